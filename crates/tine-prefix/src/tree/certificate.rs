@@ -1,0 +1,45 @@
+//! Showing that one log is a prefix of another.
+
+use super::{Checkpoint, Label, Labels, Outline, ProofError};
+
+/// The labels of `cover(0..s)` and `cover(s..t)`, or none if `s == t`. Given the digest at `t`, it
+/// reveals the one digest at `s` that can precede it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PrefixCertificate(pub Vec<Label>);
+
+impl PrefixCertificate {
+    /// The certificate from length `from` to length `to`, if `source` knows its labels.
+    pub fn gather(source: &impl Labels, from: u64, to: u64) -> Option<Self> {
+        if from >= to {
+            return (from == to).then(Self::default);
+        }
+        Outline::gather(source, &[from], to).map(|outline| Self(outline.labels()))
+    }
+
+    /// The checkpoint that the log `to` had at length `from`.
+    ///
+    /// An error is the certificate's fault. A result other than the one that somebody claimed for
+    /// `from` shows that their log is no prefix of `to`.
+    pub fn open(&self, from: u64, to: Checkpoint) -> Result<Checkpoint, ProofError> {
+        if from == to.length {
+            return match self.0.len() {
+                0 => Ok(to),
+                found => Err(ProofError::LabelCount { expected: 0, found }),
+            };
+        }
+        let pool = self.outline(from, to)?.pool_at(from).ok_or(ProofError::Lengths)?;
+        Ok(pool.checkpoint())
+    }
+
+    /// All that the certificate proves of the log `to`, which must be longer than `from`.
+    pub fn outline(&self, from: u64, to: Checkpoint) -> Result<Outline, ProofError> {
+        if from >= to.length {
+            return Err(ProofError::Lengths);
+        }
+        let outline = Outline::from_labels(&[from], to.length, &self.0)?;
+        if outline.pool().checkpoint() != to {
+            return Err(ProofError::Mismatch);
+        }
+        Ok(outline)
+    }
+}

@@ -1,0 +1,97 @@
+//! A log in outline: detailed at a few lengths, and summarised between them.
+
+use super::{
+    DigestPool, Label, Labels, MAX_LENGTH, ProofError, Tile, Vertex,
+    labels::{gather, place},
+    pool::Forest,
+    vertex::tiling,
+};
+
+/// Subtrees that tile a whole log. It knows their labels and all labels above them, and so the
+/// digest at each length where two of them meet.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Outline {
+    tiles: Vec<Tile>,
+}
+
+impl Outline {
+    /// The smallest outline of the first `length` entries that has an edge at each of `cuts`.
+    pub fn gather(source: &impl Labels, cuts: &[u64], length: u64) -> Option<Self> {
+        let tiles = gather(source, tiling(cuts, length))?;
+        (length <= MAX_LENGTH).then_some(Self { tiles })
+    }
+
+    /// Rebuilds what [`gather`](Self::gather) gave, from its labels alone.
+    pub fn from_labels(cuts: &[u64], length: u64, labels: &[Label]) -> Result<Self, ProofError> {
+        if length > MAX_LENGTH {
+            return Err(ProofError::Lengths);
+        }
+        Ok(Self { tiles: place(tiling(cuts, length), labels)? })
+    }
+
+    /// Rebuilds an outline from the height and label of each subtree, left to right.
+    pub fn from_heights(subtrees: impl IntoIterator<Item = (u8, Label)>) -> Result<Self, ProofError> {
+        let mut outline = Self::default();
+        for (height, label) in subtrees {
+            let start = outline.length();
+            let vertex = Vertex::above(start, height).filter(|vertex| vertex.start() == start);
+            outline.tiles.push(Tile { vertex: vertex.ok_or(ProofError::Lengths)?, label });
+        }
+        Ok(outline)
+    }
+
+    /// The number of entries in the log.
+    pub fn length(&self) -> u64 {
+        self.tiles.last().map_or(0, |tile| tile.vertex.end())
+    }
+
+    /// Its subtrees, left to right.
+    pub fn tiles(&self) -> &[Tile] {
+        &self.tiles
+    }
+
+    /// The labels of its subtrees, left to right.
+    pub fn labels(&self) -> Vec<Label> {
+        self.tiles.iter().map(|tile| tile.label).collect()
+    }
+
+    /// Its subtrees and every subtree above them.
+    pub fn closure(&self) -> Vec<Tile> {
+        let mut all = Vec::new();
+        Forest::of(&self.tiles, |tile| all.push(tile));
+        all
+    }
+
+    /// The digest pool of the whole log.
+    pub fn pool(&self) -> DigestPool {
+        DigestPool(Forest::of(&self.tiles, drop))
+    }
+
+    /// The digest pool at `length`, if the outline has an edge there.
+    pub fn pool_at(&self, length: u64) -> Option<DigestPool> {
+        self.between(0, length).map(|tiles| DigestPool(Forest::of(tiles, drop)))
+    }
+
+    fn between(&self, start: u64, end: u64) -> Option<&[Tile]> {
+        let edge = |at: u64| match self.tiles.binary_search_by_key(&at, |tile| tile.vertex.start()) {
+            Ok(position) => Some(position),
+            Err(position) => (at == self.length()).then_some(position),
+        };
+        self.tiles.get(edge(start)?..edge(end)?)
+    }
+}
+
+impl From<DigestPool> for Outline {
+    fn from(pool: DigestPool) -> Self {
+        Self { tiles: pool.0.roots }
+    }
+}
+
+impl Labels for Outline {
+    fn label(&self, vertex: Vertex) -> Option<Label> {
+        match self.between(vertex.start(), vertex.end())? {
+            [tile] => Some(tile.label),
+            tiles => Forest::of(tiles, drop).roots.first().map(|tile| tile.label),
+        }
+    }
+}
