@@ -1,0 +1,240 @@
+//! Evidence that an author signed two histories.
+
+use std::cmp::Reverse;
+
+use crate::{
+    FeedId, Head, SignedHead,
+    tree::{Checkpoint, Digest, DigestPool, Label, PrefixCertificate, ProofError},
+};
+
+/// One of the two histories in a fork proof.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Branch {
+    /// The history of the first head.
+    First = 0,
+    /// The history of the second head.
+    Second = 1,
+}
+
+impl Branch {
+    /// Both, in order.
+    pub const BOTH: [Self; 2] = [Self::First, Self::Second];
+}
+
+impl std::fmt::Display for Branch {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(["first", "second"][*self as usize])
+    }
+}
+
+/// The certificates from one length to each of two heads.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Comparison {
+    /// Where the histories are compared.
+    pub length: u64,
+    /// From there to the first head, and to the second.
+    pub certificates: [PrefixCertificate; 2],
+}
+
+impl Comparison {
+    /// The digests that the two histories had at this length.
+    pub fn open(&self, heads: &[Head; 2]) -> Result<[Digest; 2], ForkError> {
+        let [first, second] = Branch::BOTH.map(|branch| {
+            self.certificates[branch as usize]
+                .open(self.length, heads[branch as usize].checkpoint())
+                .map_err(|cause| ForkError::Certificate { length: self.length, branch, cause })
+        });
+        Ok([first?.digest, second?.digest])
+    }
+}
+
+/// A fork proof as it travels: not checked yet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ForkClaim {
+    /// The accused feed.
+    pub feed: FeedId,
+    /// A head of each history.
+    pub heads: [SignedHead; 2],
+    /// A length at which they differ.
+    pub differ: Comparison,
+    /// A smaller length at which they are the same.
+    pub agree: Option<Comparison>,
+}
+
+/// Why a claim does not prove a fork.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ForkError {
+    /// A head is not the author's.
+    #[error("the {0} head was not signed by the feed's author")]
+    Signature(Branch),
+    /// A certificate does not open its head.
+    #[error("the certificate from length {length} to the {branch} head is wrong: {cause}")]
+    Certificate {
+        /// Where it starts.
+        length: u64,
+        /// Which head it should open.
+        branch: Branch,
+        /// What is wrong with it.
+        cause: ProofError,
+    },
+    /// The histories are the same where they are said to differ.
+    #[error("both heads have the same first {0} entries, where they are said to differ")]
+    NoDifference(u64),
+    /// The histories differ where they are said to agree.
+    #[error("the heads differ in their first {0} entries, where they are said to agree")]
+    NoAgreement(u64),
+    /// The agreed length is 0, or not below the differing one.
+    #[error("the agreed length must be at least 1 and less than the differing length")]
+    AgreedLength,
+}
+
+impl ForkClaim {
+    /// Checks the claim.
+    pub fn verify(self) -> Result<ForkProof, ForkError> {
+        let [first, second] = Branch::BOTH.map(|branch| {
+            self.heads[branch as usize].verify(self.feed).map_err(|_| ForkError::Signature(branch))
+        });
+        ForkProof::new([first?, second?], self.differ, self.agree)
+    }
+
+    /// Its place among the proofs for its feed, were it valid.
+    pub fn rank(&self) -> ForkRank {
+        let mut hasher = blake3::Hasher::new();
+        for SignedHead { checkpoint, signature } in &self.heads {
+            hasher.update(&checkpoint.length.to_be_bytes()).update(&checkpoint.digest.0).update(&signature.0);
+        }
+        let mut tiebreak = [0; 16];
+        hasher.finalize_xof().fill(&mut tiebreak);
+        let agreed = self.agree.as_ref().map_or(0, |agree| agree.length);
+        ForkRank { differ: self.differ.length, agreed, tiebreak }
+    }
+}
+
+/// Orders the proofs of one feed so that all nodes keep the same one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ForkRank {
+    /// The length at which the histories are shown to differ.
+    pub differ: u64,
+    /// The length at which they are shown to agree.
+    pub agreed: u64,
+    /// A hash of the heads, which with the two lengths determine the whole proof.
+    pub tiebreak: [u8; 16],
+}
+
+impl ForkRank {
+    /// Whether it differs earlier than `other`, else agrees longer, else wins the tie.
+    pub fn beats(&self, other: &Self) -> bool {
+        let key = |rank: &Self| (rank.differ, Reverse(rank.agreed), rank.tiebreak);
+        key(self) < key(other)
+    }
+}
+
+/// Two signed heads, neither of which continues the other.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ForkProof {
+    claim: Box<ForkClaim>,
+    differing: [Digest; 2],
+    agreed: Checkpoint,
+}
+
+impl ForkProof {
+    /// Checks two comparisons of two heads.
+    pub fn new(heads: [Head; 2], differ: Comparison, agree: Option<Comparison>) -> Result<Self, ForkError> {
+        if heads[0].feed() != heads[1].feed() {
+            return Err(ForkError::Signature(Branch::Second));
+        }
+        let differing = differ.open(&heads)?;
+        if differing[0] == differing[1] {
+            return Err(ForkError::NoDifference(differ.length));
+        }
+        let agreed = match &agree {
+            None => Checkpoint::empty(),
+            Some(agree) if !(1..differ.length).contains(&agree.length) => {
+                return Err(ForkError::AgreedLength);
+            }
+            Some(agree) => match agree.open(&heads)? {
+                [digest, other] if digest == other => Checkpoint { length: agree.length, digest },
+                _ => return Err(ForkError::NoAgreement(agree.length)),
+            },
+        };
+        let claim =
+            ForkClaim { feed: heads[0].feed(), heads: heads.map(|head| head.signed()), differ, agree };
+        Ok(Self { claim: Box::new(claim), differing, agreed })
+    }
+
+    /// The proof from a certificate that opened `longer` to another digest than `shorter` has.
+    pub(crate) fn from_conflict(
+        shorter: Head,
+        longer: Head,
+        link: PrefixCertificate,
+        opened: Digest,
+    ) -> Self {
+        let claim = ForkClaim {
+            feed: shorter.feed(),
+            heads: [shorter.signed(), longer.signed()],
+            differ: Comparison { length: shorter.length(), certificates: [Default::default(), link] },
+            agree: None,
+        };
+        Self { claim: Box::new(claim), differing: [shorter.digest(), opened], agreed: Checkpoint::empty() }
+            .in_canonical_order()
+    }
+
+    /// The same proof with the shorter head first, so that both sides of a fork build the same one.
+    pub fn in_canonical_order(mut self) -> Self {
+        let ForkClaim { heads, differ, agree, .. } = &mut *self.claim;
+        if heads[0].checkpoint > heads[1].checkpoint {
+            heads.reverse();
+            self.differing.reverse();
+            agree.iter_mut().chain([differ]).for_each(|part| part.certificates.reverse());
+        }
+        self
+    }
+
+    /// The form in which it travels.
+    pub fn claim(&self) -> &ForkClaim {
+        &self.claim
+    }
+
+    /// The feed that forked.
+    pub fn feed(&self) -> FeedId {
+        self.claim.feed
+    }
+
+    /// The head of one history.
+    pub fn head(&self, branch: Branch) -> Head {
+        self.claim.heads[branch as usize].verified_earlier(self.feed())
+    }
+
+    /// The longest prefix that the histories are shown to share.
+    pub fn agreed(&self) -> Checkpoint {
+        self.agreed
+    }
+
+    /// One history, at the shortest length at which the two are shown to differ.
+    pub fn differing(&self, branch: Branch) -> Checkpoint {
+        Checkpoint { length: self.claim.differ.length, digest: self.differing[branch as usize] }
+    }
+
+    /// Whether the agreed length is the index of the first entry that differs.
+    pub fn is_located(&self) -> bool {
+        self.claim.differ.length == self.agreed.length + 1
+    }
+
+    /// Its place among the proofs for its feed.
+    pub fn rank(&self) -> ForkRank {
+        self.claim.rank()
+    }
+
+    /// The history in which `entry` is the first that differs, if the fork is located.
+    pub fn branch_starting_with(&self, entry: &[u8]) -> Option<Branch> {
+        let mut pool = match &self.claim.agree {
+            None => DigestPool::default(),
+            Some(Comparison { length, certificates: [first, _] }) => {
+                first.outline(*length, self.claim.heads[0].checkpoint).ok()?.pool_at(*length)?
+            }
+        };
+        pool.push(Label::leaf(entry), drop);
+        Branch::BOTH.into_iter().find(|&branch| self.differing(branch) == pool.checkpoint())
+    }
+}

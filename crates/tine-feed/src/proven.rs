@@ -1,0 +1,81 @@
+//! Hashing entries into the tree, and choosing which labels are worth keeping.
+
+use std::{cell::Cell, ops::Range};
+
+use crate::{
+    Batch,
+    tree::{DigestPool, Label, ProofError, RangeProof, Tile},
+};
+
+/// Labels of this height and above are kept. Lower ones are recomputed from at most 32 entries.
+pub const LANDMARK_HEIGHT: u8 = 6;
+
+/// From this size on, an entry's leaf is cheaper to keep than to recompute.
+const LARGE_ENTRY: usize = 4 << 10;
+
+fn is_landmark(tile: &Tile, latest_entry_size: usize) -> bool {
+    match tile.vertex.height() {
+        0 => latest_entry_size >= LARGE_ENTRY,
+        height => height >= LANDMARK_HEIGHT,
+    }
+}
+
+impl Batch {
+    /// Appends the entries to `pool`, and returns the new labels that are worth keeping.
+    pub fn append_to(&self, pool: &mut DigestPool) -> Vec<Tile> {
+        let mut landmarks = Vec::new();
+        for entry in self.iter() {
+            pool.push(Label::leaf(entry), |tile| {
+                if is_landmark(&tile, entry.len()) {
+                    landmarks.push(tile);
+                }
+            });
+        }
+        landmarks
+    }
+}
+
+/// Entries shown to lie under an anchor.
+#[derive(Clone, Debug)]
+pub struct ProvenEntries {
+    anchor: Tile,
+    start: u64,
+    batch: Batch,
+    tiles: Vec<Tile>,
+}
+
+impl ProvenEntries {
+    /// Checks that `batch` holds the entries from `start` on in the subtree `anchor`.
+    pub fn verify(anchor: Tile, start: u64, batch: Batch, proof: &RangeProof) -> Result<Self, ProofError> {
+        let range = start..start.saturating_add(batch.len() as u64);
+        let (mut tiles, entry_size) = (Vec::new(), Cell::new(0));
+        let leaves = batch.iter().inspect(|entry| entry_size.set(entry.len())).map(Label::leaf);
+        proof.verify(anchor, start, leaves, |tile| {
+            let beside = tile.vertex.end() <= range.start || tile.vertex.start() >= range.end;
+            if beside || is_landmark(&tile, entry_size.get()) {
+                tiles.push(tile);
+            }
+        })?;
+        Ok(Self { anchor, start, batch, tiles })
+    }
+
+    /// The subtree that they were checked against. They are as good as it is.
+    pub fn anchor(&self) -> Tile {
+        self.anchor
+    }
+
+    /// Their indices.
+    pub fn range(&self) -> Range<u64> {
+        self.start..self.start + self.batch.len() as u64
+    }
+
+    /// The entries.
+    pub fn batch(&self) -> &Batch {
+        &self.batch
+    }
+
+    /// The labels to keep, so that the entries can be proven to others.
+    pub fn tiles(&self) -> &[Tile] {
+        &self.tiles
+    }
+}
