@@ -1,0 +1,101 @@
+//! The message in which a node says where it stands on one feed.
+
+use tine_feed::{Batch, FeedId, ForkRank, SignedHead, tree::PrefixCertificate};
+
+use crate::{Indices, Malformed, Proto, array, pb};
+
+/// The most ranges that [`Have::held`] may list.
+pub const MAX_HELD_RANGES: usize = 256;
+
+/// The sender's state for one feed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Have {
+    /// The feed.
+    pub feed: FeedId,
+    /// The sender's head, unless its copy is empty.
+    pub head: Option<SignedHead>,
+    /// The entries that it can be asked for. The range from 0 is exact; later ones may have holes.
+    pub held: Indices,
+    /// Whether it wants a `Have` in return.
+    pub ask: bool,
+    /// Whether it wants small appends pushed to it.
+    pub wants_entries: bool,
+    /// The way to `head` from where the receiver is thought to be.
+    pub growth: Option<Growth>,
+    /// The fork proof that it holds.
+    pub fork: Option<ForkSummary>,
+}
+
+/// A certificate, and perhaps the entries, that spare the receiver a request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Growth {
+    /// The length that the certificate starts from.
+    pub from: u64,
+    /// From there to the head.
+    pub certificate: PrefixCertificate,
+    /// All of the entries in between, or none.
+    pub entries: Batch,
+}
+
+/// Enough about a fork proof to tell whose is better.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ForkSummary {
+    /// The proof's rank.
+    pub rank: ForkRank,
+    /// For each branch, whether its first differing entry is held.
+    pub entries: [bool; 2],
+}
+
+impl Proto for Have {
+    type Form = pb::Have;
+
+    fn to_proto(&self) -> pb::Have {
+        pb::Have {
+            feed: self.feed.to_proto(),
+            head: self.head.as_ref().map(Proto::to_proto),
+            held: (!self.held.is_empty()).then(|| self.held.to_proto()),
+            ask: self.ask,
+            wants_entries: self.wants_entries,
+            growth: self.growth.as_ref().map(|growth| pb::Growth {
+                from: growth.from,
+                certificate: growth.certificate.to_proto(),
+                entries: growth.entries.packed().clone(),
+            }),
+            fork: self.fork.map(|ForkSummary { rank, entries }| pb::ForkSummary {
+                differ: rank.differ,
+                agreed: rank.agreed,
+                tiebreak: rank.tiebreak.to_vec().into(),
+                first_entry: entries[0],
+                second_entry: entries[1],
+            }),
+        }
+    }
+
+    fn from_proto(have: pb::Have) -> Result<Self, Malformed> {
+        let held = have.held.unwrap_or_default();
+        if held.runs.len() > 2 * MAX_HELD_RANGES {
+            return Err(Malformed("ranges: too many"));
+        }
+        let growth = |growth: pb::Growth| {
+            Ok(Growth {
+                from: growth.from,
+                certificate: Proto::from_proto(growth.certificate)?,
+                entries: Batch::from_packed(growth.entries).map_err(|_| Malformed("entries"))?,
+            })
+        };
+        let fork = |fork: pb::ForkSummary| {
+            let tiebreak = array(&fork.tiebreak, "fork summary")?;
+            let rank = ForkRank { differ: fork.differ, agreed: fork.agreed, tiebreak };
+            Ok(ForkSummary { rank, entries: [fork.first_entry, fork.second_entry] })
+        };
+        Ok(Self {
+            feed: FeedId::from_proto(have.feed)?,
+            head: SignedHead::optional(have.head)?,
+            held: Indices::from_proto(held)?,
+            ask: have.ask,
+            wants_entries: have.wants_entries,
+            growth: have.growth.map(growth).transpose()?,
+            fork: have.fork.map(fork).transpose()?,
+        })
+    }
+}

@@ -1,0 +1,19 @@
+//! The messages of tine: generated from the `.proto` files, and decoded into precise types.
+//!
+//! Decoding checks shapes and sizes only. Whether a message is true is for its reader to verify.
+
+mod announcement;
+mod have;
+mod message;
+mod values;
+
+/// The generated types.
+#[allow(missing_docs, clippy::all)]
+pub mod pb {
+    include!(concat!(env!("OUT_DIR"), "/tine.v1.rs"));
+}
+
+pub use announcement::{Announcement, Shard, Shards};
+pub use have::{ForkSummary, Growth, Have, MAX_HELD_RANGES};
+pub use message::{Anchor, Lane, Message, Reply, Request};
+pub use values::{Indices, Malformed, Proto, array};

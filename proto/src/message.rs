@@ -1,0 +1,257 @@
+//! The messages of a session between two peers, and their framing.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use prost::Message as _;
+use tine_feed::{
+    Batch, FeedId, MAX_ENTRY_SIZE,
+    tree::{Checkpoint, Digest, Label, Outline, PrefixCertificate, RangeProof, Tile, Vertex},
+};
+
+use crate::{Announcement, Have, Malformed, Proto, Shards, array, pb};
+
+/// One of a session's two streams. Entries have their own, so that they never delay a head.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Lane {
+    /// Everything but the replies that carry entries.
+    Control = 0,
+    /// Replies to requests for entries.
+    Bulk = 1,
+}
+
+impl Lane {
+    /// Both lanes.
+    pub const BOTH: [Self; 2] = [Self::Control, Self::Bulk];
+
+    /// The name that libp2p negotiates.
+    pub fn protocol(self) -> &'static str {
+        match self {
+            Self::Control => "/tine/control/1",
+            Self::Bulk => "/tine/bulk/1",
+        }
+    }
+
+    /// The most bytes that one message may take.
+    pub fn max_frame(self) -> usize {
+        match self {
+            Self::Control => 64 << 10,
+            Self::Bulk => MAX_ENTRY_SIZE + (64 << 10),
+        }
+    }
+}
+
+/// What one peer says to another.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    /// This is my state for a feed.
+    Have(Box<Have>),
+    /// I no longer follow this feed.
+    Leave(FeedId),
+    /// A request, with a number for its reply.
+    Request(u64, Request),
+    /// The reply to the request with this number.
+    Reply(u64, Reply),
+    /// Gossip, for you alone.
+    Tell(Announcement),
+    /// You know which feeds we share; tell me what else you have heard in these shards.
+    Relaying(Shards),
+}
+
+/// The subtree against which the asker will check entries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Anchor {
+    /// Where it lies.
+    pub vertex: Vertex,
+    hint: [u8; 16],
+}
+
+impl Anchor {
+    /// Whether the asker's subtree has this label.
+    pub fn matches(&self, label: Label) -> bool {
+        label.0.starts_with(&self.hint)
+    }
+}
+
+impl From<Tile> for Anchor {
+    fn from(tile: Tile) -> Self {
+        Self { vertex: tile.vertex, hint: std::array::from_fn(|position| tile.label.0[position]) }
+    }
+}
+
+/// What a peer can be asked.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Request {
+    /// Answer once all that you had to say has been said.
+    Ping,
+    /// The prefix certificate from a length to a checkpoint.
+    Certificate { feed: FeedId, from: u64, to: Checkpoint },
+    /// An outline of `to` that holds the positional certificate of `length`.
+    Position { feed: FeedId, length: u64, to: Checkpoint },
+    /// As many entries from the start of `range` as fit a reply.
+    Entries { feed: FeedId, range: Range<u64>, anchor: Anchor },
+    /// The first differing entry of the branch that has `digest` just after it.
+    ForkEntry { feed: FeedId, digest: Digest },
+    /// Something that a later release added.
+    Unknown,
+}
+
+impl Request {
+    /// The lane on which the reply comes.
+    pub fn reply_lane(&self) -> Lane {
+        match self {
+            Self::Entries { .. } | Self::ForkEntry { .. } => Lane::Bulk,
+            _ => Lane::Control,
+        }
+    }
+}
+
+/// What a peer answers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reply {
+    /// I cannot. For entries, I have none of them before this index.
+    Unavailable(u64),
+    /// I have said all that I had to say.
+    Pong,
+    /// The prefix certificate.
+    Certificate(PrefixCertificate),
+    /// The positional certificate, or all that I know when I lack the prefix certificate.
+    Outline(Outline),
+    /// The first of the entries, with their proof.
+    Entries(Batch, RangeProof),
+    /// The differing entry.
+    ForkEntry(Bytes),
+}
+
+impl Message {
+    /// Appends a frame to `buffer`: the size in 4 big-endian bytes, then the message.
+    pub fn write_frame(&self, buffer: &mut Vec<u8>) {
+        use pb::frame::Kind;
+        let kind = match self {
+            Self::Have(have) => Kind::Have(have.to_proto()),
+            Self::Leave(feed) => Kind::Leave(feed.to_proto()),
+            Self::Request(id, request) => Kind::Request(pb::Request { id: *id, kind: request.to_proto() }),
+            Self::Reply(id, reply) => Kind::Reply(pb::Reply { id: *id, kind: reply.to_proto() }),
+            Self::Tell(announcement) => Kind::Tell(announcement.to_proto()),
+            Self::Relaying(shards) => Kind::Relaying(shards.0),
+        };
+        let size = kind.encoded_len();
+        buffer.reserve(4 + size);
+        buffer.extend((size as u32).to_be_bytes());
+        kind.encode(buffer);
+    }
+
+    /// Reads the bytes after a frame's size, or gives `None` for a kind that a later release added.
+    pub fn decode(frame: Bytes) -> Result<Option<Self>, Malformed> {
+        use pb::frame::Kind;
+        Ok(match pb::Frame::decode(frame).map_err(|_| Malformed("frame"))?.kind {
+            None => None,
+            Some(Kind::Have(have)) => Some(Self::Have(Box::new(Have::from_proto(have)?))),
+            Some(Kind::Leave(feed)) => Some(Self::Leave(FeedId::from_proto(feed)?)),
+            Some(Kind::Request(request)) => {
+                Some(Self::Request(request.id, Request::from_proto(request.kind)?))
+            }
+            Some(Kind::Reply(reply)) => Some(Self::Reply(reply.id, Reply::from_proto(reply.kind)?)),
+            Some(Kind::Tell(announcement)) => Announcement::from_proto(announcement)?.map(Self::Tell),
+            Some(Kind::Relaying(shards)) => Some(Self::Relaying(Shards(shards))),
+        })
+    }
+}
+
+impl Proto for Request {
+    type Form = Option<pb::request::Kind>;
+
+    fn to_proto(&self) -> Self::Form {
+        use pb::request::Kind;
+        let span = |feed: &FeedId, from: u64, to: &Checkpoint| pb::CertificateRequest {
+            feed: feed.to_proto(),
+            from,
+            to: to.length,
+            digest: to.digest.to_proto(),
+        };
+        Some(match self {
+            Self::Ping => Kind::Ping(pb::Empty {}),
+            Self::Certificate { feed, from, to } => Kind::Certificate(span(feed, *from, to)),
+            Self::Position { feed, length, to } => Kind::Position(span(feed, *length, to)),
+            Self::Entries { feed, range, anchor } => Kind::Entries(pb::EntriesRequest {
+                feed: feed.to_proto(),
+                start: range.start,
+                count: range.end - range.start,
+                anchor_height: anchor.vertex.height().into(),
+                anchor_hint: anchor.hint.to_vec().into(),
+            }),
+            Self::ForkEntry { feed, digest } => {
+                Kind::ForkEntry(pb::ForkEntryRequest { feed: feed.to_proto(), digest: digest.to_proto() })
+            }
+            Self::Unknown => return None,
+        })
+    }
+
+    fn from_proto(kind: Self::Form) -> Result<Self, Malformed> {
+        use pb::request::Kind;
+        let span = |request: pb::CertificateRequest| {
+            let to = Checkpoint { length: request.to, digest: Digest::from_proto(request.digest)? };
+            Ok((FeedId::from_proto(request.feed)?, request.from, to))
+        };
+        Ok(match kind {
+            None => Self::Unknown,
+            Some(Kind::Ping(_)) => Self::Ping,
+            Some(Kind::Certificate(request)) => {
+                span(request).map(|(feed, from, to)| Self::Certificate { feed, from, to })?
+            }
+            Some(Kind::Position(request)) => {
+                span(request).map(|(feed, length, to)| Self::Position { feed, length, to })?
+            }
+            Some(Kind::Entries(request)) => {
+                let range = request.start..request.start.saturating_add(request.count);
+                let vertex = u8::try_from(request.anchor_height)
+                    .ok()
+                    .and_then(|height| Vertex::above(range.start, height))
+                    .filter(|vertex| !range.is_empty() && range.end <= vertex.end())
+                    .ok_or(Malformed("request for entries"))?;
+                let anchor = Anchor { vertex, hint: array(&request.anchor_hint, "anchor")? };
+                Self::Entries { feed: FeedId::from_proto(request.feed)?, range, anchor }
+            }
+            Some(Kind::ForkEntry(request)) => Self::ForkEntry {
+                feed: FeedId::from_proto(request.feed)?,
+                digest: Digest::from_proto(request.digest)?,
+            },
+        })
+    }
+}
+
+impl Proto for Reply {
+    type Form = Option<pb::reply::Kind>;
+
+    fn to_proto(&self) -> Self::Form {
+        use pb::reply::Kind;
+        Some(match self {
+            Self::Unavailable(until) => Kind::Unavailable(*until),
+            Self::Pong => Kind::Pong(pb::Empty {}),
+            Self::Certificate(certificate) => Kind::Certificate(certificate.to_proto()),
+            Self::Outline(outline) => Kind::Outline(outline.to_proto()),
+            Self::Entries(batch, proof) => {
+                Kind::Entries(pb::Entries { proof: proof.0.to_proto(), packed: batch.packed().clone() })
+            }
+            Self::ForkEntry(entry) => Kind::ForkEntry(entry.clone()),
+        })
+    }
+
+    fn from_proto(kind: Self::Form) -> Result<Self, Malformed> {
+        use pb::reply::Kind;
+        Ok(match kind {
+            None => Self::Unavailable(0),
+            Some(Kind::Unavailable(until)) => Self::Unavailable(until),
+            Some(Kind::Pong(_)) => Self::Pong,
+            Some(Kind::Certificate(labels)) => Self::Certificate(Proto::from_proto(labels)?),
+            Some(Kind::Outline(outline)) => Self::Outline(Outline::from_proto(outline)?),
+            Some(Kind::Entries(entries)) => Self::Entries(
+                Batch::from_packed(entries.packed).map_err(|_| Malformed("entries"))?,
+                RangeProof(Vec::from_proto(entries.proof)?),
+            ),
+            Some(Kind::ForkEntry(entry)) if entry.len() <= MAX_ENTRY_SIZE => Self::ForkEntry(entry),
+            Some(Kind::ForkEntry(_)) => return Err(Malformed("entry: too large")),
+        })
+    }
+}

@@ -1,0 +1,185 @@
+//! Feed values to and from their protobuf forms.
+
+use bytes::Bytes;
+use tine_feed::{
+    Comparison, FeedId, ForkClaim, Signature, SignedHead,
+    tree::{Checkpoint, Digest, Label, MAX_LENGTH, Outline, PrefixCertificate},
+};
+
+use crate::pb;
+
+/// A set of entry indices.
+pub type Indices = rangemap::RangeSet<u64>;
+
+/// Bytes do not have the shape of a message. It names the part at fault.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("malformed {0}")]
+pub struct Malformed(pub &'static str);
+
+/// A value with a protobuf form.
+pub trait Proto: Sized {
+    /// That form.
+    type Form;
+
+    /// Converts to it.
+    fn to_proto(&self) -> Self::Form;
+
+    /// Converts from it, checking shapes and sizes.
+    fn from_proto(form: Self::Form) -> Result<Self, Malformed>;
+
+    /// Converts from a field that must be present.
+    fn required(form: Option<Self::Form>) -> Result<Self, Malformed> {
+        Self::from_proto(form.ok_or(Malformed("message: a field is missing"))?)
+    }
+
+    /// Converts from a field that may be absent.
+    fn optional(form: Option<Self::Form>) -> Result<Option<Self>, Malformed> {
+        form.map(Self::from_proto).transpose()
+    }
+}
+
+/// A field of a fixed size.
+pub fn array<const N: usize>(bytes: &[u8], what: &'static str) -> Result<[u8; N], Malformed> {
+    bytes.try_into().map_err(|_| Malformed(what))
+}
+
+macro_rules! as_bytes {
+    ($($type:path: $what:literal),*) => {$(
+        impl Proto for $type {
+            type Form = Bytes;
+
+            fn to_proto(&self) -> Bytes {
+                Bytes::copy_from_slice(&self.0)
+            }
+
+            fn from_proto(bytes: Bytes) -> Result<Self, Malformed> {
+                array(&bytes, $what).map(Self)
+            }
+        }
+    )*};
+}
+
+as_bytes!(FeedId: "feed id", tine_feed::PeerId: "peer id", Digest: "digest", Signature: "signature");
+
+impl Proto for Vec<Label> {
+    type Form = Bytes;
+
+    fn to_proto(&self) -> Bytes {
+        self.iter().flat_map(|label| label.0).collect()
+    }
+
+    fn from_proto(bytes: Bytes) -> Result<Self, Malformed> {
+        match bytes.as_chunks() {
+            (labels, []) => Ok(labels.iter().copied().map(Label).collect()),
+            _ => Err(Malformed("labels")),
+        }
+    }
+}
+
+impl Proto for PrefixCertificate {
+    type Form = Bytes;
+
+    fn to_proto(&self) -> Bytes {
+        self.0.to_proto()
+    }
+
+    fn from_proto(bytes: Bytes) -> Result<Self, Malformed> {
+        // No cover has more than two labels of each height.
+        if bytes.len() > 3 * 63 * 32 {
+            return Err(Malformed("certificate"));
+        }
+        Vec::from_proto(bytes).map(Self)
+    }
+}
+
+impl Proto for SignedHead {
+    type Form = pb::Head;
+
+    fn to_proto(&self) -> pb::Head {
+        let Checkpoint { length, digest } = self.checkpoint;
+        pb::Head { length, digest: digest.to_proto(), signature: self.signature.to_proto() }
+    }
+
+    fn from_proto(head: pb::Head) -> Result<Self, Malformed> {
+        let checkpoint = Checkpoint { length: head.length, digest: Digest::from_proto(head.digest)? };
+        Ok(Self { checkpoint, signature: Signature::from_proto(head.signature)? })
+    }
+}
+
+impl Proto for Indices {
+    type Form = pb::Ranges;
+
+    fn to_proto(&self) -> pb::Ranges {
+        let mut last = 0;
+        let edges = self.iter().flat_map(|range| [range.start, range.end]);
+        pb::Ranges { runs: edges.map(|edge| edge - std::mem::replace(&mut last, edge)).collect() }
+    }
+
+    fn from_proto(ranges: pb::Ranges) -> Result<Self, Malformed> {
+        let (pairs, []) = ranges.runs.as_chunks() else { return Err(Malformed("ranges")) };
+        let (mut set, mut end) = (Self::new(), 0u64);
+        for &[absent, present] in pairs {
+            let start = end.saturating_add(absent);
+            end = start.saturating_add(present);
+            if present == 0 || end > MAX_LENGTH {
+                return Err(Malformed("ranges"));
+            }
+            set.insert(start..end);
+        }
+        Ok(set)
+    }
+}
+
+impl Proto for Outline {
+    type Form = pb::Outline;
+
+    fn to_proto(&self) -> pb::Outline {
+        let heights = self.tiles().iter().map(|tile| tile.vertex.height()).collect();
+        pb::Outline { heights, labels: self.labels().to_proto() }
+    }
+
+    fn from_proto(outline: pb::Outline) -> Result<Self, Malformed> {
+        let labels = Vec::from_proto(outline.labels)?;
+        if labels.len() != outline.heights.len() {
+            return Err(Malformed("outline"));
+        }
+        Self::from_heights(outline.heights.into_iter().zip(labels)).map_err(|_| Malformed("outline"))
+    }
+}
+
+impl Proto for Comparison {
+    type Form = pb::Comparison;
+
+    fn to_proto(&self) -> pb::Comparison {
+        let [first, second] = self.certificates.each_ref().map(Proto::to_proto);
+        pb::Comparison { length: self.length, first, second }
+    }
+
+    fn from_proto(part: pb::Comparison) -> Result<Self, Malformed> {
+        let certificates = [Proto::from_proto(part.first)?, Proto::from_proto(part.second)?];
+        Ok(Self { length: part.length, certificates })
+    }
+}
+
+impl Proto for ForkClaim {
+    type Form = pb::ForkProof;
+
+    fn to_proto(&self) -> pb::ForkProof {
+        pb::ForkProof {
+            feed: self.feed.to_proto(),
+            first: Some(self.heads[0].to_proto()),
+            second: Some(self.heads[1].to_proto()),
+            differ: Some(self.differ.to_proto()),
+            agree: self.agree.as_ref().map(Proto::to_proto),
+        }
+    }
+
+    fn from_proto(proof: pb::ForkProof) -> Result<Self, Malformed> {
+        Ok(Self {
+            feed: FeedId::from_proto(proof.feed)?,
+            heads: [SignedHead::required(proof.first)?, SignedHead::required(proof.second)?],
+            differ: Comparison::required(proof.differ)?,
+            agree: Comparison::optional(proof.agree)?,
+        })
+    }
+}
