@@ -1,0 +1,102 @@
+//! What can be asked of a store, and what comes of it.
+
+use std::{ops::Range, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use tine_feed::{AuthorKey, Batch, Extension, FeedId, ForkProof, PeerId, ProvenEntries, tree::Outline};
+
+use crate::{FeedRecord, Holder, Mode, Recovery};
+
+/// One step of a commit.
+#[derive(Clone, Debug)]
+pub enum Change {
+    /// Something happens to a feed.
+    Feed(FeedId, Op),
+    /// The node writes down something of its own, under a name.
+    Note(&'static str, Vec<u8>),
+}
+
+/// What can happen to a feed.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub enum Op {
+    /// Becomes this node's own. With a `recovery`, it may have been written elsewhere.
+    Own { name: Option<String>, recovery: Option<Recovery> },
+    /// Is followed. What is `None` stays as it was.
+    Follow { name: Option<String>, mode: Option<Mode> },
+    /// Is no longer followed and, with `purge`, no longer stored.
+    Unfollow { purge: bool },
+    /// Its author adds entries. All of a commit's appends to one feed share a signature.
+    Append { key: Arc<AuthorKey>, batch: Batch },
+    /// Takes a longer head.
+    Extend(Box<Extension>),
+    /// Takes entries under its head.
+    Fill(ProvenEntries),
+    /// A witness takes what an outline of one of its positions adds.
+    Position(Outline),
+    /// Takes a fork proof, unless it has a better one.
+    Fork { proof: ForkProof, source: Option<PeerId>, found_at: Duration },
+    /// Takes the first differing entry of a branch, if that is what this is.
+    ForkEntry(Bytes),
+    /// Starts recovering, or adds to what its recovery knows.
+    Recover(Recovery),
+    /// Stops recovering. Without `force`, only if it is as long as any head seen.
+    Unlock { force: bool },
+    /// Remembers who has it.
+    Holders(Vec<Holder>),
+    /// Drops entries on purpose, keeping their leaf labels.
+    Clear(Range<u64>),
+    /// Drops damaged entries, so that they are fetched again.
+    Discard(Range<u64>),
+}
+
+impl Change {
+    /// Roughly how much memory it holds, in bytes.
+    pub fn weight(&self) -> usize {
+        1024 + match self {
+            Self::Feed(_, Op::Append { batch, .. }) => batch.packed().len(),
+            Self::Feed(_, Op::Fill(entries)) => entries.batch().packed().len() + 48 * entries.tiles().len(),
+            Self::Feed(_, Op::ForkEntry(entry)) => entry.len(),
+            Self::Feed(..) => 0,
+            Self::Note(_, value) => value.len(),
+        }
+    }
+}
+
+/// Why one change was left out of a commit. It changed nothing.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    /// The store has no such feed.
+    #[error("the feed is not in the store")]
+    UnknownFeed,
+    /// Another feed has this name.
+    #[error("feed {1} has the name {0:?}")]
+    NameTaken(String, FeedId),
+    /// The feed is not this node's own.
+    #[error("this node is not the feed's author")]
+    NotWritable,
+    /// The change makes no sense for this node's own feed.
+    #[error("this node is the feed's author")]
+    OwnFeed,
+    /// The feed has forked, and grows no more.
+    #[error("the feed has forked")]
+    Forked,
+    /// The feed is recovering.
+    #[error("the feed is recovering")]
+    Recovering,
+    /// The change was checked against a state that the feed does not have.
+    #[error("the feed has changed since this was verified")]
+    Stale,
+}
+
+/// A feed's record after a commit, or `None` if it was purged.
+pub type Update = (FeedId, Option<Arc<FeedRecord>>);
+
+/// A durable transaction.
+#[derive(Debug)]
+pub struct Commit {
+    /// For each change, in order: its feed's length just after it, or why it was left out.
+    pub outcomes: Vec<Result<u64, Refusal>>,
+    /// The feeds that changed.
+    pub updates: Vec<Update>,
+}

@@ -1,0 +1,74 @@
+//! Dropping entries, on purpose or because they are damaged.
+
+use std::ops::Range;
+
+use tine_feed::{
+    LANDMARK_HEIGHT,
+    tree::{Label, Labels, Tile, cover},
+};
+
+use crate::{StoreError, edit::Edit, rows, tables};
+
+const READ_SIZE: usize = 1 << 20;
+
+impl Edit<'_, '_> {
+    pub(crate) fn clear(&mut self, range: Range<u64>) -> Result<(), StoreError> {
+        for run in self.held_runs(&range) {
+            let mut index = run.start;
+            while index < run.end {
+                index = self.keep_leaves(index..run.end)?;
+            }
+            self.remove_entries(run)?;
+        }
+        if let Some(fork) = &mut self.record.fork
+            && self.record.cleared.contains(&fork.proof.agreed().length)
+        {
+            std::sync::Arc::make_mut(fork).entries = [false; 2];
+            tables::remove_feed(&mut self.tables.fork_entries, self.record.number)?;
+        }
+        self.drop_unneeded_tree()
+    }
+
+    pub(crate) fn discard(&mut self, range: Range<u64>) -> Result<(), StoreError> {
+        for run in self.held_runs(&range) {
+            // Whatever labels are still to be had keep the neighbours provable.
+            let low = cover(run.clone()).filter(|vertex| vertex.height() < LANDMARK_HEIGHT);
+            let tiles = low.filter_map(|vertex| Some(Tile { vertex, label: self.view().label(vertex)? }));
+            self.put_labels(tiles.collect::<Vec<_>>())?;
+            self.remove_entries(run)?;
+        }
+        self.drop_unneeded_tree()
+    }
+
+    fn held_runs(&self, range: &Range<u64>) -> Vec<Range<u64>> {
+        let runs = self.record.held.overlapping(range);
+        runs.map(|run| run.start.max(range.start)..run.end.min(range.end))
+            .filter(|run| !run.is_empty())
+            .collect()
+    }
+
+    /// Stores the leaf labels of the first entries of `range`, and returns where it stopped.
+    fn keep_leaves(&mut self, range: Range<u64>) -> Result<u64, StoreError> {
+        let batch = match self.view().entries(range.clone(), READ_SIZE) {
+            Err(StoreError::DamagedEntry(index)) => return Ok(index + 1),
+            other => other?,
+        };
+        let leaves: Vec<Label> = batch.iter().map(Label::leaf).collect();
+        rows::write(
+            &mut self.tables.leaves,
+            self.record.number,
+            range.start,
+            leaves.iter().map(|leaf| &leaf.0[..]),
+        )?;
+        let end = range.start + leaves.len() as u64;
+        self.record.cleared.insert(range.start..end);
+        Ok(end)
+    }
+
+    fn remove_entries(&mut self, run: Range<u64>) -> Result<(), StoreError> {
+        let freed = rows::remove(&mut self.tables.entries, self.record.number, run.clone())?;
+        self.record.bytes = self.record.bytes.saturating_sub(freed);
+        self.record.held.remove(run);
+        Ok(())
+    }
+}

@@ -1,0 +1,251 @@
+//! What each operation does to one feed.
+
+use std::{sync::Arc, time::Duration};
+
+use tine_feed::{
+    AuthorKey, Batch, Branch, Extension, ForkProof, LANDMARK_HEIGHT, PeerId, ProvenEntries,
+    tree::{Outline, PositionalCertificate, Tile, Union},
+};
+
+use crate::{
+    FeedRecord, Fork, Mode, Recovery, RecoveryCause, Refusal, StoreError, rows,
+    tables::{self, Tables, Writable, fork_entry_key, label_key},
+    view::View,
+};
+
+/// A witness keeps its first position and the newest others, which fits 4 KiB at a million entries.
+const WITNESS_POSITIONS: usize = 3;
+const MAX_TAUGHT: usize = 256;
+
+/// An operation is refused before it writes anything; a failure aborts the whole commit.
+pub(crate) enum Failure {
+    Refused(Refusal),
+    Store(StoreError),
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
+}
+
+pub(crate) fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal> {
+    if condition { Ok(()) } else { Err(otherwise) }
+}
+
+/// One feed inside a write transaction.
+pub(crate) struct Edit<'a, 't> {
+    pub(crate) tables: &'a mut Tables<Writable<'t>>,
+    pub(crate) record: &'a mut FeedRecord,
+}
+
+impl<'t> Edit<'_, 't> {
+    pub(crate) fn view(&self) -> View<'_, Writable<'t>> {
+        View { tables: self.tables, record: self.record }
+    }
+
+    /// Leaves the head behind the outline, until the transaction signs.
+    pub(crate) fn append(&mut self, key: &AuthorKey, batch: &Batch) -> Result<(), Failure> {
+        require(self.record.writable && key.id() == self.record.id, Refusal::NotWritable)?;
+        require(self.record.fork.is_none(), Refusal::Forked)?;
+        require(self.record.recovery.is_none(), Refusal::Recovering)?;
+        if !batch.is_empty() {
+            let mut pool = self.record.outline.pool();
+            let start = pool.length();
+            self.put_labels(batch.append_to(&mut pool))?;
+            self.put_entries(start, batch.iter())?;
+            self.record.outline = pool.into();
+        }
+        Ok(())
+    }
+
+    pub(crate) fn extend(&mut self, extension: &Extension) -> Result<(), Failure> {
+        let (base, head) = (extension.base(), extension.head());
+        require(head.feed() == self.record.id && base == self.record.checkpoint(), Refusal::Stale)?;
+        // A newcomer may still take one branch, or forking would erase a feed for all who come later.
+        require(self.record.fork.is_none() || self.record.head.is_none(), Refusal::Forked)?;
+        if self.record.writable {
+            self.recover(Recovery { longest_seen: head.length(), ..RecoveryCause::LongerHead.into() })?;
+        }
+        if self.record.keeps_tree() {
+            self.put_outline(extension.outline(), base.length)?;
+        }
+        self.record.head = Some(head);
+        self.redraw_outline(extension.outline());
+        Ok(())
+    }
+
+    pub(crate) fn fill(&mut self, entries: &ProvenEntries) -> Result<(), Failure> {
+        let (anchor, range, number) = (entries.anchor(), entries.range(), self.record.number);
+        require(self.record.keeps_tree(), Refusal::Stale)?;
+        require(self.view().try_label(anchor.vertex)? == Some(anchor.label), Refusal::Stale)?;
+
+        // Low labels that stood in for these entries can be recomputed from now on.
+        let [first, end] = [range.start, range.end].map(|index| label_key(number, index, 0));
+        let still_needed = |key: &[u8], _: &[u8]| {
+            tables::labelled_vertex(key)
+                .is_none_or(|at| at.height() >= LANDMARK_HEIGHT || at.end() > range.end)
+        };
+        self.tables.labels.retain_in(&first[..]..&end[..], still_needed).map_err(StoreError::from)?;
+        self.put_labels(entries.tiles().iter().copied())?;
+
+        if self.record.cleared.overlaps(&range) {
+            rows::remove(&mut self.tables.leaves, number, range.clone())?;
+            self.record.cleared.remove(range.clone());
+        }
+        for gap in self.record.held.gaps(&range).collect::<Vec<_>>() {
+            let skipped = (gap.start - range.start) as usize;
+            self.put_entries(
+                gap.start,
+                entries.batch().iter().skip(skipped).take((gap.end - gap.start) as usize),
+            )?;
+        }
+        if self.record.disputed_from().is_some_and(|index| range.contains(&index)) {
+            self.keep_own_fork_entry()?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn add_position(&mut self, outline: &Outline) -> Result<(), Failure> {
+        let ours = Outline::gather(&self.view(), &[], outline.length());
+        require(ours.is_some_and(|ours| ours.pool() == outline.pool()), Refusal::Stale)?;
+        self.redraw_outline(outline);
+        Ok(())
+    }
+
+    pub(crate) fn set_mode(&mut self, mode: Mode) -> Result<(), StoreError> {
+        let had_tree = self.record.keeps_tree();
+        if mode != Mode::Witness && !had_tree {
+            self.put_outline(&self.record.outline.clone(), 0)?;
+        }
+        // Drawn before the mode changes, while a tree that is about to go can still be read.
+        let positions = if mode == Mode::Witness { self.next_positions() } else { Vec::new() };
+        self.draw_outline(positions, &Outline::default());
+        self.record.mode = mode;
+        self.drop_unneeded_tree()
+    }
+
+    pub(crate) fn drop_unneeded_tree(&mut self) -> Result<(), StoreError> {
+        if !self.record.keeps_tree() {
+            tables::remove_feed(&mut self.tables.labels, self.record.number)?;
+            tables::remove_feed(&mut self.tables.leaves, self.record.number)?;
+            self.record.cleared.clear();
+        }
+        Ok(())
+    }
+
+    pub(crate) fn take_fork(
+        &mut self,
+        proof: ForkProof,
+        source: Option<PeerId>,
+        found_at: Duration,
+    ) -> Result<(), Failure> {
+        let old = self.record.fork.clone();
+        require(proof.feed() == self.record.id, Refusal::Stale)?;
+        require(old.as_ref().is_none_or(|old| proof.rank().beats(&old.proof.rank())), Refusal::Stale)?;
+        let (source, found_at) = old.map_or((source, found_at), |old| (old.source, old.found_at));
+        self.record.fork = Some(Arc::new(Fork { proof, source, found_at, entries: [false; 2] }));
+
+        // The entries kept for the old proof may belong to the new one, on either side.
+        let mut kept = Vec::new();
+        for branch in Branch::BOTH {
+            let key = fork_entry_key(self.record.number, branch);
+            kept.extend(tables::get(&self.tables.fork_entries, &key, |entry| Some(entry.to_vec()))?);
+        }
+        tables::remove_feed(&mut self.tables.fork_entries, self.record.number)?;
+        kept.iter().try_for_each(|entry| self.take_fork_entry(entry))?;
+        Ok(self.keep_own_fork_entry()?)
+    }
+
+    pub(crate) fn take_fork_entry(&mut self, entry: &[u8]) -> Result<(), StoreError> {
+        if let Some(fork) = &mut self.record.fork
+            && let Some(branch) = fork.proof.branch_starting_with(entry)
+        {
+            Arc::make_mut(fork).entries[branch as usize] = true;
+            tables::put(&mut self.tables.fork_entries, &fork_entry_key(self.record.number, branch), entry)?;
+        }
+        Ok(())
+    }
+
+    fn keep_own_fork_entry(&mut self) -> Result<(), StoreError> {
+        let Some(index) = self.record.disputed_from() else { return Ok(()) };
+        // Damage to that entry must not keep the proof out.
+        let ours = self.view().entries(index..index + 1, 0).unwrap_or_default();
+        ours.iter().try_for_each(|entry| self.take_fork_entry(entry))
+    }
+
+    pub(crate) fn recover(&mut self, news: Recovery) -> Result<(), Refusal> {
+        require(self.record.writable, Refusal::NotWritable)?;
+        let overtaken = news.cause == RecoveryCause::LongerHead && news.longest_seen <= self.record.length();
+        require(self.record.recovery.is_some() || !overtaken, Refusal::Stale)?;
+        let recovery = self.record.recovery.get_or_insert_with(|| news.cause.into());
+        recovery.longest_seen = recovery.longest_seen.max(news.longest_seen);
+        recovery.taught.retain(|peer| !news.taught.contains(peer));
+        recovery.taught.extend(news.taught);
+        recovery.taught.drain(..recovery.taught.len().saturating_sub(MAX_TAUGHT));
+        Ok(())
+    }
+
+    fn put_entries<'e>(
+        &mut self,
+        start: u64,
+        entries: impl Iterator<Item = &'e [u8]>,
+    ) -> Result<(), StoreError> {
+        let (mut end, FeedRecord { number, bytes, held, .. }) = (start, &mut *self.record);
+        let counted = entries.inspect(|entry| {
+            end += 1;
+            *bytes += entry.len() as u64;
+        });
+        rows::write(&mut self.tables.entries, *number, start, counted)?;
+        held.insert(start..end);
+        Ok(())
+    }
+
+    pub(crate) fn put_labels(&mut self, tiles: impl IntoIterator<Item = Tile>) -> Result<(), StoreError> {
+        tiles.into_iter().try_for_each(|Tile { vertex, label }| {
+            let key = label_key(self.record.number, vertex.start(), vertex.height());
+            tables::put(&mut self.tables.labels, &key, &label.0)
+        })
+    }
+
+    /// Stores what `outline` adds to a tree that is known up to `known`.
+    fn put_outline(&mut self, outline: &Outline, known: u64) -> Result<(), StoreError> {
+        let high = outline.closure().into_iter().filter(|tile| tile.vertex.height() >= LANDMARK_HEIGHT);
+        let low = outline.tiles().iter().copied().filter(|tile| tile.vertex.height() < LANDMARK_HEIGHT);
+        self.put_labels(high.chain(low).filter(|tile| tile.vertex.end() > known))
+    }
+
+    /// Brings the outline, and with it every positional certificate, up to the head.
+    fn redraw_outline(&mut self, news: &Outline) {
+        let positions = if self.record.mode == Mode::Witness { self.next_positions() } else { Vec::new() };
+        self.draw_outline(positions, news);
+    }
+
+    fn next_positions(&self) -> Vec<u64> {
+        let mut positions = self.record.positions.clone();
+        positions.extend(self.record.head.map(|head| head.length()));
+        positions.dedup();
+        if positions.len() > WITNESS_POSITIONS {
+            positions.remove(1);
+        }
+        positions
+    }
+
+    fn draw_outline(&mut self, positions: Vec<u64>, news: &Outline) {
+        let (known, length) = (Union(news, self.view()), self.record.length());
+        let cuts: Vec<u64> = (positions.iter().copied().flat_map(PositionalCertificate::cuts))
+            .filter(|&cut| Outline::gather(&known, &[cut], length).is_some())
+            .collect();
+        // The digest pool is in the old outline or in the new, so this cannot come up short.
+        if let Some(outline) = Outline::gather(&known, &cuts, length) {
+            self.record.outline = outline;
+            self.record.positions = positions;
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! How a store fails.
+
+use std::{
+    io,
+    panic::{AssertUnwindSafe, catch_unwind},
+};
+
+/// The store could not do something, through no fault of the request.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// The disk, or the user's quota on it, has no room.
+    #[error("the disk is full; free some space and work resumes by itself")]
+    Full,
+    /// The disk reported an error.
+    #[error("the disk failed: {0}")]
+    Io(String),
+    /// Another process has the store open.
+    #[error("another process has the store open")]
+    InUse,
+    /// A later release wrote the store.
+    #[error("it has store format {found} and this release reads up to format {supported}; upgrade tine")]
+    Newer {
+        /// The format of the file.
+        found: u32,
+        /// The newest format that this release knows.
+        supported: u32,
+    },
+    /// The file is not as it was written.
+    #[error("the store is damaged: {0}")]
+    Damaged(String),
+    /// The entry with this index is not as it was written.
+    #[error("entry {0} is damaged on disk")]
+    DamagedEntry(u64),
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        use io::ErrorKind::*;
+        match error.kind() {
+            StorageFull | QuotaExceeded | FileTooLarge => Self::Full,
+            InvalidData | UnexpectedEof => Self::Damaged(error.to_string()),
+            _ => Self::Io(error.to_string()),
+        }
+    }
+}
+
+impl From<redb::Error> for StoreError {
+    fn from(error: redb::Error) -> Self {
+        match error {
+            redb::Error::Io(error) => error.into(),
+            redb::Error::DatabaseAlreadyOpen => Self::InUse,
+            redb::Error::Corrupted(cause) => Self::Damaged(cause),
+            other => Self::Io(other.to_string()),
+        }
+    }
+}
+
+macro_rules! from_redb {
+    ($($error:ident),*) => {$(
+        impl From<redb::$error> for StoreError {
+            fn from(error: redb::$error) -> Self {
+                redb::Error::from(error).into()
+            }
+        }
+    )*};
+}
+
+from_redb!(CommitError, DatabaseError, StorageError, TableError, TransactionError);
+
+/// Runs `work` on redb, which may panic on a page that was altered behind its back.
+pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreError> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(StoreError::Damaged("a page is unreadable".into())))
+}

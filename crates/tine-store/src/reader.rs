@@ -1,0 +1,165 @@
+//! What is durable, as any thread sees it.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    ops::{Range, RangeBounds},
+    sync::{
+        Arc, PoisonError, RwLock, RwLockReadGuard,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use bytes::Bytes;
+use tine_feed::{
+    Batch, Branch, FeedId,
+    tree::{Checkpoint, Label, Labels, Outline, PrefixCertificate, Vertex},
+};
+
+use crate::{
+    FeedRecord, StoreError, Update,
+    error::guarded,
+    tables::{self, Frozen, Tables},
+    view::View,
+};
+
+/// A read-only handle on a store. Cloning is cheap.
+#[derive(Clone, Default)]
+pub struct Reader(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    catalog: RwLock<Catalog>,
+    /// redb refuses all work after an I/O error, until it is reopened.
+    failed: AtomicBool,
+}
+
+/// The records and the snapshot that matches them, replaced together after each commit.
+#[derive(Default)]
+struct Catalog {
+    feeds: BTreeMap<FeedId, Arc<FeedRecord>>,
+    names: HashMap<String, FeedId>,
+    tables: Option<Arc<Tables<Frozen>>>,
+}
+
+impl Reader {
+    /// The record of a feed.
+    pub fn record(&self, feed: FeedId) -> Option<Arc<FeedRecord>> {
+        self.catalog().feeds.get(&feed).cloned()
+    }
+
+    /// The records of the feeds whose ids lie in `ids`, in order.
+    pub fn records(&self, ids: impl RangeBounds<FeedId>) -> Vec<Arc<FeedRecord>> {
+        self.catalog().feeds.range(ids).map(|(_, record)| record.clone()).collect()
+    }
+
+    /// The feed with this local name.
+    pub fn named(&self, name: &str) -> Option<FeedId> {
+        self.catalog().names.get(name).copied()
+    }
+
+    /// A feed with its entries and tree. Drop it soon: until then, redb cannot reuse freed pages.
+    pub fn feed(&self, feed: FeedId) -> Option<StoredFeed> {
+        let catalog = self.catalog();
+        let record = catalog.feeds.get(&feed)?.clone();
+        Some(StoredFeed { record, tables: catalog.tables.clone(), reader: self.clone() })
+    }
+
+    /// What the node last wrote under `name`.
+    pub fn note(&self, name: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        let tables = self.catalog().tables.clone();
+        self.read(&tables, |tables| {
+            tables::get(&tables.meta, &tables::note_key(name), |note| Some(note.to_vec()))
+        })
+    }
+
+    fn catalog(&self) -> RwLockReadGuard<'_, Catalog> {
+        self.0.catalog.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn read<V>(
+        &self,
+        tables: &Option<Arc<Tables<Frozen>>>,
+        read: impl FnOnce(&Tables<Frozen>) -> Result<V, StoreError>,
+    ) -> Result<V, StoreError> {
+        let tables = tables.as_deref().ok_or_else(|| StoreError::Io("the store is closed".into()))?;
+        guarded(|| read(tables)).inspect_err(|error| {
+            let current =
+                self.catalog().tables.as_deref().is_some_and(|current| std::ptr::eq(current, tables));
+            if current && matches!(error, StoreError::Io(_) | StoreError::Full) {
+                self.0.failed.store(true, Ordering::Relaxed);
+            }
+        })
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        self.0.failed.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn publish(&self, tables: Option<Tables<Frozen>>, updates: &[Update]) {
+        let mut catalog = self.0.catalog.write().unwrap_or_else(PoisonError::into_inner);
+        for (id, _) in updates {
+            if let Some(name) = catalog.feeds.remove(id).as_ref().and_then(|old| old.name.as_ref()) {
+                catalog.names.remove(name);
+            }
+        }
+        for record in updates.iter().filter_map(|(_, record)| record.as_ref()) {
+            catalog.names.extend(record.name.clone().map(|name| (name, record.id)));
+            catalog.feeds.insert(record.id, record.clone());
+        }
+        catalog.tables = tables.map(Arc::new);
+        self.0.failed.store(false, Ordering::Relaxed);
+    }
+}
+
+/// One feed as of one commit.
+pub struct StoredFeed {
+    record: Arc<FeedRecord>,
+    tables: Option<Arc<Tables<Frozen>>>,
+    reader: Reader,
+}
+
+impl StoredFeed {
+    /// Its record.
+    pub fn record(&self) -> &Arc<FeedRecord> {
+        &self.record
+    }
+
+    /// The held entries at the start of `range`: about `size` bytes of them, and at least one.
+    pub fn entries(&self, range: Range<u64>, size: usize) -> Result<Batch, StoreError> {
+        self.read(|view| view.entries(range, size))
+    }
+
+    /// The first differing entry of one branch of its fork.
+    pub fn fork_entry(&self, branch: Branch) -> Result<Option<Bytes>, StoreError> {
+        let key = tables::fork_entry_key(self.record.number, branch);
+        self.read(|view| {
+            tables::get(&view.tables.fork_entries, &key, |entry| Some(Bytes::copy_from_slice(entry)))
+        })
+    }
+
+    /// The certificate from `from` to `to`, if the labels are here and `to` is on this branch.
+    pub fn certify(&self, from: u64, to: Checkpoint) -> Option<PrefixCertificate> {
+        PrefixCertificate::gather(self, from, to.length).filter(|found| found.open(from, to).is_ok())
+    }
+
+    /// This branch at `length`, if the labels are here.
+    pub fn checkpoint_at(&self, length: u64) -> Option<Checkpoint> {
+        Outline::gather(self, &[], length).map(|outline| outline.pool().checkpoint())
+    }
+
+    pub(crate) fn read<V>(
+        &self,
+        read: impl FnOnce(View<Frozen>) -> Result<V, StoreError>,
+    ) -> Result<V, StoreError> {
+        self.reader.read(&self.tables, |tables| read(View { tables, record: &self.record }))
+    }
+}
+
+impl Labels for StoredFeed {
+    fn label(&self, vertex: Vertex) -> Option<Label> {
+        self.read(|view| view.try_label(vertex)).unwrap_or_else(|error| {
+            tracing::debug!(feed = %self.record.id, %error, "cannot read a label");
+            None
+        })
+    }
+}

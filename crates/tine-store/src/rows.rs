@@ -1,0 +1,209 @@
+//! Entries packed into rows that fill redb's pages, whatever the size of the entries.
+//!
+//! A row is a run of *fragments*, one for each of some consecutive entries. A fragment is a varint,
+//! `2 × size + more`, and then its bytes; `more` is 1 if the entry goes on in the next row. The
+//! row's key says where its first byte belongs: the feed, the entry, and the offset in that entry.
+
+use std::ops::{ControlFlow, Range};
+
+use prost::encoding::{decode_varint, encode_varint};
+use redb::ReadableTable;
+
+use crate::{
+    StoreError,
+    tables::{self, CHECKSUM_SIZE, Readable, Writable},
+};
+
+/// With its key and redb's header, a row of this size just fits a 16 KiB page. One byte more than
+/// the page would double it.
+const ROW_SIZE: usize = 16_320 - CHECKSUM_SIZE;
+const MAX_HEADER: usize = 3;
+/// An entry up to this size starts a new row rather than being split.
+const NEVER_SPLIT: usize = 256;
+
+/// A byte of an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Place {
+    index: u64,
+    offset: u32,
+}
+
+impl Place {
+    fn start_of(index: u64) -> Self {
+        Self { index, offset: 0 }
+    }
+
+    fn key(self, feed: u32) -> [u8; 16] {
+        (u128::from(feed) << 96 | u128::from(self.index) << 32 | u128::from(self.offset)).to_be_bytes()
+    }
+
+    fn from_key(key: &[u8]) -> Option<Self> {
+        let key = u128::from_be_bytes(key.try_into().ok()?);
+        Some(Self { index: (key >> 32) as u64, offset: key as u32 })
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Fragment<'a> {
+    place: Place,
+    bytes: &'a [u8],
+    more: bool,
+}
+
+/// The fragments of a stored row, or none if it is damaged.
+fn fragments<'a>(key: &[u8], stored: &'a [u8]) -> impl Iterator<Item = Fragment<'a>> + use<'a> {
+    let (mut next, mut rest) = (Place::from_key(key), tables::checked(key, stored).unwrap_or_default());
+    std::iter::from_fn(move || {
+        let (place, header) = (next?, decode_varint(&mut rest).ok()?);
+        let bytes = rest.split_off(..usize::try_from(header >> 1).ok()?)?;
+        next = place.index.checked_add(1).map(Place::start_of);
+        Some(Fragment { place, bytes, more: header & 1 == 1 })
+    })
+}
+
+/// The key of the row in which entry `index` would start.
+fn row_of(table: &impl Readable, feed: u32, index: u64) -> Result<[u8; 16], StoreError> {
+    let [first, last] = [0, index].map(|index| Place::start_of(index).key(feed));
+    let found = table.range(&first[..]..=&last[..])?.next_back().transpose()?;
+    Ok(found.and_then(|(key, _)| key.value().try_into().ok()).unwrap_or(last))
+}
+
+/// Shows `visit` the entries in `range`, which must all be held, until it breaks.
+pub(crate) fn read(
+    table: &impl Readable,
+    feed: u32,
+    range: Range<u64>,
+    mut visit: impl FnMut(&[u8]) -> ControlFlow<()>,
+) -> Result<(), StoreError> {
+    if range.is_empty() {
+        return Ok(());
+    }
+    let (first, end) = (row_of(table, feed, range.start)?, Place::start_of(range.end).key(feed));
+    let (mut index, mut partial) = (range.start, Vec::new());
+    for row in table.range(&first[..]..&end[..])? {
+        let (key, stored) = row?;
+        let wanted = fragments(key.value(), stored.value()).skip_while(|part| part.place.index < range.start);
+        for Fragment { place, bytes, more } in wanted {
+            if (place.index, place.offset as usize) != (index, partial.len()) {
+                return Err(StoreError::DamagedEntry(index));
+            }
+            if more || !partial.is_empty() {
+                partial.extend_from_slice(bytes);
+            }
+            if !more {
+                index += 1;
+                if visit(if partial.is_empty() { bytes } else { &partial }).is_break() || index == range.end {
+                    return Ok(());
+                }
+                partial.clear();
+            }
+        }
+    }
+    Err(StoreError::DamagedEntry(index))
+}
+
+/// Stores `entries` from index `start` on. None of them may be held already.
+pub(crate) fn write<'a>(
+    table: &mut Writable,
+    feed: u32,
+    start: u64,
+    entries: impl Iterator<Item = &'a [u8]>,
+) -> Result<(), StoreError> {
+    let mut packer = Packer::after_neighbour(table, feed, start)?;
+    for (index, bytes) in (start..).zip(entries) {
+        packer.push(Fragment { place: Place::start_of(index), bytes, more: false })?;
+    }
+    packer.flush()
+}
+
+/// Removes the entries in `range`, and returns how many bytes they had.
+pub(crate) fn remove(table: &mut Writable, feed: u32, range: Range<u64>) -> Result<u64, StoreError> {
+    let first = row_of(table, feed, range.start)?;
+    let [start, end] = [range.start, range.end].map(|index| Place::start_of(index).key(feed));
+    let (mut freed, mut shared_rows) = (0, Vec::new());
+    table.retain_in(&first[..]..&end[..], |key, stored| {
+        let (mut inside, mut outside) = (false, false);
+        for fragment in fragments(key, stored) {
+            if range.contains(&fragment.place.index) {
+                inside = true;
+                freed += fragment.bytes.len() as u64;
+            } else {
+                outside = true;
+            }
+        }
+        if inside && outside {
+            shared_rows.push((key.to_vec(), stored.to_vec()));
+        }
+        !inside && key < &start[..]
+    })?;
+
+    for (key, stored) in shared_rows {
+        for side in [0..range.start, range.end..u64::MAX] {
+            let mut packer = Packer::new(table, feed);
+            for fragment in fragments(&key, &stored).filter(|part| side.contains(&part.place.index)) {
+                packer.place(fragment);
+            }
+            packer.flush()?;
+        }
+    }
+    Ok(freed)
+}
+
+/// Fills one row after another.
+struct Packer<'a, 't> {
+    table: &'a mut Writable<'t>,
+    feed: u32,
+    key: [u8; 16],
+    row: Vec<u8>,
+}
+
+impl<'a, 't> Packer<'a, 't> {
+    fn new(table: &'a mut Writable<'t>, feed: u32) -> Self {
+        Self { table, feed, key: [0; 16], row: Vec::with_capacity(ROW_SIZE) }
+    }
+
+    /// Continues the row that ends just before entry `start`, if there is one with room.
+    fn after_neighbour(table: &'a mut Writable<'t>, feed: u32, start: u64) -> Result<Self, StoreError> {
+        let mut packer = Self::new(table, feed);
+        packer.key = row_of(packer.table, feed, start)?;
+        if let Some(stored) = packer.table.get(&packer.key[..])?
+            && stored.value().len() + NEVER_SPLIT < ROW_SIZE
+            && let Some(last) = fragments(&packer.key, stored.value()).last()
+            && (last.place.index + 1, last.more) == (start, false)
+        {
+            packer.row.extend_from_slice(&stored.value()[..stored.value().len() - CHECKSUM_SIZE]);
+        }
+        Ok(packer)
+    }
+
+    fn push(&mut self, mut rest: Fragment) -> Result<(), StoreError> {
+        while self.row.len() + MAX_HEADER + rest.bytes.len() > ROW_SIZE {
+            let room = ROW_SIZE.saturating_sub(self.row.len() + MAX_HEADER);
+            if room >= NEVER_SPLIT {
+                let (head, tail) = rest.bytes.split_at(room);
+                self.place(Fragment { bytes: head, more: true, ..rest });
+                rest.bytes = tail;
+                rest.place.offset += room as u32;
+            }
+            self.flush()?;
+        }
+        self.place(rest);
+        Ok(())
+    }
+
+    fn place(&mut self, fragment: Fragment) {
+        if self.row.is_empty() {
+            self.key = fragment.place.key(self.feed);
+        }
+        encode_varint((fragment.bytes.len() as u64) << 1 | u64::from(fragment.more), &mut self.row);
+        self.row.extend_from_slice(fragment.bytes);
+    }
+
+    fn flush(&mut self) -> Result<(), StoreError> {
+        if !self.row.is_empty() {
+            tables::put(self.table, &self.key, &self.row)?;
+            self.row.clear();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,183 @@
+//! Opening the database, committing to it, and starting over after a failure.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File, OpenOptions},
+    os::unix::fs::OpenOptionsExt,
+    path::Path,
+    sync::Arc,
+};
+
+use redb::{
+    Builder, Database, ReadableDatabase, ReadableTable, StorageBackend,
+    backends::{FileBackend, InMemoryBackend},
+};
+use tine_feed::FeedId;
+
+use crate::{
+    Change, Commit, FeedRecord, Reader, StoreError, Update,
+    error::guarded,
+    tables::{self, FORMAT_KEY, Frozen, META, NEXT_NUMBER_KEY, Tables},
+    transaction::Transaction,
+};
+
+/// The version of the tables that this release writes.
+pub const FORMAT_VERSION: u32 = 1;
+
+/// redb's default of 1 GiB fills up, and is no faster: the kernel caches the file too.
+const CACHE_SIZE: usize = 8 << 20;
+
+type Opener = Box<dyn Fn(&Builder) -> Result<Database, StoreError> + Send>;
+
+/// The one writer of a database.
+pub struct Store {
+    open: Opener,
+    /// `None` from a failure until [`reopen`](Self::reopen).
+    database: Option<Database>,
+    reader: Reader,
+    unreadable: Vec<FeedId>,
+}
+
+impl Store {
+    /// Opens the store at `path`, or creates it, readable by its owner alone.
+    pub fn open(path: &Path) -> Result<Self, StoreError> {
+        if !path.try_exists()? {
+            // Made under another name, so that a file at `path` is never one that was left half made.
+            let draft = path.with_extension("new");
+            let file = create_private(&draft)?;
+            Self::with_backend(move || Ok(FileBackend::new(file.try_clone()?)))?.close()?;
+            rename_durably(&draft, path)?;
+        }
+        let path = path.to_owned();
+        Self::new(Box::new(move |builder| Ok(builder.open(&path)?)))
+    }
+
+    /// A store that lasts until it is dropped.
+    pub fn in_memory() -> Result<Self, StoreError> {
+        Self::with_backend(|| Ok(InMemoryBackend::new()))
+    }
+
+    /// A store on any redb backend. `backend` is called again after each failure.
+    pub fn with_backend<B: StorageBackend>(
+        backend: impl Fn() -> std::io::Result<B> + Send + 'static,
+    ) -> Result<Self, StoreError> {
+        Self::new(Box::new(move |builder| Ok(builder.create_with_backend(backend()?)?)))
+    }
+
+    fn new(open: Opener) -> Result<Self, StoreError> {
+        let mut store = Self { open, database: None, reader: Reader::default(), unreadable: Vec::new() };
+        store.reopen()?;
+        Ok(store)
+    }
+
+    /// A handle for reading.
+    pub fn reader(&self) -> &Reader {
+        &self.reader
+    }
+
+    /// The feeds whose records were too damaged to load.
+    pub fn unreadable_feeds(&self) -> &[FeedId] {
+        &self.unreadable
+    }
+
+    /// Applies `changes` in order, and returns once they are on disk.
+    ///
+    /// After an error they may or may not be, so nothing more is committed until
+    /// [`reopen`](Self::reopen) has found out.
+    pub fn commit(&mut self, changes: Vec<Change>) -> Result<Commit, StoreError> {
+        let database = self.database.take().ok_or_else(|| StoreError::Io("the store is closed".into()))?;
+        let (database, commit) = guarded(|| {
+            let mut transaction = database.begin_write()?;
+            // One phase rests on a checksum, which peers who choose our data could forge.
+            transaction.set_two_phase_commit(true);
+            let tables = Tables::open(|table| transaction.open_table(table))?;
+            let commit = Transaction::new(&self.reader, tables).run(changes)?;
+            transaction.commit()?;
+            self.reader.publish(Some(snapshot(&database)?), &commit.updates);
+            Ok((database, commit))
+        })?;
+        self.database = Some(database);
+        Ok(commit)
+    }
+
+    /// Whether a write or a read has failed since the store was last opened.
+    pub fn needs_reopening(&self) -> bool {
+        self.database.is_none() || self.reader.has_failed()
+    }
+
+    /// Reloads everything from disk, and returns what differs from what readers saw before.
+    pub fn reopen(&mut self) -> Result<Vec<Update>, StoreError> {
+        self.database = None;
+        guarded(|| {
+            let database = (self.open)(Builder::new().set_cache_size(CACHE_SIZE))?;
+            check_format(&database)?;
+            let tables = snapshot(&database)?;
+            let mut updates: BTreeMap<_, _> =
+                self.reader.records(..).iter().map(|old| (old.id, None)).collect();
+            self.unreadable.clear();
+            for row in tables.feeds.iter()? {
+                let (key, stored) = row?;
+                let Ok(id) = key.value().try_into().map(FeedId) else { continue };
+                match tables::checked(&id.0, stored.value()).map(|bytes| FeedRecord::decode(id, bytes)) {
+                    Some(Ok(record)) => drop(updates.insert(id, Some(Arc::new(record)))),
+                    _ => self.unreadable.push(id),
+                }
+            }
+            updates.retain(|&id, record| *record != self.reader.record(id));
+            let updates: Vec<Update> = updates.into_iter().collect();
+            self.reader.publish(Some(tables), &updates);
+            self.database = Some(database);
+            Ok(updates)
+        })
+    }
+
+    /// Closes the file, so that the next start needs no repair.
+    pub fn close(mut self) -> Result<(), StoreError> {
+        self.reader.publish(None, &[]);
+        guarded(|| Ok(self.database.take().map_or(Ok(()), Database::close)?))
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.reader.publish(None, &[]);
+    }
+}
+
+fn snapshot(database: &Database) -> Result<Tables<Frozen>, StoreError> {
+    let transaction = database.begin_read()?;
+    Tables::open(|table| transaction.open_table(table))
+}
+
+/// Refuses a newer format, and marks a blank database with ours.
+fn check_format(database: &Database) -> Result<(), StoreError> {
+    let reading = database.begin_read()?;
+    if reading.list_tables()?.next().is_none() {
+        let transaction = database.begin_write()?;
+        let mut tables = Tables::open(|table| transaction.open_table(table))?;
+        // Without a checksum, so that every release can read it whatever else changes.
+        tables.meta.insert(FORMAT_KEY, &FORMAT_VERSION.to_be_bytes()[..])?;
+        tables::put(&mut tables.meta, NEXT_NUMBER_KEY, &0u32.to_be_bytes())?;
+        drop(tables);
+        return Ok(transaction.commit()?);
+    }
+    let version = reading
+        .open_table(META)
+        .ok()
+        .and_then(|meta| meta.get(FORMAT_KEY).ok()??.value().try_into().ok().map(u32::from_be_bytes));
+    match version {
+        Some(FORMAT_VERSION) => Ok(()),
+        Some(found) if found > FORMAT_VERSION => Err(StoreError::Newer { found, supported: FORMAT_VERSION }),
+        _ => Err(StoreError::Damaged("it has no tine format version".into())),
+    }
+}
+
+pub(crate) fn create_private(path: &Path) -> std::io::Result<File> {
+    OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o600).open(path)
+}
+
+pub(crate) fn rename_durably(from: &Path, to: &Path) -> std::io::Result<()> {
+    fs::rename(from, to)?;
+    let directory = to.parent().filter(|parent| !parent.as_os_str().is_empty());
+    File::open(directory.unwrap_or(Path::new(".")))?.sync_all()
+}

@@ -1,0 +1,102 @@
+//! Reading one feed's entries and tree, in either kind of transaction.
+
+use std::ops::{ControlFlow, Range};
+
+use tine_feed::{
+    Batch, BatchBuilder, LANDMARK_HEIGHT,
+    tree::{DigestPool, Label, Labels, Vertex},
+};
+use tine_proto::Indices;
+
+use crate::{
+    FeedRecord, StoreError, rows,
+    tables::{self, Readable, Tables, label_key},
+};
+
+/// Bounds the hashing that one batch can cause, however small its entries.
+const MAX_BATCH_COUNT: u64 = 1 << 16;
+
+pub(crate) struct View<'a, T> {
+    pub(crate) tables: &'a Tables<T>,
+    pub(crate) record: &'a FeedRecord,
+}
+
+impl<T: Readable> View<'_, T> {
+    pub(crate) fn entries(&self, range: Range<u64>, size: usize) -> Result<Batch, StoreError> {
+        let end = self.record.held_until(range.start).min(range.start.saturating_add(MAX_BATCH_COUNT));
+        let mut batch = BatchBuilder::default();
+        let outcome =
+            rows::read(&self.tables.entries, self.record.number, range.start..end.min(range.end), |entry| {
+                let fits = batch.count() == 0 || batch.size() + entry.len() <= size.saturating_mul(2);
+                let go_on = fits && batch.push(entry).is_ok() && batch.size() < size;
+                if go_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            });
+        match outcome {
+            // The next read starts at the damage, and reports it.
+            Err(error) if batch.count() == 0 => Err(error),
+            _ => Ok(batch.finish()),
+        }
+    }
+
+    pub(crate) fn try_label(&self, vertex: Vertex) -> Result<Option<Label>, StoreError> {
+        let View { tables, record } = self;
+        let outlined = record.outline.label(vertex);
+        if outlined.is_some() || vertex.end() > record.length() || !record.keeps_tree() {
+            return Ok(outlined);
+        }
+        let key = label_key(record.number, vertex.start(), vertex.height());
+        let stored = tables::get(&tables.labels, &key, |bytes| bytes.try_into().ok().map(Label))?;
+        if stored.is_some() || vertex.height() >= LANDMARK_HEIGHT {
+            return Ok(stored);
+        }
+
+        let all_in = |set: &Indices| set.get(&vertex.start()).is_some_and(|run| run.end >= vertex.end());
+        if all_in(&record.cleared) {
+            self.recompute(&tables.leaves, vertex, |leaf| Label(leaf.try_into().unwrap_or_default()))
+        } else if all_in(&record.held) && !self.has_labels_below(vertex)? {
+            self.recompute(&tables.entries, vertex, Label::leaf)
+        } else if let Some([left, right]) = vertex.children()
+            && let Some(left) = self.try_label(left)?
+        {
+            Ok(self.try_label(right)?.map(|right| Label::parent(left, right)))
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// Whether some of its leaves are stored, which means that its entries are large.
+    fn has_labels_below(&self, vertex: Vertex) -> Result<bool, StoreError> {
+        let first = label_key(self.record.number, vertex.start(), 0);
+        let end = label_key(self.record.number, vertex.end(), 0);
+        for row in self.tables.labels.range(&first[..]..&end[..])? {
+            if tables::labelled_vertex(row?.0.value()).is_some_and(|found| found.height() < vertex.height()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn recompute(
+        &self,
+        table: &T,
+        vertex: Vertex,
+        leaf: fn(&[u8]) -> Label,
+    ) -> Result<Option<Label>, StoreError> {
+        let mut subtree = DigestPool::default();
+        let outcome = rows::read(table, self.record.number, vertex.range(), |bytes| {
+            subtree.push(leaf(bytes), drop);
+            ControlFlow::Continue(())
+        });
+        match outcome {
+            Err(StoreError::DamagedEntry(_)) => Ok(None),
+            _ => outcome.map(|()| subtree.tiles().first().map(|root| root.label)),
+        }
+    }
+}
+
+/// Only for write transactions, where an error that is dropped here fails the commit anyway.
+impl Labels for View<'_, tables::Writable<'_>> {
+    fn label(&self, vertex: Vertex) -> Option<Label> {
+        self.try_label(vertex).ok().flatten()
+    }
+}

@@ -1,0 +1,73 @@
+//! Random operations on a follower's store, compared with two plain sets.
+
+use std::collections::BTreeSet;
+
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+use tine_feed::tree::*;
+use tine_store::*;
+
+use crate::fixture::*;
+
+const LENGTH: u64 = 300;
+
+#[test]
+fn a_store_held_in_part_matches_its_model() {
+    for seed in 0..24 {
+        println!("seed {seed}");
+        run(&mut Xoshiro256PlusPlus::seed_from_u64(seed));
+    }
+}
+
+fn run(rng: &mut Xoshiro256PlusPlus) {
+    let entries = (0..LENGTH).map(|index| {
+        let largest = [0, 100, 100, 100, 300, 5_000, 40_000][rng.random_range(0..7)];
+        vec![index as u8; rng.random_range(0..=largest)]
+    });
+    let history = History::new(1, entries);
+    let neighbour = History::numbered(2, 10);
+    let mut store = Store::in_memory().unwrap();
+    commit(&mut store, [history.follow(Mode::Sparse { tail: 0 }), neighbour.own(), neighbour.append(0..10)]);
+    let (mut length, mut held, mut cleared) = (0, BTreeSet::new(), BTreeSet::new());
+
+    for _ in 0..40 {
+        let start = rng.random_range(0..=length);
+        let range = start..(start + rng.random_range(1..90)).min(length);
+        match rng.random_range(0..5) {
+            0 if length < LENGTH => {
+                let longer = (length + rng.random_range(1..120)).min(LENGTH);
+                commit(&mut store, [history.extend(length, longer)]);
+                length = longer;
+            }
+            1 => {
+                commit(&mut store, [history.change(Op::Clear(range.clone()))]);
+                cleared.extend(range.filter(|index| held.remove(index)));
+            }
+            _ => {
+                commit(&mut store, history.fill(range.clone(), length));
+                cleared.retain(|index| !range.contains(index));
+                held.extend(range);
+            }
+        }
+        compare(&store.reader().feed(history.id()).unwrap(), &history, &held, &cleared);
+    }
+
+    let feed = store.reader().feed(history.id()).unwrap();
+    for index in held.union(&cleared) {
+        let certificate = feed.certify(*index, feed.record().checkpoint());
+        assert_eq!(certificate, PrefixCertificate::gather(&history.tree, *index, length));
+    }
+    assert_eq!(read(&store.reader().feed(neighbour.id()).unwrap(), 0..10), neighbour.entries);
+}
+
+fn compare(feed: &StoredFeed, history: &History, held: &BTreeSet<u64>, cleared: &BTreeSet<u64>) {
+    let record = feed.record();
+    assert_eq!(&record.held.iter().cloned().flatten().collect::<BTreeSet<_>>(), held);
+    assert_eq!(&record.cleared.iter().cloned().flatten().collect::<BTreeSet<_>>(), cleared);
+    assert_eq!(
+        record.bytes,
+        held.iter().map(|&index| history.entries[index as usize].len() as u64).sum::<u64>()
+    );
+    for run in record.held.iter() {
+        assert!(read(feed, run.clone()) == history.entries[run.start as usize..run.end as usize]);
+    }
+}

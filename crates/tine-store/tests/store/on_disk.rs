@@ -1,0 +1,75 @@
+//! The file itself: its size, its version, and who may read it.
+
+use std::{fs, os::unix::fs::MetadataExt, path::PathBuf};
+
+use redb::TableDefinition;
+use tempfile::TempDir;
+use tine_store::*;
+
+use crate::fixture::*;
+
+fn scratch() -> (TempDir, PathBuf) {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("store.redb");
+    (directory, path)
+}
+
+/// Allocated bytes per payload byte, as an author writes and as a follower fills out of order.
+fn overheads(size: usize, count: u64, per_commit: u64) -> [f64; 2] {
+    let history = History::new(1, (0..count).map(|index| vec![index as u8; size]));
+    let ranges: Vec<_> =
+        (0..count / per_commit).map(|step| step * per_commit..(step + 1) * per_commit).collect();
+    let authored = ranges.iter().map(|range| vec![history.append(range.clone())]);
+    let shuffled = ranges.chunks(4).flat_map(|window| window.iter().rev());
+    let fetched = shuffled.map(|range| history.fill(range.clone(), count));
+    let author: Vec<_> = [vec![history.own()]].into_iter().chain(authored).collect();
+    let follower =
+        [vec![history.follow(Mode::Full), history.extend(0, count)]].into_iter().chain(fetched).collect();
+
+    [author, follower].map(|commits| {
+        let (_directory, path) = scratch();
+        let mut store = Store::open(&path).unwrap();
+        commits.into_iter().for_each(|changes| commit(&mut store, changes));
+        store.close().unwrap();
+        let store = Store::open(&path).unwrap();
+        assert!(read(&store.reader().feed(history.id()).unwrap(), 0..count) == history.entries);
+        (fs::metadata(&path).unwrap().blocks() * 512) as f64 / (size as u64 * count) as f64
+    })
+}
+
+#[test]
+fn entries_of_any_size_take_little_more_than_their_bytes() {
+    for (size, count, per_commit) in [(100, 200_000, 10_000), (9_000, 2_000, 100), (64 << 10, 320, 16)] {
+        let overheads = overheads(size, count, per_commit);
+        println!("{size} B entries: {overheads:.3?}");
+        assert!(overheads.iter().all(|&overhead| overhead <= 1.15), "{size} B: {overheads:?}");
+    }
+}
+
+#[test]
+fn a_newer_format_is_refused_by_name() {
+    let (_directory, path) = scratch();
+    Store::open(&path).unwrap().close().unwrap();
+    assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o600);
+
+    let database = redb::Database::open(&path).unwrap();
+    let transaction = database.begin_write().unwrap();
+    let meta = TableDefinition::<&[u8], &[u8]>::new("meta");
+    transaction.open_table(meta).unwrap().insert(&b"format"[..], &[0, 0, 0, 2][..]).unwrap();
+    transaction.commit().unwrap();
+    drop(database);
+
+    let error = Store::open(&path).err().unwrap();
+    assert_eq!(error, StoreError::Newer { found: 2, supported: 1 });
+    assert!(error.to_string().contains("format 2"));
+}
+
+#[test]
+fn a_file_that_is_no_store_is_left_as_it_is() {
+    for contents in [&b""[..], b"redb", &[0xa5; 100_000]] {
+        let (_directory, path) = scratch();
+        fs::write(&path, contents).unwrap();
+        assert!(matches!(Store::open(&path), Err(StoreError::Damaged(_))));
+        assert_eq!(fs::read(&path).unwrap(), contents);
+    }
+}
