@@ -1,0 +1,91 @@
+//! Who has how much of a feed, including peers that have since gone.
+
+use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
+
+use tine_store::{Change, FeedRecord, Holder, Op};
+
+use super::Feed;
+use crate::{Action, FeedReport, PeerReport, Standing, Time, context::Context};
+
+const MAX_REMEMBERED: usize = 32;
+/// Confirmations come as often as appends, and are not worth a commit each.
+const SAVE_DELAY: Duration = Duration::from_secs(5);
+
+pub(super) struct Holders {
+    gone: Vec<Holder>,
+    save_at: Option<Time>,
+}
+
+impl Holders {
+    pub(super) fn new(record: &FeedRecord) -> Self {
+        Self { gone: record.holders.clone(), save_at: None }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.save_at
+    }
+
+    pub(super) fn remember(&mut self, holder: Option<Holder>) {
+        self.gone = best_of(holder.into_iter().chain(self.gone.iter().copied()));
+    }
+}
+
+/// The first mention of each peer that holds a head, keeping those with the most entries.
+fn best_of(holders: impl DoubleEndedIterator<Item = Holder>) -> Vec<Holder> {
+    let by_peer: BTreeMap<_, _> = holders.rev().map(|holder| (holder.peer, holder)).collect();
+    let mut best: Vec<Holder> = by_peer.into_values().filter(|holder| holder.length > 0).collect();
+    best.sort_by_key(|holder| Reverse((holder.held, holder.heard_at)));
+    best.truncate(MAX_REMEMBERED);
+    best
+}
+
+impl Feed {
+    pub(super) fn peers_changed(&mut self, cx: &mut Context) {
+        if self.record.writable {
+            self.holders.save_at.get_or_insert(cx.now + SAVE_DELAY);
+        }
+        if cx.actions.back() != Some(&Action::PeersChanged(self.id())) {
+            cx.actions.push_back(Action::PeersChanged(self.id()));
+        }
+    }
+
+    pub(super) fn save_holders_if_due(&mut self, cx: &mut Context) {
+        if self.holders.save_at.is_some_and(|at| at <= cx.now)
+            && let Some(Change::Feed(feed, op)) = self.unsaved_holders(cx)
+        {
+            cx.writes.push(feed, op);
+        }
+    }
+
+    pub(crate) fn unsaved_holders(&mut self, cx: &Context) -> Option<Change> {
+        self.holders.save_at.take()?;
+        let present = self.remotes.iter().filter_map(|(&session, remote)| remote.holder(cx, session));
+        let holders = best_of(present.chain(self.holders.gone.iter().copied()));
+        Some(Change::Feed(self.id(), Op::Holders(holders)))
+    }
+
+    pub(crate) fn report(&self, cx: &Context) -> FeedReport {
+        let gone = self.holders.gone.iter().map(|&Holder { peer, length, held, heard_at }| PeerReport {
+            peer,
+            connected: false,
+            length,
+            standing: Standing::Confirmed,
+            confirmed: held,
+            heard_at,
+        });
+        let present = self.remotes.iter().filter_map(|(&session, remote)| {
+            let Holder { peer, held, heard_at, .. } = remote.holder(cx, session)?;
+            let standing = remote.relation.unwrap_or(Standing::Checking);
+            Some(PeerReport {
+                peer,
+                connected: true,
+                length: remote.length(),
+                standing,
+                confirmed: held,
+                heard_at,
+            })
+        });
+        let by_peer: BTreeMap<_, _> = gone.chain(present).map(|report| (report.peer, report)).collect();
+        FeedReport { peers: by_peer.into_values().collect() }
+    }
+}

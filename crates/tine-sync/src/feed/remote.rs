@@ -1,0 +1,105 @@
+//! What one peer has said about one feed, and what we have made of it.
+
+use tine_feed::{ForkRank, SignedHead};
+use tine_proto::{ForkSummary, Have, Indices};
+use tine_store::Holder;
+
+use crate::{SessionId, Standing, context::Context};
+
+/// How far we are in comparing a peer's branch of a forked feed with ours.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Searching {
+    #[default]
+    NotYet,
+    Running,
+    /// One side lacked labels. It starts again when either gains some.
+    Stalled,
+    Done,
+}
+
+#[derive(Default)]
+pub(super) struct Remote {
+    pub(super) head: Option<SignedHead>,
+    /// Whether the signature of `head` has been checked.
+    pub(super) verified: bool,
+    /// `None` until we know how `head` relates to ours.
+    pub(super) relation: Option<Standing>,
+    pub(super) held: Indices,
+    pub(super) wants_entries: bool,
+    pub(super) fork: Option<ForkSummary>,
+    /// The length and gapless entries of its last head that was on our branch.
+    pub(super) confirmed: (u64, u64),
+
+    /// Whether it came with less than our recovering copy had.
+    pub(super) is_taught: bool,
+
+    /// Those who were asked to link its head and ours.
+    pub(super) asked: Vec<SessionId>,
+    pub(super) awaiting_link: bool,
+    pub(super) asked_for_position: bool,
+    pub(super) awaiting_fork_entry: bool,
+    pub(super) searching: Searching,
+
+    /// Whether a `Have` for it is waiting to be sent.
+    pub(super) queued: bool,
+    pub(super) told_length: u64,
+    pub(super) told_fork: Option<ForkRank>,
+}
+
+impl Remote {
+    pub(super) fn length(&self) -> u64 {
+        self.head.map_or(0, |head| head.checkpoint.length)
+    }
+
+    /// How many entries it holds from the start, without a gap.
+    pub(super) fn gapless(&self) -> u64 {
+        self.held.get(&0).map_or(0, |run| run.end).min(self.length())
+    }
+
+    pub(super) fn update(&mut self, have: Have) {
+        if have.ask {
+            // It has started over, and remembers nothing that we said.
+            (self.told_length, self.told_fork) = (0, None);
+        }
+        if self.head != have.head {
+            (self.head, self.verified) = (have.head, false);
+            self.reconsider();
+        }
+        (self.held, self.wants_entries, self.fork) = (have.held, have.wants_entries, have.fork);
+        self.retry(true);
+        if self.relation == Some(Standing::Confirmed) {
+            self.confirm();
+        }
+    }
+
+    pub(super) fn confirm(&mut self) {
+        self.relation = Some(Standing::Confirmed);
+        self.confirmed = (self.length(), self.gapless());
+    }
+
+    /// Forgets all conclusions about its head.
+    pub(super) fn reconsider(&mut self) {
+        self.relation = None;
+        self.asked.clear();
+        if self.searching != Searching::Running {
+            self.searching = Searching::NotYet;
+        }
+    }
+
+    /// Tries again what failed for want of labels; with `ask_again`, by asking peers too.
+    pub(super) fn retry(&mut self, ask_again: bool) {
+        if ask_again {
+            self.asked.clear();
+            self.asked_for_position = false;
+        }
+        if self.searching == Searching::Stalled {
+            self.searching = Searching::NotYet;
+        }
+        self.relation.take_if(|relation| *relation == Standing::Unproven);
+    }
+
+    pub(super) fn holder(&self, cx: &Context, session: SessionId) -> Option<Holder> {
+        let (session, (length, held)) = (cx.sessions.get(&session)?, self.confirmed);
+        Some(Holder { peer: session.peer, length, held, heard_at: session.heard_at })
+    }
+}

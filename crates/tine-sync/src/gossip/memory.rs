@@ -1,0 +1,82 @@
+//! What we last heard of feeds that we do not follow. It is bounded, and never reaches the disk.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use tine_feed::{FeedId, ForkClaim, SignedHead};
+use tine_proto::Announcement;
+
+use crate::limits::{REMEMBERED_FORKS, REMEMBERED_HEADS};
+
+/// A map that forgets its oldest feed to make room.
+struct Bounded<V, const CAPACITY: usize> {
+    values: BTreeMap<FeedId, V>,
+    order: VecDeque<FeedId>,
+}
+
+impl<V, const CAPACITY: usize> Default for Bounded<V, CAPACITY> {
+    fn default() -> Self {
+        Self { values: BTreeMap::new(), order: VecDeque::new() }
+    }
+}
+
+impl<V, const CAPACITY: usize> Bounded<V, CAPACITY> {
+    fn insert(&mut self, feed: FeedId, value: V) {
+        if self.values.insert(feed, value).is_none() {
+            self.order.push_back(feed);
+        }
+        if self.order.len() > CAPACITY
+            && let Some(oldest) = self.order.pop_front()
+        {
+            self.values.remove(&oldest);
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Memory {
+    /// The last two different heads, since one may be of another branch than the next.
+    heads: Bounded<[SignedHead; 2], REMEMBERED_HEADS>,
+    forks: Bounded<ForkClaim, REMEMBERED_FORKS>,
+}
+
+impl Memory {
+    /// Verifies and remembers an announcement. Says whether it was news, or `None` if it is invalid.
+    pub(super) fn remember(&mut self, announcement: &Announcement) -> Option<bool> {
+        match announcement {
+            Announcement::Head(feed, head) => {
+                let known = self.heads.values.get(feed);
+                if known.is_some_and(|known| known.contains(head)) {
+                    return Some(false);
+                }
+                head.verify(*feed).ok()?;
+                self.heads.insert(*feed, [*head, known.map_or(*head, |known| known[0])]);
+                Some(true)
+            }
+            Announcement::Fork(claim) => {
+                let known = self.fork(claim.feed);
+                if known == Some(claim) {
+                    return Some(false);
+                }
+                claim.clone().verify().ok()?;
+                let is_best = known.is_none_or(|known| claim.rank().beats(&known.rank()));
+                if is_best {
+                    self.forks.insert(claim.feed, (**claim).clone());
+                }
+                Some(is_best)
+            }
+        }
+    }
+
+    pub(super) fn fork(&self, feed: FeedId) -> Option<&ForkClaim> {
+        self.forks.values.get(&feed)
+    }
+
+    pub(super) fn announcements(&self) -> impl Iterator<Item = Announcement> {
+        let forks = self.forks.values.values().map(|claim| Announcement::Fork(Box::new(claim.clone())));
+        let heads = self.heads.values.iter().filter(|(feed, _)| self.fork(**feed).is_none());
+        forks.chain(heads.flat_map(|(&feed, heads)| {
+            let different = 1 + usize::from(heads[0] != heads[1]);
+            heads[..different].iter().map(move |&head| Announcement::Head(feed, head))
+        }))
+    }
+}

@@ -1,0 +1,110 @@
+//! What goes into the state machine, and what comes out.
+
+use std::{ops::Range, time::Duration};
+
+use tine_feed::{FeedId, PeerId, tree::ProofError};
+use tine_proto::{Announcement, Malformed, Message, Shards};
+use tine_store::{Refusal, Update};
+
+/// The time since the Unix epoch. It must never run backwards.
+pub type Time = Duration;
+
+/// One connection's pair of lanes. A driver never uses a number twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SessionId(pub u64);
+
+/// One reader's wish for entries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DemandId(pub u64);
+
+/// How a node takes part.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Whether to relay the gossip of all shards, or only of those of its own feeds.
+    pub relay_all: bool,
+    /// Seeds the jitter of timers.
+    pub seed: u64,
+}
+
+/// Something that happened.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum Input {
+    /// A session began. The side that `dialled` lists its feeds.
+    Opened { session: SessionId, peer: PeerId, dialled: bool },
+    /// A session ended.
+    Closed(SessionId),
+    /// A message came.
+    Message(SessionId, Message),
+    /// Another large part of a long message came.
+    Receiving(SessionId),
+    /// These feeds changed on disk, whoever asked for it.
+    Stored(Vec<Update>),
+    /// The changes last taken were committed, with these outcomes. Comes after their `Stored`.
+    Written(Vec<Result<u64, Refusal>>),
+    /// The changes last taken were lost.
+    WriteFailed,
+    /// Whether the store can take changes. While it cannot, nothing is fetched.
+    Writable(bool),
+    /// A reader wants these entries, whatever the mode.
+    Demand(FeedId, DemandId, Range<u64>),
+    /// It no longer does.
+    Withdraw(FeedId, DemandId),
+    /// A deadline may have passed.
+    Tick,
+}
+
+/// Something for the driver to do or to know.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// End this session, which the state machine has already forgotten.
+    Drop(SessionId, Offence),
+    /// Publish this by gossipsub.
+    Publish(Announcement),
+    /// Subscribe to exactly these shards.
+    Subscribe(Shards),
+    /// What is known of the peers of this feed has changed.
+    PeersChanged(FeedId),
+    /// Every peer that answers has said all that it had to say when this poll began.
+    Polled(u64),
+}
+
+/// What gossipsub should do with a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Forward it.
+    Accept,
+    /// Drop it.
+    Ignore,
+    /// Drop it, and hold it against the peer that sent it.
+    Reject,
+}
+
+/// Why a peer is dropped. None of these is evidence against an author.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Offence {
+    /// Bytes that are no message.
+    #[error("it sent a {0}")]
+    Malformed(#[from] Malformed),
+    /// A head that the author did not sign.
+    #[error("it sent a head with a bad signature")]
+    Signature,
+    /// A certificate that does not open its head.
+    #[error("it sent a bad certificate: {0}")]
+    Certificate(ProofError),
+    /// Entries that are not the author's.
+    #[error("it sent entries that do not verify")]
+    Entries,
+    /// An announcement that proves nothing.
+    #[error("it sent an announcement that does not verify")]
+    Announcement,
+    /// A reply to no request, or of the wrong kind.
+    #[error("it sent a reply that nobody asked for")]
+    Unasked,
+    /// More requests than the protocol allows.
+    #[error("it sent too many requests at once")]
+    Flood,
+    /// No replies. This ends the session, and is not held against the peer.
+    #[error("it stopped answering")]
+    Silent,
+}

@@ -1,0 +1,44 @@
+//! The sizes, counts and delays that bound what a node does for its peers.
+
+use std::time::Duration;
+
+/// The size at which a reply of entries is cut.
+pub const REPLY_SIZE: usize = 1 << 20;
+/// The largest append that is pushed along with its head.
+pub const PUSH_SIZE: usize = 16 << 10;
+/// The most requests that we have open with one peer, on each lane.
+pub const OPEN_REQUESTS: usize = 64;
+/// The most requests that a peer may have waiting with us.
+pub const WAITING_REQUESTS: usize = 256;
+/// The most entry bytes asked of one peer at once. It fills 80 MB/s at a 100 ms round trip.
+pub const PEER_WINDOW: usize = 8 << 20;
+/// The most entry bytes that are asked for, or verified and not yet on disk.
+pub const FETCH_BUDGET: usize = 16 << 20;
+/// With this much waiting for the disk, nothing more is taken in.
+pub const WRITE_BACKLOG: usize = 24 << 20;
+/// After this long, others are asked for what a peer has not sent.
+pub const OVERDUE: Duration = Duration::from_secs(4);
+/// A peer that owes replies and sends none for this long is disconnected.
+pub const SILENCE: Duration = Duration::from_secs(30);
+
+/// How often something may happen.
+#[derive(Clone, Copy, Debug)]
+pub struct Rate {
+    /// In the long run.
+    pub per_second: u32,
+    /// At once.
+    pub burst: u32,
+}
+
+/// Announcements taken from one peer about feeds that we follow.
+pub const FOLLOWED_GOSSIP: Rate = Rate { per_second: 1000, burst: 4000 };
+/// Heads taken from one peer of feeds that we do not follow.
+pub const STRANGERS_HEADS: Rate = Rate { per_second: 500, burst: 2000 };
+/// Fork proofs taken from one peer of feeds that we do not follow.
+pub const STRANGERS_FORKS: Rate = Rate { per_second: 10, burst: 64 };
+/// Announcements that we publish.
+pub const PUBLISHING: Rate = Rate { per_second: 200, burst: 400 };
+/// How many feeds that we do not follow have their heads remembered, in memory only.
+pub const REMEMBERED_HEADS: usize = 1024;
+/// Likewise for fork proofs.
+pub const REMEMBERED_FORKS: usize = 32;

@@ -1,0 +1,75 @@
+//! Verified changes on their way to disk: one batch in flight, and the next one filling.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use tine_feed::FeedId;
+use tine_store::{Change, Op, Refusal};
+
+use crate::limits::WRITE_BACKLOG;
+
+/// A local append waits for the commit ahead of it, so commits stay short.
+const BATCH_WEIGHT: usize = 8 << 20;
+
+#[derive(Default)]
+pub(crate) struct Writes {
+    queue: VecDeque<(FeedId, Change)>,
+    /// The feed of each change that the driver has taken.
+    in_flight: Vec<FeedId>,
+    in_flight_weight: usize,
+    weight: usize,
+    pub(crate) paused: bool,
+}
+
+/// What became of one feed's changes in a batch.
+pub(crate) enum Fate {
+    /// All that was verified is on disk.
+    Stored,
+    /// Something was not stored, so what was built on it must go too.
+    Lost,
+}
+
+impl Writes {
+    pub(crate) fn push(&mut self, feed: FeedId, op: Op) {
+        let change = Change::Feed(feed, op);
+        self.weight += change.weight();
+        self.queue.push_back((feed, change));
+    }
+
+    /// The memory that unwritten changes hold.
+    pub(crate) fn weight(&self) -> usize {
+        self.weight
+    }
+
+    pub(crate) fn has_room(&self) -> bool {
+        !self.paused && self.weight < WRITE_BACKLOG
+    }
+
+    pub(crate) fn take(&mut self) -> Option<Vec<Change>> {
+        if !self.in_flight.is_empty() || self.queue.is_empty() || self.paused {
+            return None;
+        }
+        let mut batch = Vec::new();
+        while self.in_flight_weight < BATCH_WEIGHT
+            && let Some((feed, change)) = self.queue.pop_front()
+        {
+            self.in_flight_weight += change.weight();
+            self.in_flight.push(feed);
+            batch.push(change);
+        }
+        Some(batch)
+    }
+
+    /// Ends the batch in flight. Feeds with more changes on the way have no fate yet.
+    pub(crate) fn finish(&mut self, outcomes: &[Result<u64, Refusal>]) -> Vec<(FeedId, Fate)> {
+        self.weight -= std::mem::take(&mut self.in_flight_weight);
+        let batch = std::mem::take(&mut self.in_flight);
+        let failed = |position: usize| outcomes.get(position).is_none_or(Result::is_err);
+        let lost: BTreeSet<FeedId> = (0..batch.len()).filter(|&at| failed(at)).map(|at| batch[at]).collect();
+        let mut stored: BTreeSet<FeedId> = batch.into_iter().filter(|feed| !lost.contains(feed)).collect();
+        for (feed, _) in &self.queue {
+            stored.remove(feed);
+        }
+        let stored = stored.into_iter().map(|feed| (feed, Fate::Stored));
+        stored.chain(lost.into_iter().map(|feed| (feed, Fate::Lost))).collect()
+    }
+}
