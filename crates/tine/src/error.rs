@@ -1,0 +1,82 @@
+//! What can go wrong, in terms that a caller can act on.
+
+use std::{io, path::PathBuf};
+
+use tine_feed::{BatchError, FeedId, PeerId};
+use tine_store::StoreError;
+
+use crate::{Address, ParseError, Recovery};
+
+/// Why a node could not do something.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum Error {
+    #[error("another node is running in {}", .0.display())]
+    HomeInUse(PathBuf),
+    #[error("cannot use {}: {cause}", path.display())]
+    File { path: PathBuf, cause: io::Error },
+    #[error("cannot open the store {}: {cause}", path.display())]
+    Open { path: PathBuf, cause: StoreError },
+    #[error("the key file {} is missing or damaged; restore it from a backup", .0.display())]
+    DamagedKey(PathBuf),
+    #[error("this is not a key that tine exported, or it has been altered")]
+    InvalidKey,
+    #[error("cannot listen on {address}: {cause}")]
+    Listen { address: Address, cause: String },
+    #[error("cannot connect to {address}: {cause}")]
+    Connect { address: Address, cause: String },
+    #[error("the operating system refused: {0}")]
+    System(io::Error),
+
+    #[error(transparent)]
+    Parse(#[from] ParseError),
+    #[error("{name:?} cannot be a name: {reason}")]
+    InvalidName { name: String, reason: &'static str },
+    #[error("feed {feed} has the name {name:?} already")]
+    NameTaken { name: String, feed: FeedId },
+    #[error("no feed here has the name or id {0:?}")]
+    UnknownFeed(String),
+    #[error("the ids of {count} feeds start with {prefix}; give more digits")]
+    AmbiguousFeed { prefix: String, count: usize },
+    #[error("{0} is neither connected nor remembered")]
+    UnknownPeer(PeerId),
+
+    #[error(transparent)]
+    Entry(#[from] BatchError),
+    #[error("feed {0} is somebody else's; only its author can do this")]
+    NotWritable(FeedId),
+    #[error("feed {0} is this node's own, and an author keeps its feed in full")]
+    OwnFeed(FeedId),
+    #[error("feed {0} is followed as a witness, which fetches no entries; follow it in sparse or full mode")]
+    Witness(FeedId),
+    #[error("feed {0} is no longer followed")]
+    NotFollowed(FeedId),
+    #[error("feed {feed} has forked, and grows no more; its entries from {agreed_length} on are disputed")]
+    Forked { feed: FeedId, agreed_length: u64 },
+    #[error("no fork of feed {0} is known")]
+    NotForked(FeedId),
+    #[error("feed {feed} is recovering, because {}. It is waiting for {}", recovery.cause, recovery.waiting_for)]
+    Recovering { feed: FeedId, recovery: Recovery },
+    #[error("feed {0} changed in the meantime; try again")]
+    Overtaken(FeedId),
+    #[error("timed out: no peer has served entry {index} of feed {feed}")]
+    Unavailable { feed: FeedId, index: u64 },
+    #[error("timed out waiting for {waiting_for}")]
+    Timeout { waiting_for: String },
+
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error("the node has stopped")]
+    Stopped,
+}
+
+impl Error {
+    pub(crate) fn file(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::File { path: path.into(), cause }
+    }
+
+    pub(crate) fn unknown(feed: FeedId) -> Self {
+        Self::UnknownFeed(feed.to_string())
+    }
+}

@@ -1,0 +1,176 @@
+//! Secret keys as files. No error or log line here ever quotes one.
+
+use std::{
+    collections::HashMap,
+    fs, io,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex},
+};
+
+use data_encoding::HEXLOWER_PERMISSIVE;
+use serde::{Deserialize, Serialize};
+use tine_feed::{AuthorKey, FeedId, NodeKey};
+use tine_store::{Change, Op, Reader, RecoveryCause};
+use zeroize::Zeroizing;
+
+use super::{create_directory, list, rename_durably, write_durably};
+use crate::{Error, threads::lock};
+
+const AUTHOR_KEY: &str = "tine/1/author-key";
+const NODE_KEY: &str = "tine/1/node-key";
+
+#[derive(Serialize, Deserialize)]
+struct Json {
+    r#type: String,
+    /// The public half, which shows any damage to the secret.
+    id: String,
+    secret: Zeroizing<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    name: Option<String>,
+}
+
+impl Json {
+    fn new(r#type: &str, id: impl ToString, seed: &[u8; 32]) -> Self {
+        Self {
+            r#type: r#type.into(),
+            id: id.to_string(),
+            secret: HEXLOWER_PERMISSIVE.encode(seed).into(),
+            name: None,
+        }
+    }
+
+    fn parse(r#type: &str, text: &str) -> Option<Self> {
+        serde_json::from_str(text).ok().filter(|json: &Self| json.r#type == r#type)
+    }
+
+    fn print(&self) -> Zeroizing<String> {
+        serde_json::to_string(self).expect("a key file holds only strings").into()
+    }
+}
+
+fn hex_32(digits: &str) -> Option<[u8; 32]> {
+    let bytes = Zeroizing::new(HEXLOWER_PERMISSIVE.decode(digits.trim().as_bytes()).ok()?);
+    bytes[..].try_into().ok()
+}
+
+/// What `key export` gives, and what the home keeps for each of its own feeds.
+pub(crate) struct KeyFile {
+    pub(crate) key: Arc<AuthorKey>,
+    pub(crate) name: Option<String>,
+}
+
+impl KeyFile {
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        let json = Json::parse(AUTHOR_KEY, text)?;
+        let key = AuthorKey::from_seed(hex_32(&json.secret)?);
+        (json.id.parse() == Ok(key.id())).then(|| Self { key: Arc::new(key), name: json.name })
+    }
+
+    pub(crate) fn print(&self) -> Zeroizing<String> {
+        Json { name: self.name.clone(), ..Json::new(AUTHOR_KEY, self.key.id(), &self.key.seed()) }.print()
+    }
+}
+
+fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Option<T>) -> Result<T, Error> {
+    match fs::read_to_string(path).map(Zeroizing::new) {
+        Err(cause) if !matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidData) => {
+            Err(Error::File { path: path.into(), cause })
+        }
+        text => text.ok().and_then(|text| parse(&text)).ok_or_else(|| Error::DamagedKey(path.into())),
+    }
+}
+
+pub(super) fn node_key(path: &Path) -> Result<NodeKey, Error> {
+    if !path.try_exists().map_err(Error::file(path))? {
+        let (key, draft) = (NodeKey::generate().map_err(Error::System)?, path.with_extension("new"));
+        write_durably(&draft, Json::new(NODE_KEY, key.id(), &key.seed()).print().as_bytes())?;
+        rename_durably(&draft, path)?;
+    }
+    read(path, |text| {
+        let json = Json::parse(NODE_KEY, text)?;
+        Some(NodeKey::from_seed(hex_32(&json.secret)?)).filter(|key| json.id.parse() == Ok(key.id()))
+    })
+}
+
+/// The keys of a node's own feeds, each read when it is first needed.
+#[derive(Default)]
+pub(crate) struct Keyring {
+    directory: Option<PathBuf>,
+    loaded: Mutex<HashMap<FeedId, Arc<KeyFile>>>,
+}
+
+impl Keyring {
+    pub(super) fn open(directory: PathBuf) -> Result<Self, Error> {
+        create_directory(&directory)?;
+        Ok(Self { directory: Some(directory), loaded: Mutex::default() })
+    }
+
+    fn path(&self, feed: FeedId) -> Option<PathBuf> {
+        Some(self.directory.as_ref()?.join(format!("{feed}.key")))
+    }
+
+    pub(crate) fn cached(&self, feed: FeedId) -> Option<Arc<KeyFile>> {
+        lock(&self.loaded).get(&feed).cloned()
+    }
+
+    pub(crate) fn load(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
+        let path = self.path(feed).ok_or(Error::NotWritable(feed))?;
+        let mut file = read(&path, KeyFile::parse);
+        if file.is_err() && rename_durably(&path.with_extension("new"), &path).is_ok() {
+            // The commit that made the feed reported failure, and had landed all the same.
+            file = read(&path, KeyFile::parse);
+        }
+        let file = Some(file?).filter(|file| file.key.id() == feed).ok_or(Error::DamagedKey(path))?;
+        Ok(lock(&self.loaded).entry(feed).or_insert(Arc::new(file)).clone())
+    }
+
+    /// Stores a key around `commit`, which makes the feed ours. The key has its final name only
+    /// afterwards, so a key file without a feed always means that the store was lost.
+    pub(crate) fn add(&self, file: KeyFile, commit: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {
+        match self.path(file.key.id()) {
+            None => commit()?,
+            Some(path) => {
+                let draft = path.with_extension("new");
+                write_durably(&draft, file.print().as_bytes())?;
+                commit().inspect_err(|error| {
+                    if !matches!(error, Error::Store(_) | Error::Stopped) {
+                        _ = fs::remove_file(&draft);
+                    }
+                })?;
+                // If this is lost with the power, the next start finishes it.
+                fs::rename(&draft, &path)
+                    .or_else(|cause| if path.exists() { Ok(()) } else { Err(cause) })
+                    .map_err(Error::file(&path))?;
+            }
+        }
+        lock(&self.loaded).insert(file.key.id(), Arc::new(file));
+        Ok(())
+    }
+
+    /// Finishes what a crash interrupted, and returns the changes that adopt keys without a feed.
+    pub(super) fn reconcile(&self, store: &Reader) -> Result<Vec<Change>, Error> {
+        let mut changes = Vec::new();
+        for path in self.directory.as_deref().map_or(Ok(Vec::new()), list)? {
+            let stem = path.file_stem().and_then(|stem| stem.to_str());
+            let Some(feed) = stem.and_then(hex_32).map(FeedId) else { continue };
+            let (is_ours, key) =
+                (store.record(feed).is_some_and(|it| it.writable), path.with_extension("key"));
+            if path == key && !is_ours {
+                match self.load(feed) {
+                    Ok(file) => changes.extend([None, file.name.clone()].map(|name| {
+                        // Twice, so that the feed is adopted even if its name has been taken.
+                        Change::Feed(feed, Op::Own { name, recovery: Some(RecoveryCause::Restored.into()) })
+                    })),
+                    Err(error) => tracing::error!("{error}"),
+                }
+            } else if path == key.with_extension("new") {
+                match read(&path, KeyFile::parse) {
+                    Ok(_) if is_ours => rename_durably(&path, &key)?,
+                    // Never acknowledged; but a secret is not thrown away, in case the store is what was lost.
+                    _ => tracing::debug!(path = %path.display(), "passing over an unfinished key file"),
+                }
+            }
+        }
+        Ok(changes)
+    }
+}

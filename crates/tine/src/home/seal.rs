@@ -1,0 +1,78 @@
+//! Noticing that a store is not the file that this home last wrote.
+//!
+//! The store records the inode and birth time of itself and of a marker file, which no copy can
+//! reproduce and no rename or reboot changes. The marker is replaced at each start and stop, and
+//! soon after appends, so that an older store written over this one names a marker that is gone.
+
+use std::{
+    fs::{self, File},
+    io::{self, Read},
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    time::UNIX_EPOCH,
+};
+
+use tine_store::{Change, Reader, Store, StoreError};
+
+use super::{STORE, create_directory, list, private_file, write_durably};
+use crate::Error;
+
+const NOTE: &str = "seal";
+const PROBE_SIZE: u64 = 12 << 20;
+
+pub(crate) struct Seal {
+    store: PathBuf,
+    markers: PathBuf,
+    _lock: File,
+}
+
+impl Seal {
+    pub(super) fn new(home: &Path, lock: File) -> Result<Self, Error> {
+        let markers = home.join("seal");
+        create_directory(&markers)?;
+        Ok(Self { store: home.join(STORE), markers, _lock: lock })
+    }
+
+    pub(super) fn is_intact(&self, store: &Reader) -> Result<bool, Error> {
+        let Some(note) = store.note(NOTE)? else { return Ok(false) };
+        Ok(list(&self.markers)?
+            .iter()
+            .any(|marker| self.describe(marker).is_ok_and(|it| it.as_bytes() == note)))
+    }
+
+    /// Commits `changes` together with a new marker. A crash at any point leaves the seal intact.
+    pub(crate) fn renew(&mut self, store: &mut Store, mut changes: Vec<Change>) -> Result<(), Error> {
+        let name = getrandom::u64().map_err(|error| Error::System(io::Error::other(error)))?;
+        let marker = self.markers.join(format!("{name:016x}"));
+        write_durably(&marker, b"")?;
+        changes.push(Change::Note(NOTE, self.describe(&marker).map_err(Error::file(&marker))?.into_bytes()));
+        store.commit(changes)?;
+        for old in list(&self.markers)?.into_iter().filter(|old| *old != marker) {
+            fs::remove_file(&old).map_err(Error::file(old))?;
+        }
+        Ok(())
+    }
+
+    /// Whether the disk would take one large commit. Asking first keeps a full disk from making us
+    /// download the same entries over and over.
+    pub(crate) fn probe_for_room(&self) -> Result<(), StoreError> {
+        let path = self.markers.join("probe");
+        let fill = |mut file: File| {
+            io::copy(&mut io::repeat(1).take(PROBE_SIZE), &mut file).and_then(|_| file.sync_data())
+        };
+        let outcome = private_file().open(&path).and_then(fill);
+        _ = fs::remove_file(&path);
+        Ok(outcome?)
+    }
+
+    fn describe(&self, marker: &Path) -> io::Result<String> {
+        let name = marker.file_name().unwrap_or_default().display();
+        let (store, marker) = (fs::metadata(&self.store)?, fs::metadata(marker)?);
+        let born =
+            |file: &fs::Metadata| Some(file.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos());
+        // Where birth times are not kept, the marker's change time serves: it is never written again.
+        let marker_born =
+            born(&marker).unwrap_or(marker.ctime() as u128 * 1_000_000_000 + marker.ctime_nsec() as u128);
+        Ok(format!("{name} {} {marker_born} {} {}", marker.ino(), store.ino(), born(&store).unwrap_or(0)))
+    }
+}

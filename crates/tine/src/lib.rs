@@ -1,0 +1,41 @@
+//! Replicate signed append-only feeds between peers, and prove it when an author forks one.
+//!
+//! A [`Node`] writes feeds, follows those of others, verifies all that it receives, and passes it
+//! on. It needs a Tokio runtime, and does its own work on three threads.
+//!
+//! ```
+//! # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
+//! use tine::Node;
+//!
+//! let author = Node::in_memory().listen("/ip4/127.0.0.1/tcp/0".parse()?).start().await?;
+//! let feed = author.create("news").await?;
+//! author.append(feed, "hello").await?;
+//!
+//! let follower = Node::in_memory().start().await?;
+//! follower.follow(author.link(feed).await?).await?;
+//! let entry = follower.read(feed, ..).live().next().await.unwrap()?;
+//! assert_eq!(entry.data, "hello");
+//! # Ok(()) }
+//! ```
+
+mod builder;
+mod engine;
+mod error;
+mod home;
+mod hub;
+mod model;
+mod net;
+mod node;
+mod threads;
+mod writer;
+
+pub use builder::Builder;
+pub use bytes::Bytes;
+pub use error::Error;
+pub use model::*;
+pub use node::{Entries, Events, Follow, Node, Syncing};
+pub use tine_feed::{
+    Batch, BatchBuilder, BatchError, FeedId, IdError, MAX_ENTRY_SIZE, PeerId, Proof, ProofFileError,
+    tree::Digest,
+};
+pub use tine_store::StoreError;

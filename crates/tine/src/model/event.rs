@@ -1,0 +1,33 @@
+//! What a node reports as it happens.
+
+use serde::{Deserialize, Serialize};
+use tine_feed::{FeedId, PeerId};
+
+/// Something that happened. What it says of a feed is on disk already.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the fields are named as in the status types")]
+pub enum Event {
+    /// A peer has connected.
+    #[non_exhaustive]
+    Connected { peer: PeerId },
+    /// A peer has gone.
+    #[non_exhaustive]
+    Disconnected { peer: PeerId },
+    /// A feed has grown, or more of it is held.
+    #[non_exhaustive]
+    Progress { feed: FeedId, length: u64, held: u64 },
+    /// A feed is proven to have forked. It comes again whenever a better proof narrows the fork.
+    #[non_exhaustive]
+    Fork { feed: FeedId, agreed_length: u64, located: bool },
+    /// One of our own feeds may be behind what it once was, and refuses appends.
+    #[non_exhaustive]
+    Recovering { feed: FeedId },
+    /// That feed takes appends again.
+    #[non_exhaustive]
+    Recovered { feed: FeedId },
+    /// This reader was too slow, and missed some events. The status has the present state.
+    #[non_exhaustive]
+    Lagged { missed: u64 },
+}

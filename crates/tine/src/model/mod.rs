@@ -1,0 +1,20 @@
+//! The values that a node takes and gives. Their serde forms are those of the admin API.
+
+mod address;
+mod entry;
+mod event;
+mod fork;
+mod link;
+mod status;
+mod text;
+
+pub use address::Address;
+pub use entry::Entry;
+pub use event::Event;
+pub use fork::{BranchReport, ForkReport};
+pub use link::Link;
+pub use status::{
+    FeedPeer, FeedState, FeedStatus, Mode, PeerStatus, Recovery, RecoveryCause, Standing, Status, Transport,
+};
+pub(crate) use text::excerpt;
+pub use text::{ParseError, Payload};

@@ -1,0 +1,119 @@
+//! Values as text, for people and for JSON.
+
+use std::{
+    borrow::Cow,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error as _};
+use tine_feed::{IdError, tree::Digest};
+
+/// Some text is not what it was taken for.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum ParseError {
+    #[error("{text:?} is not a feed id: {cause}")]
+    FeedId { text: String, cause: IdError },
+    #[error("this link is mistyped or cut off; copy all of it again")]
+    Link,
+    #[error("{text:?} is not an address: {cause}")]
+    Address { text: String, cause: String },
+    #[error("{0:?} is not a mode; the modes are full, sparse and witness")]
+    Mode(String),
+}
+
+/// The start of some text, short enough to quote in an error.
+pub(crate) fn excerpt(text: &str) -> String {
+    text.chars().take(120).collect()
+}
+
+pub(crate) fn wall_time(since_epoch: Duration) -> SystemTime {
+    // RFC 3339 ends with the year 9999.
+    SystemTime::UNIX_EPOCH + since_epoch.min(Duration::from_secs(253_402_300_799))
+}
+
+/// The bytes of an entry. In JSON they are `text` if they are UTF-8, and `base64` otherwise.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Payload(pub Bytes);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum PayloadForm<'a> {
+    Text(Cow<'a, str>),
+    Base64(String),
+}
+
+pub(crate) fn serialize_payload<S: Serializer>(data: &Bytes, serializer: S) -> Result<S::Ok, S::Error> {
+    match str::from_utf8(data) {
+        Ok(text) => PayloadForm::Text(text.into()).serialize(serializer),
+        Err(_) => PayloadForm::Base64(BASE64.encode(data)).serialize(serializer),
+    }
+}
+
+pub(crate) fn deserialize_payload<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
+    match PayloadForm::deserialize(deserializer)? {
+        PayloadForm::Text(text) => Ok(text.into_owned().into()),
+        PayloadForm::Base64(text) => {
+            BASE64.decode(text.as_bytes()).map(Bytes::from).map_err(D::Error::custom)
+        }
+    }
+}
+
+impl Serialize for Payload {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serialize_payload(&self.0, serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Payload {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserialize_payload(deserializer).map(Self)
+    }
+}
+
+pub(crate) mod hex {
+    use super::*;
+
+    pub(crate) fn serialize<S: Serializer>(digest: &Digest, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(digest)
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Digest, D::Error> {
+        let bytes = HEXLOWER_PERMISSIVE.decode(String::deserialize(deserializer)?.as_bytes()).ok();
+        let bytes = bytes.and_then(|bytes| bytes.try_into().ok());
+        bytes.map(Digest).ok_or_else(|| D::Error::custom("expected 64 hex digits"))
+    }
+}
+
+pub(crate) mod rfc3339 {
+    use super::*;
+
+    pub(crate) fn serialize<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&humantime::format_rfc3339_millis(*time))
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SystemTime, D::Error> {
+        humantime::parse_rfc3339(&String::deserialize(deserializer)?).map_err(D::Error::custom)
+    }
+}
+
+/// Gives types the serde form of their `Display` and `FromStr`.
+macro_rules! serde_as_text {
+    ($type:ty) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}
+pub(crate) use serde_as_text;

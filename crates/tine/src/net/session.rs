@@ -1,0 +1,130 @@
+//! Moving frames between one connection's streams and the engine.
+
+use std::{convert::Infallible, io, sync::Arc};
+
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, io::BufReader};
+use libp2p::{Stream, gossipsub::MessageId};
+use tine_feed::PeerId;
+use tine_proto::{Announcement, Lane, Malformed, Message};
+use tine_sync::{Offence, SessionId};
+use tokio::sync::{Notify, mpsc, oneshot};
+
+/// A frame's buffer grows by this much as its bytes come, whatever size the peer claims.
+const READ_STEP: usize = 128 << 10;
+
+/// What the network gives the engine.
+pub(crate) enum Arrival {
+    Opened { session: SessionId, peer: PeerId, dialled: bool, outlet: Outlet },
+    Closed(SessionId),
+    Message(SessionId, Message),
+    Receiving(SessionId),
+    Announcement { peer: PeerId, announcement: Announcement, id: MessageId },
+}
+
+/// The engine's end of a session.
+pub(crate) struct Outlet {
+    pub(crate) lanes: [mpsc::Sender<Vec<u8>>; 2],
+    pub(crate) end: oneshot::Sender<Offence>,
+}
+
+/// The engine's inboxes.
+#[derive(Clone)]
+pub(crate) struct ToEngine {
+    pub(crate) lanes: [mpsc::Sender<Arrival>; 2],
+    pub(crate) gossip: mpsc::Sender<Arrival>,
+    pub(crate) drained: Arc<Notify>,
+}
+
+/// Why a session ended: with an offence, or just so.
+struct End(Option<Offence>);
+
+impl From<io::Error> for End {
+    fn from(_: io::Error) -> Self {
+        Self(None)
+    }
+}
+
+impl From<Malformed> for End {
+    fn from(malformed: Malformed) -> Self {
+        Self(Some(malformed.into()))
+    }
+}
+
+pub(crate) struct Session {
+    pub(crate) id: SessionId,
+    pub(crate) peer: PeerId,
+    pub(crate) dialled: bool,
+    pub(crate) engine: ToEngine,
+}
+
+impl Session {
+    /// Runs until either stream or the engine ends it.
+    pub(crate) async fn run(self, streams: [Stream; 2]) -> Option<Offence> {
+        let [(control_in, control_out), (bulk_in, bulk_out)] = streams.map(AsyncReadExt::split);
+        let [(control, control_queue), (bulk, bulk_queue)] = [4, 1].map(mpsc::channel);
+        let (end, ended) = oneshot::channel();
+        let outlet = Outlet { lanes: [control, bulk], end };
+        let opened = Arrival::Opened { session: self.id, peer: self.peer, dialled: self.dialled, outlet };
+        self.deliver(Lane::Control, opened).await.ok()?;
+
+        let End(offence) = tokio::select! {
+            biased;
+            offence = ended => End(offence.ok()),
+            Err(end) = self.write(control_out, control_queue) => end,
+            Err(end) = self.read(Lane::Control, control_in) => end,
+            Err(end) = self.write(bulk_out, bulk_queue) => end,
+            Err(end) = self.read(Lane::Bulk, bulk_in) => end,
+        };
+        _ = self.deliver(Lane::Control, Arrival::Closed(self.id)).await;
+        offence
+    }
+
+    async fn deliver(&self, lane: Lane, arrival: Arrival) -> Result<(), End> {
+        self.engine.lanes[lane as usize].send(arrival).await.map_err(|_| End(None))
+    }
+
+    async fn read(&self, lane: Lane, stream: impl AsyncRead + Unpin) -> Result<Infallible, End> {
+        let mut stream = BufReader::new(stream);
+        loop {
+            let mut size = [0; 4];
+            stream.read_exact(&mut size).await?;
+            let size = u32::from_be_bytes(size) as usize;
+            if size > lane.max_frame() {
+                return Err(Malformed("frame: too large").into());
+            }
+            let mut frame = Vec::new();
+            while frame.len() < size {
+                let start = frame.len();
+                if start > 0 {
+                    frame.reserve_exact((size - start).min(8 * start));
+                    _ = self.engine.lanes[Lane::Control as usize].try_send(Arrival::Receiving(self.id));
+                }
+                frame.resize(size.min(start + READ_STEP), 0);
+                stream.read_exact(&mut frame[start..]).await?;
+            }
+            match Message::decode(frame.into())? {
+                Some(message) if lane == Lane::Control || matches!(message, Message::Reply(..)) => {
+                    self.deliver(lane, Arrival::Message(self.id, message)).await?;
+                }
+                Some(_) => return Err(Malformed("frame: not a reply on the bulk lane").into()),
+                None => {}
+            }
+        }
+    }
+
+    async fn write(
+        &self,
+        mut stream: impl AsyncWrite + Unpin,
+        mut queue: mpsc::Receiver<Vec<u8>>,
+    ) -> Result<Infallible, End> {
+        while let Some(frames) = queue.recv().await {
+            if queue.len() + 1 >= queue.max_capacity() {
+                self.engine.drained.notify_one();
+            }
+            stream.write_all(&frames).await?;
+            stream.flush().await?;
+        }
+        // The engine has let go, and `run` is about to learn why.
+        std::future::pending().await
+    }
+}

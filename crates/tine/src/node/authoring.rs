@@ -1,0 +1,78 @@
+//! Writing feeds, and moving the right to write them.
+
+use std::sync::Arc;
+
+use tine_feed::{AuthorKey, Batch, FeedId};
+use tine_store::{Op, Recovery, RecoveryCause};
+use zeroize::Zeroizing;
+
+use super::{blocking, feeds::checked_name};
+use crate::{Error, Node, home::KeyFile};
+
+impl Node {
+    /// Makes a new feed, with a local name.
+    pub async fn create(&self, name: &str) -> Result<FeedId, Error> {
+        let key = Arc::new(AuthorKey::generate().map_err(Error::System)?);
+        self.own(KeyFile { key, name: Some(checked_name(name)?) }, None).await
+    }
+
+    /// Appends an entry, and returns the feed's length with it, once it is on disk.
+    ///
+    /// Appends that wait together share a commit and a signature. If the future is dropped, the
+    /// entry is either appended whole or not at all.
+    pub async fn append(&self, feed: FeedId, entry: impl AsRef<[u8]>) -> Result<u64, Error> {
+        self.append_batch(feed, Batch::from_entries([entry])?).await
+    }
+
+    /// Appends all of the entries or none, and returns the feed's length with them.
+    pub async fn append_batch(&self, feed: FeedId, batch: Batch) -> Result<u64, Error> {
+        let key = self.key_file(feed).await?.key.clone();
+        self.change(feed, Op::Append { key, batch }).await
+    }
+
+    /// The secret that writes a feed, as one line of JSON. Whoever has it can append, and two
+    /// devices that both do so will fork the feed.
+    pub async fn export_key(&self, feed: FeedId) -> Result<Zeroizing<String>, Error> {
+        let key = self.key_file(feed).await?.key.clone();
+        Ok(KeyFile { key, name: self.record(feed)?.name.clone() }.print())
+    }
+
+    /// Takes over a feed with a key from [`export_key`](Self::export_key), under `name` or else the
+    /// name that it had. It is [recovering](crate::FeedState::Recovering) until it has caught up with peers.
+    pub async fn import_key(&self, exported: &str, name: Option<&str>) -> Result<FeedId, Error> {
+        let mut file = KeyFile::parse(exported).ok_or(Error::InvalidKey)?;
+        let known = self.0.store.record(file.key.id()).and_then(|record| record.name.clone());
+        file.name = name.or(known.as_deref()).or(file.name.as_deref()).map(checked_name).transpose()?;
+        self.own(file, Some(RecoveryCause::Imported.into())).await
+    }
+
+    /// Ends a recovery by hand. If this node lacks any entry that was ever signed, the next append
+    /// forks the feed for good.
+    pub async fn force_unlock(&self, feed: FeedId) -> Result<(), Error> {
+        let recovery = self.record(feed)?.recovery.clone();
+        let length = self.change(feed, Op::Unlock { force: true }).await?;
+        if let Some(Recovery { longest_seen, .. }) = recovery {
+            tracing::warn!(%feed, length, longest_seen, "recovery was ended by force; appending may fork this feed");
+        }
+        Ok(())
+    }
+
+    async fn own(&self, file: KeyFile, recovery: Option<Recovery>) -> Result<FeedId, Error> {
+        let (node, feed) = (self.clone(), file.key.id());
+        let op = Op::Own { name: file.name.clone(), recovery };
+        let commit = move |node: &Node| futures::executor::block_on(node.change(feed, op)).map(drop);
+        blocking(move || node.0.keyring.add(file, || commit(&node))).await?;
+        Ok(feed)
+    }
+
+    async fn key_file(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
+        match self.0.keyring.cached(feed) {
+            Some(file) => Ok(file),
+            None if !self.record(feed)?.writable => Err(Error::NotWritable(feed)),
+            None => {
+                let node = self.clone();
+                blocking(move || node.0.keyring.load(feed)).await
+            }
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! The stream of what happens.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use futures::{Stream, StreamExt, stream::BoxStream};
+use tokio::sync::broadcast::error::RecvError;
+
+use crate::{Event, Node};
+
+impl Node {
+    /// What happens from now on, until the node stops. A slow reader holds nothing up; it gets
+    /// [`Event::Lagged`] instead.
+    pub fn events(&self) -> Events {
+        let events =
+            futures::stream::unfold(self.0.hub.events(), async |mut receiver| match receiver.recv().await {
+                Ok(event) => Some((event, receiver)),
+                Err(RecvError::Lagged(missed)) => Some((Event::Lagged { missed }, receiver)),
+                Err(RecvError::Closed) => None,
+            });
+        Events(events.take_until(self.0.threads.stopping.clone().cancelled_owned()).fuse().boxed())
+    }
+}
+
+/// The stream from [`Node::events`].
+#[must_use]
+pub struct Events(BoxStream<'static, Event>);
+
+impl Events {
+    /// The next event. Dropping the future loses none.
+    pub async fn next(&mut self) -> Option<Event> {
+        self.0.next().await
+    }
+}
+
+impl Stream for Events {
+    type Item = Event;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Event>> {
+        self.0.poll_next_unpin(cx)
+    }
+}

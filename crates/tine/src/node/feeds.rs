@@ -1,0 +1,92 @@
+//! Finding feeds, and saying how they stand.
+
+use data_encoding::HEXLOWER_PERMISSIVE;
+use tine_feed::FeedId;
+
+use crate::{Error, FeedStatus, Link, Node, Status, model::excerpt};
+
+const MAX_NAME_SIZE: usize = 128;
+
+impl Node {
+    /// The feed that `text` means: a local name, an id, the start of just one id, or a link.
+    pub fn find(&self, text: &str) -> Result<FeedId, Error> {
+        let text = text.trim();
+        if let Some(feed) = self.0.store.named(text) {
+            return Ok(feed);
+        }
+        if could_be_link_or_id(text) {
+            return Ok(self.record(text.parse::<Link>()?.feed())?.id);
+        }
+        let padded = |digit: char| {
+            let digits: String = text.chars().chain(std::iter::repeat(digit)).take(64).collect();
+            HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok()?.try_into().ok().map(FeedId)
+        };
+        let ids = padded('0').zip(padded('f')).filter(|_| !text.is_empty());
+        match &ids.map(|(first, last)| self.0.store.records(first..=last)).unwrap_or_default()[..] {
+            [] => Err(Error::UnknownFeed(excerpt(text))),
+            [only] => Ok(only.id),
+            several => Err(Error::AmbiguousFeed { prefix: text.into(), count: several.len() }),
+        }
+    }
+
+    /// How one feed stands.
+    pub async fn feed(&self, feed: FeedId) -> Result<FeedStatus, Error> {
+        let report = self.ask_engine(move |replicator, _| replicator.report(feed)).await?;
+        Ok(FeedStatus::of(&*self.record(feed)?, report))
+    }
+
+    /// How every feed in the store stands, in order of name, those no longer followed included.
+    pub async fn feeds(&self) -> Result<Vec<FeedStatus>, Error> {
+        let mut feeds = Vec::new();
+        // A little at a time, so that replication goes on in between.
+        for records in self.0.store.records(..).chunks(512).map(<[_]>::to_vec) {
+            let describe = move |replicator: &mut tine_sync::Replicator, _| -> Vec<FeedStatus> {
+                records.iter().map(|record| FeedStatus::of(record, replicator.report(record.id))).collect()
+            };
+            feeds.extend(self.ask_engine(describe).await?);
+        }
+        feeds.sort_by(|a, b| (a.name.is_none(), &a.name).cmp(&(b.name.is_none(), &b.name)));
+        Ok(feeds)
+    }
+
+    /// How the node stands.
+    pub async fn status(&self) -> Result<Status, Error> {
+        let (addresses, (peers, redialling)) = self.ask_network(|it| (it.addresses(), it.peers())).await?;
+        let mut feeds = self.feeds().await?;
+        feeds.retain(|feed| feed.followed);
+        let storage_error = self.0.hub.storage_error.borrow().as_ref().map(ToString::to_string);
+        Ok(Status { peer_id: self.peer_id(), addresses, peers, redialling, feeds, storage_error })
+    }
+
+    /// A link to a feed, with the addresses at which others can reach this node.
+    pub async fn link(&self, feed: FeedId) -> Result<Link, Error> {
+        self.record(feed)?;
+        let mut addresses = self.addresses().await?;
+        let ip = |address: &crate::Address| address.socket().map(|socket| socket.ip());
+        addresses
+            .retain(|it| !matches!(ip(it), Some(std::net::IpAddr::V6(ip)) if ip.is_unicast_link_local()));
+        let is_loopback = |address: &crate::Address| ip(address).is_some_and(|ip| ip.is_loopback());
+        if !addresses.iter().all(is_loopback) {
+            addresses.retain(|address| !is_loopback(address));
+        }
+        Ok(Link::new(feed, addresses))
+    }
+}
+
+fn could_be_link_or_id(text: &str) -> bool {
+    let starts_as_link =
+        text.get(..Link::PREFIX.len()).is_some_and(|start| start.eq_ignore_ascii_case(Link::PREFIX));
+    text.len() >= 64 && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        || starts_as_link && text.len() > 20
+}
+
+pub(super) fn checked_name(name: &str) -> Result<String, Error> {
+    let name = name.trim();
+    let reason = match name {
+        "" => "it is empty",
+        _ if name.len() > MAX_NAME_SIZE => "it is longer than 128 bytes",
+        _ if could_be_link_or_id(name) => "it could be taken for an id or a link",
+        _ => return Ok(name.into()),
+    };
+    Err(Error::InvalidName { name: excerpt(name), reason })
+}

@@ -1,0 +1,78 @@
+//! Starting and ending the replication of other people's feeds.
+
+use futures::future::BoxFuture;
+use tine_feed::FeedId;
+use tine_store::Op;
+
+use super::feeds::checked_name;
+use crate::{Error, Link, Mode, Node, ParseError};
+
+impl Node {
+    /// Follows a feed, by its id or a link, and keeps connected to the link's peers. Both are
+    /// remembered across restarts. For a feed that is followed already, this changes what is given.
+    pub fn follow(&self, link: impl Into<Link>) -> Follow {
+        Follow { node: self.clone(), link: link.into(), name: None, mode: None }
+    }
+
+    /// Stops replicating a feed. What is stored stays readable.
+    pub async fn unfollow(&self, feed: FeedId) -> Result<(), Error> {
+        self.change(feed, Op::Unfollow { purge: false }).await.map(drop)
+    }
+
+    /// Stops replicating a feed, and drops all that is stored of it.
+    pub async fn purge(&self, feed: FeedId) -> Result<(), Error> {
+        self.change(feed, Op::Unfollow { purge: true }).await.map(drop)
+    }
+}
+
+/// The options of [`Node::follow`]. Await it.
+#[must_use = "nothing is followed until this is awaited"]
+pub struct Follow {
+    node: Node,
+    link: Link,
+    name: Option<String>,
+    mode: Option<tine_store::Mode>,
+}
+
+impl Follow {
+    /// Gives the feed a local name.
+    pub fn name(self, name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..self }
+    }
+
+    /// How much of the feed to keep. Changing it drops no entries.
+    pub fn mode(self, mode: Mode) -> Self {
+        let mode = match mode {
+            Mode::Full => tine_store::Mode::Full,
+            Mode::Sparse => tine_store::Mode::Sparse { tail: 0 },
+            Mode::Witness => tine_store::Mode::Witness,
+        };
+        Self { mode: Some(mode), ..self }
+    }
+
+    /// Follows in sparse mode, and keeps fetching the newest `count` entries.
+    pub fn tail(self, count: u64) -> Self {
+        Self { mode: Some(tine_store::Mode::Sparse { tail: count }), ..self }
+    }
+}
+
+impl IntoFuture for Follow {
+    type Output = Result<FeedId, Error>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async move {
+            let (feed, name) = (self.link.feed(), self.name.as_deref().map(checked_name).transpose()?);
+            if !feed.is_usable() {
+                return Err(ParseError::FeedId {
+                    text: feed.to_string(),
+                    cause: tine_feed::IdError::NotAKey,
+                }
+                .into());
+            }
+            self.node.change(feed, Op::Follow { name, mode: self.mode }).await?;
+            self.node.remember(self.link.addresses()).await?;
+            Ok(feed)
+        })
+    }
+}

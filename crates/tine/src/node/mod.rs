@@ -1,0 +1,170 @@
+//! The handle that applications hold. Each file here adds one group of its methods.
+
+mod authoring;
+mod events;
+mod feeds;
+mod follow;
+mod forks;
+mod peers;
+mod read;
+mod sync;
+
+use std::{fmt, path::PathBuf, sync::Arc};
+
+use tine_feed::{FeedId, PeerId};
+use tine_store::{Change, FeedRecord, Op, Reader, Refusal, StoredFeed};
+use tine_sync::{Replicator, Time};
+use tokio::sync::{Mutex, mpsc, oneshot, watch};
+
+pub(crate) use self::peers::AddressBook;
+pub use self::{events::Events, follow::Follow, read::Entries, sync::Syncing};
+use crate::{
+    Builder, Error, Recovery,
+    engine::Command,
+    home::Keyring,
+    hub::Hub,
+    net::{Network, Order},
+    threads::Threads,
+    writer::Job,
+};
+
+/// A running node. Clones share it, and it stops when the last is dropped.
+#[derive(Clone)]
+pub struct Node(Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(crate) peer_id: PeerId,
+    pub(crate) store: Reader,
+    pub(crate) keyring: Keyring,
+    pub(crate) book: Mutex<AddressBook>,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) to_engine: mpsc::Sender<Command>,
+    pub(crate) to_writer: mpsc::Sender<Job>,
+    pub(crate) to_network: mpsc::Sender<Order>,
+    pub(crate) threads: Threads,
+}
+
+impl Node {
+    /// A node that keeps its keys and feeds in the directory `home`.
+    pub fn builder(home: impl Into<PathBuf>) -> Builder {
+        Builder::new(Some(home.into()))
+    }
+
+    /// A node that keeps nothing once it stops.
+    pub fn in_memory() -> Builder {
+        Builder::new(None)
+    }
+
+    /// The id by which peers know this node.
+    pub fn peer_id(&self) -> PeerId {
+        self.0.peer_id
+    }
+
+    /// Stops the node, for all of its clones. When this returns, its threads have ended, its ports
+    /// are free, and its home can be opened again.
+    pub async fn shutdown(&self) {
+        self.0.threads.stop().await;
+    }
+
+    /// Waits until the node begins to stop.
+    pub async fn stopped(&self) {
+        self.0.threads.stopping.cancelled().await;
+    }
+
+    pub(crate) fn new(shared: Shared) -> Self {
+        Self(Arc::new(shared))
+    }
+
+    fn record(&self, feed: FeedId) -> Result<Arc<FeedRecord>, Error> {
+        self.0.store.record(feed).ok_or_else(|| Error::unknown(feed))
+    }
+
+    fn stored(&self, feed: FeedId) -> Result<StoredFeed, Error> {
+        if self.0.threads.stopping.is_cancelled() {
+            return Err(Error::Stopped);
+        }
+        self.0.store.feed(feed).ok_or_else(|| Error::unknown(feed))
+    }
+
+    async fn change(&self, feed: FeedId, op: Op) -> Result<u64, Error> {
+        self.commit(Change::Feed(feed, op)).await
+    }
+
+    /// Returns the feed's length once the change is durable. Dropping the future does not undo it.
+    pub(crate) async fn commit(&self, change: Change) -> Result<u64, Error> {
+        let feed = if let Change::Feed(feed, _) = change { Some(feed) } else { None };
+        let outcome = self.commit_all(vec![change]).await?.pop().ok_or(Error::Stopped)?;
+        outcome.map_err(|refusal| feed.map_or(Error::Stopped, |feed| self.explain(feed, refusal)))
+    }
+
+    async fn commit_all(&self, changes: Vec<Change>) -> Result<Vec<Result<u64, Refusal>>, Error> {
+        let (reply, outcomes) = oneshot::channel();
+        self.0.to_writer.send(Job { changes, reply: Some(reply) }).await.map_err(|_| Error::Stopped)?;
+        Ok(outcomes.await.map_err(|_| Error::Stopped)??)
+    }
+
+    fn explain(&self, feed: FeedId, refusal: Refusal) -> Error {
+        let record = self.0.store.record(feed);
+        let overtaken = || Error::Overtaken(feed);
+        match refusal {
+            Refusal::UnknownFeed => Error::unknown(feed),
+            Refusal::NameTaken(name, feed) => Error::NameTaken { name, feed },
+            Refusal::NotWritable => Error::NotWritable(feed),
+            Refusal::OwnFeed => Error::OwnFeed(feed),
+            Refusal::Forked => {
+                record.and_then(|record| require_unforked(&record).err()).unwrap_or_else(overtaken)
+            }
+            Refusal::Recovering => match record.and_then(|record| Recovery::of(&record)) {
+                Some(recovery) => Error::Recovering { feed, recovery },
+                None => overtaken(),
+            },
+            Refusal::Stale => overtaken(),
+        }
+    }
+
+    async fn ask_engine<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&mut Replicator, Time) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let (reply, answer) = oneshot::channel();
+        let query = Command::Query(Box::new(move |replicator, now| _ = reply.send(query(replicator, now))));
+        self.0.to_engine.send(query).await.map_err(|_| Error::Stopped)?;
+        answer.await.map_err(|_| Error::Stopped)
+    }
+
+    async fn ask_network<T: Send + 'static>(
+        &self,
+        order: impl FnOnce(&mut Network) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let (reply, answer) = oneshot::channel();
+        let order: Order = Box::new(move |network| _ = reply.send(order(network)));
+        self.0.to_network.send(order).await.map_err(|_| Error::Stopped)?;
+        answer.await.map_err(|_| Error::Stopped)
+    }
+
+    async fn changed<T>(&self, watcher: &mut watch::Receiver<T>) -> Result<(), Error> {
+        match self.0.threads.stopping.run_until_cancelled(watcher.changed()).await {
+            Some(Ok(())) => Ok(()),
+            _ => Err(Error::Stopped),
+        }
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Node").field(&self.0.peer_id).finish()
+    }
+}
+
+fn require_unforked(record: &FeedRecord) -> Result<(), Error> {
+    record
+        .disputed_from()
+        .map_or(Ok(()), |agreed_length| Err(Error::Forked { feed: record.id, agreed_length }))
+}
+
+/// Does disk work off the caller's runtime. It runs to its end even if the future is dropped.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?
+}

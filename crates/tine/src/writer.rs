@@ -1,0 +1,189 @@
+//! The thread that owns the store. All that is waiting when a commit begins shares that commit.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use tine_feed::FeedId;
+use tine_store::{Change, FeedRecord, Op, Refusal, Store, StoreError, Update};
+use tine_sync::Input;
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::{Instant, sleep_until},
+};
+
+use crate::{Error, engine::Command, home::Seal, hub::Hub};
+
+const GROUP_WEIGHT: usize = 8 << 20;
+/// The longest that an append goes without a new seal.
+const RESEAL_DELAY: Duration = Duration::from_secs(1);
+/// How often a failed store is tried again.
+const RETRY_DELAY: Duration = Duration::from_secs(2);
+
+pub(crate) type Outcomes = Vec<Result<u64, Refusal>>;
+
+pub(crate) struct Job {
+    pub(crate) changes: Vec<Change>,
+    /// `None` for the engine, which gets its outcomes as an input.
+    pub(crate) reply: Option<oneshot::Sender<Result<Outcomes, StoreError>>>,
+}
+
+pub(crate) struct Writer {
+    store: Store,
+    seal: Option<Seal>,
+    hub: Arc<Hub>,
+    engine: mpsc::Sender<Command>,
+    /// The records as they were last reported.
+    reported: HashMap<FeedId, Arc<FeedRecord>>,
+    reseal_at: Option<Instant>,
+    retry_at: Option<Instant>,
+}
+
+impl Writer {
+    pub(crate) fn new(
+        store: Store,
+        seal: Option<Seal>,
+        hub: Arc<Hub>,
+        engine: mpsc::Sender<Command>,
+    ) -> Self {
+        let reported = store.reader().records(..).into_iter().map(|record| (record.id, record)).collect();
+        Self { store, seal, hub, engine, reported, reseal_at: None, retry_at: None }
+    }
+
+    /// Runs until the engine, which has a channel to itself so that it never waits, has gone.
+    pub(crate) async fn run(mut self, mut from_engine: mpsc::Receiver<Job>, mut jobs: mpsc::Receiver<Job>) {
+        loop {
+            let check_at = Instant::now() + RETRY_DELAY;
+            let wake_at = self.retry_at.or(self.reseal_at).unwrap_or(check_at);
+            let first = tokio::select! {
+                job = jobs.recv(), if !jobs.is_closed() => job,
+                job = from_engine.recv() => match job {
+                    None => break,
+                    job => job,
+                },
+                () = sleep_until(wake_at) => None,
+            };
+            if let Some(first) = first {
+                let group = gather(first, || jobs.try_recv().or_else(|_| from_engine.try_recv()).ok());
+                self.commit(group).await;
+            }
+            self.maintain().await;
+        }
+        if !self.store.needs_reopening() {
+            self.reseal().await;
+        }
+        if let Err(error) = self.store.close() {
+            tracing::warn!(%error, "the store did not close cleanly, and will be repaired at the next start");
+        }
+    }
+
+    async fn commit(&mut self, mut group: Vec<Job>) {
+        let counts: Vec<usize> = group.iter().map(|job| job.changes.len()).collect();
+        let changes: Vec<Change> =
+            group.iter_mut().flat_map(|job| std::mem::take(&mut job.changes)).collect();
+        if changes.iter().any(|change| matches!(change, Change::Feed(_, Op::Append { .. }))) {
+            self.reseal_at.get_or_insert_with(|| Instant::now() + RESEAL_DELAY);
+        }
+        let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
+        let mut outcomes = match reopened.and_then(|()| self.store.commit(changes)) {
+            Ok(commit) => {
+                self.publish(commit.updates).await;
+                Ok(commit.outcomes.into_iter())
+            }
+            Err(error) => {
+                self.fail(error.clone()).await;
+                Err(error)
+            }
+        };
+        for (job, count) in group.into_iter().zip(counts) {
+            let outcomes =
+                outcomes.as_mut().map(|all| all.take(count).collect()).map_err(|error| error.clone());
+            match job.reply {
+                Some(reply) => _ = reply.send(outcomes),
+                None => self.tell(outcomes.map_or(Input::WriteFailed, Input::Written)).await,
+            }
+        }
+    }
+
+    async fn publish(&mut self, updates: Vec<Update>) {
+        if updates.is_empty() {
+            return;
+        }
+        self.tell(Input::Stored(updates.clone())).await;
+        for (feed, record) in updates {
+            match record {
+                Some(record) => {
+                    self.hub.report(self.reported.insert(feed, record.clone()).as_deref(), &record)
+                }
+                None => _ = self.reported.remove(&feed),
+            }
+            self.hub.wake(feed);
+        }
+    }
+
+    async fn tell(&mut self, input: Input) {
+        // An engine that has stopped has no more use for it.
+        _ = self.engine.send(Command::Input(input)).await;
+    }
+
+    /// Whether the failed commit landed is unknown, so all is reloaded before anything is signed again.
+    async fn fail(&mut self, error: StoreError) {
+        if self.hub.storage_error.send_replace(Some(error.clone())).is_none() {
+            tracing::error!(%error, "cannot write to the store; fetching is paused");
+        }
+        self.retry_at = Some(Instant::now() + RETRY_DELAY);
+        self.tell(Input::Writable(false)).await;
+        _ = self.reopen().await;
+    }
+
+    async fn reopen(&mut self) -> Result<(), StoreError> {
+        let updates = self.store.reopen()?;
+        self.publish(updates).await;
+        Ok(())
+    }
+
+    async fn maintain(&mut self) {
+        let now = Instant::now();
+        if self.retry_at.map_or(self.store.needs_reopening(), |at| at <= now) {
+            self.retry().await;
+        } else if self.retry_at.is_none() && self.reseal_at.is_some_and(|at| at <= now) {
+            self.reseal().await;
+        }
+    }
+
+    async fn retry(&mut self) {
+        let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
+        match reopened.and_then(|()| self.seal.as_ref().map_or(Ok(()), Seal::probe_for_room)) {
+            Ok(()) => {
+                self.retry_at = None;
+                if self.hub.storage_error.send_replace(None).is_some() {
+                    tracing::info!("the store can be written again");
+                }
+                self.tell(Input::Writable(true)).await;
+            }
+            Err(error) => {
+                self.hub.storage_error.send_replace(Some(error));
+                self.retry_at = Some(Instant::now() + RETRY_DELAY);
+            }
+        }
+    }
+
+    async fn reseal(&mut self) {
+        self.reseal_at = None;
+        match self.seal.as_mut().map(|seal| seal.renew(&mut self.store, Vec::new())) {
+            Some(Err(Error::Store(error))) => self.fail(error).await,
+            Some(Err(error)) => tracing::debug!(%error, "keeping the old seal"),
+            _ => {}
+        }
+    }
+}
+
+fn gather(first: Job, mut next: impl FnMut() -> Option<Job>) -> Vec<Job> {
+    let weigh = |job: &Job| job.changes.iter().map(Change::weight).sum::<usize>();
+    let (mut weight, mut group) = (weigh(&first), vec![first]);
+    while weight < GROUP_WEIGHT
+        && let Some(job) = next()
+    {
+        weight += weigh(&job);
+        group.push(job);
+    }
+    group
+}
