@@ -1,0 +1,104 @@
+//! Making, following and looking at feeds.
+
+use axum::{
+    Json,
+    body::Body,
+    extract::State,
+    http::header,
+    response::{IntoResponse, Response},
+};
+use tine::{Error, FeedStatus, Link, Mode, Node};
+
+use super::{
+    Answer, ApiError,
+    extract::{Feed, Given, MAX_JSON_BODY, Query, bounded},
+    types::{Create, Follow, ImportKey, Linked, ListFeeds, Sync, Unfollow, Unfollowed, Unlock},
+};
+use crate::input;
+
+pub async fn list(
+    State(node): State<Node>,
+    Query(ListFeeds { all }): Query<ListFeeds>,
+) -> Answer<Vec<FeedStatus>> {
+    Ok(Json(node.feeds().await?.into_iter().filter(|feed| all || feed.followed).collect()))
+}
+
+pub async fn show(State(node): State<Node>, Feed(feed): Feed) -> Answer<FeedStatus> {
+    Ok(Json(node.feed(feed).await?))
+}
+
+pub async fn create(State(node): State<Node>, Given(Create { name }): Given<Create>) -> Answer<Linked> {
+    let id = node.create(&name).await?;
+    link(State(node), Feed(id)).await
+}
+
+pub async fn link(State(node): State<Node>, Feed(id): Feed) -> Answer<Linked> {
+    Ok(Json(Linked { id, link: node.link(id).await? }))
+}
+
+pub async fn follow(State(node): State<Node>, Given(wish): Given<Follow>) -> Answer<FeedStatus> {
+    let link = match (wish.feed.parse::<Link>(), node.find(&wish.feed)) {
+        (Ok(link), _) => link,
+        (_, Ok(known)) => known.into(),
+        (_, Err(ambiguous @ Error::AmbiguousFeed { .. })) => return Err(ambiguous.into()),
+        (Err(mistyped), _) => return Err(Error::from(mistyped).into()),
+    };
+    let mut follow = node.follow(link);
+    if let Some(name) = wish.name {
+        follow = follow.name(name);
+    }
+    follow = match (wish.mode, wish.tail) {
+        (None, None) => follow,
+        (Some(mode), None) => follow.mode(mode),
+        (None | Some(Mode::Sparse), Some(tail)) => follow.tail(tail),
+        (Some(mode), Some(_)) => {
+            return Err(ApiError::bad_request(format!("a tail needs sparse mode, not {mode}")));
+        }
+    };
+    show(State(node), Feed(follow.await?)).await
+}
+
+pub async fn unfollow(
+    State(node): State<Node>,
+    Feed(id): Feed,
+    Query(wish): Query<Unfollow>,
+) -> Answer<Unfollowed> {
+    if wish.purge { node.purge(id).await } else { node.unfollow(id).await }?;
+    Ok(Json(Unfollowed { id, purged: wish.purge }))
+}
+
+pub async fn sync(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    Given(wish): Given<Sync>,
+) -> Answer<FeedStatus> {
+    let sync = wish.length.into_iter().fold(node.sync(feed), tine::Syncing::length);
+    Ok(Json(wish.timeout.into_iter().fold(sync, |sync, timeout| sync.timeout(timeout.0)).await?))
+}
+
+pub async fn export_key(State(node): State<Node>, Feed(feed): Feed) -> Result<Response, ApiError> {
+    Ok(([(header::CONTENT_TYPE, "application/json")], node.export_key(feed).await?.to_string())
+        .into_response())
+}
+
+pub async fn import_key(
+    State(node): State<Node>,
+    Query(wish): Query<ImportKey>,
+    body: Body,
+) -> Answer<FeedStatus> {
+    let exported = input::decode(&bounded(body, MAX_JSON_BODY).await?).ok_or(Error::InvalidKey)?;
+    let feed = node.import_key(&exported, wish.name.as_deref()).await?;
+    show(State(node), Feed(feed)).await
+}
+
+pub async fn unlock(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    Given(wish): Given<Unlock>,
+) -> Answer<FeedStatus> {
+    if !wish.force {
+        return Err(ApiError::bad_request("unlocking can fork the feed, and needs \"force\": true"));
+    }
+    node.force_unlock(feed).await?;
+    show(State(node), Feed(feed)).await
+}

@@ -1,0 +1,121 @@
+//! The requests and answers that the library has no type for. Server and client share them.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tine::{Address, FeedId, Link, Mode, Payload, PeerId};
+
+/// A duration, as a number of seconds.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(try_from = "f64", into = "f64")]
+pub struct Seconds(pub Duration);
+
+impl TryFrom<f64> for Seconds {
+    type Error = std::time::TryFromFloatSecsError;
+
+    fn try_from(seconds: f64) -> Result<Self, Self::Error> {
+        Duration::try_from_secs_f64(seconds).map(Self)
+    }
+}
+
+impl From<Seconds> for f64 {
+    fn from(seconds: Seconds) -> Self {
+        seconds.0.as_secs_f64()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ListFeeds {
+    #[serde(default)]
+    pub all: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Create {
+    pub name: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Linked {
+    pub id: FeedId,
+    pub link: Link,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Follow {
+    pub feed: String,
+    pub name: Option<String>,
+    pub mode: Option<Mode>,
+    pub tail: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Unfollow {
+    #[serde(default)]
+    pub purge: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Unfollowed {
+    pub id: FeedId,
+    pub purged: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Sync {
+    pub length: Option<u64>,
+    pub timeout: Option<Seconds>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Appended {
+    pub length: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Read {
+    #[serde(default)]
+    pub from: u64,
+    pub count: Option<u64>,
+    #[serde(default)]
+    pub live: bool,
+    pub timeout: Option<Seconds>,
+}
+
+#[derive(Serialize)]
+pub struct EntryLine {
+    pub index: u64,
+    #[serde(flatten)]
+    pub data: Payload,
+    pub disputed: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Connect {
+    pub address: Address,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Peer {
+    pub peer_id: PeerId,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ImportKey {
+    pub name: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Unlock {
+    #[serde(default)]
+    pub force: bool,
+}

@@ -1,0 +1,194 @@
+//! The command line.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{ArgGroup, Parser, Subcommand};
+use tine::{Address, Mode, PeerId};
+
+use crate::input::Encoding;
+
+/// Replicate signed append-only feeds, and prove it when an author forks one.
+#[derive(Parser)]
+#[command(name = "tine", version, after_help = "FEED is a local name, an id, the start of an id, or a link.")]
+pub struct Args {
+    /// Where the keys, the store and the socket are [default: the platform's data directory]
+    #[arg(long, global = true, env = "TINE_HOME", value_name = "DIR")]
+    pub home: Option<PathBuf>,
+    /// Print JSON: one value, or one per line for streams
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a node in the foreground
+    Run(Run),
+    /// Watch real nodes replicate a feed and catch a fork, on loopback
+    Demo,
+    /// Show the node, its peers, and who has each feed
+    Status,
+    /// List the feeds
+    Feeds {
+        /// Include unfollowed feeds whose entries are still stored
+        #[arg(long)]
+        all: bool,
+    },
+    /// Make a feed
+    Create {
+        /// Its name on this node
+        name: String,
+    },
+    /// Print one string with which others can follow a feed
+    Link { feed: String },
+    /// Add entries to your own feed. They cannot be taken back
+    Append(Append),
+    /// Replicate a feed, or change how it is followed
+    Follow(Follow),
+    /// Stop replicating a feed
+    Unfollow {
+        feed: String,
+        /// Also drop all that is stored of it
+        #[arg(long)]
+        purge: bool,
+    },
+    /// Connect to a peer, and keep redialling it
+    Connect { address: Address },
+    /// Close the connection to a peer, and forget it
+    Disconnect {
+        /// Its id, or an address that ends in its id
+        #[arg(value_parser = peer)]
+        peer: PeerId,
+    },
+    /// Wait until a feed has caught up
+    Sync(Sync),
+    /// Print a feed's entries, one per line
+    Read(Read),
+    /// List the proven forks, or look at one
+    Forks {
+        #[command(subcommand)]
+        command: Option<Forks>,
+    },
+    /// Check a proof file, with no daemon
+    Verify {
+        /// The proof, or - for stdin
+        file: PathBuf,
+    },
+    /// Print what happens, as it happens
+    Events,
+    /// Move the right to write a feed
+    #[command(subcommand)]
+    Key(Key),
+    /// Let a recovering feed take appends at once, at the risk of forking it
+    Unlock {
+        feed: String,
+        /// Confirm that this node holds every entry that was ever signed
+        #[arg(long, required = true)]
+        force: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Run {
+    /// Listen here, instead of on every interface
+    #[arg(long, value_name = "ADDR")]
+    pub listen: Vec<Address>,
+    /// Stay connected to this peer
+    #[arg(long, value_name = "ADDR")]
+    pub peer: Vec<Address>,
+}
+
+#[derive(clap::Args)]
+#[command(group(ArgGroup::new("source").required(true)), allow_negative_numbers = true)]
+#[command(override_usage = "tine append [OPTIONS] <FEED> <TEXT|--lines <FILE>|--file <FILE>>")]
+pub struct Append {
+    pub feed: String,
+    /// One entry; - takes all of stdin
+    #[arg(group = "source")]
+    pub text: Option<std::ffi::OsString>,
+    /// An entry for each line of a text file; - is stdin
+    #[arg(long, group = "source", value_name = "FILE")]
+    pub lines: Option<PathBuf>,
+    /// One entry with exactly the bytes of a file; - is stdin
+    #[arg(long, group = "source")]
+    pub file: Option<PathBuf>,
+    /// The encoding of --lines, such as windows-1252, or `bytes` for none [default: UTF-8 or UTF-16, as detected]
+    #[arg(long, conflicts_with_all = ["text", "file"], value_name = "NAME")]
+    pub encoding: Option<Encoding>,
+}
+
+#[derive(clap::Args)]
+pub struct Follow {
+    pub feed: String,
+    /// Its name on this node
+    #[arg(long)]
+    pub name: Option<String>,
+    /// How much to keep: full (the default), sparse (what is read) or witness (no entries)
+    #[arg(long)]
+    pub mode: Option<Mode>,
+    /// In sparse mode, keep fetching the newest N entries
+    #[arg(long, value_name = "N")]
+    pub tail: Option<u64>,
+}
+
+#[derive(clap::Args)]
+pub struct Sync {
+    pub feed: String,
+    /// Wait for this length, whatever peers have
+    #[arg(long, value_name = "N")]
+    pub length: Option<u64>,
+    /// Give up after this long [default: never]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub timeout: Option<Duration>,
+}
+
+#[derive(clap::Args)]
+pub struct Read {
+    pub feed: String,
+    /// Start at this index; the first entry is 0
+    #[arg(long, value_name = "I", default_value_t = 0)]
+    pub from: u64,
+    /// Stop after this many entries
+    #[arg(long, value_name = "N")]
+    pub count: Option<u64>,
+    /// Keep printing entries as they come
+    #[arg(long)]
+    pub live: bool,
+    /// How long to wait for an entry that must be fetched [default: 10]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds, conflicts_with = "live")]
+    pub timeout: Option<Duration>,
+}
+
+#[derive(Subcommand)]
+pub enum Forks {
+    /// Draw a feed's fork
+    Show { feed: String },
+    /// Print the proof file of a feed's fork
+    Export { feed: String },
+}
+
+#[derive(Subcommand)]
+pub enum Key {
+    /// Print the secret key of your own feed
+    Export { feed: String },
+    /// Take over a feed with an exported key
+    Import {
+        /// The exported key, or - for stdin
+        file: PathBuf,
+        /// Its name on this node [default: the name that it had]
+        #[arg(long)]
+        name: Option<String>,
+    },
+}
+
+fn seconds(text: &str) -> Result<Duration, String> {
+    let plain = text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    plain
+        .or_else(|| humantime::parse_duration(text).ok())
+        .ok_or_else(|| "give seconds, such as 30 or 0.5".into())
+}
+
+fn peer(text: &str) -> Result<PeerId, tine::IdError> {
+    text.rsplit("/p2p/").next().unwrap_or(text).parse()
+}

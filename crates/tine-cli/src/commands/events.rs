@@ -1,0 +1,46 @@
+//! `events`: what happens, as it happens.
+
+use std::time::SystemTime;
+
+use anyhow::{Result, bail};
+use tine::Event;
+
+use super::Session;
+
+impl Session {
+    pub async fn events(mut self) -> Result<()> {
+        let mut body = self.client.open("/v1/events").await?;
+        while let Some(line) = body.next_line().await? {
+            // A newer daemon may have kinds that this release does not know.
+            let event: serde_json::Value = serde_json::from_slice(&line)?;
+            self.output.show(&event, |event| {
+                let text = serde_json::from_slice(&line)
+                    .ok()
+                    .and_then(describe)
+                    .unwrap_or_else(|| event.to_string());
+                format!("{} {text}", humantime::format_rfc3339_seconds(SystemTime::now()))
+            })?;
+        }
+        bail!("the node has stopped")
+    }
+}
+
+fn describe(event: Event) -> Option<String> {
+    Some(match event {
+        Event::Connected { peer, .. } => format!("connected to {peer}"),
+        Event::Disconnected { peer, .. } => format!("disconnected from {peer}"),
+        Event::Progress { feed, length, held, .. } => {
+            format!("feed {feed:.12} has length {length}, {held} held")
+        }
+        Event::Fork { feed, agreed_length, located, .. } => {
+            format!(
+                "feed {feed:.12} has FORKED {} entry {agreed_length}",
+                if located { "at" } else { "at or after" }
+            )
+        }
+        Event::Recovering { feed, .. } => format!("feed {feed:.12} is recovering, and refuses appends"),
+        Event::Recovered { feed, .. } => format!("feed {feed:.12} has recovered"),
+        Event::Lagged { missed, .. } => format!("{missed} events were missed"),
+        _ => return None,
+    })
+}

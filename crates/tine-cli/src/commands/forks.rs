@@ -1,0 +1,135 @@
+//! `forks`: the list, the picture, and the proof.
+
+use anyhow::Result;
+use tine::{BranchReport, ForkReport};
+
+use super::{Session, feeds::title};
+use crate::{
+    args::Forks,
+    client::route,
+    output::{Escaped, age, entries, note, table},
+};
+
+/// How much of a differing entry the picture shows. `--json` has all of it.
+const EXCERPT_SIZE: usize = 60;
+
+impl Session {
+    pub async fn forks(mut self, command: Option<Forks>) -> Result<()> {
+        match command {
+            None => {
+                self.output.show(&self.client.get::<Vec<ForkReport>>("/v1/forks").await?, |forks| list(forks))
+            }
+            Some(Forks::Show { feed }) => {
+                self.output.show(&self.client.get(&route("forks", &feed)).await?, picture)
+            }
+            Some(Forks::Export { feed }) => self
+                .output
+                .write(&self.client.open(&(route("forks", &feed) + "/proof")).await?.bytes().await?),
+        }
+    }
+}
+
+fn list(forks: &[ForkReport]) -> String {
+    if forks.is_empty() {
+        note("no fork is known");
+        return String::new();
+    }
+    let rows = forks.iter().map(|fork| {
+        let (name, located) = (fork.name.as_deref().unwrap_or("-"), if fork.located { "yes" } else { "no" });
+        [
+            name.into(),
+            fork.agreed_length.to_string(),
+            located.into(),
+            age(fork.found_at),
+            fork.feed.to_string(),
+        ]
+    });
+    table("", [["NAME", "AGREED", "LOCATED", "FOUND", "ID"].map(String::from)].into_iter().chain(rows))
+}
+
+pub fn picture(fork: &ForkReport) -> String {
+    let (name, id) = (title(fork.feed, &fork.name), fork.feed);
+    let verdict = match fork.own {
+        true => format!("YOUR OWN feed {name} has forked: your key signed two different histories."),
+        false => format!("Feed {name} has forked: its author signed two different histories."),
+    };
+    let trunk = match (fork.agreed_length, fork.located) {
+        (0, true) => "no shared entries".into(),
+        (0, false) => "no entries are proven to be shared".into(),
+        (length, _) => format!("shared trunk: {}, digest {:.16}", entries(length), fork.agreed_digest),
+    };
+    let [first, second] = [(0, "├─", "│ "), (1, "└─", "  ")].map(|(side, joint, margin)| {
+        let branch = &fork.branches[side];
+        let lines = [first_entry(fork, branch), whereabouts(fork, branch)]
+            .map(|line| format!("  {margin}  {line}\n"));
+        format!("  {joint}● length {}, digest {:.16}\n{}", branch.length, branch.digest, lines.concat())
+    });
+    let own_copy = match fork.length {
+        _ if fork.branches.iter().any(|branch| branch.held) => String::new(),
+        0 => "This node holds nothing of the feed.\n".into(),
+        length => format!("This node's copy, of length {length}, is not shown to be on either branch.\n"),
+    };
+    format!(
+        "{verdict}\nid {id}\n\n  ● {trunk}\n  │\n{first}  │\n{second}\n{own_copy}\
+         Entries from {} on are disputed. They stay readable; the feed grows no more.\n\nWhat to do:\n{}",
+        fork.agreed_length,
+        advice(fork)
+    )
+}
+
+fn first_entry(fork: &ForkReport, branch: &BranchReport) -> String {
+    let index = fork.agreed_length;
+    match &branch.entry {
+        _ if !fork.located => format!("first differs at an entry from {index} to {}", fork.differ_length - 1),
+        None => format!("entry {index}: not held here"),
+        Some(entry) if entry.0.len() <= EXCERPT_SIZE => format!("entry {index}: \"{}\"", Escaped(&entry.0)),
+        Some(entry) => {
+            let (start, size) = (excerpt_start(fork), entry.0.len());
+            let [from, to] = [start, start + EXCERPT_SIZE].map(|at| character_start(&entry.0, at));
+            let [before, after] = [from > 0, to < size].map(|is_cut| if is_cut { "…" } else { "" });
+            format!("entry {index}: {before}\"{}\"{after} ({size} bytes)", Escaped(&entry.0[from..to]))
+        }
+    }
+}
+
+/// Long entries are shown from a little before the byte at which they differ.
+fn excerpt_start(fork: &ForkReport) -> usize {
+    let [Some(first), Some(second)] = fork.branches.each_ref().map(|branch| branch.entry.as_ref()) else {
+        return 0;
+    };
+    first.0.iter().zip(&second.0).take_while(|(a, b)| a == b).count().saturating_sub(EXCERPT_SIZE / 2)
+}
+
+fn character_start(bytes: &[u8], at: usize) -> usize {
+    let at = at.min(bytes.len());
+    (at.saturating_sub(3)..=at)
+        .rfind(|&at| bytes.get(at).is_none_or(|byte| byte & 0xc0 != 0x80))
+        .unwrap_or(at)
+}
+
+fn whereabouts(fork: &ForkReport, branch: &BranchReport) -> String {
+    if branch.held {
+        return format!("this node is on this branch, at length {}", fork.length);
+    }
+    let source = fork.source.map_or_else(|| "a file".into(), |peer| peer.to_string());
+    format!("came from {source} at {}", humantime::format_rfc3339_seconds(fork.found_at))
+}
+
+fn advice(fork: &ForkReport) -> String {
+    let next = match fork.own {
+        true => {
+            "  - Was the key used on two devices, or after restoring a backup? If not, it has been stolen.\n  \
+             - Start a new feed with `tine create`, one for each device, and give your followers its link.\n"
+        }
+        false => "  - Do not rely on the disputed entries. Ask the author for a new feed.\n",
+    };
+    let locate = if fork.located {
+        ""
+    } else {
+        "  - To find the exact entry, connect to a peer on the other branch.\n"
+    };
+    format!(
+        "{next}{locate}  - Anyone can check the proof: tine forks export {:.12} > fork.json; tine verify fork.json",
+        fork.feed
+    )
+}

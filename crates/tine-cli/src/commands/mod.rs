@@ -1,0 +1,63 @@
+//! What each command does. Most are one request to the daemon, and a way to print its answer.
+
+mod append;
+mod events;
+mod feeds;
+pub mod forks;
+mod keys;
+mod read;
+mod status;
+mod sync;
+pub mod verify;
+
+use anyhow::Result;
+
+use crate::{
+    api::types::{Connect, Peer},
+    args::{Args, Command},
+    client::Client,
+    daemon, demo,
+    home::Home,
+    output::Output,
+};
+
+/// What the commands that talk to a daemon work with.
+pub struct Session {
+    home: Home,
+    client: Client,
+    output: Output,
+}
+
+pub async fn run(Args { home, json, command }: Args) -> Result<()> {
+    let output = Output::new(json);
+    let connect = async || {
+        let home = Home::locate(home.clone())?;
+        anyhow::Ok(Session { client: Client::connect(&home).await?, home, output })
+    };
+    match command {
+        Command::Demo => demo::run(output).await,
+        Command::Verify { file } => verify::run(&file, output),
+        Command::Run(options) => daemon::run(Home::locate(home)?, options, output).await,
+        Command::Status => connect().await?.status().await,
+        Command::Feeds { all } => connect().await?.feeds(all).await,
+        Command::Create { name } => connect().await?.create(name).await,
+        Command::Link { feed } => connect().await?.link(&feed).await,
+        Command::Append(options) => connect().await?.append(options).await,
+        Command::Follow(options) => connect().await?.follow(options).await,
+        Command::Unfollow { feed, purge } => connect().await?.unfollow(&feed, purge).await,
+        Command::Sync(options) => connect().await?.sync(options).await,
+        Command::Read(options) => connect().await?.read(options).await,
+        Command::Forks { command } => connect().await?.forks(command).await,
+        Command::Events => connect().await?.events().await,
+        Command::Key(command) => connect().await?.key(command).await,
+        Command::Unlock { feed, force } => connect().await?.unlock(&feed, force).await,
+        Command::Connect { address } => {
+            let peer: Peer = connect().await?.client.post("/v1/peers", &Connect { address }).await?;
+            output.show(&peer, |peer| format!("connected to {}", peer.peer_id))
+        }
+        Command::Disconnect { peer } => {
+            let peer: Peer = connect().await?.client.delete(&format!("/v1/peers/{peer}")).await?;
+            output.show(&peer, |peer| format!("disconnected from {}", peer.peer_id))
+        }
+    }
+}

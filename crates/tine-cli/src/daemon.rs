@@ -1,0 +1,108 @@
+//! `tine run`: a node, with its admin socket, until a signal stops it.
+
+use std::{io::IsTerminal, time::Duration};
+
+use anyhow::{Context, Result, anyhow, bail};
+use rustix::fs::Mode;
+use serde_json::json;
+use tine::Node;
+use tokio::{
+    net::UnixListener,
+    signal::unix::{Signal, SignalKind, signal},
+};
+use tracing_subscriber::EnvFilter;
+
+use crate::{api, args::Run, home::Home, output::Output};
+
+/// How long clients get to hear that the node has stopped.
+const FAREWELL: Duration = Duration::from_millis(500);
+
+struct Signals([Signal; 2]);
+
+impl Signals {
+    fn install() -> Result<Self> {
+        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+    }
+
+    async fn next(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+}
+
+pub async fn run(home: Home, options: Run, output: Output) -> Result<()> {
+    // A socket gets its mode as it is bound, and only from here.
+    rustix::process::umask(Mode::from_raw_mode(0o077));
+    let mut signals = Signals::install()?;
+    start_logging();
+
+    let node = start_node(&home, options).await?;
+    let outcome = serve(&node, &home, output, &mut signals).await;
+    tokio::select! {
+        () = node.shutdown() => tracing::info!("stopped"),
+        () = signals.next() => bail!("stopped at once; the store will be repaired at the next start"),
+    }
+    if let Ok(server) = outcome {
+        _ = tokio::time::timeout(FAREWELL, server).await;
+        return Ok(());
+    }
+    outcome.map(drop)
+}
+
+fn start_logging() {
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("error,tine=info"));
+    let logger = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .log_internal_errors(false);
+    logger.with_target(false).with_ansi(std::io::stderr().is_terminal()).init();
+}
+
+async fn start_node(home: &Home, options: Run) -> Result<Node> {
+    let mut builder = Node::builder(home.directory()).relay_gossip(true);
+    if options.listen.is_empty() {
+        builder = builder.listen_anywhere();
+    }
+    builder = options.listen.into_iter().fold(builder, tine::Builder::listen);
+    builder = options.peer.into_iter().fold(builder, tine::Builder::peer);
+    builder.start().await.map_err(|error| match error {
+        tine::Error::HomeInUse(_) => anyhow!("{error}; stop it first, or give this one another --home"),
+        other => other.into(),
+    })
+}
+
+/// Serves the socket until a signal comes, and returns the server, which still has clients to answer.
+async fn serve(
+    node: &Node,
+    home: &Home,
+    output: Output,
+    signals: &mut Signals,
+) -> Result<tokio::task::JoinHandle<()>> {
+    // The node holds the home's lock, so a socket that is here was left by a kill.
+    let socket = home.socket();
+    _ = std::fs::remove_file(&socket);
+    let listener =
+        UnixListener::bind(&socket).with_context(|| format!("cannot create {}", socket.display()))?;
+
+    let (routes, stopping) = (api::routes(node.clone()), node.clone());
+    let server =
+        axum::serve(listener, routes).with_graceful_shutdown(async move { stopping.stopped().await });
+    let server = tokio::spawn(async { _ = server.await });
+
+    let addresses = node.addresses().await?;
+    addresses.iter().for_each(|address| tracing::info!("listening on {address}"));
+    tracing::info!(socket = ?socket, "ready");
+    if output.json {
+        _ = output.show(&json!({ "peer_id": node.peer_id(), "addresses": addresses }), |_| "");
+    }
+
+    let outcome = tokio::select! {
+        () = signals.next() => Ok(server),
+        () = node.stopped() => Err(anyhow!("the node stopped by itself; the log says why")),
+    };
+    _ = std::fs::remove_file(&socket);
+    outcome
+}

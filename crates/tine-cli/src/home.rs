@@ -1,0 +1,52 @@
+//! Finding the home directory, and the socket in it.
+
+use std::{
+    os::unix::net::SocketAddr,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail};
+
+#[derive(Clone)]
+pub struct Home {
+    directory: PathBuf,
+    is_default: bool,
+}
+
+impl Home {
+    pub fn locate(given: Option<PathBuf>) -> Result<Self> {
+        let is_default = given.is_none();
+        let directory = given.or_else(|| Some(dirs::data_dir()?.join("tine")));
+        let home = Self {
+            directory: directory.context("this user has no data directory; give --home DIR")?,
+            is_default,
+        };
+        if SocketAddr::from_pathname(home.socket()).is_err() {
+            bail!(
+                "the home {} is too deep: the path of its socket would have {} bytes, and a socket's path can have \
+                 about 100; use a shorter --home, or a symbolic link to this one",
+                home.directory.display(),
+                home.socket().as_os_str().len()
+            );
+        }
+        Ok(home)
+    }
+
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.directory.join("admin.sock")
+    }
+
+    /// The command that starts a daemon here, safe to paste into a shell.
+    pub fn run_command(&self) -> String {
+        let path = self.directory.display().to_string();
+        match path.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c)) {
+            _ if self.is_default => "tine run".into(),
+            true => format!("tine run --home {path}"),
+            false => format!("tine run --home '{}'", path.replace('\'', r"'\''")),
+        }
+    }
+}

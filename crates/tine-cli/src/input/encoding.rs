@@ -1,0 +1,53 @@
+//! Telling which encoding some text is in. Where that is in doubt, the user is asked.
+
+use std::str::FromStr;
+
+use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    Text(&'static encoding_rs::Encoding),
+    /// Not text: lines end at LF, and nothing is changed.
+    Bytes,
+}
+
+impl FromStr for Encoding {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let named = |name: &str| encoding_rs::Encoding::for_label_no_replacement(name.as_bytes());
+        match named(name).or_else(|| named(&name.replace(['-', '_'], ""))) {
+            Some(encoding) => Ok(Self::Text(encoding)),
+            None if name.eq_ignore_ascii_case("bytes") => Ok(Self::Bytes),
+            None => Err("try utf-8, utf-16le, windows-1252, shift_jis or another web encoding, or bytes"),
+        }
+    }
+}
+
+/// The encoding of text that begins with `start`, and the size of its byte-order mark.
+pub fn detect(
+    start: &[u8],
+    declared: Option<&'static encoding_rs::Encoding>,
+) -> (&'static encoding_rs::Encoding, usize) {
+    if let Some(marked) = encoding_rs::Encoding::for_bom(start) {
+        return marked;
+    }
+    // UTF-16 without a mark shows in Latin text as a zero in every other byte.
+    let zeros = |parity: usize| start.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
+    let guess = match (zeros(0), zeros(1)) {
+        (even, odd) if odd * 4 > start.len() && even * 16 < odd => UTF_16LE,
+        (even, odd) if even * 4 > start.len() && odd * 16 < even => UTF_16BE,
+        _ => UTF_8,
+    };
+    (declared.unwrap_or(guess), 0)
+}
+
+pub fn is_utf_32(start: &[u8]) -> bool {
+    start.starts_with(b"\xff\xfe\0\0") || start.starts_with(b"\0\0\xfe\xff")
+}
+
+/// A whole file as text, if it is in UTF-8 or UTF-16.
+pub fn decode(bytes: &[u8]) -> Option<String> {
+    let (encoding, mark) = detect(bytes, None);
+    encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]).map(Into::into)
+}

@@ -1,0 +1,150 @@
+//! Writing to stdout and stderr. Entries and names are other people's text, and stay text.
+
+use std::{
+    fmt::{self, Display, Write as _},
+    io::{self, IsTerminal, Write},
+    time::{Duration, SystemTime},
+};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use unicode_width::UnicodeWidthStr;
+
+use crate::api::ApiError;
+
+/// Whoever read our output has stopped, which is no failure.
+#[derive(Debug, thiserror::Error)]
+#[error("stdout was closed")]
+pub struct PipeClosed;
+
+#[derive(Clone, Copy)]
+pub struct Output {
+    pub json: bool,
+    pub is_terminal: bool,
+}
+
+impl Output {
+    pub fn new(json: bool) -> Self {
+        Self { json, is_terminal: io::stdout().is_terminal() }
+    }
+
+    pub fn write(&self, bytes: &[u8]) -> Result<()> {
+        let mut stdout = io::stdout().lock();
+        match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(PipeClosed.into()),
+            other => other.context("cannot write to stdout"),
+        }
+    }
+
+    pub fn line(&self, text: impl Display) -> Result<()> {
+        self.write(format!("{text}\n").as_bytes())
+    }
+
+    /// Prints `value` as JSON if that was asked for, and otherwise what `text` makes of it.
+    pub fn show<T: Serialize, D: Display>(&self, value: &T, text: impl FnOnce(&T) -> D) -> Result<()> {
+        if self.json {
+            let mut line = Vec::new();
+            self.push_json(&mut line, value)?;
+            self.write(&line)
+        } else {
+            let text = text(value).to_string();
+            if text.is_empty() { Ok(()) } else { self.line(text.trim_end()) }
+        }
+    }
+
+    pub fn push_json(&self, buffer: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {
+        if self.is_terminal {
+            // JSON escapes only the first 32 control characters by itself.
+            for c in serde_json::to_string(value)?.chars() {
+                if is_unsafe(c) { write!(buffer, "\\u{:04x}", u32::from(c))? } else { write!(buffer, "{c}")? }
+            }
+        } else {
+            serde_json::to_writer(&mut *buffer, value)?;
+        }
+        buffer.push(b'\n');
+        Ok(())
+    }
+}
+
+/// Tells the user something that is not data.
+pub fn note(text: impl Display) {
+    _ = writeln!(io::stderr(), "{text}");
+}
+
+pub fn report(error: &anyhow::Error) {
+    note(format_args!("error: {}", Escaped(format!("{error:#}"))));
+    if let Some(hint) = error.chain().find_map(|cause| cause.downcast_ref::<ApiError>()?.hint()) {
+        note(format_args!("hint: {hint}"));
+    }
+}
+
+/// Control characters, and those that reorder or break the text around them.
+fn is_unsafe(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Bytes as text that cannot act on a terminal.
+pub struct Escaped<T>(pub T);
+
+impl<T: AsRef<[u8]>> Display for Escaped<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for chunk in self.0.as_ref().utf8_chunks() {
+            for c in chunk.valid().chars() {
+                if is_unsafe(c) { write!(f, "{}", c.escape_default())? } else { f.write_char(c)? }
+            }
+            chunk.invalid().iter().try_for_each(|byte| write!(f, "\\x{byte:02x}"))?;
+        }
+        Ok(())
+    }
+}
+
+/// Rows with their columns lined up, and their cells escaped.
+pub fn table<const N: usize>(indent: &str, rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let rows: Vec<[String; N]> =
+        rows.into_iter().map(|row| row.map(|cell| Escaped(cell).to_string())).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|at| rows.iter().map(|row| row[at].width()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width + 2 - cell.width())));
+        format!("{indent}{}\n", cells.collect::<String>().trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+pub fn count(number: u64, one: &str, many: &str) -> String {
+    format!("{number} {}", if number == 1 { one } else { many })
+}
+
+pub fn entries(number: u64) -> String {
+    count(number, "entry", "entries")
+}
+
+pub fn age(time: SystemTime) -> String {
+    let seconds = time.elapsed().unwrap_or(Duration::ZERO).as_secs();
+    match seconds {
+        0..120 => format!("{seconds} s ago"),
+        120..7200 => format!("{} min ago", seconds / 60),
+        7200..172_800 => format!("{} h ago", seconds / 3600),
+        _ => format!("{} days ago", seconds / 86_400),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nothing_that_a_terminal_acts_on_gets_through() {
+        let hostile = "a\x1b[2J\r\n\u{9b}\u{202e}é\x7f";
+        let expected = r"a\u{1b}[2J\r\n\u{9b}\u{202e}é\u{7f}\xff";
+        assert_eq!(Escaped([hostile.as_bytes(), b"\xff"].concat()).to_string(), expected);
+
+        let mut json = Vec::new();
+        Output { json: true, is_terminal: true }.push_json(&mut json, &hostile).unwrap();
+        assert_eq!(serde_json::from_slice::<String>(&json).unwrap(), hostile);
+        assert!(!str::from_utf8(&json).unwrap().trim_end().contains(is_unsafe));
+    }
+}
