@@ -1,6 +1,10 @@
 //! Talking to the daemon through its socket.
 
-use std::io::ErrorKind;
+use std::{
+    io::{self, ErrorKind},
+    path::Path,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, anyhow};
 use bytes::{Bytes, BytesMut};
@@ -44,7 +48,7 @@ pub struct Client(SendRequest<Full<Bytes>>);
 impl Client {
     pub async fn connect(home: &Home) -> Result<Self> {
         let socket = home.socket();
-        let stream = UnixStream::connect(&socket).await.map_err(|error| match error.kind() {
+        let stream = connect_when_up(&socket).await.map_err(|error| match error.kind() {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
                 anyhow!(
                     "no daemon is listening on {}; start one with: {}",
@@ -102,6 +106,19 @@ impl Client {
         let body = Body { incoming: response.into_body(), buffer: BytesMut::new() };
         if is_success { Ok(body) } else { Err(body.json::<ErrorBody>().await?.error.into()) }
     }
+}
+
+/// Gives a daemon that was started a moment ago, as by `tine run &`, the time to come up.
+async fn connect_when_up(socket: &Path) -> io::Result<UnixStream> {
+    for _ in 0..50 {
+        match UnixStream::connect(socket).await {
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            outcome => return outcome,
+        }
+    }
+    UnixStream::connect(socket).await
 }
 
 /// A response, as it comes.

@@ -149,3 +149,10 @@ fn ids_ignore_case_and_spaces_and_secrets_never_print() {
     assert_eq!(PeerId(id.0).to_string().parse(), Ok(PeerId(id.0)));
     assert_eq!(format!("{:?}", key()), format!("AuthorKey(secret of {id})"));
 }
+
+#[test]
+#[ignore = "reads the folder that TINE_SHARED names"]
+fn shared_vectors_are_the_ones_copied_here() {
+    let path = std::path::Path::new(&std::env::var_os("TINE_SHARED").unwrap()).join("vectors/feed.json");
+    assert_eq!(std::fs::read_to_string(path).unwrap(), include_str!("feed.json"));
+}

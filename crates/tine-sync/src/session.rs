@@ -31,19 +31,25 @@ pub(crate) enum Outgoing {
 
 /// Why a request about a feed was made.
 pub(crate) enum Purpose {
-    /// To learn how the head of the session `about` relates to ours.
-    Link {
-        about: SessionId,
-        shorter: Option<Head>,
-        longer: Head,
-    },
+    Link(Box<Link>),
     Probe(Box<Search>),
     Position(Checkpoint),
-    Entries {
-        range: Range<u64>,
-        anchor: Tile,
-    },
+    Entries { range: Range<u64>, anchor: Tile },
     ForkEntry(Branch),
+}
+
+/// Two heads to relate: ours, and that of the session `about`.
+#[derive(Clone, Copy)]
+pub(crate) struct Link {
+    pub(crate) about: SessionId,
+    pub(crate) shorter: Option<Head>,
+    pub(crate) longer: Head,
+}
+
+impl Link {
+    pub(crate) fn start(&self) -> u64 {
+        self.shorter.map_or(0, |head| head.length())
+    }
 }
 
 pub(crate) struct Pending {

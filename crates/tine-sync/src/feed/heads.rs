@@ -8,7 +8,11 @@ use tine_proto::{Growth, Lane, Reply, Request};
 use tine_store::{Mode, Op};
 
 use super::Feed;
-use crate::{Offence, SessionId, Standing, context::Context, session::Purpose};
+use crate::{
+    Offence, SessionId, Standing,
+    context::Context,
+    session::{Link, Purpose},
+};
 
 /// How many peers are asked to certify one head before it counts as unproven.
 const MAX_ASKED: usize = 4;
@@ -29,9 +33,9 @@ impl Feed {
         if self.check_alone(cx, theirs, cx.peer(session)) == Some(Standing::OtherBranch) {
             self.conclude(cx, session, Standing::OtherBranch);
         } else if theirs.length() > self.length() {
-            self.ask_for_link(cx, session, self.head(), theirs);
+            self.ask_for_link(cx, Link { about: session, shorter: self.head(), longer: theirs });
         } else if let Some(ours) = self.record.head.filter(|ours| theirs.length() < ours.length()) {
-            self.ask_for_link(cx, session, Some(theirs), ours);
+            self.ask_for_link(cx, Link { about: session, shorter: Some(theirs), longer: ours });
         }
         Ok(())
     }
@@ -101,7 +105,7 @@ impl Feed {
     }
 
     /// Asks its owner to certify a head, and failing that, others who should be able to.
-    fn ask_for_link(&mut self, cx: &mut Context, about: SessionId, shorter: Option<Head>, longer: Head) {
+    fn ask_for_link(&mut self, cx: &mut Context, link @ Link { about, longer, .. }: Link) {
         let (feed, Some(remote)) = (self.id(), self.remotes.get(&about)) else { return };
         if remote.awaiting_link {
             return;
@@ -116,9 +120,8 @@ impl Feed {
             return self.conclude(cx, about, Standing::Unproven);
         };
         if cx.may_ask(session, Lane::Control, feed) {
-            let from = shorter.map_or(0, |head| head.length());
-            let request = Request::Certificate { feed, from, to: longer.checkpoint() };
-            cx.ask(session, feed, request, Purpose::Link { about, shorter, longer }, 0);
+            let request = Request::Certificate { feed, from: link.start(), to: longer.checkpoint() };
+            cx.ask(session, feed, request, Purpose::Link(Box::new(link)), 0);
             self.remotes.entry(about).and_modify(|remote| {
                 remote.awaiting_link = true;
                 remote.asked.push(session);
@@ -129,9 +132,7 @@ impl Feed {
     pub(super) fn receive_link(
         &mut self,
         cx: &mut Context,
-        about: SessionId,
-        shorter: Option<Head>,
-        longer: Head,
+        link @ Link { about, shorter, longer }: Link,
         reply: Reply,
     ) -> Result<(), Offence> {
         let relation = match reply {
@@ -139,7 +140,7 @@ impl Feed {
             Reply::Certificate(link) => {
                 Some(relate(shorter.as_ref(), &longer, &link).map_err(Offence::Certificate)?)
             }
-            Reply::Outline(outline) => self.relate_by_outline(cx, about, shorter, longer, &outline)?,
+            Reply::Outline(outline) => self.relate_by_outline(cx, link, &outline)?,
             _ => return Err(Offence::Unasked),
         };
         relation.into_iter().for_each(|relation| self.act_on(cx, about, relation));
@@ -150,16 +151,14 @@ impl Feed {
     fn relate_by_outline(
         &mut self,
         cx: &mut Context,
-        about: SessionId,
-        shorter: Option<Head>,
-        longer: Head,
+        link @ Link { about, shorter, longer }: Link,
         outline: &Outline,
     ) -> Result<Option<Relation>, Offence> {
         require_outline_of(outline, longer.checkpoint())?;
         let Some(stored) = cx.store.feed(self.id()) else { return Ok(None) };
-        let from = shorter.map_or(0, |head| head.length());
+
         // Our labels may be of another branch, so a certificate that fails here is nobody's fault.
-        let derived = PrefixCertificate::gather(&Union(outline, &stored), from, longer.length());
+        let derived = PrefixCertificate::gather(&Union(outline, &stored), link.start(), longer.length());
         let relation = derived.and_then(|link| relate(shorter.as_ref(), &longer, &link).ok());
         if relation.is_none() {
             self.compare_with_outline(cx, longer, outline, cx.peer(about));

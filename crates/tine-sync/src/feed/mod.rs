@@ -183,8 +183,8 @@ impl Feed {
         match purpose {
             Purpose::Entries { range, .. } => self.requested.remove(range.clone()),
             Purpose::Position(_) => self.awaiting_position = false,
-            Purpose::Link { about, .. } => {
-                self.remotes.entry(*about).and_modify(|remote| remote.awaiting_link = false);
+            Purpose::Link(link) => {
+                self.remotes.entry(link.about).and_modify(|remote| remote.awaiting_link = false);
             }
             Purpose::ForkEntry(_) => {
                 self.remotes.entry(session).and_modify(|remote| remote.awaiting_fork_entry = false);
@@ -201,7 +201,7 @@ impl Feed {
         reply: Reply,
     ) -> Result<(), Offence> {
         match purpose {
-            Purpose::Link { about, shorter, longer } => self.receive_link(cx, about, shorter, longer, reply),
+            Purpose::Link(link) => self.receive_link(cx, *link, reply),
             Purpose::Probe(search) => self.receive_probe(cx, session, *search, reply),
             Purpose::Position(to) => self.receive_position(cx, to, reply),
             Purpose::Entries { range, anchor } => self.receive_entries(cx, session, range, anchor, reply),

@@ -100,7 +100,15 @@ impl Dialer {
         self.drop_finished();
     }
 
-    /// A connection that we dialled came to nothing, or ended before its session began.
+    /// A connection that we dialled ended before its session began. The peer may have preferred one
+    /// that it was dialling at the same moment, so a caller that waits gets a second attempt.
+    pub(super) fn dial_cut_short(&mut self, connection: ConnectionId, why: &str) {
+        let first_attempts =
+            self.targets.iter_mut().filter(|it| it.failures == 0 && it.is_dialling(connection));
+        first_attempts.for_each(Target::back_off);
+        self.dial_failed(connection, why);
+    }
+
     pub(super) fn dial_failed(&mut self, connection: ConnectionId, why: &str) {
         self.targets.iter_mut().for_each(|target| target.dial_failed(connection, why));
         self.drop_finished();

@@ -201,12 +201,10 @@ impl Network {
             }
             SwarmEvent::Behaviour(BehaviourEvent::Ping(ping::Event {
                 connection,
-                result: Err(failure),
+                result: Err(ping::Failure::Timeout | ping::Failure::Other { .. }),
                 ..
             })) => {
-                if !matches!(failure, ping::Failure::Unsupported) {
-                    self.swarm.close_connection(connection);
-                }
+                self.swarm.close_connection(connection);
             }
             _ => {}
         }
@@ -215,7 +213,6 @@ impl Network {
     fn open_session(&mut self, Opened { connection: id, streams }: Opened) {
         let Some(peer) = self.connections.open.get(&id).map(|connection| connection.peer) else { return };
         let Some(streams) = streams else {
-            self.dialer.dial_failed(id, "it refused us, or does not speak tine's protocol");
             self.swarm.close_connection(id);
             return;
         };
@@ -250,7 +247,7 @@ impl Network {
                 self.dialer.superseded(id, survivor);
                 self.resend_subscriptions(libp2p_peer, survivor, &endpoint);
             }
-            None => self.dialer.dial_failed(id, "it closed the connection"),
+            None => self.dialer.dial_cut_short(id, "it refused us, or does not speak tine's protocol"),
         }
         if let Some(closed) = closed.filter(|it| it.has_session && !self.connections.has_session(it.peer)) {
             tracing::info!(peer = %closed.peer, "disconnected");

@@ -1,0 +1,9 @@
+//! The real state machine and the real store, on a simulated network and virtual time.
+#![cfg(test)]
+
+mod chaos;
+mod history;
+mod liar;
+mod scale;
+mod scenarios;
+mod world;

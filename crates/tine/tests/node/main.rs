@@ -1,0 +1,7 @@
+//! Nodes in one process, through the public API, on loopback.
+#![cfg(test)]
+
+mod fixture;
+mod gossip;
+mod lifecycle;
+mod replication;

@@ -1,0 +1,50 @@
+//! Feeds moving between nodes.
+
+use futures::future::try_join_all;
+use tine::*;
+
+use crate::fixture::*;
+
+#[tokio::test]
+async fn a_thousand_feeds_share_one_connection() {
+    let (author, follower) = (node().await, node().await);
+    let feeds = try_join_all((0..1000).map(async |number| {
+        let feed = author.create(&format!("feed {number}")).await?;
+        author.append_batch(feed, numbered(&number.to_string(), 0..20)).await?;
+        follower.follow(feed).await
+    }));
+    let feeds = feeds.await.unwrap();
+    join(&author, &follower).await;
+    soon(try_join_all(feeds.iter().map(|&feed| follower.sync(feed).into_future()))).await.unwrap();
+    for (number, feed) in feeds.into_iter().enumerate() {
+        assert_eq!(read_all(follower.read(feed, ..)).await, numbered(&number.to_string(), 0..20));
+    }
+    assert_eq!(follower.status().await.unwrap().peers.len(), 1);
+}
+
+#[tokio::test]
+async fn nodes_that_dial_each_other_at_once_keep_one_working_connection() {
+    for _ in 0..10 {
+        let (a, b) = (node().await, node().await);
+        let feed = a.create("news").await.unwrap();
+        b.follow(feed).await.unwrap();
+        tokio::join!(join(&a, &b), join(&b, &a));
+        a.append(feed, "hello").await.unwrap();
+        soon(b.sync(feed).length(1)).await.unwrap();
+        eventually(async || a.status().await.unwrap().peers.len() == 1).await;
+    }
+}
+
+#[tokio::test]
+async fn a_connection_stays_up_while_idle_for_longer_than_any_time_out() {
+    let author = on_loopback(Node::in_memory()).listen("/ip4/127.0.0.1/udp/0/quic-v1".parse().unwrap());
+    let author = author.start().await.unwrap();
+    let mut followers = Vec::new();
+    for address in author.addresses().await.unwrap() {
+        followers.push(node().await);
+        followers.last().unwrap().connect(address).await.unwrap();
+    }
+    eventually(async || author.status().await.unwrap().peers.len() == 2).await;
+    let event = tokio::time::timeout(std::time::Duration::from_secs(33), author.events().next()).await;
+    assert!(event.is_err(), "{event:?}");
+}

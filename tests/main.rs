@@ -1,0 +1,10 @@
+//! The real binary, used as people use it, on loopback.
+#![cfg(test)]
+
+mod admin_api;
+mod bad_input;
+mod forks;
+mod harness;
+mod readme;
+mod recovery;
+mod replication;
