@@ -117,6 +117,7 @@ impl Feed {
         };
         let candidate = [about].into_iter().chain(self.remotes.keys().copied()).find(able);
         let Some(session) = candidate.filter(|_| remote.asked.len() < MAX_ASKED) else {
+            self.voice.note_news(cx, self.record.length());
             return self.conclude(cx, about, Standing::Unproven);
         };
         if cx.may_ask(session, Lane::Control, feed) {

@@ -137,7 +137,7 @@ impl Feed {
     /// Offers a feed that was just followed to every peer.
     pub(crate) fn introduce(&mut self, cx: &mut Context) {
         cx.sessions.values_mut().for_each(|session| session.say(Outgoing::Offer(self.id())));
-        self.voice.note_growth(cx, self.record.length());
+        self.voice.note_news(cx, self.record.length());
         self.set_alarm(cx);
     }
 
@@ -219,7 +219,7 @@ impl Feed {
         }
 
         if old.head != record.head {
-            self.voice.note_growth(cx, record.length());
+            self.voice.note_news(cx, record.length());
         }
         let proof = |record: &FeedRecord| record.fork.as_ref().map(|fork| fork.proof.rank());
         if proof(&old) != proof(&record) {

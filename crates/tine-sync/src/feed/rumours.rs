@@ -38,7 +38,8 @@ impl Voice {
         self.trickle.deadline()
     }
 
-    pub(super) fn note_growth(&mut self, cx: &mut Context, length: u64) {
+    /// There is something new to say, and no hurry.
+    pub(super) fn note_news(&mut self, cx: &mut Context, length: u64) {
         if self.trickle.hurry(cx, BUSY) {
             self.baseline = length;
         }
@@ -73,9 +74,10 @@ impl Feed {
         if self.voice.deadline() > cx.now {
             return;
         }
-        // Peers that share the feed hear of it directly, and speak to their own neighbours.
-        let has_audience = cx.sessions.iter().any(|(&id, session)| {
-            !self.is_shared_with(id)
+        // Peers that share the feed hear of it directly, and speak to their own neighbours, unless
+        // nobody near can tell how their head and ours relate.
+        let has_audience = cx.sessions.iter().any(|(id, session)| {
+            self.remotes.get(id).is_none_or(|remote| remote.relation == Some(Standing::Unproven))
                 && session.shards.is_some_and(|shards| shards.contains(Shard::of(self.id())))
         });
         if has_audience && !self.voice.trickle.is_covered {

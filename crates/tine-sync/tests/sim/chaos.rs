@@ -160,7 +160,18 @@ impl Run {
                     .iter()
                     .all(|it| it.as_ref().zip(proofs[0].as_ref()).is_some_and(|(a, b)| a.proof == b.proof))
             });
-            assert!(agreed, "the followers never settled on one proof");
+            let describe = |&node: &usize| {
+                let record = self.world.record(node, feed);
+                let proof =
+                    record.fork.as_ref().map(|fork| (fork.proof.rank().differ, fork.proof.rank().agreed));
+                format!(
+                    "node {node}: {:?} at {} holds {:?}, proof {proof:?}\n",
+                    record.mode,
+                    record.length(),
+                    record.held
+                )
+            };
+            assert!(agreed, "no one proof:\n{}", followers.iter().map(describe).collect::<String>());
         }
     }
 

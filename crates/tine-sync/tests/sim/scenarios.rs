@@ -165,3 +165,13 @@ fn a_restored_author_is_not_reassured_by_peers_that_know_no_more_than_it_does() 
     assert!(world.run_until(MINUTE, |world| world.record(author, feed).recovery.is_none()));
     assert_eq!(world.record(author, feed).held_count(), 9);
 }
+
+#[test]
+fn a_fork_is_found_across_followers_that_lack_the_labels_to_see_it() {
+    let mut world = World::new(0);
+    let [left, middle, right] = [(23, 1, Mode::Full), (64, 2, Mode::Sparse { tail: 0 }), (16, 3, Mode::Full)]
+        .map(|(length, variant, mode)| holder(&mut world, &Story::new(1, length, variant, 5), mode));
+    [left, right].into_iter().for_each(|node| world.connect(node, middle));
+    let feed = world.stories[0].feed();
+    assert!(world.run_until(MINUTE, |world| world.record(middle, feed).fork.is_some()));
+}
