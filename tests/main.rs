@@ -5,6 +5,8 @@ mod admin_api;
 mod bad_input;
 mod forks;
 mod harness;
+mod light;
+mod offline;
 mod readme;
 mod recovery;
 mod replication;

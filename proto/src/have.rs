@@ -1,6 +1,8 @@
 //! The message in which a node says where it stands on one feed.
 
-use tine_feed::{Batch, FeedId, ForkRank, SignedHead, tree::PrefixCertificate};
+use tine_feed::{
+    Batch, CosignedHead, FeedId, ForkRank, MAX_WITNESSES, PeerId, SignedHead, tree::PrefixCertificate,
+};
 
 use crate::{Indices, Malformed, Proto, array, pb};
 
@@ -24,6 +26,10 @@ pub struct Have {
     pub growth: Option<Growth>,
     /// The fork proof that it holds.
     pub fork: Option<ForkSummary>,
+    /// The newest cosignature that it has of each witness.
+    pub cosignatures: Vec<CosignedHead>,
+    /// The witnesses whose cosignatures it needs.
+    pub witnesses: Vec<PeerId>,
 }
 
 /// A certificate, and perhaps the entries, that spare the receiver a request.
@@ -56,6 +62,8 @@ impl Proto for Have {
             held: (!self.held.is_empty()).then(|| self.held.to_proto()),
             ask: self.ask,
             wants_entries: self.wants_entries,
+            cosignatures: self.cosignatures.iter().map(Proto::to_proto).collect(),
+            witnesses: self.witnesses.iter().map(Proto::to_proto).collect(),
             growth: self.growth.as_ref().map(|growth| pb::Growth {
                 from: growth.from,
                 certificate: growth.certificate.to_proto(),
@@ -94,6 +102,8 @@ impl Proto for Have {
             held: Indices::from_proto(held)?,
             ask: have.ask,
             wants_entries: have.wants_entries,
+            cosignatures: Proto::repeated(have.cosignatures, MAX_WITNESSES)?,
+            witnesses: Proto::repeated(have.witnesses, MAX_WITNESSES)?,
             growth: have.growth.map(growth).transpose()?,
             fork: have.fork.map(fork).transpose()?,
         })

@@ -11,6 +11,9 @@ use tine_feed::{
 
 use crate::{Announcement, Have, Malformed, Proto, Shards, array, pb};
 
+/// Enough for a quorum's heads and our own. An outline with more might not fit a frame.
+const MAX_CUTS: usize = tine_feed::MAX_WITNESSES + 1;
+
 /// One of a session's two streams. Entries have their own, so that they never delay a head.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Lane {
@@ -87,8 +90,8 @@ pub enum Request {
     Ping,
     /// The prefix certificate from a length to a checkpoint.
     Certificate { feed: FeedId, from: u64, to: Checkpoint },
-    /// An outline of `to` that holds the positional certificate of `length`.
-    Position { feed: FeedId, length: u64, to: Checkpoint },
+    /// An outline of `to`, cut at as many of `cuts` as is possible.
+    Outline { feed: FeedId, cuts: Vec<u64>, to: Checkpoint },
     /// As many entries from the start of `range` as fit a reply.
     Entries { feed: FeedId, range: Range<u64>, anchor: Anchor },
     /// The first differing entry of the branch that has `digest` just after it.
@@ -116,7 +119,7 @@ pub enum Reply {
     Pong,
     /// The prefix certificate.
     Certificate(PrefixCertificate),
-    /// The positional certificate, or all that I know when I lack the prefix certificate.
+    /// The outline or, for a prefix certificate that I lack, my positional certificates.
     Outline(Outline),
     /// The first of the entries, with their proof.
     Entries(Batch, RangeProof),
@@ -164,16 +167,20 @@ impl Proto for Request {
 
     fn to_proto(&self) -> Self::Form {
         use pb::request::Kind;
-        let span = |feed: &FeedId, from: u64, to: &Checkpoint| pb::CertificateRequest {
-            feed: feed.to_proto(),
-            from,
-            to: to.length,
-            digest: to.digest.to_proto(),
-        };
         Some(match self {
             Self::Ping => Kind::Ping(pb::Empty {}),
-            Self::Certificate { feed, from, to } => Kind::Certificate(span(feed, *from, to)),
-            Self::Position { feed, length, to } => Kind::Position(span(feed, *length, to)),
+            Self::Certificate { feed, from, to } => Kind::Certificate(pb::CertificateRequest {
+                feed: feed.to_proto(),
+                from: *from,
+                to: to.length,
+                digest: to.digest.to_proto(),
+            }),
+            Self::Outline { feed, cuts, to } => Kind::Outline(pb::OutlineRequest {
+                feed: feed.to_proto(),
+                cuts: cuts.clone(),
+                to: to.length,
+                digest: to.digest.to_proto(),
+            }),
             Self::Entries { feed, range, anchor } => Kind::Entries(pb::EntriesRequest {
                 feed: feed.to_proto(),
                 start: range.start,
@@ -190,18 +197,18 @@ impl Proto for Request {
 
     fn from_proto(kind: Self::Form) -> Result<Self, Malformed> {
         use pb::request::Kind;
-        let span = |request: pb::CertificateRequest| {
-            let to = Checkpoint { length: request.to, digest: Digest::from_proto(request.digest)? };
-            Ok((FeedId::from_proto(request.feed)?, request.from, to))
-        };
+        let checkpoint = |length, digest| Ok(Checkpoint { length, digest: Digest::from_proto(digest)? });
         Ok(match kind {
             None => Self::Unknown,
             Some(Kind::Ping(_)) => Self::Ping,
-            Some(Kind::Certificate(request)) => {
-                span(request).map(|(feed, from, to)| Self::Certificate { feed, from, to })?
+            Some(Kind::Certificate(pb::CertificateRequest { feed, from, to, digest })) => {
+                Self::Certificate { feed: FeedId::from_proto(feed)?, from, to: checkpoint(to, digest)? }
             }
-            Some(Kind::Position(request)) => {
-                span(request).map(|(feed, length, to)| Self::Position { feed, length, to })?
+            Some(Kind::Outline(request)) if request.cuts.len() > MAX_CUTS => {
+                return Err(Malformed("request: too many cuts"));
+            }
+            Some(Kind::Outline(pb::OutlineRequest { feed, cuts, to, digest })) => {
+                Self::Outline { feed: FeedId::from_proto(feed)?, cuts, to: checkpoint(to, digest)? }
             }
             Some(Kind::Entries(request)) => {
                 let range = request.start..request.start.saturating_add(request.count);

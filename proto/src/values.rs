@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use tine_feed::{
-    Comparison, FeedId, ForkClaim, Signature, SignedHead,
+    Comparison, CosignedHead, FeedId, ForkClaim, Signature, SignedHead,
     tree::{Checkpoint, Digest, Label, MAX_LENGTH, Outline, PrefixCertificate},
 };
 
@@ -30,6 +30,14 @@ pub trait Proto: Sized {
     /// Converts from a field that must be present.
     fn required(form: Option<Self::Form>) -> Result<Self, Malformed> {
         Self::from_proto(form.ok_or(Malformed("message: a field is missing"))?)
+    }
+
+    /// Converts from a repeated field that may have at most `limit` values.
+    fn repeated(forms: Vec<Self::Form>, limit: usize) -> Result<Vec<Self>, Malformed> {
+        if forms.len() > limit {
+            return Err(Malformed("list: too long"));
+        }
+        forms.into_iter().map(Self::from_proto).collect()
     }
 
     /// Converts from a field that may be absent.
@@ -103,6 +111,28 @@ impl Proto for SignedHead {
     fn from_proto(head: pb::Head) -> Result<Self, Malformed> {
         let checkpoint = Checkpoint { length: head.length, digest: Digest::from_proto(head.digest)? };
         Ok(Self { checkpoint, signature: Signature::from_proto(head.signature)? })
+    }
+}
+
+impl Proto for CosignedHead {
+    type Form = pb::Cosignature;
+
+    fn to_proto(&self) -> pb::Cosignature {
+        pb::Cosignature {
+            head: Some(self.head.to_proto()),
+            witness: self.witness.to_proto(),
+            unix_seconds: self.time,
+            signature: self.signature.to_proto(),
+        }
+    }
+
+    fn from_proto(form: pb::Cosignature) -> Result<Self, Malformed> {
+        Ok(Self {
+            head: Proto::required(form.head)?,
+            witness: Proto::from_proto(form.witness)?,
+            time: form.unix_seconds,
+            signature: Proto::from_proto(form.signature)?,
+        })
     }
 }
 

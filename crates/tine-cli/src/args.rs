@@ -70,11 +70,26 @@ pub enum Command {
         #[command(subcommand)]
         command: Option<Forks>,
     },
+    /// Print a proof about a feed that anyone can check offline
+    Prove(Prove),
     /// Check a proof file, with no daemon
     Verify {
         /// The proof, or - for stdin
         file: PathBuf,
+        /// A second positional certificate, to relate to the first
+        other: Option<PathBuf>,
     },
+    /// Print feeds as one bundle file, for a backup or a USB stick
+    Export(Export),
+    /// Verify a bundle, and store what is new in it
+    Import {
+        /// The bundle, or - for stdin
+        file: PathBuf,
+    },
+    /// Drop some entries from this node; proofs keep working
+    Clear(Clear),
+    /// Remove what was cleared or purged from the store's file
+    Compact,
     /// Print what happens, as it happens
     Events,
     /// Move the right to write a feed
@@ -97,6 +112,9 @@ pub struct Run {
     /// Stay connected to this peer
     #[arg(long, value_name = "ADDR")]
     pub peer: Vec<Address>,
+    /// Cosign the heads of all followed feeds, for those who name this node as a witness
+    #[arg(long)]
+    pub cosign: bool,
 }
 
 #[derive(clap::Args)]
@@ -130,6 +148,12 @@ pub struct Follow {
     /// In sparse mode, keep fetching the newest N entries
     #[arg(long, value_name = "N")]
     pub tail: Option<u64>,
+    /// Accept only heads that a quorum of these nodes has cosigned
+    #[arg(long, value_name = "ID", value_parser = peer, num_args = 1.., value_delimiter = ',')]
+    pub witness: Vec<PeerId>,
+    /// How many witnesses make a quorum; 0, alone, ends the need for one [default: a majority]
+    #[arg(long, value_name = "K")]
+    pub quorum: Option<usize>,
 }
 
 #[derive(clap::Args)]
@@ -158,6 +182,51 @@ pub struct Read {
     /// How long to wait for an entry that must be fetched [default: 10]
     #[arg(long, value_name = "SECONDS", value_parser = seconds, conflicts_with = "live")]
     pub timeout: Option<Duration>,
+}
+
+#[derive(clap::Args)]
+#[command(group(ArgGroup::new("claim").required(true)))]
+pub struct Prove {
+    pub feed: String,
+    /// That the entry with this index is in the feed
+    #[arg(long, group = "claim", value_name = "I")]
+    pub entry: Option<u64>,
+    /// That the feed continues its first S entries
+    #[arg(long, group = "claim", value_name = "S")]
+    pub prefix: Option<u64>,
+    /// That entry I came before entry J
+    #[arg(long, group = "claim", num_args = 2, value_names = ["I", "J"], action = clap::ArgAction::Set)]
+    pub before: Vec<u64>,
+    /// The positional certificate of length N
+    #[arg(long, group = "claim", value_name = "N")]
+    pub position: Option<u64>,
+}
+
+#[derive(clap::Args)]
+pub struct Export {
+    /// The feeds [default: all]
+    #[arg(value_name = "FEED")]
+    pub feeds: Vec<String>,
+    /// Start at this index
+    #[arg(long, value_name = "I", default_value_t = 0)]
+    pub from: u64,
+    /// Stop after this many entries
+    #[arg(long, value_name = "N")]
+    pub count: Option<u64>,
+}
+
+#[derive(clap::Args)]
+pub struct Clear {
+    pub feed: String,
+    /// Start at this index
+    #[arg(long, value_name = "I", default_value_t = 0)]
+    pub from: u64,
+    /// How many entries
+    #[arg(long, value_name = "N")]
+    pub count: u64,
+    /// Even if they are your own, and no peer has confirmed that it holds them
+    #[arg(long)]
+    pub force: bool,
 }
 
 #[derive(Subcommand)]

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use bytes::{Bytes, BytesMut};
-use http_body_util::{BodyExt, Full};
+use http_body_util::BodyExt;
 use hyper::{
     Method, Request,
     body::Incoming,
@@ -43,7 +43,15 @@ pub fn with_query(route: String, query: &impl Serialize) -> Result<String> {
     Ok(format!("{route}?{}", serde_urlencoded::to_string(query)?))
 }
 
-pub struct Client(SendRequest<Full<Bytes>>);
+/// A file as the body of a request, read as it is sent.
+pub fn streamed(file: std::fs::File) -> axum::body::Body {
+    axum::body::Body::from_stream(tokio_util::io::ReaderStream::with_capacity(
+        tokio::fs::File::from_std(file),
+        256 << 10,
+    ))
+}
+
+pub struct Client(SendRequest<axum::body::Body>);
 
 impl Client {
     pub async fn connect(home: &Home) -> Result<Self> {
@@ -78,11 +86,11 @@ impl Client {
     }
 
     pub async fn delete<T: DeserializeOwned>(&mut self, route: &str) -> Result<T> {
-        self.send(Method::DELETE, route, "application/json", Bytes::new()).await?.json().await
+        self.send(Method::DELETE, route, "application/json", ().into()).await?.json().await
     }
 
     pub async fn open(&mut self, route: &str) -> Result<Body> {
-        self.send(Method::GET, route, "application/json", Bytes::new()).await
+        self.send(Method::GET, route, "application/json", ().into()).await
     }
 
     pub async fn send(
@@ -90,7 +98,7 @@ impl Client {
         method: Method,
         route: &str,
         content_type: &str,
-        body: Bytes,
+        body: axum::body::Body,
     ) -> Result<Body> {
         let request = Request::builder()
             .method(method)
@@ -98,7 +106,7 @@ impl Client {
             .header(header::HOST, "tine")
             .header(header::ACCEPT, framing::RUNS)
             .header(header::CONTENT_TYPE, content_type)
-            .body(Full::new(body))
+            .body(body)
             .context("an argument is too long")?;
         self.0.ready().await.map_err(|_| DaemonGone)?;
         let response = self.0.send_request(request).await.map_err(|_| DaemonGone)?;

@@ -62,7 +62,7 @@ fn start_logging() {
 }
 
 async fn start_node(home: &Home, options: Run) -> Result<Node> {
-    let mut builder = Node::builder(home.directory()).relay_gossip(true);
+    let mut builder = Node::builder(home.directory()).relay_gossip(true).cosign(options.cosign);
     if options.listen.is_empty() {
         builder = builder.listen_anywhere();
     }

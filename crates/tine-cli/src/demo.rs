@@ -80,7 +80,7 @@ impl Demo<'_> {
         self.say(picture(&fork))?;
 
         self.say("\n5. The proof is a small file that anyone can check offline. This is `tine verify`:\n")?;
-        let verdict = Verdict::on(left.fork_proof(feed)?.to_json().as_bytes());
+        let verdict = Verdict::on(&[left.fork_proof(feed)?.to_json().as_bytes()]);
         ensure!(verdict.valid, "the proof does not verify: {}", verdict.message);
         self.output.show(&verdict, |verdict| format!("Valid. {}", verdict.message))
     }

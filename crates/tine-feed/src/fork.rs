@@ -181,7 +181,7 @@ impl ForkProof {
     }
 
     /// The same proof with the shorter head first, so that both sides of a fork build the same one.
-    pub fn in_canonical_order(mut self) -> Self {
+    pub(crate) fn in_canonical_order(mut self) -> Self {
         let ForkClaim { heads, differ, agree, .. } = &mut *self.claim;
         if heads[0].checkpoint > heads[1].checkpoint {
             heads.reverse();

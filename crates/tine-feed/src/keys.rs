@@ -119,6 +119,10 @@ macro_rules! key_pair {
                 Zeroizing::new(self.0.to_bytes())
             }
 
+            pub(crate) fn sign_bytes(&self, message: &[u8]) -> Signature {
+                Signature(self.0.sign(message).to_bytes())
+            }
+
             /// Its public half.
             pub fn id(&self) -> $id {
                 $id(self.0.verifying_key().to_bytes())
@@ -153,12 +157,6 @@ macro_rules! key_pair {
 
 key_pair!(AuthorKey, FeedId);
 key_pair!(NodeKey, PeerId);
-
-impl AuthorKey {
-    pub(crate) fn sign_bytes(&self, message: &[u8]) -> Signature {
-        Signature(self.0.sign(message).to_bytes())
-    }
-}
 
 fn strong_key(public: &[u8; 32]) -> Option<VerifyingKey> {
     VerifyingKey::from_bytes(public).ok().filter(|key| !key.is_weak())

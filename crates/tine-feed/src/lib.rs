@@ -19,6 +19,8 @@
 //! ```
 
 mod batch;
+mod bisection;
+mod cosign;
 mod fork;
 mod head;
 mod hex;
@@ -26,12 +28,16 @@ mod keys;
 mod proof_file;
 mod proven;
 mod relation;
+mod statement;
 
 pub use batch::{Batch, BatchBuilder, BatchError, MAX_ENTRY_SIZE};
+pub use bisection::Bisection;
+pub use cosign::{Cosignature, CosignedHead, Endorsement, MAX_WITNESSES, Quorum, QuorumError};
 pub use fork::{Branch, Comparison, ForkClaim, ForkError, ForkProof, ForkRank};
 pub use head::{BadSignature, Head, Signature, SignedHead};
 pub use keys::{AuthorKey, FeedId, IdError, NodeKey, PeerId};
 pub use proof_file::{Proof, ProofFileError};
 pub use proven::{LANDMARK_HEIGHT, ProvenEntries};
 pub use relation::{Extension, Relation, relate};
+pub use statement::{BeforeProof, EntryProof, PlacedEntry, PositionError, PositionProof, PrefixProof};
 pub use tine_prefix::tree;

@@ -3,7 +3,10 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use tine_feed::{AuthorKey, Batch, Extension, FeedId, ForkProof, PeerId, ProvenEntries, tree::Outline};
+use tine_feed::{
+    AuthorKey, Batch, Cosignature, Endorsement, Extension, FeedId, ForkProof, PeerId, ProvenEntries, Quorum,
+    tree::Outline,
+};
 
 use crate::{FeedRecord, Holder, Mode, Recovery};
 
@@ -22,14 +25,19 @@ pub enum Change {
 pub enum Op {
     /// Becomes this node's own. With a `recovery`, it may have been written elsewhere.
     Own { name: Option<String>, recovery: Option<Recovery> },
-    /// Is followed. What is `None` stays as it was.
-    Follow { name: Option<String>, mode: Option<Mode> },
+    /// Is followed.
+    Follow(Following),
     /// Is no longer followed and, with `purge`, no longer stored.
     Unfollow { purge: bool },
     /// Its author adds entries. All of a commit's appends to one feed share a signature.
     Append { key: Arc<AuthorKey>, batch: Batch },
     /// Takes a longer head.
     Extend(Box<Extension>),
+    /// Takes a longer head that its quorum has vouched for.
+    Endorse(Box<Endorsement>),
+
+    /// Keeps a cosignature on its branch, in the place of an older one or of the witness `evict`.
+    Cosignature { cosignature: Box<Cosignature>, is_own: bool, evict: Option<PeerId> },
     /// Takes entries under its head.
     Fill(ProvenEntries),
     /// A witness takes what an outline of one of its positions adds.
@@ -48,6 +56,17 @@ pub enum Op {
     Clear(Range<u64>),
     /// Drops damaged entries, so that they are fetched again.
     Discard(Range<u64>),
+}
+
+/// How a feed is followed. What is `None` stays as it was.
+#[derive(Clone, Debug, Default)]
+pub struct Following {
+    /// Its local name.
+    pub name: Option<String>,
+    /// How much of it to keep.
+    pub mode: Option<Mode>,
+    /// The quorum that its further heads need, if any.
+    pub quorum: Option<Option<Quorum>>,
 }
 
 impl Change {
@@ -84,6 +103,9 @@ pub enum Refusal {
     /// The feed is recovering.
     #[error("the feed is recovering")]
     Recovering,
+    /// The head lacks the cosignatures that the feed requires.
+    #[error("the head lacks the required cosignatures")]
+    NoQuorum,
     /// The change was checked against a state that the feed does not have.
     #[error("the feed has changed since this was verified")]
     Stale,

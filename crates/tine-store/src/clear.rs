@@ -7,7 +7,12 @@ use tine_feed::{
     tree::{Label, Labels, Tile, cover},
 };
 
-use crate::{StoreError, edit::Edit, rows, tables};
+use crate::{
+    FeedRecord, Fork, StoreError,
+    edit::Edit,
+    rows,
+    tables::{self, Tables},
+};
 
 const READ_SIZE: usize = 1 << 20;
 
@@ -38,6 +43,23 @@ impl Edit<'_, '_> {
             self.remove_entries(run)?;
         }
         self.drop_unneeded_tree()
+    }
+
+    /// Drops all of the feed but its head and fork proof, which a cosigner must keep.
+    pub(crate) fn purge(&mut self) -> Result<(), StoreError> {
+        let Tables { entries, leaves, labels, fork_entries, .. } = self.tables;
+        for table in [entries, leaves, labels, fork_entries] {
+            tables::remove_feed(table, self.record.number)?;
+        }
+        let old = std::mem::replace(self.record, FeedRecord::new(self.record.id, self.record.number));
+        self.record.followed = false;
+        if old.has_cosigned {
+            (self.record.has_cosigned, self.record.head) = (true, old.head);
+            self.record.fork = old.fork.map(|fork| Fork { entries: [false; 2], ..(*fork).clone() }.into());
+            self.record.outline = old.outline.pool().into();
+            self.put_outline(&self.record.outline.clone(), 0)?;
+        }
+        Ok(())
     }
 
     fn held_runs(&self, range: &Range<u64>) -> Vec<Range<u64>> {

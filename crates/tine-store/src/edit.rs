@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use tine_feed::{
     AuthorKey, Batch, Branch, Extension, ForkProof, LANDMARK_HEIGHT, PeerId, ProvenEntries,
-    tree::{Outline, PositionalCertificate, Tile, Union},
+    tree::{Checkpoint, Outline, PositionalCertificate, Tile, Union},
 };
 
 use crate::{
@@ -50,6 +50,11 @@ impl<'t> Edit<'_, 't> {
         View { tables: self.tables, record: self.record }
     }
 
+    pub(crate) fn is_on_branch(&self, checkpoint: Checkpoint) -> bool {
+        Outline::gather(&self.view(), &[], checkpoint.length)
+            .is_some_and(|ours| ours.pool().checkpoint() == checkpoint)
+    }
+
     /// Leaves the head behind the outline, until the transaction signs.
     pub(crate) fn append(&mut self, key: &AuthorKey, batch: &Batch) -> Result<(), Failure> {
         require(self.record.writable && key.id() == self.record.id, Refusal::NotWritable)?;
@@ -77,6 +82,9 @@ impl<'t> Edit<'_, 't> {
             self.put_outline(extension.outline(), base.length)?;
         }
         self.record.head = Some(head);
+        // The evidence for cosignatures beyond the old head says nothing of the new.
+        self.record.cosignatures.retain(|cosignature| cosignature.length() <= base.length);
+        self.record.evidence = Outline::default();
         self.redraw_outline(extension.outline());
         Ok(())
     }
@@ -113,8 +121,7 @@ impl<'t> Edit<'_, 't> {
     }
 
     pub(crate) fn add_position(&mut self, outline: &Outline) -> Result<(), Failure> {
-        let ours = Outline::gather(&self.view(), &[], outline.length());
-        require(ours.is_some_and(|ours| ours.pool() == outline.pool()), Refusal::Stale)?;
+        require(self.is_on_branch(outline.pool().checkpoint()), Refusal::Stale)?;
         self.redraw_outline(outline);
         Ok(())
     }
@@ -215,7 +222,7 @@ impl<'t> Edit<'_, 't> {
     }
 
     /// Stores what `outline` adds to a tree that is known up to `known`.
-    fn put_outline(&mut self, outline: &Outline, known: u64) -> Result<(), StoreError> {
+    pub(crate) fn put_outline(&mut self, outline: &Outline, known: u64) -> Result<(), StoreError> {
         let high = outline.closure().into_iter().filter(|tile| tile.vertex.height() >= LANDMARK_HEIGHT);
         let low = outline.tiles().iter().copied().filter(|tile| tile.vertex.height() < LANDMARK_HEIGHT);
         self.put_labels(high.chain(low).filter(|tile| tile.vertex.end() > known))
@@ -239,11 +246,9 @@ impl<'t> Edit<'_, 't> {
 
     fn draw_outline(&mut self, positions: Vec<u64>, news: &Outline) {
         let (known, length) = (Union(news, self.view()), self.record.length());
-        let cuts: Vec<u64> = (positions.iter().copied().flat_map(PositionalCertificate::cuts))
-            .filter(|&cut| Outline::gather(&known, &[cut], length).is_some())
-            .collect();
+        let cuts = positions.iter().copied().flat_map(PositionalCertificate::cuts);
         // The digest pool is in the old outline or in the new, so this cannot come up short.
-        if let Some(outline) = Outline::gather(&known, &cuts, length) {
+        if let Some(outline) = Outline::gather_known(&known, cuts, length) {
             self.record.outline = outline;
             self.record.positions = positions;
         }

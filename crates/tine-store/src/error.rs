@@ -34,6 +34,12 @@ pub enum StoreError {
     DamagedEntry(u64),
 }
 
+impl StoreError {
+    pub(crate) fn closed() -> Self {
+        Self::Io("the store is closed".into())
+    }
+}
+
 impl From<io::Error> for StoreError {
     fn from(error: io::Error) -> Self {
         use io::ErrorKind::*;

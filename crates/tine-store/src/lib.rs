@@ -6,6 +6,8 @@
 
 mod change;
 mod clear;
+mod compact;
+mod cosignatures;
 mod edit;
 mod error;
 mod reader;
@@ -16,7 +18,7 @@ mod tables;
 mod transaction;
 mod view;
 
-pub use change::{Change, Commit, Op, Refusal, Update};
+pub use change::{Change, Commit, Following, Op, Refusal, Update};
 pub use error::StoreError;
 pub use reader::{Reader, StoredFeed};
 pub use record::{FeedRecord, Fork, Holder, Mode, Recovery, RecoveryCause};

@@ -81,7 +81,7 @@ impl Reader {
         tables: &Option<Arc<Tables<Frozen>>>,
         read: impl FnOnce(&Tables<Frozen>) -> Result<V, StoreError>,
     ) -> Result<V, StoreError> {
-        let tables = tables.as_deref().ok_or_else(|| StoreError::Io("the store is closed".into()))?;
+        let tables = tables.as_deref().ok_or_else(StoreError::closed)?;
         guarded(|| read(tables)).inspect_err(|error| {
             let current =
                 self.catalog().tables.as_deref().is_some_and(|current| std::ptr::eq(current, tables));
@@ -93,6 +93,15 @@ impl Reader {
 
     pub(crate) fn has_failed(&self) -> bool {
         self.0.failed.load(Ordering::Relaxed)
+    }
+
+    /// Moves to the snapshot of another file, and gives reads of the old one a moment to finish.
+    pub(crate) fn replace_snapshot(&self, tables: Tables<Frozen>) {
+        let old = self.catalog().tables.as_ref().map(Arc::downgrade).unwrap_or_default();
+        self.publish(Some(tables), &[]);
+        for _ in (0..1000).take_while(|_| old.strong_count() > 0) {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
     }
 
     pub(crate) fn publish(&self, tables: Option<Tables<Frozen>>, updates: &[Update]) {

@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use prost::Message;
 use tine_feed::{
-    FeedId, ForkClaim, ForkProof, Head, PeerId, SignedHead,
+    Cosignature, CosignedHead, FeedId, ForkClaim, ForkProof, Head, MAX_WITNESSES, PeerId, Quorum, SignedHead,
     tree::{Checkpoint, Outline},
 };
 use tine_proto::{Indices, Malformed, Proto, pb};
@@ -110,6 +110,14 @@ pub struct FeedRecord {
     pub recovery: Option<Recovery>,
     /// For our own feed, who has it.
     pub holders: Vec<Holder>,
+    /// The newest cosignature of each witness, all on our branch.
+    pub cosignatures: Vec<Cosignature>,
+    /// Links the head to the cosigned heads that are longer.
+    pub evidence: Outline,
+    /// Whose cosignatures a head needs before it is accepted.
+    pub quorum: Option<Quorum>,
+    /// Whether this node has vouched for a head, and so must never forget it.
+    pub has_cosigned: bool,
 }
 
 impl FeedRecord {
@@ -130,6 +138,10 @@ impl FeedRecord {
             fork: None,
             recovery: None,
             holders: Vec::new(),
+            cosignatures: Vec::new(),
+            evidence: Outline::default(),
+            quorum: None,
+            has_cosigned: false,
         }
     }
 
@@ -173,6 +185,11 @@ impl FeedRecord {
         self.mode != Mode::Witness || !self.held.is_empty()
     }
 
+    /// The newest cosignature that is kept of `witness`.
+    pub fn cosignature_of(&self, witness: PeerId) -> Option<&Cosignature> {
+        self.cosignatures.iter().find(|cosignature| cosignature.witness() == witness)
+    }
+
     /// The index from which entries are disputed, if the feed has forked.
     pub fn disputed_from(&self) -> Option<u64> {
         self.fork.as_ref().map(|fork| fork.proof.agreed().length)
@@ -200,6 +217,11 @@ impl FeedRecord {
             fork: self.fork.as_deref().map(Proto::to_proto),
             recovery: self.recovery.as_ref().map(Proto::to_proto),
             holders: self.holders.iter().map(Proto::to_proto).collect(),
+            cosignatures: self.cosignatures.iter().map(|it| it.signed().to_proto()).collect(),
+            evidence: (self.evidence.length() > 0).then(|| self.evidence.to_proto()),
+            witnesses: self.quorum.iter().flat_map(Quorum::witnesses).map(Proto::to_proto).collect(),
+            quorum: self.quorum.as_ref().map_or(0, Quorum::required) as u32,
+            has_cosigned: self.has_cosigned,
         };
         row.encode_to_vec()
     }
@@ -211,6 +233,9 @@ impl FeedRecord {
             pb::StoredMode::Sparse => Mode::Sparse { tail: row.tail },
             pb::StoredMode::Witness => Mode::Witness,
         };
+        let witnesses = PeerId::repeated(row.witnesses, MAX_WITNESSES)?;
+        let quorum = (row.quorum > 0).then(|| Quorum::new(witnesses, row.quorum as usize));
+        let cosignatures = CosignedHead::repeated(row.cosignatures, MAX_WITNESSES)?;
         let record = Self {
             number: row.number,
             id,
@@ -226,7 +251,11 @@ impl FeedRecord {
             bytes: row.bytes,
             fork: Fork::optional(row.fork)?.map(Arc::new),
             recovery: Recovery::optional(row.recovery)?,
-            holders: row.holders.into_iter().map(Holder::from_proto).collect::<Result<_, _>>()?,
+            holders: Holder::repeated(row.holders, usize::MAX)?,
+            cosignatures: cosignatures.into_iter().map(|it| it.verified_earlier(id)).collect(),
+            evidence: Outline::optional(row.evidence)?.unwrap_or_default(),
+            quorum: quorum.transpose().map_err(|_| Malformed("quorum"))?,
+            has_cosigned: row.has_cosigned,
         };
         // Appending to a pool that does not match the head would fork the feed.
         let matches = record.outline.pool().checkpoint() == record.checkpoint();

@@ -15,7 +15,7 @@ use redb::{
 use tine_feed::FeedId;
 
 use crate::{
-    Change, Commit, FeedRecord, Reader, StoreError, Update,
+    Change, Commit, FeedRecord, Reader, StoreError, Update, compact,
     error::guarded,
     tables::{self, FORMAT_KEY, Frozen, META, NEXT_NUMBER_KEY, Tables},
     transaction::Transaction,
@@ -48,6 +48,8 @@ impl Store {
             Self::with_backend(move || Ok(FileBackend::new(file.try_clone()?)))?.close()?;
             rename_durably(&draft, path)?;
         }
+        // What a compaction that was cut short left behind.
+        _ = fs::remove_file(path.with_extension("new"));
         let path = path.to_owned();
         Self::new(Box::new(move |builder| Ok(builder.open(&path)?)))
     }
@@ -85,7 +87,7 @@ impl Store {
     /// After an error they may or may not be, so nothing more is committed until
     /// [`reopen`](Self::reopen) has found out.
     pub fn commit(&mut self, changes: Vec<Change>) -> Result<Commit, StoreError> {
-        let database = self.database.take().ok_or_else(|| StoreError::Io("the store is closed".into()))?;
+        let database = self.database.take().ok_or_else(StoreError::closed)?;
         let (database, commit) = guarded(|| {
             let mut transaction = database.begin_write()?;
             // One phase rests on a checksum, which peers who choose our data could forge.
@@ -109,7 +111,7 @@ impl Store {
     pub fn reopen(&mut self) -> Result<Vec<Update>, StoreError> {
         self.database = None;
         guarded(|| {
-            let database = (self.open)(Builder::new().set_cache_size(CACHE_SIZE))?;
+            let database = (self.open)(&builder())?;
             check_format(&database)?;
             let tables = snapshot(&database)?;
             let mut updates: BTreeMap<_, _> =
@@ -131,6 +133,25 @@ impl Store {
         })
     }
 
+    /// Replaces the file at `path`, which must be this store's, by one that holds nothing that was
+    /// dropped. `note` is given the new file, and returns a note to commit with it.
+    pub fn compact(
+        &mut self,
+        path: &Path,
+        note: impl FnOnce(&Path) -> std::io::Result<(&'static str, Vec<u8>)>,
+    ) -> Result<(), StoreError> {
+        let (old, draft) =
+            (self.database.as_ref().ok_or_else(StoreError::closed)?, path.with_extension("new"));
+        let copy = guarded(|| compact::copy(&snapshot(old)?, &builder(), &draft, note));
+        let copy = copy.inspect_err(|_| _ = fs::remove_file(&draft))?;
+        // From here on, a failure leaves it to `reopen` to find out which file has the name.
+        let _old = self.database.take();
+        rename_durably(&draft, path)?;
+        self.reader.replace_snapshot(snapshot(&copy)?);
+        self.database = Some(copy);
+        Ok(())
+    }
+
     /// Closes the file, so that the next start needs no repair.
     pub fn close(mut self) -> Result<(), StoreError> {
         self.reader.publish(None, &[]);
@@ -142,6 +163,12 @@ impl Drop for Store {
     fn drop(&mut self) {
         self.reader.publish(None, &[]);
     }
+}
+
+fn builder() -> Builder {
+    let mut builder = Builder::new();
+    builder.set_cache_size(CACHE_SIZE);
+    builder
 }
 
 fn snapshot(database: &Database) -> Result<Tables<Frozen>, StoreError> {

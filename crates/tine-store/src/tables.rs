@@ -47,6 +47,15 @@ impl<T> Tables<T> {
             fork_entries: named("fork-entries")?,
         })
     }
+
+    pub(crate) fn each(&self) -> [&T; 6] {
+        [&self.meta, &self.feeds, &self.entries, &self.leaves, &self.labels, &self.fork_entries]
+    }
+
+    pub(crate) fn each_mut(&mut self) -> [&mut T; 6] {
+        let Self { meta, feeds, entries, leaves, labels, fork_entries } = self;
+        [meta, feeds, entries, leaves, labels, fork_entries]
+    }
 }
 
 pub(crate) fn note_key(name: &str) -> Vec<u8> {

@@ -8,7 +8,7 @@ use std::{
 use tine_feed::{AuthorKey, FeedId};
 
 use crate::{
-    Change, Commit, FeedRecord, Mode, Op, Reader, Refusal, StoreError,
+    Change, Commit, FeedRecord, Following, Mode, Op, Reader, Refusal, StoreError,
     edit::{Edit, Failure, require},
     tables::{self, NEXT_NUMBER_KEY, Tables, Writable},
 };
@@ -71,7 +71,7 @@ impl<'a, 't> Transaction<'a, 't> {
         if !matches!(op, Op::Append { .. }) {
             self.sign(id);
         }
-        if let Op::Own { name, .. } | Op::Follow { name, .. } = &op {
+        if let Op::Own { name, .. } | Op::Follow(Following { name, .. }) = &op {
             self.admit(id, name.as_deref())?;
         }
         let record = self.records.get_mut(&id).and_then(Option::as_mut).ok_or(Refusal::UnknownFeed)?;
@@ -80,15 +80,16 @@ impl<'a, 't> Transaction<'a, 't> {
         match op {
             Op::Own { name, recovery } => {
                 edit.set_mode(Mode::Full)?;
+                edit.record.quorum = None;
                 edit.record.name = name.or(edit.record.name.take());
                 (edit.record.followed, edit.record.writable) = (true, true);
                 recovery.into_iter().try_for_each(|recovery| edit.recover(recovery))?;
             }
-            Op::Follow { name, mode } => {
-                require(
-                    !edit.record.writable || mode.is_none_or(|mode| mode == Mode::Full),
-                    Refusal::OwnFeed,
-                )?;
+            Op::Follow(Following { name, mode, quorum }) => {
+                let suits_an_author =
+                    mode.is_none_or(|mode| mode == Mode::Full) && !matches!(quorum, Some(Some(_)));
+                require(!edit.record.writable || suits_an_author, Refusal::OwnFeed)?;
+                edit.record.quorum = quorum.unwrap_or(edit.record.quorum.take());
                 mode.into_iter().try_for_each(|mode| edit.set_mode(mode))?;
                 edit.record.name = name.or(edit.record.name.take());
                 edit.record.followed = true;
@@ -97,19 +98,25 @@ impl<'a, 't> Transaction<'a, 't> {
                 require(!edit.record.writable, Refusal::OwnFeed)?;
                 edit.record.followed = false;
                 if purge {
-                    let Tables { entries, leaves, labels, fork_entries, .. } = edit.tables;
-                    for table in [entries, leaves, labels, fork_entries] {
-                        tables::remove_feed(table, edit.record.number)?;
+                    edit.purge()?;
+                    if !edit.record.has_cosigned {
+                        self.records.insert(id, None);
+                        return Ok(0);
                     }
-                    self.records.insert(id, None);
-                    return Ok(0);
                 }
             }
             Op::Append { key, batch } => {
                 edit.append(&key, &batch)?;
                 self.unsigned.insert(id, key);
             }
-            Op::Extend(extension) => edit.extend(&extension)?,
+            Op::Extend(extension) => {
+                require(edit.record.quorum.is_none(), Refusal::NoQuorum)?;
+                edit.extend(&extension)?;
+            }
+            Op::Endorse(endorsement) => edit.endorse(&endorsement)?,
+            Op::Cosignature { cosignature, is_own, evict } => {
+                edit.keep_cosignature(*cosignature, is_own, evict)?
+            }
             Op::Fill(entries) => edit.fill(&entries)?,
             Op::Position(outline) => edit.add_position(&outline)?,
             Op::Fork { proof, source, found_at } => edit.take_fork(proof, source, found_at)?,

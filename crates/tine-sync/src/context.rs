@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rand::rngs::Xoshiro256PlusPlus;
-use tine_feed::{FeedId, PeerId};
+use tine_feed::{FeedId, NodeKey, PeerId};
 use tine_proto::{Lane, Request};
 use tine_store::Reader;
 
@@ -19,6 +19,7 @@ pub(crate) struct Context {
     pub(crate) now: Time,
     pub(crate) rng: Xoshiro256PlusPlus,
     pub(crate) store: Reader,
+    pub(crate) cosigner: Option<NodeKey>,
     pub(crate) sessions: BTreeMap<SessionId, Session>,
     pub(crate) writes: Writes,
     pub(crate) outbox: Outbox,

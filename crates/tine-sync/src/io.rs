@@ -2,7 +2,7 @@
 
 use std::{ops::Range, time::Duration};
 
-use tine_feed::{FeedId, PeerId, tree::ProofError};
+use tine_feed::{FeedId, NodeKey, PeerId, tree::ProofError};
 use tine_proto::{Announcement, Malformed, Message, Shards};
 use tine_store::{Refusal, Update};
 
@@ -22,6 +22,8 @@ pub struct DemandId(pub u64);
 pub struct Config {
     /// Whether to relay the gossip of all shards, or only of those of its own feeds.
     pub relay_all: bool,
+    /// The key with which to cosign every head that is accepted, if any.
+    pub cosigner: Option<NodeKey>,
     /// Seeds the jitter of timers.
     pub seed: u64,
 }
@@ -87,7 +89,7 @@ pub enum Offence {
     #[error("it sent a {0}")]
     Malformed(#[from] Malformed),
     /// A head that the author did not sign.
-    #[error("it sent a head with a bad signature")]
+    #[error("it sent a head or cosignature with a bad signature")]
     Signature,
     /// A certificate that does not open its head.
     #[error("it sent a bad certificate: {0}")]

@@ -40,6 +40,7 @@ impl Replicator {
             now,
             rng: Xoshiro256PlusPlus::seed_from_u64(config.seed),
             store,
+            cosigner: config.cosigner,
             sessions: BTreeMap::new(),
             writes: Default::default(),
             outbox: Outbox::new(now),
@@ -77,7 +78,7 @@ impl Replicator {
             }
             Input::Writable(writable) => {
                 self.cx.writes.paused = !writable;
-                self.feeds.values_mut().for_each(|feed| feed.advance(&mut self.cx));
+                self.feeds.values_mut().filter(|_| writable).for_each(|feed| feed.resume(&mut self.cx));
             }
             Input::Demand(feed, id, range) => self.with_feed(feed, |feed, _| feed.demand(id, Some(range))),
             Input::Withdraw(feed, id) => self.with_feed(feed, |feed, _| feed.demand(id, None)),

@@ -39,4 +39,6 @@ pub struct PeerReport {
 pub struct FeedReport {
     /// One for each peer.
     pub peers: Vec<PeerReport>,
+    /// For each witness of the quorum, the longest head that peers have shown it to have cosigned.
+    pub cosigned: Vec<(PeerId, u64)>,
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use tine_feed::{
     Branch,
-    tree::{Checkpoint, Labels, Outline, PositionalCertificate, RangeProof},
+    tree::{Checkpoint, Labels, Outline, PositionalCertificate, RangeProof, Union},
 };
 use tine_proto::{Anchor, Reply, Request};
 use tine_store::{Reader, StoredFeed};
@@ -17,11 +17,10 @@ pub(crate) fn serve(store: &Reader, request: Request) -> Reply {
         Request::Ping => Some(Reply::Pong),
         Request::Certificate { feed, from, to } => followed(feed).and_then(|stored| {
             let certificate = stored.certify(from, to).map(Reply::Certificate);
-            certificate.or_else(|| outline(&stored, &[to.length, from], to).map(Reply::Outline))
+            let positions = [from, to.length].into_iter().chain(stored.record().positions.iter().copied());
+            certificate.or_else(|| outline(&stored, positions.flat_map(PositionalCertificate::cuts), to))
         }),
-        Request::Position { feed, length, to } => {
-            followed(feed).and_then(|stored| outline(&stored, &[length], to)).map(Reply::Outline)
-        }
+        Request::Outline { feed, cuts, to } => followed(feed).and_then(|stored| outline(&stored, cuts, to)),
         Request::Entries { feed, range, anchor } => {
             followed(feed).and_then(|stored| entries(&stored, range, anchor))
         }
@@ -35,13 +34,9 @@ pub(crate) fn serve(store: &Reader, request: Request) -> Reply {
     reply.unwrap_or(Reply::Unavailable(0))
 }
 
-/// As much as is known of the positional certificates of `lengths`, and of those that a witness keeps.
-fn outline(stored: &StoredFeed, lengths: &[u64], to: Checkpoint) -> Option<Outline> {
-    let positions = lengths.iter().chain(&stored.record().positions);
-    let cuts: Vec<u64> = (positions.copied().flat_map(PositionalCertificate::cuts))
-        .filter(|&cut| Outline::gather(stored, &[cut], to.length).is_some())
-        .collect();
-    Outline::gather(stored, &cuts, to.length).filter(|outline| outline.pool().checkpoint() == to)
+fn outline(stored: &StoredFeed, cuts: impl IntoIterator<Item = u64>, to: Checkpoint) -> Option<Reply> {
+    let outline = Outline::gather_known(&Union(&stored.record().evidence, stored), cuts, to.length)?;
+    (outline.pool().checkpoint() == to).then_some(Reply::Outline(outline))
 }
 
 fn entries(stored: &StoredFeed, range: Range<u64>, anchor: Anchor) -> Option<Reply> {

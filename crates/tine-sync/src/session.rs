@@ -6,7 +6,7 @@ use std::{
 };
 
 use tine_feed::{
-    Branch, FeedId, Head, PeerId,
+    Branch, Cosignature, FeedId, Head, PeerId,
     tree::{Checkpoint, Tile},
 };
 use tine_proto::{Lane, Message, Request, Shards};
@@ -34,7 +34,12 @@ pub(crate) enum Purpose {
     Link(Box<Link>),
     Probe(Box<Search>),
     Position(Checkpoint),
-    Entries { range: Range<u64>, anchor: Tile },
+    /// To see how these cosigned heads, the longest first, continue ours.
+    Endorsement(Vec<Cosignature>),
+    Entries {
+        range: Range<u64>,
+        anchor: Tile,
+    },
     ForkEntry(Branch),
 }
 

@@ -26,11 +26,12 @@ pub struct Builder {
     listen: Vec<Listen>,
     peers: Vec<Address>,
     relay_gossip: bool,
+    cosign: bool,
 }
 
 impl Builder {
     pub(crate) fn new(home: Option<PathBuf>) -> Self {
-        Self { home, listen: Vec::new(), peers: Vec::new(), relay_gossip: false }
+        Self { home, listen: Vec::new(), peers: Vec::new(), relay_gossip: false, cosign: false }
     }
 
     /// Listens on an address. For port 0, the node picks one, and keeps it across restarts if it can.
@@ -59,6 +60,12 @@ impl Builder {
     /// the shards of its own feeds: a 64th of the network's gossip for each.
     pub fn relay_gossip(mut self, relay: bool) -> Self {
         self.relay_gossip = relay;
+        self
+    }
+
+    /// Whether to cosign every head that this node accepts, for followers that name it as a witness.
+    pub fn cosign(mut self, cosign: bool) -> Self {
+        self.cosign = cosign;
         self
     }
 
@@ -107,7 +114,11 @@ impl Builder {
         let drained = Arc::new(Notify::new());
 
         let mut clock = Clock::new();
-        let config = Config { relay_all: self.relay_gossip, seed: getrandom::u64().unwrap_or_default() };
+        let config = Config {
+            relay_all: self.relay_gossip,
+            cosigner: self.cosign.then(|| node_key.clone()),
+            seed: getrandom::u64().unwrap_or_default(),
+        };
         let replicator = Replicator::new(config, reader.clone(), clock.now());
         let engine = Engine {
             replicator,

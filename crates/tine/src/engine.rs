@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     hub::Hub,
     net::{Arrival, GossipOrder, Outlet},
-    writer::Job,
+    writer::Submission,
 };
 
 /// Small messages are written together, up to about this size.
@@ -73,7 +73,7 @@ pub(crate) struct Engine {
     pub(crate) replicator: Replicator,
     pub(crate) clock: Clock,
     pub(crate) hub: Arc<Hub>,
-    pub(crate) writer: mpsc::Sender<Job>,
+    pub(crate) writer: mpsc::Sender<Submission>,
     pub(crate) gossip: mpsc::Sender<GossipOrder>,
     pub(crate) shards: watch::Sender<Shards>,
     pub(crate) outlets: BTreeMap<SessionId, Outlet>,
@@ -113,7 +113,7 @@ impl Engine {
         drop(inboxes);
         let changes = self.replicator.parting_changes();
         if !changes.is_empty() {
-            _ = self.writer.send(Job { changes, reply: None }).await;
+            _ = self.writer.send(Submission { changes, reply: None }).await;
         }
     }
 
@@ -168,7 +168,7 @@ impl Engine {
         if let Ok(permit) = self.writer.try_reserve()
             && let Some(changes) = self.replicator.take_changes()
         {
-            permit.send(Job { changes, reply: None });
+            permit.send(Submission { changes, reply: None });
         }
         for lane in Lane::BOTH {
             for (&session, outlet) in &self.outlets {

@@ -5,7 +5,7 @@ use std::{io, path::PathBuf};
 use tine_feed::{BatchError, FeedId, PeerId};
 use tine_store::StoreError;
 
-use crate::{Address, ParseError, Recovery};
+use crate::{Address, BundleFault, Imported, ParseError, Recovery, bundle::describe_kept};
 
 /// Why a node could not do something.
 #[derive(Debug, thiserror::Error)]
@@ -62,6 +62,14 @@ pub enum Error {
     Overtaken(FeedId),
     #[error("timed out: no peer has served entry {index} of feed {feed}")]
     Unavailable { feed: FeedId, index: u64 },
+    #[error(
+        "no peer has confirmed that it holds the entries of feed {feed} from {from} on, so this may be the only copy"
+    )]
+    Unconfirmed { feed: FeedId, from: u64 },
+    #[error("this cannot be proven: {0}")]
+    Unprovable(String),
+    #[error("{fault}; {}", describe_kept(kept))]
+    Bundle { fault: BundleFault, kept: Vec<Imported> },
     #[error("timed out waiting for {waiting_for}")]
     Timeout { waiting_for: String },
 

@@ -19,6 +19,7 @@
 //! ```
 
 mod builder;
+mod bundle;
 mod engine;
 mod error;
 mod home;
@@ -30,6 +31,7 @@ mod threads;
 mod writer;
 
 pub use builder::Builder;
+pub use bundle::{Bundle, BundleFault, Imported};
 pub use bytes::Bytes;
 pub use error::Error;
 pub use model::*;
@@ -38,4 +40,12 @@ pub use tine_feed::{
     Batch, BatchBuilder, BatchError, FeedId, IdError, MAX_ENTRY_SIZE, PeerId, Proof, ProofFileError,
     tree::Digest,
 };
+pub use tine_feed::{Quorum, QuorumError};
 pub use tine_store::StoreError;
+
+/// What the variants of a [`Proof`] hold.
+pub mod proof {
+    pub use tine_feed::{
+        BeforeProof, EntryProof, ForkProof, PlacedEntry, PositionError, PositionProof, PrefixProof,
+    };
+}

@@ -20,7 +20,13 @@ const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 pub(crate) type Outcomes = Vec<Result<u64, Refusal>>;
 
-pub(crate) struct Job {
+pub(crate) enum Job {
+    Commit(Submission),
+    /// Answered with the size of the file before and after.
+    Compact(oneshot::Sender<Result<[u64; 2], StoreError>>),
+}
+
+pub(crate) struct Submission {
     pub(crate) changes: Vec<Change>,
     /// `None` for the engine, which gets its outcomes as an input.
     pub(crate) reply: Option<oneshot::Sender<Result<Outcomes, StoreError>>>,
@@ -49,7 +55,11 @@ impl Writer {
     }
 
     /// Runs until the engine, which has a channel to itself so that it never waits, has gone.
-    pub(crate) async fn run(mut self, mut from_engine: mpsc::Receiver<Job>, mut jobs: mpsc::Receiver<Job>) {
+    pub(crate) async fn run(
+        mut self,
+        mut from_engine: mpsc::Receiver<Submission>,
+        mut jobs: mpsc::Receiver<Job>,
+    ) {
         loop {
             let check_at = Instant::now() + RETRY_DELAY;
             let wake_at = self.retry_at.or(self.reseal_at).unwrap_or(check_at);
@@ -57,13 +67,20 @@ impl Writer {
                 job = jobs.recv(), if !jobs.is_closed() => job,
                 job = from_engine.recv() => match job {
                     None => break,
-                    job => job,
+                    submission => submission.map(Job::Commit),
                 },
                 () = sleep_until(wake_at) => None,
             };
-            if let Some(first) = first {
-                let group = gather(first, || jobs.try_recv().or_else(|_| from_engine.try_recv()).ok());
+            let waiting = std::iter::from_fn(|| {
+                jobs.try_recv().or_else(|_| from_engine.try_recv().map(Job::Commit)).ok()
+            });
+            let (group, compaction) =
+                gather(first.map(|first| [first].into_iter().chain(waiting)).into_iter().flatten());
+            if !group.is_empty() {
                 self.commit(group).await;
+            }
+            if let Some(Job::Compact(reply)) = compaction {
+                _ = reply.send(self.seal.as_ref().map_or(Ok([0; 2]), |seal| seal.compact(&mut self.store)));
             }
             self.maintain().await;
         }
@@ -75,7 +92,7 @@ impl Writer {
         }
     }
 
-    async fn commit(&mut self, mut group: Vec<Job>) {
+    async fn commit(&mut self, mut group: Vec<Submission>) {
         let counts: Vec<usize> = group.iter().map(|job| job.changes.len()).collect();
         let changes: Vec<Change> =
             group.iter_mut().flat_map(|job| std::mem::take(&mut job.changes)).collect();
@@ -176,14 +193,16 @@ impl Writer {
     }
 }
 
-fn gather(first: Job, mut next: impl FnMut() -> Option<Job>) -> Vec<Job> {
-    let weigh = |job: &Job| job.changes.iter().map(Change::weight).sum::<usize>();
-    let (mut weight, mut group) = (weigh(&first), vec![first]);
-    while weight < GROUP_WEIGHT
-        && let Some(job) = next()
-    {
-        weight += weigh(&job);
-        group.push(job);
+/// The submissions that share the next commit, and any other job that was met after them.
+fn gather(jobs: impl Iterator<Item = Job>) -> (Vec<Submission>, Option<Job>) {
+    let (mut group, mut weight) = (Vec::new(), 0);
+    for job in jobs {
+        let Job::Commit(submission) = job else { return (group, Some(job)) };
+        weight += submission.changes.iter().map(Change::weight).sum::<usize>();
+        group.push(submission);
+        if weight >= GROUP_WEIGHT {
+            break;
+        }
     }
-    group
+    (group, None)
 }

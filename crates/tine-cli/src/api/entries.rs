@@ -16,7 +16,7 @@ use super::{
     Answer, ApiError, ErrorBody,
     extract::{Feed, Query, bounded},
     framing::{self, JSON_LINES, PACKED, RUNS, Run},
-    types::{Appended, EntryLine, Read},
+    types::{Appended, EntryLine, Read, span},
 };
 
 /// The most bytes in one request's entries. It fits the largest entry in base64.
@@ -56,7 +56,7 @@ pub async fn read(
     Query(read): Query<Read>,
     headers: HeaderMap,
 ) -> Response {
-    let mut entries = node.read(feed, read.from..read.from.saturating_add(read.count.unwrap_or(u64::MAX)));
+    let mut entries = node.read(feed, span(read.from, read.count));
     if let Some(timeout) = read.timeout {
         entries = entries.timeout(timeout.0);
     }

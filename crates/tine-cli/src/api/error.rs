@@ -45,6 +45,10 @@ impl ApiError {
                 "connect to a peer that follows it; or, if you are sure that this node holds every entry that was \
                  ever signed, run `tine unlock FEED --force`"
             }
+            "unconfirmed" => {
+                "wait until `tine status` shows a peer that has them, or add --force to lose them for good"
+            }
+            "bad_bundle" => "copy or export it again; importing twice does no harm",
             "unavailable" => "connect to a peer that holds it, or wait longer with --timeout",
             _ => return None,
         })
@@ -70,6 +74,9 @@ impl From<Error> for ApiError {
             Error::Witness(_) => (StatusCode::CONFLICT, "witness"),
             Error::Forked { .. } => (StatusCode::CONFLICT, "forked"),
             Error::Recovering { .. } => (StatusCode::CONFLICT, "recovering"),
+            Error::Unconfirmed { .. } => (StatusCode::CONFLICT, "unconfirmed"),
+            Error::Unprovable(_) => (StatusCode::BAD_REQUEST, "unprovable"),
+            Error::Bundle { .. } => (StatusCode::BAD_REQUEST, "bad_bundle"),
             Error::Overtaken(_) => (StatusCode::CONFLICT, "try_again"),
             Error::Connect { .. } => (StatusCode::BAD_GATEWAY, "unreachable"),
             Error::Unavailable { .. } => (StatusCode::GATEWAY_TIMEOUT, "unavailable"),

@@ -1,5 +1,7 @@
 //! Making, following and looking at feeds.
 
+use std::collections::BTreeSet;
+
 use axum::{
     Json,
     body::Body,
@@ -7,7 +9,7 @@ use axum::{
     http::header,
     response::{IntoResponse, Response},
 };
-use tine::{Error, FeedStatus, Link, Mode, Node};
+use tine::{Error, FeedStatus, Link, Mode, Node, Quorum};
 
 use super::{
     Answer, ApiError,
@@ -54,6 +56,13 @@ pub async fn follow(State(node): State<Node>, Given(wish): Given<Follow>) -> Ans
         (Some(mode), Some(_)) => {
             return Err(ApiError::bad_request(format!("a tail needs sparse mode, not {mode}")));
         }
+    };
+    follow = match (wish.quorum, wish.witnesses.iter().collect::<BTreeSet<_>>().len()) {
+        (None, 0) => follow,
+        (Some(0), 0) => follow.quorum(None),
+        (required, named) => follow.quorum(
+            Quorum::new(wish.witnesses, required.unwrap_or(named / 2 + 1)).map_err(ApiError::bad_request)?,
+        ),
     };
     show(State(node), Feed(follow.await?)).await
 }

@@ -7,7 +7,8 @@ use axum::{
     http::header,
     response::{IntoResponse, Response},
 };
-use tine::{ForkReport, Node};
+use serde_json::value::RawValue;
+use tine::{ForkReport, Node, Proof};
 
 use super::{
     Answer, ApiError,
@@ -24,10 +25,18 @@ pub async fn show(State(node): State<Node>, Feed(feed): Feed) -> Answer<ForkRepo
 }
 
 pub async fn proof(State(node): State<Node>, Feed(feed): Feed) -> Result<Response, ApiError> {
-    Ok(([(header::CONTENT_TYPE, "application/json")], node.fork_proof(feed)?.to_json() + "\n")
-        .into_response())
+    Ok(proof_file(&node.fork_proof(feed)?))
 }
 
+pub fn proof_file(proof: &Proof) -> Response {
+    ([(header::CONTENT_TYPE, "application/json")], proof.to_json() + "\n").into_response()
+}
+
+/// The body is a proof file, or a JSON array of two positional certificates.
 pub async fn verify(body: Body) -> Answer<Verdict> {
-    Ok(Json(Verdict::on(&bounded(body, MAX_PROOF_FILE).await?)))
+    let body = bounded(body, MAX_PROOF_FILE).await?;
+    Ok(Json(match serde_json::from_slice::<[&RawValue; 2]>(&body) {
+        Ok(pair) => Verdict::on(&pair.map(|proof| proof.get().as_bytes())),
+        Err(_) => Verdict::on(&[&body]),
+    }))
 }

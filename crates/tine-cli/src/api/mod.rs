@@ -7,6 +7,7 @@ mod feeds;
 mod forks;
 pub mod framing;
 mod node;
+mod transfer;
 pub mod types;
 
 use axum::{
@@ -35,6 +36,11 @@ pub fn routes(node: Node) -> Router {
         .route("/v1/feeds/{feed}/key", get(feeds::export_key))
         .route("/v1/feeds/{feed}/unlock", post(feeds::unlock))
         .route("/v1/feeds/{feed}/entries", get(entries::read).post(entries::append))
+        .route("/v1/feeds/{feed}/proof", get(transfer::prove))
+        .route("/v1/feeds/{feed}/clear", post(transfer::clear))
+        .route("/v1/export", post(transfer::export))
+        .route("/v1/import", post(transfer::import))
+        .route("/v1/compact", post(transfer::compact))
         .route("/v1/forks", get(forks::list))
         .route("/v1/forks/{feed}", get(forks::show))
         .route("/v1/forks/{feed}/proof", get(forks::proof))

@@ -50,6 +50,9 @@ pub struct Follow {
     pub name: Option<String>,
     pub mode: Option<Mode>,
     pub tail: Option<u64>,
+    #[serde(default)]
+    pub witnesses: Vec<PeerId>,
+    pub quorum: Option<usize>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -118,4 +121,49 @@ pub struct ImportKey {
 pub struct Unlock {
     #[serde(default)]
     pub force: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Prove {
+    pub entry: Option<u64>,
+    pub before: Option<u64>,
+    pub prefix: Option<u64>,
+    pub position: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Export {
+    #[serde(default)]
+    pub feeds: Vec<String>,
+    #[serde(default)]
+    pub from: u64,
+    pub count: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Clear {
+    #[serde(default)]
+    pub from: u64,
+    pub count: u64,
+    #[serde(default)]
+    pub force: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Cleared {
+    pub cleared: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Compacted {
+    pub bytes_before: u64,
+    pub bytes_after: u64,
+}
+
+/// The indices that a start and perhaps a count stand for.
+pub fn span(from: u64, count: Option<u64>) -> std::ops::Range<u64> {
+    from..from.saturating_add(count.unwrap_or(u64::MAX))
 }

@@ -52,7 +52,7 @@ impl Session {
     }
 
     async fn send_entries(&mut self, route: &str, content_type: &str, body: Bytes) -> Result<Appended> {
-        self.client.send(Method::POST, route, content_type, body).await?.json().await
+        self.client.send(Method::POST, route, content_type, body.into()).await?.json().await
     }
 
     async fn append_lines(

@@ -63,9 +63,21 @@ impl Session {
         self.output.show(&linked, |linked| linked.link.to_string())
     }
 
-    pub async fn follow(mut self, args::Follow { feed, name, mode, tail }: args::Follow) -> Result<()> {
-        let feed: FeedStatus =
-            self.client.post("/v1/follow", &types::Follow { feed, name, mode, tail }).await?;
+    pub async fn follow(
+        mut self,
+        args::Follow { feed, name, mode, tail, witness: witnesses, quorum }: args::Follow,
+    ) -> Result<()> {
+        let feed: FeedStatus = self
+            .client
+            .post("/v1/follow", &types::Follow { feed, name, mode, tail, witnesses, quorum })
+            .await?;
+        if let Some(quorum) = feed.quorum.as_ref().filter(|quorum| !quorum.majority) {
+            note(format_args!(
+                "warning: {} of {} is not a majority, so honest witnesses can endorse two different branches",
+                quorum.required,
+                quorum.witnesses.len()
+            ));
+        }
         self.output.show(&feed, |feed| format!("following {} ({})", title(feed.id, &feed.name), role(feed)))
     }
 

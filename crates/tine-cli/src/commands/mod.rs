@@ -8,6 +8,7 @@ mod keys;
 mod read;
 mod status;
 mod sync;
+mod transfer;
 pub mod verify;
 
 use anyhow::Result;
@@ -36,7 +37,7 @@ pub async fn run(Args { home, json, command }: Args) -> Result<()> {
     };
     match command {
         Command::Demo => demo::run(output).await,
-        Command::Verify { file } => verify::run(&file, output),
+        Command::Verify { file, other } => verify::run(&file, other.as_deref(), output),
         Command::Run(options) => daemon::run(Home::locate(home)?, options, output).await,
         Command::Status => connect().await?.status().await,
         Command::Feeds { all } => connect().await?.feeds(all).await,
@@ -48,6 +49,11 @@ pub async fn run(Args { home, json, command }: Args) -> Result<()> {
         Command::Sync(options) => connect().await?.sync(options).await,
         Command::Read(options) => connect().await?.read(options).await,
         Command::Forks { command } => connect().await?.forks(command).await,
+        Command::Prove(options) => connect().await?.prove(options).await,
+        Command::Export(options) => connect().await?.export(options).await,
+        Command::Import { file } => connect().await?.import(&file).await,
+        Command::Clear(options) => connect().await?.clear(options).await,
+        Command::Compact => connect().await?.compact().await,
         Command::Events => connect().await?.events().await,
         Command::Key(command) => connect().await?.key(command).await,
         Command::Unlock { feed, force } => connect().await?.unlock(&feed, force).await,

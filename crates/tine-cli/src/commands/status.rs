@@ -1,7 +1,7 @@
 //! `status`: the node, its peers, and who has each feed.
 
 use anyhow::Result;
-use tine::{FeedPeer, FeedState, FeedStatus, Standing, Status};
+use tine::{Cosigned, FeedPeer, FeedState, FeedStatus, Standing, Status};
 
 use super::{
     Session,
@@ -54,6 +54,16 @@ fn describe_feed(feed: &FeedStatus) -> String {
     if let Some(recovery) = &feed.recovery {
         text +=
             &format!("    RECOVERING, because {}; waiting for {}\n", recovery.cause, recovery.waiting_for);
+    }
+    if let Some(quorum) = &feed.quorum {
+        let caveat = if quorum.majority { "" } else { ", which is NOT A MAJORITY" };
+        text += &format!("    needs {} of {} witnesses{caveat}\n", quorum.required, quorum.witnesses.len());
+        text.extend(quorum.waiting_for.iter().map(|what| format!("    waiting for {what}\n")));
+    }
+    let counts =
+        |it: &&Cosigned| feed.quorum.as_ref().is_none_or(|quorum| quorum.witnesses.contains(&it.witness));
+    if let Some(Cosigned { witness, length, signed_at, .. }) = feed.cosignatures.iter().find(counts) {
+        text += &format!("    newest cosignature: {}, of length {length}, by {witness}\n", age(*signed_at));
     }
     text + &table("    ", feed.peers.iter().map(|peer| describe_peer(feed, peer)))
 }

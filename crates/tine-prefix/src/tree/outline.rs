@@ -21,6 +21,17 @@ impl Outline {
         (length <= MAX_LENGTH).then_some(Self { tiles })
     }
 
+    /// As [`gather`](Self::gather), leaving out the cuts for which `source` lacks the labels.
+    pub fn gather_known(
+        source: &impl Labels,
+        cuts: impl IntoIterator<Item = u64>,
+        length: u64,
+    ) -> Option<Self> {
+        let known: Vec<u64> =
+            cuts.into_iter().filter(|&cut| Self::gather(source, &[cut], length).is_some()).collect();
+        Self::gather(source, &known, length)
+    }
+
     /// Rebuilds what [`gather`](Self::gather) gave, from its labels alone.
     pub fn from_labels(cuts: &[u64], length: u64, labels: &[Label]) -> Result<Self, ProofError> {
         if length > MAX_LENGTH {
@@ -48,6 +59,11 @@ impl Outline {
     /// Its subtrees, left to right.
     pub fn tiles(&self) -> &[Tile] {
         &self.tiles
+    }
+
+    /// The lengths at which it has a digest, in order.
+    pub fn edges(&self) -> impl Iterator<Item = u64> {
+        self.tiles.iter().map(|tile| tile.vertex.end())
     }
 
     /// The labels of its subtrees, left to right.

@@ -45,7 +45,7 @@ impl History {
     }
 
     pub fn follow(&self, mode: Mode) -> Change {
-        self.change(Op::Follow { name: None, mode: Some(mode) })
+        self.change(Op::Follow(Following { mode: Some(mode), ..Default::default() }))
     }
 
     pub fn append(&self, range: Range<u64>) -> Change {

@@ -2,8 +2,9 @@
 
 use std::{fs, os::unix::fs::MetadataExt, path::PathBuf};
 
-use redb::TableDefinition;
+use redb::{ReadableDatabase, ReadableTableMetadata, TableDefinition};
 use tempfile::TempDir;
+use tine_feed::{tree::*, *};
 use tine_store::*;
 
 use crate::fixture::*;
@@ -72,4 +73,42 @@ fn a_file_that_is_no_store_is_left_as_it_is() {
         assert!(matches!(Store::open(&path), Err(StoreError::Damaged(_))));
         assert_eq!(fs::read(&path).unwrap(), contents);
     }
+}
+
+/// A feed of equal entries, whose labels depend on their height alone.
+struct Uniform;
+
+impl Labels for Uniform {
+    fn label(&self, vertex: Vertex) -> Option<Label> {
+        Some((0..vertex.height()).fold(Label::leaf(b"entry"), |child, _| Label::parent(child, child)))
+    }
+}
+
+#[test]
+fn a_witness_keeps_under_4_kib_of_a_feed_of_a_million_entries() {
+    let ((_directory, path), author) = (scratch(), History::numbered(1, 0));
+    let (mut store, mut ours) = (Store::open(&path).unwrap(), None);
+    commit(&mut store, [author.follow(Mode::Witness)]);
+    // Far apart and with many bits set, so that the positions share few labels.
+    for length in [349_525, 524_287, 611_669, 786_431, 1_048_575] {
+        let position = Outline::gather(&Uniform, &PositionalCertificate::cuts(length), length).unwrap();
+        let head = author.key.sign(&position.pool()).unwrap();
+        let certificate =
+            PrefixCertificate::gather(&Uniform, ours.as_ref().map_or(0, Head::length), length).unwrap();
+        let Ok(Relation::Extends(extension)) = relate(ours.as_ref(), &head, &certificate) else { panic!() };
+        let cosignatures = (0..4).map(|seed| Box::new(NodeKey::from_seed([seed; 32]).cosign(head, 1 << 31)));
+        let cosignatures =
+            cosignatures.map(|cosignature| Op::Cosignature { cosignature, is_own: false, evict: None });
+        let ops = [Op::Extend(Box::new(extension)), Op::Position(position)].into_iter().chain(cosignatures);
+        commit(&mut store, ops.map(|op| author.change(op)));
+        ours = Some(head);
+    }
+    store.close().unwrap();
+
+    let database = redb::Database::open(&path).unwrap();
+    let reading = database.begin_read().unwrap();
+    let size = |table| reading.open_untyped_table(table).unwrap().stats().unwrap().stored_bytes();
+    let size: u64 = reading.list_tables().unwrap().map(size).sum();
+    println!("a witness keeps {size} B");
+    assert!(size <= 4096, "{size}");
 }

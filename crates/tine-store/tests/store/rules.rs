@@ -76,7 +76,9 @@ fn an_author_that_takes_a_longer_head_must_recover() {
 fn a_name_belongs_to_one_feed() {
     let mut store = Store::in_memory().unwrap();
     let [first, second] = [1, 2].map(|seed| History::numbered(seed, 0));
-    let name = |history: &History| history.change(Op::Follow { name: Some("news".into()), mode: None });
+    let name = |history: &History| {
+        history.change(Op::Follow(Following { name: Some("news".into()), ..Default::default() }))
+    };
     let taken = Err(Refusal::NameTaken("news".into(), first.id()));
     assert_eq!(store.commit(vec![name(&first), name(&second)]).unwrap().outcomes, [Ok(0), taken.clone()]);
     assert_eq!(outcome(&mut store, name(&second)), taken);

@@ -1,6 +1,6 @@
 //! Telling the peers that share a feed where we stand.
 
-use tine_feed::Batch;
+use tine_feed::{Batch, Cosignature, Quorum};
 use tine_proto::{Announcement, ForkSummary, Growth, Have, Indices, MAX_HELD_RANGES, Message};
 use tine_store::{FeedRecord, Mode};
 
@@ -10,8 +10,9 @@ use crate::{SessionId, Standing, context::Context, limits::PUSH_SIZE, session::O
 impl Feed {
     pub(super) fn announce_change(&mut self, cx: &mut Context, old: &FeedRecord) {
         let new = self.record.clone();
-        let concerns_all = (old.head, old.mode, &old.fork, old.held_until(0))
-            != (new.head, new.mode, &new.fork, new.held_until(0));
+        let concerns_all = (&old.cosignatures, &old.quorum) != (&new.cosignatures, &new.quorum)
+            || (old.head, old.mode, &old.fork, old.held_until(0))
+                != (new.head, new.mode, &new.fork, new.held_until(0));
         if !concerns_all && old.held == new.held {
             return;
         }
@@ -74,6 +75,8 @@ impl Feed {
             ask: false,
             wants_entries: !matches!(record.mode, Mode::Witness | Mode::Sparse { tail: 0 }),
             growth: None,
+            cosignatures: record.cosignatures.iter().map(Cosignature::signed).collect(),
+            witnesses: record.quorum.iter().flat_map(Quorum::witnesses).copied().collect(),
             fork: record
                 .fork
                 .as_ref()

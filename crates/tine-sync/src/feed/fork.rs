@@ -1,62 +1,16 @@
 //! After a fork: finding the first entry that differs, and fetching it from both branches.
 
-use tine_feed::{
-    Branch, Comparison, ForkProof, Head, PeerId,
-    tree::{Outline, PrefixCertificate},
-};
+use tine_feed::{Bisection, Branch, ForkProof, Head, PeerId, tree::Outline};
 use tine_proto::{Lane, Reply, Request};
-use tine_store::{Mode, Op, StoredFeed};
+use tine_store::{Mode, Op};
 
 use super::{Feed, heads::require_outline_of, remote::Searching};
 use crate::{Offence, SessionId, Standing, context::Context, limits::REPLY_SIZE, session::Purpose};
 
-/// A bisection for the length at which another branch leaves ours.
+/// A bisection against a peer, and the length that it is being asked about.
 pub(crate) struct Search {
-    /// Ours, then theirs.
-    heads: [Head; 2],
-    agree: Option<Comparison>,
-    differ: Option<Comparison>,
-    /// The length that is being asked about.
+    bisection: Bisection,
     probe: u64,
-}
-
-impl Search {
-    fn new(ours: Head, theirs: Head, probe: u64) -> Self {
-        Self { heads: [ours, theirs], agree: None, differ: None, probe }
-    }
-
-    fn agreed(&self) -> u64 {
-        self.agree.as_ref().map_or(0, |agree| agree.length)
-    }
-
-    /// Compares the branches at `length`, given their certificate from there. `None` if we lack ours.
-    fn compare(&mut self, stored: &StoredFeed, length: u64, theirs: PrefixCertificate) -> Option<()> {
-        let ours = stored.certify(length, self.heads[0].checkpoint())?;
-        let comparison = Comparison { length, certificates: [ours, theirs] };
-        let [our_digest, their_digest] = comparison.open(&self.heads).ok()?;
-        *(if our_digest == their_digest { &mut self.agree } else { &mut self.differ }) = Some(comparison);
-        Some(())
-    }
-
-    /// Compares the branches wherever their outline has an edge that narrows the search.
-    fn compare_edges(&mut self, stored: &StoredFeed, outline: &Outline) {
-        for edge in outline.tiles().iter().map(|tile| tile.vertex.end()) {
-            if edge > self.agreed()
-                && self.differ.as_ref().is_none_or(|differ| edge < differ.length)
-                && let Some(theirs) = PrefixCertificate::gather(outline, edge, self.heads[1].length())
-            {
-                self.compare(stored, edge, theirs);
-            }
-        }
-    }
-
-    fn next_probe(&self) -> Option<u64> {
-        Some(self.agreed().midpoint(self.differ.as_ref()?.length)).filter(|&middle| middle > self.agreed())
-    }
-
-    fn into_proof(self) -> Option<ForkProof> {
-        ForkProof::new(self.heads, self.differ?, self.agree).ok().map(ForkProof::in_canonical_order)
-    }
 }
 
 impl Feed {
@@ -79,11 +33,11 @@ impl Feed {
         source: Option<PeerId>,
     ) {
         let Some((ours, stored)) = self.record.head.zip(cx.store.feed(self.id())) else { return };
-        let mut search = Search::new(ours, theirs, 0);
-        search.compare_edges(&stored, outline);
+        let mut bisection = Bisection::new(ours, theirs);
+        bisection.compare_at(&stored, outline, outline.edges());
         // A proof that is only as good would set off another round of announcements for nothing.
         let lengths = |proof: &ForkProof| (proof.rank().differ, proof.rank().agreed);
-        if let Some(proof) = search.into_proof()
+        if let Some(proof) = bisection.into_proof()
             && self.fork.as_ref().is_none_or(|known| lengths(known) != lengths(&proof))
         {
             self.adopt_proof(cx, proof, source);
@@ -120,7 +74,7 @@ impl Feed {
             && let Some(theirs) = self.verified_head(cx, session)?
         {
             let limit = self.last_length_of_interest().min(ours.length()).min(theirs.length());
-            self.probe(cx, session, Search::new(ours, theirs, limit));
+            self.probe(cx, session, Search { bisection: Bisection::new(ours, theirs), probe: limit });
         }
         Ok(())
     }
@@ -132,12 +86,13 @@ impl Feed {
 
     fn probe(&mut self, cx: &mut Context, session: SessionId, search: Search) {
         let feed = self.id();
-        let state = if search.probe == 0 || search.agreed() >= self.last_length_of_interest() {
+        let state = if search.probe == 0 || search.bisection.agreed() >= self.last_length_of_interest() {
             Searching::Done
         } else if self.checkpoint_at(cx, search.probe).is_none() {
             Searching::Stalled
         } else if cx.may_ask(session, Lane::Control, feed) {
-            let request = Request::Certificate { feed, from: search.probe, to: search.heads[1].checkpoint() };
+            let request =
+                Request::Certificate { feed, from: search.probe, to: search.bisection.theirs().checkpoint() };
             cx.ask(session, feed, request, Purpose::Probe(Box::new(search)), 0);
             self.remotes.entry(session).and_modify(|remote| remote.searching = Searching::Running);
             return;
@@ -149,10 +104,10 @@ impl Feed {
 
     fn end_search(&mut self, cx: &mut Context, session: SessionId, search: Search, state: Searching) {
         if let Some(remote) = self.remotes.get_mut(&session) {
-            let has_moved = remote.head != Some(search.heads[1].signed());
+            let has_moved = remote.head != Some(search.bisection.theirs().signed());
             remote.searching = if has_moved { Searching::NotYet } else { state };
         }
-        if let Some(proof) = search.into_proof() {
+        if let Some(proof) = search.bisection.into_proof() {
             self.adopt_proof(cx, proof, cx.peer(session));
         }
     }
@@ -164,23 +119,24 @@ impl Feed {
         mut search: Search,
         reply: Reply,
     ) -> Result<(), Offence> {
-        let (theirs, Some(stored)) = (search.heads[1].checkpoint(), cx.store.feed(self.id())) else {
+        let (theirs, Some(stored)) = (search.bisection.theirs().checkpoint(), cx.store.feed(self.id()))
+        else {
             return Ok(());
         };
         let compared = match reply {
             Reply::Unavailable(_) => None,
             Reply::Certificate(certificate) => {
                 certificate.open(search.probe, theirs).map_err(Offence::Certificate)?;
-                search.compare(&stored, search.probe, certificate)
+                search.bisection.compare(&stored, search.probe, certificate)
             }
             Reply::Outline(outline) => {
                 require_outline_of(&outline, theirs)?;
-                search.compare_edges(&stored, &outline);
+                search.bisection.compare_at(&stored, &outline, outline.edges());
                 None
             }
             _ => return Err(Offence::Unasked),
         };
-        match compared.map(|()| search.next_probe()) {
+        match compared.map(|()| search.bisection.midpoint()) {
             Some(Some(probe)) => self.probe(cx, session, Search { probe, ..search }),
             Some(None) => self.end_search(cx, session, search, Searching::Done),
             None => self.end_search(cx, session, search, Searching::Stalled),

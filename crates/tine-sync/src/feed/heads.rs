@@ -180,11 +180,12 @@ impl Feed {
             Relation::Extends(extension) => {
                 let (base, head) = (extension.base(), extension.head().checkpoint());
                 let is_behind_us = Some(base) == theirs && self.checkpoint_at(cx, head.length) == Some(head);
-                let is_frozen = self.fork.is_some() && self.head().is_some();
+                let is_frozen = self.is_frozen() || self.record.quorum.is_some();
                 if is_behind_us || is_frozen && Some(head) == theirs {
                     self.conclude(cx, about, Standing::Confirmed);
                 } else if base == self.checkpoint() && !is_frozen && cx.writes.has_room() {
-                    self.accept(cx, extension);
+                    self.accept(cx, &extension);
+                    cx.writes.push(self.id(), Op::Extend(Box::new(extension)));
                 } else {
                     // We have moved since we asked, or cannot write now. The peer did its part.
                     self.remotes.entry(about).and_modify(|remote| remote.retry(true));
@@ -193,11 +194,21 @@ impl Feed {
         }
     }
 
-    fn accept(&mut self, cx: &mut Context, extension: Extension) {
+    /// A forked feed grows no more, though a newcomer may take one branch.
+    pub(super) fn is_frozen(&self) -> bool {
+        self.fork.is_some() && self.head().is_some()
+    }
+
+    pub(super) fn accept(&mut self, cx: &mut Context, extension: &Extension) {
         self.ahead = Some(Box::new((extension.head(), extension.outline().clone())));
         self.recovery.note_evidence(cx.now, &self.record);
-        self.remotes.values_mut().for_each(|remote| remote.retry(true));
-        cx.writes.push(self.id(), Op::Extend(Box::new(extension)));
+        for remote in self.remotes.values_mut() {
+            remote.retry(true);
+            // It may continue our old head and not the new.
+            if remote.length() > extension.base().length {
+                remote.relation.take_if(|it| *it == Standing::Confirmed);
+            }
+        }
     }
 
     /// Takes a certificate, and perhaps entries, that came unasked with a head.
@@ -235,7 +246,13 @@ impl Feed {
         {
             (remote.asked_for_position, self.awaiting_position) = (true, true);
             let to = to.checkpoint();
-            cx.ask(session, feed, Request::Position { feed, length, to }, Purpose::Position(to), 0);
+            cx.ask(
+                session,
+                feed,
+                Request::Outline { feed, cuts: PositionalCertificate::cuts(length).into(), to },
+                Purpose::Position(to),
+                0,
+            );
         }
     }
 

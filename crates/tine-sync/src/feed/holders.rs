@@ -70,7 +70,7 @@ impl Feed {
             connected: false,
             length,
             standing: Standing::Confirmed,
-            confirmed: held,
+            confirmed: held.min(self.record.length()),
             heard_at,
         });
         let present = self.remotes.iter().filter_map(|(&session, remote)| {
@@ -86,6 +86,6 @@ impl Feed {
             })
         });
         let by_peer: BTreeMap<_, _> = gone.chain(present).map(|report| (report.peer, report)).collect();
-        FeedReport { peers: by_peer.into_values().collect() }
+        FeedReport { peers: by_peer.into_values().collect(), cosigned: self.cosigned_lengths() }
     }
 }

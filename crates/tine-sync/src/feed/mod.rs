@@ -4,6 +4,7 @@
 //! events can leave work undone.
 
 mod announce;
+mod cosign;
 mod fetch;
 mod fork;
 mod heads;
@@ -16,7 +17,7 @@ mod trickle;
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use tine_feed::{
-    FeedId, ForkProof, Head,
+    FeedId, ForkProof, Head, PeerId,
     tree::{Checkpoint, Outline},
 };
 use tine_proto::{Have, Indices, Message, Reply};
@@ -49,6 +50,8 @@ pub(crate) struct Feed {
     /// Whether a witness is waiting for the positional certificate of its head.
     awaiting_position: bool,
     holders: Holders,
+    /// For each witness, the length of a cosignature that is on its way to disk.
+    cosigning: BTreeMap<PeerId, u64>,
     recovery: recovery::Progress,
     voice: Voice,
     /// The context's revision when what we announce last changed.
@@ -67,6 +70,7 @@ impl Feed {
             demands: BTreeMap::new(),
             entry_size: None,
             awaiting_position: false,
+            cosigning: BTreeMap::new(),
             holders: Holders::new(&record),
             recovery: Default::default(),
             voice: Voice::new(cx, &record),
@@ -74,6 +78,7 @@ impl Feed {
             alarm: None,
             record,
         };
+        feed.cosign(cx);
         feed.set_alarm(cx);
         feed
     }
@@ -111,10 +116,21 @@ impl Feed {
                 cx.offenders.push((session, offence));
             }
         }
+        self.seek_endorsement(cx, &sessions);
+        self.keep_cosignatures(cx);
+        self.cosign(cx);
         self.fetch(cx, &sessions);
         self.fetch_position(cx);
         self.recover(cx);
         self.set_alarm(cx);
+    }
+
+    /// After a failure of the store, during which we may have declined to serve what we hold.
+    pub(crate) fn resume(&mut self, cx: &mut Context) {
+        for session in self.remotes.keys().copied().collect::<Vec<_>>() {
+            self.announce_to(cx, session);
+        }
+        self.advance(cx);
     }
 
     pub(crate) fn wake(&mut self, cx: &mut Context) {
@@ -164,8 +180,10 @@ impl Feed {
     ) -> Result<(), Offence> {
         let is_new = !self.is_shared_with(session);
         let (ask, growth) = (have.ask, have.growth.take());
+        let cosignatures = self.verify_cosignatures(cx, session, &have.cosignatures)?;
         let remote = self.remotes.entry(session).or_default();
         remote.update(have);
+        remote.cosignatures = cosignatures;
         if is_new {
             self.note_newcomer(cx, session);
         }
@@ -189,6 +207,9 @@ impl Feed {
             Purpose::ForkEntry(_) => {
                 self.remotes.entry(session).and_modify(|remote| remote.awaiting_fork_entry = false);
             }
+            Purpose::Endorsement(_) => {
+                self.remotes.entry(session).and_modify(|remote| remote.awaiting_endorsement = false);
+            }
             Purpose::Probe(_) => {}
         }
     }
@@ -203,6 +224,7 @@ impl Feed {
         match purpose {
             Purpose::Link(link) => self.receive_link(cx, *link, reply),
             Purpose::Probe(search) => self.receive_probe(cx, session, *search, reply),
+            Purpose::Endorsement(offered) => self.receive_endorsement(cx, &offered, reply),
             Purpose::Position(to) => self.receive_position(cx, to, reply),
             Purpose::Entries { range, anchor } => self.receive_entries(cx, session, range, anchor, reply),
             Purpose::ForkEntry(branch) => self.receive_fork_entry(cx, session, branch, reply),
@@ -225,6 +247,9 @@ impl Feed {
         if proof(&old) != proof(&record) {
             self.voice.note_proof(cx, old.fork.is_none());
         }
+        if old.quorum != record.quorum {
+            self.remotes.values_mut().for_each(Remote::reconsider);
+        }
         let learned_labels = old.held != record.held || old.outline != record.outline;
         if learned_labels {
             self.remotes.values_mut().for_each(|remote| remote.retry(old.head != record.head));
@@ -237,6 +262,7 @@ impl Feed {
 
     pub(crate) fn written(&mut self, fate: Fate) {
         self.arriving.clear();
+        self.cosigning.clear();
         self.recovery.note_written();
         if let Fate::Lost = fate {
             self.fork = self.record.fork.as_ref().map(|fork| fork.proof.clone());

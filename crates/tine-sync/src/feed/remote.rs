@@ -1,6 +1,6 @@
 //! What one peer has said about one feed, and what we have made of it.
 
-use tine_feed::{ForkRank, SignedHead};
+use tine_feed::{Cosignature, ForkRank, PeerId, SignedHead, tree::Checkpoint};
 use tine_proto::{ForkSummary, Have, Indices};
 use tine_store::Holder;
 
@@ -27,6 +27,9 @@ pub(super) struct Remote {
     pub(super) held: Indices,
     pub(super) wants_entries: bool,
     pub(super) fork: Option<ForkSummary>,
+    /// Those of its cosignatures that are newer than ours, verified.
+    pub(super) cosignatures: Vec<Cosignature>,
+    pub(super) witnesses: Vec<PeerId>,
     /// The length and gapless entries of its last head that was on our branch.
     pub(super) confirmed: (u64, u64),
 
@@ -38,6 +41,9 @@ pub(super) struct Remote {
     pub(super) awaiting_link: bool,
     pub(super) asked_for_position: bool,
     pub(super) awaiting_fork_entry: bool,
+    pub(super) awaiting_endorsement: bool,
+    /// The cosigned heads for which its outline did not bring a quorum.
+    pub(super) fruitless: Vec<Checkpoint>,
     pub(super) searching: Searching,
 
     /// Whether a `Have` for it is waiting to be sent.
@@ -66,6 +72,7 @@ impl Remote {
             self.reconsider();
         }
         (self.held, self.wants_entries, self.fork) = (have.held, have.wants_entries, have.fork);
+        self.witnesses = have.witnesses;
         self.retry(true);
         if self.relation == Some(Standing::Confirmed) {
             self.confirm();
@@ -91,6 +98,7 @@ impl Remote {
         if ask_again {
             self.asked.clear();
             self.asked_for_position = false;
+            self.fruitless.clear();
         }
         if self.searching == Searching::Stalled {
             self.searching = Searching::NotYet;

@@ -7,7 +7,7 @@ use std::{ops::Range, time::Duration};
 
 use rand::RngExt;
 use tine_feed::FeedId;
-use tine_store::{Mode, Op};
+use tine_store::{Following, Mode, Op};
 
 use crate::{history::Story, liar::Conduct, world::World};
 
@@ -114,7 +114,7 @@ impl Run {
                 let op = [
                     Op::Unfollow { purge: false },
                     Op::Clear(other as u64..40),
-                    Op::Follow { name: None, mode: Some(mode) },
+                    Op::Follow(Following { mode: Some(mode), ..Default::default() }),
                 ];
                 if node > 0 && !self.authors.iter().any(|(author, _)| *author == node) {
                     let op = op[world.dice.random_range(0..3)].clone();

@@ -4,6 +4,8 @@
 mod chaos;
 mod history;
 mod liar;
+mod light;
+mod quorum;
 mod scale;
 mod scenarios;
 mod world;

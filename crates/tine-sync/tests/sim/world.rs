@@ -13,7 +13,7 @@ use std::{
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use tine_feed::{Batch, FeedId, NodeKey, PeerId};
 use tine_proto::{Announcement, Lane, Message, Shard, Shards};
-use tine_store::{Change, FeedRecord, Mode, Op, Store};
+use tine_store::{Change, FeedRecord, Following, Mode, Op, Store};
 use tine_sync::*;
 
 use crate::{history::Story, liar::Conduct};
@@ -83,7 +83,7 @@ impl World {
 
     pub fn add(&mut self, conduct: Conduct) -> usize {
         let (store, key) = (Store::in_memory().unwrap(), NodeKey::from_seed(self.dice.random()));
-        let config = Config { relay_all: true, seed: self.dice.random() };
+        let config = Config { relay_all: true, cosigner: None, seed: self.dice.random() };
         self.nodes.push(Node {
             replicator: Replicator::new(config.clone(), store.reader().clone(), self.now),
             key,
@@ -101,6 +101,11 @@ impl World {
         self.nodes.len() - 1
     }
 
+    pub fn start_cosigning(&mut self, node: usize) {
+        self.nodes[node].config.cosigner = Some(self.nodes[node].key.clone());
+        self.restart(node);
+    }
+
     pub fn id(&self, node: usize) -> PeerId {
         self.nodes[node].key.id()
     }
@@ -110,7 +115,7 @@ impl World {
     }
 
     pub fn follow(&mut self, node: usize, feed: FeedId, mode: Mode) {
-        self.change(node, feed, Op::Follow { name: None, mode: Some(mode) });
+        self.change(node, feed, Op::Follow(Following { mode: Some(mode), ..Default::default() }));
     }
 
     /// A new node that writes the first `length` entries of `story`.
@@ -239,7 +244,10 @@ impl World {
             let old = before.iter().find(|old| old.id == new.id).unwrap_or(new);
             let is_continued =
                 stories().any(|story| story.has(old.checkpoint()) && story.has(new.checkpoint()));
-            assert!(is_continued && old.length() <= new.length(), "node {node} changed its prefix");
+            assert!(
+                (is_continued || new.head.is_none()) && old.length() <= new.length(),
+                "node {node} changed its prefix"
+            );
             assert!(new.fork.is_none() || stories().count() > 1, "node {node} accused an honest author");
             assert!(old.fork.is_none() || old.head.is_none() || old.head == new.head, "a forked feed grew");
         }

@@ -23,6 +23,8 @@ const PROBE_SIZE: u64 = 12 << 20;
 pub(crate) struct Seal {
     store: PathBuf,
     markers: PathBuf,
+    /// The marker that the store was last given.
+    marker: PathBuf,
     _lock: File,
 }
 
@@ -30,14 +32,14 @@ impl Seal {
     pub(super) fn new(home: &Path, lock: File) -> Result<Self, Error> {
         let markers = home.join("seal");
         create_directory(&markers)?;
-        Ok(Self { store: home.join(STORE), markers, _lock: lock })
+        Ok(Self { store: home.join(STORE), markers, marker: PathBuf::new(), _lock: lock })
     }
 
     pub(super) fn is_intact(&self, store: &Reader) -> Result<bool, Error> {
         let Some(note) = store.note(NOTE)? else { return Ok(false) };
         Ok(list(&self.markers)?
             .iter()
-            .any(|marker| self.describe(marker).is_ok_and(|it| it.as_bytes() == note)))
+            .any(|marker| describe(&self.store, marker).is_ok_and(|it| it.as_bytes() == note)))
     }
 
     /// Commits `changes` together with a new marker. A crash at any point leaves the seal intact.
@@ -45,7 +47,11 @@ impl Seal {
         let name = getrandom::u64().map_err(|error| Error::System(io::Error::other(error)))?;
         let marker = self.markers.join(format!("{name:016x}"));
         write_durably(&marker, b"")?;
-        changes.push(Change::Note(NOTE, self.describe(&marker).map_err(Error::file(&marker))?.into_bytes()));
+        changes.push(Change::Note(
+            NOTE,
+            describe(&self.store, &marker).map_err(Error::file(&marker))?.into_bytes(),
+        ));
+        self.marker = marker.clone();
         store.commit(changes)?;
         for old in list(&self.markers)?.into_iter().filter(|old| *old != marker) {
             fs::remove_file(&old).map_err(Error::file(old))?;
@@ -65,14 +71,21 @@ impl Seal {
         Ok(outcome?)
     }
 
-    fn describe(&self, marker: &Path) -> io::Result<String> {
-        let name = marker.file_name().unwrap_or_default().display();
-        let (store, marker) = (fs::metadata(&self.store)?, fs::metadata(marker)?);
-        let born =
-            |file: &fs::Metadata| Some(file.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos());
-        // Where birth times are not kept, the marker's change time serves: it is never written again.
-        let marker_born =
-            born(&marker).unwrap_or(marker.ctime() as u128 * 1_000_000_000 + marker.ctime_nsec() as u128);
-        Ok(format!("{name} {} {marker_born} {} {}", marker.ino(), store.ino(), born(&store).unwrap_or(0)))
+    /// Compacts the store into a new file that is sealed as this one is. Gives both sizes on disk.
+    pub(crate) fn compact(&self, store: &mut Store) -> Result<[u64; 2], StoreError> {
+        let size = || fs::metadata(&self.store).map(|file| file.blocks() * 512);
+        let before = size()?;
+        store.compact(&self.store, |copy| Ok((NOTE, describe(copy, &self.marker)?.into_bytes())))?;
+        Ok([before, size()?])
     }
+}
+
+fn describe(store: &Path, marker: &Path) -> io::Result<String> {
+    let name = marker.file_name().unwrap_or_default().display();
+    let (store, marker) = (fs::metadata(store)?, fs::metadata(marker)?);
+    let born = |file: &fs::Metadata| Some(file.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos());
+    // Where birth times are not kept, the marker's change time serves: it is never written again.
+    let marker_born =
+        born(&marker).unwrap_or(marker.ctime() as u128 * 1_000_000_000 + marker.ctime_nsec() as u128);
+    Ok(format!("{name} {} {marker_born} {} {}", marker.ino(), store.ino(), born(&store).unwrap_or(0)))
 }

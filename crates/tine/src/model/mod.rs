@@ -5,6 +5,7 @@ mod entry;
 mod event;
 mod fork;
 mod link;
+mod quorum;
 mod status;
 mod text;
 
@@ -13,6 +14,7 @@ pub use entry::Entry;
 pub use event::Event;
 pub use fork::{BranchReport, ForkReport};
 pub use link::Link;
+pub use quorum::{Cosigned, QuorumStatus};
 pub use status::{
     FeedPeer, FeedState, FeedStatus, Mode, PeerStatus, Recovery, RecoveryCause, Standing, Status, Transport,
 };

@@ -8,7 +8,7 @@ use tine_store::FeedRecord;
 use tine_sync::{FeedReport, PeerReport};
 
 use super::text::{ParseError, excerpt, hex, rfc3339, wall_time};
-use crate::Address;
+use crate::{Address, Cosigned, QuorumStatus};
 
 /// A node at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -151,6 +151,10 @@ pub struct FeedStatus {
     pub state: FeedState,
     /// Why it is recovering, while it is.
     pub recovery: Option<Recovery>,
+    /// The cosignatures that its heads need, if any.
+    pub quorum: Option<QuorumStatus>,
+    /// The cosignatures that are kept, newest first.
+    pub cosignatures: Vec<Cosigned>,
     /// The peers that have it, or had it when last heard.
     pub peers: Vec<FeedPeer>,
 }
@@ -255,6 +259,8 @@ impl FeedStatus {
             followed: record.followed,
             state,
             recovery: Recovery::of(record).filter(|_| state == FeedState::Recovering),
+            quorum: QuorumStatus::of(record, &report),
+            cosignatures: Cosigned::of(record),
             peers: report.peers.into_iter().map(FeedPeer::of).collect(),
         }
     }

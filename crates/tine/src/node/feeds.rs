@@ -80,7 +80,7 @@ fn could_be_link_or_id(text: &str) -> bool {
         || starts_as_link && text.len() > 20
 }
 
-pub(super) fn checked_name(name: &str) -> Result<String, Error> {
+pub(crate) fn checked_name(name: &str) -> Result<String, Error> {
     let name = name.trim();
     let reason = match name {
         "" => "it is empty",

@@ -1,8 +1,8 @@
 //! Starting and ending the replication of other people's feeds.
 
 use futures::future::BoxFuture;
-use tine_feed::FeedId;
-use tine_store::Op;
+use tine_feed::{FeedId, Quorum};
+use tine_store::{Following, Op};
 
 use super::feeds::checked_name;
 use crate::{Error, Link, Mode, Node, ParseError};
@@ -11,7 +11,7 @@ impl Node {
     /// Follows a feed, by its id or a link, and keeps connected to the link's peers. Both are
     /// remembered across restarts. For a feed that is followed already, this changes what is given.
     pub fn follow(&self, link: impl Into<Link>) -> Follow {
-        Follow { node: self.clone(), link: link.into(), name: None, mode: None }
+        Follow { node: self.clone(), link: link.into(), name: None, mode: None, quorum: None }
     }
 
     /// Stops replicating a feed. What is stored stays readable.
@@ -32,6 +32,7 @@ pub struct Follow {
     link: Link,
     name: Option<String>,
     mode: Option<tine_store::Mode>,
+    quorum: Option<Option<Quorum>>,
 }
 
 impl Follow {
@@ -48,6 +49,11 @@ impl Follow {
             Mode::Witness => tine_store::Mode::Witness,
         };
         Self { mode: Some(mode), ..self }
+    }
+
+    /// Accepts further heads only once a quorum of witnesses has cosigned them; with `None`, at once.
+    pub fn quorum(self, quorum: impl Into<Option<Quorum>>) -> Self {
+        Self { quorum: Some(quorum.into()), ..self }
     }
 
     /// Follows in sparse mode, and keeps fetching the newest `count` entries.
@@ -70,7 +76,9 @@ impl IntoFuture for Follow {
                 }
                 .into());
             }
-            self.node.change(feed, Op::Follow { name, mode: self.mode }).await?;
+            self.node
+                .change(feed, Op::Follow(Following { name, mode: self.mode, quorum: self.quorum }))
+                .await?;
             self.node.remember(self.link.addresses()).await?;
             Ok(feed)
         })

@@ -6,8 +6,10 @@ mod feeds;
 mod follow;
 mod forks;
 mod peers;
+mod proofs;
 mod read;
 mod sync;
+mod upkeep;
 
 use std::{fmt, path::PathBuf, sync::Arc};
 
@@ -16,8 +18,8 @@ use tine_store::{Change, FeedRecord, Op, Reader, Refusal, StoredFeed};
 use tine_sync::{Replicator, Time};
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
 
-pub(crate) use self::peers::AddressBook;
 pub use self::{events::Events, follow::Follow, read::Entries, sync::Syncing};
+pub(crate) use self::{feeds::checked_name, peers::AddressBook, read::indices};
 use crate::{
     Builder, Error, Recovery,
     engine::Command,
@@ -25,7 +27,7 @@ use crate::{
     hub::Hub,
     net::{Network, Order},
     threads::Threads,
-    writer::Job,
+    writer::{Job, Submission},
 };
 
 /// A running node. Clones share it, and it stops when the last is dropped.
@@ -75,11 +77,11 @@ impl Node {
         Self(Arc::new(shared))
     }
 
-    fn record(&self, feed: FeedId) -> Result<Arc<FeedRecord>, Error> {
+    pub(crate) fn record(&self, feed: FeedId) -> Result<Arc<FeedRecord>, Error> {
         self.0.store.record(feed).ok_or_else(|| Error::unknown(feed))
     }
 
-    fn stored(&self, feed: FeedId) -> Result<StoredFeed, Error> {
+    pub(crate) fn stored(&self, feed: FeedId) -> Result<StoredFeed, Error> {
         if self.0.threads.stopping.is_cancelled() {
             return Err(Error::Stopped);
         }
@@ -97,9 +99,13 @@ impl Node {
         outcome.map_err(|refusal| feed.map_or(Error::Stopped, |feed| self.explain(feed, refusal)))
     }
 
-    async fn commit_all(&self, changes: Vec<Change>) -> Result<Vec<Result<u64, Refusal>>, Error> {
+    pub(crate) async fn commit_all(&self, changes: Vec<Change>) -> Result<Vec<Result<u64, Refusal>>, Error> {
         let (reply, outcomes) = oneshot::channel();
-        self.0.to_writer.send(Job { changes, reply: Some(reply) }).await.map_err(|_| Error::Stopped)?;
+        self.0
+            .to_writer
+            .send(Job::Commit(Submission { changes, reply: Some(reply) }))
+            .await
+            .map_err(|_| Error::Stopped)?;
         Ok(outcomes.await.map_err(|_| Error::Stopped)??)
     }
 
@@ -118,7 +124,7 @@ impl Node {
                 Some(recovery) => Error::Recovering { feed, recovery },
                 None => overtaken(),
             },
-            Refusal::Stale => overtaken(),
+            Refusal::Stale | Refusal::NoQuorum => overtaken(),
         }
     }
 

@@ -32,7 +32,7 @@ impl Node {
     }
 }
 
-pub(super) fn indices(range: impl RangeBounds<u64>) -> Range<u64> {
+pub(crate) fn indices(range: impl RangeBounds<u64>) -> Range<u64> {
     let edge = |bound: Bound<&u64>, is_end: bool| match bound {
         Bound::Included(&at) => at.saturating_add(is_end.into()),
         Bound::Excluded(&at) => at.saturating_add((!is_end).into()),
@@ -90,6 +90,11 @@ impl Reading {
 
     pub(super) async fn next_run(&mut self) -> Result<Option<Run>, Error> {
         if !std::mem::replace(&mut self.has_begun, true) && !self.is_live {
+            // A sparse feed is followed in order to be read, so the first read waits for its head.
+            let record = self.node.record(self.feed)?;
+            if matches!(record.mode, Mode::Sparse { .. }) && record.followed && record.head.is_none() {
+                self.node.sync(self.feed).timeout(self.timeout).await?;
+            }
             self.range.end = self.range.end.min(self.node.record(self.feed)?.length());
         }
         let mut deadline = None;

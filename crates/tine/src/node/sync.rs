@@ -8,7 +8,7 @@ use tine_store::FeedRecord;
 use tine_sync::{FeedReport, Standing};
 
 use super::require_unforked;
-use crate::{Error, FeedStatus, Node};
+use crate::{Error, FeedStatus, Node, QuorumStatus};
 
 impl Node {
     /// Waits until a feed has caught up with its peers: it has all that they had when this was
@@ -96,7 +96,9 @@ fn missing(record: &FeedRecord, report: &FeedReport, goal: Option<u64>) -> Optio
     match (goal, record.first_missing()) {
         (None, _) if has_peers => Some("a peer that can prove the head that it announces".into()),
         (None, _) => Some("a peer that follows this feed; none is connected".into()),
-        (Some(goal), _) if length < goal => Some(format!("length {goal}; the feed has {length}{note}")),
+        (Some(goal), _) if length < goal => QuorumStatus::of(record, report)
+            .and_then(|quorum| quorum.waiting_for)
+            .or_else(|| Some(format!("length {goal}; the feed has {length}{note}"))),
         (Some(goal), Some(index)) if index < goal => Some(format!("entry {index} of {length}{note}")),
         _ => None,
     }

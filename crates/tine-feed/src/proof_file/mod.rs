@@ -1,14 +1,22 @@
 //! Proofs as JSON files that anyone can check offline.
 
+mod statements;
+
 use serde::{Deserialize, Serialize};
 
+use self::statements::{BeforeFile, EntryFile, PositionFile, PrefixFile};
 use crate::{
-    Comparison, FeedId, ForkClaim, ForkError, ForkProof, Signature, SignedHead,
+    BeforeProof, Comparison, EntryProof, FeedId, ForkClaim, ForkError, ForkProof, PositionProof, PrefixProof,
+    Signature, SignedHead,
     hex::Hex,
     tree::{Checkpoint, Digest, Label, PrefixCertificate},
 };
 
 const FORK: &str = "tine/1/fork-proof";
+const ENTRY: &str = "tine/1/entry-proof";
+const PREFIX: &str = "tine/1/prefix-proof";
+const BEFORE: &str = "tine/1/before-proof";
+const POSITION: &str = "tine/1/position-proof";
 
 /// A proof that has been checked.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,6 +24,14 @@ const FORK: &str = "tine/1/fork-proof";
 pub enum Proof {
     /// The author signed two histories.
     Fork(ForkProof),
+    /// An entry is in a feed.
+    Entry(EntryProof),
+    /// A feed's head continues a shorter history.
+    Prefix(PrefixProof),
+    /// One entry came before another.
+    Before(BeforeProof),
+    /// A positional certificate, which can be related to another.
+    Position(PositionProof),
 }
 
 /// Why a file proves nothing.
@@ -28,6 +44,12 @@ pub enum ProofFileError {
     /// Its `type` is not one that this release knows.
     #[error("its type, {0:?}, is unknown to this release of tine")]
     UnknownType(String),
+    /// Its head is not the author's.
+    #[error("its head was not signed by the feed's author")]
+    Signature,
+    /// Its labels do not show what it claims.
+    #[error("{0}")]
+    Mismatch(&'static str),
     /// It does not prove the fork that it claims.
     #[error(transparent)]
     Fork(#[from] ForkError),
@@ -42,6 +64,10 @@ impl Proof {
         }
         match parse::<Kind>(text)?.r#type.as_str() {
             FORK => Ok(Self::Fork(ForkClaim::from(parse::<ForkFile>(text)?).verify()?)),
+            ENTRY => parse::<EntryFile>(text)?.check().map(Self::Entry),
+            PREFIX => parse::<PrefixFile>(text)?.check().map(Self::Prefix),
+            BEFORE => parse::<BeforeFile>(text)?.check().map(Self::Before),
+            POSITION => parse::<PositionFile>(text)?.check().map(Self::Position),
             other => Err(ProofFileError::UnknownType(other.chars().take(80).collect())),
         }
     }
@@ -50,6 +76,10 @@ impl Proof {
     pub fn to_json(&self) -> String {
         match self {
             Self::Fork(proof) => print(FORK, &ForkFile::from(proof.claim())),
+            Self::Entry(proof) => print(ENTRY, &EntryFile::of(proof)),
+            Self::Prefix(proof) => print(PREFIX, &PrefixFile::of(proof)),
+            Self::Before(proof) => print(BEFORE, &BeforeFile::of(proof)),
+            Self::Position(proof) => print(POSITION, &PositionFile::of(proof)),
         }
     }
 }

@@ -1,0 +1,68 @@
+//! Narrowing down where two histories part.
+
+use crate::{
+    Comparison, ForkProof, Head,
+    tree::{Labels, PrefixCertificate},
+};
+
+/// What is known so far of where our history and another agree and differ.
+#[derive(Clone, Debug)]
+pub struct Bisection {
+    heads: [Head; 2],
+    agree: Option<Comparison>,
+    differ: Option<Comparison>,
+}
+
+impl Bisection {
+    /// Starts with nothing known.
+    pub fn new(ours: Head, theirs: Head) -> Self {
+        Self { heads: [ours, theirs], agree: None, differ: None }
+    }
+
+    /// The head of the other history.
+    pub fn theirs(&self) -> Head {
+        self.heads[1]
+    }
+
+    /// The greatest length at which they have been seen to agree.
+    pub fn agreed(&self) -> u64 {
+        self.agree.as_ref().map_or(0, |agree| agree.length)
+    }
+
+    /// Compares the histories at `length`, given our labels and their certificate from there.
+    /// Gives `None` if the labels do not suffice, or the certificate is bad.
+    pub fn compare(&mut self, ours: &impl Labels, length: u64, theirs: PrefixCertificate) -> Option<()> {
+        let ours = PrefixCertificate::gather(ours, length, self.heads[0].length())?;
+        let comparison = Comparison { length, certificates: [ours, theirs] };
+        let [our_digest, their_digest] = comparison.open(&self.heads).ok()?;
+        *(if our_digest == their_digest { &mut self.agree } else { &mut self.differ }) = Some(comparison);
+        Some(())
+    }
+
+    /// Compares them at each of `lengths` that narrows the search and for which both have the labels.
+    pub fn compare_at(
+        &mut self,
+        ours: &impl Labels,
+        theirs: &impl Labels,
+        lengths: impl IntoIterator<Item = u64>,
+    ) {
+        for length in lengths {
+            if length > self.agreed()
+                && self.differ.as_ref().is_none_or(|differ| length < differ.length)
+                && let Some(certificate) = PrefixCertificate::gather(theirs, length, self.theirs().length())
+            {
+                self.compare(ours, length, certificate);
+            }
+        }
+    }
+
+    /// The length to compare at next, until a difference is located. `None` if none has been seen.
+    pub fn midpoint(&self) -> Option<u64> {
+        Some(self.agreed().midpoint(self.differ.as_ref()?.length)).filter(|&middle| middle > self.agreed())
+    }
+
+    /// The best proof that the comparisons give, if they showed a difference.
+    pub fn into_proof(self) -> Option<ForkProof> {
+        ForkProof::new(self.heads, self.differ?, self.agree).ok().map(ForkProof::in_canonical_order)
+    }
+}

@@ -1,0 +1,189 @@
+//! Witnesses vouching for heads, so that a split is stopped before it is believed.
+
+use std::collections::BTreeSet;
+
+use crate::{
+    BadSignature, Extension, FeedId, Head, NodeKey, PeerId, Relation, Signature, SignedHead, keys, relate,
+    tree::{Labels, Outline, PrefixCertificate},
+};
+
+/// The most witnesses that a quorum can name, and the most cosignatures kept for a feed.
+pub const MAX_WITNESSES: usize = 16;
+
+/// A cosignature as it travels: not checked yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CosignedHead {
+    /// The author's head.
+    pub head: SignedHead,
+    /// Who is said to vouch for it.
+    pub witness: PeerId,
+    /// When, by the witness's clock, in seconds since the Unix epoch.
+    pub time: u64,
+    /// Said to be of `"tine/1/cosign" ‖ feed ‖ be64(length) ‖ digest ‖ be64(time)`.
+    pub signature: Signature,
+}
+
+impl CosignedHead {
+    /// Checks both the author's signature and the witness's.
+    pub fn verify(self, feed: FeedId) -> Result<Cosignature, BadSignature> {
+        let head = self.head.verify(feed)?;
+        keys::verify(&self.witness.0, &cosigned_bytes(&head, self.time), &self.signature)?;
+        Ok(self.verified_earlier(feed))
+    }
+
+    /// Skips the check, for a cosignature that passed it before it was stored.
+    pub fn verified_earlier(self, feed: FeedId) -> Cosignature {
+        Cosignature { feed, signed: self }
+    }
+}
+
+/// A witness's word that a head continues every head of that feed which it has cosigned before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cosignature {
+    feed: FeedId,
+    signed: CosignedHead,
+}
+
+impl Cosignature {
+    /// The head that it vouches for, and so also for every prefix of it.
+    pub fn head(&self) -> Head {
+        self.signed.head.verified_earlier(self.feed)
+    }
+
+    /// The length of that head.
+    pub fn length(&self) -> u64 {
+        self.signed.head.checkpoint.length
+    }
+
+    /// Who gave it.
+    pub fn witness(&self) -> PeerId {
+        self.signed.witness
+    }
+
+    /// The form in which it travels.
+    pub fn signed(&self) -> CosignedHead {
+        self.signed
+    }
+}
+
+impl NodeKey {
+    /// Vouches for `head` at `time`, in seconds since the Unix epoch.
+    pub fn cosign(&self, head: Head, time: u64) -> Cosignature {
+        let signature = self.sign_bytes(&cosigned_bytes(&head, time));
+        CosignedHead { head: head.signed(), witness: self.id(), time, signature }
+            .verified_earlier(head.feed())
+    }
+}
+
+fn cosigned_bytes(head: &Head, time: u64) -> Vec<u8> {
+    let (feed, length, digest) = (head.feed(), head.length().to_be_bytes(), head.digest());
+    [b"tine/1/cosign".as_slice(), &feed.0, &length, &digest.0, &time.to_be_bytes()].concat()
+}
+
+/// Why witnesses and a number make no quorum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "a quorum of {required} cannot be had from {witnesses} different witnesses; name 1 to 16, and require at most all"
+)]
+#[non_exhaustive]
+pub struct QuorumError {
+    /// How many different witnesses were named.
+    pub witnesses: usize,
+    /// How many were required.
+    pub required: usize,
+}
+
+/// Whose cosignatures a head needs, and how many.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Quorum {
+    witnesses: BTreeSet<PeerId>,
+    required: usize,
+}
+
+impl Quorum {
+    /// Any `required` of `witnesses`. One that is named twice counts once.
+    pub fn new(witnesses: impl IntoIterator<Item = PeerId>, required: usize) -> Result<Self, QuorumError> {
+        let witnesses: BTreeSet<PeerId> = witnesses.into_iter().collect();
+        if witnesses.len() > MAX_WITNESSES || !(1..=witnesses.len()).contains(&required) {
+            return Err(QuorumError { witnesses: witnesses.len(), required });
+        }
+        Ok(Self { witnesses, required })
+    }
+
+    /// The witnesses.
+    pub fn witnesses(&self) -> &BTreeSet<PeerId> {
+        &self.witnesses
+    }
+
+    /// How many of them must cosign.
+    pub fn required(&self) -> usize {
+        self.required
+    }
+
+    /// Whether any two quorums share a witness. If not, honest witnesses can endorse two branches.
+    pub fn is_majority(&self) -> bool {
+        2 * self.required > self.witnesses.len()
+    }
+}
+
+/// A head that continues ours, and that a quorum has vouched for.
+#[derive(Clone, Debug)]
+pub struct Endorsement {
+    quorum: Quorum,
+    extension: Extension,
+    cosignatures: Vec<Cosignature>,
+    evidence: Outline,
+}
+
+impl Endorsement {
+    /// The longest head beyond `ours` for which enough witnesses have cosigned it or a continuation.
+    ///
+    /// Witnesses of a busy feed seldom sign the same length, so `labels` must show how their heads
+    /// continue one another. Cosignatures for which it does not are left out.
+    pub fn find(
+        quorum: &Quorum,
+        ours: Option<&Head>,
+        offered: &[Cosignature],
+        labels: &impl Labels,
+    ) -> Option<Self> {
+        let link = |shorter: Option<&Head>, longer: &Head| {
+            let certificate =
+                PrefixCertificate::gather(labels, shorter.map_or(0, Head::length), longer.length())?;
+            relate(shorter, longer, &certificate)
+                .ok()
+                .filter(|relation| !matches!(relation, Relation::Fork(_)))
+        };
+        let mut chain: Vec<Cosignature> = offered.to_vec();
+        chain.retain(|it| quorum.witnesses.contains(&it.witness()) && link(None, &it.head()).is_some());
+        chain.sort_by_key(|cosignature| std::cmp::Reverse(cosignature.length()));
+        let (longest, mut heard) = (chain.first()?.head(), BTreeSet::new());
+        chain.retain(|it| link(Some(&it.head()), &longest).is_some() && heard.insert(it.witness()));
+
+        let head = chain.get(quorum.required - 1)?.head();
+        let Relation::Extends(extension) = link(ours, &head)? else { return None };
+        chain.retain(|cosignature| cosignature.length() >= head.length());
+        let cuts: Vec<u64> = chain.iter().map(Cosignature::length).collect();
+        let evidence = Outline::gather(labels, &cuts, longest.length())?;
+        Some(Self { quorum: quorum.clone(), extension, cosignatures: chain, evidence })
+    }
+
+    /// The quorum that it satisfies.
+    pub fn quorum(&self) -> &Quorum {
+        &self.quorum
+    }
+
+    /// The step to the endorsed head.
+    pub fn extension(&self) -> &Extension {
+        &self.extension
+    }
+
+    /// The cosignatures, of that head and of longer ones.
+    pub fn cosignatures(&self) -> &[Cosignature] {
+        &self.cosignatures
+    }
+
+    /// What shows others that the longer ones continue it.
+    pub fn evidence(&self) -> &Outline {
+        &self.evidence
+    }
+}

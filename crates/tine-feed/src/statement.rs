@@ -1,0 +1,225 @@
+//! Things that a signed head says about its feed, with the labels that show it.
+
+use bytes::Bytes;
+
+use crate::{
+    Head,
+    tree::{Checkpoint, Label, Labels, Outline, PositionalCertificate, PrefixCertificate},
+};
+
+/// An entry at its index. It holds the entry's *identifier*: the digest pool before the entry,
+/// which ties it to the digest after it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PlacedEntry {
+    pub(crate) index: u64,
+    pub(crate) entry: Bytes,
+    pub(crate) identifier: Vec<Label>,
+}
+
+impl PlacedEntry {
+    /// Places `entry` at `index`, if `labels` has the digest pool there.
+    pub fn gather(labels: &impl Labels, index: u64, entry: Bytes) -> Option<Self> {
+        Some(Self { index, entry, identifier: Outline::gather(labels, &[], index)?.labels() })
+    }
+
+    /// Its index.
+    pub fn index(&self) -> u64 {
+        self.index
+    }
+
+    /// Its bytes.
+    pub fn entry(&self) -> &Bytes {
+        &self.entry
+    }
+
+    /// The feed just after it.
+    pub(crate) fn checkpoint(&self) -> Option<Checkpoint> {
+        let mut pool = Outline::from_labels(&[], self.index, &self.identifier).ok()?.pool();
+        pool.push(Label::leaf(&self.entry), drop);
+        Some(pool.checkpoint())
+    }
+}
+
+/// The feed had a certain digest at a length up to that of a signed head.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PrefixProof {
+    pub(crate) head: Head,
+    pub(crate) prefix: Checkpoint,
+    pub(crate) certificate: PrefixCertificate,
+}
+
+impl PrefixProof {
+    /// The proof for the first `length` entries, if `labels` has what it takes.
+    pub fn gather(labels: &impl Labels, length: u64, head: Head) -> Option<Self> {
+        let certificate = PrefixCertificate::gather(labels, length, head.length())?;
+        Some(Self { head, prefix: certificate.open(length, head.checkpoint()).ok()?, certificate })
+    }
+
+    pub(crate) fn check(head: Head, prefix: Checkpoint, certificate: PrefixCertificate) -> Option<Self> {
+        (certificate.open(prefix.length, head.checkpoint()) == Ok(prefix)).then_some(Self {
+            head,
+            prefix,
+            certificate,
+        })
+    }
+
+    /// The signed head.
+    pub fn head(&self) -> Head {
+        self.head
+    }
+
+    /// What it continues.
+    pub fn prefix(&self) -> Checkpoint {
+        self.prefix
+    }
+}
+
+/// An entry is at its index in a signed history.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct EntryProof {
+    pub(crate) placed: PlacedEntry,
+    pub(crate) prefix: PrefixProof,
+}
+
+impl EntryProof {
+    /// The proof for an entry, if `labels` has what it takes and the entry is the right one.
+    pub fn gather(labels: &impl Labels, index: u64, entry: Bytes, head: Head) -> Option<Self> {
+        let certificate = PrefixCertificate::gather(labels, index.checked_add(1)?, head.length())?;
+        Self::check(head, PlacedEntry::gather(labels, index, entry)?, certificate)
+    }
+
+    pub(crate) fn check(head: Head, placed: PlacedEntry, certificate: PrefixCertificate) -> Option<Self> {
+        Some(Self { prefix: PrefixProof::check(head, placed.checkpoint()?, certificate)?, placed })
+    }
+
+    /// The signed head.
+    pub fn head(&self) -> Head {
+        self.prefix.head
+    }
+
+    /// The entry.
+    pub fn placed(&self) -> &PlacedEntry {
+        &self.placed
+    }
+}
+
+/// One entry came before another: the digest after the first is a prefix of that after the second.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BeforeProof {
+    pub(crate) earlier: PlacedEntry,
+    pub(crate) between: PrefixCertificate,
+    pub(crate) later: EntryProof,
+}
+
+impl BeforeProof {
+    /// The proof that an entry precedes `later`, if it does and `labels` has what it takes.
+    pub fn gather(labels: &impl Labels, earlier: PlacedEntry, later: EntryProof) -> Option<Self> {
+        let between =
+            PrefixCertificate::gather(labels, earlier.index.checked_add(1)?, later.prefix.prefix.length)?;
+        Self::check(earlier, between, later)
+    }
+
+    pub(crate) fn check(earlier: PlacedEntry, between: PrefixCertificate, later: EntryProof) -> Option<Self> {
+        let after_earlier = earlier.checkpoint().filter(|_| earlier.index < later.placed.index)?;
+        let holds = between.open(after_earlier.length, later.prefix.prefix) == Ok(after_earlier);
+        holds.then_some(Self { earlier, between, later })
+    }
+
+    /// The signed head.
+    pub fn head(&self) -> Head {
+        self.later.head()
+    }
+
+    /// The earlier entry, then the later.
+    pub fn entries(&self) -> [&PlacedEntry; 2] {
+        [&self.earlier, &self.later.placed]
+    }
+}
+
+/// A positional certificate as of a signed head.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PositionProof {
+    pub(crate) head: Head,
+    pub(crate) position: Checkpoint,
+    pub(crate) certificate: PositionalCertificate,
+    /// The certificate's subtrees, and those that fill the feed from there to the head.
+    pub(crate) outline: Outline,
+}
+
+/// Why two positional certificates do not show that one position is a prefix of the other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum PositionError {
+    /// They are of different feeds.
+    #[error("they are of different feeds")]
+    Feeds,
+    /// The earlier lacks labels that the feed has gained since.
+    #[error(
+        "the certificate of length {length} is too old: it is as of length {as_of}, and one as of {needed} or later is needed"
+    )]
+    TooOld {
+        /// The earlier position.
+        length: u64,
+        /// What its certificate is as of.
+        as_of: u64,
+        /// What would suffice.
+        needed: u64,
+    },
+    /// They are of different branches.
+    #[error("neither is a prefix of the other: the author has forked the feed")]
+    Conflict,
+}
+
+impl PositionProof {
+    /// The certificate of `length` as of `head`, if `labels` has what it takes.
+    pub fn gather(labels: &impl Labels, length: u64, head: Head) -> Option<Self> {
+        let outline = Outline::gather(labels, &PositionalCertificate::cuts(length), head.length())?;
+        Self::check(head, length, outline)
+    }
+
+    pub(crate) fn check(head: Head, length: u64, outline: Outline) -> Option<Self> {
+        let certificate = PositionalCertificate::gather(&outline, length, head.length())?;
+        let position = outline.pool_at(length)?.checkpoint();
+        (outline.pool().checkpoint() == head.checkpoint()).then_some(Self {
+            head,
+            position,
+            certificate,
+            outline,
+        })
+    }
+
+    /// The signed head that it is as of.
+    pub fn head(&self) -> Head {
+        self.head
+    }
+
+    /// The position.
+    pub fn position(&self) -> Checkpoint {
+        self.position
+    }
+
+    /// The certificate itself.
+    pub fn certificate(&self) -> &PositionalCertificate {
+        &self.certificate
+    }
+
+    /// Derives and checks the prefix certificate between two positions, and gives the shorter first.
+    pub fn relate(&self, other: &Self) -> Result<[Checkpoint; 2], PositionError> {
+        if self.head.feed() != other.head.feed() {
+            return Err(PositionError::Feeds);
+        }
+        let [earlier, later] =
+            if self.position.length <= other.position.length { [self, other] } else { [other, self] };
+        let (length, as_of) = (earlier.position.length, earlier.head.length());
+        let too_old = PositionError::TooOld {
+            length,
+            as_of,
+            needed: later.position.length.min(length.next_power_of_two()),
+        };
+        let derived = earlier.certificate.prefix_of(&later.certificate).ok_or(too_old)?;
+        if derived.open(length, later.position) != Ok(earlier.position) {
+            return Err(PositionError::Conflict);
+        }
+        Ok([earlier.position, later.position])
+    }
+}

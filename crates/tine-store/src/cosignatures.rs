@@ -1,0 +1,44 @@
+//! Keeping witnesses' cosignatures, this node's own among them.
+
+use tine_feed::{Cosignature, Endorsement, MAX_WITNESSES, PeerId};
+
+use crate::{
+    Refusal,
+    edit::{Edit, Failure, require},
+};
+
+impl Edit<'_, '_> {
+    pub(crate) fn endorse(&mut self, endorsement: &Endorsement) -> Result<(), Failure> {
+        require(self.record.quorum.as_ref() == Some(endorsement.quorum()), Refusal::NoQuorum)?;
+        self.extend(endorsement.extension())?;
+        let (kept, new) = (&mut self.record.cosignatures, endorsement.cosignatures());
+        kept.retain(|old| new.iter().all(|new| new.witness() != old.witness()));
+        kept.truncate(MAX_WITNESSES - new.len());
+        kept.extend(new);
+        self.record.evidence = endorsement.evidence().clone();
+        Ok(())
+    }
+
+    /// This is the last check before our own cosignature can leave the process: its head is on the
+    /// one branch that this store has ever accepted, and both are on disk once the commit is.
+    pub(crate) fn keep_cosignature(
+        &mut self,
+        new: Cosignature,
+        is_own: bool,
+        evict: Option<PeerId>,
+    ) -> Result<(), Failure> {
+        require(
+            new.head().feed() == self.record.id && self.is_on_branch(new.head().checkpoint()),
+            Refusal::Stale,
+        )?;
+        require(!is_own || self.record.fork.is_none(), Refusal::Forked)?;
+        if self.record.cosignature_of(new.witness()).is_none_or(|old| old.length() < new.length()) {
+            let kept = &mut self.record.cosignatures;
+            kept.retain(|old| old.witness() != new.witness() && Some(old.witness()) != evict);
+            kept.truncate(MAX_WITNESSES - 1);
+            kept.push(new);
+            self.record.has_cosigned |= is_own;
+        }
+        Ok(())
+    }
+}

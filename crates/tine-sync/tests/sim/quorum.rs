@@ -1,0 +1,107 @@
+//! Followers that wait for witnesses.
+
+use std::time::Duration;
+
+use rand::RngExt;
+use tine_feed::Quorum;
+use tine_store::{Following, Mode, Op};
+
+use crate::{
+    history::Story,
+    liar::Conduct,
+    scenarios::{MINUTE, follower},
+    world::World,
+};
+
+fn witnesses(world: &mut World, story: &Story) -> [usize; 3] {
+    [Mode::Witness, Mode::Witness, Mode::Full].map(|mode| {
+        let node = follower(world, story, mode, &[]);
+        world.start_cosigning(node);
+        node
+    })
+}
+
+fn cautious(world: &mut World, story: &Story, witnesses: [usize; 3]) -> usize {
+    let node = follower(world, story, Mode::Full, &[]);
+    let quorum = Quorum::new(witnesses.map(|witness| world.id(witness)), 2).unwrap();
+    world.change(
+        node,
+        story.feed(),
+        Op::Follow(Following { quorum: Some(Some(quorum)), ..Default::default() }),
+    );
+    node
+}
+
+#[test]
+fn with_two_of_three_honest_witnesses_no_two_followers_accept_conflicting_heads() {
+    let mut advanced = 0;
+    for seed in 0..60 {
+        let mut world = World::new(seed);
+        let stories = [1, 2].map(|variant| Story::new(1, 100, variant, 3));
+        let authors = stories.each_ref().map(|story| world.author(Conduct::HidesForks, story, 3));
+        let (witnesses, feed) = (witnesses(&mut world, &stories[0]), stories[0].feed());
+        let followers = [(); 4].map(|()| cautious(&mut world, &stories[0], witnesses));
+        // Short meetings, one at a time, give the author its best chance to keep the branches apart.
+        for _ in 0..60 {
+            let side = world.dice.random_range(0..2);
+            let guest = [&witnesses[..], &followers].concat()[world.dice.random_range(0..7)];
+            let (count, stay) = (world.dice.random_range(0..3), world.dice.random_range(50..400));
+            world.write(authors[side], &stories[side], count);
+            if witnesses.contains(&guest) && world.dice.random_bool(0.3) {
+                world.change(guest, feed, Op::Unfollow { purge: true });
+                world.follow(guest, feed, Mode::Witness);
+            }
+            // A cheat keeps away from those who have taken its other branch.
+            if stories[side].has(world.record(guest, feed).checkpoint()) {
+                world.connect(guest, authors[side]);
+            }
+            world.run_for(Duration::from_millis(stay));
+            world.restart(guest);
+        }
+        let heads = followers.map(|node| world.record(node, feed).checkpoint());
+        assert!(
+            stories.iter().any(|story| heads.iter().all(|&head| story.has(head))),
+            "seed {seed}: {heads:?}"
+        );
+        advanced += usize::from(heads.iter().any(|head| head.length > 3));
+    }
+    assert!(advanced > 40, "followers got past the fork in only {advanced} runs");
+}
+
+#[test]
+fn followers_keep_up_with_an_author_that_never_pauses_without_reaching_a_witness() {
+    let (mut world, story) = (World::new(0), Story::honest(1, 2000));
+    let (author, feed) = (world.author(Conduct::Honest, &story, 0), story.feed());
+    let witnesses = witnesses(&mut world, &story);
+    let (near, far) = (cautious(&mut world, &story, witnesses), cautious(&mut world, &story, witnesses));
+    [(witnesses[0], author), (near, author), (far, near)]
+        .into_iter()
+        .for_each(|(from, to)| world.connect(from, to));
+    world.write(author, &story, 10);
+    world.run_for(MINUTE);
+    assert_eq!(world.record(near, feed).length(), 0);
+
+    world.connect(witnesses[1], author);
+    for written in 11..=2000 {
+        world.write(author, &story, 1);
+        world.run_for(Duration::from_millis(5));
+        assert!(world.record(far, feed).length() + 300 > written, "stalled at {written}");
+    }
+    assert!(world.run_until(MINUTE, |world| world.record(far, feed).held_count() == 2000));
+}
+
+#[test]
+fn cosignatures_are_pooled_from_peers_when_the_author_passes_none_on() {
+    let (mut world, story) = (World::new(0), Story::honest(1, 30));
+    let witnesses = witnesses(&mut world, &story);
+    for (witness, length) in [(witnesses[0], 21), (witnesses[2], 30)] {
+        let author = world.author(Conduct::Honest, &story, length);
+        world.connect(witness, author);
+        world.run_for(MINUTE);
+        world.isolate(author);
+    }
+    let node = cautious(&mut world, &story, witnesses);
+    [witnesses[0], witnesses[2]].into_iter().for_each(|witness| world.connect(node, witness));
+    world.run_for(MINUTE);
+    assert_eq!(world.record(node, story.feed()).held_count(), 21);
+}

@@ -1,0 +1,72 @@
+//! The framing of a bundle. Signatures protect the entries; checksums catch damage to the rest.
+
+use bytes::Bytes;
+use prost::Message;
+use tine_proto::{Lane, pb};
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use super::BundleFault;
+
+pub(super) const MAGIC: &[u8] = b"tine/1/bundle\n";
+
+/// Covers the item's place too, so that one that is dropped or moved shows.
+fn checksum(offset: u64, item: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&offset.to_be_bytes());
+    hasher.update(item);
+    hasher.finalize().to_be_bytes()
+}
+
+pub(super) fn frame(offset: u64, kind: pb::bundle_item::Kind) -> Bytes {
+    let item = pb::BundleItem { kind: Some(kind) };
+    let mut frame = Vec::with_capacity(item.encoded_len() + 8);
+    frame.extend((item.encoded_len() as u32).to_be_bytes());
+    item.encode_raw(&mut frame);
+    frame.extend(checksum(offset, &frame[4..]));
+    frame.into()
+}
+
+pub(super) struct Frames<R> {
+    reader: R,
+    /// Where the item last read starts, and where it ends.
+    pub(super) offset: u64,
+    end: u64,
+}
+
+impl<R: AsyncRead + Unpin> Frames<R> {
+    pub(super) async fn open(reader: R) -> Result<Self, BundleFault> {
+        let mut frames = Self { reader, offset: 0, end: 0 };
+        match frames.take(MAGIC.len()).await {
+            Err(BundleFault::Io(error)) => Err(BundleFault::Io(error)),
+            Ok(start) if start == MAGIC => Ok(frames),
+            _ => Err(BundleFault::NotABundle),
+        }
+    }
+
+    /// The next item, or `None` for a kind that a later release added.
+    pub(super) async fn next(&mut self) -> Result<Option<pb::bundle_item::Kind>, BundleFault> {
+        self.offset = self.end;
+        let size = self.take(4).await?.iter().fold(0, |size, &byte| size << 8 | usize::from(byte));
+        if size > Lane::Bulk.max_frame() {
+            return Err(BundleFault::Altered(self.offset));
+        }
+        let mut item = self.take(size + 4).await?;
+        let is_intact = item.split_off(size) == checksum(self.offset, &item)[..];
+        let item = pb::BundleItem::decode(item).ok().filter(|_| is_intact);
+        item.map(|item| item.kind).ok_or(BundleFault::Altered(self.offset))
+    }
+
+    pub(super) async fn finish(&mut self) -> Result<(), BundleFault> {
+        match self.take(1).await {
+            Err(BundleFault::CutOff(_)) => Ok(()),
+            other => other.and(Err(BundleFault::Altered(self.end - 1))),
+        }
+    }
+
+    async fn take(&mut self, size: usize) -> Result<Bytes, BundleFault> {
+        let mut bytes = Vec::with_capacity(size.min(2 << 20));
+        (&mut self.reader).take(size as u64).read_to_end(&mut bytes).await.map_err(BundleFault::Io)?;
+        self.end += bytes.len() as u64;
+        if bytes.len() == size { Ok(bytes.into()) } else { Err(BundleFault::CutOff(self.end)) }
+    }
+}

@@ -1,0 +1,75 @@
+//! How a feed stands with its witnesses.
+
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+use tine_feed::PeerId;
+use tine_store::FeedRecord;
+use tine_sync::FeedReport;
+
+use super::text::{rfc3339, wall_time};
+
+/// A witness's newest cosignature on our branch of a feed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Cosigned {
+    /// The witness.
+    pub witness: PeerId,
+    /// The length that it vouched for.
+    pub length: u64,
+    /// When, by its own clock.
+    #[serde(with = "rfc3339")]
+    pub signed_at: SystemTime,
+}
+
+impl Cosigned {
+    /// Newest first.
+    pub(super) fn of(record: &FeedRecord) -> Vec<Self> {
+        let describe = |it: &tine_feed::Cosignature| Self {
+            witness: it.witness(),
+            length: it.length(),
+            signed_at: wall_time(Duration::from_secs(it.signed().time)),
+        };
+        let mut all: Vec<Self> = record.cosignatures.iter().map(describe).collect();
+        all.sort_by_key(|cosigned| std::cmp::Reverse(cosigned.signed_at));
+        all
+    }
+}
+
+/// The cosignatures that a feed's heads need.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct QuorumStatus {
+    /// Whose count.
+    pub witnesses: Vec<PeerId>,
+    /// How many are needed.
+    pub required: usize,
+    /// Whether that is more than half. If not, honest witnesses can endorse two branches.
+    pub majority: bool,
+    /// What keeps a longer head from being accepted, in words, while something does.
+    pub waiting_for: Option<String>,
+}
+
+impl QuorumStatus {
+    pub(crate) fn of(record: &FeedRecord, report: &FeedReport) -> Option<Self> {
+        let (quorum, length) = (record.quorum.as_ref()?, record.length());
+        let offered = report.peers.iter().filter(|peer| peer.connected).map(|peer| peer.length).max();
+        let is_ahead = |witness: &&PeerId| {
+            report.cosigned.iter().any(|(id, cosigned)| id == *witness && *cosigned > length)
+        };
+        let behind: Vec<String> =
+            quorum.witnesses().iter().filter(|it| !is_ahead(it)).map(PeerId::to_string).collect();
+        let lacking = quorum.required().saturating_sub(quorum.witnesses().len() - behind.len());
+        let waiting_for = offered.filter(|&offered| offered > length && record.fork.is_none()).map(
+            |offered| match lacking {
+                0 => "a peer that can link the cosigned heads to ours".into(),
+                _ => format!(
+                    "{lacking} more of {} to cosign past length {length}; peers have {offered}",
+                    behind.join(", ")
+                ),
+            },
+        );
+        let witnesses = quorum.witnesses().iter().copied().collect();
+        Some(Self { witnesses, required: quorum.required(), majority: quorum.is_majority(), waiting_for })
+    }
+}

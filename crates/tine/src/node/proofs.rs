@@ -1,0 +1,97 @@
+//! Proofs that travel without a network.
+
+use bytes::Bytes;
+use tine_feed::{BeforeProof, EntryProof, FeedId, Head, PlacedEntry, PositionProof, PrefixProof, Proof};
+use tine_store::{Mode, StoredFeed};
+
+use super::blocking;
+use crate::{Error, Node};
+
+impl Node {
+    /// Proves that an entry is at `index` in a feed. Like a read, it fetches the entry if need be.
+    pub async fn prove_entry(&self, feed: FeedId, index: u64) -> Result<Proof, Error> {
+        let entry = self.fetch_entry(feed, index).await?;
+        self.prove(feed, move |stored, head| EntryProof::gather(stored, index, entry, head).map(Proof::Entry))
+            .await
+    }
+
+    /// Proves that the feed's head continues its first `length` entries.
+    pub async fn prove_prefix(&self, feed: FeedId, length: u64) -> Result<Proof, Error> {
+        self.prove_at(feed, length, move |stored, head| {
+            PrefixProof::gather(stored, length, head).map(Proof::Prefix)
+        })
+        .await
+    }
+
+    /// Proves that the entry at `earlier` was written before the one at `later`.
+    pub async fn prove_before(&self, feed: FeedId, earlier: u64, later: u64) -> Result<Proof, Error> {
+        if earlier >= later {
+            return Err(Error::Unprovable(format!("entry {earlier} does not come before entry {later}")));
+        }
+        let (first, second) = (self.fetch_entry(feed, earlier).await?, self.fetch_entry(feed, later).await?);
+        let gather = move |stored: &StoredFeed, head| {
+            let (earlier, later) = (
+                PlacedEntry::gather(stored, earlier, first)?,
+                EntryProof::gather(stored, later, second, head)?,
+            );
+            BeforeProof::gather(stored, earlier, later).map(Proof::Before)
+        };
+        self.prove(feed, gather).await
+    }
+
+    /// The positional certificate of `length`, as of the feed's head.
+    pub async fn prove_position(&self, feed: FeedId, length: u64) -> Result<Proof, Error> {
+        self.prove_at(feed, length, move |stored, head| {
+            PositionProof::gather(stored, length, head).map(Proof::Position)
+        })
+        .await
+    }
+
+    async fn fetch_entry(&self, feed: FeedId, index: u64) -> Result<Bytes, Error> {
+        match self.read(feed, index..=index).next().await {
+            Some(entry) => Ok(entry?.data),
+            None => Err(Error::Unprovable(format!(
+                "there is no entry {index}: the feed has length {}",
+                self.record(feed)?.length()
+            ))),
+        }
+    }
+
+    /// For a proof about a length, whose labels come along with the entry before it.
+    async fn prove_at(
+        &self,
+        feed: FeedId,
+        length: u64,
+        gather: impl Fn(&StoredFeed, Head) -> Option<Proof> + Copy + Send + 'static,
+    ) -> Result<Proof, Error> {
+        let record = self.record(feed)?;
+        if !(1..=record.length()).contains(&length) {
+            return Err(Error::Unprovable(format!(
+                "the length must be from 1 to the feed's, which is {}",
+                record.length()
+            )));
+        }
+        match self.prove(feed, gather).await {
+            Err(Error::Unprovable(_)) if record.mode == Mode::Witness => {
+                let kept = &record.positions;
+                Err(Error::Unprovable(format!("as a witness, this node keeps only the positions {kept:?}")))
+            }
+            Err(Error::Unprovable(_)) => {
+                self.fetch_entry(feed, length - 1).await?;
+                self.fetch_entry(feed, 0).await?;
+                self.prove(feed, gather).await
+            }
+            other => other,
+        }
+    }
+
+    async fn prove(
+        &self,
+        feed: FeedId,
+        gather: impl FnOnce(&StoredFeed, Head) -> Option<Proof> + Send + 'static,
+    ) -> Result<Proof, Error> {
+        let stored = self.stored(feed)?;
+        let proof = blocking(move || Ok(stored.record().head.and_then(|head| gather(&stored, head)))).await?;
+        proof.ok_or_else(|| Error::Unprovable("this node lacks some of the labels".into()))
+    }
+}
