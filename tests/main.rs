@@ -10,3 +10,4 @@ mod offline;
 mod readme;
 mod recovery;
 mod replication;
+mod schemes;

@@ -2,8 +2,12 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use clap::{ArgGroup, Parser, Subcommand};
+use clap::{
+    ArgGroup, Parser, Subcommand,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
 use tine::{Address, Mode, PeerId};
+use tine_prefix::{Scheme, schemes};
 
 use crate::input::Encoding;
 
@@ -90,6 +94,15 @@ pub enum Command {
     Clear(Clear),
     /// Remove what was cleared or purged from the store's file
     Compact,
+    /// Measure the prefix authentication schemes of the literature
+    Schemes {
+        /// Over logs of up to this many items
+        #[arg(long, value_name = "N", default_value_t = 1024, value_parser = clap::value_parser!(u64).range(1..=1 << 20))]
+        length: u64,
+    },
+    /// Apply one of those schemes to the lines of a file, with no daemon
+    #[command(subcommand)]
+    Prefix(Prefix),
     /// Print what happens, as it happens
     Events,
     /// Move the right to write a feed
@@ -249,6 +262,59 @@ pub enum Key {
         #[arg(long)]
         name: Option<String>,
     },
+}
+
+#[derive(Subcommand)]
+pub enum Prefix {
+    /// Print the digest of a file's lines
+    Digest {
+        #[command(flatten)]
+        options: SchemeOptions,
+        /// The lines, or - for stdin
+        file: PathBuf,
+        /// Take only this many lines
+        #[arg(long, value_name = "N")]
+        length: Option<u64>,
+    },
+    /// Print the certificate that a file's first lines are a prefix of it
+    Certify {
+        #[command(flatten)]
+        options: SchemeOptions,
+        /// The lines, or - for stdin
+        file: PathBuf,
+        /// How many lines the prefix has
+        #[arg(long, value_name = "S")]
+        from: u64,
+        /// How many the longer log has [default: all]
+        #[arg(long, value_name = "T")]
+        to: Option<u64>,
+    },
+    /// Check a certificate
+    Verify {
+        #[command(flatten)]
+        options: SchemeOptions,
+        /// The certificate, or - for stdin
+        certificate: PathBuf,
+        /// Files whose lines must be the prefix or the longer log
+        file: Vec<PathBuf>,
+        /// A digest that must be that of one of the two
+        #[arg(long, value_name = "HEX")]
+        digest: Vec<String>,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct SchemeOptions {
+    #[arg(long, value_name = "NAME", value_parser = scheme())]
+    pub scheme: &'static (dyn Scheme + std::marker::Sync),
+    /// The encoding of the lines, as for `append`
+    #[arg(long, value_name = "NAME")]
+    pub encoding: Option<Encoding>,
+}
+
+fn scheme() -> impl TypedValueParser<Value = &'static (dyn Scheme + std::marker::Sync)> {
+    PossibleValuesParser::new(schemes::ALL.iter().map(|scheme| scheme.name()))
+        .try_map(|name| schemes::named(&name).ok_or("unknown scheme"))
 }
 
 fn seconds(text: &str) -> Result<Duration, String> {

@@ -5,7 +5,9 @@ mod events;
 mod feeds;
 pub mod forks;
 mod keys;
+mod prefix;
 mod read;
+mod schemes;
 mod status;
 mod sync;
 mod transfer;
@@ -38,6 +40,8 @@ pub async fn run(Args { home, json, command }: Args) -> Result<()> {
     match command {
         Command::Demo => demo::run(output).await,
         Command::Verify { file, other } => verify::run(&file, other.as_deref(), output),
+        Command::Schemes { length } => schemes::run(length, output),
+        Command::Prefix(command) => prefix::run(command, output),
         Command::Run(options) => daemon::run(Home::locate(home)?, options, output).await,
         Command::Status => connect().await?.status().await,
         Command::Feeds { all } => connect().await?.feeds(all).await,

@@ -31,7 +31,7 @@ impl Label {
 pub struct Digest(pub [u8; 32]);
 
 impl Digest {
-    pub(super) fn of(length: u64, pool: impl Iterator<Item = Label>) -> Self {
+    pub(crate) fn of(length: u64, pool: impl Iterator<Item = Label>) -> Self {
         let mut hasher = blake3::Hasher::new_keyed(&DIGEST_KEY);
         hasher.update(&length.to_be_bytes());
         for label in pool {

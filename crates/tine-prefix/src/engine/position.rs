@@ -1,0 +1,78 @@
+//! Positional certificates.
+
+use super::{Engine, Error, Labelling};
+use crate::{HashRules, Scheme, Vertices, graph::frontier};
+
+/// The labels around one length's certificate pool.
+///
+/// A pool reaches past its own length, to the next root or vertebra. Until the log has grown that
+/// far the certificate is partial, and serves only up to the length that it is as of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Position<L> {
+    length: u64,
+    as_of: u64,
+    complete_at: u64,
+    labels: Labelling<L>,
+}
+
+impl<L> Position<L> {
+    /// The length that it is the position of.
+    pub fn length(&self) -> u64 {
+        self.length
+    }
+
+    /// The length that the log had when it was made.
+    pub fn as_of(&self) -> u64 {
+        self.as_of
+    }
+
+    /// The length from which the log has all of its labels.
+    pub fn complete_at(&self) -> u64 {
+        self.complete_at
+    }
+
+    /// Whether it serves for a log of any length.
+    pub fn is_complete(&self) -> bool {
+        self.as_of >= self.complete_at
+    }
+
+    /// Its labels. [`Engine::position`] makes it again from these.
+    pub fn labels(&self) -> &Labelling<L> {
+        &self.labels
+    }
+}
+
+impl<S: Scheme, H: HashRules> Engine<S, H> {
+    /// The vertices whose labels are the complete positional certificate of `length`.
+    pub fn position_vertices(&self, length: u64) -> Result<Vertices, Error> {
+        self.check_lengths(length, length)?;
+        Ok(frontier(&self.scheme, &self.scheme.certificate_pool(length)))
+    }
+
+    /// The positional certificate of `length`, in a log of length `as_of`.
+    pub fn position(
+        &self,
+        known: &Labelling<H::Label>,
+        length: u64,
+        as_of: u64,
+    ) -> Result<Position<H::Label>, Error> {
+        self.check_lengths(length, as_of)?;
+        let mut vertices = self.position_vertices(length)?;
+        let complete_at = vertices.last().map_or(length, |vertex| vertex.last());
+        vertices.retain(|vertex| vertex.last() <= as_of);
+        let labels = Labelling::place(vertices.clone(), &self.gather(known, vertices)?)?;
+        Ok(Position { length, as_of, complete_at, labels })
+    }
+
+    /// The prefix certificate between two positions. This can fail only if `earlier` is partial, and
+    /// as of a length before `later`.
+    pub fn certify_positions(
+        &self,
+        earlier: &Position<H::Label>,
+        later: &Position<H::Label>,
+    ) -> Result<Vec<H::Label>, Error> {
+        let both =
+            earlier.labels.iter().chain(later.labels.iter()).map(|(vertex, label)| (vertex, label.clone()));
+        self.certify(&both.collect(), earlier.length, later.length)
+    }
+}

@@ -1,0 +1,40 @@
+//! Prefix certificates.
+
+use super::{Engine, Error, Head, Labelling};
+use crate::{HashRules, Scheme, Vertices, graph::frontier};
+
+impl<S: Scheme, H: HashRules> Engine<S, H> {
+    /// The vertices whose labels are the certificate from length `s` to length `t`.
+    pub fn certificate_vertices(&self, s: u64, t: u64) -> Result<Vertices, Error> {
+        self.check_lengths(s, t)?;
+        Ok(if s == t {
+            Vertices::new()
+        } else {
+            frontier(&self.scheme, &self.scheme.certificate_paths(s, t))
+        })
+    }
+
+    /// The certificate that the first `s` items are a prefix of the first `t`.
+    pub fn certify(&self, known: &Labelling<H::Label>, s: u64, t: u64) -> Result<Vec<H::Label>, Error> {
+        self.gather(known, self.certificate_vertices(s, t)?)
+    }
+
+    /// Checks that `prefix` is a prefix of `log`.
+    pub fn verify(
+        &self,
+        prefix: &Head<H::Label>,
+        log: &Head<H::Label>,
+        certificate: &[H::Label],
+    ) -> Result<(), Error> {
+        let known = Labelling::place(self.certificate_vertices(prefix.length, log.length)?, certificate)?;
+        let mut derived = Labelling::default();
+        let mut digest = |length| match prefix.length == log.length {
+            true => Ok(log.digest.clone()),
+            false => self.derive(&known, &mut derived, self.scheme.digest_vertex(length)),
+        };
+        if digest(log.length)? != log.digest {
+            return Err(Error::Mismatch);
+        }
+        if digest(prefix.length)? == prefix.digest { Ok(()) } else { Err(Error::Contradicted) }
+    }
+}

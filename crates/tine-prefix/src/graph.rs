@@ -1,0 +1,147 @@
+//! What a scheme is: a graph whose sinks are the items, and some sets of its vertices.
+
+use std::collections::BTreeSet;
+
+/// A vertex of any scheme's graph. Every edge leads to a smaller vertex.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Vertex {
+    last: u64,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Kind {
+    Item,
+    Inner(u8),
+    Cap(u8),
+}
+
+impl Vertex {
+    /// The sink for item `n`.
+    pub fn item(n: u64) -> Self {
+        Self { last: n, kind: Kind::Item }
+    }
+
+    /// A vertex that item `n` completes, and on which later ones build.
+    pub fn inner(n: u64, level: u8) -> Self {
+        Self { last: n, kind: Kind::Inner(level) }
+    }
+
+    /// A vertex that only serves the digest of length `n`.
+    pub fn cap(n: u64, level: u8) -> Self {
+        Self { last: n, kind: Kind::Cap(level) }
+    }
+
+    /// The last item that it reaches, and so the length at which its label can first be known.
+    pub fn last(self) -> u64 {
+        self.last
+    }
+
+    /// Its level; 0 for an item.
+    pub fn level(self) -> u8 {
+        match self.kind {
+            Kind::Item => 0,
+            Kind::Inner(level) | Kind::Cap(level) => level,
+        }
+    }
+
+    /// Whether it is a sink.
+    pub fn is_item(self) -> bool {
+        self.kind == Kind::Item
+    }
+
+    /// Whether it only serves one digest.
+    pub fn is_cap(self) -> bool {
+        matches!(self.kind, Kind::Cap(_))
+    }
+}
+
+/// A set of vertices. Certificates list their labels in its order.
+pub type Vertices = BTreeSet<Vertex>;
+
+/// A prefix authentication scheme, as a graph.
+///
+/// The [`Engine`](crate::Engine) calls these only with lengths from 1 to
+/// [`max_length`](Self::max_length), and with vertices that the scheme itself has given.
+pub trait Scheme {
+    /// What to call it.
+    fn name(&self) -> &'static str;
+
+    /// The vertices whose labels are hashed into that of `vertex`, which is no item. Smallest first.
+    fn out_neighbours(&self, vertex: Vertex) -> Vec<Vertex>;
+
+    /// The vertex whose label is the digest of the first `n` items.
+    fn digest_vertex(&self, n: u64) -> Vertex;
+
+    /// What a node keeps of length `n`, so that with the pool of any other it can relate the two.
+    fn certificate_pool(&self, n: u64) -> Vertices;
+
+    /// All that is needed of the first `n` items to append more.
+    fn digest_pool(&self, n: u64) -> Vertices;
+
+    /// Vertices that determine the digest of `n`, and that every longer log reaches.
+    fn commit_set(&self, n: u64) -> Vertices {
+        [self.digest_vertex(n)].into()
+    }
+
+    /// The paths from the digest of `t` that end just before the commit set of `s`.
+    fn certificate_paths(&self, s: u64, t: u64) -> Vertices {
+        let to_each = self.commit_set(s).into_iter().map(|end| (self.path(self.digest_vertex(t), end), end));
+        to_each.flat_map(|(path, end)| path.into_iter().filter(move |&vertex| vertex != end)).collect()
+    }
+
+    /// A shortest path, with both of its ends, or nothing if there is none.
+    ///
+    /// By default it takes, at each step, the longest edge that does not overshoot. That needs no
+    /// search, and is shortest in every graph of this crate.
+    fn path(&self, from: Vertex, to: Vertex) -> Vec<Vertex> {
+        let step = |&at: &Vertex| {
+            (at > to && !at.is_item())
+                .then(|| self.out_neighbours(at).into_iter().find(|&next| next >= to))?
+        };
+        let path: Vec<Vertex> = std::iter::successors(Some(from), step).collect();
+        if path.last() == Some(&to) { path } else { Vec::new() }
+    }
+
+    /// The greatest length that the engine takes.
+    fn max_length(&self) -> u64 {
+        1 << 62
+    }
+}
+
+impl<S: Scheme + ?Sized> Scheme for &S {
+    fn name(&self) -> &'static str {
+        (**self).name()
+    }
+    fn out_neighbours(&self, vertex: Vertex) -> Vec<Vertex> {
+        (**self).out_neighbours(vertex)
+    }
+    fn digest_vertex(&self, n: u64) -> Vertex {
+        (**self).digest_vertex(n)
+    }
+    fn certificate_pool(&self, n: u64) -> Vertices {
+        (**self).certificate_pool(n)
+    }
+    fn digest_pool(&self, n: u64) -> Vertices {
+        (**self).digest_pool(n)
+    }
+    fn commit_set(&self, n: u64) -> Vertices {
+        (**self).commit_set(n)
+    }
+    fn certificate_paths(&self, s: u64, t: u64) -> Vertices {
+        (**self).certificate_paths(s, t)
+    }
+    fn path(&self, from: Vertex, to: Vertex) -> Vec<Vertex> {
+        (**self).path(from, to)
+    }
+    fn max_length(&self) -> u64 {
+        (**self).max_length()
+    }
+}
+
+/// The vertices whose labels determine all of `inside`: its open out-neighbourhood, and its own sinks.
+pub(crate) fn frontier(scheme: &impl Scheme, inside: &Vertices) -> Vertices {
+    let around =
+        |&vertex: &Vertex| if vertex.is_item() { vec![vertex] } else { scheme.out_neighbours(vertex) };
+    inside.iter().flat_map(around).filter(|vertex| vertex.is_item() || !inside.contains(vertex)).collect()
+}
