@@ -25,3 +25,7 @@ simulate seeds="0..5000":
 measure-gossip:
     cargo test --release -p tine-sync --test sim measure -- --ignored --nocapture
     for run in 1 2 3 4 5 6 7 8 9; do cargo test -q --release -p tine --test node thirty_two -- --nocapture | grep after; done
+
+# mDNS, NATs, a partition and packet loss, in network namespaces. Needs root, ip and nft.
+test-netns:
+    cargo test --release -p tine-cli --test e2e netns:: -- --ignored --nocapture --test-threads 1

@@ -138,7 +138,8 @@ impl Daemon {
         let process = Running::start(command);
         let ready = process.try_line(DEADLINE).unwrap_or_else(|| panic!("no start: {}", self.log()));
         let ready: Value = serde_json::from_str(&ready).unwrap();
-        (self.id, self.address) = (string(&ready["peer_id"]), string(&ready["addresses"][0]));
+        (self.id, self.address) =
+            (string(&ready["peer_id"]), ready["addresses"][0].as_str().unwrap_or_default().into());
         self.process = Some(process);
     }
 
@@ -164,6 +165,11 @@ impl Daemon {
 
     pub fn log(&self) -> String {
         fs::read_to_string(self.directory.path().join("log")).unwrap_or_default()
+    }
+
+    pub fn configure(&self, config: impl AsRef<[u8]>) {
+        fs::create_dir_all(&self.home).unwrap();
+        fs::write(self.home.join("config.toml"), config).unwrap();
     }
 
     /// Writes a file beside the home, and returns its path.

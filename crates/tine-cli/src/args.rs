@@ -9,7 +9,7 @@ use clap::{
 use tine::{Address, Mode, PeerId};
 use tine_prefix::{Scheme, schemes};
 
-use crate::input::Encoding;
+use crate::{daemon::Options, input::Encoding};
 
 /// Replicate signed append-only feeds, and prove it when an author forks one.
 #[derive(Parser)]
@@ -28,7 +28,7 @@ pub struct Args {
 #[derive(Subcommand)]
 pub enum Command {
     /// Run a node in the foreground
-    Run(Run),
+    Run(Box<Options>),
     /// Watch real nodes replicate a feed and catch a fork, on loopback
     Demo,
     /// Show the node, its peers, and who has each feed
@@ -62,6 +62,16 @@ pub enum Command {
     /// Close the connection to a peer, and forget it
     Disconnect {
         /// Its id, or an address that ends in its id
+        #[arg(value_parser = peer)]
+        peer: PeerId,
+    },
+    /// Refuse a peer on every protocol
+    Block {
+        #[arg(value_parser = peer)]
+        peer: PeerId,
+    },
+    /// Stop refusing a peer
+    Unblock {
         #[arg(value_parser = peer)]
         peer: PeerId,
     },
@@ -105,6 +115,8 @@ pub enum Command {
     Prefix(Prefix),
     /// Print what happens, as it happens
     Events,
+    /// Print a script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
     /// Move the right to write a feed
     #[command(subcommand)]
     Key(Key),
@@ -115,19 +127,6 @@ pub enum Command {
         #[arg(long, required = true)]
         force: bool,
     },
-}
-
-#[derive(clap::Args)]
-pub struct Run {
-    /// Listen here, instead of on every interface
-    #[arg(long, value_name = "ADDR")]
-    pub listen: Vec<Address>,
-    /// Stay connected to this peer
-    #[arg(long, value_name = "ADDR")]
-    pub peer: Vec<Address>,
-    /// Cosign the heads of all followed feeds, for those who name this node as a witness
-    #[arg(long)]
-    pub cosign: bool,
 }
 
 #[derive(clap::Args)]
@@ -167,6 +166,9 @@ pub struct Follow {
     /// How many witnesses make a quorum; 0, alone, ends the need for one [default: a majority]
     #[arg(long, value_name = "K")]
     pub quorum: Option<usize>,
+    /// Fetch at most this much of its entries, such as 500MiB; 0 leaves it to the node's quotas
+    #[arg(long, value_name = "SIZE")]
+    pub quota: Option<bytesize::ByteSize>,
 }
 
 #[derive(clap::Args)]
@@ -324,6 +326,6 @@ fn seconds(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "give seconds, such as 30 or 0.5".into())
 }
 
-fn peer(text: &str) -> Result<PeerId, tine::IdError> {
+pub fn peer(text: &str) -> Result<PeerId, tine::IdError> {
     text.rsplit("/p2p/").next().unwrap_or(text).parse()
 }

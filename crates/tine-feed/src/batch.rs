@@ -56,6 +56,11 @@ impl Batch {
         self.count
     }
 
+    /// The size of the entries alone.
+    pub fn payload_size(&self) -> usize {
+        self.iter().map(<[u8]>::len).sum()
+    }
+
     /// Whether it has no entries.
     pub fn is_empty(&self) -> bool {
         self.count == 0

@@ -67,6 +67,8 @@ pub struct Following {
     pub mode: Option<Mode>,
     /// The quorum that its further heads need, if any.
     pub quorum: Option<Option<Quorum>>,
+    /// Its own quota in bytes, if any.
+    pub quota: Option<Option<u64>>,
 }
 
 impl Change {

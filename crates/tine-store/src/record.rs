@@ -118,6 +118,8 @@ pub struct FeedRecord {
     pub quorum: Option<Quorum>,
     /// Whether this node has vouched for a head, and so must never forget it.
     pub has_cosigned: bool,
+    /// The most bytes of entries to fetch, in the place of the node's quota for a feed.
+    pub quota: Option<u64>,
 }
 
 impl FeedRecord {
@@ -142,6 +144,7 @@ impl FeedRecord {
             evidence: Outline::default(),
             quorum: None,
             has_cosigned: false,
+            quota: None,
         }
     }
 
@@ -222,6 +225,7 @@ impl FeedRecord {
             witnesses: self.quorum.iter().flat_map(Quorum::witnesses).map(Proto::to_proto).collect(),
             quorum: self.quorum.as_ref().map_or(0, Quorum::required) as u32,
             has_cosigned: self.has_cosigned,
+            quota: self.quota,
         };
         row.encode_to_vec()
     }
@@ -256,6 +260,7 @@ impl FeedRecord {
             evidence: Outline::optional(row.evidence)?.unwrap_or_default(),
             quorum: quorum.transpose().map_err(|_| Malformed("quorum"))?,
             has_cosigned: row.has_cosigned,
+            quota: row.quota,
         };
         // Appending to a pool that does not match the head would fork the feed.
         let matches = record.outline.pool().checkpoint() == record.checkpoint();

@@ -87,6 +87,9 @@ impl Store {
     /// After an error they may or may not be, so nothing more is committed until
     /// [`reopen`](Self::reopen) has found out.
     pub fn commit(&mut self, changes: Vec<Change>) -> Result<Commit, StoreError> {
+        if changes.is_empty() {
+            return Ok(Commit { outcomes: Vec::new(), updates: Vec::new() });
+        }
         let database = self.database.take().ok_or_else(StoreError::closed)?;
         let (database, commit) = guarded(|| {
             let mut transaction = database.begin_write()?;

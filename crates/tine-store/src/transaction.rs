@@ -85,11 +85,12 @@ impl<'a, 't> Transaction<'a, 't> {
                 (edit.record.followed, edit.record.writable) = (true, true);
                 recovery.into_iter().try_for_each(|recovery| edit.recover(recovery))?;
             }
-            Op::Follow(Following { name, mode, quorum }) => {
+            Op::Follow(Following { name, mode, quorum, quota }) => {
                 let suits_an_author =
                     mode.is_none_or(|mode| mode == Mode::Full) && !matches!(quorum, Some(Some(_)));
                 require(!edit.record.writable || suits_an_author, Refusal::OwnFeed)?;
                 edit.record.quorum = quorum.unwrap_or(edit.record.quorum.take());
+                edit.record.quota = quota.unwrap_or(edit.record.quota);
                 mode.into_iter().try_for_each(|mode| edit.set_mode(mode))?;
                 edit.record.name = name.or(edit.record.name.take());
                 edit.record.followed = true;

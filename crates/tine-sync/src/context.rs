@@ -11,6 +11,7 @@ use crate::{
     Action, Offence, SessionId, Time,
     gossip::Outbox,
     limits::FETCH_BUDGET,
+    quota::Ledger,
     session::{Purpose, Session},
     writes::Writes,
 };
@@ -22,6 +23,7 @@ pub(crate) struct Context {
     pub(crate) cosigner: Option<NodeKey>,
     pub(crate) sessions: BTreeMap<SessionId, Session>,
     pub(crate) writes: Writes,
+    pub(crate) ledger: Ledger,
     pub(crate) outbox: Outbox,
     pub(crate) actions: VecDeque<Action>,
     /// When to look at each feed again.

@@ -24,6 +24,8 @@ pub struct Config {
     pub relay_all: bool,
     /// The key with which to cosign every head that is accepted, if any.
     pub cosigner: Option<NodeKey>,
+    /// How much it may fetch.
+    pub quotas: crate::Quotas,
     /// Seeds the jitter of timers.
     pub seed: u64,
 }

@@ -9,6 +9,7 @@ mod feed;
 mod gossip;
 mod io;
 pub mod limits;
+mod quota;
 mod replicator;
 mod report;
 mod serve;
@@ -16,5 +17,6 @@ mod session;
 mod writes;
 
 pub use io::{Action, Config, DemandId, Input, Offence, SessionId, Time, Verdict};
+pub use quota::{Quota, Quotas};
 pub use replicator::Replicator;
-pub use report::{FeedReport, PeerReport, Standing};
+pub use report::{FeedCompany, FeedReport, PeerReport, Standing, Survey};

@@ -8,10 +8,11 @@ use tine_proto::{Announcement, Have, Lane, Message, Reply, Request};
 use tine_store::{Change, Reader, Refusal, Update};
 
 use crate::{
-    Action, Config, FeedReport, Input, Offence, SessionId, Time, Verdict,
+    Action, Config, FeedReport, Input, Offence, SessionId, Survey, Time, Verdict,
     context::Context,
     feed::Feed,
     gossip::{Gossip, Outbox, Route},
+    quota::Ledger,
     serve::serve,
     session::{Outgoing, Session},
 };
@@ -43,13 +44,16 @@ impl Replicator {
             cosigner: config.cosigner,
             sessions: BTreeMap::new(),
             writes: Default::default(),
+            ledger: Ledger::new(config.quotas),
             outbox: Outbox::new(now),
             actions: Default::default(),
             alarms: Default::default(),
             offenders: Vec::new(),
             revision: 0,
         };
-        let followed = cx.store.records(..).into_iter().filter(|record| record.followed);
+        let records = cx.store.records(..);
+        records.iter().for_each(|record| cx.ledger.note_stored(record.id, record.bytes));
+        let followed = records.into_iter().filter(|record| record.followed);
         let feeds = followed.map(|record| (record.id, Feed::new(&mut cx, record))).collect();
         let mut gossip = Gossip::new(config.relay_all);
         gossip.resubscribe(&mut cx, &feeds);
@@ -152,6 +156,19 @@ impl Replicator {
         self.feeds.get(&feed).map(|feed| feed.report(&self.cx)).unwrap_or_default()
     }
 
+    /// Who shares what.
+    pub fn survey(&self) -> Survey {
+        let mut counts: BTreeMap<SessionId, usize> = BTreeMap::new();
+        let feeds = self
+            .feeds
+            .values()
+            .map(|feed| feed.company(|session| *counts.entry(session).or_default() += 1))
+            .collect();
+        let shared_feeds =
+            counts.into_iter().filter_map(|(session, count)| Some((self.cx.peer(session)?, count))).collect();
+        Survey { feeds, shared_feeds }
+    }
+
     /// Whether all that has been learned about a fork of this feed is on disk.
     pub fn is_settled(&self, feed: FeedId) -> bool {
         self.feeds.get(&feed).is_none_or(Feed::is_settled)
@@ -245,6 +262,7 @@ impl Replicator {
     fn stored(&mut self, updates: Vec<Update>) {
         let mut membership_changed = false;
         for (id, record) in updates {
+            self.cx.ledger.note_stored(id, record.as_ref().map_or(0, |record| record.bytes));
             match record.filter(|record| record.followed) {
                 Some(record) if self.feeds.contains_key(&id) => {
                     self.with_feed(id, |feed, cx| feed.stored(cx, record))
@@ -270,7 +288,8 @@ impl Replicator {
 
     fn written(&mut self, outcomes: &[Result<u64, Refusal>]) {
         for (feed, fate) in self.cx.writes.finish(outcomes) {
-            self.with_feed(feed, |feed, _| feed.written(fate));
+            self.cx.ledger.settle(feed);
+            self.with_feed(feed, |feed, cx| feed.written(cx, fate));
         }
     }
 
@@ -305,6 +324,9 @@ impl Replicator {
 
     /// What follows from any input: dropping offenders, and using room that has come free.
     fn settle(&mut self) {
+        if self.cx.ledger.take_relief() {
+            self.feeds.values_mut().for_each(|feed| feed.advance(&mut self.cx));
+        }
         loop {
             self.serve_lines();
             let Some((session, offence)) = self.cx.offenders.pop() else { break };

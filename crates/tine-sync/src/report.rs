@@ -1,8 +1,10 @@
 //! What the state machine can tell people about a feed.
 
-use tine_feed::PeerId;
+use std::collections::BTreeMap;
 
-use crate::Time;
+use tine_feed::{FeedId, PeerId};
+
+use crate::{Quota, Time};
 
 /// How a peer's head relates to ours.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,4 +43,26 @@ pub struct FeedReport {
     pub peers: Vec<PeerReport>,
     /// For each witness of the quorum, the longest head that peers have shown it to have cosigned.
     pub cosigned: Vec<(PeerId, u64)>,
+    /// The quota that keeps wanted entries from being fetched, if one does.
+    pub paused: Option<Quota>,
+}
+
+/// Who shares what, for choosing peers.
+#[derive(Clone, Debug, Default)]
+pub struct Survey {
+    /// Each followed feed, in order of id.
+    pub feeds: Vec<FeedCompany>,
+    /// How many feeds each peer shares.
+    pub shared_feeds: BTreeMap<PeerId, usize>,
+}
+
+/// How well one feed is connected.
+#[derive(Clone, Copy, Debug)]
+pub struct FeedCompany {
+    /// The feed.
+    pub feed: FeedId,
+    /// Whether we have a head of it, or are its author.
+    pub has_head: bool,
+    /// How many peers share it; 0 if none of them has what we are missing.
+    pub peers: usize,
 }

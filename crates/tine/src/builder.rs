@@ -4,16 +4,16 @@ use std::{path::PathBuf, sync::Arc};
 
 use tine_proto::Shards;
 use tine_store::Change;
-use tine_sync::{Config, Replicator};
+use tine_sync::{Config, Quotas, Replicator};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use crate::{
-    Address, Error, Node,
+    Address, Error, Node, PeerId,
     engine::{self, Clock, Engine},
     home::Home,
     hub::Hub,
-    net::{self, Listen, Network, Ports, ToEngine},
-    node::{AddressBook, Shared, blocking},
+    net::{self, KnownPeers, Listen, Network, Ports, Settings, ToEngine},
+    node::{AddressBook, Shared, blocking, load_blocked},
     threads::Threads,
     writer::Writer,
 };
@@ -23,20 +23,31 @@ use crate::{
 #[must_use]
 pub struct Builder {
     home: Option<PathBuf>,
-    listen: Vec<Listen>,
+    network: Settings,
     peers: Vec<Address>,
-    relay_gossip: bool,
     cosign: bool,
+    quotas: Quotas,
 }
 
 impl Builder {
     pub(crate) fn new(home: Option<PathBuf>) -> Self {
-        Self { home, listen: Vec::new(), peers: Vec::new(), relay_gossip: false, cosign: false }
+        let network = Settings {
+            listen: Vec::new(),
+            external: Vec::new(),
+            bootstrap: Vec::new(),
+            allowed: None,
+            max_peers: 50,
+            dht: true,
+            mdns: false,
+            relay_server: false,
+            serves_others: false,
+        };
+        Self { home, network, peers: Vec::new(), cosign: false, quotas: Quotas::default() }
     }
 
     /// Listens on an address. For port 0, the node picks one, and keeps it across restarts if it can.
     pub fn listen(mut self, address: Address) -> Self {
-        self.listen.push(Listen { address, is_optional: false });
+        self.network.listen.push(Listen { address, is_optional: false });
         self
     }
 
@@ -44,7 +55,7 @@ impl Builder {
     pub fn listen_anywhere(mut self) -> Self {
         let all =
             ["/ip4/0.0.0.0/tcp/0", "/ip4/0.0.0.0/udp/0/quic-v1", "/ip6/::/tcp/0", "/ip6/::/udp/0/quic-v1"];
-        self.listen.extend(
+        self.network.listen.extend(
             all.iter().flat_map(|it| it.parse()).map(|address| Listen { address, is_optional: true }),
         );
         self
@@ -56,10 +67,65 @@ impl Builder {
         self
     }
 
+    /// Joins the network that a peer is in: the node publishes which feeds it holds in the DHT, and finds
+    /// the holders of those that it follows. It remembers whom it meets, and so stays joined after a restart.
+    pub fn bootstrap(mut self, address: Address) -> Self {
+        self.network.bootstrap.push(address);
+        self
+    }
+
+    /// Whether to use the DHT at all. Without it, the node talks only to peers that it is given or that dial it.
+    pub fn dht(mut self, dht: bool) -> Self {
+        self.network.dht = dht;
+        self
+    }
+
+    /// Whether to find peers on the local network, and to be found, by mDNS.
+    pub fn mdns(mut self, mdns: bool) -> Self {
+        self.network.mdns = mdns;
+        self
+    }
+
+    /// Says that others can reach this node at an address, which then comes first in its links.
+    pub fn external_address(mut self, address: Address) -> Self {
+        self.network.external.push(address);
+        self
+    }
+
+    /// Whether to carry connections for peers that cannot be dialled. This needs a public address.
+    pub fn relay_server(mut self, relay: bool) -> Self {
+        self.network.relay_server = relay;
+        self
+    }
+
+    /// Refuses all peers but these, on every protocol.
+    pub fn allow_only(mut self, peers: impl IntoIterator<Item = PeerId>) -> Self {
+        self.network.allowed.get_or_insert_default().extend(peers);
+        self
+    }
+
+    /// How many peers to keep a session with. The default is 50.
+    pub fn max_peers(mut self, count: usize) -> Self {
+        self.network.max_peers = count.max(1);
+        self
+    }
+
+    /// Stops fetching a followed feed at this many bytes of entries. Heads and forks are still tracked.
+    pub fn feed_quota(mut self, bytes: u64) -> Self {
+        self.quotas.feed = Some(bytes);
+        self
+    }
+
+    /// Likewise for all feeds together. Own feeds count, and are never refused.
+    pub fn store_quota(mut self, bytes: u64) -> Self {
+        self.quotas.store = Some(bytes);
+        self
+    }
+
     /// Whether to relay gossip about all feeds, as the daemon does. Off, the node takes part only in
     /// the shards of its own feeds: a 64th of the network's gossip for each.
     pub fn relay_gossip(mut self, relay: bool) -> Self {
-        self.relay_gossip = relay;
+        self.network.serves_others = relay;
         self
     }
 
@@ -82,7 +148,7 @@ impl Builder {
             if chosen != ports {
                 node.commit(Change::Note(Ports::NOTE, chosen.encode())).await?;
             }
-            node.dial_at_start(self.peers).await
+            node.dial_at_start([self.peers, self.network.bootstrap].concat()).await
         };
         match join_network.await {
             Ok(()) => Ok(node),
@@ -101,7 +167,8 @@ impl Builder {
     ) -> Result<Node, Error> {
         let Home { store, node_key, keyring, seal } = home;
         let (peer_id, reader, hub) = (node_key.id(), store.reader().clone(), Arc::new(Hub::new()));
-        let book = AddressBook::load(&reader)?;
+        let (book, blocked) = (AddressBook::load(&reader)?, load_blocked(&reader)?);
+        let known = KnownPeers::decode(&reader.note(KnownPeers::NOTE)?.unwrap_or_default());
         let threads = Threads::default();
 
         let (to_engine, commands) = mpsc::channel(256);
@@ -115,7 +182,8 @@ impl Builder {
 
         let mut clock = Clock::new();
         let config = Config {
-            relay_all: self.relay_gossip,
+            relay_all: self.network.serves_others,
+            quotas: self.quotas,
             cosigner: self.cosign.then(|| node_key.clone()),
             seed: getrandom::u64().unwrap_or_default(),
         };
@@ -136,13 +204,20 @@ impl Builder {
         let writer = Writer::new(store, seal, hub.clone(), to_engine.clone());
         threads.spawn("writer", move || writer.run(from_engine, jobs))?;
 
-        let arrivals = ToEngine { lanes: [to_control, to_bulk], gossip: to_gossip, drained };
+        let arrivals = ToEngine {
+            lanes: [to_control, to_bulk],
+            gossip: to_gossip,
+            drained,
+            commands: to_engine.clone(),
+            hub: hub.clone(),
+        };
         let inboxes = net::Inboxes { orders, gossip: gossip_inbox, shards: subscribed };
-        let (wishes, stopping, network_hub) = (self.listen.clone(), threads.stopping.clone(), hub.clone());
+        let (settings, stopping, notes) = (self.network.clone(), threads.stopping.clone(), to_writer.clone());
         threads.spawn("network", async move || {
             let started = async {
-                let mut network = Network::new(&node_key, arrivals, network_hub)?;
-                network.listen(&wishes, ports).await.map(|ports| (network, ports))
+                let mut network = Network::new(&node_key, settings, known, arrivals, notes)?;
+                network.set_blocked(blocked);
+                network.listen(ports).await.map(|ports| (network, ports))
             };
             match started.await {
                 Ok((network, ports)) => {

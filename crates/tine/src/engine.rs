@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     hub::Hub,
     net::{Arrival, GossipOrder, Outlet},
-    writer::Submission,
+    writer::{Reply, Submission},
 };
 
 /// Small messages are written together, up to about this size.
@@ -113,7 +113,7 @@ impl Engine {
         drop(inboxes);
         let changes = self.replicator.parting_changes();
         if !changes.is_empty() {
-            _ = self.writer.send(Submission { changes, reply: None }).await;
+            _ = self.writer.send(Submission { changes, reply: Reply::Nobody }).await;
         }
     }
 
@@ -168,7 +168,7 @@ impl Engine {
         if let Ok(permit) = self.writer.try_reserve()
             && let Some(changes) = self.replicator.take_changes()
         {
-            permit.send(Submission { changes, reply: None });
+            permit.send(Submission { changes, reply: Reply::Engine });
         }
         for lane in Lane::BOTH {
             for (&session, outlet) in &self.outlets {

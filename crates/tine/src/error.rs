@@ -66,6 +66,8 @@ pub enum Error {
         "no peer has confirmed that it holds the entries of feed {feed} from {from} on, so this may be the only copy"
     )]
     Unconfirmed { feed: FeedId, from: u64 },
+    #[error("fetching feed {feed} is paused: {reason}")]
+    Quota { feed: FeedId, reason: String },
     #[error("this cannot be proven: {0}")]
     Unprovable(String),
     #[error("{fault}; {}", describe_kept(kept))]

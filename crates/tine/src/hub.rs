@@ -6,7 +6,7 @@ use tine_feed::FeedId;
 use tine_store::{FeedRecord, StoreError};
 use tokio::sync::{broadcast, watch};
 
-use crate::{Event, threads::lock};
+use crate::{Event, model::Counters, threads::lock};
 
 /// How far a reader of events may fall behind before it is told that it has.
 const EVENT_BACKLOG: usize = 4096;
@@ -17,6 +17,7 @@ pub(crate) struct Hub {
     /// The last poll that all peers have answered.
     pub(crate) polled: watch::Sender<u64>,
     pub(crate) storage_error: watch::Sender<Option<StoreError>>,
+    pub(crate) counters: Counters,
 }
 
 impl Hub {
@@ -26,6 +27,7 @@ impl Hub {
             watched: Mutex::default(),
             polled: watch::Sender::new(0),
             storage_error: watch::Sender::new(None),
+            counters: Counters::default(),
         }
     }
 

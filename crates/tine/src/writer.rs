@@ -28,8 +28,14 @@ pub(crate) enum Job {
 
 pub(crate) struct Submission {
     pub(crate) changes: Vec<Change>,
-    /// `None` for the engine, which gets its outcomes as an input.
-    pub(crate) reply: Option<oneshot::Sender<Result<Outcomes, StoreError>>>,
+    pub(crate) reply: Reply,
+}
+
+/// Who is told the outcomes.
+pub(crate) enum Reply {
+    Caller(oneshot::Sender<Result<Outcomes, StoreError>>),
+    Engine,
+    Nobody,
 }
 
 pub(crate) struct Writer {
@@ -100,8 +106,10 @@ impl Writer {
             self.reseal_at.get_or_insert_with(|| Instant::now() + RESEAL_DELAY);
         }
         let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
+        let began = Instant::now();
         let mut outcomes = match reopened.and_then(|()| self.store.commit(changes)) {
             Ok(commit) => {
+                self.hub.counters.commit(began.elapsed());
                 self.publish(commit.updates).await;
                 Ok(commit.outcomes.into_iter())
             }
@@ -114,8 +122,9 @@ impl Writer {
             let outcomes =
                 outcomes.as_mut().map(|all| all.take(count).collect()).map_err(|error| error.clone());
             match job.reply {
-                Some(reply) => _ = reply.send(outcomes),
-                None => self.tell(outcomes.map_or(Input::WriteFailed, Input::Written)).await,
+                Reply::Caller(reply) => _ = reply.send(outcomes),
+                Reply::Nobody => {}
+                Reply::Engine => self.tell(outcomes.map_or(Input::WriteFailed, Input::Written)).await,
             }
         }
     }

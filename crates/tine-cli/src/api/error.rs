@@ -77,6 +77,7 @@ impl From<Error> for ApiError {
             Error::Unconfirmed { .. } => (StatusCode::CONFLICT, "unconfirmed"),
             Error::Unprovable(_) => (StatusCode::BAD_REQUEST, "unprovable"),
             Error::Bundle { .. } => (StatusCode::BAD_REQUEST, "bad_bundle"),
+            Error::Quota { .. } => (StatusCode::INSUFFICIENT_STORAGE, "quota"),
             Error::Overtaken(_) => (StatusCode::CONFLICT, "try_again"),
             Error::Connect { .. } => (StatusCode::BAD_GATEWAY, "unreachable"),
             Error::Unavailable { .. } => (StatusCode::GATEWAY_TIMEOUT, "unavailable"),

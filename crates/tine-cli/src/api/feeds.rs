@@ -49,6 +49,9 @@ pub async fn follow(State(node): State<Node>, Given(wish): Given<Follow>) -> Ans
     if let Some(name) = wish.name {
         follow = follow.name(name);
     }
+    if let Some(bytes) = wish.quota {
+        follow = follow.quota(Some(bytes).filter(|&bytes| bytes > 0));
+    }
     follow = match (wish.mode, wish.tail) {
         (None, None) => follow,
         (Some(mode), None) => follow.mode(mode),

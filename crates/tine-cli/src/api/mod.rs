@@ -6,6 +6,7 @@ mod extract;
 mod feeds;
 mod forks;
 pub mod framing;
+mod monitoring;
 mod node;
 mod transfer;
 pub mod types;
@@ -17,16 +18,27 @@ use axum::{
 };
 use tine::Node;
 
-pub use self::error::{ApiError, ErrorBody};
+pub use self::{
+    error::{ApiError, ErrorBody},
+    monitoring::serve_monitoring,
+};
 
 type Answer<T> = Result<Json<T>, ApiError>;
 
+/// All that the metrics address serves.
+fn monitoring_routes() -> Router<Node> {
+    Router::new().route("/metrics", get(monitoring::metrics)).route("/health", get(monitoring::health))
+}
+
 pub fn routes(node: Node) -> Router {
-    Router::new()
+    monitoring_routes()
+        .nest("/v1", monitoring_routes())
         .route("/v1/status", get(node::status))
         .route("/v1/events", get(node::events))
         .route("/v1/peers", post(node::connect))
         .route("/v1/peers/{peer}", delete(node::disconnect))
+        .route("/v1/blocked", post(node::block))
+        .route("/v1/blocked/{peer}", delete(node::unblock))
         .route("/v1/feeds", get(feeds::list).post(feeds::create))
         .route("/v1/follow", post(feeds::follow))
         .route("/v1/keys", post(feeds::import_key))

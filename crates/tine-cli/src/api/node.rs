@@ -41,3 +41,14 @@ pub async fn disconnect(State(node): State<Node>, peer: Result<Path<PeerId>, Pat
     node.disconnect(peer_id).await?;
     Ok(Json(Peer { peer_id }))
 }
+
+pub async fn block(State(node): State<Node>, Given(peer): Given<Peer>) -> Answer<Peer> {
+    node.block(peer.peer_id).await?;
+    Ok(Json(peer))
+}
+
+pub async fn unblock(State(node): State<Node>, peer: Result<Path<PeerId>, PathRejection>) -> Answer<Peer> {
+    let Path(peer_id) = peer.map_err(ApiError::bad_request)?;
+    node.unblock(peer_id).await?;
+    Ok(Json(Peer { peer_id }))
+}

@@ -53,6 +53,7 @@ pub struct Follow {
     #[serde(default)]
     pub witnesses: Vec<PeerId>,
     pub quorum: Option<usize>,
+    pub quota: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize)]

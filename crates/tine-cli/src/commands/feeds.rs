@@ -65,11 +65,14 @@ impl Session {
 
     pub async fn follow(
         mut self,
-        args::Follow { feed, name, mode, tail, witness: witnesses, quorum }: args::Follow,
+        args::Follow { feed, name, mode, tail, witness: witnesses, quorum, quota }: args::Follow,
     ) -> Result<()> {
         let feed: FeedStatus = self
             .client
-            .post("/v1/follow", &types::Follow { feed, name, mode, tail, witnesses, quorum })
+            .post(
+                "/v1/follow",
+                &types::Follow { feed, name, mode, tail, witnesses, quorum, quota: quota.map(|size| size.0) },
+            )
             .await?;
         if let Some(quorum) = feed.quorum.as_ref().filter(|quorum| !quorum.majority) {
             note(format_args!(

@@ -42,7 +42,7 @@ pub async fn run(Args { home, json, command }: Args) -> Result<()> {
         Command::Verify { file, other } => verify::run(&file, other.as_deref(), output),
         Command::Schemes { length } => schemes::run(length, output),
         Command::Prefix(command) => prefix::run(command, output),
-        Command::Run(options) => daemon::run(Home::locate(home)?, options, output).await,
+        Command::Run(options) => daemon::run(Home::locate(home)?, *options, output).await,
         Command::Status => connect().await?.status().await,
         Command::Feeds { all } => connect().await?.feeds(all).await,
         Command::Create { name } => connect().await?.create(name).await,
@@ -64,6 +64,24 @@ pub async fn run(Args { home, json, command }: Args) -> Result<()> {
         Command::Connect { address } => {
             let peer: Peer = connect().await?.client.post("/v1/peers", &Connect { address }).await?;
             output.show(&peer, |peer| format!("connected to {}", peer.peer_id))
+        }
+        Command::Block { peer } => {
+            let peer: Peer = connect().await?.client.post("/v1/blocked", &Peer { peer_id: peer }).await?;
+            output.show(&peer, |peer| format!("blocked {}", peer.peer_id))
+        }
+        Command::Unblock { peer } => {
+            let peer: Peer = connect().await?.client.delete(&format!("/v1/blocked/{peer}")).await?;
+            output.show(&peer, |peer| format!("{} is not blocked", peer.peer_id))
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(
+                shell,
+                &mut <Args as clap::CommandFactory>::command(),
+                "tine",
+                &mut script,
+            );
+            output.write(&script)
         }
         Command::Disconnect { peer } => {
             let peer: Peer = connect().await?.client.delete(&format!("/v1/peers/{peer}")).await?;

@@ -16,7 +16,7 @@ impl Session {
 }
 
 fn describe(status: &Status) -> String {
-    let mut text = format!("node {}\n", status.peer_id);
+    let mut text = format!("node {}\n  reachability: {}\n", status.peer_id, status.reachability);
     text += &table("  ", status.addresses.iter().map(|address| [address.to_string()]));
     if let Some(error) = &status.storage_error {
         text += &format!("\nFETCHING IS PAUSED: {}\n", Escaped(error));
@@ -30,7 +30,7 @@ fn describe(status: &Status) -> String {
             .iter()
             .map(|peer| {
                 let direction = if peer.inbound { "dialled us" } else { "dialled" };
-                [peer.address.to_string(), format!("{direction} {}", age(peer.since))]
+                [peer.address.to_string(), format!("{direction} {}, by {}", age(peer.since), peer.transport)]
             })
             .chain(
                 status
@@ -39,6 +39,8 @@ fn describe(status: &Status) -> String {
                     .map(|address| [address.to_string(), "not connected; redialling".into()]),
             ),
     );
+
+    text += &table("  ", status.blocked.iter().map(|peer| [peer.to_string(), "blocked".into()]));
 
     text += &format!("\nfeeds: {}\n", status.feeds.len());
     status.feeds.iter().fold(text, |text, feed| text + &describe_feed(feed))
@@ -55,6 +57,7 @@ fn describe_feed(feed: &FeedStatus) -> String {
         text +=
             &format!("    RECOVERING, because {}; waiting for {}\n", recovery.cause, recovery.waiting_for);
     }
+    text.extend(feed.paused.iter().map(|why| format!("    PAUSED: {why}\n")));
     if let Some(quorum) = &feed.quorum {
         let caveat = if quorum.majority { "" } else { ", which is NOT A MAJORITY" };
         text += &format!("    needs {} of {} witnesses{caveat}\n", quorum.required, quorum.witnesses.len());

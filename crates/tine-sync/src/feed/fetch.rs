@@ -10,7 +10,7 @@ use tine_proto::{Growth, Lane, Reply, Request};
 use tine_store::Op;
 
 use super::{Feed, remote::Remote};
-use crate::{DemandId, Offence, SessionId, context::Context, limits::REPLY_SIZE, session::Purpose};
+use crate::{DemandId, Offence, Quota, SessionId, context::Context, limits::REPLY_SIZE, session::Purpose};
 
 /// Assumed until some entries have been seen.
 const FIRST_GUESS_AT_ENTRY_SIZE: u64 = 4 << 10;
@@ -22,6 +22,19 @@ impl Feed {
             Some(range) => self.demands.insert(id, range),
             None => self.demands.remove(&id),
         };
+    }
+
+    /// The first entry that a reader waits for.
+    pub(super) fn demanded(&self) -> Option<u64> {
+        let missing = |range: &Range<u64>| self.record.held.gaps(range).next().map(|gap| gap.start);
+        self.demands.values().filter_map(missing).find(|&index| index < self.record.length())
+    }
+
+    /// The quota under which not even one more entry fits, if one is wanted.
+    pub(super) fn paused_by(&self, cx: &Context) -> Option<Quota> {
+        let (room, quota) = cx.ledger.room(&self.record)?;
+        let is_idle = self.arriving.is_empty() && self.record.first_missing().or(self.demanded()).is_some();
+        (is_idle && room < self.entry_size.unwrap_or(1).max(1)).then_some(quota)
     }
 
     /// Asks each peer in turn for a range, until all are busy or have nothing more for us.
@@ -63,7 +76,9 @@ impl Feed {
         let mean = self.record.bytes.checked_div(self.record.held_count());
         let entry_size = self.entry_size.or(mean).unwrap_or(FIRST_GUESS_AT_ENTRY_SIZE).max(1);
         let chunk = 1 << (REPLY_SIZE as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST).ilog2();
-        let range = wanted.start..wanted.end.min((wanted.start / chunk + 1) * chunk);
+        let affordable = self.affordable(cx, entry_size).filter(|&count| count > 0)?;
+        let range = wanted.start
+            ..wanted.end.min((wanted.start / chunk + 1) * chunk).min(wanted.start.saturating_add(affordable));
         let anchor = self.anchor(cx, &range, remote.length())?;
         let range = range.start..range.end.min(anchor.vertex.end());
 
@@ -72,6 +87,13 @@ impl Feed {
         let request = Request::Entries { feed, range: range.clone(), anchor: anchor.into() };
         cx.ask(session, feed, request, Purpose::Entries { range, anchor }, cost);
         Some(())
+    }
+
+    /// How many more entries the quotas let us ask for. Until a size has been seen, one is worth a try.
+    fn affordable(&self, cx: &Context, entry_size: u64) -> Option<u64> {
+        let Some((room, _)) = cx.ledger.room(&self.record) else { return Some(u64::MAX) };
+        let count = (room / entry_size).max((room > 0 && self.entry_size.is_none()).into());
+        count.checked_sub(self.requested.iter().map(|range| range.end - range.start).sum())
     }
 
     /// The smallest subtree that we know and that holds all of `range`, else the one that holds
@@ -152,11 +174,13 @@ impl Feed {
     }
 
     fn keep(&mut self, cx: &mut Context, entries: ProvenEntries) {
-        let batch = entries.batch();
-        // Less the byte or so that each entry's size takes, so that 64 KiB entries go 16 to a request.
-        let mean = (batch.packed().len() / batch.len().max(1)) as u64;
-        self.entry_size = Some(mean - mean / 128);
-        if !cx.writes.paused && self.record.keeps_tree() {
+        let (bytes, count) = (entries.batch().payload_size() as u64, entries.batch().len().max(1) as u64);
+        // Rounded up, so that what was too much for a quota is asked for again in a smaller part.
+        self.entry_size = Some(bytes.div_ceil(count));
+        if cx.ledger.room(&self.record).is_some_and(|(room, _)| room < bytes) {
+            self.peers_changed(cx);
+        } else if !cx.writes.paused && self.record.keeps_tree() {
+            cx.ledger.promise(self.id(), bytes);
             self.arriving.insert(entries.range());
             cx.writes.push(self.id(), Op::Fill(entries));
         }

@@ -4,8 +4,8 @@ use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
 
 use tine_store::{Change, FeedRecord, Holder, Op};
 
-use super::Feed;
-use crate::{Action, FeedReport, PeerReport, Standing, Time, context::Context};
+use super::{Feed, remote::Remote};
+use crate::{Action, FeedCompany, FeedReport, PeerReport, SessionId, Standing, Time, context::Context};
 
 const MAX_REMEMBERED: usize = 32;
 /// Confirmations come as often as appends, and are not worth a commit each.
@@ -86,6 +86,24 @@ impl Feed {
             })
         });
         let by_peer: BTreeMap<_, _> = gone.chain(present).map(|report| (report.peer, report)).collect();
-        FeedReport { peers: by_peer.into_values().collect(), cosigned: self.cosigned_lengths() }
+        FeedReport {
+            peers: by_peer.into_values().collect(),
+            cosigned: self.cosigned_lengths(),
+            paused: self.paused_by(cx),
+        }
+    }
+
+    pub(crate) fn company(&self, each_session: impl FnMut(SessionId)) -> FeedCompany {
+        self.remotes.keys().copied().for_each(each_session);
+        let has_head = self.record.head.is_some() || self.record.writable;
+        let missing = if has_head { self.record.first_missing().or(self.demanded()) } else { Some(0) };
+        let helps = |remote: &Remote| {
+            missing.is_none_or(|index| remote.held.contains(&index) || !has_head && remote.head.is_some())
+        };
+        FeedCompany {
+            feed: self.id(),
+            has_head,
+            peers: if self.remotes.values().any(helps) { self.remotes.len() } else { 0 },
+        }
     }
 }

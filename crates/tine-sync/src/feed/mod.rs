@@ -260,7 +260,11 @@ impl Feed {
         self.announce_change(cx, &old);
     }
 
-    pub(crate) fn written(&mut self, fate: Fate) {
+    pub(crate) fn written(&mut self, cx: &mut Context, fate: Fate) {
+        // Whoever waits learns only now that a quota has been reached.
+        if cx.ledger.room(&self.record).is_some() {
+            self.peers_changed(cx);
+        }
         self.arriving.clear();
         self.cosigning.clear();
         self.recovery.note_written();

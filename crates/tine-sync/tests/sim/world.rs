@@ -83,7 +83,8 @@ impl World {
 
     pub fn add(&mut self, conduct: Conduct) -> usize {
         let (store, key) = (Store::in_memory().unwrap(), NodeKey::from_seed(self.dice.random()));
-        let config = Config { relay_all: true, cosigner: None, seed: self.dice.random() };
+        let config =
+            Config { relay_all: true, cosigner: None, quotas: Quotas::default(), seed: self.dice.random() };
         self.nodes.push(Node {
             replicator: Replicator::new(config.clone(), store.reader().clone(), self.now),
             key,

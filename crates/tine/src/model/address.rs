@@ -1,6 +1,10 @@
 //! Where a node can be reached.
 
-use std::{fmt, net::SocketAddr, str::FromStr};
+use std::{
+    fmt,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    str::FromStr,
+};
 
 use libp2p::{Multiaddr, multiaddr::Protocol};
 use tine_feed::PeerId;
@@ -9,7 +13,8 @@ use super::text::{ParseError, excerpt, serde_as_text};
 use crate::Transport;
 
 /// A multiaddr over TCP or QUIC, such as `/ip4/192.0.2.7/tcp/4001` or
-/// `/dns/example.org/udp/4001/quic-v1`. It may end in `/p2p/` and the id of the peer expected there.
+/// `/dns/example.org/udp/4001/quic-v1`. It may end in `/p2p/` and the id of the peer expected there,
+/// and go through a relay: `…/p2p/RELAY/p2p-circuit/p2p/PEER`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address(pub(crate) Multiaddr);
 
@@ -30,10 +35,48 @@ impl Address {
             _ => return None,
         };
         let ([Tcp(_), rest @ ..] | [Udp(_), QuicV1, rest @ ..]) = rest else { return None };
+        let rest = if let [P2p(_), P2pCircuit, rest @ ..] = rest { rest } else { rest };
         let is_plain = address.to_string().bytes().all(|byte| byte.is_ascii_graphic());
         let is_usable = matches!(rest, [] | [P2p(_)]) && is_plain && address.len() <= 255;
         let names_a_peer = !rest.is_empty();
         is_usable.then(|| Self(address.clone())).filter(|it| it.peer().is_some() == names_a_peer)
+    }
+
+    /// Those that can be dialled of the addresses that somebody gave for `peer`.
+    pub(crate) fn usable(peer: PeerId, addresses: impl IntoIterator<Item = Multiaddr>) -> Vec<Self> {
+        let is_real = |address: &Self| {
+            address.socket().is_none_or(|it| !it.ip().is_unspecified() && !it.ip().is_multicast())
+        };
+        let usable = addresses
+            .into_iter()
+            .filter_map(Self::checked)
+            .filter(is_real)
+            .map(|address| address.with_peer(peer));
+        let mut usable: Vec<Self> = usable.collect();
+        usable.sort_by_key(|address| (address.scope(), address.clone()));
+        usable.dedup();
+        usable.truncate(crate::Link::MAX_ADDRESSES);
+        usable
+    }
+
+    /// 0 for the whole internet, 1 for one network, 2 for one machine.
+    fn scope(&self) -> u8 {
+        let is_shared = |ip: Ipv4Addr| ip.octets()[0] == 100 && ip.octets()[1] & 0xc0 == 64;
+        match self.socket().map(|socket| socket.ip()) {
+            Some(ip) if ip.is_loopback() => 2,
+            Some(IpAddr::V4(ip)) => (ip.is_private() || ip.is_link_local() || is_shared(ip)).into(),
+            Some(IpAddr::V6(ip)) => (ip.is_unique_local() || ip.is_unicast_link_local()).into(),
+            None => 0,
+        }
+    }
+
+    pub(crate) fn is_local(&self) -> bool {
+        self.scope() > 0
+    }
+
+    /// Whether it can mean the same to us as to a peer that we see at `seen_at`.
+    pub(crate) fn is_within_reach_of(&self, seen_at: &Self) -> bool {
+        self.scope() <= seen_at.scope()
     }
 
     pub(crate) fn without_peer(&self) -> Self {
@@ -50,7 +93,14 @@ impl Address {
     }
 
     pub(crate) fn transport(&self) -> Transport {
-        if self.0.iter().any(|part| part == Protocol::QuicV1) { Transport::Quic } else { Transport::Tcp }
+        let has = |protocol| self.0.iter().any(|part| part == protocol);
+        if has(Protocol::P2pCircuit) {
+            Transport::Relay
+        } else if has(Protocol::QuicV1) {
+            Transport::Quic
+        } else {
+            Transport::Tcp
+        }
     }
 
     pub(crate) fn socket(&self) -> Option<SocketAddr> {

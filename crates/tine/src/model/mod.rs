@@ -5,6 +5,7 @@ mod entry;
 mod event;
 mod fork;
 mod link;
+mod metrics;
 mod quorum;
 mod status;
 mod text;
@@ -14,9 +15,12 @@ pub use entry::Entry;
 pub use event::Event;
 pub use fork::{BranchReport, ForkReport};
 pub use link::Link;
+pub(crate) use metrics::Counters;
+pub use metrics::Metrics;
 pub use quorum::{Cosigned, QuorumStatus};
 pub use status::{
-    FeedPeer, FeedState, FeedStatus, Mode, PeerStatus, Recovery, RecoveryCause, Standing, Status, Transport,
+    FeedPeer, FeedState, FeedStatus, Mode, PeerStatus, Reachability, Recovery, RecoveryCause, Standing,
+    Status, Transport,
 };
 pub(crate) use text::excerpt;
 pub use text::{ParseError, Payload};

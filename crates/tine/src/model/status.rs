@@ -16,12 +16,16 @@ use crate::{Address, Cosigned, QuorumStatus};
 pub struct Status {
     /// Its id.
     pub peer_id: PeerId,
-    /// Where it listens. Each ends in its id.
+    /// Where it can be dialled. Each ends in its id.
     pub addresses: Vec<Address>,
+    /// Whether others can dial it.
+    pub reachability: Reachability,
     /// The peers that are connected.
     pub peers: Vec<PeerStatus>,
     /// The remembered peers that are not, and are being redialled.
     pub redialling: Vec<Address>,
+    /// The peers that it refuses.
+    pub blocked: Vec<PeerId>,
     /// The feeds that it writes or follows.
     pub feeds: Vec<FeedStatus>,
     /// Why nothing can be stored, while that is so.
@@ -37,6 +41,25 @@ pub enum Transport {
     Tcp,
     /// QUIC.
     Quic,
+    /// A circuit through a relay.
+    Relay,
+}
+
+/// Whether others can dial a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Reachability {
+    /// No peer has tried yet.
+    Unknown,
+    /// A peer has dialled it back at a public address, or it was told that it has one.
+    Public,
+    /// A peer on its own network has dialled it back.
+    Local,
+    /// It is not known to be dialable, and is using a relay.
+    Relayed,
+    /// Peers cannot dial it, and it has no relay.
+    Unreachable,
 }
 
 /// A connected peer.
@@ -120,7 +143,7 @@ macro_rules! display_as_serialized {
     )*};
 }
 
-display_as_serialized!(Transport, Mode, FeedState, Standing);
+display_as_serialized!(Reachability, Transport, Mode, FeedState, Standing);
 
 /// One feed on one node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -136,6 +159,8 @@ pub struct FeedStatus {
     pub held: u64,
     /// Their size.
     pub bytes: u64,
+    /// How many were dropped on purpose.
+    pub cleared: u64,
     /// The digest at that length.
     #[serde(with = "hex")]
     pub digest: Digest,
@@ -151,6 +176,8 @@ pub struct FeedStatus {
     pub state: FeedState,
     /// Why it is recovering, while it is.
     pub recovery: Option<Recovery>,
+    /// Why its entries are not being fetched, while a quota stops that.
+    pub paused: Option<String>,
     /// The cosignatures that its heads need, if any.
     pub quorum: Option<QuorumStatus>,
     /// The cosignatures that are kept, newest first.
@@ -252,6 +279,7 @@ impl FeedStatus {
             length: record.length(),
             held: record.held_count(),
             bytes: record.bytes,
+            cleared: record.cleared.iter().map(|range| range.end - range.start).sum(),
             digest: record.checkpoint().digest,
             mode,
             tail,
@@ -259,6 +287,7 @@ impl FeedStatus {
             followed: record.followed,
             state,
             recovery: Recovery::of(record).filter(|_| state == FeedState::Recovering),
+            paused: report.paused.map(|quota| quota.to_string()),
             quorum: QuorumStatus::of(record, &report),
             cosignatures: Cosigned::of(record),
             peers: report.peers.into_iter().map(FeedPeer::of).collect(),

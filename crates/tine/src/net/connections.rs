@@ -1,4 +1,5 @@
-//! The connections that are open: one to each peer, and none to a peer that has just misbehaved.
+//! The connections that are open, and which of them carry a session: one for each peer, and none
+//! for a peer that has just misbehaved.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -9,35 +10,44 @@ use libp2p::{core::ConnectedPoint, swarm::ConnectionId};
 use tine_feed::PeerId;
 use tokio::time::Instant;
 
-use crate::{Address, PeerStatus};
+use crate::{Address, PeerStatus, Transport};
 
 const BAN: Duration = Duration::from_secs(60);
 const MAX_BANS: usize = 4096;
-/// Two connections made within this long are taken for two peers dialling each other at once.
+/// Two sessions begun within this long are taken for two peers dialling each other at once.
 const SIMULTANEOUS: Duration = Duration::from_secs(2);
 
 pub(super) struct Connection {
     pub(super) peer: PeerId,
     pub(super) endpoint: ConnectedPoint,
-    pub(super) has_session: bool,
-    opened_at: Instant,
+    /// When its session began, if it has one that has not been superseded.
+    pub(super) session_since: Option<Instant>,
 }
 
 impl Connection {
-    /// Whether our side opens the streams.
-    pub(super) fn is_dialler(&self) -> bool {
-        matches!(self.endpoint, ConnectedPoint::Dialer { role_override, .. } if role_override.is_dialer())
+    pub(super) fn address(&self) -> Address {
+        let address = match &self.endpoint {
+            ConnectedPoint::Listener { local_addr, .. } if self.endpoint.is_relayed() => local_addr,
+            endpoint => endpoint.get_remote_address(),
+        };
+        Address(address.clone()).with_peer(self.peer)
     }
 
-    fn status(&self) -> PeerStatus {
-        let address = Address(self.endpoint.get_remote_address().clone()).with_peer(self.peer);
-        PeerStatus {
+    /// Whether our side is the one to open the streams. When TCP punches a hole, both sides dial.
+    pub(super) fn is_dialler(&self) -> bool {
+        matches!(self.endpoint, ConnectedPoint::Dialer { role_override, .. }
+            if role_override.is_dialer() || self.address().transport() == Transport::Quic)
+    }
+
+    fn status(&self) -> Option<PeerStatus> {
+        let (address, since) = (self.address(), SystemTime::now() - self.session_since?.elapsed());
+        Some(PeerStatus {
             peer_id: self.peer,
             transport: address.transport(),
             address,
-            inbound: self.endpoint.is_listener(),
-            since: SystemTime::now() - self.opened_at.elapsed(),
-        }
+            inbound: !self.is_dialler(),
+            since,
+        })
     }
 }
 
@@ -52,34 +62,43 @@ impl Connections {
         Self { me, open: BTreeMap::new(), banned_until: HashMap::new() }
     }
 
-    pub(super) fn to(&self, peer: PeerId) -> impl Iterator<Item = (&ConnectionId, &Connection)> {
-        self.open.iter().filter(move |(_, connection)| connection.peer == peer)
+    pub(super) fn sessions(&self) -> impl Iterator<Item = (ConnectionId, &Connection)> {
+        self.open
+            .iter()
+            .filter(|(_, connection)| connection.session_since.is_some())
+            .map(|(&id, it)| (id, it))
     }
 
-    pub(super) fn has_session(&self, peer: PeerId) -> bool {
-        self.to(peer).any(|(_, connection)| connection.has_session)
+    pub(super) fn session_with(&self, peer: PeerId) -> Option<(ConnectionId, &Connection)> {
+        self.sessions().find(|(_, connection)| connection.peer == peer)
     }
 
-    /// Adds a connection, and returns those to close because of it.
-    pub(super) fn add(
-        &mut self,
-        id: ConnectionId,
-        peer: PeerId,
-        endpoint: ConnectedPoint,
-    ) -> Vec<ConnectionId> {
-        let new = Connection { peer, endpoint, has_session: false, opened_at: Instant::now() };
-        // Both ends must choose alike. A peer that dials again has lost the old connection, so the
-        // newer wins; of two made at once, the one that the smaller id dialled.
-        let prevails = |old: &Connection| {
-            old.opened_at.elapsed() < SIMULTANEOUS
-                && old.is_dialler() != new.is_dialler()
-                && old.is_dialler() == (self.me < peer)
+    /// Begins a session on a connection, unless that is refused. Returns the one that loses, if any.
+    pub(super) fn begin_session(&mut self, id: ConnectionId) -> Option<ConnectionId> {
+        let new = self.open.get(&id)?;
+        // Both ends must choose alike. Direct beats relayed. A peer that dials again has lost its old
+        // session, so the newer wins; of two begun at once, the one that the smaller id dialled.
+        let prevails = |old: &Connection| match (old.endpoint.is_relayed(), new.endpoint.is_relayed()) {
+            (true, false) => false,
+            _ if old.session_since.is_some_and(|since| since.elapsed() > SIMULTANEOUS) => false,
+            (false, true) => true,
+            _ => old.is_dialler() != new.is_dialler() && old.is_dialler() == (self.me < new.peer),
         };
-        let is_banned = self.banned_until.get(&peer).is_some_and(|&until| until > Instant::now());
-        let is_refused = is_banned || self.to(peer).any(|(_, old)| prevails(old));
-        let losers = if is_refused { vec![id] } else { self.to(peer).map(|(&old, _)| old).collect() };
-        self.open.insert(id, new);
-        losers
+        let rival = self.session_with(new.peer);
+        if self.is_banned(new.peer) || rival.is_some_and(|(_, old)| prevails(old)) {
+            return Some(id);
+        }
+        let loser = rival.map(|(old, _)| old);
+        for (connection, since) in
+            loser.map(|old| (old, None)).into_iter().chain([(id, Some(Instant::now()))])
+        {
+            self.open.entry(connection).and_modify(|connection| connection.session_since = since);
+        }
+        loser
+    }
+
+    pub(super) fn is_banned(&self, peer: PeerId) -> bool {
+        self.banned_until.get(&peer).is_some_and(|&until| until > Instant::now())
     }
 
     pub(super) fn ban(&mut self, peer: PeerId) {
@@ -90,7 +109,8 @@ impl Connections {
     }
 
     pub(super) fn statuses(&self) -> Vec<PeerStatus> {
-        let live = self.open.values().filter(|connection| connection.has_session);
-        live.map(|it| (it.peer, it.status())).collect::<BTreeMap<_, _>>().into_values().collect()
+        let mut statuses: Vec<PeerStatus> = self.open.values().filter_map(Connection::status).collect();
+        statuses.sort_by_key(|status| status.peer_id);
+        statuses
     }
 }

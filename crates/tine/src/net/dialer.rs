@@ -1,38 +1,56 @@
-//! Keeping connected to the peers that the user asked for.
+//! Dialling the peers with which we want a session, again and again for those that we keep.
 
 use std::{collections::HashSet, time::Duration};
 
-use libp2p::swarm::{ConnectionId, DialError, dial_opts::DialOpts};
+use libp2p::swarm::{
+    ConnectionId, DialError,
+    dial_opts::{DialOpts, PeerCondition},
+};
 use tine_feed::PeerId;
 use tokio::{sync::oneshot, time::Instant};
 
-use super::{causes, swarm::Swarm};
+use super::{causes, swarm::Swarm, to_libp2p};
 use crate::{Address, Transport};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LAST_RETRY: Duration = Duration::from_secs(15);
-/// A connection that ends sooner than this counts as one more failure.
+/// How long a peer is left alone after we made room by dropping it, or found it and could not reach it.
+const REST: Duration = Duration::from_secs(60);
+/// A session that ends sooner than this counts as one more failure.
 const STEADY: Duration = Duration::from_secs(5);
-/// TCP is the faster, so QUIC is tried only if TCP has not succeeded by then.
-const QUIC_DELAY: Duration = Duration::from_millis(300);
+/// Fastest first. Each is tried only if those before it have not succeeded within `WAVE_DELAY`.
+const WAVES: [Transport; 3] = [Transport::Tcp, Transport::Quic, Transport::Relay];
+const WAVE_DELAY: Duration = Duration::from_millis(300);
+const MAX_DIALLING: usize = 8;
+const MAX_FOUND: usize = 256;
 
 pub(crate) type Connected = oneshot::Sender<Result<PeerId, String>>;
+
+enum Purpose {
+    /// The user asked to stay connected.
+    Keep,
+    /// A caller waits for one attempt.
+    Report(Connected),
+    /// Discovery found it.
+    Try,
+    /// It is only remembered, so that it is not tried again at once.
+    Rest,
+    Done,
+}
+
+enum State {
+    Waiting(Instant),
+    Dialling { dials: HashSet<ConnectionId>, wave: usize, wave_at: Instant, cause: String },
+    Connected(Instant),
+}
 
 struct Target {
     /// Unknown, for an address without one, until it first answers.
     peer: Option<PeerId>,
     addresses: Vec<Address>,
-    /// A target that is not kept gets one attempt, for the caller that waits.
-    is_kept: bool,
-    waiter: Option<Connected>,
+    purpose: Purpose,
     failures: u32,
     state: State,
-}
-
-enum State {
-    Waiting(Instant),
-    Dialling { dials: HashSet<ConnectionId>, quic_at: Option<Instant>, cause: String },
-    Connected(Instant),
 }
 
 #[derive(Default)]
@@ -44,27 +62,50 @@ impl Dialer {
     /// Stays connected to the one peer at `addresses`.
     pub(super) fn keep(&mut self, addresses: Vec<Address>) {
         let peer = addresses.first().and_then(Address::peer);
-        match self.targets.iter_mut().find(|target| target.is_kept && peer.is_some() && target.peer == peer) {
+        match self.targets.iter_mut().find(|target| target.is_kept() && peer.is_some() && target.peer == peer)
+        {
             Some(target) => {
                 target.addresses = addresses;
                 target.hurry();
             }
-            None => self.add(addresses, None),
+            None => self.add(addresses, Purpose::Keep),
         }
     }
 
     /// Dials once, and tells `waiter` how it went.
     pub(super) fn try_once(&mut self, address: Address, waiter: Connected) {
-        self.add(vec![address], Some(waiter));
+        self.add(vec![address], Purpose::Report(waiter));
     }
 
-    fn add(&mut self, addresses: Vec<Address>, waiter: Option<Connected>) {
+    pub(super) fn try_found(&mut self, addresses: Vec<Address>) {
+        if self.targets.iter().filter(|target| !target.is_kept()).count() < MAX_FOUND {
+            self.add(addresses, Purpose::Try);
+        }
+    }
+
+    fn add(&mut self, addresses: Vec<Address>, purpose: Purpose) {
         let (peer, state) = (addresses.first().and_then(Address::peer), State::Waiting(Instant::now()));
-        self.targets.push(Target { peer, addresses, is_kept: waiter.is_none(), waiter, failures: 0, state });
+        self.targets.push(Target { peer, addresses, purpose, failures: 0, state });
     }
 
     pub(super) fn forget(&mut self, peer: PeerId) -> bool {
-        self.targets.extract_if(.., |target| target.is_kept && target.peer == Some(peer)).count() > 0
+        self.targets.extract_if(.., |target| target.is_kept() && target.peer == Some(peer)).count() > 0
+    }
+
+    /// Leaves a peer alone for a while, although its session is about to end.
+    pub(super) fn evict(&mut self, peer: PeerId) {
+        let state = || State::Waiting(Instant::now() + REST);
+        self.targets
+            .iter_mut()
+            .filter(|it| it.is_kept() && it.peer == Some(peer))
+            .for_each(|it| it.state = state());
+        self.targets.push(Target {
+            peer: Some(peer),
+            addresses: Vec::new(),
+            purpose: Purpose::Rest,
+            failures: 0,
+            state: state(),
+        });
     }
 
     /// Somebody is waiting, so no backoff is sat out.
@@ -72,21 +113,51 @@ impl Dialer {
         self.targets.iter_mut().for_each(Target::hurry);
     }
 
+    pub(super) fn is_kept(&self, peer: PeerId) -> bool {
+        self.targets.iter().any(|target| target.is_kept() && target.peer == Some(peer))
+    }
+
+    /// Whether discovery should pass this peer over. A kept peer that is not answering may have moved.
+    pub(super) fn is_trying(&self, peer: PeerId) -> bool {
+        self.targets
+            .iter()
+            .any(|target| target.peer == Some(peer) && (!target.is_kept() || target.failures == 0))
+    }
+
+    pub(super) fn is_dialling(&self, connection: ConnectionId) -> bool {
+        self.targets.iter().any(|target| target.is_dialling(connection))
+    }
+
     pub(super) fn absent(&self) -> Vec<Address> {
-        let absent = self.targets.iter().filter(|it| it.is_kept && !matches!(it.state, State::Connected(_)));
+        let absent =
+            self.targets.iter().filter(|it| it.is_kept() && !matches!(it.state, State::Connected(_)));
         absent.flat_map(|target| target.addresses.iter().cloned()).collect()
     }
 
-    pub(super) fn deadline(&self) -> Option<Instant> {
-        self.targets.iter().filter_map(Target::deadline).min()
+    /// How many more targets may start dialling, given `room` for more sessions.
+    fn allowance(&self, room: usize) -> usize {
+        let dialling = self.targets.iter().filter(|target| matches!(target.state, State::Dialling { .. }));
+        room.min(MAX_DIALLING).saturating_sub(dialling.count())
     }
 
-    pub(super) fn dial_due(&mut self, swarm: &mut Swarm, has_session: impl Fn(PeerId) -> bool) {
-        let now = Instant::now();
-        for target in self.targets.iter_mut().filter(|target| target.deadline().is_some_and(|at| at <= now)) {
+    pub(super) fn deadline(&self, room: usize) -> Option<Instant> {
+        let may_start = self.allowance(room) > 0;
+        self.targets.iter().filter_map(|target| target.deadline(may_start)).min()
+    }
+
+    pub(super) fn dial_due(&mut self, swarm: &mut Swarm, room: usize, has_session: impl Fn(PeerId) -> bool) {
+        let (now, mut allowance) = (Instant::now(), self.allowance(room));
+        // Those that have waited longest go first, so that unreachable ones cannot starve the rest.
+        self.targets.sort_by_key(|target| target.deadline(true));
+        for target in &mut self.targets {
             match target.peer.filter(|&peer| has_session(peer)) {
+                _ if target.deadline(allowance > 0).is_none_or(|at| at > now) => {}
+                _ if matches!(target.purpose, Purpose::Rest) => target.purpose = Purpose::Done,
                 Some(peer) => target.succeed(peer),
-                None => target.dial(swarm),
+                None => {
+                    allowance = allowance.saturating_sub(matches!(target.state, State::Waiting(_)).into());
+                    target.dial(swarm);
+                }
             }
         }
         self.drop_finished();
@@ -114,17 +185,6 @@ impl Dialer {
         self.drop_finished();
     }
 
-    /// A connection that we dialled lost to another with the same peer, whose fate now decides.
-    pub(super) fn superseded(&mut self, connection: ConnectionId, survivor: ConnectionId) {
-        for target in &mut self.targets {
-            if let State::Dialling { dials, .. } = &mut target.state
-                && dials.remove(&connection)
-            {
-                dials.insert(survivor);
-            }
-        }
-    }
-
     pub(super) fn disconnected(&mut self, peer: PeerId) {
         for target in self.targets.iter_mut().filter(|target| target.peer == Some(peer)) {
             if let State::Connected(since) = target.state {
@@ -135,15 +195,21 @@ impl Dialer {
     }
 
     fn drop_finished(&mut self) {
-        self.targets.retain(|target| target.is_kept || target.waiter.is_some());
+        self.targets.retain(|target| !matches!(target.purpose, Purpose::Done));
     }
 }
 
 impl Target {
-    fn deadline(&self) -> Option<Instant> {
+    fn is_kept(&self) -> bool {
+        matches!(self.purpose, Purpose::Keep)
+    }
+
+    fn deadline(&self, may_start: bool) -> Option<Instant> {
         match self.state {
-            State::Waiting(at) => Some(at),
-            State::Dialling { quic_at, .. } => quic_at,
+            State::Waiting(at) => {
+                (may_start || matches!(self.purpose, Purpose::Report(_) | Purpose::Rest)).then_some(at)
+            }
+            State::Dialling { wave, wave_at, .. } => (wave < WAVES.len()).then_some(wave_at),
             State::Connected(_) => None,
         }
     }
@@ -154,13 +220,32 @@ impl Target {
 
     fn hurry(&mut self) {
         if let State::Waiting(at) = &mut self.state {
-            (*at, self.failures) = (Instant::now(), 0);
+            (*at, self.failures) = (Instant::now().min(*at), 0);
         }
     }
 
     fn succeed(&mut self, peer: PeerId) {
         (self.peer, self.state) = (Some(peer), State::Connected(Instant::now()));
-        self.waiter.take().into_iter().for_each(|waiter| _ = waiter.send(Ok(peer)));
+        if !self.is_kept()
+            && let Purpose::Report(waiter) = std::mem::replace(&mut self.purpose, Purpose::Done)
+        {
+            _ = waiter.send(Ok(peer));
+        }
+    }
+
+    fn fail(&mut self, cause: String) {
+        match std::mem::replace(&mut self.purpose, Purpose::Done) {
+            Purpose::Keep => {
+                // Once, so that a peer that stays away does not fill the log.
+                if self.failures == 0 {
+                    tracing::info!(address = %self.addresses[0], cause, "cannot connect; will keep trying");
+                }
+                self.purpose = Purpose::Keep;
+                self.back_off();
+            }
+            Purpose::Report(waiter) => _ = waiter.send(Err(cause)),
+            _ => (self.purpose, self.state) = (Purpose::Rest, State::Waiting(Instant::now() + LAST_RETRY)),
+        }
     }
 
     fn back_off(&mut self) {
@@ -171,38 +256,23 @@ impl Target {
     }
 
     fn dial(&mut self, swarm: &mut Swarm) {
-        let is_first_wave = matches!(self.state, State::Waiting(_));
-        if is_first_wave {
-            let quic_at = Some(Instant::now() + QUIC_DELAY);
-            self.state = State::Dialling { dials: HashSet::new(), quic_at, cause: String::new() };
+        if matches!(self.state, State::Waiting(_)) {
+            self.state = State::Dialling {
+                dials: HashSet::new(),
+                wave: 0,
+                wave_at: Instant::now(),
+                cause: String::new(),
+            };
         }
-        let State::Dialling { dials, quic_at, cause } = &mut self.state else { return };
-        quic_at.take_if(|_| !is_first_wave);
-
-        let wave =
-            self.addresses.iter().filter(|address| (address.transport() == Transport::Quic) != is_first_wave);
-        let options = match (self.addresses.first().and_then(Address::peer).and_then(super::to_libp2p), wave)
-        {
-            (Some(peer), wave) => {
-                let addresses: Vec<_> = wave.map(|address| address.0.clone()).collect();
-                let is_empty = addresses.is_empty();
-                let options =
-                    DialOpts::peer_id(peer).condition(libp2p::swarm::dial_opts::PeerCondition::Always);
-                let options = options.addresses(addresses);
-                (!is_empty).then(|| if is_first_wave { options.allocate_new_port() } else { options }.build())
-            }
-            (None, mut wave) => wave.next().map(|address| {
-                let options = DialOpts::unknown_peer_id().address(address.0.clone());
-                if is_first_wave { options.allocate_new_port() } else { options }.build()
-            }),
-        };
-        if let Some(options) = options {
+        let State::Dialling { dials, wave, wave_at, cause } = &mut self.state else { return };
+        if let Some(options) = WAVES.get(*wave).and_then(|&transport| options(&self.addresses, transport)) {
             let connection = options.connection_id();
             match swarm.dial(options) {
                 Ok(()) => _ = dials.insert(connection),
                 Err(error) => *cause = explain(&error),
             }
         }
+        (*wave, *wave_at) = (*wave + 1, Instant::now() + WAVE_DELAY);
         self.move_on_if_idle();
     }
 
@@ -217,18 +287,34 @@ impl Target {
 
     fn move_on_if_idle(&mut self) {
         match &mut self.state {
-            State::Dialling { dials, quic_at: Some(at), .. } if dials.is_empty() => *at = Instant::now(),
-            State::Dialling { dials, cause, .. } if dials.is_empty() => {
-                // Once, so that a peer that stays away does not fill the log.
-                if self.is_kept && self.failures == 0 {
-                    tracing::info!(address = %self.addresses[0], cause, "cannot connect; will keep trying");
-                }
-                self.waiter.take().into_iter().for_each(|waiter| _ = waiter.send(Err(cause.clone())));
-                self.back_off();
+            State::Dialling { dials, .. } if !dials.is_empty() => {}
+            State::Dialling { wave, wave_at, .. } if *wave < WAVES.len() => *wave_at = Instant::now(),
+            State::Dialling { cause, .. } => {
+                let cause = std::mem::take(cause);
+                self.fail(cause);
             }
             _ => {}
         }
     }
+}
+
+/// How to dial those of one peer's addresses that use `transport`, if any do.
+fn options(addresses: &[Address], transport: Transport) -> Option<DialOpts> {
+    let addresses: Vec<&Address> =
+        addresses.iter().filter(|address| address.transport() == transport).collect();
+    // From the listening port, two TCP peers that dial each other at once would both start the handshake.
+    let needs_new_port = transport == Transport::Tcp;
+    Some(match addresses.first()?.peer().and_then(to_libp2p) {
+        Some(peer) => {
+            let all = addresses.iter().map(|address| address.0.clone()).collect();
+            let options = DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(all);
+            if needs_new_port { options.allocate_new_port() } else { options }.build()
+        }
+        None => {
+            let options = DialOpts::unknown_peer_id().address(addresses[0].0.clone());
+            if needs_new_port { options.allocate_new_port() } else { options }.build()
+        }
+    })
 }
 
 pub(super) fn explain(error: &DialError) -> String {

@@ -1,17 +1,28 @@
 //! Gossipsub, set up to forward only what the engine has checked.
 
-use std::time::Duration;
+use std::{
+    task::{Context, Poll},
+    time::Duration,
+};
 
 use libp2p::gossipsub::{
     self, ConfigBuilder, IdentTopic, MessageAcceptance, MessageAuthenticity, MessageId, PeerScoreParams,
     PeerScoreThresholds, TopicScoreParams, ValidationMode,
 };
+use libp2p::{
+    Multiaddr,
+    core::{Endpoint, transport::PortUse},
+    swarm::{
+        ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, THandler, THandlerInEvent,
+        THandlerOutEvent, ToSwarm, behaviour::ConnectionEstablished,
+    },
+};
 use tine_feed::PeerId;
 use tine_proto::{Announcement, Shard, Shards};
 use tine_sync::Verdict;
-use tokio::sync::mpsc;
 
-use super::{Arrival, from_libp2p, to_libp2p};
+use super::{Arrival, ToEngine, connections::Connection, from_libp2p, to_libp2p};
+use crate::hub::Hub;
 
 /// What the engine asks of gossipsub.
 pub(crate) enum GossipOrder {
@@ -23,7 +34,7 @@ fn topic(shard: Shard) -> IdentTopic {
     IdentTopic::new(shard.topic())
 }
 
-pub(super) fn behaviour() -> Result<gossipsub::Behaviour, String> {
+fn behaviour() -> Result<gossipsub::Behaviour, String> {
     let config = ConfigBuilder::default()
         .protocol_id("/tine/gossip/1", gossipsub::Version::V1_1)
         // Announcements carry their author's signature, and need no other.
@@ -66,62 +77,135 @@ pub(super) fn behaviour() -> Result<gossipsub::Behaviour, String> {
     Ok(behaviour)
 }
 
-pub(super) fn subscribe(gossip: &mut gossipsub::Behaviour, shards: Shards) {
-    for shard in Shard::all() {
-        if !shards.contains(shard) {
-            gossip.unsubscribe(&topic(shard));
-        } else if let Err(error) = gossip.subscribe(&topic(shard)) {
-            tracing::warn!(%error, "cannot subscribe to a shard");
+/// Gossipsub, kept to the peers with which we have a session. It would tell every connection our
+/// subscriptions, and then hold on to those that were made for one lookup.
+pub(super) struct Gossip(gossipsub::Behaviour);
+
+impl Gossip {
+    pub(super) fn new() -> Result<Self, String> {
+        behaviour().map(Self)
+    }
+
+    /// Sends a peer our subscriptions, as gossipsub does on a peer's first connection.
+    pub(super) fn welcome(
+        &mut self,
+        connection_id: ConnectionId,
+        Connection { peer, endpoint, .. }: &Connection,
+    ) {
+        if let Some(peer_id) = to_libp2p(*peer) {
+            let first = ConnectionEstablished {
+                peer_id,
+                connection_id,
+                endpoint,
+                failed_addresses: &[],
+                other_established: 0,
+            };
+            self.0.on_swarm_event(FromSwarm::ConnectionEstablished(first));
         }
+    }
+
+    pub(super) fn subscribe(&mut self, shards: Shards) {
+        for shard in Shard::all() {
+            if !shards.contains(shard) {
+                self.0.unsubscribe(&topic(shard));
+            } else if let Err(error) = self.0.subscribe(&topic(shard)) {
+                tracing::warn!(%error, "cannot subscribe to a shard");
+            }
+        }
+    }
+
+    pub(super) fn obey(&mut self, order: GossipOrder, hub: &Hub) {
+        match order {
+            GossipOrder::Publish { announcement, round } => {
+                if let Err(error) =
+                    self.0.publish(topic(Shard::of(announcement.feed())), announcement.encode(round))
+                {
+                    tracing::trace!(%error, "not published");
+                }
+            }
+            GossipOrder::Judge { peer, id, verdict } => {
+                to_libp2p(peer).into_iter().for_each(|peer| self.judge(&id, peer, verdict, hub))
+            }
+        }
+    }
+
+    pub(super) fn receive(&mut self, engine: &ToEngine, event: gossipsub::Event) {
+        let gossipsub::Event::Message { propagation_source: source, message_id: id, message } = event else {
+            return;
+        };
+        engine.hub.counters.receive(message.data.len());
+        let shard = Shard::from_topic(message.topic.as_str());
+        let verdict = match (Announcement::decode(&message.data), from_libp2p(source)) {
+            (Ok(None), _) | (_, None) => Verdict::Ignore,
+            (Ok(Some(announcement)), Some(peer)) if shard == Some(Shard::of(announcement.feed())) => {
+                match engine.gossip.try_send(Arrival::Announcement { peer, announcement, id: id.clone() }) {
+                    Ok(()) => return,
+                    Err(_) => Verdict::Ignore,
+                }
+            }
+            _ => Verdict::Reject,
+        };
+        self.judge(&id, source, verdict, &engine.hub);
+    }
+
+    fn judge(&mut self, id: &MessageId, peer: libp2p::PeerId, verdict: Verdict, hub: &Hub) {
+        let acceptance = match verdict {
+            Verdict::Accept => MessageAcceptance::Accept,
+            Verdict::Ignore => MessageAcceptance::Ignore,
+            Verdict::Reject => {
+                tracing::debug!(%peer, "rejected an announcement");
+                hub.counters.reject();
+                MessageAcceptance::Reject
+            }
+        };
+        self.0.report_message_validation_result(id, &peer, acceptance);
     }
 }
 
-pub(super) fn obey(gossip: &mut gossipsub::Behaviour, order: GossipOrder) {
-    match order {
-        GossipOrder::Publish { announcement, round } => {
-            if let Err(error) =
-                gossip.publish(topic(Shard::of(announcement.feed())), announcement.encode(round))
-            {
-                tracing::trace!(%error, "not published");
+impl NetworkBehaviour for Gossip {
+    type ConnectionHandler = THandler<gossipsub::Behaviour>;
+    type ToSwarm = gossipsub::Event;
+
+    fn on_swarm_event(&mut self, event: FromSwarm) {
+        self.0.on_swarm_event(match event {
+            FromSwarm::ConnectionEstablished(it) => {
+                FromSwarm::ConnectionEstablished(ConnectionEstablished { other_established: 1, ..it })
             }
-        }
-        GossipOrder::Judge { peer, id, verdict } => {
-            to_libp2p(peer).into_iter().for_each(|peer| judge(gossip, &id, peer, verdict));
-        }
+            other => other,
+        });
     }
-}
 
-fn judge(gossip: &mut gossipsub::Behaviour, id: &MessageId, peer: libp2p::PeerId, verdict: Verdict) {
-    let acceptance = match verdict {
-        Verdict::Accept => MessageAcceptance::Accept,
-        Verdict::Ignore => MessageAcceptance::Ignore,
-        Verdict::Reject => {
-            tracing::debug!(%peer, "rejected an announcement");
-            MessageAcceptance::Reject
-        }
-    };
-    gossip.report_message_validation_result(id, &peer, acceptance);
-}
+    fn handle_established_inbound_connection(
+        &mut self,
+        id: ConnectionId,
+        peer: libp2p::PeerId,
+        local: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<THandler<Self>, ConnectionDenied> {
+        self.0.handle_established_inbound_connection(id, peer, local, remote)
+    }
 
-pub(super) fn receive(
-    gossip: &mut gossipsub::Behaviour,
-    engine: &mpsc::Sender<Arrival>,
-    event: gossipsub::Event,
-) {
-    let gossipsub::Event::Message { propagation_source: source, message_id: id, message } = event else {
-        return;
-    };
-    let verdict = match (Announcement::decode(&message.data), from_libp2p(source)) {
-        (Ok(None), _) | (_, None) => Verdict::Ignore,
-        (Ok(Some(announcement)), Some(peer))
-            if Shard::from_topic(message.topic.as_str()) == Some(Shard::of(announcement.feed())) =>
-        {
-            match engine.try_send(Arrival::Announcement { peer, announcement, id: id.clone() }) {
-                Ok(()) => return,
-                Err(_) => Verdict::Ignore,
-            }
-        }
-        _ => Verdict::Reject,
-    };
-    judge(gossip, &id, source, verdict);
+    fn handle_established_outbound_connection(
+        &mut self,
+        id: ConnectionId,
+        peer: libp2p::PeerId,
+        address: &Multiaddr,
+        role: Endpoint,
+        port_use: PortUse,
+    ) -> Result<THandler<Self>, ConnectionDenied> {
+        self.0.handle_established_outbound_connection(id, peer, address, role, port_use)
+    }
+
+    fn on_connection_handler_event(
+        &mut self,
+        peer: libp2p::PeerId,
+        id: ConnectionId,
+        event: THandlerOutEvent<Self>,
+    ) {
+        self.0.on_connection_handler_event(peer, id, event);
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ToSwarm<gossipsub::Event, THandlerInEvent<Self>>> {
+        self.0.poll(cx)
+    }
 }

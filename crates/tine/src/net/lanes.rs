@@ -1,4 +1,4 @@
-//! A libp2p behaviour that gives each connection its two long-lived streams.
+//! A libp2p behaviour that gives a connection the two long-lived streams of a session.
 //!
 //! The ready-made ones do not fit: `libp2p-stream` drops inbound streams under load, and
 //! request-response opens a stream for each request and cannot push.
@@ -18,7 +18,7 @@ use libp2p::{
     },
     swarm::{
         ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm,
-        NetworkBehaviour, SubstreamProtocol, ToSwarm, handler::ConnectionEvent,
+        NetworkBehaviour, NotifyHandler, SubstreamProtocol, ToSwarm, handler::ConnectionEvent,
     },
 };
 use tine_proto::Lane;
@@ -32,12 +32,51 @@ pub(crate) struct Opened {
 
 #[derive(Default)]
 pub(crate) struct Lanes {
-    opened: VecDeque<Opened>,
+    queue: VecDeque<ToSwarm<Opened, Open>>,
+    /// While the node is offline, no connection is made for any protocol.
+    pub(crate) refuse_all: bool,
+}
+
+/// Tells a handler to open both streams.
+#[derive(Debug)]
+pub(crate) struct Open;
+
+impl Lanes {
+    pub(super) fn open(&mut self, peer_id: PeerId, connection: ConnectionId) {
+        self.queue.push_back(ToSwarm::NotifyHandler {
+            peer_id,
+            handler: NotifyHandler::One(connection),
+            event: Open,
+        });
+    }
+
+    fn admit<T: Default>(&self) -> Result<T, ConnectionDenied> {
+        if self.refuse_all { Err(ConnectionDenied::new("this node is offline")) } else { Ok(T::default()) }
+    }
 }
 
 impl NetworkBehaviour for Lanes {
     type ConnectionHandler = Handler;
     type ToSwarm = Opened;
+
+    fn handle_pending_inbound_connection(
+        &mut self,
+        _: ConnectionId,
+        _: &Multiaddr,
+        _: &Multiaddr,
+    ) -> Result<(), ConnectionDenied> {
+        self.admit()
+    }
+
+    fn handle_pending_outbound_connection(
+        &mut self,
+        _: ConnectionId,
+        _: Option<PeerId>,
+        _: &[Multiaddr],
+        _: Endpoint,
+    ) -> Result<Vec<Multiaddr>, ConnectionDenied> {
+        self.admit()
+    }
 
     fn handle_established_inbound_connection(
         &mut self,
@@ -46,7 +85,7 @@ impl NetworkBehaviour for Lanes {
         _: &Multiaddr,
         _: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        Ok(Handler::new(Endpoint::Listener))
+        self.admit()
     }
 
     fn handle_established_outbound_connection(
@@ -54,10 +93,10 @@ impl NetworkBehaviour for Lanes {
         _: ConnectionId,
         _: PeerId,
         _: &Multiaddr,
-        role: Endpoint,
+        _: Endpoint,
         _: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
-        Ok(Handler::new(role))
+        self.admit()
     }
 
     fn on_swarm_event(&mut self, _: FromSwarm) {}
@@ -68,15 +107,16 @@ impl NetworkBehaviour for Lanes {
         connection: ConnectionId,
         streams: Option<[Stream; 2]>,
     ) {
-        self.opened.push_back(Opened { connection, streams });
+        self.queue.push_back(ToSwarm::GenerateEvent(Opened { connection, streams }));
     }
 
-    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Opened, Infallible>> {
-        self.opened.pop_front().map_or(Poll::Pending, |opened| Poll::Ready(ToSwarm::GenerateEvent(opened)))
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Opened, Open>> {
+        self.queue.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 }
 
-/// The dialler opens both streams, once.
+/// Reports one pair of streams, whichever side opened them.
+#[derive(Default)]
 pub(crate) struct Handler {
     to_open: Vec<Lane>,
     streams: [Option<Stream>; 2],
@@ -84,15 +124,8 @@ pub(crate) struct Handler {
     has_reported: bool,
 }
 
-impl Handler {
-    fn new(role: Endpoint) -> Self {
-        let to_open = if role.is_dialer() { Lane::BOTH.to_vec() } else { Vec::new() };
-        Self { to_open, streams: [None, None], has_failed: false, has_reported: false }
-    }
-}
-
 impl ConnectionHandler for Handler {
-    type FromBehaviour = Infallible;
+    type FromBehaviour = Open;
     type ToBehaviour = Option<[Stream; 2]>;
     type InboundProtocol = EitherLane;
     type OutboundProtocol = ReadyUpgrade<StreamProtocol>;
@@ -120,8 +153,8 @@ impl ConnectionHandler for Handler {
         Poll::Pending
     }
 
-    fn on_behaviour_event(&mut self, never: Infallible) {
-        match never {}
+    fn on_behaviour_event(&mut self, Open: Open) {
+        self.to_open = Lane::BOTH.into();
     }
 
     fn on_connection_event(&mut self, event: ConnectionEvent<EitherLane, Self::OutboundProtocol, (), Lane>) {

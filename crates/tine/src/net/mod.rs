@@ -2,43 +2,50 @@
 
 mod connections;
 mod dialer;
+mod discovery;
+mod events;
 mod gossip;
+mod known;
 mod lanes;
 mod listen;
+mod providers;
+mod reach;
 mod session;
 mod swarm;
+mod upkeep;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::Duration,
+};
 
 use futures::StreamExt;
-use libp2p::{
-    core::ConnectedPoint,
-    ping,
-    swarm::{ConnectionId, FromSwarm, NetworkBehaviour, SwarmEvent, behaviour::ConnectionEstablished},
-};
-use tine_feed::{NodeKey, PeerId};
+use libp2p::swarm::{ConnectionId, SwarmEvent};
+use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
+use tine_feed::{FeedId, NodeKey, PeerId};
 use tine_proto::Shards;
-use tine_sync::{Offence, SessionId};
+use tine_sync::{Offence, Survey};
 use tokio::{
     sync::{mpsc, watch},
     task::JoinSet,
-    time::{Instant, sleep_until, timeout, timeout_at},
+    time::{Instant, MissedTickBehavior, sleep_until, timeout, timeout_at},
 };
 use tokio_util::sync::CancellationToken;
 
 use self::{
     connections::Connections,
     dialer::{Connected, Dialer},
-    lanes::Opened,
-    session::Session,
-    swarm::{BehaviourEvent, Swarm},
+    discovery::Discovery,
+    reach::Reach,
+    swarm::Swarm,
 };
 pub(crate) use self::{
     gossip::GossipOrder,
+    known::KnownPeers,
     listen::{Listen, Ports},
     session::{Arrival, Outlet, ToEngine},
 };
-use crate::{Address, Error, Event, PeerStatus, hub::Hub};
+use crate::{Address, Error, PeerStatus, Reachability, engine::Command, writer::Job};
 
 /// How long peers get to hear that we are leaving.
 const FAREWELL: Duration = Duration::from_millis(250);
@@ -59,6 +66,21 @@ fn causes(error: &(dyn std::error::Error + 'static)) -> String {
     message.lines().last().unwrap_or_default().trim_start_matches([' ', '-']).into()
 }
 
+/// What the builder was told about the network.
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(crate) listen: Vec<Listen>,
+    pub(crate) external: Vec<Address>,
+    pub(crate) bootstrap: Vec<Address>,
+    pub(crate) allowed: Option<BTreeSet<PeerId>>,
+    pub(crate) max_peers: usize,
+    pub(crate) dht: bool,
+    pub(crate) mdns: bool,
+    pub(crate) relay_server: bool,
+    /// Whether it relays all gossip, and answers DHT queries without having joined.
+    pub(crate) serves_others: bool,
+}
+
 pub(crate) type Order = Box<dyn FnOnce(&mut Network) + Send>;
 
 pub(crate) struct Inboxes {
@@ -67,34 +89,75 @@ pub(crate) struct Inboxes {
     pub(crate) shards: watch::Receiver<Shards>,
 }
 
+/// The network's part of a node's status.
+pub(crate) struct Report {
+    pub(crate) addresses: Vec<Address>,
+    pub(crate) reachability: Reachability,
+    pub(crate) peers: Vec<PeerStatus>,
+    pub(crate) redialling: Vec<Address>,
+    pub(crate) blocked: Vec<PeerId>,
+}
+
 pub(crate) struct Network {
     me: PeerId,
+    settings: Settings,
     swarm: Swarm,
     dialer: Dialer,
     connections: Connections,
+    discovery: Discovery,
+    reach: Reach,
+    known: KnownPeers,
+    /// Connected DHT servers, while discovery sleeps.
+    unrouted: HashMap<PeerId, Vec<Address>>,
+    blocked: BTreeSet<PeerId>,
+    /// Peers that the user has disconnected, which discovery must not bring back.
+    dismissed: BTreeSet<PeerId>,
+    is_offline: bool,
     sessions: JoinSet<(ConnectionId, PeerId, Option<Offence>)>,
     sessions_opened: u64,
+    rotate_at: Instant,
+    rng: Xoshiro256PlusPlus,
     engine: ToEngine,
-    hub: Arc<Hub>,
+    writer: mpsc::Sender<Job>,
 }
 
 impl Network {
-    pub(crate) fn new(key: &NodeKey, engine: ToEngine, hub: Arc<Hub>) -> Result<Self, Error> {
+    pub(crate) fn new(
+        key: &NodeKey,
+        settings: Settings,
+        known: KnownPeers,
+        engine: ToEngine,
+        writer: mpsc::Sender<Job>,
+    ) -> Result<Self, Error> {
+        let known = if settings.dht { known } else { KnownPeers::default() };
+        let has_joined =
+            settings.dht && (settings.mdns || !settings.bootstrap.is_empty() || !known.all().is_empty());
         Ok(Self {
             me: key.id(),
-            swarm: swarm::build(key).map_err(|cause| Error::System(std::io::Error::other(cause)))?,
+            swarm: swarm::build(key, &settings)
+                .map_err(|cause| Error::System(std::io::Error::other(cause)))?,
             dialer: Dialer::default(),
             connections: Connections::new(key.id()),
+            discovery: Discovery::new(key.id(), has_joined),
+            reach: Reach::new(key.id(), settings.external.clone(), settings.relay_server),
+            known,
+            unrouted: HashMap::new(),
+            blocked: BTreeSet::new(),
+            dismissed: BTreeSet::new(),
+            is_offline: false,
             sessions: JoinSet::new(),
             sessions_opened: 0,
+            rotate_at: Instant::now() + upkeep::ROTATION,
+            rng: Xoshiro256PlusPlus::seed_from_u64(getrandom::u64().unwrap_or_default()),
+            settings,
             engine,
-            hub,
+            writer,
         })
     }
 
     /// Returns once the addresses are known, with the ports that were chosen.
-    pub(crate) async fn listen(&mut self, wishes: &[Listen], mut ports: Ports) -> Result<Ports, Error> {
-        let mut unreported = listen::listen(&mut self.swarm, wishes, &ports)?;
+    pub(crate) async fn listen(&mut self, mut ports: Ports) -> Result<Ports, Error> {
+        let mut unreported = listen::listen(&mut self.swarm, &self.settings.listen, &ports)?;
         let deadline = Instant::now() + listen::REPORT_TIMEOUT;
         while !unreported.is_empty()
             && let Ok(event) = timeout_at(deadline, self.swarm.select_next_some()).await
@@ -107,33 +170,45 @@ impl Network {
             self.on_event(event);
         }
         // A listener on all interfaces reports the others right behind the first.
-        while let Ok(event) = timeout(Duration::from_millis(1), self.swarm.select_next_some()).await
-            && Instant::now() < deadline
-        {
+        while let Ok(event) = timeout(Duration::from_millis(1), self.swarm.select_next_some()).await {
             self.on_event(event);
+            if Instant::now() > deadline {
+                break;
+            }
         }
+        self.advertise();
         Ok(ports)
     }
 
     pub(crate) async fn run(mut self, mut inboxes: Inboxes, stopping: CancellationToken) {
+        let (to_network, mut surveys) = mpsc::channel::<Survey>(1);
+        let mut ticks = tokio::time::interval(upkeep::SURVEY_INTERVAL);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let stopped = stopping.cancelled();
         tokio::pin!(stopped);
         loop {
-            let redial_at = self.dialer.deadline();
+            let room = self.room();
+            let dial_at = self.dialer.deadline(room).filter(|_| !self.is_offline);
             tokio::select! {
                 () = &mut stopped => break,
                 event = self.swarm.select_next_some() => self.on_event(event),
                 Some(order) = inboxes.orders.recv() => order(&mut self),
-                Some(order) = inboxes.gossip.recv() => gossip::obey(&mut self.swarm.behaviour_mut().gossip, order),
+                Some(order) = inboxes.gossip.recv() => self.swarm.behaviour_mut().gossip.obey(order, &self.engine.hub),
                 Ok(()) = inboxes.shards.changed() => {
-                    gossip::subscribe(&mut self.swarm.behaviour_mut().gossip, *inboxes.shards.borrow_and_update());
+                    self.swarm.behaviour_mut().gossip.subscribe(*inboxes.shards.borrow_and_update());
                 }
                 Some(Ok((connection, peer, offence))) = self.sessions.join_next() => {
                     self.session_ended(connection, peer, offence);
                 }
-                () = sleep_until(redial_at.unwrap_or_else(Instant::now)), if redial_at.is_some() => {
-                    self.dialer.dial_due(&mut self.swarm, |peer| self.connections.has_session(peer));
+                () = until(dial_at) => {
+                    self.dialer.dial_due(&mut self.swarm, room, |peer| self.connections.session_with(peer).is_some());
                 }
+                _ = ticks.tick(), if !self.is_offline => {
+                    let to_network = to_network.clone();
+                    let query = Command::Query(Box::new(move |it, _| _ = to_network.try_send(it.survey())));
+                    _ = self.engine.commands.try_send(query);
+                }
+                Some(survey) = surveys.recv() => self.on_survey(&survey),
             }
         }
         self.sessions.abort_all();
@@ -146,131 +221,78 @@ impl Network {
         _ = timeout(FAREWELL, all_closed).await;
     }
 
-    pub(crate) fn addresses(&self) -> Vec<Address> {
-        let mut addresses: Vec<Address> =
-            self.swarm.listeners().map(|it| Address(it.clone()).with_peer(self.me)).collect();
-        addresses.sort_by_key(|address| (address.transport() as u8, address.clone()));
-        addresses
+    pub(crate) fn report(&self) -> Report {
+        Report {
+            addresses: self.reach.addresses(&self.swarm),
+            reachability: self.reach.reachability(),
+            peers: self.connections.statuses(),
+            redialling: self.dialer.absent(),
+            blocked: self.blocked.iter().copied().collect(),
+        }
     }
 
-    pub(crate) fn peers(&self) -> (Vec<PeerStatus>, Vec<Address>) {
-        (self.connections.statuses(), self.dialer.absent())
+    pub(crate) fn advertised(&self) -> Vec<Address> {
+        self.reach.advertised(&self.swarm)
     }
 
     pub(crate) fn keep(&mut self, addresses: Vec<Address>) {
-        if addresses.first().is_some_and(|address| address.peer() != Some(self.me)) {
+        if let Some(peer) = addresses.first().map(Address::peer).filter(|&peer| peer != Some(self.me)) {
+            peer.map(|peer| self.dismissed.remove(&peer));
             self.dialer.keep(addresses);
         }
     }
 
     pub(crate) fn connect(&mut self, address: Address, waiter: Connected) {
-        self.dialer.try_once(address, waiter);
+        if self.is_offline {
+            _ = waiter.send(Err("this node is offline".into()));
+        } else {
+            self.dialer.try_once(address, waiter);
+        }
     }
 
-    pub(crate) fn redial_now(&mut self) {
+    /// Somebody is waiting for a feed, so no backoff is sat out.
+    pub(crate) fn hurry(&mut self, feed: FeedId) {
         self.dialer.hurry();
+        self.discovery.hurry(feed);
     }
 
     /// Says whether the peer was known at all.
     pub(crate) fn disconnect(&mut self, peer: PeerId) -> bool {
         let was_connected = to_libp2p(peer).is_some_and(|peer| self.swarm.disconnect_peer_id(peer).is_ok());
+        self.dismissed.insert(peer);
+        self.known.forget(peer);
+        self.unroute(peer);
         self.dialer.forget(peer) || was_connected
     }
 
-    fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
-        match event {
-            SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
-                let losers = match from_libp2p(peer_id) {
-                    Some(peer) => self.connections.add(connection_id, peer, endpoint),
-                    None => vec![connection_id],
-                };
-                losers.into_iter().for_each(|loser| _ = self.swarm.close_connection(loser));
-            }
-            SwarmEvent::ConnectionClosed { peer_id, connection_id, .. } => {
-                self.closed(peer_id, connection_id)
-            }
-            SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
-                self.dialer.dial_failed(connection_id, &dialer::explain(&error));
-            }
-            SwarmEvent::ListenerClosed { reason: Err(error), addresses, .. } => {
-                tracing::error!(?addresses, %error, "stopped listening");
-            }
-            SwarmEvent::Behaviour(BehaviourEvent::Lanes(opened)) => self.open_session(opened),
-            SwarmEvent::Behaviour(BehaviourEvent::Gossip(event)) => {
-                gossip::receive(&mut self.swarm.behaviour_mut().gossip, &self.engine.gossip, event);
-            }
-            SwarmEvent::Behaviour(BehaviourEvent::Ping(ping::Event {
-                connection,
-                result: Err(ping::Failure::Timeout | ping::Failure::Other { .. }),
-                ..
-            })) => {
-                self.swarm.close_connection(connection);
-            }
-            _ => {}
-        }
+    pub(crate) fn set_blocked(&mut self, blocked: BTreeSet<PeerId>) {
+        let gate = &mut self.swarm.behaviour_mut().blocked;
+        self.blocked
+            .difference(&blocked)
+            .filter_map(|&peer| to_libp2p(peer))
+            .for_each(|peer| _ = gate.unblock_peer(peer));
+        blocked.iter().filter_map(|&peer| to_libp2p(peer)).for_each(|peer| _ = gate.block_peer(peer));
+        self.blocked = blocked;
+        self.dialer.hurry();
     }
 
-    fn open_session(&mut self, Opened { connection: id, streams }: Opened) {
-        let Some(peer) = self.connections.open.get(&id).map(|connection| connection.peer) else { return };
-        let Some(streams) = streams else {
-            self.swarm.close_connection(id);
-            return;
-        };
-        if !self.connections.has_session(peer) {
-            tracing::info!(%peer, "connected");
-            self.hub.emit(Event::Connected { peer });
-        }
-        let Some(connection) = self.connections.open.get_mut(&id) else { return };
-        connection.has_session = true;
-        self.sessions_opened += 1;
-        let (dialled, engine) = (connection.is_dialler(), self.engine.clone());
-        let session = Session { id: SessionId(self.sessions_opened), peer, dialled, engine };
-        self.sessions.spawn(async move { (id, peer, session.run(streams).await) });
-        self.dialer.session_opened(id, peer);
+    pub(crate) fn set_offline(&mut self, is_offline: bool) {
+        self.is_offline = is_offline;
+        self.swarm.behaviour_mut().lanes.refuse_all = is_offline;
+        self.connections
+            .open
+            .keys()
+            .filter(|_| is_offline)
+            .for_each(|&it| _ = self.swarm.close_connection(it));
+        self.dialer.hurry();
     }
+}
 
-    fn session_ended(&mut self, connection: ConnectionId, peer: PeerId, offence: Option<Offence>) {
-        if let Some(offence) = offence {
-            tracing::warn!(%peer, "dropping this peer: {offence}");
-            if offence != Offence::Silent {
-                self.connections.ban(peer);
-            }
-        }
-        self.swarm.close_connection(connection);
-    }
-
-    fn closed(&mut self, libp2p_peer: libp2p::PeerId, id: ConnectionId) {
-        let closed = self.connections.open.remove(&id);
-        let survivor = closed.as_ref().and_then(|closed| self.connections.to(closed.peer).next());
-        match survivor.map(|(&id, connection)| (id, connection.endpoint.clone())) {
-            Some((survivor, endpoint)) => {
-                self.dialer.superseded(id, survivor);
-                self.resend_subscriptions(libp2p_peer, survivor, &endpoint);
-            }
-            None => self.dialer.dial_cut_short(id, "it refused us, or does not speak tine's protocol"),
-        }
-        if let Some(closed) = closed.filter(|it| it.has_session && !self.connections.has_session(it.peer)) {
-            tracing::info!(peer = %closed.peer, "disconnected");
-            self.hub.emit(Event::Disconnected { peer: closed.peer });
-            self.dialer.disconnected(closed.peer);
-        }
-    }
-
-    /// Gossipsub sends its subscriptions once, on a peer's first connection. If that was the one
-    /// that closed, the peer may never have got them, or may have restarted since.
-    fn resend_subscriptions(
-        &mut self,
-        peer_id: libp2p::PeerId,
-        connection_id: ConnectionId,
-        endpoint: &ConnectedPoint,
-    ) {
-        let first = ConnectionEstablished {
-            peer_id,
-            connection_id,
-            endpoint,
-            failed_addresses: &[],
-            other_established: 0,
-        };
-        self.swarm.behaviour_mut().gossip.on_swarm_event(FromSwarm::ConnectionEstablished(first));
+/// A timer rounds up to the next millisecond, which a dial that is due need not wait for.
+async fn until(deadline: Option<Instant>) {
+    match deadline {
+        Some(at) if at > Instant::now() => sleep_until(at).await,
+        Some(_) => {}
+        None => std::future::pending().await,
     }
 }

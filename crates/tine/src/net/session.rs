@@ -9,6 +9,8 @@ use tine_proto::{Announcement, Lane, Malformed, Message};
 use tine_sync::{Offence, SessionId};
 use tokio::sync::{Notify, mpsc, oneshot};
 
+use crate::{engine::Command, hub::Hub};
+
 /// A frame's buffer grows by this much as its bytes come, whatever size the peer claims.
 const READ_STEP: usize = 128 << 10;
 
@@ -33,6 +35,8 @@ pub(crate) struct ToEngine {
     pub(crate) lanes: [mpsc::Sender<Arrival>; 2],
     pub(crate) gossip: mpsc::Sender<Arrival>,
     pub(crate) drained: Arc<Notify>,
+    pub(crate) commands: mpsc::Sender<Command>,
+    pub(crate) hub: Arc<Hub>,
 }
 
 /// Why a session ended: with an offence, or just so.
@@ -102,6 +106,7 @@ impl Session {
                 frame.resize(size.min(start + READ_STEP), 0);
                 stream.read_exact(&mut frame[start..]).await?;
             }
+            self.engine.hub.counters.receive(4 + size);
             match Message::decode(frame.into())? {
                 Some(message) if lane == Lane::Control || matches!(message, Message::Reply(..)) => {
                     self.deliver(lane, Arrival::Message(self.id, message)).await?;
@@ -123,6 +128,7 @@ impl Session {
             }
             stream.write_all(&frames).await?;
             stream.flush().await?;
+            self.engine.hub.counters.send(frames.len());
         }
         // The engine has let go, and `run` is about to learn why.
         std::future::pending().await

@@ -3,7 +3,7 @@
 use data_encoding::HEXLOWER_PERMISSIVE;
 use tine_feed::FeedId;
 
-use crate::{Error, FeedStatus, Link, Node, Status, model::excerpt};
+use crate::{Error, FeedStatus, Link, Metrics, Node, Status, model::excerpt, net::Report};
 
 const MAX_NAME_SIZE: usize = 128;
 
@@ -51,25 +51,32 @@ impl Node {
 
     /// How the node stands.
     pub async fn status(&self) -> Result<Status, Error> {
-        let (addresses, (peers, redialling)) = self.ask_network(|it| (it.addresses(), it.peers())).await?;
+        let Report { addresses, reachability, peers, redialling, blocked } =
+            self.ask_network(|it| it.report()).await?;
         let mut feeds = self.feeds().await?;
         feeds.retain(|feed| feed.followed);
         let storage_error = self.0.hub.storage_error.borrow().as_ref().map(ToString::to_string);
-        Ok(Status { peer_id: self.peer_id(), addresses, peers, redialling, feeds, storage_error })
+        Ok(Status {
+            peer_id: self.peer_id(),
+            addresses,
+            reachability,
+            peers,
+            redialling,
+            blocked,
+            feeds,
+            storage_error,
+        })
+    }
+
+    /// What the node has done since it started.
+    pub fn metrics(&self) -> Metrics {
+        self.0.hub.counters.read()
     }
 
     /// A link to a feed, with the addresses at which others can reach this node.
     pub async fn link(&self, feed: FeedId) -> Result<Link, Error> {
         self.record(feed)?;
-        let mut addresses = self.addresses().await?;
-        let ip = |address: &crate::Address| address.socket().map(|socket| socket.ip());
-        addresses
-            .retain(|it| !matches!(ip(it), Some(std::net::IpAddr::V6(ip)) if ip.is_unicast_link_local()));
-        let is_loopback = |address: &crate::Address| ip(address).is_some_and(|ip| ip.is_loopback());
-        if !addresses.iter().all(is_loopback) {
-            addresses.retain(|address| !is_loopback(address));
-        }
-        Ok(Link::new(feed, addresses))
+        Ok(Link::new(feed, self.ask_network(|network| network.advertised()).await?))
     }
 }
 

@@ -11,7 +11,7 @@ impl Node {
     /// Follows a feed, by its id or a link, and keeps connected to the link's peers. Both are
     /// remembered across restarts. For a feed that is followed already, this changes what is given.
     pub fn follow(&self, link: impl Into<Link>) -> Follow {
-        Follow { node: self.clone(), link: link.into(), name: None, mode: None, quorum: None }
+        Follow { node: self.clone(), link: link.into(), wish: Following::default() }
     }
 
     /// Stops replicating a feed. What is stored stays readable.
@@ -30,35 +30,43 @@ impl Node {
 pub struct Follow {
     node: Node,
     link: Link,
-    name: Option<String>,
-    mode: Option<tine_store::Mode>,
-    quorum: Option<Option<Quorum>>,
+    wish: Following,
 }
 
 impl Follow {
     /// Gives the feed a local name.
-    pub fn name(self, name: impl Into<String>) -> Self {
-        Self { name: Some(name.into()), ..self }
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.wish.name = Some(name.into());
+        self
     }
 
     /// How much of the feed to keep. Changing it drops no entries.
-    pub fn mode(self, mode: Mode) -> Self {
+    pub fn mode(mut self, mode: Mode) -> Self {
         let mode = match mode {
             Mode::Full => tine_store::Mode::Full,
             Mode::Sparse => tine_store::Mode::Sparse { tail: 0 },
             Mode::Witness => tine_store::Mode::Witness,
         };
-        Self { mode: Some(mode), ..self }
+        self.wish.mode = Some(mode);
+        self
     }
 
     /// Accepts further heads only once a quorum of witnesses has cosigned them; with `None`, at once.
-    pub fn quorum(self, quorum: impl Into<Option<Quorum>>) -> Self {
-        Self { quorum: Some(quorum.into()), ..self }
+    pub fn quorum(mut self, quorum: impl Into<Option<Quorum>>) -> Self {
+        self.wish.quorum = Some(quorum.into());
+        self
     }
 
     /// Follows in sparse mode, and keeps fetching the newest `count` entries.
-    pub fn tail(self, count: u64) -> Self {
-        Self { mode: Some(tine_store::Mode::Sparse { tail: count }), ..self }
+    pub fn tail(mut self, count: u64) -> Self {
+        self.wish.mode = Some(tine_store::Mode::Sparse { tail: count });
+        self
+    }
+
+    /// Fetches at most this many bytes of its entries; with `None`, as many as the node's quotas allow.
+    pub fn quota(mut self, bytes: impl Into<Option<u64>>) -> Self {
+        self.wish.quota = Some(bytes.into());
+        self
     }
 }
 
@@ -68,7 +76,7 @@ impl IntoFuture for Follow {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
-            let (feed, name) = (self.link.feed(), self.name.as_deref().map(checked_name).transpose()?);
+            let (feed, name) = (self.link.feed(), self.wish.name.as_deref().map(checked_name).transpose()?);
             if !feed.is_usable() {
                 return Err(ParseError::FeedId {
                     text: feed.to_string(),
@@ -76,9 +84,7 @@ impl IntoFuture for Follow {
                 }
                 .into());
             }
-            self.node
-                .change(feed, Op::Follow(Following { name, mode: self.mode, quorum: self.quorum }))
-                .await?;
+            self.node.change(feed, Op::Follow(Following { name, ..self.wish })).await?;
             self.node.remember(self.link.addresses()).await?;
             Ok(feed)
         })

@@ -19,7 +19,11 @@ use tine_sync::{Replicator, Time};
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
 
 pub use self::{events::Events, follow::Follow, read::Entries, sync::Syncing};
-pub(crate) use self::{feeds::checked_name, peers::AddressBook, read::indices};
+pub(crate) use self::{
+    feeds::checked_name,
+    peers::{AddressBook, load_blocked},
+    read::indices,
+};
 use crate::{
     Builder, Error, Recovery,
     engine::Command,
@@ -27,7 +31,7 @@ use crate::{
     hub::Hub,
     net::{Network, Order},
     threads::Threads,
-    writer::{Job, Submission},
+    writer::{Job, Reply, Submission},
 };
 
 /// A running node. Clones share it, and it stops when the last is dropped.
@@ -65,6 +69,10 @@ impl Node {
     /// Stops the node, for all of its clones. When this returns, its threads have ended, its ports
     /// are free, and its home can be opened again.
     pub async fn shutdown(&self) {
+        if self.ask_network(Network::save_known_peers).await.is_ok() {
+            // Waits behind that save, and whatever else was submitted.
+            _ = self.commit_all(Vec::new()).await;
+        }
         self.0.threads.stop().await;
     }
 
@@ -103,7 +111,7 @@ impl Node {
         let (reply, outcomes) = oneshot::channel();
         self.0
             .to_writer
-            .send(Job::Commit(Submission { changes, reply: Some(reply) }))
+            .send(Job::Commit(Submission { changes, reply: Reply::Caller(reply) }))
             .await
             .map_err(|_| Error::Stopped)?;
         Ok(outcomes.await.map_err(|_| Error::Stopped)??)

@@ -1,5 +1,7 @@
 //! Connecting to peers, and remembering them.
 
+use std::collections::BTreeSet;
+
 use tine_feed::PeerId;
 use tine_store::{Change, Reader};
 use tokio::sync::oneshot;
@@ -7,6 +9,7 @@ use tokio::sync::oneshot;
 use crate::{Address, Error, Link, Node};
 
 const NOTE: &str = "peers";
+const BLOCKED_NOTE: &str = "blocked";
 const MAX_ADDRESSES: usize = 4096;
 
 /// The addresses of the peers to stay connected to, newest first. Each names its peer.
@@ -37,10 +40,14 @@ impl AddressBook {
     }
 }
 
+pub(crate) fn load_blocked(store: &Reader) -> Result<BTreeSet<PeerId>, Error> {
+    Ok(store.note(BLOCKED_NOTE)?.unwrap_or_default().as_chunks().0.iter().copied().map(PeerId).collect())
+}
+
 impl Node {
-    /// Where this node listens. Each address ends in its id.
+    /// Where this node can be dialled. Each address ends in its id.
     pub async fn addresses(&self) -> Result<Vec<Address>, Error> {
-        self.ask_network(|network| network.addresses()).await
+        self.ask_network(|network| network.report().addresses).await
     }
 
     /// Connects to a peer. If that succeeds, the peer is remembered, across restarts too, and is
@@ -62,6 +69,35 @@ impl Node {
         self.save(&mut book, without).await?;
         let was_known = self.ask_network(move |network| network.disconnect(peer)).await?;
         if was_known { Ok(()) } else { Err(Error::UnknownPeer(peer)) }
+    }
+
+    /// Refuses a peer on every protocol, now and after restarts.
+    pub async fn block(&self, peer: PeerId) -> Result<(), Error> {
+        self.change_blocked(|blocked| _ = blocked.insert(peer)).await
+    }
+
+    /// Undoes [`block`](Self::block).
+    pub async fn unblock(&self, peer: PeerId) -> Result<(), Error> {
+        self.change_blocked(|blocked| _ = blocked.remove(&peer)).await
+    }
+
+    /// Closes all connections and makes no more, as a phone app does in the background. Appends and
+    /// reads of what is held go on working.
+    pub async fn go_offline(&self) -> Result<(), Error> {
+        self.ask_network(|network| network.set_offline(true)).await
+    }
+
+    /// Redials the remembered peers at once, and takes connections again.
+    pub async fn go_online(&self) -> Result<(), Error> {
+        self.ask_network(|network| network.set_offline(false)).await
+    }
+
+    async fn change_blocked(&self, change: impl FnOnce(&mut BTreeSet<PeerId>)) -> Result<(), Error> {
+        let _one_at_a_time = self.0.book.lock().await;
+        let mut blocked = load_blocked(&self.0.store)?;
+        change(&mut blocked);
+        self.commit(Change::Note(BLOCKED_NOTE, blocked.iter().flat_map(|peer| peer.0).collect())).await?;
+        self.ask_network(|network| network.set_blocked(blocked)).await
     }
 
     pub(super) async fn remember(&self, addresses: &[Address]) -> Result<(), Error> {

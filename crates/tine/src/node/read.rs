@@ -15,7 +15,7 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-use super::{blocking, require_unforked};
+use super::{blocking, require_unforked, sync::require_room};
 use crate::{Entry, Error, Node, engine::Command};
 
 const READ_SIZE: usize = 256 << 10;
@@ -111,15 +111,18 @@ impl Reading {
             drop(stored);
             self.fetch(&record).await?;
 
-            let changed = self.node.changed(&mut self.changes);
-            match *deadline
-                .get_or_insert_with(|| Instant::now().checked_add(self.timeout).filter(|_| !self.is_live))
-            {
-                Some(at) => timeout_at(at, changed)
-                    .await
-                    .map_err(|_| Error::Unavailable { feed: self.feed, index: start })??,
-                None => changed.await?,
-            }
+            let (changed, feed) = (self.node.changed(&mut self.changes), self.feed);
+            let deadline = *deadline
+                .get_or_insert_with(|| Instant::now().checked_add(self.timeout).filter(|_| !self.is_live));
+            let outcome = match deadline {
+                Some(at) => timeout_at(at, changed).await,
+                None => Ok(changed.await),
+            };
+            let Ok(outcome) = outcome else {
+                require_room(feed, &self.node.ask_engine(move |it, _| it.report(feed)).await?)?;
+                return Err(Error::Unavailable { feed, index: start });
+            };
+            outcome?;
         }
         Ok(None)
     }

@@ -53,7 +53,7 @@ impl Syncing {
         let (node, feed) = (&self.node, self.feed);
         let mut changes = node.0.hub.watch(feed);
         node.record(feed)?;
-        node.ask_network(|network| network.redial_now()).await?;
+        node.ask_network(move |network| network.hurry(feed)).await?;
         if self.length.is_none() {
             node.poll_peers().await?;
         }
@@ -77,11 +77,18 @@ impl Syncing {
                 Some(_) if goal > Some(record.length()) && record.fork.is_some() => {
                     require_unforked(&record)?
                 }
+                Some(_) if goal <= Some(record.length()) && report.paused.is_some() => {
+                    require_room(feed, &report)?
+                }
                 Some(missing) => *waiting_for = missing,
             }
             node.changed(&mut changes).await?;
         }
     }
+}
+
+pub(super) fn require_room(feed: FeedId, report: &FeedReport) -> Result<(), Error> {
+    report.paused.map_or(Ok(()), |quota| Err(Error::Quota { feed, reason: quota.to_string() }))
 }
 
 /// The longest head that a connected peer has, leaving out those that cannot be taken.

@@ -1,5 +1,8 @@
 //! `tine run`: a node, with its admin socket, until a signal stops it.
 
+mod hook;
+mod options;
+
 use std::{io::IsTerminal, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -7,12 +10,14 @@ use rustix::fs::Mode;
 use serde_json::json;
 use tine::Node;
 use tokio::{
-    net::UnixListener,
+    net::{TcpListener, UnixListener},
     signal::unix::{Signal, SignalKind, signal},
 };
 use tracing_subscriber::EnvFilter;
 
-use crate::{api, args::Run, home::Home, output::Output};
+use self::options::LogFormat;
+pub use self::options::Options;
+use crate::{api, home::Home, output::Output};
 
 /// How long clients get to hear that the node has stopped.
 const FAREWELL: Duration = Duration::from_millis(500);
@@ -33,13 +38,31 @@ impl Signals {
     }
 }
 
-pub async fn run(home: Home, options: Run, output: Output) -> Result<()> {
+pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
     // A socket gets its mode as it is bound, and only from here.
     rustix::process::umask(Mode::from_raw_mode(0o077));
     let mut signals = Signals::install()?;
-    start_logging();
+    let options = flags.or(Options::load(&home.directory().join("config.toml"))?);
+    start_logging(options.log_format);
+    let monitoring = match options.metrics {
+        Some(address) => Some(
+            TcpListener::bind(address).await.with_context(|| format!("cannot serve metrics on {address}"))?,
+        ),
+        None => None,
+    };
 
-    let node = start_node(&home, options).await?;
+    let node =
+        options.configure(Node::builder(home.directory())).start().await.map_err(|error| match error {
+            tine::Error::HomeInUse(_) => anyhow!("{error}; stop it first, or give this one another --home"),
+            other => other.into(),
+        })?;
+    if let Some(listener) = monitoring {
+        tracing::info!("serving metrics on {}", listener.local_addr()?);
+        tokio::spawn(api::serve_monitoring(listener, node.clone()));
+    }
+    if let Some(command) = options.on_fork {
+        tokio::spawn(hook::run_on_forks(node.clone(), command, home.directory().join("reported-forks")));
+    }
     let outcome = serve(&node, &home, output, &mut signals).await;
     tokio::select! {
         () = node.shutdown() => tracing::info!("stopped"),
@@ -52,26 +75,16 @@ pub async fn run(home: Home, options: Run, output: Output) -> Result<()> {
     outcome.map(drop)
 }
 
-fn start_logging() {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("error,tine=info"));
+fn start_logging(format: Option<LogFormat>) {
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("tine=info"));
     let logger = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(std::io::stderr)
         .log_internal_errors(false);
-    logger.with_target(false).with_ansi(std::io::stderr().is_terminal()).init();
-}
-
-async fn start_node(home: &Home, options: Run) -> Result<Node> {
-    let mut builder = Node::builder(home.directory()).relay_gossip(true).cosign(options.cosign);
-    if options.listen.is_empty() {
-        builder = builder.listen_anywhere();
+    match format {
+        Some(LogFormat::Json) => logger.json().init(),
+        _ => logger.with_target(false).with_ansi(std::io::stderr().is_terminal()).init(),
     }
-    builder = options.listen.into_iter().fold(builder, tine::Builder::listen);
-    builder = options.peer.into_iter().fold(builder, tine::Builder::peer);
-    builder.start().await.map_err(|error| match error {
-        tine::Error::HomeInUse(_) => anyhow!("{error}; stop it first, or give this one another --home"),
-        other => other.into(),
-    })
 }
 
 /// Serves the socket until a signal comes, and returns the server, which still has clients to answer.

@@ -1,0 +1,135 @@
+//! The options of `run`. One type is both the flags and `config.toml`, so neither can lack one.
+
+use std::{io::ErrorKind, net::SocketAddr, num::NonZeroUsize, path::Path};
+
+use anyhow::{Context, Result, anyhow};
+use bytesize::ByteSize;
+use serde::Deserialize;
+use tine::{Address, Builder, PeerId};
+
+use crate::{args::peer, input};
+
+#[derive(Clone, Copy, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Default, Deserialize, clap::Args)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+#[command(after_help = "config.toml in the home takes the same options, under the same names. Flags win.")]
+pub struct Options {
+    /// Listen here, instead of on every interface
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<Vec<Address>>,
+    /// Stay connected to this peer
+    #[arg(long, value_name = "ADDR")]
+    peer: Option<Vec<Address>>,
+    /// Join this peer's network, to find feeds and be found through its DHT
+    #[arg(long, value_name = "ADDR")]
+    bootstrap: Option<Vec<Address>>,
+    /// Others can reach this node here
+    #[arg(long, value_name = "ADDR")]
+    external_address: Option<Vec<Address>>,
+    /// Refuse all peers but these
+    #[arg(long, value_name = "PEER", value_parser = peer, value_delimiter = ',')]
+    allow: Option<Vec<PeerId>>,
+    /// Find peers on the local network
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    mdns: Option<bool>,
+    /// With =false, talk only to peers that are given or that dial in
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    dht: Option<bool>,
+    /// Carry connections for peers behind NATs
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    relay_server: Option<bool>,
+    /// Cosign the heads of all followed feeds, for those who name this node as a witness
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    cosign: Option<bool>,
+    /// How many peers to keep a session with [default: 50]
+    #[arg(long, value_name = "N")]
+    max_peers: Option<NonZeroUsize>,
+    /// Fetch at most this much of each feed, such as 500MiB
+    #[arg(long, value_name = "SIZE")]
+    feed_quota: Option<ByteSize>,
+    /// Stop fetching when all feeds together hold this much
+    #[arg(long, value_name = "SIZE")]
+    store_quota: Option<ByteSize>,
+    /// Serve /metrics and /health, and nothing else, on this TCP address
+    #[arg(long, value_name = "IP:PORT")]
+    pub(super) metrics: Option<SocketAddr>,
+    /// A shell command to run for each proven fork, with the proof on stdin
+    #[arg(long, value_name = "COMMAND")]
+    pub(super) on_fork: Option<String>,
+    /// How to write the log, which RUST_LOG filters [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    pub(super) log_format: Option<LogFormat>,
+}
+
+impl Options {
+    pub(super) fn load(path: &Path) -> Result<Self> {
+        let bytes = match std::fs::read(path) {
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+                return Ok(Self::default());
+            }
+            other => other.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        let text = input::decode(&bytes).with_context(|| {
+            let valid = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+            format!(
+                "{}, line {}: not valid UTF-8; save the file as UTF-8",
+                path.display(),
+                valid.split('\n').count()
+            )
+        })?;
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        toml::from_str(&text).map_err(|error| {
+            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+            anyhow!("{}, line {}: {}", path.display(), before.split('\n').count(), error.message())
+        })
+    }
+
+    /// Each option from `self` if it has it, else from `other`.
+    pub(super) fn or(self, other: Self) -> Self {
+        macro_rules! merge {
+            ($($field:ident),*) => { Self { $($field: self.$field.or(other.$field)),* } };
+        }
+        merge!(
+            listen,
+            peer,
+            bootstrap,
+            external_address,
+            allow,
+            mdns,
+            dht,
+            relay_server,
+            cosign,
+            max_peers,
+            feed_quota,
+            store_quota,
+            metrics,
+            on_fork,
+            log_format
+        )
+    }
+
+    pub(super) fn configure(&self, builder: Builder) -> Builder {
+        let each = |addresses: &Option<Vec<Address>>| addresses.clone().unwrap_or_default().into_iter();
+        let mut builder = if self.listen.is_none() { builder.listen_anywhere() } else { builder };
+        builder = each(&self.listen).fold(builder, Builder::listen);
+        builder = each(&self.peer).fold(builder, Builder::peer);
+        builder = each(&self.bootstrap).fold(builder, Builder::bootstrap);
+        builder = each(&self.external_address).fold(builder, Builder::external_address);
+        builder = self.allow.iter().cloned().fold(builder, Builder::allow_only);
+        builder = self.max_peers.iter().map(|count| count.get()).fold(builder, Builder::max_peers);
+        builder = self.feed_quota.iter().map(|size| size.0).fold(builder, Builder::feed_quota);
+        builder = self.store_quota.iter().map(|size| size.0).fold(builder, Builder::store_quota);
+        builder
+            .relay_gossip(true)
+            .dht(self.dht.unwrap_or(true))
+            .mdns(self.mdns.unwrap_or(false))
+            .relay_server(self.relay_server.unwrap_or(false))
+            .cosign(self.cosign.unwrap_or(false))
+    }
+}
