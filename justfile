@@ -29,3 +29,25 @@ measure-gossip:
 # mDNS, NATs, a partition and packet loss, in network namespaces. Needs root, ip and nft.
 test-netns:
     cargo test --release -p tine-cli --test e2e netns:: -- --ignored --nocapture --test-threads 1
+
+# Builds the packages, and uses them, and the git repository, from outside the checkout.
+check-packages:
+    tests/check-packages.sh
+
+# Kills a daemon in mid-append many more times than CI does.
+test-kills count="200":
+    TINE_KILLS={{ count }} cargo test --release -p tine-cli --test e2e killed_in_mid_append -- --nocapture
+
+# 10,000 feeds and 20 peers with churn, under 256 file descriptors.
+soak seconds="120":
+    TINE_SOAK_SECONDS={{ seconds }} cargo test --release -p tine-cli --test e2e soak:: -- --ignored --nocapture
+
+# Runs each fuzz target for a while. Needs `cargo install cargo-fuzz`.
+fuzz seconds="180":
+    fuzz/run.sh {{ seconds }}
+
+# Benchmarks. To run hypercore beside them: just bench --hypercore HARNESS_FOLDER
+[positional-arguments]
+bench *args:
+    cargo build --release -p tine-cli -p tine-bench
+    "${CARGO_TARGET_DIR:-target}/release/tine-bench" "$@"

@@ -163,6 +163,25 @@ impl Daemon {
         self.start();
     }
 
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(&self.process.as_ref().unwrap().child)
+    }
+
+    /// A field of its `/proc` status, such as `VmHWM`, in MiB.
+    pub fn memory(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        status
+            .split(&format!("{field}:"))
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+            >> 10
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(self.directory.path().join("log")).unwrap_or_default()
     }
@@ -262,4 +281,13 @@ pub fn string(value: &Value) -> String {
 
 pub fn numbered(prefix: &str, range: std::ops::Range<u64>) -> String {
     range.map(|index| format!("{prefix} {index}\n")).collect()
+}
+
+pub fn metric(daemon: &Daemon, name: &str) -> f64 {
+    let mut curl = Command::new("curl");
+    let page = success(finish(
+        curl.arg("--unix-socket").arg(daemon.home.join("admin.sock")).arg("http://tine/metrics"),
+        b"",
+    ));
+    page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).unwrap()
 }

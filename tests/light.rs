@@ -44,7 +44,7 @@ fn a_witness_holds_no_entries_and_proves_a_fork_after_a_restart() {
     );
 }
 
-fn store_has(daemon: &Daemon, text: &str) -> bool {
+pub fn store_has(daemon: &Daemon, text: &str) -> bool {
     let files = fs::read_dir(&daemon.home).unwrap().filter_map(|entry| fs::read(entry.unwrap().path()).ok());
     files.into_iter().any(|file| memchr::memmem::find(&file, text.as_bytes()).is_some())
 }

@@ -3,14 +3,20 @@
 
 mod admin_api;
 mod bad_input;
+mod damage;
 mod forks;
 mod harness;
 mod light;
+mod limits;
 mod netns;
 mod network;
 mod offline;
+mod openapi;
 mod operation;
+mod private;
 mod readme;
 mod recovery;
 mod replication;
+mod rogue;
 mod schemes;
+mod soak;

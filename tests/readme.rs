@@ -32,3 +32,10 @@ fn the_demo_shows_the_split_the_healing_the_picture_and_the_check() {
         assert_has(&output, part);
     }
 }
+
+#[test]
+fn the_program_in_the_readme_is_the_example_that_the_tests_run() {
+    let [readme, example] = ["README.md", "crates/tine/examples/minimal.rs"]
+        .map(|it| fs::read_to_string(repository().join(it)).unwrap());
+    assert_has(&readme, example.split_once("\n\n").unwrap().1);
+}

@@ -69,6 +69,18 @@ macro_rules! as_bytes {
 
 as_bytes!(FeedId: "feed id", tine_feed::PeerId: "peer id", Digest: "digest", Signature: "signature");
 
+impl Proto for tine_feed::ReadKey {
+    type Form = Bytes;
+
+    fn to_proto(&self) -> Bytes {
+        Bytes::copy_from_slice(self.as_bytes())
+    }
+
+    fn from_proto(bytes: Bytes) -> Result<Self, Malformed> {
+        array(&bytes, "read key").map(Self::from_bytes)
+    }
+}
+
 impl Proto for Vec<Label> {
     type Form = Bytes;
 

@@ -43,9 +43,17 @@ pub enum Command {
     Create {
         /// Its name on this node
         name: String,
+        /// Encrypt its entries; the key that reads them travels in its link
+        #[arg(long)]
+        private: bool,
     },
     /// Print one string with which others can follow a feed
-    Link { feed: String },
+    Link {
+        feed: String,
+        /// Leave out the key that reads a private feed, for a mirror or a witness
+        #[arg(long)]
+        blind: bool,
+    },
     /// Add entries to your own feed. They cannot be taken back
     Append(Append),
     /// Replicate a feed, or change how it is followed
@@ -102,6 +110,15 @@ pub enum Command {
     },
     /// Drop some entries from this node; proofs keep working
     Clear(Clear),
+    /// Verify the whole store
+    Check {
+        /// Fetch damaged entries again from peers
+        #[arg(long)]
+        repair: bool,
+        /// How long to wait for a peer to serve them [default: 10]
+        #[arg(long, value_name = "SECONDS", value_parser = seconds, requires = "repair")]
+        timeout: Option<Duration>,
+    },
     /// Remove what was cleared or purged from the store's file
     Compact,
     /// Measure the prefix authentication schemes of the literature
@@ -150,6 +167,7 @@ pub struct Append {
 
 #[derive(clap::Args)]
 pub struct Follow {
+    /// A link or an id; - reads it from stdin, which keeps a read key out of the process list
     pub feed: String,
     /// Its name on this node
     #[arg(long)]
@@ -177,6 +195,9 @@ pub struct Sync {
     /// Wait for this length, whatever peers have
     #[arg(long, value_name = "N")]
     pub length: Option<u64>,
+    /// Wait until this many peers have stored the feed
+    #[arg(long, value_name = "K")]
+    pub replicas: Option<usize>,
     /// Give up after this long [default: never]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     pub timeout: Option<Duration>,

@@ -13,7 +13,9 @@ pub const MAX_ENTRY_SIZE: usize = 8 << 20;
 #[non_exhaustive]
 pub enum BatchError {
     /// An entry of this many bytes is over [`MAX_ENTRY_SIZE`].
-    #[error("an entry of {0} bytes is over the limit of 8 MiB; split it into several")]
+    #[error(
+        "an entry of {0} bytes is over the limit of 8 MiB, which includes 80 bytes for encryption in a private feed; split it into several"
+    )]
     TooLarge(u64),
     /// The bytes end inside an entry.
     #[error("the packed entries are cut off")]

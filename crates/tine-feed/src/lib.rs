@@ -25,6 +25,7 @@ mod fork;
 mod head;
 mod hex;
 mod keys;
+mod private;
 mod proof_file;
 mod proven;
 mod relation;
@@ -36,6 +37,7 @@ pub use cosign::{Cosignature, CosignedHead, Endorsement, MAX_WITNESSES, Quorum, 
 pub use fork::{Branch, Comparison, ForkClaim, ForkError, ForkProof, ForkRank};
 pub use head::{BadSignature, Head, Signature, SignedHead};
 pub use keys::{AuthorKey, FeedId, IdError, NodeKey, PeerId};
+pub use private::{MAX_PRIVATE_ENTRY_SIZE, ReadKey, SealError, Sealer};
 pub use proof_file::{Proof, ProofFileError};
 pub use proven::{LANDMARK_HEIGHT, ProvenEntries};
 pub use relation::{Extension, Relation, relate};

@@ -4,8 +4,8 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use tine_feed::{
-    AuthorKey, Batch, Cosignature, Endorsement, Extension, FeedId, ForkProof, PeerId, ProvenEntries, Quorum,
-    tree::Outline,
+    AuthorKey, Batch, BatchError, Cosignature, Endorsement, Extension, FeedId, ForkProof, PeerId,
+    ProvenEntries, Quorum, ReadKey, tree::Outline,
 };
 
 use crate::{FeedRecord, Holder, Mode, Recovery};
@@ -23,8 +23,8 @@ pub enum Change {
 #[derive(Clone, Debug)]
 #[allow(missing_docs)]
 pub enum Op {
-    /// Becomes this node's own. With a `recovery`, it may have been written elsewhere.
-    Own { name: Option<String>, recovery: Option<Recovery> },
+    /// Becomes this node's own.
+    Own(Owning),
     /// Is followed.
     Follow(Following),
     /// Is no longer followed and, with `purge`, no longer stored.
@@ -58,6 +58,17 @@ pub enum Op {
     Discard(Range<u64>),
 }
 
+/// How a feed becomes this node's own. What is `None` stays as it was.
+#[derive(Clone, Debug, Default)]
+pub struct Owning {
+    /// Its local name.
+    pub name: Option<String>,
+    /// Makes it private.
+    pub read_key: Option<ReadKey>,
+    /// Set if it may have been written elsewhere.
+    pub recovery: Option<Recovery>,
+}
+
 /// How a feed is followed. What is `None` stays as it was.
 #[derive(Clone, Debug, Default)]
 pub struct Following {
@@ -69,6 +80,8 @@ pub struct Following {
     pub quorum: Option<Option<Quorum>>,
     /// Its own quota in bytes, if any.
     pub quota: Option<Option<u64>>,
+    /// What reads it. One that is seen to work is never replaced.
+    pub read_key: Option<ReadKey>,
 }
 
 impl Change {
@@ -108,6 +121,12 @@ pub enum Refusal {
     /// The head lacks the cosignatures that the feed requires.
     #[error("the head lacks the required cosignatures")]
     NoQuorum,
+    /// An entry is too large once it is sealed.
+    #[error(transparent)]
+    Entry(BatchError),
+    /// The feed has another read key, which works.
+    #[error("the feed has another read key")]
+    OtherReadKey,
     /// The change was checked against a state that the feed does not have.
     #[error("the feed has changed since this was verified")]
     Stale,

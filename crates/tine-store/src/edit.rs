@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use tine_feed::{
-    AuthorKey, Batch, Branch, Extension, ForkProof, LANDMARK_HEIGHT, PeerId, ProvenEntries,
+    AuthorKey, Batch, Branch, Extension, ForkProof, LANDMARK_HEIGHT, PeerId, ProvenEntries, ReadKey,
     tree::{Checkpoint, Outline, PositionalCertificate, Tile, Union},
 };
 
@@ -56,13 +56,22 @@ impl<'t> Edit<'_, 't> {
     }
 
     /// Leaves the head behind the outline, until the transaction signs.
-    pub(crate) fn append(&mut self, key: &AuthorKey, batch: &Batch) -> Result<(), Failure> {
+    pub(crate) fn append(&mut self, key: &AuthorKey, batch: Batch) -> Result<(), Failure> {
         require(self.record.writable && key.id() == self.record.id, Refusal::NotWritable)?;
         require(self.record.fork.is_none(), Refusal::Forked)?;
         require(self.record.recovery.is_none(), Refusal::Recovering)?;
         if !batch.is_empty() {
             let mut pool = self.record.outline.pool();
             let start = pool.length();
+            let batch = match self.record.read_key {
+                Some(_) => self
+                    .record
+                    .sealer()
+                    .seal(start, batch)
+                    .map_err(StoreError::from)?
+                    .map_err(Refusal::Entry)?,
+                None => batch,
+            };
             self.put_labels(batch.append_to(&mut pool))?;
             self.put_entries(start, batch.iter())?;
             self.record.outline = pool.into();
@@ -123,6 +132,21 @@ impl<'t> Edit<'_, 't> {
     pub(crate) fn add_position(&mut self, outline: &Outline) -> Result<(), Failure> {
         require(self.is_on_branch(outline.pool().checkpoint()), Refusal::Stale)?;
         self.redraw_outline(outline);
+        Ok(())
+    }
+
+    pub(crate) fn take_read_key(&mut self, key: ReadKey) -> Result<(), Refusal> {
+        let sample = self
+            .record
+            .held
+            .first()
+            .and_then(|run| self.view().entries(run.start..run.start + 1, 0).ok().zip(Some(run.start)));
+        let is_readable = sample.is_some_and(|(batch, index)| {
+            batch.iter().all(|it| self.record.sealer().open(index, it).is_ok())
+        });
+        let is_settled = self.record.writable || is_readable;
+        require(!is_settled || self.record.read_key.as_ref() == Some(&key), Refusal::OtherReadKey)?;
+        self.record.read_key = Some(key);
         Ok(())
     }
 

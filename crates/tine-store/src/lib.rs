@@ -5,6 +5,7 @@
 //! that a verifier returns.
 
 mod change;
+mod check;
 mod clear;
 mod compact;
 mod cosignatures;
@@ -18,7 +19,8 @@ mod tables;
 mod transaction;
 mod view;
 
-pub use change::{Change, Commit, Following, Op, Refusal, Update};
+pub use change::{Change, Commit, Following, Op, Owning, Refusal, Update};
+pub use check::Finding;
 pub use error::StoreError;
 pub use reader::{Reader, StoredFeed};
 pub use record::{FeedRecord, Fork, Holder, Mode, Recovery, RecoveryCause};

@@ -10,6 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use redb::ReadableTable;
 use tine_feed::{
     Batch, Branch, FeedId,
     tree::{Checkpoint, Label, Labels, Outline, PrefixCertificate, Vertex},
@@ -62,6 +63,18 @@ impl Reader {
         let catalog = self.catalog();
         let record = catalog.feeds.get(&feed)?.clone();
         Some(StoredFeed { record, tables: catalog.tables.clone(), reader: self.clone() })
+    }
+
+    /// The feeds whose records are too damaged to load.
+    pub fn unreadable_feeds(&self) -> Result<Vec<FeedId>, StoreError> {
+        let (tables, loaded) = {
+            let catalog = self.catalog();
+            (catalog.tables.clone(), catalog.feeds.keys().copied().collect::<Vec<_>>())
+        };
+        let ids: Vec<Option<FeedId>> = self.read(&tables, |tables| {
+            tables.feeds.iter()?.map(|row| Ok(row?.0.value().try_into().ok().map(FeedId))).collect()
+        })?;
+        Ok(ids.into_iter().flatten().filter(|id| loaded.binary_search(id).is_err()).collect())
     }
 
     /// What the node last wrote under `name`.

@@ -4,7 +4,8 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use prost::Message;
 use tine_feed::{
-    Cosignature, CosignedHead, FeedId, ForkClaim, ForkProof, Head, MAX_WITNESSES, PeerId, Quorum, SignedHead,
+    Cosignature, CosignedHead, FeedId, ForkClaim, ForkProof, Head, MAX_WITNESSES, PeerId, Quorum, ReadKey,
+    Sealer, SignedHead,
     tree::{Checkpoint, Outline},
 };
 use tine_proto::{Indices, Malformed, Proto, pb};
@@ -120,6 +121,8 @@ pub struct FeedRecord {
     pub has_cosigned: bool,
     /// The most bytes of entries to fetch, in the place of the node's quota for a feed.
     pub quota: Option<u64>,
+    /// What reads it, if it is private; our own appends are sealed with it.
+    pub read_key: Option<ReadKey>,
 }
 
 impl FeedRecord {
@@ -145,6 +148,7 @@ impl FeedRecord {
             quorum: None,
             has_cosigned: false,
             quota: None,
+            read_key: None,
         }
     }
 
@@ -193,6 +197,11 @@ impl FeedRecord {
         self.cosignatures.iter().find(|cosignature| cosignature.witness() == witness)
     }
 
+    /// What seals and opens its entries.
+    pub fn sealer(&self) -> Sealer {
+        Sealer::new(self.id, self.read_key.as_ref())
+    }
+
     /// The index from which entries are disputed, if the feed has forked.
     pub fn disputed_from(&self) -> Option<u64> {
         self.fork.as_ref().map(|fork| fork.proof.agreed().length)
@@ -226,6 +235,7 @@ impl FeedRecord {
             quorum: self.quorum.as_ref().map_or(0, Quorum::required) as u32,
             has_cosigned: self.has_cosigned,
             quota: self.quota,
+            read_key: self.read_key.as_ref().map(Proto::to_proto),
         };
         row.encode_to_vec()
     }
@@ -261,6 +271,7 @@ impl FeedRecord {
             quorum: quorum.transpose().map_err(|_| Malformed("quorum"))?,
             has_cosigned: row.has_cosigned,
             quota: row.quota,
+            read_key: ReadKey::optional(row.read_key)?,
         };
         // Appending to a pool that does not match the head would fork the feed.
         let matches = record.outline.pool().checkpoint() == record.checkpoint();

@@ -35,7 +35,6 @@ pub struct Store {
     /// `None` from a failure until [`reopen`](Self::reopen).
     database: Option<Database>,
     reader: Reader,
-    unreadable: Vec<FeedId>,
 }
 
 impl Store {
@@ -67,7 +66,7 @@ impl Store {
     }
 
     fn new(open: Opener) -> Result<Self, StoreError> {
-        let mut store = Self { open, database: None, reader: Reader::default(), unreadable: Vec::new() };
+        let mut store = Self { open, database: None, reader: Reader::default() };
         store.reopen()?;
         Ok(store)
     }
@@ -75,11 +74,6 @@ impl Store {
     /// A handle for reading.
     pub fn reader(&self) -> &Reader {
         &self.reader
-    }
-
-    /// The feeds whose records were too damaged to load.
-    pub fn unreadable_feeds(&self) -> &[FeedId] {
-        &self.unreadable
     }
 
     /// Applies `changes` in order, and returns once they are on disk.
@@ -90,19 +84,18 @@ impl Store {
         if changes.is_empty() {
             return Ok(Commit { outcomes: Vec::new(), updates: Vec::new() });
         }
-        let database = self.database.take().ok_or_else(StoreError::closed)?;
-        let (database, commit) = guarded(|| {
+        let database = self.database.as_ref().ok_or_else(StoreError::closed)?;
+        let commit = guarded(|| {
             let mut transaction = database.begin_write()?;
             // One phase rests on a checksum, which peers who choose our data could forge.
             transaction.set_two_phase_commit(true);
             let tables = Tables::open(|table| transaction.open_table(table))?;
             let commit = Transaction::new(&self.reader, tables).run(changes)?;
             transaction.commit()?;
-            self.reader.publish(Some(snapshot(&database)?), &commit.updates);
-            Ok((database, commit))
-        })?;
-        self.database = Some(database);
-        Ok(commit)
+            self.reader.publish(Some(snapshot(database)?), &commit.updates);
+            Ok(commit)
+        });
+        commit.inspect_err(|_| self.let_go())
     }
 
     /// Whether a write or a read has failed since the store was last opened.
@@ -112,28 +105,28 @@ impl Store {
 
     /// Reloads everything from disk, and returns what differs from what readers saw before.
     pub fn reopen(&mut self) -> Result<Vec<Update>, StoreError> {
-        self.database = None;
-        guarded(|| {
-            let database = (self.open)(&builder())?;
-            check_format(&database)?;
-            let tables = snapshot(&database)?;
+        self.let_go();
+        let updates = guarded(|| {
+            let database = self.database.insert((self.open)(&builder())?);
+            check_format(database)?;
+            let tables = snapshot(database)?;
             let mut updates: BTreeMap<_, _> =
                 self.reader.records(..).iter().map(|old| (old.id, None)).collect();
-            self.unreadable.clear();
+
             for row in tables.feeds.iter()? {
                 let (key, stored) = row?;
                 let Ok(id) = key.value().try_into().map(FeedId) else { continue };
                 match tables::checked(&id.0, stored.value()).map(|bytes| FeedRecord::decode(id, bytes)) {
                     Some(Ok(record)) => drop(updates.insert(id, Some(Arc::new(record)))),
-                    _ => self.unreadable.push(id),
+                    _ => tracing::error!(feed = %id, "the record of this feed is damaged"),
                 }
             }
             updates.retain(|&id, record| *record != self.reader.record(id));
             let updates: Vec<Update> = updates.into_iter().collect();
             self.reader.publish(Some(tables), &updates);
-            self.database = Some(database);
             Ok(updates)
-        })
+        });
+        updates.inspect_err(|_| self.let_go())
     }
 
     /// Replaces the file at `path`, which must be this store's, by one that holds nothing that was
@@ -160,11 +153,17 @@ impl Store {
         self.reader.publish(None, &[]);
         guarded(|| Ok(self.database.take().map_or(Ok(()), Database::close)?))
     }
+
+    /// redb commits once more as it is dropped, and a second panic while unwinding would abort.
+    fn let_go(&mut self) {
+        _ = guarded(|| Ok(self.database.take().map(drop)));
+    }
 }
 
 impl Drop for Store {
     fn drop(&mut self) {
         self.reader.publish(None, &[]);
+        self.let_go();
     }
 }
 

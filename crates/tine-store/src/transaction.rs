@@ -8,7 +8,7 @@ use std::{
 use tine_feed::{AuthorKey, FeedId};
 
 use crate::{
-    Change, Commit, FeedRecord, Following, Mode, Op, Reader, Refusal, StoreError,
+    Change, Commit, FeedRecord, Following, Mode, Op, Owning, Reader, Refusal, StoreError,
     edit::{Edit, Failure, require},
     tables::{self, NEXT_NUMBER_KEY, Tables, Writable},
 };
@@ -71,24 +71,26 @@ impl<'a, 't> Transaction<'a, 't> {
         if !matches!(op, Op::Append { .. }) {
             self.sign(id);
         }
-        if let Op::Own { name, .. } | Op::Follow(Following { name, .. }) = &op {
+        if let Op::Own(Owning { name, .. }) | Op::Follow(Following { name, .. }) = &op {
             self.admit(id, name.as_deref())?;
         }
         let record = self.records.get_mut(&id).and_then(Option::as_mut).ok_or(Refusal::UnknownFeed)?;
         let mut edit = Edit { tables: &mut self.tables, record };
 
         match op {
-            Op::Own { name, recovery } => {
+            Op::Own(Owning { name, read_key, recovery }) => {
+                edit.record.read_key = read_key.or(edit.record.read_key.take());
                 edit.set_mode(Mode::Full)?;
                 edit.record.quorum = None;
                 edit.record.name = name.or(edit.record.name.take());
                 (edit.record.followed, edit.record.writable) = (true, true);
                 recovery.into_iter().try_for_each(|recovery| edit.recover(recovery))?;
             }
-            Op::Follow(Following { name, mode, quorum, quota }) => {
+            Op::Follow(Following { name, mode, quorum, quota, read_key }) => {
                 let suits_an_author =
                     mode.is_none_or(|mode| mode == Mode::Full) && !matches!(quorum, Some(Some(_)));
                 require(!edit.record.writable || suits_an_author, Refusal::OwnFeed)?;
+                read_key.into_iter().try_for_each(|key| edit.take_read_key(key))?;
                 edit.record.quorum = quorum.unwrap_or(edit.record.quorum.take());
                 edit.record.quota = quota.unwrap_or(edit.record.quota);
                 mode.into_iter().try_for_each(|mode| edit.set_mode(mode))?;
@@ -107,7 +109,7 @@ impl<'a, 't> Transaction<'a, 't> {
                 }
             }
             Op::Append { key, batch } => {
-                edit.append(&key, &batch)?;
+                edit.append(&key, batch)?;
                 self.unsigned.insert(id, key);
             }
             Op::Extend(extension) => {

@@ -44,13 +44,17 @@ impl<T: Readable> View<'_, T> {
         if outlined.is_some() || vertex.end() > record.length() || !record.keeps_tree() {
             return Ok(outlined);
         }
-        let key = label_key(record.number, vertex.start(), vertex.height());
-        let stored = tables::get(&tables.labels, &key, |bytes| bytes.try_into().ok().map(Label))?;
-        if stored.is_some() || vertex.height() >= LANDMARK_HEIGHT {
+        let stored = self.stored_label(vertex)?;
+        // A high label over entries that we have is missing only if it was damaged, and its children stand in.
+        let is_high = vertex.height() >= LANDMARK_HEIGHT;
+        if stored.is_some()
+            || is_high && ![&record.held, &record.cleared].iter().any(|set| set.overlaps(&vertex.range()))
+        {
             return Ok(stored);
         }
 
-        let all_in = |set: &Indices| set.get(&vertex.start()).is_some_and(|run| run.end >= vertex.end());
+        let all_in =
+            |set: &Indices| !is_high && set.get(&vertex.start()).is_some_and(|run| run.end >= vertex.end());
         if all_in(&record.cleared) {
             self.recompute(&tables.leaves, vertex, |leaf| Label(leaf.try_into().unwrap_or_default()))
         } else if all_in(&record.held) && !self.has_labels_below(vertex)? {
@@ -62,6 +66,11 @@ impl<T: Readable> View<'_, T> {
         } else {
             Ok(None)
         }
+    }
+
+    pub(crate) fn stored_label(&self, vertex: Vertex) -> Result<Option<Label>, StoreError> {
+        let key = label_key(self.record.number, vertex.start(), vertex.height());
+        tables::get(&self.tables.labels, &key, |bytes| bytes.try_into().ok().map(Label))
     }
 
     /// Whether some of its leaves are stored, which means that its entries are large.

@@ -69,6 +69,8 @@ pub enum Action {
     Subscribe(Shards),
     /// What is known of the peers of this feed has changed.
     PeersChanged(FeedId),
+    /// A peer has stored this many entries of our own feed.
+    Confirmed(FeedId, PeerId, u64),
     /// Every peer that answers has said all that it had to say when this poll began.
     Polled(u64),
 }

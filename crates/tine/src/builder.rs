@@ -5,7 +5,7 @@ use std::{path::PathBuf, sync::Arc};
 use tine_proto::Shards;
 use tine_store::Change;
 use tine_sync::{Config, Quotas, Replicator};
-use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::sync::{Notify, Semaphore, mpsc, oneshot, watch};
 
 use crate::{
     Address, Error, Node, PeerId,
@@ -145,8 +145,9 @@ impl Builder {
 
         let join_network = async {
             let chosen = has_ports.await.map_err(|_| Error::Stopped)??;
+            // A full disk is reported in the status, and is no reason not to serve what is stored.
             if chosen != ports {
-                node.commit(Change::Note(Ports::NOTE, chosen.encode())).await?;
+                _ = node.commit(Change::Note(Ports::NOTE, chosen.encode())).await;
             }
             node.dial_at_start([self.peers, self.network.bootstrap].concat()).await
         };
@@ -208,6 +209,7 @@ impl Builder {
             lanes: [to_control, to_bulk],
             gossip: to_gossip,
             drained,
+            large_frames: Arc::new(Semaphore::new(net::LARGE_FRAME_BUDGET)),
             commands: to_engine.clone(),
             hub: hub.clone(),
         };

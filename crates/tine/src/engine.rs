@@ -162,6 +162,9 @@ impl Engine {
                 }
                 Action::Subscribe(shards) => _ = self.shards.send_replace(shards),
                 Action::PeersChanged(feed) => self.hub.wake(feed),
+                Action::Confirmed(feed, peer, length) => {
+                    self.hub.emit(crate::Event::Confirmed { feed, peer, length })
+                }
                 Action::Polled(poll) => _ = self.hub.polled.send_replace(poll),
             }
         }

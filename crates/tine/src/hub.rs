@@ -54,6 +54,11 @@ impl Hub {
     /// Reports what a commit did to a feed.
     pub(crate) fn report(&self, old: Option<&FeedRecord>, new: &FeedRecord) {
         let feed = new.id;
+        if new.followed
+            && old.is_none_or(|old| !old.followed || (old.mode, &old.read_key) != (new.mode, &new.read_key))
+        {
+            self.emit(Event::Followed { feed });
+        }
         if old.map_or(new.head.is_some(), |old| (old.head, &old.held) != (new.head, &new.held)) {
             self.emit(Event::Progress { feed, length: new.length(), held: new.held_count() });
         }

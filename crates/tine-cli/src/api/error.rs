@@ -49,6 +49,7 @@ impl ApiError {
                 "wait until `tine status` shows a peer that has them, or add --force to lose them for good"
             }
             "bad_bundle" => "copy or export it again; importing twice does no harm",
+            "damaged" => "`tine check --repair` fetches damaged entries again from peers",
             "unavailable" => "connect to a peer that holds it, or wait longer with --timeout",
             _ => return None,
         })
@@ -78,6 +79,8 @@ impl From<Error> for ApiError {
             Error::Unprovable(_) => (StatusCode::BAD_REQUEST, "unprovable"),
             Error::Bundle { .. } => (StatusCode::BAD_REQUEST, "bad_bundle"),
             Error::Quota { .. } => (StatusCode::INSUFFICIENT_STORAGE, "quota"),
+            Error::Sealed { .. } => (StatusCode::FORBIDDEN, "encrypted"),
+            Error::OtherReadKey(_) => (StatusCode::CONFLICT, "other_read_key"),
             Error::Overtaken(_) => (StatusCode::CONFLICT, "try_again"),
             Error::Connect { .. } => (StatusCode::BAD_GATEWAY, "unreachable"),
             Error::Unavailable { .. } => (StatusCode::GATEWAY_TIMEOUT, "unavailable"),

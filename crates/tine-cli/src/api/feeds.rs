@@ -14,7 +14,7 @@ use tine::{Error, FeedStatus, Link, Mode, Node, Quorum};
 use super::{
     Answer, ApiError,
     extract::{Feed, Given, MAX_JSON_BODY, Query, bounded},
-    types::{Create, Follow, ImportKey, Linked, ListFeeds, Sync, Unfollow, Unfollowed, Unlock},
+    types::{Create, Follow, ImportKey, LinkOptions, Linked, ListFeeds, Sync, Unfollow, Unfollowed, Unlock},
 };
 use crate::input;
 
@@ -29,13 +29,21 @@ pub async fn show(State(node): State<Node>, Feed(feed): Feed) -> Answer<FeedStat
     Ok(Json(node.feed(feed).await?))
 }
 
-pub async fn create(State(node): State<Node>, Given(Create { name }): Given<Create>) -> Answer<Linked> {
-    let id = node.create(&name).await?;
-    link(State(node), Feed(id)).await
+pub async fn create(
+    State(node): State<Node>,
+    Given(Create { name, private }): Given<Create>,
+) -> Answer<Linked> {
+    let id = if private { node.create_private(&name).await } else { node.create(&name).await }?;
+    Ok(Json(Linked { id, link: node.link(id).await? }))
 }
 
-pub async fn link(State(node): State<Node>, Feed(id): Feed) -> Answer<Linked> {
-    Ok(Json(Linked { id, link: node.link(id).await? }))
+pub async fn link(
+    State(node): State<Node>,
+    Feed(id): Feed,
+    Query(wish): Query<LinkOptions>,
+) -> Answer<Linked> {
+    let link = node.link(id).await?;
+    Ok(Json(Linked { id, link: if wish.blind { link.blind() } else { link } }))
 }
 
 pub async fn follow(State(node): State<Node>, Given(wish): Given<Follow>) -> Answer<FeedStatus> {
@@ -84,7 +92,10 @@ pub async fn sync(
     Feed(feed): Feed,
     Given(wish): Given<Sync>,
 ) -> Answer<FeedStatus> {
-    let sync = wish.length.into_iter().fold(node.sync(feed), tine::Syncing::length);
+    let sync = wish
+        .length
+        .into_iter()
+        .fold(node.sync(feed).replicas(wish.replicas.unwrap_or(0)), tine::Syncing::length);
     Ok(Json(wish.timeout.into_iter().fold(sync, |sync, timeout| sync.timeout(timeout.0)).await?))
 }
 

@@ -34,6 +34,10 @@ pub fn routes(node: Node) -> Router {
     monitoring_routes()
         .nest("/v1", monitoring_routes())
         .route("/v1/status", get(node::status))
+        .route(
+            "/v1/openapi.json",
+            get(async || ([("content-type", "application/json")], include_str!("../../openapi.json"))),
+        )
         .route("/v1/events", get(node::events))
         .route("/v1/peers", post(node::connect))
         .route("/v1/peers/{peer}", delete(node::disconnect))
@@ -52,6 +56,7 @@ pub fn routes(node: Node) -> Router {
         .route("/v1/feeds/{feed}/clear", post(transfer::clear))
         .route("/v1/export", post(transfer::export))
         .route("/v1/import", post(transfer::import))
+        .route("/v1/check", post(node::check))
         .route("/v1/compact", post(transfer::compact))
         .route("/v1/forks", get(forks::list))
         .route("/v1/forks/{feed}", get(forks::show))

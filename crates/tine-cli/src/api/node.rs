@@ -1,6 +1,6 @@
 //! The node as a whole, and its peers.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, time::Duration};
 
 use axum::{
     Json,
@@ -10,13 +10,13 @@ use axum::{
     response::IntoResponse,
 };
 use futures::StreamExt;
-use tine::{Node, PeerId, Status};
+use tine::{CheckReport, Node, PeerId, Status};
 
 use super::{
     Answer, ApiError,
     extract::Given,
     framing,
-    types::{Connect, Peer},
+    types::{Check, Connect, Peer},
 };
 
 pub async fn status(State(node): State<Node>) -> Answer<Status> {
@@ -51,4 +51,12 @@ pub async fn unblock(State(node): State<Node>, peer: Result<Path<PeerId>, PathRe
     let Path(peer_id) = peer.map_err(ApiError::bad_request)?;
     node.unblock(peer_id).await?;
     Ok(Json(Peer { peer_id }))
+}
+
+pub async fn check(
+    State(node): State<Node>,
+    Given(Check { repair, timeout }): Given<Check>,
+) -> Answer<CheckReport> {
+    let timeout = timeout.map_or(Duration::from_secs(10), |seconds| seconds.0);
+    Ok(Json(if repair { node.repair(timeout).await } else { node.check().await }?))
 }

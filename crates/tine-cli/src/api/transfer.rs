@@ -8,14 +8,14 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use futures::TryStreamExt;
-use tine::{Imported, Node};
+use tine::{Compaction, Imported, Node};
 use tokio_util::io::StreamReader;
 
 use super::{
     Answer, ApiError,
     extract::{Feed, Given, Query},
     forks::proof_file,
-    types::{Clear, Cleared, Compacted, Export, Prove, span},
+    types::{Clear, Cleared, Export, Prove, span},
 };
 
 pub async fn prove(
@@ -58,7 +58,6 @@ pub async fn clear(State(node): State<Node>, Feed(feed): Feed, Given(wish): Give
     Ok(Json(Cleared { cleared }))
 }
 
-pub async fn compact(State(node): State<Node>) -> Answer<Compacted> {
-    let [bytes_before, bytes_after] = node.compact().await?;
-    Ok(Json(Compacted { bytes_before, bytes_after }))
+pub async fn compact(State(node): State<Node>) -> Answer<Compaction> {
+    Ok(Json(node.compact().await?))
 }

@@ -35,6 +35,15 @@ pub struct ListFeeds {
 #[serde(deny_unknown_fields)]
 pub struct Create {
     pub name: String,
+    #[serde(default)]
+    pub private: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LinkOptions {
+    #[serde(default)]
+    pub blind: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -73,6 +82,7 @@ pub struct Unfollowed {
 #[serde(deny_unknown_fields)]
 pub struct Sync {
     pub length: Option<u64>,
+    pub replicas: Option<usize>,
     pub timeout: Option<Seconds>,
 }
 
@@ -159,9 +169,11 @@ pub struct Cleared {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Compacted {
-    pub bytes_before: u64,
-    pub bytes_after: u64,
+#[serde(deny_unknown_fields)]
+pub struct Check {
+    #[serde(default)]
+    pub repair: bool,
+    pub timeout: Option<Seconds>,
 }
 
 /// The indices that a start and perhaps a count stand for.

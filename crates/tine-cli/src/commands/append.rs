@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
 use hyper::Method;
-use tine::{BatchBuilder, MAX_ENTRY_SIZE};
+use tine::{BatchBuilder, FeedStatus, MAX_ENTRY_SIZE, MAX_PRIVATE_ENTRY_SIZE};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::mpsc,
@@ -29,9 +29,14 @@ const REQUEST_SIZE: usize = 1 << 20;
 
 impl Session {
     pub async fn append(mut self, Append { feed, text, lines, file, encoding }: Append) -> Result<()> {
-        let route = route("feeds", &feed) + "/entries";
+        let feed = route("feeds", &feed);
+        let route = format!("{feed}/entries");
         let appended = match (lines, file.or(text.clone().filter(|text| text == "-").map(PathBuf::from))) {
-            (Some(lines), _) => self.append_lines(&route, &lines, encoding).await?,
+            (Some(lines), _) => {
+                let is_private = self.client.get::<FeedStatus>(&feed).await?.private;
+                let limit = if is_private { MAX_PRIVATE_ENTRY_SIZE } else { MAX_ENTRY_SIZE };
+                self.append_lines(&route, &lines, encoding, limit).await?
+            }
             (None, file) => {
                 let entry = match file {
                     Some(file) => {
@@ -60,19 +65,20 @@ impl Session {
         route: &str,
         path: &Path,
         encoding: Option<Encoding>,
+        limit: usize,
     ) -> Result<Appended> {
         // Appending nothing fails as appending anything would, before a pipe is drained for it.
         let mut appended = self.send_entries(route, PACKED, Bytes::new()).await?;
         let source = Source::open(path)?;
         let name = source.name.clone();
         let reader = source.checked(|file| {
-            let mut lines = Lines::new(file, encoding);
+            let mut lines = Lines::new(file, encoding).with_limit(limit);
             while lines.read(|_| ()).with_context(|| format!("nothing was appended from {name}"))? {}
             Ok(())
         })?;
 
         let (mut batches, mut interrupt) =
-            (read_ahead(Lines::new(reader, encoding)), signal(SignalKind::interrupt())?);
+            (read_ahead(Lines::new(reader, encoding).with_limit(limit)), signal(SignalKind::interrupt())?);
         let mut sent = 0;
         let went_in = |sent: u64| format!("{} of {name} went in", count(sent, "line", "lines"));
         loop {

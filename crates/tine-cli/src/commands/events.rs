@@ -29,6 +29,10 @@ fn describe(event: Event) -> Option<String> {
     Some(match event {
         Event::Connected { peer, .. } => format!("connected to {peer}"),
         Event::Disconnected { peer, .. } => format!("disconnected from {peer}"),
+        Event::Followed { feed, .. } => format!("following feed {feed:.12}"),
+        Event::Confirmed { feed, peer, length, .. } => {
+            format!("{peer} has stored feed {feed:.12} up to length {length}")
+        }
         Event::Progress { feed, length, held, .. } => {
             format!("feed {feed:.12} has length {length}, {held} held")
         }

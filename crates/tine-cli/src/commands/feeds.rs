@@ -5,9 +5,10 @@ use tine::{FeedId, FeedStatus};
 
 use super::Session;
 use crate::{
-    api::types::{self, Create, Linked, ListFeeds, Unfollow, Unfollowed},
+    api::types::{self, Create, LinkOptions, Linked, ListFeeds, Unfollow, Unfollowed},
     args,
     client::{route, with_query},
+    input::{self, Source},
     output::{Escaped, note, table},
 };
 
@@ -18,6 +19,7 @@ pub fn title(id: FeedId, name: &Option<String>) -> String {
 
 pub fn role(feed: &FeedStatus) -> String {
     match feed.tail {
+        _ if feed.writable && feed.private => "author, private".into(),
         _ if feed.writable => "author".into(),
         _ if !feed.followed => "unfollowed".into(),
         0 => feed.mode.to_string(),
@@ -53,13 +55,14 @@ impl Session {
         })
     }
 
-    pub async fn create(mut self, name: String) -> Result<()> {
-        let created: Linked = self.client.post("/v1/feeds", &Create { name }).await?;
+    pub async fn create(mut self, name: String, private: bool) -> Result<()> {
+        let created: Linked = self.client.post("/v1/feeds", &Create { name, private }).await?;
         self.output.show(&created, |Linked { id, link }| format!("id    {id}\nlink  {link}"))
     }
 
-    pub async fn link(mut self, feed: &str) -> Result<()> {
-        let linked: Linked = self.client.get(&(route("feeds", feed) + "/link")).await?;
+    pub async fn link(mut self, feed: &str, blind: bool) -> Result<()> {
+        let linked: Linked =
+            self.client.get(&with_query(route("feeds", feed) + "/link", &LinkOptions { blind })?).await?;
         self.output.show(&linked, |linked| linked.link.to_string())
     }
 
@@ -67,6 +70,11 @@ impl Session {
         mut self,
         args::Follow { feed, name, mode, tail, witness: witnesses, quorum, quota }: args::Follow,
     ) -> Result<()> {
+        let feed = match feed.as_str() {
+            "-" => input::decode(&Source::open("-".as_ref())?.read_all(1 << 20, "it is not a link")?)
+                .unwrap_or_default(),
+            _ => feed,
+        };
         let feed: FeedStatus = self
             .client
             .post(

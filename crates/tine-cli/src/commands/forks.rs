@@ -82,6 +82,7 @@ fn first_entry(fork: &ForkReport, branch: &BranchReport) -> String {
     match &branch.entry {
         _ if !fork.located => format!("first differs at an entry from {index} to {}", fork.differ_length - 1),
         None => format!("entry {index}: not held here"),
+        Some(_) if branch.encrypted => format!("entry {index}: encrypted"),
         Some(entry) if entry.0.len() <= EXCERPT_SIZE => format!("entry {index}: \"{}\"", Escaped(&entry.0)),
         Some(entry) => {
             let (start, size) = (excerpt_start(fork), entry.0.len());

@@ -1,6 +1,7 @@
 //! What each command does. Most are one request to the daemon, and a way to print its answer.
 
 mod append;
+mod check;
 mod events;
 mod feeds;
 pub mod forks;
@@ -45,8 +46,8 @@ pub async fn run(Args { home, json, command }: Args) -> Result<()> {
         Command::Run(options) => daemon::run(Home::locate(home)?, *options, output).await,
         Command::Status => connect().await?.status().await,
         Command::Feeds { all } => connect().await?.feeds(all).await,
-        Command::Create { name } => connect().await?.create(name).await,
-        Command::Link { feed } => connect().await?.link(&feed).await,
+        Command::Create { name, private } => connect().await?.create(name, private).await,
+        Command::Link { feed, blind } => connect().await?.link(&feed, blind).await,
         Command::Append(options) => connect().await?.append(options).await,
         Command::Follow(options) => connect().await?.follow(options).await,
         Command::Unfollow { feed, purge } => connect().await?.unfollow(&feed, purge).await,
@@ -57,6 +58,7 @@ pub async fn run(Args { home, json, command }: Args) -> Result<()> {
         Command::Export(options) => connect().await?.export(options).await,
         Command::Import { file } => connect().await?.import(&file).await,
         Command::Clear(options) => connect().await?.clear(options).await,
+        Command::Check { repair, timeout } => connect().await?.check(repair, timeout).await,
         Command::Compact => connect().await?.compact().await,
         Command::Events => connect().await?.events().await,
         Command::Key(command) => connect().await?.key(command).await,

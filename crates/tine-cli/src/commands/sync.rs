@@ -20,8 +20,9 @@ const REFRESH: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_secs(5);
 
 impl Session {
-    pub async fn sync(mut self, Sync { feed, length, timeout }: Sync) -> Result<()> {
-        let (feed, wish) = (route("feeds", &feed), types::Sync { length, timeout: timeout.map(Seconds) });
+    pub async fn sync(mut self, Sync { feed, length, replicas, timeout }: Sync) -> Result<()> {
+        let (feed, wish) =
+            (route("feeds", &feed), types::Sync { length, replicas, timeout: timeout.map(Seconds) });
         let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template("{bar:30} {pos}/{len} {msg}")?);
         let sync = format!("{feed}/sync");
         let outcome = tokio::select! {

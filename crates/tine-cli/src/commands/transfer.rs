@@ -9,7 +9,7 @@ use tine::Imported;
 
 use super::{Session, feeds::title};
 use crate::{
-    api::types::{self, Cleared, Compacted},
+    api::types::{self, Cleared},
     args::{Clear, Export, Prove},
     client::{self, route, with_query},
     input::Source,
@@ -68,7 +68,7 @@ impl Session {
     }
 
     pub async fn compact(mut self) -> Result<()> {
-        let answer: Compacted = self.client.post("/v1/compact", &()).await?;
+        let answer: tine::Compaction = self.client.post("/v1/compact", &()).await?;
         self.output.show(&answer, |it| {
             format!(
                 "the store took {}, and takes {}",

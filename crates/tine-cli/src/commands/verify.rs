@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use tine::{
     Payload, Proof,
-    proof::{ForkProof, PlacedEntry},
+    proof::{ForkProof, Head, PlacedEntry, Sealer},
 };
 
 use crate::{
@@ -61,7 +61,8 @@ fn describe(proof: &Proof) -> Result<(String, Value), String> {
     let (head, claim, mut facts) = match proof {
         Proof::Fork(fork) => return Ok(describe_fork(fork)),
         Proof::Entry(proof) => {
-            let claim = format!("entry {} is {}", proof.placed().index(), quote(proof.placed()));
+            let claim =
+                format!("entry {} is {}", proof.placed().index(), quote(proof.head(), proof.placed()));
             (proof.head(), claim, json!({ "type": "entry", "entry": as_json(proof.placed()) }))
         }
         Proof::Prefix(proof) => {
@@ -70,8 +71,9 @@ fn describe(proof: &Proof) -> Result<(String, Value), String> {
             (proof.head(), claim, json!({ "type": "prefix", "prefix": length, "digest": digest }))
         }
         Proof::Before(proof) => {
-            let [earlier, later] =
-                proof.entries().map(|placed| format!("entry {}, {}", placed.index(), quote(placed)));
+            let [earlier, later] = proof
+                .entries()
+                .map(|placed| format!("entry {}, {}", placed.index(), quote(proof.head(), placed)));
             (
                 proof.head(),
                 format!("{earlier}, came before {later}"),
@@ -97,8 +99,11 @@ fn describe(proof: &Proof) -> Result<(String, Value), String> {
     ))
 }
 
-fn quote(placed: &PlacedEntry) -> String {
+fn quote(head: Head, placed: &PlacedEntry) -> String {
     match placed.entry().split_at_checked(EXCERPT_SIZE) {
+        _ if Sealer::new(head.feed(), None).is_sealed(placed.entry()) => {
+            format!("{} encrypted bytes", placed.entry().len())
+        }
         Some((start, [_, ..])) => format!("\"{}\"… ({} bytes)", Escaped(start), placed.entry().len()),
         _ => format!("\"{}\"", Escaped(placed.entry())),
     }

@@ -42,6 +42,8 @@ pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
     // A socket gets its mode as it is bound, and only from here.
     rustix::process::umask(Mode::from_raw_mode(0o077));
     let mut signals = Signals::install()?;
+    // Handled, so that a limit on file sizes is an error like a full disk, and does not end the process.
+    let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let options = flags.or(Options::load(&home.directory().join("config.toml"))?);
     start_logging(options.log_format);
     let monitoring = match options.metrics {

@@ -39,6 +39,7 @@ pub struct Lines<R> {
     partial: Vec<u8>,
     is_after_cr: bool,
     finished: u64,
+    limit: usize,
 }
 
 impl<R: Read> Lines<R> {
@@ -51,7 +52,12 @@ impl<R: Read> Lines<R> {
             partial: Vec::new(),
             is_after_cr: false,
             finished: 0,
+            limit: MAX_ENTRY_SIZE,
         }
+    }
+
+    pub fn with_limit(self, limit: usize) -> Self {
+        Self { limit, ..self }
     }
 
     /// Reads once, shows `each` the lines that this completes, and says whether there may be more.
@@ -120,7 +126,7 @@ impl<R: Read> Lines<R> {
                 continue;
             }
             let (line, tail) = rest.split_at(memchr::memchr2(b'\n', cr, rest).unwrap_or(rest.len()));
-            if self.partial.len() + line.len() > MAX_ENTRY_SIZE {
+            if self.partial.len() + line.len() > self.limit {
                 return Err(LineError::TooLong(self.finished + 1));
             }
             if self.declared.is_none() && memchr::memchr(0, line).is_some() {

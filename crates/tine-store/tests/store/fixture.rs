@@ -41,7 +41,7 @@ impl History {
     }
 
     pub fn own(&self) -> Change {
-        self.change(Op::Own { name: None, recovery: None })
+        self.change(Op::Own(Default::default()))
     }
 
     pub fn follow(&self, mode: Mode) -> Change {
@@ -97,4 +97,19 @@ pub fn read(feed: &StoredFeed, range: Range<u64>) -> Vec<Vec<u8>> {
         entries.extend(batch.iter().map(<[u8]>::to_vec));
     }
     entries
+}
+
+/// The entries that a check finds damaged, joined into ranges. Damaged labels count as `0..0`.
+pub fn damage(feed: &StoredFeed) -> Vec<Range<u64>> {
+    let (mut from, mut found) = (0, Vec::<Range<u64>>::new());
+    while let Some((range, finding)) = feed.check_from(from).unwrap() {
+        from = range.end;
+        match (finding, found.last_mut()) {
+            (Finding::Damaged, Some(last)) if last.end == range.start => last.end = range.end,
+            (Finding::Damaged, _) => found.push(range),
+            (Finding::DamagedLabels(_), _) => found.push(0..0),
+            (Finding::Sound | Finding::BesideDamage, _) => {}
+        }
+    }
+    found
 }

@@ -1,6 +1,9 @@
 //! The store, through its public API.
 #![cfg(test)]
 
+mod damage;
+mod disk;
+mod faults;
 mod fixture;
 mod model;
 mod on_disk;

@@ -67,6 +67,7 @@ fn compare(feed: &StoredFeed, history: &History, held: &BTreeSet<u64>, cleared: 
         record.bytes,
         held.iter().map(|&index| history.entries[index as usize].len() as u64).sum::<u64>()
     );
+    assert_eq!(damage(feed), []);
     for run in record.held.iter() {
         assert!(read(feed, run.clone()) == history.entries[run.start as usize..run.end as usize]);
     }

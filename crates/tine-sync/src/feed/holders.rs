@@ -49,6 +49,17 @@ impl Feed {
         }
     }
 
+    pub(super) fn report_confirmations(&mut self, cx: &mut Context) {
+        for (&session, remote) in
+            self.remotes.iter_mut().filter(|(_, it)| self.record.writable && it.confirmed.1 > it.reported)
+        {
+            remote.reported = remote.confirmed.1;
+            cx.actions.extend(
+                cx.peer(session).map(|peer| Action::Confirmed(self.record.id, peer, remote.reported)),
+            );
+        }
+    }
+
     pub(super) fn save_holders_if_due(&mut self, cx: &mut Context) {
         if self.holders.save_at.is_some_and(|at| at <= cx.now)
             && let Some(Change::Feed(feed, op)) = self.unsaved_holders(cx)

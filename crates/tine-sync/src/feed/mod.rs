@@ -122,6 +122,7 @@ impl Feed {
         self.fetch(cx, &sessions);
         self.fetch_position(cx);
         self.recover(cx);
+        self.report_confirmations(cx);
         self.set_alarm(cx);
     }
 

@@ -32,6 +32,8 @@ pub(super) struct Remote {
     pub(super) witnesses: Vec<PeerId>,
     /// The length and gapless entries of its last head that was on our branch.
     pub(super) confirmed: (u64, u64),
+    /// How many of those entries the driver has been told of.
+    pub(super) reported: u64,
 
     /// Whether it came with less than our recovering copy had.
     pub(super) is_taught: bool,

@@ -58,7 +58,7 @@ fn a_head_that_nobody_certifies_is_shown_as_unproven_and_stalls_nothing() {
     for conduct in [Conduct::Declines, Conduct::Stalls] {
         let (mut world, story) = (World::new(0), Story::honest(1, 100));
         let (boaster, author) = (world.author(conduct, &story, 100), world.add(Conduct::Honest));
-        world.change(author, story.feed(), Op::Own { name: None, recovery: None });
+        world.change(author, story.feed(), Op::Own(Default::default()));
         world.write(author, &story, 40);
         let node = follower(&mut world, &story, Mode::Full, &[boaster, author]);
         world.run_for(2 * limits::OVERDUE);

@@ -123,7 +123,7 @@ impl World {
     pub fn author(&mut self, conduct: Conduct, story: &Story, length: u64) -> usize {
         let node = self.add(conduct);
         self.stories.push(story.clone());
-        self.change(node, story.feed(), Op::Own { name: None, recovery: None });
+        self.change(node, story.feed(), Op::Own(Default::default()));
         self.write(node, story, length);
         node
     }
@@ -279,7 +279,7 @@ impl World {
                     self.flood(node, announcement, None);
                 }
                 Action::Subscribe(shards) => self.nodes[node].shards = shards,
-                Action::PeersChanged(_) | Action::Polled(_) => {}
+                Action::PeersChanged(_) | Action::Confirmed(..) | Action::Polled(_) => {}
             }
         }
         if let Some(changes) = self.nodes[node].replicator.take_changes() {

@@ -9,8 +9,8 @@ use std::{
 
 use data_encoding::HEXLOWER_PERMISSIVE;
 use serde::{Deserialize, Serialize};
-use tine_feed::{AuthorKey, FeedId, NodeKey};
-use tine_store::{Change, Op, Reader, RecoveryCause};
+use tine_feed::{AuthorKey, FeedId, NodeKey, ReadKey};
+use tine_store::{Change, Op, Owning, Reader, RecoveryCause};
 use zeroize::Zeroizing;
 
 use super::{create_directory, list, rename_durably, write_durably};
@@ -27,6 +27,11 @@ struct Json {
     secret: Zeroizing<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     name: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    read_key: Option<Zeroizing<String>>,
+    /// Shows damage to the read key, or its removal, which would publish a private feed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    check: Option<String>,
 }
 
 impl Json {
@@ -36,6 +41,8 @@ impl Json {
             id: id.to_string(),
             secret: HEXLOWER_PERMISSIVE.encode(seed).into(),
             name: None,
+            read_key: None,
+            check: None,
         }
     }
 
@@ -57,17 +64,45 @@ fn hex_32(digits: &str) -> Option<[u8; 32]> {
 pub(crate) struct KeyFile {
     pub(crate) key: Arc<AuthorKey>,
     pub(crate) name: Option<String>,
+    pub(crate) read_key: Option<ReadKey>,
 }
 
 impl KeyFile {
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let json = Json::parse(AUTHOR_KEY, text)?;
         let key = AuthorKey::from_seed(hex_32(&json.secret)?);
-        (json.id.parse() == Ok(key.id())).then(|| Self { key: Arc::new(key), name: json.name })
+        let read_key = match json.read_key {
+            Some(digits) => Some(ReadKey::from_bytes(hex_32(&digits)?)),
+            None => None,
+        };
+        let file = Self { key: Arc::new(key), name: json.name, read_key };
+        (json.id.parse() == Ok(file.key.id())
+            && json.check.is_some_and(|check| check.eq_ignore_ascii_case(&file.check())))
+        .then_some(file)
+    }
+
+    fn check(&self) -> String {
+        let read_key = self.read_key.as_ref().map_or(&[][..], |key| key.as_bytes());
+        HEXLOWER_PERMISSIVE.encode(&blake3::derive_key("tine/1/key-file-check", read_key)[..4])
+    }
+
+    pub(crate) fn owning(&self, recovery: Option<RecoveryCause>) -> Owning {
+        Owning {
+            name: self.name.clone(),
+            read_key: self.read_key.clone(),
+            recovery: recovery.map(Into::into),
+        }
     }
 
     pub(crate) fn print(&self) -> Zeroizing<String> {
-        Json { name: self.name.clone(), ..Json::new(AUTHOR_KEY, self.key.id(), &self.key.seed()) }.print()
+        let read_key = self.read_key.as_ref().map(|key| HEXLOWER_PERMISSIVE.encode(key.as_bytes()).into());
+        Json {
+            name: self.name.clone(),
+            read_key,
+            check: Some(self.check()),
+            ..Json::new(AUTHOR_KEY, self.key.id(), &self.key.seed())
+        }
+        .print()
     }
 }
 
@@ -111,6 +146,11 @@ impl Keyring {
 
     pub(crate) fn cached(&self, feed: FeedId) -> Option<Arc<KeyFile>> {
         lock(&self.loaded).get(&feed).cloned()
+    }
+
+    /// Reads the file again, whatever is cached.
+    pub(crate) fn check(&self, feed: FeedId) -> Result<(), Error> {
+        if self.directory.is_some() { self.load(feed).map(drop) } else { Ok(()) }
     }
 
     pub(crate) fn load(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
@@ -159,7 +199,10 @@ impl Keyring {
                 match self.load(feed) {
                     Ok(file) => changes.extend([None, file.name.clone()].map(|name| {
                         // Twice, so that the feed is adopted even if its name has been taken.
-                        Change::Feed(feed, Op::Own { name, recovery: Some(RecoveryCause::Restored.into()) })
+                        Change::Feed(
+                            feed,
+                            Op::Own(Owning { name, ..file.owning(Some(RecoveryCause::Restored)) }),
+                        )
                     })),
                     Err(error) => tracing::error!("{error}"),
                 }

@@ -4,9 +4,9 @@ mod keys;
 mod seal;
 
 use std::{
-    fs::{self, DirBuilder, File, OpenOptions, TryLockError},
+    fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError},
     io::{self, Write},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
@@ -40,12 +40,10 @@ impl Home {
         let directory = &std::path::absolute(directory).map_err(Error::file(directory))?;
         create_directory(directory)?;
         let lock = lock(directory)?;
+        keep_others_out(directory);
         let node_key = keys::node_key(&directory.join("node.key"))?;
         let path = directory.join(STORE);
         let mut store = Store::open(&path).map_err(|cause| Error::Open { path, cause })?;
-        for feed in store.unreadable_feeds() {
-            tracing::error!(%feed, "the record of this feed is damaged; follow it again to fetch it anew");
-        }
 
         let keyring = Keyring::open(directory.join("keys"))?;
         let mut changes = keyring.reconcile(store.reader())?;
@@ -56,7 +54,12 @@ impl Home {
                 changes.push(Change::Feed(record.id, Op::Recover(RecoveryCause::Restored.into())));
             }
         }
-        seal.renew(&mut store, changes)?;
+        let is_routine = changes.is_empty() && store.reader().note(seal::NOTE)?.is_some();
+        match seal.renew(&mut store, changes) {
+            // On a full disk, say. The old seal holds, and the writer will try the store again.
+            Err(error) if is_routine => tracing::warn!(%error, "starting without writing to the home"),
+            outcome => outcome?,
+        }
         Ok(Self { store, node_key, keyring, seal: Some(seal) })
     }
 }
@@ -68,6 +71,21 @@ fn lock(directory: &Path) -> Result<File, Error> {
         Ok(()) => Ok(file),
         Err(TryLockError::WouldBlock) => Err(Error::HomeInUse(directory.into())),
         Err(TryLockError::Error(cause)) => Err(Error::File { path, cause }),
+    }
+}
+
+/// A home that was made by hand, or restored from an archive, may be open to other users.
+fn keep_others_out(home: &Path) {
+    const STICKY: u32 = 0o1000;
+    let secrets = ["keys", "node.key", STORE].map(|name| (home.join(name), 0o077));
+    for (path, excess) in secrets.into_iter().chain([(home.into(), 0o022)]) {
+        if let Ok(mode) = fs::metadata(&path).map(|file| file.mode())
+            && mode & excess != 0
+            && mode & STICKY == 0
+            && let Err(error) = fs::set_permissions(&path, Permissions::from_mode(mode & !excess))
+        {
+            tracing::warn!(?path, %error, "other users have access to this, and it cannot be taken away");
+        }
     }
 }
 

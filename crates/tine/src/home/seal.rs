@@ -17,7 +17,7 @@ use tine_store::{Change, Reader, Store, StoreError};
 use super::{STORE, create_directory, list, private_file, write_durably};
 use crate::Error;
 
-const NOTE: &str = "seal";
+pub(super) const NOTE: &str = "seal";
 const PROBE_SIZE: u64 = 12 << 20;
 
 pub(crate) struct Seal {

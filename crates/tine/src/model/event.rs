@@ -15,6 +15,12 @@ pub enum Event {
     /// A peer has gone.
     #[non_exhaustive]
     Disconnected { peer: PeerId },
+    /// A feed was made or followed, or is now followed in another mode or with another read key.
+    #[non_exhaustive]
+    Followed { feed: FeedId },
+    /// A peer has stored this many entries of one of our own feeds, from the start and without a gap.
+    #[non_exhaustive]
+    Confirmed { feed: FeedId, peer: PeerId, length: u64 },
     /// A feed has grown, or more of it is held.
     #[non_exhaustive]
     Progress { feed: FeedId, length: u64, held: u64 },

@@ -51,6 +51,8 @@ pub struct BranchReport {
     pub held: bool,
     /// Its first entry after the shared ones, if that is known and was asked for.
     pub entry: Option<Payload>,
+    /// Whether that entry is still encrypted, for want of the read key.
+    pub encrypted: bool,
 }
 
 impl ForkReport {
@@ -61,11 +63,15 @@ impl ForkReport {
         let ours = stored.checkpoint_at(differ_length);
         let branches = Branch::BOTH.map(|branch| {
             let head = proof.head(branch).checkpoint();
+            let entry = with_entries.then(|| stored.fork_entry(branch).ok()?).flatten();
+            let opened =
+                entry.as_ref().map_or(Ok(None), |entry| record.sealer().open(proof.agreed().length, entry));
             BranchReport {
+                encrypted: opened.is_err(),
                 length: head.length,
                 digest: head.digest,
                 held: ours == Some(proof.differing(branch)) || record.checkpoint() == head,
-                entry: with_entries.then(|| stored.fork_entry(branch).ok()?.map(Payload)).flatten(),
+                entry: opened.ok().flatten().map(Into::into).or(entry).map(Payload),
             }
         });
         Some(Self {

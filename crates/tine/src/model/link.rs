@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use data_encoding::BASE32_DNSSEC;
 use prost::Message;
-use tine_feed::{FeedId, PeerId};
+use tine_feed::{FeedId, PeerId, ReadKey};
 use tine_proto::{Proto, pb};
 
 use super::text::{ParseError, excerpt, serde_as_text};
@@ -14,10 +14,20 @@ const CHECKSUM_SIZE: usize = 4;
 
 /// A feed, and some peers that have it. As text it is `tine1` and lower-case letters and digits,
 /// with a checksum. A bare feed id also parses, as a link without addresses.
+///
+/// The link of a private feed holds its read key, and is as secret as the entries.
+///
+/// ```
+/// let id = "03a107bff3ce10be1d70dd18e74bc09967e4d6309ba50d5f1ddc8664125531b8";
+/// let link: tine::Link = id.parse()?;
+/// assert_eq!(link.to_string().parse(), Ok(link));
+/// # Ok::<(), tine::ParseError>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
     feed: FeedId,
     addresses: Vec<Address>,
+    pub(crate) read_key: Option<ReadKey>,
 }
 
 impl Link {
@@ -28,7 +38,12 @@ impl Link {
     /// A link with those of `addresses` that name their peer.
     pub fn new(feed: FeedId, addresses: impl IntoIterator<Item = Address>) -> Self {
         let named = addresses.into_iter().filter(|address| address.peer().is_some());
-        Self { feed, addresses: named.take(Self::MAX_ADDRESSES).collect() }
+        Self { feed, addresses: named.take(Self::MAX_ADDRESSES).collect(), read_key: None }
+    }
+
+    /// The same link without the key that reads a private feed, for a mirror or a witness.
+    pub fn blind(self) -> Self {
+        Self { read_key: None, ..self }
     }
 
     /// The feed.
@@ -53,7 +68,8 @@ impl Link {
                 peer.addresses.iter().filter_map(|bytes| Address::checked(bytes.to_vec().try_into().ok()?));
             addresses.extend(known.map(|address| address.with_peer(id)));
         }
-        Some(Self::new(FeedId::from_proto(link.feed).ok().filter(FeedId::is_usable)?, addresses))
+        let feed = FeedId::from_proto(link.feed).ok().filter(FeedId::is_usable)?;
+        Some(Self { read_key: ReadKey::optional(link.read_key).ok()?, ..Self::new(feed, addresses) })
     }
 }
 
@@ -93,7 +109,9 @@ impl fmt::Display for Link {
             key: addresses[0].peer().map(|peer| peer.to_proto()).unwrap_or_default(),
             addresses: addresses.iter().map(|address| address.without_peer().0.to_vec().into()).collect(),
         });
-        let mut bytes = pb::Link { feed: self.feed.to_proto(), peers: peers.collect() }.encode_to_vec();
+        let read_key = self.read_key.as_ref().map(Proto::to_proto);
+        let mut bytes =
+            pb::Link { feed: self.feed.to_proto(), peers: peers.collect(), read_key }.encode_to_vec();
         bytes.extend(checksum(&bytes));
         write!(f, "{}{}", Self::PREFIX, BASE32_DNSSEC.encode(&bytes))
     }

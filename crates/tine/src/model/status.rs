@@ -170,6 +170,8 @@ pub struct FeedStatus {
     pub tail: u64,
     /// Whether this node is its author.
     pub writable: bool,
+    /// Whether this node has a key to read it. A mirror of a private feed does not.
+    pub private: bool,
     /// Whether it is replicated. An unfollowed feed keeps its entries until it is purged.
     pub followed: bool,
     /// Whether it can grow.
@@ -284,6 +286,7 @@ impl FeedStatus {
             mode,
             tail,
             writable: record.writable,
+            private: record.read_key.is_some(),
             followed: record.followed,
             state,
             recovery: Recovery::of(record).filter(|_| state == FeedState::Recovering),

@@ -8,6 +8,7 @@ use std::{
 
 use libp2p::{core::ConnectedPoint, swarm::ConnectionId};
 use tine_feed::PeerId;
+use tine_sync::SessionId;
 use tokio::time::Instant;
 
 use crate::{Address, PeerStatus, Transport};
@@ -22,6 +23,7 @@ pub(super) struct Connection {
     pub(super) endpoint: ConnectedPoint,
     /// When its session began, if it has one that has not been superseded.
     pub(super) session_since: Option<Instant>,
+    pub(super) session: Option<SessionId>,
 }
 
 impl Connection {

@@ -5,22 +5,23 @@ use libp2p::{
     swarm::{ConnectionId, SwarmEvent},
 };
 use tine_feed::PeerId;
-use tine_sync::{Offence, SessionId};
+use tine_sync::{Input, Offence, SessionId};
 
 use super::{
     Network, connections::Connection, dialer, discovery, from_libp2p, lanes::Opened, session::Session,
     swarm::BehaviourEvent, to_libp2p,
 };
-use crate::{Address, Event, Transport};
+use crate::{Address, Event, Transport, engine::Command};
 
 impl Network {
     pub(super) fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
             SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
                 match from_libp2p(peer_id).filter(|&peer| !self.connections.is_banned(peer)) {
-                    Some(peer) => {
-                        self.connected(connection_id, Connection { peer, endpoint, session_since: None })
-                    }
+                    Some(peer) => self.connected(
+                        connection_id,
+                        Connection { peer, endpoint, session_since: None, session: None },
+                    ),
                     None => _ = self.swarm.close_connection(connection_id),
                 }
             }
@@ -162,7 +163,7 @@ impl Network {
             self.dialer.session_opened(id, peer);
         }
         let Some((streams, connection)) =
-            streams.zip(self.connections.open.get(&id)).filter(|_| loser != Some(id))
+            streams.zip(self.connections.open.get_mut(&id)).filter(|_| loser != Some(id))
         else {
             return;
         };
@@ -170,6 +171,7 @@ impl Network {
         self.sessions_opened += 1;
         let (dialled, engine) = (connection.is_dialler(), self.engine.clone());
         let session = Session { id: SessionId(self.sessions_opened), peer, dialled, engine };
+        connection.session = Some(session.id);
         self.sessions.spawn(async move { (id, peer, session.run(streams).await) });
         self.swarm.behaviour_mut().gossip.welcome(id, connection);
         if !was_connected {
@@ -190,15 +192,29 @@ impl Network {
         self.swarm.close_connection(connection);
     }
 
+    /// By way of the engine, so that whoever hears of it finds the peer gone from the feeds too.
+    fn report_gone(&self, peer: PeerId, session: Option<SessionId>) {
+        let hub = self.engine.hub.clone();
+        let report = Command::Query(Box::new(move |replicator, now| {
+            session.into_iter().for_each(|session| replicator.handle(now, Input::Closed(session)));
+            hub.emit(Event::Disconnected { peer });
+        }));
+        if self.engine.commands.try_send(report).is_err() {
+            self.engine.hub.emit(Event::Disconnected { peer });
+        }
+    }
+
     fn closed(&mut self, id: ConnectionId) {
         self.dialer.dial_cut_short(id, "it refused us, is full, or does not speak tine's protocol");
-        let Some(Connection { peer, session_since, .. }) = self.connections.open.remove(&id) else { return };
+        let Some(Connection { peer, session_since, session, .. }) = self.connections.open.remove(&id) else {
+            return;
+        };
         if let Some((survivor, connection)) = self.connections.session_with(peer) {
             // Gossipsub may have handed our subscriptions to the connection that closed.
             self.swarm.behaviour_mut().gossip.welcome(survivor, connection);
         } else if session_since.is_some() {
             tracing::info!(%peer, "disconnected");
-            self.engine.hub.emit(Event::Disconnected { peer });
+            self.report_gone(peer, session);
             self.dialer.disconnected(peer);
             // Gossip would keep any other connection open.
             to_libp2p(peer).map(|peer| self.swarm.disconnect_peer_id(peer));

@@ -43,7 +43,7 @@ pub(crate) use self::{
     gossip::GossipOrder,
     known::KnownPeers,
     listen::{Listen, Ports},
-    session::{Arrival, Outlet, ToEngine},
+    session::{Arrival, LARGE_FRAME_BUDGET, Outlet, ToEngine},
 };
 use crate::{Address, Error, PeerStatus, Reachability, engine::Command, writer::Job};
 

@@ -6,13 +6,23 @@ use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, io::BufReader}
 use libp2p::{Stream, gossipsub::MessageId};
 use tine_feed::PeerId;
 use tine_proto::{Announcement, Lane, Malformed, Message};
-use tine_sync::{Offence, SessionId};
-use tokio::sync::{Notify, mpsc, oneshot};
+use tine_sync::{
+    Offence, SessionId,
+    limits::{REPLY_SIZE, SILENCE},
+};
+use tokio::{
+    sync::{Notify, Semaphore, mpsc, oneshot},
+    time::timeout,
+};
 
 use crate::{engine::Command, hub::Hub};
 
 /// A frame's buffer grows by this much as its bytes come, whatever size the peer claims.
-const READ_STEP: usize = 128 << 10;
+/// Each step, in either direction, must be done before the peer counts as silent.
+const STEP: usize = 128 << 10;
+/// Frames above this size, which hold one large entry, share [`LARGE_FRAME_BUDGET`].
+const LARGE_FRAME: usize = 2 * REPLY_SIZE + STEP;
+pub(crate) const LARGE_FRAME_BUDGET: usize = 24 << 20;
 
 /// What the network gives the engine.
 pub(crate) enum Arrival {
@@ -35,6 +45,7 @@ pub(crate) struct ToEngine {
     pub(crate) lanes: [mpsc::Sender<Arrival>; 2],
     pub(crate) gossip: mpsc::Sender<Arrival>,
     pub(crate) drained: Arc<Notify>,
+    pub(crate) large_frames: Arc<Semaphore>,
     pub(crate) commands: mpsc::Sender<Command>,
     pub(crate) hub: Arc<Hub>,
 }
@@ -52,6 +63,10 @@ impl From<Malformed> for End {
     fn from(malformed: Malformed) -> Self {
         Self(Some(malformed.into()))
     }
+}
+
+async fn in_time(step: impl Future<Output = io::Result<()>>) -> Result<(), End> {
+    Ok(timeout(SILENCE, step).await.map_err(|_| End(Some(Offence::Silent)))??)
 }
 
 pub(crate) struct Session {
@@ -91,11 +106,14 @@ impl Session {
         let mut stream = BufReader::new(stream);
         loop {
             let mut size = [0; 4];
-            stream.read_exact(&mut size).await?;
+            stream.read_exact(&mut size[..1]).await?;
+            in_time(stream.read_exact(&mut size[1..])).await?;
             let size = u32::from_be_bytes(size) as usize;
             if size > lane.max_frame() {
                 return Err(Malformed("frame: too large").into());
             }
+            let _share =
+                self.engine.large_frames.acquire_many(if size > LARGE_FRAME { size as u32 } else { 0 }).await;
             let mut frame = Vec::new();
             while frame.len() < size {
                 let start = frame.len();
@@ -103,8 +121,8 @@ impl Session {
                     frame.reserve_exact((size - start).min(8 * start));
                     _ = self.engine.lanes[Lane::Control as usize].try_send(Arrival::Receiving(self.id));
                 }
-                frame.resize(size.min(start + READ_STEP), 0);
-                stream.read_exact(&mut frame[start..]).await?;
+                frame.resize(size.min(start + STEP), 0);
+                in_time(stream.read_exact(&mut frame[start..])).await?;
             }
             self.engine.hub.counters.receive(4 + size);
             match Message::decode(frame.into())? {
@@ -126,8 +144,10 @@ impl Session {
             if queue.len() + 1 >= queue.max_capacity() {
                 self.engine.drained.notify_one();
             }
-            stream.write_all(&frames).await?;
-            stream.flush().await?;
+            for step in frames.chunks(STEP) {
+                in_time(stream.write_all(step)).await?;
+            }
+            in_time(stream.flush()).await?;
             self.engine.hub.counters.send(frames.len());
         }
         // The engine has let go, and `run` is about to learn why.

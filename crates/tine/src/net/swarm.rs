@@ -23,6 +23,7 @@ const SESSIONLESS_TIMEOUT: Duration = Duration::from_secs(10);
 /// How many such connections there may be in each direction, beside those of sessions.
 const PASSING_CONNECTIONS: u32 = 32;
 const HANDSHAKES: u32 = 32;
+const MAX_STREAMS: u8 = 128;
 
 pub(super) type Swarm = libp2p::Swarm<Behaviour>;
 type Connections = Boxed<(libp2p::PeerId, StreamMuxerBox)>;
@@ -104,7 +105,7 @@ pub(super) fn build(
 
 fn direct(keypair: &Keypair) -> Result<Connections, noise::Error> {
     let mut config = quic::Config::new(keypair);
-    config.max_concurrent_stream_limit = 128;
+    config.max_concurrent_stream_limit = MAX_STREAMS.into();
     let quic = quic::tokio::Transport::new(config).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
     let tcp = secure(tcp::tokio::Transport::new(tcp::Config::default()), keypair)?;
     Ok(tcp.or_transport(quic).map(|either, _| either.into_inner()).boxed())
@@ -117,5 +118,8 @@ where
     T: Transport<Error: Send + Sync, Dial: Send, ListenerUpgrade: Send>,
 {
     let secured = transport.upgrade(Version::V1Lazy).authenticate(noise::Config::new(keypair)?);
-    Ok(secured.multiplex(yamux::Config::default()).timeout(HANDSHAKE_TIMEOUT).boxed())
+    // Each stream can make us buffer 256 KiB. A relay's circuits and the DHT's queries fit in these.
+    let mut muxer = yamux::Config::default();
+    muxer.set_max_num_streams(MAX_STREAMS.into());
+    Ok(secured.multiplex(muxer).timeout(HANDSHAKE_TIMEOUT).boxed())
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tine_feed::{AuthorKey, Batch, FeedId};
+use tine_feed::{AuthorKey, Batch, FeedId, ReadKey};
 use tine_store::{Op, Recovery, RecoveryCause};
 use zeroize::Zeroizing;
 
@@ -12,8 +12,27 @@ use crate::{Error, Node, home::KeyFile};
 impl Node {
     /// Makes a new feed, with a local name.
     pub async fn create(&self, name: &str) -> Result<FeedId, Error> {
-        let key = Arc::new(AuthorKey::generate().map_err(Error::System)?);
-        self.own(KeyFile { key, name: Some(checked_name(name)?) }, None).await
+        self.create_with(name, None).await
+    }
+
+    /// Makes a new feed whose entries are encrypted. Its links carry the key that reads it; others can
+    /// still mirror it, by a [blind](crate::Link::blind) link.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
+    /// # use tine::{Error, Node};
+    /// let author = Node::in_memory().listen("/ip4/127.0.0.1/tcp/0".parse()?).start().await?;
+    /// let feed = author.create_private("diary").await?;
+    /// author.append(feed, "dear diary").await?;
+    ///
+    /// let mirror = Node::in_memory().start().await?;
+    /// mirror.follow(author.link(feed).await?.blind()).await?;
+    /// assert_eq!(mirror.sync(feed).await?.held, 1);
+    /// assert!(matches!(mirror.read(feed, ..).next().await, Some(Err(Error::Sealed { .. }))));
+    /// # Ok(()) }
+    /// ```
+    pub async fn create_private(&self, name: &str) -> Result<FeedId, Error> {
+        self.create_with(name, Some(ReadKey::generate().map_err(Error::System)?)).await
     }
 
     /// Appends an entry, and returns the feed's length with it, once it is on disk.
@@ -30,11 +49,12 @@ impl Node {
         self.change(feed, Op::Append { key, batch }).await
     }
 
-    /// The secret that writes a feed, as one line of JSON. Whoever has it can append, and two
+    /// The secret that writes a feed, with any read key, as one line of JSON.
+    /// Whoever has it can append, and two
     /// devices that both do so will fork the feed.
     pub async fn export_key(&self, feed: FeedId) -> Result<Zeroizing<String>, Error> {
-        let key = self.key_file(feed).await?.key.clone();
-        Ok(KeyFile { key, name: self.record(feed)?.name.clone() }.print())
+        let (key, record) = (self.key_file(feed).await?.key.clone(), self.record(feed)?);
+        Ok(KeyFile { key, name: record.name.clone(), read_key: record.read_key.clone() }.print())
     }
 
     /// Takes over a feed with a key from [`export_key`](Self::export_key), under `name` or else the
@@ -43,7 +63,7 @@ impl Node {
         let mut file = KeyFile::parse(exported).ok_or(Error::InvalidKey)?;
         let known = self.0.store.record(file.key.id()).and_then(|record| record.name.clone());
         file.name = name.or(known.as_deref()).or(file.name.as_deref()).map(checked_name).transpose()?;
-        self.own(file, Some(RecoveryCause::Imported.into())).await
+        self.own(file, Some(RecoveryCause::Imported)).await
     }
 
     /// Ends a recovery by hand. If this node lacks any entry that was ever signed, the next append
@@ -57,9 +77,14 @@ impl Node {
         Ok(())
     }
 
-    async fn own(&self, file: KeyFile, recovery: Option<Recovery>) -> Result<FeedId, Error> {
+    async fn create_with(&self, name: &str, read_key: Option<ReadKey>) -> Result<FeedId, Error> {
+        let key = Arc::new(AuthorKey::generate().map_err(Error::System)?);
+        self.own(KeyFile { key, name: Some(checked_name(name)?), read_key }, None).await
+    }
+
+    async fn own(&self, file: KeyFile, recovery: Option<RecoveryCause>) -> Result<FeedId, Error> {
         let (node, feed) = (self.clone(), file.key.id());
-        let op = Op::Own { name: file.name.clone(), recovery };
+        let op = Op::Own(file.owning(recovery));
         let commit = move |node: &Node| futures::executor::block_on(node.change(feed, op)).map(drop);
         blocking(move || node.0.keyring.add(file, || commit(&node))).await?;
         Ok(feed)

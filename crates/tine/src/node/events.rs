@@ -13,6 +13,16 @@ use crate::{Event, Node};
 impl Node {
     /// What happens from now on, until the node stops. A slow reader holds nothing up; it gets
     /// [`Event::Lagged`] instead.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
+    /// # let node = tine::Node::in_memory().start().await?;
+    /// # let feed = node.create("news").await?;
+    /// let mut events = node.events();
+    /// node.append(feed, "hello").await?;
+    /// assert!(matches!(events.next().await, Some(tine::Event::Progress { length: 1, .. })));
+    /// # Ok(()) }
+    /// ```
     pub fn events(&self) -> Events {
         let events =
             futures::stream::unfold(self.0.hub.events(), async |mut receiver| match receiver.recv().await {

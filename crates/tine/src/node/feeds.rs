@@ -73,10 +73,11 @@ impl Node {
         self.0.hub.counters.read()
     }
 
-    /// A link to a feed, with the addresses at which others can reach this node.
+    /// A link to a feed, with the addresses at which others can reach this node, and any read key.
     pub async fn link(&self, feed: FeedId) -> Result<Link, Error> {
-        self.record(feed)?;
-        Ok(Link::new(feed, self.ask_network(|network| network.advertised()).await?))
+        let mut link = Link::new(feed, self.ask_network(|network| network.advertised()).await?);
+        link.read_key = self.record(feed)?.read_key.clone();
+        Ok(link)
     }
 }
 

@@ -10,6 +10,18 @@ use crate::{Error, Link, Mode, Node, ParseError};
 impl Node {
     /// Follows a feed, by its id or a link, and keeps connected to the link's peers. Both are
     /// remembered across restarts. For a feed that is followed already, this changes what is given.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
+    /// # let author = tine::Node::in_memory().listen("/ip4/127.0.0.1/tcp/0".parse()?).start().await?;
+    /// # let (feed, phone) = (author.create("news").await?, tine::Node::in_memory().start().await?);
+    /// # author.append_batch(feed, tine::Batch::from_entries(["old", "older", "new"])?).await?;
+    /// # let link = author.link(feed).await?;
+    /// let feed = phone.follow(link).name("news").tail(1).await?;
+    /// let status = phone.sync(feed).await?;
+    /// assert_eq!((status.length, status.held), (3, 1));
+    /// # Ok(()) }
+    /// ```
     pub fn follow(&self, link: impl Into<Link>) -> Follow {
         Follow { node: self.clone(), link: link.into(), wish: Following::default() }
     }
@@ -84,7 +96,12 @@ impl IntoFuture for Follow {
                 }
                 .into());
             }
-            self.node.change(feed, Op::Follow(Following { name, ..self.wish })).await?;
+            self.node
+                .change(
+                    feed,
+                    Op::Follow(Following { name, read_key: self.link.read_key.clone(), ..self.wish }),
+                )
+                .await?;
             self.node.remember(self.link.addresses()).await?;
             Ok(feed)
         })

@@ -1,6 +1,7 @@
 //! The handle that applications hold. Each file here adds one group of its methods.
 
 mod authoring;
+mod check;
 mod events;
 mod feeds;
 mod follow;
@@ -8,6 +9,7 @@ mod forks;
 mod peers;
 mod proofs;
 mod read;
+mod subscribe;
 mod sync;
 mod upkeep;
 
@@ -18,7 +20,15 @@ use tine_store::{Change, FeedRecord, Op, Reader, Refusal, StoredFeed};
 use tine_sync::{Replicator, Time};
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
 
-pub use self::{events::Events, follow::Follow, read::Entries, sync::Syncing};
+pub use self::{
+    check::{CheckReport, Problem},
+    events::Events,
+    follow::Follow,
+    read::Entries,
+    subscribe::{Cursor, Subscription},
+    sync::Syncing,
+    upkeep::Compaction,
+};
 pub(crate) use self::{
     feeds::checked_name,
     peers::{AddressBook, load_blocked},
@@ -124,6 +134,8 @@ impl Node {
             Refusal::UnknownFeed => Error::unknown(feed),
             Refusal::NameTaken(name, feed) => Error::NameTaken { name, feed },
             Refusal::NotWritable => Error::NotWritable(feed),
+            Refusal::Entry(error) => error.into(),
+            Refusal::OtherReadKey => Error::OtherReadKey(feed),
             Refusal::OwnFeed => Error::OwnFeed(feed),
             Refusal::Forked => {
                 record.and_then(|record| require_unforked(&record).err()).unwrap_or_else(overtaken)

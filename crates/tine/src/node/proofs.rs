@@ -9,6 +9,17 @@ use crate::{Error, Node};
 
 impl Node {
     /// Proves that an entry is at `index` in a feed. Like a read, it fetches the entry if need be.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let node = tine::Node::in_memory().start().await?;
+    /// # let feed = node.create("news").await?;
+    /// node.append(feed, "I promise").await?;
+    /// let file = node.prove_entry(feed, 0).await?.to_json();
+    /// let tine::Proof::Entry(proof) = tine::Proof::from_json(&file)? else { panic!() };
+    /// assert_eq!(proof.placed().entry(), "I promise");
+    /// # Ok(()) }
+    /// ```
     pub async fn prove_entry(&self, feed: FeedId, index: u64) -> Result<Proof, Error> {
         let entry = self.fetch_entry(feed, index).await?;
         self.prove(feed, move |stored, head| EntryProof::gather(stored, index, entry, head).map(Proof::Entry))
@@ -48,7 +59,7 @@ impl Node {
     }
 
     async fn fetch_entry(&self, feed: FeedId, index: u64) -> Result<Bytes, Error> {
-        match self.read(feed, index..=index).next().await {
+        match self.read(feed, index..=index).sealed().next().await {
             Some(entry) => Ok(entry?.data),
             None => Err(Error::Unprovable(format!(
                 "there is no entry {index}: the feed has length {}",

@@ -8,8 +8,8 @@ use std::{
 };
 
 use futures::{FutureExt, Stream, future::BoxFuture};
-use tine_feed::{Batch, FeedId};
-use tine_store::{FeedRecord, Mode};
+use tine_feed::FeedId;
+use tine_store::{FeedRecord, Mode, StoredFeed};
 use tokio::{
     sync::{oneshot, watch},
     time::{Instant, timeout_at},
@@ -26,9 +26,20 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 impl Node {
     /// The entries of a feed in `range`, up to its present length. Those that are not held are
     /// fetched from peers, verified and kept.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
+    /// # let node = tine::Node::in_memory().start().await?;
+    /// let feed = node.create("news").await?;
+    /// node.append_batch(feed, tine::Batch::from_entries(["zero", "one", "two"])?).await?;
+    /// let mut entries = node.read(feed, 2..);
+    /// assert_eq!(entries.next().await.unwrap()?.data, "two");
+    /// assert!(entries.next().await.is_none());
+    /// # Ok(()) }
+    /// ```
     pub fn read(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Entries {
         let reading = Reading::new(self.clone(), feed, indices(range));
-        Entries { feed, current: None, state: State::Idle(Box::new(reading)) }
+        Entries { current: Vec::new().into_iter(), state: State::Idle(Box::new(reading)) }
     }
 }
 
@@ -42,24 +53,6 @@ pub(crate) fn indices(range: impl RangeBounds<u64>) -> Range<u64> {
     edge(range.start_bound(), false)..edge(range.end_bound(), true)
 }
 
-/// Consecutive entries, as they come from the store.
-pub(super) struct Run {
-    pub(super) start: u64,
-    pub(super) batch: Batch,
-    pub(super) disputed_from: Option<u64>,
-}
-
-impl Run {
-    pub(super) fn into_entries(self, feed: FeedId) -> impl Iterator<Item = Entry> + Send {
-        (self.start..).zip(self.batch.into_entries()).map(move |(index, data)| Entry {
-            feed,
-            index,
-            data,
-            disputed: self.disputed_from.is_some_and(|from| index >= from),
-        })
-    }
-}
-
 /// A reader's place in a feed. It holds no transaction, so a slow reader holds nothing up.
 pub(super) struct Reading {
     node: Node,
@@ -67,6 +60,7 @@ pub(super) struct Reading {
     range: Range<u64>,
     is_live: bool,
     has_begun: bool,
+    as_stored: bool,
     timeout: Duration,
     changes: watch::Receiver<()>,
     /// What the engine is fetching for us, for as long as the sender lives.
@@ -82,13 +76,31 @@ impl Reading {
             range,
             is_live: false,
             has_begun: false,
+            as_stored: false,
             timeout: DEFAULT_TIMEOUT,
             changes,
             demand: None,
         }
     }
 
-    pub(super) async fn next_run(&mut self) -> Result<Option<Run>, Error> {
+    pub(super) fn next_index(&self) -> u64 {
+        self.range.start
+    }
+
+    /// The next entries if they are held. If not, it sees to it that they are fetched.
+    pub(super) async fn try_run(&mut self) -> Result<Option<Vec<Entry>>, Error> {
+        let (stored, range, as_stored) = (self.node.stored(self.feed)?, self.range.clone(), self.as_stored);
+        let record = stored.record().clone();
+        if !record.held.contains(&range.start) {
+            drop(stored);
+            return self.fetch(&record).await.map(|()| None);
+        }
+        let run = blocking(move || read_run(&stored, range, as_stored)).await?;
+        self.range.start += run.len() as u64;
+        Ok(Some(run))
+    }
+
+    async fn next_run(&mut self) -> Result<Option<Vec<Entry>>, Error> {
         if !std::mem::replace(&mut self.has_begun, true) && !self.is_live {
             // A sparse feed is followed in order to be read, so the first read waits for its head.
             let record = self.node.record(self.feed)?;
@@ -100,17 +112,9 @@ impl Reading {
         let mut deadline = None;
         while !self.range.is_empty() {
             self.changes.mark_unchanged();
-            let stored = self.node.stored(self.feed)?;
-            let (record, start) = (stored.record().clone(), self.range.start);
-            if record.held.contains(&start) {
-                let range = self.range.clone();
-                let batch = blocking(move || Ok(stored.entries(range, READ_SIZE)?)).await?;
-                self.range.start += batch.len() as u64;
-                return Ok(Some(Run { start, batch, disputed_from: record.disputed_from() }));
+            if let Some(run) = self.try_run().await? {
+                return Ok(Some(run));
             }
-            drop(stored);
-            self.fetch(&record).await?;
-
             let (changed, feed) = (self.node.changed(&mut self.changes), self.feed);
             let deadline = *deadline
                 .get_or_insert_with(|| Instant::now().checked_add(self.timeout).filter(|_| !self.is_live));
@@ -120,7 +124,7 @@ impl Reading {
             };
             let Ok(outcome) = outcome else {
                 require_room(feed, &self.node.ask_engine(move |it, _| it.report(feed)).await?)?;
-                return Err(Error::Unavailable { feed, index: start });
+                return Err(Error::Unavailable { feed, index: self.range.start });
             };
             outcome?;
         }
@@ -151,7 +155,24 @@ impl Reading {
     }
 }
 
-type Step = (Box<Reading>, Result<Option<Run>, Error>);
+/// At least one entry, opened unless `as_stored`. One that cannot be opened ends the run, or is its error.
+fn read_run(stored: &StoredFeed, range: Range<u64>, as_stored: bool) -> Result<Vec<Entry>, Error> {
+    let (feed, sealer, disputed_from) =
+        (stored.record().id, stored.record().sealer(), stored.record().disputed_from());
+    let batch = stored.entries(range.clone(), READ_SIZE)?;
+    let mut run = Vec::with_capacity(batch.len());
+    for (index, data) in range.zip(batch.into_entries()) {
+        let data = match if as_stored { Ok(None) } else { sealer.open(index, &data) } {
+            Ok(opened) => opened.map_or(data, Into::into),
+            Err(cause) if run.is_empty() => return Err(Error::Sealed { feed, index, cause }),
+            Err(_) => break,
+        };
+        run.push(Entry { feed, index, data, disputed: disputed_from.is_some_and(|from| index >= from) });
+    }
+    Ok(run)
+}
+
+type Step = (Box<Reading>, Result<Option<Vec<Entry>>, Error>);
 
 enum State {
     Idle(Box<Reading>),
@@ -162,8 +183,7 @@ enum State {
 /// The stream from [`Node::read`]. It ends after an error.
 #[must_use]
 pub struct Entries {
-    feed: FeedId,
-    current: Option<Box<dyn Iterator<Item = Entry> + Send>>,
+    current: std::vec::IntoIter<Entry>,
     state: State,
 }
 
@@ -177,6 +197,11 @@ impl Entries {
     /// How long to wait for an entry that is not held, unless live. The default is 10 seconds.
     pub fn timeout(self, timeout: Duration) -> Self {
         self.with(|reading| reading.timeout = timeout)
+    }
+
+    /// Gives the bytes that the author signed, which in a private feed are encrypted.
+    pub(super) fn sealed(self) -> Self {
+        self.with(|reading| reading.as_stored = true)
     }
 
     /// The next entry. Dropping the future loses none.
@@ -197,14 +222,14 @@ impl Stream for Entries {
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         loop {
-            if let Some(entry) = self.current.as_mut().and_then(Iterator::next) {
+            if let Some(entry) = self.current.next() {
                 return Poll::Ready(Some(Ok(entry)));
             }
             if let State::Busy(step) = &mut self.state {
                 let (reading, run) = ready!(step.poll_unpin(cx));
                 self.state = State::Ended;
                 if let Some(run) = run? {
-                    self.current = Some(Box::new(run.into_entries(self.feed)));
+                    self.current = run.into_iter();
                     self.state = State::Idle(reading);
                 }
             } else if let State::Idle(mut reading) = std::mem::replace(&mut self.state, State::Ended) {

@@ -14,7 +14,7 @@ impl Node {
     /// Waits until a feed has caught up with its peers: it has all that they had when this was
     /// called, and holds all that its mode wants. A fork ends the wait with an error.
     pub fn sync(&self, feed: FeedId) -> Syncing {
-        Syncing { node: self.clone(), feed, length: None, timeout: None }
+        Syncing { node: self.clone(), feed, length: None, replicas: 0, timeout: None }
     }
 
     /// Returns once the peers have said all that they had to say when this was called.
@@ -34,6 +34,7 @@ pub struct Syncing {
     node: Node,
     feed: FeedId,
     length: Option<u64>,
+    replicas: usize,
     timeout: Option<Duration>,
 }
 
@@ -41,6 +42,23 @@ impl Syncing {
     /// Waits for this length instead, whatever peers have.
     pub fn length(self, length: u64) -> Self {
         Self { length: Some(length), ..self }
+    }
+
+    /// Also waits until this many peers have confirmed that they have stored the entries: all up to
+    /// [`length`](Self::length), or else all that the feed has now. A peer that has since gone counts.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
+    /// # let node = tine::Node::in_memory().listen("/ip4/127.0.0.1/tcp/0".parse()?).start().await?;
+    /// # let (feed, friend) = (node.create("outbox").await?, tine::Node::in_memory().start().await?);
+    /// # friend.follow(node.link(feed).await?).await?;
+    /// let length = node.append(feed, "did you get this?").await?;
+    /// node.sync(feed).length(length).replicas(1).await?;
+    /// assert_eq!(friend.feed(feed).await?.held, 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn replicas(self, replicas: usize) -> Self {
+        Self { replicas, ..self }
     }
 
     /// Gives up after this long, with an error that says what was missing.
@@ -52,9 +70,10 @@ impl Syncing {
     async fn wait(&self, waiting_for: &mut String) -> Result<FeedStatus, Error> {
         let (node, feed) = (&self.node, self.feed);
         let mut changes = node.0.hub.watch(feed);
-        node.record(feed)?;
+        let present = node.record(feed)?.length();
+        let length = self.length.or((self.replicas > 0).then_some(present));
         node.ask_network(move |network| network.hurry(feed)).await?;
-        if self.length.is_none() {
+        if length.is_none() {
             node.poll_peers().await?;
         }
         // Fixed at first sight, or an author that never pauses could not be caught up with.
@@ -65,13 +84,18 @@ impl Syncing {
             let record = node.record(feed)?;
             let offered = longest_offer(&report).map(|offered| offered.max(record.length()));
             goal = goal.min(offered.unwrap_or(goal));
-            let goal = self.length.or(offered.map(|_| goal));
+            let goal = length.or(offered.map(|_| goal));
 
-            if self.length.is_none_or(|length| record.disputed_from().is_some_and(|from| from < length)) {
+            if length.is_none_or(|length| record.disputed_from().is_some_and(|from| from < length)) {
                 require_unforked(&record)?;
             }
-            match missing(&record, &report, goal) {
-                None if is_settled || self.length.is_some() => return Ok(FeedStatus::of(&record, report)),
+            let replicas = report.peers.iter().filter(|peer| Some(peer.confirmed) >= length).count();
+            let too_few = || {
+                (replicas < self.replicas)
+                    .then(|| format!("{} peers to store it; {replicas} have", self.replicas))
+            };
+            match missing(&record, &report, goal).or_else(too_few) {
+                None if is_settled || length.is_some() => return Ok(FeedStatus::of(&record, report)),
                 None => {}
                 Some(_) if !record.followed => return Err(Error::NotFollowed(feed)),
                 Some(_) if goal > Some(record.length()) && record.fork.is_some() => {

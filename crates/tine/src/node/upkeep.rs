@@ -12,6 +12,16 @@ use crate::{Error, Node, writer::Job};
 /// About how many bytes are cleared in one commit, so that appends are not kept waiting.
 const CLEAR_STEP: u64 = 8 << 20;
 
+/// How much disk the store took around a [compaction](Node::compact).
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
+#[non_exhaustive]
+pub struct Compaction {
+    /// Before it.
+    pub bytes_before: u64,
+    /// After it.
+    pub bytes_after: u64,
+}
+
 impl Node {
     /// Drops the entries in `range`, and returns how many were held. Proofs still work, and the
     /// entries are fetched again only if they are read. Our own entries are dropped only if some
@@ -41,11 +51,12 @@ impl Node {
         Ok(cleared)
     }
 
-    /// Rewrites the store without the bytes of cleared entries and purged feeds, and returns how many
-    /// bytes of disk it took before and after. It needs room for a copy, and appends wait meanwhile.
-    pub async fn compact(&self) -> Result<[u64; 2], Error> {
+    /// Rewrites the store without the bytes of cleared entries and purged feeds.
+    /// It needs room for a copy, and appends wait meanwhile.
+    pub async fn compact(&self) -> Result<Compaction, Error> {
         let (reply, sizes) = oneshot::channel();
         self.0.to_writer.send(Job::Compact(reply)).await.map_err(|_| Error::Stopped)?;
-        Ok(sizes.await.map_err(|_| Error::Stopped)??)
+        let [bytes_before, bytes_after] = sizes.await.map_err(|_| Error::Stopped)??;
+        Ok(Compaction { bytes_before, bytes_after })
     }
 }

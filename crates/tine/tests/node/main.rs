@@ -5,3 +5,4 @@ mod fixture;
 mod gossip;
 mod lifecycle;
 mod replication;
+mod subscription;

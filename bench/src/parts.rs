@@ -1,0 +1,116 @@
+//! What the parts can do alone, which bounds every workload.
+
+use std::{task::Poll, time::Instant};
+
+use anyhow::{Context, Result, bail};
+use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, future::poll_fn};
+use libp2p::{
+    Transport,
+    core::{
+        Endpoint,
+        muxing::{StreamMuxerBox, StreamMuxerExt},
+        transport::{Boxed, DialOpts, ListenerId, PortUse, TransportEvent},
+        upgrade::Version,
+    },
+    identity::Keypair,
+    noise, tcp, yamux,
+};
+use tine_feed::tree::DigestPool;
+
+use crate::{Figures, Workload, data};
+
+pub const ALL: &[Workload] = &[("hashing", hashing), ("libp2p", transfer), ("redb", commits)];
+
+fn rate(count: f64, work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let start = Instant::now();
+    work()?;
+    Ok(count / start.elapsed().as_secs_f64())
+}
+
+fn hashing() -> Result<Figures> {
+    let (small, large) = (data::batch(0, 0..1_000_000, 100)?, data::batch(0, 0..2000, 64 << 10)?);
+    let hash =
+        |batch: &tine::Batch| Ok(drop(std::hint::black_box(batch.append_to(&mut DigestPool::default()))));
+    Ok([
+        ("100 B entries/s", rate(1e6, || hash(&small))?),
+        ("64 KiB, MB/s", rate(2000.0 * 0.065536, || hash(&large))?),
+    ]
+    .into())
+}
+
+fn commits() -> Result<Figures> {
+    let directory = tempfile::tempdir()?;
+    let (database, mut key) = (redb::Database::create(directory.path().join("bare.redb"))?, 0u64);
+    let mut commit = |rows: usize, size: usize| {
+        let mut transaction = database.begin_write()?;
+        transaction.set_two_phase_commit(true);
+        let (mut table, row) =
+            (transaction.open_table(redb::TableDefinition::<u64, &[u8]>::new("rows"))?, vec![1; size]);
+        for _ in 0..rows {
+            key += 1;
+            table.insert(key, &row[..])?;
+        }
+        drop(table);
+        anyhow::Ok(transaction.commit()?)
+    };
+    Ok([
+        ("100 B commits/s", rate(2000.0, || (0..2000).try_for_each(|_| commit(1, 100)))?),
+        ("100 kB commits/s", rate(500.0, || (0..500).try_for_each(|_| commit(6, 16_320)))?),
+        ("8 MB commits, MB/s", rate(32.0 * 8.16, || (0..32).try_for_each(|_| commit(500, 16_320)))?),
+    ]
+    .into())
+}
+
+fn transport() -> Result<Boxed<(libp2p::PeerId, StreamMuxerBox)>> {
+    let secured = tcp::tokio::Transport::default()
+        .upgrade(Version::V1)
+        .authenticate(noise::Config::new(&Keypair::generate_ed25519())?);
+    Ok(secured.multiplex(yamux::Config::default()).boxed())
+}
+
+/// Sends or receives on one stream of a connection.
+async fn on_a_stream(mut muxer: StreamMuxerBox, is_sender: bool, megabytes: usize) -> Result<()> {
+    let mut stream =
+        poll_fn(|cx| if is_sender { muxer.poll_outbound_unpin(cx) } else { muxer.poll_inbound_unpin(cx) })
+            .await?;
+    tokio::spawn(poll_fn(
+        move |cx| if muxer.poll_unpin(cx).is_ready() { Poll::Ready(()) } else { Poll::Pending },
+    ));
+    let mut buffer = vec![0; 1_000_000];
+    for _ in 0..megabytes {
+        if is_sender { stream.write_all(&buffer).await } else { stream.read_exact(&mut buffer).await }?;
+    }
+    // The receiver's one byte says that all has arrived; the sender then hangs up.
+    if !is_sender {
+        stream.write_all(&[0]).await?;
+    }
+    stream.flush().await?;
+    Ok(drop(stream.read(&mut [0]).await))
+}
+
+/// One stream over TCP, Noise and Yamux, with a thread at each end.
+fn transfer() -> Result<Figures> {
+    const MEGABYTES: usize = 500;
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let (listening, address) = std::sync::mpsc::channel();
+    let receiver = std::thread::spawn(move || {
+        runtime()?.block_on(async {
+            let mut listener = transport()?;
+            listener.listen_on(ListenerId::next(), "/ip4/127.0.0.1/tcp/0".parse()?)?;
+            loop {
+                match listener.next().await.context("the listener closed")? {
+                    TransportEvent::NewAddress { listen_addr, .. } => listening.send(listen_addr)?,
+                    TransportEvent::Incoming { upgrade, .. } => {
+                        return on_a_stream(upgrade.await?.1, false, MEGABYTES).await;
+                    }
+                    other => bail!("{other:?}"),
+                }
+            }
+        })
+    });
+    let (address, options) = (address.recv()?, DialOpts { role: Endpoint::Dialer, port_use: PortUse::New });
+    let send = async { on_a_stream(transport()?.dial(address, options)?.await?.1, true, MEGABYTES).await };
+    let speed = rate(MEGABYTES as f64, || runtime()?.block_on(send))?;
+    receiver.join().ok().context("the receiver panicked")??;
+    Ok([("MB/s", speed)].into())
+}

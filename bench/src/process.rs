@@ -1,0 +1,171 @@
+//! Running workers, and measuring them from outside.
+
+use std::{
+    fs,
+    io::{BufRead, BufReader, Write},
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    process::{Child, ChildStdout, Command, Stdio},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use serde::de::DeserializeOwned;
+use tempfile::TempDir;
+use tine::{Address, FeedId, Mode};
+
+use crate::{data::Shape, worker::Order};
+
+/// A child that answers in lines of JSON. It is killed when dropped.
+pub struct Process {
+    child: Child,
+    answers: BufReader<ChildStdout>,
+}
+
+impl Process {
+    pub fn start(command: &mut Command) -> Result<Self> {
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .with_context(|| format!("cannot run {command:?}"))?;
+        Ok(Self { answers: BufReader::new(child.stdout.take().context("no stdout")?), child })
+    }
+
+    pub fn worker(home: &Path) -> Result<Self> {
+        let mut worker = Self::start(Command::new(std::env::current_exe()?).arg("--worker").arg(home))?;
+        worker.call::<f64>(Order::Follow(Vec::new(), Mode::Full))?;
+        Ok(worker)
+    }
+
+    pub fn send(&mut self, order: Order) -> Result<()> {
+        Ok(self
+            .child
+            .stdin
+            .as_mut()
+            .context("no stdin")?
+            .write_all((serde_json::to_string(&order)? + "\n").as_bytes())?)
+    }
+
+    pub fn answer<T: DeserializeOwned>(&mut self) -> Result<T> {
+        let mut line = String::new();
+        ensure!(self.answers.read_line(&mut line)? > 0, "a process failed");
+        Ok(serde_json::from_str(&line)?)
+    }
+
+    pub fn call<T: DeserializeOwned>(&mut self, order: Order) -> Result<T> {
+        self.send(order)?;
+        self.answer()
+    }
+
+    pub fn time(&mut self, order: Order) -> Result<f64> {
+        self.call(order)
+    }
+
+    pub fn peak_mib(&self) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let kib = status
+            .split("VmHWM:")
+            .nth(1)
+            .and_then(|rest| rest.split_whitespace().next())
+            .context("no VmHWM")?;
+        Ok(kib.parse::<f64>()? / 1024.0)
+    }
+
+    /// Of the threads that are alive.
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id()))?.flatten();
+        let nanos = threads.filter_map(|it| {
+            fs::read_to_string(it.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok()
+        });
+        Ok(nanos.sum::<f64>() / 1e9)
+    }
+
+    pub fn stop(mut self) -> Result<()> {
+        drop(self.child.stdin.take());
+        ensure!(self.child.wait()?.success(), "a worker failed");
+        Ok(())
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        _ = self.child.kill();
+        _ = self.child.wait();
+    }
+}
+
+/// A source that holds some feeds, and a node that holds nothing.
+pub struct Pair {
+    pub source: Process,
+    pub follower: Process,
+    pub feeds: Vec<FeedId>,
+    pub address: Address,
+    pub directory: TempDir,
+}
+
+impl Pair {
+    /// Another process fills the source, so that its peak memory is that of serving alone.
+    pub fn new(shape: Shape, empty_feeds: usize) -> Result<Self> {
+        let directory = tempfile::tempdir()?;
+        let mut filler = Process::worker(&directory.path().join("source"))?;
+        filler.call::<serde_json::Value>(Order::Own(shape.feeds))?;
+        filler.time(Order::Append { shape, batch: (4 << 20) / shape.size as u64 })?;
+        filler.stop()?;
+
+        let mut source = Process::worker(&directory.path().join("source"))?;
+        let (feeds, address) = source.call(Order::Own(shape.feeds + empty_feeds))?;
+        Ok(Self {
+            source,
+            follower: Process::worker(&directory.path().join("follower"))?,
+            feeds,
+            address,
+            directory,
+        })
+    }
+
+    pub fn follow_and_sync(&mut self, mode: Mode) -> Result<f64> {
+        Ok(self.follower.time(Order::Follow(self.feeds.clone(), mode))?
+            + self.follower.time(Order::Sync(self.address.clone()))?)
+    }
+
+    /// The TCP payload, both ways, of every connection of the two, once they have been quiet for `quiet`.
+    pub fn wire_bytes(&self, quiet: Duration) -> Result<f64> {
+        let read = || {
+            let listing = String::from_utf8(
+                Command::new("ss").args(["-tinpHO", "state", "established"]).output()?.stdout,
+            )?;
+            let ours =
+                listing.lines().filter(|line| line.contains(&format!("pid={},", self.follower.child.id())));
+            let counts = ours
+                .flat_map(str::split_whitespace)
+                .filter_map(|it| it.strip_prefix("bytes_acked:").or(it.strip_prefix("bytes_received:")));
+            anyhow::Ok(counts.map(str::parse::<f64>).sum::<Result<f64, _>>()?)
+        };
+        let mut before = read().context("counting bytes takes `ss`, from iproute2")?;
+        loop {
+            std::thread::sleep(quiet);
+            let now = read()?;
+            if std::mem::replace(&mut before, now) == now {
+                return Ok(now);
+            }
+        }
+    }
+
+    /// Stops both, checks the follower's store in a new process, and gives the larger peak memory and that store's size.
+    pub fn finish(self, shape: Shape, indices: Option<Vec<u64>>) -> Result<(f64, f64)> {
+        let peak = self.source.peak_mib()?.max(self.follower.peak_mib()?);
+        self.source.stop()?;
+        self.follower.stop()?;
+        Ok((peak, verify(self.directory.path().join("follower"), self.feeds, shape, indices)?))
+    }
+}
+
+/// Returns the bytes that the store has on disk.
+pub fn verify(home: PathBuf, feeds: Vec<FeedId>, shape: Shape, indices: Option<Vec<u64>>) -> Result<f64> {
+    let mut checker = Process::worker(&home)?;
+    checker.time(Order::Follow(feeds, Mode::Full))?;
+    checker.time(Order::Verify(shape, indices))?;
+    checker.stop()?;
+    Ok(fs::metadata(home.join("store.redb"))?.blocks() as f64 * 512.0)
+}

@@ -1,0 +1,206 @@
+//! A node in a process of its own, which takes one order per line and answers with one number.
+
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+    time::{Duration, Instant, SystemTime},
+};
+
+use anyhow::{Context, Result, ensure};
+use futures::{TryStreamExt, future::try_join_all};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tine::{Address, Entries, FeedId, Mode, Node};
+
+use crate::data::{self, Shape};
+
+/// Those that do work answer with the seconds that it took.
+#[derive(Serialize, Deserialize)]
+pub enum Order {
+    /// Makes the feeds, or finds them again, and answers with their ids and the node's address.
+    Own(usize),
+    Follow(Vec<FeedId>, Mode),
+    Append {
+        shape: Shape,
+        batch: u64,
+    },
+    /// Appends equal entries to the first feed from this many tasks.
+    AppendConcurrently {
+        shape: Shape,
+        writers: u64,
+    },
+    /// Connects, and waits until every feed has caught up.
+    Sync(Address),
+    Disconnect,
+    ReadEach(Vec<u64>),
+    ReadAll,
+    /// Appends to the last feed, and answers with the time at which it began.
+    AppendOne(u64),
+    /// Answers with the time at which the next entry of the last feed has been verified and stored.
+    Await,
+    /// While it clones a feed of this length, appends to an own feed and awaits live entries of
+    /// the last. Answers with the durations of the appends, and the arrival times of the entries.
+    Interleave(FeedId, u64),
+    /// Checks every byte that is held: all entries, or just these.
+    Verify(Shape, Option<Vec<u64>>),
+}
+
+struct Worker {
+    node: Node,
+    feeds: Vec<FeedId>,
+    live: Option<Entries>,
+}
+
+pub fn serve(home: PathBuf) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let node = runtime.block_on(Node::builder(home).listen("/ip4/127.0.0.1/tcp/0".parse()?).start())?;
+    let mut worker = Worker { node, feeds: Vec::new(), live: None };
+    for line in io::stdin().lines() {
+        let answer = runtime.block_on(worker.obey(serde_json::from_str(&line?)?))?;
+        writeln!(io::stdout(), "{answer}")?;
+    }
+    runtime.block_on(worker.node.shutdown());
+    Ok(())
+}
+
+fn now() -> f64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()
+}
+
+impl Worker {
+    async fn obey(&mut self, order: Order) -> Result<Value> {
+        let (node, start) = (&self.node.clone(), Instant::now());
+        match order {
+            Order::Own(count) => {
+                self.feeds.clear();
+                for names in (0..count).map(|number| format!("feed {number}")).collect::<Vec<_>>().chunks(16)
+                {
+                    let own = async |name: &String| {
+                        if let Ok(feed) = node.find(name) { Ok(feed) } else { node.create(name).await }
+                    };
+                    self.feeds.extend(try_join_all(names.iter().map(own)).await?);
+                }
+                return Ok(json!([self.feeds, node.addresses().await?[0]]));
+            }
+            Order::Follow(feeds, mode) => {
+                self.feeds =
+                    try_join_all(feeds.into_iter().map(|feed| node.follow(feed).mode(mode).into_future()))
+                        .await?;
+            }
+            Order::Append { shape, batch } => {
+                for (number, &feed) in self.feeds.iter().enumerate().take(shape.feeds) {
+                    for first in (0..shape.length).step_by(batch as usize) {
+                        node.append_batch(
+                            feed,
+                            data::batch(number, first..shape.length.min(first + batch), shape.size)?,
+                        )
+                        .await?;
+                    }
+                }
+            }
+            Order::AppendConcurrently { shape, writers } => {
+                let write = async |_| {
+                    for _ in 0..shape.length / writers {
+                        node.append_batch(self.feeds[0], data::batch(0, 0..1, shape.size)?).await?;
+                    }
+                    anyhow::Ok(())
+                };
+                try_join_all((0..writers).map(write)).await?;
+                let (seconds, expected) = (start.elapsed().as_secs_f64(), data::batch(0, 0..1, shape.size)?);
+                let entries: Vec<_> = node.read(self.feeds[0], ..).try_collect().await?;
+                ensure!(
+                    entries.len() as u64 == shape.length
+                        && entries.iter().all(|it| expected.iter().eq([&it.data[..]]))
+                );
+                return Ok(seconds.into());
+            }
+            Order::Sync(address) => {
+                node.connect(address).await?;
+                try_join_all(self.feeds.iter().map(|&feed| node.sync(feed).into_future())).await?;
+            }
+            Order::Disconnect => {
+                let mut events = node.events();
+                node.disconnect(node.status().await?.peers[0].peer_id).await?;
+                while !matches!(events.next().await, Some(tine::Event::Disconnected { .. })) {}
+            }
+            Order::ReadEach(indices) => {
+                for index in indices {
+                    node.read(self.feeds[0], index..=index).next().await.context("no entry")??;
+                }
+            }
+            Order::ReadAll => {
+                node.read(self.feeds[0], ..)
+                    .try_for_each(async |entry| Ok(drop(std::hint::black_box(entry))))
+                    .await?
+            }
+            Order::AppendOne(index) => {
+                let (number, began) = (self.feeds.len() - 1, now());
+                node.append_batch(self.feeds[number], data::batch(number, index..index + 1, 100)?).await?;
+                return Ok(began.into());
+            }
+            Order::Await => return self.arrival().await.map(Value::from),
+            Order::Interleave(big, length) => return self.interleave(big, length).await,
+            Order::Verify(shape, indices) => self.verify(shape, indices).await?,
+        }
+        Ok(start.elapsed().as_secs_f64().into())
+    }
+
+    async fn arrival(&mut self) -> Result<f64> {
+        let last = self.feeds[self.feeds.len() - 1];
+        self.live
+            .get_or_insert_with(|| self.node.read(last, ..).live())
+            .next()
+            .await
+            .context("no entry")??;
+        Ok(now())
+    }
+
+    async fn interleave(&mut self, big: FeedId, length: u64) -> Result<Value> {
+        let (node, mut appends, mut arrivals) = (self.node.clone(), Vec::new(), Vec::new());
+        let own = node.create("own").await?;
+        let append = async {
+            loop {
+                let start = Instant::now();
+                node.append(own, [0; 100]).await?;
+                appends.push(start.elapsed().as_secs_f64());
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        let listen = async {
+            loop {
+                arrivals.push(self.arrival().await?);
+            }
+        };
+        let clone = async { node.sync(node.follow(big).await?).length(length).await };
+        let outcome: Result<()> = tokio::select! {
+            done = clone => done.map(drop).map_err(Into::into),
+            failed = append => failed,
+            failed = listen => failed,
+        };
+        outcome.map(|()| json!([appends, arrivals]))
+    }
+
+    async fn verify(&self, shape: Shape, indices: Option<Vec<u64>>) -> Result<()> {
+        let ranges = indices.map_or_else(
+            || [0..shape.length].into(),
+            |it| it.into_iter().map(|index| index..index + 1).collect::<Vec<_>>(),
+        );
+        let (count, mut expected) =
+            (ranges.iter().map(|range| range.end - range.start).sum::<u64>(), vec![0; shape.size]);
+        for (number, &feed) in self.feeds.iter().enumerate().take(shape.feeds) {
+            let status = self.node.feed(feed).await?;
+            ensure!((status.length, status.held) == (shape.length, count), "feed {number} is not whole");
+            for range in &ranges {
+                let mut entries = self.node.read(feed, range.clone());
+                for index in range.clone() {
+                    data::fill(&mut expected, number, index);
+                    ensure!(
+                        entries.next().await.context("no entry")??.data == expected,
+                        "entry {index} of feed {number} is wrong"
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! The workloads on which tine is compared with hypercore.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use tine::{Address, FeedId, Mode};
+
+use crate::{
+    Figures, Workload,
+    data::{Shape, random_indices},
+    process::{Pair, Process, verify},
+    quantile,
+    worker::Order,
+};
+
+pub const MEMORY: &str = "peak MiB";
+pub const DISK: &str = "disk ÷ payload";
+pub const WIRE: &str = "wire ÷ payload";
+pub const MANY: Shape = Shape { feeds: 1000, length: 20, size: 100 };
+const QUIET: Duration = Duration::from_millis(200);
+
+pub const ALL: &[Workload] = &[
+    ("append-batch", || append(Shape::one(1_000_000, 100), 1000)),
+    ("append-single", || append(Shape::one(5000, 100), 1)),
+    ("append-concurrent", append_concurrently),
+    ("sync-small", || clone(Shape::one(200_000, 100))),
+    ("sync-large", || clone(Shape::one(8192, 64 << 10))),
+    ("sync-many", || clone(MANY)),
+    ("resync-idle", resync_idle),
+    ("sparse-read", sparse_read),
+    ("live-latency", live_latency),
+];
+
+pub fn append(shape: Shape, batch: u64) -> Result<Figures> {
+    let home = tempfile::tempdir()?;
+    let mut writer = Process::worker(home.path())?;
+    let (feeds, _): (Vec<FeedId>, Address) = writer.call(Order::Own(1))?;
+    let (seconds, peak) = (writer.time(Order::Append { shape, batch })?, writer.peak_mib()?);
+    writer.stop()?;
+    let disk = verify(home.path().into(), feeds, shape, None)? / shape.bytes();
+    Ok([("entries/s", shape.entries() / seconds), (MEMORY, peak)]
+        .into_iter()
+        .chain((batch > 1).then_some((DISK, disk)))
+        .collect())
+}
+
+fn append_concurrently() -> Result<Figures> {
+    let (home, shape) = (tempfile::tempdir()?, Shape::one(64_000, 100));
+    let mut writer = Process::worker(home.path())?;
+    writer.call::<serde_json::Value>(Order::Own(1))?;
+    Ok([("entries/s", shape.entries() / writer.time(Order::AppendConcurrently { shape, writers: 64 })?)]
+        .into())
+}
+
+pub fn clone(shape: Shape) -> Result<Figures> {
+    let mut pair = Pair::new(shape, 0)?;
+    let (seconds, wire) = (pair.follow_and_sync(Mode::Full)?, pair.wire_bytes(QUIET)? / shape.bytes());
+    let (peak, disk) = pair.finish(shape, None)?;
+    let speed = match shape {
+        Shape { feeds: 2.., .. } => ("seconds", seconds),
+        Shape { size: ..1000, .. } => ("entries/s", shape.entries() / seconds),
+        _ => ("MB/s", shape.bytes() / seconds / 1e6),
+    };
+    Ok([speed, (WIRE, wire), (MEMORY, peak), (DISK, disk / shape.bytes())].into())
+}
+
+fn resync_idle() -> Result<Figures> {
+    let mut pair = Pair::new(MANY, 0)?;
+    pair.follow_and_sync(Mode::Full)?;
+    pair.wire_bytes(QUIET)?;
+    pair.follower.time(Order::Disconnect)?;
+    let seconds = pair.follower.time(Order::Sync(pair.address.clone()))?;
+    // Long enough to count gossip and the probes for reachability too.
+    let wire = pair.wire_bytes(Duration::from_secs(3))?;
+    Ok([("seconds", seconds), ("wire kB", wire / 1e3), (MEMORY, pair.finish(MANY, None)?.0)].into())
+}
+
+fn sparse_read() -> Result<Figures> {
+    let (shape, indices) = (Shape::one(200_000, 100), random_indices(1000, 200_000));
+    let mut pair = Pair::new(shape, 0)?;
+    pair.follow_and_sync(Mode::Sparse)?;
+    let (set_up, reads) = (pair.wire_bytes(QUIET)?, indices.len() as f64);
+    let seconds = pair.follower.time(Order::ReadEach(indices.clone()))?;
+    let wire = (pair.wire_bytes(QUIET)? - set_up) / reads;
+    Ok([
+        ("ms per entry", seconds / reads * 1e3),
+        ("wire B per entry", wire),
+        (MEMORY, pair.finish(shape, Some(indices))?.0),
+    ]
+    .into())
+}
+
+fn live_latency() -> Result<Figures> {
+    let (mut pair, shape, mut latencies) =
+        (Pair::new(Shape::one(0, 100), 0)?, Shape::one(1000, 100), Vec::new());
+    pair.follow_and_sync(Mode::Full)?;
+    for index in 0..shape.length {
+        pair.follower.send(Order::Await)?;
+        let began = pair.source.time(Order::AppendOne(index))?;
+        latencies.push((pair.follower.answer::<f64>()? - began) * 1e3);
+    }
+    let [p50, p99] = [0.5, 0.99].map(|share| quantile(&mut latencies, share).unwrap_or(f64::NAN));
+    Ok([("p50 ms", p50), ("p99 ms", p99), (MEMORY, pair.finish(shape, None)?.0)].into())
+}

@@ -1,0 +1,169 @@
+//! Private feeds: entries that only the holders of a read key can read.
+//!
+//! The tree is over the sealed entries, so all else works without the key.
+
+use std::fmt;
+
+use chacha20poly1305::{AeadInOut, KeyInit, XChaCha20Poly1305};
+use zeroize::Zeroizing;
+
+use crate::{Batch, BatchBuilder, BatchError, FeedId, MAX_ENTRY_SIZE};
+
+const MARK_SIZE: usize = 8;
+const HEADER_SIZE: usize = MARK_SIZE + 32;
+const NONCE_SIZE: usize = 24;
+const TAG_SIZE: usize = 16;
+
+/// The largest entry of a private feed, in bytes: sealing adds 80.
+pub const MAX_PRIVATE_ENTRY_SIZE: usize = MAX_ENTRY_SIZE - (HEADER_SIZE + NONCE_SIZE + TAG_SIZE);
+
+/// The secret that reads a private feed.
+#[derive(Clone, PartialEq, Eq)]
+pub struct ReadKey(Zeroizing<[u8; 32]>);
+
+impl fmt::Debug for ReadKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("ReadKey(secret)")
+    }
+}
+
+impl ReadKey {
+    /// A new key from the operating system's randomness.
+    pub fn generate() -> std::io::Result<Self> {
+        let mut key = Zeroizing::new([0; 32]);
+        getrandom::fill(&mut *key).map_err(std::io::Error::other)?;
+        Ok(Self(key))
+    }
+
+    /// The key with these bytes.
+    pub fn from_bytes(bytes: [u8; 32]) -> Self {
+        Self(bytes.into())
+    }
+
+    /// The secret itself.
+    pub fn as_bytes(&self) -> &[u8; 32] {
+        &self.0
+    }
+}
+
+/// Why an entry cannot be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SealError {
+    /// It is sealed, and there is no key.
+    #[error("it is encrypted, and this node has no read key; follow the feed by a link that is not blind")]
+    NoKey,
+    /// It is sealed under another key.
+    #[error(
+        "it is encrypted, and this node's read key is the wrong one; follow the feed by its author's link"
+    )]
+    WrongKey,
+    /// The key is right, or the entry is not sealed at all, so the author wrote it wrongly.
+    #[error("the feed is private, and its author did not encrypt this entry properly")]
+    Malformed,
+}
+
+/// Seals and opens the entries of one feed, or without a key tells whether they are sealed.
+pub struct Sealer {
+    feed: FeedId,
+    /// A mark that is particular to the feed, and a commitment to the key.
+    header: [u8; HEADER_SIZE],
+    cipher: Option<XChaCha20Poly1305>,
+}
+
+impl Sealer {
+    /// For `feed`, with its read key if that is known.
+    pub fn new(feed: FeedId, key: Option<&ReadKey>) -> Self {
+        let mut header = [0; HEADER_SIZE];
+        header[..MARK_SIZE].copy_from_slice(&blake3::derive_key("tine/1/private-mark", &feed.0)[..MARK_SIZE]);
+        // Poly1305 lets one ciphertext open under two keys, with which an author could show two
+        // stories without forking. A hash of the key in each entry rules that out.
+        let derive = |context, key: &ReadKey| Zeroizing::new(blake3::derive_key(context, key.as_bytes()));
+        key.inspect(|key| header[MARK_SIZE..].copy_from_slice(&*derive("tine/1/private-commitment", key)));
+        let cipher = key.map(|key| XChaCha20Poly1305::new((&*derive("tine/1/private-cipher", key)).into()));
+        Self { feed, header, cipher }
+    }
+
+    /// Whether `entry` is a sealed entry of this feed, under any key.
+    pub fn is_sealed(&self, entry: &[u8]) -> bool {
+        entry.starts_with(&self.header[..MARK_SIZE])
+    }
+
+    /// The entries as they are stored from index `start` on: sealed if there is a key.
+    ///
+    /// Nonces are random, not counted, so two branches of a fork never share one.
+    pub fn seal(&self, start: u64, batch: Batch) -> std::io::Result<Result<Batch, BatchError>> {
+        let Some(cipher) = &self.cipher else { return Ok(Ok(batch)) };
+        let mut nonces = vec![[0; NONCE_SIZE]; batch.len()];
+        getrandom::fill(nonces.as_flattened_mut()).map_err(std::io::Error::other)?;
+        let (mut sealed, mut buffer) = (BatchBuilder::default(), Vec::new());
+        let outcome = (start..).zip(batch.iter().zip(nonces)).try_for_each(|(index, (entry, nonce))| {
+            buffer.clear();
+            [&self.header[..], &nonce, entry].iter().for_each(|part| buffer.extend_from_slice(part));
+            let body = (&mut buffer[HEADER_SIZE + NONCE_SIZE..]).into();
+            let tag = cipher.encrypt_inout_detached(&nonce.into(), &self.place(index), body);
+            buffer.extend(tag.map_err(|_| BatchError::TooLarge(entry.len() as u64))?);
+            sealed.push(&buffer)
+        });
+        Ok(outcome.map(|()| sealed.finish()))
+    }
+
+    /// What the author wrote at `index`, or `None` if that is `entry` itself.
+    pub fn open(&self, index: u64, entry: &[u8]) -> Result<Option<Vec<u8>>, SealError> {
+        let cipher = match &self.cipher {
+            None if self.is_sealed(entry) => return Err(SealError::NoKey),
+            None => return Ok(None),
+            Some(_) if self.is_sealed(entry) && !entry.starts_with(&self.header) => {
+                return Err(SealError::WrongKey);
+            }
+            Some(cipher) => cipher,
+        };
+        let open = || {
+            let (nonce, rest) = entry.strip_prefix(&self.header)?.split_first_chunk::<NONCE_SIZE>()?;
+            let (body, tag) = rest.split_last_chunk::<TAG_SIZE>()?;
+            let mut body = body.to_vec();
+            cipher
+                .decrypt_inout_detached(nonce.into(), &self.place(index), (&mut body[..]).into(), tag.into())
+                .ok()?;
+            Some(body)
+        };
+        open().map(Some).ok_or(SealError::Malformed)
+    }
+
+    /// The associated data, which ties an entry to its feed and index.
+    fn place(&self, index: u64) -> Vec<u8> {
+        [&self.feed.0[..], &index.to_be_bytes()].concat()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sealed_entry_opens_only_with_its_key_in_its_place() {
+        let [key, other_key] = [1, 2].map(|byte| ReadKey::from_bytes([byte; 32]));
+        let [feed, other_feed] = [FeedId([1; 32]), FeedId([2; 32])];
+        let sealer = Sealer::new(feed, Some(&key));
+        let seal = |entry: &[u8]| sealer.seal(7, Batch::from_entries([entry]).unwrap()).unwrap();
+        let [sealed, again] = [(); 2].map(|()| seal(b"secret").unwrap().into_entries().next().unwrap());
+        assert_eq!(sealer.open(7, &sealed), Ok(Some(b"secret".to_vec())));
+        assert_ne!(sealed[HEADER_SIZE..][..NONCE_SIZE], again[HEADER_SIZE..][..NONCE_SIZE]);
+
+        assert_eq!(sealer.open(8, &sealed), Err(SealError::Malformed));
+        assert_eq!(sealer.open(7, b"plain"), Err(SealError::Malformed));
+        assert_eq!(Sealer::new(feed, None).open(7, &sealed), Err(SealError::NoKey));
+        assert_eq!(Sealer::new(feed, Some(&other_key)).open(7, &sealed), Err(SealError::WrongKey));
+        let elsewhere = Sealer::new(other_feed, Some(&key));
+        assert_eq!(
+            elsewhere.open(7, &[&elsewhere.header, &sealed[HEADER_SIZE..]].concat()),
+            Err(SealError::Malformed)
+        );
+        assert!((0..sealed.len()).all(|size| sealer.open(7, &sealed[..size]).is_err()));
+
+        assert!(
+            seal(&vec![0; MAX_PRIVATE_ENTRY_SIZE]).is_ok()
+                && seal(&vec![0; MAX_PRIVATE_ENTRY_SIZE + 1]).is_err()
+        );
+    }
+}

@@ -1,0 +1,82 @@
+//! Verifying what is stored against the signed head, a piece at a time.
+
+use std::ops::Range;
+
+use tine_feed::{
+    LANDMARK_HEIGHT, ProvenEntries,
+    tree::{RangeProof, Tile},
+};
+
+use crate::{StoreError, StoredFeed};
+
+const PIECE_SIZE: usize = 1 << 20;
+/// The entries whose low labels are recomputed from one another.
+const BLOCK: u64 = 1 << LANDMARK_HEIGHT;
+
+/// How some consecutive entries stand.
+#[derive(Debug)]
+pub enum Finding {
+    /// They are the author's, and so are their labels.
+    Sound,
+    /// They are the author's. Filling them in again restores the labels that are damaged.
+    DamagedLabels(Box<ProvenEntries>),
+    /// They cannot be read, or are not what the author signed.
+    Damaged,
+    /// Their checksums hold, and they can be proven once their damaged or discarded neighbours are back.
+    BesideDamage,
+}
+
+impl StoredFeed {
+    /// Checks the next held entries from `from` on, if there are any, and says which they were.
+    pub fn check_from(&self, from: u64) -> Result<Option<(Range<u64>, Finding)>, StoreError> {
+        let record = self.record();
+        let Some(run) = record.held.overlapping(from..u64::MAX).next() else { return Ok(None) };
+        let (start, pool) = (run.start.max(from), record.outline.pool());
+        let Some(&anchor) = pool.tiles().iter().find(|tile| start < tile.vertex.end()) else {
+            return Ok(Some((start..run.end, Finding::Damaged)));
+        };
+        let Some(count) = self.readable(start..run.end.min(anchor.vertex.end()), PIECE_SIZE)? else {
+            return Ok(Some((start..start + 1, Finding::Damaged)));
+        };
+
+        // The largest piece that can be proven; failing that, no more than one block is at fault.
+        let (end, block_end) = (start + count, (start / BLOCK + 1) * BLOCK);
+        for end in [end, end / BLOCK * BLOCK, end.min(block_end)].into_iter().filter(|&end| end > start) {
+            if let Some(proven) = self.prove(anchor, start..end) {
+                let mut landmarks =
+                    proven.tiles().iter().filter(|tile| tile.vertex.height() >= LANDMARK_HEIGHT);
+                let is_stored =
+                    |tile: &Tile| self.read(|view| view.stored_label(tile.vertex)) == Ok(Some(tile.label));
+                let finding = if landmarks.all(is_stored) {
+                    Finding::Sound
+                } else {
+                    Finding::DamagedLabels(proven.into())
+                };
+                return Ok(Some((start..end, finding)));
+            }
+        }
+        let wanted = record.wanted(record.length());
+        let is_beside_damage =
+            (block_end - BLOCK..block_end).any(|index| match record.held.contains(&index) {
+                true => self.readable(index..index + 1, 0) == Ok(None),
+                false => wanted.contains(&index) && !record.cleared.contains(&index),
+            });
+        Ok(Some((
+            start..end.min(block_end),
+            if is_beside_damage { Finding::BesideDamage } else { Finding::Damaged },
+        )))
+    }
+
+    /// How many entries at the start of `range` can be read in one go; `None` if the first is damaged.
+    fn readable(&self, range: Range<u64>, size: usize) -> Result<Option<u64>, StoreError> {
+        match self.entries(range, size) {
+            Err(StoreError::DamagedEntry(_) | StoreError::Damaged(_)) => Ok(None),
+            other => other.map(|batch| Some(batch.len() as u64)),
+        }
+    }
+
+    fn prove(&self, anchor: Tile, range: Range<u64>) -> Option<ProvenEntries> {
+        let proof = RangeProof::gather(self, anchor.vertex, range.clone())?;
+        ProvenEntries::verify(anchor, range.start, self.entries(range, usize::MAX).ok()?, &proof).ok()
+    }
+}

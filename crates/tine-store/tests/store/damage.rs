@@ -1,0 +1,83 @@
+//! Bytes that change behind the store's back.
+
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+use tine_feed::tree::{Labels, Vertex};
+use tine_store::*;
+
+use crate::{disk::Disk, fixture::*};
+
+fn image(history: &History) -> Vec<u8> {
+    let disk = Disk::default();
+    let mut store = disk.open().unwrap();
+    commit(&mut store, [history.own(), history.append(0..history.entries.len() as u64)]);
+    store.close().unwrap();
+    std::mem::take(&mut disk.state().bytes)
+}
+
+fn with_damaged(mut image: Vec<u8>, needle: &[u8]) -> Store {
+    let places: Vec<usize> =
+        (0..image.len()).filter(|&at| image[at] == needle[0] && image[at..].starts_with(needle)).collect();
+    assert!(!places.is_empty());
+    places.into_iter().for_each(|at| image[at + 1] ^= 1);
+    Disk::holding(image).open().unwrap()
+}
+
+#[test]
+fn a_damaged_row_is_named_withheld_and_can_be_filled_again() {
+    let history = History::numbered(1, 1000);
+    let mut store = with_damaged(image(&history), &history.entries[400]);
+    let feed = store.reader().feed(history.id()).unwrap();
+    let [row] = damage(&feed).try_into().unwrap();
+    assert!(row.contains(&400) && row.end - row.start <= 160, "{row:?}");
+    assert_eq!(feed.entries(400..401, 0), Err(StoreError::DamagedEntry(400)));
+    assert_eq!(read(&feed, row.end..1000), history.entries[row.end as usize..]);
+
+    commit(&mut store, [history.change(Op::Discard(row.clone()))]);
+    assert_eq!(damage(&store.reader().feed(history.id()).unwrap()), []);
+    commit(&mut store, history.fill(row, 1000));
+    let feed = store.reader().feed(history.id()).unwrap();
+    assert_eq!((damage(&feed), read(&feed, 0..1000)), (vec![], history.entries));
+}
+
+#[test]
+fn a_damaged_label_is_recomputed() {
+    let (history, vertex) = (History::numbered(1, 1000), Vertex::above(256, 7).unwrap());
+    let label = history.tree.label(vertex).unwrap();
+    let mut store = with_damaged(image(&history), &label.0);
+    let feed = store.reader().feed(history.id()).unwrap();
+    assert_eq!(feed.label(vertex), Some(label));
+    let Some((_, Finding::DamagedLabels(proven))) = feed.check_from(0).unwrap() else { panic!() };
+    commit(&mut store, [history.change(Op::Fill(*proven))]);
+    assert_eq!(damage(&store.reader().feed(history.id()).unwrap()), []);
+}
+
+#[test]
+fn no_flipped_bit_yields_a_false_entry_or_head_or_a_panic() {
+    let history = History::numbered(1, 600);
+    let (image, mut rng) = (image(&history), Xoshiro256PlusPlus::seed_from_u64(0));
+    // The starts of pages hold redb's own structure, which is where a flip does the most harm.
+    let pages: Vec<usize> =
+        (0..image.len()).step_by(4096).filter(|&page| image[page..page + 8] != [0; 8]).collect();
+    let mut noticed = 0;
+    for _ in 0..1500 {
+        let (mut image, reach) = (image.clone(), [16, 128, 4096][rng.random_range(0..3)]);
+        image[pages[rng.random_range(0..pages.len())] + rng.random_range(0..reach)] ^=
+            1 << rng.random_range(0..8);
+        let Some(feed) = Disk::holding(image)
+            .open()
+            .ok()
+            .and_then(|store| Some((store.reader().feed(history.id())?, store)))
+        else {
+            noticed += 1;
+            continue;
+        };
+        assert_eq!(feed.0.record().head, history.head(600));
+        for index in (0..600).step_by(50) {
+            match feed.0.entries(index..index + 50, usize::MAX) {
+                Ok(batch) => assert!(batch.iter().eq(&history.entries[index as usize..][..batch.len()])),
+                Err(_) => noticed += 1,
+            }
+        }
+    }
+    assert!(noticed > 500, "{noticed}");
+}

@@ -1,0 +1,17 @@
+//! All that people paste: links, addresses and ids.
+#![no_main]
+
+use tine::{Address, FeedId, Link, PeerId};
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    let text = String::from_utf8_lossy(data);
+    _ = (text.parse::<FeedId>(), text.parse::<PeerId>());
+    if let Ok(address) = text.parse::<Address>() {
+        assert_eq!(address.to_string().parse(), Ok(address));
+    }
+    // With a right checksum too, so that the fuzzer gets past it.
+    let summed = data_encoding::BASE32_DNSSEC.encode(&[data, &blake3::hash(data).as_bytes()[..4]].concat());
+    for link in [text.parse::<Link>(), format!("tine1{summed}").parse()].into_iter().flatten() {
+        assert_eq!(link.to_string().parse(), Ok(link));
+    }
+});

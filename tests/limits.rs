@@ -1,0 +1,58 @@
+//! Passing a limit gets a quick, clear refusal. Those of the wire protocol are in `rogue`.
+
+use std::{fs::File, io::Read, net::TcpStream};
+
+use crate::harness::*;
+
+#[test]
+fn oversized_files_and_lists_are_refused() {
+    let daemon = Daemon::new();
+    let (huge, feed) = (daemon.file("huge", ""), daemon.create("news").0);
+    File::options().write(true).open(&huge).unwrap().set_len(1 << 40).unwrap();
+    assert_has(&daemon.fails(&["verify", &huge]), "over the limit of 48 MiB");
+    assert_has(&daemon.fails(&["key", "import", &huge]), "over the limit of 1 MiB");
+    assert_has(
+        &daemon.fails(&["append", "news", "--lines", &huge, "--encoding", "bytes"]),
+        "line 1 is over the limit of 8 MiB",
+    );
+    assert_has(
+        &failure(daemon.run(&["import", "-"], b"tine/1/bundle\n\xff\xff\xff\xff")),
+        "damaged or altered at byte 14",
+    );
+    assert_has(&daemon.fails(&["create", &"é".repeat(65)]), "longer than 128 bytes");
+
+    let witnesses: Vec<String> = (0..17).map(|seed| tine::PeerId([seed; 32]).to_string()).collect();
+    assert_has(&Daemon::new().fails(&["follow", &feed, "--witness", &witnesses.join(",")]), "name 1 to 16");
+    daemon.ok(&["create", "secret", "--private"]);
+    assert_has(
+        &failure(daemon.run(&["append", "secret", "-"], vec![0; (8 << 20) - 79])),
+        "80 bytes for encryption",
+    );
+    success(daemon.run(&["append", "secret", "-"], vec![0; (8 << 20) - 80]));
+}
+
+#[test]
+fn the_largest_entries_fit_in_proofs_and_bundles() {
+    let (daemon, other) = (Daemon::new(), Daemon::new());
+    daemon.create("blobs");
+    (0..2).for_each(|byte| _ = success(daemon.run(&["append", "blobs", "-"], vec![byte; 8 << 20])));
+    assert_has(
+        &success(other.run(&["verify", "-"], daemon.ok(&["prove", "blobs", "--before", "0", "1"]))),
+        "8388608 bytes",
+    );
+    assert_has(&success(other.run(&["import", "-"], daemon.run(&["export"], "").stdout)), "added 2 entries");
+}
+
+#[test]
+fn connections_that_never_shake_hands_are_limited() {
+    let (daemon, peer) = (Daemon::new(), Daemon::new());
+    let port: u16 = daemon.address.split('/').nth(4).unwrap().parse().unwrap();
+    let idle: Vec<TcpStream> = (0..100).map(|_| TcpStream::connect(("127.0.0.1", port)).unwrap()).collect();
+    idle.iter().for_each(|stream| stream.set_nonblocking(true).unwrap());
+    let is_open = |mut stream: &TcpStream| {
+        stream.read(&mut [0]).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
+    };
+    eventually("all but 32 closed", || idle.iter().filter(|stream| is_open(stream)).count() == 32);
+    eventually("the rest timed out", || !idle.iter().any(is_open));
+    peer.connect(&daemon);
+}
