@@ -41,7 +41,10 @@ fn every_error_is_json_with_a_code() {
     let daemon = Daemon::new();
     let (feed, _) = daemon.create("news");
     let big = format!("@{}", daemon.file("big", vec![b'x'; (8 << 20) + 1]));
-    let cases: [(&str, &[&str], u16, &str); 8] = [
+    let empty_entries = format!("@{}", daemon.file("many", vec![0; (16 << 20) + 1]));
+    let packed = "content-type: application/vnd.tine.packed";
+    let cases: [(&str, &[&str], u16, &str); 9] = [
+        ("/v1/feeds/news/entries", &["-H", packed, "--data-binary", &empty_entries], 413, "too_large"),
         ("/v2/status", &[], 404, "unknown_route"),
         ("/v1/status", &["-X", "PUT"], 405, "unknown_route"),
         ("/v1/feeds/olds", &[], 404, "unknown_feed"),

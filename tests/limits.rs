@@ -2,6 +2,9 @@
 
 use std::{fs::File, io::Read, net::TcpStream};
 
+use tine_feed::{AuthorKey, NodeKey};
+use tine_proto::{Announcement, Have, Message};
+
 use crate::harness::*;
 
 #[test]
@@ -55,4 +58,28 @@ fn connections_that_never_shake_hands_are_limited() {
     eventually("all but 32 closed", || idle.iter().filter(|stream| is_open(stream)).count() == 32);
     eventually("the rest timed out", || !idle.iter().any(is_open));
     peer.connect(&daemon);
+}
+
+#[test]
+fn messages_with_too_much_in_them_do_not_decode() {
+    let have = |ranges: u64, witnesses: u8| {
+        let have = Have {
+            feed: AuthorKey::from_seed([1; 32]).id(),
+            head: None,
+            held: (0..ranges).map(|at| 2 * at..2 * at + 1).collect(),
+            ask: false,
+            wants_entries: false,
+            growth: None,
+            fork: None,
+            cosignatures: Vec::new(),
+            witnesses: (0..witnesses).map(|seed| NodeKey::from_seed([seed; 32]).id()).collect(),
+        };
+        let mut frame = Vec::new();
+        Message::Have(Box::new(have)).write_frame(&mut frame);
+        Message::decode(frame.split_off(4).into()).map(drop).map_err(|error| error.to_string())
+    };
+    assert_eq!(have(256, 16), Ok(()));
+    assert_has(&have(257, 16).unwrap_err(), "too many");
+    assert_has(&have(256, 17).unwrap_err(), "too long");
+    assert_has(&Announcement::decode(&[0; (20 << 10) + 1]).unwrap_err().to_string(), "too large");
 }

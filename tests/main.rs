@@ -3,6 +3,7 @@
 
 mod admin_api;
 mod bad_input;
+mod compatibility;
 mod damage;
 mod forks;
 mod harness;

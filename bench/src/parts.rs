@@ -29,8 +29,10 @@ fn rate(count: f64, work: impl FnOnce() -> Result<()>) -> Result<f64> {
 
 fn hashing() -> Result<Figures> {
     let (small, large) = (data::batch(0, 0..1_000_000, 100)?, data::batch(0, 0..2000, 64 << 10)?);
-    let hash =
-        |batch: &tine::Batch| Ok(drop(std::hint::black_box(batch.append_to(&mut DigestPool::default()))));
+    let hash = |batch: &tine::Batch| {
+        std::hint::black_box(batch.append_to(&mut DigestPool::default()));
+        Ok(())
+    };
     Ok([
         ("100 B entries/s", rate(1e6, || hash(&small))?),
         ("64 KiB, MB/s", rate(2000.0 * 0.065536, || hash(&large))?),
@@ -41,9 +43,9 @@ fn hashing() -> Result<Figures> {
 fn commits() -> Result<Figures> {
     let directory = tempfile::tempdir()?;
     let (database, mut key) = (redb::Database::create(directory.path().join("bare.redb"))?, 0u64);
-    let mut commit = |rows: usize, size: usize| {
+    let mut commit = |rows: usize, size: usize, phases: u8| {
         let mut transaction = database.begin_write()?;
-        transaction.set_two_phase_commit(true);
+        transaction.set_two_phase_commit(phases == 2);
         let (mut table, row) =
             (transaction.open_table(redb::TableDefinition::<u64, &[u8]>::new("rows"))?, vec![1; size]);
         for _ in 0..rows {
@@ -54,9 +56,10 @@ fn commits() -> Result<Figures> {
         anyhow::Ok(transaction.commit()?)
     };
     Ok([
-        ("100 B commits/s", rate(2000.0, || (0..2000).try_for_each(|_| commit(1, 100)))?),
-        ("100 kB commits/s", rate(500.0, || (0..500).try_for_each(|_| commit(6, 16_320)))?),
-        ("8 MB commits, MB/s", rate(32.0 * 8.16, || (0..32).try_for_each(|_| commit(500, 16_320)))?),
+        ("100 B in one phase, commits/s", rate(2000.0, || (0..2000).try_for_each(|_| commit(1, 100, 1)))?),
+        ("100 B in two, commits/s", rate(2000.0, || (0..2000).try_for_each(|_| commit(1, 100, 2)))?),
+        ("100 kB in one, commits/s", rate(500.0, || (0..500).try_for_each(|_| commit(6, 16_320, 1)))?),
+        ("8 MB in two, MB/s", rate(32.0 * 8.16, || (0..32).try_for_each(|_| commit(500, 16_320, 2)))?),
     ]
     .into())
 }
@@ -85,7 +88,8 @@ async fn on_a_stream(mut muxer: StreamMuxerBox, is_sender: bool, megabytes: usiz
         stream.write_all(&[0]).await?;
     }
     stream.flush().await?;
-    Ok(drop(stream.read(&mut [0]).await))
+    _ = stream.read(&mut [0]).await;
+    Ok(())
 }
 
 /// One stream over TCP, Noise and Yamux, with a thread at each end.

@@ -128,11 +128,7 @@ impl Worker {
                     node.read(self.feeds[0], index..=index).next().await.context("no entry")??;
                 }
             }
-            Order::ReadAll => {
-                node.read(self.feeds[0], ..)
-                    .try_for_each(async |entry| Ok(drop(std::hint::black_box(entry))))
-                    .await?
-            }
+            Order::ReadAll => node.read(self.feeds[0], ..).try_for_each(async |_| Ok(())).await?,
             Order::AppendOne(index) => {
                 let (number, began) = (self.feeds.len() - 1, now());
                 node.append_batch(self.feeds[number], data::batch(number, index..index + 1, 100)?).await?;
@@ -182,7 +178,7 @@ impl Worker {
 
     async fn verify(&self, shape: Shape, indices: Option<Vec<u64>>) -> Result<()> {
         let ranges = indices.map_or_else(
-            || [0..shape.length].into(),
+            || std::iter::once(0..shape.length).collect(),
             |it| it.into_iter().map(|index| index..index + 1).collect::<Vec<_>>(),
         );
         let (count, mut expected) =

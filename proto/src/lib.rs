@@ -3,6 +3,7 @@
 //! Decoding checks shapes and sizes only. Whether a message is true is for its reader to verify.
 
 mod announcement;
+mod fingerprints;
 mod have;
 mod message;
 mod values;
@@ -14,6 +15,7 @@ pub mod pb {
 }
 
 pub use announcement::{Announcement, Shard, Shards};
+pub use fingerprints::Fingerprints;
 pub use have::{ForkSummary, Growth, Have, MAX_HELD_RANGES};
 pub use message::{Anchor, Lane, Message, Reply, Request};
 pub use values::{Indices, Malformed, Proto, array};

@@ -9,7 +9,7 @@ use tine_feed::{
     tree::{Checkpoint, Digest, Label, Outline, PrefixCertificate, RangeProof, Tile, Vertex},
 };
 
-use crate::{Announcement, Have, Malformed, Proto, Shards, array, pb};
+use crate::{Announcement, Fingerprints, Have, Malformed, Proto, Shards, array, pb};
 
 /// Enough for a quorum's heads and our own. An outline with more might not fit a frame.
 const MAX_CUTS: usize = tine_feed::MAX_WITNESSES + 1;
@@ -96,6 +96,8 @@ pub enum Request {
     Entries { feed: FeedId, range: Range<u64>, anchor: Anchor },
     /// The first differing entry of the branch that has `digest` just after it.
     ForkEntry { feed: FeedId, digest: Digest },
+    /// Say in which shards your `Have`s are the same as mine.
+    Resume(Fingerprints),
     /// Something that a later release added.
     Unknown,
 }
@@ -125,6 +127,8 @@ pub enum Reply {
     Entries(Batch, RangeProof),
     /// The differing entry.
     ForkEntry(Bytes),
+    /// In these shards, they are.
+    Resumed(Shards),
 }
 
 impl Message {
@@ -191,6 +195,7 @@ impl Proto for Request {
             Self::ForkEntry { feed, digest } => {
                 Kind::ForkEntry(pb::ForkEntryRequest { feed: feed.to_proto(), digest: digest.to_proto() })
             }
+            Self::Resume(fingerprints) => Kind::Resume(fingerprints.to_proto()),
             Self::Unknown => return None,
         })
     }
@@ -201,6 +206,7 @@ impl Proto for Request {
         Ok(match kind {
             None => Self::Unknown,
             Some(Kind::Ping(_)) => Self::Ping,
+            Some(Kind::Resume(fingerprints)) => Self::Resume(Fingerprints::from_proto(fingerprints)?),
             Some(Kind::Certificate(pb::CertificateRequest { feed, from, to, digest })) => {
                 Self::Certificate { feed: FeedId::from_proto(feed)?, from, to: checkpoint(to, digest)? }
             }
@@ -236,6 +242,7 @@ impl Proto for Reply {
         Some(match self {
             Self::Unavailable(until) => Kind::Unavailable(*until),
             Self::Pong => Kind::Pong(pb::Empty {}),
+            Self::Resumed(shards) => Kind::Resumed(shards.0),
             Self::Certificate(certificate) => Kind::Certificate(certificate.to_proto()),
             Self::Outline(outline) => Kind::Outline(outline.to_proto()),
             Self::Entries(batch, proof) => {
@@ -251,6 +258,7 @@ impl Proto for Reply {
             None => Self::Unavailable(0),
             Some(Kind::Unavailable(until)) => Self::Unavailable(until),
             Some(Kind::Pong(_)) => Self::Pong,
+            Some(Kind::Resumed(shards)) => Self::Resumed(Shards(shards)),
             Some(Kind::Certificate(labels)) => Self::Certificate(Proto::from_proto(labels)?),
             Some(Kind::Outline(outline)) => Self::Outline(Outline::from_proto(outline)?),
             Some(Kind::Entries(entries)) => Self::Entries(

@@ -2,7 +2,7 @@
 
 #[path = "../../crates/tine/src/net/lanes.rs"]
 mod lanes;
-mod peer;
+pub mod peer;
 
 use std::time::Duration;
 

@@ -83,8 +83,8 @@ impl Rogue {
         self.write(lane, &frame).await
     }
 
-    pub async fn receive(&mut self) -> Option<Message> {
-        let (stream, mut size) = (&mut self.streams[Lane::Control as usize], [0; 4]);
+    pub async fn receive(&mut self, lane: Lane) -> Option<Message> {
+        let (stream, mut size) = (&mut self.streams[lane as usize], [0; 4]);
         stream.read_exact(&mut size).await.ok()?;
         let mut frame = vec![0; u32::from_be_bytes(size) as usize];
         stream.read_exact(&mut frame).await.ok()?;
@@ -93,8 +93,16 @@ impl Rogue {
 
     pub async fn next_request(&mut self) -> Option<(u64, Request)> {
         loop {
-            if let Message::Request(id, request) = self.receive().await? {
+            if let Message::Request(id, request) = self.receive(Lane::Control).await? {
                 return Some((id, request));
+            }
+        }
+    }
+
+    pub async fn next_reply(&mut self, lane: Lane) -> Option<Message> {
+        loop {
+            if let reply @ Message::Reply(..) = self.receive(lane).await? {
+                return Some(reply);
             }
         }
     }

@@ -15,7 +15,7 @@ use redb::{
 use tine_feed::FeedId;
 
 use crate::{
-    Change, Commit, FeedRecord, Reader, StoreError, Update, compact,
+    Change, Commit, FeedRecord, Op, Reader, StoreError, Update, compact,
     error::guarded,
     tables::{self, FORMAT_KEY, Frozen, META, NEXT_NUMBER_KEY, Tables},
     transaction::Transaction,
@@ -88,7 +88,8 @@ impl Store {
         let commit = guarded(|| {
             let mut transaction = database.begin_write()?;
             // One phase rests on a checksum, which peers who choose our data could forge.
-            transaction.set_two_phase_commit(true);
+            let is_local = changes.iter().all(|change| matches!(change, Change::Feed(_, Op::Append { .. })));
+            transaction.set_two_phase_commit(!is_local);
             let tables = Tables::open(|table| transaction.open_table(table))?;
             let commit = Transaction::new(&self.reader, tables).run(changes)?;
             transaction.commit()?;

@@ -12,6 +12,7 @@ pub mod limits;
 mod quota;
 mod replicator;
 mod report;
+mod resume;
 mod serve;
 mod session;
 mod writes;

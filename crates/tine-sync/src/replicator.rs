@@ -13,6 +13,7 @@ use crate::{
     feed::Feed,
     gossip::{Gossip, Outbox, Route},
     quota::Ledger,
+    resume,
     serve::serve,
     session::{Outgoing, Session},
 };
@@ -133,6 +134,7 @@ impl Replicator {
         loop {
             let message = match self.cx.sessions.get_mut(&session)?.next_outgoing(lane)? {
                 Outgoing::Message(message) => Some(message),
+                Outgoing::AwaitResumption => None,
                 Outgoing::Serve(id, request) => Some(Message::Reply(id, serve(&self.cx.store, request))),
                 Outgoing::Offer(feed) => self.feeds.get(&feed).map(Feed::offer),
                 Outgoing::Have(feed) => {
@@ -183,12 +185,11 @@ impl Replicator {
     }
 
     fn open(&mut self, id: SessionId, peer: PeerId, dialled: bool) {
-        let mut session = Session::new(peer, dialled, self.cx.revision, self.poll, self.cx.now);
+        self.cx.sessions.insert(id, Session::new(peer, dialled, self.cx.revision, self.poll, self.cx.now));
         if dialled {
-            self.feeds.keys().for_each(|&feed| session.say(Outgoing::Offer(feed)));
-            session.send(Message::Relaying(self.gossip.shards()));
+            resume::greet(&mut self.cx, &self.feeds, id);
+            self.cx.sessions.entry(id).and_modify(|it| it.send(Message::Relaying(self.gossip.shards())));
         }
-        self.cx.sessions.insert(id, session);
     }
 
     fn close(&mut self, id: SessionId) {
@@ -213,10 +214,16 @@ impl Replicator {
         match message {
             Message::Have(have) => return self.receive_have(id, *have),
             Message::Leave(feed) => self.with_feed(feed, |feed, cx| _ = feed.part(cx, id)),
+            Message::Request(number, Request::Resume(theirs)) => {
+                resume::answer(&mut self.cx, &mut self.feeds, id, number, &theirs)?;
+            }
             Message::Request(number, request) => session.serve(number, request)?,
             Message::Reply(number, reply) => {
                 let pending = session.answered(number, self.cx.now)?;
                 let Some((feed, purpose)) = pending.about else {
+                    if !session.resuming.is_empty() {
+                        return resume::finish(&mut self.cx, &mut self.feeds, id, reply);
+                    }
                     session.polled = session.polling.take().unwrap_or(session.polled);
                     return matches!(reply, Reply::Pong).then_some(()).ok_or(Offence::Unasked);
                 };

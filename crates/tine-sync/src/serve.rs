@@ -29,7 +29,7 @@ pub(crate) fn serve(store: &Reader, request: Request) -> Reply {
             let branch = Branch::BOTH.into_iter().find(|&branch| proof.differing(branch).digest == digest)?;
             stored.fork_entry(branch).ok()?.map(Reply::ForkEntry)
         }),
-        Request::Unknown => None,
+        Request::Resume(_) | Request::Unknown => None,
     };
     reply.unwrap_or(Reply::Unavailable(0))
 }

@@ -9,7 +9,7 @@ use tine_feed::{
     Branch, Cosignature, FeedId, Head, PeerId,
     tree::{Checkpoint, Tile},
 };
-use tine_proto::{Lane, Message, Request, Shards};
+use tine_proto::{Have, Lane, Message, Request, Shards};
 
 use crate::{
     Offence, SessionId, Time,
@@ -26,6 +26,8 @@ pub(crate) enum Outgoing {
     Have(FeedId),
     /// The reply to a request.
     Serve(u64, Request),
+    /// Nothing more until the peer has answered our fingerprints, since offers may have to go first.
+    AwaitResumption,
     Message(Message),
 }
 
@@ -58,7 +60,7 @@ impl Link {
 }
 
 pub(crate) struct Pending {
-    /// `None` for a ping.
+    /// `None` for a ping or fingerprints.
     pub(crate) about: Option<(FeedId, Purpose)>,
     /// The size that the reply is expected to have.
     cost: usize,
@@ -101,6 +103,10 @@ pub(crate) struct Session {
     /// The last poll that the peer has answered, and the one that it has been sent.
     pub(crate) polled: u64,
     pub(crate) polling: Option<u64>,
+    /// What our fingerprints stand for, until the peer answers them.
+    pub(crate) resuming: Vec<Have>,
+    /// Whether the peer has sent fingerprints.
+    pub(crate) has_resumed: bool,
     pub(crate) lines: [Line; 2],
     pub(crate) heard_at: Time,
     outgoing: [VecDeque<Outgoing>; 2],
@@ -122,6 +128,8 @@ impl Session {
             shards: None,
             polled,
             polling: None,
+            resuming: Vec::new(),
+            has_resumed: false,
             lines: Default::default(),
             heard_at: now,
             outgoing: Default::default(),
@@ -145,6 +153,12 @@ impl Session {
         self.say(Outgoing::Message(message));
     }
 
+    /// Says `first`, and then what was held back.
+    pub(crate) fn resume_with(&mut self, first: impl Iterator<Item = Outgoing>) {
+        let queue = &mut self.outgoing[Lane::Control as usize];
+        *queue = first.chain(queue.drain(..).filter(|it| !matches!(it, Outgoing::AwaitResumption))).collect();
+    }
+
     pub(crate) fn backlog(&self) -> usize {
         self.outgoing[Lane::Control as usize].len()
     }
@@ -156,7 +170,8 @@ impl Session {
     }
 
     pub(crate) fn next_outgoing(&mut self, lane: Lane) -> Option<Outgoing> {
-        let outgoing = self.outgoing[lane as usize].pop_front()?;
+        let outgoing =
+            self.outgoing[lane as usize].pop_front_if(|next| !matches!(next, Outgoing::AwaitResumption))?;
         self.unserved -= usize::from(matches!(outgoing, Outgoing::Serve(..)));
         Some(outgoing)
     }

@@ -1,6 +1,6 @@
 //! Verified changes on their way to disk: one batch in flight, and the next one filling.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 
 use tine_feed::FeedId;
 use tine_store::{Change, Op, Refusal};
@@ -8,11 +8,13 @@ use tine_store::{Change, Op, Refusal};
 use crate::limits::WRITE_BACKLOG;
 
 /// A local append waits for the commit ahead of it, so commits stay short.
-const BATCH_WEIGHT: usize = 8 << 20;
+const BATCH_WEIGHT: usize = 2 << 20;
+/// Room in a full batch for the small changes of other feeds, so that a clone does not delay them.
+const OVERTAKING_WEIGHT: usize = 256 << 10;
 
 #[derive(Default)]
 pub(crate) struct Writes {
-    queue: VecDeque<(FeedId, Change)>,
+    queue: Vec<(FeedId, Change)>,
     /// The feed of each change that the driver has taken.
     in_flight: Vec<FeedId>,
     in_flight_weight: usize,
@@ -32,7 +34,7 @@ impl Writes {
     pub(crate) fn push(&mut self, feed: FeedId, op: Op) {
         let change = Change::Feed(feed, op);
         self.weight += change.weight();
-        self.queue.push_back((feed, change));
+        self.queue.push((feed, change));
     }
 
     /// The memory that unwritten changes hold.
@@ -48,11 +50,18 @@ impl Writes {
         if !self.in_flight.is_empty() || self.queue.is_empty() || self.paused {
             return None;
         }
-        let mut batch = Vec::new();
-        while self.in_flight_weight < BATCH_WEIGHT
-            && let Some((feed, change)) = self.queue.pop_front()
-        {
-            self.in_flight_weight += change.weight();
+        let (mut batch, mut overtaken, mut spare) = (Vec::new(), BTreeSet::new(), OVERTAKING_WEIGHT);
+        for (feed, change) in std::mem::take(&mut self.queue) {
+            let weight = change.weight();
+            if self.in_flight_weight >= BATCH_WEIGHT {
+                if weight > spare || overtaken.contains(&feed) {
+                    overtaken.insert(feed);
+                    self.queue.push((feed, change));
+                    continue;
+                }
+                spare -= weight;
+            }
+            self.in_flight_weight += weight;
             self.in_flight.push(feed);
             batch.push(change);
         }
@@ -71,5 +80,26 @@ impl Writes {
         }
         let stored = stored.into_iter().map(|feed| (feed, Fate::Stored));
         stored.chain(lost.into_iter().map(|feed| (feed, Fate::Lost))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tine_feed::{AuthorKey, Batch};
+
+    use super::*;
+
+    #[test]
+    fn a_small_change_overtakes_other_feeds_but_never_its_own() {
+        let (mut writes, [busy, quiet]) = (Writes::default(), [1, 2].map(|byte| FeedId([byte; 32])));
+        let batch = Batch::from_entries([vec![0; BATCH_WEIGHT]]).unwrap();
+        let large = Op::Append { key: AuthorKey::from_seed([1; 32]).into(), batch };
+        for (feed, op) in
+            [(busy, large.clone()), (busy, large), (busy, Op::Clear(0..1)), (quiet, Op::Clear(0..1))]
+        {
+            writes.push(feed, op);
+        }
+        writes.take();
+        assert_eq!((writes.in_flight, writes.queue.len()), (vec![busy, quiet], 2));
     }
 }

@@ -21,7 +21,8 @@ use super::{
 
 /// The most bytes in one request's entries. It fits the largest entry in base64.
 const MAX_ENTRIES_BODY: usize = 2 * MAX_ENTRY_SIZE;
-const CHUNK_SIZE: usize = 256 << 10;
+/// More than the node reads at once, so that its next read runs while a chunk is being sent.
+const CHUNK_SIZE: usize = 1 << 20;
 
 fn names(headers: &HeaderMap, name: HeaderName, media_type: &str) -> bool {
     headers.get(name).and_then(|value| value.to_str().ok()).is_some_and(|value| value.contains(media_type))

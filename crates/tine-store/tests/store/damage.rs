@@ -52,7 +52,7 @@ fn a_damaged_label_is_recomputed() {
 }
 
 #[test]
-fn no_flipped_bit_yields_a_false_entry_or_head_or_a_panic() {
+fn no_flipped_bit_makes_a_read_panic_or_yield_a_false_entry_or_head() {
     let history = History::numbered(1, 600);
     let (image, mut rng) = (image(&history), Xoshiro256PlusPlus::seed_from_u64(0));
     // The starts of pages hold redb's own structure, which is where a flip does the most harm.
@@ -63,21 +63,21 @@ fn no_flipped_bit_yields_a_false_entry_or_head_or_a_panic() {
         let (mut image, reach) = (image.clone(), [16, 128, 4096][rng.random_range(0..3)]);
         image[pages[rng.random_range(0..pages.len())] + rng.random_range(0..reach)] ^=
             1 << rng.random_range(0..8);
-        let Some(feed) = Disk::holding(image)
-            .open()
-            .ok()
-            .and_then(|store| Some((store.reader().feed(history.id())?, store)))
-        else {
-            noticed += 1;
-            continue;
-        };
-        assert_eq!(feed.0.record().head, history.head(600));
-        for index in (0..600).step_by(50) {
-            match feed.0.entries(index..index + 50, usize::MAX) {
-                Ok(batch) => assert!(batch.iter().eq(&history.entries[index as usize..][..batch.len()])),
-                Err(_) => noticed += 1,
+        let disk = Disk::holding(image);
+        // Never closed: closing writes, and redb can abort when a write meets damage in its own pages.
+        let store = disk.open().map(std::mem::ManuallyDrop::new);
+        if let Some(feed) = store.ok().and_then(|store| store.reader().feed(history.id())) {
+            assert_eq!(feed.record().head, history.head(600));
+            for index in (0..600).step_by(50) {
+                match feed.entries(index..index + 50, usize::MAX) {
+                    Ok(batch) => assert!(batch.iter().eq(&history.entries[index as usize..][..batch.len()])),
+                    Err(_) => noticed += 1,
+                }
             }
+        } else {
+            noticed += 1;
         }
+        *disk.state() = Default::default();
     }
     assert!(noticed > 500, "{noticed}");
 }

@@ -19,7 +19,8 @@ fn life() -> Vec<Vec<Change>> {
     let Relation::Fork(proof) = imported.relation(History::new(3, [vec![]]).head(1), 70) else { panic!() };
     vec![
         vec![own.own(), large.own(), own.append(0..3)],
-        vec![own.append(3..390), large.append(0..1)],
+        vec![own.append(3..389), large.append(0..1)],
+        vec![own.append(389..390)],
         vec![followed.follow(Mode::Full), followed.extend(0, 300)],
         vec![cosign(300)],
         followed.fill(100..300, 300),

@@ -66,7 +66,7 @@ impl Feed {
         }
     }
 
-    fn state(&self) -> Have {
+    pub(crate) fn state(&self) -> Have {
         let record = &self.record;
         Have {
             feed: record.id,

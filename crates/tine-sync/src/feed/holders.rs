@@ -2,6 +2,7 @@
 
 use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
 
+use tine_feed::PeerId;
 use tine_store::{Change, FeedRecord, Holder, Op};
 
 use super::{Feed, remote::Remote};
@@ -47,6 +48,10 @@ impl Feed {
         if cx.actions.back() != Some(&Action::PeersChanged(self.id())) {
             cx.actions.push_back(Action::PeersChanged(self.id()));
         }
+    }
+
+    pub(crate) fn was_held_by(&self, peer: PeerId) -> bool {
+        self.holders.gone.iter().any(|holder| holder.peer == peer)
     }
 
     pub(super) fn report_confirmations(&mut self, cx: &mut Context) {
@@ -114,7 +119,7 @@ impl Feed {
         FeedCompany {
             feed: self.id(),
             has_head,
-            peers: if self.remotes.values().any(helps) { self.remotes.len() } else { 0 },
+            peers: if self.remotes.values().any(|remote| helps(remote)) { self.remotes.len() } else { 0 },
         }
     }
 }

@@ -39,7 +39,8 @@ pub(crate) struct Feed {
     ahead: Option<Box<(Head, Outline)>>,
     /// The best fork proof, on disk or on its way there.
     fork: Option<ForkProof>,
-    remotes: BTreeMap<SessionId, Remote>,
+    /// Boxed, since a map with one value has room for eleven.
+    remotes: BTreeMap<SessionId, Box<Remote>>,
     /// Entries that some peer is expected to send.
     requested: Indices,
     /// Entries that are verified and on their way to disk.
@@ -249,7 +250,7 @@ impl Feed {
             self.voice.note_proof(cx, old.fork.is_none());
         }
         if old.quorum != record.quorum {
-            self.remotes.values_mut().for_each(Remote::reconsider);
+            self.remotes.values_mut().for_each(|remote| remote.reconsider());
         }
         let learned_labels = old.held != record.held || old.outline != record.outline;
         if learned_labels {
@@ -266,13 +267,13 @@ impl Feed {
         if cx.ledger.room(&self.record).is_some() {
             self.peers_changed(cx);
         }
-        self.arriving.clear();
+        self.arriving = Indices::new();
         self.cosigning.clear();
         self.recovery.note_written();
         if let Fate::Lost = fate {
             self.fork = self.record.fork.as_ref().map(|fork| fork.proof.clone());
             self.ahead = None;
-            self.remotes.values_mut().for_each(Remote::reconsider);
+            self.remotes.values_mut().for_each(|remote| remote.reconsider());
         }
     }
 }

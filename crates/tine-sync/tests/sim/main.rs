@@ -6,6 +6,7 @@ mod history;
 mod liar;
 mod light;
 mod quorum;
+mod resume;
 mod scale;
 mod scenarios;
 mod world;

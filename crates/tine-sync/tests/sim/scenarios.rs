@@ -135,6 +135,26 @@ fn forks_of_strangers_reach_no_disk_and_crowd_out_nothing() {
 }
 
 #[test]
+fn a_peer_that_gossips_too_fast_is_ignored_until_its_budget_refills() {
+    let (mut world, story) = (World::new(0), Story::new(1, 1, 1, 0));
+    let node = holder(&mut world, &story, Mode::Full);
+    let (flooder, now) = (world.id(0), world.now);
+    for (author, rate) in [(1, limits::FOLLOWED_GOSSIP), (700, limits::STRANGERS_HEADS)] {
+        let Announcement::Fork(claim) = junk_fork(author) else { panic!() };
+        let mut accepted = |at| {
+            let head = || Announcement::Head(claim.feed, claim.heads[0]);
+            (0..5000)
+                .filter(|_| world.nodes[node].replicator.hear(at, flooder, head()) == Verdict::Accept)
+                .count()
+        };
+        assert_eq!(
+            [now, now + Duration::from_secs(1)].map(&mut accepted),
+            [rate.burst, rate.per_second].map(|it| it as usize)
+        );
+    }
+}
+
+#[test]
 fn a_node_that_holds_nothing_gets_the_proof_through_a_node_that_does_not_follow() {
     let mut world = World::new(0);
     let stories = [1, 2].map(|variant| Story::new(1, 20, variant, 10));

@@ -1,0 +1,45 @@
+//! The state of many feeds in few bytes.
+
+use std::collections::BTreeMap;
+
+use crate::{Malformed, Proto, Shard, Shards, array, pb};
+
+const SIZE: usize = 16;
+
+/// For some shards, a salted hash of the sender's `Have`s.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fingerprints {
+    /// The key of the hash.
+    pub salt: [u8; 32],
+    /// The start of each hash.
+    pub by_shard: BTreeMap<Shard, [u8; SIZE]>,
+}
+
+impl Fingerprints {
+    /// The shards for which `other` has the same hash.
+    pub fn same_as(&self, other: &Self) -> Shards {
+        let same = self.by_shard.iter().filter(|&(shard, hash)| other.by_shard.get(shard) == Some(hash));
+        same.map(|(&shard, _)| shard).collect()
+    }
+}
+
+impl Proto for Fingerprints {
+    type Form = pb::Fingerprints;
+
+    fn to_proto(&self) -> Self::Form {
+        pb::Fingerprints {
+            salt: self.salt.to_vec().into(),
+            shards: self.by_shard.keys().copied().collect::<Shards>().0,
+            hashes: self.by_shard.values().flatten().copied().collect(),
+        }
+    }
+
+    fn from_proto(form: Self::Form) -> Result<Self, Malformed> {
+        if form.hashes.len() != SIZE * form.shards.count_ones() as usize {
+            return Err(Malformed("fingerprints"));
+        }
+        let shards = Shard::all().filter(|&shard| Shards(form.shards).contains(shard));
+        let by_shard = shards.zip(form.hashes.as_chunks().0.iter().copied()).collect();
+        Ok(Self { salt: array(&form.salt, "salt")?, by_shard })
+    }
+}
