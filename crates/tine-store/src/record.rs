@@ -181,6 +181,12 @@ impl FeedRecord {
         }
     }
 
+    /// Whether nothing counts on our having `range`: the mode does not want it, and peers take only
+    /// the entries from the start as confirmed.
+    pub(crate) fn only_caches(&self, range: Range<u64>) -> bool {
+        self.held_until(0) < range.start && range.end <= self.wanted(self.length()).start
+    }
+
     /// The first entry that the mode wants and that is neither stored nor cleared.
     pub fn first_missing(&self) -> Option<u64> {
         let wanted = self.wanted(self.length());

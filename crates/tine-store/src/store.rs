@@ -9,7 +9,7 @@ use std::{
 };
 
 use redb::{
-    Builder, Database, ReadableDatabase, ReadableTable, StorageBackend,
+    Builder, Database, Durability, ReadableDatabase, ReadableTable, StorageBackend,
     backends::{FileBackend, InMemoryBackend},
 };
 use tine_feed::FeedId;
@@ -27,6 +27,9 @@ pub const FORMAT_VERSION: u32 = 1;
 /// redb's default of 1 GiB fills up, and is no faster: the kernel caches the file too.
 const CACHE_SIZE: usize = 8 << 20;
 
+/// Larger commits gain little by waiting, and would make the flush long.
+const MAX_LAZY_WEIGHT: usize = 32 << 10;
+
 type Opener = Box<dyn Fn(&Builder) -> Result<Database, StoreError> + Send>;
 
 /// The one writer of a database.
@@ -35,6 +38,7 @@ pub struct Store {
     /// `None` from a failure until [`reopen`](Self::reopen).
     database: Option<Database>,
     reader: Reader,
+    needs_flushing: bool,
 }
 
 impl Store {
@@ -66,7 +70,7 @@ impl Store {
     }
 
     fn new(open: Opener) -> Result<Self, StoreError> {
-        let mut store = Self { open, database: None, reader: Reader::default() };
+        let mut store = Self { open, database: None, reader: Reader::default(), needs_flushing: false };
         store.reopen()?;
         Ok(store)
     }
@@ -81,14 +85,43 @@ impl Store {
     /// After an error they may or may not be, so nothing more is committed until
     /// [`reopen`](Self::reopen) has found out.
     pub fn commit(&mut self, changes: Vec<Change>) -> Result<Commit, StoreError> {
-        if changes.is_empty() {
+        if changes.is_empty() && !self.needs_flushing {
             return Ok(Commit { outcomes: Vec::new(), updates: Vec::new() });
         }
+        self.write(changes, Durability::Immediate)
+    }
+
+    /// As [`commit`](Self::commit), except that a few entries which were fetched only for a reader
+    /// reach the disk with the next commit, even an empty one. Losing them would cost a download.
+    pub fn commit_lazily(&mut self, changes: Vec<Change>) -> Result<Commit, StoreError> {
+        let can_wait = |change: &Change| match change {
+            Change::Feed(feed, Op::Fill(entries)) => {
+                self.reader.record(*feed).is_some_and(|record| record.only_caches(entries.range()))
+            }
+            _ => false,
+        };
+        let weight: usize = changes.iter().map(Change::weight).sum();
+        if (1..=MAX_LAZY_WEIGHT).contains(&weight) && changes.iter().all(can_wait) {
+            self.write(changes, Durability::None)
+        } else {
+            self.commit(changes)
+        }
+    }
+
+    /// Whether a lazy commit is not on disk yet.
+    pub fn needs_flushing(&self) -> bool {
+        self.needs_flushing
+    }
+
+    fn write(&mut self, changes: Vec<Change>, durability: Durability) -> Result<Commit, StoreError> {
         let database = self.database.as_ref().ok_or_else(StoreError::closed)?;
+        // One phase rests on a checksum, which peers who choose our data could forge.
+        let is_local = !self.needs_flushing
+            && changes.iter().all(|change| matches!(change, Change::Feed(_, Op::Append { .. })));
+        self.needs_flushing = matches!(durability, Durability::None);
         let commit = guarded(|| {
             let mut transaction = database.begin_write()?;
-            // One phase rests on a checksum, which peers who choose our data could forge.
-            let is_local = changes.iter().all(|change| matches!(change, Change::Feed(_, Op::Append { .. })));
+            transaction.set_durability(durability)?;
             transaction.set_two_phase_commit(!is_local);
             let tables = Tables::open(|table| transaction.open_table(table))?;
             let commit = Transaction::new(&self.reader, tables).run(changes)?;
@@ -157,6 +190,7 @@ impl Store {
 
     /// redb commits once more as it is dropped, and a second panic while unwinding would abort.
     fn let_go(&mut self) {
+        self.needs_flushing = false;
         _ = guarded(|| Ok(self.database.take().map(drop)));
     }
 }

@@ -15,6 +15,8 @@ use crate::{Error, engine::Command, home::Seal, hub::Hub};
 const GROUP_WEIGHT: usize = 8 << 20;
 /// The longest that an append goes without a new seal.
 const RESEAL_DELAY: Duration = Duration::from_secs(1);
+/// A lazy commit is flushed once the writer has been idle for the first, and at the latest after the second.
+const FLUSH_DELAYS: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(100)];
 /// How often a failed store is tried again.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 
@@ -47,6 +49,8 @@ pub(crate) struct Writer {
     reported: HashMap<FeedId, Arc<FeedRecord>>,
     reseal_at: Option<Instant>,
     retry_at: Option<Instant>,
+    /// When the latest and the oldest of the lazy commits were made.
+    unflushed: Option<[Instant; 2]>,
 }
 
 impl Writer {
@@ -57,7 +61,7 @@ impl Writer {
         engine: mpsc::Sender<Command>,
     ) -> Self {
         let reported = store.reader().records(..).into_iter().map(|record| (record.id, record)).collect();
-        Self { store, seal, hub, engine, reported, reseal_at: None, retry_at: None }
+        Self { store, seal, hub, engine, reported, reseal_at: None, retry_at: None, unflushed: None }
     }
 
     /// Runs until the engine, which has a channel to itself so that it never waits, has gone.
@@ -68,7 +72,7 @@ impl Writer {
     ) {
         loop {
             let check_at = Instant::now() + RETRY_DELAY;
-            let wake_at = self.retry_at.or(self.reseal_at).unwrap_or(check_at);
+            let wake_at = self.flush_at().or(self.retry_at).or(self.reseal_at).unwrap_or(check_at);
             let first = tokio::select! {
                 job = jobs.recv(), if !jobs.is_closed() => job,
                 job = from_engine.recv() => match job {
@@ -107,7 +111,9 @@ impl Writer {
         }
         let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
         let began = Instant::now();
-        let mut outcomes = match reopened.and_then(|()| self.store.commit(changes)) {
+        let has_caller = group.iter().any(|job| !matches!(job.reply, Reply::Engine));
+        let commit = if has_caller { Store::commit } else { Store::commit_lazily };
+        let mut outcomes = match reopened.and_then(|()| commit(&mut self.store, changes)) {
             Ok(commit) => {
                 self.hub.counters.commit(began.elapsed());
                 self.publish(commit.updates).await;
@@ -118,6 +124,8 @@ impl Writer {
                 Err(error)
             }
         };
+        let oldest = self.unflushed.map_or(began, |[_, oldest]| oldest);
+        self.unflushed = self.store.needs_flushing().then(|| [Instant::now(), oldest]);
         for (job, count) in group.into_iter().zip(counts) {
             let outcomes =
                 outcomes.as_mut().map(|all| all.take(count).collect()).map_err(|error| error.clone());
@@ -166,8 +174,15 @@ impl Writer {
         Ok(())
     }
 
+    fn flush_at(&self) -> Option<Instant> {
+        self.unflushed.map(|[latest, oldest]| (latest + FLUSH_DELAYS[0]).min(oldest + FLUSH_DELAYS[1]))
+    }
+
     async fn maintain(&mut self) {
         let now = Instant::now();
+        if self.flush_at().is_some_and(|at| at <= now) {
+            self.commit(Vec::new()).await;
+        }
         if self.retry_at.map_or(self.store.needs_reopening(), |at| at <= now) {
             self.retry().await;
         } else if self.retry_at.is_none() && self.reseal_at.is_some_and(|at| at <= now) {

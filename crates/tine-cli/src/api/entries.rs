@@ -9,14 +9,15 @@ use axum::{
     http::{HeaderMap, HeaderName, header},
     response::{IntoResponse, Response},
 };
-use futures::{FutureExt, StreamExt};
+use bytes::Bytes;
+use futures::{FutureExt, StreamExt, stream};
 use tine::{Batch, BatchBuilder, Entries, Entry, Error, MAX_ENTRY_SIZE, Node, Payload};
 
 use super::{
     Answer, ApiError, ErrorBody,
     extract::{Feed, Query, bounded},
     framing::{self, JSON_LINES, PACKED, RUNS, Run},
-    types::{Appended, EntryLine, Read, span},
+    types::{Appended, Read, span},
 };
 
 /// The most bytes in one request's entries. It fits the largest entry in base64.
@@ -69,45 +70,48 @@ pub async fn read(
             chunk => chunk,
         };
     }
-    let rest = futures::stream::unfold(entries, async |mut entries| {
-        Some((next_chunk(&mut entries).await?, entries))
-    });
-    let (media_type, encode): (_, fn(Chunk) -> Vec<u8>) =
+    let rest = stream::unfold(entries, async |mut entries| Some((next_chunk(&mut entries).await?, entries)));
+    let (media_type, encode): (_, fn(Chunk) -> Vec<Bytes>) =
         if names(&headers, header::ACCEPT, RUNS) { (RUNS, as_runs) } else { (JSON_LINES, as_lines) };
-    let chunks =
-        futures::stream::iter(first).chain(rest).map(move |chunk| Ok::<_, Infallible>(encode(chunk)));
+    let chunks = stream::iter(first)
+        .chain(rest)
+        .flat_map(move |chunk| stream::iter(encode(chunk)))
+        .map(Ok::<_, Infallible>);
     ([(header::CONTENT_TYPE, media_type)], Body::from_stream(chunks)).into_response()
 }
 
-type Chunk = (Vec<Entry>, Option<Error>);
+type Chunk = (Vec<Run>, Option<Error>);
 
 /// The next entry and those that are ready behind it, and the error that ended the stream, if one did.
 async fn next_chunk(entries: &mut Entries) -> Option<Chunk> {
-    let (mut ready, mut size, mut next) = (Vec::new(), 0, Some(entries.next().await?));
-    while let Some(item) = next {
-        let Ok(entry) = item else { return Some((ready, item.err())) };
-        size += entry.data.len() + 32;
-        ready.push(entry);
-        next = (size < CHUNK_SIZE).then(|| entries.next().now_or_never()).flatten().flatten();
+    let (mut runs, mut next) = (Vec::new(), Some(entries.next().await?));
+    while let Some(Ok(Entry { index: start, disputed, .. })) = next {
+        let mut batch = BatchBuilder::default();
+        while let Some(Ok(entry)) = next.take_if(|next| next.as_ref().is_ok_and(|it| it.disputed == disputed))
+        {
+            next = match batch.push(&entry.data) {
+                Ok(()) if batch.size() < CHUNK_SIZE => entries.next().now_or_never().flatten(),
+                outcome => outcome.err().map(|error| Err(error.into())),
+            };
+        }
+        runs.push(Run { start, batch: batch.finish(), disputed });
     }
-    Some((ready, None))
+    Some((runs, next.and_then(Result::err)))
 }
 
-fn as_lines((entries, error): Chunk) -> Vec<u8> {
+fn as_lines((runs, error): Chunk) -> Vec<Bytes> {
     let mut buffer = Vec::new();
-    for Entry { index, data, disputed, .. } in entries {
-        framing::write_line(&mut buffer, &EntryLine { index, data: Payload(data), disputed });
+    for line in runs.into_iter().flat_map(Run::into_lines) {
+        framing::write_line(&mut buffer, &line);
     }
     error.into_iter().for_each(|error| framing::write_line(&mut buffer, &ErrorBody { error: error.into() }));
-    buffer
+    vec![buffer.into()]
 }
 
-fn as_runs((entries, error): Chunk) -> Vec<u8> {
-    let mut buffer = Vec::new();
-    for run in entries.chunk_by(|a, b| a.disputed == b.disputed) {
-        let batch = Batch::from_entries(run.iter().map(|entry| &entry.data)).unwrap_or_default();
-        Run { start: run[0].index, batch, disputed: run[0].disputed }.write(&mut buffer);
-    }
-    error.into_iter().for_each(|error| framing::write_error(&mut buffer, error.into()));
-    buffer
+fn as_runs((runs, error): Chunk) -> Vec<Bytes> {
+    runs.iter()
+        .map(Run::frame)
+        .chain(error.map(|error| framing::error_frame(error.into())))
+        .flatten()
+        .collect()
 }

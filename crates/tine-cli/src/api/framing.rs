@@ -4,10 +4,10 @@
 //! then that many bytes: packed entries from that index on, or an error as JSON.
 
 use anyhow::Result;
-use bytes::{Buf, BufMut, BytesMut};
-use tine::Batch;
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use tine::{Batch, Payload};
 
-use super::{ApiError, ErrorBody};
+use super::{ApiError, ErrorBody, types::EntryLine};
 
 pub const JSON_LINES: &str = "application/x-ndjson";
 /// Entries packed as in a [`Batch`].
@@ -27,13 +27,17 @@ pub struct Run {
 }
 
 impl Run {
-    pub fn write(&self, buffer: &mut Vec<u8>) {
-        write_frame(
-            buffer,
-            if self.disputed { DISPUTED } else { UNDISPUTED },
-            self.start,
-            self.batch.packed(),
-        );
+    pub fn frame(&self) -> [Bytes; 2] {
+        frame(if self.disputed { DISPUTED } else { UNDISPUTED }, self.start, self.batch.packed().clone())
+    }
+
+    pub fn into_lines(self) -> impl Iterator<Item = EntryLine> {
+        let Self { start, batch, disputed } = self;
+        (start..).zip(batch.into_entries()).map(move |(index, data)| EntryLine {
+            index,
+            data: Payload(data),
+            disputed,
+        })
     }
 
     /// Takes a frame from the start of `buffer`, if all of it is there.
@@ -53,15 +57,17 @@ impl Run {
     }
 }
 
-pub fn write_error(buffer: &mut Vec<u8>, error: ApiError) {
-    write_frame(buffer, ERROR, 0, &serde_json::to_vec(&ErrorBody { error }).unwrap_or_default());
+pub fn error_frame(error: ApiError) -> [Bytes; 2] {
+    frame(ERROR, 0, serde_json::to_vec(&ErrorBody { error }).unwrap_or_default().into())
 }
 
-fn write_frame(buffer: &mut Vec<u8>, kind: u8, index: u64, body: &[u8]) {
-    buffer.put_u8(kind);
-    buffer.put_u64(index);
-    buffer.put_u32(body.len() as u32);
-    buffer.put_slice(body);
+/// The header apart from the body, which is thus never copied.
+fn frame(kind: u8, index: u64, body: Bytes) -> [Bytes; 2] {
+    let mut header = BytesMut::with_capacity(HEADER_SIZE);
+    header.put_u8(kind);
+    header.put_u64(index);
+    header.put_u32(body.len() as u32);
+    [header.freeze(), body]
 }
 
 pub fn write_line(buffer: &mut Vec<u8>, value: &impl serde::Serialize) {

@@ -3,13 +3,13 @@
 use std::io::Write;
 
 use anyhow::Result;
-use tine::{FeedStatus, Payload};
+use tine::FeedStatus;
 
 use super::{Session, feeds::title};
 use crate::{
     api::{
         framing::Run,
-        types::{self, EntryLine, Seconds},
+        types::{self, Seconds},
     },
     args::Read,
     client::{route, with_query},
@@ -45,16 +45,14 @@ impl Session {
     }
 }
 
-fn render(Run { start, batch, disputed }: Run, output: Output) -> Result<Vec<u8>> {
-    let mut text = Vec::with_capacity(batch.packed().len());
+fn render(run: Run, output: Output) -> Result<Vec<u8>> {
+    let mut text = Vec::with_capacity(run.batch.packed().len());
     if output.json {
-        for (index, data) in (start..).zip(batch.into_entries()) {
-            output.push_json(&mut text, &EntryLine { index, data: Payload(data), disputed })?;
-        }
+        run.into_lines().try_for_each(|line| output.push_json(&mut text, &line))?;
     } else if output.is_terminal {
-        batch.iter().try_for_each(|entry| writeln!(text, "{}", Escaped(entry)))?;
+        run.batch.iter().try_for_each(|entry| writeln!(text, "{}", Escaped(entry)))?;
     } else {
-        for entry in batch.iter() {
+        for entry in run.batch.iter() {
             text.extend_from_slice(entry);
             text.push(b'\n');
         }

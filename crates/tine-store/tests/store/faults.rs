@@ -12,6 +12,7 @@ fn life() -> Vec<Vec<Change>> {
     let (own, followed, imported) =
         (History::numbered(1, 400), History::numbered(2, 500), History::numbered(3, 70));
     let large = History::new(4, [vec![7; 70_000]]);
+    let sparse = History::numbered(5, 200);
     let cosign = |length| {
         let cosignature = Box::new(NodeKey::from_seed([9; 32]).cosign(followed.head(length).unwrap(), 1));
         followed.change(Op::Cosignature { cosignature, is_own: true, evict: None })
@@ -21,10 +22,15 @@ fn life() -> Vec<Vec<Change>> {
         vec![own.own(), large.own(), own.append(0..3)],
         vec![own.append(3..389), large.append(0..1)],
         vec![own.append(389..390)],
+        vec![sparse.follow(Mode::Sparse { tail: 0 }), sparse.extend(0, 200)],
+        sparse.fill(70..72, 200),
+        sparse.fill(150..151, 200),
+        vec![own.append(390..391)],
+        sparse.fill(20..21, 200),
         vec![followed.follow(Mode::Full), followed.extend(0, 300)],
         vec![cosign(300)],
         followed.fill(100..300, 300),
-        [vec![followed.extend(300, 500), own.append(390..400)], followed.fill(0..100, 500)].concat(),
+        [vec![followed.extend(300, 500), own.append(391..400)], followed.fill(0..100, 500)].concat(),
         vec![cosign(500)],
         vec![imported.follow(Mode::Full)],
         [vec![imported.extend(0, 70)], imported.fill(0..70, 70)].concat(),
@@ -41,6 +47,8 @@ struct Sweep {
     blank: Vec<u8>,
     /// The records after each number of commits, without faults.
     states: Vec<Records>,
+    /// For each number of commits, how many of them are on disk.
+    flushed: Vec<usize>,
     operations: usize,
 }
 
@@ -50,13 +58,16 @@ impl Sweep {
         disk.open().unwrap().close().unwrap();
         let blank = disk.state().bytes.clone();
         let disk = Disk::holding(blank.clone());
-        let (mut store, mut states) = (disk.open().unwrap(), vec![Vec::new()]);
+        let (mut store, mut states, mut flushed) = (disk.open().unwrap(), vec![Vec::new()], vec![0]);
         for changes in &life {
-            commit(&mut store, changes.clone());
+            assert!(store.commit_lazily(changes.clone()).unwrap().outcomes.iter().all(Result::is_ok));
             states.push(store.reader().records(..));
+            flushed.push(if store.needs_flushing() { flushed[flushed.len() - 1] } else { flushed.len() });
         }
         store.close().unwrap();
-        Self { life, blank, states, operations: disk.state().operations }
+        let lazy = (0..).zip(&flushed).filter(|(count, flushed)| count != *flushed).map(|it| it.0);
+        assert!(lazy.eq([5, 6, 8]), "only what a sparse node has read may wait");
+        Self { life, blank, states, flushed, operations: disk.state().operations }
     }
 
     /// How many commits a store has had. Anything between two of them is a failure.
@@ -67,10 +78,10 @@ impl Sweep {
             .expect("a commit was half made")
     }
 
-    /// All that readers have seen, and so all that was acknowledged or announced, must survive.
+    /// All that readers have seen, and so all that was acknowledged or announced, must survive, lazy commits apart.
     fn assert_survives(&self, disk: &Disk, fate: Unsynced, seen: usize) {
         let store = disk.after_power_loss(fate).open().unwrap();
-        assert!((seen..=seen + 1).contains(&self.progress(&store)), "{fate:?} lost a commit");
+        assert!((self.flushed[seen]..=seen + 1).contains(&self.progress(&store)), "{fate:?} lost a commit");
         for record in store.reader().records(..) {
             assert_eq!(damage(&store.reader().feed(record.id).unwrap()), []);
         }
@@ -84,7 +95,7 @@ impl Sweep {
         while let Ok(store) = &mut opened
             && let Some(changes) = self.life.get(self.progress(store))
             && store
-                .commit(changes.clone())
+                .commit_lazily(changes.clone())
                 .inspect_err(|error| assert_eq!(*error == StoreError::Full, fault == Fault::Full))
                 .is_ok()
         {}

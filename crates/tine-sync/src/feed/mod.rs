@@ -33,7 +33,7 @@ use crate::{
 };
 
 pub(crate) struct Feed {
-    /// What is durable. Nothing else is ever announced.
+    /// What is committed. Nothing else is ever announced.
     record: Arc<FeedRecord>,
     /// A head that is verified and on its way to disk.
     ahead: Option<Box<(Head, Outline)>>,

@@ -54,7 +54,7 @@ fn what_changed_apart_or_in_mid_greeting_is_noticed() {
     world.change(follower, stories[1].feed(), Op::Discard(0..3));
     world.connect(author, follower);
     world.write(author, &stories[2], 1);
-    world.change(author, stories[3].feed(), Op::Unfollow { purge: false });
+    world.change(follower, stories[3].feed(), Op::Unfollow { purge: false });
     world.run_for(MINUTE);
     assert_eq!([0, 1, 2].map(|story| world.record(follower, stories[story].feed()).held_count()), [5, 3, 4]);
     assert_eq!([author, follower].map(|node| shared(&world, node)), [FEEDS - 1; 2]);

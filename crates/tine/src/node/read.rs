@@ -3,6 +3,7 @@
 use std::{
     ops::{Bound, Range, RangeBounds},
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -19,6 +20,8 @@ use super::{blocking, require_unforked, sync::require_room};
 use crate::{Entry, Error, Node, engine::Command};
 
 const READ_SIZE: usize = 256 << 10;
+/// This much that has just been stored is still in memory, and is read faster than a thread wakes.
+const FRESH_SIZE: u64 = 16 << 10;
 /// How far ahead of a reader missing entries are fetched.
 const READ_AHEAD: u64 = 1 << 15;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -65,6 +68,8 @@ pub(super) struct Reading {
     changes: watch::Receiver<()>,
     /// What the engine is fetching for us, for as long as the sender lives.
     demand: Option<(Range<u64>, oneshot::Sender<()>)>,
+    /// The feed as it was when the next entry was found missing.
+    missed_in: Option<Arc<FeedRecord>>,
 }
 
 impl Reading {
@@ -80,6 +85,7 @@ impl Reading {
             timeout: DEFAULT_TIMEOUT,
             changes,
             demand: None,
+            missed_in: None,
         }
     }
 
@@ -93,9 +99,14 @@ impl Reading {
         let record = stored.record().clone();
         if !record.held.contains(&range.start) {
             drop(stored);
+            self.missed_in = Some(record.clone());
             return self.fetch(&record).await.map(|()| None);
         }
-        let run = blocking(move || read_run(&stored, range, as_stored)).await?;
+        let fresh = self.missed_in.take().filter(|then| then.bytes.abs_diff(record.bytes) <= FRESH_SIZE);
+        let run = match fresh.and_then(|then| then.held.gaps(&range).next()) {
+            Some(arrived) => read_run(&stored, arrived, as_stored),
+            None => blocking(move || read_run(&stored, range, as_stored)).await,
+        }?;
         self.range.start += run.len() as u64;
         Ok(Some(run))
     }
