@@ -17,6 +17,8 @@ use crate::{
 /// With its key and redb's header, a row of this size just fits a 16 KiB page. One byte more than
 /// the page would double it.
 const ROW_SIZE: usize = 16_320 - CHECKSUM_SIZE;
+/// Likewise for 64 KiB. Large entries go faster in these, which are used only where they will be full.
+const WIDE_ROW_SIZE: usize = 65_472 - CHECKSUM_SIZE;
 const MAX_HEADER: usize = 3;
 /// An entry up to this size starts a new row rather than being split.
 const NEVER_SPLIT: usize = 256;
@@ -110,8 +112,10 @@ pub(crate) fn write<'a>(
     entries: impl Iterator<Item = &'a [u8]>,
 ) -> Result<(), StoreError> {
     let mut packer = Packer::after_neighbour(table, feed, start)?;
-    for (index, bytes) in (start..).zip(entries) {
-        packer.push(Fragment { place: Place::start_of(index), bytes, more: false })?;
+    let mut entries = (start..).zip(entries).peekable();
+    while let Some((index, bytes)) = entries.next() {
+        let following = entries.peek().map_or(0, |(_, next)| next.len());
+        packer.push(Fragment { place: Place::start_of(index), bytes, more: false }, following)?;
     }
     packer.flush()
 }
@@ -176,9 +180,15 @@ impl<'a, 't> Packer<'a, 't> {
         Ok(packer)
     }
 
-    fn push(&mut self, mut rest: Fragment) -> Result<(), StoreError> {
-        while self.row.len() + MAX_HEADER + rest.bytes.len() > ROW_SIZE {
-            let room = ROW_SIZE.saturating_sub(self.row.len() + MAX_HEADER);
+    /// `following` is the size of the next entry.
+    fn push(&mut self, mut rest: Fragment, following: usize) -> Result<(), StoreError> {
+        loop {
+            let can_fill_wide = self.row.len() + rest.bytes.len() + following >= WIDE_ROW_SIZE;
+            let size = if can_fill_wide { WIDE_ROW_SIZE } else { ROW_SIZE };
+            let room = size.saturating_sub(self.row.len() + MAX_HEADER);
+            if self.row.len() + MAX_HEADER + rest.bytes.len() <= size {
+                break;
+            }
             if room >= NEVER_SPLIT {
                 let (head, tail) = rest.bytes.split_at(room);
                 self.place(Fragment { bytes: head, more: true, ..rest });

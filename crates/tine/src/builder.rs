@@ -5,7 +5,10 @@ use std::{path::PathBuf, sync::Arc};
 use tine_proto::Shards;
 use tine_store::Change;
 use tine_sync::{Config, Quotas, Replicator};
-use tokio::sync::{Notify, Semaphore, mpsc, oneshot, watch};
+use tokio::{
+    runtime::Builder as Runtime,
+    sync::{Notify, Semaphore, mpsc, oneshot, watch},
+};
 
 use crate::{
     Address, Error, Node, PeerId,
@@ -200,10 +203,10 @@ impl Builder {
         };
         let inboxes = engine::Inboxes { commands, control, bulk, gossip, drained: drained.clone() };
         let stopping = threads.stopping.clone();
-        threads.spawn("engine", move || engine.run(inboxes, stopping))?;
+        threads.spawn("engine", Runtime::enable_time, move || engine.run(inboxes, stopping))?;
 
         let writer = Writer::new(store, seal, hub.clone(), to_engine.clone());
-        threads.spawn("writer", move || writer.run(from_engine, jobs))?;
+        threads.spawn("writer", Runtime::enable_time, move || writer.run(from_engine, jobs))?;
 
         let arrivals = ToEngine {
             lanes: [to_control, to_bulk],
@@ -215,7 +218,7 @@ impl Builder {
         };
         let inboxes = net::Inboxes { orders, gossip: gossip_inbox, shards: subscribed };
         let (settings, stopping, notes) = (self.network.clone(), threads.stopping.clone(), to_writer.clone());
-        threads.spawn("network", async move || {
+        threads.spawn("network", Runtime::enable_all, async move || {
             let started = async {
                 let mut network = Network::new(&node_key, settings, known, arrivals, notes)?;
                 network.set_blocked(blocked);

@@ -105,9 +105,18 @@ impl Engine {
                         self.handle(Input::Demand(feed, id, range));
                     }
                 },
-                Some(arrival) = inboxes.control.recv() => self.receive_burst(arrival, &mut inboxes.control),
+                Some(arrival) = inboxes.control.recv() => {
+                    self.receive(arrival);
+                    self.receive_waiting(&mut inboxes.control);
+                }
                 Some(arrival) = inboxes.gossip.recv() => self.receive(arrival),
-                Some(arrival) = inboxes.bulk.recv(), if self.replicator.has_room() => self.receive(arrival),
+                Some(arrival) = inboxes.bulk.recv(), if self.replicator.has_room() => {
+                    // It may have overtaken the news that its session has opened.
+                    if matches!(&arrival, Arrival::Message(session, _) if !self.outlets.contains_key(session)) {
+                        self.receive_waiting(&mut inboxes.control);
+                    }
+                    self.receive(arrival);
+                }
             }
         }
         drop(inboxes);
@@ -122,8 +131,7 @@ impl Engine {
     }
 
     /// Takes all that is waiting before answering any, so that answers share writes and commits.
-    fn receive_burst(&mut self, first: Arrival, inbox: &mut mpsc::Receiver<Arrival>) {
-        self.receive(first);
+    fn receive_waiting(&mut self, inbox: &mut mpsc::Receiver<Arrival>) {
         for _ in 0..inbox.len() {
             inbox.try_recv().into_iter().for_each(|arrival| self.receive(arrival));
         }

@@ -3,6 +3,7 @@
 
 use std::{sync::Mutex, thread};
 
+use tokio::runtime::Builder;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::Error;
@@ -19,6 +20,7 @@ impl Threads {
     pub(crate) fn spawn<F: Future<Output = ()>>(
         &self,
         name: &str,
+        drivers: fn(&mut Builder) -> &mut Builder,
         work: impl FnOnce() -> F + Send + 'static,
     ) -> Result<(), Error> {
         let (running, stop_all) = (self.running.token(), self.stopping.clone().drop_guard());
@@ -26,7 +28,7 @@ impl Threads {
         let thread = thread::Builder::new().name(format!("tine-{name}")).spawn(move || {
             let _logging = tracing::dispatcher::set_default(&dispatch);
             let (_running, _stop_all) = (running, stop_all);
-            match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+            match drivers(&mut Builder::new_current_thread()).build() {
                 Ok(runtime) => runtime.block_on(async { work().await }),
                 Err(error) => tracing::error!(%error, "cannot start a runtime"),
             }

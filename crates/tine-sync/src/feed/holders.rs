@@ -37,6 +37,7 @@ fn best_of(holders: impl DoubleEndedIterator<Item = Holder>) -> Vec<Holder> {
     let mut best: Vec<Holder> = by_peer.into_values().filter(|holder| holder.length > 0).collect();
     best.sort_by_key(|holder| Reverse((holder.held, holder.heard_at)));
     best.truncate(MAX_REMEMBERED);
+    best.shrink_to_fit();
     best
 }
 
