@@ -123,3 +123,21 @@ fn a_follower_waits_for_a_quorum_and_says_so() {
         "lacks a quorum",
     );
 }
+
+#[test]
+fn a_peer_that_has_unfollowed_no_longer_counts_as_a_copy() {
+    let (mut author, follower) = (Daemon::new(), Daemon::new());
+    let (feed, link) = author.create("news");
+    author.append("news", numbered("entry", 0..10));
+    follower.ok(&["follow", &link]);
+    author.ok(&["sync", "news", "--replicas", "1"]);
+    author.restart();
+    author.ok(&["sync", "news"]);
+    follower.ok(&["unfollow", &feed, "--purge"]);
+    eventually("the news", || author.feed(&feed)["peers"] == serde_json::json!([]));
+    author.restart();
+    assert_has(&author.fails(&["clear", "news", "--count", "4"]), "--force");
+
+    author.ok(&["clear", "news", "--count", "4", "--force"]);
+    assert_has(&text(&author.run(&["export"], "").stderr), "news has 10 entries, and only the 6 held here");
+}

@@ -25,7 +25,7 @@ fn backed_up() -> (String, Daemon, Daemon) {
 }
 
 fn assert_recovers_and_goes_on(feed: &str, author: &Daemon, follower: &Daemon) {
-    author.await_state(feed, "ok");
+    assert_eq!(author.json(&["sync", feed, "--timeout", "60"])["state"], "ok");
     author.append(feed, "entry 5");
     follower.sync_to(feed, 6);
     for node in [author, follower] {

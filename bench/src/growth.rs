@@ -2,7 +2,8 @@
 
 use std::{
     fs::File,
-    io::{BufWriter, Write},
+    io::{self, BufWriter, Write},
+    os::unix::net::UnixStream,
     path::Path,
     process::{Command, Stdio},
     time::{Duration, Instant},
@@ -10,7 +11,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use tine::Mode;
+use tine::{Address, Mode};
 
 use crate::{
     Figures, Workload,
@@ -28,6 +29,7 @@ pub const ALL: &[Workload] = &[
         tenfold(|times| clone(Shape { feeds: times as usize * 1000, ..MANY }))
     }),
     ("idle", idle),
+    ("relay", relay),
     ("long-link", long_link),
     ("interference", interference),
     ("admin-socket", admin_socket),
@@ -48,13 +50,13 @@ fn tine(home: &Path, args: &[&str]) -> Result<Command> {
     Ok(command)
 }
 
-/// A real daemon, and the seconds until it was ready.
-fn daemon(home: &Path) -> Result<(Process, f64)> {
+/// A real daemon, its address, and the seconds until it was ready.
+fn daemon(home: &Path) -> Result<(Process, Address, f64)> {
     let start = Instant::now();
     let mut daemon =
         Process::start(&mut tine(home, &["run", "--json", "--listen", "/ip4/127.0.0.1/tcp/0"])?)?;
-    daemon.answer::<Value>()?;
-    Ok((daemon, start.elapsed().as_secs_f64()))
+    let address = serde_json::from_value(daemon.answer::<Value>()?["addresses"][0].take())?;
+    Ok((daemon, address, start.elapsed().as_secs_f64()))
 }
 
 fn timed(command: &mut Command) -> Result<f64> {
@@ -68,7 +70,7 @@ fn idle() -> Result<Figures> {
     let Pair { source, mut follower, feeds, address, directory } =
         Pair::new(Shape { feeds: 10_000, ..MANY }, 0)?;
     source.stop()?;
-    let (daemon, start_up) = daemon(&directory.path().join("source"))?;
+    let (daemon, _, start_up) = daemon(&directory.path().join("source"))?;
     follower.time(Order::Follow(feeds, Mode::Full))?;
     follower.time(Order::Sync(address))?;
     std::thread::sleep(Duration::from_secs(10));
@@ -76,6 +78,30 @@ fn idle() -> Result<Figures> {
     std::thread::sleep(span);
     let share = (daemon.cpu_seconds()? - before) / span.as_secs_f64();
     Ok([("start-up seconds", start_up), ("% of a core", share * 100.0), (MEMORY, daemon.peak_mib()?)].into())
+}
+
+/// What it costs a daemon to take in the gossiped heads of feeds that it does not follow.
+fn relay() -> Result<Figures> {
+    const HEAD_SIZE: f64 = 147.0;
+    let (directory, shape) = (tempfile::tempdir()?, Shape { feeds: 2000, length: 1, size: 100 });
+    let [home, authors] = ["relay", "authors"].map(|name| directory.path().join(name));
+    let ((relay, address, _), mut authors) = (daemon(&home)?, Process::worker(&authors)?);
+    authors.call::<Value>(Order::Own(shape.feeds))?;
+    authors.time(Order::Connect(address))?;
+    authors.time(Order::Append { shape, batch: 1 })?;
+    let sample = || {
+        std::thread::sleep(Duration::from_secs(10));
+        let mut socket = UnixStream::connect(home.join("admin.sock"))?;
+        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+        let page = io::read_to_string(socket)?;
+        let received = page.lines().find_map(|line| line.strip_prefix("tine_received_bytes_total "));
+        let heads = received.context("no metric")?.parse::<f64>()? / HEAD_SIZE;
+        anyhow::Ok([heads, relay.cpu_seconds()?, relay.wire_bytes()?])
+    };
+    let (before, after) = (sample()?, sample()?);
+    let [heads, cpu, wire] = [0, 1, 2].map(|at| after[at] - before[at]);
+    ensure!(heads > 1000.0, "only {heads} heads were gossiped");
+    Ok([("CPU µs per head", cpu * 1e6 / heads), ("wire B per head", wire / heads)].into())
 }
 
 fn long_link() -> Result<Figures> {

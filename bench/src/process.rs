@@ -81,6 +81,17 @@ impl Process {
         Ok(nanos.sum::<f64>() / 1e9)
     }
 
+    /// The TCP payload, both ways, of all its connections.
+    pub fn wire_bytes(&self) -> Result<f64> {
+        let listing = Command::new("ss").args(["-tinpHO", "state", "established"]).output();
+        let listing = String::from_utf8(listing.context("counting bytes takes `ss`, from iproute2")?.stdout)?;
+        let ours = listing.lines().filter(|line| line.contains(&format!("pid={},", self.child.id())));
+        let counts = ours
+            .flat_map(str::split_whitespace)
+            .filter_map(|it| it.strip_prefix("bytes_acked:").or(it.strip_prefix("bytes_received:")));
+        Ok(counts.map(str::parse::<f64>).sum::<Result<f64, _>>()?)
+    }
+
     pub fn stop(mut self) -> Result<()> {
         drop(self.child.stdin.take());
         ensure!(self.child.wait()?.success(), "a worker failed");
@@ -129,23 +140,12 @@ impl Pair {
             + self.follower.time(Order::Sync(self.address.clone()))?)
     }
 
-    /// The TCP payload, both ways, of every connection of the two, once they have been quiet for `quiet`.
+    /// The bytes that the two have exchanged, once they have been quiet for `quiet`.
     pub fn wire_bytes(&self, quiet: Duration) -> Result<f64> {
-        let read = || {
-            let listing = String::from_utf8(
-                Command::new("ss").args(["-tinpHO", "state", "established"]).output()?.stdout,
-            )?;
-            let ours =
-                listing.lines().filter(|line| line.contains(&format!("pid={},", self.follower.child.id())));
-            let counts = ours
-                .flat_map(str::split_whitespace)
-                .filter_map(|it| it.strip_prefix("bytes_acked:").or(it.strip_prefix("bytes_received:")));
-            anyhow::Ok(counts.map(str::parse::<f64>).sum::<Result<f64, _>>()?)
-        };
-        let mut before = read().context("counting bytes takes `ss`, from iproute2")?;
+        let mut before = self.follower.wire_bytes()?;
         loop {
             std::thread::sleep(quiet);
-            let now = read()?;
+            let now = self.follower.wire_bytes()?;
             if std::mem::replace(&mut before, now) == now {
                 return Ok(now);
             }

@@ -31,6 +31,7 @@ pub enum Order {
     },
     /// Connects, and waits until every feed has caught up.
     Sync(Address),
+    Connect(Address),
     Disconnect,
     ReadEach(Vec<u64>),
     ReadAll,
@@ -118,6 +119,7 @@ impl Worker {
                 node.connect(address).await?;
                 try_join_all(self.feeds.iter().map(|&feed| node.sync(feed).into_future())).await?;
             }
+            Order::Connect(address) => _ = node.connect(address).await?,
             Order::Disconnect => {
                 let mut events = node.events();
                 node.disconnect(node.status().await?.peers[0].peer_id).await?;

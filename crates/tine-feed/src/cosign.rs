@@ -83,7 +83,7 @@ fn cosigned_bytes(head: &Head, time: u64) -> Vec<u8> {
 /// Why witnesses and a number make no quorum.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
-    "a quorum of {required} cannot be had from {witnesses} different witnesses; name 1 to 16, and require at most all"
+    "a quorum of {required} cannot be had from {witnesses} different witnesses; name 1 to 16 along with it, and require at most all"
 )]
 #[non_exhaustive]
 pub struct QuorumError {

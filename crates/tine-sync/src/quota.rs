@@ -18,10 +18,14 @@ pub struct Quotas {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Quota {
     /// The feed's.
-    #[error("it has reached its quota of {0} bytes; raise that, or clear some entries")]
+    #[error(
+        "it has reached its quota of {0} bytes; raise that, or make the feed sparse and clear some entries"
+    )]
     Feed(u64),
     /// The store's.
-    #[error("the store has reached its quota of {0} bytes; raise that, or clear or purge something")]
+    #[error(
+        "the store has reached its quota of {0} bytes; raise that, purge a feed, or make one sparse and clear it"
+    )]
     Store(u64),
 }
 

@@ -213,7 +213,7 @@ impl Replicator {
         }
         match message {
             Message::Have(have) => return self.receive_have(id, *have),
-            Message::Leave(feed) => self.with_feed(feed, |feed, cx| _ = feed.part(cx, id)),
+            Message::Leave(feed) => self.with_feed(feed, |feed, cx| feed.receive_leave(cx, id)),
             Message::Request(number, Request::Resume(theirs)) => {
                 resume::answer(&mut self.cx, &mut self.feeds, id, number, &theirs)?;
             }
@@ -259,6 +259,10 @@ impl Replicator {
     fn receive_have(&mut self, session: SessionId, have: Have) -> Result<(), Offence> {
         let Some(feed) = self.feeds.get_mut(&have.feed) else {
             self.gossip.answer_stranger(&mut self.cx, session, &have);
+            if !have.ask {
+                // We offered the feed, and unfollowed it before this answer came.
+                self.cx.sessions.entry(session).and_modify(|it| it.send(Message::Leave(have.feed)));
+            }
             return Ok(());
         };
         feed.receive_have(&mut self.cx, session, have)?;

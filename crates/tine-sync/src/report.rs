@@ -45,6 +45,8 @@ pub struct FeedReport {
     pub cosigned: Vec<(PeerId, u64)>,
     /// The quota that keeps wanted entries from being fetched, if one does.
     pub paused: Option<Quota>,
+    /// Whether its recovery will end unless some peer shows more.
+    pub is_about_to_recover: bool,
 }
 
 /// Who shares what, for choosing peers.

@@ -42,13 +42,15 @@ impl ApiError {
             "not_followed" => "`tine follow FEED` takes it up again",
             "forked" => "`tine forks show FEED` shows the fork and what to do",
             "recovering" => {
-                "connect to a peer that follows it; or, if you are sure that this node holds every entry that was \
+                "connect to a peer that follows it, and wait with `tine sync FEED`; or, if you are sure that this node holds every entry that was \
                  ever signed, run `tine unlock FEED --force`"
             }
             "unconfirmed" => {
                 "wait until `tine status` shows a peer that has them, or add --force to lose them for good"
             }
-            "bad_bundle" => "copy or export it again; importing twice does no harm",
+            "bad_bundle" => {
+                "copy or export it again; importing twice does no harm. For a proof file, use `tine verify`"
+            }
             "damaged" => "`tine check --repair` fetches damaged entries again from peers",
             "unavailable" => "connect to a peer that holds it, or wait longer with --timeout",
             _ => return None,

@@ -27,6 +27,14 @@ pub fn role(feed: &FeedStatus) -> String {
     }
 }
 
+fn state(feed: &FeedStatus) -> String {
+    match &feed.quorum {
+        _ if feed.paused.is_some() => format!("{}, paused", feed.state),
+        Some(quorum) if quorum.waiting_for.is_some() => format!("{}, waiting", feed.state),
+        _ => feed.state.to_string(),
+    }
+}
+
 impl Session {
     pub async fn feeds(mut self, all: bool) -> Result<()> {
         let feeds: Vec<FeedStatus> =
@@ -39,14 +47,7 @@ impl Session {
             let rows = feeds.iter().map(|feed| {
                 let (name, [length, held]) =
                     (feed.name.as_deref(), [feed.length, feed.held].map(|it| it.to_string()));
-                [
-                    name.unwrap_or("-").into(),
-                    length,
-                    held,
-                    role(feed),
-                    feed.state.to_string(),
-                    feed.id.to_string(),
-                ]
+                [name.unwrap_or("-").into(), length, held, role(feed), state(feed), feed.id.to_string()]
             });
             table(
                 "",

@@ -73,7 +73,7 @@ pub async fn run(Args { home, json, command }: Args) -> Result<()> {
         }
         Command::Unblock { peer } => {
             let peer: Peer = connect().await?.client.delete(&format!("/v1/blocked/{peer}")).await?;
-            output.show(&peer, |peer| format!("{} is not blocked", peer.peer_id))
+            output.show(&peer, |peer| format!("unblocked {}", peer.peer_id))
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -17,7 +17,7 @@ use crate::{
     output::Output,
 };
 
-const TYPE: &str = "tine/1/prefix-certificate";
+pub const FILE_TYPE: &str = "tine/1/prefix-certificate";
 
 #[derive(Serialize, Deserialize)]
 struct CertificateFile {
@@ -141,7 +141,7 @@ impl Job {
             }
         })?;
         self.output.line(serde_json::to_string_pretty(&CertificateFile {
-            r#type: TYPE.into(),
+            r#type: FILE_TYPE.into(),
             scheme: self.options.scheme.name().into(),
             from: HeadFile::of(&self.engine.head(&known, from)?),
             to: HeadFile::of(&log),
@@ -155,7 +155,7 @@ impl Job {
             .unwrap_or_default();
         let file: CertificateFile =
             serde_json::from_str(&text).with_context(|| format!("{} is not a certificate", source.name))?;
-        if (file.r#type.as_str(), file.scheme.as_str()) != (TYPE, self.options.scheme.name()) {
+        if (file.r#type.as_str(), file.scheme.as_str()) != (FILE_TYPE, self.options.scheme.name()) {
             bail!("{} is a {:?} of the scheme {:?}", source.name, file.r#type, file.scheme);
         }
         let (prefix, log) = (file.from.parse()?, file.to.parse()?);

@@ -75,6 +75,7 @@ fn describe_peer(feed: &FeedStatus, peer: &FeedPeer) -> [String; 3] {
     let (length, confirmed) = (peer.length, peer.confirmed_length);
     let has = match peer.standing {
         Standing::Confirmed if confirmed == feed.length => format!("has all {confirmed}"),
+        Standing::Confirmed if confirmed > feed.length => format!("has {confirmed}, more than we have"),
         Standing::Confirmed if confirmed == length => format!("has {confirmed} of {}", feed.length),
         Standing::Confirmed => format!("knows length {length}, has the first {confirmed}"),
         Standing::OtherBranch => format!("is on another branch, at length {length}"),

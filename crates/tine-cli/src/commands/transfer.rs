@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use hyper::Method;
 use indicatif::HumanBytes;
-use tine::Imported;
+use tine::{FeedState, FeedStatus, Imported};
 
 use super::{Session, feeds::title};
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
     args::{Clear, Export, Prove},
     client::{self, route, with_query},
     input::Source,
-    output::{Escaped, entries},
+    output::{Escaped, entries, note},
 };
 
 impl Session {
@@ -24,8 +24,15 @@ impl Session {
             prefix,
             position,
         };
-        let route = with_query(route("feeds", &feed) + "/proof", &wish)?;
-        self.output.write(&self.client.open(&route).await?.bytes().await?)
+        let route = route("feeds", &feed);
+        let proof = self.client.open(&with_query(route.clone() + "/proof", &wish)?).await?.bytes().await?;
+        let FeedStatus { id, state, .. } = self.client.get(&route).await?;
+        if state == FeedState::Forked {
+            note(format_args!(
+                "warning: this feed has forked, and the proof speaks of one branch; see `tine forks show {id:.12}`"
+            ));
+        }
+        self.output.write(&proof)
     }
 
     pub async fn export(mut self, Export { feeds, from, count }: Export) -> Result<()> {
@@ -33,6 +40,13 @@ impl Session {
             !self.output.is_terminal,
             "a bundle is not text; send it to a file, as in `tine export > feeds.tine`"
         );
+        let mut chosen: Vec<FeedStatus> =
+            if feeds.is_empty() { self.client.get("/v1/feeds").await? } else { Vec::new() };
+        for feed in &feeds {
+            chosen.push(self.client.get(&route("feeds", feed)).await?);
+        }
+        chosen.iter().filter_map(|feed| shortfall(feed, from)).for_each(note);
+
         let wish = serde_json::to_vec(&types::Export { feeds, from, count })?;
         let mut bundle =
             self.client.send(Method::POST, "/v1/export", "application/json", wish.into()).await?;
@@ -62,8 +76,9 @@ impl Session {
             .client
             .post(&(route("feeds", &feed) + "/clear"), &types::Clear { from, count, force })
             .await?;
-        self.output.show(&answer, |it| {
-            format!("cleared {}; `tine compact` removes them from the file", entries(it.cleared))
+        self.output.show(&answer, |it| match it.cleared {
+            0 => "cleared nothing: no entry in that range is held here".into(),
+            count => format!("cleared {}; `tine compact` removes them from the file", entries(count)),
         })
     }
 
@@ -75,6 +90,18 @@ impl Session {
                 HumanBytes(it.bytes_before),
                 HumanBytes(it.bytes_after)
             )
+        })
+    }
+}
+
+/// Why a bundle, which may be somebody's backup, has less of a feed than they might think.
+fn shortfall(feed: &FeedStatus, from: u64) -> Option<String> {
+    let (name, length) = (title(feed.id, &feed.name), entries(feed.length));
+    if from > 0 && from >= feed.length {
+        Some(format!("warning: {name} has only {length}, so the bundle gets none of them"))
+    } else {
+        (feed.held < feed.length).then(|| {
+            format!("warning: {name} has {length}, and only the {} held here can be exported", feed.held)
         })
     }
 }

@@ -10,6 +10,7 @@ use tine::{
     proof::{ForkProof, Head, PlacedEntry, Sealer},
 };
 
+use super::prefix;
 use crate::{
     input::{self, Source},
     output::{Escaped, Output, entries},
@@ -49,7 +50,12 @@ impl Verdict {
 
 fn parse(file: &[u8]) -> Result<Proof, String> {
     let text = input::decode(file).ok_or("it is not a proof file: it is not UTF-8 or UTF-16 text")?;
-    Proof::from_json(&text).map_err(|error| error.to_string())
+    Proof::from_json(&text).map_err(|error| match serde_json::from_str::<Value>(&text) {
+        Ok(file) if file["type"] == prefix::FILE_TYPE => {
+            "it is an unsigned certificate; check it with `tine prefix verify`".into()
+        }
+        _ => error.to_string(),
+    })
 }
 
 fn describe(proof: &Proof) -> Result<(String, Value), String> {

@@ -34,6 +34,15 @@ impl Feed {
         }
     }
 
+    /// The peer may be the author, restored, which would take our shorter head for the end of its feed.
+    pub(super) fn tell_unendorsed(&self, cx: &mut Context, session: SessionId) {
+        let known = self.remotes.get(&session).map_or(0, |remote| remote.length()).max(self.length());
+        if let Some(head) = self.unendorsed.as_ref().filter(|head| head.length() > known) {
+            let tell = Message::Tell(Announcement::Head(self.id(), head.signed()));
+            cx.sessions.entry(session).and_modify(|session| session.send(tell));
+        }
+    }
+
     /// Whether we hold a fork proof that the peer lacks and has not been sent.
     pub(super) fn owes_proof(&self, session: SessionId) -> bool {
         let (Some(fork), Some(remote)) = (&self.record.fork, self.remotes.get(&session)) else {

@@ -92,6 +92,11 @@ impl Feed {
             _ => signed.verify(self.id()).map_err(|_| Offence::Signature)?,
         };
         self.note_signed_length(cx, head.length());
+        if self.record.quorum.is_some()
+            && self.unendorsed.as_ref().is_none_or(|it| it.length() < head.length())
+        {
+            self.unendorsed = Some(Box::new(head));
+        }
         Ok(head)
     }
 

@@ -51,6 +51,14 @@ impl Feed {
         }
     }
 
+    /// A peer that has stopped following serves nothing, and may have purged all that it confirmed.
+    pub(crate) fn receive_leave(&mut self, cx: &mut Context, session: SessionId) {
+        if self.part(cx, session) {
+            self.holders.gone.retain(|holder| Some(holder.peer) != cx.peer(session));
+            self.peers_changed(cx);
+        }
+    }
+
     pub(crate) fn was_held_by(&self, peer: PeerId) -> bool {
         self.holders.gone.iter().any(|holder| holder.peer == peer)
     }
@@ -107,6 +115,7 @@ impl Feed {
             peers: by_peer.into_values().collect(),
             cosigned: self.cosigned_lengths(),
             paused: self.paused_by(cx),
+            is_about_to_recover: self.is_about_to_recover(),
         }
     }
 

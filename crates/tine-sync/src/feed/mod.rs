@@ -37,6 +37,8 @@ pub(crate) struct Feed {
     record: Arc<FeedRecord>,
     /// A head that is verified and on its way to disk.
     ahead: Option<Box<(Head, Outline)>>,
+    /// The longest head that we have seen and could not take for want of a quorum.
+    unendorsed: Option<Box<Head>>,
     /// The best fork proof, on disk or on its way there.
     fork: Option<ForkProof>,
     /// Boxed, since a map with one value has room for eleven.
@@ -64,6 +66,7 @@ impl Feed {
     pub(crate) fn new(cx: &mut Context, record: Arc<FeedRecord>) -> Self {
         let mut feed = Self {
             ahead: None,
+            unendorsed: None,
             fork: record.fork.as_ref().map(|fork| fork.proof.clone()),
             remotes: BTreeMap::new(),
             requested: Indices::new(),
@@ -188,6 +191,7 @@ impl Feed {
         remote.cosignatures = cosignatures;
         if is_new {
             self.note_newcomer(cx, session);
+            self.tell_unendorsed(cx, session);
         }
         let offered_before_a_change =
             || cx.sessions.get(&session).is_some_and(|it| self.revision > it.revision);

@@ -65,6 +65,11 @@ impl Feed {
         }
     }
 
+    pub(super) fn is_about_to_recover(&self) -> bool {
+        self.recovery.unlock_at.is_some()
+            && self.record.recovery.as_ref().is_some_and(|recovery| recovery.longest_seen <= self.length())
+    }
+
     pub(super) fn recover(&mut self, cx: &mut Context) {
         let Some(recovery) = self.record.recovery.as_ref().filter(|_| self.fork.is_none()) else {
             if self.ahead.is_none() {

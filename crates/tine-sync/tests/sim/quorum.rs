@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use tine_feed::Quorum;
-use tine_store::{Following, Mode, Op};
+use tine_store::{Following, Mode, Op, Owning, RecoveryCause};
 
 use crate::{
     history::Story,
@@ -104,4 +104,25 @@ fn cosignatures_are_pooled_from_peers_when_the_author_passes_none_on() {
     [witnesses[0], witnesses[2]].into_iter().for_each(|witness| world.connect(node, witness));
     world.run_for(MINUTE);
     assert_eq!(world.record(node, story.feed()).held_count(), 21);
+}
+
+#[test]
+fn a_head_that_still_lacks_its_quorum_keeps_a_restored_author_from_appending() {
+    let (mut world, story) = (World::new(0), Story::honest(1, 5));
+    let (author, witnesses) = (world.author(Conduct::Honest, &story, 3), witnesses(&mut world, &story));
+    let (waiting, feed) = (cautious(&mut world, &story, witnesses), story.feed());
+    witnesses.into_iter().chain([waiting]).for_each(|node| world.connect(node, author));
+    world.run_for(MINUTE);
+    witnesses.into_iter().for_each(|witness| world.isolate(witness));
+    world.write(author, &story, 2);
+    world.run_for(MINUTE);
+    world.isolate(author);
+
+    let restored = world.add(Conduct::Honest);
+    let recovery = Some(RecoveryCause::Imported.into());
+    world.change(restored, feed, Op::Own(Owning { recovery, ..Default::default() }));
+    world.connect(restored, waiting);
+    world.run_for(MINUTE);
+    let record = world.record(restored, feed);
+    assert_eq!((record.length(), record.recovery.as_ref().map(|it| it.longest_seen)), (3, Some(5)));
 }

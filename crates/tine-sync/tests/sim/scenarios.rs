@@ -155,6 +155,16 @@ fn a_peer_that_gossips_too_fast_is_ignored_until_its_budget_refills() {
 }
 
 #[test]
+fn a_feed_that_is_unfollowed_while_its_offer_is_on_the_way_is_not_left_shared() {
+    let (mut world, story) = (World::new(0), Story::honest(1, 3));
+    let author = world.author(Conduct::Honest, &story, 3);
+    let fickle = follower(&mut world, &story, Mode::Full, &[author]);
+    world.change(fickle, story.feed(), Op::Unfollow { purge: true });
+    world.run_for(MINUTE);
+    assert_eq!(world.nodes[author].replicator.report(story.feed()).peers, []);
+}
+
+#[test]
 fn a_node_that_holds_nothing_gets_the_proof_through_a_node_that_does_not_follow() {
     let mut world = World::new(0);
     let stories = [1, 2].map(|variant| Story::new(1, 20, variant, 10));

@@ -92,6 +92,7 @@ impl FromStr for Link {
         let joined = text.split_whitespace().collect::<String>().to_ascii_lowercase();
         match joined.strip_prefix(Self::PREFIX) {
             Some(digits) => Self::decode(digits).ok_or(ParseError::Link),
+            None if joined.starts_with('/') => Err(ParseError::AddressForFeed),
             None if joined.len() > 70 && !joined.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
                 Err(ParseError::Link)
             }

@@ -31,7 +31,7 @@ impl Cosigned {
             signed_at: wall_time(Duration::from_secs(it.signed().time)),
         };
         let mut all: Vec<Self> = record.cosignatures.iter().map(describe).collect();
-        all.sort_by_key(|cosigned| std::cmp::Reverse(cosigned.signed_at));
+        all.sort_by_key(|cosigned| std::cmp::Reverse((cosigned.signed_at, cosigned.length)));
         all
     }
 }

@@ -19,6 +19,8 @@ pub enum ParseError {
     FeedId { text: String, cause: IdError },
     #[error("this link is mistyped or cut off; copy all of it again")]
     Link,
+    #[error("this is a peer's address, not a feed; connect to it, and follow a feed by its id or link")]
+    AddressForFeed,
     #[error("{text:?} is not an address: {cause}")]
     Address { text: String, cause: String },
     #[error("{0:?} is not a mode; the modes are full, sparse and witness")]

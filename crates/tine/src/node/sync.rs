@@ -12,7 +12,8 @@ use crate::{Error, FeedStatus, Node, QuorumStatus};
 
 impl Node {
     /// Waits until a feed has caught up with its peers: it has all that they had when this was
-    /// called, and holds all that its mode wants. A fork ends the wait with an error.
+    /// called, and holds all that its mode wants. If that is enough to end a recovery, it waits for
+    /// that too. A fork ends the wait with an error.
     pub fn sync(&self, feed: FeedId) -> Syncing {
         Syncing { node: self.clone(), feed, length: None, replicas: 0, timeout: None }
     }
@@ -92,9 +93,13 @@ impl Syncing {
             let replicas = report.peers.iter().filter(|peer| Some(peer.confirmed) >= length).count();
             let too_few = || {
                 (replicas < self.replicas)
-                    .then(|| format!("{} peers to store it; {replicas} have", self.replicas))
+                    .then(|| format!("peers to store it: {replicas} of {} so far", self.replicas))
             };
-            match missing(&record, &report, goal).or_else(too_few) {
+            let recovery = || {
+                (report.is_about_to_recover && length.is_none())
+                    .then(|| "other peers to speak, before recovery ends".into())
+            };
+            match missing(&record, &report, goal).or_else(too_few).or_else(recovery) {
                 None if is_settled || length.is_some() => return Ok(FeedStatus::of(&record, report)),
                 None => {}
                 Some(_) if !record.followed => return Err(Error::NotFollowed(feed)),
