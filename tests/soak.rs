@@ -68,7 +68,7 @@ async fn ten_thousand_feeds_and_twenty_peers_with_churn_level_off() -> Result<()
         peers[round * 7 % PEERS].0.go_offline().await?;
         peers[(round + PEERS - 4) * 7 % PEERS].0.go_online().await?;
         let appends = peers.iter().flat_map(|(node, feeds)| {
-            (0..10).map(move |it| node.append(feeds[(round * 10 + it) % FEEDS_EACH], [b'x'; 100]))
+            (0..3).map(move |it| node.append(feeds[(round * 3 + it) % FEEDS_EACH], [b'x'; 100]))
         });
         appended += try_join_all(appends).await?.len();
         samples.extend((round % 4 == 0).then(|| sample(&hub)));

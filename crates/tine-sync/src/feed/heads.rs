@@ -19,7 +19,8 @@ const MAX_ASKED: usize = 4;
 
 impl Feed {
     pub(super) fn check_head(&mut self, cx: &mut Context, session: SessionId) -> Result<(), Offence> {
-        let Some(remote) = self.remotes.get(&session).filter(|remote| remote.relation.is_none()) else {
+        let Some(remote) = self.remotes.get(&session).filter(|it| it.relation.is_none() || it.is_put_off())
+        else {
             return Ok(());
         };
         let claimed = remote.head.map(|head| head.checkpoint);
@@ -116,15 +117,26 @@ impl Feed {
             return;
         }
         let able = |session: &SessionId| {
-            !remote.asked.contains(session)
+            remote.asked.len() < MAX_ASKED
+                && !remote.asked.contains(session)
                 && self.remotes.get(session).is_some_and(|other| other.length() >= longer.length())
-                && cx.sessions.get(session).is_some_and(|session| !session.is_overdue(Lane::Control))
         };
-        let candidate = [about].into_iter().chain(self.remotes.keys().copied()).find(able);
-        let Some(session) = candidate.filter(|_| remote.asked.len() < MAX_ASKED) else {
-            self.voice.note_news(cx, self.record.length());
-            return self.conclude(cx, about, Standing::Unproven);
+        let is_late =
+            |session: &SessionId| cx.sessions.get(session).is_none_or(|it| it.is_overdue(Lane::Control));
+        let (late, timely): (Vec<SessionId>, Vec<SessionId>) =
+            [about].into_iter().chain(self.remotes.keys().copied()).filter(able).partition(is_late);
+        let was_put_off = remote.is_put_off();
+        self.remotes.entry(about).and_modify(|remote| remote.awaits_a_late_peer = !late.is_empty());
+        let Some(&session) = timely.first() else {
+            // Nothing waits for those, but they are asked once they have caught up.
+            late.into_iter().for_each(|session| _ = cx.may_ask(session, Lane::Control, feed));
+            if !was_put_off {
+                self.voice.note_news(cx, self.record.length());
+                self.conclude(cx, about, Standing::Unproven);
+            }
+            return;
         };
+        self.remotes.entry(about).and_modify(|remote| remote.relation = None);
         if cx.may_ask(session, Lane::Control, feed) {
             let request = Request::Certificate { feed, from: link.start(), to: longer.checkpoint() };
             cx.ask(session, feed, request, Purpose::Link(Box::new(link)), 0);

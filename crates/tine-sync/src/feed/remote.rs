@@ -41,6 +41,8 @@ pub(super) struct Remote {
     /// Those who were asked to link its head and ours.
     pub(super) asked: Vec<SessionId>,
     pub(super) awaiting_link: bool,
+    /// Whether somebody who could link them was passed over for being late with other replies.
+    pub(super) awaits_a_late_peer: bool,
     pub(super) asked_for_position: bool,
     pub(super) awaiting_fork_entry: bool,
     pub(super) awaiting_endorsement: bool,
@@ -62,6 +64,11 @@ impl Remote {
     /// How many entries it holds from the start, without a gap.
     pub(super) fn gapless(&self) -> u64 {
         self.held.get(&0).map_or(0, |run| run.end).min(self.length())
+    }
+
+    /// Whether its head is unproven only for now.
+    pub(super) fn is_put_off(&self) -> bool {
+        self.awaits_a_late_peer && self.relation == Some(Standing::Unproven)
     }
 
     pub(super) fn update(&mut self, have: Have) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tine_feed::{Relation, relate, tree::*};
 use tine_proto::Announcement;
 use tine_store::{Mode, Op, RecoveryCause};
-use tine_sync::{Offence, Standing, Verdict, limits};
+use tine_sync::{DemandId, Input, Offence, Standing, Verdict, limits};
 
 use crate::{history::Story, liar::Conduct, world::World};
 
@@ -162,6 +162,30 @@ fn a_feed_that_is_unfollowed_while_its_offer_is_on_the_way_is_not_left_shared() 
     world.change(fickle, story.feed(), Op::Unfollow { purge: true });
     world.run_for(MINUTE);
     assert_eq!(world.nodes[author].replicator.report(story.feed()).peers, []);
+}
+
+#[test]
+fn a_head_that_comes_while_its_peer_is_late_is_checked_once_that_peer_has_caught_up() {
+    let mut world = World::new(0);
+    let (slow, node) = (world.add(Conduct::Honest), world.add(Conduct::Honest));
+    world.stories = (0..=limits::OPEN_REQUESTS as u64).map(|author| Story::honest(author, 3)).collect();
+    let feeds: Vec<_> = world.stories.iter().map(Story::feed).collect();
+    for story in world.stories.clone() {
+        world.change(slow, story.feed(), Op::Own(Default::default()));
+        world.write(slow, &story, 3);
+        world.follow(node, story.feed(), Mode::Full);
+    }
+    // All certificates but one are asked for after 9 s. They are overdue after 13, and come after 15.
+    world.delay_ms = 3000..3001;
+    world.connect(slow, node);
+    world.run_for(Duration::from_secs(14));
+    for &feed in &feeds {
+        world.input(node, Input::Demand(feed, DemandId(0), 0..1));
+        assert_eq!(world.nodes[node].replicator.report(feed).peers[0].standing, Standing::Unproven);
+    }
+    assert!(
+        world.run_until(MINUTE, |world| feeds.iter().all(|&it| world.record(node, it).held_count() == 3))
+    );
 }
 
 #[test]
