@@ -39,7 +39,7 @@ test-kills count="200":
     TINE_KILLS={{ count }} cargo test --release -p tine-cli --test e2e killed_in_mid_append -- --nocapture
 
 # 10,000 feeds and 20 peers with churn, under 256 file descriptors.
-soak seconds="120":
+soak seconds="480":
     TINE_SOAK_SECONDS={{ seconds }} cargo test --release -p tine-cli --test e2e soak:: -- --ignored --nocapture
 
 # Runs each fuzz target for a while. Needs `cargo install cargo-fuzz`.

@@ -33,7 +33,8 @@ fn sample(hub: &Daemon) -> Sample {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "takes minutes: `just soak`"]
 async fn ten_thousand_feeds_and_twenty_peers_with_churn_level_off() -> Result<(), tine::Error> {
-    let seconds: u64 = std::env::var("TINE_SOAK_SECONDS").map_or(120, |seconds| seconds.parse().unwrap());
+    // Gossipsub remembers messages for two minutes, and their rate takes as long to settle.
+    let seconds: u64 = std::env::var("TINE_SOAK_SECONDS").map_or(480, |seconds| seconds.parse().unwrap());
     let mut hub = Daemon::unstarted(&["--listen", TCP, "--listen", QUIC]);
     hub.start_by(
         Command::new("sh")

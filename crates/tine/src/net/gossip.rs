@@ -20,8 +20,9 @@ use libp2p::{
 use tine_feed::PeerId;
 use tine_proto::{Announcement, Shard, Shards};
 use tine_sync::Verdict;
+use tokio::time::Instant;
 
-use super::{Arrival, ToEngine, connections::Connection, from_libp2p, to_libp2p};
+use super::{Arrival, ToEngine, connections::Connection, from_libp2p, intake::Intake, to_libp2p};
 use crate::hub::Hub;
 
 /// What the engine asks of gossipsub.
@@ -79,11 +80,14 @@ fn behaviour() -> Result<gossipsub::Behaviour, String> {
 
 /// Gossipsub, kept to the peers with which we have a session. It would tell every connection our
 /// subscriptions, and then hold on to those that were made for one lookup.
-pub(super) struct Gossip(gossipsub::Behaviour);
+pub(super) struct Gossip {
+    inner: gossipsub::Behaviour,
+    intake: Intake,
+}
 
 impl Gossip {
     pub(super) fn new() -> Result<Self, String> {
-        behaviour().map(Self)
+        Ok(Self { inner: behaviour()?, intake: Intake::default() })
     }
 
     /// Sends a peer our subscriptions, as gossipsub does on a peer's first connection.
@@ -100,15 +104,15 @@ impl Gossip {
                 failed_addresses: &[],
                 other_established: 0,
             };
-            self.0.on_swarm_event(FromSwarm::ConnectionEstablished(first));
+            self.inner.on_swarm_event(FromSwarm::ConnectionEstablished(first));
         }
     }
 
     pub(super) fn subscribe(&mut self, shards: Shards) {
         for shard in Shard::all() {
             if !shards.contains(shard) {
-                self.0.unsubscribe(&topic(shard));
-            } else if let Err(error) = self.0.subscribe(&topic(shard)) {
+                self.inner.unsubscribe(&topic(shard));
+            } else if let Err(error) = self.inner.subscribe(&topic(shard)) {
                 tracing::warn!(%error, "cannot subscribe to a shard");
             }
         }
@@ -118,7 +122,7 @@ impl Gossip {
         match order {
             GossipOrder::Publish { announcement, round } => {
                 if let Err(error) =
-                    self.0.publish(topic(Shard::of(announcement.feed())), announcement.encode(round))
+                    self.inner.publish(topic(Shard::of(announcement.feed())), announcement.encode(round))
                 {
                     tracing::trace!(%error, "not published");
                 }
@@ -133,6 +137,7 @@ impl Gossip {
         let gossipsub::Event::Message { propagation_source: source, message_id: id, message } = event else {
             return;
         };
+        self.intake.count(source, Instant::now());
         engine.hub.counters.receive(message.data.len());
         let shard = Shard::from_topic(message.topic.as_str());
         let verdict = match (Announcement::decode(&message.data), from_libp2p(source)) {
@@ -158,7 +163,7 @@ impl Gossip {
                 MessageAcceptance::Reject
             }
         };
-        self.0.report_message_validation_result(id, &peer, acceptance);
+        self.inner.report_message_validation_result(id, &peer, acceptance);
     }
 }
 
@@ -167,7 +172,7 @@ impl NetworkBehaviour for Gossip {
     type ToSwarm = gossipsub::Event;
 
     fn on_swarm_event(&mut self, event: FromSwarm) {
-        self.0.on_swarm_event(match event {
+        self.inner.on_swarm_event(match event {
             FromSwarm::ConnectionEstablished(it) => {
                 FromSwarm::ConnectionEstablished(ConnectionEstablished { other_established: 1, ..it })
             }
@@ -182,7 +187,7 @@ impl NetworkBehaviour for Gossip {
         local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<THandler<Self>, ConnectionDenied> {
-        self.0.handle_established_inbound_connection(id, peer, local, remote)
+        self.inner.handle_established_inbound_connection(id, peer, local, remote)
     }
 
     fn handle_established_outbound_connection(
@@ -193,7 +198,7 @@ impl NetworkBehaviour for Gossip {
         role: Endpoint,
         port_use: PortUse,
     ) -> Result<THandler<Self>, ConnectionDenied> {
-        self.0.handle_established_outbound_connection(id, peer, address, role, port_use)
+        self.inner.handle_established_outbound_connection(id, peer, address, role, port_use)
     }
 
     fn on_connection_handler_event(
@@ -202,10 +207,12 @@ impl NetworkBehaviour for Gossip {
         id: ConnectionId,
         event: THandlerOutEvent<Self>,
     ) {
-        self.0.on_connection_handler_event(peer, id, event);
+        if !self.intake.is_muted(peer, Instant::now()) {
+            self.inner.on_connection_handler_event(peer, id, event);
+        }
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ToSwarm<gossipsub::Event, THandlerInEvent<Self>>> {
-        self.0.poll(cx)
+        self.inner.poll(cx)
     }
 }

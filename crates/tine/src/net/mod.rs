@@ -5,6 +5,7 @@ mod dialer;
 mod discovery;
 mod events;
 mod gossip;
+mod intake;
 mod known;
 mod lanes;
 mod listen;
