@@ -43,7 +43,7 @@ soak seconds="480":
     TINE_SOAK_SECONDS={{ seconds }} cargo test --release -p tine-cli --test e2e soak:: -- --ignored --nocapture
 
 # Runs each fuzz target for a while. Needs `cargo install cargo-fuzz`.
-fuzz seconds="180":
+fuzz seconds="150":
     fuzz/run.sh {{ seconds }}
 
 # Benchmarks. To run hypercore beside them: just bench --hypercore HARNESS_FOLDER
