@@ -86,8 +86,8 @@ async fn what_is_written_offline_is_confirmed_once_the_node_is_online_again() {
     eventually(async || phone.status().await.unwrap().peers.is_empty()).await;
     let (length, mut events) = (phone.append(feed, "from the tunnel").await.unwrap(), phone.events());
     assert!(friends[0].connect(phone.addresses().await.unwrap().remove(0)).await.is_err());
-    let early = phone.sync(feed).length(length).replicas(2).timeout(Duration::from_millis(50)).await;
-    assert_eq!(early.unwrap_err().to_string(), "timed out waiting for 2 peers to store it; 0 have");
+    let early = phone.sync(feed).length(length).replicas(2).timeout(Duration::from_secs(1)).await;
+    assert_eq!(early.unwrap_err().to_string(), "timed out waiting for peers to store it: 0 of 2 so far");
 
     phone.go_online().await.unwrap();
     soon(phone.sync(feed).length(length).replicas(2)).await.unwrap();
