@@ -1,6 +1,6 @@
-//! Passing a limit gets a quick, clear refusal. Those of the wire protocol are in `rogue`.
+//! Passing a limit gets a quick, clear refusal. Those of the network are in `connections` and `rogue`.
 
-use std::{fs::File, io::Read, net::TcpStream};
+use std::fs::File;
 
 use tine_feed::{AuthorKey, NodeKey};
 use tine_proto::{Announcement, Have, Message};
@@ -47,17 +47,12 @@ fn the_largest_entries_fit_in_proofs_and_bundles() {
 }
 
 #[test]
-fn connections_that_never_shake_hands_are_limited() {
-    let (daemon, peer) = (Daemon::new(), Daemon::new());
-    let port: u16 = daemon.address.split('/').nth(4).unwrap().parse().unwrap();
-    let idle: Vec<TcpStream> = (0..100).map(|_| TcpStream::connect(("127.0.0.1", port)).unwrap()).collect();
-    idle.iter().for_each(|stream| stream.set_nonblocking(true).unwrap());
-    let is_open = |mut stream: &TcpStream| {
-        stream.read(&mut [0]).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
-    };
-    eventually("all but 32 closed", || idle.iter().filter(|stream| is_open(stream)).count() == 32);
-    eventually("the rest timed out", || !idle.iter().any(is_open));
-    peer.connect(&daemon);
+fn a_link_keeps_its_first_twelve_addresses() {
+    let addresses: Vec<String> =
+        (1..=20).map(|port| format!("--external-address=/ip4/127.0.0.1/tcp/{port}")).collect();
+    let options: Vec<&str> = addresses.iter().map(String::as_str).chain(["--listen", TCP]).collect();
+    let link: tine::Link = Daemon::with(&options).create("news").1.parse().unwrap();
+    assert_eq!(link.addresses().len(), 12);
 }
 
 #[test]

@@ -4,6 +4,7 @@
 mod admin_api;
 mod bad_input;
 mod compatibility;
+mod connections;
 mod damage;
 mod forks;
 mod harness;

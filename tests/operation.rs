@@ -100,8 +100,9 @@ fn at_a_quota_fetching_pauses_and_heads_and_forks_are_still_tracked() {
     author.append("second", lines(700));
     node.ok(&["follow", &link, "--quota", "100kB"]);
     assert_has(&node.fails(&["sync", &first]), "its quota of 100000 bytes");
-    assert_eq!(node.feed(&first)["held"], 100);
-    node.ok(&["follow", &first, "--quota", "0"]);
+    let kept = node.json(&["follow", &first, "--name", "first"]);
+    assert!(kept["held"] == 100 && kept["quota"] == 100_000);
+    assert!(node.json(&["follow", &first, "--quota", "none"])["quota"].is_null());
     node.sync_to(&first, 700);
 
     node.ok(&["follow", &second]);

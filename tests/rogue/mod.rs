@@ -1,5 +1,6 @@
 //! Scripted peers misbehave at a real daemon, all at once.
 
+mod gossip;
 #[path = "../../crates/tine/src/net/lanes.rs"]
 mod lanes;
 pub mod peer;
@@ -9,7 +10,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use serde_json::json;
 use tine_feed::{tree::*, *};
-use tine_proto::{Announcement, Growth, Have, Lane, Message, Reply, Request, Shard};
+use tine_proto::{Announcement, Fingerprints, Growth, Have, Lane, Message, Reply, Request, Shard};
 
 use self::peer::Rogue;
 use crate::harness::*;
@@ -63,7 +64,7 @@ impl Truth {
 }
 
 /// Each script, and what the daemon should say of it.
-const SCRIPTS: [(&str, &str); 15] = [
+const SCRIPTS: [(&str, &str); 16] = [
     ("wrong entries", "entries that do not verify"),
     ("bad certificate", "a bad certificate"),
     ("forged head", "a bad signature"),
@@ -76,6 +77,7 @@ const SCRIPTS: [(&str, &str); 15] = [
     ("cut-off frame", ""),
     ("unasked reply", "nobody asked for"),
     ("flood of requests", "too many requests"),
+    ("resumes twice", "too many requests"),
     ("never reads", "stopped answering"),
     ("drips", "stopped answering"),
     ("large frames that never end", "stopped answering"),
@@ -142,6 +144,11 @@ async fn act(script: &str, rogue: &mut Rogue, [wanted, served, spare]: [&Truth; 
                 rogue.send(Lane::Control, request(id)).await?;
             }
             Some(())
+        }
+        "resumes twice" => {
+            let resume = Request::Resume(Fingerprints { salt: [0; 32], by_shard: Default::default() });
+            rogue.send(Lane::Control, Message::Request(0, resume.clone())).await?;
+            rogue.send(Lane::Control, Message::Request(1, resume)).await
         }
         "drips" => {
             for byte in [0, 0, 1, 0].into_iter().chain([0; 100]) {

@@ -32,6 +32,8 @@ impl Rogue {
             .protocol_id("/tine/gossip/1", gossipsub::Version::V1_1)
             .validation_mode(gossipsub::ValidationMode::Anonymous)
             .message_id_fn(|message| gossipsub::MessageId::new(&message.data))
+            .connection_handler_queue_len(2 * rumours.len() + 1000)
+            .publish_queue_duration(crate::harness::DEADLINE)
             .build();
         let gossip =
             gossipsub::Behaviour::new(gossipsub::MessageAuthenticity::Anonymous, config.unwrap()).unwrap();

@@ -2,6 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
+use bytesize::ByteSize;
 use clap::{
     ArgGroup, Parser, Subcommand,
     builder::{PossibleValuesParser, TypedValueParser},
@@ -184,10 +185,13 @@ pub struct Follow {
     /// How many witnesses make a quorum; 0, alone, ends the need for one [default: a majority]
     #[arg(long, value_name = "K")]
     pub quorum: Option<usize>,
-    /// Fetch at most this much of its entries, such as 500MiB; 0 leaves it to the node's quotas
-    #[arg(long, value_name = "SIZE")]
-    pub quota: Option<bytesize::ByteSize>,
+    /// Fetch at most this much of its entries, such as 500MiB; `none` leaves it to the node's quotas
+    #[arg(long, value_name = "SIZE", value_parser = quota)]
+    pub quota: Option<Quota>,
 }
+
+/// Bytes, or no quota. The alias keeps clap from taking the flag's value for optional.
+type Quota = Option<u64>;
 
 #[derive(clap::Args)]
 pub struct Sync {
@@ -345,6 +349,14 @@ fn seconds(text: &str) -> Result<Duration, String> {
     plain
         .or_else(|| humantime::parse_duration(text).ok())
         .ok_or_else(|| "give seconds, such as 30 or 0.5".into())
+}
+
+pub fn size(text: &str) -> Result<ByteSize, &'static str> {
+    text.parse().map_err(|_| "give a size, such as 500MiB or 2GB")
+}
+
+fn quota(text: &str) -> Result<Quota, &'static str> {
+    (text != "none").then(|| size(text).map(|size| size.0)).transpose()
 }
 
 pub fn peer(text: &str) -> Result<PeerId, tine::IdError> {

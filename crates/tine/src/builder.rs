@@ -181,7 +181,7 @@ impl Builder {
         let (engine_to_writer, from_engine) = mpsc::channel(2);
         let (gossip_orders, gossip_inbox) = mpsc::channel(1024);
         let (shards, subscribed) = watch::channel(Shards::default());
-        let [(to_control, control), (to_bulk, bulk), (to_gossip, gossip)] = [128, 2, 256].map(mpsc::channel);
+        let [(to_control, control), (to_bulk, bulk), (to_gossip, gossip)] = [128, 2, 512].map(mpsc::channel);
         let drained = Arc::new(Notify::new());
 
         let mut clock = Clock::new();
@@ -218,9 +218,10 @@ impl Builder {
         };
         let inboxes = net::Inboxes { orders, gossip: gossip_inbox, shards: subscribed };
         let (settings, stopping, notes) = (self.network.clone(), threads.stopping.clone(), to_writer.clone());
+        let records = reader.clone();
         threads.spawn("network", Runtime::enable_all, async move || {
             let started = async {
-                let mut network = Network::new(&node_key, settings, known, arrivals, notes)?;
+                let mut network = Network::new(&node_key, settings, known, records, arrivals, notes)?;
                 network.set_blocked(blocked);
                 network.listen(ports).await.map(|ports| (network, ports))
             };

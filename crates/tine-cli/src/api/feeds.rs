@@ -58,7 +58,7 @@ pub async fn follow(State(node): State<Node>, Given(wish): Given<Follow>) -> Ans
         follow = follow.name(name);
     }
     if let Some(bytes) = wish.quota {
-        follow = follow.quota(Some(bytes).filter(|&bytes| bytes > 0));
+        follow = follow.quota(bytes);
     }
     follow = match (wish.mode, wish.tail) {
         (None, None) => follow,

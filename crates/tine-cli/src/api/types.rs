@@ -62,7 +62,13 @@ pub struct Follow {
     #[serde(default)]
     pub witnesses: Vec<PeerId>,
     pub quorum: Option<usize>,
-    pub quota: Option<u64>,
+    /// `null` lifts the feed's quota, while leaving the field out keeps it.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub quota: Option<Option<u64>>,
+}
+
+fn present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(field: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(field).map(Some)
 }
 
 #[derive(Serialize, Deserialize)]

@@ -78,10 +78,7 @@ impl Session {
         };
         let feed: FeedStatus = self
             .client
-            .post(
-                "/v1/follow",
-                &types::Follow { feed, name, mode, tail, witnesses, quorum, quota: quota.map(|size| size.0) },
-            )
+            .post("/v1/follow", &types::Follow { feed, name, mode, tail, witnesses, quorum, quota })
             .await?;
         if let Some(quorum) = feed.quorum.as_ref().filter(|quorum| !quorum.majority) {
             note(format_args!(

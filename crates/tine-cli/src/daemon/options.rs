@@ -7,7 +7,10 @@ use bytesize::ByteSize;
 use serde::Deserialize;
 use tine::{Address, Builder, PeerId};
 
-use crate::{args::peer, input};
+use crate::{
+    args::{peer, size},
+    input,
+};
 
 #[derive(Clone, Copy, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -51,10 +54,10 @@ pub struct Options {
     #[arg(long, value_name = "N")]
     max_peers: Option<NonZeroUsize>,
     /// Fetch at most this much of each feed, such as 500MiB
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
     feed_quota: Option<ByteSize>,
     /// Stop fetching when all feeds together hold this much
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
     store_quota: Option<ByteSize>,
     /// Serve /metrics and /health, and nothing else, on this TCP address
     #[arg(long, value_name = "IP:PORT")]

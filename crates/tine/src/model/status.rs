@@ -178,6 +178,8 @@ pub struct FeedStatus {
     pub state: FeedState,
     /// Why it is recovering, while it is.
     pub recovery: Option<Recovery>,
+    /// The most bytes of its entries that are fetched, if it has a quota of its own.
+    pub quota: Option<u64>,
     /// Why its entries are not being fetched, while a quota stops that.
     pub paused: Option<String>,
     /// The cosignatures that its heads need, if any.
@@ -290,6 +292,7 @@ impl FeedStatus {
             followed: record.followed,
             state,
             recovery: Recovery::of(record).filter(|_| state == FeedState::Recovering),
+            quota: record.quota,
             paused: report.paused.map(|quota| quota.to_string()),
             quorum: QuorumStatus::of(record, &report),
             cosignatures: Cosigned::of(record),

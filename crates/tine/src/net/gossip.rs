@@ -19,10 +19,16 @@ use libp2p::{
 };
 use tine_feed::PeerId;
 use tine_proto::{Announcement, Shard, Shards};
+use tine_store::Reader;
 use tine_sync::Verdict;
-use tokio::time::Instant;
 
-use super::{Arrival, ToEngine, connections::Connection, from_libp2p, intake::Intake, to_libp2p};
+use super::{
+    Arrival, ToEngine,
+    connections::Connection,
+    from_libp2p,
+    intake::{Class, Intake},
+    to_libp2p,
+};
 use crate::hub::Hub;
 
 /// What the engine asks of gossipsub.
@@ -35,7 +41,7 @@ fn topic(shard: Shard) -> IdentTopic {
     IdentTopic::new(shard.topic())
 }
 
-fn behaviour() -> Result<gossipsub::Behaviour, String> {
+fn behaviour(intake: Intake) -> Result<gossipsub::Behaviour<Intake>, String> {
     let config = ConfigBuilder::default()
         .protocol_id("/tine/gossip/1", gossipsub::Version::V1_1)
         // Announcements carry their author's signature, and need no other.
@@ -53,7 +59,8 @@ fn behaviour() -> Result<gossipsub::Behaviour, String> {
         .connection_handler_queue_len(1024)
         .build()
         .map_err(|error| error.to_string())?;
-    let mut behaviour = gossipsub::Behaviour::new(MessageAuthenticity::Anonymous, config)?;
+    let mut behaviour =
+        gossipsub::Behaviour::new_with_transform(MessageAuthenticity::Anonymous, config, intake)?;
 
     // Only invalid messages count. Shards are often silent, honest nodes share addresses behind
     // NATs, and a node that restarts grafts too early through no fault of its own.
@@ -81,13 +88,14 @@ fn behaviour() -> Result<gossipsub::Behaviour, String> {
 /// Gossipsub, kept to the peers with which we have a session. It would tell every connection our
 /// subscriptions, and then hold on to those that were made for one lookup.
 pub(super) struct Gossip {
-    inner: gossipsub::Behaviour,
+    inner: gossipsub::Behaviour<Intake>,
     intake: Intake,
 }
 
 impl Gossip {
-    pub(super) fn new() -> Result<Self, String> {
-        Ok(Self { inner: behaviour()?, intake: Intake::default() })
+    pub(super) fn new(store: Reader) -> Result<Self, String> {
+        let intake = Intake::new(store);
+        Ok(Self { inner: behaviour(intake.clone())?, intake })
     }
 
     /// Sends a peer our subscriptions, as gossipsub does on a peer's first connection.
@@ -109,6 +117,7 @@ impl Gossip {
     }
 
     pub(super) fn subscribe(&mut self, shards: Shards) {
+        self.intake.subscribe(shards);
         for shard in Shard::all() {
             if !shards.contains(shard) {
                 self.inner.unsubscribe(&topic(shard));
@@ -137,16 +146,19 @@ impl Gossip {
         let gossipsub::Event::Message { propagation_source: source, message_id: id, message } = event else {
             return;
         };
-        self.intake.count(source, Instant::now());
         engine.hub.counters.receive(message.data.len());
         let shard = Shard::from_topic(message.topic.as_str());
         let verdict = match (Announcement::decode(&message.data), from_libp2p(source)) {
             (Ok(None), _) | (_, None) => Verdict::Ignore,
             (Ok(Some(announcement)), Some(peer)) if shard == Some(Shard::of(announcement.feed())) => {
-                match engine.gossip.try_send(Arrival::Announcement { peer, announcement, id: id.clone() }) {
-                    Ok(()) => return,
-                    Err(_) => Verdict::Ignore,
+                // Half of the engine's inbox is kept for the feeds that we follow.
+                let fits = self.intake.count(source, &announcement) == Class::Followed
+                    || engine.gossip.capacity() > engine.gossip.max_capacity() / 2;
+                let arrival = Arrival::Announcement { peer, announcement, id: id.clone() };
+                if fits && engine.gossip.try_send(arrival).is_ok() {
+                    return;
                 }
+                Verdict::Ignore
             }
             _ => Verdict::Reject,
         };
@@ -168,7 +180,7 @@ impl Gossip {
 }
 
 impl NetworkBehaviour for Gossip {
-    type ConnectionHandler = THandler<gossipsub::Behaviour>;
+    type ConnectionHandler = THandler<gossipsub::Behaviour<Intake>>;
     type ToSwarm = gossipsub::Event;
 
     fn on_swarm_event(&mut self, event: FromSwarm) {
@@ -207,9 +219,8 @@ impl NetworkBehaviour for Gossip {
         id: ConnectionId,
         event: THandlerOutEvent<Self>,
     ) {
-        if !self.intake.is_muted(peer, Instant::now()) {
-            self.inner.on_connection_handler_event(peer, id, event);
-        }
+        self.intake.listen_to(peer);
+        self.inner.on_connection_handler_event(peer, id, event);
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ToSwarm<gossipsub::Event, THandlerInEvent<Self>>> {

@@ -25,6 +25,7 @@ use libp2p::swarm::{ConnectionId, SwarmEvent};
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 use tine_feed::{FeedId, NodeKey, PeerId};
 use tine_proto::Shards;
+use tine_store::Reader;
 use tine_sync::{Offence, Survey};
 use tokio::{
     sync::{mpsc, watch},
@@ -127,6 +128,7 @@ impl Network {
         key: &NodeKey,
         settings: Settings,
         known: KnownPeers,
+        store: Reader,
         engine: ToEngine,
         writer: mpsc::Sender<Job>,
     ) -> Result<Self, Error> {
@@ -135,7 +137,7 @@ impl Network {
             settings.dht && (settings.mdns || !settings.bootstrap.is_empty() || !known.all().is_empty());
         Ok(Self {
             me: key.id(),
-            swarm: swarm::build(key, &settings)
+            swarm: swarm::build(key, &settings, store)
                 .map_err(|cause| Error::System(std::io::Error::other(cause)))?,
             dialer: Dialer::default(),
             connections: Connections::new(key.id()),

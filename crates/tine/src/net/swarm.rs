@@ -14,6 +14,7 @@ use libp2p::{
     tcp, yamux,
 };
 use tine_feed::NodeKey;
+use tine_store::Reader;
 
 use super::{Settings, discovery, gossip::Gossip, lanes::Lanes, reach, to_libp2p};
 
@@ -50,6 +51,7 @@ pub(super) struct Behaviour {
 pub(super) fn build(
     key: &NodeKey,
     settings: &Settings,
+    store: Reader,
 ) -> Result<Swarm, Box<dyn std::error::Error + Send + Sync>> {
     let keypair = Keypair::ed25519_from_bytes(&mut *key.seed())?;
     let me = keypair.public().to_peer_id();
@@ -87,7 +89,7 @@ pub(super) fn build(
         allowed: allowed.into(),
         limits: connection_limits::Behaviour::new(limits),
         lanes: Lanes::default(),
-        gossip: Gossip::new()?,
+        gossip: Gossip::new(store)?,
         ping: ping::Behaviour::new(
             ping::Config::new().with_interval(Duration::from_secs(10)).with_timeout(Duration::from_secs(15)),
         ),

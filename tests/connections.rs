@@ -1,0 +1,115 @@
+//! The limits on connections and streams.
+
+use std::{
+    future::poll_fn,
+    io::{ErrorKind, Read},
+    net::TcpStream,
+    process::Command,
+    time::Duration,
+};
+
+use futures::{AsyncWriteExt, FutureExt};
+use libp2p::{
+    Transport,
+    core::{
+        Endpoint,
+        muxing::{StreamMuxerBox, StreamMuxerExt},
+        transport::{DialOpts, PortUse},
+        upgrade::Version,
+    },
+    identity::Keypair,
+    noise, tcp, yamux,
+};
+use tokio::{task::JoinHandle, time::timeout};
+
+use crate::harness::*;
+
+/// Sooner than the ten seconds after which an idle connection is closed anyway.
+const AT_ONCE: Duration = Duration::from_secs(8);
+
+fn idle_sockets(address: &str, count: usize) -> Vec<TcpStream> {
+    let sockets: Vec<TcpStream> = (0..count).map(|_| TcpStream::connect(address).unwrap()).collect();
+    sockets.iter().for_each(|socket| socket.set_nonblocking(true).unwrap());
+    sockets
+}
+
+fn is_open(mut socket: &TcpStream) -> bool {
+    socket.read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+}
+
+/// Shakes hands, and opens streams that never name a protocol. The task ends when the connection does.
+async fn hold(daemon: &Daemon, key: &Keypair, streams: usize) -> JoinHandle<()> {
+    let mut transport = tcp::tokio::Transport::default()
+        .upgrade(Version::V1)
+        .authenticate(noise::Config::new(key).unwrap())
+        .multiplex(yamux::Config::default())
+        .boxed();
+    let options = DialOpts { role: Endpoint::Dialer, port_use: PortUse::New };
+    let (_, mut muxer): (_, StreamMuxerBox) =
+        transport.dial(daemon.address.parse().unwrap(), options).unwrap().await.unwrap();
+    tokio::spawn(async move {
+        let mut open = Vec::new();
+        while open.len() < streams {
+            let Ok(mut stream) = poll_fn(|cx| muxer.poll_outbound_unpin(cx)).await else { return };
+            _ = stream.write(b"\x13").now_or_never();
+            open.push(stream);
+        }
+        while let Ok(stream) = poll_fn(|cx| muxer.poll_inbound_unpin(cx)).await {
+            open.push(stream);
+        }
+    })
+}
+
+async fn assert_kept(connections: &[JoinHandle<()>], count: usize) {
+    let kept = || connections.iter().filter(|task| !task.is_finished()).count();
+    let mut ticks = tokio::time::interval(Duration::from_millis(20));
+    let closing = async {
+        while kept() > count {
+            ticks.tick().await;
+        }
+    };
+    _ = timeout(AT_ONCE, closing).await;
+    assert_eq!(kept(), count);
+}
+
+#[test]
+fn connections_that_never_shake_hands_are_limited() {
+    let (daemon, peer) = (Daemon::new(), Daemon::new());
+    let idle = idle_sockets(&format!("127.0.0.1:{}", daemon.address.split('/').nth(4).unwrap()), 100);
+    eventually("all but 32 closed", || idle.iter().filter(|socket| is_open(socket)).count() == 32);
+    eventually("the rest timed out", || !idle.iter().any(is_open));
+    peer.connect(&daemon);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_peer_gets_eight_connections_and_all_together_thirty_two_beyond_the_sessions() {
+    let (daemon, key) = (Daemon::with(&["--listen", TCP, "--max-peers", "1"]), Keypair::generate_ed25519());
+    let mut connections = Vec::new();
+    for _ in 0..12 {
+        connections.push(hold(&daemon, &key, 0).await);
+    }
+    assert_kept(&connections, 8).await;
+    for _ in 0..30 {
+        connections.push(hold(&daemon, &Keypair::generate_ed25519(), 0).await);
+    }
+    assert_kept(&connections, 1 + 32).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_connection_with_too_many_streams_is_closed() {
+    let (daemon, key) = (Daemon::new(), Keypair::generate_ed25519());
+    let connections = [hold(&daemon, &key, 100).await, hold(&daemon, &key, 129).await];
+    assert_kept(&connections, 1).await;
+    assert!(connections[1].is_finished());
+}
+
+#[test]
+fn idle_clients_of_the_metrics_address_are_served_in_turns_and_cut_off() {
+    let daemon = Daemon::with(&["--listen", TCP, "--metrics", "127.0.0.1:0"]);
+    let log = daemon.log();
+    let address = log.lines().find_map(|line| line.split_once("serving metrics on ")).unwrap().1;
+    let idle = idle_sockets(address, 20);
+    eventually("the first 16 cut off", || idle.iter().filter(|socket| is_open(socket)).count() == 4);
+    let url = format!("http://{address}/health");
+    assert_has(&success(finish(Command::new("curl").args(["-sS", "--noproxy", "*", &url]), b"")), "true");
+}
