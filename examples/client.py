@@ -49,9 +49,11 @@ def append(home: str, feed: str, entry: bytes) -> int:
     return next(call(home, "POST", f"feeds/{quote(feed, safe='')}/entries", entry))["length"]
 
 
-def tail(home: str, feed: str, start: int = 0) -> Iterator[tuple[int, bytes]]:
+def tail(home: str, feed: str, start: int = 0) -> Iterator[tuple[int, bytes, bool]]:
+    """Each entry's index and bytes, and whether its author is known to have forked at or before it."""
     for entry in call(home, "GET", f"feeds/{quote(feed, safe='')}/entries?live=true&from={start}"):
-        yield entry["index"], entry["text"].encode() if "text" in entry else base64.b64decode(entry["base64"])
+        data = entry["text"].encode() if "text" in entry else base64.b64decode(entry["base64"])
+        yield entry["index"], data, entry.get("disputed", False)
 
 
 def forks(home: str) -> Iterator[dict[str, Any]]:
@@ -70,9 +72,9 @@ def main(arguments: list[str]) -> None:
         case [home, "append", feed, text]:
             print(append(home, feed, os.fsencode(text)))
         case [home, "tail", feed, *start] if len(start) <= 1 and all(map(str.isdecimal, start)):
-            for index, entry in tail(home, feed, *map(int, start)):
+            for index, entry, disputed in tail(home, feed, *map(int, start)):
                 # Entries are other people's text, and repr escapes what a terminal would act on.
-                print(index, repr(entry.decode(errors="replace")), flush=True)
+                print(index, repr(entry.decode(errors="replace")) + " DISPUTED" * disputed, flush=True)
         case [home, "forks"]:
             for fork in forks(home):
                 print(f"{fork['feed']} has forked; disputed from entry {fork['agreed_length']}", flush=True)

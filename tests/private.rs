@@ -59,4 +59,9 @@ fn a_wrong_key_says_so_and_never_replaces_the_right_one() {
     reader.ok(&["follow", &link]);
     assert_has(&reader.fails(&["follow", &wrong]), "nothing was changed");
     assert_eq!(reader.ok(&["read", "diary"]), "confidential\n");
+
+    // With no entry to try the keys on, the first one stays.
+    let witness = Daemon::new();
+    witness.ok(&["follow", &link, "--mode", "witness"]);
+    assert_has(&witness.fails(&["follow", &wrong]), "nothing was changed");
 }

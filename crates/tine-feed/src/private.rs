@@ -58,8 +58,10 @@ pub enum SealError {
         "it is encrypted, and this node's read key is the wrong one; follow the feed by its author's link"
     )]
     WrongKey,
-    /// The key is right, or the entry is not sealed at all, so the author wrote it wrongly.
-    #[error("the feed is private, and its author did not encrypt this entry properly")]
+    /// There is a key, and the entry is sealed wrongly or not at all.
+    #[error(
+        "it is not encrypted as its link promised; if the feed is public, purge it and follow it by its id"
+    )]
     Malformed,
 }
 

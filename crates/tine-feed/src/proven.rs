@@ -22,6 +22,7 @@ fn is_landmark(tile: &Tile, latest_entry_size: usize) -> bool {
 
 impl Batch {
     /// Appends the entries to `pool`, and returns the new labels that are worth keeping.
+    #[doc(hidden)]
     pub fn append_to(&self, pool: &mut DigestPool) -> Vec<Tile> {
         let mut landmarks = Vec::new();
         for entry in self.iter() {

@@ -150,6 +150,9 @@ pub struct PositionProof {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum PositionError {
+    /// One of them is another kind of proof.
+    #[error("only two positional certificates can be checked together")]
+    NotPositions,
     /// They are of different feeds.
     #[error("they are of different feeds")]
     Feeds,
@@ -157,6 +160,7 @@ pub enum PositionError {
     #[error(
         "the certificate of length {length} is too old: it is as of length {as_of}, and one as of {needed} or later is needed"
     )]
+    #[non_exhaustive]
     TooOld {
         /// The earlier position.
         length: u64,

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use tine_feed::{
-    AuthorKey, Batch, Branch, Extension, ForkProof, LANDMARK_HEIGHT, PeerId, ProvenEntries, ReadKey,
+    AuthorKey, Batch, Branch, Extension, ForkProof, LANDMARK_HEIGHT, PeerId, ProvenEntries, ReadKey, Sealer,
     tree::{Checkpoint, Outline, PositionalCertificate, Tile, Union},
 };
 
@@ -135,17 +135,23 @@ impl<'t> Edit<'_, 't> {
         Ok(())
     }
 
+    /// A key is replaced only by one that opens an entry, and none is added to a feed that reads without.
     pub(crate) fn take_read_key(&mut self, key: ReadKey) -> Result<(), Refusal> {
-        let sample = self
-            .record
-            .held
-            .first()
-            .and_then(|run| self.view().entries(run.start..run.start + 1, 0).ok().zip(Some(run.start)));
-        let is_readable = sample.is_some_and(|(batch, index)| {
-            batch.iter().all(|it| self.record.sealer().open(index, it).is_ok())
-        });
-        let is_settled = self.record.writable || is_readable;
-        require(!is_settled || self.record.read_key.as_ref() == Some(&key), Refusal::OtherReadKey)?;
+        let first = self.record.held.first().map(|run| run.start);
+        let sample = first.and_then(|index| Some((index, self.view().entries(index..index + 1, 0).ok()?)));
+        let opens = |key: Option<&ReadKey>| {
+            let sealer = Sealer::new(self.record.id, key);
+            sample
+                .as_ref()
+                .is_some_and(|(index, batch)| batch.iter().all(|it| sealer.open(*index, it).is_ok()))
+        };
+        let is_welcome = match &self.record.read_key {
+            Some(ours) if *ours == key => true,
+            _ if self.record.writable => false,
+            Some(_) => opens(Some(&key)),
+            None => !opens(None),
+        };
+        require(is_welcome, Refusal::OtherReadKey)?;
         self.record.read_key = Some(key);
         Ok(())
     }

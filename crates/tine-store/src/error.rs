@@ -20,6 +20,7 @@ pub enum StoreError {
     InUse,
     /// A later release wrote the store.
     #[error("it has store format {found} and this release reads up to format {supported}; upgrade tine")]
+    #[non_exhaustive]
     Newer {
         /// The format of the file.
         found: u32,
@@ -51,6 +52,7 @@ impl From<io::Error> for StoreError {
     }
 }
 
+#[doc(hidden)]
 impl From<redb::Error> for StoreError {
     fn from(error: redb::Error) -> Self {
         match error {
@@ -64,6 +66,7 @@ impl From<redb::Error> for StoreError {
 
 macro_rules! from_redb {
     ($($error:ident),*) => {$(
+        #[doc(hidden)]
         impl From<redb::$error> for StoreError {
             fn from(error: redb::$error) -> Self {
                 redb::Error::from(error).into()

@@ -67,7 +67,7 @@ impl From<RecoveryCause> for Recovery {
 }
 
 /// What a peer last confirmed of our branch of a feed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Holder {
     /// The peer.
     pub peer: PeerId,
@@ -75,6 +75,8 @@ pub struct Holder {
     pub length: u64,
     /// How many entries it holds from the start, without a gap.
     pub held: u64,
+    /// The last run of entries that it holds.
+    pub newest: Range<u64>,
     /// When it said so, since the Unix epoch.
     pub heard_at: Duration,
 }
@@ -336,17 +338,24 @@ impl Proto for Holder {
     type Form = pb::StoredHolder;
 
     fn to_proto(&self) -> pb::StoredHolder {
-        let Self { peer, length, held, heard_at } = *self;
-        pb::StoredHolder { peer: peer.to_proto(), length, held, unix_millis: heard_at.as_millis() as u64 }
+        pb::StoredHolder {
+            peer: self.peer.to_proto(),
+            length: self.length,
+            held: self.held,
+            unix_millis: self.heard_at.as_millis() as u64,
+            newest_start: self.newest.start,
+            newest_end: self.newest.end,
+        }
     }
 
     fn from_proto(
-        pb::StoredHolder { peer, length, held, unix_millis }: Self::Form,
+        pb::StoredHolder { peer, length, held, unix_millis, newest_start, newest_end }: Self::Form,
     ) -> Result<Self, Malformed> {
         Ok(Self {
             peer: PeerId::from_proto(peer)?,
             length,
             held,
+            newest: newest_start..newest_end,
             heard_at: Duration::from_millis(unix_millis),
         })
     }

@@ -79,7 +79,7 @@ impl<'a, 't> Transaction<'a, 't> {
 
         match op {
             Op::Own(Owning { name, read_key, recovery }) => {
-                edit.record.read_key = read_key.or(edit.record.read_key.take());
+                edit.record.read_key = read_key;
                 edit.set_mode(Mode::Full)?;
                 edit.record.quorum = None;
                 edit.record.name = name.or(edit.record.name.take());

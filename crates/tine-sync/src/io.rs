@@ -69,8 +69,8 @@ pub enum Action {
     Subscribe(Shards),
     /// What is known of the peers of this feed has changed.
     PeersChanged(FeedId),
-    /// A peer has stored this many entries of our own feed.
-    Confirmed(FeedId, PeerId, u64),
+    /// A peer has stored these entries of our own feed.
+    Confirmed(FeedId, PeerId, Range<u64>),
     /// Every peer that answers has said all that it had to say when this poll began.
     Polled(u64),
 }

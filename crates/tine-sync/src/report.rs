@@ -1,6 +1,6 @@
 //! What the state machine can tell people about a feed.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use tine_feed::{FeedId, PeerId};
 
@@ -20,7 +20,7 @@ pub enum Standing {
 }
 
 /// What one peer last said about a feed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PeerReport {
     /// The peer.
     pub peer: PeerId,
@@ -32,6 +32,8 @@ pub struct PeerReport {
     pub standing: Standing,
     /// How many entries of our branch it has confirmed, from the start and without a gap.
     pub confirmed: u64,
+    /// The last run of entries that it has confirmed.
+    pub newest: Range<u64>,
     /// When it last said anything.
     pub heard_at: Time,
 }

@@ -170,8 +170,8 @@ impl Engine {
                 }
                 Action::Subscribe(shards) => _ = self.shards.send_replace(shards),
                 Action::PeersChanged(feed) => self.hub.wake(feed),
-                Action::Confirmed(feed, peer, length) => {
-                    self.hub.emit(crate::Event::Confirmed { feed, peer, length })
+                Action::Confirmed(feed, peer, entries) => {
+                    self.hub.emit(crate::Event::Confirmed { feed, peer, entries })
                 }
                 Action::Polled(poll) => _ = self.hub.polled.send_replace(poll),
             }

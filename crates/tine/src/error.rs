@@ -83,7 +83,12 @@ pub enum Error {
     #[error("entry {index} of feed {feed} cannot be read: {cause}")]
     #[non_exhaustive]
     Sealed { feed: FeedId, index: u64, cause: SealError },
-    #[error("this link's read key is not the one that reads feed {0} here; nothing was changed")]
+    #[error("entry {index} of feed {feed} is damaged on disk")]
+    #[non_exhaustive]
+    Damaged { feed: FeedId, index: u64 },
+    #[error(
+        "this link's read key is not the one that feed {0} is read with here; nothing was changed. If this link is the right one, purge the feed and follow it again"
+    )]
     OtherReadKey(FeedId),
     #[error("this cannot be proven: {0}")]
     Unprovable(String),

@@ -35,20 +35,9 @@ pub use bundle::{Bundle, BundleFault, Imported};
 pub use bytes::Bytes;
 pub use error::Error;
 pub use model::*;
-pub use node::{
-    CheckReport, Compaction, Cursor, Entries, Events, Follow, Node, Problem, Subscription, Syncing,
-};
+pub use node::{CheckReport, Compaction, Entries, Events, Follow, Node, Problem, Subscription, Syncing};
 pub use tine_feed::{
-    Batch, BatchBuilder, BatchError, FeedId, IdError, MAX_ENTRY_SIZE, PeerId, Proof, ProofFileError,
-    tree::Digest,
+    Batch, BatchBuilder, BatchError, FeedId, ForkError, IdError, MAX_ENTRY_SIZE, MAX_PRIVATE_ENTRY_SIZE,
+    PeerId, PositionError, ProofFileError, Quorum, QuorumError, SealError, tree::Digest,
 };
-pub use tine_feed::{MAX_PRIVATE_ENTRY_SIZE, Quorum, QuorumError, SealError};
 pub use tine_store::StoreError;
-
-/// What the variants of a [`Proof`] hold.
-pub mod proof {
-    pub use tine_feed::{
-        BeforeProof, EntryProof, ForkProof, Head, PlacedEntry, PositionError, PositionProof, PrefixProof,
-        Sealer,
-    };
-}

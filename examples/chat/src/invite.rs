@@ -28,7 +28,7 @@ pub(crate) fn role(feed: &FeedStatus) -> Role {
 }
 
 impl Chat {
-    /// A secret string that lets one person join, and read all that was ever said.
+    /// A secret string. Whoever has it can read all that is ever said, and the first to use it joins.
     pub async fn invite(&self) -> Result<String> {
         // Made elsewhere, so that our node follows the door and never takes it for its own feed.
         let workshop = Node::in_memory().start().await?;

@@ -6,7 +6,7 @@ mod transcript;
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use tine::{Cursor, Entry, Event, Events, FeedId, Link, Node, PeerId, Subscription};
+use tine::{Cursor, Entry, Error, Event, Events, FeedId, Link, Node, PeerId, Subscription};
 
 pub use self::transcript::Message;
 use self::transcript::{Post, Transcript};
@@ -54,8 +54,11 @@ impl Chat {
         // Far enough to know our own name, and the members that we have met.
         let length = chat.node.feed(me).await?.length;
         while chat.entries.cursor().get(me) < length {
-            let entry = chat.entries.next().await.context("the node has stopped")??;
-            chat.apply(News::Entry(entry)).await?;
+            match chat.entries.next().await.context("the node has stopped")? {
+                // Another member's feed that cannot be read must not lock us out.
+                Err(Error::Sealed { feed, .. } | Error::Damaged { feed, .. }) if feed != me => {}
+                entry => chat.apply(News::Entry(entry?)).await?,
+            }
         }
         if let Some(name) = name.filter(|&name| chat.transcript.name(me) != Some(name)) {
             chat.post(&Post::Name { name: name.into() }).await?;
@@ -108,7 +111,11 @@ impl Chat {
 
     async fn add_member(&mut self, link: &Link) -> Result<()> {
         if link.feed() != self.me && !self.members.contains_key(&link.feed()) {
-            self.node.follow(link.clone()).await?;
+            match self.node.follow(link.clone()).await {
+                // We keep the key that we have.
+                Ok(_) | Err(Error::OtherReadKey(_)) => {}
+                Err(error) => return Err(error.into()),
+            }
             self.members.insert(link.feed(), link.addresses().first().and_then(tine::Address::peer));
         }
         Ok(())

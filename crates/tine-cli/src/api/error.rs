@@ -88,7 +88,7 @@ impl From<Error> for ApiError {
             Error::Unavailable { .. } => (StatusCode::GATEWAY_TIMEOUT, "unavailable"),
             Error::Timeout { .. } => (StatusCode::GATEWAY_TIMEOUT, "timeout"),
             Error::Store(StoreError::Full) => (StatusCode::INSUFFICIENT_STORAGE, "disk_full"),
-            Error::Store(StoreError::Damaged(_) | StoreError::DamagedEntry(_)) => {
+            Error::Damaged { .. } | Error::Store(StoreError::Damaged(_) | StoreError::DamagedEntry(_)) => {
                 (StatusCode::INTERNAL_SERVER_ERROR, "damaged")
             }
             Error::Store(_) => (StatusCode::INTERNAL_SERVER_ERROR, "storage"),

@@ -100,8 +100,7 @@ pub async fn sync(
 }
 
 pub async fn export_key(State(node): State<Node>, Feed(feed): Feed) -> Result<Response, ApiError> {
-    Ok(([(header::CONTENT_TYPE, "application/json")], node.export_key(feed).await?.to_string())
-        .into_response())
+    Ok(([(header::CONTENT_TYPE, "application/json")], node.export_key(feed).await?).into_response())
 }
 
 pub async fn import_key(

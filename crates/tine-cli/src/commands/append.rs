@@ -33,7 +33,7 @@ impl Session {
         let route = format!("{feed}/entries");
         let appended = match (lines, file.or(text.clone().filter(|text| text == "-").map(PathBuf::from))) {
             (Some(lines), _) => {
-                let is_private = self.client.get::<FeedStatus>(&feed).await?.private;
+                let is_private = self.client.get::<FeedStatus>(&feed).await?.has_read_key;
                 let limit = if is_private { MAX_PRIVATE_ENTRY_SIZE } else { MAX_ENTRY_SIZE };
                 self.append_lines(&route, &lines, encoding, limit).await?
             }

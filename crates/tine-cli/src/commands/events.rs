@@ -30,8 +30,12 @@ fn describe(event: Event) -> Option<String> {
         Event::Connected { peer, .. } => format!("connected to {peer}"),
         Event::Disconnected { peer, .. } => format!("disconnected from {peer}"),
         Event::Followed { feed, .. } => format!("following feed {feed:.12}"),
-        Event::Confirmed { feed, peer, length, .. } => {
-            format!("{peer} has stored feed {feed:.12} up to length {length}")
+        Event::Confirmed { feed, peer, entries, .. } => {
+            format!(
+                "{peer} has stored entries {} to {} of feed {feed:.12}",
+                entries.start,
+                entries.end.saturating_sub(1)
+            )
         }
         Event::Progress { feed, length, held, .. } => {
             format!("feed {feed:.12} has length {length}, {held} held")

@@ -19,7 +19,7 @@ pub fn title(id: FeedId, name: &Option<String>) -> String {
 
 pub fn role(feed: &FeedStatus) -> String {
     match feed.tail {
-        _ if feed.writable && feed.private => "author, private".into(),
+        _ if feed.writable && feed.has_read_key => "author, private".into(),
         _ if feed.writable => "author".into(),
         _ if !feed.followed => "unfollowed".into(),
         0 => feed.mode.to_string(),

@@ -5,10 +5,7 @@ use std::path::Path;
 use anyhow::{Result, bail};
 use serde::Serialize;
 use serde_json::{Value, json};
-use tine::{
-    Payload, Proof,
-    proof::{ForkProof, Head, PlacedEntry, Sealer},
-};
+use tine::{Claim, Payload, Proof, ProvenEntry};
 
 use super::prefix;
 use crate::{
@@ -32,14 +29,11 @@ pub struct Verdict {
 impl Verdict {
     /// On one proof file, or on two positional certificates.
     pub fn on(files: &[&[u8]]) -> Self {
-        let verdict = files.iter().map(|file| parse(file)).collect::<Result<Vec<_>, _>>().and_then(|proofs| match &proofs[..] {
+        let proofs = files.iter().map(|file| parse(file)).collect::<Result<Vec<_>, _>>();
+        let verdict = proofs.and_then(|proofs| match &proofs[..] {
             [proof] => describe(proof),
-            [Proof::Position(a), Proof::Position(b)] => {
-                let ([shorter, longer], feed) = (a.relate(b).map_err(|error| error.to_string())?, a.head().feed());
-                let message = format!("In feed {feed}, the first {} are a prefix of the first {}.", entries(shorter.length), longer.length);
-                Ok((message, json!({ "type": "prefix", "feed": feed, "prefix": shorter.length, "length": longer.length })))
-            }
-            _ => Err("only two positional certificates can be checked together".into()),
+            [first, second] => describe_pair(first, second),
+            _ => Err("give one proof, or two positional certificates".into()),
         });
         match verdict {
             Ok((message, facts)) => Self { valid: true, message, facts },
@@ -59,74 +53,70 @@ fn parse(file: &[u8]) -> Result<Proof, String> {
 }
 
 fn describe(proof: &Proof) -> Result<(String, Value), String> {
-    let as_json = |placed: &PlacedEntry| {
-        let mut entry = json!(Payload(placed.entry().clone()));
-        entry["index"] = placed.index().into();
+    let feed = proof.feed();
+    let as_json = |proven: ProvenEntry| {
+        let mut entry = json!(Payload(proven.data));
+        entry["index"] = proven.index.into();
         entry
     };
-    let (head, claim, mut facts) = match proof {
-        Proof::Fork(fork) => return Ok(describe_fork(fork)),
-        Proof::Entry(proof) => {
-            let claim =
-                format!("entry {} is {}", proof.placed().index(), quote(proof.head(), proof.placed()));
-            (proof.head(), claim, json!({ "type": "entry", "entry": as_json(proof.placed()) }))
+    let (length, claim, mut facts) = match proof.claim() {
+        Claim::Fork { lengths: [first, second], agreed_length, differ_length, located, .. } => {
+            let extent = fork_extent(agreed_length, differ_length, located);
+            let message = format!(
+                "The author of feed {feed} forked it, by signing two histories, of lengths {first} and {second}, that {extent}."
+            );
+            let facts =
+                json!({ "type": "fork", "feed": feed, "agreed_length": agreed_length, "located": located });
+            return Ok((message, facts));
         }
-        Proof::Prefix(proof) => {
-            let (length, digest) = (proof.prefix().length, proof.prefix().digest.to_string());
-            let claim = format!("the prefix of length {length} has the digest {digest}");
-            (proof.head(), claim, json!({ "type": "prefix", "prefix": length, "digest": digest }))
+        Claim::Entry { length, entry, .. } => {
+            let claim = format!("entry {} is {}", entry.index, quote(&entry));
+            (length, claim, json!({ "type": "entry", "entry": as_json(entry) }))
         }
-        Proof::Before(proof) => {
-            let [earlier, later] = proof
-                .entries()
-                .map(|placed| format!("entry {}, {}", placed.index(), quote(proof.head(), placed)));
-            (
-                proof.head(),
-                format!("{earlier}, came before {later}"),
-                json!({ "type": "before", "entries": proof.entries().map(as_json) }),
-            )
+        Claim::Prefix { length, prefix, digest, .. } => {
+            let claim = format!("the prefix of length {prefix} has the digest {digest}");
+            (length, claim, json!({ "type": "prefix", "prefix": prefix, "digest": digest.to_string() }))
         }
-        Proof::Position(proof) => {
-            let (length, is_complete) = (proof.position().length, proof.certificate().is_complete());
-            let extent = if is_complete {
-                "complete".into()
-            } else {
-                format!("incomplete until length {}", length.next_power_of_two())
+        Claim::Before { length, entries, .. } => {
+            let [earlier, later] = entries.each_ref().map(|it| format!("entry {}, {}", it.index, quote(it)));
+            let claim = format!("{earlier}, came before {later}");
+            (length, claim, json!({ "type": "before", "entries": entries.map(as_json) }))
+        }
+        Claim::Position { length, position, complete, .. } => {
+            let extent = match complete {
+                true => "complete".into(),
+                false => format!("incomplete until length {}", position.next_power_of_two()),
             };
-            let claim = format!("this is the positional certificate of length {length}, which is {extent}");
-            (proof.head(), claim, json!({ "type": "position", "position": length, "complete": is_complete }))
+            let claim = format!("this is the positional certificate of length {position}, which is {extent}");
+            (length, claim, json!({ "type": "position", "position": position, "complete": complete }))
         }
         _ => return Err("this release cannot describe it".into()),
     };
-    (facts["feed"], facts["length"]) = (json!(head.feed()), head.length().into());
-    Ok((
-        format!("In feed {}, as its author signed it at length {}, {claim}.", head.feed(), head.length()),
-        facts,
-    ))
+    (facts["feed"], facts["length"]) = (json!(feed), length.into());
+    Ok((format!("In feed {feed}, as its author signed it at length {length}, {claim}."), facts))
 }
 
-fn quote(head: Head, placed: &PlacedEntry) -> String {
-    match placed.entry().split_at_checked(EXCERPT_SIZE) {
-        _ if Sealer::new(head.feed(), None).is_sealed(placed.entry()) => {
-            format!("{} encrypted bytes", placed.entry().len())
-        }
-        Some((start, [_, ..])) => format!("\"{}\"… ({} bytes)", Escaped(start), placed.entry().len()),
-        _ => format!("\"{}\"", Escaped(placed.entry())),
+fn describe_pair(first: &Proof, second: &Proof) -> Result<(String, Value), String> {
+    let ([shorter, longer], feed) = (first.relate(second).map_err(|error| error.to_string())?, first.feed());
+    let message =
+        format!("In feed {feed}, the first {} are a prefix of the first {longer}.", entries(shorter));
+    Ok((message, json!({ "type": "prefix", "feed": feed, "prefix": shorter, "length": longer })))
+}
+
+fn quote(ProvenEntry { data, encrypted, .. }: &ProvenEntry) -> String {
+    match data.split_at_checked(EXCERPT_SIZE) {
+        _ if *encrypted => format!("{} encrypted bytes", data.len()),
+        Some((start, [_, ..])) => format!("\"{}\"… ({} bytes)", Escaped(start), data.len()),
+        _ => format!("\"{}\"", Escaped(data)),
     }
 }
 
-fn describe_fork(fork: &ForkProof) -> (String, Value) {
-    let (feed, agreed, differ) = (fork.feed(), fork.agreed().length, fork.rank().differ);
-    let [first, second] = fork.claim().heads.map(|head| head.checkpoint.length);
-    let extent = match (fork.is_located(), agreed) {
+fn fork_extent(agreed: u64, differ: u64, is_located: bool) -> String {
+    match (is_located, agreed) {
         (true, _) => format!("first differ at entry {agreed}"),
         (false, 0) => format!("differ within their first {}", entries(differ)),
         (false, _) => format!("share their first {} and differ within their first {differ}", entries(agreed)),
-    };
-    let message = format!(
-        "The author of feed {feed} forked it, by signing two histories, of lengths {first} and {second}, that {extent}."
-    );
-    (message, json!({ "type": "fork", "feed": feed, "agreed_length": agreed, "located": fork.is_located() }))
+    }
 }
 
 pub fn run(first: &Path, second: Option<&Path>, output: Output) -> Result<()> {

@@ -20,7 +20,6 @@ const POSITION: &str = "tine/1/position-proof";
 
 /// A proof that has been checked.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Proof {
     /// The author signed two histories.
     Fork(ForkProof),

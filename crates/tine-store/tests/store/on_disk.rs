@@ -61,7 +61,7 @@ fn a_newer_format_is_refused_by_name() {
     drop(database);
 
     let error = Store::open(&path).err().unwrap();
-    assert_eq!(error, StoreError::Newer { found: 2, supported: 1 });
+    assert!(matches!(error, StoreError::Newer { found: 2, supported: 1, .. }));
     assert!(error.to_string().contains("format 2"));
 }
 

@@ -7,7 +7,7 @@ use tine_feed::{
     tree::{Checkpoint, Labels, RangeProof, Tile, Vertex, cover},
 };
 use tine_proto::{Growth, Lane, Reply, Request};
-use tine_store::Op;
+use tine_store::{Mode, Op};
 
 use super::{Feed, remote::Remote};
 use crate::{DemandId, Offence, Quota, SessionId, context::Context, limits::REPLY_SIZE, session::Purpose};
@@ -22,6 +22,15 @@ impl Feed {
             Some(range) => self.demands.insert(id, range),
             None => self.demands.remove(&id),
         };
+        self.narrow_demands();
+    }
+
+    /// Forgets what has been met, so that it is not fetched again once it is cleared.
+    pub(super) fn narrow_demands(&mut self) {
+        self.demands.retain(|_, range| {
+            range.start = self.record.held_until(range.start);
+            !range.is_empty() && self.record.mode != Mode::Witness
+        });
     }
 
     /// The first entry that a reader waits for.

@@ -5,7 +5,10 @@ use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
 use tine_feed::PeerId;
 use tine_store::{Change, FeedRecord, Holder, Op};
 
-use super::{Feed, remote::Remote};
+use super::{
+    Feed,
+    remote::{Confirmed, Remote},
+};
 use crate::{Action, FeedCompany, FeedReport, PeerReport, SessionId, Standing, Time, context::Context};
 
 const MAX_REMEMBERED: usize = 32;
@@ -27,7 +30,7 @@ impl Holders {
     }
 
     pub(super) fn remember(&mut self, holder: Option<Holder>) {
-        self.gone = best_of(holder.into_iter().chain(self.gone.iter().copied()));
+        self.gone = best_of(holder.into_iter().chain(self.gone.iter().cloned()));
     }
 }
 
@@ -64,13 +67,16 @@ impl Feed {
     }
 
     pub(super) fn report_confirmations(&mut self, cx: &mut Context) {
-        for (&session, remote) in
-            self.remotes.iter_mut().filter(|(_, it)| self.record.writable && it.confirmed.1 > it.reported)
-        {
-            remote.reported = remote.confirmed.1;
-            cx.actions.extend(
-                cx.peer(session).map(|peer| Action::Confirmed(self.record.id, peer, remote.reported)),
-            );
+        for (&session, remote) in self.remotes.iter_mut().filter(|_| self.record.writable) {
+            let Confirmed { gapless, newest, .. } = &remote.confirmed;
+            let runs = [0..*gapless, if newest.start > 0 { newest.clone() } else { 0..0 }];
+            for (run, reported) in runs.into_iter().zip(&mut remote.reported) {
+                if !run.is_empty() && run.end > *reported {
+                    *reported = run.end;
+                    cx.actions
+                        .extend(cx.peer(session).map(|peer| Action::Confirmed(self.record.id, peer, run)));
+                }
+            }
         }
     }
 
@@ -85,21 +91,23 @@ impl Feed {
     pub(crate) fn unsaved_holders(&mut self, cx: &Context) -> Option<Change> {
         self.holders.save_at.take()?;
         let present = self.remotes.iter().filter_map(|(&session, remote)| remote.holder(cx, session));
-        let holders = best_of(present.chain(self.holders.gone.iter().copied()));
+        let holders = best_of(present.chain(self.holders.gone.iter().cloned()));
         Some(Change::Feed(self.id(), Op::Holders(holders)))
     }
 
     pub(crate) fn report(&self, cx: &Context) -> FeedReport {
-        let gone = self.holders.gone.iter().map(|&Holder { peer, length, held, heard_at }| PeerReport {
-            peer,
-            connected: false,
-            length,
-            standing: Standing::Confirmed,
-            confirmed: held.min(self.record.length()),
-            heard_at,
-        });
+        let gone =
+            self.holders.gone.iter().map(|&Holder { peer, length, held, ref newest, heard_at }| PeerReport {
+                peer,
+                connected: false,
+                length,
+                standing: Standing::Confirmed,
+                confirmed: held.min(self.record.length()),
+                newest: newest.start..newest.end.min(self.record.length()),
+                heard_at,
+            });
         let present = self.remotes.iter().filter_map(|(&session, remote)| {
-            let Holder { peer, held, heard_at, .. } = remote.holder(cx, session)?;
+            let Holder { peer, held, newest, heard_at, .. } = remote.holder(cx, session)?;
             let standing = remote.relation.unwrap_or(Standing::Checking);
             Some(PeerReport {
                 peer,
@@ -107,6 +115,7 @@ impl Feed {
                 length: remote.length(),
                 standing,
                 confirmed: held,
+                newest,
                 heard_at,
             })
         });

@@ -240,6 +240,7 @@ impl Feed {
     pub(crate) fn stored(&mut self, cx: &mut Context, record: Arc<FeedRecord>) {
         let old = std::mem::replace(&mut self.record, record.clone());
         self.ahead.take_if(|ahead| ahead.0.length() <= record.length());
+        self.narrow_demands();
         if let Some(fork) = &record.fork
             && self.fork.as_ref().is_none_or(|known| fork.proof.rank().beats(&known.rank()))
         {

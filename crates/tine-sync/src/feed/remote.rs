@@ -1,7 +1,9 @@
 //! What one peer has said about one feed, and what we have made of it.
 
+use std::ops::Range;
+
 use tine_feed::{Cosignature, ForkRank, PeerId, SignedHead, tree::Checkpoint};
-use tine_proto::{ForkSummary, Have, Indices};
+use tine_proto::{ForkSummary, Have, Indices, MAX_HELD_RANGES};
 use tine_store::Holder;
 
 use crate::{SessionId, Standing, context::Context};
@@ -18,6 +20,14 @@ pub(super) enum Searching {
 }
 
 #[derive(Default)]
+pub(super) struct Confirmed {
+    length: u64,
+    pub(super) gapless: u64,
+    /// All that matters of a peer that joined late, or clears what it has read.
+    pub(super) newest: Range<u64>,
+}
+
+#[derive(Default)]
 pub(super) struct Remote {
     pub(super) head: Option<SignedHead>,
     /// Whether the signature of `head` has been checked.
@@ -30,10 +40,10 @@ pub(super) struct Remote {
     /// Those of its cosignatures that are newer than ours, verified.
     pub(super) cosignatures: Vec<Cosignature>,
     pub(super) witnesses: Vec<PeerId>,
-    /// The length and gapless entries of its last head that was on our branch.
-    pub(super) confirmed: (u64, u64),
-    /// How many of those entries the driver has been told of.
-    pub(super) reported: u64,
+    /// What it had with its last head that was on our branch.
+    pub(super) confirmed: Confirmed,
+    /// The ends of the two confirmed runs, as the driver was last told them.
+    pub(super) reported: [u64; 2],
 
     /// Whether it came with less than our recovering copy had.
     pub(super) is_taught: bool,
@@ -90,7 +100,10 @@ impl Remote {
 
     pub(super) fn confirm(&mut self) {
         self.relation = Some(Standing::Confirmed);
-        self.confirmed = (self.length(), self.gapless());
+        // The last range of a full list also covers gaps.
+        let newest = self.held.last().filter(|_| self.held.len() < MAX_HELD_RANGES);
+        let newest = newest.map_or(0..0, |run| run.start..run.end.min(self.length()));
+        self.confirmed = Confirmed { length: self.length(), gapless: self.gapless(), newest };
     }
 
     /// Forgets all conclusions about its head.
@@ -116,7 +129,13 @@ impl Remote {
     }
 
     pub(super) fn holder(&self, cx: &Context, session: SessionId) -> Option<Holder> {
-        let (session, (length, held)) = (cx.sessions.get(&session)?, self.confirmed);
-        Some(Holder { peer: session.peer, length, held, heard_at: session.heard_at })
+        let (session, Confirmed { length, gapless, newest }) = (cx.sessions.get(&session)?, &self.confirmed);
+        Some(Holder {
+            peer: session.peer,
+            length: *length,
+            held: *gapless,
+            newest: newest.clone(),
+            heard_at: session.heard_at,
+        })
     }
 }

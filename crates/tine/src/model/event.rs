@@ -1,5 +1,7 @@
 //! What a node reports as it happens.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 use tine_feed::{FeedId, PeerId};
 
@@ -18,9 +20,9 @@ pub enum Event {
     /// A feed was made or followed, or is now followed in another mode or with another read key.
     #[non_exhaustive]
     Followed { feed: FeedId },
-    /// A peer has stored this many entries of one of our own feeds, from the start and without a gap.
+    /// A peer has stored these entries of one of our own feeds.
     #[non_exhaustive]
-    Confirmed { feed: FeedId, peer: PeerId, length: u64 },
+    Confirmed { feed: FeedId, peer: PeerId, entries: Range<u64> },
     /// A feed has grown, or more of it is held.
     #[non_exhaustive]
     Progress { feed: FeedId, length: u64, held: u64 },

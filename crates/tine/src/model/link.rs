@@ -46,6 +46,16 @@ impl Link {
         Self { read_key: None, ..self }
     }
 
+    /// The same link, with any read key, to other peers, such as a mirror that is always online.
+    pub fn via(self, addresses: impl IntoIterator<Item = Address>) -> Self {
+        Self { read_key: self.read_key, ..Self::new(self.feed, addresses) }
+    }
+
+    /// Whether it can read a private feed, and so is a secret.
+    pub fn has_read_key(&self) -> bool {
+        self.read_key.is_some()
+    }
+
     /// The feed.
     pub fn feed(&self) -> FeedId {
         self.feed

@@ -1,6 +1,6 @@
 //! The state of a node, its peers and its feeds.
 
-use std::{fmt, str::FromStr, time::SystemTime};
+use std::{fmt, ops::Range, str::FromStr, time::SystemTime};
 
 use serde::{Deserialize, Serialize};
 use tine_feed::{FeedId, PeerId, tree::Digest};
@@ -26,6 +26,8 @@ pub struct Status {
     pub redialling: Vec<Address>,
     /// The peers that it refuses.
     pub blocked: Vec<PeerId>,
+    /// Whether it has been told to [go offline](crate::Node::go_offline).
+    pub offline: bool,
     /// The feeds that it writes or follows.
     pub feeds: Vec<FeedStatus>,
     /// Why nothing can be stored, while that is so.
@@ -171,7 +173,7 @@ pub struct FeedStatus {
     /// Whether this node is its author.
     pub writable: bool,
     /// Whether this node has a key to read it. A mirror of a private feed does not.
-    pub private: bool,
+    pub has_read_key: bool,
     /// Whether it is replicated. An unfollowed feed keeps its entries until it is purged.
     pub followed: bool,
     /// Whether it can grow.
@@ -204,6 +206,8 @@ pub struct FeedPeer {
     pub standing: Standing,
     /// How many of our entries it has confirmed as stored, from the start and without a gap.
     pub confirmed_length: u64,
+    /// The last run of entries that it has confirmed, which in a sparse peer need not start at 0.
+    pub confirmed_newest: Range<u64>,
     /// When it last said anything.
     #[serde(with = "rfc3339")]
     pub last_heard: SystemTime,
@@ -288,7 +292,7 @@ impl FeedStatus {
             mode,
             tail,
             writable: record.writable,
-            private: record.read_key.is_some(),
+            has_read_key: record.read_key.is_some(),
             followed: record.followed,
             state,
             recovery: Recovery::of(record).filter(|_| state == FeedState::Recovering),
@@ -302,6 +306,11 @@ impl FeedStatus {
 }
 
 impl FeedPeer {
+    /// Whether it has confirmed that it has stored this entry.
+    pub fn has_stored(&self, index: u64) -> bool {
+        index < self.confirmed_length || self.confirmed_newest.contains(&index)
+    }
+
     fn of(report: PeerReport) -> Self {
         let standing = match report.standing {
             tine_sync::Standing::Confirmed => Standing::Confirmed,
@@ -315,6 +324,7 @@ impl FeedPeer {
             length: report.length,
             standing,
             confirmed_length: report.confirmed,
+            confirmed_newest: report.newest,
             last_heard: wall_time(report.heard_at),
         }
     }

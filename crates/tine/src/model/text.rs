@@ -10,26 +10,36 @@ use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error as _};
 use tine_feed::{IdError, tree::Digest};
 
+const LINK_EXCERPT: usize = 20;
+
 /// Some text is not what it was taken for.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum ParseError {
     #[error("{text:?} is not a feed id: {cause}")]
+    #[non_exhaustive]
     FeedId { text: String, cause: IdError },
     #[error("this link is mistyped or cut off; copy all of it again")]
     Link,
     #[error("this is a peer's address, not a feed; connect to it, and follow a feed by its id or link")]
     AddressForFeed,
     #[error("{text:?} is not an address: {cause}")]
+    #[non_exhaustive]
     Address { text: String, cause: String },
     #[error("{0:?} is not a mode; the modes are full, sparse and witness")]
     Mode(String),
 }
 
-/// The start of some text, short enough to quote in an error.
+/// The start of some text, short enough to quote in an error. A link is cut before any read key.
 pub(crate) fn excerpt(text: &str) -> String {
-    text.chars().take(120).collect()
+    let start: String = text.chars().take(120).collect();
+    match start.to_ascii_lowercase().find(crate::Link::PREFIX) {
+        Some(at) if start.len() > at + LINK_EXCERPT => {
+            format!("{}…", &start[..start.floor_char_boundary(at + LINK_EXCERPT)])
+        }
+        _ => start,
+    }
 }
 
 pub(crate) fn wall_time(since_epoch: Duration) -> SystemTime {

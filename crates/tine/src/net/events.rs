@@ -30,6 +30,7 @@ impl Network {
                 self.dialer.dial_failed(connection_id, &dialer::explain(&error));
             }
             SwarmEvent::ListenerClosed { listener_id, reason, addresses } => {
+                self.listeners.remove(&listener_id);
                 if let (false, Err(error)) = (self.reach.listener_closed(listener_id), reason) {
                     tracing::warn!(?addresses, %error, "stopped listening");
                 }

@@ -21,7 +21,10 @@ use std::{
 };
 
 use futures::StreamExt;
-use libp2p::swarm::{ConnectionId, SwarmEvent};
+use libp2p::{
+    core::transport::ListenerId,
+    swarm::{ConnectionId, SwarmEvent},
+};
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 use tine_feed::{FeedId, NodeKey, PeerId};
 use tine_proto::Shards;
@@ -98,6 +101,7 @@ pub(crate) struct Report {
     pub(crate) peers: Vec<PeerStatus>,
     pub(crate) redialling: Vec<Address>,
     pub(crate) blocked: Vec<PeerId>,
+    pub(crate) offline: bool,
 }
 
 pub(crate) struct Network {
@@ -115,6 +119,9 @@ pub(crate) struct Network {
     /// Peers that the user has disconnected, which discovery must not bring back.
     dismissed: BTreeSet<PeerId>,
     is_offline: bool,
+    /// What each open listener was asked for, and the ports that they got.
+    listeners: HashMap<ListenerId, Address>,
+    ports: Ports,
     sessions: JoinSet<(ConnectionId, PeerId, Option<Offence>)>,
     sessions_opened: u64,
     rotate_at: Instant,
@@ -148,6 +155,8 @@ impl Network {
             blocked: BTreeSet::new(),
             dismissed: BTreeSet::new(),
             is_offline: false,
+            listeners: HashMap::new(),
+            ports: Ports::default(),
             sessions: JoinSet::new(),
             sessions_opened: 0,
             rotate_at: Instant::now() + upkeep::ROTATION,
@@ -161,6 +170,7 @@ impl Network {
     /// Returns once the addresses are known, with the ports that were chosen.
     pub(crate) async fn listen(&mut self, mut ports: Ports) -> Result<Ports, Error> {
         let mut unreported = listen::listen(&mut self.swarm, &self.settings.listen, &ports)?;
+        self.listeners = unreported.clone();
         let deadline = Instant::now() + listen::REPORT_TIMEOUT;
         while !unreported.is_empty()
             && let Ok(event) = timeout_at(deadline, self.swarm.select_next_some()).await
@@ -180,6 +190,7 @@ impl Network {
             }
         }
         self.advertise();
+        self.ports = ports.clone();
         Ok(ports)
     }
 
@@ -231,6 +242,7 @@ impl Network {
             peers: self.connections.statuses(),
             redialling: self.dialer.absent(),
             blocked: self.blocked.iter().copied().collect(),
+            offline: self.is_offline,
         }
     }
 
@@ -287,7 +299,23 @@ impl Network {
             .keys()
             .filter(|_| is_offline)
             .for_each(|&it| _ = self.swarm.close_connection(it));
+        if !is_offline {
+            self.listen_again();
+        }
         self.dialer.hurry();
+    }
+
+    /// Phones close the listening sockets of an app that is in the background.
+    fn listen_again(&mut self) {
+        for wish in &self.settings.listen {
+            if self.listeners.values().all(|open| *open != wish.address) {
+                match listen::listen(&mut self.swarm, std::slice::from_ref(wish), &self.ports) {
+                    Ok(opened) => self.listeners.extend(opened),
+                    Err(_) if wish.is_optional => {}
+                    Err(error) => tracing::warn!(%error, "cannot listen again"),
+                }
+            }
+        }
     }
 }
 

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use tine_feed::{AuthorKey, Batch, FeedId, ReadKey};
 use tine_store::{Op, Recovery, RecoveryCause};
-use zeroize::Zeroizing;
 
 use super::{blocking, feeds::checked_name};
 use crate::{Error, Node, home::KeyFile};
@@ -49,12 +48,11 @@ impl Node {
         self.change(feed, Op::Append { key, batch }).await
     }
 
-    /// The secret that writes a feed, with any read key, as one line of JSON.
-    /// Whoever has it can append, and two
-    /// devices that both do so will fork the feed.
-    pub async fn export_key(&self, feed: FeedId) -> Result<Zeroizing<String>, Error> {
+    /// The secret that writes a feed, with any read key, as one line of JSON. Whoever has it can append,
+    /// and two devices that both do so will fork the feed.
+    pub async fn export_key(&self, feed: FeedId) -> Result<String, Error> {
         let (key, record) = (self.key_file(feed).await?.key.clone(), self.record(feed)?);
-        Ok(KeyFile { key, name: record.name.clone(), read_key: record.read_key.clone() }.print())
+        Ok(KeyFile { key, name: record.name.clone(), read_key: record.read_key.clone() }.print().to_string())
     }
 
     /// Takes over a feed with a key from [`export_key`](Self::export_key), under `name` or else the

@@ -6,6 +6,7 @@ use std::{
 };
 
 use futures::{Stream, StreamExt, stream::BoxStream};
+use sync_wrapper::SyncWrapper;
 use tokio::sync::broadcast::error::RecvError;
 
 use crate::{Event, Node};
@@ -30,18 +31,20 @@ impl Node {
                 Err(RecvError::Lagged(missed)) => Some((Event::Lagged { missed }, receiver)),
                 Err(RecvError::Closed) => None,
             });
-        Events(events.take_until(self.0.threads.stopping.clone().cancelled_owned()).fuse().boxed())
+        let stopped = self.0.threads.stopping.clone().cancelled_owned();
+        Events(SyncWrapper::new(events.take_until(stopped).fuse().boxed()))
     }
 }
 
 /// The stream from [`Node::events`].
+#[derive(Debug)]
 #[must_use]
-pub struct Events(BoxStream<'static, Event>);
+pub struct Events(SyncWrapper<BoxStream<'static, Event>>);
 
 impl Events {
     /// The next event. Dropping the future loses none.
     pub async fn next(&mut self) -> Option<Event> {
-        self.0.next().await
+        self.0.get_mut().next().await
     }
 }
 
@@ -49,6 +52,6 @@ impl Stream for Events {
     type Item = Event;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Event>> {
-        self.0.poll_next_unpin(cx)
+        self.0.get_mut().poll_next_unpin(cx)
     }
 }

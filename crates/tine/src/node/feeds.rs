@@ -51,7 +51,7 @@ impl Node {
 
     /// How the node stands.
     pub async fn status(&self) -> Result<Status, Error> {
-        let Report { addresses, reachability, peers, redialling, blocked } =
+        let Report { addresses, reachability, peers, redialling, blocked, offline } =
             self.ask_network(|it| it.report()).await?;
         let mut feeds = self.feeds().await?;
         feeds.retain(|feed| feed.followed);
@@ -63,6 +63,7 @@ impl Node {
             peers,
             redialling,
             blocked,
+            offline,
             feeds,
             storage_error,
         })

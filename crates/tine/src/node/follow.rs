@@ -4,7 +4,7 @@ use futures::future::BoxFuture;
 use tine_feed::{FeedId, Quorum};
 use tine_store::{Following, Op};
 
-use super::feeds::checked_name;
+use super::{feeds::checked_name, to_the_end};
 use crate::{Error, Link, Mode, Node, ParseError};
 
 impl Node {
@@ -87,7 +87,7 @@ impl IntoFuture for Follow {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(async move {
+        Box::pin(to_the_end(async move {
             let (feed, name) = (self.link.feed(), self.wish.name.as_deref().map(checked_name).transpose()?);
             if !feed.is_usable() {
                 return Err(ParseError::FeedId {
@@ -104,6 +104,6 @@ impl IntoFuture for Follow {
                 .await?;
             self.node.remember(self.link.addresses()).await?;
             Ok(feed)
-        })
+        }))
     }
 }

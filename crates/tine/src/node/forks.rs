@@ -1,12 +1,32 @@
 //! Inspecting forks.
 
-use tine_feed::{FeedId, Proof};
+use tine_feed::FeedId;
 
 use super::blocking;
-use crate::{Error, ForkReport, Node};
+use crate::{Error, ForkReport, Node, Proof};
 
 impl Node {
-    /// Every proven fork, without the differing entries.
+    /// Every proven fork, without the differing entries. Ask at start: [`Event::Fork`](crate::Event::Fork)
+    /// tells only of those that are found later.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
+    /// # let author = tine::Node::in_memory().listen("/ip4/127.0.0.1/tcp/0".parse()?).start().await?;
+    /// # let (feed, double) = (author.create("news").await?, tine::Node::in_memory().start().await?);
+    /// # double.import_key(&author.export_key(feed).await?, None).await?;
+    /// # double.force_unlock(feed).await?;
+    /// // Two devices write with one key, and then meet.
+    /// author.append(feed, "yes").await?;
+    /// double.append(feed, "no").await?;
+    /// let mut events = double.events();
+    /// double.follow(author.link(feed).await?).await?;
+    /// while !matches!(events.next().await, Some(tine::Event::Fork { .. })) {}
+    ///
+    /// assert_eq!(double.forks().await?[0].agreed_length, 0);
+    /// let file = double.fork_proof(feed)?.to_json();
+    /// # assert!(tine::Proof::from_json(&file).is_ok());
+    /// # Ok(()) }
+    /// ```
     pub async fn forks(&self) -> Result<Vec<ForkReport>, Error> {
         let store = self.0.store.clone();
         let forked = store.records(..).into_iter().filter(|record| record.fork.is_some());
@@ -23,6 +43,6 @@ impl Node {
     /// The proof of a feed's fork, which anyone can check without a node.
     pub fn fork_proof(&self, feed: FeedId) -> Result<Proof, Error> {
         let fork = self.record(feed)?.fork.clone().ok_or(Error::NotForked(feed))?;
-        Ok(Proof::Fork(fork.proof.clone()))
+        Ok(Proof(tine_feed::Proof::Fork(fork.proof.clone())))
     }
 }

@@ -25,7 +25,7 @@ pub use self::{
     events::Events,
     follow::Follow,
     read::Entries,
-    subscribe::{Cursor, Subscription},
+    subscribe::Subscription,
     sync::Syncing,
     upkeep::Compaction,
 };
@@ -193,4 +193,11 @@ pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
     tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?
+}
+
+/// For a change of several steps, which a dropped future must not leave half made.
+async fn to_the_end<T: Send + 'static>(
+    steps: impl Future<Output = Result<T, Error>> + Send + 'static,
+) -> Result<T, Error> {
+    tokio::spawn(steps).await.map_err(|_| Error::Stopped)?
 }

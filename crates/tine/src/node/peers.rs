@@ -6,6 +6,7 @@ use tine_feed::PeerId;
 use tine_store::{Change, Reader};
 use tokio::sync::oneshot;
 
+use super::to_the_end;
 use crate::{Address, Error, Link, Node};
 
 const NOTE: &str = "peers";
@@ -57,28 +58,32 @@ impl Node {
         self.ask_network(move |network| network.connect(target, waiter)).await?;
         let outcome = outcome.await.map_err(|_| Error::Stopped)?;
         let peer = outcome.map_err(|cause| Error::Connect { address: address.clone(), cause })?;
-        self.remember(&[address.with_peer(peer)]).await?;
-        Ok(peer)
+        let node = self.clone();
+        to_the_end(async move { node.remember(&[address.with_peer(peer)]).await.map(|()| peer) }).await
     }
 
     /// Closes the connection to a peer, and forgets it. The peer may still dial us.
     pub async fn disconnect(&self, peer: PeerId) -> Result<(), Error> {
-        let mut book = self.0.book.lock().await;
-        let without =
-            AddressBook(book.0.iter().filter(|address| address.peer() != Some(peer)).cloned().collect());
-        self.save(&mut book, without).await?;
-        let was_known = self.ask_network(move |network| network.disconnect(peer)).await?;
-        if was_known { Ok(()) } else { Err(Error::UnknownPeer(peer)) }
+        let node = self.clone();
+        to_the_end(async move {
+            let mut book = node.0.book.lock().await;
+            let without =
+                AddressBook(book.0.iter().filter(|address| address.peer() != Some(peer)).cloned().collect());
+            node.save(&mut book, without).await?;
+            let was_known = node.ask_network(move |network| network.disconnect(peer)).await?;
+            if was_known { Ok(()) } else { Err(Error::UnknownPeer(peer)) }
+        })
+        .await
     }
 
     /// Refuses a peer on every protocol, now and after restarts.
     pub async fn block(&self, peer: PeerId) -> Result<(), Error> {
-        self.change_blocked(|blocked| _ = blocked.insert(peer)).await
+        to_the_end(self.clone().change_blocked(move |blocked| _ = blocked.insert(peer))).await
     }
 
     /// Undoes [`block`](Self::block).
     pub async fn unblock(&self, peer: PeerId) -> Result<(), Error> {
-        self.change_blocked(|blocked| _ = blocked.remove(&peer)).await
+        to_the_end(self.clone().change_blocked(move |blocked| _ = blocked.remove(&peer))).await
     }
 
     /// Closes all connections and makes no more, as a phone app does in the background. Appends and
@@ -87,12 +92,13 @@ impl Node {
         self.ask_network(|network| network.set_offline(true)).await
     }
 
-    /// Redials the remembered peers at once, and takes connections again.
+    /// Redials the remembered peers at once, and takes connections again, reopening any listening
+    /// socket that the system has closed.
     pub async fn go_online(&self) -> Result<(), Error> {
         self.ask_network(|network| network.set_offline(false)).await
     }
 
-    async fn change_blocked(&self, change: impl FnOnce(&mut BTreeSet<PeerId>)) -> Result<(), Error> {
+    async fn change_blocked(self, change: impl FnOnce(&mut BTreeSet<PeerId>)) -> Result<(), Error> {
         let _one_at_a_time = self.0.book.lock().await;
         let mut blocked = load_blocked(&self.0.store)?;
         change(&mut blocked);

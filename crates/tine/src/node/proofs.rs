@@ -1,35 +1,28 @@
 //! Proofs that travel without a network.
 
 use bytes::Bytes;
-use tine_feed::{BeforeProof, EntryProof, FeedId, Head, PlacedEntry, PositionProof, PrefixProof, Proof};
+use tine_feed::{
+    BeforeProof, EntryProof, FeedId, Head, PlacedEntry, PositionProof, PrefixProof, Proof as Checked,
+};
 use tine_store::{Mode, StoredFeed};
 
 use super::blocking;
-use crate::{Error, Node};
+use crate::{Error, Node, Proof};
 
 impl Node {
     /// Proves that an entry is at `index` in a feed. Like a read, it fetches the entry if need be.
-    ///
-    /// ```
-    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    /// # let node = tine::Node::in_memory().start().await?;
-    /// # let feed = node.create("news").await?;
-    /// node.append(feed, "I promise").await?;
-    /// let file = node.prove_entry(feed, 0).await?.to_json();
-    /// let tine::Proof::Entry(proof) = tine::Proof::from_json(&file)? else { panic!() };
-    /// assert_eq!(proof.placed().entry(), "I promise");
-    /// # Ok(()) }
-    /// ```
     pub async fn prove_entry(&self, feed: FeedId, index: u64) -> Result<Proof, Error> {
         let entry = self.fetch_entry(feed, index).await?;
-        self.prove(feed, move |stored, head| EntryProof::gather(stored, index, entry, head).map(Proof::Entry))
-            .await
+        self.prove(feed, move |stored, head| {
+            EntryProof::gather(stored, index, entry, head).map(Checked::Entry)
+        })
+        .await
     }
 
     /// Proves that the feed's head continues its first `length` entries.
     pub async fn prove_prefix(&self, feed: FeedId, length: u64) -> Result<Proof, Error> {
         self.prove_at(feed, length, move |stored, head| {
-            PrefixProof::gather(stored, length, head).map(Proof::Prefix)
+            PrefixProof::gather(stored, length, head).map(Checked::Prefix)
         })
         .await
     }
@@ -45,7 +38,7 @@ impl Node {
                 PlacedEntry::gather(stored, earlier, first)?,
                 EntryProof::gather(stored, later, second, head)?,
             );
-            BeforeProof::gather(stored, earlier, later).map(Proof::Before)
+            BeforeProof::gather(stored, earlier, later).map(Checked::Before)
         };
         self.prove(feed, gather).await
     }
@@ -53,7 +46,7 @@ impl Node {
     /// The positional certificate of `length`, as of the feed's head.
     pub async fn prove_position(&self, feed: FeedId, length: u64) -> Result<Proof, Error> {
         self.prove_at(feed, length, move |stored, head| {
-            PositionProof::gather(stored, length, head).map(Proof::Position)
+            PositionProof::gather(stored, length, head).map(Checked::Position)
         })
         .await
     }
@@ -73,7 +66,7 @@ impl Node {
         &self,
         feed: FeedId,
         length: u64,
-        gather: impl Fn(&StoredFeed, Head) -> Option<Proof> + Copy + Send + 'static,
+        gather: impl Fn(&StoredFeed, Head) -> Option<Checked> + Copy + Send + 'static,
     ) -> Result<Proof, Error> {
         let record = self.record(feed)?;
         if !(1..=record.length()).contains(&length) {
@@ -99,10 +92,10 @@ impl Node {
     async fn prove(
         &self,
         feed: FeedId,
-        gather: impl FnOnce(&StoredFeed, Head) -> Option<Proof> + Send + 'static,
+        gather: impl FnOnce(&StoredFeed, Head) -> Option<Checked> + Send + 'static,
     ) -> Result<Proof, Error> {
         let stored = self.stored(feed)?;
         let proof = blocking(move || Ok(stored.record().head.and_then(|head| gather(&stored, head)))).await?;
-        proof.ok_or_else(|| Error::Unprovable("this node lacks some of the labels".into()))
+        proof.map(Proof).ok_or_else(|| Error::Unprovable("this node lacks some of the labels".into()))
     }
 }

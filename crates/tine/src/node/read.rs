@@ -1,6 +1,7 @@
 //! Reading entries: stored ones, ones that must be fetched first, and ones not yet written.
 
 use std::{
+    fmt,
     ops::{Bound, Range, RangeBounds},
     pin::Pin,
     sync::Arc,
@@ -9,8 +10,9 @@ use std::{
 };
 
 use futures::{FutureExt, Stream, future::BoxFuture};
+use sync_wrapper::SyncWrapper;
 use tine_feed::FeedId;
-use tine_store::{FeedRecord, Mode, StoredFeed};
+use tine_store::{FeedRecord, Mode, StoreError, StoredFeed};
 use tokio::{
     sync::{oneshot, watch},
     time::{Instant, timeout_at},
@@ -42,7 +44,14 @@ impl Node {
     /// ```
     pub fn read(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Entries {
         let reading = Reading::new(self.clone(), feed, indices(range));
-        Entries { current: Vec::new().into_iter(), state: State::Idle(Box::new(reading)) }
+        let state = SyncWrapper::new(State::Idle(Box::new(reading)));
+        Entries { node: self.clone(), current: Vec::new().into_iter(), state }
+    }
+
+    /// Done as each entry is handed over, since a fork may be found while it waits in a reader's buffer.
+    pub(super) fn mark_if_disputed(&self, entry: Entry) -> Entry {
+        let disputed_from = self.0.store.record(entry.feed).and_then(|record| record.disputed_from());
+        Entry { disputed: disputed_from.is_some_and(|from| entry.index >= from), ..entry }
     }
 }
 
@@ -67,7 +76,7 @@ pub(super) struct Reading {
     timeout: Duration,
     changes: watch::Receiver<()>,
     /// What the engine is fetching for us, for as long as the sender lives.
-    demand: Option<(Range<u64>, oneshot::Sender<()>)>,
+    demand: Option<oneshot::Sender<()>>,
     /// The feed as it was when the next entry was found missing.
     missed_in: Option<Arc<FeedRecord>>,
 }
@@ -155,12 +164,13 @@ impl Reading {
             require_unforked(record)?;
         }
         let comes_unasked = record.mode == Mode::Full && !record.cleared.contains(&start);
-        if !comes_unasked && self.demand.as_ref().is_none_or(|(range, _)| !range.contains(&start)) {
+        // Asked anew each time: the engine forgets a demand once it is met, or the feed is unfollowed.
+        if !comes_unasked {
             let range = start..self.range.end.min(start.saturating_add(READ_AHEAD));
             let (holder, held) = oneshot::channel();
-            let demand = Command::Demand(self.feed, range.clone(), held);
+            let demand = Command::Demand(self.feed, range, held);
             self.node.0.to_engine.send(demand).await.map_err(|_| Error::Stopped)?;
-            self.demand = Some((range, holder));
+            self.demand = Some(holder);
         }
         Ok(())
     }
@@ -168,9 +178,11 @@ impl Reading {
 
 /// At least one entry, opened unless `as_stored`. One that cannot be opened ends the run, or is its error.
 fn read_run(stored: &StoredFeed, range: Range<u64>, as_stored: bool) -> Result<Vec<Entry>, Error> {
-    let (feed, sealer, disputed_from) =
-        (stored.record().id, stored.record().sealer(), stored.record().disputed_from());
-    let batch = stored.entries(range.clone(), READ_SIZE)?;
+    let (feed, sealer) = (stored.record().id, stored.record().sealer());
+    let batch = stored.entries(range.clone(), READ_SIZE).map_err(|error| match error {
+        StoreError::DamagedEntry(index) => Error::Damaged { feed, index },
+        other => other.into(),
+    })?;
     let mut run = Vec::with_capacity(batch.len());
     for (index, data) in range.zip(batch.into_entries()) {
         let data = match if as_stored { Ok(None) } else { sealer.open(index, &data) } {
@@ -178,7 +190,7 @@ fn read_run(stored: &StoredFeed, range: Range<u64>, as_stored: bool) -> Result<V
             Err(cause) if run.is_empty() => return Err(Error::Sealed { feed, index, cause }),
             Err(_) => break,
         };
-        run.push(Entry { feed, index, data, disputed: disputed_from.is_some_and(|from| index >= from) });
+        run.push(Entry { feed, index, data, disputed: false });
     }
     Ok(run)
 }
@@ -194,8 +206,15 @@ enum State {
 /// The stream from [`Node::read`]. It ends after an error.
 #[must_use]
 pub struct Entries {
+    node: Node,
     current: std::vec::IntoIter<Entry>,
-    state: State,
+    state: SyncWrapper<State>,
+}
+
+impl fmt::Debug for Entries {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Entries").finish_non_exhaustive()
+    }
 }
 
 impl Entries {
@@ -221,7 +240,7 @@ impl Entries {
     }
 
     fn with(mut self, set: impl FnOnce(&mut Reading)) -> Self {
-        if let State::Idle(reading) = &mut self.state {
+        if let State::Idle(reading) = self.state.get_mut() {
             set(reading);
         }
         self
@@ -231,20 +250,22 @@ impl Entries {
 impl Stream for Entries {
     type Item = Result<Entry, Error>;
 
-    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let Self { node, current, state } = self.get_mut();
+        let state = state.get_mut();
         loop {
-            if let Some(entry) = self.current.next() {
-                return Poll::Ready(Some(Ok(entry)));
+            if let Some(entry) = current.next() {
+                return Poll::Ready(Some(Ok(node.mark_if_disputed(entry))));
             }
-            if let State::Busy(step) = &mut self.state {
+            if let State::Busy(step) = state {
                 let (reading, run) = ready!(step.poll_unpin(cx));
-                self.state = State::Ended;
+                *state = State::Ended;
                 if let Some(run) = run? {
-                    self.current = run.into_iter();
-                    self.state = State::Idle(reading);
+                    *current = run.into_iter();
+                    *state = State::Idle(reading);
                 }
-            } else if let State::Idle(mut reading) = std::mem::replace(&mut self.state, State::Ended) {
-                self.state = State::Busy(Box::pin(async move {
+            } else if let State::Idle(mut reading) = std::mem::replace(state, State::Ended) {
+                *state = State::Busy(Box::pin(async move {
                     let run = reading.next_run().await;
                     (reading, run)
                 }));

@@ -1,50 +1,18 @@
 //! One stream of the entries of many feeds.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    collections::{BTreeSet, HashMap, VecDeque},
     pin::Pin,
     task::{Context, Poll},
 };
 
 use futures::{FutureExt, Stream, StreamExt, stream::BoxStream};
-use serde::{Deserialize, Serialize};
+use sync_wrapper::SyncWrapper;
 use tine_feed::FeedId;
 use tine_store::Mode;
 
 use super::read::Reading;
-use crate::{Entry, Error, Event, Events, Node};
-
-/// How far an app has read each feed. Store it together with what the entries caused, and a
-/// subscription resumes with no gap and no duplicate.
-///
-/// ```
-/// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), Box<dyn std::error::Error>> {
-/// # let node = tine::Node::in_memory().start().await?;
-/// # let feed = node.create("news").await?;
-/// # node.append_batch(feed, tine::Batch::from_entries(["one", "two"])?).await?;
-/// let mut subscription = node.subscribe(tine::Cursor::default());
-/// assert_eq!(subscription.next().await.unwrap()?.data, "one");
-/// let saved = serde_json::to_string(subscription.cursor())?;
-///
-/// let mut resumed = node.subscribe(serde_json::from_str(&saved)?);
-/// assert_eq!(resumed.next().await.unwrap()?.data, "two");
-/// # Ok(()) }
-/// ```
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct Cursor(BTreeMap<FeedId, u64>);
-
-impl Cursor {
-    /// The index of the next entry of a feed; 0 for one that it has not met.
-    pub fn get(&self, feed: FeedId) -> u64 {
-        self.0.get(&feed).copied().unwrap_or(0)
-    }
-
-    /// Makes `index` the next entry of a feed.
-    pub fn set(&mut self, feed: FeedId, index: u64) {
-        self.0.insert(feed, index);
-    }
-}
+use crate::{Cursor, Entry, Error, Event, Events, Node};
 
 impl Node {
     /// The entries of all followed feeds from `cursor` on: the stored ones, and then live ones, also
@@ -65,28 +33,49 @@ impl Node {
 /// The stream from [`Node::subscribe`]. It ends when the node stops.
 ///
 /// An error, such as for a private feed without its key, concerns one feed. The others go on, and
-/// that one is tried again when it next changes.
+/// that one is tried again when it next changes. A feed also waits, without an error, at an entry
+/// that no peer serves. [`seek`](Self::seek) gets past either.
+#[derive(Debug)]
 #[must_use]
 pub struct Subscription {
+    node: Node,
     cursor: Cursor,
-    entries: BoxStream<'static, Result<Entry, Error>>,
+    only: Option<BTreeSet<FeedId>>,
+    entries: SyncWrapper<BoxStream<'static, Result<Entry, Error>>>,
 }
 
 impl Subscription {
     fn new(node: &Node, cursor: Cursor, only: Option<BTreeSet<FeedId>>) -> Self {
-        let (node, events, start) = (node.clone(), node.events(), cursor.clone());
         let mut turns = Turns {
-            node,
-            events,
-            start,
-            only,
+            node: node.clone(),
+            events: node.events(),
+            start: cursor.clone(),
+            only: only.clone(),
             readings: HashMap::new(),
             due: VecDeque::new(),
             is_due: BTreeSet::new(),
         };
         turns.consider_all();
         let runs = futures::stream::unfold(turns, async |mut turns| Some((turns.next().await?, turns)));
-        Self { cursor, entries: runs.flat_map(futures::stream::iter).fuse().boxed() }
+        let entries = SyncWrapper::new(runs.flat_map(futures::stream::iter).fuse().boxed());
+        Self { node: node.clone(), cursor, only, entries }
+    }
+
+    /// Makes `index` the next entry of a feed, to skip some or to read them again.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
+    /// # let node = tine::Node::in_memory().start().await?;
+    /// # let feed = node.create("news").await?;
+    /// let length = node.append_batch(feed, tine::Batch::from_entries(["old", "older", "new"])?).await?;
+    /// let mut subscription = node.subscribe(tine::Cursor::default());
+    /// subscription.seek(feed, length - 1);
+    /// assert_eq!(subscription.next().await.unwrap()?.data, "new");
+    /// # Ok(()) }
+    /// ```
+    pub fn seek(&mut self, feed: FeedId, index: u64) {
+        self.cursor.set(feed, index);
+        *self = Self::new(&self.node, std::mem::take(&mut self.cursor), self.only.take());
     }
 
     /// The next entry. Dropping the future loses none.
@@ -104,11 +93,10 @@ impl Stream for Subscription {
     type Item = Result<Entry, Error>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let next = self.entries.poll_next_unpin(cx);
-        if let Poll::Ready(Some(Ok(entry))) = &next {
+        self.entries.get_mut().poll_next_unpin(cx).map_ok(|entry| {
             self.cursor.set(entry.feed, entry.index + 1);
-        }
-        next
+            self.node.mark_if_disputed(entry)
+        })
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use tine_feed::FeedId;
 use tine_store::FeedRecord;
-use tine_sync::{FeedReport, Standing};
+use tine_sync::{FeedReport, PeerReport, Standing};
 
 use super::require_unforked;
 use crate::{Error, FeedStatus, Node, QuorumStatus};
@@ -15,7 +15,7 @@ impl Node {
     /// called, and holds all that its mode wants. If that is enough to end a recovery, it waits for
     /// that too. A fork ends the wait with an error.
     pub fn sync(&self, feed: FeedId) -> Syncing {
-        Syncing { node: self.clone(), feed, length: None, replicas: 0, timeout: None }
+        Syncing { node: self.clone(), feed, length: None, from: 0, replicas: 0, timeout: None }
     }
 
     /// Returns once the peers have said all that they had to say when this was called.
@@ -35,6 +35,8 @@ pub struct Syncing {
     node: Node,
     feed: FeedId,
     length: Option<u64>,
+    /// The first entry that a replica must have.
+    from: u64,
     replicas: usize,
     timeout: Option<Duration>,
 }
@@ -42,11 +44,18 @@ pub struct Syncing {
 impl Syncing {
     /// Waits for this length instead, whatever peers have.
     pub fn length(self, length: u64) -> Self {
-        Self { length: Some(length), ..self }
+        Self { length: Some(length), from: 0, ..self }
+    }
+
+    /// As [`length`](Self::length), but a replica need hold only the last entry of that length. Peers
+    /// that follow a [tail](crate::Follow::tail) then count, which suits a delivery tick.
+    pub fn last_of(self, length: u64) -> Self {
+        Self { length: Some(length), from: length.saturating_sub(1), ..self }
     }
 
     /// Also waits until this many peers have confirmed that they have stored the entries: all up to
-    /// [`length`](Self::length), or else all that the feed has now. A peer that has since gone counts.
+    /// [`length`](Self::length), or else all that the feed has now. Any peer counts, even a blind
+    /// mirror or one that has since gone; [`FeedPeer::has_stored`](crate::FeedPeer::has_stored) tells them apart.
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
@@ -54,7 +63,7 @@ impl Syncing {
     /// # let (feed, friend) = (node.create("outbox").await?, tine::Node::in_memory().start().await?);
     /// # friend.follow(node.link(feed).await?).await?;
     /// let length = node.append(feed, "did you get this?").await?;
-    /// node.sync(feed).length(length).replicas(1).await?;
+    /// node.sync(feed).last_of(length).replicas(1).await?;
     /// assert_eq!(friend.feed(feed).await?.held, 1);
     /// # Ok(()) }
     /// ```
@@ -90,7 +99,11 @@ impl Syncing {
             if length.is_none_or(|length| record.disputed_from().is_some_and(|from| from < length)) {
                 require_unforked(&record)?;
             }
-            let replicas = report.peers.iter().filter(|peer| Some(peer.confirmed) >= length).count();
+            let is_replica = |peer: &&PeerReport| {
+                Some(peer.confirmed) >= length
+                    || peer.newest.start <= self.from && Some(peer.newest.end) >= length
+            };
+            let replicas = report.peers.iter().filter(is_replica).count();
             let too_few = || {
                 (replicas < self.replicas)
                     .then(|| format!("peers to store it: {replicas} of {} so far", self.replicas))

@@ -77,3 +77,41 @@ async fn feeds_are_found_by_name_id_prefix_or_link() {
     assert!(matches!(node.find(""), Err(Error::UnknownFeed(_))));
     assert!(matches!(node.create(&link.to_string()).await, Err(Error::InvalidName { .. })));
 }
+
+#[tokio::test]
+async fn a_cancelled_follow_or_block_is_not_left_half_done() {
+    let (author, node) = (node().await, node().await);
+    let feed = author.create("news").await.unwrap();
+    author.append(feed, "entry").await.unwrap();
+    node.follow(author.link(feed).await.unwrap()).into_future().now_or_never();
+    eventually(async || node.feed(feed).await.is_ok_and(|feed| feed.held == 1)).await;
+    node.block(author.peer_id()).now_or_never();
+    eventually(async || node.status().await.unwrap().peers.is_empty()).await;
+}
+
+#[tokio::test]
+async fn no_error_quotes_the_read_key_of_a_link() {
+    let node = Node::in_memory().start().await.unwrap();
+    let link = node.link(node.create_private("diary").await.unwrap()).await.unwrap().to_string();
+    let errors = [
+        link.parse::<Address>().unwrap_err().to_string(),
+        link.parse::<Mode>().unwrap_err().to_string(),
+        node.create(&link).await.unwrap_err().to_string(),
+        node.find(&format!("‹{link}›")).unwrap_err().to_string(),
+    ];
+    assert!(errors.iter().all(|error| !error.contains(&link[60..80])), "{errors:?}");
+}
+
+#[tokio::test]
+async fn a_link_can_point_readers_to_a_blind_mirror() {
+    let (author, mirror, reader) = (node().await, node().await, node().await);
+    let feed = author.create_private("diary").await.unwrap();
+    author.append(feed, "dear diary").await.unwrap();
+    let link = author.link(feed).await.unwrap();
+    mirror.follow(link.clone().blind()).await.unwrap();
+    soon(mirror.sync(feed)).await.unwrap();
+    author.shutdown().await;
+    reader.follow(link.via(mirror.addresses().await.unwrap())).await.unwrap();
+    assert_eq!(soon(reader.read(feed, ..).live().next()).await.unwrap().unwrap().data, "dear diary");
+    assert!(!mirror.link(feed).await.unwrap().has_read_key());
+}

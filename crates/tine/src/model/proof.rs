@@ -1,0 +1,126 @@
+//! Proofs that anyone can check without a node.
+
+use bytes::Bytes;
+use tine_feed::{FeedId, PlacedEntry, PositionError, Proof as Checked, ProofFileError, Sealer, tree::Digest};
+
+/// A proof that has been checked against the author's signature.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let node = tine::Node::in_memory().start().await?;
+/// # let feed = node.create("news").await?;
+/// use tine::{Claim, Proof};
+///
+/// node.append(feed, "I promise").await?;
+/// let file = node.prove_entry(feed, 0).await?.to_json();
+///
+/// let proof = Proof::from_json(&file)?;
+/// assert_eq!(proof.feed(), feed);
+/// assert!(matches!(proof.claim(), Claim::Entry { entry, .. } if entry.data == "I promise"));
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Proof(pub(crate) Checked);
+
+/// What a [`Proof`] shows. `length` is that of the signed head which it rests on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant explains its fields")]
+pub enum Claim {
+    /// The author signed two histories of these `lengths`, which share their first `agreed_length`
+    /// entries and differ within their first `differ_length`. If `located`, those are one apart.
+    #[non_exhaustive]
+    Fork { lengths: [u64; 2], agreed_length: u64, differ_length: u64, located: bool },
+    /// The feed has this entry.
+    #[non_exhaustive]
+    Entry { length: u64, entry: ProvenEntry },
+    /// The feed's first `prefix` entries have this digest.
+    #[non_exhaustive]
+    Prefix { length: u64, prefix: u64, digest: Digest },
+    /// The feed has both entries, in this order.
+    #[non_exhaustive]
+    Before { length: u64, entries: [ProvenEntry; 2] },
+    /// It is the positional certificate of the length `position`. Once `complete`, it can be
+    /// [related](Proof::relate) to every other.
+    #[non_exhaustive]
+    Position { length: u64, position: u64, complete: bool },
+}
+
+/// An entry in a proof.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ProvenEntry {
+    /// Its place in the feed, from 0.
+    pub index: u64,
+    /// The bytes that the author signed.
+    pub data: Bytes,
+    /// Whether those are encrypted, as they are in a private feed.
+    pub encrypted: bool,
+}
+
+impl Proof {
+    /// Reads and checks a proof file.
+    pub fn from_json(text: &str) -> Result<Self, ProofFileError> {
+        Checked::from_json(text).map(Self)
+    }
+
+    /// Its file.
+    pub fn to_json(&self) -> String {
+        self.0.to_json()
+    }
+
+    /// The feed that it is about. Any key can sign, so see that this is the one that you mean.
+    pub fn feed(&self) -> FeedId {
+        match &self.0 {
+            Checked::Fork(proof) => proof.feed(),
+            Checked::Entry(proof) => proof.head().feed(),
+            Checked::Prefix(proof) => proof.head().feed(),
+            Checked::Before(proof) => proof.head().feed(),
+            Checked::Position(proof) => proof.head().feed(),
+        }
+    }
+
+    /// What it shows.
+    pub fn claim(&self) -> Claim {
+        let entry = |placed: &PlacedEntry| ProvenEntry {
+            index: placed.index(),
+            data: placed.entry().clone(),
+            encrypted: Sealer::new(self.feed(), None).is_sealed(placed.entry()),
+        };
+        match &self.0 {
+            Checked::Fork(proof) => Claim::Fork {
+                lengths: proof.claim().heads.map(|head| head.checkpoint.length),
+                agreed_length: proof.agreed().length,
+                differ_length: proof.rank().differ,
+                located: proof.is_located(),
+            },
+            Checked::Entry(proof) => {
+                Claim::Entry { length: proof.head().length(), entry: entry(proof.placed()) }
+            }
+            Checked::Prefix(proof) => Claim::Prefix {
+                length: proof.head().length(),
+                prefix: proof.prefix().length,
+                digest: proof.prefix().digest,
+            },
+            Checked::Before(proof) => {
+                Claim::Before { length: proof.head().length(), entries: proof.entries().map(entry) }
+            }
+            Checked::Position(proof) => Claim::Position {
+                length: proof.head().length(),
+                position: proof.position().length,
+                complete: proof.certificate().is_complete(),
+            },
+        }
+    }
+
+    /// Checks that one of two positional certificates is of a prefix of the other, and gives their
+    /// positions, the shorter first.
+    pub fn relate(&self, other: &Self) -> Result<[u64; 2], PositionError> {
+        match (&self.0, &other.0) {
+            (Checked::Position(ours), Checked::Position(theirs)) => {
+                Ok(ours.relate(theirs)?.map(|it| it.length))
+            }
+            _ => Err(PositionError::NotPositions),
+        }
+    }
+}
