@@ -60,7 +60,7 @@ fn frames() -> Vec<Bytes> {
 }
 
 fn decode(frame: &[u8]) -> Message {
-    Message::decode(frame[4..].to_vec().into()).unwrap().unwrap()
+    Message::decode(Lane::Control, frame[4..].to_vec().into()).unwrap().unwrap()
 }
 
 #[test]

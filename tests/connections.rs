@@ -37,8 +37,11 @@ fn is_open(mut socket: &TcpStream) -> bool {
     socket.read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
 }
 
-/// Shakes hands, and opens streams that never name a protocol. The task ends when the connection does.
-async fn hold(daemon: &Daemon, key: &Keypair, streams: usize) -> JoinHandle<()> {
+/// The start of a negotiation, and no protocol.
+const MUMBLE: &[u8] = b"\x13";
+
+/// Shakes hands, and opens streams on which it says one thing. The task ends when the connection does.
+async fn hold(daemon: &Daemon, key: &Keypair, streams: usize, words: &'static [u8]) -> JoinHandle<()> {
     let mut transport = tcp::tokio::Transport::default()
         .upgrade(Version::V1)
         .authenticate(noise::Config::new(key).unwrap())
@@ -51,7 +54,7 @@ async fn hold(daemon: &Daemon, key: &Keypair, streams: usize) -> JoinHandle<()> 
         let mut open = Vec::new();
         while open.len() < streams {
             let Ok(mut stream) = poll_fn(|cx| muxer.poll_outbound_unpin(cx)).await else { return };
-            _ = stream.write(b"\x13").now_or_never();
+            _ = stream.write(words).now_or_never();
             open.push(stream);
         }
         while let Ok(stream) = poll_fn(|cx| muxer.poll_inbound_unpin(cx)).await {
@@ -86,11 +89,11 @@ async fn one_peer_gets_eight_connections_and_all_together_thirty_two_beyond_the_
     let (daemon, key) = (Daemon::with(&["--listen", TCP, "--max-peers", "1"]), Keypair::generate_ed25519());
     let mut connections = Vec::new();
     for _ in 0..12 {
-        connections.push(hold(&daemon, &key, 0).await);
+        connections.push(hold(&daemon, &key, 0, MUMBLE).await);
     }
     assert_kept(&connections, 8).await;
     for _ in 0..30 {
-        connections.push(hold(&daemon, &Keypair::generate_ed25519(), 0).await);
+        connections.push(hold(&daemon, &Keypair::generate_ed25519(), 0, MUMBLE).await);
     }
     assert_kept(&connections, 1 + 32).await;
 }
@@ -98,9 +101,16 @@ async fn one_peer_gets_eight_connections_and_all_together_thirty_two_beyond_the_
 #[tokio::test(flavor = "multi_thread")]
 async fn a_connection_with_too_many_streams_is_closed() {
     let (daemon, key) = (Daemon::new(), Keypair::generate_ed25519());
-    let connections = [hold(&daemon, &key, 100).await, hold(&daemon, &key, 129).await];
+    let connections = [hold(&daemon, &key, 100, MUMBLE).await, hold(&daemon, &key, 129, MUMBLE).await];
     assert_kept(&connections, 1).await;
     assert!(connections[1].is_finished());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_connection_that_opens_only_one_stream_of_a_session_is_closed() {
+    let (daemon, key) = (Daemon::new(), Keypair::generate_ed25519());
+    let connection = hold(&daemon, &key, 1, b"\x13/multistream/1.0.0\n\x10/tine/control/1\n").await;
+    timeout(DEADLINE, connection).await.expect("it was kept open").unwrap();
 }
 
 #[test]

@@ -65,7 +65,7 @@ fn a_daemon_killed_in_mid_append_loses_nothing_and_never_forks() {
 #[test]
 fn on_a_full_disk_appends_fail_and_fetching_pauses_until_there_is_room() {
     let (author, node) = (Daemon::new(), Daemon::new());
-    let ((feed, link), _) = (author.create("big"), node.create("own"));
+    let ((feed, link), (own, _)) = (author.create("big"), node.create("own"));
     let limit = |bytes| {
         prlimit(Some(node.pid()), Resource::Fsize, Rlimit { current: bytes, ..getrlimit(Resource::Fsize) })
             .unwrap()
@@ -81,6 +81,10 @@ fn on_a_full_disk_appends_fail_and_fetching_pauses_until_there_is_room() {
         "the disk is full",
     );
     assert_eq!((curl(&node, "/v1/health", &[]).0, node.ok(&["read", "own"]).as_str()), (503, "before\n"));
+    assert_has(&node.fails(&["append", "own", "small"]), "the disk is full");
+    let reader = Daemon::new();
+    reader.ok(&["follow", &node.link("own")]);
+    reader.sync_to(&own, 1);
     // Long enough for the node to have tried the disk again.
     assert_has(&node.fails(&["sync", &feed, "--timeout", "5"]), "timed out");
 
@@ -140,6 +144,8 @@ fn a_damaged_store_or_key_is_reported_and_never_replaced() {
     }
     let key = daemon.home.join(format!("keys/{feed}.key"));
     fs::write(&key, "{}").unwrap();
+    // What a full disk leaves of an import.
+    fs::write(key.with_extension("new"), "").unwrap();
     daemon.start();
     assert_has(&daemon.fails(&["append", "news", "hello"]), "is missing or damaged; restore it");
     assert_has(&text(&daemon.run(&["check"], "").stdout), "is missing or damaged");

@@ -3,7 +3,7 @@
 use std::fs::File;
 
 use tine_feed::{AuthorKey, NodeKey};
-use tine_proto::{Announcement, Have, Message};
+use tine_proto::{Announcement, Have, Lane, Message};
 
 use crate::harness::*;
 
@@ -71,7 +71,7 @@ fn messages_with_too_much_in_them_do_not_decode() {
         };
         let mut frame = Vec::new();
         Message::Have(Box::new(have)).write_frame(&mut frame);
-        Message::decode(frame.split_off(4).into()).map(drop).map_err(|error| error.to_string())
+        Message::decode(Lane::Control, frame.split_off(4).into()).map(drop).map_err(|error| error.to_string())
     };
     assert_eq!(have(256, 16), Ok(()));
     assert_has(&have(257, 16).unwrap_err(), "too many");

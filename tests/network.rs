@@ -120,3 +120,18 @@ fn a_full_node_keeps_the_peers_that_share_its_feeds() {
         peers(&node).len() == 2 && others[3..].iter().all(|it| is_connected(&node, it))
     });
 }
+
+#[test]
+fn a_node_that_is_full_of_found_peers_makes_room_for_the_peer_of_a_link() {
+    let (bootstrap, author) = (Daemon::new(), Daemon::new());
+    let _stranger = joined(&bootstrap);
+    let mut node = Daemon::unstarted(&["--max-peers", "2", "--bootstrap", &bootstrap.address]);
+    node.configure("listen = []");
+    node.start();
+    eventually("a full node", || peers(&node).len() == 2);
+    let (feed, link) = author.create("news");
+    author.append("news", "hello");
+    node.ok(&["follow", &link]);
+    node.sync_to(&feed, 1);
+    eventually("the limit", || peers(&node).len() == 2 && is_connected(&node, &author));
+}

@@ -121,6 +121,16 @@ fn at_a_quota_fetching_pauses_and_heads_and_forks_are_still_tracked() {
 }
 
 #[test]
+fn empty_entries_count_towards_a_quota() {
+    let (author, node) = (Daemon::new(), Daemon::new());
+    let (feed, link) = author.create("void");
+    author.append("void", "\n".repeat(10_000));
+    node.ok(&["follow", &link, "--quota", "1000"]);
+    assert_has(&node.fails(&["sync", &feed]), "its quota of 1000 bytes");
+    assert_eq!(node.feed(&feed)["held"], 250);
+}
+
+#[test]
 fn the_command_for_forks_gets_each_proof_once_and_again_if_it_failed() {
     let (feed, [mut left, right]) = split([13, 21], ["full"; 2]);
     let [gate, proofs] = ["gate", "proofs"].map(|name| left.directory.path().join(name));

@@ -26,10 +26,11 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     while let Some((size, tail)) = rest.split_first_chunk() {
         let (frame, tail) = tail.split_at(tail.len().min(u32::from_be_bytes(*size) as usize));
         rest = tail;
-        let Ok(Some(message)) = Message::decode(frame.to_vec().into()) else { continue };
+        _ = Message::decode(Lane::Bulk, frame.to_vec().into());
+        let Ok(Some(message)) = Message::decode(Lane::Control, frame.to_vec().into()) else { continue };
         let mut again = Vec::new();
         message.write_frame(&mut again);
-        assert_eq!(Message::decode(again.split_off(4).into()), Ok(Some(message.clone())));
+        assert_eq!(Message::decode(Lane::Control, again.split_off(4).into()), Ok(Some(message.clone())));
         node.handle(now, Input::Message(session, message));
         Lane::BOTH.into_iter().for_each(|lane| while node.next_message(session, lane).is_some() {});
     }

@@ -150,7 +150,27 @@ impl Message {
     }
 
     /// Reads the bytes after a frame's size, or gives `None` for a kind that a later release added.
-    pub fn decode(frame: Bytes) -> Result<Option<Self>, Malformed> {
+    pub fn decode(lane: Lane, frame: Bytes) -> Result<Option<Self>, Malformed> {
+        match lane {
+            Lane::Control => Self::decode_control(frame),
+            Lane::Bulk => Self::decode_bulk(frame),
+        }
+    }
+
+    fn decode_bulk(frame: Bytes) -> Result<Option<Self>, Malformed> {
+        use pb::{bulk_reply::Kind as Bulk, reply::Kind};
+        let Some(reply) = pb::BulkFrame::decode(frame).map_err(|_| Malformed("frame"))?.reply else {
+            return Ok(None);
+        };
+        let kind = reply.kind.map(|kind| match kind {
+            Bulk::Unavailable(until) => Kind::Unavailable(until),
+            Bulk::Entries(entries) => Kind::Entries(entries),
+            Bulk::ForkEntry(entry) => Kind::ForkEntry(entry),
+        });
+        Ok(Some(Self::Reply(reply.id, Reply::from_proto(kind)?)))
+    }
+
+    fn decode_control(frame: Bytes) -> Result<Option<Self>, Malformed> {
         use pb::frame::Kind;
         Ok(match pb::Frame::decode(frame).map_err(|_| Malformed("frame"))?.kind {
             None => None,

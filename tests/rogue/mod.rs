@@ -64,7 +64,7 @@ impl Truth {
 }
 
 /// Each script, and what the daemon should say of it.
-const SCRIPTS: [(&str, &str); 16] = [
+const SCRIPTS: [(&str, &str); 17] = [
     ("wrong entries", "entries that do not verify"),
     ("bad certificate", "a bad certificate"),
     ("forged head", "a bad signature"),
@@ -80,7 +80,8 @@ const SCRIPTS: [(&str, &str); 16] = [
     ("resumes twice", "too many requests"),
     ("never reads", "stopped answering"),
     ("drips", "stopped answering"),
-    ("large frames that never end", "stopped answering"),
+    ("large frame, unasked", "nobody asked for"),
+    ("lists that swell as they are decoded", "nobody asked for"),
 ];
 
 async fn act(script: &str, rogue: &mut Rogue, [wanted, served, spare]: [&Truth; 3]) -> Option<()> {
@@ -149,6 +150,12 @@ async fn act(script: &str, rogue: &mut Rogue, [wanted, served, spare]: [&Truth; 
             let resume = Request::Resume(Fingerprints { salt: [0; 32], by_shard: Default::default() });
             rogue.send(Lane::Control, Message::Request(0, resume.clone())).await?;
             rogue.send(Lane::Control, Message::Request(1, resume)).await
+        }
+        "lists that swell as they are decoded" => {
+            // A `Have` of a million empty cosignatures.
+            let frame = [&b"\0\x20\0\x05\x0a\x80\x80\x80\x01"[..], &b"\x42\0".repeat(1 << 20)].concat();
+            rogue.write(Lane::Bulk, &frame).await?;
+            rogue.send(Lane::Bulk, Message::Reply(77, Reply::Unavailable(0))).await
         }
         "drips" => {
             for byte in [0, 0, 1, 0].into_iter().chain([0; 100]) {

@@ -90,7 +90,7 @@ impl Rogue {
         stream.read_exact(&mut size).await.ok()?;
         let mut frame = vec![0; u32::from_be_bytes(size) as usize];
         stream.read_exact(&mut frame).await.ok()?;
-        Message::decode(frame.into()).unwrap()
+        Message::decode(lane, frame.into()).unwrap()
     }
 
     pub async fn next_request(&mut self) -> Option<(u64, Request)> {

@@ -1,6 +1,7 @@
 //! Opening the database, committing to it, and starting over after a failure.
 
 use std::{
+    cell::Cell,
     collections::BTreeMap,
     fs::{self, File, OpenOptions},
     os::unix::fs::OpenOptionsExt,
@@ -54,7 +55,13 @@ impl Store {
         // What a compaction that was cut short left behind.
         _ = fs::remove_file(path.with_extension("new"));
         let path = path.to_owned();
-        Self::new(Box::new(move |builder| Ok(builder.open(&path)?)))
+        let has_opened = Cell::new(false);
+        Self::new(Box::new(move |builder| {
+            if has_opened.replace(true) {
+                forget_cached_pages(&path)?;
+            }
+            Ok(builder.open(&path)?)
+        }))
     }
 
     /// A store that lasts until it is dropped.
@@ -62,7 +69,8 @@ impl Store {
         Self::with_backend(|| Ok(InMemoryBackend::new()))
     }
 
-    /// A store on any redb backend. `backend` is called again after each failure.
+    /// A store on any redb backend. `backend` is called again after each failure, and must
+    /// then show nothing that a failed sync has dropped.
     pub fn with_backend<B: StorageBackend>(
         backend: impl Fn() -> std::io::Result<B> + Send + 'static,
     ) -> Result<Self, StoreError> {
@@ -234,6 +242,18 @@ fn check_format(database: &Database) -> Result<(), StoreError> {
         Some(found) if found > FORMAT_VERSION => Err(StoreError::Newer { found, supported: FORMAT_VERSION }),
         _ => Err(StoreError::Damaged("it has no tine format version".into())),
     }
+}
+
+/// After a failed sync, Linux keeps pages that never reached the disk, and takes them for written.
+/// Read from there, a lost commit would look whole, and its head would be announced.
+#[cfg(any(target_os = "linux", target_os = "android"))]
+fn forget_cached_pages(path: &Path) -> std::io::Result<()> {
+    Ok(rustix::fs::fadvise(File::open(path)?, 0, None, rustix::fs::Advice::DontNeed)?)
+}
+
+#[cfg(not(any(target_os = "linux", target_os = "android")))]
+fn forget_cached_pages(_: &Path) -> std::io::Result<()> {
+    Ok(())
 }
 
 pub(crate) fn create_private(path: &Path) -> std::io::Result<File> {

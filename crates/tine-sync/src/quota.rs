@@ -5,6 +5,14 @@ use std::collections::BTreeMap;
 use tine_feed::FeedId;
 use tine_store::FeedRecord;
 
+/// What an entry counts for at least, on average: an empty one still takes room in its row and the tree.
+pub(crate) const MIN_CHARGE: u64 = 4;
+
+/// What `count` entries of `bytes` in all count for.
+pub(crate) fn charge(bytes: u64, count: u64) -> u64 {
+    bytes.max(count.saturating_mul(MIN_CHARGE))
+}
+
 /// A node's quotas, in bytes of entries.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Quotas {
@@ -56,7 +64,8 @@ impl Ledger {
         self.update(feed, |(stored, promised)| (stored, promised + bytes));
     }
 
-    pub(crate) fn note_stored(&mut self, feed: FeedId, bytes: u64) {
+    pub(crate) fn note_stored(&mut self, feed: FeedId, record: Option<&FeedRecord>) {
+        let bytes = record.map_or(0, |record| charge(record.bytes, record.held_count()));
         self.update(feed, |(stored, promised)| (bytes, bytes.max(promised - stored.saturating_sub(bytes))));
     }
 

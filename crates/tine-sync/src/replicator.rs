@@ -53,7 +53,7 @@ impl Replicator {
             revision: 0,
         };
         let records = cx.store.records(..);
-        records.iter().for_each(|record| cx.ledger.note_stored(record.id, record.bytes));
+        records.iter().for_each(|record| cx.ledger.note_stored(record.id, Some(record)));
         let followed = records.into_iter().filter(|record| record.followed);
         let feeds = followed.map(|record| (record.id, Feed::new(&mut cx, record))).collect();
         let mut gossip = Gossip::new(config.relay_all);
@@ -83,7 +83,7 @@ impl Replicator {
             }
             Input::Writable(writable) => {
                 self.cx.writes.paused = !writable;
-                self.feeds.values_mut().filter(|_| writable).for_each(|feed| feed.resume(&mut self.cx));
+                self.feeds.values_mut().for_each(|feed| feed.resume(&mut self.cx));
             }
             Input::Demand(feed, id, range) => self.with_feed(feed, |feed, _| feed.demand(id, Some(range))),
             Input::Withdraw(feed, id) => self.with_feed(feed, |feed, _| feed.demand(id, None)),
@@ -127,6 +127,11 @@ impl Replicator {
     /// Whether more entries may be given to it. While not, leave them with their senders.
     pub fn has_room(&self) -> bool {
         self.cx.writes.paused || self.cx.writes.has_room()
+    }
+
+    /// Whether a reply may come from this session on the bulk lane.
+    pub fn is_owed_bulk(&self, session: SessionId) -> bool {
+        self.cx.sessions.get(&session).is_some_and(|session| session.owes(Lane::Bulk))
     }
 
     /// The next message for a lane. Ask only when the lane has room for it.
@@ -273,7 +278,7 @@ impl Replicator {
     fn stored(&mut self, updates: Vec<Update>) {
         let mut membership_changed = false;
         for (id, record) in updates {
-            self.cx.ledger.note_stored(id, record.as_ref().map_or(0, |record| record.bytes));
+            self.cx.ledger.note_stored(id, record.as_deref());
             match record.filter(|record| record.followed) {
                 Some(record) if self.feeds.contains_key(&id) => {
                     self.with_feed(id, |feed, cx| feed.stored(cx, record))

@@ -181,6 +181,10 @@ impl Session {
         self.pending.values().filter(|pending| !pending.overdue).map(|pending| pending.cost).sum()
     }
 
+    pub(crate) fn owes(&self, lane: Lane) -> bool {
+        self.pending.values().any(|pending| pending.lane == lane)
+    }
+
     pub(crate) fn is_overdue(&self, lane: Lane) -> bool {
         self.pending.values().any(|pending| pending.lane == lane && pending.overdue)
     }

@@ -7,7 +7,7 @@ use tine_store::Change;
 use tine_sync::{Config, Quotas, Replicator};
 use tokio::{
     runtime::Builder as Runtime,
-    sync::{Notify, Semaphore, mpsc, oneshot, watch},
+    sync::{Notify, mpsc, oneshot, watch},
 };
 
 use crate::{
@@ -212,7 +212,7 @@ impl Builder {
             lanes: [to_control, to_bulk],
             gossip: to_gossip,
             drained,
-            large_frames: Arc::new(Semaphore::new(net::LARGE_FRAME_BUDGET)),
+            large_frames: Arc::default(),
             commands: to_engine.clone(),
             hub: hub.clone(),
         };

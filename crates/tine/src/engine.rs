@@ -3,7 +3,7 @@
 use std::{
     collections::BTreeMap,
     ops::Range,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     time::{Duration, SystemTime},
 };
 
@@ -183,6 +183,8 @@ impl Engine {
         }
         for lane in Lane::BOTH {
             for (&session, outlet) in &self.outlets {
+                // Before the request can leave.
+                outlet.owes_bulk.store(self.replicator.is_owed_bulk(session), Ordering::Release);
                 while let Ok(permit) = outlet.lanes[lane as usize].try_reserve() {
                     let mut frames = Vec::new();
                     while frames.len() < WRITE_SIZE

@@ -86,6 +86,8 @@ impl Writer {
             });
             let (group, compaction) =
                 gather(first.map(|first| [first].into_iter().chain(waiting)).into_iter().flatten());
+            let group: Vec<Submission> =
+                group.into_iter().filter_map(|it| self.refuse_append_if_paused(it)).collect();
             if !group.is_empty() {
                 self.commit(group).await;
             }
@@ -102,11 +104,23 @@ impl Writer {
         }
     }
 
+    /// A small append might fit. But the engine is paused, and could not first record that a peer has
+    /// shown a longer head; and each failure costs a repair of the whole file.
+    fn refuse_append_if_paused(&self, submission: Submission) -> Option<Submission> {
+        let error =
+            self.hub.storage_error.borrow().clone().filter(|_| submission.changes.iter().any(is_append));
+        match (error, submission.reply) {
+            (Some(error), Reply::Caller(reply)) => _ = reply.send(Err(error)),
+            (_, reply) => return Some(Submission { reply, ..submission }),
+        }
+        None
+    }
+
     async fn commit(&mut self, mut group: Vec<Submission>) {
         let counts: Vec<usize> = group.iter().map(|job| job.changes.len()).collect();
         let changes: Vec<Change> =
             group.iter_mut().flat_map(|job| std::mem::take(&mut job.changes)).collect();
-        if changes.iter().any(|change| matches!(change, Change::Feed(_, Op::Append { .. }))) {
+        if changes.iter().any(is_append) {
             self.reseal_at.get_or_insert_with(|| Instant::now() + RESEAL_DELAY);
         }
         let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
@@ -171,6 +185,8 @@ impl Writer {
     async fn reopen(&mut self) -> Result<(), StoreError> {
         let updates = self.store.reopen()?;
         self.publish(updates).await;
+        // Peers may have been refused in the meantime, and are told again what we have.
+        self.tell(Input::Writable(self.retry_at.is_none())).await;
         Ok(())
     }
 
@@ -215,6 +231,10 @@ impl Writer {
             _ => {}
         }
     }
+}
+
+fn is_append(change: &Change) -> bool {
+    matches!(change, Change::Feed(_, Op::Append { .. }))
 }
 
 /// The submissions that share the next commit, and any other job that was met after them.

@@ -114,18 +114,14 @@ impl Feed {
 
     /// Asks each peer that could know how the quorum's newest heads continue ours. The heads are
     /// fixed as the request leaves, so an author that never pauses cannot outrun us.
-    pub(super) fn seek_endorsement(&mut self, cx: &mut Context, sessions: &[SessionId]) {
+    pub(super) fn seek_endorsement(&mut self, cx: &mut Context) {
         let Some(required) = self.record.quorum.as_ref().map(|quorum| quorum.required()) else { return };
         if self.is_frozen() || self.remotes.values().any(|remote| remote.awaiting_endorsement) {
             return;
         }
         let (feed, length) = (self.id(), self.length());
-        for &session in sessions {
-            let Some(remote) =
-                self.remotes.get(&session).filter(|it| it.relation != Some(Standing::OtherBranch))
-            else {
-                continue;
-            };
+        for session in self.queue(cx, |remote| remote.relation != Some(Standing::OtherBranch)) {
+            let Some(remote) = self.remotes.get(&session) else { continue };
             let within_reach =
                 self.offered().filter(|it| it.length() <= remote.length()).chain(&remote.cosignatures);
             let mut offered: Vec<Cosignature> = within_reach
@@ -142,7 +138,13 @@ impl Feed {
                     offered[0].head().checkpoint(),
                     offered.iter().map(Cosignature::length).chain([length]).collect(),
                 );
-                cx.ask(session, feed, Request::Outline { feed, cuts, to }, Purpose::Endorsement(offered), 0);
+                self.ask_in_turn(
+                    cx,
+                    session,
+                    Request::Outline { feed, cuts, to },
+                    Purpose::Endorsement(offered),
+                    0,
+                );
                 self.remotes.entry(session).and_modify(|remote| {
                     remote.awaiting_endorsement = true;
                     remote.fruitless.push(to);

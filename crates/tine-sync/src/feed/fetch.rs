@@ -10,7 +10,13 @@ use tine_proto::{Growth, Lane, Reply, Request};
 use tine_store::{Mode, Op};
 
 use super::{Feed, remote::Remote};
-use crate::{DemandId, Offence, Quota, SessionId, context::Context, limits::REPLY_SIZE, session::Purpose};
+use crate::{
+    DemandId, Offence, Quota, SessionId,
+    context::Context,
+    limits::REPLY_SIZE,
+    quota::{MIN_CHARGE, charge},
+    session::Purpose,
+};
 
 /// Assumed until some entries have been seen.
 const FIRST_GUESS_AT_ENTRY_SIZE: u64 = 4 << 10;
@@ -43,16 +49,12 @@ impl Feed {
     pub(super) fn paused_by(&self, cx: &Context) -> Option<Quota> {
         let (room, quota) = cx.ledger.room(&self.record)?;
         let is_idle = self.arriving.is_empty() && self.record.first_missing().or(self.demanded()).is_some();
-        (is_idle && room < self.entry_size.unwrap_or(1).max(1)).then_some(quota)
+        (is_idle && room < self.entry_size.unwrap_or(MIN_CHARGE)).then_some(quota)
     }
 
     /// Asks each peer in turn for a range, until all are busy or have nothing more for us.
-    pub(super) fn fetch(&mut self, cx: &mut Context, sessions: &[SessionId]) {
-        let mut useful = sessions.to_vec();
-        useful.retain(|session| {
-            self.remotes.get(session).is_some_and(|remote| self.next_wanted(remote).is_some())
-        });
-        useful.sort_by_cached_key(|session| cx.sessions.get(session).map(|session| session.expected()));
+    pub(super) fn fetch(&mut self, cx: &mut Context) {
+        let mut useful = self.queue(cx, |remote| self.next_wanted(remote).is_some());
         while !useful.is_empty() {
             useful.retain(|&session| self.request_range(cx, session).is_some());
         }
@@ -83,7 +85,7 @@ impl Feed {
 
         // Ranges that are whole subtrees need the fewest labels.
         let mean = self.record.bytes.checked_div(self.record.held_count());
-        let entry_size = self.entry_size.or(mean).unwrap_or(FIRST_GUESS_AT_ENTRY_SIZE).max(1);
+        let entry_size = self.entry_size.or(mean).unwrap_or(FIRST_GUESS_AT_ENTRY_SIZE).max(MIN_CHARGE);
         let chunk = 1 << (REPLY_SIZE as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST).ilog2();
         let affordable = self.affordable(cx, entry_size).filter(|&count| count > 0)?;
         let range = wanted.start
@@ -94,7 +96,7 @@ impl Feed {
         self.requested.insert(range.clone());
         let cost = ((range.end - range.start) * entry_size) as usize;
         let request = Request::Entries { feed, range: range.clone(), anchor: anchor.into() };
-        cx.ask(session, feed, request, Purpose::Entries { range, anchor }, cost);
+        self.ask_in_turn(cx, session, request, Purpose::Entries { range, anchor }, cost);
         Some(())
     }
 
@@ -183,7 +185,8 @@ impl Feed {
     }
 
     fn keep(&mut self, cx: &mut Context, entries: ProvenEntries) {
-        let (bytes, count) = (entries.batch().payload_size() as u64, entries.batch().len().max(1) as u64);
+        let count = entries.batch().len().max(1) as u64;
+        let bytes = charge(entries.batch().payload_size() as u64, count);
         // Rounded up, so that what was too much for a quota is asked for again in a smaller part.
         self.entry_size = Some(bytes.div_ceil(count));
         if cx.ledger.room(&self.record).is_some_and(|(room, _)| room < bytes) {

@@ -257,19 +257,12 @@ impl Feed {
         if PositionalCertificate::gather(&self.record.outline, length, length).is_some() {
             return;
         }
-        let mut able = self.remotes.iter_mut().filter(|(_, remote)| remote.length() >= length);
-        if let Some((&session, remote)) = able.find(|(_, remote)| !remote.asked_for_position)
-            && cx.may_ask(session, Lane::Control, feed)
-        {
-            (remote.asked_for_position, self.awaiting_position) = (true, true);
-            let to = to.checkpoint();
-            cx.ask(
-                session,
-                feed,
-                Request::Outline { feed, cuts: PositionalCertificate::cuts(length).into(), to },
-                Purpose::Position(to),
-                0,
-            );
+        let able = self.queue(cx, |remote| remote.length() >= length && !remote.asked_for_position);
+        if let Some(session) = able.into_iter().find(|&session| cx.may_ask(session, Lane::Control, feed)) {
+            self.remotes.entry(session).and_modify(|remote| remote.asked_for_position = true);
+            self.awaiting_position = true;
+            let (cuts, to) = (PositionalCertificate::cuts(length).into(), to.checkpoint());
+            self.ask_in_turn(cx, session, Request::Outline { feed, cuts, to }, Purpose::Position(to), 0);
         }
     }
 

@@ -81,9 +81,12 @@ impl Feed {
     }
 
     pub(super) fn save_holders_if_due(&mut self, cx: &mut Context) {
-        if self.holders.save_at.is_some_and(|at| at <= cx.now)
-            && let Some(Change::Feed(feed, op)) = self.unsaved_holders(cx)
-        {
+        if self.holders.save_at.is_none_or(|at| at > cx.now) {
+            return;
+        }
+        if cx.writes.paused {
+            self.holders.save_at = Some(cx.now + SAVE_DELAY);
+        } else if let Some(Change::Feed(feed, op)) = self.unsaved_holders(cx) {
             cx.writes.push(feed, op);
         }
     }

@@ -20,7 +20,7 @@ use tine_feed::{
     FeedId, ForkProof, Head, PeerId,
     tree::{Checkpoint, Outline},
 };
-use tine_proto::{Have, Indices, Message, Reply};
+use tine_proto::{Have, Indices, Message, Reply, Request};
 use tine_store::FeedRecord;
 
 pub(crate) use self::fork::Search;
@@ -28,7 +28,7 @@ use self::{holders::Holders, remote::Remote, rumours::Voice};
 use crate::{
     Action, DemandId, Offence, SessionId, Time,
     context::Context,
-    session::{Outgoing, Purpose},
+    session::{Outgoing, Purpose, Session},
     writes::Fate,
 };
 
@@ -43,6 +43,8 @@ pub(crate) struct Feed {
     fork: Option<ForkProof>,
     /// Boxed, since a map with one value has room for eleven.
     remotes: BTreeMap<SessionId, Box<Remote>>,
+    /// The last place that was given out in their queue.
+    last_turn: u64,
     /// Entries that some peer is expected to send.
     requested: Indices,
     /// Entries that are verified and on their way to disk.
@@ -69,6 +71,7 @@ impl Feed {
             unendorsed: None,
             fork: record.fork.as_ref().map(|fork| fork.proof.clone()),
             remotes: BTreeMap::new(),
+            last_turn: 0,
             requested: Indices::new(),
             arriving: Indices::new(),
             demands: BTreeMap::new(),
@@ -114,20 +117,44 @@ impl Feed {
 
     /// Does whatever the facts now call for.
     pub(crate) fn advance(&mut self, cx: &mut Context) {
-        let sessions: Vec<SessionId> = self.remotes.keys().copied().collect();
-        for &session in &sessions {
+        for session in self.remotes.keys().copied().collect::<Vec<_>>() {
             if let Err(offence) = self.check_head(cx, session).and_then(|()| self.inspect_fork(cx, session)) {
                 cx.offenders.push((session, offence));
             }
         }
-        self.seek_endorsement(cx, &sessions);
+        self.seek_endorsement(cx);
         self.keep_cosignatures(cx);
         self.cosign(cx);
-        self.fetch(cx, &sessions);
+        self.fetch(cx);
         self.fetch_position(cx);
         self.recover(cx);
         self.report_confirmations(cx);
         self.set_alarm(cx);
+    }
+
+    /// The sessions that `is_able`, those that were asked longest ago first. Taking turns keeps a peer
+    /// that answers in time, and with little or nothing, from holding up what another could give.
+    fn queue(&self, cx: &Context, is_able: impl Fn(&Remote) -> bool) -> Vec<SessionId> {
+        let mut able: Vec<SessionId> =
+            self.remotes.iter().filter(|(_, it)| is_able(it)).map(|(&id, _)| id).collect();
+        able.sort_by_cached_key(|id| {
+            (self.remotes.get(id).map(|it| it.turn), cx.sessions.get(id).map(Session::expected))
+        });
+        able
+    }
+
+    /// Asks a session, which goes to the back of the queue.
+    fn ask_in_turn(
+        &mut self,
+        cx: &mut Context,
+        session: SessionId,
+        request: Request,
+        why: Purpose,
+        cost: usize,
+    ) {
+        self.last_turn += 1;
+        self.remotes.entry(session).and_modify(|remote| remote.turn = self.last_turn);
+        cx.ask(session, self.id(), request, why, cost);
     }
 
     /// After a failure of the store, during which we may have declined to serve what we hold.
@@ -186,7 +213,10 @@ impl Feed {
         let is_new = !self.is_shared_with(session);
         let (ask, growth) = (have.ask, have.growth.take());
         let cosignatures = self.verify_cosignatures(cx, session, &have.cosignatures)?;
-        let remote = self.remotes.entry(session).or_default();
+        let remote = self
+            .remotes
+            .entry(session)
+            .or_insert_with(|| Box::new(Remote { turn: self.last_turn, ..Remote::default() }));
         remote.update(have);
         remote.cosignatures = cosignatures;
         if is_new {

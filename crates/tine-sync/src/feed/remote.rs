@@ -48,6 +48,8 @@ pub(super) struct Remote {
     /// Whether it came with less than our recovering copy had.
     pub(super) is_taught: bool,
 
+    /// Its place in the queue of those who could be asked for the same thing.
+    pub(super) turn: u64,
     /// Those who were asked to link its head and ours.
     pub(super) asked: Vec<SessionId>,
     pub(super) awaiting_link: bool,

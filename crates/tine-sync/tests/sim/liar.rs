@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 use tine_feed::{Batch, Comparison, FeedId, ForkClaim, SignedHead, tree::*};
-use tine_proto::{Announcement, Message, Reply};
+use tine_proto::{Announcement, Have, Message, Reply, Request};
 
 use crate::world::Dice;
 
@@ -16,11 +16,39 @@ pub enum Conduct {
     Declines,
     /// Answers no request.
     Stalls,
+    /// Answers in time, but with one entry, or with no outline and a `Have` that offers it again.
+    Teases,
     /// Alters a share of everything, and makes up forks.
     Tampers,
 }
 
 impl Conduct {
+    /// What its honest code is told, in the place of what came.
+    pub fn hearing(self, mut message: Message) -> Vec<Message> {
+        match (self, &mut message) {
+            (Self::Teases, Message::Request(_, Request::Entries { range, .. })) => {
+                range.end = range.start + 1
+            }
+            (Self::Teases, Message::Request(id, Request::Outline { feed, .. })) => {
+                let (held, cosignatures, witnesses) = Default::default();
+                let ask = Have {
+                    feed: *feed,
+                    head: None,
+                    held,
+                    ask: true,
+                    wants_entries: false,
+                    growth: None,
+                    fork: None,
+                    cosignatures,
+                    witnesses,
+                };
+                return vec![Message::Have(Box::new(ask)), Message::Request(*id, Request::Unknown)];
+            }
+            _ => {}
+        }
+        vec![message]
+    }
+
     pub fn message(self, dice: &mut Dice, message: Message) -> Option<Message> {
         match (self, message) {
             (_, Message::Tell(announcement)) => self.announcement(dice, announcement).map(Message::Tell),

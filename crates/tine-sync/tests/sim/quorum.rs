@@ -126,3 +126,21 @@ fn a_head_that_still_lacks_its_quorum_keeps_a_restored_author_from_appending() {
     let record = world.record(restored, feed);
     assert_eq!((record.length(), record.recovery.as_ref().map(|it| it.longest_seen)), (3, Some(5)));
 }
+
+#[test]
+fn a_peer_that_keeps_offering_cosignatures_and_never_links_them_holds_up_no_follower() {
+    let (mut world, story) = (World::new(0), Story::honest(1, 100));
+    let (author, witnesses) = (world.author(Conduct::Honest, &story, 100), witnesses(&mut world, &story));
+    witnesses.into_iter().for_each(|witness| world.connect(witness, author));
+    let teaser = follower(&mut world, &story, Mode::Full, &witnesses);
+    world.run_for(MINUTE);
+    world.nodes[teaser].conduct = Conduct::Teases;
+    let node = cautious(&mut world, &story, witnesses);
+    world.connect(node, teaser);
+    world.run_for(Duration::from_secs(1));
+    assert_eq!(world.record(node, story.feed()).length(), 0);
+    world.connect(node, witnesses[2]);
+    assert!(
+        world.run_until(Duration::from_secs(2), |world| world.record(node, story.feed()).length() == 100)
+    );
+}

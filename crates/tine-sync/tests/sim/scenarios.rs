@@ -41,6 +41,16 @@ fn a_clone_draws_on_all_of_its_peers_and_fetches_nothing_twice() {
 }
 
 #[test]
+fn a_peer_that_gives_one_entry_at_a_time_holds_up_no_clone() {
+    let (mut world, story) = (World::new(0), Story::honest(1, 5000));
+    let sources = [(); 2].map(|()| holder(&mut world, &story, Mode::Full));
+    world.nodes[sources[0]].conduct = Conduct::Teases;
+    let clone = follower(&mut world, &story, Mode::Full, &sources);
+    let is_whole = |world: &World| world.record(clone, story.feed()).held_count() == 5000;
+    assert!(world.run_until(Duration::from_secs(2), is_whole));
+}
+
+#[test]
 fn a_small_append_arrives_without_a_request() {
     let (mut world, story) = (World::new(0), Story::honest(1, 10));
     let author = world.author(Conduct::Honest, &story, 3);

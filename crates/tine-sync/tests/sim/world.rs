@@ -35,7 +35,7 @@ pub struct Node {
 }
 
 enum Event {
-    Frame(SessionId, Vec<u8>),
+    Frame(SessionId, Lane, Vec<u8>),
     Gossip(SessionId, Arc<[u8]>),
     Closed(SessionId),
     Commit(u32, Vec<Change>),
@@ -205,9 +205,11 @@ impl World {
 
     fn deliver(&mut self, node: usize, event: Event) {
         match event {
-            Event::Frame(session, frame) => {
-                let message = Message::decode(frame[4..].to_vec().into()).unwrap().unwrap();
-                self.input(node, Input::Message(session, message));
+            Event::Frame(session, lane, frame) => {
+                let message = Message::decode(lane, frame[4..].to_vec().into()).unwrap().unwrap();
+                for message in self.nodes[node].conduct.hearing(message) {
+                    self.input(node, Input::Message(session, message));
+                }
             }
             Event::Gossip(session, bytes) => {
                 let Some(&from) = self.nodes[node].links.get(&session) else { return };
@@ -316,7 +318,7 @@ impl World {
             .entry((session, node, lane))
             .and_modify(|free| *free = at.max(*free))
             .or_insert(at);
-        self.plan(at, to, Event::Frame(session, frame));
+        self.plan(at, to, Event::Frame(session, lane, frame));
     }
 
     /// Publishes an announcement, or forwards the bytes in which it came.

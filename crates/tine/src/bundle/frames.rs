@@ -52,8 +52,13 @@ impl<R: AsyncRead + Unpin> Frames<R> {
         }
         let mut item = self.take(size + 4).await?;
         let is_intact = item.split_off(size) == checksum(self.offset, &item)[..];
-        let item = pb::BundleItem::decode(item).ok().filter(|_| is_intact);
-        item.map(|item| item.kind).ok_or(BundleFault::Altered(self.offset))
+        let kind = match size > Lane::Control.max_frame() {
+            true => {
+                pb::LargeBundleItem::decode(item).map(|it| it.entries.map(pb::bundle_item::Kind::Entries))
+            }
+            false => pb::BundleItem::decode(item).map(|it| it.kind),
+        };
+        kind.ok().filter(|_| is_intact).ok_or(BundleFault::Altered(self.offset))
     }
 
     pub(super) async fn finish(&mut self) -> Result<(), BundleFault> {

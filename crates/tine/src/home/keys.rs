@@ -155,12 +155,14 @@ impl Keyring {
 
     pub(crate) fn load(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
         let path = self.path(feed).ok_or(Error::NotWritable(feed))?;
-        let mut file = read(&path, KeyFile::parse);
-        if file.is_err() && rename_durably(&path.with_extension("new"), &path).is_ok() {
+        let draft = path.with_extension("new");
+        if matches!(path.try_exists(), Ok(false)) && read(&draft, KeyFile::parse).is_ok() {
             // The commit that made the feed reported failure, and had landed all the same.
-            file = read(&path, KeyFile::parse);
+            _ = rename_durably(&draft, &path);
         }
-        let file = Some(file?).filter(|file| file.key.id() == feed).ok_or(Error::DamagedKey(path))?;
+        let file = Some(read(&path, KeyFile::parse)?)
+            .filter(|file| file.key.id() == feed)
+            .ok_or(Error::DamagedKey(path))?;
         Ok(lock(&self.loaded).entry(feed).or_insert(Arc::new(file)).clone())
     }
 

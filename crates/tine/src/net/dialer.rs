@@ -53,6 +53,24 @@ struct Target {
     state: State,
 }
 
+/// How many more sessions may be dialled. A kept peer may take the place of one that was only found.
+#[derive(Clone, Copy)]
+pub(super) struct Room {
+    pub(super) for_any: usize,
+    pub(super) for_kept: usize,
+}
+
+impl Room {
+    fn without(self, dials: usize) -> Self {
+        let less = |room: usize| room.min(MAX_DIALLING).saturating_sub(dials);
+        Self { for_any: less(self.for_any), for_kept: less(self.for_kept) }
+    }
+
+    fn fits(self, target: &Target) -> bool {
+        (if target.is_kept() { self.for_kept } else { self.for_any }) > 0
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Dialer {
     targets: Vec<Target>,
@@ -117,6 +135,12 @@ impl Dialer {
         self.targets.iter().any(|target| target.is_kept() && target.peer == Some(peer))
     }
 
+    pub(super) fn connected_kept(&self) -> HashSet<PeerId> {
+        let connected =
+            self.targets.iter().filter(|it| it.is_kept() && matches!(it.state, State::Connected(_)));
+        connected.filter_map(|target| target.peer).collect()
+    }
+
     /// Whether discovery should pass this peer over. A kept peer that is not answering may have moved.
     pub(super) fn is_trying(&self, peer: PeerId) -> bool {
         self.targets
@@ -135,27 +159,27 @@ impl Dialer {
     }
 
     /// How many more targets may start dialling, given `room` for more sessions.
-    fn allowance(&self, room: usize) -> usize {
+    fn allowance(&self, room: Room) -> Room {
         let dialling = self.targets.iter().filter(|target| matches!(target.state, State::Dialling { .. }));
-        room.min(MAX_DIALLING).saturating_sub(dialling.count())
+        room.without(dialling.count())
     }
 
-    pub(super) fn deadline(&self, room: usize) -> Option<Instant> {
-        let may_start = self.allowance(room) > 0;
-        self.targets.iter().filter_map(|target| target.deadline(may_start)).min()
+    pub(super) fn deadline(&self, room: Room) -> Option<Instant> {
+        let allowance = self.allowance(room);
+        self.targets.iter().filter_map(|target| target.deadline(allowance.fits(target))).min()
     }
 
-    pub(super) fn dial_due(&mut self, swarm: &mut Swarm, room: usize, has_session: impl Fn(PeerId) -> bool) {
+    pub(super) fn dial_due(&mut self, swarm: &mut Swarm, room: Room, has_session: impl Fn(PeerId) -> bool) {
         let (now, mut allowance) = (Instant::now(), self.allowance(room));
         // Those that have waited longest go first, so that unreachable ones cannot starve the rest.
         self.targets.sort_by_key(|target| target.deadline(true));
         for target in &mut self.targets {
             match target.peer.filter(|&peer| has_session(peer)) {
-                _ if target.deadline(allowance > 0).is_none_or(|at| at > now) => {}
+                _ if target.deadline(allowance.fits(target)).is_none_or(|at| at > now) => {}
                 _ if matches!(target.purpose, Purpose::Rest) => target.purpose = Purpose::Done,
                 Some(peer) => target.succeed(peer),
                 None => {
-                    allowance = allowance.saturating_sub(matches!(target.state, State::Waiting(_)).into());
+                    allowance = allowance.without(matches!(target.state, State::Waiting(_)).into());
                     target.dial(swarm);
                 }
             }

@@ -226,3 +226,30 @@ fn addresses_of(kad: &mut Kademlia, key: &RecordKey, provider: libp2p::PeerId) -
     let all = heard.unwrap_or_default().into_iter().chain(kept.flat_map(|record| record.addresses));
     from_libp2p(provider).map(|peer| Address::usable(peer, all)).unwrap_or_default()
 }
+
+/// Replaces a peer's addresses in the routing table, which by itself only ever adds to them.
+pub(super) fn route(kad: &mut Kademlia, peer: libp2p::PeerId, addresses: &[Address]) {
+    addresses.iter().for_each(|address| _ = kad.add_address(&peer, address.0.clone()));
+    let Some(bucket) = kad.kbucket(peer) else { return };
+    let entry = bucket.iter().find(|entry| *entry.node.key.preimage() == peer);
+    let known = entry.map(|entry| entry.node.value.clone().into_vec()).unwrap_or_default();
+    for stale in known.iter().filter(|&known| addresses.iter().all(|address| address.0 != *known)) {
+        kad.remove_address(&peer, stale);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_peer_that_keeps_moving_has_only_its_newest_address_in_the_routing_table() {
+        let (mut kad, peer) =
+            (kademlia(libp2p::PeerId::random()), tine_feed::NodeKey::from_seed([1; 32]).id());
+        let id = super::super::to_libp2p(peer).unwrap();
+        let at = |port: u16| format!("/ip4/127.0.0.1/tcp/{port}").parse::<Address>().unwrap().with_peer(peer);
+        (1..=100).for_each(|port| route(&mut kad, id, &[at(port)]));
+        let bucket = kad.kbucket(id).unwrap();
+        assert_eq!(bucket.iter().next().unwrap().node.value.clone().into_vec(), [at(100).0]);
+    }
+}

@@ -6,7 +6,9 @@
 use std::{
     collections::VecDeque,
     convert::Infallible,
+    pin::Pin,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use libp2p::{
@@ -22,6 +24,10 @@ use libp2p::{
     },
 };
 use tine_proto::Lane;
+use tokio::time::{Sleep, sleep};
+
+/// How long one stream waits for the other. Until then it keeps its connection open.
+const PAIRING_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A connection's control and bulk streams, or `None` if the peer does not speak our protocols.
 #[derive(Debug)]
@@ -120,6 +126,7 @@ impl NetworkBehaviour for Lanes {
 pub(crate) struct Handler {
     to_open: Vec<Lane>,
     streams: [Option<Stream>; 2],
+    unpaired: Option<Pin<Box<Sleep>>>,
     has_failed: bool,
     has_reported: bool,
 }
@@ -138,15 +145,19 @@ impl ConnectionHandler for Handler {
 
     fn poll(
         &mut self,
-        _: &mut Context<'_>,
+        cx: &mut Context<'_>,
     ) -> Poll<ConnectionHandlerEvent<Self::OutboundProtocol, Lane, Self::ToBehaviour>> {
         if let Some(lane) = self.to_open.pop() {
             let protocol =
                 SubstreamProtocol::new(ReadyUpgrade::new(StreamProtocol::new(lane.protocol())), lane);
             return Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
         }
+        if self.streams.iter().any(Option::is_some) {
+            let timer = self.unpaired.get_or_insert_with(|| Box::pin(sleep(PAIRING_TIMEOUT)));
+            self.has_failed |= timer.as_mut().poll(cx).is_ready();
+        }
         if !self.has_reported && (self.has_failed || self.streams.iter().all(Option::is_some)) {
-            self.has_reported = true;
+            (self.has_reported, self.unpaired) = (true, None);
             let [control, bulk] = std::mem::take(&mut self.streams);
             return Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(control.zip(bulk).map(Into::into)));
         }

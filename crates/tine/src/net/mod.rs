@@ -8,6 +8,7 @@ mod gossip;
 mod intake;
 mod known;
 mod lanes;
+mod large_frames;
 mod listen;
 mod providers;
 mod reach;
@@ -47,8 +48,9 @@ use self::{
 pub(crate) use self::{
     gossip::GossipOrder,
     known::KnownPeers,
+    large_frames::LargeFrames,
     listen::{Listen, Ports},
-    session::{Arrival, LARGE_FRAME_BUDGET, Outlet, ToEngine},
+    session::{Arrival, Outlet, ToEngine},
 };
 use crate::{Address, Error, PeerStatus, Reachability, engine::Command, writer::Job};
 

@@ -8,7 +8,7 @@ use tine_store::Change;
 use tine_sync::Survey;
 use tokio::time::Instant;
 
-use super::{KnownPeers, Network, connections::Connection, to_libp2p};
+use super::{KnownPeers, Network, connections::Connection, dialer::Room, discovery, to_libp2p};
 use crate::{
     Address,
     writer::{Job, Reply, Submission},
@@ -57,8 +57,8 @@ impl Network {
 
     pub(super) fn fill_routing_table(&mut self) {
         if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut().filter(|_| self.discovery.is_awake) {
-            for address in std::mem::take(&mut self.unrouted).into_values().flatten() {
-                address.peer().and_then(to_libp2p).map(|peer| kad.add_address(&peer, address.0));
+            for (peer, addresses) in std::mem::take(&mut self.unrouted) {
+                to_libp2p(peer).into_iter().for_each(|peer| discovery::route(kad, peer, &addresses));
             }
         }
     }
@@ -79,10 +79,17 @@ impl Network {
     }
 
     /// How many more sessions we may dial. Peers that dial us can claim only half of the places.
-    pub(super) fn room(&self) -> usize {
+    pub(super) fn room(&self) -> Room {
         let (outbound, max) = (self.outbound(), self.settings.max_peers);
         let inbound = self.connections.sessions().count() - outbound;
-        max.saturating_sub(outbound + inbound.min(max / 2))
+        let places = max - inbound.min(max / 2);
+        let kept = self.dialer.connected_kept();
+        let outbound_kept =
+            self.connections.sessions().filter(|(_, it)| it.is_dialler() && kept.contains(&it.peer));
+        Room {
+            for_any: places.saturating_sub(outbound),
+            for_kept: places.saturating_sub(outbound_kept.count()),
+        }
     }
 
     fn expendable(&self) -> impl Iterator<Item = (ConnectionId, &Connection)> {
@@ -121,7 +128,7 @@ impl Network {
 
     /// Swaps one peer at random, whatever it is worth, so that no set of peers is our view for good.
     fn rotate(&mut self) {
-        let is_full = self.room() == 0;
+        let is_full = self.room().for_any == 0;
         let may_go = |connection: &Connection| {
             connection.is_dialler()
                 && (is_full || self.outbound() >= OWN_CHOICES && !self.dialer.is_kept(connection.peer))

@@ -1,0 +1,64 @@
+//! The memory that all sessions share for frames that hold one large entry.
+
+use std::time::Duration;
+
+use tine_proto::Lane;
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    time::timeout,
+};
+
+/// How many of the largest frames fit. Slow senders may fill all but one of these places.
+const PLACES: usize = 3;
+/// A frame that takes longer is slow.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub(crate) struct LargeFrames {
+    bytes: Semaphore,
+    slow: Semaphore,
+    patience: Duration,
+}
+
+impl Default for LargeFrames {
+    fn default() -> Self {
+        let bytes = Semaphore::new(PLACES * Lane::Bulk.max_frame());
+        Self { bytes, slow: Semaphore::new(PLACES - 1), patience: PATIENCE }
+    }
+}
+
+impl LargeFrames {
+    /// Runs `reading` once there is room for `size` bytes, which stay taken while the permit lives.
+    /// Gives `None` if it is slow, and so are too many others.
+    pub(super) async fn admit<T>(
+        &self,
+        size: u32,
+        reading: impl Future<Output = T>,
+    ) -> Option<(T, SemaphorePermit<'_>)> {
+        let share = self.bytes.acquire_many(size).await.ok()?;
+        let mut reading = std::pin::pin!(reading);
+        if let Ok(frame) = timeout(self.patience, &mut reading).await {
+            return Some((frame, share));
+        }
+        let _place = self.slow.try_acquire().ok()?;
+        Some((reading.await, share))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::{pending, ready};
+
+    use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn senders_that_drip_leave_a_place_for_one_that_does_not() {
+        let frames = LargeFrames { patience: Duration::from_millis(10), ..LargeFrames::default() };
+        let size = Lane::Bulk.max_frame() as u32;
+        let senders = (0..5).map(|_| pending().boxed()).chain([ready(()).boxed()]);
+        let admissions: FuturesUnordered<_> = senders.map(|reading| frames.admit(size, reading)).collect();
+        let ended = admissions.map(|outcome| outcome.is_some()).take(4).collect::<Vec<_>>();
+        assert_eq!(timeout(Duration::from_secs(60), ended).await, Ok(vec![false, false, false, true]));
+    }
+}
