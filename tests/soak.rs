@@ -7,7 +7,7 @@ use std::{
 };
 
 use futures::future::try_join_all;
-use tine::{FeedId, Node};
+use tine::{FeedId, FeedStatus, Node};
 
 use crate::harness::*;
 
@@ -28,6 +28,24 @@ fn sample(hub: &Daemon) -> Sample {
         (start.elapsed(), fs::read_dir(format!("/proc/{}/fd", hub.pid())).unwrap().count());
     let peers = metric(hub, "tine_peers{transport=\"tcp\"}") + metric(hub, "tine_peers{transport=\"quic\"}");
     Sample { memory: hub.memory("VmRSS"), descriptors, peers, status_time }
+}
+
+/// For each peer whose entries the hub lacks, one such feed as both see it.
+async fn describe_lag(hub: &Daemon, peers: &[(Node, Vec<FeedId>)]) -> Result<String, tine::Error> {
+    let at_hub: Vec<FeedStatus> = serde_json::from_value(hub.json(&["feeds"])).unwrap();
+    let mut text = String::new();
+    for (node, _) in peers {
+        let status = node.status().await?;
+        let own = status.feeds.iter().filter(|feed| feed.writable);
+        let behind: Vec<_> = own
+            .filter_map(|own| Some((own, at_hub.iter().find(|it| it.id == own.id && it.held < own.length)?)))
+            .collect();
+        if let Some(views) = behind.first() {
+            text +=
+                &format!("{} feeds of {node:?}, connected to {:?}: {views:?}\n", behind.len(), status.peers);
+        }
+    }
+    Ok(text)
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -76,7 +94,6 @@ async fn ten_thousand_feeds_and_twenty_peers_with_churn_level_off() -> Result<()
     }
 
     try_join_all(peers.iter().map(|(node, _)| node.go_online())).await?;
-    eventually("every entry", || metric(&hub, "tine_stored_bytes") == appended as f64 * 100.0);
     let peak = |part: &[Sample]| {
         part.iter().fold((0, 0), |(memory, open), it| (it.memory.max(memory), it.descriptors.max(open)))
     };
@@ -85,6 +102,12 @@ async fn ten_thousand_feeds_and_twenty_peers_with_churn_level_off() -> Result<()
     println!(
         "{appended} appends in {seconds} s; peak (MiB, descriptors) by quarter: {quarters:?}; slowest status: {slowest:.1?}"
     );
+    let began = Instant::now();
+    while metric(&hub, "tine_stored_bytes") != appended as f64 * 100.0 {
+        assert!(began.elapsed() < DEADLINE, "{}", describe_lag(&hub, &peers).await?);
+        ticks.tick().await;
+    }
+    println!("all entries had arrived {:.1?} later", began.elapsed());
     assert!(quarters[3].0 <= quarters[2].0 * 11 / 10 && quarters[3].1 <= quarters[1].1 + 5);
     assert!(samples.iter().all(|sample| sample.peers <= PEERS as f64));
     assert_eq!(hub.log(), "");

@@ -17,6 +17,7 @@ use crate::{
     context::Context,
     feed::Feed,
     limits::{FOLLOWED_GOSSIP, REMEMBERED_FORKS, REMEMBERED_HEADS, STRANGERS_FORKS, STRANGERS_HEADS},
+    session::Session,
 };
 
 /// How an announcement reached us.
@@ -105,7 +106,10 @@ impl Gossip {
                 None => (Verdict::Reject, false),
             },
         };
-        if is_news && route == Route::Direct {
+        let shard = Shard::of(announcement.feed());
+        let is_audience =
+            |it: &Session| it.peer != peer && it.shards.is_some_and(|shards| shards.contains(shard));
+        if is_news && route == Route::Direct && cx.sessions.values().any(is_audience) {
             cx.outbox.pass_on(announcement);
         }
         verdict

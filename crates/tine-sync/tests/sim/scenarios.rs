@@ -115,6 +115,16 @@ fn a_busy_feed_is_gossiped_about_once_a_second_however_many_follow_it() {
     assert!((20..=180).contains(&published), "{published} in a minute");
 }
 
+#[test]
+fn a_node_with_one_peer_does_not_gossip_back_what_that_peer_told_it() {
+    let (mut world, story) = (World::new(0), Story::honest(1, 10));
+    let (author, leaf) = (world.author(Conduct::Honest, &story, 10), world.add(Conduct::Honest));
+    world.run_for(60 * MINUTE);
+    world.connect(leaf, author);
+    world.run_for(Duration::from_secs(1));
+    assert!(world.traffic.messages > 0 && world.traffic.published.is_empty());
+}
+
 fn junk_fork(author: u64) -> Announcement {
     let [first, second] = [1, 2].map(|variant| {
         let (story, mut pool) = (Story::new(author, 1, variant, 0), DigestPool::default());
