@@ -30,6 +30,10 @@ measure-gossip:
 test-netns:
     cargo test --release -p tine-cli --test e2e netns:: -- --ignored --nocapture --test-threads 1
 
+# A file system whose device fails its writes. Needs root, loop devices and mkfs.ext4.
+test-device:
+    cargo test -p tine-cli --test e2e device:: -- --ignored
+
 # Builds the packages, and uses them, and the git repository, from outside the checkout.
 check-packages:
     tests/check-packages.sh

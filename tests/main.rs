@@ -6,6 +6,7 @@ mod bad_input;
 mod compatibility;
 mod connections;
 mod damage;
+mod device;
 mod forks;
 mod harness;
 mod light;

@@ -28,6 +28,7 @@ pub enum BatchError {
 pub struct Batch {
     packed: Bytes,
     count: usize,
+    payload_size: usize,
 }
 
 impl Batch {
@@ -40,12 +41,12 @@ impl Batch {
 
     /// Checks and wraps bytes that are packed already.
     pub fn from_packed(packed: Bytes) -> Result<Self, BatchError> {
-        let (mut rest, mut count) = (&packed[..], 0);
+        let (mut rest, mut count, mut payload_size) = (&packed[..], 0, 0);
         while !rest.is_empty() {
-            take_entry(&mut rest)?;
+            payload_size += take_entry(&mut rest)?.len();
             count += 1;
         }
-        Ok(Self { packed, count })
+        Ok(Self { packed, count, payload_size })
     }
 
     /// The packed form.
@@ -60,7 +61,7 @@ impl Batch {
 
     /// The size of the entries alone.
     pub fn payload_size(&self) -> usize {
-        self.iter().map(<[u8]>::len).sum()
+        self.payload_size
     }
 
     /// Whether it has no entries.
@@ -92,6 +93,7 @@ impl fmt::Debug for Batch {
     }
 }
 
+#[inline]
 fn take_entry<'a>(rest: &mut &'a [u8]) -> Result<&'a [u8], BatchError> {
     let size = decode_varint(rest).map_err(|_| BatchError::CutOff)?;
     if size > MAX_ENTRY_SIZE as u64 {
@@ -105,6 +107,7 @@ fn take_entry<'a>(rest: &mut &'a [u8]) -> Result<&'a [u8], BatchError> {
 pub struct BatchBuilder {
     packed: Vec<u8>,
     count: usize,
+    payload_size: usize,
 }
 
 impl BatchBuilder {
@@ -116,6 +119,7 @@ impl BatchBuilder {
         encode_varint(entry.len() as u64, &mut self.packed);
         self.packed.extend_from_slice(entry);
         self.count += 1;
+        self.payload_size += entry.len();
         Ok(())
     }
 
@@ -131,6 +135,6 @@ impl BatchBuilder {
 
     /// The batch.
     pub fn finish(self) -> Batch {
-        Batch { packed: self.packed.into(), count: self.count }
+        Batch { packed: self.packed.into(), count: self.count, payload_size: self.payload_size }
     }
 }
