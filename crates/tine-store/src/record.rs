@@ -184,9 +184,11 @@ impl FeedRecord {
     }
 
     /// Whether nothing counts on our having `range`: the mode does not want it, and peers take only
-    /// the entries from the start as confirmed.
+    /// our first and last runs as confirmed.
     pub(crate) fn only_caches(&self, range: Range<u64>) -> bool {
-        self.held_until(0) < range.start && range.end <= self.wanted(self.length()).start
+        self.held_until(0) < range.start
+            && self.held.last().is_some_and(|last| range.end < last.start)
+            && range.end <= self.wanted(self.length()).start
     }
 
     /// The first entry that the mode wants and that is neither stored nor cleared.

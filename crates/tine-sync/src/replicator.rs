@@ -129,9 +129,9 @@ impl Replicator {
         self.cx.writes.paused || self.cx.writes.has_room()
     }
 
-    /// Whether a reply may come from this session on the bulk lane.
+    /// Whether a reply may come from this session on the bulk lane. One that has just closed is not blamed.
     pub fn is_owed_bulk(&self, session: SessionId) -> bool {
-        self.cx.sessions.get(&session).is_some_and(|session| session.owes(Lane::Bulk))
+        self.cx.sessions.get(&session).is_none_or(|session| session.owes(Lane::Bulk))
     }
 
     /// The next message for a lane. Ask only when the lane has room for it.

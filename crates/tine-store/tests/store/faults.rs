@@ -23,8 +23,10 @@ fn life() -> Vec<Vec<Change>> {
         vec![own.append(3..389), large.append(0..1)],
         vec![own.append(389..390)],
         vec![sparse.follow(Mode::Sparse { tail: 0 }), sparse.extend(0, 200)],
-        sparse.fill(70..72, 200),
         sparse.fill(150..151, 200),
+        sparse.fill(149..150, 200),
+        sparse.fill(70..72, 200),
+        sparse.fill(100..101, 200),
         vec![own.append(390..391)],
         sparse.fill(20..21, 200),
         vec![followed.follow(Mode::Full), followed.extend(0, 300)],
@@ -66,7 +68,7 @@ impl Sweep {
         }
         store.close().unwrap();
         let lazy = (0..).zip(&flushed).filter(|(count, flushed)| count != *flushed).map(|it| it.0);
-        assert!(lazy.eq([5, 6, 8]), "only what a sparse node has read may wait");
+        assert!(lazy.eq([7, 8, 10]), "only what a sparse node has read, apart from its newest run, may wait");
         Self { life, blank, states, flushed, operations: disk.state().operations }
     }
 

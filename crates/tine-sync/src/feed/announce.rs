@@ -10,8 +10,7 @@ use crate::{SessionId, Standing, context::Context, limits::PUSH_SIZE, session::O
 impl Feed {
     pub(super) fn announce_change(&mut self, cx: &mut Context, old: &FeedRecord) {
         let new = self.record.clone();
-        let has_newest = |it: &FeedRecord| it.held.last().is_some_and(|run| run.end == it.length());
-        let concerns_all = has_newest(old) != has_newest(&new)
+        let concerns_all = old.held.last() != new.held.last()
             || (&old.cosignatures, &old.quorum) != (&new.cosignatures, &new.quorum)
             || (old.head, old.mode, &old.fork, old.held_until(0))
                 != (new.head, new.mode, &new.fork, new.held_until(0));

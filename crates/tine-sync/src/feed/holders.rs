@@ -71,8 +71,8 @@ impl Feed {
             let Confirmed { gapless, newest, .. } = &remote.confirmed;
             let runs = [0..*gapless, if newest.start > 0 { newest.clone() } else { 0..0 }];
             for (run, reported) in runs.into_iter().zip(&mut remote.reported) {
-                if !run.is_empty() && run.end > *reported {
-                    *reported = run.end;
+                if !run.is_empty() && (run.start < reported.start || run.end > reported.end) {
+                    *reported = run.clone();
                     cx.actions
                         .extend(cx.peer(session).map(|peer| Action::Confirmed(self.record.id, peer, run)));
                 }

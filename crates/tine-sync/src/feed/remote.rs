@@ -42,8 +42,8 @@ pub(super) struct Remote {
     pub(super) witnesses: Vec<PeerId>,
     /// What it had with its last head that was on our branch.
     pub(super) confirmed: Confirmed,
-    /// The ends of the two confirmed runs, as the driver was last told them.
-    pub(super) reported: [u64; 2],
+    /// The two confirmed runs, as the driver was last told them.
+    pub(super) reported: [Range<u64>; 2],
 
     /// Whether it came with less than our recovering copy had.
     pub(super) is_taught: bool,

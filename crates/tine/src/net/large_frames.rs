@@ -8,7 +8,7 @@ use tokio::{
     time::timeout,
 };
 
-/// How many of the largest frames fit. Slow senders may fill all but one of these places.
+/// How many of the largest frames fit. While a frame waits, slow senders may fill all but one of these places.
 const PLACES: usize = 3;
 /// A frame that takes longer is slow.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -22,13 +22,13 @@ pub(crate) struct LargeFrames {
 impl Default for LargeFrames {
     fn default() -> Self {
         let bytes = Semaphore::new(PLACES * Lane::Bulk.max_frame());
-        Self { bytes, slow: Semaphore::new(PLACES - 1), patience: PATIENCE }
+        Self { bytes, slow: Semaphore::new((PLACES - 1) * Lane::Bulk.max_frame()), patience: PATIENCE }
     }
 }
 
 impl LargeFrames {
     /// Runs `reading` once there is room for `size` bytes, which stay taken while the permit lives.
-    /// Gives `None` if it is slow, and so are too many others.
+    /// Gives `None` if it is slow, so are too many others, and a frame waits for room.
     pub(super) async fn admit<T>(
         &self,
         size: u32,
@@ -36,11 +36,17 @@ impl LargeFrames {
     ) -> Option<(T, SemaphorePermit<'_>)> {
         let share = self.bytes.acquire_many(size).await.ok()?;
         let mut reading = std::pin::pin!(reading);
-        if let Ok(frame) = timeout(self.patience, &mut reading).await {
-            return Some((frame, share));
+        let mut slow_share = None;
+        loop {
+            if let Ok(frame) = timeout(self.patience, &mut reading).await {
+                return Some((frame, share));
+            }
+            slow_share = slow_share.or_else(|| self.slow.try_acquire_many(size).ok());
+            // A waiter is given all that is free.
+            if slow_share.is_none() && self.bytes.available_permits() == 0 {
+                return None;
+            }
         }
-        let _place = self.slow.try_acquire().ok()?;
-        Some((reading.await, share))
     }
 }
 
@@ -60,5 +66,12 @@ mod tests {
         let admissions: FuturesUnordered<_> = senders.map(|reading| frames.admit(size, reading)).collect();
         let ended = admissions.map(|outcome| outcome.is_some()).take(4).collect::<Vec<_>>();
         assert_eq!(timeout(Duration::from_secs(60), ended).await, Ok(vec![false, false, false, true]));
+    }
+
+    #[tokio::test]
+    async fn slow_senders_that_keep_nobody_waiting_may_finish() {
+        let frames = LargeFrames { patience: Duration::from_millis(1), ..LargeFrames::default() };
+        let admit = |_| frames.admit(8 << 20, tokio::time::sleep(20 * frames.patience));
+        assert!(futures::future::join_all((0..PLACES).map(admit)).await.iter().all(Option::is_some));
     }
 }

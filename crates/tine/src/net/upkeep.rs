@@ -99,7 +99,8 @@ impl Network {
         })
     }
 
-    /// Closes the sessions that are over the limit, those that share the fewest feeds first.
+    /// Closes the sessions that are over the limit: found peers before kept ones, and then those that
+    /// share the fewest feeds.
     fn trim(&mut self, survey: &Survey) {
         let (total, max) = (self.connections.sessions().count(), self.settings.max_peers);
         let surplus_inbound =
@@ -111,7 +112,7 @@ impl Network {
             let worth = |connection: &Connection| {
                 let shared = survey.shared_feeds.get(&connection.peer).copied().unwrap_or(0);
                 let luck = blake3::hash(&[&shuffle.to_be_bytes()[..], &connection.peer.0].concat());
-                (shared > 0, self.dialer.is_kept(connection.peer), shared, *luck.as_bytes())
+                (self.dialer.is_kept(connection.peer), shared, *luck.as_bytes())
             };
             let sessions = || self.connections.sessions().filter(|(_, it)| it.is_dialler() == is_dialler);
             let mut ranked: Vec<_> = sessions().map(|(id, it)| (worth(it), id)).collect();

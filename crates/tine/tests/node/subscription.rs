@@ -115,11 +115,17 @@ async fn a_friend_who_keeps_only_a_tail_gives_a_tick_and_is_no_copy_of_the_rest(
     }
     assert!(matches!(author.clear(feed, ..50).await, Err(Error::Unconfirmed { .. })));
 
+    // The run also grows at its start.
+    soon(friend.read(feed, 89..90).next()).await.unwrap().unwrap();
+    while !matches!(soon(events.next()).await, Some(Event::Confirmed { entries, .. }) if entries == (89..101))
+    {
+    }
+
     friend.shutdown().await;
     author.shutdown().await;
     let author = Node::builder(home.path()).start().await.unwrap();
     let peer = author.feed(feed).await.unwrap().peers.remove(0);
-    assert_eq!([0, 89, 90, 100, 101].map(|index| peer.has_stored(index)), [false, false, true, true, false]);
+    assert_eq!([0, 88, 89, 100, 101].map(|index| peer.has_stored(index)), [false, false, true, true, false]);
 }
 
 #[tokio::test]
