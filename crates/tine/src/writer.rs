@@ -16,7 +16,7 @@ const GROUP_WEIGHT: usize = 8 << 20;
 /// The longest that an append goes without a new seal.
 const RESEAL_DELAY: Duration = Duration::from_secs(1);
 /// A lazy commit is flushed once the writer has been idle for the first, and at the latest after the second.
-const FLUSH_DELAYS: [Duration; 2] = [Duration::from_millis(1), Duration::from_millis(100)];
+const FLUSH_DELAYS: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(500)];
 /// How often a failed store is tried again.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 
