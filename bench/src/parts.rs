@@ -1,6 +1,6 @@
 //! What the parts can do alone, which bounds every workload.
 
-use std::{task::Poll, time::Instant};
+use std::{os::unix::fs::FileExt, task::Poll, time::Instant};
 
 use anyhow::{Context, Result, bail};
 use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, future::poll_fn};
@@ -19,7 +19,8 @@ use tine_feed::tree::DigestPool;
 
 use crate::{Figures, Workload, data};
 
-pub const ALL: &[Workload] = &[("hashing", hashing), ("libp2p", transfer), ("redb", commits)];
+pub const ALL: &[Workload] =
+    &[("hashing", hashing), ("libp2p", transfer), ("disk", syncs), ("redb", commits)];
 
 fn rate(count: f64, work: impl FnOnce() -> Result<()>) -> Result<f64> {
     let start = Instant::now();
@@ -38,6 +39,20 @@ fn hashing() -> Result<Figures> {
         ("64 KiB, MB/s", rate(2000.0 * 0.065536, || hash(&large))?),
     ]
     .into())
+}
+
+/// The floor for any durable design: one write in place, and one sync.
+fn syncs() -> Result<Figures> {
+    const COUNT: u64 = 500;
+    let file = tempfile::tempfile()?;
+    let syncs = |size: usize| {
+        let bytes = vec![1; size];
+        let write = |turn: u64| file.write_all_at(&bytes, turn * size as u64).and_then(|()| file.sync_data());
+        // The first pass allocates the blocks.
+        (0..COUNT).try_for_each(write)?;
+        rate(COUNT as f64, || Ok((0..COUNT).try_for_each(write)?))
+    };
+    Ok([("100 B, syncs/s", syncs(100)?), ("100 kB, syncs/s", syncs(100_000)?)].into())
 }
 
 fn commits() -> Result<Figures> {
