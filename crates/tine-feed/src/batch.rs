@@ -70,7 +70,7 @@ impl Batch {
     }
 
     /// The entries, in order.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
         let mut rest = &self.packed[..];
         (0..self.count).map(move |_| take_entry(&mut rest).unwrap_or_default())
     }

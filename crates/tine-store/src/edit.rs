@@ -232,15 +232,11 @@ impl<'t> Edit<'_, 't> {
     fn put_entries<'e>(
         &mut self,
         start: u64,
-        entries: impl Iterator<Item = &'e [u8]>,
+        entries: impl ExactSizeIterator<Item = &'e [u8]> + Clone,
     ) -> Result<(), StoreError> {
-        let (mut end, FeedRecord { number, bytes, held, .. }) = (start, &mut *self.record);
-        let counted = entries.inspect(|entry| {
-            end += 1;
-            *bytes += entry.len() as u64;
-        });
-        rows::write(&mut self.tables.entries, *number, start, counted)?;
-        held.insert(start..end);
+        let end = start + entries.len() as u64;
+        self.record.bytes += rows::write(&mut self.tables.entries, self.record.number, start, entries)?;
+        self.record.held.insert(start..end);
         Ok(())
     }
 

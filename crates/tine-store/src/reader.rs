@@ -13,7 +13,7 @@ use bytes::Bytes;
 use redb::ReadableTable;
 use tine_feed::{
     Batch, Branch, FeedId,
-    tree::{Checkpoint, Label, Labels, Outline, PrefixCertificate, Vertex},
+    tree::{Checkpoint, Label, Labels, Outline, PrefixCertificate, RangeProof, Tiles, Union, Vertex},
 };
 
 use crate::{
@@ -162,6 +162,13 @@ impl StoredFeed {
     /// The certificate from `from` to `to`, if the labels are here and `to` is on this branch.
     pub fn certify(&self, from: u64, to: Checkpoint) -> Option<PrefixCertificate> {
         PrefixCertificate::gather(self, from, to.length).filter(|found| found.open(from, to).is_ok())
+    }
+
+    /// The proof for the entries in `range` within `anchor`, if the labels are here.
+    pub fn range_proof(&self, anchor: Vertex, range: Range<u64>) -> Option<RangeProof> {
+        // One pass over the neighbours, instead of one for each of up to six labels.
+        let near = Tiles::from_iter(self.read(|view| view.leaves_around(&range)).unwrap_or_default());
+        RangeProof::gather(&Union(near, self), anchor, range)
     }
 
     /// This branch at `length`, if the labels are here.

@@ -17,7 +17,7 @@ use crate::{
 /// With its key and redb's header, a row of this size just fits a 16 KiB page. One byte more than
 /// the page would double it.
 const ROW_SIZE: usize = 16_320 - CHECKSUM_SIZE;
-/// Likewise for 64 KiB. Large entries go faster in these, which are used only where they will be full.
+/// Likewise for 64 KiB. These are written faster, and used wherever one write can fill them.
 const WIDE_ROW_SIZE: usize = 65_472 - CHECKSUM_SIZE;
 const MAX_HEADER: usize = 3;
 /// An entry up to this size starts a new row rather than being split.
@@ -104,20 +104,21 @@ pub(crate) fn read(
     Err(StoreError::DamagedEntry(index))
 }
 
-/// Stores `entries` from index `start` on. None of them may be held already.
+/// Stores `entries` from index `start` on, and returns their size. None of them may be held already.
 pub(crate) fn write<'a>(
     table: &mut Writable,
     feed: u32,
     start: u64,
-    entries: impl Iterator<Item = &'a [u8]>,
-) -> Result<(), StoreError> {
+    entries: impl Iterator<Item = &'a [u8]> + Clone,
+) -> Result<u64, StoreError> {
     let mut packer = Packer::after_neighbour(table, feed, start)?;
-    let mut entries = (start..).zip(entries).peekable();
-    while let Some((index, bytes)) = entries.next() {
-        let following = entries.peek().map_or(0, |(_, next)| next.len());
+    let size: usize = entries.clone().map(<[u8]>::len).sum();
+    let mut following = size;
+    for (index, bytes) in (start..).zip(entries) {
+        following -= bytes.len();
         packer.push(Fragment { place: Place::start_of(index), bytes, more: false }, following)?;
     }
-    packer.flush()
+    packer.flush().map(|()| size as u64)
 }
 
 /// Removes the entries in `range`, and returns how many bytes they had.
@@ -180,7 +181,7 @@ impl<'a, 't> Packer<'a, 't> {
         Ok(packer)
     }
 
-    /// `following` is the size of the next entry.
+    /// `following` is how many bytes this write has after the entry.
     fn push(&mut self, mut rest: Fragment, following: usize) -> Result<(), StoreError> {
         loop {
             let can_fill_wide = self.row.len() + rest.bytes.len() + following >= WIDE_ROW_SIZE;

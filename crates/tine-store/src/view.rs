@@ -4,7 +4,7 @@ use std::ops::{ControlFlow, Range};
 
 use tine_feed::{
     Batch, BatchBuilder, LANDMARK_HEIGHT,
-    tree::{DigestPool, Label, Labels, Vertex},
+    tree::{DigestPool, Label, Labels, Tile, Vertex},
 };
 use tine_proto::Indices;
 
@@ -66,6 +66,23 @@ impl<T: Readable> View<'_, T> {
         } else {
             Ok(None)
         }
+    }
+
+    /// The leaves under the lowest landmark that `range` starts in, if its labels would be recomputed.
+    pub(crate) fn leaves_around(&self, range: &Range<u64>) -> Result<Vec<Tile>, StoreError> {
+        let mut leaves = Vec::new();
+        if let Some(landmark) = Vertex::above(range.start, LANDMARK_HEIGHT)
+            && (landmark.start() < range.start || range.end < landmark.end())
+            && self.record.held_until(landmark.start()) >= landmark.end()
+            && !self.has_labels_below(landmark)?
+        {
+            let mut vertices = landmark.range().filter_map(|index| Vertex::above(index, 0));
+            rows::read(&self.tables.entries, self.record.number, landmark.range(), |entry| {
+                leaves.extend(vertices.next().map(|vertex| Tile { vertex, label: Label::leaf(entry) }));
+                ControlFlow::Continue(())
+            })?;
+        }
+        Ok(leaves)
     }
 
     pub(crate) fn stored_label(&self, vertex: Vertex) -> Result<Option<Label>, StoreError> {

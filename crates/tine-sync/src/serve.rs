@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use tine_feed::{
     Branch,
-    tree::{Checkpoint, Labels, Outline, PositionalCertificate, RangeProof, Union},
+    tree::{Checkpoint, Labels, Outline, PositionalCertificate, Union},
 };
 use tine_proto::{Anchor, Reply, Request};
 use tine_store::{Reader, StoredFeed};
@@ -46,6 +46,6 @@ fn entries(stored: &StoredFeed, range: Range<u64>, anchor: Anchor) -> Option<Rep
         let next_held = stored.record().held.overlapping(&range).next();
         return Some(Reply::Unavailable(next_held.map_or(range.end, |run| run.start)));
     }
-    let proof = RangeProof::gather(stored, anchor.vertex, range.start..range.start + batch.len() as u64)?;
+    let proof = stored.range_proof(anchor.vertex, range.start..range.start + batch.len() as u64)?;
     Some(Reply::Entries(batch, proof))
 }

@@ -24,19 +24,20 @@ fn with_damaged(mut image: Vec<u8>, needle: &[u8]) -> Store {
 
 #[test]
 fn a_damaged_row_is_named_withheld_and_can_be_filled_again() {
-    let history = History::numbered(1, 1000);
-    let mut store = with_damaged(image(&history), &history.entries[400]);
+    let history = History::numbered(1, 1500);
+    let mut store = with_damaged(image(&history), &history.entries[900]);
     let feed = store.reader().feed(history.id()).unwrap();
     let [row] = damage(&feed).try_into().unwrap();
-    assert!(row.contains(&400) && row.end - row.start <= 160, "{row:?}");
-    assert_eq!(feed.entries(400..401, 0), Err(StoreError::DamagedEntry(400)));
-    assert_eq!(read(&feed, row.end..1000), history.entries[row.end as usize..]);
+    assert_eq!(row, 641..1282, "the second 64 KiB");
+    assert_eq!(feed.entries(900..901, 0), Err(StoreError::DamagedEntry(900)));
+    assert_eq!(read(&feed, 0..row.start), history.entries[..row.start as usize]);
+    assert_eq!(read(&feed, row.end..1500), history.entries[row.end as usize..]);
 
     commit(&mut store, [history.change(Op::Discard(row.clone()))]);
     assert_eq!(damage(&store.reader().feed(history.id()).unwrap()), []);
-    commit(&mut store, history.fill(row, 1000));
+    commit(&mut store, history.fill(row, 1500));
     let feed = store.reader().feed(history.id()).unwrap();
-    assert_eq!((damage(&feed), read(&feed, 0..1000)), (vec![], history.entries));
+    assert_eq!((damage(&feed), read(&feed, 0..1500)), (vec![], history.entries));
 }
 
 #[test]

@@ -19,8 +19,10 @@ fn a_store_held_in_part_matches_its_model() {
 }
 
 fn run(rng: &mut Xoshiro256PlusPlus) {
+    // Half of the feeds have no entry large enough to get a label of its own.
+    let sizes = &[0, 100, 100, 300, 3_000, 5_000, 40_000][..if rng.random() { 5 } else { 7 }];
     let entries = (0..LENGTH).map(|index| {
-        let largest = [0, 100, 100, 100, 300, 5_000, 40_000][rng.random_range(0..7)];
+        let largest = sizes[rng.random_range(0..sizes.len())];
         vec![index as u8; rng.random_range(0..=largest)]
     });
     let history = History::new(1, entries);
@@ -70,5 +72,10 @@ fn compare(feed: &StoredFeed, history: &History, held: &BTreeSet<u64>, cleared: 
     assert_eq!(damage(feed), []);
     for run in record.held.iter() {
         assert!(read(feed, run.clone()) == history.entries[run.start as usize..run.end as usize]);
+        for index in run.clone().step_by(7) {
+            let anchor = cover(0..record.length()).find(|root| root.range().contains(&index)).unwrap();
+            let expected = RangeProof::gather(&history.tree, anchor, index..index + 1).unwrap();
+            assert_eq!(feed.range_proof(anchor, index..index + 1), Some(expected));
+        }
     }
 }
