@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 use tine_feed::{FeedId, PeerId};
-use tine_proto::{Announcement, Have, Lane, Message, Reply, Request};
+use tine_proto::{Announcement, Have, Lane, Message, Reply, Request, Shard};
 use tine_store::{Change, Reader, Refusal, Update};
 
 use crate::{
@@ -276,7 +276,7 @@ impl Replicator {
     }
 
     fn stored(&mut self, updates: Vec<Update>) {
-        let mut membership_changed = false;
+        let mut shards_may_differ = false;
         for (id, record) in updates {
             self.cx.ledger.note_stored(id, record.as_deref());
             match record.filter(|record| record.followed) {
@@ -288,16 +288,16 @@ impl Replicator {
                     let mut feed = Feed::new(&mut self.cx, record);
                     feed.introduce(&mut self.cx);
                     self.feeds.insert(id, feed);
-                    membership_changed = true;
+                    shards_may_differ |= !self.gossip.shards().contains(Shard::of(id));
                 }
                 None => {
                     self.feeds.remove(&id).into_iter().for_each(|feed| feed.leave(&mut self.cx));
-                    membership_changed = true;
+                    shards_may_differ = true;
                 }
             }
         }
-        if membership_changed {
-            self.most_feeds = self.most_feeds.max(self.feeds.len());
+        self.most_feeds = self.most_feeds.max(self.feeds.len());
+        if shards_may_differ {
             self.gossip.resubscribe(&mut self.cx, &self.feeds);
         }
     }

@@ -82,7 +82,7 @@ pub(crate) struct Engine {
 impl Engine {
     pub(crate) async fn run(mut self, mut inboxes: Inboxes, stopping: CancellationToken) {
         let mut demands: FuturesUnordered<BoxFuture<Input>> = FuturesUnordered::new();
-        let mut demand_ids = (0..).map(DemandId);
+        let (mut demand_ids, mut commands) = ((0..).map(DemandId), Vec::new());
         let (timer, stopped) = (sleep_until(Instant::now()), stopping.cancelled());
         tokio::pin!(timer, stopped);
         loop {
@@ -96,13 +96,16 @@ impl Engine {
                 () = &mut timer => self.handle(Input::Tick),
                 () = inboxes.drained.notified() => {}
                 Some(withdrawal) = demands.next() => self.handle(withdrawal),
-                Some(command) = inboxes.commands.recv() => match command {
-                    Command::Input(input) => self.handle(input),
-                    Command::Query(query) => query(&mut self.replicator, self.clock.now()),
-                    Command::Demand(feed, range, held) => {
-                        let Some(id) = demand_ids.next() else { continue };
-                        demands.push(held.map(move |_| Input::Withdraw(feed, id)).boxed());
-                        self.handle(Input::Demand(feed, id, range));
+                // All that wait, or the writer's news would crawl behind a crowd of queries.
+                1.. = inboxes.commands.recv_many(&mut commands, usize::MAX) => for command in commands.drain(..) {
+                    match command {
+                        Command::Input(input) => self.handle(input),
+                        Command::Query(query) => query(&mut self.replicator, self.clock.now()),
+                        Command::Demand(feed, range, held) => {
+                            let Some(id) = demand_ids.next() else { continue };
+                            demands.push(held.map(move |_| Input::Withdraw(feed, id)).boxed());
+                            self.handle(Input::Demand(feed, id, range));
+                        }
                     }
                 },
                 Some(arrival) = inboxes.control.recv() => {
