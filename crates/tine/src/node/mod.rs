@@ -18,7 +18,10 @@ use std::{fmt, path::PathBuf, sync::Arc};
 use tine_feed::{FeedId, PeerId};
 use tine_store::{Change, FeedRecord, Op, Reader, Refusal, StoredFeed};
 use tine_sync::{Replicator, Time};
-use tokio::sync::{Mutex, mpsc, oneshot, watch};
+use tokio::{
+    sync::{Mutex, mpsc, oneshot, watch},
+    task::unconstrained,
+};
 
 pub use self::{
     check::{CheckReport, Problem},
@@ -119,12 +122,8 @@ impl Node {
 
     pub(crate) async fn commit_all(&self, changes: Vec<Change>) -> Result<Vec<Result<u64, Refusal>>, Error> {
         let (reply, outcomes) = oneshot::channel();
-        self.0
-            .to_writer
-            .send(Job::Commit(Submission { changes, reply: Reply::Caller(reply) }))
-            .await
-            .map_err(|_| Error::Stopped)?;
-        Ok(outcomes.await.map_err(|_| Error::Stopped)??)
+        let job = Job::Commit(Submission { changes, reply: Reply::Caller(reply) });
+        Ok(ask(&self.0.to_writer, job, outcomes).await??)
     }
 
     fn explain(&self, feed: FeedId, refusal: Refusal) -> Error {
@@ -154,8 +153,7 @@ impl Node {
     ) -> Result<T, Error> {
         let (reply, answer) = oneshot::channel();
         let query = Command::Query(Box::new(move |replicator, now| _ = reply.send(query(replicator, now))));
-        self.0.to_engine.send(query).await.map_err(|_| Error::Stopped)?;
-        answer.await.map_err(|_| Error::Stopped)
+        ask(&self.0.to_engine, query, answer).await
     }
 
     async fn ask_network<T: Send + 'static>(
@@ -164,12 +162,11 @@ impl Node {
     ) -> Result<T, Error> {
         let (reply, answer) = oneshot::channel();
         let order: Order = Box::new(move |network| _ = reply.send(order(network)));
-        self.0.to_network.send(order).await.map_err(|_| Error::Stopped)?;
-        answer.await.map_err(|_| Error::Stopped)
+        ask(&self.0.to_network, order, answer).await
     }
 
     async fn changed<T>(&self, watcher: &mut watch::Receiver<T>) -> Result<(), Error> {
-        match self.0.threads.stopping.run_until_cancelled(watcher.changed()).await {
+        match unconstrained(self.0.threads.stopping.run_until_cancelled(watcher.changed())).await {
             Some(Ok(())) => Ok(()),
             _ => Err(Error::Stopped),
         }
@@ -188,6 +185,15 @@ fn require_unforked(record: &FeedRecord) -> Result<(), Error> {
         .map_or(Ok(()), |agreed_length| Err(Error::Forked { feed: record.id, agreed_length }))
 }
 
+/// Sends a question to another thread, and waits for the answer.
+///
+/// Like waits for a change, it is outside tokio's budget for a task. Under that, an app which joins
+/// thousands of calls would have all of them polled for every hundred that could go on.
+async fn ask<Q, A>(thread: &mpsc::Sender<Q>, question: Q, answer: oneshot::Receiver<A>) -> Result<A, Error> {
+    unconstrained(thread.send(question)).await.map_err(|_| Error::Stopped)?;
+    unconstrained(answer).await.map_err(|_| Error::Stopped)
+}
+
 /// Does disk work off the caller's runtime. It runs to its end even if the future is dropped.
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
@@ -199,5 +205,5 @@ pub(crate) async fn blocking<T: Send + 'static>(
 async fn to_the_end<T: Send + 'static>(
     steps: impl Future<Output = Result<T, Error>> + Send + 'static,
 ) -> Result<T, Error> {
-    tokio::spawn(steps).await.map_err(|_| Error::Stopped)?
+    unconstrained(tokio::spawn(steps)).await.map_err(|_| Error::Stopped)?
 }

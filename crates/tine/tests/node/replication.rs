@@ -1,6 +1,8 @@
 //! Feeds moving between nodes.
 
-use futures::future::try_join_all;
+use std::{cell::Cell, future::poll_fn};
+
+use futures::{FutureExt, future::try_join_all};
 use tine::*;
 
 use crate::fixture::*;
@@ -20,6 +22,22 @@ async fn a_thousand_feeds_share_one_connection() {
         assert_eq!(read_all(follower.read(feed, ..)).await, numbered(&number.to_string(), 0..20));
     }
     assert_eq!(follower.status().await.unwrap().peers.len(), 1);
+}
+
+#[tokio::test]
+async fn thousands_of_calls_in_one_task_are_each_polled_a_few_times() {
+    const CALLS: usize = 20_000;
+    let (node, polls) = (node().await, &Cell::new(0));
+    let feed = node.create("news").await.unwrap();
+    let calls = (0..CALLS).map(|_| {
+        let mut call = node.sync(feed).length(1).into_future();
+        poll_fn(move |cx| {
+            polls.update(|count| count + 1);
+            call.poll_unpin(cx)
+        })
+    });
+    soon(async { tokio::try_join!(try_join_all(calls), node.append(feed, "hello")) }).await.unwrap();
+    assert!(polls.get() <= 10 * CALLS, "{polls:?}");
 }
 
 #[tokio::test]
