@@ -3,6 +3,9 @@
 use super::{Engine, Error, Head, Labelling};
 use crate::{HashRules, Scheme, Vertex};
 
+/// How many items go in between two pools. With more, looking up their labels gets slower.
+const STEP: usize = 32;
+
 /// All that is kept of a log in order to append to it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DigestPool<L> {
@@ -67,12 +70,33 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         Ok(Head { length, digest })
     }
 
+    /// Appends at least one item that is hashed already, and returns the new head. It is faster than
+    /// [`append_label`](Self::append_label) for each, since it passes over the heads in between.
+    pub fn extend(
+        &self,
+        pool: &mut DigestPool<H::Label>,
+        items: impl IntoIterator<Item = H::Label>,
+    ) -> Result<Head<H::Label>, Error> {
+        let mut items = items.into_iter().peekable();
+        loop {
+            let step = items.by_ref().take(STEP).zip(pool.length + 1..);
+            let mut new: Labelling<_> = step.map(|(item, n)| (Vertex::item(n), item)).collect();
+            let length = pool.length + new.iter().len() as u64;
+            self.check_lengths(pool.length + 1, length)?;
+            let kept = self.scheme.digest_pool(length).into_iter();
+            let labels = kept
+                .map(|vertex| Ok((vertex, self.derive(&pool.labels, &mut new, vertex)?)))
+                .collect::<Result<_, _>>()?;
+            let before = std::mem::replace(pool, DigestPool { length, labels });
+            if items.peek().is_none() {
+                let digest = self.derive(&before.labels, &mut new, self.scheme.digest_vertex(length))?;
+                return Ok(Head { length, digest });
+            }
+        }
+    }
+
     /// The head of a whole log, which must have an item.
     pub fn digest(&self, items: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Head<H::Label>, Error> {
-        let (mut pool, mut head) = (DigestPool::default(), None);
-        for item in items {
-            head = Some(self.append(&mut pool, item.as_ref(), |_, _| ())?);
-        }
-        head.ok_or(Error::Lengths)
+        self.extend(&mut DigestPool::default(), items.into_iter().map(|item| self.rules.item(item.as_ref())))
     }
 }

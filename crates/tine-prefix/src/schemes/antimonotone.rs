@@ -1,4 +1,4 @@
-use super::{link, links_and_item, pool_through};
+use super::chain::{link, links_and_item, pool_through};
 use crate::{Scheme, Vertex, Vertices};
 
 /// The antimonotone binary linking schemes of Buldas and others: a hash chain in which each link has

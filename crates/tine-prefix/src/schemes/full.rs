@@ -1,4 +1,4 @@
-use super::{link, links_and_item};
+use super::chain::{link, links_and_item};
 use crate::{Scheme, Vertex, Vertices};
 
 /// Each link points to its item and to every link before it.

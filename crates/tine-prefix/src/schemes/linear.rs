@@ -1,4 +1,4 @@
-use super::{link, links_and_item};
+use super::chain::{link, links_and_item};
 use crate::{Scheme, Vertex, Vertices};
 
 /// The hash chain of Haber and Stornetta: each link points to its item and to the link before it.

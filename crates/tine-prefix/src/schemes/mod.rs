@@ -1,6 +1,7 @@
 //! The schemes of the literature. Each file is one graph.
 
 mod antimonotone;
+mod chain;
 mod crosby_wallach;
 mod forest;
 mod full;
@@ -16,7 +17,7 @@ pub use self::{
     linear::Linear, skip_list::SkipList, slls::Slls, threaded_tree::ThreadedTree,
     transparency_log::TransparencyLog,
 };
-use crate::{Scheme, Vertex, Vertices};
+use crate::Scheme;
 
 /// Every scheme here.
 pub const ALL: &[&(dyn Scheme + Sync)] = &[
@@ -36,19 +37,4 @@ pub const ALL: &[&(dyn Scheme + Sync)] = &[
 /// The scheme with this [name](Scheme::name).
 pub fn named(name: &str) -> Option<&'static (dyn Scheme + Sync)> {
     ALL.iter().copied().find(|scheme| scheme.name() == name)
-}
-
-/// The digest vertex of a linking scheme: the link that item `n` adds to the chain.
-fn link(n: u64) -> Vertex {
-    Vertex::inner(n, 0)
-}
-
-/// The out-neighbours of link `n`: the links with these ascending numbers that exist, and item `n`.
-fn links_and_item(earlier: impl IntoIterator<Item = u64>, n: u64) -> Vec<Vertex> {
-    earlier.into_iter().filter(|&m| m > 0).map(link).chain([Vertex::item(n)]).collect()
-}
-
-/// The certificate pool of a linking scheme: from `summit` down to link `n`, and on to link 1.
-fn pool_through(scheme: &impl Scheme, summit: Vertex, n: u64) -> Vertices {
-    [scheme.path(summit, link(n)), scheme.path(link(n), link(1))].into_iter().flatten().collect()
 }

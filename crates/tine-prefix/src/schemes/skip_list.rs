@@ -1,4 +1,7 @@
-use super::{forest, link, links_and_item, pool_through};
+use super::{
+    chain::{link, links_and_item, pool_through},
+    forest,
+};
 use crate::{Scheme, Vertex, Vertices};
 
 /// CHAINIAC's deterministic skip list: link `n` points to link `n − k` for each power of two `k`

@@ -1,4 +1,4 @@
-use super::{link, pool_through};
+use super::chain::{link, pool_through};
 use crate::{Scheme, Vertex, Vertices};
 
 /// The skip list linking scheme of Meyer's "Better Prefix Authentication": certificates no larger

@@ -55,6 +55,7 @@ impl Suite {
         let items: Labelling<_> = (1..=BUILT).map(|n| (Vertex::item(n), Blake3.item(&item(n)))).collect();
         for length in 1..LONGEST {
             assert_eq!(&self.engine.head(&items, length).unwrap(), self.head(length));
+            assert_eq!(&self.engine.digest((1..=length).map(item)).unwrap(), self.head(length));
             let mut resumed = self.engine.pool(&items, length).unwrap();
             assert_eq!(
                 &self.engine.append(&mut resumed, &item(length + 1), |_, _| ()).unwrap(),
