@@ -1,5 +1,7 @@
 # All that CI checks.
 ci: fmt clippy doc test test-shared
+    tests/breakages.py --check
+    tests/import-circles.py
 
 fmt:
     cargo fmt --all --check
@@ -18,8 +20,16 @@ test-shared folder=env("TINE_SHARED", "../shared"):
     if [ -d {{ quote(folder) }} ]; then TINE_SHARED="$(realpath {{ quote(folder) }})" cargo test --workspace --tests -- --ignored shared_; fi
 
 # Many more simulated networks than CI runs.
-simulate seeds="0..5000":
-    TINE_SEEDS={{ seeds }} cargo test --release -p tine-sync --test sim chaos
+simulate seeds="0..20000":
+    TINE_SEEDS={{ seeds }} cargo test --profile simulate -p tine-sync --test sim chaos
+
+# Breaks the code in one way for each of the simulator's promises, and finds a seed that notices.
+breakages:
+    tests/breakages.py
+
+# Builds each release from git, and uses its homes, files, client, nodes and programs with today's.
+check-compat:
+    tests/check-compat.sh
 
 # How fast a proof spreads, simulated and real.
 measure-gossip:
@@ -50,7 +60,11 @@ soak seconds="480":
 fuzz seconds="150":
     fuzz/run.sh {{ seconds }}
 
-# Benchmarks. To run hypercore beside them: just bench --hypercore HARNESS_FOLDER
+# Runs schemathesis, and a generated client, against the OpenAPI document. Needs pip, unshare and ip.
+fuzz-api examples="100":
+    tests/fuzz-api.sh {{ examples }}
+
+# Benchmarks. To run other systems beside them: just bench --hypercore FOLDER --iroh FOLDER
 [positional-arguments]
 bench *args:
     cargo build --release -p tine-cli -p tine-bench

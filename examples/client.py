@@ -77,7 +77,8 @@ def main(arguments: list[str]) -> None:
                 print(index, repr(entry.decode(errors="replace")) + " DISPUTED" * disputed, flush=True)
         case [home, "forks"]:
             for fork in forks(home):
-                print(f"{fork['feed']} has forked; disputed from entry {fork['agreed_length']}", flush=True)
+                where = f"at entry {fork['agreed_length']}" if fork["located"] else "at an entry that is not known yet"
+                print(f"{fork['feed']} has forked {where}", flush=True)
         case _:
             sys.exit(__doc__)
 

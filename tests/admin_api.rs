@@ -43,11 +43,12 @@ fn every_error_is_json_with_a_code() {
     let big = format!("@{}", daemon.file("big", vec![b'x'; (8 << 20) + 1]));
     let empty_entries = format!("@{}", daemon.file("many", vec![0; (16 << 20) + 1]));
     let packed = "content-type: application/vnd.tine.packed";
-    let cases: [(&str, &[&str], u16, &str); 9] = [
+    let cases: [(&str, &[&str], u16, &str); 10] = [
         ("/v1/feeds/news/entries", &["-H", packed, "--data-binary", &empty_entries], 413, "too_large"),
         ("/v2/status", &[], 404, "unknown_route"),
         ("/v1/status", &["-X", "PUT"], 405, "unknown_route"),
         ("/v1/feeds/olds", &[], 404, "unknown_feed"),
+        ("/v1/sync", &["-d", "[null, null]"], 400, "bad_request"),
         ("/v1/feeds", &["-d", "name=news"], 400, "bad_request"),
         ("/v1/feeds", &["--data-binary", &big], 413, "too_large"),
         ("/v1/feeds/news/entries", &["--data-binary", &big], 413, "too_large"),
@@ -64,4 +65,72 @@ fn every_error_is_json_with_a_code() {
         assert_eq!((found, &body[0]["error"]["code"]), (status, &json!(code)), "{route}");
     }
     assert_eq!(daemon.feed(&feed)["length"], 0);
+}
+
+fn headers(daemon: &Daemon, route: &str, options: &[&str]) -> String {
+    let mut curl = Command::new("curl");
+    curl.args(["-sSi", "--unix-socket"]).arg(daemon.home.join("admin.sock")).args(options);
+    success(finish(curl.arg(format!("http://tine{route}")), b""))
+}
+
+#[test]
+fn bodies_are_read_as_clients_send_them() {
+    let daemon = Daemon::new();
+    let utf_16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>();
+    let post = |route: &str, media_type: &str, body: &[u8]| {
+        let (header, file) =
+            (format!("content-type: {media_type}"), format!("@{}", daemon.file("body", body)));
+        curl(&daemon, route, &["-H", &header, "--data-binary", &file]).0
+    };
+    assert_eq!(post("/v1/feeds", "text/plain", &utf_16("\u{feff}{\"name\": \"news\"}\r\n")), 200);
+    let (route, line) = ("/v1/feeds/news/entries", "{\"text\": \"é\", \"base64\": null}\r\n");
+    assert_eq!(post(route, "Application/X-NDJSON; charset=utf-8", format!("\u{feff}{line}").as_bytes()), 200);
+    assert_eq!(post(route, "application/x-ndjson", &utf_16(line)), 200);
+    assert_eq!(post(route, "application/x-ndjson", daemon.ok(&["read", "news", "--json"]).as_bytes()), 200);
+    assert_eq!(post(&format!("{route}?lines=True&encoding=latin1"), "text/plain", b"\xe9\r\n"), 200);
+    for bad in [r#"{"text": "a", "base64": "YQ=="}"#, r#"{"error": {"code": "timeout"}}"#, r#"["a", null]"#] {
+        assert_eq!(post(route, "application/x-ndjson", format!("{line}{bad}").as_bytes()), 400);
+    }
+    assert_eq!(daemon.ok(&["read", "news"]), "é\n".repeat(5));
+}
+
+#[test]
+fn what_may_be_a_mistake_is_named_in_a_warning_header() {
+    let daemon = Daemon::new();
+    let (feed, _) = daemon.create("news");
+    let answer = headers(&daemon, "/v1/feeds/news/entries?at=0&a%0At=1", &["-d", "x"]);
+    assert_has(&answer, "200 OK");
+    assert_has(&answer, "warning: 299 tine \"unknown parameter: a%0At\"");
+    assert_eq!(answer.matches("warning").count(), 1);
+    assert_has(&headers(&daemon, "/v1/status?verbose", &[]), "unknown parameter: verbose");
+    assert_has(&headers(&daemon, "/v1/feeds/news/entries?form=1", &[]), "unknown parameter: form");
+    assert_has(&headers(&daemon, &format!("/v1/feeds/{}", &feed[..2]), &[]), "taken for the start of the id");
+    daemon.ok(&["follow", &Daemon::new().create("gone").0, "--name", "gone"]);
+    assert_has(&headers(&daemon, "/v1/feeds/gone/entries", &[]), "no peer has answered yet");
+}
+
+#[test]
+fn a_subscription_goes_on_from_a_cursor_made_of_its_lines() {
+    let daemon = Daemon::new();
+    let subscribe = |wish: Value| {
+        let mut curl = Command::new("curl");
+        curl.args(["-sSN", "-d", &wish.to_string(), "http://tine/v1/subscribe", "--unix-socket"]);
+        Running::start(curl.arg(daemon.home.join("admin.sock")))
+    };
+    let next = |stream: &Running| serde_json::from_str::<Value>(&stream.line()).unwrap();
+    let ((feed, _), _) = (daemon.create("news"), daemon.create("other"));
+    daemon.append("news", "one\ntwo\n");
+    let first = next(&subscribe(json!({ "feeds": ["news"] })));
+    assert_eq!((&first["feed"], &first["index"], &first["text"]), (&json!(feed), &json!(0), &json!("one")));
+
+    let cursor = |digest: &Value| json!({ "cursor": { "next": { &feed: 1 }, "digests": { &feed: digest } } });
+    let resumed = subscribe(cursor(&first["digest"]));
+    assert_eq!(next(&resumed)["text"], "two");
+    daemon.append("other", "live\n");
+    assert_eq!(next(&resumed)["text"], "live");
+
+    let mut wish = cursor(&json!("0".repeat(64)));
+    wish["feeds"] = json!([feed]);
+    let error = next(&subscribe(wish))["error"].take();
+    assert_eq!((&error["code"], &error["name"]), (&json!("diverged"), &json!("news")));
 }

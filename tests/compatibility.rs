@@ -28,7 +28,7 @@ fn old_home() -> Daemon {
 
 /// Later releases may add fields.
 #[track_caller]
-fn assert_includes(actual: &Value, expected: &Value) {
+pub fn assert_includes(actual: &Value, expected: &Value) {
     match expected {
         Value::Object(fields) => fields.iter().for_each(|(name, it)| assert_includes(&actual[name], it)),
         Value::Array(items) if actual.as_array().is_some_and(|all| all.len() == items.len()) => {

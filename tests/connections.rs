@@ -40,16 +40,19 @@ fn is_open(mut socket: &TcpStream) -> bool {
 /// The start of a negotiation, and no protocol.
 const MUMBLE: &[u8] = b"\x13";
 
-/// Shakes hands, and opens streams on which it says one thing. The task ends when the connection does.
-async fn hold(daemon: &Daemon, key: &Keypair, streams: usize, words: &'static [u8]) -> JoinHandle<()> {
+async fn shake_hands(daemon: &Daemon, key: &Keypair) -> StreamMuxerBox {
     let mut transport = tcp::tokio::Transport::default()
         .upgrade(Version::V1)
         .authenticate(noise::Config::new(key).unwrap())
         .multiplex(yamux::Config::default())
         .boxed();
     let options = DialOpts { role: Endpoint::Dialer, port_use: PortUse::New };
-    let (_, mut muxer): (_, StreamMuxerBox) =
-        transport.dial(daemon.address.parse().unwrap(), options).unwrap().await.unwrap();
+    transport.dial(daemon.address.parse().unwrap(), options).unwrap().await.unwrap().1
+}
+
+/// Shakes hands, and opens streams on which it says one thing. The task ends when the connection does.
+async fn hold(daemon: &Daemon, key: &Keypair, streams: usize, words: &'static [u8]) -> JoinHandle<()> {
+    let mut muxer = shake_hands(daemon, key).await;
     tokio::spawn(async move {
         let mut open = Vec::new();
         while open.len() < streams {
@@ -122,4 +125,34 @@ fn idle_clients_of_the_metrics_address_are_served_in_turns_and_cut_off() {
     eventually("the first 16 cut off", || idle.iter().filter(|socket| is_open(socket)).count() == 4);
     let url = format!("http://{address}/health");
     assert_has(&success(finish(Command::new("curl").args(["-sS", "--noproxy", "*", &url]), b"")), "true");
+}
+
+/// A protobuf field that holds bytes, or with no `number` a gossipsub frame.
+fn delimited(number: Option<u8>, bytes: &[u8]) -> Vec<u8> {
+    let mut field: Vec<u8> = number.map(|number| number << 3 | 2).into_iter().collect();
+    prost::encoding::encode_varint(bytes.len() as u64, &mut field);
+    [field, bytes.into()].concat()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn gossip_goes_on_after_as_many_ids_as_the_first_release_offers_at_once() {
+    let (daemon, topic) = (Daemon::new(), b"tine/1/0");
+    let ids = (0..5000_u128).flat_map(|id| delimited(Some(2), &id.to_be_bytes()));
+    let offer: Vec<u8> = delimited(Some(1), topic).into_iter().chain(ids).collect();
+    let junk = [delimited(Some(2), b"\xff"), delimited(Some(4), topic)].concat();
+    let frames = [delimited(Some(3), &delimited(Some(1), &offer)), delimited(Some(2), &junk)];
+    let words = [
+        b"\x13/multistream/1.0.0\n\x0f/tine/gossip/1\n".into(),
+        delimited(None, &frames[0]),
+        delimited(None, &frames[1]),
+    ];
+
+    let mut muxer = shake_hands(&daemon, &Keypair::generate_ed25519()).await;
+    let mut stream = poll_fn(|cx| muxer.poll_outbound_unpin(cx)).await.unwrap();
+    tokio::spawn(async move { while poll_fn(|cx| muxer.poll_inbound_unpin(cx)).await.is_ok() {} });
+    stream.write_all(&words.concat()).await.unwrap();
+    stream.flush().await.unwrap();
+    eventually("the junk behind the ids to be judged", || {
+        metric(&daemon, "tine_rejected_messages_total") == 1.0
+    });
 }

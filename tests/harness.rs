@@ -6,13 +6,15 @@ use std::{
     io::{BufRead, BufReader, Write},
     path::{Path, PathBuf},
     process::{Child, Command, Output, Stdio},
-    sync::mpsc,
+    sync::{Mutex, mpsc},
     time::{Duration, Instant},
 };
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
+
+use crate::link::{Link, Profile};
 
 pub const TINE: &str = env!("CARGO_BIN_EXE_tine");
 pub const TCP: &str = "/ip4/127.0.0.1/tcp/0";
@@ -70,7 +72,7 @@ pub fn failure(output: Output) -> String {
 /// A running command whose output is read line by line. It is killed when dropped.
 pub struct Running {
     pub child: Child,
-    lines: mpsc::Receiver<String>,
+    lines: Mutex<mpsc::Receiver<String>>,
 }
 
 impl Running {
@@ -80,11 +82,11 @@ impl Running {
         std::thread::spawn(move || {
             stdout.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
         });
-        Self { child, lines }
+        Self { child, lines: lines.into() }
     }
 
     pub fn try_line(&self, patience: Duration) -> Option<String> {
-        self.lines.recv_timeout(patience).ok()
+        self.lines.lock().unwrap().recv_timeout(patience).ok()
     }
 
     #[track_caller]
@@ -102,7 +104,10 @@ impl Drop for Running {
 
 pub struct Daemon {
     process: Option<Running>,
-    options: Vec<String>,
+    pub options: Vec<String>,
+    /// The binaries that run the node, and the commands against it.
+    pub server: PathBuf,
+    pub client: PathBuf,
     pub home: PathBuf,
     pub id: String,
     pub address: String,
@@ -124,11 +129,21 @@ impl Daemon {
         let (directory, options) =
             (tempfile::tempdir().unwrap(), options.iter().map(|it| it.to_string()).collect());
         let home = directory.path().join("home");
-        Self { process: None, options, home, id: String::new(), address: String::new(), directory }
+        let [server, client] = [TINE; 2].map(PathBuf::from);
+        Self {
+            process: None,
+            options,
+            server,
+            client,
+            home,
+            id: String::new(),
+            address: String::new(),
+            directory,
+        }
     }
 
     pub fn start(&mut self) {
-        self.start_by(Command::new(TINE).env("RUST_LOG", "tine=trace"));
+        self.start_by(Command::new(&self.server).env("RUST_LOG", "tine=trace"));
     }
 
     /// `command` runs the binary with the arguments that are added to it.
@@ -199,7 +214,7 @@ impl Daemon {
     }
 
     pub fn command(&self, args: &[impl AsRef<OsStr>]) -> Command {
-        let mut command = Command::new(TINE);
+        let mut command = Command::new(&self.client);
         command.env("TINE_HOME", &self.home).args(args);
         command
     }
@@ -243,6 +258,12 @@ impl Daemon {
         self.ok(&["connect", &other.address]);
     }
 
+    /// A network link to this daemon, with a round trip in milliseconds.
+    pub fn behind(&self, kbit_per_second: u64, round_trip: u64) -> Link {
+        Link::new(&self.address, Profile { kbit_per_second, round_trip: Duration::from_millis(round_trip) })
+            .unwrap()
+    }
+
     pub fn link(&self, feed: &str) -> String {
         self.ok(&["link", feed]).trim().into()
     }
@@ -279,6 +300,11 @@ pub fn string(value: &Value) -> String {
     value.as_str().unwrap().into()
 }
 
+/// Lines that all have one size.
+pub fn lines_of(size: usize, count: usize) -> String {
+    (0..count).map(|index| format!("{index}{}\n", "x".repeat(size - index.to_string().len()))).collect()
+}
+
 pub fn numbered(prefix: &str, range: std::ops::Range<u64>) -> String {
     range.map(|index| format!("{prefix} {index}\n")).collect()
 }
@@ -290,4 +316,27 @@ pub fn metric(daemon: &Daemon, name: &str) -> f64 {
         b"",
     ));
     page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).unwrap()
+}
+
+/// Runs a command on a terminal, types `answer`, and gives all that the terminal showed.
+pub fn on_a_terminal(daemon: &Daemon, arguments: &str, answer: &str) -> Output {
+    let mut script = Command::new("script");
+    script.args(["-qec", &format!("{TINE} {arguments}"), "/dev/null"]).env("TINE_HOME", &daemon.home);
+    finish(&mut script, answer.as_bytes())
+}
+
+pub fn add_to(path: &str, text: impl AsRef<[u8]>) {
+    File::options().create(true).append(true).open(path).unwrap().write_all(text.as_ref()).unwrap();
+}
+
+/// Runs a command, and also gives the most memory that it took, in MB.
+pub fn with_peak_memory(daemon: &Daemon, args: &[&str]) -> (Output, u64) {
+    const MEASURE: &str = "import resource, subprocess, sys
+status = subprocess.run(sys.argv[1:], stdout=sys.stderr).returncode
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 // 10**6)
+sys.exit(status)";
+    let mut python = Command::new("python3");
+    let output = finish(python.args(["-c", MEASURE, TINE]).args(args).env("TINE_HOME", &daemon.home), b"");
+    let megabytes = text(&output.stdout).trim().parse().unwrap();
+    (output, megabytes)
 }

@@ -141,3 +141,30 @@ fn a_peer_that_has_unfollowed_no_longer_counts_as_a_copy() {
     author.ok(&["clear", "news", "--count", "4", "--force"]);
     assert_has(&text(&author.run(&["export"], "").stderr), "news has 10 entries, and only the 6 held here");
 }
+
+#[test]
+fn a_mirror_that_purged_while_the_author_was_off_is_no_copy() {
+    let (mut author, mirror) = (Daemon::new(), Daemon::new());
+    let (feed, link) = author.create("news");
+    author.append("news", numbered("entry", 0..10));
+    mirror.ok(&["follow", &link]);
+    author.ok(&["sync", "news", "--replicas", "1"]);
+    author.stop();
+    mirror.ok(&["unfollow", &feed, "--purge"]);
+    author.start();
+    author.connect(&mirror);
+    assert_has(&author.fails(&["sync", "news", "--replicas", "1", "--timeout", "1"]), "0 of 1");
+    assert_has(&author.fails(&["clear", "news", "--count", "10"]), "may be the only copy");
+    assert_eq!(author.feed(&feed)["held"], 10);
+}
+
+#[test]
+fn a_tail_that_outgrows_its_quota_syncs_with_its_newest_entries_and_says_so() {
+    let (author, node) = (Daemon::new(), Daemon::new());
+    let (feed, link) = author.create("news");
+    author.append("news", numbered("entry", 1000..1500));
+    node.ok(&["follow", &link, "--tail", "400", "--quota", "1000"]);
+    assert_eq!(node.json(&["sync", &feed])["held"], 100);
+    assert_eq!(node.ok(&["read", &feed, "--from", "400"]), numbered("entry", 1400..1500));
+    assert_has(&node.ok(&["status"]), "holds only the newest entries that fit");
+}

@@ -2,15 +2,21 @@
 #![cfg(test)]
 
 mod admin_api;
+mod backup;
 mod bad_input;
 mod compatibility;
 mod connections;
 mod damage;
 mod device;
+mod everyday;
+mod files;
 mod forks;
 mod harness;
 mod light;
 mod limits;
+#[path = "../bench/src/link.rs"]
+mod link;
+mod moves;
 mod netns;
 mod network;
 mod offline;
@@ -19,7 +25,12 @@ mod operation;
 mod private;
 mod readme;
 mod recovery;
+mod relays;
+mod release;
 mod replication;
 mod rogue;
 mod schemes;
+mod shipping;
+mod slow_links;
 mod soak;
+mod witness;

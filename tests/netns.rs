@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! a, a2 ── 10.1.0.0/24 ── router-a ──┐
-//!                                    ├── 198.51.100.0/24 ── public
+//!                                    ├── 198.51.100.0/24 ── public, mobile
 //!     b ── 10.2.0.0/24 ── router-b ──┘
 //! ```
 
@@ -16,7 +16,7 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-const HOSTS: [&str; 7] = ["wan", "public", "router-a", "router-b", "a", "a2", "b"];
+const HOSTS: [&str; 8] = ["wan", "public", "mobile", "router-a", "router-b", "a", "a2", "b"];
 
 /// A set of namespaces with no way out, removed when dropped.
 struct Internet(String);
@@ -32,6 +32,7 @@ impl Internet {
         }
         net.sh("wan", "ip link add br0 up type bridge");
         net.plug("public", "wan", "198.51.100.1");
+        net.plug("mobile", "wan", "198.51.100.2");
         for (router, number) in [("router-a", 1), ("router-b", 2)] {
             net.plug(router, "wan", &format!("198.51.100.{number}0"));
             net.sh(router, &format!(
@@ -191,5 +192,41 @@ fn a_feed_syncs_under_five_percent_loss() {
         follower.ok(&["follow", &author.link("news")]);
         timed(&format!("5% loss each way: 10 MB from {listen} took"), || follower.sync_to(&feed, length));
         assert!(!net.sh("router-a", "nft list chain ip t faults").contains("packets 0 "));
+    }
+}
+
+#[test]
+#[ignore = "needs root: `just test-netns`"]
+fn a_clone_goes_on_when_either_end_moves_to_another_network() {
+    for (who, listen) in [("follower", "tcp/4001"), ("follower", "udp/4001/quic-v1"), ("author", "tcp/4001")]
+    {
+        let net = Internet::new("masquerade");
+        let (author, mut follower) =
+            (net.daemon("public", &["--listen", &format!("/ip4/0.0.0.0/{listen}")]), Daemon::unstarted(&[]));
+        // A phone listens nowhere.
+        follower.configure(if who == "follower" { "listen = []" } else { "" });
+        follower.start_by(net.inside("mobile").arg(TINE).env("RUST_LOG", "tine=debug"));
+        let (feed, length) = publish(&author, 10);
+        net.sh(
+            "public",
+            "nft 'add table ip t; add chain ip t out { type filter hook output priority 0; }
+            add rule ip t out oifname eth0 limit rate over 1 mbytes/second drop'",
+        );
+        follower.ok(&["follow", &author.link("news")]);
+        let held = || follower.feed(&feed)["held"].as_u64().unwrap();
+        eventually("the clone to begin", || held() > 500);
+
+        let (host, old, new) = if who == "follower" { ("mobile", 2, 3) } else { ("public", 1, 4) };
+        net.sh(
+            host,
+            &format!("ip addr del 198.51.100.{old}/24 dev eth0; ip addr add 198.51.100.{new}/24 dev eth0"),
+        );
+        let before = held();
+        assert!(before + 3000 < length, "it was nearly over");
+        timed(&format!("the {who} moved, on {listen}: another 1 MB had come after"), || {
+            eventually("more entries", || held() > before + 1000)
+        });
+        follower.sync_to(&feed, length);
+        assert!(!follower.log().contains("stopped answering"), "the dead connection was waited out");
     }
 }

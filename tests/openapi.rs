@@ -11,7 +11,7 @@ fn fits(spec: &Value, schema: &Value, value: &Value) -> bool {
     if let Some(reference) = schema["$ref"].as_str() {
         return fits(spec, spec.pointer(&reference[1..]).unwrap(), value);
     }
-    if let Some(options) = schema["anyOf"].as_array() {
+    if let Some(options) = schema["anyOf"].as_array().or(schema["oneOf"].as_array()) {
         return options.iter().any(|option| fits(spec, option, value));
     }
     match (schema["type"].as_str().unwrap_or("undescribed"), value) {
@@ -21,8 +21,13 @@ fn fits(spec: &Value, schema: &Value, value: &Value) -> bool {
         ("array", Value::Array(items)) => items.iter().all(|item| fits(spec, &schema["items"], item)),
         ("object", Value::Object(fields)) => {
             schema["required"].as_array().into_iter().flatten().all(|name| fields.contains_key(&string(name)))
-                && (schema["properties"].is_null()
-                    || fields.iter().all(|(name, it)| fits(spec, &schema["properties"][name], it)))
+                && fields.iter().all(|(name, it)| match schema["properties"].get(name) {
+                    Some(field) => fits(spec, field, it),
+                    None if schema["additionalProperties"].is_object() => {
+                        fits(spec, &schema["additionalProperties"], it)
+                    }
+                    None => schema["additionalProperties"] == true || schema["properties"].is_null(),
+                })
         }
         _ => false,
     }
@@ -34,7 +39,7 @@ fn every_route_is_described_and_answers_as_described() {
     node.configure("cosign = true");
     node.restart();
     let spec = curl(&node, "/v1/openapi.json", &[]).1.remove(0);
-    let source = fs::read_to_string(repository().join("crates/tine-cli/src/api/mod.rs")).unwrap();
+    let source = fs::read_to_string(repository().join("crates/tine-cli/src/daemon/routes/mod.rs")).unwrap();
     let routed = source.split('"').filter(|it| it.starts_with("/v1/")).chain(["/v1/health", "/v1/metrics"]);
     assert_eq!(
         routed.collect::<BTreeSet<_>>(),
@@ -77,6 +82,13 @@ fn every_route_is_described_and_answers_as_described() {
         call("post", "feeds/{feed}/entries", "own", "", json!("an entry"));
     }
     call("post", "feeds/{feed}/entries", "own", "", json!("an entry"));
+    call(
+        "post",
+        "feeds/{feed}/entries",
+        "own",
+        "lines=true&encoding=bytes&bookmark=a&bookmark_to=b",
+        json!("line"),
+    );
     call("post", "peers", "", "", json!({ "address": other.address }));
     let wish = json!({ "feed": feed, "name": "news", "mode": "sparse", "tail": 5, "witnesses": [node.id], "quorum": 1, "quota": 9999 });
     call("post", "follow", "", "", wish);
@@ -100,6 +112,13 @@ fn every_route_is_described_and_answers_as_described() {
     for template in ["status", "health", "openapi.json", "feeds", "feeds/{feed}", "forks", "forks/{feed}"] {
         call("get", template, "news", "", Value::Null);
     }
+    call("get", "feeds/{feed}/bookmarks", "own", "", Value::Null);
+    call("post", "sync", "", "", json!({ "timeout": 9.5 }));
+    call("get", "schemes", "", "length=8", Value::Null);
+    let head = call("post", "prefix/digest", "", "scheme=hypercore&length=2", json!("a\nb\nc\n"));
+    let certificate = call("post", "prefix/certify", "", "scheme=hypercore&from=2", json!("a\nb\nc\n"));
+    let query = format!("scheme=hypercore&digest={}", string(&head["digest"]));
+    assert_eq!(call("post", "prefix/verify", "", &query, certificate)["valid"], true);
     call("post", "feeds/{feed}/unlock", "own", "", json!({ "force": true }));
     call("post", "feeds/{feed}/clear", "own", "", json!({ "from": 0, "count": 1, "force": true }));
     call(
@@ -112,6 +131,8 @@ fn every_route_is_described_and_answers_as_described() {
     call("post", "check", "", "", json!({ "repair": true, "timeout": 1 }));
     call("post", "compact", "", "", Value::Null);
     call("delete", "feeds/{feed}", "news", "purge=true", Value::Null);
+    call("post", "feeds/{feed}/rename", "own", "", json!({ "name": "old" }));
+    call("post", "feeds/{feed}/delete", "old", "", json!({ "force": true }));
     call("delete", "peers/{peer}", &other.id, "", Value::Null);
     call("post", "blocked", "", "", json!({ "peer_id": other.id }));
     call("delete", "blocked/{peer}", &other.id, "", Value::Null);
@@ -122,8 +143,10 @@ fn every_route_is_described_and_answers_as_described() {
         );
     }
 
-    // Events came through the command; the other two are not JSON.
-    tried.extend(["get /v1/events", "get /v1/metrics", "post /v1/export"].map(String::from));
+    // The first two never end, and the others are not JSON. Each has tests of its own.
+    let others =
+        ["get /v1/events", "post /v1/subscribe", "get /v1/metrics", "post /v1/export", "get /v1/backup"];
+    tried.extend(others.map(String::from));
     let paths = spec["paths"].as_object().unwrap().iter();
     assert_eq!(
         tried,

@@ -1,14 +1,19 @@
-//! What the README tells a new user to run.
+//! What the README and the guide tell a new user to run.
 
 use std::{fs, os::unix::process::CommandExt, path::Path, process::Command};
 
 use crate::harness::*;
 
-#[test]
-fn the_walk_through_prints_what_it_says() {
-    let readme = fs::read_to_string(repository().join("README.md")).unwrap();
-    let script =
-        readme.split("## Two nodes").nth(1).unwrap().split("```").nth(1).unwrap().strip_prefix("sh").unwrap();
+fn read(path: &str) -> String {
+    fs::read_to_string(repository().join(path)).unwrap()
+}
+
+fn shell_blocks(markdown: &str) -> impl Iterator<Item = &str> {
+    markdown.split("```").filter_map(|block| block.strip_prefix("sh\n"))
+}
+
+/// Runs a script, which must print each line that it promises after an arrow, in order.
+fn run_as_written(script: &str) -> String {
     let directory = tempfile::tempdir().unwrap();
     let path = format!("{}:{}", Path::new(TINE).parent().unwrap().display(), std::env::var("PATH").unwrap());
     let mut bash = Command::new("bash");
@@ -20,6 +25,29 @@ fn the_walk_through_prints_what_it_says() {
     assert!(promised.len() >= 3);
     for line in promised {
         assert!(printed.any(|printed| printed == line), "{line:?} is not in:\n{output}");
+    }
+    output
+}
+
+#[test]
+fn the_walk_through_prints_what_it_says() {
+    run_as_written(shell_blocks(read("README.md").split("## Two nodes").nth(1).unwrap()).next().unwrap());
+}
+
+#[test]
+fn the_guide_prints_what_it_says() {
+    let output = run_as_written(&shell_blocks(&read("docs/guide.md")).collect::<String>());
+    assert_has(&output, "shared trunk: 3 entries");
+    assert_has(&output, "first differ at entry 3");
+}
+
+#[test]
+fn the_files_that_the_architecture_names_exist() {
+    let page = read("docs/architecture.md");
+    let paths: Vec<&str> = page.split('`').filter(|it| it.contains("/src/") && it.ends_with(".rs")).collect();
+    assert!(paths.len() > 10);
+    for path in paths {
+        assert!(["", "crates"].iter().any(|root| repository().join(root).join(path).exists()), "{path}");
     }
 }
 
@@ -34,8 +62,9 @@ fn the_demo_shows_the_split_the_healing_the_picture_and_the_check() {
 }
 
 #[test]
-fn the_program_in_the_readme_is_the_example_that_the_tests_run() {
-    let [readme, example] = ["README.md", "crates/tine/examples/minimal.rs"]
-        .map(|it| fs::read_to_string(repository().join(it)).unwrap());
-    assert_has(&readme, example.split_once("\n\n").unwrap().1);
+fn the_programs_in_the_docs_are_the_examples_that_the_tests_run() {
+    for (page, example) in [("README.md", "minimal"), ("docs/guide.md", "resume")] {
+        let example = read(&format!("crates/tine/examples/{example}.rs"));
+        assert_has(&read(page), example.split_once("\n\n").unwrap().1);
+    }
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::harness::*;
 
-fn shell(daemon: &Daemon, script: &str) {
+pub fn shell(daemon: &Daemon, script: &str) {
     success(finish(Command::new("sh").args(["-ec", script]).current_dir(&daemon.directory), b""));
 }
 
@@ -60,6 +60,36 @@ fn a_home_restored_in_any_way_waits_for_its_peers() {
 }
 
 #[test]
+fn a_backup_of_a_running_node_is_noticed_even_if_the_node_was_killed_just_after_its_next_append() {
+    for restore in ["cp -a backup/. home/", "cat backup/store.redb > home/store.redb"] {
+        let (mut author, mut follower) = (Daemon::new(), Daemon::new());
+        let (feed, link) = author.create("news");
+        author.append("news", numbered("entry", 0..3));
+        follower.ok(&["follow", &link]);
+        author.ok(&["sync", "news", "--replicas", "1"]);
+        // After a restart the home is at rest, and knows its follower.
+        follower.stop();
+        author.restart();
+        shell(&author, "mkdir backup; cp -a home/store.redb home/seal home/keys backup");
+        follower.start();
+        author.connect(&follower);
+        author.append("news", numbered("entry", 3..5));
+        follower.sync_to(&feed, 5);
+        author.kill();
+        follower.stop();
+
+        shell(&author, restore);
+        author.start();
+        assert_has(&author.fails(&["append", "news", "would fork"]), &follower.id);
+        assert_has(&author.ok(&["status"]), &format!("an answer from {}", follower.id));
+        assert_eq!(author.feed(&feed)["recovery"]["awaited_peers"], json!([follower.id]));
+        follower.start();
+        author.connect(&follower);
+        assert_recovers_and_goes_on(&feed, &author, &follower);
+    }
+}
+
+#[test]
 fn an_imported_key_gets_its_feed_back_from_a_peer_that_holds_it() {
     let (feed, author, follower) = backed_up();
     let key = author.ok(&["key", "export", "news"]);
@@ -78,7 +108,7 @@ fn an_imported_key_gets_its_feed_back_from_a_peer_that_holds_it() {
     device.ok(&["sync", "mine"]);
     let refusal = device.fails(&["append", "mine", "would fork"]);
     assert_has(&refusal, "its key was imported");
-    assert_has(&refusal, "tine unlock FEED --force");
+    assert_has(&refusal, "tine unlock mine --force");
     device.connect(&follower);
     assert_recovers_and_goes_on(&feed, &device, &follower);
 }

@@ -1,23 +1,22 @@
-//! More entries, more feeds, a longer link, and other work at the same time.
+//! More entries, more feeds, and other work at the same time.
 
 use std::{
     fs::File,
     io::{self, BufWriter, Write},
     os::unix::net::UnixStream,
-    path::Path,
     process::{Command, Stdio},
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use tine::{Address, Mode};
+use tine::Mode;
 
 use crate::{
     Figures, Workload,
     data::Shape,
-    process::{Pair, Process},
-    quantile, slow_link,
+    process::{Pair, Process, TCP, daemon, tine},
+    quantile,
     worker::Order,
     workloads::{MANY, MEMORY, append, clone},
 };
@@ -30,7 +29,6 @@ pub const ALL: &[Workload] = &[
     }),
     ("idle", idle),
     ("relay", relay),
-    ("long-link", long_link),
     ("interference", interference),
     ("admin-socket", admin_socket),
 ];
@@ -44,21 +42,6 @@ fn tenfold(run: fn(u64) -> Result<Figures>) -> Result<Figures> {
     Ok([("time, ×", time), ("peak MiB before", small[MEMORY]), ("peak MiB then", large[MEMORY])].into())
 }
 
-fn tine(home: &Path, args: &[&str]) -> Result<Command> {
-    let mut command = Command::new(std::env::current_exe()?.with_file_name("tine"));
-    command.arg("--home").arg(home).args(args).env("RUST_LOG", "off");
-    Ok(command)
-}
-
-/// A real daemon, its address, and the seconds until it was ready.
-fn daemon(home: &Path) -> Result<(Process, Address, f64)> {
-    let start = Instant::now();
-    let mut daemon =
-        Process::start(&mut tine(home, &["run", "--json", "--listen", "/ip4/127.0.0.1/tcp/0"])?)?;
-    let address = serde_json::from_value(daemon.answer::<Value>()?["addresses"][0].take())?;
-    Ok((daemon, address, start.elapsed().as_secs_f64()))
-}
-
 fn timed(command: &mut Command) -> Result<f64> {
     let start = Instant::now();
     ensure!(command.status()?.success(), "{command:?} failed");
@@ -70,7 +53,7 @@ fn idle() -> Result<Figures> {
     let Pair { source, mut follower, feeds, address, directory } =
         Pair::new(Shape { feeds: 10_000, ..MANY }, 0)?;
     source.stop()?;
-    let (daemon, _, start_up) = daemon(&directory.path().join("source"))?;
+    let (daemon, _, start_up) = daemon(&directory.path().join("source"), TCP)?;
     follower.time(Order::Follow(feeds, Mode::Full))?;
     follower.time(Order::Sync(address))?;
     std::thread::sleep(Duration::from_secs(10));
@@ -85,7 +68,7 @@ fn relay() -> Result<Figures> {
     const HEAD_SIZE: f64 = 147.0;
     let (directory, shape) = (tempfile::tempdir()?, Shape { feeds: 2000, length: 1, size: 100 });
     let [home, authors] = ["relay", "authors"].map(|name| directory.path().join(name));
-    let ((relay, address, _), mut authors) = (daemon(&home)?, Process::worker(&authors)?);
+    let ((relay, address, _), mut authors) = (daemon(&home, TCP)?, Process::worker(&authors)?);
     authors.call::<Value>(Order::Own(shape.feeds))?;
     authors.time(Order::Connect(address))?;
     authors.time(Order::Append { shape, batch: 1 })?;
@@ -102,21 +85,6 @@ fn relay() -> Result<Figures> {
     let [heads, cpu, wire] = [0, 1, 2].map(|at| after[at] - before[at]);
     ensure!(heads > 1000.0, "only {heads} heads were gossiped");
     Ok([("CPU µs per head", cpu * 1e6 / heads), ("wire B per head", wire / heads)].into())
-}
-
-fn long_link() -> Result<Figures> {
-    let share = |megabytes_per_second: f64| {
-        // Fifteen seconds' worth.
-        let shape = Shape::one((megabytes_per_second * 15e3) as u64, 1000);
-        let mut pair = Pair::new(shape, 0)?;
-        let port = pair.address.to_string().split('/').nth(4).context("no port")?.parse()?;
-        pair.address =
-            format!("/ip4/127.0.0.1/tcp/{}", slow_link::start(port, megabytes_per_second * 1e6)?).parse()?;
-        let seconds = pair.follow_and_sync(Mode::Full)?;
-        pair.finish(shape, None)?;
-        anyhow::Ok(100.0 * shape.bytes() / seconds / 1e6 / megabytes_per_second)
-    };
-    Ok([("% of 100 Mbit/s at 100 ms", share(12.5)?), ("% of 400 Mbit/s at 100 ms", share(50.0)?)].into())
 }
 
 /// A node clones a gigabyte, while it appends and another feed gets live entries.
@@ -160,7 +128,7 @@ fn admin_socket() -> Result<Figures> {
     let mut file = BufWriter::new(File::create(&lines)?);
     (0..shape.length).try_for_each(|index| writeln!(file, "{index:0100}"))?;
     file.into_inner()?.sync_all()?;
-    let _daemon = daemon(&home)?;
+    let _daemon = daemon(&home, TCP)?;
     timed(tine(&home, &["create", "lines"])?.stdout(Stdio::null()))?;
     let append = timed(tine(&home, &["append", "lines", "--lines"])?.arg(&lines).stdout(Stdio::null()))?;
     let read = timed(tine(&home, &["read", "lines"])?.stdout(Stdio::null()))?;

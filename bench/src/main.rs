@@ -1,11 +1,12 @@
 //! Benchmarks: separate processes over loopback, on-disk stores, default settings, results checked.
 
 mod data;
+mod grid;
 mod growth;
-mod hypercore;
+mod link;
 mod parts;
+mod peers;
 mod process;
-mod slow_link;
 mod worker;
 mod workloads;
 
@@ -14,18 +15,23 @@ use std::{collections::BTreeMap, path::PathBuf};
 use anyhow::{Result, bail};
 use clap::Parser;
 
+use crate::peers::Peer;
+
 /// Each figure of one run, by a name that gives its unit.
 type Figures = BTreeMap<&'static str, f64>;
 type Workload = (&'static str, fn() -> Result<Figures>);
 
-/// Measures tine, and beside it hypercore.
+/// Measures tine, and beside it hypercore and iroh.
 #[derive(Parser)]
 struct Args {
-    /// Workloads, or the groups `compared`, `parts` and `growth` [default: all]
+    /// Workloads, or the groups `compared`, `parts`, `growth` and `links` [default: all]
     names: Vec<String>,
     /// The folder of the hypercore harness, with its packages installed
     #[arg(long, value_name = "DIR")]
     hypercore: Option<PathBuf>,
+    /// The folder of the iroh harness, built for release
+    #[arg(long, value_name = "DIR")]
+    iroh: Option<PathBuf>,
     /// How many runs to take the median of
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
@@ -39,7 +45,8 @@ fn main() -> Result<()> {
     if let Some(home) = args.worker {
         return worker::serve(home);
     }
-    let groups = [("compared", workloads::ALL), ("parts", parts::ALL), ("growth", growth::ALL)];
+    let groups =
+        [("compared", workloads::ALL), ("parts", parts::ALL), ("growth", growth::ALL), ("links", grid::ALL)];
     let all =
         groups.iter().flat_map(|(group, workloads)| workloads.iter().map(move |workload| (*group, workload)));
     if let Some(unknown) =
@@ -51,27 +58,36 @@ fn main() -> Result<()> {
         );
     }
 
-    println!("| Workload | Figure | tine | hypercore | Times better |\n|---|---|---|---|---|");
+    let peers: Vec<Peer> =
+        args.hypercore.map(Peer::Hypercore).into_iter().chain(args.iroh.map(Peer::Iroh)).collect();
+    let headings: String = peers.iter().map(|peer| format!(" {} | Times better |", peer.name())).collect();
+    println!("| Workload | Figure | tine |{headings}\n|---|---|---|{}", "---|---|".repeat(peers.len()));
     for (group, &(name, run)) in all {
         if !args.names.is_empty() && !args.names.iter().any(|it| it == name || it == group) {
             continue;
         }
-        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+        let (mut ours, mut theirs) = (Vec::new(), vec![Vec::new(); peers.len()]);
         for _ in 0..args.runs {
             ours.push(run()?);
-            if let Some(harness) = args.hypercore.as_ref().filter(|_| group == "compared") {
-                theirs.push(hypercore::run(harness, name)?);
+            for (peer, runs) in peers.iter().zip(&mut theirs).filter(|_| group == "compared") {
+                runs.push(peer.run(name)?);
             }
         }
         for figure in ours[0].keys() {
-            let (ours, theirs) = (median(&ours, figure).unwrap_or(f64::NAN), median(&theirs, figure));
-            let ratio =
-                theirs.map(|theirs| if figure.ends_with("/s") { ours / theirs } else { theirs / ours });
-            let [theirs, ratio] = [theirs, ratio].map(|value| value.map(round).unwrap_or_default());
-            println!("| {name} | {figure} | {} | {theirs} | {ratio} |", round(ours));
+            let ours = median(&ours, figure).unwrap_or(f64::NAN);
+            let cells: String =
+                theirs.iter().map(|runs| compare(figure, ours, median(runs, figure))).collect();
+            println!("| {name} | {figure} | {} |{cells}", round(ours));
         }
     }
     Ok(())
+}
+
+/// Two cells: their figure, and how many times better ours is.
+fn compare(figure: &str, ours: f64, theirs: Option<f64>) -> String {
+    let ratio = theirs.map(|theirs| if figure.ends_with("/s") { ours / theirs } else { theirs / ours });
+    let [theirs, ratio] = [theirs, ratio].map(|value| value.map(round).unwrap_or_default());
+    format!(" {theirs} | {ratio} |")
 }
 
 fn median(runs: &[Figures], figure: &str) -> Option<f64> {

@@ -6,15 +6,18 @@ use std::{
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     process::{Child, ChildStdout, Command, Stdio},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use tempfile::TempDir;
 use tine::{Address, FeedId, Mode};
 
 use crate::{data::Shape, worker::Order};
+
+pub const TCP: &str = "/ip4/127.0.0.1/tcp/0";
 
 /// A child that answers in lines of JSON. It is killed when dropped.
 pub struct Process {
@@ -106,6 +109,29 @@ impl Drop for Process {
     }
 }
 
+pub fn tine(home: &Path, args: &[&str]) -> Result<Command> {
+    let mut command = Command::new(std::env::current_exe()?.with_file_name("tine"));
+    command.arg("--home").arg(home).args(args).env("RUST_LOG", "off");
+    Ok(command)
+}
+
+/// A real daemon, its address, and the seconds until it was ready.
+pub fn daemon(home: &Path, listen: &str) -> Result<(Process, Address, f64)> {
+    let start = Instant::now();
+    let mut daemon = Process::start(&mut tine(home, &["run", "--json", "--listen", listen])?)?;
+    let address = serde_json::from_value(daemon.answer::<Value>()?["addresses"][0].take())?;
+    Ok((daemon, address, start.elapsed().as_secs_f64()))
+}
+
+/// Writes feeds into a home, in a process of its own, so that it adds nothing to the next one's peak memory.
+pub fn fill(home: &Path, shape: Shape) -> Result<Vec<FeedId>> {
+    let mut filler = Process::worker(home)?;
+    let (feeds, _): (_, Address) = filler.call(Order::Own(shape.feeds))?;
+    filler.time(Order::Append { shape, batch: (4 << 20) / shape.size as u64 })?;
+    filler.stop()?;
+    Ok(feeds)
+}
+
 /// A source that holds some feeds, and a node that holds nothing.
 pub struct Pair {
     pub source: Process,
@@ -116,14 +142,9 @@ pub struct Pair {
 }
 
 impl Pair {
-    /// Another process fills the source, so that its peak memory is that of serving alone.
     pub fn new(shape: Shape, empty_feeds: usize) -> Result<Self> {
         let directory = tempfile::tempdir()?;
-        let mut filler = Process::worker(&directory.path().join("source"))?;
-        filler.call::<serde_json::Value>(Order::Own(shape.feeds))?;
-        filler.time(Order::Append { shape, batch: (4 << 20) / shape.size as u64 })?;
-        filler.stop()?;
-
+        fill(&directory.path().join("source"), shape)?;
         let mut source = Process::worker(&directory.path().join("source"))?;
         let (feeds, address) = source.call(Order::Own(shape.feeds + empty_feeds))?;
         Ok(Self {

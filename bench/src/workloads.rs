@@ -1,4 +1,4 @@
-//! The workloads on which tine is compared with hypercore.
+//! The workloads on which tine is compared with its peers.
 
 use std::time::Duration;
 

@@ -17,5 +17,5 @@ pub mod pb {
 pub use announcement::{Announcement, Shard, Shards};
 pub use fingerprints::Fingerprints;
 pub use have::{ForkSummary, Growth, Have, MAX_HELD_RANGES};
-pub use message::{Anchor, Lane, Message, Reply, Request};
+pub use message::{Anchor, Lane, Message, Part, Portion, Reply, Request};
 pub use values::{Indices, Malformed, Proto, array};

@@ -82,6 +82,26 @@ impl From<Tile> for Anchor {
     }
 }
 
+/// How much of some entries is asked for, over a link on which a whole reply would take long.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Portion {
+    /// How many bytes of the first entry the asker has already.
+    pub offset: usize,
+    /// About how large the reply may be. A [`Part`] is exactly this large, unless it is the last.
+    pub max_bytes: usize,
+}
+
+/// A piece of one large entry.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Part {
+    /// The size of the whole entry.
+    pub size: usize,
+    /// Its bytes from the offset that was asked for.
+    pub data: Bytes,
+    /// Empty but in the last part.
+    pub proof: RangeProof,
+}
+
 /// What a peer can be asked.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
@@ -93,7 +113,7 @@ pub enum Request {
     /// An outline of `to`, cut at as many of `cuts` as is possible.
     Outline { feed: FeedId, cuts: Vec<u64>, to: Checkpoint },
     /// As many entries from the start of `range` as fit a reply.
-    Entries { feed: FeedId, range: Range<u64>, anchor: Anchor },
+    Entries { feed: FeedId, range: Range<u64>, anchor: Anchor, portion: Option<Portion> },
     /// The first differing entry of the branch that has `digest` just after it.
     ForkEntry { feed: FeedId, digest: Digest },
     /// Say in which shards your `Have`s are the same as mine.
@@ -125,6 +145,8 @@ pub enum Reply {
     Outline(Outline),
     /// The first of the entries, with their proof.
     Entries(Batch, RangeProof),
+    /// A piece of the first entry, which is too large for the portion.
+    Part(Part),
     /// The differing entry.
     ForkEntry(Bytes),
     /// In these shards, they are.
@@ -165,6 +187,7 @@ impl Message {
         let kind = reply.kind.map(|kind| match kind {
             Bulk::Unavailable(until) => Kind::Unavailable(until),
             Bulk::Entries(entries) => Kind::Entries(entries),
+            Bulk::Part(part) => Kind::Part(part),
             Bulk::ForkEntry(entry) => Kind::ForkEntry(entry),
         });
         Ok(Some(Self::Reply(reply.id, Reply::from_proto(kind)?)))
@@ -205,12 +228,14 @@ impl Proto for Request {
                 to: to.length,
                 digest: to.digest.to_proto(),
             }),
-            Self::Entries { feed, range, anchor } => Kind::Entries(pb::EntriesRequest {
+            Self::Entries { feed, range, anchor, portion } => Kind::Entries(pb::EntriesRequest {
                 feed: feed.to_proto(),
                 start: range.start,
                 count: range.end - range.start,
                 anchor_height: anchor.vertex.height().into(),
                 anchor_hint: anchor.hint.to_vec().into(),
+                max_bytes: portion.map_or(0, |it| it.max_bytes as u32),
+                offset: portion.map_or(0, |it| it.offset as u32),
             }),
             Self::ForkEntry { feed, digest } => {
                 Kind::ForkEntry(pb::ForkEntryRequest { feed: feed.to_proto(), digest: digest.to_proto() })
@@ -244,7 +269,10 @@ impl Proto for Request {
                     .filter(|vertex| !range.is_empty() && range.end <= vertex.end())
                     .ok_or(Malformed("request for entries"))?;
                 let anchor = Anchor { vertex, hint: array(&request.anchor_hint, "anchor")? };
-                Self::Entries { feed: FeedId::from_proto(request.feed)?, range, anchor }
+                let portion =
+                    Portion { offset: request.offset as usize, max_bytes: request.max_bytes as usize };
+                let portion = (portion.max_bytes > 0).then_some(portion);
+                Self::Entries { feed: FeedId::from_proto(request.feed)?, range, anchor, portion }
             }
             Some(Kind::ForkEntry(request)) => Self::ForkEntry {
                 feed: FeedId::from_proto(request.feed)?,
@@ -268,6 +296,9 @@ impl Proto for Reply {
             Self::Entries(batch, proof) => {
                 Kind::Entries(pb::Entries { proof: proof.0.to_proto(), packed: batch.packed().clone() })
             }
+            Self::Part(Part { size, data, proof }) => {
+                Kind::Part(pb::Part { size: *size as u32, data: data.clone(), proof: proof.0.to_proto() })
+            }
             Self::ForkEntry(entry) => Kind::ForkEntry(entry.clone()),
         })
     }
@@ -286,7 +317,10 @@ impl Proto for Reply {
                 RangeProof(Vec::from_proto(entries.proof)?),
             ),
             Some(Kind::ForkEntry(entry)) if entry.len() <= MAX_ENTRY_SIZE => Self::ForkEntry(entry),
-            Some(Kind::ForkEntry(_)) => return Err(Malformed("entry: too large")),
+            Some(Kind::Part(pb::Part { size, data, proof })) if size as usize <= MAX_ENTRY_SIZE => {
+                Self::Part(Part { size: size as usize, data, proof: RangeProof(Vec::from_proto(proof)?) })
+            }
+            Some(Kind::ForkEntry(_) | Kind::Part(_)) => return Err(Malformed("entry: too large")),
         })
     }
 }

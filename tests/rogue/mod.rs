@@ -1,9 +1,9 @@
 //! Scripted peers misbehave at a real daemon, all at once.
 
 mod gossip;
-#[path = "../../crates/tine/src/net/lanes.rs"]
-mod lanes;
 pub mod peer;
+#[path = "../../crates/tine-net/src/session/streams.rs"]
+mod streams;
 
 use std::time::Duration;
 
@@ -90,7 +90,12 @@ async fn act(script: &str, rogue: &mut Rogue, [wanted, served, spare]: [&Truth; 
     let request = |id| {
         Message::Request(
             id,
-            Request::Entries { feed: served.key.id(), range: 0..LENGTH, anchor: all_served.into() },
+            Request::Entries {
+                feed: served.key.id(),
+                range: 0..LENGTH,
+                anchor: all_served.into(),
+                portion: None,
+            },
         )
     };
     match script {

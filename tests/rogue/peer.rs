@@ -10,11 +10,11 @@ use libp2p::{
 };
 use tine_proto::{Lane, Message, Request};
 
-use super::lanes::Lanes;
+use super::streams::SessionStreams;
 
 #[derive(NetworkBehaviour)]
 struct Behaviour {
-    lanes: Lanes,
+    streams: SessionStreams,
     gossip: gossipsub::Behaviour,
 }
 
@@ -40,8 +40,10 @@ impl Rogue {
         let builder = SwarmBuilder::with_new_identity().with_tokio();
         let builder =
             builder.with_tcp(tcp::Config::default(), noise::Config::new, yamux::Config::default).unwrap();
-        let mut swarm =
-            builder.with_behaviour(|_| Behaviour { lanes: Lanes::default(), gossip }).unwrap().build();
+        let mut swarm = builder
+            .with_behaviour(|_| Behaviour { streams: SessionStreams::default(), gossip })
+            .unwrap()
+            .build();
         swarm.dial(address.parse::<libp2p::Multiaddr>().unwrap()).unwrap();
 
         let (id, (sender, mut opened)) = (swarm.local_peer_id().to_string(), tokio::sync::mpsc::channel(1));
@@ -49,9 +51,9 @@ impl Rogue {
             loop {
                 match swarm.select_next_some().await {
                     SwarmEvent::ConnectionEstablished { peer_id, connection_id, .. } => {
-                        swarm.behaviour_mut().lanes.open(peer_id, connection_id)
+                        swarm.behaviour_mut().streams.open(peer_id, connection_id)
                     }
-                    SwarmEvent::Behaviour(BehaviourEvent::Lanes(lanes)) => {
+                    SwarmEvent::Behaviour(BehaviourEvent::Streams(lanes)) => {
                         _ = sender.try_send((lanes.connection, lanes.streams))
                     }
                     SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Subscribed {

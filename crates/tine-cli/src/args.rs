@@ -2,7 +2,6 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use bytesize::ByteSize;
 use clap::{
     ArgGroup, Parser, Subcommand,
     builder::{PossibleValuesParser, TypedValueParser},
@@ -10,17 +9,21 @@ use clap::{
 use tine::{Address, Mode, PeerId};
 use tine_prefix::{Scheme, schemes};
 
-use crate::{daemon::Options, input::Encoding};
+use crate::{
+    daemon::Options,
+    input::Encoding,
+    values::{Quota, peer, quota, seconds},
+};
 
 /// Replicate signed append-only feeds, and prove it when an author forks one.
 #[derive(Parser)]
-#[command(name = "tine", version, after_help = "FEED is a local name, an id, the start of an id, or a link.")]
+#[command(name = "tine", version)]
 pub struct Args {
     /// Where the keys, the store and the socket are [default: the platform's data directory]
-    #[arg(long, global = true, env = "TINE_HOME", value_name = "DIR")]
+    #[arg(long, global = true, display_order = 900, env = "TINE_HOME", value_name = "DIR")]
     pub home: Option<PathBuf>,
     /// Print JSON: one value, or one per line for streams
-    #[arg(long, global = true)]
+    #[arg(long, global = true, display_order = 900)]
     pub json: bool,
     #[command(subcommand)]
     pub command: Command,
@@ -33,7 +36,10 @@ pub enum Command {
     /// Watch real nodes replicate a feed and catch a fork, on loopback
     Demo,
     /// Show the node, its peers, and who has each feed
-    Status,
+    Status {
+        /// Show only this feed
+        feed: Option<String>,
+    },
     /// List the feeds
     Feeds {
         /// Include unfollowed feeds whose entries are still stored
@@ -66,6 +72,15 @@ pub enum Command {
         #[arg(long)]
         purge: bool,
     },
+    /// Give a feed another name on this node
+    Rename { feed: String, name: String },
+    /// Destroy your own feed, and its key, on this node
+    Delete {
+        feed: String,
+        /// Do not ask first
+        #[arg(long)]
+        force: bool,
+    },
     /// Connect to a peer, and keep redialling it
     Connect { address: Address },
     /// Close the connection to a peer, and forget it
@@ -84,7 +99,7 @@ pub enum Command {
         #[arg(value_parser = peer)]
         peer: PeerId,
     },
-    /// Wait until a feed has caught up
+    /// Wait until a feed has caught up, or until peers have a copy
     Sync(Sync),
     /// Print a feed's entries, one per line
     Read(Read),
@@ -102,7 +117,17 @@ pub enum Command {
         /// A second positional certificate, to relate to the first
         other: Option<PathBuf>,
     },
-    /// Print feeds as one bundle file, for a backup or a USB stick
+    /// Write all of the running node, with its keys, to one file
+    Backup {
+        /// The new backup, or - for stdout
+        file: PathBuf,
+    },
+    /// Make a new home from a backup, with no daemon
+    Restore {
+        /// The backup, or - for stdin
+        file: PathBuf,
+    },
+    /// Print feeds as one bundle file, which holds no keys
     Export(Export),
     /// Verify a bundle, and store what is new in it
     Import {
@@ -111,7 +136,7 @@ pub enum Command {
     },
     /// Drop some entries from this node; proofs keep working
     Clear(Clear),
-    /// Verify the whole store
+    /// Verify the whole store, with or without a daemon
     Check {
         /// Fetch damaged entries again from peers
         #[arg(long)]
@@ -149,7 +174,9 @@ pub enum Command {
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("source").required(true)), allow_negative_numbers = true)]
-#[command(override_usage = "tine append [OPTIONS] <FEED> <TEXT|--lines <FILE>|--file <FILE>>")]
+#[command(
+    override_usage = "tine append [OPTIONS] <FEED> <TEXT|--lines <FILE>|--file <FILE>|--follow <FILE>>"
+)]
 pub struct Append {
     pub feed: String,
     /// One entry; - takes all of stdin
@@ -161,6 +188,15 @@ pub struct Append {
     /// One entry with exactly the bytes of a file; - is stdin
     #[arg(long, group = "source")]
     pub file: Option<PathBuf>,
+    /// An entry for each line of a log, as it grows and is rotated; it goes on where it last stopped
+    #[arg(long, group = "source", value_name = "FILE")]
+    pub follow: Option<PathBuf>,
+    /// Append only if the feed has this length
+    #[arg(long, value_name = "N", conflicts_with = "follow")]
+    pub at: Option<u64>,
+    /// Give up if the daemon is away for this long [default: a pipe and --follow wait for it]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub timeout: Option<Duration>,
     /// The encoding of --lines, such as windows-1252, or `bytes` for none [default: UTF-8 or UTF-16, as detected]
     #[arg(long, conflicts_with_all = ["text", "file"], value_name = "NAME")]
     pub encoding: Option<Encoding>,
@@ -190,12 +226,14 @@ pub struct Follow {
     pub quota: Option<Quota>,
 }
 
-/// Bytes, or no quota. The alias keeps clap from taking the flag's value for optional.
-type Quota = Option<u64>;
-
 #[derive(clap::Args)]
+#[command(group(ArgGroup::new("which").required(true)), override_usage = "tine sync [OPTIONS] <FEED|--all>")]
 pub struct Sync {
-    pub feed: String,
+    #[arg(group = "which")]
+    pub feed: Option<String>,
+    /// Wait for every followed feed
+    #[arg(long, group = "which", conflicts_with = "length")]
+    pub all: bool,
     /// Wait for this length, whatever peers have
     #[arg(long, value_name = "N")]
     pub length: Option<u64>,
@@ -216,10 +254,16 @@ pub struct Read {
     /// Stop after this many entries
     #[arg(long, value_name = "N")]
     pub count: Option<u64>,
+    /// Start with the last N entries
+    #[arg(long, value_name = "N", conflicts_with_all = ["from", "count"])]
+    pub tail: Option<u64>,
+    /// Write only the entries' bytes, with no newline after each
+    #[arg(long, conflicts_with = "json")]
+    pub raw: bool,
     /// Keep printing entries as they come
     #[arg(long)]
     pub live: bool,
-    /// How long to wait for an entry that must be fetched [default: 10]
+    /// How long to wait for an entry that must be fetched [default: 10 without progress]
     #[arg(long, value_name = "SECONDS", value_parser = seconds, conflicts_with = "live")]
     pub timeout: Option<Duration>,
 }
@@ -264,7 +308,7 @@ pub struct Clear {
     /// How many entries
     #[arg(long, value_name = "N")]
     pub count: u64,
-    /// Even if they are your own, and no peer has confirmed that it holds them
+    /// Even if they are your own, and no connected peer says that it holds them
     #[arg(long)]
     pub force: bool,
 }
@@ -342,23 +386,4 @@ pub struct SchemeOptions {
 fn scheme() -> impl TypedValueParser<Value = &'static (dyn Scheme + std::marker::Sync)> {
     PossibleValuesParser::new(schemes::ALL.iter().map(|scheme| scheme.name()))
         .try_map(|name| schemes::named(&name).ok_or("unknown scheme"))
-}
-
-fn seconds(text: &str) -> Result<Duration, String> {
-    let plain = text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    plain
-        .or_else(|| humantime::parse_duration(text).ok())
-        .ok_or_else(|| "give seconds, such as 30 or 0.5".into())
-}
-
-pub fn size(text: &str) -> Result<ByteSize, &'static str> {
-    text.parse().map_err(|_| "give a size, such as 500MiB or 2GB")
-}
-
-fn quota(text: &str) -> Result<Quota, &'static str> {
-    (text != "none").then(|| size(text).map(|size| size.0)).transpose()
-}
-
-pub fn peer(text: &str) -> Result<PeerId, tine::IdError> {
-    text.rsplit("/p2p/").next().unwrap_or(text).parse()
 }

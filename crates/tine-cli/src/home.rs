@@ -7,7 +7,9 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 
-#[derive(Clone)]
+use crate::output::shell_word;
+
+#[derive(Clone, Debug)]
 pub struct Home {
     directory: PathBuf,
     is_default: bool,
@@ -42,11 +44,9 @@ impl Home {
 
     /// The command that starts a daemon here, safe to paste into a shell.
     pub fn run_command(&self) -> String {
-        let path = self.directory.display().to_string();
-        match path.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c)) {
-            _ if self.is_default => "tine run".into(),
-            true => format!("tine run --home {path}"),
-            false => format!("tine run --home '{}'", path.replace('\'', r"'\''")),
+        match self.is_default {
+            true => "tine run".into(),
+            false => format!("tine run --home {}", shell_word(&self.directory.display().to_string())),
         }
     }
 }

@@ -1,34 +1,93 @@
-//! The `tine` binary: the daemon, its admin API, and the commands that talk to it.
+//! The `tine` binary. It has three parts: the [`daemon`], the [`commands`] that are its clients, and the
+//! [`api`] types that those two share.
 
 mod api;
 mod args;
-mod client;
 mod commands;
 mod daemon;
-mod demo;
+mod help;
 mod home;
 mod input;
 mod output;
+mod signals;
+mod values;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use anyhow::Result;
+use clap::FromArgMatches;
+
+use crate::{
+    args::{Args, Command},
+    commands::Cli,
+    home::Home,
+    output::{Output, PipeClosed},
+};
 
 fn main() -> ExitCode {
-    let args = args::Args::parse();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let outcome = runtime.map_err(Into::into).and_then(|runtime| {
-        let outcome = runtime.block_on(commands::run(args));
-        // A thread may still be waiting on stdin.
-        runtime.shutdown_background();
-        outcome
-    });
-    match outcome {
+    let args = Args::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
+    match run_to_the_end(args) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) if error.is::<output::PipeClosed>() => ExitCode::SUCCESS,
+        Err(error) if error.is::<PipeClosed>() => ExitCode::SUCCESS,
         Err(error) => {
-            output::report(&error);
+            commands::report(&error);
             ExitCode::FAILURE
         }
+    }
+}
+
+fn run_to_the_end(args: Args) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(run(args));
+    // A thread may still be waiting on stdin.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn run(Args { home, json, command }: Args) -> Result<()> {
+    let output = Output::new(json);
+    let cli = async || Cli::open(Home::locate(home.clone())?, output).await;
+    match command {
+        Command::Run(options) => daemon::run(Home::locate(home)?, *options, output).await,
+
+        Command::Demo => commands::demo::run(output).await,
+        Command::Verify { file, other } => commands::verify::run(&file, other.as_deref(), output),
+        Command::Schemes { length } => commands::schemes::run(length, output),
+        Command::Prefix(command) => commands::prefix::run(command, output),
+        Command::Restore { file } => commands::backup::restore(&Home::locate(home)?, &file, output).await,
+        Command::Check { repair, timeout } => {
+            commands::check::run(&Home::locate(home)?, repair, timeout, output).await
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut help::command(), "tine", &mut script);
+            output.write(&script)
+        }
+
+        Command::Status { feed } => cli().await?.status(feed).await,
+        Command::Events => cli().await?.events().await,
+        Command::Feeds { all } => cli().await?.feeds(all).await,
+        Command::Create { name, private } => cli().await?.create(name, private).await,
+        Command::Link { feed, blind } => cli().await?.link(&feed, blind).await,
+        Command::Append(options) => commands::append::run(Home::locate(home)?, options, output).await,
+        Command::Key(command) => cli().await?.key(command).await,
+        Command::Unlock { feed, force } => cli().await?.unlock(&feed, force).await,
+        Command::Follow(options) => cli().await?.follow(options).await,
+        Command::Unfollow { feed, purge } => cli().await?.unfollow(&feed, purge).await,
+        Command::Rename { feed, name } => cli().await?.rename(&feed, name).await,
+        Command::Delete { feed, force } => cli().await?.delete(&feed, force).await,
+        Command::Sync(options) => cli().await?.sync(options).await,
+        Command::Read(options) => cli().await?.read(options).await,
+        Command::Connect { address } => cli().await?.connect(address).await,
+        Command::Disconnect { peer } => cli().await?.disconnect(peer).await,
+        Command::Block { peer } => cli().await?.block(peer).await,
+        Command::Unblock { peer } => cli().await?.unblock(peer).await,
+        Command::Forks { command } => cli().await?.forks(command).await,
+        Command::Prove(options) => cli().await?.prove(options).await,
+        Command::Export(options) => cli().await?.export(options).await,
+        Command::Import { file } => cli().await?.import(&file).await,
+        Command::Clear(options) => cli().await?.clear(options).await,
+        Command::Backup { file } => cli().await?.backup(&file).await,
+        Command::Compact => cli().await?.compact().await,
     }
 }

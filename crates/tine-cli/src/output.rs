@@ -8,9 +8,8 @@ use std::{
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+use tine::FeedId;
 use unicode_width::UnicodeWidthStr;
-
-use crate::api::ApiError;
 
 /// Whoever read our output has stopped, which is no failure.
 #[derive(Debug, thiserror::Error)]
@@ -68,14 +67,8 @@ impl Output {
 
 /// Tells the user something that is not data.
 pub fn note(text: impl Display) {
-    _ = writeln!(io::stderr(), "{text}");
-}
-
-pub fn report(error: &anyhow::Error) {
-    note(format_args!("error: {}", Escaped(format!("{error:#}"))));
-    if let Some(hint) = error.chain().find_map(|cause| cause.downcast_ref::<ApiError>()?.hint()) {
-        note(format_args!("hint: {hint}"));
-    }
+    // In one write, so that it stays whole in a log that other processes share.
+    _ = io::stderr().write_all(format!("{text}\n").as_bytes());
 }
 
 /// Control characters, and those that reorder or break the text around them.
@@ -98,20 +91,49 @@ impl<T: AsRef<[u8]>> Display for Escaped<T> {
     }
 }
 
-/// Rows with their columns lined up, and their cells escaped.
-pub fn table<const N: usize>(indent: &str, rows: impl IntoIterator<Item = [String; N]>) -> String {
+const TABLE_WIDTH: usize = 80;
+const NARROWEST_FIRST_COLUMN: usize = 12;
+const GAP: usize = 2;
+
+/// Rows with their columns lined up, and their cells escaped. The first column is cut to make them fit.
+pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<[String; N]> =
         rows.into_iter().map(|row| row.map(|cell| Escaped(cell).to_string())).collect();
-    let widths: [usize; N] =
+    let mut widths: [usize; N] =
         std::array::from_fn(|at| rows.iter().map(|row| row[at].width()).max().unwrap_or(0));
+    let others: usize = widths[1..].iter().map(|width| GAP + width).sum();
+    widths[0] = widths[0].min(TABLE_WIDTH.saturating_sub(others).max(NARROWEST_FIRST_COLUMN));
     let line = |row: &[String; N]| {
-        let cells = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width + 2 - cell.width())));
-        format!("{indent}{}\n", cells.collect::<String>().trim_end())
+        let cells: String = row.iter().zip(widths).map(|(cell, width)| fit(cell, width)).collect();
+        format!("{}\n", cells.trim_end())
     };
     rows.iter().map(line).collect()
+}
+
+/// A cell, cut or padded to `width`, and the gap after it.
+fn fit(cell: &str, width: usize) -> String {
+    let mut text = cell.to_string();
+    if text.width() > width {
+        while text.width() >= width && text.pop().is_some() {}
+        text.push('…');
+    }
+    let padding = (width + GAP).saturating_sub(text.width());
+    text + &" ".repeat(padding)
+}
+
+/// One word for a shell, whatever is in it.
+pub fn shell_word(text: &str) -> String {
+    if !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c)) {
+        text.into()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
+    }
+}
+
+/// A feed as an argument of a command that is shown to the user: its name if that is plain, or else its id.
+pub fn feed_argument(feed: FeedId, name: Option<&str>) -> String {
+    let is_plain = |name: &&str| !name.starts_with('-') && shell_word(name) == *name;
+    name.filter(is_plain).map_or_else(|| format!("{feed:.12}"), String::from)
 }
 
 pub fn count(number: u64, one: &str, many: &str) -> String {

@@ -186,7 +186,9 @@ impl ForkProof {
         if heads[0].checkpoint > heads[1].checkpoint {
             heads.reverse();
             self.differing.reverse();
-            agree.iter_mut().chain([differ]).for_each(|part| part.certificates.reverse());
+            for part in agree.iter_mut().chain([differ]) {
+                part.certificates.reverse();
+            }
         }
         self
     }
@@ -219,6 +221,12 @@ impl ForkProof {
     /// Whether the agreed length is the index of the first entry that differs.
     pub fn is_located(&self) -> bool {
         self.claim.differ.length == self.agreed.length + 1
+    }
+
+    /// Whether a copy of this length has yet to reach the agreed entries, or holds nothing at all.
+    #[doc(hidden)]
+    pub fn lets_grow(&self, length: u64) -> bool {
+        length < self.agreed.length.max(1)
     }
 
     /// Its place among the proofs for its feed.

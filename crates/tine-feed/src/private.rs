@@ -101,7 +101,9 @@ impl Sealer {
         let (mut sealed, mut buffer) = (BatchBuilder::default(), Vec::new());
         let outcome = (start..).zip(batch.iter().zip(nonces)).try_for_each(|(index, (entry, nonce))| {
             buffer.clear();
-            [&self.header[..], &nonce, entry].iter().for_each(|part| buffer.extend_from_slice(part));
+            for part in [&self.header[..], &nonce, entry] {
+                buffer.extend_from_slice(part);
+            }
             let body = (&mut buffer[HEADER_SIZE + NONCE_SIZE..]).into();
             let tag = cipher.encrypt_inout_detached(&nonce.into(), &self.place(index), body);
             buffer.extend(tag.map_err(|_| BatchError::TooLarge(entry.len() as u64))?);

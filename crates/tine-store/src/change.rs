@@ -4,11 +4,12 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use tine_feed::{
-    AuthorKey, Batch, BatchError, Cosignature, Endorsement, Extension, FeedId, ForkProof, PeerId,
-    ProvenEntries, Quorum, ReadKey, tree::Outline,
+    AuthorKey, Batch, BatchError, Cosignature, Endorsement, Extension, FeedId, ForkProof, Head, PeerId,
+    ProvenEntries, Quorum, ReadKey,
+    tree::{Checkpoint, Outline},
 };
 
-use crate::{FeedRecord, Holder, Mode, Recovery};
+use crate::{FeedRecord, Holder, Mode, Recovery, RecoveryStep, Terms};
 
 /// One step of a commit.
 #[derive(Clone, Debug)]
@@ -29,8 +30,14 @@ pub enum Op {
     Follow(Following),
     /// Is no longer followed and, with `purge`, no longer stored.
     Unfollow { purge: bool },
+    /// Is this node's own no more, and is purged.
+    Delete,
+    /// Takes another local name.
+    Rename(String),
+    /// More peers are kept connected for its sake.
+    LinkPeers(Vec<PeerId>),
     /// Its author adds entries. All of a commit's appends to one feed share a signature.
-    Append { key: Arc<AuthorKey>, batch: Batch },
+    Append { key: Arc<AuthorKey>, batch: Batch, terms: Terms },
     /// Takes a longer head.
     Extend(Box<Extension>),
     /// Takes a longer head that its quorum has vouched for.
@@ -40,15 +47,25 @@ pub enum Op {
     Cosignature { cosignature: Box<Cosignature>, is_own: bool, evict: Option<PeerId> },
     /// Takes entries under its head.
     Fill(ProvenEntries),
-    /// A witness takes what an outline of one of its positions adds.
-    Position(Outline),
+    /// A tail takes entries in the place of `old` ones, so that it never holds both.
+    Displace { entries: Box<ProvenEntries>, old: Vec<Range<u64>> },
+    /// A tail drops entries and the labels under them, to make room for another feed.
+    Evict(Range<u64>),
+    /// Takes the labels of an outline of its branch. A witness takes only those of its positions.
+    Labels(Outline),
+    /// Keeps a signed head that is not known to lie on its branch.
+    KeepUnlinked(Box<Head>),
+    /// Drops such a head.
+    DropUnlinked(Checkpoint),
     /// Takes a fork proof, unless it has a better one.
     Fork { proof: ForkProof, source: Option<PeerId>, found_at: Duration },
     /// Takes the first differing entry of a branch, if that is what this is.
     ForkEntry(Bytes),
-    /// Starts recovering, or adds to what its recovery knows.
+    /// Starts recovering.
     Recover(Recovery),
-    /// Stops recovering. Without `force`, only if it is as long as any head seen.
+    /// Adds to what its recovery knows, if it is recovering.
+    Recovering(RecoveryStep),
+    /// Stops recovering. Without `force`, only if the evidence suffices.
     Unlock { force: bool },
     /// Remembers who has it.
     Holders(Vec<Holder>),
@@ -82,14 +99,24 @@ pub struct Following {
     pub quota: Option<Option<u64>>,
     /// What reads it. One that is seen to work is never replaced.
     pub read_key: Option<ReadKey>,
+    /// More peers that are kept connected for its sake.
+    pub link_peers: Vec<PeerId>,
 }
 
 impl Change {
+    /// Whether a node could sign two conflicting things if this were forgotten. Such a change raises
+    /// the store's [tally](crate::Reader::tally).
+    pub fn must_be_remembered(&self) -> bool {
+        matches!(self, Self::Feed(_, Op::Append { .. } | Op::Cosignature { is_own: true, .. }))
+    }
+
     /// Roughly how much memory it holds, in bytes.
     pub fn weight(&self) -> usize {
+        let weigh = |entries: &ProvenEntries| entries.batch().packed().len() + 48 * entries.tiles().len();
         1024 + match self {
             Self::Feed(_, Op::Append { batch, .. }) => batch.packed().len(),
-            Self::Feed(_, Op::Fill(entries)) => entries.batch().packed().len() + 48 * entries.tiles().len(),
+            Self::Feed(_, Op::Fill(entries)) => weigh(entries),
+            Self::Feed(_, Op::Displace { entries, .. }) => weigh(entries),
             Self::Feed(_, Op::ForkEntry(entry)) => entry.len(),
             Self::Feed(..) => 0,
             Self::Note(_, value) => value.len(),
@@ -118,6 +145,13 @@ pub enum Refusal {
     /// The feed is recovering.
     #[error("the feed is recovering")]
     Recovering,
+    /// An append asked for another length than the feed has.
+    #[error("the feed has length {length}, not {expected}")]
+    #[allow(missing_docs)]
+    OtherLength { expected: u64, length: u64 },
+    /// An append's bookmark is not where its writer believed.
+    #[error("the bookmark has another value")]
+    BookmarkMoved,
     /// The head lacks the cosignatures that the feed requires.
     #[error("the head lacks the required cosignatures")]
     NoQuorum,

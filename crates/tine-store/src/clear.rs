@@ -1,17 +1,17 @@
-//! Dropping entries, on purpose or because they are damaged.
+//! Dropping entries, on purpose, to make room, or because they are damaged.
 
 use std::ops::Range;
 
 use tine_feed::{
-    LANDMARK_HEIGHT,
+    LANDMARK_HEIGHT, ProvenEntries,
     tree::{Label, Labels, Tile, cover},
 };
 
 use crate::{
-    FeedRecord, Fork, StoreError,
-    edit::Edit,
+    FeedRecord, Fork, Refusal, StoreError,
+    edit::{Edit, Failure, require},
     rows,
-    tables::{self, Tables},
+    tables::{self, Tables, label_key},
 };
 
 const READ_SIZE: usize = 1 << 20;
@@ -45,6 +45,41 @@ impl Edit<'_, '_> {
         self.drop_unneeded_tree()
     }
 
+    pub(crate) fn displace(&mut self, entries: &ProvenEntries, old: Vec<Range<u64>>) -> Result<(), Failure> {
+        require(self.record.keeps_tail(), Refusal::Stale)?;
+        self.fill(entries)?;
+        old.into_iter().try_for_each(|range| self.evict(range))
+    }
+
+    /// Leaves only the labels that span each gap, so that a tail does not grow with the feed.
+    pub(crate) fn evict(&mut self, range: Range<u64>) -> Result<(), Failure> {
+        require(self.record.keeps_tail(), Refusal::Stale)?;
+        for run in self.held_runs(&range) {
+            let gap = self.gap_before(run.start)..run.end;
+            let spans =
+                cover(gap.clone()).map(|vertex| Some(Tile { vertex, label: self.view().label(vertex)? }));
+            let Some(spans) = spans.collect::<Option<Vec<Tile>>>() else {
+                self.discard(run)?;
+                continue;
+            };
+            self.remove_entries(run)?;
+            let [first, end] = [gap.start, gap.end].map(|index| label_key(self.record.number, index, 0));
+            let reaches_out = |key: &[u8], _: &[u8]| {
+                tables::labelled_vertex(key).is_none_or(|vertex| vertex.end() > gap.end)
+            };
+            self.tables.labels.retain_in(&first[..]..&end[..], reaches_out).map_err(StoreError::from)?;
+            self.put_labels(spans)?;
+        }
+        Ok(())
+    }
+
+    /// Where the stretch before `index` begins in which nothing is held or cleared.
+    fn gap_before(&self, index: u64) -> u64 {
+        let ends = [&self.record.held, &self.record.cleared]
+            .map(|set| set.overlapping(&(0..index)).next_back().map_or(0, |run| run.end.min(index)));
+        ends[0].max(ends[1])
+    }
+
     /// Drops all of the feed but its head and fork proof, which a cosigner must keep.
     pub(crate) fn purge(&mut self) -> Result<(), StoreError> {
         let Tables { entries, leaves, labels, fork_entries, .. } = self.tables;
@@ -54,7 +89,8 @@ impl Edit<'_, '_> {
         let old = std::mem::replace(self.record, FeedRecord::new(self.record.id, self.record.number));
         self.record.followed = false;
         if old.has_cosigned {
-            (self.record.has_cosigned, self.record.head) = (true, old.head);
+            self.record.number = tables::take_feed_number(&mut self.tables.meta)?;
+            (self.record.has_cosigned, self.record.head, self.record.tally) = (true, old.head, old.tally);
             self.record.fork = old.fork.map(|fork| Fork { entries: [false; 2], ..(*fork).clone() }.into());
             self.record.outline = old.outline.pool().into();
             self.put_outline(&self.record.outline.clone(), 0)?;

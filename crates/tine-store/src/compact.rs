@@ -6,7 +6,7 @@ use redb::{Builder, Database, ReadableTable, backends::FileBackend};
 
 use crate::{
     StoreError,
-    store::create_private,
+    files::create_private,
     tables::{self, Frozen, Tables},
 };
 

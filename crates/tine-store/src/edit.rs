@@ -4,18 +4,19 @@ use std::{sync::Arc, time::Duration};
 
 use tine_feed::{
     AuthorKey, Batch, Branch, Extension, ForkProof, LANDMARK_HEIGHT, PeerId, ProvenEntries, ReadKey, Sealer,
-    tree::{Checkpoint, Outline, PositionalCertificate, Tile, Union},
+    tree::{Checkpoint, Labels, Outline, PositionalCertificate, Tile, Union},
 };
 
 use crate::{
-    FeedRecord, Fork, Mode, Recovery, RecoveryCause, Refusal, StoreError, rows,
+    FeedRecord, Fork, Mode, Recovery, RecoveryCause, Refusal, StoreError, Terms, rows,
     tables::{self, Tables, Writable, fork_entry_key, label_key},
     view::View,
 };
 
 /// A witness keeps its first position and the newest others, which fits 4 KiB at a million entries.
 const WITNESS_POSITIONS: usize = 3;
-const MAX_TAUGHT: usize = 256;
+/// Beyond these, the oldest are kept connected until the user disconnects them.
+const MAX_LINK_PEERS: usize = 32;
 
 /// An operation is refused before it writes anything; a failure aborts the whole commit.
 pub(crate) enum Failure {
@@ -56,10 +57,17 @@ impl<'t> Edit<'_, 't> {
     }
 
     /// Leaves the head behind the outline, until the transaction signs.
-    pub(crate) fn append(&mut self, key: &AuthorKey, batch: Batch) -> Result<(), Failure> {
+    pub(crate) fn append(&mut self, key: &AuthorKey, batch: Batch, terms: Terms) -> Result<(), Failure> {
         require(self.record.writable && key.id() == self.record.id, Refusal::NotWritable)?;
         require(self.record.fork.is_none(), Refusal::Forked)?;
         require(self.record.recovery.is_none(), Refusal::Recovering)?;
+        let length = self.record.outline.length();
+        if let Some(expected) = terms.at {
+            require(expected == length, Refusal::OtherLength { expected, length })?;
+        }
+        if let Some(bookmark) = &terms.bookmark {
+            require(bookmark.starts_right(&self.record.bookmarks), Refusal::BookmarkMoved)?;
+        }
         if !batch.is_empty() {
             let mut pool = self.record.outline.pool();
             let start = pool.length();
@@ -76,14 +84,16 @@ impl<'t> Edit<'_, 't> {
             self.put_entries(start, batch.iter())?;
             self.record.outline = pool.into();
         }
+        if let Some(bookmark) = terms.bookmark {
+            bookmark.apply(&mut self.record.bookmarks, self.record.outline.length());
+        }
         Ok(())
     }
 
     pub(crate) fn extend(&mut self, extension: &Extension) -> Result<(), Failure> {
         let (base, head) = (extension.base(), extension.head());
         require(head.feed() == self.record.id && base == self.record.checkpoint(), Refusal::Stale)?;
-        // A newcomer may still take one branch, or forking would erase a feed for all who come later.
-        require(self.record.fork.is_none() || self.record.head.is_none(), Refusal::Forked)?;
+        require(self.record.may_grow(), Refusal::Forked)?;
         if self.record.writable {
             self.recover(Recovery { longest_seen: head.length(), ..RecoveryCause::LongerHead.into() })?;
         }
@@ -91,6 +101,7 @@ impl<'t> Edit<'_, 't> {
             self.put_outline(extension.outline(), base.length)?;
         }
         self.record.head = Some(head);
+        self.record.unlinked.retain(|it| it.head.checkpoint() != head.checkpoint());
         // The evidence for cosignatures beyond the old head says nothing of the new.
         self.record.cosignatures.retain(|cosignature| cosignature.length() <= base.length);
         self.record.evidence = Outline::default();
@@ -129,8 +140,13 @@ impl<'t> Edit<'_, 't> {
         Ok(())
     }
 
-    pub(crate) fn add_position(&mut self, outline: &Outline) -> Result<(), Failure> {
+    pub(crate) fn add_labels(&mut self, outline: &Outline) -> Result<(), Failure> {
         require(self.is_on_branch(outline.pool().checkpoint()), Refusal::Stale)?;
+        if self.record.keeps_tree() {
+            let mut new = labels_to_keep(outline);
+            new.retain(|tile| self.view().label(tile.vertex).is_none());
+            self.put_labels(new)?;
+        }
         self.redraw_outline(outline);
         Ok(())
     }
@@ -156,6 +172,15 @@ impl<'t> Edit<'_, 't> {
         Ok(())
     }
 
+    pub(crate) fn add_link_peers(&mut self, peers: Vec<PeerId>) {
+        let known = &mut self.record.link_peers;
+        for peer in peers {
+            known.retain(|it| *it != peer);
+            known.push(peer);
+        }
+        known.drain(..known.len().saturating_sub(MAX_LINK_PEERS));
+    }
+
     pub(crate) fn set_mode(&mut self, mode: Mode) -> Result<(), StoreError> {
         let had_tree = self.record.keeps_tree();
         if mode != Mode::Witness && !had_tree {
@@ -172,7 +197,6 @@ impl<'t> Edit<'_, 't> {
         if !self.record.keeps_tree() {
             tables::remove_feed(&mut self.tables.labels, self.record.number)?;
             tables::remove_feed(&mut self.tables.leaves, self.record.number)?;
-            self.record.cleared.clear();
         }
         Ok(())
     }
@@ -217,18 +241,6 @@ impl<'t> Edit<'_, 't> {
         ours.iter().try_for_each(|entry| self.take_fork_entry(entry))
     }
 
-    pub(crate) fn recover(&mut self, news: Recovery) -> Result<(), Refusal> {
-        require(self.record.writable, Refusal::NotWritable)?;
-        let overtaken = news.cause == RecoveryCause::LongerHead && news.longest_seen <= self.record.length();
-        require(self.record.recovery.is_some() || !overtaken, Refusal::Stale)?;
-        let recovery = self.record.recovery.get_or_insert_with(|| news.cause.into());
-        recovery.longest_seen = recovery.longest_seen.max(news.longest_seen);
-        recovery.taught.retain(|peer| !news.taught.contains(peer));
-        recovery.taught.extend(news.taught);
-        recovery.taught.drain(..recovery.taught.len().saturating_sub(MAX_TAUGHT));
-        Ok(())
-    }
-
     fn put_entries<'e>(
         &mut self,
         start: u64,
@@ -249,9 +261,7 @@ impl<'t> Edit<'_, 't> {
 
     /// Stores what `outline` adds to a tree that is known up to `known`.
     pub(crate) fn put_outline(&mut self, outline: &Outline, known: u64) -> Result<(), StoreError> {
-        let high = outline.closure().into_iter().filter(|tile| tile.vertex.height() >= LANDMARK_HEIGHT);
-        let low = outline.tiles().iter().copied().filter(|tile| tile.vertex.height() < LANDMARK_HEIGHT);
-        self.put_labels(high.chain(low).filter(|tile| tile.vertex.end() > known))
+        self.put_labels(labels_to_keep(outline).into_iter().filter(|tile| tile.vertex.end() > known))
     }
 
     /// Brings the outline, and with it every positional certificate, up to the head.
@@ -279,4 +289,11 @@ impl<'t> Edit<'_, 't> {
             self.record.positions = positions;
         }
     }
+}
+
+/// The subtrees of an outline, and those above them that are too high to be recomputed.
+fn labels_to_keep(outline: &Outline) -> Vec<Tile> {
+    let high = outline.closure().into_iter().filter(|tile| tile.vertex.height() >= LANDMARK_HEIGHT);
+    let low = outline.tiles().iter().copied().filter(|tile| tile.vertex.height() < LANDMARK_HEIGHT);
+    high.chain(low).collect()
 }

@@ -19,6 +19,7 @@ use tine_feed::{
 use crate::{
     FeedRecord, StoreError, Update,
     error::guarded,
+    rows,
     tables::{self, Frozen, Tables},
     view::View,
 };
@@ -40,6 +41,7 @@ struct Catalog {
     feeds: BTreeMap<FeedId, Arc<FeedRecord>>,
     names: HashMap<String, FeedId>,
     tables: Option<Arc<Tables<Frozen>>>,
+    tally: u64,
 }
 
 impl Reader {
@@ -51,6 +53,12 @@ impl Reader {
     /// The records of the feeds whose ids lie in `ids`, in order.
     pub fn records(&self, ids: impl RangeBounds<FeedId>) -> Vec<Arc<FeedRecord>> {
         self.catalog().feeds.range(ids).map(|(_, record)| record.clone()).collect()
+    }
+
+    /// A number that rises with each commit that signs something, or learns of a longer head of an
+    /// own feed. A copy of the store that misses such a commit has a lower one.
+    pub fn tally(&self) -> u64 {
+        self.catalog().tally
     }
 
     /// The feed with this local name.
@@ -83,6 +91,17 @@ impl Reader {
         self.read(&tables, |tables| {
             tables::get(&tables.meta, &tables::note_key(name), |note| Some(note.to_vec()))
         })
+    }
+
+    /// The records, and the tables that match them.
+    pub(crate) fn freeze(&self) -> (Vec<Arc<FeedRecord>>, Option<Arc<Tables<Frozen>>>) {
+        let catalog = self.catalog();
+        (catalog.feeds.values().cloned().collect(), catalog.tables.clone())
+    }
+
+    pub(crate) fn raise_tally(&self, tally: u64) {
+        let mut catalog = self.0.catalog.write().unwrap_or_else(PoisonError::into_inner);
+        catalog.tally = catalog.tally.max(tally);
     }
 
     fn catalog(&self) -> RwLockReadGuard<'_, Catalog> {
@@ -127,6 +146,7 @@ impl Reader {
         for record in updates.iter().filter_map(|(_, record)| record.as_ref()) {
             catalog.names.extend(record.name.clone().map(|name| (name, record.id)));
             catalog.feeds.insert(record.id, record.clone());
+            catalog.tally = catalog.tally.max(record.tally);
         }
         catalog.tables = tables.map(Arc::new);
         self.0.failed.store(false, Ordering::Relaxed);
@@ -149,6 +169,17 @@ impl StoredFeed {
     /// The held entries at the start of `range`: about `size` bytes of them, and at least one.
     pub fn entries(&self, range: Range<u64>, size: usize) -> Result<Batch, StoreError> {
         self.read(|view| view.entries(range, size))
+    }
+
+    /// The size of an entry that is held.
+    pub fn entry_size(&self, index: u64) -> Result<usize, StoreError> {
+        self.read(|view| rows::size(&view.tables.entries, self.record.number, index))
+    }
+
+    /// Some `bytes` of an entry that is held. They must lie within its size.
+    pub fn entry_part(&self, index: u64, bytes: Range<usize>) -> Result<Bytes, StoreError> {
+        self.read(|view| rows::read_part(&view.tables.entries, self.record.number, index, bytes))
+            .map(Bytes::from)
     }
 
     /// The first differing entry of one branch of its fork.

@@ -10,6 +10,8 @@ use tine_feed::{
 };
 use tine_proto::{Indices, Malformed, Proto, pb};
 
+use crate::{Bookmark, Holder, MAX_UNLINKED, Recovery, Unlinked};
+
 /// How much of a feed a node keeps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
@@ -38,53 +40,12 @@ pub struct Fork {
     pub entries: [bool; 2],
 }
 
-/// Why an author's copy may be missing entries that it once signed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RecoveryCause {
-    /// Somebody showed a longer head.
-    LongerHead,
-    /// The key came from elsewhere.
-    Imported,
-    /// The store is not the one that this home last wrote.
-    Restored,
-}
-
-/// The state in which an author may not append.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Recovery {
-    /// What started it.
-    pub cause: RecoveryCause,
-    /// The longest validly signed head that anyone has shown.
-    pub longest_seen: u64,
-    /// Peers that held nothing until they met us, and so know no more than we do.
-    pub taught: Vec<PeerId>,
-}
-
-impl From<RecoveryCause> for Recovery {
-    fn from(cause: RecoveryCause) -> Self {
-        Self { cause, longest_seen: 0, taught: Vec::new() }
-    }
-}
-
-/// What a peer last confirmed of our branch of a feed.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Holder {
-    /// The peer.
-    pub peer: PeerId,
-    /// The length of its head.
-    pub length: u64,
-    /// How many entries it holds from the start, without a gap.
-    pub held: u64,
-    /// The last run of entries that it holds.
-    pub newest: Range<u64>,
-    /// When it said so, since the Unix epoch.
-    pub heard_at: Duration,
-}
-
 /// One feed in a store.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FeedRecord {
     pub(crate) number: u32,
+    /// The store's [tally](crate::Reader::tally) when this feed last raised it.
+    pub(crate) tally: u64,
     /// The feed.
     pub id: FeedId,
     /// Its local name.
@@ -97,13 +58,16 @@ pub struct FeedRecord {
     pub mode: Mode,
     /// The accepted head.
     pub head: Option<Head>,
+    /// Other signed heads that were seen, oldest first.
+    pub unlinked: Vec<Unlinked>,
     /// The digest pool and, for a witness, its positional certificates.
     pub outline: Outline,
     /// The lengths whose positional certificates a witness keeps, shortest first.
     pub positions: Vec<u64>,
     /// The entries that are stored.
     pub held: Indices,
-    /// The entries that were dropped on purpose, and whose leaf labels remain.
+    /// The entries that were dropped on purpose, and are fetched only for a reader. Their leaf labels
+    /// remain for as long as the feed [keeps its tree](Self::keeps_tree).
     pub cleared: Indices,
     /// The size of the stored entries.
     pub bytes: u64,
@@ -125,18 +89,26 @@ pub struct FeedRecord {
     pub quota: Option<u64>,
     /// What reads it, if it is private; our own appends are sealed with it.
     pub read_key: Option<ReadKey>,
+    /// For our own feed, the places of its writers, least recently moved first.
+    pub bookmarks: Vec<Bookmark>,
+    /// The length at which its last recovery ended. Entries before it may have been appended by another copy.
+    pub recovered: u64,
+    /// The peers that are kept connected for its sake.
+    pub link_peers: Vec<PeerId>,
 }
 
 impl FeedRecord {
     pub(crate) fn new(id: FeedId, number: u32) -> Self {
         Self {
             number,
+            tally: 0,
             id,
             name: None,
             followed: true,
             writable: false,
             mode: Mode::Full,
             head: None,
+            unlinked: Vec::new(),
             outline: Outline::default(),
             positions: Vec::new(),
             held: Indices::new(),
@@ -151,7 +123,31 @@ impl FeedRecord {
             has_cosigned: false,
             quota: None,
             read_key: None,
+            bookmarks: Vec::new(),
+            recovered: 0,
+            link_peers: Vec::new(),
         }
+    }
+
+    /// Whether no purge lies between this record and `other`. After one, the feed may be on another branch.
+    pub fn is_same_copy(&self, other: &Self) -> bool {
+        self.number == other.number
+    }
+
+    /// Every signed head that is kept: the accepted one, and the unlinked ones.
+    pub fn heads(&self) -> impl Iterator<Item = Head> {
+        self.head.into_iter().chain(self.unlinked.iter().map(|unlinked| unlinked.head))
+    }
+
+    /// Whether it may take a longer head. A fork stops a feed, but not before it has reached the
+    /// entries that nobody disputes; otherwise forking would take those away from all who were behind.
+    pub fn may_grow(&self) -> bool {
+        self.fork.as_ref().is_none_or(|fork| fork.proof.lets_grow(self.length()))
+    }
+
+    /// Whether it keeps a tail, and so gives up old entries to stay within a quota.
+    pub fn keeps_tail(&self) -> bool {
+        matches!(self.mode, Mode::Sparse { tail: 1.. }) && !self.writable
     }
 
     /// The length of the accepted head, or 0.
@@ -225,6 +221,8 @@ impl FeedRecord {
         };
         let row = pb::FeedRow {
             number: self.number,
+            tally: self.tally,
+            unlinked: self.unlinked.iter().map(Unlinked::encode).collect(),
             name: self.name.clone(),
             followed: self.followed,
             writable: self.writable,
@@ -237,7 +235,7 @@ impl FeedRecord {
             cleared: Some(self.cleared.to_proto()),
             bytes: self.bytes,
             fork: self.fork.as_deref().map(Proto::to_proto),
-            recovery: self.recovery.as_ref().map(Proto::to_proto),
+            recovery: self.recovery.as_ref().map(Recovery::encode),
             holders: self.holders.iter().map(Proto::to_proto).collect(),
             cosignatures: self.cosignatures.iter().map(|it| it.signed().to_proto()).collect(),
             evidence: (self.evidence.length() > 0).then(|| self.evidence.to_proto()),
@@ -246,6 +244,9 @@ impl FeedRecord {
             has_cosigned: self.has_cosigned,
             quota: self.quota,
             read_key: self.read_key.as_ref().map(Proto::to_proto),
+            bookmarks: self.bookmarks.iter().map(Bookmark::encode).collect(),
+            recovered: self.recovered,
+            link_peers: self.link_peers.iter().map(Proto::to_proto).collect(),
         };
         row.encode_to_vec()
     }
@@ -260,28 +261,37 @@ impl FeedRecord {
         let witnesses = PeerId::repeated(row.witnesses, MAX_WITNESSES)?;
         let quorum = (row.quorum > 0).then(|| Quorum::new(witnesses, row.quorum as usize));
         let cosignatures = CosignedHead::repeated(row.cosignatures, MAX_WITNESSES)?;
+        let head = SignedHead::optional(row.head)?.map(|head| head.verified_earlier(id));
+        let length = head.map_or(0, |head| head.length());
+        let holders = Holder::repeated(row.holders, usize::MAX)?;
+        let unlinked = row.unlinked.into_iter().take(MAX_UNLINKED).map(|it| Unlinked::decode(id, it));
         let record = Self {
             number: row.number,
+            tally: row.tally,
             id,
             name: row.name,
             followed: row.followed,
             writable: row.writable,
             mode,
-            head: SignedHead::optional(row.head)?.map(|head| head.verified_earlier(id)),
+            head,
+            unlinked: unlinked.collect::<Result<_, _>>()?,
             outline: Outline::required(row.outline)?,
             positions: row.positions,
             held: Indices::required(row.held)?,
             cleared: Indices::required(row.cleared)?,
             bytes: row.bytes,
             fork: Fork::optional(row.fork)?.map(Arc::new),
-            recovery: Recovery::optional(row.recovery)?,
-            holders: Holder::repeated(row.holders, usize::MAX)?,
+            recovery: row.recovery.map(|it| Recovery::decode(it, &holders, length)).transpose()?,
+            holders,
             cosignatures: cosignatures.into_iter().map(|it| it.verified_earlier(id)).collect(),
             evidence: Outline::optional(row.evidence)?.unwrap_or_default(),
             quorum: quorum.transpose().map_err(|_| Malformed("quorum"))?,
             has_cosigned: row.has_cosigned,
             quota: row.quota,
             read_key: ReadKey::optional(row.read_key)?,
+            bookmarks: row.bookmarks.into_iter().map(Bookmark::decode).collect(),
+            recovered: row.recovered,
+            link_peers: PeerId::repeated(row.link_peers, usize::MAX)?,
         };
         // Appending to a pool that does not match the head would fork the feed.
         let matches = record.outline.pool().checkpoint() == record.checkpoint();
@@ -308,57 +318,6 @@ impl Proto for Fork {
             source: PeerId::optional(fork.source)?,
             found_at: Duration::from_millis(fork.unix_millis),
             entries: [fork.first_entry, fork.second_entry],
-        })
-    }
-}
-
-impl Proto for Recovery {
-    type Form = pb::StoredRecovery;
-
-    fn to_proto(&self) -> pb::StoredRecovery {
-        let cause = match self.cause {
-            RecoveryCause::LongerHead => pb::StoredCause::LongerHead,
-            RecoveryCause::Imported => pb::StoredCause::Imported,
-            RecoveryCause::Restored => pb::StoredCause::Restored,
-        };
-        let taught = self.taught.iter().map(Proto::to_proto).collect();
-        pb::StoredRecovery { cause: cause.into(), longest_seen: self.longest_seen, taught }
-    }
-
-    fn from_proto(recovery: pb::StoredRecovery) -> Result<Self, Malformed> {
-        let cause = match recovery.cause() {
-            pb::StoredCause::LongerHead => RecoveryCause::LongerHead,
-            pb::StoredCause::Imported => RecoveryCause::Imported,
-            pb::StoredCause::Restored => RecoveryCause::Restored,
-        };
-        let taught = recovery.taught.into_iter().map(PeerId::from_proto).collect::<Result<_, _>>()?;
-        Ok(Self { cause, longest_seen: recovery.longest_seen, taught })
-    }
-}
-
-impl Proto for Holder {
-    type Form = pb::StoredHolder;
-
-    fn to_proto(&self) -> pb::StoredHolder {
-        pb::StoredHolder {
-            peer: self.peer.to_proto(),
-            length: self.length,
-            held: self.held,
-            unix_millis: self.heard_at.as_millis() as u64,
-            newest_start: self.newest.start,
-            newest_end: self.newest.end,
-        }
-    }
-
-    fn from_proto(
-        pb::StoredHolder { peer, length, held, unix_millis, newest_start, newest_end }: Self::Form,
-    ) -> Result<Self, Malformed> {
-        Ok(Self {
-            peer: PeerId::from_proto(peer)?,
-            length,
-            held,
-            newest: newest_start..newest_end,
-            heard_at: Duration::from_millis(unix_millis),
         })
     }
 }

@@ -63,9 +63,9 @@ fn fragments<'a>(key: &[u8], stored: &'a [u8]) -> impl Iterator<Item = Fragment<
     })
 }
 
-/// The key of the row in which entry `index` would start.
-fn row_of(table: &impl Readable, feed: u32, index: u64) -> Result<[u8; 16], StoreError> {
-    let [first, last] = [0, index].map(|index| Place::start_of(index).key(feed));
+/// The key of the row in which `place` would lie.
+fn row_of(table: &impl Readable, feed: u32, place: Place) -> Result<[u8; 16], StoreError> {
+    let (first, last) = (Place::start_of(0).key(feed), place.key(feed));
     let found = table.range(&first[..]..=&last[..])?.next_back().transpose()?;
     Ok(found.and_then(|(key, _)| key.value().try_into().ok()).unwrap_or(last))
 }
@@ -80,7 +80,8 @@ pub(crate) fn read(
     if range.is_empty() {
         return Ok(());
     }
-    let (first, end) = (row_of(table, feed, range.start)?, Place::start_of(range.end).key(feed));
+    let (first, end) =
+        (row_of(table, feed, Place::start_of(range.start))?, Place::start_of(range.end).key(feed));
     let (mut index, mut partial) = (range.start, Vec::new());
     for row in table.range(&first[..]..&end[..])? {
         let (key, stored) = row?;
@@ -104,6 +105,34 @@ pub(crate) fn read(
     Err(StoreError::DamagedEntry(index))
 }
 
+/// The size of a held entry, from its last row alone.
+pub(crate) fn size(table: &impl Readable, feed: u32, index: u64) -> Result<usize, StoreError> {
+    let key = row_of(table, feed, Place { index, offset: u32::MAX })?;
+    let stored = table.get(&key[..])?.ok_or(StoreError::DamagedEntry(index))?;
+    let last = fragments(&key, stored.value()).find(|part| part.place.index == index && !part.more);
+    last.map(|part| part.place.offset as usize + part.bytes.len()).ok_or(StoreError::DamagedEntry(index))
+}
+
+/// Some bytes of a held entry, from just the rows that they lie in.
+pub(crate) fn read_part(
+    table: &impl Readable,
+    feed: u32,
+    index: u64,
+    bytes: Range<usize>,
+) -> Result<Vec<u8>, StoreError> {
+    let first = row_of(table, feed, Place { index, offset: bytes.start as u32 })?;
+    let end = Place { index, offset: bytes.end as u32 }.key(feed);
+    let mut data = Vec::with_capacity(bytes.len());
+    for row in table.range(&first[..]..&end[..])? {
+        let (key, stored) = row?;
+        let fragment = fragments(key.value(), stored.value()).find(|part| part.place.index == index);
+        let skip = |part: Fragment| (bytes.start + data.len()).checked_sub(part.place.offset as usize);
+        let Some(rest) = fragment.and_then(|part| part.bytes.get(skip(part)?..)) else { break };
+        data.extend_from_slice(&rest[..rest.len().min(bytes.len() - data.len())]);
+    }
+    if data.len() == bytes.len() { Ok(data) } else { Err(StoreError::DamagedEntry(index)) }
+}
+
 /// Stores `entries` from index `start` on, and returns their size. None of them may be held already.
 pub(crate) fn write<'a>(
     table: &mut Writable,
@@ -123,7 +152,7 @@ pub(crate) fn write<'a>(
 
 /// Removes the entries in `range`, and returns how many bytes they had.
 pub(crate) fn remove(table: &mut Writable, feed: u32, range: Range<u64>) -> Result<u64, StoreError> {
-    let first = row_of(table, feed, range.start)?;
+    let first = row_of(table, feed, Place::start_of(range.start))?;
     let [start, end] = [range.start, range.end].map(|index| Place::start_of(index).key(feed));
     let (mut freed, mut shared_rows) = (0, Vec::new());
     table.retain_in(&first[..]..&end[..], |key, stored| {
@@ -170,7 +199,7 @@ impl<'a, 't> Packer<'a, 't> {
     /// Continues the row that ends just before entry `start`, if there is one with room.
     fn after_neighbour(table: &'a mut Writable<'t>, feed: u32, start: u64) -> Result<Self, StoreError> {
         let mut packer = Self::new(table, feed);
-        packer.key = row_of(packer.table, feed, start)?;
+        packer.key = row_of(packer.table, feed, Place::start_of(start))?;
         if let Some(stored) = packer.table.get(&packer.key[..])?
             && stored.value().len() + NEVER_SPLIT < ROW_SIZE
             && let Some(last) = fragments(&packer.key, stored.value()).last()

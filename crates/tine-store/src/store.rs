@@ -3,8 +3,7 @@
 use std::{
     cell::Cell,
     collections::BTreeMap,
-    fs::{self, File, OpenOptions},
-    os::unix::fs::OpenOptionsExt,
+    fs::{self, File},
     path::Path,
     sync::Arc,
 };
@@ -18,12 +17,13 @@ use tine_feed::FeedId;
 use crate::{
     Change, Commit, FeedRecord, Op, Reader, StoreError, Update, compact,
     error::guarded,
-    tables::{self, FORMAT_KEY, Frozen, META, NEXT_NUMBER_KEY, Tables},
+    files::{create_private, rename_durably},
+    tables::{self, FORMAT_KEY, Frozen, META, NEXT_NUMBER_KEY, TALLY_KEY, Tables, Writable},
     transaction::Transaction,
 };
 
-/// The version of the tables that this release writes.
-pub const FORMAT_VERSION: u32 = 1;
+/// The version of the tables that this release writes. It reads all earlier ones.
+pub const FORMAT_VERSION: u32 = 2;
 
 /// redb's default of 1 GiB fills up, and is no faster: the kernel caches the file too.
 const CACHE_SIZE: usize = 8 << 20;
@@ -40,6 +40,8 @@ pub struct Store {
     database: Option<Database>,
     reader: Reader,
     needs_flushing: bool,
+    /// The format on disk. An older one is raised by the next commit, so that opening writes nothing.
+    format: u32,
 }
 
 impl Store {
@@ -78,7 +80,13 @@ impl Store {
     }
 
     fn new(open: Opener) -> Result<Self, StoreError> {
-        let mut store = Self { open, database: None, reader: Reader::default(), needs_flushing: false };
+        let mut store = Self {
+            open,
+            database: None,
+            reader: Reader::default(),
+            needs_flushing: false,
+            format: FORMAT_VERSION,
+        };
         store.reopen()?;
         Ok(store)
     }
@@ -131,7 +139,10 @@ impl Store {
             let mut transaction = database.begin_write()?;
             transaction.set_durability(durability)?;
             transaction.set_two_phase_commit(!is_local);
-            let tables = Tables::open(|table| transaction.open_table(table))?;
+            let mut tables = Tables::open(|table| transaction.open_table(table))?;
+            if std::mem::replace(&mut self.format, FORMAT_VERSION) < FORMAT_VERSION {
+                write_format(&mut tables)?;
+            }
             let commit = Transaction::new(&self.reader, tables).run(changes)?;
             transaction.commit()?;
             self.reader.publish(Some(snapshot(database)?), &commit.updates);
@@ -150,7 +161,7 @@ impl Store {
         self.let_go();
         let updates = guarded(|| {
             let database = self.database.insert((self.open)(&builder())?);
-            check_format(database)?;
+            self.format = check_format(database)?;
             let tables = snapshot(database)?;
             let mut updates: BTreeMap<_, _> =
                 self.reader.records(..).iter().map(|old| (old.id, None)).collect();
@@ -165,6 +176,8 @@ impl Store {
             }
             updates.retain(|&id, record| *record != self.reader.record(id));
             let updates: Vec<Update> = updates.into_iter().collect();
+            let tally = tables::get(&tables.meta, TALLY_KEY, |bytes| bytes.try_into().ok())?;
+            self.reader.raise_tally(tally.map_or(0, u64::from_be_bytes));
             self.reader.publish(Some(tables), &updates);
             Ok(updates)
         });
@@ -210,7 +223,7 @@ impl Drop for Store {
     }
 }
 
-fn builder() -> Builder {
+pub(crate) fn builder() -> Builder {
     let mut builder = Builder::new();
     builder.set_cache_size(CACHE_SIZE);
     builder
@@ -221,24 +234,30 @@ fn snapshot(database: &Database) -> Result<Tables<Frozen>, StoreError> {
     Tables::open(|table| transaction.open_table(table))
 }
 
-/// Refuses a newer format, and marks a blank database with ours.
-fn check_format(database: &Database) -> Result<(), StoreError> {
+/// Without a checksum, so that every release can read it whatever else changes.
+fn write_format(tables: &mut Tables<Writable>) -> Result<(), StoreError> {
+    tables.meta.insert(FORMAT_KEY, &FORMAT_VERSION.to_be_bytes()[..])?;
+    Ok(())
+}
+
+/// Gives the database's format. It refuses a newer one, and marks a blank database with ours.
+fn check_format(database: &Database) -> Result<u32, StoreError> {
     let reading = database.begin_read()?;
     if reading.list_tables()?.next().is_none() {
         let transaction = database.begin_write()?;
         let mut tables = Tables::open(|table| transaction.open_table(table))?;
-        // Without a checksum, so that every release can read it whatever else changes.
-        tables.meta.insert(FORMAT_KEY, &FORMAT_VERSION.to_be_bytes()[..])?;
+        write_format(&mut tables)?;
         tables::put(&mut tables.meta, NEXT_NUMBER_KEY, &0u32.to_be_bytes())?;
         drop(tables);
-        return Ok(transaction.commit()?);
+        transaction.commit()?;
+        return Ok(FORMAT_VERSION);
     }
     let version = reading
         .open_table(META)
         .ok()
         .and_then(|meta| meta.get(FORMAT_KEY).ok()??.value().try_into().ok().map(u32::from_be_bytes));
     match version {
-        Some(FORMAT_VERSION) => Ok(()),
+        Some(found @ 1..=FORMAT_VERSION) => Ok(found),
         Some(found) if found > FORMAT_VERSION => Err(StoreError::Newer { found, supported: FORMAT_VERSION }),
         _ => Err(StoreError::Damaged("it has no tine format version".into())),
     }
@@ -254,14 +273,4 @@ fn forget_cached_pages(path: &Path) -> std::io::Result<()> {
 #[cfg(not(any(target_os = "linux", target_os = "android")))]
 fn forget_cached_pages(_: &Path) -> std::io::Result<()> {
     Ok(())
-}
-
-pub(crate) fn create_private(path: &Path) -> std::io::Result<File> {
-    OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o600).open(path)
-}
-
-pub(crate) fn rename_durably(from: &Path, to: &Path) -> std::io::Result<()> {
-    fs::rename(from, to)?;
-    let directory = to.parent().filter(|parent| !parent.as_os_str().is_empty());
-    File::open(directory.unwrap_or(Path::new(".")))?.sync_all()
 }

@@ -16,9 +16,13 @@ pub(crate) type Writable<'t> = Table<'t, Raw, Raw>;
 pub(crate) trait Readable: ReadableTable<Raw, Raw> {}
 impl<T: ReadableTable<Raw, Raw>> Readable for T {}
 
-pub(crate) const META: Definition = TableDefinition::new("meta");
+pub(crate) const META: Definition = TableDefinition::new(NAMES[0]);
 pub(crate) const FORMAT_KEY: &[u8] = b"format";
 pub(crate) const NEXT_NUMBER_KEY: &[u8] = b"next-number";
+/// The store's tally when an own feed was last deleted.
+pub(crate) const TALLY_KEY: &[u8] = b"tally";
+/// The names of the tables, in the order of [`Tables::each`].
+pub(crate) const NAMES: [&str; 6] = ["meta", "feeds", "entries", "leaves", "labels", "fork-entries"];
 
 pub(crate) struct Tables<T> {
     /// The format version, and notes that the node keeps for itself.
@@ -37,14 +41,15 @@ pub(crate) struct Tables<T> {
 
 impl<T> Tables<T> {
     pub(crate) fn open(open: impl Fn(Definition) -> Result<T, TableError>) -> Result<Self, StoreError> {
-        let named = |name| open(TableDefinition::new(name));
+        let [meta, feeds, entries, leaves, labels, fork_entries] =
+            NAMES.map(|name| open(TableDefinition::new(name)));
         Ok(Self {
-            meta: open(META)?,
-            feeds: named("feeds")?,
-            entries: named("entries")?,
-            leaves: named("leaves")?,
-            labels: named("labels")?,
-            fork_entries: named("fork-entries")?,
+            meta: meta?,
+            feeds: feeds?,
+            entries: entries?,
+            leaves: leaves?,
+            labels: labels?,
+            fork_entries: fork_entries?,
         })
     }
 
@@ -112,8 +117,13 @@ pub(crate) fn get<V>(
     Ok(table.get(key)?.and_then(|stored| checked(key, stored.value()).and_then(read)))
 }
 
-pub(crate) fn get_number(meta: &impl Readable, key: &[u8]) -> Result<Option<u32>, StoreError> {
-    get(meta, key, |bytes| bytes.try_into().ok().map(u32::from_be_bytes))
+/// Numbers are never reused, so the rows of a feed whose record was damaged cannot pass for another's.
+pub(crate) fn take_feed_number(meta: &mut Writable) -> Result<u32, StoreError> {
+    let number = get(meta, NEXT_NUMBER_KEY, |bytes| bytes.try_into().ok().map(u32::from_be_bytes))?
+        .filter(|&number| number < u32::MAX)
+        .ok_or_else(|| StoreError::Damaged("the feed counter is unreadable".into()))?;
+    put(meta, NEXT_NUMBER_KEY, &(number + 1).to_be_bytes())?;
+    Ok(number)
 }
 
 /// Removes every row of one feed.

@@ -10,7 +10,7 @@ use tine_feed::{AuthorKey, FeedId};
 use crate::{
     Change, Commit, FeedRecord, Following, Mode, Op, Owning, Reader, Refusal, StoreError,
     edit::{Edit, Failure, require},
-    tables::{self, NEXT_NUMBER_KEY, Tables, Writable},
+    tables::{self, TALLY_KEY, Tables, Writable},
 };
 
 pub(crate) struct Transaction<'a, 't> {
@@ -60,6 +60,7 @@ impl<'a, 't> Transaction<'a, 't> {
     }
 
     fn apply(&mut self, change: Change) -> Result<u64, Failure> {
+        let must_be_remembered = change.must_be_remembered();
         let (id, op) = match change {
             Change::Feed(id, op) => (id, op),
             Change::Note(name, value) => {
@@ -71,10 +72,16 @@ impl<'a, 't> Transaction<'a, 't> {
         if !matches!(op, Op::Append { .. }) {
             self.sign(id);
         }
-        if let Op::Own(Owning { name, .. }) | Op::Follow(Following { name, .. }) = &op {
-            self.admit(id, name.as_deref())?;
+        match &op {
+            Op::Own(Owning { name, .. }) | Op::Follow(Following { name, .. }) => {
+                self.admit(id, name.as_deref())?
+            }
+            Op::Rename(name) => self.reserve(id, name)?,
+            _ => {}
         }
         let record = self.records.get_mut(&id).and_then(Option::as_mut).ok_or(Refusal::UnknownFeed)?;
+        let longest_seen = |record: &FeedRecord| record.recovery.as_ref().map(|it| it.longest_seen);
+        let seen_before = longest_seen(record);
         let mut edit = Edit { tables: &mut self.tables, record };
 
         match op {
@@ -84,32 +91,44 @@ impl<'a, 't> Transaction<'a, 't> {
                 edit.record.quorum = None;
                 edit.record.name = name.or(edit.record.name.take());
                 (edit.record.followed, edit.record.writable) = (true, true);
-                recovery.into_iter().try_for_each(|recovery| edit.recover(recovery))?;
+                if let Some(recovery) = recovery {
+                    edit.recover(recovery)?;
+                }
             }
-            Op::Follow(Following { name, mode, quorum, quota, read_key }) => {
+            Op::Follow(Following { name, mode, quorum, quota, read_key, link_peers }) => {
                 let suits_an_author =
                     mode.is_none_or(|mode| mode == Mode::Full) && !matches!(quorum, Some(Some(_)));
                 require(!edit.record.writable || suits_an_author, Refusal::OwnFeed)?;
-                read_key.into_iter().try_for_each(|key| edit.take_read_key(key))?;
+                if let Some(key) = read_key {
+                    edit.take_read_key(key)?;
+                }
                 edit.record.quorum = quorum.unwrap_or(edit.record.quorum.take());
                 edit.record.quota = quota.unwrap_or(edit.record.quota);
-                mode.into_iter().try_for_each(|mode| edit.set_mode(mode))?;
+                if let Some(mode) = mode {
+                    edit.set_mode(mode)?;
+                }
                 edit.record.name = name.or(edit.record.name.take());
                 edit.record.followed = true;
+                edit.add_link_peers(link_peers);
             }
             Op::Unfollow { purge } => {
                 require(!edit.record.writable, Refusal::OwnFeed)?;
                 edit.record.followed = false;
                 if purge {
-                    edit.purge()?;
-                    if !edit.record.has_cosigned {
-                        self.records.insert(id, None);
-                        return Ok(0);
-                    }
+                    return self.purge(id);
                 }
             }
-            Op::Append { key, batch } => {
-                edit.append(&key, batch)?;
+            Op::Delete => {
+                require(edit.record.writable, Refusal::NotWritable)?;
+                // The tally must not fall with the record that last raised it.
+                let tally = edit.record.tally.max(self.committed.tally());
+                tables::put(&mut self.tables.meta, TALLY_KEY, &tally.to_be_bytes())?;
+                return self.purge(id);
+            }
+            Op::Rename(name) => edit.record.name = Some(name),
+            Op::LinkPeers(peers) => edit.add_link_peers(peers),
+            Op::Append { key, batch, terms } => {
+                edit.append(&key, batch, terms)?;
                 self.unsigned.insert(id, key);
             }
             Op::Extend(extension) => {
@@ -121,19 +140,26 @@ impl<'a, 't> Transaction<'a, 't> {
                 edit.keep_cosignature(*cosignature, is_own, evict)?
             }
             Op::Fill(entries) => edit.fill(&entries)?,
-            Op::Position(outline) => edit.add_position(&outline)?,
+            Op::Displace { entries, old } => edit.displace(&entries, old)?,
+            Op::Evict(range) => edit.evict(range)?,
+            Op::Labels(outline) => edit.add_labels(&outline)?,
+            Op::KeepUnlinked(head) => edit.keep_unlinked(*head)?,
+            Op::DropUnlinked(head) => edit.record.unlinked.retain(|it| it.head.checkpoint() != head),
             Op::Fork { proof, source, found_at } => edit.take_fork(proof, source, found_at)?,
             Op::ForkEntry(entry) => edit.take_fork_entry(&entry)?,
             Op::Recover(recovery) => edit.recover(recovery)?,
-            Op::Unlock { force } => {
-                let longest_seen = edit.record.recovery.as_ref().map_or(0, |recovery| recovery.longest_seen);
-                require(edit.record.writable, Refusal::NotWritable)?;
-                require(force || edit.record.length() >= longest_seen, Refusal::Recovering)?;
-                edit.record.recovery = None;
+            Op::Recovering(step) => {
+                if let Some(recovery) = &mut edit.record.recovery {
+                    recovery.take(step);
+                }
             }
+            Op::Unlock { force } => edit.unlock(force)?,
             Op::Holders(holders) => edit.record.holders = holders,
             Op::Clear(range) => edit.clear(range)?,
             Op::Discard(range) => edit.discard(range)?,
+        }
+        if must_be_remembered || longest_seen(edit.record) > seen_before {
+            edit.record.tally = self.committed.tally() + 1;
         }
         Ok(edit.record.outline.length())
     }
@@ -146,22 +172,31 @@ impl<'a, 't> Transaction<'a, 't> {
         }
     }
 
+    fn purge(&mut self, id: FeedId) -> Result<u64, Failure> {
+        let slot = self.records.entry(id).or_default();
+        if let Some(record) = slot {
+            Edit { tables: &mut self.tables, record }.purge()?;
+        }
+        slot.take_if(|record| !record.has_cosigned);
+        Ok(slot.as_ref().map_or(0, FeedRecord::length))
+    }
+
+    fn reserve(&mut self, id: FeedId, name: &str) -> Result<(), Refusal> {
+        let owner = self.new_names.get(name).copied().or_else(|| self.committed.named(name));
+        if let Some(other) = owner.filter(|&owner| owner != id) {
+            return Err(Refusal::NameTaken(name.into(), other));
+        }
+        self.new_names.insert(name.into(), id);
+        Ok(())
+    }
+
     /// Reserves `name` for the feed, and gives the feed a record if it has none.
     fn admit(&mut self, id: FeedId, name: Option<&str>) -> Result<(), Failure> {
         if let Some(name) = name {
-            let owner = self.new_names.get(name).copied().or_else(|| self.committed.named(name));
-            if let Some(other) = owner.filter(|&owner| owner != id) {
-                return Err(Refusal::NameTaken(name.into(), other).into());
-            }
-            self.new_names.insert(name.into(), id);
+            self.reserve(id, name)?;
         }
         if let Some(slot @ None) = self.records.get_mut(&id) {
-            // Never reused, so the rows of a feed whose record was damaged cannot pass for another's.
-            let number = tables::get_number(&self.tables.meta, NEXT_NUMBER_KEY)?
-                .filter(|&number| number < u32::MAX)
-                .ok_or_else(|| StoreError::Damaged("the feed counter is unreadable".into()))?;
-            tables::put(&mut self.tables.meta, NEXT_NUMBER_KEY, &(number + 1).to_be_bytes())?;
-            *slot = Some(FeedRecord::new(id, number));
+            *slot = Some(FeedRecord::new(id, tables::take_feed_number(&mut self.tables.meta)?));
         }
         Ok(())
     }

@@ -55,8 +55,12 @@ impl<T: Readable> View<'_, T> {
 
         let all_in =
             |set: &Indices| !is_high && set.get(&vertex.start()).is_some_and(|run| run.end >= vertex.end());
-        if all_in(&record.cleared) {
-            self.recompute(&tables.leaves, vertex, |leaf| Label(leaf.try_into().unwrap_or_default()))
+        // The leaves of cleared entries are gone if the feed has since been a witness's.
+        if all_in(&record.cleared)
+            && let Some(label) =
+                self.recompute(&tables.leaves, vertex, |leaf| Label(leaf.try_into().unwrap_or_default()))?
+        {
+            Ok(Some(label))
         } else if all_in(&record.held) && !self.has_labels_below(vertex)? {
             self.recompute(&tables.entries, vertex, Label::leaf)
         } else if let Some([left, right]) = vertex.children()

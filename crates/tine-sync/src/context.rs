@@ -4,15 +4,17 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rand::rngs::Xoshiro256PlusPlus;
 use tine_feed::{FeedId, NodeKey, PeerId};
-use tine_proto::{Lane, Request};
+use tine_proto::{Lane, Message, Request};
 use tine_store::Reader;
 
 use crate::{
     Action, Offence, SessionId, Time,
-    gossip::Outbox,
-    limits::FETCH_BUDGET,
+    limits::{FETCH_BUDGET, IN_TRANSIT},
+    outbox::Outbox,
+    partials::Partials,
+    purpose::Purpose,
     quota::Ledger,
-    session::{Purpose, Session},
+    session::{Asker, Outgoing, Session},
     writes::Writes,
 };
 
@@ -24,6 +26,7 @@ pub(crate) struct Context {
     pub(crate) sessions: BTreeMap<SessionId, Session>,
     pub(crate) writes: Writes,
     pub(crate) ledger: Ledger,
+    pub(crate) partials: Partials,
     pub(crate) outbox: Outbox,
     pub(crate) actions: VecDeque<Action>,
     /// When to look at each feed again.
@@ -39,33 +42,69 @@ impl Context {
         self.sessions.get(&session).map(|session| session.peer)
     }
 
+    pub(crate) fn say(&mut self, session: SessionId, outgoing: Outgoing) {
+        if let Some(session) = self.sessions.get_mut(&session) {
+            session.say(outgoing);
+        }
+    }
+
+    pub(crate) fn send(&mut self, session: SessionId, message: Message) {
+        self.say(session, Outgoing::Message(message));
+    }
+
     pub(crate) fn has_room(&self, session: SessionId, lane: Lane) -> bool {
-        let committed =
-            || self.writes.weight() + self.sessions.values().map(Session::expected).sum::<usize>();
         self.writes.has_room()
             && self.sessions.get(&session).is_some_and(|session| session.has_room(lane))
-            && (lane == Lane::Control || committed() < FETCH_BUDGET)
+            && (lane == Lane::Control || self.has_fetch_budget())
+    }
+
+    /// Bytes in transit take none of our memory, so a long link is filled on top of the budget.
+    fn has_fetch_budget(&self) -> bool {
+        let (mut committed, mut in_transit) = (self.writes.weight(), 0);
+        for session in self.sessions.values() {
+            let expected = session.expected();
+            committed += expected;
+            in_transit += session.pace.in_transit().min(expected);
+        }
+        committed < FETCH_BUDGET + in_transit.min(IN_TRANSIT)
     }
 
     /// Whether `feed` may ask now. If not, it is looked at again when its turn comes.
     pub(crate) fn may_ask(&mut self, session: SessionId, lane: Lane, feed: FeedId) -> bool {
         let room = self.has_room(session, lane);
         if !room && let Some(session) = self.sessions.get_mut(&session) {
-            session.lines[lane as usize].join(feed);
+            session.waiting_feeds(lane).push(feed);
         }
         room
     }
 
-    pub(crate) fn ask(
-        &mut self,
-        session: SessionId,
-        feed: FeedId,
-        request: Request,
-        why: Purpose,
-        cost: usize,
-    ) {
+    pub(crate) fn ask(&mut self, session: SessionId, feed: FeedId, request: Request, purpose: Purpose) {
         if let Some(session) = self.sessions.get_mut(&session) {
-            session.ask(request, Some((feed, why)), cost, self.now);
+            session.ask(request, Asker::Feed(feed, purpose), self.now);
+        }
+    }
+
+    /// Whether a session is late with a reply on this lane, or gone.
+    pub(crate) fn is_overdue(&self, session: SessionId, lane: Lane) -> bool {
+        self.sessions.get(&session).is_none_or(|session| session.is_overdue(lane))
+    }
+
+    /// Tells those who wait on a feed that its report has changed.
+    pub(crate) fn wake_waiters(&mut self, feed: FeedId) {
+        if self.actions.back() != Some(&Action::PeersChanged(feed)) {
+            self.actions.push_back(Action::PeersChanged(feed));
+        }
+    }
+
+    pub(crate) fn move_alarm(&mut self, feed: FeedId, from: Option<Time>, to: Option<Time>) {
+        if from == to {
+            return;
+        }
+        if let Some(at) = from {
+            self.alarms.remove(&(at, feed));
+        }
+        if let Some(at) = to {
+            self.alarms.insert((at, feed));
         }
     }
 }

@@ -40,7 +40,7 @@ pub enum Input {
     Closed(SessionId),
     /// A message came.
     Message(SessionId, Message),
-    /// Another large part of a long message came.
+    /// Something came that is no whole message, and shows that the peer is still there.
     Receiving(SessionId),
     /// These feeds changed on disk, whoever asked for it.
     Stored(Vec<Update>),
@@ -71,8 +71,13 @@ pub enum Action {
     PeersChanged(FeedId),
     /// A peer has stored these entries of our own feed.
     Confirmed(FeedId, PeerId, Range<u64>),
-    /// Every peer that answers has said all that it had to say when this poll began.
+    /// A peer has answered a poll. Every peer that answers has said all that it had to say when the
+    /// poll of this number began.
     Polled(u64),
+    /// This peer was late with the last poll, so its connection may be dead.
+    Unanswered(PeerId),
+    /// The node was to cosign and does not, since its store may not know all that its id has cosigned.
+    CosigningEnded,
 }
 
 /// What gossipsub should do with a message.

@@ -3,21 +3,41 @@
 //! A [`Replicator`] has no sockets, clock or threads, and writes nothing. It looks up labels and
 //! entries through a store's read-only handle; all else comes in as an [`Input`] and leaves when
 //! its driver asks. So a simulator can drive it exactly as a node does.
+//!
+//! | To change | Start in |
+//! |---|---|
+//! | What is done with a message or another input | `replicator.rs` |
+//! | How a request is answered | `serve.rs` |
+//! | What one feed does: its heads, fetching, cosigning, recovery, announcing | `feed/mod.rs` |
+//! | What is done with gossip about feeds that are not followed | `gossip/` |
+//! | How much is asked of one peer, and when it counts as late | `pace.rs`, `limits.rs` |
+//! | How a large entry is fetched in parts | `feed/fetch/parts.rs`, `partials.rs` |
 
+mod bucket;
+pub mod bundle;
 mod context;
+mod evidence;
 mod feed;
 mod gossip;
 mod io;
 pub mod limits;
+mod outbox;
+mod pace;
+mod partials;
+mod polls;
+mod purpose;
+mod queue;
 mod quota;
 mod replicator;
 mod report;
 mod resume;
 mod serve;
 mod session;
+mod start;
 mod writes;
 
 pub use io::{Action, Config, DemandId, Input, Offence, SessionId, Time, Verdict};
-pub use quota::{Quota, Quotas};
+pub use quota::{Pause, Quota, Quotas};
 pub use replicator::Replicator;
 pub use report::{FeedCompany, FeedReport, PeerReport, Standing, Survey};
+pub use start::Start;

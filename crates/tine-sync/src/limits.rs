@@ -4,21 +4,31 @@ use std::time::Duration;
 
 /// The size at which a reply of entries is cut.
 pub const REPLY_SIZE: usize = 1 << 20;
+/// The least that a reply can be cut to. It takes 2 s at 32 kbit/s.
+pub const MIN_REPLY_SIZE: usize = 8 << 10;
 /// The largest append that is pushed along with its head.
 pub const PUSH_SIZE: usize = 16 << 10;
 /// The most requests that we have open with one peer, on each lane.
 pub const OPEN_REQUESTS: usize = 64;
 /// The most requests that a peer may have waiting with us.
 pub const WAITING_REQUESTS: usize = 256;
-/// The most entry bytes asked of one peer at once. It fills 80 MB/s at a 100 ms round trip.
+/// The most entry bytes asked of one peer at once, beside those that are in transit.
 pub const PEER_WINDOW: usize = 8 << 20;
-/// The most entry bytes that are asked for, or verified and not yet on disk.
+/// The most that count as in transit, from all peers. It fills 500 Mbit/s at a 600 ms round trip.
+pub const IN_TRANSIT: usize = 40 << 20;
+/// The most entry bytes that are asked for, or verified and not yet on disk, beside those in transit.
 pub const FETCH_BUDGET: usize = 16 << 20;
+/// The most bytes of entries that have come in part, and so cannot be verified yet.
+pub const PARTIAL_BYTES: usize = 32 << 20;
+/// The most such entries.
+pub const PARTIAL_ENTRIES: usize = 64;
 /// With this much waiting for the disk, nothing more is taken in.
 pub const WRITE_BACKLOG: usize = 24 << 20;
-/// After this long, others are asked for what a peer has not sent.
+/// Others are asked for what a peer has not sent after this long, unless its replies usually take longer.
 pub const OVERDUE: Duration = Duration::from_secs(4);
-/// A peer that owes replies and sends none for this long is disconnected.
+/// And after this long in any case.
+pub const LATEST_OVERDUE: Duration = Duration::from_secs(30);
+/// A peer that owes replies and sends nothing at all for this long is disconnected.
 pub const SILENCE: Duration = Duration::from_secs(30);
 
 /// How often something may happen.

@@ -1,6 +1,6 @@
 //! Limits on the bytes of entries that a node fetches.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt};
 
 use tine_feed::FeedId;
 use tine_store::FeedRecord;
@@ -22,56 +22,146 @@ pub struct Quotas {
     pub store: Option<u64>,
 }
 
-/// The quota that stops a feed from being fetched.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+/// A quota, with its size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Quota {
     /// The feed's.
-    #[error(
-        "it has reached its quota of {0} bytes; raise that, or make the feed sparse and clear some entries"
-    )]
     Feed(u64),
     /// The store's.
-    #[error(
-        "the store has reached its quota of {0} bytes; raise that, purge a feed, or make one sparse and clear it"
-    )]
     Store(u64),
 }
 
-/// What each feed holds, or has been promised room for.
+/// Why entries that are wanted are not fetched. As text, it names the way out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pause {
+    /// The quota that has no room for them.
+    pub quota: Quota,
+    /// Whether the feed keeps a tail, and so goes on taking the new entries that fit.
+    pub is_tail: bool,
+}
+
+impl fmt::Display for Pause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.quota, self.is_tail) {
+            (Quota::Feed(bytes), false) => write!(
+                f,
+                "it has reached its quota of {bytes} bytes; raise that, or make the feed sparse and clear some entries"
+            ),
+            (Quota::Store(bytes), false) => write!(
+                f,
+                "the store has reached its quota of {bytes} bytes; raise that, purge a feed, or make one sparse and clear it"
+            ),
+            (Quota::Feed(bytes), true) => write!(
+                f,
+                "its quota of {bytes} bytes holds only the newest entries that fit; raise that to get the others"
+            ),
+            (Quota::Store(bytes), true) => write!(
+                f,
+                "the store's quota of {bytes} bytes holds only the newest entries that fit; raise that, or purge a feed"
+            ),
+        }
+    }
+}
+
+/// Entries of a tail that the store's quota had no room for.
+#[derive(Clone, Copy)]
+pub(crate) struct Shortage {
+    pub(crate) feed: FeedId,
+    /// How many more bytes they need.
+    pub(crate) bytes: u64,
+    /// What the tail would count for with them.
+    pub(crate) usage_after: u64,
+    /// Whether they include the newest entry of the feed.
+    pub(crate) is_newest: bool,
+}
+
+/// What a feed may still fetch, under the tighter of the quotas.
+#[derive(Clone, Copy)]
+pub(crate) struct Room {
+    pub(crate) bytes: u64,
+    pub(crate) quota: Quota,
+}
+
+/// What one feed counts for.
+#[derive(Clone, Copy, Default)]
+struct Usage {
+    stored: u64,
+    /// That, and what is on its way to disk.
+    promised: u64,
+}
+
+/// Keeps count of what each feed holds, or has been promised room for.
 pub(crate) struct Ledger {
     quotas: Quotas,
-    /// Stored bytes, and stored bytes with those on their way to disk.
-    feeds: BTreeMap<FeedId, (u64, u64)>,
+    feeds: BTreeMap<FeedId, Usage>,
+    /// What all feeds together have been promised.
     total: u64,
     has_shrunk: bool,
+    shortage: Option<Shortage>,
 }
 
 impl Ledger {
     pub(crate) fn new(quotas: Quotas) -> Self {
-        Self { quotas, feeds: BTreeMap::new(), total: 0, has_shrunk: false }
+        Self { quotas, feeds: BTreeMap::new(), total: 0, has_shrunk: false, shortage: None }
     }
 
-    /// The bytes that a feed may still fetch, under the tighter of the quotas.
-    pub(crate) fn room(&self, record: &FeedRecord) -> Option<(u64, Quota)> {
-        let used = self.feeds.get(&record.id).map_or(0, |&(_, promised)| promised);
-        let feed =
-            record.quota.or(self.quotas.feed).map(|limit| (limit.saturating_sub(used), Quota::Feed(limit)));
-        let store = self.quotas.store.map(|limit| (limit.saturating_sub(self.total), Quota::Store(limit)));
-        feed.into_iter().chain(store).min_by_key(|&(room, _)| room).filter(|_| !record.writable)
+    /// `None` if no quota applies, as to an own feed.
+    pub(crate) fn room(&self, record: &FeedRecord) -> Option<Room> {
+        if record.writable {
+            return None;
+        }
+        let used = self.usage(record.id).promised;
+        let in_feed = record
+            .quota
+            .or(self.quotas.feed)
+            .map(|limit| Room { bytes: limit.saturating_sub(used), quota: Quota::Feed(limit) });
+        let in_store = self
+            .quotas
+            .store
+            .map(|limit| Room { bytes: limit.saturating_sub(self.total), quota: Quota::Store(limit) });
+        in_feed.into_iter().chain(in_store).min_by_key(|room| room.bytes)
+    }
+
+    /// By how much a feed is over its own quota.
+    pub(crate) fn excess(&self, record: &FeedRecord) -> u64 {
+        record
+            .quota
+            .or(self.quotas.feed)
+            .map_or(0, |limit| self.usage(record.id).stored.saturating_sub(limit))
+    }
+
+    /// A tail could not make room by itself for entries of `size` bytes.
+    pub(crate) fn note_shortage(&mut self, record: &FeedRecord, size: u64, is_newest: bool) {
+        if let Some(Room { quota: Quota::Store(_), bytes: room }) = self.room(record) {
+            let (feed, usage_after) = (record.id, self.used_by(record.id) + size);
+            self.shortage = Some(Shortage { feed, bytes: size.saturating_sub(room), usage_after, is_newest });
+        }
+    }
+
+    pub(crate) fn take_shortage(&mut self) -> Option<Shortage> {
+        self.shortage.take()
+    }
+
+    pub(crate) fn used_by(&self, feed: FeedId) -> u64 {
+        self.usage(feed).promised
     }
 
     pub(crate) fn promise(&mut self, feed: FeedId, bytes: u64) {
-        self.update(feed, |(stored, promised)| (stored, promised + bytes));
+        let usage = self.usage(feed);
+        self.set_usage(feed, Usage { promised: usage.promised + bytes, ..usage });
     }
 
     pub(crate) fn note_stored(&mut self, feed: FeedId, record: Option<&FeedRecord>) {
-        let bytes = record.map_or(0, |record| charge(record.bytes, record.held_count()));
-        self.update(feed, |(stored, promised)| (bytes, bytes.max(promised - stored.saturating_sub(bytes))));
+        let old = self.usage(feed);
+        let stored = record.map_or(0, |record| charge(record.bytes, record.held_count()));
+        let freed = old.stored.saturating_sub(stored);
+        self.set_usage(feed, Usage { stored, promised: stored.max(old.promised - freed) });
     }
 
     /// Nothing more of the feed is on its way to disk.
     pub(crate) fn settle(&mut self, feed: FeedId) {
-        self.update(feed, |(stored, _)| (stored, stored));
+        let stored = self.usage(feed).stored;
+        self.set_usage(feed, Usage { stored, promised: stored });
     }
 
     /// Whether the store's quota has gained room since this was last asked.
@@ -79,11 +169,14 @@ impl Ledger {
         std::mem::take(&mut self.has_shrunk) && self.quotas.store.is_some()
     }
 
-    fn update(&mut self, feed: FeedId, change: impl FnOnce((u64, u64)) -> (u64, u64)) {
-        let old = self.feeds.remove(&feed).unwrap_or_default();
-        let new = change(old);
-        self.feeds.extend((new.1 > 0).then_some((feed, new)));
-        self.total = self.total - old.1 + new.1;
-        self.has_shrunk |= new.1 < old.1;
+    fn usage(&self, feed: FeedId) -> Usage {
+        self.feeds.get(&feed).copied().unwrap_or_default()
+    }
+
+    fn set_usage(&mut self, feed: FeedId, new: Usage) {
+        let old = if new.promised > 0 { self.feeds.insert(feed, new) } else { self.feeds.remove(&feed) };
+        let old = old.unwrap_or_default();
+        self.total = self.total - old.promised + new.promised;
+        self.has_shrunk |= new.promised < old.promised;
     }
 }

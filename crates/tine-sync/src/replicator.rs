@@ -1,21 +1,27 @@
 //! Routes each input to the feeds and sessions that it concerns.
 
-use std::collections::BTreeMap;
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, VecDeque},
+};
 
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 use tine_feed::{FeedId, PeerId};
-use tine_proto::{Announcement, Have, Lane, Message, Reply, Request, Shard};
+use tine_proto::{Announcement, Have, Lane, Message, Reply, Request, Shard, Shards};
 use tine_store::{Change, Reader, Refusal, Update};
 
 use crate::{
     Action, Config, FeedReport, Input, Offence, SessionId, Survey, Time, Verdict,
     context::Context,
-    feed::Feed,
-    gossip::{Gossip, Outbox, Route},
-    quota::Ledger,
+    feed::{Feed, withholds_head},
+    gossip::{Gossip, Route},
+    outbox::Outbox,
+    polls::Polls,
+    quota::{Ledger, Shortage},
     resume,
     serve::serve,
-    session::{Outgoing, Session},
+    session::{Asker, Outgoing, Session},
+    start::may_cosign,
 };
 
 /// The state machine.
@@ -29,36 +35,42 @@ pub struct Replicator {
     /// The most feeds that were ever followed at once.
     most_feeds: usize,
     gossip: Gossip,
+    polls: Polls,
     cx: Context,
-    /// The last poll that was begun, and the last that all have answered.
-    poll: u64,
-    polled: u64,
 }
 
 impl Replicator {
     /// Starts from what `store` holds.
     pub fn new(config: Config, store: Reader, now: Time) -> Self {
+        let (mut cosigner, mut actions) = (config.cosigner, VecDeque::new());
+        if cosigner.as_ref().is_some_and(|key| !may_cosign(&store, key.id())) {
+            cosigner = None;
+            actions.push_back(Action::CosigningEnded);
+        }
         let mut cx = Context {
             now,
             rng: Xoshiro256PlusPlus::seed_from_u64(config.seed),
             store,
-            cosigner: config.cosigner,
+            cosigner,
             sessions: BTreeMap::new(),
             writes: Default::default(),
             ledger: Ledger::new(config.quotas),
+            partials: Default::default(),
             outbox: Outbox::new(now),
-            actions: Default::default(),
+            actions,
             alarms: Default::default(),
             offenders: Vec::new(),
             revision: 0,
         };
         let records = cx.store.records(..);
-        records.iter().for_each(|record| cx.ledger.note_stored(record.id, Some(record)));
+        for record in &records {
+            cx.ledger.note_stored(record.id, Some(record));
+        }
         let followed = records.into_iter().filter(|record| record.followed);
         let feeds = followed.map(|record| (record.id, Feed::new(&mut cx, record))).collect();
         let mut gossip = Gossip::new(config.relay_all);
         gossip.resubscribe(&mut cx, &feeds);
-        Self { most_feeds: feeds.len(), feeds, gossip, cx, poll: 0, polled: 0 }
+        Self { most_feeds: feeds.len(), feeds, gossip, polls: Polls::default(), cx }
     }
 
     /// Takes in something that happened at `now`.
@@ -73,7 +85,9 @@ impl Replicator {
                 }
             }
             Input::Receiving(session) => {
-                self.cx.sessions.entry(session).and_modify(|session| session.note_progress(now));
+                if let Some(session) = self.cx.sessions.get_mut(&session) {
+                    session.note_heard(now);
+                }
             }
             Input::Stored(updates) => self.stored(updates),
             Input::Written(outcomes) => self.written(&outcomes),
@@ -83,7 +97,9 @@ impl Replicator {
             }
             Input::Writable(writable) => {
                 self.cx.writes.paused = !writable;
-                self.feeds.values_mut().for_each(|feed| feed.resume(&mut self.cx));
+                for feed in self.feeds.values_mut() {
+                    feed.resume(&mut self.cx);
+                }
             }
             Input::Demand(feed, id, range) => self.with_feed(feed, |feed, _| feed.demand(id, Some(range))),
             Input::Withdraw(feed, id) => self.with_feed(feed, |feed, _| feed.demand(id, None)),
@@ -104,9 +120,9 @@ impl Replicator {
     /// Asks every peer to say all that it has to say. [`Action::Polled`] gives this number back.
     pub fn poll_peers(&mut self, now: Time) -> u64 {
         self.cx.now = now;
-        self.poll += 1;
+        let poll = self.polls.begin();
         self.settle();
-        self.poll
+        poll
     }
 
     /// The next thing for the driver to do.
@@ -121,7 +137,9 @@ impl Replicator {
 
     /// Changes that were put off, for a node that is about to stop.
     pub fn parting_changes(&mut self) -> Vec<Change> {
-        self.feeds.values_mut().filter_map(|feed| feed.unsaved_holders(&self.cx)).collect()
+        let mut changes = self.cx.writes.take_the_rest();
+        changes.extend(self.feeds.values_mut().flat_map(|feed| feed.parting_changes(&self.cx)));
+        changes
     }
 
     /// Whether more entries may be given to it. While not, leave them with their senders.
@@ -140,10 +158,15 @@ impl Replicator {
             let message = match self.cx.sessions.get_mut(&session)?.next_outgoing(lane)? {
                 Outgoing::Message(message) => Some(message),
                 Outgoing::AwaitResumption => None,
-                Outgoing::Serve(id, request) => Some(Message::Reply(id, serve(&self.cx.store, request))),
-                Outgoing::Offer(feed) => self.feeds.get(&feed).map(Feed::offer),
+                Outgoing::Serve(id, request) => {
+                    Some(Message::Reply(id, serve(&self.cx.store, self.cx.peer(session)?, request)))
+                }
+                Outgoing::Offer(feed) => self
+                    .feeds
+                    .get(&feed)
+                    .map(|feed| Message::Have(Box::new(Have { ask: true, ..feed.state() }))),
                 Outgoing::Have(feed) => {
-                    self.feeds.get_mut(&feed).and_then(|feed| feed.have(&mut self.cx, session))
+                    self.feeds.get_mut(&feed).and_then(|feed| feed.next_have(&mut self.cx, session))
                 }
             };
             if message.is_some() {
@@ -165,20 +188,14 @@ impl Replicator {
 
     /// Who shares what.
     pub fn survey(&self) -> Survey {
-        let mut counts: BTreeMap<SessionId, usize> = BTreeMap::new();
-        let feeds = self
-            .feeds
-            .values()
-            .map(|feed| feed.company(|session| *counts.entry(session).or_default() += 1))
-            .collect();
-        let shared_feeds =
-            counts.into_iter().filter_map(|(session, count)| Some((self.cx.peer(session)?, count))).collect();
-        Survey { feeds, shared_feeds }
-    }
-
-    /// Whether all that has been learned about a fork of this feed is on disk.
-    pub fn is_settled(&self, feed: FeedId) -> bool {
-        self.feeds.get(&feed).is_none_or(Feed::is_settled)
+        let mut survey = Survey::default();
+        for feed in self.feeds.values() {
+            survey.feeds.push(feed.company());
+            for peer in feed.sessions().into_iter().filter_map(|session| self.cx.peer(session)) {
+                *survey.shared_feeds.entry(peer).or_default() += 1;
+            }
+        }
+        survey
     }
 
     /// Tells a feed something, and lets it act on all that it then knows.
@@ -189,74 +206,50 @@ impl Replicator {
         }
     }
 
+    /// Lets a feed act on all that it knows.
+    fn advance(&mut self, feed: FeedId) {
+        self.with_feed(feed, |_, _| ());
+    }
+
     fn open(&mut self, id: SessionId, peer: PeerId, dialled: bool) {
-        self.cx.sessions.insert(id, Session::new(peer, dialled, self.cx.revision, self.poll, self.cx.now));
+        let session = Session::new(peer, dialled, self.cx.revision, self.polls.latest(), self.cx.now);
+        self.cx.sessions.insert(id, session);
         if dialled {
             resume::greet(&mut self.cx, &self.feeds, id);
-            self.cx.sessions.entry(id).and_modify(|it| it.send(Message::Relaying(self.gossip.shards())));
+            self.cx.send(id, Message::Relaying(self.gossip.shards()));
         }
     }
 
     fn close(&mut self, id: SessionId) {
-        let shared: Vec<FeedId> = self
-            .feeds
-            .iter_mut()
-            .filter_map(|(&feed, state)| state.part(&mut self.cx, id).then_some(feed))
-            .collect();
+        let mut shared = Vec::new();
+        for (&feed_id, feed) in &mut self.feeds {
+            if feed.forget_session(&mut self.cx, id) {
+                shared.push(feed_id);
+            }
+        }
         self.give_up(id, Time::MAX);
         self.cx.sessions.remove(&id);
-        shared.into_iter().for_each(|feed| self.with_feed(feed, |_, _| ()));
+        for feed in shared {
+            self.advance(feed);
+        }
         self.gossip.forget_absent_peers(&self.cx);
     }
 
     fn receive(&mut self, id: SessionId, message: Message) -> Result<(), Offence> {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
-        session.heard_at = self.cx.now;
+        session.note_heard(self.cx.now);
         // Enough for an offer, a state and a leave of every feed, and all the gossip that we remember.
         if session.backlog() > 3 * self.most_feeds + 4096 {
             return Err(Offence::Flood);
         }
+        let peer = session.peer;
         match message {
-            Message::Have(have) => return self.receive_have(id, *have),
+            Message::Have(have) => self.receive_have(id, *have)?,
             Message::Leave(feed) => self.with_feed(feed, |feed, cx| feed.receive_leave(cx, id)),
-            Message::Request(number, Request::Resume(theirs)) => {
-                resume::answer(&mut self.cx, &mut self.feeds, id, number, &theirs)?;
-            }
-            Message::Request(number, request) => session.serve(number, request)?,
-            Message::Reply(number, reply) => {
-                let pending = session.answered(number, self.cx.now)?;
-                let Some((feed, purpose)) = pending.about else {
-                    if !session.resuming.is_empty() {
-                        return resume::finish(&mut self.cx, &mut self.feeds, id, reply);
-                    }
-                    session.polled = session.polling.take().unwrap_or(session.polled);
-                    return matches!(reply, Reply::Pong).then_some(()).ok_or(Offence::Unasked);
-                };
-                let Some(state) = self.feeds.get_mut(&feed) else { return Ok(()) };
-                if !pending.overdue {
-                    state.release(id, &purpose);
-                }
-                let outcome = state.receive_reply(&mut self.cx, id, purpose, reply);
-                // Feeds that were waiting go first, so that one large clone cannot starve them.
-                self.serve_lines();
-                self.with_feed(feed, |_, _| ());
-                return outcome;
-            }
-            Message::Tell(announcement) => {
-                let (peer, feed) = (session.peer, self.feeds.get_mut(&announcement.feed()));
-                if self.gossip.hear(&mut self.cx, feed, peer, announcement, Route::Direct) == Verdict::Reject
-                {
-                    return Err(Offence::Announcement);
-                }
-            }
-            Message::Relaying(shards) => {
-                if session.shards.replace(shards).is_none() {
-                    if !session.dialled {
-                        session.send(Message::Relaying(self.gossip.shards()));
-                    }
-                    self.gossip.catch_up(&mut self.cx, &self.feeds, id, shards);
-                }
-            }
+            Message::Request(number, request) => self.receive_request(id, number, request)?,
+            Message::Reply(number, reply) => self.receive_reply(id, number, reply)?,
+            Message::Tell(announcement) => self.receive_tell(peer, announcement)?,
+            Message::Relaying(shards) => self.receive_relaying(id, shards),
         }
         Ok(())
     }
@@ -266,7 +259,7 @@ impl Replicator {
             self.gossip.answer_stranger(&mut self.cx, session, &have);
             if !have.ask {
                 // We offered the feed, and unfollowed it before this answer came.
-                self.cx.sessions.entry(session).and_modify(|it| it.send(Message::Leave(have.feed)));
+                self.cx.send(session, Message::Leave(have.feed));
             }
             return Ok(());
         };
@@ -275,26 +268,95 @@ impl Replicator {
         Ok(())
     }
 
+    fn receive_request(&mut self, id: SessionId, number: u64, request: Request) -> Result<(), Offence> {
+        let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
+        // Those who share the feed are declined, and told when to ask again. Others would not be.
+        let must_wait = |feed: &Feed| withholds_head(feed.record(), session.peer) && !feed.is_shared_with(id);
+        match request {
+            Request::Resume(theirs) => resume::answer(&mut self.cx, &mut self.feeds, id, number, &theirs),
+            Request::Certificate { feed, .. } | Request::Outline { feed, .. }
+                if self.feeds.get(&feed).is_some_and(must_wait) =>
+            {
+                session.postpone(feed, number, request)?;
+                self.advance(feed);
+                Ok(())
+            }
+            _ => session.serve(number, request),
+        }
+    }
+
+    fn receive_reply(&mut self, id: SessionId, number: u64, reply: Reply) -> Result<(), Offence> {
+        let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
+        let pending = session.answered(number, &reply, self.cx.now)?;
+        match pending.asker {
+            Asker::Resumption(guess) => resume::finish(&mut self.cx, &mut self.feeds, id, guess, reply),
+            Asker::Poll(_) if reply != Reply::Pong => Err(Offence::Unasked),
+            Asker::Poll(poll) => {
+                self.polls.note_answer(&mut self.cx, id, poll);
+                Ok(())
+            }
+            Asker::Feed(feed_id, purpose) => {
+                let Some(feed) = self.feeds.get_mut(&feed_id) else { return Ok(()) };
+                if !pending.overdue {
+                    feed.release(id, &purpose);
+                }
+                let outcome = feed.receive_reply(&mut self.cx, id, purpose, reply);
+                // Feeds that were waiting go first, so that one large clone cannot starve them.
+                self.advance_waiting_feeds();
+                self.advance(feed_id);
+                outcome
+            }
+        }
+    }
+
+    fn receive_tell(&mut self, peer: PeerId, announcement: Announcement) -> Result<(), Offence> {
+        let feed = self.feeds.get_mut(&announcement.feed());
+        match self.gossip.hear(&mut self.cx, feed, peer, announcement, Route::Direct) {
+            Verdict::Reject => Err(Offence::Announcement),
+            Verdict::Accept | Verdict::Ignore => Ok(()),
+        }
+    }
+
+    /// Each side sends its shards after its offers, and after its answers to those. So the first
+    /// such message ends the greeting.
+    fn receive_relaying(&mut self, id: SessionId, shards: Shards) {
+        let Some(session) = self.cx.sessions.get_mut(&id) else { return };
+        if session.shards.replace(shards).is_some() {
+            return;
+        }
+        if !session.dialled {
+            session.send(Message::Relaying(self.gossip.shards()));
+        }
+        for feed in self.feeds.values_mut() {
+            feed.note_greeted(&mut self.cx, id);
+        }
+        self.gossip.catch_up(&mut self.cx, &self.feeds, id, shards);
+    }
+
     fn stored(&mut self, updates: Vec<Update>) {
         let mut shards_may_differ = false;
         for (id, record) in updates {
             self.cx.ledger.note_stored(id, record.as_deref());
-            match record.filter(|record| record.followed) {
-                Some(record) if self.feeds.contains_key(&id) => {
-                    self.with_feed(id, |feed, cx| feed.stored(cx, record))
-                }
-                Some(record) => {
-                    self.cx.revision += 1;
-                    let mut feed = Feed::new(&mut self.cx, record);
-                    feed.introduce(&mut self.cx);
-                    self.feeds.insert(id, feed);
-                    shards_may_differ |= !self.gossip.shards().contains(Shard::of(id));
-                }
-                None => {
-                    self.feeds.remove(&id).into_iter().for_each(|feed| feed.leave(&mut self.cx));
-                    shards_may_differ = true;
-                }
+            let record = record.filter(|record| record.followed);
+            // A purge and a new follow may have fallen into one commit.
+            let has_ended =
+                |feed: &Feed| record.as_ref().is_none_or(|record| !feed.record().is_same_copy(record));
+            if self.feeds.get(&id).is_some_and(has_ended)
+                && let Some(feed) = self.feeds.remove(&id)
+            {
+                feed.leave(&mut self.cx);
+                shards_may_differ = true;
             }
+            let Some(record) = record else { continue };
+            if self.feeds.contains_key(&id) {
+                self.with_feed(id, |feed, cx| feed.stored(cx, record));
+                continue;
+            }
+            self.cx.revision += 1;
+            let mut feed = Feed::new(&mut self.cx, record);
+            feed.introduce(&mut self.cx, self.gossip.remembered(id));
+            self.feeds.insert(id, feed);
+            shards_may_differ |= !self.gossip.shards().contains(Shard::of(id));
         }
         self.most_feeds = self.most_feeds.max(self.feeds.len());
         if shards_may_differ {
@@ -304,7 +366,9 @@ impl Replicator {
 
     fn written(&mut self, outcomes: &[Result<u64, Refusal>]) {
         for (feed, fate) in self.cx.writes.finish(outcomes) {
-            self.cx.ledger.settle(feed);
+            if fate.is_final() {
+                self.cx.ledger.settle(feed);
+            }
             self.with_feed(feed, |feed, cx| feed.written(cx, fate));
         }
     }
@@ -332,62 +396,85 @@ impl Replicator {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return };
         let mut affected = Vec::new();
         session.expire(now, |feed, purpose| {
-            self.feeds.entry(feed).and_modify(|feed| feed.release(id, purpose));
+            if let Some(feed) = self.feeds.get_mut(&feed) {
+                feed.release(id, purpose);
+            }
             affected.push(feed);
         });
-        affected.into_iter().for_each(|feed| self.with_feed(feed, |_, _| ()));
+        self.cx.partials.note_change();
+        for feed in affected {
+            self.advance(feed);
+        }
     }
 
     /// What follows from any input: dropping offenders, and using room that has come free.
     fn settle(&mut self) {
-        if self.cx.ledger.take_relief() {
-            self.feeds.values_mut().for_each(|feed| feed.advance(&mut self.cx));
+        if let Some(shortage) = self.cx.ledger.take_shortage() {
+            self.relieve(shortage);
         }
-        loop {
-            self.serve_lines();
-            let Some((session, offence)) = self.cx.offenders.pop() else { break };
+        if self.cx.ledger.take_relief() {
+            for feed in self.feeds.values_mut() {
+                feed.advance(&mut self.cx);
+            }
+        }
+        self.advance_waiting_feeds();
+        for feed in self.cx.partials.take_feeds_to_advance() {
+            self.advance(feed);
+        }
+        while let Some((session, offence)) = self.cx.offenders.pop() {
             if self.cx.sessions.contains_key(&session) {
                 self.cx.actions.push_back(Action::Drop(session, offence));
                 self.close(session);
             }
+            self.advance_waiting_feeds();
         }
-        while let Some(announcement) = self.cx.outbox.next(self.cx.now, &self.feeds) {
+        let announce = |feed: FeedId| self.feeds.get(&feed)?.announcement();
+        while let Some(announcement) = self.cx.outbox.next(self.cx.now, announce) {
             self.cx.actions.push_back(Action::Publish(announcement));
         }
-        if self.polled < self.poll {
-            self.advance_poll();
+        self.polls.advance(&mut self.cx);
+    }
+
+    /// Finds room for a tail: in what no tail needs, or else at the start of the largest other tail that can yield.
+    fn relieve(&mut self, shortage: Shortage) {
+        let mut has_freed_some = false;
+        for feed in self.feeds.values_mut() {
+            has_freed_some |= feed.evict_spare_entries(&mut self.cx);
+        }
+        if has_freed_some {
+            return;
+        }
+        let others = self.feeds.values_mut().filter(|feed| feed.record().id != shortage.feed);
+        let mut tails: Vec<&mut Feed> = others.filter(|feed| feed.record().keeps_tail()).collect();
+        tails.sort_by_key(|feed| Reverse(feed.record().bytes));
+        for tail in tails {
+            if tail.yield_room(&mut self.cx, shortage) {
+                break;
+            }
         }
     }
 
-    fn serve_lines(&mut self) {
-        let lines =
-            self.cx.sessions.iter().flat_map(|(&id, session)| {
-                Lane::BOTH.map(|lane| (id, lane, session.lines[lane as usize].len()))
-            });
-        for (id, lane, length) in lines.filter(|line| line.2 > 0).collect::<Vec<_>>() {
-            for _ in 0..length {
+    /// Gives each feed that waits for room on a lane one turn, while the lane has room.
+    fn advance_waiting_feeds(&mut self) {
+        let mut queues = Vec::new();
+        for (&id, session) in &mut self.cx.sessions {
+            for lane in Lane::BOTH {
+                let count = session.waiting_feeds(lane).len();
+                if count > 0 {
+                    queues.push((id, lane, count));
+                }
+            }
+        }
+        for (id, lane, count) in queues {
+            for _ in 0..count {
                 if !self.cx.has_room(id, lane) {
                     break;
                 }
-                let next =
-                    self.cx.sessions.get_mut(&id).and_then(|session| session.lines[lane as usize].next());
-                next.into_iter().for_each(|feed| self.with_feed(feed, |_, _| ()));
+                if let Some(feed) = self.cx.sessions.get_mut(&id).and_then(|it| it.waiting_feeds(lane).pop())
+                {
+                    self.advance(feed);
+                }
             }
-        }
-    }
-
-    fn advance_poll(&mut self) {
-        for session in self.cx.sessions.values_mut() {
-            if session.polled < self.poll && session.polling.is_none() {
-                session.polling = Some(self.poll);
-                session.ask(Request::Ping, None, 0, self.cx.now);
-            }
-        }
-        let answering = self.cx.sessions.values().filter(|session| !session.is_overdue(Lane::Control));
-        let polled = answering.map(|session| session.polled).min().unwrap_or(self.poll);
-        if polled > self.polled {
-            self.polled = polled;
-            self.cx.actions.push_back(Action::Polled(polled));
         }
     }
 }

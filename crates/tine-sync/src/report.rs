@@ -3,8 +3,9 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use tine_feed::{FeedId, PeerId};
+use tine_proto::Indices;
 
-use crate::{Quota, Time};
+use crate::{Pause, Time};
 
 /// How a peer's head relates to ours.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +37,24 @@ pub struct PeerReport {
     pub newest: Range<u64>,
     /// When it last said anything.
     pub heard_at: Time,
+    /// The last [poll](crate::Replicator::poll_peers) that it has answered with a head on our branch.
+    pub polled: u64,
+    /// The last poll that it has answered at all, if it is connected.
+    pub answered: u64,
+    /// Whether it is connected, and late with an answer.
+    pub is_late: bool,
+    /// The entries that it has confirmed at any time, whatever it holds now.
+    pub delivered: Indices,
+    /// Whether it has stopped following the feed.
+    pub has_left: bool,
+}
+
+impl PeerReport {
+    /// What it is known to hold of our branch, if it has said so since `poll` began.
+    fn copy_since(&self, poll: u64) -> Option<Indices> {
+        let runs = [0..self.confirmed, self.newest.clone()].into_iter().filter(|run| !run.is_empty());
+        (self.polled >= poll).then(|| runs.collect())
+    }
 }
 
 /// The peers of a feed, past and present.
@@ -45,10 +64,47 @@ pub struct FeedReport {
     pub peers: Vec<PeerReport>,
     /// For each witness of the quorum, the longest head that peers have shown it to have cosigned.
     pub cosigned: Vec<(PeerId, u64)>,
-    /// The quota that keeps wanted entries from being fetched, if one does.
-    pub paused: Option<Quota>,
+    /// Why wanted entries are not fetched, if a quota stops that.
+    pub paused: Option<Pause>,
+    /// Whether a longer head waits for a peer that holds some of its new entries.
+    pub lacks_supplier: bool,
+    /// How much has come of the entries that are coming in parts.
+    pub partial_bytes: usize,
     /// Whether its recovery will end unless some peer shows more.
     pub is_about_to_recover: bool,
+    /// Whether the name of a new holder of an own feed is on its way to disk.
+    pub is_storing_holder: bool,
+    /// Whether its first fork proof is on its way to disk.
+    pub is_storing_fork: bool,
+}
+
+impl FeedReport {
+    /// The longest head that a connected peer has, leaving out those that cannot be taken. `None` until
+    /// one of those peers has answered `poll`, since what they said before may be out of date.
+    pub fn longest_offer(&self, poll: u64) -> Option<u64> {
+        let usable =
+            || self.peers.iter().filter(|peer| peer.connected && peer.standing != Standing::Unproven);
+        usable().map(|peer| peer.length).max().filter(|_| usable().any(|peer| peer.answered >= poll))
+    }
+
+    /// How many peers have said, since `poll` began, that they hold the first `length` entries.
+    pub fn copies(&self, length: u64, poll: u64) -> usize {
+        let copies = self.peers.iter().filter_map(|peer| peer.copy_since(poll));
+        copies.filter(|copy| copy.gaps(&(0..length)).next().is_none()).count()
+    }
+
+    /// How many peers have at any time confirmed the last of the first `length` entries.
+    pub fn deliveries(&self, length: u64) -> usize {
+        self.peers.iter().filter(|peer| length == 0 || peer.delivered.contains(&(length - 1))).count()
+    }
+
+    /// The first of `entries` that no peer has said, since `poll` began, that it holds.
+    pub fn first_without_copy(&self, mut entries: Indices, poll: u64) -> Option<u64> {
+        for run in self.peers.iter().filter_map(|peer| peer.copy_since(poll)).flatten() {
+            entries.remove(run);
+        }
+        entries.first().map(|run| run.start)
+    }
 }
 
 /// Who shares what, for choosing peers.

@@ -10,7 +10,12 @@ use rand::RngExt;
 use tine_feed::{FeedId, PeerId};
 use tine_proto::{Fingerprints, Have, Message, Reply, Request, Shard, Shards};
 
-use crate::{Offence, SessionId, context::Context, feed::Feed, session::Outgoing};
+use crate::{
+    Offence, SessionId,
+    context::Context,
+    feed::Feed,
+    session::{Asker, Outgoing},
+};
 
 /// Fewer feeds are not worth a round trip.
 const MIN_FEEDS: usize = 16;
@@ -25,12 +30,14 @@ pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId) {
     if guess.len() < MIN_FEEDS {
         guess.clear();
     } else {
-        session.ask(Request::Resume(fingerprint(cx.rng.random(), &guess)), None, 0, cx.now);
+        let fingerprints = fingerprint(cx.rng.random(), &guess);
+        session.ask(Request::Resume(fingerprints), Asker::Resumption(guess.clone()), cx.now);
         session.say(Outgoing::AwaitResumption);
     }
     let others = feeds.keys().filter(|feed| guess.binary_search_by_key(feed, |have| &have.feed).is_err());
-    others.for_each(|&feed| session.say(Outgoing::Offer(feed)));
-    session.resuming = guess;
+    for &feed in others {
+        session.say(Outgoing::Offer(feed));
+    }
 }
 
 /// Answers the dialler's fingerprints.
@@ -61,12 +68,13 @@ pub(crate) fn finish(
     cx: &mut Context,
     feeds: &mut Feeds,
     id: SessionId,
+    guess: Vec<Have>,
     reply: Reply,
 ) -> Result<(), Offence> {
     let Some(session) = cx.sessions.get_mut(&id) else { return Ok(()) };
     let same = if let Reply::Resumed(shards) = reply { shards } else { Shards::default() };
     let (agreed, others): (Vec<Have>, Vec<Have>) =
-        std::mem::take(&mut session.resuming).into_iter().partition(|it| same.contains(Shard::of(it.feed)));
+        guess.into_iter().partition(|it| same.contains(Shard::of(it.feed)));
     let left = agreed.iter().filter(|have| !feeds.contains_key(&have.feed));
     let leaves = left.map(|have| Outgoing::Message(Message::Leave(have.feed)));
     session.resume_with(leaves.chain(others.iter().map(|have| Outgoing::Offer(have.feed))));

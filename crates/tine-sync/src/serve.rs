@@ -3,26 +3,32 @@
 use std::ops::Range;
 
 use tine_feed::{
-    Branch,
-    tree::{Checkpoint, Labels, Outline, PositionalCertificate, Union},
+    Branch, PeerId,
+    tree::{Checkpoint, Labels, Outline, PositionalCertificate, RangeProof, Union},
 };
-use tine_proto::{Anchor, Reply, Request};
-use tine_store::{Reader, StoredFeed};
+use tine_proto::{Anchor, Part, Portion, Reply, Request};
+use tine_store::{Reader, StoreError, StoredFeed};
 
-use crate::limits::REPLY_SIZE;
+use crate::{
+    feed::withholds_head,
+    limits::{MIN_REPLY_SIZE, REPLY_SIZE},
+};
 
-pub(crate) fn serve(store: &Reader, request: Request) -> Reply {
+pub(crate) fn serve(store: &Reader, peer: PeerId, request: Request) -> Reply {
     let followed = |feed| store.feed(feed).filter(|stored| stored.record().followed);
+    let certifiable = |feed| followed(feed).filter(|stored| !withholds_head(stored.record(), peer));
     let reply = match request {
         Request::Ping => Some(Reply::Pong),
-        Request::Certificate { feed, from, to } => followed(feed).and_then(|stored| {
+        Request::Certificate { feed, from, to } => certifiable(feed).and_then(|stored| {
             let certificate = stored.certify(from, to).map(Reply::Certificate);
             let positions = [from, to.length].into_iter().chain(stored.record().positions.iter().copied());
             certificate.or_else(|| outline(&stored, positions.flat_map(PositionalCertificate::cuts), to))
         }),
-        Request::Outline { feed, cuts, to } => followed(feed).and_then(|stored| outline(&stored, cuts, to)),
-        Request::Entries { feed, range, anchor } => {
-            followed(feed).and_then(|stored| entries(&stored, range, anchor))
+        Request::Outline { feed, cuts, to } => {
+            certifiable(feed).and_then(|stored| outline(&stored, cuts, to))
+        }
+        Request::Entries { feed, range, anchor, portion } => {
+            followed(feed).and_then(|stored| entries(&stored, range, anchor, portion))
         }
         Request::ForkEntry { feed, digest } => followed(feed).and_then(|stored| {
             let proof = &stored.record().fork.as_ref()?.proof;
@@ -39,13 +45,43 @@ fn outline(stored: &StoredFeed, cuts: impl IntoIterator<Item = u64>, to: Checkpo
     (outline.pool().checkpoint() == to).then_some(Reply::Outline(outline))
 }
 
-fn entries(stored: &StoredFeed, range: Range<u64>, anchor: Anchor) -> Option<Reply> {
+fn entries(
+    stored: &StoredFeed,
+    range: Range<u64>,
+    anchor: Anchor,
+    portion: Option<Portion>,
+) -> Option<Reply> {
     stored.label(anchor.vertex).filter(|&label| anchor.matches(label))?;
-    let batch = stored.entries(range.clone(), REPLY_SIZE).ok()?;
+    let max_bytes = portion.map_or(REPLY_SIZE, |portion| portion.max_bytes.clamp(MIN_REPLY_SIZE, REPLY_SIZE));
+    if let Some(Portion { offset, .. }) = portion
+        && stored.record().held.contains(&range.start)
+        && let Ok(size) = stored.entry_size(range.start)
+        && (offset > 0 || size > 2 * max_bytes)
+    {
+        let part = part(stored, range.start, size, Portion { offset, max_bytes }, anchor);
+        return Some(part.map_or(Reply::Unavailable(range.start + 1), Reply::Part));
+    }
+    let batch = match stored.entries(range.clone(), max_bytes) {
+        // What lies beyond the damage can still be asked for.
+        Err(StoreError::DamagedEntry(index)) => return Some(Reply::Unavailable(index + 1)),
+        batch => batch.ok()?,
+    };
     if batch.is_empty() {
         let next_held = stored.record().held.overlapping(&range).next();
         return Some(Reply::Unavailable(next_held.map_or(range.end, |run| run.start)));
     }
     let proof = stored.range_proof(anchor.vertex, range.start..range.start + batch.len() as u64)?;
     Some(Reply::Entries(batch, proof))
+}
+
+fn part(stored: &StoredFeed, index: u64, size: usize, portion: Portion, anchor: Anchor) -> Option<Part> {
+    let bytes = portion.offset..size.min(portion.offset.saturating_add(portion.max_bytes));
+    if bytes.is_empty() {
+        return None;
+    }
+    // The first part is declined too if there would be no proof for the last.
+    let needs_proof = bytes.start == 0 || bytes.end == size;
+    let proof = if needs_proof { Some(stored.range_proof(anchor.vertex, index..index + 1)?) } else { None };
+    let proof: RangeProof = proof.filter(|_| bytes.end == size).unwrap_or_default();
+    Some(Part { size, data: stored.entry_part(index, bytes).ok()?, proof })
 }

@@ -1,20 +1,16 @@
 //! One peer: what we have yet to say to it, and what it has yet to answer.
 
-use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
-    ops::Range,
-};
+use std::collections::{BTreeMap, VecDeque};
 
-use tine_feed::{
-    Branch, Cosignature, FeedId, Head, PeerId,
-    tree::{Checkpoint, Tile},
-};
-use tine_proto::{Have, Lane, Message, Request, Shards};
+use tine_feed::{FeedId, PeerId};
+use tine_proto::{Have, Lane, Message, Reply, Request, Shard, Shards};
 
 use crate::{
-    Offence, SessionId, Time,
-    feed::Search,
-    limits::{OPEN_REQUESTS, OVERDUE, PEER_WINDOW, REPLY_SIZE, SILENCE, WAITING_REQUESTS},
+    Offence, Time,
+    limits::{OPEN_REQUESTS, SILENCE, WAITING_REQUESTS},
+    pace::{Mark, Pace},
+    purpose::Purpose,
+    queue::FeedQueue,
 };
 
 /// Something to say. It becomes a message only when its lane has room, so a slow peer gets the
@@ -31,66 +27,26 @@ pub(crate) enum Outgoing {
     Message(Message),
 }
 
-/// Why a request about a feed was made.
-pub(crate) enum Purpose {
-    Link(Box<Link>),
-    Probe(Box<Search>),
-    Position(Checkpoint),
-    /// To see how these cosigned heads, the longest first, continue ours.
-    Endorsement(Vec<Cosignature>),
-    Entries {
-        range: Range<u64>,
-        anchor: Tile,
-    },
-    ForkEntry(Branch),
+/// Who made a request, and so takes its reply.
+pub(crate) enum Asker {
+    Feed(FeedId, Purpose),
+    /// The poll of this number.
+    Poll(u64),
+    /// The greeting, whose fingerprints stand for these states.
+    Resumption(Vec<Have>),
 }
 
-/// Two heads to relate: ours, and that of the session `about`.
-#[derive(Clone, Copy)]
-pub(crate) struct Link {
-    pub(crate) about: SessionId,
-    pub(crate) shorter: Option<Head>,
-    pub(crate) longer: Head,
-}
-
-impl Link {
-    pub(crate) fn start(&self) -> u64 {
-        self.shorter.map_or(0, |head| head.length())
-    }
-}
-
+/// A request that has not been answered.
 pub(crate) struct Pending {
-    /// `None` for a ping or fingerprints.
-    pub(crate) about: Option<(FeedId, Purpose)>,
+    pub(crate) asker: Asker,
     /// The size that the reply is expected to have.
     cost: usize,
     lane: Lane,
     sent_at: Time,
+    mark: Mark,
+    overdue_at: Time,
     /// Whether others have been asked in its stead.
     pub(crate) overdue: bool,
-}
-
-/// Feeds that wait for room to ask, in order of arrival.
-#[derive(Default)]
-pub(crate) struct Line {
-    order: VecDeque<FeedId>,
-    members: BTreeSet<FeedId>,
-}
-
-impl Line {
-    pub(crate) fn join(&mut self, feed: FeedId) {
-        if self.members.insert(feed) {
-            self.order.push_back(feed);
-        }
-    }
-
-    pub(crate) fn next(&mut self) -> Option<FeedId> {
-        self.order.pop_front().inspect(|feed| _ = self.members.remove(feed))
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.order.len()
-    }
 }
 
 pub(crate) struct Session {
@@ -100,23 +56,25 @@ pub(crate) struct Session {
     pub(crate) revision: u64,
     /// The shards that the peer relays, once it has said.
     pub(crate) shards: Option<Shards>,
-    /// The last poll that the peer has answered, and the one that it has been sent.
+    /// The last poll that the peer has answered.
     pub(crate) polled: u64,
-    pub(crate) polling: Option<u64>,
-    /// What our fingerprints stand for, until the peer answers them.
-    pub(crate) resuming: Vec<Have>,
     /// Whether the peer has sent fingerprints.
     pub(crate) has_resumed: bool,
-    pub(crate) lines: [Line; 2],
     pub(crate) heard_at: Time,
+    /// For each lane, the feeds that wait for room to ask.
+    waiting_feeds: [FeedQueue; 2],
     outgoing: [VecDeque<Outgoing>; 2],
+    /// How many of the peer's requests wait for their replies.
     unserved: usize,
+    /// The requests that wait for a recovering feed to hand out its head.
+    postponed: Vec<(FeedId, Outgoing)>,
     pending: BTreeMap<u64, Pending>,
     next_request: u64,
-    /// Since when the peer has owed a reply without sending any.
+    /// Since when the peer has owed a reply without sending anything.
     waiting_since: Time,
-    /// Grows with each timely reply and halves with a late one, so a slow link is asked for little.
-    window: usize,
+    pub(crate) pace: Pace,
+    /// The mean size of the entries that it last sent, as a guess for a feed of which we have none.
+    pub(crate) entry_size: Option<u64>,
 }
 
 impl Session {
@@ -127,18 +85,30 @@ impl Session {
             revision,
             shards: None,
             polled,
-            polling: None,
-            resuming: Vec::new(),
             has_resumed: false,
-            lines: Default::default(),
+            waiting_feeds: Default::default(),
             heard_at: now,
             outgoing: Default::default(),
             unserved: 0,
+            postponed: Vec::new(),
             pending: BTreeMap::new(),
             next_request: 0,
             waiting_since: now,
-            window: PEER_WINDOW / 2,
+            pace: Pace::default(),
+            entry_size: None,
         }
+    }
+
+    pub(crate) fn relays(&self, shard: Shard) -> bool {
+        self.shards.is_some_and(|shards| shards.contains(shard))
+    }
+
+    pub(crate) fn waiting_feeds(&mut self, lane: Lane) -> &mut FeedQueue {
+        &mut self.waiting_feeds[lane as usize]
+    }
+
+    pub(crate) fn is_being_polled(&self) -> bool {
+        self.pending.values().any(|pending| matches!(pending.asker, Asker::Poll(_)))
     }
 
     pub(crate) fn say(&mut self, outgoing: Outgoing) {
@@ -164,8 +134,28 @@ impl Session {
     }
 
     pub(crate) fn serve(&mut self, id: u64, request: Request) -> Result<(), Offence> {
-        self.unserved += 1;
         self.outgoing[request.reply_lane() as usize].push_back(Outgoing::Serve(id, request));
+        self.count_request()
+    }
+
+    /// Serves a request for labels only after [`serve_postponed`](Self::serve_postponed).
+    pub(crate) fn postpone(&mut self, feed: FeedId, id: u64, request: Request) -> Result<(), Offence> {
+        self.postponed.push((feed, Outgoing::Serve(id, request)));
+        self.count_request()
+    }
+
+    pub(crate) fn has_postponed(&self, feed: FeedId) -> bool {
+        self.postponed.iter().any(|(about, _)| *about == feed)
+    }
+
+    pub(crate) fn serve_postponed(&mut self, feed: FeedId) {
+        for (_, request) in self.postponed.extract_if(.., |(about, _)| *about == feed) {
+            self.outgoing[Lane::Control as usize].push_back(request);
+        }
+    }
+
+    fn count_request(&mut self) -> Result<(), Offence> {
+        self.unserved += 1;
         if self.unserved > WAITING_REQUESTS { Err(Offence::Flood) } else { Ok(()) }
     }
 
@@ -192,29 +182,43 @@ impl Session {
     pub(crate) fn has_room(&self, lane: Lane) -> bool {
         self.pending.values().filter(|pending| pending.lane == lane).count() < OPEN_REQUESTS
             && !self.is_overdue(lane)
-            && (lane == Lane::Control || self.expected() < self.window)
+            && (lane == Lane::Control || self.expected() < self.pace.window())
     }
 
-    pub(crate) fn ask(&mut self, request: Request, about: Option<(FeedId, Purpose)>, cost: usize, now: Time) {
+    pub(crate) fn ask(&mut self, request: Request, asker: Asker, now: Time) {
         if self.pending.is_empty() {
             self.waiting_since = now;
         }
-        let pending = Pending { about, cost, lane: request.reply_lane(), sent_at: now, overdue: false };
+        let cost = if let Asker::Feed(_, purpose) = &asker { purpose.expected_size() } else { 0 };
+        let pending = Pending {
+            asker,
+            cost,
+            lane: request.reply_lane(),
+            sent_at: now,
+            mark: self.pace.mark(),
+            overdue_at: now + self.pace.patience(),
+            overdue: false,
+        };
         self.pending.insert(self.next_request, pending);
         self.send(Message::Request(self.next_request, request));
         self.next_request += 1;
     }
 
-    pub(crate) fn answered(&mut self, id: u64, now: Time) -> Result<Pending, Offence> {
+    pub(crate) fn answered(&mut self, id: u64, reply: &Reply, now: Time) -> Result<Pending, Offence> {
         let pending = self.pending.remove(&id).ok_or(Offence::Unasked)?;
-        self.note_progress(now);
-        if !pending.overdue {
-            self.window = (self.window + pending.cost).min(PEER_WINDOW);
-        }
+        let bytes = match reply {
+            Reply::Entries(batch, _) => batch.packed().len(),
+            Reply::Part(part) => part.data.len(),
+            Reply::ForkEntry(entry) => entry.len(),
+            _ => 0,
+        };
+        self.pace.note_reply(pending.mark, now.saturating_sub(pending.sent_at), bytes);
         Ok(pending)
     }
 
-    pub(crate) fn note_progress(&mut self, now: Time) {
+    /// Anything that comes shows that the peer is there. Our requests may be queued behind our own data.
+    pub(crate) fn note_heard(&mut self, now: Time) {
+        self.heard_at = now;
         self.waiting_since = now;
     }
 
@@ -224,13 +228,13 @@ impl Session {
 
     /// Marks the requests that have become overdue by `now`, and shows each to `give_up`.
     pub(crate) fn expire(&mut self, now: Time, mut give_up: impl FnMut(FeedId, &Purpose)) {
-        let due = |pending: &&mut Pending| !pending.overdue && now.saturating_sub(pending.sent_at) >= OVERDUE;
+        let due = |pending: &&mut Pending| !pending.overdue && pending.overdue_at <= now;
         for pending in self.pending.values_mut().filter(due) {
             pending.overdue = true;
             if pending.lane == Lane::Bulk {
-                self.window = (self.window / 2).max(REPLY_SIZE / 2);
+                self.pace.note_overdue();
             }
-            if let Some((feed, purpose)) = &pending.about {
+            if let Asker::Feed(feed, purpose) = &pending.asker {
                 give_up(*feed, purpose);
             }
         }
@@ -238,7 +242,7 @@ impl Session {
 
     pub(crate) fn deadline(&self) -> Option<Time> {
         let silent_at = (!self.pending.is_empty()).then(|| self.waiting_since + SILENCE)?;
-        let oldest = self.pending.values().find(|pending| !pending.overdue);
-        Some(oldest.map_or(silent_at, |pending| silent_at.min(pending.sent_at + OVERDUE)))
+        let timely = self.pending.values().filter(|pending| !pending.overdue);
+        Some(timely.map(|pending| pending.overdue_at).fold(silent_at, Time::min))
     }
 }

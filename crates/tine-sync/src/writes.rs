@@ -27,12 +27,26 @@ pub(crate) enum Fate {
     /// All that was verified is on disk.
     Stored,
     /// Something was not stored, so what was built on it must go too.
-    Lost,
+    Lost {
+        /// Whether later changes of the feed are still on their way.
+        has_more: bool,
+    },
+}
+
+impl Fate {
+    /// Whether nothing more of the feed is on its way to disk.
+    pub(crate) fn is_final(&self) -> bool {
+        !matches!(self, Self::Lost { has_more: true })
+    }
 }
 
 impl Writes {
     pub(crate) fn push(&mut self, feed: FeedId, op: Op) {
-        let change = Change::Feed(feed, op);
+        self.push_change(feed, Change::Feed(feed, op));
+    }
+
+    /// Queues any change in the order of those of `feed`.
+    pub(crate) fn push_change(&mut self, feed: FeedId, change: Change) {
         self.weight += change.weight();
         self.queue.push((feed, change));
     }
@@ -68,6 +82,12 @@ impl Writes {
         Some(batch)
     }
 
+    /// All that has not been taken, for a node that is about to stop.
+    pub(crate) fn take_the_rest(&mut self) -> Vec<Change> {
+        self.weight = self.in_flight_weight;
+        self.queue.drain(..).map(|(_, change)| change).collect()
+    }
+
     /// Ends the batch in flight. Feeds with more changes on the way have no fate yet.
     pub(crate) fn finish(&mut self, outcomes: &[Result<u64, Refusal>]) -> Vec<(FeedId, Fate)> {
         self.weight -= std::mem::take(&mut self.in_flight_weight);
@@ -79,7 +99,8 @@ impl Writes {
             stored.remove(feed);
         }
         let stored = stored.into_iter().map(|feed| (feed, Fate::Stored));
-        stored.chain(lost.into_iter().map(|feed| (feed, Fate::Lost))).collect()
+        let has_more = |feed: FeedId| self.queue.iter().any(|(queued, _)| *queued == feed);
+        stored.chain(lost.into_iter().map(|feed| (feed, Fate::Lost { has_more: has_more(feed) }))).collect()
     }
 }
 
@@ -93,7 +114,8 @@ mod tests {
     fn a_small_change_overtakes_other_feeds_but_never_its_own() {
         let (mut writes, [busy, quiet]) = (Writes::default(), [1, 2].map(|byte| FeedId([byte; 32])));
         let batch = Batch::from_entries([vec![0; BATCH_WEIGHT]]).unwrap();
-        let large = Op::Append { key: AuthorKey::from_seed([1; 32]).into(), batch };
+        let large =
+            Op::Append { key: AuthorKey::from_seed([1; 32]).into(), batch, terms: Default::default() };
         for (feed, op) in
             [(busy, large.clone()), (busy, large), (busy, Op::Clear(0..1)), (quiet, Op::Clear(0..1))]
         {

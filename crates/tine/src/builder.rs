@@ -2,24 +2,29 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use tine_proto::Shards;
+use tine_net::{Listen, Memory, Notes, Settings};
 use tine_store::Change;
-use tine_sync::{Config, Quotas, Replicator};
-use tokio::{
-    runtime::Builder as Runtime,
-    sync::{Notify, mpsc, oneshot, watch},
-};
+use tine_sync::{Config, Quotas};
 
 use crate::{
     Address, Error, Node, PeerId,
-    engine::{self, Clock, Engine},
     home::Home,
     hub::Hub,
-    net::{self, KnownPeers, Listen, Network, Ports, Settings, ToEngine},
     node::{AddressBook, Shared, blocking, load_blocked},
-    threads::Threads,
-    writer::Writer,
+    threads::{self, Listening, Parts, Threads},
 };
+
+impl Node {
+    /// A node that keeps its keys and feeds in the directory `home`.
+    pub fn builder(home: impl Into<PathBuf>) -> Builder {
+        Builder::new(Some(home.into()))
+    }
+
+    /// A node that keeps nothing once it stops.
+    pub fn in_memory() -> Builder {
+        Builder::new(None)
+    }
+}
 
 /// How to start a [`Node`]. With no call to `listen` or `listen_anywhere`, it only dials out.
 #[derive(Clone, Debug)]
@@ -27,30 +32,25 @@ use crate::{
 pub struct Builder {
     home: Option<PathBuf>,
     network: Settings,
-    peers: Vec<Address>,
+    peers: Vec<tine_net::Address>,
     cosign: bool,
     quotas: Quotas,
 }
 
 impl Builder {
-    pub(crate) fn new(home: Option<PathBuf>) -> Self {
-        let network = Settings {
-            listen: Vec::new(),
-            external: Vec::new(),
-            bootstrap: Vec::new(),
-            allowed: None,
-            max_peers: 50,
-            dht: true,
-            mdns: false,
-            relay_server: false,
-            serves_others: false,
-        };
-        Self { home, network, peers: Vec::new(), cosign: false, quotas: Quotas::default() }
+    fn new(home: Option<PathBuf>) -> Self {
+        Self {
+            home,
+            network: Settings::default(),
+            peers: Vec::new(),
+            cosign: false,
+            quotas: Quotas::default(),
+        }
     }
 
     /// Listens on an address. For port 0, the node picks one, and keeps it across restarts if it can.
     pub fn listen(mut self, address: Address) -> Self {
-        self.network.listen.push(Listen { address, is_optional: false });
+        self.network.listen.push(Listen { address: address.0, is_optional: false });
         self
     }
 
@@ -66,14 +66,14 @@ impl Builder {
 
     /// Stays connected to a peer while this node runs, without remembering it.
     pub fn peer(mut self, address: Address) -> Self {
-        self.peers.push(address);
+        self.peers.push(address.0);
         self
     }
 
     /// Joins the network that a peer is in: the node publishes which feeds it holds in the DHT, and finds
     /// the holders of those that it follows. It remembers whom it meets, and so stays joined after a restart.
     pub fn bootstrap(mut self, address: Address) -> Self {
-        self.network.bootstrap.push(address);
+        self.network.bootstrap.push(address.0);
         self
     }
 
@@ -91,7 +91,7 @@ impl Builder {
 
     /// Says that others can reach this node at an address, which then comes first in its links.
     pub fn external_address(mut self, address: Address) -> Self {
-        self.network.external.push(address);
+        self.network.external.push(address.0);
         self
     }
 
@@ -142,15 +142,13 @@ impl Builder {
     pub async fn start(self) -> Result<Node, Error> {
         let directory = self.home.clone();
         let home = blocking(move || directory.as_deref().map_or_else(Home::in_memory, Home::open)).await?;
-        let ports = Ports::decode(&home.store.reader().note(Ports::NOTE)?.unwrap_or_default());
-        let (listening, has_ports) = oneshot::channel();
-        let node = self.spawn(home, ports.clone(), listening)?;
+        let (node, listening) = self.spawn(home)?;
 
         let join_network = async {
-            let chosen = has_ports.await.map_err(|_| Error::Stopped)??;
+            let ports = listening.await.map_err(|_| Error::Stopped)??;
             // A full disk is reported in the status, and is no reason not to serve what is stored.
-            if chosen != ports {
-                _ = node.commit(Change::Note(Ports::NOTE, chosen.encode())).await;
+            if let Some(ports) = ports {
+                _ = node.commit(Change::Note(ports.name, ports.bytes)).await;
             }
             node.dial_at_start([self.peers, self.network.bootstrap].concat()).await
         };
@@ -165,86 +163,33 @@ impl Builder {
 
     fn spawn(
         &self,
-        home: Home,
-        ports: Ports,
-        listening: oneshot::Sender<Result<Ports, Error>>,
-    ) -> Result<Node, Error> {
-        let Home { store, node_key, keyring, seal } = home;
-        let (peer_id, reader, hub) = (node_key.id(), store.reader().clone(), Arc::new(Hub::new()));
-        let (book, blocked) = (AddressBook::load(&reader)?, load_blocked(&reader)?);
-        let known = KnownPeers::decode(&reader.note(KnownPeers::NOTE)?.unwrap_or_default());
-        let threads = Threads::default();
-
-        let (to_engine, commands) = mpsc::channel(256);
-        let (to_writer, jobs) = mpsc::channel(1024);
-        let (to_network, orders) = mpsc::channel(64);
-        let (engine_to_writer, from_engine) = mpsc::channel(2);
-        let (gossip_orders, gossip_inbox) = mpsc::channel(1024);
-        let (shards, subscribed) = watch::channel(Shards::default());
-        let [(to_control, control), (to_bulk, bulk), (to_gossip, gossip)] = [128, 2, 512].map(mpsc::channel);
-        let drained = Arc::new(Notify::new());
-
-        let mut clock = Clock::new();
-        let config = Config {
+        Home { directory, store, node_key, keyring, seal }: Home,
+    ) -> Result<(Node, Listening), Error> {
+        let (reader, hub) = (store.reader().clone(), Arc::new(Hub::new()));
+        let configured =
+            self.peers.iter().chain(&self.network.bootstrap).filter_map(|address| address.peer());
+        let book = tokio::sync::Mutex::new(AddressBook::load(&reader, configured.collect())?);
+        let memory =
+            Memory { blocked: load_blocked(&reader)?, notes: Notes::load(|name| reader.note(name))? };
+        let replication = Config {
             relay_all: self.network.serves_others,
             quotas: self.quotas,
             cosigner: self.cosign.then(|| node_key.clone()),
             seed: getrandom::u64().unwrap_or_default(),
         };
-        let replicator = Replicator::new(config, reader.clone(), clock.now());
-        let engine = Engine {
-            replicator,
-            clock,
+        let settings = self.network.clone();
+        let parts = Parts {
+            store,
+            seal,
             hub: hub.clone(),
-            writer: engine_to_writer,
-            gossip: gossip_orders,
-            shards,
-            outlets: Default::default(),
+            replication,
+            node_key: node_key.clone(),
+            settings,
+            memory,
         };
-        let inboxes = engine::Inboxes { commands, control, bulk, gossip, drained: drained.clone() };
-        let stopping = threads.stopping.clone();
-        threads.spawn("engine", Runtime::enable_time, move || engine.run(inboxes, stopping))?;
-
-        let writer = Writer::new(store, seal, hub.clone(), to_engine.clone());
-        threads.spawn("writer", Runtime::enable_time, move || writer.run(from_engine, jobs))?;
-
-        let arrivals = ToEngine {
-            lanes: [to_control, to_bulk],
-            gossip: to_gossip,
-            drained,
-            large_frames: Arc::default(),
-            commands: to_engine.clone(),
-            hub: hub.clone(),
-        };
-        let inboxes = net::Inboxes { orders, gossip: gossip_inbox, shards: subscribed };
-        let (settings, stopping, notes) = (self.network.clone(), threads.stopping.clone(), to_writer.clone());
-        let records = reader.clone();
-        threads.spawn("network", Runtime::enable_all, async move || {
-            let started = async {
-                let mut network = Network::new(&node_key, settings, known, records, arrivals, notes)?;
-                network.set_blocked(blocked);
-                network.listen(ports).await.map(|ports| (network, ports))
-            };
-            match started.await {
-                Ok((network, ports)) => {
-                    _ = listening.send(Ok(ports));
-                    network.run(inboxes, stopping).await;
-                }
-                Err(error) => _ = listening.send(Err(error)),
-            }
-        })?;
-
-        let book = tokio::sync::Mutex::new(book);
-        Ok(Node::new(Shared {
-            peer_id,
-            store: reader,
-            keyring,
-            book,
-            hub,
-            to_engine,
-            to_writer,
-            to_network,
-            threads,
-        }))
+        let threads = Threads::default();
+        let (senders, listening) = threads::start(&threads, parts)?;
+        let shared = Shared { node_key, directory, store: reader, keyring, book, hub, senders, threads };
+        Ok((Node::new(shared), listening))
     }
 }

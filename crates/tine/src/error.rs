@@ -5,7 +5,7 @@ use std::{io, path::PathBuf};
 use tine_feed::{BatchError, FeedId, PeerId, SealError};
 use tine_store::StoreError;
 
-use crate::{Address, BundleFault, Imported, ParseError, Recovery, bundle::describe_kept};
+use crate::{Address, BackupFault, BundleFault, Imported, ParseError, Recovery, model::describe_kept};
 
 /// Why a node could not do something.
 #[derive(Debug, thiserror::Error)]
@@ -20,6 +20,14 @@ pub enum Error {
     #[error("cannot open the store {}, which was left as it is: {cause}", path.display())]
     #[non_exhaustive]
     Open { path: PathBuf, cause: StoreError },
+    #[error("{} is not a home: it has no store", .0.display())]
+    NoHome(PathBuf),
+    #[error("{} is not empty, and a restore never overwrites; move it aside, or choose another home", .0.display())]
+    HomeExists(PathBuf),
+    #[error("a restore into {} was cut short; restore the backup again", .0.display())]
+    UnfinishedRestore(PathBuf),
+    #[error(transparent)]
+    Backup(#[from] BackupFault),
     #[error("the key file {} is missing or damaged; restore it from a backup", .0.display())]
     DamagedKey(PathBuf),
     #[error("this is not a key that tine exported, or it has been altered")]
@@ -59,9 +67,21 @@ pub enum Error {
     Witness(FeedId),
     #[error("feed {0} is no longer followed")]
     NotFollowed(FeedId),
-    #[error("feed {feed} has forked, and grows no more; its entries from {agreed_length} on are disputed")]
+    #[error("feed {feed} has forked, and grows no more; {}", describe_dispute(*agreed_length, *located))]
     #[non_exhaustive]
-    Forked { feed: FeedId, agreed_length: u64 },
+    Forked { feed: FeedId, agreed_length: u64, located: bool },
+    #[error("feed {feed} has length {length}, not {expected}; nothing was appended")]
+    #[non_exhaustive]
+    OtherLength { feed: FeedId, expected: u64, length: u64 },
+    #[error(
+        "a bookmark of feed {0} has another value than this append expected; nothing was appended, and the feed's bookmarks show the present one"
+    )]
+    BookmarkMoved(FeedId),
+    #[error(
+        "feed {feed} now holds another history than the one from which {read} entries were read; take those back, and read it from the start"
+    )]
+    #[non_exhaustive]
+    Diverged { feed: FeedId, read: u64 },
     #[error("no fork of feed {0} is known")]
     NotForked(FeedId),
     #[error("feed {feed} is recovering, because {}. It is waiting for {}", recovery.cause, recovery.waiting_for)]
@@ -69,11 +89,13 @@ pub enum Error {
     Recovering { feed: FeedId, recovery: Recovery },
     #[error("feed {0} changed in the meantime; try again")]
     Overtaken(FeedId),
-    #[error("timed out: no peer has served entry {index} of feed {feed}")]
+    #[error(
+        "timed out: no peer has served entry {index} of feed {feed}; its status shows which peers have it, and whether their heads are proven"
+    )]
     #[non_exhaustive]
     Unavailable { feed: FeedId, index: u64 },
     #[error(
-        "no peer has confirmed that it holds the entries of feed {feed} from {from} on, so this may be the only copy"
+        "no connected peer has confirmed that it holds the entries of feed {feed} from {from} on, so this may be the only copy"
     )]
     #[non_exhaustive]
     Unconfirmed { feed: FeedId, from: u64 },
@@ -105,7 +127,42 @@ pub enum Error {
     Stopped,
 }
 
+fn describe_dispute(agreed_length: u64, is_located: bool) -> String {
+    match (is_located, agreed_length) {
+        (true, _) => format!("its entries from {agreed_length} on are disputed"),
+        (false, 0) => "where its histories part is not known yet, so any entry may be disputed".into(),
+        (false, _) => {
+            format!("where its histories part is not known yet, but they share the first {agreed_length}")
+        }
+    }
+}
+
 impl Error {
+    /// The feed that it is about, if any. The message has the feed's id, which an app may replace by a name.
+    pub fn feed(&self) -> Option<FeedId> {
+        match self {
+            Self::NotWritable(feed)
+            | Self::OwnFeed(feed)
+            | Self::Witness(feed)
+            | Self::NotFollowed(feed)
+            | Self::BookmarkMoved(feed)
+            | Self::NotForked(feed)
+            | Self::Overtaken(feed)
+            | Self::OtherReadKey(feed)
+            | Self::NameTaken { feed, .. }
+            | Self::Forked { feed, .. }
+            | Self::OtherLength { feed, .. }
+            | Self::Diverged { feed, .. }
+            | Self::Recovering { feed, .. }
+            | Self::Unavailable { feed, .. }
+            | Self::Unconfirmed { feed, .. }
+            | Self::Quota { feed, .. }
+            | Self::Sealed { feed, .. }
+            | Self::Damaged { feed, .. } => Some(*feed),
+            _ => None,
+        }
+    }
+
     pub(crate) fn file(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> Self {
         move |cause| Self::File { path: path.into(), cause }
     }

@@ -1,15 +1,25 @@
 //! Where a node's threads leave news for the tasks that wait on it. Nobody here waits for a reader.
 
-use std::{collections::HashMap, sync::Mutex};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
 use tine_feed::FeedId;
+use tine_net::Traffic;
 use tine_store::{FeedRecord, StoreError};
 use tokio::sync::{broadcast, watch};
 
-use crate::{Event, model::Counters, threads::lock};
+use crate::{Event, model::CommitTimes, mutex::lock};
 
 /// How far a reader of events may fall behind before it is told that it has.
 const EVENT_BACKLOG: usize = 4096;
+
+const COSIGNING_ENDED: &str = "this node's store was lost, copied or restored, so it cannot know what its id has \
+     cosigned; to cosign again, stop it, remove node.key from its home, and give followers its new id";
 
 pub(crate) struct Hub {
     events: broadcast::Sender<Event>,
@@ -17,7 +27,9 @@ pub(crate) struct Hub {
     /// The last poll that all peers have answered.
     pub(crate) polled: watch::Sender<u64>,
     pub(crate) storage_error: watch::Sender<Option<StoreError>>,
-    pub(crate) counters: Counters,
+    pub(crate) traffic: Arc<Traffic>,
+    pub(crate) commit_times: CommitTimes,
+    has_cosigning_ended: AtomicBool,
 }
 
 impl Hub {
@@ -27,7 +39,9 @@ impl Hub {
             watched: Mutex::default(),
             polled: watch::Sender::new(0),
             storage_error: watch::Sender::new(None),
-            counters: Counters::default(),
+            traffic: Arc::default(),
+            commit_times: CommitTimes::default(),
+            has_cosigning_ended: AtomicBool::new(false),
         }
     }
 
@@ -51,9 +65,19 @@ impl Hub {
         }
     }
 
+    pub(crate) fn note_cosigning_ended(&self) {
+        tracing::error!("not cosigning: {COSIGNING_ENDED}");
+        self.has_cosigning_ended.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn cosign_error(&self) -> Option<String> {
+        self.has_cosigning_ended.load(Ordering::Relaxed).then(|| COSIGNING_ENDED.into())
+    }
+
     /// Reports what a commit did to a feed.
     pub(crate) fn report(&self, old: Option<&FeedRecord>, new: &FeedRecord) {
         let feed = new.id;
+        let old = old.filter(|old| old.is_same_copy(new) || !new.followed);
         if new.followed
             && old.is_none_or(|old| !old.followed || (old.mode, &old.read_key) != (new.mode, &new.read_key))
         {
@@ -66,7 +90,11 @@ impl Hub {
             record.fork.as_ref().map(|fork| (fork.proof.agreed(), fork.proof.is_located()))
         };
         if let Some((agreed, located)) = extent(new).filter(|&now| Some(now) != old.and_then(extent)) {
-            tracing::warn!(%feed, agreed_length = agreed.length, located, "the author of this feed has forked it");
+            if located {
+                tracing::warn!(%feed, agreed_length = agreed.length, located, "the author of this feed has forked it");
+            } else {
+                tracing::warn!(%feed, located, "the author of this feed has forked it; where is not known yet");
+            }
             self.emit(Event::Fork { feed, agreed_length: agreed.length, located });
         }
         match (old.is_some_and(|old| old.recovery.is_some()), &new.recovery) {

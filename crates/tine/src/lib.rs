@@ -18,26 +18,28 @@
 //! # Ok(()) }
 //! ```
 
+mod backup;
 mod builder;
 mod bundle;
-mod engine;
 mod error;
 mod home;
 mod hub;
 mod model;
-mod net;
+mod mutex;
 mod node;
+mod notes;
 mod threads;
-mod writer;
 
+pub use backup::Backup;
 pub use builder::Builder;
-pub use bundle::{Bundle, BundleFault, Imported};
+pub use bundle::Bundle;
 pub use bytes::Bytes;
 pub use error::Error;
 pub use model::*;
-pub use node::{CheckReport, Compaction, Entries, Events, Follow, Node, Problem, Subscription, Syncing};
+pub use node::{Appending, CheckReport, Entries, Events, Follow, Node, Problem, Subscription, Syncing};
 pub use tine_feed::{
     Batch, BatchBuilder, BatchError, FeedId, ForkError, IdError, MAX_ENTRY_SIZE, MAX_PRIVATE_ENTRY_SIZE,
     PeerId, PositionError, ProofFileError, Quorum, QuorumError, SealError, tree::Digest,
 };
+pub use tine_net::{Reachability, Transport};
 pub use tine_store::StoreError;

@@ -6,7 +6,7 @@ mod transcript;
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use tine::{Cursor, Entry, Error, Event, Events, FeedId, Link, Node, PeerId, Subscription};
+use tine::{Cursor, Entry, Error, Event, Events, FeedId, FeedPeer, Link, Node, PeerId, Subscription};
 
 pub use self::transcript::Message;
 use self::transcript::{Post, Transcript};
@@ -21,8 +21,8 @@ pub struct Chat {
     transcript: Transcript,
     /// The node behind each other member's feed.
     members: BTreeMap<FeedId, Option<PeerId>>,
-    /// How much of our feed each peer has stored.
-    confirmed: BTreeMap<PeerId, u64>,
+    /// What each peer has stored of our feed.
+    confirmed: BTreeMap<PeerId, FeedPeer>,
     online: Vec<PeerId>,
     entries: Subscription,
     events: Events,
@@ -123,7 +123,7 @@ impl Chat {
 
     async fn refresh(&mut self) -> Result<()> {
         let peers = self.node.feed(self.me).await?.peers;
-        self.confirmed = peers.iter().map(|peer| (peer.peer_id, peer.confirmed_length)).collect();
+        self.confirmed = peers.iter().map(|peer| (peer.peer_id, peer.clone())).collect();
         self.online = peers.iter().filter(|peer| peer.connected).map(|peer| peer.peer_id).collect();
         for fork in self.node.forks().await? {
             self.transcript.note_fork(fork.feed, fork.agreed_length);
@@ -153,7 +153,8 @@ impl Chat {
 
     /// For one of our own messages, how many other members have stored it, and how many there are.
     pub fn delivery(&self, message: &Message) -> Option<(usize, usize)> {
-        let has_it = |peer: &&PeerId| self.confirmed.get(peer).is_some_and(|&length| length > message.index);
+        let has_it =
+            |peer: &&PeerId| self.confirmed.get(peer).is_some_and(|peer| peer.has_stored(message.index));
         (message.author == self.me)
             .then(|| (self.members.values().flatten().filter(has_it).count(), self.members.len()))
     }

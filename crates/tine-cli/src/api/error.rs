@@ -3,58 +3,62 @@
 use std::fmt::Display;
 
 use axum::{
-    Json,
+    Extension, Json,
     http::StatusCode,
     response::{IntoResponse, Response},
 };
 use serde::{Deserialize, Serialize};
-use tine::{BatchError, Error, StoreError};
+use tine::{BatchError, Error, FeedId, Node, StoreError};
 
 #[derive(Serialize, Deserialize)]
 pub struct ErrorBody {
     pub error: ApiError,
 }
 
-#[derive(Debug, Serialize, Deserialize, thiserror::Error)]
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
 pub struct ApiError {
     #[serde(skip)]
     status: StatusCode,
     pub code: String,
     pub message: String,
+    /// Boxed, since most results are not errors.
+    #[serde(flatten)]
+    pub about: Box<About>,
+}
+
+/// The feed that an error is about, if any.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct About {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub feed: Option<FeedId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// Its length, after an append that asked for another.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub length: Option<u64>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, code: &str, message: impl Display) -> Self {
-        Self { status, code: code.into(), message: message.to_string() }
+        Self { status, code: code.into(), message: message.to_string(), about: Box::default() }
+    }
+
+    /// Calls the feed by its name, if it has one.
+    pub fn named(mut self, node: &Node) -> Self {
+        if let Some(feed) = self.about.feed
+            && let Some(name) = node.name(feed)
+        {
+            if self.code != "name_taken" {
+                self.message = self.message.replacen(&feed.to_string(), &format!("\"{name}\""), 1);
+            }
+            self.about.name = Some(name);
+        }
+        self
     }
 
     pub fn bad_request(message: impl Display) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "bad_request", message)
-    }
-
-    /// The way out, in terms of the command line.
-    pub fn hint(&self) -> Option<&'static str> {
-        Some(match self.code.as_str() {
-            "unknown_feed" => "`tine feeds --all` lists the feeds here, and `tine follow` adds one",
-            "unknown_peer" => "`tine status` lists the peers",
-            "name_taken" => "choose another name, or rename that feed with `tine follow FEED --name NEW`",
-            "not_followed" => "`tine follow FEED` takes it up again",
-            "forked" => "`tine forks show FEED` shows the fork and what to do",
-            "recovering" => {
-                "connect to a peer that follows it, and wait with `tine sync FEED`; or, if you are sure that this node holds every entry that was \
-                 ever signed, run `tine unlock FEED --force`"
-            }
-            "unconfirmed" => {
-                "wait until `tine status` shows a peer that has them, or add --force to lose them for good"
-            }
-            "bad_bundle" => {
-                "copy or export it again; importing twice does no harm. For a proof file, use `tine verify`"
-            }
-            "damaged" => "`tine check --repair` fetches damaged entries again from peers",
-            "unavailable" => "connect to a peer that holds it, or wait longer with --timeout",
-            _ => return None,
-        })
     }
 }
 
@@ -76,6 +80,9 @@ impl From<Error> for ApiError {
             Error::NotFollowed(_) => (StatusCode::CONFLICT, "not_followed"),
             Error::Witness(_) => (StatusCode::CONFLICT, "witness"),
             Error::Forked { .. } => (StatusCode::CONFLICT, "forked"),
+            Error::OtherLength { .. } => (StatusCode::CONFLICT, "other_length"),
+            Error::BookmarkMoved(_) => (StatusCode::CONFLICT, "bookmark_moved"),
+            Error::Diverged { .. } => (StatusCode::CONFLICT, "diverged"),
             Error::Recovering { .. } => (StatusCode::CONFLICT, "recovering"),
             Error::Unconfirmed { .. } => (StatusCode::CONFLICT, "unconfirmed"),
             Error::Unprovable(_) => (StatusCode::BAD_REQUEST, "unprovable"),
@@ -95,12 +102,15 @@ impl From<Error> for ApiError {
             Error::Stopped => (StatusCode::SERVICE_UNAVAILABLE, "stopped"),
             _ => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
         };
-        Self::new(status, code, error)
+        let length = if let Error::OtherLength { length, .. } = error { Some(length) } else { None };
+        let about = Box::new(About { feed: error.feed(), name: None, length });
+        Self { about, ..Self::new(status, code, error) }
     }
 }
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        (self.status, Json(ErrorBody { error: self })).into_response()
+        // The copy is for the layer that names the feed.
+        (self.status, Extension(self.clone()), Json(ErrorBody { error: self })).into_response()
     }
 }

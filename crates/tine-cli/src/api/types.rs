@@ -3,7 +3,18 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tine::{Address, FeedId, Link, Mode, Payload, PeerId};
+use tine::{Address, Cursor, Entry, FeedId, FeedStatus, Link, Mode, Payload, PeerId};
+
+use super::error::ApiError;
+
+/// A flag in a query, as any language writes it.
+fn flag<'de, D: serde::Deserializer<'de>>(field: D) -> Result<bool, D::Error> {
+    match String::deserialize(field)?.to_ascii_lowercase().as_str() {
+        "true" | "1" => Ok(true),
+        "false" | "0" => Ok(false),
+        _ => Err(serde::de::Error::custom("a flag is true or false")),
+    }
+}
 
 /// A duration, as a number of seconds.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -27,7 +38,7 @@ impl From<Seconds> for f64 {
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ListFeeds {
-    #[serde(default)]
+    #[serde(default, deserialize_with = "flag")]
     pub all: bool,
 }
 
@@ -42,7 +53,7 @@ pub struct Create {
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct LinkOptions {
-    #[serde(default)]
+    #[serde(default, deserialize_with = "flag")]
     pub blind: bool,
 }
 
@@ -74,7 +85,7 @@ fn present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(field: D) -> R
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Unfollow {
-    #[serde(default)]
+    #[serde(default, deserialize_with = "flag")]
     pub purge: bool,
 }
 
@@ -93,6 +104,31 @@ pub struct Sync {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SyncAll {
+    pub replicas: Option<usize>,
+    pub timeout: Option<Seconds>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct SyncedAll {
+    pub feeds: Vec<FeedStatus>,
+    pub failures: Vec<ApiError>,
+}
+
+/// Unknown parameters only get a warning, since the first release took none and ignored all.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Append {
+    pub at: Option<u64>,
+    pub bookmark: Option<String>,
+    pub bookmark_from: Option<String>,
+    pub bookmark_to: Option<String>,
+    #[serde(default, deserialize_with = "flag", skip_serializing_if = "std::ops::Not::not")]
+    pub lines: bool,
+    pub encoding: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Appended {
     pub length: u64,
 }
@@ -103,9 +139,37 @@ pub struct Read {
     #[serde(default)]
     pub from: u64,
     pub count: Option<u64>,
-    #[serde(default)]
+    pub tail: Option<u64>,
+    #[serde(default, deserialize_with = "flag")]
     pub live: bool,
     pub timeout: Option<Seconds>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Subscribe {
+    pub feeds: Option<Vec<String>>,
+    pub cursor: Option<Cursor>,
+}
+
+#[derive(Serialize)]
+pub struct SubscribedEntry {
+    #[serde(flatten)]
+    pub entry: Entry,
+    /// For the client's cursor.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub digest: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rename {
+    pub name: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Deleted {
+    pub id: FeedId,
 }
 
 #[derive(Serialize)]
@@ -135,7 +199,7 @@ pub struct ImportKey {
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Unlock {
+pub struct Force {
     #[serde(default)]
     pub force: bool,
 }

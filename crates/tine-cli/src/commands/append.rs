@@ -1,135 +1,91 @@
 //! `append`. Nothing can be taken back, so all that can be checked beforehand is.
 
 use std::{
-    io::Read,
+    ffi::OsString,
+    io::IsTerminal,
     os::unix::ffi::OsStringExt,
     path::{Path, PathBuf},
+    time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, anyhow};
-use bytes::Bytes;
-use hyper::Method;
-use tine::{BatchBuilder, FeedStatus, MAX_ENTRY_SIZE, MAX_PRIVATE_ENTRY_SIZE};
-use tokio::{
-    signal::unix::{SignalKind, signal},
-    sync::mpsc,
-};
+use anyhow::{Result, ensure};
+use tine::{Batch, FeedStatus, MAX_ENTRY_SIZE};
 
-use super::Session;
+use super::{
+    Cli,
+    client::Client,
+    courier::{Courier, is_in_doubt, may_pass},
+    lines, ship,
+    watchdog::Limit,
+};
 use crate::{
-    api::{ApiError, framing::PACKED, types::Appended},
+    api::types::Appended,
     args::Append,
-    client::{DaemonGone, route},
-    input::{Encoding, Lines, Source},
-    output::count,
+    home::Home,
+    input::{Encoding, Source},
+    output::{Escaped, Output, note},
 };
 
-/// Lines that are ready together go in one request, up to about this size.
-const REQUEST_SIZE: usize = 1 << 20;
-
-impl Session {
-    pub async fn append(mut self, Append { feed, text, lines, file, encoding }: Append) -> Result<()> {
-        let feed = route("feeds", &feed);
-        let route = format!("{feed}/entries");
-        let appended = match (lines, file.or(text.clone().filter(|text| text == "-").map(PathBuf::from))) {
-            (Some(lines), _) => {
-                let is_private = self.client.get::<FeedStatus>(&feed).await?.has_read_key;
-                let limit = if is_private { MAX_PRIVATE_ENTRY_SIZE } else { MAX_ENTRY_SIZE };
-                self.append_lines(&route, &lines, encoding, limit).await?
+pub async fn run(home: Home, options: Append, output: Output) -> Result<()> {
+    let Append { feed, text, lines, file, follow, at, timeout, encoding } = options;
+    // A shipper may be started before its daemon, as at boot.
+    let patience = timeout.unwrap_or(if follow.is_some() { Duration::MAX } else { Duration::ZERO });
+    let (began, mut has_said_so) = (Instant::now(), false);
+    let (client, feed) = loop {
+        match open(&home, &feed, timeout, output).await {
+            Err(error) if may_pass(&error) && began.elapsed() < patience => {
+                if !std::mem::replace(&mut has_said_so, true) {
+                    note(format_args!("waiting: {}", Escaped(error.to_string())));
+                }
             }
-            (None, file) => {
-                let entry = match file {
-                    Some(file) => {
-                        Source::open(&file)?.read_all(MAX_ENTRY_SIZE, "split it into several entries")?
-                    }
-                    None => text.unwrap_or_default().into_vec(),
-                };
-                let sent = self.send_entries(&route, "application/octet-stream", entry.into()).await;
-                sent.map_err(|error| match is_in_doubt(&error) {
-                    true => {
-                        error.context("the entry may or may not have been appended; check with `tine read`")
-                    }
-                    false => error,
-                })?
-            }
-        };
-        self.output.show(&appended, |appended| format!("length {}", appended.length))
-    }
-
-    async fn send_entries(&mut self, route: &str, content_type: &str, body: Bytes) -> Result<Appended> {
-        self.client.send(Method::POST, route, content_type, body.into()).await?.json().await
-    }
-
-    async fn append_lines(
-        &mut self,
-        route: &str,
-        path: &Path,
-        encoding: Option<Encoding>,
-        limit: usize,
-    ) -> Result<Appended> {
-        // Appending nothing fails as appending anything would, before a pipe is drained for it.
-        let mut appended = self.send_entries(route, PACKED, Bytes::new()).await?;
-        let source = Source::open(path)?;
-        let name = source.name.clone();
-        let reader = source.checked(|file| {
-            let mut lines = Lines::new(file, encoding).with_limit(limit);
-            while lines.read(|_| ()).with_context(|| format!("nothing was appended from {name}"))? {}
-            Ok(())
-        })?;
-
-        let (mut batches, mut interrupt) =
-            (read_ahead(Lines::new(reader, encoding).with_limit(limit)), signal(SignalKind::interrupt())?);
-        let mut sent = 0;
-        let went_in = |sent: u64| format!("{} of {name} went in", count(sent, "line", "lines"));
-        loop {
-            let mut next = tokio::select! {
-                biased;
-                _ = interrupt.recv() => Some(Err(anyhow!("interrupted"))),
-                next = batches.recv() => next,
-            };
-            let (mut packed, mut lines, has_ended) = (Vec::new(), 0, next.is_none());
-            while let Some(Ok(batch)) = &next {
-                packed.extend_from_slice(batch.packed());
-                lines += batch.len() as u64;
-                next = (packed.len() < REQUEST_SIZE).then(|| batches.try_recv().ok()).flatten();
-            }
-            if lines > 0 {
-                appended = self.send_entries(route, PACKED, packed.into()).await.map_err(|error| {
-                    let doubt = if is_in_doubt(&error) {
-                        format!(", and perhaps the next {lines}")
-                    } else {
-                        "".into()
-                    };
-                    error.context(went_in(sent) + &doubt)
-                })?;
-                sent += lines;
-            }
-            next.transpose().with_context(|| went_in(sent))?;
-            if has_ended {
-                return Ok(appended);
-            }
+            outcome => break outcome?,
         }
+    };
+    if at.is_some() {
+        client.require_current("--at")?;
     }
+    let mut courier = Courier::new(client, &feed, at, timeout);
+    match (lines, follow) {
+        (Some(path), _) => lines::append(&mut courier, &path, encoding).await?,
+        (None, Some(path)) => {
+            ensure!(
+                encoding.is_none_or(|encoding| encoding == Encoding::Bytes),
+                "--follow takes the bytes as they are; to decode them, pipe the log into --lines -"
+            );
+            ship::follow(&mut courier, &path).await?;
+        }
+        (None, None) => append_one(&mut courier, one_entry(text, file)?).await?,
+    }
+    output.show(&Appended { length: courier.length }, |appended| format!("length {}", appended.length))
 }
 
-/// Whether the commit may have landed although the request failed.
-fn is_in_doubt(error: &anyhow::Error) -> bool {
-    let may_have_landed = |error: &ApiError| ["storage", "stopped"].contains(&error.code.as_str());
-    error.is::<DaemonGone>() || error.downcast_ref().is_some_and(may_have_landed)
+async fn open(
+    home: &Home,
+    feed: &str,
+    timeout: Option<Duration>,
+    output: Output,
+) -> Result<(Client, FeedStatus)> {
+    let mut cli = Cli::open(home.clone(), output).await?;
+    cli.client.give_up_after(timeout.map(Limit::Silence));
+    let feed = cli.pick_for_good(feed).await?;
+    Ok((cli.client, feed))
 }
 
-/// Reads on a thread of its own, so that the next request is ready when the last returns.
-fn read_ahead(mut lines: Lines<impl Read + Send + 'static>) -> mpsc::Receiver<Result<tine::Batch>> {
-    let (sender, batches) = mpsc::channel(16);
-    std::thread::spawn(move || {
-        loop {
-            let mut batch = BatchBuilder::default();
-            // `Lines` gives no line that is too long for an entry.
-            let outcome = lines.read(|line| _ = batch.push(line));
-            if sender.blocking_send(Ok(batch.finish())).is_err() || !matches!(outcome, Ok(true)) {
-                return outcome.map_err(|error| sender.blocking_send(Err(error.into())));
-            }
-        }
-    });
-    batches
+fn one_entry(text: Option<OsString>, file: Option<PathBuf>) -> Result<Vec<u8>> {
+    let text = text.unwrap_or_default();
+    if let Some(file) = file.or((text == "-").then(|| "-".into())) {
+        return Source::open(&file)?.read_all(MAX_ENTRY_SIZE, "split it into several entries");
+    }
+    if std::io::stderr().is_terminal() && Path::new(&text).is_file() {
+        note("warning: the entry is this file's name; for what is in the file, use --lines or --file");
+    }
+    Ok(text.into_vec())
+}
+
+async fn append_one(courier: &mut Courier, entry: Vec<u8>) -> Result<()> {
+    let sent = courier.send(Batch::from_entries([entry])?.packed().clone()).await;
+    sent.map_err(|error| match is_in_doubt(&error) {
+        true => error.context("the entry may or may not have been appended; check with `tine read`"),
+        false => error,
+    })
 }

@@ -2,45 +2,53 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail};
-use tine::{CheckReport, Problem};
+use anyhow::{Context, Result, bail};
+use tine::{CheckReport, Node, Problem};
 
-use super::{Session, feeds::title};
+use super::{
+    client::{Client, NoDaemon},
+    pick::title,
+    watchdog::Limit,
+};
 use crate::{
     api::types::{Check, Seconds},
-    output::{Escaped, count, entries},
+    home::Home,
+    output::{Escaped, Output, count, entries},
 };
 
-impl Session {
-    pub async fn check(mut self, repair: bool, timeout: Option<Duration>) -> Result<()> {
-        let report: CheckReport =
-            self.client.post("/v1/check", &Check { repair, timeout: timeout.map(Seconds) }).await?;
-        self.output.show(&report, |report| {
-            let describe = |Problem { feed, name, message, repaired, .. }: &Problem| {
-                format!(
-                    "{}: {}{}\n",
-                    title(*feed, name),
-                    Escaped(message),
-                    if *repaired { " (repaired)" } else { "" }
-                )
-            };
-            let verdict = if report.problems.is_empty() { ": all sound" } else { "" };
-            let summary = format!(
-                "checked {} in {}{verdict}",
-                entries(report.entries),
-                count(report.feeds, "feed", "feeds")
-            );
-            report.problems.iter().map(describe).collect::<String>() + &summary
-        })?;
-        match report.problems.iter().find(|problem| !problem.repaired) {
-            None => Ok(()),
-            Some(_) if !repair => {
-                bail!("the store is damaged; `tine check --repair` mends what peers can supply")
-            }
-            Some(problem) if problem.entries.is_empty() => bail!("some of the damage must be mended by hand"),
-            Some(_) => {
-                bail!("no peer served the damaged entries; connect to one that has them, or import a bundle")
-            }
+pub async fn run(home: &Home, repair: bool, timeout: Option<Duration>, output: Output) -> Result<()> {
+    let report: CheckReport = match Client::connect(home).await {
+        Ok(mut client) => {
+            client.give_up_after(timeout.map(Limit::Silence));
+            client.post("/v1/check", &Check { repair, timeout: timeout.map(Seconds) }).await?
+        }
+        Err(error) if !error.is::<NoDaemon>() => return Err(error),
+        Err(error) if repair => return Err(error).context("--repair fetches from peers"),
+        Err(_) => Node::check_home(home.directory()).await?,
+    };
+    output.show(&report, describe)?;
+    match report.problems.iter().find(|problem| !problem.repaired) {
+        None => Ok(()),
+        Some(_) if !repair => {
+            bail!("the store is damaged; `tine check --repair` mends what peers can supply")
+        }
+        Some(problem) if problem.entries.is_empty() => bail!("some of the damage must be mended by hand"),
+        Some(_) => {
+            bail!("no peer served the damaged entries; connect to one that has them, or import a bundle")
         }
     }
+}
+
+fn describe(report: &CheckReport) -> String {
+    let mut text = String::new();
+    for Problem { feed, name, message, repaired, .. } in &report.problems {
+        let outcome = if *repaired { " (repaired)" } else { "" };
+        text += &format!("{}: {}{outcome}\n", title(*feed, name), Escaped(message));
+    }
+    let verdict = if report.problems.is_empty() { ": all sound" } else { "" };
+    text + &format!(
+        "checked {} in {}{verdict}",
+        entries(report.entries),
+        count(report.feeds, "feed", "feeds")
+    )
 }

@@ -5,9 +5,9 @@ use std::time::SystemTime;
 use anyhow::{Result, bail};
 use tine::Event;
 
-use super::Session;
+use super::Cli;
 
-impl Session {
+impl Cli {
     pub async fn events(mut self) -> Result<()> {
         let mut body = self.client.open("/v1/events").await?;
         while let Some(line) = body.next_line().await? {
@@ -40,11 +40,11 @@ fn describe(event: Event) -> Option<String> {
         Event::Progress { feed, length, held, .. } => {
             format!("feed {feed:.12} has length {length}, {held} held")
         }
-        Event::Fork { feed, agreed_length, located, .. } => {
-            format!(
-                "feed {feed:.12} has FORKED {} entry {agreed_length}",
-                if located { "at" } else { "at or after" }
-            )
+        Event::Fork { feed, located: false, .. } => {
+            format!("feed {feed:.12} has FORKED; where is not known yet")
+        }
+        Event::Fork { feed, agreed_length, .. } => {
+            format!("feed {feed:.12} has FORKED at entry {agreed_length}")
         }
         Event::Recovering { feed, .. } => format!("feed {feed:.12} is recovering, and refuses appends"),
         Event::Recovered { feed, .. } => format!("feed {feed:.12} has recovered"),

@@ -1,21 +1,21 @@
-//! `feeds`, `create`, `link`, `follow` and `unfollow`.
+//! `feeds`, `create`, `link`, `follow`, `unfollow`, `rename` and `delete`.
 
-use anyhow::Result;
-use tine::{FeedId, FeedStatus};
+use anyhow::{Result, bail, ensure};
+use tine::{FeedStatus, Link};
 
-use super::Session;
-use crate::{
-    api::types::{self, Create, LinkOptions, Linked, ListFeeds, Unfollow, Unfollowed},
-    args,
-    client::{route, with_query},
-    input::{self, Source},
-    output::{Escaped, note, table},
+use super::{
+    Cli,
+    client::{route_of, with_query},
+    pick::{ask, doubt, title, warn_if_in_doubt},
 };
-
-/// What to call a feed: its name, or else the start of its id.
-pub fn title(id: FeedId, name: &Option<String>) -> String {
-    name.as_ref().map_or_else(|| format!("{id:.12}"), |name| Escaped(name).to_string())
-}
+use crate::{
+    api::types::{
+        self, Create, Deleted, Force, LinkOptions, Linked, ListFeeds, Rename, Unfollow, Unfollowed,
+    },
+    args,
+    input::{self, Source},
+    output::{count, entries, feed_argument, note, table},
+};
 
 pub fn role(feed: &FeedStatus) -> String {
     match feed.tail {
@@ -35,7 +35,7 @@ fn state(feed: &FeedStatus) -> String {
     }
 }
 
-impl Session {
+impl Cli {
     pub async fn feeds(mut self, all: bool) -> Result<()> {
         let feeds: Vec<FeedStatus> =
             self.client.get(&with_query("/v1/feeds".into(), &ListFeeds { all })?).await?;
@@ -47,10 +47,16 @@ impl Session {
             let rows = feeds.iter().map(|feed| {
                 let (name, [length, held]) =
                     (feed.name.as_deref(), [feed.length, feed.held].map(|it| it.to_string()));
-                [name.unwrap_or("-").into(), length, held, role(feed), state(feed), feed.id.to_string()]
+                [
+                    name.unwrap_or("-").into(),
+                    length,
+                    held,
+                    role(feed),
+                    state(feed),
+                    format!("{:.12}", feed.id),
+                ]
             });
             table(
-                "",
                 [["NAME", "LENGTH", "HELD", "MODE", "STATE", "ID"].map(String::from)].into_iter().chain(rows),
             )
         })
@@ -58,12 +64,15 @@ impl Session {
 
     pub async fn create(mut self, name: String, private: bool) -> Result<()> {
         let created: Linked = self.client.post("/v1/feeds", &Create { name, private }).await?;
+        warn_of_read_key(&created.link, &format!("{:.12}", created.id));
         self.output.show(&created, |Linked { id, link }| format!("id    {id}\nlink  {link}"))
     }
 
     pub async fn link(mut self, feed: &str, blind: bool) -> Result<()> {
+        let FeedStatus { id, name, .. } = self.pick(feed).await?;
         let linked: Linked =
-            self.client.get(&with_query(route("feeds", feed) + "/link", &LinkOptions { blind })?).await?;
+            self.client.get(&with_query(route_of(id) + "/link", &LinkOptions { blind })?).await?;
+        warn_of_read_key(&linked.link, &feed_argument(id, name.as_deref()));
         self.output.show(&linked, |linked| linked.link.to_string())
     }
 
@@ -71,14 +80,21 @@ impl Session {
         mut self,
         args::Follow { feed, name, mode, tail, witness: witnesses, quorum, quota }: args::Follow,
     ) -> Result<()> {
-        let feed = match feed.as_str() {
-            "-" => input::decode(&Source::open("-".as_ref())?.read_all(1 << 20, "it is not a link")?)
-                .unwrap_or_default(),
+        let text = match feed.as_str() {
+            "-" => input::decode_loosely(&Source::open("-".as_ref())?.read_all(1 << 20, "it is not a link")?)
+                .into_owned(),
             _ => feed,
         };
+        ensure!(!text.trim().is_empty(), "no link or id was given");
+        // Looked up first, since the change may give the feed the very name that was typed.
+        if text.len() < 8
+            && let Ok(known) = self.find(&text).await
+        {
+            warn_if_in_doubt(&text, &known);
+        }
         let feed: FeedStatus = self
             .client
-            .post("/v1/follow", &types::Follow { feed, name, mode, tail, witnesses, quorum, quota })
+            .post("/v1/follow", &types::Follow { feed: text, name, mode, tail, witnesses, quorum, quota })
             .await?;
         if let Some(quorum) = feed.quorum.as_ref().filter(|quorum| !quorum.majority) {
             note(format_args!(
@@ -91,11 +107,62 @@ impl Session {
     }
 
     pub async fn unfollow(mut self, feed: &str, purge: bool) -> Result<()> {
+        let feed = if purge { self.pick_for_good(feed).await? } else { self.pick(feed).await? };
         let answer: Unfollowed =
-            self.client.delete(&with_query(route("feeds", feed), &Unfollow { purge })?).await?;
-        self.output.show(&answer, |Unfollowed { id, purged }| match purged {
-            true => format!("dropped {id:.12}"),
-            false => format!("no longer following {id:.12}; its entries are kept, unless you add --purge"),
+            self.client.delete(&with_query(route_of(feed.id), &Unfollow { purge })?).await?;
+        let name = title(feed.id, &feed.name);
+        self.output.show(&answer, |answer| match answer.purged {
+            true => format!("dropped {name}"),
+            false => format!("no longer following {name}; its entries are kept, unless you add --purge"),
         })
+    }
+
+    pub async fn rename(mut self, feed: &str, name: String) -> Result<()> {
+        let old = self.pick(feed).await?;
+        let new: FeedStatus = self.client.post(&(route_of(old.id) + "/rename"), &Rename { name }).await?;
+        self.output
+            .show(&new, |new| format!("renamed {} to {}", title(old.id, &old.name), title(new.id, &new.name)))
+    }
+
+    pub async fn delete(mut self, text: &str, force: bool) -> Result<()> {
+        let feed = self.find(text).await?;
+        if let Some(doubt) = doubt(text, &feed) {
+            bail!("{doubt}; to delete that feed, give its name or at least 8 digits of its id");
+        }
+        let name = title(feed.id, &feed.name);
+        ensure!(
+            feed.writable,
+            "feed {name} is somebody else's; drop it with `tine unfollow {} --purge`",
+            feed_argument(feed.id, feed.name.as_deref())
+        );
+        if !force {
+            confirm_deletion(&feed, &name)?;
+        }
+        let deleted: Deleted =
+            self.client.post(&(route_of(feed.id) + "/delete"), &Force { force: true }).await?;
+        self.output
+            .show(&deleted, |_| format!("deleted {name}; `tine compact` removes its entries from the file"))
+    }
+}
+
+fn warn_of_read_key(link: &Link, feed: &str) {
+    if link.has_read_key() {
+        note(format_args!(
+            "warning: this link carries the read key, so whoever has it can read the feed; `tine link {feed} --blind` leaves it out"
+        ));
+    }
+}
+
+fn confirm_deletion(feed: &FeedStatus, name: &str) -> Result<()> {
+    let copies = feed.peers.iter().filter(|peer| peer.confirmed_length >= feed.length).count() as u64;
+    let loss = format!(
+        "deleting {name} destroys its key and its {} here, so nobody can append to it again. {} known to have a full copy",
+        entries(feed.held),
+        count(copies, "peer is", "peers are")
+    );
+    match ask(&format!("{loss}.\nTo delete it, type {name}:"))? {
+        Some(answer) if answer == name => Ok(()),
+        Some(_) => bail!("nothing was deleted"),
+        None => bail!("{loss}; add --force to go ahead"),
     }
 }

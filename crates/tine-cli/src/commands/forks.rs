@@ -3,17 +3,16 @@
 use anyhow::Result;
 use tine::{BranchReport, ForkReport};
 
-use super::{Session, feeds::title};
+use super::{Cli, client::route, pick::title};
 use crate::{
     args::Forks,
-    client::route,
     output::{Escaped, age, entries, note, table},
 };
 
 /// How much of a differing entry the picture shows. `--json` has all of it.
 const EXCERPT_SIZE: usize = 60;
 
-impl Session {
+impl Cli {
     pub async fn forks(mut self, command: Option<Forks>) -> Result<()> {
         match command {
             None => {
@@ -35,16 +34,14 @@ fn list(forks: &[ForkReport]) -> String {
         return String::new();
     }
     let rows = forks.iter().map(|fork| {
-        let (name, located) = (fork.name.as_deref().unwrap_or("-"), if fork.located { "yes" } else { "no" });
-        [
-            name.into(),
-            fork.agreed_length.to_string(),
-            located.into(),
-            age(fork.found_at),
-            fork.feed.to_string(),
-        ]
+        let entry = match (fork.located, fork.agreed_length) {
+            (true, index) => index.to_string(),
+            (false, 0) => "not located yet".into(),
+            (false, shared) => format!("not located yet; from {shared}"),
+        };
+        [fork.name.as_deref().unwrap_or("-").into(), entry, age(fork.found_at), format!("{:.12}", fork.feed)]
     });
-    table("", [["NAME", "AGREED", "LOCATED", "FOUND", "ID"].map(String::from)].into_iter().chain(rows))
+    table([["NAME", "FIRST DIFFERS AT", "FOUND", "ID"].map(String::from)].into_iter().chain(rows))
 }
 
 pub fn picture(fork: &ForkReport) -> String {
@@ -71,15 +68,23 @@ pub fn picture(fork: &ForkReport) -> String {
     };
     format!(
         "{verdict}\nid {id}\n\n  ● {trunk}\n  │\n{first}  │\n{second}\n{own_copy}\
-         Entries from {} on are disputed. They stay readable; the feed grows no more.\n\nWhat to do:\n{}",
-        fork.agreed_length,
+         {} They stay readable; the feed grows no more.\n\nWhat to do:\n{}",
+        dispute(fork),
         advice(fork)
     )
+}
+
+fn dispute(fork: &ForkReport) -> String {
+    match (fork.located, fork.agreed_length) {
+        (false, 0) => "The fork is not located yet, so all entries count as disputed.".into(),
+        (_, index) => format!("Entries from {index} on are disputed."),
+    }
 }
 
 fn first_entry(fork: &ForkReport, branch: &BranchReport) -> String {
     let index = fork.agreed_length;
     match &branch.entry {
+        _ if !fork.located && index == 0 => format!("differs somewhere before entry {}", fork.differ_length),
         _ if !fork.located => format!("first differs at an entry from {index} to {}", fork.differ_length - 1),
         None => format!("entry {index}: not held here"),
         Some(_) if branch.encrypted => format!("entry {index}: encrypted"),

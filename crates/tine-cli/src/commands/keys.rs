@@ -4,22 +4,26 @@ use anyhow::Result;
 use hyper::Method;
 use tine::FeedStatus;
 
-use super::{Session, feeds::title};
+use super::{
+    Cli,
+    client::{route_of, with_query},
+    pick::title,
+};
 use crate::{
-    api::types::{ImportKey, Unlock},
+    api::types::{Force, ImportKey},
     args::Key,
-    client::{route, with_query},
     input::Source,
-    output::note,
+    output::{feed_argument, note},
 };
 
 const MAX_KEY_FILE: usize = 1 << 20;
 
-impl Session {
+impl Cli {
     pub async fn key(mut self, command: Key) -> Result<()> {
         match command {
             Key::Export { feed } => {
-                let key: serde_json::Value = self.client.get(&(route("feeds", &feed) + "/key")).await?;
+                let route = route_of(self.pick_for_good(&feed).await?.id) + "/key";
+                let key: serde_json::Value = self.client.get(&route).await?;
                 note(
                     "this is a secret: whoever has it can append. Never append from two devices, or the feed forks",
                 );
@@ -33,7 +37,15 @@ impl Session {
                 let key = Source::open(&file)?.read_all(MAX_KEY_FILE, "it is not an exported key")?;
                 let route = with_query("/v1/keys".into(), &ImportKey { name })?;
                 let answer = self.client.send(Method::POST, &route, "application/json", key.into()).await?;
-                self.output.show(&answer.json::<FeedStatus>().await?, |feed| {
+                let feed: FeedStatus = answer.json().await?;
+                if feed.recovery.is_some() {
+                    note(format_args!(
+                        "warning: the feed is locked, since this copy may be behind. Connect to a peer that follows it; or, if you are \
+                         sure that this node holds every entry that was ever signed, run `tine unlock {} --force`",
+                        feed_argument(feed.id, feed.name.as_deref())
+                    ));
+                }
+                self.output.show(&feed, |feed| {
                     format!(
                         "imported {}; it takes appends once it has caught up with a peer",
                         title(feed.id, &feed.name)
@@ -44,8 +56,8 @@ impl Session {
     }
 
     pub async fn unlock(mut self, feed: &str, force: bool) -> Result<()> {
-        let feed: FeedStatus =
-            self.client.post(&(route("feeds", feed) + "/unlock"), &Unlock { force }).await?;
+        let route = route_of(self.pick_for_good(feed).await?.id) + "/unlock";
+        let feed: FeedStatus = self.client.post(&route, &Force { force }).await?;
         self.output.show(&feed, |feed| match feed.state {
             tine::FeedState::Forked => {
                 format!("{} has forked, and still takes no appends", title(feed.id, &feed.name))

@@ -1,39 +1,61 @@
 //! `read`: entries to stdout, as they are for a pipe and escaped for a terminal.
 
-use std::io::Write;
+use std::{
+    io::{IsTerminal, Write},
+    time::Duration,
+};
 
 use anyhow::Result;
-use tine::FeedStatus;
+use tine::{FeedStatus, Mode};
 
-use super::{Session, feeds::title};
+use super::{
+    Cli,
+    client::{route_of, with_query},
+    courier::has_code,
+    pick::title,
+    watchdog::Limit,
+};
 use crate::{
     api::{
         framing::Run,
         types::{self, Seconds},
     },
     args::Read,
-    client::{route, with_query},
-    output::{Escaped, Output, entries, note},
+    output::{Escaped, Output, entries, feed_argument, note},
 };
 
-impl Session {
-    pub async fn read(mut self, Read { feed, from, count, live, timeout }: Read) -> Result<()> {
-        let query = types::Read { from, count, live, timeout: timeout.map(Seconds) };
-        let status: FeedStatus = self.client.get(&route("feeds", &feed)).await?;
-        let mut body = self.client.open(&with_query(route("feeds", &feed) + "/entries", &query)?).await?;
+/// How long a feed that has just been followed waits for its first peer, unless `--timeout` says.
+const FIRST_ANSWER: Duration = Duration::from_secs(2);
+
+impl Cli {
+    pub async fn read(mut self, Read { feed, from, count, tail, raw, live, timeout }: Read) -> Result<()> {
+        self.client.give_up_after(timeout.map(Limit::Silence));
+        let status = self.find(&feed).await?;
+        if tail.is_some() {
+            self.client.require_current("--tail")?;
+        }
+        if status.length == 0 && status.followed && !status.writable && status.mode != Mode::Sparse && !live {
+            self.await_first_answer(&status, timeout.unwrap_or(FIRST_ANSWER)).await?;
+        }
+        let query = types::Read { from, count, tail, live, timeout: timeout.map(Seconds) };
+        let mut body = self.client.open(&with_query(route_of(status.id) + "/entries", &query)?).await?;
 
         let (mut has_warned, mut is_empty) = (false, true);
         while let Some(run) = body.next(Run::split).await?.transpose()? {
             is_empty = false;
             if run.disputed && !std::mem::replace(&mut has_warned, true) {
+                let which = match run.start {
+                    0 => "its entries are".into(),
+                    index => format!("entry {index} and all after it are"),
+                };
+                let feed = feed_argument(status.id, status.name.as_deref());
                 note(format_args!(
-                    "warning: this feed has forked, and entry {} and all after it are disputed; see `tine forks show {:.12}`",
-                    run.start, status.id
+                    "warning: this feed has forked, and {which} disputed; see `tine forks show {feed}`"
                 ));
             }
-            self.output.write(&render(run, self.output)?)?;
+            self.output.write(&render(run, self.output, raw)?)?;
         }
-        if is_empty && count != Some(0) && std::io::IsTerminal::is_terminal(&std::io::stderr()) {
+        if is_empty && count.or(tail) != Some(0) && std::io::stderr().is_terminal() {
             let advice = if status.writable { "" } else { "; `tine sync` waits for more" };
             note(format_args!(
                 "{} has {} here{advice}",
@@ -43,9 +65,28 @@ impl Session {
         }
         Ok(())
     }
+
+    /// Says so if none comes, since no output would look like an empty feed.
+    async fn await_first_answer(&mut self, feed: &FeedStatus, patience: Duration) -> Result<()> {
+        let wish = types::Sync { length: None, replicas: None, timeout: Some(Seconds(patience)) };
+        let route = route_of(feed.id);
+        // The read itself meets any other error that matters to it.
+        if let Err(error) = self.client.post::<FeedStatus>(&format!("{route}/sync"), &wish).await
+            && has_code(&error, &["timeout"])
+            && self.client.get::<FeedStatus>(&route).await?.length == 0
+        {
+            note(format_args!(
+                "warning: {} may not be empty, since no head of it has been accepted yet: {}. `tine sync {}` waits longer",
+                title(feed.id, &feed.name),
+                Escaped(error.to_string()),
+                feed_argument(feed.id, feed.name.as_deref())
+            ));
+        }
+        Ok(())
+    }
 }
 
-fn render(run: Run, output: Output) -> Result<Vec<u8>> {
+fn render(run: Run, output: Output, raw: bool) -> Result<Vec<u8>> {
     let mut text = Vec::with_capacity(run.batch.packed().len());
     if output.json {
         run.into_lines().try_for_each(|line| output.push_json(&mut text, &line))?;
@@ -54,7 +95,9 @@ fn render(run: Run, output: Output) -> Result<Vec<u8>> {
     } else {
         for entry in run.batch.iter() {
             text.extend_from_slice(entry);
-            text.push(b'\n');
+            if !raw {
+                text.push(b'\n');
+            }
         }
     }
     Ok(text)

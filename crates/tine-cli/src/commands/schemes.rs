@@ -1,62 +1,38 @@
-//! `schemes`: the costs of each prefix authentication scheme, measured.
+//! `schemes`: the costs of each prefix authentication scheme, as tables.
 
 use anyhow::Result;
-use serde_json::{Value, json};
-use tine_prefix::{Costs, Error, Spread, measure, schemes};
+use serde_json::Value;
 
-use crate::output::{Output, table};
+use crate::{
+    api::schemes::{Measured, as_json, measure_all, spreads},
+    output::{Output, table},
+};
 
-const HEADINGS: [&str; 8] =
-    ["SCHEME", "POSITIONAL", "PREFIX", "VERIFY", "VERTICES", "EDGES", "IDENTIFIER", "POOL"];
+const LEGEND: &str = "Sizes are in labels. VERIFY is the labels hashed to check a prefix certificate.
+VERTICES and EDGES are per item. PREFIX and VERIFY are over a sample of pairs.";
 
 pub fn run(length: u64, output: Output) -> Result<()> {
-    let measured: Vec<(&str, Result<Costs, Error>)> = std::thread::scope(|scope| {
-        let threads: Vec<_> = schemes::ALL
-            .iter()
-            .map(|scheme| scope.spawn(move || (scheme.name(), measure(scheme, length))))
-            .collect();
-        threads
-            .into_iter()
-            .map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-            .collect()
-    });
-    output.show(&measured.iter().map(as_json).collect::<Value>(), |_| {
-        let rows = measured.iter().filter_map(|(name, costs)| Some(as_row(name, costs.as_ref().ok()?)));
-        let refusals = measured.iter().filter_map(|(name, costs)| Some(format!("{name} is left out: {}.\n", costs.as_ref().err()?)));
-        format!(
-            "{}\nOver the lengths 1 to {length}, as mean / worst. Sizes are in labels; VERIFY is the labels hashed to check a\n\
-             prefix certificate; VERTICES and EDGES are per item. PREFIX and VERIFY are over a sample of pairs.\n{}",
-            table("", [HEADINGS.map(String::from)].into_iter().chain(rows)),
-            refusals.collect::<String>()
-        )
-    })
+    let measured = measure_all(length);
+    output.show(&measured.iter().map(as_json).collect::<Value>(), |_| describe(&measured, length))
 }
 
-fn spreads(costs: &Costs) -> [(&'static str, Spread); 6] {
-    [
-        ("prefix_certificate", costs.prefix_certificate),
-        ("verification", costs.verification),
-        ("vertices", costs.vertices),
-        ("edges", costs.edges),
-        ("identifier", costs.identifier),
-        ("digest_pool", costs.digest_pool),
-    ]
-}
-
-fn as_row(name: &str, costs: &Costs) -> [String; 8] {
-    let [a, b, c, d, e, f] =
-        spreads(costs).map(|(_, spread)| format!("{:.1} / {}", spread.mean(), spread.worst()));
-    [name.into(), costs.positional_certificate.to_string(), a, b, c, d, e, f]
-}
-
-fn as_json((name, costs): &(&str, Result<Costs, Error>)) -> Value {
-    let mut row =
-        json!({ "name": name, "positional_certificate": costs.map(|it| it.positional_certificate).ok() });
-    match costs {
-        Ok(costs) => spreads(costs)
-            .into_iter()
-            .for_each(|(key, it)| row[key] = json!({ "mean": it.mean(), "worst": it.worst() })),
-        Err(error) => row["refused"] = error.to_string().into(),
+fn describe(measured: &[Measured], length: u64) -> String {
+    let mut certificates = vec![["SCHEME", "POSITIONAL", "PREFIX", "VERIFY"].map(String::from)];
+    let mut graphs = vec![["SCHEME", "VERTICES", "EDGES", "IDENTIFIER", "POOL"].map(String::from)];
+    let mut refusals = String::new();
+    for &Measured { name, costs } in measured {
+        match costs {
+            Ok(costs) => {
+                let [prefix, verify, vertices, edges, identifier, pool] =
+                    spreads(&costs).map(|(_, spread)| format!("{:.1} / {}", spread.mean(), spread.worst()));
+                certificates.push([name.into(), costs.positional_certificate.to_string(), prefix, verify]);
+                graphs.push([name.into(), vertices, edges, identifier, pool]);
+            }
+            Err(error) => refusals += &format!("{name} is left out: {error}.\n"),
+        }
     }
-    row
+    let (certificates, graphs) = (table(certificates), table(graphs));
+    format!(
+        "{certificates}\n{graphs}\nOver the lengths 1 to {length}, as mean / worst.\n{LEGEND}\n{refusals}"
+    )
 }

@@ -1,49 +1,65 @@
 //! `status`: the node, its peers, and who has each feed.
 
 use anyhow::Result;
-use tine::{Cosigned, FeedPeer, FeedState, FeedStatus, Standing, Status};
+use tine::{Address, Cosigned, FeedPeer, FeedState, FeedStatus, Standing, Status};
 
-use super::{
-    Session,
-    feeds::{role, title},
-};
-use crate::output::{Escaped, age, entries, table};
+use super::{Cli, feeds::role, pick::title};
+use crate::output::{Escaped, age, entries, feed_argument};
 
-impl Session {
-    pub async fn status(mut self) -> Result<()> {
-        self.output.show(&self.client.get::<Status>("/v1/status").await?, describe)
+impl Cli {
+    pub async fn status(mut self, feed: Option<String>) -> Result<()> {
+        match feed {
+            None => self.output.show(&self.client.get::<Status>("/v1/status").await?, describe),
+            Some(text) => {
+                let feed = self.find(&text).await?;
+                self.output.show(&feed, |feed| format!("feed {}\n{}", feed.id, describe_feed(feed)))
+            }
+        }
     }
 }
 
 fn describe(status: &Status) -> String {
     let mut text = format!("node {}\n  reachability: {}\n", status.peer_id, status.reachability);
-    text += &table("  ", status.addresses.iter().map(|address| [address.to_string()]));
+    for address in &status.addresses {
+        text += &format!("  {}\n", Escaped(address.to_string()));
+    }
     if let Some(error) = &status.storage_error {
         text += &format!("\nFETCHING IS PAUSED: {}\n", Escaped(error));
     }
 
-    text += &format!("\npeers: {}\n", status.peers.len());
-    text += &table(
-        "  ",
-        status
-            .peers
-            .iter()
-            .map(|peer| {
-                let direction = if peer.inbound { "dialled us" } else { "dialled" };
-                [peer.address.to_string(), format!("{direction} {}, by {}", age(peer.since), peer.transport)]
-            })
-            .chain(
-                status
-                    .redialling
-                    .iter()
-                    .map(|address| [address.to_string(), "not connected; redialling".into()]),
-            ),
-    );
+    if let Some(error) = &status.cosign_error {
+        text += &format!("\nNOT COSIGNING: {}\n", Escaped(error));
+    }
 
-    text += &table("  ", status.blocked.iter().map(|peer| [peer.to_string(), "blocked".into()]));
+    for peer in &status.cloned_peers {
+        text += &format!(
+            "\nWARNING: two nodes have the same node key, {peer}, and keep replacing each other; remove node.key \
+             from the home of one\n"
+        );
+    }
+
+    text += &format!("\npeers: {}\n", status.peers.len());
+    for peer in &status.peers {
+        let direction = if peer.inbound { "dialled us" } else { "dialled" };
+        let (place, since) = (without_id(&peer.address), age(peer.since));
+        text += &format!("  {}\n    {direction} {since}, by {}, at {place}\n", peer.peer_id, peer.transport);
+    }
+    for address in &status.redialling {
+        text.extend(address.peer().map(|peer| format!("  {peer}\n")));
+        text += &format!("    not connected; redialling {}\n", without_id(address));
+        if let Some(failure) = status.dial_failures.iter().find(|failure| failure.address == *address) {
+            text += &format!("    failed {}: {}\n", age(failure.at), Escaped(&failure.cause));
+        }
+    }
+    text.extend(status.blocked.iter().map(|peer| format!("  {peer}  blocked\n")));
 
     text += &format!("\nfeeds: {}\n", status.feeds.len());
     status.feeds.iter().fold(text, |text, feed| text + &describe_feed(feed))
+}
+
+fn without_id(address: &Address) -> String {
+    let (text, ending) = (address.to_string(), address.peer().map(|peer| format!("/p2p/{peer}")));
+    Escaped(text.strip_suffix(&ending.unwrap_or_default()).unwrap_or(&text)).to_string()
 }
 
 fn describe_feed(feed: &FeedStatus) -> String {
@@ -51,7 +67,8 @@ fn describe_feed(feed: &FeedStatus) -> String {
     let mut text =
         format!("  {} ({}): {}{held}\n", title(feed.id, &feed.name), role(feed), entries(feed.length));
     if feed.state == FeedState::Forked {
-        text += &format!("    FORKED; see `tine forks show {:.12}`\n", feed.id);
+        text +=
+            &format!("    FORKED; see `tine forks show {}`\n", feed_argument(feed.id, feed.name.as_deref()));
     }
     if let Some(recovery) = &feed.recovery {
         text +=
@@ -66,12 +83,16 @@ fn describe_feed(feed: &FeedStatus) -> String {
     let counts =
         |it: &&Cosigned| feed.quorum.as_ref().is_none_or(|quorum| quorum.witnesses.contains(&it.witness));
     if let Some(Cosigned { witness, length, signed_at, .. }) = feed.cosignatures.iter().find(counts) {
-        text += &format!("    newest cosignature: {}, of length {length}, by {witness}\n", age(*signed_at));
+        text += &format!(
+            "    newest cosignature: {}, of length {length},\n      by {witness}\n",
+            age(*signed_at)
+        );
     }
-    text + &table("    ", feed.peers.iter().map(|peer| describe_peer(feed, peer)))
+    text.extend(feed.peers.iter().map(|peer| describe_peer(feed, peer)));
+    text
 }
 
-fn describe_peer(feed: &FeedStatus, peer: &FeedPeer) -> [String; 3] {
+fn describe_peer(feed: &FeedStatus, peer: &FeedPeer) -> String {
     let (length, confirmed) = (peer.length, peer.confirmed_length);
     let has = match peer.standing {
         Standing::Confirmed if confirmed == feed.length => format!("has all {confirmed}"),
@@ -81,6 +102,10 @@ fn describe_peer(feed: &FeedStatus, peer: &FeedPeer) -> [String; 3] {
         Standing::OtherBranch => format!("is on another branch, at length {length}"),
         standing => format!("announces length {length}: {standing}"),
     };
-    let presence = if peer.connected { "" } else { ", gone" };
-    [peer.peer_id.to_string(), has, format!("heard {}{presence}", age(peer.last_heard))]
+    let presence = match (peer.connected, peer.late) {
+        (false, _) => ", gone",
+        (true, true) => ", NOT ANSWERING",
+        (true, false) => "",
+    };
+    format!("    {}\n      {has}; heard {}{presence}\n", peer.peer_id, age(peer.last_heard))
 }

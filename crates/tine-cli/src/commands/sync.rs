@@ -2,58 +2,113 @@
 
 use std::{convert::Infallible, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use tine::{FeedStatus, Mode};
+use tine::{FeedStatus, Mode, Status};
 
-use super::{Session, feeds::title};
-use crate::{
-    api::types::{self, Seconds},
-    args::Sync,
+use super::{
+    Cli,
     client::{Client, route},
+    pick::title,
+    watchdog::Limit,
+};
+use crate::{
+    api::types::{self, Seconds, SyncAll, SyncedAll},
+    args::Sync,
     home::Home,
-    output::{entries, note},
+    output::{Escaped, count, entries, note},
 };
 
 const REFRESH: Duration = Duration::from_millis(100);
-/// Without a terminal to draw on, a wait with no peers is explained once, after this long.
+/// A wait with no peers is explained once, after this long.
 const PATIENCE: Duration = Duration::from_secs(5);
+const ALONE: &str = "waiting for a peer that follows this feed";
+const MOST_LINES_OF_EXPLANATION: usize = 5;
 
-impl Session {
-    pub async fn sync(mut self, Sync { feed, length, replicas, timeout }: Sync) -> Result<()> {
-        let (feed, wish) =
-            (route("feeds", &feed), types::Sync { length, replicas, timeout: timeout.map(Seconds) });
+impl Cli {
+    pub async fn sync(mut self, Sync { feed, all: _, length, replicas, timeout }: Sync) -> Result<()> {
+        self.client.give_up_after(timeout.map(Limit::Total));
+        let timeout = timeout.map(Seconds);
+        let Some(feed) = feed else { return self.sync_all(SyncAll { replicas, timeout }).await };
+        let (feed, wish) = (route("feeds", &feed), types::Sync { length, replicas, timeout });
         let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template("{bar:30} {pos}/{len} {msg}")?);
         let sync = format!("{feed}/sync");
         let outcome = tokio::select! {
             outcome = self.client.post::<FeedStatus>(&sync, &wish) => outcome,
-            never = show_progress(&self.home, &feed, length, &bar) => match never {},
+            never = aside(show_progress(&self.home, &feed, length, &bar)) => match never {},
+            never = aside(explain_wait(&self.home, Some(&feed), &bar)) => match never {},
         };
         bar.finish_and_clear();
-        self.output.show(&outcome?, |feed| {
-            format!("{} has {}, {} held here", title(feed.id, &feed.name), entries(feed.length), feed.held)
-        })
+        self.output.show(&outcome?, |feed| describe(feed, replicas))
+    }
+
+    async fn sync_all(mut self, wish: SyncAll) -> Result<()> {
+        let no_bar = ProgressBar::hidden();
+        let synced: SyncedAll = tokio::select! {
+            outcome = self.client.post("/v1/sync", &wish) => outcome?,
+            never = aside(explain_wait(&self.home, None, &no_bar)) => match never {},
+        };
+        self.output.show(&synced, |synced| {
+            synced.feeds.iter().map(|feed| describe(feed, wish.replicas)).collect::<String>()
+        })?;
+        for failure in &synced.failures {
+            let name = failure.about.feed.map(|feed| title(feed, &failure.about.name)).unwrap_or_default();
+            note(format_args!("{name}: {}", Escaped(&failure.message)));
+        }
+        let (failed, all) = (synced.failures.len(), synced.failures.len() + synced.feeds.len());
+        ensure!(failed == 0, "{failed} of {} did not sync", count(all as u64, "feed", "feeds"));
+        Ok(())
     }
 }
 
-async fn show_progress(home: &Home, feed: &str, goal: Option<u64>, bar: &ProgressBar) -> Infallible {
-    const ALONE: &str = "waiting for a peer that follows this feed";
-    let draw = async {
-        tokio::time::sleep(if bar.is_hidden() { PATIENCE } else { REFRESH }).await;
-        let mut client = Client::connect(home).await?;
-        loop {
-            let status: FeedStatus = client.get(feed).await?;
-            let is_alone = !status.peers.iter().any(|peer| peer.connected);
-            if bar.is_hidden() {
-                return anyhow::Ok(is_alone.then(|| note(ALONE)));
-            }
-            bar.set_length(goal.unwrap_or(status.length));
-            bar.set_position(if status.mode == Mode::Full { status.held } else { status.length });
-            bar.set_message(if is_alone { ALONE } else { "entries" });
-            tokio::time::sleep(REFRESH).await;
-        }
-    };
-    // Whatever went wrong here, the request that waits will report.
-    _ = draw.await;
+fn describe(feed: &FeedStatus, replicas: Option<usize>) -> String {
+    let copies =
+        replicas.map(|least| format!(", and a copy on {} or more", count(least as u64, "peer", "peers")));
+    let (name, length) = (title(feed.id, &feed.name), entries(feed.length));
+    format!("{name} has {length}, {} held here{}\n", feed.held, copies.unwrap_or_default())
+}
+
+/// Runs beside the request that waits, which reports whatever may go wrong here.
+async fn aside(task: impl Future<Output = Result<()>>) -> Infallible {
+    _ = task.await;
     std::future::pending().await
+}
+
+fn is_alone(feed: &FeedStatus) -> bool {
+    !feed.peers.iter().any(|peer| peer.connected)
+}
+
+async fn show_progress(home: &Home, feed: &str, goal: Option<u64>, bar: &ProgressBar) -> Result<()> {
+    if bar.is_hidden() {
+        return Ok(());
+    }
+    let mut client = Client::connect(home).await?;
+    loop {
+        tokio::time::sleep(REFRESH).await;
+        let status: FeedStatus = client.get(feed).await?;
+        bar.set_length(goal.unwrap_or(status.length));
+        bar.set_position(if status.mode == Mode::Full { status.held } else { status.length });
+        bar.set_message(if is_alone(&status) { ALONE } else { "entries" });
+    }
+}
+
+/// Names the feeds that have no peer, of one or of all, and the dials that have failed.
+async fn explain_wait(home: &Home, feed: Option<&str>, bar: &ProgressBar) -> Result<()> {
+    tokio::time::sleep(PATIENCE).await;
+    let mut client = Client::connect(home).await?;
+    let Status { mut feeds, dial_failures, .. } = client.get("/v1/status").await?;
+    match feed {
+        Some(route) => feeds = vec![client.get(route).await?],
+        None => feeds.retain(|feed| !feed.writable || feed.recovery.is_some()),
+    }
+    feeds.retain(is_alone);
+    bar.suspend(|| {
+        for feed in feeds.iter().take(MOST_LINES_OF_EXPLANATION) {
+            note(format_args!("{}: {ALONE}", title(feed.id, &feed.name)));
+        }
+        for failure in dial_failures.iter().take(MOST_LINES_OF_EXPLANATION).filter(|_| !feeds.is_empty()) {
+            note(Escaped(format!("dialling {} failed: {}", failure.address, failure.cause)));
+        }
+    });
+    Ok(())
 }

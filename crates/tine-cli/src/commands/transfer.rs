@@ -7,16 +7,19 @@ use hyper::Method;
 use indicatif::HumanBytes;
 use tine::{FeedState, FeedStatus, Imported};
 
-use super::{Session, feeds::title};
+use super::{
+    Cli,
+    client::{self, route, route_of, with_query},
+    pick::title,
+};
 use crate::{
     api::types::{self, Cleared},
     args::{Clear, Export, Prove},
-    client::{self, route, with_query},
     input::Source,
     output::{Escaped, entries, note},
 };
 
-impl Session {
+impl Cli {
     pub async fn prove(mut self, Prove { feed, entry, prefix, before, position }: Prove) -> Result<()> {
         let wish = types::Prove {
             entry: entry.or(before.first().copied()),
@@ -45,15 +48,15 @@ impl Session {
         for feed in &feeds {
             chosen.push(self.client.get(&route("feeds", feed)).await?);
         }
-        chosen.iter().filter_map(|feed| shortfall(feed, from)).for_each(note);
+        for warning in chosen.iter().filter_map(|feed| shortfall(feed, from)) {
+            note(warning);
+        }
 
         let wish = serde_json::to_vec(&types::Export { feeds, from, count })?;
         let mut bundle =
             self.client.send(Method::POST, "/v1/export", "application/json", wish.into()).await?;
         let context = "the bundle is incomplete; the daemon's log says why";
-        while let Some(part) =
-            bundle.next(|buffer| (!buffer.is_empty()).then(|| buffer.split())).await.context(context)?
-        {
+        while let Some(part) = bundle.next_part().await.context(context)? {
             self.output.write(&part)?;
         }
         Ok(())
@@ -65,17 +68,15 @@ impl Session {
         let feeds: Vec<Imported> = answer.json().await?;
         self.output.show(&feeds, |feeds| feeds.iter().map(describe).collect::<String>())?;
         if let Some(feed) = feeds.iter().find(|feed| feed.forked) {
-            bail!("feed {:.12} has forked; see `tine forks`", feed.id);
+            bail!("feed {} has forked; see `tine forks`", title(feed.id, &feed.name));
         }
         ensure!(feeds.iter().all(|feed| feed.problem.is_none()), "not all of the bundle could be taken");
         Ok(())
     }
 
     pub async fn clear(mut self, Clear { feed, from, count, force }: Clear) -> Result<()> {
-        let answer: Cleared = self
-            .client
-            .post(&(route("feeds", &feed) + "/clear"), &types::Clear { from, count, force })
-            .await?;
+        let route = route_of(self.pick_for_good(&feed).await?.id) + "/clear";
+        let answer: Cleared = self.client.post(&route, &types::Clear { from, count, force }).await?;
         self.output.show(&answer, |it| match it.cleared {
             0 => "cleared nothing: no entry in that range is held here".into(),
             count => format!("cleared {}; `tine compact` removes them from the file", entries(count)),

@@ -1,131 +1,19 @@
-//! `verify`: saying what a proof file shows, or why it shows nothing.
+//! `verify`: checking proof files, with no daemon.
 
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use serde::Serialize;
-use serde_json::{Value, json};
-use tine::{Claim, Payload, Proof, ProvenEntry};
 
-use super::prefix;
 use crate::{
-    input::{self, Source},
-    output::{Escaped, Output, entries},
+    api::verdict::{MAX_PROOF_FILE, Verdict, parse},
+    input::Source,
+    output::Output,
 };
-
-/// It fits the proof for two of the largest entries, re-saved as UTF-16.
-pub const MAX_PROOF_FILE: usize = 48 << 20;
-const EXCERPT_SIZE: usize = 60;
-
-#[derive(Serialize)]
-pub struct Verdict {
-    pub valid: bool,
-    /// One sentence.
-    pub message: String,
-    #[serde(flatten)]
-    facts: Value,
-}
-
-impl Verdict {
-    /// On one proof file, or on two positional certificates.
-    pub fn on(files: &[&[u8]]) -> Self {
-        let proofs = files.iter().map(|file| parse(file)).collect::<Result<Vec<_>, _>>();
-        let verdict = proofs.and_then(|proofs| match &proofs[..] {
-            [proof] => describe(proof),
-            [first, second] => describe_pair(first, second),
-            _ => Err("give one proof, or two positional certificates".into()),
-        });
-        match verdict {
-            Ok((message, facts)) => Self { valid: true, message, facts },
-            Err(message) => Self { valid: false, message, facts: json!({}) },
-        }
-    }
-}
-
-fn parse(file: &[u8]) -> Result<Proof, String> {
-    let text = input::decode(file).ok_or("it is not a proof file: it is not UTF-8 or UTF-16 text")?;
-    Proof::from_json(&text).map_err(|error| match serde_json::from_str::<Value>(&text) {
-        Ok(file) if file["type"] == prefix::FILE_TYPE => {
-            "it is an unsigned certificate; check it with `tine prefix verify`".into()
-        }
-        _ => error.to_string(),
-    })
-}
-
-fn describe(proof: &Proof) -> Result<(String, Value), String> {
-    let feed = proof.feed();
-    let as_json = |proven: ProvenEntry| {
-        let mut entry = json!(Payload(proven.data));
-        entry["index"] = proven.index.into();
-        entry
-    };
-    let (length, claim, mut facts) = match proof.claim() {
-        Claim::Fork { lengths: [first, second], agreed_length, differ_length, located, .. } => {
-            let extent = fork_extent(agreed_length, differ_length, located);
-            let message = format!(
-                "The author of feed {feed} forked it, by signing two histories, of lengths {first} and {second}, that {extent}."
-            );
-            let facts =
-                json!({ "type": "fork", "feed": feed, "agreed_length": agreed_length, "located": located });
-            return Ok((message, facts));
-        }
-        Claim::Entry { length, entry, .. } => {
-            let claim = format!("entry {} is {}", entry.index, quote(&entry));
-            (length, claim, json!({ "type": "entry", "entry": as_json(entry) }))
-        }
-        Claim::Prefix { length, prefix, digest, .. } => {
-            let claim = format!("the prefix of length {prefix} has the digest {digest}");
-            (length, claim, json!({ "type": "prefix", "prefix": prefix, "digest": digest.to_string() }))
-        }
-        Claim::Before { length, entries, .. } => {
-            let [earlier, later] = entries.each_ref().map(|it| format!("entry {}, {}", it.index, quote(it)));
-            let claim = format!("{earlier}, came before {later}");
-            (length, claim, json!({ "type": "before", "entries": entries.map(as_json) }))
-        }
-        Claim::Position { length, position, complete, .. } => {
-            let extent = match complete {
-                true => "complete".into(),
-                false => format!("incomplete until length {}", position.next_power_of_two()),
-            };
-            let claim = format!("this is the positional certificate of length {position}, which is {extent}");
-            (length, claim, json!({ "type": "position", "position": position, "complete": complete }))
-        }
-        _ => return Err("this release cannot describe it".into()),
-    };
-    (facts["feed"], facts["length"]) = (json!(feed), length.into());
-    Ok((format!("In feed {feed}, as its author signed it at length {length}, {claim}."), facts))
-}
-
-fn describe_pair(first: &Proof, second: &Proof) -> Result<(String, Value), String> {
-    let ([shorter, longer], feed) = (first.relate(second).map_err(|error| error.to_string())?, first.feed());
-    let message =
-        format!("In feed {feed}, the first {} are a prefix of the first {longer}.", entries(shorter));
-    Ok((message, json!({ "type": "prefix", "feed": feed, "prefix": shorter, "length": longer })))
-}
-
-fn quote(ProvenEntry { data, encrypted, .. }: &ProvenEntry) -> String {
-    match data.split_at_checked(EXCERPT_SIZE) {
-        _ if *encrypted => format!("{} encrypted bytes", data.len()),
-        Some((start, [_, ..])) => format!("\"{}\"… ({} bytes)", Escaped(start), data.len()),
-        _ => format!("\"{}\"", Escaped(data)),
-    }
-}
-
-fn fork_extent(agreed: u64, differ: u64, is_located: bool) -> String {
-    match (is_located, agreed) {
-        (true, _) => format!("first differ at entry {agreed}"),
-        (false, 0) => format!("differ within their first {}", entries(differ)),
-        (false, _) => format!("share their first {} and differ within their first {differ}", entries(agreed)),
-    }
-}
 
 pub fn run(first: &Path, second: Option<&Path>, output: Output) -> Result<()> {
     let sources = [first].into_iter().chain(second).map(Source::open).collect::<Result<Vec<_>>>()?;
-    let files = sources
-        .iter()
-        .map(|it| it.read_all(MAX_PROOF_FILE, "no proof is that large"))
-        .collect::<Result<Vec<_>>>()?;
-    let verdict = Verdict::on(&files.iter().map(Vec::as_slice).collect::<Vec<_>>());
+    let read = |source: &Source| Ok(parse(&source.read_all(MAX_PROOF_FILE, "no proof is that large")?));
+    let verdict = Verdict::on(sources.iter().map(read).collect::<Result<_>>()?);
     output.show(&verdict, |verdict| {
         if verdict.valid { format!("Valid. {}", verdict.message) } else { String::new() }
     })?;

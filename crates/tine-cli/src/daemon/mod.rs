@@ -1,7 +1,9 @@
 //! `tine run`: a node, with its admin socket, until a signal stops it.
 
 mod hook;
+mod metrics_server;
 mod options;
+mod routes;
 
 use std::{io::IsTerminal, time::Duration};
 
@@ -11,32 +13,16 @@ use serde_json::json;
 use tine::Node;
 use tokio::{
     net::{TcpListener, UnixListener},
-    signal::unix::{Signal, SignalKind, signal},
+    signal::unix::{SignalKind, signal},
 };
 use tracing_subscriber::EnvFilter;
 
 use self::options::LogFormat;
 pub use self::options::Options;
-use crate::{api, home::Home, output::Output};
+use crate::{home::Home, output::Output, signals::Signals};
 
 /// How long clients get to hear that the node has stopped.
 const FAREWELL: Duration = Duration::from_millis(500);
-
-struct Signals([Signal; 2]);
-
-impl Signals {
-    fn install() -> Result<Self> {
-        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
-    }
-
-    async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    }
-}
 
 pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
     // A socket gets its mode as it is bound, and only from here.
@@ -60,7 +46,7 @@ pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
         })?;
     if let Some(listener) = monitoring {
         tracing::info!("serving metrics on {}", listener.local_addr()?);
-        tokio::spawn(api::serve_monitoring(listener, node.clone()));
+        tokio::spawn(metrics_server::serve(listener, node.clone()));
     }
     if let Some(command) = options.on_fork {
         tokio::spawn(hook::run_on_forks(node.clone(), command, home.directory().join("reported-forks")));
@@ -102,13 +88,15 @@ async fn serve(
     let listener =
         UnixListener::bind(&socket).with_context(|| format!("cannot create {}", socket.display()))?;
 
-    let (routes, stopping) = (api::routes(node.clone()), node.clone());
+    let (routes, stopping) = (routes::admin_routes(node.clone()), node.clone());
     let server =
         axum::serve(listener, routes).with_graceful_shutdown(async move { stopping.stopped().await });
     let server = tokio::spawn(async { _ = server.await });
 
     let addresses = node.addresses().await?;
-    addresses.iter().for_each(|address| tracing::info!("listening on {address}"));
+    for address in &addresses {
+        tracing::info!("listening on {address}");
+    }
     tracing::info!(socket = ?socket, "ready");
     if output.json {
         _ = output.show(&json!({ "peer_id": node.peer_id(), "addresses": addresses }), |_| "");
@@ -116,7 +104,10 @@ async fn serve(
 
     let outcome = tokio::select! {
         () = signals.next() => Ok(server),
-        () = node.stopped() => Err(anyhow!("the node stopped by itself; the log says why")),
+        () = node.stopped() => {
+            let cause = node.failure().unwrap_or_else(|| "one of its threads ended".into());
+            Err(anyhow!("the node stopped, because {cause}. Nothing that it acknowledged is lost; start it again"))
+        }
     };
     _ = std::fs::remove_file(&socket);
     outcome

@@ -1,16 +1,18 @@
 //! The options of `run`. One type is both the flags and `config.toml`, so neither can lack one.
 
-use std::{io::ErrorKind, net::SocketAddr, num::NonZeroUsize, path::Path};
+use std::{fs::File, io::ErrorKind, net::SocketAddr, num::NonZeroUsize, path::Path};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use bytesize::ByteSize;
 use serde::Deserialize;
 use tine::{Address, Builder, PeerId};
 
 use crate::{
-    args::{peer, size},
-    input,
+    input::{self, Source},
+    values::{peer, size},
 };
+
+const MAX_CONFIG_FILE: usize = 1 << 20;
 
 #[derive(Clone, Copy, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -72,24 +74,33 @@ pub struct Options {
 
 impl Options {
     pub(super) fn load(path: &Path) -> Result<Self> {
-        let bytes = match std::fs::read(path) {
+        let file = match File::open(path) {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
                 return Ok(Self::default());
             }
             other => other.with_context(|| format!("cannot read {}", path.display()))?,
         };
-        let text = input::decode(&bytes).with_context(|| {
-            let valid = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
-            format!(
-                "{}, line {}: not valid UTF-8; save the file as UTF-8",
-                path.display(),
-                valid.split('\n').count()
-            )
-        })?;
-        let text = text.replace("\r\n", "\n").replace('\r', "\n");
-        toml::from_str(&text).map_err(|error| {
-            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-            anyhow!("{}, line {}: {}", path.display(), before.split('\n').count(), error.message())
+        let source = Source { file, name: path.display().to_string() };
+        let bytes = source.read_all(MAX_CONFIG_FILE, "it is not a file of options")?;
+        let text = input::decode_loosely(&bytes).replace("\r\n", "\n").replace('\r', "\n");
+        let place = |offset: usize| {
+            format!("{}, line {}", path.display(), text.get(..offset).unwrap_or_default().split('\n').count())
+        };
+        let parsed: Result<Self, _> = toml::from_str(&text);
+        // Only a comment may have bytes of another encoding. All other values fail to parse with them.
+        let is_garbled = match &parsed {
+            Ok(options) => {
+                options.on_fork.as_ref().is_some_and(|it| it.contains(char::REPLACEMENT_CHARACTER))
+            }
+            Err(_) => true,
+        };
+        if let Some(offset) =
+            text.find(char::REPLACEMENT_CHARACTER).filter(|_| is_garbled && input::decode(&bytes).is_none())
+        {
+            bail!("{}: not valid UTF-8; save the file as UTF-8", place(offset));
+        }
+        parsed.map_err(|error| {
+            anyhow!("{}: {:.500}", place(error.span().map_or(0, |span| span.start)), error.message())
         })
     }
 
@@ -117,17 +128,27 @@ impl Options {
         )
     }
 
-    pub(super) fn configure(&self, builder: Builder) -> Builder {
+    pub(super) fn configure(&self, mut builder: Builder) -> Builder {
+        if self.listen.is_none() {
+            builder = builder.listen_anywhere();
+        }
         let each = |addresses: &Option<Vec<Address>>| addresses.clone().unwrap_or_default().into_iter();
-        let mut builder = if self.listen.is_none() { builder.listen_anywhere() } else { builder };
         builder = each(&self.listen).fold(builder, Builder::listen);
         builder = each(&self.peer).fold(builder, Builder::peer);
         builder = each(&self.bootstrap).fold(builder, Builder::bootstrap);
         builder = each(&self.external_address).fold(builder, Builder::external_address);
-        builder = self.allow.iter().cloned().fold(builder, Builder::allow_only);
-        builder = self.max_peers.iter().map(|count| count.get()).fold(builder, Builder::max_peers);
-        builder = self.feed_quota.iter().map(|size| size.0).fold(builder, Builder::feed_quota);
-        builder = self.store_quota.iter().map(|size| size.0).fold(builder, Builder::store_quota);
+        if let Some(peers) = &self.allow {
+            builder = builder.allow_only(peers.clone());
+        }
+        if let Some(count) = self.max_peers {
+            builder = builder.max_peers(count.get());
+        }
+        if let Some(size) = self.feed_quota {
+            builder = builder.feed_quota(size.0);
+        }
+        if let Some(size) = self.store_quota {
+            builder = builder.store_quota(size.0);
+        }
         builder
             .relay_gossip(true)
             .dht(self.dht.unwrap_or(true))

@@ -1,8 +1,13 @@
 //! Telling which encoding some text is in. Where that is in doubt, the user is asked.
 
-use std::str::FromStr;
+use std::{
+    borrow::Cow,
+    io::{self, Read},
+    str::FromStr,
+};
 
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
@@ -47,7 +52,22 @@ pub fn is_utf_32(start: &[u8]) -> bool {
 }
 
 /// A whole file as text, if it is in UTF-8 or UTF-16.
-pub fn decode(bytes: &[u8]) -> Option<String> {
+pub fn decode(bytes: &[u8]) -> Option<Cow<'_, str>> {
     let (encoding, mark) = detect(bytes, None);
-    encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]).map(Into::into)
+    encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])
+}
+
+/// As [`decode`], for a file that means the same in any encoding that extends ASCII, but for its comments or
+/// names. What cannot be decoded becomes U+FFFD.
+pub fn decode_loosely(bytes: &[u8]) -> Cow<'_, str> {
+    decode(bytes).unwrap_or_else(|| UTF_8.decode(bytes).0)
+}
+
+/// Reads UTF-8 or UTF-16 as UTF-8, for text that is too large to hold.
+pub fn decoding(mut reader: impl Read) -> io::Result<impl Read> {
+    let mut start = Vec::new();
+    reader.by_ref().take(256).read_to_end(&mut start)?;
+    let (encoding, mark) = detect(&start, None);
+    start.drain(..mark);
+    Ok(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(io::Cursor::new(start).chain(reader)))
 }

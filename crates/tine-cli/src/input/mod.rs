@@ -2,6 +2,7 @@
 
 mod encoding;
 mod lines;
+pub mod log;
 
 use std::{
     fs::File,
@@ -13,7 +14,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 
 pub use self::{
-    encoding::{Encoding, decode},
+    encoding::{Encoding, decode, decode_loosely, decoding},
     lines::Lines,
 };
 

@@ -1,15 +1,20 @@
 //! Proofs as JSON files that anyone can check offline.
 
+mod parts;
 mod statements;
+
+use std::io::{self, Write};
 
 use serde::{Deserialize, Serialize};
 
-use self::statements::{BeforeFile, EntryFile, PositionFile, PrefixFile};
+pub use self::parts::ProofFileError;
+use self::{
+    parts::{HeadFile, from_hex, to_hex},
+    statements::{BeforeFile, EntryFile, PositionFile, PrefixFile},
+};
 use crate::{
-    BeforeProof, Comparison, EntryProof, FeedId, ForkClaim, ForkError, ForkProof, PositionProof, PrefixProof,
-    Signature, SignedHead,
-    hex::Hex,
-    tree::{Checkpoint, Digest, Label, PrefixCertificate},
+    BeforeProof, Comparison, EntryProof, FeedId, ForkClaim, ForkProof, PositionProof, PrefixProof, hex::Hex,
+    json_guard::JsonGuard, tree::PrefixCertificate,
 };
 
 const FORK: &str = "tine/1/fork-proof";
@@ -17,6 +22,11 @@ const ENTRY: &str = "tine/1/entry-proof";
 const PREFIX: &str = "tine/1/prefix-proof";
 const BEFORE: &str = "tine/1/before-proof";
 const POSITION: &str = "tine/1/position-proof";
+
+/// The largest entry in base64, with room for an editor that escapes `/` and `+`.
+const LONGEST_STRING: usize = 13 << 20;
+/// Many times what the largest proof has.
+const MOST_VALUES: usize = 10_000;
 
 /// A proof that has been checked.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,27 +43,6 @@ pub enum Proof {
     Position(PositionProof),
 }
 
-/// Why a file proves nothing.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum ProofFileError {
-    /// It is not JSON, or lacks a field.
-    #[error("it is not a proof file: {0}")]
-    Syntax(String),
-    /// Its `type` is not one that this release knows.
-    #[error("its type, {0:?}, is unknown to this release of tine")]
-    UnknownType(String),
-    /// Its head is not the author's.
-    #[error("its head was not signed by the feed's author")]
-    Signature,
-    /// Its labels do not show what it claims.
-    #[error("{0}")]
-    Mismatch(&'static str),
-    /// It does not prove the fork that it claims.
-    #[error(transparent)]
-    Fork(#[from] ForkError),
-}
-
 impl Proof {
     /// Reads and checks a proof file.
     pub fn from_json(text: &str) -> Result<Self, ProofFileError> {
@@ -61,6 +50,9 @@ impl Proof {
         struct Kind {
             r#type: String,
         }
+        let text = text.trim_start_matches('\u{feff}');
+        let checked = JsonGuard::new(LONGEST_STRING, MOST_VALUES).check(text.as_bytes());
+        checked.map_err(|excess| ProofFileError::Syntax(excess.to_string()))?;
         match parse::<Kind>(text)?.r#type.as_str() {
             FORK => Ok(Self::Fork(ForkClaim::from(parse::<ForkFile>(text)?).verify()?)),
             ENTRY => parse::<EntryFile>(text)?.check().map(Self::Entry),
@@ -84,7 +76,14 @@ impl Proof {
 }
 
 fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, ProofFileError> {
-    serde_json::from_str(text).map_err(|error| ProofFileError::Syntax(error.to_string()))
+    serde_json::from_str(text).map_err(|error| {
+        // The message may quote a string of any length, so only what fits here is kept.
+        let mut start = [0; 200];
+        let mut buffer = io::Cursor::new(&mut start[..]);
+        _ = write!(buffer, "{error}");
+        let size = buffer.position() as usize;
+        ProofFileError::Syntax(String::from_utf8_lossy(&start[..size]).into())
+    })
 }
 
 fn print(r#type: &str, body: &impl Serialize) -> String {
@@ -95,34 +94,6 @@ fn print(r#type: &str, body: &impl Serialize) -> String {
         body: &'a T,
     }
     serde_json::to_string_pretty(&Typed { r#type, body }).expect("proofs hold only strings and integers")
-}
-
-#[derive(Serialize, Deserialize)]
-struct HeadFile {
-    length: u64,
-    digest: Hex<32>,
-    signature: Hex<64>,
-}
-
-impl From<SignedHead> for HeadFile {
-    fn from(SignedHead { checkpoint, signature }: SignedHead) -> Self {
-        Self { length: checkpoint.length, digest: Hex(checkpoint.digest.0), signature: Hex(signature.0) }
-    }
-}
-
-impl From<HeadFile> for SignedHead {
-    fn from(file: HeadFile) -> Self {
-        let checkpoint = Checkpoint { length: file.length, digest: Digest(file.digest.0) };
-        Self { checkpoint, signature: Signature(file.signature.0) }
-    }
-}
-
-fn to_hex(labels: &[Label]) -> Vec<Hex<32>> {
-    labels.iter().map(|label| Hex(label.0)).collect()
-}
-
-fn from_hex(labels: Vec<Hex<32>>) -> Vec<Label> {
-    labels.into_iter().map(|hex| Label(hex.0)).collect()
 }
 
 #[derive(Serialize, Deserialize)]

@@ -3,7 +3,7 @@
 use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 
-use super::{HeadFile, ProofFileError, from_hex, to_hex};
+use super::parts::{HeadFile, ProofFileError, from_hex, to_hex};
 use crate::{
     BeforeProof, EntryProof, FeedId, Head, PlacedEntry, PositionProof, PrefixProof, SignedHead,
     hex::Hex,

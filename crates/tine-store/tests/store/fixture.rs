@@ -49,7 +49,7 @@ impl History {
     }
 
     pub fn append(&self, range: Range<u64>) -> Change {
-        self.change(Op::Append { key: self.key.clone(), batch: self.batch(range) })
+        self.change(Op::Append { key: self.key.clone(), batch: self.batch(range), terms: Default::default() })
     }
 
     pub fn relation(&self, shorter: Option<Head>, to: u64) -> Relation {

@@ -56,13 +56,13 @@ fn a_newer_format_is_refused_by_name() {
     let database = redb::Database::open(&path).unwrap();
     let transaction = database.begin_write().unwrap();
     let meta = TableDefinition::<&[u8], &[u8]>::new("meta");
-    transaction.open_table(meta).unwrap().insert(&b"format"[..], &[0, 0, 0, 2][..]).unwrap();
+    transaction.open_table(meta).unwrap().insert(&b"format"[..], &[0, 0, 0, 3][..]).unwrap();
     transaction.commit().unwrap();
     drop(database);
 
     let error = Store::open(&path).err().unwrap();
-    assert!(matches!(error, StoreError::Newer { found: 2, supported: 1, .. }));
-    assert!(error.to_string().contains("format 2"));
+    assert!(matches!(error, StoreError::Newer { found: 3, supported: 2, .. }));
+    assert!(error.to_string().contains("format 3"));
 }
 
 #[test]
@@ -99,7 +99,7 @@ fn a_witness_keeps_under_4_kib_of_a_feed_of_a_million_entries() {
         let cosignatures = (0..4).map(|seed| Box::new(NodeKey::from_seed([seed; 32]).cosign(head, 1 << 31)));
         let cosignatures =
             cosignatures.map(|cosignature| Op::Cosignature { cosignature, is_own: false, evict: None });
-        let ops = [Op::Extend(Box::new(extension)), Op::Position(position)].into_iter().chain(cosignatures);
+        let ops = [Op::Extend(Box::new(extension)), Op::Labels(position)].into_iter().chain(cosignatures);
         commit(&mut store, ops.map(|op| author.change(op)));
         ours = Some(head);
     }

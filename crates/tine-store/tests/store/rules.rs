@@ -65,10 +65,9 @@ fn an_author_that_takes_a_longer_head_must_recover() {
     commit(&mut store, [history.extend(5, 8), seen(10)]);
     assert_eq!(outcome(&mut store, history.append(8..9)), Err(Refusal::Recovering));
     assert_eq!(outcome(&mut store, history.change(Op::Unlock { force: false })), Err(Refusal::Recovering));
-    commit(
-        &mut store,
-        [history.extend(8, 10), history.change(Op::Unlock { force: false }), history.append(10..20)],
-    );
+    let vouched = history.change(Op::Recovering(RecoveryStep::Vouched(10)));
+    commit(&mut store, [history.extend(8, 10), vouched]);
+    commit(&mut store, [history.change(Op::Unlock { force: false }), history.append(10..20)]);
     assert_eq!(store.reader().record(history.id()).unwrap().head, history.head(20));
 }
 
@@ -95,7 +94,7 @@ fn a_witness_tops_up_its_positions_and_can_become_a_full_copy() {
     for step in [0, 5, 77, 130, 131, 300].windows(2) {
         let position =
             Outline::gather(&history.tree, &PositionalCertificate::cuts(step[1]), step[1]).unwrap();
-        commit(&mut store, [history.extend(step[0], step[1]), history.change(Op::Position(position))]);
+        commit(&mut store, [history.extend(step[0], step[1]), history.change(Op::Labels(position))]);
     }
     let feed = store.reader().feed(history.id()).unwrap();
     assert_eq!(feed.record().positions, [5, 131, 300]);

@@ -1,119 +1,172 @@
-//! Telling the peers that share a feed where we stand.
+//! Telling the peers that share a feed where we stand, by `Have` messages.
 
-use tine_feed::{Batch, Cosignature, Quorum};
+use tine_feed::{Batch, Cosignature, FeedId, Quorum};
 use tine_proto::{Announcement, ForkSummary, Growth, Have, Indices, MAX_HELD_RANGES, Message};
 use tine_store::{FeedRecord, Mode};
 
-use super::{Feed, remote::Remote};
+use super::{history::History, recovery::withholds_head, remote::Remote, remotes::Remotes};
 use crate::{SessionId, Standing, context::Context, limits::PUSH_SIZE, session::Outgoing};
 
-impl Feed {
-    pub(super) fn announce_change(&mut self, cx: &mut Context, old: &FeedRecord) {
-        let new = self.record.clone();
-        let concerns_all = old.held.last() != new.held.last()
-            || (&old.cosignatures, &old.quorum) != (&new.cosignatures, &new.quorum)
-            || (old.head, old.mode, &old.fork, old.held_until(0))
-                != (new.head, new.mode, &new.fork, new.held_until(0));
+pub(super) struct Announcer {
+    /// The context's revision when our `Have` last changed.
+    revision: u64,
+}
+
+impl Announcer {
+    pub(super) fn new(cx: &Context) -> Self {
+        Self { revision: cx.revision }
+    }
+
+    /// Whether the offer that `session` was sent as it opened may be out of date.
+    pub(super) fn has_changed_since_opening(&self, cx: &Context, session: SessionId) -> bool {
+        cx.sessions.get(&session).is_some_and(|session| self.revision > session.revision)
+    }
+
+    /// Queues a `Have` for each peer that a commit concerns.
+    pub(super) fn announce_change(
+        &mut self,
+        cx: &mut Context,
+        remotes: &mut Remotes,
+        old: &FeedRecord,
+        new: &FeedRecord,
+    ) {
+        if old.recovery.is_some() {
+            release_head(cx, remotes, old, new);
+        }
+        let concerns_all = old.head != new.head
+            || old.mode != new.mode
+            || old.fork != new.fork
+            || old.quorum != new.quorum
+            || old.cosignatures != new.cosignatures
+            || old.held_until(0) != new.held_until(0)
+            || old.held.last() != new.held.last();
         if !concerns_all && old.held == new.held {
             return;
         }
         cx.revision += 1;
         self.revision = cx.revision;
         // A peer that has every entry does not care which ones we have fetched.
-        let cares = |remote: &Remote| concerns_all || remote.gapless() < new.length();
-        let sessions: Vec<SessionId> =
-            self.remotes.iter().filter(|(_, it)| cares(it)).map(|(&id, _)| id).collect();
-        sessions.into_iter().for_each(|session| self.announce_to(cx, session));
-    }
-
-    pub(super) fn announce_to(&mut self, cx: &mut Context, session: SessionId) {
-        if let Some(remote) = self.remotes.get_mut(&session).filter(|remote| !remote.queued)
-            && let Some(session) = cx.sessions.get_mut(&session)
-        {
-            remote.queued = true;
-            session.say(Outgoing::Have(self.record.id));
+        for session in remotes.sessions_where(|remote| concerns_all || remote.gapless() < new.length()) {
+            queue_have(cx, new.id, remotes, session);
         }
     }
+}
 
-    /// The peer may be the author, restored, which would take our shorter head for the end of its feed.
-    pub(super) fn tell_unendorsed(&self, cx: &mut Context, session: SessionId) {
-        let known = self.remotes.get(&session).map_or(0, |remote| remote.length()).max(self.length());
-        if let Some(head) = self.unendorsed.as_ref().filter(|head| head.length() > known) {
-            let tell = Message::Tell(Announcement::Head(self.id(), head.signed()));
-            cx.sessions.entry(session).and_modify(|session| session.send(tell));
+/// Gets back to the peers from which a recovery has withheld our head, and no longer does.
+fn release_head(cx: &mut Context, remotes: &mut Remotes, old: &FeedRecord, new: &FeedRecord) {
+    for session in remotes.sessions() {
+        if cx.peer(session).is_some_and(|peer| withholds_head(old, peer) && !withholds_head(new, peer)) {
+            queue_have(cx, new.id, remotes, session);
         }
     }
-
-    /// Whether we hold a fork proof that the peer lacks and has not been sent.
-    pub(super) fn owes_proof(&self, session: SessionId) -> bool {
-        let (Some(fork), Some(remote)) = (&self.record.fork, self.remotes.get(&session)) else {
-            return false;
-        };
-        let rank = fork.proof.rank();
-        remote.told_fork != Some(rank) && remote.fork.is_none_or(|theirs| rank.beats(&theirs.rank))
+    for session in cx.sessions.values_mut().filter(|session| !withholds_head(new, session.peer)) {
+        session.serve_postponed(new.id);
     }
+}
 
-    pub(crate) fn offer(&self) -> Message {
-        Message::Have(Box::new(Have { ask: true, ..self.state() }))
+/// The message is made by [`next_have`], once the session has room for it.
+pub(super) fn queue_have(cx: &mut Context, feed: FeedId, remotes: &mut Remotes, session: SessionId) {
+    if let Some(remote) = remotes.get_mut(session)
+        && !remote.told.is_have_queued
+    {
+        remote.told.is_have_queued = true;
+        cx.say(session, Outgoing::Have(feed));
     }
+}
 
-    /// What to say now to a peer for which a `Have` was queued.
-    pub(crate) fn have(&mut self, cx: &mut Context, session: SessionId) -> Option<Message> {
-        let owes_proof = self.owes_proof(session);
-        let have = Have { growth: self.growth_for(cx, self.remotes.get(&session)?), ..self.state() };
-        let remote = self.remotes.get_mut(&session)?;
-        remote.queued = false;
-        remote.told_length = self.record.length();
-        let have = Message::Have(Box::new(have));
-        match self.record.fork.as_ref().filter(|_| owes_proof) {
-            None => Some(have),
-            // The proof goes first, so that nobody takes this feed for sound in between.
-            Some(fork) => {
-                remote.told_fork = Some(fork.proof.rank());
-                cx.sessions.get_mut(&session)?.say_next(have);
-                Some(Message::Tell(Announcement::Fork(Box::new(fork.proof.claim().clone()))))
-            }
+/// After we have gained labels, with which we may be able to certify our head to them.
+pub(super) fn queue_have_for_those_behind(cx: &mut Context, record: &FeedRecord, remotes: &mut Remotes) {
+    for session in remotes.sessions_where(|remote| remote.length() < record.length()) {
+        queue_have(cx, record.id, remotes, session);
+    }
+}
+
+/// The peer may be the author, restored, which would take our shorter head for the end of its feed.
+pub(super) fn tell_longest_unlinked(
+    cx: &mut Context,
+    history: &History,
+    remotes: &Remotes,
+    session: SessionId,
+) {
+    let known = remotes.get(session).map_or(0, Remote::length).max(history.length());
+    if let Some(head) = history.unlinked().longest().filter(|head| head.length() > known) {
+        cx.send(session, Message::Tell(Announcement::Head(history.id(), head.signed())));
+    }
+}
+
+/// Whether we hold a fork proof that the peer lacks and has not been sent.
+pub(super) fn owes_proof(record: &FeedRecord, remotes: &Remotes, session: SessionId) -> bool {
+    let (Some(fork), Some(remote)) = (&record.fork, remotes.get(session)) else { return false };
+    let rank = fork.proof.rank();
+    remote.told.fork != Some(rank) && remote.fork.is_none_or(|theirs| rank.beats(&theirs.rank))
+}
+
+/// What to say now to a peer for which a `Have` was queued.
+pub(super) fn next_have(
+    cx: &mut Context,
+    record: &FeedRecord,
+    remotes: &mut Remotes,
+    session: SessionId,
+) -> Option<Message> {
+    let owes_proof = owes_proof(record, remotes, session);
+    let remote = remotes.get_mut(session)?;
+    let may_take_head = cx.peer(session).is_some_and(|peer| !withholds_head(record, peer));
+    let growth = if may_take_head { growth_for(cx, record, remote) } else { None };
+    let have = Message::Have(Box::new(Have { growth, ..state(record) }));
+    remote.told.is_have_queued = false;
+    remote.told.length = record.length();
+    match &record.fork {
+        // The proof goes first, so that nobody takes this feed for sound in between.
+        Some(fork) if owes_proof => {
+            remote.told.fork = Some(fork.proof.rank());
+            cx.sessions.get_mut(&session)?.say_next(have);
+            Some(Message::Tell(Announcement::Fork(Box::new(fork.proof.claim().clone()))))
         }
+        _ => Some(have),
     }
+}
 
-    pub(crate) fn state(&self) -> Have {
-        let record = &self.record;
-        Have {
-            feed: record.id,
-            head: record.head.map(|head| head.signed()),
-            held: abridged(&record.held),
-            ask: false,
-            wants_entries: !matches!(record.mode, Mode::Witness | Mode::Sparse { tail: 0 }),
-            growth: None,
-            cosignatures: record.cosignatures.iter().map(Cosignature::signed).collect(),
-            witnesses: record.quorum.iter().flat_map(Quorum::witnesses).copied().collect(),
-            fork: record
-                .fork
-                .as_ref()
-                .map(|fork| ForkSummary { rank: fork.proof.rank(), entries: fork.entries }),
-        }
+pub(super) fn state(record: &FeedRecord) -> Have {
+    Have {
+        feed: record.id,
+        head: record.head.map(|head| head.signed()),
+        held: abridged(&record.held),
+        ask: false,
+        wants_entries: !matches!(record.mode, Mode::Witness | Mode::Sparse { tail: 0 }),
+        growth: None,
+        cosignatures: record.cosignatures.iter().map(Cosignature::signed).collect(),
+        witnesses: record.quorum.iter().flat_map(Quorum::witnesses).copied().collect(),
+        fork: record.fork.as_ref().map(|fork| ForkSummary { rank: fork.proof.rank(), entries: fork.entries }),
     }
+}
 
-    fn growth_for(&self, cx: &Context, remote: &Remote) -> Option<Growth> {
-        let (from, head) = (remote.length().max(remote.told_length), self.record.head?);
-        if from >= head.length() || remote.relation == Some(Standing::OtherBranch) {
-            return None;
-        }
-        let stored = cx.store.feed(self.id())?;
-        let certificate = stored.certify(from, head.checkpoint())?;
-        let (count, mean) = (head.length() - from, self.record.bytes / self.record.held_count().max(1));
-        let might_fit =
-            remote.wants_entries && (count == 1 || count.saturating_mul(mean + 1) <= PUSH_SIZE as u64);
-        let fits = |batch: &Batch| batch.len() as u64 == count && batch.packed().len() <= PUSH_SIZE;
-        let entries = might_fit.then(|| stored.entries(from..head.length(), PUSH_SIZE).ok()).flatten();
-        Some(Growth { from, certificate, entries: entries.filter(fits).unwrap_or_default() })
+/// The certificate from the peer's head to ours, and the new entries if they are small.
+fn growth_for(cx: &Context, record: &FeedRecord, remote: &Remote) -> Option<Growth> {
+    let head = record.head?;
+    let from = remote.length().max(remote.told.length);
+    if from >= head.length() || remote.is(Standing::OtherBranch) {
+        return None;
     }
+    let stored = cx.store.feed(record.id)?;
+    let certificate = stored.certify(from, head.checkpoint())?;
+    let count = head.length() - from;
+    let mean_size = record.bytes / record.held_count().max(1);
+    let might_fit = count == 1 || count.saturating_mul(mean_size + 1) <= PUSH_SIZE as u64;
+    let entries = if remote.wants_entries && might_fit {
+        stored.entries(from..head.length(), PUSH_SIZE).ok()
+    } else {
+        None
+    };
+    let fits = |batch: &Batch| batch.len() as u64 == count && batch.packed().len() <= PUSH_SIZE;
+    Some(Growth { from, certificate, entries: entries.filter(fits).unwrap_or_default() })
 }
 
 /// `held`, with its last ranges merged into one if there are too many for a message.
 fn abridged(held: &Indices) -> Indices {
     let mut ranges = held.iter().cloned();
     let mut abridged: Indices = ranges.by_ref().take(MAX_HELD_RANGES - 1).collect();
-    abridged.extend(ranges.next().zip(held.last()).map(|(next, last)| next.start..last.end));
+    if let (Some(next), Some(last)) = (ranges.next(), held.last()) {
+        abridged.insert(next.start..last.end);
+    }
     abridged
 }

@@ -4,187 +4,242 @@ use std::{cmp::Reverse, collections::BTreeMap};
 
 use tine_feed::{Cosignature, CosignedHead, Endorsement, MAX_WITNESSES, NodeKey, PeerId, tree::Union};
 use tine_proto::{Lane, Reply, Request};
-use tine_store::{Mode, Op};
+use tine_store::{FeedRecord, Mode, Op};
 
-use super::{Feed, heads::require_outline_of};
-use crate::{Offence, SessionId, Standing, context::Context, session::Purpose};
+use super::{
+    history::History,
+    remote::{Remote, Step},
+    remotes::Remotes,
+};
+use crate::{
+    Action, Offence, SessionId, Standing, context::Context, evidence::outline_in, purpose::Purpose,
+    start::end_cosigning,
+};
 
 /// So that a feed in witness mode stays within 4 KiB.
 const KEPT_BY_A_WITNESS: usize = 4;
 
-impl Feed {
+#[derive(Default)]
+pub(super) struct Cosigning {
+    /// For each witness, the length of a cosignature that is on its way to disk.
+    unwritten: BTreeMap<PeerId, u64>,
+}
+
+/// Where a cosignature comes from. One of ours that a peer hands back, as after a purge, is `Offered`.
+#[derive(PartialEq)]
+enum Origin {
+    SignedNow,
+    Offered,
+}
+
+impl Cosigning {
+    pub(super) fn advance(&mut self, cx: &mut Context, history: &History, remotes: &mut Remotes) {
+        seek_endorsement(cx, history, remotes);
+        self.keep_offered(cx, history, remotes);
+        self.cosign(cx, history, remotes);
+    }
+
+    pub(super) fn note_written(&mut self) {
+        self.unwritten.clear();
+    }
+
     /// The greatest length for which a cosignature of `witness` is stored, or about to be.
-    fn cosigned_length(&self, witness: PeerId) -> u64 {
-        let stored = self.record.cosignature_of(witness).map_or(0, Cosignature::length);
-        stored.max(self.cosigning.get(&witness).copied().unwrap_or(0))
+    fn cosigned_length(&self, record: &FeedRecord, witness: PeerId) -> u64 {
+        let stored = record.cosignature_of(witness).map_or(0, Cosignature::length);
+        stored.max(self.unwritten.get(&witness).copied().unwrap_or(0))
     }
 
-    fn offered(&self) -> impl Iterator<Item = &Cosignature> {
-        self.remotes.values().flat_map(|remote| &remote.cosignatures)
-    }
-
-    fn is_named(&self, witness: PeerId) -> bool {
-        self.record.quorum.as_ref().is_some_and(|quorum| quorum.witnesses().contains(&witness))
-    }
-
-    /// Vouches for the stored head. The cosignature is announced only once it is stored too.
-    pub(super) fn cosign(&mut self, cx: &mut Context) {
-        let Some((key, head)) = cx.cosigner.as_ref().zip(self.record.head) else { return };
-        // If our store was lost or restored, peers may show that we once signed further.
-        let has_forgotten = self.offered().any(|it| it.witness() == key.id() && it.length() > head.length());
-        let is_due =
-            self.cosigned_length(key.id()) < head.length() && !self.record.writable && self.fork.is_none();
-        if is_due && !has_forgotten && cx.writes.has_room() {
+    /// Signs the stored head. The cosignature is announced only once it is stored too.
+    fn cosign(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
+        let record = history.record();
+        let (Some(key), Some(head)) = (&cx.cosigner, record.head) else { return };
+        let is_due = self.cosigned_length(record, key.id()) < head.length()
+            && !record.writable
+            && history.fork().is_none();
+        if is_due && cx.writes.has_room() {
             let cosignature = key.cosign(head, cx.now.as_secs());
-            self.keep_cosignature(cx, cosignature);
+            self.keep(cx, record, remotes, cosignature, Origin::SignedNow);
         }
-    }
-
-    /// Checks those of a peer's cosignatures that would tell us something new.
-    pub(super) fn verify_cosignatures(
-        &mut self,
-        cx: &mut Context,
-        session: SessionId,
-        claims: &[CosignedHead],
-    ) -> Result<Vec<Cosignature>, Offence> {
-        let mut verified = Vec::new();
-        for claim in claims {
-            let kept = self.record.cosignature_of(claim.witness).map(|kept| kept.head().checkpoint());
-            if kept.is_some_and(|kept| {
-                kept == claim.head.checkpoint || kept.length > claim.head.checkpoint.length
-            }) {
-                continue;
-            }
-            let known = self.offered().find(|known| known.signed() == *claim).copied();
-            verified.push(match known {
-                Some(known) => known,
-                None => {
-                    let cosignature = claim.verify(self.id()).map_err(|_| Offence::Signature)?;
-                    self.note_signed_length(cx, cosignature.length());
-                    self.check_alone(cx, cosignature.head(), cx.peer(session));
-                    self.remotes.values_mut().for_each(|remote| remote.fruitless.clear());
-                    cosignature
-                }
-            });
-        }
-        Ok(verified)
     }
 
     /// Keeps the offered cosignatures that we can see are on our branch, to pass them on.
-    pub(super) fn keep_cosignatures(&mut self, cx: &mut Context) {
-        let is_newer = |it: &&Cosignature| {
-            (self.cosigned_length(it.witness()) + 1..=self.record.length()).contains(&it.length())
-        };
-        for cosignature in self.offered().filter(is_newer).copied().collect::<Vec<_>>() {
-            // While a longer head is on its way to disk, a witness may lose the labels to check this.
-            if cx.writes.has_room()
-                && (self.ahead.is_none() || self.record.keeps_tree())
-                && cosignature.length() > self.cosigned_length(cosignature.witness())
-                && self.checkpoint_at(cx, cosignature.length()) == Some(cosignature.head().checkpoint())
-            {
-                self.keep_cosignature(cx, cosignature);
-            }
-        }
-    }
-
-    fn keep_cosignature(&mut self, cx: &mut Context, cosignature: Cosignature) {
-        let (witness, me) = (cosignature.witness(), cx.cosigner.as_ref().map(NodeKey::id));
-        // Keys are free, so a place goes first to a witness that somebody here needs.
-        let worth = |witness: PeerId| {
-            let is_wished = self.remotes.values().any(|remote| remote.witnesses.contains(&witness));
-            (Some(witness) == me, self.is_named(witness), is_wished)
-        };
-        let mut kept: Vec<PeerId> = self.record.cosignatures.iter().map(Cosignature::witness).collect();
-        kept.extend(self.cosigning.keys().filter(|&&pending| self.record.cosignature_of(pending).is_none()));
-        let places = if self.record.mode == Mode::Witness { KEPT_BY_A_WITNESS } else { MAX_WITNESSES };
-        let mut evict = None;
-        if !kept.contains(&witness) && kept.len() >= places {
-            evict = kept
-                .into_iter()
-                .min_by_key(|&kept| worth(kept))
-                .filter(|&least| worth(least) < worth(witness));
-            if evict.is_none() {
-                return;
-            }
-        }
-        self.cosigning.insert(witness, cosignature.length());
-        let op = Op::Cosignature { cosignature: Box::new(cosignature), is_own: Some(witness) == me, evict };
-        cx.writes.push(self.id(), op);
-    }
-
-    /// Asks each peer that could know how the quorum's newest heads continue ours. The heads are
-    /// fixed as the request leaves, so an author that never pauses cannot outrun us.
-    pub(super) fn seek_endorsement(&mut self, cx: &mut Context) {
-        let Some(required) = self.record.quorum.as_ref().map(|quorum| quorum.required()) else { return };
-        if self.is_frozen() || self.remotes.values().any(|remote| remote.awaiting_endorsement) {
+    fn keep_offered(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
+        let record = history.record();
+        // While a longer head is on its way to disk, a witness may lose the labels to check them.
+        if history.unstored_outline().is_some() && !record.keeps_tree() {
             return;
         }
-        let (feed, length) = (self.id(), self.length());
-        for session in self.queue(cx, |remote| remote.relation != Some(Standing::OtherBranch)) {
-            let Some(remote) = self.remotes.get(&session) else { continue };
-            let within_reach =
-                self.offered().filter(|it| it.length() <= remote.length()).chain(&remote.cosignatures);
-            let mut offered: Vec<Cosignature> = within_reach
-                .filter(|it| it.length() > length && self.is_named(it.witness()))
-                .filter(|it| !remote.fruitless.contains(&it.head().checkpoint()))
-                .copied()
-                .collect();
-            offered.sort_by_key(|it| (it.witness(), Reverse(it.length())));
-            offered.dedup_by_key(|it| it.witness());
-            offered.sort_by_key(|it| Reverse(it.length()));
-
-            if offered.len() >= required && cx.may_ask(session, Lane::Control, feed) {
-                let (to, cuts) = (
-                    offered[0].head().checkpoint(),
-                    offered.iter().map(Cosignature::length).chain([length]).collect(),
-                );
-                self.ask_in_turn(
-                    cx,
-                    session,
-                    Request::Outline { feed, cuts, to },
-                    Purpose::Endorsement(offered),
-                    0,
-                );
-                self.remotes.entry(session).and_modify(|remote| {
-                    remote.awaiting_endorsement = true;
-                    remote.fruitless.push(to);
-                });
-                return;
+        for &cosignature in remotes.cosignatures() {
+            if cosignature.length() > self.cosigned_length(record, cosignature.witness())
+                && cosignature.length() <= record.length()
+                && cx.writes.has_room()
+                && history.is_on_our_branch(cx, cosignature.head().checkpoint())
+            {
+                self.keep(cx, record, remotes, cosignature, Origin::Offered);
             }
         }
     }
 
-    pub(super) fn receive_endorsement(
+    fn keep(
         &mut self,
         cx: &mut Context,
-        offered: &[Cosignature],
-        reply: Reply,
-    ) -> Result<(), Offence> {
-        let (outline, longest) = match (reply, offered.first()) {
-            (Reply::Unavailable(_), _) => return Ok(()),
-            (Reply::Outline(outline), Some(longest)) => (outline, longest.head()),
-            _ => return Err(Offence::Unasked),
+        record: &FeedRecord,
+        remotes: &Remotes,
+        cosignature: Cosignature,
+        origin: Origin,
+    ) {
+        let witness = cosignature.witness();
+        let me = cx.cosigner.as_ref().map(NodeKey::id);
+        // Keys are free, so a place goes first to a witness that somebody here needs.
+        let worth = |witness: PeerId| {
+            let is_needed_by_a_peer = remotes.values().any(|remote| remote.witnesses.contains(&witness));
+            (Some(witness) == me, is_in_quorum(record, witness), is_needed_by_a_peer)
         };
-        require_outline_of(&outline, longest.checkpoint())?;
-        if let Some(quorum) = self.record.quorum.as_ref().filter(|_| !self.is_frozen())
-            && let Some(stored) = cx.store.feed(self.id())
-            && let Some(endorsement) =
-                Endorsement::find(quorum, self.head().as_ref(), offered, &Union(&outline, stored))
-        {
-            self.accept(cx, endorsement.extension());
-            cx.writes.push(self.id(), Op::Endorse(Box::new(endorsement)));
+        let mut kept: Vec<PeerId> = record.cosignatures.iter().map(Cosignature::witness).collect();
+        kept.extend(self.unwritten.keys().filter(|&&pending| record.cosignature_of(pending).is_none()));
+        let places = if record.mode == Mode::Witness { KEPT_BY_A_WITNESS } else { MAX_WITNESSES };
+        let mut evict = None;
+        if !kept.contains(&witness) && kept.len() >= places {
+            evict = kept.into_iter().min_by_key(|&kept| worth(kept));
+            if evict.is_none_or(|least| worth(least) >= worth(witness)) {
+                return;
+            }
         }
-        Ok(())
+        self.unwritten.insert(witness, cosignature.length());
+        let is_own = origin == Origin::SignedNow;
+        cx.writes.push(record.id, Op::Cosignature { cosignature: Box::new(cosignature), is_own, evict });
     }
+}
 
-    pub(super) fn cosigned_lengths(&self) -> Vec<(PeerId, u64)> {
-        let mut lengths: BTreeMap<PeerId, u64> = BTreeMap::new();
-        for cosignature in
-            self.offered().chain(&self.record.cosignatures).filter(|it| self.is_named(it.witness()))
+fn is_in_quorum(record: &FeedRecord, witness: PeerId) -> bool {
+    record.quorum.as_ref().is_some_and(|quorum| quorum.witnesses().contains(&witness))
+}
+
+/// Checks those of a peer's cosignatures that would tell us something new.
+pub(super) fn verify_new(
+    cx: &mut Context,
+    history: &mut History,
+    remotes: &mut Remotes,
+    session: SessionId,
+    claims: &[CosignedHead],
+) -> Result<Vec<Cosignature>, Offence> {
+    let mut verified = Vec::new();
+    for claim in claims {
+        let claimed = claim.head.checkpoint;
+        let kept = history.record().cosignature_of(claim.witness).map(|kept| kept.head().checkpoint());
+        if kept.is_some_and(|kept| kept == claimed || kept.length > claimed.length) {
+            continue;
+        }
+        if let Some(&known) = remotes.cosignatures().find(|known| known.signed() == *claim) {
+            verified.push(known);
+            continue;
+        }
+        let cosignature = claim.verify(history.id()).map_err(|_| Offence::Signature)?;
+        let standing = history.note_head(cx, remotes, cosignature.head(), cx.peer(session));
+        notice_lost_memory(cx, history.record(), &cosignature, standing);
+        for remote in remotes.values_mut() {
+            remote.asked.to_endorse.clear();
+        }
+        verified.push(cosignature);
+    }
+    Ok(verified)
+}
+
+/// A cosignature of ours that the store knows nothing of shows a restore that the home could not.
+fn notice_lost_memory(
+    cx: &mut Context,
+    record: &FeedRecord,
+    cosignature: &Cosignature,
+    standing: Option<Standing>,
+) {
+    let is_ours = cx.cosigner.as_ref().is_some_and(|key| key.id() == cosignature.witness());
+    let is_remembered = record.has_cosigned
+        && cosignature.length() <= record.length()
+        && standing != Some(Standing::OtherBranch);
+    if is_ours && !is_remembered {
+        cx.cosigner = None;
+        cx.writes.push_change(record.id, end_cosigning());
+        cx.actions.push_back(Action::CosigningEnded);
+    }
+}
+
+/// Asks the next peer that could know how the quorum's newest heads continue ours. The heads are
+/// fixed as the request leaves, so an author that never pauses cannot outrun us.
+fn seek_endorsement(cx: &mut Context, history: &History, remotes: &mut Remotes) {
+    let Some(quorum) = &history.record().quorum else { return };
+    if history.is_frozen() || remotes.values().any(|remote| remote.awaited.endorsement) {
+        return;
+    }
+    let feed = history.id();
+    for session in remotes.in_turn(cx, |remote| !remote.is(Standing::OtherBranch)) {
+        let Some(remote) = remotes.get(session) else { continue };
+        let cosignatures = cosignatures_to_link(history, remotes, remote);
+        if cosignatures.len() >= quorum.required()
+            && cx.may_ask(session, Lane::Control, feed)
+            && let Some(remote) = remotes.get_mut(session)
         {
+            let to = cosignatures[0].head().checkpoint();
+            let cuts = cosignatures.iter().map(Cosignature::length).chain([history.length()]).collect();
+            remote.awaited.endorsement = true;
+            remote.asked.to_endorse.push(to);
+            return remotes.ask(
+                cx,
+                session,
+                feed,
+                Request::Outline { feed, cuts, to },
+                Purpose::Endorsement(cosignatures),
+            );
+        }
+    }
+}
+
+/// For each witness of the quorum, its longest cosignature past our head that `remote` could link. Longest first.
+fn cosignatures_to_link(history: &History, remotes: &Remotes, remote: &Remote) -> Vec<Cosignature> {
+    let record = history.record();
+    // Those that we stored with our head may be for a longer one, and count towards that too.
+    let known = remotes.cosignatures().chain(&record.cosignatures);
+    let mut cosignatures: Vec<Cosignature> = known
+        .filter(|it| it.length() <= remote.length())
+        .chain(&remote.cosignatures)
+        .filter(|it| it.length() > history.length() && is_in_quorum(record, it.witness()))
+        .filter(|it| !remote.asked.to_endorse.contains(&it.head().checkpoint()))
+        .copied()
+        .collect();
+    cosignatures.sort_by_key(|it| (it.witness(), Reverse(it.length())));
+    cosignatures.dedup_by_key(|it| it.witness());
+    cosignatures.sort_by_key(|it| Reverse(it.length()));
+    cosignatures
+}
+
+pub(super) fn receive_endorsement(
+    cx: &Context,
+    history: &History,
+    remote: Option<&mut Remote>,
+    offered: &[Cosignature],
+    reply: Reply,
+) -> Result<(), Offence> {
+    let longest = offered.first().ok_or(Offence::Unasked)?.head();
+    if let Some(outline) = outline_in(reply, longest.checkpoint())?
+        && !history.is_frozen()
+        && let Some(quorum) = &history.record().quorum
+        && let Some(stored) = cx.store.feed(history.id())
+        && let Some(endorsement) =
+            Endorsement::find(quorum, history.head().as_ref(), offered, &Union(&outline, stored))
+        && let Some(remote) = remote
+    {
+        remote.step = Some(Box::new(Step::Endorse(Box::new(endorsement))));
+    }
+    Ok(())
+}
+
+/// For each witness of the quorum, the longest head that it is known to have cosigned.
+pub(super) fn cosigned_lengths(record: &FeedRecord, remotes: &Remotes) -> Vec<(PeerId, u64)> {
+    let mut lengths: BTreeMap<PeerId, u64> = BTreeMap::new();
+    for cosignature in remotes.cosignatures().chain(&record.cosignatures) {
+        if is_in_quorum(record, cosignature.witness()) {
             let length = lengths.entry(cosignature.witness()).or_default();
             *length = cosignature.length().max(*length);
         }
-        lengths.into_iter().collect()
     }
+    lengths.into_iter().collect()
 }

@@ -1,147 +1,198 @@
 //! Who has how much of a feed, including peers that have since gone.
 
-use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
-
-use tine_feed::PeerId;
-use tine_store::{Change, FeedRecord, Holder, Op};
-
-use super::{
-    Feed,
-    remote::{Confirmed, Remote},
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, btree_map::Entry},
+    time::Duration,
 };
-use crate::{Action, FeedCompany, FeedReport, PeerReport, SessionId, Standing, Time, context::Context};
+
+use tine_feed::{FeedId, PeerId};
+use tine_proto::Lane;
+use tine_store::{Confirmed, FeedRecord, Holder, Op};
+
+use super::{remote::Remote, remotes::Remotes};
+use crate::{Action, PeerReport, SessionId, Standing, Time, context::Context};
 
 const MAX_REMEMBERED: usize = 32;
-/// Confirmations come as often as appends, and are not worth a commit each.
+/// Confirmations come as often as appends, and are not worth a commit each. A new holder is.
 const SAVE_DELAY: Duration = Duration::from_secs(5);
 
 pub(super) struct Holders {
-    gone: Vec<Holder>,
+    /// Those that are not connected. The others are among the remotes.
+    gone: Vec<LastHeard>,
+    /// Only the holders of an own feed are saved.
     save_at: Option<Time>,
+}
+
+/// What a holder last said.
+#[derive(Clone)]
+struct LastHeard {
+    holder: Holder,
+    /// The last poll that it answered, or 0 if it has said nothing since the node started.
+    polled: u64,
+}
+
+impl LastHeard {
+    fn of(cx: &Context, session: SessionId, remote: &Remote) -> Option<Self> {
+        let session = cx.sessions.get(&session)?;
+        let confirmed = remote.confirmed.clone();
+        let holder = Holder { peer: session.peer, confirmed, heard_at: session.heard_at, has_left: false };
+        Some(Self { holder, polled: if remote.is(Standing::Confirmed) { session.polled } else { 0 } })
+    }
 }
 
 impl Holders {
     pub(super) fn new(record: &FeedRecord) -> Self {
-        Self { gone: record.holders.clone(), save_at: None }
+        let gone = record.holders.iter().map(|holder| LastHeard { holder: holder.clone(), polled: 0 });
+        Self { gone: gone.collect(), save_at: None }
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
         self.save_at
     }
 
-    pub(super) fn remember(&mut self, holder: Option<Holder>) {
-        self.gone = best_of(holder.into_iter().chain(self.gone.iter().cloned()));
-    }
-}
-
-/// The first mention of each peer that holds a head, keeping those with the most entries.
-fn best_of(holders: impl DoubleEndedIterator<Item = Holder>) -> Vec<Holder> {
-    let by_peer: BTreeMap<_, _> = holders.rev().map(|holder| (holder.peer, holder)).collect();
-    let mut best: Vec<Holder> = by_peer.into_values().filter(|holder| holder.length > 0).collect();
-    best.sort_by_key(|holder| Reverse((holder.held, holder.heard_at)));
-    best.truncate(MAX_REMEMBERED);
-    best.shrink_to_fit();
-    best
-}
-
-impl Feed {
-    pub(super) fn peers_changed(&mut self, cx: &mut Context) {
-        if self.record.writable {
-            self.holders.save_at.get_or_insert(cx.now + SAVE_DELAY);
-        }
-        if cx.actions.back() != Some(&Action::PeersChanged(self.id())) {
-            cx.actions.push_back(Action::PeersChanged(self.id()));
-        }
+    /// The length that `peer` had when it went, or 0.
+    pub(super) fn last_length_of(&self, peer: PeerId) -> u64 {
+        self.gone.iter().find(|it| it.holder.peer == peer).map_or(0, |it| it.holder.confirmed.length)
     }
 
-    /// A peer that has stopped following serves nothing, and may have purged all that it confirmed.
-    pub(crate) fn receive_leave(&mut self, cx: &mut Context, session: SessionId) {
-        if self.part(cx, session) {
-            self.holders.gone.retain(|holder| Some(holder.peer) != cx.peer(session));
-            self.peers_changed(cx);
-        }
+    /// The peers that hold the feed, or did when they were last heard.
+    pub(super) fn known(&self, cx: &Context, remotes: &Remotes) -> Vec<Holder> {
+        worth_keeping(self.all(cx, remotes)).into_iter().map(|it| it.holder).collect()
     }
 
-    pub(crate) fn was_held_by(&self, peer: PeerId) -> bool {
-        self.holders.gone.iter().any(|holder| holder.peer == peer)
-    }
-
-    pub(super) fn report_confirmations(&mut self, cx: &mut Context) {
-        for (&session, remote) in self.remotes.iter_mut().filter(|_| self.record.writable) {
-            let Confirmed { gapless, newest, .. } = &remote.confirmed;
-            let runs = [0..*gapless, if newest.start > 0 { newest.clone() } else { 0..0 }];
-            for (run, reported) in runs.into_iter().zip(&mut remote.reported) {
-                if !run.is_empty() && (run.start < reported.start || run.end > reported.end) {
-                    *reported = run.clone();
-                    cx.actions
-                        .extend(cx.peer(session).map(|peer| Action::Confirmed(self.record.id, peer, run)));
-                }
+    /// Tells the driver what has changed among the peers.
+    pub(super) fn advance(&mut self, cx: &mut Context, record: &FeedRecord, remotes: &mut Remotes) {
+        if remotes.take_change() {
+            cx.wake_waiters(record.id);
+            if has_unstored_holder(cx, record, remotes) {
+                self.save_at = Some(cx.now);
+                self.save_if_due(cx, record.id, remotes);
+            } else if record.writable {
+                self.save_at.get_or_insert(cx.now + SAVE_DELAY);
             }
         }
+        if record.writable {
+            report_confirmations(cx, record.id, remotes);
+        }
     }
 
-    pub(super) fn save_holders_if_due(&mut self, cx: &mut Context) {
-        if self.holders.save_at.is_none_or(|at| at > cx.now) {
+    pub(super) fn note_gone(&mut self, cx: &Context, session: SessionId, remote: &Remote) {
+        let others = std::mem::take(&mut self.gone);
+        self.gone = worth_keeping(LastHeard::of(cx, session, remote).into_iter().chain(others));
+    }
+
+    /// `peer` no longer follows the feed. An author remembers what it was delivered. Says whether that is news.
+    pub(super) fn note_left(&mut self, record: &FeedRecord, peer: PeerId) -> bool {
+        let Some(position) = self.gone.iter().position(|it| it.holder.peer == peer && !it.holder.has_left)
+        else {
+            return false;
+        };
+        let mut holder = self.gone.remove(position).holder;
+        if record.writable && !holder.confirmed.delivered().is_empty() {
+            holder.confirmed.replace(0, 0, 0..0);
+            holder.has_left = true;
+            self.gone.push(LastHeard { holder, polled: 0 });
+        }
+        true
+    }
+
+    pub(super) fn save_if_due(&mut self, cx: &mut Context, feed: FeedId, remotes: &Remotes) {
+        if self.save_at.is_none_or(|at| at > cx.now) {
             return;
         }
         if cx.writes.paused {
-            self.holders.save_at = Some(cx.now + SAVE_DELAY);
-        } else if let Some(Change::Feed(feed, op)) = self.unsaved_holders(cx) {
+            self.save_at = Some(cx.now + SAVE_DELAY);
+        } else if let Some(op) = self.take_unsaved(cx, remotes) {
             cx.writes.push(feed, op);
         }
     }
 
-    pub(crate) fn unsaved_holders(&mut self, cx: &Context) -> Option<Change> {
-        self.holders.save_at.take()?;
-        let present = self.remotes.iter().filter_map(|(&session, remote)| remote.holder(cx, session));
-        let holders = best_of(present.chain(self.holders.gone.iter().cloned()));
-        Some(Change::Feed(self.id(), Op::Holders(holders)))
+    pub(super) fn take_unsaved(&mut self, cx: &Context, remotes: &Remotes) -> Option<Op> {
+        self.save_at.take()?;
+        Some(Op::Holders(self.known(cx, remotes)))
     }
 
-    pub(crate) fn report(&self, cx: &Context) -> FeedReport {
-        let gone =
-            self.holders.gone.iter().map(|&Holder { peer, length, held, ref newest, heard_at }| PeerReport {
-                peer,
-                connected: false,
-                length,
-                standing: Standing::Confirmed,
-                confirmed: held.min(self.record.length()),
-                newest: newest.start..newest.end.min(self.record.length()),
-                heard_at,
-            });
-        let present = self.remotes.iter().filter_map(|(&session, remote)| {
-            let Holder { peer, held, newest, heard_at, .. } = remote.holder(cx, session)?;
-            let standing = remote.relation.unwrap_or(Standing::Checking);
-            Some(PeerReport {
-                peer,
-                connected: true,
-                length: remote.length(),
-                standing,
-                confirmed: held,
-                newest,
-                heard_at,
-            })
-        });
-        let by_peer: BTreeMap<_, _> = gone.chain(present).map(|report| (report.peer, report)).collect();
-        FeedReport {
-            peers: by_peer.into_values().collect(),
-            cosigned: self.cosigned_lengths(),
-            paused: self.paused_by(cx),
-            is_about_to_recover: self.is_about_to_recover(),
+    pub(super) fn report(&self, cx: &Context, record: &FeedRecord, remotes: &Remotes) -> Vec<PeerReport> {
+        let describe = |LastHeard { holder, polled }: LastHeard| {
+            let remote = remotes.iter().rfind(|&(session, _)| cx.peer(session) == Some(holder.peer));
+            let session = remote.and_then(|(session, _)| cx.sessions.get(&session));
+            let remote = remote.map(|(_, remote)| remote);
+            // A restored copy of an own feed may be shorter than what its peers once confirmed.
+            let limit = if remote.is_some() { u64::MAX } else { record.length() };
+            let Confirmed { length, gapless, newest, .. } = &holder.confirmed;
+            PeerReport {
+                peer: holder.peer,
+                connected: remote.is_some(),
+                length: remote.map_or(*length, Remote::length),
+                standing: remote.map_or(Standing::Confirmed, |it| it.standing.unwrap_or(Standing::Checking)),
+                confirmed: limit.min(*gapless),
+                newest: newest.start..limit.min(newest.end),
+                heard_at: holder.heard_at,
+                polled,
+                answered: session.map_or(0, |session| session.polled),
+                is_late: session.is_some_and(|session| session.is_overdue(Lane::Control)),
+                delivered: holder.confirmed.delivered(),
+                has_left: holder.has_left,
+            }
+        };
+        one_per_peer(self.all(cx, remotes)).map(describe).collect()
+    }
+
+    /// The connected peers first, and of those the newest sessions. One peer may come twice.
+    fn all(&self, cx: &Context, remotes: &Remotes) -> impl Iterator<Item = LastHeard> {
+        let connected =
+            remotes.iter().rev().filter_map(|(session, remote)| LastHeard::of(cx, session, remote));
+        connected.chain(self.gone.iter().cloned())
+    }
+}
+
+/// Whether a peer has an own feed, and a copy of the store made now would not know to wait for it.
+pub(super) fn has_unstored_holder(cx: &Context, record: &FeedRecord, remotes: &Remotes) -> bool {
+    let is_stored = |peer| record.holders.iter().any(|holder| holder.peer == peer && !holder.has_left);
+    let holding = remotes.iter().filter(|(_, remote)| remote.confirmed.length > 0);
+    record.writable
+        && record.holders.len() < MAX_REMEMBERED
+        && !cx.writes.paused
+        && !holding.filter_map(|(session, _)| cx.peer(session)).all(is_stored)
+}
+
+/// The first of each peer, which replaces its others but for what they show as delivered.
+fn one_per_peer(all: impl Iterator<Item = LastHeard>) -> impl Iterator<Item = LastHeard> {
+    let mut by_peer: BTreeMap<PeerId, LastHeard> = BTreeMap::new();
+    for heard in all {
+        match by_peer.entry(heard.holder.peer) {
+            Entry::Occupied(mut first) => {
+                first.get_mut().holder.confirmed.add_delivered(&heard.holder.confirmed)
+            }
+            Entry::Vacant(place) => {
+                place.insert(heard);
+            }
         }
     }
+    by_peer.into_values()
+}
 
-    pub(crate) fn company(&self, each_session: impl FnMut(SessionId)) -> FeedCompany {
-        self.remotes.keys().copied().for_each(each_session);
-        let has_head = self.record.head.is_some() || self.record.writable;
-        let missing = if has_head { self.record.first_missing().or(self.demanded()) } else { Some(0) };
-        let helps = |remote: &Remote| {
-            missing.is_none_or(|index| remote.held.contains(&index) || !has_head && remote.head.is_some())
-        };
-        FeedCompany {
-            feed: self.id(),
-            has_head,
-            peers: if self.remotes.values().any(|remote| helps(remote)) { self.remotes.len() } else { 0 },
+/// The holders to remember, those with the most entries first.
+fn worth_keeping(all: impl Iterator<Item = LastHeard>) -> Vec<LastHeard> {
+    let has_had_any = |it: &Confirmed| it.length > 0 || !it.delivered().is_empty();
+    let mut kept: Vec<LastHeard> = one_per_peer(all).filter(|it| has_had_any(&it.holder.confirmed)).collect();
+    kept.sort_by_key(|it| Reverse((it.holder.confirmed.gapless, it.holder.heard_at)));
+    kept.truncate(MAX_REMEMBERED);
+    kept.shrink_to_fit();
+    kept
+}
+
+fn report_confirmations(cx: &mut Context, feed: FeedId, remotes: &mut Remotes) {
+    for (session, remote) in remotes.iter_mut() {
+        let Some(peer) = cx.peer(session) else { continue };
+        let Confirmed { gapless, newest, .. } = &remote.confirmed;
+        let runs = [0..*gapless, if newest.start > 0 { newest.clone() } else { 0..0 }];
+        for (run, reported) in runs.into_iter().zip(&mut remote.told.confirmed_runs) {
+            if !run.is_empty() && (run.start < reported.start || run.end > reported.end) {
+                *reported = run.clone();
+                cx.actions.push_back(Action::Confirmed(feed, peer, run));
+            }
         }
     }
 }

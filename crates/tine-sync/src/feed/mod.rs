@@ -1,253 +1,165 @@
 //! One followed feed: where we stand, where each peer stands, and what to do about the difference.
 //!
-//! Inputs only record facts. [`Feed::advance`] then looks at all of them and acts, so no order of
+//! A [`Feed`] only joins its parts. Each part owns its state, and is handed the [`History`] and the
+//! [`Remotes`] as far as it needs them.
+//!
+//! Inputs only record facts. [`Feed::advance`] then lets every part act on all of them, so no order of
 //! events can leave work undone.
 
 mod announce;
 mod cosign;
 mod fetch;
-mod fork;
+mod gossip;
 mod heads;
+mod history;
 mod holders;
 mod recovery;
 mod remote;
-mod rumours;
+mod remotes;
 mod trickle;
+mod unlinked;
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc};
 
-use tine_feed::{
-    FeedId, ForkProof, Head, PeerId,
-    tree::{Checkpoint, Outline},
+use tine_feed::{ForkClaim, PeerId, SignedHead};
+use tine_proto::{Announcement, Have, Message, Reply};
+use tine_store::{Change, FeedRecord};
+
+use self::{
+    announce::Announcer, cosign::Cosigning, fetch::Fetcher, gossip::Gossiper, heads::HeadChecks,
+    history::History, holders::Holders, recovery::Recoverer, remotes::Remotes,
 };
-use tine_proto::{Have, Indices, Message, Reply, Request};
-use tine_store::FeedRecord;
-
-pub(crate) use self::fork::Search;
-use self::{holders::Holders, remote::Remote, rumours::Voice};
+pub(crate) use self::{gossip::Heard, recovery::withholds_head};
 use crate::{
-    Action, DemandId, Offence, SessionId, Time,
-    context::Context,
-    session::{Outgoing, Purpose, Session},
-    writes::Fate,
+    DemandId, FeedCompany, FeedReport, Offence, SessionId, Time, Verdict, context::Context, purpose::Purpose,
+    quota::Shortage, session::Outgoing, writes::Fate,
 };
 
 pub(crate) struct Feed {
-    /// What is committed. Nothing else is ever announced.
-    record: Arc<FeedRecord>,
-    /// A head that is verified and on its way to disk.
-    ahead: Option<Box<(Head, Outline)>>,
-    /// The longest head that we have seen and could not take for want of a quorum.
-    unendorsed: Option<Box<Head>>,
-    /// The best fork proof, on disk or on its way there.
-    fork: Option<ForkProof>,
-    /// Boxed, since a map with one value has room for eleven.
-    remotes: BTreeMap<SessionId, Box<Remote>>,
-    /// The last place that was given out in their queue.
-    last_turn: u64,
-    /// Entries that some peer is expected to send.
-    requested: Indices,
-    /// Entries that are verified and on their way to disk.
-    arriving: Indices,
-    demands: BTreeMap<DemandId, Range<u64>>,
-    /// The mean size of the entries last received.
-    entry_size: Option<u64>,
-    /// Whether a witness is waiting for the positional certificate of its head.
-    awaiting_position: bool,
+    history: History,
+    remotes: Remotes,
+    fetcher: Fetcher,
+    cosigning: Cosigning,
+    recoverer: Recoverer,
     holders: Holders,
-    /// For each witness, the length of a cosignature that is on its way to disk.
-    cosigning: BTreeMap<PeerId, u64>,
-    recovery: recovery::Progress,
-    voice: Voice,
-    /// The context's revision when what we announce last changed.
-    revision: u64,
+    announcer: Announcer,
+    gossiper: Gossiper,
+    /// When this feed has asked to be woken.
     alarm: Option<Time>,
 }
 
+/// Its life, and acting on what is known.
 impl Feed {
     pub(crate) fn new(cx: &mut Context, record: Arc<FeedRecord>) -> Self {
         let mut feed = Self {
-            ahead: None,
-            unendorsed: None,
-            fork: record.fork.as_ref().map(|fork| fork.proof.clone()),
-            remotes: BTreeMap::new(),
-            last_turn: 0,
-            requested: Indices::new(),
-            arriving: Indices::new(),
-            demands: BTreeMap::new(),
-            entry_size: None,
-            awaiting_position: false,
-            cosigning: BTreeMap::new(),
+            remotes: Remotes::default(),
+            fetcher: Fetcher::default(),
+            cosigning: Cosigning::default(),
+            recoverer: Recoverer::default(),
             holders: Holders::new(&record),
-            recovery: Default::default(),
-            voice: Voice::new(cx, &record),
-            revision: cx.revision,
+            announcer: Announcer::new(cx),
+            gossiper: Gossiper::new(cx, &record),
+            history: History::new(cx, record),
             alarm: None,
-            record,
         };
-        feed.cosign(cx);
-        feed.set_alarm(cx);
+        feed.advance(cx);
         feed
     }
 
-    fn id(&self) -> FeedId {
-        self.record.id
-    }
-
-    /// The newest head that we have accepted.
-    fn head(&self) -> Option<Head> {
-        self.ahead.as_ref().map(|ahead| ahead.0).or(self.record.head)
-    }
-
-    fn checkpoint(&self) -> Checkpoint {
-        self.head().as_ref().map_or_else(Checkpoint::empty, Head::checkpoint)
-    }
-
-    fn length(&self) -> u64 {
-        self.head().map_or(0, |head| head.length())
-    }
-
-    pub(crate) fn is_shared_with(&self, session: SessionId) -> bool {
-        self.remotes.contains_key(&session)
-    }
-
-    pub(crate) fn is_settled(&self) -> bool {
-        self.fork.is_some() == self.record.fork.is_some()
+    /// Offers a feed that was just followed to every peer, after taking in what was `heard` of it before.
+    pub(crate) fn introduce(&mut self, cx: &mut Context, heard: Vec<Announcement>) {
+        for announcement in heard {
+            self.history.recall(cx, &self.remotes, announcement);
+        }
+        for session in cx.sessions.values_mut() {
+            session.say(Outgoing::Offer(self.history.id()));
+        }
+        self.gossiper.note_news(cx, self.history.record());
+        self.advance(cx);
     }
 
     /// Does whatever the facts now call for.
     pub(crate) fn advance(&mut self, cx: &mut Context) {
-        for session in self.remotes.keys().copied().collect::<Vec<_>>() {
-            if let Err(offence) = self.check_head(cx, session).and_then(|()| self.inspect_fork(cx, session)) {
-                cx.offenders.push((session, offence));
-            }
+        let Self { history, remotes, .. } = self;
+        let has_unproven_head = HeadChecks { cx, history, remotes }.check_all();
+        if has_unproven_head {
+            self.gossiper.note_news(cx, history.record());
         }
-        self.seek_endorsement(cx);
-        self.keep_cosignatures(cx);
-        self.cosign(cx);
-        self.fetch(cx);
-        self.fetch_position(cx);
-        self.recover(cx);
-        self.report_confirmations(cx);
+        history.save_unlinked(cx);
+        self.cosigning.advance(cx, history, remotes);
+        self.fetcher.request(cx, history, remotes);
+        HeadChecks { cx, history, remotes }.fetch_position();
+        self.recoverer.advance(cx, history, remotes);
+        self.holders.advance(cx, history.record(), remotes);
         self.set_alarm(cx);
-    }
-
-    /// The sessions that `is_able`, those that were asked longest ago first. Taking turns keeps a peer
-    /// that answers in time, and with little or nothing, from holding up what another could give.
-    fn queue(&self, cx: &Context, is_able: impl Fn(&Remote) -> bool) -> Vec<SessionId> {
-        let mut able: Vec<SessionId> =
-            self.remotes.iter().filter(|(_, it)| is_able(it)).map(|(&id, _)| id).collect();
-        able.sort_by_cached_key(|id| {
-            (self.remotes.get(id).map(|it| it.turn), cx.sessions.get(id).map(Session::expected))
-        });
-        able
-    }
-
-    /// Asks a session, which goes to the back of the queue.
-    fn ask_in_turn(
-        &mut self,
-        cx: &mut Context,
-        session: SessionId,
-        request: Request,
-        why: Purpose,
-        cost: usize,
-    ) {
-        self.last_turn += 1;
-        self.remotes.entry(session).and_modify(|remote| remote.turn = self.last_turn);
-        cx.ask(session, self.id(), request, why, cost);
-    }
-
-    /// After a failure of the store, during which we may have declined to serve what we hold.
-    pub(crate) fn resume(&mut self, cx: &mut Context) {
-        for session in self.remotes.keys().copied().collect::<Vec<_>>() {
-            self.announce_to(cx, session);
-        }
-        self.advance(cx);
     }
 
     pub(crate) fn wake(&mut self, cx: &mut Context) {
         self.alarm = None;
-        self.speak_if_due(cx);
-        self.save_holders_if_due(cx);
-    }
-
-    fn set_alarm(&mut self, cx: &mut Context) {
-        let deadlines =
-            [Some(self.voice.deadline()), self.holders.deadline(), self.recovery.deadline(cx.now)];
-        let next = deadlines.into_iter().flatten().min();
-        if next != self.alarm {
-            self.alarm.inspect(|&at| _ = cx.alarms.remove(&(at, self.id())));
-            cx.alarms.extend(next.map(|at| (at, self.id())));
-            self.alarm = next;
-        }
-    }
-
-    /// Offers a feed that was just followed to every peer.
-    pub(crate) fn introduce(&mut self, cx: &mut Context) {
-        cx.sessions.values_mut().for_each(|session| session.say(Outgoing::Offer(self.id())));
-        self.voice.note_news(cx, self.record.length());
-        self.set_alarm(cx);
+        self.fetcher.wake(cx.now);
+        self.gossiper.speak_if_due(cx, &self.history, &self.remotes);
+        self.holders.save_if_due(cx, self.history.id(), &self.remotes);
     }
 
     pub(crate) fn leave(self, cx: &mut Context) {
-        self.alarm.inspect(|&at| _ = cx.alarms.remove(&(at, self.id())));
-        for session in self.remotes.keys() {
-            cx.sessions.entry(*session).and_modify(|session| session.send(Message::Leave(self.id())));
+        cx.move_alarm(self.history.id(), self.alarm, None);
+        cx.partials.prune(self.history.id(), cx.now, |_| true);
+        for session in self.remotes.sessions() {
+            cx.send(session, Message::Leave(self.history.id()));
         }
     }
 
-    /// Forgets a session, and says whether it shared this feed.
-    pub(crate) fn part(&mut self, cx: &mut Context, session: SessionId) -> bool {
-        let Some(remote) = self.remotes.remove(&session) else { return false };
-        self.holders.remember(remote.holder(cx, session));
-        cx.actions.push_back(Action::PeersChanged(self.id()));
-        true
+    /// Changes that were put off, for a node that is about to stop.
+    pub(crate) fn parting_changes(&mut self, cx: &Context) -> Vec<Change> {
+        let mut ops = self.history.unsaved_unlinked(cx.now);
+        ops.extend(self.holders.take_unsaved(cx, &self.remotes));
+        ops.into_iter().map(|op| Change::Feed(self.history.id(), op)).collect()
     }
 
+    fn set_alarm(&mut self, cx: &mut Context) {
+        let deadlines = [
+            Some(self.gossiper.deadline()),
+            self.holders.deadline(),
+            self.fetcher.deadline(),
+            self.history.deadline(),
+            self.recoverer.deadline(cx.now),
+        ];
+        let next = deadlines.into_iter().flatten().min();
+        cx.move_alarm(self.history.id(), self.alarm, next);
+        self.alarm = next;
+    }
+}
+
+/// What peers say.
+impl Feed {
     pub(crate) fn receive_have(
         &mut self,
         cx: &mut Context,
         session: SessionId,
         mut have: Have,
     ) -> Result<(), Offence> {
-        let is_new = !self.is_shared_with(session);
-        let (ask, growth) = (have.ask, have.growth.take());
-        let cosignatures = self.verify_cosignatures(cx, session, &have.cosignatures)?;
-        let remote = self
-            .remotes
-            .entry(session)
-            .or_insert_with(|| Box::new(Remote { turn: self.last_turn, ..Remote::default() }));
-        remote.update(have);
-        remote.cosignatures = cosignatures;
-        if is_new {
-            self.note_newcomer(cx, session);
-            self.tell_unendorsed(cx, session);
-        }
-        let offered_before_a_change =
-            || cx.sessions.get(&session).is_some_and(|it| self.revision > it.revision);
-        if ask || is_new && offered_before_a_change() || self.owes_proof(session) {
-            self.announce_to(cx, session);
-        }
-        self.peers_changed(cx);
-        growth.map_or(Ok(()), |growth| self.receive_growth(cx, session, growth))
-    }
+        let Self { history, remotes, .. } = self;
+        let is_new = !remotes.contains(session);
+        let asks = have.ask;
+        let growth = have.growth.take();
+        let cosignatures = cosign::verify_new(cx, history, remotes, session, &have.cosignatures)?;
+        let known_length = cx.peer(session).map_or(0, |peer| self.holders.last_length_of(peer));
+        remotes.get_or_add(session, known_length).update(have, cosignatures);
+        remotes.note_change();
 
-    /// Stops counting on a request, because it was answered or is overdue.
-    pub(crate) fn release(&mut self, session: SessionId, purpose: &Purpose) {
-        match purpose {
-            Purpose::Entries { range, .. } => self.requested.remove(range.clone()),
-            Purpose::Position(_) => self.awaiting_position = false,
-            Purpose::Link(link) => {
-                self.remotes.entry(link.about).and_modify(|remote| remote.awaiting_link = false);
-            }
-            Purpose::ForkEntry(_) => {
-                self.remotes.entry(session).and_modify(|remote| remote.awaiting_fork_entry = false);
-            }
-            Purpose::Endorsement(_) => {
-                self.remotes.entry(session).and_modify(|remote| remote.awaiting_endorsement = false);
-            }
-            Purpose::Probe(_) => {}
+        if is_new || asks {
+            announce::tell_longest_unlinked(cx, history, remotes, session);
         }
+        let has_old_offer = is_new && self.announcer.has_changed_since_opening(cx, session);
+        if asks || has_old_offer || announce::owes_proof(history.record(), remotes, session) {
+            announce::queue_have(cx, history.id(), remotes, session);
+        }
+        if let Some(growth) = growth
+            && (HeadChecks { cx, history, remotes }).receive_growth(session, &growth)?
+        {
+            self.fetcher.receive_push(cx, history, growth)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn receive_reply(
@@ -257,58 +169,230 @@ impl Feed {
         purpose: Purpose,
         reply: Reply,
     ) -> Result<(), Offence> {
+        let Self { history, remotes, .. } = self;
+        let mut heads = HeadChecks { cx, history, remotes };
         match purpose {
-            Purpose::Link(link) => self.receive_link(cx, *link, reply),
-            Purpose::Probe(search) => self.receive_probe(cx, session, *search, reply),
-            Purpose::Endorsement(offered) => self.receive_endorsement(cx, &offered, reply),
-            Purpose::Position(to) => self.receive_position(cx, to, reply),
-            Purpose::Entries { range, anchor } => self.receive_entries(cx, session, range, anchor, reply),
-            Purpose::ForkEntry(branch) => self.receive_fork_entry(cx, session, branch, reply),
+            Purpose::Link(pair) => heads.receive_link(*pair, reply),
+            Purpose::Comparison(theirs) => heads.receive_comparison(session, *theirs, reply),
+            Purpose::Probe(search) => heads.receive_probe(session, *search, reply),
+            Purpose::ForkEntry(branch) => heads.receive_fork_entry(session, branch, reply),
+            Purpose::Position(to) => heads.receive_position(to, reply),
+            Purpose::Endorsement(offered) => {
+                cosign::receive_endorsement(cx, history, remotes.get_mut(session), &offered, reply)
+            }
+            Purpose::Entries(asked) => {
+                self.fetcher.receive_entries(cx, history, remotes, session, asked, reply)
+            }
+            Purpose::RollCall => self.recoverer.receive_roll_call(cx, history, session, reply),
+            Purpose::Vouch(head) => {
+                remotes.note_change();
+                self.recoverer.receive_vouch(cx, history, head, reply)
+            }
         }
     }
 
-    pub(crate) fn stored(&mut self, cx: &mut Context, record: Arc<FeedRecord>) {
-        let old = std::mem::replace(&mut self.record, record.clone());
-        self.ahead.take_if(|ahead| ahead.0.length() <= record.length());
-        self.narrow_demands();
-        if let Some(fork) = &record.fork
-            && self.fork.as_ref().is_none_or(|known| fork.proof.rank().beats(&known.rank()))
-        {
-            self.fork = Some(fork.proof.clone());
+    /// Stops counting on a request, because it was answered or is overdue.
+    pub(crate) fn release(&mut self, session: SessionId, purpose: &Purpose) {
+        match purpose {
+            Purpose::Entries(asked) => self.fetcher.release(asked),
+            Purpose::RollCall => self.recoverer.release_roll_call(session),
+            Purpose::Vouch(_) => self.recoverer.release_vouch(),
+            other => self.remotes.release(session, other),
         }
+    }
 
-        if old.head != record.head {
-            self.voice.note_news(cx, record.length());
+    /// A peer that does not follow the feed serves nothing, and may have purged all that it confirmed.
+    pub(crate) fn receive_leave(&mut self, cx: &mut Context, session: SessionId) {
+        self.forget_session(cx, session);
+        if cx.peer(session).is_some_and(|peer| self.holders.note_left(self.history.record(), peer)) {
+            self.remotes.note_change();
+        }
+    }
+
+    /// The peer has now named every feed that it shares with us.
+    pub(crate) fn note_greeted(&mut self, cx: &mut Context, session: SessionId) {
+        let was_held = cx.peer(session).is_some_and(|peer| self.was_held_by(peer));
+        if !self.is_shared_with(session) && (was_held || self.recoverer.is_active()) {
+            self.receive_leave(cx, session);
+            self.advance(cx);
+        }
+    }
+
+    /// Says whether the session shared this feed.
+    pub(crate) fn forget_session(&mut self, cx: &mut Context, session: SessionId) -> bool {
+        let Some(remote) = self.remotes.remove(session) else { return false };
+        self.holders.note_gone(cx, session, &remote);
+        cx.wake_waiters(self.history.id());
+        true
+    }
+
+    pub(crate) fn hear_head(&mut self, cx: &mut Context, peer: PeerId, signed: SignedHead) -> Heard {
+        let Ok(head) = self.history.verify(signed) else { return Verdict::Reject.into() };
+        let standing = self.history.note_head(cx, &self.remotes, head, Some(peer));
+        let heard = self.gossiper.hear_head(cx, &self.history, &self.remotes, head, standing);
+        self.advance(cx);
+        heard
+    }
+
+    pub(crate) fn hear_fork(&mut self, cx: &mut Context, peer: PeerId, claim: ForkClaim) -> Heard {
+        let verdict = self.gossiper.hear_fork(cx, &mut self.history, peer, claim);
+        if verdict != Verdict::Reject {
+            self.advance(cx);
+        }
+        verdict.into()
+    }
+}
+
+/// What the store and the readers say.
+impl Feed {
+    pub(crate) fn stored(&mut self, cx: &mut Context, new: Arc<FeedRecord>) {
+        let old = self.history.replace_record(cx, &mut self.remotes, new.clone());
+        self.fetcher.forget_met_demands(&self.history);
+        if old.recovery.is_none() && new.recovery.is_some() {
+            self.recoverer.await_holders(cx, new.id, self.holders.known(cx, &self.remotes));
+        }
+        let has_new_head = old.head != new.head;
+        if has_new_head {
+            self.gossiper.note_news(cx, &new);
         }
         let proof = |record: &FeedRecord| record.fork.as_ref().map(|fork| fork.proof.rank());
-        if proof(&old) != proof(&record) {
-            self.voice.note_proof(cx, old.fork.is_none());
+        let has_new_proof = proof(&old) != proof(&new);
+        if has_new_proof {
+            self.gossiper.note_proof(cx, old.fork.is_none());
         }
-        if old.quorum != record.quorum {
-            self.remotes.values_mut().for_each(|remote| remote.reconsider());
+        // Each of these changes what we make of a peer's head, or which of its labels we keep.
+        if old.quorum != new.quorum
+            || old.keeps_tree() != new.keeps_tree()
+            || new.may_grow() && !old.may_grow()
+        {
+            self.remotes.reconsider_all();
         }
-        let learned_labels = old.held != record.held || old.outline != record.outline;
-        if learned_labels {
-            self.remotes.values_mut().for_each(|remote| remote.retry(old.head != record.head));
+        if has_new_head {
+            self.remotes.allow_asking_again();
         }
-        if learned_labels || old.fork != record.fork {
-            self.sharpen_proof(cx);
+        if has_new_proof {
+            self.remotes.note_new_anchors();
         }
-        self.announce_change(cx, &old);
+        if has_new_proof || old.held != new.held || old.outline != new.outline {
+            self.use_new_labels(cx);
+        }
+        self.announcer.announce_change(cx, &mut self.remotes, &old, &new);
     }
 
+    /// The changes that the parts asked for have been committed, or lost.
     pub(crate) fn written(&mut self, cx: &mut Context, fate: Fate) {
         // Whoever waits learns only now that a quota has been reached.
-        if cx.ledger.room(&self.record).is_some() {
-            self.peers_changed(cx);
+        if cx.ledger.room(self.history.record()).is_some() {
+            self.remotes.note_change();
         }
-        self.arriving = Indices::new();
-        self.cosigning.clear();
-        self.recovery.note_written();
-        if let Fate::Lost = fate {
-            self.fork = self.record.fork.as_ref().map(|fork| fork.proof.clone());
-            self.ahead = None;
-            self.remotes.values_mut().for_each(|remote| remote.reconsider());
+        if fate.is_final() {
+            self.fetcher.note_written();
         }
+        self.cosigning.note_written();
+        self.recoverer.note_written();
+        let has_new_labels = self.history.note_written();
+        if let Fate::Lost { .. } = fate {
+            self.remotes.reconsider_all();
+            self.history.offer_evidence_again(cx, &self.remotes);
+        }
+        if has_new_labels {
+            self.remotes.note_new_anchors();
+            self.use_new_labels(cx);
+            announce::queue_have_for_those_behind(cx, self.history.record(), &mut self.remotes);
+        }
+    }
+
+    /// After a failure of the store, during which we may have declined to serve what we hold.
+    pub(crate) fn resume(&mut self, cx: &mut Context) {
+        for session in self.remotes.sessions() {
+            announce::queue_have(cx, self.history.id(), &mut self.remotes, session);
+        }
+        self.advance(cx);
+    }
+
+    /// With `None`, the reader no longer wants anything.
+    pub(crate) fn demand(&mut self, id: DemandId, range: Option<Range<u64>>) {
+        self.fetcher.demand(&self.history, id, range);
+    }
+
+    /// Drops what a tail no longer needs, and says whether there was any.
+    pub(crate) fn evict_spare_entries(&mut self, cx: &mut Context) -> bool {
+        self.fetcher.evict_spare_entries(cx, &self.history)
+    }
+
+    /// Drops the start of a tail for another that is short of room, and says whether it did.
+    pub(crate) fn yield_room(&mut self, cx: &mut Context, need: Shortage) -> bool {
+        let has_yielded = self.fetcher.yield_room(cx, &self.history, need);
+        self.set_alarm(cx);
+        has_yielded
+    }
+
+    /// Tries again all that failed for want of labels.
+    fn use_new_labels(&mut self, cx: &mut Context) {
+        self.remotes.retry_all();
+        self.history.use_new_labels(cx);
+    }
+}
+
+/// What it says of itself.
+impl Feed {
+    pub(crate) fn record(&self) -> &FeedRecord {
+        self.history.record()
+    }
+
+    pub(crate) fn is_shared_with(&self, session: SessionId) -> bool {
+        self.remotes.contains(session)
+    }
+
+    pub(crate) fn was_held_by(&self, peer: PeerId) -> bool {
+        self.holders.last_length_of(peer) > 0
+    }
+
+    pub(crate) fn state(&self) -> Have {
+        announce::state(self.record())
+    }
+
+    /// What to say now to a peer for which a `Have` was queued.
+    pub(crate) fn next_have(&mut self, cx: &mut Context, session: SessionId) -> Option<Message> {
+        announce::next_have(cx, self.history.record(), &mut self.remotes, session)
+    }
+
+    /// What we would gossip: the proof once there is one, and until then our head.
+    pub(crate) fn announcement(&self) -> Option<Announcement> {
+        let record = self.record();
+        match &record.fork {
+            Some(fork) => Some(Announcement::Fork(Box::new(fork.proof.claim().clone()))),
+            None => Some(Announcement::Head(record.id, record.head?.signed())),
+        }
+    }
+
+    pub(crate) fn report(&self, cx: &Context) -> FeedReport {
+        let Self { history, remotes, .. } = self;
+        FeedReport {
+            peers: self.holders.report(cx, history.record(), remotes),
+            cosigned: cosign::cosigned_lengths(history.record(), remotes),
+            paused: self.fetcher.paused_by(cx, history),
+            lacks_supplier: remotes.have_waiting_step() && cx.writes.has_room(),
+            partial_bytes: cx.partials.bytes_of(history.id()),
+            is_about_to_recover: self.recoverer.is_about_to_end(cx, history, remotes),
+            is_storing_holder: holders::has_unstored_holder(cx, history.record(), remotes),
+            is_storing_fork: history.fork().is_some() != history.record().fork.is_some(),
+        }
+    }
+
+    pub(crate) fn sessions(&self) -> Vec<SessionId> {
+        self.remotes.sessions()
+    }
+
+    pub(crate) fn company(&self) -> FeedCompany {
+        let record = self.record();
+        let has_head = record.head.is_some() || record.writable;
+        let next_of_longer_head = self.remotes.have_waiting_step().then(|| self.history.length());
+        let missing = record.first_missing().or(self.fetcher.first_demanded(record)).or(next_of_longer_head);
+        let can_help = self.remotes.values().any(|remote| match missing {
+            Some(index) => remote.held.contains(&index) && !remote.declined.contains(&index),
+            None => has_head || remote.head.is_some(),
+        });
+        FeedCompany { feed: record.id, has_head, peers: if can_help { self.remotes.len() } else { 0 } }
     }
 }

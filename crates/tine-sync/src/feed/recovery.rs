@@ -1,106 +1,273 @@
 //! Deciding when an author whose copy may be old has caught up, and can safely append again.
+//!
+//! It has once it holds all that anyone has shown, every known holder has answered, and some peer has
+//! *vouched*: shown a head as long as ours that it cannot have got from this copy. The store keeps
+//! those facts, so peers need not be online together.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
-use tine_store::{FeedRecord, Op, Recovery, RecoveryCause};
+use tine_feed::{FeedId, PeerId, tree::Checkpoint};
+use tine_proto::{Lane, Reply, Request};
+use tine_store::{Awaited, FeedRecord, Holder, Op, Recovery, RecoveryStep};
 
-use super::Feed;
-use crate::{SessionId, Standing, Time, context::Context};
+use super::{history::History, remote::Remote, remotes::Remotes};
+use crate::{Offence, SessionId, Standing, Time, context::Context, purpose::Purpose, session::Outgoing};
 
 /// The first peer to answer may not be the best informed, so the others get a moment.
 const GRACE: Duration = Duration::from_secs(1);
-/// The same, while a peer that is known to hold the feed has not been heard.
-const GRACE_FOR_ABSENT_HOLDERS: Duration = Duration::from_secs(5);
+
+/// Boxed and absent while the feed is not recovering, which nearly all feeds never are.
+#[derive(Default)]
+pub(super) struct Recoverer(Option<Box<Progress>>);
 
 #[derive(Default)]
-pub(super) struct Progress {
-    /// When a peer first showed, of its own knowledge, a head at least as long as ours.
-    evidence_at: Option<Time>,
-    unlock_at: Option<Time>,
+struct Progress {
+    calls: BTreeMap<SessionId, RollCall>,
     /// What has been sent to the store, which may not have it yet.
-    longest_seen: u64,
+    unwritten: Vec<RecoveryStep>,
+    /// How many peers have yet to open our head, to show that they really have it.
+    awaited_vouchers: usize,
+    hand_out_at: Option<Time>,
+    unlock_at: Option<Time>,
     is_unlocking: bool,
 }
 
-impl Progress {
-    pub(super) fn deadline(&self, now: Time) -> Option<Time> {
-        self.unlock_at.filter(|&at| at > now)
+/// A roll call is an offer of the feed and then a ping. By the pong, the peer has said all that it knows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum RollCall {
+    Asked { at: Time },
+    Overdue,
+    Answered,
+}
+
+/// Whether to keep from a peer the labels with which it could take our head. They are held back
+/// until the store knows that the head is out, and that this peer's word on it is not needed.
+pub(crate) fn withholds_head(record: &FeedRecord, peer: PeerId) -> bool {
+    let Some(recovery) = record.recovery.as_ref().filter(|_| record.fork.is_none()) else { return false };
+    let length = record.length();
+    recovery.vouched < length && (recovery.handed_out < length || recovery.awaits(peer).is_some())
+}
+
+impl Recoverer {
+    pub(super) fn is_active(&self) -> bool {
+        self.0.is_some()
     }
 
-    pub(super) fn note_evidence(&mut self, now: Time, record: &FeedRecord) {
-        if record.writable {
-            self.evidence_at.get_or_insert(now);
+    pub(super) fn deadline(&self, now: Time) -> Option<Time> {
+        let progress = self.0.as_ref()?;
+        [progress.hand_out_at, progress.unlock_at].into_iter().flatten().filter(|&at| at > now).min()
+    }
+
+    pub(super) fn advance(&mut self, cx: &mut Context, history: &History, remotes: &mut Remotes) {
+        let Some(recovery) = self.expected(history) else {
+            self.0 = None;
+            return;
+        };
+        let progress = self.0.get_or_insert_default();
+        progress.seek_voucher(cx, history.record(), remotes, &recovery);
+        progress.call_the_roll(cx, history.id(), remotes, &recovery);
+        let Some(recovery) = self.expected(history) else { return };
+        let progress = self.0.get_or_insert_default();
+        if recovery.vouched >= history.length().max(1) {
+            progress.unlock_if_due(cx, history, &recovery);
+        } else {
+            progress.unlock_at = None;
+            progress.hand_out_if_due(cx, history.record(), remotes, &recovery);
+        }
+    }
+
+    /// The store awaits the holders that it has saved. This adds those that are known only in memory.
+    pub(super) fn await_holders(&mut self, cx: &mut Context, feed: FeedId, holders: Vec<Holder>) {
+        for holder in holders.into_iter().filter(|holder| !holder.has_left) {
+            let awaited = Awaited { peer: holder.peer, length: holder.confirmed.length };
+            self.0.get_or_insert_default().write(cx, feed, RecoveryStep::Await(awaited));
+        }
+    }
+
+    pub(super) fn receive_vouch(
+        &mut self,
+        cx: &mut Context,
+        history: &History,
+        head: Checkpoint,
+        reply: Reply,
+    ) -> Result<(), Offence> {
+        match reply {
+            Reply::Unavailable(_) => {}
+            Reply::Certificate(certificate) => {
+                certificate.open(0, head).map_err(Offence::Certificate)?;
+                if self.expected(history).is_some_and(|recovery| recovery.handed_out < head.length) {
+                    self.0.get_or_insert_default().write(
+                        cx,
+                        history.id(),
+                        RecoveryStep::Vouched(head.length),
+                    );
+                }
+            }
+            _ => return Err(Offence::Unasked),
+        }
+        Ok(())
+    }
+
+    pub(super) fn receive_roll_call(
+        &mut self,
+        cx: &mut Context,
+        history: &History,
+        session: SessionId,
+        reply: Reply,
+    ) -> Result<(), Offence> {
+        if reply != Reply::Pong {
+            return Err(Offence::Unasked);
+        }
+        let Some(peer) = cx.peer(session) else { return Ok(()) };
+        let is_awaited = self.expected(history).is_some_and(|recovery| recovery.awaits(peer).is_some());
+        if let Some(progress) = &mut self.0
+            && let Some(call) = progress.calls.get_mut(&session)
+        {
+            *call = RollCall::Answered;
+            if is_awaited {
+                progress.write(cx, history.id(), RecoveryStep::Answered(peer));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn release_roll_call(&mut self, session: SessionId) {
+        if let Some(call) = self.0.as_mut().and_then(|progress| progress.calls.get_mut(&session)) {
+            *call = RollCall::Overdue;
+        }
+    }
+
+    pub(super) fn release_vouch(&mut self) {
+        if let Some(progress) = &mut self.0 {
+            progress.awaited_vouchers = progress.awaited_vouchers.saturating_sub(1);
         }
     }
 
     pub(super) fn note_written(&mut self) {
-        (self.longest_seen, self.is_unlocking) = (0, false);
+        if let Some(progress) = &mut self.0 {
+            progress.unwritten.clear();
+            progress.is_unlocking = false;
+        }
+    }
+
+    /// Whether the recovery will end unless some peer shows more.
+    pub(super) fn is_about_to_end(&self, cx: &Context, history: &History, remotes: &Remotes) -> bool {
+        let (Some(recovery), Some(progress)) = (self.expected(history), &self.0) else { return false };
+        let will_answer = |awaited: &Awaited| {
+            let mut sessions = cx.sessions.iter().filter(|(_, session)| session.peer == awaited.peer);
+            sessions.any(|(id, _)| progress.calls.get(id) != Some(&RollCall::Overdue))
+        };
+        // With many feeds, a peer that can vouch may have to wait its turn to be asked.
+        let will_be_asked = |remote: &Remote| {
+            let is_equal = remote.length() == history.length() && remote.is(Standing::Confirmed);
+            is_equal && recovery.handed_out < history.length() && !remote.asked.to_vouch
+        };
+        let may_be_vouched = progress.awaited_vouchers > 0 || remotes.values().any(will_be_asked);
+        recovery.longest_seen <= history.length()
+            && (recovery.vouched >= history.length().max(1) || may_be_vouched)
+            && recovery.awaited.iter().all(will_answer)
+    }
+
+    /// The recovery as the store will have it.
+    fn expected(&self, history: &History) -> Option<Recovery> {
+        let mut recovery = history.record().recovery.clone().filter(|_| history.fork().is_none())?;
+        for &step in self.0.iter().flat_map(|progress| &progress.unwritten) {
+            recovery.take(step);
+        }
+        Some(recovery)
     }
 }
 
-impl Feed {
-    /// Somebody holds the author's signature on this length.
-    pub(super) fn note_signed_length(&mut self, cx: &mut Context, length: u64) {
-        let recorded = self.record.recovery.as_ref().map_or(0, |recovery| recovery.longest_seen);
-        if self.record.writable && length > self.record.length().max(recorded).max(self.recovery.longest_seen)
-        {
-            self.recovery.longest_seen = length;
-            cx.writes.push(
-                self.id(),
-                Op::Recover(Recovery { longest_seen: length, ..RecoveryCause::LongerHead.into() }),
-            );
-        }
+impl Progress {
+    fn write(&mut self, cx: &mut Context, feed: FeedId, step: RecoveryStep) {
+        self.unwritten.push(step);
+        cx.writes.push(feed, Op::Recovering(step));
     }
 
-    /// A peer that comes with less than we have will soon repeat our own head back to us.
-    pub(super) fn note_newcomer(&mut self, cx: &mut Context, session: SessionId) {
-        let (Some(recovery), Some(peer)) = (&self.record.recovery, cx.peer(session)) else { return };
-        let length = self.remotes.get(&session).map_or(0, |remote| remote.length());
-        if length < self.length().max(1) && !recovery.taught.contains(&peer) {
-            cx.writes.push(
-                self.id(),
-                Op::Recover(Recovery { taught: vec![peer], ..RecoveryCause::LongerHead.into() }),
-            );
-            self.remotes.entry(session).and_modify(|remote| remote.is_taught = true);
-        }
-    }
-
-    pub(super) fn is_about_to_recover(&self) -> bool {
-        self.recovery.unlock_at.is_some()
-            && self.record.recovery.as_ref().is_some_and(|recovery| recovery.longest_seen <= self.length())
-    }
-
-    pub(super) fn recover(&mut self, cx: &mut Context) {
-        let Some(recovery) = self.record.recovery.as_ref().filter(|_| self.fork.is_none()) else {
-            if self.ahead.is_none() {
-                (self.recovery.evidence_at, self.recovery.unlock_at) = (None, None);
+    fn seek_voucher(
+        &mut self,
+        cx: &mut Context,
+        record: &FeedRecord,
+        remotes: &mut Remotes,
+        recovery: &Recovery,
+    ) {
+        let (feed, ours) = (record.id, record.checkpoint());
+        let mut vouched = recovery.vouched;
+        for (session, remote) in remotes.iter_mut().filter(|(_, it)| it.length() > recovery.vouched) {
+            let is_longer = remote.length() > ours.length && remote.is_verified;
+            let is_equal = remote.length() == ours.length && remote.is(Standing::Confirmed);
+            let awaited = cx.peer(session).and_then(|peer| recovery.awaits(peer));
+            let had_it_before = awaited.is_some_and(|awaited| awaited.length >= ours.length);
+            if is_longer || is_equal && had_it_before {
+                vouched = vouched.max(remote.length());
+            } else if is_equal
+                && recovery.handed_out < ours.length
+                && !remote.asked.to_vouch
+                && cx.may_ask(session, Lane::Control, feed)
+            {
+                // Anyone can repeat the head that we announce. Only its holders know the labels under it.
+                remote.asked.to_vouch = true;
+                self.awaited_vouchers += 1;
+                cx.ask(session, feed, Request::Certificate { feed, from: 0, to: ours }, Purpose::Vouch(ours));
             }
-            return;
-        };
-        let vouches = self.remotes.iter().any(|(&session, remote)| {
-            remote.relation == Some(Standing::Confirmed)
-                && remote.length() >= self.length().max(1)
-                && !remote.is_taught
-                && cx.peer(session).is_some_and(|peer| !recovery.taught.contains(&peer))
-        });
-        if vouches {
-            self.recovery.note_evidence(cx.now, &self.record);
         }
+        if vouched > recovery.vouched {
+            self.write(cx, feed, RecoveryStep::Vouched(vouched));
+        }
+    }
 
-        let is_present = |peer| self.remotes.keys().any(|&session| cx.peer(session) == Some(peer));
-        let all_heard = self.record.holders.iter().all(|holder| is_present(holder.peer));
-        let grace = if all_heard { GRACE } else { GRACE_FOR_ABSENT_HOLDERS };
-        self.recovery.unlock_at = self.recovery.evidence_at.map(|at| at + grace);
+    /// Calls the peers that share the feed, and the awaited ones even if they no longer do.
+    fn call_the_roll(&mut self, cx: &mut Context, feed: FeedId, remotes: &Remotes, recovery: &Recovery) {
+        self.calls.retain(|session, _| cx.sessions.contains_key(session));
+        for (session, peer) in cx.sessions.iter().map(|(&id, it)| (id, it.peer)).collect::<Vec<_>>() {
+            let is_awaited = recovery.awaits(peer).is_some();
+            let is_due = match self.calls.get(&session) {
+                None => is_awaited || remotes.contains(session),
+                Some(call) => is_awaited && *call == RollCall::Answered,
+            };
+            if is_due && cx.may_ask(session, Lane::Control, feed) {
+                cx.say(session, Outgoing::Offer(feed));
+                cx.ask(session, feed, Request::Ping, Purpose::RollCall);
+                self.calls.insert(session, RollCall::Asked { at: cx.now });
+            }
+        }
+    }
 
-        let has_caught_up = self.ahead.is_none()
-            && self.record.length() >= recovery.longest_seen.max(self.recovery.longest_seen)
-            && self.record.first_missing().is_none();
-        if has_caught_up
-            && self.recovery.unlock_at.is_some_and(|at| at <= cx.now)
-            && !self.recovery.is_unlocking
+    /// Lets peers that are behind have our head, after those that might vouch for it have had their moment.
+    fn hand_out_if_due(
+        &mut self,
+        cx: &mut Context,
+        record: &FeedRecord,
+        remotes: &Remotes,
+        recovery: &Recovery,
+    ) {
+        let length = record.length();
+        let is_wanted = remotes.values().any(|remote| remote.length() < length)
+            || cx.sessions.values().any(|session| session.has_postponed(record.id));
+        if recovery.handed_out >= length || !is_wanted {
+            self.hand_out_at = None;
+            return;
+        }
+        let hand_out_at = *self.hand_out_at.get_or_insert(cx.now + GRACE);
+        if hand_out_at <= cx.now && self.awaited_vouchers == 0 {
+            self.write(cx, record.id, RecoveryStep::HandedOut(length));
+        }
+    }
+
+    fn unlock_if_due(&mut self, cx: &mut Context, history: &History, recovery: &Recovery) {
+        let record = history.record();
+        let is_whole = history.unstored_outline().is_none() && record.first_missing().is_none();
+        let unlock_at = *self.unlock_at.get_or_insert(cx.now + GRACE);
+        // Later arrivals are not waited for, or a stream of strangers could keep the feed locked.
+        let is_speaking = |call: &RollCall| matches!(call, RollCall::Asked { at } if *at < unlock_at);
+        if is_whole
+            && recovery.is_satisfied_at(record.length())
+            && unlock_at <= cx.now
+            && !self.is_unlocking
+            && !self.calls.values().any(is_speaking)
         {
-            self.recovery.is_unlocking = true;
-            cx.writes.push(self.id(), Op::Unlock { force: false });
+            self.is_unlocking = true;
+            cx.writes.push(record.id, Op::Unlock { force: false });
         }
     }
 }

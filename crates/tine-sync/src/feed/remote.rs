@@ -2,11 +2,84 @@
 
 use std::ops::Range;
 
-use tine_feed::{Cosignature, ForkRank, PeerId, SignedHead, tree::Checkpoint};
+use tine_feed::{Cosignature, Endorsement, Extension, ForkRank, PeerId, SignedHead, tree::Checkpoint};
 use tine_proto::{ForkSummary, Have, Indices, MAX_HELD_RANGES};
-use tine_store::Holder;
+use tine_store::Confirmed;
 
-use crate::{SessionId, Standing, context::Context};
+use crate::{SessionId, Standing};
+
+/// A connected peer that shares the feed.
+#[derive(Default)]
+pub(super) struct Remote {
+    // From its last `Have`.
+    pub(super) head: Option<SignedHead>,
+    pub(super) held: Indices,
+    pub(super) wants_entries: bool,
+    pub(super) fork: Option<ForkSummary>,
+    /// Those of its cosignatures that are newer than ours, verified.
+    pub(super) cosignatures: Vec<Cosignature>,
+    /// The witnesses that it needs.
+    pub(super) witnesses: Vec<PeerId>,
+
+    // What we have made of that.
+    /// Whether the signature of `head` has been checked.
+    pub(super) is_verified: bool,
+    /// `None` until we know how `head` relates to ours.
+    pub(super) standing: Option<Standing>,
+    /// What it had with its last head that was on our branch, less what it has dropped since.
+    pub(super) confirmed: Confirmed,
+    /// A step that it has proven, and that we are not ready to take.
+    pub(super) step: Option<Box<Step>>,
+    /// The entries in `held` that it has declined to serve.
+    pub(super) declined: Indices,
+    /// Counts the times that we gained anchors under which it might serve those after all.
+    pub(super) anchor_round: u64,
+
+    pub(super) asked: Asked,
+    pub(super) awaited: Awaited,
+    pub(super) told: Told,
+    pub(super) searching: Searching,
+    /// Peers are asked in turn, the lowest number first.
+    pub(super) turn: u64,
+}
+
+/// What has been tried with a peer, and is not tried again until one side has news.
+#[derive(Default)]
+pub(super) struct Asked {
+    /// The sessions that were asked to link its head and ours.
+    pub(super) to_link: Vec<SessionId>,
+    /// The checkpoints that it was asked to compare with its head.
+    pub(super) to_compare: Vec<Checkpoint>,
+    /// The cosigned heads that it was asked to link to ours.
+    pub(super) to_endorse: Vec<Checkpoint>,
+    /// Whether it was asked to open the head of our recovering feed.
+    pub(super) to_vouch: bool,
+    pub(super) for_position: bool,
+}
+
+/// The replies that are under way.
+#[derive(Default)]
+pub(super) struct Awaited {
+    /// A link between its head and ours, from any peer.
+    pub(super) link: bool,
+    /// Somebody could give that link, and is asked once it has caught up with other replies.
+    pub(super) late_peer: bool,
+    pub(super) comparison: bool,
+    pub(super) endorsement: bool,
+    pub(super) fork_entry: bool,
+}
+
+/// What has been passed on.
+#[derive(Default)]
+pub(super) struct Told {
+    /// Whether a `Have` for the peer is waiting to be sent.
+    pub(super) is_have_queued: bool,
+    /// The length and the proof that the peer was last sent.
+    pub(super) length: u64,
+    pub(super) fork: Option<ForkRank>,
+    /// Its first and its last confirmed run, as the driver was last told them.
+    pub(super) confirmed_runs: [Range<u64>; 2],
+}
 
 /// How far we are in comparing a peer's branch of a forked feed with ours.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -19,58 +92,30 @@ pub(super) enum Searching {
     Done,
 }
 
-#[derive(Default)]
-pub(super) struct Confirmed {
-    length: u64,
-    pub(super) gapless: u64,
-    /// All that matters of a peer that joined late, or clears what it has read.
-    pub(super) newest: Range<u64>,
+/// A proven way from our head to a longer one.
+#[derive(Clone)]
+pub(super) enum Step {
+    Extend(Extension),
+    /// An extension with the cosignatures that its quorum needs.
+    Endorse(Box<Endorsement>),
 }
 
-#[derive(Default)]
-pub(super) struct Remote {
-    pub(super) head: Option<SignedHead>,
-    /// Whether the signature of `head` has been checked.
-    pub(super) verified: bool,
-    /// `None` until we know how `head` relates to ours.
-    pub(super) relation: Option<Standing>,
-    pub(super) held: Indices,
-    pub(super) wants_entries: bool,
-    pub(super) fork: Option<ForkSummary>,
-    /// Those of its cosignatures that are newer than ours, verified.
-    pub(super) cosignatures: Vec<Cosignature>,
-    pub(super) witnesses: Vec<PeerId>,
-    /// What it had with its last head that was on our branch.
-    pub(super) confirmed: Confirmed,
-    /// The two confirmed runs, as the driver was last told them.
-    pub(super) reported: [Range<u64>; 2],
-
-    /// Whether it came with less than our recovering copy had.
-    pub(super) is_taught: bool,
-
-    /// Its place in the queue of those who could be asked for the same thing.
-    pub(super) turn: u64,
-    /// Those who were asked to link its head and ours.
-    pub(super) asked: Vec<SessionId>,
-    pub(super) awaiting_link: bool,
-    /// Whether somebody who could link them was passed over for being late with other replies.
-    pub(super) awaits_a_late_peer: bool,
-    pub(super) asked_for_position: bool,
-    pub(super) awaiting_fork_entry: bool,
-    pub(super) awaiting_endorsement: bool,
-    /// The cosigned heads for which its outline did not bring a quorum.
-    pub(super) fruitless: Vec<Checkpoint>,
-    pub(super) searching: Searching,
-
-    /// Whether a `Have` for it is waiting to be sent.
-    pub(super) queued: bool,
-    pub(super) told_length: u64,
-    pub(super) told_fork: Option<ForkRank>,
+impl Step {
+    pub(super) fn extension(&self) -> &Extension {
+        match self {
+            Self::Extend(extension) => extension,
+            Self::Endorse(endorsement) => endorsement.extension(),
+        }
+    }
 }
 
 impl Remote {
     pub(super) fn length(&self) -> u64 {
-        self.head.map_or(0, |head| head.checkpoint.length)
+        self.checkpoint().map_or(0, |checkpoint| checkpoint.length)
+    }
+
+    pub(super) fn checkpoint(&self) -> Option<Checkpoint> {
+        self.head.map(|head| head.checkpoint)
     }
 
     /// How many entries it holds from the start, without a gap.
@@ -78,66 +123,78 @@ impl Remote {
         self.held.get(&0).map_or(0, |run| run.end).min(self.length())
     }
 
+    pub(super) fn is(&self, standing: Standing) -> bool {
+        self.standing == Some(standing)
+    }
+
     /// Whether its head is unproven only for now.
     pub(super) fn is_put_off(&self) -> bool {
-        self.awaits_a_late_peer && self.relation == Some(Standing::Unproven)
+        self.awaited.late_peer && self.is(Standing::Unproven)
     }
 
-    pub(super) fn update(&mut self, have: Have) {
+    pub(super) fn update(&mut self, have: Have, cosignatures: Vec<Cosignature>) {
         if have.ask {
             // It has started over, and remembers nothing that we said.
-            (self.told_length, self.told_fork) = (0, None);
+            self.told.length = 0;
+            self.told.fork = None;
         }
         if self.head != have.head {
-            (self.head, self.verified) = (have.head, false);
+            self.head = have.head;
+            self.is_verified = false;
             self.reconsider();
         }
-        (self.held, self.wants_entries, self.fork) = (have.held, have.wants_entries, have.fork);
+        self.held = have.held;
+        self.wants_entries = have.wants_entries;
+        self.fork = have.fork;
         self.witnesses = have.witnesses;
-        self.retry(true);
-        if self.relation == Some(Standing::Confirmed) {
-            self.confirm();
+        self.cosignatures = cosignatures;
+        self.declined = Indices::new();
+        self.asked = Asked::default();
+        self.retry();
+        if self.is(Standing::Confirmed) {
+            self.conclude(Standing::Confirmed);
+        } else {
+            // Until its head is checked, it can lose what it had confirmed, and gain nothing.
+            let Confirmed { length, gapless, ref newest, .. } = self.confirmed;
+            let is_kept = self.held.gaps(newest).next().is_none();
+            let newest = if is_kept { newest.clone() } else { 0..0 };
+            self.confirmed.replace(length, gapless.min(self.gapless()), newest);
         }
     }
 
-    pub(super) fn confirm(&mut self) {
-        self.relation = Some(Standing::Confirmed);
-        // The last range of a full list also covers gaps.
-        let newest = self.held.last().filter(|_| self.held.len() < MAX_HELD_RANGES);
-        let newest = newest.map_or(0..0, |run| run.start..run.end.min(self.length()));
-        self.confirmed = Confirmed { length: self.length(), gapless: self.gapless(), newest };
+    pub(super) fn conclude(&mut self, standing: Standing) {
+        self.standing = Some(standing);
+        match standing {
+            Standing::Confirmed => {
+                // The last range of a full list also covers gaps.
+                let newest = self.held.last().filter(|_| self.held.len() < MAX_HELD_RANGES);
+                let newest = newest.map_or(0..0, |run| run.start..run.end.min(self.length()));
+                self.confirmed.replace(self.length(), self.gapless(), newest);
+            }
+            Standing::OtherBranch | Standing::Unproven => {
+                self.confirmed.replace(self.confirmed.length, 0, 0..0)
+            }
+            Standing::Checking => {}
+        }
     }
 
     /// Forgets all conclusions about its head.
     pub(super) fn reconsider(&mut self) {
-        self.relation = None;
-        self.asked.clear();
+        self.standing = None;
+        self.step = None;
+        self.asked.to_link.clear();
         if self.searching != Searching::Running {
             self.searching = Searching::NotYet;
         }
     }
 
-    /// Tries again what failed for want of labels; with `ask_again`, by asking peers too.
-    pub(super) fn retry(&mut self, ask_again: bool) {
-        if ask_again {
-            self.asked.clear();
-            self.asked_for_position = false;
-            self.fruitless.clear();
-        }
+    /// Looks again at what failed for want of labels.
+    pub(super) fn retry(&mut self) {
         if self.searching == Searching::Stalled {
             self.searching = Searching::NotYet;
         }
-        self.relation.take_if(|relation| *relation == Standing::Unproven);
-    }
-
-    pub(super) fn holder(&self, cx: &Context, session: SessionId) -> Option<Holder> {
-        let (session, Confirmed { length, gapless, newest }) = (cx.sessions.get(&session)?, &self.confirmed);
-        Some(Holder {
-            peer: session.peer,
-            length: *length,
-            held: *gapless,
-            newest: newest.clone(),
-            heard_at: session.heard_at,
-        })
+        if self.is(Standing::Unproven) {
+            self.standing = None;
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use tine_feed::{FeedId, ForkClaim, SignedHead};
+use tine_feed::{FeedId, ForkClaim, Head, SignedHead};
 use tine_proto::Announcement;
 
 use crate::limits::{REMEMBERED_FORKS, REMEMBERED_HEADS};
@@ -71,12 +71,24 @@ impl Memory {
         self.forks.values.get(&feed)
     }
 
+    pub(super) fn heads(&self, feed: FeedId) -> impl Iterator<Item = Head> {
+        let heads = self
+            .heads
+            .values
+            .get(&feed)
+            .map_or(&[][..], |heads| &heads[..1 + usize::from(heads[0] != heads[1])]);
+        heads.iter().map(move |head| head.verified_earlier(feed))
+    }
+
+    /// The proof of a feed's fork, or else its heads.
+    pub(super) fn about(&self, feed: FeedId) -> impl Iterator<Item = Announcement> {
+        let fork = self.fork(feed).map(|claim| Announcement::Fork(Box::new(claim.clone())));
+        let heads = self.heads(feed).filter(move |_| self.fork(feed).is_none());
+        fork.into_iter().chain(heads.map(move |head| Announcement::Head(feed, head.signed())))
+    }
+
     pub(super) fn announcements(&self) -> impl Iterator<Item = Announcement> {
-        let forks = self.forks.values.values().map(|claim| Announcement::Fork(Box::new(claim.clone())));
-        let heads = self.heads.values.iter().filter(|(feed, _)| self.fork(**feed).is_none());
-        forks.chain(heads.flat_map(|(&feed, heads)| {
-            let different = 1 + usize::from(heads[0] != heads[1]);
-            heads[..different].iter().map(move |&head| Announcement::Head(feed, head))
-        }))
+        let unforked = self.heads.values.keys().filter(|&&feed| self.fork(feed).is_none());
+        self.forks.values.keys().chain(unforked).flat_map(|&feed| self.about(feed))
     }
 }

@@ -1,21 +1,24 @@
 //! Judging announcements, and carrying them for feeds that we do not follow.
 
-mod bucket;
 mod memory;
-mod outbox;
 
 use std::collections::BTreeMap;
 
 use rand::RngExt;
-use tine_feed::{FeedId, PeerId};
+use tine_feed::{
+    FeedId, Head, PeerId,
+    tree::{Checkpoint, Tiles},
+};
 use tine_proto::{Announcement, Have, Message, Shard, Shards};
+use tine_store::Op;
 
-pub(crate) use self::outbox::Outbox;
-use self::{bucket::Bucket, memory::Memory};
+use self::memory::Memory;
 use crate::{
     Action, SessionId, Time, Verdict,
+    bucket::Bucket,
     context::Context,
-    feed::Feed,
+    evidence::find_conflict,
+    feed::{Feed, Heard},
     limits::{FOLLOWED_GOSSIP, REMEMBERED_FORKS, REMEMBERED_HEADS, STRANGERS_FORKS, STRANGERS_HEADS},
     session::Session,
 };
@@ -70,7 +73,9 @@ impl Gossip {
             cx.actions.push_back(Action::Subscribe(shards));
             let greeted =
                 cx.sessions.values_mut().filter(|session| session.dialled || session.shards.is_some());
-            greeted.for_each(|session| session.send(Message::Relaying(shards)));
+            for session in greeted {
+                session.send(Message::Relaying(shards));
+            }
         }
     }
 
@@ -90,25 +95,33 @@ impl Gossip {
         let is_affordable = match (&followed, &announcement) {
             // A peer that shares a feed sends its proof once, so that one must not be dropped.
             (Some(_), Announcement::Fork(_)) if route == Route::Direct => true,
+            // Likewise a head that ends or prolongs the recovery of an own feed.
+            (Some(feed), _) if route == Route::Direct && feed.record().writable => true,
             (Some(_), _) => budgets.followed.take(cx.now),
-            (None, _) if !self.shards.contains(Shard::of(announcement.feed())) => false,
+            (None, _)
+                if route == Route::Gossipsub && !self.shards.contains(Shard::of(announcement.feed())) =>
+            {
+                false
+            }
             (None, Announcement::Head(..)) => budgets.strangers_heads.take(cx.now),
             (None, Announcement::Fork(_)) => budgets.strangers_forks.take(cx.now),
         };
         if !is_affordable {
             return Verdict::Ignore;
         }
-        let (verdict, is_news) = match (followed, &announcement) {
+        let Heard { verdict, is_news } = match (followed, &announcement) {
             (Some(feed), Announcement::Head(_, head)) => feed.hear_head(cx, peer, *head),
-            (Some(feed), Announcement::Fork(claim)) => (feed.hear_fork(cx, peer, (**claim).clone()), false),
+            (Some(feed), Announcement::Fork(claim)) => feed.hear_fork(cx, peer, (**claim).clone()),
             (None, _) => match self.memory.remember(&announcement) {
-                Some(is_news) => (Verdict::Accept, is_news),
-                None => (Verdict::Reject, false),
+                Some(is_news) => {
+                    self.look_for_fork(cx, peer, &announcement);
+                    Heard { verdict: Verdict::Accept, is_news }
+                }
+                None => Verdict::Reject.into(),
             },
         };
         let shard = Shard::of(announcement.feed());
-        let is_audience =
-            |it: &Session| it.peer != peer && it.shards.is_some_and(|shards| shards.contains(shard));
+        let is_audience = |it: &Session| it.peer != peer && it.relays(shard);
         if is_news && route == Route::Direct && cx.sessions.values().any(is_audience) {
             cx.outbox.pass_on(announcement);
         }
@@ -131,24 +144,75 @@ impl Gossip {
         let all = own.filter_map(|(_, feed)| feed.announcement()).chain(self.memory.announcements());
         let Some(session) = cx.sessions.get_mut(&id) else { return };
 
-        let (mut heads, mut forks) = (0..REMEMBERED_HEADS, 0..2 * REMEMBERED_FORKS);
+        let (mut heads_left, mut forks_left) = (REMEMBERED_HEADS, 2 * REMEMBERED_FORKS);
         for announcement in all.filter(|announcement| shards.contains(Shard::of(announcement.feed()))) {
-            let allowance =
-                if matches!(announcement, Announcement::Head(..)) { &mut heads } else { &mut forks };
-            if allowance.next().is_some() {
+            let left = if matches!(announcement, Announcement::Head(..)) {
+                &mut heads_left
+            } else {
+                &mut forks_left
+            };
+            if *left > 0 {
+                *left -= 1;
                 session.send(Message::Tell(announcement));
             }
         }
     }
 
-    /// Warns a peer that offers a feed which we do not follow, but have heard has forked.
-    pub(crate) fn answer_stranger(&self, cx: &mut Context, session: SessionId, have: &Have) {
-        if let Some(claim) = self.memory.fork(have.feed)
-            && have.ask
+    /// What we remember of a feed that we did not follow. All of it has been verified.
+    pub(crate) fn remembered(&self, feed: FeedId) -> Vec<Announcement> {
+        self.memory.about(feed).collect()
+    }
+
+    /// Compares a verified announcement of a feed that we do not follow with what we remember of that
+    /// feed, and with what we still store of it.
+    fn look_for_fork(&mut self, cx: &mut Context, peer: PeerId, announcement: &Announcement) {
+        let feed = announcement.feed();
+        let stored = cx.store.feed(feed);
+        if let Announcement::Head(_, head) = announcement
+            && self.memory.fork(feed).is_none()
+        {
+            let (head, remembered) = (head.verified_earlier(feed), self.memory.heads(feed));
+            let proof = match &stored {
+                Some(stored) => find_conflict(head, stored.record().heads().chain(remembered), stored),
+                None => find_conflict(head, remembered, &Tiles::default()),
+            };
+            if let Some(proof) = proof {
+                let announcement = Announcement::Fork(Box::new(proof.claim().clone()));
+                self.memory.remember(&announcement);
+                cx.outbox.pass_on(announcement);
+            }
+        }
+        if let Some((stored, claim)) = stored.zip(self.memory.fork(feed))
+            && stored.record().fork.as_ref().is_none_or(|known| claim.rank().beats(&known.proof.rank()))
+            && cx.writes.has_room()
+            && let Ok(proof) = claim.clone().verify()
+        {
+            cx.writes.push(feed, Op::Fork { proof, source: Some(peer), found_at: cx.now });
+        }
+    }
+
+    /// Tells a peer that offers a feed which we do not follow what it is missing: a fork proof, or
+    /// a head. The peer may be the author, restored, and we the last to know how far it had got.
+    pub(crate) fn answer_stranger(&self, cx: &mut Context, id: SessionId, have: &Have) {
+        let Some(session) = cx.sessions.get_mut(&id).filter(|_| have.ask) else { return };
+        let record = cx.store.record(have.feed);
+        let stored_proof = record.as_ref().and_then(|record| Some(record.fork.as_ref()?.proof.claim()));
+        if let Some(claim) = self.memory.fork(have.feed).or(stored_proof)
             && have.fork.is_none_or(|theirs| claim.rank().beats(&theirs.rank))
-            && let Some(session) = cx.sessions.get_mut(&session).filter(|it| it.backlog() < REMEMBERED_FORKS)
+            && session.backlog() < REMEMBERED_FORKS
         {
             session.send(Message::Tell(Announcement::Fork(Box::new(claim.clone()))));
+        }
+        let theirs = have.head.map_or_else(Checkpoint::empty, |head| head.checkpoint);
+        let stored = record.iter().flat_map(|record| record.heads()).max_by_key(Head::length);
+        // Until the greeting is over, it is about to be told all that we remember.
+        let remembered = self.memory.heads(have.feed).filter(|_| session.shards.is_some());
+        let heads: Vec<Head> =
+            stored.filter(|head| head.length() >= theirs.length).into_iter().chain(remembered).collect();
+        for head in heads.into_iter().filter(|head| head.checkpoint() != theirs) {
+            if session.backlog() < REMEMBERED_HEADS {
+                session.send(Message::Tell(Announcement::Head(have.feed, head.signed())));
+            }
         }
     }
 }

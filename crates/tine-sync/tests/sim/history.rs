@@ -3,6 +3,10 @@
 use std::sync::Arc;
 
 use tine_feed::{tree::*, *};
+use tine_store::FeedRecord;
+
+/// The size of every 17th entry. The others have 40 bytes.
+pub const LARGE_ENTRY: u64 = 20_000;
 
 /// One history of a feed.
 #[derive(Clone)]
@@ -19,10 +23,20 @@ impl Story {
         let entry = |index: u64| {
             let mut entry =
                 format!("{author} {index} {}", if index < parts_at { 0 } else { variant }).into_bytes();
-            entry.resize(if index % 17 == 16 { 20_000 } else { 40 }, b'.');
+            entry.resize(if index % 17 == 16 { LARGE_ENTRY as usize } else { 40 }, b'.');
             entry
         };
-        let (entries, mut pool): (Vec<_>, _) = ((0..length).map(entry).collect(), DigestPool::default());
+        Self::of_entries(author, (0..length).map(entry).collect())
+    }
+
+    /// `count` entries that all have one size.
+    pub fn even(author: u64, count: usize, size: usize) -> Self {
+        let entry = |index: usize| (0..size).map(|at| (index + at / 251 + at) as u8).collect();
+        Self::of_entries(author, (0..count).map(entry).collect())
+    }
+
+    fn of_entries(author: u64, entries: Vec<Vec<u8>>) -> Self {
+        let mut pool = DigestPool::default();
         let later = entries.iter().map(|entry| {
             pool.push(Label::leaf(entry), drop);
             pool.checkpoint()
@@ -37,6 +51,11 @@ impl Story {
 
     pub fn honest(author: u64, length: u64) -> Self {
         Self::new(author, length, 0, 0)
+    }
+
+    /// One of `stories` on which the record's head lies.
+    pub fn of<'a>(stories: &'a [Self], record: &FeedRecord) -> &'a Self {
+        stories.iter().find(|story| story.feed() == record.id && story.has(record.checkpoint())).unwrap()
     }
 
     pub fn feed(&self) -> FeedId {

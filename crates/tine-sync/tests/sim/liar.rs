@@ -93,6 +93,7 @@ fn tamper(dice: &mut Dice, mut message: Message) -> Message {
     match &mut message {
         Message::Reply(_, Reply::Certificate(certificate)) => flip(&mut certificate.0),
         Message::Reply(_, Reply::Entries(batch, _)) => *batch = rewrite(batch),
+        Message::Reply(_, Reply::Part(part)) => part.data = vec![0; part.data.len()].into(),
         Message::Reply(id, _) => *id += 1000,
         Message::Have(have) => match (&mut have.growth, &mut have.head) {
             (Some(growth), _) if growth.entries.is_empty() => flip(&mut growth.certificate.0),

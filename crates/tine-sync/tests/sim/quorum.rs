@@ -144,3 +144,19 @@ fn a_peer_that_keeps_offering_cosignatures_and_never_links_them_holds_up_no_foll
         world.run_until(Duration::from_secs(2), |world| world.record(node, story.feed()).length() == 100)
     );
 }
+
+#[test]
+fn a_witness_that_is_handed_its_own_cosignature_after_a_purge_comes_to_rest() {
+    let (mut world, story) = (World::new(0), Story::honest(1, 5));
+    let (author, feed) = (world.author(Conduct::Honest, &story, 5), story.feed());
+    let [witness, ..] = witnesses(&mut world, &story);
+    world.connect(witness, author);
+    world.run_for(MINUTE);
+    world.change(witness, feed, Op::Unfollow { purge: true });
+    world.follow(witness, feed, Mode::Full);
+    world.run_for(MINUTE);
+    world.traffic = Default::default();
+    world.run_for(MINUTE);
+    assert_eq!((world.traffic.commits, world.traffic.messages), (0, 0));
+    assert_eq!(world.record(witness, feed).held_count(), 5);
+}

@@ -1,22 +1,27 @@
 //! Nodes, links and a clock.
 //!
 //! A link has two ordered lanes each way, which overtake each other. Commits take time, and are lost
-//! in a restart. Gossipsub is modelled as a flood that validates, drops duplicates, and loses some.
+//! in a kill. A node's links may be slow, and then both lanes queue for them. Gossipsub is modelled as a flood that validates, drops duplicates, and loses some.
 
 use std::{
     collections::{BTreeMap, HashSet},
     ops::Range,
-    sync::Arc,
+    sync::{Arc, LazyLock},
     time::Duration,
 };
 
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use tine_feed::{Batch, FeedId, NodeKey, PeerId};
-use tine_proto::{Announcement, Lane, Message, Shard, Shards};
-use tine_store::{Change, FeedRecord, Following, Mode, Op, Store};
+use tine_proto::{Announcement, Lane, Message, Request, Shard, Shards};
+use tine_store::{Change, FeedRecord, Following, Mode, Op, Store, Terms};
 use tine_sync::*;
 
-use crate::{history::Story, liar::Conduct};
+use crate::{
+    history::Story,
+    home::Home,
+    liar::Conduct,
+    promises::{Commit, Promises},
+};
 
 pub type Dice = Xoshiro256PlusPlus;
 
@@ -27,18 +32,28 @@ pub struct Node {
     pub conduct: Conduct,
     pub links: BTreeMap<SessionId, usize>,
     pub bytes_sent: usize,
-    config: Config,
+    /// How many bytes a second each of its links carries, in each direction.
+    pub rate: Option<u64>,
+    /// Whether it sends whole entries whatever it is asked, as the first release does.
+    pub is_old: bool,
+    pub config: Config,
+    pub home: Home,
+    /// The gossip that it has had.
+    pub seen: HashSet<blake3::Hash>,
+    /// The state machine's changes that are on their way to disk.
+    pub committing: Option<Vec<Change>>,
+    /// Counts its starts.
+    pub life: u32,
     shards: Shards,
-    seen: HashSet<blake3::Hash>,
     tick_at: Option<Time>,
-    restarts: u32,
 }
 
 enum Event {
     Frame(SessionId, Lane, Vec<u8>),
     Gossip(SessionId, Arc<[u8]>),
+    Receiving(SessionId),
     Closed(SessionId),
-    Commit(u32, Vec<Change>),
+    Commit { life: u32 },
     Tick,
 }
 
@@ -46,6 +61,7 @@ enum Event {
 pub struct Traffic {
     pub messages: usize,
     pub requests: usize,
+    pub commits: usize,
     pub published: BTreeMap<FeedId, usize>,
     /// Who was dropped, and why.
     pub drops: Vec<(usize, Offence)>,
@@ -60,8 +76,10 @@ pub struct World {
     pub delay_ms: Range<u64>,
     pub gossip_loss: f64,
     pub traffic: Traffic,
+    pub promises: Promises,
     agenda: BTreeMap<(Time, u64), (usize, Event)>,
     lane_free_at: BTreeMap<(SessionId, usize, Lane), Time>,
+    wire_free_at: BTreeMap<(SessionId, usize), Time>,
     counter: u64,
 }
 
@@ -75,14 +93,17 @@ impl World {
             delay_ms: 10..50,
             gossip_loss: 0.0,
             traffic: Traffic::default(),
+            promises: Promises::default(),
             agenda: BTreeMap::new(),
             lane_free_at: BTreeMap::new(),
+            wire_free_at: BTreeMap::new(),
             counter: 0,
         }
     }
 
     pub fn add(&mut self, conduct: Conduct) -> usize {
-        let (store, key) = (Store::in_memory().unwrap(), NodeKey::from_seed(self.dice.random()));
+        let home = Home::default();
+        let (store, key) = (home.open(), NodeKey::from_seed(self.dice.random()));
         let config =
             Config { relay_all: true, cosigner: None, quotas: Quotas::default(), seed: self.dice.random() };
         self.nodes.push(Node {
@@ -92,13 +113,17 @@ impl World {
             conduct,
             links: BTreeMap::new(),
             bytes_sent: 0,
+            rate: None,
+            is_old: false,
             config,
             shards: Shards::default(),
             seen: HashSet::new(),
             tick_at: None,
-            restarts: 0,
+            home,
+            committing: None,
+            life: 0,
         });
-        self.drain(self.nodes.len() - 1);
+        self.start(self.nodes.len() - 1, true);
         self.nodes.len() - 1
     }
 
@@ -123,7 +148,7 @@ impl World {
     pub fn author(&mut self, conduct: Conduct, story: &Story, length: u64) -> usize {
         let node = self.add(conduct);
         self.stories.push(story.clone());
-        self.change(node, story.feed(), Op::Own(Default::default()));
+        self.own(node, story.feed(), None);
         self.write(node, story, length);
         node
     }
@@ -136,7 +161,11 @@ impl World {
             self.change(
                 node,
                 story.feed(),
-                Op::Append { key: story.key.clone(), batch: Batch::from_entries(next).unwrap() },
+                Op::Append {
+                    key: story.key.clone(),
+                    batch: Batch::from_entries(next).unwrap(),
+                    terms: Terms { at: Some(record.length()), bookmark: None },
+                },
             );
         }
     }
@@ -169,15 +198,6 @@ impl World {
         self.nodes[node].links.clone().into_keys().for_each(|session| self.cut(node, session));
     }
 
-    pub fn restart(&mut self, node: usize) {
-        self.isolate(node);
-        let Node { replicator, config, store, seen, restarts, .. } = &mut self.nodes[node];
-        (config.seed, *restarts) = (config.seed.wrapping_add(1), *restarts + 1);
-        *replicator = Replicator::new(config.clone(), store.reader().clone(), self.now);
-        seen.clear();
-        self.drain(node);
-    }
-
     pub fn run_for(&mut self, duration: Duration) {
         self.run_until(duration, |_| false);
     }
@@ -192,13 +212,19 @@ impl World {
                 return done(self);
             };
             let ((at, _), (node, event)) = next.remove_entry();
-            (self.now, has_changed) = (at.max(self.now), matches!(event, Event::Commit(..)));
+            (self.now, has_changed) = (at.max(self.now), matches!(event, Event::Commit { .. }));
             self.deliver(node, event);
+            self.promises.check_step(node, &self.nodes, self.now);
         }
         true
     }
 
     pub fn input(&mut self, node: usize, input: Input) {
+        if let Input::Demand(feed, _, range) = &input
+            && !range.is_empty()
+        {
+            self.promises.asked.entry((node, *feed)).or_default().insert(range.clone());
+        }
         self.nodes[node].replicator.handle(self.now, input);
         self.drain(node);
     }
@@ -206,7 +232,17 @@ impl World {
     fn deliver(&mut self, node: usize, event: Event) {
         match event {
             Event::Frame(session, lane, frame) => {
-                let message = Message::decode(lane, frame[4..].to_vec().into()).unwrap().unwrap();
+                let mut message = Message::decode(lane, frame[4..].to_vec().into()).unwrap().unwrap();
+                if let Message::Request(_, Request::Entries { portion, .. }) = &mut message {
+                    portion.take_if(|_| self.nodes[node].is_old);
+                }
+                if self.nodes[node]
+                    .links
+                    .get(&session)
+                    .is_some_and(|&from| self.nodes[from].conduct != Conduct::Tampers)
+                {
+                    self.promises.note_message(node, &self.nodes, &message, self.now);
+                }
                 for message in self.nodes[node].conduct.hearing(message) {
                     self.input(node, Input::Message(session, message));
                 }
@@ -217,54 +253,98 @@ impl World {
                     let (peer, announcement) =
                         (self.id(from), Announcement::decode(&bytes).unwrap().unwrap());
                     match self.nodes[node].replicator.hear(self.now, peer, announcement.clone()) {
-                        Verdict::Accept => self.flood(node, announcement, Some((session, bytes))),
+                        Verdict::Accept => {
+                            self.promises.note_announcement(node, &self.nodes, &announcement, self.now);
+                            self.flood(node, announcement, Some((session, bytes)));
+                        }
                         Verdict::Ignore => {}
                         Verdict::Reject => self.blame(from, Offence::Announcement),
                     }
                     self.drain(node);
                 }
             }
+            Event::Receiving(session) => self.input(node, Input::Receiving(session)),
             Event::Closed(session) => {
                 self.nodes[node].links.remove(&session);
                 self.input(node, Input::Closed(session));
             }
-            Event::Commit(restarts, changes) if restarts == self.nodes[node].restarts => {
-                let outcomes = self.commit(node, changes);
-                self.input(node, Input::Written(outcomes));
-            }
+            Event::Commit { life } if life == self.nodes[node].life => self.finish_commit(node),
             Event::Tick if self.nodes[node].tick_at.take_if(|at| *at <= self.now).is_some() => {
                 self.input(node, Input::Tick)
             }
-            Event::Commit(..) | Event::Tick => {}
+            Event::Commit { .. } | Event::Tick => {}
         }
     }
 
-    fn commit(&mut self, node: usize, changes: Vec<Change>) -> Vec<Result<u64, tine_store::Refusal>> {
-        let before = self.nodes[node].store.reader().records(..);
-        let commit = self.nodes[node].store.commit(changes).unwrap();
-        for new in commit.updates.iter().filter_map(|(_, record)| record.as_ref()) {
-            let stories = || self.stories.iter().filter(|story| story.feed() == new.id);
-            let old = before.iter().find(|old| old.id == new.id).unwrap_or(new);
-            let is_continued =
-                stories().any(|story| story.has(old.checkpoint()) && story.has(new.checkpoint()));
-            assert!(
-                (is_continued || new.head.is_none()) && old.length() <= new.length(),
-                "node {node} changed its prefix"
-            );
-            assert!(new.fork.is_none() || stories().count() > 1, "node {node} accused an honest author");
-            assert!(old.fork.is_none() || old.head.is_none() || old.head == new.head, "a forked feed grew");
+    /// Commits for the user of a running node.
+    pub fn commit(&mut self, node: usize, changes: Vec<Change>) {
+        let updates = self.store(node, changes).updates;
+        self.input(node, Input::Stored(updates));
+        self.promises.check_step(node, &self.nodes, self.now);
+    }
+
+    /// Commits what the state machine last asked for.
+    pub fn finish_commit(&mut self, node: usize) {
+        if let Some(changes) = self.nodes[node].committing.take() {
+            let commit = self.checked_commit(node, changes, true);
+            self.input(node, Input::Stored(commit.updates));
+            self.input(node, Input::Written(commit.outcomes));
         }
-        self.input(node, Input::Stored(commit.updates));
-        commit.outcomes
+    }
+
+    /// Commits without telling the state machine.
+    pub fn store(&mut self, node: usize, changes: Vec<Change>) -> tine_store::Commit {
+        self.checked_commit(node, changes, false)
+    }
+
+    fn checked_commit(
+        &mut self,
+        node: usize,
+        changes: Vec<Change>,
+        is_automatic: bool,
+    ) -> tine_store::Commit {
+        self.trace(node, || format!("commits, by itself: {is_automatic}: {changes:?}"));
+        let this = &mut self.nodes[node];
+        let before = this.store.reader().records(..);
+        let is_forced = changes.iter().any(|it| matches!(it, Change::Feed(_, Op::Unlock { force: true })));
+        let purges = |change: &Change| match change {
+            Change::Feed(feed, Op::Unfollow { purge: true }) => Some(*feed),
+            _ => None,
+        };
+        let mut purged: Vec<FeedId> = changes.iter().filter_map(purges).collect();
+        purged.retain(|feed| before.iter().any(|record| record.id == *feed && !record.writable));
+        for change in &changes {
+            if let Change::Feed(feed, Op::Delete) = change {
+                purged.extend(before.iter().filter(|it| it.id == *feed && it.writable).map(|it| it.id));
+            }
+        }
+        let commit = this.store.commit(changes).unwrap();
+        self.traffic.commits += 1;
+        this.home.tally = this.store.reader().tally();
+        let updates = &commit.updates;
+        let seen = Commit {
+            node,
+            now: self.now,
+            is_automatic,
+            is_forced: is_forced && !is_automatic,
+            purged,
+            before,
+            updates,
+        };
+        self.promises.check_commit(&seen, &self.nodes, &self.stories);
+        commit
     }
 
     fn blame(&mut self, node: usize, offence: Offence) {
-        assert!(self.nodes[node].conduct != Conduct::Honest, "honest node {node} was blamed: {offence}");
+        assert!(
+            self.nodes[node].conduct != Conduct::Honest,
+            "no false blame: honest node {node} was dropped: {offence}"
+        );
         self.traffic.drops.push((node, offence));
     }
 
     /// Does all that the state machine wants, as a driver does after each input.
-    fn drain(&mut self, node: usize) {
+    pub fn drain(&mut self, node: usize) {
         while let Some(action) = self.nodes[node].replicator.next_action() {
             match action {
                 Action::Drop(session, offence) => {
@@ -281,12 +361,17 @@ impl World {
                     self.flood(node, announcement, None);
                 }
                 Action::Subscribe(shards) => self.nodes[node].shards = shards,
-                Action::PeersChanged(_) | Action::Confirmed(..) | Action::Polled(_) => {}
+                Action::PeersChanged(_)
+                | Action::Confirmed(..)
+                | Action::Polled(_)
+                | Action::Unanswered(_)
+                | Action::CosigningEnded => {}
             }
         }
         if let Some(changes) = self.nodes[node].replicator.take_changes() {
             let at = self.now + Duration::from_millis(self.dice.random_range(1..20));
-            self.plan(at, node, Event::Commit(self.nodes[node].restarts, changes));
+            self.nodes[node].committing = Some(changes);
+            self.plan(at, node, Event::Commit { life: self.nodes[node].life });
         }
         for (session, other) in self.nodes[node].links.clone() {
             for lane in Lane::BOTH {
@@ -306,19 +391,39 @@ impl World {
     }
 
     pub fn send(&mut self, node: usize, to: usize, session: SessionId, lane: Lane, message: Message) {
+        self.trace(node, || format!("to {to}: {message:?}"));
         let mut frame = Vec::new();
         message.write_frame(&mut frame);
         assert!(frame.len() - 4 <= lane.max_frame());
         self.nodes[node].bytes_sent += frame.len();
         self.traffic.messages += 1;
         self.traffic.requests += usize::from(matches!(message, Message::Request(..)));
-        let at = self.later();
+        let at = self.later() + self.carry(node, to, session, frame.len());
         let at = *self
             .lane_free_at
             .entry((session, node, lane))
             .and_modify(|free| *free = at.max(*free))
             .or_insert(at);
         self.plan(at, to, Event::Frame(session, lane, frame));
+    }
+
+    /// How long a slow link takes for `size` more bytes. Meanwhile both ends see that it is alive, as the
+    /// network's heartbeats let them.
+    fn carry(&mut self, from: usize, to: usize, session: SessionId, size: usize) -> Duration {
+        const HEARTBEAT: Duration = Duration::from_secs(5);
+        let Some(rate) = [from, to].iter().filter_map(|&node| self.nodes[node].rate).min() else {
+            return Duration::ZERO;
+        };
+        let free_at = self.wire_free_at.entry((session, from)).or_default();
+        let start = self.now.max(*free_at);
+        let end = start + Duration::from_secs_f64(size as f64 / rate as f64);
+        *free_at = end;
+        for beat in start.as_secs() / HEARTBEAT.as_secs() + 1..=end.as_secs() / HEARTBEAT.as_secs() {
+            for node in [from, to] {
+                self.plan(HEARTBEAT * beat as u32, node, Event::Receiving(session));
+            }
+        }
+        end - self.now
     }
 
     /// Publishes an announcement, or forwards the bytes in which it came.
@@ -339,6 +444,14 @@ impl World {
                     self.plan(at, other, Event::Gossip(session, bytes.clone()));
                 }
             }
+        }
+    }
+
+    /// Prints the start of what happened, if `TINE_TRACE` is set.
+    pub fn trace(&self, node: usize, what: impl FnOnce() -> String) {
+        static IS_ON: LazyLock<bool> = LazyLock::new(|| std::env::var_os("TINE_TRACE").is_some());
+        if *IS_ON {
+            println!("{:.3} node {node} {:.2000}", self.now.as_secs_f64() % 1e6, what());
         }
     }
 

@@ -5,9 +5,10 @@ use prost::Message;
 use tine_proto::{Lane, pb};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::BundleFault;
+use crate::BundleFault;
 
 pub(super) const MAGIC: &[u8] = b"tine/1/bundle\n";
+const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
 /// Covers the item's place too, so that one that is dropped or moved shows.
 fn checksum(offset: u64, item: &[u8]) -> [u8; 4] {
@@ -39,6 +40,17 @@ impl<R: AsyncRead + Unpin> Frames<R> {
         match frames.take(MAGIC.len()).await {
             Err(BundleFault::Io(error)) => Err(BundleFault::Io(error)),
             Ok(start) if start == MAGIC => Ok(frames),
+            // An editor may add this mark and change nothing else, which the checksums then show.
+            Ok(start) if start.starts_with(BYTE_ORDER_MARK) => {
+                let rest = frames.take(BYTE_ORDER_MARK.len()).await?;
+                frames.end = MAGIC.len() as u64;
+                let is_whole = [&start[BYTE_ORDER_MARK.len()..], &rest].concat() == MAGIC;
+                if is_whole { Ok(frames) } else { Err(BundleFault::NotABundle) }
+            }
+            Ok(start) if start == b"tine/1/backup\n"[..] => Err(BundleFault::Backup),
+            Ok(start) if start == b"tine/1/bundle\r"[..] || start.windows(4).any(|it| it == b"t\0i\0") => {
+                Err(BundleFault::SavedAsText)
+            }
             _ => Err(BundleFault::NotABundle),
         }
     }

@@ -1,66 +1,27 @@
 //! Bundles: feeds, whole or in part, as one file that is written and read as a stream.
 
-mod chunk;
 mod export;
 mod frames;
 mod import;
 
-use std::fmt;
-
-use serde::{Deserialize, Serialize};
 use tine_feed::FeedId;
+use tine_store::{Change, StoredFeed};
+use tine_sync::bundle::Storage;
 
 pub use self::export::Bundle;
+use crate::{Error, Node};
 
-/// What an import did to one feed.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Imported {
-    /// The feed.
-    pub id: FeedId,
-    /// Its local name.
-    pub name: Option<String>,
-    /// Its length now.
-    pub length: u64,
-    /// How many entries are held now that were not before.
-    pub added: u64,
-    /// Whether it is now known to have forked.
-    pub forked: bool,
-    /// Why some of what the bundle has could not be taken, if so.
-    pub problem: Option<String>,
-}
+/// A node's store, for a thread that may block.
+struct Blocking(Node);
 
-impl fmt::Display for Imported {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} new entries of feed {:.12}, now of length {}", self.added, self.id, self.length)
+impl Storage for Blocking {
+    type Error = Error;
+
+    fn feed(&self, feed: FeedId) -> Result<StoredFeed, Error> {
+        self.0.stored(feed)
     }
-}
 
-/// Why a bundle could not be read to its end.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum BundleFault {
-    /// It does not start as a bundle of this version does.
-    #[error("this is not a tine bundle of version 1")]
-    NotABundle,
-    /// It ends too soon, after this many bytes.
-    #[error("the bundle is cut off after {0} bytes")]
-    CutOff(u64),
-    /// The item at this offset is not as it was written, or does not verify.
-    #[error("the bundle is damaged or altered at byte {0}")]
-    Altered(u64),
-    /// Reading failed.
-    #[error("the bundle cannot be read: {0}")]
-    Io(std::io::Error),
-}
-
-pub(crate) fn describe_kept(kept: &[Imported]) -> String {
-    match kept {
-        [] => "nothing was kept".into(),
-        [only] => format!("kept {only}"),
-        [.., last] => {
-            let added: u64 = kept.iter().map(|feed| feed.added).sum();
-            format!("kept {added} new entries of {} feeds, ending with {last}", kept.len())
-        }
+    fn commit(&mut self, changes: Vec<Change>) -> Result<(), Error> {
+        futures::executor::block_on(self.0.commit_all(changes)).map(drop)
     }
 }

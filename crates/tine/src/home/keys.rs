@@ -13,8 +13,8 @@ use tine_feed::{AuthorKey, FeedId, NodeKey, ReadKey};
 use tine_store::{Change, Op, Owning, Reader, RecoveryCause};
 use zeroize::Zeroizing;
 
-use super::{create_directory, list, rename_durably, write_durably};
-use crate::{Error, threads::lock};
+use super::files::{create_directory, list, read_small, rename_durably, sync_parent, write_durably};
+use crate::{Error, mutex::lock};
 
 const AUTHOR_KEY: &str = "tine/1/author-key";
 const NODE_KEY: &str = "tine/1/node-key";
@@ -47,7 +47,9 @@ impl Json {
     }
 
     fn parse(r#type: &str, text: &str) -> Option<Self> {
-        serde_json::from_str(text).ok().filter(|json: &Self| json.r#type == r#type)
+        serde_json::from_str(text.trim_start_matches('\u{feff}'))
+            .ok()
+            .filter(|json: &Self| json.r#type == r#type)
     }
 
     fn print(&self) -> Zeroizing<String> {
@@ -107,24 +109,45 @@ impl KeyFile {
 }
 
 fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Option<T>) -> Result<T, Error> {
-    match fs::read_to_string(path).map(Zeroizing::new) {
+    match read_small(path) {
         Err(cause) if !matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidData) => {
             Err(Error::File { path: path.into(), cause })
         }
-        text => text.ok().and_then(|text| parse(&text)).ok_or_else(|| Error::DamagedKey(path.into())),
+        bytes => {
+            bytes.ok().and_then(|bytes| parse(&as_text(&bytes))).ok_or_else(|| Error::DamagedKey(path.into()))
+        }
     }
 }
 
-pub(super) fn node_key(path: &Path) -> Result<NodeKey, Error> {
+/// A key that was put back by hand may have been saved as UTF-16.
+fn as_text(bytes: &[u8]) -> Zeroizing<String> {
+    let unmarked = match bytes {
+        [0, ..] => encoding_rs::UTF_16BE,
+        [_, 0, ..] => encoding_rs::UTF_16LE,
+        _ => encoding_rs::UTF_8,
+    };
+    unmarked.decode(bytes).0.into_owned().into()
+}
+
+pub(super) fn print_node_key(key: &NodeKey) -> Zeroizing<String> {
+    Json::new(NODE_KEY, key.id(), &key.seed()).print()
+}
+
+pub(super) fn load_node_key(path: &Path) -> Result<Option<NodeKey>, Error> {
     if !path.try_exists().map_err(Error::file(path))? {
-        let (key, draft) = (NodeKey::generate().map_err(Error::System)?, path.with_extension("new"));
-        write_durably(&draft, Json::new(NODE_KEY, key.id(), &key.seed()).print().as_bytes())?;
-        rename_durably(&draft, path)?;
+        return Ok(None);
     }
-    read(path, |text| {
+    let parse = |text: &str| {
         let json = Json::parse(NODE_KEY, text)?;
         Some(NodeKey::from_seed(hex_32(&json.secret)?)).filter(|key| json.id.parse() == Ok(key.id()))
-    })
+    };
+    read(path, parse).map(Some)
+}
+
+pub(super) fn save_node_key(path: &Path, key: &NodeKey) -> Result<(), Error> {
+    let draft = path.with_extension("new");
+    write_durably(&draft, print_node_key(key).as_bytes())?;
+    rename_durably(&draft, path)
 }
 
 /// The keys of a node's own feeds, each read when it is first needed.
@@ -186,6 +209,20 @@ impl Keyring {
             }
         }
         lock(&self.loaded).insert(file.key.id(), Arc::new(file));
+        Ok(())
+    }
+
+    /// Call it once the feed has left the store. After a crash in between, the key brings the feed back, empty.
+    pub(crate) fn remove(&self, feed: FeedId) -> Result<(), Error> {
+        if let Some(key) = self.path(feed) {
+            for path in [key.with_extension("new"), key] {
+                match fs::remove_file(&path) {
+                    Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
+                    outcome => outcome.and_then(|()| sync_parent(&path)).map_err(Error::file(path))?,
+                }
+            }
+        }
+        lock(&self.loaded).remove(&feed);
         Ok(())
     }
 

@@ -1,31 +1,36 @@
 //! The directory in which a node keeps its keys and its store.
 
+mod draft;
+mod files;
 mod keys;
 mod seal;
+mod tally;
 
 use std::{
-    fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError},
-    io::{self, Write},
-    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt},
+    fs::{self, File, Permissions},
+    os::unix::fs::{MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use tine_feed::NodeKey;
-use tine_store::{Change, Op, RecoveryCause, Store};
+use tine_store::Store;
+use tine_sync::Start;
 
+use self::files::{KEYS, NODE_KEY, RESTORING, STORE, create_directory, lock};
 pub(crate) use self::{
+    draft::{Draft, HomeFile, home_files},
     keys::{KeyFile, Keyring},
     seal::Seal,
 };
 use crate::Error;
 
-const STORE: &str = "store.redb";
-
 /// All that a node starts from.
 pub(crate) struct Home {
+    pub(crate) directory: Option<PathBuf>,
     pub(crate) store: Store,
     pub(crate) node_key: NodeKey,
-    pub(crate) keyring: Keyring,
+    pub(crate) keyring: Arc<Keyring>,
     /// Absent in memory. It holds the lock on the directory.
     pub(crate) seal: Option<Seal>,
 }
@@ -33,51 +38,85 @@ pub(crate) struct Home {
 impl Home {
     pub(crate) fn in_memory() -> Result<Self, Error> {
         let node_key = NodeKey::generate().map_err(Error::System)?;
-        Ok(Self { store: Store::in_memory()?, node_key, keyring: Keyring::default(), seal: None })
+        Ok(Self {
+            directory: None,
+            store: Store::in_memory()?,
+            node_key,
+            keyring: Arc::default(),
+            seal: None,
+        })
     }
 
     pub(crate) fn open(directory: &Path) -> Result<Self, Error> {
         let directory = &std::path::absolute(directory).map_err(Error::file(directory))?;
         create_directory(directory)?;
         let lock = lock(directory)?;
+        require_finished(directory)?;
         keep_others_out(directory);
-        let node_key = keys::node_key(&directory.join("node.key"))?;
+        let key_path = directory.join(NODE_KEY);
+        let known_key = keys::load_node_key(&key_path)?;
+        let is_new_node = known_key.is_none();
+        let node_key = known_key.map_or_else(NodeKey::generate, Ok).map_err(Error::System)?;
         let path = directory.join(STORE);
         let mut store = Store::open(&path).map_err(|cause| Error::Open { path, cause })?;
 
-        let keyring = Keyring::open(directory.join("keys"))?;
+        let keyring = Keyring::open(directory.join(KEYS))?;
         let mut changes = keyring.reconcile(store.reader())?;
         let mut seal = Seal::new(directory, lock)?;
-        if !seal.is_intact(store.reader())? {
-            for record in store.reader().records(..).iter().filter(|record| record.writable) {
-                tracing::warn!(feed = %record.id, "this home was copied or restored; appends wait for peers");
-                changes.push(Change::Feed(record.id, Op::Recover(RecoveryCause::Restored.into())));
-            }
+        let is_current = seal.verify(store.reader())?;
+        for record in store.reader().records(..).iter().filter(|record| record.writable && !is_current) {
+            tracing::warn!(feed = %record.id, "this home was copied or restored; appends wait for peers");
         }
-        let is_routine = changes.is_empty() && store.reader().note(seal::NOTE)?.is_some();
+        let is_routine = changes.is_empty() && is_current && !is_new_node;
+        changes.extend(Start { node: node_key.id(), is_new_node, is_current }.changes(store.reader())?);
         match seal.renew(&mut store, changes) {
             // On a full disk, say. The old seal holds, and the writer will try the store again.
             Err(error) if is_routine => tracing::warn!(%error, "starting without writing to the home"),
             outcome => outcome?,
         }
-        Ok(Self { store, node_key, keyring, seal: Some(seal) })
+        // Only now, or a crash would leave an id that the store takes for an old one, which may not cosign.
+        if is_new_node {
+            keys::save_node_key(&key_path, &node_key)?;
+        }
+        Ok(Self {
+            directory: Some(directory.clone()),
+            store,
+            node_key,
+            keyring: keyring.into(),
+            seal: Some(seal),
+        })
     }
 }
 
-fn lock(directory: &Path) -> Result<File, Error> {
-    let path = directory.join("lock");
-    let file = private_file().truncate(false).open(&path).map_err(Error::file(&path))?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(Error::HomeInUse(directory.into())),
-        Err(TryLockError::Error(cause)) => Err(Error::File { path, cause }),
+/// A home that is opened only to be looked at. Its seal stays as it is.
+pub(crate) struct Inspection {
+    pub(crate) store: Store,
+    pub(crate) keyring: Arc<Keyring>,
+    _lock: File,
+}
+
+impl Inspection {
+    pub(crate) fn open(directory: &Path) -> Result<Self, Error> {
+        require_finished(directory)?;
+        let path = directory.join(STORE);
+        if !path.try_exists().map_err(Error::file(&path))? {
+            return Err(Error::NoHome(directory.into()));
+        }
+        let lock = lock(directory)?;
+        keys::load_node_key(&directory.join(NODE_KEY))?;
+        let store = Store::open(&path).map_err(|cause| Error::Open { path, cause })?;
+        Ok(Self { store, keyring: Keyring::open(directory.join(KEYS))?.into(), _lock: lock })
     }
+}
+
+fn require_finished(home: &Path) -> Result<(), Error> {
+    if home.join(RESTORING).exists() { Err(Error::UnfinishedRestore(home.into())) } else { Ok(()) }
 }
 
 /// A home that was made by hand, or restored from an archive, may be open to other users.
 fn keep_others_out(home: &Path) {
     const STICKY: u32 = 0o1000;
-    let secrets = ["keys", "node.key", STORE].map(|name| (home.join(name), 0o077));
+    let secrets = [KEYS, NODE_KEY, STORE].map(|name| (home.join(name), 0o077));
     for (path, excess) in secrets.into_iter().chain([(home.into(), 0o022)]) {
         if let Ok(mode) = fs::metadata(&path).map(|file| file.mode())
             && mode & excess != 0
@@ -87,42 +126,4 @@ fn keep_others_out(home: &Path) {
             tracing::warn!(?path, %error, "other users have access to this, and it cannot be taken away");
         }
     }
-}
-
-fn private_file() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    options.write(true).create(true).truncate(true).mode(0o600);
-    options
-}
-
-fn create_directory(path: &Path) -> Result<(), Error> {
-    if !path.is_dir() {
-        let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
-        created.and_then(|()| sync_parent(path)).map_err(Error::file(path))?;
-    }
-    Ok(())
-}
-
-fn sync_parent(path: &Path) -> io::Result<()> {
-    path.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())
-}
-
-/// Writes a file that only its owner can read, and that survives a loss of power.
-fn write_durably(path: &Path, contents: &[u8]) -> Result<(), Error> {
-    let write = || {
-        let mut file = private_file().open(path)?;
-        file.write_all(contents)?;
-        file.sync_all()?;
-        sync_parent(path)
-    };
-    write().map_err(Error::file(path))
-}
-
-fn rename_durably(from: &Path, to: &Path) -> Result<(), Error> {
-    fs::rename(from, to).and_then(|()| sync_parent(to)).map_err(Error::file(to))
-}
-
-fn list(directory: &Path) -> Result<Vec<PathBuf>, Error> {
-    let paths = fs::read_dir(directory).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    paths.map_err(Error::file(directory))
 }

@@ -3,21 +3,24 @@
 //! The store records the inode and birth time of itself and of a marker file, which no copy can
 //! reproduce and no rename or reboot changes. The marker is replaced at each start and stop, and
 //! soon after appends, so that an older store written over this one names a marker that is gone.
+//! A [`Tally`] covers the appends that came too late for a new marker.
 
 use std::{
     fs::{self, File},
     io::{self, Read},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    time::UNIX_EPOCH,
 };
 
 use tine_store::{Change, Reader, Store, StoreError};
 
-use super::{STORE, create_directory, list, private_file, write_durably};
+use super::{
+    files::{STORE, birth_time, create_directory, list, private_file, write_durably},
+    tally::Tally,
+};
 use crate::Error;
 
-pub(super) const NOTE: &str = "seal";
+const NOTE: &str = "seal";
 const PROBE_SIZE: u64 = 12 << 20;
 
 pub(crate) struct Seal {
@@ -25,6 +28,7 @@ pub(crate) struct Seal {
     markers: PathBuf,
     /// The marker that the store was last given.
     marker: PathBuf,
+    tally: Option<Tally>,
     _lock: File,
 }
 
@@ -32,14 +36,38 @@ impl Seal {
     pub(super) fn new(home: &Path, lock: File) -> Result<Self, Error> {
         let markers = home.join("seal");
         create_directory(&markers)?;
-        Ok(Self { store: home.join(STORE), markers, marker: PathBuf::new(), _lock: lock })
+        Ok(Self { store: home.join(STORE), markers, marker: PathBuf::new(), tally: None, _lock: lock })
     }
 
-    pub(super) fn is_intact(&self, store: &Reader) -> Result<bool, Error> {
+    /// Whether `store` is the one that this home last wrote. If so, its tally is carried on.
+    pub(super) fn verify(&mut self, store: &Reader) -> Result<bool, Error> {
         let Some(note) = store.note(NOTE)? else { return Ok(false) };
-        Ok(list(&self.markers)?
-            .iter()
-            .any(|marker| describe(&self.store, marker).is_ok_and(|it| it.as_bytes() == note)))
+        let (tallies, markers): (Vec<PathBuf>, Vec<PathBuf>) =
+            list(&self.markers)?.into_iter().partition(|path| Tally::has_the_name_of_one(path));
+        let is_named = |marker: &PathBuf| describe(&self.store, marker).is_ok_and(|it| it.as_bytes() == note);
+        let is_reached = |tally: &Tally| tally.count() <= store.tally();
+        let tallies: Option<Vec<Tally>> =
+            tallies.into_iter().map(|path| Tally::open(path).filter(is_reached)).collect();
+        match tallies {
+            Some(mut tallies) if markers.iter().any(is_named) => {
+                self.tally = tallies.pop();
+                Ok(true)
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// Notes outside the store how much it has signed. Nothing signed may be shown before this.
+    pub(crate) fn count(&mut self, store: &Reader) {
+        let counted = match &mut self.tally {
+            Some(tally) if tally.count() >= store.tally() => Ok(()),
+            Some(tally) => tally.rename(store.tally()),
+            None => Tally::create(&self.markers, store.tally()).map(|tally| self.tally = Some(tally)),
+        };
+        if let Err(error) = counted {
+            tracing::debug!(%error, "the tally lags behind the store");
+            self.tally.take_if(|_| error.kind() == io::ErrorKind::NotFound);
+        }
     }
 
     /// Commits `changes` together with a new marker. A crash at any point leaves the seal intact.
@@ -53,7 +81,9 @@ impl Seal {
         ));
         self.marker = marker.clone();
         store.commit(changes)?;
-        for old in list(&self.markers)?.into_iter().filter(|old| *old != marker) {
+        self.count(store.reader());
+        let is_tally = |path: &Path| self.tally.as_ref().is_some_and(|tally| tally.path() == path);
+        for old in list(&self.markers)?.into_iter().filter(|old| *old != marker && !is_tally(old)) {
             fs::remove_file(&old).map_err(Error::file(old))?;
         }
         Ok(())
@@ -83,9 +113,8 @@ impl Seal {
 fn describe(store: &Path, marker: &Path) -> io::Result<String> {
     let name = marker.file_name().unwrap_or_default().display();
     let (store, marker) = (fs::metadata(store)?, fs::metadata(marker)?);
-    let born = |file: &fs::Metadata| Some(file.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos());
     // Where birth times are not kept, the marker's change time serves: it is never written again.
     let marker_born =
-        born(&marker).unwrap_or(marker.ctime() as u128 * 1_000_000_000 + marker.ctime_nsec() as u128);
-    Ok(format!("{name} {} {marker_born} {} {}", marker.ino(), store.ino(), born(&store).unwrap_or(0)))
+        birth_time(&marker).unwrap_or(marker.ctime() as u128 * 1_000_000_000 + marker.ctime_nsec() as u128);
+    Ok(format!("{name} {} {marker_born} {} {}", marker.ino(), store.ino(), birth_time(&store).unwrap_or(0)))
 }

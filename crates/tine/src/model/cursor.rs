@@ -2,11 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-use tine_feed::FeedId;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error as _};
+use tine_feed::{FeedId, tree::Digest};
+
+use super::text::parse_digest;
 
 /// How far an app has read each feed. Store it together with what the entries caused, and a
 /// subscription resumes with no gap and no duplicate.
+///
+/// It also remembers which history was read. If a feed comes back as another branch after a purge,
+/// the subscription gives [`Error::Diverged`](crate::Error::Diverged) instead of going on in that.
+/// Two cursors are equal if they are at the same indices.
 ///
 /// ```
 /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -21,9 +27,11 @@ use tine_feed::FeedId;
 /// assert_eq!(resumed.next().await.unwrap()?.data, "two");
 /// # Ok(()) }
 /// ```
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Cursor {
     next: BTreeMap<FeedId, u64>,
+    /// The digest of the entries before the next, where a subscription has read up to it.
+    digests: BTreeMap<FeedId, Digest>,
 }
 
 impl Cursor {
@@ -32,18 +40,92 @@ impl Cursor {
         self.next.get(&feed).copied().unwrap_or(0)
     }
 
-    /// Makes `index` the next entry of a feed.
+    /// Makes `index` the next entry of a feed, whichever history it holds.
     pub fn set(&mut self, feed: FeedId, index: u64) {
-        self.next.insert(feed, index);
+        self.advance(feed, index, None);
     }
 
-    /// Forgets a feed, as after a purge, when it may come back with another history.
+    /// Forgets a feed, so that it is read from the start.
     pub fn remove(&mut self, feed: FeedId) {
         self.next.remove(&feed);
+        self.digests.remove(&feed);
     }
 
     /// The feeds that it has met, each with the index of its next entry.
     pub fn iter(&self) -> impl Iterator<Item = (FeedId, u64)> {
         self.next.iter().map(|(&feed, &index)| (feed, index))
+    }
+
+    /// The digest of the entries that were read of a feed, if a subscription has read up to here.
+    pub fn digest(&self, feed: FeedId) -> Option<Digest> {
+        self.digests.get(&feed).copied()
+    }
+
+    pub(crate) fn advance(&mut self, feed: FeedId, index: u64, digest: Option<Digest>) {
+        self.next.insert(feed, index);
+        match digest {
+            Some(digest) => self.digests.insert(feed, digest),
+            None => self.digests.remove(&feed),
+        };
+    }
+}
+
+impl PartialEq for Cursor {
+    fn eq(&self, other: &Self) -> bool {
+        self.next == other.next
+    }
+}
+
+impl Eq for Cursor {}
+
+/// A cursor in a format for people, such as JSON.
+#[derive(Serialize, Deserialize)]
+#[serde(rename = "Cursor")]
+struct Readable {
+    next: BTreeMap<FeedId, u64>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    digests: BTreeMap<FeedId, String>,
+}
+
+/// A cursor in a binary format. Those cannot tell that a field is absent, and cursors without digests
+/// must stay readable. So a key is either `FEED` or `FEED:DIGEST`.
+#[derive(Serialize, Deserialize)]
+#[serde(rename = "Cursor")]
+struct Compact {
+    next: BTreeMap<String, u64>,
+}
+
+impl Serialize for Cursor {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            let digests = self.digests.iter().map(|(&feed, digest)| (feed, digest.to_string())).collect();
+            return Readable { next: self.next.clone(), digests }.serialize(serializer);
+        }
+        let key = |feed: FeedId| match self.digest(feed) {
+            Some(digest) => format!("{feed}:{digest}"),
+            None => feed.to_string(),
+        };
+        Compact { next: self.iter().map(|(feed, index)| (key(feed), index)).collect() }.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Cursor {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut cursor = Self::default();
+        if deserializer.is_human_readable() {
+            let Readable { next, digests } = Readable::deserialize(deserializer)?;
+            for (feed, index) in next {
+                cursor.advance(feed, index, digests.get(&feed).map(|text| parse_digest(text)).transpose()?);
+            }
+        } else {
+            for (key, index) in Compact::deserialize(deserializer)?.next {
+                let (feed, digest) = match key.split_once(':') {
+                    Some((feed, digest)) => (feed, Some(parse_digest(digest)?)),
+                    None => (key.as_str(), None),
+                };
+                cursor.advance(feed.parse().map_err(D::Error::custom)?, index, digest);
+            }
+        }
+        Ok(cursor)
     }
 }

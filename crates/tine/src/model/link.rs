@@ -7,13 +7,17 @@ use prost::Message;
 use tine_feed::{FeedId, PeerId, ReadKey};
 use tine_proto::{Proto, pb};
 
-use super::text::{ParseError, excerpt, serde_as_text};
+use super::{
+    pasted::Pasted,
+    text::{LINK_PREFIX, ParseError, excerpt, serde_as_text},
+};
 use crate::Address;
 
 const CHECKSUM_SIZE: usize = 4;
 
 /// A feed, and some peers that have it. As text it is `tine1` and lower-case letters and digits,
-/// with a checksum. A bare feed id also parses, as a link without addresses.
+/// with a checksum. A bare feed id also parses, as a link without addresses. Parsing passes over
+/// the quotes, line breaks and other text that come along when a link is pasted.
 ///
 /// The link of a private feed holds its read key, and is as secret as the entries.
 ///
@@ -31,9 +35,8 @@ pub struct Link {
 }
 
 impl Link {
-    pub(crate) const PREFIX: &str = "tine1";
     /// The most addresses that a link carries.
-    pub const MAX_ADDRESSES: usize = 12;
+    pub const MAX_ADDRESSES: usize = tine_net::MAX_ADDRESSES;
 
     /// A link with those of `addresses` that name their peer.
     pub fn new(feed: FeedId, addresses: impl IntoIterator<Item = Address>) -> Self {
@@ -74,9 +77,8 @@ impl Link {
         for peer in link.peers {
             let id = PeerId::from_proto(peer.key).ok()?;
             // An address of a kind that a later release added is passed over.
-            let known =
-                peer.addresses.iter().filter_map(|bytes| Address::checked(bytes.to_vec().try_into().ok()?));
-            addresses.extend(known.map(|address| address.with_peer(id)));
+            let known = peer.addresses.iter().filter_map(|bytes| tine_net::Address::from_bytes(bytes));
+            addresses.extend(known.map(|address| Address(address.with_peer(id))));
         }
         let feed = FeedId::from_proto(link.feed).ok().filter(FeedId::is_usable)?;
         Some(Self { read_key: ReadKey::optional(link.read_key).ok()?, ..Self::new(feed, addresses) })
@@ -98,15 +100,18 @@ impl FromStr for Link {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        // Mail and chat programs break long lines.
-        let joined = text.split_whitespace().collect::<String>().to_ascii_lowercase();
-        match joined.strip_prefix(Self::PREFIX) {
-            Some(digits) => Self::decode(digits).ok_or(ParseError::Link),
-            None if joined.starts_with('/') => Err(ParseError::AddressForFeed),
-            None if joined.len() > 70 && !joined.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
+        let pasted = Pasted::new(text);
+        let found: Vec<Self> = pasted.candidates().filter_map(Self::decode).collect();
+        let word = text.trim_matches(|c: char| !c.is_alphanumeric());
+        match &found[..] {
+            [first, rest @ ..] if rest.iter().all(|link| link == first) => Ok(first.clone()),
+            [_, ..] => Err(ParseError::SeveralLinks),
+            [] if text.trim_start().starts_with('/') => Err(ParseError::AddressForFeed),
+            [] if pasted.mentions_a_link() => Err(ParseError::Link),
+            [] if word.len() > 70 && !word.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
                 Err(ParseError::Link)
             }
-            None => match text.parse::<FeedId>() {
+            [] => match word.parse::<FeedId>() {
                 Ok(feed) => Ok(feed.into()),
                 Err(cause) => Err(ParseError::FeedId { text: excerpt(text.trim()), cause }),
             },
@@ -118,14 +123,87 @@ impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let peers = self.addresses.chunk_by(|a, b| a.peer() == b.peer()).map(|addresses| pb::LinkPeer {
             key: addresses[0].peer().map(|peer| peer.to_proto()).unwrap_or_default(),
-            addresses: addresses.iter().map(|address| address.without_peer().0.to_vec().into()).collect(),
+            addresses: addresses.iter().map(|address| address.0.without_peer().to_bytes().into()).collect(),
         });
         let read_key = self.read_key.as_ref().map(Proto::to_proto);
         let mut bytes =
             pb::Link { feed: self.feed.to_proto(), peers: peers.collect(), read_key }.encode_to_vec();
         bytes.extend(checksum(&bytes));
-        write!(f, "{}{}", Self::PREFIX, BASE32_DNSSEC.encode(&bytes))
+        write!(f, "{}{}", LINK_PREFIX, BASE32_DNSSEC.encode(&bytes))
     }
 }
 
 serde_as_text!(Link);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn link(seed: u8) -> Link {
+        let peer = tine_feed::NodeKey::from_seed([seed; 32]).id();
+        let address = format!("/ip4/192.0.2.7/tcp/4001/p2p/{peer}").parse().unwrap();
+        Link::new(tine_feed::AuthorKey::from_seed([seed; 32]).id(), [address])
+    }
+
+    /// `text` with `insertion` after every `step` characters.
+    fn broken(text: &str, step: usize, insertion: &str) -> String {
+        text.as_bytes().chunks(step).map(String::from_utf8_lossy).collect::<Vec<_>>().join(insertion)
+    }
+
+    fn as_pasted(text: &str) -> Vec<String> {
+        let around = [
+            "\"@\"",
+            "“@”",
+            "<@>",
+            "(@).",
+            "@,",
+            "> > @",
+            "`@`",
+            "```\n@\n```",
+            "**@**",
+            "_@_",
+            "[my feed](@)",
+            "[@](@)",
+            "[tine1ab…](@)",
+            "<@|feed>",
+            "Follow this: @ and enjoy",
+            "链接@。",
+            "\u{feff}@\r\n",
+            "http://@/",
+            "- @",
+        ];
+        let within = [
+            "\n", "\r\n> ", "=\r\n", "\u{200b}", "\u{ad}", "\u{a0}", "-\n", "\\\n", "<wbr>", "<BR/>\n", "%20",
+        ];
+        let mut forms: Vec<String> = around.iter().map(|form| form.replace('@', text)).collect();
+        forms.extend(within.iter().flat_map(|insertion| [3, 72].map(|step| broken(text, step, insertion))));
+        forms.push(text.to_uppercase());
+        forms
+    }
+
+    #[test]
+    fn a_link_is_found_however_it_was_pasted() {
+        for form in as_pasted(&link(1).to_string()) {
+            assert_eq!(form.parse(), Ok(link(1)), "{form}");
+        }
+        assert_eq!(format!("<{}>.", link(1).feed).parse(), Ok(Link::from(link(1).feed)));
+    }
+
+    #[test]
+    fn a_wrong_missing_or_added_character_is_refused_in_every_form() {
+        let text = link(1).to_string();
+        let (start, end) = text.split_at(40);
+        let wrong = ["w", "!", "о", ""].map(|character| format!("{start}{character}{}", &end[1..]));
+        for text in wrong.into_iter().chain([format!("{start}0{end}")]) {
+            for form in as_pasted(&text) {
+                assert_eq!(form.parse::<Link>(), Err(ParseError::Link), "{form}");
+            }
+        }
+        assert_eq!(format!("{text}0").parse::<Link>(), Err(ParseError::Link));
+    }
+
+    #[test]
+    fn two_links_are_not_guessed_between() {
+        assert_eq!(format!("{} or {}", link(1), link(2)).parse::<Link>(), Err(ParseError::SeveralLinks));
+    }
+}

@@ -5,6 +5,8 @@ use std::{
     time::Duration,
 };
 
+use tine_net::Traffic;
+
 const COMMIT_BOUNDS_MS: [u64; 8] = [1, 2, 5, 10, 25, 100, 500, 2500];
 
 /// What a node has done since it started.
@@ -26,47 +28,36 @@ pub struct Metrics {
 }
 
 #[derive(Default)]
-pub(crate) struct Counters {
-    received: AtomicU64,
-    sent: AtomicU64,
-    rejected: AtomicU64,
-    commit_micros: AtomicU64,
-    /// One for each bound, and one for the rest.
-    commits: [AtomicU64; COMMIT_BOUNDS_MS.len() + 1],
+pub(crate) struct CommitTimes {
+    total_micros: AtomicU64,
+    /// A count for each bound, and one for the rest.
+    buckets: [AtomicU64; COMMIT_BOUNDS_MS.len() + 1],
 }
 
-impl Counters {
-    pub(crate) fn receive(&self, bytes: usize) {
-        self.received.fetch_add(bytes as u64, Relaxed);
+impl CommitTimes {
+    pub(crate) fn note(&self, time: Duration) {
+        let bucket = COMMIT_BOUNDS_MS.partition_point(|&bound| Duration::from_millis(bound) < time);
+        self.buckets[bucket].fetch_add(1, Relaxed);
+        self.total_micros.fetch_add(time.as_micros() as u64, Relaxed);
     }
+}
 
-    pub(crate) fn send(&self, bytes: usize) {
-        self.sent.fetch_add(bytes as u64, Relaxed);
-    }
-
-    pub(crate) fn reject(&self) {
-        self.rejected.fetch_add(1, Relaxed);
-    }
-
-    pub(crate) fn commit(&self, time: Duration) {
-        self.commit_micros.fetch_add(time.as_micros() as u64, Relaxed);
-        self.commits[COMMIT_BOUNDS_MS.partition_point(|&bound| Duration::from_millis(bound) < time)]
-            .fetch_add(1, Relaxed);
-    }
-
-    pub(crate) fn read(&self) -> Metrics {
-        let mut commits = 0;
-        let totals = self.commits.each_ref().map(|bucket| {
+impl Metrics {
+    pub(crate) fn of(traffic: &Traffic, times: &CommitTimes) -> Self {
+        let (mut commits, mut commits_within) = (0, Vec::new());
+        for (position, bucket) in times.buckets.iter().enumerate() {
             commits += bucket.load(Relaxed);
-            commits
-        });
-        Metrics {
-            bytes_received: self.received.load(Relaxed),
-            bytes_sent: self.sent.load(Relaxed),
-            rejected_messages: self.rejected.load(Relaxed),
+            if let Some(&bound) = COMMIT_BOUNDS_MS.get(position) {
+                commits_within.push((Duration::from_millis(bound), commits));
+            }
+        }
+        Self {
+            bytes_received: traffic.bytes_received(),
+            bytes_sent: traffic.bytes_sent(),
+            rejected_messages: traffic.rejected_messages(),
             commits,
-            commit_time: Duration::from_micros(self.commit_micros.load(Relaxed)),
-            commits_within: COMMIT_BOUNDS_MS.map(Duration::from_millis).into_iter().zip(totals).collect(),
+            commit_time: Duration::from_micros(times.total_micros.load(Relaxed)),
+            commits_within,
         }
     }
 }

@@ -2,13 +2,15 @@
 
 use std::{fmt, ops::Range, str::FromStr, time::SystemTime};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 use tine_feed::{FeedId, PeerId, tree::Digest};
+use tine_net::{ConnectedPeer, Reachability, Transport};
+use tine_proto::Indices;
 use tine_store::FeedRecord;
 use tine_sync::{FeedReport, PeerReport};
 
 use super::text::{ParseError, excerpt, hex, rfc3339, wall_time};
-use crate::{Address, Cosigned, QuorumStatus};
+use crate::{Address, Cosigned, QuorumStatus, Recovery};
 
 /// A node at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,6 +26,12 @@ pub struct Status {
     pub peers: Vec<PeerStatus>,
     /// The remembered peers that are not, and are being redialled.
     pub redialling: Vec<Address>,
+    /// Why the last dial of each of those failed, once for each transport that was tried.
+    #[serde(default)]
+    pub dial_failures: Vec<DialFailure>,
+    /// The peers whose node key has lately been seen in use in two places.
+    #[serde(default)]
+    pub cloned_peers: Vec<PeerId>,
     /// The peers that it refuses.
     pub blocked: Vec<PeerId>,
     /// Whether it has been told to [go offline](crate::Node::go_offline).
@@ -32,36 +40,27 @@ pub struct Status {
     pub feeds: Vec<FeedStatus>,
     /// Why nothing can be stored, while that is so.
     pub storage_error: Option<String>,
+    /// Why it does not cosign although it was told to, and what to do about that.
+    pub cosign_error: Option<String>,
 }
 
-/// How a connection is carried.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+/// A dial that gave no session.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
-pub enum Transport {
-    /// TCP, with Noise and Yamux.
-    Tcp,
-    /// QUIC.
-    Quic,
-    /// A circuit through a relay.
-    Relay,
+pub struct DialFailure {
+    /// What was dialled. Of several addresses of one transport, it is the first.
+    pub address: Address,
+    /// Why it failed, in words.
+    pub cause: String,
+    /// When it failed.
+    #[serde(with = "rfc3339")]
+    pub at: SystemTime,
 }
 
-/// Whether others can dial a node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Reachability {
-    /// No peer has tried yet.
-    Unknown,
-    /// A peer has dialled it back at a public address, or it was told that it has one.
-    Public,
-    /// A peer on its own network has dialled it back.
-    Local,
-    /// It is not known to be dialable, and is using a relay.
-    Relayed,
-    /// Peers cannot dial it, and it has no relay.
-    Unreachable,
+impl DialFailure {
+    pub(crate) fn of(tine_net::DialFailure { address, cause, at }: tine_net::DialFailure) -> Self {
+        Self { address: Address(address), cause, at }
+    }
 }
 
 /// A connected peer.
@@ -79,6 +78,12 @@ pub struct PeerStatus {
     /// When the connection was made.
     #[serde(with = "rfc3339")]
     pub since: SystemTime,
+}
+
+impl PeerStatus {
+    pub(crate) fn of(ConnectedPeer { peer, address, inbound, since }: ConnectedPeer) -> Self {
+        Self { peer_id: peer, transport: address.transport(), address: Address(address), inbound, since }
+    }
 }
 
 /// How much of a feed a node keeps.
@@ -145,7 +150,7 @@ macro_rules! display_as_serialized {
     )*};
 }
 
-display_as_serialized!(Reachability, Transport, Mode, FeedState, Standing);
+display_as_serialized!(Mode, FeedState, Standing);
 
 /// One feed on one node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -188,7 +193,9 @@ pub struct FeedStatus {
     pub quorum: Option<QuorumStatus>,
     /// The cosignatures that are kept, newest first.
     pub cosignatures: Vec<Cosigned>,
-    /// The peers that have it, or had it when last heard.
+    /// The peers that have it, or had it when last heard. For an own feed, also those that took
+    /// entries and then [left](FeedPeer::has_left); the JSON form omits them.
+    #[serde(serialize_with = "serialize_followers")]
     pub peers: Vec<FeedPeer>,
 }
 
@@ -211,62 +218,19 @@ pub struct FeedPeer {
     /// When it last said anything.
     #[serde(with = "rfc3339")]
     pub last_heard: SystemTime,
+    /// Whether it is connected and late with an answer, so that what it last said may be out of date.
+    #[serde(default)]
+    pub late: bool,
+    /// Whether it has stopped following the feed, and so counts as holding none of it.
+    #[serde(skip)]
+    pub has_left: bool,
+    /// The entries that it has confirmed at any time.
+    #[serde(skip)]
+    delivered: Indices,
 }
 
-/// Why appends to one of our own feeds are refused.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Recovery {
-    /// What started it.
-    pub cause: RecoveryCause,
-    /// The longest head of the feed that anyone has shown.
-    pub longest_seen: u64,
-    /// What would end it, in words.
-    pub waiting_for: String,
-}
-
-/// What started a recovery.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum RecoveryCause {
-    /// A peer showed a longer head than ours.
-    LongerHead,
-    /// The key was imported.
-    Imported,
-    /// The home was copied, or restored from a backup.
-    Restored,
-}
-
-impl fmt::Display for RecoveryCause {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::LongerHead => "a peer showed more of it than this node had",
-            Self::Imported => "its key was imported",
-            Self::Restored => "this home was copied, or restored from a backup",
-        })
-    }
-}
-
-impl Recovery {
-    pub(crate) fn of(record: &FeedRecord) -> Option<Self> {
-        let tine_store::Recovery { cause, longest_seen, .. } = *record.recovery.as_ref()?;
-        let length = record.length();
-        let waiting_for = match record.first_missing() {
-            _ if longest_seen > length => {
-                format!("a peer to bring it from length {length} to {longest_seen}")
-            }
-            Some(index) => format!("a peer to hand back its entries from {index} on"),
-            None if length == 0 => "a peer that holds the feed".into(),
-            None => format!("a peer that holds the feed to confirm that it ends at length {length}"),
-        };
-        let cause = match cause {
-            tine_store::RecoveryCause::LongerHead => RecoveryCause::LongerHead,
-            tine_store::RecoveryCause::Imported => RecoveryCause::Imported,
-            tine_store::RecoveryCause::Restored => RecoveryCause::Restored,
-        };
-        Some(Self { cause, longest_seen, waiting_for })
-    }
+fn serialize_followers<S: Serializer>(peers: &[FeedPeer], serializer: S) -> Result<S::Ok, S::Error> {
+    peers.iter().filter(|peer| !peer.has_left).collect::<Vec<_>>().serialize(serializer)
 }
 
 impl FeedStatus {
@@ -297,7 +261,7 @@ impl FeedStatus {
             state,
             recovery: Recovery::of(record).filter(|_| state == FeedState::Recovering),
             quota: record.quota,
-            paused: report.paused.map(|quota| quota.to_string()),
+            paused: report.paused.map(|pause| pause.to_string()),
             quorum: QuorumStatus::of(record, &report),
             cosignatures: Cosigned::of(record),
             peers: report.peers.into_iter().map(FeedPeer::of).collect(),
@@ -306,9 +270,12 @@ impl FeedStatus {
 }
 
 impl FeedPeer {
-    /// Whether it has confirmed that it has stored this entry.
+    /// Whether it has ever confirmed that it has stored this entry: a delivery tick, which stays
+    /// even if the peer has dropped the entry since.
     pub fn has_stored(&self, index: u64) -> bool {
-        index < self.confirmed_length || self.confirmed_newest.contains(&index)
+        index < self.confirmed_length
+            || self.confirmed_newest.contains(&index)
+            || self.delivered.contains(&index)
     }
 
     fn of(report: PeerReport) -> Self {
@@ -326,6 +293,9 @@ impl FeedPeer {
             confirmed_length: report.confirmed,
             confirmed_newest: report.newest,
             last_heard: wall_time(report.heard_at),
+            late: report.is_late,
+            has_left: report.has_left,
+            delivered: report.delivered,
         }
     }
 }

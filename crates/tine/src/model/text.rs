@@ -10,6 +10,7 @@ use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error as _};
 use tine_feed::{IdError, tree::Digest};
 
+pub(crate) const LINK_PREFIX: &str = "tine1";
 const LINK_EXCERPT: usize = 20;
 
 /// Some text is not what it was taken for.
@@ -22,6 +23,8 @@ pub enum ParseError {
     FeedId { text: String, cause: IdError },
     #[error("this link is mistyped or cut off; copy all of it again")]
     Link,
+    #[error("this text has several links; give one at a time")]
+    SeveralLinks,
     #[error("this is a peer's address, not a feed; connect to it, and follow a feed by its id or link")]
     AddressForFeed,
     #[error("{text:?} is not an address: {cause}")]
@@ -34,7 +37,7 @@ pub enum ParseError {
 /// The start of some text, short enough to quote in an error. A link is cut before any read key.
 pub(crate) fn excerpt(text: &str) -> String {
     let start: String = text.chars().take(120).collect();
-    match start.to_ascii_lowercase().find(crate::Link::PREFIX) {
+    match start.to_ascii_lowercase().find(LINK_PREFIX) {
         Some(at) if start.len() > at + LINK_EXCERPT => {
             format!("{}…", &start[..start.floor_char_boundary(at + LINK_EXCERPT)])
         }
@@ -86,6 +89,11 @@ impl<'de> Deserialize<'de> for Payload {
     }
 }
 
+pub(crate) fn parse_digest<E: serde::de::Error>(text: &str) -> Result<Digest, E> {
+    let bytes = HEXLOWER_PERMISSIVE.decode(text.as_bytes()).ok().and_then(|bytes| bytes.try_into().ok());
+    bytes.map(Digest).ok_or_else(|| E::custom("expected 64 hex digits"))
+}
+
 pub(crate) mod hex {
     use super::*;
 
@@ -94,9 +102,7 @@ pub(crate) mod hex {
     }
 
     pub(crate) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Digest, D::Error> {
-        let bytes = HEXLOWER_PERMISSIVE.decode(String::deserialize(deserializer)?.as_bytes()).ok();
-        let bytes = bytes.and_then(|bytes| bytes.try_into().ok());
-        bytes.map(Digest).ok_or_else(|| D::Error::custom("expected 64 hex digits"))
+        parse_digest(&String::deserialize(deserializer)?)
     }
 }
 

@@ -1,11 +1,11 @@
-//! Writing feeds, and moving the right to write them.
+//! Making and deleting own feeds, and moving the right to write them.
 
 use std::sync::Arc;
 
-use tine_feed::{AuthorKey, Batch, FeedId, ReadKey};
+use tine_feed::{AuthorKey, FeedId, ReadKey};
 use tine_store::{Op, Recovery, RecoveryCause};
 
-use super::{blocking, feeds::checked_name};
+use super::{blocking, feeds::checked_name, to_the_end};
 use crate::{Error, Node, home::KeyFile};
 
 impl Node {
@@ -32,20 +32,6 @@ impl Node {
     /// ```
     pub async fn create_private(&self, name: &str) -> Result<FeedId, Error> {
         self.create_with(name, Some(ReadKey::generate().map_err(Error::System)?)).await
-    }
-
-    /// Appends an entry, and returns the feed's length with it, once it is on disk.
-    ///
-    /// Appends that wait together share a commit and a signature. If the future is dropped, the
-    /// entry is either appended whole or not at all.
-    pub async fn append(&self, feed: FeedId, entry: impl AsRef<[u8]>) -> Result<u64, Error> {
-        self.append_batch(feed, Batch::from_entries([entry])?).await
-    }
-
-    /// Appends all of the entries or none, and returns the feed's length with them.
-    pub async fn append_batch(&self, feed: FeedId, batch: Batch) -> Result<u64, Error> {
-        let key = self.key_file(feed).await?.key.clone();
-        self.change(feed, Op::Append { key, batch }).await
     }
 
     /// The secret that writes a feed, with any read key, as one line of JSON. Whoever has it can append,
@@ -75,6 +61,35 @@ impl Node {
         Ok(())
     }
 
+    /// Gives any feed in the store another local name.
+    pub async fn rename(&self, feed: FeedId, name: &str) -> Result<(), Error> {
+        let (node, name) = (self.clone(), checked_name(name)?);
+        to_the_end(async move {
+            node.change(feed, Op::Rename(name.clone())).await?;
+            // The name in the key file counts only if the store is lost.
+            if let Ok(old) = node.key_file(feed).await {
+                let file = KeyFile { key: old.key.clone(), name: Some(name), read_key: old.read_key.clone() };
+                blocking(move || node.0.keyring.add(file, || Ok(()))).await?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Drops an own feed and its key from this node. Nobody can append to it again, unless the key was exported
+    /// or backed up. Followers keep their copies.
+    pub async fn delete(&self, feed: FeedId) -> Result<(), Error> {
+        let node = self.clone();
+        to_the_end(async move {
+            let link_peers = node.record(feed)?.link_peers.clone();
+            node.change(feed, Op::Delete).await?;
+            let keeper = node.clone();
+            blocking(move || keeper.0.keyring.remove(feed)).await?;
+            node.release(link_peers).await
+        })
+        .await
+    }
+
     async fn create_with(&self, name: &str, read_key: Option<ReadKey>) -> Result<FeedId, Error> {
         let key = Arc::new(AuthorKey::generate().map_err(Error::System)?);
         self.own(KeyFile { key, name: Some(checked_name(name)?), read_key }, None).await
@@ -88,7 +103,7 @@ impl Node {
         Ok(feed)
     }
 
-    async fn key_file(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
+    pub(super) async fn key_file(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
         match self.0.keyring.cached(feed) {
             Some(file) => Ok(file),
             None if !self.record(feed)?.writable => Err(Error::NotWritable(feed)),

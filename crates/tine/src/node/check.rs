@@ -1,15 +1,18 @@
 //! Verifying the whole store, and mending what is damaged.
 
-use std::{ops::Range, time::Duration};
+use std::{ops::Range, path::PathBuf, sync::Arc, time::Duration};
 
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use tine_feed::FeedId;
 use tine_proto::Indices;
-use tine_store::{Finding, Following, Op};
+use tine_store::{Finding, Following, Op, Reader};
 
 use super::blocking;
-use crate::{Error, Node};
+use crate::{
+    Error, Node,
+    home::{Inspection, Keyring},
+};
 
 /// What [`Node::check`] found.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -42,39 +45,66 @@ pub struct Problem {
 impl Node {
     /// Hashes every stored entry up to its feed's signed head, and reads every key file.
     pub async fn check(&self) -> Result<CheckReport, Error> {
-        self.check_all(None).await
+        self.require_running()?;
+        Checker { store: &self.0.store, keyring: &self.0.keyring, repair: None }.check_all().await
+    }
+
+    /// As [`check`](Self::check), for a home in which no node is running. It starts none, and changes no feed.
+    pub async fn check_home(home: impl Into<PathBuf>) -> Result<CheckReport, Error> {
+        let directory = home.into();
+        let home = blocking(move || Inspection::open(&directory)).await?;
+        Checker { store: &home.store.reader().clone(), keyring: &home.keyring.clone(), repair: None }
+            .check_all()
+            .await
     }
 
     /// As [`check`](Self::check), and fetches damaged entries again, waiting up to `timeout` for a peer
     /// to serve each. Those that none serves are missing from then on, and are fetched as any others are.
     pub async fn repair(&self, timeout: Duration) -> Result<CheckReport, Error> {
-        self.check_all(Some(timeout)).await
+        self.require_running()?;
+        let repair = Some(Repair { node: self, timeout });
+        Checker { store: &self.0.store, keyring: &self.0.keyring, repair }.check_all().await
     }
+}
 
-    async fn check_all(&self, repair: Option<Duration>) -> Result<CheckReport, Error> {
-        let (mut report, store) = (CheckReport::default(), self.0.store.clone());
+struct Checker<'a> {
+    store: &'a Reader,
+    keyring: &'a Arc<Keyring>,
+    repair: Option<Repair<'a>>,
+}
+
+/// The node that fetches damaged entries again, and how long it waits for each.
+#[derive(Clone, Copy)]
+struct Repair<'a> {
+    node: &'a Node,
+    timeout: Duration,
+}
+
+impl Checker<'_> {
+    async fn check_all(&self) -> Result<CheckReport, Error> {
+        let (mut report, store) = (CheckReport::default(), self.store.clone());
         for record in store.records(..) {
-            match self.check_feed(record.id, repair, &mut report).await {
+            match self.check_feed(record.id, &mut report).await {
                 Err(Error::UnknownFeed(_)) => {}
                 outcome => outcome?,
             }
         }
         for feed in blocking(move || Ok(store.unreadable_feeds()?)).await? {
-            let repaired =
-                repair.is_some() && self.change(feed, Op::Follow(Following::default())).await.is_ok();
+            let repaired = match self.repair {
+                Some(Repair { node, .. }) => {
+                    node.change(feed, Op::Follow(Following::default())).await.is_ok()
+                }
+                None => false,
+            };
             let message = "its record is damaged, so it must be fetched anew, and its name, mode and read key given again".into();
             report.problems.push(Problem { feed, name: None, message, entries: Vec::new(), repaired });
         }
         Ok(report)
     }
 
-    async fn check_feed(
-        &self,
-        feed: FeedId,
-        repair: Option<Duration>,
-        report: &mut CheckReport,
-    ) -> Result<(), Error> {
-        let (record, node) = (self.record(feed)?, self.clone());
+    async fn check_feed(&self, feed: FeedId, report: &mut CheckReport) -> Result<(), Error> {
+        let record = self.store.record(feed).ok_or_else(|| Error::unknown(feed))?;
+        let (keyring, repair) = (self.keyring.clone(), self.repair);
         let mut note = |message: String, entries, repaired| {
             report.problems.push(Problem { feed, name: record.name.clone(), message, entries, repaired });
         };
@@ -86,7 +116,7 @@ impl Node {
             );
         }
         if record.writable
-            && let Err(error) = blocking(move || node.0.keyring.check(feed)).await
+            && let Err(error) = blocking(move || keyring.check(feed)).await
         {
             note(error.to_string(), Vec::new(), false);
         }
@@ -99,8 +129,8 @@ impl Node {
                 Finding::Damaged => damaged.insert(range),
                 Finding::DamagedLabels(proven) => {
                     has_damaged_labels = true;
-                    if repair.is_some() {
-                        self.change(feed, Op::Fill(*proven)).await?;
+                    if let Some(Repair { node, .. }) = repair {
+                        node.change(feed, Op::Fill(*proven)).await?;
                     }
                 }
             }
@@ -114,7 +144,7 @@ impl Node {
         }
         if !damaged.is_empty() {
             let repaired = match repair {
-                Some(timeout) => self.fetch_again(feed, &damaged, timeout).await?,
+                Some(repair) => repair.fetch_again(feed, &damaged).await?,
                 None => false,
             };
             let ranges: Vec<String> = damaged
@@ -134,16 +164,18 @@ impl Node {
     }
 
     async fn check_piece(&self, feed: FeedId, from: u64) -> Result<Option<(Range<u64>, Finding)>, Error> {
-        let stored = self.stored(feed)?;
+        let stored = self.store.feed(feed).ok_or_else(|| Error::unknown(feed))?;
         blocking(move || Ok(stored.check_from(from)?)).await
     }
+}
 
-    async fn fetch_again(&self, feed: FeedId, damaged: &Indices, timeout: Duration) -> Result<bool, Error> {
+impl Repair<'_> {
+    async fn fetch_again(self, feed: FeedId, damaged: &Indices) -> Result<bool, Error> {
         for range in damaged.iter() {
-            self.change(feed, Op::Discard(range.clone())).await?;
+            self.node.change(feed, Op::Discard(range.clone())).await?;
         }
         for range in damaged.iter() {
-            let entries = self.read(feed, range.clone()).sealed().timeout(timeout);
+            let entries = self.node.read(feed, range.clone()).sealed().timeout(self.timeout);
             if entries.try_for_each(async |_| Ok(())).await.is_err() {
                 return Ok(false);
             }

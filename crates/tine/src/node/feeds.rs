@@ -2,20 +2,30 @@
 
 use data_encoding::HEXLOWER_PERMISSIVE;
 use tine_feed::FeedId;
+use tine_net::{Report, Request};
 
-use crate::{Error, FeedStatus, Link, Metrics, Node, Status, model::excerpt, net::Report};
+use crate::{
+    Address, DialFailure, Error, FeedStatus, Link, Metrics, Node, PeerStatus, Status,
+    model::{LINK_PREFIX, excerpt},
+};
 
 const MAX_NAME_SIZE: usize = 128;
 
 impl Node {
     /// The feed that `text` means: a local name, an id, the start of just one id, or a link.
+    /// `name:NAME` means only a name.
     pub fn find(&self, text: &str) -> Result<FeedId, Error> {
         let text = text.trim();
         if let Some(feed) = self.0.store.named(text) {
             return Ok(feed);
         }
-        if could_be_link_or_id(text) {
-            return Ok(self.record(text.parse::<Link>()?.feed())?.id);
+        if let Some(name) = text.strip_prefix("name:") {
+            return self.0.store.named(name.trim()).ok_or_else(|| Error::UnknownFeed(excerpt(name)));
+        }
+        match text.parse::<Link>() {
+            Ok(link) => return Ok(self.record(link.feed())?.id),
+            Err(mistyped) if could_be_link_or_id(text) => return Err(mistyped.into()),
+            Err(_) => {}
         }
         let padded = |digit: char| {
             let digits: String = text.chars().chain(std::iter::repeat(digit)).take(64).collect();
@@ -29,9 +39,14 @@ impl Node {
         }
     }
 
+    /// A feed's local name, if it has one.
+    pub fn name(&self, feed: FeedId) -> Option<String> {
+        self.0.store.record(feed)?.name.clone()
+    }
+
     /// How one feed stands.
     pub async fn feed(&self, feed: FeedId) -> Result<FeedStatus, Error> {
-        let report = self.ask_engine(move |replicator, _| replicator.report(feed)).await?;
+        let report = self.report(feed).await?;
         Ok(FeedStatus::of(&*self.record(feed)?, report))
     }
 
@@ -39,11 +54,9 @@ impl Node {
     pub async fn feeds(&self) -> Result<Vec<FeedStatus>, Error> {
         let mut feeds = Vec::new();
         // A little at a time, so that replication goes on in between.
-        for records in self.0.store.records(..).chunks(512).map(<[_]>::to_vec) {
-            let describe = move |replicator: &mut tine_sync::Replicator, _| -> Vec<FeedStatus> {
-                records.iter().map(|record| FeedStatus::of(record, replicator.report(record.id))).collect()
-            };
-            feeds.extend(self.ask_engine(describe).await?);
+        for records in self.0.store.records(..).chunks(512) {
+            let reports = self.reports(records.iter().map(|record| record.id).collect()).await?;
+            feeds.extend(records.iter().zip(reports).map(|(record, report)| FeedStatus::of(record, report)));
         }
         feeds.sort_by(|a, b| (a.name.is_none(), &a.name).cmp(&(b.name.is_none(), &b.name)));
         Ok(feeds)
@@ -51,32 +64,43 @@ impl Node {
 
     /// How the node stands.
     pub async fn status(&self) -> Result<Status, Error> {
-        let Report { addresses, reachability, peers, redialling, blocked, offline } =
-            self.ask_network(|it| it.report()).await?;
+        let Report {
+            addresses,
+            reachability,
+            peers,
+            redialling,
+            dial_failures,
+            cloned_peers,
+            blocked,
+            offline,
+        } = self.ask_network(Request::Report).await?;
         let mut feeds = self.feeds().await?;
         feeds.retain(|feed| feed.followed);
         let storage_error = self.0.hub.storage_error.borrow().as_ref().map(ToString::to_string);
         Ok(Status {
             peer_id: self.peer_id(),
-            addresses,
+            addresses: Address::all(addresses),
             reachability,
-            peers,
-            redialling,
+            peers: peers.into_iter().map(PeerStatus::of).collect(),
+            redialling: Address::all(redialling),
+            dial_failures: dial_failures.into_iter().map(DialFailure::of).collect(),
+            cloned_peers,
             blocked,
             offline,
             feeds,
             storage_error,
+            cosign_error: self.0.hub.cosign_error(),
         })
     }
 
     /// What the node has done since it started.
     pub fn metrics(&self) -> Metrics {
-        self.0.hub.counters.read()
+        Metrics::of(&self.0.hub.traffic, &self.0.hub.commit_times)
     }
 
     /// A link to a feed, with the addresses at which others can reach this node, and any read key.
     pub async fn link(&self, feed: FeedId) -> Result<Link, Error> {
-        let mut link = Link::new(feed, self.ask_network(|network| network.advertised()).await?);
+        let mut link = Link::new(feed, Address::all(self.ask_network(Request::Advertised).await?));
         link.read_key = self.record(feed)?.read_key.clone();
         Ok(link)
     }
@@ -84,7 +108,7 @@ impl Node {
 
 fn could_be_link_or_id(text: &str) -> bool {
     let starts_as_link =
-        text.get(..Link::PREFIX.len()).is_some_and(|start| start.eq_ignore_ascii_case(Link::PREFIX));
+        text.get(..LINK_PREFIX.len()).is_some_and(|start| start.eq_ignore_ascii_case(LINK_PREFIX));
     text.len() >= 64 && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
         || starts_as_link && text.len() > 20
 }

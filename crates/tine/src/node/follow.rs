@@ -4,8 +4,8 @@ use futures::future::BoxFuture;
 use tine_feed::{FeedId, Quorum};
 use tine_store::{Following, Op};
 
-use super::{feeds::checked_name, to_the_end};
-use crate::{Error, Link, Mode, Node, ParseError};
+use super::{address_book::Origin, feeds::checked_name, to_the_end};
+use crate::{Address, Error, Link, Mode, Node, ParseError};
 
 impl Node {
     /// Follows a feed, by its id or a link, and keeps connected to the link's peers. Both are
@@ -31,9 +31,16 @@ impl Node {
         self.change(feed, Op::Unfollow { purge: false }).await.map(drop)
     }
 
-    /// Stops replicating a feed, and drops all that is stored of it.
+    /// Stops replicating a feed, and drops all that is stored of it. The peers of its links are forgotten,
+    /// unless another feed needs them or they were given to [`connect`](Self::connect).
     pub async fn purge(&self, feed: FeedId) -> Result<(), Error> {
-        self.change(feed, Op::Unfollow { purge: true }).await.map(drop)
+        let node = self.clone();
+        to_the_end(async move {
+            let link_peers = node.record(feed)?.link_peers.clone();
+            node.change(feed, Op::Unfollow { purge: true }).await?;
+            node.release(link_peers).await
+        })
+        .await
     }
 }
 
@@ -96,13 +103,10 @@ impl IntoFuture for Follow {
                 }
                 .into());
             }
-            self.node
-                .change(
-                    feed,
-                    Op::Follow(Following { name, read_key: self.link.read_key.clone(), ..self.wish }),
-                )
-                .await?;
-            self.node.remember(self.link.addresses()).await?;
+            let link_peers = self.link.addresses().iter().filter_map(Address::peer).collect();
+            let following = Following { name, read_key: self.link.read_key.clone(), link_peers, ..self.wish };
+            self.node.change(feed, Op::Follow(following)).await?;
+            self.node.remember(self.link.addresses(), Origin::Link).await?;
             Ok(feed)
         }))
     }

@@ -1,5 +1,7 @@
 //! The handle that applications hold. Each file here adds one group of its methods.
 
+mod address_book;
+mod append;
 mod authoring;
 mod check;
 mod events;
@@ -11,87 +13,85 @@ mod proofs;
 mod read;
 mod subscribe;
 mod sync;
+mod trail;
 mod upkeep;
 
 use std::{fmt, path::PathBuf, sync::Arc};
 
-use tine_feed::{FeedId, PeerId};
+use tine_feed::{FeedId, NodeKey, PeerId};
+use tine_net::Request;
 use tine_store::{Change, FeedRecord, Op, Reader, Refusal, StoredFeed};
-use tine_sync::{Replicator, Time};
+use tine_sync::FeedReport;
 use tokio::{
     sync::{Mutex, mpsc, oneshot, watch},
     task::unconstrained,
 };
 
+pub(crate) use self::{address_book::AddressBook, feeds::checked_name, peers::load_blocked, read::indices};
 pub use self::{
+    append::Appending,
     check::{CheckReport, Problem},
     events::Events,
     follow::Follow,
     read::Entries,
     subscribe::Subscription,
     sync::Syncing,
-    upkeep::Compaction,
-};
-pub(crate) use self::{
-    feeds::checked_name,
-    peers::{AddressBook, load_blocked},
-    read::indices,
 };
 use crate::{
-    Builder, Error, Recovery,
-    engine::Command,
+    Error, Recovery,
     home::Keyring,
     hub::Hub,
-    net::{Network, Order},
-    threads::Threads,
-    writer::{Job, Reply, Submission},
+    threads::{
+        Senders, Threads,
+        messages::{Reply, Submission, ToEngine, ToWriter},
+    },
 };
 
 /// A running node. Clones share it, and it stops when the last is dropped.
 #[derive(Clone)]
-pub struct Node(Arc<Shared>);
+pub struct Node(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
-    pub(crate) peer_id: PeerId,
+    pub(crate) node_key: NodeKey,
+    /// `None` in memory.
+    pub(crate) directory: Option<PathBuf>,
     pub(crate) store: Reader,
-    pub(crate) keyring: Keyring,
+    pub(crate) keyring: Arc<Keyring>,
     pub(crate) book: Mutex<AddressBook>,
     pub(crate) hub: Arc<Hub>,
-    pub(crate) to_engine: mpsc::Sender<Command>,
-    pub(crate) to_writer: mpsc::Sender<Job>,
-    pub(crate) to_network: mpsc::Sender<Order>,
+    pub(crate) senders: Senders,
     pub(crate) threads: Threads,
 }
 
 impl Node {
-    /// A node that keeps its keys and feeds in the directory `home`.
-    pub fn builder(home: impl Into<PathBuf>) -> Builder {
-        Builder::new(Some(home.into()))
-    }
-
-    /// A node that keeps nothing once it stops.
-    pub fn in_memory() -> Builder {
-        Builder::new(None)
-    }
-
     /// The id by which peers know this node.
     pub fn peer_id(&self) -> PeerId {
-        self.0.peer_id
+        self.0.node_key.id()
     }
 
     /// Stops the node, for all of its clones. When this returns, its threads have ended, its ports
     /// are free, and its home can be opened again.
     pub async fn shutdown(&self) {
-        if self.ask_network(Network::save_known_peers).await.is_ok() {
-            // Waits behind that save, and whatever else was submitted.
-            _ = self.commit_all(Vec::new()).await;
-        }
+        _ = self.save_notes().await;
         self.0.threads.stop().await;
     }
 
     /// Waits until the node begins to stop.
     pub async fn stopped(&self) {
         self.0.threads.stopping.cancelled().await;
+    }
+
+    /// Why the node has stopped by itself, if it has. That is a fault in tine or in a library that it uses.
+    /// Nothing that was acknowledged is lost, and after [`shutdown`](Self::shutdown) it can be started again.
+    pub fn failure(&self) -> Option<String> {
+        self.0.threads.failure()
+    }
+
+    /// Stores what the network has learned. Even with nothing to save, this waits behind all that was submitted.
+    pub(crate) async fn save_notes(&self) -> Result<(), Error> {
+        let notes = self.ask_network(Request::Notes).await?;
+        self.commit_all(notes.into_iter().map(|note| Change::Note(note.name, note.bytes)).collect()).await?;
+        Ok(())
     }
 
     pub(crate) fn new(shared: Shared) -> Self {
@@ -102,10 +102,12 @@ impl Node {
         self.0.store.record(feed).ok_or_else(|| Error::unknown(feed))
     }
 
+    pub(crate) fn require_running(&self) -> Result<(), Error> {
+        if self.0.threads.stopping.is_cancelled() { Err(Error::Stopped) } else { Ok(()) }
+    }
+
     pub(crate) fn stored(&self, feed: FeedId) -> Result<StoredFeed, Error> {
-        if self.0.threads.stopping.is_cancelled() {
-            return Err(Error::Stopped);
-        }
+        self.require_running()?;
         self.0.store.feed(feed).ok_or_else(|| Error::unknown(feed))
     }
 
@@ -121,9 +123,8 @@ impl Node {
     }
 
     pub(crate) async fn commit_all(&self, changes: Vec<Change>) -> Result<Vec<Result<u64, Refusal>>, Error> {
-        let (reply, outcomes) = oneshot::channel();
-        let job = Job::Commit(Submission { changes, reply: Reply::Caller(reply) });
-        Ok(ask(&self.0.to_writer, job, outcomes).await??)
+        let submit = |reply| ToWriter::Commit(Submission { changes, reply: Reply::Caller(reply) });
+        Ok(ask(&self.0.senders.writer, submit).await??)
     }
 
     fn explain(&self, feed: FeedId, refusal: Refusal) -> Error {
@@ -135,6 +136,8 @@ impl Node {
             Refusal::NotWritable => Error::NotWritable(feed),
             Refusal::Entry(error) => error.into(),
             Refusal::OtherReadKey => Error::OtherReadKey(feed),
+            Refusal::OtherLength { expected, length } => Error::OtherLength { feed, expected, length },
+            Refusal::BookmarkMoved => Error::BookmarkMoved(feed),
             Refusal::OwnFeed => Error::OwnFeed(feed),
             Refusal::Forked => {
                 record.and_then(|record| require_unforked(&record).err()).unwrap_or_else(overtaken)
@@ -147,22 +150,20 @@ impl Node {
         }
     }
 
-    async fn ask_engine<T: Send + 'static>(
-        &self,
-        query: impl FnOnce(&mut Replicator, Time) -> T + Send + 'static,
-    ) -> Result<T, Error> {
-        let (reply, answer) = oneshot::channel();
-        let query = Command::Query(Box::new(move |replicator, now| _ = reply.send(query(replicator, now))));
-        ask(&self.0.to_engine, query, answer).await
+    async fn report(&self, feed: FeedId) -> Result<FeedReport, Error> {
+        self.reports(vec![feed]).await?.pop().ok_or(Error::Stopped)
     }
 
-    async fn ask_network<T: Send + 'static>(
-        &self,
-        order: impl FnOnce(&mut Network) -> T + Send + 'static,
-    ) -> Result<T, Error> {
-        let (reply, answer) = oneshot::channel();
-        let order: Order = Box::new(move |network| _ = reply.send(order(network)));
-        ask(&self.0.to_network, order, answer).await
+    async fn reports(&self, feeds: Vec<FeedId>) -> Result<Vec<FeedReport>, Error> {
+        ask(&self.0.senders.engine, |answer| ToEngine::Report { feeds, answer }).await
+    }
+
+    async fn ask_network<A>(&self, request: impl FnOnce(oneshot::Sender<A>) -> Request) -> Result<A, Error> {
+        ask(&self.0.senders.network, request).await
+    }
+
+    async fn tell_network(&self, request: Request) -> Result<(), Error> {
+        unconstrained(self.0.senders.network.send(request)).await.map_err(|_| Error::Stopped)
     }
 
     async fn changed<T>(&self, watcher: &mut watch::Receiver<T>) -> Result<(), Error> {
@@ -175,22 +176,26 @@ impl Node {
 
 impl fmt::Debug for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Node").field(&self.0.peer_id).finish()
+        f.debug_tuple("Node").field(&self.peer_id()).finish()
     }
 }
 
 fn require_unforked(record: &FeedRecord) -> Result<(), Error> {
-    record
-        .disputed_from()
-        .map_or(Ok(()), |agreed_length| Err(Error::Forked { feed: record.id, agreed_length }))
+    let Some(fork) = &record.fork else { return Ok(()) };
+    let (agreed_length, located) = (fork.proof.agreed().length, fork.proof.is_located());
+    Err(Error::Forked { feed: record.id, agreed_length, located })
 }
 
 /// Sends a question to another thread, and waits for the answer.
 ///
 /// Like waits for a change, it is outside tokio's budget for a task. Under that, an app which joins
 /// thousands of calls would have all of them polled for every hundred that could go on.
-async fn ask<Q, A>(thread: &mpsc::Sender<Q>, question: Q, answer: oneshot::Receiver<A>) -> Result<A, Error> {
-    unconstrained(thread.send(question)).await.map_err(|_| Error::Stopped)?;
+async fn ask<Q, A>(
+    thread: &mpsc::Sender<Q>,
+    question: impl FnOnce(oneshot::Sender<A>) -> Q,
+) -> Result<A, Error> {
+    let (reply, answer) = oneshot::channel();
+    unconstrained(thread.send(question(reply))).await.map_err(|_| Error::Stopped)?;
     unconstrained(answer).await.map_err(|_| Error::Stopped)
 }
 

@@ -3,63 +3,34 @@
 use std::collections::BTreeSet;
 
 use tine_feed::PeerId;
-use tine_store::{Change, Reader};
-use tokio::sync::oneshot;
+use tine_net::Request;
+use tine_store::{Change, Op, Reader};
 
-use super::to_the_end;
-use crate::{Address, Error, Link, Node};
-
-const NOTE: &str = "peers";
-const BLOCKED_NOTE: &str = "blocked";
-const MAX_ADDRESSES: usize = 4096;
-
-/// The addresses of the peers to stay connected to, newest first. Each names its peer.
-#[derive(Clone, Default, PartialEq)]
-pub(crate) struct AddressBook(Vec<Address>);
-
-impl AddressBook {
-    pub(crate) fn load(store: &Reader) -> Result<Self, Error> {
-        let note = store.note(NOTE)?.unwrap_or_default();
-        Ok(Self(String::from_utf8_lossy(&note).lines().flat_map(str::parse).collect()))
-    }
-
-    fn as_change(&self) -> Change {
-        Change::Note(NOTE, self.0.iter().map(|address| format!("{address}\n")).collect::<String>().into())
-    }
-
-    fn of(&self, peer: Option<PeerId>) -> Vec<Address> {
-        self.0.iter().filter(|address| address.peer() == peer).cloned().collect()
-    }
-
-    fn add(&mut self, address: &Address) {
-        if !self.0.contains(address) {
-            self.0.insert(0, address.clone());
-            let surplus = self.of(address.peer()).into_iter().nth(Link::MAX_ADDRESSES);
-            self.0.retain(|known| Some(known) != surplus.as_ref());
-            self.0.truncate(MAX_ADDRESSES);
-        }
-    }
-}
+use super::{
+    address_book::{AddressBook, Origin, load_peers, peers_note},
+    to_the_end,
+};
+use crate::{Address, Error, Node, notes};
 
 pub(crate) fn load_blocked(store: &Reader) -> Result<BTreeSet<PeerId>, Error> {
-    Ok(store.note(BLOCKED_NOTE)?.unwrap_or_default().as_chunks().0.iter().copied().map(PeerId).collect())
+    Ok(load_peers(store, notes::BLOCKED)?)
 }
 
 impl Node {
     /// Where this node can be dialled. Each address ends in its id.
     pub async fn addresses(&self) -> Result<Vec<Address>, Error> {
-        self.ask_network(|network| network.report().addresses).await
+        Ok(Address::all(self.ask_network(Request::Report).await?.addresses))
     }
 
-    /// Connects to a peer. If that succeeds, the peer is remembered, across restarts too, and is
-    /// redialled until [`disconnect`](Self::disconnect).
+    /// Connects to a peer at this address, in the place of any connection that it has. If that succeeds,
+    /// the peer is remembered, across restarts too, and is redialled until [`disconnect`](Self::disconnect).
     pub async fn connect(&self, address: Address) -> Result<PeerId, Error> {
-        let ((waiter, outcome), target) = (oneshot::channel(), address.clone());
-        self.ask_network(move |network| network.connect(target, waiter)).await?;
-        let outcome = outcome.await.map_err(|_| Error::Stopped)?;
+        let outcome =
+            self.ask_network(|outcome| Request::Connect { address: address.0.clone(), outcome }).await?;
         let peer = outcome.map_err(|cause| Error::Connect { address: address.clone(), cause })?;
         let node = self.clone();
-        to_the_end(async move { node.remember(&[address.with_peer(peer)]).await.map(|()| peer) }).await
+        let address = Address(address.0.with_peer(peer));
+        to_the_end(async move { node.remember(&[address], Origin::Connect).await.map(|()| peer) }).await
     }
 
     /// Closes the connection to a peer, and forgets it. The peer may still dial us.
@@ -67,10 +38,10 @@ impl Node {
         let node = self.clone();
         to_the_end(async move {
             let mut book = node.0.book.lock().await;
-            let without =
-                AddressBook(book.0.iter().filter(|address| address.peer() != Some(peer)).cloned().collect());
+            let mut without = book.clone();
+            without.remove(peer);
             node.save(&mut book, without).await?;
-            let was_known = node.ask_network(move |network| network.disconnect(peer)).await?;
+            let was_known = node.ask_network(|was_known| Request::Disconnect { peer, was_known }).await?;
             if was_known { Ok(()) } else { Err(Error::UnknownPeer(peer)) }
         })
         .await
@@ -89,54 +60,80 @@ impl Node {
     /// Closes all connections and makes no more, as a phone app does in the background. Appends and
     /// reads of what is held go on working.
     pub async fn go_offline(&self) -> Result<(), Error> {
-        self.ask_network(|network| network.set_offline(true)).await
+        self.ask_network(|done| Request::SetOffline { is_offline: true, done }).await
     }
 
     /// Redials the remembered peers at once, and takes connections again, reopening any listening
     /// socket that the system has closed.
     pub async fn go_online(&self) -> Result<(), Error> {
-        self.ask_network(|network| network.set_offline(false)).await
+        self.ask_network(|done| Request::SetOffline { is_offline: false, done }).await
     }
 
     async fn change_blocked(self, change: impl FnOnce(&mut BTreeSet<PeerId>)) -> Result<(), Error> {
         let _one_at_a_time = self.0.book.lock().await;
         let mut blocked = load_blocked(&self.0.store)?;
         change(&mut blocked);
-        self.commit(Change::Note(BLOCKED_NOTE, blocked.iter().flat_map(|peer| peer.0).collect())).await?;
-        self.ask_network(|network| network.set_blocked(blocked)).await
+        self.commit(peers_note(notes::BLOCKED, &blocked)).await?;
+        self.ask_network(|done| Request::SetBlocked { peers: blocked, done }).await
     }
 
-    pub(super) async fn remember(&self, addresses: &[Address]) -> Result<(), Error> {
+    pub(super) async fn remember(&self, addresses: &[Address], origin: Origin) -> Result<(), Error> {
         let others: Vec<&Address> = addresses.iter().filter(|it| it.peer() != Some(self.peer_id())).collect();
         if others.is_empty() {
             return Ok(());
         }
         let mut book = self.0.book.lock().await;
         let mut extended = book.clone();
-        others.iter().rev().for_each(|address| extended.add(address));
+        for address in others.iter().rev() {
+            extended.add(&address.0, origin);
+        }
         self.save(&mut book, extended).await?;
         let peers: Vec<_> =
             others.chunk_by(|a, b| a.peer() == b.peer()).map(|same| book.of(same[0].peer())).collect();
         drop(book);
-        self.keep(peers).await
+        self.tell_network(Request::Keep(peers)).await
     }
 
-    pub(crate) async fn dial_at_start(&self, configured: Vec<Address>) -> Result<(), Error> {
-        let (named, bare): (Vec<_>, Vec<_>) =
+    /// Forgets those of a dropped feed's `link_peers` that nothing else needs.
+    pub(super) async fn release(&self, mut link_peers: Vec<PeerId>) -> Result<(), Error> {
+        let mut book = self.0.book.lock().await;
+        link_peers.retain(|&peer| book.is_only_from_links(peer));
+        for record in self.0.store.records(..) {
+            link_peers.retain(|peer| !record.link_peers.contains(peer));
+        }
+        if link_peers.is_empty() {
+            return Ok(());
+        }
+        // A peer that has another of our feeds is kept for that one from now on.
+        for feed in self.feeds().await?.into_iter().filter(|feed| feed.followed) {
+            let has_it = |peer: &mut PeerId| feed.peers.iter().any(|it| it.peer_id == *peer && !it.has_left);
+            let needed: Vec<PeerId> = link_peers.extract_if(.., has_it).collect();
+            if !needed.is_empty() {
+                self.commit_all(vec![Change::Feed(feed.id, Op::LinkPeers(needed))]).await?;
+            }
+        }
+        let mut without = book.clone();
+        for &peer in &link_peers {
+            without.remove(peer);
+        }
+        self.save(&mut book, without).await?;
+        link_peers.retain(|&peer| !book.is_configured(peer));
+        self.tell_network(Request::Release(link_peers)).await
+    }
+
+    pub(crate) async fn dial_at_start(&self, configured: Vec<tine_net::Address>) -> Result<(), Error> {
+        let (mut named, bare): (Vec<_>, Vec<_>) =
             configured.into_iter().partition(|address| address.peer().is_some());
-        let mut named = [named, self.0.book.lock().await.0.clone()].concat();
-        named.sort_by_key(Address::peer);
-        let peers = named.chunk_by(|a, b| a.peer() == b.peer()).map(<[_]>::to_vec);
-        self.keep(peers.chain(bare.into_iter().map(|address| vec![address])).collect()).await
-    }
-
-    async fn keep(&self, peers: Vec<Vec<Address>>) -> Result<(), Error> {
-        self.ask_network(move |network| peers.into_iter().for_each(|addresses| network.keep(addresses))).await
+        named.extend_from_slice(self.0.book.lock().await.all());
+        named.sort_by_key(|address| address.peer());
+        let mut peers: Vec<_> = named.chunk_by(|a, b| a.peer() == b.peer()).map(<[_]>::to_vec).collect();
+        peers.extend(bare.into_iter().map(|address| vec![address]));
+        self.tell_network(Request::Keep(peers)).await
     }
 
     async fn save(&self, book: &mut AddressBook, new: AddressBook) -> Result<(), Error> {
         if *book != new {
-            self.commit(new.as_change()).await?;
+            self.commit_all(new.as_changes()).await?;
             *book = new;
         }
         Ok(())

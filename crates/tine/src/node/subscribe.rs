@@ -11,7 +11,7 @@ use sync_wrapper::SyncWrapper;
 use tine_feed::FeedId;
 use tine_store::Mode;
 
-use super::read::Reading;
+use super::read::{Found, Reading};
 use crate::{Cursor, Entry, Error, Event, Events, Node};
 
 impl Node {
@@ -41,7 +41,7 @@ pub struct Subscription {
     node: Node,
     cursor: Cursor,
     only: Option<BTreeSet<FeedId>>,
-    entries: SyncWrapper<BoxStream<'static, Result<Entry, Error>>>,
+    entries: SyncWrapper<BoxStream<'static, Result<Found, Error>>>,
 }
 
 impl Subscription {
@@ -93,8 +93,8 @@ impl Stream for Subscription {
     type Item = Result<Entry, Error>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.entries.get_mut().poll_next_unpin(cx).map_ok(|entry| {
-            self.cursor.set(entry.feed, entry.index + 1);
+        self.entries.get_mut().poll_next_unpin(cx).map_ok(|Found { entry, digest }| {
+            self.cursor.advance(entry.feed, entry.index + 1, digest);
             self.node.mark_if_disputed(entry)
         })
     }
@@ -112,7 +112,7 @@ struct Turns {
 }
 
 impl Turns {
-    async fn next(&mut self) -> Option<Vec<Result<Entry, Error>>> {
+    async fn next(&mut self) -> Option<Vec<Result<Found, Error>>> {
         loop {
             while let Some(event) = self.events.next().now_or_never() {
                 self.note(event?);
@@ -133,7 +133,7 @@ impl Turns {
             let reading = self
                 .readings
                 .entry(feed)
-                .or_insert_with(|| Reading::new(self.node.clone(), feed, next..u64::MAX));
+                .or_insert_with(|| Reading::resume(self.node.clone(), feed, next, self.start.digest(feed)));
             match reading.try_run().await {
                 Ok(None) | Err(Error::UnknownFeed(_) | Error::NotFollowed(_) | Error::Witness(_)) => {}
                 Ok(Some(run)) => {
@@ -161,6 +161,8 @@ impl Turns {
     }
 
     fn consider_all(&mut self) {
-        self.node.0.store.records(..).iter().for_each(|record| self.consider(record.id));
+        for record in self.node.0.store.records(..) {
+            self.consider(record.id);
+        }
     }
 }

@@ -1,31 +1,37 @@
 //! Waiting for a feed to catch up.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use futures::future::BoxFuture;
-use tine_feed::FeedId;
+use tine_feed::{FeedId, PeerId};
+use tine_net::{DialFailure, Request};
 use tine_store::FeedRecord;
-use tine_sync::{FeedReport, PeerReport, Standing};
+use tine_sync::FeedReport;
 
-use super::require_unforked;
-use crate::{Error, FeedStatus, Node, QuorumStatus};
+use super::{ask, require_unforked};
+use crate::{Error, FeedStatus, Node, QuorumStatus, threads::messages::ToEngine};
 
 impl Node {
     /// Waits until a feed has caught up with its peers: it has all that they had when this was
-    /// called, and holds all that its mode wants. If that is enough to end a recovery, it waits for
-    /// that too. A fork ends the wait with an error.
+    /// called, and holds all that its mode wants. At least one of them must say so after the call.
+    /// If that is enough to end a recovery, it waits for that too. A fork ends the wait with an error.
     pub fn sync(&self, feed: FeedId) -> Syncing {
-        Syncing { node: self.clone(), feed, length: None, from: 0, replicas: 0, timeout: None }
+        Syncing { node: self.clone(), feed, length: None, is_tick: false, replicas: 0, timeout: None }
     }
 
-    /// Returns once the peers have said all that they had to say when this was called.
-    pub(super) async fn poll_peers(&self) -> Result<(), Error> {
+    /// Asks the peers to say all that they have to say, and gives the number of that poll.
+    async fn begin_poll(&self) -> Result<u64, Error> {
+        ask(&self.0.senders.engine, ToEngine::Poll).await
+    }
+
+    /// Returns once the peers have answered a new poll, or are overdue.
+    pub(super) async fn poll_peers(&self) -> Result<u64, Error> {
         let mut polled = self.0.hub.polled.subscribe();
-        let poll = self.ask_engine(|replicator, now| replicator.poll_peers(now)).await?;
+        let poll = self.begin_poll().await?;
         while *polled.borrow_and_update() < poll {
             self.changed(&mut polled).await?;
         }
-        Ok(())
+        Ok(poll)
     }
 }
 
@@ -35,8 +41,8 @@ pub struct Syncing {
     node: Node,
     feed: FeedId,
     length: Option<u64>,
-    /// The first entry that a replica must have.
-    from: u64,
+    /// Whether a replica need only have confirmed the last entry, at any time.
+    is_tick: bool,
     replicas: usize,
     timeout: Option<Duration>,
 }
@@ -44,18 +50,19 @@ pub struct Syncing {
 impl Syncing {
     /// Waits for this length instead, whatever peers have.
     pub fn length(self, length: u64) -> Self {
-        Self { length: Some(length), from: 0, ..self }
+        Self { length: Some(length), is_tick: false, ..self }
     }
 
-    /// As [`length`](Self::length), but a replica need hold only the last entry of that length. Peers
-    /// that follow a [tail](crate::Follow::tail) then count, which suits a delivery tick.
+    /// As [`length`](Self::length), but for a delivery tick: a replica is any peer that has ever
+    /// confirmed the last entry of that length, even one that keeps only a [tail](crate::Follow::tail)
+    /// or has gone since.
     pub fn last_of(self, length: u64) -> Self {
-        Self { length: Some(length), from: length.saturating_sub(1), ..self }
+        Self { length: Some(length), is_tick: true, ..self }
     }
 
-    /// Also waits until this many peers have confirmed that they have stored the entries: all up to
+    /// Also waits until this many peers say, after this call, that they hold the entries: all up to
     /// [`length`](Self::length), or else all that the feed has now. Any peer counts, even a blind
-    /// mirror or one that has since gone; [`FeedPeer::has_stored`](crate::FeedPeer::has_stored) tells them apart.
+    /// mirror; [`FeedStatus::peers`] tells them apart.
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
@@ -76,34 +83,59 @@ impl Syncing {
         Self { timeout: Some(timeout), ..self }
     }
 
+    /// Why a peer that should have the feed could not be reached, if none is connected.
+    async fn failed_dial(&self) -> Result<Option<DialFailure>, Error> {
+        let (record, report) = (self.node.record(self.feed)?, self.node.report(self.feed).await?);
+        if report.peers.iter().any(|peer| peer.connected) {
+            return Ok(None);
+        }
+        let mut known: Vec<PeerId> = report.peers.iter().map(|peer| peer.peer).collect();
+        known.extend(&record.link_peers);
+        let concerns_it = |it: &DialFailure| {
+            known.is_empty() || it.address.peer().is_some_and(|peer| known.contains(&peer))
+        };
+        Ok(self.node.ask_network(Request::Report).await?.dial_failures.into_iter().find(concerns_it))
+    }
+
     /// `waiting_for` always says what is still missing.
     async fn wait(&self, waiting_for: &mut String) -> Result<FeedStatus, Error> {
         let (node, feed) = (&self.node, self.feed);
-        let mut changes = node.0.hub.watch(feed);
+        let (mut changes, mut answers) = (node.0.hub.watch(feed), node.0.hub.polled.subscribe());
         let present = node.record(feed)?.length();
         let length = self.length.or((self.replicas > 0).then_some(present));
-        node.ask_network(move |network| network.hurry(feed)).await?;
-        if length.is_none() {
-            node.poll_peers().await?;
-        }
+        node.tell_network(Request::Hurry(feed)).await?;
+        let counts_copies = self.replicas > 0 && !self.is_tick;
+        let poll = match length {
+            None => node.poll_peers().await?,
+            Some(_) if counts_copies => node.begin_poll().await?,
+            Some(_) => 0,
+        };
         // Fixed at first sight, or an author that never pauses could not be caught up with.
         let mut goal = u64::MAX;
         loop {
-            let (report, is_settled) =
-                node.ask_engine(move |it, _| (it.report(feed), it.is_settled(feed))).await?;
+            let before = node.record(feed)?;
+            let report = node.report(feed).await?;
+            let is_storing = match length {
+                None => report.is_storing_fork,
+                Some(_) => report.is_storing_holder && self.replicas > 0,
+            };
             let record = node.record(feed)?;
-            let offered = longest_offer(&report).map(|offered| offered.max(record.length()));
+            // The report says whether a recovery is about to end, which holds only for the record that it saw.
+            if record.recovery.is_some() && !Arc::ptr_eq(&before, &record) {
+                continue;
+            }
+            let offered = report.longest_offer(poll).map(|offered| offered.max(record.length()));
             goal = goal.min(offered.unwrap_or(goal));
             let goal = length.or(offered.map(|_| goal));
 
             if length.is_none_or(|length| record.disputed_from().is_some_and(|from| from < length)) {
                 require_unforked(&record)?;
             }
-            let is_replica = |peer: &&PeerReport| {
-                Some(peer.confirmed) >= length
-                    || peer.newest.start <= self.from && Some(peer.newest.end) >= length
+            let replicas = match length {
+                Some(length) if self.is_tick => report.deliveries(length),
+                Some(length) => report.copies(length, poll),
+                None => 0,
             };
-            let replicas = report.peers.iter().filter(is_replica).count();
             let too_few = || {
                 (replicas < self.replicas)
                     .then(|| format!("peers to store it: {replicas} of {} so far", self.replicas))
@@ -113,44 +145,52 @@ impl Syncing {
                     .then(|| "other peers to speak, before recovery ends".into())
             };
             match missing(&record, &report, goal).or_else(too_few).or_else(recovery) {
-                None if is_settled || length.is_some() => return Ok(FeedStatus::of(&record, report)),
+                None if !is_storing => return Ok(FeedStatus::of(&record, report)),
                 None => {}
                 Some(_) if !record.followed => return Err(Error::NotFollowed(feed)),
-                Some(_) if goal > Some(record.length()) && record.fork.is_some() => {
-                    require_unforked(&record)?
-                }
+                Some(_) if goal > Some(record.length()) && !record.may_grow() => require_unforked(&record)?,
                 Some(_) if goal <= Some(record.length()) && report.paused.is_some() => {
                     require_room(feed, &report)?
                 }
                 Some(missing) => *waiting_for = missing,
             }
-            node.changed(&mut changes).await?;
+            tokio::select! {
+                changed = node.changed(&mut changes) => changed?,
+                answered = node.changed(&mut answers), if counts_copies || length.is_none() => answered?,
+            }
         }
     }
 }
 
 pub(super) fn require_room(feed: FeedId, report: &FeedReport) -> Result<(), Error> {
-    report.paused.map_or(Ok(()), |quota| Err(Error::Quota { feed, reason: quota.to_string() }))
-}
-
-/// The longest head that a connected peer has, leaving out those that cannot be taken.
-fn longest_offer(report: &FeedReport) -> Option<u64> {
-    let usable = report.peers.iter().filter(|peer| peer.connected && peer.standing != Standing::Unproven);
-    usable.map(|peer| peer.length).max()
+    report.paused.map_or(Ok(()), |pause| Err(Error::Quota { feed, reason: pause.to_string() }))
 }
 
 fn missing(record: &FeedRecord, report: &FeedReport, goal: Option<u64>) -> Option<String> {
     let (length, has_peers) = (record.length(), report.peers.iter().any(|peer| peer.connected));
     let note = if has_peers { "" } else { ", and no peer that follows it is connected" };
     match (goal, record.first_missing()) {
+        (None, _) if report.peers.iter().any(|peer| peer.is_late) => {
+            Some("a peer to answer; its connection may be slow or dead".into())
+        }
         (None, _) if has_peers => Some("a peer that can prove the head that it announces".into()),
         (None, _) => Some("a peer that follows this feed; none is connected".into()),
+        (Some(goal), _) if length < goal && report.lacks_supplier => Some(format!(
+            "a peer that holds entries from {length} on; those that are connected know only the head"
+        )),
         (Some(goal), _) if length < goal => QuorumStatus::of(record, report)
             .and_then(|quorum| quorum.waiting_for)
             .or_else(|| Some(format!("length {goal}; the feed has {length}{note}"))),
+        (Some(_), Some(_)) if holds_what_fits(record, report) => None,
         (Some(goal), Some(index)) if index < goal => Some(format!("entry {index} of {length}{note}")),
         _ => None,
     }
+}
+
+/// Whether a tail that is too long for its quota has its newest entry, and as many before it as fit.
+fn holds_what_fits(record: &FeedRecord, report: &FeedReport) -> bool {
+    let has_newest = record.held.last().is_some_and(|run| run.end == record.length());
+    has_newest && report.paused.is_some_and(|pause| pause.is_tail)
 }
 
 impl IntoFuture for Syncing {
@@ -163,7 +203,13 @@ impl IntoFuture for Syncing {
             let outcome =
                 tokio::time::timeout(self.timeout.unwrap_or(Duration::MAX), self.wait(&mut waiting_for))
                     .await;
-            outcome.unwrap_or(Err(Error::Timeout { waiting_for }))
+            if let Ok(outcome) = outcome {
+                return outcome;
+            }
+            if let Ok(Some(failure)) = self.failed_dial().await {
+                waiting_for += &format!(". Dialling {} failed: {}", failure.address, failure.cause);
+            }
+            Err(Error::Timeout { waiting_for })
         })
     }
 }

@@ -97,7 +97,7 @@ async fn no_error_quotes_the_read_key_of_a_link() {
         link.parse::<Address>().unwrap_err().to_string(),
         link.parse::<Mode>().unwrap_err().to_string(),
         node.create(&link).await.unwrap_err().to_string(),
-        node.find(&format!("‹{link}›")).unwrap_err().to_string(),
+        node.find(&format!("‹{link}x›")).unwrap_err().to_string(),
     ];
     assert!(errors.iter().all(|error| !error.contains(&link[60..80])), "{errors:?}");
 }

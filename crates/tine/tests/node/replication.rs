@@ -2,7 +2,7 @@
 
 use std::{cell::Cell, future::poll_fn};
 
-use futures::{FutureExt, future::try_join_all};
+use futures::{FutureExt, TryStreamExt, future::try_join_all};
 use tine::*;
 
 use crate::fixture::*;
@@ -65,4 +65,31 @@ async fn a_connection_stays_up_while_idle_for_longer_than_any_time_out() {
     eventually(async || author.status().await.unwrap().peers.len() == 2).await;
     let event = tokio::time::timeout(std::time::Duration::from_secs(33), author.events().next()).await;
     assert!(event.is_err(), "{event:?}");
+}
+
+#[tokio::test]
+async fn a_reader_that_learns_of_a_fork_while_behind_waits_for_all_that_is_agreed() {
+    let (author, reader) = (node().await, node().await);
+    let feed = author.create("news").await.unwrap();
+    let double = double(&author, feed).await;
+    author.append_batch(feed, numbered("shared", 0..5)).await.unwrap();
+    let early = author.export(&[feed], ..).unwrap().try_collect::<Vec<_>>().await.unwrap().concat();
+    author.append_batch(feed, numbered("shared", 5..100)).await.unwrap();
+    double.append_batch(feed, numbered("shared", 0..100)).await.unwrap();
+    author.append(feed, "left").await.unwrap();
+    double.append(feed, "right").await.unwrap();
+    join(&double, &author).await;
+    eventually(async || author.fork(feed).await.is_ok_and(|fork| fork.located)).await;
+    // It has the proof, and no entry that could link the longer head.
+    let proof = author.export(&[feed], 0..0).unwrap().try_collect::<Vec<_>>().await.unwrap().concat();
+    for bundle in [early, proof] {
+        reader.import(&bundle[..]).await.unwrap();
+    }
+    let status = reader.feed(feed).await.unwrap();
+    assert_eq!((status.state, status.length), (FeedState::Forked, 5));
+
+    let reading = read_all(reader.read(feed, ..100).live());
+    let (synced, read, ()) =
+        tokio::join!(soon(reader.sync(feed).length(100)), reading, join(&reader, &author));
+    assert!(synced.is_ok() && read == numbered("shared", 0..100));
 }

@@ -1,0 +1,171 @@
+//! `backup` and `restore`.
+
+use std::{
+    fs::File,
+    io::{self, IsTerminal, Read, Write},
+    os::fd::AsFd,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures::{StreamExt, TryStreamExt, stream};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use tempfile::NamedTempFile;
+use tine::{Backup, BackupSummary, Node};
+use tokio_util::io::{ReaderStream, StreamReader};
+
+use super::{Cli, client::Body};
+use crate::{
+    api::ENTRY_BYTES_HEADER,
+    home::Home,
+    input::Source,
+    output::{Output, count, entries, note},
+    signals::Signals,
+};
+
+impl Cli {
+    pub async fn backup(mut self, path: &Path) -> Result<()> {
+        let mut signals = Signals::install()?;
+        let mut target = Target::open(path).with_context(|| format!("cannot write {}", path.display()))?;
+        let copy = async { copy(self.client.open("/v1/backup").await?, target.file()).await };
+        let summary = tokio::select! {
+            summary = copy => summary.context("no backup was made")?,
+            () = signals.next() => bail!("interrupted; no backup was made"),
+        };
+        target.finish().with_context(|| format!("cannot write {}", path.display()))?;
+        warn_of_damage(&summary);
+        let text = format!("backed up {}", describe(&summary));
+        if path == Path::new("-") {
+            note(text)
+        } else {
+            self.output.show(&summary, |_| text)?
+        }
+        note("the backup holds this node's secret keys; keep it private");
+        Ok(())
+    }
+}
+
+/// Verifies the backup on its way into `file`.
+async fn copy(body: Body, file: &mut File) -> Result<BackupSummary> {
+    let size = body.headers.get(ENTRY_BYTES_HEADER).and_then(|size| size.to_str().ok()?.parse().ok());
+    let (bar, mut failure) = (progress_bar(size)?, None);
+    let parts = stream::try_unfold(body, async |mut body| {
+        let part = body.next_part().await.context("the daemon broke off; its log says why")?;
+        anyhow::Ok(part.map(|part| (part, body)))
+    });
+    let written = parts.map(|part| {
+        let outcome = part.and_then(|part| file.write_all(&part).context("writing failed").map(|()| part));
+        bar.inc(outcome.as_ref().map_or(0, |part| part.len() as u64));
+        outcome.map_err(|error| {
+            failure = Some(error);
+            io::Error::from(io::ErrorKind::Other)
+        })
+    });
+    let summary = Backup::verify(StreamReader::new(Box::pin(written))).await;
+    failure.map_or(summary.map_err(Into::into), Err)
+}
+
+/// Where a backup goes.
+enum Target {
+    /// A file, which takes its name only once it is whole and on disk.
+    File {
+        draft: NamedTempFile,
+        path: PathBuf,
+    },
+    Stream(File),
+}
+
+impl Target {
+    fn open(path: &Path) -> Result<Self> {
+        if path == Path::new("-") {
+            ensure!(!io::stdout().is_terminal(), "a backup is not text; name a file");
+            return Ok(Self::Stream(io::stdout().as_fd().try_clone_to_owned()?.into()));
+        }
+        let path = match path.metadata() {
+            Ok(there) if !there.is_file() => {
+                return Ok(Self::Stream(File::options().write(true).open(path)?));
+            }
+            Ok(_) => {
+                let mut start = Vec::new();
+                File::open(path)?.take(14).read_to_end(&mut start)?;
+                ensure!(
+                    b"tine/1/backup\n".starts_with(&start),
+                    "it exists, and only a backup is replaced; choose another name"
+                );
+                path.canonicalize()?
+            }
+            Err(_) => std::path::absolute(path)?,
+        };
+        let directory = path.parent().unwrap_or(&path);
+        ensure!(directory.is_dir(), "there is no directory {}", directory.display());
+        // The error would name the draft, which the user knows nothing of.
+        let draft = NamedTempFile::with_prefix_in(".tine-backup-", directory)
+            .map_err(|error| anyhow!(error.kind()))?;
+        Ok(Self::File { draft, path })
+    }
+
+    fn file(&mut self) -> &mut File {
+        match self {
+            Self::File { draft, .. } => draft.as_file_mut(),
+            Self::Stream(file) => file,
+        }
+    }
+
+    fn finish(self) -> Result<()> {
+        if let Self::File { draft, path } = self {
+            draft.as_file().sync_all()?;
+            draft.persist(&path)?;
+            File::open(path.parent().unwrap_or(&path))?.sync_all()?;
+        }
+        Ok(())
+    }
+}
+
+pub async fn restore(home: &Home, path: &Path, output: Output) -> Result<()> {
+    let (Source { file, name }, mut signals) = (Source::open(path)?, Signals::install()?);
+    let bar = progress_bar(Some(file.metadata()?.len()))?;
+    // A signal ends the input with an error, so that the restore removes what it has made.
+    let interruption = stream::once(async move {
+        signals.next().await;
+        Some(Err(io::Error::other("interrupted")))
+    });
+    let parts = ReaderStream::with_capacity(tokio::fs::File::from_std(file), 256 << 10)
+        .inspect_ok(|part| bar.inc(part.len() as u64))
+        .map(Some)
+        .chain(stream::iter([None]));
+    let input = stream::select(parts, interruption).scan((), |(), item| std::future::ready(item));
+    let outcome = Node::restore(home.directory(), StreamReader::new(Box::pin(input))).await;
+    bar.finish_and_clear();
+    let summary = outcome.with_context(|| format!("nothing was restored from {name}"))?;
+
+    warn_of_damage(&summary);
+    output.show(&summary, |summary| format!("restored {}", describe(summary)))?;
+    note(format_args!(
+        "start it with: {}\nnever run it beside the node that it is a copy of",
+        home.run_command()
+    ));
+    if summary.own_feeds > 0 {
+        note(
+            "your own feeds take appends once their followers have answered; `tine status` says who is awaited",
+        );
+    }
+    Ok(())
+}
+
+fn progress_bar(size: Option<u64>) -> Result<ProgressBar> {
+    let size = size.filter(|&size| size > 0);
+    let template = if size.is_some() { "{bar:30} {bytes} of {total_bytes}" } else { "{bytes}" };
+    let bar = ProgressBar::new(size.unwrap_or(0)).with_style(ProgressStyle::with_template(template)?);
+    Ok(bar.with_finish(ProgressFinish::AndClear))
+}
+
+fn describe(summary: &BackupSummary) -> String {
+    format!("{} with {}", count(summary.feeds, "feed", "feeds"), entries(summary.entries))
+}
+
+fn warn_of_damage(summary: &BackupSummary) {
+    if summary.damaged_rows > 0 {
+        let rows = count(summary.damaged_rows, "damaged row", "damaged rows");
+        note(format_args!("warning: the store has {rows}, and so has the backup; run `tine check --repair`"));
+    }
+}

@@ -1,0 +1,226 @@
+//! Talking to the daemon through its socket.
+
+use std::{
+    io::{self, ErrorKind},
+    path::Path,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use bytes::{Bytes, BytesMut};
+use http_body_util::BodyExt;
+use hyper::{
+    HeaderMap, Method, Request,
+    body::Incoming,
+    client::conn::http1::{self, SendRequest},
+    header,
+};
+use hyper_util::rt::TokioIo;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Serialize, de::DeserializeOwned};
+use tine::FeedId;
+use tokio::net::UnixStream;
+use tokio_util::sync::CancellationToken;
+
+use super::watchdog::{self, Limit};
+use crate::{
+    api::{ErrorBody, REVISION_HEADER, framing},
+    home::Home,
+};
+
+/// The connection to the daemon broke, so the last request may or may not have been carried out.
+#[derive(Debug, thiserror::Error)]
+#[error("the daemon went away before it had answered")]
+pub struct DaemonGone;
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "timed out: the daemon does not answer; it may be stopped or frozen, so look at its process and its log"
+)]
+pub struct DaemonFrozen;
+
+#[derive(Debug, thiserror::Error)]
+#[error("no daemon is listening on {}; start one with: {}", .0.socket().display(), .0.run_command())]
+pub struct NoDaemon(Home);
+
+/// The route of a feed, as the user named it.
+pub fn route(collection: &str, feed: &str) -> String {
+    // An empty name would make it the route of the collection.
+    format!(
+        "/v1/{collection}/{}",
+        utf8_percent_encode(if feed.is_empty() { " " } else { feed }, NON_ALPHANUMERIC)
+    )
+}
+
+pub fn route_of(feed: FeedId) -> String {
+    format!("/v1/feeds/{feed}")
+}
+
+pub fn with_query(route: String, query: &impl Serialize) -> Result<String> {
+    Ok(format!("{route}?{}", serde_urlencoded::to_string(query)?))
+}
+
+/// A file as the body of a request, read as it is sent.
+pub fn streamed(file: std::fs::File) -> axum::body::Body {
+    axum::body::Body::from_stream(tokio_util::io::ReaderStream::with_capacity(
+        tokio::fs::File::from_std(file),
+        256 << 10,
+    ))
+}
+
+pub struct Client {
+    home: Home,
+    sender: SendRequest<axum::body::Body>,
+    /// Whether the daemon has answered as one of a later release than the first.
+    is_current: bool,
+    frozen: CancellationToken,
+}
+
+impl Client {
+    pub async fn connect(home: &Home) -> Result<Self> {
+        let socket = home.socket();
+        let stream = connect_when_up(&socket).await.map_err(|error| match error.kind() {
+            ErrorKind::NotFound | ErrorKind::ConnectionRefused => NoDaemon(home.clone()).into(),
+            ErrorKind::PermissionDenied => {
+                anyhow!("only the user who runs the daemon may use {}", socket.display())
+            }
+            _ => anyhow!("cannot reach the daemon on {}: {error}", socket.display()),
+        })?;
+        let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection);
+        Ok(Self { home: home.clone(), sender, is_current: false, frozen: CancellationToken::new() })
+    }
+
+    pub async fn reconnect(&mut self) -> Result<()> {
+        self.sender = Self::connect(&self.home).await?.sender;
+        Ok(())
+    }
+
+    /// Makes a command's time-out hold even if the daemon, which normally enforces it, does not answer.
+    pub fn give_up_after(&self, limit: Option<Limit>) {
+        if let Some(limit) = limit {
+            watchdog::start(self.home.socket(), limit, self.frozen.clone());
+        }
+    }
+
+    /// As of the last answer.
+    pub fn is_current(&self) -> bool {
+        self.is_current
+    }
+
+    pub fn require_current(&self, feature: &str) -> Result<()> {
+        ensure!(
+            self.is_current,
+            "the running daemon is of an older release, which lacks {feature}; restart it"
+        );
+        Ok(())
+    }
+
+    pub async fn get<T: DeserializeOwned>(&mut self, route: &str) -> Result<T> {
+        self.open(route).await?.json().await
+    }
+
+    pub async fn post<T: DeserializeOwned>(&mut self, route: &str, body: &impl Serialize) -> Result<T> {
+        self.send(Method::POST, route, "application/json", serde_json::to_vec(body)?.into())
+            .await?
+            .json()
+            .await
+    }
+
+    pub async fn delete<T: DeserializeOwned>(&mut self, route: &str) -> Result<T> {
+        self.send(Method::DELETE, route, "application/json", ().into()).await?.json().await
+    }
+
+    pub async fn open(&mut self, route: &str) -> Result<Body> {
+        self.send(Method::GET, route, "application/json", ().into()).await
+    }
+
+    pub async fn send(
+        &mut self,
+        method: Method,
+        route: &str,
+        content_type: &str,
+        body: axum::body::Body,
+    ) -> Result<Body> {
+        let request = Request::builder()
+            .method(method)
+            .uri(route)
+            .header(header::HOST, "tine")
+            .header(header::ACCEPT, framing::RUNS)
+            .header(header::CONTENT_TYPE, content_type)
+            .body(body)
+            .context("an argument is too long")?;
+        let exchange = async {
+            self.sender.ready().await?;
+            self.sender.send_request(request).await
+        };
+        let response = self.frozen.run_until_cancelled(exchange).await.ok_or(DaemonFrozen)?;
+        let (head, incoming) = response.map_err(|_| DaemonGone)?.into_parts();
+        self.is_current = head.headers.contains_key(REVISION_HEADER);
+        let body =
+            Body { headers: head.headers, incoming, buffer: BytesMut::new(), frozen: self.frozen.clone() };
+        if head.status.is_success() { Ok(body) } else { Err(body.json::<ErrorBody>().await?.error.into()) }
+    }
+}
+
+/// Gives a daemon that was started a moment ago, as by `tine run &`, the time to come up.
+async fn connect_when_up(socket: &Path) -> io::Result<UnixStream> {
+    for _ in 0..50 {
+        match UnixStream::connect(socket).await {
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            outcome => return outcome,
+        }
+    }
+    UnixStream::connect(socket).await
+}
+
+/// A response, as it comes.
+pub struct Body {
+    pub headers: HeaderMap,
+    incoming: Incoming,
+    buffer: BytesMut,
+    frozen: CancellationToken,
+}
+
+impl Body {
+    pub async fn bytes(mut self) -> Result<Bytes> {
+        while self.fill().await? {}
+        Ok(self.buffer.freeze())
+    }
+
+    pub async fn json<T: DeserializeOwned>(self) -> Result<T> {
+        serde_json::from_slice(&self.bytes().await?)
+            .context("the daemon's answer is not understood; is it another release?")
+    }
+
+    /// The next item that `split` finds at the start of the stream.
+    pub async fn next<T>(&mut self, split: impl Fn(&mut BytesMut) -> Option<T>) -> Result<Option<T>> {
+        loop {
+            if let Some(item) = split(&mut self.buffer) {
+                return Ok(Some(item));
+            }
+            if !self.fill().await? {
+                return if self.buffer.is_empty() { Ok(None) } else { Err(DaemonGone.into()) };
+            }
+        }
+    }
+
+    /// Whatever has come next.
+    pub async fn next_part(&mut self) -> Result<Option<BytesMut>> {
+        self.next(|buffer| (!buffer.is_empty()).then(|| buffer.split())).await
+    }
+
+    pub async fn next_line(&mut self) -> Result<Option<BytesMut>> {
+        self.next(|buffer| buffer.iter().position(|&byte| byte == b'\n').map(|end| buffer.split_to(end + 1)))
+            .await
+    }
+
+    async fn fill(&mut self) -> Result<bool> {
+        let frame = self.frozen.run_until_cancelled(self.incoming.frame()).await.ok_or(DaemonFrozen)?;
+        let Some(frame) = frame else { return Ok(false) };
+        self.buffer.extend_from_slice(&frame.map_err(|_| DaemonGone)?.into_data().unwrap_or_default());
+        Ok(true)
+    }
+}

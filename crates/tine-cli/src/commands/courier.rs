@@ -1,0 +1,133 @@
+//! Sending entries to one feed so that each goes in once, even if the daemon goes away in between.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use bytes::Bytes;
+use hyper::Method;
+use tine::{Bookmarks, FeedStatus, MAX_ENTRY_SIZE, MAX_PRIVATE_ENTRY_SIZE};
+use tokio::time::Instant;
+
+use super::client::{Client, DaemonFrozen, DaemonGone, NoDaemon, route_of, with_query};
+use crate::{
+    api::{
+        ApiError,
+        framing::PACKED,
+        types::{Append, Appended},
+    },
+    output::{Escaped, note},
+};
+
+const RETRY_DELAY: Duration = Duration::from_millis(100);
+
+pub struct Courier {
+    pub client: Client,
+    /// By the feed's id, since its name may change meanwhile.
+    pub route: String,
+    /// The most bytes in one entry.
+    pub limit: usize,
+    /// The feed's length, as of the last answer.
+    pub length: u64,
+    /// The length that the feed must have for the next append, if any.
+    at: Option<u64>,
+    timeout: Option<Duration>,
+}
+
+/// A writer's bookmark, and the value that it last had.
+pub struct Place {
+    pub name: String,
+    pub value: Option<String>,
+}
+
+pub fn has_code(error: &anyhow::Error, codes: &[&str]) -> bool {
+    error.downcast_ref::<ApiError>().is_some_and(|error| codes.contains(&error.code.as_str()))
+}
+
+/// Whether the commit may have landed although the request failed.
+pub fn is_in_doubt(error: &anyhow::Error) -> bool {
+    error.is::<DaemonGone>() || error.is::<DaemonFrozen>() || has_code(error, &["storage", "stopped"])
+}
+
+/// Whether the same append may succeed later, with nothing changed on our side.
+pub fn may_pass(error: &anyhow::Error) -> bool {
+    let codes = ["stopped", "recovering", "disk_full", "storage", "try_again"];
+    error.is::<DaemonGone>() || error.is::<NoDaemon>() || has_code(error, &codes)
+}
+
+impl Courier {
+    pub fn new(client: Client, feed: &FeedStatus, at: Option<u64>, timeout: Option<Duration>) -> Self {
+        let limit = if feed.has_read_key { MAX_PRIVATE_ENTRY_SIZE } else { MAX_ENTRY_SIZE };
+        Self { client, route: route_of(feed.id), limit, length: feed.length, at, timeout }
+    }
+
+    pub async fn send(&mut self, packed: Bytes) -> Result<()> {
+        self.post(packed, Append { at: self.at, ..Default::default() })
+            .await
+            .map(|length| self.note_landed(length))
+    }
+
+    /// Appends, and moves the bookmark to `to` in the same commit.
+    pub async fn send_from(&mut self, place: &mut Place, packed: Bytes, to: &str) -> Result<()> {
+        let terms = Append {
+            at: self.at,
+            bookmark: Some(place.name.clone()),
+            bookmark_from: place.value.clone(),
+            bookmark_to: Some(to.into()),
+            ..Default::default()
+        };
+        let length = self.post(packed, terms).await?;
+        self.note_landed(length);
+        place.value = Some(to.into());
+        Ok(())
+    }
+
+    /// An append of ours has brought the feed to `length`.
+    pub fn note_landed(&mut self, length: u64) {
+        self.length = length;
+        self.at = self.at.map(|_| length);
+    }
+
+    /// The bookmarks, as soon as the feed takes appends. It waits out whatever may pass, unless `has_waited_enough`.
+    pub async fn await_bookmarks(
+        &mut self,
+        mut has_waited_enough: impl FnMut() -> bool,
+    ) -> Result<Bookmarks> {
+        let (began, mut reported) = (Instant::now(), String::new());
+        loop {
+            let error = match self.try_bookmarks().await {
+                Err(error) if may_pass(&error) => error,
+                outcome => {
+                    if outcome.is_ok() && !reported.is_empty() {
+                        note("going on");
+                    }
+                    return outcome;
+                }
+            };
+            if self.timeout.map_or_else(&mut has_waited_enough, |timeout| began.elapsed() >= timeout) {
+                bail!(error.context("gave up waiting"));
+            }
+            if reported != error.to_string() {
+                reported = error.to_string();
+                note(format_args!("waiting: {}", Escaped(&reported)));
+            }
+            tokio::time::sleep(RETRY_DELAY).await;
+        }
+    }
+
+    async fn try_bookmarks(&mut self) -> Result<Bookmarks> {
+        self.client.reconnect().await?;
+        // Appending nothing fails as appending anything would.
+        self.length = self.post(Bytes::new(), Append::default()).await?;
+        self.client.require_current("bookmarks")?;
+        self.client.get(&format!("{}/bookmarks", self.route)).await
+    }
+
+    async fn post(&mut self, packed: Bytes, terms: Append) -> Result<u64> {
+        let route = with_query(format!("{}/entries", self.route), &terms)?;
+        let answer = self.client.send(Method::POST, &route, PACKED, packed.into()).await;
+        if answer.as_ref().is_err_and(|error| has_code(error, &["unknown_feed"])) {
+            bail!("the feed has been deleted meanwhile");
+        }
+        Ok(answer?.json::<Appended>().await?.length)
+    }
+}

@@ -1,0 +1,124 @@
+//! `tine demo`: real nodes on loopback replicate a feed, are told different stories, and find out.
+
+use std::{path::Path, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use futures::TryStreamExt;
+use tine::{FeedId, ForkReport, Node};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::forks::picture;
+use crate::{
+    api::verdict::{self, Verdict},
+    output::{Escaped, Output, note},
+};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const SHARED: [&str; 3] = ["open the account", "deposit 100", "pay the rent: 60"];
+
+struct Demo<'a> {
+    directory: &'a Path,
+    output: Output,
+    nodes: Vec<Node>,
+}
+
+pub async fn run(output: Output) -> Result<()> {
+    let directory = tempfile::tempdir().context("cannot make a temporary directory")?;
+    let mut demo = Demo { directory: directory.path(), output, nodes: Vec::new() };
+    let outcome = timeout(PATIENCE, demo.play()).await;
+    for node in &demo.nodes {
+        node.shutdown().await;
+    }
+    outcome.context("the demo got stuck")?
+}
+
+impl Demo<'_> {
+    async fn play(&mut self) -> Result<()> {
+        self.say("1. An author publishes a ledger, and two nodes follow it.")?;
+        let (author, left, right) =
+            (self.start("author").await?, self.start("left").await?, self.start("right").await?);
+        let feed = author.create("ledger").await?;
+        author.append_batch(feed, tine::Batch::from_entries(SHARED)?).await?;
+        left.follow(author.link(feed).await?).name("ledger").await?;
+        right.follow(left.link(feed).await?).name("ledger").await?;
+        self.show("left", &left, feed, 3).await?;
+        self.show("right", &right, feed, 3).await?;
+
+        self.say(
+            "\n2. The network splits. With a copy of the key, the author tells each side another story.",
+        )?;
+        let double = self.start("double").await?;
+        double.import_key(&author.export_key(feed).await?, None).await?;
+        join(&double, &right).await?;
+        double.sync(feed).length(3).await?;
+        right.disconnect(left.peer_id()).await?;
+        until(async || Ok((left.status().await?.peers.len() == 1).then_some(()))).await?;
+        double.force_unlock(feed).await?;
+        author.append(feed, "pay left: 40").await?;
+        double.append_batch(feed, tine::Batch::from_entries(["pay right: 40", "close the account"])?).await?;
+        self.show("left", &left, feed, 4).await?;
+        self.show("right", &right, feed, 5).await?;
+        author.shutdown().await;
+        double.shutdown().await;
+
+        self.say("\n3. The author leaves. The split heals, through a node that does not follow the feed.")?;
+        let relay = self.start("relay").await?;
+        join(&left, &relay).await?;
+        let healed_at = Instant::now();
+        join(&right, &relay).await?;
+        until(async || Ok(left.fork(feed).await.and(right.fork(feed).await).ok())).await?;
+        self.say(format!(
+            "   Both sides hold a proof of the fork after {} ms.",
+            healed_at.elapsed().as_millis()
+        ))?;
+
+        self.say(
+            "\n4. The two sides meet, and find the first entry that differs. This is `tine forks show`:\n",
+        )?;
+        join(&right, &left).await?;
+        let has_both_entries = |fork: &ForkReport| fork.branches.iter().all(|branch| branch.entry.is_some());
+        let fork = until(async || Ok(Some(left.fork(feed).await?).filter(has_both_entries))).await?;
+        self.say(picture(&fork))?;
+
+        self.say("\n5. The proof is a small file that anyone can check offline. This is `tine verify`:\n")?;
+        let verdict = Verdict::on(vec![verdict::parse(left.fork_proof(feed)?.to_json().as_bytes())]);
+        ensure!(verdict.valid, "the proof does not verify: {}", verdict.message);
+        self.output.show(&verdict, |verdict| format!("Valid. {}", verdict.message))
+    }
+
+    async fn start(&mut self, name: &str) -> Result<Node> {
+        let builder = Node::builder(self.directory.join(name)).relay_gossip(true);
+        let node = builder.listen("/ip4/127.0.0.1/tcp/0".parse()?).start().await?;
+        self.nodes.push(node.clone());
+        Ok(node)
+    }
+
+    fn say(&self, text: impl std::fmt::Display) -> Result<()> {
+        if self.output.json {
+            note(text);
+            return Ok(());
+        }
+        self.output.line(text)
+    }
+
+    async fn show(&self, name: &str, node: &Node, feed: FeedId, length: u64) -> Result<()> {
+        node.sync(feed).length(length).await?;
+        let entries: Vec<String> =
+            node.read(feed, ..).map_ok(|entry| Escaped(entry.data).to_string()).try_collect().await?;
+        self.say(format!("   {name:<5} reads: {}", entries.join(" | ")))
+    }
+}
+
+async fn join(from: &Node, to: &Node) -> Result<()> {
+    from.connect(to.addresses().await?.pop().context("a node has no address")?).await?;
+    Ok(())
+}
+
+async fn until<T>(check: impl AsyncFn() -> Result<Option<T>>) -> Result<T> {
+    loop {
+        match check().await? {
+            Some(value) => return Ok(value),
+            None => sleep(Duration::from_millis(5)).await,
+        }
+    }
+}

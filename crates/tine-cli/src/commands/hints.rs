@@ -1,0 +1,61 @@
+//! Reporting an error, with the way out in terms of the command line.
+
+use tine::StoreError;
+
+use crate::{
+    api::ApiError,
+    output::{Escaped, feed_argument, note},
+};
+
+pub fn report(error: &anyhow::Error) {
+    note(format_args!("error: {}", Escaped(format!("{error:#}"))));
+    if let Some(tine::Error::Open { cause: StoreError::Damaged(_) | StoreError::Io(_), .. }) =
+        error.downcast_ref()
+    {
+        note(
+            "hint: `tine restore` a backup into a new home; or move store.redb aside, and own feeds recover from peers",
+        );
+    }
+    let Some(error) = error.chain().find_map(|cause| cause.downcast_ref::<ApiError>()) else { return };
+    if let Some(hint) = hint(error) {
+        let feed = error.about.feed.map(|feed| feed_argument(feed, error.about.name.as_deref()));
+        note(format_args!("hint: {}", hint.replace("FEED", feed.as_deref().unwrap_or("FEED"))));
+    }
+}
+
+fn hint(error: &ApiError) -> Option<&'static str> {
+    Some(match error.code.as_str() {
+        "unknown_feed" => "`tine feeds --all` lists the feeds here, and `tine follow` adds one",
+        "unknown_peer" => "`tine status` lists the peers",
+        "name_taken" => "choose another name, or rename that feed with `tine rename FEED NEW`",
+        "unknown_route" => "the running daemon is of an older release; restart it",
+        "not_writable" => {
+            "make a feed of your own with `tine create`, or take this one over with `tine key import`"
+        }
+        "own_feed" => "`tine clear` drops entries of it, and `tine delete FEED` destroys it",
+        "witness" => "`tine follow FEED --mode sparse` fetches what is read",
+        "encrypted" => "follow it again by a link that carries its read key",
+        "quota" => {
+            "raise the quota with `tine follow FEED --quota SIZE` or the node's options, or `tine clear` some entries"
+        }
+        "other_length" => {
+            "`tine read FEED --tail 1` shows the last entry; give --at the present length to append after it"
+        }
+        "not_forked" => "`tine forks` lists the forks that are known",
+        "not_followed" => "`tine follow FEED` takes it up again",
+        "forked" => "`tine forks show FEED` shows the fork and what to do",
+        "recovering" => {
+            "connect to a peer that follows it, and wait with `tine sync FEED`; or, if you are sure that this node holds every entry that was \
+                 ever signed, run `tine unlock FEED --force`"
+        }
+        "unconfirmed" => {
+            "connect to a peer that has them, wait with `tine sync FEED --replicas 1`, or add --force to lose them for good"
+        }
+        "bad_bundle" => {
+            "copy or export it again; importing twice does no harm. For a proof file, use `tine verify`"
+        }
+        "damaged" => "`tine check --repair` fetches damaged entries again from peers",
+        "unavailable" => "connect to a peer that holds it, or wait longer with --timeout",
+        _ => return None,
+    })
+}

@@ -1,0 +1,30 @@
+//! The TCP address that serves `/metrics` and `/health`.
+
+use std::{sync::Arc, time::Duration};
+
+use hyper::server::conn::http1;
+use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use tine::Node;
+use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
+
+use super::routes::monitoring_routes;
+
+/// Anyone may be able to reach the metrics address, so it can use up neither descriptors nor time.
+const MAX_CLIENTS: usize = 16;
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(super) async fn serve(listener: TcpListener, node: Node) {
+    let (places, routes) = (Arc::new(Semaphore::new(MAX_CLIENTS)), monitoring_routes().with_state(node));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(PATIENCE).await;
+            continue;
+        };
+        let service = TowerToHyperService::new(routes.clone());
+        let client = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
+        tokio::spawn(async move {
+            _ = timeout(PATIENCE, client).await;
+            drop(place);
+        });
+    }
+}

@@ -1,0 +1,98 @@
+//! Appending: the forms of a body, and the conditions.
+
+use axum::{
+    Json,
+    body::Body,
+    extract::State,
+    http::{HeaderMap, header},
+};
+use serde::Deserialize;
+use serde_json::{Deserializer, value::RawValue};
+use tine::{Batch, BatchBuilder, Bookmarks, Error, MAX_ENTRY_SIZE, Node};
+
+use super::extract::{Answer, Feed, Query, as_text, bounded, names, parse_encoding};
+use crate::{
+    api::{
+        ApiError,
+        framing::{JSON_LINES, PACKED},
+        types::{Append, Appended},
+    },
+    input::{Encoding, Lines},
+};
+
+/// The most bytes in one request's entries. It fits the largest entry in base64.
+const MAX_ENTRIES_BODY: usize = 2 * MAX_ENTRY_SIZE;
+
+pub async fn append(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    Query(wish): Query<Append>,
+    headers: HeaderMap,
+    body: Body,
+) -> Answer<Appended> {
+    let body = bounded(body, MAX_ENTRIES_BODY).await?;
+    let batch = if wish.lines {
+        from_lines(&body, parse_encoding(wish.encoding.as_deref())?)?
+    } else if names(&headers, header::CONTENT_TYPE, PACKED) {
+        Batch::from_packed(body).map_err(Error::from)?
+    } else if names(&headers, header::CONTENT_TYPE, JSON_LINES) {
+        from_json_lines(&as_text(&body)?)?
+    } else {
+        Batch::from_entries([body]).map_err(Error::from)?
+    };
+
+    let mut appending = node.append_if(feed, batch);
+    if let Some(length) = wish.at {
+        appending = appending.at(length);
+    }
+    match (wish.bookmark, wish.bookmark_from, wish.bookmark_to) {
+        (None, None, None) => {}
+        (Some(name), from, Some(to)) => appending = appending.bookmark(&name, from.as_deref(), &to),
+        _ => return Err(ApiError::bad_request("a bookmark needs both `bookmark` and `bookmark_to`")),
+    }
+    Ok(Json(Appended { length: appending.await? }))
+}
+
+pub async fn bookmarks(State(node): State<Node>, Feed(feed): Feed) -> Answer<Bookmarks> {
+    Ok(Json(node.bookmarks(feed)?))
+}
+
+fn from_lines(text: &[u8], encoding: Option<Encoding>) -> Result<Batch, ApiError> {
+    let (mut lines, mut batch) = (Lines::new(text, encoding), BatchBuilder::default());
+    // `Lines` gives no line that is too long for an entry.
+    while lines.read(|line| _ = batch.push(line)).map_err(ApiError::bad_request)? {}
+    Ok(batch.finish())
+}
+
+/// Other fields are passed over, so that what was read can be appended.
+#[derive(Deserialize)]
+struct JsonLine {
+    text: Option<String>,
+    base64: Option<String>,
+}
+
+fn from_json_lines(text: &str) -> Result<Batch, ApiError> {
+    let mut batch = BatchBuilder::default();
+    for line in Deserializer::from_str(text).into_iter::<&RawValue>() {
+        let number = batch.count() + 1;
+        let refuse = |cause: String| {
+            ApiError::bad_request(format!("line {number} needs `text` or `base64`: {cause:.200}"))
+        };
+        let line = line.map_err(|error| refuse(error.to_string()))?.get();
+        if !line.starts_with('{') {
+            return Err(refuse("it is not an object".into()));
+        }
+        let entry = match serde_json::from_str(line).map_err(|error| refuse(error.to_string()))? {
+            JsonLine { text: Some(text), base64: None } => text.into_bytes(),
+            JsonLine { text: None, base64: Some(digits) } => {
+                // Some encoders break lines.
+                let digits = digits.replace(['\r', '\n'], "");
+                data_encoding::BASE64.decode(digits.as_bytes()).map_err(|error| refuse(error.to_string()))?
+            }
+            JsonLine { text: None, base64: None } => return Err(refuse("it has neither".into())),
+            JsonLine { .. } => return Err(refuse("it has both".into())),
+        };
+        batch.push(&entry).map_err(Error::from)?;
+    }
+    Ok(batch.finish())
+}

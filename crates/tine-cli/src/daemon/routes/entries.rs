@@ -1,0 +1,148 @@
+//! Reading one feed, and subscribing to many.
+
+use std::convert::Infallible;
+
+use axum::{
+    Extension,
+    body::Body,
+    extract::State,
+    http::{HeaderMap, header},
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use futures::{FutureExt, StreamExt, stream};
+use tine::{BatchBuilder, Entries, Entry, Error, FeedId, Node, Subscription};
+
+use super::{
+    extract::{Feed, Given, Query, names},
+    remarks::Warnings,
+};
+use crate::api::{
+    ApiError, ErrorBody,
+    framing::{self, JSON_LINES, RUNS, Run},
+    types::{Read, Subscribe, SubscribedEntry, span},
+};
+
+/// More than the node reads at once, so that its next read runs while a chunk is being sent.
+const CHUNK_SIZE: usize = 1 << 20;
+
+pub async fn read(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    Query(read): Query<Read>,
+    Extension(warnings): Extension<Warnings>,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    let mut entries = node.read(feed, span(read.from, read.count));
+    if let Some(count) = read.tail {
+        entries = entries.tail(count);
+    }
+    if let Some(timeout) = read.timeout {
+        entries = entries.timeout(timeout.0);
+    }
+    // A read that fails at its first entry gets a status that says so. A live one answers at once.
+    let (mut entries, mut first) = (if read.live { entries.live() } else { entries }, None);
+    if !read.live {
+        first = match next_chunk(&mut entries).await {
+            Some(Chunk { runs, error: Some(error) }) if runs.is_empty() => return Err(error.into()),
+            None if is_unheard_of(&node, feed).await? => {
+                warnings.add("no peer has answered yet, so the feed may not be empty; sync it first");
+                None
+            }
+            chunk => chunk,
+        };
+    }
+    let rest = stream::unfold(entries, async |mut entries| Some((next_chunk(&mut entries).await?, entries)));
+    let (media_type, encode): (_, Encode) =
+        if names(&headers, header::ACCEPT, RUNS) { (RUNS, as_runs) } else { (JSON_LINES, as_lines) };
+    let chunks = stream::iter(first).chain(rest).flat_map(move |Chunk { runs, error }| {
+        stream::iter(encode(runs, error.map(|error| ApiError::from(error).named(&node))))
+    });
+    Ok(([(header::CONTENT_TYPE, media_type)], Body::from_stream(chunks.map(Ok::<_, Infallible>)))
+        .into_response())
+}
+
+async fn is_unheard_of(node: &Node, feed: FeedId) -> Result<bool, Error> {
+    let status = node.feed(feed).await?;
+    Ok(status.length == 0
+        && !status.writable
+        && (status.peers.is_empty() || status.peers.iter().any(|it| it.length > 0)))
+}
+
+pub async fn subscribe(
+    State(node): State<Node>,
+    Given(wish): Given<Subscribe>,
+) -> Result<Response, ApiError> {
+    let cursor = wish.cursor.unwrap_or_default();
+    let subscription = match wish.feeds {
+        None => node.subscribe(cursor),
+        Some(feeds) => {
+            // As in the library, a whole id may be of a feed that is followed only later.
+            let find = |text: &String| text.parse().or_else(|_| node.find(text));
+            node.subscribe_to(feeds.iter().map(find).collect::<Result<Vec<FeedId>, Error>>()?, cursor)
+        }
+    };
+    let chunks = stream::unfold((subscription, node), async |(mut subscription, node)| {
+        let lines = next_lines(&mut subscription, &node).await?;
+        Some((Ok::<_, Infallible>(lines), (subscription, node)))
+    });
+    Ok(([(header::CONTENT_TYPE, JSON_LINES)], Body::from_stream(chunks)).into_response())
+}
+
+/// Waits for the next entry or error, and takes those that are ready behind it.
+async fn next_lines(subscription: &mut Subscription, node: &Node) -> Option<Vec<u8>> {
+    let (mut lines, mut next) = (Vec::new(), Some(subscription.next().await?));
+    while let Some(item) = next {
+        match item {
+            Ok(entry) => {
+                let digest = subscription.cursor().digest(entry.feed).map(|digest| digest.to_string());
+                framing::write_line(&mut lines, &SubscribedEntry { entry, digest });
+            }
+            Err(error) => {
+                framing::write_line(&mut lines, &ErrorBody { error: ApiError::from(error).named(node) })
+            }
+        }
+        next = if lines.len() < CHUNK_SIZE { subscription.next().now_or_never().flatten() } else { None };
+    }
+    Some(lines)
+}
+
+type Encode = fn(Vec<Run>, Option<ApiError>) -> Vec<Bytes>;
+
+/// Entries that were ready together, and the error that ended the stream after them, if one did.
+struct Chunk {
+    runs: Vec<Run>,
+    error: Option<Error>,
+}
+
+/// Waits for the next entry, and takes those that are ready behind it.
+async fn next_chunk(entries: &mut Entries) -> Option<Chunk> {
+    let (mut runs, mut next) = (Vec::new(), Some(entries.next().await?));
+    while let Some(Ok(Entry { index: start, disputed, .. })) = next {
+        let mut batch = BatchBuilder::default();
+        while let Some(Ok(entry)) = next.take_if(|next| next.as_ref().is_ok_and(|it| it.disputed == disputed))
+        {
+            next = match batch.push(&entry.data) {
+                Ok(()) if batch.size() < CHUNK_SIZE => entries.next().now_or_never().flatten(),
+                outcome => outcome.err().map(|error| Err(error.into())),
+            };
+        }
+        runs.push(Run { start, batch: batch.finish(), disputed });
+    }
+    Some(Chunk { runs, error: next.and_then(Result::err) })
+}
+
+fn as_lines(runs: Vec<Run>, error: Option<ApiError>) -> Vec<Bytes> {
+    let mut buffer = Vec::new();
+    for line in runs.into_iter().flat_map(Run::into_lines) {
+        framing::write_line(&mut buffer, &line);
+    }
+    if let Some(error) = error {
+        framing::write_line(&mut buffer, &ErrorBody { error });
+    }
+    vec![buffer.into()]
+}
+
+fn as_runs(runs: Vec<Run>, error: Option<ApiError>) -> Vec<Bytes> {
+    runs.iter().map(Run::frame).chain(error.map(framing::error_frame)).flatten().collect()
+}

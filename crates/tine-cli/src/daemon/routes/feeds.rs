@@ -1,0 +1,139 @@
+//! Making, following and looking at feeds.
+
+use std::collections::BTreeSet;
+
+use axum::{
+    Json,
+    body::Body,
+    extract::State,
+    http::header,
+    response::{IntoResponse, Response},
+};
+use tine::{Error, FeedStatus, Link, Mode, Node, Quorum};
+
+use super::extract::{Answer, Feed, Given, MAX_JSON_BODY, Query, bounded};
+use crate::{
+    api::{
+        ApiError,
+        types::{
+            Create, Deleted, Follow, Force, ImportKey, LinkOptions, Linked, ListFeeds, Rename, Unfollow,
+            Unfollowed,
+        },
+    },
+    input,
+};
+
+pub async fn list(
+    State(node): State<Node>,
+    Query(ListFeeds { all }): Query<ListFeeds>,
+) -> Answer<Vec<FeedStatus>> {
+    Ok(Json(node.feeds().await?.into_iter().filter(|feed| all || feed.followed).collect()))
+}
+
+pub async fn show(State(node): State<Node>, Feed(feed): Feed) -> Answer<FeedStatus> {
+    Ok(Json(node.feed(feed).await?))
+}
+
+pub async fn create(
+    State(node): State<Node>,
+    Given(Create { name, private }): Given<Create>,
+) -> Answer<Linked> {
+    let id = if private { node.create_private(&name).await } else { node.create(&name).await }?;
+    Ok(Json(Linked { id, link: node.link(id).await? }))
+}
+
+pub async fn link(
+    State(node): State<Node>,
+    Feed(id): Feed,
+    Query(wish): Query<LinkOptions>,
+) -> Answer<Linked> {
+    let link = node.link(id).await?;
+    Ok(Json(Linked { id, link: if wish.blind { link.blind() } else { link } }))
+}
+
+pub async fn follow(State(node): State<Node>, Given(wish): Given<Follow>) -> Answer<FeedStatus> {
+    let link = match (wish.feed.parse::<Link>(), node.find(&wish.feed)) {
+        (_, Ok(known)) if node.name(known).as_deref() == Some(wish.feed.trim()) => known.into(),
+        (Ok(link), _) => link,
+        (_, Ok(known)) => known.into(),
+        (_, Err(ambiguous @ Error::AmbiguousFeed { .. })) => return Err(ambiguous.into()),
+        (_, Err(unknown)) if wish.feed.starts_with("name:") => return Err(unknown.into()),
+        (Err(mistyped), _) => return Err(Error::from(mistyped).into()),
+    };
+    let mut follow = node.follow(link);
+    if let Some(name) = wish.name {
+        follow = follow.name(name);
+    }
+    if let Some(bytes) = wish.quota {
+        follow = follow.quota(bytes);
+    }
+    follow = match (wish.mode, wish.tail) {
+        (None, None) => follow,
+        (Some(mode), None) => follow.mode(mode),
+        (None | Some(Mode::Sparse), Some(tail)) => follow.tail(tail),
+        (Some(mode), Some(_)) => {
+            return Err(ApiError::bad_request(format!("a tail needs sparse mode, not {mode}")));
+        }
+    };
+    follow = match (wish.quorum, wish.witnesses.iter().collect::<BTreeSet<_>>().len()) {
+        (None, 0) => follow,
+        (Some(0), 0) => follow.quorum(None),
+        (required, named) => follow.quorum(
+            Quorum::new(wish.witnesses, required.unwrap_or(named / 2 + 1)).map_err(ApiError::bad_request)?,
+        ),
+    };
+    show(State(node), Feed(follow.await?)).await
+}
+
+pub async fn unfollow(
+    State(node): State<Node>,
+    Feed(id): Feed,
+    Query(wish): Query<Unfollow>,
+) -> Answer<Unfollowed> {
+    if wish.purge { node.purge(id).await } else { node.unfollow(id).await }?;
+    Ok(Json(Unfollowed { id, purged: wish.purge }))
+}
+
+pub async fn rename(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    Given(wish): Given<Rename>,
+) -> Answer<FeedStatus> {
+    node.rename(feed, &wish.name).await?;
+    show(State(node), Feed(feed)).await
+}
+
+pub async fn delete(State(node): State<Node>, Feed(id): Feed, Given(wish): Given<Force>) -> Answer<Deleted> {
+    if !wish.force {
+        return Err(ApiError::bad_request("deleting destroys the feed's key, and needs \"force\": true"));
+    }
+    node.delete(id).await?;
+    Ok(Json(Deleted { id }))
+}
+
+pub async fn export_key(State(node): State<Node>, Feed(feed): Feed) -> Result<Response, ApiError> {
+    Ok(([(header::CONTENT_TYPE, "application/json")], node.export_key(feed).await?).into_response())
+}
+
+pub async fn import_key(
+    State(node): State<Node>,
+    Query(wish): Query<ImportKey>,
+    body: Body,
+) -> Answer<FeedStatus> {
+    let body = bounded(body, MAX_JSON_BODY).await?;
+    let exported = input::decode_loosely(&body);
+    let feed = node.import_key(&exported, wish.name.as_deref()).await?;
+    show(State(node), Feed(feed)).await
+}
+
+pub async fn unlock(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    Given(wish): Given<Force>,
+) -> Answer<FeedStatus> {
+    if !wish.force {
+        return Err(ApiError::bad_request("unlocking can fork the feed, and needs \"force\": true"));
+    }
+    node.force_unlock(feed).await?;
+    show(State(node), Feed(feed)).await
+}

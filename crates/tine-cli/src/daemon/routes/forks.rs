@@ -1,0 +1,51 @@
+//! Forks and their proofs.
+
+use axum::{
+    Json,
+    body::Body,
+    extract::State,
+    http::header,
+    response::{IntoResponse, Response},
+};
+use serde_json::value::RawValue;
+use tine::{ForkReport, Node, Proof};
+
+use super::extract::{Answer, Feed, bounded, compute};
+use crate::{
+    api::{
+        ApiError,
+        verdict::{MAX_PROOF_FILE, Verdict, parse},
+    },
+    input,
+};
+
+pub async fn list(State(node): State<Node>) -> Answer<Vec<ForkReport>> {
+    Ok(Json(node.forks().await?))
+}
+
+pub async fn show(State(node): State<Node>, Feed(feed): Feed) -> Answer<ForkReport> {
+    Ok(Json(node.fork(feed).await?))
+}
+
+pub async fn proof(State(node): State<Node>, Feed(feed): Feed) -> Result<Response, ApiError> {
+    Ok(proof_file(&node.fork_proof(feed)?))
+}
+
+pub fn proof_file(proof: &Proof) -> Response {
+    ([(header::CONTENT_TYPE, "application/json")], proof.to_json() + "\n").into_response()
+}
+
+/// The body is a proof file, or a JSON array of two positional certificates.
+pub async fn verify(body: Body) -> Answer<Verdict> {
+    let body = bounded(body, MAX_PROOF_FILE).await?;
+    Ok(Json(compute(move || Verdict::on(proofs_in(&body))).await?))
+}
+
+fn proofs_in(body: &[u8]) -> Vec<Result<Proof, String>> {
+    let text = input::decode(body).filter(|text| text.trim_start().starts_with('['));
+    match text.as_deref().map(serde_json::from_str::<[&RawValue; 2]>) {
+        Some(Ok(pair)) => pair.map(|proof| parse(proof.get().as_bytes())).into(),
+        Some(Err(_)) => vec![Err("give one proof, or an array of two positional certificates".into())],
+        None => vec![parse(body)],
+    }
+}

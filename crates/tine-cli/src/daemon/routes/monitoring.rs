@@ -1,0 +1,140 @@
+//! Prometheus metrics, and a health check. They hold the local names of feeds, and no id or address.
+
+use std::fmt::Display;
+
+use axum::{
+    Json,
+    extract::State,
+    http::{StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use serde_json::{Value, json};
+use tine::{FeedPeer, FeedState, FeedStatus, Mode, Node, Transport};
+
+use super::extract::Answer;
+use crate::{api::ApiError, output::Escaped};
+
+/// Imports and apps can name any number of feeds, and each series costs the monitoring system memory.
+const MAX_FEEDS_WITH_METRICS: usize = 1000;
+
+pub async fn health(State(node): State<Node>) -> Answer<Value> {
+    match node.status().await?.storage_error {
+        None => Ok(Json(json!({ "healthy": true }))),
+        Some(error) => Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "storage", error)),
+    }
+}
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    /// Each sample is what follows the name, such as its labels, and a value.
+    fn family<V: Display>(
+        &mut self,
+        name: &str,
+        kind: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, V)>,
+    ) {
+        self.0 += &format!("# HELP tine_{name} {help}\n# TYPE tine_{name} {kind}\n");
+        self.0.extend(samples.into_iter().map(|(suffix, value)| format!("tine_{name}{suffix} {value}\n")));
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: impl Display) {
+        self.family(
+            name,
+            if name.ends_with("_total") { "counter" } else { "gauge" },
+            help,
+            [(String::new(), value)],
+        );
+    }
+
+    fn per_feed(&mut self, name: &str, help: &str, feeds: &[FeedStatus], value: fn(&FeedStatus) -> u64) {
+        let named = feeds.iter().filter_map(|feed| Some((feed.name.as_deref()?, feed)));
+        let samples = named.take(MAX_FEEDS_WITH_METRICS).map(|(name, feed)| (feed_label(name), value(feed)));
+        self.family(name, "gauge", help, samples);
+    }
+}
+
+fn feed_label(name: &str) -> String {
+    let escaped = Escaped(name).to_string().replace('\\', "\\\\").replace('"', "\\\"");
+    format!("{{feed=\"{escaped}\"}}")
+}
+
+/// How many connected peers have said that they hold all of a feed.
+fn replicas(feed: &FeedStatus) -> u64 {
+    let has_all = |peer: &&FeedPeer| peer.connected && !peer.late && peer.confirmed_length >= feed.length;
+    feed.peers.iter().filter(has_all).count() as u64
+}
+
+/// How many entries a connected peer has announced beyond what a feed has of them.
+fn lag(feed: &FeedStatus) -> u64 {
+    let announced =
+        feed.peers.iter().filter(|peer| peer.connected).map(|peer| peer.length).max().unwrap_or(0);
+    let reached = if feed.mode == Mode::Full { feed.held + feed.cleared } else { feed.length };
+    if feed.state == FeedState::Forked { 0 } else { announced.max(feed.length).saturating_sub(reached) }
+}
+
+pub async fn metrics(State(node): State<Node>) -> Result<Response, ApiError> {
+    let (status, metrics, mut page) = (node.status().await?, node.metrics(), Page::default());
+    let feeds_where =
+        |is_it: &dyn Fn(&FeedStatus) -> bool| status.feeds.iter().filter(|feed| is_it(feed)).count();
+    let peers = [Transport::Tcp, Transport::Quic, Transport::Relay].map(|it| {
+        (format!("{{transport=\"{it}\"}}"), status.peers.iter().filter(|peer| peer.transport == it).count())
+    });
+    let feeds = [FeedState::Ok, FeedState::Recovering, FeedState::Forked]
+        .map(|it| (format!("{{state=\"{it}\"}}"), feeds_where(&|feed| feed.state == it)));
+    let within =
+        metrics.commits_within.iter().map(|(bound, count)| (bound.as_secs_f64().to_string(), *count));
+    let buckets = within
+        .chain([("+Inf".into(), metrics.commits)])
+        .map(|(le, count)| (format!("_bucket{{le=\"{le}\"}}"), count as f64));
+    let totals =
+        [("_sum".into(), metrics.commit_time.as_secs_f64()), ("_count".into(), metrics.commits as f64)];
+
+    page.single("received_bytes_total", "Session frames and gossip received.", metrics.bytes_received);
+    page.single("sent_bytes_total", "Session frames sent.", metrics.bytes_sent);
+    page.single(
+        "rejected_messages_total",
+        "Messages that were malformed or did not verify.",
+        metrics.rejected_messages,
+    );
+    page.family("peers", "gauge", "Connected peers.", peers);
+    page.family("feeds", "gauge", "Followed feeds.", feeds);
+    page.single(
+        "forks",
+        "Followed feeds that are proven to have forked.",
+        feeds_where(&|feed| feed.state == FeedState::Forked),
+    );
+    page.single(
+        "paused_feeds",
+        "Feeds that a quota keeps from being fetched.",
+        feeds_where(&|feed| feed.paused.is_some()),
+    );
+    page.single(
+        "lag_entries",
+        "Entries that peers have announced and we lack.",
+        status.feeds.iter().map(lag).fold(0, u64::saturating_add),
+    );
+    page.single(
+        "stored_bytes",
+        "The size of the entries of followed feeds.",
+        status.feeds.iter().map(|feed| feed.bytes).sum::<u64>(),
+    );
+    page.single(
+        "storage_failing",
+        "1 while nothing can be stored.",
+        u8::from(status.storage_error.is_some()),
+    );
+    page.single(
+        "cosigning_ended",
+        "1 if the node was told to cosign, and may not under its id.",
+        u8::from(status.cosign_error.is_some()),
+    );
+    page.per_feed("feed_length", "The length of a named feed.", &status.feeds, |feed| feed.length);
+    page.per_feed("feed_held", "How many of its entries are stored here.", &status.feeds, |feed| feed.held);
+    page.per_feed("feed_lag", "How many that peers have announced are not.", &status.feeds, lag);
+    page.per_feed("feed_replicas", "The connected peers that hold all of it.", &status.feeds, replicas);
+    page.family("commit_seconds", "histogram", "The time that a commit takes.", buckets.chain(totals));
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], page.0).into_response())
+}

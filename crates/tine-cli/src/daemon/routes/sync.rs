@@ -1,0 +1,58 @@
+//! Waiting for feeds to catch up.
+
+use axum::{Json, extract::State, http::StatusCode};
+use futures::future::join_all;
+use tine::{FeedId, FeedState, FeedStatus, Node, Syncing};
+
+use super::extract::{Answer, Feed, Given};
+use crate::api::{
+    ApiError,
+    types::{Sync, SyncAll, SyncedAll},
+};
+
+fn syncing(node: &Node, feed: FeedId, wish: &Sync) -> Syncing {
+    let mut sync = node.sync(feed).replicas(wish.replicas.unwrap_or(0));
+    if let Some(length) = wish.length {
+        sync = sync.length(length);
+    }
+    if let Some(timeout) = wish.timeout {
+        sync = sync.timeout(timeout.0);
+    }
+    sync
+}
+
+pub async fn one(State(node): State<Node>, Feed(feed): Feed, Given(wish): Given<Sync>) -> Answer<FeedStatus> {
+    Ok(Json(syncing(&node, feed, &wish).await?))
+}
+
+pub async fn all(
+    State(node): State<Node>,
+    Given(SyncAll { replicas, timeout }): Given<SyncAll>,
+) -> Answer<SyncedAll> {
+    let mut feeds = node.feeds().await?;
+    feeds.retain(|feed| feed.followed);
+    let wait_for = async |feed: &FeedStatus| {
+        // Nobody has more of a sound own feed than we do, so it need not wait for a peer.
+        let is_complete = feed.writable && feed.state == FeedState::Ok;
+        let wish = Sync { length: is_complete.then_some(feed.length), replicas, timeout };
+        let status = syncing(&node, feed.id, &wish).await?;
+        match &status.recovery {
+            None => Ok(status),
+            Some(recovery) => {
+                let message = format!("it is still recovering, and is waiting for {}", recovery.waiting_for);
+                Err(ApiError::new(StatusCode::CONFLICT, "recovering", message))
+            }
+        }
+    };
+    let mut synced = SyncedAll::default();
+    for (feed, outcome) in feeds.iter().zip(join_all(feeds.iter().map(wait_for)).await) {
+        match outcome {
+            Ok(status) => synced.feeds.push(status),
+            Err(mut error) => {
+                error.about.feed = Some(feed.id);
+                synced.failures.push(error.named(&node));
+            }
+        }
+    }
+    Ok(Json(synced))
+}

@@ -1,0 +1,83 @@
+//! The schemes and their certificates, which have nothing to do with the node's feeds.
+
+use axum::{Json, body::Body};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::extract::{Answer, Query, bounded, compute, parse_encoding};
+use crate::api::{
+    ApiError,
+    prefix::{Certificate, Job, LogHead, Text, Validity},
+    schemes::{as_json, measure_all},
+};
+
+/// These bound the work that a request takes from the node. The commands go further.
+const MAX_MEASURED_LENGTH: u64 = 1024;
+const MAX_BODY: usize = 4 << 20;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Schemes {
+    length: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Digest {
+    scheme: String,
+    encoding: Option<String>,
+    length: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Certify {
+    scheme: String,
+    encoding: Option<String>,
+    from: u64,
+    to: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Verify {
+    scheme: String,
+    digest: Option<String>,
+}
+
+fn job(scheme: &str, encoding: Option<&str>) -> Result<Job, ApiError> {
+    let scheme = tine_prefix::schemes::named(scheme);
+    let scheme = scheme.ok_or_else(|| ApiError::bad_request("no such scheme; /v1/schemes lists them"))?;
+    Ok(Job::new(scheme, parse_encoding(encoding)?))
+}
+
+fn text(body: &[u8]) -> Text<'_, &[u8]> {
+    Text { reader: body, name: "the body" }
+}
+
+fn answer<T>(outcome: anyhow::Result<T>) -> Answer<T> {
+    outcome.map(Json).map_err(|error| ApiError::bad_request(format!("{error:#}")))
+}
+
+pub async fn schemes(Query(wish): Query<Schemes>) -> Answer<Vec<Value>> {
+    let length = wish.length.unwrap_or(MAX_MEASURED_LENGTH);
+    if !(1..=MAX_MEASURED_LENGTH).contains(&length) {
+        return Err(ApiError::bad_request(format!("the length must be from 1 to {MAX_MEASURED_LENGTH}")));
+    }
+    Ok(Json(compute(move || measure_all(length).iter().map(as_json).collect()).await?))
+}
+
+pub async fn digest(Query(wish): Query<Digest>, body: Body) -> Answer<LogHead> {
+    let (job, body) = (job(&wish.scheme, wish.encoding.as_deref())?, bounded(body, MAX_BODY).await?);
+    answer(compute(move || job.digest(text(&body), wish.length)).await?)
+}
+
+pub async fn certify(Query(wish): Query<Certify>, body: Body) -> Answer<Certificate> {
+    let (job, body) = (job(&wish.scheme, wish.encoding.as_deref())?, bounded(body, MAX_BODY).await?);
+    answer(compute(move || job.certify(text(&body), wish.from, wish.to)).await?)
+}
+
+pub async fn verify(Query(wish): Query<Verify>, body: Body) -> Answer<Validity> {
+    let (job, body) = (job(&wish.scheme, None)?, bounded(body, MAX_BODY).await?);
+    Ok(Json(compute(move || Validity::of(&job.verify(text(&body), wish.digest.as_slice()))).await?))
+}

@@ -1,0 +1,73 @@
+//! Proofs, bundles and backups, and giving space back.
+
+use axum::{
+    Json,
+    body::Body,
+    extract::State,
+    http::header,
+    response::{IntoResponse, Response},
+};
+use futures::TryStreamExt;
+use tine::{Compaction, Imported, Node};
+use tokio_util::io::StreamReader;
+
+use super::{
+    extract::{Answer, Feed, Given, Query},
+    forks::proof_file,
+};
+use crate::api::{
+    ApiError, ENTRY_BYTES_HEADER,
+    types::{Clear, Cleared, Export, Prove, span},
+};
+
+pub async fn prove(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    Query(wish): Query<Prove>,
+) -> Result<Response, ApiError> {
+    let proof = match (wish.entry, wish.before, wish.prefix, wish.position) {
+        (Some(index), None, None, None) => node.prove_entry(feed, index).await,
+        (Some(earlier), Some(later), None, None) => node.prove_before(feed, earlier, later).await,
+        (None, None, Some(length), None) => node.prove_prefix(feed, length).await,
+        (None, None, None, Some(length)) => node.prove_position(feed, length).await,
+        _ => return Err(ApiError::bad_request("give entry, entry and before, prefix, or position")),
+    };
+    Ok(proof_file(&proof?))
+}
+
+pub async fn export(State(node): State<Node>, Given(wish): Given<Export>) -> Result<Response, ApiError> {
+    let mut feeds = wish.feeds.iter().map(|feed| node.find(feed)).collect::<Result<Vec<_>, _>>()?;
+    if feeds.is_empty() {
+        feeds.extend(node.feeds().await?.iter().filter(|feed| feed.followed).map(|feed| feed.id));
+    }
+    let bundle = node.export(&feeds, span(wish.from, wish.count))?;
+    let bundle = bundle.inspect_err(|error| tracing::error!(%error, "an export failed"));
+    Ok(([(header::CONTENT_TYPE, "application/octet-stream")], Body::from_stream(bundle)).into_response())
+}
+
+pub async fn backup(State(node): State<Node>) -> Result<Response, ApiError> {
+    let backup = node.backup().await?;
+    let size = [(ENTRY_BYTES_HEADER, backup.entry_bytes())];
+    let backup = backup.inspect_err(|error| tracing::error!(%error, "a backup failed"));
+    Ok(([(header::CONTENT_TYPE, "application/octet-stream")], size, Body::from_stream(backup))
+        .into_response())
+}
+
+pub async fn import(State(node): State<Node>, body: Body) -> Answer<Vec<Imported>> {
+    let mut bundle = StreamReader::new(body.into_data_stream().map_err(std::io::Error::other));
+    let outcome = node.import(&mut bundle).await;
+    // A client that is still sending would get a broken pipe in the place of the answer.
+    _ = tokio::io::copy_buf(&mut bundle, &mut tokio::io::sink()).await;
+    Ok(Json(outcome?))
+}
+
+pub async fn clear(State(node): State<Node>, Feed(feed): Feed, Given(wish): Given<Clear>) -> Answer<Cleared> {
+    let range = span(wish.from, Some(wish.count));
+    let cleared =
+        if wish.force { node.force_clear(feed, range).await } else { node.clear(feed, range).await }?;
+    Ok(Json(Cleared { cleared }))
+}
+
+pub async fn compact(State(node): State<Node>) -> Answer<Compaction> {
+    Ok(Json(node.compact().await?))
+}

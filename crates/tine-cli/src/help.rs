@@ -1,0 +1,95 @@
+//! `--help`: the commands grouped by task, and examples of the main ones.
+
+use clap::{Command, CommandFactory};
+
+use crate::args::Args;
+
+const GROUPS: [(&str, &[&str]); 7] = [
+    ("Start", &["demo", "run", "status", "events"]),
+    ("Publish", &["create", "append", "link", "key", "unlock", "delete"]),
+    ("Follow and read", &["follow", "sync", "read", "feeds", "rename", "unfollow"]),
+    ("Choose peers", &["connect", "disconnect", "block", "unblock"]),
+    ("Prove", &["forks", "prove", "verify"]),
+    ("Look after the store", &["backup", "restore", "export", "import", "clear", "compact", "check"]),
+    ("Other tools", &["schemes", "prefix", "completions"]),
+];
+
+const EXAMPLES: [(&str, &[&str]); 12] = [
+    ("run", &["tine run", "tine run --listen /ip4/0.0.0.0/tcp/4001 --store-quota 50GiB"]),
+    ("create", &["tine create news", "tine create diary --private"]),
+    (
+        "append",
+        &["tine append news 'hello'", "tine append log --follow app.log", "tine append ledger paid --at 41"],
+    ),
+    ("follow", &["tine follow LINK --name news", "tine follow LINK --tail 100"]),
+    ("sync", &["tine sync news --timeout 30", "tine sync news --replicas 2", "tine sync --all"]),
+    ("read", &["tine read news --from 100 --count 10", "tine read news --tail 20 --live"]),
+    ("connect", &["tine connect /ip4/192.0.2.7/tcp/4001"]),
+    ("forks", &["tine forks show news", "tine forks export news > fork.json"]),
+    ("prove", &["tine prove news --entry 7 > proof.json"]),
+    ("backup", &["tine backup node.backup"]),
+    ("restore", &["tine restore node.backup --home new-home"]),
+    ("export", &["tine export > all.tine", "tine export news --from 1000 > recent.tine"]),
+];
+
+const FEED: &str = "A local name, an id, the start of an id, or a link; name:NAME is only a name";
+const FOOTER: &str = "`tine help COMMAND` shows the options of a command.";
+
+/// The command line, with its help.
+pub fn command() -> Command {
+    let mut command = Args::command();
+    let heading = *command.get_styles().get_header();
+    for (name, examples) in EXAMPLES {
+        command = command.mut_subcommand(name, |subcommand| {
+            let remark =
+                subcommand.get_after_help().map(|remark| format!("{remark}\n\n")).unwrap_or_default();
+            subcommand
+                .after_help(format!("{remark}{heading}Examples:{heading:#}\n  {}", examples.join("\n  ")))
+        });
+    }
+    command = command.mut_subcommands(|subcommand| {
+        subcommand.mut_args(|arg| {
+            if arg.get_id() == "feed" && arg.get_help().is_none() { arg.help(FEED) } else { arg }
+        })
+    });
+    let groups: String = GROUPS.iter().map(|(task, names)| list(&command, task, names)).collect();
+    let template = format!(
+        "{{about}}\n\n{{usage-heading}} {{usage}}\n\n{groups}{heading}Options:{heading:#}\n{{options}}{{after-help}}"
+    );
+    command.help_template(template).after_help(FOOTER)
+}
+
+/// Clap lists all commands under one heading, so the groups are laid out here.
+fn list(command: &Command, task: &str, names: &[&str]) -> String {
+    let (heading, literal) = (command.get_styles().get_header(), command.get_styles().get_literal());
+    let mut text = format!("{heading}{task}:{heading:#}\n");
+    for name in names {
+        if let Some(about) = command.find_subcommand(name).and_then(Command::get_about) {
+            text += &format!("  {literal}{name:<12}{literal:#} {about}\n");
+        }
+    }
+    text + "\n"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_command_is_in_one_group() {
+        let mut grouped: Vec<&str> = GROUPS.iter().flat_map(|(_, names)| names.iter().copied()).collect();
+        let command = Args::command();
+        let mut all: Vec<&str> = command.get_subcommands().map(Command::get_name).collect();
+        grouped.sort();
+        all.sort();
+        assert_eq!(grouped, all);
+    }
+
+    #[test]
+    fn each_example_parses() {
+        for example in EXAMPLES.iter().flat_map(|(_, examples)| examples.iter()) {
+            let words = example.split(' ').skip_while(|word| *word != "tine").take_while(|word| *word != ">");
+            assert!(command().try_get_matches_from(words).is_ok(), "{example}");
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! Reading a log file as it grows, through rotation by rename or by truncation.
+
+pub mod overlap;
+mod position;
+mod rotation;
+mod siblings;
+
+use std::{
+    fs::File,
+    io,
+    os::unix::{ffi::OsStrExt, fs::MetadataExt},
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use tine::{Batch, BatchBuilder};
+
+pub use self::position::{Position, hash};
+use self::{
+    rotation::Next,
+    siblings::{born_at, written_at},
+};
+use crate::output::{Escaped, note};
+
+const CHUNK_SIZE: usize = 1 << 20;
+/// A renamed file is left only once it has been quiet for this long, since some writers reopen later than others.
+const QUIET: Duration = Duration::from_millis(500);
+
+/// The lines of a log, byte for byte, without their line feeds.
+pub struct Log {
+    path: PathBuf,
+    /// The most bytes in an entry. A longer line becomes several.
+    limit: usize,
+    /// What is being read. `None` while that is gone, or not there yet.
+    file: Option<File>,
+    position: Position,
+}
+
+enum Reading {
+    Lines(Batch),
+    AtTheEnd,
+    /// The file no longer has what was read from it.
+    Truncated,
+}
+
+/// The same path for a log, wherever the command was started, or `None` while its directory does not exist.
+/// A symbolic link at its end may change, and so is kept.
+pub fn full_path(path: &Path) -> Result<Option<PathBuf>> {
+    let is_other = path == Path::new("-") || path.metadata().is_ok_and(|file| !file.is_file());
+    let absolute = std::path::absolute(path)?;
+    let Some((directory, name)) = absolute.parent().zip(absolute.file_name()).filter(|_| !is_other) else {
+        bail!("{} is not a regular file; for a pipe, use --lines", path.display());
+    };
+    match directory.canonicalize() {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => Ok(Some(other.with_context(|| format!("cannot open {}", directory.display()))?.join(name))),
+    }
+}
+
+impl Log {
+    /// Goes on from `position`, or else starts with the file that is at `path`.
+    pub fn open(path: &Path, position: Option<Position>, limit: usize) -> Result<Self> {
+        let mut log = Self { path: path.into(), limit, file: None, position: Position::at_the_start(0, 0) };
+        let placed = match position {
+            Some(position) => log.relocate(position),
+            None => log.begin(),
+        };
+        placed.with_context(|| format!("cannot read {}", path.display()))?;
+        Ok(log)
+    }
+
+    /// Whether lines may be missing before the next, because the file that had them is gone.
+    pub fn has_lost_its_file(&self) -> bool {
+        self.file.is_none() && self.position.offset > 0
+    }
+
+    /// The place after the lines that have been returned.
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// Up to `most` further lines, if there are any now.
+    pub fn read(&mut self, most: usize) -> Result<Option<Batch>> {
+        self.read_through_files(most).with_context(|| format!("cannot read {}", self.path.display()))
+    }
+
+    fn read_through_files(&mut self, most: usize) -> Result<Option<Batch>> {
+        loop {
+            match self.read_file(most, false)? {
+                Reading::Lines(lines) => return Ok(Some(lines)),
+                Reading::Truncated => {
+                    self.relocate(self.position)?;
+                    if self.has_lost_its_file() {
+                        note(
+                            "warning: the log was truncated and no copy of it can be read, so its last lines may be missing",
+                        );
+                    }
+                    continue;
+                }
+                Reading::AtTheEnd if !self.has_writer_moved_on()? => return Ok(None),
+                Reading::AtTheEnd => {}
+            }
+            // No line feed will come any more for an unfinished line.
+            if let Reading::Lines(lines) = self.read_file(most, true)? {
+                return Ok(Some(lines));
+            }
+            self.move_on()?;
+        }
+    }
+
+    fn begin(&mut self) -> io::Result<()> {
+        let live = siblings::open(&self.path)?;
+        if let Next::Live { since } = rotation::next(&self.path, None)? {
+            self.position.since = since;
+        }
+        self.take(live, Position::at_the_start(0, self.position.since))
+    }
+
+    fn relocate(&mut self, position: Position) -> io::Result<()> {
+        self.take(rotation::find(&self.path, &position)?, position)
+    }
+
+    fn take(&mut self, file: Option<File>, position: Position) -> io::Result<()> {
+        let inode = file.as_ref().map(File::metadata).transpose()?.map_or(0, |file| file.ino());
+        (self.file, self.position) = (file, Position { inode, ..position });
+        Ok(())
+    }
+
+    /// Whether there is a later file, and ours gets no more.
+    fn has_writer_moved_on(&self) -> io::Result<bool> {
+        let live = self.path.metadata().ok();
+        if live.as_ref().is_some_and(|live| live.ino() == self.position.inode) {
+            return Ok(false);
+        }
+        if let Next::Rotated(_) = rotation::next(&self.path, Some(&self.position))? {
+            return Ok(true);
+        }
+        let has_data = live.is_some_and(|live| live.len() > 0);
+        let Some(file) = self.file.as_ref().filter(|_| has_data) else { return Ok(has_data) };
+        let size = file.metadata()?.len();
+        std::thread::sleep(QUIET);
+        Ok(file.metadata()?.len() == size)
+    }
+
+    fn move_on(&mut self) -> io::Result<()> {
+        // Opened first, so that a rotation in between cannot make us skip a file.
+        let live = siblings::open(&self.path)?;
+        let finished_at = self.file.as_ref().map(File::metadata).transpose()?.map(|ours| written_at(&ours));
+        if let Some(path) =
+            rotation::compressed_after(&self.path, finished_at.unwrap_or(self.position.since))?
+        {
+            let name = Escaped(path.as_os_str().as_bytes());
+            note(format_args!(
+                "warning: {name} was compressed before it could be read, so lines may be missing"
+            ));
+        }
+        let since = match rotation::next(&self.path, Some(&self.position))? {
+            Next::Rotated(file) => {
+                return self.take(Some(file), Position::at_the_start(0, self.position.since));
+            }
+            Next::Live { since } => since.max(self.position.since),
+        };
+        if let Some((ours, live)) = self.file.as_ref().zip(live.as_ref()) {
+            let is_copy = born_at(&ours.metadata()?) > born_at(&live.metadata()?);
+            if is_copy && self.position.offset > 0 && rotation::is_start_of(ours, live)? {
+                // The log has been copied, and not truncated yet.
+                return self.take(Some(live.try_clone()?), Position { since, ..self.position });
+            }
+        }
+        self.take(live, Position::at_the_start(0, since))
+    }
+
+    fn read_file(&mut self, most: usize, takes_unfinished: bool) -> Result<Reading> {
+        let (Some(file), position) = (&self.file, &mut self.position) else { return Ok(Reading::AtTheEnd) };
+        let about = file.metadata()?;
+        let is_live = self.path.metadata().is_ok_and(|live| live.ino() == about.ino());
+        let mut size = CHUNK_SIZE;
+        loop {
+            let Some(bytes) = position.read_around(file, size as u64)? else { return Ok(Reading::Truncated) };
+            if is_live && rotation::copy_with_more(&self.path, position, file)?.is_some() {
+                return Ok(Reading::Truncated);
+            }
+            let (recent, fresh) = bytes.split_at(position.recent_size() as usize);
+            ensure!(
+                position.offset > 0 || !(fresh.starts_with(b"\xff\xfe") || fresh.starts_with(b"\xfe\xff")),
+                "it is in UTF-16, whose lines cannot be split as bytes; pipe it into --lines -"
+            );
+            let hole = hole_size(recent, fresh);
+            if hole == 0 && fresh.len() == size && size <= self.limit && !fresh.contains(&b'\n') {
+                size = self.limit + 1;
+                continue;
+            }
+            let (lines, taken) = match hole {
+                0 => split(fresh, most, self.limit, takes_unfinished && fresh.len() < size)?,
+                _ => (Batch::default(), hole),
+            };
+            if taken == 0 {
+                return Ok(Reading::AtTheEnd);
+            }
+            position.advance(&bytes[..recent.len() + taken]);
+            if is_live {
+                position.since = position.since.max(written_at(&about));
+            }
+            if !lines.is_empty() {
+                return Ok(Reading::Lines(lines));
+            }
+        }
+    }
+}
+
+/// A writer that keeps its offset through a truncation leaves zeros at the start of the file.
+fn hole_size(recent: &[u8], fresh: &[u8]) -> usize {
+    let zeros = |bytes: &[u8]| bytes.iter().take_while(|&&byte| byte == 0).count();
+    if zeros(recent) == recent.len() { zeros(fresh) } else { 0 }
+}
+
+/// The first lines of `bytes`, and how many bytes they took.
+fn split(bytes: &[u8], most: usize, limit: usize, takes_unfinished: bool) -> Result<(Batch, usize)> {
+    let (mut lines, mut taken) = (BatchBuilder::default(), 0);
+    for end in memchr::memchr_iter(b'\n', bytes).take(most) {
+        lines.push(&bytes[taken..end])?;
+        taken = end + 1;
+    }
+    if taken == 0 && (bytes.len() > limit || takes_unfinished && !bytes.is_empty()) {
+        if bytes.len() > limit {
+            note("warning: a line is over the limit of 8 MiB for an entry, and becomes several entries");
+        }
+        taken = bytes.len().min(limit);
+        lines.push(&bytes[..taken])?;
+    }
+    Ok((lines.finish(), taken))
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,47 @@
+//! How many of a log's next lines a recovered feed has already. Lines and entries are given by their hashes.
+
+/// For lines that start where the entries do. Other writers' entries may lie between them.
+pub fn from_the_start(lines: &[u64], entries: &[u64]) -> usize {
+    let mut matched = 0;
+    for entry in entries {
+        matched += usize::from(lines.get(matched) == Some(entry));
+    }
+    matched
+}
+
+/// For lines that start anywhere among the entries: the most that the entries end with.
+pub fn at_the_end(lines: &[u64], entries: &[u64]) -> usize {
+    // Knuth, Morris and Pratt: after `n + 1` lines have matched, the last `fallback[n]` of them are also the first.
+    let mut fallback = vec![0; lines.len()];
+    let step = |fallback: &[usize], mut matched: usize, next: &u64| {
+        while matched > 0 && lines.get(matched) != Some(next) {
+            matched = fallback[matched - 1];
+        }
+        matched + usize::from(lines.get(matched) == Some(next))
+    };
+    for index in 1..lines.len() {
+        fallback[index] = step(&fallback, fallback[index - 1], &lines[index]);
+    }
+    entries.iter().fold(0, |matched, entry| step(&fallback, matched, entry))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn other_writers_entries_are_passed_over() {
+        assert_eq!(from_the_start(&[1, 2, 2, 3], &[9, 1, 9, 2, 9]), 2);
+    }
+
+    #[test]
+    fn the_longest_overlap_is_found_among_repeated_lines() {
+        let bits =
+            |number: u32, count: u32| (0..count).map(|bit| u64::from(number >> bit & 1)).collect::<Vec<_>>();
+        for (lines, entries) in (0..32).flat_map(|a| (0..128).map(move |b| (bits(a, 5), bits(b, 7)))) {
+            let longest = (0..=lines.len()).rfind(|&count| entries.ends_with(&lines[..count]));
+            assert_eq!(Some(at_the_end(&lines, &entries)), longest);
+        }
+        assert_eq!(at_the_end(&[], &[1]), 0);
+    }
+}

@@ -1,0 +1,130 @@
+//! The files beside a log, and the order of those that it has been rotated into.
+
+use std::{
+    fs::{self, File, Metadata},
+    io,
+    os::unix::{ffi::OsStrExt, fs::MetadataExt},
+    path::{Path, PathBuf},
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+const COMPRESSED: [&str; 6] = ["gz", "xz", "zst", "bz2", "lz4", "zip"];
+
+/// The place of a rotated file, by what follows the log's name. Older files sort first.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Rank {
+    /// As in `app.log-20260131`.
+    Date(String),
+    /// As in `app.log.2`. It is negated where, as usual, higher numbers are older.
+    Counter(i32),
+}
+
+impl Rank {
+    fn of(suffix: &[u8]) -> Option<Self> {
+        let text = str::from_utf8(suffix).ok()?.strip_prefix(['.', '-', '_'])?;
+        let is_numeric = text.starts_with(|c: char| c.is_ascii_digit())
+            && text.chars().all(|c| c.is_ascii_digit() || "-_.:T".contains(c));
+        is_numeric.then(|| match text.parse::<u16>() {
+            Ok(counter) => Self::Counter(-i32::from(counter)),
+            Err(_) => Self::Date(text.into()),
+        })
+    }
+}
+
+/// A file in the log's directory.
+pub(super) struct Sibling {
+    pub(super) path: PathBuf,
+    pub(super) inode: u64,
+    pub(super) size: u64,
+    pub(super) written_at: u64,
+    /// As `written_at`, on file systems that do not keep it.
+    pub(super) born_at: u64,
+    pub(super) rank: Option<Rank>,
+    /// Whether its name starts as the log's does.
+    pub(super) is_namesake: bool,
+}
+
+impl Sibling {
+    /// `None` if the file has been renamed since it was listed.
+    pub(super) fn open(&self) -> io::Result<Option<File>> {
+        let Some(file) = open(&self.path)? else { return Ok(None) };
+        Ok((file.metadata()?.ino() == self.inode).then_some(file))
+    }
+
+    pub(super) fn is_compressed(&self) -> bool {
+        self.path.extension().is_some_and(|extension| COMPRESSED.iter().any(|it| extension == *it))
+    }
+}
+
+fn nanoseconds(time: io::Result<SystemTime>) -> Option<u64> {
+    time.ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos().try_into().ok()
+}
+
+pub(super) fn written_at(file: &Metadata) -> u64 {
+    nanoseconds(file.modified()).unwrap_or(0)
+}
+
+pub(super) fn born_at(file: &Metadata) -> u64 {
+    nanoseconds(file.created()).unwrap_or_else(|| written_at(file))
+}
+
+pub(super) fn open(path: &Path) -> io::Result<Option<File>> {
+    match File::open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Those without a rank, and then the others from oldest to newest.
+pub(super) fn list(log: &Path) -> io::Result<Vec<Sibling>> {
+    let names = |all: &[Sibling]| -> Vec<(PathBuf, u64)> {
+        all.iter().filter(|it| it.is_namesake).map(|it| (it.path.clone(), it.inode)).collect()
+    };
+    // A listing can miss a file that is being renamed, so it is repeated until two agree.
+    let mut last = list_once(log)?;
+    loop {
+        let next = list_once(log)?;
+        if names(&next) == names(&last) {
+            return Ok(next);
+        }
+        last = next;
+    }
+}
+
+fn list_once(log: &Path) -> io::Result<Vec<Sibling>> {
+    let (name, stem) = (log.file_name().unwrap_or_default(), log.file_stem().unwrap_or_default());
+    let mut siblings = Vec::new();
+    for entry in fs::read_dir(log.parent().unwrap_or(log))? {
+        let entry = entry?;
+        let other = entry.file_name();
+        if let Some(file) = entry.metadata().ok().filter(|file| file.is_file() && other != name) {
+            siblings.push(Sibling {
+                path: entry.path(),
+                inode: file.ino(),
+                size: file.len(),
+                written_at: written_at(&file),
+                born_at: born_at(&file),
+                rank: other.as_bytes().strip_prefix(name.as_bytes()).and_then(Rank::of),
+                is_namesake: other.as_bytes().starts_with(stem.as_bytes()),
+            });
+        }
+    }
+    if counts_upwards(&siblings) {
+        for sibling in &mut siblings {
+            if let Some(Rank::Counter(counter)) = &mut sibling.rank {
+                *counter = -*counter;
+            }
+        }
+    }
+    siblings.sort_by(|a, b| (&a.rank, &a.path).cmp(&(&b.rank, &b.path)));
+    Ok(siblings)
+}
+
+/// Whether the highest number is on the newest file, as some loggers have it.
+fn counts_upwards(siblings: &[Sibling]) -> bool {
+    let counted = || siblings.iter().filter(|it| matches!(it.rank, Some(Rank::Counter(_))));
+    let ends = counted().min_by_key(|it| &it.rank).zip(counted().max_by_key(|it| &it.rank));
+    ends.is_some_and(|(highest, lowest)| {
+        highest.written_at > lowest.written_at && highest.born_at >= lowest.born_at
+    })
+}

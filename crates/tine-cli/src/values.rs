@@ -1,0 +1,29 @@
+//! Reading the values of flags.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use tine::PeerId;
+
+/// Bytes, or no quota. The alias keeps clap from taking the flag's value for optional.
+pub type Quota = Option<u64>;
+
+pub fn seconds(text: &str) -> Result<Duration, String> {
+    let plain = text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    plain
+        .or_else(|| humantime::parse_duration(text).ok())
+        .ok_or_else(|| "give seconds, such as 30 or 0.5".into())
+}
+
+pub fn size(text: &str) -> Result<ByteSize, &'static str> {
+    text.parse().map_err(|_| "give a size, such as 500MiB or 2GB")
+}
+
+pub fn quota(text: &str) -> Result<Quota, &'static str> {
+    (text != "none").then(|| size(text).map(|size| size.0)).transpose()
+}
+
+/// An id, or an address that ends in one.
+pub fn peer(text: &str) -> Result<PeerId, tine::IdError> {
+    text.rsplit("/p2p/").next().unwrap_or(text).parse()
+}

@@ -1,0 +1,101 @@
+//! Keeping the right number and mix of sessions.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use libp2p::swarm::ConnectionId;
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::IteratorRandom};
+use tine_feed::PeerId;
+use tokio::time::Instant;
+
+use crate::{
+    connections::{Connection, Connections},
+    dialer::{Dialer, Room},
+};
+
+/// A new peer gets this long to show which feeds it shares.
+const PROBATION: Duration = Duration::from_secs(2);
+/// About how often one peer is swapped for another.
+const ROTATION: Duration = Duration::from_secs(5 * 60);
+/// A node that has joined a network dials at least this many peers of its own choosing, for gossip.
+pub(crate) const OWN_CHOICES: usize = 6;
+
+pub(crate) struct Capacity {
+    max_peers: usize,
+    rotate_at: Instant,
+    rng: Xoshiro256PlusPlus,
+}
+
+impl Capacity {
+    pub(crate) fn new(max_peers: usize, seed: u64) -> Self {
+        Self { max_peers, rotate_at: Instant::now() + ROTATION, rng: Xoshiro256PlusPlus::seed_from_u64(seed) }
+    }
+
+    /// How many more sessions we may dial. Peers that dial us can claim only half of the places.
+    pub(crate) fn room(&self, connections: &Connections, dialer: &Dialer) -> Room {
+        let outbound = connections.outbound();
+        let inbound = connections.sessions().count() - outbound;
+        let places = self.max_peers - inbound.min(self.max_peers / 2);
+        let kept = dialer.connected_kept();
+        let outbound_kept = connections.sessions().filter(|it| it.is_dialler() && kept.contains(&it.peer));
+        Room {
+            for_any: places.saturating_sub(outbound),
+            for_kept: places.saturating_sub(outbound_kept.count()),
+        }
+    }
+
+    /// The sessions to close now, none of which `is_needed`.
+    pub(crate) fn choose_losers(
+        &mut self,
+        connections: &Connections,
+        dialer: &Dialer,
+        shared_feeds: &BTreeMap<PeerId, usize>,
+        is_needed: impl Fn(PeerId) -> bool,
+    ) -> Vec<ConnectionId> {
+        let may_go = |it: &Connection| it.session_age() > PROBATION && !is_needed(it.peer);
+        let mut losers = self.surplus(connections, dialer, shared_feeds);
+        // One that may not go is spared for now, and nobody goes in its place.
+        losers.retain(|connection| may_go(connection));
+        losers.extend(self.rotate(connections, dialer, may_go));
+        losers.into_iter().map(|connection| connection.id).collect()
+    }
+
+    /// The sessions that are over the limit: found peers before kept ones, and then those that share the
+    /// fewest feeds.
+    fn surplus<'a>(
+        &mut self,
+        connections: &'a Connections,
+        dialer: &Dialer,
+        shared_feeds: &BTreeMap<PeerId, usize>,
+    ) -> Vec<&'a Connection> {
+        let (mut outbound, mut inbound): (Vec<_>, Vec<_>) =
+            connections.sessions().partition(|it| it.is_dialler());
+        let surplus = (outbound.len() + inbound.len()).saturating_sub(self.max_peers);
+        let surplus_inbound = inbound.len().saturating_sub(self.max_peers / 2).min(surplus);
+        for (sessions, count) in [(&mut inbound, surplus_inbound), (&mut outbound, surplus - surplus_inbound)]
+        {
+            sessions.sort_by_cached_key(|connection| {
+                let shared = shared_feeds.get(&connection.peer).copied().unwrap_or(0);
+                (dialer.is_kept(connection.peer), shared, self.rng.random::<u64>())
+            });
+            sessions.truncate(count);
+        }
+        [inbound, outbound].concat()
+    }
+
+    /// Now and then, one peer at random, whatever it is worth, so that no set of peers is our view for good.
+    fn rotate<'a>(
+        &mut self,
+        connections: &'a Connections,
+        dialer: &Dialer,
+        may_go: impl Fn(&Connection) -> bool,
+    ) -> Option<&'a Connection> {
+        if Instant::now() < self.rotate_at {
+            return None;
+        }
+        self.rotate_at = Instant::now() + ROTATION.mul_f64(self.rng.random_range(0.5..1.5));
+        let is_full = self.room(connections, dialer).for_any == 0;
+        let has_enough = connections.outbound() >= OWN_CHOICES;
+        let candidates = connections.sessions().filter(|it| it.is_dialler() && may_go(it));
+        candidates.filter(|it| is_full || has_enough && !dialer.is_kept(it.peer)).choose(&mut self.rng)
+    }
+}

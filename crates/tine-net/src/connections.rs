@@ -1,0 +1,170 @@
+//! The connections that are open, and which of them carries each peer's one session.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, SystemTime},
+};
+
+use libp2p::{core::ConnectedPoint, swarm::ConnectionId};
+use tine_feed::PeerId;
+use tine_sync::SessionId;
+use tokio::time::Instant;
+
+use crate::{Address, ConnectedPeer, Transport, clones::Instance, pulse::Pulse};
+
+/// Two sessions begun within this long are taken for two peers dialling each other at once.
+pub(crate) const SIMULTANEOUS: Duration = Duration::from_secs(2);
+
+pub(crate) struct Connection {
+    pub(crate) id: ConnectionId,
+    pub(crate) peer: PeerId,
+    pub(crate) endpoint: ConnectedPoint,
+    /// `None` on a connection for a lookup or a probe, and once another has taken the session over.
+    pub(crate) session: Option<Carried>,
+    /// `None` until the peer has said it.
+    pub(crate) introduction: Option<Introduction>,
+}
+
+/// What a peer says of itself.
+pub(crate) struct Introduction {
+    pub(crate) addresses: Vec<Address>,
+    pub(crate) instance: Instance,
+}
+
+/// The session that a connection carries.
+pub(crate) struct Carried {
+    pub(crate) id: SessionId,
+    pub(crate) since: Instant,
+    pub(crate) heard: Pulse,
+}
+
+impl Connection {
+    pub(crate) fn address(&self) -> Address {
+        let address = match &self.endpoint {
+            ConnectedPoint::Listener { local_addr, .. } if self.is_relayed() => local_addr,
+            endpoint => endpoint.get_remote_address(),
+        };
+        Address(address.clone()).with_peer(self.peer)
+    }
+
+    pub(crate) fn is_relayed(&self) -> bool {
+        self.endpoint.is_relayed()
+    }
+
+    /// Whether our side is the one to open the streams. When TCP punches a hole, both sides dial.
+    pub(crate) fn is_dialler(&self) -> bool {
+        matches!(self.endpoint, ConnectedPoint::Dialer { role_override, .. }
+            if role_override.is_dialer() || self.address().transport() == Transport::Quic)
+    }
+
+    pub(crate) fn session_age(&self) -> Duration {
+        self.session.as_ref().map_or(Duration::ZERO, |session| session.since.elapsed())
+    }
+
+    pub(crate) fn has_heard_within(&self, time: Duration) -> bool {
+        self.session.as_ref().is_some_and(|session| session.heard.last().elapsed() < time)
+    }
+}
+
+/// What becomes of a connection on which a session's streams have opened.
+pub(crate) enum Contest {
+    /// It carries the peer's only session.
+    First,
+    /// It takes over from another.
+    Replaces {
+        connection: ConnectionId,
+        session: SessionId,
+    },
+    Lost,
+}
+
+pub(crate) struct Connections {
+    me: PeerId,
+    open: BTreeMap<ConnectionId, Connection>,
+    sessions_begun: u64,
+}
+
+impl Connections {
+    pub(crate) fn new(me: PeerId) -> Self {
+        Self { me, open: BTreeMap::new(), sessions_begun: 0 }
+    }
+
+    pub(crate) fn insert(&mut self, connection: Connection) {
+        self.open.insert(connection.id, connection);
+    }
+
+    pub(crate) fn remove(&mut self, id: ConnectionId) -> Option<Connection> {
+        self.open.remove(&id)
+    }
+
+    pub(crate) fn get(&self, id: ConnectionId) -> Option<&Connection> {
+        self.open.get(&id)
+    }
+
+    pub(crate) fn get_mut(&mut self, id: ConnectionId) -> Option<&mut Connection> {
+        self.open.get_mut(&id)
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Connection> {
+        self.open.values()
+    }
+
+    /// Those that carry a session.
+    pub(crate) fn sessions(&self) -> impl Iterator<Item = &Connection> {
+        self.all().filter(|connection| connection.session.is_some())
+    }
+
+    pub(crate) fn session_with(&self, peer: PeerId) -> Option<&Connection> {
+        self.sessions().find(|connection| connection.peer == peer)
+    }
+
+    /// How many sessions we have dialled.
+    pub(crate) fn outbound(&self) -> usize {
+        self.sessions().filter(|connection| connection.is_dialler()).count()
+    }
+
+    /// Begins a session on a connection, unless the peer has one that prevails.
+    pub(crate) fn begin_session(&mut self, id: ConnectionId) -> Contest {
+        let Some(new) = self.get(id) else { return Contest::Lost };
+        let rival = self.session_with(new.peer);
+        if rival.is_some_and(|old| self.prevails(old, new)) {
+            return Contest::Lost;
+        }
+        let replaced = rival.map(|old| old.id).and_then(|old| Some((old, self.end_session(old)?)));
+        self.sessions_begun += 1;
+        let session =
+            Carried { id: SessionId(self.sessions_begun), since: Instant::now(), heard: Pulse::new() };
+        if let Some(new) = self.open.get_mut(&id) {
+            new.session = Some(session);
+        }
+        replaced.map_or(Contest::First, |(connection, session)| Contest::Replaces { connection, session })
+    }
+
+    /// Gives the session that the connection carried, if it did.
+    pub(crate) fn end_session(&mut self, id: ConnectionId) -> Option<SessionId> {
+        self.open.get_mut(&id)?.session.take().map(|session| session.id)
+    }
+
+    /// Both ends must choose alike. Direct beats relayed. A peer that dials again has lost its old
+    /// session, so the newer wins; of two begun at once, the one that the smaller id dialled.
+    fn prevails(&self, old: &Connection, new: &Connection) -> bool {
+        match (old.is_relayed(), new.is_relayed()) {
+            (true, false) => false,
+            _ if old.session_age() > SIMULTANEOUS => false,
+            (false, true) => true,
+            _ => old.is_dialler() != new.is_dialler() && old.is_dialler() == (self.me < new.peer),
+        }
+    }
+
+    pub(crate) fn report(&self) -> Vec<ConnectedPeer> {
+        let describe = |connection: &Connection| ConnectedPeer {
+            peer: connection.peer,
+            address: connection.address(),
+            inbound: !connection.is_dialler(),
+            since: SystemTime::now() - connection.session_age(),
+        };
+        let mut peers: Vec<ConnectedPeer> = self.sessions().map(describe).collect();
+        peers.sort_by_key(|connected| connected.peer);
+        peers
+    }
+}

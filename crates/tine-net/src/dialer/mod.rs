@@ -1,0 +1,293 @@
+//! When to dial, and redial, the peers with which we want a session.
+//!
+//! A *kept* peer is one that the user has named. It is redialled for ever, with a growing delay.
+
+mod circuits;
+mod target;
+
+use std::{cmp::Reverse, collections::HashSet, time::Duration};
+
+use libp2p::swarm::ConnectionId;
+use tine_feed::PeerId;
+use tokio::time::Instant;
+
+use self::{
+    circuits::Circuits,
+    target::{Dial, Purpose, State, Target, Waiter},
+};
+use crate::{Address, DialFailure, connections::Connections};
+
+/// How long a peer is left alone after we made room by closing its session.
+const REST: Duration = Duration::from_secs(60);
+/// How many kept peers are dialled at once while their last attempt has not failed. Redials of peers that are
+/// away count apart, since each may be stuck until its deadline.
+const MAX_FIRST_DIALS: usize = 32;
+/// How many others are.
+const MAX_OTHER_DIALS: usize = 8;
+const MAX_FOUND: usize = 256;
+
+/// How many more sessions may be dialled. A kept peer may take the place of one that was only found.
+#[derive(Clone, Copy)]
+pub(crate) struct Room {
+    pub(crate) for_any: usize,
+    pub(crate) for_kept: usize,
+}
+
+/// How many attempts are under way.
+#[derive(Default)]
+struct Load {
+    first_dials: usize,
+    other_dials: usize,
+}
+
+impl Load {
+    fn add(&mut self, target: &Target) {
+        if is_first_dial(target) { self.first_dials += 1 } else { self.other_dials += 1 }
+    }
+
+    fn leaves_room_for(&self, target: &Target, room: Room) -> bool {
+        let places = if target.is_kept() { room.for_kept } else { room.for_any };
+        match target.replaces_before {
+            // It needs no new place.
+            Some(_) => self.first_dials < MAX_FIRST_DIALS,
+            None if is_first_dial(target) => self.first_dials < places.min(MAX_FIRST_DIALS),
+            None => self.other_dials < MAX_OTHER_DIALS && self.first_dials + self.other_dials < places,
+        }
+    }
+}
+
+fn is_first_dial(target: &Target) -> bool {
+    target.replaces_before.is_some() || target.is_kept() && !target.is_failing()
+}
+
+#[derive(Default)]
+pub(crate) struct Dialer {
+    targets: Vec<Target>,
+    pub(crate) circuits: Circuits,
+}
+
+/// What is wanted.
+impl Dialer {
+    /// Stays connected to the one peer at `addresses`. Says whether any of them is new.
+    pub(crate) fn keep(&mut self, addresses: Vec<Address>) -> bool {
+        let Some(target) = addresses.first().and_then(Address::peer).and_then(|peer| self.kept_mut(peer))
+        else {
+            self.targets.push(Target::new(addresses, Purpose::Keep));
+            return true;
+        };
+        let has_new = addresses.iter().any(|address| !target.addresses.contains(address));
+        target.addresses = addresses;
+        if has_new {
+            target.start_over()
+        } else {
+            target.hurry()
+        }
+        has_new
+    }
+
+    /// Dials once, even if the peer has a session, and tells `waiter` how it went.
+    pub(crate) fn try_once(&mut self, address: Address, waiter: Waiter) {
+        let target = Target::new(vec![address], Purpose::Report(waiter));
+        self.targets.push(Target { replaces_before: Some(Instant::now()), ..target });
+    }
+
+    pub(crate) fn try_found(&mut self, addresses: Vec<Address>) {
+        if self.targets.iter().filter(|target| !target.is_kept()).count() < MAX_FOUND {
+            self.targets.push(Target::new(addresses, Purpose::Try));
+        }
+    }
+
+    /// Tries for a new session in the place of one that may be dead: at the addresses under which the peer is
+    /// kept, and at `others`.
+    pub(crate) fn try_replacing(&mut self, peer: PeerId, others: &[Address]) {
+        let kept =
+            self.kept_mut(peer).map(|target| target.all_addresses().map(|it| it.with_peer(peer)).collect());
+        let mut addresses: Vec<Address> = kept.unwrap_or_default();
+        addresses.extend_from_slice(others);
+        addresses.sort();
+        addresses.dedup();
+        let is_this_try =
+            |it: &Target| matches!(it.purpose, Purpose::Try | Purpose::Rest) && it.addresses == addresses;
+        if !addresses.is_empty() && !self.targets.iter().any(is_this_try) {
+            let target = Target::new(addresses, Purpose::Try);
+            self.targets.push(Target { replaces_before: Some(Instant::now()), ..target });
+        }
+    }
+
+    /// A peer has dialled us, and says that it listens at these addresses.
+    pub(crate) fn note_call(&mut self, peer: PeerId, addresses: &[Address]) {
+        if let Some(target) = self.kept_mut(peer) {
+            target.called_from = addresses.into();
+        }
+    }
+
+    /// Says whether the peer was kept.
+    pub(crate) fn forget(&mut self, peer: PeerId) -> bool {
+        let was_kept = self.is_kept(peer);
+        self.targets
+            .retain(|target| target.peer != Some(peer) || matches!(target.purpose, Purpose::Report(_)));
+        was_kept
+    }
+
+    /// Leaves a peer alone for a while, although its session is about to end.
+    pub(crate) fn evict(&mut self, peer: PeerId) {
+        let rested = || State::Waiting(Instant::now() + REST);
+        if let Some(target) = self.kept_mut(peer) {
+            target.state = rested();
+        }
+        self.targets.push(Target {
+            peer: Some(peer),
+            state: rested(),
+            ..Target::new(Vec::new(), Purpose::Rest)
+        });
+    }
+
+    /// Somebody is waiting, so no delay is sat out.
+    pub(crate) fn hurry(&mut self) {
+        for target in &mut self.targets {
+            target.hurry();
+        }
+    }
+
+    /// We are on another network, where all may go differently.
+    pub(crate) fn start_over(&mut self) {
+        for target in &mut self.targets {
+            target.start_over();
+        }
+    }
+
+    fn kept_mut(&mut self, peer: PeerId) -> Option<&mut Target> {
+        self.targets.iter_mut().find(|target| target.is_kept() && target.peer == Some(peer))
+    }
+}
+
+/// How things stand.
+impl Dialer {
+    pub(crate) fn is_kept(&self, peer: PeerId) -> bool {
+        self.kept().any(|target| target.peer == Some(peer))
+    }
+
+    pub(crate) fn connected_kept(&self) -> HashSet<PeerId> {
+        self.kept().filter(|target| target.is_connected()).filter_map(|target| target.peer).collect()
+    }
+
+    /// Whether a peer is neither connected nor being tried. A kept peer that is not answering counts as
+    /// new, since it may have moved.
+    pub(crate) fn is_new(&self, peer: PeerId, connections: &Connections) -> bool {
+        let is_trying = |it: &Target| it.peer == Some(peer) && (!it.is_kept() || it.backoffs == 0);
+        connections.session_with(peer).is_none() && !self.targets.iter().any(is_trying)
+    }
+
+    pub(crate) fn is_dialling(&self, connection: ConnectionId) -> bool {
+        self.targets.iter().any(|target| target.is_dialling(connection))
+    }
+
+    /// Whether a connection was dialled to replace a session that began at `since`.
+    pub(crate) fn is_replacing(&self, connection: ConnectionId, since: Instant) -> bool {
+        self.targets.iter().any(|target| target.is_dialling(connection) && !is_content(target, since))
+    }
+
+    /// The addresses of the kept peers that are not connected.
+    pub(crate) fn absent(&self) -> Vec<Address> {
+        self.kept().filter(|it| !it.is_connected()).flat_map(|it| it.addresses.iter().cloned()).collect()
+    }
+
+    pub(crate) fn failures(&self) -> Vec<DialFailure> {
+        self.kept().flat_map(|target| target.failures.iter().cloned()).collect()
+    }
+
+    fn kept(&self) -> impl Iterator<Item = &Target> {
+        self.targets.iter().filter(|target| target.is_kept())
+    }
+}
+
+/// Dialling, and what comes of it.
+impl Dialer {
+    pub(crate) fn deadline(&self, room: Room) -> Option<Instant> {
+        let load = self.load();
+        self.targets.iter().filter_map(|target| target.deadline(load.leaves_room_for(target, room))).min()
+    }
+
+    pub(crate) fn dial_due(&mut self, room: Room, connections: &Connections, mut dial: impl Dial) {
+        let (now, mut load) = (Instant::now(), self.load());
+        // Of first dials the newest goes first, since somebody may be waiting for it. Of the others the one that
+        // has waited longest does, so that unreachable peers cannot starve the rest.
+        self.targets
+            .sort_by_key(|it| (Reverse(it.deadline(true).filter(|_| is_first_dial(it))), it.deadline(true)));
+        for target in &mut self.targets {
+            if target.deadline(load.leaves_room_for(target, room)).is_none_or(|at| at > now) {
+                continue;
+            }
+            let current = target.peer.and_then(|peer| connections.session_with(peer));
+            if let Purpose::Rest = target.purpose {
+                target.purpose = Purpose::Done;
+            } else if let Some(current) = current
+                && current.session.as_ref().is_some_and(|session| is_content(target, session.since))
+            {
+                target.succeed(current.peer);
+            } else {
+                if let State::Waiting(_) = target.state {
+                    load.add(target);
+                }
+                target.dial_next_wave(&mut self.circuits, &mut dial);
+            }
+        }
+        self.drop_finished();
+    }
+
+    /// `peer` has a session that is as good as new, perhaps by this connection.
+    pub(crate) fn session_opened(&mut self, connection: ConnectionId, peer: PeerId) {
+        for target in self.targets.iter_mut().filter(|it| it.peer == Some(peer) || it.is_dialling(connection))
+        {
+            target.succeed(peer);
+        }
+        self.drop_finished();
+    }
+
+    /// A connection that we dialled is not needed, since its peer has a session.
+    pub(crate) fn dial_needless(&mut self, connection: ConnectionId, peer: PeerId) {
+        for target in self.targets.iter_mut().filter(|target| target.is_dialling(connection)) {
+            target.succeed(peer);
+        }
+        self.drop_finished();
+    }
+
+    /// A connection that we dialled ended before its session began. The peer may have preferred one
+    /// that it was dialling at the same moment, so a caller that waits gets a second attempt.
+    pub(crate) fn dial_cut_short(&mut self, connection: ConnectionId, why: &str) {
+        for target in self.targets.iter_mut().filter(|it| it.backoffs == 0 && it.is_dialling(connection)) {
+            target.back_off();
+        }
+        self.dial_failed(connection, why);
+    }
+
+    pub(crate) fn dial_failed(&mut self, connection: ConnectionId, why: &str) {
+        for target in &mut self.targets {
+            target.note_dial_failed(connection, why);
+        }
+        self.drop_finished();
+    }
+
+    pub(crate) fn disconnected(&mut self, peer: PeerId) {
+        for target in self.targets.iter_mut().filter(|target| target.peer == Some(peer)) {
+            target.note_session_lost();
+        }
+    }
+
+    fn load(&self) -> Load {
+        let mut load = Load::default();
+        for target in self.targets.iter().filter(|target| matches!(target.state, State::Dialling(_))) {
+            load.add(target);
+        }
+        load
+    }
+
+    fn drop_finished(&mut self) {
+        self.targets.retain(|target| !matches!(target.purpose, Purpose::Done));
+    }
+}
+
+/// Whether a session that began at `since` is what the target wants.
+fn is_content(target: &Target, since: Instant) -> bool {
+    target.replaces_before.is_none_or(|before| since >= before)
+}

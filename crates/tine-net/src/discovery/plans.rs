@@ -1,0 +1,195 @@
+//! When each followed feed is looked up in the DHT, and when it is published there.
+
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    time::Duration,
+};
+
+use libp2p::kad::{self, ProviderRecord, QueryId, RecordKey, store::RecordStore};
+use tine_feed::FeedId;
+use tine_sync::FeedCompany;
+use tokio::time::Instant;
+
+use super::providers::Kademlia;
+
+/// A feed with fewer peers than this is looked up, ever more rarely.
+const COMPANY: usize = 3;
+const FIRST_LOOKUP_RETRY: Duration = Duration::from_secs(1);
+const LONELY_LOOKUP: Duration = Duration::from_secs(10 * 60);
+/// Even a feed in good company is looked up this often, in case that company is not the whole story.
+const ROUTINE_LOOKUP: Duration = Duration::from_secs(6 * 3600);
+const REPUBLISH: Duration = Duration::from_secs(12 * 3600);
+const MAX_LOOKUPS: usize = 8;
+const MAX_PUBLICATIONS: usize = 4;
+/// How many lookups that nobody waits for start in each survey.
+const BACKGROUND_LOOKUPS: usize = 4;
+
+/// How many that somebody may be waiting for do.
+const FIRST_LOOKUPS: usize = 256;
+
+/// A hash, so that the DHT does not learn the id that it takes to follow the feed.
+fn key(feed: FeedId) -> RecordKey {
+    RecordKey::new(&blake3::derive_key("tine/1/provider", &feed.0))
+}
+
+struct Plan {
+    peers: usize,
+    look_at: Instant,
+    /// How long to wait after the next lookup, while the feed has few peers.
+    patience: Duration,
+    /// The generation under which it was last published.
+    published: Option<u64>,
+}
+
+impl Plan {
+    fn look_now(&mut self) {
+        self.look_at = Instant::now();
+        self.patience = FIRST_LOOKUP_RETRY;
+    }
+
+    fn is_first_try(&self) -> bool {
+        self.peers == 0 && self.patience == FIRST_LOOKUP_RETRY
+    }
+
+    fn note_lookup(&mut self) {
+        let (longest, growth) = if self.peers == 0 { (LONELY_LOOKUP, 2) } else { (ROUTINE_LOOKUP, 8) };
+        self.look_at = Instant::now() + if self.peers < COMPANY { self.patience } else { longest };
+        self.patience = (self.patience * growth).min(longest);
+    }
+}
+
+/// A span of time in which what we have published stays good.
+struct Generation {
+    number: u64,
+    began: Instant,
+    /// How many peers the routing table had then.
+    table_size: usize,
+}
+
+pub(super) struct Plans {
+    me: libp2p::PeerId,
+    has_joined: bool,
+    by_feed: BTreeMap<FeedId, Plan>,
+    to_look_up: VecDeque<FeedId>,
+    to_publish: VecDeque<FeedId>,
+    lookups: HashMap<QueryId, FeedId>,
+    publications: usize,
+    generation: Generation,
+}
+
+impl Plans {
+    pub(super) fn new(me: libp2p::PeerId, has_joined: bool) -> Self {
+        Self {
+            me,
+            has_joined,
+            by_feed: BTreeMap::new(),
+            to_look_up: VecDeque::new(),
+            to_publish: VecDeque::new(),
+            lookups: HashMap::new(),
+            publications: 0,
+            generation: Generation { number: 0, began: Instant::now(), table_size: 0 },
+        }
+    }
+
+    pub(super) fn republish(&mut self) {
+        self.generation.number += 1;
+        self.generation.began = Instant::now();
+    }
+
+    pub(super) fn hurry(&mut self, feed: FeedId) {
+        if let Some(plan) = self.by_feed.get_mut(&feed).filter(|plan| plan.peers == 0) {
+            plan.look_now();
+        }
+    }
+
+    /// Takes in the feeds that are followed, in order of id. Says whether any is due to be looked up.
+    pub(super) fn survey(&mut self, kad: &mut Kademlia, feeds: &[FeedCompany]) -> bool {
+        let table_size: usize = kad.kbuckets().map(|bucket| bucket.num_entries()).sum();
+        let before = self.generation.table_size;
+        let has_outgrown = table_size > 2 * before && before < 2 * kad::K_VALUE.get();
+        if has_outgrown || self.generation.began.elapsed() > REPUBLISH {
+            self.republish();
+            self.generation.table_size = table_size;
+        }
+        let is_gone = |feed: &FeedId| feeds.binary_search_by_key(feed, |it| it.feed).is_err();
+        for (feed, _) in self.by_feed.extract_if(.., |feed, _| is_gone(feed)) {
+            kad.stop_providing(&key(feed));
+        }
+        let mut due = self.update(feeds);
+        if table_size > 0 && self.to_look_up.is_empty() {
+            due.sort_by_key(|feed| self.by_feed.get(feed).map(|plan| (plan.peers, plan.look_at)));
+            let (first, again): (Vec<FeedId>, Vec<FeedId>) =
+                due.iter().partition(|feed| self.by_feed.get(feed).is_some_and(Plan::is_first_try));
+            self.to_look_up.extend(first.into_iter().take(FIRST_LOOKUPS));
+            self.to_look_up.extend(again.into_iter().take(BACKGROUND_LOOKUPS));
+        }
+        self.start_queries(kad);
+        !due.is_empty()
+    }
+
+    /// Queues what is to be published, and returns what is due to be looked up.
+    fn update(&mut self, feeds: &[FeedCompany]) -> Vec<FeedId> {
+        let (now, generation) = (Instant::now(), self.generation.number);
+        let may_republish = self.to_publish.is_empty();
+        let mut due = Vec::new();
+        for &FeedCompany { feed, has_head, peers } in feeds {
+            let fresh = Plan { peers: 0, look_at: now, patience: FIRST_LOOKUP_RETRY, published: None };
+            let plan = self.by_feed.entry(feed).or_insert(fresh);
+            if peers == 0 && plan.peers > 0 {
+                plan.look_at = now;
+                plan.patience = FIRST_LOOKUP_RETRY;
+            }
+            plan.peers = peers;
+            if has_head && plan.published.is_none() {
+                plan.published = Some(generation);
+                self.to_publish.push_front(feed);
+            } else if has_head && may_republish && plan.published != Some(generation) {
+                plan.published = Some(generation);
+                self.to_publish.push_back(feed);
+            }
+            let is_stranded = peers == 0 && !has_head;
+            if plan.look_at <= now && (self.has_joined || is_stranded) {
+                due.push(feed);
+            }
+        }
+        due
+    }
+
+    /// How many of the providers that a lookup has found are worth a session.
+    pub(super) fn peers_wanted(&self, lookup: QueryId) -> usize {
+        let plan = self.lookups.get(&lookup).and_then(|feed| self.by_feed.get(feed));
+        COMPANY.saturating_sub(plan.map_or(0, |plan| plan.peers)).max(1)
+    }
+
+    pub(super) fn note_ended(&mut self, query: QueryId) {
+        self.lookups.remove(&query);
+    }
+
+    pub(super) fn note_published(&mut self) {
+        self.publications = self.publications.saturating_sub(1);
+    }
+
+    pub(super) fn start_queries(&mut self, kad: &mut Kademlia) {
+        while self.lookups.len() < MAX_LOOKUPS
+            && let Some(feed) = self.to_look_up.pop_front()
+        {
+            if let Some(plan) = self.by_feed.get_mut(&feed) {
+                plan.note_lookup();
+                self.lookups.insert(kad.get_providers(key(feed)), feed);
+            }
+        }
+        while self.publications < MAX_PUBLICATIONS
+            && let Some(feed) = self.to_publish.pop_front()
+        {
+            if !self.by_feed.contains_key(&feed) {
+                continue;
+            }
+            if !self.has_joined {
+                // Only those who ask us learn of it.
+                _ = kad.store_mut().add_provider(ProviderRecord::new(key(feed), self.me, Vec::new()));
+            } else if kad.start_providing(key(feed)).is_ok() {
+                self.publications += 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! Gossipsub, set up to forward only what the engine has checked.
+
+mod limiter;
+
+use std::task::{Context, Poll};
+
+use libp2p::{
+    Multiaddr,
+    core::{Endpoint, transport::PortUse},
+    gossipsub::{self, IdentTopic, MessageAcceptance, MessageAuthenticity, MessageId, PeerScoreThresholds},
+    swarm::{
+        ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, THandler, THandlerInEvent,
+        THandlerOutEvent, ToSwarm, behaviour::ConnectionEstablished,
+    },
+};
+use tine_proto::{Announcement, Shard, Shards};
+use tine_sync::Verdict;
+
+use self::limiter::{Class, Limiter};
+use crate::{
+    Arrival, GossipId, IsFollowed, Traffic,
+    connections::Connection,
+    ids::{from_libp2p, to_libp2p},
+    messages::ToEngine,
+    tuning,
+};
+
+fn topic(shard: Shard) -> IdentTopic {
+    IdentTopic::new(shard.topic())
+}
+
+/// Gossipsub, kept to the peers with which we have a session. It would tell every connection our
+/// subscriptions, and then hold on to those that were made for one lookup.
+pub(crate) struct Gossip {
+    inner: gossipsub::Behaviour<Limiter>,
+    limiter: Limiter,
+}
+
+impl Gossip {
+    pub(crate) fn new(is_followed: IsFollowed) -> Result<Self, String> {
+        let limiter = Limiter::new(is_followed);
+        let config = tuning::gossipsub().map_err(|error| error.to_string())?;
+        let mut inner = gossipsub::Behaviour::new_with_transform(
+            MessageAuthenticity::Anonymous,
+            config,
+            limiter.clone(),
+        )?;
+        inner.with_peer_score(tuning::gossip_scoring(), PeerScoreThresholds::default())?;
+        Ok(Self { inner, limiter })
+    }
+
+    /// Sends a peer our subscriptions, as gossipsub does on a peer's first connection.
+    pub(crate) fn welcome(&mut self, connection: &Connection) {
+        if let Some(peer_id) = to_libp2p(connection.peer) {
+            let first = ConnectionEstablished {
+                peer_id,
+                connection_id: connection.id,
+                endpoint: &connection.endpoint,
+                failed_addresses: &[],
+                other_established: 0,
+            };
+            self.inner.on_swarm_event(FromSwarm::ConnectionEstablished(first));
+        }
+    }
+
+    pub(crate) fn subscribe(&mut self, shards: Shards) {
+        self.limiter.subscribe(shards);
+        for shard in Shard::all() {
+            if !shards.contains(shard) {
+                self.inner.unsubscribe(&topic(shard));
+            } else if let Err(error) = self.inner.subscribe(&topic(shard)) {
+                tracing::warn!(%error, "cannot subscribe to a shard");
+            }
+        }
+    }
+
+    pub(crate) fn publish(&mut self, announcement: &Announcement, round: u64) {
+        if let Err(error) =
+            self.inner.publish(topic(Shard::of(announcement.feed())), announcement.encode(round))
+        {
+            tracing::trace!(%error, "not published");
+        }
+    }
+
+    /// Passes a message to the engine, or judges it at once.
+    pub(crate) fn receive(&mut self, engine: &ToEngine, event: gossipsub::Event) {
+        let gossipsub::Event::Message { propagation_source: source, message_id: id, message } = event else {
+            return;
+        };
+        engine.traffic.note_received(message.data.len());
+        let shard = Shard::from_topic(message.topic.as_str());
+        let verdict = match (Announcement::decode(&message.data), from_libp2p(source)) {
+            (Ok(None), _) | (_, None) => Verdict::Ignore,
+            (Ok(Some(announcement)), Some(peer)) if shard == Some(Shard::of(announcement.feed())) => {
+                // Half of the engine's inbox is kept for the feeds that we follow.
+                let fits = self.limiter.count(source, &announcement) == Class::Followed
+                    || engine.gossip.capacity() > engine.gossip.max_capacity() / 2;
+                let arrival = Arrival::Announcement { peer, announcement, id: GossipId(id.clone()) };
+                if fits && engine.gossip.try_send(arrival).is_ok() {
+                    return;
+                }
+                Verdict::Ignore
+            }
+            _ => Verdict::Reject,
+        };
+        self.judge(&id, source, verdict, &engine.traffic);
+    }
+
+    pub(crate) fn judge(
+        &mut self,
+        id: &MessageId,
+        peer: libp2p::PeerId,
+        verdict: Verdict,
+        traffic: &Traffic,
+    ) {
+        let acceptance = match verdict {
+            Verdict::Accept => MessageAcceptance::Accept,
+            Verdict::Ignore => MessageAcceptance::Ignore,
+            Verdict::Reject => {
+                tracing::debug!(%peer, "rejected an announcement");
+                traffic.note_rejected();
+                MessageAcceptance::Reject
+            }
+        };
+        self.inner.report_message_validation_result(id, &peer, acceptance);
+    }
+}
+
+impl NetworkBehaviour for Gossip {
+    type ConnectionHandler = THandler<gossipsub::Behaviour<Limiter>>;
+    type ToSwarm = gossipsub::Event;
+
+    fn on_swarm_event(&mut self, event: FromSwarm) {
+        self.inner.on_swarm_event(match event {
+            FromSwarm::ConnectionEstablished(it) => {
+                FromSwarm::ConnectionEstablished(ConnectionEstablished { other_established: 1, ..it })
+            }
+            other => other,
+        });
+    }
+
+    fn handle_established_inbound_connection(
+        &mut self,
+        id: ConnectionId,
+        peer: libp2p::PeerId,
+        local: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<THandler<Self>, ConnectionDenied> {
+        self.inner.handle_established_inbound_connection(id, peer, local, remote)
+    }
+
+    fn handle_established_outbound_connection(
+        &mut self,
+        id: ConnectionId,
+        peer: libp2p::PeerId,
+        address: &Multiaddr,
+        role: Endpoint,
+        port_use: PortUse,
+    ) -> Result<THandler<Self>, ConnectionDenied> {
+        self.inner.handle_established_outbound_connection(id, peer, address, role, port_use)
+    }
+
+    fn on_connection_handler_event(
+        &mut self,
+        peer: libp2p::PeerId,
+        id: ConnectionId,
+        event: THandlerOutEvent<Self>,
+    ) {
+        self.limiter.listen_to(peer);
+        self.inner.on_connection_handler_event(peer, id, event);
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ToSwarm<gossipsub::Event, THandlerInEvent<Self>>> {
+        self.inner.poll(cx)
+    }
+}

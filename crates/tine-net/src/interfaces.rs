@@ -1,0 +1,43 @@
+//! Noticing that this machine's own IP addresses have changed, as from Wi-Fi to mobile data. A node that
+//! listens nowhere has no other way to know.
+
+use std::{net::IpAddr, time::Duration};
+
+use futures::StreamExt;
+use if_watch::{IfEvent, tokio::IfWatcher};
+use tokio::time::Instant;
+
+/// The watcher begins by listing the addresses that there are, which is no change.
+const LISTING_TIME: Duration = Duration::from_secs(1);
+
+pub(crate) struct Interfaces {
+    /// `None` where the system does not let us watch.
+    watcher: Option<IfWatcher>,
+    started_at: Instant,
+}
+
+impl Interfaces {
+    pub(crate) fn watch() -> Self {
+        let watcher =
+            IfWatcher::new().inspect_err(|error| tracing::debug!(%error, "cannot watch the interfaces"));
+        Self { watcher: watcher.ok(), started_at: Instant::now() }
+    }
+
+    pub(crate) async fn changed(&mut self) {
+        while let Some(watcher) = &mut self.watcher {
+            match watcher.next().await {
+                Some(Ok(IfEvent::Up(_))) if self.started_at.elapsed() < LISTING_TIME => {}
+                Some(Ok(IfEvent::Up(network) | IfEvent::Down(network))) if leads_out(network.addr()) => {
+                    return;
+                }
+                Some(Ok(_)) => {}
+                Some(Err(_)) | None => self.watcher = None,
+            }
+        }
+        std::future::pending().await
+    }
+}
+
+fn leads_out(ip: IpAddr) -> bool {
+    !ip.is_loopback() && !matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local())
+}

@@ -1,0 +1,150 @@
+//! What the network does about each message from the application or the engine.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use tine_feed::PeerId;
+
+use super::Network;
+use crate::{Address, Arrival, FromEngine, Report, Request, connections::Connection, ids::to_libp2p, swarm};
+
+/// A session that has heard from its peer within this long is taken to be alive.
+const JUST_NOW: Duration = Duration::from_secs(3);
+
+impl Network {
+    /// An answer that cannot be sent was for a caller that has stopped waiting.
+    pub(super) fn on_request(&mut self, request: Request) {
+        match request {
+            Request::Report(answer) => _ = answer.send(self.report()),
+            Request::Advertised(answer) => _ = answer.send(self.reach.advertised(&self.swarm)),
+            Request::Notes(answer) => {
+                _ = answer.send(self.contacts.notes().chain(self.discovery.known.note()).collect());
+            }
+            Request::Connect { outcome, .. } if self.admission.is_offline => {
+                _ = outcome.send(Err("this node is offline".into()));
+            }
+            Request::Connect { address, outcome } => match self.live_session_at(&address) {
+                Some(peer) => _ = outcome.send(Ok(peer)),
+                None => self.dialer.try_once(address, outcome),
+            },
+            Request::Keep(peers) => {
+                for addresses in peers {
+                    self.keep(addresses);
+                }
+            }
+            Request::Disconnect { peer, was_known } => _ = was_known.send(self.disconnect(peer)),
+            Request::Release(peers) => {
+                for peer in peers {
+                    self.dialer.forget(peer);
+                    self.admission.release(peer);
+                }
+            }
+            Request::SetBlocked { peers, done } => {
+                self.set_blocked(peers);
+                _ = done.send(());
+            }
+            Request::SetOffline { is_offline, done } => {
+                self.set_offline(is_offline);
+                _ = done.send(());
+            }
+            Request::Hurry(feed) => {
+                self.dialer.hurry();
+                self.discovery.hurry(feed);
+            }
+        }
+    }
+
+    pub(super) fn on_engine_message(&mut self, message: FromEngine) {
+        let gossip = &mut self.swarm.behaviour_mut().gossip;
+        match message {
+            FromEngine::Publish { announcement, round } => gossip.publish(&announcement, round),
+            FromEngine::Judge { peer, id, verdict } => {
+                if let Some(peer) = to_libp2p(peer) {
+                    gossip.judge(&id.0, peer, verdict, &self.engine.traffic);
+                }
+            }
+            FromEngine::Survey(survey) => self.keep_up(&survey),
+            FromEngine::Unanswered(peer) => self.on_unanswered(peer),
+        }
+    }
+
+    fn report(&self) -> Report {
+        Report {
+            addresses: self.reach.addresses(&self.swarm),
+            reachability: self.reach.reachability(),
+            peers: self.connections.report(),
+            redialling: self.dialer.absent(),
+            dial_failures: self.dialer.failures(),
+            cloned_peers: self.clones.report(),
+            blocked: self.admission.blocked.iter().copied().collect(),
+            offline: self.admission.is_offline,
+        }
+    }
+
+    fn keep(&mut self, addresses: Vec<Address>) {
+        let Some(first) = addresses.first().cloned() else { return };
+        if let Some(peer) = first.peer() {
+            if self.admission.is_me(peer) {
+                return;
+            }
+            self.admission.dismissed.remove(&peer);
+        }
+        let has_new_address = self.dialer.keep(addresses);
+        // The peer may have moved, and left a dead connection behind.
+        if has_new_address && first.peer().is_some_and(|peer| self.connections.session_with(peer).is_some()) {
+            self.tell_engine(Arrival::PollDue);
+        }
+    }
+
+    /// The peer that has just been heard at `address`, if one has.
+    fn live_session_at(&self, address: &Address) -> Option<PeerId> {
+        let is_there = |it: &&Connection| [it.address(), it.address().without_peer()].contains(address);
+        self.connections
+            .sessions()
+            .find(is_there)
+            .filter(|it| it.has_heard_within(JUST_NOW))
+            .map(|it| it.peer)
+    }
+
+    /// A session that is hearing something is only slow. Any other is replaced if a new dial gets through.
+    fn on_unanswered(&mut self, peer: PeerId) {
+        if self.connections.session_with(peer).is_some_and(|session| !session.has_heard_within(JUST_NOW)) {
+            self.dialer.try_replacing(peer, self.contacts.to_call_of(peer).map_or(&[], Vec::as_slice));
+        }
+    }
+
+    /// Says whether the peer was known at all.
+    fn disconnect(&mut self, peer: PeerId) -> bool {
+        let was_connected = swarm::disconnect(&mut self.swarm, peer);
+        self.admission.dismissed.insert(peer);
+        self.discovery.known.forget(peer);
+        self.contacts.peers.forget(peer);
+        if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
+            self.discovery.remove_server(kad, peer);
+        }
+        self.dialer.forget(peer) || was_connected
+    }
+
+    pub(super) fn set_blocked(&mut self, blocked: BTreeSet<PeerId>) {
+        let gate = &mut self.swarm.behaviour_mut().blocked;
+        for peer in self.admission.blocked.difference(&blocked).filter_map(|&peer| to_libp2p(peer)) {
+            gate.unblock_peer(peer);
+        }
+        for peer in blocked.iter().filter_map(|&peer| to_libp2p(peer)) {
+            gate.block_peer(peer);
+        }
+        self.admission.blocked = blocked;
+        self.dialer.hurry();
+    }
+
+    fn set_offline(&mut self, is_offline: bool) {
+        self.admission.is_offline = is_offline;
+        self.swarm.behaviour_mut().streams.refuse_all = is_offline;
+        if is_offline {
+            self.close_all();
+        } else {
+            self.listeners.reopen_closed(&mut self.swarm);
+            self.dialer.start_over();
+            self.tell_engine(Arrival::PollDue);
+        }
+    }
+}

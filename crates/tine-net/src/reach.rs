@@ -1,0 +1,145 @@
+//! Being reachable: finding out whether we are, and going through relays while we are not.
+
+use std::{collections::HashMap, time::Duration};
+
+use libp2p::{Multiaddr, autonat::NatStatus, core::transport::ListenerId, multiaddr::Protocol};
+use tine_feed::PeerId;
+use tokio::time::Instant;
+
+use crate::{Address, MAX_ADDRESSES, Reachability, Transport, swarm::Swarm};
+
+const RELAYS: usize = 2;
+/// How long a relay that refused us is left alone.
+const RELAY_RETRY: Duration = Duration::from_secs(30);
+
+struct Relay {
+    address: Address,
+    listener: Option<ListenerId>,
+    try_at: Instant,
+}
+
+pub(crate) struct Reach {
+    me: PeerId,
+    /// What the operator said, which is taken as true.
+    declared: Vec<Address>,
+    probed: NatStatus,
+    is_relay: bool,
+    /// The connected peers that offer to relay.
+    relays: HashMap<PeerId, Relay>,
+}
+
+impl Reach {
+    pub(crate) fn new(me: PeerId, declared: Vec<Address>, is_relay: bool) -> Self {
+        Self { me, declared, probed: NatStatus::Unknown, is_relay, relays: HashMap::new() }
+    }
+
+    pub(crate) fn reachability(&self) -> Reachability {
+        match &self.probed {
+            _ if !self.declared.is_empty() => Reachability::Public,
+            NatStatus::Public(address) if Address(address.clone()).is_local() => Reachability::Local,
+            NatStatus::Public(_) => Reachability::Public,
+            _ if self.relays.values().any(|relay| relay.listener.is_some()) => Reachability::Relayed,
+            NatStatus::Private => Reachability::Unreachable,
+            NatStatus::Unknown => Reachability::Unknown,
+        }
+    }
+
+    pub(crate) fn is_behind_nat(&self) -> bool {
+        self.declared.is_empty() && self.probed == NatStatus::Private
+    }
+
+    pub(crate) fn note_probe(&mut self, status: NatStatus) {
+        self.probed = status;
+    }
+
+    /// Declared addresses first, then others that work from outside, then local ones.
+    pub(crate) fn addresses(&self, swarm: &Swarm) -> Vec<Address> {
+        let probed = if let NatStatus::Public(address) = &self.probed { Some(address) } else { None };
+        let mut all: Vec<Address> =
+            swarm.listeners().chain(probed).map(|it| Address(it.clone()).with_peer(self.me)).collect();
+        all.extend(self.declared.iter().map(|address| address.with_peer(self.me)));
+        let is_declared =
+            |address: &Address| self.declared.iter().any(|it| it.without_peer() == address.without_peer());
+        all.sort_by_key(|it| (!is_declared(it), it.is_local(), it.transport() as u8, it.clone()));
+        all.dedup();
+        all
+    }
+
+    /// Those of our addresses that are worth giving to others.
+    pub(crate) fn advertised(&self, swarm: &Swarm) -> Vec<Address> {
+        let mut addresses = self.addresses(swarm);
+        let ip = |address: &Address| address.socket().map(|socket| socket.ip());
+        addresses
+            .retain(|it| !matches!(ip(it), Some(std::net::IpAddr::V6(ip)) if ip.is_unicast_link_local()));
+        let is_loopback = |address: &Address| ip(address).is_some_and(|ip| ip.is_loopback());
+        if !addresses.iter().all(is_loopback) {
+            addresses.retain(|address| !is_loopback(address));
+        }
+        addresses
+    }
+
+    /// Tells libp2p's behaviours what to advertise, and says whether that has changed.
+    pub(crate) fn publish(&self, swarm: &mut Swarm) -> bool {
+        let mut wanted = self.advertised(swarm);
+        // Local addresses help on a LAN, but a relay's clients would pass them on to the world.
+        if wanted.iter().any(|it| !it.is_local()) && (self.is_relay || self.is_behind_nat()) {
+            wanted.retain(|address| !address.is_local());
+        }
+        let wanted: Vec<Multiaddr> =
+            wanted.iter().take(MAX_ADDRESSES).map(|it| it.without_peer().0).collect();
+        let published: Vec<Multiaddr> = swarm.external_addresses().cloned().collect();
+        for stale in published.iter().filter(|it| !wanted.contains(it)) {
+            swarm.remove_external_address(stale);
+        }
+        let mut has_new = false;
+        for new in wanted.into_iter().filter(|it| !published.contains(it)) {
+            swarm.add_external_address(new);
+            has_new = true;
+        }
+        has_new
+    }
+
+    pub(crate) fn note_relay(&mut self, peer: PeerId, address: Address) {
+        if address.transport() != Transport::Relay {
+            self.relays.entry(peer).or_insert(Relay {
+                address: address.with_peer(peer),
+                listener: None,
+                try_at: Instant::now(),
+            });
+        }
+    }
+
+    pub(crate) fn relays_through(&self, peer: PeerId) -> bool {
+        self.relays.get(&peer).is_some_and(|relay| relay.listener.is_some())
+    }
+
+    pub(crate) fn forget_relay(&mut self, swarm: &mut Swarm, peer: PeerId) {
+        if let Some(Relay { listener: Some(listener), .. }) = self.relays.remove(&peer) {
+            swarm.remove_listener(listener);
+        }
+    }
+
+    /// Says whether it was a relay's.
+    pub(crate) fn listener_closed(&mut self, listener: ListenerId) -> bool {
+        let Some(relay) = self.relays.values_mut().find(|relay| relay.listener == Some(listener)) else {
+            return false;
+        };
+        relay.listener = None;
+        relay.try_at = Instant::now() + RELAY_RETRY;
+        true
+    }
+
+    /// Holds a place on a few relays until we are known to be public.
+    pub(crate) fn use_relays(&mut self, swarm: &mut Swarm) {
+        let wanted = if self.is_relay || self.reachability() == Reachability::Public { 0 } else { RELAYS };
+        let mut held = self.relays.values().filter(|relay| relay.listener.is_some()).count();
+        for relay in self.relays.values_mut() {
+            if let Some(listener) = relay.listener.take_if(|_| wanted == 0) {
+                swarm.remove_listener(listener);
+            } else if held < wanted && relay.listener.is_none() && relay.try_at <= Instant::now() {
+                relay.listener = swarm.listen_on(relay.address.0.clone().with(Protocol::P2pCircuit)).ok();
+                held += 1;
+            }
+        }
+    }
+}

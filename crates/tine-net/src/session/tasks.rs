@@ -1,0 +1,55 @@
+//! The tasks that run the sessions.
+
+use std::sync::Arc;
+
+use libp2p::{Stream, swarm::ConnectionId};
+use tine_feed::PeerId;
+use tine_sync::Offence;
+use tokio::task::{JoinError, JoinSet};
+
+use super::{frames::Session, large_frames::LargeFrames};
+use crate::{connections::Connection, messages::ToEngine, pulse::Pulse};
+
+/// A session whose task has returned.
+pub(crate) struct Ended {
+    pub(crate) connection: ConnectionId,
+    pub(crate) peer: PeerId,
+    pub(crate) offence: Option<Offence>,
+}
+
+#[derive(Default)]
+pub(crate) struct SessionTasks {
+    running: JoinSet<Ended>,
+    large_frames: Arc<LargeFrames>,
+}
+
+impl SessionTasks {
+    /// Runs the session that a connection carries.
+    pub(crate) fn spawn(&mut self, on: &Connection, streams: [Stream; 2], engine: ToEngine) {
+        let Some(carried) = &on.session else { return };
+        let (connection, peer) = (on.id, on.peer);
+        let session = Session {
+            id: carried.id,
+            peer,
+            dialled: on.is_dialler(),
+            engine,
+            large_frames: self.large_frames.clone(),
+            heard: carried.heard.clone(),
+            spoke: Pulse::new(),
+        };
+        self.running.spawn(async move { Ended { connection, peer, offence: session.run(streams).await } });
+    }
+
+    /// `None` while no session runs. The panic of a session goes on here.
+    pub(crate) async fn next_ended(&mut self) -> Option<Ended> {
+        match self.running.join_next().await?.map_err(JoinError::try_into_panic) {
+            Ok(ended) => Some(ended),
+            Err(Ok(panic)) => std::panic::resume_unwind(panic),
+            Err(Err(_aborted)) => None,
+        }
+    }
+
+    pub(crate) fn abort_all(&mut self) {
+        self.running.abort_all();
+    }
+}

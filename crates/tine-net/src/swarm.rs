@@ -1,0 +1,186 @@
+//! The libp2p stack: transports and behaviours.
+
+use libp2p::{
+    Transport as _,
+    allow_block_list::{self, AllowedPeers, BlockedPeers},
+    autonat, connection_limits,
+    core::{
+        muxing::StreamMuxerBox,
+        transport::{Boxed, timeout::TransportTimeout},
+        upgrade::Version,
+    },
+    dcutr, identify,
+    identity::Keypair,
+    mdns, noise, ping, quic, relay,
+    swarm::{
+        ConnectionId, NetworkBehaviour,
+        behaviour::toggle::Toggle,
+        dial_opts::{DialOpts, PeerCondition},
+    },
+    tcp,
+};
+use tine_feed::{NodeKey, PeerId};
+
+use crate::{
+    Address, IsFollowed, Settings, Transport,
+    discovery::{self, Kademlia},
+    dns::{self, LookUp, Resolving},
+    explain,
+    filters::{Autonat, Filtered, RelayClient},
+    gossip::Gossip,
+    ids::to_libp2p,
+    panics::Spawner,
+    session::SessionStreams,
+    tuning,
+};
+
+pub(crate) type Swarm = libp2p::Swarm<Behaviour>;
+pub(crate) type BuildError = Box<dyn std::error::Error + Send + Sync>;
+type Connections = Boxed<(libp2p::PeerId, StreamMuxerBox)>;
+
+/// The gates come first, so that no protocol ever sees a connection that they refuse.
+#[derive(NetworkBehaviour)]
+pub(crate) struct Behaviour {
+    pub(crate) blocked: allow_block_list::Behaviour<BlockedPeers>,
+    allowed: Toggle<allow_block_list::Behaviour<AllowedPeers>>,
+    pub(crate) streams: SessionStreams,
+    limits: connection_limits::Behaviour,
+    pub(crate) gossip: Gossip,
+    /// Finds connections that died without a word, and keeps NAT mappings open.
+    ping: ping::Behaviour,
+    identify: identify::Behaviour,
+    pub(crate) kad: Toggle<Kademlia>,
+    mdns: Toggle<mdns::tokio::Behaviour>,
+    pub(crate) autonat: Filtered<Autonat>,
+    relay_client: Filtered<RelayClient>,
+    relay_server: Toggle<relay::Behaviour>,
+    dcutr: dcutr::Behaviour,
+}
+
+pub(crate) fn build(
+    key: &NodeKey,
+    settings: &Settings,
+    is_followed: IsFollowed,
+    spawner: Spawner,
+) -> Result<Swarm, BuildError> {
+    let keypair = Keypair::ed25519_from_bytes(&mut *key.seed())?;
+    let me = keypair.public().to_peer_id();
+    let (relayed, relay_client) = relay::client::new(me);
+    let transport = transport(&keypair, relayed, dns::system_lookup)?;
+
+    let allowed = settings.allowed.as_ref().map(|peers| {
+        let mut allowed = allow_block_list::Behaviour::<AllowedPeers>::default();
+        for peer in peers.iter().filter_map(|&peer| to_libp2p(peer)) {
+            allowed.allow_peer(peer);
+        }
+        allowed
+    });
+    let relay_server = settings.relay_server.then(|| {
+        let mut server = relay::Behaviour::new(me, tuning::relay_server(settings.max_peers));
+        server.set_status(Some(relay::Status::Enable));
+        server
+    });
+    let behaviour = Behaviour {
+        blocked: Default::default(),
+        allowed: allowed.into(),
+        limits: connection_limits::Behaviour::new(tuning::connection_limits(settings.max_peers)),
+        streams: SessionStreams::default(),
+        gossip: Gossip::new(is_followed)?,
+        ping: ping::Behaviour::new(tuning::ping()),
+        identify: identify::Behaviour::new(tuning::identify(&keypair, getrandom::u64().unwrap_or_default())),
+        kad: settings.dht.then(|| discovery::kademlia(me)).into(),
+        mdns: settings.mdns.then(|| mdns::tokio::Behaviour::new(tuning::mdns(), me)).transpose()?.into(),
+        autonat: Filtered::new(autonat::Behaviour::new(me, tuning::autonat())),
+        relay_client: Filtered::new(relay_client),
+        relay_server: relay_server.into(),
+        dcutr: dcutr::Behaviour::new(me),
+    };
+    Ok(Swarm::new(transport, behaviour, me, tuning::swarm(spawner)))
+}
+
+/// Starts one dial to addresses of one peer and one transport.
+pub(crate) fn dial(swarm: &mut Swarm, addresses: &[&Address]) -> Result<ConnectionId, String> {
+    let first = addresses.first().ok_or("there is no address")?;
+    // From the listening port, two TCP peers that dial each other at once would both start the handshake.
+    let needs_new_port = first.transport() == Transport::Tcp;
+    let options = match first.peer().and_then(to_libp2p) {
+        Some(peer) => {
+            let all = addresses.iter().map(|address| address.0.clone()).collect();
+            let options = DialOpts::peer_id(peer).condition(PeerCondition::Always).addresses(all);
+            if needs_new_port { options.allocate_new_port() } else { options }.build()
+        }
+        None => {
+            let options = DialOpts::unknown_peer_id().address(first.0.clone());
+            if needs_new_port { options.allocate_new_port() } else { options }.build()
+        }
+    };
+    let connection = options.connection_id();
+    swarm.dial(options).map(|()| connection).map_err(|error| explain::dial_failure(&error))
+}
+
+/// Closes all connections to a peer, and says whether there were any.
+pub(crate) fn disconnect(swarm: &mut Swarm, peer: PeerId) -> bool {
+    to_libp2p(peer).is_some_and(|peer| swarm.disconnect_peer_id(peer).is_ok())
+}
+
+fn transport(
+    keypair: &Keypair,
+    relayed: relay::client::Transport,
+    look_up: LookUp,
+) -> Result<Connections, noise::Error> {
+    let quic = quic::tokio::Transport::new(tuning::quic(keypair));
+    let quic = quic.map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let tcp = secure(tcp::tokio::Transport::new(tuning::tcp()), keypair)?;
+    let direct = Resolving::new(tcp.or_transport(quic).map(|either, _| either.into_inner()).boxed(), look_up);
+    let any = secure(relayed, keypair)?.or_transport(direct).map(|either, _| either.into_inner());
+    Ok(TransportTimeout::with_outgoing_timeout(any, tuning::DIAL_TIMEOUT).boxed())
+}
+
+/// Noise and Yamux, over a plain stream of bytes.
+fn secure<T>(transport: T, keypair: &Keypair) -> Result<Connections, noise::Error>
+where
+    T: libp2p::Transport<Output: futures::AsyncRead + futures::AsyncWrite + Send + Unpin>,
+    T: libp2p::Transport<Error: Send + Sync, Dial: Send, ListenerUpgrade: Send> + Send + Unpin + 'static,
+{
+    let secured = transport.upgrade(Version::V1Lazy).authenticate(noise::Config::new(keypair)?);
+    Ok(secured.multiplex(tuning::yamux()).timeout(tuning::HANDSHAKE_TIMEOUT).boxed())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{future::pending, net::IpAddr, time::Duration};
+
+    use futures::FutureExt;
+    use libp2p::core::{
+        Endpoint,
+        transport::{self, PortUse},
+    };
+
+    use super::*;
+
+    async fn failure_of(address: &str, look_up: LookUp) -> String {
+        let keypair = Keypair::generate_ed25519();
+        let (relayed, _client) = relay::client::new(keypair.public().to_peer_id());
+        let options = transport::DialOpts { role: Endpoint::Dialer, port_use: PortUse::New };
+        let dial = transport(&keypair, relayed, look_up).unwrap().dial(address.parse().unwrap(), options);
+        let outcome =
+            tokio::time::timeout(Duration::from_secs(60), dial.unwrap()).await.expect("it never ended");
+        explain::innermost(&outcome.map(drop).unwrap_err())
+    }
+
+    #[tokio::test]
+    async fn a_name_with_no_usable_record_is_an_error() {
+        let none: LookUp = |_| async { Ok(Vec::new()) }.boxed();
+        let only_ipv4: LookUp = |_| async { Ok(vec![IpAddr::from([127, 0, 0, 1])]) }.boxed();
+        for (address, look_up) in
+            [("/dns/peer.test/tcp/1", none), ("/dns6/peer.test/udp/1/quic-v1", only_ipv4)]
+        {
+            assert!(failure_of(address, look_up).await.contains("no IP address"));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_lookup_that_never_ends_does_not_keep_its_dial_for_ever() {
+        assert_eq!(failure_of("/dns/peer.test/tcp/1", |_| pending().boxed()).await, "no answer in time");
+    }
+}

@@ -1,0 +1,86 @@
+//! Bookmarks: where a writer has got to in its source, stored in the same commit as the entries.
+
+use tine_proto::pb;
+
+/// How many bookmarks of each kind a feed keeps. The one that was moved longest ago goes first.
+const MAX_LASTING: usize = 256;
+const MAX_TEMPORARY: usize = 32;
+/// Starts the names of the bookmarks of passing writers, which cannot push out the others.
+const TEMPORARY: char = '~';
+
+/// One writer's place.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bookmark {
+    /// Names the writer.
+    pub name: String,
+    /// The place, in the writer's own terms.
+    pub value: String,
+    /// The feed's length just after the append that set it.
+    pub length: u64,
+}
+
+/// What must hold for an append to be made, and what changes with it.
+#[derive(Clone, Debug, Default)]
+pub struct Terms {
+    /// The length that the feed must have.
+    pub at: Option<u64>,
+    /// The bookmark that it moves.
+    pub bookmark: Option<BookmarkMove>,
+}
+
+/// Sets a bookmark, if it is where its writer believes it to be.
+#[derive(Clone, Debug)]
+pub struct BookmarkMove {
+    /// The bookmark.
+    pub name: String,
+    /// Its present value, or `None` if there must be none.
+    pub from: Option<String>,
+    /// Its new value.
+    pub to: String,
+}
+
+impl BookmarkMove {
+    pub(crate) fn starts_right(&self, bookmarks: &[Bookmark]) -> bool {
+        bookmarks.iter().find(|it| it.name == self.name).map(|it| &it.value) == self.from.as_ref()
+    }
+
+    /// `length` is the feed's, with the new entries.
+    pub(crate) fn apply(self, bookmarks: &mut Vec<Bookmark>, length: u64) {
+        let Self { name, to, .. } = self;
+        bookmarks.retain(|it| it.name != name);
+        let is_of_its_kind = |it: &Bookmark| it.name.starts_with(TEMPORARY) == name.starts_with(TEMPORARY);
+        let most = if name.starts_with(TEMPORARY) { MAX_TEMPORARY } else { MAX_LASTING };
+        if bookmarks.iter().filter(|it| is_of_its_kind(it)).count() >= most
+            && let Some(oldest) = bookmarks.iter().position(is_of_its_kind)
+        {
+            bookmarks.remove(oldest);
+        }
+        bookmarks.push(Bookmark { name, value: to, length });
+    }
+}
+
+impl Bookmark {
+    pub(crate) fn encode(&self) -> pb::StoredBookmark {
+        pb::StoredBookmark { name: self.name.clone(), value: self.value.clone(), length: self.length }
+    }
+
+    pub(crate) fn decode(pb::StoredBookmark { name, value, length }: pb::StoredBookmark) -> Self {
+        Self { name, value, length }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_kind_pushes_out_only_its_own_oldest() {
+        let mut bookmarks = Vec::new();
+        let lasting = (0..=MAX_LASTING).map(|number| number.to_string());
+        for name in lasting.chain((0..=MAX_TEMPORARY).map(|number| format!("~{number}"))) {
+            BookmarkMove { name, from: None, to: String::new() }.apply(&mut bookmarks, 0);
+        }
+        assert_eq!(bookmarks.len(), MAX_LASTING + MAX_TEMPORARY);
+        assert_eq!([&bookmarks[0].name, &bookmarks[MAX_LASTING].name], ["1", "~1"]);
+    }
+}

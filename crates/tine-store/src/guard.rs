@@ -1,0 +1,63 @@
+//! The operations that keep an author from forking: noting unlinked heads, and starting and ending a recovery.
+
+use tine_feed::Head;
+
+use crate::{
+    MAX_UNLINKED, Recovery, RecoveryCause, Refusal, Unlinked,
+    edit::{Edit, require},
+};
+
+impl Edit<'_, '_> {
+    /// Keeps `head`. In an own feed, a longer one stops appends in the same commit.
+    pub(crate) fn keep_unlinked(&mut self, head: Head) -> Result<(), Refusal> {
+        require(head.feed() == self.record.id, Refusal::Stale)?;
+        let is_known = self.record.unlinked.iter().any(|it| it.head.checkpoint() == head.checkpoint());
+        if is_known || head.checkpoint() == self.record.checkpoint() {
+            return Ok(());
+        }
+        let kept = &mut self.record.unlinked;
+        kept.push(Unlinked { head, is_overridden: false });
+        if kept.len() > MAX_UNLINKED {
+            let oldest_is_longest = kept[1..].iter().all(|it| it.head.length() < kept[0].head.length());
+            kept.remove(usize::from(oldest_is_longest));
+        }
+        if self.record.writable && head.length() > self.record.length() {
+            self.recover(Recovery { longest_seen: head.length(), ..RecoveryCause::LongerHead.into() })?;
+        }
+        Ok(())
+    }
+
+    /// Starts a recovery, or adds to it. A restore or an import voids the answers of an earlier one.
+    pub(crate) fn recover(&mut self, news: Recovery) -> Result<(), Refusal> {
+        let record = &mut *self.record;
+        require(record.writable, Refusal::NotWritable)?;
+        let is_longer_head = news.cause == RecoveryCause::LongerHead;
+        let is_reached = is_longer_head && news.longest_seen <= record.length();
+        require(record.recovery.is_some() || !is_reached, Refusal::Stale)?;
+
+        let starts_over = record.recovery.is_none() || !is_longer_head;
+        let recovery = record.recovery.get_or_insert_with(|| news.cause.into());
+        if starts_over {
+            recovery.vouched = 0;
+            recovery.await_all(&record.holders);
+        }
+        let seen = record.unlinked.iter().filter(|it| !it.is_overridden).map(|it| it.head.length());
+        recovery.longest_seen = seen.fold(recovery.longest_seen.max(news.longest_seen), u64::max);
+        Ok(())
+    }
+
+    /// With `force`, the heads that were in the way do not stop appends again when they are next shown.
+    pub(crate) fn unlock(&mut self, force: bool) -> Result<(), Refusal> {
+        let record = &mut *self.record;
+        require(record.writable, Refusal::NotWritable)?;
+        let is_satisfied = record.recovery.as_ref().is_none_or(|it| it.is_satisfied_at(record.length()));
+        require(force || is_satisfied, Refusal::Recovering)?;
+        if record.recovery.take().is_some() {
+            record.recovered = record.length();
+        }
+        for unlinked in &mut record.unlinked {
+            unlinked.is_overridden |= force;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,140 @@
+//! The state in which an author may not append, because its copy may be older than what it has signed.
+
+use tine_feed::PeerId;
+use tine_proto::{Malformed, Proto, pb};
+
+use crate::Holder;
+
+const MAX_AWAITED: usize = 64;
+
+/// Why an author's copy may be missing entries that it once signed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RecoveryCause {
+    /// Somebody showed a longer head.
+    LongerHead,
+    /// The key came from elsewhere.
+    Imported,
+    /// The store is not the one that this home last wrote.
+    Restored,
+}
+
+/// A recovery, and the evidence that it has gathered.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Recovery {
+    /// What started it.
+    pub cause: RecoveryCause,
+    /// The longest validly signed head that anyone has shown.
+    pub longest_seen: u64,
+    /// The peers that held the feed when it began, and have not answered since.
+    pub awaited: Vec<Awaited>,
+    /// The longest head that a peer has shown and cannot have got from this copy.
+    pub vouched: u64,
+    /// Our length when we last handed our head to a peer that lacked it. From then on, anyone may
+    /// show that head without knowing more than we do.
+    pub handed_out: u64,
+}
+
+/// A peer that a recovery waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Awaited {
+    /// The peer.
+    pub peer: PeerId,
+    /// The length of its head before the recovery began.
+    pub length: u64,
+}
+
+/// One addition to what a recovery knows. Each is named after a field of [`Recovery`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum RecoveryStep {
+    Await(Awaited),
+    Answered(PeerId),
+    Vouched(u64),
+    HandedOut(u64),
+}
+
+impl From<RecoveryCause> for Recovery {
+    fn from(cause: RecoveryCause) -> Self {
+        Self { cause, longest_seen: 0, awaited: Vec::new(), vouched: 0, handed_out: 0 }
+    }
+}
+
+impl Recovery {
+    /// Whether the evidence shows that a copy of this length is the whole feed.
+    pub fn is_satisfied_at(&self, length: u64) -> bool {
+        length >= self.longest_seen && self.vouched >= length.max(1) && self.awaited.is_empty()
+    }
+
+    /// What it knows of `peer`, if it waits for it.
+    pub fn awaits(&self, peer: PeerId) -> Option<Awaited> {
+        self.awaited.iter().copied().find(|awaited| awaited.peer == peer)
+    }
+
+    /// Adds to what it knows.
+    pub fn take(&mut self, step: RecoveryStep) {
+        match step {
+            RecoveryStep::Await(awaited) => {
+                if self.awaits(awaited.peer).is_none() && self.awaited.len() < MAX_AWAITED {
+                    self.awaited.push(awaited);
+                }
+            }
+            RecoveryStep::Answered(peer) => self.awaited.retain(|awaited| awaited.peer != peer),
+            RecoveryStep::Vouched(length) => self.vouched = self.vouched.max(length),
+            RecoveryStep::HandedOut(length) => self.handed_out = self.handed_out.max(length),
+        }
+    }
+
+    pub(crate) fn await_all(&mut self, holders: &[Holder]) {
+        for holder in holders.iter().filter(|holder| !holder.has_left) {
+            self.take(RecoveryStep::Await(Awaited { peer: holder.peer, length: holder.confirmed.length }));
+        }
+    }
+
+    pub(crate) fn encode(&self) -> pb::StoredRecovery {
+        let cause = match self.cause {
+            RecoveryCause::LongerHead => pb::StoredCause::LongerHead,
+            RecoveryCause::Imported => pb::StoredCause::Imported,
+            RecoveryCause::Restored => pb::StoredCause::Restored,
+        };
+        let awaited =
+            self.awaited.iter().map(|it| pb::StoredAwaited { peer: it.peer.to_proto(), length: it.length });
+        let progress = pb::StoredProgress {
+            awaited: awaited.collect(),
+            vouched: self.vouched,
+            handed_out: self.handed_out,
+        };
+        pb::StoredRecovery {
+            cause: cause.into(),
+            longest_seen: self.longest_seen,
+            taught: Vec::new(),
+            progress: Some(progress),
+        }
+    }
+
+    /// The feed's `holders` and `length` stand in for the progress that format 1 did not keep.
+    pub(crate) fn decode(
+        stored: pb::StoredRecovery,
+        holders: &[Holder],
+        length: u64,
+    ) -> Result<Self, Malformed> {
+        let cause = match stored.cause() {
+            pb::StoredCause::LongerHead => RecoveryCause::LongerHead,
+            pb::StoredCause::Imported => RecoveryCause::Imported,
+            pb::StoredCause::Restored => RecoveryCause::Restored,
+        };
+        let mut recovery = Self { longest_seen: stored.longest_seen, ..cause.into() };
+        if let Some(progress) = stored.progress {
+            (recovery.vouched, recovery.handed_out) = (progress.vouched, progress.handed_out);
+            for pb::StoredAwaited { peer, length } in progress.awaited {
+                recovery.awaited.push(Awaited { peer: PeerId::from_proto(peer)?, length });
+            }
+        } else {
+            recovery.await_all(holders);
+            for taught in stored.taught {
+                recovery.take(RecoveryStep::Answered(PeerId::from_proto(taught)?));
+                recovery.handed_out = length;
+            }
+        }
+        Ok(recovery)
+    }
+}

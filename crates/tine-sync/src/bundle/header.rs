@@ -1,0 +1,67 @@
+//! What a bundle says of a feed ahead of its entries.
+
+use tine_feed::{
+    Cosignature, CosignedHead, FeedId, ForkClaim, ForkProof, Head, MAX_WITNESSES, SignedHead,
+    tree::{Outline, PositionalCertificate, Union},
+};
+use tine_proto::{Proto, pb};
+use tine_store::{MAX_UNLINKED, StoredFeed};
+
+/// A feed's item in a bundle, verified.
+pub struct Header {
+    /// The name that the exporter had for the feed, which is anybody's text.
+    pub name: Option<String>,
+    pub(super) id: FeedId,
+    pub(super) head: Option<Head>,
+    pub(super) outline: Outline,
+    pub(super) cosignatures: Vec<Cosignature>,
+    pub(super) fork: Option<ForkProof>,
+    unlinked: Vec<Head>,
+}
+
+impl Header {
+    /// Gives `None` unless all of it is well formed and validly signed.
+    pub fn verify(item: pb::BundleFeed) -> Option<Self> {
+        let id = FeedId::from_proto(item.feed).ok().filter(FeedId::is_usable)?;
+        let head = SignedHead::optional(item.head).ok()?.map(|head| head.verify(id)).transpose().ok()?;
+        let cosignatures = CosignedHead::repeated(item.cosignatures, MAX_WITNESSES).ok()?;
+        let cosignatures = cosignatures.into_iter().map(|it| it.verify(id)).collect::<Result<_, _>>().ok()?;
+        let unlinked = SignedHead::repeated(item.unlinked, MAX_UNLINKED).ok()?;
+        let unlinked = unlinked.into_iter().map(|it| it.verify(id)).collect::<Result<_, _>>().ok()?;
+        let fork = ForkClaim::optional(item.fork).ok()?.map(ForkClaim::verify).transpose().ok()?;
+        let outline = Outline::required(item.outline).ok()?;
+        let is_outlined = |head: &Head| {
+            outline.pool_at(head.length()).is_some_and(|it| it.checkpoint() == head.checkpoint())
+        };
+        let is_sound =
+            head.as_ref().is_none_or(is_outlined) && fork.as_ref().is_none_or(|fork| fork.feed() == id);
+        is_sound.then_some(Self { name: item.name, id, head, outline, cosignatures, fork, unlinked })
+    }
+
+    /// Every signed head in it.
+    pub(super) fn heads(&self) -> impl Iterator<Item = Head> {
+        let cosigned = self.cosignatures.iter().map(Cosignature::head);
+        self.head.into_iter().chain(cosigned).chain(self.unlinked.iter().copied())
+    }
+
+    pub(super) fn describe(stored: &StoredFeed) -> pb::BundleFeed {
+        let record = stored.record();
+        let positions =
+            record.positions.iter().copied().chain([record.length()]).flat_map(PositionalCertificate::cuts);
+        let cuts = positions.chain(record.cosignatures.iter().map(Cosignature::length));
+        let outline = Outline::gather_known(
+            &Union(&record.evidence, stored),
+            cuts,
+            record.length().max(record.evidence.length()),
+        );
+        pb::BundleFeed {
+            feed: record.id.to_proto(),
+            name: record.name.clone(),
+            head: record.head.map(|head| head.signed().to_proto()),
+            outline: Some(outline.as_ref().unwrap_or(&record.outline).to_proto()),
+            cosignatures: record.cosignatures.iter().map(|it| it.signed().to_proto()).collect(),
+            fork: record.fork.as_ref().map(|fork| fork.proof.claim().to_proto()),
+            unlinked: record.unlinked.iter().map(|it| it.head.signed().to_proto()).collect(),
+        }
+    }
+}

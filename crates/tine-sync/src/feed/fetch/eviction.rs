@@ -1,0 +1,95 @@
+//! The arithmetic of making room: how large the entries were that did not fit, and which to drop.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use tine_proto::Indices;
+use tine_store::{StoreError, StoredFeed};
+
+use crate::{limits::REPLY_SIZE, quota::MIN_CHARGE};
+
+/// How many entries that exceed a whole quota are passed over. Each costs a download to find.
+const MAX_PASSED_OVER: usize = 8;
+/// The most that one reply evicts to bring a feed down to a quota that was lowered.
+const MAX_EXCESS: u64 = 16 << 20;
+
+/// What has been learned from entries that did not fit.
+#[derive(Default)]
+pub(super) struct Oversized {
+    /// The size of single entries, by index.
+    sizes: BTreeMap<u64, u64>,
+    /// Halves with each reply that was too much, until a single entry is to blame.
+    pub(super) most_per_request: Option<u64>,
+}
+
+impl Oversized {
+    pub(super) fn note(&mut self, range: Range<u64>, size: u64) {
+        let count = range.end - range.start;
+        self.most_per_request = (count > 1).then_some(count / 2);
+        if count == 1 {
+            self.sizes.insert(range.start, size);
+        }
+    }
+
+    pub(super) fn size_of(&self, index: u64) -> Option<u64> {
+        self.sizes.get(&index).copied()
+    }
+
+    /// The last entry in `range` that has not fitted before.
+    pub(super) fn last_in(&self, range: Range<u64>) -> Option<u64> {
+        self.sizes.range(range).next_back().map(|(&index, _)| index)
+    }
+
+    /// The entries in `range` that are known to be larger than `capacity`.
+    pub(super) fn larger_than(&self, capacity: u64, range: Range<u64>) -> Indices {
+        let too_large = self.sizes.range(range).filter(|(_, size)| **size > capacity);
+        too_large.take(MAX_PASSED_OVER).map(|(&index, _)| index..index + 1).collect()
+    }
+
+    pub(super) fn retain(&mut self, mut is_wanted: impl FnMut(u64) -> bool) {
+        self.sizes.retain(|&index, _| is_wanted(index));
+    }
+}
+
+/// The entries to drop.
+#[derive(Default)]
+pub(super) struct Eviction {
+    pub(super) runs: Vec<Range<u64>>,
+    /// What they counted for.
+    pub(super) freed: u64,
+    /// The size of the newest of them.
+    pub(super) last_size: u64,
+}
+
+impl Eviction {
+    /// The oldest of `candidates` that free `needed` bytes, and `excess` more if there are enough.
+    pub(super) fn plan(stored: &StoredFeed, candidates: Indices, needed: u64, excess: u64) -> Option<Self> {
+        let record = stored.record();
+        let counts_entries = record.bytes < record.held_count().saturating_mul(MIN_CHARGE);
+        let (mut eviction, goal) = (Self::default(), needed + excess.min(MAX_EXCESS));
+        for run in candidates {
+            let mut end = run.start;
+            while end < run.end && eviction.freed < goal {
+                let size = (goal - eviction.freed).min(REPLY_SIZE as u64) as usize;
+                let batch = match stored.entries(end..run.end, size) {
+                    Ok(batch) if !batch.is_empty() => batch,
+                    Err(StoreError::DamagedEntry(_)) => {
+                        end += 1;
+                        continue;
+                    }
+                    _ => return None,
+                };
+                for entry in batch.iter() {
+                    if eviction.freed < goal {
+                        eviction.last_size = if counts_entries { MIN_CHARGE } else { entry.len() as u64 };
+                        eviction.freed += eviction.last_size;
+                        end += 1;
+                    }
+                }
+            }
+            if run.start < end {
+                eviction.runs.push(run.start..end);
+            }
+        }
+        (eviction.freed >= needed).then_some(eviction)
+    }
+}

@@ -1,0 +1,64 @@
+//! Getting entries: which ones we want, whom to ask, and whether the quotas have room for what comes.
+
+mod eviction;
+mod parts;
+mod receive;
+mod requests;
+mod room;
+mod runs;
+mod share;
+mod wants;
+
+use std::{collections::BTreeMap, ops::Range};
+
+use tine_proto::Indices;
+
+use self::eviction::Oversized;
+use crate::{DemandId, Time, purpose::AskedEntries};
+
+#[derive(Default)]
+pub(super) struct Fetcher {
+    demands: BTreeMap<DemandId, Demand>,
+    /// Entries that some peer is expected to send.
+    requested: Indices,
+    /// Entries that some peer is sending in parts, as of the last round of requests.
+    in_parts: Indices,
+    /// Entries that are verified and on their way to disk.
+    arriving: Indices,
+    /// Entries that are about to be dropped to make room.
+    evicting: Indices,
+    oversized: Oversized,
+    yielded: Option<Yielded>,
+    /// The mean size of the entries last received.
+    entry_size: Option<u64>,
+}
+
+/// One reader's wish for entries.
+struct Demand {
+    /// Where it began. The reader may not have taken what has come since.
+    first: u64,
+    /// From the first entry that is still missing.
+    left: Range<u64>,
+}
+
+/// The start of a tail that was dropped for another's sake, and is not fetched again at once.
+#[derive(Clone, Copy)]
+struct Yielded {
+    below: u64,
+    until: Time,
+}
+
+impl Fetcher {
+    /// Stops counting on a request, because it was answered or is overdue.
+    pub(super) fn release(&mut self, asked: &AskedEntries) {
+        if !asked.is_for_later_part() {
+            self.requested.remove(asked.range.clone());
+        }
+    }
+
+    /// Nothing more is on its way to disk.
+    pub(super) fn note_written(&mut self) {
+        self.arriving = Indices::new();
+        self.evicting = Indices::new();
+    }
+}

@@ -1,0 +1,109 @@
+//! Fetching a large entry in parts, so that it gets through a slow or broken link.
+
+use tine_feed::{Batch, ProvenEntries};
+use tine_proto::{Part, Portion};
+
+use super::Fetcher;
+use crate::{
+    Offence, SessionId,
+    context::Context,
+    feed::{history::History, remote::Remote, remotes::Remotes},
+    partials::{Partial, PartialId},
+    purpose::AskedEntries,
+};
+
+impl Fetcher {
+    /// Brings the feed's partials up to date with what is wanted, and with who is connected.
+    pub(super) fn review_partials(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
+        let record = history.record();
+        let is_done =
+            |index| !record.keeps_tree() || record.held.contains(&index) || self.arriving.contains(&index);
+        cx.partials.prune(record.id, cx.now, is_done);
+        let mut has_changed = false;
+        for partial in cx.partials.of_feed(record.id) {
+            let PartialId { index, peer, .. } = partial.id;
+            let offers_it = |&(session, remote): &(SessionId, &Remote)| {
+                cx.sessions.get(&session).is_some_and(|it| it.peer == peer)
+                    && remote.held.contains(&index)
+                    && !remote.declined.contains(&index)
+            };
+            let newest = remotes.iter().rfind(offers_it).filter(|_| self.is_wanted(history, index));
+            has_changed |= partial.is_on_offer != newest.is_some();
+            partial.is_on_offer = newest.is_some();
+            if let Some((session, _)) = newest.filter(|(session, _)| *session != partial.asked_in) {
+                partial.asked_in = session;
+                partial.asked_until = partial.bytes.len();
+            }
+        }
+        if has_changed {
+            cx.partials.note_change();
+        }
+        self.in_parts = cx.partials.under_way(record.id, &cx.sessions);
+    }
+
+    pub(super) fn receive_part(
+        &mut self,
+        cx: &mut Context,
+        history: &History,
+        session: SessionId,
+        asked: &AskedEntries,
+        part: Part,
+    ) -> Result<(), Offence> {
+        let (Some(portion), Some(peer)) = (asked.portion, cx.peer(session)) else {
+            return Err(Offence::Unasked);
+        };
+        let id = PartialId { feed: history.id(), index: asked.range.start, peer };
+        if part.data.is_empty()
+            || part.data.len() != part.size.saturating_sub(portion.offset).min(portion.max_bytes)
+        {
+            return Err(Offence::Entries);
+        }
+        if portion.offset == 0 && cx.partials.get_mut(id).is_none() {
+            self.entry_size = Some(part.size as u64);
+            cx.partials.insert(Partial::new(id, asked.anchor, part.size, session, cx.now));
+        }
+        // Without a partial it was given up, and in another session it has been asked for again.
+        let Some(partial) = cx.partials.get_mut(id).filter(|partial| partial.asked_in == session) else {
+            return Ok(());
+        };
+        if partial.anchor != asked.anchor || portion.offset < partial.bytes.len() {
+            return Ok(());
+        }
+        if partial.size != part.size || portion.offset > partial.bytes.len() {
+            cx.partials.remove(id);
+            return Err(Offence::Entries);
+        }
+        let under_way = partial.asked_until.saturating_sub(portion.offset).max(part.data.len());
+        partial.bytes.extend_from_slice(&part.data);
+        partial.asked_until = partial.asked_until.max(partial.bytes.len());
+        partial.grown_at = cx.now;
+        let left = partial.size - partial.bytes.len();
+        partial.time_left = cx.now.saturating_sub(asked.at).mul_f64(left as f64 / under_way as f64);
+        if left > 0 {
+            cx.partials.trim(&cx.sessions);
+        } else if let Some(whole) = cx.partials.remove(id) {
+            let batch = Batch::from_entries([whole.bytes]).map_err(|_| Offence::Entries)?;
+            let entry = ProvenEntries::verify(whole.anchor, id.index, batch, &part.proof);
+            self.keep(cx, history, entry.map_err(|_| Offence::Entries)?);
+        }
+        Ok(())
+    }
+}
+
+/// The request for the next part of a partial, which then counts as asked for.
+pub(super) fn next_part(cx: &mut Context, id: PartialId, remote: &Remote) -> Option<AskedEntries> {
+    let partial = cx.partials.get_mut(id)?;
+    let portion = Portion {
+        offset: partial.asked_until,
+        max_bytes: cx.sessions.get(&partial.asked_in)?.pace.reply_size(),
+    };
+    partial.asked_until = partial.size.min(portion.offset + portion.max_bytes);
+    Some(AskedEntries {
+        range: id.index..id.index + 1,
+        anchor: partial.anchor,
+        anchor_round: remote.anchor_round,
+        portion: Some(portion),
+        expected_size: partial.asked_until - portion.offset,
+        at: cx.now,
+    })
+}

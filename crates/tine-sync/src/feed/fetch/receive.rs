@@ -1,0 +1,132 @@
+//! Verifying the entries that come, and sending them to the store.
+
+use tine_feed::{
+    BatchBuilder, ProvenEntries,
+    tree::{Labels, RangeProof, Tile, cover},
+};
+use tine_proto::{Growth, Reply};
+use tine_store::Op;
+
+use super::{Fetcher, runs::first_outside};
+use crate::{
+    Offence, SessionId,
+    context::Context,
+    feed::{history::History, remotes::Remotes},
+    partials::PartialId,
+    purpose::AskedEntries,
+    quota::charge,
+};
+
+impl Fetcher {
+    pub(in crate::feed) fn receive_entries(
+        &mut self,
+        cx: &mut Context,
+        history: &History,
+        remotes: &mut Remotes,
+        session: SessionId,
+        asked: AskedEntries,
+        reply: Reply,
+    ) -> Result<(), Offence> {
+        let range = asked.range.clone();
+        match reply {
+            Reply::Entries(batch, _) if batch.len() as u64 > range.end - range.start => {
+                return Err(Offence::Entries);
+            }
+            Reply::Entries(batch, proof) => {
+                let entries = ProvenEntries::verify(asked.anchor, range.start, batch, &proof);
+                self.keep(cx, history, entries.map_err(|_| Offence::Entries)?);
+                if let Some(session) = cx.sessions.get_mut(&session) {
+                    session.entry_size = self.entry_size;
+                }
+            }
+            Reply::Part(part) => self.receive_part(cx, history, session, &asked, part)?,
+            Reply::Unavailable(until) => {
+                let end = if range.contains(&until) && until > range.start { until } else { range.end };
+                if let Some(peer) = cx.peer(session) {
+                    cx.partials.remove(PartialId { feed: history.id(), index: range.start, peer });
+                }
+                // We may since have learned of a fork, and of an anchor that both branches have.
+                if let Some(remote) =
+                    remotes.get_mut(session).filter(|remote| remote.anchor_round == asked.anchor_round)
+                {
+                    remote.declined.insert(range.start..end);
+                }
+            }
+            _ => return Err(Offence::Unasked),
+        }
+        Ok(())
+    }
+
+    /// Takes the entries that came along with our newest head.
+    pub(in crate::feed) fn receive_push(
+        &mut self,
+        cx: &mut Context,
+        history: &History,
+        growth: Growth,
+    ) -> Result<(), Offence> {
+        let (record, head) = (history.record(), history.checkpoint());
+        let range = growth.from..head.length;
+        let new = first_outside(&[&record.held, &self.arriving, &record.cleared], range.clone());
+        let is_all_wanted = range.start >= record.wanted(head.length).start && new == Some(range.clone());
+        if growth.entries.is_empty() || !is_all_wanted {
+            return Ok(());
+        }
+        if growth.entries.len() as u64 != range.end - range.start {
+            return Err(Offence::Entries);
+        }
+        // The certificate has the label of each subtree that the new entries fill.
+        let outline = growth.certificate.outline(growth.from, head).map_err(Offence::Certificate)?;
+        let mut entries = growth.entries.iter();
+        for vertex in cover(range) {
+            let mut part = BatchBuilder::default();
+            for entry in entries.by_ref().take(vertex.size() as usize) {
+                part.push(entry).map_err(|_| Offence::Entries)?;
+            }
+            let anchor = Tile { vertex, label: outline.label(vertex).ok_or(Offence::Entries)? };
+            let proven = ProvenEntries::verify(anchor, vertex.start(), part.finish(), &RangeProof::default());
+            self.keep(cx, history, proven.map_err(|_| Offence::Entries)?);
+        }
+        Ok(())
+    }
+
+    /// Stores verified entries, if there is room or room can be made.
+    pub(super) fn keep(&mut self, cx: &mut Context, history: &History, entries: ProvenEntries) {
+        let (record, range) = (history.record(), entries.range());
+        let count = entries.batch().len().max(1) as u64;
+        let size = charge(entries.batch().payload_size() as u64, count);
+        self.entry_size = Some(size.div_ceil(count));
+        let is_new = first_outside(&[&record.held, &self.arriving], range.clone()).is_some();
+        // A late reply must not bring back what has been cleared since it was asked for.
+        let is_unasked = |index: u64| !self.is_wanted(history, index);
+        let revives = record
+            .cleared
+            .overlapping(&range)
+            .any(|run| (run.start.max(range.start)..run.end.min(range.end)).any(is_unasked));
+        if cx.writes.paused || !record.keeps_tree() || !is_new || revives {
+            return;
+        }
+        let Some(eviction) = self.make_room(cx, history, range.start, size) else {
+            if record.keeps_tail() {
+                cx.ledger.note_shortage(record, size, range == (history.length() - 1..history.length()));
+            }
+            self.oversized.note(range, size);
+            return cx.wake_waiters(record.id);
+        };
+        self.oversized.most_per_request = None;
+        cx.ledger.promise(record.id, size.saturating_sub(eviction.freed));
+        self.arriving.insert(range);
+        let Some(last_evicted) = eviction.runs.last().map(|run| run.end - 1) else {
+            return cx.writes.push(record.id, Op::Fill(entries));
+        };
+        if record.wanted(history.length()).contains(&last_evicted) {
+            // The tail is longer than the quota allows, and now ends here.
+            self.oversized.retain(|index| {
+                index > last_evicted || self.demands.values().any(|it| it.left.start == index)
+            });
+            self.oversized.note(last_evicted..last_evicted + 1, eviction.last_size);
+            cx.ledger.note_shortage(record, eviction.last_size, false);
+        }
+        self.evicting.extend(eviction.runs.iter().cloned());
+        cx.writes.push(record.id, Op::Displace { entries: Box::new(entries), old: eviction.runs });
+    }
+}

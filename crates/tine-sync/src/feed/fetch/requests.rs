@@ -1,0 +1,191 @@
+//! Asking peers for the entries that we want.
+
+use std::ops::Range;
+
+use tine_feed::tree::{Labels, Tile, Vertex, cover};
+use tine_proto::{Lane, Portion, Request};
+
+use super::{
+    Fetcher,
+    parts::next_part,
+    runs::{Order, Run},
+};
+use crate::{
+    SessionId, Standing,
+    context::Context,
+    feed::{history::History, remote::Remote, remotes::Remotes},
+    limits::REPLY_SIZE,
+    partials::Next,
+    purpose::{AskedEntries, Purpose},
+    quota::MIN_CHARGE,
+    session::Session,
+};
+
+/// Assumed until some entries have been seen.
+const FIRST_GUESS_AT_ENTRY_SIZE: u64 = 4 << 10;
+const MAX_ENTRIES_PER_REQUEST: u64 = 1 << 16;
+
+/// A peer that may be asked.
+#[derive(Clone, Copy)]
+struct Source<'a> {
+    remote: &'a Remote,
+    session: &'a Session,
+}
+
+impl Fetcher {
+    /// Asks each peer in turn for a range, until all are busy or have nothing more for us.
+    pub(in crate::feed) fn request(&mut self, cx: &mut Context, history: &History, remotes: &mut Remotes) {
+        self.review_partials(cx, history, remotes);
+        if !history.record().keeps_tree() {
+            return;
+        }
+        let mut useful = remotes.in_turn(cx, |remote| self.wants_any_of(cx, history, remote));
+        while !useful.is_empty() {
+            useful.retain(|&session| self.request_one_range(cx, history, remotes, session));
+        }
+    }
+
+    fn wants_any_of(&self, cx: &Context, history: &History, remote: &Remote) -> bool {
+        !self.in_parts.is_empty()
+            || self.wanted_runs(cx, history, remote, history.length().min(remote.length())).next().is_some()
+    }
+
+    /// Says whether it has asked.
+    fn request_one_range(
+        &mut self,
+        cx: &mut Context,
+        history: &History,
+        remotes: &mut Remotes,
+        session: SessionId,
+    ) -> bool {
+        let feed = history.id();
+        let Some(remote) = remotes.get(session) else { return false };
+        if !self.wants_any_of(cx, history, remote) || !cx.may_ask(session, Lane::Bulk, feed) {
+            return false;
+        }
+        let asked = match cx.partials.next(feed, session, &cx.sessions, cx.now) {
+            Next::Part(partial) => next_part(cx, partial, remote),
+            Next::Wait => None,
+            Next::Others => cx.sessions.get(&session).and_then(|session| {
+                let source = Source { remote, session };
+                self.choose(cx, history, source).or_else(|| self.choose_as_rival(cx, history, source))
+            }),
+        };
+        let Some(asked) = asked else { return false };
+        if !asked.is_for_later_part() {
+            self.requested.insert(asked.range.clone());
+        }
+        let (range, portion) = (asked.range.clone(), asked.portion);
+        let request = Request::Entries { feed, range, anchor: asked.anchor.into(), portion };
+        remotes.ask(cx, session, feed, request, Purpose::Entries(asked));
+        true
+    }
+
+    /// An entry that another peer is sending in parts, slowly.
+    fn choose_as_rival(&self, cx: &Context, history: &History, source: Source) -> Option<AskedEntries> {
+        let Source { remote, session } = source;
+        let open = cx.partials.open_to_rival(history.id(), session.peer, &cx.sessions, cx.now);
+        let is_on_offer = |index: &u64| {
+            remote.held.contains(index) && !remote.declined.contains(index) && !self.requested.contains(index)
+        };
+        open.into_iter().filter(is_on_offer).find_map(|index| {
+            let run = Run { range: index..index + 1, order: Order::OldestFirst };
+            self.plan(cx, history, source, &run, history.length().min(remote.length()))
+        })
+    }
+
+    /// A peer that may be on another branch is asked first for the agreed entries, which it certainly has.
+    fn choose(&self, cx: &Context, history: &History, source: Source) -> Option<AskedEntries> {
+        let remote = source.remote;
+        let common = history.length().min(remote.length());
+        let fork = history.fork().filter(|_| !remote.is(Standing::Confirmed));
+        let agreed = fork.map(|proof| proof.agreed().length.min(common));
+        let choose_below = |end: u64| {
+            self.wanted_runs(cx, history, remote, end)
+                .find_map(|run| self.plan(cx, history, source, &run, end))
+        };
+        for end in agreed.into_iter().chain([common]) {
+            let asked = choose_below(end).or_else(|| choose_below(labelled_until(cx, history, end)?));
+            if asked.is_some() {
+                return asked;
+            }
+        }
+        None
+    }
+
+    /// The part of `run` to ask for, from a peer that has our tree up to `end`.
+    fn plan(
+        &self,
+        cx: &Context,
+        history: &History,
+        Source { remote, session }: Source,
+        run: &Run,
+        end: u64,
+    ) -> Option<AskedEntries> {
+        let record = history.record();
+        let mean_size = record.bytes.checked_div(record.held_count());
+        let entry_size = self
+            .entry_size
+            .or(mean_size)
+            .or(session.entry_size)
+            .unwrap_or(FIRST_GUESS_AT_ENTRY_SIZE)
+            .max(MIN_CHARGE);
+        let max_bytes = session.pace.reply_size();
+        let portion = (max_bytes < REPLY_SIZE).then_some(Portion { offset: 0, max_bytes });
+        // Ranges that are whole subtrees need the fewest labels.
+        let chunk = 1 << (max_bytes as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST).ilog2();
+        let left_in_chunk = match run.order {
+            Order::OldestFirst => chunk - run.next_index() % chunk,
+            Order::NewestFirst => run.next_index() % chunk + 1,
+        };
+        let mut range = run.take(self.affordable(cx, history, run, entry_size).min(left_in_chunk));
+        // A reply may be cut short after its oldest entry, so that must not be one that waits for room.
+        if run.order == Order::NewestFirst
+            && !range.is_empty()
+            && let Some(unfit) = self.oversized.last_in(range.start..range.end - 1)
+        {
+            range.start = unfit + 1;
+        }
+        while !range.is_empty() {
+            let anchor = anchor(cx, history, &range, end)?;
+            if run.order == Order::OldestFirst || range.end <= anchor.vertex.end() {
+                range.end = range.end.min(anchor.vertex.end());
+                let size = ((range.end - range.start) * entry_size) as usize;
+                let expected_size = if portion.is_some() && size > 2 * max_bytes { max_bytes } else { size };
+                return Some(AskedEntries {
+                    range,
+                    anchor,
+                    anchor_round: remote.anchor_round,
+                    portion,
+                    expected_size,
+                    at: cx.now,
+                });
+            }
+            // The newest entries lie under a later anchor.
+            range.start = anchor.vertex.end();
+        }
+        None
+    }
+}
+
+/// How far the subtrees that we know reach without crossing `end`, if they fall short of it.
+fn labelled_until(cx: &Context, history: &History, end: u64) -> Option<u64> {
+    let stored = cx.store.feed(history.id()).filter(|_| end < history.record().length())?;
+    cover(0..end).find(|&vertex| stored.label(vertex).is_none()).map(Vertex::start)
+}
+
+/// The smallest subtree that we know and that holds all of `range`, else the one that holds
+/// most of its start. It must end within `their_length`, or the peer could not know it.
+fn anchor(cx: &Context, history: &History, range: &Range<u64>, their_length: u64) -> Option<Tile> {
+    let stored = cx.store.feed(history.id())?;
+    let known = |vertex: Vertex| {
+        let unstored = history.unstored_outline().and_then(|outline| outline.label(vertex));
+        Some(Tile { vertex, label: unstored.or_else(|| stored.label(vertex))? })
+    };
+    let path: Vec<Vertex> = (0..)
+        .map_while(|height| Vertex::above(range.start, height))
+        .take_while(|vertex| vertex.end() <= their_length.min(history.length()))
+        .collect();
+    let (partial, whole) = path.split_at(path.partition_point(|vertex| vertex.end() < range.end));
+    whole.iter().chain(partial.iter().rev()).find_map(|&vertex| known(vertex))
+}

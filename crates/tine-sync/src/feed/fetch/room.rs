@@ -1,0 +1,102 @@
+//! Whether the quotas have room for entries. A tail makes room by dropping its oldest.
+
+use tine_proto::Indices;
+use tine_store::FeedRecord;
+
+use super::{
+    Fetcher,
+    eviction::Eviction,
+    runs::{Order, Run, find_outside},
+};
+use crate::{Pause, context::Context, feed::history::History, quota::MIN_CHARGE};
+
+impl Fetcher {
+    /// The entries that the mode wants, and that no amount of dropping would make room for.
+    pub(super) fn too_large(&self, cx: &Context, history: &History) -> Indices {
+        let record = history.record();
+        let Some(room) = cx.ledger.room(record) else { return Indices::new() };
+        self.oversized.larger_than(room.bytes.saturating_add(record.bytes), record.wanted(history.length()))
+    }
+
+    /// How many entries of `run` the quotas let us ask for. One is always worth a try, unless it is
+    /// known not to fit.
+    pub(super) fn affordable(&self, cx: &Context, history: &History, run: &Run, entry_size: u64) -> u64 {
+        let record = history.record();
+        let Some(room) = cx.ledger.room(record) else { return u64::MAX };
+        if self.is_blocked_at(cx, history, run.next_index()) {
+            return 0;
+        }
+        let bytes = if record.keeps_tail() { room.bytes.saturating_add(record.bytes) } else { room.bytes };
+        let count = (bytes / entry_size).clamp(1, self.oversized.most_per_request.unwrap_or(u64::MAX));
+        count.saturating_sub(self.requested.iter().map(|range| range.end - range.start).sum())
+    }
+
+    /// The quota that keeps out what the mode wants next or, if it has all that, what a reader does.
+    pub(in crate::feed) fn paused_by(&self, cx: &Context, history: &History) -> Option<Pause> {
+        let record = history.record();
+        let quota = cx.ledger.room(record)?.quota;
+        let is_blocked = if record.first_missing().is_some() {
+            let excluded = [&record.held, &record.cleared, &self.too_large(cx, history)];
+            let order = if record.keeps_tail() { Order::NewestFirst } else { Order::OldestFirst };
+            let next = find_outside(&excluded, record.wanted(history.length()), order, &Some);
+            next.is_none_or(|range| self.is_blocked_at(cx, history, Run { range, order }.next_index()))
+        } else {
+            self.demanded().any(|index| index < history.length() && self.is_blocked_at(cx, history, index))
+        };
+        (is_blocked && self.arriving.is_empty()).then_some(Pause { quota, is_tail: record.keeps_tail() })
+    }
+
+    /// What to drop so that `size` bytes fit from entry `start` on, if that can be done.
+    ///
+    /// An entry of the tail pushes out older ones only, and any other only what lies before the tail
+    /// and no reader is about to take. So two entries never push each other out in turn.
+    pub(super) fn make_room(
+        &self,
+        cx: &Context,
+        history: &History,
+        start: u64,
+        size: u64,
+    ) -> Option<Eviction> {
+        let record = history.record();
+        let needed = cx.ledger.room(record).map_or(0, |room| size.saturating_sub(room.bytes));
+        if needed == 0 {
+            return Some(Eviction::default());
+        }
+        if !record.keeps_tail() {
+            return None;
+        }
+        let is_in_tail = record.wanted(history.length()).contains(&start);
+        let candidates =
+            if is_in_tail { self.evictable_before(record, start) } else { self.spare_entries(history) };
+        // Drops that are on their way to disk may be taking care of the excess.
+        let excess = if self.evicting.is_empty() { cx.ledger.excess(record) } else { 0 };
+        Eviction::plan(&cx.store.feed(record.id)?, candidates, needed, excess)
+    }
+
+    fn is_blocked_at(&self, cx: &Context, history: &History, index: u64) -> bool {
+        match self.oversized.size_of(index) {
+            Some(size) => self.make_room(cx, history, index, size).is_none(),
+            None => {
+                !history.record().keeps_tail() && self.make_room(cx, history, index, MIN_CHARGE).is_none()
+            }
+        }
+    }
+
+    pub(super) fn evictable_before(&self, record: &FeedRecord, end: u64) -> Indices {
+        let mut evictable = Indices::new();
+        for run in record.held.iter().take_while(|run| run.start < end) {
+            evictable.extend(self.evicting.gaps(&(run.start..run.end.min(end))));
+        }
+        evictable
+    }
+
+    /// What is held before the tail, and was not fetched for a reader who is still there.
+    pub(super) fn spare_entries(&self, history: &History) -> Indices {
+        let record = history.record();
+        let mut spare = self.evictable_before(record, record.wanted(history.length()).start);
+        for demand in self.demands.values().filter(|demand| demand.first < demand.left.start) {
+            spare.remove(demand.first..demand.left.start);
+        }
+        spare
+    }
+}

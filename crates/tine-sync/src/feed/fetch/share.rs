@@ -1,0 +1,64 @@
+//! Tails share the store's quota: one that is short of room gets it from the others.
+
+use std::{ops::Range, time::Duration};
+
+use tine_store::Op;
+
+use super::{Fetcher, Yielded, eviction::Eviction};
+use crate::{Time, context::Context, feed::history::History, quota::Shortage};
+
+/// How long the other tail has to fill the room that was made for it.
+const YIELD_TIME: Duration = Duration::from_secs(10);
+
+impl Fetcher {
+    /// Drops what a tail holds and no longer needs. Says whether there was any.
+    pub(in crate::feed) fn evict_spare_entries(&mut self, cx: &mut Context, history: &History) -> bool {
+        if !history.record().keeps_tail() {
+            return false;
+        }
+        let spare = self.spare_entries(history);
+        self.evict(cx, history, spare.iter().cloned());
+        !spare.is_empty()
+    }
+
+    /// Drops the oldest entries of a tail for another, and says whether it did. It keeps its own newest.
+    /// Unless the other's newest is at stake it also stays the larger, so that the two never take turns.
+    pub(in crate::feed) fn yield_room(
+        &mut self,
+        cx: &mut Context,
+        history: &History,
+        need: Shortage,
+    ) -> bool {
+        let record = history.record();
+        let Some(newest) = record.held.last().map(|run| run.end - 1) else { return false };
+        let Some(stored) = cx.store.feed(record.id) else { return false };
+        let Some(eviction) = Eviction::plan(&stored, self.evictable_before(record, newest), need.bytes, 0)
+        else {
+            return false;
+        };
+        let stays_larger = cx.ledger.used_by(record.id).saturating_sub(eviction.freed) >= need.usage_after;
+        match eviction.runs.last() {
+            Some(last) if need.is_newest || stays_larger => {
+                self.yielded = Some(Yielded { below: last.end, until: cx.now + YIELD_TIME });
+                self.evict(cx, history, eviction.runs);
+                true
+            }
+            _ => false,
+        }
+    }
+
+    pub(in crate::feed) fn deadline(&self) -> Option<Time> {
+        self.yielded.map(|yielded| yielded.until)
+    }
+
+    pub(in crate::feed) fn wake(&mut self, now: Time) {
+        self.yielded.take_if(|yielded| yielded.until <= now);
+    }
+
+    fn evict(&mut self, cx: &mut Context, history: &History, runs: impl IntoIterator<Item = Range<u64>>) {
+        for run in runs {
+            self.evicting.insert(run.clone());
+            cx.writes.push(history.id(), Op::Evict(run));
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Which entries we want next: those that readers wait for, and then those that the mode keeps.
+
+use std::ops::Range;
+
+use tine_proto::Indices;
+use tine_store::{FeedRecord, Mode};
+
+use super::{
+    Demand, Fetcher,
+    runs::{Order, Run, find_outside},
+};
+use crate::{
+    DemandId,
+    context::Context,
+    feed::{history::History, remote::Remote},
+};
+
+impl Fetcher {
+    pub(in crate::feed) fn demand(&mut self, history: &History, id: DemandId, range: Option<Range<u64>>) {
+        match range {
+            Some(range) => self.demands.insert(id, Demand { first: range.start, left: range }),
+            None => self.demands.remove(&id),
+        };
+        self.forget_met_demands(history);
+    }
+
+    /// So that what has come is not fetched again once it is cleared.
+    pub(in crate::feed) fn forget_met_demands(&mut self, history: &History) {
+        let record = history.record();
+        for Demand { left, .. } in self.demands.values_mut() {
+            left.start = record.held_until(left.start).min(left.end);
+        }
+        // In a tail, a demand that is met still keeps its entries from being dropped.
+        self.demands.retain(|_, demand| {
+            record.mode != Mode::Witness && (!demand.left.is_empty() || record.keeps_tail())
+        });
+        let by_mode = record.wanted(history.length());
+        self.oversized.retain(|index| {
+            let is_wanted =
+                by_mode.contains(&index) || self.demands.values().any(|it| it.left.contains(&index));
+            is_wanted && !record.held.contains(&index)
+        });
+    }
+
+    /// Whether the mode or a reader wants an entry, be it held or not.
+    pub(super) fn is_wanted(&self, history: &History, index: u64) -> bool {
+        let record = history.record();
+        let by_mode = record.wanted(history.length()).contains(&index) && !record.cleared.contains(&index);
+        by_mode || self.demands.values().any(|demand| demand.left.contains(&index))
+    }
+
+    /// The first entry that a reader waits for.
+    pub(in crate::feed) fn first_demanded(&self, record: &FeedRecord) -> Option<u64> {
+        self.demanded().find(|&index| index < record.length())
+    }
+
+    /// The next entry of each reader that waits.
+    pub(super) fn demanded(&self) -> impl Iterator<Item = u64> {
+        self.demands.values().filter(|demand| !demand.left.is_empty()).map(|demand| demand.left.start)
+    }
+
+    /// For each reader and then for the mode, the next entries below `end` that `remote` has and we
+    /// have not asked for. A run that cannot be had is thus no obstacle to the others.
+    pub(super) fn wanted_runs(
+        &self,
+        cx: &Context,
+        history: &History,
+        remote: &Remote,
+        end: u64,
+    ) -> impl Iterator<Item = Run> {
+        let record = history.record();
+        let is_tail_under_quota = record.keeps_tail() && cx.ledger.room(record).is_some();
+        let for_readers = self.demands.values().filter_map(move |demand| {
+            let run = self.offered_run(
+                record,
+                remote,
+                demand.left.start..demand.left.end.min(end),
+                Order::OldestFirst,
+                &[],
+            )?;
+            // What a tail fetched past a reader's next entry could be pushed out, and fetched again, without end.
+            (!is_tail_under_quota || run.range.start == demand.left.start).then_some(run)
+        });
+        let for_mode = std::iter::once_with(move || {
+            let wanted = record.wanted(history.length());
+            let order = if is_tail_under_quota { Order::NewestFirst } else { Order::OldestFirst };
+            let passed_over = [&record.cleared, &self.too_large(cx, history)];
+            let start = self.yielded.map_or(wanted.start, |yielded| yielded.below.max(wanted.start));
+            self.offered_run(record, remote, start..wanted.end.min(end), order, &passed_over)
+        });
+        for_readers.chain(for_mode.flatten())
+    }
+
+    /// The next run in `range` that `remote` has, and that is neither here, on its way, nor `passed_over`.
+    fn offered_run(
+        &self,
+        record: &FeedRecord,
+        remote: &Remote,
+        range: Range<u64>,
+        order: Order,
+        passed_over: &[&Indices],
+    ) -> Option<Run> {
+        let excluded =
+            [&[&record.held, &self.arriving, &self.requested, &self.in_parts, &remote.declined], passed_over]
+                .concat();
+        let held_by_remote = |gap: Range<u64>| {
+            let mut runs = remote.held.overlapping(&gap);
+            let run = match order {
+                Order::OldestFirst => runs.next()?,
+                Order::NewestFirst => runs.next_back()?,
+            };
+            Some(run.start.max(gap.start)..run.end.min(gap.end))
+        };
+        Some(Run { range: find_outside(&excluded, range, order, &held_by_remote)?, order })
+    }
+}

@@ -1,0 +1,163 @@
+//! A followed feed's part in gossip: when it announces its head or its proof, given what others announce.
+
+use std::collections::VecDeque;
+
+use tine_feed::{ForkClaim, Head, PeerId, tree::Digest};
+use tine_proto::{Announcement, Shard};
+use tine_store::FeedRecord;
+
+use super::{
+    history::History,
+    remote::Remote,
+    remotes::Remotes,
+    trickle::{BUSY, IDLE, Trickle, URGENT},
+};
+use crate::{Standing, Time, Verdict, context::Context};
+
+/// Other heads are answered once each, so that a node that cannot catch up starts no storm.
+const REMEMBERED_HEADS: usize = 8;
+
+/// What was made of an announcement.
+pub(crate) struct Heard {
+    pub(crate) verdict: Verdict,
+    /// Whether others should hear it too, since it is news that we could not check alone.
+    pub(crate) is_news: bool,
+}
+
+impl From<Verdict> for Heard {
+    fn from(verdict: Verdict) -> Self {
+        Self { verdict, is_news: false }
+    }
+}
+
+pub(super) struct Gossiper {
+    trickle: Trickle,
+    /// Our length when the interval began. Any head of our branch that is this long speaks for us.
+    baseline: u64,
+    /// The other heads that were heard, newest first.
+    answered: VecDeque<Digest>,
+    /// Our head may be on a branch that the proof does not show, so it is announced once more.
+    owes_last_head: bool,
+}
+
+impl Gossiper {
+    /// Starts idle: a new peer is told our heads when it connects.
+    pub(super) fn new(cx: &mut Context, record: &FeedRecord) -> Self {
+        let trickle = Trickle::new(cx, IDLE);
+        Self { trickle, baseline: record.length(), answered: VecDeque::new(), owes_last_head: false }
+    }
+
+    pub(super) fn deadline(&self) -> Time {
+        self.trickle.deadline()
+    }
+
+    /// There is something new to say, and no hurry.
+    pub(super) fn note_news(&mut self, cx: &mut Context, record: &FeedRecord) {
+        if self.trickle.hurry(cx, BUSY) {
+            self.baseline = record.length();
+        }
+    }
+
+    pub(super) fn note_proof(&mut self, cx: &mut Context, is_first: bool) {
+        self.trickle.hurry(cx, URGENT);
+        self.trickle.is_covered = false;
+        self.owes_last_head |= is_first;
+    }
+
+    pub(super) fn speak_if_due(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
+        if self.deadline() > cx.now {
+            return;
+        }
+        let record = history.record();
+        let has_audience = self.has_audience(cx, record, remotes);
+        if has_audience && !self.trickle.is_covered {
+            cx.outbox.publish_feed(record.id);
+        }
+        if std::mem::take(&mut self.owes_last_head)
+            && has_audience
+            && let (Some(head), Some(fork)) = (record.head, history.fork())
+            && fork.claim().heads.iter().all(|shown| shown.checkpoint != head.checkpoint())
+        {
+            cx.outbox.pass_on(Announcement::Head(record.id, head.signed()));
+        }
+
+        let doubled = self.trickle.interval() * 2;
+        let interval = match record.fork {
+            Some(_) if doubled > BUSY => IDLE,
+            None if record.length() > self.baseline => BUSY,
+            _ => doubled.min(IDLE),
+        };
+        self.trickle = Trickle::new(cx, interval);
+        self.baseline = record.length();
+    }
+
+    /// Peers that share the feed hear of it directly, and speak to their own neighbours. That leaves
+    /// those that have not taken our head, or whose head nobody near can link to ours.
+    fn has_audience(&self, cx: &Context, record: &FeedRecord, remotes: &Remotes) -> bool {
+        let speaks_for_us =
+            |remote: &Remote| !remote.is(Standing::Unproven) && remote.length() >= self.baseline;
+        cx.sessions.iter().any(|(&id, session)| {
+            !remotes.get(id).is_some_and(speaks_for_us) && session.relays(Shard::of(record.id))
+        })
+    }
+
+    /// `standing` is what the history has made of the head.
+    pub(super) fn hear_head(
+        &mut self,
+        cx: &mut Context,
+        history: &History,
+        remotes: &Remotes,
+        head: Head,
+        standing: Option<Standing>,
+    ) -> Heard {
+        let is_on_our_branch = standing == Some(Standing::Confirmed);
+        let is_new = head.checkpoint() != history.checkpoint() && self.is_first_hearing(head);
+        if history.fork().is_some() {
+            // Whoever still announces a head may not have the proof.
+            self.note_proof(cx, false);
+        } else if is_on_our_branch && head.length() >= self.baseline {
+            self.trickle.is_covered = true;
+        } else if is_new {
+            let length = history.record().length();
+            let is_being_linked =
+                remotes.values().any(|it| it.standing.is_none() && it.length() >= head.length());
+            let may_be_a_fork = !is_on_our_branch && !is_being_linked && length <= self.baseline;
+            if self.trickle.hurry(cx, if may_be_a_fork { URGENT } else { BUSY }) {
+                self.baseline = length;
+            }
+        }
+        Heard { verdict: Verdict::Accept, is_news: is_new && standing.is_none() }
+    }
+
+    pub(super) fn hear_fork(
+        &mut self,
+        cx: &mut Context,
+        history: &mut History,
+        peer: PeerId,
+        claim: ForkClaim,
+    ) -> Verdict {
+        if history.fork().is_some_and(|known| *known.claim() == claim) {
+            self.trickle.is_covered = true;
+            return Verdict::Accept;
+        }
+        let Ok(proof) = claim.verify() else { return Verdict::Reject };
+        if history.is_best(&proof) {
+            history.adopt_proof(cx, proof, Some(peer));
+            Verdict::Accept
+        } else {
+            // Ours is better, and is announced in its place.
+            self.note_proof(cx, false);
+            Verdict::Ignore
+        }
+    }
+
+    fn is_first_hearing(&mut self, head: Head) -> bool {
+        let digest = head.checkpoint().digest;
+        let is_first = !self.answered.contains(&digest);
+        if is_first {
+            self.answered.truncate(REMEMBERED_HEADS - 1);
+            self.answered.push_front(digest);
+        }
+        is_first
+    }
+}

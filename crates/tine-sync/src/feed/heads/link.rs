@@ -1,0 +1,156 @@
+//! Linking a peer's head to ours: it is behind, it is ahead, or the author has forked.
+
+use tine_feed::{
+    Relation, relate,
+    tree::{Outline, PrefixCertificate, Union},
+};
+use tine_proto::{Growth, Lane, Reply, Request};
+
+use super::HeadChecks;
+use crate::{
+    Offence, SessionId, Standing,
+    evidence::require_outline_of,
+    purpose::{HeadPair, Purpose},
+};
+
+/// How many peers are asked to certify one head before it counts as unproven.
+const MAX_ASKED: usize = 4;
+
+impl HeadChecks<'_> {
+    /// Says whether the head has just turned out unproven.
+    pub(super) fn check_head(&mut self, session: SessionId) -> Result<bool, Offence> {
+        let Some(remote) = self.remotes.get(session) else { return Ok(false) };
+        if remote.standing.is_some() && !remote.is_put_off() {
+            return Ok(false);
+        }
+        // A checkpoint that our own tree has needs no signature.
+        if remote.checkpoint().is_none_or(|claimed| self.history.is_on_our_branch(self.cx, claimed)) {
+            self.remotes.conclude(session, Standing::Confirmed);
+            return Ok(false);
+        }
+        let Some(theirs) = self.verified_head(session)? else { return Ok(false) };
+        if self.history.check_alone(self.cx, theirs, self.cx.peer(session)) == Some(Standing::OtherBranch) {
+            self.remotes.conclude(session, Standing::OtherBranch);
+            return Ok(false);
+        }
+        let pair = match self.history.record().head {
+            _ if theirs.length() > self.history.length() => {
+                HeadPair { about: session, shorter: self.history.head(), longer: theirs }
+            }
+            Some(ours) if theirs.length() < ours.length() => {
+                HeadPair { about: session, shorter: Some(theirs), longer: ours }
+            }
+            // It can be checked once our own head is on disk.
+            _ => return Ok(false),
+        };
+        Ok(self.ask_for_link(pair))
+    }
+
+    /// Asks the head's own peer, and failing that, others who should know. Says whether it has just given up.
+    fn ask_for_link(&mut self, pair: HeadPair) -> bool {
+        let feed = self.history.id();
+        let (late, timely): (Vec<SessionId>, Vec<SessionId>) = self
+            .able_to_link(pair)
+            .into_iter()
+            .partition(|&session| self.cx.is_overdue(session, Lane::Control));
+        let Some(remote) = self.remotes.get_mut(pair.about).filter(|remote| !remote.awaited.link) else {
+            return false;
+        };
+        let was_put_off = remote.is_put_off();
+        remote.awaited.late_peer = !late.is_empty();
+        let Some(&session) = timely.first() else {
+            // Nothing waits for those, but they are asked once they have caught up.
+            for session in late {
+                self.cx.may_ask(session, Lane::Control, feed);
+            }
+            if !was_put_off {
+                self.remotes.conclude(pair.about, Standing::Unproven);
+            }
+            return !was_put_off;
+        };
+        remote.standing = None;
+        if self.cx.may_ask(session, Lane::Control, feed) {
+            let request =
+                Request::Certificate { feed, from: pair.shorter_length(), to: pair.longer.checkpoint() };
+            self.cx.ask(session, feed, request, Purpose::Link(Box::new(pair)));
+            remote.awaited.link = true;
+            remote.asked.to_link.push(session);
+        }
+        false
+    }
+
+    /// The sessions that have not been asked yet and are long enough, the head's own first.
+    fn able_to_link(&self, pair: HeadPair) -> Vec<SessionId> {
+        let Some(asked) = self.remotes.get(pair.about).map(|remote| &remote.asked.to_link) else {
+            return Vec::new();
+        };
+        let mut able = self.remotes.sessions_where(|remote| remote.length() >= pair.longer.length());
+        able.retain(|session| asked.len() < MAX_ASKED && !asked.contains(session));
+        able.sort_by_key(|&session| session != pair.about);
+        able
+    }
+
+    pub(in crate::feed) fn receive_link(&mut self, pair: HeadPair, reply: Reply) -> Result<(), Offence> {
+        let relation = match reply {
+            Reply::Unavailable(_) => None,
+            Reply::Certificate(certificate) => Some(
+                relate(pair.shorter.as_ref(), &pair.longer, &certificate).map_err(Offence::Certificate)?,
+            ),
+            Reply::Outline(outline) => self.relate_by_outline(pair, &outline)?,
+            _ => return Err(Offence::Unasked),
+        };
+        if let Some(relation) = relation {
+            self.act_on(pair.about, relation);
+        }
+        Ok(())
+    }
+
+    /// Takes a certificate that came unasked with a head. Says whether that head is now ours, so that
+    /// any entries which came with it can be taken too.
+    pub(in crate::feed) fn receive_growth(
+        &mut self,
+        session: SessionId,
+        growth: &Growth,
+    ) -> Result<bool, Offence> {
+        let claimed = self.remotes.get(session).and_then(|remote| remote.checkpoint());
+        let Some(claimed) = claimed.filter(|_| self.cx.writes.has_room()) else { return Ok(false) };
+        if growth.from == self.history.length()
+            && claimed.length > growth.from
+            && let Some(theirs) = self.verified_head(session)?
+        {
+            let relation = relate(self.history.head().as_ref(), &theirs, &growth.certificate);
+            self.act_on(session, relation.map_err(Offence::Certificate)?);
+        }
+        Ok(claimed == self.history.checkpoint())
+    }
+
+    /// Combines a peer's positional certificates with our own labels.
+    fn relate_by_outline(&mut self, pair: HeadPair, outline: &Outline) -> Result<Option<Relation>, Offence> {
+        let HeadPair { about, shorter, longer } = pair;
+        require_outline_of(outline, longer.checkpoint())?;
+        let Some(stored) = self.cx.store.feed(self.history.id()) else { return Ok(None) };
+
+        // Our labels may be of another branch, so a certificate that fails here is nobody's fault.
+        let derived =
+            PrefixCertificate::gather(&Union(outline, &stored), pair.shorter_length(), longer.length());
+        let relation = derived.and_then(|certificate| relate(shorter.as_ref(), &longer, &certificate).ok());
+        if relation.is_none() {
+            self.history.compare_with_outline(self.cx, longer, outline, self.cx.peer(about));
+        }
+        Ok(relation)
+    }
+
+    fn act_on(&mut self, about: SessionId, relation: Relation) {
+        match relation {
+            Relation::Same => {}
+            Relation::Extends(extension) => self.act_on_extension(about, extension),
+            Relation::Fork(proof) => {
+                let theirs = self.remotes.get(about).and_then(|remote| remote.checkpoint());
+                if proof.claim().heads.iter().any(|head| Some(head.checkpoint) == theirs) {
+                    self.remotes.conclude(about, Standing::OtherBranch);
+                }
+                self.history.adopt_proof(self.cx, proof, self.cx.peer(about));
+            }
+        }
+    }
+}

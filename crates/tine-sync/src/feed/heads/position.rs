@@ -1,0 +1,47 @@
+//! A witness keeps the positional certificate of each head that it takes.
+
+use tine_feed::tree::{Checkpoint, PositionalCertificate};
+use tine_proto::{Lane, Reply, Request};
+use tine_store::{Mode, Op};
+
+use super::HeadChecks;
+use crate::{Offence, evidence::outline_in, purpose::Purpose};
+
+impl HeadChecks<'_> {
+    pub(in crate::feed) fn fetch_position(&mut self) {
+        let record = self.history.record();
+        let (feed, to) = (record.id, record.checkpoint());
+        let is_needed = record.mode == Mode::Witness
+            && record.head.is_some()
+            && PositionalCertificate::gather(&record.outline, to.length, to.length).is_none();
+        if !is_needed || self.remotes.is_position_awaited {
+            return;
+        }
+        let able = self
+            .remotes
+            .in_turn(self.cx, |remote| remote.length() >= to.length && !remote.asked.for_position);
+        if let Some(session) = able.into_iter().find(|&session| self.cx.may_ask(session, Lane::Control, feed))
+            && let Some(remote) = self.remotes.get_mut(session)
+        {
+            remote.asked.for_position = true;
+            self.remotes.is_position_awaited = true;
+            let cuts = PositionalCertificate::cuts(to.length).into();
+            self.remotes.ask(
+                self.cx,
+                session,
+                feed,
+                Request::Outline { feed, cuts, to },
+                Purpose::Position(to),
+            );
+        }
+    }
+
+    pub(in crate::feed) fn receive_position(&mut self, to: Checkpoint, reply: Reply) -> Result<(), Offence> {
+        if let Some(outline) = outline_in(reply, to)?
+            && self.history.record().positions.contains(&to.length)
+        {
+            self.cx.writes.push(self.history.id(), Op::Labels(outline));
+        }
+        Ok(())
+    }
+}

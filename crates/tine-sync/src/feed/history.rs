@@ -1,0 +1,367 @@
+//! What the author is known to have signed: the branch that we hold, other heads, and what they prove.
+//!
+//! Every validly signed head is evidence, however it came, and goes through [`History::note_head`].
+
+use std::sync::Arc;
+
+use tine_feed::{
+    Bisection, Branch, FeedId, ForkProof, Head, PeerId, SignedHead,
+    tree::{Checkpoint, Labels, Outline, Tiles, Union},
+};
+use tine_proto::Announcement;
+use tine_store::{FeedRecord, Op, RecoveryStep};
+
+use super::{
+    remote::{Remote, Step},
+    remotes::Remotes,
+    unlinked::{Sighting, UnlinkedHeads},
+};
+use crate::{
+    Offence, Standing, Time,
+    context::Context,
+    evidence::{Comparison, compare, find_conflict},
+};
+
+pub(super) struct History {
+    /// What is committed. Nothing else is ever announced.
+    record: Arc<FeedRecord>,
+    unstored: Option<Box<UnstoredHead>>,
+    unlinked: UnlinkedHeads,
+    /// The best fork proof, on disk or on its way there.
+    fork: Option<ForkProof>,
+    /// Whether labels are on their way to disk. They change no record, so no update tells of them.
+    is_storing_labels: bool,
+}
+
+/// A head that is accepted, and on its way to disk.
+struct UnstoredHead {
+    head: Head,
+    outline: Outline,
+}
+
+/// Our own branch.
+impl History {
+    pub(super) fn new(cx: &mut Context, record: Arc<FeedRecord>) -> Self {
+        let mut history = Self {
+            record: record.clone(),
+            unstored: None,
+            unlinked: UnlinkedHeads::new(&record),
+            fork: record.fork.as_ref().map(|fork| fork.proof.clone()),
+            is_storing_labels: false,
+        };
+        for unlinked in &record.unlinked {
+            history.note_head(cx, &Remotes::default(), unlinked.head, None);
+        }
+        history.sharpen_proof(cx);
+        history
+    }
+
+    pub(super) fn record(&self) -> &FeedRecord {
+        &self.record
+    }
+
+    pub(super) fn id(&self) -> FeedId {
+        self.record.id
+    }
+
+    /// The newest head that we have accepted, whether or not it is stored yet.
+    pub(super) fn head(&self) -> Option<Head> {
+        self.unstored.as_ref().map(|unstored| unstored.head).or(self.record.head)
+    }
+
+    pub(super) fn checkpoint(&self) -> Checkpoint {
+        self.head().as_ref().map_or_else(Checkpoint::empty, Head::checkpoint)
+    }
+
+    pub(super) fn length(&self) -> u64 {
+        self.head().map_or(0, |head| head.length())
+    }
+
+    /// The labels of a head that is on its way to disk, if one is.
+    pub(super) fn unstored_outline(&self) -> Option<&Outline> {
+        self.unstored.as_ref().map(|unstored| &unstored.outline)
+    }
+
+    /// Our branch at `length`, if we can tell without asking.
+    pub(super) fn checkpoint_at(&self, cx: &Context, length: u64) -> Option<Checkpoint> {
+        match self.head() {
+            Some(head) if head.length() == length => Some(head.checkpoint()),
+            _ if length > self.record.length() => None,
+            _ => cx.store.feed(self.id())?.checkpoint_at(length),
+        }
+    }
+
+    pub(super) fn is_on_our_branch(&self, cx: &Context, checkpoint: Checkpoint) -> bool {
+        self.checkpoint_at(cx, checkpoint.length) == Some(checkpoint)
+    }
+
+    /// Accepts a longer head.
+    pub(super) fn take_step(&mut self, cx: &mut Context, remotes: &mut Remotes, step: Step) {
+        let extension = step.extension();
+        let head = extension.head();
+        self.unstored = Some(Box::new(UnstoredHead { head, outline: extension.outline().clone() }));
+        self.note_growth(remotes, extension.base().length);
+        let op = match step {
+            Step::Extend(extension) => Op::Extend(Box::new(extension)),
+            Step::Endorse(endorsement) => Op::Endorse(endorsement),
+        };
+        cx.writes.push(self.id(), op);
+        if self.record.writable {
+            // A peer that has more of an own feed cannot have got it from this copy.
+            cx.writes.push(self.id(), Op::Recovering(RecoveryStep::Vouched(head.length())));
+        }
+    }
+
+    /// Takes in a commit, which an append or an import may have made. Gives the record from before.
+    pub(super) fn replace_record(
+        &mut self,
+        cx: &mut Context,
+        remotes: &mut Remotes,
+        new: Arc<FeedRecord>,
+    ) -> Arc<FeedRecord> {
+        let expected = self.checkpoint();
+        let old = std::mem::replace(&mut self.record, new.clone());
+        self.unstored.take_if(|unstored| unstored.head.length() <= new.length());
+        if let Some(fork) = &new.fork
+            && self.is_best(&fork.proof)
+        {
+            self.fork = Some(fork.proof.clone());
+            self.unlinked.clear();
+        }
+        if self.checkpoint() != expected {
+            self.note_growth(remotes, old.length());
+        }
+        for head in self.unlinked.take_imported(&old, &new) {
+            self.note_head(cx, remotes, head, None);
+        }
+        old
+    }
+
+    /// A batch has ended. Says whether it brought labels.
+    pub(super) fn note_written(&mut self) -> bool {
+        self.unlinked.note_written(&self.record);
+        std::mem::take(&mut self.is_storing_labels)
+    }
+
+    /// After a batch was lost. The peers that showed us its proof and its head may be gone.
+    pub(super) fn offer_evidence_again(&mut self, cx: &mut Context, remotes: &Remotes) {
+        let stored = self.record.fork.as_ref().map(|fork| fork.proof.clone());
+        if let Some(proof) = std::mem::replace(&mut self.fork, stored) {
+            self.adopt_proof(cx, proof, None);
+        }
+        if let Some(unstored) = self.unstored.take() {
+            self.unlinked.forget_prefixes();
+            self.note_head(cx, remotes, unstored.head, None);
+        }
+    }
+
+    /// Stores the labels that cut our tree at `length`, if `labels` and ours together give them.
+    /// Without them, nothing could be fetched from a peer whose copy ends or parts from ours there.
+    pub(super) fn keep_labels(&mut self, cx: &mut Context, length: u64, labels: &impl Labels) {
+        if self.record.keeps_tree()
+            && let Some(stored) = cx.store.feed(self.id())
+            && stored.checkpoint_at(length).is_none()
+            && let Some(outline) = Outline::gather(&Union(&stored, labels), &[length], self.record.length())
+            && outline.pool().checkpoint() == self.record.checkpoint()
+        {
+            self.is_storing_labels = true;
+            cx.writes.push(self.id(), Op::Labels(outline));
+        }
+    }
+
+    /// Compares the unlinked heads and the proof with labels that we have gained.
+    pub(super) fn use_new_labels(&mut self, cx: &mut Context) {
+        for Sighting { head, source, .. } in self.unlinked.iter().collect::<Vec<_>>() {
+            self.check_alone(cx, head, source);
+        }
+        self.sharpen_proof(cx);
+    }
+
+    fn note_growth(&mut self, remotes: &mut Remotes, from: u64) {
+        self.unlinked.remove_linked(self.checkpoint());
+        remotes.note_growth(from);
+    }
+}
+
+/// Other heads.
+impl History {
+    pub(super) fn verify(&self, signed: SignedHead) -> Result<Head, Offence> {
+        match self.head() {
+            Some(ours) if ours.signed() == signed => Ok(ours),
+            _ => signed.verify(self.id()).map_err(|_| Offence::Signature),
+        }
+    }
+
+    /// Compares `head` with all that we know, and keeps it if that does not link it. Says how it
+    /// stands to ours, if we can tell without asking.
+    pub(super) fn note_head(
+        &mut self,
+        cx: &mut Context,
+        remotes: &Remotes,
+        head: Head,
+        source: Option<PeerId>,
+    ) -> Option<Standing> {
+        if self.unlinked.is_known_prefix(head.checkpoint()) {
+            return Some(Standing::Confirmed);
+        }
+        let standing = self.check_alone(cx, head, source);
+        if standing.is_none() && self.fork.is_none() {
+            let others = self.all_unlinked(remotes).map(|other| other.head);
+            let as_long = others.filter(|other| other.length() == head.length());
+            match find_conflict(head, as_long, &Tiles::default()) {
+                Some(proof) => self.adopt_proof(cx, proof, source),
+                None => self.unlinked.insert(head, source),
+            }
+        }
+        standing
+    }
+
+    /// Takes in what was heard, and verified, before the feed was followed.
+    pub(super) fn recall(&mut self, cx: &mut Context, remotes: &Remotes, announcement: Announcement) {
+        match announcement {
+            Announcement::Head(feed, head) => {
+                self.note_head(cx, remotes, head.verified_earlier(feed), None);
+            }
+            Announcement::Fork(claim) => {
+                if let Ok(proof) = claim.verify() {
+                    self.adopt_proof(cx, proof, None);
+                }
+            }
+        }
+    }
+
+    /// Checks a head that is no longer than ours against our own tree.
+    pub(super) fn check_alone(
+        &mut self,
+        cx: &mut Context,
+        head: Head,
+        source: Option<PeerId>,
+    ) -> Option<Standing> {
+        let ours = self.head().filter(|ours| ours.length() == head.length()).or(self.record.head)?;
+        if head.length() > ours.length() {
+            return None;
+        }
+        match compare(head, ours, &cx.store.feed(self.id())?) {
+            Comparison::Unknown => None,
+            Comparison::OneHistory => {
+                self.unlinked.remove_linked(head.checkpoint());
+                Some(Standing::Confirmed)
+            }
+            Comparison::Fork(proof) => {
+                self.adopt_proof(cx, proof, source);
+                Some(Standing::OtherBranch)
+            }
+        }
+    }
+
+    /// The unlinked heads that are kept, and those of connected peers for which there was no room.
+    pub(super) fn all_unlinked(&self, remotes: &Remotes) -> impl Iterator<Item = Sighting> {
+        let is_unlinked = |remote: &&Remote| {
+            remote.is(Standing::Unproven) || remote.is(Standing::Confirmed) && remote.length() > self.length()
+        };
+        let of_peers = remotes
+            .values()
+            .filter(|remote| remote.is_verified)
+            .filter(is_unlinked)
+            .filter_map(|remote| remote.head)
+            .filter(|head| !self.unlinked.contains(head.checkpoint))
+            .map(|head| Sighting {
+                head: head.verified_earlier(self.id()),
+                source: None,
+                continued_by: None,
+            });
+        self.unlinked.iter().chain(of_peers)
+    }
+
+    pub(super) fn unlinked(&self) -> &UnlinkedHeads {
+        &self.unlinked
+    }
+
+    pub(super) fn unlinked_mut(&mut self) -> &mut UnlinkedHeads {
+        &mut self.unlinked
+    }
+
+    /// In an own feed they are written at once, since a longer head stops appends only from then on.
+    pub(super) fn save_unlinked(&mut self, cx: &mut Context) {
+        for op in self.unlinked.changes_due(cx.now, self.record.writable) {
+            cx.writes.push(self.id(), op);
+        }
+    }
+
+    pub(super) fn unsaved_unlinked(&mut self, now: Time) -> Vec<Op> {
+        self.unlinked.changes_due(now, true)
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.unlinked.deadline()
+    }
+}
+
+/// The proof of a fork.
+impl History {
+    pub(super) fn fork(&self) -> Option<&ForkProof> {
+        self.fork.as_ref()
+    }
+
+    /// A forked feed grows no more, once it has reached the entries that nobody disputes.
+    pub(super) fn is_frozen(&self) -> bool {
+        self.fork.as_ref().is_some_and(|proof| !proof.lets_grow(self.length()))
+    }
+
+    pub(super) fn is_best(&self, proof: &ForkProof) -> bool {
+        self.fork.as_ref().is_none_or(|known| proof.rank().beats(&known.rank()))
+    }
+
+    /// Keeps `proof` if it is the best so far.
+    pub(super) fn adopt_proof(&mut self, cx: &mut Context, proof: ForkProof, source: Option<PeerId>) {
+        if self.is_best(&proof) {
+            self.fork = Some(proof.clone());
+            self.unlinked.clear();
+            cx.writes.push(self.id(), Op::Fork { proof, source, found_at: cx.now });
+        }
+    }
+
+    /// Looks for a fork, or a better proof of one, between our tree and an outline of `theirs`.
+    pub(super) fn compare_with_outline(
+        &mut self,
+        cx: &mut Context,
+        theirs: Head,
+        outline: &Outline,
+        source: Option<PeerId>,
+    ) {
+        let Some((ours, stored)) = self.record.head.zip(cx.store.feed(self.id())) else { return };
+        let mut bisection = Bisection::new(ours, theirs);
+        bisection.compare_at(&stored, outline, outline.edges());
+        // A proof that is only as good would set off another round of announcements for nothing.
+        let lengths = |proof: &ForkProof| (proof.rank().differ, proof.rank().agreed);
+        if let Some(proof) = bisection.into_proof()
+            && self.fork.as_ref().is_none_or(|known| lengths(known) != lengths(&proof))
+        {
+            self.adopt_proof(cx, proof, source);
+        }
+    }
+
+    /// The agreed part of a fork, if we lack the labels to fetch it from a peer on another branch.
+    pub(super) fn agreed_without_labels(&self, cx: &Context) -> Option<Checkpoint> {
+        let agreed = self.fork.as_ref().filter(|_| self.record.keeps_tree())?.agreed();
+        let is_within = (1..self.record.length()).contains(&agreed.length);
+        (is_within && self.checkpoint_at(cx, agreed.length).is_none()).then_some(agreed)
+    }
+
+    /// The labels in a proof can narrow it, or show that our branch is a third that left earlier.
+    fn sharpen_proof(&mut self, cx: &mut Context) {
+        let Some(proof) = self.fork.clone() else { return };
+        let claim = proof.claim();
+        for part in claim.agree.iter().chain([&claim.differ]) {
+            for branch in Branch::BOTH {
+                let head = proof.head(branch);
+                let certificate = &part.certificates[branch as usize];
+                let Ok(outline) = certificate.outline(part.length, head.checkpoint()) else { continue };
+                self.compare_with_outline(cx, head, &outline, None);
+                if self.agreed_without_labels(cx).is_some_and(|agreed| agreed.length == part.length) {
+                    self.keep_labels(cx, part.length, &outline);
+                }
+            }
+        }
+    }
+}

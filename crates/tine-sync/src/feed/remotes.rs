@@ -1,0 +1,181 @@
+//! The connected peers that share one feed, and whose turn it is to be asked.
+
+use std::collections::BTreeMap;
+
+use tine_feed::{Cosignature, FeedId};
+use tine_proto::Request;
+
+use super::remote::{Asked, Remote};
+use crate::{SessionId, Standing, context::Context, purpose::Purpose, session::Session};
+
+#[derive(Default)]
+pub(super) struct Remotes {
+    /// Boxed, since a map with one value has room for eleven.
+    by_session: BTreeMap<SessionId, Box<Remote>>,
+    /// Peers are asked in turn; this is the newest turn number.
+    last_turn: u64,
+    /// Whether one of them is being asked for the positional certificate of our head.
+    pub(super) is_position_awaited: bool,
+    /// Whether what a report would say of them has changed since this was last taken.
+    has_changed: bool,
+}
+
+impl Remotes {
+    pub(super) fn get(&self, session: SessionId) -> Option<&Remote> {
+        self.by_session.get(&session).map(Box::as_ref)
+    }
+
+    pub(super) fn get_mut(&mut self, session: SessionId) -> Option<&mut Remote> {
+        self.by_session.get_mut(&session).map(Box::as_mut)
+    }
+
+    /// A new one starts with its `known_length`, and so stays a known holder even if it goes again
+    /// before its head is checked.
+    pub(super) fn get_or_add(&mut self, session: SessionId, known_length: u64) -> &mut Remote {
+        self.by_session.entry(session).or_insert_with(|| {
+            let mut remote = Remote { turn: self.last_turn, ..Remote::default() };
+            remote.confirmed.length = known_length;
+            Box::new(remote)
+        })
+    }
+
+    pub(super) fn remove(&mut self, session: SessionId) -> Option<Box<Remote>> {
+        self.by_session.remove(&session)
+    }
+
+    pub(super) fn contains(&self, session: SessionId) -> bool {
+        self.by_session.contains_key(&session)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.by_session.len()
+    }
+
+    pub(super) fn iter(&self) -> impl DoubleEndedIterator<Item = (SessionId, &Remote)> {
+        self.by_session.iter().map(|(&session, remote)| (session, remote.as_ref()))
+    }
+
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (SessionId, &mut Remote)> {
+        self.by_session.iter_mut().map(|(&session, remote)| (session, remote.as_mut()))
+    }
+
+    pub(super) fn values(&self) -> impl Iterator<Item = &Remote> {
+        self.by_session.values().map(Box::as_ref)
+    }
+
+    pub(super) fn values_mut(&mut self) -> impl Iterator<Item = &mut Remote> {
+        self.by_session.values_mut().map(Box::as_mut)
+    }
+
+    pub(super) fn sessions(&self) -> Vec<SessionId> {
+        self.sessions_where(|_| true)
+    }
+
+    pub(super) fn sessions_where(&self, is_it: impl Fn(&Remote) -> bool) -> Vec<SessionId> {
+        self.iter().filter(|(_, remote)| is_it(remote)).map(|(session, _)| session).collect()
+    }
+
+    /// The sessions that `is_able`, those that were asked longest ago first. Taking turns keeps a peer
+    /// that answers in time, and with little or nothing, from holding up what another could give.
+    pub(super) fn in_turn(&self, cx: &Context, is_able: impl Fn(&Remote) -> bool) -> Vec<SessionId> {
+        let mut able = self.sessions_where(is_able);
+        able.sort_by_cached_key(|&session| {
+            (self.get(session).map(|remote| remote.turn), cx.sessions.get(&session).map(Session::expected))
+        });
+        able
+    }
+
+    /// Asks a session, whose turn then comes last.
+    pub(super) fn ask(
+        &mut self,
+        cx: &mut Context,
+        session: SessionId,
+        feed: FeedId,
+        request: Request,
+        why: Purpose,
+    ) {
+        self.last_turn += 1;
+        if let Some(remote) = self.by_session.get_mut(&session) {
+            remote.turn = self.last_turn;
+        }
+        cx.ask(session, feed, request, why);
+    }
+
+    /// Stops waiting for a reply of `session`, because it has come or is overdue.
+    pub(super) fn release(&mut self, session: SessionId, purpose: &Purpose) {
+        if let Purpose::Position(_) = purpose {
+            self.is_position_awaited = false;
+        }
+        let about = if let Purpose::Link(pair) = purpose { pair.about } else { session };
+        let Some(remote) = self.get_mut(about) else { return };
+        match purpose {
+            Purpose::Link(_) => remote.awaited.link = false,
+            Purpose::Comparison(_) => remote.awaited.comparison = false,
+            Purpose::Endorsement(_) => remote.awaited.endorsement = false,
+            Purpose::ForkEntry(_) => remote.awaited.fork_entry = false,
+            _ => {}
+        }
+    }
+
+    pub(super) fn cosignatures(&self) -> impl Iterator<Item = &Cosignature> {
+        self.values().flat_map(|remote| &remote.cosignatures)
+    }
+
+    pub(super) fn have_waiting_step(&self) -> bool {
+        self.values().any(|remote| remote.step.is_some())
+    }
+
+    pub(super) fn conclude(&mut self, session: SessionId, standing: Standing) {
+        if let Some(remote) = self.get_mut(session) {
+            remote.conclude(standing);
+            self.note_change();
+        }
+    }
+
+    pub(super) fn note_change(&mut self) {
+        self.has_changed = true;
+    }
+
+    pub(super) fn take_change(&mut self) -> bool {
+        std::mem::take(&mut self.has_changed)
+    }
+
+    /// Our head has grown from this length.
+    pub(super) fn note_growth(&mut self, from: u64) {
+        self.allow_asking_again();
+        for remote in self.values_mut() {
+            remote.retry();
+            remote.step = None;
+            // It may continue our old head and not the new.
+            if remote.length() > from && remote.is(Standing::Confirmed) {
+                remote.standing = None;
+            }
+        }
+    }
+
+    /// We can now ask for entries under subtrees that a peer on another branch has too.
+    pub(super) fn note_new_anchors(&mut self) {
+        for remote in self.values_mut() {
+            remote.declined.clear();
+            remote.anchor_round += 1;
+        }
+    }
+
+    pub(super) fn allow_asking_again(&mut self) {
+        for remote in self.values_mut() {
+            remote.asked = Asked::default();
+        }
+    }
+
+    pub(super) fn retry_all(&mut self) {
+        for remote in self.values_mut() {
+            remote.retry();
+        }
+    }
+
+    pub(super) fn reconsider_all(&mut self) {
+        for remote in self.values_mut() {
+            remote.reconsider();
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! The signed heads that were seen and are not known to lie on our branch.
+
+use std::time::Duration;
+
+use tine_feed::{Head, PeerId, tree::Checkpoint};
+use tine_store::{FeedRecord, MAX_UNLINKED, Op};
+
+use crate::Time;
+
+/// Most heads are linked within a round trip, and need never be written.
+const SAVE_DELAY: Duration = Duration::from_millis(250);
+
+/// One head, and what is known about it.
+#[derive(Clone, Copy)]
+pub(super) struct Sighting {
+    pub(super) head: Head,
+    /// The peer that showed it, unless a file did or the node has restarted since.
+    pub(super) source: Option<PeerId>,
+    /// A longer head that is known to continue it.
+    pub(super) continued_by: Option<Checkpoint>,
+}
+
+pub(super) struct UnlinkedHeads {
+    /// Oldest first.
+    sightings: Vec<Sighting>,
+    /// What the store has, or will have after the changes that are on their way.
+    saved: Vec<Checkpoint>,
+    save_at: Option<Time>,
+    /// Shorter heads that only a peer's labels could link to ours, oldest first. A node that
+    /// lags keeps announcing its head, which should not be looked into each time.
+    prefixes: Vec<Checkpoint>,
+}
+
+impl UnlinkedHeads {
+    /// The heads of `record` count as saved, and have yet to be noted.
+    pub(super) fn new(record: &FeedRecord) -> Self {
+        let mut heads =
+            Self { sightings: Vec::new(), saved: Vec::new(), save_at: None, prefixes: Vec::new() };
+        heads.note_written(record);
+        heads
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = Sighting> {
+        self.sightings.iter().copied()
+    }
+
+    pub(super) fn longest(&self) -> Option<Head> {
+        self.iter().map(|sighting| sighting.head).max_by_key(Head::length)
+    }
+
+    /// Room is made by dropping a head that another continues, or else the oldest; never the longest.
+    pub(super) fn insert(&mut self, head: Head, source: Option<PeerId>) {
+        if self.contains(head.checkpoint()) {
+            return;
+        }
+        self.sightings.push(Sighting { head, source, continued_by: None });
+        if self.sightings.len() > MAX_UNLINKED {
+            let continued = self.iter().position(|it| it.continued_by.is_some_and(|by| self.contains(by)));
+            let oldest = self.iter().position(|it| Some(it.head) != self.longest());
+            self.sightings.remove(continued.or(oldest).unwrap_or(0));
+        }
+    }
+
+    pub(super) fn note_continued(&mut self, head: Checkpoint, by: Checkpoint) {
+        for sighting in self.sightings.iter_mut().filter(|it| it.head.checkpoint() == head) {
+            sighting.continued_by = Some(by);
+        }
+    }
+
+    /// Drops a head that has turned out to lie on our branch, and those that it continues.
+    pub(super) fn remove_linked(&mut self, head: Checkpoint) {
+        self.sightings.retain(|it| it.head.checkpoint() != head);
+        while let Some(continued) = self.sightings.iter().find(|it| it.continued_by == Some(head)) {
+            self.remove_linked(continued.head.checkpoint());
+        }
+        if self.sightings.is_empty() {
+            self.clear();
+        }
+    }
+
+    /// A peer's labels have shown that `head` is a prefix of ours.
+    pub(super) fn note_prefix(&mut self, head: Checkpoint) {
+        self.remove_linked(head);
+        if !self.is_known_prefix(head) {
+            self.prefixes.push(head);
+        }
+        if self.prefixes.len() > MAX_UNLINKED {
+            self.prefixes.remove(0);
+        }
+    }
+
+    pub(super) fn is_known_prefix(&self, head: Checkpoint) -> bool {
+        self.prefixes.contains(&head)
+    }
+
+    /// The head of which they are prefixes never reached the disk.
+    pub(super) fn forget_prefixes(&mut self) {
+        self.prefixes.clear();
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.sightings = Vec::new();
+    }
+
+    /// The heads in `record` that an import has put there.
+    pub(super) fn take_imported(&mut self, old: &FeedRecord, record: &FeedRecord) -> Vec<Head> {
+        let is_old = |head: &Head| old.unlinked.iter().any(|it| it.head == *head);
+        let mut imported: Vec<Head> = record.unlinked.iter().map(|it| it.head).collect();
+        imported.retain(|head| !is_old(head) && !self.saved.contains(&head.checkpoint()));
+        self.saved.extend(imported.iter().map(Head::checkpoint));
+        imported
+    }
+
+    /// Nothing more is on its way to disk.
+    pub(super) fn note_written(&mut self, record: &FeedRecord) {
+        self.saved = record.unlinked.iter().map(|it| it.head.checkpoint()).collect();
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.save_at
+    }
+
+    /// The changes to write now, if the store has been out of date for long enough.
+    pub(super) fn changes_due(&mut self, now: Time, is_urgent: bool) -> Vec<Op> {
+        let is_saved =
+            self.saved.len() == self.sightings.len() && self.saved.iter().all(|&it| self.contains(it));
+        if is_saved {
+            self.save_at = None;
+            return Vec::new();
+        }
+        if !is_urgent && now < *self.save_at.get_or_insert(now + SAVE_DELAY) {
+            return Vec::new();
+        }
+        let dropped =
+            self.saved.iter().filter(|&&head| !self.contains(head)).map(|&head| Op::DropUnlinked(head));
+        let added = self.iter().filter(|it| !self.saved.contains(&it.head.checkpoint()));
+        let changes = dropped.chain(added.map(|it| Op::KeepUnlinked(Box::new(it.head)))).collect();
+        self.saved = self.iter().map(|it| it.head.checkpoint()).collect();
+        self.save_at = None;
+        changes
+    }
+
+    pub(super) fn contains(&self, head: Checkpoint) -> bool {
+        self.iter().any(|it| it.head.checkpoint() == head)
+    }
+}

@@ -1,0 +1,210 @@
+//! Large entries that are coming in parts, and which of them go on.
+//!
+//! A *partial* cannot be verified until it is whole. So it stays in memory, where it outlives a connection,
+//! and all of it comes from one peer, which is to blame if it is false.
+//!
+//! Those that would be whole soonest go first. A peer that drips thus holds neither an entry nor the memory:
+//! an idle peer may start the same entry as a *rival*, and after a trial only the quicker one goes on.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use tine_feed::{FeedId, MAX_ENTRY_SIZE, PeerId, tree::Tile};
+use tine_proto::{Indices, Lane};
+
+use crate::{
+    SessionId, Time,
+    limits::{PARTIAL_BYTES, PARTIAL_ENTRIES},
+    session::Session,
+};
+
+/// How long a new partial goes on whatever its rivals do.
+const TRIAL: Duration = Duration::from_secs(5);
+/// An entry that will be whole sooner than this gets no rival.
+const WORTH_A_RIVAL: Duration = Duration::from_secs(10);
+/// A partial that has not grown for this long is given up.
+const LIFETIME: Duration = Duration::from_secs(30 * 60);
+
+/// What the partials that go on may grow to. The rest of the memory is for those that wait or are on trial.
+const GROWING_BYTES: usize = PARTIAL_BYTES - MAX_ENTRY_SIZE;
+
+type Sessions = BTreeMap<SessionId, Session>;
+
+/// Which entry a partial is of, and whom it is from.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct PartialId {
+    pub(crate) feed: FeedId,
+    pub(crate) index: u64,
+    pub(crate) peer: PeerId,
+}
+
+pub(crate) struct Partial {
+    pub(crate) id: PartialId,
+    pub(crate) anchor: Tile,
+    /// The size that the peer claims for the entry.
+    pub(crate) size: usize,
+    pub(crate) bytes: Vec<u8>,
+    /// The last session in which parts were asked for, and up to which byte.
+    pub(crate) asked_in: SessionId,
+    pub(crate) asked_until: usize,
+    /// Whether the entry is still wanted, and that session still offers it.
+    pub(crate) is_on_offer: bool,
+    pub(crate) begun_at: Time,
+    pub(crate) grown_at: Time,
+    /// How long the rest would take, at the rate of the last part.
+    pub(crate) time_left: Duration,
+}
+
+/// What a feed may ask of a session.
+pub(crate) enum Next {
+    /// More of this partial.
+    Part(PartialId),
+    /// Nothing, until there is memory for a partial that it has begun.
+    Wait,
+    /// Other entries.
+    Others,
+}
+
+#[derive(Default)]
+pub(crate) struct Partials {
+    all: Vec<Partial>,
+    /// Whether the order in which they go on may have changed.
+    has_changed: bool,
+    /// The feeds that have lost a partial for want of memory, and must ask again.
+    trimmed: BTreeSet<FeedId>,
+}
+
+impl Partial {
+    pub(crate) fn new(id: PartialId, anchor: Tile, size: usize, session: SessionId, now: Time) -> Self {
+        Self {
+            id,
+            anchor,
+            size,
+            bytes: Vec::new(),
+            asked_in: session,
+            asked_until: 0,
+            is_on_offer: true,
+            begun_at: now,
+            grown_at: now,
+            time_left: Duration::ZERO,
+        }
+    }
+
+    fn is_live(&self, sessions: &Sessions) -> bool {
+        self.is_on_offer
+            && sessions.get(&self.asked_in).is_some_and(|session| !session.is_overdue(Lane::Bulk))
+    }
+
+    fn is_on_trial(&self, now: Time) -> bool {
+        now < self.begun_at + TRIAL
+    }
+
+    fn is_rival_of(&self, other: &Self) -> bool {
+        (self.id.feed, self.id.index) == (other.id.feed, other.id.index) && self.id.peer != other.id.peer
+    }
+}
+
+impl Partials {
+    pub(crate) fn get_mut(&mut self, id: PartialId) -> Option<&mut Partial> {
+        self.all.iter_mut().find(|partial| partial.id == id)
+    }
+
+    pub(crate) fn of_feed(&mut self, feed: FeedId) -> impl Iterator<Item = &mut Partial> {
+        self.all.iter_mut().filter(move |partial| partial.id.feed == feed)
+    }
+
+    pub(crate) fn bytes_of(&self, feed: FeedId) -> usize {
+        self.all.iter().filter(|partial| partial.id.feed == feed).map(|partial| partial.bytes.len()).sum()
+    }
+
+    pub(crate) fn insert(&mut self, partial: Partial) {
+        self.all.push(partial);
+    }
+
+    pub(crate) fn remove(&mut self, id: PartialId) -> Option<Partial> {
+        self.note_change();
+        self.all.extract_if(.., |partial| partial.id == id).next()
+    }
+
+    /// Gives up the partials of `feed` that `is_done` with, and those that have stood still for too long.
+    pub(crate) fn prune(&mut self, feed: FeedId, now: Time, is_done: impl Fn(u64) -> bool) {
+        let before = self.all.len();
+        self.all.retain(|it| it.id.feed != feed || !is_done(it.id.index) && now < it.grown_at + LIFETIME);
+        self.has_changed |= self.all.len() < before;
+    }
+
+    /// After one has grown: gives up the least promising while they take too much memory.
+    pub(crate) fn trim(&mut self, sessions: &Sessions) {
+        self.all.sort_by_cached_key(|partial| (!partial.is_live(sessions), partial.time_left));
+        let bytes = |all: &[Partial]| all.iter().map(|partial| partial.bytes.len()).sum::<usize>();
+        while (self.all.len() > PARTIAL_ENTRIES || bytes(&self.all) > PARTIAL_BYTES)
+            && let Some(last) = self.all.pop()
+        {
+            self.trimmed.insert(last.id.feed);
+        }
+        self.note_change();
+    }
+
+    pub(crate) fn note_change(&mut self) {
+        self.has_changed = true;
+    }
+
+    /// The feeds whose partials may have got their turn since this was last asked.
+    pub(crate) fn take_feeds_to_advance(&mut self) -> BTreeSet<FeedId> {
+        let mut feeds = std::mem::take(&mut self.trimmed);
+        if std::mem::take(&mut self.has_changed) {
+            feeds.extend(self.all.iter().map(|partial| partial.id.feed));
+        }
+        feeds
+    }
+
+    /// The entries of `feed` that some peer is sending in parts.
+    pub(crate) fn under_way(&self, feed: FeedId, sessions: &Sessions) -> Indices {
+        let ids = self.live(sessions).map(|partial| partial.id).filter(|id| id.feed == feed);
+        ids.map(|id| id.index..id.index + 1).collect()
+    }
+
+    pub(crate) fn next(&self, feed: FeedId, session: SessionId, sessions: &Sessions, now: Time) -> Next {
+        let (mut memory, mut next) = (0, Next::Others);
+        let live: Vec<&Partial> = self.live(sessions).collect();
+        for (place, partial) in live.iter().enumerate() {
+            let is_beaten = live[..place].iter().any(|better| better.is_rival_of(partial));
+            if is_beaten && !partial.is_on_trial(now) {
+                continue;
+            }
+            memory += partial.size;
+            if (partial.id.feed, partial.asked_in) != (feed, session) || partial.asked_until >= partial.size {
+                continue;
+            }
+            if memory <= GROWING_BYTES || partial.is_on_trial(now) {
+                return Next::Part(partial.id);
+            }
+            next = Next::Wait;
+        }
+        next
+    }
+
+    /// The entries of `feed` that are coming so slowly that `peer` may try too.
+    pub(crate) fn open_to_rival(
+        &self,
+        feed: FeedId,
+        peer: PeerId,
+        sessions: &Sessions,
+        now: Time,
+    ) -> Vec<u64> {
+        let of_feed: Vec<&Partial> = self.live(sessions).filter(|partial| partial.id.feed == feed).collect();
+        let keeps_it_closed =
+            |it: &Partial| it.id.peer == peer || it.is_on_trial(now) || it.time_left < WORTH_A_RIVAL;
+        let is_open = |index: &u64| !of_feed.iter().any(|it| it.id.index == *index && keeps_it_closed(it));
+        of_feed.iter().map(|partial| partial.id.index).filter(is_open).collect()
+    }
+
+    /// Those that can go on, the soonest whole first.
+    fn live<'a>(&'a self, sessions: &Sessions) -> impl Iterator<Item = &'a Partial> + use<'a> {
+        let mut live: Vec<&Partial> = self.all.iter().filter(|partial| partial.is_live(sessions)).collect();
+        live.sort_by_key(|partial| partial.time_left);
+        live.into_iter()
+    }
+}

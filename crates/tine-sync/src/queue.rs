@@ -1,0 +1,29 @@
+//! A first-come, first-served queue in which each feed stands at most once.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use tine_feed::FeedId;
+
+#[derive(Default)]
+pub(crate) struct FeedQueue {
+    order: VecDeque<FeedId>,
+    members: BTreeSet<FeedId>,
+}
+
+impl FeedQueue {
+    pub(crate) fn push(&mut self, feed: FeedId) {
+        if self.members.insert(feed) {
+            self.order.push_back(feed);
+        }
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<FeedId> {
+        let feed = self.order.pop_front()?;
+        self.members.remove(&feed);
+        Some(feed)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.order.len()
+    }
+}

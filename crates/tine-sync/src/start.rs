@@ -1,0 +1,48 @@
+//! What a node concludes from the state in which it finds its home.
+
+use tine_feed::PeerId;
+use tine_store::{Change, Op, Reader, RecoveryCause, StoreError};
+
+/// Names the id whose cosignatures the store remembers in full. Empty if there is none.
+const WITNESS_NOTE: &str = "witness";
+
+/// What a driver has found out about its home.
+#[derive(Clone, Copy, Debug)]
+pub struct Start {
+    /// The node's id.
+    pub node: PeerId,
+    /// Whether that id was made just now, and so has signed nothing.
+    pub is_new_node: bool,
+    /// Whether the store is the one that this home last wrote, and not a copy or a blank one.
+    pub is_current: bool,
+}
+
+impl Start {
+    /// What to commit before anything is signed.
+    pub fn changes(&self, store: &Reader) -> Result<Vec<Change>, StoreError> {
+        let mut changes = Vec::new();
+        if !self.is_current {
+            for record in store.records(..).iter().filter(|record| record.writable) {
+                changes.push(Change::Feed(record.id, Op::Recover(RecoveryCause::Restored.into())));
+            }
+        }
+        let remembers_all = self.is_current && store.unreadable_feeds()?.is_empty();
+        // Format 1 wrote no note.
+        if self.is_new_node || remembers_all && store.note(WITNESS_NOTE)?.is_none() {
+            changes.push(Change::Note(WITNESS_NOTE, self.node.0.into()));
+        } else if !remembers_all {
+            changes.push(end_cosigning());
+        }
+        Ok(changes)
+    }
+}
+
+/// Whether `store` knows all that `node` has ever cosigned.
+pub(crate) fn may_cosign(store: &Reader, node: PeerId) -> bool {
+    store.note(WITNESS_NOTE).is_ok_and(|note| note.is_none_or(|note| note == node.0))
+}
+
+/// Keeps the node from cosigning until it has a new id.
+pub(crate) fn end_cosigning() -> Change {
+    Change::Note(WITNESS_NOTE, Vec::new())
+}

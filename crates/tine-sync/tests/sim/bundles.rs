@@ -1,0 +1,59 @@
+//! Carrying feeds between nodes as bundles, through the real export and import.
+
+use std::ops::Range;
+
+use tine_feed::{FeedId, tree::Checkpoint};
+use tine_proto::pb::bundle_item::Kind;
+use tine_store::{Change, StoreError, StoredFeed};
+use tine_sync::{
+    Time,
+    bundle::{Export, Header, Import, Storage},
+};
+
+use crate::world::World;
+
+/// One feed's items.
+#[derive(Clone)]
+pub struct Bundle {
+    pub feed: FeedId,
+    pub head: Checkpoint,
+    pub made_at: Time,
+    pub items: Vec<Kind>,
+}
+
+struct StoreOf<'a>(&'a mut World, usize);
+
+impl Storage for StoreOf<'_> {
+    type Error = StoreError;
+
+    fn feed(&self, feed: FeedId) -> Result<StoredFeed, StoreError> {
+        self.0.nodes[self.1].store.reader().feed(feed).ok_or(StoreError::Io("no such feed".into()))
+    }
+
+    fn commit(&mut self, changes: Vec<Change>) -> Result<(), StoreError> {
+        self.0.commit(self.1, changes);
+        Ok(())
+    }
+}
+
+impl World {
+    pub fn export(&mut self, node: usize, feed: FeedId, range: Range<u64>) -> Bundle {
+        let (mut export, head) = (Export::new(&[feed], range), self.record(node, feed).checkpoint());
+        let items = std::iter::from_fn(|| export.next_item(&mut StoreOf(self, node)).unwrap()).collect();
+        Bundle { feed, head, made_at: self.now, items }
+    }
+
+    pub fn import(&mut self, node: usize, bundle: &Bundle) {
+        let (now, mut items) = (self.now, bundle.items.iter().cloned());
+        let Some(Kind::Feed(header)) = items.next() else { panic!("a bundle starts with its feed") };
+        let mut storage = StoreOf(self, node);
+        let mut import = Import::begin(&mut storage, Header::verify(header).unwrap(), now).unwrap();
+        for item in items {
+            if let Kind::Entries(entries) = item {
+                assert!(import.take_entries(&mut storage, entries).unwrap(), "a sound bundle was refused");
+            }
+        }
+        import.finish(&mut storage).unwrap();
+        self.promises.note_import(node, bundle, now);
+    }
+}

@@ -1,0 +1,74 @@
+//! What no single commit may do to a feed.
+
+use tine_proto::Indices;
+use tine_store::{FeedRecord, Mode};
+
+use crate::{history::Story, world::Node};
+
+pub fn check_history(node: usize, old: Option<&FeedRecord>, new: &FeedRecord, stories: &[Story]) {
+    let stories = || stories.iter().filter(|story| story.feed() == new.id);
+    let old = old.unwrap_or(new);
+    let is_continued = stories().any(|story| story.has(old.checkpoint()) && story.has(new.checkpoint()));
+    assert!(
+        (is_continued || new.head.is_none()) && old.length() <= new.length(),
+        "one history: node {node} changed its prefix"
+    );
+    assert!(
+        new.fork.is_none() || stories().count() > 1,
+        "no false blame: node {node} accused an honest author"
+    );
+    let had_the_agreed = old.disputed_from().is_some_and(|agreed| old.length() >= agreed.max(1));
+    // A better proof in the same commit may have shown that more is agreed.
+    let has_the_agreed = new.disputed_from().is_some_and(|agreed| old.length() >= agreed);
+    assert!(
+        !(had_the_agreed && has_the_agreed) || old.head == new.head,
+        "a fork stops a feed: it grew at node {node}"
+    );
+}
+
+pub fn check_new_entries(node: &Node, old: Option<&FeedRecord>, new: &FeedRecord, stories: &[Story]) {
+    let stored = node.store.reader().feed(new.id).unwrap();
+    let held_before = old.map(|old| old.held.clone()).unwrap_or_default();
+    for run in new.held.iter().flat_map(|run| held_before.gaps(run)) {
+        let story = Story::of(stories, new);
+        let mut index = run.start;
+        while index < run.end {
+            for entry in stored.entries(index..run.end, usize::MAX).unwrap().iter() {
+                assert!(entry == story.entries[index as usize], "one history: entry {index} is of another");
+                index += 1;
+            }
+        }
+    }
+}
+
+pub fn check_nothing_is_dropped(node: usize, old: &FeedRecord, new: &FeedRecord) {
+    let is_tail = matches!(new.mode, Mode::Sparse { tail: 1.. }) && !new.writable;
+    let dropped = old.held.iter().find_map(|run| new.held.gaps(run).next());
+    assert!(is_tail || dropped.is_none(), "only a tail drops entries: node {node} dropped {dropped:?}");
+}
+
+pub fn check_quotas(node: &Node, old: &FeedRecord, new: &FeedRecord) {
+    if new.bytes > old.bytes && !new.writable {
+        let quota = new.quota.or(node.config.quotas.feed);
+        assert!(
+            quota.is_none_or(|quota| new.bytes <= quota),
+            "quotas hold: {} bytes of {quota:?}",
+            new.bytes
+        );
+        let records = node.store.reader().records(..);
+        let followed: u64 = records.iter().filter(|it| !it.writable).map(|it| it.bytes).sum();
+        let quota = node.config.quotas.store;
+        assert!(
+            quota.is_none_or(|quota| followed <= quota),
+            "quotas hold: {followed} bytes of {quota:?} in all"
+        );
+    }
+}
+
+/// `asked` is all that readers have ever asked this node for.
+pub fn check_cleared_stays_cleared(is_automatic: bool, old: &FeedRecord, new: &FeedRecord, asked: &Indices) {
+    for index in old.cleared.iter().flat_map(|run| new.cleared.gaps(run)).flatten() {
+        let is_explained = new.held.contains(&index) && !is_automatic || asked.contains(&index);
+        assert!(is_explained, "what was cleared stays cleared: entry {index} is wanted again");
+    }
+}

@@ -1,0 +1,63 @@
+//! A file whose name counts what the store has signed, so that an older store is noticed even after a kill.
+//!
+//! The count is in the name because a restore overwrites contents, and leaves other names alone. The
+//! name also has the file's own inode and birth time, so that a restored name does not pass for ours.
+
+use std::{
+    fs, io,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
+
+use super::files::{birth_time, private_file};
+
+const PREFIX: &str = "tally-";
+
+pub(super) struct Tally {
+    path: PathBuf,
+    /// The part of the name that says which file this is.
+    identity: String,
+    count: u64,
+}
+
+impl Tally {
+    pub(super) fn create(directory: &Path, count: u64) -> io::Result<Self> {
+        let path = directory.join("draft");
+        private_file().open(&path)?;
+        let mut tally = Self { identity: identity(&path)?, path, count: 0 };
+        tally.rename(count)?;
+        Ok(tally)
+    }
+
+    pub(super) fn has_the_name_of_one(path: &Path) -> bool {
+        path.file_name().and_then(|name| name.to_str()).is_some_and(|name| name.starts_with(PREFIX))
+    }
+
+    /// The tally at `path`, unless that file is a copy of one.
+    pub(super) fn open(path: PathBuf) -> Option<Self> {
+        let identity = identity(&path).ok()?;
+        let count = path.file_name()?.to_str()?.strip_prefix(&identity)?.parse().ok()?;
+        Some(Self { path, identity, count })
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn count(&self) -> u64 {
+        self.count
+    }
+
+    /// Needs no sync: a tally that falls back in a loss of power raises no false alarm.
+    pub(super) fn rename(&mut self, count: u64) -> io::Result<()> {
+        let path = self.path.with_file_name(format!("{}{count}", self.identity));
+        fs::rename(&self.path, &path)?;
+        (self.path, self.count) = (path, count);
+        Ok(())
+    }
+}
+
+fn identity(path: &Path) -> io::Result<String> {
+    let file = fs::metadata(path)?;
+    Ok(format!("{PREFIX}{}-{}-", file.ino(), birth_time(&file).unwrap_or(0)))
+}

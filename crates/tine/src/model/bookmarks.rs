@@ -1,0 +1,39 @@
+//! Where the writers of an own feed have got to.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use tine_store::FeedRecord;
+
+/// The bookmarks of one feed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Bookmarks {
+    /// Each by its name.
+    pub bookmarks: BTreeMap<String, Bookmark>,
+    /// The length at which the feed's last recovery ended, or 0. A bookmark with a smaller length may be out of
+    /// date: its writer may have appended the entries in between, on a copy of the feed that was lost.
+    pub recovered_length: u64,
+}
+
+/// One writer's place in its source.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Bookmark {
+    /// What the writer set it to.
+    pub value: String,
+    /// The feed's length just after the append that set it.
+    pub length: u64,
+}
+
+impl Bookmarks {
+    pub(crate) fn of(record: &FeedRecord) -> Self {
+        let bookmarks = record.bookmarks.iter().cloned();
+        Self {
+            bookmarks: bookmarks
+                .map(|it| (it.name, Bookmark { value: it.value, length: it.length }))
+                .collect(),
+            recovered_length: record.recovered,
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! The names of the notes in which a node stores the user's choice of peers. `tine_net` has notes of its own.
+
+/// The addresses of the peers to stay connected to, one on each line.
+pub(crate) const KEPT_PEERS: &str = "peers";
+/// The keys of the peers to refuse, one after the other.
+pub(crate) const BLOCKED: &str = "blocked";
+/// The keys of those of the kept peers that only links have named, one after the other.
+pub(crate) const LINK_PEERS: &str = "link-peers";

@@ -1,0 +1,243 @@
+//! The thread that drives the state machine: it verifies what peers send, and reads what they ask for.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use tine_net::{Arrival, EngineEnds, FromEngine, SessionHandle};
+use tine_proto::Lane;
+use tine_store::{Change, Reader};
+use tine_sync::{Action, Config, DemandId, Input, Replicator, SessionId};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep_until},
+};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    clock::Clock,
+    messages::{Reply, Submission, ToEngine, ToWriter},
+};
+use crate::{Event, hub::Hub};
+
+/// Small messages are written together, up to about this size.
+const WRITE_SIZE: usize = 32 << 10;
+
+pub(super) struct Engine {
+    replicator: Replicator,
+    clock: Clock,
+    hub: Arc<Hub>,
+    writer: mpsc::Sender<ToWriter>,
+    network: EngineEnds,
+    sessions: BTreeMap<SessionId, SessionHandle>,
+    /// Each gives the withdrawal of one demand, once its reader has gone.
+    withdrawals: FuturesUnordered<BoxFuture<'static, Input>>,
+    demands_made: u64,
+    /// The network's newest note of each name, until the writer has room.
+    unsaved_notes: BTreeMap<&'static str, Vec<u8>>,
+}
+
+/// Taking in.
+impl Engine {
+    pub(super) fn new(
+        config: Config,
+        store: Reader,
+        hub: Arc<Hub>,
+        writer: mpsc::Sender<ToWriter>,
+        network: EngineEnds,
+    ) -> Self {
+        let mut clock = Clock::new();
+        Self {
+            replicator: Replicator::new(config, store, clock.now()),
+            clock,
+            hub,
+            writer,
+            network,
+            sessions: BTreeMap::new(),
+            withdrawals: FuturesUnordered::new(),
+            demands_made: 0,
+            unsaved_notes: BTreeMap::new(),
+        }
+    }
+
+    pub(super) async fn run(mut self, mut inbox: mpsc::Receiver<ToEngine>, stopping: CancellationToken) {
+        let mut messages = Vec::new();
+        let mut timer = std::pin::pin!(sleep_until(Instant::now()));
+        let mut stopped = std::pin::pin!(stopping.cancelled());
+        loop {
+            self.carry_out_actions();
+            self.submit_changes();
+            self.send_frames();
+            let deadline = self.clock.instant_of(self.replicator.deadline());
+            if timer.is_elapsed() || deadline + Duration::from_millis(1) < timer.deadline() {
+                timer.as_mut().reset(deadline);
+            }
+            tokio::select! {
+                () = &mut stopped => break,
+                () = &mut timer => self.handle(Input::Tick),
+                () = self.network.drained.notified() => {}
+                Some(withdrawal) = self.withdrawals.next() => self.handle(withdrawal),
+                // All that wait, or the writer's news would crawl behind a crowd of questions.
+                1.. = inbox.recv_many(&mut messages, usize::MAX) => {
+                    for message in messages.drain(..) {
+                        self.on_message(message);
+                    }
+                }
+                Some(arrival) = self.network.news.recv() => self.on_arrival(arrival),
+                Some(arrival) = self.network.gossip.recv() => self.on_arrival(arrival),
+                Some(arrival) = self.network.control.recv() => {
+                    self.on_arrival(arrival);
+                    self.take_waiting_control();
+                }
+                Some(arrival) = self.network.bulk.recv(), if self.replicator.has_room() => {
+                    // It may have overtaken the news that its session has opened.
+                    if matches!(&arrival, Arrival::Message(session, _) if !self.sessions.contains_key(session)) {
+                        self.take_waiting_control();
+                    }
+                    self.on_arrival(arrival);
+                }
+            }
+        }
+        // So that neither of the other threads waits for this one.
+        drop((inbox, self.network));
+        let changes = self.replicator.parting_changes();
+        if !changes.is_empty() {
+            _ = self.writer.send(ToWriter::Commit(Submission { changes, reply: Reply::Nobody })).await;
+        }
+    }
+
+    fn handle(&mut self, input: Input) {
+        self.replicator.handle(self.clock.now(), input);
+    }
+
+    fn on_message(&mut self, message: ToEngine) {
+        match message {
+            ToEngine::Input(input) => self.handle(input),
+            ToEngine::Demand { feed, range, wanted } => {
+                let id = DemandId(self.demands_made);
+                self.demands_made += 1;
+                self.withdrawals.push(wanted.map(move |_| Input::Withdraw(feed, id)).boxed());
+                self.handle(Input::Demand(feed, id, range));
+            }
+            ToEngine::Report { feeds, answer } => {
+                _ = answer.send(feeds.into_iter().map(|feed| self.replicator.report(feed)).collect());
+            }
+            ToEngine::Poll(answer) => {
+                // A session that the caller has just made is polled too.
+                self.take_waiting_control();
+                _ = answer.send(self.replicator.poll_peers(self.clock.now()));
+            }
+        }
+    }
+
+    /// Takes all that is waiting before answering any, so that answers share writes and commits.
+    fn take_waiting_control(&mut self) {
+        for _ in 0..self.network.control.len() {
+            if let Ok(arrival) = self.network.control.try_recv() {
+                self.on_arrival(arrival);
+            }
+        }
+    }
+
+    fn on_arrival(&mut self, arrival: Arrival) {
+        match arrival {
+            Arrival::Opened { session, peer, dialled, handle } => {
+                // So that apps hear of the peer before they hear of anything that it says.
+                while let Ok(news) = self.network.news.try_recv() {
+                    self.on_arrival(news);
+                }
+                self.sessions.insert(session, handle);
+                self.handle(Input::Opened { session, peer, dialled });
+            }
+            Arrival::Closed(session) => {
+                self.sessions.remove(&session);
+                self.handle(Input::Closed(session));
+            }
+            Arrival::Message(session, message) => self.handle(Input::Message(session, message)),
+            Arrival::Receiving(session) => self.handle(Input::Receiving(session)),
+            Arrival::Announcement { peer, announcement, id } => {
+                let verdict = self.replicator.hear(self.clock.now(), peer, announcement);
+                self.tell_network(FromEngine::Judge { peer, id, verdict });
+            }
+            Arrival::Connected(peer) => self.hub.emit(Event::Connected { peer }),
+            Arrival::Disconnected { peer, session } => {
+                // Whoever hears of it must find the peer gone from the feeds too.
+                self.handle(Input::Closed(session));
+                self.hub.emit(Event::Disconnected { peer });
+            }
+            Arrival::SurveyDue => self.tell_network(FromEngine::Survey(self.replicator.survey())),
+            Arrival::PollDue => _ = self.replicator.poll_peers(self.clock.now()),
+            Arrival::Note(note) => _ = self.unsaved_notes.insert(note.name, note.bytes),
+        }
+    }
+}
+
+/// Passing on. None of this waits: what finds no room stays in the state machine, or is repeated later.
+impl Engine {
+    fn carry_out_actions(&mut self) {
+        while let Some(action) = self.replicator.next_action() {
+            match action {
+                Action::Drop(session, offence) => {
+                    if let Some(handle) = self.sessions.remove(&session) {
+                        _ = handle.end.send(offence);
+                    }
+                }
+                Action::Publish(announcement) => {
+                    let round = self.clock.now().as_secs();
+                    self.tell_network(FromEngine::Publish { announcement, round });
+                }
+                Action::Subscribe(shards) => _ = self.network.shards.send_replace(shards),
+                Action::PeersChanged(feed) => self.hub.wake(feed),
+                Action::Confirmed(feed, peer, entries) => {
+                    self.hub.emit(Event::Confirmed { feed, peer, entries })
+                }
+                Action::Polled(poll) => _ = self.hub.polled.send_replace(poll),
+                Action::Unanswered(peer) => self.tell_network(FromEngine::Unanswered(peer)),
+                Action::CosigningEnded => self.hub.note_cosigning_ended(),
+            }
+        }
+    }
+
+    fn tell_network(&self, message: FromEngine) {
+        _ = self.network.to_network.try_send(message);
+    }
+
+    fn submit_changes(&mut self) {
+        if let Ok(permit) = self.writer.try_reserve()
+            && let Some(changes) = self.replicator.take_changes()
+        {
+            permit.send(ToWriter::Commit(Submission { changes, reply: Reply::Engine }));
+        }
+        if !self.unsaved_notes.is_empty()
+            && let Ok(permit) = self.writer.try_reserve()
+        {
+            let notes = std::mem::take(&mut self.unsaved_notes);
+            let changes = notes.into_iter().map(|(name, bytes)| Change::Note(name, bytes)).collect();
+            permit.send(ToWriter::Commit(Submission { changes, reply: Reply::Nobody }));
+        }
+    }
+
+    fn send_frames(&mut self) {
+        for lane in Lane::BOTH {
+            for (&session, handle) in &self.sessions {
+                // Before the request can leave.
+                handle.owes_bulk.store(self.replicator.is_owed_bulk(session), Ordering::Release);
+                while let Ok(permit) = handle.lanes[lane as usize].try_reserve() {
+                    let mut frames = Vec::new();
+                    while frames.len() < WRITE_SIZE
+                        && let Some(message) = self.replicator.next_message(session, lane)
+                    {
+                        message.write_frame(&mut frames);
+                    }
+                    if frames.is_empty() {
+                        break;
+                    }
+                    permit.send(frames);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! All that is said to the engine and to the writer. What is said to and by the network is in `tine_net`.
+
+use std::ops::Range;
+
+use tine_feed::FeedId;
+use tine_store::{Change, Refusal, StoreError};
+use tine_sync::{FeedReport, Input};
+use tokio::sync::oneshot;
+
+use crate::Compaction;
+
+/// From the application or the writer. They share a queue, so that a caller's question comes after the
+/// news of its own commit.
+pub(crate) enum ToEngine {
+    /// What has become of the store.
+    Input(Input),
+    /// Fetch these entries, until the sender of `wanted` is dropped.
+    Demand { feed: FeedId, range: Range<u64>, wanted: oneshot::Receiver<()> },
+    /// Say how each of these feeds stands with its peers.
+    Report { feeds: Vec<FeedId>, answer: oneshot::Sender<Vec<FeedReport>> },
+    /// Begin a poll of the peers, and give its number.
+    Poll(oneshot::Sender<u64>),
+}
+
+/// From the application or the engine.
+pub(crate) enum ToWriter {
+    Commit(Submission),
+    Compact(oneshot::Sender<Result<Compaction, StoreError>>),
+}
+
+/// Changes that are committed together.
+pub(crate) struct Submission {
+    pub(crate) changes: Vec<Change>,
+    pub(crate) reply: Reply,
+}
+
+/// Who is told the outcomes.
+pub(crate) enum Reply {
+    Caller(oneshot::Sender<Result<Outcomes, StoreError>>),
+    Engine,
+    Nobody,
+}
+
+/// For each change, the length of its feed afterwards, or why it was refused.
+pub(crate) type Outcomes = Vec<Result<u64, Refusal>>;

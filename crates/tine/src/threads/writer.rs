@@ -1,0 +1,262 @@
+//! The thread that owns the store. The changes that are waiting when a commit begins share it.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use tine_feed::FeedId;
+use tine_store::{Change, FeedRecord, Op, Store, StoreError, Update};
+use tine_sync::Input;
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::{Instant, sleep_until},
+};
+
+use super::messages::{Reply, Submission, ToEngine, ToWriter};
+use crate::{Compaction, Error, home::Seal, hub::Hub};
+
+/// A commit takes no more submissions once it has about this many bytes.
+const GROUP_WEIGHT: usize = 8 << 20;
+/// The longest that a signature goes without a new seal.
+const RESEAL_DELAY: Duration = Duration::from_secs(1);
+/// A *lazy* commit is not synced at once. That is done once the writer has been idle for this long.
+const IDLE_BEFORE_FLUSH: Duration = Duration::from_millis(20);
+const LONGEST_BEFORE_FLUSH: Duration = Duration::from_millis(500);
+/// How often a failed store is tried again.
+const RETRY_DELAY: Duration = Duration::from_secs(2);
+
+/// When the lazy commits that are not synced yet were made.
+#[derive(Clone, Copy)]
+struct Unflushed {
+    oldest: Instant,
+    latest: Instant,
+}
+
+/// What is done in one turn of the writer.
+#[derive(Default)]
+struct Turn {
+    group: Vec<Submission>,
+    /// Done after the group's commit.
+    compaction: Option<oneshot::Sender<Result<Compaction, StoreError>>>,
+}
+
+pub(super) struct Writer {
+    store: Store,
+    seal: Option<Seal>,
+    hub: Arc<Hub>,
+    engine: mpsc::Sender<ToEngine>,
+    /// The records as they were last reported.
+    reported: HashMap<FeedId, Arc<FeedRecord>>,
+    reseal_at: Option<Instant>,
+    retry_at: Option<Instant>,
+    unflushed: Option<Unflushed>,
+}
+
+impl Writer {
+    pub(super) fn new(
+        store: Store,
+        seal: Option<Seal>,
+        hub: Arc<Hub>,
+        engine: mpsc::Sender<ToEngine>,
+    ) -> Self {
+        let reported = store.reader().records(..).into_iter().map(|record| (record.id, record)).collect();
+        Self { store, seal, hub, engine, reported, reseal_at: None, retry_at: None, unflushed: None }
+    }
+
+    /// Runs until the engine, which has a channel to itself so that it never waits, has gone.
+    pub(super) async fn run(
+        mut self,
+        mut from_engine: mpsc::Receiver<ToWriter>,
+        mut from_application: mpsc::Receiver<ToWriter>,
+    ) {
+        loop {
+            let check_at = Instant::now() + RETRY_DELAY;
+            let wake_at = self.flush_at().or(self.retry_at).or(self.reseal_at).unwrap_or(check_at);
+            let first = tokio::select! {
+                message = from_application.recv(), if !from_application.is_closed() => message,
+                message = from_engine.recv() => match message {
+                    None => break,
+                    message => message,
+                },
+                () = sleep_until(wake_at) => None,
+            };
+            let waiting =
+                std::iter::from_fn(|| from_application.try_recv().or_else(|_| from_engine.try_recv()).ok());
+            let Turn { group, compaction } = Turn::gather(first.into_iter().chain(waiting));
+            let group: Vec<Submission> =
+                group.into_iter().filter_map(|it| self.refuse_append_if_paused(it)).collect();
+            if !group.is_empty() {
+                self.commit(group).await;
+            }
+            if let Some(answer) = compaction {
+                _ = answer.send(self.compact());
+            }
+            self.maintain().await;
+        }
+        if !self.store.needs_reopening() {
+            self.reseal().await;
+        }
+        if let Err(error) = self.store.close() {
+            tracing::warn!(%error, "the store did not close cleanly, and will be repaired at the next start");
+        }
+    }
+
+    /// A small append might fit. But the engine is paused, and could not first record that a peer has
+    /// shown a longer head; and each failure costs a repair of the whole file.
+    fn refuse_append_if_paused(&self, submission: Submission) -> Option<Submission> {
+        let error =
+            self.hub.storage_error.borrow().clone().filter(|_| submission.changes.iter().any(is_append));
+        match (error, submission.reply) {
+            (Some(error), Reply::Caller(reply)) => _ = reply.send(Err(error)),
+            (_, reply) => return Some(Submission { reply, ..submission }),
+        }
+        None
+    }
+
+    async fn commit(&mut self, mut group: Vec<Submission>) {
+        let counts: Vec<usize> = group.iter().map(|job| job.changes.len()).collect();
+        let changes: Vec<Change> =
+            group.iter_mut().flat_map(|job| std::mem::take(&mut job.changes)).collect();
+        if changes.iter().any(Change::must_be_remembered) {
+            self.reseal_at.get_or_insert_with(|| Instant::now() + RESEAL_DELAY);
+        }
+        let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
+        let began = Instant::now();
+        let has_caller = group.iter().any(|job| !matches!(job.reply, Reply::Engine));
+        let commit = if has_caller { Store::commit } else { Store::commit_lazily };
+        let mut outcomes = match reopened.and_then(|()| commit(&mut self.store, changes)) {
+            Ok(commit) => {
+                self.hub.commit_times.note(began.elapsed());
+                self.publish(commit.updates).await;
+                Ok(commit.outcomes.into_iter())
+            }
+            Err(error) => {
+                self.fail(error.clone()).await;
+                Err(error)
+            }
+        };
+        let oldest = self.unflushed.map_or(began, |unflushed| unflushed.oldest);
+        self.unflushed = self.store.needs_flushing().then(|| Unflushed { oldest, latest: Instant::now() });
+        for (job, count) in group.into_iter().zip(counts) {
+            let outcomes =
+                outcomes.as_mut().map(|all| all.take(count).collect()).map_err(|error| error.clone());
+            match job.reply {
+                Reply::Caller(reply) => _ = reply.send(outcomes),
+                Reply::Nobody => {}
+                Reply::Engine => self.tell(outcomes.map_or(Input::WriteFailed, Input::Written)).await,
+            }
+        }
+    }
+
+    fn compact(&mut self) -> Result<Compaction, StoreError> {
+        let Some(seal) = &self.seal else { return Ok(Compaction { bytes_before: 0, bytes_after: 0 }) };
+        let [bytes_before, bytes_after] = seal.compact(&mut self.store)?;
+        Ok(Compaction { bytes_before, bytes_after })
+    }
+
+    /// Tells the engine, which announces the changes to peers, and then those who wait to read them.
+    async fn publish(&mut self, updates: Vec<Update>) {
+        if updates.is_empty() {
+            return;
+        }
+        if let Some(seal) = &mut self.seal {
+            seal.count(self.store.reader());
+        }
+        self.tell(Input::Stored(updates.clone())).await;
+        for (feed, record) in updates {
+            match record {
+                Some(record) => {
+                    self.hub.report(self.reported.insert(feed, record.clone()).as_deref(), &record)
+                }
+                None => _ = self.reported.remove(&feed),
+            }
+            self.hub.wake(feed);
+        }
+    }
+
+    async fn tell(&mut self, input: Input) {
+        // An engine that has stopped has no more use for it.
+        _ = self.engine.send(ToEngine::Input(input)).await;
+    }
+
+    /// Whether the failed commit landed is unknown, so all is reloaded before anything is signed again.
+    async fn fail(&mut self, error: StoreError) {
+        if self.hub.storage_error.send_replace(Some(error.clone())).is_none() {
+            tracing::error!(%error, "cannot write to the store; fetching is paused");
+        }
+        self.retry_at = Some(Instant::now() + RETRY_DELAY);
+        self.tell(Input::Writable(false)).await;
+        _ = self.reopen().await;
+    }
+
+    async fn reopen(&mut self) -> Result<(), StoreError> {
+        let updates = self.store.reopen()?;
+        self.publish(updates).await;
+        // Peers may have been refused in the meantime, and are told again what we have.
+        self.tell(Input::Writable(self.retry_at.is_none())).await;
+        Ok(())
+    }
+
+    fn flush_at(&self) -> Option<Instant> {
+        self.unflushed.map(|it| (it.latest + IDLE_BEFORE_FLUSH).min(it.oldest + LONGEST_BEFORE_FLUSH))
+    }
+
+    async fn maintain(&mut self) {
+        let now = Instant::now();
+        if self.flush_at().is_some_and(|at| at <= now) {
+            self.commit(Vec::new()).await;
+        }
+        if self.retry_at.map_or(self.store.needs_reopening(), |at| at <= now) {
+            self.retry().await;
+        } else if self.retry_at.is_none() && self.reseal_at.is_some_and(|at| at <= now) {
+            self.reseal().await;
+        }
+    }
+
+    async fn retry(&mut self) {
+        let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
+        match reopened.and_then(|()| self.seal.as_ref().map_or(Ok(()), Seal::probe_for_room)) {
+            Ok(()) => {
+                self.retry_at = None;
+                if self.hub.storage_error.send_replace(None).is_some() {
+                    tracing::info!("the store can be written again");
+                }
+                self.tell(Input::Writable(true)).await;
+            }
+            Err(error) => {
+                self.hub.storage_error.send_replace(Some(error));
+                self.retry_at = Some(Instant::now() + RETRY_DELAY);
+            }
+        }
+    }
+
+    async fn reseal(&mut self) {
+        self.reseal_at = None;
+        match self.seal.as_mut().map(|seal| seal.renew(&mut self.store, Vec::new())) {
+            Some(Err(Error::Store(error))) => self.fail(error).await,
+            Some(Err(error)) => tracing::debug!(%error, "keeping the old seal"),
+            _ => {}
+        }
+    }
+}
+
+fn is_append(change: &Change) -> bool {
+    matches!(change, Change::Feed(_, Op::Append { .. }))
+}
+
+impl Turn {
+    fn gather(messages: impl Iterator<Item = ToWriter>) -> Self {
+        let (mut turn, mut weight) = (Self::default(), 0);
+        for message in messages {
+            match message {
+                ToWriter::Commit(submission) => {
+                    weight += submission.changes.iter().map(Change::weight).sum::<usize>();
+                    turn.group.push(submission);
+                }
+                ToWriter::Compact(answer) => turn.compaction = Some(answer),
+            }
+            if weight >= GROUP_WEIGHT || turn.compaction.is_some() {
+                break;
+            }
+        }
+        turn
+    }
+}

@@ -1,0 +1,148 @@
+#!/usr/bin/env python3
+"""Shows that each promise of the simulator can fail, by breaking the code that keeps it.
+
+A copy of the checkout is built once, with every breakage behind a switch. Each is then turned on alone,
+and seeds are played until one breaks its promise. The output is the table in docs/reliability.md.
+
+With --check, nothing is built: it only confirms that each breakage still finds its place in the code.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).resolve().parent.parent
+WORK = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "breakages"
+SEEDS_PER_RUN = 50
+MOST_SEEDS = 1500
+
+
+class Swap(NamedTuple):
+    """An expression that stands once in a file under crates/, and what it becomes."""
+
+    file: str
+    sound: str
+    broken: str
+
+
+class Breakage(NamedTuple):
+    promise: str
+    description: str
+    swaps: list[Swap]
+
+
+LETS_GROW = ("tine-feed/src/fork.rs", "length < self.agreed.length.max(1)")
+
+BREAKAGES = [
+    Breakage("one history", "A certificate that leads from another head than ours is accepted", [
+        Swap("tine-feed/src/relation.rs", "opened != base", "false")]),
+    Breakage("no false blame", "A peer on another branch serves entries instead of declining", [
+        Swap("tine-sync/src/serve.rs", "anchor.matches(label)", "true")]),
+    Breakage("a fork that was shown is proven", "A proof that a peer passes on is not taken", [
+        Swap("tine-sync/src/feed/gossip.rs", "history.is_best(&proof)", "false")]),
+    Breakage("a fork is located", "Holders of two branches do not bisect", [
+        Swap("tine-sync/src/feed/heads/locate.rs", "remote.searching == Searching::NotYet", "false")]),
+    Breakage("a fork stops a feed", "A forked feed takes any longer head", [Swap(*LETS_GROW, "true")]),
+    Breakage("what is undisputed is reached", "A forked feed takes no longer head", [Swap(*LETS_GROW, "length == 0")]),
+    Breakage("what was cleared stays cleared", "A full feed fetches all that it does not hold", [
+        Swap("tine-sync/src/feed/fetch/wants.rs", "[&record.cleared, &self.too_large(cx, history)]",
+             "[&record.held, &self.too_large(cx, history)]"),
+        Swap("tine-sync/src/feed/fetch/wants.rs", "!record.cleared.contains(&index)", "true")]),
+    Breakage("a stale copy is noticed", "An append does not raise the tally", [
+        Swap("tine-store/src/change.rs", "matches!(self, Self::Feed(_, Op::Append { .. } | Op::Cosignature { is_own: true, .. }))",
+             "matches!(self, Self::Feed(_, Op::Cosignature { is_own: true, .. }))")]),
+    Breakage("a longer head blocks appends", "Only a head that can be linked starts a recovery", [
+        Swap("tine-store/src/guard.rs", "head.length() > self.record.length()", "false")]),
+    Breakage("its own head is no evidence", "A recovery forgets that it has handed its head out", [
+        Swap("tine-sync/src/feed/recovery.rs", "recovery.handed_out < ours.length", "true"),
+        Swap("tine-sync/src/feed/recovery.rs", "recovery.handed_out < head.length", "true")]),
+    Breakage("holders are waited for", "A recovery ends without the known holders", [
+        Swap("tine-store/src/recovery.rs", "self.awaited.is_empty()", "true")]),
+    Breakage("a recovery ends", "An answer does not strike a holder from the list", [
+        Swap("tine-store/src/recovery.rs", "awaited.peer != peer", "true")]),
+    Breakage("only a real copy counts", "A confirmation from before the question counts", [
+        Swap("tine-sync/src/report.rs", "self.polled >= poll", "true")]),
+    Breakage("sync claims only what it has heard", "What a peer said before the question counts", [
+        Swap("tine-sync/src/report.rs", "peer.answered >= poll", "true")]),
+    Breakage("a tick stays earned", "A peer's latest word erases what it confirmed before", [
+        Swap("tine-store/src/holder.rs", "!is_held(run)", "false")]),
+    Breakage("a witness that forgot signs nothing", "A restored store is taken to remember all", [
+        Swap("tine-sync/src/start.rs", "self.is_current && store.unreadable_feeds()?.is_empty()", "true")]),
+    Breakage("a witness signs one history", "A purge drops the last cosigned head", [
+        Swap("tine-store/src/transaction.rs", "!record.has_cosigned", "true")]),
+    Breakage("a quorum is required", "A linked head is taken without cosignatures", [
+        Swap("tine-store/src/transaction.rs", "edit.record.quorum.is_none()", "true"),
+        Swap("tine-sync/src/feed/heads/grow.rs", "self.history.record().quorum.is_none()", "true")]),
+    Breakage("quotas hold", "Entries are kept whether or not they fit", [
+        Swap("tine-sync/src/feed/fetch/room.rs", "needed == 0", "true")]),
+    Breakage("only a tail drops entries", "A full copy makes room as a tail does", [
+        Swap("tine-store/src/record.rs", "matches!(self.mode, Mode::Sparse { tail: 1.. })", "self.mode != Mode::Witness")]),
+    Breakage("a tail keeps moving", "A tail drops nothing to make room", [
+        Swap("tine-store/src/record.rs", "!self.writable", "false")]),
+    Breakage("one request blocks no other", "An entry that does not fit pauses the whole feed", [
+        Swap("tine-sync/src/feed/fetch/room.rs", "self.is_blocked_at(cx, history, run.next_index())", "self.paused_by(cx, history).is_some()")]),
+    Breakage("a healed network is quiet", "A lagging node's head is looked into each time that it is heard", [
+        Swap("tine-sync/src/feed/history.rs", "self.unlinked.is_known_prefix(head.checkpoint())", "false")]),
+]
+
+
+def broken_sources() -> dict[str, str]:
+    """The text of each file that has a breakage, with the switches in it."""
+    sources: dict[str, str] = {}
+    for number, breakage in enumerate(BREAKAGES):
+        for file, sound, broken in breakage.swaps:
+            original = (ROOT / "crates" / file).read_text()
+            if original.count(sound) != 1:
+                sys.exit(f"{file} has `{sound}` {original.count(sound)} times; update the breakage of '{breakage.promise}'")
+            switch = f'std::env::var("TINE_BREAKAGE").is_ok_and(|it| it == "{number}")'
+            sources[file] = sources.get(file, original).replace(sound, f"(if {switch} {{ {broken} }} else {{ {sound} }})")
+    return sources
+
+
+def build_simulator(sources: dict[str, str]) -> str:
+    listed = subprocess.check_output(["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"], cwd=ROOT, text=True)
+    for name in filter(lambda name: (ROOT / name).is_file(), listed.split("\0")):
+        patched = sources.get(name.removeprefix("crates/"))
+        contents, copy = patched.encode() if patched else (ROOT / name).read_bytes(), WORK / "source" / name
+        # Unchanged files keep their times, so that a second run builds little.
+        if not copy.exists() or copy.read_bytes() != contents:
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            copy.write_bytes(contents)
+    command = ["cargo", "test", "--profile", "simulate", "-p", "tine-sync", "--test", "sim", "--no-run", "--message-format", "json"]
+    messages = subprocess.check_output([*command, "--target-dir", str(WORK / "target")], cwd=WORK / "source", text=True)
+    return next(path for line in messages.splitlines() if (path := json.loads(line).get("executable")))
+
+
+def first_seed(simulator: str, number: int) -> int | None:
+    """The first seed that breaks the promise of one breakage."""
+    for start in range(0, MOST_SEEDS, SEEDS_PER_RUN):
+        settings = {"TINE_BREAKAGE": str(number), "TINE_SEEDS": f"{start}..{start + SEEDS_PER_RUN}", "RUST_BACKTRACE": "0"}
+        run = subprocess.run([simulator, "chaos", "--nocapture"], env=os.environ | settings, capture_output=True, text=True)
+        if found := re.search(rf"^broken: {BREAKAGES[number].promise}: first by seed (\d+)", run.stdout, re.MULTILINE):
+            return int(found[1])
+    return None
+
+
+def main() -> None:
+    sources = broken_sources()
+    if sys.argv[1:] == ["--check"]:
+        return
+    simulator, missed = build_simulator(sources), []
+    print("| Promise | Breakage | Seed |\n|---|---|---|")
+    for number, (promise, description, _) in enumerate(BREAKAGES):
+        if sys.argv[1:] and promise not in sys.argv[1:]:
+            continue
+        seed = first_seed(simulator, number)
+        print(f"| {promise.capitalize()} | {description} | {'none' if seed is None else seed} |", flush=True)
+        if seed is None:
+            missed.append(promise)
+    if missed:
+        sys.exit(f"no seed below {MOST_SEEDS} broke: {'; '.join(missed)}")
+
+
+if __name__ == "__main__":
+    main()

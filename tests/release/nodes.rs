@@ -1,0 +1,112 @@
+//! Released nodes and today's in one network.
+
+use super::*;
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
+fn feeds_replicate_in_every_mode_and_direction_over_tcp_and_quic() {
+    for ([writes, follows], transport) in BOTH_WAYS.into_iter().flat_map(|it| [(it, TCP), (it, QUIC)]) {
+        let author = writes.daemon_with(&["--listen", transport]);
+        let (feed, link) = author.create("news");
+        author.append("news", numbered("entry", 0..5000));
+        let witness = follows.daemon_with(&["--listen", TCP, "--cosign"]);
+        let (mut full, sparse, cautious) = (follows.daemon(), follows.daemon(), writes.daemon());
+        witness.ok(&["follow", &link, "--mode", "witness"]);
+        full.ok(&["follow", &link]);
+        sparse.ok(&["follow", &link, "--tail", "3"]);
+        cautious.ok(&["follow", &full.link(&feed), "--witness", &witness.id]);
+
+        author.append("news", "entry 5000");
+        author.ok(&["sync", "news", "--replicas", "1", "--timeout", "60"]);
+        for follower in [&full, &sparse, &cautious] {
+            follower.sync_to(&feed, 5001);
+            assert_eq!(follower.ok(&["read", &feed, "--from", "4000"]), numbered("entry", 4000..5001));
+        }
+        // With 16 feeds, a reconnection compares fingerprints instead of naming each.
+        for number in 0..16 {
+            let (id, link) = author.create(&format!("feed {number}"));
+            author.append(&id, "first");
+            full.ok(&["follow", &link]);
+            full.sync_to(&id, 1);
+        }
+        full.stop();
+        author.append("news", "entry 5001");
+        full.start();
+        full.sync_to(&feed, 5002);
+    }
+}
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
+fn an_imported_key_recovers_from_a_mirror_of_the_other_build() {
+    for [writes, mirrors] in BOTH_WAYS {
+        let (author, mirror, heir) = (writes.daemon(), mirrors.daemon(), writes.daemon());
+        let (feed, link) = author.create("news");
+        author.append("news", numbered("entry", 0..5));
+        mirror.ok(&["follow", &link]);
+        mirror.sync_to(&feed, 5);
+        success(heir.run(&["key", "import", "-"], author.ok(&["key", "export", "news"])));
+        drop(author);
+        heir.connect(&mirror);
+        heir.await_state(&feed, "ok");
+        heir.append(&feed, "entry 5");
+        mirror.sync_to(&feed, 6);
+    }
+}
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
+fn holders_of_two_branches_locate_the_fork_and_each_hands_the_proof_to_the_other_build() {
+    for [first, second] in BOTH_WAYS {
+        let (feed, [left, right]) = first.split_with(second);
+        left.connect(&right);
+        await_located(&left);
+        await_located(&right);
+        drop(right);
+        let newcomer = second.daemon();
+        newcomer.ok(&["follow", &left.link(&feed), "--mode", "witness"]);
+        await_located(&newcomer);
+    }
+}
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
+fn heads_and_proofs_are_gossiped_through_relays_of_the_other_build() {
+    for [follows, relays] in BOTH_WAYS {
+        let (feed, followers) = follows.split_with(follows);
+        // Without the DHT, the followers cannot find each other.
+        let relays = [(); 2].map(|()| relays.daemon_with(&["--listen", TCP, "--dht=false"]));
+        followers[0].connect(&relays[0]);
+        followers[1].connect(&relays[1]);
+        relays[0].connect(&relays[1]);
+        for follower in &followers {
+            follower.await_state(&feed, "forked");
+            assert_eq!(follower.json(&["status"])["peers"].as_array().unwrap().len(), 1);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
+fn a_slow_link_brings_large_and_small_entries_from_a_release() {
+    let [[released, current], _] = BOTH_WAYS;
+    let (author, follower) = (released.daemon(), current.daemon());
+    let (feed, _) = author.create("news");
+    author.append("news", lines_of(100, 500) + &lines_of(300_000, 1));
+    let link = author.behind(64, 100);
+    follower.ok(&["follow", &feed]);
+    follower.ok(&["connect", &link.address]);
+    eventually("the small entries", || follower.feed(&feed)["held"].as_u64() >= Some(400));
+    follower.sync_to(&feed, 501);
+    assert!(!follower.log().contains("disconnected"));
+}
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
+fn redials_spare_the_allowance_of_a_relay_of_a_release() {
+    let [[released, _], _] = BOTH_WAYS;
+    let mut relay = released.daemon();
+    relay.configure("relay-server = true");
+    relay.restart();
+    crate::relays::absent_friends_lock_nobody_out_of(&relay);
+}
