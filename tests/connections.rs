@@ -139,20 +139,27 @@ async fn gossip_goes_on_after_as_many_ids_as_the_first_release_offers_at_once() 
     let (daemon, topic) = (Daemon::new(), b"tine/1/0");
     let ids = (0..5000_u128).flat_map(|id| delimited(Some(2), &id.to_be_bytes()));
     let offer: Vec<u8> = delimited(Some(1), topic).into_iter().chain(ids).collect();
-    let junk = [delimited(Some(2), b"\xff"), delimited(Some(4), topic)].concat();
-    let frames = [delimited(Some(3), &delimited(Some(1), &offer)), delimited(Some(2), &junk)];
-    let words = [
-        b"\x13/multistream/1.0.0\n\x0f/tine/gossip/1\n".into(),
-        delimited(None, &frames[0]),
-        delimited(None, &frames[1]),
-    ];
+    let frame = delimited(Some(3), &delimited(Some(1), &offer));
+    let words = [b"\x13/multistream/1.0.0\n\x0f/tine/gossip/1\n".into(), delimited(None, &frame)];
 
     let mut muxer = shake_hands(&daemon, &Keypair::generate_ed25519()).await;
     let mut stream = poll_fn(|cx| muxer.poll_outbound_unpin(cx)).await.unwrap();
-    tokio::spawn(async move { while poll_fn(|cx| muxer.poll_inbound_unpin(cx)).await.is_ok() {} });
+    tokio::spawn(async move {
+        // Gossipsub gives up a peer that resets its streams.
+        let mut kept_open = Vec::new();
+        while let Ok(inbound) = poll_fn(|cx| muxer.poll_inbound_unpin(cx)).await {
+            kept_open.push(inbound);
+        }
+    });
     stream.write_all(&words.concat()).await.unwrap();
-    stream.flush().await.unwrap();
+    // Sent again and again, since a daemon that has just started may not have subscribed yet.
+    let mut junk = vec![0xff];
     eventually("the junk behind the ids to be judged", || {
-        metric(&daemon, "tine_rejected_messages_total") == 1.0
+        junk.push(0xff);
+        let message = [delimited(Some(2), &junk), delimited(Some(4), topic)].concat();
+        let frame = delimited(None, &delimited(Some(2), &message));
+        futures::executor::block_on(async { stream.write_all(&frame).await.and(stream.flush().await) })
+            .unwrap();
+        metric(&daemon, "tine_rejected_messages_total") >= 1.0
     });
 }
