@@ -21,7 +21,7 @@ test-shared folder=env("TINE_SHARED", "../shared"):
 
 # Many more simulated networks than CI runs.
 simulate seeds="0..20000":
-    TINE_SEEDS={{ seeds }} cargo test --profile simulate -p tine-sync --test sim chaos
+    TINE_SEEDS={{ seeds }} TINE_SLEEP_SEEDS=500 cargo test --profile simulate -p tine-sync --test sim chaos
 
 # Breaks the code in one way for each of the simulator's promises, and finds a seed that notices.
 breakages:

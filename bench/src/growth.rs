@@ -4,6 +4,7 @@ use std::{
     fs::File,
     io::{self, BufWriter, Write},
     os::unix::net::UnixStream,
+    path::Path,
     process::{Command, Stdio},
     time::{Duration, Instant},
 };
@@ -14,8 +15,8 @@ use tine::Mode;
 
 use crate::{
     Figures, Workload,
-    data::Shape,
-    process::{Pair, Process, TCP, daemon, tine},
+    data::{Shape, random_indices},
+    process::{Pair, Process, TCP, daemon, fill, tine},
     quantile,
     worker::Order,
     workloads::{MANY, MEMORY, append, clone},
@@ -27,6 +28,11 @@ pub const ALL: &[Workload] = &[
     ("sync, 1,000 to 10,000 feeds", || {
         tenfold(|times| clone(Shape { feeds: times as usize * 1000, ..MANY }))
     }),
+    ("20,000 feeds", || many_feeds(20_000)),
+    ("100,000 feeds", || many_feeds(100_000)),
+    ("scattered", scattered),
+    ("after-kill", after_kill),
+    ("prefix-digest", prefix_digest),
     ("idle", idle),
     ("relay", relay),
     ("interference", interference),
@@ -46,6 +52,65 @@ fn timed(command: &mut Command) -> Result<f64> {
     let start = Instant::now();
     ensure!(command.status()?.success(), "{command:?} failed");
     Ok(start.elapsed().as_secs_f64())
+}
+
+fn many_feeds(feeds: usize) -> Result<Figures> {
+    let shape = Shape { feeds, ..MANY };
+    let mut pair = Pair::new(shape, 0)?;
+    let seconds = pair.follow_and_sync(Mode::Full)?;
+    // The source stores who has confirmed each feed a few seconds later.
+    std::thread::sleep(Duration::from_secs(8));
+    let (source, follower) = (pair.source.peak_mib()?, pair.follower.peak_mib()?);
+    pair.finish(shape, None)?;
+    Ok([("seconds", seconds), ("source's peak MiB", source), ("follower's peak MiB", follower)].into())
+}
+
+/// A sparse node's first reads, and its reads once it holds 100,000 scattered entries.
+fn scattered() -> Result<Figures> {
+    const SAMPLE: usize = 2000;
+    let (shape, indices) = (Shape::one(2_000_000, 100), random_indices(100_000 + SAMPLE, 2_000_000));
+    let mut pair = Pair::new(shape, 0)?;
+    pair.follow_and_sync(Mode::Sparse)?;
+    let mut milliseconds = Vec::new();
+    for sample in indices.chunks(SAMPLE) {
+        milliseconds.push(pair.follower.time(Order::ReadEach(sample.into()))? * 1e3 / SAMPLE as f64);
+    }
+    let (first, last) = (milliseconds[0], milliseconds[milliseconds.len() - 1]);
+    let peak = pair.finish(shape, Some(indices))?.0;
+    Ok([("ms per entry at first", first), ("ms per entry then", last), (MEMORY, peak)].into())
+}
+
+/// A daemon with 10 GB starts after a clean stop, and after a kill that has left its journal nearly full.
+fn after_kill() -> Result<Figures> {
+    let home = tempfile::tempdir()?;
+    fill(home.path(), Shape::one(153_000, 64 << 10))?;
+    let (mut clean, mut killed) = (Vec::new(), Vec::new());
+    for _ in 0..5 {
+        Process::worker(home.path())?.stop()?;
+        clean.push(daemon(home.path(), TCP)?.2 * 1e3);
+        let mut writer = Process::worker(home.path())?;
+        writer.call::<Value>(Order::Own(1))?;
+        writer.time(Order::Append { shape: Shape::one(35_000, 100), batch: 1000 })?;
+        drop(writer);
+        killed.push(daemon(home.path(), TCP)?.2 * 1e3);
+    }
+    let [clean, killed] = [clean, killed].map(|mut runs| quantile(&mut runs, 0.5).unwrap_or(f64::NAN));
+    Ok([("ms after a stop", clean), ("ms after a kill", killed)].into())
+}
+
+/// The default scheme, on a million lines of 100 B.
+fn prefix_digest() -> Result<Figures> {
+    let directory = tempfile::tempdir()?;
+    let lines = directory.path().join("lines");
+    write_lines(&lines, 1_000_000)?;
+    let mut command = tine(directory.path(), &["prefix", "digest"])?;
+    Ok([("seconds", timed(command.arg(lines).stdout(Stdio::null()))?)].into())
+}
+
+fn write_lines(path: &Path, count: u64) -> Result<()> {
+    let mut file = BufWriter::new(File::create(path)?);
+    (0..count).try_for_each(|index| writeln!(file, "{index:0100}"))?;
+    Ok(file.into_inner()?.sync_all()?)
 }
 
 /// A daemon with 10,000 feeds of its own, and a peer that follows them all.
@@ -125,9 +190,7 @@ fn admin_socket() -> Result<Figures> {
         (worker.time(Order::Append { shape, batch: 10_000 })?, worker.time(Order::ReadAll)?);
     worker.stop()?;
 
-    let mut file = BufWriter::new(File::create(&lines)?);
-    (0..shape.length).try_for_each(|index| writeln!(file, "{index:0100}"))?;
-    file.into_inner()?.sync_all()?;
+    write_lines(&lines, shape.length)?;
     let _daemon = daemon(&home, TCP)?;
     timed(tine(&home, &["create", "lines"])?.stdout(Stdio::null()))?;
     let append = timed(tine(&home, &["append", "lines", "--lines"])?.arg(&lines).stdout(Stdio::null()))?;

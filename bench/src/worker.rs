@@ -7,12 +7,14 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use futures::{TryStreamExt, future::try_join_all};
+use futures::{StreamExt, TryStreamExt, future::try_join_all};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tine::{Address, Entries, FeedId, Mode, Node};
 
 use crate::data::{self, Shape};
+
+const CALLS_AT_ONCE: usize = 1000;
 
 /// Those that do work answer with the seconds that it took.
 #[derive(Serialize, Deserialize)]
@@ -68,6 +70,15 @@ fn now() -> f64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()
 }
 
+/// Makes a call for each feed, with a bounded number under way, since each call holds memory too.
+async fn for_each_feed<T, Call: IntoFuture<Output = Result<T, tine::Error>>>(
+    feeds: &[FeedId],
+    call: impl Fn(FeedId) -> Call,
+) -> Result<()> {
+    let calls = futures::stream::iter(feeds).map(|&feed| call(feed).into_future());
+    Ok(calls.buffer_unordered(CALLS_AT_ONCE).try_for_each(async |_| Ok(())).await?)
+}
+
 impl Worker {
     async fn obey(&mut self, order: Order) -> Result<Value> {
         let (node, start) = (&self.node.clone(), Instant::now());
@@ -84,9 +95,8 @@ impl Worker {
                 return Ok(json!([self.feeds, node.addresses().await?[0]]));
             }
             Order::Follow(feeds, mode) => {
-                self.feeds =
-                    try_join_all(feeds.into_iter().map(|feed| node.follow(feed).mode(mode).into_future()))
-                        .await?;
+                for_each_feed(&feeds, |feed| node.follow(feed).mode(mode)).await?;
+                self.feeds = feeds;
             }
             Order::Append { shape, batch } => {
                 for (number, &feed) in self.feeds.iter().enumerate().take(shape.feeds) {
@@ -117,7 +127,7 @@ impl Worker {
             }
             Order::Sync(address) => {
                 node.connect(address).await?;
-                try_join_all(self.feeds.iter().map(|&feed| node.sync(feed).into_future())).await?;
+                for_each_feed(&self.feeds, |feed| node.sync(feed)).await?;
             }
             Order::Connect(address) => _ = node.connect(address).await?,
             Order::Disconnect => {

@@ -6,7 +6,8 @@ use tine_store::{Change, Op, Store};
 
 libfuzzer_sys::fuzz_target!(|input: (u8, u8, u16, bool, &[u8])| {
     let (table, row, offset, cuts_off, patch) = input;
-    let file = tempfile::NamedTempFile::new_in("/dev/shm").unwrap();
+    let directory = tempfile::tempdir_in("/dev/shm").unwrap();
+    let file = directory.path().join("store.redb");
     std::fs::write(&file, include_bytes!("../../tests/format-1/home/store.redb")).unwrap();
 
     let database = Database::open(&file).unwrap();
@@ -24,7 +25,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, u8, u16, bool, &[u8])| {
     transaction.commit().unwrap();
     drop(database);
 
-    let mut store = Store::open(file.path()).unwrap();
+    let mut store = Store::open(&file).unwrap();
     for record in store.reader().records(..) {
         let (feed, mut from) = (store.reader().feed(record.id).unwrap(), 0);
         for _ in 0..500 {

@@ -8,14 +8,15 @@ use tine_store::{Reader, Store};
 use tine_sync::{Config, Input, Replicator, SessionId};
 
 static STORE: LazyLock<Reader> = LazyLock::new(|| {
-    let file = tempfile::NamedTempFile::new().unwrap();
+    let directory = tempfile::tempdir().unwrap();
+    let file = directory.path().join("store.redb");
     std::fs::write(&file, include_bytes!("../../tests/format-1/home/store.redb")).unwrap();
-    Box::leak(Box::new(Store::open(file.path()).unwrap())).reader().clone()
+    Box::leak(Box::new(Store::open(&file).unwrap())).reader().clone()
 });
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let (now, session, peer) = (Duration::from_secs(1 << 30), SessionId(0), tine::PeerId([0; 32]));
-    let config = Config { relay_all: true, cosigner: None, quotas: Default::default(), seed: 0 };
+    let config = Config { relay_all: true, cosigner: None, quotas: Default::default(), awake_feeds: 0, seed: 0 };
     let mut node = Replicator::new(config, STORE.clone(), now);
     node.handle(now, Input::Opened { session, peer, dialled: true });
     if let Ok(Some(announcement)) = Announcement::decode(data) {

@@ -5,6 +5,7 @@
 mod announcement;
 mod fingerprints;
 mod have;
+mod indices;
 mod message;
 mod values;
 
@@ -17,5 +18,6 @@ pub mod pb {
 pub use announcement::{Announcement, Shard, Shards};
 pub use fingerprints::Fingerprints;
 pub use have::{ForkSummary, Growth, Have, MAX_HELD_RANGES};
+pub use indices::{Indices, RunChange};
 pub use message::{Anchor, Lane, Message, Part, Portion, Reply, Request};
-pub use values::{Indices, Malformed, Proto, array};
+pub use values::{Malformed, Proto, array};

@@ -6,10 +6,7 @@ use tine_feed::{
     tree::{Checkpoint, Digest, Label, MAX_LENGTH, Outline, PrefixCertificate},
 };
 
-use crate::pb;
-
-/// A set of entry indices.
-pub type Indices = rangemap::RangeSet<u64>;
+use crate::{Indices, pb};
 
 /// Bytes do not have the shape of a message. It names the part at fault.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

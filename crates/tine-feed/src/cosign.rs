@@ -127,7 +127,7 @@ impl Quorum {
 }
 
 /// A head that continues ours, and that a quorum has vouched for.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Endorsement {
     quorum: Quorum,
     extension: Extension,

@@ -17,7 +17,7 @@ pub enum Relation {
 }
 
 /// A head shown to continue an earlier checkpoint.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Extension {
     base: Checkpoint,
     head: Head,

@@ -166,8 +166,16 @@ pub enum Refusal {
     Stale,
 }
 
-/// A feed's record after a commit, or `None` if it was purged.
-pub type Update = (FeedId, Option<Arc<FeedRecord>>);
+/// What a commit did to a feed's record.
+#[derive(Clone, Debug)]
+pub struct Update {
+    /// The feed.
+    pub feed: FeedId,
+    /// `None` if it is new to the store.
+    pub old: Option<Arc<FeedRecord>>,
+    /// `None` if it was purged.
+    pub new: Option<Arc<FeedRecord>>,
+}
 
 /// A durable transaction.
 #[derive(Debug)]

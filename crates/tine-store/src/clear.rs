@@ -16,7 +16,7 @@ use crate::{
 
 const READ_SIZE: usize = 1 << 20;
 
-impl Edit<'_, '_> {
+impl Edit<'_> {
     pub(crate) fn clear(&mut self, range: Range<u64>) -> Result<(), StoreError> {
         for run in self.held_runs(&range) {
             let mut index = run.start;
@@ -29,7 +29,7 @@ impl Edit<'_, '_> {
             && self.record.cleared.contains(&fork.proof.agreed().length)
         {
             std::sync::Arc::make_mut(fork).entries = [false; 2];
-            tables::remove_feed(&mut self.tables.fork_entries, self.record.number)?;
+            self.tables.fork_entries.remove_feed(self.record.number)?;
         }
         self.drop_unneeded_tree()
     }
@@ -39,7 +39,7 @@ impl Edit<'_, '_> {
             // Whatever labels are still to be had keep the neighbours provable.
             let low = cover(run.clone()).filter(|vertex| vertex.height() < LANDMARK_HEIGHT);
             let tiles = low.filter_map(|vertex| Some(Tile { vertex, label: self.view().label(vertex)? }));
-            self.put_labels(tiles.collect::<Vec<_>>())?;
+            self.put_labels(tiles.collect::<Vec<_>>());
             self.remove_entries(run)?;
         }
         self.drop_unneeded_tree()
@@ -67,8 +67,8 @@ impl Edit<'_, '_> {
             let reaches_out = |key: &[u8], _: &[u8]| {
                 tables::labelled_vertex(key).is_none_or(|vertex| vertex.end() > gap.end)
             };
-            self.tables.labels.retain_in(&first[..]..&end[..], reaches_out).map_err(StoreError::from)?;
-            self.put_labels(spans)?;
+            self.tables.labels.retain(&first..&end, reaches_out)?;
+            self.put_labels(spans);
         }
         Ok(())
     }
@@ -82,9 +82,9 @@ impl Edit<'_, '_> {
 
     /// Drops all of the feed but its head and fork proof, which a cosigner must keep.
     pub(crate) fn purge(&mut self) -> Result<(), StoreError> {
-        let Tables { entries, leaves, labels, fork_entries, .. } = self.tables;
-        for table in [entries, leaves, labels, fork_entries] {
-            tables::remove_feed(table, self.record.number)?;
+        let Tables { entries, leaves, labels, fork_entries, runs, .. } = self.tables;
+        for table in [entries, leaves, labels, fork_entries, runs] {
+            table.remove_feed(self.record.number)?;
         }
         let old = std::mem::replace(self.record, FeedRecord::new(self.record.id, self.record.number));
         self.record.followed = false;
@@ -93,7 +93,7 @@ impl Edit<'_, '_> {
             (self.record.has_cosigned, self.record.head, self.record.tally) = (true, old.head, old.tally);
             self.record.fork = old.fork.map(|fork| Fork { entries: [false; 2], ..(*fork).clone() }.into());
             self.record.outline = old.outline.pool().into();
-            self.put_outline(&self.record.outline.clone(), 0)?;
+            self.put_outline(&self.record.outline.clone(), 0);
         }
         Ok(())
     }

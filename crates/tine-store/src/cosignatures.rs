@@ -7,7 +7,7 @@ use crate::{
     edit::{Edit, Failure, require},
 };
 
-impl Edit<'_, '_> {
+impl Edit<'_> {
     pub(crate) fn endorse(&mut self, endorsement: &Endorsement) -> Result<(), Failure> {
         require(self.record.quorum.as_ref() == Some(endorsement.quorum()), Refusal::NoQuorum)?;
         self.extend(endorsement.extension())?;

@@ -9,7 +9,7 @@ use tine_feed::{
 
 use crate::{
     FeedRecord, Fork, Mode, Recovery, RecoveryCause, Refusal, StoreError, Terms, rows,
-    tables::{self, Tables, Writable, fork_entry_key, label_key},
+    tables::{self, Tables, fork_entry_key, label_key},
     view::View,
 };
 
@@ -41,13 +41,13 @@ pub(crate) fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal
 }
 
 /// One feed inside a write transaction.
-pub(crate) struct Edit<'a, 't> {
-    pub(crate) tables: &'a mut Tables<Writable<'t>>,
+pub(crate) struct Edit<'a> {
+    pub(crate) tables: &'a mut Tables,
     pub(crate) record: &'a mut FeedRecord,
 }
 
-impl<'t> Edit<'_, 't> {
-    pub(crate) fn view(&self) -> View<'_, Writable<'t>> {
+impl Edit<'_> {
+    pub(crate) fn view(&self) -> View<'_> {
         View { tables: self.tables, record: self.record }
     }
 
@@ -80,7 +80,7 @@ impl<'t> Edit<'_, 't> {
                     .map_err(Refusal::Entry)?,
                 None => batch,
             };
-            self.put_labels(batch.append_to(&mut pool))?;
+            self.put_labels(batch.append_to(&mut pool));
             self.put_entries(start, batch.iter())?;
             self.record.outline = pool.into();
         }
@@ -98,7 +98,7 @@ impl<'t> Edit<'_, 't> {
             self.recover(Recovery { longest_seen: head.length(), ..RecoveryCause::LongerHead.into() })?;
         }
         if self.record.keeps_tree() {
-            self.put_outline(extension.outline(), base.length)?;
+            self.put_outline(extension.outline(), base.length);
         }
         self.record.head = Some(head);
         self.record.unlinked.retain(|it| it.head.checkpoint() != head.checkpoint());
@@ -120,8 +120,8 @@ impl<'t> Edit<'_, 't> {
             tables::labelled_vertex(key)
                 .is_none_or(|at| at.height() >= LANDMARK_HEIGHT || at.end() > range.end)
         };
-        self.tables.labels.retain_in(&first[..]..&end[..], still_needed).map_err(StoreError::from)?;
-        self.put_labels(entries.tiles().iter().copied())?;
+        self.tables.labels.retain(&first..&end, still_needed)?;
+        self.put_labels(entries.tiles().iter().copied());
 
         if self.record.cleared.overlaps(&range) {
             rows::remove(&mut self.tables.leaves, number, range.clone())?;
@@ -135,7 +135,7 @@ impl<'t> Edit<'_, 't> {
             )?;
         }
         if self.record.disputed_from().is_some_and(|index| range.contains(&index)) {
-            self.keep_own_fork_entry()?;
+            self.keep_own_fork_entry();
         }
         Ok(())
     }
@@ -145,7 +145,7 @@ impl<'t> Edit<'_, 't> {
         if self.record.keeps_tree() {
             let mut new = labels_to_keep(outline);
             new.retain(|tile| self.view().label(tile.vertex).is_none());
-            self.put_labels(new)?;
+            self.put_labels(new);
         }
         self.redraw_outline(outline);
         Ok(())
@@ -184,7 +184,7 @@ impl<'t> Edit<'_, 't> {
     pub(crate) fn set_mode(&mut self, mode: Mode) -> Result<(), StoreError> {
         let had_tree = self.record.keeps_tree();
         if mode != Mode::Witness && !had_tree {
-            self.put_outline(&self.record.outline.clone(), 0)?;
+            self.put_outline(&self.record.outline.clone(), 0);
         }
         // Drawn before the mode changes, while a tree that is about to go can still be read.
         let positions = if mode == Mode::Witness { self.next_positions() } else { Vec::new() };
@@ -195,8 +195,8 @@ impl<'t> Edit<'_, 't> {
 
     pub(crate) fn drop_unneeded_tree(&mut self) -> Result<(), StoreError> {
         if !self.record.keeps_tree() {
-            tables::remove_feed(&mut self.tables.labels, self.record.number)?;
-            tables::remove_feed(&mut self.tables.leaves, self.record.number)?;
+            self.tables.labels.remove_feed(self.record.number)?;
+            self.tables.leaves.remove_feed(self.record.number)?;
         }
         Ok(())
     }
@@ -219,26 +219,30 @@ impl<'t> Edit<'_, 't> {
             let key = fork_entry_key(self.record.number, branch);
             kept.extend(tables::get(&self.tables.fork_entries, &key, |entry| Some(entry.to_vec()))?);
         }
-        tables::remove_feed(&mut self.tables.fork_entries, self.record.number)?;
-        kept.iter().try_for_each(|entry| self.take_fork_entry(entry))?;
-        Ok(self.keep_own_fork_entry()?)
+        self.tables.fork_entries.remove_feed(self.record.number)?;
+        for entry in kept {
+            self.take_fork_entry(&entry);
+        }
+        self.keep_own_fork_entry();
+        Ok(())
     }
 
-    pub(crate) fn take_fork_entry(&mut self, entry: &[u8]) -> Result<(), StoreError> {
+    pub(crate) fn take_fork_entry(&mut self, entry: &[u8]) {
         if let Some(fork) = &mut self.record.fork
             && let Some(branch) = fork.proof.branch_starting_with(entry)
         {
             Arc::make_mut(fork).entries[branch as usize] = true;
-            tables::put(&mut self.tables.fork_entries, &fork_entry_key(self.record.number, branch), entry)?;
+            tables::put(&mut self.tables.fork_entries, &fork_entry_key(self.record.number, branch), entry);
         }
-        Ok(())
     }
 
-    fn keep_own_fork_entry(&mut self) -> Result<(), StoreError> {
-        let Some(index) = self.record.disputed_from() else { return Ok(()) };
+    fn keep_own_fork_entry(&mut self) {
+        let Some(index) = self.record.disputed_from() else { return };
         // Damage to that entry must not keep the proof out.
         let ours = self.view().entries(index..index + 1, 0).unwrap_or_default();
-        ours.iter().try_for_each(|entry| self.take_fork_entry(entry))
+        for entry in ours.iter() {
+            self.take_fork_entry(entry);
+        }
     }
 
     fn put_entries<'e>(
@@ -252,16 +256,16 @@ impl<'t> Edit<'_, 't> {
         Ok(())
     }
 
-    pub(crate) fn put_labels(&mut self, tiles: impl IntoIterator<Item = Tile>) -> Result<(), StoreError> {
-        tiles.into_iter().try_for_each(|Tile { vertex, label }| {
+    pub(crate) fn put_labels(&mut self, tiles: impl IntoIterator<Item = Tile>) {
+        for Tile { vertex, label } in tiles {
             let key = label_key(self.record.number, vertex.start(), vertex.height());
-            tables::put(&mut self.tables.labels, &key, &label.0)
-        })
+            tables::put(&mut self.tables.labels, &key, label.0);
+        }
     }
 
     /// Stores what `outline` adds to a tree that is known up to `known`.
-    pub(crate) fn put_outline(&mut self, outline: &Outline, known: u64) -> Result<(), StoreError> {
-        self.put_labels(labels_to_keep(outline).into_iter().filter(|tile| tile.vertex.end() > known))
+    pub(crate) fn put_outline(&mut self, outline: &Outline, known: u64) {
+        self.put_labels(labels_to_keep(outline).into_iter().filter(|tile| tile.vertex.end() > known));
     }
 
     /// Brings the outline, and with it every positional certificate, up to the head.

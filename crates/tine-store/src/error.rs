@@ -1,9 +1,6 @@
 //! How a store fails.
 
-use std::{
-    io,
-    panic::{AssertUnwindSafe, catch_unwind},
-};
+use std::io;
 
 /// The store could not do something, through no fault of the request.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,6 +36,14 @@ impl StoreError {
     pub(crate) fn closed() -> Self {
         Self::Io("the store is closed".into())
     }
+
+    /// For damage that ends writing.
+    pub(crate) fn read_only(cause: &str) -> Self {
+        Self::Damaged(format!(
+            "{cause}. Nothing more is written, and what can be read is still served. Compacting the store \
+             mends it if all rows can be read; otherwise export the feeds and their keys into a new home, or restore a backup"
+        ))
+    }
 }
 
 impl From<io::Error> for StoreError {
@@ -47,6 +52,7 @@ impl From<io::Error> for StoreError {
         match error.kind() {
             StorageFull | QuotaExceeded | FileTooLarge => Self::Full,
             InvalidData | UnexpectedEof => Self::Damaged(error.to_string()),
+            WouldBlock => Self::InUse,
             _ => Self::Io(error.to_string()),
         }
     }
@@ -57,9 +63,12 @@ impl From<redb::Error> for StoreError {
     fn from(error: redb::Error) -> Self {
         match error {
             redb::Error::Io(error) => error.into(),
-            redb::Error::DatabaseAlreadyOpen => Self::InUse,
             redb::Error::Corrupted(cause) => Self::Damaged(cause),
-            other => Self::Io(other.to_string()),
+            other @ (redb::Error::PreviousIo | redb::Error::DatabaseClosed | redb::Error::Backend(_)) => {
+                Self::Io(other.to_string())
+            }
+            // Such as a table that is missing, or of another type.
+            other => Self::Damaged(other.to_string()),
         }
     }
 }
@@ -75,10 +84,14 @@ macro_rules! from_redb {
     )*};
 }
 
-from_redb!(CommitError, DatabaseError, SetDurabilityError, StorageError, TableError, TransactionError);
-
-/// Runs `work` on redb, which may panic on a page that was altered behind its back.
-pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreError> {
-    catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(StoreError::Damaged("a page is unreadable".into())))
+#[doc(hidden)]
+impl From<redb::BackendError> for StoreError {
+    fn from(error: redb::BackendError) -> Self {
+        match error {
+            redb::BackendError::Io(error) => error.into(),
+            other => Self::Io(other.to_string()),
+        }
+    }
 }
+
+from_redb!(CommitError, DatabaseError, StorageError, TableError, TransactionError);

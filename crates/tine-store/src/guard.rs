@@ -7,7 +7,7 @@ use crate::{
     edit::{Edit, require},
 };
 
-impl Edit<'_, '_> {
+impl Edit<'_> {
     /// Keeps `head`. In an own feed, a longer one stops appends in the same commit.
     pub(crate) fn keep_unlinked(&mut self, head: Head) -> Result<(), Refusal> {
         require(head.feed() == self.record.id, Refusal::Stale)?;

@@ -58,10 +58,9 @@ impl Confirmed {
         let not_held: Vec<_> =
             other.held().chain(other.earlier.iter().cloned()).filter(|run| !is_held(run)).collect();
         self.earlier.extend(not_held);
-        while let Some(second) =
-            self.earlier.iter().nth(1).filter(|_| self.earlier.len() > MAX_EARLIER_RUNS).cloned()
-        {
-            self.earlier.remove(second);
+        let excess = self.earlier.len().saturating_sub(MAX_EARLIER_RUNS);
+        for run in self.earlier.iter().skip(1).take(excess).cloned().collect::<Vec<_>>() {
+            self.earlier.remove(run);
         }
     }
 }

@@ -3,24 +3,34 @@
 //! One [`Store`] commits [`Change`]s, many to a transaction. Any number of [`Reader`]s see what
 //! has been committed, and nothing before it is durable. Heads and entries go in only as the types
 //! that a verifier returns.
+//!
+//! A transaction changes rows in memory. A small one is then written to the *journal*, with one sync.
+//! When the journal is full, or a transaction is large, all changed rows are *merged* into redb.
 
+mod base;
 mod bookmark;
+mod catalog;
 mod change;
 mod check;
 mod clear;
-mod compact;
 mod cosignatures;
+mod database;
 mod edit;
 mod error;
 mod files;
 mod guard;
 mod holder;
+mod journal;
+mod kept;
+mod panics;
 mod reader;
 mod record;
+mod records;
 mod recovery;
 mod rows;
 mod snapshot;
 mod store;
+mod table;
 mod tables;
 mod transaction;
 mod unlinked;
@@ -29,11 +39,13 @@ mod view;
 pub use bookmark::{Bookmark, BookmarkMove, Terms};
 pub use change::{Change, Commit, Following, Op, Owning, Refusal, Update};
 pub use check::Finding;
+pub use database::FORMAT_VERSION;
 pub use error::StoreError;
 pub use holder::{Confirmed, Holder};
+pub use kept::KeptRecord;
 pub use reader::{Reader, StoredFeed};
 pub use record::{FeedRecord, Fork, Mode};
 pub use recovery::{Awaited, Recovery, RecoveryCause, RecoveryStep};
 pub use snapshot::{Rebuilt, Row, Snapshot, rebuild};
-pub use store::{FORMAT_VERSION, Store};
+pub use store::Store;
 pub use unlinked::{MAX_UNLINKED, Unlinked};

@@ -1,58 +1,62 @@
 //! What is durable, as any thread sees it.
 
 use std::{
-    collections::{BTreeMap, HashMap},
-    ops::{Range, RangeBounds},
-    sync::{
-        Arc, PoisonError, RwLock, RwLockReadGuard,
-        atomic::{AtomicBool, Ordering},
-    },
+    collections::BTreeSet,
+    ops::{ControlFlow, Range, RangeBounds},
+    sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
 };
 
 use bytes::Bytes;
-use redb::ReadableTable;
 use tine_feed::{
     Batch, Branch, FeedId,
     tree::{Checkpoint, Label, Labels, Outline, PrefixCertificate, RangeProof, Tiles, Union, Vertex},
 };
 
 use crate::{
-    FeedRecord, StoreError, Update,
-    error::guarded,
-    rows,
-    tables::{self, Frozen, Tables},
+    FeedRecord, KeptRecord, StoreError, Update,
+    catalog::Catalog,
+    records, rows,
+    tables::{self, Tables},
     view::View,
 };
 
 /// A read-only handle on a store. Cloning is cheap.
 #[derive(Clone, Default)]
-pub struct Reader(Arc<Shared>);
-
-#[derive(Default)]
-struct Shared {
-    catalog: RwLock<Catalog>,
-    /// redb refuses all work after an I/O error, until it is reopened.
-    failed: AtomicBool,
-}
-
-/// The records and the snapshot that matches them, replaced together after each commit.
-#[derive(Default)]
-struct Catalog {
-    feeds: BTreeMap<FeedId, Arc<FeedRecord>>,
-    names: HashMap<String, FeedId>,
-    tables: Option<Arc<Tables<Frozen>>>,
-    tally: u64,
-}
+pub struct Reader(Arc<RwLock<Catalog>>);
 
 impl Reader {
     /// The record of a feed.
     pub fn record(&self, feed: FeedId) -> Option<Arc<FeedRecord>> {
-        self.catalog().feeds.get(&feed).cloned()
+        self.kept(feed).map(|kept| kept.unpack())
     }
 
-    /// The records of the feeds whose ids lie in `ids`, in order.
-    pub fn records(&self, ids: impl RangeBounds<FeedId>) -> Vec<Arc<FeedRecord>> {
-        self.catalog().feeds.range(ids).map(|(_, record)| record.clone()).collect()
+    /// The records of the feeds whose ids lie in `ids`, in order, as of one commit.
+    pub fn records<R: RangeBounds<FeedId>>(
+        &self,
+        ids: R,
+    ) -> impl ExactSizeIterator<Item = Arc<FeedRecord>> + use<R> {
+        let kept: Vec<KeptRecord> = self.catalog().feeds.range(ids).map(|(_, kept)| kept.clone()).collect();
+        kept.into_iter().map(|kept| kept.unpack())
+    }
+
+    /// The ids of all feeds, in order.
+    pub fn ids(&self) -> Vec<FeedId> {
+        self.catalog().feeds.keys().copied().collect()
+    }
+
+    /// `record` in little memory, and in none of its own if it is still the store's.
+    pub fn keep(&self, record: &Arc<FeedRecord>) -> KeptRecord {
+        self.kept(record.id).filter(|shared| shared.packs(record)).unwrap_or_else(|| KeptRecord::new(record))
+    }
+
+    /// As [`FeedRecord::disputed_from`], and cheap enough to ask for each entry.
+    pub fn disputed_from(&self, feed: FeedId) -> Option<u64> {
+        self.catalog().feeds.get(&feed)?.if_forked()?.disputed_from()
+    }
+
+    /// The feeds that have forked.
+    pub fn forked(&self) -> Vec<FeedId> {
+        self.catalog().feeds.values().filter_map(KeptRecord::if_forked).map(|record| record.id).collect()
     }
 
     /// A number that rises with each commit that signs something, or learns of a longer head of an
@@ -68,9 +72,11 @@ impl Reader {
 
     /// A feed with its entries and tree. Drop it soon: until then, redb cannot reuse freed pages.
     pub fn feed(&self, feed: FeedId) -> Option<StoredFeed> {
-        let catalog = self.catalog();
-        let record = catalog.feeds.get(&feed)?.clone();
-        Some(StoredFeed { record, tables: catalog.tables.clone(), reader: self.clone() })
+        let (kept, tables) = {
+            let catalog = self.catalog();
+            (catalog.feeds.get(&feed)?.clone(), catalog.tables.clone())
+        };
+        Some(StoredFeed { record: kept.unpack(), tables })
     }
 
     /// The feeds whose records are too damaged to load.
@@ -79,85 +85,92 @@ impl Reader {
             let catalog = self.catalog();
             (catalog.tables.clone(), catalog.feeds.keys().copied().collect::<Vec<_>>())
         };
-        let ids: Vec<Option<FeedId>> = self.read(&tables, |tables| {
-            tables.feeds.iter()?.map(|row| Ok(row?.0.value().try_into().ok().map(FeedId))).collect()
+        let (tables, mut unreadable) = (tables.ok_or_else(StoreError::closed)?, Vec::new());
+        tables.feeds.scan_all::<()>(|key, _| {
+            unreadable.extend(key.try_into().ok().map(FeedId).filter(|id| loaded.binary_search(id).is_err()));
+            ControlFlow::Continue(())
         })?;
-        Ok(ids.into_iter().flatten().filter(|id| loaded.binary_search(id).is_err()).collect())
+        Ok(unreadable)
     }
 
     /// What the node last wrote under `name`.
     pub fn note(&self, name: &str) -> Result<Option<Vec<u8>>, StoreError> {
-        let tables = self.catalog().tables.clone();
-        self.read(&tables, |tables| {
-            tables::get(&tables.meta, &tables::note_key(name), |note| Some(note.to_vec()))
-        })
+        let tables = self.tables()?;
+        tables::get(&tables.meta, &tables::note_key(name), |note| Some(note.to_vec()))
     }
 
-    /// The records, and the tables that match them.
-    pub(crate) fn freeze(&self) -> (Vec<Arc<FeedRecord>>, Option<Arc<Tables<Frozen>>>) {
-        let catalog = self.catalog();
-        (catalog.feeds.values().cloned().collect(), catalog.tables.clone())
+    fn kept(&self, feed: FeedId) -> Option<KeptRecord> {
+        self.catalog().feeds.get(&feed).cloned()
     }
 
-    pub(crate) fn raise_tally(&self, tally: u64) {
-        let mut catalog = self.0.catalog.write().unwrap_or_else(PoisonError::into_inner);
-        catalog.tally = catalog.tally.max(tally);
+    pub(crate) fn catalog(&self) -> RwLockReadGuard<'_, Catalog> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner)
     }
+}
 
-    fn catalog(&self) -> RwLockReadGuard<'_, Catalog> {
-        self.0.catalog.read().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn read<V>(
-        &self,
-        tables: &Option<Arc<Tables<Frozen>>>,
-        read: impl FnOnce(&Tables<Frozen>) -> Result<V, StoreError>,
-    ) -> Result<V, StoreError> {
-        let tables = tables.as_deref().ok_or_else(StoreError::closed)?;
-        guarded(|| read(tables)).inspect_err(|error| {
-            let current =
-                self.catalog().tables.as_deref().is_some_and(|current| std::ptr::eq(current, tables));
-            if current && matches!(error, StoreError::Io(_) | StoreError::Full) {
-                self.0.failed.store(true, Ordering::Relaxed);
-            }
-        })
+/// For the writer.
+impl Reader {
+    pub(crate) fn tables(&self) -> Result<Arc<Tables>, StoreError> {
+        self.catalog().tables.clone().ok_or_else(StoreError::closed)
     }
 
     pub(crate) fn has_failed(&self) -> bool {
-        self.0.failed.load(Ordering::Relaxed)
+        self.catalog().tables.as_ref().is_some_and(|tables| tables.base.failure().is_some())
     }
 
-    /// Moves to the snapshot of another file, and gives reads of the old one a moment to finish.
-    pub(crate) fn replace_snapshot(&self, tables: Tables<Frozen>) {
-        let old = self.catalog().tables.as_ref().map(Arc::downgrade).unwrap_or_default();
-        self.publish(Some(tables), &[]);
-        for _ in (0..1000).take_while(|_| old.strong_count() > 0) {
-            std::thread::sleep(std::time::Duration::from_millis(1));
-        }
+    /// Starts from `tables`, before anybody reads. Says whether all their records could be reached.
+    pub(crate) fn load(&self, tables: Tables) -> Result<bool, StoreError> {
+        let mut catalog = self.catalog_mut();
+        catalog.tally = Catalog::read_tally(&tables)?;
+        let is_whole = records::read_all(&tables, |record, row| {
+            catalog.add(&record, KeptRecord::decoded_from(&record, row))
+        })?;
+        catalog.tables = Some(Arc::new(tables));
+        Ok(is_whole)
     }
 
-    pub(crate) fn publish(&self, tables: Option<Tables<Frozen>>, updates: &[Update]) {
-        let mut catalog = self.0.catalog.write().unwrap_or_else(PoisonError::into_inner);
-        for (id, _) in updates {
-            if let Some(name) = catalog.feeds.remove(id).as_ref().and_then(|old| old.name.as_ref()) {
-                catalog.names.remove(name);
+    /// Moves to `tables`, and says how their records differ from those that readers saw before.
+    pub(crate) fn reload(&self, tables: Tables) -> Result<Vec<Update>, StoreError> {
+        let (mut updates, mut missing) = (Vec::new(), BTreeSet::from_iter(self.ids()));
+        let is_whole = records::read_all(&tables, |record, _| {
+            missing.remove(&record.id);
+            let old = self.record(record.id);
+            if old.as_ref() != Some(&record) {
+                updates.push(Update { feed: record.id, old, new: Some(record) });
             }
-        }
-        for record in updates.iter().filter_map(|(_, record)| record.as_ref()) {
-            catalog.names.extend(record.name.clone().map(|name| (name, record.id)));
-            catalog.feeds.insert(record.id, record.clone());
-            catalog.tally = catalog.tally.max(record.tally);
-        }
-        catalog.tables = tables.map(Arc::new);
-        self.0.failed.store(false, Ordering::Relaxed);
+        })?;
+        // A record that cannot be reached is not known to be gone.
+        missing.retain(|_| is_whole);
+        updates.extend(missing.into_iter().map(|feed| Update { feed, old: self.record(feed), new: None }));
+        let tally = Catalog::read_tally(&tables)?.max(self.tally());
+        self.catalog_mut().tally = tally;
+        self.publish(tables, &updates);
+        Ok(updates)
+    }
+
+    /// Replaces the records and the rows together.
+    pub(crate) fn publish(&self, tables: Tables, updates: &[Update]) {
+        let kept = updates.iter().filter_map(|update| update.new.as_ref()).map(KeptRecord::new).collect();
+        let mut catalog = self.catalog_mut();
+        catalog.apply(updates, kept);
+        let old = catalog.tables.replace(Arc::new(tables));
+        // Readers need not wait while the old rows are freed.
+        drop((catalog, old));
+    }
+
+    pub(crate) fn close(&self) {
+        self.catalog_mut().tables = None;
+    }
+
+    fn catalog_mut(&self) -> RwLockWriteGuard<'_, Catalog> {
+        self.0.write().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// One feed as of one commit.
 pub struct StoredFeed {
     record: Arc<FeedRecord>,
-    tables: Option<Arc<Tables<Frozen>>>,
-    reader: Reader,
+    tables: Option<Arc<Tables>>,
 }
 
 impl StoredFeed {
@@ -207,11 +220,9 @@ impl StoredFeed {
         Outline::gather(self, &[], length).map(|outline| outline.pool().checkpoint())
     }
 
-    pub(crate) fn read<V>(
-        &self,
-        read: impl FnOnce(View<Frozen>) -> Result<V, StoreError>,
-    ) -> Result<V, StoreError> {
-        self.reader.read(&self.tables, |tables| read(View { tables, record: &self.record }))
+    pub(crate) fn read<V>(&self, read: impl FnOnce(View) -> Result<V, StoreError>) -> Result<V, StoreError> {
+        let tables = self.tables.as_deref().ok_or_else(StoreError::closed)?;
+        read(View { tables, record: &self.record })
     }
 }
 

@@ -46,6 +46,8 @@ pub struct FeedRecord {
     pub(crate) number: u32,
     /// The store's [tally](crate::Reader::tally) when this feed last raised it.
     pub(crate) tally: u64,
+    /// How many runs of `held` and `cleared` are stored in rows of their own, if they are.
+    pub(crate) runs_apart: Option<u64>,
     /// The feed.
     pub id: FeedId,
     /// Its local name.
@@ -102,6 +104,7 @@ impl FeedRecord {
         Self {
             number,
             tally: 0,
+            runs_apart: None,
             id,
             name: None,
             followed: true,
@@ -162,7 +165,7 @@ impl FeedRecord {
 
     /// How many entries are stored.
     pub fn held_count(&self) -> u64 {
-        self.held.iter().map(|range| range.end - range.start).sum()
+        self.held.count()
     }
 
     /// The end of the run of stored entries that starts at `index`; `index` itself if there is none.
@@ -219,6 +222,8 @@ impl FeedRecord {
             Mode::Sparse { tail } => (pb::StoredMode::Sparse, tail),
             Mode::Witness => (pb::StoredMode::Witness, 0),
         };
+        let inline =
+            |set: &Indices| if self.runs_apart.is_some() { Default::default() } else { set.to_proto() };
         let row = pb::FeedRow {
             number: self.number,
             tally: self.tally,
@@ -231,8 +236,9 @@ impl FeedRecord {
             head: self.head.map(|head| head.signed().to_proto()),
             outline: Some(self.outline.to_proto()),
             positions: self.positions.clone(),
-            held: Some(self.held.to_proto()),
-            cleared: Some(self.cleared.to_proto()),
+            held: Some(inline(&self.held)),
+            cleared: Some(inline(&self.cleared)),
+            runs_apart: self.runs_apart,
             bytes: self.bytes,
             fork: self.fork.as_deref().map(Proto::to_proto),
             recovery: self.recovery.as_ref().map(Recovery::encode),
@@ -251,6 +257,7 @@ impl FeedRecord {
         row.encode_to_vec()
     }
 
+    /// Runs that are stored apart are left out.
     pub(crate) fn decode(id: FeedId, bytes: &[u8]) -> Result<Self, Malformed> {
         let row = pb::FeedRow::decode(bytes).map_err(|_| Malformed("feed record"))?;
         let mode = match row.mode() {
@@ -265,9 +272,10 @@ impl FeedRecord {
         let length = head.map_or(0, |head| head.length());
         let holders = Holder::repeated(row.holders, usize::MAX)?;
         let unlinked = row.unlinked.into_iter().take(MAX_UNLINKED).map(|it| Unlinked::decode(id, it));
-        let record = Self {
+        Ok(Self {
             number: row.number,
             tally: row.tally,
+            runs_apart: row.runs_apart,
             id,
             name: row.name,
             followed: row.followed,
@@ -292,10 +300,7 @@ impl FeedRecord {
             bookmarks: row.bookmarks.into_iter().map(Bookmark::decode).collect(),
             recovered: row.recovered,
             link_peers: PeerId::repeated(row.link_peers, usize::MAX)?,
-        };
-        // Appending to a pool that does not match the head would fork the feed.
-        let matches = record.outline.pool().checkpoint() == record.checkpoint();
-        if matches { Ok(record) } else { Err(Malformed("digest pool")) }
+        })
     }
 }
 

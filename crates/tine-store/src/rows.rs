@@ -7,11 +7,11 @@
 use std::ops::{ControlFlow, Range};
 
 use prost::encoding::{decode_varint, encode_varint};
-use redb::ReadableTable;
 
 use crate::{
     StoreError,
-    tables::{self, CHECKSUM_SIZE, Readable, Writable},
+    table::Table,
+    tables::{self, CHECKSUM_SIZE},
 };
 
 /// With its key and redb's header, a row of this size just fits a 16 KiB page. One byte more than
@@ -64,15 +64,15 @@ fn fragments<'a>(key: &[u8], stored: &'a [u8]) -> impl Iterator<Item = Fragment<
 }
 
 /// The key of the row in which `place` would lie.
-fn row_of(table: &impl Readable, feed: u32, place: Place) -> Result<[u8; 16], StoreError> {
+fn row_of(table: &Table, feed: u32, place: Place) -> Result<[u8; 16], StoreError> {
     let (first, last) = (Place::start_of(0).key(feed), place.key(feed));
-    let found = table.range(&first[..]..=&last[..])?.next_back().transpose()?;
-    Ok(found.and_then(|(key, _)| key.value().try_into().ok()).unwrap_or(last))
+    let just_after = [&last[..], &[0]].concat();
+    Ok(table.last_key(&first..&just_after)?.and_then(|key| key[..].try_into().ok()).unwrap_or(last))
 }
 
 /// Shows `visit` the entries in `range`, which must all be held, until it breaks.
 pub(crate) fn read(
-    table: &impl Readable,
+    table: &Table,
     feed: u32,
     range: Range<u64>,
     mut visit: impl FnMut(&[u8]) -> ControlFlow<()>,
@@ -80,15 +80,15 @@ pub(crate) fn read(
     if range.is_empty() {
         return Ok(());
     }
-    let (first, end) =
-        (row_of(table, feed, Place::start_of(range.start))?, Place::start_of(range.end).key(feed));
+    let first = row_of(table, feed, Place::start_of(range.start)).map_err(blame(range.start))?;
+    let end = Place::start_of(range.end).key(feed);
     let (mut index, mut partial) = (range.start, Vec::new());
-    for row in table.range(&first[..]..&end[..])? {
-        let (key, stored) = row?;
-        let wanted = fragments(key.value(), stored.value()).skip_while(|part| part.place.index < range.start);
-        for Fragment { place, bytes, more } in wanted {
+    let is_whole = table.scan(&first..&end, |key, stored| {
+        for Fragment { place, bytes, more } in
+            fragments(key, stored).skip_while(|it| it.place.index < range.start)
+        {
             if (place.index, place.offset as usize) != (index, partial.len()) {
-                return Err(StoreError::DamagedEntry(index));
+                return ControlFlow::Break(false);
             }
             if more || !partial.is_empty() {
                 partial.extend_from_slice(bytes);
@@ -96,26 +96,34 @@ pub(crate) fn read(
             if !more {
                 index += 1;
                 if visit(if partial.is_empty() { bytes } else { &partial }).is_break() || index == range.end {
-                    return Ok(());
+                    return ControlFlow::Break(true);
                 }
                 partial.clear();
             }
         }
-    }
-    Err(StoreError::DamagedEntry(index))
+        ControlFlow::Continue(())
+    });
+    if is_whole.map_err(blame(index))? == Some(true) { Ok(()) } else { Err(StoreError::DamagedEntry(index)) }
+}
+
+/// To a reader, a page that cannot be read is damage to the entry that it has got to.
+fn blame(index: u64) -> impl Fn(StoreError) -> StoreError {
+    move |error| if matches!(error, StoreError::Damaged(_)) { StoreError::DamagedEntry(index) } else { error }
 }
 
 /// The size of a held entry, from its last row alone.
-pub(crate) fn size(table: &impl Readable, feed: u32, index: u64) -> Result<usize, StoreError> {
+pub(crate) fn size(table: &Table, feed: u32, index: u64) -> Result<usize, StoreError> {
     let key = row_of(table, feed, Place { index, offset: u32::MAX })?;
-    let stored = table.get(&key[..])?.ok_or(StoreError::DamagedEntry(index))?;
-    let last = fragments(&key, stored.value()).find(|part| part.place.index == index && !part.more);
-    last.map(|part| part.place.offset as usize + part.bytes.len()).ok_or(StoreError::DamagedEntry(index))
+    let size = table.get(&key, |stored| {
+        let last = fragments(&key, stored).find(|part| part.place.index == index && !part.more)?;
+        Some(last.place.offset as usize + last.bytes.len())
+    })?;
+    size.ok_or(StoreError::DamagedEntry(index))
 }
 
 /// Some bytes of a held entry, from just the rows that they lie in.
 pub(crate) fn read_part(
-    table: &impl Readable,
+    table: &Table,
     feed: u32,
     index: u64,
     bytes: Range<usize>,
@@ -123,19 +131,21 @@ pub(crate) fn read_part(
     let first = row_of(table, feed, Place { index, offset: bytes.start as u32 })?;
     let end = Place { index, offset: bytes.end as u32 }.key(feed);
     let mut data = Vec::with_capacity(bytes.len());
-    for row in table.range(&first[..]..&end[..])? {
-        let (key, stored) = row?;
-        let fragment = fragments(key.value(), stored.value()).find(|part| part.place.index == index);
+    table.scan(&first..&end, |key, stored| {
+        let fragment = fragments(key, stored).find(|part| part.place.index == index);
         let skip = |part: Fragment| (bytes.start + data.len()).checked_sub(part.place.offset as usize);
-        let Some(rest) = fragment.and_then(|part| part.bytes.get(skip(part)?..)) else { break };
+        let Some(rest) = fragment.and_then(|part| part.bytes.get(skip(part)?..)) else {
+            return ControlFlow::Break(());
+        };
         data.extend_from_slice(&rest[..rest.len().min(bytes.len() - data.len())]);
-    }
+        ControlFlow::Continue(())
+    })?;
     if data.len() == bytes.len() { Ok(data) } else { Err(StoreError::DamagedEntry(index)) }
 }
 
 /// Stores `entries` from index `start` on, and returns their size. None of them may be held already.
 pub(crate) fn write<'a>(
-    table: &mut Writable,
+    table: &mut Table,
     feed: u32,
     start: u64,
     entries: impl Iterator<Item = &'a [u8]> + Clone,
@@ -145,17 +155,18 @@ pub(crate) fn write<'a>(
     let mut following = size;
     for (index, bytes) in (start..).zip(entries) {
         following -= bytes.len();
-        packer.push(Fragment { place: Place::start_of(index), bytes, more: false }, following)?;
+        packer.push(Fragment { place: Place::start_of(index), bytes, more: false }, following);
     }
-    packer.flush().map(|()| size as u64)
+    packer.flush();
+    Ok(size as u64)
 }
 
 /// Removes the entries in `range`, and returns how many bytes they had.
-pub(crate) fn remove(table: &mut Writable, feed: u32, range: Range<u64>) -> Result<u64, StoreError> {
+pub(crate) fn remove(table: &mut Table, feed: u32, range: Range<u64>) -> Result<u64, StoreError> {
     let first = row_of(table, feed, Place::start_of(range.start))?;
     let [start, end] = [range.start, range.end].map(|index| Place::start_of(index).key(feed));
     let (mut freed, mut shared_rows) = (0, Vec::new());
-    table.retain_in(&first[..]..&end[..], |key, stored| {
+    table.retain(&first..&end, |key, stored| {
         let (mut inside, mut outside) = (false, false);
         for fragment in fragments(key, stored) {
             if range.contains(&fragment.place.index) {
@@ -177,44 +188,49 @@ pub(crate) fn remove(table: &mut Writable, feed: u32, range: Range<u64>) -> Resu
             for fragment in fragments(&key, &stored).filter(|part| side.contains(&part.place.index)) {
                 packer.place(fragment);
             }
-            packer.flush()?;
+            packer.flush();
         }
     }
     Ok(freed)
 }
 
 /// Fills one row after another.
-struct Packer<'a, 't> {
-    table: &'a mut Writable<'t>,
+struct Packer<'a> {
+    table: &'a mut Table,
     feed: u32,
     key: [u8; 16],
     row: Vec<u8>,
 }
 
-impl<'a, 't> Packer<'a, 't> {
-    fn new(table: &'a mut Writable<'t>, feed: u32) -> Self {
-        Self { table, feed, key: [0; 16], row: Vec::with_capacity(ROW_SIZE) }
+impl<'a> Packer<'a> {
+    fn new(table: &'a mut Table, feed: u32) -> Self {
+        Self { table, feed, key: [0; 16], row: Vec::new() }
     }
 
     /// Continues the row that ends just before entry `start`, if there is one with room.
-    fn after_neighbour(table: &'a mut Writable<'t>, feed: u32, start: u64) -> Result<Self, StoreError> {
+    fn after_neighbour(table: &'a mut Table, feed: u32, start: u64) -> Result<Self, StoreError> {
         let mut packer = Self::new(table, feed);
         packer.key = row_of(packer.table, feed, Place::start_of(start))?;
-        if let Some(stored) = packer.table.get(&packer.key[..])?
-            && stored.value().len() + NEVER_SPLIT < ROW_SIZE
-            && let Some(last) = fragments(&packer.key, stored.value()).last()
-            && (last.place.index + 1, last.more) == (start, false)
-        {
-            packer.row.extend_from_slice(&stored.value()[..stored.value().len() - CHECKSUM_SIZE]);
-        }
+        let unfinished = packer.table.get(&packer.key, |stored| {
+            if stored.len() + NEVER_SPLIT >= ROW_SIZE {
+                return None;
+            }
+            let last = fragments(&packer.key, stored).last()?;
+            let is_neighbour = (last.place.index + 1, last.more) == (start, false);
+            is_neighbour.then(|| stored[..stored.len() - CHECKSUM_SIZE].to_vec())
+        })?;
+        packer.row = unfinished.unwrap_or_default();
         Ok(packer)
     }
 
     /// `following` is how many bytes this write has after the entry.
-    fn push(&mut self, mut rest: Fragment, following: usize) -> Result<(), StoreError> {
+    fn push(&mut self, mut rest: Fragment, following: usize) {
         loop {
             let can_fill_wide = self.row.len() + rest.bytes.len() + following >= WIDE_ROW_SIZE;
             let size = if can_fill_wide { WIDE_ROW_SIZE } else { ROW_SIZE };
+            if can_fill_wide {
+                self.row.reserve_exact(size + CHECKSUM_SIZE - self.row.len());
+            }
             let room = size.saturating_sub(self.row.len() + MAX_HEADER);
             if self.row.len() + MAX_HEADER + rest.bytes.len() <= size {
                 break;
@@ -225,10 +241,9 @@ impl<'a, 't> Packer<'a, 't> {
                 rest.bytes = tail;
                 rest.place.offset += room as u32;
             }
-            self.flush()?;
+            self.flush();
         }
         self.place(rest);
-        Ok(())
     }
 
     fn place(&mut self, fragment: Fragment) {
@@ -239,11 +254,9 @@ impl<'a, 't> Packer<'a, 't> {
         self.row.extend_from_slice(fragment.bytes);
     }
 
-    fn flush(&mut self) -> Result<(), StoreError> {
+    fn flush(&mut self) {
         if !self.row.is_empty() {
-            tables::put(self.table, &self.key, &self.row)?;
-            self.row.clear();
+            tables::put(self.table, &self.key, std::mem::take(&mut self.row));
         }
-        Ok(())
     }
 }

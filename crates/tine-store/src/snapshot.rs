@@ -1,15 +1,13 @@
 //! All rows of a store as of one commit, and a new store that is made of such rows.
 
-use std::{ops::ControlFlow, path::Path, sync::Arc};
-
-use redb::{ReadableTable, backends::FileBackend};
+use std::{io, ops::ControlFlow, path::Path, sync::Arc};
 
 use crate::{
-    FeedRecord, Reader, StoreError,
-    error::guarded,
-    files::create_private,
-    store::builder,
-    tables::{self, FORMAT_KEY, Frozen, NAMES, Tables},
+    FeedRecord, KeptRecord, Reader, StoreError,
+    base::NAMES,
+    database::{Database, Writable},
+    files::StoreFile,
+    tables::{self, FORMAT_KEY, JOURNAL_KEY, Tables},
 };
 
 /// One row of one table.
@@ -30,41 +28,50 @@ impl Row<'_> {
 
 /// A store as of one commit. Until it is dropped, the store cannot reuse freed pages, and so grows.
 pub struct Snapshot {
-    /// Each feed that it holds.
-    pub records: Vec<Arc<FeedRecord>>,
-    tables: Arc<Tables<Frozen>>,
+    records: Vec<KeptRecord>,
+    tables: Arc<Tables>,
 }
 
 impl Snapshot {
     /// Of the last commit.
     pub fn of(store: &Reader) -> Result<Self, StoreError> {
-        let (records, tables) = store.freeze();
-        Ok(Self { records, tables: tables.ok_or_else(StoreError::closed)? })
+        let catalog = store.catalog();
+        let tables = catalog.tables.clone().ok_or_else(StoreError::closed)?;
+        Ok(Self { records: catalog.feeds.values().cloned().collect(), tables })
+    }
+
+    /// Each feed that it holds.
+    pub fn records(&self) -> impl ExactSizeIterator<Item = Arc<FeedRecord>> {
+        self.records.iter().map(KeptRecord::unpack)
     }
 
     /// Shows `each` all rows, until it breaks off.
-    pub fn rows(&self, mut each: impl FnMut(Row) -> ControlFlow<()>) -> Result<(), StoreError> {
-        guarded(|| {
-            for (table, rows) in NAMES.into_iter().zip(self.tables.each()) {
-                for row in rows.iter()? {
-                    let (key, value) = row?;
-                    if each(Row { table, key: key.value(), value: value.value() }).is_break() {
-                        return Ok(());
-                    }
-                }
-            }
-            Ok(())
-        })
+    pub fn rows(&self, each: impl FnMut(Row) -> ControlFlow<()>) -> Result<(), StoreError> {
+        scan(&self.tables, each).map(drop)
     }
 }
 
-/// A new store that is being filled.
-pub struct Rebuilt<'t>(Tables<tables::Writable<'t>>);
+/// The journal's key is left out, since the rows have all that the journal has.
+fn scan<B>(tables: &Tables, mut each: impl FnMut(Row) -> ControlFlow<B>) -> Result<Option<B>, StoreError> {
+    for (table, rows) in NAMES.into_iter().zip(tables.each()) {
+        let broke = rows.scan_all(|key, value| match (table, key) == (NAMES[0], JOURNAL_KEY) {
+            true => ControlFlow::Continue(()),
+            false => each(Row { table, key, value }),
+        })?;
+        if broke.is_some() {
+            return Ok(broke);
+        }
+    }
+    Ok(None)
+}
 
-impl Rebuilt<'_> {
+/// A new store that is being filled.
+pub struct Rebuilt<'a, 't>(&'a mut Writable<'t>);
+
+impl Rebuilt<'_, '_> {
     /// Adds a row of a [`Snapshot`].
     pub fn insert(&mut self, row: Row) -> Result<(), StoreError> {
-        let table = NAMES.into_iter().zip(self.0.each_mut()).find(|(name, _)| *name == row.table);
+        let table = NAMES.into_iter().zip(self.0.iter_mut()).find(|(name, _)| *name == row.table);
         let (_, table) = table.ok_or_else(|| StoreError::Damaged("it has a row of no known table".into()))?;
         table.insert(row.key, row.value)?;
         Ok(())
@@ -76,14 +83,27 @@ pub fn rebuild<T, E: From<StoreError>>(
     path: &Path,
     fill: impl FnOnce(&mut Rebuilt) -> Result<T, E>,
 ) -> Result<T, E> {
-    guarded(|| {
-        let database = builder().create_with_backend(FileBackend::new(create_private(path)?))?;
-        let transaction = database.begin_write()?;
-        let outcome = fill(&mut Rebuilt(Tables::open(|table| transaction.open_table(table))?));
-        if outcome.is_ok() {
-            transaction.commit()?;
-            database.close()?;
-        }
-        Ok(outcome)
-    })?
+    let database = Database::open(StoreFile::create(path).map_err(StoreError::from)?)?;
+    let outcome = database.fill(|tables| fill(&mut Rebuilt(tables)))?;
+    database.close()?;
+    Ok(outcome)
+}
+
+/// Copies what is live into a new file, since redb's own compaction can leave old bytes in free space.
+/// The copy holds `note` in the place of what `tables` has under that name.
+pub(crate) fn copy(
+    tables: &Tables,
+    to: &Path,
+    note: impl FnOnce(&Path) -> io::Result<(&'static str, Vec<u8>)>,
+) -> Result<Database, StoreError> {
+    let (database, mut tables) = (Database::open(StoreFile::create(to)?)?, tables.clone());
+    let (name, value) = note(to)?;
+    tables::put(&mut tables.meta, &tables::note_key(name), value);
+    database.fill(|copies| {
+        let mut copy = Rebuilt(copies);
+        let failure =
+            scan(&tables, |row| copy.insert(row).map_or_else(ControlFlow::Break, ControlFlow::Continue))?;
+        failure.map_or(Ok(()), Err)
+    })?;
+    Ok(database)
 }

@@ -1,93 +1,82 @@
-//! Opening the database, committing to it, and starting over after a failure.
+//! Opening a store, committing to it, and starting over after a failure.
 
-use std::{
-    cell::Cell,
-    collections::BTreeMap,
-    fs::{self, File},
-    path::Path,
-    sync::Arc,
-};
+use std::{fs, io, path::Path, sync::Arc};
 
-use redb::{
-    Builder, Database, Durability, ReadableDatabase, ReadableTable, StorageBackend,
-    backends::{FileBackend, InMemoryBackend},
-};
-use tine_feed::FeedId;
+use redb::{StorageBackend, backends::InMemoryBackend};
 
 use crate::{
-    Change, Commit, FeedRecord, Op, Reader, StoreError, Update, compact,
-    error::guarded,
-    files::{create_private, rename_durably},
-    tables::{self, FORMAT_KEY, Frozen, META, NEXT_NUMBER_KEY, TALLY_KEY, Tables, Writable},
+    Change, Commit, Op, Reader, StoreError, Update,
+    database::Database,
+    files::{StoreFile, rename_durably},
+    journal::{Journal, JournalKey},
+    panics::guarded,
+    snapshot::copy,
+    tables::{self, JOURNAL_KEY, Tables},
     transaction::Transaction,
 };
 
-/// The version of the tables that this release writes. It reads all earlier ones.
-pub const FORMAT_VERSION: u32 = 2;
-
-/// redb's default of 1 GiB fills up, and is no faster: the kernel caches the file too.
-const CACHE_SIZE: usize = 8 << 20;
-
 /// Larger commits gain little by waiting, and would make the flush long.
 const MAX_LAZY_WEIGHT: usize = 32 << 10;
+/// The most memory that changed rows may hold before they are merged.
+const MAX_RECENT_WEIGHT: usize = 4 << 20;
 
-type Opener = Box<dyn Fn(&Builder) -> Result<Database, StoreError> + Send>;
-
-/// The one writer of a database.
-pub struct Store {
-    open: Opener,
-    /// `None` from a failure until [`reopen`](Self::reopen).
-    database: Option<Database>,
-    reader: Reader,
-    needs_flushing: bool,
-    /// The format on disk. An older one is raised by the next commit, so that opening writes nothing.
-    format: u32,
+struct Files {
+    database: Database,
+    journal: Journal,
 }
 
+/// The one writer of a store.
+pub struct Store {
+    open: Box<dyn Fn() -> Result<Files, StoreError> + Send>,
+    /// `None` from a failure until [`reopen`](Self::reopen).
+    files: Option<Files>,
+    reader: Reader,
+    has_lost_commits: bool,
+    /// Once redb's own pages are known to be damaged, it is written to no more.
+    damage: Option<StoreError>,
+}
+
+/// Opening and closing.
 impl Store {
-    /// Opens the store at `path`, or creates it, readable by its owner alone.
+    /// Opens the store at `path`, or creates it, readable by its owner alone. Its journal lies beside
+    /// it, with the extension `journal`.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
         if !path.try_exists()? {
             // Made under another name, so that a file at `path` is never one that was left half made.
             let draft = path.with_extension("new");
-            let file = create_private(&draft)?;
-            Self::with_backend(move || Ok(FileBackend::new(file.try_clone()?)))?.close()?;
+            Database::open(StoreFile::create(&draft)?)?.close()?;
             rename_durably(&draft, path)?;
+        } else if fs::metadata(path)?.len() == 0 {
+            return Err(StoreError::Damaged("the file is empty".into()));
         }
         // What a compaction that was cut short left behind.
         _ = fs::remove_file(path.with_extension("new"));
         let path = path.to_owned();
-        let has_opened = Cell::new(false);
-        Self::new(Box::new(move |builder| {
-            if has_opened.replace(true) {
-                forget_cached_pages(&path)?;
-            }
-            Ok(builder.open(&path)?)
-        }))
+        Self::with_backends(move || {
+            Ok([StoreFile::open(&path)?, StoreFile::open_locked(&path.with_extension("journal"))?])
+        })
     }
 
     /// A store that lasts until it is dropped.
     pub fn in_memory() -> Result<Self, StoreError> {
-        Self::with_backend(|| Ok(InMemoryBackend::new()))
+        Self::with_backends(|| Ok([InMemoryBackend::new(), InMemoryBackend::new()]))
     }
 
-    /// A store on any redb backend. `backend` is called again after each failure, and must
-    /// then show nothing that a failed sync has dropped.
-    pub fn with_backend<B: StorageBackend>(
-        backend: impl Fn() -> std::io::Result<B> + Send + 'static,
+    /// A store on any two redb backends: one for the database, and one for the journal. `backends` is
+    /// called again after each failure, and must then show nothing that a failed sync has dropped.
+    pub fn with_backends<B: StorageBackend>(
+        backends: impl Fn() -> io::Result<[B; 2]> + Send + 'static,
     ) -> Result<Self, StoreError> {
-        Self::new(Box::new(move |builder| Ok(builder.create_with_backend(backend()?)?)))
-    }
-
-    fn new(open: Opener) -> Result<Self, StoreError> {
-        let mut store = Self {
-            open,
-            database: None,
-            reader: Reader::default(),
-            needs_flushing: false,
-            format: FORMAT_VERSION,
-        };
-        store.reopen()?;
+        let open = Box::new(move || {
+            let [database, journal] = backends()?;
+            Ok(Files { database: Database::open(database)?, journal: Journal::new(Box::new(journal))? })
+        });
+        let mut store =
+            Self { open, files: None, reader: Reader::default(), has_lost_commits: false, damage: None };
+        let tables = store.load()?;
+        if !store.reader.load(tables)? {
+            store.damage = Some(StoreError::read_only("a page with the records of some feeds is unreadable"));
+        }
         Ok(store)
     }
 
@@ -96,15 +85,83 @@ impl Store {
         &self.reader
     }
 
+    /// Whether its journal was found damaged or missing, so that it may be older than what was acknowledged.
+    pub fn has_lost_commits(&self) -> bool {
+        self.has_lost_commits
+    }
+
+    /// Why it can only be read, if that is so.
+    pub fn damage(&self) -> Option<&StoreError> {
+        self.damage.as_ref()
+    }
+
+    /// Whether a write or a read has failed since the store was last opened.
+    pub fn needs_reopening(&self) -> bool {
+        self.files.is_none() || self.reader.has_failed()
+    }
+
+    /// Reloads everything from disk, and returns what differs from what readers saw before.
+    pub fn reopen(&mut self) -> Result<Vec<Update>, StoreError> {
+        self.files = None;
+        let tables = self.load()?;
+        self.or_let_go(|store| store.reader.reload(tables))
+    }
+
+    fn load(&mut self) -> Result<Tables, StoreError> {
+        guarded(|| {
+            let files = (self.open)()?;
+            let mut tables = files.database.tables()?;
+            let read_key =
+                |stored: &[u8]| Some(tables::checked(JOURNAL_KEY, stored).and_then(|it| it.try_into().ok()));
+            self.has_lost_commits = match tables.meta.get(JOURNAL_KEY, read_key)? {
+                None => false,
+                Some(None) => true,
+                Some(Some(key)) => !files.journal.replay(JournalKey(key), |edit| tables.replay(edit))?,
+            };
+            self.files = Some(files);
+            Ok(tables)
+        })
+    }
+
+    /// Closes the files. If it has been written to, the database then holds everything.
+    pub fn close(mut self) -> Result<(), StoreError> {
+        let tables = self.reader.tables();
+        self.reader.close();
+        let Some(Files { database, mut journal }) = self.files.take() else { return Ok(()) };
+        if journal.is_in_use() {
+            database.merge(Tables::clone(&*tables?), None)?;
+            journal.erase()?;
+        }
+        database.close()
+    }
+
+    /// After a failure, nothing more is written until the files have been read again.
+    fn or_let_go<T>(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        guarded(|| work(self)).inspect_err(|_| self.files = None)
+    }
+
+    fn if_writable<T>(
+        &mut self,
+        write: impl FnOnce(&mut Self) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        self.damage.clone().map_or_else(|| self.or_let_go(write), Err)
+    }
+}
+
+/// Writing.
+impl Store {
     /// Applies `changes` in order, and returns once they are on disk.
     ///
     /// After an error they may or may not be, so nothing more is committed until
     /// [`reopen`](Self::reopen) has found out.
     pub fn commit(&mut self, changes: Vec<Change>) -> Result<Commit, StoreError> {
-        if changes.is_empty() && !self.needs_flushing {
+        if changes.is_empty() && !self.needs_flushing() {
             return Ok(Commit { outcomes: Vec::new(), updates: Vec::new() });
         }
-        self.write(changes, Durability::Immediate)
+        self.if_writable(|store| store.write(changes, false))
     }
 
     /// As [`commit`](Self::commit), except that a few entries which were fetched only for a reader
@@ -118,7 +175,7 @@ impl Store {
         };
         let weight: usize = changes.iter().map(Change::weight).sum();
         if (1..=MAX_LAZY_WEIGHT).contains(&weight) && changes.iter().all(can_wait) {
-            self.write(changes, Durability::None)
+            self.if_writable(|store| store.write(changes, true))
         } else {
             self.commit(changes)
         }
@@ -126,62 +183,58 @@ impl Store {
 
     /// Whether a lazy commit is not on disk yet.
     pub fn needs_flushing(&self) -> bool {
-        self.needs_flushing
+        self.files.as_ref().is_some_and(|files| files.journal.needs_flushing())
     }
 
-    fn write(&mut self, changes: Vec<Change>, durability: Durability) -> Result<Commit, StoreError> {
-        let database = self.database.as_ref().ok_or_else(StoreError::closed)?;
-        // One phase rests on a checksum, which peers who choose our data could forge.
-        let is_local = !self.needs_flushing
-            && changes.iter().all(|change| matches!(change, Change::Feed(_, Op::Append { .. })));
-        self.needs_flushing = matches!(durability, Durability::None);
-        let commit = guarded(|| {
-            let mut transaction = database.begin_write()?;
-            transaction.set_durability(durability)?;
-            transaction.set_two_phase_commit(!is_local);
-            let mut tables = Tables::open(|table| transaction.open_table(table))?;
-            if std::mem::replace(&mut self.format, FORMAT_VERSION) < FORMAT_VERSION {
-                write_format(&mut tables)?;
-            }
-            let commit = Transaction::new(&self.reader, tables).run(changes)?;
-            transaction.commit()?;
-            self.reader.publish(Some(snapshot(database)?), &commit.updates);
-            Ok(commit)
-        });
-        commit.inspect_err(|_| self.let_go())
+    /// Whether some rows are only in memory and in the journal.
+    fn can_merge(&self) -> bool {
+        self.files.is_some() && self.reader.tables().is_ok_and(|tables| tables.weight() > 0)
     }
 
-    /// Whether a write or a read has failed since the store was last opened.
-    pub fn needs_reopening(&self) -> bool {
-        self.database.is_none() || self.reader.has_failed()
+    /// Moves all that is in the journal into the database, which happens by itself when the journal is full.
+    pub fn merge(&mut self) -> Result<(), StoreError> {
+        if !self.can_merge() {
+            return Ok(());
+        }
+        self.if_writable(|store| {
+            let merged = store.merged(Tables::clone(&*store.reader.tables()?))?;
+            store.reader.publish(merged, &[]);
+            Ok(())
+        })
     }
 
-    /// Reloads everything from disk, and returns what differs from what readers saw before.
-    pub fn reopen(&mut self) -> Result<Vec<Update>, StoreError> {
-        self.let_go();
-        let updates = guarded(|| {
-            let database = self.database.insert((self.open)(&builder())?);
-            self.format = check_format(database)?;
-            let tables = snapshot(database)?;
-            let mut updates: BTreeMap<_, _> =
-                self.reader.records(..).iter().map(|old| (old.id, None)).collect();
+    fn write(&mut self, changes: Vec<Change>, is_lazy: bool) -> Result<Commit, StoreError> {
+        let Files { journal, .. } = self.files.as_mut().ok_or_else(StoreError::closed)?;
+        let before = self.reader.tables()?;
+        let mut tables = Tables::clone(&before);
+        let commit = Transaction::new(&self.reader, &mut tables).run(changes);
+        // A label that could not be read was taken for a missing one.
+        let commit = tables.base.failure().cloned().map_or(commit, Err)?;
+        let is_light = tables.weight() <= MAX_RECENT_WEIGHT;
+        if !(is_light && tables.take_edits(&before).is_some_and(|edits| journal.add(edits))) {
+            drop(before);
+            tables = self.merged(tables)?;
+        } else if !is_lazy {
+            journal.flush()?;
+        }
+        self.reader.publish(tables, &commit.updates);
+        Ok(commit)
+    }
 
-            for row in tables.feeds.iter()? {
-                let (key, stored) = row?;
-                let Ok(id) = key.value().try_into().map(FeedId) else { continue };
-                match tables::checked(&id.0, stored.value()).map(|bytes| FeedRecord::decode(id, bytes)) {
-                    Some(Ok(record)) => drop(updates.insert(id, Some(Arc::new(record)))),
-                    _ => tracing::error!(feed = %id, "the record of this feed is damaged"),
-                }
-            }
-            updates.retain(|&id, record| *record != self.reader.record(id));
-            let updates: Vec<Update> = updates.into_iter().collect();
-            let tally = tables::get(&tables.meta, TALLY_KEY, |bytes| bytes.try_into().ok())?;
-            self.reader.raise_tally(tally.map_or(0, u64::from_be_bytes));
-            self.reader.publish(Some(tables), &updates);
-            Ok(updates)
-        });
-        updates.inspect_err(|_| self.let_go())
+    fn merged(&mut self, tables: Tables) -> Result<Tables, StoreError> {
+        let Files { database, journal } = self.files.as_mut().ok_or_else(StoreError::closed)?;
+        // A journal that is missing must stay so, until this merge has stored what the node made of that.
+        if !self.has_lost_commits {
+            journal.prepare()?;
+        }
+        let key = journal.is_prepared().then(JournalKey::generate).transpose()?;
+        database.merge(tables, key).map_err(|error| match error {
+            StoreError::Damaged(cause) => self.damage.insert(StoreError::read_only(&cause)).clone(),
+            other => other,
+        })?;
+        journal.start_over(key);
+        self.has_lost_commits = false;
+        database.tables()
     }
 
     /// Replaces the file at `path`, which must be this store's, by one that holds nothing that was
@@ -189,88 +242,29 @@ impl Store {
     pub fn compact(
         &mut self,
         path: &Path,
-        note: impl FnOnce(&Path) -> std::io::Result<(&'static str, Vec<u8>)>,
+        note: impl FnOnce(&Path) -> io::Result<(&'static str, Vec<u8>)>,
     ) -> Result<(), StoreError> {
-        let (old, draft) =
-            (self.database.as_ref().ok_or_else(StoreError::closed)?, path.with_extension("new"));
-        let copy = guarded(|| compact::copy(&snapshot(old)?, &builder(), &draft, note));
-        let copy = copy.inspect_err(|_| _ = fs::remove_file(&draft))?;
+        self.files.as_ref().ok_or_else(StoreError::closed)?;
+        let draft = path.with_extension("new");
+        let database = copy(&*self.reader.tables()?, &draft, note);
+        let database = database.inspect_err(|_| _ = fs::remove_file(&draft))?;
         // From here on, a failure leaves it to `reopen` to find out which file has the name.
-        let _old = self.database.take();
+        let Files { database: _old, mut journal } = self.files.take().ok_or_else(StoreError::closed)?;
         rename_durably(&draft, path)?;
-        self.reader.replace_snapshot(snapshot(&copy)?);
-        self.database = Some(copy);
+        journal.erase()?;
+        let old_reads = Arc::downgrade(&self.reader.tables()?.base);
+        self.reader.publish(database.tables()?, &[]);
+        // They get a moment to finish before their file is closed.
+        for _ in (0..1000).take_while(|_| old_reads.strong_count() > 0) {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        (self.files, self.damage) = (Some(Files { database, journal }), None);
         Ok(())
-    }
-
-    /// Closes the file, so that the next start needs no repair.
-    pub fn close(mut self) -> Result<(), StoreError> {
-        self.reader.publish(None, &[]);
-        guarded(|| Ok(self.database.take().map_or(Ok(()), Database::close)?))
-    }
-
-    /// redb commits once more as it is dropped, and a second panic while unwinding would abort.
-    fn let_go(&mut self) {
-        self.needs_flushing = false;
-        _ = guarded(|| Ok(self.database.take().map(drop)));
     }
 }
 
 impl Drop for Store {
     fn drop(&mut self) {
-        self.reader.publish(None, &[]);
-        self.let_go();
+        self.reader.close();
     }
-}
-
-pub(crate) fn builder() -> Builder {
-    let mut builder = Builder::new();
-    builder.set_cache_size(CACHE_SIZE);
-    builder
-}
-
-fn snapshot(database: &Database) -> Result<Tables<Frozen>, StoreError> {
-    let transaction = database.begin_read()?;
-    Tables::open(|table| transaction.open_table(table))
-}
-
-/// Without a checksum, so that every release can read it whatever else changes.
-fn write_format(tables: &mut Tables<Writable>) -> Result<(), StoreError> {
-    tables.meta.insert(FORMAT_KEY, &FORMAT_VERSION.to_be_bytes()[..])?;
-    Ok(())
-}
-
-/// Gives the database's format. It refuses a newer one, and marks a blank database with ours.
-fn check_format(database: &Database) -> Result<u32, StoreError> {
-    let reading = database.begin_read()?;
-    if reading.list_tables()?.next().is_none() {
-        let transaction = database.begin_write()?;
-        let mut tables = Tables::open(|table| transaction.open_table(table))?;
-        write_format(&mut tables)?;
-        tables::put(&mut tables.meta, NEXT_NUMBER_KEY, &0u32.to_be_bytes())?;
-        drop(tables);
-        transaction.commit()?;
-        return Ok(FORMAT_VERSION);
-    }
-    let version = reading
-        .open_table(META)
-        .ok()
-        .and_then(|meta| meta.get(FORMAT_KEY).ok()??.value().try_into().ok().map(u32::from_be_bytes));
-    match version {
-        Some(found @ 1..=FORMAT_VERSION) => Ok(found),
-        Some(found) if found > FORMAT_VERSION => Err(StoreError::Newer { found, supported: FORMAT_VERSION }),
-        _ => Err(StoreError::Damaged("it has no tine format version".into())),
-    }
-}
-
-/// After a failed sync, Linux keeps pages that never reached the disk, and takes them for written.
-/// Read from there, a lost commit would look whole, and its head would be announced.
-#[cfg(any(target_os = "linux", target_os = "android"))]
-fn forget_cached_pages(path: &Path) -> std::io::Result<()> {
-    Ok(rustix::fs::fadvise(File::open(path)?, 0, None, rustix::fs::Advice::DontNeed)?)
-}
-
-#[cfg(not(any(target_os = "linux", target_os = "android")))]
-fn forget_cached_pages(_: &Path) -> std::io::Result<()> {
-    Ok(())
 }

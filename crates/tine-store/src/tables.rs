@@ -1,65 +1,79 @@
 //! The tables, their keys, and the checksum on every value.
-//!
-//! Keys and values are plain bytes, since redb's encodings of Rust types change between releases.
 
-use redb::{ReadOnlyTable, ReadableTable, Table, TableDefinition, TableError};
+use std::sync::Arc;
+
 use tine_feed::{Branch, tree::Vertex};
+use tine_proto::pb;
 
-use crate::StoreError;
+use crate::{
+    StoreError,
+    base::{Base, NAMES},
+    table::Table,
+};
 
-pub(crate) type Raw = &'static [u8];
-pub(crate) type Definition = TableDefinition<'static, Raw, Raw>;
-pub(crate) type Frozen = ReadOnlyTable<Raw, Raw>;
-pub(crate) type Writable<'t> = Table<'t, Raw, Raw>;
-
-/// A table in either kind of transaction.
-pub(crate) trait Readable: ReadableTable<Raw, Raw> {}
-impl<T: ReadableTable<Raw, Raw>> Readable for T {}
-
-pub(crate) const META: Definition = TableDefinition::new(NAMES[0]);
 pub(crate) const FORMAT_KEY: &[u8] = b"format";
+/// The key of the journal's frames. It is absent while the journal is not in use.
+pub(crate) const JOURNAL_KEY: &[u8] = b"journal";
 pub(crate) const NEXT_NUMBER_KEY: &[u8] = b"next-number";
 /// The store's tally when an own feed was last deleted.
 pub(crate) const TALLY_KEY: &[u8] = b"tally";
-/// The names of the tables, in the order of [`Tables::each`].
-pub(crate) const NAMES: [&str; 6] = ["meta", "feeds", "entries", "leaves", "labels", "fork-entries"];
 
-pub(crate) struct Tables<T> {
+/// All rows as of one commit, or of a running transaction. Cloning is cheap.
+#[derive(Clone)]
+pub(crate) struct Tables {
+    pub(crate) base: Arc<Base>,
     /// The format version, and notes that the node keeps for itself.
-    pub(crate) meta: T,
+    pub(crate) meta: Table,
     /// Feed id to `FeedRow`.
-    pub(crate) feeds: T,
+    pub(crate) feeds: Table,
     /// Entries, packed in rows.
-    pub(crate) entries: T,
+    pub(crate) entries: Table,
     /// The leaf labels of cleared entries, packed likewise.
-    pub(crate) leaves: T,
+    pub(crate) leaves: Table,
     /// Labels that are costly or impossible to recompute.
-    pub(crate) labels: T,
+    pub(crate) labels: Table,
     /// The first differing entry of each branch of a fork.
-    pub(crate) fork_entries: T,
+    pub(crate) fork_entries: Table,
+    /// The held and cleared runs of the feeds that have many.
+    pub(crate) runs: Table,
 }
 
-impl<T> Tables<T> {
-    pub(crate) fn open(open: impl Fn(Definition) -> Result<T, TableError>) -> Result<Self, StoreError> {
-        let [meta, feeds, entries, leaves, labels, fork_entries] =
-            NAMES.map(|name| open(TableDefinition::new(name)));
-        Ok(Self {
-            meta: meta?,
-            feeds: feeds?,
-            entries: entries?,
-            leaves: leaves?,
-            labels: labels?,
-            fork_entries: fork_entries?,
-        })
+impl Tables {
+    pub(crate) fn new(base: Base) -> Self {
+        let base = Arc::new(base);
+        let [meta, feeds, entries, leaves, labels, fork_entries, runs] =
+            std::array::from_fn(|position| Table::new(base.clone(), position));
+        Self { base, meta, feeds, entries, leaves, labels, fork_entries, runs }
     }
 
-    pub(crate) fn each(&self) -> [&T; 6] {
-        [&self.meta, &self.feeds, &self.entries, &self.leaves, &self.labels, &self.fork_entries]
+    /// In the order of [`NAMES`].
+    pub(crate) fn each(&self) -> [&Table; NAMES.len()] {
+        let Self { meta, feeds, entries, leaves, labels, fork_entries, runs, .. } = self;
+        [meta, feeds, entries, leaves, labels, fork_entries, runs]
     }
 
-    pub(crate) fn each_mut(&mut self) -> [&mut T; 6] {
-        let Self { meta, feeds, entries, leaves, labels, fork_entries } = self;
-        [meta, feeds, entries, leaves, labels, fork_entries]
+    pub(crate) fn each_mut(&mut self) -> [&mut Table; NAMES.len()] {
+        let Self { meta, feeds, entries, leaves, labels, fork_entries, runs, .. } = self;
+        [meta, feeds, entries, leaves, labels, fork_entries, runs]
+    }
+
+    /// The memory that the rows hold which have changed since the last merge.
+    pub(crate) fn weight(&self) -> usize {
+        self.each().into_iter().map(Table::weight).sum()
+    }
+
+    /// Ends a transaction that began with `before`. `None` if the journal cannot express it.
+    pub(crate) fn take_edits(&mut self, before: &Self) -> Option<Vec<pb::RowEdit>> {
+        let pairs = self.each_mut().into_iter().zip(before.each());
+        let edits = pairs.flat_map(|(table, before)| table.take_edits(before)).collect();
+        (!self.each().into_iter().any(Table::needs_merging)).then_some(edits)
+    }
+
+    /// Repeats an edit from the journal.
+    pub(crate) fn replay(&mut self, edit: pb::RowEdit) -> Result<(), StoreError> {
+        let table = self.each_mut().into_iter().nth(edit.table as usize);
+        let replayed = table.and_then(|table| table.replay(edit));
+        replayed.ok_or_else(|| StoreError::Damaged("its journal has an edit of no known row".into()))
     }
 }
 
@@ -100,35 +114,33 @@ pub(crate) fn checked<'a>(key: &[u8], stored: &'a [u8]) -> Option<&'a [u8]> {
     (*sum == checksum(key, value)).then_some(value)
 }
 
-pub(crate) fn put(table: &mut Writable, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
-    let mut slot = table.insert_reserve(key, value.len() + CHECKSUM_SIZE)?;
-    let (body, sum) = slot.as_mut().split_at_mut(value.len());
-    body.copy_from_slice(value);
-    sum.copy_from_slice(&checksum(key, value));
-    Ok(())
+/// `value` as it is stored under `key`.
+pub(crate) fn with_checksum(key: &[u8], mut value: Vec<u8>) -> Vec<u8> {
+    let sum = checksum(key, &value);
+    value.reserve_exact(CHECKSUM_SIZE);
+    value.extend(sum);
+    value.shrink_to_fit();
+    value
+}
+
+pub(crate) fn put(table: &mut Table, key: &[u8], value: impl Into<Vec<u8>>) {
+    table.insert(key, with_checksum(key, value.into()));
 }
 
 /// The value under `key`. A damaged one counts as missing.
 pub(crate) fn get<V>(
-    table: &impl Readable,
+    table: &Table,
     key: &[u8],
     read: impl FnOnce(&[u8]) -> Option<V>,
 ) -> Result<Option<V>, StoreError> {
-    Ok(table.get(key)?.and_then(|stored| checked(key, stored.value()).and_then(read)))
+    table.get(key, |stored| checked(key, stored).and_then(read))
 }
 
 /// Numbers are never reused, so the rows of a feed whose record was damaged cannot pass for another's.
-pub(crate) fn take_feed_number(meta: &mut Writable) -> Result<u32, StoreError> {
+pub(crate) fn take_feed_number(meta: &mut Table) -> Result<u32, StoreError> {
     let number = get(meta, NEXT_NUMBER_KEY, |bytes| bytes.try_into().ok().map(u32::from_be_bytes))?
         .filter(|&number| number < u32::MAX)
         .ok_or_else(|| StoreError::Damaged("the feed counter is unreadable".into()))?;
-    put(meta, NEXT_NUMBER_KEY, &(number + 1).to_be_bytes())?;
+    put(meta, NEXT_NUMBER_KEY, (number + 1).to_be_bytes());
     Ok(number)
-}
-
-/// Removes every row of one feed.
-pub(crate) fn remove_feed(table: &mut Writable, feed: u32) -> Result<(), StoreError> {
-    let first = feed.to_be_bytes();
-    let last = [&first[..], &[0xff; 13]].concat();
-    Ok(table.retain_in(&first[..]..=&last[..], |_, _| false)?)
 }

@@ -8,27 +8,31 @@ use std::{
 use tine_feed::{AuthorKey, FeedId};
 
 use crate::{
-    Change, Commit, FeedRecord, Following, Mode, Op, Owning, Reader, Refusal, StoreError,
+    Change, Commit, FeedRecord, Following, Mode, Op, Owning, Reader, Refusal, StoreError, Update,
     edit::{Edit, Failure, require},
-    tables::{self, TALLY_KEY, Tables, Writable},
+    records,
+    tables::{self, TALLY_KEY, Tables},
 };
 
-pub(crate) struct Transaction<'a, 't> {
+pub(crate) struct Transaction<'a> {
     committed: &'a Reader,
-    tables: Tables<Writable<'t>>,
+    tables: &'a mut Tables,
     /// The feeds touched so far; `None` once purged.
     records: BTreeMap<FeedId, Option<FeedRecord>>,
+    /// Those feeds as they were committed.
+    before: HashMap<FeedId, Arc<FeedRecord>>,
     new_names: HashMap<String, FeedId>,
     /// The keys of the feeds whose appends are not signed yet.
     unsigned: BTreeMap<FeedId, Arc<AuthorKey>>,
 }
 
-impl<'a, 't> Transaction<'a, 't> {
-    pub(crate) fn new(committed: &'a Reader, tables: Tables<Writable<'t>>) -> Self {
+impl<'a> Transaction<'a> {
+    pub(crate) fn new(committed: &'a Reader, tables: &'a mut Tables) -> Self {
         Self {
             committed,
             tables,
             records: BTreeMap::new(),
+            before: HashMap::new(),
             new_names: HashMap::new(),
             unsigned: BTreeMap::new(),
         }
@@ -48,13 +52,14 @@ impl<'a, 't> Transaction<'a, 't> {
         }
 
         let mut updates = Vec::new();
-        for (id, record) in self.records {
-            match &record {
-                _ if record.as_ref() == self.committed.record(id).as_deref() => continue,
-                Some(record) => tables::put(&mut self.tables.feeds, &id.0, &record.encode())?,
-                None => drop(self.tables.feeds.remove(&id.0[..])?),
+        for (feed, mut new) in self.records {
+            let old = self.before.remove(&feed);
+            match &mut new {
+                new if new.as_ref() == old.as_deref() => continue,
+                Some(new) => records::write(self.tables, old.as_deref(), new),
+                None => self.tables.feeds.remove(&feed.0),
             }
-            updates.push((id, record.map(Arc::new)));
+            updates.push(Update { feed, old, new: new.map(Arc::new) });
         }
         Ok(Commit { outcomes, updates })
     }
@@ -64,11 +69,15 @@ impl<'a, 't> Transaction<'a, 't> {
         let (id, op) = match change {
             Change::Feed(id, op) => (id, op),
             Change::Note(name, value) => {
-                tables::put(&mut self.tables.meta, &tables::note_key(name), &value)?;
+                tables::put(&mut self.tables.meta, &tables::note_key(name), value);
                 return Ok(0);
             }
         };
-        self.records.entry(id).or_insert_with(|| self.committed.record(id).as_deref().cloned());
+        self.records.entry(id).or_insert_with(|| {
+            let committed = self.committed.record(id)?;
+            self.before.insert(id, committed.clone());
+            Some(FeedRecord::clone(&committed))
+        });
         if !matches!(op, Op::Append { .. }) {
             self.sign(id);
         }
@@ -82,7 +91,7 @@ impl<'a, 't> Transaction<'a, 't> {
         let record = self.records.get_mut(&id).and_then(Option::as_mut).ok_or(Refusal::UnknownFeed)?;
         let longest_seen = |record: &FeedRecord| record.recovery.as_ref().map(|it| it.longest_seen);
         let seen_before = longest_seen(record);
-        let mut edit = Edit { tables: &mut self.tables, record };
+        let mut edit = Edit { tables: self.tables, record };
 
         match op {
             Op::Own(Owning { name, read_key, recovery }) => {
@@ -122,7 +131,7 @@ impl<'a, 't> Transaction<'a, 't> {
                 require(edit.record.writable, Refusal::NotWritable)?;
                 // The tally must not fall with the record that last raised it.
                 let tally = edit.record.tally.max(self.committed.tally());
-                tables::put(&mut self.tables.meta, TALLY_KEY, &tally.to_be_bytes())?;
+                tables::put(&mut self.tables.meta, TALLY_KEY, tally.to_be_bytes());
                 return self.purge(id);
             }
             Op::Rename(name) => edit.record.name = Some(name),
@@ -146,7 +155,7 @@ impl<'a, 't> Transaction<'a, 't> {
             Op::KeepUnlinked(head) => edit.keep_unlinked(*head)?,
             Op::DropUnlinked(head) => edit.record.unlinked.retain(|it| it.head.checkpoint() != head),
             Op::Fork { proof, source, found_at } => edit.take_fork(proof, source, found_at)?,
-            Op::ForkEntry(entry) => edit.take_fork_entry(&entry)?,
+            Op::ForkEntry(entry) => edit.take_fork_entry(&entry),
             Op::Recover(recovery) => edit.recover(recovery)?,
             Op::Recovering(step) => {
                 if let Some(recovery) = &mut edit.record.recovery {
@@ -175,7 +184,7 @@ impl<'a, 't> Transaction<'a, 't> {
     fn purge(&mut self, id: FeedId) -> Result<u64, Failure> {
         let slot = self.records.entry(id).or_default();
         if let Some(record) = slot {
-            Edit { tables: &mut self.tables, record }.purge()?;
+            Edit { tables: self.tables, record }.purge()?;
         }
         slot.take_if(|record| !record.has_cosigned);
         Ok(slot.as_ref().map_or(0, FeedRecord::length))

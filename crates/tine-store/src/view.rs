@@ -1,4 +1,4 @@
-//! Reading one feed's entries and tree, in either kind of transaction.
+//! Reading one feed's entries and tree, as committed or inside a transaction.
 
 use std::ops::{ControlFlow, Range};
 
@@ -10,18 +10,19 @@ use tine_proto::Indices;
 
 use crate::{
     FeedRecord, StoreError, rows,
-    tables::{self, Readable, Tables, label_key},
+    table::Table,
+    tables::{self, Tables, label_key},
 };
 
 /// Bounds the hashing that one batch can cause, however small its entries.
 const MAX_BATCH_COUNT: u64 = 1 << 16;
 
-pub(crate) struct View<'a, T> {
-    pub(crate) tables: &'a Tables<T>,
+pub(crate) struct View<'a> {
+    pub(crate) tables: &'a Tables,
     pub(crate) record: &'a FeedRecord,
 }
 
-impl<T: Readable> View<'_, T> {
+impl View<'_> {
     pub(crate) fn entries(&self, range: Range<u64>, size: usize) -> Result<Batch, StoreError> {
         let end = self.record.held_until(range.start).min(range.start.saturating_add(MAX_BATCH_COUNT));
         let mut batch = BatchBuilder::default();
@@ -98,17 +99,16 @@ impl<T: Readable> View<'_, T> {
     fn has_labels_below(&self, vertex: Vertex) -> Result<bool, StoreError> {
         let first = label_key(self.record.number, vertex.start(), 0);
         let end = label_key(self.record.number, vertex.end(), 0);
-        for row in self.tables.labels.range(&first[..]..&end[..])? {
-            if tables::labelled_vertex(row?.0.value()).is_some_and(|found| found.height() < vertex.height()) {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+        let found = self.tables.labels.scan(&first..&end, |key, _| match tables::labelled_vertex(key) {
+            Some(found) if found.height() < vertex.height() => ControlFlow::Break(()),
+            _ => ControlFlow::Continue(()),
+        })?;
+        Ok(found.is_some())
     }
 
     fn recompute(
         &self,
-        table: &T,
+        table: &Table,
         vertex: Vertex,
         leaf: fn(&[u8]) -> Label,
     ) -> Result<Option<Label>, StoreError> {
@@ -124,8 +124,8 @@ impl<T: Readable> View<'_, T> {
     }
 }
 
-/// Only for write transactions, where an error that is dropped here fails the commit anyway.
-impl Labels for View<'_, tables::Writable<'_>> {
+/// Only for transactions, where an I/O error that is dropped here fails the commit anyway.
+impl Labels for View<'_> {
     fn label(&self, vertex: Vertex) -> Option<Label> {
         self.try_label(vertex).ok().flatten()
     }

@@ -49,7 +49,7 @@ impl Context {
     }
 
     pub(crate) fn send(&mut self, session: SessionId, message: Message) {
-        self.say(session, Outgoing::Message(message));
+        self.say(session, message.into());
     }
 
     pub(crate) fn has_room(&self, session: SessionId, lane: Lane) -> bool {

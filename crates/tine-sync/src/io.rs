@@ -26,6 +26,9 @@ pub struct Config {
     pub cosigner: Option<NodeKey>,
     /// How much it may fetch.
     pub quotas: crate::Quotas,
+    /// How many idle feeds stay unpacked in memory, such as [`AWAKE_FEEDS`](crate::limits::AWAKE_FEEDS).
+    /// It changes nothing but speed and memory.
+    pub awake_feeds: usize,
     /// Seeds the jitter of timers.
     pub seed: u64,
 }

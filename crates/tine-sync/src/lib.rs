@@ -18,6 +18,7 @@ pub mod bundle;
 mod context;
 mod evidence;
 mod feed;
+mod feeds;
 mod gossip;
 mod io;
 pub mod limits;

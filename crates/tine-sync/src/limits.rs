@@ -24,6 +24,8 @@ pub const PARTIAL_BYTES: usize = 32 << 20;
 pub const PARTIAL_ENTRIES: usize = 64;
 /// With this much waiting for the disk, nothing more is taken in.
 pub const WRITE_BACKLOG: usize = 24 << 20;
+/// How many of the feeds that were used last stay unpacked in memory.
+pub const AWAKE_FEEDS: usize = 1024;
 /// Others are asked for what a peer has not sent after this long, unless its replies usually take longer.
 pub const OVERDUE: Duration = Duration::from_secs(4);
 /// And after this long in any case.

@@ -20,10 +20,22 @@ impl FeedQueue {
     pub(crate) fn pop(&mut self) -> Option<FeedId> {
         let feed = self.order.pop_front()?;
         self.members.remove(&feed);
+        release_spare_room(&mut self.order);
         Some(feed)
+    }
+
+    pub(crate) fn contains(&self, feed: FeedId) -> bool {
+        self.members.contains(&feed)
     }
 
     pub(crate) fn len(&self) -> usize {
         self.order.len()
+    }
+}
+
+/// A queue that has held every feed once would otherwise keep that room for good.
+pub(crate) fn release_spare_room<T>(queue: &mut VecDeque<T>) {
+    if queue.capacity() > 4 * queue.len().max(256) {
+        queue.shrink_to(2 * queue.len());
     }
 }

@@ -11,9 +11,10 @@ use tine_proto::{Announcement, Have, Lane, Message, Reply, Request, Shard, Shard
 use tine_store::{Change, Reader, Refusal, Update};
 
 use crate::{
-    Action, Config, FeedReport, Input, Offence, SessionId, Survey, Time, Verdict,
+    Action, Config, FeedCompany, FeedReport, Input, Offence, SessionId, Survey, Time, Verdict,
     context::Context,
-    feed::{Feed, withholds_head},
+    feed::{Feed, announcement, state, withholds_head},
+    feeds::{Feeds, Slot},
     gossip::{Gossip, Route},
     outbox::Outbox,
     polls::Polls,
@@ -31,7 +32,7 @@ use crate::{
 /// [`next_message`](Self::next_message) on each lane that has room, and sleep until
 /// [`deadline`](Self::deadline).
 pub struct Replicator {
-    feeds: BTreeMap<FeedId, Feed>,
+    feeds: Feeds,
     /// The most feeds that were ever followed at once.
     most_feeds: usize,
     gossip: Gossip,
@@ -62,12 +63,13 @@ impl Replicator {
             offenders: Vec::new(),
             revision: 0,
         };
-        let records = cx.store.records(..);
-        for record in &records {
-            cx.ledger.note_stored(record.id, Some(record));
+        let mut feeds = Feeds::new(cx.store.clone(), config.awake_feeds);
+        for record in cx.store.records(..) {
+            cx.ledger.note_stored(record.id, Some(&record));
+            if record.followed {
+                feeds.insert(Feed::new(&mut cx, record));
+            }
         }
-        let followed = records.into_iter().filter(|record| record.followed);
-        let feeds = followed.map(|record| (record.id, Feed::new(&mut cx, record))).collect();
         let mut gossip = Gossip::new(config.relay_all);
         gossip.resubscribe(&mut cx, &feeds);
         Self { most_feeds: feeds.len(), feeds, gossip, polls: Polls::default(), cx }
@@ -97,9 +99,7 @@ impl Replicator {
             }
             Input::Writable(writable) => {
                 self.cx.writes.paused = !writable;
-                for feed in self.feeds.values_mut() {
-                    feed.resume(&mut self.cx);
-                }
+                self.for_feeds_where(|_| true, Feed::resume);
             }
             Input::Demand(feed, id, range) => self.with_feed(feed, |feed, _| feed.demand(id, Some(range))),
             Input::Withdraw(feed, id) => self.with_feed(feed, |feed, _| feed.demand(id, None)),
@@ -111,7 +111,7 @@ impl Replicator {
     /// Takes in an announcement that `peer` passed on by gossipsub, and judges it.
     pub fn hear(&mut self, now: Time, peer: PeerId, announcement: Announcement) -> Verdict {
         self.cx.now = now;
-        let feed = self.feeds.get_mut(&announcement.feed());
+        let feed = self.feeds.wake(announcement.feed());
         let verdict = self.gossip.hear(&mut self.cx, feed, peer, announcement, Route::Gossipsub);
         self.settle();
         verdict
@@ -138,7 +138,8 @@ impl Replicator {
     /// Changes that were put off, for a node that is about to stop.
     pub fn parting_changes(&mut self) -> Vec<Change> {
         let mut changes = self.cx.writes.take_the_rest();
-        changes.extend(self.feeds.values_mut().flat_map(|feed| feed.parting_changes(&self.cx)));
+        let may_have_some = |slot: &Slot| slot.is_awake() || slot.summary().has_unsaved_holders;
+        self.for_feeds_where(may_have_some, |feed, cx| changes.extend(feed.parting_changes(cx)));
         changes
     }
 
@@ -156,17 +157,17 @@ impl Replicator {
     pub fn next_message(&mut self, session: SessionId, lane: Lane) -> Option<Message> {
         loop {
             let message = match self.cx.sessions.get_mut(&session)?.next_outgoing(lane)? {
-                Outgoing::Message(message) => Some(message),
+                Outgoing::Message(message) => Some(*message),
                 Outgoing::AwaitResumption => None,
                 Outgoing::Serve(id, request) => {
-                    Some(Message::Reply(id, serve(&self.cx.store, self.cx.peer(session)?, request)))
+                    Some(Message::Reply(id, serve(&self.cx.store, self.cx.peer(session)?, *request)))
                 }
                 Outgoing::Offer(feed) => self
                     .feeds
-                    .get(&feed)
-                    .map(|feed| Message::Have(Box::new(Have { ask: true, ..feed.state() }))),
+                    .get(feed)
+                    .map(|slot| Message::Have(Box::new(Have { ask: true, ..state(&slot.record()) }))),
                 Outgoing::Have(feed) => {
-                    self.feeds.get_mut(&feed).and_then(|feed| feed.next_have(&mut self.cx, session))
+                    self.feeds.wake(feed).and_then(|feed| feed.next_have(&mut self.cx, session))
                 }
             };
             if message.is_some() {
@@ -183,15 +184,18 @@ impl Replicator {
 
     /// The peers of a feed.
     pub fn report(&self, feed: FeedId) -> FeedReport {
-        self.feeds.get(&feed).map(|feed| feed.report(&self.cx)).unwrap_or_default()
+        self.feeds.get(feed).map(|slot| slot.report(&self.cx)).unwrap_or_default()
     }
 
     /// Who shares what.
     pub fn survey(&self) -> Survey {
         let mut survey = Survey::default();
-        for feed in self.feeds.values() {
-            survey.feeds.push(feed.company());
-            for peer in feed.sessions().into_iter().filter_map(|session| self.cx.peer(session)) {
+        survey.feeds.reserve_exact(self.feeds.len());
+        for (feed, slot) in self.feeds.iter() {
+            let (summary, sessions) = (slot.summary(), slot.sessions());
+            let peers = if summary.has_help { sessions.len() } else { 0 };
+            survey.feeds.push(FeedCompany { feed, has_head: summary.has_head || summary.is_own, peers });
+            for peer in sessions.into_iter().filter_map(|session| self.cx.peer(session)) {
                 *survey.shared_feeds.entry(peer).or_default() += 1;
             }
         }
@@ -200,10 +204,25 @@ impl Replicator {
 
     /// Tells a feed something, and lets it act on all that it then knows.
     fn with_feed(&mut self, feed: FeedId, tell: impl FnOnce(&mut Feed, &mut Context)) {
-        if let Some(feed) = self.feeds.get_mut(&feed) {
+        if let Some(feed) = self.feeds.wake(feed) {
             tell(feed, &mut self.cx);
             feed.advance(&mut self.cx);
         }
+    }
+
+    /// Wakes only the feeds that `is_concerned`, and gives their ids.
+    fn for_feeds_where(
+        &mut self,
+        is_concerned: impl Fn(&Slot) -> bool,
+        mut tell: impl FnMut(&mut Feed, &mut Context),
+    ) -> Vec<FeedId> {
+        let ids = self.feeds.ids_where(is_concerned);
+        for &id in &ids {
+            if let Some(feed) = self.feeds.wake(id) {
+                tell(feed, &mut self.cx);
+            }
+        }
+        ids
     }
 
     /// Lets a feed act on all that it knows.
@@ -221,12 +240,8 @@ impl Replicator {
     }
 
     fn close(&mut self, id: SessionId) {
-        let mut shared = Vec::new();
-        for (&feed_id, feed) in &mut self.feeds {
-            if feed.forget_session(&mut self.cx, id) {
-                shared.push(feed_id);
-            }
-        }
+        let shared =
+            self.for_feeds_where(|slot| slot.is_shared_with(id), |feed, cx| feed.forget_session(cx, id));
         self.give_up(id, Time::MAX);
         self.cx.sessions.remove(&id);
         for feed in shared {
@@ -255,7 +270,7 @@ impl Replicator {
     }
 
     fn receive_have(&mut self, session: SessionId, have: Have) -> Result<(), Offence> {
-        let Some(feed) = self.feeds.get_mut(&have.feed) else {
+        let Some(feed) = self.feeds.wake(have.feed) else {
             self.gossip.answer_stranger(&mut self.cx, session, &have);
             if !have.ask {
                 // We offered the feed, and unfollowed it before this answer came.
@@ -271,11 +286,12 @@ impl Replicator {
     fn receive_request(&mut self, id: SessionId, number: u64, request: Request) -> Result<(), Offence> {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
         // Those who share the feed are declined, and told when to ask again. Others would not be.
-        let must_wait = |feed: &Feed| withholds_head(feed.record(), session.peer) && !feed.is_shared_with(id);
+        let must_wait =
+            |slot: &Slot| !slot.is_shared_with(id) && withholds_head(&slot.record(), session.peer);
         match request {
             Request::Resume(theirs) => resume::answer(&mut self.cx, &mut self.feeds, id, number, &theirs),
             Request::Certificate { feed, .. } | Request::Outline { feed, .. }
-                if self.feeds.get(&feed).is_some_and(must_wait) =>
+                if self.feeds.get(feed).is_some_and(must_wait) =>
             {
                 session.postpone(feed, number, request)?;
                 self.advance(feed);
@@ -296,7 +312,7 @@ impl Replicator {
                 Ok(())
             }
             Asker::Feed(feed_id, purpose) => {
-                let Some(feed) = self.feeds.get_mut(&feed_id) else { return Ok(()) };
+                let Some(feed) = self.feeds.wake(feed_id) else { return Ok(()) };
                 if !pending.overdue {
                     feed.release(id, &purpose);
                 }
@@ -310,7 +326,7 @@ impl Replicator {
     }
 
     fn receive_tell(&mut self, peer: PeerId, announcement: Announcement) -> Result<(), Offence> {
-        let feed = self.feeds.get_mut(&announcement.feed());
+        let feed = self.feeds.wake(announcement.feed());
         match self.gossip.hear(&mut self.cx, feed, peer, announcement, Route::Direct) {
             Verdict::Reject => Err(Offence::Announcement),
             Verdict::Accept | Verdict::Ignore => Ok(()),
@@ -327,35 +343,36 @@ impl Replicator {
         if !session.dialled {
             session.send(Message::Relaying(self.gossip.shards()));
         }
-        for feed in self.feeds.values_mut() {
-            feed.note_greeted(&mut self.cx, id);
-        }
+        let peer = session.peer;
+        let may_miss_it =
+            |slot: &Slot| !slot.is_shared_with(id) && (slot.is_awake() || slot.was_held_by(peer));
+        self.for_feeds_where(may_miss_it, |feed, cx| feed.note_greeted(cx, id));
         self.gossip.catch_up(&mut self.cx, &self.feeds, id, shards);
     }
 
     fn stored(&mut self, updates: Vec<Update>) {
         let mut shards_may_differ = false;
-        for (id, record) in updates {
+        for Update { feed: id, new: record, .. } in updates {
             self.cx.ledger.note_stored(id, record.as_deref());
             let record = record.filter(|record| record.followed);
             // A purge and a new follow may have fallen into one commit.
             let has_ended =
-                |feed: &Feed| record.as_ref().is_none_or(|record| !feed.record().is_same_copy(record));
-            if self.feeds.get(&id).is_some_and(has_ended)
-                && let Some(feed) = self.feeds.remove(&id)
+                |feed: &mut Feed| record.as_ref().is_none_or(|record| !feed.record().is_same_copy(record));
+            if self.feeds.wake(id).is_some_and(has_ended)
+                && let Some(feed) = self.feeds.remove(id)
             {
                 feed.leave(&mut self.cx);
                 shards_may_differ = true;
             }
             let Some(record) = record else { continue };
-            if self.feeds.contains_key(&id) {
+            if self.feeds.get(id).is_some() {
                 self.with_feed(id, |feed, cx| feed.stored(cx, record));
                 continue;
             }
             self.cx.revision += 1;
             let mut feed = Feed::new(&mut self.cx, record);
             feed.introduce(&mut self.cx, self.gossip.remembered(id));
-            self.feeds.insert(id, feed);
+            self.feeds.insert(feed);
             shards_may_differ |= !self.gossip.shards().contains(Shard::of(id));
         }
         self.most_feeds = self.most_feeds.max(self.feeds.len());
@@ -387,7 +404,7 @@ impl Replicator {
             && at <= now
         {
             self.cx.alarms.pop_first();
-            self.with_feed(feed, Feed::wake);
+            self.with_feed(feed, Feed::ring);
         }
     }
 
@@ -396,7 +413,7 @@ impl Replicator {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return };
         let mut affected = Vec::new();
         session.expire(now, |feed, purpose| {
-            if let Some(feed) = self.feeds.get_mut(&feed) {
+            if let Some(feed) = self.feeds.wake(feed) {
                 feed.release(id, purpose);
             }
             affected.push(feed);
@@ -413,9 +430,7 @@ impl Replicator {
             self.relieve(shortage);
         }
         if self.cx.ledger.take_relief() {
-            for feed in self.feeds.values_mut() {
-                feed.advance(&mut self.cx);
-            }
+            self.for_feeds_where(|slot| slot.is_awake() || slot.summary().lacks_entries, Feed::advance);
         }
         self.advance_waiting_feeds();
         for feed in self.cx.partials.take_feeds_to_advance() {
@@ -428,27 +443,31 @@ impl Replicator {
             }
             self.advance_waiting_feeds();
         }
-        let announce = |feed: FeedId| self.feeds.get(&feed)?.announcement();
+        let announce = |feed: FeedId| announcement(&self.feeds.get(feed)?.record());
         while let Some(announcement) = self.cx.outbox.next(self.cx.now, announce) {
             self.cx.actions.push_back(Action::Publish(announcement));
         }
         self.polls.advance(&mut self.cx);
+        self.feeds.let_sleep();
     }
 
     /// Finds room for a tail: in what no tail needs, or else at the start of the largest other tail that can yield.
     fn relieve(&mut self, shortage: Shortage) {
         let mut has_freed_some = false;
-        for feed in self.feeds.values_mut() {
-            has_freed_some |= feed.evict_spare_entries(&mut self.cx);
-        }
+        let mut tails = Vec::new();
+        self.for_feeds_where(
+            |slot| slot.summary().keeps_tail,
+            |feed, cx| {
+                has_freed_some |= feed.evict_spare_entries(cx);
+                tails.push((Reverse(feed.record().bytes), feed.record().id));
+            },
+        );
         if has_freed_some {
             return;
         }
-        let others = self.feeds.values_mut().filter(|feed| feed.record().id != shortage.feed);
-        let mut tails: Vec<&mut Feed> = others.filter(|feed| feed.record().keeps_tail()).collect();
-        tails.sort_by_key(|feed| Reverse(feed.record().bytes));
-        for tail in tails {
-            if tail.yield_room(&mut self.cx, shortage) {
+        tails.sort();
+        for (_, tail) in tails.into_iter().filter(|(_, tail)| *tail != shortage.feed) {
+            if self.feeds.wake(tail).is_some_and(|tail| tail.yield_room(&mut self.cx, shortage)) {
                 break;
             }
         }

@@ -8,19 +8,22 @@ use std::collections::BTreeMap;
 
 use rand::RngExt;
 use tine_feed::{FeedId, PeerId};
-use tine_proto::{Fingerprints, Have, Message, Reply, Request, Shard, Shards};
+use tine_proto::{Fingerprints, Message, Reply, Request, Shard, Shards};
+use tine_store::KeptRecord;
 
 use crate::{
     Offence, SessionId,
     context::Context,
-    feed::Feed,
+    feed::state,
+    feeds::{Feeds, Slot},
     session::{Asker, Outgoing},
 };
 
 /// Fewer feeds are not worth a round trip.
 const MIN_FEEDS: usize = 16;
 
-type Feeds = BTreeMap<FeedId, Feed>;
+/// Some feeds as they stand with us, in order of id.
+type Guess = Vec<(FeedId, KeptRecord)>;
 
 /// Opens a session that we dialled.
 pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId) {
@@ -34,8 +37,7 @@ pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId) {
         session.ask(Request::Resume(fingerprints), Asker::Resumption(guess.clone()), cx.now);
         session.say(Outgoing::AwaitResumption);
     }
-    let others = feeds.keys().filter(|feed| guess.binary_search_by_key(feed, |have| &have.feed).is_err());
-    for &feed in others {
+    for (feed, _) in feeds.iter().filter(|(feed, _)| guess.binary_search_by_key(feed, |it| it.0).is_err()) {
         session.say(Outgoing::Offer(feed));
     }
 }
@@ -53,14 +55,15 @@ pub(crate) fn answer(
     if std::mem::replace(&mut session.has_resumed, true) {
         return Err(Offence::Flood);
     }
-    let mut agreed: BTreeMap<FeedId, Have> = BTreeMap::new();
+    let (mut agreed, mut shards) = (Guess::new(), Shards::default());
     for guess in guesses(feeds, session.peer) {
         let same = fingerprint(theirs.salt, &guess).same_as(theirs);
-        agreed
-            .extend(guess.into_iter().filter(|it| same.contains(Shard::of(it.feed))).map(|it| (it.feed, it)));
+        let is_news = |shard: Shard| same.contains(shard) && !shards.contains(shard);
+        agreed.extend(guess.into_iter().filter(|(feed, _)| is_news(Shard::of(*feed))));
+        shards = agreed.iter().map(|(feed, _)| Shard::of(*feed)).collect();
     }
-    session.send(Message::Reply(number, Reply::Resumed(agreed.keys().copied().map(Shard::of).collect())));
-    take_as_said(cx, feeds, id, agreed.into_values())
+    session.send(Message::Reply(number, Reply::Resumed(shards)));
+    take_as_said(cx, feeds, id, agreed)
 }
 
 /// Takes the peer's answer. A peer that does not know the request has agreed to nothing.
@@ -68,50 +71,44 @@ pub(crate) fn finish(
     cx: &mut Context,
     feeds: &mut Feeds,
     id: SessionId,
-    guess: Vec<Have>,
+    guess: Guess,
     reply: Reply,
 ) -> Result<(), Offence> {
     let Some(session) = cx.sessions.get_mut(&id) else { return Ok(()) };
     let same = if let Reply::Resumed(shards) = reply { shards } else { Shards::default() };
-    let (agreed, others): (Vec<Have>, Vec<Have>) =
-        guess.into_iter().partition(|it| same.contains(Shard::of(it.feed)));
-    let left = agreed.iter().filter(|have| !feeds.contains_key(&have.feed));
-    let leaves = left.map(|have| Outgoing::Message(Message::Leave(have.feed)));
-    session.resume_with(leaves.chain(others.iter().map(|have| Outgoing::Offer(have.feed))));
+    let (agreed, others): (Guess, Guess) =
+        guess.into_iter().partition(|(feed, _)| same.contains(Shard::of(*feed)));
+    let left = agreed.iter().filter(|(feed, _)| feeds.get(*feed).is_none());
+    let leaves = left.map(|(feed, _)| Message::Leave(*feed).into());
+    session.resume_with(leaves.chain(others.iter().map(|(feed, _)| Outgoing::Offer(*feed))));
     take_as_said(cx, feeds, id, agreed)
 }
 
-/// Our state for the feeds that `peer` held when it left, and for all that have a head.
-fn guesses(feeds: &Feeds, peer: PeerId) -> [Vec<Have>; 2] {
-    let remembered = feeds.values().filter(|feed| feed.was_held_by(peer)).map(Feed::state).collect();
-    [remembered, feeds.values().map(Feed::state).filter(|have| have.head.is_some()).collect()]
+/// The feeds that `peer` held when it left, and all that have a head.
+fn guesses(feeds: &Feeds, peer: PeerId) -> [Guess; 2] {
+    let guess = |is_it: &dyn Fn(&Slot) -> bool| {
+        feeds.iter().filter(|(_, slot)| is_it(slot)).map(|(feed, slot)| (feed, slot.kept_record())).collect()
+    };
+    [guess(&|slot| slot.was_held_by(peer)), guess(&|slot| slot.summary().has_head)]
 }
 
 /// The salt keeps an author from preparing two histories with one fingerprint.
-fn fingerprint(salt: [u8; 32], haves: &[Have]) -> Fingerprints {
+fn fingerprint(salt: [u8; 32], guess: &Guess) -> Fingerprints {
     let (mut hashers, mut frame) = (BTreeMap::new(), Vec::new());
-    for have in haves {
+    for (feed, record) in guess {
         frame.clear();
-        Message::Have(Box::new(have.clone())).write_frame(&mut frame);
-        hashers
-            .entry(Shard::of(have.feed))
-            .or_insert_with(|| blake3::Hasher::new_keyed(&salt))
-            .update(&frame);
+        Message::Have(Box::new(state(&record.unpack()))).write_frame(&mut frame);
+        hashers.entry(Shard::of(*feed)).or_insert_with(|| blake3::Hasher::new_keyed(&salt)).update(&frame);
     }
     let shorten = |hash: blake3::Hash| std::array::from_fn(|position| hash.as_bytes()[position]);
     let by_shard = hashers.into_iter().map(|(shard, hasher)| (shard, shorten(hasher.finalize()))).collect();
     Fingerprints { salt, by_shard }
 }
 
-fn take_as_said(
-    cx: &mut Context,
-    feeds: &mut Feeds,
-    id: SessionId,
-    haves: impl IntoIterator<Item = Have>,
-) -> Result<(), Offence> {
-    for have in haves {
-        if let Some(feed) = feeds.get_mut(&have.feed) {
-            feed.receive_have(cx, id, have)?;
+fn take_as_said(cx: &mut Context, feeds: &mut Feeds, id: SessionId, agreed: Guess) -> Result<(), Offence> {
+    for (feed, record) in agreed {
+        if let Some(feed) = feeds.wake(feed) {
+            feed.receive_have(cx, id, state(&record.unpack()))?;
             feed.advance(cx);
         }
     }

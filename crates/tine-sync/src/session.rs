@@ -3,14 +3,15 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use tine_feed::{FeedId, PeerId};
-use tine_proto::{Have, Lane, Message, Reply, Request, Shard, Shards};
+use tine_proto::{Lane, Message, Reply, Request, Shard, Shards};
+use tine_store::KeptRecord;
 
 use crate::{
     Offence, Time,
     limits::{OPEN_REQUESTS, SILENCE, WAITING_REQUESTS},
     pace::{Mark, Pace},
     purpose::Purpose,
-    queue::FeedQueue,
+    queue::{FeedQueue, release_spare_room},
 };
 
 /// Something to say. It becomes a message only when its lane has room, so a slow peer gets the
@@ -21,10 +22,17 @@ pub(crate) enum Outgoing {
     /// Our state for a shared feed.
     Have(FeedId),
     /// The reply to a request.
-    Serve(u64, Request),
+    Serve(u64, Box<Request>),
     /// Nothing more until the peer has answered our fingerprints, since offers may have to go first.
     AwaitResumption,
-    Message(Message),
+    /// Boxed, as a request is, since a queue may have an item for every feed.
+    Message(Box<Message>),
+}
+
+impl From<Message> for Outgoing {
+    fn from(message: Message) -> Self {
+        Self::Message(Box::new(message))
+    }
 }
 
 /// Who made a request, and so takes its reply.
@@ -32,8 +40,8 @@ pub(crate) enum Asker {
     Feed(FeedId, Purpose),
     /// The poll of this number.
     Poll(u64),
-    /// The greeting, whose fingerprints stand for these states.
-    Resumption(Vec<Have>),
+    /// The greeting, whose fingerprints stand for these records.
+    Resumption(Vec<(FeedId, KeptRecord)>),
 }
 
 /// A request that has not been answered.
@@ -116,11 +124,11 @@ impl Session {
     }
 
     pub(crate) fn say_next(&mut self, message: Message) {
-        self.outgoing[Lane::Control as usize].push_front(Outgoing::Message(message));
+        self.outgoing[Lane::Control as usize].push_front(message.into());
     }
 
     pub(crate) fn send(&mut self, message: Message) {
-        self.say(Outgoing::Message(message));
+        self.say(message.into());
     }
 
     /// Says `first`, and then what was held back.
@@ -134,13 +142,14 @@ impl Session {
     }
 
     pub(crate) fn serve(&mut self, id: u64, request: Request) -> Result<(), Offence> {
-        self.outgoing[request.reply_lane() as usize].push_back(Outgoing::Serve(id, request));
+        let lane = request.reply_lane();
+        self.outgoing[lane as usize].push_back(Outgoing::Serve(id, Box::new(request)));
         self.count_request()
     }
 
     /// Serves a request for labels only after [`serve_postponed`](Self::serve_postponed).
     pub(crate) fn postpone(&mut self, feed: FeedId, id: u64, request: Request) -> Result<(), Offence> {
-        self.postponed.push((feed, Outgoing::Serve(id, request)));
+        self.postponed.push((feed, Outgoing::Serve(id, Box::new(request))));
         self.count_request()
     }
 
@@ -162,6 +171,7 @@ impl Session {
     pub(crate) fn next_outgoing(&mut self, lane: Lane) -> Option<Outgoing> {
         let outgoing =
             self.outgoing[lane as usize].pop_front_if(|next| !matches!(next, Outgoing::AwaitResumption))?;
+        release_spare_room(&mut self.outgoing[lane as usize]);
         self.unserved -= usize::from(matches!(outgoing, Outgoing::Serve(..)));
         Some(outgoing)
     }

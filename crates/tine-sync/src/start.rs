@@ -22,7 +22,7 @@ impl Start {
     pub fn changes(&self, store: &Reader) -> Result<Vec<Change>, StoreError> {
         let mut changes = Vec::new();
         if !self.is_current {
-            for record in store.records(..).iter().filter(|record| record.writable) {
+            for record in store.records(..).filter(|record| record.writable) {
                 changes.push(Change::Feed(record.id, Op::Recover(RecoveryCause::Restored.into())));
             }
         }

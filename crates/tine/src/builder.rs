@@ -4,7 +4,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use tine_net::{Listen, Memory, Notes, Settings};
 use tine_store::Change;
-use tine_sync::{Config, Quotas};
+use tine_sync::{Config, Quotas, limits::AWAKE_FEEDS};
 
 use crate::{
     Address, Error, Node, PeerId,
@@ -175,6 +175,7 @@ impl Builder {
             relay_all: self.network.serves_others,
             quotas: self.quotas,
             cosigner: self.cosign.then(|| node_key.clone()),
+            awake_feeds: AWAKE_FEEDS,
             seed: getrandom::u64().unwrap_or_default(),
         };
         let settings = self.network.clone();

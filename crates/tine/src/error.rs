@@ -30,6 +30,11 @@ pub enum Error {
     Backup(#[from] BackupFault),
     #[error("the key file {} is missing or damaged; restore it from a backup", .0.display())]
     DamagedKey(PathBuf),
+    #[error(
+        "{} is missing or damaged, so the newest changes may be lost; a running node fetches them again from peers, and its own feeds recover first",
+        .0.display()
+    )]
+    DamagedJournal(PathBuf),
     #[error("this is not a key that tine exported, or it has been altered")]
     InvalidKey,
     #[error("cannot listen on {address}: {cause}")]

@@ -55,7 +55,14 @@ impl Hub {
 
     /// Wakes whenever the feed, or what is known of its peers, changes.
     pub(crate) fn watch(&self, feed: FeedId) -> watch::Receiver<()> {
-        lock(&self.watched).entry(feed).or_default().subscribe()
+        let mut watched = lock(&self.watched);
+        if watched.len() == watched.capacity() {
+            // Before the map grows, the feeds that nobody waits for any more leave it.
+            watched.retain(|_, watchers| !watchers.is_closed());
+            let room = watched.len();
+            watched.reserve(room);
+        }
+        watched.entry(feed).or_default().subscribe()
     }
 
     pub(crate) fn wake(&self, feed: FeedId) {

@@ -11,7 +11,8 @@ fn image(history: &History) -> Vec<u8> {
     let mut store = disk.open().unwrap();
     commit(&mut store, [history.own(), history.append(0..history.entries.len() as u64)]);
     store.close().unwrap();
-    std::mem::take(&mut disk.state().bytes)
+    let [database, _] = disk.image();
+    database
 }
 
 fn with_damaged(mut image: Vec<u8>, needle: &[u8]) -> Store {
@@ -19,7 +20,7 @@ fn with_damaged(mut image: Vec<u8>, needle: &[u8]) -> Store {
         (0..image.len()).filter(|&at| image[at] == needle[0] && image[at..].starts_with(needle)).collect();
     assert!(!places.is_empty());
     places.into_iter().for_each(|at| image[at + 1] ^= 1);
-    Disk::holding(image).open().unwrap()
+    Disk::holding([image, Vec::new()]).open().unwrap()
 }
 
 #[test]
@@ -52,33 +53,64 @@ fn a_damaged_label_is_recomputed() {
     assert_eq!(damage(&store.reader().feed(history.id()).unwrap()), []);
 }
 
+/// Checks all that `store` still gives of the first 600 entries, and says whether it has them all.
+fn gives_only_the_truth(store: &Store, history: &History) -> bool {
+    let Some(feed) = store.reader().feed(history.id()) else { return false };
+    assert_eq!(feed.record().head, history.head(feed.record().length()));
+    let is_read = |&index: &u64| match feed.entries(index..index + 50, usize::MAX) {
+        Ok(batch) => {
+            assert!(batch.iter().eq(&history.entries[index as usize..][..batch.len()]));
+            true
+        }
+        Err(_) => false,
+    };
+    (0..600).step_by(50).filter(is_read).count() == 12
+}
+
+/// In a process of its own, since the test harness cannot end once a thread has stopped in the panic hook.
 #[test]
-fn no_flipped_bit_makes_a_read_panic_or_yield_a_false_entry_or_head() {
-    let history = History::numbered(1, 600);
-    let (image, mut rng) = (image(&history), Xoshiro256PlusPlus::seed_from_u64(0));
+fn no_flipped_bit_aborts_the_process_or_yields_a_false_entry_or_head() {
+    const IS_CHILD: &str = "TINE_FLIPPING";
+    if std::env::var_os(IS_CHILD).is_some() {
+        std::process::exit(std::panic::catch_unwind(flip_bits).map_or(1, |()| 0));
+    }
+    let mut child = std::process::Command::new(std::env::current_exe().unwrap());
+    let output = child.args(["no_flipped_bit", "--nocapture"]).env(IS_CHILD, "").env("RUST_BACKTRACE", "0");
+    let output = output.output().unwrap();
+    let log = String::from_utf8_lossy(&output.stderr);
+    assert!(log.contains("flipping"), "the child ran no test");
+    assert!(output.status.success(), "{}", &log[log.rfind("flipping").unwrap()..]);
+}
+
+fn flip_bits() {
+    let (history, other) = (History::numbered(1, 700), History::numbered(2, 3000));
+    let disk = Disk::default();
+    let mut store = disk.open().unwrap();
+    commit(&mut store, [history.own(), history.append(0..600), other.own(), other.append(0..3000)]);
+    store.close().unwrap();
+    let ([image, _], mut rng) = (disk.image(), Xoshiro256PlusPlus::seed_from_u64(0));
     // The starts of pages hold redb's own structure, which is where a flip does the most harm.
     let pages: Vec<usize> =
-        (0..image.len()).step_by(4096).filter(|&page| image[page..page + 8] != [0; 8]).collect();
-    let mut noticed = 0;
-    for _ in 0..1500 {
-        let (mut image, reach) = (image.clone(), [16, 128, 4096][rng.random_range(0..3)]);
-        image[pages[rng.random_range(0..pages.len())] + rng.random_range(0..reach)] ^=
-            1 << rng.random_range(0..8);
-        let disk = Disk::holding(image);
-        // Never closed: closing writes, and redb can abort when a write meets damage in its own pages.
-        let store = disk.open().map(std::mem::ManuallyDrop::new);
-        if let Some(feed) = store.ok().and_then(|store| store.reader().feed(history.id())) {
-            assert_eq!(feed.record().head, history.head(600));
-            for index in (0..600).step_by(50) {
-                match feed.entries(index..index + 50, usize::MAX) {
-                    Ok(batch) => assert!(batch.iter().eq(&history.entries[index as usize..][..batch.len()])),
-                    Err(_) => noticed += 1,
-                }
-            }
-        } else {
-            noticed += 1;
+        (0..image.len()).step_by(4096).filter(|&page| matches!(image[page], 1 | 2 | b'r')).collect();
+    let (mut unreadable, mut unwritable) = (0, 0);
+    for _ in 0..std::env::var("TINE_FLIPS").map_or(600, |count| count.parse().unwrap()) {
+        let (mut image, reach) = (image.clone(), [16, 128, 512][rng.random_range(0..3)]);
+        let (at, bit) =
+            (pages[rng.random_range(0..pages.len())] + rng.random_range(0..reach), rng.random_range(0..8));
+        image[at] ^= 1 << bit;
+        eprintln!("flipping bit {bit} of byte {at}");
+        let Ok(mut store) = Disk::holding([image, Vec::new()]).open() else { continue };
+        let is_readable = gives_only_the_truth(&store, &history);
+        unreadable += usize::from(!is_readable);
+        let changes =
+            vec![history.append(600..700), other.change(Op::Clear(5..70)), other.change(Op::Delete)];
+        if let Err(error) = store.commit(changes) {
+            unwritable += 1;
+            assert!(matches!(error, StoreError::Damaged(_) | StoreError::DamagedEntry(_)), "{error}");
+            _ = store.reopen();
+            assert!(gives_only_the_truth(&store, &history) || !is_readable, "a failed write has ended reads");
         }
-        *disk.state() = Default::default();
+        _ = store.close();
     }
-    assert!(noticed > 500, "{noticed}");
+    assert!(unreadable > 20 && unwritable > 20, "{unreadable}, {unwritable}");
 }

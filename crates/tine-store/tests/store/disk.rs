@@ -10,6 +10,11 @@ use redb::{BackendError, StorageBackend};
 use tine_store::{Store, StoreError};
 
 const SECTOR: usize = 512;
+pub const DATABASE: usize = 0;
+pub const JOURNAL: usize = 1;
+
+/// The bytes of both files.
+pub type Image = [Vec<u8>; 2];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -31,13 +36,22 @@ pub enum Unsynced {
 }
 
 #[derive(Debug, Default)]
-pub struct State {
+pub struct File {
     /// What reads see.
     pub bytes: Vec<u8>,
     synced: Vec<u8>,
     unsynced: Vec<(usize, Vec<u8>)>,
+}
+
+#[derive(Debug, Default)]
+pub struct State {
+    /// At [`DATABASE`] and [`JOURNAL`].
+    pub files: [File; 2],
     /// Counts writes, syncs and changes of length.
     pub operations: usize,
+    pub bytes_read: usize,
+    pub bytes_written: usize,
+    pub syncs: usize,
     /// Strikes when `operations` reaches the number.
     pub fault: Option<(usize, Fault)>,
 }
@@ -46,44 +60,60 @@ pub struct State {
 pub struct Disk(Arc<Mutex<State>>);
 
 impl Disk {
-    pub fn holding(bytes: Vec<u8>) -> Self {
-        Self(Arc::new(Mutex::new(State { synced: bytes.clone(), bytes, ..State::default() })))
+    pub fn holding(image: Image) -> Self {
+        let files = image.map(|bytes| File { synced: bytes.clone(), bytes, unsynced: Vec::new() });
+        Self(Arc::new(Mutex::new(State { files, ..State::default() })))
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
     }
 
+    /// The files as a kill would leave them.
+    pub fn image(&self) -> Image {
+        self.state().files.each_ref().map(|file| file.bytes.clone())
+    }
+
     pub fn open(&self) -> Result<Store, StoreError> {
         let disk = self.clone();
-        Store::with_backend(move || Ok(disk.clone()))
+        Store::with_backends(move || Ok([DATABASE, JOURNAL].map(|file| Handle { disk: disk.clone(), file })))
     }
 
     /// The disk that would be found after a loss of power now.
     pub fn after_power_loss(&self, fate: Unsynced) -> Self {
-        let state = self.state();
-        let Unsynced::Torn(seed) = fate else {
-            return Self::holding(
-                if let Unsynced::Kept = fate { &state.bytes } else { &state.synced }.clone(),
-            );
+        Self::holding(self.state().files.each_ref().map(|file| file.after_power_loss(fate)))
+    }
+}
+
+impl File {
+    fn after_power_loss(&self, fate: Unsynced) -> Vec<u8> {
+        let seed = match fate {
+            Unsynced::Kept => return self.bytes.clone(),
+            Unsynced::Dropped => return self.synced.clone(),
+            Unsynced::Torn(seed) => seed,
         };
-        let (mut rng, mut bytes) = (Xoshiro256PlusPlus::seed_from_u64(seed), state.synced.clone());
-        resize(&mut bytes, if rng.random() { &state.bytes } else { &state.synced }.len());
-        for (offset, data) in &state.unsynced {
-            for (start, sector) in
-                (*offset..).step_by(SECTOR).zip(data.chunks(SECTOR)).filter(|_| rng.random())
-            {
-                bytes
-                    .get_mut(start..start + sector.len())
-                    .into_iter()
-                    .for_each(|old| old.copy_from_slice(sector));
+        let (mut rng, mut bytes) = (Xoshiro256PlusPlus::seed_from_u64(seed), self.synced.clone());
+        resize(&mut bytes, if rng.random() { &self.bytes } else { &self.synced }.len());
+        for (offset, data) in &self.unsynced {
+            for (start, sector) in (*offset..).step_by(SECTOR).zip(data.chunks(SECTOR)) {
+                if let Some(old) = bytes.get_mut(start..start + sector.len()).filter(|_| rng.random()) {
+                    old.copy_from_slice(sector);
+                }
             }
         }
-        Self::holding(bytes)
+        bytes
     }
+}
 
-    fn operate(&self, needs_room: bool, effect: impl FnOnce(&mut State)) -> Result<(), BackendError> {
-        let mut state = self.state();
+#[derive(Debug)]
+struct Handle {
+    disk: Disk,
+    file: usize,
+}
+
+impl Handle {
+    fn operate(&self, needs_room: bool, effect: impl FnOnce(&mut File)) -> Result<(), BackendError> {
+        let mut state = self.disk.state();
         state.operations += 1;
         let (lands, error) = match state.fault {
             Some((at, Fault::PowerLoss)) if state.operations >= at => (false, Some(io::ErrorKind::Other)),
@@ -96,39 +126,46 @@ impl Disk {
             _ => (true, None),
         };
         if lands {
-            effect(&mut state);
+            effect(&mut state.files[self.file]);
         }
         error.map_or(Ok(()), |kind| Err(io::Error::from(kind).into()))
     }
 }
 
-impl StorageBackend for Disk {
+impl StorageBackend for Handle {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.state().bytes.len() as u64)
+        Ok(self.disk.state().files[self.file].bytes.len() as u64)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        let state = self.state();
-        let bytes = state.bytes.get(offset as usize..).and_then(|rest| rest.get(..out.len()));
+        let mut state = self.disk.state();
+        state.bytes_read += out.len();
+        let bytes =
+            state.files[self.file].bytes.get(offset as usize..).and_then(|rest| rest.get(..out.len()));
         out.copy_from_slice(bytes.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?);
         Ok(())
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        self.operate(false, |state| resize(&mut state.bytes, len as usize))
+        self.operate(false, |file| resize(&mut file.bytes, len as usize))
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        self.operate(false, |state| {
-            state.synced.clone_from(&state.bytes);
-            state.unsynced.clear();
+        self.disk.state().syncs += 1;
+        self.operate(false, |file| {
+            resize(&mut file.synced, file.bytes.len());
+            for (offset, data) in file.unsynced.drain(..) {
+                let written = offset.min(file.bytes.len())..(offset + data.len()).min(file.bytes.len());
+                file.synced[written.clone()].copy_from_slice(&file.bytes[written]);
+            }
         })
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        self.operate(true, |state| {
-            state.bytes[offset as usize..][..data.len()].copy_from_slice(data);
-            state.unsynced.push((offset as usize, data.into()));
+        self.disk.state().bytes_written += data.len();
+        self.operate(true, |file| {
+            file.bytes[offset as usize..][..data.len()].copy_from_slice(data);
+            file.unsynced.push((offset as usize, data.into()));
         })
     }
 }

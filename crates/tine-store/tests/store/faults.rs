@@ -11,7 +11,7 @@ use crate::{disk::*, fixture::*};
 fn life() -> Vec<Vec<Change>> {
     let (own, followed, imported) =
         (History::numbered(1, 400), History::numbered(2, 500), History::numbered(3, 70));
-    let large = History::new(4, [vec![7; 70_000]]);
+    let large = History::new(4, [vec![7; 70_000], vec![8; 530_000]]);
     let sparse = History::numbered(5, 200);
     let cosign = |length| {
         let cosignature = Box::new(NodeKey::from_seed([9; 32]).cosign(followed.head(length).unwrap(), 1));
@@ -34,6 +34,11 @@ fn life() -> Vec<Vec<Change>> {
         followed.fill(100..300, 300),
         [vec![followed.extend(300, 500), own.append(391..400)], followed.fill(0..100, 500)].concat(),
         vec![cosign(500)],
+        // Too large for the journal.
+        vec![large.append(1..2)],
+        // So many runs that they get rows of their own.
+        (0..70).flat_map(|step| sparse.fill(2 * step + 1..2 * step + 2, 200)).collect(),
+        vec![sparse.change(Op::Discard(0..60))],
         vec![imported.follow(Mode::Full)],
         [vec![imported.extend(0, 70)], imported.fill(0..70, 70)].concat(),
         vec![followed.change(Op::Clear(50..250)), own.change(Op::Clear(0..10))],
@@ -46,7 +51,7 @@ type Records = Vec<Arc<FeedRecord>>;
 
 struct Sweep {
     life: Vec<Vec<Change>>,
-    blank: Vec<u8>,
+    blank: Image,
     /// The records after each number of commits, without faults.
     states: Vec<Records>,
     /// For each number of commits, how many of them are on disk.
@@ -58,12 +63,12 @@ impl Sweep {
     fn new() -> Self {
         let (life, disk) = (life(), Disk::default());
         disk.open().unwrap().close().unwrap();
-        let blank = disk.state().bytes.clone();
+        let blank = disk.image();
         let disk = Disk::holding(blank.clone());
         let (mut store, mut states, mut flushed) = (disk.open().unwrap(), vec![Vec::new()], vec![0]);
         for changes in &life {
             assert!(store.commit_lazily(changes.clone()).unwrap().outcomes.iter().all(Result::is_ok));
-            states.push(store.reader().records(..));
+            states.push(store.reader().records(..).collect());
             flushed.push(if store.needs_flushing() { flushed[flushed.len() - 1] } else { flushed.len() });
         }
         store.close().unwrap();
@@ -74,15 +79,14 @@ impl Sweep {
 
     /// How many commits a store has had. Anything between two of them is a failure.
     fn progress(&self, store: &Store) -> usize {
-        self.states
-            .iter()
-            .position(|state| *state == store.reader().records(..))
-            .expect("a commit was half made")
+        let records: Records = store.reader().records(..).collect();
+        self.states.iter().position(|state| *state == records).expect("a commit was half made")
     }
 
     /// All that readers have seen, and so all that was acknowledged or announced, must survive, lazy commits apart.
     fn assert_survives(&self, disk: &Disk, fate: Unsynced, seen: usize) {
         let store = disk.after_power_loss(fate).open().unwrap();
+        assert!(!store.has_lost_commits(), "{fate:?} was taken for damage");
         assert!((self.flushed[seen]..=seen + 1).contains(&self.progress(&store)), "{fate:?} lost a commit");
         for record in store.reader().records(..) {
             assert_eq!(damage(&store.reader().feed(record.id).unwrap()), []);
@@ -103,7 +107,7 @@ impl Sweep {
         {}
         let seen = opened.as_ref().map_or(0, |store| self.progress(store));
         if fault == Fault::PowerLoss {
-            drop(opened);
+            _ = opened.map(Store::close);
             let fates = [Unsynced::Kept, Unsynced::Dropped]
                 .into_iter()
                 .chain((0..3).map(|it| Unsynced::Torn(at as u64 * 3 + it)));

@@ -66,6 +66,34 @@ fn a_newer_format_is_refused_by_name() {
 }
 
 #[test]
+fn a_store_is_open_in_one_place_at_a_time() {
+    let (_directory, path) = scratch();
+    let store = Store::open(&path).unwrap();
+    assert_eq!(Store::open(&path).err(), Some(StoreError::InUse));
+    drop(store);
+    Store::open(&path).unwrap();
+}
+
+#[test]
+fn a_compaction_leaves_nothing_of_a_dropped_entry_in_either_file() {
+    let ((directory, path), history) = (scratch(), History::new(1, [b"a secret".into(), b"harmless".into()]));
+    let mut store = Store::open(&path).unwrap();
+    let files_with = |text: &[u8]| {
+        let files =
+            fs::read_dir(directory.path()).unwrap().map(|file| fs::read(file.unwrap().path()).unwrap());
+        files.filter(|bytes| bytes.windows(text.len()).any(|window| window == text)).count()
+    };
+    for change in [history.own(), history.append(0..2), history.change(Op::Clear(0..1))] {
+        commit(&mut store, [change]);
+    }
+    assert_eq!(files_with(b"a secret"), 1);
+    store.compact(&path, |_| Ok(("note", Vec::new()))).unwrap();
+    assert_eq!([b"a secret", b"harmless"].map(|text| files_with(text)), [0, 1]);
+    drop(store);
+    assert!(!Store::open(&path).unwrap().has_lost_commits());
+}
+
+#[test]
 fn a_file_that_is_no_store_is_left_as_it_is() {
     for contents in [&b""[..], b"redb", &[0xa5; 100_000]] {
         let (_directory, path) = scratch();

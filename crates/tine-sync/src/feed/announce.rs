@@ -7,6 +7,7 @@ use tine_store::{FeedRecord, Mode};
 use super::{history::History, recovery::withholds_head, remote::Remote, remotes::Remotes};
 use crate::{SessionId, Standing, context::Context, limits::PUSH_SIZE, session::Outgoing};
 
+#[derive(Clone)]
 pub(super) struct Announcer {
     /// The context's revision when our `Have` last changed.
     revision: u64,
@@ -126,7 +127,7 @@ pub(super) fn next_have(
     }
 }
 
-pub(super) fn state(record: &FeedRecord) -> Have {
+pub(crate) fn state(record: &FeedRecord) -> Have {
     Have {
         feed: record.id,
         head: record.head.map(|head| head.signed()),

@@ -33,6 +33,10 @@ enum Origin {
 }
 
 impl Cosigning {
+    pub(super) fn is_idle(&self) -> bool {
+        self.unwritten.is_empty()
+    }
+
     pub(super) fn advance(&mut self, cx: &mut Context, history: &History, remotes: &mut Remotes) {
         seek_endorsement(cx, history, remotes);
         self.keep_offered(cx, history, remotes);

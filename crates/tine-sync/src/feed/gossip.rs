@@ -30,6 +30,15 @@ impl From<Verdict> for Heard {
     }
 }
 
+/// What we would gossip: the proof once there is one, and until then our head.
+pub(crate) fn announcement(record: &FeedRecord) -> Option<Announcement> {
+    match &record.fork {
+        Some(fork) => Some(Announcement::Fork(Box::new(fork.proof.claim().clone()))),
+        None => Some(Announcement::Head(record.id, record.head?.signed())),
+    }
+}
+
+#[derive(Clone)]
 pub(super) struct Gossiper {
     trickle: Trickle,
     /// Our length when the interval began. Any head of our branch that is this long speaks for us.

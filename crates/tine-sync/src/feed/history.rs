@@ -56,7 +56,24 @@ impl History {
         history
     }
 
-    pub(super) fn record(&self) -> &FeedRecord {
+    /// As it was when [`known_prefixes_if_idle`](Self::known_prefixes_if_idle) gave `known_prefixes`.
+    pub(super) fn idle(record: Arc<FeedRecord>, known_prefixes: &[Checkpoint]) -> Self {
+        let mut unlinked = UnlinkedHeads::new(&record);
+        for &prefix in known_prefixes {
+            unlinked.note_prefix(prefix);
+        }
+        Self { record, unstored: None, unlinked, fork: None, is_storing_labels: false }
+    }
+
+    /// All that there is to know beside the record, unless something is under way or in dispute.
+    pub(super) fn known_prefixes_if_idle(&self) -> Option<&[Checkpoint]> {
+        let Self { record, unstored, unlinked, fork, is_storing_labels } = self;
+        let is_idle =
+            unstored.is_none() && fork.is_none() && !is_storing_labels && record.unlinked.is_empty();
+        unlinked.prefixes_if_idle().filter(|_| is_idle)
+    }
+
+    pub(super) fn record(&self) -> &Arc<FeedRecord> {
         &self.record
     }
 

@@ -17,6 +17,7 @@ const MAX_REMEMBERED: usize = 32;
 /// Confirmations come as often as appends, and are not worth a commit each. A new holder is.
 const SAVE_DELAY: Duration = Duration::from_secs(5);
 
+#[derive(Clone)]
 pub(super) struct Holders {
     /// Those that are not connected. The others are among the remotes.
     gone: Vec<LastHeard>,

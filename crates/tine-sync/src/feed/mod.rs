@@ -16,6 +16,7 @@ mod holders;
 mod recovery;
 mod remote;
 mod remotes;
+mod sleeper;
 mod trickle;
 mod unlinked;
 
@@ -29,9 +30,14 @@ use self::{
     announce::Announcer, cosign::Cosigning, fetch::Fetcher, gossip::Gossiper, heads::HeadChecks,
     history::History, holders::Holders, recovery::Recoverer, remotes::Remotes,
 };
-pub(crate) use self::{gossip::Heard, recovery::withholds_head};
+pub(crate) use self::{
+    announce::state,
+    gossip::{Heard, announcement},
+    recovery::withholds_head,
+    sleeper::Sleeper,
+};
 use crate::{
-    DemandId, FeedCompany, FeedReport, Offence, SessionId, Time, Verdict, context::Context, purpose::Purpose,
+    DemandId, FeedReport, Offence, SessionId, Time, Verdict, context::Context, purpose::Purpose,
     quota::Shortage, session::Outgoing, writes::Fate,
 };
 
@@ -44,8 +50,20 @@ pub(crate) struct Feed {
     holders: Holders,
     announcer: Announcer,
     gossiper: Gossiper,
-    /// When this feed has asked to be woken.
+    /// When this feed has asked to be looked at again.
     alarm: Option<Time>,
+}
+
+/// What a pass over all feeds needs to know of each.
+#[derive(Clone, Copy)]
+pub(crate) struct Summary {
+    pub(crate) has_head: bool,
+    pub(crate) is_own: bool,
+    pub(crate) keeps_tail: bool,
+    pub(crate) lacks_entries: bool,
+    /// Whether a peer that shares it has what is missing, or at least a head.
+    pub(crate) has_help: bool,
+    pub(crate) has_unsaved_holders: bool,
 }
 
 /// Its life, and acting on what is known.
@@ -94,9 +112,10 @@ impl Feed {
         self.set_alarm(cx);
     }
 
-    pub(crate) fn wake(&mut self, cx: &mut Context) {
+    /// Its alarm is due.
+    pub(crate) fn ring(&mut self, cx: &mut Context) {
         self.alarm = None;
-        self.fetcher.wake(cx.now);
+        self.fetcher.ring(cx.now);
         self.gossiper.speak_if_due(cx, &self.history, &self.remotes);
         self.holders.save_if_due(cx, self.history.id(), &self.remotes);
     }
@@ -218,12 +237,11 @@ impl Feed {
         }
     }
 
-    /// Says whether the session shared this feed.
-    pub(crate) fn forget_session(&mut self, cx: &mut Context, session: SessionId) -> bool {
-        let Some(remote) = self.remotes.remove(session) else { return false };
-        self.holders.note_gone(cx, session, &remote);
-        cx.wake_waiters(self.history.id());
-        true
+    pub(crate) fn forget_session(&mut self, cx: &mut Context, session: SessionId) {
+        if let Some(remote) = self.remotes.remove(session) {
+            self.holders.note_gone(cx, session, &remote);
+            cx.wake_waiters(self.history.id());
+        }
     }
 
     pub(crate) fn hear_head(&mut self, cx: &mut Context, peer: PeerId, signed: SignedHead) -> Heard {
@@ -340,6 +358,10 @@ impl Feed {
         self.history.record()
     }
 
+    pub(crate) fn shared_record(&self) -> Arc<FeedRecord> {
+        self.history.record().clone()
+    }
+
     pub(crate) fn is_shared_with(&self, session: SessionId) -> bool {
         self.remotes.contains(session)
     }
@@ -348,22 +370,9 @@ impl Feed {
         self.holders.last_length_of(peer) > 0
     }
 
-    pub(crate) fn state(&self) -> Have {
-        announce::state(self.record())
-    }
-
     /// What to say now to a peer for which a `Have` was queued.
     pub(crate) fn next_have(&mut self, cx: &mut Context, session: SessionId) -> Option<Message> {
         announce::next_have(cx, self.history.record(), &mut self.remotes, session)
-    }
-
-    /// What we would gossip: the proof once there is one, and until then our head.
-    pub(crate) fn announcement(&self) -> Option<Announcement> {
-        let record = self.record();
-        match &record.fork {
-            Some(fork) => Some(Announcement::Fork(Box::new(fork.proof.claim().clone()))),
-            None => Some(Announcement::Head(record.id, record.head?.signed())),
-        }
     }
 
     pub(crate) fn report(&self, cx: &Context) -> FeedReport {
@@ -384,15 +393,21 @@ impl Feed {
         self.remotes.sessions()
     }
 
-    pub(crate) fn company(&self) -> FeedCompany {
+    pub(crate) fn summary(&self) -> Summary {
         let record = self.record();
-        let has_head = record.head.is_some() || record.writable;
         let next_of_longer_head = self.remotes.have_waiting_step().then(|| self.history.length());
         let missing = record.first_missing().or(self.fetcher.first_demanded(record)).or(next_of_longer_head);
-        let can_help = self.remotes.values().any(|remote| match missing {
+        let has_help = self.remotes.values().any(|remote| match missing {
             Some(index) => remote.held.contains(&index) && !remote.declined.contains(&index),
-            None => has_head || remote.head.is_some(),
+            None => record.head.is_some() || record.writable || remote.head.is_some(),
         });
-        FeedCompany { feed: record.id, has_head, peers: if can_help { self.remotes.len() } else { 0 } }
+        Summary {
+            has_head: record.head.is_some(),
+            is_own: record.writable,
+            keeps_tail: record.keeps_tail(),
+            lacks_entries: missing.is_some(),
+            has_help,
+            has_unsaved_holders: self.holders.deadline().is_some(),
+        }
     }
 }

@@ -9,7 +9,7 @@ use tine_store::Confirmed;
 use crate::{SessionId, Standing};
 
 /// A connected peer that shares the feed.
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq)]
 pub(super) struct Remote {
     // From its last `Have`.
     pub(super) head: Option<SignedHead>,
@@ -44,7 +44,7 @@ pub(super) struct Remote {
 }
 
 /// What has been tried with a peer, and is not tried again until one side has news.
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq)]
 pub(super) struct Asked {
     /// The sessions that were asked to link its head and ours.
     pub(super) to_link: Vec<SessionId>,
@@ -58,7 +58,7 @@ pub(super) struct Asked {
 }
 
 /// The replies that are under way.
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq)]
 pub(super) struct Awaited {
     /// A link between its head and ours, from any peer.
     pub(super) link: bool,
@@ -70,7 +70,7 @@ pub(super) struct Awaited {
 }
 
 /// What has been passed on.
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq)]
 pub(super) struct Told {
     /// Whether a `Have` for the peer is waiting to be sent.
     pub(super) is_have_queued: bool,
@@ -93,7 +93,7 @@ pub(super) enum Searching {
 }
 
 /// A proven way from our head to a longer one.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(super) enum Step {
     Extend(Extension),
     /// An extension with the cosignatures that its quorum needs.

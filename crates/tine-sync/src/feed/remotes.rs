@@ -21,6 +21,18 @@ pub(super) struct Remotes {
 }
 
 impl Remotes {
+    /// As they were when [`last_turn_if_idle`](Self::last_turn_if_idle) gave `last_turn`.
+    pub(super) fn idle(remotes: impl Iterator<Item = (SessionId, Remote)>, last_turn: u64) -> Self {
+        let by_session = remotes.map(|(session, remote)| (session, Box::new(remote))).collect();
+        Self { by_session, last_turn, ..Self::default() }
+    }
+
+    /// All that there is to know beside each remote, unless something is under way.
+    pub(super) fn last_turn_if_idle(&self) -> Option<u64> {
+        let Self { by_session: _, last_turn, is_position_awaited, has_changed } = self;
+        (!is_position_awaited && !has_changed).then_some(*last_turn)
+    }
+
     pub(super) fn get(&self, session: SessionId) -> Option<&Remote> {
         self.by_session.get(&session).map(Box::as_ref)
     }
@@ -45,10 +57,6 @@ impl Remotes {
 
     pub(super) fn contains(&self, session: SessionId) -> bool {
         self.by_session.contains_key(&session)
-    }
-
-    pub(super) fn len(&self) -> usize {
-        self.by_session.len()
     }
 
     pub(super) fn iter(&self) -> impl DoubleEndedIterator<Item = (SessionId, &Remote)> {

@@ -13,6 +13,7 @@ pub(super) const BUSY: Duration = Duration::from_secs(2);
 /// While nothing happens.
 pub(super) const IDLE: Duration = Duration::from_secs(30 * 60);
 
+#[derive(Clone)]
 pub(super) struct Trickle {
     interval: Duration,
     /// Somewhere in the second half of the interval, so that nodes take turns.

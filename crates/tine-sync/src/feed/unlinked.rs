@@ -89,6 +89,12 @@ impl UnlinkedHeads {
         }
     }
 
+    /// The known prefixes, if there is nothing else.
+    pub(super) fn prefixes_if_idle(&self) -> Option<&[Checkpoint]> {
+        let Self { sightings, saved, save_at, prefixes } = self;
+        (sightings.is_empty() && saved.is_empty() && save_at.is_none()).then_some(prefixes)
+    }
+
     pub(super) fn is_known_prefix(&self, head: Checkpoint) -> bool {
         self.prefixes.contains(&head)
     }

@@ -2,7 +2,7 @@
 
 mod memory;
 
-use std::collections::BTreeMap;
+use std::{cell::Cell, collections::BTreeMap};
 
 use rand::RngExt;
 use tine_feed::{
@@ -18,7 +18,8 @@ use crate::{
     bucket::Bucket,
     context::Context,
     evidence::find_conflict,
-    feed::{Feed, Heard},
+    feed::{Feed, Heard, announcement},
+    feeds::Feeds,
     limits::{FOLLOWED_GOSSIP, REMEMBERED_FORKS, REMEMBERED_HEADS, STRANGERS_FORKS, STRANGERS_HEADS},
     session::Session,
 };
@@ -63,11 +64,11 @@ impl Gossip {
         self.shards
     }
 
-    pub(crate) fn resubscribe(&mut self, cx: &mut Context, feeds: &BTreeMap<FeedId, Feed>) {
+    pub(crate) fn resubscribe(&mut self, cx: &mut Context, feeds: &Feeds) {
         let shards = if self.relay_all {
             Shard::all().collect()
         } else {
-            feeds.keys().copied().map(Shard::of).collect()
+            feeds.iter().map(|(feed, _)| Shard::of(feed)).collect()
         };
         if std::mem::replace(&mut self.shards, shards) != shards {
             cx.actions.push_back(Action::Subscribe(shards));
@@ -130,29 +131,22 @@ impl Gossip {
 
     /// Tells a new peer what it cannot learn from the feeds that we share. This is how two halves
     /// of a network compare notes as they meet, without every new link causing a broadcast.
-    pub(crate) fn catch_up(
-        &self,
-        cx: &mut Context,
-        feeds: &BTreeMap<FeedId, Feed>,
-        id: SessionId,
-        shards: Shards,
-    ) {
+    pub(crate) fn catch_up(&self, cx: &mut Context, feeds: &Feeds, id: SessionId, shards: Shards) {
         // With more feeds than fit, each connection gets another part.
         let pivot = FeedId(cx.rng.random());
-        let own =
-            feeds.range(pivot..).chain(feeds.range(..pivot)).filter(|(_, feed)| !feed.is_shared_with(id));
-        let all = own.filter_map(|(_, feed)| feed.announcement()).chain(self.memory.announcements());
         let Some(session) = cx.sessions.get_mut(&id) else { return };
-
-        let (mut heads_left, mut forks_left) = (REMEMBERED_HEADS, 2 * REMEMBERED_FORKS);
-        for announcement in all.filter(|announcement| shards.contains(Shard::of(announcement.feed()))) {
-            let left = if matches!(announcement, Announcement::Head(..)) {
-                &mut heads_left
-            } else {
-                &mut forks_left
-            };
-            if *left > 0 {
-                *left -= 1;
+        let [heads_left, forks_left] = [REMEMBERED_HEADS, 2 * REMEMBERED_FORKS].map(Cell::new);
+        let own = feeds
+            .range(pivot..)
+            .chain(feeds.range(..pivot))
+            .filter(|(feed, slot)| shards.contains(Shard::of(*feed)) && !slot.is_shared_with(id))
+            .filter(|(_, slot)| heads_left.get() > 0 || slot.is_awake())
+            .filter_map(|(_, slot)| announcement(&slot.record()));
+        let remembered = self.memory.announcements().filter(|it| shards.contains(Shard::of(it.feed())));
+        for announcement in own.chain(remembered) {
+            let left = if matches!(announcement, Announcement::Head(..)) { &heads_left } else { &forks_left };
+            if left.get() > 0 {
+                left.set(left.get() - 1);
                 session.send(Message::Tell(announcement));
             }
         }

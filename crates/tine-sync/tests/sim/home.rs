@@ -12,9 +12,15 @@ use crate::world::World;
 
 const SEAL_NOTE: &str = "seal";
 
-/// The bytes of a store file. The default is a store that is gone.
+/// The bytes of a store's database and journal. The default is a store that is gone.
 #[derive(Clone, Default)]
-pub struct Backup(Vec<u8>);
+pub struct Backup([Vec<u8>; 2]);
+
+impl Backup {
+    pub fn without_journal(&self) -> Self {
+        Self([self.0[0].clone(), Vec::new()])
+    }
+}
 
 #[derive(Clone, Debug, Default)]
 struct Disk(Arc<Mutex<Vec<u8>>>);
@@ -22,7 +28,7 @@ struct Disk(Arc<Mutex<Vec<u8>>>);
 /// The seal is modelled at its weakest: it is renewed only at a start and at a clean stop.
 #[derive(Default)]
 pub struct Home {
-    disk: Disk,
+    disks: [Disk; 2],
     /// The feeds whose key files it has.
     keys: Vec<FeedId>,
     seal: u64,
@@ -32,12 +38,12 @@ pub struct Home {
 
 impl Home {
     pub fn open(&self) -> Store {
-        let disk = self.disk.clone();
-        Store::with_backend(move || Ok(disk.clone())).unwrap()
+        let disks = self.disks.clone();
+        Store::with_backends(move || Ok(disks.clone())).unwrap()
     }
 
     pub fn backup(&self) -> Backup {
-        Backup(self.disk.0.lock().unwrap().clone())
+        Backup(self.disks.each_ref().map(|disk| disk.0.lock().unwrap().clone()))
     }
 
     fn next_seal(&mut self) -> Change {
@@ -64,6 +70,8 @@ impl World {
         self.isolate(node);
         self.nodes[node].life += 1;
         self.nodes[node].committing = None;
+        let lost = self.nodes[node].store.reopen().unwrap();
+        assert!(lost.is_empty(), "the journal gave back other records than were committed: {lost:?}");
         self.promises.note_kill(node, self.now);
     }
 
@@ -80,8 +88,8 @@ impl World {
     /// Writes `backup` over the store of a node that is not running.
     pub fn restore(&mut self, node: usize, backup: &Backup) {
         self.trace(node, || "is restored".into());
-        let old = self.nodes[node].store.reader().records(..);
-        self.nodes[node].home.disk = Disk(Arc::new(Mutex::new(backup.0.clone())));
+        let old: Vec<_> = self.nodes[node].store.reader().records(..).collect();
+        self.nodes[node].home.disks = backup.0.clone().map(|bytes| Disk(Arc::new(Mutex::new(bytes))));
         self.nodes[node].store = self.nodes[node].home.open();
         self.promises.note_restore(node, &self.nodes, &old);
     }
@@ -95,7 +103,7 @@ impl World {
         }
         let store = this.store.reader().clone();
         let is_sealed = store.note(SEAL_NOTE).unwrap() == Some(this.home.seal.to_be_bytes().into());
-        let is_current = is_sealed && store.tally() >= this.home.tally;
+        let is_current = is_sealed && !this.store.has_lost_commits() && store.tally() >= this.home.tally;
         let mut changes = Start { node: this.key.id(), is_new_node, is_current }.changes(&store).unwrap();
         for &feed in this.home.keys.iter().filter(|&&feed| store.record(feed).is_none_or(|it| !it.writable)) {
             let recovery = Some(RecoveryCause::Restored.into());

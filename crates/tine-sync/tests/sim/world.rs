@@ -75,6 +75,8 @@ pub struct World {
     pub stories: Vec<Story>,
     pub delay_ms: Range<u64>,
     pub gossip_loss: f64,
+    /// For the nodes that are added. With none, every feed sleeps whenever it can.
+    pub awake_feeds: usize,
     pub traffic: Traffic,
     pub promises: Promises,
     agenda: BTreeMap<(Time, u64), (usize, Event)>,
@@ -92,6 +94,7 @@ impl World {
             stories: Vec::new(),
             delay_ms: 10..50,
             gossip_loss: 0.0,
+            awake_feeds: 0,
             traffic: Traffic::default(),
             promises: Promises::default(),
             agenda: BTreeMap::new(),
@@ -104,8 +107,13 @@ impl World {
     pub fn add(&mut self, conduct: Conduct) -> usize {
         let home = Home::default();
         let (store, key) = (home.open(), NodeKey::from_seed(self.dice.random()));
-        let config =
-            Config { relay_all: true, cosigner: None, quotas: Quotas::default(), seed: self.dice.random() };
+        let config = Config {
+            relay_all: true,
+            cosigner: None,
+            quotas: Quotas::default(),
+            awake_feeds: self.awake_feeds,
+            seed: self.dice.random(),
+        };
         self.nodes.push(Node {
             replicator: Replicator::new(config.clone(), store.reader().clone(), self.now),
             key,
@@ -305,7 +313,7 @@ impl World {
     ) -> tine_store::Commit {
         self.trace(node, || format!("commits, by itself: {is_automatic}: {changes:?}"));
         let this = &mut self.nodes[node];
-        let before = this.store.reader().records(..);
+        let before: Vec<_> = this.store.reader().records(..).collect();
         let is_forced = changes.iter().any(|it| matches!(it, Change::Feed(_, Op::Unlock { force: true })));
         let purges = |change: &Change| match change {
             Change::Feed(feed, Op::Unfollow { purge: true }) => Some(*feed),

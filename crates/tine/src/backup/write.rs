@@ -36,7 +36,7 @@ impl Node {
         self.require_running()?;
         let node = self.clone();
         let source = blocking(move || Source::of(&node)).await?;
-        let entry_bytes = source.snapshot.records.iter().map(|record| record.bytes).sum();
+        let entry_bytes = source.snapshot.records().map(|record| record.bytes).sum();
 
         let ((sender, chunks), (report, outcome)) = (mpsc::channel(2), oneshot::channel());
         let runtime = Handle::current();
@@ -91,14 +91,14 @@ struct Source {
 impl Source {
     fn of(node: &Node) -> Result<Self, Error> {
         let (shared, snapshot) = (&node.0, Snapshot::of(&node.0.store)?);
-        let own_feeds = || snapshot.records.iter().filter(|record| record.writable).map(|record| record.id);
+        let own_feeds = || snapshot.records().filter(|record| record.writable).map(|record| record.id);
         let files = home_files(shared.directory.as_deref(), &shared.node_key, &shared.keyring, own_feeds())?;
         let manifest = Manifest {
             store_format: FORMAT_VERSION,
             peer_id: node.peer_id(),
-            feeds: snapshot.records.len() as u64,
+            feeds: snapshot.records().len() as u64,
             own_feeds: own_feeds().count() as u64,
-            entries: snapshot.records.iter().map(|record| record.held_count()).sum(),
+            entries: snapshot.records().map(|record| record.held_count()).sum(),
         };
         Ok(Self { manifest, files, snapshot })
     }

@@ -17,6 +17,7 @@ use zeroize::Zeroizing;
 use crate::Error;
 
 pub(super) const STORE: &str = "store.redb";
+pub(super) const JOURNAL: &str = "store.journal";
 pub(super) const KEYS: &str = "keys";
 pub(super) const NODE_KEY: &str = "node.key";
 pub(super) const LOCK: &str = "lock";

@@ -18,6 +18,8 @@ use crate::{Error, mutex::lock};
 
 const AUTHOR_KEY: &str = "tine/1/author-key";
 const NODE_KEY: &str = "tine/1/node-key";
+/// How many keys stay in memory after they were used.
+const MAX_LOADED: usize = 4096;
 
 #[derive(Serialize, Deserialize)]
 struct Json {
@@ -186,7 +188,17 @@ impl Keyring {
         let file = Some(read(&path, KeyFile::parse)?)
             .filter(|file| file.key.id() == feed)
             .ok_or(Error::DamagedKey(path))?;
-        Ok(lock(&self.loaded).entry(feed).or_insert(Arc::new(file)).clone())
+        Ok(self.cache(file))
+    }
+
+    /// In memory there is no file to read again, so nothing is dropped.
+    fn cache(&self, file: KeyFile) -> Arc<KeyFile> {
+        let (mut loaded, file) = (lock(&self.loaded), Arc::new(file));
+        if self.directory.is_some() && loaded.len() >= MAX_LOADED {
+            loaded.clear();
+        }
+        loaded.insert(file.key.id(), file.clone());
+        file
     }
 
     /// Stores a key around `commit`, which makes the feed ours. The key has its final name only
@@ -208,7 +220,7 @@ impl Keyring {
                     .map_err(Error::file(&path))?;
             }
         }
-        lock(&self.loaded).insert(file.key.id(), Arc::new(file));
+        self.cache(file);
         Ok(())
     }
 

@@ -17,7 +17,7 @@ use tine_feed::NodeKey;
 use tine_store::Store;
 use tine_sync::Start;
 
-use self::files::{KEYS, NODE_KEY, RESTORING, STORE, create_directory, lock};
+use self::files::{JOURNAL, KEYS, NODE_KEY, RESTORING, STORE, create_directory, lock};
 pub(crate) use self::{
     draft::{Draft, HomeFile, home_files},
     keys::{KeyFile, Keyring},
@@ -63,16 +63,27 @@ impl Home {
         let keyring = Keyring::open(directory.join(KEYS))?;
         let mut changes = keyring.reconcile(store.reader())?;
         let mut seal = Seal::new(directory, lock)?;
-        let is_current = seal.verify(store.reader())?;
-        for record in store.reader().records(..).iter().filter(|record| record.writable && !is_current) {
-            tracing::warn!(feed = %record.id, "this home was copied or restored; appends wait for peers");
+        if store.has_lost_commits() {
+            tracing::error!("{}", Error::DamagedJournal(directory.join(JOURNAL)));
         }
-        let is_routine = changes.is_empty() && is_current && !is_new_node;
-        changes.extend(Start { node: node_key.id(), is_new_node, is_current }.changes(store.reader())?);
-        match seal.renew(&mut store, changes) {
-            // On a full disk, say. The old seal holds, and the writer will try the store again.
-            Err(error) if is_routine => tracing::warn!(%error, "starting without writing to the home"),
-            outcome => outcome?,
+        let is_current = !store.has_lost_commits() && seal.verify(store.reader())?;
+        if !is_current {
+            for record in store.reader().records(..).filter(|record| record.writable) {
+                tracing::warn!(feed = %record.id, "this home was copied or restored; appends wait for peers");
+            }
+        }
+        let is_known = is_current && !is_new_node;
+        if store.damage().is_none() || !is_known {
+            let is_routine = is_known && changes.is_empty();
+            changes.extend(Start { node: node_key.id(), is_new_node, is_current }.changes(store.reader())?);
+            match seal.renew(&mut store, changes) {
+                // On a full disk, say. The old seal holds, and the writer will try the store again.
+                Err(error) if is_routine => {
+                    tracing::warn!(%error, "starting without writing to the home");
+                    _ = store.reopen();
+                }
+                outcome => outcome?,
+            }
         }
         // Only now, or a crash would leave an id that the store takes for an old one, which may not cosign.
         if is_new_node {
@@ -105,6 +116,9 @@ impl Inspection {
         let lock = lock(directory)?;
         keys::load_node_key(&directory.join(NODE_KEY))?;
         let store = Store::open(&path).map_err(|cause| Error::Open { path, cause })?;
+        if store.has_lost_commits() {
+            return Err(Error::DamagedJournal(directory.join(JOURNAL)));
+        }
         Ok(Self { store, keyring: Keyring::open(directory.join(KEYS))?.into(), _lock: lock })
     }
 }
@@ -116,7 +130,7 @@ fn require_finished(home: &Path) -> Result<(), Error> {
 /// A home that was made by hand, or restored from an archive, may be open to other users.
 fn keep_others_out(home: &Path) {
     const STICKY: u32 = 0o1000;
-    let secrets = [KEYS, NODE_KEY, STORE].map(|name| (home.join(name), 0o077));
+    let secrets = [KEYS, NODE_KEY, STORE, JOURNAL].map(|name| (home.join(name), 0o077));
     for (path, excess) in secrets.into_iter().chain([(home.into(), 0o022)]) {
         if let Ok(mode) = fs::metadata(&path).map(|file| file.mode())
             && mode & excess != 0

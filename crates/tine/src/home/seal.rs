@@ -15,7 +15,7 @@ use std::{
 use tine_store::{Change, Reader, Store, StoreError};
 
 use super::{
-    files::{STORE, birth_time, create_directory, list, private_file, write_durably},
+    files::{JOURNAL, STORE, birth_time, create_directory, list, private_file, write_durably},
     tally::Tally,
 };
 use crate::Error;
@@ -103,7 +103,8 @@ impl Seal {
 
     /// Compacts the store into a new file that is sealed as this one is. Gives both sizes on disk.
     pub(crate) fn compact(&self, store: &mut Store) -> Result<[u64; 2], StoreError> {
-        let size = || fs::metadata(&self.store).map(|file| file.blocks() * 512);
+        let size_of = |path: &Path| fs::metadata(path).map(|file| file.blocks() * 512);
+        let size = || io::Result::Ok(size_of(&self.store)? + size_of(&self.store.with_file_name(JOURNAL))?);
         let before = size()?;
         store.compact(&self.store, |copy| Ok((NOTE, describe(copy, &self.marker)?.into_bytes())))?;
         Ok([before, size()?])

@@ -251,7 +251,7 @@ impl FeedStatus {
             length: record.length(),
             held: record.held_count(),
             bytes: record.bytes,
-            cleared: record.cleared.iter().map(|range| range.end - range.start).sum(),
+            cleared: record.cleared.count(),
             digest: record.checkpoint().digest,
             mode,
             tail,

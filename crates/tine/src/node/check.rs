@@ -8,10 +8,11 @@ use tine_feed::FeedId;
 use tine_proto::Indices;
 use tine_store::{Finding, Following, Op, Reader};
 
-use super::blocking;
+use super::{ask, blocking};
 use crate::{
     Error, Node,
     home::{Inspection, Keyring},
+    threads::messages::ToWriter,
 };
 
 /// What [`Node::check`] found.
@@ -45,7 +46,7 @@ pub struct Problem {
 impl Node {
     /// Hashes every stored entry up to its feed's signed head, and reads every key file.
     pub async fn check(&self) -> Result<CheckReport, Error> {
-        self.require_running()?;
+        self.prepare_check().await?;
         Checker { store: &self.0.store, keyring: &self.0.keyring, repair: None }.check_all().await
     }
 
@@ -61,9 +62,16 @@ impl Node {
     /// As [`check`](Self::check), and fetches damaged entries again, waiting up to `timeout` for a peer
     /// to serve each. Those that none serves are missing from then on, and are fetched as any others are.
     pub async fn repair(&self, timeout: Duration) -> Result<CheckReport, Error> {
-        self.require_running()?;
+        self.prepare_check().await?;
         let repair = Some(Repair { node: self, timeout });
         Checker { store: &self.0.store, keyring: &self.0.keyring, repair }.check_all().await
+    }
+
+    /// Reads do not look at the journal, so its rows are moved to where they do look. A store that
+    /// cannot be written is checked all the same, and the node's status has the cause.
+    async fn prepare_check(&self) -> Result<(), Error> {
+        self.require_running()?;
+        ask(&self.0.senders.writer, ToWriter::Merge).await.map(drop)
     }
 }
 
@@ -83,8 +91,8 @@ struct Repair<'a> {
 impl Checker<'_> {
     async fn check_all(&self) -> Result<CheckReport, Error> {
         let (mut report, store) = (CheckReport::default(), self.store.clone());
-        for record in store.records(..) {
-            match self.check_feed(record.id, &mut report).await {
+        for feed in store.ids() {
+            match self.check_feed(feed, &mut report).await {
                 Err(Error::UnknownFeed(_)) => {}
                 outcome => outcome?,
             }

@@ -32,10 +32,12 @@ impl Node {
             HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok()?.try_into().ok().map(FeedId)
         };
         let ids = padded('0').zip(padded('f')).filter(|_| !text.is_empty());
-        match &ids.map(|(first, last)| self.0.store.records(first..=last)).unwrap_or_default()[..] {
-            [] => Err(Error::UnknownFeed(excerpt(text))),
-            [only] => Ok(only.id),
-            several => Err(Error::AmbiguousFeed { prefix: text.into(), count: several.len() }),
+        let mut matches = ids.map(|(first, last)| self.0.store.records(first..=last));
+        match (matches.as_ref().map_or(0, ExactSizeIterator::len), matches.as_mut().and_then(Iterator::next))
+        {
+            (_, None) => Err(Error::UnknownFeed(excerpt(text))),
+            (1, Some(only)) => Ok(only.id),
+            (count, _) => Err(Error::AmbiguousFeed { prefix: text.into(), count }),
         }
     }
 
@@ -52,9 +54,10 @@ impl Node {
 
     /// How every feed in the store stands, in order of name, those no longer followed included.
     pub async fn feeds(&self) -> Result<Vec<FeedStatus>, Error> {
-        let mut feeds = Vec::new();
+        let (mut feeds, mut all) = (Vec::new(), self.0.store.records(..));
         // A little at a time, so that replication goes on in between.
-        for records in self.0.store.records(..).chunks(512) {
+        while all.len() > 0 {
+            let records: Vec<_> = all.by_ref().take(512).collect();
             let reports = self.reports(records.iter().map(|record| record.id).collect()).await?;
             feeds.extend(records.iter().zip(reports).map(|(record, report)| FeedStatus::of(record, report)));
         }

@@ -29,8 +29,8 @@ impl Node {
     /// ```
     pub async fn forks(&self) -> Result<Vec<ForkReport>, Error> {
         let store = self.0.store.clone();
-        let forked = store.records(..).into_iter().filter(|record| record.fork.is_some());
-        blocking(move || Ok(forked.filter_map(|it| ForkReport::of(&store.feed(it.id)?, false)).collect()))
+        let forked = store.forked().into_iter();
+        blocking(move || Ok(forked.filter_map(|feed| ForkReport::of(&store.feed(feed)?, false)).collect()))
             .await
     }
 

@@ -98,7 +98,10 @@ impl Node {
     pub(super) async fn release(&self, mut link_peers: Vec<PeerId>) -> Result<(), Error> {
         let mut book = self.0.book.lock().await;
         link_peers.retain(|&peer| book.is_only_from_links(peer));
-        for record in self.0.store.records(..) {
+        let mut records = self.0.store.records(..);
+        while !link_peers.is_empty()
+            && let Some(record) = records.next()
+        {
             link_peers.retain(|peer| !record.link_peers.contains(peer));
         }
         if link_peers.is_empty() {

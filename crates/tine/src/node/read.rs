@@ -51,7 +51,7 @@ impl Node {
 
     /// Done as each entry is handed over, since a fork may be found while it waits in a reader's buffer.
     pub(super) fn mark_if_disputed(&self, entry: Entry) -> Entry {
-        let disputed_from = self.0.store.record(entry.feed).and_then(|record| record.disputed_from());
+        let disputed_from = self.0.store.disputed_from(entry.feed);
         Entry { disputed: disputed_from.is_some_and(|from| entry.index >= from), ..entry }
     }
 }

@@ -161,8 +161,8 @@ impl Turns {
     }
 
     fn consider_all(&mut self) {
-        for record in self.node.0.store.records(..) {
-            self.consider(record.id);
+        for feed in self.node.0.store.ids() {
+            self.consider(feed);
         }
     }
 }

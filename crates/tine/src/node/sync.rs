@@ -1,6 +1,6 @@
 //! Waiting for a feed to catch up.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use tine_feed::{FeedId, PeerId};
@@ -121,7 +121,7 @@ impl Syncing {
             };
             let record = node.record(feed)?;
             // The report says whether a recovery is about to end, which holds only for the record that it saw.
-            if record.recovery.is_some() && !Arc::ptr_eq(&before, &record) {
+            if record.recovery.is_some() && before != record {
                 continue;
             }
             let offered = report.longest_offer(poll).map(|offered| offered.max(record.length()));

@@ -25,6 +25,8 @@ pub(crate) enum ToEngine {
 /// From the application or the engine.
 pub(crate) enum ToWriter {
     Commit(Submission),
+    /// Move all that is in the journal into the database.
+    Merge(oneshot::Sender<Result<(), StoreError>>),
     Compact(oneshot::Sender<Result<Compaction, StoreError>>),
 }
 

@@ -1,9 +1,8 @@
 //! The thread that owns the store. The changes that are waiting when a commit begins share it.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use tine_feed::FeedId;
-use tine_store::{Change, FeedRecord, Op, Store, StoreError, Update};
+use tine_store::{Change, Op, Store, StoreError, Update};
 use tine_sync::Input;
 use tokio::{
     sync::{mpsc, oneshot},
@@ -34,7 +33,8 @@ struct Unflushed {
 #[derive(Default)]
 struct Turn {
     group: Vec<Submission>,
-    /// Done after the group's commit.
+    /// These are done after the group's commit.
+    merge: Option<oneshot::Sender<Result<(), StoreError>>>,
     compaction: Option<oneshot::Sender<Result<Compaction, StoreError>>>,
 }
 
@@ -43,8 +43,6 @@ pub(super) struct Writer {
     seal: Option<Seal>,
     hub: Arc<Hub>,
     engine: mpsc::Sender<ToEngine>,
-    /// The records as they were last reported.
-    reported: HashMap<FeedId, Arc<FeedRecord>>,
     reseal_at: Option<Instant>,
     retry_at: Option<Instant>,
     unflushed: Option<Unflushed>,
@@ -57,8 +55,7 @@ impl Writer {
         hub: Arc<Hub>,
         engine: mpsc::Sender<ToEngine>,
     ) -> Self {
-        let reported = store.reader().records(..).into_iter().map(|record| (record.id, record)).collect();
-        Self { store, seal, hub, engine, reported, reseal_at: None, retry_at: None, unflushed: None }
+        Self { store, seal, hub, engine, reseal_at: None, retry_at: None, unflushed: None }
     }
 
     /// Runs until the engine, which has a channel to itself so that it never waits, has gone.
@@ -67,6 +64,9 @@ impl Writer {
         mut from_engine: mpsc::Receiver<ToWriter>,
         mut from_application: mpsc::Receiver<ToWriter>,
     ) {
+        if let Some(damage) = self.store.damage().cloned() {
+            self.pause(damage).await;
+        }
         loop {
             let check_at = Instant::now() + RETRY_DELAY;
             let wake_at = self.flush_at().or(self.retry_at).or(self.reseal_at).unwrap_or(check_at);
@@ -80,11 +80,14 @@ impl Writer {
             };
             let waiting =
                 std::iter::from_fn(|| from_application.try_recv().or_else(|_| from_engine.try_recv()).ok());
-            let Turn { group, compaction } = Turn::gather(first.into_iter().chain(waiting));
+            let Turn { group, merge, compaction } = Turn::gather(first.into_iter().chain(waiting));
             let group: Vec<Submission> =
                 group.into_iter().filter_map(|it| self.refuse_append_if_paused(it)).collect();
             if !group.is_empty() {
                 self.commit(group).await;
+            }
+            if let Some(answer) = merge {
+                _ = answer.send(self.merge().await);
             }
             if let Some(answer) = compaction {
                 _ = answer.send(self.compact());
@@ -100,7 +103,7 @@ impl Writer {
     }
 
     /// A small append might fit. But the engine is paused, and could not first record that a peer has
-    /// shown a longer head; and each failure costs a repair of the whole file.
+    /// shown a longer head.
     fn refuse_append_if_paused(&self, submission: Submission) -> Option<Submission> {
         let error =
             self.hub.storage_error.borrow().clone().filter(|_| submission.changes.iter().any(is_append));
@@ -146,6 +149,15 @@ impl Writer {
         }
     }
 
+    async fn merge(&mut self) -> Result<(), StoreError> {
+        let outcome = self.store.merge();
+        self.unflushed = None;
+        if let Err(error) = &outcome {
+            self.fail(error.clone()).await;
+        }
+        outcome
+    }
+
     fn compact(&mut self) -> Result<Compaction, StoreError> {
         let Some(seal) = &self.seal else { return Ok(Compaction { bytes_before: 0, bytes_after: 0 }) };
         let [bytes_before, bytes_after] = seal.compact(&mut self.store)?;
@@ -161,12 +173,9 @@ impl Writer {
             seal.count(self.store.reader());
         }
         self.tell(Input::Stored(updates.clone())).await;
-        for (feed, record) in updates {
-            match record {
-                Some(record) => {
-                    self.hub.report(self.reported.insert(feed, record.clone()).as_deref(), &record)
-                }
-                None => _ = self.reported.remove(&feed),
+        for Update { feed, old, new } in updates {
+            if let Some(new) = new {
+                self.hub.report(old.as_deref(), &new);
             }
             self.hub.wake(feed);
         }
@@ -179,12 +188,18 @@ impl Writer {
 
     /// Whether the failed commit landed is unknown, so all is reloaded before anything is signed again.
     async fn fail(&mut self, error: StoreError) {
+        self.pause(error).await;
+        if self.store.needs_reopening() {
+            _ = self.reopen().await;
+        }
+    }
+
+    async fn pause(&mut self, error: StoreError) {
         if self.hub.storage_error.send_replace(Some(error.clone())).is_none() {
             tracing::error!(%error, "cannot write to the store; fetching is paused");
         }
         self.retry_at = Some(Instant::now() + RETRY_DELAY);
         self.tell(Input::Writable(false)).await;
-        _ = self.reopen().await;
     }
 
     async fn reopen(&mut self) -> Result<(), StoreError> {
@@ -213,7 +228,8 @@ impl Writer {
 
     async fn retry(&mut self) {
         let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
-        match reopened.and_then(|()| self.seal.as_ref().map_or(Ok(()), Seal::probe_for_room)) {
+        let is_sound = reopened.and_then(|()| self.store.damage().cloned().map_or(Ok(()), Err));
+        match is_sound.and_then(|()| self.seal.as_ref().map_or(Ok(()), Seal::probe_for_room)) {
             Ok(()) => {
                 self.retry_at = None;
                 if self.hub.storage_error.send_replace(None).is_some() {
@@ -251,9 +267,10 @@ impl Turn {
                     weight += submission.changes.iter().map(Change::weight).sum::<usize>();
                     turn.group.push(submission);
                 }
+                ToWriter::Merge(answer) => turn.merge = Some(answer),
                 ToWriter::Compact(answer) => turn.compaction = Some(answer),
             }
-            if weight >= GROUP_WEIGHT || turn.compaction.is_some() {
+            if weight >= GROUP_WEIGHT || turn.merge.is_some() || turn.compaction.is_some() {
                 break;
             }
         }

@@ -13,7 +13,7 @@ const MAX_PASSED_OVER: usize = 8;
 const MAX_EXCESS: u64 = 16 << 20;
 
 /// What has been learned from entries that did not fit.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub(super) struct Oversized {
     /// The size of single entries, by index.
     sizes: BTreeMap<u64, u64>,

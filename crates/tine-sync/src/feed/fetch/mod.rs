@@ -16,7 +16,7 @@ use tine_proto::Indices;
 use self::eviction::Oversized;
 use crate::{DemandId, Time, purpose::AskedEntries};
 
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub(super) struct Fetcher {
     demands: BTreeMap<DemandId, Demand>,
     /// Entries that some peer is expected to send.
@@ -30,10 +30,11 @@ pub(super) struct Fetcher {
     oversized: Oversized,
     yielded: Option<Yielded>,
     /// The mean size of the entries last received.
-    entry_size: Option<u64>,
+    pub(super) entry_size: Option<u64>,
 }
 
 /// One reader's wish for entries.
+#[derive(PartialEq)]
 struct Demand {
     /// Where it began. The reader may not have taken what has come since.
     first: u64,
@@ -42,13 +43,18 @@ struct Demand {
 }
 
 /// The start of a tail that was dropped for another's sake, and is not fetched again at once.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 struct Yielded {
     below: u64,
     until: Time,
 }
 
 impl Fetcher {
+    /// One that has nothing under way.
+    pub(super) fn expecting(entry_size: Option<u64>) -> Self {
+        Self { entry_size, ..Self::default() }
+    }
+
     /// Stops counting on a request, because it was answered or is overdue.
     pub(super) fn release(&mut self, asked: &AskedEntries) {
         if !asked.is_for_later_part() {

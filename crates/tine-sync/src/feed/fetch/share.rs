@@ -51,7 +51,7 @@ impl Fetcher {
         self.yielded.map(|yielded| yielded.until)
     }
 
-    pub(in crate::feed) fn wake(&mut self, now: Time) {
+    pub(in crate::feed) fn ring(&mut self, now: Time) {
         self.yielded.take_if(|yielded| yielded.until <= now);
     }
 

@@ -213,7 +213,8 @@ impl Run {
         }
         let (mut is_new_node, mut has_lost_all) = (false, false);
         match (self.below(10), self.backups.get(&node)) {
-            (0..6, Some(backup)) => self.world.restore(node, backup),
+            (0..5, Some(backup)) => self.world.restore(node, backup),
+            (5, Some(backup)) => self.world.restore(node, &backup.without_journal()),
             (0 | 6, _) => {
                 self.world.restore(node, &Backup::default());
                 has_lost_all = true;

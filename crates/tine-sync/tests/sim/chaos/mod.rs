@@ -34,7 +34,7 @@ fn chaos() {
     let next_seed = || seeds.lock().unwrap().next();
     let play = || {
         while let Some(seed) = next_seed() {
-            if let Err(panic) = std::panic::catch_unwind(|| Run::new(seed).play()) {
+            if let Err(panic) = std::panic::catch_unwind(|| Run::new(seed, seed as usize % 3).play()) {
                 let message =
                     panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
                 let promise = message.and_then(|it| it.split(':').next()).unwrap_or_default();
@@ -59,6 +59,21 @@ fn chaos() {
     );
 }
 
+#[test]
+fn a_feed_that_sleeps_does_exactly_what_it_would_awake() {
+    let seeds = std::env::var("TINE_SLEEP_SEEDS").map_or(6, |count| count.parse().unwrap());
+    for seed in 0..seeds {
+        let [asleep, awake] = [0, usize::MAX].map(|awake_feeds| {
+            let mut run = Run::new(seed, awake_feeds);
+            run.play();
+            // Each message and commit draws a delay, so any difference changes the dice.
+            let sent: Vec<_> = run.world.nodes.iter().map(|node| node.bytes_sent).collect();
+            (sent, run.world.traffic.commits, run.world.dice.random::<u64>())
+        });
+        assert_eq!(asleep, awake, "seed {seed}");
+    }
+}
+
 struct Run {
     world: World,
     /// The nodes that remain once the network has healed. The others lie or cheat.
@@ -75,8 +90,9 @@ struct Run {
 }
 
 impl Run {
-    fn new(seed: u64) -> Self {
+    fn new(seed: u64, awake_feeds: usize) -> Self {
         let (mut world, sound) = (World::new(seed), Story::honest(1, LENGTH));
+        world.awake_feeds = awake_feeds;
         let author = world.author(Conduct::Honest, &sound, 0);
         world.promises.author = Some(Author::new(author, sound.feed()));
         let honest = 0..world.dice.random_range(4..10);
@@ -115,7 +131,7 @@ impl Run {
         run
     }
 
-    fn play(mut self) {
+    fn play(&mut self) {
         (self.world.gossip_loss, self.world.delay_ms) = (0.2, 1..400);
         for _ in 0..self.world.dice.random_range(10..200) {
             self.disturb();

@@ -128,7 +128,7 @@ impl Run {
     /// How many bytes of this feed the quotas leave room for.
     fn capacity(&self, node: usize, record: &FeedRecord) -> u64 {
         let (quotas, store) = (self.world.nodes[node].config.quotas, self.world.nodes[node].store.reader());
-        let others: u64 = store.records(..).iter().filter(|it| it.id != record.id).map(|it| it.bytes).sum();
+        let others: u64 = store.records(..).filter(|it| it.id != record.id).map(|it| it.bytes).sum();
         let limits = [record.quota.or(quotas.feed), quotas.store.map(|quota| quota.saturating_sub(others))];
         limits.into_iter().flatten().min().filter(|_| !record.writable).unwrap_or(u64::MAX)
     }

@@ -55,7 +55,7 @@ pub fn check_quotas(node: &Node, old: &FeedRecord, new: &FeedRecord) {
             "quotas hold: {} bytes of {quota:?}",
             new.bytes
         );
-        let records = node.store.reader().records(..);
+        let records: Vec<_> = node.store.reader().records(..).collect();
         let followed: u64 = records.iter().filter(|it| !it.writable).map(|it| it.bytes).sum();
         let quota = node.config.quotas.store;
         assert!(

@@ -1,0 +1,51 @@
+//! The records of all feeds, in memory, with the rows that match them.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use tine_feed::FeedId;
+
+use crate::{
+    FeedRecord, KeptRecord, StoreError, Update,
+    tables::{self, TALLY_KEY, Tables},
+};
+
+#[derive(Default)]
+pub(crate) struct Catalog {
+    pub(crate) feeds: BTreeMap<FeedId, KeptRecord>,
+    pub(crate) names: HashMap<Box<str>, FeedId>,
+    /// `None` once the store is closed.
+    pub(crate) tables: Option<Arc<Tables>>,
+    pub(crate) tally: u64,
+}
+
+impl Catalog {
+    /// The tally that `tables` has apart from those in its records.
+    pub(crate) fn read_tally(tables: &Tables) -> Result<u64, StoreError> {
+        Ok(tables::get(&tables.meta, TALLY_KEY, |bytes| bytes.try_into().ok())?.map_or(0, u64::from_be_bytes))
+    }
+
+    pub(crate) fn add(&mut self, record: &FeedRecord, kept: KeptRecord) {
+        self.names.extend(record.name.as_deref().map(|name| (name.into(), record.id)));
+        self.feeds.insert(record.id, kept);
+        self.tally = self.tally.max(record.tally);
+    }
+
+    /// `kept` has the new records of `updates`, in order.
+    pub(crate) fn apply(&mut self, updates: &[Update], kept: Vec<KeptRecord>) {
+        // All old names go first, since one feed may have taken another's.
+        for Update { feed, old, new } in updates {
+            if let Some(name) = old.as_ref().and_then(|old| old.name.as_deref()) {
+                self.names.remove(name);
+            }
+            if new.is_none() {
+                self.feeds.remove(feed);
+            }
+        }
+        for (record, kept) in updates.iter().filter_map(|update| update.new.as_ref()).zip(kept) {
+            self.add(record, kept);
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! redb's file: opening it, its format, and writing to it.
+
+use std::sync::Arc;
+
+use redb::{Builder, ReadableDatabase, ReadableTable, StorageBackend};
+
+use crate::{
+    StoreError,
+    base::{Base, NAMES, Raw, definition},
+    journal::JournalKey,
+    panics::{contained, guarded},
+    tables::{FORMAT_KEY, JOURNAL_KEY, NEXT_NUMBER_KEY, Tables, with_checksum},
+};
+
+/// The version of the tables that this release writes. It reads all earlier ones.
+pub const FORMAT_VERSION: u32 = 2;
+
+/// redb's default of 1 GiB fills up, and is no faster: the kernel caches the file too.
+const CACHE_SIZE: usize = 4 << 20;
+
+/// All tables inside one of redb's transactions, in the order of [`NAMES`].
+pub(crate) type Writable<'t> = [redb::Table<'t, Raw, Raw>];
+
+/// `None` only while it is being closed.
+pub(crate) struct Database(Option<Arc<redb::Database>>);
+
+impl Database {
+    /// A blank file is given empty tables, and a newer format is refused. An older one stays until the
+    /// first write, so that opening needs no room.
+    pub(crate) fn open(file: impl StorageBackend) -> Result<Self, StoreError> {
+        let opened =
+            contained(|| Ok(Builder::new().set_cache_size(CACHE_SIZE).create_with_backend(file)?))?;
+        let database = Self(Some(Arc::new(opened)));
+        guarded(|| database.check_format()).map(|()| database)
+    }
+
+    fn check_format(&self) -> Result<(), StoreError> {
+        let reading = self.redb()?.begin_read()?;
+        if reading.list_tables()?.next().is_none() {
+            let first_number = with_checksum(NEXT_NUMBER_KEY, 0u32.to_be_bytes().into());
+            return self.fill(|tables| Ok(tables[0].insert(NEXT_NUMBER_KEY, &first_number[..]).map(drop)?));
+        }
+        let version = reading
+            .open_table(definition(NAMES[0]))
+            .ok()
+            .and_then(|meta| meta.get(FORMAT_KEY).ok()??.value().try_into().ok().map(u32::from_be_bytes));
+        match version {
+            Some(1..=FORMAT_VERSION) => Ok(()),
+            Some(found) if found > FORMAT_VERSION => {
+                Err(StoreError::Newer { found, supported: FORMAT_VERSION })
+            }
+            _ => Err(StoreError::Damaged("it has no tine format version".into())),
+        }
+    }
+
+    /// Its rows, with nothing over them yet.
+    pub(crate) fn tables(&self) -> Result<Tables, StoreError> {
+        guarded(|| Base::of(&**self.redb()?)).map(Tables::new)
+    }
+
+    /// Takes in the rows that have changed in `tables`, and the key for the journal's next frames.
+    pub(crate) fn merge(&self, tables: Tables, key: Option<JournalKey>) -> Result<(), StoreError> {
+        let database = self.redb()?.clone();
+        contained(move || {
+            write(&database, key, |targets| {
+                for (table, target) in tables.each().into_iter().zip(targets) {
+                    table.merge_into(target)?;
+                }
+                Ok(())
+            })?
+        })
+    }
+
+    /// Commits what `fill` puts into a new file, if it succeeds.
+    pub(crate) fn fill<T, E: From<StoreError>>(
+        &self,
+        fill: impl FnOnce(&mut Writable) -> Result<T, E>,
+    ) -> Result<T, E> {
+        guarded(|| write(self.redb()?, None, fill))?
+    }
+
+    pub(crate) fn close(mut self) -> Result<(), StoreError> {
+        self.shut()
+    }
+
+    /// redb commits once more as it closes. One that a stopped thread still holds is left open.
+    fn shut(&mut self) -> Result<(), StoreError> {
+        self.0.take().and_then(Arc::into_inner).map_or(Ok(()), |database| contained(|| Ok(database.close()?)))
+    }
+
+    fn redb(&self) -> Result<&Arc<redb::Database>, StoreError> {
+        self.0.as_ref().ok_or_else(StoreError::closed)
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        _ = self.shut();
+    }
+}
+
+/// Gives the outcome of `fill`, which is committed in today's format if it is a success.
+fn write<T, E>(
+    database: &redb::Database,
+    key: Option<JournalKey>,
+    fill: impl FnOnce(&mut Writable) -> Result<T, E>,
+) -> Result<Result<T, E>, StoreError> {
+    let mut transaction = database.begin_write()?;
+    // Spares a start after a kill from reading the whole file. It implies two phases, and so does
+    // not rest on redb's checksum, which peers who choose our data could forge.
+    transaction.set_quick_repair(true);
+    let tables = NAMES.into_iter().map(|name| transaction.open_table(definition(name)));
+    let mut tables = tables.collect::<Result<Vec<_>, _>>()?;
+    let outcome = fill(&mut tables);
+    if outcome.is_ok() {
+        let meta = &mut tables[0];
+        // Without a checksum, so that every release can read it whatever else changes.
+        meta.insert(FORMAT_KEY, &FORMAT_VERSION.to_be_bytes()[..])?;
+        match key {
+            Some(key) => meta.insert(JOURNAL_KEY, &with_checksum(JOURNAL_KEY, key.0.into())[..])?,
+            None => meta.remove(JOURNAL_KEY)?,
+        };
+        drop(tables);
+        transaction.commit()?;
+    }
+    Ok(outcome)
+}

@@ -1,0 +1,78 @@
+//! A record as it stays in memory while nobody uses it: as a few hundred bytes, if it can.
+
+use std::sync::Arc;
+
+use tine_feed::FeedId;
+
+use crate::FeedRecord;
+
+/// A larger record would take too long to unpack at each use.
+const MAX_PACKED_SIZE: usize = 4096;
+
+/// One state of a feed's record. Cloning is cheap.
+#[derive(Clone, Debug)]
+pub struct KeptRecord(Form);
+
+#[derive(Clone, Debug)]
+enum Form {
+    /// The feed's id, and then its row.
+    Packed(Arc<[u8]>),
+    Whole(Arc<FeedRecord>),
+}
+
+impl From<Arc<FeedRecord>> for KeptRecord {
+    /// Keeps it whole, for a record that is in use anyway.
+    fn from(record: Arc<FeedRecord>) -> Self {
+        Self(Form::Whole(record))
+    }
+}
+
+impl KeptRecord {
+    pub(crate) fn new(record: &Arc<FeedRecord>) -> Self {
+        let row = can_be_packed(record).then(|| record.encode());
+        match row.filter(|row| FeedRecord::decode(record.id, row).is_ok()) {
+            Some(row) => Self::decoded_from(record, &row),
+            None => record.clone().into(),
+        }
+    }
+
+    /// `row` must be known to decode.
+    pub(crate) fn decoded_from(record: &Arc<FeedRecord>, row: &[u8]) -> Self {
+        if can_be_packed(record) && row.len() <= MAX_PACKED_SIZE {
+            Self(Form::Packed([&record.id.0, row].concat().into()))
+        } else {
+            record.clone().into()
+        }
+    }
+
+    /// Whether this is `record`, packed.
+    pub(crate) fn packs(&self, record: &FeedRecord) -> bool {
+        let Form::Packed(bytes) = &self.0 else { return false };
+        can_be_packed(record) && bytes.strip_prefix(&record.id.0).is_some_and(|row| row == record.encode())
+    }
+
+    /// The record.
+    pub fn unpack(&self) -> Arc<FeedRecord> {
+        match &self.0 {
+            Form::Whole(record) => record.clone(),
+            Form::Packed(bytes) => {
+                let parts = bytes.split_first_chunk();
+                let record = parts.and_then(|(&id, row)| FeedRecord::decode(FeedId(id), row).ok());
+                Arc::new(record.expect("these bytes were decoded before they were kept"))
+            }
+        }
+    }
+
+    /// The record if the feed has forked, which is told without unpacking.
+    pub(crate) fn if_forked(&self) -> Option<&Arc<FeedRecord>> {
+        match &self.0 {
+            Form::Whole(record) if record.fork.is_some() => Some(record),
+            _ => None,
+        }
+    }
+}
+
+/// Unpacking a fork proof would verify it each time.
+fn can_be_packed(record: &FeedRecord) -> bool {
+    record.fork.is_none() && record.runs_apart.is_none()
+}

@@ -1,0 +1,109 @@
+//! Writing and reading records. A feed with many runs has a row for each, so that a commit writes only
+//! those that it changes.
+
+use std::{ops::ControlFlow, sync::Arc};
+
+use tine_feed::FeedId;
+use tine_proto::{Indices, RunChange};
+
+use crate::{
+    FeedRecord, StoreError,
+    table::{END, Key},
+    tables::{self, Tables},
+};
+
+/// Up to this many held and cleared runs stay in the record's own row.
+const MAX_INLINE_RUNS: usize = 64;
+
+/// Which of a record's sets a run belongs to.
+const HELD: u8 = 0;
+const CLEARED: u8 = 1;
+
+fn run_key(number: u32, set: u8, start: u64) -> Vec<u8> {
+    [&number.to_be_bytes()[..], &[set], &start.to_be_bytes()].concat()
+}
+
+/// Stores `new` in the place of `old`.
+pub(crate) fn write(tables: &mut Tables, old: Option<&FeedRecord>, new: &mut FeedRecord) {
+    let count = new.held.len() + new.cleared.len();
+    new.runs_apart = (count > MAX_INLINE_RUNS).then_some(count as u64);
+    tables::put(&mut tables.feeds, &new.id.0, new.encode());
+
+    // A purge has already removed the rows of an old copy.
+    let old = old.filter(|old| old.is_same_copy(new));
+    let apart = |record: Option<&FeedRecord>| match record {
+        Some(record) if record.runs_apart.is_some() => [record.held.clone(), record.cleared.clone()],
+        _ => Default::default(),
+    };
+    let (before, after): ([Indices; 2], [Indices; 2]) = (apart(old), apart(Some(new)));
+    for (set, (before, after)) in [HELD, CLEARED].into_iter().zip(before.iter().zip(&after)) {
+        for change in after.changes_since(before) {
+            match change {
+                RunChange::Set(run) => {
+                    tables::put(
+                        &mut tables.runs,
+                        &run_key(new.number, set, run.start),
+                        run.end.to_be_bytes(),
+                    );
+                }
+                RunChange::Gone(start) => tables.runs.remove(&run_key(new.number, set, start)),
+            }
+        }
+    }
+}
+
+/// Shows `each` every record that is not damaged, and the row that it was decoded from. Says whether it
+/// has seen all rows, which one of redb's own pages can prevent.
+pub(crate) fn read_all(
+    tables: &Tables,
+    mut each: impl FnMut(Arc<FeedRecord>, &[u8]),
+) -> Result<bool, StoreError> {
+    let mut take = |key: &[u8], stored: &[u8]| {
+        let Ok(id) = key.try_into().map(FeedId) else { return Ok(()) };
+        let row = tables::checked(key, stored).unwrap_or_default();
+        match read(tables, id, row) {
+            Ok(Some(record)) => each(Arc::new(record), row),
+            Ok(None) | Err(StoreError::Damaged(_)) => {
+                tracing::error!(feed = %id, "the record of this feed is damaged")
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    };
+    match tables
+        .feeds
+        .scan_all(|key, stored| take(key, stored).map_or_else(ControlFlow::Break, ControlFlow::Continue))
+    {
+        Err(StoreError::Damaged(_)) => {}
+        outcome => return outcome?.map_or(Ok(true), Err),
+    }
+    // The rows beyond the damage are reached from the other end.
+    let mut end = Key::from(END);
+    while let Ok(Some(key)) = tables.feeds.last_key(&[]..&end)
+        && let Ok(Some(taken)) = tables.feeds.get(&key, |stored| Some(take(&key, stored)))
+    {
+        taken?;
+        end = key;
+    }
+    Ok(false)
+}
+
+fn read(tables: &Tables, id: FeedId, row: &[u8]) -> Result<Option<FeedRecord>, StoreError> {
+    let record = FeedRecord::decode(id, row).ok();
+    // Appending to a pool that does not match the head would fork the feed.
+    let Some(mut record) = record.filter(|it| it.outline.pool().checkpoint() == it.checkpoint()) else {
+        return Ok(None);
+    };
+    let Some(count) = record.runs_apart else { return Ok(Some(record)) };
+    for (set, runs) in [(HELD, &mut record.held), (CLEARED, &mut record.cleared)] {
+        let [first, end] = [0, u64::MAX].map(|start| run_key(record.number, set, start));
+        tables.runs.scan::<()>(&first..&end, |key, stored| {
+            let end = tables::checked(key, stored).and_then(|value| value.try_into().ok());
+            if let Some((&start, end)) = key.last_chunk().zip(end) {
+                runs.insert(u64::from_be_bytes(start)..u64::from_be_bytes(end));
+            }
+            ControlFlow::Continue(())
+        })?;
+    }
+    Ok(((record.held.len() + record.cleared.len()) as u64 == count).then_some(record))
+}

@@ -1,0 +1,237 @@
+//! One table as of one commit: redb's rows, under those that have changed since the last merge.
+
+use std::{
+    collections::BTreeSet,
+    ops::{Bound, ControlFlow, Range},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use imbl::OrdMap;
+use redb::{ReadableTable, StorageError};
+use tine_proto::pb;
+
+use crate::{
+    StoreError,
+    base::{Base, Frozen, Raw},
+};
+
+pub(crate) type Key = Arc<[u8]>;
+
+/// Beyond every key, since none has more than 32 bytes.
+pub(crate) const END: &[u8] = &[0xff; 33];
+/// What a changed row costs in memory, beside its value.
+const ROW_OVERHEAD: usize = 160;
+
+/// Cloning is cheap, and a clone does not see what is changed afterwards.
+#[derive(Clone)]
+pub(crate) struct Table {
+    base: Arc<Base>,
+    /// Its place in the list of tables.
+    position: usize,
+    /// The rows that have changed; `None` for one that was removed.
+    recent: OrdMap<Key, Option<Bytes>>,
+    /// The memory that those hold.
+    weight: usize,
+    /// The keys that the running transaction has changed.
+    touched: Vec<Key>,
+    /// The numbers of the feeds that the running transaction has removed from the base.
+    wiped: BTreeSet<[u8; 4]>,
+}
+
+/// Reading.
+impl Table {
+    pub(crate) fn new(base: Arc<Base>, position: usize) -> Self {
+        Self { base, position, recent: OrdMap::new(), weight: 0, touched: Vec::new(), wiped: BTreeSet::new() }
+    }
+
+    pub(crate) fn get<V>(
+        &self,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> Option<V>,
+    ) -> Result<Option<V>, StoreError> {
+        match self.recent.get(key) {
+            Some(value) => Ok(value.as_deref().and_then(read)),
+            None => self.read_base(key, |rows| Ok(rows.get(key)?.and_then(|value| read(value.value())))),
+        }
+    }
+
+    /// Shows `visit` the key and value of each row in `keys`, in order, until it breaks.
+    pub(crate) fn scan<B>(
+        &self,
+        keys: Range<&[u8]>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> ControlFlow<B>,
+    ) -> Result<Option<B>, StoreError> {
+        let mut recent = self.recent_in(&keys).peekable();
+        let mut show = |key: &[u8], value: Option<&[u8]>| visit(key, value?).break_value();
+        let broke = self.read_base(keys.start, |rows| {
+            for row in rows.range(keys.clone())? {
+                let (key, value) = row?;
+                let (key, value) = (key.value(), value.value());
+                while let Some((before, value)) = recent.next_if(|(changed, _)| *changed < key) {
+                    if let Some(result) = show(before, value) {
+                        return Ok(Some(result));
+                    }
+                }
+                let replacement = recent.next_if(|(changed, _)| *changed == key);
+                if let Some(result) = show(key, replacement.map_or(Some(value), |(_, value)| value)) {
+                    return Ok(Some(result));
+                }
+            }
+            Ok(None)
+        })?;
+        Ok(broke.or_else(|| recent.find_map(|(key, value)| show(key, value))))
+    }
+
+    pub(crate) fn scan_all<B>(
+        &self,
+        visit: impl FnMut(&[u8], &[u8]) -> ControlFlow<B>,
+    ) -> Result<Option<B>, StoreError> {
+        self.scan(&[]..END, visit)
+    }
+
+    /// The last key in `keys` that has a row.
+    pub(crate) fn last_key(&self, keys: Range<&[u8]>) -> Result<Option<Key>, StoreError> {
+        let recent = self.recent_in(&keys).rfind(|(_, value)| value.is_some()).map(|(key, _)| key);
+        let later = self.read_base(keys.start, |rows| {
+            for row in rows.range(recent.unwrap_or(keys.start)..keys.end)?.rev() {
+                let (key, _) = row?;
+                // A damaged page can hold keys that are out of order.
+                if keys.contains(&key.value()) && !self.recent.contains_key(key.value()) {
+                    return Ok(Some(key.value().into()));
+                }
+            }
+            Ok(None)
+        })?;
+        Ok(later.or_else(|| recent.map(Key::from)))
+    }
+
+    fn recent_in(
+        &self,
+        keys: &Range<&[u8]>,
+    ) -> impl DoubleEndedIterator<Item = (&[u8], Option<&[u8]>)> + use<'_> {
+        let bounds = (Bound::Included(keys.start), Bound::Excluded(keys.end));
+        self.recent.range::<_, [u8]>(bounds).map(|(key, value)| (&key[..], value.as_deref()))
+    }
+
+    /// `None` if `key` belongs to a feed that has been removed.
+    fn read_base<V>(
+        &self,
+        key: &[u8],
+        read: impl FnOnce(&Frozen) -> Result<Option<V>, StorageError>,
+    ) -> Result<Option<V>, StoreError> {
+        let is_wiped = key.first_chunk::<4>().is_some_and(|feed| self.wiped.contains(feed));
+        if is_wiped { Ok(None) } else { self.base.read(self.position, read) }
+    }
+}
+
+/// Changing.
+impl Table {
+    pub(crate) fn insert(&mut self, key: &[u8], value: Vec<u8>) {
+        self.touch(key.into(), Some(value.into()));
+    }
+
+    pub(crate) fn remove(&mut self, key: &[u8]) {
+        self.touch(key.into(), None);
+    }
+
+    /// Removes the rows in `keys` that `keep` refuses.
+    pub(crate) fn retain(
+        &mut self,
+        keys: Range<&[u8]>,
+        mut keep: impl FnMut(&[u8], &[u8]) -> bool,
+    ) -> Result<(), StoreError> {
+        let mut refused = Vec::new();
+        self.scan::<()>(keys, |key, value| {
+            if !keep(key, value) {
+                refused.push(Key::from(key));
+            }
+            ControlFlow::Continue(())
+        })?;
+        for key in refused {
+            self.touch(key, None);
+        }
+        Ok(())
+    }
+
+    /// Removes every row of one feed, without holding all their keys in memory.
+    pub(crate) fn remove_feed(&mut self, number: u32) -> Result<(), StoreError> {
+        let (first, end) = (number.to_be_bytes(), end_of_feed(number.to_be_bytes()));
+        if self
+            .read_base(&first, |rows| Ok(rows.range(&first[..]..&end[..])?.next().transpose()?.map(drop)))?
+            .is_some()
+        {
+            self.wiped.insert(first);
+        }
+        self.retain(&first..&end, |_, _| false)
+    }
+
+    fn touch(&mut self, key: Key, value: Option<Bytes>) {
+        self.touched.push(key.clone());
+        self.set(key, value);
+    }
+
+    fn set(&mut self, key: Key, value: Option<Bytes>) {
+        let weigh = |value: &Option<Bytes>| ROW_OVERHEAD + value.as_ref().map_or(0, Bytes::len);
+        self.weight += weigh(&value);
+        self.weight -= self.recent.insert(key, value).as_ref().map_or(0, weigh);
+    }
+}
+
+/// Making changes durable.
+impl Table {
+    pub(crate) fn weight(&self) -> usize {
+        self.weight
+    }
+
+    /// Whether the running transaction has done something that the journal cannot express.
+    pub(crate) fn needs_merging(&self) -> bool {
+        !self.wiped.is_empty()
+    }
+
+    /// Ends a transaction, which began with the table as `before`, and gives its edits for the journal.
+    pub(crate) fn take_edits(&mut self, before: &Self) -> impl Iterator<Item = pb::RowEdit> {
+        let mut keys = std::mem::take(&mut self.touched);
+        keys.sort_unstable();
+        keys.dedup();
+        keys.into_iter().map(move |key| {
+            let [old, new] = [before, &*self].map(|table| table.recent.get(&key).and_then(Option::as_ref));
+            let kept = old.zip(new).map_or(0, |(old, new)| common_start(old, new));
+            let tail = new.map(|value| value.slice(kept..));
+            pb::RowEdit { table: self.position as u32, key: key.to_vec().into(), kept: kept as u64, tail }
+        })
+    }
+
+    /// Repeats an edit from the journal, or gives `None` if it does not fit the edits before it.
+    pub(crate) fn replay(&mut self, edit: pb::RowEdit) -> Option<()> {
+        let old = self.recent.get(&edit.key[..]).and_then(Option::as_deref).unwrap_or_default();
+        let kept = old.get(..usize::try_from(edit.kept).ok()?)?;
+        let value = edit.tail.map(|tail| [kept, &tail].concat().into());
+        self.set(edit.key[..].into(), value);
+        Some(())
+    }
+
+    pub(crate) fn merge_into(&self, rows: &mut redb::Table<Raw, Raw>) -> Result<(), StorageError> {
+        for &feed in &self.wiped {
+            rows.retain_in(&feed[..]..&end_of_feed(feed)[..], |_, _| false)?;
+        }
+        for (key, value) in &self.recent {
+            match value {
+                Some(value) => rows.insert(&key[..], &value[..])?,
+                None => rows.remove(&key[..])?,
+            };
+        }
+        Ok(())
+    }
+}
+
+fn end_of_feed(number: [u8; 4]) -> Vec<u8> {
+    [&number, END].concat()
+}
+
+/// How many bytes at the start are equal, rounded down so that they can be compared in blocks.
+fn common_start(a: &[u8], b: &[u8]) -> usize {
+    const BLOCK: usize = 32;
+    let blocks = a.as_chunks::<BLOCK>().0.iter().zip(b.as_chunks::<BLOCK>().0);
+    BLOCK * blocks.take_while(|(a, b)| a == b).count()
+}

@@ -1,0 +1,148 @@
+//! A feed that is in the middle of nothing, in a fraction of the memory.
+//!
+//! Sleeping loses nothing: a feed that is woken does exactly what it would have done awake.
+
+use tine_feed::{PeerId, tree::Checkpoint};
+use tine_proto::Indices;
+use tine_store::{Confirmed, FeedRecord, KeptRecord, Reader};
+
+use super::{
+    Feed, Summary,
+    announce::Announcer,
+    fetch::Fetcher,
+    gossip::Gossiper,
+    history::History,
+    holders::Holders,
+    remote::{Remote, Told},
+    remotes::Remotes,
+};
+use crate::{SessionId, Standing, Time};
+
+pub(crate) struct Sleeper {
+    pub(crate) record: KeptRecord,
+    pub(crate) summary: Summary,
+    remotes: Box<[(SessionId, SleepingRemote)]>,
+    last_turn: u64,
+    known_prefixes: Box<[Checkpoint]>,
+    entry_size: Option<u64>,
+    holders: Holders,
+    announcer: Announcer,
+    gossiper: Gossiper,
+    alarm: Option<Time>,
+}
+
+impl Sleeper {
+    /// `None` if the feed is in the middle of something.
+    pub(crate) fn of(feed: &Feed, store: &Reader) -> Option<Self> {
+        let Feed { history, remotes, fetcher, cosigning, recoverer, holders, announcer, gossiper, alarm } =
+            feed;
+        let (last_turn, known_prefixes) = (remotes.last_turn_if_idle()?, history.known_prefixes_if_idle()?);
+        let entry_size = fetcher.entry_size;
+        if *fetcher != Fetcher::expecting(entry_size) || !cosigning.is_idle() || recoverer.is_active() {
+            return None;
+        }
+        let pack = |(session, remote)| (session, SleepingRemote::of(remote, history.record()));
+        Some(Self {
+            record: store.keep(&feed.shared_record()),
+            summary: feed.summary(),
+            remotes: remotes.iter().map(pack).collect(),
+            last_turn,
+            known_prefixes: known_prefixes.into(),
+            entry_size,
+            holders: holders.clone(),
+            announcer: announcer.clone(),
+            gossiper: gossiper.clone(),
+            alarm: *alarm,
+        })
+    }
+
+    pub(crate) fn wake(&self) -> Feed {
+        let record = self.record.unpack();
+        let remotes = self.remotes.iter().map(|(session, remote)| (*session, remote.wake(&record)));
+        Feed {
+            remotes: Remotes::idle(remotes, self.last_turn),
+            history: History::idle(record, &self.known_prefixes),
+            fetcher: Fetcher::expecting(self.entry_size),
+            cosigning: Default::default(),
+            recoverer: Default::default(),
+            holders: self.holders.clone(),
+            announcer: self.announcer.clone(),
+            gossiper: self.gossiper.clone(),
+            alarm: self.alarm,
+        }
+    }
+
+    pub(crate) fn sessions(&self) -> impl Iterator<Item = SessionId> {
+        self.remotes.iter().map(|(session, _)| *session)
+    }
+
+    pub(crate) fn was_held_by(&self, peer: PeerId) -> bool {
+        self.holders.last_length_of(peer) > 0
+    }
+}
+
+enum SleepingRemote {
+    Plain(PlainRemote),
+    Whole(Box<Remote>),
+}
+
+/// A peer that has our head or none, holds one run from the start, and has been asked nothing.
+/// The fields are those of [`Remote`].
+struct PlainRemote {
+    has_our_head: bool,
+    wants_entries: bool,
+    is_verified: bool,
+    is_have_queued: bool,
+    standing: Option<Standing>,
+    gapless: u64,
+    confirmed_length: u64,
+    reported_gapless: u64,
+    told_length: u64,
+    anchor_round: u64,
+    turn: u64,
+}
+
+impl SleepingRemote {
+    fn of(remote: &Remote, record: &FeedRecord) -> Self {
+        let plain = Self::Plain(PlainRemote {
+            has_our_head: remote.head.is_some(),
+            wants_entries: remote.wants_entries,
+            is_verified: remote.is_verified,
+            is_have_queued: remote.told.is_have_queued,
+            standing: remote.standing,
+            gapless: remote.gapless(),
+            confirmed_length: remote.confirmed.length,
+            reported_gapless: remote.told.confirmed_runs[0].end,
+            told_length: remote.told.length,
+            anchor_round: remote.anchor_round,
+            turn: remote.turn,
+        });
+        if plain.wake(record) == *remote { plain } else { Self::Whole(Box::new(remote.clone())) }
+    }
+
+    fn wake(&self, record: &FeedRecord) -> Remote {
+        let plain = match self {
+            Self::Plain(plain) => plain,
+            Self::Whole(remote) => return Remote::clone(remote),
+        };
+        let mut confirmed = Confirmed::default();
+        confirmed.replace(plain.confirmed_length, plain.gapless, 0..plain.gapless);
+        Remote {
+            head: record.head.filter(|_| plain.has_our_head).map(|head| head.signed()),
+            held: Indices::from_iter(std::iter::once(0..plain.gapless)),
+            wants_entries: plain.wants_entries,
+            is_verified: plain.is_verified,
+            standing: plain.standing,
+            confirmed,
+            anchor_round: plain.anchor_round,
+            told: Told {
+                is_have_queued: plain.is_have_queued,
+                length: plain.told_length,
+                fork: None,
+                confirmed_runs: [0..plain.reported_gapless, 0..0],
+            },
+            turn: plain.turn,
+            ..Remote::default()
+        }
+    }
+}
