@@ -128,6 +128,93 @@ fn damaged_entries_are_named_withheld_and_fetched_again() {
     assert!(author.ok(&["read", "news"]) == numbered("an entry of the news", 0..5000));
 }
 
+/// Where the pages of a store begin that hold rows, and not other pages.
+fn leaf_pages(store: &[u8]) -> Vec<usize> {
+    (0..store.len()).step_by(4096).filter(|&page| store[page] == 1 && store[page + 3] == 0).collect()
+}
+
+/// Makes a page claim more rows than fit, so that redb reads past its end.
+fn spoil(node: &Daemon, store: &[u8], page: usize) {
+    let mut spoiled = store.to_vec();
+    spoiled[page + 3] = 0xff;
+    fs::write(node.home.join("store.redb"), spoiled).unwrap();
+}
+
+#[test]
+fn an_unreadable_page_of_entries_costs_only_those_entries() {
+    let mut node = Daemon::new();
+    node.create("news");
+    node.append("news", numbered("an entry of the news", 0..20_000));
+    node.stop();
+    let store = fs::read(node.home.join("store.redb")).unwrap();
+    let entry = memchr::memmem::find(&store, b"news 12345").unwrap();
+    spoil(&node, &store, leaf_pages(&store).into_iter().rfind(|&page| page < entry).unwrap());
+    node.start();
+
+    let read = node.run(&["read", "news"], "");
+    assert!(text(&read.stdout).starts_with(&numbered("an entry of the news", 0..5000)));
+    assert_has(&failure(read), "is damaged on disk");
+    assert_has(&text(&node.run(&["check"], "").stdout), "are damaged");
+    assert!(!node.log().contains("panicked"));
+    assert_eq!(node.ok(&["append", "news", "more"]), "length 20001\n");
+    let (bundle, other) = (node.run(&["export", "news", "--from", "17000"], ""), Daemon::new());
+    assert_eq!(other.json(&["import", &other.file("bundle", bundle.stdout)])[0]["added"], 3001);
+}
+
+#[test]
+fn damage_to_redbs_own_pages_stops_writes_and_not_reads_until_a_compaction() {
+    let mut node = Daemon::new();
+    let (feed, link) = node.create("news");
+    node.append("news", "before");
+    node.stop();
+    // Which page only writes look at is redb's business, so each is tried on a copy.
+    let store = fs::read(node.home.join("store.redb")).unwrap();
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let taken = format!("/ip4/127.0.0.1/tcp/{}", port.local_addr().unwrap().port());
+    let stops_only_writes = |&page: &usize| {
+        let copy = Daemon::unstarted(&[]);
+        fs::create_dir_all(&copy.home).unwrap();
+        spoil(&copy, &store, page);
+        let is_readable = text(&copy.run(&["check"], "").stdout).contains("checked 1 entry");
+        spoil(&copy, &store, page);
+        // If it can write, it fails next on a port that is taken.
+        is_readable && copy.fails(&["run", "--listen", &taken]).contains("Nothing more is written")
+    };
+    spoil(&node, &store, leaf_pages(&store).into_iter().find(stops_only_writes).unwrap());
+    node.start();
+
+    assert_has(&node.fails(&["append", "news", "refused"]), "Compacting the store mends it");
+    assert_eq!(node.ok(&["read", "news"]), "before\n");
+    let follower = Daemon::new();
+    follower.ok(&["follow", &link]);
+    follower.sync_to(&feed, 1);
+    node.ok(&["compact"]);
+    eventually("appends", || node.run(&["append", "news", "after"], "").status.success());
+    node.stop();
+    node.start();
+    assert_eq!(node.ok(&["append", "news", "again"]), "length 3\n");
+}
+
+#[test]
+fn an_author_whose_journal_is_lost_in_a_kill_recovers_before_it_appends() {
+    let (mut author, follower) = (Daemon::new(), Daemon::new());
+    let (feed, link) = author.create("news");
+    follower.ok(&["follow", &link]);
+    author.append("news", "only in the journal");
+    author.ok(&["sync", "news", "--replicas", "1"]);
+    author.kill();
+    assert_has(&author.ok(&["check"]), "checked 1 entry");
+
+    fs::remove_file(author.home.join("store.journal")).unwrap();
+    assert_has(&author.fails(&["check"]), "store.journal is missing or damaged");
+    author.start();
+    assert_has(&author.log(), "store.journal is missing or damaged");
+    author.connect(&follower);
+    eventually("the recovery", || author.run(&["append", "news", "next"], "").status.success());
+    follower.sync_to(&feed, 2);
+    assert_eq!(follower.ok(&["read", &feed]), "only in the journal\nnext\n");
+}
+
 #[test]
 fn a_damaged_store_or_key_is_reported_and_never_replaced() {
     let mut daemon = Daemon::new();
@@ -161,8 +248,8 @@ fn another_user_reaches_neither_the_socket_nor_the_keys_of_a_home_that_was_left_
     daemon.start();
     let mode = |name: &str| fs::metadata(daemon.home.join(name)).unwrap().permissions().mode() & 0o777;
     assert_eq!(
-        [".", "keys", "node.key", "store.redb", "admin.sock"].map(mode),
-        [0o755, 0o700, 0o600, 0o600, 0o700]
+        [".", "keys", "node.key", "store.redb", "store.journal", "admin.sock"].map(mode),
+        [0o755, 0o700, 0o600, 0o600, 0o600, 0o700]
     );
 
     if getuid().is_root() {

@@ -61,7 +61,10 @@ fn a_home_restored_in_any_way_waits_for_its_peers() {
 
 #[test]
 fn a_backup_of_a_running_node_is_noticed_even_if_the_node_was_killed_just_after_its_next_append() {
-    for restore in ["cp -a backup/. home/", "cat backup/store.redb > home/store.redb"] {
+    for restore in [
+        "cp -a backup/. home/",
+        "for file in store.redb store.journal; do cat backup/$file > home/$file; done",
+    ] {
         let (mut author, mut follower) = (Daemon::new(), Daemon::new());
         let (feed, link) = author.create("news");
         author.append("news", numbered("entry", 0..3));
@@ -70,7 +73,7 @@ fn a_backup_of_a_running_node_is_noticed_even_if_the_node_was_killed_just_after_
         // After a restart the home is at rest, and knows its follower.
         follower.stop();
         author.restart();
-        shell(&author, "mkdir backup; cp -a home/store.redb home/seal home/keys backup");
+        shell(&author, "mkdir backup; cp -a home/store.* home/seal home/keys backup");
         follower.start();
         author.connect(&follower);
         author.append("news", numbered("entry", 3..5));

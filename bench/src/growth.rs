@@ -32,6 +32,7 @@ pub const ALL: &[Workload] = &[
     ("100,000 feeds", || many_feeds(100_000)),
     ("scattered", scattered),
     ("after-kill", after_kill),
+    ("disk-full", disk_full),
     ("prefix-digest", prefix_digest),
     ("idle", idle),
     ("relay", relay),
@@ -96,6 +97,28 @@ fn after_kill() -> Result<Figures> {
     }
     let [clean, killed] = [clean, killed].map(|mut runs| quantile(&mut runs, 0.5).unwrap_or(f64::NAN));
     Ok([("ms after a stop", clean), ("ms after a kill", killed)].into())
+}
+
+/// Reads from a daemon with 2 GB, while a limit on the size of its files makes a large append fail.
+fn disk_full() -> Result<Figures> {
+    let (directory, shape) = (tempfile::tempdir()?, Shape::one(30_600, 64 << 10));
+    let [home, large] = ["home", "large"].map(|name| directory.path().join(name));
+    fill(&home, shape)?;
+    std::fs::write(&large, vec![1; 4 << 20])?;
+    let (daemon, ..) = daemon(&home, TCP)?;
+    timed(Command::new("prlimit").args(["--fsize=1000000", "--pid", &daemon.id().to_string()]))?;
+    let (mut append, mut slowest) = (None, 0.0_f64);
+    for (turn, index) in random_indices(300, shape.length).into_iter().enumerate() {
+        if turn == 10 {
+            append = Some(
+                tine(&home, &["append", "feed 0", "--file"])?.arg(&large).stderr(Stdio::null()).spawn()?,
+            );
+        }
+        let mut read = tine(&home, &["read", "feed 0", "--count", "1", "--from", &index.to_string()])?;
+        slowest = slowest.max(timed(read.stdout(Stdio::null()))?);
+    }
+    ensure!(!append.context("no append")?.wait()?.success(), "the disk did not fill");
+    Ok([("slowest read, ms", slowest * 1e3)].into())
 }
 
 /// The default scheme, on a million lines of 100 B.

@@ -9,7 +9,6 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, future::try_join_all};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 use tine::{Address, Entries, FeedId, Mode, Node};
 
 use crate::data::{self, Shape};
@@ -59,11 +58,16 @@ pub fn serve(home: PathBuf) -> Result<()> {
     let node = runtime.block_on(Node::builder(home).listen("/ip4/127.0.0.1/tcp/0".parse()?).start())?;
     let mut worker = Worker { node, feeds: Vec::new(), live: None };
     for line in io::stdin().lines() {
-        let answer = runtime.block_on(worker.obey(serde_json::from_str(&line?)?))?;
+        let order = serde_json::from_str(&line?)?;
+        let answer = runtime.block_on(worker.obey(order))?;
         writeln!(io::stdout(), "{answer}")?;
     }
     runtime.block_on(worker.node.shutdown());
     Ok(())
+}
+
+fn answer(value: impl Serialize) -> Result<String> {
+    Ok(serde_json::to_string(&value)?)
 }
 
 fn now() -> f64 {
@@ -80,19 +84,20 @@ async fn for_each_feed<T, Call: IntoFuture<Output = Result<T, tine::Error>>>(
 }
 
 impl Worker {
-    async fn obey(&mut self, order: Order) -> Result<Value> {
+    async fn obey(&mut self, order: Order) -> Result<String> {
         let (node, start) = (&self.node.clone(), Instant::now());
         match order {
             Order::Own(count) => {
                 self.feeds.clear();
-                for names in (0..count).map(|number| format!("feed {number}")).collect::<Vec<_>>().chunks(16)
-                {
+                for first in (0..count).step_by(16) {
+                    let names: Vec<_> =
+                        (first..count.min(first + 16)).map(|it| format!("feed {it}")).collect();
                     let own = async |name: &String| {
                         if let Ok(feed) = node.find(name) { Ok(feed) } else { node.create(name).await }
                     };
                     self.feeds.extend(try_join_all(names.iter().map(own)).await?);
                 }
-                return Ok(json!([self.feeds, node.addresses().await?[0]]));
+                return answer((&self.feeds, &node.addresses().await?[0]));
             }
             Order::Follow(feeds, mode) => {
                 for_each_feed(&feeds, |feed| node.follow(feed).mode(mode)).await?;
@@ -123,7 +128,7 @@ impl Worker {
                     entries.len() as u64 == shape.length
                         && entries.iter().all(|it| expected.iter().eq([&it.data[..]]))
                 );
-                return Ok(seconds.into());
+                return answer(seconds);
             }
             Order::Sync(address) => {
                 node.connect(address).await?;
@@ -144,13 +149,13 @@ impl Worker {
             Order::AppendOne(index) => {
                 let (number, began) = (self.feeds.len() - 1, now());
                 node.append_batch(self.feeds[number], data::batch(number, index..index + 1, 100)?).await?;
-                return Ok(began.into());
+                return answer(began);
             }
-            Order::Await => return self.arrival().await.map(Value::from),
+            Order::Await => return answer(self.arrival().await?),
             Order::Interleave(big, length) => return self.interleave(big, length).await,
             Order::Verify(shape, indices) => self.verify(shape, indices).await?,
         }
-        Ok(start.elapsed().as_secs_f64().into())
+        answer(start.elapsed().as_secs_f64())
     }
 
     async fn arrival(&mut self) -> Result<f64> {
@@ -163,7 +168,7 @@ impl Worker {
         Ok(now())
     }
 
-    async fn interleave(&mut self, big: FeedId, length: u64) -> Result<Value> {
+    async fn interleave(&mut self, big: FeedId, length: u64) -> Result<String> {
         let (node, mut appends, mut arrivals) = (self.node.clone(), Vec::new(), Vec::new());
         let own = node.create("own").await?;
         let append = async {
@@ -185,7 +190,7 @@ impl Worker {
             failed = append => failed,
             failed = listen => failed,
         };
-        outcome.map(|()| json!([appends, arrivals]))
+        outcome.and_then(|()| answer([appends, arrivals]))
     }
 
     async fn verify(&self, shape: Shape, indices: Option<Vec<u64>>) -> Result<()> {

@@ -111,6 +111,11 @@ pub struct BatchBuilder {
 }
 
 impl BatchBuilder {
+    /// One with room for `size` packed bytes.
+    pub fn with_capacity(size: usize) -> Self {
+        Self { packed: Vec::with_capacity(size), ..Self::default() }
+    }
+
     /// Adds an entry.
     pub fn push(&mut self, entry: &[u8]) -> Result<(), BatchError> {
         if entry.len() > MAX_ENTRY_SIZE {

@@ -15,7 +15,8 @@ use crate::{
 #[derive(Default)]
 pub(crate) struct Catalog {
     pub(crate) feeds: BTreeMap<FeedId, KeptRecord>,
-    pub(crate) names: HashMap<Box<str>, FeedId>,
+    /// By the hash of the name, which needs no allocation of its own.
+    names: HashMap<u128, FeedId>,
     /// `None` once the store is closed.
     pub(crate) tables: Option<Arc<Tables>>,
     pub(crate) tally: u64,
@@ -27,8 +28,12 @@ impl Catalog {
         Ok(tables::get(&tables.meta, TALLY_KEY, |bytes| bytes.try_into().ok())?.map_or(0, u64::from_be_bytes))
     }
 
+    pub(crate) fn named(&self, name: &str) -> Option<FeedId> {
+        self.names.get(&hash(name)).copied()
+    }
+
     pub(crate) fn add(&mut self, record: &FeedRecord, kept: KeptRecord) {
-        self.names.extend(record.name.as_deref().map(|name| (name.into(), record.id)));
+        self.names.extend(record.name.as_deref().map(|name| (hash(name), record.id)));
         self.feeds.insert(record.id, kept);
         self.tally = self.tally.max(record.tally);
     }
@@ -38,7 +43,7 @@ impl Catalog {
         // All old names go first, since one feed may have taken another's.
         for Update { feed, old, new } in updates {
             if let Some(name) = old.as_ref().and_then(|old| old.name.as_deref()) {
-                self.names.remove(name);
+                self.names.remove(&hash(name));
             }
             if new.is_none() {
                 self.feeds.remove(feed);
@@ -48,4 +53,10 @@ impl Catalog {
             self.add(record, kept);
         }
     }
+}
+
+fn hash(name: &str) -> u128 {
+    let mut start = [0; 16];
+    blake3::Hasher::new().update(name.as_bytes()).finalize_xof().fill(&mut start);
+    u128::from_be_bytes(start)
 }

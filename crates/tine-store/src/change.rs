@@ -11,6 +11,9 @@ use tine_feed::{
 
 use crate::{FeedRecord, Holder, Mode, Recovery, RecoveryStep, Terms};
 
+/// What any change holds: itself, and its feed's record and state while it waits.
+const RECORD_WEIGHT: usize = 2048;
+
 /// One step of a commit.
 #[derive(Clone, Debug)]
 pub enum Change {
@@ -113,14 +116,15 @@ impl Change {
     /// Roughly how much memory it holds, in bytes.
     pub fn weight(&self) -> usize {
         let weigh = |entries: &ProvenEntries| entries.batch().packed().len() + 48 * entries.tiles().len();
-        1024 + match self {
-            Self::Feed(_, Op::Append { batch, .. }) => batch.packed().len(),
-            Self::Feed(_, Op::Fill(entries)) => weigh(entries),
-            Self::Feed(_, Op::Displace { entries, .. }) => weigh(entries),
-            Self::Feed(_, Op::ForkEntry(entry)) => entry.len(),
-            Self::Feed(..) => 0,
-            Self::Note(_, value) => value.len(),
-        }
+        RECORD_WEIGHT
+            + match self {
+                Self::Feed(_, Op::Append { batch, .. }) => batch.packed().len(),
+                Self::Feed(_, Op::Fill(entries)) => weigh(entries),
+                Self::Feed(_, Op::Displace { entries, .. }) => weigh(entries),
+                Self::Feed(_, Op::ForkEntry(entry)) => entry.len(),
+                Self::Feed(..) => 0,
+                Self::Note(_, value) => value.len(),
+            }
     }
 }
 

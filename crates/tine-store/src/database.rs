@@ -16,7 +16,7 @@ use crate::{
 pub const FORMAT_VERSION: u32 = 2;
 
 /// redb's default of 1 GiB fills up, and is no faster: the kernel caches the file too.
-const CACHE_SIZE: usize = 4 << 20;
+const CACHE_SIZE: usize = 2 << 20;
 
 /// All tables inside one of redb's transactions, in the order of [`NAMES`].
 pub(crate) type Writable<'t> = [redb::Table<'t, Raw, Raw>];

@@ -18,6 +18,9 @@ const CAPACITY: usize = 4 << 20;
 /// A larger commit is cheaper to write once, to redb.
 const MAX_PAYLOAD: usize = 512 << 10;
 
+/// Linux caches a file in pieces as large as its first writes, and a sync takes longer in a larger piece.
+static ZEROS: [u8; 8 * BLOCK] = [0; 8 * BLOCK];
+
 /// A frame starts with a mark of its key, the size of its payload, and a checksum.
 const MARK_SIZE: usize = 8;
 const SUM_SIZE: usize = 16;
@@ -103,7 +106,8 @@ impl Journal {
 
     pub(crate) fn prepare(&mut self) -> Result<(), StoreError> {
         if !self.is_prepared() {
-            self.write(0, &vec![0; FIRST_SIZE])?;
+            self.grow(FIRST_SIZE)?;
+            self.file.sync_data()?;
         }
         Ok(())
     }
@@ -143,22 +147,23 @@ impl Journal {
         let mut frame = std::mem::replace(&mut self.frame, vec![0; HEADER_SIZE]);
         let (header, payload) = frame.split_at_mut(HEADER_SIZE);
         header.copy_from_slice(&key.header(self.end, payload));
-        let end = (self.end + frame.len()).next_multiple_of(BLOCK);
-        let padded_to = if end > self.size { end.next_power_of_two() } else { end };
-        frame.extend_from_slice(&vec![0; padded_to - self.end - frame.len()]);
-        self.write(self.end, &frame)?;
+        frame.extend_from_slice(&ZEROS[..frame.len().next_multiple_of(BLOCK) - frame.len()]);
+        let end = self.end + frame.len();
+        if end > self.size {
+            self.grow(end.next_power_of_two())?;
+        }
+        self.file.write(self.end as u64, &frame)?;
+        self.file.sync_data()?;
         self.end = end;
         Ok(())
     }
 
-    fn write(&mut self, offset: usize, bytes: &[u8]) -> Result<(), StoreError> {
-        let end = offset + bytes.len();
-        if end > self.size {
-            self.file.set_len(end as u64)?;
+    fn grow(&mut self, size: usize) -> Result<(), StoreError> {
+        self.file.set_len(size as u64)?;
+        for offset in (self.size..size).step_by(ZEROS.len()) {
+            self.file.write(offset as u64, &ZEROS[..ZEROS.len().min(size - offset)])?;
         }
-        self.file.write(offset as u64, bytes)?;
-        self.file.sync_data()?;
-        self.size = self.size.max(end);
+        self.size = size;
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! Turning redb's panics into errors. It panics on a page that was altered behind its back.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     panic::{self, AssertUnwindSafe},
     sync::{Once, mpsc},
     thread,
@@ -15,7 +15,10 @@ fn unreadable_page() -> StoreError {
 
 /// Enough for reads, whose destructors do not look at pages.
 pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreError> {
-    panic::catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(unreadable_page()))
+    let was_guarded = IS_GUARDED.replace(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+    IS_GUARDED.set(was_guarded);
+    outcome.unwrap_or_else(|_| Err(unreadable_page()))
 }
 
 /// The thread that [`contained`] has started.
@@ -26,6 +29,7 @@ struct Contained {
 }
 
 thread_local! {
+    static IS_GUARDED: Cell<bool> = const { Cell::new(false) };
     static CONTAINED: RefCell<Option<Contained>> = const { RefCell::new(None) };
 }
 
@@ -41,7 +45,10 @@ pub(crate) fn contained<T: Send + 'static>(
         HOOK.call_once(|| {
             let earlier_hook = panic::take_hook();
             panic::set_hook(Box::new(move |panic| {
-                earlier_hook(panic);
+                // Those that become errors would fill the log, once for each read.
+                if !(IS_GUARDED.get() && panic.location().is_some_and(|it| it.file().contains("redb"))) {
+                    earlier_hook(panic);
+                }
                 stop_before_aborting();
             }));
         });

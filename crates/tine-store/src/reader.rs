@@ -67,7 +67,7 @@ impl Reader {
 
     /// The feed with this local name.
     pub fn named(&self, name: &str) -> Option<FeedId> {
-        self.catalog().names.get(name).copied()
+        self.catalog().named(name)
     }
 
     /// A feed with its entries and tree. Drop it soon: until then, redb cannot reuse freed pages.
@@ -125,6 +125,8 @@ impl Reader {
         let is_whole = records::read_all(&tables, |record, row| {
             catalog.add(&record, KeptRecord::decoded_from(&record, row))
         })?;
+        // A map that was filled in order has half-empty nodes, until it is built anew.
+        catalog.feeds = std::mem::take(&mut catalog.feeds).into_iter().collect();
         catalog.tables = Some(Arc::new(tables));
         Ok(is_whole)
     }

@@ -18,7 +18,7 @@ use crate::{
 /// Larger commits gain little by waiting, and would make the flush long.
 const MAX_LAZY_WEIGHT: usize = 32 << 10;
 /// The most memory that changed rows may hold before they are merged.
-const MAX_RECENT_WEIGHT: usize = 4 << 20;
+const MAX_RECENT_WEIGHT: usize = 2 << 20;
 
 struct Files {
     database: Database,

@@ -3,12 +3,13 @@
 use std::{
     collections::{BTreeMap, HashMap},
     sync::Arc,
+    time::Duration,
 };
 
 use tine_feed::{AuthorKey, FeedId};
 
 use crate::{
-    Change, Commit, FeedRecord, Following, Mode, Op, Owning, Reader, Refusal, StoreError, Update,
+    Change, Commit, FeedRecord, Following, Holder, Mode, Op, Owning, Reader, Refusal, StoreError, Update,
     edit::{Edit, Failure, require},
     records,
     tables::{self, TALLY_KEY, Tables},
@@ -154,7 +155,7 @@ impl<'a> Transaction<'a> {
             Op::Labels(outline) => edit.add_labels(&outline)?,
             Op::KeepUnlinked(head) => edit.keep_unlinked(*head)?,
             Op::DropUnlinked(head) => edit.record.unlinked.retain(|it| it.head.checkpoint() != head),
-            Op::Fork { proof, source, found_at } => edit.take_fork(proof, source, found_at)?,
+            Op::Fork { proof, source, found_at } => edit.take_fork(proof, source, as_stored(found_at))?,
             Op::ForkEntry(entry) => edit.take_fork_entry(&entry),
             Op::Recover(recovery) => edit.recover(recovery)?,
             Op::Recovering(step) => {
@@ -163,7 +164,10 @@ impl<'a> Transaction<'a> {
                 }
             }
             Op::Unlock { force } => edit.unlock(force)?,
-            Op::Holders(holders) => edit.record.holders = holders,
+            Op::Holders(holders) => {
+                let stored = |holder: Holder| Holder { heard_at: as_stored(holder.heard_at), ..holder };
+                edit.record.holders = holders.into_iter().map(stored).collect();
+            }
             Op::Clear(range) => edit.clear(range)?,
             Op::Discard(range) => edit.discard(range)?,
         }
@@ -209,4 +213,9 @@ impl<'a> Transaction<'a> {
         }
         Ok(())
     }
+}
+
+/// In whole milliseconds, so that a record is the same after it has been read back.
+fn as_stored(time: Duration) -> Duration {
+    Duration::from_millis(time.as_millis() as u64)
 }

@@ -17,6 +17,10 @@ use crate::{
 /// Bounds the hashing that one batch can cause, however small its entries.
 const MAX_BATCH_COUNT: u64 = 1 << 16;
 
+/// In a batch, each entry has its size before it.
+const MAX_SIZE_PREFIX: u64 = 4;
+const MAX_RESERVED: usize = 1 << 20;
+
 pub(crate) struct View<'a> {
     pub(crate) tables: &'a Tables,
     pub(crate) record: &'a FeedRecord,
@@ -25,7 +29,11 @@ pub(crate) struct View<'a> {
 impl View<'_> {
     pub(crate) fn entries(&self, range: Range<u64>, size: usize) -> Result<Batch, StoreError> {
         let end = self.record.held_until(range.start).min(range.start.saturating_add(MAX_BATCH_COUNT));
-        let mut batch = BatchBuilder::default();
+        let mean_size =
+            (self.record.bytes / self.record.held_count().max(1)).min(MAX_RESERVED as u64) + MAX_SIZE_PREFIX;
+        let expected = end.min(range.end).saturating_sub(range.start).saturating_mul(mean_size);
+        let mut batch =
+            BatchBuilder::with_capacity(expected.min(size.min(MAX_RESERVED) as u64 + mean_size) as usize);
         let outcome =
             rows::read(&self.tables.entries, self.record.number, range.start..end.min(range.end), |entry| {
                 let fits = batch.count() == 0 || batch.size() + entry.len() <= size.saturating_mul(2);

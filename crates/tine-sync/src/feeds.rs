@@ -31,6 +31,11 @@ impl Feeds {
         Self { slots: BTreeMap::new(), recent: FeedQueue::default(), most_awake, store }
     }
 
+    /// A map that was filled in order has half-empty nodes, until it is built anew.
+    pub(crate) fn shrink_to_fit(&mut self) {
+        self.slots = std::mem::take(&mut self.slots).into_iter().collect();
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.slots.len()
     }

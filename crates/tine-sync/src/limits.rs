@@ -13,19 +13,19 @@ pub const OPEN_REQUESTS: usize = 64;
 /// The most requests that a peer may have waiting with us.
 pub const WAITING_REQUESTS: usize = 256;
 /// The most entry bytes asked of one peer at once, beside those that are in transit.
-pub const PEER_WINDOW: usize = 8 << 20;
+pub const PEER_WINDOW: usize = 4 << 20;
 /// The most that count as in transit, from all peers. It fills 500 Mbit/s at a 600 ms round trip.
-pub const IN_TRANSIT: usize = 40 << 20;
+pub const IN_TRANSIT: usize = 44 << 20;
 /// The most entry bytes that are asked for, or verified and not yet on disk, beside those in transit.
-pub const FETCH_BUDGET: usize = 16 << 20;
+pub const FETCH_BUDGET: usize = 6 << 20;
 /// The most bytes of entries that have come in part, and so cannot be verified yet.
 pub const PARTIAL_BYTES: usize = 32 << 20;
 /// The most such entries.
 pub const PARTIAL_ENTRIES: usize = 64;
 /// With this much waiting for the disk, nothing more is taken in.
-pub const WRITE_BACKLOG: usize = 24 << 20;
+pub const WRITE_BACKLOG: usize = 8 << 20;
 /// How many of the feeds that were used last stay unpacked in memory.
-pub const AWAKE_FEEDS: usize = 1024;
+pub const AWAKE_FEEDS: usize = 256;
 /// Others are asked for what a peer has not sent after this long, unless its replies usually take longer.
 pub const OVERDUE: Duration = Duration::from_secs(4);
 /// And after this long in any case.

@@ -5,18 +5,22 @@
 
 use std::time::Duration;
 
-use crate::limits::{IN_TRANSIT, LATEST_OVERDUE, MIN_REPLY_SIZE, OVERDUE, PEER_WINDOW, REPLY_SIZE};
+use crate::limits::{
+    IN_TRANSIT, LATEST_OVERDUE, MIN_REPLY_SIZE, OPEN_REQUESTS, OVERDUE, PEER_WINDOW, REPLY_SIZE,
+};
 
 const REPLIES_PER_WINDOW: usize = 4;
 /// One reply is on its way while the next is asked for.
 const MIN_WINDOW: usize = 2 * MIN_REPLY_SIZE;
+/// A reply of this size stays in the processor's cache while it is copied, hashed and packed.
+const CACHED_SIZE: usize = 272 << 10;
 const QUEUE_TIME: Duration = Duration::from_secs(1);
 /// A window grows at most fourfold in a round trip, since a slow link may let a first burst through.
 const GROWTH_PER_BYTE: usize = 3;
 
 pub(crate) struct Pace {
     window: usize,
-    /// How many bytes the link holds while they travel.
+    /// How many bytes the link may hold while they travel: twice what it has held, so that this can grow.
     in_transit: usize,
     /// The quickest that any reply has come.
     round_trip: Duration,
@@ -55,6 +59,11 @@ impl Pace {
         (self.window / REPLIES_PER_WINDOW).clamp(MIN_REPLY_SIZE, REPLY_SIZE)
     }
 
+    /// How much to ask for in one request, if the entries are smaller than that.
+    pub(crate) fn request_size(&self) -> usize {
+        (self.window / (OPEN_REQUESTS / 2)).max(CACHED_SIZE).min(self.reply_size())
+    }
+
     /// How long a reply may take before others are asked.
     pub(crate) fn patience(&self) -> Duration {
         (2 * self.reply_time).clamp(OVERDUE, LATEST_OVERDUE)
@@ -82,7 +91,7 @@ impl Pace {
         } else {
             carried_in(aim).min(self.window)
         };
-        self.in_transit = carried_in(self.round_trip).min(IN_TRANSIT);
+        self.in_transit = carried_in(2 * self.round_trip).min(IN_TRANSIT);
         self.window = window.clamp(MIN_WINDOW, PEER_WINDOW + self.in_transit);
     }
 

@@ -153,7 +153,8 @@ impl Ledger {
 
     pub(crate) fn note_stored(&mut self, feed: FeedId, record: Option<&FeedRecord>) {
         let old = self.usage(feed);
-        let stored = record.map_or(0, |record| charge(record.bytes, record.held_count()));
+        let counted = record.filter(|record| !record.writable || self.quotas.store.is_some());
+        let stored = counted.map_or(0, |record| charge(record.bytes, record.held_count()));
         let freed = old.stored.saturating_sub(stored);
         self.set_usage(feed, Usage { stored, promised: stored.max(old.promised - freed) });
     }

@@ -70,6 +70,7 @@ impl Replicator {
                 feeds.insert(Feed::new(&mut cx, record));
             }
         }
+        feeds.shrink_to_fit();
         let mut gossip = Gossip::new(config.relay_all);
         gossip.resubscribe(&mut cx, &feeds);
         Self { most_feeds: feeds.len(), feeds, gossip, polls: Polls::default(), cx }

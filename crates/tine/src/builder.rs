@@ -10,8 +10,8 @@ use crate::{
     Address, Error, Node, PeerId,
     home::Home,
     hub::Hub,
-    node::{AddressBook, Shared, blocking, load_blocked},
-    threads::{self, Listening, Parts, Threads},
+    node::{AddressBook, Shared, load_blocked},
+    threads::{self, Listening, Parts, Threads, WriterThread},
 };
 
 impl Node {
@@ -140,9 +140,15 @@ impl Builder {
 
     /// Opens the home, creating it if needed, and returns once the node is listening.
     pub async fn start(self) -> Result<Node, Error> {
-        let directory = self.home.clone();
-        let home = blocking(move || directory.as_deref().map_or_else(Home::in_memory, Home::open)).await?;
-        let (node, listening) = self.spawn(home)?;
+        let threads = Threads::default();
+        let (home, writer_thread) = match threads::open_home(&threads, self.home.clone()).await {
+            Ok(opened) => opened,
+            Err(error) => {
+                threads.stop().await;
+                return Err(error);
+            }
+        };
+        let (node, listening) = self.spawn(home, threads, writer_thread)?;
 
         let join_network = async {
             let ports = listening.await.map_err(|_| Error::Stopped)??;
@@ -164,6 +170,8 @@ impl Builder {
     fn spawn(
         &self,
         Home { directory, store, node_key, keyring, seal }: Home,
+        threads: Threads,
+        writer_thread: WriterThread,
     ) -> Result<(Node, Listening), Error> {
         let (reader, hub) = (store.reader().clone(), Arc::new(Hub::new()));
         let configured =
@@ -180,6 +188,7 @@ impl Builder {
         };
         let settings = self.network.clone();
         let parts = Parts {
+            writer_thread,
             store,
             seal,
             hub: hub.clone(),
@@ -188,7 +197,6 @@ impl Builder {
             settings,
             memory,
         };
-        let threads = Threads::default();
         let (senders, listening) = threads::start(&threads, parts)?;
         let shared = Shared { node_key, directory, store: reader, keyring, book, hub, senders, threads };
         Ok((Node::new(shared), listening))

@@ -1,7 +1,7 @@
 //! When each followed feed is looked up in the DHT, and when it is published there.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{HashMap, VecDeque},
     time::Duration,
 };
 
@@ -33,6 +33,7 @@ fn key(feed: FeedId) -> RecordKey {
 }
 
 struct Plan {
+    feed: FeedId,
     peers: usize,
     look_at: Instant,
     /// How long to wait after the next lookup, while the feed has few peers.
@@ -58,6 +59,39 @@ impl Plan {
     }
 }
 
+/// A plan for each followed feed, in order of id.
+struct ByFeed(Vec<Plan>);
+
+impl ByFeed {
+    fn get(&self, feed: &FeedId) -> Option<&Plan> {
+        self.0.get(self.position(feed)?)
+    }
+
+    fn get_mut(&mut self, feed: &FeedId) -> Option<&mut Plan> {
+        self.position(feed).and_then(|position| self.0.get_mut(position))
+    }
+
+    fn position(&self, feed: &FeedId) -> Option<usize> {
+        self.0.binary_search_by_key(feed, |plan| plan.feed).ok()
+    }
+
+    /// Makes the plans match `feeds`, one for one. Gives the feeds that had a plan and are gone.
+    fn align_with(&mut self, feeds: &[FeedCompany]) -> Vec<FeedId> {
+        if self.0.iter().map(|plan| plan.feed).eq(feeds.iter().map(|it| it.feed)) {
+            return Vec::new();
+        }
+        let is_gone = |plan: &mut Plan| feeds.binary_search_by_key(&plan.feed, |it| it.feed).is_err();
+        let gone = self.0.extract_if(.., is_gone).map(|plan| plan.feed).collect();
+        let (mut kept, look_at) = (std::mem::take(&mut self.0).into_iter().peekable(), Instant::now());
+        let plan_for = |&FeedCompany { feed, .. }| {
+            let fresh = Plan { feed, peers: 0, look_at, patience: FIRST_LOOKUP_RETRY, published: None };
+            kept.next_if(|plan| plan.feed == feed).unwrap_or(fresh)
+        };
+        self.0 = feeds.iter().map(plan_for).collect();
+        gone
+    }
+}
+
 /// A span of time in which what we have published stays good.
 struct Generation {
     number: u64,
@@ -69,7 +103,7 @@ struct Generation {
 pub(super) struct Plans {
     me: libp2p::PeerId,
     has_joined: bool,
-    by_feed: BTreeMap<FeedId, Plan>,
+    by_feed: ByFeed,
     to_look_up: VecDeque<FeedId>,
     to_publish: VecDeque<FeedId>,
     lookups: HashMap<QueryId, FeedId>,
@@ -82,7 +116,7 @@ impl Plans {
         Self {
             me,
             has_joined,
-            by_feed: BTreeMap::new(),
+            by_feed: ByFeed(Vec::new()),
             to_look_up: VecDeque::new(),
             to_publish: VecDeque::new(),
             lookups: HashMap::new(),
@@ -111,8 +145,7 @@ impl Plans {
             self.republish();
             self.generation.table_size = table_size;
         }
-        let is_gone = |feed: &FeedId| feeds.binary_search_by_key(feed, |it| it.feed).is_err();
-        for (feed, _) in self.by_feed.extract_if(.., |feed, _| is_gone(feed)) {
+        for feed in self.by_feed.align_with(feeds) {
             kad.stop_providing(&key(feed));
         }
         let mut due = self.update(feeds);
@@ -132,9 +165,7 @@ impl Plans {
         let (now, generation) = (Instant::now(), self.generation.number);
         let may_republish = self.to_publish.is_empty();
         let mut due = Vec::new();
-        for &FeedCompany { feed, has_head, peers } in feeds {
-            let fresh = Plan { peers: 0, look_at: now, patience: FIRST_LOOKUP_RETRY, published: None };
-            let plan = self.by_feed.entry(feed).or_insert(fresh);
+        for (&FeedCompany { feed, has_head, peers }, plan) in feeds.iter().zip(&mut self.by_feed.0) {
             if peers == 0 && plan.peers > 0 {
                 plan.look_at = now;
                 plan.patience = FIRST_LOOKUP_RETRY;
@@ -181,7 +212,7 @@ impl Plans {
         while self.publications < MAX_PUBLICATIONS
             && let Some(feed) = self.to_publish.pop_front()
         {
-            if !self.by_feed.contains_key(&feed) {
+            if self.by_feed.get(&feed).is_none() {
                 continue;
             }
             if !self.has_joined {
@@ -190,6 +221,9 @@ impl Plans {
             } else if kad.start_providing(key(feed)).is_ok() {
                 self.publications += 1;
             }
+        }
+        if self.to_publish.is_empty() {
+            self.to_publish.shrink_to_fit();
         }
     }
 }

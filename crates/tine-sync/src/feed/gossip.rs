@@ -1,7 +1,5 @@
 //! A followed feed's part in gossip: when it announces its head or its proof, given what others announce.
 
-use std::collections::VecDeque;
-
 use tine_feed::{ForkClaim, Head, PeerId, tree::Digest};
 use tine_proto::{Announcement, Shard};
 use tine_store::FeedRecord;
@@ -44,7 +42,7 @@ pub(super) struct Gossiper {
     /// Our length when the interval began. Any head of our branch that is this long speaks for us.
     baseline: u64,
     /// The other heads that were heard, newest first.
-    answered: VecDeque<Digest>,
+    answered: Box<[Digest]>,
     /// Our head may be on a branch that the proof does not show, so it is announced once more.
     owes_last_head: bool,
 }
@@ -53,7 +51,7 @@ impl Gossiper {
     /// Starts idle: a new peer is told our heads when it connects.
     pub(super) fn new(cx: &mut Context, record: &FeedRecord) -> Self {
         let trickle = Trickle::new(cx, IDLE);
-        Self { trickle, baseline: record.length(), answered: VecDeque::new(), owes_last_head: false }
+        Self { trickle, baseline: record.length(), answered: Box::default(), owes_last_head: false }
     }
 
     pub(super) fn deadline(&self) -> Time {
@@ -164,8 +162,7 @@ impl Gossiper {
         let digest = head.checkpoint().digest;
         let is_first = !self.answered.contains(&digest);
         if is_first {
-            self.answered.truncate(REMEMBERED_HEADS - 1);
-            self.answered.push_front(digest);
+            self.answered = [digest].iter().chain(&self.answered).take(REMEMBERED_HEADS).copied().collect();
         }
         is_first
     }

@@ -15,7 +15,8 @@ pub(super) const IDLE: Duration = Duration::from_secs(30 * 60);
 
 #[derive(Clone)]
 pub(super) struct Trickle {
-    interval: Duration,
+    /// Every feed has one, so it is kept small.
+    interval_ms: u32,
     /// Somewhere in the second half of the interval, so that nodes take turns.
     speak_at: Time,
     /// Whether somebody else has said in this interval what we would say.
@@ -25,14 +26,14 @@ pub(super) struct Trickle {
 impl Trickle {
     pub(super) fn new(cx: &mut Context, interval: Duration) -> Self {
         Self {
-            interval,
+            interval_ms: interval.as_millis() as u32,
             speak_at: cx.now + interval.mul_f64(cx.rng.random_range(0.5..1.0)),
             is_covered: false,
         }
     }
 
     pub(super) fn interval(&self) -> Duration {
-        self.interval
+        Duration::from_millis(self.interval_ms.into())
     }
 
     pub(super) fn deadline(&self) -> Time {
@@ -41,7 +42,7 @@ impl Trickle {
 
     /// Starts over with a shorter interval, unless it is that short already. Says whether it did.
     pub(super) fn hurry(&mut self, cx: &mut Context, interval: Duration) -> bool {
-        let is_sooner = self.interval > interval;
+        let is_sooner = self.interval() > interval;
         if is_sooner {
             *self = Self::new(cx, interval);
         }

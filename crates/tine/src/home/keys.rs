@@ -13,7 +13,7 @@ use tine_feed::{AuthorKey, FeedId, NodeKey, ReadKey};
 use tine_store::{Change, Op, Owning, Reader, RecoveryCause};
 use zeroize::Zeroizing;
 
-use super::files::{create_directory, list, read_small, rename_durably, sync_parent, write_durably};
+use super::files::{create_directory, read_small, rename_durably, sync_parent, write_durably};
 use crate::{Error, mutex::lock};
 
 const AUTHOR_KEY: &str = "tine/1/author-key";
@@ -241,7 +241,9 @@ impl Keyring {
     /// Finishes what a crash interrupted, and returns the changes that adopt keys without a feed.
     pub(super) fn reconcile(&self, store: &Reader) -> Result<Vec<Change>, Error> {
         let mut changes = Vec::new();
-        for path in self.directory.as_deref().map_or(Ok(Vec::new()), list)? {
+        let Some(directory) = &self.directory else { return Ok(changes) };
+        for file in fs::read_dir(directory).map_err(Error::file(directory))? {
+            let path = file.map_err(Error::file(directory))?.path();
             let stem = path.file_stem().and_then(|stem| stem.to_str());
             let Some(feed) = stem.and_then(hex_32).map(FeedId) else { continue };
             let (is_ours, key) =

@@ -15,7 +15,7 @@ use tine_feed::{FeedId, tree::Digest};
 use tine_store::{FeedRecord, Mode, StoreError, StoredFeed};
 use tokio::{
     sync::{oneshot, watch},
-    time::{Instant, timeout_at},
+    time::{Instant, sleep, timeout_at},
 };
 
 use super::{blocking, require_unforked, sync::require_room, trail::Trail};
@@ -26,6 +26,8 @@ const READ_SIZE: usize = 256 << 10;
 const FRESH_SIZE: u64 = 16 << 10;
 /// How far ahead of a reader missing entries are fetched.
 const READ_AHEAD: u64 = 1 << 15;
+const REOPENING_TIME: Duration = Duration::from_secs(3);
+const RETRY_DELAY: Duration = Duration::from_millis(5);
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl Node {
@@ -127,6 +129,19 @@ impl Reading {
 
     /// The next entries if they are held. If not, it sees to it that they are fetched.
     pub(super) async fn try_run(&mut self) -> Result<Option<Vec<Found>>, Error> {
+        let began = Instant::now();
+        loop {
+            match self.try_run_once().await {
+                // After a write has failed, as on a full disk, the store is closed for a moment.
+                Err(Error::Store(StoreError::Io(_))) if began.elapsed() < REOPENING_TIME => {
+                    sleep(RETRY_DELAY).await
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn try_run_once(&mut self) -> Result<Option<Vec<Found>>, Error> {
         let (stored, range, as_stored) = (self.node.stored(self.feed)?, self.range.clone(), self.as_stored);
         let record = stored.record().clone();
         if self.trail.is_none() && self.read_from.as_ref().is_some_and(|then| !then.is_same_copy(&record)) {

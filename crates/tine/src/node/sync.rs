@@ -154,9 +154,11 @@ impl Syncing {
                 }
                 Some(missing) => *waiting_for = missing,
             }
+            // The answers to other callers' polls change nothing, and there may be thousands of callers.
+            let awaits_answer = report.peers.iter().any(|peer| peer.connected && peer.answered < poll);
             tokio::select! {
                 changed = node.changed(&mut changes) => changed?,
-                answered = node.changed(&mut answers), if counts_copies || length.is_none() => answered?,
+                answered = node.changed(&mut answers), if awaits_answer => answered?,
             }
         }
     }

@@ -12,7 +12,7 @@ use tine_proto::Lane;
 use tine_store::{Change, Reader};
 use tine_sync::{Action, Config, DemandId, Input, Replicator, SessionId};
 use tokio::{
-    sync::mpsc,
+    sync::{mpsc, oneshot},
     time::{Instant, sleep_until},
 };
 use tokio_util::sync::CancellationToken;
@@ -36,6 +36,7 @@ pub(super) struct Engine {
     /// Each gives the withdrawal of one demand, once its reader has gone.
     withdrawals: FuturesUnordered<BoxFuture<'static, Input>>,
     demands_made: u64,
+    waiting_polls: Vec<oneshot::Sender<u64>>,
     /// The network's newest note of each name, until the writer has room.
     unsaved_notes: BTreeMap<&'static str, Vec<u8>>,
 }
@@ -59,6 +60,7 @@ impl Engine {
             sessions: BTreeMap::new(),
             withdrawals: FuturesUnordered::new(),
             demands_made: 0,
+            waiting_polls: Vec::new(),
             unsaved_notes: BTreeMap::new(),
         }
     }
@@ -68,6 +70,7 @@ impl Engine {
         let mut timer = std::pin::pin!(sleep_until(Instant::now()));
         let mut stopped = std::pin::pin!(stopping.cancelled());
         loop {
+            self.begin_waiting_polls();
             self.carry_out_actions();
             self.submit_changes();
             self.send_frames();
@@ -88,14 +91,15 @@ impl Engine {
                 }
                 Some(arrival) = self.network.news.recv() => self.on_arrival(arrival),
                 Some(arrival) = self.network.gossip.recv() => self.on_arrival(arrival),
-                Some(arrival) = self.network.control.recv() => {
+                // Heads can bring entries with them, so they too wait for a writer that is far behind.
+                Some(arrival) = self.network.control.recv(), if self.replicator.has_room() => {
                     self.on_arrival(arrival);
-                    self.take_waiting_control();
+                    self.take_control_while(Replicator::has_room);
                 }
                 Some(arrival) = self.network.bulk.recv(), if self.replicator.has_room() => {
                     // It may have overtaken the news that its session has opened.
                     if matches!(&arrival, Arrival::Message(session, _) if !self.sessions.contains_key(session)) {
-                        self.take_waiting_control();
+                        self.take_control_while(|_| true);
                     }
                     self.on_arrival(arrival);
                 }
@@ -125,21 +129,33 @@ impl Engine {
             ToEngine::Report { feeds, answer } => {
                 _ = answer.send(feeds.into_iter().map(|feed| self.replicator.report(feed)).collect());
             }
-            ToEngine::Poll(answer) => {
-                // A session that the caller has just made is polled too.
-                self.take_waiting_control();
-                _ = answer.send(self.replicator.poll_peers(self.clock.now()));
+            ToEngine::Poll(answer) => self.waiting_polls.push(answer),
+        }
+    }
+
+    /// One poll serves all callers. What has come before it is taken first, so that a session which a
+    /// caller has just made is polled too.
+    fn begin_waiting_polls(&mut self) {
+        if !self.waiting_polls.is_empty() && self.take_control_while(Replicator::has_room) {
+            let poll = self.replicator.poll_peers(self.clock.now());
+            for answer in self.waiting_polls.drain(..) {
+                _ = answer.send(poll);
             }
         }
     }
 
     /// Takes all that is waiting before answering any, so that answers share writes and commits.
-    fn take_waiting_control(&mut self) {
+    /// Says whether it got to the end.
+    fn take_control_while(&mut self, may_go_on: fn(&Replicator) -> bool) -> bool {
         for _ in 0..self.network.control.len() {
+            if !may_go_on(&self.replicator) {
+                return false;
+            }
             if let Ok(arrival) = self.network.control.try_recv() {
                 self.on_arrival(arrival);
             }
         }
+        true
     }
 
     fn on_arrival(&mut self, arrival: Arrival) {

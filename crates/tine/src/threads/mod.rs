@@ -10,7 +10,7 @@ pub(crate) mod messages;
 mod runner;
 mod writer;
 
-use std::sync::Arc;
+use std::{path::PathBuf, sync::Arc};
 
 use tine_net::{Memory, Network, Note, Request, Settings, StartError};
 use tine_store::Store;
@@ -26,10 +26,15 @@ use self::{
     messages::{ToEngine, ToWriter},
     writer::Writer,
 };
-use crate::{Address, Error, home::Seal, hub::Hub};
+use crate::{
+    Address, Error,
+    home::{Home, Seal},
+    hub::Hub,
+};
 
 /// What the threads are started with.
 pub(crate) struct Parts {
+    pub(crate) writer_thread: WriterThread,
     pub(crate) store: Store,
     pub(crate) seal: Option<Seal>,
     pub(crate) hub: Arc<Hub>,
@@ -49,20 +54,44 @@ pub(crate) struct Senders {
 /// Answers once the network is listening, with the note of its ports if they are new.
 pub(crate) type Listening = oneshot::Receiver<Result<Option<Note>, Error>>;
 
+/// The writer's thread, which has opened the home and waits for its work.
+pub(crate) struct WriterThread(oneshot::Sender<(Writer, [mpsc::Receiver<ToWriter>; 2])>);
+
+/// Each thread loads what it will go on to change, since an allocator may not give the memory that one
+/// thread has freed to another. With many feeds, that would nearly double it.
+pub(crate) async fn open_home(
+    threads: &Threads,
+    directory: Option<PathBuf>,
+) -> Result<(Home, WriterThread), Error> {
+    let ((report, opened), (give_work, work)) = (oneshot::channel(), oneshot::channel());
+    let writer_thread = WriterThread(give_work);
+    threads.spawn("writer", Runtime::enable_time, async move || {
+        _ = report.send(directory.as_deref().map_or_else(Home::in_memory, Home::open));
+        if let Ok((writer, [from_engine, from_application])) = work.await {
+            Writer::run(writer, from_engine, from_application).await;
+        }
+    })?;
+    Ok((opened.await.map_err(|_| Error::Stopped)??, writer_thread))
+}
+
 pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listening), Error> {
-    let Parts { store, seal, hub, replication, node_key, settings, memory } = parts;
+    let Parts { writer_thread, store, seal, hub, replication, node_key, settings, memory } = parts;
     let reader = store.reader().clone();
     let (to_engine, engine_inbox) = mpsc::channel(256);
     let (to_writer, from_application) = mpsc::channel(1024);
     let (engine_to_writer, from_engine) = mpsc::channel(2);
     let (to_network, engine_ends, network_ends) = tine_net::channels(hub.traffic.clone());
 
-    let engine = Engine::new(replication, reader.clone(), hub.clone(), engine_to_writer, engine_ends);
-    let stopping = threads.stopping.clone();
-    threads.spawn("engine", Runtime::enable_time, move || engine.run(engine_inbox, stopping))?;
-
-    let writer = Writer::new(store, seal, hub, to_engine.clone());
-    threads.spawn("writer", Runtime::enable_time, move || writer.run(from_engine, from_application))?;
+    let writer = Writer::new(store, seal, hub.clone(), to_engine.clone());
+    let (report_loaded, engine_has_loaded) = oneshot::channel();
+    let (store, stopping) = (reader.clone(), threads.stopping.clone());
+    threads.spawn("engine", Runtime::enable_time, move || {
+        let engine = Engine::new(replication, store, hub, engine_to_writer, engine_ends);
+        // Only now, so that the engine hears of each commit that it has not seen, and of no other.
+        _ = writer_thread.0.send((writer, [from_engine, from_application]));
+        _ = report_loaded.send(());
+        engine.run(engine_inbox, stopping)
+    })?;
 
     let is_followed = Arc::new(move |feed| reader.record(feed).is_some_and(|record| record.followed));
     let (report_ports, listening) = oneshot::channel();
@@ -70,6 +99,7 @@ pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listeni
     threads.spawn("network", Runtime::enable_all, async move || {
         match Network::start(&node_key, settings, memory, is_followed, network_ends).await {
             Ok(network) => {
+                _ = engine_has_loaded.await;
                 _ = report_ports.send(Ok(network.new_ports()));
                 network.run(stopping).await;
             }

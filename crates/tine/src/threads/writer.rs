@@ -19,6 +19,8 @@ const RESEAL_DELAY: Duration = Duration::from_secs(1);
 /// A *lazy* commit is not synced at once. That is done once the writer has been idle for this long.
 const IDLE_BEFORE_FLUSH: Duration = Duration::from_millis(20);
 const LONGEST_BEFORE_FLUSH: Duration = Duration::from_millis(500);
+/// While a caller appends in a loop, the writer stays awake this long for its next, since waking takes as long.
+const SPIN_TIME: Duration = Duration::from_micros(60);
 /// How often a failed store is tried again.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 
@@ -67,9 +69,14 @@ impl Writer {
         if let Some(damage) = self.store.damage().cloned() {
             self.pause(damage).await;
         }
+        let mut expects_more = false;
         loop {
             let check_at = Instant::now() + RETRY_DELAY;
             let wake_at = self.flush_at().or(self.retry_at).or(self.reseal_at).unwrap_or(check_at);
+            let idle_since = Instant::now();
+            while expects_more && from_application.is_empty() && idle_since.elapsed() < SPIN_TIME {
+                std::thread::yield_now();
+            }
             let first = tokio::select! {
                 message = from_application.recv(), if !from_application.is_closed() => message,
                 message = from_engine.recv() => match message {
@@ -78,6 +85,7 @@ impl Writer {
                 },
                 () = sleep_until(wake_at) => None,
             };
+            expects_more = first.as_ref().is_some_and(has_a_caller) && idle_since.elapsed() < 2 * SPIN_TIME;
             let waiting =
                 std::iter::from_fn(|| from_application.try_recv().or_else(|_| from_engine.try_recv()).ok());
             let Turn { group, merge, compaction } = Turn::gather(first.into_iter().chain(waiting));
@@ -252,6 +260,10 @@ impl Writer {
             _ => {}
         }
     }
+}
+
+fn has_a_caller(message: &ToWriter) -> bool {
+    matches!(message, ToWriter::Commit(Submission { reply: Reply::Caller(_), .. }))
 }
 
 fn is_append(change: &Change) -> bool {

@@ -133,7 +133,8 @@ impl Fetcher {
         let max_bytes = session.pace.reply_size();
         let portion = (max_bytes < REPLY_SIZE).then_some(Portion { offset: 0, max_bytes });
         // Ranges that are whole subtrees need the fewest labels.
-        let chunk = 1 << (max_bytes as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST).ilog2();
+        let chunk =
+            1 << (session.pace.request_size() as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST).ilog2();
         let left_in_chunk = match run.order {
             Order::OldestFirst => chunk - run.next_index() % chunk,
             Order::NewestFirst => run.next_index() % chunk + 1,
