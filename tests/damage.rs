@@ -156,6 +156,7 @@ fn an_unreadable_page_of_entries_costs_only_those_entries() {
     assert_has(&failure(read), "is damaged on disk");
     assert_has(&text(&node.run(&["check"], "").stdout), "are damaged");
     assert!(!node.log().contains("panicked"));
+    assert_has(&node.fails(&["compact"]), "move store.redb aside");
     assert_eq!(node.ok(&["append", "news", "more"]), "length 20001\n");
     let (bundle, other) = (node.run(&["export", "news", "--from", "17000"], ""), Daemon::new());
     assert_eq!(other.json(&["import", &other.file("bundle", bundle.stdout)])[0]["added"], 3001);

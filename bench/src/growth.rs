@@ -121,12 +121,12 @@ fn disk_full() -> Result<Figures> {
     Ok([("slowest read, ms", slowest * 1e3)].into())
 }
 
-/// The default scheme, on a million lines of 100 B.
+/// The scheme of feeds, on a million lines of 100 B.
 fn prefix_digest() -> Result<Figures> {
     let directory = tempfile::tempdir()?;
     let lines = directory.path().join("lines");
     write_lines(&lines, 1_000_000)?;
-    let mut command = tine(directory.path(), &["prefix", "digest"])?;
+    let mut command = tine(directory.path(), &["prefix", "digest", "--scheme", "hypercore"])?;
     Ok([("seconds", timed(command.arg(lines).stdout(Stdio::null()))?)].into())
 }
 

@@ -55,7 +55,7 @@ impl Database {
 
     /// Its rows, with nothing over them yet.
     pub(crate) fn tables(&self) -> Result<Tables, StoreError> {
-        guarded(|| Base::of(&**self.redb()?)).map(Tables::new)
+        guarded(|| Base::of(&**self.redb()?)).and_then(Tables::new)
     }
 
     /// Takes in the rows that have changed in `tables`, and the key for the journal's next frames.

@@ -8,7 +8,10 @@ use prost::Message;
 use redb::StorageBackend;
 use tine_proto::pb;
 
-use crate::StoreError;
+use crate::{
+    StoreError,
+    tables::{self, JOURNAL_KEY},
+};
 
 /// A frame shares no block with the one before, which a torn write could otherwise harm.
 const BLOCK: usize = 4096;
@@ -34,6 +37,11 @@ impl JournalKey {
         let mut key = [0; 32];
         getrandom::fill(&mut key).map_err(|error| StoreError::Io(error.to_string()))?;
         Ok(Self(key))
+    }
+
+    /// `None` if its row is damaged.
+    pub(crate) fn from_stored(stored: &[u8]) -> Option<Self> {
+        tables::checked(JOURNAL_KEY, stored)?.try_into().ok().map(Self)
     }
 
     fn mark(&self) -> &[u8] {
@@ -95,7 +103,7 @@ impl Journal {
         }
         let has_later_frame =
             bytes.chunks(BLOCK).skip(offset / BLOCK + 1).any(|it| it.starts_with(key.mark()));
-        let is_cut_short = self.size < FIRST_SIZE.max(offset);
+        let is_cut_short = !self.is_prepared() || offset >= self.size;
         Ok(!has_later_frame && !is_cut_short)
     }
 
@@ -107,7 +115,6 @@ impl Journal {
     pub(crate) fn prepare(&mut self) -> Result<(), StoreError> {
         if !self.is_prepared() {
             self.grow(FIRST_SIZE)?;
-            self.file.sync_data()?;
         }
         Ok(())
     }
@@ -133,7 +140,7 @@ impl Journal {
     pub(crate) fn add(&mut self, edits: Vec<pb::RowEdit>) -> bool {
         let addition = pb::JournalFrame { edits };
         let size = self.frame.len() + addition.encoded_len();
-        let has_room = self.is_in_use() && size <= MAX_PAYLOAD && self.end + size <= CAPACITY;
+        let has_room = self.is_in_use() && size <= MAX_PAYLOAD && self.end + size + BLOCK <= CAPACITY;
         has_room && addition.encode(&mut self.frame).is_ok()
     }
 
@@ -149,8 +156,9 @@ impl Journal {
         header.copy_from_slice(&key.header(self.end, payload));
         frame.extend_from_slice(&ZEROS[..frame.len().next_multiple_of(BLOCK) - frame.len()]);
         let end = self.end + frame.len();
-        if end > self.size {
-            self.grow(end.next_power_of_two())?;
+        // A block is always left over, so that a file which ends with a frame is known to be cut short.
+        if end >= self.size {
+            self.grow((end + BLOCK).next_power_of_two())?;
         }
         self.file.write(self.end as u64, &frame)?;
         self.file.sync_data()?;
@@ -163,6 +171,7 @@ impl Journal {
         for offset in (self.size..size).step_by(ZEROS.len()) {
             self.file.write(offset as u64, &ZEROS[..ZEROS.len().min(size - offset)])?;
         }
+        self.file.sync_data()?;
         self.size = size;
         Ok(())
     }

@@ -134,7 +134,9 @@ impl Reader {
     /// Moves to `tables`, and says how their records differ from those that readers saw before.
     pub(crate) fn reload(&self, tables: Tables) -> Result<Vec<Update>, StoreError> {
         let (mut updates, mut missing) = (Vec::new(), BTreeSet::from_iter(self.ids()));
+        let mut tally = Catalog::read_tally(&tables)?;
         let is_whole = records::read_all(&tables, |record, _| {
+            tally = tally.max(record.tally);
             missing.remove(&record.id);
             let old = self.record(record.id);
             if old.as_ref() != Some(&record) {
@@ -144,8 +146,11 @@ impl Reader {
         // A record that cannot be reached is not known to be gone.
         missing.retain(|_| is_whole);
         updates.extend(missing.into_iter().map(|feed| Update { feed, old: self.record(feed), new: None }));
-        let tally = Catalog::read_tally(&tables)?.max(self.tally());
-        self.catalog_mut().tally = tally;
+        if is_whole && tally < self.tally() {
+            return Err(StoreError::Damaged(
+                "it has lost something that was signed; restart the node".into(),
+            ));
+        }
         self.publish(tables, &updates);
         Ok(updates)
     }

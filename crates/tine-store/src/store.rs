@@ -11,7 +11,7 @@ use crate::{
     journal::{Journal, JournalKey},
     panics::guarded,
     snapshot::copy,
-    tables::{self, JOURNAL_KEY, Tables},
+    tables::Tables,
     transaction::Transaction,
 };
 
@@ -25,9 +25,19 @@ struct Files {
     journal: Journal,
 }
 
+impl Files {
+    /// With the database's rows, and nothing over them yet.
+    fn with_tables(self) -> Result<(Self, Tables), StoreError> {
+        let tables = self.database.tables()?;
+        Ok((self, tables))
+    }
+}
+
+type Opener = dyn Fn() -> Result<Files, StoreError> + Send;
+
 /// The one writer of a store.
 pub struct Store {
-    open: Box<dyn Fn() -> Result<Files, StoreError> + Send>,
+    open: Box<Opener>,
     /// `None` from a failure until [`reopen`](Self::reopen).
     files: Option<Files>,
     reader: Reader,
@@ -67,13 +77,18 @@ impl Store {
     pub fn with_backends<B: StorageBackend>(
         backends: impl Fn() -> io::Result<[B; 2]> + Send + 'static,
     ) -> Result<Self, StoreError> {
-        let open = Box::new(move || {
+        let open: Box<Opener> = Box::new(move || {
             let [database, journal] = backends()?;
             Ok(Files { database: Database::open(database)?, journal: Journal::new(Box::new(journal))? })
         });
+        let (files, mut tables) = open()?.with_tables()?;
+        let has_lost_commits = match tables.journal_key.as_deref().map(JournalKey::from_stored) {
+            None => false,
+            Some(None) => true,
+            Some(Some(key)) => !files.journal.replay(key, |edit| tables.replay(edit))?,
+        };
         let mut store =
-            Self { open, files: None, reader: Reader::default(), has_lost_commits: false, damage: None };
-        let tables = store.load()?;
+            Self { open, files: Some(files), reader: Reader::default(), has_lost_commits, damage: None };
         if !store.reader.load(tables)? {
             store.damage = Some(StoreError::read_only("a page with the records of some feeds is unreadable"));
         }
@@ -100,27 +115,19 @@ impl Store {
         self.files.is_none() || self.reader.has_failed()
     }
 
-    /// Reloads everything from disk, and returns what differs from what readers saw before.
+    /// Opens the files again, and returns what differs from what readers saw before.
+    ///
+    /// The journal is not read, since it may have been damaged meanwhile and memory has all that was
+    /// acknowledged. A failed commit that reached it is voided by the next, which is a merge.
     pub fn reopen(&mut self) -> Result<Vec<Update>, StoreError> {
         self.files = None;
-        let tables = self.load()?;
-        self.or_let_go(|store| store.reader.reload(tables))
-    }
-
-    fn load(&mut self) -> Result<Tables, StoreError> {
-        guarded(|| {
-            let files = (self.open)()?;
-            let mut tables = files.database.tables()?;
-            let read_key =
-                |stored: &[u8]| Some(tables::checked(JOURNAL_KEY, stored).and_then(|it| it.try_into().ok()));
-            self.has_lost_commits = match tables.meta.get(JOURNAL_KEY, read_key)? {
-                None => false,
-                Some(None) => true,
-                Some(Some(key)) => !files.journal.replay(JournalKey(key), |edit| tables.replay(edit))?,
-            };
-            self.files = Some(files);
-            Ok(tables)
-        })
+        let ((files, mut tables), before) = ((self.open)()?.with_tables()?, self.reader.tables()?);
+        if tables.journal_key == before.journal_key {
+            tables.take_recent_rows(&before);
+        }
+        let updates = self.reader.reload(tables)?;
+        self.files = Some(files);
+        Ok(updates)
     }
 
     /// Closes the files. If it has been written to, the database then holds everything.

@@ -184,6 +184,10 @@ impl Table {
         self.weight
     }
 
+    pub(crate) fn take_recent_rows(&mut self, other: &Self) {
+        (self.recent, self.weight) = (other.recent.clone(), other.weight);
+    }
+
     /// Whether the running transaction has done something that the journal cannot express.
     pub(crate) fn needs_merging(&self) -> bool {
         !self.wiped.is_empty()

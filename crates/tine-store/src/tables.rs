@@ -22,6 +22,8 @@ pub(crate) const TALLY_KEY: &[u8] = b"tally";
 #[derive(Clone)]
 pub(crate) struct Tables {
     pub(crate) base: Arc<Base>,
+    /// The stored key of the journal, which also tells the base from those of other merges.
+    pub(crate) journal_key: Option<Arc<[u8]>>,
     /// The format version, and notes that the node keeps for itself.
     pub(crate) meta: Table,
     /// Feed id to `FeedRow`.
@@ -39,11 +41,19 @@ pub(crate) struct Tables {
 }
 
 impl Tables {
-    pub(crate) fn new(base: Base) -> Self {
+    pub(crate) fn new(base: Base) -> Result<Self, StoreError> {
         let base = Arc::new(base);
         let [meta, feeds, entries, leaves, labels, fork_entries, runs] =
             std::array::from_fn(|position| Table::new(base.clone(), position));
-        Self { base, meta, feeds, entries, leaves, labels, fork_entries, runs }
+        let journal_key = meta.get(JOURNAL_KEY, |stored| Some(stored.into()))?;
+        Ok(Self { base, journal_key, meta, feeds, entries, leaves, labels, fork_entries, runs })
+    }
+
+    /// `other` must lie over the same merge.
+    pub(crate) fn take_recent_rows(&mut self, other: &Self) {
+        for (table, other) in self.each_mut().into_iter().zip(other.each()) {
+            table.take_recent_rows(other);
+        }
     }
 
     /// In the order of [`NAMES`].

@@ -30,7 +30,7 @@ use crate::{
 
 /// The connection to the daemon broke, so the last request may or may not have been carried out.
 #[derive(Debug, thiserror::Error)]
-#[error("the daemon went away before it had answered")]
+#[error("the daemon went away before it had answered, or broke off; if it still runs, its log says why")]
 pub struct DaemonGone;
 
 #[derive(Debug, thiserror::Error)]

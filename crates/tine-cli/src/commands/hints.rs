@@ -54,6 +54,10 @@ fn hint(error: &ApiError) -> Option<&'static str> {
         "bad_bundle" => {
             "copy or export it again; importing twice does no harm. For a proof file, use `tine verify`"
         }
+        "damaged" if error.to_string().contains("the store is damaged") => {
+            "if `tine compact` does not mend it, `tine restore` a backup into a new home; or save what `tine export` \
+             gives, stop the node and move store.redb aside"
+        }
         "damaged" => "`tine check --repair` fetches damaged entries again from peers",
         "unavailable" => "connect to a peer that holds it, or wait longer with --timeout",
         _ => return None,

@@ -82,6 +82,32 @@ fn a_journal_that_is_lost_cut_or_damaged_is_noticed() {
 }
 
 #[test]
+fn a_journal_that_is_cut_where_it_once_ended_is_noticed() {
+    let history = History::numbered(1, 40);
+    let [database, mut journal] = author(&history, 40).0.image();
+    journal.truncate(16 * BLOCK);
+    assert_eq!(found_in([database, journal], &history), (16, true));
+}
+
+#[test]
+fn reopening_never_goes_back_on_what_was_signed() {
+    let history = History::numbered(1, 6);
+    let (disk, mut store) = author(&history, 5);
+    let [older, _] = disk.image();
+    disk.state().files[JOURNAL].bytes[4 * BLOCK + 100] ^= 1;
+    assert!(store.reopen().unwrap().is_empty());
+    commit(&mut store, [history.append(5..6)]);
+    assert_eq!(found_in(disk.image(), &history), (6, false));
+
+    // The database is replaced while the store is closed after a failure.
+    disk.state().fault = Some((0, Fault::PowerLoss));
+    assert!(store.commit(vec![Change::Note("lost", Vec::new())]).is_err());
+    *disk.state() = std::mem::take(&mut Disk::holding([older, Vec::new()]).state());
+    assert!(matches!(store.reopen(), Err(StoreError::Damaged(_))));
+    assert!(store.commit(vec![history.append(0..1)]).is_err());
+}
+
+#[test]
 fn a_lost_journal_is_reported_until_the_next_commit_has_landed() {
     let history = History::numbered(1, 5);
     let [database, _] = author(&history, 5).0.image();
@@ -139,6 +165,8 @@ fn a_commit_writes_no_more_for_all_the_runs_that_are_held() {
         [vec![history.change(Op::Clear(7..900))], vec![history.change(Op::Discard(0..7990))], many_again]
     {
         commit(&mut store, changes);
-        assert!(store.reopen().unwrap().is_empty(), "the record was read back changed");
+        assert!(
+            Disk::holding(disk.image()).open().unwrap().reader().records(..).eq(store.reader().records(..))
+        );
     }
 }

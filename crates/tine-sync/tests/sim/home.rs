@@ -17,6 +17,10 @@ const SEAL_NOTE: &str = "seal";
 pub struct Backup([Vec<u8>; 2]);
 
 impl Backup {
+    fn disks(self) -> [Disk; 2] {
+        self.0.map(|bytes| Disk(Arc::new(Mutex::new(bytes))))
+    }
+
     pub fn without_journal(&self) -> Self {
         Self([self.0[0].clone(), Vec::new()])
     }
@@ -70,8 +74,12 @@ impl World {
         self.isolate(node);
         self.nodes[node].life += 1;
         self.nodes[node].committing = None;
-        let lost = self.nodes[node].store.reopen().unwrap();
-        assert!(lost.is_empty(), "the journal gave back other records than were committed: {lost:?}");
+        let this = &mut self.nodes[node];
+        let committed: Vec<_> = this.store.reader().records(..).collect();
+        // Copies, since the old store writes once more as it is dropped.
+        this.home.disks = this.home.backup().disks();
+        this.store = this.home.open();
+        assert!(this.store.reader().records(..).eq(committed), "a kill loses no commit: node {node}");
         self.promises.note_kill(node, self.now);
     }
 
@@ -89,7 +97,7 @@ impl World {
     pub fn restore(&mut self, node: usize, backup: &Backup) {
         self.trace(node, || "is restored".into());
         let old: Vec<_> = self.nodes[node].store.reader().records(..).collect();
-        self.nodes[node].home.disks = backup.0.clone().map(|bytes| Disk(Arc::new(Mutex::new(bytes))));
+        self.nodes[node].home.disks = backup.clone().disks();
         self.nodes[node].store = self.nodes[node].home.open();
         self.promises.note_restore(node, &self.nodes, &old);
     }

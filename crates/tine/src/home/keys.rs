@@ -249,6 +249,7 @@ impl Keyring {
             let (is_ours, key) =
                 (store.record(feed).is_some_and(|it| it.writable), path.with_extension("key"));
             if path == key && !is_ours {
+                tracing::warn!(%feed, "the store lacks this own feed; appends wait for peers");
                 match self.load(feed) {
                     Ok(file) => changes.extend([None, file.name.clone()].map(|name| {
                         // Twice, so that the feed is adopted even if its name has been taken.

@@ -48,9 +48,9 @@ impl Seal {
         let is_reached = |tally: &Tally| tally.count() <= store.tally();
         let tallies: Option<Vec<Tally>> =
             tallies.into_iter().map(|path| Tally::open(path).filter(is_reached)).collect();
-        match tallies {
-            Some(mut tallies) if markers.iter().any(is_named) => {
-                self.tally = tallies.pop();
+        match tallies.zip(markers.into_iter().find(is_named)) {
+            Some((mut tallies, marker)) => {
+                (self.tally, self.marker) = (tallies.pop(), marker);
                 Ok(true)
             }
             _ => Ok(false),
