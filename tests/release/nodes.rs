@@ -92,12 +92,13 @@ fn a_slow_link_brings_large_and_small_entries_from_a_release() {
     let [[released, current], _] = BOTH_WAYS;
     let (author, follower) = (released.daemon(), current.daemon());
     let (feed, _) = author.create("news");
-    author.append("news", lines_of(100, 500) + &lines_of(300_000, 1));
+    // The large entry takes over 30 s. After 45 s of a full link, the release's own pings end the connection.
+    author.append("news", lines_of(100, 150) + &lines_of(255_000, 1));
     let link = author.behind(64, 100);
     follower.ok(&["follow", &feed]);
     follower.ok(&["connect", &link.address]);
-    eventually("the small entries", || follower.feed(&feed)["held"].as_u64() >= Some(400));
-    follower.sync_to(&feed, 501);
+    eventually("the small entries", || follower.feed(&feed)["held"].as_u64() >= Some(100));
+    follower.sync_to(&feed, 151);
     assert!(!follower.log().contains("disconnected"));
 }
 
