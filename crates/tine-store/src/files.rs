@@ -8,6 +8,7 @@ use std::{
 };
 
 use redb::{BackendError, StorageBackend};
+use rustix::fs::{FlockOperation, flock};
 
 pub(crate) fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
     fs::rename(from, to)?;
@@ -38,7 +39,8 @@ impl StoreFile {
     pub(crate) fn open_locked(path: &Path) -> io::Result<Self> {
         let is_new = !path.try_exists()?;
         let file = Self::open_with(path, OpenOptions::new().create(true))?;
-        file.0.try_lock()?;
+        // `File::try_lock` is unsupported on some Android targets.
+        flock(&file.0, FlockOperation::NonBlockingLockExclusive)?;
         if is_new {
             sync_parent(path)?;
         }
@@ -53,7 +55,7 @@ impl StoreFile {
 /// A child process that is being started has a copy of the descriptor, and so of the lock.
 impl Drop for StoreFile {
     fn drop(&mut self) {
-        _ = self.0.unlock();
+        _ = flock(&self.0, FlockOperation::Unlock);
     }
 }
 
