@@ -73,9 +73,9 @@ BREAKAGES = [
     Breakage("a witness that forgot signs nothing", "A restored store is taken to remember all", [
         Swap("tine-sync/src/start.rs", "self.is_current && store.unreadable_feeds()?.is_empty()", "true")]),
     Breakage("a witness signs one history", "A purge drops the last cosigned head", [
-        Swap("tine-store/src/transaction.rs", "!record.has_cosigned", "true")]),
+        Swap("tine-store/src/transaction/leaving.rs", "!record.has_cosigned", "true")]),
     Breakage("a quorum is required", "A linked head is taken without cosignatures", [
-        Swap("tine-store/src/transaction.rs", "edit.record.quorum.is_none()", "true"),
+        Swap("tine-store/src/transaction/mod.rs", "edit.record.quorum.is_none()", "true"),
         Swap("tine-sync/src/feed/heads/grow.rs", "self.history.record().quorum.is_none()", "true")]),
     Breakage("quotas hold", "Entries are kept whether or not they fit", [
         Swap("tine-sync/src/feed/fetch/room.rs", "needed == 0", "true")]),
@@ -87,6 +87,16 @@ BREAKAGES = [
         Swap("tine-sync/src/feed/fetch/room.rs", "self.is_blocked_at(cx, history, run.next_index())", "self.paused_by(cx, history).is_some()")]),
     Breakage("a healed network is quiet", "A lagging node's head is looked into each time that it is heard", [
         Swap("tine-sync/src/feed/history.rs", "self.unlinked.is_known_prefix(head.checkpoint())", "false")]),
+    Breakage("nothing past a pin counts", "A pin does not shorten what is read", [
+        Swap("tine-store/src/identity/membership.rs", "self.row.pin().map_or(length, Pin::length)", "length")]),
+    Breakage("only the pinned branch counts", "A copy is read up to the pin's length without comparing it", [
+        Swap("tine-store/src/identity/membership.rs", "self.row.pin().is_none() || self.branch.is_some()", "true")]),
+    Breakage("an unsound identity gains nothing", "Members go on counting while the roster does not", [
+        Swap("tine-store/src/identity/membership.rs", "self.frozen.unwrap_or(u64::MAX)", "u64::MAX")]),
+    Breakage("followers of an identity converge", "A follower stays with the first roster that it was named", [
+        Swap("tine-store/src/transaction/rosters.rs", "roster_feed.or(old.roster)", "old.roster.or(roster_feed)")]),
+    Breakage("the pinned branch is reached", "A copy that is held back gets no second record", [
+        Swap("tine-store/src/transaction/pins.rs", "(cannot_get_there || is_stalled)", "cannot_get_there")]),
 ]
 
 

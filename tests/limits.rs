@@ -59,6 +59,8 @@ fn a_link_keeps_its_first_twelve_addresses() {
 fn messages_with_too_much_in_them_do_not_decode() {
     let have = |ranges: u64, witnesses: u8| {
         let have = Have {
+            branches: Vec::new(),
+            identity_mark: None,
             feed: AuthorKey::from_seed([1; 32]).id(),
             head: None,
             held: (0..ranges).map(|at| 2 * at..2 * at + 1).collect(),

@@ -114,6 +114,27 @@ fn every_route_is_described_and_answers_as_described() {
     }
     call("get", "feeds/{feed}/bookmarks", "own", "", Value::Null);
     call("post", "sync", "", "", json!({ "timeout": 9.5 }));
+
+    let me = call("post", "identities", "", "", json!({ "name": "me" }));
+    call("post", "feeds", "", "", json!({ "name": "laptop", "identity": "me" }));
+    call("post", "feeds/{feed}/entries", "me", "", json!("mine"));
+    call("get", "feeds/{feed}/entries", "me", "", Value::Null);
+    call("post", "identities/{feed}/continue", "me", "", json!({ "feed": "laptop", "name": "next" }));
+    call("post", "identities/{feed}/revoke", "me", "", json!({ "feed": "laptop", "length": 0 }));
+    let proof = call("get", "feeds/{feed}/proof", "laptop", "entry=0&identity=me&disowned=true", Value::Null);
+    assert_eq!(call("post", "verify", "", "", proof)["owned"], false);
+    call("post", "identities/{feed}/add", "me", "", json!({ "feed": "laptop" }));
+    let invite = call("post", "identities/{feed}/invite", "me", "", json!({ "expires": 60 }));
+    assert_eq!(call("post", "identities/{feed}/withdraw", "me", "", invite)["withdrawn"], 1);
+    other.ok(&["identity", "create", "you"]);
+    let invite = other.ok(&["identity", "invite", "you"]);
+    call("post", "join", "", "", json!({ "invite": invite, "name": "guest", "timeout": 30 }));
+    other.ok(&["follow", &string(&me["link"])]);
+    call("post", "recover", "", "", json!({ "words": me["recovery"], "name": "me", "timeout": 30 }));
+    for (template, subject) in [("identities/{feed}", "me"), ("feeds", "")] {
+        call("get", template, subject, "", Value::Null);
+    }
+
     call("get", "schemes", "", "length=8", Value::Null);
     let head = call("post", "prefix/digest", "", "scheme=hypercore&length=2", json!("a\nb\nc\n"));
     let certificate = call("post", "prefix/certify", "", "scheme=hypercore&from=2", json!("a\nb\nc\n"));

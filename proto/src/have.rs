@@ -1,13 +1,16 @@
 //! The message in which a node says where it stands on one feed.
 
 use tine_feed::{
-    Batch, CosignedHead, FeedId, ForkRank, MAX_WITNESSES, PeerId, SignedHead, tree::PrefixCertificate,
+    Batch, CosignedHead, FeedId, ForkRank, MAX_WITNESSES, PeerId, Signature, SignedHead,
+    tree::{Digest, PrefixCertificate},
 };
 
 use crate::{Indices, Malformed, Proto, array, pb};
 
 /// The most ranges that [`Have::held`] may list.
 pub const MAX_HELD_RANGES: usize = 256;
+/// The most branches that [`Have::branches`] may list.
+pub const MAX_BRANCHES: usize = 8;
 
 /// The sender's state for one feed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,6 +33,39 @@ pub struct Have {
     pub cosignatures: Vec<CosignedHead>,
     /// The witnesses whose cosignatures it needs.
     pub witnesses: Vec<PeerId>,
+    /// The pinned branches that it keeps beside its own.
+    pub branches: Vec<HeldBranch>,
+    /// If the feed is the root of an identity, what shows that.
+    pub identity_mark: Option<Signature>,
+}
+
+/// What a node holds of a pinned branch.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct HeldBranch {
+    /// The digest of the pin's head.
+    pub digest: Digest,
+    /// The entries that it can be asked for.
+    pub held: Indices,
+}
+
+impl Proto for HeldBranch {
+    type Form = pb::HeldBranch;
+
+    fn to_proto(&self) -> pb::HeldBranch {
+        pb::HeldBranch { digest: self.digest.to_proto(), held: Some(self.held.to_proto()) }
+    }
+
+    fn from_proto(branch: pb::HeldBranch) -> Result<Self, Malformed> {
+        Ok(Self { digest: Digest::from_proto(branch.digest)?, held: held_ranges(branch.held)? })
+    }
+}
+
+fn held_ranges(held: Option<pb::Ranges>) -> Result<Indices, Malformed> {
+    let held = held.unwrap_or_default();
+    if held.runs.len() > 2 * MAX_HELD_RANGES {
+        return Err(Malformed("ranges: too many"));
+    }
+    Indices::from_proto(held)
 }
 
 /// A certificate, and perhaps the entries, that spare the receiver a request.
@@ -61,6 +97,8 @@ impl Proto for Have {
             head: self.head.as_ref().map(Proto::to_proto),
             held: (!self.held.is_empty()).then(|| self.held.to_proto()),
             ask: self.ask,
+            identity_mark: self.identity_mark.as_ref().map(Proto::to_proto),
+            branches: self.branches.iter().map(Proto::to_proto).collect(),
             wants_entries: self.wants_entries,
             cosignatures: self.cosignatures.iter().map(Proto::to_proto).collect(),
             witnesses: self.witnesses.iter().map(Proto::to_proto).collect(),
@@ -80,10 +118,6 @@ impl Proto for Have {
     }
 
     fn from_proto(have: pb::Have) -> Result<Self, Malformed> {
-        let held = have.held.unwrap_or_default();
-        if held.runs.len() > 2 * MAX_HELD_RANGES {
-            return Err(Malformed("ranges: too many"));
-        }
         let growth = |growth: pb::Growth| {
             Ok(Growth {
                 from: growth.from,
@@ -99,8 +133,10 @@ impl Proto for Have {
         Ok(Self {
             feed: FeedId::from_proto(have.feed)?,
             head: SignedHead::optional(have.head)?,
-            held: Indices::from_proto(held)?,
+            held: held_ranges(have.held)?,
+            branches: Proto::repeated(have.branches, MAX_BRANCHES)?,
             ask: have.ask,
+            identity_mark: Signature::optional(have.identity_mark)?,
             wants_entries: have.wants_entries,
             cosignatures: Proto::repeated(have.cosignatures, MAX_WITNESSES)?,
             witnesses: Proto::repeated(have.witnesses, MAX_WITNESSES)?,

@@ -104,6 +104,16 @@ impl Indices {
         })
     }
 
+    /// The set with its last runs merged into one, if it has more than `most`.
+    pub fn abridged(&self, most: usize) -> Self {
+        let mut runs = self.iter().cloned();
+        let mut abridged: Self = runs.by_ref().take(most.saturating_sub(1)).collect();
+        if let (Some(next), Some(last)) = (runs.next(), self.last()) {
+            abridged.insert(next.start..last.end);
+        }
+        abridged
+    }
+
     /// Adds all of `range`.
     pub fn insert(&mut self, mut range: Range<u64>) {
         if range.is_empty() {

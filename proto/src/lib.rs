@@ -6,6 +6,7 @@ mod announcement;
 mod fingerprints;
 mod have;
 mod indices;
+mod join;
 mod message;
 mod values;
 
@@ -17,7 +18,8 @@ pub mod pb {
 
 pub use announcement::{Announcement, Shard, Shards};
 pub use fingerprints::Fingerprints;
-pub use have::{ForkSummary, Growth, Have, MAX_HELD_RANGES};
+pub use have::{ForkSummary, Growth, Have, HeldBranch, MAX_BRANCHES, MAX_HELD_RANGES};
 pub use indices::{Indices, RunChange};
+pub use join::{InviteSecret, Join, JoinAnswer};
 pub use message::{Anchor, Lane, Message, Part, Portion, Reply, Request};
 pub use values::{Malformed, Proto, array};

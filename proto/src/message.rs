@@ -9,7 +9,7 @@ use tine_feed::{
     tree::{Checkpoint, Digest, Label, Outline, PrefixCertificate, RangeProof, Tile, Vertex},
 };
 
-use crate::{Announcement, Fingerprints, Have, Malformed, Proto, Shards, array, pb};
+use crate::{Announcement, Fingerprints, Have, Join, JoinAnswer, Malformed, Proto, Shards, array, pb};
 
 /// Enough for a quorum's heads and our own. An outline with more might not fit a frame.
 const MAX_CUTS: usize = tine_feed::MAX_WITNESSES + 1;
@@ -118,6 +118,8 @@ pub enum Request {
     ForkEntry { feed: FeedId, digest: Digest },
     /// Say in which shards your `Have`s are the same as mine.
     Resume(Fingerprints),
+    /// Add this row to your identity.
+    Join(Box<Join>),
     /// Something that a later release added.
     Unknown,
 }
@@ -151,6 +153,8 @@ pub enum Reply {
     ForkEntry(Bytes),
     /// In these shards, they are.
     Resumed(Shards),
+    /// Whether I have added the row, and if not, why.
+    Joined(JoinAnswer),
 }
 
 impl Message {
@@ -241,6 +245,7 @@ impl Proto for Request {
                 Kind::ForkEntry(pb::ForkEntryRequest { feed: feed.to_proto(), digest: digest.to_proto() })
             }
             Self::Resume(fingerprints) => Kind::Resume(fingerprints.to_proto()),
+            Self::Join(join) => Kind::Join(join.to_proto()),
             Self::Unknown => return None,
         })
     }
@@ -251,6 +256,7 @@ impl Proto for Request {
         Ok(match kind {
             None => Self::Unknown,
             Some(Kind::Ping(_)) => Self::Ping,
+            Some(Kind::Join(join)) => Self::Join(Box::new(Join::from_proto(join)?)),
             Some(Kind::Resume(fingerprints)) => Self::Resume(Fingerprints::from_proto(fingerprints)?),
             Some(Kind::Certificate(pb::CertificateRequest { feed, from, to, digest })) => {
                 Self::Certificate { feed: FeedId::from_proto(feed)?, from, to: checkpoint(to, digest)? }
@@ -290,6 +296,7 @@ impl Proto for Reply {
         Some(match self {
             Self::Unavailable(until) => Kind::Unavailable(*until),
             Self::Pong => Kind::Pong(pb::Empty {}),
+            Self::Joined(answer) => Kind::Joined((*answer).into()),
             Self::Resumed(shards) => Kind::Resumed(shards.0),
             Self::Certificate(certificate) => Kind::Certificate(certificate.to_proto()),
             Self::Outline(outline) => Kind::Outline(outline.to_proto()),
@@ -309,6 +316,7 @@ impl Proto for Reply {
             None => Self::Unavailable(0),
             Some(Kind::Unavailable(until)) => Self::Unavailable(until),
             Some(Kind::Pong(_)) => Self::Pong,
+            Some(Kind::Joined(answer)) => Self::Joined(answer.try_into().unwrap_or_default()),
             Some(Kind::Resumed(shards)) => Self::Resumed(Shards(shards)),
             Some(Kind::Certificate(labels)) => Self::Certificate(Proto::from_proto(labels)?),
             Some(Kind::Outline(outline)) => Self::Outline(Outline::from_proto(outline)?),

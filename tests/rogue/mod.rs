@@ -39,6 +39,8 @@ impl Truth {
         let held = tine_proto::Indices::from([held]);
         let (cosignatures, witnesses) = Default::default();
         let have = Have {
+            branches: Vec::new(),
+            identity_mark: None,
             feed: self.key.id(),
             head,
             held,

@@ -4,17 +4,18 @@ use clap::{Command, CommandFactory};
 
 use crate::args::Args;
 
-const GROUPS: [(&str, &[&str]); 7] = [
+const GROUPS: [(&str, &[&str]); 8] = [
     ("Start", &["demo", "run", "status", "events"]),
     ("Publish", &["create", "append", "link", "key", "unlock", "delete"]),
     ("Follow and read", &["follow", "sync", "read", "feeds", "rename", "unfollow"]),
+    ("Use several devices", &["identity", "join"]),
     ("Choose peers", &["connect", "disconnect", "block", "unblock"]),
     ("Prove", &["forks", "prove", "verify"]),
     ("Look after the store", &["backup", "restore", "export", "import", "clear", "compact", "check"]),
     ("Other tools", &["schemes", "prefix", "completions"]),
 ];
 
-const EXAMPLES: [(&str, &[&str]); 12] = [
+const EXAMPLES: [(&str, &[&str]); 14] = [
     ("run", &["tine run", "tine run --listen /ip4/0.0.0.0/tcp/4001 --store-quota 50GiB"]),
     ("create", &["tine create news", "tine create diary --private"]),
     (
@@ -24,6 +25,17 @@ const EXAMPLES: [(&str, &[&str]); 12] = [
     ("follow", &["tine follow LINK --name news", "tine follow LINK --tail 100"]),
     ("sync", &["tine sync news --timeout 30", "tine sync news --replicas 2", "tine sync --all"]),
     ("read", &["tine read news --from 100 --count 10", "tine read news --tail 20 --live"]),
+    (
+        "identity",
+        &[
+            "tine identity create me",
+            "tine create laptop --identity me",
+            "tine identity invite me",
+            "tine identity revoke me phone",
+            "tine identity recover words.txt --name me",
+        ],
+    ),
+    ("join", &["tine join INVITE --name phone"]),
     ("connect", &["tine connect /ip4/192.0.2.7/tcp/4001"]),
     ("forks", &["tine forks show news", "tine forks export news > fork.json"]),
     ("prove", &["tine prove news --entry 7 > proof.json"]),
@@ -47,16 +59,19 @@ pub fn command() -> Command {
                 .after_help(format!("{remark}{heading}Examples:{heading:#}\n  {}", examples.join("\n  ")))
         });
     }
-    command = command.mut_subcommands(|subcommand| {
-        subcommand.mut_args(|arg| {
-            if arg.get_id() == "feed" && arg.get_help().is_none() { arg.help(FEED) } else { arg }
-        })
-    });
+    command = explain_arguments(command);
     let groups: String = GROUPS.iter().map(|(task, names)| list(&command, task, names)).collect();
     let template = format!(
         "{{about}}\n\n{{usage-heading}} {{usage}}\n\n{groups}{heading}Options:{heading:#}\n{{options}}{{after-help}}"
     );
     command.help_template(template).after_help(FOOTER)
+}
+
+fn explain_arguments(command: Command) -> Command {
+    command.mut_subcommands(explain_arguments).mut_args(|arg| {
+        let names_a_feed = ["feed", "identity"].contains(&arg.get_id().as_str());
+        if names_a_feed && arg.get_help().is_none() { arg.help(FEED) } else { arg }
+    })
 }
 
 /// Clap lists all commands under one heading, so the groups are laid out here.

@@ -3,8 +3,9 @@
 use data_encoding::HEXLOWER_PERMISSIVE;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
+/// Bytes whose serde form is their hex digits.
 #[derive(Clone, Copy)]
-pub(crate) struct Hex<const N: usize>(pub(crate) [u8; N]);
+pub struct Hex<const N: usize>(pub(crate) [u8; N]);
 
 impl<const N: usize> Hex<N> {
     /// Reads exactly `2 * N` digits, in either case.

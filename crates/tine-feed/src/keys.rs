@@ -8,6 +8,8 @@ use zeroize::Zeroizing;
 
 use crate::{BadSignature, Signature, hex::Hex};
 
+const STATEMENT: &[u8] = b"tine/1/statement";
+
 /// Why some text is not an id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -157,6 +159,22 @@ macro_rules! key_pair {
 
 key_pair!(AuthorKey, FeedId);
 key_pair!(NodeKey, PeerId);
+
+impl AuthorKey {
+    /// Signs something other than a head. The signature can never pass for that of a head.
+    #[doc(hidden)]
+    pub fn sign_statement(&self, statement: &[u8]) -> Signature {
+        self.sign_bytes(&[STATEMENT, statement].concat())
+    }
+}
+
+impl FeedId {
+    /// Checks a signature from [`AuthorKey::sign_statement`].
+    #[doc(hidden)]
+    pub fn verify_statement(&self, statement: &[u8], signature: &Signature) -> Result<(), BadSignature> {
+        verify(&self.0, &[STATEMENT, statement].concat(), signature)
+    }
+}
 
 fn strong_key(public: &[u8; 32]) -> Option<VerifyingKey> {
     VerifyingKey::from_bytes(public).ok().filter(|key| !key.is_weak())

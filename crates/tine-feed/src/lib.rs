@@ -27,7 +27,8 @@ mod hex;
 pub mod json_guard;
 mod keys;
 mod private;
-mod proof_file;
+#[doc(hidden)]
+pub mod proof_file;
 mod proven;
 mod relation;
 mod signature;

@@ -97,6 +97,11 @@ impl EntryProof {
         self.prefix.head
     }
 
+    /// The feed just after the entry.
+    pub fn checkpoint(&self) -> Checkpoint {
+        self.prefix.prefix
+    }
+
     /// The entry.
     pub fn placed(&self) -> &PlacedEntry {
         &self.placed

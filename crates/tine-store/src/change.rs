@@ -76,6 +76,10 @@ pub enum Op {
     Clear(Range<u64>),
     /// Drops damaged entries, so that they are fetched again.
     Discard(Range<u64>),
+    /// Is shown by a peer to be the root of an identity.
+    Identify,
+    /// Gets a second record for its pin in this identity, since its own cannot be brought there.
+    OpenBranch(FeedId),
 }
 
 /// How a feed becomes this node's own. What is `None` stays as it was.
@@ -104,6 +108,8 @@ pub struct Following {
     pub read_key: Option<ReadKey>,
     /// More peers that are kept connected for its sake.
     pub link_peers: Vec<PeerId>,
+    /// Whether it is said to be the root of an identity. Its first entry would show that too.
+    pub is_identity: bool,
 }
 
 impl Change {
@@ -165,6 +171,12 @@ pub enum Refusal {
     /// The feed has another read key, which works.
     #[error("the feed has another read key")]
     OtherReadKey,
+    /// The feed is stored for the sake of this identity, and goes with it.
+    #[error("the feed is part of identity {0}")]
+    PartOf(FeedId),
+    /// This node writes the identity's roster, and so must follow it.
+    #[error("this node manages the identity")]
+    Manager,
     /// The change was checked against a state that the feed does not have.
     #[error("the feed has changed since this was verified")]
     Stale,

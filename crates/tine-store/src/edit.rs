@@ -92,7 +92,7 @@ impl Edit<'_> {
 
     pub(crate) fn extend(&mut self, extension: &Extension) -> Result<(), Failure> {
         let (base, head) = (extension.base(), extension.head());
-        require(head.feed() == self.record.id && base == self.record.checkpoint(), Refusal::Stale)?;
+        require(head.feed() == self.record.author() && base == self.record.checkpoint(), Refusal::Stale)?;
         require(self.record.may_grow(), Refusal::Forked)?;
         if self.record.writable {
             self.recover(Recovery { longest_seen: head.length(), ..RecoveryCause::LongerHead.into() })?;
@@ -137,7 +137,7 @@ impl Edit<'_> {
         if self.record.disputed_from().is_some_and(|index| range.contains(&index)) {
             self.keep_own_fork_entry();
         }
-        Ok(())
+        Ok(self.notice_root(entries)?)
     }
 
     pub(crate) fn add_labels(&mut self, outline: &Outline) -> Result<(), Failure> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tine_feed::FeedId;
 
-use crate::FeedRecord;
+use crate::{Claim, FeedRecord, Role};
 
 /// A larger record would take too long to unpack at each use.
 const MAX_PACKED_SIZE: usize = 4096;
@@ -63,16 +63,21 @@ impl KeptRecord {
         }
     }
 
-    /// The record if the feed has forked, which is told without unpacking.
-    pub(crate) fn if_forked(&self) -> Option<&Arc<FeedRecord>> {
+    /// The record, if it takes no unpacking.
+    pub(crate) fn if_whole(&self) -> Option<&Arc<FeedRecord>> {
         match &self.0 {
-            Form::Whole(record) if record.fork.is_some() => Some(record),
-            _ => None,
+            Form::Whole(record) => Some(record),
+            Form::Packed(_) => None,
         }
     }
 }
 
-/// Unpacking a fork proof would verify it each time.
+/// Unpacking a fork proof would verify it each time. A record with a pin or a list of members is rare, and is
+/// looked at for each entry that is read.
 fn can_be_packed(record: &FeedRecord) -> bool {
-    record.fork.is_none() && record.runs_apart.is_none()
+    let limits_reads = |claim: &Claim| match &claim.role {
+        Role::Member(member) => member.row.pin().is_some() || member.frozen.is_some(),
+        Role::Directory | Role::Branch(_) | Role::Former => true,
+    };
+    record.fork.is_none() && record.runs_apart.is_none() && !record.claims().iter().any(limits_reads)
 }

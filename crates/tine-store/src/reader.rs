@@ -49,14 +49,26 @@ impl Reader {
         self.kept(record.id).filter(|shared| shared.packs(record)).unwrap_or_else(|| KeptRecord::new(record))
     }
 
-    /// As [`FeedRecord::disputed_from`], and cheap enough to ask for each entry.
-    pub fn disputed_from(&self, feed: FeedId) -> Option<u64> {
-        self.catalog().feeds.get(&feed)?.if_forked()?.disputed_from()
+    /// The record of a feed, unless it is known to have no fork and no pin, and all of its entries count.
+    /// It is cheap enough to ask for each entry.
+    pub fn record_if_unusual(&self, feed: FeedId) -> Option<Arc<FeedRecord>> {
+        self.catalog().feeds.get(&feed)?.if_whole().cloned()
     }
 
     /// The feeds that have forked.
     pub fn forked(&self) -> Vec<FeedId> {
-        self.catalog().feeds.values().filter_map(KeptRecord::if_forked).map(|record| record.id).collect()
+        self.unusual_feeds(|record| record.fork.is_some())
+    }
+
+    /// The roots of all identities.
+    pub fn identities(&self) -> Vec<FeedId> {
+        self.unusual_feeds(|record| record.identity.is_some())
+    }
+
+    fn unusual_feeds(&self, is_it: impl Fn(&FeedRecord) -> bool) -> Vec<FeedId> {
+        let catalog = self.catalog();
+        let unusual = catalog.feeds.values().filter_map(KeptRecord::if_whole);
+        unusual.filter(|record| is_it(record)).map(|record| record.id).collect()
     }
 
     /// A number that rises with each commit that signs something, or learns of a longer head of an

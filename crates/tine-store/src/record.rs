@@ -10,22 +10,10 @@ use tine_feed::{
 };
 use tine_proto::{Indices, Malformed, Proto, pb};
 
-use crate::{Bookmark, Holder, MAX_UNLINKED, Recovery, Unlinked};
-
-/// How much of a feed a node keeps.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Mode {
-    /// Every entry.
-    #[default]
-    Full,
-    /// The entries that are read, and the newest `tail`.
-    Sparse {
-        /// How many of the newest entries to fetch unasked.
-        tail: u64,
-    },
-    /// No entries: the head, and a few positional certificates.
-    Witness,
-}
+use crate::{
+    Bookmark, Budget, Claim, Holder, Identity, MAX_UNLINKED, Membership, Mode, PinnedBranch, Recovery, Role,
+    Ties, Unlinked, Wish,
+};
 
 /// A proven fork, and how this node learned of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -97,6 +85,10 @@ pub struct FeedRecord {
     pub recovered: u64,
     /// The peers that are kept connected for its sake.
     pub link_peers: Vec<PeerId>,
+    /// Set if it is the root of an identity.
+    pub identity: Option<Arc<Identity>>,
+    /// Set if some identity needs it. Then `followed`, `mode`, `quorum` and `quota` are derived from this.
+    pub ties: Option<Arc<Ties>>,
 }
 
 impl FeedRecord {
@@ -129,6 +121,8 @@ impl FeedRecord {
             bookmarks: Vec::new(),
             recovered: 0,
             link_peers: Vec::new(),
+            identity: None,
+            ties: None,
         }
     }
 
@@ -175,6 +169,7 @@ impl FeedRecord {
 
     /// The entries that the mode fetches unasked, were the feed `length` long.
     pub fn wanted(&self, length: u64) -> Range<u64> {
+        let length = self.ties.as_ref().map_or(length, |ties| ties.limit().min(length));
         match self.mode {
             Mode::Full => 0..length,
             Mode::Sparse { tail } => length.saturating_sub(tail)..length,
@@ -208,7 +203,7 @@ impl FeedRecord {
 
     /// What seals and opens its entries.
     pub fn sealer(&self) -> Sealer {
-        Sealer::new(self.id, self.read_key.as_ref())
+        Sealer::new(self.author(), self.read_key.as_ref())
     }
 
     /// The index from which entries are disputed, if the feed has forked.
@@ -216,12 +211,73 @@ impl FeedRecord {
         self.fork.as_ref().map(|fork| fork.proof.agreed().length)
     }
 
+    pub(crate) fn wish(&self) -> Wish {
+        Wish { followed: self.followed, mode: self.mode, quorum: self.quorum.clone(), quota: self.quota }
+    }
+}
+
+/// Its place in identities.
+impl FeedRecord {
+    /// The identities that need it.
+    pub fn claims(&self) -> &[Claim] {
+        self.ties.as_ref().map_or(&[], |ties| &ties.claims)
+    }
+
+    /// What it is to `identity`.
+    pub fn claim(&self, identity: FeedId) -> Option<&Claim> {
+        self.claims().iter().find(|claim| claim.identity == identity)
+    }
+
+    /// Its row in `identity`, and what of it counts.
+    pub fn membership(&self, identity: FeedId) -> Option<&Membership> {
+        self.claim(identity)?.membership()
+    }
+
+    /// The memberships for which it has a second record.
+    pub fn branches(&self) -> impl Iterator<Item = &Membership> {
+        self.claims().iter().filter_map(Claim::membership).filter(|member| member.branch.is_some())
+    }
+
+    /// The lengths at which other copies may part from this one: where it has forked, and where it is pinned.
+    pub fn partings(&self) -> impl Iterator<Item = u64> {
+        let pins = self.claims().iter().filter_map(|claim| Some(claim.membership()?.row.pin()?.length()));
+        let of_branch = self.as_branch().into_iter().flat_map(|branch| [branch.shared, branch.length]);
+        self.disputed_from().into_iter().chain(pins).chain(of_branch)
+    }
+
+    /// What it stands for, if it is no feed of its own but the second record of one.
+    pub fn as_branch(&self) -> Option<PinnedBranch> {
+        pinned_branch(self.claims())
+    }
+
+    /// The feed whose key has signed its head.
+    pub fn author(&self) -> FeedId {
+        self.as_branch().map_or(self.id, |branch| branch.feed)
+    }
+
+    /// Which quota it is fetched under.
+    pub fn budget(&self) -> Budget {
+        self.ties.as_ref().map_or(Budget::Feed, |ties| ties.budget())
+    }
+
+    /// How the user follows it by its own id, if at all. For a root, that is how the identity is followed.
+    pub fn own_wish(&self) -> Option<Wish> {
+        match (&self.identity, &self.ties) {
+            (Some(identity), _) => Some(identity.wish.clone()),
+            (None, Some(ties)) => ties.alone.clone(),
+            (None, None) => Some(self.wish()),
+        }
+    }
+}
+
+fn pinned_branch(claims: &[Claim]) -> Option<PinnedBranch> {
+    claims.iter().find_map(|claim| if let Role::Branch(branch) = claim.role { Some(branch) } else { None })
+}
+
+/// Its row.
+impl FeedRecord {
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let (mode, tail) = match self.mode {
-            Mode::Full => (pb::StoredMode::Full, 0),
-            Mode::Sparse { tail } => (pb::StoredMode::Sparse, tail),
-            Mode::Witness => (pb::StoredMode::Witness, 0),
-        };
+        let pb::StoredWish { followed, mode, tail, witnesses, quorum, quota } = self.wish().to_proto();
         let inline =
             |set: &Indices| if self.runs_apart.is_some() { Default::default() } else { set.to_proto() };
         let row = pb::FeedRow {
@@ -229,9 +285,9 @@ impl FeedRecord {
             tally: self.tally,
             unlinked: self.unlinked.iter().map(Unlinked::encode).collect(),
             name: self.name.clone(),
-            followed: self.followed,
+            followed,
             writable: self.writable,
-            mode: mode.into(),
+            mode,
             tail,
             head: self.head.map(|head| head.signed().to_proto()),
             outline: Some(self.outline.to_proto()),
@@ -245,14 +301,17 @@ impl FeedRecord {
             holders: self.holders.iter().map(Proto::to_proto).collect(),
             cosignatures: self.cosignatures.iter().map(|it| it.signed().to_proto()).collect(),
             evidence: (self.evidence.length() > 0).then(|| self.evidence.to_proto()),
-            witnesses: self.quorum.iter().flat_map(Quorum::witnesses).map(Proto::to_proto).collect(),
-            quorum: self.quorum.as_ref().map_or(0, Quorum::required) as u32,
+            witnesses,
+            quorum,
             has_cosigned: self.has_cosigned,
-            quota: self.quota,
+            quota,
             read_key: self.read_key.as_ref().map(Proto::to_proto),
             bookmarks: self.bookmarks.iter().map(Bookmark::encode).collect(),
             recovered: self.recovered,
             link_peers: self.link_peers.iter().map(Proto::to_proto).collect(),
+            identity: self.identity.as_deref().map(Proto::to_proto),
+            alone: self.ties.as_ref().and_then(|ties| ties.alone.as_ref()).map(Proto::to_proto),
+            claims: self.claims().iter().map(Proto::to_proto).collect(),
         };
         row.encode_to_vec()
     }
@@ -260,15 +319,14 @@ impl FeedRecord {
     /// Runs that are stored apart are left out.
     pub(crate) fn decode(id: FeedId, bytes: &[u8]) -> Result<Self, Malformed> {
         let row = pb::FeedRow::decode(bytes).map_err(|_| Malformed("feed record"))?;
-        let mode = match row.mode() {
-            pb::StoredMode::Full => Mode::Full,
-            pb::StoredMode::Sparse => Mode::Sparse { tail: row.tail },
-            pb::StoredMode::Witness => Mode::Witness,
-        };
-        let witnesses = PeerId::repeated(row.witnesses, MAX_WITNESSES)?;
-        let quorum = (row.quorum > 0).then(|| Quorum::new(witnesses, row.quorum as usize));
+        let pb::FeedRow { followed, mode, tail, witnesses, quorum, quota, .. } = row;
+        let Wish { followed, mode, quorum, quota } =
+            Wish::from_proto(pb::StoredWish { followed, mode, tail, witnesses, quorum, quota })?;
+        let ties =
+            Ties { alone: Wish::optional(row.alone)?, claims: Claim::repeated(row.claims, usize::MAX)? };
+        let author = pinned_branch(&ties.claims).map_or(id, |branch| branch.feed);
         let cosignatures = CosignedHead::repeated(row.cosignatures, MAX_WITNESSES)?;
-        let head = SignedHead::optional(row.head)?.map(|head| head.verified_earlier(id));
+        let head = SignedHead::optional(row.head)?.map(|head| head.verified_earlier(author));
         let length = head.map_or(0, |head| head.length());
         let holders = Holder::repeated(row.holders, usize::MAX)?;
         let unlinked = row.unlinked.into_iter().take(MAX_UNLINKED).map(|it| Unlinked::decode(id, it));
@@ -278,7 +336,7 @@ impl FeedRecord {
             runs_apart: row.runs_apart,
             id,
             name: row.name,
-            followed: row.followed,
+            followed,
             writable: row.writable,
             mode,
             head,
@@ -293,13 +351,15 @@ impl FeedRecord {
             holders,
             cosignatures: cosignatures.into_iter().map(|it| it.verified_earlier(id)).collect(),
             evidence: Outline::optional(row.evidence)?.unwrap_or_default(),
-            quorum: quorum.transpose().map_err(|_| Malformed("quorum"))?,
+            quorum,
             has_cosigned: row.has_cosigned,
-            quota: row.quota,
+            quota,
             read_key: ReadKey::optional(row.read_key)?,
             bookmarks: row.bookmarks.into_iter().map(Bookmark::decode).collect(),
             recovered: row.recovered,
             link_peers: PeerId::repeated(row.link_peers, usize::MAX)?,
+            identity: Identity::optional(row.identity)?.map(Arc::new),
+            ties: (!ties.claims.is_empty()).then(|| Arc::new(ties)),
         })
     }
 }

@@ -33,6 +33,8 @@ pub(crate) struct Context {
     pub(crate) alarms: BTreeSet<(Time, FeedId)>,
     /// The sessions to drop once the current input has been handled.
     pub(crate) offenders: Vec<(SessionId, Offence)>,
+    /// The sessions that have spoken of a feed with second records, or have gone, since those were last told.
+    pub(crate) heard: Vec<(FeedId, SessionId)>,
     /// Counts the changes to what we announce.
     pub(crate) revision: u64,
 }

@@ -3,7 +3,7 @@
 use std::{ops::Range, time::Duration};
 
 use tine_feed::{FeedId, NodeKey, PeerId, tree::ProofError};
-use tine_proto::{Announcement, Malformed, Message, Shards};
+use tine_proto::{Announcement, Join, JoinAnswer, Malformed, Message, Shards};
 use tine_store::{Refusal, Update};
 
 /// The time since the Unix epoch. It must never run backwards.
@@ -16,6 +16,14 @@ pub struct SessionId(pub u64);
 /// One reader's wish for entries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DemandId(pub u64);
+
+/// One of this node's requests to join an identity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct JoinId(pub u64);
+
+/// Where the answer to a peer's request goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ReplyTo(pub(crate) SessionId, pub(crate) u64);
 
 /// How a node takes part.
 #[derive(Clone, Debug)]
@@ -57,6 +65,10 @@ pub enum Input {
     Demand(FeedId, DemandId, Range<u64>),
     /// It no longer does.
     Withdraw(FeedId, DemandId),
+    /// Ask this peer to let a feed join. [`Action::Joined`] follows.
+    Join(JoinId, PeerId, Box<Join>),
+    /// The answer to an [`Action::JoinAsked`].
+    JoinAnswered(ReplyTo, JoinAnswer),
     /// A deadline may have passed.
     Tick,
 }
@@ -79,6 +91,10 @@ pub enum Action {
     Polled(u64),
     /// This peer was late with the last poll, so its connection may be dead.
     Unanswered(PeerId),
+    /// A peer asks to join an identity. Answer with [`Input::JoinAnswered`].
+    JoinAsked(ReplyTo, Box<Join>),
+    /// The peer's answer, or `None` if there is no session with it, or no longer.
+    Joined(JoinId, Option<JoinAnswer>),
     /// The node was to cosign and does not, since its store may not know all that its id has cosigned.
     CosigningEnded,
 }

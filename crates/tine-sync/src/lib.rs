@@ -11,8 +11,10 @@
 //! | What one feed does: its heads, fetching, cosigning, recovery, announcing | `feed/mod.rs` |
 //! | What is done with gossip about feeds that are not followed | `gossip/` |
 //! | How much is asked of one peer, and when it counts as late | `pace.rs`, `limits.rs` |
+//! | How a pinned branch is fetched | `feed/stall.rs`, `feed/branch.rs` |
 //! | How a large entry is fetched in parts | `feed/fetch/parts.rs`, `partials.rs` |
 
+mod branches;
 mod bucket;
 pub mod bundle;
 mod context;
@@ -21,6 +23,7 @@ mod feed;
 mod feeds;
 mod gossip;
 mod io;
+mod joins;
 pub mod limits;
 mod outbox;
 mod pace;
@@ -37,8 +40,8 @@ mod session;
 mod start;
 mod writes;
 
-pub use io::{Action, Config, DemandId, Input, Offence, SessionId, Time, Verdict};
+pub use io::{Action, Config, DemandId, Input, JoinId, Offence, ReplyTo, SessionId, Time, Verdict};
 pub use quota::{Pause, Quota, Quotas};
 pub use replicator::Replicator;
 pub use report::{FeedCompany, FeedReport, PeerReport, Standing, Survey};
-pub use start::Start;
+pub use start::{INVITES_NOTE, Start};

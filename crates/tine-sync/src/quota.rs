@@ -3,7 +3,8 @@
 use std::{collections::BTreeMap, fmt};
 
 use tine_feed::FeedId;
-use tine_store::FeedRecord;
+use tine_identity::MAX_ROSTER_SIZE;
+use tine_store::{Budget, FeedRecord};
 
 /// What an entry counts for at least, on average: an empty one still takes room in its row and the tree.
 pub(crate) const MIN_CHARGE: u64 = 4;
@@ -27,6 +28,8 @@ pub struct Quotas {
 pub enum Quota {
     /// The feed's.
     Feed(u64),
+    /// The one that the members of this identity share.
+    Identity(FeedId, u64),
     /// The store's.
     Store(u64),
 }
@@ -43,6 +46,10 @@ pub struct Pause {
 impl fmt::Display for Pause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (self.quota, self.is_tail) {
+            (Quota::Identity(identity, bytes), _) => write!(
+                f,
+                "the feeds of identity {identity:.12} have reached their quota of {bytes} bytes; follow the identity with a larger one"
+            ),
             (Quota::Feed(bytes), false) => write!(
                 f,
                 "it has reached its quota of {bytes} bytes; raise that, or make the feed sparse and clear some entries"
@@ -63,10 +70,12 @@ impl fmt::Display for Pause {
     }
 }
 
-/// Entries of a tail that the store's quota had no room for.
+/// Entries of a tail that a shared quota had no room for.
 #[derive(Clone, Copy)]
 pub(crate) struct Shortage {
     pub(crate) feed: FeedId,
+    /// The identity whose quota it is, unless it is the store's.
+    pub(crate) pool: Option<FeedId>,
     /// How many more bytes they need.
     pub(crate) bytes: u64,
     /// What the tail would count for with them.
@@ -88,6 +97,8 @@ struct Usage {
     stored: u64,
     /// That, and what is on its way to disk.
     promised: u64,
+    /// The identity against whose quota it counts.
+    pool: Option<FeedId>,
 }
 
 /// Keeps count of what each feed holds, or has been promised room for.
@@ -96,13 +107,22 @@ pub(crate) struct Ledger {
     feeds: BTreeMap<FeedId, Usage>,
     /// What all feeds together have been promised.
     total: u64,
+    /// Likewise for the members of each identity that has a quota.
+    pools: BTreeMap<FeedId, u64>,
     has_shrunk: bool,
     shortage: Option<Shortage>,
 }
 
 impl Ledger {
     pub(crate) fn new(quotas: Quotas) -> Self {
-        Self { quotas, feeds: BTreeMap::new(), total: 0, has_shrunk: false, shortage: None }
+        Self {
+            quotas,
+            feeds: BTreeMap::new(),
+            total: 0,
+            pools: BTreeMap::new(),
+            has_shrunk: false,
+            shortage: None,
+        }
     }
 
     /// `None` if no quota applies, as to an own feed.
@@ -111,31 +131,37 @@ impl Ledger {
             return None;
         }
         let used = self.usage(record.id).promised;
-        let in_feed = record
-            .quota
-            .or(self.quotas.feed)
-            .map(|limit| Room { bytes: limit.saturating_sub(used), quota: Quota::Feed(limit) });
-        let in_store = self
-            .quotas
-            .store
-            .map(|limit| Room { bytes: limit.saturating_sub(self.total), quota: Quota::Store(limit) });
+        let room = |limit: u64, used: u64, quota: Quota| Room { bytes: limit.saturating_sub(used), quota };
+        let in_feed = self.limit(record).map(|limit| match self.pool(record) {
+            Some(identity) => room(limit, self.used_by_pool(identity), Quota::Identity(identity, limit)),
+            None => room(limit, used, Quota::Feed(limit)),
+        });
+        let store = self.quotas.store.filter(|_| record.budget() != Budget::Directory);
+        let in_store = store.map(|limit| room(limit, self.total, Quota::Store(limit)));
         in_feed.into_iter().chain(in_store).min_by_key(|room| room.bytes)
     }
 
-    /// By how much a feed is over its own quota.
+    /// By how much a feed is over its own quota, or its identity's.
     pub(crate) fn excess(&self, record: &FeedRecord) -> u64 {
-        record
-            .quota
-            .or(self.quotas.feed)
-            .map_or(0, |limit| self.usage(record.id).stored.saturating_sub(limit))
+        let used = self.pool(record).map_or(self.usage(record.id).stored, |pool| self.used_by_pool(pool));
+        self.limit(record).map_or(0, |limit| used.saturating_sub(limit))
     }
 
     /// A tail could not make room by itself for entries of `size` bytes.
     pub(crate) fn note_shortage(&mut self, record: &FeedRecord, size: u64, is_newest: bool) {
-        if let Some(Room { quota: Quota::Store(_), bytes: room }) = self.room(record) {
-            let (feed, usage_after) = (record.id, self.used_by(record.id) + size);
-            self.shortage = Some(Shortage { feed, bytes: size.saturating_sub(room), usage_after, is_newest });
-        }
+        let (room, pool) = match self.room(record) {
+            Some(Room { quota: Quota::Store(_), bytes }) => (bytes, None),
+            Some(Room { quota: Quota::Identity(identity, _), bytes }) => (bytes, Some(identity)),
+            _ => return,
+        };
+        let (feed, usage_after) = (record.id, self.used_by(record.id) + size);
+        self.shortage =
+            Some(Shortage { feed, pool, bytes: size.saturating_sub(room), usage_after, is_newest });
+    }
+
+    /// Whether dropping entries of `feed` would ease a shortage.
+    pub(crate) fn can_ease(&self, feed: FeedId, shortage: Shortage) -> bool {
+        shortage.pool.is_none() || self.usage(feed).pool == shortage.pool
     }
 
     pub(crate) fn take_shortage(&mut self) -> Option<Shortage> {
@@ -146,9 +172,12 @@ impl Ledger {
         self.usage(feed).promised
     }
 
-    pub(crate) fn promise(&mut self, feed: FeedId, bytes: u64) {
-        let usage = self.usage(feed);
-        self.set_usage(feed, Usage { promised: usage.promised + bytes, ..usage });
+    pub(crate) fn promise(&mut self, record: &FeedRecord, bytes: u64) {
+        let usage = self.usage(record.id);
+        self.set_usage(
+            record.id,
+            Usage { promised: usage.promised + bytes, pool: self.pool(record), ..usage },
+        );
     }
 
     pub(crate) fn note_stored(&mut self, feed: FeedId, record: Option<&FeedRecord>) {
@@ -156,18 +185,35 @@ impl Ledger {
         let counted = record.filter(|record| !record.writable || self.quotas.store.is_some());
         let stored = counted.map_or(0, |record| charge(record.bytes, record.held_count()));
         let freed = old.stored.saturating_sub(stored);
-        self.set_usage(feed, Usage { stored, promised: stored.max(old.promised - freed) });
+        let pool = record.and_then(|record| self.pool(record));
+        self.set_usage(feed, Usage { stored, promised: stored.max(old.promised - freed), pool });
     }
 
     /// Nothing more of the feed is on its way to disk.
     pub(crate) fn settle(&mut self, feed: FeedId) {
-        let stored = self.usage(feed).stored;
-        self.set_usage(feed, Usage { stored, promised: stored });
+        let usage = self.usage(feed);
+        self.set_usage(feed, Usage { promised: usage.stored, ..usage });
     }
 
-    /// Whether the store's quota has gained room since this was last asked.
+    /// Whether a shared quota has gained room since this was last asked.
     pub(crate) fn take_relief(&mut self) -> bool {
-        std::mem::take(&mut self.has_shrunk) && self.quotas.store.is_some()
+        std::mem::take(&mut self.has_shrunk)
+    }
+
+    fn limit(&self, record: &FeedRecord) -> Option<u64> {
+        match record.budget() {
+            Budget::Directory => Some(MAX_ROSTER_SIZE as u64),
+            Budget::Feed | Budget::Identity(_) => record.quota.or(self.quotas.feed),
+        }
+    }
+
+    fn pool(&self, record: &FeedRecord) -> Option<FeedId> {
+        let Budget::Identity(identity) = record.budget() else { return None };
+        (!record.writable && self.limit(record).is_some()).then_some(identity)
+    }
+
+    fn used_by_pool(&self, identity: FeedId) -> u64 {
+        self.pools.get(&identity).copied().unwrap_or(0)
     }
 
     fn usage(&self, feed: FeedId) -> Usage {
@@ -178,6 +224,17 @@ impl Ledger {
         let old = if new.promised > 0 { self.feeds.insert(feed, new) } else { self.feeds.remove(&feed) };
         let old = old.unwrap_or_default();
         self.total = self.total - old.promised + new.promised;
-        self.has_shrunk |= new.promised < old.promised;
+        if let Some(pool) = old.pool {
+            self.pools.insert(pool, self.used_by_pool(pool) - old.promised);
+        }
+        if let Some(pool) = new.pool {
+            *self.pools.entry(pool).or_default() += new.promised;
+        }
+        if let Some(pool) = old.pool.filter(|&pool| self.used_by_pool(pool) == 0) {
+            self.pools.remove(&pool);
+        }
+        let is_shared = self.quotas.store.is_some() || old.pool.is_some();
+        self.has_shrunk |=
+            is_shared && new.promised < old.promised || old.pool.is_some() && old.pool != new.pool;
     }
 }

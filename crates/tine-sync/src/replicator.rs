@@ -3,6 +3,7 @@
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, VecDeque},
+    ops::Range,
 };
 
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
@@ -11,13 +12,17 @@ use tine_proto::{Announcement, Have, Lane, Message, Reply, Request, Shard, Shard
 use tine_store::{Change, Reader, Refusal, Update};
 
 use crate::{
-    Action, Config, FeedCompany, FeedReport, Input, Offence, SessionId, Survey, Time, Verdict,
+    Action, Config, DemandId, FeedCompany, FeedReport, Input, Offence, ReplyTo, SessionId, Survey, Time,
+    Verdict,
+    branches::Branches,
     context::Context,
     feed::{Feed, announcement, state, withholds_head},
     feeds::{Feeds, Slot},
     gossip::{Gossip, Route},
+    joins,
     outbox::Outbox,
     polls::Polls,
+    purpose::Purpose,
     quota::{Ledger, Shortage},
     resume,
     serve::serve,
@@ -33,6 +38,7 @@ use crate::{
 /// [`deadline`](Self::deadline).
 pub struct Replicator {
     feeds: Feeds,
+    branches: Branches,
     /// The most feeds that were ever followed at once.
     most_feeds: usize,
     gossip: Gossip,
@@ -61,19 +67,27 @@ impl Replicator {
             actions,
             alarms: Default::default(),
             offenders: Vec::new(),
+            heard: Vec::new(),
             revision: 0,
         };
         let mut feeds = Feeds::new(cx.store.clone(), config.awake_feeds);
+        let mut pinned = Vec::new();
         for record in cx.store.records(..) {
             cx.ledger.note_stored(record.id, Some(&record));
-            if record.followed {
+            if record.as_branch().is_some() {
+                pinned.extend(record.followed.then_some(record));
+            } else if record.followed {
                 feeds.insert(Feed::new(&mut cx, record));
             }
+        }
+        let mut branches = Branches::default();
+        for record in pinned {
+            branches.stored(&mut cx, record.id, Some(record));
         }
         feeds.shrink_to_fit();
         let mut gossip = Gossip::new(config.relay_all);
         gossip.resubscribe(&mut cx, &feeds);
-        Self { most_feeds: feeds.len(), feeds, gossip, polls: Polls::default(), cx }
+        Self { most_feeds: feeds.len(), feeds, branches, gossip, polls: Polls::default(), cx }
     }
 
     /// Takes in something that happened at `now`.
@@ -101,9 +115,14 @@ impl Replicator {
             Input::Writable(writable) => {
                 self.cx.writes.paused = !writable;
                 self.for_feeds_where(|_| true, Feed::resume);
+                self.branches.advance_all(&mut self.cx);
             }
-            Input::Demand(feed, id, range) => self.with_feed(feed, |feed, _| feed.demand(id, Some(range))),
-            Input::Withdraw(feed, id) => self.with_feed(feed, |feed, _| feed.demand(id, None)),
+            Input::Demand(feed, id, range) => self.demand(feed, id, Some(range)),
+            Input::Withdraw(feed, id) => self.demand(feed, id, None),
+            Input::Join(id, peer, join) => joins::ask(&mut self.cx, id, peer, join),
+            Input::JoinAnswered(ReplyTo(session, number), answer) => {
+                self.cx.send(session, Message::Reply(number, Reply::Joined(answer)))
+            }
             Input::Tick => self.tick(),
         }
         self.settle();
@@ -185,7 +204,8 @@ impl Replicator {
 
     /// The peers of a feed.
     pub fn report(&self, feed: FeedId) -> FeedReport {
-        self.feeds.get(feed).map(|slot| slot.report(&self.cx)).unwrap_or_default()
+        let of_branch = || self.branches.get(feed).map(|branch| branch.report(&self.cx));
+        self.feeds.get(feed).map(|slot| slot.report(&self.cx)).or_else(of_branch).unwrap_or_default()
     }
 
     /// Who shares what.
@@ -229,6 +249,12 @@ impl Replicator {
     /// Lets a feed act on all that it knows.
     fn advance(&mut self, feed: FeedId) {
         self.with_feed(feed, |_, _| ());
+        self.branches.tell(&mut self.cx, feed, |_, _| ());
+    }
+
+    fn demand(&mut self, feed: FeedId, id: DemandId, range: Option<Range<u64>>) {
+        self.branches.tell(&mut self.cx, feed, |branch, _| branch.demand(id, range.clone()));
+        self.with_feed(feed, |feed, _| feed.demand(id, range));
     }
 
     fn open(&mut self, id: SessionId, peer: PeerId, dialled: bool) {
@@ -243,8 +269,11 @@ impl Replicator {
     fn close(&mut self, id: SessionId) {
         let shared =
             self.for_feeds_where(|slot| slot.is_shared_with(id), |feed, cx| feed.forget_session(cx, id));
+        self.branches.catch_up(&mut self.cx, &mut self.feeds);
         self.give_up(id, Time::MAX);
-        self.cx.sessions.remove(&id);
+        if let Some(session) = self.cx.sessions.remove(&id) {
+            self.cx.actions.extend(session.open_joins().map(|join| Action::Joined(join, None)));
+        }
         for feed in shared {
             self.advance(feed);
         }
@@ -298,6 +327,10 @@ impl Replicator {
                 self.advance(feed);
                 Ok(())
             }
+            Request::Join(join) => {
+                self.cx.actions.push_back(Action::JoinAsked(ReplyTo(id, number), join));
+                Ok(())
+            }
             _ => session.serve(number, request),
         }
     }
@@ -312,12 +345,19 @@ impl Replicator {
                 self.polls.note_answer(&mut self.cx, id, poll);
                 Ok(())
             }
+            Asker::Join(join) => {
+                joins::receive(&mut self.cx, join, reply);
+                Ok(())
+            }
             Asker::Feed(feed_id, purpose) => {
-                let Some(feed) = self.feeds.wake(feed_id) else { return Ok(()) };
                 if !pending.overdue {
-                    feed.release(id, &purpose);
+                    release(&mut self.feeds, &mut self.branches, id, feed_id, &purpose);
                 }
-                let outcome = feed.receive_reply(&mut self.cx, id, purpose, reply);
+                let outcome = match (self.feeds.wake(feed_id), self.branches.get_mut(feed_id)) {
+                    (Some(feed), _) => feed.receive_reply(&mut self.cx, id, purpose, reply),
+                    (None, Some(branch)) => branch.receive_reply(&mut self.cx, id, purpose, reply),
+                    (None, None) => return Ok(()),
+                };
                 // Feeds that were waiting go first, so that one large clone cannot starve them.
                 self.advance_waiting_feeds();
                 self.advance(feed_id);
@@ -353,9 +393,17 @@ impl Replicator {
 
     fn stored(&mut self, updates: Vec<Update>) {
         let mut shards_may_differ = false;
-        for Update { feed: id, new: record, .. } in updates {
-            self.cx.ledger.note_stored(id, record.as_deref());
-            let record = record.filter(|record| record.followed);
+        // First for all of them, since one feed may fetch into the room that another has left.
+        for Update { feed, new, .. } in &updates {
+            self.cx.ledger.note_stored(*feed, new.as_deref());
+        }
+        for Update { feed: id, old, new } in updates {
+            let is_branch = new.iter().chain(&old).any(|record| record.as_branch().is_some());
+            let record = new.filter(|record| record.followed);
+            if is_branch {
+                self.branches.stored(&mut self.cx, id, record);
+                continue;
+            }
             // A purge and a new follow may have fallen into one commit.
             let has_ended =
                 |feed: &mut Feed| record.as_ref().is_none_or(|record| !feed.record().is_same_copy(record));
@@ -387,6 +435,7 @@ impl Replicator {
             if fate.is_final() {
                 self.cx.ledger.settle(feed);
             }
+            self.branches.tell(&mut self.cx, feed, |branch, cx| branch.written(cx, fate));
             self.with_feed(feed, |feed, cx| feed.written(cx, fate));
         }
     }
@@ -414,9 +463,7 @@ impl Replicator {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return };
         let mut affected = Vec::new();
         session.expire(now, |feed, purpose| {
-            if let Some(feed) = self.feeds.wake(feed) {
-                feed.release(id, purpose);
-            }
+            release(&mut self.feeds, &mut self.branches, id, feed, purpose);
             affected.push(feed);
         });
         self.cx.partials.note_change();
@@ -427,11 +474,13 @@ impl Replicator {
 
     /// What follows from any input: dropping offenders, and using room that has come free.
     fn settle(&mut self) {
+        self.branches.catch_up(&mut self.cx, &mut self.feeds);
         if let Some(shortage) = self.cx.ledger.take_shortage() {
             self.relieve(shortage);
         }
         if self.cx.ledger.take_relief() {
             self.for_feeds_where(|slot| slot.is_awake() || slot.summary().lacks_entries, Feed::advance);
+            self.branches.advance_all(&mut self.cx);
         }
         self.advance_waiting_feeds();
         for feed in self.cx.partials.take_feeds_to_advance() {
@@ -459,8 +508,10 @@ impl Replicator {
         self.for_feeds_where(
             |slot| slot.summary().keeps_tail,
             |feed, cx| {
-                has_freed_some |= feed.evict_spare_entries(cx);
-                tails.push((Reverse(feed.record().bytes), feed.record().id));
+                if cx.ledger.can_ease(feed.record().id, shortage) {
+                    has_freed_some |= feed.evict_spare_entries(cx);
+                    tails.push((Reverse(feed.record().bytes), feed.record().id));
+                }
             },
         );
         if has_freed_some {
@@ -496,5 +547,14 @@ impl Replicator {
                 }
             }
         }
+    }
+}
+
+/// Tells whoever made a request not to count on it any more.
+fn release(feeds: &mut Feeds, branches: &mut Branches, session: SessionId, asker: FeedId, purpose: &Purpose) {
+    if let Some(feed) = feeds.wake(asker) {
+        feed.release(session, purpose);
+    } else if let Some(branch) = branches.get_mut(asker) {
+        branch.release(purpose);
     }
 }

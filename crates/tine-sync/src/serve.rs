@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use tine_feed::{
-    Branch, PeerId,
+    Branch, FeedId, PeerId,
     tree::{Checkpoint, Labels, Outline, PositionalCertificate, RangeProof, Union},
 };
 use tine_proto::{Anchor, Part, Portion, Reply, Request};
-use tine_store::{Reader, StoreError, StoredFeed};
+use tine_store::{Membership, Reader, StoreError, StoredFeed};
 
 use crate::{
     feed::withholds_head,
@@ -27,17 +27,29 @@ pub(crate) fn serve(store: &Reader, peer: PeerId, request: Request) -> Reply {
         Request::Outline { feed, cuts, to } => {
             certifiable(feed).and_then(|stored| outline(&stored, cuts, to))
         }
-        Request::Entries { feed, range, anchor, portion } => {
-            followed(feed).and_then(|stored| entries(&stored, range, anchor, portion))
-        }
+        Request::Entries { feed, range, anchor, portion } => followed(feed).and_then(|stored| {
+            let branches: Vec<FeedId> = stored.record().branches().map(Membership::source).collect();
+            let records = [stored].into_iter().chain(branches.into_iter().filter_map(followed));
+            first_answer(records.filter_map(|stored| entries(&stored, range.clone(), anchor, portion)))
+        }),
         Request::ForkEntry { feed, digest } => followed(feed).and_then(|stored| {
             let proof = &stored.record().fork.as_ref()?.proof;
             let branch = Branch::BOTH.into_iter().find(|&branch| proof.differing(branch).digest == digest)?;
             stored.fork_entry(branch).ok()?.map(Reply::ForkEntry)
         }),
-        Request::Resume(_) | Request::Unknown => None,
+        Request::Resume(_) | Request::Join(_) | Request::Unknown => None,
     };
     reply.unwrap_or(Reply::Unavailable(0))
+}
+
+/// The first reply with entries, or else the one that tells the peer to skip the fewest.
+fn first_answer(replies: impl Iterator<Item = Reply>) -> Option<Reply> {
+    let mut next_held = None;
+    for reply in replies {
+        let Reply::Unavailable(until) = reply else { return Some(reply) };
+        next_held = Some(next_held.unwrap_or(until).min(until));
+    }
+    next_held.map(Reply::Unavailable)
 }
 
 fn outline(stored: &StoredFeed, cuts: impl IntoIterator<Item = u64>, to: Checkpoint) -> Option<Reply> {

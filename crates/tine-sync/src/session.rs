@@ -7,7 +7,7 @@ use tine_proto::{Lane, Message, Reply, Request, Shard, Shards};
 use tine_store::KeptRecord;
 
 use crate::{
-    Offence, Time,
+    JoinId, Offence, Time,
     limits::{OPEN_REQUESTS, SILENCE, WAITING_REQUESTS},
     pace::{Mark, Pace},
     purpose::Purpose,
@@ -40,6 +40,8 @@ pub(crate) enum Asker {
     Feed(FeedId, Purpose),
     /// The poll of this number.
     Poll(u64),
+    /// The driver's request to join an identity.
+    Join(JoinId),
     /// The greeting, whose fingerprints stand for these records.
     Resumption(Vec<(FeedId, KeptRecord)>),
 }
@@ -113,6 +115,15 @@ impl Session {
 
     pub(crate) fn waiting_feeds(&mut self, lane: Lane) -> &mut FeedQueue {
         &mut self.waiting_feeds[lane as usize]
+    }
+
+    pub(crate) fn is_waited_for_by(&self, feed: FeedId) -> bool {
+        self.waiting_feeds.iter().any(|waiting| waiting.contains(feed))
+    }
+
+    /// The requests to join that it has not answered.
+    pub(crate) fn open_joins(&self) -> impl Iterator<Item = JoinId> {
+        self.pending.values().filter_map(|it| if let Asker::Join(id) = it.asker { Some(id) } else { None })
     }
 
     pub(crate) fn is_being_polled(&self) -> bool {

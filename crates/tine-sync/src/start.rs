@@ -6,6 +6,9 @@ use tine_store::{Change, Op, Reader, RecoveryCause, StoreError};
 /// Names the id whose cosignatures the store remembers in full. Empty if there is none.
 const WITNESS_NOTE: &str = "witness";
 
+/// Holds the invites that the node has given out.
+pub const INVITES_NOTE: &str = "invites";
+
 /// What a driver has found out about its home.
 #[derive(Clone, Copy, Debug)]
 pub struct Start {
@@ -25,6 +28,8 @@ impl Start {
             for record in store.records(..).filter(|record| record.writable) {
                 changes.push(Change::Feed(record.id, Op::Recover(RecoveryCause::Restored.into())));
             }
+            // They may have been used or withdrawn since the copy was made.
+            changes.extend(store.note(INVITES_NOTE)?.map(|_| Change::Note(INVITES_NOTE, Vec::new())));
         }
         let remembers_all = self.is_current && store.unreadable_feeds()?.is_empty();
         // Format 1 wrote no note.

@@ -23,6 +23,7 @@ pub(crate) struct Writes {
 }
 
 /// What became of one feed's changes in a batch.
+#[derive(Clone, Copy)]
 pub(crate) enum Fate {
     /// All that was verified is on disk.
     Stored,

@@ -10,7 +10,7 @@ use crate::{
     Address, Error, Node, PeerId,
     home::Home,
     hub::Hub,
-    node::{AddressBook, Shared, load_blocked},
+    node::{AddressBook, Shared, load_blocked, steward},
     threads::{self, Listening, Parts, Threads, WriterThread},
 };
 
@@ -187,6 +187,7 @@ impl Builder {
             seed: getrandom::u64().unwrap_or_default(),
         };
         let settings = self.network.clone();
+        let (give_node, steward) = steward();
         let parts = Parts {
             writer_thread,
             store,
@@ -196,9 +197,22 @@ impl Builder {
             node_key: node_key.clone(),
             settings,
             memory,
+            steward,
         };
         let (senders, listening) = threads::start(&threads, parts)?;
-        let shared = Shared { node_key, directory, store: reader, keyring, book, hub, senders, threads };
-        Ok((Node::new(shared), listening))
+        let shared = Shared {
+            node_key,
+            directory,
+            store: reader,
+            keyring,
+            book,
+            managing: Default::default(),
+            hub,
+            senders,
+            threads,
+        };
+        let node = Node::new(shared);
+        _ = give_node.send(Arc::downgrade(&node.0));
+        Ok((node, listening))
     }
 }

@@ -1,11 +1,15 @@
 //! What can go wrong, in terms that a caller can act on.
 
-use std::{io, path::PathBuf};
+use std::{io, ops::Range, path::PathBuf};
 
 use tine_feed::{BatchError, FeedId, PeerId, SealError};
+use tine_identity::{State, WordsError};
 use tine_store::StoreError;
 
-use crate::{Address, BackupFault, BundleFault, Imported, ParseError, Recovery, model::describe_kept};
+use crate::{
+    Address, BackupFault, BundleFault, IdentityState, Imported, InviteFault, ParseError, Recovery,
+    model::describe_kept,
+};
 
 /// Why a node could not do something.
 #[derive(Debug, thiserror::Error)]
@@ -117,6 +121,44 @@ pub enum Error {
         "this link's read key is not the one that feed {0} is read with here; nothing was changed. If this link is the right one, purge the feed and follow it again"
     )]
     OtherReadKey(FeedId),
+    #[error("feed {0} is not an identity, or no peer has shown yet that it is one")]
+    NotIdentity(FeedId),
+    #[error(
+        "this node does not manage identity {0}; do this on the device that does, or recover the identity here"
+    )]
+    NotManager(FeedId),
+    #[error("this node manages identity {0}, and so keeps following it")]
+    Manager(FeedId),
+    #[error("identity {identity} is {state}: {reason}")]
+    #[non_exhaustive]
+    Unsound { identity: FeedId, state: IdentityState, reason: &'static str },
+    #[error("identity {identity} has no feed {member:?}, or several by that label")]
+    #[non_exhaustive]
+    NotMember { identity: FeedId, member: String },
+    #[error(
+        "identity {identity} has {count} active feeds that this node writes, and an append needs just one"
+    )]
+    #[non_exhaustive]
+    NoOwnFeed { identity: FeedId, count: usize },
+    #[error("feed {feed} is stored as a part of identity {identity}, and comes and goes with that")]
+    #[non_exhaustive]
+    PartOf { feed: FeedId, identity: FeedId },
+    #[error("identity {0} has no room for this; revoking a feed at length 0 frees its row")]
+    RosterFull(FeedId),
+    #[error("feed {feed} cannot be pinned at length {wanted}: this node knows {length} entries of it")]
+    #[non_exhaustive]
+    PinTooLong { feed: FeedId, wanted: u64, length: u64 },
+    #[error(transparent)]
+    Invite(#[from] InviteFault),
+    #[error(transparent)]
+    Words(#[from] WordsError),
+    #[error(
+        "entries {} to {} of feed {feed} are no longer those of identity {identity}; take them back",
+        entries.start,
+        entries.end.saturating_sub(1)
+    )]
+    #[non_exhaustive]
+    Disowned { identity: FeedId, feed: FeedId, entries: Range<u64> },
     #[error("this cannot be proven: {0}")]
     Unprovable(String),
     #[error("{fault}; {}", describe_kept(kept))]
@@ -154,6 +196,16 @@ impl Error {
             | Self::NotForked(feed)
             | Self::Overtaken(feed)
             | Self::OtherReadKey(feed)
+            | Self::NotIdentity(feed)
+            | Self::NotManager(feed)
+            | Self::Manager(feed)
+            | Self::RosterFull(feed)
+            | Self::Unsound { identity: feed, .. }
+            | Self::NotMember { identity: feed, .. }
+            | Self::NoOwnFeed { identity: feed, .. }
+            | Self::PartOf { feed, .. }
+            | Self::PinTooLong { feed, .. }
+            | Self::Disowned { feed, .. }
             | Self::NameTaken { feed, .. }
             | Self::Forked { feed, .. }
             | Self::OtherLength { feed, .. }
@@ -170,6 +222,11 @@ impl Error {
 
     pub(crate) fn file(path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> Self {
         move |cause| Self::File { path: path.into(), cause }
+    }
+
+    pub(crate) fn unsound(identity: FeedId, state: State) -> Self {
+        let reason = IdentityState::reason(state).unwrap_or_default();
+        Self::Unsound { identity, state: IdentityState::of(state), reason }
     }
 
     pub(crate) fn unknown(feed: FeedId) -> Self {

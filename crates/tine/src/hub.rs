@@ -10,7 +10,7 @@ use std::{
 
 use tine_feed::FeedId;
 use tine_net::Traffic;
-use tine_store::{FeedRecord, StoreError};
+use tine_store::StoreError;
 use tokio::sync::{broadcast, watch};
 
 use crate::{Event, model::CommitTimes, mutex::lock};
@@ -79,41 +79,5 @@ impl Hub {
 
     pub(crate) fn cosign_error(&self) -> Option<String> {
         self.has_cosigning_ended.load(Ordering::Relaxed).then(|| COSIGNING_ENDED.into())
-    }
-
-    /// Reports what a commit did to a feed.
-    pub(crate) fn report(&self, old: Option<&FeedRecord>, new: &FeedRecord) {
-        let feed = new.id;
-        let old = old.filter(|old| old.is_same_copy(new) || !new.followed);
-        if new.followed
-            && old.is_none_or(|old| !old.followed || (old.mode, &old.read_key) != (new.mode, &new.read_key))
-        {
-            self.emit(Event::Followed { feed });
-        }
-        if old.map_or(new.head.is_some(), |old| (old.head, &old.held) != (new.head, &new.held)) {
-            self.emit(Event::Progress { feed, length: new.length(), held: new.held_count() });
-        }
-        let extent = |record: &FeedRecord| {
-            record.fork.as_ref().map(|fork| (fork.proof.agreed(), fork.proof.is_located()))
-        };
-        if let Some((agreed, located)) = extent(new).filter(|&now| Some(now) != old.and_then(extent)) {
-            if located {
-                tracing::warn!(%feed, agreed_length = agreed.length, located, "the author of this feed has forked it");
-            } else {
-                tracing::warn!(%feed, located, "the author of this feed has forked it; where is not known yet");
-            }
-            self.emit(Event::Fork { feed, agreed_length: agreed.length, located });
-        }
-        match (old.is_some_and(|old| old.recovery.is_some()), &new.recovery) {
-            (false, Some(recovery)) => {
-                tracing::warn!(%feed, cause = ?recovery.cause, "recovering: appends wait until it has caught up");
-                self.emit(Event::Recovering { feed });
-            }
-            (true, None) => {
-                tracing::info!(%feed, length = new.length(), "recovered: appends are taken again");
-                self.emit(Event::Recovered { feed });
-            }
-            _ => {}
-        }
     }
 }

@@ -1,6 +1,6 @@
 //! Errors as the API gives them: a status, a stable code, and a message for people.
 
-use std::fmt::Display;
+use std::{fmt::Display, ops::Range};
 
 use axum::{
     Extension, Json,
@@ -8,7 +8,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::{Deserialize, Serialize};
-use tine::{BatchError, Error, FeedId, Node, StoreError};
+use tine::{BatchError, Error, FeedId, InviteFault, Node, StoreError};
 
 #[derive(Serialize, Deserialize)]
 pub struct ErrorBody {
@@ -37,6 +37,12 @@ pub struct About {
     /// Its length, after an append that asked for another.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub length: Option<u64>,
+    /// The identity that it is a part of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub identity: Option<FeedId>,
+    /// Its entries that are disowned.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub entries: Option<Range<u64>>,
 }
 
 impl ApiError {
@@ -53,6 +59,11 @@ impl ApiError {
                 self.message = self.message.replacen(&feed.to_string(), &format!("\"{name}\""), 1);
             }
             self.about.name = Some(name);
+        }
+        if let Some(identity) = self.about.identity
+            && let Some(name) = node.name(identity)
+        {
+            self.message = self.message.replacen(&identity.to_string(), &format!("\"{name}\""), 1);
         }
         self
     }
@@ -75,6 +86,21 @@ impl From<Error> for ApiError {
             Error::UnknownPeer(_) => (StatusCode::NOT_FOUND, "unknown_peer"),
             Error::NotForked(_) => (StatusCode::NOT_FOUND, "not_forked"),
             Error::NotWritable(_) => (StatusCode::FORBIDDEN, "not_writable"),
+            Error::Words(_) => (StatusCode::BAD_REQUEST, "bad_words"),
+            Error::PinTooLong { .. } => (StatusCode::BAD_REQUEST, "pin_too_long"),
+            Error::NotIdentity(_) => (StatusCode::NOT_FOUND, "not_identity"),
+            Error::NotMember { .. } => (StatusCode::NOT_FOUND, "not_member"),
+            Error::NotManager(_) => (StatusCode::FORBIDDEN, "not_manager"),
+            Error::NoOwnFeed { .. } => (StatusCode::FORBIDDEN, "no_own_feed"),
+            Error::Invite(InviteFault::Used) => (StatusCode::FORBIDDEN, "invite_used"),
+            Error::Invite(InviteFault::Expired) => (StatusCode::FORBIDDEN, "invite_expired"),
+            Error::Invite(InviteFault::Withdrawn) => (StatusCode::FORBIDDEN, "invite_withdrawn"),
+            Error::Invite(_) => (StatusCode::FORBIDDEN, "invite_refused"),
+            Error::Manager(_) => (StatusCode::CONFLICT, "manager"),
+            Error::Unsound { .. } => (StatusCode::CONFLICT, "unsound"),
+            Error::PartOf { .. } => (StatusCode::CONFLICT, "part_of_identity"),
+            Error::RosterFull(_) => (StatusCode::CONFLICT, "roster_full"),
+            Error::Disowned { .. } => (StatusCode::CONFLICT, "disowned"),
             Error::NameTaken { .. } => (StatusCode::CONFLICT, "name_taken"),
             Error::OwnFeed(_) => (StatusCode::CONFLICT, "own_feed"),
             Error::NotFollowed(_) => (StatusCode::CONFLICT, "not_followed"),
@@ -103,7 +129,12 @@ impl From<Error> for ApiError {
             _ => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
         };
         let length = if let Error::OtherLength { length, .. } = error { Some(length) } else { None };
-        let about = Box::new(About { feed: error.feed(), name: None, length });
+        let (identity, entries) = match &error {
+            Error::PartOf { identity, .. } => (Some(*identity), None),
+            Error::Disowned { identity, entries, .. } => (Some(*identity), Some(entries.clone())),
+            _ => (None, None),
+        };
+        let about = Box::new(About { feed: error.feed(), name: None, length, identity, entries });
         Self { about, ..Self::new(status, code, error) }
     }
 }

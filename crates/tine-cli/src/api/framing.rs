@@ -1,11 +1,12 @@
 //! The binary form of a stream of entries, for clients to which JSON is too slow.
 //!
 //! Each frame is a kind (1 byte), an index (8 bytes) and a size (4 bytes), all big-endian, and
-//! then that many bytes: packed entries from that index on, or an error as JSON.
+//! then that many bytes: packed entries from that index on, or an error as JSON. Before each run that is
+//! read through an identity, a frame gives the id of its feed.
 
 use anyhow::Result;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use tine::{Batch, Payload};
+use tine::{Batch, FeedId, Payload};
 
 use super::{ApiError, ErrorBody, types::EntryLine};
 
@@ -19,39 +20,51 @@ const HEADER_SIZE: usize = 13;
 const UNDISPUTED: u8 = 0;
 const DISPUTED: u8 = 1;
 const ERROR: u8 = 2;
+const FEED: u8 = 3;
 
 pub struct Run {
+    /// Only for entries that are read through an identity.
+    pub feed: Option<FeedId>,
     pub start: u64,
     pub batch: Batch,
     pub disputed: bool,
 }
 
 impl Run {
-    pub fn frame(&self) -> [Bytes; 2] {
-        frame(if self.disputed { DISPUTED } else { UNDISPUTED }, self.start, self.batch.packed().clone())
+    pub fn frames(&self) -> impl Iterator<Item = Bytes> {
+        let feed = self.feed.map(|feed| frame(FEED, 0, feed.0.to_vec().into()));
+        let run =
+            frame(if self.disputed { DISPUTED } else { UNDISPUTED }, self.start, self.batch.packed().clone());
+        feed.into_iter().flatten().chain(run)
     }
 
     pub fn into_lines(self) -> impl Iterator<Item = EntryLine> {
-        let Self { start, batch, disputed } = self;
+        let Self { feed, start, batch, disputed } = self;
         (start..).zip(batch.into_entries()).map(move |(index, data)| EntryLine {
+            feed,
             index,
             data: Payload(data),
             disputed,
         })
     }
 
-    /// Takes a frame from the start of `buffer`, if all of it is there.
+    /// Takes a run or an error from the start of `buffer`, if all of it is there.
     pub fn split(buffer: &mut BytesMut) -> Option<Result<Self>> {
-        let mut header = buffer.get(..HEADER_SIZE)?;
+        let feed = match *buffer.first()? {
+            FEED => Some(FeedId(*buffer.get(HEADER_SIZE..)?.first_chunk()?)),
+            _ => None,
+        };
+        let at = feed.map_or(0, |feed| HEADER_SIZE + feed.0.len());
+        let mut header = buffer.get(at..at + HEADER_SIZE)?;
         let (kind, start, size) = (header.get_u8(), header.get_u64(), header.get_u32() as usize);
-        buffer.get(HEADER_SIZE + size..)?;
-        let body = buffer.split_to(HEADER_SIZE + size).freeze().slice(HEADER_SIZE..);
+        buffer.get(at + HEADER_SIZE + size..)?;
+        let body = buffer.split_to(at + HEADER_SIZE + size).freeze().slice(at + HEADER_SIZE..);
         Some(match kind {
             ERROR => serde_json::from_slice(&body)
                 .map_err(Into::into)
                 .and_then(|ErrorBody { error }| Err(error.into())),
             _ => Batch::from_packed(body)
-                .map(|batch| Self { start, batch, disputed: kind == DISPUTED })
+                .map(|batch| Self { feed, start, batch, disputed: kind == DISPUTED })
                 .map_err(Into::into),
         })
     }

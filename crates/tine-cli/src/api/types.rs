@@ -48,6 +48,8 @@ pub struct Create {
     pub name: String,
     #[serde(default)]
     pub private: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub identity: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -174,6 +176,9 @@ pub struct Deleted {
 
 #[derive(Serialize)]
 pub struct EntryLine {
+    /// Only for an entry that is read through an identity.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub feed: Option<FeedId>,
     pub index: u64,
     #[serde(flatten)]
     pub data: Payload,
@@ -211,6 +216,9 @@ pub struct Prove {
     pub before: Option<u64>,
     pub prefix: Option<u64>,
     pub position: Option<u64>,
+    pub identity: Option<String>,
+    #[serde(default, deserialize_with = "flag", skip_serializing_if = "std::ops::Not::not")]
+    pub disowned: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -86,6 +86,19 @@ fn describe(proof: &Proof) -> Result<(String, Value), String> {
             let claim = format!("this is the positional certificate of length {position}, which is {extent}");
             (length, claim, json!({ "type": "position", "position": position, "complete": complete }))
         }
+        Claim::Identity { length, entry, identity, owned, recoveries, roster_entry, .. } => {
+            let verdict = if owned { "owns" } else { "does NOT own" };
+            let claim = format!(
+                "entry {} is {}. Identity {identity} {verdict} it, as of entry {roster_entry} of its roster {recoveries}; a later roster may say otherwise",
+                entry.index,
+                quote(&entry)
+            );
+            let facts = json!({
+                "type": "identity", "entry": as_json(entry), "identity": identity, "owned": owned,
+                "recoveries": recoveries, "roster_entry": roster_entry,
+            });
+            (length, claim, facts)
+        }
         _ => return Err("this release cannot describe it".into()),
     };
     (facts["feed"], facts["length"]) = (json!(feed), length.into());

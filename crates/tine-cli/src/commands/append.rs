@@ -68,6 +68,12 @@ async fn open(
     let mut cli = Cli::open(home.clone(), output).await?;
     cli.client.give_up_after(timeout.map(Limit::Silence));
     let feed = cli.pick_for_good(feed).await?;
+    if let Some(part) = feed.part_of.iter().find(|part| part.pinned.is_some() && feed.writable) {
+        note(format_args!(
+            "warning: identity {:.12} has pinned this feed, and disowns what is appended to it",
+            part.identity
+        ));
+    }
     Ok((cli.client, feed))
 }
 

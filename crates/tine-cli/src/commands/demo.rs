@@ -1,13 +1,13 @@
-//! `tine demo`: real nodes on loopback replicate a feed, are told different stories, and find out.
+//! `tine demo`: real nodes on loopback replicate a feed, are told different stories, find out, and go on.
 
 use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
-use tine::{FeedId, ForkReport, Node};
+use tine::{Event, FeedId, ForkReport, Node};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::forks::picture;
+use super::{forks::picture, identity::describe};
 use crate::{
     api::verdict::{self, Verdict},
     output::{Escaped, Output, note},
@@ -34,15 +34,17 @@ pub async fn run(output: Output) -> Result<()> {
 
 impl Demo<'_> {
     async fn play(&mut self) -> Result<()> {
-        self.say("1. An author publishes a ledger, and two nodes follow it.")?;
+        self.say("1. An author publishes a ledger under an identity, and two nodes follow it.")?;
         let (author, left, right) =
             (self.start("author").await?, self.start("left").await?, self.start("right").await?);
-        let feed = author.create("ledger").await?;
+        let identity = author.create_identity("shop").await?.id;
+        let feed = author.create_in(identity, "ledger").await?;
         author.append_batch(feed, tine::Batch::from_entries(SHARED)?).await?;
-        left.follow(author.link(feed).await?).name("ledger").await?;
-        right.follow(left.link(feed).await?).name("ledger").await?;
-        self.show("left", &left, feed, 3).await?;
-        self.show("right", &right, feed, 3).await?;
+        left.follow(author.link(identity).await?).await?;
+        right.follow(left.link(identity).await?).await?;
+        self.show("left", &left, identity, 3).await?;
+        self.show("right", &right, identity, 3).await?;
+        left.rename(feed, "ledger").await?;
 
         self.say(
             "\n2. The network splits. With a copy of the key, the author tells each side another story.",
@@ -56,8 +58,8 @@ impl Demo<'_> {
         double.force_unlock(feed).await?;
         author.append(feed, "pay left: 40").await?;
         double.append_batch(feed, tine::Batch::from_entries(["pay right: 40", "close the account"])?).await?;
-        self.show("left", &left, feed, 4).await?;
-        self.show("right", &right, feed, 5).await?;
+        self.show("left", &left, identity, 4).await?;
+        self.show("right", &right, identity, 5).await?;
         author.shutdown().await;
         double.shutdown().await;
 
@@ -83,7 +85,32 @@ impl Demo<'_> {
         self.say("\n5. The proof is a small file that anyone can check offline. This is `tine verify`:\n")?;
         let verdict = Verdict::on(vec![verdict::parse(left.fork_proof(feed)?.to_json().as_bytes())]);
         ensure!(verdict.valid, "the proof does not verify: {}", verdict.message);
-        self.output.show(&verdict, |verdict| format!("Valid. {}", verdict.message))
+        self.output.show(&verdict, |verdict| format!("Valid. {}", verdict.message))?;
+        self.go_on([&left, &right], identity, feed).await
+    }
+
+    async fn go_on(&mut self, [left, right]: [&Node; 2], identity: FeedId, forked: FeedId) -> Result<()> {
+        self.say("\n6. The author returns, pins one branch, and goes on in a new feed. This is `tine identity continue`.")?;
+        let (author, mut events) = (self.start("author").await?, right.events());
+        let next = author.continue_feed(identity, forked, "ledger 2").await?;
+        author.append(next, "sorry: right gets 40 next month").await?;
+        join(&author, left).await?;
+        while let Some(event) = events.next().await {
+            if let Event::Disowned { entries, .. } = event {
+                self.say(format!(
+                    "   right takes back its entries {} and {}",
+                    entries.start,
+                    entries.end - 1
+                ))?;
+                break;
+            }
+        }
+        self.show("left", left, identity, 5).await?;
+        self.show("right", right, identity, 5).await?;
+        self.say(
+            "\n   Both read the same again, and the proof stays on record. This is `tine identity show`:\n",
+        )?;
+        self.say(describe(&right.identity(identity)?).trim_end())
     }
 
     async fn start(&mut self, name: &str) -> Result<Node> {

@@ -48,6 +48,14 @@ fn describe(event: Event) -> Option<String> {
         }
         Event::Recovering { feed, .. } => format!("feed {feed:.12} is recovering, and refuses appends"),
         Event::Recovered { feed, .. } => format!("feed {feed:.12} has recovered"),
+        Event::Identity { identity, state, .. } => {
+            format!("identity {identity:.12} has changed, and is {state}")
+        }
+        Event::Disowned { identity, feed, entries, .. } => format!(
+            "identity {identity:.12} has disowned entries {} to {} of feed {feed:.12}",
+            entries.start,
+            entries.end.saturating_sub(1)
+        ),
         Event::Lagged { missed, .. } => format!("{missed} events were missed"),
         _ => return None,
     })

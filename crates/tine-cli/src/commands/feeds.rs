@@ -1,7 +1,7 @@
 //! `feeds`, `create`, `link`, `follow`, `unfollow`, `rename` and `delete`.
 
 use anyhow::{Result, bail, ensure};
-use tine::{FeedStatus, Link};
+use tine::{FeedStatus, Link, PartRole};
 
 use super::{
     Cli,
@@ -19,6 +19,8 @@ use crate::{
 
 pub fn role(feed: &FeedStatus) -> String {
     match feed.tail {
+        _ if feed.identity.is_some_and(|identity| identity.manager) => "manager".into(),
+        _ if feed.part_of.iter().any(|part| part.role == PartRole::Roster) => "roster".into(),
         _ if feed.writable && feed.has_read_key => "author, private".into(),
         _ if feed.writable => "author".into(),
         _ if !feed.followed => "unfollowed".into(),
@@ -28,10 +30,13 @@ pub fn role(feed: &FeedStatus) -> String {
 }
 
 fn state(feed: &FeedStatus) -> String {
+    let state =
+        feed.identity.map_or(feed.state.to_string(), |identity| format!("identity, {}", identity.state));
     match &feed.quorum {
-        _ if feed.paused.is_some() => format!("{}, paused", feed.state),
-        Some(quorum) if quorum.waiting_for.is_some() => format!("{}, waiting", feed.state),
-        _ => feed.state.to_string(),
+        _ if feed.paused.is_some() => format!("{state}, paused"),
+        Some(quorum) if quorum.waiting_for.is_some() => format!("{state}, waiting"),
+        _ if feed.part_of.iter().any(|part| part.pinned.is_some()) => format!("{state}, pinned"),
+        _ => state,
     }
 }
 
@@ -62,8 +67,12 @@ impl Cli {
         })
     }
 
-    pub async fn create(mut self, name: String, private: bool) -> Result<()> {
-        let created: Linked = self.client.post("/v1/feeds", &Create { name, private }).await?;
+    pub async fn create(mut self, name: String, private: bool, identity: Option<String>) -> Result<()> {
+        let identity = match identity {
+            Some(text) => Some(self.pick_for_good(&text).await?.id.to_string()),
+            None => None,
+        };
+        let created: Linked = self.client.post("/v1/feeds", &Create { name, private, identity }).await?;
         warn_of_read_key(&created.link, &format!("{:.12}", created.id));
         self.output.show(&created, |Linked { id, link }| format!("id    {id}\nlink  {link}"))
     }
@@ -80,11 +89,7 @@ impl Cli {
         mut self,
         args::Follow { feed, name, mode, tail, witness: witnesses, quorum, quota }: args::Follow,
     ) -> Result<()> {
-        let text = match feed.as_str() {
-            "-" => input::decode_loosely(&Source::open("-".as_ref())?.read_all(1 << 20, "it is not a link")?)
-                .into_owned(),
-            _ => feed,
-        };
+        let text = argument_or_stdin(feed)?;
         ensure!(!text.trim().is_empty(), "no link or id was given");
         // Looked up first, since the change may give the feed the very name that was typed.
         if text.len() < 8
@@ -130,8 +135,9 @@ impl Cli {
             bail!("{doubt}; to delete that feed, give its name or at least 8 digits of its id");
         }
         let name = title(feed.id, &feed.name);
+        let is_manager = feed.identity.is_some_and(|identity| identity.manager);
         ensure!(
-            feed.writable,
+            feed.writable || is_manager,
             "feed {name} is somebody else's; drop it with `tine unfollow {} --purge`",
             feed_argument(feed.id, feed.name.as_deref())
         );
@@ -140,9 +146,26 @@ impl Cli {
         }
         let deleted: Deleted =
             self.client.post(&(route_of(feed.id) + "/delete"), &Force { force: true }).await?;
-        self.output
-            .show(&deleted, |_| format!("deleted {name}; `tine compact` removes its entries from the file"))
+        self.output.show(&deleted, |_| match feed.part_of.first() {
+            _ if is_manager => format!("this node no longer manages {name}, and still follows it"),
+            Some(part) if part.role != PartRole::Former => {
+                format!(
+                    "deleted the key of {name}; its entries stay, as a part of identity {:.12}",
+                    part.identity
+                )
+            }
+            _ => format!("deleted {name}; `tine compact` removes its entries from the file"),
+        })
     }
+}
+
+/// A link or an invite. `-` stands for stdin, which other users cannot see.
+pub fn argument_or_stdin(text: String) -> Result<String> {
+    if text != "-" {
+        return Ok(text);
+    }
+    let bytes = Source::open("-".as_ref())?.read_all(1 << 20, "it is not a link or an invite")?;
+    Ok(input::decode_loosely(&bytes).into_owned())
 }
 
 fn warn_of_read_key(link: &Link, feed: &str) {
@@ -155,11 +178,17 @@ fn warn_of_read_key(link: &Link, feed: &str) {
 
 fn confirm_deletion(feed: &FeedStatus, name: &str) -> Result<()> {
     let copies = feed.peers.iter().filter(|peer| peer.confirmed_length >= feed.length).count() as u64;
-    let loss = format!(
-        "deleting {name} destroys its key and its {} here, so nobody can append to it again. {} known to have a full copy",
-        entries(feed.held),
-        count(copies, "peer is", "peers are")
-    );
+    let loss = if feed.identity.is_some() {
+        format!(
+            "deleting {name} destroys the key of its roster, so only its recovery words can change it again"
+        )
+    } else {
+        format!(
+            "deleting {name} destroys its key and its {} here, so nobody can append to it again. {} known to have a full copy",
+            entries(feed.held),
+            count(copies, "peer is", "peers are")
+        )
+    };
     match ask(&format!("{loss}.\nTo delete it, type {name}:"))? {
         Some(answer) if answer == name => Ok(()),
         Some(_) => bail!("nothing was deleted"),

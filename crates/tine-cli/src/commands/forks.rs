@@ -1,7 +1,7 @@
 //! `forks`: the list, the picture, and the proof.
 
 use anyhow::Result;
-use tine::{BranchReport, ForkReport};
+use tine::{BranchReport, ForkReport, PartRole};
 
 use super::{Cli, client::route, pick::title};
 use crate::{
@@ -122,12 +122,30 @@ fn whereabouts(fork: &ForkReport, branch: &BranchReport) -> String {
 }
 
 fn advice(fork: &ForkReport) -> String {
-    let next = match fork.own {
-        true => {
-            "  - Was the key used on two devices, or after restoring a backup? If not, it has been stolen.\n  \
-             - Start a new feed with `tine create`, one for each device, and give your followers its link.\n"
+    let member = fork.part_of.iter().find(|part| part.role == PartRole::Member);
+    let is_roster = fork.part_of.iter().any(|part| part.role == PartRole::Roster);
+    let (feed, question) = (
+        fork.feed,
+        "  - Was the key used on two devices, or after restoring a backup? If not, it has been stolen.\n",
+    );
+    let next = match (member.map(|part| (part.identity, part.pinned)), fork.own) {
+        _ if is_roster => {
+            "  - This is an identity's roster. Its owner settles this with `tine identity recover`.\n".into()
         }
-        false => "  - Do not rely on the disputed entries. Ask the author for a new feed.\n",
+        (Some((identity, Some(length))), _) => format!(
+            "  - Identity {identity:.12} has pinned one branch, at {}. `tine read {identity:.12}` gives that, and what follows it.\n",
+            entries(length)
+        ),
+        (Some((identity, None)), true) => format!(
+            "{question}  - Go on from the manager of your identity:\n    tine identity continue {identity:.12} {feed:.12} --name NEW\n"
+        ),
+        (Some((identity, None)), false) => format!(
+            "  - Do not rely on the disputed entries until identity {identity:.12} has pinned a branch. Its manager runs:\n    tine identity continue {identity:.12} {feed:.12} --name NEW\n"
+        ),
+        (None, true) => format!(
+            "{question}  - Go on under an identity, and give your followers its link:\n    tine identity create me; tine identity continue me {feed:.12} --name NEW\n"
+        ),
+        (None, false) => "  - Do not rely on the disputed entries. Ask the author for a new link.\n".into(),
     };
     let locate = if fork.located {
         ""

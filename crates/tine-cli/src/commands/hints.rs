@@ -33,6 +33,14 @@ fn hint(error: &ApiError) -> Option<&'static str> {
             "make a feed of your own with `tine create`, or take this one over with `tine key import`"
         }
         "own_feed" => "`tine clear` drops entries of it, and `tine delete FEED` destroys it",
+        "not_identity" => "`tine sync FEED` waits for a peer, and `tine feeds` shows which are identities",
+        "not_member" | "unsound" | "roster_full" => "`tine identity show FEED` shows its state and its feeds",
+        "not_manager" => "if that device is lost, `tine identity recover` takes the words",
+        "manager" => "`tine delete FEED` gives up managing it",
+        "no_own_feed" => {
+            "append to one of its feeds by name; `tine join` or `tine create NAME --identity FEED` makes one"
+        }
+        "part_of_identity" => "unfollow the identity; or its manager can revoke the feed",
         "witness" => "`tine follow FEED --mode sparse` fetches what is read",
         "encrypted" => "follow it again by a link that carries its read key",
         "quota" => {

@@ -10,6 +10,7 @@ mod events;
 mod feeds;
 mod forks;
 mod hints;
+mod identity;
 mod keys;
 mod lines;
 mod peers;

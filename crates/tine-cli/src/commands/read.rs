@@ -1,12 +1,13 @@
 //! `read`: entries to stdout, as they are for a pipe and escaped for a terminal.
 
 use std::{
+    collections::HashSet,
     io::{IsTerminal, Write},
     time::Duration,
 };
 
-use anyhow::Result;
-use tine::{FeedStatus, Mode};
+use anyhow::{Result, ensure};
+use tine::{FeedStatus, IdentityStatus, Mode};
 
 use super::{
     Cli,
@@ -17,6 +18,7 @@ use super::{
 };
 use crate::{
     api::{
+        ApiError, ErrorBody,
         framing::Run,
         types::{self, Seconds},
     },
@@ -40,20 +42,31 @@ impl Cli {
         let query = types::Read { from, count, tail, live, timeout: timeout.map(Seconds) };
         let mut body = self.client.open(&with_query(route_of(status.id) + "/entries", &query)?).await?;
 
-        let (mut has_warned, mut is_empty) = (false, true);
-        while let Some(run) = body.next(Run::split).await?.transpose()? {
+        let (mut warned_of, mut is_empty) = (HashSet::new(), true);
+        while let Some(run) = body.next(Run::split).await? {
+            let run = match run {
+                Err(error) if live && is_about_a_member(&error, &status) => {
+                    self.note_member_error(error.downcast()?)?;
+                    continue;
+                }
+                run => run?,
+            };
             is_empty = false;
-            if run.disputed && !std::mem::replace(&mut has_warned, true) {
-                let which = match run.start {
-                    0 => "its entries are".into(),
-                    index => format!("entry {index} and all after it are"),
-                };
-                let feed = feed_argument(status.id, status.name.as_deref());
-                note(format_args!(
-                    "warning: this feed has forked, and {which} disputed; see `tine forks show {feed}`"
-                ));
+            if run.disputed && warned_of.insert(run.feed) {
+                warn_of_fork(&run, &status);
             }
             self.output.write(&render(run, self.output, raw)?)?;
+        }
+        if status.identity.is_some() {
+            ensure!(!live, "the node has stopped");
+            let identity: IdentityStatus = self.client.get(&format!("/v1/identities/{}", status.id)).await?;
+            if let Some(reason) = identity.reason {
+                note(format_args!(
+                    "warning: this identity is {}, and nothing new counts: {}",
+                    identity.state,
+                    Escaped(reason)
+                ));
+            }
         }
         if is_empty && count.or(tail) != Some(0) && std::io::stderr().is_terminal() {
             let advice = if status.writable { "" } else { "; `tine sync` waits for more" };
@@ -64,6 +77,12 @@ impl Cli {
             ));
         }
         Ok(())
+    }
+
+    /// A live read of an identity goes on. A program that reads JSON must learn what to take back.
+    fn note_member_error(&self, error: ApiError) -> Result<()> {
+        note(format_args!("warning: {}", Escaped(&error.message)));
+        self.output.show(&ErrorBody { error }, |_| "")
     }
 
     /// Says so if none comes, since no output would look like an empty feed.
@@ -84,6 +103,22 @@ impl Cli {
         }
         Ok(())
     }
+}
+
+fn is_about_a_member(error: &anyhow::Error, read: &FeedStatus) -> bool {
+    error.downcast_ref::<ApiError>().is_some_and(|error| error.about.feed.is_some_and(|feed| feed != read.id))
+}
+
+fn warn_of_fork(run: &Run, read: &FeedStatus) {
+    let which = match run.start {
+        0 => "its entries are".into(),
+        index => format!("entry {index} and all after it are"),
+    };
+    let (subject, feed) = match run.feed {
+        Some(member) => ("a feed of this identity", feed_argument(member, None)),
+        None => ("this feed", feed_argument(read.id, read.name.as_deref())),
+    };
+    note(format_args!("warning: {subject} has forked, and {which} disputed; see `tine forks show {feed}`"));
 }
 
 fn render(run: Run, output: Output, raw: bool) -> Result<Vec<u8>> {

@@ -1,10 +1,10 @@
 //! `status`: the node, its peers, and who has each feed.
 
 use anyhow::Result;
-use tine::{Address, Cosigned, FeedPeer, FeedState, FeedStatus, Standing, Status};
+use tine::{Address, Cosigned, FeedPeer, FeedState, FeedStatus, Part, PartRole, Standing, Status};
 
 use super::{Cli, feeds::role, pick::title};
-use crate::output::{Escaped, age, entries, feed_argument};
+use crate::output::{Escaped, age, count, entries, feed_argument};
 
 impl Cli {
     pub async fn status(mut self, feed: Option<String>) -> Result<()> {
@@ -70,6 +70,12 @@ fn describe_feed(feed: &FeedStatus) -> String {
         text +=
             &format!("    FORKED; see `tine forks show {}`\n", feed_argument(feed.id, feed.name.as_deref()));
     }
+    if let Some(identity) = feed.identity {
+        let (feeds, name) =
+            (count(identity.feeds as u64, "feed", "feeds"), feed_argument(feed.id, feed.name.as_deref()));
+        text += &format!("    an identity of {feeds}, {}; see `tine identity show {name}`\n", identity.state);
+    }
+    text.extend(feed.part_of.iter().map(|part| format!("    {}\n", describe_part(part))));
     if let Some(recovery) = &feed.recovery {
         text +=
             &format!("    RECOVERING, because {}; waiting for {}\n", recovery.cause, recovery.waiting_for);
@@ -92,9 +98,23 @@ fn describe_feed(feed: &FeedStatus) -> String {
     text
 }
 
+fn describe_part(Part { identity, role, label, pinned, .. }: &Part) -> String {
+    let label = Escaped(label.as_deref().unwrap_or_default());
+    match (role, pinned) {
+        (PartRole::Roster, _) => format!("the roster of identity {identity:.12}"),
+        (PartRole::Member, None) => format!("\"{label}\" of identity {identity:.12}"),
+        (PartRole::Member, Some(length)) => {
+            format!("\"{label}\" of identity {identity:.12}, pinned at {}", entries(*length))
+        }
+        _ => format!("no longer a part of identity {identity:.12}"),
+    }
+}
+
 fn describe_peer(feed: &FeedStatus, peer: &FeedPeer) -> String {
     let (length, confirmed) = (peer.length, peer.confirmed_length);
     let has = match peer.standing {
+        // What a peer has of the members is shown with each of those.
+        Standing::Confirmed if feed.identity.is_some() => "follows it".into(),
         Standing::Confirmed if confirmed == feed.length => format!("has all {confirmed}"),
         Standing::Confirmed if confirmed > feed.length => format!("has {confirmed}, more than we have"),
         Standing::Confirmed if confirmed == length => format!("has {confirmed} of {}", feed.length),

@@ -4,7 +4,7 @@ use std::{convert::Infallible, time::Duration};
 
 use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use tine::{FeedStatus, Mode, Status};
+use tine::{DialFailure, FeedStatus, Mode, Status};
 
 use super::{
     Cli,
@@ -69,7 +69,7 @@ fn describe(feed: &FeedStatus, replicas: Option<usize>) -> String {
 }
 
 /// Runs beside the request that waits, which reports whatever may go wrong here.
-async fn aside(task: impl Future<Output = Result<()>>) -> Infallible {
+pub async fn aside(task: impl Future<Output = Result<()>>) -> Infallible {
     _ = task.await;
     std::future::pending().await
 }
@@ -106,9 +106,23 @@ async fn explain_wait(home: &Home, feed: Option<&str>, bar: &ProgressBar) -> Res
         for feed in feeds.iter().take(MOST_LINES_OF_EXPLANATION) {
             note(format_args!("{}: {ALONE}", title(feed.id, &feed.name)));
         }
-        for failure in dial_failures.iter().take(MOST_LINES_OF_EXPLANATION).filter(|_| !feeds.is_empty()) {
-            note(Escaped(format!("dialling {} failed: {}", failure.address, failure.cause)));
+        if !feeds.is_empty() {
+            note_failures(&dial_failures);
         }
     });
     Ok(())
+}
+
+/// Says what a command waits for, and which dials have failed.
+pub async fn explain_after_a_while(home: &Home, waiting: &str) -> Result<()> {
+    tokio::time::sleep(PATIENCE).await;
+    note(waiting);
+    note_failures(&Client::connect(home).await?.get::<Status>("/v1/status").await?.dial_failures);
+    Ok(())
+}
+
+fn note_failures(failures: &[DialFailure]) {
+    for failure in failures.iter().take(MOST_LINES_OF_EXPLANATION) {
+        note(Escaped(format!("dialling {} failed: {}", failure.address, failure.cause)));
+    }
 }

@@ -20,12 +20,21 @@ use crate::{
 };
 
 impl Cli {
-    pub async fn prove(mut self, Prove { feed, entry, prefix, before, position }: Prove) -> Result<()> {
+    pub async fn prove(
+        mut self,
+        Prove { feed, entry, prefix, before, position, identity, disowned }: Prove,
+    ) -> Result<()> {
+        let feed = match &identity {
+            Some(identity) => self.member_by_label(identity, feed).await?,
+            None => feed,
+        };
         let wish = types::Prove {
             entry: entry.or(before.first().copied()),
             before: before.get(1).copied(),
             prefix,
             position,
+            identity,
+            disowned,
         };
         let route = route("feeds", &feed);
         let proof = self.client.open(&with_query(route.clone() + "/proof", &wish)?).await?.bytes().await?;
@@ -67,7 +76,7 @@ impl Cli {
         let answer = self.client.send(Method::POST, "/v1/import", "application/octet-stream", bundle).await?;
         let feeds: Vec<Imported> = answer.json().await?;
         self.output.show(&feeds, |feeds| feeds.iter().map(describe).collect::<String>())?;
-        if let Some(feed) = feeds.iter().find(|feed| feed.forked) {
+        if let Some(feed) = feeds.iter().find(|feed| feed.forked && !feed.pinned) {
             bail!("feed {} has forked; see `tine forks`", title(feed.id, &feed.name));
         }
         ensure!(feeds.iter().all(|feed| feed.problem.is_none()), "not all of the bundle could be taken");
@@ -98,7 +107,9 @@ impl Cli {
 /// Why a bundle, which may be somebody's backup, has less of a feed than they might think.
 fn shortfall(feed: &FeedStatus, from: u64) -> Option<String> {
     let (name, length) = (title(feed.id, &feed.name), entries(feed.length));
-    if from > 0 && from >= feed.length {
+    if !feed.part_of.is_empty() {
+        None
+    } else if from > 0 && from >= feed.length {
         Some(format!("warning: {name} has only {length}, so the bundle gets none of them"))
     } else {
         (feed.held < feed.length).then(|| {
@@ -110,6 +121,7 @@ fn shortfall(feed: &FeedStatus, from: u64) -> Option<String> {
 fn describe(feed: &Imported) -> String {
     let remark = match &feed.problem {
         Some(problem) => format!("; {}", Escaped(problem)),
+        None if feed.forked && feed.pinned => "; forked, and pinned by its identity".into(),
         None if feed.forked => "; FORKED".into(),
         None => String::new(),
     };

@@ -7,13 +7,17 @@ use std::io::{self, Write};
 
 use serde::{Deserialize, Serialize};
 
-pub use self::parts::ProofFileError;
 use self::{
-    parts::{HeadFile, from_hex, to_hex},
-    statements::{BeforeFile, EntryFile, PositionFile, PrefixFile},
+    parts::HeadFile,
+    statements::{BeforeFile, PositionFile, PrefixFile},
 };
+pub use self::{
+    parts::{ProofFileError, from_hex, to_hex},
+    statements::EntryFile,
+};
+pub use crate::hex::Hex;
 use crate::{
-    BeforeProof, Comparison, EntryProof, FeedId, ForkClaim, ForkProof, PositionProof, PrefixProof, hex::Hex,
+    BeforeProof, Comparison, EntryProof, FeedId, ForkClaim, ForkProof, PositionProof, PrefixProof,
     json_guard::JsonGuard, tree::PrefixCertificate,
 };
 
@@ -46,14 +50,7 @@ pub enum Proof {
 impl Proof {
     /// Reads and checks a proof file.
     pub fn from_json(text: &str) -> Result<Self, ProofFileError> {
-        #[derive(Deserialize)]
-        struct Kind {
-            r#type: String,
-        }
-        let text = text.trim_start_matches('\u{feff}');
-        let checked = JsonGuard::new(LONGEST_STRING, MOST_VALUES).check(text.as_bytes());
-        checked.map_err(|excess| ProofFileError::Syntax(excess.to_string()))?;
-        match parse::<Kind>(text)?.r#type.as_str() {
+        match type_of(text)?.as_str() {
             FORK => Ok(Self::Fork(ForkClaim::from(parse::<ForkFile>(text)?).verify()?)),
             ENTRY => parse::<EntryFile>(text)?.check().map(Self::Entry),
             PREFIX => parse::<PrefixFile>(text)?.check().map(Self::Prefix),
@@ -75,8 +72,20 @@ impl Proof {
     }
 }
 
-fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, ProofFileError> {
-    serde_json::from_str(text).map_err(|error| {
+/// The `type` of a proof file. Once it has one, parsing it takes little memory.
+pub fn type_of(text: &str) -> Result<String, ProofFileError> {
+    #[derive(Deserialize)]
+    struct Kind {
+        r#type: String,
+    }
+    let checked = JsonGuard::new(LONGEST_STRING, MOST_VALUES).check(text.as_bytes());
+    checked.map_err(|excess| ProofFileError::Syntax(excess.to_string()))?;
+    Ok(parse::<Kind>(text)?.r#type)
+}
+
+/// Reads a proof file whose [type](type_of) is known.
+pub fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, ProofFileError> {
+    serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(|error| {
         // The message may quote a string of any length, so only what fits here is kept.
         let mut start = [0; 200];
         let mut buffer = io::Cursor::new(&mut start[..]);
@@ -86,7 +95,8 @@ fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, ProofFileError> {
     })
 }
 
-fn print(r#type: &str, body: &impl Serialize) -> String {
+/// Writes a proof file.
+pub fn print(r#type: &str, body: &impl Serialize) -> String {
     #[derive(Serialize)]
     struct Typed<'a, T> {
         r#type: &'a str,

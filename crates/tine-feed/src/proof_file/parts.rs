@@ -49,10 +49,10 @@ impl From<HeadFile> for SignedHead {
     }
 }
 
-pub(super) fn to_hex(labels: &[Label]) -> Vec<Hex<32>> {
+pub fn to_hex(labels: &[Label]) -> Vec<Hex<32>> {
     labels.iter().map(|label| Hex(label.0)).collect()
 }
 
-pub(super) fn from_hex(labels: Vec<Hex<32>>) -> Vec<Label> {
+pub fn from_hex(labels: Vec<Hex<32>>) -> Vec<Label> {
     labels.into_iter().map(|hex| Label(hex.0)).collect()
 }

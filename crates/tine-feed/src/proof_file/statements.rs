@@ -80,7 +80,7 @@ impl PrefixFile {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct EntryFile {
+pub struct EntryFile {
     #[serde(flatten)]
     signed: Signed,
     entry: Placed,
@@ -88,7 +88,7 @@ pub(super) struct EntryFile {
 }
 
 impl EntryFile {
-    pub(super) fn of(EntryProof { placed, prefix }: &EntryProof) -> Self {
+    pub fn of(EntryProof { placed, prefix }: &EntryProof) -> Self {
         Self {
             signed: Signed::of(prefix.head),
             entry: Placed::of(placed),
@@ -96,7 +96,7 @@ impl EntryFile {
         }
     }
 
-    pub(super) fn check(self) -> Checked<EntryProof> {
+    pub fn check(self) -> Checked<EntryProof> {
         EntryProof::check(
             self.signed.check()?,
             self.entry.parse()?,

@@ -1,6 +1,10 @@
 //! Choosing the items of a bundle.
 
-use std::{collections::VecDeque, ops::Range, sync::Arc};
+use std::{
+    collections::{HashSet, VecDeque},
+    ops::Range,
+    sync::Arc,
+};
 
 use tine_feed::{
     FeedId,
@@ -10,15 +14,15 @@ use tine_proto::{
     Proto,
     pb::{self, bundle_item::Kind},
 };
-use tine_store::{Change, FeedRecord, Op, RecoveryStep, StoreError};
+use tine_store::{Change, FeedRecord, Membership, Op, Reader, RecoveryStep, StoreError};
 
 use super::{Header, Storage};
 use crate::limits::REPLY_SIZE;
 
 /// The items that are still to be written.
 pub struct Export {
-    feeds: VecDeque<FeedId>,
-    range: Range<u64>,
+    /// The records that are left, each with the entries that are wanted of it.
+    records: VecDeque<(FeedId, Range<u64>)>,
     current: Option<Current>,
     has_ended: bool,
 }
@@ -31,9 +35,26 @@ struct Current {
 }
 
 impl Export {
-    /// For the entries in `range` that are held of each feed.
-    pub fn new(feeds: &[FeedId], range: Range<u64>) -> Self {
-        Self { feeds: feeds.iter().copied().collect(), range, current: None, has_ended: false }
+    /// For the entries in `range` that are held of each feed. An identity stands for its root, its roster
+    /// and its members.
+    pub fn new(store: &Reader, feeds: &[FeedId], range: Range<u64>) -> Self {
+        let (mut records, mut plain) = (VecDeque::new(), Vec::new());
+        for &id in feeds {
+            let Some(identity) = store.record(id).and_then(|record| record.identity.clone()) else {
+                plain.push(id);
+                continue;
+            };
+            // In this order, the importer knows what each feed is by the time that it comes.
+            records.extend([id].into_iter().chain(identity.roster).map(|feed| (feed, 0..u64::MAX)));
+            for member in identity.members.iter().filter_map(|&feed| store.record(feed)) {
+                let branch = member.membership(id).map(Membership::source).filter(|&it| it != member.id);
+                records.extend([member.id].into_iter().chain(branch).map(|feed| (feed, range.clone())));
+            }
+        }
+        let parts: HashSet<FeedId> = records.iter().map(|(feed, _)| *feed).collect();
+        records
+            .extend(plain.into_iter().filter(|feed| !parts.contains(feed)).map(|feed| (feed, range.clone())));
+        Self { records, current: None, has_ended: false }
     }
 
     /// The next item, until the one that ends the bundle has been given.
@@ -44,7 +65,7 @@ impl Export {
             return Ok(Some(Kind::Entries(entries)));
         }
         self.current = None;
-        let Some(feed) = self.feeds.pop_front() else {
+        let Some((feed, range)) = self.records.pop_front() else {
             return Ok((!std::mem::replace(&mut self.has_ended, true)).then_some(Kind::End(true)));
         };
         let stored = storage.feed(feed)?;
@@ -55,7 +76,7 @@ impl Export {
             let handed_out = Op::Recovering(RecoveryStep::HandedOut(record.length()));
             _ = storage.commit(vec![Change::Feed(feed, handed_out)]);
         }
-        let left = self.range.start..self.range.end.min(record.length());
+        let left = range.start..range.end.min(record.length());
         self.current = Some(Current { record, left });
         Ok(Some(Kind::Feed(header)))
     }

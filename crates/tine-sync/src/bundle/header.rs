@@ -55,7 +55,7 @@ impl Header {
             record.length().max(record.evidence.length()),
         );
         pb::BundleFeed {
-            feed: record.id.to_proto(),
+            feed: record.author().to_proto(),
             name: record.name.clone(),
             head: record.head.map(|head| head.signed().to_proto()),
             outline: Some(outline.as_ref().unwrap_or(&record.outline).to_proto()),

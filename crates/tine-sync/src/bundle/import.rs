@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tine_feed::{
-    Bisection, Endorsement, Head, MAX_WITNESSES, Relation, relate,
+    Bisection, Endorsement, FeedId, Head, MAX_WITNESSES, Relation, relate,
     tree::{Labels, PrefixCertificate, Tile, Union, Vertex, cover},
 };
 use tine_proto::pb;
@@ -53,7 +53,7 @@ impl Import {
     /// Follows the feed if it is not known, and takes what the header has.
     pub fn begin<S: Storage>(storage: &mut S, header: Header, now: Time) -> Result<Self, S::Error> {
         let known = storage.feed(header.id).ok().map(|stored| stored.record().clone());
-        let held_before = known.as_ref().map_or(0, |record| record.held_count());
+        let held_before = known.as_ref().map_or(0, |record| held_count(storage, record));
         let heads = known.as_ref().and_then(|record| record.head).zip(header.head);
         let bisection = heads.map(|(ours, theirs)| Bisection::new(ours, theirs));
         let mut import = Self { header, now, held_before, bisection, differing_entry: None, unlinked: 0 };
@@ -62,6 +62,14 @@ impl Import {
             let names = [None, import.header.name.clone()];
             import.commit(storage, names.map(|name| Op::Follow(Following { name, ..Default::default() })))?;
         }
+        // A pinned feed that has forked may need a second record, before the entries for that come.
+        let is_pinned = known.as_ref().is_some_and(|record| record.partings().next().is_some());
+        let fork = import
+            .header
+            .fork
+            .clone()
+            .filter(|_| is_pinned && known.as_ref().is_some_and(|it| it.fork.is_none()));
+        import.commit(storage, fork.map(|proof| Op::Fork { proof, source: None, found_at: now }))?;
         let outline = &import.header.outline;
         if let Some(bisection) = &mut import.bisection {
             bisection.compare_at(&storage.feed(import.header.id)?, outline, outline.edges());
@@ -85,19 +93,11 @@ impl Import {
         self.compare_with_unlinked(storage, head, &chunk)?;
         self.extend(storage, &chunk)?;
 
-        let stored = storage.feed(self.header.id)?;
-        let record = stored.record().clone();
-        if record.keeps_tree() && record.held.gaps(&chunk.range).next().is_some() {
-            let mut fills = Vec::new();
-            for vertex in cover(0..record.length().min(head.length())) {
-                prove_under(vertex, &chunk, &stored, &mut fills);
-            }
-            drop(stored);
-            self.commit(storage, fills)?;
-            let stored = storage.feed(record.id)?;
-            self.unlinked +=
-                stored.record().held.gaps(&chunk.range).map(|gap| gap.end - gap.start).sum::<u64>();
+        let record = storage.feed(self.header.id)?.record().clone();
+        for branch in record.branches() {
+            fill(storage, branch.source(), head, &chunk)?;
         }
+        self.unlinked += fill(storage, record.id, head, &chunk)?;
         Ok(true)
     }
 
@@ -124,7 +124,11 @@ impl Import {
             _ if self.unlinked > 0 => Some(Shortfall::Unlinked(self.unlinked)),
             _ => None,
         };
-        Ok(Imported { added: record.held_count().saturating_sub(self.held_before), record, shortfall })
+        Ok(Imported {
+            added: held_count(storage, &record).saturating_sub(self.held_before),
+            record,
+            shortfall,
+        })
     }
 
     /// What the store refuses, it has already or has overtaken.
@@ -208,6 +212,30 @@ impl Import {
     }
 }
 
+/// With those of its pinned branches.
+fn held_count(storage: &impl Storage, record: &FeedRecord) -> u64 {
+    let branches = record.branches().filter_map(|member| storage.feed(member.source()).ok());
+    record.held_count() + branches.map(|branch| branch.record().held_count()).sum::<u64>()
+}
+
+/// Stores what `chunk` has of one record's branch, and says how many of its entries that still lacks.
+fn fill<S: Storage>(storage: &mut S, id: FeedId, head: Head, chunk: &Chunk) -> Result<u64, S::Error> {
+    let stored = storage.feed(id)?;
+    let record = stored.record().clone();
+    if !record.keeps_tree() || record.held.gaps(&chunk.range).next().is_none() {
+        return Ok(0);
+    }
+    let mut fills = Vec::new();
+    for vertex in cover(0..record.length().min(head.length())) {
+        prove_under(vertex, chunk, &stored, &mut fills);
+    }
+    drop(stored);
+    if !fills.is_empty() {
+        storage.commit(fills.into_iter().map(|op| Change::Feed(id, op)).collect())?;
+    }
+    Ok(storage.feed(id)?.record().held.gaps(&chunk.range).map(|gap| gap.end - gap.start).sum())
+}
+
 /// Adds the entries of `chunk` that lie under `vertex` in our tree. Where the two trees differ, the
 /// halves are tried, so that a bundle from another branch still gives what the branches share.
 fn prove_under(vertex: Vertex, chunk: &Chunk, ours: &StoredFeed, fills: &mut Vec<Op>) {
@@ -215,7 +243,7 @@ fn prove_under(vertex: Vertex, chunk: &Chunk, ours: &StoredFeed, fills: &mut Vec
     let Some(label) = overlaps.then(|| ours.label(vertex)).flatten() else { return };
     if let Some(entries) = chunk.prove(Tile { vertex, label }) {
         fills.push(Op::Fill(entries));
-    } else if ours.record().disputed_from().is_some_and(|agreed| vertex.start() < agreed) {
+    } else if ours.record().partings().any(|end| vertex.start() < end) {
         for half in vertex.children().into_iter().flatten() {
             prove_under(half, chunk, ours, fills);
         }

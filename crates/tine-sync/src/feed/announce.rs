@@ -1,8 +1,10 @@
 //! Telling the peers that share a feed where we stand, by `Have` messages.
 
-use tine_feed::{Batch, Cosignature, FeedId, Quorum};
-use tine_proto::{Announcement, ForkSummary, Growth, Have, Indices, MAX_HELD_RANGES, Message};
-use tine_store::{FeedRecord, Mode};
+use tine_feed::{Batch, Cosignature, FeedId, Quorum, Signature};
+use tine_proto::{
+    Announcement, ForkSummary, Growth, Have, HeldBranch, MAX_BRANCHES, MAX_HELD_RANGES, Message,
+};
+use tine_store::{FeedRecord, Membership, Mode};
 
 use super::{history::History, recovery::withholds_head, remote::Remote, remotes::Remotes};
 use crate::{SessionId, Standing, context::Context, limits::PUSH_SIZE, session::Outgoing};
@@ -39,6 +41,7 @@ impl Announcer {
             || old.fork != new.fork
             || old.quorum != new.quorum
             || old.cosignatures != new.cosignatures
+            || held_branches(old) != held_branches(new)
             || old.held_until(0) != new.held_until(0)
             || old.held.last() != new.held.last();
         if !concerns_all && old.held == new.held {
@@ -131,8 +134,10 @@ pub(crate) fn state(record: &FeedRecord) -> Have {
     Have {
         feed: record.id,
         head: record.head.map(|head| head.signed()),
-        held: abridged(&record.held),
+        held: record.held.abridged(MAX_HELD_RANGES),
+        branches: held_branches(record),
         ask: false,
+        identity_mark: mark(record),
         wants_entries: !matches!(record.mode, Mode::Witness | Mode::Sparse { tail: 0 }),
         growth: None,
         cosignatures: record.cosignatures.iter().map(Cosignature::signed).collect(),
@@ -162,12 +167,13 @@ fn growth_for(cx: &Context, record: &FeedRecord, remote: &Remote) -> Option<Grow
     Some(Growth { from, certificate, entries: entries.filter(fits).unwrap_or_default() })
 }
 
-/// `held`, with its last ranges merged into one if there are too many for a message.
-fn abridged(held: &Indices) -> Indices {
-    let mut ranges = held.iter().cloned();
-    let mut abridged: Indices = ranges.by_ref().take(MAX_HELD_RANGES - 1).collect();
-    if let (Some(next), Some(last)) = (ranges.next(), held.last()) {
-        abridged.insert(next.start..last.end);
-    }
-    abridged
+fn mark(record: &FeedRecord) -> Option<Signature> {
+    record.identity.as_ref()?.mark
+}
+
+fn held_branches(record: &FeedRecord) -> Vec<HeldBranch> {
+    let describe = |member: &Membership| {
+        Some(HeldBranch { digest: member.row.pin()?.head()?.digest(), held: member.branch.clone()? })
+    };
+    record.branches().filter_map(describe).take(MAX_BRANCHES).collect()
 }

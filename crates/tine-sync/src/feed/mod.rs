@@ -7,6 +7,7 @@
 //! events can leave work undone.
 
 mod announce;
+mod branch;
 mod cosign;
 mod fetch;
 mod gossip;
@@ -17,21 +18,24 @@ mod recovery;
 mod remote;
 mod remotes;
 mod sleeper;
+mod stall;
 mod trickle;
 mod unlinked;
 
 use std::{ops::Range, sync::Arc};
 
 use tine_feed::{ForkClaim, PeerId, SignedHead};
+use tine_identity::is_mark_of;
 use tine_proto::{Announcement, Have, Message, Reply};
-use tine_store::{Change, FeedRecord};
+use tine_store::{Change, FeedRecord, Op};
 
 use self::{
     announce::Announcer, cosign::Cosigning, fetch::Fetcher, gossip::Gossiper, heads::HeadChecks,
-    history::History, holders::Holders, recovery::Recoverer, remotes::Remotes,
+    history::History, holders::Holders, recovery::Recoverer, remotes::Remotes, stall::StallWatch,
 };
 pub(crate) use self::{
     announce::state,
+    branch::Branch,
     gossip::{Heard, announcement},
     recovery::withholds_head,
     sleeper::Sleeper,
@@ -47,6 +51,7 @@ pub(crate) struct Feed {
     fetcher: Fetcher,
     cosigning: Cosigning,
     recoverer: Recoverer,
+    stall: StallWatch,
     holders: Holders,
     announcer: Announcer,
     gossiper: Gossiper,
@@ -74,6 +79,7 @@ impl Feed {
             fetcher: Fetcher::default(),
             cosigning: Cosigning::default(),
             recoverer: Recoverer::default(),
+            stall: StallWatch::default(),
             holders: Holders::new(&record),
             announcer: Announcer::new(cx),
             gossiper: Gossiper::new(cx, &record),
@@ -106,6 +112,7 @@ impl Feed {
         history.save_unlinked(cx);
         self.cosigning.advance(cx, history, remotes);
         self.fetcher.request(cx, history, remotes);
+        self.stall.advance(cx, history, remotes, &self.fetcher);
         HeadChecks { cx, history, remotes }.fetch_position();
         self.recoverer.advance(cx, history, remotes);
         self.holders.advance(cx, history.record(), remotes);
@@ -141,6 +148,7 @@ impl Feed {
             self.holders.deadline(),
             self.fetcher.deadline(),
             self.history.deadline(),
+            self.stall.deadline(),
             self.recoverer.deadline(cx.now),
         ];
         let next = deadlines.into_iter().flatten().min();
@@ -161,9 +169,11 @@ impl Feed {
         let is_new = !remotes.contains(session);
         let asks = have.ask;
         let growth = have.growth.take();
+        notice_identity(cx, history.record(), &have)?;
         let cosignatures = cosign::verify_new(cx, history, remotes, session, &have.cosignatures)?;
         let known_length = cx.peer(session).map_or(0, |peer| self.holders.last_length_of(peer));
         remotes.get_or_add(session, known_length).update(have, cosignatures);
+        tell_branches(cx, history.record(), session);
         remotes.note_change();
 
         if is_new || asks {
@@ -240,6 +250,7 @@ impl Feed {
     pub(crate) fn forget_session(&mut self, cx: &mut Context, session: SessionId) {
         if let Some(remote) = self.remotes.remove(session) {
             self.holders.note_gone(cx, session, &remote);
+            tell_branches(cx, self.history.record(), session);
             cx.wake_waiters(self.history.id());
         }
     }
@@ -410,4 +421,21 @@ impl Feed {
             has_unsaved_holders: self.holders.deadline().is_some(),
         }
     }
+}
+
+fn tell_branches(cx: &mut Context, record: &FeedRecord, session: SessionId) {
+    if record.branches().next().is_some() {
+        cx.heard.push((record.id, session));
+    }
+}
+
+/// A node that fetches no entries of a feed has only this to tell that it is an identity.
+fn notice_identity(cx: &mut Context, record: &FeedRecord, have: &Have) -> Result<(), Offence> {
+    let is_open = record.identity.is_none() && record.held.is_empty() && record.own_wish().is_some();
+    match have.identity_mark.filter(|_| is_open && !record.writable) {
+        Some(mark) if !is_mark_of(record.id, &mark) => return Err(Offence::Signature),
+        Some(_) => cx.writes.push(record.id, Op::Identify),
+        None => {}
+    }
+    Ok(())
 }

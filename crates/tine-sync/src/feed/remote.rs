@@ -2,8 +2,11 @@
 
 use std::ops::Range;
 
-use tine_feed::{Cosignature, Endorsement, Extension, ForkRank, PeerId, SignedHead, tree::Checkpoint};
-use tine_proto::{ForkSummary, Have, Indices, MAX_HELD_RANGES};
+use tine_feed::{
+    Cosignature, Endorsement, Extension, ForkRank, PeerId, SignedHead,
+    tree::{Checkpoint, Digest},
+};
+use tine_proto::{ForkSummary, Have, HeldBranch, Indices, MAX_HELD_RANGES};
 use tine_store::Confirmed;
 
 use crate::{SessionId, Standing};
@@ -20,6 +23,7 @@ pub(super) struct Remote {
     pub(super) cosignatures: Vec<Cosignature>,
     /// The witnesses that it needs.
     pub(super) witnesses: Vec<PeerId>,
+    pub(super) branches: Vec<HeldBranch>,
 
     // What we have made of that.
     /// Whether the signature of `head` has been checked.
@@ -123,6 +127,12 @@ impl Remote {
         self.held.get(&0).map_or(0, |run| run.end).min(self.length())
     }
 
+    /// The entries that it may have of the branch with this head.
+    pub(super) fn offer_of_branch(&self, head: Digest) -> Indices {
+        let apart = self.branches.iter().filter(|branch| branch.digest == head);
+        self.held.iter().chain(apart.flat_map(|branch| branch.held.iter())).cloned().collect()
+    }
+
     pub(super) fn is(&self, standing: Standing) -> bool {
         self.standing == Some(standing)
     }
@@ -147,6 +157,7 @@ impl Remote {
         self.wants_entries = have.wants_entries;
         self.fork = have.fork;
         self.witnesses = have.witnesses;
+        self.branches = have.branches;
         self.cosignatures = cosignatures;
         self.declined = Indices::new();
         self.asked = Asked::default();

@@ -34,11 +34,25 @@ pub(crate) struct Sleeper {
 impl Sleeper {
     /// `None` if the feed is in the middle of something.
     pub(crate) fn of(feed: &Feed, store: &Reader) -> Option<Self> {
-        let Feed { history, remotes, fetcher, cosigning, recoverer, holders, announcer, gossiper, alarm } =
-            feed;
+        let Feed {
+            history,
+            remotes,
+            fetcher,
+            cosigning,
+            recoverer,
+            stall,
+            holders,
+            announcer,
+            gossiper,
+            alarm,
+        } = feed;
         let (last_turn, known_prefixes) = (remotes.last_turn_if_idle()?, history.known_prefixes_if_idle()?);
         let entry_size = fetcher.entry_size;
-        if *fetcher != Fetcher::expecting(entry_size) || !cosigning.is_idle() || recoverer.is_active() {
+        if *fetcher != Fetcher::expecting(entry_size)
+            || !cosigning.is_idle()
+            || recoverer.is_active()
+            || stall.deadline().is_some()
+        {
             return None;
         }
         let pack = |(session, remote)| (session, SleepingRemote::of(remote, history.record()));
@@ -65,6 +79,7 @@ impl Sleeper {
             fetcher: Fetcher::expecting(self.entry_size),
             cosigning: Default::default(),
             recoverer: Default::default(),
+            stall: Default::default(),
             holders: self.holders.clone(),
             announcer: self.announcer.clone(),
             gossiper: self.gossiper.clone(),

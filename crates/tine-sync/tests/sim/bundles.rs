@@ -12,7 +12,7 @@ use tine_sync::{
 
 use crate::world::World;
 
-/// One feed's items.
+/// The items of one feed, or of one identity.
 #[derive(Clone)]
 pub struct Bundle {
     pub feed: FeedId,
@@ -38,22 +38,30 @@ impl Storage for StoreOf<'_> {
 
 impl World {
     pub fn export(&mut self, node: usize, feed: FeedId, range: Range<u64>) -> Bundle {
-        let (mut export, head) = (Export::new(&[feed], range), self.record(node, feed).checkpoint());
+        let (mut export, head) = (
+            Export::new(self.nodes[node].store.reader(), &[feed], range),
+            self.record(node, feed).checkpoint(),
+        );
         let items = std::iter::from_fn(|| export.next_item(&mut StoreOf(self, node)).unwrap()).collect();
         Bundle { feed, head, made_at: self.now, items }
     }
 
     pub fn import(&mut self, node: usize, bundle: &Bundle) {
-        let (now, mut items) = (self.now, bundle.items.iter().cloned());
-        let Some(Kind::Feed(header)) = items.next() else { panic!("a bundle starts with its feed") };
+        let (now, mut current) = (self.now, None::<Import>);
         let mut storage = StoreOf(self, node);
-        let mut import = Import::begin(&mut storage, Header::verify(header).unwrap(), now).unwrap();
-        for item in items {
+        for item in bundle.items.iter().cloned().chain([Kind::End(true)]) {
             if let Kind::Entries(entries) = item {
-                assert!(import.take_entries(&mut storage, entries).unwrap(), "a sound bundle was refused");
+                let is_sound = current.as_mut().unwrap().take_entries(&mut storage, entries).unwrap();
+                assert!(is_sound, "a sound bundle was refused");
+                continue;
+            }
+            if let Some(import) = current.take() {
+                import.finish(&mut storage).unwrap();
+            }
+            if let Kind::Feed(header) = item {
+                current = Some(Import::begin(&mut storage, Header::verify(header).unwrap(), now).unwrap());
             }
         }
-        import.finish(&mut storage).unwrap();
         self.promises.note_import(node, bundle, now);
     }
 }

@@ -11,7 +11,8 @@ pub const LARGE_ENTRY: u64 = 20_000;
 /// One history of a feed.
 #[derive(Clone)]
 pub struct Story {
-    pub key: Arc<AuthorKey>,
+    feed: FeedId,
+    key: Option<Arc<AuthorKey>>,
     pub entries: Vec<Vec<u8>>,
     /// By length, from 0.
     pub checkpoints: Vec<Checkpoint>,
@@ -36,17 +37,23 @@ impl Story {
     }
 
     fn of_entries(author: u64, entries: Vec<Vec<u8>>) -> Self {
+        Self::by(Arc::new(AuthorKey::from_seed(blake3::hash(&author.to_be_bytes()).into())), entries)
+    }
+
+    pub fn by(key: Arc<AuthorKey>, entries: Vec<Vec<u8>>) -> Self {
+        let feed = key.id();
+        Self { key: Some(key), ..Self::without_key(feed, entries) }
+    }
+
+    /// For a feed that no device writes.
+    pub fn without_key(feed: FeedId, entries: Vec<Vec<u8>>) -> Self {
         let mut pool = DigestPool::default();
         let later = entries.iter().map(|entry| {
             pool.push(Label::leaf(entry), drop);
             pool.checkpoint()
         });
         let checkpoints = [Checkpoint::empty()].into_iter().chain(later).collect();
-        Self {
-            key: Arc::new(AuthorKey::from_seed(blake3::hash(&author.to_be_bytes()).into())),
-            entries,
-            checkpoints,
-        }
+        Self { feed, key: None, entries, checkpoints }
     }
 
     pub fn honest(author: u64, length: u64) -> Self {
@@ -55,11 +62,18 @@ impl Story {
 
     /// One of `stories` on which the record's head lies.
     pub fn of<'a>(stories: &'a [Self], record: &FeedRecord) -> &'a Self {
-        stories.iter().find(|story| story.feed() == record.id && story.has(record.checkpoint())).unwrap()
+        stories
+            .iter()
+            .find(|story| story.feed() == record.author() && story.has(record.checkpoint()))
+            .unwrap()
     }
 
     pub fn feed(&self) -> FeedId {
-        self.key.id()
+        self.feed
+    }
+
+    pub fn key(&self) -> Arc<AuthorKey> {
+        self.key.clone().unwrap()
     }
 
     pub fn has(&self, checkpoint: Checkpoint) -> bool {

@@ -32,6 +32,8 @@ impl Conduct {
             (Self::Teases, Message::Request(id, Request::Outline { feed, .. })) => {
                 let (held, cosignatures, witnesses) = Default::default();
                 let ask = Have {
+                    branches: Vec::new(),
+                    identity_mark: None,
                     feed: *feed,
                     head: None,
                     held,

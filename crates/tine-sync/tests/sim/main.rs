@@ -9,6 +9,7 @@ mod history;
 mod home;
 mod liar;
 mod light;
+mod manager;
 mod promises;
 mod quorum;
 mod reach;

@@ -129,7 +129,7 @@ fn junk_fork(author: u64) -> Announcement {
     let [first, second] = [1, 2].map(|variant| {
         let (story, mut pool) = (Story::new(author, 1, variant, 0), DigestPool::default());
         pool.push(Label::leaf(&story.entries[0]), drop);
-        story.key.sign(&pool).unwrap()
+        story.key().sign(&pool).unwrap()
     });
     let Ok(Relation::Fork(proof)) = relate(Some(&first), &second, &PrefixCertificate::default()) else {
         panic!()

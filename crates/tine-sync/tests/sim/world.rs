@@ -13,7 +13,7 @@ use std::{
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use tine_feed::{Batch, FeedId, NodeKey, PeerId};
 use tine_proto::{Announcement, Lane, Message, Request, Shard, Shards};
-use tine_store::{Change, FeedRecord, Following, Mode, Op, Store, Terms};
+use tine_store::{Change, FeedRecord, Following, Mode, Op, Store, Terms, Update};
 use tine_sync::*;
 
 use crate::{
@@ -170,7 +170,7 @@ impl World {
                 node,
                 story.feed(),
                 Op::Append {
-                    key: story.key.clone(),
+                    key: story.key(),
                     batch: Batch::from_entries(next).unwrap(),
                     terms: Terms { at: Some(record.length()), bookmark: None },
                 },
@@ -315,21 +315,14 @@ impl World {
         let this = &mut self.nodes[node];
         let before: Vec<_> = this.store.reader().records(..).collect();
         let is_forced = changes.iter().any(|it| matches!(it, Change::Feed(_, Op::Unlock { force: true })));
-        let purges = |change: &Change| match change {
-            Change::Feed(feed, Op::Unfollow { purge: true }) => Some(*feed),
-            _ => None,
-        };
-        let mut purged: Vec<FeedId> = changes.iter().filter_map(purges).collect();
-        purged.retain(|feed| before.iter().any(|record| record.id == *feed && !record.writable));
-        for change in &changes {
-            if let Change::Feed(feed, Op::Delete) = change {
-                purged.extend(before.iter().filter(|it| it.id == *feed && it.writable).map(|it| it.id));
-            }
-        }
         let commit = this.store.commit(changes).unwrap();
         self.traffic.commits += 1;
         this.home.tally = this.store.reader().tally();
         let updates = &commit.updates;
+        let is_purged = |it: &&Update| {
+            it.old.as_ref().is_some_and(|old| it.new.as_ref().is_none_or(|new| !new.is_same_copy(old)))
+        };
+        let purged: Vec<FeedId> = updates.iter().filter(is_purged).map(|update| update.feed).collect();
         let seen = Commit {
             node,
             now: self.now,
@@ -373,6 +366,8 @@ impl World {
                 | Action::Confirmed(..)
                 | Action::Polled(_)
                 | Action::Unanswered(_)
+                | Action::JoinAsked(..)
+                | Action::Joined(..)
                 | Action::CosigningEnded => {}
             }
         }

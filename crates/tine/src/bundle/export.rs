@@ -22,11 +22,12 @@ use crate::{
 
 impl Node {
     /// A bundle of the entries in `range` that are held of each feed, with all that it takes to verify them.
+    /// For an identity, that is its root, its roster, and that range of each member.
     pub fn export(&self, feeds: &[FeedId], range: impl RangeBounds<u64>) -> Result<Bundle, Error> {
         for &feed in feeds {
             self.record(feed)?;
         }
-        let items = Export::new(feeds, indices(range));
+        let items = Export::new(&self.0.store, feeds, indices(range));
         let file = File { storage: Blocking(self.clone()), items, offset: 0 };
         let step =
             async |mut file: File| blocking(move || Ok(file.next_frame()?.map(|frame| (frame, file)))).await;

@@ -7,10 +7,7 @@ use tine_sync::bundle::{Header, Import};
 use tokio::io::AsyncRead;
 
 use super::{Blocking, frames::Frames};
-use crate::{
-    BundleFault, Error, Imported, Node,
-    node::{blocking, checked_name},
-};
+use crate::{BundleFault, Error, Imported, Node, Part, model::checked_name, node::blocking};
 
 impl Node {
     /// Verifies a bundle and stores what is new in it, following the feeds that are not known here.
@@ -24,7 +21,7 @@ impl Node {
             Err(fault) => Some(fault),
         };
         if let Some(feed) = current {
-            kept.push(self.finish_import(feed).await?);
+            self.finish_import(feed, &mut kept).await?;
         }
         match fault {
             None => Ok(kept),
@@ -45,7 +42,7 @@ impl Node {
                 Ok(None) => true,
                 Ok(Some(Kind::Feed(item))) => {
                     if let Some(previous) = current.take() {
-                        kept.push(self.finish_import(previous).await?);
+                        self.finish_import(previous, kept).await?;
                     }
                     *current = self.begin_import(item).await?;
                     current.is_some()
@@ -79,16 +76,22 @@ impl Node {
         .await
     }
 
-    async fn finish_import(&self, import: Import) -> Result<Imported, Error> {
+    async fn finish_import(&self, import: Import, kept: &mut Vec<Imported>) -> Result<(), Error> {
         let mut storage = Blocking(self.clone());
         let imported = blocking(move || import.finish(&mut storage)).await?;
-        Ok(Imported {
-            id: imported.record.id,
-            name: imported.record.name.clone(),
-            length: imported.record.length(),
-            added: imported.added,
-            forked: imported.record.fork.is_some(),
+        let record = imported.record;
+        let pinned = Part::all_of(&record).iter().any(|part| part.pinned.is_some());
+        // A pinned branch comes right after the feed's own.
+        let before = kept.pop_if(|last| pinned && last.id == record.id);
+        kept.push(Imported {
+            id: record.id,
+            name: record.name.clone(),
+            length: record.length(),
+            added: imported.added + before.map_or(0, |before| before.added),
+            forked: record.fork.is_some(),
+            pinned,
             problem: imported.shortfall.map(|shortfall| shortfall.to_string()),
-        })
+        });
+        Ok(())
     }
 }

@@ -5,6 +5,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use tine_feed::{FeedId, PeerId};
 
+use crate::IdentityState;
+
 /// Something that happened. What it says of a feed is on disk already.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -35,6 +37,13 @@ pub enum Event {
     /// That feed takes appends again.
     #[non_exhaustive]
     Recovered { feed: FeedId },
+    /// An identity has a new roster, or another state.
+    #[non_exhaustive]
+    Identity { identity: FeedId, state: IdentityState },
+    /// These entries of a feed counted as the identity's, and no longer do. A subscription says the same
+    /// of the entries that it has given, also after a restart.
+    #[non_exhaustive]
+    Disowned { identity: FeedId, feed: FeedId, entries: Range<u64> },
     /// This reader was too slow, and missed some events. The status has the present state.
     #[non_exhaustive]
     Lagged { missed: u64 },

@@ -7,6 +7,7 @@ use tine_feed::{Branch, FeedId, PeerId, tree::Digest};
 use tine_store::StoredFeed;
 
 use super::text::{Payload, hex, rfc3339, wall_time};
+use crate::Part;
 
 /// What is known of a feed's fork.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -36,6 +37,9 @@ pub struct ForkReport {
     /// When that was.
     #[serde(with = "rfc3339")]
     pub found_at: SystemTime,
+    /// The identities on this node that the feed belongs to. One that has pinned it has chosen a branch.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub part_of: Vec<Part>,
 }
 
 /// One of the histories in a fork.
@@ -86,6 +90,7 @@ impl ForkReport {
             length: record.length(),
             source: fork.source,
             found_at: wall_time(fork.found_at),
+            part_of: Part::all_of(record),
         })
     }
 }

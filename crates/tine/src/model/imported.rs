@@ -19,6 +19,9 @@ pub struct Imported {
     pub added: u64,
     /// Whether it is now known to have forked.
     pub forked: bool,
+    /// Whether an identity has pinned it, and so has settled which of its entries count.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub pinned: bool,
     /// Why some of what the bundle has could not be taken, if so.
     pub problem: Option<String>,
 }

@@ -2,18 +2,15 @@
 
 use std::{fmt, str::FromStr};
 
-use data_encoding::BASE32_DNSSEC;
 use prost::Message;
 use tine_feed::{FeedId, PeerId, ReadKey};
 use tine_proto::{Proto, pb};
 
 use super::{
-    pasted::Pasted,
-    text::{LINK_PREFIX, ParseError, excerpt, serde_as_text},
+    pasted::{self, Pasted},
+    text::{INVITE_PREFIX, LINK_PREFIX, ParseError, excerpt, serde_as_text},
 };
 use crate::Address;
-
-const CHECKSUM_SIZE: usize = 4;
 
 /// A feed, and some peers that have it. As text it is `tine1` and lower-case letters and digits,
 /// with a checksum. A bare feed id also parses, as a link without addresses. Parsing passes over
@@ -32,6 +29,7 @@ pub struct Link {
     feed: FeedId,
     addresses: Vec<Address>,
     pub(crate) read_key: Option<ReadKey>,
+    pub(crate) is_identity: bool,
 }
 
 impl Link {
@@ -41,7 +39,12 @@ impl Link {
     /// A link with those of `addresses` that name their peer.
     pub fn new(feed: FeedId, addresses: impl IntoIterator<Item = Address>) -> Self {
         let named = addresses.into_iter().filter(|address| address.peer().is_some());
-        Self { feed, addresses: named.take(Self::MAX_ADDRESSES).collect(), read_key: None }
+        Self {
+            feed,
+            addresses: named.take(Self::MAX_ADDRESSES).collect(),
+            read_key: None,
+            is_identity: false,
+        }
     }
 
     /// The same link without the key that reads a private feed, for a mirror or a witness.
@@ -51,7 +54,7 @@ impl Link {
 
     /// The same link, with any read key, to other peers, such as a mirror that is always online.
     pub fn via(self, addresses: impl IntoIterator<Item = Address>) -> Self {
-        Self { read_key: self.read_key, ..Self::new(self.feed, addresses) }
+        Self { read_key: self.read_key, is_identity: self.is_identity, ..Self::new(self.feed, addresses) }
     }
 
     /// Whether it can read a private feed, and so is a secret.
@@ -69,25 +72,30 @@ impl Link {
         &self.addresses
     }
 
-    fn decode(digits: &str) -> Option<Self> {
-        let bytes = BASE32_DNSSEC.decode(digits.as_bytes()).ok()?;
-        let (body, sum) = bytes.split_last_chunk()?;
-        let link = pb::Link::decode(body).ok().filter(|_| *sum == checksum(body))?;
+    fn decode(body: Vec<u8>) -> Option<Self> {
+        let link = pb::Link::decode(&body[..]).ok()?;
         let mut addresses = Vec::new();
         for peer in link.peers {
-            let id = PeerId::from_proto(peer.key).ok()?;
-            // An address of a kind that a later release added is passed over.
-            let known = peer.addresses.iter().filter_map(|bytes| tine_net::Address::from_bytes(bytes));
-            addresses.extend(known.map(|address| Address(address.with_peer(id))));
+            addresses.extend(addresses_of(peer)?.1);
         }
         let feed = FeedId::from_proto(link.feed).ok().filter(FeedId::is_usable)?;
-        Some(Self { read_key: ReadKey::optional(link.read_key).ok()?, ..Self::new(feed, addresses) })
+        let (read_key, is_identity) = (ReadKey::optional(link.read_key).ok()?, link.is_identity);
+        Some(Self { read_key, is_identity, ..Self::new(feed, addresses) })
     }
 }
 
-fn checksum(body: &[u8]) -> [u8; CHECKSUM_SIZE] {
-    let hash = blake3::hash(body);
-    std::array::from_fn(|position| hash.as_bytes()[position])
+/// An address of a kind that a later release added is passed over.
+pub(super) fn addresses_of(peer: pb::LinkPeer) -> Option<(PeerId, Vec<Address>)> {
+    let id = PeerId::from_proto(peer.key).ok()?;
+    let known = peer.addresses.iter().filter_map(|bytes| tine_net::Address::from_bytes(bytes));
+    Some((id, known.map(|address| Address(address.with_peer(id))).collect()))
+}
+
+pub(super) fn link_peer(peer: Option<PeerId>, addresses: &[Address]) -> pb::LinkPeer {
+    pb::LinkPeer {
+        key: peer.map(|peer| peer.to_proto()).unwrap_or_default(),
+        addresses: addresses.iter().map(|address| address.0.without_peer().to_bytes().into()).collect(),
+    }
 }
 
 impl From<FeedId> for Link {
@@ -101,13 +109,14 @@ impl FromStr for Link {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let pasted = Pasted::new(text);
-        let found: Vec<Self> = pasted.candidates().filter_map(Self::decode).collect();
+        let found: Vec<Self> = pasted.bodies(LINK_PREFIX).filter_map(Self::decode).collect();
         let word = text.trim_matches(|c: char| !c.is_alphanumeric());
         match &found[..] {
             [first, rest @ ..] if rest.iter().all(|link| link == first) => Ok(first.clone()),
             [_, ..] => Err(ParseError::SeveralLinks),
             [] if text.trim_start().starts_with('/') => Err(ParseError::AddressForFeed),
-            [] if pasted.mentions_a_link() => Err(ParseError::Link),
+            [] if pasted.mentions(INVITE_PREFIX) => Err(ParseError::InviteForLink),
+            [] if pasted.mentions(LINK_PREFIX) => Err(ParseError::Link),
             [] if word.len() > 70 && !word.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
                 Err(ParseError::Link)
             }
@@ -121,15 +130,14 @@ impl FromStr for Link {
 
 impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let peers = self.addresses.chunk_by(|a, b| a.peer() == b.peer()).map(|addresses| pb::LinkPeer {
-            key: addresses[0].peer().map(|peer| peer.to_proto()).unwrap_or_default(),
-            addresses: addresses.iter().map(|address| address.0.without_peer().to_bytes().into()).collect(),
-        });
-        let read_key = self.read_key.as_ref().map(Proto::to_proto);
-        let mut bytes =
-            pb::Link { feed: self.feed.to_proto(), peers: peers.collect(), read_key }.encode_to_vec();
-        bytes.extend(checksum(&bytes));
-        write!(f, "{}{}", LINK_PREFIX, BASE32_DNSSEC.encode(&bytes))
+        let peers = self.addresses.chunk_by(|a, b| a.peer() == b.peer());
+        let link = pb::Link {
+            feed: self.feed.to_proto(),
+            peers: peers.map(|addresses| link_peer(addresses[0].peer(), addresses)).collect(),
+            read_key: self.read_key.as_ref().map(Proto::to_proto),
+            is_identity: self.is_identity,
+        };
+        f.write_str(&pasted::print(LINK_PREFIX, link.encode_to_vec()))
     }
 }
 

@@ -1,8 +1,10 @@
-//! Finding links in pasted text, among whatever mail, chat or Markdown has put around them and into them.
+//! Finding links and invites in pasted text, among whatever mail, chat or Markdown has put around them and into them.
 //!
-//! This only proposes candidates. Their checksums decide, so a wrong character is still refused.
+//! Their checksums decide where they end, so a wrong character is still refused.
 
-use super::text::LINK_PREFIX;
+use data_encoding::BASE32_DNSSEC;
+
+const CHECKSUM_SIZE: usize = 4;
 
 /// What programs insert that has letters or digits of its own.
 const INSERTIONS: [&str; 17] = [
@@ -36,17 +38,37 @@ impl Pasted {
         pasted
     }
 
-    pub(super) fn mentions_a_link(&self) -> bool {
-        self.kept.contains(LINK_PREFIX)
+    pub(super) fn mentions(&self, prefix: &str) -> bool {
+        self.kept.contains(prefix)
     }
 
-    /// Each run of digits that follows the prefix of a link, and ends where a word does.
-    pub(super) fn candidates(&self) -> impl Iterator<Item = &str> {
-        self.kept.match_indices(LINK_PREFIX).take(MAX_STARTS).flat_map(move |(at, _)| {
-            let start = at + LINK_PREFIX.len();
+    /// What was [printed](print) after each `prefix`.
+    pub(super) fn bodies(&self, prefix: &'static str) -> impl Iterator<Item = Vec<u8>> {
+        self.candidates(prefix).filter_map(|digits| {
+            let bytes = BASE32_DNSSEC.decode(digits.as_bytes()).ok()?;
+            let (body, sum) = bytes.split_last_chunk()?;
+            (*sum == checksum(body)).then(|| body.into())
+        })
+    }
+
+    /// Each run of digits that follows `prefix`, and ends where a word does.
+    fn candidates(&self, prefix: &'static str) -> impl Iterator<Item = &str> {
+        self.kept.match_indices(prefix).take(MAX_STARTS).flat_map(move |(at, _)| {
+            let start = at + prefix.len();
             let ends = &self.breaks[self.breaks.partition_point(|&end| end <= start)..];
             let near = ends.iter().take(MAX_PIECES).take_while(move |&&end| end - start <= MAX_DIGITS);
             near.map(move |&end| &self.kept[start..end])
         })
     }
+}
+
+/// The prefix, and then the body and its checksum in lower-case letters and digits.
+pub(super) fn print(prefix: &str, mut body: Vec<u8>) -> String {
+    body.extend(checksum(&body));
+    format!("{prefix}{}", BASE32_DNSSEC.encode(&body))
+}
+
+fn checksum(body: &[u8]) -> [u8; CHECKSUM_SIZE] {
+    let hash = blake3::hash(body);
+    std::array::from_fn(|position| hash.as_bytes()[position])
 }

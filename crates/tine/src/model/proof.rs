@@ -1,7 +1,10 @@
 //! Proofs that anyone can check without a node.
 
 use bytes::Bytes;
-use tine_feed::{FeedId, PlacedEntry, PositionError, Proof as Checked, ProofFileError, Sealer, tree::Digest};
+use tine_feed::{
+    FeedId, PlacedEntry, PositionError, Proof as Checked, ProofFileError, Sealer, proof_file, tree::Digest,
+};
+use tine_identity::{IDENTITY_PROOF, IdentityProof};
 
 /// A proof that has been checked against the author's signature.
 ///
@@ -20,7 +23,14 @@ use tine_feed::{FeedId, PlacedEntry, PositionError, Proof as Checked, ProofFileE
 /// # Ok(()) }
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Proof(pub(crate) Checked);
+pub struct Proof(Kind);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(clippy::large_enum_variant, reason = "most proofs are of a feed")]
+enum Kind {
+    Feed(Checked),
+    Identity(Box<IdentityProof>),
+}
 
 /// What a [`Proof`] shows. `length` is that of the signed head which it rests on.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,6 +54,17 @@ pub enum Claim {
     /// [related](Proof::relate) to every other.
     #[non_exhaustive]
     Position { length: u64, position: u64, complete: bool },
+    /// The feed has this entry, which `identity` has `owned`, or else has not, as of entry `roster_entry` of
+    /// the roster that it had after `recoveries` recoveries. A later roster may say otherwise.
+    #[non_exhaustive]
+    Identity {
+        length: u64,
+        entry: ProvenEntry,
+        identity: FeedId,
+        owned: bool,
+        recoveries: u64,
+        roster_entry: u64,
+    },
 }
 
 /// An entry in a proof.
@@ -61,22 +82,37 @@ pub struct ProvenEntry {
 impl Proof {
     /// Reads and checks a proof file.
     pub fn from_json(text: &str) -> Result<Self, ProofFileError> {
-        Checked::from_json(text).map(Self)
+        match proof_file::type_of(text)?.as_str() {
+            IDENTITY_PROOF => IdentityProof::from_json(text).map(Self::of_identity),
+            _ => Checked::from_json(text).map(Self::of_feed),
+        }
+    }
+
+    pub(crate) fn of_feed(proof: Checked) -> Self {
+        Self(Kind::Feed(proof))
+    }
+
+    pub(crate) fn of_identity(proof: IdentityProof) -> Self {
+        Self(Kind::Identity(Box::new(proof)))
     }
 
     /// Its file.
     pub fn to_json(&self) -> String {
-        self.0.to_json()
+        match &self.0 {
+            Kind::Feed(proof) => proof.to_json(),
+            Kind::Identity(proof) => proof.to_json(),
+        }
     }
 
     /// The feed that it is about. Any key can sign, so see that this is the one that you mean.
     pub fn feed(&self) -> FeedId {
         match &self.0 {
-            Checked::Fork(proof) => proof.feed(),
-            Checked::Entry(proof) => proof.head().feed(),
-            Checked::Prefix(proof) => proof.head().feed(),
-            Checked::Before(proof) => proof.head().feed(),
-            Checked::Position(proof) => proof.head().feed(),
+            Kind::Feed(Checked::Fork(proof)) => proof.feed(),
+            Kind::Identity(proof) => proof.entry().head().feed(),
+            Kind::Feed(Checked::Entry(proof)) => proof.head().feed(),
+            Kind::Feed(Checked::Prefix(proof)) => proof.head().feed(),
+            Kind::Feed(Checked::Before(proof)) => proof.head().feed(),
+            Kind::Feed(Checked::Position(proof)) => proof.head().feed(),
         }
     }
 
@@ -88,24 +124,35 @@ impl Proof {
             encrypted: Sealer::new(self.feed(), None).is_sealed(placed.entry()),
         };
         match &self.0 {
-            Checked::Fork(proof) => Claim::Fork {
+            Kind::Identity(proof) => {
+                let [recoveries, roster_entry] = proof.as_of();
+                Claim::Identity {
+                    length: proof.entry().head().length(),
+                    entry: entry(proof.entry().placed()),
+                    identity: proof.identity(),
+                    owned: proof.is_owned(),
+                    recoveries,
+                    roster_entry,
+                }
+            }
+            Kind::Feed(Checked::Fork(proof)) => Claim::Fork {
                 lengths: proof.claim().heads.map(|head| head.checkpoint.length),
                 agreed_length: proof.agreed().length,
                 differ_length: proof.rank().differ,
                 located: proof.is_located(),
             },
-            Checked::Entry(proof) => {
+            Kind::Feed(Checked::Entry(proof)) => {
                 Claim::Entry { length: proof.head().length(), entry: entry(proof.placed()) }
             }
-            Checked::Prefix(proof) => Claim::Prefix {
+            Kind::Feed(Checked::Prefix(proof)) => Claim::Prefix {
                 length: proof.head().length(),
                 prefix: proof.prefix().length,
                 digest: proof.prefix().digest,
             },
-            Checked::Before(proof) => {
+            Kind::Feed(Checked::Before(proof)) => {
                 Claim::Before { length: proof.head().length(), entries: proof.entries().map(entry) }
             }
-            Checked::Position(proof) => Claim::Position {
+            Kind::Feed(Checked::Position(proof)) => Claim::Position {
                 length: proof.head().length(),
                 position: proof.position().length,
                 complete: proof.certificate().is_complete(),
@@ -117,7 +164,7 @@ impl Proof {
     /// positions, the shorter first.
     pub fn relate(&self, other: &Self) -> Result<[u64; 2], PositionError> {
         match (&self.0, &other.0) {
-            (Checked::Position(ours), Checked::Position(theirs)) => {
+            (Kind::Feed(Checked::Position(ours)), Kind::Feed(Checked::Position(theirs))) => {
                 Ok(ours.relate(theirs)?.map(|it| it.length))
             }
             _ => Err(PositionError::NotPositions),

@@ -10,7 +10,7 @@ use tine_store::FeedRecord;
 use tine_sync::{FeedReport, PeerReport};
 
 use super::text::{ParseError, excerpt, hex, rfc3339, wall_time};
-use crate::{Address, Cosigned, QuorumStatus, Recovery};
+use crate::{Address, Cosigned, IdentitySummary, Part, QuorumStatus, Recovery};
 
 /// A node at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -152,7 +152,7 @@ macro_rules! display_as_serialized {
 
 display_as_serialized!(Mode, FeedState, Standing);
 
-/// One feed on one node.
+/// One feed on one node. For an identity, the lengths and sizes are those of its members together.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FeedStatus {
@@ -197,6 +197,12 @@ pub struct FeedStatus {
     /// entries and then [left](FeedPeer::has_left); the JSON form omits them.
     #[serde(serialize_with = "serialize_followers")]
     pub peers: Vec<FeedPeer>,
+    /// Set if it is an identity.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identity: Option<IdentitySummary>,
+    /// The identities on this node that it belongs to.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub part_of: Vec<Part>,
 }
 
 /// What one peer last said about a feed.
@@ -235,7 +241,8 @@ fn serialize_followers<S: Serializer>(peers: &[FeedPeer], serializer: S) -> Resu
 
 impl FeedStatus {
     pub(crate) fn of(record: &FeedRecord, report: FeedReport) -> Self {
-        let (mode, tail) = match record.mode {
+        let wish = record.identity.as_ref().map(|identity| &identity.wish);
+        let (mode, tail) = match wish.map_or(record.mode, |wish| wish.mode) {
             tine_store::Mode::Full => (Mode::Full, 0),
             tine_store::Mode::Sparse { tail } => (Mode::Sparse, tail),
             tine_store::Mode::Witness => (Mode::Witness, 0),
@@ -260,11 +267,13 @@ impl FeedStatus {
             followed: record.followed,
             state,
             recovery: Recovery::of(record).filter(|_| state == FeedState::Recovering),
-            quota: record.quota,
+            quota: wish.map_or(record.quota, |wish| wish.quota),
             paused: report.paused.map(|pause| pause.to_string()),
             quorum: QuorumStatus::of(record, &report),
             cosignatures: Cosigned::of(record),
             peers: report.peers.into_iter().map(FeedPeer::of).collect(),
+            identity: None,
+            part_of: Part::all_of(record),
         }
     }
 }

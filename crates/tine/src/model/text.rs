@@ -11,6 +11,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error as _};
 use tine_feed::{IdError, tree::Digest};
 
 pub(crate) const LINK_PREFIX: &str = "tine1";
+pub(crate) const INVITE_PREFIX: &str = "tineinvite1";
 const LINK_EXCERPT: usize = 20;
 
 /// Some text is not what it was taken for.
@@ -32,12 +33,20 @@ pub enum ParseError {
     Address { text: String, cause: String },
     #[error("{0:?} is not a mode; the modes are full, sparse and witness")]
     Mode(String),
+    #[error("this invite is mistyped or cut off; copy all of it again, from tineinvite1 on")]
+    Invite,
+    #[error("this text has several invites; give one at a time")]
+    SeveralInvites,
+    #[error("this is an invite, not a link; join with it")]
+    InviteForLink,
+    #[error("this is a link, not an invite; follow it, or ask the identity's manager for an invite")]
+    LinkForInvite,
 }
 
-/// The start of some text, short enough to quote in an error. A link is cut before any read key.
+/// The start of some text, short enough to quote in an error. A link or invite is cut before its secret.
 pub(crate) fn excerpt(text: &str) -> String {
     let start: String = text.chars().take(120).collect();
-    match start.to_ascii_lowercase().find(LINK_PREFIX) {
+    match [LINK_PREFIX, INVITE_PREFIX].iter().filter_map(|it| start.to_ascii_lowercase().find(it)).min() {
         Some(at) if start.len() > at + LINK_EXCERPT => {
             format!("{}…", &start[..start.floor_char_boundary(at + LINK_EXCERPT)])
         }

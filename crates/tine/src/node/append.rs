@@ -11,6 +11,8 @@ const MAX_BOOKMARK_TEXT: usize = 256;
 impl Node {
     /// Appends an entry, and returns the feed's length with it, once it is on disk.
     ///
+    /// For an identity, it goes to this node's own feed in it.
+    ///
     /// Appends that wait together share a commit and a signature. If the future is dropped, the
     /// entry is either appended whole or not at all.
     pub async fn append(&self, feed: FeedId, entry: impl AsRef<[u8]>) -> Result<u64, Error> {
@@ -40,10 +42,11 @@ impl Node {
 
     /// Where the writers of an own feed have got to. See [`Appending::bookmark`].
     pub fn bookmarks(&self, feed: FeedId) -> Result<Bookmarks, Error> {
-        Ok(Bookmarks::of(&*self.record(feed)?))
+        Ok(Bookmarks::of(&*self.record(self.written_for(feed)?)?))
     }
 
     async fn append_on(&self, feed: FeedId, batch: Batch, terms: Terms) -> Result<u64, Error> {
+        let feed = self.written_for(feed)?;
         let key = self.key_file(feed).await?.key.clone();
         self.change(feed, Op::Append { key, batch, terms }).await
     }

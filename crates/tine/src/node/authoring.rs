@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use tine_feed::{AuthorKey, FeedId, ReadKey};
-use tine_store::{Op, Recovery, RecoveryCause};
+use tine_store::{Change, Op, Recovery, RecoveryCause};
 
-use super::{blocking, feeds::checked_name, to_the_end};
-use crate::{Error, Node, home::KeyFile};
+use super::{blocking, to_the_end};
+use crate::{Error, Node, home::KeyFile, model::checked_name};
 
 impl Node {
     /// Makes a new feed, with a local name.
@@ -51,8 +51,9 @@ impl Node {
     }
 
     /// Ends a recovery by hand. If this node lacks any entry that was ever signed, the next append
-    /// forks the feed for good.
+    /// forks the feed for good. For an identity that this node manages, it unlocks the roster.
     pub async fn force_unlock(&self, feed: FeedId) -> Result<(), Error> {
+        let feed = self.managed_roster(feed).unwrap_or(feed);
         let recovery = self.record(feed)?.recovery.clone();
         let length = self.change(feed, Op::Unlock { force: true }).await?;
         if let Some(Recovery { longest_seen, .. }) = recovery {
@@ -78,8 +79,10 @@ impl Node {
 
     /// Drops an own feed and its key from this node. Nobody can append to it again, unless the key was exported
     /// or backed up. Followers keep their copies.
+    ///
+    /// For an identity that this node manages, it drops the roster's key. Only a recovery makes a new manager.
     pub async fn delete(&self, feed: FeedId) -> Result<(), Error> {
-        let node = self.clone();
+        let (node, feed) = (self.clone(), self.managed_roster(feed).unwrap_or(feed));
         to_the_end(async move {
             let link_peers = node.record(feed)?.link_peers.clone();
             node.change(feed, Op::Delete).await?;
@@ -91,16 +94,40 @@ impl Node {
     }
 
     async fn create_with(&self, name: &str, read_key: Option<ReadKey>) -> Result<FeedId, Error> {
-        let key = Arc::new(AuthorKey::generate().map_err(Error::System)?);
-        self.own(KeyFile { key, name: Some(checked_name(name)?), read_key }, None).await
+        self.own(new_key_file(name, read_key)?, None).await
     }
 
     async fn own(&self, file: KeyFile, recovery: Option<RecoveryCause>) -> Result<FeedId, Error> {
+        self.own_with(file, recovery, Vec::new()).await
+    }
+
+    /// Makes a feed this node's own, and commits `changes` together with that.
+    pub(super) async fn own_with(
+        &self,
+        file: KeyFile,
+        recovery: Option<RecoveryCause>,
+        mut changes: Vec<Change>,
+    ) -> Result<FeedId, Error> {
         let (node, feed) = (self.clone(), file.key.id());
-        let op = Op::Own(file.owning(recovery));
-        let commit = move |node: &Node| futures::executor::block_on(node.change(feed, op)).map(drop);
-        blocking(move || node.0.keyring.add(file, || commit(&node))).await?;
-        Ok(feed)
+        changes.insert(0, Change::Feed(feed, Op::Own(file.owning(recovery))));
+        blocking(move || {
+            let mut refused = None;
+            node.0.keyring.add(file, || {
+                match futures::executor::block_on(node.commit_together(changes)) {
+                    // The feed has been made all the same, and must not lose its key.
+                    Err(error)
+                        if !matches!(error, Error::NameTaken { .. } | Error::Store(_) | Error::Stopped)
+                            && node.record(feed).is_ok_and(|it| it.writable) =>
+                    {
+                        refused = Some(error);
+                        Ok(())
+                    }
+                    outcome => outcome,
+                }
+            })?;
+            refused.map_or(Ok(feed), Err)
+        })
+        .await
     }
 
     pub(super) async fn key_file(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
@@ -113,4 +140,9 @@ impl Node {
             }
         }
     }
+}
+
+pub(super) fn new_key_file(name: &str, read_key: Option<ReadKey>) -> Result<KeyFile, Error> {
+    let key = Arc::new(AuthorKey::generate().map_err(Error::System)?);
+    Ok(KeyFile { key, name: Some(checked_name(name)?), read_key })
 }

@@ -97,8 +97,18 @@ impl Checker<'_> {
                 outcome => outcome?,
             }
         }
-        for feed in blocking(move || Ok(store.unreadable_feeds()?)).await? {
+        let unreadable = blocking(move || Ok(store.unreadable_feeds()?)).await?;
+        if let Some(Repair { node, .. }) = self.repair.filter(|_| !unreadable.is_empty()) {
+            // Following an identity again gives each of its feeds a record.
+            for identity in self.store.identities() {
+                if node.record(identity)?.followed {
+                    node.change(identity, Op::Follow(Following::default())).await?;
+                }
+            }
+        }
+        for feed in unreadable {
             let repaired = match self.repair {
+                Some(_) if self.store.record(feed).is_some() => true,
                 Some(Repair { node, .. }) => {
                     node.change(feed, Op::Follow(Following::default())).await.is_ok()
                 }
@@ -114,9 +124,15 @@ impl Checker<'_> {
         let record = self.store.record(feed).ok_or_else(|| Error::unknown(feed))?;
         let (keyring, repair) = (self.keyring.clone(), self.repair);
         let mut note = |message: String, entries, repaired| {
-            report.problems.push(Problem { feed, name: record.name.clone(), message, entries, repaired });
+            let name = self.store.record(record.author()).and_then(|author| author.name.clone());
+            let message = if record.as_branch().is_some() {
+                format!("in its pinned branch, {message}")
+            } else {
+                message
+            };
+            report.problems.push(Problem { feed: record.author(), name, message, entries, repaired });
         };
-        if record.head.is_some_and(|head| head.signed().verify(feed).is_err()) {
+        if record.head.is_some_and(|head| head.signed().verify(record.author()).is_err()) {
             note(
                 "its head is not signed by its author; purge it and follow it again".into(),
                 Vec::new(),
@@ -167,7 +183,8 @@ impl Checker<'_> {
                 repaired,
             );
         }
-        (report.feeds, report.entries) = (report.feeds + 1, report.entries + checked);
+        (report.feeds, report.entries) =
+            (report.feeds + u64::from(record.as_branch().is_none()), report.entries + checked);
         Ok(())
     }
 

@@ -6,10 +6,8 @@ use tine_net::{Report, Request};
 
 use crate::{
     Address, DialFailure, Error, FeedStatus, Link, Metrics, Node, PeerStatus, Status,
-    model::{LINK_PREFIX, excerpt},
+    model::{could_be_link_or_id, excerpt},
 };
-
-const MAX_NAME_SIZE: usize = 128;
 
 impl Node {
     /// The feed that `text` means: a local name, an id, the start of just one id, or a link.
@@ -32,12 +30,12 @@ impl Node {
             HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok()?.try_into().ok().map(FeedId)
         };
         let ids = padded('0').zip(padded('f')).filter(|_| !text.is_empty());
-        let mut matches = ids.map(|(first, last)| self.0.store.records(first..=last));
-        match (matches.as_ref().map_or(0, ExactSizeIterator::len), matches.as_mut().and_then(Iterator::next))
-        {
-            (_, None) => Err(Error::UnknownFeed(excerpt(text))),
-            (1, Some(only)) => Ok(only.id),
-            (count, _) => Err(Error::AmbiguousFeed { prefix: text.into(), count }),
+        let records = ids.into_iter().flat_map(|(first, last)| self.0.store.records(first..=last));
+        let mut matches = records.filter(|record| record.as_branch().is_none());
+        match (matches.next(), matches.count()) {
+            (None, _) => Err(Error::UnknownFeed(excerpt(text))),
+            (Some(only), 0) => Ok(only.id),
+            (_, others) => Err(Error::AmbiguousFeed { prefix: text.into(), count: 1 + others }),
         }
     }
 
@@ -49,7 +47,7 @@ impl Node {
     /// How one feed stands.
     pub async fn feed(&self, feed: FeedId) -> Result<FeedStatus, Error> {
         let report = self.report(feed).await?;
-        Ok(FeedStatus::of(&*self.record(feed)?, report))
+        self.describe(&*self.record(feed)?, report).await
     }
 
     /// How every feed in the store stands, in order of name, those no longer followed included.
@@ -57,9 +55,11 @@ impl Node {
         let (mut feeds, mut all) = (Vec::new(), self.0.store.records(..));
         // A little at a time, so that replication goes on in between.
         while all.len() > 0 {
-            let records: Vec<_> = all.by_ref().take(512).collect();
+            let records: Vec<_> = all.by_ref().take(512).filter(|it| it.as_branch().is_none()).collect();
             let reports = self.reports(records.iter().map(|record| record.id).collect()).await?;
-            feeds.extend(records.iter().zip(reports).map(|(record, report)| FeedStatus::of(record, report)));
+            for (record, report) in records.iter().zip(reports) {
+                feeds.push(self.describe(record, report).await?);
+            }
         }
         feeds.sort_by(|a, b| (a.name.is_none(), &a.name).cmp(&(b.name.is_none(), &b.name)));
         Ok(feeds)
@@ -96,6 +96,14 @@ impl Node {
         })
     }
 
+    /// Fails if another feed has the name. For a change that must not be made in part.
+    pub(super) fn require_free(&self, name: &str, feed: FeedId) -> Result<(), Error> {
+        match self.0.store.named(name).filter(|&other| other != feed) {
+            Some(feed) => Err(Error::NameTaken { name: name.into(), feed }),
+            None => Ok(()),
+        }
+    }
+
     /// What the node has done since it started.
     pub fn metrics(&self) -> Metrics {
         Metrics::of(&self.0.hub.traffic, &self.0.hub.commit_times)
@@ -104,25 +112,8 @@ impl Node {
     /// A link to a feed, with the addresses at which others can reach this node, and any read key.
     pub async fn link(&self, feed: FeedId) -> Result<Link, Error> {
         let mut link = Link::new(feed, Address::all(self.ask_network(Request::Advertised).await?));
-        link.read_key = self.record(feed)?.read_key.clone();
+        let record = self.record(feed)?;
+        (link.read_key, link.is_identity) = (record.read_key.clone(), record.identity.is_some());
         Ok(link)
     }
-}
-
-fn could_be_link_or_id(text: &str) -> bool {
-    let starts_as_link =
-        text.get(..LINK_PREFIX.len()).is_some_and(|start| start.eq_ignore_ascii_case(LINK_PREFIX));
-    text.len() >= 64 && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
-        || starts_as_link && text.len() > 20
-}
-
-pub(crate) fn checked_name(name: &str) -> Result<String, Error> {
-    let name = name.trim();
-    let reason = match name {
-        "" => "it is empty",
-        _ if name.len() > MAX_NAME_SIZE => "it is longer than 128 bytes",
-        _ if could_be_link_or_id(name) => "it could be taken for an id or a link",
-        _ => return Ok(name.into()),
-    };
-    Err(Error::InvalidName { name: excerpt(name), reason })
 }

@@ -4,12 +4,14 @@ use futures::future::BoxFuture;
 use tine_feed::{FeedId, Quorum};
 use tine_store::{Following, Op};
 
-use super::{address_book::Origin, feeds::checked_name, to_the_end};
-use crate::{Address, Error, Link, Mode, Node, ParseError};
+use super::{address_book::Origin, to_the_end};
+use crate::{Address, Error, Link, Mode, Node, ParseError, model::checked_name};
 
 impl Node {
     /// Follows a feed, by its id or a link, and keeps connected to the link's peers. Both are
     /// remembered across restarts. For a feed that is followed already, this changes what is given.
+    ///
+    /// For an identity, the options apply to all of its feeds, now and later, and they share one quota.
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
@@ -104,7 +106,8 @@ impl IntoFuture for Follow {
                 .into());
             }
             let link_peers = self.link.addresses().iter().filter_map(Address::peer).collect();
-            let following = Following { name, read_key: self.link.read_key.clone(), link_peers, ..self.wish };
+            let (read_key, is_identity) = (self.link.read_key.clone(), self.link.is_identity);
+            let following = Following { name, read_key, link_peers, is_identity, ..self.wish };
             self.node.change(feed, Op::Follow(following)).await?;
             self.node.remember(self.link.addresses(), Origin::Link).await?;
             Ok(feed)

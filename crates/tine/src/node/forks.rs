@@ -43,6 +43,6 @@ impl Node {
     /// The proof of a feed's fork, which anyone can check without a node.
     pub fn fork_proof(&self, feed: FeedId) -> Result<Proof, Error> {
         let fork = self.record(feed)?.fork.clone().ok_or(Error::NotForked(feed))?;
-        Ok(Proof(tine_feed::Proof::Fork(fork.proof.clone())))
+        Ok(Proof::of_feed(tine_feed::Proof::Fork(fork.proof.clone())))
     }
 }

@@ -4,16 +4,20 @@ mod address_book;
 mod append;
 mod authoring;
 mod check;
+mod entries;
 mod events;
 mod feeds;
 mod follow;
 mod forks;
+mod identity;
 mod peers;
 mod proofs;
 mod read;
+mod share;
 mod subscribe;
 mod sync;
 mod trail;
+mod turns;
 mod upkeep;
 
 use std::{fmt, path::PathBuf, sync::Arc};
@@ -27,13 +31,14 @@ use tokio::{
     task::unconstrained,
 };
 
-pub(crate) use self::{address_book::AddressBook, feeds::checked_name, peers::load_blocked, read::indices};
+pub(crate) use self::{address_book::AddressBook, identity::steward, peers::load_blocked, read::indices};
 pub use self::{
     append::Appending,
     check::{CheckReport, Problem},
+    entries::Entries,
     events::Events,
     follow::Follow,
-    read::Entries,
+    identity::{Joining, Recover},
     subscribe::Subscription,
     sync::Syncing,
 };
@@ -58,6 +63,8 @@ pub(crate) struct Shared {
     pub(crate) store: Reader,
     pub(crate) keyring: Arc<Keyring>,
     pub(crate) book: Mutex<AddressBook>,
+    /// Held while a roster or the invites are read, changed and written.
+    pub(crate) managing: Mutex<()>,
     pub(crate) hub: Arc<Hub>,
     pub(crate) senders: Senders,
     pub(crate) threads: Threads,
@@ -127,6 +134,14 @@ impl Node {
         Ok(ask(&self.0.senders.writer, submit).await??)
     }
 
+    /// Commits changes together, and gives the first refusal as its error.
+    async fn commit_together(&self, changes: Vec<Change>) -> Result<(), Error> {
+        let feed_of = |change: &Change| if let Change::Feed(feed, _) = change { Some(*feed) } else { None };
+        let feeds: Vec<Option<FeedId>> = changes.iter().map(feed_of).collect();
+        let mut outcomes = feeds.into_iter().zip(self.commit_all(changes).await?);
+        outcomes.find_map(|(feed, outcome)| Some(self.explain(feed?, outcome.err()?))).map_or(Ok(()), Err)
+    }
+
     fn explain(&self, feed: FeedId, refusal: Refusal) -> Error {
         let record = self.0.store.record(feed);
         let overtaken = || Error::Overtaken(feed);
@@ -138,6 +153,8 @@ impl Node {
             Refusal::OtherReadKey => Error::OtherReadKey(feed),
             Refusal::OtherLength { expected, length } => Error::OtherLength { feed, expected, length },
             Refusal::BookmarkMoved => Error::BookmarkMoved(feed),
+            Refusal::PartOf(identity) => Error::PartOf { feed, identity },
+            Refusal::Manager => Error::Manager(feed),
             Refusal::OwnFeed => Error::OwnFeed(feed),
             Refusal::Forked => {
                 record.and_then(|record| require_unforked(&record).err()).unwrap_or_else(overtaken)

@@ -12,11 +12,7 @@ use crate::{Error, Node, Proof};
 impl Node {
     /// Proves that an entry is at `index` in a feed. Like a read, it fetches the entry if need be.
     pub async fn prove_entry(&self, feed: FeedId, index: u64) -> Result<Proof, Error> {
-        let entry = self.fetch_entry(feed, index).await?;
-        self.prove(feed, move |stored, head| {
-            EntryProof::gather(stored, index, entry, head).map(Checked::Entry)
-        })
-        .await
+        Ok(Proof::of_feed(Checked::Entry(self.entry_proof(feed, index).await?)))
     }
 
     /// Proves that the feed's head continues its first `length` entries.
@@ -51,7 +47,7 @@ impl Node {
         .await
     }
 
-    async fn fetch_entry(&self, feed: FeedId, index: u64) -> Result<Bytes, Error> {
+    pub(super) async fn fetch_entry(&self, feed: FeedId, index: u64) -> Result<Bytes, Error> {
         match self.read(feed, index..=index).sealed().next().await {
             Some(entry) => Ok(entry?.data),
             None => Err(Error::Unprovable(format!(
@@ -94,8 +90,21 @@ impl Node {
         feed: FeedId,
         gather: impl FnOnce(&StoredFeed, Head) -> Option<Checked> + Send + 'static,
     ) -> Result<Proof, Error> {
+        self.gather(feed, gather).await.map(Proof::of_feed)
+    }
+
+    pub(super) async fn entry_proof(&self, feed: FeedId, index: u64) -> Result<EntryProof, Error> {
+        let entry = self.fetch_entry(feed, index).await?;
+        self.gather(feed, move |stored, head| EntryProof::gather(stored, index, entry, head)).await
+    }
+
+    async fn gather<P: Send + 'static>(
+        &self,
+        feed: FeedId,
+        gather: impl FnOnce(&StoredFeed, Head) -> Option<P> + Send + 'static,
+    ) -> Result<P, Error> {
         let stored = self.stored(feed)?;
         let proof = blocking(move || Ok(stored.record().head.and_then(|head| gather(&stored, head)))).await?;
-        proof.map(Proof).ok_or_else(|| Error::Unprovable("this node lacks some of the labels".into()))
+        proof.ok_or_else(|| Error::Unprovable("this node lacks some of the labels".into()))
     }
 }

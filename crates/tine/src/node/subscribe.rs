@@ -1,32 +1,43 @@
 //! One stream of the entries of many feeds.
 
 use std::{
-    collections::{BTreeSet, HashMap, VecDeque},
+    fmt,
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
-use futures::{FutureExt, Stream, StreamExt, stream::BoxStream};
+use futures::{Stream, StreamExt, stream::BoxStream};
 use sync_wrapper::SyncWrapper;
 use tine_feed::FeedId;
-use tine_store::Mode;
 
-use super::read::{Found, Reading};
-use crate::{Cursor, Entry, Error, Event, Events, Node};
+use super::{
+    read::Found,
+    turns::{Scope, Turn, Turns},
+};
+use crate::{Cursor, Entry, Error, Node};
 
 impl Node {
     /// The entries of all followed feeds from `cursor` on: the stored ones, and then live ones, also
-    /// of feeds that are followed later. Witnessed feeds have none.
+    /// of feeds that are followed later. Witnessed feeds have none. Of an identity's feeds, it gives what the
+    /// identity owns.
     ///
     /// Each feed comes in order, and feeds take turns. Entries are read from the store as they are
     /// asked for, so a slow reader neither misses any nor holds up replication.
     pub fn subscribe(&self, cursor: Cursor) -> Subscription {
-        Subscription::new(self, cursor, None)
+        Subscription::new(self, cursor, Scope { only: None, range: 0..u64::MAX })
     }
 
-    /// As [`subscribe`](Self::subscribe), for these feeds only.
+    /// As [`subscribe`](Self::subscribe), for these feeds and identities only.
     pub fn subscribe_to(&self, feeds: impl IntoIterator<Item = FeedId>, cursor: Cursor) -> Subscription {
-        Subscription::new(self, cursor, Some(feeds.into_iter().collect()))
+        Subscription::new(self, cursor, Scope { only: Some(feeds.into_iter().collect()), range: 0..u64::MAX })
+    }
+
+    /// The entry, unless it no longer counts as its identity's. A fork or a pin may have come while it
+    /// waited in a reader's buffer.
+    pub(super) fn hand_over(&self, Found { entry, attribution, .. }: Found) -> Option<Entry> {
+        let Some(record) = self.0.store.record_if_unusual(entry.feed) else { return Some(entry) };
+        let disputed = record.disputed_from().is_some_and(|from| entry.index >= from);
+        attribution.is_none_or(|it| it.holds_for(entry.index, &record)).then_some(Entry { disputed, ..entry })
     }
 }
 
@@ -35,30 +46,35 @@ impl Node {
 /// An error, such as for a private feed without its key, concerns one feed. The others go on, and
 /// that one is tried again when it next changes. A feed also waits, without an error, at an entry
 /// that no peer serves. [`seek`](Self::seek) gets past either.
-#[derive(Debug)]
+///
+/// [`Error::Disowned`] names entries that were given, here or before the cursor was saved, and that their
+/// identity no longer owns. The cursor has then moved back, and any entries that replace them follow.
 #[must_use]
 pub struct Subscription {
     node: Node,
     cursor: Cursor,
-    only: Option<BTreeSet<FeedId>>,
-    entries: SyncWrapper<BoxStream<'static, Result<Found, Error>>>,
+    scope: Scope,
+    current: std::vec::IntoIter<Found>,
+    turns: SyncWrapper<BoxStream<'static, Turn>>,
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Subscription").field("cursor", &self.cursor).finish_non_exhaustive()
+    }
 }
 
 impl Subscription {
-    fn new(node: &Node, cursor: Cursor, only: Option<BTreeSet<FeedId>>) -> Self {
-        let mut turns = Turns {
-            node: node.clone(),
-            events: node.events(),
-            start: cursor.clone(),
-            only: only.clone(),
-            readings: HashMap::new(),
-            due: VecDeque::new(),
-            is_due: BTreeSet::new(),
-        };
-        turns.consider_all();
-        let runs = futures::stream::unfold(turns, async |mut turns| Some((turns.next().await?, turns)));
-        let entries = SyncWrapper::new(runs.flat_map(futures::stream::iter).fuse().boxed());
-        Self { node: node.clone(), cursor, only, entries }
+    pub(super) fn new(node: &Node, cursor: Cursor, scope: Scope) -> Self {
+        let turns = Turns::new(node, cursor.clone(), scope.clone());
+        let turns = futures::stream::unfold(turns, async |mut turns| Some((turns.next().await?, turns)));
+        let turns = SyncWrapper::new(turns.fuse().boxed());
+        Self { node: node.clone(), cursor, scope, current: Vec::new().into_iter(), turns }
+    }
+
+    /// Drops what has been read ahead of the cursor.
+    fn start_over(&mut self) {
+        *self = Self::new(&self.node, std::mem::take(&mut self.cursor), self.scope.clone());
     }
 
     /// Makes `index` the next entry of a feed, to skip some or to read them again.
@@ -75,7 +91,7 @@ impl Subscription {
     /// ```
     pub fn seek(&mut self, feed: FeedId, index: u64) {
         self.cursor.set(feed, index);
-        *self = Self::new(&self.node, std::mem::take(&mut self.cursor), self.only.take());
+        self.start_over();
     }
 
     /// The next entry. Dropping the future loses none.
@@ -93,76 +109,25 @@ impl Stream for Subscription {
     type Item = Result<Entry, Error>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.entries.get_mut().poll_next_unpin(cx).map_ok(|Found { entry, digest }| {
-            self.cursor.advance(entry.feed, entry.index + 1, digest);
-            self.node.mark_if_disputed(entry)
-        })
-    }
-}
-
-/// Events only say which feeds to look at; what is there, the store says.
-struct Turns {
-    node: Node,
-    events: Events,
-    start: Cursor,
-    only: Option<BTreeSet<FeedId>>,
-    readings: HashMap<FeedId, Reading>,
-    due: VecDeque<FeedId>,
-    is_due: BTreeSet<FeedId>,
-}
-
-impl Turns {
-    async fn next(&mut self) -> Option<Vec<Result<Found, Error>>> {
         loop {
-            while let Some(event) = self.events.next().now_or_never() {
-                self.note(event?);
+            if let Some(found) = self.current.next() {
+                let digest = found.digest;
+                let Some(entry) = self.node.hand_over(found) else {
+                    self.start_over();
+                    continue;
+                };
+                self.cursor.advance(entry.feed, entry.index + 1, digest);
+                return Poll::Ready(Some(Ok(entry)));
             }
-            let Some(feed) = self.due.pop_front() else {
-                let event = self.events.next().await?;
-                self.note(event);
-                continue;
-            };
-            self.is_due.remove(&feed);
-            let next = self.readings.get(&feed).map_or_else(|| self.start.get(feed), Reading::next_index);
-            let has_more = |record: &tine_store::FeedRecord| {
-                record.followed && record.mode != Mode::Witness && next < record.length()
-            };
-            if !self.node.record(feed).is_ok_and(|record| has_more(&record)) {
-                continue;
-            }
-            let reading = self
-                .readings
-                .entry(feed)
-                .or_insert_with(|| Reading::resume(self.node.clone(), feed, next, self.start.digest(feed)));
-            match reading.try_run().await {
-                Ok(None) | Err(Error::UnknownFeed(_) | Error::NotFollowed(_) | Error::Witness(_)) => {}
-                Ok(Some(run)) => {
-                    self.consider(feed);
-                    return Some(run.into_iter().map(Ok).collect());
+            match ready!(self.turns.get_mut().poll_next_unpin(cx)) {
+                None => return Poll::Ready(None),
+                Some(Turn::Entries(run)) => self.current = run.into_iter(),
+                Some(Turn::Failed(error)) => return Poll::Ready(Some(Err(error))),
+                Some(Turn::Disowned { identity, feed, entries, digest }) => {
+                    self.cursor.advance(feed, entries.start, digest);
+                    return Poll::Ready(Some(Err(Error::Disowned { identity, feed, entries })));
                 }
-                Err(Error::Stopped) => return None,
-                Err(error) => return Some(vec![Err(error)]),
             }
-        }
-    }
-
-    fn note(&mut self, event: Event) {
-        match event {
-            Event::Progress { feed, .. } | Event::Followed { feed } => self.consider(feed),
-            Event::Lagged { .. } => self.consider_all(),
-            _ => {}
-        }
-    }
-
-    fn consider(&mut self, feed: FeedId) {
-        if self.only.as_ref().is_none_or(|only| only.contains(&feed)) && self.is_due.insert(feed) {
-            self.due.push_back(feed);
-        }
-    }
-
-    fn consider_all(&mut self) {
-        for feed in self.node.0.store.ids() {
-            self.consider(feed);
         }
     }
 }

@@ -15,8 +15,18 @@ impl Node {
     /// Waits until a feed has caught up with its peers: it has all that they had when this was
     /// called, and holds all that its mode wants. At least one of them must say so after the call.
     /// If that is enough to end a recovery, it waits for that too. A fork ends the wait with an error.
+    ///
+    /// For an identity, it waits for the roster and then for every member. A length is that of all together.
     pub fn sync(&self, feed: FeedId) -> Syncing {
-        Syncing { node: self.clone(), feed, length: None, is_tick: false, replicas: 0, timeout: None }
+        Syncing {
+            node: self.clone(),
+            feed,
+            length: None,
+            is_tick: false,
+            replicas: 0,
+            timeout: None,
+            part: None,
+        }
     }
 
     /// Asks the peers to say all that they have to say, and gives the number of that poll.
@@ -38,13 +48,24 @@ impl Node {
 /// The options of [`Node::sync`]. Await it.
 #[must_use = "nothing is waited for until this is awaited"]
 pub struct Syncing {
-    node: Node,
-    feed: FeedId,
-    length: Option<u64>,
+    pub(super) node: Node,
+    pub(super) feed: FeedId,
+    pub(super) length: Option<u64>,
     /// Whether a replica need only have confirmed the last entry, at any time.
     is_tick: bool,
-    replicas: usize,
+    pub(super) replicas: usize,
     timeout: Option<Duration>,
+    /// Set if the feed is waited for as a part of an identity.
+    pub(super) part: Option<AsPart>,
+}
+
+/// How the wait for a part of an identity differs.
+#[derive(Clone, Copy)]
+pub(super) struct AsPart {
+    /// The poll that serves all parts. A part that no peer shares by then has nothing to catch up with.
+    pub(super) poll: Option<u64>,
+    /// Whether it is the root or the roster, whose older entries are not waited for.
+    pub(super) is_directory: bool,
 }
 
 impl Syncing {
@@ -83,6 +104,13 @@ impl Syncing {
         Self { timeout: Some(timeout), ..self }
     }
 
+    pub(super) async fn timed_out(&self, mut waiting_for: String) -> Error {
+        if let Ok(Some(failure)) = self.failed_dial().await {
+            waiting_for += &format!(". Dialling {} failed: {}", failure.address, failure.cause);
+        }
+        Error::Timeout { waiting_for }
+    }
+
     /// Why a peer that should have the feed could not be reached, if none is connected.
     async fn failed_dial(&self) -> Result<Option<DialFailure>, Error> {
         let (record, report) = (self.node.record(self.feed)?, self.node.report(self.feed).await?);
@@ -98,14 +126,16 @@ impl Syncing {
     }
 
     /// `waiting_for` always says what is still missing.
-    async fn wait(&self, waiting_for: &mut String) -> Result<FeedStatus, Error> {
+    pub(super) async fn wait(&self, waiting_for: &mut String) -> Result<FeedStatus, Error> {
         let (node, feed) = (&self.node, self.feed);
         let (mut changes, mut answers) = (node.0.hub.watch(feed), node.0.hub.polled.subscribe());
         let present = node.record(feed)?.length();
         let length = self.length.or((self.replicas > 0).then_some(present));
         node.tell_network(Request::Hurry(feed)).await?;
         let counts_copies = self.replicas > 0 && !self.is_tick;
+        let shared_poll = self.part.and_then(|part| part.poll);
         let poll = match length {
+            _ if let Some(poll) = shared_poll => poll,
             None => node.poll_peers().await?,
             Some(_) if counts_copies => node.begin_poll().await?,
             Some(_) => 0,
@@ -124,7 +154,13 @@ impl Syncing {
             if record.recovery.is_some() && before != record {
                 continue;
             }
-            let offered = report.longest_offer(poll).map(|offered| offered.max(record.length()));
+            if self.part.is_none() && record.identity.is_some() {
+                return Ok(FeedStatus::of(&record, report));
+            }
+            let offered = report
+                .longest_offer(poll)
+                .or(shared_poll.map(|_| 0))
+                .map(|offered| offered.max(record.length()));
             goal = goal.min(offered.unwrap_or(goal));
             let goal = length.or(offered.map(|_| goal));
 
@@ -144,12 +180,13 @@ impl Syncing {
                 (report.is_about_to_recover && length.is_none())
                     .then(|| "other peers to speak, before recovery ends".into())
             };
-            match missing(&record, &report, goal).or_else(too_few).or_else(recovery) {
+            let is_directory = self.part.is_some_and(|part| part.is_directory);
+            match missing(&record, &report, goal, is_directory).or_else(too_few).or_else(recovery) {
                 None if !is_storing => return Ok(FeedStatus::of(&record, report)),
                 None => {}
                 Some(_) if !record.followed => return Err(Error::NotFollowed(feed)),
                 Some(_) if goal > Some(record.length()) && !record.may_grow() => require_unforked(&record)?,
-                Some(_) if goal <= Some(record.length()) && report.paused.is_some() => {
+                Some(_) if goal <= Some(record.length()) && report.paused.is_some() && !is_directory => {
                     require_room(feed, &report)?
                 }
                 Some(missing) => *waiting_for = missing,
@@ -168,10 +205,16 @@ pub(super) fn require_room(feed: FeedId, report: &FeedReport) -> Result<(), Erro
     report.paused.map_or(Ok(()), |pause| Err(Error::Quota { feed, reason: pause.to_string() }))
 }
 
-fn missing(record: &FeedRecord, report: &FeedReport, goal: Option<u64>) -> Option<String> {
+fn missing(
+    record: &FeedRecord,
+    report: &FeedReport,
+    goal: Option<u64>,
+    is_directory: bool,
+) -> Option<String> {
     let (length, has_peers) = (record.length(), report.peers.iter().any(|peer| peer.connected));
     let note = if has_peers { "" } else { ", and no peer that follows it is connected" };
-    match (goal, record.first_missing()) {
+    let last_if_missing = || length.checked_sub(1).filter(|last| !record.held.contains(last));
+    match (goal, if is_directory { last_if_missing() } else { record.first_missing() }) {
         (None, _) if report.peers.iter().any(|peer| peer.is_late) => {
             Some("a peer to answer; its connection may be slow or dead".into())
         }
@@ -184,13 +227,15 @@ fn missing(record: &FeedRecord, report: &FeedReport, goal: Option<u64>) -> Optio
             .and_then(|quorum| quorum.waiting_for)
             .or_else(|| Some(format!("length {goal}; the feed has {length}{note}"))),
         (Some(_), Some(_)) if holds_what_fits(record, report) => None,
-        (Some(goal), Some(index)) if index < goal => Some(format!("entry {index} of {length}{note}")),
+        (Some(goal), Some(index)) if index < goal || is_directory => {
+            Some(format!("entry {index} of {length}{note}"))
+        }
         _ => None,
     }
 }
 
 /// Whether a tail that is too long for its quota has its newest entry, and as many before it as fit.
-fn holds_what_fits(record: &FeedRecord, report: &FeedReport) -> bool {
+pub(super) fn holds_what_fits(record: &FeedRecord, report: &FeedReport) -> bool {
     let has_newest = record.held.last().is_some_and(|run| run.end == record.length());
     has_newest && report.paused.is_some_and(|pause| pause.is_tail)
 }
@@ -202,16 +247,22 @@ impl IntoFuture for Syncing {
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move {
             let mut waiting_for = String::from("peers to answer");
-            let outcome =
-                tokio::time::timeout(self.timeout.unwrap_or(Duration::MAX), self.wait(&mut waiting_for))
-                    .await;
+            let wait = async {
+                // A feed may turn out to be an identity while it is waited for.
+                let is_identity = || self.node.identity_record(self.feed).is_ok();
+                if !is_identity() {
+                    let outcome = self.wait(&mut waiting_for).await;
+                    if !is_identity() {
+                        return outcome;
+                    }
+                }
+                self.wait_for_identity(&mut waiting_for).await
+            };
+            let outcome = tokio::time::timeout(self.timeout.unwrap_or(Duration::MAX), wait).await;
             if let Ok(outcome) = outcome {
                 return outcome;
             }
-            if let Ok(Some(failure)) = self.failed_dial().await {
-                waiting_for += &format!(". Dialling {} failed: {}", failure.address, failure.cause);
-            }
-            Err(Error::Timeout { waiting_for })
+            Err(self.timed_out(waiting_for).await)
         })
     }
 }

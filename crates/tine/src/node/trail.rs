@@ -21,6 +21,10 @@ impl Trail {
         Self { digest, pool: None }
     }
 
+    pub(super) fn digest(&self) -> Option<Digest> {
+        self.digest
+    }
+
     /// Checks that the first `read` entries of `stored` are those that were read.
     pub(super) fn resume(&mut self, stored: &StoredFeed, read: u64) -> Result<(), Error> {
         let record = stored.record();
@@ -31,7 +35,7 @@ impl Trail {
         if let Some((pool, digest)) = pool.as_ref().zip(self.digest)
             && pool.checkpoint().digest != digest
         {
-            return Err(Error::Diverged { feed: record.id, read });
+            return Err(Error::Diverged { feed: record.author(), read });
         }
         self.pool = pool.map(|pool| (pool, record.clone()));
         Ok(())

@@ -18,7 +18,7 @@ impl Node {
     /// asked now, say that they hold each of them.
     pub async fn clear(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Result<u64, Error> {
         let (range, record) = (indices(range), self.record(feed)?);
-        let runs: Indices = held_within(&record, range).collect();
+        let runs: Indices = held_within(&record, range.clone()).collect();
         if record.writable && !runs.is_empty() {
             let poll = self.poll_peers().await?;
             let report = self.report(feed).await?;
@@ -26,13 +26,23 @@ impl Node {
                 return Err(Error::Unconfirmed { feed, from });
             }
         }
-        self.clear_runs(&record, runs).await
+        Ok(self.clear_runs(&record, runs).await? + self.clear_branches(&record, range).await?)
     }
 
     /// As [`clear`](Self::clear), even if this node has the only copy.
     pub async fn force_clear(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Result<u64, Error> {
         let (range, record) = (indices(range), self.record(feed)?);
-        self.clear_runs(&record, held_within(&record, range).collect()).await
+        let runs = held_within(&record, range.clone()).collect();
+        Ok(self.clear_runs(&record, runs).await? + self.clear_branches(&record, range).await?)
+    }
+
+    async fn clear_branches(&self, record: &FeedRecord, range: Range<u64>) -> Result<u64, Error> {
+        let mut cleared = 0;
+        for member in record.branches() {
+            let branch = self.record(member.source())?;
+            cleared += self.clear_runs(&branch, held_within(&branch, range.clone()).collect()).await?;
+        }
+        Ok(cleared)
     }
 
     async fn clear_runs(&self, record: &FeedRecord, runs: Indices) -> Result<u64, Error> {

@@ -8,9 +8,9 @@ use std::{
 
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use tine_net::{Arrival, EngineEnds, FromEngine, SessionHandle};
-use tine_proto::Lane;
+use tine_proto::{JoinAnswer, Lane};
 use tine_store::{Change, Reader};
-use tine_sync::{Action, Config, DemandId, Input, Replicator, SessionId};
+use tine_sync::{Action, Config, DemandId, Input, JoinId, Replicator, SessionId};
 use tokio::{
     sync::{mpsc, oneshot},
     time::{Instant, sleep_until},
@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     clock::Clock,
-    messages::{Reply, Submission, ToEngine, ToWriter},
+    messages::{JoinRequest, Reply, Submission, ToEngine, ToWriter},
 };
 use crate::{Event, hub::Hub};
 
@@ -36,6 +36,10 @@ pub(super) struct Engine {
     /// Each gives the withdrawal of one demand, once its reader has gone.
     withdrawals: FuturesUnordered<BoxFuture<'static, Input>>,
     demands_made: u64,
+    steward: mpsc::Sender<JoinRequest>,
+    /// This node's own requests to join, until they are answered.
+    joins: BTreeMap<JoinId, oneshot::Sender<Option<JoinAnswer>>>,
+    joins_made: u64,
     waiting_polls: Vec<oneshot::Sender<u64>>,
     /// The network's newest note of each name, until the writer has room.
     unsaved_notes: BTreeMap<&'static str, Vec<u8>>,
@@ -49,6 +53,7 @@ impl Engine {
         hub: Arc<Hub>,
         writer: mpsc::Sender<ToWriter>,
         network: EngineEnds,
+        steward: mpsc::Sender<JoinRequest>,
     ) -> Self {
         let mut clock = Clock::new();
         Self {
@@ -60,6 +65,9 @@ impl Engine {
             sessions: BTreeMap::new(),
             withdrawals: FuturesUnordered::new(),
             demands_made: 0,
+            steward,
+            joins: BTreeMap::new(),
+            joins_made: 0,
             waiting_polls: Vec::new(),
             unsaved_notes: BTreeMap::new(),
         }
@@ -128,6 +136,12 @@ impl Engine {
             }
             ToEngine::Report { feeds, answer } => {
                 _ = answer.send(feeds.into_iter().map(|feed| self.replicator.report(feed)).collect());
+            }
+            ToEngine::Join { peer, join, answer } => {
+                let id = JoinId(self.joins_made);
+                self.joins_made += 1;
+                self.joins.insert(id, answer);
+                self.handle(Input::Join(id, peer, join));
             }
             ToEngine::Poll(answer) => self.waiting_polls.push(answer),
         }
@@ -212,6 +226,16 @@ impl Engine {
                 }
                 Action::Polled(poll) => _ = self.hub.polled.send_replace(poll),
                 Action::Unanswered(peer) => self.tell_network(FromEngine::Unanswered(peer)),
+                Action::JoinAsked(reply_to, join) => {
+                    if self.steward.try_send((reply_to, join)).is_err() {
+                        self.handle(Input::JoinAnswered(reply_to, JoinAnswer::Busy));
+                    }
+                }
+                Action::Joined(id, answer) => {
+                    if let Some(asker) = self.joins.remove(&id) {
+                        _ = asker.send(answer);
+                    }
+                }
                 Action::CosigningEnded => self.hub.note_cosigning_ended(),
             }
         }

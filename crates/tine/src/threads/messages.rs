@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use tine_feed::FeedId;
+use tine_feed::{FeedId, PeerId};
+use tine_proto::{Join, JoinAnswer};
 use tine_store::{Change, Refusal, StoreError};
-use tine_sync::{FeedReport, Input};
+use tine_sync::{FeedReport, Input, ReplyTo};
 use tokio::sync::oneshot;
 
 use crate::Compaction;
@@ -20,7 +21,12 @@ pub(crate) enum ToEngine {
     Report { feeds: Vec<FeedId>, answer: oneshot::Sender<Vec<FeedReport>> },
     /// Begin a poll of the peers, and give its number.
     Poll(oneshot::Sender<u64>),
+    /// Ask a peer to let a feed join. The answer is `None` without a session.
+    Join { peer: PeerId, join: Box<Join>, answer: oneshot::Sender<Option<JoinAnswer>> },
 }
+
+/// A peer's request to join an identity, on its way from the engine to the steward.
+pub(crate) type JoinRequest = (ReplyTo, Box<Join>);
 
 /// From the application or the engine.
 pub(crate) enum ToWriter {

@@ -7,11 +7,13 @@
 mod clock;
 mod engine;
 pub(crate) mod messages;
+mod news;
 mod runner;
 mod writer;
 
 use std::{path::PathBuf, sync::Arc};
 
+use futures::future::BoxFuture;
 use tine_net::{Memory, Network, Note, Request, Settings, StartError};
 use tine_store::Store;
 use tine_sync::Config;
@@ -23,7 +25,7 @@ use tokio::{
 pub(crate) use self::runner::Threads;
 use self::{
     engine::Engine,
-    messages::{ToEngine, ToWriter},
+    messages::{JoinRequest, ToEngine, ToWriter},
     writer::Writer,
 };
 use crate::{
@@ -42,6 +44,8 @@ pub(crate) struct Parts {
     pub(crate) node_key: tine_feed::NodeKey,
     pub(crate) settings: Settings,
     pub(crate) memory: Memory,
+    /// Where peers' requests to join an identity go, and the task that answers them.
+    pub(crate) steward: (mpsc::Sender<JoinRequest>, BoxFuture<'static, ()>),
 }
 
 /// The application's way to each thread.
@@ -75,7 +79,8 @@ pub(crate) async fn open_home(
 }
 
 pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listening), Error> {
-    let Parts { writer_thread, store, seal, hub, replication, node_key, settings, memory } = parts;
+    let Parts { writer_thread, store, seal, hub, replication, node_key, settings, memory, steward } = parts;
+    let (joins, steward) = steward;
     let reader = store.reader().clone();
     let (to_engine, engine_inbox) = mpsc::channel(256);
     let (to_writer, from_application) = mpsc::channel(1024);
@@ -86,7 +91,9 @@ pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listeni
     let (report_loaded, engine_has_loaded) = oneshot::channel();
     let (store, stopping) = (reader.clone(), threads.stopping.clone());
     threads.spawn("engine", Runtime::enable_time, move || {
-        let engine = Engine::new(replication, store, hub, engine_to_writer, engine_ends);
+        let engine = Engine::new(replication, store, hub, engine_to_writer, engine_ends, joins);
+        // On this thread, so that it works whatever the application's runtime does.
+        tokio::spawn(steward);
         // Only now, so that the engine hears of each commit that it has not seen, and of no other.
         _ = writer_thread.0.send((writer, [from_engine, from_application]));
         _ = report_loaded.send(());

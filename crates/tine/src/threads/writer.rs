@@ -181,11 +181,8 @@ impl Writer {
             seal.count(self.store.reader());
         }
         self.tell(Input::Stored(updates.clone())).await;
-        for Update { feed, old, new } in updates {
-            if let Some(new) = new {
-                self.hub.report(old.as_deref(), &new);
-            }
-            self.hub.wake(feed);
+        for update in updates {
+            self.hub.report(update);
         }
     }
 

@@ -11,7 +11,7 @@ use axum::{
 };
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt, stream};
-use tine::{BatchBuilder, Entries, Entry, Error, FeedId, Node, Subscription};
+use tine::{BatchBuilder, Entries, Entry, Error, FeedId, IdentityState, Node, Subscription};
 
 use super::{
     extract::{Feed, Given, Query, names},
@@ -43,7 +43,7 @@ pub async fn read(
     // A read that fails at its first entry gets a status that says so. A live one answers at once.
     let (mut entries, mut first) = (if read.live { entries.live() } else { entries }, None);
     if !read.live {
-        first = match next_chunk(&mut entries).await {
+        first = match next_chunk(&mut entries, feed).await {
             Some(Chunk { runs, error: Some(error) }) if runs.is_empty() => return Err(error.into()),
             None if is_unheard_of(&node, feed).await? => {
                 warnings.add("no peer has answered yet, so the feed may not be empty; sync it first");
@@ -52,7 +52,9 @@ pub async fn read(
             chunk => chunk,
         };
     }
-    let rest = stream::unfold(entries, async |mut entries| Some((next_chunk(&mut entries).await?, entries)));
+    let rest = stream::unfold(entries, move |mut entries| async move {
+        Some((next_chunk(&mut entries, feed).await?, entries))
+    });
     let (media_type, encode): (_, Encode) =
         if names(&headers, header::ACCEPT, RUNS) { (RUNS, as_runs) } else { (JSON_LINES, as_lines) };
     let chunks = stream::iter(first).chain(rest).flat_map(move |Chunk { runs, error }| {
@@ -64,6 +66,9 @@ pub async fn read(
 
 async fn is_unheard_of(node: &Node, feed: FeedId) -> Result<bool, Error> {
     let status = node.feed(feed).await?;
+    if let Some(identity) = status.identity {
+        return Ok(identity.state == IdentityState::Pending);
+    }
     Ok(status.length == 0
         && !status.writable
         && (status.peers.is_empty() || status.peers.iter().any(|it| it.length > 0)))
@@ -116,18 +121,23 @@ struct Chunk {
 }
 
 /// Waits for the next entry, and takes those that are ready behind it.
-async fn next_chunk(entries: &mut Entries) -> Option<Chunk> {
-    let (mut runs, mut next) = (Vec::new(), Some(entries.next().await?));
-    while let Some(Ok(Entry { index: start, disputed, .. })) = next {
+async fn next_chunk(entries: &mut Entries, asked_for: FeedId) -> Option<Chunk> {
+    let (mut runs, mut size, mut next) = (Vec::new(), 0, Some(entries.next().await?));
+    while let Some(Ok(Entry { feed, index: start, disputed, .. })) = next {
         let mut batch = BatchBuilder::default();
-        while let Some(Ok(entry)) = next.take_if(|next| next.as_ref().is_ok_and(|it| it.disputed == disputed))
+        let goes_on = |it: &Entry, count: usize| {
+            (it.feed, it.index, it.disputed) == (feed, start + count as u64, disputed)
+        };
+        while let Some(Ok(entry)) =
+            next.take_if(|next| next.as_ref().is_ok_and(|it| goes_on(it, batch.count())))
         {
             next = match batch.push(&entry.data) {
-                Ok(()) if batch.size() < CHUNK_SIZE => entries.next().now_or_never().flatten(),
+                Ok(()) if size + batch.size() < CHUNK_SIZE => entries.next().now_or_never().flatten(),
                 outcome => outcome.err().map(|error| Err(error.into())),
             };
         }
-        runs.push(Run { start, batch: batch.finish(), disputed });
+        size += batch.size();
+        runs.push(Run { feed: (feed != asked_for).then_some(feed), start, batch: batch.finish(), disputed });
     }
     Some(Chunk { runs, error: next.and_then(Result::err) })
 }
@@ -144,5 +154,5 @@ fn as_lines(runs: Vec<Run>, error: Option<ApiError>) -> Vec<Bytes> {
 }
 
 fn as_runs(runs: Vec<Run>, error: Option<ApiError>) -> Vec<Bytes> {
-    runs.iter().map(Run::frame).chain(error.map(framing::error_frame)).flatten().collect()
+    runs.iter().flat_map(Run::frames).chain(error.into_iter().flat_map(framing::error_frame)).collect()
 }

@@ -36,9 +36,18 @@ pub async fn show(State(node): State<Node>, Feed(feed): Feed) -> Answer<FeedStat
 
 pub async fn create(
     State(node): State<Node>,
-    Given(Create { name, private }): Given<Create>,
+    Given(Create { name, private, identity }): Given<Create>,
 ) -> Answer<Linked> {
-    let id = if private { node.create_private(&name).await } else { node.create(&name).await }?;
+    let id = match (identity.map(|text| node.find(&text)).transpose()?, private) {
+        (None, false) => node.create(&name).await?,
+        (None, true) => node.create_private(&name).await?,
+        (Some(identity), false) => node.create_in(identity, &name).await?,
+        (Some(_), true) => {
+            return Err(ApiError::bad_request(
+                "an identity's link carries no read key, so its followers could not read a private feed; if they get that from you, make the feed first and then add it",
+            ));
+        }
+    };
     Ok(Json(Linked { id, link: node.link(id).await? }))
 }
 

@@ -8,6 +8,7 @@ mod entries;
 mod extract;
 mod feeds;
 mod forks;
+mod identities;
 mod monitoring;
 mod node;
 mod remarks;
@@ -54,6 +55,15 @@ pub fn admin_routes(node: Node) -> Router {
         .route("/v1/feeds/{feed}/entries", get(entries::read).post(append::append))
         .route("/v1/feeds/{feed}/proof", get(transfer::prove))
         .route("/v1/feeds/{feed}/clear", post(transfer::clear))
+        .route("/v1/identities", post(identities::create))
+        .route("/v1/identities/{feed}", get(identities::show))
+        .route("/v1/identities/{feed}/add", post(identities::add))
+        .route("/v1/identities/{feed}/invite", post(identities::invite))
+        .route("/v1/identities/{feed}/withdraw", post(identities::withdraw))
+        .route("/v1/identities/{feed}/revoke", post(identities::revoke))
+        .route("/v1/identities/{feed}/continue", post(identities::continue_feed))
+        .route("/v1/join", post(identities::join))
+        .route("/v1/recover", post(identities::recover))
         .route("/v1/sync", post(sync::all))
         .route("/v1/subscribe", post(entries::subscribe))
         .route("/v1/backup", get(transfer::backup))

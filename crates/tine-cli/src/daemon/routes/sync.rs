@@ -1,8 +1,10 @@
 //! Waiting for feeds to catch up.
 
+use std::collections::HashSet;
+
 use axum::{Json, extract::State, http::StatusCode};
 use futures::future::join_all;
-use tine::{FeedId, FeedState, FeedStatus, Node, Syncing};
+use tine::{FeedId, FeedState, FeedStatus, IdentityState, Node, Syncing};
 
 use super::extract::{Answer, Feed, Given};
 use crate::api::{
@@ -31,9 +33,15 @@ pub async fn all(
 ) -> Answer<SyncedAll> {
     let mut feeds = node.feeds().await?;
     feeds.retain(|feed| feed.followed);
+    // An identity is waited for with all of its parts.
+    let followed: HashSet<FeedId> = feeds.iter().map(|feed| feed.id).collect();
+    feeds.retain(|feed| !feed.part_of.iter().any(|part| followed.contains(&part.identity)));
     let wait_for = async |feed: &FeedStatus| {
         // Nobody has more of a sound own feed than we do, so it need not wait for a peer.
-        let is_complete = feed.writable && feed.state == FeedState::Ok;
+        let is_complete = feed.writable && feed.state == FeedState::Ok
+            || node.identity(feed.id).is_ok_and(|it| {
+                it.manager && it.state == IdentityState::Ok && it.feeds.iter().all(|member| member.own)
+            });
         let wish = Sync { length: is_complete.then_some(feed.length), replicas, timeout };
         let status = syncing(&node, feed.id, &wish).await?;
         match &status.recovery {

@@ -25,7 +25,15 @@ pub async fn prove(
     Feed(feed): Feed,
     Query(wish): Query<Prove>,
 ) -> Result<Response, ApiError> {
+    let identity = wish.identity.map(|text| node.find(&text)).transpose()?;
     let proof = match (wish.entry, wish.before, wish.prefix, wish.position) {
+        (Some(index), None, None, None) if let Some(identity) = identity => match wish.disowned {
+            true => node.prove_disowned(identity, feed, index).await,
+            false => node.prove_identity(identity, feed, index).await,
+        },
+        _ if identity.is_some() || wish.disowned => {
+            return Err(ApiError::bad_request("identity goes with entry alone, and disowned with identity"));
+        }
         (Some(index), None, None, None) => node.prove_entry(feed, index).await,
         (Some(earlier), Some(later), None, None) => node.prove_before(feed, earlier, later).await,
         (None, None, Some(length), None) => node.prove_prefix(feed, length).await,

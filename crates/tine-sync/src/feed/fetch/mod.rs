@@ -2,6 +2,7 @@
 
 mod eviction;
 mod parts;
+mod pinned;
 mod receive;
 mod requests;
 mod room;

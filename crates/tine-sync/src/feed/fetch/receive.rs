@@ -41,7 +41,12 @@ impl Fetcher {
             }
             Reply::Part(part) => self.receive_part(cx, history, session, &asked, part)?,
             Reply::Unavailable(until) => {
-                let end = if range.contains(&until) && until > range.start { until } else { range.end };
+                let declined = match until {
+                    _ if range.contains(&until) && until > range.start => range.start..until,
+                    // Most peers of a pinned branch may be on the other, and lack the whole subtree.
+                    0 if history.record().as_branch().is_some() => asked.anchor.vertex.range(),
+                    _ => range.clone(),
+                };
                 if let Some(peer) = cx.peer(session) {
                     cx.partials.remove(PartialId { feed: history.id(), index: range.start, peer });
                 }
@@ -49,7 +54,7 @@ impl Fetcher {
                 if let Some(remote) =
                     remotes.get_mut(session).filter(|remote| remote.anchor_round == asked.anchor_round)
                 {
-                    remote.declined.insert(range.start..end);
+                    remote.declined.insert(declined);
                 }
             }
             _ => return Err(Offence::Unasked),
@@ -67,7 +72,9 @@ impl Fetcher {
         let (record, head) = (history.record(), history.checkpoint());
         let range = growth.from..head.length;
         let new = first_outside(&[&record.held, &self.arriving, &record.cleared], range.clone());
-        let is_all_wanted = range.start >= record.wanted(head.length).start && new == Some(range.clone());
+        let wanted = record.wanted(head.length);
+        let is_all_wanted =
+            wanted.start <= range.start && range.end <= wanted.end && new == Some(range.clone());
         if growth.entries.is_empty() || !is_all_wanted {
             return Ok(());
         }
@@ -113,7 +120,7 @@ impl Fetcher {
             return cx.wake_waiters(record.id);
         };
         self.oversized.most_per_request = None;
-        cx.ledger.promise(record.id, size.saturating_sub(eviction.freed));
+        cx.ledger.promise(record, size.saturating_sub(eviction.freed));
         self.arriving.insert(range);
         let Some(last_evicted) = eviction.runs.last().map(|run| run.end - 1) else {
             return cx.writes.push(record.id, Op::Fill(entries));

@@ -76,7 +76,8 @@ impl Fetcher {
             self.requested.insert(asked.range.clone());
         }
         let (range, portion) = (asked.range.clone(), asked.portion);
-        let request = Request::Entries { feed, range, anchor: asked.anchor.into(), portion };
+        let request =
+            Request::Entries { feed: history.record().author(), range, anchor: asked.anchor.into(), portion };
         remotes.ask(cx, session, feed, request, Purpose::Entries(asked));
         true
     }
@@ -98,13 +99,17 @@ impl Fetcher {
     fn choose(&self, cx: &Context, history: &History, source: Source) -> Option<AskedEntries> {
         let remote = source.remote;
         let common = history.length().min(remote.length());
-        let fork = history.fork().filter(|_| !remote.is(Standing::Confirmed));
-        let agreed = fork.map(|proof| proof.agreed().length.min(common));
+        let agreed = history.fork().map(|proof| proof.agreed().length);
+        let partings = agreed.into_iter().chain(history.record().partings());
+        let mut ends: Vec<u64> =
+            partings.filter(|_| !remote.is(Standing::Confirmed)).map(|end| end.min(common)).collect();
+        ends.sort_unstable();
+        ends.dedup();
         let choose_below = |end: u64| {
             self.wanted_runs(cx, history, remote, end)
                 .find_map(|run| self.plan(cx, history, source, &run, end))
         };
-        for end in agreed.into_iter().chain([common]) {
+        for end in ends.into_iter().chain([common]) {
             let asked = choose_below(end).or_else(|| choose_below(labelled_until(cx, history, end)?));
             if asked.is_some() {
                 return asked;
@@ -177,7 +182,7 @@ fn labelled_until(cx: &Context, history: &History, end: u64) -> Option<u64> {
 
 /// The smallest subtree that we know and that holds all of `range`, else the one that holds
 /// most of its start. It must end within `their_length`, or the peer could not know it.
-fn anchor(cx: &Context, history: &History, range: &Range<u64>, their_length: u64) -> Option<Tile> {
+pub(super) fn anchor(cx: &Context, history: &History, range: &Range<u64>, their_length: u64) -> Option<Tile> {
     let stored = cx.store.feed(history.id())?;
     let known = |vertex: Vertex| {
         let unstored = history.unstored_outline().and_then(|outline| outline.label(vertex));

@@ -20,6 +20,9 @@ impl Run {
             1 => 1,
             _ => self.below(self.honest.end),
         };
+        if self.owner.is_some() && self.below(5) == 0 {
+            return self.disturb_identity(node);
+        }
         let feed = [self.sound.feed(), self.forked][self.below(2)];
         match self.below(100) {
             0..18 => self.world.connect(anyone, other),
@@ -67,7 +70,7 @@ impl Run {
         [300, 1500, 25_000, 70_000].get(self.below(12)).copied()
     }
 
-    fn any_range(&mut self) -> Range<u64> {
+    pub(super) fn any_range(&mut self) -> Range<u64> {
         let start = [0, self.below(60) as u64][self.below(2)];
         start..start + [1, 5, 30, LENGTH][self.below(4)]
     }
@@ -109,7 +112,7 @@ impl Run {
         self.world.change(node, feed, Op::Follow(following));
     }
 
-    fn purge(&mut self, node: usize, feed: FeedId) {
+    pub(super) fn purge(&mut self, node: usize, feed: FeedId) {
         let unfollow = Change::Feed(feed, Op::Unfollow { purge: self.below(4) > 0 });
         let follow = Change::Feed(feed, Op::Follow(self.any_following()));
         let commits = match self.below(3) {
@@ -188,7 +191,7 @@ impl Run {
         self.world.input(node, Input::Demand(feed, DemandId(self.demands), range));
     }
 
-    fn export(&mut self, node: usize, feed: FeedId) {
+    pub(super) fn export(&mut self, node: usize, feed: FeedId) {
         if self.world.nodes[node].store.reader().record(feed).is_some() {
             let range = [0..LENGTH, self.any_range()][self.below(2)].clone();
             self.bundles.push(self.world.export(node, feed, range));

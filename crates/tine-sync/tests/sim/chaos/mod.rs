@@ -5,6 +5,7 @@
 
 mod disturb;
 mod forks;
+mod identity;
 mod progress;
 
 use std::{
@@ -18,6 +19,7 @@ use rand::RngExt;
 use tine_feed::FeedId;
 use tine_store::{FeedRecord, Op};
 
+use self::identity::Owner;
 use crate::{
     bundles::Bundle, history::Story, home::Backup, liar::Conduct, promises::Author, scenarios::MINUTE,
     world::World,
@@ -87,6 +89,8 @@ struct Run {
     backups: BTreeMap<usize, Backup>,
     bundles: Vec<Bundle>,
     demands: u64,
+    /// Set in the runs in which both feeds belong to an identity.
+    owner: Option<Owner>,
 }
 
 impl Run {
@@ -119,7 +123,18 @@ impl Run {
         }
         let forked = cheats[0].1.feed();
         let (backups, bundles) = Default::default();
-        let mut run = Self { world, honest, cosigners, sound, forked, cheats, backups, bundles, demands: 0 };
+        let mut run = Self {
+            world,
+            honest,
+            cosigners,
+            sound,
+            forked,
+            cheats,
+            backups,
+            bundles,
+            demands: 0,
+            owner: None,
+        };
         for node in bystanders {
             for feed in [run.sound.feed(), forked] {
                 if run.world.dice.random_bool(0.7) {
@@ -127,6 +142,9 @@ impl Run {
                     run.world.change(node, feed, Op::Follow(following));
                 }
             }
+        }
+        if seed % 2 == 1 {
+            run.found_identity();
         }
         run
     }
@@ -166,6 +184,7 @@ impl Run {
         self.world.run_for(MINUTE);
         self.check_followers_have_caught_up();
         self.check_reads_are_served();
+        self.check_identity_converges();
         self.check_quiet();
     }
 

@@ -6,6 +6,7 @@ use tine_store::{FeedRecord, Mode};
 use super::Run;
 use crate::{
     history::{LARGE_ENTRY, Story},
+    promises::under_the_same_quota,
     scenarios::MINUTE,
 };
 
@@ -129,7 +130,11 @@ impl Run {
     fn capacity(&self, node: usize, record: &FeedRecord) -> u64 {
         let (quotas, store) = (self.world.nodes[node].config.quotas, self.world.nodes[node].store.reader());
         let others: u64 = store.records(..).filter(|it| it.id != record.id).map(|it| it.bytes).sum();
-        let limits = [record.quota.or(quotas.feed), quotas.store.map(|quota| quota.saturating_sub(others))];
+        let in_its_pool = under_the_same_quota(&self.world.nodes[node], record).saturating_sub(record.bytes);
+        let limits = [
+            record.quota.or(quotas.feed).map(|quota| quota.saturating_sub(in_its_pool)),
+            quotas.store.map(|quota| quota.saturating_sub(others)),
+        ];
         limits.into_iter().flatten().min().filter(|_| !record.writable).unwrap_or(u64::MAX)
     }
 

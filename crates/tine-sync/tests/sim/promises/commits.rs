@@ -1,12 +1,12 @@
 //! What no single commit may do to a feed.
 
 use tine_proto::Indices;
-use tine_store::{FeedRecord, Mode};
+use tine_store::{Budget, FeedRecord, Mode, Role};
 
 use crate::{history::Story, world::Node};
 
 pub fn check_history(node: usize, old: Option<&FeedRecord>, new: &FeedRecord, stories: &[Story]) {
-    let stories = || stories.iter().filter(|story| story.feed() == new.id);
+    let stories = || stories.iter().filter(|story| story.feed() == new.author());
     let old = old.unwrap_or(new);
     let is_continued = stories().any(|story| story.has(old.checkpoint()) && story.has(new.checkpoint()));
     assert!(
@@ -43,26 +43,37 @@ pub fn check_new_entries(node: &Node, old: Option<&FeedRecord>, new: &FeedRecord
 
 pub fn check_nothing_is_dropped(node: usize, old: &FeedRecord, new: &FeedRecord) {
     let is_tail = matches!(new.mode, Mode::Sparse { tail: 1.. }) && !new.writable;
+    let is_former = new.claims().iter().any(|claim| claim.role == Role::Former);
+    let is_old_roster = is_former && old.budget() == Budget::Directory;
     let dropped = old.held.iter().find_map(|run| new.held.gaps(run).next());
-    assert!(is_tail || dropped.is_none(), "only a tail drops entries: node {node} dropped {dropped:?}");
+    assert!(
+        is_tail || is_old_roster || dropped.is_none(),
+        "only a tail drops entries: node {node} dropped {dropped:?}"
+    );
 }
 
 pub fn check_quotas(node: &Node, old: &FeedRecord, new: &FeedRecord) {
-    if new.bytes > old.bytes && !new.writable {
-        let quota = new.quota.or(node.config.quotas.feed);
-        assert!(
-            quota.is_none_or(|quota| new.bytes <= quota),
-            "quotas hold: {} bytes of {quota:?}",
-            new.bytes
-        );
-        let records: Vec<_> = node.store.reader().records(..).collect();
-        let followed: u64 = records.iter().filter(|it| !it.writable).map(|it| it.bytes).sum();
+    if new.bytes > old.bytes && !new.writable && new.budget() != Budget::Directory {
+        let mut records: Vec<_> = node.store.reader().records(..).collect();
+        records.retain(|it| !it.writable && it.budget() != Budget::Directory);
+        let (quota, used) = (new.quota.or(node.config.quotas.feed), under_the_same_quota(node, new));
+        assert!(quota.is_none_or(|quota| used <= quota), "quotas hold: {used} bytes of {quota:?}");
+        let followed: u64 = records.iter().map(|it| it.bytes).sum();
         let quota = node.config.quotas.store;
         assert!(
             quota.is_none_or(|quota| followed <= quota),
             "quotas hold: {followed} bytes of {quota:?} in all"
         );
     }
+}
+
+/// The bytes of a feed, and of those with which it shares an identity's quota.
+pub fn under_the_same_quota(node: &Node, record: &FeedRecord) -> u64 {
+    let shares = |other: &FeedRecord| match record.budget() {
+        Budget::Identity(_) => other.budget() == record.budget() && !other.writable,
+        Budget::Feed | Budget::Directory => other.id == record.id,
+    };
+    node.store.reader().records(..).filter(|other| shares(other)).map(|other| other.bytes).sum()
 }
 
 /// `asked` is all that readers have ever asked this node for.

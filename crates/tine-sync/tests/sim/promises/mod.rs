@@ -4,6 +4,7 @@
 
 mod author;
 mod commits;
+mod identity;
 mod witness;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -13,8 +14,12 @@ use tine_proto::{Announcement, Indices, Message};
 use tine_store::{FeedRecord, Update};
 use tine_sync::Time;
 
-pub use self::author::Author;
 use self::witness::Cosigned;
+pub use self::{
+    author::Author,
+    commits::under_the_same_quota,
+    identity::{Attribution, known_roster, shown},
+};
 use crate::{bundles::Bundle, history::Story, world::Node};
 
 /// A head that was shown this long ago is on disk.
@@ -61,6 +66,8 @@ pub struct Promises {
     pub watched: Option<(FeedId, Vec<Indices>)>,
     /// By node and feed, the entries that readers have asked for.
     pub asked: BTreeMap<(usize, FeedId), Indices>,
+    /// Set if the network has an identity.
+    pub attribution: Option<Attribution>,
     cosigned: Cosigned,
     /// When each node's user last committed something, which may have lowered a quota or filled it.
     user_acted_at: BTreeMap<usize, Time>,
@@ -90,6 +97,9 @@ impl Promises {
             if let Some((_, held)) = self.watched.as_mut().filter(|(feed, _)| *feed == new.id) {
                 held[node].extend(new.held.iter().cloned());
             }
+        }
+        if let Some(attribution) = &mut self.attribution {
+            attribution.check(commit, &nodes[node], stories);
         }
         for &feed in &commit.purged {
             self.shown.remove(&(node, feed));
@@ -141,6 +151,9 @@ impl Promises {
     pub fn note_restore(&mut self, node: usize, nodes: &[Node], old: &[Arc<FeedRecord>]) {
         self.shown.retain(|(owner, _), _| *owner != node);
         self.cosigned.note_restore(&nodes[node]);
+        if let Some(attribution) = &mut self.attribution {
+            attribution.note_restore(node, &nodes[node]);
+        }
         if let Some(author) = &mut self.author {
             author.note_restore(node, nodes, old);
         }

@@ -17,7 +17,7 @@ pub struct Cosigned {
 
 impl Cosigned {
     pub fn check(&mut self, node: &Node, old: Option<&FeedRecord>, new: &FeedRecord, stories: &[Story]) {
-        let (me, stories) = (node.key.id(), || stories.iter().filter(|story| story.feed() == new.id));
+        let (me, stories) = (node.key.id(), || stories.iter().filter(|story| story.feed() == new.author()));
         if let Some(cosignature) = new.cosignature_of(me) {
             let heads = self.heads.entry((me, new.id)).or_default();
             if heads.insert(cosignature.head().checkpoint()) {

@@ -1,5 +1,7 @@
 //! The command line.
 
+mod identity;
+
 use std::{path::PathBuf, time::Duration};
 
 use clap::{
@@ -9,6 +11,7 @@ use clap::{
 use tine::{Address, Mode, PeerId};
 use tine_prefix::{Scheme, schemes};
 
+pub use self::identity::{Identity, Join};
 use crate::{
     daemon::Options,
     input::Encoding,
@@ -53,7 +56,15 @@ pub enum Command {
         /// Encrypt its entries; the key that reads them travels in its link
         #[arg(long)]
         private: bool,
+        /// Make it a member of this identity, which this node manages
+        #[arg(long)]
+        identity: Option<String>,
     },
+    /// Be one person on many devices, and go on after a loss or a fork
+    #[command(subcommand)]
+    Identity(Identity),
+    /// Add this device to an identity, with an invite from its manager
+    Join(Join),
     /// Print one string with which others can follow a feed
     Link {
         feed: String,
@@ -284,6 +295,12 @@ pub struct Prove {
     /// The positional certificate of length N
     #[arg(long, group = "claim", value_name = "N")]
     pub position: Option<u64>,
+    /// Also that this identity owns the entry, or else has disowned it
+    #[arg(long, requires = "entry", conflicts_with_all = ["prefix", "before", "position"])]
+    pub identity: Option<String>,
+    /// Speak of this node's entry, where the identity has pinned another branch
+    #[arg(long, requires = "identity")]
+    pub disowned: bool,
 }
 
 #[derive(clap::Args)]

@@ -1,7 +1,11 @@
 //! Applying many changes to many feeds, all or nothing.
 
+mod leaving;
+mod pins;
+mod rosters;
+
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
     time::Duration,
 };
@@ -9,10 +13,11 @@ use std::{
 use tine_feed::{AuthorKey, FeedId};
 
 use crate::{
-    Change, Commit, FeedRecord, Following, Holder, Mode, Op, Owning, Reader, Refusal, StoreError, Update,
+    Change, Commit, FeedRecord, Following, Holder, Op, Owning, Reader, Refusal, Role, StoreError, Update,
+    Wish,
     edit::{Edit, Failure, require},
     records,
-    tables::{self, TALLY_KEY, Tables},
+    tables::{self, Tables},
 };
 
 pub(crate) struct Transaction<'a> {
@@ -25,6 +30,10 @@ pub(crate) struct Transaction<'a> {
     new_names: HashMap<String, FeedId>,
     /// The keys of the feeds whose appends are not signed yet.
     unsigned: BTreeMap<FeedId, Arc<AuthorKey>>,
+    /// The identities to settle even if their root and roster are as they were.
+    unsettled: BTreeSet<FeedId>,
+    /// The second records whose pin has gone, each with its identity. The next pin may need the same one.
+    replaced_branches: Vec<(FeedId, FeedId)>,
 }
 
 impl<'a> Transaction<'a> {
@@ -36,6 +45,8 @@ impl<'a> Transaction<'a> {
             before: HashMap::new(),
             new_names: HashMap::new(),
             unsigned: BTreeMap::new(),
+            unsettled: BTreeSet::new(),
+            replaced_branches: Vec::new(),
         }
     }
 
@@ -51,6 +62,8 @@ impl<'a> Transaction<'a> {
         while let Some(&feed) = self.unsigned.keys().next() {
             self.sign(feed);
         }
+        self.settle_identities()?;
+        self.settle_pins()?;
 
         let mut updates = Vec::new();
         for (feed, mut new) in self.records {
@@ -74,11 +87,7 @@ impl<'a> Transaction<'a> {
                 return Ok(0);
             }
         };
-        self.records.entry(id).or_insert_with(|| {
-            let committed = self.committed.record(id)?;
-            self.before.insert(id, committed.clone());
-            Some(FeedRecord::clone(&committed))
-        });
+        self.load(id);
         if !matches!(op, Op::Append { .. }) {
             self.sign(id);
         }
@@ -87,6 +96,9 @@ impl<'a> Transaction<'a> {
                 self.admit(id, name.as_deref())?
             }
             Op::Rename(name) => self.reserve(id, name)?,
+            Op::Unfollow { purge } => return self.unfollow(id, *purge),
+            Op::Delete => return self.delete(id),
+            Op::OpenBranch(identity) => return self.open_branch(id, *identity),
             _ => {}
         }
         let record = self.records.get_mut(&id).and_then(Option::as_mut).ok_or(Refusal::UnknownFeed)?;
@@ -96,45 +108,21 @@ impl<'a> Transaction<'a> {
 
         match op {
             Op::Own(Owning { name, read_key, recovery }) => {
-                edit.record.read_key = read_key;
-                edit.set_mode(Mode::Full)?;
-                edit.record.quorum = None;
+                require(edit.record.identity.is_none(), Refusal::PartOf(id))?;
+                (edit.record.read_key, edit.record.writable) = (read_key, true);
                 edit.record.name = name.or(edit.record.name.take());
-                (edit.record.followed, edit.record.writable) = (true, true);
+                let quota = edit.record.own_wish().and_then(|wish| wish.quota);
+                edit.set_own_wish(Some(Wish { followed: true, quota, ..Wish::default() }))?;
                 if let Some(recovery) = recovery {
                     edit.recover(recovery)?;
                 }
             }
-            Op::Follow(Following { name, mode, quorum, quota, read_key, link_peers }) => {
-                let suits_an_author =
-                    mode.is_none_or(|mode| mode == Mode::Full) && !matches!(quorum, Some(Some(_)));
-                require(!edit.record.writable || suits_an_author, Refusal::OwnFeed)?;
-                if let Some(key) = read_key {
-                    edit.take_read_key(key)?;
-                }
-                edit.record.quorum = quorum.unwrap_or(edit.record.quorum.take());
-                edit.record.quota = quota.unwrap_or(edit.record.quota);
-                if let Some(mode) = mode {
-                    edit.set_mode(mode)?;
-                }
-                edit.record.name = name.or(edit.record.name.take());
-                edit.record.followed = true;
-                edit.add_link_peers(link_peers);
+            Op::Follow(following) => {
+                edit.follow(following)?;
+                self.unsettled.extend(edit.record.identity.is_some().then_some(id));
             }
-            Op::Unfollow { purge } => {
-                require(!edit.record.writable, Refusal::OwnFeed)?;
-                edit.record.followed = false;
-                if purge {
-                    return self.purge(id);
-                }
-            }
-            Op::Delete => {
-                require(edit.record.writable, Refusal::NotWritable)?;
-                // The tally must not fall with the record that last raised it.
-                let tally = edit.record.tally.max(self.committed.tally());
-                tables::put(&mut self.tables.meta, TALLY_KEY, tally.to_be_bytes());
-                return self.purge(id);
-            }
+            Op::Unfollow { .. } | Op::Delete | Op::OpenBranch(_) => {}
+            Op::Identify => edit.identify(true)?,
             Op::Rename(name) => edit.record.name = Some(name),
             Op::LinkPeers(peers) => edit.add_link_peers(peers),
             Op::Append { key, batch, terms } => {
@@ -168,7 +156,11 @@ impl<'a> Transaction<'a> {
                 let stored = |holder: Holder| Holder { heard_at: as_stored(holder.heard_at), ..holder };
                 edit.record.holders = holders.into_iter().map(stored).collect();
             }
-            Op::Clear(range) => edit.clear(range)?,
+            Op::Clear(range) => {
+                let directory = edit.record.claims().iter().find(|claim| claim.role == Role::Directory);
+                directory.map_or(Ok(()), |claim| Err(Refusal::PartOf(claim.identity)))?;
+                edit.clear(range)?
+            }
             Op::Discard(range) => edit.discard(range)?,
         }
         if must_be_remembered || longest_seen(edit.record) > seen_before {
@@ -185,13 +177,19 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    fn purge(&mut self, id: FeedId) -> Result<u64, Failure> {
-        let slot = self.records.entry(id).or_default();
-        if let Some(record) = slot {
-            Edit { tables: self.tables, record }.purge()?;
-        }
-        slot.take_if(|record| !record.has_cosigned);
-        Ok(slot.as_ref().map_or(0, FeedRecord::length))
+    /// The record of a feed as it is now. From here on, the transaction has a copy to change.
+    fn load(&mut self, id: FeedId) -> Option<&mut FeedRecord> {
+        let copy = self.records.entry(id).or_insert_with(|| {
+            let committed = self.committed.record(id)?;
+            self.before.insert(id, committed.clone());
+            Some(FeedRecord::clone(&committed))
+        });
+        copy.as_mut()
+    }
+
+    fn edit(&mut self, id: FeedId) -> Option<Edit<'_>> {
+        self.load(id)?;
+        Some(Edit { tables: self.tables, record: self.records.get_mut(&id)?.as_mut()? })
     }
 
     fn reserve(&mut self, id: FeedId, name: &str) -> Result<(), Refusal> {

@@ -1,0 +1,83 @@
+//! The requests and answers for identities that the library has no type for.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tine::{FeedId, Invite};
+use zeroize::Zeroizing;
+
+use super::types::Seconds;
+
+pub const DEFAULT_INVITE_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CreateIdentity {
+    pub name: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Add {
+    pub feed: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MakeInvite {
+    pub expires: Option<Seconds>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Invited {
+    pub invite: Invite,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Withdraw {
+    pub invite: Option<Invite>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Withdrawn {
+    pub withdrawn: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Join {
+    pub invite: Invite,
+    pub name: Option<String>,
+    pub feed: Option<String>,
+    pub timeout: Option<Seconds>,
+}
+
+/// A feed that has become a member.
+#[derive(Serialize, Deserialize)]
+pub struct Joined {
+    pub id: FeedId,
+    pub identity: FeedId,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Revoke {
+    pub feed: String,
+    pub length: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Continue {
+    pub feed: String,
+    pub name: String,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Recover {
+    pub words: Zeroizing<String>,
+    pub name: String,
+    pub timeout: Option<Seconds>,
+}

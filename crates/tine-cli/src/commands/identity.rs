@@ -1,0 +1,243 @@
+//! `identity` and `join`.
+
+use std::{path::Path, time::Duration};
+
+use anyhow::{Result, ensure};
+use tine::{FeedId, IdentityState, IdentityStatus, Member, NewIdentity, Recovered, RecoveryWords};
+use zeroize::Zeroizing;
+
+use super::{
+    Cli,
+    feeds::argument_or_stdin,
+    pick::title,
+    sync::{aside, explain_after_a_while},
+    watchdog::Limit,
+};
+use crate::{
+    api::{
+        identity::{
+            Add, Continue, CreateIdentity, DEFAULT_INVITE_LIFETIME, Invited, Join, Joined, MakeInvite,
+            Recover, Revoke, Withdraw, Withdrawn,
+        },
+        types::Seconds,
+    },
+    args::{self, Identity},
+    input::{self, Source},
+    output::{Escaped, count, entries, feed_argument, note, table},
+};
+
+const MAX_WORDS_FILE: usize = 1 << 20;
+const WORDS_IN_A_ROW: usize = 6;
+
+fn route(identity: FeedId, action: &str) -> String {
+    format!("/v1/identities/{identity}{action}")
+}
+
+impl Cli {
+    pub async fn identity(mut self, command: Identity) -> Result<()> {
+        match command {
+            Identity::Create { name } => self.create_identity(name).await,
+            Identity::Show { identity } => {
+                let route = route(self.pick(&identity).await?.id, "");
+                self.output.show(&self.client.get(&route).await?, describe)
+            }
+            Identity::Add { identity, feed } => {
+                let route = route(self.pick_for_good(&identity).await?.id, "/add");
+                let feed = self.pick_for_good(&feed).await?.id.to_string();
+                self.output.show(&self.client.post(&route, &Add { feed }).await?, |member: &Member| {
+                    match member.pinned {
+                        None => format!("added {}", label(member)),
+                        Some(length) => format!(
+                            "added {}, which has forked, pinned at {}",
+                            label(member),
+                            entries(length)
+                        ),
+                    }
+                })
+            }
+            Identity::Invite { identity, expires } => self.invite(&identity, expires).await,
+            Identity::Withdraw { identity, invite } => {
+                let route = route(self.pick(&identity).await?.id, "/withdraw");
+                let invite = invite.map(|text| anyhow::Ok(argument_or_stdin(text)?.parse()?)).transpose()?;
+                let answer: Withdrawn = self.client.post(&route, &Withdraw { invite }).await?;
+                self.output.show(&answer, |it| {
+                    format!("withdrew {}", count(it.withdrawn as u64, "open invite", "open invites"))
+                })
+            }
+            Identity::Revoke { identity, feed, length } => {
+                self.revoke(&identity, Revoke { feed, length }).await
+            }
+            Identity::Continue { identity, feed, name } => {
+                let route = route(self.pick_for_good(&identity).await?.id, "/continue");
+                let next: Member = self.client.post(&route, &Continue { feed, name }).await?;
+                self.output.show(&next, |next| {
+                    format!("pinned the old feed; go on in {}\nid  {}", label(next), next.id)
+                })
+            }
+            Identity::Recover { file, words, name, timeout } => {
+                let are_words = !file.exists() && file.to_string_lossy().split_whitespace().count() > 11;
+                ensure!(
+                    words.is_empty() && !are_words,
+                    "give the name of a file that holds the words, or - for stdin; arguments are visible to other users, and stay in the shell's history"
+                );
+                self.recover(&file, name, timeout).await
+            }
+        }
+    }
+
+    pub async fn join(mut self, args::Join { invite, name, feed, timeout }: args::Join) -> Result<()> {
+        let invite = argument_or_stdin(invite)?.parse()?;
+        let feed = match feed {
+            Some(text) => Some(self.pick_for_good(&text).await?.id.to_string()),
+            None => None,
+        };
+        self.client.give_up_after(Some(Limit::Total(timeout)));
+        let wish = Join { invite, name, feed, timeout: Some(Seconds(timeout)) };
+        let joined: Joined = tokio::select! {
+            outcome = self.client.post("/v1/join", &wish) => outcome?,
+            never = aside(explain_after_a_while(&self.home, "waiting for the manager")) => match never {},
+        };
+        let identity: IdentityStatus = self.client.get(&route(joined.identity, "")).await?;
+        self.output.show(&joined, |joined| {
+            format!("joined {}\nid  {}", title(identity.id, &identity.name), joined.id)
+        })
+    }
+
+    /// The id of the member with this label, if no feed here is meant and just one has it. Else `text` itself.
+    pub(super) async fn member_by_label(&mut self, identity: &str, text: String) -> Result<String> {
+        let route = route(self.pick(identity).await?.id, "");
+        let members = self.client.get::<IdentityStatus>(&route).await?.feeds;
+        match members.iter().filter(|member| member.label == text).collect::<Vec<_>>()[..] {
+            [only] if self.find(&text).await.is_err() => Ok(only.id.to_string()),
+            _ => Ok(text),
+        }
+    }
+
+    async fn create_identity(mut self, name: String) -> Result<()> {
+        let created: NewIdentity =
+            self.client.post("/v1/identities", &CreateIdentity { name: name.clone() }).await?;
+        self.output.show(&created, |NewIdentity { id, link, recovery, .. }| {
+            format!("id    {id}\nlink  {link}\n\n{}", numbered(recovery))
+        })?;
+        note(format_args!(
+            "\nWrite the words down now, and keep them off this device. They are not shown again, and whoever has them \
+             can take the identity over.\nGive it a first feed with `tine create NAME --identity {}`.",
+            feed_argument(created.id, Some(name.trim()))
+        ));
+        Ok(())
+    }
+
+    async fn invite(mut self, identity: &str, expires: Option<Duration>) -> Result<()> {
+        let route = route(self.pick_for_good(identity).await?.id, "/invite");
+        let invited: Invited =
+            self.client.post(&route, &MakeInvite { expires: expires.map(Seconds) }).await?;
+        note(format_args!(
+            "this is a secret: the first device to use it within {} can write as you. There, run `tine join INVITE --name NAME`",
+            humantime::format_duration(expires.unwrap_or(DEFAULT_INVITE_LIFETIME))
+        ));
+        if invited.invite.addresses().is_empty() {
+            note("warning: this node listens on no address, so it must `tine connect` to the device");
+        }
+        self.output.show(&invited, |invited| invited.invite.to_string())
+    }
+
+    async fn revoke(mut self, identity: &str, wish: Revoke) -> Result<()> {
+        let identity = self.pick_for_good(identity).await?;
+        let member: Member = self.client.post(&route(identity.id, "/revoke"), &wish).await?;
+        if !identity.peers.iter().any(|peer| peer.connected) {
+            note(format_args!(
+                "warning: no follower is connected; `tine sync {} --replicas 1` waits until one has the revocation",
+                feed_argument(identity.id, identity.name.as_deref())
+            ));
+        }
+        self.output.show(&member, |member| {
+            format!(
+                "revoked {}; the identity keeps its first {}",
+                label(member),
+                entries(member.pinned.unwrap_or(0))
+            )
+        })
+    }
+
+    async fn recover(mut self, file: &Path, name: String, timeout: Option<Duration>) -> Result<()> {
+        let bytes = Zeroizing::new(Source::open(file)?.read_all(MAX_WORDS_FILE, "give the 24 words alone")?);
+        let words: RecoveryWords = Zeroizing::new(input::decode_loosely(&bytes).into_owned()).parse()?;
+        self.client.give_up_after(timeout.map(Limit::Total));
+        let waiting = format!(
+            "waiting for a peer that follows identity {:.12}; `tine connect` to one, or `tine follow` the identity's link",
+            words.identity()
+        );
+        let wish = Recover { words: words.to_string().into(), name, timeout: timeout.map(Seconds) };
+        let recovered: Recovered = tokio::select! {
+            outcome = self.client.post("/v1/recover", &wish) => outcome?,
+            never = aside(explain_after_a_while(&self.home, &waiting)) => match never {},
+        };
+        self.output.show(&recovered, |recovered| describe(&recovered.identity))?;
+        advise_after(&recovered);
+        Ok(())
+    }
+}
+
+fn advise_after(Recovered { identity, previous_state, restored, repinned, .. }: &Recovered) {
+    if *previous_state != IdentityState::Ok {
+        note(format_args!(
+            "warning: the identity was {previous_state}, so its last changes may be missing above"
+        ));
+    }
+    for feed in restored {
+        note(format_args!("warning: the last roster had dropped feed {feed:.12}, which was put back"));
+    }
+    for feed in repinned {
+        note(format_args!("warning: the pin of feed {feed:.12} was changed after it was set"));
+    }
+    note(format_args!(
+        "These feeds were carried over. Shut out each that you have lost or do not know, with `tine identity revoke {} FEED`.",
+        feed_argument(identity.id, identity.name.as_deref())
+    ));
+}
+
+fn numbered(words: &RecoveryWords) -> String {
+    let words = Zeroizing::new(words.to_string());
+    let cells: Vec<String> =
+        (1..).zip(words.split(' ')).map(|(number, word)| format!("{number:>2} {word:<9}")).collect();
+    cells.chunks(WORDS_IN_A_ROW).map(|row| format!("{}\n", row.join(" ").trim_end())).collect()
+}
+
+fn label(member: &Member) -> String {
+    format!("{} ({:.12})", Escaped(&member.label), member.id)
+}
+
+pub fn describe(identity: &IdentityStatus) -> String {
+    let role = if identity.manager { ", managed by this node" } else { "" };
+    let mut text = format!(
+        "identity {}: {}{role}\nid {}\n",
+        title(identity.id, &identity.name),
+        identity.state,
+        identity.id
+    );
+    if let Some(reason) = &identity.reason {
+        text += &format!("Nothing new counts, since {}.\n", Escaped(reason));
+    }
+    if identity.feeds.is_empty() {
+        return text + "no feeds\n";
+    }
+    let rows = identity.feeds.iter().map(|member| {
+        let remarks = [
+            Some(if member.pinned.is_some() { "pinned" } else { "active" }.into()),
+            member.own.then(|| "ours".into()),
+            member.forked.then(|| "FORKED".into()),
+            (member.disowned > 0).then(|| format!("{} disowned", member.disowned)),
+            member.continues.map(|feed| format!("after {feed:.8}")),
+        ];
+        let state = remarks.into_iter().flatten().collect::<Vec<String>>().join(", ");
+        [
+            member.label.clone(),
+            member.length.to_string(),
+            member.held.to_string(),
+            format!("{:.12}", member.id),
+            state,
+        ]
+    });
+    text + "\n"
+        + &table([["LABEL", "LENGTH", "HELD", "ID", "STATE"].map(String::from)].into_iter().chain(rows))
+}

@@ -1,0 +1,94 @@
+//! Making, joining, changing and recovering identities.
+
+use std::time::Duration;
+
+use axum::{Json, extract::State};
+use tine::{Error, FeedId, IdentityStatus, Member, NewIdentity, Node, Recovered};
+
+use super::extract::{Answer, Feed, Given};
+use crate::api::{
+    ApiError,
+    identity::{
+        Add, Continue, CreateIdentity, DEFAULT_INVITE_LIFETIME, Invited, Join, Joined, MakeInvite, Recover,
+        Revoke, Withdraw, Withdrawn,
+    },
+    types::Seconds,
+};
+
+pub async fn create(State(node): State<Node>, Given(wish): Given<CreateIdentity>) -> Answer<NewIdentity> {
+    Ok(Json(node.create_identity(&wish.name).await?))
+}
+
+pub async fn show(State(node): State<Node>, Feed(identity): Feed) -> Answer<IdentityStatus> {
+    Ok(Json(node.identity(identity)?))
+}
+
+pub async fn add(State(node): State<Node>, Feed(identity): Feed, Given(wish): Given<Add>) -> Answer<Member> {
+    let feed = node.find(&wish.feed)?;
+    node.add_to(identity, feed).await?;
+    member(&node, identity, feed)
+}
+
+pub async fn invite(
+    State(node): State<Node>,
+    Feed(identity): Feed,
+    Given(wish): Given<MakeInvite>,
+) -> Answer<Invited> {
+    let lifetime = wish.expires.map_or(DEFAULT_INVITE_LIFETIME, |seconds| seconds.0);
+    Ok(Json(Invited { invite: node.invite(identity, lifetime).await? }))
+}
+
+pub async fn withdraw(
+    State(node): State<Node>,
+    Feed(identity): Feed,
+    Given(wish): Given<Withdraw>,
+) -> Answer<Withdrawn> {
+    Ok(Json(Withdrawn { withdrawn: node.withdraw(identity, wish.invite.as_ref()).await? }))
+}
+
+pub async fn revoke(
+    State(node): State<Node>,
+    Feed(identity): Feed,
+    Given(wish): Given<Revoke>,
+) -> Answer<Member> {
+    let feed = node.find_member(identity, &wish.feed)?;
+    node.revoke(identity, feed, wish.length).await?;
+    member(&node, identity, feed)
+}
+
+pub async fn continue_feed(
+    State(node): State<Node>,
+    Feed(identity): Feed,
+    Given(wish): Given<Continue>,
+) -> Answer<Member> {
+    let feed =
+        node.find_member(identity, &wish.feed).or_else(|error| node.find(&wish.feed).map_err(|_| error))?;
+    member(&node, identity, node.continue_feed(identity, feed, &wish.name).await?)
+}
+
+pub async fn join(
+    State(node): State<Node>,
+    Given(Join { invite, name, feed, timeout }): Given<Join>,
+) -> Answer<Joined> {
+    let identity = invite.identity();
+    let joining = match (name, feed) {
+        (Some(name), None) => node.join(invite, &name),
+        (None, Some(feed)) => node.join_with(invite, node.find(&feed)?),
+        _ => return Err(ApiError::bad_request("give either the name of a new feed, or an own feed")),
+    };
+    Ok(Json(Joined { id: joining.timeout(or_never(timeout)).await?, identity }))
+}
+
+pub async fn recover(State(node): State<Node>, Given(wish): Given<Recover>) -> Answer<Recovered> {
+    let words = wish.words.parse().map_err(Error::Words)?;
+    Ok(Json(node.recover_identity(words, &wish.name).timeout(or_never(wish.timeout)).await?))
+}
+
+fn or_never(timeout: Option<Seconds>) -> Duration {
+    timeout.map_or(Duration::MAX, |seconds| seconds.0)
+}
+
+fn member(node: &Node, identity: FeedId, feed: FeedId) -> Answer<Member> {
+    let found = node.identity(identity)?.feeds.into_iter().find(|member| member.id == feed);
+    Ok(Json(found.ok_or(Error::Overtaken(identity))?))
+}

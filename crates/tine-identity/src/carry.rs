@@ -1,0 +1,55 @@
+//! The rows that a recovery carries over. The last roster may be a thief's, so older ones count too.
+
+use std::collections::{HashMap, HashSet};
+
+use bytes::Bytes;
+use tine_feed::FeedId;
+
+use crate::{Roster, Row};
+
+/// The first roster after a recovery.
+#[derive(Debug)]
+pub struct Carried {
+    /// Every row that the old entries have, as it last stood.
+    pub roster: Roster,
+    /// The feeds that the last entry had left out.
+    pub restored: Vec<FeedId>,
+    /// The feeds whose pin was moved or taken away after it was first set.
+    pub repinned: Vec<FeedId>,
+}
+
+impl Carried {
+    /// From the entries of earlier rosters, oldest first. `None` if none of them is valid.
+    ///
+    /// A lost device cannot consent again, so a row that a thief has dropped is put back. If there are too
+    /// many rows, the oldest stay.
+    pub fn over(identity: FeedId, entries: impl IntoIterator<Item = Bytes>) -> Option<Self> {
+        let (mut order, mut latest) = (Vec::new(), HashMap::<FeedId, Row>::new());
+        let (mut last, mut changed) = (None, HashSet::new());
+        for entry in entries {
+            let is_known = |row: &Row| latest.get(&row.feed()) == Some(row);
+            let Ok(roster) = Roster::verify(identity, &entry, is_known) else { continue };
+            for row in roster.rows() {
+                match latest.insert(row.feed(), row.clone()) {
+                    None => order.push(row.feed()),
+                    Some(old) if old.pin().is_some() && old.pin() != row.pin() => {
+                        _ = changed.insert(row.feed())
+                    }
+                    Some(_) => {}
+                }
+            }
+            last = Some(roster);
+        }
+        let (last, mut roster) = (last?, Roster::new(identity));
+        for row in order.iter().filter_map(|feed| latest.remove(feed)) {
+            _ = roster.put(row);
+        }
+        while roster.encode().is_err() {
+            roster.drop_newest_row();
+        }
+        let feeds = || roster.rows().iter().map(Row::feed);
+        let restored = feeds().filter(|&feed| last.row(feed).is_none()).collect();
+        let repinned = feeds().filter(|feed| changed.contains(feed)).collect();
+        Some(Self { roster, restored, repinned })
+    }
+}

@@ -1,0 +1,80 @@
+//! The invites that a manager has given out. Only the hashes of their secrets are kept.
+
+use std::time::Duration;
+
+use prost::Message;
+use tine_feed::FeedId;
+use tine_proto::{InviteSecret, JoinAnswer, Proto, pb};
+
+/// How many invites a node remembers. Those that can no longer be used are forgotten first.
+pub const MAX_INVITES: usize = 256;
+
+/// All invites of one node. Times are since the Unix epoch.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Invites(Vec<pb::StoredInvite>);
+
+impl Invites {
+    /// Reads what [`encode`](Self::encode) gave. Anything else holds no invites.
+    pub fn decode(bytes: &[u8]) -> Self {
+        Self(pb::StoredInvites::decode(bytes).unwrap_or_default().invites)
+    }
+
+    /// The form in which they are stored.
+    pub fn encode(&self) -> Vec<u8> {
+        pb::StoredInvites { invites: self.0.clone() }.encode_to_vec()
+    }
+
+    /// Adds an invite.
+    pub fn add(&mut self, identity: FeedId, secret: &InviteSecret, now: Duration, lifetime: Duration) {
+        if self.0.len() >= MAX_INVITES {
+            self.0.remove(self.0.iter().position(|invite| check_open(invite, now).is_err()).unwrap_or(0));
+        }
+        self.0.push(pb::StoredInvite {
+            identity: identity.to_proto(),
+            hash: blake3::hash(&secret.0).as_bytes().to_vec().into(),
+            expires_unix_millis: now.saturating_add(lifetime).as_millis().try_into().unwrap_or(u64::MAX),
+            is_used: false,
+            is_withdrawn: false,
+        });
+    }
+
+    /// Withdraws one open invite of `identity`, or all of them, and says how many that were.
+    pub fn withdraw(&mut self, identity: FeedId, secret: Option<&InviteSecret>, now: Duration) -> usize {
+        let open = self.matching(identity, secret).filter(|invite| check_open(invite, now).is_ok());
+        open.map(|invite| invite.is_withdrawn = true).count()
+    }
+
+    /// Uses an invite up, or says why it cannot be used.
+    pub fn redeem(
+        &mut self,
+        identity: FeedId,
+        secret: &InviteSecret,
+        now: Duration,
+    ) -> Result<(), JoinAnswer> {
+        let invite = self.matching(identity, Some(secret)).next().ok_or(JoinAnswer::Unknown)?;
+        check_open(invite, now)?;
+        invite.is_used = true;
+        Ok(())
+    }
+
+    fn matching(
+        &mut self,
+        identity: FeedId,
+        secret: Option<&InviteSecret>,
+    ) -> impl Iterator<Item = &mut pb::StoredInvite> {
+        let hash = secret.map(|secret| blake3::hash(&secret.0));
+        let is_it = move |invite: &&mut pb::StoredInvite| {
+            invite.identity == identity.0[..] && hash.is_none_or(|hash| hash == invite.hash[..])
+        };
+        self.0.iter_mut().filter(is_it)
+    }
+}
+
+fn check_open(invite: &pb::StoredInvite, now: Duration) -> Result<(), JoinAnswer> {
+    match invite {
+        _ if invite.is_used => Err(JoinAnswer::Used),
+        _ if invite.is_withdrawn => Err(JoinAnswer::Withdrawn),
+        _ if now >= Duration::from_millis(invite.expires_unix_millis) => Err(JoinAnswer::Expired),
+        _ => Ok(()),
+    }
+}

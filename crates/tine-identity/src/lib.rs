@@ -1,0 +1,32 @@
+//! The rules by which many feeds make one identity. No I/O.
+//!
+//! ```text
+//! root feed      its id is the identity's; its key comes from the recovery words
+//!   └ entry i names roster feed i; only the last counts
+//! roster feed    written by one device, the manager; only its last entry counts
+//!   └ a row names a member feed, which is active or pinned
+//! member feeds   ordinary feeds, each written by one device
+//! ```
+//!
+//! A [`Roster`], a [`Row`] or a [`Pin`] comes only from a check that passed. [`resolve`] gives the state of
+//! an identity from what is held of its root and its roster.
+
+mod carry;
+mod invites;
+mod pin;
+mod proof;
+mod root;
+mod roster;
+mod row;
+mod state;
+mod words;
+
+pub use carry::Carried;
+pub use invites::{Invites, MAX_INVITES};
+pub use pin::{Agreement, Pin, agreement};
+pub use proof::{IDENTITY_PROOF, IdentityProof};
+pub use root::{MAX_ROSTERS, RootLog, Secret, is_mark_of, mark_in, named_roster};
+pub use roster::{MAX_ROSTER_SIZE, MAX_ROWS, Roster, RosterError};
+pub use row::{MAX_LABEL_SIZE, Row};
+pub use state::{Facts, Resolution, State, resolve};
+pub use words::WordsError;

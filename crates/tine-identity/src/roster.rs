@@ -1,0 +1,110 @@
+//! The list of an identity's feeds. Each entry of a roster feed is the whole list.
+
+use std::collections::HashSet;
+
+use bytes::Bytes;
+use prost::Message;
+use tine_feed::{Batch, FeedId};
+use tine_proto::{Proto, pb};
+
+use crate::Row;
+
+const MAGIC: &[u8] = b"tine/1/roster\n";
+/// The most rows in a roster.
+pub const MAX_ROWS: usize = 1024;
+/// The most bytes in a roster entry.
+pub const MAX_ROSTER_SIZE: usize = 2 << 20;
+
+/// Why some bytes are not a roster, or a roster cannot be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum RosterError {
+    #[error("it is not a roster of this identity")]
+    Malformed,
+    #[error("it has more than 1,024 rows or 2 MiB")]
+    Full,
+    #[error("feed {0} has not signed its row, or has two")]
+    Row(FeedId),
+}
+
+/// The rows of one identity, in the order in which they were added.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Roster {
+    identity: FeedId,
+    rows: Vec<Row>,
+}
+
+impl Roster {
+    /// One without rows.
+    pub fn new(identity: FeedId) -> Self {
+        Self { identity, rows: Vec::new() }
+    }
+
+    /// Checks an entry of a roster feed. The signatures of a row that `is_known` are not checked again.
+    pub fn verify(
+        identity: FeedId,
+        entry: &Bytes,
+        mut is_known: impl FnMut(&Row) -> bool,
+    ) -> Result<Self, RosterError> {
+        let packed = entry.strip_prefix(MAGIC).map(|packed| entry.slice_ref(packed));
+        let parts = packed.and_then(|it| Batch::from_packed(it).ok()).ok_or(RosterError::Malformed)?;
+        if entry.len() > MAX_ROSTER_SIZE || parts.len() > 1 + MAX_ROWS {
+            return Err(RosterError::Full);
+        }
+        let mut parts = parts.into_entries();
+        let header = parts.next().and_then(|header| pb::RosterHeader::decode(header).ok());
+        header.filter(|header| header.identity == identity.0[..]).ok_or(RosterError::Malformed)?;
+
+        let (mut roster, mut feeds) = (Self::new(identity), HashSet::from([identity]));
+        for part in parts {
+            let row = pb::RosterRow::decode(part).ok().and_then(|row| Row::verified_earlier(row).ok());
+            let row = row.ok_or(RosterError::Malformed)?;
+            if !feeds.insert(row.feed()) || !(is_known(&row) || row.is_signed(identity)) {
+                return Err(RosterError::Row(row.feed()));
+            }
+            roster.rows.push(row);
+        }
+        Ok(roster)
+    }
+
+    /// The entry that publishes it.
+    pub fn encode(&self) -> Result<Vec<u8>, RosterError> {
+        let header = pb::RosterHeader { identity: self.identity.to_proto() }.encode_to_vec();
+        let rows = self.rows.iter().map(|row| row.encode().encode_to_vec());
+        let parts = Batch::from_entries([header].into_iter().chain(rows)).map_err(|_| RosterError::Full)?;
+        Some([MAGIC, parts.packed()].concat())
+            .filter(|it| it.len() <= MAX_ROSTER_SIZE)
+            .ok_or(RosterError::Full)
+    }
+
+    /// Its rows.
+    pub fn rows(&self) -> &[Row] {
+        &self.rows
+    }
+
+    /// The row of a feed.
+    pub fn row(&self, feed: FeedId) -> Option<&Row> {
+        self.rows.iter().find(|row| row.feed() == feed)
+    }
+
+    /// Adds a row, or replaces that of its feed. If the roster is full, a row that owns nothing makes room.
+    pub fn put(&mut self, row: Row) -> Result<(), RosterError> {
+        if row.feed() == self.identity {
+            return Err(RosterError::Row(row.feed()));
+        }
+        if let Some(old) = self.rows.iter_mut().find(|old| old.feed() == row.feed()) {
+            *old = row;
+            return Ok(());
+        }
+        if self.rows.len() >= MAX_ROWS {
+            let owns_nothing = |row: &Row| row.pin().is_some_and(|pin| pin.length() == 0);
+            self.rows.remove(self.rows.iter().position(owns_nothing).ok_or(RosterError::Full)?);
+        }
+        self.rows.push(row);
+        Ok(())
+    }
+
+    pub(crate) fn drop_newest_row(&mut self) {
+        self.rows.pop();
+    }
+}

@@ -1,0 +1,115 @@
+//! One member of an identity.
+
+use tine_feed::{AuthorKey, FeedId, Signature};
+use tine_proto::{Malformed, Proto, array, pb};
+use x25519_dalek::{PublicKey, StaticSecret};
+use zeroize::Zeroizing;
+
+use crate::Pin;
+
+/// The most bytes in a label.
+pub const MAX_LABEL_SIZE: usize = 128;
+
+/// A feed that has consented to be part of an identity.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Row {
+    feed: FeedId,
+    label: String,
+    device_key: [u8; 32],
+    consent: Signature,
+    pin: Option<Pin>,
+    continues: Option<FeedId>,
+}
+
+impl Row {
+    /// The row with which the feed of `key` joins `identity`. A label that is too long is cut.
+    pub fn consenting(key: &AuthorKey, identity: FeedId, label: &str) -> Self {
+        let secret = Zeroizing::new(blake3::derive_key("tine/1/device-key", &*key.seed()));
+        let (feed, device_key) = (key.id(), PublicKey::from(&StaticSecret::from(*secret)).to_bytes());
+        Self {
+            feed,
+            label: label[..label.floor_char_boundary(MAX_LABEL_SIZE)].into(),
+            device_key,
+            consent: key.sign_statement(&consent(identity, feed, &device_key)),
+            pin: None,
+            continues: None,
+        }
+    }
+
+    /// The row that a joiner presents, if it is active and its consent is for `identity`.
+    pub fn of_joiner(identity: FeedId, row: pb::RosterRow) -> Option<Self> {
+        let row = Self::verified_earlier(row).ok()?;
+        (row.pin.is_none() && row.continues.is_none() && row.is_signed(identity)).then_some(row)
+    }
+
+    /// The feed.
+    pub fn feed(&self) -> FeedId {
+        self.feed
+    }
+
+    /// What the device is called. It is anybody's text.
+    pub fn label(&self) -> &str {
+        &self.label
+    }
+
+    /// The device's X25519 public key.
+    pub fn device_key(&self) -> [u8; 32] {
+        self.device_key
+    }
+
+    /// Where the identity's part of the feed ends, unless the feed is active.
+    pub fn pin(&self) -> Option<&Pin> {
+        self.pin.as_ref()
+    }
+
+    /// The pinned feed whose place this one takes.
+    pub fn continues(&self) -> Option<FeedId> {
+        self.continues
+    }
+
+    /// The same row with a pin, which must be of its feed.
+    pub fn pinned(self, pin: Pin) -> Self {
+        Self { pin: Some(pin), ..self }
+    }
+
+    /// The same row in the place of a pinned feed.
+    pub fn continuing(self, feed: FeedId) -> Self {
+        Self { continues: Some(feed), ..self }
+    }
+
+    /// The form in which it travels.
+    pub fn encode(&self) -> pb::RosterRow {
+        pb::RosterRow {
+            feed: self.feed.to_proto(),
+            label: self.label.clone(),
+            device_key: self.device_key.to_vec().into(),
+            consent: self.consent.to_proto(),
+            pin: self.pin.as_ref().map(Pin::encode),
+            continues: self.continues.as_ref().map(Proto::to_proto),
+        }
+    }
+
+    /// Skips the signatures, for a row whose signatures were checked before it was stored.
+    pub fn verified_earlier(row: pb::RosterRow) -> Result<Self, Malformed> {
+        let feed = FeedId::from_proto(row.feed)?;
+        Ok(Self {
+            feed,
+            label: Some(row.label).filter(|it| it.len() <= MAX_LABEL_SIZE).ok_or(Malformed("label"))?,
+            device_key: array(&row.device_key, "device key")?,
+            consent: Signature::from_proto(row.consent)?,
+            pin: row.pin.map(|pin| Pin::decode(feed, pin)).transpose()?,
+            continues: FeedId::optional(row.continues)?,
+        })
+    }
+
+    /// Whether its consent, and the head of any pin, are the feed's.
+    pub(crate) fn is_signed(&self, identity: FeedId) -> bool {
+        let head = self.pin.as_ref().and_then(Pin::head);
+        self.feed.verify_statement(&consent(identity, self.feed, &self.device_key), &self.consent).is_ok()
+            && head.is_none_or(|head| head.signed().verify(self.feed).is_ok())
+    }
+}
+
+fn consent(identity: FeedId, feed: FeedId, device_key: &[u8; 32]) -> Vec<u8> {
+    [b"tine/1/consent".as_slice(), &identity.0, &feed.0, device_key].concat()
+}

@@ -1,0 +1,74 @@
+//! Which entries of one member feed an identity owns.
+
+use tine_feed::{FeedId, Head};
+use tine_identity::{Pin, Row};
+use tine_proto::{Indices, Malformed, Proto, pb};
+
+/// The id of the second record in which a pinned branch is kept. No key can sign for it.
+pub fn branch_id(head: Head) -> FeedId {
+    FeedId(blake3::derive_key("tine/1/branch", &[head.feed().0, head.digest().0].concat()))
+}
+
+/// A row, and how the stored copy of its feed relates to it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Membership {
+    /// The row, as the last roster that counted has it.
+    pub row: Row,
+    /// Under a pin, how many entries of the feed's own record count: those that are proven to lie below the
+    /// pin, and those that counted before it and are not contradicted.
+    pub trusted: u64,
+    /// Whether the feed's own record is on another branch than the pin.
+    pub is_contradicted: bool,
+    /// While the identity is not sound, how many entries counted when it last was.
+    pub frozen: Option<u64>,
+    /// About what the pin's second record holds, if it has one.
+    pub branch: Option<Indices>,
+}
+
+impl Membership {
+    /// The record from which the identity's entries are read.
+    pub fn source(&self) -> FeedId {
+        let head = self.row.pin().and_then(Pin::head).filter(|_| self.branch.is_some());
+        head.map_or(self.row.feed(), branch_id)
+    }
+
+    /// How many entries the identity has in the feed, if the feed's own record has this `length`.
+    pub fn length(&self, length: u64) -> u64 {
+        self.row.pin().map_or(length, Pin::length).min(self.frozen.unwrap_or(u64::MAX))
+    }
+
+    /// The entries of the [source](Self::source) below this index may be shown as the identity's.
+    pub fn readable(&self) -> u64 {
+        let is_checked = self.row.pin().is_none() || self.branch.is_some();
+        self.length(u64::MAX).min(if is_checked { u64::MAX } else { self.trusted })
+    }
+
+    /// The entries of the feed's own record from this index on are disowned.
+    pub fn disowned_from(&self) -> Option<u64> {
+        self.row.pin().map(|pin| if self.is_contradicted { self.trusted } else { pin.length() })
+    }
+}
+
+impl Proto for Membership {
+    type Form = pb::StoredMembership;
+
+    fn to_proto(&self) -> pb::StoredMembership {
+        pb::StoredMembership {
+            row: Some(self.row.encode()),
+            trusted: self.trusted,
+            is_contradicted: self.is_contradicted,
+            frozen: self.frozen,
+            branch: self.branch.as_ref().map(Proto::to_proto),
+        }
+    }
+
+    fn from_proto(stored: pb::StoredMembership) -> Result<Self, Malformed> {
+        Ok(Self {
+            row: Row::verified_earlier(stored.row.unwrap_or_default())?,
+            trusted: stored.trusted,
+            is_contradicted: stored.is_contradicted,
+            frozen: stored.frozen,
+            branch: Indices::optional(stored.branch)?,
+        })
+    }
+}

@@ -1,0 +1,170 @@
+//! Who needs a feed, and the one way of following it that serves them all.
+
+use tine_feed::FeedId;
+use tine_identity::{MAX_ROSTERS, Pin};
+use tine_proto::{
+    Malformed, Proto,
+    pb::{self, stored_claim},
+};
+
+use super::Membership;
+use crate::{Mode, Wish};
+
+/// One identity's need for a feed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Claim {
+    /// The identity.
+    pub identity: FeedId,
+    /// How the user follows that identity.
+    pub wish: Wish,
+    /// What the feed is to it.
+    pub role: Role,
+}
+
+/// What a feed is to an identity.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Its root or its roster.
+    Directory,
+    /// A feed with a row.
+    Member(Box<Membership>),
+    /// The second record of a member.
+    Branch(PinnedBranch),
+    /// It was a member or the roster, and is kept as evidence.
+    Former,
+}
+
+/// What a second record stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PinnedBranch {
+    /// The member feed.
+    pub feed: FeedId,
+    /// The length of the pin.
+    pub length: u64,
+    /// How many entries it is known to share with the member's own record.
+    pub shared: u64,
+}
+
+/// Which quota a feed is fetched under.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Budget {
+    /// Its own.
+    Feed,
+    /// A small one that no other quota takes from, since a revocation must always get through.
+    Directory,
+    /// The one that all members of this identity share.
+    Identity(FeedId),
+}
+
+/// All who need a feed.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Ties {
+    /// How the user follows the feed by its own id, if at all.
+    pub alone: Option<Wish>,
+    /// Oldest first, and one for each identity.
+    pub claims: Vec<Claim>,
+}
+
+impl Claim {
+    /// Its membership, if that is its role.
+    pub fn membership(&self) -> Option<&Membership> {
+        if let Role::Member(membership) = &self.role { Some(membership) } else { None }
+    }
+
+    /// Whether the feed is replicated for its sake.
+    pub fn is_followed(&self) -> bool {
+        self.wish.followed && self.role != Role::Former
+    }
+
+    fn wish_for_feed(&self) -> Wish {
+        let wish = Wish { followed: self.is_followed(), ..self.wish.clone() };
+        match self.role {
+            // Only the last entry counts, but a recovery looks into those before it.
+            Role::Directory => Wish { mode: Mode::Sparse { tail: MAX_ROSTERS }, quota: None, ..wish },
+            // The quorum has vouched for the roster entry that holds the pin.
+            Role::Branch(_) => Wish { quorum: None, ..wish },
+            Role::Member(_) | Role::Former => wish,
+        }
+    }
+
+    /// How many entries of the record it wants at most.
+    fn limit(&self) -> u64 {
+        match &self.role {
+            Role::Member(member) if member.branch.is_some() => 0,
+            Role::Member(member) => member.row.pin().map_or(u64::MAX, Pin::length),
+            Role::Branch(branch) => branch.length,
+            Role::Directory | Role::Former => u64::MAX,
+        }
+    }
+}
+
+impl Ties {
+    /// Whether the user follows the feed by its own id.
+    pub fn is_followed_alone(&self) -> bool {
+        self.alone.as_ref().is_some_and(|wish| wish.followed)
+    }
+
+    /// The mode that keeps the most, the first quorum, and the quota of the [budget](Self::budget).
+    pub(crate) fn combined(&self) -> Wish {
+        let mut wishes: Vec<Wish> =
+            self.alone.iter().cloned().chain(self.claims.iter().map(Claim::wish_for_feed)).collect();
+        let followed = wishes.iter().any(|wish| wish.followed);
+        wishes.retain(|wish| wish.followed == followed);
+        let payer = self.paying_claim().map(|claim| &claim.wish).or(self.alone.as_ref());
+        Wish {
+            followed,
+            mode: wishes.iter().map(|wish| wish.mode).max().unwrap_or_default(),
+            quorum: wishes.into_iter().find_map(|wish| wish.quorum),
+            quota: payer.and_then(|wish| wish.quota),
+        }
+    }
+
+    pub(crate) fn budget(&self) -> Budget {
+        match self.paying_claim() {
+            Some(claim) => Budget::Identity(claim.identity),
+            None if self.is_followed_alone() => Budget::Feed,
+            None => Budget::Directory,
+        }
+    }
+
+    /// How many entries are fetched unasked at most.
+    pub(crate) fn limit(&self) -> u64 {
+        let limits = self.claims.iter().filter(|claim| claim.is_followed()).map(Claim::limit);
+        limits.max().filter(|_| !self.is_followed_alone()).unwrap_or(u64::MAX)
+    }
+
+    fn paying_claim(&self) -> Option<&Claim> {
+        let claims = self.claims.iter().filter(|claim| claim.role != Role::Directory);
+        claims.min_by_key(|claim| !claim.is_followed()).filter(|_| !self.is_followed_alone())
+    }
+}
+
+impl Proto for Claim {
+    type Form = pb::StoredClaim;
+
+    fn to_proto(&self) -> pb::StoredClaim {
+        let role = match &self.role {
+            Role::Directory => Some(stored_claim::Role::Directory(true)),
+            Role::Member(membership) => Some(stored_claim::Role::Member(membership.to_proto())),
+            &Role::Branch(PinnedBranch { feed, length, shared }) => {
+                Some(stored_claim::Role::Branch(pb::StoredBranch { feed: feed.to_proto(), length, shared }))
+            }
+            Role::Former => None,
+        };
+        pb::StoredClaim { identity: self.identity.to_proto(), wish: Some(self.wish.to_proto()), role }
+    }
+
+    fn from_proto(stored: pb::StoredClaim) -> Result<Self, Malformed> {
+        let role = match stored.role {
+            Some(stored_claim::Role::Directory(_)) => Role::Directory,
+            Some(stored_claim::Role::Member(member)) => {
+                Role::Member(Box::new(Membership::from_proto(member)?))
+            }
+            Some(stored_claim::Role::Branch(pb::StoredBranch { feed, length, shared })) => {
+                Role::Branch(PinnedBranch { feed: FeedId::from_proto(feed)?, length, shared })
+            }
+            None => Role::Former,
+        };
+        Ok(Self { identity: FeedId::from_proto(stored.identity)?, wish: Wish::required(stored.wish)?, role })
+    }
+}

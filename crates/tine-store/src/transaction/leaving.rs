@@ -1,0 +1,91 @@
+//! Unfollowing, purging and deleting. A feed stays for as long as anybody needs it.
+
+use tine_feed::FeedId;
+
+use super::Transaction;
+use crate::{
+    FeedRecord, Identity, Refusal, Role, StoreError,
+    edit::{Edit, Failure, require},
+    tables::{self, TALLY_KEY},
+};
+
+impl Transaction<'_> {
+    pub(super) fn unfollow(&mut self, id: FeedId, purge: bool) -> Result<u64, Failure> {
+        let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
+        require(!record.writable, Refusal::OwnFeed)?;
+        if let Some(identity) = &record.identity {
+            let roster = identity.roster.and_then(|roster| self.load(roster));
+            require(!roster.is_some_and(|roster| roster.writable), Refusal::Manager)?;
+            self.unsettled.insert(id);
+            if purge {
+                return Ok(self.purge_identity(id, identity)?);
+            }
+        }
+        let needing = self.identity_that_needs(&record);
+        if let Some(identity) = needing.filter(|_| record.own_wish().is_none()) {
+            return Err(Refusal::PartOf(identity).into());
+        }
+        if purge && needing.is_none() {
+            return Ok(self.purge(id)?);
+        }
+        let mut edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
+        edit.unfollow(purge)?;
+        if purge {
+            edit.record.name = None;
+        }
+        Ok(record.length())
+    }
+
+    pub(super) fn delete(&mut self, id: FeedId) -> Result<u64, Failure> {
+        let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
+        require(record.writable, Refusal::NotWritable)?;
+        // The tally must not fall with the record that last raised it.
+        let tally = record.tally.max(self.committed.tally());
+        tables::put(&mut self.tables.meta, TALLY_KEY, tally.to_be_bytes());
+        if self.identity_that_needs(&record).is_none() {
+            return Ok(self.purge(id)?);
+        }
+        // It goes on as somebody else's feed.
+        let mut edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
+        (edit.record.writable, edit.record.name, edit.record.recovery) = (false, None, None);
+        (edit.record.holders, edit.record.bookmarks) = Default::default();
+        edit.unfollow(true)?;
+        Ok(record.length())
+    }
+
+    /// Ends one identity's need for a feed, and purges the feed if that was the last.
+    pub(super) fn release(&mut self, id: FeedId, identity: FeedId) -> Result<(), StoreError> {
+        let Some(mut edit) = self.edit(id).filter(|edit| edit.record.claim(identity).is_some()) else {
+            return Ok(());
+        };
+        let is_last = edit.record.claims().len() == 1 && edit.record.own_wish().is_none();
+        let branch = edit.record.membership(identity).map(|it| it.source()).filter(|&source| source != id);
+        if is_last { self.purge(id).map(drop) } else { edit.drop_claim(identity) }?;
+        branch.map_or(Ok(()), |branch| self.release(branch, identity))
+    }
+
+    fn purge_identity(&mut self, id: FeedId, identity: &Identity) -> Result<u64, StoreError> {
+        if let Some(root) = self.load(id) {
+            (root.identity, root.name) = (None, None);
+        }
+        for &feed in identity.members.iter().chain(&identity.former).chain(&identity.roster).chain([&id]) {
+            self.release(feed, id)?;
+        }
+        Ok(0)
+    }
+
+    /// A claim counts for nothing if its identity's record was lost to damage.
+    fn identity_that_needs(&mut self, record: &FeedRecord) -> Option<FeedId> {
+        let needing = record.claims().iter().filter(|claim| claim.role != Role::Former);
+        needing.map(|claim| claim.identity).find(|&id| self.load(id).is_some_and(|it| it.identity.is_some()))
+    }
+
+    fn purge(&mut self, id: FeedId) -> Result<u64, StoreError> {
+        let slot = self.records.entry(id).or_default();
+        if let Some(record) = slot {
+            Edit { tables: self.tables, record }.purge()?;
+        }
+        slot.take_if(|record| !record.has_cosigned);
+        Ok(slot.as_ref().map_or(0, FeedRecord::length))
+    }
+}

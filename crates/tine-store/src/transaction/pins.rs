@@ -1,0 +1,118 @@
+//! Comparing each pinned feed with its pin, and keeping the pinned branch beside it where they part.
+
+use std::collections::BTreeSet;
+
+use tine_feed::{
+    FeedId, Relation, relate,
+    tree::{Outline, PrefixCertificate, Union},
+};
+use tine_identity::{Agreement, Pin, agreement};
+
+use super::Transaction;
+use crate::{
+    Claim, Membership, Mode, PinnedBranch, Refusal, Role, StoreError, branch_id,
+    edit::{Edit, Failure},
+};
+
+/// A member's record says roughly what its second record holds, so that it can be announced from there.
+const MAX_ANNOUNCED_RUNS: usize = 16;
+
+impl Transaction<'_> {
+    pub(super) fn settle_pins(&mut self) -> Result<(), StoreError> {
+        let mut pinned = BTreeSet::new();
+        for record in self.records.values().flatten() {
+            let has_pin = |claim: &&Claim| match &claim.role {
+                Role::Member(member) => member.row.pin().is_some(),
+                Role::Branch(_) => true,
+                Role::Directory | Role::Former => false,
+            };
+            pinned.extend(record.claims().iter().filter(has_pin).map(|it| (record.author(), it.identity)));
+        }
+        for (feed, identity) in pinned {
+            self.settle_pin(feed, identity, false)?;
+        }
+        for (branch, identity) in std::mem::take(&mut self.replaced_branches) {
+            let feed = self.load(branch).map(|record| record.author());
+            let member = feed.and_then(|feed| self.load(feed)?.membership(identity));
+            if member.is_none_or(|member| member.source() != branch) {
+                self.release(branch, identity)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn open_branch(&mut self, feed: FeedId, identity: FeedId) -> Result<u64, Failure> {
+        self.settle_pin(feed, identity, true)?;
+        Ok(self.load(feed).ok_or(Refusal::UnknownFeed)?.length())
+    }
+
+    fn settle_pin(&mut self, feed: FeedId, identity: FeedId, is_stalled: bool) -> Result<(), StoreError> {
+        let Some(mut edit) = self.edit(feed) else { return Ok(()) };
+        let Some(Claim { wish, role: Role::Member(mut member), .. }) = edit.record.claim(identity).cloned()
+        else {
+            return Ok(());
+        };
+        let Some(pin) = member.row.pin().cloned() else { return Ok(()) };
+        let agreed = edit.compare_with(&pin, &mut member)?;
+        let cannot_get_there = member.is_contradicted || agreed < pin.length() && !edit.record.may_grow();
+        let needs_branch = (cannot_get_there || is_stalled) && wish.mode != Mode::Witness;
+        let read_key = edit.record.read_key.clone();
+
+        if let Some(head) = pin.head().filter(|_| needs_branch || member.branch.is_some()) {
+            let role = Role::Branch(PinnedBranch { feed, length: pin.length(), shared: agreed });
+            let mut branch = self.claim(branch_id(head), Claim { identity, wish: wish.clone(), role })?;
+            branch.record.read_key = read_key;
+            branch.take_head_of(&pin)?;
+            member.branch = Some(branch.record.held.abridged(MAX_ANNOUNCED_RUNS));
+        }
+        self.claim(feed, Claim { identity, wish, role: Role::Member(member) }).map(drop)
+    }
+}
+
+impl Edit<'_> {
+    /// Moves to the head of a pin if the labels show that it continues ours. Else keeps it as evidence.
+    pub(super) fn take_head_of(&mut self, pin: &Pin) -> Result<(), StoreError> {
+        let Some(head) = pin.head() else { return Ok(()) };
+        let labels = Union(pin.outline(), self.view());
+        let certificate = PrefixCertificate::gather(&labels, self.record.length(), head.length());
+        let relation = certificate.and_then(|it| relate(self.record.head.as_ref(), &head, &it).ok());
+        let may_grow = self.record.quorum.is_none() && self.record.may_grow() && !self.record.writable;
+        let outcome = match relation {
+            Some(Relation::Extends(extension)) if may_grow => self.extend(&extension),
+            _ if self.record.fork.is_some() || self.is_on_branch(head.checkpoint()) => Ok(()),
+            _ => self.keep_unlinked(head).map_err(Into::into),
+        };
+        ignore_refusal(outcome)?;
+        self.take_labels_of(pin)
+    }
+
+    /// Stores the labels that cut our tree where the pin's is cut, as far as they are the same tree.
+    fn take_labels_of(&mut self, pin: &Pin) -> Result<(), StoreError> {
+        let edges: Vec<u64> = pin.outline().edges().filter(|&edge| edge <= pin.length()).collect();
+        let is_new =
+            self.record.keeps_tree() && Outline::gather(&self.view(), &edges, pin.length()).is_none();
+        let labels = Union(self.view(), pin.outline());
+        match is_new.then(|| Outline::gather(&labels, &edges, self.record.length())).flatten() {
+            Some(outline) => ignore_refusal(self.add_labels(&outline)),
+            None => Ok(()),
+        }
+    }
+
+    /// Notes what the feed's labels now show of the pin, and says how many entries they prove to lie below it.
+    fn compare_with(&mut self, pin: &Pin, member: &mut Membership) -> Result<u64, StoreError> {
+        self.take_labels_of(pin)?;
+        let Agreement { length, is_contradicted } = agreement(&self.view(), pin.outline(), pin.length());
+        if is_contradicted && !member.is_contradicted {
+            (member.is_contradicted, member.trusted) = (true, 0);
+        }
+        member.trusted = member.trusted.max(length).min(pin.length());
+        Ok(length)
+    }
+}
+
+fn ignore_refusal(outcome: Result<(), Failure>) -> Result<(), StoreError> {
+    match outcome {
+        Err(Failure::Store(error)) => Err(error),
+        Ok(()) | Err(Failure::Refused(_)) => Ok(()),
+    }
+}

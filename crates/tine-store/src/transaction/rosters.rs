@@ -1,0 +1,196 @@
+//! Following the rows of each identity whose root or roster has changed.
+
+use std::{
+    collections::{BTreeSet, HashSet},
+    sync::Arc,
+};
+
+use tine_feed::FeedId;
+use tine_identity::{Facts, MAX_ROWS, Resolution, Roster, Row, State, resolve};
+
+use super::Transaction;
+use crate::{
+    Claim, FeedRecord, Identity, Membership, Role, StoreError, Ties, edit::Edit, tables, view::View,
+};
+
+/// How many former feeds of one identity stay stored. Beyond these, a feed is purged when it is dropped.
+const MAX_FORMER: usize = MAX_ROWS;
+
+impl Transaction<'_> {
+    pub(super) fn settle_identities(&mut self) -> Result<(), StoreError> {
+        let mut unsettled: BTreeSet<FeedId> = std::mem::take(&mut self.unsettled);
+        for record in self.records.values().flatten() {
+            let directories = record.claims().iter().filter(|claim| claim.role == Role::Directory);
+            let has_news = || self.before.get(&record.id).is_none_or(|old| outlook(old) != outlook(record));
+            unsettled.extend(directories.filter(|_| has_news()).map(|claim| claim.identity));
+        }
+        unsettled.into_iter().try_for_each(|identity| self.settle_identity(identity))
+    }
+
+    fn settle_identity(&mut self, id: FeedId) -> Result<(), StoreError> {
+        let Some(old) = self.load(id).and_then(|root| root.identity.clone()) else { return Ok(()) };
+        let Resolution { state, roster_feed, mark, roster } = self.resolve(id);
+        let mut new = Identity {
+            state,
+            roster: roster_feed.or(old.roster),
+            mark: mark.or(old.mark),
+            ..Identity::clone(&old)
+        };
+        new.former.extend(old.roster.filter(|&old| Some(old) != new.roster));
+        if let Some(feed) = new.roster {
+            self.claim(feed, Claim { identity: id, wish: new.wish.clone(), role: Role::Directory })?;
+        }
+        match &roster {
+            Some(roster) => self.adopt(id, &mut new, roster)?,
+            None => self.freeze(id, &new)?,
+        }
+        self.retire_former(id, &mut new)?;
+        if let Some(root) = self.load(id).filter(|_| new != *old) {
+            root.identity = Some(Arc::new(new));
+        }
+        Ok(())
+    }
+
+    fn resolve(&self, id: FeedId) -> Resolution {
+        let facts = |feed: FeedId| self.peek(feed, |record| facts(View { tables: self.tables, record }));
+        let is_known = |row: &Row| {
+            self.peek(row.feed(), |record| record.membership(id).is_some_and(|known| known.row == *row))
+        };
+        resolve(id, &facts(id), facts, is_known)
+    }
+
+    /// Looks at a record as it is now, without copying it.
+    fn peek<T: Default>(&self, id: FeedId, look: impl FnOnce(&FeedRecord) -> T) -> T {
+        match self.records.get(&id) {
+            Some(copy) => copy.as_ref().map(look),
+            None => self.committed.record(id).as_deref().map(look),
+        }
+        .unwrap_or_default()
+    }
+
+    fn adopt(&mut self, id: FeedId, identity: &mut Identity, roster: &Roster) -> Result<(), StoreError> {
+        for row in roster.rows() {
+            let old = self.load(row.feed()).and_then(|record| record.membership(id).cloned());
+            let is_new_pin = old.as_ref().is_none_or(|old| old.row.pin() != row.pin());
+            let membership = match old {
+                Some(old) if !is_new_pin => Membership { row: row.clone(), frozen: None, ..old },
+                old => {
+                    // Only what was read from the feed's own record has counted so far.
+                    let from_own = old.as_ref().filter(|old| old.branch.is_none());
+                    let trusted = from_own.map_or(0, |old| old.readable().min(self.old_length(row.feed())));
+                    if let Some(old) = old.filter(|old| old.branch.is_some()) {
+                        self.replaced_branches.push((old.source(), id));
+                    }
+                    Membership {
+                        row: row.clone(),
+                        trusted,
+                        is_contradicted: false,
+                        frozen: None,
+                        branch: None,
+                    }
+                }
+            };
+            let role = Role::Member(Box::new(membership));
+            let mut edit =
+                self.claim(row.feed(), Claim { identity: id, wish: identity.wish.clone(), role })?;
+            if let Some(pin) = row.pin().filter(|_| is_new_pin) {
+                edit.take_head_of(pin)?;
+            }
+        }
+        identity.roster_length = identity.roster.map_or(0, |feed| self.peek(feed, FeedRecord::length));
+        let members: Vec<FeedId> = roster.rows().iter().map(Row::feed).collect();
+        identity.former.extend(std::mem::replace(&mut identity.members, members));
+        Ok(())
+    }
+
+    /// Keeps each member at the entries that counted before this transaction.
+    fn freeze(&mut self, id: FeedId, identity: &Identity) -> Result<(), StoreError> {
+        for &feed in &identity.members {
+            let Some(old) = self.load(feed).and_then(|record| record.membership(id).cloned()) else {
+                continue;
+            };
+            let frozen = old.frozen.or(Some(old.length(self.old_length(feed)).min(old.readable())));
+            let role = Role::Member(Box::new(Membership { frozen, ..old }));
+            self.claim(feed, Claim { identity: id, wish: identity.wish.clone(), role })?;
+        }
+        Ok(())
+    }
+
+    /// Stops following the feeds that the identity no longer names.
+    fn retire_former(&mut self, id: FeedId, identity: &mut Identity) -> Result<(), StoreError> {
+        let mut seen: HashSet<FeedId> = identity.members.iter().chain(&identity.roster).copied().collect();
+        for feed in std::mem::take(&mut identity.former).into_iter().filter(|&feed| seen.insert(feed)) {
+            let Some(old) = self.load(feed).and_then(|record| record.claim(id).cloned()) else { continue };
+            if identity.former.len() >= MAX_FORMER {
+                self.release(feed, id)?;
+                continue;
+            }
+            identity.former.push(feed);
+            // Until the new roster is held, another recovery may need the old one.
+            if old.role == Role::Directory && identity.state != State::Ok {
+                self.claim(feed, Claim { wish: identity.wish.clone(), ..old })?;
+                continue;
+            }
+            if let Some(member) = old.membership().filter(|member| member.branch.is_some()) {
+                self.replaced_branches.push((member.source(), id));
+            }
+            let claim = Claim { identity: id, wish: identity.wish.clone(), role: Role::Former };
+            let mut edit = self.claim(feed, claim)?;
+            // Of an old roster, the head and any fork proof are all that is worth keeping.
+            if old.role == Role::Directory && !edit.record.followed {
+                edit.discard(0..edit.record.length())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a feed the claim, and first a record if it has none.
+    pub(super) fn claim(&mut self, id: FeedId, claim: Claim) -> Result<Edit<'_>, StoreError> {
+        self.load(id);
+        let record = match self.records.entry(id).or_default() {
+            Some(record) => record,
+            slot => {
+                let number = tables::take_feed_number(&mut self.tables.meta)?;
+                slot.insert(FeedRecord { followed: false, ..FeedRecord::new(id, number) })
+            }
+        };
+        // The user has not asked for a record that is new, or that a purge has left of a cosigned feed.
+        if record.ties.is_none() && !record.followed && record.held.is_empty() && record.name.is_none() {
+            record.ties = Some(Arc::new(Ties::default()));
+        }
+        let mut edit = Edit { tables: self.tables, record };
+        edit.set_claim(claim)?;
+        Ok(edit)
+    }
+
+    fn old_length(&self, feed: FeedId) -> u64 {
+        self.before.get(&feed).map_or(0, |record| record.length())
+    }
+}
+
+/// All that the facts of a root or a roster depend on.
+fn outlook(record: &FeedRecord) -> impl PartialEq {
+    let newest = record.held.last().map(|run| run.end);
+    (record.number, longest_head(record), newest, record.fork.is_some(), record.identity.is_some())
+}
+
+/// A longer head counts even before it is linked: its entry may revoke a device.
+fn longest_head(record: &FeedRecord) -> u64 {
+    let unlinked = record.unlinked.iter().filter(|it| !it.is_overridden);
+    unlinked.map(|it| it.head.length()).fold(record.length(), u64::max)
+}
+
+fn facts(view: View) -> Facts {
+    let mut facts = Facts::default();
+    facts.learn_head(longest_head(view.record));
+    if view.record.fork.is_some() {
+        facts.learn_fork();
+    }
+    if let Some(end) = view.record.held.last().map(|run| run.end) {
+        // An entry that is damaged counts as missing.
+        for entry in view.entries(end - 1..end, 0).unwrap_or_default().into_entries() {
+            facts.learn_entry(end - 1, entry);
+        }
+    }
+    facts
+}

@@ -1,0 +1,61 @@
+//! How the user, or an identity, wants a feed to be followed.
+
+use tine_feed::{MAX_WITNESSES, PeerId, Quorum};
+use tine_proto::{Malformed, Proto, pb};
+
+/// How much of a feed a node keeps. A greater mode keeps more.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mode {
+    /// No entries: the head, and a few positional certificates.
+    Witness,
+    /// The entries that are read, and the newest `tail`.
+    Sparse {
+        /// How many of the newest entries to fetch unasked.
+        tail: u64,
+    },
+    /// Every entry.
+    #[default]
+    Full,
+}
+
+/// The settings of one follower of a feed. Each is as in [`FeedRecord`](crate::FeedRecord).
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct Wish {
+    pub followed: bool,
+    pub mode: Mode,
+    pub quorum: Option<Quorum>,
+    pub quota: Option<u64>,
+}
+
+impl Proto for Wish {
+    type Form = pb::StoredWish;
+
+    fn to_proto(&self) -> pb::StoredWish {
+        let (mode, tail) = match self.mode {
+            Mode::Full => (pb::StoredMode::Full, 0),
+            Mode::Sparse { tail } => (pb::StoredMode::Sparse, tail),
+            Mode::Witness => (pb::StoredMode::Witness, 0),
+        };
+        pb::StoredWish {
+            followed: self.followed,
+            mode: mode.into(),
+            tail,
+            witnesses: self.quorum.iter().flat_map(Quorum::witnesses).map(Proto::to_proto).collect(),
+            quorum: self.quorum.as_ref().map_or(0, Quorum::required) as u32,
+            quota: self.quota,
+        }
+    }
+
+    fn from_proto(wish: pb::StoredWish) -> Result<Self, Malformed> {
+        let mode = match wish.mode() {
+            pb::StoredMode::Full => Mode::Full,
+            pb::StoredMode::Sparse => Mode::Sparse { tail: wish.tail },
+            pb::StoredMode::Witness => Mode::Witness,
+        };
+        let witnesses = PeerId::repeated(wish.witnesses, MAX_WITNESSES)?;
+        let quorum = (wish.quorum > 0).then(|| Quorum::new(witnesses, wish.quorum as usize));
+        let quorum = quorum.transpose().map_err(|_| Malformed("quorum"))?;
+        Ok(Self { followed: wish.followed, mode, quorum, quota: wish.quota })
+    }
+}

@@ -1,0 +1,102 @@
+//! The second record of a feed: the branch that an identity has pinned, beside the one that the node holds.
+//!
+//! Its head is fixed, so it only fetches. It asks the peers that share the feed, whichever branch they are on:
+//! each request names the subtree that it expects, and a peer without that declines.
+
+use std::{ops::Range, sync::Arc};
+
+use tine_feed::FeedId;
+use tine_proto::Reply;
+use tine_store::FeedRecord;
+
+use super::{Feed, fetch::Fetcher, history::History, remote::Remote, remotes::Remotes};
+use crate::{DemandId, FeedReport, Offence, SessionId, context::Context, purpose::Purpose, writes::Fate};
+
+pub(crate) struct Branch {
+    history: History,
+    remotes: Remotes,
+    fetcher: Fetcher,
+    /// The feed's own record, as a source of the entries that both branches have.
+    own: Remote,
+}
+
+impl Branch {
+    pub(crate) fn new(cx: &mut Context, record: Arc<FeedRecord>) -> Self {
+        let history = History::new(cx, record);
+        Self { history, remotes: Remotes::default(), fetcher: Fetcher::default(), own: Remote::default() }
+    }
+
+    pub(crate) fn record(&self) -> &FeedRecord {
+        self.history.record()
+    }
+
+    /// The feed of which it is a branch.
+    pub(crate) fn feed(&self) -> FeedId {
+        self.record().author()
+    }
+
+    pub(crate) fn advance(&mut self, cx: &mut Context) {
+        if !self.fetcher.copy_shared(cx, &self.history, &mut self.own) {
+            self.fetcher.request(cx, &self.history, &mut self.remotes);
+        }
+    }
+
+    /// Takes over what `session` last said of the feed.
+    pub(crate) fn hear(&mut self, feed: &Feed, session: SessionId) {
+        let Some((theirs, head)) = feed.remotes.get(session).zip(self.history.head()) else {
+            self.remotes.remove(session);
+            return;
+        };
+        let keeps_it_too = theirs.branches.iter().any(|branch| branch.digest == head.digest());
+        let remote = self.remotes.get_or_add(session, 0);
+        remote.head = if keeps_it_too { Some(head.signed()) } else { theirs.head };
+        remote.held = theirs.offer_of_branch(head.digest());
+        remote.declined.clear();
+    }
+
+    pub(crate) fn receive_reply(
+        &mut self,
+        cx: &mut Context,
+        session: SessionId,
+        purpose: Purpose,
+        reply: Reply,
+    ) -> Result<(), Offence> {
+        let Purpose::Entries(asked) = purpose else { return Ok(()) };
+        self.fetcher.receive_entries(cx, &self.history, &mut self.remotes, session, asked, reply)
+    }
+
+    pub(crate) fn release(&mut self, purpose: &Purpose) {
+        if let Purpose::Entries(asked) = purpose {
+            self.fetcher.release(asked);
+        }
+    }
+
+    pub(crate) fn stored(&mut self, cx: &mut Context, new: Arc<FeedRecord>) {
+        let old = self.history.replace_record(cx, &mut self.remotes, new);
+        self.fetcher.forget_met_demands(&self.history);
+        self.own.declined.clear();
+        if old.as_branch() != self.record().as_branch() {
+            self.remotes.note_new_anchors();
+        }
+    }
+
+    pub(crate) fn written(&mut self, cx: &mut Context, fate: Fate) {
+        if fate.is_final() {
+            self.fetcher.note_written();
+        }
+        cx.wake_waiters(self.history.id());
+    }
+
+    pub(crate) fn demand(&mut self, id: DemandId, range: Option<Range<u64>>) {
+        self.fetcher.demand(&self.history, id, range);
+    }
+
+    /// Its peers are in the feed's report.
+    pub(crate) fn report(&self, cx: &Context) -> FeedReport {
+        FeedReport {
+            paused: self.fetcher.paused_by(cx, &self.history),
+            partial_bytes: cx.partials.bytes_of(self.history.id()),
+            ..FeedReport::default()
+        }
+    }
+}

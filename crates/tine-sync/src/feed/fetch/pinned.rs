@@ -1,0 +1,88 @@
+//! What fetching adds for pins: finding entries that only a second record could take, and filling that.
+
+use std::ops::Range;
+
+use tine_feed::{ProvenEntries, tree::Labels};
+use tine_proto::Indices;
+use tine_store::{FeedRecord, Membership, StoredFeed};
+
+use super::{
+    Fetcher,
+    requests::anchor,
+    runs::{Order, find_outside},
+};
+use crate::{
+    context::Context,
+    feed::{history::History, remote::Remote},
+    limits::REPLY_SIZE,
+    quota::MIN_CHARGE,
+};
+
+impl Fetcher {
+    /// The first entry in `offered` that is wanted below a pin, and that the feed's own record cannot show.
+    pub(in crate::feed) fn first_lacking(
+        &self,
+        record: &FeedRecord,
+        member: &Membership,
+        offered: &Indices,
+    ) -> Option<u64> {
+        let length = member.row.pin()?.length();
+        let mut settled = record.held.clone();
+        settled.remove(member.trusted..u64::MAX);
+        let on_offer =
+            |gap: Range<u64>| offered.overlapping(&gap).next().map(|run| run.start.max(gap.start)..gap.end);
+        let by_mode =
+            find_outside(&[&settled, &record.cleared], record.wanted(length), Order::OldestFirst, &on_offer);
+        let demanded = self.demanded().filter(|index| *index < length && offered.contains(index));
+        demanded.chain(by_mode.map(|run| run.start)).min()
+    }
+
+    /// Whether an entry is on its way.
+    pub(in crate::feed) fn is_getting(&self, index: u64) -> bool {
+        [&self.requested, &self.in_parts, &self.arriving].iter().any(|set| set.contains(&index))
+    }
+
+    /// Copies the next piece that a second record shares with the feed's own. Says whether one is under way.
+    ///
+    /// `own` stands for the feed's own record, and notes what that could not give.
+    pub(in crate::feed) fn copy_shared(
+        &mut self,
+        cx: &mut Context,
+        history: &History,
+        own: &mut Remote,
+    ) -> bool {
+        let Some(branch) = history.record().as_branch() else { return false };
+        let Some(stored) = cx.store.feed(branch.feed) else { return false };
+        own.held = stored.record().held.clone();
+        while self.arriving.first().is_none_or(|run| run.start >= branch.shared) {
+            let affordable = self.wanted_runs(cx, history, own, branch.shared).find_map(|run| {
+                let entry_size = self.entry_size.unwrap_or(0).max(MIN_CHARGE);
+                let count =
+                    self.affordable(cx, history, &run, entry_size).min(REPLY_SIZE as u64 / entry_size + 1);
+                Some(run.take(count)).filter(|range| !range.is_empty())
+            });
+            let Some(range) = affordable.filter(|_| !cx.writes.paused) else { return false };
+            match prove(cx, history, &stored, range.clone(), branch.shared) {
+                Some(entries) => self.keep(cx, history, entries),
+                None => own.declined.insert(range.clone()),
+            }
+            if !self.arriving.overlaps(&range) && self.oversized.most_per_request.is_none() {
+                own.declined.insert(range);
+            }
+        }
+        true
+    }
+}
+
+fn prove(
+    cx: &Context,
+    history: &History,
+    own: &StoredFeed,
+    range: Range<u64>,
+    end: u64,
+) -> Option<ProvenEntries> {
+    let anchor = anchor(cx, history, &range, end).filter(|it| own.label(it.vertex) == Some(it.label))?;
+    let batch = own.entries(range.start..range.end.min(anchor.vertex.end()), REPLY_SIZE).ok()?;
+    let proof = own.range_proof(anchor.vertex, range.start..range.start + batch.len() as u64)?;
+    ProvenEntries::verify(anchor, range.start, batch, &proof).ok()
+}

@@ -1,0 +1,188 @@
+//! How an identity and its members stand.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use tine_feed::FeedId;
+use tine_identity::{Pin, State};
+use tine_store::{Claim, FeedRecord, Role};
+
+use crate::{Link, RecoveryWords};
+
+/// An identity that has just been made.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NewIdentity {
+    /// Its id.
+    pub id: FeedId,
+    /// What others follow it by.
+    pub link: Link,
+    /// Its words. No node keeps them, so show them to the user now.
+    pub recovery: RecoveryWords,
+}
+
+/// Whether an identity's roster can be relied on. If not, followers keep what they have, and take nothing new.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum IdentityState {
+    /// It can.
+    Ok,
+    /// The newest roster is not held yet, or is not valid.
+    Pending,
+    /// The roster has forked. A recovery ends this.
+    Contested,
+    /// The root has forked, so the words are stolen. Nothing ends this.
+    Dead,
+}
+
+impl IdentityState {
+    pub(crate) fn of(state: State) -> Self {
+        match state {
+            State::Ok => Self::Ok,
+            State::AwaitingRoot | State::AwaitingRoster | State::InvalidRoot | State::InvalidRoster => {
+                Self::Pending
+            }
+            State::Contested => Self::Contested,
+            State::Dead => Self::Dead,
+        }
+    }
+
+    pub(crate) fn reason(state: State) -> Option<&'static str> {
+        Some(match state {
+            State::Ok => return None,
+            State::AwaitingRoot => "no peer has served the newest entry of its root yet",
+            State::AwaitingRoster => "no peer has served its newest roster yet",
+            State::InvalidRoot => "its root names no roster, so it is no identity or its words are stolen",
+            State::InvalidRoster => {
+                "its newest roster is not valid, and its owner must recover it from the words"
+            }
+            State::Contested => "its roster has forked, and its owner must recover it from the words",
+            State::Dead => {
+                "its root has forked, so its words are stolen, and its owner must make a new identity"
+            }
+        })
+    }
+}
+
+impl fmt::Display for IdentityState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// An identity on one node.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct IdentityStatus {
+    /// Its id.
+    pub id: FeedId,
+    /// Its local name.
+    pub name: Option<String>,
+    /// Whether its roster can be relied on.
+    pub state: IdentityState,
+    /// If not, why, in words.
+    pub reason: Option<String>,
+    /// Whether this node writes its roster.
+    pub manager: bool,
+    /// The feed of that roster, once it is known.
+    pub roster: Option<FeedId>,
+    /// Its members, oldest first.
+    pub feeds: Vec<Member>,
+}
+
+/// What a [`FeedStatus`](crate::FeedStatus) says of an identity.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct IdentitySummary {
+    /// Whether its roster can be relied on.
+    pub state: IdentityState,
+    /// Whether this node writes its roster.
+    pub manager: bool,
+    /// How many members it has, pinned ones included.
+    pub feeds: usize,
+}
+
+/// One feed of an identity.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Member {
+    /// The feed.
+    pub id: FeedId,
+    /// What the roster calls it. This is the owner's text.
+    pub label: String,
+    /// If it is revoked or continued, how many of its entries the identity owns.
+    pub pinned: Option<u64>,
+    /// The pinned feed whose place it takes.
+    pub continues: Option<FeedId>,
+    /// How many entries the identity has in it.
+    pub length: u64,
+    /// How many of those can be read here without a peer.
+    pub held: u64,
+    /// How many other entries of the feed are stored here. They can be read by the feed's own id.
+    pub disowned: u64,
+    /// Whether the feed has forked.
+    pub forked: bool,
+    /// Whether this node is its author.
+    pub own: bool,
+}
+
+/// A feed's place in an identity.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Part {
+    /// The identity.
+    pub identity: FeedId,
+    /// What the feed is to it.
+    pub role: PartRole,
+    /// For a member, what the roster calls it.
+    pub label: Option<String>,
+    /// For a member that is revoked or continued, how many of its entries the identity owns.
+    pub pinned: Option<u64>,
+}
+
+/// What a feed is to an identity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum PartRole {
+    /// The roster has a row for it.
+    Member,
+    /// It is the roster.
+    Roster,
+    /// It was one of those, and is kept as evidence.
+    Former,
+}
+
+impl Part {
+    pub(crate) fn all_of(record: &FeedRecord) -> Vec<Self> {
+        record.claims().iter().filter(|claim| claim.identity != record.id).map(Self::of).collect()
+    }
+
+    fn of(claim: &Claim) -> Self {
+        let role = match claim.role {
+            Role::Member(_) | Role::Branch(_) => PartRole::Member,
+            Role::Directory => PartRole::Roster,
+            Role::Former => PartRole::Former,
+        };
+        let row = claim.membership().map(|member| &member.row);
+        let (label, pinned) =
+            (row.map(|row| row.label().into()), row.and_then(|row| row.pin()).map(Pin::length));
+        Self { identity: claim.identity, role, label, pinned }
+    }
+}
+
+/// What a recovery has carried over. The last roster may have been a thief's, so check every row.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Recovered {
+    /// The identity as it is now.
+    #[serde(flatten)]
+    pub identity: IdentityStatus,
+    /// How it stood before.
+    pub previous_state: IdentityState,
+    /// The feeds that the last roster had left out, and that were put back from an earlier one.
+    pub restored: Vec<FeedId>,
+    /// The feeds whose pin was moved or taken away after it was first set.
+    pub repinned: Vec<FeedId>,
+}

@@ -1,0 +1,127 @@
+//! One string with which a device joins an identity.
+
+use std::{fmt, str::FromStr};
+
+use prost::Message;
+use tine_feed::{FeedId, PeerId};
+use tine_proto::{InviteSecret, JoinAnswer, Proto, array, pb};
+
+use super::{
+    link::{addresses_of, link_peer},
+    pasted::{self, Pasted},
+    text::{INVITE_PREFIX, LINK_PREFIX, ParseError, serde_as_text},
+};
+use crate::{Address, Link};
+
+/// An identity, the addresses of its manager, and a secret that lets one device join. As text it is
+/// `tineinvite1` and lower-case letters and digits, and is pasted as a [`Link`] is.
+///
+/// Whoever uses it first can write as the identity, so send it over a channel that you trust.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Invite {
+    pub(crate) identity: FeedId,
+    pub(crate) manager: PeerId,
+    pub(crate) addresses: Vec<Address>,
+    pub(crate) secret: InviteSecret,
+    /// The manager's name for the identity.
+    pub(crate) name: Option<String>,
+}
+
+/// Why a manager has turned a device away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say it")]
+pub enum InviteFault {
+    #[error(
+        "this invite has been used already; if that was not you, revoke the feed that used it, and ask for a new one"
+    )]
+    Used,
+    #[error("this invite has expired; ask for a new one")]
+    Expired,
+    #[error("this invite was withdrawn; ask for a new one")]
+    Withdrawn,
+    #[error("the manager does not know this invite, and may have been restored since; ask for a new one")]
+    Unknown,
+    #[error("the node that made this invite no longer manages the identity; ask the manager for a new one")]
+    NotManager,
+    #[error(
+        "the identity has no room for another feed; the manager can free a row by revoking it at length 0"
+    )]
+    Full,
+    #[error("the manager has refused this feed; join with a new one")]
+    Feed,
+    #[error(
+        "this node made this invite, which is for another device; the manager adds its own feeds directly"
+    )]
+    Own,
+}
+
+impl InviteFault {
+    /// `None` unless the answer is a final refusal.
+    pub(crate) fn of(answer: JoinAnswer) -> Option<Self> {
+        Some(match answer {
+            JoinAnswer::Admitted | JoinAnswer::Busy => return None,
+            JoinAnswer::Used => Self::Used,
+            JoinAnswer::Expired => Self::Expired,
+            JoinAnswer::Withdrawn => Self::Withdrawn,
+            JoinAnswer::Unknown => Self::Unknown,
+            JoinAnswer::NotManager => Self::NotManager,
+            JoinAnswer::RosterFull => Self::Full,
+            JoinAnswer::BadRow => Self::Feed,
+        })
+    }
+}
+
+impl Invite {
+    /// The identity that it is for.
+    pub fn identity(&self) -> FeedId {
+        self.identity
+    }
+
+    /// Where its manager is dialled.
+    pub fn addresses(&self) -> &[Address] {
+        &self.addresses
+    }
+
+    fn decode(body: Vec<u8>) -> Option<Self> {
+        let invite = pb::Invite::decode(&body[..]).ok()?;
+        let (manager, mut addresses) = addresses_of(invite.manager?)?;
+        addresses.truncate(Link::MAX_ADDRESSES);
+        Some(Self {
+            identity: FeedId::from_proto(invite.identity).ok().filter(FeedId::is_usable)?,
+            manager,
+            addresses,
+            secret: InviteSecret(array(&invite.secret, "invite secret").ok()?),
+            name: invite.name,
+        })
+    }
+}
+
+impl FromStr for Invite {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let pasted = Pasted::new(text);
+        let found: Vec<Self> = pasted.bodies(INVITE_PREFIX).filter_map(Self::decode).collect();
+        match &found[..] {
+            [first, rest @ ..] if rest.iter().all(|invite| invite == first) => Ok(first.clone()),
+            [_, ..] => Err(ParseError::SeveralInvites),
+            [] if pasted.bodies(LINK_PREFIX).next().is_some() => Err(ParseError::LinkForInvite),
+            [] => Err(ParseError::Invite),
+        }
+    }
+}
+
+impl fmt::Display for Invite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let invite = pb::Invite {
+            identity: self.identity.to_proto(),
+            secret: self.secret.0.to_vec().into(),
+            manager: Some(link_peer(Some(self.manager), &self.addresses)),
+            name: self.name.clone(),
+        };
+        f.write_str(&pasted::print(INVITE_PREFIX, invite.encode_to_vec()))
+    }
+}
+
+serde_as_text!(Invite);

@@ -1,0 +1,24 @@
+//! What may be the local name of a feed.
+
+use super::text::{LINK_PREFIX, excerpt};
+use crate::Error;
+
+const MAX_NAME_SIZE: usize = 128;
+
+pub(crate) fn could_be_link_or_id(text: &str) -> bool {
+    let starts_as_link =
+        text.get(..LINK_PREFIX.len()).is_some_and(|start| start.eq_ignore_ascii_case(LINK_PREFIX));
+    text.len() >= 64 && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        || starts_as_link && text.len() > 20
+}
+
+pub(crate) fn checked_name(name: &str) -> Result<String, Error> {
+    let name = name.trim();
+    let reason = match name {
+        "" => "it is empty",
+        _ if name.len() > MAX_NAME_SIZE => "it is longer than 128 bytes",
+        _ if could_be_link_or_id(name) => "it could be taken for an id or a link",
+        _ => return Ok(name.into()),
+    };
+    Err(Error::InvalidName { name: excerpt(name), reason })
+}

@@ -1,0 +1,60 @@
+//! Proving that an entry is an identity's, or is not.
+
+use tine_feed::FeedId;
+use tine_identity::{IdentityProof, State};
+
+use crate::{
+    Error, Node, Proof,
+    node::{
+        blocking,
+        read::{Manner, Reading},
+        share::Share,
+    },
+};
+
+impl Node {
+    /// Proves, as of the present roster, that the entry at `index` of a member is the identity's. If the
+    /// identity has no entry there, it proves that the feed's is disowned.
+    pub async fn prove_identity(&self, identity: FeedId, feed: FeedId, index: u64) -> Result<Proof, Error> {
+        self.prove_with(identity, feed, index, false).await
+    }
+
+    /// Proves that the entry at `index` of this node's copy of a feed is not the identity's, since it lies
+    /// past the pin or on another branch.
+    pub async fn prove_disowned(&self, identity: FeedId, feed: FeedId, index: u64) -> Result<Proof, Error> {
+        self.prove_with(identity, feed, index, true).await
+    }
+
+    async fn prove_with(
+        &self,
+        identity: FeedId,
+        feed: FeedId,
+        index: u64,
+        is_disowned: bool,
+    ) -> Result<Proof, Error> {
+        let record = self.identity_record(identity)?;
+        let roster = record
+            .roster
+            .filter(|_| record.state == State::Ok)
+            .ok_or(Error::unsound(identity, record.state))?;
+        self.record(feed)?.claim(identity).ok_or(Error::NotMember { identity, member: feed.to_string() })?;
+
+        // The identity's own entry comes with the labels from there to the pin.
+        let manner = Manner { identity: Some(identity), as_stored: true, ..Manner::default() };
+        let owned =
+            Reading::new(self.clone(), feed, index..index.saturating_add(1), manner).next_run().await?;
+        let pinned = Share::of(self, feed, Some(identity))?.stored;
+        let source = if owned.is_some() && !is_disowned { pinned.record().id } else { feed };
+        let last =
+            async |feed: FeedId| self.entry_proof(feed, self.record(feed)?.length().saturating_sub(1)).await;
+        let proofs = [last(identity).await?, last(roster).await?, self.entry_proof(source, index).await?];
+
+        let proof = blocking(move || Ok(IdentityProof::gather(proofs, &pinned))).await?;
+        match proof.map_err(|error| Error::Unprovable(error.to_string()))? {
+            proof if is_disowned && proof.is_owned() => {
+                Err(Error::Unprovable(format!("the identity owns entry {index}")))
+            }
+            proof => Ok(Proof::of_identity(proof)),
+        }
+    }
+}

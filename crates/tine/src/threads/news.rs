@@ -1,0 +1,98 @@
+//! The events that a commit gives rise to.
+
+use tine_store::{Claim, FeedRecord, Update};
+
+use crate::{Event, IdentityState, hub::Hub};
+
+impl Hub {
+    /// Reports what a commit did to a record, and wakes those who wait for it.
+    pub(super) fn report(&self, Update { feed, old, new }: Update) {
+        self.wake(feed);
+        let (old, Some(new)) = (old.as_deref(), new) else { return };
+        match new.as_branch() {
+            Some(branch) => {
+                self.emit(Event::Progress {
+                    feed: branch.feed,
+                    length: branch.length,
+                    held: new.held_count(),
+                });
+                self.wake(branch.feed);
+            }
+            None => self.report_feed(old, &new),
+        }
+        self.report_identity(old, &new);
+        for claim in new.claims() {
+            if let Some(old) = old {
+                self.report_membership(old, &new, claim);
+            }
+            self.wake(claim.identity);
+        }
+    }
+
+    fn report_identity(&self, old: Option<&FeedRecord>, new: &FeedRecord) {
+        let outlook = |record: &FeedRecord| {
+            let identity = record.identity.as_ref()?;
+            Some((IdentityState::of(identity.state), identity.roster, identity.roster_length))
+        };
+        if let Some((state, ..)) = outlook(new).filter(|&now| Some(now) != old.and_then(outlook)) {
+            if matches!(state, IdentityState::Contested | IdentityState::Dead) {
+                tracing::warn!(identity = %new.id, %state, "nothing new counts as this identity's");
+            }
+            self.emit(Event::Identity { identity: new.id, state });
+        }
+    }
+
+    fn report_membership(&self, old: &FeedRecord, new: &FeedRecord, claim: &Claim) {
+        let (identity, feed) = (claim.identity, new.id);
+        let Some(before) = old.membership(identity) else { return };
+        let counted = before.length(old.length()).min(before.readable());
+        let stands = match claim.membership() {
+            None => 0,
+            Some(now) if before.branch.is_none() => now.disowned_from().unwrap_or(u64::MAX),
+            Some(now) if now.source() == before.source() => now.row.pin().map_or(0, |pin| pin.length()),
+            Some(_) => 0,
+        };
+        if stands < counted {
+            self.emit(Event::Disowned { identity, feed, entries: stands..counted });
+        }
+        // Labels alone can prove that held entries lie below the pin.
+        if claim.membership().is_some_and(|now| now.trusted > before.trusted) && old.held == new.held {
+            self.emit(Event::Progress { feed, length: new.length(), held: new.held_count() });
+        }
+    }
+
+    fn report_feed(&self, old: Option<&FeedRecord>, new: &FeedRecord) {
+        let feed = new.id;
+        let old = old.filter(|old| old.is_same_copy(new) || !new.followed);
+        if new.followed
+            && old.is_none_or(|old| !old.followed || (old.mode, &old.read_key) != (new.mode, &new.read_key))
+        {
+            self.emit(Event::Followed { feed });
+        }
+        if old.map_or(new.head.is_some(), |old| (old.head, &old.held) != (new.head, &new.held)) {
+            self.emit(Event::Progress { feed, length: new.length(), held: new.held_count() });
+        }
+        let extent = |record: &FeedRecord| {
+            record.fork.as_ref().map(|fork| (fork.proof.agreed(), fork.proof.is_located()))
+        };
+        if let Some((agreed, located)) = extent(new).filter(|&now| Some(now) != old.and_then(extent)) {
+            if located {
+                tracing::warn!(%feed, agreed_length = agreed.length, located, "the author of this feed has forked it");
+            } else {
+                tracing::warn!(%feed, located, "the author of this feed has forked it; where is not known yet");
+            }
+            self.emit(Event::Fork { feed, agreed_length: agreed.length, located });
+        }
+        match (old.is_some_and(|old| old.recovery.is_some()), &new.recovery) {
+            (false, Some(recovery)) => {
+                tracing::warn!(%feed, cause = ?recovery.cause, "recovering: appends wait until it has caught up");
+                self.emit(Event::Recovering { feed });
+            }
+            (true, None) => {
+                tracing::info!(%feed, length = new.length(), "recovered: appends are taken again");
+                self.emit(Event::Recovered { feed });
+            }
+            _ => {}
+        }
+    }
+}
