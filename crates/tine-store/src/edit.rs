@@ -111,7 +111,7 @@ impl Edit<'_> {
 
     pub(crate) fn fill(&mut self, entries: &ProvenEntries) -> Result<(), Failure> {
         let (anchor, range, number) = (entries.anchor(), entries.range(), self.record.number);
-        require(self.record.keeps_tree(), Refusal::Stale)?;
+        require(self.record.keeps_tree() && !self.record.is_retired_roster(), Refusal::Stale)?;
         require(self.view().try_label(anchor.vertex)? == Some(anchor.label), Refusal::Stale)?;
 
         // Low labels that stood in for these entries can be recomputed from now on.

@@ -45,7 +45,7 @@ pub use check::Finding;
 pub use database::FORMAT_VERSION;
 pub use error::StoreError;
 pub use holder::{Confirmed, Holder};
-pub use identity::{Budget, Claim, Identity, Membership, PinnedBranch, Role, Ties, branch_id};
+pub use identity::{Budget, Claim, Identity, Membership, PinnedBranch, Role, Ties, Was, branch_id};
 pub use kept::KeptRecord;
 pub use reader::{Reader, StoredFeed};
 pub use record::{FeedRecord, Fork};

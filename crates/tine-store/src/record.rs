@@ -12,7 +12,7 @@ use tine_proto::{Indices, Malformed, Proto, pb};
 
 use crate::{
     Bookmark, Budget, Claim, Holder, Identity, MAX_UNLINKED, Membership, Mode, PinnedBranch, Recovery, Role,
-    Ties, Unlinked, Wish,
+    Ties, Unlinked, Was, Wish,
 };
 
 /// A proven fork, and how this node learned of it.
@@ -248,6 +248,11 @@ impl FeedRecord {
     /// What it stands for, if it is no feed of its own but the second record of one.
     pub fn as_branch(&self) -> Option<PinnedBranch> {
         pinned_branch(self.claims())
+    }
+
+    /// Whether it was an identity's roster before a recovery, and nobody needs its entries.
+    pub fn is_retired_roster(&self) -> bool {
+        !self.followed && self.claims().iter().any(|claim| claim.role == Role::Former(Was::Roster))
     }
 
     /// The feed whose key has signed its head.

@@ -98,7 +98,7 @@ impl Demo<'_> {
         while let Some(event) = events.next().await {
             if let Event::Disowned { entries, .. } = event {
                 self.say(format!(
-                    "   right takes back its entries {} and {}",
+                    "   right takes back its entries {} to {}",
                     entries.start,
                     entries.end - 1
                 ))?;

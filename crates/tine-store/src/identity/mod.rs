@@ -13,7 +13,7 @@ use tine_proto::{Malformed, Proto, pb};
 
 pub use self::{
     membership::{Membership, branch_id},
-    ties::{Budget, Claim, PinnedBranch, Role, Ties},
+    ties::{Budget, Claim, PinnedBranch, Role, Ties, Was},
 };
 use crate::Wish;
 

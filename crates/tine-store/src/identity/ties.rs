@@ -31,7 +31,16 @@ pub enum Role {
     /// The second record of a member.
     Branch(PinnedBranch),
     /// It was a member or the roster, and is kept as evidence.
-    Former,
+    Former(Was),
+}
+
+/// What a feed has been to an identity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Was {
+    /// A member, whose row was dropped.
+    Member,
+    /// The roster, until a recovery.
+    Roster,
 }
 
 /// What a second record stands for.
@@ -73,7 +82,12 @@ impl Claim {
 
     /// Whether the feed is replicated for its sake.
     pub fn is_followed(&self) -> bool {
-        self.wish.followed && self.role != Role::Former
+        self.wish.followed && !self.is_former()
+    }
+
+    /// Whether the identity no longer names the feed.
+    pub fn is_former(&self) -> bool {
+        matches!(self.role, Role::Former(_))
     }
 
     fn wish_for_feed(&self) -> Wish {
@@ -83,7 +97,7 @@ impl Claim {
             Role::Directory => Wish { mode: Mode::Sparse { tail: MAX_ROSTERS }, quota: None, ..wish },
             // The quorum has vouched for the roster entry that holds the pin.
             Role::Branch(_) => Wish { quorum: None, ..wish },
-            Role::Member(_) | Role::Former => wish,
+            Role::Member(_) | Role::Former(_) => wish,
         }
     }
 
@@ -93,7 +107,7 @@ impl Claim {
             Role::Member(member) if member.branch.is_some() => 0,
             Role::Member(member) => member.row.pin().map_or(u64::MAX, Pin::length),
             Role::Branch(branch) => branch.length,
-            Role::Directory | Role::Former => u64::MAX,
+            Role::Directory | Role::Former(_) => u64::MAX,
         }
     }
 }
@@ -149,7 +163,7 @@ impl Proto for Claim {
             &Role::Branch(PinnedBranch { feed, length, shared }) => {
                 Some(stored_claim::Role::Branch(pb::StoredBranch { feed: feed.to_proto(), length, shared }))
             }
-            Role::Former => None,
+            Role::Former(was) => Some(stored_claim::Role::WasRoster(*was == Was::Roster)),
         };
         pb::StoredClaim { identity: self.identity.to_proto(), wish: Some(self.wish.to_proto()), role }
     }
@@ -163,7 +177,8 @@ impl Proto for Claim {
             Some(stored_claim::Role::Branch(pb::StoredBranch { feed, length, shared })) => {
                 Role::Branch(PinnedBranch { feed: FeedId::from_proto(feed)?, length, shared })
             }
-            None => Role::Former,
+            Some(stored_claim::Role::WasRoster(true)) => Role::Former(Was::Roster),
+            Some(stored_claim::Role::WasRoster(false)) | None => Role::Former(Was::Member),
         };
         Ok(Self { identity: FeedId::from_proto(stored.identity)?, wish: Wish::required(stored.wish)?, role })
     }

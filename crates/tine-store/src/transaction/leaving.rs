@@ -4,7 +4,7 @@ use tine_feed::FeedId;
 
 use super::Transaction;
 use crate::{
-    FeedRecord, Identity, Refusal, Role, StoreError,
+    FeedRecord, Identity, Refusal, StoreError,
     edit::{Edit, Failure, require},
     tables::{self, TALLY_KEY},
 };
@@ -76,7 +76,7 @@ impl Transaction<'_> {
 
     /// A claim counts for nothing if its identity's record was lost to damage.
     fn identity_that_needs(&mut self, record: &FeedRecord) -> Option<FeedId> {
-        let needing = record.claims().iter().filter(|claim| claim.role != Role::Former);
+        let needing = record.claims().iter().filter(|claim| !claim.is_former());
         needing.map(|claim| claim.identity).find(|&id| self.load(id).is_some_and(|it| it.identity.is_some()))
     }
 

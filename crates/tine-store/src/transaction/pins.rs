@@ -3,15 +3,16 @@
 use std::collections::BTreeSet;
 
 use tine_feed::{
-    FeedId, Relation, relate,
-    tree::{Outline, PrefixCertificate, Union},
+    Branch, FeedId, ForkProof, Relation, relate,
+    tree::{Labels, Outline, PrefixCertificate, Union},
 };
 use tine_identity::{Agreement, Pin, agreement};
 
 use super::Transaction;
 use crate::{
-    Claim, Membership, Mode, PinnedBranch, Refusal, Role, StoreError, branch_id,
+    Claim, FeedRecord, Membership, Mode, PinnedBranch, RecoveryStep, Refusal, Role, StoreError, branch_id,
     edit::{Edit, Failure},
+    view::View,
 };
 
 /// A member's record says roughly what its second record holds, so that it can be announced from there.
@@ -24,7 +25,7 @@ impl Transaction<'_> {
             let has_pin = |claim: &&Claim| match &claim.role {
                 Role::Member(member) => member.row.pin().is_some(),
                 Role::Branch(_) => true,
-                Role::Directory | Role::Former => false,
+                Role::Directory | Role::Former(_) => false,
             };
             pinned.extend(record.claims().iter().filter(has_pin).map(|it| (record.author(), it.identity)));
         }
@@ -47,13 +48,19 @@ impl Transaction<'_> {
     }
 
     fn settle_pin(&mut self, feed: FeedId, identity: FeedId, is_stalled: bool) -> Result<(), StoreError> {
+        let source = self.load(feed).and_then(|record| Some(record.membership(identity)?.source()));
+        let branch = source.filter(|&source| source != feed).and_then(|source| self.load(source).cloned());
         let Some(mut edit) = self.edit(feed) else { return Ok(()) };
         let Some(Claim { wish, role: Role::Member(mut member), .. }) = edit.record.claim(identity).cloned()
         else {
             return Ok(());
         };
         let Some(pin) = member.row.pin().cloned() else { return Ok(()) };
-        let agreed = edit.compare_with(&pin, &mut member)?;
+        // Anyone can take a head from a roster, so showing that one says nothing of what else was signed.
+        if let Some((recovery, head)) = edit.record.recovery.as_mut().zip(pin.head()) {
+            recovery.take(RecoveryStep::HandedOut(head.length()));
+        }
+        let agreed = edit.compare_with(&pin, &mut member, branch.as_ref())?;
         let cannot_get_there = member.is_contradicted || agreed < pin.length() && !edit.record.may_grow();
         let needs_branch = (cannot_get_there || is_stalled) && wish.mode != Mode::Witness;
         let read_key = edit.record.read_key.clone();
@@ -99,15 +106,43 @@ impl Edit<'_> {
     }
 
     /// Notes what the feed's labels now show of the pin, and says how many entries they prove to lie below it.
-    fn compare_with(&mut self, pin: &Pin, member: &mut Membership) -> Result<u64, StoreError> {
+    fn compare_with(
+        &mut self,
+        pin: &Pin,
+        member: &mut Membership,
+        branch: Option<&FeedRecord>,
+    ) -> Result<u64, StoreError> {
         self.take_labels_of(pin)?;
-        let Agreement { length, is_contradicted } = agreement(&self.view(), pin.outline(), pin.length());
+        let Agreement { mut length, is_contradicted } = agreement(&self.view(), pin.outline(), pin.length());
+        if is_contradicted {
+            // A pin has few labels. A fork proof, or the second record, may show that more entries are shared.
+            let outlines = self.record.fork.iter().flat_map(|fork| outlines_in(&fork.proof));
+            let by_branch =
+                branch.map(|record| self.shared_through(&View { tables: self.tables, record }, pin));
+            length = outlines
+                .map(|outline| self.shared_through(&outline, pin))
+                .chain(by_branch)
+                .fold(length, u64::max);
+        }
         if is_contradicted && !member.is_contradicted {
             (member.is_contradicted, member.trusted) = (true, 0);
         }
         member.trusted = member.trusted.max(length).min(pin.length());
         Ok(length)
     }
+
+    /// How many entries a third tree is known to share with both the pin and our own.
+    fn shared_through(&self, labels: &impl Labels, pin: &Pin) -> u64 {
+        agreement(&self.view(), labels, agreement(labels, pin.outline(), pin.length()).length).length
+    }
+}
+
+/// Both branches of a fork, cut where they part.
+fn outlines_in(proof: &ForkProof) -> impl Iterator<Item = Outline> {
+    Branch::BOTH.into_iter().filter_map(|branch| {
+        let agree = proof.claim().agree.as_ref()?;
+        agree.certificates[branch as usize].outline(agree.length, proof.head(branch).checkpoint()).ok()
+    })
 }
 
 fn ignore_refusal(outcome: Result<(), Failure>) -> Result<(), StoreError> {

@@ -10,7 +10,7 @@ use tine_identity::{Facts, MAX_ROWS, Resolution, Roster, Row, State, resolve};
 
 use super::Transaction;
 use crate::{
-    Claim, FeedRecord, Identity, Membership, Role, StoreError, Ties, edit::Edit, tables, view::View,
+    Claim, FeedRecord, Identity, Membership, Role, StoreError, Ties, Was, edit::Edit, tables, view::View,
 };
 
 /// How many former feeds of one identity stay stored. Beyond these, a feed is purged when it is dropped.
@@ -134,10 +134,15 @@ impl Transaction<'_> {
             if let Some(member) = old.membership().filter(|member| member.branch.is_some()) {
                 self.replaced_branches.push((member.source(), id));
             }
-            let claim = Claim { identity: id, wish: identity.wish.clone(), role: Role::Former };
+            let role = match old.role {
+                Role::Directory => Role::Former(Was::Roster),
+                Role::Member(_) | Role::Branch(_) => Role::Former(Was::Member),
+                Role::Former(was) => Role::Former(was),
+            };
+            let claim = Claim { identity: id, wish: identity.wish.clone(), role };
             let mut edit = self.claim(feed, claim)?;
             // Of an old roster, the head and any fork proof are all that is worth keeping.
-            if old.role == Role::Directory && !edit.record.followed {
+            if edit.record.is_retired_roster() {
                 edit.discard(0..edit.record.length())?;
             }
         }

@@ -163,7 +163,7 @@ impl Part {
         let role = match claim.role {
             Role::Member(_) | Role::Branch(_) => PartRole::Member,
             Role::Directory => PartRole::Roster,
-            Role::Former => PartRole::Former,
+            Role::Former(_) => PartRole::Former,
         };
         let row = claim.membership().map(|member| &member.row);
         let (label, pinned) =

@@ -61,7 +61,7 @@ impl Scope {
         let is_named = |feed: FeedId| self.only.as_ref().is_some_and(|only| only.contains(&feed));
         let applies = |claim: &&Claim| is_named(claim.identity) || self.only.is_none() && claim.wish.followed;
         let claims = record.claims().iter().filter(applies);
-        let of_members = claims.filter(|claim| matches!(claim.role, Role::Member(_) | Role::Former));
+        let of_members = claims.filter(|claim| matches!(claim.role, Role::Member(_) | Role::Former(_)));
         // An entry that any of the identities owns is given.
         let widest = of_members.min_by_key(|claim| Reverse(claim.membership().map(|it| it.readable())));
         let is_directory = record.claims().iter().any(|claim| claim.role == Role::Directory);

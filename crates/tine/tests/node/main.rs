@@ -4,6 +4,8 @@
 mod cursor;
 mod fixture;
 mod gossip;
+mod identity;
+mod identity_recovery;
 mod lifecycle;
 mod replication;
 mod subscription;

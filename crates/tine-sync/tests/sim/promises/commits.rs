@@ -1,7 +1,7 @@
 //! What no single commit may do to a feed.
 
 use tine_proto::Indices;
-use tine_store::{Budget, FeedRecord, Mode, Role};
+use tine_store::{Budget, FeedRecord, Mode};
 
 use crate::{history::Story, world::Node};
 
@@ -43,11 +43,9 @@ pub fn check_new_entries(node: &Node, old: Option<&FeedRecord>, new: &FeedRecord
 
 pub fn check_nothing_is_dropped(node: usize, old: &FeedRecord, new: &FeedRecord) {
     let is_tail = matches!(new.mode, Mode::Sparse { tail: 1.. }) && !new.writable;
-    let is_former = new.claims().iter().any(|claim| claim.role == Role::Former);
-    let is_old_roster = is_former && old.budget() == Budget::Directory;
     let dropped = old.held.iter().find_map(|run| new.held.gaps(run).next());
     assert!(
-        is_tail || is_old_roster || dropped.is_none(),
+        is_tail || new.is_retired_roster() || dropped.is_none(),
         "only a tail drops entries: node {node} dropped {dropped:?}"
     );
 }
