@@ -12,6 +12,7 @@ mod everyday;
 mod files;
 mod forks;
 mod harness;
+mod identities;
 mod light;
 mod limits;
 #[path = "../bench/src/link.rs"]

@@ -54,9 +54,14 @@ fn the_files_that_the_architecture_names_exist() {
 #[test]
 fn the_demo_shows_the_split_the_healing_the_picture_and_the_check() {
     let output = Daemon::unstarted(&[]).ok(&["demo"]);
-    for part in
-        ["pay left: 40", "Both sides hold a proof", "entry 3: \"pay right: 40\"", "first differ at entry 3"]
-    {
+    for part in [
+        "pay left: 40",
+        "Both sides hold a proof",
+        "entry 3: \"pay right: 40\"",
+        "first differ at entry 3",
+        "right takes back its entries 3 to 4",
+        "right reads: open the account | deposit 100 | pay the rent: 60 | pay left: 40 | sorry",
+    ] {
         assert_has(&output, part);
     }
 }

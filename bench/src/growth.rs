@@ -11,12 +11,12 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use tine::Mode;
+use tine::{FeedId, Mode};
 
 use crate::{
     Figures, Workload,
     data::{Shape, random_indices},
-    process::{Pair, Process, TCP, daemon, fill, tine},
+    process::{Pair, Process, TCP, daemon, fill, tine, verify},
     quantile,
     worker::Order,
     workloads::{MANY, MEMORY, append, clone},
@@ -30,6 +30,7 @@ pub const ALL: &[Workload] = &[
     }),
     ("20,000 feeds", || many_feeds(20_000)),
     ("100,000 feeds", || many_feeds(100_000)),
+    ("identity", identity),
     ("scattered", scattered),
     ("after-kill", after_kill),
     ("disk-full", disk_full),
@@ -64,6 +65,31 @@ fn many_feeds(feeds: usize) -> Result<Figures> {
     let (source, follower) = (pair.source.peak_mib()?, pair.follower.peak_mib()?);
     pair.finish(shape, None)?;
     Ok([("seconds", seconds), ("source's peak MiB", source), ("follower's peak MiB", follower)].into())
+}
+
+/// A clone of 1,000 feeds through one identity, against one of the same feeds by their own ids.
+fn identity() -> Result<Figures> {
+    let Pair { mut source, feeds, address, directory, .. } = Pair::new(MANY, 0)?;
+    let identity: FeedId = source.call(Order::Found)?;
+    let clone = |name: &str, followed: Vec<FeedId>| {
+        let home = directory.path().join(name);
+        let mut follower = Process::worker(&home)?;
+        let seconds = follower.time(Order::Follow(followed, Mode::Full))?
+            + follower.time(Order::Sync(address.clone()))?;
+        let peak = follower.peak_mib()?;
+        follower.stop()?;
+        verify(home, feeds.clone(), MANY, None)?;
+        anyhow::Ok((seconds, peak))
+    };
+    let (direct, through) = (clone("direct", feeds.clone())?, clone("through", vec![identity])?);
+    Ok([
+        ("seconds, directly", direct.0),
+        ("seconds, through the identity", through.0),
+        ("time, ×", through.0 / direct.0),
+        ("peak MiB, directly", direct.1),
+        ("peak MiB, through the identity", through.1),
+    ]
+    .into())
 }
 
 /// A sparse node's first reads, and its reads once it holds 100,000 scattered entries.

@@ -20,6 +20,8 @@ const CALLS_AT_ONCE: usize = 1000;
 pub enum Order {
     /// Makes the feeds, or finds them again, and answers with their ids and the node's address.
     Own(usize),
+    /// Makes the feeds the members of a new identity, and answers with its id.
+    Found,
     Follow(Vec<FeedId>, Mode),
     Append {
         shape: Shape,
@@ -98,6 +100,13 @@ impl Worker {
                     self.feeds.extend(try_join_all(names.iter().map(own)).await?);
                 }
                 return answer((&self.feeds, &node.addresses().await?[0]));
+            }
+            Order::Found => {
+                let identity = node.create_identity("all").await?.id;
+                for &feed in &self.feeds {
+                    node.add_to(identity, feed).await?;
+                }
+                return answer(identity);
             }
             Order::Follow(feeds, mode) => {
                 for_each_feed(&feeds, |feed| node.follow(feed).mode(mode)).await?;

@@ -1,7 +1,7 @@
-//! All that people paste: links, addresses and ids.
+//! All that people paste: links, invites, addresses and ids.
 #![no_main]
 
-use tine::{Address, FeedId, Link, PeerId};
+use tine::{Address, FeedId, Invite, Link, PeerId};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let text = String::from_utf8_lossy(data);
@@ -13,5 +13,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let summed = data_encoding::BASE32_DNSSEC.encode(&[data, &blake3::hash(data).as_bytes()[..4]].concat());
     for link in [text.parse::<Link>(), format!("tine1{summed}").parse()].into_iter().flatten() {
         assert_eq!(link.to_string().parse(), Ok(link));
+    }
+    for invite in [text.parse::<Invite>(), format!("tineinvite1{summed}").parse()].into_iter().flatten() {
+        assert_eq!(invite.to_string().parse(), Ok(invite));
     }
 });

@@ -111,3 +111,31 @@ fn redials_spare_the_allowance_of_a_relay_of_a_release() {
     relay.restart();
     crate::relays::absent_friends_lock_nobody_out_of(&relay);
 }
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
+fn released_nodes_mirror_and_witness_the_feeds_of_an_identity() {
+    let (manager, mirror) = (Build::Today.daemon(), Build::Released.daemon());
+    let witness = Build::Released.daemon_with(&["--listen", TCP, "--cosign"]);
+    let me = manager.json(&["identity", "create", "me"]);
+    manager.ok(&["create", "old", "--identity", "me"]);
+    manager.append("me", numbered("entry", 0..5));
+    manager.ok(&["identity", "continue", "me", "old", "--name", "new"]);
+    manager.ok(&["identity", "revoke", "me", "old", "--length", "3"]);
+    manager.append("me", "entry 3");
+
+    let roster = string(&manager.json(&["identity", "show", "me"])["roster"]);
+    for (feed, length) in [("me", 1), (&roster, 4), ("old", 5), ("new", 1)] {
+        let link = manager.link(feed);
+        mirror.ok(&["follow", &link]);
+        witness.ok(&["follow", &link, "--mode", "witness"]);
+        mirror.sync_to(&link, length);
+        witness.sync_to(&link, length);
+    }
+    drop(manager);
+    let (follower, id) = (Build::Today.daemon(), string(&me["id"]));
+    follower.connect(&witness);
+    follower.ok(&["follow", &mirror.link(&id), "--witness", &witness.id]);
+    follower.sync_to(&id, 4);
+    assert_eq!(follower.ok(&["read", &id]), numbered("entry", 0..4));
+}

@@ -36,7 +36,7 @@ pub struct Args {
 pub enum Command {
     /// Run a node in the foreground
     Run(Box<Options>),
-    /// Watch real nodes replicate a feed and catch a fork, on loopback
+    /// Watch real nodes replicate a feed, catch a fork and go on, on loopback
     Demo,
     /// Show the node, its peers, and who has each feed
     Status {

@@ -5,6 +5,7 @@ mod damage;
 mod disk;
 mod faults;
 mod fixture;
+mod identities;
 mod journal;
 mod model;
 mod on_disk;

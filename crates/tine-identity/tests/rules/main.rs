@@ -1,0 +1,9 @@
+//! The rules of identities, through the crate's public API.
+#![cfg(test)]
+
+mod fixture;
+mod order;
+mod proofs;
+mod rosters;
+mod vectors;
+mod words;

@@ -1,0 +1,92 @@
+//! What a roster may hold, and what a recovery carries over.
+
+use bytes::Bytes;
+use tine_feed::Batch;
+use tine_identity::*;
+
+use crate::fixture::*;
+
+fn verify(entry: &Bytes) -> Result<Roster, RosterError> {
+    Roster::verify(secret().identity(), entry, |_| false)
+}
+
+/// An entry with more rows, which the manager's own code would refuse.
+fn with_rows_of(entry: &Bytes, other: &Bytes) -> Bytes {
+    let parts = Batch::from_packed(other.slice(b"tine/1/roster\n".len()..)).unwrap();
+    [&entry[..], Batch::from_entries(parts.iter().skip(1)).unwrap().packed()].concat().into()
+}
+
+#[test]
+fn nobody_is_claimed_without_consent() {
+    let elsewhere = Row::consenting(&device(1), device(9).id(), "device");
+    assert_eq!(verify(&entry_of([row(2), elsewhere.clone()])), Err(RosterError::Row(device(1).id())));
+    assert!(Row::of_joiner(secret().identity(), elsewhere.encode()).is_none());
+    assert!(Row::of_joiner(secret().identity(), row(1).pinned(Pin::empty()).encode()).is_none());
+    assert_eq!(Roster::verify(device(9).id(), &entry_of([]), |_| true), Err(RosterError::Malformed));
+}
+
+#[test]
+fn a_pin_must_be_of_the_rows_own_feed() {
+    let pin = Log::signed(&device(2), ["a", "b", "c"]).pin(2);
+    assert!(verify(&entry_of([row(2).pinned(pin.clone())])).is_ok());
+    assert_eq!(verify(&entry_of([row(1).pinned(pin)])), Err(RosterError::Row(device(1).id())));
+}
+
+#[test]
+fn no_changed_byte_changes_who_is_a_member_or_where_it_is_pinned() {
+    let pin = Log::signed(&device(1), ["a", "b", "c"]).pin(2);
+    let entry = entry_of([row(1).pinned(pin.clone())]);
+    for at in 0..entry.len() {
+        let mut changed = entry.to_vec();
+        changed[at] ^= 1;
+        for row in verify(&changed.into()).iter().flat_map(Roster::rows) {
+            assert_eq!((row.feed(), row.device_key()), (device(1).id(), crate::fixture::row(1).device_key()));
+            assert!(row.pin().is_none_or(|it| *it == pin), "byte {at}");
+        }
+    }
+}
+
+#[test]
+fn a_roster_has_at_most_1024_rows_and_none_twice() {
+    let mut roster = roster_of((0..1024).map(row));
+    let full = Bytes::from(roster.encode().unwrap());
+    assert_eq!(verify(&full).as_ref(), Ok(&roster));
+    assert_eq!(verify(&with_rows_of(&full, &entry_of([row(2000)]))), Err(RosterError::Full));
+    assert_eq!(
+        verify(&with_rows_of(&entry_of([row(1)]), &entry_of([row(1)]))),
+        Err(RosterError::Row(device(1).id()))
+    );
+
+    assert_eq!(roster.put(row(2000)), Err(RosterError::Full));
+    roster.put(row(7).pinned(Pin::empty())).unwrap();
+    roster.put(row(2000)).unwrap();
+    assert!(roster.row(device(7).id()).is_none());
+}
+
+#[test]
+fn a_root_entry_counts_only_for_its_identity_and_its_index() {
+    let (secret, entries) = (secret(), root_entries(&secret(), 1));
+    assert_eq!(named_roster(secret.identity(), 1, &entries[1]), Some(secret.roster_key(1).id()));
+    assert_eq!(named_roster(secret.identity(), 0, &entries[1]), None);
+    assert_eq!(named_roster(device(1).id(), 1, &entries[1]), None);
+    for at in 0..entries[0].len() {
+        let mut changed = entries[0].to_vec();
+        changed[at] ^= 1;
+        assert_eq!(named_roster(secret.identity(), 0, &changed), None, "byte {at}");
+    }
+    assert!(secret.root_log(MAX_ROSTERS).is_none());
+}
+
+#[test]
+fn a_recovery_puts_back_what_a_thief_dropped_and_names_the_pins_that_moved() {
+    let entries = [
+        entry_of([row(1), row(2), row(3)]),
+        entry_of([row(1), row(2).pinned(Pin::empty()), row(3)]),
+        entry_of([row(2), row(3), row(4)]),
+        "junk".into(),
+    ];
+    let carried = Carried::over(secret().identity(), entries).unwrap();
+    assert_eq!(carried.roster, roster_of([1, 2, 3, 4].map(row)));
+    assert_eq!((carried.restored, carried.repinned), (vec![device(1).id()], vec![device(2).id()]));
+    assert!(Carried::over(secret().identity(), ["junk".into()]).is_none());
+}
