@@ -136,3 +136,15 @@ fn a_member_that_is_itself_a_root_brings_no_further_feeds() {
         State::Ok
     );
 }
+
+#[test]
+fn a_head_that_a_roster_has_published_is_no_evidence_for_a_recovery() {
+    let own = History::numbered(1, 4);
+    let pin = Pin::gather(&own.tree, own.head(4), 4, None).unwrap();
+    let roster = roster_feed([vec![Row::consenting(&own.key, secret().identity(), "own").pinned(pin)]]);
+    let mut store = follower();
+    commit(&mut store, [vec![own.own(), own.append(0..4)], root_changes(0)].concat());
+    commit(&mut store, whole(&roster, 0, 1));
+    commit(&mut store, [own.change(Op::Recover(RecoveryCause::Restored.into()))]);
+    assert_eq!(store.reader().record(own.id()).unwrap().recovery.as_ref().unwrap().handed_out, 4);
+}

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use tine_feed::{FeedId, tree::Checkpoint};
-use tine_proto::pb::bundle_item::Kind;
+use tine_feed::{FeedId, SignedHead, tree::Checkpoint};
+use tine_proto::{Proto, pb::bundle_item::Kind};
 use tine_store::{Change, StoreError, StoredFeed};
 use tine_sync::{
     Time,
@@ -15,10 +15,21 @@ use crate::world::World;
 /// The items of one feed, or of one identity.
 #[derive(Clone)]
 pub struct Bundle {
-    pub feed: FeedId,
-    pub head: Checkpoint,
     pub made_at: Time,
     pub items: Vec<Kind>,
+}
+
+impl Bundle {
+    /// The head of each feed in it.
+    pub fn heads(&self) -> impl Iterator<Item = (FeedId, Checkpoint)> {
+        self.items.iter().filter_map(|item| {
+            let Kind::Feed(header) = item.clone() else { return None };
+            Some((
+                FeedId::from_proto(header.feed).ok()?,
+                SignedHead::from_proto(header.head?).ok()?.checkpoint,
+            ))
+        })
+    }
 }
 
 struct StoreOf<'a>(&'a mut World, usize);
@@ -38,12 +49,9 @@ impl Storage for StoreOf<'_> {
 
 impl World {
     pub fn export(&mut self, node: usize, feed: FeedId, range: Range<u64>) -> Bundle {
-        let (mut export, head) = (
-            Export::new(self.nodes[node].store.reader(), &[feed], range),
-            self.record(node, feed).checkpoint(),
-        );
+        let mut export = Export::new(self.nodes[node].store.reader(), &[feed], range);
         let items = std::iter::from_fn(|| export.next_item(&mut StoreOf(self, node)).unwrap()).collect();
-        Bundle { feed, head, made_at: self.now, items }
+        Bundle { made_at: self.now, items }
     }
 
     pub fn import(&mut self, node: usize, bundle: &Bundle) {

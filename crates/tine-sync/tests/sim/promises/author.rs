@@ -165,10 +165,10 @@ impl Author {
     pub fn note_import(&mut self, node: usize, bundle: &Bundle) {
         if let Some(recovery) = &mut self.recovery
             && node != self.node
-            && bundle.feed == self.feed
+            && let Some((_, head)) = bundle.heads().find(|(feed, _)| *feed == self.feed)
             && bundle.made_at <= recovery.began_at
         {
-            recovery.independent = recovery.independent.max(bundle.head.length);
+            recovery.independent = recovery.independent.max(head.length);
         }
     }
 

@@ -136,7 +136,9 @@ impl Promises {
     }
 
     pub fn note_import(&mut self, node: usize, bundle: &Bundle, now: Time) {
-        self.note_shown(node, bundle.feed, bundle.head, now);
+        for (feed, head) in bundle.heads() {
+            self.note_shown(node, feed, head, now);
+        }
         if let Some(author) = &mut self.author {
             author.note_import(node, bundle);
         }
