@@ -42,7 +42,7 @@ fn a_live_read_names_each_feed_and_says_what_to_take_back() {
     manager.append("me", "after");
     assert_eq!(line()["text"], "after");
     eventually("the phone to know", || phone.json(&["identity", "show", "me"])["feeds"][0]["pinned"] == 2);
-    assert_has(&phone.fails(&["append", "me", "more"]), "0 active feeds");
+    assert_has(&phone.fails(&["append", "me", "more"]), "has revoked this device");
     assert_has(&text(&phone.run(&["append", "phone", "more"], "").stderr), "disowns what is appended");
 }
 

@@ -129,6 +129,17 @@ fn every_route_is_described_and_answers_as_described() {
     other.ok(&["identity", "create", "you"]);
     let invite = other.ok(&["identity", "invite", "you"]);
     call("post", "join", "", "", json!({ "invite": invite, "name": "guest", "timeout": 30 }));
+    let club = call("post", "groups", "", "", json!({ "name": "club", "label": "Ann", "no_identity": true }));
+    let invite = call("post", "groups/{feed}/invite", "club", "", json!({}));
+    other.ok(&["join", &string(&invite["invite"]), "--name", "club", "--label", "Bob"]);
+    call("post", "groups/{feed}/withdraw", "club", "", json!({}));
+    call("post", "feeds/{feed}/entries", "club", "", json!("ours"));
+    call("get", "feeds/{feed}/entries", "club", "", Value::Null);
+    call("get", "groups/{feed}/delivery", "club", "index=1", Value::Null);
+    call("post", "groups/{feed}/remove", "club", "", json!({ "feed": "Bob" }));
+    call("post", "groups/{feed}/recover", "club", "", json!({ "timeout": 30 }));
+    call("post", "feeds/{feed}/clear", "club", "", json!({ "disowned": true }));
+    assert_eq!(call("get", "groups/{feed}", "club", "", Value::Null)["id"], club["id"]);
     other.ok(&["follow", &string(&me["link"])]);
     call("post", "recover", "", "", json!({ "words": me["recovery"], "name": "me", "timeout": 30 }));
     for (template, subject) in [("identities/{feed}", "me"), ("feeds", "")] {

@@ -8,14 +8,14 @@ const GROUPS: [(&str, &[&str]); 8] = [
     ("Start", &["demo", "run", "status", "events"]),
     ("Publish", &["create", "append", "link", "key", "unlock", "delete"]),
     ("Follow and read", &["follow", "sync", "read", "feeds", "rename", "unfollow"]),
-    ("Use several devices", &["identity", "join"]),
+    ("Use several devices, or talk in a group", &["identity", "group", "join"]),
     ("Choose peers", &["connect", "disconnect", "block", "unblock"]),
     ("Prove", &["forks", "prove", "verify"]),
     ("Look after the store", &["backup", "restore", "export", "import", "clear", "compact", "check"]),
     ("Other tools", &["schemes", "prefix", "completions"]),
 ];
 
-const EXAMPLES: [(&str, &[&str]); 14] = [
+const EXAMPLES: [(&str, &[&str]); 15] = [
     ("run", &["tine run", "tine run --listen /ip4/0.0.0.0/tcp/4001 --store-quota 50GiB"]),
     ("create", &["tine create news", "tine create diary --private"]),
     (
@@ -35,7 +35,17 @@ const EXAMPLES: [(&str, &[&str]); 14] = [
             "tine identity recover words.txt --name me",
         ],
     ),
-    ("join", &["tine join INVITE --name phone"]),
+    (
+        "group",
+        &[
+            "tine group create club --label Ann",
+            "tine group invite club",
+            "tine append club 'hello'",
+            "tine read club --live",
+            "tine group remove club Bob",
+        ],
+    ),
+    ("join", &["tine join INVITE --name phone", "tine join INVITE --name club --label Bob"]),
     ("connect", &["tine connect /ip4/192.0.2.7/tcp/4001"]),
     ("forks", &["tine forks show news", "tine forks export news > fork.json"]),
     ("prove", &["tine prove news --entry 7 > proof.json"]),
@@ -69,7 +79,7 @@ pub fn command() -> Command {
 
 fn explain_arguments(command: Command) -> Command {
     command.mut_subcommands(explain_arguments).mut_args(|arg| {
-        let names_a_feed = ["feed", "identity"].contains(&arg.get_id().as_str());
+        let names_a_feed = ["feed", "identity", "group"].contains(&arg.get_id().as_str());
         if names_a_feed && arg.get_help().is_none() { arg.help(FEED) } else { arg }
     })
 }

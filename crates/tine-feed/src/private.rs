@@ -63,6 +63,12 @@ pub enum SealError {
         "it is not encrypted as its link promised; if the feed is public, purge it and follow it by its id"
     )]
     Malformed,
+    /// In a group, it is no grant or message, or does not open under the key that its grant commits to.
+    #[error("its author has not encrypted it as a group requires; the group goes on without it")]
+    Garbled,
+    /// In a group, its author knew of this member, and made no grant to it.
+    #[error("its author has left this member out of a key, and so out of all that it writes under that key")]
+    LeftOut,
 }
 
 /// Seals and opens the entries of one feed, or without a key tells whether they are sealed.
@@ -84,6 +90,12 @@ impl Sealer {
         key.inspect(|key| header[MARK_SIZE..].copy_from_slice(&*derive("tine/1/private-commitment", key)));
         let cipher = key.map(|key| XChaCha20Poly1305::new((&*derive("tine/1/private-cipher", key)).into()));
         Self { feed, header, cipher }
+    }
+
+    /// What every sealed entry of this feed starts with.
+    #[doc(hidden)]
+    pub fn mark(&self) -> [u8; MARK_SIZE] {
+        std::array::from_fn(|position| self.header[position])
     }
 
     /// Whether `entry` is a sealed entry of this feed, under any key.

@@ -1,6 +1,6 @@
 //! The rows that a recovery carries over. The last roster may be a thief's, so older ones count too.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use bytes::Bytes;
 use tine_feed::FeedId;
@@ -14,8 +14,8 @@ pub struct Carried {
     pub roster: Roster,
     /// The feeds that the last entry had left out.
     pub restored: Vec<FeedId>,
-    /// The feeds whose pin was moved or taken away after it was first set.
-    pub repinned: Vec<FeedId>,
+    /// The feeds whose pin was moved or taken away after it was first set, each with the length of that first pin.
+    pub repinned: Vec<(FeedId, u64)>,
 }
 
 impl Carried {
@@ -25,22 +25,23 @@ impl Carried {
     /// many rows, the oldest stay.
     pub fn over(identity: FeedId, entries: impl IntoIterator<Item = Bytes>) -> Option<Self> {
         let (mut order, mut latest) = (Vec::new(), HashMap::<FeedId, Row>::new());
-        let (mut last, mut changed) = (None, HashSet::new());
+        let (mut last, mut changed) = (None, HashMap::new());
         for entry in entries {
             let is_known = |row: &Row| latest.get(&row.feed()) == Some(row);
             let Ok(roster) = Roster::verify(identity, &entry, is_known) else { continue };
             for row in roster.rows() {
                 match latest.insert(row.feed(), row.clone()) {
                     None => order.push(row.feed()),
-                    Some(old) if old.pin().is_some() && old.pin() != row.pin() => {
-                        _ = changed.insert(row.feed())
+                    Some(ref old) if let Some(pin) = old.pin().filter(|&pin| Some(pin) != row.pin()) => {
+                        changed.entry(row.feed()).or_insert(pin.length());
                     }
                     Some(_) => {}
                 }
             }
             last = Some(roster);
         }
-        let (last, mut roster) = (last?, Roster::new(identity));
+        let last = last?;
+        let mut roster = Roster::of_kind(identity, last.kind());
         for row in order.iter().filter_map(|feed| latest.remove(feed)) {
             _ = roster.put(row);
         }
@@ -49,7 +50,7 @@ impl Carried {
         }
         let feeds = || roster.rows().iter().map(Row::feed);
         let restored = feeds().filter(|&feed| last.row(feed).is_none()).collect();
-        let repinned = feeds().filter(|feed| changed.contains(feed)).collect();
+        let repinned = feeds().filter_map(|feed| Some((feed, *changed.get(&feed)?))).collect();
         Some(Self { roster, restored, repinned })
     }
 }

@@ -10,8 +10,12 @@
 //!
 //! A [`Roster`], a [`Row`] or a [`Pin`] comes only from a check that passed. [`resolve`] gives the state of
 //! an identity from what is held of its root and its roster.
+//!
+//! A [`group`] is an identity whose rows belong to different people, and whose member feeds are encrypted.
 
 mod carry;
+mod device;
+pub mod group;
 mod invites;
 mod pin;
 mod proof;
@@ -22,11 +26,12 @@ mod state;
 mod words;
 
 pub use carry::Carried;
+pub use device::DeviceSecret;
 pub use invites::{Invites, MAX_INVITES};
 pub use pin::{Agreement, Pin, agreement};
 pub use proof::{IDENTITY_PROOF, IdentityProof};
 pub use root::{MAX_ROSTERS, RootLog, Secret, is_mark_of, mark_in, named_roster};
-pub use roster::{MAX_ROSTER_SIZE, MAX_ROWS, Roster, RosterError};
-pub use row::{MAX_LABEL_SIZE, Row};
+pub use roster::{Kind, MAX_READERS, MAX_ROSTER_SIZE, MAX_ROWS, Roster, RosterError};
+pub use row::{MAX_LABEL_SIZE, Owner, Row};
 pub use state::{Facts, Resolution, State, resolve};
 pub use words::WordsError;

@@ -17,6 +17,7 @@ const MARK: &[u8] = b"tine/1/identity";
 pub const MAX_ROSTERS: u64 = 1024;
 
 /// What the recovery words stand for. It is wiped from memory when it is dropped.
+#[derive(Clone)]
 pub struct Secret(Zeroizing<[u8; 32]>);
 
 impl Secret {
@@ -30,6 +31,11 @@ impl Secret {
     /// The one with these bytes.
     pub fn from_entropy(entropy: [u8; 32]) -> Self {
         Self(entropy.into())
+    }
+
+    /// Its bytes.
+    pub fn entropy(&self) -> &[u8; 32] {
+        &self.0
     }
 
     /// Finds the 24 words in some text, as people type or save them.

@@ -12,6 +12,8 @@ use crate::Row;
 const MAGIC: &[u8] = b"tine/1/roster\n";
 /// The most rows in a roster.
 pub const MAX_ROWS: usize = 1024;
+/// The most active rows in a group.
+pub const MAX_READERS: usize = 256;
 /// The most bytes in a roster entry.
 pub const MAX_ROSTER_SIZE: usize = 2 << 20;
 
@@ -21,23 +23,46 @@ pub const MAX_ROSTER_SIZE: usize = 2 << 20;
 pub enum RosterError {
     #[error("it is not a roster of this identity")]
     Malformed,
-    #[error("it has more than 1,024 rows or 2 MiB")]
+    #[error("it has more than 1,024 rows or 2 MiB, or is a group with more than 256 readers")]
     Full,
     #[error("feed {0} has not signed its row, or has two")]
     Row(FeedId),
+}
+
+/// Whose feeds a roster lists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Those of one person's devices.
+    Person,
+    /// Those of several people, encrypted.
+    Group {
+        /// Whether newcomers read what was written before they joined.
+        has_history: bool,
+    },
 }
 
 /// The rows of one identity, in the order in which they were added.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Roster {
     identity: FeedId,
+    kind: Kind,
     rows: Vec<Row>,
 }
 
 impl Roster {
-    /// One without rows.
+    /// A person's, without rows.
     pub fn new(identity: FeedId) -> Self {
-        Self { identity, rows: Vec::new() }
+        Self::of_kind(identity, Kind::Person)
+    }
+
+    /// One without rows.
+    pub fn of_kind(identity: FeedId, kind: Kind) -> Self {
+        Self { identity, kind, rows: Vec::new() }
+    }
+
+    /// Whose feeds it lists.
+    pub fn kind(&self) -> Kind {
+        self.kind
     }
 
     /// Checks an entry of a roster feed. The signatures of a row that `is_known` are not checked again.
@@ -53,9 +78,12 @@ impl Roster {
         }
         let mut parts = parts.into_entries();
         let header = parts.next().and_then(|header| pb::RosterHeader::decode(header).ok());
-        header.filter(|header| header.identity == identity.0[..]).ok_or(RosterError::Malformed)?;
+        let header =
+            header.filter(|header| header.identity == identity.0[..]).ok_or(RosterError::Malformed)?;
+        let kind =
+            if header.is_group { Kind::Group { has_history: header.has_history } } else { Kind::Person };
 
-        let (mut roster, mut feeds) = (Self::new(identity), HashSet::from([identity]));
+        let (mut roster, mut feeds) = (Self::of_kind(identity, kind), HashSet::from([identity]));
         for part in parts {
             let row = pb::RosterRow::decode(part).ok().and_then(|row| Row::verified_earlier(row).ok());
             let row = row.ok_or(RosterError::Malformed)?;
@@ -64,12 +92,21 @@ impl Roster {
             }
             roster.rows.push(row);
         }
-        Ok(roster)
+        if roster.kind != Kind::Person && roster.active_rows() > MAX_READERS {
+            Err(RosterError::Full)
+        } else {
+            Ok(roster)
+        }
     }
 
     /// The entry that publishes it.
     pub fn encode(&self) -> Result<Vec<u8>, RosterError> {
-        let header = pb::RosterHeader { identity: self.identity.to_proto() }.encode_to_vec();
+        let header = pb::RosterHeader {
+            identity: self.identity.to_proto(),
+            is_group: self.kind != Kind::Person,
+            has_history: self.kind == Kind::Group { has_history: true },
+        }
+        .encode_to_vec();
         let rows = self.rows.iter().map(|row| row.encode().encode_to_vec());
         let parts = Batch::from_entries([header].into_iter().chain(rows)).map_err(|_| RosterError::Full)?;
         Some([MAGIC, parts.packed()].concat())
@@ -87,10 +124,15 @@ impl Roster {
         self.rows.iter().find(|row| row.feed() == feed)
     }
 
-    /// Adds a row, or replaces that of its feed. If the roster is full, a row that owns nothing makes room.
+    /// Adds a row, or replaces that of its feed. If a person's roster is full, a row that owns nothing makes room.
+    /// A group keeps every row, since messages and grants refer to them.
     pub fn put(&mut self, row: Row) -> Result<(), RosterError> {
         if row.feed() == self.identity {
             return Err(RosterError::Row(row.feed()));
+        }
+        let is_new_reader = row.pin().is_none() && self.row(row.feed()).is_none_or(|old| old.pin().is_some());
+        if self.kind != Kind::Person && is_new_reader && self.active_rows() >= MAX_READERS {
+            return Err(RosterError::Full);
         }
         if let Some(old) = self.rows.iter_mut().find(|old| old.feed() == row.feed()) {
             *old = row;
@@ -98,10 +140,15 @@ impl Roster {
         }
         if self.rows.len() >= MAX_ROWS {
             let owns_nothing = |row: &Row| row.pin().is_some_and(|pin| pin.length() == 0);
-            self.rows.remove(self.rows.iter().position(owns_nothing).ok_or(RosterError::Full)?);
+            let spare = self.rows.iter().position(owns_nothing).filter(|_| self.kind == Kind::Person);
+            self.rows.remove(spare.ok_or(RosterError::Full)?);
         }
         self.rows.push(row);
         Ok(())
+    }
+
+    fn active_rows(&self) -> usize {
+        self.rows.iter().filter(|row| row.pin().is_none()).count()
     }
 
     pub(crate) fn drop_newest_row(&mut self) {

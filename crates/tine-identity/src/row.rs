@@ -1,11 +1,9 @@
 //! One member of an identity.
 
-use tine_feed::{AuthorKey, FeedId, Signature};
+use tine_feed::{AuthorKey, FeedId, PeerId, Signature};
 use tine_proto::{Malformed, Proto, array, pb};
-use x25519_dalek::{PublicKey, StaticSecret};
-use zeroize::Zeroizing;
 
-use crate::Pin;
+use crate::{DeviceSecret, Pin};
 
 /// The most bytes in a label.
 pub const MAX_LABEL_SIZE: usize = 128;
@@ -19,13 +17,24 @@ pub struct Row {
     consent: Signature,
     pin: Option<Pin>,
     continues: Option<FeedId>,
+    owner: Option<Box<Owner>>,
+    node: Option<PeerId>,
+}
+
+/// In a group, the identity of the person behind a row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner {
+    /// That identity.
+    pub identity: FeedId,
+    /// The feed that stands for the row's device there. Once that is pinned, the row is no reader.
+    pub device: FeedId,
+    signature: Signature,
 }
 
 impl Row {
     /// The row with which the feed of `key` joins `identity`. A label that is too long is cut.
     pub fn consenting(key: &AuthorKey, identity: FeedId, label: &str) -> Self {
-        let secret = Zeroizing::new(blake3::derive_key("tine/1/device-key", &*key.seed()));
-        let (feed, device_key) = (key.id(), PublicKey::from(&StaticSecret::from(*secret)).to_bytes());
+        let (feed, device_key) = (key.id(), DeviceSecret::of(key).public());
         Self {
             feed,
             label: label[..label.floor_char_boundary(MAX_LABEL_SIZE)].into(),
@@ -33,6 +42,8 @@ impl Row {
             consent: key.sign_statement(&consent(identity, feed, &device_key)),
             pin: None,
             continues: None,
+            owner: None,
+            node: None,
         }
     }
 
@@ -67,6 +78,27 @@ impl Row {
         self.continues
     }
 
+    /// In a group, the identity that the member says it belongs to.
+    pub fn owner(&self) -> Option<Owner> {
+        self.owner.as_deref().copied()
+    }
+
+    /// In a group, the node that the member says it runs on.
+    pub fn node(&self) -> Option<PeerId> {
+        self.node
+    }
+
+    /// The same row of `group`, for a device that has the key of a feed in `identity`.
+    pub fn owned_by(self, group: FeedId, identity: FeedId, device: &AuthorKey) -> Self {
+        let signature = device.sign_statement(&ownership(group, self.feed, identity));
+        Self { owner: Some(Box::new(Owner { identity, device: device.id(), signature })), ..self }
+    }
+
+    /// The same row, with the member's node.
+    pub fn on_node(self, node: PeerId) -> Self {
+        Self { node: Some(node), ..self }
+    }
+
     /// The same row with a pin, which must be of its feed.
     pub fn pinned(self, pin: Pin) -> Self {
         Self { pin: Some(pin), ..self }
@@ -86,12 +118,22 @@ impl Row {
             consent: self.consent.to_proto(),
             pin: self.pin.as_ref().map(Pin::encode),
             continues: self.continues.as_ref().map(Proto::to_proto),
+            owner: self.owner().map(|Owner { identity, device, signature }| pb::RowOwner {
+                identity: identity.to_proto(),
+                device: device.to_proto(),
+                signature: signature.to_proto(),
+            }),
+            node: self.node.as_ref().map(Proto::to_proto),
         }
     }
 
     /// Skips the signatures, for a row whose signatures were checked before it was stored.
     pub fn verified_earlier(row: pb::RosterRow) -> Result<Self, Malformed> {
         let feed = FeedId::from_proto(row.feed)?;
+        let owner = |owner: pb::RowOwner| {
+            let (identity, device) = (FeedId::from_proto(owner.identity)?, FeedId::from_proto(owner.device)?);
+            Ok(Box::new(Owner { identity, device, signature: Signature::from_proto(owner.signature)? }))
+        };
         Ok(Self {
             feed,
             label: Some(row.label).filter(|it| it.len() <= MAX_LABEL_SIZE).ok_or(Malformed("label"))?,
@@ -99,17 +141,28 @@ impl Row {
             consent: Signature::from_proto(row.consent)?,
             pin: row.pin.map(|pin| Pin::decode(feed, pin)).transpose()?,
             continues: FeedId::optional(row.continues)?,
+            owner: row.owner.map(owner).transpose()?,
+            node: PeerId::optional(row.node)?,
         })
     }
 
-    /// Whether its consent, and the head of any pin, are the feed's.
+    /// Whether all of its signatures verify.
     pub(crate) fn is_signed(&self, identity: FeedId) -> bool {
         let head = self.pin.as_ref().and_then(Pin::head);
         self.feed.verify_statement(&consent(identity, self.feed, &self.device_key), &self.consent).is_ok()
             && head.is_none_or(|head| head.signed().verify(self.feed).is_ok())
+            && self.owner().is_none_or(|it| {
+                it.device
+                    .verify_statement(&ownership(identity, self.feed, it.identity), &it.signature)
+                    .is_ok()
+            })
     }
 }
 
 fn consent(identity: FeedId, feed: FeedId, device_key: &[u8; 32]) -> Vec<u8> {
     [b"tine/1/consent".as_slice(), &identity.0, &feed.0, device_key].concat()
+}
+
+fn ownership(group: FeedId, feed: FeedId, identity: FeedId) -> Vec<u8> {
+    [b"tine/1/owner".as_slice(), &group.0, &feed.0, &identity.0].concat()
 }

@@ -26,6 +26,8 @@ pub struct Terms {
     pub at: Option<u64>,
     /// The bookmark that it moves.
     pub bookmark: Option<BookmarkMove>,
+    /// In a group with history, whether newcomers get their grant even if nothing else is appended.
+    pub welcomes: bool,
 }
 
 /// Sets a bookmark, if it is where its writer believes it to be.

@@ -89,6 +89,8 @@ pub struct Owning {
     pub name: Option<String>,
     /// Makes it private.
     pub read_key: Option<ReadKey>,
+    /// Makes it a feed of this group.
+    pub group: Option<FeedId>,
     /// Set if it may have been written elsewhere.
     pub recovery: Option<Recovery>,
 }
@@ -168,12 +170,21 @@ pub enum Refusal {
     /// An entry is too large once it is sealed.
     #[error(transparent)]
     Entry(BatchError),
+    /// A message of this many bytes is too large for a group.
+    #[error("a message of {0} bytes is too large")]
+    MessageTooLarge(usize),
     /// The feed has another read key, which works.
     #[error("the feed has another read key")]
     OtherReadKey,
     /// The feed is stored for the sake of this identity, and goes with it.
     #[error("the feed is part of identity {0}")]
     PartOf(FeedId),
+    /// The feed is no active member of this group.
+    #[error("the feed is no member of group {0}")]
+    NotInGroup(FeedId),
+    /// It is not known who may read this group now.
+    #[error("the roster of group {0} cannot be relied on")]
+    ReadersUnknown(FeedId),
     /// This node writes the identity's roster, and so must follow it.
     #[error("this node manages the identity")]
     Manager,

@@ -56,8 +56,7 @@ impl Edit<'_> {
             .is_some_and(|ours| ours.pool().checkpoint() == checkpoint)
     }
 
-    /// Leaves the head behind the outline, until the transaction signs.
-    pub(crate) fn append(&mut self, key: &AuthorKey, batch: Batch, terms: Terms) -> Result<(), Failure> {
+    pub(crate) fn check_append(&self, key: &AuthorKey, terms: &Terms) -> Result<(), Refusal> {
         require(self.record.writable && key.id() == self.record.id, Refusal::NotWritable)?;
         require(self.record.fork.is_none(), Refusal::Forked)?;
         require(self.record.recovery.is_none(), Refusal::Recovering)?;
@@ -65,9 +64,14 @@ impl Edit<'_> {
         if let Some(expected) = terms.at {
             require(expected == length, Refusal::OtherLength { expected, length })?;
         }
-        if let Some(bookmark) = &terms.bookmark {
-            require(bookmark.starts_right(&self.record.bookmarks), Refusal::BookmarkMoved)?;
-        }
+        require(
+            terms.bookmark.as_ref().is_none_or(|it| it.starts_right(&self.record.bookmarks)),
+            Refusal::BookmarkMoved,
+        )
+    }
+
+    /// For an append that has been checked. Leaves the head behind the outline, until the transaction signs.
+    pub(crate) fn append(&mut self, batch: Batch, terms: Terms) -> Result<(), Failure> {
         if !batch.is_empty() {
             let mut pool = self.record.outline.pool();
             let start = pool.length();

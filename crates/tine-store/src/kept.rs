@@ -77,7 +77,8 @@ impl KeptRecord {
 fn can_be_packed(record: &FeedRecord) -> bool {
     let limits_reads = |claim: &Claim| match &claim.role {
         Role::Member(member) => member.row.pin().is_some() || member.frozen.is_some(),
-        Role::Directory | Role::Branch(_) | Role::Former(_) => true,
+        Role::Directory | Role::Owner | Role::Branch(_) | Role::Former(_) => true,
     };
-    record.fork.is_none() && record.runs_apart.is_none() && !record.claims().iter().any(limits_reads)
+    let is_usual = record.fork.is_none() && record.runs_apart.is_none() && record.group.is_none();
+    is_usual && !record.claims().iter().any(limits_reads)
 }

@@ -65,6 +65,11 @@ impl Reader {
         self.unusual_feeds(|record| record.identity.is_some())
     }
 
+    /// The own feeds that are encrypted for a group, members or not.
+    pub fn feeds_of(&self, group: FeedId) -> Vec<FeedId> {
+        self.unusual_feeds(|record| record.group == Some(group))
+    }
+
     fn unusual_feeds(&self, is_it: impl Fn(&FeedRecord) -> bool) -> Vec<FeedId> {
         let catalog = self.catalog();
         let unusual = catalog.feeds.values().filter_map(KeptRecord::if_whole);

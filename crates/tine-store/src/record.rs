@@ -87,6 +87,8 @@ pub struct FeedRecord {
     pub link_peers: Vec<PeerId>,
     /// Set if it is the root of an identity.
     pub identity: Option<Arc<Identity>>,
+    /// For an own feed, the group whose readers its entries are encrypted for.
+    pub group: Option<FeedId>,
     /// Set if some identity needs it. Then `followed`, `mode`, `quorum` and `quota` are derived from this.
     pub ties: Option<Arc<Ties>>,
 }
@@ -123,6 +125,7 @@ impl FeedRecord {
             link_peers: Vec::new(),
             identity: None,
             ties: None,
+            group: None,
         }
     }
 
@@ -316,6 +319,7 @@ impl FeedRecord {
             link_peers: self.link_peers.iter().map(Proto::to_proto).collect(),
             identity: self.identity.as_deref().map(Proto::to_proto),
             alone: self.ties.as_ref().and_then(|ties| ties.alone.as_ref()).map(Proto::to_proto),
+            group: self.group.as_ref().map(Proto::to_proto),
             claims: self.claims().iter().map(Proto::to_proto).collect(),
         };
         row.encode_to_vec()
@@ -363,6 +367,7 @@ impl FeedRecord {
             bookmarks: row.bookmarks.into_iter().map(Bookmark::decode).collect(),
             recovered: row.recovered,
             link_peers: PeerId::repeated(row.link_peers, usize::MAX)?,
+            group: FeedId::optional(row.group)?,
             identity: Identity::optional(row.identity)?.map(Arc::new),
             ties: (!ties.claims.is_empty()).then(|| Arc::new(ties)),
         })

@@ -10,6 +10,7 @@ use crate::{
     files::{StoreFile, rename_durably},
     journal::{Journal, JournalKey},
     panics::guarded,
+    pens::Pens,
     snapshot::copy,
     tables::Tables,
     transaction::Transaction,
@@ -42,6 +43,7 @@ pub struct Store {
     files: Option<Files>,
     reader: Reader,
     has_lost_commits: bool,
+    pens: Pens,
     /// Once redb's own pages are known to be damaged, it is written to no more.
     damage: Option<StoreError>,
 }
@@ -87,8 +89,14 @@ impl Store {
             Some(None) => true,
             Some(Some(key)) => !files.journal.replay(key, |edit| tables.replay(edit))?,
         };
-        let mut store =
-            Self { open, files: Some(files), reader: Reader::default(), has_lost_commits, damage: None };
+        let mut store = Self {
+            open,
+            files: Some(files),
+            reader: Reader::default(),
+            has_lost_commits,
+            pens: Pens::default(),
+            damage: None,
+        };
         if !store.reader.load(tables)? {
             store.damage = Some(StoreError::read_only("a page with the records of some feeds is unreadable"));
         }
@@ -120,7 +128,7 @@ impl Store {
     /// The journal is not read, since it may have been damaged meanwhile and memory has all that was
     /// acknowledged. A failed commit that reached it is voided by the next, which is a merge.
     pub fn reopen(&mut self) -> Result<Vec<Update>, StoreError> {
-        self.files = None;
+        (self.files, self.pens) = (None, Pens::default());
         let ((files, mut tables), before) = ((self.open)()?.with_tables()?, self.reader.tables()?);
         if tables.journal_key == before.journal_key {
             tables.take_recent_rows(&before);
@@ -214,7 +222,7 @@ impl Store {
         let Files { journal, .. } = self.files.as_mut().ok_or_else(StoreError::closed)?;
         let before = self.reader.tables()?;
         let mut tables = Tables::clone(&before);
-        let commit = Transaction::new(&self.reader, &mut tables).run(changes);
+        let commit = Transaction::new(&self.reader, &mut tables, &mut self.pens).run(changes);
         // A label that could not be read was taken for a missing one.
         let commit = tables.base.failure().cloned().map_or(commit, Err)?;
         let is_light = tables.weight() <= MAX_RECENT_WEIGHT;

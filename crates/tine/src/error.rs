@@ -3,7 +3,7 @@
 use std::{io, ops::Range, path::PathBuf};
 
 use tine_feed::{BatchError, FeedId, PeerId, SealError};
-use tine_identity::{State, WordsError};
+use tine_identity::{State, WordsError, group::MAX_MESSAGE_SIZE};
 use tine_store::StoreError;
 
 use crate::{
@@ -132,18 +132,35 @@ pub enum Error {
     #[error("identity {identity} is {state}: {reason}")]
     #[non_exhaustive]
     Unsound { identity: FeedId, state: IdentityState, reason: &'static str },
-    #[error("identity {identity} has no feed {member:?}, or several by that label")]
+    #[error("identity {identity} has no feed {member:?}")]
     #[non_exhaustive]
     NotMember { identity: FeedId, member: String },
     #[error(
-        "identity {identity} has {count} active feeds that this node writes, and an append needs just one"
+        "identity {identity} has several feeds with the label {label:?}; give one of the ids {}",
+        list(feeds)
     )]
     #[non_exhaustive]
-    NoOwnFeed { identity: FeedId, count: usize },
+    AmbiguousLabel { identity: FeedId, label: String, feeds: Vec<FeedId> },
+    #[error("identity {identity} {}", describe_own_feeds(active, *is_revoked))]
+    #[non_exhaustive]
+    NoOwnFeed { identity: FeedId, active: Vec<FeedId>, is_revoked: bool },
+    #[error("feed {0} is not a group, or no peer has shown yet that it is one")]
+    NotGroup(FeedId),
+    #[error("this node is no member of group {0}, or has been removed; ask its manager for an invite")]
+    NotInGroup(FeedId),
+    #[error("group {0} takes only the feeds that joining it makes, since others are not encrypted for it")]
+    OnlyByInvite(FeedId),
+    #[error("a message has {0} bytes, and a group takes at most {MAX_MESSAGE_SIZE}; split it")]
+    MessageTooLarge(usize),
+    #[error(
+        "message {index} of feed {feed} and those after it are held back, until their key or what their author had read arrives"
+    )]
+    #[non_exhaustive]
+    HeldBack { feed: FeedId, index: u64 },
     #[error("feed {feed} is stored as a part of identity {identity}, and comes and goes with that")]
     #[non_exhaustive]
     PartOf { feed: FeedId, identity: FeedId },
-    #[error("identity {0} has no room for this; revoking a feed at length 0 frees its row")]
+    #[error("identity {0} has no room for this; revoke a feed at length 0, or in a group remove a member")]
     RosterFull(FeedId),
     #[error("feed {feed} cannot be pinned at length {wanted}: this node knows {length} entries of it")]
     #[non_exhaustive]
@@ -174,6 +191,18 @@ pub enum Error {
     Stopped,
 }
 
+fn describe_own_feeds(active: &[FeedId], is_revoked: bool) -> String {
+    match (active, is_revoked) {
+        ([], true) => "has revoked this device, and disowns what it writes".into(),
+        ([], false) => "has no feed that this node writes".into(),
+        _ => format!("has several feeds that this node writes; append to one of {}", list(active)),
+    }
+}
+
+fn list(feeds: &[FeedId]) -> String {
+    feeds.iter().map(|feed| format!("{feed:.12}")).collect::<Vec<_>>().join(", ")
+}
+
 fn describe_dispute(agreed_length: u64, is_located: bool) -> String {
     match (is_located, agreed_length) {
         (true, _) => format!("its entries from {agreed_length} on are disputed"),
@@ -200,6 +229,11 @@ impl Error {
             | Self::NotManager(feed)
             | Self::Manager(feed)
             | Self::RosterFull(feed)
+            | Self::NotGroup(feed)
+            | Self::NotInGroup(feed)
+            | Self::OnlyByInvite(feed)
+            | Self::HeldBack { feed, .. }
+            | Self::AmbiguousLabel { identity: feed, .. }
             | Self::Unsound { identity: feed, .. }
             | Self::NotMember { identity: feed, .. }
             | Self::NoOwnFeed { identity: feed, .. }

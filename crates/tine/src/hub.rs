@@ -1,7 +1,7 @@
 //! Where a node's threads leave news for the tasks that wait on it. Nobody here waits for a reader.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeSet, HashMap},
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering},
@@ -11,7 +11,7 @@ use std::{
 use tine_feed::FeedId;
 use tine_net::Traffic;
 use tine_store::StoreError;
-use tokio::sync::{broadcast, watch};
+use tokio::sync::{Notify, broadcast, watch};
 
 use crate::{Event, model::CommitTimes, mutex::lock};
 
@@ -24,6 +24,9 @@ const COSIGNING_ENDED: &str = "this node's store was lost, copied or restored, s
 pub(crate) struct Hub {
     events: broadcast::Sender<Event>,
     watched: Mutex<HashMap<FeedId, watch::Sender<()>>>,
+    /// The groups in which this node may have something to do unasked.
+    untended: Mutex<BTreeSet<FeedId>>,
+    has_untended: Notify,
     /// The last poll that all peers have answered.
     pub(crate) polled: watch::Sender<u64>,
     pub(crate) storage_error: watch::Sender<Option<StoreError>>,
@@ -37,6 +40,8 @@ impl Hub {
         Self {
             events: broadcast::Sender::new(EVENT_BACKLOG),
             watched: Mutex::default(),
+            untended: Mutex::default(),
+            has_untended: Notify::new(),
             polled: watch::Sender::new(0),
             storage_error: watch::Sender::new(None),
             traffic: Arc::default(),
@@ -69,6 +74,20 @@ impl Hub {
         let mut watched = lock(&self.watched);
         if watched.get(&feed).is_some_and(|watchers| watchers.send(()).is_err()) {
             watched.remove(&feed);
+        }
+    }
+
+    pub(crate) fn ask_to_tend(&self, group: FeedId) {
+        lock(&self.untended).insert(group);
+        self.has_untended.notify_one();
+    }
+
+    pub(crate) async fn next_to_tend(&self) -> FeedId {
+        loop {
+            if let Some(group) = lock(&self.untended).pop_first() {
+                return group;
+            }
+            self.has_untended.notified().await;
         }
     }
 

@@ -37,12 +37,13 @@ pub use bytes::Bytes;
 pub use error::Error;
 pub use model::*;
 pub use node::{
-    Appending, CheckReport, Entries, Events, Follow, Joining, Node, Problem, Recover, Subscription, Syncing,
+    Appending, CheckReport, CreateGroup, Entries, Events, Follow, Joining, Node, Problem, Recover,
+    Subscription, Syncing,
 };
 pub use tine_feed::{
     Batch, BatchBuilder, BatchError, FeedId, ForkError, IdError, MAX_ENTRY_SIZE, MAX_PRIVATE_ENTRY_SIZE,
     PeerId, PositionError, ProofFileError, Quorum, QuorumError, SealError, tree::Digest,
 };
-pub use tine_identity::WordsError;
+pub use tine_identity::{WordsError, group::MAX_MESSAGE_SIZE};
 pub use tine_net::{Reachability, Transport};
 pub use tine_store::StoreError;

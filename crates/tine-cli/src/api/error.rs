@@ -8,7 +8,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::{Deserialize, Serialize};
-use tine::{BatchError, Error, FeedId, InviteFault, Node, StoreError};
+use tine::{BatchError, Error, FeedId, InviteFault, Node, SealError, StoreError};
 
 #[derive(Serialize, Deserialize)]
 pub struct ErrorBody {
@@ -60,6 +60,9 @@ impl ApiError {
             }
             self.about.name = Some(name);
         }
+        if matches!(self.code.as_str(), "quota" | "witness" | "not_followed") {
+            self.about.identity = self.about.feed.and_then(|feed| node.followed_through(feed));
+        }
         if let Some(identity) = self.about.identity
             && let Some(name) = node.name(identity)
         {
@@ -80,8 +83,10 @@ impl From<Error> for ApiError {
             | Error::InvalidName { .. }
             | Error::InvalidKey
             | Error::Entry(BatchError::CutOff) => (StatusCode::BAD_REQUEST, "bad_request"),
-            Error::AmbiguousFeed { .. } => (StatusCode::BAD_REQUEST, "ambiguous_feed"),
-            Error::Entry(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
+            Error::AmbiguousFeed { .. } | Error::AmbiguousLabel { .. } => {
+                (StatusCode::BAD_REQUEST, "ambiguous_feed")
+            }
+            Error::Entry(_) | Error::MessageTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
             Error::UnknownFeed(_) => (StatusCode::NOT_FOUND, "unknown_feed"),
             Error::UnknownPeer(_) => (StatusCode::NOT_FOUND, "unknown_peer"),
             Error::NotForked(_) => (StatusCode::NOT_FOUND, "not_forked"),
@@ -89,6 +94,13 @@ impl From<Error> for ApiError {
             Error::Words(_) => (StatusCode::BAD_REQUEST, "bad_words"),
             Error::PinTooLong { .. } => (StatusCode::BAD_REQUEST, "pin_too_long"),
             Error::NotIdentity(_) => (StatusCode::NOT_FOUND, "not_identity"),
+            Error::NotGroup(_) => (StatusCode::NOT_FOUND, "not_group"),
+            Error::NotInGroup(_) => (StatusCode::FORBIDDEN, "not_in_group"),
+            Error::OnlyByInvite(_) => (StatusCode::FORBIDDEN, "only_by_invite"),
+            Error::HeldBack { .. } => (StatusCode::CONFLICT, "held_back"),
+            Error::Sealed { cause: SealError::Garbled | SealError::LeftOut, .. } => {
+                (StatusCode::FORBIDDEN, "bad_grant")
+            }
             Error::NotMember { .. } => (StatusCode::NOT_FOUND, "not_member"),
             Error::NotManager(_) => (StatusCode::FORBIDDEN, "not_manager"),
             Error::NoOwnFeed { .. } => (StatusCode::FORBIDDEN, "no_own_feed"),

@@ -2,7 +2,7 @@
 //!
 //! Each frame is a kind (1 byte), an index (8 bytes) and a size (4 bytes), all big-endian, and
 //! then that many bytes: packed entries from that index on, or an error as JSON. Before each run that is
-//! read through an identity, a frame gives the id of its feed.
+//! read through an identity, a frame gives the id of its feed, and in a group its first position.
 
 use anyhow::Result;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
@@ -21,10 +21,13 @@ const UNDISPUTED: u8 = 0;
 const DISPUTED: u8 = 1;
 const ERROR: u8 = 2;
 const FEED: u8 = 3;
+const FEED_AND_POSITION: u8 = 4;
 
 pub struct Run {
     /// Only for entries that are read through an identity.
     pub feed: Option<FeedId>,
+    /// Only for messages of a group. Each further one has the next.
+    pub position: Option<u64>,
     pub start: u64,
     pub batch: Batch,
     pub disputed: bool,
@@ -32,28 +35,31 @@ pub struct Run {
 
 impl Run {
     pub fn frames(&self) -> impl Iterator<Item = Bytes> {
-        let feed = self.feed.map(|feed| frame(FEED, 0, feed.0.to_vec().into()));
+        let kind = if self.position.is_some() { FEED_AND_POSITION } else { FEED };
+        let feed = self.feed.map(|feed| frame(kind, self.position.unwrap_or(0), feed.0.to_vec().into()));
         let run =
             frame(if self.disputed { DISPUTED } else { UNDISPUTED }, self.start, self.batch.packed().clone());
         feed.into_iter().flatten().chain(run)
     }
 
     pub fn into_lines(self) -> impl Iterator<Item = EntryLine> {
-        let Self { feed, start, batch, disputed } = self;
+        let Self { feed, position, start, batch, disputed } = self;
         (start..).zip(batch.into_entries()).map(move |(index, data)| EntryLine {
             feed,
             index,
             data: Payload(data),
             disputed,
+            position: position.map(|first| first.saturating_add(index - start)),
         })
     }
 
     /// Takes a run or an error from the start of `buffer`, if all of it is there.
     pub fn split(buffer: &mut BytesMut) -> Option<Result<Self>> {
         let feed = match *buffer.first()? {
-            FEED => Some(FeedId(*buffer.get(HEADER_SIZE..)?.first_chunk()?)),
+            FEED | FEED_AND_POSITION => Some(FeedId(*buffer.get(HEADER_SIZE..)?.first_chunk()?)),
             _ => None,
         };
+        let position = Some(buffer.get(1..HEADER_SIZE)?.get_u64()).filter(|_| buffer[0] == FEED_AND_POSITION);
         let at = feed.map_or(0, |feed| HEADER_SIZE + feed.0.len());
         let mut header = buffer.get(at..at + HEADER_SIZE)?;
         let (kind, start, size) = (header.get_u8(), header.get_u64(), header.get_u32() as usize);
@@ -64,7 +70,7 @@ impl Run {
                 .map_err(Into::into)
                 .and_then(|ErrorBody { error }| Err(error.into())),
             _ => Batch::from_packed(body)
-                .map(|batch| Self { feed, start, batch, disputed: kind == DISPUTED })
+                .map(|batch| Self { feed, position, start, batch, disputed: kind == DISPUTED })
                 .map_err(Into::into),
         })
     }

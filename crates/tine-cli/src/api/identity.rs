@@ -50,6 +50,10 @@ pub struct Join {
     pub invite: Invite,
     pub name: Option<String>,
     pub feed: Option<String>,
+    pub label: Option<String>,
+    pub identity: Option<String>,
+    #[serde(default)]
+    pub no_identity: bool,
     pub timeout: Option<Seconds>,
 }
 

@@ -4,6 +4,7 @@
 
 mod error;
 pub mod framing;
+pub mod group;
 pub mod identity;
 pub mod prefix;
 pub mod schemes;

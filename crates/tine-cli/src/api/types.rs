@@ -183,6 +183,9 @@ pub struct EntryLine {
     #[serde(flatten)]
     pub data: Payload,
     pub disputed: bool,
+    /// Only for a message of a group.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub position: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -236,7 +239,9 @@ pub struct Export {
 pub struct Clear {
     #[serde(default)]
     pub from: u64,
-    pub count: u64,
+    pub count: Option<u64>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub disowned: bool,
     #[serde(default)]
     pub force: bool,
 }

@@ -4,6 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::{ArgGroup, Subcommand};
 
+use super::Introduction;
 use crate::values::seconds;
 
 #[derive(Subcommand)]
@@ -73,12 +74,14 @@ pub enum Identity {
 pub struct Join {
     /// The invite; - reads it from stdin, which keeps it out of the process list
     pub invite: String,
-    /// The name of this device's new feed, which followers see as its label
+    /// The name of this device's new feed, which followers see as its label; or the name of the group
     #[arg(long, group = "joiner")]
     pub name: Option<String>,
     /// Join with this own feed, and all that is in it
     #[arg(long, group = "joiner")]
     pub feed: Option<String>,
+    #[command(flatten)]
+    pub introduction: Introduction,
     /// Give up after this long
     #[arg(long, value_name = "SECONDS", value_parser = seconds, default_value = "60")]
     pub timeout: Duration,

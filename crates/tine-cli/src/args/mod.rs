@@ -1,5 +1,6 @@
 //! The command line.
 
+mod group;
 mod identity;
 
 use std::{path::PathBuf, time::Duration};
@@ -11,7 +12,10 @@ use clap::{
 use tine::{Address, Mode, PeerId};
 use tine_prefix::{Scheme, schemes};
 
-pub use self::identity::{Identity, Join};
+pub use self::{
+    group::{Group, Introduction},
+    identity::{Identity, Join},
+};
 use crate::{
     daemon::Options,
     input::Encoding,
@@ -63,7 +67,10 @@ pub enum Command {
     /// Be one person on many devices, and go on after a loss or a fork
     #[command(subcommand)]
     Identity(Identity),
-    /// Add this device to an identity, with an invite from its manager
+    /// Talk in private with several people, and remove any of them
+    #[command(subcommand)]
+    Group(Group),
+    /// Add this device to an identity or a group, with an invite from its manager
     Join(Join),
     /// Print one string with which others can follow a feed
     Link {
@@ -323,8 +330,11 @@ pub struct Clear {
     #[arg(long, value_name = "I", default_value_t = 0)]
     pub from: u64,
     /// How many entries
-    #[arg(long, value_name = "N")]
-    pub count: u64,
+    #[arg(long, value_name = "N", required_unless_present = "disowned")]
+    pub count: Option<u64>,
+    /// All entries that this identity or group has disowned
+    #[arg(long, conflicts_with_all = ["from", "count", "force"])]
+    pub disowned: bool,
     /// Even if they are your own, and no connected peer says that it holds them
     #[arg(long)]
     pub force: bool,

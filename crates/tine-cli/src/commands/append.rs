@@ -67,8 +67,13 @@ async fn open(
 ) -> Result<(Client, FeedStatus)> {
     let mut cli = Cli::open(home.clone(), output).await?;
     cli.client.give_up_after(timeout.map(Limit::Silence));
-    let feed = cli.pick_for_good(feed).await?;
-    if let Some(part) = feed.part_of.iter().find(|part| part.pinned.is_some() && feed.writable) {
+    let mut feed = cli.pick_for_good(feed).await?;
+    // Lengths and bookmarks are those of one feed, which must stay the same throughout.
+    if feed.identity.is_some() {
+        feed = cli.own_member(feed).await?;
+    }
+    if let Some(part) = feed.part_of.iter().find(|part| part.pinned.is_some() && feed.writable && !part.group)
+    {
         note(format_args!(
             "warning: identity {:.12} has pinned this feed, and disowns what is appended to it",
             part.identity

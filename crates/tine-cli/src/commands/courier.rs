@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use bytes::Bytes;
 use hyper::Method;
-use tine::{Bookmarks, FeedStatus, MAX_ENTRY_SIZE, MAX_PRIVATE_ENTRY_SIZE};
+use tine::{Bookmarks, FeedStatus, MAX_ENTRY_SIZE, MAX_MESSAGE_SIZE, MAX_PRIVATE_ENTRY_SIZE};
 use tokio::time::Instant;
 
 use super::client::{Client, DaemonFrozen, DaemonGone, NoDaemon, route_of, with_query};
@@ -56,7 +56,11 @@ pub fn may_pass(error: &anyhow::Error) -> bool {
 
 impl Courier {
     pub fn new(client: Client, feed: &FeedStatus, at: Option<u64>, timeout: Option<Duration>) -> Self {
-        let limit = if feed.has_read_key { MAX_PRIVATE_ENTRY_SIZE } else { MAX_ENTRY_SIZE };
+        let limit = match feed.has_read_key {
+            _ if feed.part_of.iter().any(|part| part.group) => MAX_MESSAGE_SIZE,
+            true => MAX_PRIVATE_ENTRY_SIZE,
+            false => MAX_ENTRY_SIZE,
+        };
         Self { client, route: route_of(feed.id), limit, length: feed.length, at, timeout }
     }
 

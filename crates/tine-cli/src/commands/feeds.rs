@@ -1,7 +1,7 @@
 //! `feeds`, `create`, `link`, `follow`, `unfollow`, `rename` and `delete`.
 
 use anyhow::{Result, bail, ensure};
-use tine::{FeedStatus, Link, PartRole};
+use tine::{FeedState, FeedStatus, IdentitySummary, Link, PartRole};
 
 use super::{
     Cli,
@@ -29,9 +29,16 @@ pub fn role(feed: &FeedStatus) -> String {
     }
 }
 
+pub fn kind(identity: IdentitySummary) -> &'static str {
+    if identity.group { "group" } else { "identity" }
+}
+
 fn state(feed: &FeedStatus) -> String {
-    let state =
-        feed.identity.map_or(feed.state.to_string(), |identity| format!("identity, {}", identity.state));
+    let state = match feed.identity {
+        Some(identity) if feed.state == FeedState::Recovering => format!("{}, recovering", kind(identity)),
+        Some(identity) => format!("{}, {}", kind(identity), identity.state),
+        None => feed.state.to_string(),
+    };
     match &feed.quorum {
         _ if feed.paused.is_some() => format!("{state}, paused"),
         Some(quorum) if quorum.waiting_for.is_some() => format!("{state}, waiting"),

@@ -130,17 +130,20 @@ fn advice(fork: &ForkReport) -> String {
     );
     let next = match (member.map(|part| (part.identity, part.pinned)), fork.own) {
         _ if is_roster => {
-            "  - This is an identity's roster. Its owner settles this with `tine identity recover`.\n".into()
+            "  - This is a roster. Its owner settles this with `tine identity recover`, or `tine group recover`.\n".into()
         }
         (Some((identity, Some(length))), _) => format!(
             "  - Identity {identity:.12} has pinned one branch, at {}. `tine read {identity:.12}` gives that, and what follows it.\n",
             entries(length)
         ),
+        (Some((group, None)), true) if member.is_some_and(|part| part.group) => format!(
+            "{question}  - Ask the group's manager to remove this feed and to invite you again. The manager itself runs:\n    tine identity continue {group:.12} {feed:.12} --name LABEL\n"
+        ),
         (Some((identity, None)), true) => format!(
             "{question}  - Go on from the manager of your identity:\n    tine identity continue {identity:.12} {feed:.12} --name NEW\n"
         ),
         (Some((identity, None)), false) => format!(
-            "  - Do not rely on the disputed entries until identity {identity:.12} has pinned a branch. Its manager runs:\n    tine identity continue {identity:.12} {feed:.12} --name NEW\n"
+            "  - Do not rely on the disputed entries until identity {identity:.12} has pinned a branch. Its manager runs:\n    tine identity continue {identity:.12} {feed:.12} --name NEW\n    or in a group: tine group remove {identity:.12} {feed:.12}\n"
         ),
         (None, true) => format!(
             "{question}  - Go on under an identity, and give your followers its link:\n    tine identity create me; tine identity continue me {feed:.12} --name NEW\n"

@@ -19,6 +19,7 @@ pub fn report(error: &anyhow::Error) {
     let Some(error) = error.chain().find_map(|cause| cause.downcast_ref::<ApiError>()) else { return };
     if let Some(hint) = hint(error) {
         let feed = error.about.feed.map(|feed| feed_argument(feed, error.about.name.as_deref()));
+        let feed = error.about.identity.map(|identity| feed_argument(identity, None)).or(feed);
         note(format_args!("hint: {}", hint.replace("FEED", feed.as_deref().unwrap_or("FEED"))));
     }
 }
@@ -37,10 +38,17 @@ fn hint(error: &ApiError) -> Option<&'static str> {
         "not_member" | "unsound" | "roster_full" => "`tine identity show FEED` shows its state and its feeds",
         "not_manager" => "if that device is lost, `tine identity recover` takes the words",
         "manager" => "`tine delete FEED` gives up managing it",
-        "no_own_feed" => {
-            "append to one of its feeds by name; `tine join` or `tine create NAME --identity FEED` makes one"
+        "no_own_feed" => "`tine identity show FEED` shows its feeds; `tine join` adds this device to it",
+        "not_group" => "`tine sync FEED` waits for a peer, and `tine feeds` shows which are groups",
+        "only_by_invite" => {
+            "`tine group invite FEED` on its manager, and `tine join INVITE --name NAME` on the other device"
         }
-        "part_of_identity" => "unfollow the identity; or its manager can revoke the feed",
+        "part_of_identity" => {
+            "`tine identity show FEED` lists its members, and `tine unfollow FEED` ends following them all"
+        }
+        "quota" if error.about.identity.is_some() => {
+            "raise the quota with `tine follow FEED --quota SIZE`; `tine clear FEED --disowned` frees what revoked feeds take"
+        }
         "witness" => "`tine follow FEED --mode sparse` fetches what is read",
         "encrypted" => "follow it again by a link that carries its read key",
         "quota" => {

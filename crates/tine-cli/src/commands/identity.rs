@@ -3,7 +3,9 @@
 use std::{path::Path, time::Duration};
 
 use anyhow::{Result, ensure};
-use tine::{FeedId, IdentityState, IdentityStatus, Member, NewIdentity, Recovered, RecoveryWords};
+use tine::{
+    FeedId, FeedStatus, IdentityState, IdentityStatus, Member, NewIdentity, Recovered, RecoveryWords,
+};
 use zeroize::Zeroizing;
 
 use super::{
@@ -21,7 +23,7 @@ use crate::{
         },
         types::Seconds,
     },
-    args::{self, Identity},
+    args::{self, Identity, Introduction},
     input::{self, Source},
     output::{Escaped, count, entries, feed_argument, note, table},
 };
@@ -29,18 +31,28 @@ use crate::{
 const MAX_WORDS_FILE: usize = 1 << 20;
 const WORDS_IN_A_ROW: usize = 6;
 
+/// Which of the two families of commands and routes is used.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Identity,
+    Group,
+}
+
+impl Kind {
+    pub(super) fn route(self, id: FeedId, action: &str) -> String {
+        format!("/v1/{}/{id}{action}", if self == Self::Group { "groups" } else { "identities" })
+    }
+}
+
 fn route(identity: FeedId, action: &str) -> String {
-    format!("/v1/identities/{identity}{action}")
+    Kind::Identity.route(identity, action)
 }
 
 impl Cli {
     pub async fn identity(mut self, command: Identity) -> Result<()> {
         match command {
             Identity::Create { name } => self.create_identity(name).await,
-            Identity::Show { identity } => {
-                let route = route(self.pick(&identity).await?.id, "");
-                self.output.show(&self.client.get(&route).await?, describe)
-            }
+            Identity::Show { identity } => self.show_members(Kind::Identity, &identity).await,
             Identity::Add { identity, feed } => {
                 let route = route(self.pick_for_good(&identity).await?.id, "/add");
                 let feed = self.pick_for_good(&feed).await?.id.to_string();
@@ -55,17 +67,10 @@ impl Cli {
                     }
                 })
             }
-            Identity::Invite { identity, expires } => self.invite(&identity, expires).await,
-            Identity::Withdraw { identity, invite } => {
-                let route = route(self.pick(&identity).await?.id, "/withdraw");
-                let invite = invite.map(|text| anyhow::Ok(argument_or_stdin(text)?.parse()?)).transpose()?;
-                let answer: Withdrawn = self.client.post(&route, &Withdraw { invite }).await?;
-                self.output.show(&answer, |it| {
-                    format!("withdrew {}", count(it.withdrawn as u64, "open invite", "open invites"))
-                })
-            }
+            Identity::Invite { identity, expires } => self.invite(Kind::Identity, &identity, expires).await,
+            Identity::Withdraw { identity, invite } => self.withdraw(Kind::Identity, &identity, invite).await,
             Identity::Revoke { identity, feed, length } => {
-                self.revoke(&identity, Revoke { feed, length }).await
+                self.revoke(Kind::Identity, &identity, Revoke { feed, length }).await
             }
             Identity::Continue { identity, feed, name } => {
                 let route = route(self.pick_for_good(&identity).await?.id, "/continue");
@@ -85,14 +90,18 @@ impl Cli {
         }
     }
 
-    pub async fn join(mut self, args::Join { invite, name, feed, timeout }: args::Join) -> Result<()> {
+    pub async fn join(
+        mut self,
+        args::Join { invite, name, feed, introduction, timeout }: args::Join,
+    ) -> Result<()> {
+        let Introduction { label, identity, no_identity } = introduction;
         let invite = argument_or_stdin(invite)?.parse()?;
         let feed = match feed {
             Some(text) => Some(self.pick_for_good(&text).await?.id.to_string()),
             None => None,
         };
         self.client.give_up_after(Some(Limit::Total(timeout)));
-        let wish = Join { invite, name, feed, timeout: Some(Seconds(timeout)) };
+        let wish = Join { invite, name, feed, label, identity, no_identity, timeout: Some(Seconds(timeout)) };
         let joined: Joined = tokio::select! {
             outcome = self.client.post("/v1/join", &wish) => outcome?,
             never = aside(explain_after_a_while(&self.home, "waiting for the manager")) => match never {},
@@ -101,6 +110,16 @@ impl Cli {
         self.output.show(&joined, |joined| {
             format!("joined {}\nid  {}", title(identity.id, &identity.name), joined.id)
         })
+    }
+
+    /// This node's one active feed in an identity or a group. Without one, an append to the whole says why.
+    pub(super) async fn own_member(&mut self, whole: FeedStatus) -> Result<FeedStatus> {
+        let mut members = self.client.get::<IdentityStatus>(&route(whole.id, "")).await?.feeds;
+        members.retain(|member| member.own && member.pinned.is_none() && !member.forked);
+        match &members[..] {
+            [only] => self.find(&only.id.to_string()).await,
+            _ => Ok(whole),
+        }
     }
 
     /// The id of the member with this label, if no feed here is meant and just one has it. Else `text` itself.
@@ -127,12 +146,41 @@ impl Cli {
         Ok(())
     }
 
-    async fn invite(mut self, identity: &str, expires: Option<Duration>) -> Result<()> {
-        let route = route(self.pick_for_good(identity).await?.id, "/invite");
+    pub(super) async fn show_members(mut self, kind: Kind, identity: &str) -> Result<()> {
+        let id = self.pick(identity).await?.id;
+        self.output.show(&self.client.get(&kind.route(id, "")).await?, describe)?;
+        if let Some(recovery) = self.find(&id.to_string()).await?.recovery {
+            note(format_args!(
+                "warning: this node can change nothing yet, because {}. It is waiting for {}",
+                recovery.cause,
+                Escaped(recovery.waiting_for)
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) async fn withdraw(mut self, kind: Kind, identity: &str, invite: Option<String>) -> Result<()> {
+        let route = kind.route(self.pick(identity).await?.id, "/withdraw");
+        let invite = invite.map(|text| anyhow::Ok(argument_or_stdin(text)?.parse()?)).transpose()?;
+        let answer: Withdrawn = self.client.post(&route, &Withdraw { invite }).await?;
+        self.output.show(&answer, |it| {
+            format!("withdrew {}", count(it.withdrawn as u64, "open invite", "open invites"))
+        })
+    }
+
+    pub(super) async fn invite(
+        mut self,
+        kind: Kind,
+        identity: &str,
+        expires: Option<Duration>,
+    ) -> Result<()> {
+        let route = kind.route(self.pick_for_good(identity).await?.id, "/invite");
         let invited: Invited =
             self.client.post(&route, &MakeInvite { expires: expires.map(Seconds) }).await?;
+        let power =
+            if invited.invite.is_for_group() { "read and write in the group" } else { "write as you" };
         note(format_args!(
-            "this is a secret: the first device to use it within {} can write as you. There, run `tine join INVITE --name NAME`",
+            "this is a secret: the first device to use it within {} can {power}. There, run `tine join INVITE --name NAME`",
             humantime::format_duration(expires.unwrap_or(DEFAULT_INVITE_LIFETIME))
         ));
         if invited.invite.addresses().is_empty() {
@@ -141,18 +189,22 @@ impl Cli {
         self.output.show(&invited, |invited| invited.invite.to_string())
     }
 
-    async fn revoke(mut self, identity: &str, wish: Revoke) -> Result<()> {
+    pub(super) async fn revoke(mut self, kind: Kind, identity: &str, wish: Revoke) -> Result<()> {
         let identity = self.pick_for_good(identity).await?;
-        let member: Member = self.client.post(&route(identity.id, "/revoke"), &wish).await?;
+        let (action, done, whole) = match kind {
+            Kind::Identity => ("/revoke", "revoked", "identity"),
+            Kind::Group => ("/remove", "removed", "group"),
+        };
+        let member: Member = self.client.post(&kind.route(identity.id, action), &wish).await?;
         if !identity.peers.iter().any(|peer| peer.connected) {
             note(format_args!(
-                "warning: no follower is connected; `tine sync {} --replicas 1` waits until one has the revocation",
+                "warning: no follower is connected; `tine sync {} --replicas 1` waits until one has heard of this",
                 feed_argument(identity.id, identity.name.as_deref())
             ));
         }
         self.output.show(&member, |member| {
             format!(
-                "revoked {}; the identity keeps its first {}",
+                "{done} {}; the {whole} keeps its first {}",
                 label(member),
                 entries(member.pinned.unwrap_or(0))
             )
@@ -178,7 +230,7 @@ impl Cli {
     }
 }
 
-fn advise_after(Recovered { identity, previous_state, restored, repinned, .. }: &Recovered) {
+pub(super) fn advise_after(Recovered { identity, previous_state, restored, repinned, .. }: &Recovered) {
     if *previous_state != IdentityState::Ok {
         note(format_args!(
             "warning: the identity was {previous_state}, so its last changes may be missing above"
@@ -187,11 +239,15 @@ fn advise_after(Recovered { identity, previous_state, restored, repinned, .. }: 
     for feed in restored {
         note(format_args!("warning: the last roster had dropped feed {feed:.12}, which was put back"));
     }
-    for feed in repinned {
-        note(format_args!("warning: the pin of feed {feed:.12} was changed after it was set"));
+    for (member, first) in identity.feeds.iter().filter_map(|it| Some((it, repinned.get(&it.id)?))) {
+        note(format_args!(
+            "warning: {} was first pinned at length {first}, and that was changed later",
+            label(member)
+        ));
     }
     note(format_args!(
-        "These feeds were carried over. Shut out each that you have lost or do not know, with `tine identity revoke {} FEED`.",
+        "These feeds were carried over. Shut out each that you have lost or do not know, with `tine {} {} FEED`.",
+        if identity.group { "group remove" } else { "identity revoke" },
         feed_argument(identity.id, identity.name.as_deref())
     ));
 }
@@ -204,13 +260,27 @@ fn numbered(words: &RecoveryWords) -> String {
 }
 
 fn label(member: &Member) -> String {
-    format!("{} ({:.12})", Escaped(&member.label), member.id)
+    match member.label.as_str() {
+        "" => format!("{:.12}", member.id),
+        label => format!("{} ({:.12})", Escaped(label), member.id),
+    }
+}
+
+fn standing(member: &Member, is_in_group: bool) -> &'static str {
+    match (member.pinned, member.revoked) {
+        (Some(_), _) if is_in_group => "removed",
+        (Some(_), _) => "pinned",
+        (None, true) => "REVOKED by its owner",
+        (None, false) => "active",
+    }
 }
 
 pub fn describe(identity: &IdentityStatus) -> String {
+    let kind = if identity.group { "group" } else { "identity" };
+    let history = if identity.history { ", newcomers read its history" } else { "" };
     let role = if identity.manager { ", managed by this node" } else { "" };
     let mut text = format!(
-        "identity {}: {}{role}\nid {}\n",
+        "{kind} {}: {}{role}{history}\nid {}\n",
         title(identity.id, &identity.name),
         identity.state,
         identity.id
@@ -223,7 +293,8 @@ pub fn describe(identity: &IdentityStatus) -> String {
     }
     let rows = identity.feeds.iter().map(|member| {
         let remarks = [
-            Some(if member.pinned.is_some() { "pinned" } else { "active" }.into()),
+            Some(standing(member, identity.group).into()),
+            member.identity.map(|identity| format!("of identity {identity:.12}")),
             member.own.then(|| "ours".into()),
             member.forked.then(|| "FORKED".into()),
             (member.disowned > 0).then(|| format!("{} disowned", member.disowned)),

@@ -9,6 +9,7 @@ pub mod demo;
 mod events;
 mod feeds;
 mod forks;
+mod group;
 mod hints;
 mod identity;
 mod keys;

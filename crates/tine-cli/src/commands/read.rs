@@ -36,29 +36,33 @@ impl Cli {
         if tail.is_some() {
             self.client.require_current("--tail")?;
         }
-        if status.length == 0 && status.followed && !status.writable && status.mode != Mode::Sparse && !live {
+        let is_ours = status.writable || status.identity.is_some_and(|identity| identity.manager);
+        if status.length == 0 && status.followed && !is_ours && status.mode != Mode::Sparse && !live {
             self.await_first_answer(&status, timeout.unwrap_or(FIRST_ANSWER)).await?;
         }
         let query = types::Read { from, count, tail, live, timeout: timeout.map(Seconds) };
-        let mut body = self.client.open(&with_query(route_of(status.id) + "/entries", &query)?).await?;
-
-        let (mut warned_of, mut is_empty) = (HashSet::new(), true);
+        let route = with_query(route_of(status.id) + "/entries", &query)?;
+        let mut body = match self.client.open(&route).await {
+            Err(error) if is_a_members_fault(&error) => return self.note_member_error(error.downcast()?),
+            body => body?,
+        };
+        let (mut warned_of, mut shown) = (HashSet::new(), 0);
         while let Some(run) = body.next(Run::split).await? {
             let run = match run {
-                Err(error) if live && is_about_a_member(&error, &status) => {
+                Err(error) if live && is_about_a_member(&error, &status) || is_a_members_fault(&error) => {
                     self.note_member_error(error.downcast()?)?;
                     continue;
                 }
                 run => run?,
             };
-            is_empty = false;
+            shown += run.batch.len() as u64;
             if run.disputed && warned_of.insert(run.feed) {
                 warn_of_fork(&run, &status);
             }
             self.output.write(&render(run, self.output, raw)?)?;
         }
         if status.identity.is_some() {
-            ensure!(!live, "the node has stopped");
+            ensure!(!live || count == Some(shown), "the node has stopped");
             let identity: IdentityStatus = self.client.get(&format!("/v1/identities/{}", status.id)).await?;
             if let Some(reason) = identity.reason {
                 note(format_args!(
@@ -68,13 +72,11 @@ impl Cli {
                 ));
             }
         }
-        if is_empty && count.or(tail) != Some(0) && std::io::stderr().is_terminal() {
+        if shown == 0 && count.or(tail) != Some(0) && std::io::stderr().is_terminal() {
             let advice = if status.writable { "" } else { "; `tine sync` waits for more" };
-            note(format_args!(
-                "{} has {} here{advice}",
-                title(status.id, &status.name),
-                entries(status.length)
-            ));
+            let is_group = status.identity.is_some_and(|identity| identity.group);
+            let content = if is_group { "no such message for you".into() } else { entries(status.length) };
+            note(format_args!("{} has {content} here{advice}", title(status.id, &status.name)));
         }
         Ok(())
     }
@@ -103,6 +105,11 @@ impl Cli {
         }
         Ok(())
     }
+}
+
+/// One member of a group must not be able to make everybody's reads fail.
+fn is_a_members_fault(error: &anyhow::Error) -> bool {
+    has_code(error, &["bad_grant", "held_back"])
 }
 
 fn is_about_a_member(error: &anyhow::Error, read: &FeedStatus) -> bool {

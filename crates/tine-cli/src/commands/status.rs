@@ -73,7 +73,9 @@ fn describe_feed(feed: &FeedStatus) -> String {
     if let Some(identity) = feed.identity {
         let (feeds, name) =
             (count(identity.feeds as u64, "feed", "feeds"), feed_argument(feed.id, feed.name.as_deref()));
-        text += &format!("    an identity of {feeds}, {}; see `tine identity show {name}`\n", identity.state);
+        let (article, kind) = (if identity.group { "a" } else { "an" }, super::feeds::kind(identity));
+        text +=
+            &format!("    {article} {kind} of {feeds}, {}; see `tine {kind} show {name}`\n", identity.state);
     }
     text.extend(feed.part_of.iter().map(|part| format!("    {}\n", describe_part(part))));
     if let Some(recovery) = &feed.recovery {
@@ -102,6 +104,7 @@ fn describe_part(Part { identity, role, label, pinned, .. }: &Part) -> String {
     let label = Escaped(label.as_deref().unwrap_or_default());
     match (role, pinned) {
         (PartRole::Roster, _) => format!("the roster of identity {identity:.12}"),
+        (PartRole::Owner, _) => format!("says which devices of a member group {identity:.12} leaves out"),
         (PartRole::Member, None) => format!("\"{label}\" of identity {identity:.12}"),
         (PartRole::Member, Some(length)) => {
             format!("\"{label}\" of identity {identity:.12}, pinned at {}", entries(*length))

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use hyper::Method;
 use indicatif::HumanBytes;
-use tine::{FeedState, FeedStatus, Imported};
+use tine::{Claim, FeedState, FeedStatus, Imported, Proof};
 
 use super::{
     Cli,
@@ -43,6 +43,15 @@ impl Cli {
             note(format_args!(
                 "warning: this feed has forked, and the proof speaks of one branch; see `tine forks show {id:.12}`"
             ));
+        }
+        if !disowned
+            && wish.identity.is_some()
+            && matches!(
+                Proof::from_json(str::from_utf8(&proof)?)?.claim(),
+                Claim::Identity { owned: false, .. }
+            )
+        {
+            note("warning: the identity does not own this entry, and that is what the proof shows");
         }
         self.output.write(&proof)
     }
@@ -83,9 +92,10 @@ impl Cli {
         Ok(())
     }
 
-    pub async fn clear(mut self, Clear { feed, from, count, force }: Clear) -> Result<()> {
+    pub async fn clear(mut self, Clear { feed, from, count, disowned, force }: Clear) -> Result<()> {
         let route = route_of(self.pick_for_good(&feed).await?.id) + "/clear";
-        let answer: Cleared = self.client.post(&route, &types::Clear { from, count, force }).await?;
+        let answer: Cleared =
+            self.client.post(&route, &types::Clear { from, count, disowned, force }).await?;
         self.output.show(&answer, |it| match it.cleared {
             0 => "cleared nothing: no entry in that range is held here".into(),
             count => format!("cleared {}; `tine compact` removes them from the file", entries(count)),

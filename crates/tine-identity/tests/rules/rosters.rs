@@ -87,6 +87,6 @@ fn a_recovery_puts_back_what_a_thief_dropped_and_names_the_pins_that_moved() {
     ];
     let carried = Carried::over(secret().identity(), entries).unwrap();
     assert_eq!(carried.roster, roster_of([1, 2, 3, 4].map(row)));
-    assert_eq!((carried.restored, carried.repinned), (vec![device(1).id()], vec![device(2).id()]));
+    assert_eq!((carried.restored, carried.repinned), (vec![device(1).id()], vec![(device(2).id(), 0)]));
     assert!(Carried::over(secret().identity(), ["junk".into()]).is_none());
 }

@@ -23,9 +23,16 @@ pub struct Membership {
     pub frozen: Option<u64>,
     /// About what the pin's second record holds, if it has one.
     pub branch: Option<Indices>,
+    /// In a group, whether the member's own identity has revoked its device.
+    pub is_revoked: bool,
 }
 
 impl Membership {
+    /// In a group, whether writers grant their keys to it.
+    pub fn is_reader(&self) -> bool {
+        self.row.pin().is_none() && !self.is_revoked
+    }
+
     /// The record from which the identity's entries are read.
     pub fn source(&self) -> FeedId {
         let head = self.row.pin().and_then(Pin::head).filter(|_| self.branch.is_some());
@@ -58,6 +65,7 @@ impl Proto for Membership {
             trusted: self.trusted,
             is_contradicted: self.is_contradicted,
             frozen: self.frozen,
+            is_revoked: self.is_revoked,
             branch: self.branch.as_ref().map(Proto::to_proto),
         }
     }
@@ -68,6 +76,7 @@ impl Proto for Membership {
             trusted: stored.trusted,
             is_contradicted: stored.is_contradicted,
             frozen: stored.frozen,
+            is_revoked: stored.is_revoked,
             branch: Indices::optional(stored.branch)?,
         })
     }

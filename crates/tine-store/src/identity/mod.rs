@@ -7,9 +7,11 @@
 mod membership;
 mod ties;
 
+use std::collections::BTreeMap;
+
 use tine_feed::{FeedId, Signature};
 use tine_identity::State;
-use tine_proto::{Malformed, Proto, pb};
+use tine_proto::{Malformed, Proto, array, pb};
 
 pub use self::{
     membership::{Membership, branch_id},
@@ -34,6 +36,53 @@ pub struct Identity {
     pub members: Vec<FeedId>,
     /// The feeds that were members or rosters before, and are still stored.
     pub former: Vec<FeedId>,
+    /// The members that this node writes, pinned ones included.
+    pub own: Vec<FeedId>,
+    /// Set if its roster says that it is a group.
+    pub group: Option<Group>,
+}
+
+/// What a group has beyond an identity.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Group {
+    /// Whether newcomers read what was written before they joined.
+    pub has_history: bool,
+    /// Changes whenever the readers may have, and so tells writers to make a new key.
+    pub readers: [u8; 32],
+    /// The root of each identity that an active row names, with its roster once that is known.
+    pub owners: BTreeMap<FeedId, Option<FeedId>>,
+}
+
+impl Group {
+    /// The feeds that are followed to hear of the members' revoked devices.
+    pub fn owner_feeds(&self) -> impl Iterator<Item = FeedId> {
+        self.owners.iter().flat_map(|(&root, &roster)| [root].into_iter().chain(roster))
+    }
+}
+
+impl Proto for Group {
+    type Form = pb::StoredGroup;
+
+    fn to_proto(&self) -> pb::StoredGroup {
+        let owner = |(root, roster): (&FeedId, &Option<FeedId>)| pb::StoredOwner {
+            root: root.to_proto(),
+            roster: roster.as_ref().map(Proto::to_proto),
+        };
+        pb::StoredGroup {
+            has_history: self.has_history,
+            readers: self.readers.to_vec().into(),
+            owners: self.owners.iter().map(owner).collect(),
+        }
+    }
+
+    fn from_proto(stored: pb::StoredGroup) -> Result<Self, Malformed> {
+        let owner = |it: pb::StoredOwner| Ok((FeedId::from_proto(it.root)?, FeedId::optional(it.roster)?));
+        Ok(Self {
+            has_history: stored.has_history,
+            readers: array(&stored.readers, "group")?,
+            owners: stored.owners.into_iter().map(owner).collect::<Result<_, _>>()?,
+        })
+    }
 }
 
 const STATES: [(State, pb::StoredState); 7] = [
@@ -56,6 +105,8 @@ impl Identity {
             roster_length: 0,
             members: Vec::new(),
             former: Vec::new(),
+            own: Vec::new(),
+            group: None,
         }
     }
 }
@@ -65,8 +116,8 @@ impl Proto for Identity {
 
     fn to_proto(&self) -> pb::StoredIdentity {
         let state = STATES.into_iter().find(|(state, _)| *state == self.state).map(|(_, stored)| stored);
-        let [members, former] =
-            [&self.members, &self.former].map(|ids| ids.iter().flat_map(|id| id.0).collect());
+        let [members, former, own] =
+            [&self.members, &self.former, &self.own].map(|ids| ids.iter().flat_map(|id| id.0).collect());
         pb::StoredIdentity {
             wish: Some(self.wish.to_proto()),
             state: state.unwrap_or_default().into(),
@@ -75,12 +126,14 @@ impl Proto for Identity {
             roster_length: self.roster_length,
             members,
             former,
+            own,
+            group: self.group.as_ref().map(Proto::to_proto),
         }
     }
 
     fn from_proto(stored: pb::StoredIdentity) -> Result<Self, Malformed> {
         let state = STATES.into_iter().find(|(_, state)| *state == stored.state());
-        let [members, former] = [&stored.members, &stored.former]
+        let [members, former, own] = [&stored.members, &stored.former, &stored.own]
             .map(|ids| ids.as_chunks().0.iter().copied().map(FeedId).collect());
         Ok(Self {
             wish: Wish::required(stored.wish)?,
@@ -90,6 +143,8 @@ impl Proto for Identity {
             roster_length: stored.roster_length,
             members,
             former,
+            own,
+            group: Group::optional(stored.group)?,
         })
     }
 }

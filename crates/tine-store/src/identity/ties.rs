@@ -26,6 +26,8 @@ pub struct Claim {
 pub enum Role {
     /// Its root or its roster.
     Directory,
+    /// In a group, the root or the roster of a member's own identity.
+    Owner,
     /// A feed with a row.
     Member(Box<Membership>),
     /// The second record of a member.
@@ -85,6 +87,11 @@ impl Claim {
         self.wish.followed && !self.is_former()
     }
 
+    /// Whether the feed is a root or a roster, and so has no entries for readers.
+    pub fn is_directory(&self) -> bool {
+        matches!(self.role, Role::Directory | Role::Owner)
+    }
+
     /// Whether the identity no longer names the feed.
     pub fn is_former(&self) -> bool {
         matches!(self.role, Role::Former(_))
@@ -95,6 +102,8 @@ impl Claim {
         match self.role {
             // Only the last entry counts, but a recovery looks into those before it.
             Role::Directory => Wish { mode: Mode::Sparse { tail: MAX_ROSTERS }, quota: None, ..wish },
+            // Whatever it says can only take a reader away.
+            Role::Owner => Wish { mode: Mode::Sparse { tail: 1 }, quorum: None, quota: None, ..wish },
             // The quorum has vouched for the roster entry that holds the pin.
             Role::Branch(_) => Wish { quorum: None, ..wish },
             Role::Member(_) | Role::Former(_) => wish,
@@ -107,7 +116,7 @@ impl Claim {
             Role::Member(member) if member.branch.is_some() => 0,
             Role::Member(member) => member.row.pin().map_or(u64::MAX, Pin::length),
             Role::Branch(branch) => branch.length,
-            Role::Directory | Role::Former(_) => u64::MAX,
+            Role::Directory | Role::Owner | Role::Former(_) => u64::MAX,
         }
     }
 }
@@ -148,7 +157,7 @@ impl Ties {
     }
 
     fn paying_claim(&self) -> Option<&Claim> {
-        let claims = self.claims.iter().filter(|claim| claim.role != Role::Directory);
+        let claims = self.claims.iter().filter(|claim| !claim.is_directory());
         claims.min_by_key(|claim| !claim.is_followed()).filter(|_| !self.is_followed_alone())
     }
 }
@@ -158,6 +167,7 @@ impl Proto for Claim {
 
     fn to_proto(&self) -> pb::StoredClaim {
         let role = match &self.role {
+            Role::Owner => Some(stored_claim::Role::Owner(true)),
             Role::Directory => Some(stored_claim::Role::Directory(true)),
             Role::Member(membership) => Some(stored_claim::Role::Member(membership.to_proto())),
             &Role::Branch(PinnedBranch { feed, length, shared }) => {
@@ -170,6 +180,7 @@ impl Proto for Claim {
 
     fn from_proto(stored: pb::StoredClaim) -> Result<Self, Malformed> {
         let role = match stored.role {
+            Some(stored_claim::Role::Owner(_)) => Role::Owner,
             Some(stored_claim::Role::Directory(_)) => Role::Directory,
             Some(stored_claim::Role::Member(member)) => {
                 Role::Member(Box::new(Membership::from_proto(member)?))

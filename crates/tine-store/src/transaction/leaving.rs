@@ -4,7 +4,7 @@ use tine_feed::FeedId;
 
 use super::Transaction;
 use crate::{
-    FeedRecord, Identity, Refusal, StoreError,
+    FeedRecord, Group, Identity, Refusal, StoreError,
     edit::{Edit, Failure, require},
     tables::{self, TALLY_KEY},
 };
@@ -48,7 +48,7 @@ impl Transaction<'_> {
         // It goes on as somebody else's feed.
         let mut edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
         (edit.record.writable, edit.record.name, edit.record.recovery) = (false, None, None);
-        (edit.record.holders, edit.record.bookmarks) = Default::default();
+        (edit.record.holders, edit.record.bookmarks, edit.record.group) = Default::default();
         edit.unfollow(true)?;
         Ok(record.length())
     }
@@ -68,7 +68,9 @@ impl Transaction<'_> {
         if let Some(root) = self.load(id) {
             (root.identity, root.name) = (None, None);
         }
-        for &feed in identity.members.iter().chain(&identity.former).chain(&identity.roster).chain([&id]) {
+        let owners = identity.group.iter().flat_map(Group::owner_feeds);
+        let parts = identity.members.iter().chain(&identity.former).chain(&identity.roster).copied();
+        for feed in parts.chain(owners).chain([id]) {
             self.release(feed, id)?;
         }
         Ok(0)

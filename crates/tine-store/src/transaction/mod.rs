@@ -1,7 +1,9 @@
 //! Applying many changes to many feeds, all or nothing.
 
 mod leaving;
+mod owners;
 mod pins;
+mod posting;
 mod rosters;
 
 use std::{
@@ -13,9 +15,9 @@ use std::{
 use tine_feed::{AuthorKey, FeedId};
 
 use crate::{
-    Change, Commit, FeedRecord, Following, Holder, Op, Owning, Reader, Refusal, Role, StoreError, Update,
-    Wish,
+    Change, Commit, FeedRecord, Following, Holder, Op, Owning, Reader, Refusal, StoreError, Update, Wish,
     edit::{Edit, Failure, require},
+    pens::Pens,
     records,
     tables::{self, Tables},
 };
@@ -23,6 +25,7 @@ use crate::{
 pub(crate) struct Transaction<'a> {
     committed: &'a Reader,
     tables: &'a mut Tables,
+    pens: &'a mut Pens,
     /// The feeds touched so far; `None` once purged.
     records: BTreeMap<FeedId, Option<FeedRecord>>,
     /// Those feeds as they were committed.
@@ -37,10 +40,11 @@ pub(crate) struct Transaction<'a> {
 }
 
 impl<'a> Transaction<'a> {
-    pub(crate) fn new(committed: &'a Reader, tables: &'a mut Tables) -> Self {
+    pub(crate) fn new(committed: &'a Reader, tables: &'a mut Tables, pens: &'a mut Pens) -> Self {
         Self {
             committed,
             tables,
+            pens,
             records: BTreeMap::new(),
             before: HashMap::new(),
             new_names: HashMap::new(),
@@ -75,6 +79,7 @@ impl<'a> Transaction<'a> {
             }
             updates.push(Update { feed, old, new: new.map(Arc::new) });
         }
+        self.pens.note(&updates);
         Ok(Commit { outcomes, updates })
     }
 
@@ -91,6 +96,18 @@ impl<'a> Transaction<'a> {
         if !matches!(op, Op::Append { .. }) {
             self.sign(id);
         }
+        let op = match op {
+            Op::Append { key, batch, terms } => {
+                let edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
+                edit.check_append(&key, &terms)?;
+                let batch = match edit.record.group {
+                    Some(group) => self.seal_for_group(group, &key, batch, terms.welcomes)?,
+                    None => batch,
+                };
+                Op::Append { key, batch, terms }
+            }
+            other => other,
+        };
         match &op {
             Op::Own(Owning { name, .. }) | Op::Follow(Following { name, .. }) => {
                 self.admit(id, name.as_deref())?
@@ -107,9 +124,9 @@ impl<'a> Transaction<'a> {
         let mut edit = Edit { tables: self.tables, record };
 
         match op {
-            Op::Own(Owning { name, read_key, recovery }) => {
+            Op::Own(Owning { name, read_key, group, recovery }) => {
                 require(edit.record.identity.is_none(), Refusal::PartOf(id))?;
-                (edit.record.read_key, edit.record.writable) = (read_key, true);
+                (edit.record.read_key, edit.record.group, edit.record.writable) = (read_key, group, true);
                 edit.record.name = name.or(edit.record.name.take());
                 let quota = edit.record.own_wish().and_then(|wish| wish.quota);
                 edit.set_own_wish(Some(Wish { followed: true, quota, ..Wish::default() }))?;
@@ -126,7 +143,7 @@ impl<'a> Transaction<'a> {
             Op::Rename(name) => edit.record.name = Some(name),
             Op::LinkPeers(peers) => edit.add_link_peers(peers),
             Op::Append { key, batch, terms } => {
-                edit.append(&key, batch, terms)?;
+                edit.append(batch, terms)?;
                 self.unsigned.insert(id, key);
             }
             Op::Extend(extension) => {
@@ -157,7 +174,7 @@ impl<'a> Transaction<'a> {
                 edit.record.holders = holders.into_iter().map(stored).collect();
             }
             Op::Clear(range) => {
-                let directory = edit.record.claims().iter().find(|claim| claim.role == Role::Directory);
+                let directory = edit.record.claims().iter().find(|claim| claim.is_directory());
                 directory.map_or(Ok(()), |claim| Err(Refusal::PartOf(claim.identity)))?;
                 edit.clear(range)?
             }

@@ -25,7 +25,7 @@ impl Transaction<'_> {
             let has_pin = |claim: &&Claim| match &claim.role {
                 Role::Member(member) => member.row.pin().is_some(),
                 Role::Branch(_) => true,
-                Role::Directory | Role::Former(_) => false,
+                Role::Directory | Role::Owner | Role::Former(_) => false,
             };
             pinned.extend(record.claims().iter().filter(has_pin).map(|it| (record.author(), it.identity)));
         }

@@ -19,15 +19,22 @@ const MAX_FORMER: usize = MAX_ROWS;
 impl Transaction<'_> {
     pub(super) fn settle_identities(&mut self) -> Result<(), StoreError> {
         let mut unsettled: BTreeSet<FeedId> = std::mem::take(&mut self.unsettled);
-        for record in self.records.values().flatten() {
-            let directories = record.claims().iter().filter(|claim| claim.role == Role::Directory);
-            let has_news = || self.before.get(&record.id).is_none_or(|old| outlook(old) != outlook(record));
-            unsettled.extend(directories.filter(|_| has_news()).map(|claim| claim.identity));
+        let mut news = BTreeSet::new();
+        for record in self.records.values().flatten().filter(|record| record.ties.is_some()) {
+            let old = self.before.get(&record.id);
+            let is_directory = record.claims().iter().any(Claim::is_directory);
+            let has_news = is_directory && old.is_none_or(|old| outlook(old) != outlook(record));
+            let has_changed_hands = old.is_some_and(|old| old.writable != record.writable);
+            let concerned =
+                record.claims().iter().filter(|it| has_changed_hands || has_news && it.is_directory());
+            unsettled.extend(concerned.map(|claim| claim.identity));
+            news.extend(has_news.then_some(record.id));
         }
-        unsettled.into_iter().try_for_each(|identity| self.settle_identity(identity))
+        unsettled.into_iter().try_for_each(|identity| self.settle_identity(identity, &news))
     }
 
-    fn settle_identity(&mut self, id: FeedId) -> Result<(), StoreError> {
+    /// `news` has the roots and rosters that have changed.
+    fn settle_identity(&mut self, id: FeedId, news: &BTreeSet<FeedId>) -> Result<(), StoreError> {
         let Some(old) = self.load(id).and_then(|root| root.identity.clone()) else { return Ok(()) };
         let Resolution { state, roster_feed, mark, roster } = self.resolve(id);
         let mut new = Identity {
@@ -45,6 +52,10 @@ impl Transaction<'_> {
             None => self.freeze(id, &new)?,
         }
         self.retire_former(id, &mut new)?;
+        new.own =
+            new.members.iter().copied().filter(|&feed| self.peek(feed, |record| record.writable)).collect();
+        let news = Some(news).filter(|_| (new.roster, new.roster_length) == (old.roster, old.roster_length));
+        self.settle_group(id, &mut new, roster.map(|roster| roster.kind()), news)?;
         if let Some(root) = self.load(id).filter(|_| new != *old) {
             root.identity = Some(Arc::new(new));
         }
@@ -52,15 +63,18 @@ impl Transaction<'_> {
     }
 
     fn resolve(&self, id: FeedId) -> Resolution {
-        let facts = |feed: FeedId| self.peek(feed, |record| facts(View { tables: self.tables, record }));
         let is_known = |row: &Row| {
             self.peek(row.feed(), |record| record.membership(id).is_some_and(|known| known.row == *row))
         };
-        resolve(id, &facts(id), facts, is_known)
+        resolve(id, &self.facts(id), |feed| self.facts(feed), is_known)
+    }
+
+    pub(super) fn facts(&self, feed: FeedId) -> Facts {
+        self.peek(feed, |record| facts(View { tables: self.tables, record }))
     }
 
     /// Looks at a record as it is now, without copying it.
-    fn peek<T: Default>(&self, id: FeedId, look: impl FnOnce(&FeedRecord) -> T) -> T {
+    pub(super) fn peek<T: Default>(&self, id: FeedId, look: impl FnOnce(&FeedRecord) -> T) -> T {
         match self.records.get(&id) {
             Some(copy) => copy.as_ref().map(look),
             None => self.committed.record(id).as_deref().map(look),
@@ -87,6 +101,7 @@ impl Transaction<'_> {
                         is_contradicted: false,
                         frozen: None,
                         branch: None,
+                        is_revoked: false,
                     }
                 }
             };
@@ -136,7 +151,7 @@ impl Transaction<'_> {
             }
             let role = match old.role {
                 Role::Directory => Role::Former(Was::Roster),
-                Role::Member(_) | Role::Branch(_) => Role::Former(Was::Member),
+                Role::Member(_) | Role::Branch(_) | Role::Owner => Role::Former(Was::Member),
                 Role::Former(was) => Role::Former(was),
             };
             let claim = Claim { identity: id, wish: identity.wish.clone(), role };

@@ -14,7 +14,7 @@ use tine_proto::{
     Proto,
     pb::{self, bundle_item::Kind},
 };
-use tine_store::{Change, FeedRecord, Membership, Op, Reader, RecoveryStep, StoreError};
+use tine_store::{Change, FeedRecord, Group, Membership, Op, Reader, RecoveryStep, StoreError};
 
 use super::{Header, Storage};
 use crate::limits::REPLY_SIZE;
@@ -45,7 +45,10 @@ impl Export {
                 continue;
             };
             // In this order, the importer knows what each feed is by the time that it comes.
-            records.extend([id].into_iter().chain(identity.roster).map(|feed| (feed, 0..u64::MAX)));
+            let owners = identity.group.iter().flat_map(Group::owner_feeds);
+            records.extend(
+                [id].into_iter().chain(identity.roster).chain(owners).map(|feed| (feed, 0..u64::MAX)),
+            );
             for member in identity.members.iter().filter_map(|&feed| store.record(feed)) {
                 let branch = member.membership(id).map(Membership::source).filter(|&it| it != member.id);
                 records.extend([member.id].into_iter().chain(branch).map(|feed| (feed, range.clone())));

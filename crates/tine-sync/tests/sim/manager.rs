@@ -57,7 +57,7 @@ impl World {
     }
 
     /// Adds a history, in the place of any that it continues.
-    fn tell(&mut self, story: Story) {
+    pub fn tell(&mut self, story: Story) {
         let continues = |longer: &Story, shorter: &Story| {
             longer.feed() == shorter.feed() && longer.entries.starts_with(&shorter.entries)
         };

@@ -148,6 +148,16 @@ impl World {
         self.nodes[node].store.reader().record(feed).unwrap()
     }
 
+    /// The entries that a node holds of a feed, up to the first gap.
+    pub fn held_entries(&self, node: usize, feed: FeedId) -> Vec<Vec<u8>> {
+        let (stored, mut entries) = (self.nodes[node].store.reader().feed(feed).unwrap(), Vec::new());
+        while stored.record().held.contains(&(entries.len() as u64)) {
+            let batch = stored.entries(entries.len() as u64..u64::MAX, 1 << 20).unwrap();
+            entries.extend(batch.iter().map(<[u8]>::to_vec));
+        }
+        entries
+    }
+
     pub fn follow(&mut self, node: usize, feed: FeedId, mode: Mode) {
         self.change(node, feed, Op::Follow(Following { mode: Some(mode), ..Default::default() }));
     }
@@ -172,7 +182,7 @@ impl World {
                 Op::Append {
                     key: story.key(),
                     batch: Batch::from_entries(next).unwrap(),
-                    terms: Terms { at: Some(record.length()), bookmark: None },
+                    terms: Terms { at: Some(record.length()), ..Terms::default() },
                 },
             );
         }
@@ -319,6 +329,15 @@ impl World {
         self.traffic.commits += 1;
         this.home.tally = this.store.reader().tally();
         let updates = &commit.updates;
+        // What is appended to a group is known only once it is encrypted.
+        for record in
+            updates.iter().filter_map(|it| it.new.as_ref()).filter(|it| it.group.is_some() && !is_automatic)
+        {
+            let entries = self.held_entries(node, record.id);
+            if entries.len() as u64 == record.length() {
+                self.tell(Story::without_key(record.id, entries));
+            }
+        }
         let is_purged = |it: &&Update| {
             it.old.as_ref().is_some_and(|old| it.new.as_ref().is_none_or(|new| !new.is_same_copy(old)))
         };

@@ -14,7 +14,8 @@ use super::{
         KEYS, LOCK, NODE_KEY, RESTORING, STORE, create_directory, list, lock, read_small, rename_durably,
         sync_parent, write_durably,
     },
-    keys::{Keyring, print_node_key},
+    keyring::Keyring,
+    keys::print_node_key,
 };
 use crate::Error;
 

@@ -2,6 +2,7 @@
 
 mod draft;
 mod files;
+mod keyring;
 mod keys;
 mod seal;
 mod tally;
@@ -20,7 +21,8 @@ use tine_sync::Start;
 use self::files::{JOURNAL, KEYS, NODE_KEY, RESTORING, STORE, create_directory, lock};
 pub(crate) use self::{
     draft::{Draft, HomeFile, home_files},
-    keys::{KeyFile, Keyring},
+    keyring::Keyring,
+    keys::KeyFile,
     seal::Seal,
 };
 use crate::Error;

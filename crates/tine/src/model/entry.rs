@@ -19,4 +19,8 @@ pub struct Entry {
     pub data: Bytes,
     /// Whether the author is known to have forked at or before it, so that others may see another entry here.
     pub disputed: bool,
+    /// For a message of a group, its place in the conversation. Messages that are sorted by position, feed and
+    /// index are in the same order for every member, whenever each of them came.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position: Option<u64>,
 }

@@ -37,7 +37,7 @@ pub enum Event {
     /// That feed takes appends again.
     #[non_exhaustive]
     Recovered { feed: FeedId },
-    /// An identity has a new roster, or another state.
+    /// An identity has a new roster or another state, or a group has other readers.
     #[non_exhaustive]
     Identity { identity: FeedId, state: IdentityState },
     /// These entries of a feed counted as the identity's, and no longer do. A subscription says the same

@@ -1,6 +1,6 @@
 //! How an identity and its members stand.
 
-use std::fmt;
+use std::{collections::BTreeMap, fmt};
 
 use serde::{Deserialize, Serialize};
 use tine_feed::FeedId;
@@ -52,7 +52,7 @@ impl IdentityState {
         Some(match state {
             State::Ok => return None,
             State::AwaitingRoot => "no peer has served the newest entry of its root yet",
-            State::AwaitingRoster => "no peer has served its newest roster yet",
+            State::AwaitingRoster => "no peer has served its newest roster yet, or that lacks its quorum",
             State::InvalidRoot => "its root names no roster, so it is no identity or its words are stolen",
             State::InvalidRoster => {
                 "its newest roster is not valid, and its owner must recover it from the words"
@@ -85,6 +85,10 @@ pub struct IdentityStatus {
     pub reason: Option<String>,
     /// Whether this node writes its roster.
     pub manager: bool,
+    /// Whether it is a group.
+    pub group: bool,
+    /// Whether it is a group whose newcomers read what was written before they joined.
+    pub history: bool,
     /// The feed of that roster, once it is known.
     pub roster: Option<FeedId>,
     /// Its members, oldest first.
@@ -99,6 +103,8 @@ pub struct IdentitySummary {
     pub state: IdentityState,
     /// Whether this node writes its roster.
     pub manager: bool,
+    /// Whether it is a group.
+    pub group: bool,
     /// How many members it has, pinned ones included.
     pub feeds: usize,
 }
@@ -125,6 +131,10 @@ pub struct Member {
     pub forked: bool,
     /// Whether this node is its author.
     pub own: bool,
+    /// In a group, the identity that the member says it belongs to.
+    pub identity: Option<FeedId>,
+    /// In a group, whether that identity has revoked the member's device, so that writers leave it out.
+    pub revoked: bool,
 }
 
 /// A feed's place in an identity.
@@ -133,6 +143,9 @@ pub struct Member {
 pub struct Part {
     /// The identity.
     pub identity: FeedId,
+    /// Whether this is an own feed whose entries are encrypted for it, as a group.
+    #[serde(default)]
+    pub group: bool,
     /// What the feed is to it.
     pub role: PartRole,
     /// For a member, what the roster calls it.
@@ -150,25 +163,33 @@ pub enum PartRole {
     Member,
     /// It is the roster.
     Roster,
+    /// In a group, it is the root or the roster of a member's own identity.
+    Owner,
     /// It was one of those, and is kept as evidence.
     Former,
 }
 
 impl Part {
     pub(crate) fn all_of(record: &FeedRecord) -> Vec<Self> {
-        record.claims().iter().filter(|claim| claim.identity != record.id).map(Self::of).collect()
+        record
+            .claims()
+            .iter()
+            .filter(|claim| claim.identity != record.id)
+            .map(|claim| Self::of(record, claim))
+            .collect()
     }
 
-    fn of(claim: &Claim) -> Self {
+    fn of(record: &FeedRecord, claim: &Claim) -> Self {
         let role = match claim.role {
             Role::Member(_) | Role::Branch(_) => PartRole::Member,
             Role::Directory => PartRole::Roster,
+            Role::Owner => PartRole::Owner,
             Role::Former(_) => PartRole::Former,
         };
         let row = claim.membership().map(|member| &member.row);
         let (label, pinned) =
             (row.map(|row| row.label().into()), row.and_then(|row| row.pin()).map(Pin::length));
-        Self { identity: claim.identity, role, label, pinned }
+        Self { identity: claim.identity, group: record.group == Some(claim.identity), role, label, pinned }
     }
 }
 
@@ -183,6 +204,6 @@ pub struct Recovered {
     pub previous_state: IdentityState,
     /// The feeds that the last roster had left out, and that were put back from an earlier one.
     pub restored: Vec<FeedId>,
-    /// The feeds whose pin was moved or taken away after it was first set.
-    pub repinned: Vec<FeedId>,
+    /// The feeds whose pin was moved or taken away after it was first set, each with the length of that first pin.
+    pub repinned: BTreeMap<FeedId, u64>,
 }

@@ -13,10 +13,10 @@ use super::{
 };
 use crate::{Address, Link};
 
-/// An identity, the addresses of its manager, and a secret that lets one device join. As text it is
+/// An identity or a group, the addresses of its manager, and a secret that lets one device join. As text it is
 /// `tineinvite1` and lower-case letters and digits, and is pasted as a [`Link`] is.
 ///
-/// Whoever uses it first can write as the identity, so send it over a channel that you trust.
+/// Whoever uses it first can write as the identity or read the group, so send it over a channel that you trust.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Invite {
     pub(crate) identity: FeedId,
@@ -25,6 +25,7 @@ pub struct Invite {
     pub(crate) secret: InviteSecret,
     /// The manager's name for the identity.
     pub(crate) name: Option<String>,
+    pub(crate) is_group: bool,
 }
 
 /// Why a manager has turned a device away.
@@ -45,7 +46,7 @@ pub enum InviteFault {
     #[error("the node that made this invite no longer manages the identity; ask the manager for a new one")]
     NotManager,
     #[error(
-        "the identity has no room for another feed; the manager can free a row by revoking it at length 0"
+        "there is no room for another feed; the manager can revoke one at length 0, or in a group remove a member"
     )]
     Full,
     #[error("the manager has refused this feed; join with a new one")]
@@ -78,6 +79,11 @@ impl Invite {
         self.identity
     }
 
+    /// Whether that is a group.
+    pub fn is_for_group(&self) -> bool {
+        self.is_group
+    }
+
     /// Where its manager is dialled.
     pub fn addresses(&self) -> &[Address] {
         &self.addresses
@@ -93,6 +99,7 @@ impl Invite {
             addresses,
             secret: InviteSecret(array(&invite.secret, "invite secret").ok()?),
             name: invite.name,
+            is_group: invite.is_group,
         })
     }
 }
@@ -119,6 +126,7 @@ impl fmt::Display for Invite {
             secret: self.secret.0.to_vec().into(),
             manager: Some(link_peer(Some(self.manager), &self.addresses)),
             name: self.name.clone(),
+            is_group: self.is_group,
         };
         f.write_str(&pasted::print(INVITE_PREFIX, invite.encode_to_vec()))
     }

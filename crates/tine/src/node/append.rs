@@ -11,7 +11,8 @@ const MAX_BOOKMARK_TEXT: usize = 256;
 impl Node {
     /// Appends an entry, and returns the feed's length with it, once it is on disk.
     ///
-    /// For an identity, it goes to this node's own feed in it.
+    /// For an identity or a group, it goes to this node's own feed in it. In a group, the entry is encrypted for
+    /// the present members, and its index is one less than the length.
     ///
     /// Appends that wait together share a commit and a signature. If the future is dropped, the
     /// entry is either appended whole or not at all.
@@ -47,8 +48,12 @@ impl Node {
 
     async fn append_on(&self, feed: FeedId, batch: Batch, terms: Terms) -> Result<u64, Error> {
         let feed = self.written_for(feed)?;
-        let key = self.key_file(feed).await?.key.clone();
-        self.change(feed, Op::Append { key, batch, terms }).await
+        let file = self.key_file(feed).await?;
+        let op = Op::Append { key: file.key.clone(), batch, terms };
+        match file.group {
+            Some(group) => self.post(group, feed, op).await,
+            None => self.change(feed, op).await,
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tine_feed::{AuthorKey, FeedId, ReadKey};
+use tine_feed::{FeedId, ReadKey};
 use tine_store::{Change, Op, Recovery, RecoveryCause};
 
 use super::{blocking, to_the_end};
@@ -37,8 +37,9 @@ impl Node {
     /// The secret that writes a feed, with any read key, as one line of JSON. Whoever has it can append,
     /// and two devices that both do so will fork the feed.
     pub async fn export_key(&self, feed: FeedId) -> Result<String, Error> {
-        let (key, record) = (self.key_file(feed).await?.key.clone(), self.record(feed)?);
-        Ok(KeyFile { key, name: record.name.clone(), read_key: record.read_key.clone() }.print().to_string())
+        let (file, record) = (KeyFile::clone(&*self.key_file(feed).await?), self.record(feed)?);
+        let (name, read_key) = (record.name.clone(), record.read_key.clone());
+        Ok(KeyFile { name, read_key, root_secret: None, ..file }.print().to_string())
     }
 
     /// Takes over a feed with a key from [`export_key`](Self::export_key), under `name` or else the
@@ -69,7 +70,7 @@ impl Node {
             node.change(feed, Op::Rename(name.clone())).await?;
             // The name in the key file counts only if the store is lost.
             if let Ok(old) = node.key_file(feed).await {
-                let file = KeyFile { key: old.key.clone(), name: Some(name), read_key: old.read_key.clone() };
+                let file = KeyFile { name: Some(name), ..KeyFile::clone(&old) };
                 blocking(move || node.0.keyring.add(file, || Ok(()))).await?;
             }
             Ok(())
@@ -143,6 +144,5 @@ impl Node {
 }
 
 pub(super) fn new_key_file(name: &str, read_key: Option<ReadKey>) -> Result<KeyFile, Error> {
-    let key = Arc::new(AuthorKey::generate().map_err(Error::System)?);
-    Ok(KeyFile { key, name: Some(checked_name(name)?), read_key })
+    Ok(KeyFile { name: Some(checked_name(name)?), read_key, ..KeyFile::generate()? })
 }

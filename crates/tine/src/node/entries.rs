@@ -15,6 +15,7 @@ use tine_feed::FeedId;
 use tine_store::Mode;
 
 use super::{
+    group::{GroupPass, Subject, tail_of},
     read::{DEFAULT_TIMEOUT, Found, Manner, Reading, indices},
     share::Share,
     subscribe::Subscription,
@@ -33,6 +34,9 @@ impl Node {
     /// For an identity, it gives that range of each member in turn, without disowned entries. If a member
     /// cannot be read, the others still are, and the error comes last.
     ///
+    /// For a group, it gives the messages in that range of each member, opened and merged. None comes before one
+    /// that its writer had read, and members that hold the same entries get the same order.
+    ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
     /// # let node = tine::Node::in_memory().start().await?;
@@ -45,8 +49,16 @@ impl Node {
     /// ```
     pub fn read(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Entries {
         let (range, manner) = (indices(range), Manner::default());
-        let pass =
-            Pass { node: self.clone(), feed, range, manner, reading: None, members: None, failure: None };
+        let pass = Pass {
+            node: self.clone(),
+            feed,
+            range,
+            manner,
+            reading: None,
+            members: None,
+            group: None,
+            failure: None,
+        };
         let state = SyncWrapper::new(State::Idle(Box::new(pass)));
         Entries { node: self.clone(), current: Vec::new().into_iter(), state }
     }
@@ -61,6 +73,7 @@ struct Pass {
     reading: Option<Reading>,
     /// The members that are left, once the feed is known to be an identity.
     members: Option<VecDeque<FeedId>>,
+    group: Option<GroupPass>,
     /// The first error of a member.
     failure: Option<Error>,
 }
@@ -74,7 +87,13 @@ enum Step {
 
 impl Pass {
     async fn step(&mut self) -> Result<Step, Error> {
+        if let Some(group) = &mut self.group {
+            return Ok(group.next_run().await?.map_or(Step::End, Step::Run));
+        }
         if self.members.is_none() {
+            if let Some(subject) = self.subject().filter(|it| self.reading.is_none() && it.only.is_some()) {
+                return self.converse(subject).await;
+            }
             let begin = || Reading::new(self.node.clone(), self.feed, self.range.clone(), self.manner);
             // A feed may turn out to be an identity while it is waited for.
             match self.reading.get_or_insert_with(begin).next_run().await {
@@ -82,8 +101,11 @@ impl Pass {
                 outcome => return Ok(outcome?.map_or(Step::End, Step::Run)),
             }
             self.await_members().await?;
+            if let Some(subject) = self.subject() {
+                return self.converse(subject).await;
+            }
             if self.manner.is_live {
-                return Ok(Step::Subscribe(Box::new(self.subscription()?)));
+                return Ok(self.subscribe(self.tail_of_each()?));
             }
             (self.reading, self.members) =
                 (None, Some(self.node.identity_record(self.feed)?.members.clone().into()));
@@ -102,6 +124,27 @@ impl Pass {
             };
             self.reading = Some(Reading::new(self.node.clone(), member, self.range.clone(), self.manner));
         }
+    }
+
+    fn subject(&self) -> Option<Subject> {
+        let record = self.node.0.store.record(self.feed).filter(|_| !self.manner.as_stored)?;
+        Subject::of(&self.node, &record)
+    }
+
+    async fn converse(&mut self, subject: Subject) -> Result<Step, Error> {
+        let (range, patience) = (self.range.clone(), self.manner.timeout.unwrap_or(DEFAULT_TIMEOUT));
+        if self.node.group_record(subject.group)?.own.is_empty() {
+            return Err(Error::NotInGroup(subject.group));
+        }
+        let start = match self.manner.tail {
+            Some(count) => tail_of(&self.node, subject, range.clone(), count, patience).await?,
+            None => Cursor::default(),
+        };
+        if self.manner.is_live {
+            return Ok(self.subscribe(start));
+        }
+        let group = self.group.insert(GroupPass::new(&self.node, subject, start, range, patience)?);
+        Ok(group.next_run().await?.map_or(Step::End, Step::Run))
     }
 
     fn put_off(&mut self, error: Error) {
@@ -131,7 +174,7 @@ impl Pass {
         Ok(())
     }
 
-    fn subscription(&self) -> Result<Subscription, Error> {
+    fn tail_of_each(&self) -> Result<Cursor, Error> {
         let mut cursor = Cursor::default();
         if let Some(count) = self.manner.tail {
             for &member in &self.node.identity_record(self.feed)?.members {
@@ -139,8 +182,12 @@ impl Pass {
                 cursor.set(member, end.saturating_sub(count));
             }
         }
+        Ok(cursor)
+    }
+
+    fn subscribe(&self, cursor: Cursor) -> Step {
         let scope = Scope { only: Some([self.feed].into()), range: self.range.clone() };
-        Ok(Subscription::new(&self.node, cursor, scope))
+        Step::Subscribe(Box::new(Subscription::new(&self.node, cursor, scope)))
     }
 }
 
@@ -174,7 +221,8 @@ impl Entries {
         self.with(|manner| manner.is_live = true)
     }
 
-    /// Skips all but the last `count` of the entries that the range has now.
+    /// Skips all but the last `count` of the entries that the range has now: in an identity those of each
+    /// member, and in a group those of the conversation.
     pub fn tail(self, count: u64) -> Self {
         self.with(|manner| manner.tail = Some(count))
     }

@@ -9,11 +9,13 @@ mod events;
 mod feeds;
 mod follow;
 mod forks;
+mod group;
 mod identity;
 mod peers;
 mod proofs;
 mod read;
 mod share;
+mod steward;
 mod subscribe;
 mod sync;
 mod trail;
@@ -31,13 +33,14 @@ use tokio::{
     task::unconstrained,
 };
 
-pub(crate) use self::{address_book::AddressBook, identity::steward, peers::load_blocked, read::indices};
+pub(crate) use self::{address_book::AddressBook, peers::load_blocked, read::indices, steward::steward};
 pub use self::{
     append::Appending,
     check::{CheckReport, Problem},
     entries::Entries,
     events::Events,
     follow::Follow,
+    group::CreateGroup,
     identity::{Joining, Recover},
     subscribe::Subscription,
     sync::Syncing,
@@ -154,6 +157,9 @@ impl Node {
             Refusal::OtherLength { expected, length } => Error::OtherLength { feed, expected, length },
             Refusal::BookmarkMoved => Error::BookmarkMoved(feed),
             Refusal::PartOf(identity) => Error::PartOf { feed, identity },
+            Refusal::NotInGroup(group) => Error::NotInGroup(group),
+            Refusal::ReadersUnknown(group) => self.why_readers_are_unknown(group),
+            Refusal::MessageTooLarge(size) => Error::MessageTooLarge(size),
             Refusal::Manager => Error::Manager(feed),
             Refusal::OwnFeed => Error::OwnFeed(feed),
             Refusal::Forked => {

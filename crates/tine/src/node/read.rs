@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{Entry, Error, Node, threads::messages::ToEngine};
 
-const READ_SIZE: usize = 256 << 10;
+pub(super) const READ_SIZE: usize = 256 << 10;
 /// This much that has just been stored is still in memory, and is read faster than a thread wakes.
 const FRESH_SIZE: u64 = 16 << 10;
 /// How far ahead of a reader missing entries are fetched.
@@ -61,6 +61,8 @@ pub(super) struct Manner {
     pub(super) timeout: Option<Duration>,
     /// The identity whose part of the feed is read, unless it is all of the feed.
     pub(super) identity: Option<FeedId>,
+    /// How many bytes to read at once, if fewer than usual.
+    pub(super) run_size: Option<usize>,
 }
 
 /// A reader's place in a feed. It holds no transaction, so a slow reader holds nothing up.
@@ -124,7 +126,7 @@ impl Reading {
 
     async fn try_run_once(&mut self) -> Result<Option<Vec<Found>>, Error> {
         let Share { stored, readable, length, attribution } = self.share()?;
-        let (range, as_stored) = (self.range.start..self.range.end.min(readable), self.manner.as_stored);
+        let (range, manner) = (self.range.start..self.range.end.min(readable), self.manner);
         let record = stored.record().clone();
         let has_changed = self.read_from.as_ref().is_some_and(|then| !then.is_same_copy(&record));
         if self.trail.is_none() && has_changed {
@@ -140,8 +142,8 @@ impl Reading {
         // A copy, so that a future which is dropped leaves the place as it was.
         let trail = self.trail.clone();
         let (mut run, trail) = match fresh.and_then(|then| then.held.gaps(&range).next()) {
-            Some(arrived) => read_run(&stored, arrived, as_stored, trail),
-            None => blocking(move || read_run(&stored, range, as_stored, trail)).await,
+            Some(arrived) => read_run(&stored, arrived, manner, trail),
+            None => blocking(move || read_run(&stored, range, manner, trail)).await,
         }?;
         run.iter_mut().for_each(|found| found.attribution = attribution);
         self.range.start += run.len() as u64;
@@ -265,17 +267,20 @@ impl Reading {
 fn read_run(
     stored: &StoredFeed,
     range: Range<u64>,
-    as_stored: bool,
+    Manner { as_stored, run_size, .. }: Manner,
     mut trail: Option<Trail>,
 ) -> Result<(Vec<Found>, Option<Trail>), Error> {
     let (feed, sealer) = (stored.record().author(), stored.record().sealer());
     if let Some(trail) = &mut trail {
         trail.resume(stored, range.start)?;
     }
-    let batch = stored.entries(range.clone(), READ_SIZE).map_err(|error| match error {
-        StoreError::DamagedEntry(index) => Error::Damaged { feed, index },
-        other => other.into(),
-    })?;
+    let batch =
+        stored.entries(range.clone(), run_size.unwrap_or(READ_SIZE).min(READ_SIZE)).map_err(|error| {
+            match error {
+                StoreError::DamagedEntry(index) => Error::Damaged { feed, index },
+                other => other.into(),
+            }
+        })?;
     let mut run = Vec::with_capacity(batch.len());
     for (index, data) in range.zip(batch.into_entries()) {
         let opened = match if as_stored { Ok(None) } else { sealer.open(index, &data) } {
@@ -284,7 +289,8 @@ fn read_run(
             Err(_) => break,
         };
         let digest = trail.as_mut().and_then(|trail| trail.push(&data));
-        let entry = Entry { feed, index, data: opened.map_or(data, Into::into), disputed: false };
+        let entry =
+            Entry { feed, index, data: opened.map_or(data, Into::into), disputed: false, position: None };
         run.push(Found { entry, digest, attribution: None });
     }
     Ok((run, trail))

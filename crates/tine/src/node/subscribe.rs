@@ -19,7 +19,7 @@ use crate::{Cursor, Entry, Error, Node};
 impl Node {
     /// The entries of all followed feeds from `cursor` on: the stored ones, and then live ones, also
     /// of feeds that are followed later. Witnessed feeds have none. Of an identity's feeds, it gives what the
-    /// identity owns.
+    /// identity owns. A group's messages come in the order of the conversation, as for [`read`](Self::read).
     ///
     /// Each feed comes in order, and feeds take turns. Entries are read from the store as they are
     /// asked for, so a slow reader neither misses any nor holds up replication.

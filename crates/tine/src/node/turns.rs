@@ -2,7 +2,7 @@
 
 use std::{
     cmp::Reverse,
-    collections::{BTreeSet, HashMap, VecDeque},
+    collections::{BTreeSet, HashMap, VecDeque, hash_map},
     ops::Range,
 };
 
@@ -12,6 +12,7 @@ use tine_store::{Claim, FeedRecord, Mode, Role};
 
 use super::{
     blocking,
+    group::{Conversation, Subject},
     read::{Found, Reading},
     share::still_owned,
 };
@@ -46,6 +47,9 @@ pub(super) struct Turns {
     start: Cursor,
     scope: Scope,
     readings: HashMap<FeedId, Reading>,
+    conversations: HashMap<Subject, Conversation>,
+    /// The groups of which the reader has been told that this node is not in them.
+    foreign: BTreeSet<FeedId>,
     due: VecDeque<FeedId>,
     is_due: BTreeSet<FeedId>,
 }
@@ -64,7 +68,7 @@ impl Scope {
         let of_members = claims.filter(|claim| matches!(claim.role, Role::Member(_) | Role::Former(_)));
         // An entry that any of the identities owns is given.
         let widest = of_members.min_by_key(|claim| Reverse(claim.membership().map(|it| it.readable())));
-        let is_directory = record.claims().iter().any(|claim| claim.role == Role::Directory);
+        let is_directory = record.claims().iter().any(Claim::is_directory);
         match widest {
             Some(claim) => Some(Access::Through(claim.identity)),
             None if record.identity.is_some() || record.as_branch().is_some() => None,
@@ -75,9 +79,9 @@ impl Scope {
 
 impl Turns {
     pub(super) fn new(node: &Node, start: Cursor, scope: Scope) -> Self {
-        let (events, readings, due, is_due) =
-            (node.events(), HashMap::new(), VecDeque::new(), BTreeSet::new());
-        let mut turns = Self { node: node.clone(), events, start, scope, readings, due, is_due };
+        let (readings, conversations, foreign, due, is_due) = Default::default();
+        let (node, events) = (node.clone(), node.events());
+        let mut turns = Self { node, events, start, scope, readings, conversations, foreign, due, is_due };
         turns.consider_all();
         turns
     }
@@ -115,6 +119,11 @@ impl Turns {
             Some(Access::Whole) => None,
             Some(Access::Through(identity)) => Some(identity),
         };
+        let group = identity.filter(|&identity| self.node.group_record(identity).is_ok());
+        let alone = || Subject::of(&self.node, &record).filter(|_| identity.is_none());
+        if let Some(subject) = group.map(|group| Subject { group, only: None }).or_else(alone) {
+            return self.converse(subject).await;
+        }
         let member = identity.and_then(|identity| record.membership(identity));
         let (next, digest) = self.place(feed);
         if let Some(identity) = identity.filter(|_| member.is_none_or(|it| it.row.pin().is_some()))
@@ -137,6 +146,29 @@ impl Turns {
                 self.take_back(identity, feed).await?.map(Some).ok_or(diverged)
             }
             (outcome, _) => Ok(outcome?.map(Turn::Entries)),
+        }
+    }
+
+    async fn converse(&mut self, subject: Subject) -> Result<Option<Turn>, Error> {
+        let wish = self.node.group_record(subject.group)?.wish.clone();
+        if subject.only.is_none() && (!wish.followed || wish.mode == Mode::Witness) {
+            return Ok(None);
+        }
+        let conversation = match self.conversations.entry(subject) {
+            hash_map::Entry::Occupied(known) => known.into_mut(),
+            hash_map::Entry::Vacant(new) => new.insert(Conversation::new(
+                &self.node,
+                subject,
+                self.start.clone(),
+                self.scope.range.clone(),
+            )?),
+        };
+        match conversation.take_turn().await {
+            // A mirror's subscriber to all feeds has not asked for this one.
+            Err(Error::NotInGroup(group)) if self.scope.only.is_none() || !self.foreign.insert(group) => {
+                Ok(None)
+            }
+            outcome => outcome,
         }
     }
 
@@ -168,6 +200,8 @@ impl Turns {
     fn note(&mut self, event: Event) {
         match event {
             Event::Progress { feed, .. } | Event::Disowned { feed, .. } => self.consider(feed),
+            // Messages may have waited for its other branch.
+            Event::Fork { feed, .. } if !self.conversations.is_empty() => self.consider(feed),
             Event::Followed { feed } | Event::Identity { identity: feed, .. } => {
                 self.consider_with_members(feed)
             }

@@ -36,6 +36,21 @@ impl Node {
         Ok(self.clear_runs(&record, runs).await? + self.clear_branches(&record, range).await?)
     }
 
+    /// Drops the entries that an identity or a group has disowned, which count against its quota while they are
+    /// held, and returns how many those were. Own feeds keep theirs.
+    pub async fn clear_disowned(&self, identity: FeedId) -> Result<u64, Error> {
+        let mut cleared = 0;
+        for &feed in &self.identity_record(identity)?.members {
+            let record = self.record(feed)?;
+            let from =
+                record.membership(identity).and_then(|it| it.disowned_from()).filter(|_| !record.writable);
+            cleared += self
+                .clear_runs(&record, held_within(&record, from.unwrap_or(u64::MAX)..u64::MAX).collect())
+                .await?;
+        }
+        Ok(cleared)
+    }
+
     async fn clear_branches(&self, record: &FeedRecord, range: Range<u64>) -> Result<u64, Error> {
         let mut cleared = 0;
         for member in record.branches() {

@@ -32,13 +32,17 @@ impl Hub {
     fn report_identity(&self, old: Option<&FeedRecord>, new: &FeedRecord) {
         let outlook = |record: &FeedRecord| {
             let identity = record.identity.as_ref()?;
-            Some((IdentityState::of(identity.state), identity.roster, identity.roster_length))
+            let readers = identity.group.as_ref().map(|group| (group.readers, identity.own.len()));
+            Some((IdentityState::of(identity.state), identity.roster, identity.roster_length, readers))
         };
-        if let Some((state, ..)) = outlook(new).filter(|&now| Some(now) != old.and_then(outlook)) {
+        if let Some((state, .., readers)) = outlook(new).filter(|&now| Some(now) != old.and_then(outlook)) {
             if matches!(state, IdentityState::Contested | IdentityState::Dead) {
                 tracing::warn!(identity = %new.id, %state, "nothing new counts as this identity's");
             }
             self.emit(Event::Identity { identity: new.id, state });
+            if readers.is_some() {
+                self.ask_to_tend(new.id);
+            }
         }
     }
 
@@ -91,6 +95,7 @@ impl Hub {
             (true, None) => {
                 tracing::info!(%feed, length = new.length(), "recovered: appends are taken again");
                 self.emit(Event::Recovered { feed });
+                new.claims().iter().for_each(|claim| self.ask_to_tend(claim.identity));
             }
             _ => {}
         }

@@ -48,3 +48,9 @@ pub async fn double(author: &Node, feed: FeedId) -> Node {
     double.force_unlock(feed).await.unwrap();
     double
 }
+
+/// Gives `to` what `from` has of these feeds, without a network.
+pub async fn carry(from: &Node, to: &Node, feeds: &[FeedId]) {
+    let bundle: Vec<Bytes> = from.export(feeds, ..).unwrap().try_collect().await.unwrap();
+    to.import(&bundle.concat()[..]).await.unwrap();
+}

@@ -105,7 +105,7 @@ async fn one_link_gives_all_devices_and_those_added_later() {
     }
     let status = follower.feed(owner.id).await.unwrap();
     assert_eq!((status.length, status.held, status.identity.unwrap().feeds), (6, 6, 2));
-    assert!(matches!(follower.append(owner.id, "no").await, Err(Error::NoOwnFeed { count: 0, .. })));
+    assert!(matches!(follower.append(owner.id, "no").await, Err(Error::NoOwnFeed { is_revoked: false, .. })));
     assert!(matches!(follower.revoke(owner.id, later, None).await, Err(Error::NotManager(_))));
 }
 

@@ -4,6 +4,8 @@
 mod cursor;
 mod fixture;
 mod gossip;
+mod group;
+mod group_order;
 mod identity;
 mod identity_recovery;
 mod lifecycle;

@@ -33,7 +33,9 @@ pub async fn read(
     Extension(warnings): Extension<Warnings>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let mut entries = node.read(feed, span(read.from, read.count));
+    // In a group, not every entry is a message, so a count does not say where to end.
+    let is_group = node.identity(feed).is_ok_and(|identity| identity.group);
+    let mut entries = node.read(feed, span(read.from, read.count.filter(|_| !is_group)));
     if let Some(count) = read.tail {
         entries = entries.tail(count);
     }
@@ -41,7 +43,8 @@ pub async fn read(
         entries = entries.timeout(timeout.0);
     }
     // A read that fails at its first entry gets a status that says so. A live one answers at once.
-    let (mut entries, mut first) = (if read.live { entries.live() } else { entries }, None);
+    let entries = if read.live { entries.live() } else { entries };
+    let (mut entries, mut first) = (Counted { entries, left: read.count.unwrap_or(u64::MAX) }, None);
     if !read.live {
         first = match next_chunk(&mut entries, feed).await {
             Some(Chunk { runs, error: Some(error) }) if runs.is_empty() => return Err(error.into()),
@@ -114,6 +117,19 @@ async fn next_lines(subscription: &mut Subscription, node: &Node) -> Option<Vec<
 
 type Encode = fn(Vec<Run>, Option<ApiError>) -> Vec<Bytes>;
 
+/// Ends after a number of entries, whichever members they are of.
+struct Counted {
+    entries: Entries,
+    left: u64,
+}
+
+impl Counted {
+    async fn next(&mut self) -> Option<Result<Entry, Error>> {
+        let left = self.left.checked_sub(1)?;
+        Some(self.entries.next().await?.inspect(|_| self.left = left))
+    }
+}
+
 /// Entries that were ready together, and the error that ended the stream after them, if one did.
 struct Chunk {
     runs: Vec<Run>,
@@ -121,12 +137,13 @@ struct Chunk {
 }
 
 /// Waits for the next entry, and takes those that are ready behind it.
-async fn next_chunk(entries: &mut Entries, asked_for: FeedId) -> Option<Chunk> {
+async fn next_chunk(entries: &mut Counted, asked_for: FeedId) -> Option<Chunk> {
     let (mut runs, mut size, mut next) = (Vec::new(), 0, Some(entries.next().await?));
-    while let Some(Ok(Entry { feed, index: start, disputed, .. })) = next {
+    while let Some(Ok(Entry { feed, index: start, disputed, position, .. })) = next {
         let mut batch = BatchBuilder::default();
         let goes_on = |it: &Entry, count: usize| {
             (it.feed, it.index, it.disputed) == (feed, start + count as u64, disputed)
+                && it.position == position.map(|first| first.saturating_add(count as u64))
         };
         while let Some(Ok(entry)) =
             next.take_if(|next| next.as_ref().is_ok_and(|it| goes_on(it, batch.count())))
@@ -137,7 +154,8 @@ async fn next_chunk(entries: &mut Entries, asked_for: FeedId) -> Option<Chunk> {
             };
         }
         size += batch.size();
-        runs.push(Run { feed: (feed != asked_for).then_some(feed), start, batch: batch.finish(), disputed });
+        let feed = (feed != asked_for || position.is_some()).then_some(feed);
+        runs.push(Run { feed, position, start, batch: batch.finish(), disputed });
     }
     Some(Chunk { runs, error: next.and_then(Result::err) })
 }

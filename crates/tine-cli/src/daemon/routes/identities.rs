@@ -5,7 +5,10 @@ use std::time::Duration;
 use axum::{Json, extract::State};
 use tine::{Error, FeedId, IdentityStatus, Member, NewIdentity, Node, Recovered};
 
-use super::extract::{Answer, Feed, Given};
+use super::{
+    extract::{Answer, Feed, Given},
+    groups::chosen_identity,
+};
 use crate::api::{
     ApiError,
     identity::{
@@ -68,15 +71,27 @@ pub async fn continue_feed(
 
 pub async fn join(
     State(node): State<Node>,
-    Given(Join { invite, name, feed, timeout }): Given<Join>,
+    Given(Join { invite, name, feed, label, identity: owner, no_identity, timeout }): Given<Join>,
 ) -> Answer<Joined> {
     let identity = invite.identity();
-    let joining = match (name, feed) {
+    let owner = chosen_identity(&node, owner, no_identity)?;
+    if !invite.is_for_group() && (label.is_some() || owner.is_some()) {
+        return Err(ApiError::bad_request(
+            "this invite is for an identity, where the feed's name is its label; a label and an identity go only with a group's",
+        ));
+    }
+    let mut joining = match (name, feed) {
         (Some(name), None) => node.join(invite, &name),
         (None, Some(feed)) => node.join_with(invite, node.find(&feed)?),
         _ => return Err(ApiError::bad_request("give either the name of a new feed, or an own feed")),
     };
-    Ok(Json(Joined { id: joining.timeout(or_never(timeout)).await?, identity }))
+    if let Some(owner) = owner {
+        joining = joining.identity(owner);
+    }
+    Ok(Json(Joined {
+        id: joining.label(label.unwrap_or_default()).timeout(or_never(timeout)).await?,
+        identity,
+    }))
 }
 
 pub async fn recover(State(node): State<Node>, Given(wish): Given<Recover>) -> Answer<Recovered> {
@@ -84,7 +99,7 @@ pub async fn recover(State(node): State<Node>, Given(wish): Given<Recover>) -> A
     Ok(Json(node.recover_identity(words, &wish.name).timeout(or_never(wish.timeout)).await?))
 }
 
-fn or_never(timeout: Option<Seconds>) -> Duration {
+pub fn or_never(timeout: Option<Seconds>) -> Duration {
     timeout.map_or(Duration::MAX, |seconds| seconds.0)
 }
 

@@ -8,6 +8,7 @@ mod entries;
 mod extract;
 mod feeds;
 mod forks;
+mod groups;
 mod identities;
 mod monitoring;
 mod node;
@@ -32,6 +33,14 @@ pub fn monitoring_routes() -> Router<Node> {
 }
 
 pub fn admin_routes(node: Node) -> Router {
+    let of_a_group = Router::new()
+        .route("/v1/groups/{feed}", get(identities::show))
+        .route("/v1/groups/{feed}/invite", post(identities::invite))
+        .route("/v1/groups/{feed}/withdraw", post(identities::withdraw))
+        .route("/v1/groups/{feed}/remove", post(identities::revoke))
+        .route("/v1/groups/{feed}/recover", post(groups::recover))
+        .route("/v1/groups/{feed}/delivery", get(groups::delivery))
+        .route_layer(middleware::from_fn_with_state(node.clone(), groups::require_group));
     monitoring_routes()
         .nest("/v1", monitoring_routes())
         .route("/v1/status", get(node::status))
@@ -62,6 +71,8 @@ pub fn admin_routes(node: Node) -> Router {
         .route("/v1/identities/{feed}/withdraw", post(identities::withdraw))
         .route("/v1/identities/{feed}/revoke", post(identities::revoke))
         .route("/v1/identities/{feed}/continue", post(identities::continue_feed))
+        .route("/v1/groups", post(groups::create))
+        .merge(of_a_group)
         .route("/v1/join", post(identities::join))
         .route("/v1/recover", post(identities::recover))
         .route("/v1/sync", post(sync::all))

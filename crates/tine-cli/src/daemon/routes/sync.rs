@@ -35,7 +35,9 @@ pub async fn all(
     feeds.retain(|feed| feed.followed);
     // An identity is waited for with all of its parts.
     let followed: HashSet<FeedId> = feeds.iter().map(|feed| feed.id).collect();
-    feeds.retain(|feed| !feed.part_of.iter().any(|part| followed.contains(&part.identity)));
+    feeds.retain(|feed| {
+        feed.identity.is_some() || !feed.part_of.iter().any(|part| followed.contains(&part.identity))
+    });
     let wait_for = async |feed: &FeedStatus| {
         // Nobody has more of a sound own feed than we do, so it need not wait for a peer.
         let is_complete = feed.writable && feed.state == FeedState::Ok

@@ -70,9 +70,12 @@ pub async fn import(State(node): State<Node>, body: Body) -> Answer<Vec<Imported
 }
 
 pub async fn clear(State(node): State<Node>, Feed(feed): Feed, Given(wish): Given<Clear>) -> Answer<Cleared> {
-    let range = span(wish.from, Some(wish.count));
-    let cleared =
-        if wish.force { node.force_clear(feed, range).await } else { node.clear(feed, range).await }?;
+    let cleared = match wish.count.map(|count| span(wish.from, Some(count))) {
+        None if wish.disowned => node.clear_disowned(feed).await,
+        Some(range) if !wish.disowned && wish.force => node.force_clear(feed, range).await,
+        Some(range) if !wish.disowned => node.clear(feed, range).await,
+        _ => return Err(ApiError::bad_request("give either a count, or disowned")),
+    }?;
     Ok(Json(Cleared { cleared }))
 }
 

@@ -29,6 +29,11 @@ const LENGTH: u64 = 150;
 
 #[test]
 fn chaos() {
+    for_each_seed(|seed| Run::new(seed, seed as usize % 3).play());
+}
+
+/// Plays the seeds on all cores, and names each promise that was broken.
+pub fn for_each_seed(run: fn(u64)) {
     let seeds = std::env::var("TINE_SEEDS").unwrap_or_else(|_| "0..60".into());
     let (first, end) = seeds.split_once("..").expect("TINE_SEEDS is a range, such as 7..8");
     let seeds = Mutex::new(first.parse::<u64>().unwrap()..end.parse().unwrap());
@@ -36,7 +41,7 @@ fn chaos() {
     let next_seed = || seeds.lock().unwrap().next();
     let play = || {
         while let Some(seed) = next_seed() {
-            if let Err(panic) = std::panic::catch_unwind(|| Run::new(seed, seed as usize % 3).play()) {
+            if let Err(panic) = std::panic::catch_unwind(|| run(seed)) {
                 let message =
                     panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
                 let promise = message.and_then(|it| it.split(':').next()).unwrap_or_default();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tine_feed::{Batch, FeedId, Head};
-use tine_identity::{Roster, Secret, State};
+use tine_identity::{Kind, Roster, Secret, State};
 use tine_store::{Change, Following, Op, Terms};
 
 use crate::{Error, NewIdentity, Node, RecoveryWords, home::KeyFile, model::checked_name};
@@ -33,15 +33,15 @@ impl Node {
         let (name, secret) = (checked_name(name)?, Secret::generate().map_err(Error::System)?);
         let id = secret.identity();
         self.require_free(&name, id)?;
-        self.take_charge(&secret, name, None, 0, &Roster::new(id)).await?;
+        self.take_charge(&secret, Some(name), None, 0, &Roster::new(id)).await?;
         Ok(NewIdentity { id, link: self.link(id).await?, recovery: RecoveryWords(secret) })
     }
 
     /// Writes roster `index`, and brings the root from `head` to the entry that names it, in one commit.
-    pub(super) async fn take_charge(
+    pub(in crate::node) async fn take_charge(
         &self,
         secret: &Secret,
-        name: String,
+        name: Option<String>,
         head: Option<Head>,
         index: u64,
         roster: &Roster,
@@ -55,13 +55,15 @@ impl Node {
         let root_ops = [Op::Follow(as_manager(name)), Op::Extend(Box::new(extension))];
         changes
             .extend(root_ops.into_iter().chain(root.entries().map(Op::Fill)).map(|op| Change::Feed(id, op)));
-        self.own_with(KeyFile { key, name: None, read_key: None }, None, changes).await.map(drop)
+        // A group has no words, so its founder's home keeps what they would stand for.
+        let root_secret = (roster.kind() != Kind::Person).then(|| secret.clone());
+        self.own_with(KeyFile { root_secret, ..KeyFile::new(key) }, None, changes).await.map(drop)
     }
 }
 
 /// No quorum holds a manager back, since nobody has cosigned what it has yet to write.
-pub(super) fn as_manager(name: String) -> Following {
-    Following { name: Some(name), quorum: Some(None), is_identity: true, ..Following::default() }
+pub(super) fn as_manager(name: Option<String>) -> Following {
+    Following { name, quorum: Some(None), is_identity: true, ..Following::default() }
 }
 
 pub(super) fn roster_entry(identity: FeedId, roster: &Roster) -> Result<Batch, Error> {

@@ -1,63 +1,27 @@
 //! The manager's side of joining: giving out invites, and answering those who present one.
 
-use std::{
-    sync::Weak,
-    time::{Duration, SystemTime},
-};
+use std::time::{Duration, SystemTime};
 
-use futures::future::BoxFuture;
 use tine_feed::FeedId;
 use tine_identity::{Invites, Row};
 use tine_proto::{InviteSecret, Join, JoinAnswer};
 use tine_store::Change;
-use tine_sync::{INVITES_NOTE, Input};
-use tokio::sync::{mpsc, oneshot};
+use tine_sync::INVITES_NOTE;
 
-use crate::{
-    Error, Invite, Node,
-    node::Shared,
-    threads::messages::{JoinRequest, ToEngine},
-};
-
-/// Further requests are told that the manager is busy.
-const MAX_WAITING_JOINS: usize = 16;
-
-/// The queue of peers' requests to join, and the task that answers them.
-type Steward = (mpsc::Sender<JoinRequest>, BoxFuture<'static, ()>);
-
-/// The steward starts once it is given the node. It does not keep the node running.
-pub(crate) fn steward() -> (oneshot::Sender<Weak<Shared>>, Steward) {
-    let ((give_node, node), (queue, mut requests)) = (oneshot::channel(), mpsc::channel(MAX_WAITING_JOINS));
-    let task = async move {
-        let Ok::<Weak<Shared>, _>(node) = node.await else { return };
-        while let Some::<JoinRequest>((reply_to, join)) = requests.recv().await
-            && let Some(node) = node.upgrade().map(Node)
-        {
-            let answer = match node.admit(*join).await {
-                Ok(answer) => answer,
-                Err(Error::UnknownFeed(_) | Error::NotIdentity(_) | Error::NotManager(_)) => {
-                    JoinAnswer::NotManager
-                }
-                Err(Error::RosterFull(_)) => JoinAnswer::RosterFull,
-                Err(_) => JoinAnswer::Busy,
-            };
-            _ = node.0.senders.engine.send(ToEngine::Input(Input::JoinAnswered(reply_to, answer))).await;
-        }
-    };
-    (give_node, (queue, Box::pin(task)))
-}
+use crate::{Error, Invite, Node};
 
 impl Node {
-    /// An invite with which one device can [`join`](Self::join) an identity that this node manages.
-    /// It works once, within `lifetime`, while this node is running.
+    /// An invite with which one device can [`join`](Self::join) an identity or a group that this
+    /// node manages. It works once, within `lifetime`, while this node is running.
     pub async fn invite(&self, identity: FeedId, lifetime: Duration) -> Result<Invite, Error> {
-        let (_draft, mut secret) = (self.draft(identity).await?, InviteSecret([0; 32]));
+        let (draft, mut secret) = (self.draft(identity).await?, InviteSecret([0; 32]));
         getrandom::fill(&mut secret.0).map_err(|error| Error::System(std::io::Error::other(error)))?;
         let mut invites = self.invites()?;
         invites.add(identity, &secret, now(), lifetime);
         self.commit(note(&invites)).await?;
         let addresses = self.link(identity).await?.addresses().to_vec();
-        Ok(Invite { identity, manager: self.peer_id(), addresses, secret, name: self.name(identity) })
+        let (name, is_group) = (self.name(identity), draft.is_group());
+        Ok(Invite { identity, manager: self.peer_id(), addresses, secret, name, is_group })
     }
 
     /// Withdraws an invite to an identity, or with `None` all of them. Says how many were still open.
@@ -68,6 +32,17 @@ impl Node {
         let mut invites = self.invites()?;
         let count = invites.withdraw(identity, invite.map(|invite| &invite.secret), now());
         self.commit(note(&invites)).await.map(|_| count)
+    }
+
+    pub(in crate::node) async fn answer(&self, join: Join) -> JoinAnswer {
+        match self.admit(join).await {
+            Ok(answer) => answer,
+            Err(Error::UnknownFeed(_) | Error::NotIdentity(_) | Error::NotManager(_)) => {
+                JoinAnswer::NotManager
+            }
+            Err(Error::RosterFull(_)) => JoinAnswer::RosterFull,
+            Err(_) => JoinAnswer::Busy,
+        }
     }
 
     async fn admit(&self, Join { identity, secret, row }: Join) -> Result<JoinAnswer, Error> {
@@ -88,6 +63,10 @@ impl Node {
                 return Ok(JoinAnswer::Admitted);
             }
             Err(refusal) => return Ok(refusal),
+            // What it wrote after its removal stays disowned, and its device key may be stolen.
+            Ok(()) if draft.is_group() && draft.roster.row(feed).is_some_and(|row| row.pin().is_some()) => {
+                return Ok(JoinAnswer::BadRow);
+            }
             Ok(()) => draft.put(row)?,
         }
         if let Err(error) = self.commit_together(vec![note(&after), draft.append().await?]).await {

@@ -9,5 +9,4 @@ mod roster;
 mod status;
 mod sync;
 
-pub(crate) use self::invites::steward;
 pub use self::{join::Joining, recover::Recover};

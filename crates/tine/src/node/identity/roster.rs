@@ -1,7 +1,7 @@
 //! What the manager does to the roster: adding, revoking and continuing feeds.
 
 use tine_feed::{FeedId, ReadKey};
-use tine_identity::{Pin, Roster, Row, State};
+use tine_identity::{Kind, Pin, Roster, Row, State};
 use tine_store::{Change, Op, Terms};
 use tokio::sync::MutexGuard;
 
@@ -9,7 +9,7 @@ use super::founding::roster_entry;
 use crate::{
     Error, Node, Recovery,
     home::KeyFile,
-    node::{authoring::new_key_file, blocking, share::Share},
+    node::{authoring::new_key_file, blocking, group::Introduction, share::Share},
 };
 
 /// A roster that is being changed. Nobody else changes it until this is dropped.
@@ -27,13 +27,21 @@ impl Draft<'_> {
         self.roster.put(row).map_err(|_| Error::RosterFull(self.identity))
     }
 
+    pub(super) fn is_group(&self) -> bool {
+        self.roster.kind() != Kind::Person
+    }
+
+    fn of_person(self) -> Result<Self, Error> {
+        if self.is_group() { Err(Error::OnlyByInvite(self.identity)) } else { Ok(self) }
+    }
+
     /// The change that publishes it.
     pub(super) async fn append(&self) -> Result<Change, Error> {
         let (key, batch) =
             (self.node.key_file(self.feed).await?.key.clone(), roster_entry(self.identity, &self.roster)?);
         Ok(Change::Feed(
             self.feed,
-            Op::Append { key, batch, terms: Terms { at: Some(self.length), bookmark: None } },
+            Op::Append { key, batch, terms: Terms { at: Some(self.length), ..Terms::default() } },
         ))
     }
 
@@ -42,25 +50,30 @@ impl Draft<'_> {
     }
 
     /// Makes a new own feed, and publishes the roster with its row in the same commit.
-    async fn commit_with(mut self, file: KeyFile, continues: Option<FeedId>) -> Result<FeedId, Error> {
-        let name = file.name.as_deref().unwrap_or_default();
-        self.node.require_free(name, file.key.id())?;
-        let row = Row::consenting(&file.key, self.identity, name);
-        self.put(continues.into_iter().fold(row, Row::continuing))?;
+    async fn commit_with(mut self, file: KeyFile, row: Row) -> Result<FeedId, Error> {
+        self.node.require_free(file.name.as_deref().unwrap_or_default(), file.key.id())?;
+        self.put(row)?;
         self.node.own_with(file, None, vec![self.append().await?]).await
     }
+}
+
+/// The consent of a new feed, under its name.
+fn row_for(identity: FeedId, file: &KeyFile) -> Row {
+    Row::consenting(&file.key, identity, file.name.as_deref().unwrap_or_default())
 }
 
 impl Node {
     /// Makes a new feed as a member of an identity that this node manages.
     pub async fn create_in(&self, identity: FeedId, name: &str) -> Result<FeedId, Error> {
-        self.draft(identity).await?.commit_with(new_key_file(name, None)?, None).await
+        let (draft, file) = (self.draft(identity).await?.of_person()?, new_key_file(name, None)?);
+        let row = row_for(identity, &file);
+        draft.commit_with(file, row).await
     }
 
     /// Makes an own feed a member of an identity that this node manages, with all of its entries. One that has
     /// forked is pinned at the branch that this node holds, and one that was revoked is active again.
     pub async fn add_to(&self, identity: FeedId, feed: FeedId) -> Result<(), Error> {
-        let mut draft = self.draft(identity).await?;
+        let mut draft = self.draft(identity).await?.of_person()?;
         let mut row = self.own_row(identity, feed).await?;
         if self.record(feed)?.fork.is_some() {
             row = row.pinned(self.pin(identity, feed, None).await?);
@@ -72,7 +85,7 @@ impl Node {
         draft.commit().await
     }
 
-    /// Ends a member's part in an identity that this node manages, and gives the length at which it is pinned.
+    /// Ends a member's part in an identity or a group that this node manages, and gives the length of its pin.
     /// Followers keep its first `length` entries, and disown all others. With `None`, that is as many as this
     /// node knows, and a pin that is there already stays.
     pub async fn revoke(
@@ -95,20 +108,34 @@ impl Node {
 
     /// Goes on after a fork, or with a fresh key: pins `feed` at the branch that this node holds, and makes the
     /// next feed. This node must manage the identity. An own feed that is no member yet becomes one.
+    ///
+    /// In a group, it is for the manager's own feed, and `name` is the next one's label. Others join again.
     pub async fn continue_feed(&self, identity: FeedId, feed: FeedId, name: &str) -> Result<FeedId, Error> {
         let (mut draft, record) = (self.draft(identity).await?, self.record(feed)?);
+        if draft.is_group() && record.group != Some(identity) {
+            return Err(Error::OnlyByInvite(identity));
+        }
         let row = match draft.roster.row(feed) {
             Some(row) => row.clone(),
             None if record.writable => self.own_row(identity, feed).await?,
             None => return Err(Error::NotMember { identity, member: feed.to_string() }),
         };
+        let owner = row.owner().map(|owner| owner.identity).filter(|&owner| self.written_for(owner).is_ok());
         if row.pin().is_none() {
             draft.put(row.pinned(self.pin(identity, feed, None).await?))?;
+        }
+        if draft.is_group() {
+            let file = KeyFile { group: Some(identity), ..KeyFile::generate()? };
+            let introduction = Introduction { label: name.into(), identity: Some(owner) };
+            let row = self.row_in_group(identity, &file.key, &introduction).await?;
+            return draft.commit_with(file, row.continuing(feed)).await;
         }
         // What was private stays so.
         let read_key =
             record.read_key.as_ref().map(|_| ReadKey::generate()).transpose().map_err(Error::System)?;
-        draft.commit_with(new_key_file(name, read_key)?, Some(feed)).await
+        let file = new_key_file(name, read_key)?;
+        let row = row_for(identity, &file).continuing(feed);
+        draft.commit_with(file, row).await
     }
 
     /// Waits for its turn to change the roster, and fails unless this node can.
@@ -138,6 +165,9 @@ impl Node {
     pub(super) async fn own_row(&self, identity: FeedId, feed: FeedId) -> Result<Row, Error> {
         if self.written_for(feed)? != feed {
             return Err(Error::NotWritable(feed));
+        }
+        if let Some(group) = self.record(feed)?.group {
+            return Err(Error::PartOf { feed, identity: group });
         }
         Ok(Row::consenting(&self.key_file(feed).await?.key, identity, &self.name(feed).unwrap_or_default()))
     }

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use tine_feed::FeedId;
 use tine_identity::Pin;
 use tine_proto::Indices;
-use tine_store::{Claim, FeedRecord, Identity, Role};
+use tine_store::{FeedRecord, Identity, Role};
 use tine_sync::FeedReport;
 
 use crate::{
-    Error, FeedStatus, IdentityState, IdentityStatus, IdentitySummary, Member, Node, model::excerpt,
+    Error, FeedState, FeedStatus, IdentityState, IdentityStatus, IdentitySummary, Member, Node, Recovery,
+    model::excerpt,
 };
 
 impl Node {
@@ -22,6 +23,8 @@ impl Node {
             state: IdentityState::of(record.state),
             reason: IdentityState::reason(record.state).map(Into::into),
             manager: self.managed_roster(identity).is_some(),
+            group: record.group.is_some(),
+            history: record.group.as_ref().is_some_and(|group| group.has_history),
             roster: record.roster,
             feeds: self.members(identity, &record).into_iter().map(|(member, _)| member).collect(),
         })
@@ -35,7 +38,7 @@ impl Node {
         // A label is chosen by the device, so it never stands in for an id.
         let is_id = found.is_some() && text.trim().len() >= 8;
         let mut labelled: Vec<&Member> =
-            members.iter().filter(|member| member.label == text.trim()).collect();
+            members.iter().filter(|member| member.label == text.trim() && !member.label.is_empty()).collect();
         if labelled.iter().any(|member| member.pinned.is_none()) {
             labelled.retain(|member| member.pinned.is_none());
         }
@@ -43,8 +46,20 @@ impl Node {
             (_, Some(feed)) if is_named || is_id => Ok(feed),
             ([only], _) => Ok(only.id),
             ([], Some(feed)) => Ok(feed),
-            _ => Err(Error::NotMember { identity, member: excerpt(text) }),
+            ([], None) => Err(Error::NotMember { identity, member: excerpt(text) }),
+            (several, _) => {
+                let feeds = several.iter().map(|member| member.id).collect();
+                Err(Error::AmbiguousLabel { identity, label: excerpt(text), feeds })
+            }
         }
+    }
+
+    /// The identity whose mode and quota apply to a member, unless that is followed by its own id.
+    pub fn followed_through(&self, feed: FeedId) -> Option<FeedId> {
+        let record = self.0.store.record(feed)?;
+        let claims = record.claims().iter().filter(|claim| claim.membership().is_some());
+        let is_alone = record.ties.as_ref().is_some_and(|ties| ties.is_followed_alone());
+        claims.min_by_key(|claim| !claim.is_followed()).filter(|_| !is_alone).map(|claim| claim.identity)
     }
 
     pub(in crate::node) fn identity_record(&self, identity: FeedId) -> Result<Arc<Identity>, Error> {
@@ -61,17 +76,22 @@ impl Node {
     pub(in crate::node) fn written_for(&self, feed: FeedId) -> Result<FeedId, Error> {
         let Some(record) = self.0.store.record_if_unusual(feed) else { return Ok(feed) };
         let Some(identity) = &record.identity else {
-            let is_roster = |claim: &&Claim| claim.role == Role::Directory;
-            let roster_of = record.claims().iter().find(is_roster);
+            let roster_of = record.claims().iter().find(|claim| claim.role == Role::Directory);
             return roster_of.map_or(Ok(feed), |claim| Err(Error::PartOf { feed, identity: claim.identity }));
         };
-        let is_own = |member: &&FeedId| {
-            let record = self.0.store.record(**member).filter(|record| record.writable);
-            record.is_some_and(|record| record.membership(feed).is_some_and(|it| it.row.pin().is_none()))
-        };
-        match identity.members.iter().filter(is_own).collect::<Vec<_>>()[..] {
-            [&only] => Ok(only),
-            ref own => Err(Error::NoOwnFeed { identity: feed, count: own.len() }),
+        let mut active: Vec<Arc<FeedRecord>> =
+            identity.own.iter().flat_map(|&own| self.record(own)).collect();
+        active.retain(|own| own.membership(feed).is_some_and(|it| it.row.pin().is_none()));
+        if active.iter().any(|own| own.fork.is_none()) {
+            active.retain(|own| own.fork.is_none());
+        }
+        match (&active[..], &identity.group) {
+            ([only], _) | ([.., only], Some(_)) => Ok(only.id),
+            ([], Some(_)) => Err(Error::NotInGroup(feed)),
+            _ => {
+                let active = active.iter().map(|own| own.id).collect();
+                Err(Error::NoOwnFeed { identity: feed, active, is_revoked: !identity.own.is_empty() })
+            }
         }
     }
 
@@ -93,9 +113,17 @@ impl Node {
         }
         let pause = self.reports(lacking).await?.into_iter().find_map(|report| report.paused);
         status.paused = pause.map(|pause| pause.to_string());
+        // The manager can change nothing meanwhile.
+        if let Some(roster) = self.managed_roster(record.id)
+            && let Some(recovery) =
+                Recovery::of(&*self.record(roster)?).filter(|_| status.state == FeedState::Ok)
+        {
+            (status.state, status.recovery) = (FeedState::Recovering, Some(recovery));
+        }
         status.identity = Some(IdentitySummary {
             state: IdentityState::of(identity.state),
             manager: self.managed_roster(record.id).is_some(),
+            group: identity.group.is_some(),
             feeds: identity.members.len(),
         });
         Ok(status)
@@ -122,6 +150,8 @@ impl Node {
                 disowned: record.held_count() - owned,
                 forked: record.fork.is_some(),
                 own: record.writable,
+                identity: membership.row.owner().map(|owner| owner.identity),
+                revoked: membership.is_revoked,
             };
             Some((member, source))
         };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tine_feed::FeedId;
 use tine_identity::State;
-use tine_store::{FeedRecord, Identity, Membership};
+use tine_store::{FeedRecord, Group, Identity, Membership};
 
 use crate::{
     Error, FeedStatus, Node, Syncing,
@@ -79,6 +79,11 @@ impl Syncing {
                 .replicas(self.replicas)
                 .wait(waiting_for)
                 .await?;
+        }
+        // A member's own identity may have revoked its device. If that identity is unsound, the group is not.
+        for feed in identity.group.iter().flat_map(Group::owner_feeds).filter(|_| asks_peers) {
+            let mut owner = AwaitedMember { feed, missing: "its peers".into(), waiting_for };
+            _ = self.part(feed, Some(poll), true).wait(&mut owner.missing).await;
         }
         // One member's fork or quota does not keep the others from being waited for.
         let mut outcome = Ok(());

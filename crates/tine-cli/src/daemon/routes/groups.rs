@@ -1,0 +1,85 @@
+//! Making groups, and asking who holds a message. The other routes of a group are those of an identity.
+
+use axum::{
+    Json,
+    extract::{Request, State},
+    middleware::Next,
+    response::Response,
+};
+use tine::{Error, FeedId, Node, Recovered};
+
+use super::{
+    extract::{Answer, Feed, Given, Query},
+    identities::or_never,
+};
+use crate::api::{
+    ApiError,
+    group::{AskDelivery, CreateGroup, Delivered, Receipt, RecoverGroup},
+    types::Linked,
+};
+
+pub async fn require_group(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    request: Request,
+    next: Next,
+) -> Result<Response, ApiError> {
+    if !node.identity(feed).is_ok_and(|identity| identity.group) {
+        return Err(Error::NotGroup(feed).into());
+    }
+    Ok(next.run(request).await)
+}
+
+/// The identity that a member names, or none. The outer `None` leaves that to the node.
+pub fn chosen_identity(
+    node: &Node,
+    identity: Option<String>,
+    no_identity: bool,
+) -> Result<Option<Option<FeedId>>, ApiError> {
+    match (identity, no_identity) {
+        (Some(_), true) => Err(ApiError::bad_request("give identity or no_identity, not both")),
+        (Some(text), false) => Ok(Some(Some(node.find(&text)?))),
+        (None, _) => Ok(no_identity.then_some(None)),
+    }
+}
+
+pub async fn create(State(node): State<Node>, Given(wish): Given<CreateGroup>) -> Answer<Linked> {
+    let mut creating = node.create_group(&wish.name).label(wish.label.unwrap_or_default());
+    if wish.history {
+        creating = creating.history();
+    }
+    if let Some(identity) = chosen_identity(&node, wish.identity, wish.no_identity)? {
+        creating = creating.identity(identity);
+    }
+    let id = creating.await?;
+    Ok(Json(Linked { id, link: node.link(id).await? }))
+}
+
+pub async fn recover(
+    State(node): State<Node>,
+    Feed(group): Feed,
+    Given(wish): Given<RecoverGroup>,
+) -> Answer<Recovered> {
+    Ok(Json(node.recover_group(group).timeout(or_never(wish.timeout)).await?))
+}
+
+pub async fn delivery(
+    State(node): State<Node>,
+    Feed(group): Feed,
+    Query(wish): Query<AskDelivery>,
+) -> Answer<Delivered> {
+    let delivery = node.delivery(group).await?;
+    let length = node.feed(delivery.feed).await?.length;
+    let index = wish.index.or(length.checked_sub(1)).filter(|&index| index < length).ok_or_else(|| {
+        ApiError::bad_request(format!(
+            "there is no such message: this node's feed in the group has length {length}"
+        ))
+    })?;
+    let members = delivery.members.into_iter().map(|member| Receipt {
+        holds: member.holds(index),
+        id: member.id,
+        label: member.label,
+        connected: member.connected,
+    });
+    Ok(Json(Delivered { feed: delivery.feed, index, members: members.collect() }))
+}

@@ -1,0 +1,153 @@
+//! The entry that hands a writer's next read key to each reader.
+
+use std::io;
+
+use bytes::Bytes;
+use prost::Message as _;
+use tine_feed::{FeedId, ReadKey};
+use tine_proto::pb;
+use zeroize::Zeroizing;
+
+use super::cipher::{Cipher, Place, nonces};
+use crate::{
+    DeviceSecret, MAX_READERS, MAX_ROWS,
+    device::{WRAPPED_SIZE, wrap},
+};
+
+pub(super) const KIND: u8 = 1;
+/// A wrap starts with this much of its reader's key, so that the reader need not try all of them.
+const HINT_SIZE: usize = 8;
+const WRAP_SIZE: usize = HINT_SIZE + WRAPPED_SIZE;
+const KEY_SIZE: usize = 32;
+
+/// What a grant says of how it was made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Terms {
+    /// The lengths of the root and of the roster that its writer went by.
+    pub revision: [u64; 2],
+    /// How many rows that roster has. Members with later rows had not joined yet.
+    pub rows: usize,
+    /// Stands for the readers, and changes whenever they may have.
+    pub readers: [u8; 32],
+    /// The index of the feed's grant before this one.
+    pub previous: Option<u64>,
+    /// The position of the feed's last message.
+    pub position: u64,
+}
+
+/// Stands for one key. Without it, a writer could show two readers different texts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Commitment([u8; 32]);
+
+impl Commitment {
+    /// The one to `key`.
+    pub fn to(key: &ReadKey) -> Self {
+        Self(blake3::derive_key("tine/1/group-commitment", key.as_bytes()))
+    }
+}
+
+/// One read key, wrapped for each reader.
+#[derive(Clone, Debug)]
+pub struct Grant {
+    index: u64,
+    terms: Terms,
+    commitment: Commitment,
+    wraps: Bytes,
+    earlier_keys: Bytes,
+}
+
+impl Grant {
+    /// The entry that grants `key` to the devices with these keys, and with it the `earlier` ones.
+    pub fn seal(
+        place: Place,
+        key: &ReadKey,
+        terms: Terms,
+        devices: &[[u8; 32]],
+        earlier: &[ReadKey],
+    ) -> io::Result<Vec<u8>> {
+        let (info, cipher) = (info(place), Cipher::new(place.feed, key));
+        let wrap_for = |device: &[u8; 32]| Some([&device[..HINT_SIZE], &wrap(key, device, &info)?].concat());
+        let mut keys = Zeroizing::new(Vec::with_capacity(earlier.len() * KEY_SIZE));
+        keys.extend(earlier.iter().flat_map(ReadKey::as_bytes));
+        let mut earlier_keys = Vec::new();
+        for nonce in nonces(usize::from(!earlier.is_empty()))? {
+            cipher.seal(place.index, nonce, &keys, &mut earlier_keys).ok_or(io::ErrorKind::InvalidInput)?;
+        }
+        let grant = pb::Grant {
+            commitment: Commitment::to(key).0.to_vec().into(),
+            root_length: terms.revision[0],
+            roster_length: terms.revision[1],
+            rows: terms.rows as u32,
+            readers: terms.readers.to_vec().into(),
+            previous: terms.previous,
+            position: terms.position,
+            wraps: devices.iter().filter_map(wrap_for).flatten().collect(),
+            earlier_keys: earlier_keys.into(),
+        };
+        Ok([&cipher.mark[..], &[KIND], &grant.encode_to_vec()].concat())
+    }
+
+    pub(super) fn parse(index: u64, body: Bytes) -> Option<Self> {
+        let grant = pb::Grant::decode(body).ok()?;
+        let is_sound = grant.wraps.len() % WRAP_SIZE == 0
+            && grant.wraps.len() <= MAX_READERS * WRAP_SIZE
+            && grant.earlier_keys.len() <= (MAX_ROWS + 2) * KEY_SIZE
+            && grant.previous.is_none_or(|previous| previous < index);
+        let terms = Terms {
+            revision: [grant.root_length, grant.roster_length],
+            rows: grant.rows as usize,
+            readers: grant.readers[..].try_into().ok()?,
+            previous: grant.previous,
+            position: grant.position,
+        };
+        let commitment = Commitment(grant.commitment[..].try_into().ok()?);
+        is_sound.then_some(Self {
+            index,
+            terms,
+            commitment,
+            wraps: grant.wraps,
+            earlier_keys: grant.earlier_keys,
+        })
+    }
+
+    /// Its index in its feed.
+    pub fn index(&self) -> u64 {
+        self.index
+    }
+
+    /// How it was made.
+    pub fn terms(&self) -> Terms {
+        self.terms
+    }
+
+    /// Whether it has a wrap for the device with this key.
+    pub fn is_for(&self, device: &[u8; 32]) -> bool {
+        self.wraps_for(*device).next().is_some()
+    }
+
+    /// Its key, if it is wrapped for this device and is the one that all other readers get.
+    pub fn open(&self, group: FeedId, feed: FeedId, device: &DeviceSecret) -> Option<ReadKey> {
+        let info = info(Place { group, feed, index: self.index });
+        let mut keys = self.wraps_for(device.public()).filter_map(|wrapped| device.unwrap(wrapped, &info));
+        keys.find(|key| Commitment::to(key) == self.commitment)
+    }
+
+    /// What its one key is known by.
+    pub fn commitment(&self) -> Commitment {
+        self.commitment
+    }
+
+    /// The keys of other grants that it passes on, for whoever has its own.
+    pub fn earlier_keys(&self, cipher: &Cipher) -> Vec<ReadKey> {
+        let keys = Zeroizing::new(cipher.open(self.index, &[], &self.earlier_keys).unwrap_or_default());
+        keys.as_chunks::<KEY_SIZE>().0.iter().copied().map(ReadKey::from_bytes).collect()
+    }
+
+    fn wraps_for(&self, device: [u8; 32]) -> impl Iterator<Item = &[u8]> {
+        self.wraps.chunks(WRAP_SIZE).filter_map(move |wrap| wrap.strip_prefix(&device[..HINT_SIZE]))
+    }
+}
+
+fn info(Place { group, feed, index }: Place) -> Vec<u8> {
+    [b"tine/1/grant".as_slice(), &group.0, &feed.0, &index.to_be_bytes()].concat()
+}

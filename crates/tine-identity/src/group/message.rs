@@ -1,0 +1,85 @@
+//! What a member of a group says, and what it had heard by then.
+
+use bytes::Bytes;
+use prost::encoding::{decode_varint, encode_varint};
+use tine_feed::{Batch, BatchBuilder, BatchError, FeedId};
+
+use super::cipher::{Cipher, nonces};
+use crate::MAX_ROWS;
+
+pub(super) const KIND: u8 = 0;
+
+/// The part of a message that is not encrypted. Every peer of the writer is told as much by its `Have`s.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Header {
+    /// The index of the grant whose key it is under.
+    pub grant: u64,
+    /// Its place in the order of the group.
+    pub position: u64,
+    /// How many entries its writer held of each other feed. Those that are the same as in the writer's last
+    /// message under this grant may be left out.
+    pub named: Vec<(FeedId, u64)>,
+}
+
+/// A message that is not opened yet.
+#[derive(Clone, Debug)]
+pub struct Message {
+    index: u64,
+    header: Header,
+    entry: Bytes,
+    header_size: usize,
+}
+
+impl Message {
+    /// Adds a message for each of `texts` to `entries`, the first with `header` and at index `start`.
+    pub fn seal(
+        cipher: &Cipher,
+        start: u64,
+        mut header: Header,
+        texts: &Batch,
+        entries: &mut BatchBuilder,
+    ) -> std::io::Result<Result<(), BatchError>> {
+        let mut entry = Vec::new();
+        Ok((start..).zip(texts.iter().zip(nonces(texts.len())?)).try_for_each(|(index, (text, nonce))| {
+            entry.clear();
+            entry.extend(cipher.mark);
+            entry.push(KIND);
+            for number in [header.grant, header.position, header.named.len() as u64] {
+                encode_varint(number, &mut entry);
+            }
+            for (feed, length) in header.named.drain(..) {
+                entry.extend(feed.0);
+                encode_varint(length, &mut entry);
+            }
+            header.position = header.position.saturating_add(1);
+            let too_large = BatchError::TooLarge(text.len() as u64);
+            cipher.seal(index, nonce, text, &mut entry).ok_or(too_large)?;
+            entries.push(&entry)
+        }))
+    }
+
+    /// `rest` is the part of `entry` after its kind.
+    pub(super) fn parse(index: u64, entry: &Bytes, mut rest: &[u8]) -> Option<Self> {
+        let grant = decode_varint(&mut rest).ok().filter(|&grant| grant < index)?;
+        let position = decode_varint(&mut rest).ok()?;
+        let count = decode_varint(&mut rest).ok().filter(|&count| count <= MAX_ROWS as u64)?;
+        let mut named = Vec::new();
+        for _ in 0..count {
+            let feed = FeedId(rest.split_off(..32)?.try_into().ok()?);
+            named.push((feed, decode_varint(&mut rest).ok()?));
+        }
+        let header = Header { grant, position, named };
+        Some(Self { index, header, entry: entry.clone(), header_size: entry.len() - rest.len() })
+    }
+
+    /// What anyone can read of it.
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    /// Its text, if `cipher` has the key of its grant and the message is sound.
+    pub fn open(&self, cipher: &Cipher) -> Option<Vec<u8>> {
+        let (header, sealed) = self.entry.split_at(self.header_size);
+        cipher.open(self.index, header, sealed)
+    }
+}

@@ -1,0 +1,140 @@
+//! The keys of a node's own feeds, as files in its home.
+
+use std::{
+    collections::HashMap,
+    fs, io,
+    path::PathBuf,
+    sync::{Arc, Mutex},
+};
+
+use tine_feed::FeedId;
+use tine_store::{Change, Op, Owning, Reader, RecoveryCause};
+
+use super::{
+    files::{create_directory, rename_durably, sync_parent, write_durably},
+    keys::{KeyFile, hex_32, read},
+};
+use crate::{Error, mutex::lock};
+
+/// How many keys stay in memory after they were used.
+const MAX_LOADED: usize = 4096;
+
+/// Each key is read when it is first needed.
+#[derive(Default)]
+pub(crate) struct Keyring {
+    directory: Option<PathBuf>,
+    loaded: Mutex<HashMap<FeedId, Arc<KeyFile>>>,
+}
+
+impl Keyring {
+    pub(super) fn open(directory: PathBuf) -> Result<Self, Error> {
+        create_directory(&directory)?;
+        Ok(Self { directory: Some(directory), loaded: Mutex::default() })
+    }
+
+    fn path(&self, feed: FeedId) -> Option<PathBuf> {
+        Some(self.directory.as_ref()?.join(format!("{feed}.key")))
+    }
+
+    pub(crate) fn cached(&self, feed: FeedId) -> Option<Arc<KeyFile>> {
+        lock(&self.loaded).get(&feed).cloned()
+    }
+
+    /// Reads the file again, whatever is cached.
+    pub(crate) fn check(&self, feed: FeedId) -> Result<(), Error> {
+        if self.directory.is_some() { self.load(feed).map(drop) } else { Ok(()) }
+    }
+
+    pub(crate) fn load(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
+        let path = self.path(feed).ok_or(Error::NotWritable(feed))?;
+        let draft = path.with_extension("new");
+        if matches!(path.try_exists(), Ok(false)) && read(&draft, KeyFile::parse).is_ok() {
+            // The commit that made the feed reported failure, and had landed all the same.
+            _ = rename_durably(&draft, &path);
+        }
+        let file = Some(read(&path, KeyFile::parse)?)
+            .filter(|file| file.key.id() == feed)
+            .ok_or(Error::DamagedKey(path))?;
+        Ok(self.cache(file))
+    }
+
+    /// In memory there is no file to read again, so nothing is dropped.
+    fn cache(&self, file: KeyFile) -> Arc<KeyFile> {
+        let (mut loaded, file) = (lock(&self.loaded), Arc::new(file));
+        if self.directory.is_some() && loaded.len() >= MAX_LOADED {
+            loaded.clear();
+        }
+        loaded.insert(file.key.id(), file.clone());
+        file
+    }
+
+    /// Stores a key around `commit`, which makes the feed ours. The key has its final name only
+    /// afterwards, so a key file without a feed always means that the store was lost.
+    pub(crate) fn add(&self, file: KeyFile, commit: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {
+        match self.path(file.key.id()) {
+            None => commit()?,
+            Some(path) => {
+                let draft = path.with_extension("new");
+                write_durably(&draft, file.print().as_bytes())?;
+                commit().inspect_err(|error| {
+                    if !matches!(error, Error::Store(_) | Error::Stopped) {
+                        _ = fs::remove_file(&draft);
+                    }
+                })?;
+                // If this is lost with the power, the next start finishes it.
+                fs::rename(&draft, &path)
+                    .or_else(|cause| if path.exists() { Ok(()) } else { Err(cause) })
+                    .map_err(Error::file(&path))?;
+            }
+        }
+        self.cache(file);
+        Ok(())
+    }
+
+    /// Call it once the feed has left the store. After a crash in between, the key brings the feed back, empty.
+    pub(crate) fn remove(&self, feed: FeedId) -> Result<(), Error> {
+        if let Some(key) = self.path(feed) {
+            for path in [key.with_extension("new"), key] {
+                match fs::remove_file(&path) {
+                    Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
+                    outcome => outcome.and_then(|()| sync_parent(&path)).map_err(Error::file(path))?,
+                }
+            }
+        }
+        lock(&self.loaded).remove(&feed);
+        Ok(())
+    }
+
+    /// Finishes what a crash interrupted, and returns the changes that adopt keys without a feed.
+    pub(super) fn reconcile(&self, store: &Reader) -> Result<Vec<Change>, Error> {
+        let mut changes = Vec::new();
+        let Some(directory) = &self.directory else { return Ok(changes) };
+        for file in fs::read_dir(directory).map_err(Error::file(directory))? {
+            let path = file.map_err(Error::file(directory))?.path();
+            let stem = path.file_stem().and_then(|stem| stem.to_str());
+            let Some(feed) = stem.and_then(hex_32).map(FeedId) else { continue };
+            let (is_ours, key) =
+                (store.record(feed).is_some_and(|it| it.writable), path.with_extension("key"));
+            if path == key && !is_ours {
+                tracing::warn!(%feed, "the store lacks this own feed; appends wait for peers");
+                match self.load(feed) {
+                    Ok(file) => changes.extend([None, file.name.clone()].map(|name| {
+                        // Twice, so that the feed is adopted even if its name has been taken.
+                        Change::Feed(
+                            feed,
+                            Op::Own(Owning { name, ..file.owning(Some(RecoveryCause::Restored)) }),
+                        )
+                    })),
+                    Err(error) => tracing::error!("{error}"),
+                }
+            } else if path == key.with_extension("new") {
+                match read(&path, KeyFile::parse) {
+                    Ok(_) if is_ours => rename_durably(&path, &key)?,
+                    // Never acknowledged; but a secret is not thrown away, in case the store is what was lost.
+                    _ => tracing::debug!(path = %path.display(), "passing over an unfinished key file"),
+                }
+            }
+        }
+        Ok(changes)
+    }
+}

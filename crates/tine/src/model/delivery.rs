@@ -1,0 +1,39 @@
+//! Which members of a group hold this node's messages.
+
+use tine_feed::FeedId;
+
+use crate::FeedPeer;
+
+/// From [`Node::delivery`](crate::Node::delivery).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Delivery {
+    /// This node's own feed in the group.
+    pub feed: FeedId,
+    /// The other members that read the group now.
+    pub members: Vec<Recipient>,
+}
+
+/// Another member of a group.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Recipient {
+    /// Its feed.
+    pub id: FeedId,
+    /// What the roster calls it.
+    pub label: String,
+    /// Whether its node is connected to this one.
+    pub connected: bool,
+    /// What its node has confirmed.
+    pub(crate) peer: Option<FeedPeer>,
+    /// How many of our entries its messages say that it has.
+    pub(crate) named: u64,
+}
+
+impl Recipient {
+    /// Whether it has stored the entry with this index in [our feed](Delivery::feed). It says so when it is
+    /// connected, and with each of its own messages, which also come through mirrors.
+    pub fn holds(&self, index: u64) -> bool {
+        index < self.named || self.peer.as_ref().is_some_and(|peer| peer.has_stored(index))
+    }
+}

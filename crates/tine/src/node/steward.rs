@@ -1,0 +1,52 @@
+//! The task that works unasked: it answers those who present an invite, and tends groups.
+
+use std::sync::Weak;
+
+use futures::future::BoxFuture;
+use tine_sync::Input;
+use tokio::sync::{mpsc, oneshot};
+
+use super::Shared;
+use crate::{
+    Node,
+    threads::messages::{JoinRequest, ToEngine},
+};
+
+/// Further requests are told that the manager is busy.
+const MAX_WAITING_JOINS: usize = 16;
+
+/// The queue of peers' requests to join, and the task.
+type Steward = (mpsc::Sender<JoinRequest>, BoxFuture<'static, ()>);
+
+/// The steward starts once it is given the node. It does not keep the node running.
+pub(crate) fn steward() -> (oneshot::Sender<Weak<Shared>>, Steward) {
+    let ((give_node, node), (queue, requests)) = (oneshot::channel(), mpsc::channel(MAX_WAITING_JOINS));
+    let task = async move {
+        if let Ok(node) = node.await {
+            tokio::join!(answer_joins(&node, requests), tend_groups(&node));
+        }
+    };
+    (give_node, (queue, Box::pin(task)))
+}
+
+async fn answer_joins(node: &Weak<Shared>, mut requests: mpsc::Receiver<JoinRequest>) {
+    while let Some((reply_to, join)) = requests.recv().await
+        && let Some(node) = node.upgrade().map(Node)
+    {
+        let answered = Input::JoinAnswered(reply_to, node.answer(*join).await);
+        _ = node.0.senders.engine.send(ToEngine::Input(answered)).await;
+    }
+}
+
+async fn tend_groups(node: &Weak<Shared>) {
+    let Some((hub, stored)) = node.upgrade().map(|it| (it.hub.clone(), it.store.identities())) else {
+        return;
+    };
+    // A kill may have come between a change and what follows from it.
+    stored.into_iter().for_each(|group| hub.ask_to_tend(group));
+    loop {
+        let group = hub.next_to_tend().await;
+        let Some(node) = node.upgrade().map(Node) else { return };
+        node.tend(group).await;
+    }
+}
