@@ -33,6 +33,7 @@ class Breakage(NamedTuple):
     promise: str
     description: str
     swaps: list[Swap]
+    test: str = "chaos::chaos"
 
 
 LETS_GROW = ("tine-feed/src/fork.rs", "length < self.agreed.length.max(1)")
@@ -97,6 +98,12 @@ BREAKAGES = [
         Swap("tine-store/src/transaction/rosters.rs", "roster_feed.or(old.roster)", "old.roster.or(roster_feed)")]),
     Breakage("the pinned branch is reached", "A copy that is held back gets no second record", [
         Swap("tine-store/src/transaction/pins.rs", "(cannot_get_there || is_stalled)", "cannot_get_there")]),
+    Breakage("the removed read nothing more", "A revoked device does not make writers change their keys", [
+        Swap("tine-store/src/transaction/owners.rs", "it.is_revoked", "false")], "groups::"),
+    Breakage("newcomers read no past", "Every group's grants pass on the key before", [
+        Swap("tine-store/src/transaction/posting.rs", "post.group.has_history", "true")], "groups::"),
+    Breakage("members read", "A quiet writer makes no grant for newcomers", [
+        Swap("tine-store/src/transaction/posting.rs", "welcomes && group.has_history", "false")], "groups::"),
 ]
 
 
@@ -131,7 +138,7 @@ def first_seed(simulator: str, number: int) -> int | None:
     """The first seed that breaks the promise of one breakage."""
     for start in range(0, MOST_SEEDS, SEEDS_PER_RUN):
         settings = {"TINE_BREAKAGE": str(number), "TINE_SEEDS": f"{start}..{start + SEEDS_PER_RUN}", "RUST_BACKTRACE": "0"}
-        run = subprocess.run([simulator, "chaos", "--nocapture"], env=os.environ | settings, capture_output=True, text=True)
+        run = subprocess.run([simulator, BREAKAGES[number].test, "--nocapture"], env=os.environ | settings, capture_output=True, text=True)
         if found := re.search(rf"^broken: {BREAKAGES[number].promise}: first by seed (\d+)", run.stdout, re.MULTILINE):
             return int(found[1])
     return None
@@ -143,7 +150,7 @@ def main() -> None:
         return
     simulator, missed = build_simulator(sources), []
     print("| Promise | Breakage | Seed |\n|---|---|---|")
-    for number, (promise, description, _) in enumerate(BREAKAGES):
+    for number, (promise, description, *_) in enumerate(BREAKAGES):
         if sys.argv[1:] and promise not in sys.argv[1:]:
             continue
         seed = first_seed(simulator, number)

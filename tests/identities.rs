@@ -47,6 +47,34 @@ fn a_live_read_names_each_feed_and_says_what_to_take_back() {
 }
 
 #[test]
+fn what_a_thief_has_put_into_a_quota_can_be_cleared() {
+    let (manager, _, phone) = with_phone();
+    let follower = follower_of(&manager);
+    follower.ok(&["follow", "me", "--quota", "2000"]);
+    phone.append("me", lines_of(100, 19));
+    follower.sync_to("me", 22);
+    manager.ok(&["identity", "revoke", "me", "phone", "--length", "3"]);
+    manager.ok(&["create", "laptop", "--identity", "me"]);
+    manager.append("me", lines_of(500, 1));
+    let id = string(&manager.json(&["status", "me"])["id"]);
+    assert_has(
+        &follower.fails(&["sync", "me", "--timeout", "60"]),
+        &format!("`tine clear {id:.12} --disowned`"),
+    );
+    assert_eq!(follower.json(&["clear", "me", "--disowned"])["cleared"], 19);
+    follower.ok(&["sync", "me", "--timeout", "60"]);
+    assert_eq!(follower.ok(&["read", "me", "--count", "2"]), numbered("good", 0..2));
+}
+
+#[test]
+fn a_recovery_that_fails_renames_nothing() {
+    let manager = Daemon::new();
+    let words = manager.file("words", manager.ok(&["identity", "create", "me"]));
+    manager.fails(&["identity", "recover", &words, "--name", "other", "--timeout", "0.2"]);
+    assert_eq!(manager.json(&["identity", "show", "me"])["name"], "me");
+}
+
+#[test]
 fn whose_an_entry_is_can_be_checked_with_no_daemon() {
     let (manager, ..) = with_phone();
     manager.ok(&["identity", "revoke", "me", "phone", "--length", "2"]);

@@ -11,6 +11,7 @@ mod device;
 mod everyday;
 mod files;
 mod forks;
+mod groups;
 mod harness;
 mod identities;
 mod light;

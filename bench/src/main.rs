@@ -2,6 +2,7 @@
 
 mod data;
 mod grid;
+mod groups;
 mod growth;
 mod link;
 mod parts;
@@ -24,7 +25,7 @@ type Workload = (&'static str, fn() -> Result<Figures>);
 /// Measures tine, and beside it hypercore and iroh.
 #[derive(Parser)]
 struct Args {
-    /// Workloads, or the groups `compared`, `parts`, `growth` and `links` [default: all]
+    /// Workloads, or the groups `compared`, `parts`, `growth`, `groups` and `links` [default: all]
     names: Vec<String>,
     /// The folder of the hypercore harness, with its packages installed
     #[arg(long, value_name = "DIR")]
@@ -45,8 +46,13 @@ fn main() -> Result<()> {
     if let Some(home) = args.worker {
         return worker::serve(home);
     }
-    let groups =
-        [("compared", workloads::ALL), ("parts", parts::ALL), ("growth", growth::ALL), ("links", grid::ALL)];
+    let groups = [
+        ("compared", workloads::ALL),
+        ("parts", parts::ALL),
+        ("growth", growth::ALL),
+        ("groups", groups::ALL),
+        ("links", grid::ALL),
+    ];
     let all =
         groups.iter().flat_map(|(group, workloads)| workloads.iter().map(move |workload| (*group, workload)));
     if let Some(unknown) =

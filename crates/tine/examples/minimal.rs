@@ -1,24 +1,23 @@
-//! Two devices exchange verified, encrypted messages.
+//! A group of two exchanges verified, encrypted messages.
 
-use tine::{Cursor, Node};
+use std::time::Duration;
+
+use tine::Node;
 
 #[tokio::main]
 async fn main() -> Result<(), tine::Error> {
     // On real devices: Node::builder(directory).listen_anywhere()
-    let laptop = Node::in_memory().listen("/ip4/127.0.0.1/tcp/0".parse()?).start().await?;
-    let phone = Node::in_memory().start().await?;
+    let ann = Node::in_memory().listen("/ip4/127.0.0.1/tcp/0".parse()?).start().await?;
+    let bob = Node::in_memory().start().await?;
 
-    // Each writes its own feed, and follows the other's by a link, which is also one string.
-    let (from_laptop, from_phone) = (laptop.create_private("me").await?, phone.create_private("me").await?);
-    phone.follow(laptop.link(from_laptop).await?).await?;
-    laptop.follow(phone.link(from_phone).await?).await?;
+    // An invite is one string, and lets one member in.
+    let group = ann.create_group("lunch").await?;
+    let invite = ann.invite(group, Duration::from_secs(600)).await?;
+    bob.join(invite, "lunch").await?;
 
-    laptop.append(from_laptop, "ping").await?;
-    phone.append(from_phone, "pong").await?;
-    for (node, feed) in [(&phone, from_laptop), (&laptop, from_phone)] {
-        if let Some(entry) = node.subscribe_to([feed], Cursor::default()).next().await {
-            println!("{:?}", entry?.data);
-        }
+    ann.append(group, "ping").await?;
+    if let Some(message) = bob.read(group, ..).live().next().await {
+        println!("{:?}", message?.data);
     }
     Ok(())
 }

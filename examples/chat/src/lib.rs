@@ -1,194 +1,140 @@
-//! A group chat on tine's public API. Each member writes one private feed and follows all others.
+//! A group chat on tine's public API. The library does the membership, the encryption, the order and the delivery.
 
-mod invite;
-mod transcript;
+mod earlier;
+mod people;
 
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use tine::{Cursor, Entry, Error, Event, Events, FeedId, FeedPeer, Link, Node, PeerId, Subscription};
+use tine::{Cursor, Delivery, Entry, Error, Events, FeedId, Invite, Link, Member, Node, Subscription};
 
-pub use self::transcript::Message;
-use self::transcript::{Post, Transcript};
+/// Starts an entry that gives its writer's addresses, as a link to the group. All other entries are text.
+const ADDRESSES: &[u8] = b"\0";
 
-/// The local name of the feed that this member writes.
-const ME: &str = "me";
-
-/// One member's view of the group.
+/// One device's view of the group.
 pub struct Chat {
     node: Node,
-    me: FeedId,
-    transcript: Transcript,
-    /// The node behind each other member's feed.
-    members: BTreeMap<FeedId, Option<PeerId>>,
-    /// What each peer has stored of our feed.
-    confirmed: BTreeMap<PeerId, FeedPeer>,
-    online: Vec<PeerId>,
+    group: FeedId,
+    members: Vec<Member>,
+    /// `None` once this device has been removed.
+    delivery: Option<Delivery>,
+    /// For each member that has forked, its first disputed entry.
+    forks: BTreeMap<FeedId, u64>,
+    earlier: Vec<Message>,
+    /// By position, feed and index, which is the order in which every member sees them.
+    messages: BTreeMap<(Option<u64>, FeedId, u64), String>,
     entries: Subscription,
     events: Events,
 }
 
-/// Something that [`Chat::apply`] should take in.
-pub enum News {
-    /// An entry of any feed.
-    Entry(Entry),
-    /// Peers, confirmations or forks have changed.
-    Status,
+/// Something that a member said.
+#[derive(Clone, Debug, Default)]
+pub struct Message {
+    /// The member's name.
+    pub author: String,
+    /// The words, as the author wrote them.
+    pub text: String,
+    /// For one of this device's own, how many other members hold it, and how many there are.
+    pub ticks: Option<(usize, usize)>,
+    /// Whether other members may have been shown something else in its place.
+    pub is_disputed: bool,
 }
 
+/// What [`Chat::apply`] should take in: an entry, or else that something about the members has changed.
+pub struct News(Option<Result<Entry, Error>>);
+
 impl Chat {
-    /// Opens the chat that `node` is in, or starts one. The history is read again from the feeds.
-    pub async fn open(node: Node, name: Option<&str>) -> Result<Self> {
-        let me = match node.find(ME) {
-            Ok(me) => me,
-            Err(_) => {
-                name.context("give your name with --name, the first time")?;
-                node.create_private(ME).await?
-            }
-        };
-        let (events, entries) = (node.events(), node.subscribe(Cursor::default()));
-        let (transcript, members, confirmed, online) = Default::default();
-        let mut chat = Self { node, me, transcript, members, confirmed, online, entries, events };
-        chat.refresh().await?;
-
-        // Far enough to know our own name, and the members that we have met.
-        let length = chat.node.feed(me).await?.length;
-        while chat.entries.cursor().get(me) < length {
-            match chat.entries.next().await.context("the node has stopped")? {
-                // Another member's feed that cannot be read must not lock us out.
-                Err(Error::Sealed { feed, .. } | Error::Damaged { feed, .. }) if feed != me => {}
-                entry => chat.apply(News::Entry(entry?)).await?,
-            }
-        }
-        if let Some(name) = name.filter(|&name| chat.transcript.name(me) != Some(name)) {
-            chat.post(&Post::Name { name: name.into() }).await?;
-        }
-        Ok(chat)
+    /// Opens the chat that `node` is in, joins the one of an invite, or starts one.
+    pub async fn open(node: Node, name: Option<&str>, invites: Vec<Invite>) -> Result<Self> {
+        let (earlier, earlier_name) = earlier::read(&node).await?;
+        let group = people::enter(&node, name.or(earlier_name.as_deref()), invites).await?;
+        // Members then reach each other without the manager. A removed one has nobody to tell.
+        _ = node.append(group, [ADDRESSES, node.link(group).await?.to_string().as_bytes()].concat()).await;
+        let (events, entries) = (node.events(), node.subscribe_to([group], Cursor::default()));
+        let (members, delivery, forks, messages) = Default::default();
+        let mut chat = Self { node, group, members, delivery, forks, earlier, messages, entries, events };
+        chat.refresh().await.map(|()| chat)
     }
 
-    /// Says something. It is stored at once, and delivered whenever another member can be reached.
+    /// Says something. It is stored at once, and delivered whenever a member or a mirror can be reached.
     pub async fn say(&self, text: &str) -> Result<()> {
-        let post = self.transcript.compose(self.me, text);
-        self.post(&post).await
-    }
-
-    async fn post(&self, post: &Post) -> Result<()> {
-        self.node.append(self.me, serde_json::to_vec(post)?).await?;
-        Ok(())
+        Ok(self.node.append(self.group, text).await.map(drop)?)
     }
 
     /// Waits for something to happen. Dropping the future loses nothing.
     pub async fn next(&mut self) -> Result<News> {
-        loop {
-            tokio::select! {
-                entry = self.entries.next() => return Ok(News::Entry(entry.context("the node has stopped")??)),
-                Some(event) = self.events.next() => {
-                    if !matches!(event, Event::Progress { .. }) {
-                        return Ok(News::Status);
-                    }
-                }
-            }
+        tokio::select! {
+            entry = self.entries.next() => Ok(News(Some(entry.context("the node has stopped")?))),
+            Some(_) = self.events.next() => Ok(News(None)),
         }
     }
 
     /// Takes in what [`next`](Self::next) gave.
-    pub async fn apply(&mut self, news: News) -> Result<()> {
-        let News::Entry(entry) = news else { return self.refresh().await };
-        let post = serde_json::from_slice(&entry.data).unwrap_or(Post::Unknown);
-        match (&post, invite::role(&self.node.feed(entry.feed).await?)) {
-            (Post::Member { link }, invite::Role::Door) if entry.index == 0 => {
-                self.post(&post).await?;
-                self.node.unfollow(entry.feed).await?;
-                return self.add_member(link).await;
+    pub async fn apply(&mut self, News(news): News) -> Result<()> {
+        match news {
+            None => self.refresh().await?,
+            Some(Ok(Entry { ref data, .. })) if let Some(link) = data.strip_prefix(ADDRESSES) => {
+                let link = String::from_utf8_lossy(link).parse::<Link>().ok();
+                if let Some(link) = link.filter(|link| link.feed() == self.group) {
+                    self.node.follow(link).await?;
+                }
             }
-            (_, invite::Role::Door | invite::Role::Knock) => return Ok(()),
-            (Post::Member { link }, invite::Role::Member) => self.add_member(link).await?,
-            _ => {}
-        }
-        self.transcript.add(entry.feed, entry.index, post);
-        Ok(())
-    }
-
-    async fn add_member(&mut self, link: &Link) -> Result<()> {
-        if link.feed() != self.me && !self.members.contains_key(&link.feed()) {
-            match self.node.follow(link.clone()).await {
-                // We keep the key that we have.
-                Ok(_) | Err(Error::OtherReadKey(_)) => {}
-                Err(error) => return Err(error.into()),
+            Some(Ok(Entry { position, feed, index, data, .. })) => {
+                self.messages.insert((position, feed, index), String::from_utf8_lossy(&data).into());
             }
-            self.members.insert(link.feed(), link.addresses().first().and_then(tine::Address::peer));
+            Some(Err(Error::Disowned { feed, entries, .. })) => {
+                self.messages.retain(|(_, author, index), _| *author != feed || !entries.contains(index));
+            }
+            Some(Err(error)) => return Err(error.into()),
         }
         Ok(())
     }
 
     async fn refresh(&mut self) -> Result<()> {
-        let peers = self.node.feed(self.me).await?.peers;
-        self.confirmed = peers.iter().map(|peer| (peer.peer_id, peer.clone())).collect();
-        self.online = peers.iter().filter(|peer| peer.connected).map(|peer| peer.peer_id).collect();
-        for fork in self.node.forks().await? {
-            self.transcript.note_fork(fork.feed, fork.agreed_length);
-        }
+        self.members = self.node.identity(self.group)?.feeds;
+        self.delivery = self.node.delivery(self.group).await.ok();
+        self.forks = self.node.forks().await?.iter().map(|fork| (fork.feed, fork.agreed_length)).collect();
         Ok(())
     }
 
-    /// The messages, in the order in which every member sees them.
-    pub fn messages(&self) -> impl DoubleEndedIterator<Item = &Message> {
-        self.transcript.messages()
+    /// The messages, oldest first.
+    pub fn messages(&self) -> impl DoubleEndedIterator<Item = Message> {
+        let present = self.messages.iter().map(|(&(_, feed, index), text)| {
+            let others =
+                self.delivery.as_ref().filter(|delivery| delivery.feed == feed).map(|it| &it.members);
+            Message {
+                author: self.name(feed),
+                text: text.clone(),
+                ticks: others.map(|all| (all.iter().filter(|member| member.holds(index)).count(), all.len())),
+                is_disputed: self.forks.get(&feed).is_some_and(|&from| index >= from),
+            }
+        });
+        self.earlier.iter().cloned().chain(present)
     }
 
-    /// What a member calls themselves. Anyone can claim any name, so a shared one gets an id too.
-    pub fn name(&self, feed: FeedId) -> String {
-        let is_shared = |name| {
-            self.members
-                .keys()
-                .chain([&self.me])
-                .any(|&it| it != feed && self.transcript.name(it) == Some(name))
-        };
-        match self.transcript.name(feed) {
-            Some(name) if is_shared(name) => format!("{name}#{feed:.6}"),
-            Some(name) => name.into(),
-            None => format!("#{feed:.6}"),
-        }
-    }
-
-    /// For one of our own messages, how many other members have stored it, and how many there are.
-    pub fn delivery(&self, message: &Message) -> Option<(usize, usize)> {
-        let has_it =
-            |peer: &&PeerId| self.confirmed.get(peer).is_some_and(|peer| peer.has_stored(message.index));
-        (message.author == self.me)
-            .then(|| (self.members.values().flatten().filter(has_it).count(), self.members.len()))
-    }
-
-    /// Whether other members may have been shown something else in this message's place.
-    pub fn is_disputed(&self, message: &Message) -> bool {
-        self.transcript.is_disputed(message.author, message.index)
-    }
-
-    /// The other members, and whether each is connected.
-    pub fn members(&self) -> impl Iterator<Item = (FeedId, bool)> {
-        self.members.iter().map(|(&feed, peer)| (feed, peer.is_some_and(|peer| self.online.contains(&peer))))
-    }
-
-    /// A plain sentence for each member who has forked.
+    /// A plain sentence for each thing that is wrong.
     pub fn warnings(&self) -> Vec<String> {
-        let warn = |feed: FeedId| match feed == self.me {
+        let forked = self.members.iter().filter(|member| member.forked && member.pinned.is_none());
+        let warnings = forked.map(|member| match member.own {
             true => {
-                "Your key was used on two devices, so you can no longer post. Rejoin from a new home.".into()
+                "Your key was used on two devices, so you can no longer post. Ask for a new invite.".into()
             }
             false => format!(
                 "{} has shown different messages to different people. Do not trust those marked DISPUTED.",
-                self.name(feed)
+                self.name(member.id)
             ),
-        };
-        self.transcript
-            .forked()
-            .filter(|feed| *feed == self.me || self.members.contains_key(feed))
-            .map(warn)
-            .collect()
+        });
+        let is_in = self.readers().any(|member| member.own);
+        warnings.chain((!is_in).then(|| "You have been removed from this chat.".into())).collect()
     }
 
     /// The node underneath.
     pub fn node(&self) -> &Node {
         &self.node
+    }
+
+    /// With this, a mirror holds the chat and cannot read it.
+    pub async fn link(&self) -> Result<Link> {
+        Ok(self.node.link(self.group).await?)
     }
 }

@@ -2,7 +2,7 @@
 
 mod screen;
 
-use std::{io::Write, os::unix::fs::OpenOptionsExt, path::PathBuf};
+use std::{fs::File, io::Write, os::unix::fs::OpenOptionsExt, path::PathBuf};
 
 use anyhow::{Context, Result, bail};
 use clap::Parser;
@@ -13,7 +13,8 @@ use tine_chat::Chat;
 
 use crate::screen::{Screen, View};
 
-const HELP: &str = "/invite makes an invite · /offline and /online · PgUp and PgDn scroll · /quit";
+const HELP: &str =
+    "/invite /remove NAME /members /device /lost /link /offline /online /quit · PgUp and PgDn scroll";
 
 /// A group chat in the terminal, with no server.
 #[derive(Parser)]
@@ -23,9 +24,12 @@ struct Args {
     /// What others see you as; needed the first time
     #[arg(long)]
     name: Option<String>,
-    /// Join a group, with the invite in this file
+    /// Use the invite in this file; a second device needs two
     #[arg(long, value_name = "FILE")]
-    join: Option<PathBuf>,
+    join: Vec<PathBuf>,
+    /// Stay connected to this node, such as a mirror
+    #[arg(long, value_name = "ADDR")]
+    peer: Vec<Address>,
     /// Listen here, instead of on every interface
     #[arg(long, value_name = "ADDR")]
     listen: Vec<Address>,
@@ -43,6 +47,7 @@ async fn main() -> Result<()> {
         Node::builder(&args.home)
     };
     let builder = args.listen.iter().cloned().fold(builder, tine::Builder::listen);
+    let builder = args.peer.iter().cloned().fold(builder, tine::Builder::peer);
     let node = args.bootstrap.iter().cloned().fold(builder, tine::Builder::bootstrap).start().await?;
     let outcome = run(node.clone(), &args).await;
     node.shutdown().await;
@@ -50,11 +55,10 @@ async fn main() -> Result<()> {
 }
 
 async fn run(node: Node, args: &Args) -> Result<()> {
-    let mut chat = Chat::open(node.clone(), args.name.as_deref()).await?;
-    if let Some(path) = &args.join {
-        chat.join(&std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?)
-            .await?;
-    }
+    let read = |path: &PathBuf| anyhow::Ok(String::from_utf8_lossy(&std::fs::read(path)?).parse()?);
+    let invites =
+        args.join.iter().map(|path| read(path).with_context(|| format!("cannot use {}", path.display())));
+    let mut chat = Chat::open(node.clone(), args.name.as_deref(), invites.collect::<Result<_>>()?).await?;
     let (screen, mut keys) = (Screen::enter().context("the chat needs a terminal")?, EventStream::new());
     let mut view = View { notice: HELP.into(), ..View::default() };
     loop {
@@ -63,7 +67,7 @@ async fn run(node: Node, args: &Args) -> Result<()> {
             news = chat.next() => catch_up(&mut chat, news).await,
             event = keys.next() => match edit(&mut view, event.context("the terminal has closed")??) {
                 Some(line) if line == "/quit" => return Ok(()),
-                Some(line) => submit(&mut chat, &line, args).await.map(|notice| view.notice = notice).inspect_err(|_| view.input = line),
+                Some(line) => submit(&chat, &line, args).await.map(|notice| view.notice = notice).inspect_err(|_| view.input = line),
                 None => Ok(()),
             },
             () = node.stopped() => bail!("the node has stopped"),
@@ -107,25 +111,41 @@ fn edit(view: &mut View, event: Event) -> Option<String> {
 }
 
 /// Returns the notice to show next.
-async fn submit(chat: &mut Chat, line: &str, args: &Args) -> Result<String> {
-    match line {
-        "/invite" => {
-            let (invite, path) = (chat.invite().await?, args.home.join("invite.txt"));
-            let mut file =
-                std::fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?;
-            writeln!(file, "{invite}")?;
-            return Ok(format!(
-                "Send {} privately to one person, who starts with --join FILE.",
-                path.display()
-            ));
+async fn submit(chat: &Chat, line: &str, args: &Args) -> Result<String> {
+    let save = |name: &str, text: String, advice: &str| {
+        let path = args.home.join(name);
+        writeln!(File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?, "{text}")?;
+        Ok(format!("Saved {}. {advice}", path.display()))
+    };
+    match line.split_once(' ').unwrap_or((line, "")) {
+        ("/invite", "") => {
+            let advice = "Send it privately to one person, who starts with --join FILE while you are online.";
+            return save("invite.txt", chat.invite().await?.to_string(), advice);
         }
-        "/offline" => {
+        ("/device", "") => {
+            let advice = "Start your other device with --join for this file, and --join for an invite.";
+            return save("device.txt", chat.invite_device().await?.to_string(), advice);
+        }
+        ("/link", "") => {
+            return save("link.txt", chat.link().await?.to_string(), "A mirror runs `tine follow` on it.");
+        }
+        ("/members", "") => {
+            let members = chat
+                .members()
+                .map(|(name, is_here)| format!("{name} ({})", if is_here { "here" } else { "away" }));
+            return Ok(members.collect::<Vec<_>>().join(", "));
+        }
+        ("/remove", name) => chat.remove(name.trim()).await?,
+        ("/lost", "") => {
+            return chat.revoke_other_devices().await.map(|()| "Your other devices are shut out.".into());
+        }
+        ("/offline", "") => {
             chat.node().go_offline().await?;
             return Ok("Offline. What you write is sent after /online.".into());
         }
-        "/online" => chat.node().go_online().await?,
+        ("/online", "") => chat.node().go_online().await?,
         _ if line.starts_with('/') => bail!("No such command. {HELP}"),
-        text => chat.say(text).await?,
+        _ => chat.say(line).await?,
     }
     Ok(HELP.into())
 }

@@ -35,9 +35,8 @@ impl Screen {
         let (width, height) =
             terminal::size().map(|(columns, rows)| (usize::from(columns.max(10)) - 1, usize::from(rows)))?;
         let plain = ContentStyle::new();
-        let members = chat
-            .members()
-            .map(|(feed, is_online)| format!("{} {}", if is_online { '●' } else { '○' }, chat.name(feed)));
+        let members =
+            chat.members().map(|(name, is_online)| format!("{} {}", if is_online { '●' } else { '○' }, name));
         let mut top = wrap(
             &["tine chat".into()].into_iter().chain(members).collect::<Vec<_>>().join("  "),
             width,
@@ -53,7 +52,7 @@ impl Screen {
 
         let room = height.saturating_sub(top.len() + bottom.len());
         let newest_first =
-            chat.messages().rev().flat_map(|message| lines_of(chat, message, width).into_iter().rev());
+            chat.messages().rev().flat_map(|message| lines_of(&message, width).into_iter().rev());
         let mut middle: Vec<Line> = newest_first.take(room + view.scrolled).collect();
         view.scrolled = middle.len().saturating_sub(room);
         middle.drain(..view.scrolled);
@@ -74,16 +73,16 @@ impl Drop for Screen {
     }
 }
 
-fn lines_of(chat: &Chat, message: &Message, width: usize) -> Vec<Line> {
-    let (ticks, colour) = match chat.delivery(message) {
+fn lines_of(message: &Message, width: usize) -> Vec<Line> {
+    let (ticks, colour) = match message.ticks {
         None => (String::new(), Color::Reset),
         Some((0, _)) => ("  ✓".into(), Color::Cyan),
         Some((stored, all)) if stored == all => ("  ✓✓".into(), Color::Cyan),
         Some((stored, all)) => (format!("  ✓✓ {stored}/{all}"), Color::Cyan),
     };
-    let (mark, colour) = if chat.is_disputed(message) { ("DISPUTED ", Color::Red) } else { ("", colour) };
+    let (mark, colour) = if message.is_disputed { ("DISPUTED ", Color::Red) } else { ("", colour) };
     wrap(
-        &format!("{mark}{}: {}{ticks}", chat.name(message.author), message.text),
+        &format!("{mark}{}: {}{ticks}", message.author, message.text),
         width,
         ContentStyle::new().with(colour),
     )

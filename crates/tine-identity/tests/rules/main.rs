@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod fixture;
+mod groups;
 mod order;
 mod proofs;
 mod rosters;

@@ -23,7 +23,9 @@ pub struct Membership {
     pub frozen: Option<u64>,
     /// About what the pin's second record holds, if it has one.
     pub branch: Option<Indices>,
-    /// In a group, whether the member's own identity has revoked its device.
+    /// In a group, whether the identity that the row names has been seen to list the row's device.
+    pub is_vouched_for: bool,
+    /// Whether it has revoked that device.
     pub is_revoked: bool,
 }
 
@@ -65,6 +67,7 @@ impl Proto for Membership {
             trusted: self.trusted,
             is_contradicted: self.is_contradicted,
             frozen: self.frozen,
+            is_vouched_for: self.is_vouched_for,
             is_revoked: self.is_revoked,
             branch: self.branch.as_ref().map(Proto::to_proto),
         }
@@ -76,6 +79,7 @@ impl Proto for Membership {
             trusted: stored.trusted,
             is_contradicted: stored.is_contradicted,
             frozen: stored.frozen,
+            is_vouched_for: stored.is_vouched_for,
             is_revoked: stored.is_revoked,
             branch: Indices::optional(stored.branch)?,
         })

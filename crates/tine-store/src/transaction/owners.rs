@@ -87,7 +87,14 @@ impl Transaction<'_> {
             if let Some(claim) = self.peek(feed, |record| record.claim(group).cloned()) {
                 self.claim(
                     feed,
-                    Claim { role: Role::Member(Box::new(Membership { is_revoked, ..member })), ..claim },
+                    Claim {
+                        role: Role::Member(Box::new(Membership {
+                            is_vouched_for: true,
+                            is_revoked,
+                            ..member
+                        })),
+                        ..claim
+                    },
                 )?;
             }
         }

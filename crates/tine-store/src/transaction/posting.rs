@@ -114,9 +114,9 @@ impl Transaction<'_> {
         let mut earlier = Vec::new();
         if post.group.has_history {
             earlier.extend(pen.key.iter().map(|(key, _)| key.clone()));
-            earlier.extend(
-                is_manager.then(|| self.keys_of_others(post, &members, &readers)).unwrap_or_default(),
-            );
+            if is_manager {
+                earlier.extend(self.keys_of_others(post, &members, &readers));
+            }
         }
         // Newcomers wait for the manager's grant, even if it passes nothing on.
         if only_if_owed && earlier.is_empty() && !(is_manager && readers.len() > 1) {

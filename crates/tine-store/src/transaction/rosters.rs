@@ -86,8 +86,12 @@ impl Transaction<'_> {
         for row in roster.rows() {
             let old = self.load(row.feed()).and_then(|record| record.membership(id).cloned());
             let is_new_pin = old.as_ref().is_none_or(|old| old.row.pin() != row.pin());
+            let is_vouched_for =
+                old.as_ref().is_some_and(|old| old.is_vouched_for && old.row.owner() == row.owner());
             let membership = match old {
-                Some(old) if !is_new_pin => Membership { row: row.clone(), frozen: None, ..old },
+                Some(old) if !is_new_pin => {
+                    Membership { row: row.clone(), frozen: None, is_vouched_for, ..old }
+                }
                 old => {
                     // Only what was read from the feed's own record has counted so far.
                     let from_own = old.as_ref().filter(|old| old.branch.is_none());
@@ -101,6 +105,7 @@ impl Transaction<'_> {
                         is_contradicted: false,
                         frozen: None,
                         branch: None,
+                        is_vouched_for,
                         is_revoked: false,
                     }
                 }

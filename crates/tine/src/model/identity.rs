@@ -131,7 +131,7 @@ pub struct Member {
     pub forked: bool,
     /// Whether this node is its author.
     pub own: bool,
-    /// In a group, the identity that the member says it belongs to.
+    /// In a group, the identity that the member belongs to, once that identity's roster has shown it.
     pub identity: Option<FeedId>,
     /// In a group, whether that identity has revoked the member's device, so that writers leave it out.
     pub revoked: bool,

@@ -160,6 +160,7 @@ async fn a_revoked_device_is_left_out_before_the_manager_has_heard() {
     eventually(async || bob.node.identity(bob.group).unwrap().feeds.len() == 3).await;
     bob.say("while it is trusted").await;
     stolen.hear(&bob).await;
+    eventually(async || bob.node.identity(bob.group).unwrap().feeds[2].identity == Some(me)).await;
     join(&bob.node, &laptop).await;
     ann.node.go_offline().await.unwrap();
 

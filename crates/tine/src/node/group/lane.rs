@@ -19,6 +19,7 @@ use crate::{
 pub(super) type Place = (u64, Option<Digest>);
 
 /// What a lane has next.
+#[expect(clippy::large_enum_variant, reason = "a box would cost an allocation for each message")]
 pub(super) enum Front {
     /// Nothing that is held.
     Dry,

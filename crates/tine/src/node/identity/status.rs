@@ -150,7 +150,11 @@ impl Node {
                 disowned: record.held_count() - owned,
                 forked: record.fork.is_some(),
                 own: record.writable,
-                identity: membership.row.owner().map(|owner| owner.identity),
+                identity: membership
+                    .row
+                    .owner()
+                    .filter(|_| membership.is_vouched_for)
+                    .map(|owner| owner.identity),
                 revoked: membership.is_revoked,
             };
             Some((member, source))
