@@ -35,6 +35,11 @@ fn the_walk_through_prints_what_it_says() {
 }
 
 #[test]
+fn the_page_on_groups_prints_what_it_says() {
+    run_as_written(&shell_blocks(&read("docs/groups.md")).collect::<String>());
+}
+
+#[test]
 fn the_guide_prints_what_it_says() {
     let output = run_as_written(&shell_blocks(&read("docs/guide.md")).collect::<String>());
     assert_has(&output, "shared trunk: 3 entries");

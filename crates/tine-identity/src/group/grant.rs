@@ -53,6 +53,8 @@ pub struct Grant {
     terms: Terms,
     commitment: Commitment,
     wraps: Bytes,
+    /// The start of each wrap, sorted.
+    hints: Vec<u64>,
     earlier_keys: Bytes,
 }
 
@@ -101,7 +103,10 @@ impl Grant {
             position: grant.position,
         };
         let commitment = Commitment(grant.commitment[..].try_into().ok()?);
+        let mut hints: Vec<u64> = grant.wraps.chunks(WRAP_SIZE).take(MAX_READERS).filter_map(hint).collect();
+        hints.sort_unstable();
         is_sound.then_some(Self {
+            hints,
             index,
             terms,
             commitment,
@@ -122,7 +127,7 @@ impl Grant {
 
     /// Whether it has a wrap for the device with this key.
     pub fn is_for(&self, device: &[u8; 32]) -> bool {
-        self.wraps_for(*device).next().is_some()
+        hint(device).is_some_and(|hint| self.hints.binary_search(&hint).is_ok())
     }
 
     /// Its key, if it is wrapped for this device and is the one that all other readers get.
@@ -146,6 +151,10 @@ impl Grant {
     fn wraps_for(&self, device: [u8; 32]) -> impl Iterator<Item = &[u8]> {
         self.wraps.chunks(WRAP_SIZE).filter_map(move |wrap| wrap.strip_prefix(&device[..HINT_SIZE]))
     }
+}
+
+fn hint(bytes: &[u8]) -> Option<u64> {
+    bytes.first_chunk::<HINT_SIZE>().copied().map(u64::from_be_bytes)
 }
 
 fn info(Place { group, feed, index }: Place) -> Vec<u8> {
