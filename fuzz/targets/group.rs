@@ -17,7 +17,7 @@ static PARTIES: LazyLock<(FeedId, FeedId, DeviceSecret)> = LazyLock::new(|| {
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let (group, feed, device) = &*PARTIES;
-    match Parser::new(*feed).parse(2, &tine::Bytes::copy_from_slice(data)) {
+    match Parser::new(*feed).parse(2, &bytes::Bytes::copy_from_slice(data)) {
         Some(Entry::Grant(grant)) => {
             assert!(grant.terms().previous < Some(2));
             if let Some(key) = grant.open(*group, *feed, device) {

@@ -16,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     }
     _ = (named_roster(*IDENTITY, 0, data), Invites::decode(data));
     // Without the signatures too, so that the fuzzer gets past them.
-    let entry = tine::Bytes::copy_from_slice(data);
+    let entry = bytes::Bytes::copy_from_slice(data);
     if let Ok(roster) = Roster::verify(*IDENTITY, &entry, |_| true) {
         let again = roster.encode().expect("it was no larger").into();
         assert_eq!(Roster::verify(*IDENTITY, &again, |_| true), Ok(roster));

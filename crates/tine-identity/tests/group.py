@@ -47,10 +47,11 @@ def roster_entry() -> bytes:
 
 def main() -> None:
     first, second = os.urandom(32), os.urandom(32)
+    lost = X25519PrivateKey.from_private_bytes(derive("device-key", bytes([4] * 32))).public_key().public_bytes_raw()
     entries = [
         grant(first, 0, SEEDS[:2], b""),
         message(first, 1, 0, 400, "for two"),
-        grant(second, 2, SEEDS, field(6, 0) + field(7, 400) + field(9, box(second, 2, b"", first))),
+        grant(second, 2, SEEDS, field(6, 0) + field(7, 400) + field(9, box(second, 2, b"", first)) + field(10, lost[:8])),
         message(second, 3, 2, 401, "for three"),
     ]
     print(json.dumps({"roster_entry": roster_entry().hex(), "entries": [entry.hex() for entry in entries]}, indent=2))

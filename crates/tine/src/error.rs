@@ -150,6 +150,8 @@ pub enum Error {
     NotInGroup(FeedId),
     #[error("group {0} takes only the feeds that joining it makes, since others are not encrypted for it")]
     OnlyByInvite(FeedId),
+    #[error("the manager of group {0} cannot remove itself; continuing its feed gives it a new one")]
+    RemovesItself(FeedId),
     #[error("a message has {0} bytes, and a group takes at most {MAX_MESSAGE_SIZE}; split it")]
     MessageTooLarge(usize),
     #[error(
@@ -230,6 +232,7 @@ impl Error {
             | Self::Manager(feed)
             | Self::RosterFull(feed)
             | Self::NotGroup(feed)
+            | Self::RemovesItself(feed)
             | Self::NotInGroup(feed)
             | Self::OnlyByInvite(feed)
             | Self::HeldBack { feed, .. }

@@ -5,7 +5,7 @@ mod people;
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use tine::{Cursor, Delivery, Entry, Error, Events, FeedId, Invite, Link, Member, Node, Subscription};
 
 /// Starts an entry that gives its writer's addresses, as a link to the group. All other entries are text.
@@ -58,6 +58,7 @@ impl Chat {
 
     /// Says something. It is stored at once, and delivered whenever a member or a mirror can be reached.
     pub async fn say(&self, text: &str) -> Result<()> {
+        ensure!(self.delivery.is_some(), "Not sent, since you are no longer in this chat.");
         Ok(self.node.append(self.group, text).await.map(drop)?)
     }
 

@@ -67,7 +67,7 @@ async fn run(node: Node, args: &Args) -> Result<()> {
             news = chat.next() => catch_up(&mut chat, news).await,
             event = keys.next() => match edit(&mut view, event.context("the terminal has closed")??) {
                 Some(line) if line == "/quit" => return Ok(()),
-                Some(line) => submit(&chat, &line, args).await.map(|notice| view.notice = notice).inspect_err(|_| view.input = line),
+                Some(line) => submit(&chat, &line, args).await.map(|notice| view.notice = notice).inspect_err(|_| view.input.extend(Some(line).filter(|it| !it.starts_with('/')))),
                 None => Ok(()),
             },
             () = node.stopped() => bail!("the node has stopped"),
@@ -123,7 +123,8 @@ async fn submit(chat: &Chat, line: &str, args: &Args) -> Result<String> {
             return save("invite.txt", chat.invite().await?.to_string(), advice);
         }
         ("/device", "") => {
-            let advice = "Start your other device with --join for this file, and --join for an invite.";
+            let advice =
+                "Start your other device with your --name, --join for this file, and --join for an invite.";
             return save("device.txt", chat.invite_device().await?.to_string(), advice);
         }
         ("/link", "") => {

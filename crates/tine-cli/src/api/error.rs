@@ -94,6 +94,7 @@ impl From<Error> for ApiError {
             Error::Words(_) => (StatusCode::BAD_REQUEST, "bad_words"),
             Error::PinTooLong { .. } => (StatusCode::BAD_REQUEST, "pin_too_long"),
             Error::NotIdentity(_) => (StatusCode::NOT_FOUND, "not_identity"),
+            Error::RemovesItself(_) => (StatusCode::CONFLICT, "removes_itself"),
             Error::NotGroup(_) => (StatusCode::NOT_FOUND, "not_group"),
             Error::NotInGroup(_) => (StatusCode::FORBIDDEN, "not_in_group"),
             Error::OnlyByInvite(_) => (StatusCode::FORBIDDEN, "only_by_invite"),

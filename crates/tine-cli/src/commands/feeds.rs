@@ -185,7 +185,11 @@ fn warn_of_read_key(link: &Link, feed: &str) {
 
 fn confirm_deletion(feed: &FeedStatus, name: &str) -> Result<()> {
     let copies = feed.peers.iter().filter(|peer| peer.confirmed_length >= feed.length).count() as u64;
-    let loss = if feed.identity.is_some() {
+    let loss = if feed.identity.is_some_and(|identity| identity.group) {
+        format!(
+            "deleting {name} destroys its secret, so without a backup nobody can ever invite or remove again"
+        )
+    } else if feed.identity.is_some() {
         format!(
             "deleting {name} destroys the key of its roster, so only its recovery words can change it again"
         )

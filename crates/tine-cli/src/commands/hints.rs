@@ -35,8 +35,14 @@ fn hint(error: &ApiError) -> Option<&'static str> {
         }
         "own_feed" => "`tine clear` drops entries of it, and `tine delete FEED` destroys it",
         "not_identity" => "`tine sync FEED` waits for a peer, and `tine feeds` shows which are identities",
-        "not_member" | "unsound" | "roster_full" => "`tine identity show FEED` shows its state and its feeds",
-        "not_manager" => "if that device is lost, `tine identity recover` takes the words",
+        "unsound" => {
+            "`tine identity recover` settles this for an identity, and `tine group recover FEED` for a group; if it is pending, try `tine sync FEED` first"
+        }
+        "removes_itself" => "`tine identity continue FEED MEMBER --name LABEL` does that",
+        "not_member" | "roster_full" => "`tine identity show FEED` shows its state and its feeds",
+        "not_manager" => {
+            "if that device is lost, `tine identity recover` takes an identity's words; a group needs that device's backup"
+        }
         "manager" => "`tine delete FEED` gives up managing it",
         "no_own_feed" => "`tine identity show FEED` shows its feeds; `tine join` adds this device to it",
         "not_group" => "`tine sync FEED` waits for a peer, and `tine feeds` shows which are groups",

@@ -151,7 +151,7 @@ impl Cli {
         self.output.show(&self.client.get(&kind.route(id, "")).await?, describe)?;
         if let Some(recovery) = self.find(&id.to_string()).await?.recovery {
             note(format_args!(
-                "warning: this node can change nothing yet, because {}. It is waiting for {}",
+                "warning: this node cannot write here yet, because {}. It is waiting for {}",
                 recovery.cause,
                 Escaped(recovery.waiting_for)
             ));
@@ -270,7 +270,7 @@ fn standing(member: &Member, is_in_group: bool) -> &'static str {
     match (member.pinned, member.revoked) {
         (Some(_), _) if is_in_group => "removed",
         (Some(_), _) => "pinned",
-        (None, true) => "REVOKED by its owner",
+        (None, true) => "SHUT OUT, not removed yet",
         (None, false) => "active",
     }
 }

@@ -46,6 +46,15 @@ impl Commitment {
     }
 }
 
+/// The device keys of a group's rows, as a writer sorts them.
+#[derive(Clone, Debug, Default)]
+pub struct Audience {
+    /// Those that get the key.
+    pub readers: Vec<[u8; 32]>,
+    /// Those that are removed or revoked.
+    pub shut_out: Vec<[u8; 32]>,
+}
+
 /// One read key, wrapped for each reader.
 #[derive(Clone, Debug)]
 pub struct Grant {
@@ -55,16 +64,17 @@ pub struct Grant {
     wraps: Bytes,
     /// The start of each wrap, sorted.
     hints: Vec<u64>,
+    shut_out: Vec<u64>,
     earlier_keys: Bytes,
 }
 
 impl Grant {
-    /// The entry that grants `key` to the devices with these keys, and with it the `earlier` ones.
+    /// The entry that grants `key` to its readers, and with it the `earlier` ones.
     pub fn seal(
         place: Place,
         key: &ReadKey,
         terms: Terms,
-        devices: &[[u8; 32]],
+        audience: &Audience,
         earlier: &[ReadKey],
     ) -> io::Result<Vec<u8>> {
         let (info, cipher) = (info(place), Cipher::new(place.feed, key));
@@ -83,7 +93,8 @@ impl Grant {
             readers: terms.readers.to_vec().into(),
             previous: terms.previous,
             position: terms.position,
-            wraps: devices.iter().filter_map(wrap_for).flatten().collect(),
+            wraps: audience.readers.iter().filter_map(wrap_for).flatten().collect(),
+            shut_out: audience.shut_out.iter().flat_map(|device| &device[..HINT_SIZE]).copied().collect(),
             earlier_keys: earlier_keys.into(),
         };
         Ok([&cipher.mark[..], &[KIND], &grant.encode_to_vec()].concat())
@@ -93,6 +104,7 @@ impl Grant {
         let grant = pb::Grant::decode(body).ok()?;
         let is_sound = grant.wraps.len() % WRAP_SIZE == 0
             && grant.wraps.len() <= MAX_READERS * WRAP_SIZE
+            && grant.shut_out.len() <= MAX_ROWS * HINT_SIZE
             && grant.earlier_keys.len() <= (MAX_ROWS + 2) * KEY_SIZE
             && grant.previous.is_none_or(|previous| previous < index);
         let terms = Terms {
@@ -103,10 +115,14 @@ impl Grant {
             position: grant.position,
         };
         let commitment = Commitment(grant.commitment[..].try_into().ok()?);
-        let mut hints: Vec<u64> = grant.wraps.chunks(WRAP_SIZE).take(MAX_READERS).filter_map(hint).collect();
-        hints.sort_unstable();
+        let sorted_hints = |bytes: &[u8], step: usize| {
+            let mut hints: Vec<u64> = bytes.chunks(step).take(MAX_ROWS).filter_map(hint).collect();
+            hints.sort_unstable();
+            hints
+        };
         is_sound.then_some(Self {
-            hints,
+            hints: sorted_hints(&grant.wraps, WRAP_SIZE),
+            shut_out: sorted_hints(&grant.shut_out, HINT_SIZE),
             index,
             terms,
             commitment,
@@ -128,6 +144,11 @@ impl Grant {
     /// Whether it has a wrap for the device with this key.
     pub fn is_for(&self, device: &[u8; 32]) -> bool {
         hint(device).is_some_and(|hint| self.hints.binary_search(&hint).is_ok())
+    }
+
+    /// Whether its writer knew the device with this key to be removed or revoked.
+    pub fn shuts_out(&self, device: &[u8; 32]) -> bool {
+        hint(device).is_some_and(|hint| self.shut_out.binary_search(&hint).is_ok())
     }
 
     /// Its key, if it is wrapped for this device and is the one that all other readers get.

@@ -13,7 +13,7 @@ use tine_feed::{FeedId, MAX_ENTRY_SIZE, Sealer};
 
 pub use self::{
     cipher::{Cipher, Place},
-    grant::{Commitment, Grant, Terms},
+    grant::{Audience, Commitment, Grant, Terms},
     message::{Header, Message},
 };
 use crate::MAX_ROWS;

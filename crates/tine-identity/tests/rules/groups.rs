@@ -46,6 +46,8 @@ fn what_a_separate_implementation_has_encrypted_opens_for_its_readers() {
         Terms { revision: [1, 2], rows: 3, readers: [0; 32], previous: Some(0), position: 400 }
     );
 
+    let lost = DeviceSecret::of(&key(4)).public();
+    assert!(second.shuts_out(&lost) && !first.shuts_out(&lost));
     assert!(unwrapped(&first, 3).is_none() && unwrapped(&second, 4).is_none());
     let newcomers = cipher(&unwrapped(&second, 3).unwrap());
     assert_eq!((late.open(&newcomers).unwrap(), early.open(&newcomers)), (b"for three".into(), None));
@@ -98,7 +100,18 @@ fn a_group_has_at_most_256_readers_and_a_key_of_low_order_is_none() {
     let place = Place { group, feed: key(1).id(), index: 0 };
     let terms = Terms { revision: [1, 1], rows: 1, readers: [0; 32], previous: None, position: 0 };
     let granted = |devices: &[[u8; 32]]| {
-        as_grant(0, &Grant::seal(place, &ReadKey::from_bytes([5; 32]), terms, devices, &[]).unwrap().into())
+        as_grant(
+            0,
+            &Grant::seal(
+                place,
+                &ReadKey::from_bytes([5; 32]),
+                terms,
+                &Audience { readers: devices.into(), shut_out: Vec::new() },
+                &[],
+            )
+            .unwrap()
+            .into(),
+        )
     };
     let device = roster.rows()[0].device_key();
     assert!(granted(&[device; MAX_READERS]).is_some() && granted(&[device; MAX_READERS + 1]).is_none());

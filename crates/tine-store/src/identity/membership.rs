@@ -25,7 +25,7 @@ pub struct Membership {
     pub branch: Option<Indices>,
     /// In a group, whether the identity that the row names has been seen to list the row's device.
     pub is_vouched_for: bool,
-    /// Whether it has revoked that device.
+    /// Whether it has ever revoked that device, or an earlier roster has removed this row.
     pub is_revoked: bool,
 }
 

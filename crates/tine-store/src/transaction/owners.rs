@@ -83,7 +83,9 @@ impl Transaction<'_> {
         for member in rows {
             let (feed, device) =
                 (member.row.feed(), member.row.owner().and_then(|it| roster.as_ref()?.row(it.device)));
-            let Some(is_revoked) = device.map(|row| row.pin().is_some()) else { continue };
+            let Some(is_revoked) = device.map(|row| row.pin().is_some() || member.is_revoked) else {
+                continue;
+            };
             if let Some(claim) = self.peek(feed, |record| record.claim(group).cloned()) {
                 self.claim(
                     feed,

@@ -7,7 +7,10 @@ use std::{collections::BTreeMap, sync::Arc};
 use tine_feed::{AuthorKey, Batch, BatchBuilder, BatchError, FeedId, ReadKey};
 use tine_identity::{
     DeviceSecret, State,
-    group::{Cipher, Entry, Grant, Header, MAX_MESSAGE_SIZE, Message, Parser, Place, Terms, next_position},
+    group::{
+        Audience, Cipher, Entry, Grant, Header, MAX_MESSAGE_SIZE, Message, Parser, Place, Terms,
+        next_position,
+    },
 };
 
 use super::Transaction;
@@ -90,24 +93,23 @@ impl Transaction<'_> {
     /// Makes a new key. With `only_if_owed`, it does so only if some reader lacks keys that this grant would pass on.
     fn grant(&self, post: &Post, pen: &mut Pen, only_if_owed: bool) -> Result<Option<Vec<u8>>, StoreError> {
         let Place { group, feed, index } = post.place;
-        let members: Vec<Option<Membership>> =
-            post.identity.members.iter().map(|&it| self.membership(group, it)).collect();
+        let members: Vec<Membership> =
+            post.identity.members.iter().filter_map(|&it| self.membership(group, it)).collect();
         let previous = pen.grant.as_ref();
-        // A restored store may lack the owner's roster that made the last grant leave a device out.
-        let was_revoked = |row: usize, member: &Membership| {
-            let last = previous.filter(|grant| grant.terms().revision[0] == post.revision[0]);
-            member.row.owner().is_some()
-                && last.is_some_and(|grant| leaves_out(grant, row, &member.row.device_key()))
-        };
-        let reader_at = |(row, member): (usize, &Option<Membership>)| {
-            let member = member.as_ref()?;
-            let is_reader = member.is_reader() && !was_revoked(row, member) || member.row.feed() == feed;
-            is_reader.then(|| (row, member.row.device_key()))
-        };
-        let readers: Vec<(usize, [u8; 32])> = members.iter().enumerate().filter_map(reader_at).collect();
-        if only_if_owed
-            && previous.is_some_and(|grant| readers.iter().all(|(_, device)| grant.is_for(device)))
-        {
+        let mut audience = Audience::default();
+        for member in &members {
+            // A restore or a recovery may have lost a removal that the last grant knew of.
+            let device = member.row.device_key();
+            let is_reader = member.is_reader() && !previous.is_some_and(|grant| grant.shuts_out(&device));
+            if is_reader || member.row.feed() == feed {
+                &mut audience.readers
+            } else {
+                &mut audience.shut_out
+            }
+            .push(device);
+        }
+        let readers = &audience.readers;
+        if only_if_owed && previous.is_some_and(|grant| readers.iter().all(|device| grant.is_for(device))) {
             return Ok(None);
         }
         let is_manager = post.identity.roster.is_some_and(|it| self.peek(it, |roster| roster.writable));
@@ -115,7 +117,7 @@ impl Transaction<'_> {
         if post.group.has_history {
             earlier.extend(pen.key.iter().map(|(key, _)| key.clone()));
             if is_manager {
-                earlier.extend(self.keys_of_others(post, &members, &readers));
+                earlier.extend(self.keys_of_others(post, &members, readers));
             }
         }
         // Newcomers wait for the manager's grant, even if it passes nothing on.
@@ -124,41 +126,30 @@ impl Transaction<'_> {
         }
         let terms = Terms {
             revision: post.revision,
-            rows: members.len(),
+            rows: post.identity.members.len(),
             readers: post.group.readers,
             previous: previous.map(Grant::index),
             position: pen.position,
         };
-        let (key, devices) =
-            (ReadKey::generate()?, readers.iter().map(|(_, device)| *device).collect::<Vec<_>>());
-        let entry = Grant::seal(post.place, &key, terms, &devices, &earlier)?;
+        let key = ReadKey::generate()?;
+        let entry = Grant::seal(post.place, &key, terms, &audience, &earlier)?;
         pen.grant = as_grant(Parser::new(feed).parse(index, &entry.clone().into()));
         (pen.key, pen.named, pen.news) = (Some(with_cipher(feed, key)), BTreeMap::new(), None);
         Ok(Some(entry))
     }
 
     /// The manager passes on the last key of each other member, who may be away or removed.
-    fn keys_of_others(
-        &self,
-        post: &Post,
-        members: &[Option<Membership>],
-        readers: &[(usize, [u8; 32])],
-    ) -> Vec<ReadKey> {
+    fn keys_of_others(&self, post: &Post, members: &[Membership], readers: &[[u8; 32]]) -> Vec<ReadKey> {
         let device = DeviceSecret::of(post.key);
         let last_key = |member: &Membership| {
             let (feed, source) = (member.row.feed(), member.source());
             let last = self.entry(source, self.held_length(member).checked_sub(1)?)?;
             let grant = self.grant_at(source, last.grant())?;
             // Its writer may have shut out a device that we still take for a reader.
-            let is_safe = !readers.iter().any(|(row, device)| leaves_out(&grant, *row, device));
+            let is_safe = !readers.iter().any(|device| grant.shuts_out(device));
             is_safe.then(|| grant.open(post.place.group, feed, &device))?
         };
-        members
-            .iter()
-            .flatten()
-            .filter(|member| member.row.feed() != post.place.feed)
-            .filter_map(last_key)
-            .collect()
+        members.iter().filter(|member| member.row.feed() != post.place.feed).filter_map(last_key).collect()
     }
 
     fn write_messages(
@@ -222,11 +213,6 @@ impl Transaction<'_> {
     fn grant_at(&self, source: FeedId, index: u64) -> Option<Grant> {
         as_grant(self.entry(source, index))
     }
-}
-
-/// Whether the grant's writer knew of the row, and made no wrap for its device.
-fn leaves_out(grant: &Grant, row: usize, device: &[u8; 32]) -> bool {
-    row < grant.terms().rows && !grant.is_for(device)
 }
 
 fn as_grant(entry: Option<Entry>) -> Option<Grant> {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use tine_feed::FeedId;
-use tine_identity::{Facts, MAX_ROWS, Resolution, Roster, Row, State, resolve};
+use tine_identity::{Facts, Kind, MAX_ROWS, Resolution, Roster, Row, State, resolve};
 
 use super::Transaction;
 use crate::{
@@ -88,6 +88,9 @@ impl Transaction<'_> {
             let is_new_pin = old.as_ref().is_none_or(|old| old.row.pin() != row.pin());
             let is_vouched_for =
                 old.as_ref().is_some_and(|old| old.is_vouched_for && old.row.owner() == row.owner());
+            // A group never takes a feed back, so a recovery that has lost its pin must not make it a reader again.
+            let was_shut_out = old.as_ref().is_some_and(|old| !old.is_reader());
+            let is_revoked = was_shut_out && row.pin().is_none() && roster.kind() != Kind::Person;
             let membership = match old {
                 Some(old) if !is_new_pin => {
                     Membership { row: row.clone(), frozen: None, is_vouched_for, ..old }
@@ -106,7 +109,7 @@ impl Transaction<'_> {
                         frozen: None,
                         branch: None,
                         is_vouched_for,
-                        is_revoked: false,
+                        is_revoked,
                     }
                 }
             };

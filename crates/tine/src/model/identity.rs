@@ -54,10 +54,8 @@ impl IdentityState {
             State::AwaitingRoot => "no peer has served the newest entry of its root yet",
             State::AwaitingRoster => "no peer has served its newest roster yet, or that lacks its quorum",
             State::InvalidRoot => "its root names no roster, so it is no identity or its words are stolen",
-            State::InvalidRoster => {
-                "its newest roster is not valid, and its owner must recover it from the words"
-            }
-            State::Contested => "its roster has forked, and its owner must recover it from the words",
+            State::InvalidRoster => "its newest roster is not valid, and its owner must recover it",
+            State::Contested => "its roster has forked, and its owner must recover it",
             State::Dead => {
                 "its root has forked, so its words are stolen, and its owner must make a new identity"
             }
@@ -133,7 +131,8 @@ pub struct Member {
     pub own: bool,
     /// In a group, the identity that the member belongs to, once that identity's roster has shown it.
     pub identity: Option<FeedId>,
-    /// In a group, whether that identity has revoked the member's device, so that writers leave it out.
+    /// In a group, whether this node leaves it out although it has no pin: its identity has revoked the device, or
+    /// a recovery has lost its removal.
     pub revoked: bool,
 }
 

@@ -37,6 +37,7 @@ impl Node {
     /// The secret that writes a feed, with any read key, as one line of JSON. Whoever has it can append,
     /// and two devices that both do so will fork the feed.
     pub async fn export_key(&self, feed: FeedId) -> Result<String, Error> {
+        let feed = if self.group_record(feed).is_ok() { self.written_for(feed)? } else { feed };
         let (file, record) = (KeyFile::clone(&*self.key_file(feed).await?), self.record(feed)?);
         let (name, read_key) = (record.name.clone(), record.read_key.clone());
         Ok(KeyFile { name, read_key, root_secret: None, ..file }.print().to_string())
@@ -52,9 +53,17 @@ impl Node {
     }
 
     /// Ends a recovery by hand. If this node lacks any entry that was ever signed, the next append
-    /// forks the feed for good. For an identity that this node manages, it unlocks the roster.
+    /// forks the feed for good. For an identity that this node manages, it unlocks the roster, and
+    /// for a group also this node's feed in it.
     pub async fn force_unlock(&self, feed: FeedId) -> Result<(), Error> {
-        let feed = self.managed_roster(feed).unwrap_or(feed);
+        let parts: Vec<FeedId> = self.written_parts(feed).collect();
+        for &feed in if parts.is_empty() { std::slice::from_ref(&feed) } else { &parts } {
+            self.force_unlock_one(feed).await?;
+        }
+        Ok(())
+    }
+
+    async fn force_unlock_one(&self, feed: FeedId) -> Result<(), Error> {
         let recovery = self.record(feed)?.recovery.clone();
         let length = self.change(feed, Op::Unlock { force: true }).await?;
         if let Some(Recovery { longest_seen, .. }) = recovery {

@@ -268,6 +268,43 @@ async fn a_restored_founder_reads_writes_and_manages_again() {
 }
 
 #[tokio::test]
+async fn a_recovery_that_has_lost_a_removal_gives_the_removed_nothing() {
+    let ann = Person::founding(|node| node.create_group("club").history()).await;
+    let (bob, cy) = (ann.admit(node().await).await, ann.admit(node().await).await);
+    cy.node.go_offline().await.unwrap();
+    ann.say("for all").await;
+    let (backup, home): (Vec<Bytes>, _) =
+        (ann.node.backup().await.unwrap().try_collect().await.unwrap(), tempfile::tempdir().unwrap());
+    ann.node.revoke(ann.group, cy.feed, None).await.unwrap();
+    ann.say("Ann's secret").await;
+    bob.hear(&ann).await;
+    bob.await_removal_of(&cy).await;
+    ann.node.shutdown().await;
+    bob.node.go_offline().await.unwrap();
+
+    Node::restore(home.path().join("new"), std::io::Cursor::new(backup.concat())).await.unwrap();
+    let ann =
+        Person { node: on_loopback(Node::builder(home.path().join("new"))).start().await.unwrap(), ..ann };
+    carry(&bob.node, &ann.node, &[ann.feed]).await;
+    ann.node.force_unlock(ann.group).await.unwrap();
+    let dee = ann.admit(node().await).await;
+    bob.node.go_online().await.unwrap();
+    join(&bob.node, &ann.node).await;
+    eventually(async || ann.node.identity(ann.group).unwrap().state == IdentityState::Contested).await;
+    assert_eq!(soon(ann.node.recover_group(ann.group)).await.unwrap().identity.feeds[2].pinned, None);
+
+    eventually(async || bob.node.identity(bob.group).unwrap().feeds[2].revoked).await;
+    bob.say("Bob's secret").await;
+    ann.hear(&bob).await;
+    ann.say("another").await;
+    dee.hear(&ann).await;
+    soon(dee.node.sync(dee.group)).await.unwrap();
+    assert_eq!(dee.reads().await, ["for all", "Ann's secret", "Bob's secret", "another"]);
+    carry(&ann.node, &cy.node, &[ann.group]).await;
+    assert_eq!(cy.reads_as_far_as_it_can().await.0, ["for all"]);
+}
+
+#[tokio::test]
 async fn only_feeds_that_are_encrypted_for_a_group_get_into_it() {
     let (ann, bob) = (Person::founder().await, node().await);
     let (plain, invite) =
@@ -276,6 +313,7 @@ async fn only_feeds_that_are_encrypted_for_a_group_get_into_it() {
     assert!(matches!(ann.node.create_in(ann.group, "plain").await, Err(Error::OnlyByInvite(_))));
     assert!(matches!(ann.node.add_to(ann.group, ann.feed).await, Err(Error::OnlyByInvite(_))));
 
+    assert!(matches!(ann.node.revoke(ann.group, ann.feed, None).await, Err(Error::RemovesItself(_))));
     let next = ann.node.continue_feed(ann.group, ann.feed, "Ann").await.unwrap();
     assert_eq!(ann.say("under a new key").await, 2);
     assert_eq!(soon(ann.node.read(ann.group, ..).next()).await.unwrap().unwrap().feed, next);

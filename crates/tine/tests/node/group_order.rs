@@ -9,7 +9,7 @@ use tine::*;
 use tine_feed::{AuthorKey, ReadKey};
 use tine_identity::{
     DeviceSecret,
-    group::{Cipher, Grant, Header, Message, Place, Terms},
+    group::{Audience, Cipher, Grant, Header, Message, Place, Terms},
 };
 
 use crate::{
@@ -71,7 +71,8 @@ impl Rogue {
         let terms = Terms { revision: [1, 1], rows: 3, readers: [0; 32], previous: None, position: 0 };
         let devices = futures::future::join_all(readers.iter().map(|&reader| device_of(reader))).await;
         (self.key, self.grant) = (ReadKey::generate().unwrap(), self.place.index);
-        Grant::seal(self.place, &self.key, terms, &devices, &[]).unwrap()
+        Grant::seal(self.place, &self.key, terms, &Audience { readers: devices, shut_out: Vec::new() }, &[])
+            .unwrap()
     }
 
     async fn grant(&mut self, readers: &[&Person]) {

@@ -15,6 +15,7 @@ pub(super) struct Lookup {
     wanted: Vec<Reading>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "it is matched at once, and never stored")]
 pub(super) enum Looked {
     Up(Entry),
     /// It is neither a grant nor a message.

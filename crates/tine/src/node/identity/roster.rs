@@ -100,6 +100,9 @@ impl Node {
         if let Some(pin) = row.pin().filter(|pin| length.is_none_or(|length| length == pin.length())) {
             return Ok(pin.length());
         }
+        if draft.is_group() && self.written_for(identity).is_ok_and(|own| own == feed) {
+            return Err(Error::RemovesItself(identity));
+        }
         let pin = self.pin(identity, feed, length).await?;
         let length = pin.length();
         draft.put(row.pinned(pin))?;

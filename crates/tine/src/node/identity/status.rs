@@ -72,6 +72,12 @@ impl Node {
         self.0.store.record(roster)?.writable.then_some(roster)
     }
 
+    /// The own feeds that have no name but that of `identity`: its roster, and in a group the member's feed.
+    pub(in crate::node) fn written_parts(&self, identity: FeedId) -> impl Iterator<Item = FeedId> {
+        let member = self.group_record(identity).and_then(|_| self.written_for(identity));
+        self.managed_roster(identity).into_iter().chain(member)
+    }
+
     /// The feed that an append to `feed` goes to.
     pub(in crate::node) fn written_for(&self, feed: FeedId) -> Result<FeedId, Error> {
         let Some(record) = self.0.store.record_if_unusual(feed) else { return Ok(feed) };
@@ -113,11 +119,9 @@ impl Node {
         }
         let pause = self.reports(lacking).await?.into_iter().find_map(|report| report.paused);
         status.paused = pause.map(|pause| pause.to_string());
-        // The manager can change nothing meanwhile.
-        if let Some(roster) = self.managed_roster(record.id)
-            && let Some(recovery) =
-                Recovery::of(&*self.record(roster)?).filter(|_| status.state == FeedState::Ok)
-        {
+        let own = self.written_parts(record.id).flat_map(|feed| self.record(feed));
+        let recovery = own.filter(|own| own.fork.is_none()).find_map(|own| Recovery::of(&own));
+        if let Some(recovery) = recovery.filter(|_| status.state == FeedState::Ok) {
             (status.state, status.recovery) = (FeedState::Recovering, Some(recovery));
         }
         status.identity = Some(IdentitySummary {
