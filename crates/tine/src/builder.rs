@@ -10,7 +10,7 @@ use crate::{
     Address, Error, Node, PeerId,
     home::Home,
     hub::Hub,
-    node::{AddressBook, Shared, load_blocked, steward},
+    node::{AddressBook, Shared, load_blocked, new_steward},
     threads::{self, Listening, Parts, Threads, WriterThread},
 };
 
@@ -187,7 +187,7 @@ impl Builder {
             seed: getrandom::u64().unwrap_or_default(),
         };
         let settings = self.network.clone();
-        let (give_node, steward) = steward();
+        let (give_node, steward) = new_steward();
         let parts = Parts {
             writer_thread,
             store,

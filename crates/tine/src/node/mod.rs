@@ -19,6 +19,7 @@ mod steward;
 mod subscribe;
 mod sync;
 mod trail;
+mod turn;
 mod turns;
 mod upkeep;
 
@@ -33,7 +34,7 @@ use tokio::{
     task::unconstrained,
 };
 
-pub(crate) use self::{address_book::AddressBook, peers::load_blocked, read::indices, steward::steward};
+pub(crate) use self::{address_book::AddressBook, peers::load_blocked, read::indices, steward::new_steward};
 pub use self::{
     append::Appending,
     check::{CheckReport, Problem},

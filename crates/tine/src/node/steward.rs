@@ -19,7 +19,7 @@ const MAX_WAITING_JOINS: usize = 16;
 type Steward = (mpsc::Sender<JoinRequest>, BoxFuture<'static, ()>);
 
 /// The steward starts once it is given the node. It does not keep the node running.
-pub(crate) fn steward() -> (oneshot::Sender<Weak<Shared>>, Steward) {
+pub(crate) fn new_steward() -> (oneshot::Sender<Weak<Shared>>, Steward) {
     let ((give_node, node), (queue, requests)) = (oneshot::channel(), mpsc::channel(MAX_WAITING_JOINS));
     let task = async move {
         if let Ok(node) = node.await {

@@ -12,7 +12,8 @@ use tine_feed::FeedId;
 
 use super::{
     read::Found,
-    turns::{Scope, Turn, Turns},
+    turn::Turn,
+    turns::{Scope, Turns},
 };
 use crate::{Cursor, Entry, Error, Node};
 

@@ -13,8 +13,9 @@ use tine_store::{Claim, FeedRecord, Mode, Role};
 use super::{
     blocking,
     group::{Conversation, Subject},
-    read::{Found, Reading},
+    read::Reading,
     share::still_owned,
+    turn::Turn,
 };
 use crate::{Cursor, Error, Event, Events, Node};
 
@@ -25,19 +26,6 @@ pub(super) struct Scope {
     pub(super) only: Option<BTreeSet<FeedId>>,
     /// These entries of each feed.
     pub(super) range: Range<u64>,
-}
-
-/// What one feed's turn gives.
-pub(super) enum Turn {
-    Entries(Vec<Found>),
-    /// The reader goes back to the start of `entries`, where the feed has this `digest`.
-    Disowned {
-        identity: FeedId,
-        feed: FeedId,
-        entries: Range<u64>,
-        digest: Option<Digest>,
-    },
-    Failed(Error),
 }
 
 pub(super) struct Turns {

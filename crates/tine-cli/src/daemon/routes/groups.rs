@@ -6,11 +6,11 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use tine::{Error, FeedId, Node, Recovered};
+use tine::{Error, Node, Recovered};
 
 use super::{
     extract::{Answer, Feed, Given, Query},
-    identities::or_never,
+    identities::{chosen_identity, or_never},
 };
 use crate::api::{
     ApiError,
@@ -28,19 +28,6 @@ pub async fn require_group(
         return Err(Error::NotGroup(feed).into());
     }
     Ok(next.run(request).await)
-}
-
-/// The identity that a member names, or none. The outer `None` leaves that to the node.
-pub fn chosen_identity(
-    node: &Node,
-    identity: Option<String>,
-    no_identity: bool,
-) -> Result<Option<Option<FeedId>>, ApiError> {
-    match (identity, no_identity) {
-        (Some(_), true) => Err(ApiError::bad_request("give identity or no_identity, not both")),
-        (Some(text), false) => Ok(Some(Some(node.find(&text)?))),
-        (None, _) => Ok(no_identity.then_some(None)),
-    }
 }
 
 pub async fn create(State(node): State<Node>, Given(wish): Given<CreateGroup>) -> Answer<Linked> {

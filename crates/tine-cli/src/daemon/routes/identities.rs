@@ -5,10 +5,7 @@ use std::time::Duration;
 use axum::{Json, extract::State};
 use tine::{Error, FeedId, IdentityStatus, Member, NewIdentity, Node, Recovered};
 
-use super::{
-    extract::{Answer, Feed, Given},
-    groups::chosen_identity,
-};
+use super::extract::{Answer, Feed, Given};
 use crate::api::{
     ApiError,
     identity::{
@@ -97,6 +94,19 @@ pub async fn join(
 pub async fn recover(State(node): State<Node>, Given(wish): Given<Recover>) -> Answer<Recovered> {
     let words = wish.words.parse().map_err(Error::Words)?;
     Ok(Json(node.recover_identity(words, &wish.name).timeout(or_never(wish.timeout)).await?))
+}
+
+/// The identity that a member names, or none. The outer `None` leaves that to the node.
+pub fn chosen_identity(
+    node: &Node,
+    identity: Option<String>,
+    no_identity: bool,
+) -> Result<Option<Option<FeedId>>, ApiError> {
+    match (identity, no_identity) {
+        (Some(_), true) => Err(ApiError::bad_request("give identity or no_identity, not both")),
+        (Some(text), false) => Ok(Some(Some(node.find(&text)?))),
+        (None, _) => Ok(no_identity.then_some(None)),
+    }
 }
 
 pub fn or_never(timeout: Option<Seconds>) -> Duration {

@@ -24,7 +24,7 @@ use crate::{
         blocking,
         read::{Found, Manner, READ_SIZE},
         share::still_owned,
-        turns::Turn,
+        turn::Turn,
     },
 };
 

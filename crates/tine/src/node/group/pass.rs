@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use super::{Conversation, Subject, lane::Front};
 use crate::{
     Cursor, Error, Node,
-    node::{read::Found, share::Share, sync::require_room, turns::Turn},
+    node::{read::Found, share::Share, sync::require_room, turn::Turn},
 };
 
 pub(in crate::node) struct GroupPass {
