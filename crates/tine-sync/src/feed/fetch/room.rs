@@ -48,8 +48,8 @@ impl Fetcher {
 
     /// What to drop so that `size` bytes fit from entry `start` on, if that can be done.
     ///
-    /// An entry of the tail pushes out older ones only, and any other only what lies before the tail
-    /// and no reader is about to take. So two entries never push each other out in turn.
+    /// An entry of the tail pushes out older ones and those past a pin, and any other only what lies before the
+    /// tail and no reader is about to take. So two entries never push each other out in turn.
     pub(super) fn make_room(
         &self,
         cx: &Context,
@@ -65,9 +65,17 @@ impl Fetcher {
         if !record.keeps_tail() {
             return None;
         }
-        let is_in_tail = record.wanted(history.length()).contains(&start);
-        let candidates =
-            if is_in_tail { self.evictable_before(record, start) } else { self.spare_entries(history) };
+        let tail = record.wanted(history.length());
+        let candidates = if tail.contains(&start) {
+            let mut candidates = self.evictable_before(record, start);
+            // A pin may have moved the tail back, below entries that are held.
+            for run in record.held.overlapping(tail.end..u64::MAX) {
+                candidates.extend(self.evicting.gaps(&(run.start.max(tail.end)..run.end)));
+            }
+            candidates
+        } else {
+            self.spare_entries(history)
+        };
         // Drops that are on their way to disk may be taking care of the excess.
         let excess = if self.evicting.is_empty() { cx.ledger.excess(record) } else { 0 };
         Eviction::plan(&cx.store.feed(record.id)?, candidates, needed, excess)

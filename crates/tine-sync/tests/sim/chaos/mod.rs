@@ -32,6 +32,14 @@ fn chaos() {
     for_each_seed(|seed| Run::new(seed, seed as usize % 3).play());
 }
 
+/// In these runs, a pin moves a tail below entries that fill its quota.
+#[test]
+fn a_tail_drops_disowned_entries_to_reach_its_pin() {
+    for seed in [8473, 9735] {
+        Run::new(seed, seed as usize % 3).play();
+    }
+}
+
 /// Plays the seeds on all cores, and names each promise that was broken.
 pub fn for_each_seed(run: fn(u64)) {
     let seeds = std::env::var("TINE_SEEDS").unwrap_or_else(|_| "0..60".into());
