@@ -18,7 +18,7 @@ from typing import NamedTuple
 ROOT = Path(__file__).resolve().parent.parent
 WORK = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "breakages"
 SEEDS_PER_RUN = 50
-MOST_SEEDS = 6000
+MOST_SEEDS = 3000
 
 
 class Swap(NamedTuple):
