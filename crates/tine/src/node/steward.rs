@@ -43,7 +43,9 @@ async fn tend_groups(node: &Weak<Shared>) {
         return;
     };
     // A kill may have come between a change and what follows from it.
-    stored.into_iter().for_each(|group| hub.ask_to_tend(group));
+    for group in stored {
+        hub.ask_to_tend(group);
+    }
     loop {
         let group = hub.next_to_tend().await;
         let Some(node) = node.upgrade().map(Node) else { return };

@@ -216,8 +216,16 @@ impl Turns {
 
     fn consider_all(&mut self) {
         match self.scope.only.clone() {
-            Some(only) => only.into_iter().for_each(|feed| self.consider_with_members(feed)),
-            None => self.node.0.store.ids().into_iter().for_each(|feed| self.consider(feed)),
+            Some(only) => {
+                for feed in only {
+                    self.consider_with_members(feed);
+                }
+            }
+            None => {
+                for feed in self.node.0.store.ids() {
+                    self.consider(feed);
+                }
+            }
         }
     }
 }

@@ -121,7 +121,9 @@ pub(in crate::node) async fn tail_of(
             from <= range.start || left_out.contains_key(&feed) || lane.is_none_or(|lane| lane.has_skipped)
         };
         if pass.missing().is_some() || start.iter().all(is_enough) {
-            left_out.into_iter().for_each(|(feed, index)| start.set(feed, index + 1));
+            for (feed, index) in left_out {
+                start.set(feed, index + 1);
+            }
             return Ok(start);
         }
         window = window.saturating_mul(4);
