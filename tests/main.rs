@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod admin_api;
+mod attachments;
 mod backup;
 mod bad_input;
 mod compatibility;

@@ -64,7 +64,10 @@ fn every_route_is_described_and_answers_as_described() {
                 || fits(&spec, &operation["requestBody"]["content"]["application/json"]["schema"], &body)
         );
 
-        let route = format!("/v1/{}?{query}", template.replace("{feed}", subject).replace("{peer}", subject));
+        let route = format!(
+            "/v1/{}?{query}",
+            template.replace("{feed}", subject).replace("{peer}", subject).replace("{index}", "0")
+        );
         let (status, values) = curl(&node, &route, &options);
         let content = &operation["responses"]["200"]["content"];
         let schema = &content.get("application/json").unwrap_or(&content["application/x-ndjson"])["schema"];
@@ -114,6 +117,14 @@ fn every_route_is_described_and_answers_as_described() {
     }
     call("get", "feeds/{feed}/bookmarks", "own", "", Value::Null);
     call("post", "sync", "", "", json!({ "timeout": 9.5 }));
+
+    call("post", "feeds", "", "", json!({ "name": "clips" }));
+    call("post", "feeds/{feed}/files", "clips", "name=a.txt&type=text/plain&text=hi", json!("a file"));
+    for template in ["feeds/{feed}/files", "feeds/{feed}/files/{index}/info", "feeds/{feed}/entries"] {
+        call("get", template, "clips", "", Value::Null);
+    }
+    call("post", "follow", "", "", json!({ "feed": "clips", "files": "all" }));
+    call("post", "feeds/{feed}/clear", "clips", "", json!({ "files": true, "force": true }));
 
     let me = call("post", "identities", "", "", json!({ "name": "me" }));
     call("post", "feeds", "", "", json!({ "name": "laptop", "identity": "me" }));
@@ -176,8 +187,14 @@ fn every_route_is_described_and_answers_as_described() {
     }
 
     // The first two never end, and the others are not JSON. Each has tests of its own.
-    let others =
-        ["get /v1/events", "post /v1/subscribe", "get /v1/metrics", "post /v1/export", "get /v1/backup"];
+    let others = [
+        "get /v1/events",
+        "post /v1/subscribe",
+        "get /v1/metrics",
+        "post /v1/export",
+        "get /v1/backup",
+        "get /v1/feeds/{feed}/files/{index}",
+    ];
     tried.extend(others.map(String::from));
     let paths = spec["paths"].as_object().unwrap().iter();
     assert_eq!(

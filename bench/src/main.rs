@@ -1,6 +1,8 @@
 //! Benchmarks: separate processes over loopback, on-disk stores, default settings, results checked.
 
 mod data;
+mod file_worker;
+mod files;
 mod grid;
 mod groups;
 mod growth;
@@ -25,7 +27,7 @@ type Workload = (&'static str, fn() -> Result<Figures>);
 /// Measures tine, and beside it hypercore and iroh.
 #[derive(Parser)]
 struct Args {
-    /// Workloads, or the groups `compared`, `parts`, `growth`, `groups` and `links` [default: all]
+    /// Workloads, or the groups `compared`, `parts`, `growth`, `groups`, `files` and `links` [default: all]
     names: Vec<String>,
     /// The folder of the hypercore harness, with its packages installed
     #[arg(long, value_name = "DIR")]
@@ -51,6 +53,7 @@ fn main() -> Result<()> {
         ("parts", parts::ALL),
         ("growth", growth::ALL),
         ("groups", groups::ALL),
+        ("files", files::ALL),
         ("links", grid::ALL),
     ];
     let all =

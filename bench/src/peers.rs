@@ -13,8 +13,13 @@ use crate::{
 
 const IROH_WORKLOADS: [&str; 4] = ["append-single", "sync-small", "sync-large", "live-latency"];
 /// With only loopback up, iroh can contact nothing else.
-const IROH_IN_A_NAMESPACE: &[&str] =
-    &["--net", "--map-root-user", "sh", "-c", "ip link set lo up && exec target/release/iroh-bench \"$0\""];
+const IROH_IN_A_NAMESPACE: &[&str] = &[
+    "--net",
+    "--map-root-user",
+    "sh",
+    "-c",
+    "ip link set lo up && exec target/release/iroh-bench \"$0\" \"$@\"",
+];
 
 /// A system, and the folder of its harness.
 pub enum Peer {
@@ -39,17 +44,22 @@ impl Peer {
     }
 
     fn command(&self, workload: &str) -> Option<Command> {
-        // Neither has a concurrent workload, so ours is compared with their single writer.
-        let workload = if workload == "append-concurrent" { "append-single" } else { workload };
+        let theirs: &[&str] = match workload {
+            // Neither has a concurrent workload, so ours is compared with their single writer.
+            "append-concurrent" => &["append-single"],
+            "file-fetch" => &["sync-large", "--scale", "4"],
+            same => &[same],
+        };
         let (program, arguments, harness) = match self {
+            Self::Hypercore(_) if workload == "file-fetch" => return None,
             Self::Hypercore(harness) => ("node", &["bench.js"][..], harness),
-            Self::Iroh(harness) if IROH_WORKLOADS.contains(&workload) => {
+            Self::Iroh(harness) if IROH_WORKLOADS.contains(&theirs[0]) => {
                 ("unshare", IROH_IN_A_NAMESPACE, harness)
             }
             Self::Iroh(_) => return None,
         };
         let mut command = Command::new(program);
-        command.args(arguments).arg(workload).current_dir(harness);
+        command.args(arguments).args(theirs).current_dir(harness);
         Some(command)
     }
 }

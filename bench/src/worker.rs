@@ -47,6 +47,7 @@ pub enum Order {
     Interleave(FeedId, u64),
     /// Checks every byte that is held: all entries, or just these.
     Verify(Shape, Option<Vec<u64>>),
+    File(crate::file_worker::FileOrder),
 }
 
 struct Worker {
@@ -159,6 +160,11 @@ impl Worker {
                 let (number, began) = (self.feeds.len() - 1, now());
                 node.append_batch(self.feeds[number], data::batch(number, index..index + 1, 100)?).await?;
                 return answer(began);
+            }
+            Order::File(order) => {
+                if let Some(outcome) = crate::file_worker::obey(node, self.feeds[0], order).await? {
+                    return answer(outcome);
+                }
             }
             Order::Await => return answer(self.arrival().await?),
             Order::Interleave(big, length) => return self.interleave(big, length).await,

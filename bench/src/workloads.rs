@@ -8,6 +8,7 @@ use tine::{Address, FeedId, Mode};
 use crate::{
     Figures, Workload,
     data::{Shape, random_indices},
+    files,
     process::{Pair, Process, verify},
     quantile,
     worker::Order,
@@ -25,6 +26,7 @@ pub const ALL: &[Workload] = &[
     ("append-concurrent", append_concurrently),
     ("sync-small", || clone(Shape::one(200_000, 100))),
     ("sync-large", || clone(Shape::one(8192, 64 << 10))),
+    ("file-fetch", || files::fetch(files::COMPARED_SIZE)),
     ("sync-many", || clone(MANY)),
     ("resync-idle", resync_idle),
     ("sparse-read", sparse_read),

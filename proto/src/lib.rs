@@ -3,6 +3,7 @@
 //! Decoding checks shapes and sizes only. Whether a message is true is for its reader to verify.
 
 mod announcement;
+mod file;
 mod fingerprints;
 mod have;
 mod indices;
@@ -17,6 +18,7 @@ pub mod pb {
 }
 
 pub use announcement::{Announcement, Shard, Shards};
+pub use file::{FileEntry, MAX_FILE_NAME_SIZE};
 pub use fingerprints::Fingerprints;
 pub use have::{ForkSummary, Growth, Have, HeldBranch, MAX_BRANCHES, MAX_HELD_RANGES};
 pub use indices::{Indices, RunChange};

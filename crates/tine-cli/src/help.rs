@@ -6,8 +6,8 @@ use crate::args::Args;
 
 const GROUPS: [(&str, &[&str]); 8] = [
     ("Start", &["demo", "run", "status", "events"]),
-    ("Publish", &["create", "append", "link", "key", "unlock", "delete"]),
-    ("Follow and read", &["follow", "sync", "read", "feeds", "rename", "unfollow"]),
+    ("Publish", &["create", "append", "attach", "link", "key", "unlock", "delete"]),
+    ("Follow and read", &["follow", "sync", "read", "get", "feeds", "rename", "unfollow"]),
     ("Use several devices, or talk in a group", &["identity", "group", "join"]),
     ("Choose peers", &["connect", "disconnect", "block", "unblock"]),
     ("Prove", &["forks", "prove", "verify"]),
@@ -15,14 +15,25 @@ const GROUPS: [(&str, &[&str]); 8] = [
     ("Other tools", &["schemes", "prefix", "completions"]),
 ];
 
-const EXAMPLES: [(&str, &[&str]); 15] = [
+const EXAMPLES: [(&str, &[&str]); 17] = [
     ("run", &["tine run", "tine run --listen /ip4/0.0.0.0/tcp/4001 --store-quota 50GiB"]),
     ("create", &["tine create news", "tine create diary --private"]),
     (
         "append",
         &["tine append news 'hello'", "tine append log --follow app.log", "tine append ledger paid --at 41"],
     ),
-    ("follow", &["tine follow LINK --name news", "tine follow LINK --tail 100"]),
+    (
+        "attach",
+        &[
+            "tine attach news talk.mp4 --text 'the talk'",
+            "tar c photos | tine attach club - --name photos.tar",
+        ],
+    ),
+    ("get", &["tine get news 7 --output talk.mp4", "tine get news 7 --range 0-1MB | file -"]),
+    (
+        "follow",
+        &["tine follow LINK --name news", "tine follow LINK --tail 100", "tine follow LINK --files all"],
+    ),
     ("sync", &["tine sync news --timeout 30", "tine sync news --replicas 2", "tine sync --all"]),
     ("read", &["tine read news --from 100 --count 10", "tine read news --tail 20 --live"]),
     (

@@ -73,6 +73,8 @@ async fn run(Args { home, json, command }: Args) -> Result<()> {
         Command::Join(options) => cli().await?.join(options).await,
         Command::Link { feed, blind } => cli().await?.link(&feed, blind).await,
         Command::Append(options) => commands::append::run(Home::locate(home)?, options, output).await,
+        Command::Attach(options) => cli().await?.attach(options).await,
+        Command::Get(options) => cli().await?.get(options).await,
         Command::Key(command) => cli().await?.key(command).await,
         Command::Unlock { feed, force } => cli().await?.unlock(&feed, force).await,
         Command::Follow(options) => cli().await?.follow(options).await,

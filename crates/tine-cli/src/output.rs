@@ -144,6 +144,11 @@ pub fn entries(number: u64) -> String {
     count(number, "entry", "entries")
 }
 
+/// What to add to a count of entries, if any of their files are held.
+pub fn and_files(bytes: u64) -> String {
+    if bytes == 0 { String::new() } else { format!(" and {} of files", indicatif::HumanBytes(bytes)) }
+}
+
 pub fn age(time: SystemTime) -> String {
     let seconds = time.elapsed().unwrap_or(Duration::ZERO).as_secs();
     match seconds {

@@ -27,3 +27,13 @@ pub fn quota(text: &str) -> Result<Quota, &'static str> {
 pub fn peer(text: &str) -> Result<PeerId, tine::IdError> {
     text.rsplit("/p2p/").next().unwrap_or(text).parse()
 }
+
+/// `FROM-TO` in bytes, where `TO` is exclusive and may be left out.
+pub fn byte_range(text: &str) -> Result<std::ops::Range<u64>, &'static str> {
+    const ADVICE: &str = "give FROM-TO in bytes, such as 0-1000, 5MB-6MB or 1000-";
+    let (from, to) = text.split_once('-').ok_or(ADVICE)?;
+    let offset =
+        |text: &str| text.trim().parse().or_else(|_| size(text.trim()).map(|size| size.0)).or(Err(ADVICE));
+    let range = offset(from)?..if to.trim().is_empty() { u64::MAX } else { offset(to)? };
+    if range.start <= range.end { Ok(range) } else { Err("FROM must not lie past TO") }
+}

@@ -14,7 +14,7 @@ pub const MAX_ENTRY_SIZE: usize = 8 << 20;
 pub enum BatchError {
     /// An entry of this many bytes is over [`MAX_ENTRY_SIZE`].
     #[error(
-        "an entry of {0} bytes is over the limit of 8 MiB, which includes 80 bytes for encryption in a private feed; split it into several"
+        "an entry of {0} bytes is over the limit of 8 MiB, which includes 80 bytes for encryption in a private feed; split it into several, or attach it as a file"
     )]
     TooLarge(u64),
     /// The bytes end inside an entry.

@@ -21,6 +21,7 @@
 mod batch;
 mod bisection;
 mod cosign;
+mod file;
 mod fork;
 mod head;
 mod hex;
@@ -37,6 +38,7 @@ mod statement;
 pub use batch::{Batch, BatchBuilder, BatchError, MAX_ENTRY_SIZE};
 pub use bisection::Bisection;
 pub use cosign::{Cosignature, CosignedHead, Endorsement, MAX_WITNESSES, Quorum, QuorumError};
+pub use file::{CHUNK_SIZE, FILE_ENTRY_START, FileMark, FileTag, chunk_count};
 pub use fork::{Branch, Comparison, ForkClaim, ForkError, ForkProof, ForkRank};
 pub use head::{Head, SignedHead};
 pub use keys::{AuthorKey, FeedId, IdError, NodeKey, PeerId};

@@ -7,15 +7,16 @@ use std::fmt;
 use chacha20poly1305::{AeadInOut, KeyInit, XChaCha20Poly1305};
 use zeroize::Zeroizing;
 
-use crate::{Batch, BatchBuilder, BatchError, FeedId, MAX_ENTRY_SIZE};
+use crate::{Batch, BatchBuilder, BatchError, FeedId, FileTag, MAX_ENTRY_SIZE};
 
 const MARK_SIZE: usize = 8;
 const HEADER_SIZE: usize = MARK_SIZE + 32;
 const NONCE_SIZE: usize = 24;
 const TAG_SIZE: usize = 16;
+const OVERHEAD: usize = HEADER_SIZE + NONCE_SIZE + TAG_SIZE;
 
 /// The largest entry of a private feed, in bytes: sealing adds 80.
-pub const MAX_PRIVATE_ENTRY_SIZE: usize = MAX_ENTRY_SIZE - (HEADER_SIZE + NONCE_SIZE + TAG_SIZE);
+pub const MAX_PRIVATE_ENTRY_SIZE: usize = MAX_ENTRY_SIZE - OVERHEAD;
 
 /// The secret that reads a private feed.
 #[derive(Clone, PartialEq, Eq)]
@@ -107,10 +108,35 @@ impl Sealer {
     ///
     /// Nonces are random, not counted, so two branches of a fork never share one.
     pub fn seal(&self, start: u64, batch: Batch) -> std::io::Result<Result<Batch, BatchError>> {
-        let Some(cipher) = &self.cipher else { return Ok(Ok(batch)) };
+        if self.cipher.is_none() {
+            return Ok(Ok(batch));
+        }
         let mut nonces = vec![[0; NONCE_SIZE]; batch.len()];
         getrandom::fill(nonces.as_flattened_mut()).map_err(std::io::Error::other)?;
-        let (mut sealed, mut buffer) = (BatchBuilder::default(), Vec::new());
+        Ok(self.seal_with(start, batch, nonces))
+    }
+
+    /// As [`seal`](Self::seal), for the one entry that attaches a file.
+    #[doc(hidden)]
+    pub fn seal_with_tag(&self, index: u64, entry: Batch, tag: FileTag) -> Result<Batch, BatchError> {
+        self.seal_with(index, entry, vec![tag.0])
+    }
+
+    /// A sealed entry from its nonce on.
+    #[doc(hidden)]
+    pub fn after_header<'a>(&self, entry: &'a [u8]) -> Option<&'a [u8]> {
+        entry.get(HEADER_SIZE..).filter(|_| self.is_sealed(entry))
+    }
+
+    fn seal_with(
+        &self,
+        start: u64,
+        batch: Batch,
+        nonces: Vec<[u8; NONCE_SIZE]>,
+    ) -> Result<Batch, BatchError> {
+        let Some(cipher) = &self.cipher else { return Ok(batch) };
+        let (mut sealed, mut buffer) =
+            (BatchBuilder::with_capacity(batch.packed().len() + (OVERHEAD + 1) * batch.len()), Vec::new());
         let outcome = (start..).zip(batch.iter().zip(nonces)).try_for_each(|(index, (entry, nonce))| {
             buffer.clear();
             for part in [&self.header[..], &nonce, entry] {
@@ -121,7 +147,7 @@ impl Sealer {
             buffer.extend(tag.map_err(|_| BatchError::TooLarge(entry.len() as u64))?);
             sealed.push(&buffer)
         });
-        Ok(outcome.map(|()| sealed.finish()))
+        outcome.map(|()| sealed.finish())
     }
 
     /// What the author wrote at `index`, or `None` if that is `entry` itself.

@@ -28,6 +28,8 @@ pub struct Terms {
     pub bookmark: Option<BookmarkMove>,
     /// In a group with history, whether newcomers get their grant even if nothing else is appended.
     pub welcomes: bool,
+    /// The draft of the file that the append's one entry attaches.
+    pub draft: Option<tine_feed::FeedId>,
 }
 
 /// Sets a bookmark, if it is where its writer believes it to be.

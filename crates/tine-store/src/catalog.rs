@@ -8,7 +8,7 @@ use std::{
 use tine_feed::FeedId;
 
 use crate::{
-    FeedRecord, KeptRecord, StoreError, Update,
+    FeedRecord, KeptRecord, KnownFile, StoreError, Update,
     tables::{self, TALLY_KEY, Tables},
 };
 
@@ -17,6 +17,8 @@ pub(crate) struct Catalog {
     pub(crate) feeds: BTreeMap<FeedId, KeptRecord>,
     /// By the hash of the name, which needs no allocation of its own.
     names: HashMap<u128, FeedId>,
+    /// Each file that has a record, with the size of what is held of it.
+    pub(crate) files: BTreeMap<KnownFile, u64>,
     /// `None` once the store is closed.
     pub(crate) tables: Option<Arc<Tables>>,
     pub(crate) tally: u64,
@@ -34,6 +36,7 @@ impl Catalog {
 
     pub(crate) fn add(&mut self, record: &FeedRecord, kept: KeptRecord) {
         self.names.extend(record.name.as_deref().map(|name| (hash(name), record.id)));
+        self.files.extend(record.as_file().map(|file| (file, record.bytes)));
         self.feeds.insert(record.id, kept);
         self.tally = self.tally.max(record.tally);
     }
@@ -44,6 +47,9 @@ impl Catalog {
         for Update { feed, old, new } in updates {
             if let Some(name) = old.as_ref().and_then(|old| old.name.as_deref()) {
                 self.names.remove(&hash(name));
+            }
+            if let Some(file) = old.as_ref().and_then(|old| old.as_file()) {
+                self.files.remove(&file);
             }
             if new.is_none() {
                 self.feeds.remove(feed);

@@ -80,6 +80,12 @@ pub enum Op {
     Identify,
     /// Gets a second record for its pin in this identity, since its own cannot be brought there.
     OpenBranch(FeedId),
+    /// Is the draft of a file for the own `feed`, and takes more chunks. An [append](Terms::draft) ends it.
+    AddChunks { feed: FeedId, chunks: Batch },
+    /// Gives a record to each file that these of its held entries attach.
+    OpenFiles(Range<u64>),
+    /// Is a file, and drops all of its chunks. A draft goes altogether.
+    ClearFile,
 }
 
 /// How a feed becomes this node's own. What is `None` stays as it was.
@@ -106,6 +112,8 @@ pub struct Following {
     pub quorum: Option<Option<Quorum>>,
     /// Its own quota in bytes, if any.
     pub quota: Option<Option<u64>>,
+    /// Whether its files are fetched unasked.
+    pub all_files: Option<bool>,
     /// What reads it. One that is seen to work is never replaced.
     pub read_key: Option<ReadKey>,
     /// More peers that are kept connected for its sake.
@@ -126,7 +134,9 @@ impl Change {
         let weigh = |entries: &ProvenEntries| entries.batch().packed().len() + 48 * entries.tiles().len();
         RECORD_WEIGHT
             + match self {
-                Self::Feed(_, Op::Append { batch, .. }) => batch.packed().len(),
+                Self::Feed(_, Op::Append { batch, .. } | Op::AddChunks { chunks: batch, .. }) => {
+                    batch.packed().len()
+                }
                 Self::Feed(_, Op::Fill(entries)) => weigh(entries),
                 Self::Feed(_, Op::Displace { entries, .. }) => weigh(entries),
                 Self::Feed(_, Op::ForkEntry(entry)) => entry.len(),
@@ -173,6 +183,9 @@ pub enum Refusal {
     /// A message of this many bytes is too large for a group.
     #[error("a message of {0} bytes is too large")]
     MessageTooLarge(usize),
+    /// An entry would be taken for one that attaches a file.
+    #[error("an entry starts as those do that attach a file")]
+    PosesAsFile,
     /// The feed has another read key, which works.
     #[error("the feed has another read key")]
     OtherReadKey,

@@ -98,6 +98,15 @@ impl Edit<'_> {
         Ok(())
     }
 
+    /// Drops all of a file but its head, with which it can be fetched again.
+    pub(crate) fn drop_chunks(&mut self) -> Result<(), StoreError> {
+        self.tables.entries.remove_feed(self.record.number)?;
+        self.tables.labels.remove_feed(self.record.number)?;
+        (self.record.held, self.record.bytes) = Default::default();
+        self.put_outline(&self.record.outline.clone(), 0);
+        Ok(())
+    }
+
     fn held_runs(&self, range: &Range<u64>) -> Vec<Range<u64>> {
         let runs = self.record.held.overlapping(range);
         runs.map(|run| run.start.max(range.start)..run.end.min(range.end))

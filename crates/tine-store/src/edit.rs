@@ -3,7 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use tine_feed::{
-    AuthorKey, Batch, Branch, Extension, ForkProof, LANDMARK_HEIGHT, PeerId, ProvenEntries, ReadKey, Sealer,
+    AuthorKey, Batch, Branch, Extension, FileTag, ForkProof, LANDMARK_HEIGHT, PeerId, ProvenEntries, ReadKey,
+    Sealer,
     tree::{Checkpoint, Labels, Outline, PositionalCertificate, Tile, Union},
 };
 
@@ -71,26 +72,33 @@ impl Edit<'_> {
     }
 
     /// For an append that has been checked. Leaves the head behind the outline, until the transaction signs.
-    pub(crate) fn append(&mut self, batch: Batch, terms: Terms) -> Result<(), Failure> {
+    pub(crate) fn append(
+        &mut self,
+        batch: Batch,
+        terms: Terms,
+        file: Option<FileTag>,
+    ) -> Result<(), Failure> {
         if !batch.is_empty() {
-            let mut pool = self.record.outline.pool();
-            let start = pool.length();
-            let batch = match self.record.read_key {
-                Some(_) => self
-                    .record
-                    .sealer()
-                    .seal(start, batch)
-                    .map_err(StoreError::from)?
-                    .map_err(Refusal::Entry)?,
-                None => batch,
+            let start = self.record.outline.length();
+            let sealed = match (&self.record.read_key, file) {
+                (None, _) => Ok(batch),
+                (Some(_), None) => self.record.sealer().seal(start, batch).map_err(StoreError::from)?,
+                (Some(_), Some(tag)) => self.record.sealer().seal_with_tag(start, batch, tag),
             };
-            self.put_labels(batch.append_to(&mut pool));
-            self.put_entries(start, batch.iter())?;
-            self.record.outline = pool.into();
+            self.grow(&sealed.map_err(Refusal::Entry)?)?;
         }
         if let Some(bookmark) = terms.bookmark {
             bookmark.apply(&mut self.record.bookmarks, self.record.outline.length());
         }
+        Ok(())
+    }
+
+    pub(crate) fn grow(&mut self, batch: &Batch) -> Result<(), StoreError> {
+        let mut pool = self.record.outline.pool();
+        let start = pool.length();
+        self.put_labels(batch.append_to(&mut pool));
+        self.put_entries(start, batch.iter())?;
+        self.record.outline = pool.into();
         Ok(())
     }
 

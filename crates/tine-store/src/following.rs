@@ -12,10 +12,10 @@ use crate::{
 
 impl Edit<'_> {
     pub(crate) fn follow(&mut self, following: Following) -> Result<(), Failure> {
-        let Following { name, mode, quorum, quota, read_key, link_peers, is_identity } = following;
+        let Following { name, mode, quorum, quota, all_files, read_key, link_peers, is_identity } = following;
         let suits_an_author = mode.is_none_or(|mode| mode == Mode::Full) && !matches!(quorum, Some(Some(_)));
         require(!self.record.writable || suits_an_author, Refusal::OwnFeed)?;
-        require(self.record.as_branch().is_none(), Refusal::UnknownFeed)?;
+        require(self.record.is_feed(), Refusal::UnknownFeed)?;
         if let Some(key) = read_key {
             self.take_read_key(key)?;
         }
@@ -25,6 +25,7 @@ impl Edit<'_> {
             mode: mode.unwrap_or(old.mode),
             quorum: quorum.unwrap_or(old.quorum),
             quota: quota.unwrap_or(old.quota),
+            all_files: all_files.unwrap_or(old.all_files),
         }))?;
         self.record.name = name.or(self.record.name.take());
         self.add_link_peers(link_peers);
@@ -97,7 +98,7 @@ impl Edit<'_> {
         let untied = || Ties { alone: Some(self.record.wish()), claims: Vec::new() };
         let mut ties = self.record.ties.as_deref().cloned().unwrap_or_else(untied);
         change(&mut ties);
-        let Wish { followed, mut mode, mut quorum, quota } = ties.combined();
+        let Wish { followed, mut mode, mut quorum, quota, all_files } = ties.combined();
         if self.record.writable {
             // A restored manager needs only the last entry of its roster, and followers keep few others.
             let is_roster = ties.claims.iter().any(|claim| claim.role == Role::Directory);
@@ -107,6 +108,7 @@ impl Edit<'_> {
             self.set_mode(mode)?;
         }
         (self.record.followed, self.record.quorum, self.record.quota) = (followed, quorum, quota);
+        self.record.all_files = all_files;
         self.record.ties = (!ties.claims.is_empty()).then(|| Arc::new(ties));
         Ok(())
     }

@@ -7,6 +7,7 @@
 //! A transaction changes rows in memory. A small one is then written to the *journal*, with one sync.
 //! When the journal is full, or a transaction is large, all changed rows are *merged* into redb.
 
+mod attachment;
 mod base;
 mod bookmark;
 mod catalog;
@@ -40,6 +41,7 @@ mod unlinked;
 mod view;
 mod wish;
 
+pub use attachment::{Attachment, KnownFile, TagFinder};
 pub use bookmark::{Bookmark, BookmarkMove, Terms};
 pub use change::{Change, Commit, Following, Op, Owning, Refusal, Update};
 pub use check::Finding;

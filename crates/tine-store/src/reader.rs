@@ -13,7 +13,7 @@ use tine_feed::{
 };
 
 use crate::{
-    FeedRecord, KeptRecord, StoreError, Update,
+    FeedRecord, KeptRecord, KnownFile, StoreError, Update,
     catalog::Catalog,
     records, rows,
     tables::{self, Tables},
@@ -65,9 +65,24 @@ impl Reader {
         self.unusual_feeds(|record| record.identity.is_some())
     }
 
+    /// The files that no entry attaches yet.
+    pub fn drafts(&self) -> Vec<FeedId> {
+        self.unusual_feeds(FeedRecord::is_draft)
+    }
+
     /// The own feeds that are encrypted for a group, members or not.
     pub fn feeds_of(&self, group: FeedId) -> Vec<FeedId> {
         self.unusual_feeds(|record| record.group == Some(group))
+    }
+
+    /// The files of these entries that have a record, in order.
+    pub fn files(&self, feed: FeedId, entries: Range<u64>) -> Vec<KnownFile> {
+        self.catalog().files.range(KnownFile::bounds(feed, entries)).map(|(&file, _)| file).collect()
+    }
+
+    /// The size of all that is held of a feed's files.
+    pub fn file_bytes(&self, feed: FeedId) -> u64 {
+        self.catalog().files.range(KnownFile::bounds(feed, 0..u64::MAX)).map(|(_, bytes)| bytes).sum()
     }
 
     fn unusual_feeds(&self, is_it: impl Fn(&FeedRecord) -> bool) -> Vec<FeedId> {

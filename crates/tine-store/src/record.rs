@@ -4,15 +4,15 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use prost::Message;
 use tine_feed::{
-    Cosignature, CosignedHead, FeedId, ForkClaim, ForkProof, Head, MAX_WITNESSES, PeerId, Quorum, ReadKey,
-    Sealer, SignedHead,
+    BadSignature, Cosignature, CosignedHead, FeedId, ForkClaim, ForkProof, Head, MAX_WITNESSES, PeerId,
+    Quorum, ReadKey, Sealer, SignedHead,
     tree::{Checkpoint, Outline},
 };
 use tine_proto::{Indices, Malformed, Proto, pb};
 
 use crate::{
-    Bookmark, Budget, Claim, Holder, Identity, MAX_UNLINKED, Membership, Mode, PinnedBranch, Recovery, Role,
-    Ties, Unlinked, Was, Wish,
+    Attachment, Bookmark, Budget, Claim, Holder, Identity, KnownFile, MAX_UNLINKED, Membership, Mode,
+    PinnedBranch, Recovery, Role, Ties, Unlinked, Was, Wish,
 };
 
 /// A proven fork, and how this node learned of it.
@@ -89,7 +89,11 @@ pub struct FeedRecord {
     pub identity: Option<Arc<Identity>>,
     /// For an own feed, the group whose readers its entries are encrypted for.
     pub group: Option<FeedId>,
-    /// Set if some identity needs it. Then `followed`, `mode`, `quorum` and `quota` are derived from this.
+    /// Whether the files that its entries attach are fetched unasked.
+    pub all_files: bool,
+    /// Set if it is no feed, but the chunks of a file.
+    pub attachment: Option<Box<Attachment>>,
+    /// Set if some identity needs it. Then `followed`, `mode`, `quorum`, `quota` and `all_files` are derived from this.
     pub ties: Option<Arc<Ties>>,
 }
 
@@ -126,6 +130,8 @@ impl FeedRecord {
             identity: None,
             ties: None,
             group: None,
+            all_files: false,
+            attachment: None,
         }
     }
 
@@ -215,7 +221,45 @@ impl FeedRecord {
     }
 
     pub(crate) fn wish(&self) -> Wish {
-        Wish { followed: self.followed, mode: self.mode, quorum: self.quorum.clone(), quota: self.quota }
+        Wish {
+            followed: self.followed,
+            mode: self.mode,
+            quorum: self.quorum.clone(),
+            quota: self.quota,
+            all_files: self.all_files,
+        }
+    }
+}
+
+/// As the record of a file.
+impl FeedRecord {
+    /// Whether users know it by its id, and so it is neither a file nor a second record.
+    pub fn is_feed(&self) -> bool {
+        self.attachment.is_none() && self.as_branch().is_none()
+    }
+
+    /// Whether it is a file, or the draft of one.
+    pub fn is_file(&self) -> bool {
+        self.attachment.is_some()
+    }
+
+    /// Whether it is a file that no entry attaches yet.
+    pub fn is_draft(&self) -> bool {
+        self.attachment.as_ref().is_some_and(|attachment| attachment.index.is_none())
+    }
+
+    /// Which file it is, unless it is a draft or no file.
+    pub fn as_file(&self) -> Option<KnownFile> {
+        let attachment = self.attachment.as_deref()?;
+        Some(KnownFile { feed: attachment.feed, index: attachment.index?, id: self.id })
+    }
+
+    /// Checks a head by its author's signature or, for a file, by the hash in its entry.
+    pub fn verify_head(&self, head: SignedHead) -> Result<Head, BadSignature> {
+        match self.as_file() {
+            Some(KnownFile { feed, index, id }) => head.verify_as_file(id, feed, index),
+            None => head.verify(self.author()),
+        }
     }
 }
 
@@ -234,6 +278,20 @@ impl FeedRecord {
     /// Its row in `identity`, and what of it counts.
     pub fn membership(&self, identity: FeedId) -> Option<&Membership> {
         self.claim(identity)?.membership()
+    }
+
+    /// The entries from this index on lie past the pins of all identities that it is followed through.
+    pub fn owned_length(&self) -> u64 {
+        let followed = self.claims().iter().filter(|claim| claim.is_followed()).filter_map(Claim::membership);
+        let longest = followed.map(|member| member.row.pin().map_or(u64::MAX, |pin| pin.length())).max();
+        longest
+            .filter(|_| !self.ties.as_ref().is_some_and(|ties| ties.is_followed_alone()))
+            .unwrap_or(u64::MAX)
+    }
+
+    /// Its own id, and those of its second records.
+    pub fn sources(&self) -> impl Iterator<Item = FeedId> {
+        [self.id].into_iter().chain(self.branches().map(Membership::source))
     }
 
     /// The memberships for which it has a second record.
@@ -265,7 +323,8 @@ impl FeedRecord {
 
     /// Which quota it is fetched under.
     pub fn budget(&self) -> Budget {
-        self.ties.as_ref().map_or(Budget::Feed, |ties| ties.budget())
+        let of_file = self.attachment.as_ref().and_then(|attachment| attachment.identity);
+        self.ties.as_ref().map_or(of_file.map_or(Budget::Feed, Budget::Identity), |ties| ties.budget())
     }
 
     /// How the user follows it by its own id, if at all. For a root, that is how the identity is followed.
@@ -285,7 +344,8 @@ fn pinned_branch(claims: &[Claim]) -> Option<PinnedBranch> {
 /// Its row.
 impl FeedRecord {
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let pb::StoredWish { followed, mode, tail, witnesses, quorum, quota } = self.wish().to_proto();
+        let pb::StoredWish { followed, mode, tail, witnesses, quorum, quota, all_files } =
+            self.wish().to_proto();
         let inline =
             |set: &Indices| if self.runs_apart.is_some() { Default::default() } else { set.to_proto() };
         let row = pb::FeedRow {
@@ -320,6 +380,8 @@ impl FeedRecord {
             identity: self.identity.as_deref().map(Proto::to_proto),
             alone: self.ties.as_ref().and_then(|ties| ties.alone.as_ref()).map(Proto::to_proto),
             group: self.group.as_ref().map(Proto::to_proto),
+            all_files,
+            attachment: self.attachment.as_deref().map(Proto::to_proto),
             claims: self.claims().iter().map(Proto::to_proto).collect(),
         };
         row.encode_to_vec()
@@ -328,9 +390,9 @@ impl FeedRecord {
     /// Runs that are stored apart are left out.
     pub(crate) fn decode(id: FeedId, bytes: &[u8]) -> Result<Self, Malformed> {
         let row = pb::FeedRow::decode(bytes).map_err(|_| Malformed("feed record"))?;
-        let pb::FeedRow { followed, mode, tail, witnesses, quorum, quota, .. } = row;
-        let Wish { followed, mode, quorum, quota } =
-            Wish::from_proto(pb::StoredWish { followed, mode, tail, witnesses, quorum, quota })?;
+        let pb::FeedRow { followed, mode, tail, witnesses, quorum, quota, all_files, .. } = row;
+        let Wish { followed, mode, quorum, quota, all_files } =
+            Wish::from_proto(pb::StoredWish { followed, mode, tail, witnesses, quorum, quota, all_files })?;
         let ties =
             Ties { alone: Wish::optional(row.alone)?, claims: Claim::repeated(row.claims, usize::MAX)? };
         let author = pinned_branch(&ties.claims).map_or(id, |branch| branch.feed);
@@ -368,6 +430,8 @@ impl FeedRecord {
             recovered: row.recovered,
             link_peers: PeerId::repeated(row.link_peers, usize::MAX)?,
             group: FeedId::optional(row.group)?,
+            all_files,
+            attachment: Attachment::optional(row.attachment)?.map(Box::new),
             identity: Identity::optional(row.identity)?.map(Arc::new),
             ties: (!ties.claims.is_empty()).then(|| Arc::new(ties)),
         })

@@ -26,6 +26,7 @@ pub struct Wish {
     pub mode: Mode,
     pub quorum: Option<Quorum>,
     pub quota: Option<u64>,
+    pub all_files: bool,
 }
 
 impl Proto for Wish {
@@ -44,6 +45,7 @@ impl Proto for Wish {
             witnesses: self.quorum.iter().flat_map(Quorum::witnesses).map(Proto::to_proto).collect(),
             quorum: self.quorum.as_ref().map_or(0, Quorum::required) as u32,
             quota: self.quota,
+            all_files: self.all_files,
         }
     }
 
@@ -56,6 +58,6 @@ impl Proto for Wish {
         let witnesses = PeerId::repeated(wish.witnesses, MAX_WITNESSES)?;
         let quorum = (wish.quorum > 0).then(|| Quorum::new(witnesses, wish.quorum as usize));
         let quorum = quorum.transpose().map_err(|_| Malformed("quorum"))?;
-        Ok(Self { followed: wish.followed, mode, quorum, quota: wish.quota })
+        Ok(Self { followed: wish.followed, mode, quorum, quota: wish.quota, all_files: wish.all_files })
     }
 }

@@ -35,6 +35,8 @@ pub(crate) struct Context {
     pub(crate) offenders: Vec<(SessionId, Offence)>,
     /// The sessions that have spoken of a feed with second records, or have gone, since those were last told.
     pub(crate) heard: Vec<(FeedId, SessionId)>,
+    /// The sessions that have begun to share a feed, and have not been offered its files yet.
+    pub(crate) newly_shared: Vec<(FeedId, SessionId)>,
     /// Counts the changes to what we announce.
     pub(crate) revision: u64,
 }

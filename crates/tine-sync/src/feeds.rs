@@ -44,16 +44,19 @@ impl Feeds {
         self.slots.get(&id)
     }
 
+    /// Without the files.
     pub(crate) fn range(&self, ids: impl RangeBounds<FeedId>) -> impl Iterator<Item = (FeedId, &Slot)> {
-        self.slots.range(ids).map(|(&id, slot)| (id, slot))
+        self.slots.range(ids).filter(|(_, slot)| !slot.is_file()).map(|(&id, slot)| (id, slot))
     }
 
+    /// Without the files.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (FeedId, &Slot)> {
         self.range(..)
     }
 
+    /// Of feeds and files alike.
     pub(crate) fn ids_where(&self, is_it: impl Fn(&Slot) -> bool) -> Vec<FeedId> {
-        self.iter().filter(|(_, slot)| is_it(slot)).map(|(id, _)| id).collect()
+        self.slots.iter().filter(|(_, slot)| is_it(slot)).map(|(&id, _)| id).collect()
     }
 
     /// The feed, awake.
@@ -65,6 +68,11 @@ impl Feeds {
             *slot = Slot::Awake(Box::new(sleeper.wake()));
         }
         if let Slot::Awake(feed) = slot { Some(feed) } else { None }
+    }
+
+    /// The feed that an announcement is about. Files take no part in gossip.
+    pub(crate) fn wake_for_gossip(&mut self, id: FeedId) -> Option<&mut Feed> {
+        self.wake(id).filter(|feed| !feed.record().is_file())
     }
 
     pub(crate) fn insert(&mut self, feed: Feed) {
@@ -133,6 +141,13 @@ impl Slot {
         match self {
             Self::Awake(feed) => feed.was_held_by(peer),
             Self::Asleep(sleeper) => sleeper.was_held_by(peer),
+        }
+    }
+
+    pub(crate) fn is_file(&self) -> bool {
+        match self {
+            Self::Awake(feed) => feed.record().is_file(),
+            Self::Asleep(sleeper) => sleeper.summary.is_file,
         }
     }
 

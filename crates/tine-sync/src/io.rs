@@ -65,6 +65,8 @@ pub enum Input {
     Demand(FeedId, DemandId, Range<u64>),
     /// It no longer does.
     Withdraw(FeedId, DemandId),
+    /// Ask the peers what they hold of this file.
+    AskAbout(FeedId),
     /// Ask this peer to let a feed join. [`Action::Joined`] follows.
     Join(JoinId, PeerId, Box<Join>),
     /// The answer to an [`Action::JoinAsked`].

@@ -12,6 +12,7 @@
 //! | What is done with gossip about feeds that are not followed | `gossip/` |
 //! | How much is asked of one peer, and when it counts as late | `pace.rs`, `limits.rs` |
 //! | How a pinned branch is fetched | `feed/stall.rs`, `feed/branch.rs` |
+//! | Which peers are asked for a file | `files.rs` |
 //! | How a large entry is fetched in parts | `feed/fetch/parts.rs`, `partials.rs` |
 
 mod branches;
@@ -21,6 +22,7 @@ mod context;
 mod evidence;
 mod feed;
 mod feeds;
+mod files;
 mod gossip;
 mod io;
 mod joins;

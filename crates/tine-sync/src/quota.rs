@@ -9,6 +9,11 @@ use tine_store::{Budget, FeedRecord};
 /// What an entry counts for at least, on average: an empty one still takes room in its row and the tree.
 pub(crate) const MIN_CHARGE: u64 = 4;
 
+/// What a file counts for on top of its chunks, since its record takes memory.
+const FILE_CHARGE: u64 = 1 << 10;
+/// Files leave this part of a quota to entries, so that a large one cannot stop its feed.
+const ENTRIES_ONLY_SHARE: u64 = 16;
+
 /// What `count` entries of `bytes` in all count for.
 pub(crate) fn charge(bytes: u64, count: u64) -> u64 {
     bytes.max(count.saturating_mul(MIN_CHARGE))
@@ -41,11 +46,21 @@ pub struct Pause {
     pub quota: Quota,
     /// Whether the feed keeps a tail, and so goes on taking the new entries that fit.
     pub is_tail: bool,
+    /// Whether they are the chunks of a file.
+    pub is_file: bool,
 }
 
 impl fmt::Display for Pause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (self.quota, self.is_tail) {
+            (Quota::Store(bytes), _) if self.is_file => write!(
+                f,
+                "the store's quota of {bytes} bytes has no room for a file; raise that, or clear other files"
+            ),
+            (Quota::Feed(bytes) | Quota::Identity(_, bytes), _) if self.is_file => write!(
+                f,
+                "its quota of {bytes} bytes has no room for a file; raise that, or clear other files"
+            ),
             (Quota::Identity(identity, bytes), _) => write!(
                 f,
                 "the feeds of identity {identity:.12} have reached their quota of {bytes} bytes; follow the identity with a larger one"
@@ -97,7 +112,7 @@ struct Usage {
     stored: u64,
     /// That, and what is on its way to disk.
     promised: u64,
-    /// The identity against whose quota it counts.
+    /// The identity against whose quota it counts or, for a file of a feed without one, that feed.
     pool: Option<FeedId>,
 }
 
@@ -107,7 +122,7 @@ pub(crate) struct Ledger {
     feeds: BTreeMap<FeedId, Usage>,
     /// What all feeds together have been promised.
     total: u64,
-    /// Likewise for the members of each identity that has a quota.
+    /// Likewise for the members of each identity that has a quota, and for the files of each other feed that has.
     pools: BTreeMap<FeedId, u64>,
     has_shrunk: bool,
     shortage: Option<Shortage>,
@@ -127,14 +142,19 @@ impl Ledger {
 
     /// `None` if no quota applies, as to an own feed.
     pub(crate) fn room(&self, record: &FeedRecord) -> Option<Room> {
-        if record.writable {
+        if is_own(record) {
             return None;
         }
-        let used = self.usage(record.id).promised;
-        let room = |limit: u64, used: u64, quota: Quota| Room { bytes: limit.saturating_sub(used), quota };
-        let in_feed = self.limit(record).map(|limit| match self.pool(record) {
+        let room = |limit: u64, used: u64, quota: Quota| {
+            let reserved = if record.is_file() { limit / ENTRIES_ONLY_SHARE } else { 0 };
+            Room { bytes: (limit - reserved).saturating_sub(used), quota }
+        };
+        let in_feed = self.limit(record).map(|limit| match identity_of(record) {
             Some(identity) => room(limit, self.used_by_pool(identity), Quota::Identity(identity, limit)),
-            None => room(limit, used, Quota::Feed(limit)),
+            None => {
+                let feed = feed_of(record);
+                room(limit, self.used_by(feed) + self.used_by_pool(feed), Quota::Feed(limit))
+            }
         });
         let store = self.quotas.store.filter(|_| record.budget() != Budget::Directory);
         let in_store = store.map(|limit| room(limit, self.total, Quota::Store(limit)));
@@ -182,8 +202,10 @@ impl Ledger {
 
     pub(crate) fn note_stored(&mut self, feed: FeedId, record: Option<&FeedRecord>) {
         let old = self.usage(feed);
-        let counted = record.filter(|record| !record.writable || self.quotas.store.is_some());
-        let stored = counted.map_or(0, |record| charge(record.bytes, record.held_count()));
+        let counted = record.filter(|record| !is_own(record) || self.quotas.store.is_some());
+        let stored = counted.map_or(0, |record| {
+            charge(record.bytes, record.held_count()) + if record.is_file() { FILE_CHARGE } else { 0 }
+        });
         let freed = old.stored.saturating_sub(stored);
         let pool = record.and_then(|record| self.pool(record));
         self.set_usage(feed, Usage { stored, promised: stored.max(old.promised - freed), pool });
@@ -208,8 +230,8 @@ impl Ledger {
     }
 
     fn pool(&self, record: &FeedRecord) -> Option<FeedId> {
-        let Budget::Identity(identity) = record.budget() else { return None };
-        (!record.writable && self.limit(record).is_some()).then_some(identity)
+        let pool = identity_of(record).or(record.is_file().then(|| feed_of(record)));
+        pool.filter(|_| !is_own(record) && self.limit(record).is_some())
     }
 
     fn used_by_pool(&self, identity: FeedId) -> u64 {
@@ -233,8 +255,21 @@ impl Ledger {
         if let Some(pool) = old.pool.filter(|&pool| self.used_by_pool(pool) == 0) {
             self.pools.remove(&pool);
         }
-        let is_shared = self.quotas.store.is_some() || old.pool.is_some();
+        let is_shared = self.quotas.store.is_some() || old.pool.is_some() || self.pools.contains_key(&feed);
         self.has_shrunk |=
             is_shared && new.promised < old.promised || old.pool.is_some() && old.pool != new.pool;
     }
+}
+
+fn is_own(record: &FeedRecord) -> bool {
+    record.writable || record.attachment.as_ref().is_some_and(|attachment| attachment.is_own)
+}
+
+/// The feed itself, or that of a file.
+fn feed_of(record: &FeedRecord) -> FeedId {
+    record.attachment.as_ref().map_or(record.id, |attachment| attachment.feed)
+}
+
+fn identity_of(record: &FeedRecord) -> Option<FeedId> {
+    if let Budget::Identity(identity) = record.budget() { Some(identity) } else { None }
 }

@@ -18,6 +18,7 @@ use crate::{
     context::Context,
     feed::{Feed, announcement, state, withholds_head},
     feeds::{Feeds, Slot},
+    files,
     gossip::{Gossip, Route},
     joins,
     outbox::Outbox,
@@ -68,6 +69,7 @@ impl Replicator {
             alarms: Default::default(),
             offenders: Vec::new(),
             heard: Vec::new(),
+            newly_shared: Vec::new(),
             revision: 0,
         };
         let mut feeds = Feeds::new(cx.store.clone(), config.awake_feeds);
@@ -117,7 +119,11 @@ impl Replicator {
                 self.for_feeds_where(|_| true, Feed::resume);
                 self.branches.advance_all(&mut self.cx);
             }
-            Input::Demand(feed, id, range) => self.demand(feed, id, Some(range)),
+            Input::Demand(feed, id, range) => {
+                self.demand(feed, id, Some(range));
+                files::offer(&mut self.cx, &self.feeds, feed);
+            }
+            Input::AskAbout(file) => files::offer(&mut self.cx, &self.feeds, file),
             Input::Withdraw(feed, id) => self.demand(feed, id, None),
             Input::Join(id, peer, join) => joins::ask(&mut self.cx, id, peer, join),
             Input::JoinAnswered(ReplyTo(session, number), answer) => {
@@ -131,7 +137,7 @@ impl Replicator {
     /// Takes in an announcement that `peer` passed on by gossipsub, and judges it.
     pub fn hear(&mut self, now: Time, peer: PeerId, announcement: Announcement) -> Verdict {
         self.cx.now = now;
-        let feed = self.feeds.wake(announcement.feed());
+        let feed = self.feeds.wake_for_gossip(announcement.feed());
         let verdict = self.gossip.hear(&mut self.cx, feed, peer, announcement, Route::Gossipsub);
         self.settle();
         verdict
@@ -205,7 +211,11 @@ impl Replicator {
     /// The peers of a feed.
     pub fn report(&self, feed: FeedId) -> FeedReport {
         let of_branch = || self.branches.get(feed).map(|branch| branch.report(&self.cx));
-        self.feeds.get(feed).map(|slot| slot.report(&self.cx)).or_else(of_branch).unwrap_or_default()
+        let report = self.feeds.get(feed).map(|slot| slot.report(&self.cx)).or_else(of_branch);
+        FeedReport {
+            files_paused: files::paused_by(&self.cx, &self.feeds, feed),
+            ..report.unwrap_or_default()
+        }
     }
 
     /// Who shares what.
@@ -214,7 +224,11 @@ impl Replicator {
         survey.feeds.reserve_exact(self.feeds.len());
         for (feed, slot) in self.feeds.iter() {
             let (summary, sessions) = (slot.summary(), slot.sessions());
-            let peers = if summary.has_help { sessions.len() } else { 0 };
+            let peers = if summary.has_help && !files::lack_help(&self.cx, &self.feeds, feed) {
+                sessions.len()
+            } else {
+                0
+            };
             survey.feeds.push(FeedCompany { feed, has_head: summary.has_head || summary.is_own, peers });
             for peer in sessions.into_iter().filter_map(|session| self.cx.peer(session)) {
                 *survey.shared_feeds.entry(peer).or_default() += 1;
@@ -367,7 +381,7 @@ impl Replicator {
     }
 
     fn receive_tell(&mut self, peer: PeerId, announcement: Announcement) -> Result<(), Offence> {
-        let feed = self.feeds.wake(announcement.feed());
+        let feed = self.feeds.wake_for_gossip(announcement.feed());
         match self.gossip.hear(&mut self.cx, feed, peer, announcement, Route::Direct) {
             Verdict::Reject => Err(Offence::Announcement),
             Verdict::Accept | Verdict::Ignore => Ok(()),
@@ -415,11 +429,20 @@ impl Replicator {
             }
             let Some(record) = record else { continue };
             if self.feeds.get(id).is_some() {
+                let is_newly_wanted = old.is_some_and(|old| old.mode < record.mode);
                 self.with_feed(id, |feed, cx| feed.stored(cx, record));
+                if is_newly_wanted {
+                    files::offer(&mut self.cx, &self.feeds, id);
+                }
                 continue;
             }
             self.cx.revision += 1;
             let mut feed = Feed::new(&mut self.cx, record);
+            if feed.record().is_file() {
+                self.feeds.insert(feed);
+                files::offer(&mut self.cx, &self.feeds, id);
+                continue;
+            }
             feed.introduce(&mut self.cx, self.gossip.remembered(id));
             self.feeds.insert(feed);
             shards_may_differ |= !self.gossip.shards().contains(Shard::of(id));
@@ -475,6 +498,9 @@ impl Replicator {
     /// What follows from any input: dropping offenders, and using room that has come free.
     fn settle(&mut self) {
         self.branches.catch_up(&mut self.cx, &mut self.feeds);
+        for (feed, session) in std::mem::take(&mut self.cx.newly_shared) {
+            files::offer_wanted(&mut self.cx, &self.feeds, feed, session);
+        }
         if let Some(shortage) = self.cx.ledger.take_shortage() {
             self.relieve(shortage);
         }

@@ -66,6 +66,8 @@ pub struct FeedReport {
     pub cosigned: Vec<(PeerId, u64)>,
     /// Why wanted entries are not fetched, if a quota stops that.
     pub paused: Option<Pause>,
+    /// Likewise for its files.
+    pub files_paused: Option<Pause>,
     /// Whether a longer head waits for a peer that holds some of its new entries.
     pub lacks_supplier: bool,
     /// How much has come of the entries that are coming in parts.

@@ -31,6 +31,9 @@ impl Start {
             // They may have been used or withdrawn since the copy was made.
             changes.extend(store.note(INVITES_NOTE)?.map(|_| Change::Note(INVITES_NOTE, Vec::new())));
         }
+        // What an attach that was cut short has left.
+        let drafts = store.drafts().into_iter();
+        changes.extend(drafts.map(|draft| Change::Feed(draft, Op::ClearFile)));
         let remembers_all = self.is_current && store.unreadable_feeds()?.is_empty();
         // Format 1 wrote no note.
         if self.is_new_node || remembers_all && store.note(WITNESS_NOTE)?.is_none() {

@@ -178,6 +178,42 @@ pub enum Error {
     )]
     #[non_exhaustive]
     Disowned { identity: FeedId, feed: FeedId, entries: Range<u64> },
+    #[error("feed {feed} has no entry {index} that this node knows of and can read")]
+    #[non_exhaustive]
+    NoEntry { feed: FeedId, index: u64 },
+    #[error("entry {index} of feed {feed} attaches no file")]
+    #[non_exhaustive]
+    NoFile { feed: FeedId, index: u64 },
+    #[error(
+        "several members of {identity} attach a file at index {index}; name one of the feeds {}",
+        list(feeds)
+    )]
+    #[non_exhaustive]
+    AmbiguousFile { identity: FeedId, index: u64, feeds: Vec<FeedId> },
+    #[error(
+        "timed out: no connected peer has served the file of entry {index} of feed {feed} from byte {offset} on; what has come is kept"
+    )]
+    #[non_exhaustive]
+    FileUnavailable { feed: FeedId, index: u64, offset: u64 },
+    #[error(
+        "the file of entry {index} of feed {feed} is not what that entry says, so its author must attach it again"
+    )]
+    #[non_exhaustive]
+    BadFile { feed: FeedId, index: u64 },
+    #[error("the file of entry {index} of feed {feed} is damaged on disk")]
+    #[non_exhaustive]
+    DamagedFile { feed: FeedId, index: u64 },
+    #[error(
+        "no connected peer has confirmed that it holds the file of entry {index} of feed {feed}, so this may be the only copy"
+    )]
+    #[non_exhaustive]
+    UnconfirmedFile { feed: FeedId, index: u64 },
+    #[error("this cannot be attached: {0}")]
+    Unattachable(&'static str),
+    #[error("the file cannot be read to its end, so nothing was attached: {0}")]
+    Source(io::Error),
+    #[error("this entry starts as those of feed {0} do that attach a file; attach that file again instead")]
+    PosesAsFile(FeedId),
     #[error("this cannot be proven: {0}")]
     Unprovable(String),
     #[error("{fault}; {}", describe_kept(kept))]
@@ -235,6 +271,14 @@ impl Error {
             | Self::RemovesItself(feed)
             | Self::NotInGroup(feed)
             | Self::OnlyByInvite(feed)
+            | Self::PosesAsFile(feed)
+            | Self::NoEntry { feed, .. }
+            | Self::NoFile { feed, .. }
+            | Self::AmbiguousFile { identity: feed, .. }
+            | Self::FileUnavailable { feed, .. }
+            | Self::BadFile { feed, .. }
+            | Self::DamagedFile { feed, .. }
+            | Self::UnconfirmedFile { feed, .. }
             | Self::HeldBack { feed, .. }
             | Self::AmbiguousLabel { identity: feed, .. }
             | Self::Unsound { identity: feed, .. }

@@ -37,8 +37,8 @@ pub use bytes::Bytes;
 pub use error::Error;
 pub use model::*;
 pub use node::{
-    Appending, CheckReport, CreateGroup, Entries, Events, Follow, Joining, Node, Problem, Recover,
-    Subscription, Syncing,
+    Appending, Attaching, CheckReport, CreateGroup, Entries, Events, FileReader, Follow, Joining, Node,
+    OpenFile, Problem, Recover, Subscription, Syncing,
 };
 pub use tine_feed::{
     Batch, BatchBuilder, BatchError, FeedId, ForkError, IdError, MAX_ENTRY_SIZE, MAX_PRIVATE_ENTRY_SIZE,

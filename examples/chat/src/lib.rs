@@ -1,12 +1,16 @@
 //! A group chat on tine's public API. The library does the membership, the encryption, the order and the delivery.
 
 mod earlier;
+mod files;
 mod people;
 
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
+use bytesize::ByteSize;
 use tine::{Cursor, Delivery, Entry, Error, Events, FeedId, Invite, Link, Member, Node, Subscription};
+
+pub use self::files::Transfer;
 
 /// Starts an entry that gives its writer's addresses, as a link to the group. All other entries are text.
 const ADDRESSES: &[u8] = b"\0";
@@ -23,6 +27,8 @@ pub struct Chat {
     earlier: Vec<Message>,
     /// By position, feed and index, which is the order in which every member sees them.
     messages: BTreeMap<(Option<u64>, FeedId, u64), String>,
+    /// The entry of each file, in the order in which they came. People name one by its number, from 1.
+    files: Vec<(FeedId, u64)>,
     entries: Subscription,
     events: Events,
 }
@@ -51,8 +57,9 @@ impl Chat {
         // Members then reach each other without the manager. A removed one has nobody to tell.
         _ = node.append(group, [ADDRESSES, node.link(group).await?.to_string().as_bytes()].concat()).await;
         let (events, entries) = (node.events(), node.subscribe_to([group], Cursor::default()));
-        let (members, delivery, forks, messages) = Default::default();
-        let mut chat = Self { node, group, members, delivery, forks, earlier, messages, entries, events };
+        let (members, delivery, forks, messages, files) = Default::default();
+        let mut chat =
+            Self { node, group, members, delivery, forks, earlier, messages, files, entries, events };
         chat.refresh().await.map(|()| chat)
     }
 
@@ -74,6 +81,12 @@ impl Chat {
     pub async fn apply(&mut self, News(news): News) -> Result<()> {
         match news {
             None => self.refresh().await?,
+            Some(Ok(Entry { position, feed, index, file: Some(file), .. })) => {
+                self.files.push((feed, index));
+                let text =
+                    format!("[{}, {}: /save {}]", file.safe_name(), ByteSize(file.size), self.files.len());
+                self.messages.insert((position, feed, index), text);
+            }
             Some(Ok(Entry { ref data, .. })) if let Some(link) = data.strip_prefix(ADDRESSES) => {
                 let link = String::from_utf8_lossy(link).parse::<Link>().ok();
                 if let Some(link) = link.filter(|link| link.feed() == self.group) {

@@ -7,14 +7,13 @@ use std::{fs::File, io::Write, os::unix::fs::OpenOptionsExt, path::PathBuf};
 use anyhow::{Context, Result, bail};
 use clap::Parser;
 use crossterm::event::{Event, EventStream, KeyCode, KeyEvent, KeyEventKind, KeyModifiers};
-use futures::{FutureExt, StreamExt};
+use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use tine::{Address, Node};
-use tine_chat::Chat;
+use tine_chat::{Chat, Transfer};
 
 use crate::screen::{Screen, View};
 
-const HELP: &str =
-    "/invite /remove NAME /members /device /lost /link /offline /online /quit · PgUp and PgDn scroll";
+const HELP: &str = "/send FILE /save N /invite /remove NAME /members /device /lost /link /offline /online /quit · PgUp scrolls";
 
 /// A group chat in the terminal, with no server.
 #[derive(Parser)]
@@ -61,15 +60,22 @@ async fn run(node: Node, args: &Args) -> Result<()> {
     let mut chat = Chat::open(node.clone(), args.name.as_deref(), invites.collect::<Result<_>>()?).await?;
     let (screen, mut keys) = (Screen::enter().context("the chat needs a terminal")?, EventStream::new());
     let mut view = View { notice: HELP.into(), ..View::default() };
+    let mut transfers = FuturesUnordered::new();
     loop {
         screen.draw(&chat, &mut view)?;
         let outcome = tokio::select! {
             news = chat.next() => catch_up(&mut chat, news).await,
             event = keys.next() => match edit(&mut view, event.context("the terminal has closed")??) {
                 Some(line) if line == "/quit" => return Ok(()),
+                Some(line) if let Some(transfer) = transfer(&chat, &line, args) => {
+                    transfers.push(transfer);
+                    view.notice = "Under way. You can go on writing.".into();
+                    Ok(())
+                }
                 Some(line) => submit(&chat, &line, args).await.map(|notice| view.notice = notice).inspect_err(|_| view.input.extend(Some(line).filter(|it| !it.starts_with('/')))),
                 None => Ok(()),
             },
+            Some(outcome) = transfers.next() => outcome.map(|notice| view.notice = notice),
             () = node.stopped() => bail!("the node has stopped"),
         };
         if let Err(error) = outcome {
@@ -108,6 +114,18 @@ fn edit(view: &mut View, event: Event) -> Option<String> {
         _ => {}
     }
     None
+}
+
+/// The transfer that a line asks for, if any.
+fn transfer(chat: &Chat, line: &str, args: &Args) -> Option<Transfer> {
+    match line.split_once(' ').unwrap_or((line, "")) {
+        ("/send", "") => None,
+        // A terminal puts quotes around a file that is dropped on it.
+        ("/send", path) => Some(chat.send(path.trim().trim_matches(['\'', '"']).into())),
+        ("/save", "") => Some(chat.save(None, args.home.join("files"))),
+        ("/save", number) => Some(chat.save(Some(number.trim().parse().ok()?), args.home.join("files"))),
+        _ => None,
+    }
 }
 
 /// Returns the notice to show next.

@@ -227,3 +227,20 @@ fn a_home_of_the_first_chat_opens_with_its_history_and_can_join() {
     bob.enter("again?", "Ann: lunch?\nBob: yes\nBob: again?  ✓✓");
     ann.shows("Bob: again?");
 }
+
+#[test]
+fn a_file_is_sent_and_saved_under_a_safe_name_without_replacing_another() {
+    let homes = tempfile::tempdir().unwrap();
+    let mut ann = Terminal::start(&homes.path().join("ann"), "--name Ann");
+    let mut bob = Terminal::start(&homes.path().join("bob"), &format!("--name Bob {}", ann.invite("invite")));
+    bob.shows("● Ann  ● Bob");
+    let (path, contents) = (homes.path().join(".my $plan.txt"), "a line of the plan\n".repeat(20_000));
+    std::fs::write(&path, &contents).unwrap();
+    ann.enter(&format!("/send '{}'", path.display()), "Sent");
+    bob.shows("Ann: [my _plan.txt, 371.1 KiB: /save 1]");
+
+    bob.enter("/save 2", "There is no such file");
+    bob.enter("/save 1", "Saved");
+    assert_eq!(std::fs::read_to_string(bob.home.join("files/my _plan.txt")).unwrap(), contents);
+    bob.enter("/save", "exists");
+}

@@ -82,13 +82,19 @@ impl From<Error> for ApiError {
             Error::Parse(_)
             | Error::InvalidName { .. }
             | Error::InvalidKey
+            | Error::Unattachable(_)
+            | Error::Source(_)
+            | Error::PosesAsFile(_)
             | Error::Entry(BatchError::CutOff) => (StatusCode::BAD_REQUEST, "bad_request"),
-            Error::AmbiguousFeed { .. } | Error::AmbiguousLabel { .. } => {
+            Error::AmbiguousFeed { .. } | Error::AmbiguousLabel { .. } | Error::AmbiguousFile { .. } => {
                 (StatusCode::BAD_REQUEST, "ambiguous_feed")
             }
             Error::Entry(_) | Error::MessageTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
             Error::UnknownFeed(_) => (StatusCode::NOT_FOUND, "unknown_feed"),
             Error::UnknownPeer(_) => (StatusCode::NOT_FOUND, "unknown_peer"),
+            Error::NoEntry { .. } => (StatusCode::NOT_FOUND, "no_entry"),
+            Error::NoFile { .. } => (StatusCode::NOT_FOUND, "no_file"),
+            Error::BadFile { .. } => (StatusCode::CONFLICT, "bad_file"),
             Error::NotForked(_) => (StatusCode::NOT_FOUND, "not_forked"),
             Error::NotWritable(_) => (StatusCode::FORBIDDEN, "not_writable"),
             Error::Words(_) => (StatusCode::BAD_REQUEST, "bad_words"),
@@ -123,7 +129,9 @@ impl From<Error> for ApiError {
             Error::BookmarkMoved(_) => (StatusCode::CONFLICT, "bookmark_moved"),
             Error::Diverged { .. } => (StatusCode::CONFLICT, "diverged"),
             Error::Recovering { .. } => (StatusCode::CONFLICT, "recovering"),
-            Error::Unconfirmed { .. } => (StatusCode::CONFLICT, "unconfirmed"),
+            Error::Unconfirmed { .. } | Error::UnconfirmedFile { .. } => {
+                (StatusCode::CONFLICT, "unconfirmed")
+            }
             Error::Unprovable(_) => (StatusCode::BAD_REQUEST, "unprovable"),
             Error::Bundle { .. } => (StatusCode::BAD_REQUEST, "bad_bundle"),
             Error::Quota { .. } => (StatusCode::INSUFFICIENT_STORAGE, "quota"),
@@ -131,10 +139,14 @@ impl From<Error> for ApiError {
             Error::OtherReadKey(_) => (StatusCode::CONFLICT, "other_read_key"),
             Error::Overtaken(_) => (StatusCode::CONFLICT, "try_again"),
             Error::Connect { .. } => (StatusCode::BAD_GATEWAY, "unreachable"),
-            Error::Unavailable { .. } => (StatusCode::GATEWAY_TIMEOUT, "unavailable"),
+            Error::Unavailable { .. } | Error::FileUnavailable { .. } => {
+                (StatusCode::GATEWAY_TIMEOUT, "unavailable")
+            }
             Error::Timeout { .. } => (StatusCode::GATEWAY_TIMEOUT, "timeout"),
             Error::Store(StoreError::Full) => (StatusCode::INSUFFICIENT_STORAGE, "disk_full"),
-            Error::Damaged { .. } | Error::Store(StoreError::Damaged(_) | StoreError::DamagedEntry(_)) => {
+            Error::Damaged { .. }
+            | Error::DamagedFile { .. }
+            | Error::Store(StoreError::Damaged(_) | StoreError::DamagedEntry(_)) => {
                 (StatusCode::INTERNAL_SERVER_ERROR, "damaged")
             }
             Error::Store(_) => (StatusCode::INTERNAL_SERVER_ERROR, "storage"),

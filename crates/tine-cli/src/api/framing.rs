@@ -3,10 +3,11 @@
 //! Each frame is a kind (1 byte), an index (8 bytes) and a size (4 bytes), all big-endian, and
 //! then that many bytes: packed entries from that index on, or an error as JSON. Before each run that is
 //! read through an identity, a frame gives the id of its feed, and in a group its first position.
+//! An entry that attaches a file is a run by itself, after a frame that describes the file in JSON.
 
 use anyhow::Result;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
-use tine::{Batch, FeedId, Payload};
+use tine::{Batch, FeedId, FileInfo, Payload};
 
 use super::{ApiError, ErrorBody, types::EntryLine};
 
@@ -22,6 +23,7 @@ const DISPUTED: u8 = 1;
 const ERROR: u8 = 2;
 const FEED: u8 = 3;
 const FEED_AND_POSITION: u8 = 4;
+const FILE: u8 = 5;
 
 pub struct Run {
     /// Only for entries that are read through an identity.
@@ -31,6 +33,8 @@ pub struct Run {
     pub start: u64,
     pub batch: Batch,
     pub disputed: bool,
+    /// The file that its one entry attaches.
+    pub file: Option<Box<FileInfo>>,
 }
 
 impl Run {
@@ -39,41 +43,71 @@ impl Run {
         let feed = self.feed.map(|feed| frame(kind, self.position.unwrap_or(0), feed.0.to_vec().into()));
         let run =
             frame(if self.disputed { DISPUTED } else { UNDISPUTED }, self.start, self.batch.packed().clone());
-        feed.into_iter().flatten().chain(run)
+        let file = self
+            .file
+            .as_ref()
+            .map(|file| frame(FILE, 0, serde_json::to_vec(file).unwrap_or_default().into()));
+        feed.into_iter().chain(file).flatten().chain(run)
     }
 
     pub fn into_lines(self) -> impl Iterator<Item = EntryLine> {
-        let Self { feed, position, start, batch, disputed } = self;
+        let Self { feed, position, start, batch, disputed, mut file } = self;
         (start..).zip(batch.into_entries()).map(move |(index, data)| EntryLine {
             feed,
             index,
             data: Payload(data),
             disputed,
             position: position.map(|first| first.saturating_add(index - start)),
+            file: file.take(),
         })
     }
 
     /// Takes a run or an error from the start of `buffer`, if all of it is there.
     pub fn split(buffer: &mut BytesMut) -> Option<Result<Self>> {
-        let feed = match *buffer.first()? {
-            FEED | FEED_AND_POSITION => Some(FeedId(*buffer.get(HEADER_SIZE..)?.first_chunk()?)),
-            _ => None,
-        };
-        let position = Some(buffer.get(1..HEADER_SIZE)?.get_u64()).filter(|_| buffer[0] == FEED_AND_POSITION);
-        let at = feed.map_or(0, |feed| HEADER_SIZE + feed.0.len());
-        let mut header = buffer.get(at..at + HEADER_SIZE)?;
-        let (kind, start, size) = (header.get_u8(), header.get_u64(), header.get_u32() as usize);
-        buffer.get(at + HEADER_SIZE + size..)?;
-        let body = buffer.split_to(at + HEADER_SIZE + size).freeze().slice(at + HEADER_SIZE..);
-        Some(match kind {
-            ERROR => serde_json::from_slice(&body)
-                .map_err(Into::into)
-                .and_then(|ErrorBody { error }| Err(error.into())),
-            _ => Batch::from_packed(body)
-                .map(|batch| Self { feed, position, start, batch, disputed: kind == DISPUTED })
-                .map_err(Into::into),
-        })
+        let mut end = 0;
+        loop {
+            let (kind, _, size) = header_of(buffer.get(end..)?)?;
+            end += HEADER_SIZE + size;
+            if !matches!(kind, FEED | FEED_AND_POSITION | FILE) {
+                buffer.get(..end)?;
+                return Some(Self::parse(buffer.split_to(end).freeze()));
+            }
+        }
     }
+
+    /// `frames` are whole, and only the last has entries or an error.
+    fn parse(mut frames: Bytes) -> Result<Self> {
+        let mut run = Self {
+            feed: None,
+            position: None,
+            start: 0,
+            batch: Batch::default(),
+            disputed: false,
+            file: None,
+        };
+        while let Some((kind, index, size)) = header_of(&frames) {
+            let body = frames.split_to(HEADER_SIZE + size).slice(HEADER_SIZE..);
+            match kind {
+                FEED | FEED_AND_POSITION => {
+                    run.feed = Some(FeedId(body[..].try_into()?));
+                    run.position = Some(index).filter(|_| kind == FEED_AND_POSITION);
+                }
+                FILE => run.file = serde_json::from_slice(&body)?,
+                ERROR => return Err(serde_json::from_slice::<ErrorBody>(&body)?.error.into()),
+                _ => {
+                    (run.start, run.batch, run.disputed) =
+                        (index, Batch::from_packed(body)?, kind == DISPUTED)
+                }
+            }
+        }
+        Ok(run)
+    }
+}
+
+/// The kind, the index and the size of the frame at the start of `bytes`.
+fn header_of(bytes: &[u8]) -> Option<(u8, u64, usize)> {
+    let mut header = bytes.get(..HEADER_SIZE)?;
+    Some((header.get_u8(), header.get_u64(), header.get_u32() as usize))
 }
 
 pub fn error_frame(error: ApiError) -> [Bytes; 2] {

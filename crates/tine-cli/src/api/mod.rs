@@ -3,6 +3,7 @@
 //! docs/admin-api.md describes it, and `daemon/routes` serves it.
 
 mod error;
+pub mod files;
 pub mod framing;
 pub mod group;
 pub mod identity;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tine::{Address, Cursor, Entry, FeedId, FeedStatus, Link, Mode, Payload, PeerId};
+use tine::{Address, Cursor, Entry, FeedId, FeedStatus, FileInfo, Files, Link, Mode, Payload, PeerId};
 
 use super::error::ApiError;
 
@@ -78,6 +78,8 @@ pub struct Follow {
     /// `null` lifts the feed's quota, while leaving the field out keeps it.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub quota: Option<Option<u64>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub files: Option<Files>,
 }
 
 fn present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(field: D) -> Result<Option<T>, D::Error> {
@@ -144,6 +146,9 @@ pub struct Read {
     pub tail: Option<u64>,
     #[serde(default, deserialize_with = "flag")]
     pub live: bool,
+    /// Whether a reader of runs knows the frame that describes a file.
+    #[serde(default, deserialize_with = "flag", skip_serializing_if = "std::ops::Not::not")]
+    pub files: bool,
     pub timeout: Option<Seconds>,
 }
 
@@ -186,6 +191,8 @@ pub struct EntryLine {
     /// Only for a message of a group.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub position: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub file: Option<Box<FileInfo>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -242,6 +249,9 @@ pub struct Clear {
     pub count: Option<u64>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub disowned: bool,
+    /// Whether to keep the entries, and drop only their files.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub files: bool,
     #[serde(default)]
     pub force: bool,
 }
@@ -249,6 +259,9 @@ pub struct Clear {
 #[derive(Serialize, Deserialize)]
 pub struct Cleared {
     pub cleared: u64,
+    /// How many files something was dropped of, if any.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub files: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -257,6 +270,10 @@ pub struct Check {
     #[serde(default)]
     pub repair: bool,
     pub timeout: Option<Seconds>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 /// The indices that a start and perhaps a count stand for.

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod files;
 mod group;
 mod identity;
 
@@ -9,10 +10,11 @@ use clap::{
     ArgGroup, Parser, Subcommand,
     builder::{PossibleValuesParser, TypedValueParser},
 };
-use tine::{Address, Mode, PeerId};
+use tine::{Address, Files, Mode, PeerId};
 use tine_prefix::{Scheme, schemes};
 
 pub use self::{
+    files::{Attach, Get},
     group::{Group, Introduction},
     identity::{Identity, Join},
 };
@@ -81,6 +83,10 @@ pub enum Command {
     },
     /// Add entries to your own feed. They cannot be taken back
     Append(Append),
+    /// Add an entry with a file of any size
+    Attach(Attach),
+    /// Fetch the file of an entry, or a range of it
+    Get(Get),
     /// Replicate a feed, or change how it is followed
     Follow(Follow),
     /// Stop replicating a feed
@@ -152,7 +158,7 @@ pub enum Command {
         /// The bundle, or - for stdin
         file: PathBuf,
     },
-    /// Drop some entries from this node; proofs keep working
+    /// Drop some entries or files from this node; proofs keep working
     Clear(Clear),
     /// Verify the whole store, with or without a daemon
     Check {
@@ -239,7 +245,10 @@ pub struct Follow {
     /// How many witnesses make a quorum; 0, alone, ends the need for one [default: a majority]
     #[arg(long, value_name = "K")]
     pub quorum: Option<usize>,
-    /// Fetch at most this much of its entries, such as 500MiB; `none` leaves it to the node's quotas
+    /// Which files to fetch: on-demand (the default) or all
+    #[arg(long, value_name = "WHICH")]
+    pub files: Option<Files>,
+    /// Fetch at most this much of its entries and files, such as 500MiB; `none` leaves it to the node's quotas
     #[arg(long, value_name = "SIZE", value_parser = quota)]
     pub quota: Option<Quota>,
 }
@@ -330,10 +339,13 @@ pub struct Clear {
     #[arg(long, value_name = "I", default_value_t = 0)]
     pub from: u64,
     /// How many entries
-    #[arg(long, value_name = "N", required_unless_present = "disowned")]
+    #[arg(long, value_name = "N", required_unless_present_any = ["disowned", "files"])]
     pub count: Option<u64>,
+    /// Keep the entries, and drop only their files; without --count, those of all entries
+    #[arg(long)]
+    pub files: bool,
     /// All entries that this identity or group has disowned
-    #[arg(long, conflicts_with_all = ["from", "count", "force"])]
+    #[arg(long, conflicts_with_all = ["from", "count", "files", "force"])]
     pub disowned: bool,
     /// Even if they are your own, and no connected peer says that it holds them
     #[arg(long)]

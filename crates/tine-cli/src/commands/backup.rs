@@ -4,17 +4,15 @@ use std::{
     fs::File,
     io::{self, IsTerminal, Read, Write},
     os::fd::AsFd,
-    path::{Path, PathBuf},
+    path::Path,
 };
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use tempfile::NamedTempFile;
 use tine::{Backup, BackupSummary, Node};
 use tokio_util::io::{ReaderStream, StreamReader};
 
-use super::{Cli, client::Body};
+use super::{Cli, client::Body, draft::Draft, progress::progress_bar};
 use crate::{
     api::ENTRY_BYTES_HEADER,
     home::Home,
@@ -68,10 +66,7 @@ async fn copy(body: Body, file: &mut File) -> Result<BackupSummary> {
 /// Where a backup goes.
 enum Target {
     /// A file, which takes its name only once it is whole and on disk.
-    File {
-        draft: NamedTempFile,
-        path: PathBuf,
-    },
+    File(Draft),
     Stream(File),
 }
 
@@ -96,28 +91,21 @@ impl Target {
             }
             Err(_) => std::path::absolute(path)?,
         };
-        let directory = path.parent().unwrap_or(&path);
-        ensure!(directory.is_dir(), "there is no directory {}", directory.display());
-        // The error would name the draft, which the user knows nothing of.
-        let draft = NamedTempFile::with_prefix_in(".tine-backup-", directory)
-            .map_err(|error| anyhow!(error.kind()))?;
-        Ok(Self::File { draft, path })
+        Ok(Self::File(Draft::begin(path, 0o600)?))
     }
 
     fn file(&mut self) -> &mut File {
         match self {
-            Self::File { draft, .. } => draft.as_file_mut(),
+            Self::File(draft) => draft.file(),
             Self::Stream(file) => file,
         }
     }
 
     fn finish(self) -> Result<()> {
-        if let Self::File { draft, path } = self {
-            draft.as_file().sync_all()?;
-            draft.persist(&path)?;
-            File::open(path.parent().unwrap_or(&path))?.sync_all()?;
+        match self {
+            Self::File(draft) => draft.finish(true),
+            Self::Stream(_) => Ok(()),
         }
-        Ok(())
     }
 }
 
@@ -150,13 +138,6 @@ pub async fn restore(home: &Home, path: &Path, output: Output) -> Result<()> {
         );
     }
     Ok(())
-}
-
-fn progress_bar(size: Option<u64>) -> Result<ProgressBar> {
-    let size = size.filter(|&size| size > 0);
-    let template = if size.is_some() { "{bar:30} {bytes} of {total_bytes}" } else { "{bytes}" };
-    let bar = ProgressBar::new(size.unwrap_or(0)).with_style(ProgressStyle::with_template(template)?);
-    Ok(bar.with_finish(ProgressFinish::AndClear))
 }
 
 fn describe(summary: &BackupSummary) -> String {

@@ -46,8 +46,13 @@ fn describe(report: &CheckReport) -> String {
         text += &format!("{}: {}{outcome}\n", title(*feed, name), Escaped(message));
     }
     let verdict = if report.problems.is_empty() { ": all sound" } else { "" };
+    let files = if report.files > 0 {
+        format!(" and {}", count(report.files, "file", "files"))
+    } else {
+        String::new()
+    };
     text + &format!(
-        "checked {} in {}{verdict}",
+        "checked {}{files} in {}{verdict}",
         entries(report.entries),
         count(report.feeds, "feed", "feeds")
     )

@@ -2,6 +2,7 @@
 
 use std::{
     io::{self, ErrorKind},
+    ops::Range,
     path::Path,
     time::Duration,
 };
@@ -14,6 +15,7 @@ use hyper::{
     body::Incoming,
     client::conn::http1::{self, SendRequest},
     header,
+    http::request::Builder,
 };
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -142,14 +144,17 @@ impl Client {
         content_type: &str,
         body: axum::body::Body,
     ) -> Result<Body> {
-        let request = Request::builder()
-            .method(method)
-            .uri(route)
-            .header(header::HOST, "tine")
-            .header(header::ACCEPT, framing::RUNS)
-            .header(header::CONTENT_TYPE, content_type)
-            .body(body)
-            .context("an argument is too long")?;
+        self.exchange(request(method, route).header(header::CONTENT_TYPE, content_type), body).await
+    }
+
+    /// Asks for some `bytes` of a file, at least one.
+    pub async fn open_range(&mut self, route: &str, bytes: Range<u64>) -> Result<Body> {
+        let range = format!("bytes={}-{}", bytes.start, bytes.end - 1);
+        self.exchange(request(Method::GET, route).header(header::RANGE, range), ().into()).await
+    }
+
+    async fn exchange(&mut self, request: Builder, body: axum::body::Body) -> Result<Body> {
+        let request = request.body(body).context("an argument is too long")?;
         let exchange = async {
             self.sender.ready().await?;
             self.sender.send_request(request).await
@@ -161,6 +166,14 @@ impl Client {
             Body { headers: head.headers, incoming, buffer: BytesMut::new(), frozen: self.frozen.clone() };
         if head.status.is_success() { Ok(body) } else { Err(body.json::<ErrorBody>().await?.error.into()) }
     }
+}
+
+fn request(method: Method, route: &str) -> Builder {
+    Request::builder()
+        .method(method)
+        .uri(route)
+        .header(header::HOST, "tine")
+        .header(header::ACCEPT, framing::RUNS)
 }
 
 /// Gives a daemon that was started a moment ago, as by `tine run &`, the time to come up.
@@ -217,10 +230,15 @@ impl Body {
             .await
     }
 
-    async fn fill(&mut self) -> Result<bool> {
+    /// As [`next_part`](Self::next_part), without a copy, for a body that is read in no other way.
+    pub async fn next_frame(&mut self) -> Result<Option<Bytes>> {
         let frame = self.frozen.run_until_cancelled(self.incoming.frame()).await.ok_or(DaemonFrozen)?;
-        let Some(frame) = frame else { return Ok(false) };
-        self.buffer.extend_from_slice(&frame.map_err(|_| DaemonGone)?.into_data().unwrap_or_default());
+        Ok(frame.transpose().map_err(|_| DaemonGone)?.map(|frame| frame.into_data().unwrap_or_default()))
+    }
+
+    async fn fill(&mut self) -> Result<bool> {
+        let Some(bytes) = self.next_frame().await? else { return Ok(false) };
+        self.buffer.extend_from_slice(&bytes);
         Ok(true)
     }
 }

@@ -1,7 +1,7 @@
 //! `feeds`, `create`, `link`, `follow`, `unfollow`, `rename` and `delete`.
 
 use anyhow::{Result, bail, ensure};
-use tine::{FeedState, FeedStatus, IdentitySummary, Link, PartRole};
+use tine::{FeedState, FeedStatus, Files, IdentitySummary, Link, PartRole};
 
 use super::{
     Cli,
@@ -14,7 +14,7 @@ use crate::{
     },
     args,
     input::{self, Source},
-    output::{count, entries, feed_argument, note, table},
+    output::{and_files, count, entries, feed_argument, note, table},
 };
 
 pub fn role(feed: &FeedStatus) -> String {
@@ -27,6 +27,10 @@ pub fn role(feed: &FeedStatus) -> String {
         0 => feed.mode.to_string(),
         tail => format!("tail {tail}"),
     }
+}
+
+pub fn with_files(feed: &FeedStatus) -> &'static str {
+    if feed.files == Files::All { ", with all files" } else { "" }
 }
 
 pub fn kind(identity: IdentitySummary) -> &'static str {
@@ -94,7 +98,7 @@ impl Cli {
 
     pub async fn follow(
         mut self,
-        args::Follow { feed, name, mode, tail, witness: witnesses, quorum, quota }: args::Follow,
+        args::Follow { feed, name, mode, tail, witness: witnesses, quorum, files, quota }: args::Follow,
     ) -> Result<()> {
         let text = argument_or_stdin(feed)?;
         ensure!(!text.trim().is_empty(), "no link or id was given");
@@ -106,7 +110,10 @@ impl Cli {
         }
         let feed: FeedStatus = self
             .client
-            .post("/v1/follow", &types::Follow { feed: text, name, mode, tail, witnesses, quorum, quota })
+            .post(
+                "/v1/follow",
+                &types::Follow { feed: text, name, mode, tail, witnesses, quorum, quota, files },
+            )
             .await?;
         if let Some(quorum) = feed.quorum.as_ref().filter(|quorum| !quorum.majority) {
             note(format_args!(
@@ -115,7 +122,9 @@ impl Cli {
                 quorum.witnesses.len()
             ));
         }
-        self.output.show(&feed, |feed| format!("following {} ({})", title(feed.id, &feed.name), role(feed)))
+        self.output.show(&feed, |feed| {
+            format!("following {} ({}{})", title(feed.id, &feed.name), role(feed), with_files(feed))
+        })
     }
 
     pub async fn unfollow(mut self, feed: &str, purge: bool) -> Result<()> {
@@ -195,8 +204,9 @@ fn confirm_deletion(feed: &FeedStatus, name: &str) -> Result<()> {
         )
     } else {
         format!(
-            "deleting {name} destroys its key and its {} here, so nobody can append to it again. {} known to have a full copy",
+            "deleting {name} destroys its key and its {}{} here, so nobody can append to it again. {} known to have a full copy",
             entries(feed.held),
+            and_files(feed.file_bytes),
             count(copies, "peer is", "peers are")
         )
     };

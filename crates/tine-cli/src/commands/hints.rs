@@ -58,10 +58,13 @@ fn hint(error: &ApiError) -> Option<&'static str> {
         "witness" => "`tine follow FEED --mode sparse` fetches what is read",
         "encrypted" => "follow it again by a link that carries its read key",
         "quota" => {
-            "raise the quota with `tine follow FEED --quota SIZE` or the node's options, or `tine clear` some entries"
+            "raise the quota with `tine follow FEED --quota SIZE` or the node's options, or `tine clear` some entries or files"
         }
         "other_length" => {
             "`tine read FEED --tail 1` shows the last entry; give --at the present length to append after it"
+        }
+        "no_entry" | "no_file" => {
+            "`tine read FEED` shows each file with its index, and `tine sync FEED` waits for more"
         }
         "not_forked" => "`tine forks` lists the forks that are known",
         "not_followed" => "`tine follow FEED` takes it up again",
@@ -80,7 +83,7 @@ fn hint(error: &ApiError) -> Option<&'static str> {
             "if `tine compact` does not mend it, `tine restore` a backup into a new home; or save what `tine export` \
              gives, stop the node and move store.redb aside"
         }
-        "damaged" => "`tine check --repair` fetches damaged entries again from peers",
+        "damaged" => "`tine check --repair` fetches what is damaged again from peers",
         "unavailable" => "connect to a peer that holds it, or wait longer with --timeout",
         _ => return None,
     })

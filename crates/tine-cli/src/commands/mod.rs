@@ -1,14 +1,17 @@
 //! What each command does. Most are one request to the daemon, and a way to print its answer.
 
 pub mod append;
+mod attach;
 pub mod backup;
 pub mod check;
 mod client;
 mod courier;
 pub mod demo;
+mod draft;
 mod events;
 mod feeds;
 mod forks;
+mod get;
 mod group;
 mod hints;
 mod identity;
@@ -17,6 +20,7 @@ mod lines;
 mod peers;
 mod pick;
 pub mod prefix;
+mod progress;
 mod read;
 pub mod schemes;
 mod ship;

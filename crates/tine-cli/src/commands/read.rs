@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
+use indicatif::HumanBytes;
 use tine::{FeedStatus, IdentityStatus, Mode};
 
 use super::{
@@ -40,12 +41,20 @@ impl Cli {
         if status.length == 0 && status.followed && !is_ours && status.mode != Mode::Sparse && !live {
             self.await_first_answer(&status, timeout.unwrap_or(FIRST_ANSWER)).await?;
         }
-        let query = types::Read { from, count, tail, live, timeout: timeout.map(Seconds) };
+        let query = types::Read {
+            from,
+            count,
+            tail,
+            live,
+            files: self.client.is_current(),
+            timeout: timeout.map(Seconds),
+        };
         let route = with_query(route_of(status.id) + "/entries", &query)?;
         let mut body = match self.client.open(&route).await {
             Err(error) if is_a_members_fault(&error) => return self.note_member_error(error.downcast()?),
             body => body?,
         };
+        let argument = feed_argument(status.id, status.name.as_deref());
         let (mut warned_of, mut shown) = (HashSet::new(), 0);
         while let Some(run) = body.next(Run::split).await? {
             let run = match run {
@@ -59,7 +68,7 @@ impl Cli {
             if run.disputed && warned_of.insert(run.feed) {
                 warn_of_fork(&run, &status);
             }
-            self.output.write(&render(run, self.output, raw)?)?;
+            self.output.write(&render(run, &argument, self.output, raw)?)?;
         }
         if status.identity.is_some() {
             ensure!(!live || count == Some(shown), "the node has stopped");
@@ -128,10 +137,28 @@ fn warn_of_fork(run: &Run, read: &FeedStatus) {
     note(format_args!("warning: {subject} has forked, and {which} disputed; see `tine forks show {feed}`"));
 }
 
-fn render(run: Run, output: Output, raw: bool) -> Result<Vec<u8>> {
+/// `feed` is what was read, as an argument of a command.
+fn render(run: Run, feed: &str, output: Output, raw: bool) -> Result<Vec<u8>> {
     let mut text = Vec::with_capacity(run.batch.packed().len());
     if output.json {
         run.into_lines().try_for_each(|line| output.push_json(&mut text, &line))?;
+    } else if let Some(file) = run.file.as_ref().filter(|_| !raw || output.is_terminal) {
+        let beside = run.batch.iter().next().unwrap_or_default();
+        match output.is_terminal {
+            true => write!(text, "{}", Escaped(beside))?,
+            false => text.extend_from_slice(beside),
+        }
+        let (gap, feed) = (
+            if beside.is_empty() { "" } else { " " },
+            run.feed.map_or(feed.into(), |it| feed_argument(it, None)),
+        );
+        writeln!(
+            text,
+            "{gap}[file {}, {}: tine get {feed} {}]",
+            file.safe_name(),
+            HumanBytes(file.size),
+            run.start
+        )?;
     } else if output.is_terminal {
         run.batch.iter().try_for_each(|entry| writeln!(text, "{}", Escaped(entry)))?;
     } else {

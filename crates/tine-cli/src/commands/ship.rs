@@ -147,6 +147,7 @@ impl Shipper<'_> {
 
     async fn hash_entries(&mut self, range: Range<u64>) -> Result<Vec<u64>> {
         let query = Read {
+            files: false,
             from: range.start,
             count: Some(range.end - range.start),
             tail: None,

@@ -3,8 +3,12 @@
 use anyhow::Result;
 use tine::{Address, Cosigned, FeedPeer, FeedState, FeedStatus, Part, PartRole, Standing, Status};
 
-use super::{Cli, feeds::role, pick::title};
-use crate::output::{Escaped, age, count, entries, feed_argument};
+use super::{
+    Cli,
+    feeds::{role, with_files},
+    pick::title,
+};
+use crate::output::{Escaped, age, and_files, count, entries, feed_argument};
 
 impl Cli {
     pub async fn status(mut self, feed: Option<String>) -> Result<()> {
@@ -64,8 +68,14 @@ fn without_id(address: &Address) -> String {
 
 fn describe_feed(feed: &FeedStatus) -> String {
     let held = if feed.held == feed.length { String::new() } else { format!(", {} held", feed.held) };
-    let mut text =
-        format!("  {} ({}): {}{held}\n", title(feed.id, &feed.name), role(feed), entries(feed.length));
+    let mut text = format!(
+        "  {} ({}{}): {}{held}{}\n",
+        title(feed.id, &feed.name),
+        role(feed),
+        with_files(feed),
+        entries(feed.length),
+        and_files(feed.file_bytes)
+    );
     if feed.state == FeedState::Forked {
         text +=
             &format!("    FORKED; see `tine forks show {}`\n", feed_argument(feed.id, feed.name.as_deref()));

@@ -16,7 +16,7 @@ use crate::{
     api::types::{self, Seconds, SyncAll, SyncedAll},
     args::Sync,
     home::Home,
-    output::{Escaped, count, entries, note},
+    output::{Escaped, and_files, count, entries, note},
 };
 
 const REFRESH: Duration = Duration::from_millis(100);
@@ -65,7 +65,12 @@ fn describe(feed: &FeedStatus, replicas: Option<usize>) -> String {
     let copies =
         replicas.map(|least| format!(", and a copy on {} or more", count(least as u64, "peer", "peers")));
     let (name, length) = (title(feed.id, &feed.name), entries(feed.length));
-    format!("{name} has {length}, {} held here{}\n", feed.held, copies.unwrap_or_default())
+    format!(
+        "{name} has {length}, {}{} held here{}\n",
+        feed.held,
+        and_files(feed.file_bytes),
+        copies.unwrap_or_default()
+    )
 }
 
 /// Runs beside the request that waits, which reports whatever may go wrong here.
@@ -88,7 +93,11 @@ async fn show_progress(home: &Home, feed: &str, goal: Option<u64>, bar: &Progres
         let status: FeedStatus = client.get(feed).await?;
         bar.set_length(goal.unwrap_or(status.length));
         bar.set_position(if status.mode == Mode::Full { status.held } else { status.length });
-        bar.set_message(if is_alone(&status) { ALONE } else { "entries" });
+        bar.set_message(if is_alone(&status) {
+            ALONE.into()
+        } else {
+            format!("entries{}", and_files(status.file_bytes))
+        });
     }
 }
 

@@ -16,7 +16,7 @@ use crate::{
     api::types::{self, Cleared},
     args::{Clear, Export, Prove},
     input::Source,
-    output::{Escaped, entries, note},
+    output::{self, Escaped, and_files, entries, note},
 };
 
 impl Cli {
@@ -92,13 +92,22 @@ impl Cli {
         Ok(())
     }
 
-    pub async fn clear(mut self, Clear { feed, from, count, disowned, force }: Clear) -> Result<()> {
+    pub async fn clear(mut self, Clear { feed, from, count, files, disowned, force }: Clear) -> Result<()> {
         let route = route_of(self.pick_for_good(&feed).await?.id) + "/clear";
         let answer: Cleared =
-            self.client.post(&route, &types::Clear { from, count, disowned, force }).await?;
-        self.output.show(&answer, |it| match it.cleared {
-            0 => "cleared nothing: no entry in that range is held here".into(),
-            count => format!("cleared {}; `tine compact` removes them from the file", entries(count)),
+            self.client.post(&route, &types::Clear { from, count, disowned, files, force }).await?;
+        self.output.show(&answer, |it| {
+            let of_files = output::count(it.files, "file", "files");
+            let what = match (it.cleared, it.files) {
+                (0, 0) if files => return "cleared nothing: no file in that range is held here".into(),
+                (0, 0) => return "cleared nothing: no entry in that range is held here".into(),
+                (count, 0) => entries(count),
+                (0, _) => of_files,
+                (count, _) => format!("{} and {of_files}", entries(count)),
+            };
+            format!(
+                "cleared {what}; the store reuses the space, and `tine compact` gives it back to the disk"
+            )
         })
     }
 
@@ -135,5 +144,11 @@ fn describe(feed: &Imported) -> String {
         None if feed.forked => "; FORKED".into(),
         None => String::new(),
     };
-    format!("{}: added {}, length {}{remark}\n", title(feed.id, &feed.name), entries(feed.added), feed.length)
+    format!(
+        "{}: added {}{}, length {}{remark}\n",
+        title(feed.id, &feed.name),
+        entries(feed.added),
+        and_files(feed.added_file_bytes),
+        feed.length
+    )
 }

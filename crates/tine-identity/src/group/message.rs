@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use prost::encoding::{decode_varint, encode_varint};
-use tine_feed::{Batch, BatchBuilder, BatchError, FeedId};
+use tine_feed::{Batch, BatchBuilder, BatchError, FeedId, FileTag};
 
 use super::cipher::{Cipher, nonces};
 use crate::MAX_ROWS;
@@ -32,15 +32,18 @@ pub struct Message {
 
 impl Message {
     /// Adds a message for each of `texts` to `entries`, the first with `header` and at index `start`.
+    /// If the first attaches a `file`, that tag is its nonce.
     pub fn seal(
         cipher: &Cipher,
         start: u64,
         mut header: Header,
         texts: &Batch,
+        file: Option<FileTag>,
         entries: &mut BatchBuilder,
     ) -> std::io::Result<Result<(), BatchError>> {
         let mut entry = Vec::new();
-        Ok((start..).zip(texts.iter().zip(nonces(texts.len())?)).try_for_each(|(index, (text, nonce))| {
+        let nonces = file.map(|tag| tag.0).into_iter().chain(nonces(texts.len())?);
+        Ok((start..).zip(texts.iter().zip(nonces)).try_for_each(|(index, (text, nonce))| {
             entry.clear();
             entry.extend(cipher.mark);
             entry.push(KIND);
@@ -75,6 +78,11 @@ impl Message {
     /// What anyone can read of it.
     pub fn header(&self) -> &Header {
         &self.header
+    }
+
+    /// The message from its nonce on.
+    pub fn after_header(&self) -> &[u8] {
+        &self.entry[self.header_size..]
     }
 
     /// Its text, if `cipher` has the key of its grant and the message is sound.

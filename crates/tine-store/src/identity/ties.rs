@@ -101,9 +101,13 @@ impl Claim {
         let wish = Wish { followed: self.is_followed(), ..self.wish.clone() };
         match self.role {
             // Only the last entry counts, but a recovery looks into those before it.
-            Role::Directory => Wish { mode: Mode::Sparse { tail: MAX_ROSTERS }, quota: None, ..wish },
+            Role::Directory => {
+                Wish { mode: Mode::Sparse { tail: MAX_ROSTERS }, quota: None, all_files: false, ..wish }
+            }
             // Whatever it says can only take a reader away.
-            Role::Owner => Wish { mode: Mode::Sparse { tail: 1 }, quorum: None, quota: None, ..wish },
+            Role::Owner => {
+                Wish { mode: Mode::Sparse { tail: 1 }, quorum: None, quota: None, all_files: false, ..wish }
+            }
             // The quorum has vouched for the roster entry that holds the pin.
             Role::Branch(_) => Wish { quorum: None, ..wish },
             Role::Member(_) | Role::Former(_) => wish,
@@ -137,6 +141,7 @@ impl Ties {
         Wish {
             followed,
             mode: wishes.iter().map(|wish| wish.mode).max().unwrap_or_default(),
+            all_files: wishes.iter().any(|wish| wish.all_files),
             quorum: wishes.into_iter().find_map(|wish| wish.quorum),
             quota: payer.and_then(|wish| wish.quota),
         }

@@ -12,6 +12,7 @@ use crate::{
 impl Transaction<'_> {
     pub(super) fn unfollow(&mut self, id: FeedId, purge: bool) -> Result<u64, Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
+        require(!record.is_file(), Refusal::UnknownFeed)?;
         require(!record.writable, Refusal::OwnFeed)?;
         if let Some(identity) = &record.identity {
             let roster = identity.roster.and_then(|roster| self.load(roster));
@@ -82,7 +83,11 @@ impl Transaction<'_> {
         needing.map(|claim| claim.identity).find(|&id| self.load(id).is_some_and(|it| it.identity.is_some()))
     }
 
-    fn purge(&mut self, id: FeedId) -> Result<u64, StoreError> {
+    pub(super) fn purge(&mut self, id: FeedId) -> Result<u64, StoreError> {
+        for file in self.files_of(id, 0..u64::MAX) {
+            self.purge(file.id)?;
+        }
+        self.load(id);
         let slot = self.records.entry(id).or_default();
         if let Some(record) = slot {
             Edit { tables: self.tables, record }.purge()?;

@@ -1,5 +1,6 @@
 //! Applying many changes to many feeds, all or nothing.
 
+mod files;
 mod leaving;
 mod owners;
 mod pins;
@@ -12,10 +13,12 @@ use std::{
     time::Duration,
 };
 
-use tine_feed::{AuthorKey, FeedId};
+use tine_feed::{AuthorKey, Batch, FeedId};
 
+use self::files::ForFiles;
 use crate::{
-    Change, Commit, FeedRecord, Following, Holder, Op, Owning, Reader, Refusal, StoreError, Update, Wish,
+    Change, Commit, FeedRecord, Following, Holder, KnownFile, Op, Owning, Reader, Refusal, StoreError, Terms,
+    Update, Wish,
     edit::{Edit, Failure, require},
     pens::Pens,
     records,
@@ -37,6 +40,8 @@ pub(crate) struct Transaction<'a> {
     unsettled: BTreeSet<FeedId>,
     /// The second records whose pin has gone, each with its identity. The next pin may need the same one.
     replaced_branches: Vec<(FeedId, FeedId)>,
+    /// The files that have got a record in this transaction.
+    new_files: BTreeSet<KnownFile>,
 }
 
 impl<'a> Transaction<'a> {
@@ -51,6 +56,7 @@ impl<'a> Transaction<'a> {
             unsigned: BTreeMap::new(),
             unsettled: BTreeSet::new(),
             replaced_branches: Vec::new(),
+            new_files: BTreeSet::new(),
         }
     }
 
@@ -68,6 +74,7 @@ impl<'a> Transaction<'a> {
         }
         self.settle_identities()?;
         self.settle_pins()?;
+        self.settle_files();
 
         let mut updates = Vec::new();
         for (feed, mut new) in self.records {
@@ -93,21 +100,11 @@ impl<'a> Transaction<'a> {
             }
         };
         self.load(id);
-        if !matches!(op, Op::Append { .. }) {
-            self.sign(id);
-        }
         let op = match op {
-            Op::Append { key, batch, terms } => {
-                let edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
-                edit.check_append(&key, &terms)?;
-                let batch = match edit.record.group {
-                    Some(group) => self.seal_for_group(group, &key, batch, terms.welcomes)?,
-                    None => batch,
-                };
-                Op::Append { key, batch, terms }
-            }
+            Op::Append { key, batch, terms } => return self.append(id, key, batch, terms),
             other => other,
         };
+        self.sign(id);
         match &op {
             Op::Own(Owning { name, .. }) | Op::Follow(Following { name, .. }) => {
                 self.admit(id, name.as_deref())?
@@ -116,8 +113,12 @@ impl<'a> Transaction<'a> {
             Op::Unfollow { purge } => return self.unfollow(id, *purge),
             Op::Delete => return self.delete(id),
             Op::OpenBranch(identity) => return self.open_branch(id, *identity),
+            Op::AddChunks { feed, chunks } => return self.add_chunks(id, *feed, chunks),
+            Op::OpenFiles(entries) => return self.open_files(id, entries.clone()),
+            Op::ClearFile => return self.clear_file(id),
             _ => {}
         }
+        let for_files = ForFiles::of(&op);
         let record = self.records.get_mut(&id).and_then(Option::as_mut).ok_or(Refusal::UnknownFeed)?;
         let longest_seen = |record: &FeedRecord| record.recovery.as_ref().map(|it| it.longest_seen);
         let seen_before = longest_seen(record);
@@ -128,8 +129,8 @@ impl<'a> Transaction<'a> {
                 require(edit.record.identity.is_none(), Refusal::PartOf(id))?;
                 (edit.record.read_key, edit.record.group, edit.record.writable) = (read_key, group, true);
                 edit.record.name = name.or(edit.record.name.take());
-                let quota = edit.record.own_wish().and_then(|wish| wish.quota);
-                edit.set_own_wish(Some(Wish { followed: true, quota, ..Wish::default() }))?;
+                let Wish { quota, all_files, .. } = edit.record.own_wish().unwrap_or_default();
+                edit.set_own_wish(Some(Wish { followed: true, quota, all_files, ..Wish::default() }))?;
                 if let Some(recovery) = recovery {
                     edit.recover(recovery)?;
                 }
@@ -138,14 +139,11 @@ impl<'a> Transaction<'a> {
                 edit.follow(following)?;
                 self.unsettled.extend(edit.record.identity.is_some().then_some(id));
             }
-            Op::Unfollow { .. } | Op::Delete | Op::OpenBranch(_) => {}
+            Op::Append { .. } | Op::Unfollow { .. } | Op::Delete | Op::OpenBranch(_) => {}
+            Op::AddChunks { .. } | Op::OpenFiles(_) | Op::ClearFile => {}
             Op::Identify => edit.identify(true)?,
             Op::Rename(name) => edit.record.name = Some(name),
             Op::LinkPeers(peers) => edit.add_link_peers(peers),
-            Op::Append { key, batch, terms } => {
-                edit.append(batch, terms)?;
-                self.unsigned.insert(id, key);
-            }
             Op::Extend(extension) => {
                 require(edit.record.quorum.is_none(), Refusal::NoQuorum)?;
                 edit.extend(&extension)?;
@@ -183,7 +181,36 @@ impl<'a> Transaction<'a> {
         if must_be_remembered || longest_seen(edit.record) > seen_before {
             edit.record.tally = self.committed.tally() + 1;
         }
-        Ok(edit.record.outline.length())
+        let length = edit.record.outline.length();
+        self.apply_to_files(id, for_files)?;
+        Ok(length)
+    }
+
+    fn append(
+        &mut self,
+        id: FeedId,
+        key: Arc<AuthorKey>,
+        batch: Batch,
+        terms: Terms,
+    ) -> Result<u64, Failure> {
+        let edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
+        edit.check_append(&key, &terms)?;
+        let (group, draft) = (edit.record.group, terms.draft);
+        let tag = self.tag_for_append(id, &batch, draft)?;
+        let batch = match group {
+            Some(group) => self.seal_for_group(group, &key, batch, terms.welcomes, tag)?,
+            None => batch,
+        };
+        let tally = self.committed.tally() + 1;
+        let mut edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
+        edit.append(batch, terms, tag)?;
+        edit.record.tally = tally;
+        let length = edit.record.outline.length();
+        self.unsigned.insert(id, key);
+        if let Some((draft, tag)) = draft.zip(tag) {
+            self.finish_draft(draft, id, length - 1, tag);
+        }
+        Ok(length)
     }
 
     fn sign(&mut self, feed: FeedId) {

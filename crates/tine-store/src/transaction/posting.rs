@@ -4,7 +4,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use tine_feed::{AuthorKey, Batch, BatchBuilder, BatchError, FeedId, ReadKey};
+use tine_feed::{AuthorKey, Batch, BatchBuilder, BatchError, FeedId, FileTag, ReadKey};
 use tine_identity::{
     DeviceSecret, State,
     group::{
@@ -29,6 +29,8 @@ struct Post<'a> {
     identity: &'a Identity,
     group: &'a Group,
     revision: [u64; 2],
+    /// The tag of the file that its one message attaches.
+    file: Option<FileTag>,
 }
 
 impl Transaction<'_> {
@@ -39,6 +41,7 @@ impl Transaction<'_> {
         key: &AuthorKey,
         texts: Batch,
         welcomes: bool,
+        file: Option<FileTag>,
     ) -> Result<Batch, Failure> {
         let (identity, root_length) = self.sound_group(id, key.id())?;
         let group = identity.group.as_ref().ok_or(Refusal::NotInGroup(id))?;
@@ -47,8 +50,14 @@ impl Transaction<'_> {
         }
         let copy = self.peek(key.id(), |record| (record.number, record.outline.length()));
         let place = Place { group: id, feed: key.id(), index: copy.1 };
-        let post =
-            Post { place, key, identity: &identity, group, revision: [root_length, identity.roster_length] };
+        let post = Post {
+            place,
+            key,
+            identity: &identity,
+            group,
+            revision: [root_length, identity.roster_length],
+            file,
+        };
         let pen = self.pens.0.remove(&id).filter(|pen| pen.copy == copy);
         let mut pen = pen.unwrap_or_else(|| self.pick_up_pen(&post, copy));
         // After a restore, the feed may be ahead of the roster. Its last grant has then heard of more removals.
@@ -185,7 +194,7 @@ impl Transaction<'_> {
         let (grant, (_, cipher)) =
             keyed.ok_or_else(|| StoreError::Damaged("a grant cannot be read back".into()))?;
         let header = Header { grant: grant.index(), position, named };
-        Ok(Message::seal(cipher, index + entries.count() as u64, header, texts, entries)?)
+        Ok(Message::seal(cipher, index + entries.count() as u64, header, texts, post.file, entries)?)
     }
 
     /// How much of a member's feed can have been read here. A full copy counts only up to its first gap, or a

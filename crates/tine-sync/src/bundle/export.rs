@@ -14,7 +14,9 @@ use tine_proto::{
     Proto,
     pb::{self, bundle_item::Kind},
 };
-use tine_store::{Change, FeedRecord, Group, Membership, Op, Reader, RecoveryStep, StoreError};
+use tine_store::{
+    Change, FeedRecord, Group, KnownFile, Membership, Op, Reader, RecoveryStep, StoreError, TagFinder,
+};
 
 use super::{Header, Storage};
 use crate::limits::REPLY_SIZE;
@@ -24,6 +26,8 @@ pub struct Export {
     /// The records that are left, each with the entries that are wanted of it.
     records: VecDeque<(FeedId, Range<u64>)>,
     current: Option<Current>,
+    /// The files of the last feed that are left.
+    files: VecDeque<KnownFile>,
     has_ended: bool,
 }
 
@@ -57,7 +61,7 @@ impl Export {
         let parts: HashSet<FeedId> = records.iter().map(|(feed, _)| *feed).collect();
         records
             .extend(plain.into_iter().filter(|feed| !parts.contains(feed)).map(|feed| (feed, range.clone())));
-        Self { records, current: None, has_ended: false }
+        Self { records, current: None, files: VecDeque::new(), has_ended: false }
     }
 
     /// The next item, until the one that ends the bundle has been given.
@@ -65,9 +69,21 @@ impl Export {
         if let Some(current) = &mut self.current
             && let Some(entries) = current.next_entries(storage)?
         {
-            return Ok(Some(Kind::Entries(entries)));
+            return Ok(Some(if current.record.is_file() {
+                Kind::Chunks(entries)
+            } else {
+                Kind::Entries(entries)
+            }));
         }
         self.current = None;
+        while let Some(file) = self.files.pop_front() {
+            let record = storage.feed(file.id).ok().map(|stored| stored.record().clone());
+            if let Some(record) = record.filter(|record| !record.held.is_empty()) {
+                let item = pb::BundleFile { index: file.index, outline: Some(record.outline.to_proto()) };
+                self.current = Some(Current { left: 0..record.length(), record });
+                return Ok(Some(Kind::File(item)));
+            }
+        }
         let Some((feed, range)) = self.records.pop_front() else {
             return Ok((!std::mem::replace(&mut self.has_ended, true)).then_some(Kind::End(true)));
         };
@@ -80,9 +96,20 @@ impl Export {
             _ = storage.commit(vec![Change::Feed(feed, handed_out)]);
         }
         let left = range.start..range.end.min(record.length());
+        self.files = storage.files(record.author(), left.clone()).into();
+        // A file comes after the record that has its entry, which may be a pinned branch.
+        let finder = TagFinder::new(record.author());
+        self.files.retain(|file| is_attached_in(storage, feed, &finder, *file));
         self.current = Some(Current { record, left });
         Ok(Some(Kind::Feed(header)))
     }
+}
+
+fn is_attached_in(storage: &impl Storage, record: FeedId, finder: &TagFinder, file: KnownFile) -> bool {
+    let KnownFile { feed, index, id } = file;
+    let batch = storage.feed(record).ok().and_then(|stored| stored.entries(index..index + 1, 0).ok());
+    let tag = batch.and_then(|batch| finder.find(index, &batch.into_entries().next()?));
+    tag.is_some_and(|tag| tag.file_id(feed, index) == id)
 }
 
 impl Current {

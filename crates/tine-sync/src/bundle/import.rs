@@ -7,10 +7,10 @@ use tine_feed::{
     Bisection, Endorsement, FeedId, Head, MAX_WITNESSES, Relation, relate,
     tree::{Labels, PrefixCertificate, Tile, Union, Vertex, cover},
 };
-use tine_proto::pb;
+use tine_proto::pb::{self, bundle_item::Kind};
 use tine_store::{Change, FeedRecord, Following, Op, StoredFeed};
 
-use super::{Header, Storage, chunk::Chunk};
+use super::{Header, Storage, chunk::Chunk, file};
 use crate::{
     Time,
     evidence::{Comparison, compare, find_conflict},
@@ -25,6 +25,16 @@ pub struct Import {
     bisection: Option<Bisection>,
     differing_entry: Option<Bytes>,
     unlinked: u64,
+    /// The file whose chunks come next.
+    file: Option<IncomingFile>,
+    added_file_bytes: u64,
+}
+
+#[derive(Clone, Copy)]
+struct IncomingFile {
+    head: Head,
+    /// Whether an entry that is held attaches it. If not, its chunks are passed over.
+    is_welcome: bool,
 }
 
 /// What an import did to one feed.
@@ -33,6 +43,8 @@ pub struct Imported {
     pub record: Arc<FeedRecord>,
     /// How many entries are held now that were not before.
     pub added: u64,
+    /// Likewise, how many bytes of its files.
+    pub added_file_bytes: u64,
     /// Why some of what the bundle has could not be taken, if so.
     pub shortfall: Option<Shortfall>,
 }
@@ -56,7 +68,16 @@ impl Import {
         let held_before = known.as_ref().map_or(0, |record| held_count(storage, record));
         let heads = known.as_ref().and_then(|record| record.head).zip(header.head);
         let bisection = heads.map(|(ours, theirs)| Bisection::new(ours, theirs));
-        let mut import = Self { header, now, held_before, bisection, differing_entry: None, unlinked: 0 };
+        let mut import = Self {
+            header,
+            now,
+            held_before,
+            bisection,
+            differing_entry: None,
+            unlinked: 0,
+            file: None,
+            added_file_bytes: 0,
+        };
         if known.is_none() {
             // Twice, so that the feed is followed even if its name has been taken.
             let names = [None, import.header.name.clone()];
@@ -81,8 +102,18 @@ impl Import {
         Ok(import)
     }
 
+    /// Takes an item that follows the feed's own, and says whether it was sound.
+    pub fn take<S: Storage>(&mut self, storage: &mut S, item: Kind) -> Result<bool, S::Error> {
+        match item {
+            Kind::Entries(item) => self.take_entries(storage, item),
+            Kind::File(item) => self.take_file(storage, item),
+            Kind::Chunks(item) => self.take_chunks(storage, item),
+            Kind::Feed(_) | Kind::End(_) => Ok(false),
+        }
+    }
+
     /// Says whether the entries were the author's.
-    pub fn take_entries<S: Storage>(
+    fn take_entries<S: Storage>(
         &mut self,
         storage: &mut S,
         item: pb::BundleEntries,
@@ -98,6 +129,30 @@ impl Import {
             fill(storage, branch.source(), head, &chunk)?;
         }
         self.unlinked += fill(storage, record.id, head, &chunk)?;
+        Ok(true)
+    }
+
+    /// Starts a file of the feed, and says whether the item is well formed.
+    fn take_file<S: Storage>(&mut self, storage: &mut S, item: pb::BundleFile) -> Result<bool, S::Error> {
+        let Some(offered) = file::head_of(self.header.id, &item) else { return Ok(false) };
+        let is_welcome = file::open(storage, self.header.id, item.index, &offered)?;
+        self.file = Some(IncomingFile { head: offered.0, is_welcome });
+        Ok(true)
+    }
+
+    /// Says whether the chunks were those of the last file.
+    fn take_chunks<S: Storage>(
+        &mut self,
+        storage: &mut S,
+        item: pb::BundleEntries,
+    ) -> Result<bool, S::Error> {
+        let Some(IncomingFile { head, is_welcome }) = self.file else { return Ok(false) };
+        let Some(chunks) = Chunk::verify(item, head) else { return Ok(false) };
+        if is_welcome {
+            let before = storage.feed(head.feed())?.record().bytes;
+            fill(storage, head.feed(), head, &chunks)?;
+            self.added_file_bytes += storage.feed(head.feed())?.record().bytes.saturating_sub(before);
+        }
         Ok(true)
     }
 
@@ -126,6 +181,7 @@ impl Import {
         };
         Ok(Imported {
             added: held_count(storage, &record).saturating_sub(self.held_before),
+            added_file_bytes: self.added_file_bytes,
             record,
             shortfall,
         })

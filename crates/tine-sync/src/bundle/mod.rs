@@ -2,11 +2,14 @@
 
 mod chunk;
 mod export;
+mod file;
 mod header;
 mod import;
 
+use std::ops::Range;
+
 use tine_feed::FeedId;
-use tine_store::{Change, StoreError, StoredFeed};
+use tine_store::{Change, KnownFile, StoreError, StoredFeed};
 
 pub use self::{
     export::Export,
@@ -21,6 +24,9 @@ pub trait Storage {
 
     /// A feed as it is now.
     fn feed(&self, feed: FeedId) -> Result<StoredFeed, Self::Error>;
+
+    /// The files of these entries that have a record.
+    fn files(&self, feed: FeedId, entries: Range<u64>) -> Vec<KnownFile>;
 
     /// Returns once `changes` are on disk. One that the store refuses is no error.
     fn commit(&mut self, changes: Vec<Change>) -> Result<(), Self::Error>;

@@ -59,6 +59,7 @@ impl Cosigning {
         let (Some(key), Some(head)) = (&cx.cosigner, record.head) else { return };
         let is_due = self.cosigned_length(record, key.id()) < head.length()
             && !record.writable
+            && !record.is_file()
             && history.fork().is_none();
         if is_due && cx.writes.has_room() {
             let cosignature = key.cosign(head, cx.now.as_secs());

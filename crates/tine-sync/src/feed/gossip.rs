@@ -72,7 +72,7 @@ impl Gossiper {
     }
 
     pub(super) fn speak_if_due(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
-        if self.deadline() > cx.now {
+        if self.deadline() > cx.now || history.record().is_file() {
             return;
         }
         let record = history.record();

@@ -205,7 +205,7 @@ impl History {
     pub(super) fn verify(&self, signed: SignedHead) -> Result<Head, Offence> {
         match self.head() {
             Some(ours) if ours.signed() == signed => Ok(ours),
-            _ => signed.verify(self.id()).map_err(|_| Offence::Signature),
+            _ => self.record.verify_head(signed).map_err(|_| Offence::Signature),
         }
     }
 
@@ -222,7 +222,8 @@ impl History {
             return Some(Standing::Confirmed);
         }
         let standing = self.check_alone(cx, head, source);
-        if standing.is_none() && self.fork.is_none() {
+        // A file has only one head, so there is nothing to compare.
+        if standing.is_none() && self.fork.is_none() && !self.record.is_file() {
             let others = self.all_unlinked(remotes).map(|other| other.head);
             let as_long = others.filter(|other| other.length() == head.length());
             match find_conflict(head, as_long, &Tiles::default()) {
@@ -331,7 +332,7 @@ impl History {
 
     /// Keeps `proof` if it is the best so far.
     pub(super) fn adopt_proof(&mut self, cx: &mut Context, proof: ForkProof, source: Option<PeerId>) {
-        if self.is_best(&proof) {
+        if self.is_best(&proof) && !self.record.is_file() {
             self.fork = Some(proof.clone());
             self.unlinked.clear();
             cx.writes.push(self.id(), Op::Fork { proof, source, found_at: cx.now });

@@ -64,6 +64,7 @@ pub(crate) struct Feed {
 pub(crate) struct Summary {
     pub(crate) has_head: bool,
     pub(crate) is_own: bool,
+    pub(crate) is_file: bool,
     pub(crate) keeps_tail: bool,
     pub(crate) lacks_entries: bool,
     /// Whether a peer that shares it has what is missing, or at least a head.
@@ -144,7 +145,7 @@ impl Feed {
 
     fn set_alarm(&mut self, cx: &mut Context) {
         let deadlines = [
-            Some(self.gossiper.deadline()),
+            Some(self.gossiper.deadline()).filter(|_| !self.record().is_file()),
             self.holders.deadline(),
             self.fetcher.deadline(),
             self.history.deadline(),
@@ -169,6 +170,11 @@ impl Feed {
         let is_new = !remotes.contains(session);
         let asks = have.ask;
         let growth = have.growth.take();
+        if history.record().is_file() {
+            require_plain(&have)?;
+        } else if is_new {
+            cx.newly_shared.push((history.id(), session));
+        }
         notice_identity(cx, history.record(), &have)?;
         let cosignatures = cosign::verify_new(cx, history, remotes, session, &have.cosignatures)?;
         let known_length = cx.peer(session).map_or(0, |peer| self.holders.last_length_of(peer));
@@ -392,6 +398,7 @@ impl Feed {
             peers: self.holders.report(cx, history.record(), remotes),
             cosigned: cosign::cosigned_lengths(history.record(), remotes),
             paused: self.fetcher.paused_by(cx, history),
+            files_paused: None,
             lacks_supplier: remotes.have_waiting_step() && cx.writes.has_room(),
             partial_bytes: cx.partials.bytes_of(history.id()),
             is_about_to_recover: self.recoverer.is_about_to_end(cx, history, remotes),
@@ -415,6 +422,7 @@ impl Feed {
         Summary {
             has_head: record.head.is_some(),
             is_own: record.writable,
+            is_file: record.is_file(),
             keeps_tail: record.keeps_tail(),
             lacks_entries: missing.is_some(),
             has_help,
@@ -427,6 +435,12 @@ fn tell_branches(cx: &mut Context, record: &FeedRecord, session: SessionId) {
     if record.branches().next().is_some() {
         cx.heard.push((record.id, session));
     }
+}
+
+/// Nobody signs anything about a file.
+fn require_plain(have: &Have) -> Result<(), Offence> {
+    let is_plain = have.cosignatures.is_empty() && have.fork.is_none() && have.identity_mark.is_none();
+    if is_plain { Ok(()) } else { Err(Offence::Signature) }
 }
 
 /// A node that fetches no entries of a feed has only this to tell that it is an identity.

@@ -189,7 +189,7 @@ impl Gossip {
     /// a head. The peer may be the author, restored, and we the last to know how far it had got.
     pub(crate) fn answer_stranger(&self, cx: &mut Context, id: SessionId, have: &Have) {
         let Some(session) = cx.sessions.get_mut(&id).filter(|_| have.ask) else { return };
-        let record = cx.store.record(have.feed);
+        let record = cx.store.record(have.feed).filter(|record| !record.is_file());
         let stored_proof = record.as_ref().and_then(|record| Some(record.fork.as_ref()?.proof.claim()));
         if let Some(claim) = self.memory.fork(have.feed).or(stored_proof)
             && have.fork.is_none_or(|theirs| claim.rank().beats(&theirs.rank))

@@ -41,6 +41,10 @@ impl Storage for StoreOf<'_> {
         self.0.nodes[self.1].store.reader().feed(feed).ok_or(StoreError::Io("no such feed".into()))
     }
 
+    fn files(&self, feed: FeedId, entries: Range<u64>) -> Vec<tine_store::KnownFile> {
+        self.0.nodes[self.1].store.reader().files(feed, entries)
+    }
+
     fn commit(&mut self, changes: Vec<Change>) -> Result<(), StoreError> {
         self.0.commit(self.1, changes);
         Ok(())
@@ -58,8 +62,8 @@ impl World {
         let (now, mut current) = (self.now, None::<Import>);
         let mut storage = StoreOf(self, node);
         for item in bundle.items.iter().cloned().chain([Kind::End(true)]) {
-            if let Kind::Entries(entries) = item {
-                let is_sound = current.as_mut().unwrap().take_entries(&mut storage, entries).unwrap();
+            if let Kind::Entries(_) | Kind::File(_) | Kind::Chunks(_) = item {
+                let is_sound = current.as_mut().unwrap().take(&mut storage, item).unwrap();
                 assert!(is_sound, "a sound bundle was refused");
                 continue;
             }

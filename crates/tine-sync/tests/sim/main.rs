@@ -5,6 +5,7 @@ mod bundles;
 mod chaos;
 mod copies;
 mod evidence;
+mod files;
 mod groups;
 mod history;
 mod home;

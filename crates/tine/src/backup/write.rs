@@ -57,7 +57,7 @@ pub struct Backup {
 }
 
 impl Backup {
-    /// The size of its entries, for showing progress. The file is a little larger.
+    /// The size of its entries and files, for showing progress. The file is a little larger.
     pub fn entry_bytes(&self) -> u64 {
         self.entry_bytes
     }
@@ -93,12 +93,13 @@ impl Source {
         let (shared, snapshot) = (&node.0, Snapshot::of(&node.0.store)?);
         let own_feeds = || snapshot.records().filter(|record| record.writable).map(|record| record.id);
         let files = home_files(shared.directory.as_deref(), &shared.node_key, &shared.keyring, own_feeds())?;
+        let feeds = || snapshot.records().filter(|record| !record.is_file());
         let manifest = Manifest {
             store_format: FORMAT_VERSION,
             peer_id: node.peer_id(),
-            feeds: snapshot.records().len() as u64,
+            feeds: feeds().count() as u64,
             own_feeds: own_feeds().count() as u64,
-            entries: snapshot.records().map(|record| record.held_count()).sum(),
+            entries: feeds().map(|record| record.held_count()).sum(),
         };
         Ok(Self { manifest, files, snapshot })
     }

@@ -21,7 +21,7 @@ use crate::{
 };
 
 impl Node {
-    /// A bundle of the entries in `range` that are held of each feed, with all that it takes to verify them.
+    /// A bundle of the entries in `range` that are held of each feed, with what is held of their files, and all that it takes to verify them.
     /// For an identity, that is its root, its roster, and that range of each member.
     pub fn export(&self, feeds: &[FeedId], range: impl RangeBounds<u64>) -> Result<Bundle, Error> {
         for &feed in feeds {

@@ -2,7 +2,10 @@
 
 use bytes::Bytes;
 use prost::Message;
-use tine_proto::{Lane, pb};
+use tine_proto::{
+    Lane,
+    pb::{self, bundle_item::Kind},
+};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::BundleFault;
@@ -18,7 +21,7 @@ fn checksum(offset: u64, item: &[u8]) -> [u8; 4] {
     hasher.finalize().to_be_bytes()
 }
 
-pub(super) fn frame(offset: u64, kind: pb::bundle_item::Kind) -> Bytes {
+pub(super) fn frame(offset: u64, kind: Kind) -> Bytes {
     let item = pb::BundleItem { kind: Some(kind) };
     let mut frame = Vec::with_capacity(item.encoded_len() + 8);
     frame.extend((item.encoded_len() as u32).to_be_bytes());
@@ -56,7 +59,7 @@ impl<R: AsyncRead + Unpin> Frames<R> {
     }
 
     /// The next item, or `None` for a kind that a later release added.
-    pub(super) async fn next(&mut self) -> Result<Option<pb::bundle_item::Kind>, BundleFault> {
+    pub(super) async fn next(&mut self) -> Result<Option<Kind>, BundleFault> {
         self.offset = self.end;
         let size = self.take(4).await?.iter().fold(0, |size, &byte| size << 8 | usize::from(byte));
         if size > Lane::Bulk.max_frame() {
@@ -65,9 +68,8 @@ impl<R: AsyncRead + Unpin> Frames<R> {
         let mut item = self.take(size + 4).await?;
         let is_intact = item.split_off(size) == checksum(self.offset, &item)[..];
         let kind = match size > Lane::Control.max_frame() {
-            true => {
-                pb::LargeBundleItem::decode(item).map(|it| it.entries.map(pb::bundle_item::Kind::Entries))
-            }
+            true => pb::LargeBundleItem::decode(item)
+                .map(|it| it.entries.map(Kind::Entries).or(it.chunks.map(Kind::Chunks))),
             false => pb::BundleItem::decode(item).map(|it| it.kind),
         };
         kind.ok().filter(|_| is_intact).ok_or(BundleFault::Altered(self.offset))

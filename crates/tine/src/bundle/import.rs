@@ -47,13 +47,13 @@ impl Node {
                     *current = self.begin_import(item).await?;
                     current.is_some()
                 }
-                Ok(Some(Kind::Entries(item))) => {
+                Ok(Some(item)) => {
                     let Some(mut feed) = current.take() else {
                         return Ok(Err(BundleFault::Altered(frames.offset)));
                     };
                     let mut storage = Blocking(self.clone());
                     let (is_sound, feed) =
-                        blocking(move || Ok((feed.take_entries(&mut storage, item)?, feed))).await?;
+                        blocking(move || Ok((feed.take(&mut storage, item)?, feed))).await?;
                     *current = Some(feed);
                     is_sound
                 }
@@ -87,7 +87,8 @@ impl Node {
             id: record.id,
             name: record.name.clone(),
             length: record.length(),
-            added: imported.added + before.map_or(0, |before| before.added),
+            added: imported.added + before.as_ref().map_or(0, |before| before.added),
+            added_file_bytes: imported.added_file_bytes + before.map_or(0, |before| before.added_file_bytes),
             forked: record.fork.is_some(),
             pinned,
             problem: imported.shortfall.map(|shortfall| shortfall.to_string()),

@@ -4,8 +4,10 @@ mod export;
 mod frames;
 mod import;
 
+use std::ops::Range;
+
 use tine_feed::FeedId;
-use tine_store::{Change, StoredFeed};
+use tine_store::{Change, KnownFile, StoredFeed};
 use tine_sync::bundle::Storage;
 
 pub use self::export::Bundle;
@@ -19,6 +21,10 @@ impl Storage for Blocking {
 
     fn feed(&self, feed: FeedId) -> Result<StoredFeed, Error> {
         self.0.stored(feed)
+    }
+
+    fn files(&self, feed: FeedId, entries: Range<u64>) -> Vec<KnownFile> {
+        self.0.0.store.files(feed, entries)
     }
 
     fn commit(&mut self, changes: Vec<Change>) -> Result<(), Error> {

@@ -2,9 +2,12 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tine_feed::FeedId;
+use tine_feed::{FILE_ENTRY_START, FeedId};
 
-use super::text::{deserialize_payload, serialize_payload};
+use super::{
+    file::FileInfo,
+    text::{deserialize_payload, serialize_payload},
+};
 
 /// A verified entry.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,4 +26,25 @@ pub struct Entry {
     /// index are in the same order for every member, whenever each of them came.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub position: Option<u64>,
+    /// The file that it attaches, which [`Node::open_file`](crate::Node::open_file) reads. The `data` is then
+    /// the text that goes with it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub file: Option<Box<FileInfo>>,
+}
+
+impl Entry {
+    pub(crate) fn as_stored(feed: FeedId, index: u64, data: Bytes) -> Self {
+        Self { feed, index, data, disputed: false, position: None, file: None }
+    }
+
+    /// Turns the stored form into what its author wrote. `decrypted` is `None` in a public feed.
+    pub(crate) fn open(&mut self, decrypted: Option<Vec<u8>>) {
+        let stored = decrypted.map(|decrypted| std::mem::replace(&mut self.data, decrypted.into()));
+        if self.data.starts_with(FILE_ENTRY_START)
+            && let Some((file, text)) =
+                FileInfo::in_entry(self.feed, self.index, stored.as_ref().unwrap_or(&self.data), &self.data)
+        {
+            (self.file, self.data) = (Some(Box::new(file)), text);
+        }
+    }
 }

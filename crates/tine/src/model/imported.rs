@@ -17,6 +17,9 @@ pub struct Imported {
     pub length: u64,
     /// How many entries are held now that were not before.
     pub added: u64,
+    /// Likewise, how many bytes of its files.
+    #[serde(default)]
+    pub added_file_bytes: u64,
     /// Whether it is now known to have forked.
     pub forked: bool,
     /// Whether an identity has pinned it, and so has settled which of its entries count.

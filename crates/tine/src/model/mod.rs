@@ -8,6 +8,7 @@ mod cursor;
 mod delivery;
 mod entry;
 mod event;
+mod file;
 mod fork;
 mod identity;
 mod imported;
@@ -31,6 +32,8 @@ pub use cursor::Cursor;
 pub use delivery::{Delivery, Recipient};
 pub use entry::Entry;
 pub use event::Event;
+pub(crate) use file::Chunks;
+pub use file::{FileInfo, Files, HeldFile};
 pub use fork::{BranchReport, ForkReport};
 pub use identity::{
     IdentityState, IdentityStatus, IdentitySummary, Member, NewIdentity, Part, PartRole, Recovered,

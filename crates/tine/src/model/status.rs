@@ -10,7 +10,7 @@ use tine_store::FeedRecord;
 use tine_sync::{FeedReport, PeerReport};
 
 use super::text::{ParseError, excerpt, hex, rfc3339, wall_time};
-use crate::{Address, Cosigned, IdentitySummary, Part, QuorumStatus, Recovery};
+use crate::{Address, Cosigned, Files, IdentitySummary, Part, QuorumStatus, Recovery};
 
 /// A node at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -166,6 +166,12 @@ pub struct FeedStatus {
     pub held: u64,
     /// Their size.
     pub bytes: u64,
+    /// The size of what is stored of the files that they attach.
+    #[serde(default)]
+    pub file_bytes: u64,
+    /// Which of those files are fetched.
+    #[serde(default)]
+    pub files: Files,
     /// How many were dropped on purpose.
     pub cleared: u64,
     /// The digest at that length.
@@ -187,7 +193,7 @@ pub struct FeedStatus {
     pub recovery: Option<Recovery>,
     /// The most bytes of its entries that are fetched, if it has a quota of its own.
     pub quota: Option<u64>,
-    /// Why its entries are not being fetched, while a quota stops that.
+    /// Why its entries or files are not being fetched, while a quota stops that.
     pub paused: Option<String>,
     /// The cosignatures that its heads need, if any.
     pub quorum: Option<QuorumStatus>,
@@ -240,7 +246,7 @@ fn serialize_followers<S: Serializer>(peers: &[FeedPeer], serializer: S) -> Resu
 }
 
 impl FeedStatus {
-    pub(crate) fn of(record: &FeedRecord, report: FeedReport) -> Self {
+    pub(crate) fn of(record: &FeedRecord, report: FeedReport, file_bytes: u64) -> Self {
         let wish = record.identity.as_ref().map(|identity| &identity.wish);
         let (mode, tail) = match wish.map_or(record.mode, |wish| wish.mode) {
             tine_store::Mode::Full => (Mode::Full, 0),
@@ -258,6 +264,12 @@ impl FeedStatus {
             length: record.length(),
             held: record.held_count(),
             bytes: record.bytes,
+            file_bytes,
+            files: if wish.map_or(record.all_files, |wish| wish.all_files) {
+                Files::All
+            } else {
+                Files::OnDemand
+            },
             cleared: record.cleared.count(),
             digest: record.checkpoint().digest,
             mode,
@@ -268,7 +280,7 @@ impl FeedStatus {
             state,
             recovery: Recovery::of(record).filter(|_| state == FeedState::Recovering),
             quota: wish.map_or(record.quota, |wish| wish.quota),
-            paused: report.paused.map(|pause| pause.to_string()),
+            paused: report.paused.or(report.files_paused).map(|pause| pause.to_string()),
             quorum: QuorumStatus::of(record, &report),
             cosignatures: Cosigned::of(record),
             peers: report.peers.into_iter().map(FeedPeer::of).collect(),

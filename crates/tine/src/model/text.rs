@@ -33,6 +33,8 @@ pub enum ParseError {
     Address { text: String, cause: String },
     #[error("{0:?} is not a mode; the modes are full, sparse and witness")]
     Mode(String),
+    #[error("{0:?} does not say which files to fetch; give all or on-demand")]
+    Files(String),
     #[error("this invite is mistyped or cut off; copy all of it again, from tineinvite1 on")]
     Invite,
     #[error("this text has several invites; give one at a time")]
@@ -112,6 +114,18 @@ pub(crate) mod hex {
 
     pub(crate) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Digest, D::Error> {
         parse_digest(&String::deserialize(deserializer)?)
+    }
+}
+
+pub(crate) mod hex_bytes {
+    use super::*;
+
+    pub(crate) fn serialize<S: Serializer>(bytes: &[u8; 32], serializer: S) -> Result<S::Ok, S::Error> {
+        hex::serialize(&Digest(*bytes), serializer)
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<[u8; 32], D::Error> {
+        Ok(hex::deserialize(deserializer)?.0)
     }
 }
 

@@ -46,7 +46,7 @@ impl Node {
         Ok(Bookmarks::of(&*self.record(self.written_for(feed)?)?))
     }
 
-    async fn append_on(&self, feed: FeedId, batch: Batch, terms: Terms) -> Result<u64, Error> {
+    pub(super) async fn append_on(&self, feed: FeedId, batch: Batch, terms: Terms) -> Result<u64, Error> {
         let feed = self.written_for(feed)?;
         let file = self.key_file(feed).await?;
         let op = Op::Append { key: file.key.clone(), batch, terms };

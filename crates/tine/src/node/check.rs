@@ -23,6 +23,9 @@ pub struct CheckReport {
     pub feeds: u64,
     /// How many entries.
     pub entries: u64,
+    /// How many files, whole or in part.
+    #[serde(default)]
+    pub files: u64,
     /// What is wrong, or was.
     pub problems: Vec<Problem>,
 }
@@ -37,14 +40,14 @@ pub struct Problem {
     pub name: Option<String>,
     /// What it is, in words.
     pub message: String,
-    /// The damaged entries, if that is what it is.
+    /// The damaged entries, or the entry of a damaged file, if that is what it is.
     pub entries: Vec<Range<u64>>,
     /// Whether it has been mended.
     pub repaired: bool,
 }
 
 impl Node {
-    /// Hashes every stored entry up to its feed's signed head, and reads every key file.
+    /// Hashes every stored entry and file up to its feed's signed head, and reads every key file.
     pub async fn check(&self) -> Result<CheckReport, Error> {
         self.prepare_check().await?;
         Checker { store: &self.0.store, keyring: &self.0.keyring, repair: None }.check_all().await
@@ -122,17 +125,24 @@ impl Checker<'_> {
 
     async fn check_feed(&self, feed: FeedId, report: &mut CheckReport) -> Result<(), Error> {
         let record = self.store.record(feed).ok_or_else(|| Error::unknown(feed))?;
+        if record.is_draft() {
+            return Ok(());
+        }
         let (keyring, repair) = (self.keyring.clone(), self.repair);
         let mut note = |message: String, entries, repaired| {
-            let name = self.store.record(record.author()).and_then(|author| author.name.clone());
-            let message = if record.as_branch().is_some() {
-                format!("in its pinned branch, {message}")
-            } else {
-                message
+            let feed = record.as_file().map_or(record.author(), |file| file.feed);
+            let name = self.store.record(feed).and_then(|author| author.name.clone());
+            let (message, entries) = match record.as_file() {
+                Some(file) => {
+                    let entry = file.index..file.index + 1;
+                    (format!("in the file of entry {}, {message}", file.index), vec![entry])
+                }
+                None if record.as_branch().is_some() => (format!("in its pinned branch, {message}"), entries),
+                None => (message, entries),
             };
-            report.problems.push(Problem { feed: record.author(), name, message, entries, repaired });
+            report.problems.push(Problem { feed, name, message, entries, repaired });
         };
-        if record.head.is_some_and(|head| head.signed().verify(record.author()).is_err()) {
+        if record.head.is_some_and(|head| record.verify_head(head.signed()).is_err()) {
             note(
                 "its head is not signed by its author; purge it and follow it again".into(),
                 Vec::new(),
@@ -177,14 +187,19 @@ impl Checker<'_> {
                 .map(|range| format!("{} to {}", range.start, range.end - 1))
                 .collect();
             let more = if damaged.len() > ranges.len() { ", and more," } else { "" };
+            let pieces = if record.is_file() { "chunks" } else { "entries" };
             note(
-                format!("entries {}{more} are damaged", ranges.join(", ")),
+                format!("{pieces} {}{more} are damaged", ranges.join(", ")),
                 damaged.into_iter().collect(),
                 repaired,
             );
         }
-        (report.feeds, report.entries) =
-            (report.feeds + u64::from(record.as_branch().is_none()), report.entries + checked);
+        if record.is_file() {
+            report.files += u64::from(checked > 0);
+        } else {
+            report.feeds += u64::from(record.is_feed());
+            report.entries += checked;
+        }
         Ok(())
     }
 

@@ -165,9 +165,9 @@ impl Pass {
             return Ok(());
         }
         match self.manner {
-            Manner { is_live: true, tail: Some(_), .. } => _ = self.node.sync(self.feed).await,
+            Manner { is_live: true, tail: Some(_), .. } => _ = self.node.sync(self.feed).entries_only().await,
             Manner { is_live: false, timeout, .. } if matches!(identity.wish.mode, Mode::Sparse { .. }) => {
-                self.node.sync(self.feed).timeout(timeout.unwrap_or(DEFAULT_TIMEOUT)).await?;
+                self.node.sync(self.feed).entries_only().timeout(timeout.unwrap_or(DEFAULT_TIMEOUT)).await?;
             }
             _ => {}
         }

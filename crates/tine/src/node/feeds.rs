@@ -31,7 +31,7 @@ impl Node {
         };
         let ids = padded('0').zip(padded('f')).filter(|_| !text.is_empty());
         let records = ids.into_iter().flat_map(|(first, last)| self.0.store.records(first..=last));
-        let mut matches = records.filter(|record| record.as_branch().is_none());
+        let mut matches = records.filter(|record| record.is_feed());
         match (matches.next(), matches.count()) {
             (None, _) => Err(Error::UnknownFeed(excerpt(text))),
             (Some(only), 0) => Ok(only.id),
@@ -55,7 +55,7 @@ impl Node {
         let (mut feeds, mut all) = (Vec::new(), self.0.store.records(..));
         // A little at a time, so that replication goes on in between.
         while all.len() > 0 {
-            let records: Vec<_> = all.by_ref().take(512).filter(|it| it.as_branch().is_none()).collect();
+            let records: Vec<_> = all.by_ref().take(512).filter(|it| it.is_feed()).collect();
             let reports = self.reports(records.iter().map(|record| record.id).collect()).await?;
             for (record, report) in records.iter().zip(reports) {
                 feeds.push(self.describe(record, report).await?);

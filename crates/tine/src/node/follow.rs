@@ -5,7 +5,7 @@ use tine_feed::{FeedId, Quorum};
 use tine_store::{Following, Op};
 
 use super::{address_book::Origin, to_the_end};
-use crate::{Address, Error, Link, Mode, Node, ParseError, model::checked_name};
+use crate::{Address, Error, Files, Link, Mode, Node, ParseError, model::checked_name};
 
 impl Node {
     /// Follows a feed, by its id or a link, and keeps connected to the link's peers. Both are
@@ -84,7 +84,13 @@ impl Follow {
         self
     }
 
-    /// Fetches at most this many bytes of its entries; with `None`, as many as the node's quotas allow.
+    /// Which of the files that its entries attach to fetch. By default, only the parts that are read.
+    pub fn files(mut self, files: Files) -> Self {
+        self.wish.all_files = Some(files == Files::All);
+        self
+    }
+
+    /// Fetches at most this many bytes of its entries and files; with `None`, as many as the node's quotas allow.
     pub fn quota(mut self, bytes: impl Into<Option<u64>>) -> Self {
         self.wish.quota = Some(bytes.into());
         self
@@ -107,9 +113,13 @@ impl IntoFuture for Follow {
             }
             let link_peers = self.link.addresses().iter().filter_map(Address::peer).collect();
             let (read_key, is_identity) = (self.link.read_key.clone(), self.link.is_identity);
+            let wants_all_files = self.wish.all_files == Some(true);
             let following = Following { name, read_key, link_peers, is_identity, ..self.wish };
             self.node.change(feed, Op::Follow(following)).await?;
             self.node.remember(self.link.addresses(), Origin::Link).await?;
+            if wants_all_files {
+                self.node.open_held_files(feed).await?;
+            }
             Ok(feed)
         }))
     }

@@ -7,6 +7,7 @@ mod check;
 mod entries;
 mod events;
 mod feeds;
+mod files;
 mod follow;
 mod forks;
 mod group;
@@ -40,6 +41,7 @@ pub use self::{
     check::{CheckReport, Problem},
     entries::Entries,
     events::Events,
+    files::{Attaching, FileReader, OpenFile},
     follow::Follow,
     group::CreateGroup,
     identity::{Joining, Recover},
@@ -156,6 +158,7 @@ impl Node {
             Refusal::Entry(error) => error.into(),
             Refusal::OtherReadKey => Error::OtherReadKey(feed),
             Refusal::OtherLength { expected, length } => Error::OtherLength { feed, expected, length },
+            Refusal::PosesAsFile => Error::PosesAsFile(feed),
             Refusal::BookmarkMoved => Error::BookmarkMoved(feed),
             Refusal::PartOf(identity) => Error::PartOf { feed, identity },
             Refusal::NotInGroup(group) => Error::NotInGroup(group),

@@ -171,7 +171,7 @@ impl Reading {
             let is_unheard_of =
                 record.followed && record.head.is_none() && identity.is_none() && record.identity.is_none();
             if matches!(record.mode, Mode::Sparse { .. }) && is_unheard_of {
-                self.node.sync(self.feed).timeout(patience).await?;
+                self.node.sync(self.feed).entries_only().timeout(patience).await?;
             }
             self.range.end = self.range.end.min(self.share()?.length);
         }
@@ -245,7 +245,9 @@ impl Reading {
         if start >= record.length() && !record.may_grow() && !is_through_identity {
             require_unforked(record)?;
         }
+        // A reader of a file may be anywhere in it, and goes before the rest.
         let comes_unasked = record.mode == Mode::Full
+            && !record.is_file()
             && !record.cleared.contains(&start)
             && start < record.wanted(u64::MAX).end;
         // Asked anew each time: the engine forgets a demand once it is met, or the feed is unfollowed.
@@ -289,8 +291,10 @@ fn read_run(
             Err(_) => break,
         };
         let digest = trail.as_mut().and_then(|trail| trail.push(&data));
-        let entry =
-            Entry { feed, index, data: opened.map_or(data, Into::into), disputed: false, position: None };
+        let mut entry = Entry::as_stored(feed, index, data);
+        if !as_stored {
+            entry.open(opened);
+        }
         run.push(Found { entry, digest, attribution: None });
     }
     Ok((run, trail))

@@ -13,7 +13,7 @@ use crate::{Error, FeedStatus, Node, QuorumStatus, threads::messages::ToEngine};
 
 impl Node {
     /// Waits until a feed has caught up with its peers: it has all that they had when this was
-    /// called, and holds all that its mode wants. At least one of them must say so after the call.
+    /// called, and holds all that its mode wants, with any files that it fetches unasked. At least one of them must say so after the call.
     /// If that is enough to end a recovery, it waits for that too. A fork ends the wait with an error.
     ///
     /// For an identity, it waits for the roster and then for every member. A length is that of all together.
@@ -23,6 +23,7 @@ impl Node {
             feed,
             length: None,
             is_tick: false,
+            awaits_files: true,
             replicas: 0,
             timeout: None,
             part: None,
@@ -53,6 +54,7 @@ pub struct Syncing {
     pub(super) length: Option<u64>,
     /// Whether a replica need only have confirmed the last entry, at any time.
     is_tick: bool,
+    pub(super) awaits_files: bool,
     pub(super) replicas: usize,
     timeout: Option<Duration>,
     /// Set if the feed is waited for as a part of an identity.
@@ -71,18 +73,18 @@ pub(super) struct AsPart {
 impl Syncing {
     /// Waits for this length instead, whatever peers have.
     pub fn length(self, length: u64) -> Self {
-        Self { length: Some(length), is_tick: false, ..self }
+        Self { length: Some(length), is_tick: false, awaits_files: true, ..self }
     }
 
     /// As [`length`](Self::length), but for a delivery tick: a replica is any peer that has ever
     /// confirmed the last entry of that length, even one that keeps only a [tail](crate::Follow::tail)
-    /// or has gone since.
+    /// or has gone since. Files are not waited for.
     pub fn last_of(self, length: u64) -> Self {
-        Self { length: Some(length), is_tick: true, ..self }
+        Self { length: Some(length), is_tick: true, awaits_files: false, ..self }
     }
 
     /// Also waits until this many peers say, after this call, that they hold the entries: all up to
-    /// [`length`](Self::length), or else all that the feed has now. Any peer counts, even a blind
+    /// [`length`](Self::length), or else all that the feed has now, and their files. Any peer counts, even a blind
     /// mirror; [`FeedStatus::peers`] tells them apart.
     ///
     /// ```
@@ -102,6 +104,11 @@ impl Syncing {
     /// Gives up after this long, with an error that says what was missing.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout), ..self }
+    }
+
+    /// For a reader, which should not wait until all of a feed's files have come.
+    pub(super) fn entries_only(self) -> Self {
+        Self { awaits_files: false, ..self }
     }
 
     pub(super) async fn timed_out(&self, mut waiting_for: String) -> Error {
@@ -155,7 +162,7 @@ impl Syncing {
                 continue;
             }
             if self.part.is_none() && record.identity.is_some() {
-                return Ok(FeedStatus::of(&record, report));
+                return Ok(FeedStatus::of(&record, report, node.0.store.file_bytes(feed)));
             }
             let offered = report
                 .longest_offer(poll)
@@ -182,7 +189,9 @@ impl Syncing {
             };
             let is_directory = self.part.is_some_and(|part| part.is_directory);
             match missing(&record, &report, goal, is_directory).or_else(too_few).or_else(recovery) {
-                None if !is_storing => return Ok(FeedStatus::of(&record, report)),
+                None if !is_storing => {
+                    return Ok(FeedStatus::of(&record, report, node.0.store.file_bytes(feed)));
+                }
                 None => {}
                 Some(_) if !record.followed => return Err(Error::NotFollowed(feed)),
                 Some(_) if goal > Some(record.length()) && !record.may_grow() => require_unforked(&record)?,
@@ -250,13 +259,12 @@ impl IntoFuture for Syncing {
             let wait = async {
                 // A feed may turn out to be an identity while it is waited for.
                 let is_identity = || self.node.identity_record(self.feed).is_ok();
-                if !is_identity() {
-                    let outcome = self.wait(&mut waiting_for).await;
-                    if !is_identity() {
-                        return outcome;
-                    }
-                }
-                self.wait_for_identity(&mut waiting_for).await
+                let as_feed = if is_identity() { None } else { Some(self.wait(&mut waiting_for).await) };
+                let status = match as_feed.filter(|_| !is_identity()) {
+                    Some(outcome) => outcome?,
+                    None => self.wait_for_identity(&mut waiting_for).await?,
+                };
+                self.wait_for_files(status, &mut waiting_for).await
             };
             let outcome = tokio::time::timeout(self.timeout.unwrap_or(Duration::MAX), wait).await;
             if let Ok(outcome) = outcome {

@@ -59,7 +59,7 @@ impl Scope {
         let is_directory = record.claims().iter().any(Claim::is_directory);
         match widest {
             Some(claim) => Some(Access::Through(claim.identity)),
-            None if record.identity.is_some() || record.as_branch().is_some() => None,
+            None if record.identity.is_some() || !record.is_feed() => None,
             None => (is_named(record.id) || self.only.is_none() && !is_directory).then_some(Access::Whole),
         }
     }

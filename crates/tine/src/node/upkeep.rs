@@ -13,7 +13,7 @@ use crate::{Compaction, Error, Node, threads::messages::ToWriter};
 const CLEAR_STEP: u64 = 8 << 20;
 
 impl Node {
-    /// Drops the entries in `range`, and returns how many were held. Proofs still work, and the
+    /// Drops the entries in `range` with their files, and returns how many were held. Proofs still work, and the
     /// entries are fetched again only if they are read. Our own entries are dropped only if peers,
     /// asked now, say that they hold each of them.
     pub async fn clear(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Result<u64, Error> {
@@ -25,6 +25,7 @@ impl Node {
             if let Some(from) = report.first_without_copy(runs.clone(), poll) {
                 return Err(Error::Unconfirmed { feed, from });
             }
+            self.require_copies(&self.0.store.files(feed, range.clone())).await?;
         }
         Ok(self.clear_runs(&record, runs).await? + self.clear_branches(&record, range).await?)
     }

@@ -9,6 +9,9 @@ impl Hub {
     pub(super) fn report(&self, Update { feed, old, new }: Update) {
         self.wake(feed);
         let (old, Some(new)) = (old.as_deref(), new) else { return };
+        if new.is_file() {
+            return;
+        }
         match new.as_branch() {
             Some(branch) => {
                 self.emit(Event::Progress {

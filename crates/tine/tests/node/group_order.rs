@@ -84,7 +84,7 @@ impl Rogue {
         let (cipher, mut entries) = (Cipher::new(self.place.feed, &self.key), BatchBuilder::default());
         let (header, texts) =
             (Header { grant: self.grant, position, named }, Batch::from_entries([text]).unwrap());
-        Message::seal(&cipher, self.place.index, header, &texts, &mut entries).unwrap().unwrap();
+        Message::seal(&cipher, self.place.index, header, &texts, None, &mut entries).unwrap().unwrap();
         self.write(entries.finish().iter().next().unwrap()).await;
     }
 

@@ -2,6 +2,8 @@
 #![cfg(test)]
 
 mod cursor;
+mod file_keeping;
+mod files;
 mod fixture;
 mod gossip;
 mod group;

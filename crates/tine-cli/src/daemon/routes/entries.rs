@@ -25,6 +25,8 @@ use crate::api::{
 
 /// More than the node reads at once, so that its next read runs while a chunk is being sent.
 const CHUNK_SIZE: usize = 1 << 20;
+/// About what the description of a file takes.
+const FILE_FRAME_SIZE: usize = 256;
 
 pub async fn read(
     State(node): State<Node>,
@@ -60,7 +62,12 @@ pub async fn read(
     });
     let (media_type, encode): (_, Encode) =
         if names(&headers, header::ACCEPT, RUNS) { (RUNS, as_runs) } else { (JSON_LINES, as_lines) };
-    let chunks = stream::iter(first).chain(rest).flat_map(move |Chunk { runs, error }| {
+    let chunks = stream::iter(first).chain(rest).flat_map(move |Chunk { mut runs, error }| {
+        if media_type == RUNS && !read.files {
+            for run in &mut runs {
+                run.file = None;
+            }
+        }
         stream::iter(encode(runs, error.map(|error| ApiError::from(error).named(&node))))
     });
     Ok(([(header::CONTENT_TYPE, media_type)], Body::from_stream(chunks.map(Ok::<_, Infallible>)))
@@ -139,10 +146,11 @@ struct Chunk {
 /// Waits for the next entry, and takes those that are ready behind it.
 async fn next_chunk(entries: &mut Counted, asked_for: FeedId) -> Option<Chunk> {
     let (mut runs, mut size, mut next) = (Vec::new(), 0, Some(entries.next().await?));
-    while let Some(Ok(Entry { feed, index: start, disputed, position, .. })) = next {
-        let mut batch = BatchBuilder::default();
+    while let Some(Ok(Entry { feed, index: start, disputed, position, ref file, .. })) = next {
+        let (mut batch, file) = (BatchBuilder::default(), file.clone());
         let goes_on = |it: &Entry, count: usize| {
             (it.feed, it.index, it.disputed) == (feed, start + count as u64, disputed)
+                && (count == 0 || file.is_none() && it.file.is_none())
                 && it.position == position.map(|first| first.saturating_add(count as u64))
         };
         while let Some(Ok(entry)) =
@@ -153,9 +161,9 @@ async fn next_chunk(entries: &mut Counted, asked_for: FeedId) -> Option<Chunk> {
                 outcome => outcome.err().map(|error| Err(error.into())),
             };
         }
-        size += batch.size();
+        size += batch.size() + if file.is_some() { FILE_FRAME_SIZE } else { 0 };
         let feed = (feed != asked_for || position.is_some()).then_some(feed);
-        runs.push(Run { feed, position, start, batch: batch.finish(), disputed });
+        runs.push(Run { feed, position, start, batch: batch.finish(), disputed, file });
     }
     Some(Chunk { runs, error: next.and_then(Result::err) })
 }

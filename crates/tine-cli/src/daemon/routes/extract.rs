@@ -10,7 +10,7 @@ use axum::{
 };
 use bytes::Bytes;
 use hyper::body::Body as _;
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, de::DeserializeOwned};
 use tine::{FeedId, Node};
 
 use super::remarks::Warnings;
@@ -28,12 +28,17 @@ pub const MAX_JSON_BODY: usize = 1 << 20;
 /// The feed that the route names.
 pub struct Feed(pub FeedId);
 
+#[derive(Deserialize)]
+struct FeedInPath {
+    feed: String,
+}
+
 impl FromRequestParts<Node> for Feed {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, node: &Node) -> Result<Self, ApiError> {
-        let Path(text) =
-            Path::<String>::from_request_parts(parts, node).await.map_err(ApiError::bad_request)?;
+        let Path(FeedInPath { feed: text }) =
+            Path::from_request_parts(parts, node).await.map_err(ApiError::bad_request)?;
         let feed = node.find(&text)?;
         if is_short_prefix(&text, feed, node.name(feed).as_deref())
             && let Some(warnings) = parts.extensions.get::<Warnings>()
@@ -42,6 +47,20 @@ impl FromRequestParts<Node> for Feed {
                 .add(format!("no feed has the name {text}, so it was taken for the start of the id {feed}"));
         }
         Ok(Self(feed))
+    }
+}
+
+/// The index of the entry that the route names.
+#[derive(Deserialize)]
+pub struct Index {
+    pub index: u64,
+}
+
+impl FromRequestParts<Node> for Index {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, node: &Node) -> Result<Self, ApiError> {
+        Ok(Path::<Self>::from_request_parts(parts, node).await.map_err(ApiError::bad_request)?.0)
     }
 }
 

@@ -73,6 +73,9 @@ pub async fn follow(State(node): State<Node>, Given(wish): Given<Follow>) -> Ans
     if let Some(name) = wish.name {
         follow = follow.name(name);
     }
+    if let Some(files) = wish.files {
+        follow = follow.files(files);
+    }
     if let Some(bytes) = wish.quota {
         follow = follow.quota(bytes);
     }

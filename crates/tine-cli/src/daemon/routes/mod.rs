@@ -7,11 +7,13 @@ mod append;
 mod entries;
 mod extract;
 mod feeds;
+mod files;
 mod forks;
 mod groups;
 mod identities;
 mod monitoring;
 mod node;
+mod range;
 mod remarks;
 mod sync;
 mod tools;
@@ -62,6 +64,9 @@ pub fn admin_routes(node: Node) -> Router {
         .route("/v1/feeds/{feed}/key", get(feeds::export_key))
         .route("/v1/feeds/{feed}/unlock", post(feeds::unlock))
         .route("/v1/feeds/{feed}/entries", get(entries::read).post(append::append))
+        .route("/v1/feeds/{feed}/files", get(files::list).post(files::attach))
+        .route("/v1/feeds/{feed}/files/{index}", get(files::get))
+        .route("/v1/feeds/{feed}/files/{index}/info", get(files::describe))
         .route("/v1/feeds/{feed}/proof", get(transfer::prove))
         .route("/v1/feeds/{feed}/clear", post(transfer::clear))
         .route("/v1/identities", post(identities::create))

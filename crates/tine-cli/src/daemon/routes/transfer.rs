@@ -70,13 +70,18 @@ pub async fn import(State(node): State<Node>, body: Body) -> Answer<Vec<Imported
 }
 
 pub async fn clear(State(node): State<Node>, Feed(feed): Feed, Given(wish): Given<Clear>) -> Answer<Cleared> {
-    let cleared = match wish.count.map(|count| span(wish.from, Some(count))) {
-        None if wish.disowned => node.clear_disowned(feed).await,
-        Some(range) if !wish.disowned && wish.force => node.force_clear(feed, range).await,
-        Some(range) if !wish.disowned => node.clear(feed, range).await,
-        _ => return Err(ApiError::bad_request("give either a count, or disowned")),
+    let held_files =
+        || Ok::<_, tine::Error>(node.files(feed)?.iter().filter(|file| file.bytes > 0).count() as u64);
+    let (range, before) = (span(wish.from, wish.count), held_files()?);
+    let cleared = match (wish.count, wish.disowned, wish.files, wish.force) {
+        (None, true, false, _) => node.clear_disowned(feed).await,
+        (_, false, true, true) => node.force_clear_files(feed, range).await.map(|_| 0),
+        (_, false, true, false) => node.clear_files(feed, range).await.map(|_| 0),
+        (Some(_), false, false, true) => node.force_clear(feed, range).await,
+        (Some(_), false, false, false) => node.clear(feed, range).await,
+        _ => return Err(ApiError::bad_request("give a count, or files, or else disowned alone")),
     }?;
-    Ok(Json(Cleared { cleared }))
+    Ok(Json(Cleared { cleared, files: before.saturating_sub(held_files()?) }))
 }
 
 pub async fn compact(State(node): State<Node>) -> Answer<Compaction> {

@@ -1,5 +1,6 @@
 //! Whether the quotas have room for entries. A tail makes room by dropping its oldest.
 
+use tine_feed::CHUNK_SIZE;
 use tine_proto::Indices;
 use tine_store::FeedRecord;
 
@@ -15,6 +16,11 @@ impl Fetcher {
     pub(super) fn too_large(&self, cx: &Context, history: &History) -> Indices {
         let record = history.record();
         let Some(room) = cx.ledger.room(record) else { return Indices::new() };
+        // Part of a file is of no use, and would keep smaller ones out.
+        let missing = history.length().saturating_sub(record.held_count() + self.arriving.count());
+        if record.is_file() && missing.saturating_sub(1).saturating_mul(CHUNK_SIZE as u64) > room.bytes {
+            return std::iter::once(record.wanted(history.length())).filter(|all| !all.is_empty()).collect();
+        }
         self.oversized.larger_than(room.bytes.saturating_add(record.bytes), record.wanted(history.length()))
     }
 
@@ -43,7 +49,11 @@ impl Fetcher {
         } else {
             self.demanded().any(|index| index < history.length() && self.is_blocked_at(cx, history, index))
         };
-        (is_blocked && self.arriving.is_empty()).then_some(Pause { quota, is_tail: record.keeps_tail() })
+        (is_blocked && self.arriving.is_empty()).then_some(Pause {
+            quota,
+            is_tail: record.keeps_tail(),
+            is_file: record.is_file(),
+        })
     }
 
     /// What to drop so that `size` bytes fit from entry `start` on, if that can be done.

@@ -65,11 +65,12 @@ pub fn check_quotas(node: &Node, old: &FeedRecord, new: &FeedRecord) {
     }
 }
 
-/// The bytes of a feed, and of those with which it shares an identity's quota.
+/// The bytes of a feed with its files, and of those with which it shares an identity's quota.
 pub fn under_the_same_quota(node: &Node, record: &FeedRecord) -> u64 {
+    let feed_of = |record: &FeedRecord| record.as_file().map_or(record.id, |file| file.feed);
     let shares = |other: &FeedRecord| match record.budget() {
         Budget::Identity(_) => other.budget() == record.budget() && !other.writable,
-        Budget::Feed | Budget::Directory => other.id == record.id,
+        Budget::Feed | Budget::Directory => feed_of(other) == feed_of(record),
     };
     node.store.reader().records(..).filter(|other| shares(other)).map(|other| other.bytes).sum()
 }

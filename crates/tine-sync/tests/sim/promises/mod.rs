@@ -42,10 +42,12 @@ pub struct Commit<'a> {
 impl Commit<'_> {
     /// Each feed that changed and is still there: as it was, unless it is new or was purged, and as it is.
     fn changed(&self) -> impl Iterator<Item = (Option<&FeedRecord>, &FeedRecord)> {
-        self.updates.iter().filter_map(|update| update.new.as_deref()).map(|new| {
-            let old = self.before.iter().find(|old| old.id == new.id && !self.purged.contains(&new.id));
-            (old.map(Arc::as_ref), new)
-        })
+        self.updates.iter().filter_map(|update| update.new.as_deref()).filter(|new| !new.is_draft()).map(
+            |new| {
+                let old = self.before.iter().find(|old| old.id == new.id && !self.purged.contains(&new.id));
+                (old.map(Arc::as_ref), new)
+            },
+        )
     }
 }
 

@@ -117,7 +117,8 @@ impl Lane {
                         }
                         Some(Access::Open(cipher)) if let Some(text) = message.open(cipher) => {
                             let Some(mut found) = self.queue.pop_front() else { break };
-                            (found.entry.data, found.entry.position) = (text.into(), Some(header.position));
+                            found.entry.open(Some(text));
+                            found.entry.position = Some(header.position);
                             self.front = Front::Message(header.clone(), found);
                             break;
                         }

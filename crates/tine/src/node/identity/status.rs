@@ -107,7 +107,7 @@ impl Node {
         record: &FeedRecord,
         report: FeedReport,
     ) -> Result<FeedStatus, Error> {
-        let mut status = FeedStatus::of(record, report);
+        let mut status = FeedStatus::of(record, report, self.0.store.file_bytes(record.id));
         let Some(identity) = &record.identity else { return Ok(status) };
         (status.length, status.held, status.bytes, status.cleared) = (0, 0, 0, 0);
         let mut lacking = Vec::new();
@@ -115,9 +115,12 @@ impl Node {
             status.length = status.length.saturating_add(member.length);
             status.cleared += count_below(&source.cleared, member.length);
             (status.held, status.bytes) = (status.held + member.held, status.bytes + source.bytes);
+            status.file_bytes += self.0.store.file_bytes(member.id);
             lacking.extend(source.first_missing().map(|_| source.id));
+            lacking.extend(source.all_files.then_some(member.id));
         }
-        let pause = self.reports(lacking).await?.into_iter().find_map(|report| report.paused);
+        let pause =
+            self.reports(lacking).await?.into_iter().find_map(|report| report.paused.or(report.files_paused));
         status.paused = pause.map(|pause| pause.to_string());
         let own = self.written_parts(record.id).flat_map(|feed| self.record(feed));
         let recovery = own.filter(|own| own.fork.is_none()).find_map(|own| Recovery::of(&own));

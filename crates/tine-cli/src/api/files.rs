@@ -1,0 +1,30 @@
+//! The requests and answers of the routes for files.
+
+use serde::{Deserialize, Serialize};
+use tine::{FeedId, FileInfo};
+
+use super::types::Seconds;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Attach {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub media_type: Option<String>,
+    pub text: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Get {
+    pub timeout: Option<Seconds>,
+}
+
+/// A file, and the entry that attaches it.
+#[derive(Serialize, Deserialize)]
+pub struct AttachedFile {
+    pub feed: FeedId,
+    pub index: u64,
+    pub disputed: bool,
+    pub file: FileInfo,
+}

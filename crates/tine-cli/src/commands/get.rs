@@ -1,0 +1,186 @@
+//! `get`: a file's bytes, to stdout or to a file that appears once it is whole.
+
+use std::{
+    fs::File,
+    io::Write,
+    ops::Range,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use indicatif::HumanBytes;
+use serde::Serialize;
+use tine::FileInfo;
+
+use super::{
+    Cli,
+    client::{DaemonGone, route, route_of, with_query},
+    draft::Draft,
+    progress::progress_bar,
+    watchdog::Limit,
+};
+use crate::{
+    api::{
+        files::{self, AttachedFile},
+        types::Seconds,
+    },
+    args::Get,
+    output::{Escaped, feed_argument, note},
+    signals::Signals,
+};
+
+/// A body that is cut short cannot say why. So the rest is asked for again, and this long is enough to be told.
+const SECOND_WAIT: Duration = Duration::from_secs(1);
+
+/// What `--json` prints.
+#[derive(Serialize)]
+struct Saved {
+    #[serde(flatten)]
+    attached: AttachedFile,
+    path: String,
+    bytes: u64,
+}
+
+impl Cli {
+    pub async fn get(mut self, Get { feed, index, range, output, force, timeout }: Get) -> Result<()> {
+        self.client.give_up_after(timeout.map(Limit::Silence));
+        let wish = files::Get { timeout: timeout.map(Seconds) };
+        let attached: AttachedFile = self
+            .client
+            .get(&with_query(format!("{}/files/{index}/info", route("feeds", &feed)), &wish)?)
+            .await?;
+        if attached.disputed {
+            let feed = feed_argument(attached.feed, None);
+            note(format_args!(
+                "warning: this feed has forked, and entry {index} is disputed; see `tine forks show {feed}`"
+            ));
+        }
+        let (size, wanted) = (attached.file.size, range.unwrap_or(0..u64::MAX));
+        ensure!(wanted.start <= size, "the range starts past the end of the file, which has {size} bytes");
+        let bytes = wanted.start..wanted.end.min(size);
+
+        let Some(path) = output.filter(|path| path != Path::new("-")) else {
+            ensure!(
+                !self.output.is_terminal,
+                "a file could control this terminal; add --output PATH, or a pipe"
+            );
+            let output = self.output;
+            return self.download(&attached, bytes, timeout, |part| output.write(part)).await;
+        };
+        let (path, may_replace) = destination(path, &attached.file, force);
+        self.save(&attached, bytes.clone(), timeout, &path, may_replace).await?;
+        let saved = Saved { attached, path: path.display().to_string(), bytes: bytes.end - bytes.start };
+        if path.is_file() {
+            self.output
+                .show(&saved, |it| format!("saved {} ({})", Escaped(&it.path), HumanBytes(it.bytes)))?;
+        }
+        Ok(())
+    }
+
+    async fn save(
+        &mut self,
+        attached: &AttachedFile,
+        bytes: Range<u64>,
+        timeout: Option<Duration>,
+        path: &Path,
+        may_replace: Replace,
+    ) -> Result<()> {
+        let cannot_write = || format!("cannot write {}", path.display());
+        let is_whole = bytes == (0..attached.file.size);
+        let path = match (path.symlink_metadata(), may_replace) {
+            (Err(_), _) => std::path::absolute(path)?,
+            (Ok(_), _) if is_whole && is_copy_of(path, &attached.file) => return Ok(()),
+            (Ok(_), Replace::Never) => bail!("{} exists; give --output a name of your own", path.display()),
+            // Such as a named pipe, or /dev/null.
+            (Ok(_), _) if path.exists() && !path.is_file() => {
+                let mut device = File::options().write(true).open(path).with_context(cannot_write)?;
+                return self
+                    .download(attached, bytes, timeout, |part| {
+                        device.write_all(part).with_context(cannot_write)
+                    })
+                    .await;
+            }
+            (Ok(_), Replace::Unasked) => {
+                bail!("{} exists; choose another name, or add --force", path.display())
+            }
+            (Ok(_), Replace::Yes) => path.canonicalize().or_else(|_| std::path::absolute(path))?,
+        };
+        let (mut signals, mut draft) =
+            (Signals::install()?, Draft::begin(path, 0o666).with_context(cannot_write)?);
+        let write = |part: &[u8]| draft.file().write_all(part).with_context(cannot_write);
+        tokio::select! {
+            outcome = self.download(attached, bytes, timeout, write) => outcome?,
+            () = signals.next() => bail!("interrupted; what has been fetched is kept, so run this again to go on"),
+        }
+        draft.finish(may_replace == Replace::Yes).with_context(cannot_write)
+    }
+
+    async fn download(
+        &mut self,
+        AttachedFile { feed, index, file, .. }: &AttachedFile,
+        bytes: Range<u64>,
+        timeout: Option<Duration>,
+        mut write: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let (bar, mut hasher) = (progress_bar(Some(bytes.end - bytes.start))?, blake3::Hasher::new());
+        let (mut next, mut was_cut_short) = (bytes.start, false);
+        while next < bytes.end {
+            // After a cut, one byte shows whether it is worth going on.
+            let (asked, patience) =
+                if was_cut_short { (next..next + 1, Some(SECOND_WAIT)) } else { (next..bytes.end, timeout) };
+            let route = with_query(
+                format!("{}/files/{index}", route_of(*feed)),
+                &files::Get { timeout: patience.map(Seconds) },
+            )?;
+            let copy = async {
+                let mut body = self.client.open_range(&route, asked).await?;
+                while let Some(part) = body.next_frame().await? {
+                    next += part.len() as u64;
+                    // A file that came in several requests has not been hashed whole by the daemon.
+                    hasher.update(&part);
+                    let is_false = bytes.start == 0 && next == file.size && hasher.finalize() != file.blake3;
+                    ensure!(
+                        !is_false,
+                        "the file is not what its entry says, so its author must attach it again"
+                    );
+                    write(&part)?;
+                    bar.inc(part.len() as u64);
+                }
+                anyhow::Ok(())
+            };
+            match copy.await {
+                Err(error) if error.is::<DaemonGone>() && !was_cut_short => {
+                    self.client.reconnect().await.map_err(|_| error)?;
+                    was_cut_short = true;
+                }
+                outcome => was_cut_short = outcome.map(|()| false)?,
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether a file that is in the way is replaced.
+#[derive(Clone, Copy, PartialEq)]
+enum Replace {
+    /// Its name is the sender's choice.
+    Never,
+    Unasked,
+    Yes,
+}
+
+fn destination(output: PathBuf, file: &FileInfo, force: bool) -> (PathBuf, Replace) {
+    if output.is_dir() || output.as_os_str().as_encoded_bytes().ends_with(b"/") {
+        (output.join(file.safe_name()), Replace::Never)
+    } else {
+        (output, if force { Replace::Yes } else { Replace::Unasked })
+    }
+}
+
+/// So that a `get` which has succeeded can be run again.
+fn is_copy_of(path: &Path, file: &FileInfo) -> bool {
+    let hash = || Ok::<_, std::io::Error>(blake3::Hasher::new().update_reader(File::open(path)?)?.finalize());
+    path.metadata().is_ok_and(|it| it.is_file() && it.len() == file.size)
+        && hash().is_ok_and(|hash| hash == file.blake3)
+}

@@ -1,0 +1,160 @@
+//! Attaching files, and serving them by range.
+
+use std::{ops::Range, time::Duration};
+
+use axum::{
+    Json,
+    body::Body,
+    extract::State,
+    http::{HeaderMap, HeaderName, Method, StatusCode, header},
+    response::{AppendHeaders, IntoResponse, Response},
+};
+use futures::{StreamExt, TryStreamExt, stream};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use tine::{FileInfo, FileReader, HeldFile, Node};
+use tokio::time::timeout;
+use tokio_util::io::StreamReader;
+
+use super::{
+    extract::{Answer, Feed, Index, Query},
+    range::{self, Asked},
+};
+use crate::api::{
+    ApiError,
+    files::{Attach, AttachedFile, Get},
+    types::Appended,
+};
+
+/// How long the rest of a refused file is taken and thrown away, so that its sender gets to read the error.
+const LINGER: Duration = Duration::from_secs(10);
+
+/// The media types that no browser runs. A file of any other type is served as plain bytes.
+const PASSIVE_TYPES: [&str; 19] = [
+    "audio/aac",
+    "audio/flac",
+    "audio/m4a",
+    "audio/mp4",
+    "audio/mpeg",
+    "audio/ogg",
+    "audio/wav",
+    "audio/webm",
+    "image/avif",
+    "image/gif",
+    "image/jpeg",
+    "image/png",
+    "image/webp",
+    "text/plain",
+    "video/mp4",
+    "video/ogg",
+    "video/quicktime",
+    "video/webm",
+    "video/x-matroska",
+];
+
+pub async fn list(State(node): State<Node>, Feed(feed): Feed) -> Answer<Vec<HeldFile>> {
+    Ok(Json(node.files(feed)?))
+}
+
+pub async fn attach(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    Query(wish): Query<Attach>,
+    body: Body,
+) -> Answer<Appended> {
+    let mut source = StreamReader::new(body.into_data_stream().map_err(std::io::Error::other));
+    let mut attaching = node.attach(feed, &wish.name, &mut source).text(wish.text.unwrap_or_default());
+    if let Some(media_type) = wish.media_type {
+        attaching = attaching.media_type(media_type);
+    }
+    let outcome = attaching.await;
+    // A client that is still sending would get a broken pipe in the place of the answer. A pipe may never end, though.
+    tokio::spawn(timeout(
+        LINGER,
+        async move { tokio::io::copy_buf(&mut source, &mut tokio::io::sink()).await },
+    ));
+    Ok(Json(Appended { length: outcome? }))
+}
+
+pub async fn describe(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    Index { index }: Index,
+    Query(wish): Query<Get>,
+) -> Answer<AttachedFile> {
+    let reader = open(&node, feed, index, wish).await?;
+    let (feed, disputed) = (reader.entry().feed, reader.entry().disputed);
+    Ok(Json(AttachedFile { feed, index, disputed, file: reader.info().clone() }))
+}
+
+pub async fn get(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    Index { index }: Index,
+    Query(wish): Query<Get>,
+    method: Method,
+    request: HeaderMap,
+) -> Result<Response, ApiError> {
+    let reader = open(&node, feed, index, wish).await?;
+    let (size, mut headers) = (reader.info().size, headers_of(reader.info()));
+    let (status, bytes) = match asked_of(reader.info(), &request) {
+        Asked::Whole => (StatusCode::OK, 0..size),
+        Asked::Part(bytes) => {
+            headers.push((header::CONTENT_RANGE, format!("bytes {}-{}/{size}", bytes.start, bytes.end - 1)));
+            (StatusCode::PARTIAL_CONTENT, bytes)
+        }
+        Asked::Unsatisfiable => {
+            let message = format!("the range lies past the end of the file, which has {size} bytes");
+            let error = ApiError::new(StatusCode::RANGE_NOT_SATISFIABLE, "bad_range", message);
+            return Ok(([(header::CONTENT_RANGE, format!("bytes */{size}"))], error).into_response());
+        }
+    };
+    headers.push((header::CONTENT_LENGTH, (bytes.end - bytes.start).to_string()));
+    let body = if method == Method::HEAD { Body::empty() } else { body_of(reader, bytes).await? };
+    Ok((status, AppendHeaders(headers), body).into_response())
+}
+
+async fn open(node: &Node, feed: tine::FeedId, index: u64, wish: Get) -> Result<FileReader, tine::Error> {
+    match wish.timeout {
+        Some(timeout) => node.open_file(feed, index).timeout(timeout.0).await,
+        None => node.open_file(feed, index).await,
+    }
+}
+
+fn asked_of(file: &FileInfo, request: &HeaderMap) -> Asked {
+    let is_same_file = request.get(header::IF_RANGE).is_none_or(|tag| *tag == entity_tag(file));
+    let header = request.get(header::RANGE).and_then(|range| range.to_str().ok()).filter(|_| is_same_file);
+    header.map_or(Asked::Whole, |header| range::parse(header, file.size))
+}
+
+fn entity_tag(file: &FileInfo) -> String {
+    format!("\"{}\"", blake3::Hash::from_bytes(file.blake3))
+}
+
+fn headers_of(file: &FileInfo) -> Vec<(HeaderName, String)> {
+    let claimed = file.media_type.split(';').next().unwrap_or_default().trim();
+    let passive = PASSIVE_TYPES.into_iter().find(|known| known.eq_ignore_ascii_case(claimed));
+    let name = utf8_percent_encode(&file.safe_name(), NON_ALPHANUMERIC).to_string();
+    vec![
+        (header::CONTENT_TYPE, passive.unwrap_or("application/octet-stream").into()),
+        (header::CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{name}")),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff".into()),
+        (header::CONTENT_SECURITY_POLICY, "default-src 'none'; sandbox".into()),
+        (header::ACCEPT_RANGES, "bytes".into()),
+        (header::ETAG, entity_tag(file)),
+    ]
+}
+
+/// If the first bytes cannot be had, that is the answer's error. After them, an error cuts the body short.
+async fn body_of(reader: FileReader, bytes: Range<u64>) -> Result<Body, tine::Error> {
+    let mut reader = reader.range(bytes);
+    let first = reader.next().await.transpose()?;
+    let rest = stream::try_unfold(reader, async |mut reader| {
+        let part = reader
+            .next()
+            .await
+            .transpose()
+            .inspect_err(|error| tracing::debug!("a file was cut short: {error}"))?;
+        Ok::<_, tine::Error>(part.map(|part| (part, reader)))
+    });
+    Ok(Body::from_stream(stream::iter(first.map(Ok)).chain(rest)))
+}

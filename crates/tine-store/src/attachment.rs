@@ -1,0 +1,93 @@
+//! What ties the record of a file to its entry, and finding the entries that attach files.
+//!
+//! A file gets a record when it is written here, when somebody opens it, or when its entry comes to a feed that
+//! fetches all files. The record is followed, and counted against quotas, as its feed is.
+
+use bytes::Bytes;
+use tine_feed::{FILE_ENTRY_START, FeedId, FileMark, FileTag, Sealer};
+use tine_identity::group::{Entry, Parser};
+use tine_proto::{Malformed, Proto, pb};
+
+/// Where a file belongs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attachment {
+    /// The feed.
+    pub feed: FeedId,
+    /// The entry. It is `None` in a *draft*, whose chunks are still being written.
+    pub index: Option<u64>,
+    /// The identity whose quota the feed shares, if any.
+    pub identity: Option<FeedId>,
+    /// Whether this node is the feed's author.
+    pub is_own: bool,
+    /// Whether its chunks were dropped on purpose, and so are fetched only for a reader.
+    pub is_cleared: bool,
+}
+
+/// A file that has a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct KnownFile {
+    /// The feed that it is attached to.
+    pub feed: FeedId,
+    /// The entry that attaches it.
+    pub index: u64,
+    /// The id of its record.
+    pub id: FeedId,
+}
+
+impl KnownFile {
+    /// The keys between which the files of these entries lie.
+    pub(crate) fn bounds(feed: FeedId, entries: std::ops::Range<u64>) -> std::ops::Range<Self> {
+        let [start, end] = [entries.start, entries.end.max(entries.start)].map(|index| Self {
+            feed,
+            index,
+            id: FeedId([0; 32]),
+        });
+        start..end
+    }
+}
+
+/// Finds the tags in the stored entries of one feed. It needs no key.
+pub struct TagFinder {
+    mark: FileMark,
+    sealer: Sealer,
+    parser: Parser,
+}
+
+impl TagFinder {
+    /// For `feed`.
+    pub fn new(feed: FeedId) -> Self {
+        Self { mark: FileMark::of(feed), sealer: Sealer::new(feed, None), parser: Parser::new(feed) }
+    }
+
+    /// The tag of a public entry, a private one or a group's message, if it attaches a file.
+    pub fn find(&self, index: u64, entry: &Bytes) -> Option<FileTag> {
+        let in_private = || self.mark.tag_in(self.sealer.after_header(entry)?);
+        let in_message = || match self.parser.parse(index, entry)? {
+            Entry::Message(message) => self.mark.tag_in(message.after_header()),
+            Entry::Grant(_) => None,
+        };
+        let in_public = entry.strip_prefix(FILE_ENTRY_START).and_then(|rest| self.mark.tag_in(rest));
+        in_public.or_else(in_private).or_else(in_message)
+    }
+}
+
+impl Proto for Attachment {
+    type Form = pb::StoredAttachment;
+
+    fn to_proto(&self) -> pb::StoredAttachment {
+        let &Self { feed, index, identity, is_own, is_cleared } = self;
+        let identity = identity.as_ref().map(Proto::to_proto);
+        pb::StoredAttachment { feed: feed.to_proto(), index, identity, is_own, is_cleared }
+    }
+
+    fn from_proto(stored: pb::StoredAttachment) -> Result<Self, Malformed> {
+        let pb::StoredAttachment { feed, index, identity, is_own, is_cleared } = stored;
+        Ok(Self {
+            feed: FeedId::from_proto(feed)?,
+            index,
+            identity: FeedId::optional(identity)?,
+            is_own,
+            is_cleared,
+        })
+    }
+}

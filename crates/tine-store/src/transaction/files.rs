@@ -1,0 +1,224 @@
+//! The life of a file's record: written as a draft or opened from its entry, kept in step with its feed, and dropped.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use tine_feed::{Batch, FILE_ENTRY_START, FeedId, FileMark, FileTag, SignedHead};
+
+use super::Transaction;
+use crate::{
+    Attachment, Budget, FeedRecord, KnownFile, Mode, Op, Refusal, StoreError, TagFinder,
+    edit::{Failure, require},
+    tables,
+    view::View,
+};
+
+const READ_SIZE: usize = 1 << 20;
+
+/// What an operation on some entries means for their files.
+#[derive(Default)]
+pub(super) struct ForFiles {
+    arrived: Option<(u64, Batch)>,
+    evicted: Vec<Range<u64>>,
+    cleared: Range<u64>,
+}
+
+impl ForFiles {
+    pub(super) fn of(op: &Op) -> Self {
+        let mut effects = Self::default();
+        match op {
+            Op::Fill(entries) => effects.arrived = Some((entries.range().start, entries.batch().clone())),
+            Op::Displace { entries, old } => {
+                effects.arrived = Some((entries.range().start, entries.batch().clone()));
+                effects.evicted = old.clone();
+            }
+            Op::Evict(range) => effects.evicted.push(range.clone()),
+            Op::Clear(range) => effects.cleared = range.clone(),
+            _ => {}
+        }
+        effects
+    }
+}
+
+/// All that a file takes over from its feed.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Inherited {
+    followed: bool,
+    /// The files of the entries below this index are fetched unasked.
+    wanted_below: u64,
+    is_own: bool,
+    quota: Option<u64>,
+    identity: Option<FeedId>,
+}
+
+impl Inherited {
+    fn of(feed: &FeedRecord) -> Self {
+        Self {
+            followed: feed.followed,
+            wanted_below: if feed.all_files && feed.mode != Mode::Witness { feed.owned_length() } else { 0 },
+            is_own: feed.writable,
+            quota: feed.quota,
+            identity: if let Budget::Identity(identity) = feed.budget() { Some(identity) } else { None },
+        }
+    }
+
+    fn pass_to(self, file: &mut FeedRecord) {
+        let Some(attachment) = &mut file.attachment else { return };
+        (attachment.is_own, attachment.identity) = (self.is_own, self.identity);
+        (file.followed, file.quota) = (self.followed, self.quota);
+        let is_wanted = attachment.index.is_some_and(|index| index < self.wanted_below);
+        file.mode = if is_wanted && !attachment.is_cleared { Mode::Full } else { Mode::Sparse { tail: 0 } };
+    }
+}
+
+/// Writing a file.
+impl Transaction<'_> {
+    pub(super) fn add_chunks(&mut self, id: FeedId, feed: FeedId, chunks: &Batch) -> Result<u64, Failure> {
+        require(self.peek(feed, |record| record.writable), Refusal::NotWritable)?;
+        if self.load(id).is_none() {
+            self.add_file_record(id, feed, None)?;
+        }
+        let mut edit = self.edit(id).filter(|edit| edit.record.is_draft()).ok_or(Refusal::Stale)?;
+        edit.grow(chunks)?;
+        let checkpoint = edit.record.outline.pool().checkpoint();
+        edit.record.head =
+            (checkpoint.length > 0).then(|| SignedHead::of_file(checkpoint).verified_earlier(id));
+        Ok(checkpoint.length)
+    }
+
+    /// The tag of the `draft` that an append attaches. Without one, no entry may pass for a file's.
+    pub(super) fn tag_for_append(
+        &self,
+        feed: FeedId,
+        entries: &Batch,
+        draft: Option<FeedId>,
+    ) -> Result<Option<FileTag>, Refusal> {
+        let Some(draft) = draft else {
+            let mut suspects = entries.iter().filter_map(|entry| entry.strip_prefix(FILE_ENTRY_START));
+            let poses = suspects.any(|rest| FileMark::of(feed).tag_in(rest).is_some());
+            return if poses { Err(Refusal::PosesAsFile) } else { Ok(None) };
+        };
+        let head = self.peek(draft, |record| record.head.filter(|_| record.is_draft() && entries.len() == 1));
+        Ok(Some(FileMark::of(feed).tag(head.ok_or(Refusal::Stale)?.checkpoint())))
+    }
+
+    /// Gives a draft its id. Its rows are kept under its number, and so stay as they are.
+    pub(super) fn finish_draft(&mut self, draft: FeedId, feed: FeedId, index: u64, tag: FileTag) {
+        let id = tag.file_id(feed, index);
+        self.load(draft);
+        self.load(id);
+        let Some(mut record) = self.records.insert(draft, None).flatten() else { return };
+        (record.id, record.head) = (id, record.head.map(|head| head.signed().verified_earlier(id)));
+        if let Some(attachment) = &mut record.attachment {
+            attachment.index = Some(index);
+        }
+        self.records.insert(id, Some(record));
+        self.new_files.insert(KnownFile { feed, index, id });
+    }
+}
+
+/// Opening and dropping files.
+impl Transaction<'_> {
+    pub(super) fn open_files(&mut self, id: FeedId, entries: Range<u64>) -> Result<u64, Failure> {
+        let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
+        for run in record.held.overlapping(&entries) {
+            let (mut next, end) = (run.start.max(entries.start), run.end.min(entries.end));
+            while next < end {
+                let batch =
+                    match (View { tables: self.tables, record: &record }).entries(next..end, READ_SIZE) {
+                        Err(StoreError::DamagedEntry(_)) => Batch::default(),
+                        batch => batch?,
+                    };
+                let count = batch.len().max(1) as u64;
+                self.open_files_in(record.author(), (next..).zip(batch.into_entries()))?;
+                next += count;
+            }
+        }
+        Ok(record.length())
+    }
+
+    pub(super) fn clear_file(&mut self, id: FeedId) -> Result<u64, Failure> {
+        let record = self.load(id).filter(|record| record.is_file()).ok_or(Refusal::UnknownFeed)?;
+        Ok(if record.is_draft() { self.purge(id) } else { self.drop_chunks(id) }?)
+    }
+
+    pub(super) fn apply_to_files(&mut self, id: FeedId, effects: ForFiles) -> Result<(), StoreError> {
+        if let Some((start, batch)) = effects.arrived
+            && let Some(feed) = self.peek(id, |record| record.all_files.then(|| record.author()))
+        {
+            self.open_files_in(feed, (start..).zip(batch.into_entries()))?;
+        }
+        for range in effects.evicted {
+            for file in self.files_of(id, range) {
+                self.purge(file.id)?;
+            }
+        }
+        for file in self.files_of(id, effects.cleared) {
+            self.drop_chunks(file.id)?;
+        }
+        Ok(())
+    }
+
+    /// Brings the new files, and those of the feeds whose settings have changed, in step with their feeds.
+    pub(super) fn settle_files(&mut self) {
+        let mut files = std::mem::take(&mut self.new_files);
+        for record in self.records.values().flatten().filter(|record| record.is_feed()) {
+            if self.before.get(&record.id).is_some_and(|old| Inherited::of(old) != Inherited::of(record)) {
+                files.extend(self.committed.files(record.id, 0..u64::MAX));
+            }
+        }
+        for file in files {
+            let inherited = self.peek(file.feed, Inherited::of);
+            if let Some(record) = self.load(file.id) {
+                inherited.pass_to(record);
+            }
+        }
+    }
+
+    pub(super) fn files_of(&self, feed: FeedId, entries: Range<u64>) -> Vec<KnownFile> {
+        if entries.is_empty() {
+            return Vec::new();
+        }
+        let mut files = self.committed.files(feed, entries.clone());
+        files.extend(self.new_files.range(KnownFile::bounds(feed, entries)));
+        files
+    }
+
+    fn open_files_in(
+        &mut self,
+        feed: FeedId,
+        entries: impl Iterator<Item = (u64, Bytes)>,
+    ) -> Result<(), StoreError> {
+        let finder = TagFinder::new(feed);
+        for (index, entry) in entries {
+            if let Some(id) = finder.find(index, &entry).map(|tag| tag.file_id(feed, index))
+                && !self.peek(id, FeedRecord::is_file)
+            {
+                self.add_file_record(id, feed, Some(index))?;
+                self.new_files.insert(KnownFile { feed, index, id });
+            }
+        }
+        Ok(())
+    }
+
+    fn add_file_record(&mut self, id: FeedId, feed: FeedId, index: Option<u64>) -> Result<(), StoreError> {
+        // A repair takes a file whose record is damaged for an empty feed.
+        self.purge(id)?;
+        let attachment =
+            Attachment { feed, index, identity: None, is_own: index.is_none(), is_cleared: false };
+        let blank = FeedRecord::new(id, tables::take_feed_number(&mut self.tables.meta)?);
+        self.records
+            .insert(id, Some(FeedRecord { followed: false, attachment: Some(attachment.into()), ..blank }));
+        Ok(())
+    }
+
+    fn drop_chunks(&mut self, id: FeedId) -> Result<u64, StoreError> {
+        let Some(mut edit) = self.edit(id) else { return Ok(0) };
+        edit.drop_chunks()?;
+        if let Some(attachment) = &mut edit.record.attachment {
+            attachment.is_cleared = true;
+        }
+        edit.record.mode = Mode::Sparse { tail: 0 };
+        Ok(edit.record.length())
+    }
+}

@@ -1,0 +1,10 @@
+//! Files of any size, attached to entries. `tine_feed`'s `file.rs` says how the two are tied together.
+
+mod attach;
+mod holding;
+mod open;
+mod reader;
+mod source;
+mod sync;
+
+pub use self::{attach::Attaching, open::OpenFile, reader::FileReader};

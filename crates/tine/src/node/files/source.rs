@@ -1,0 +1,165 @@
+//! Getting a file's chunks for a reader: fetched if need be, opened, and checked against the entry.
+
+use std::{collections::VecDeque, ops::Range, time::Duration};
+
+use bytes::Bytes;
+use tine_feed::{CHUNK_SIZE, FeedId, Sealer, chunk_count, tree::Checkpoint};
+use tine_net::Request;
+use tine_sync::Input;
+
+use crate::{
+    Entry, Error, FileInfo, Node,
+    model::Chunks,
+    node::read::{DEFAULT_TIMEOUT, Manner, Reading},
+    threads::messages::ToEngine,
+};
+
+pub(super) const CHUNK: u64 = CHUNK_SIZE as u64;
+/// The most chunks that are fetched ahead of a reader: 256 MiB.
+const MAX_AHEAD: u64 = 4096;
+
+pub(super) struct Source {
+    node: Node,
+    feed: FeedId,
+    index: u64,
+    pub(super) info: FileInfo,
+    /// The id of the file's record, and the head that it must have.
+    id: FeedId,
+    head: Checkpoint,
+    sealer: Sealer,
+    timeout: Option<Duration>,
+    /// The chunks that are being fetched.
+    window: Option<(Reading, Range<u64>)>,
+    /// The chunk at which the reader last began to read in order.
+    run_start: u64,
+    /// The hash of the first `hashed` chunks.
+    hasher: blake3::Hasher,
+    hashed: u64,
+}
+
+impl Source {
+    pub(super) fn new(node: Node, entry: &Entry, timeout: Option<Duration>) -> Result<Self, Error> {
+        let Entry { feed, index, .. } = *entry;
+        let info = entry.file.as_deref().cloned().ok_or(Error::NoFile { feed, index })?;
+        let Chunks { id, digest, key } = info.chunks.clone().ok_or(Error::NoFile { feed, index })?;
+        if info.size == 0 && blake3::hash(&[]) != info.blake3 {
+            return Err(Error::BadFile { feed, index });
+        }
+        Ok(Self {
+            node,
+            feed,
+            index,
+            id,
+            head: Checkpoint { length: chunk_count(info.size), digest },
+            info,
+            sealer: Sealer::new(feed, key.as_ref()),
+            timeout,
+            window: None,
+            run_start: 0,
+            hasher: blake3::Hasher::new(),
+            hashed: 0,
+        })
+    }
+
+    /// One or more chunks, from the first that `needed` reaches into. No chunk past the byte `end` is fetched.
+    pub(super) async fn read(&mut self, needed: Range<u64>, end: u64) -> Result<VecDeque<Bytes>, Error> {
+        let first = needed.start / CHUNK;
+        let outcome = self.read_from(first, needed.end.div_ceil(CHUNK), end.div_ceil(CHUNK)).await;
+        outcome.map_err(|error| {
+            self.window = None;
+            self.as_error_of_file(error, needed.start)
+        })
+    }
+
+    async fn read_from(&mut self, first: u64, needed: u64, end: u64) -> Result<VecDeque<Bytes>, Error> {
+        let (mut reading, window) = match self.window.take() {
+            Some((reading, window)) if window.start == first && !window.is_empty() => (reading, window),
+            old => {
+                if old.is_none_or(|(_, window)| window.start != first) {
+                    self.run_start = first;
+                }
+                // The longer a reader has gone on in order, the further it is likely to.
+                let ahead = (needed - first).max(first - self.run_start).clamp(1, MAX_AHEAD);
+                self.begin(first..end.min(first + ahead)).await?
+            }
+        };
+        let run = reading.next_run().await?.ok_or(Error::Overtaken(self.feed))?;
+        self.window = Some((reading, first + run.len() as u64..window.end));
+        run.into_iter().map(|found| self.open(found.entry.index, found.entry.data)).collect()
+    }
+
+    async fn begin(&self, chunks: Range<u64>) -> Result<(Reading, Range<u64>), Error> {
+        let head = tokio::time::timeout(self.timeout.unwrap_or(DEFAULT_TIMEOUT), self.stored_head());
+        let is_held =
+            self.node.record(self.id).is_ok_and(|record| record.held_until(chunks.start) >= chunks.end);
+        if !is_held {
+            self.node.tell_network(Request::Hurry(self.feed)).await?;
+        }
+        if head.await.map_err(|_| Error::Unavailable { feed: self.id, index: chunks.start })?? != self.head {
+            return Err(self.bad_file());
+        }
+        let manner = Manner { as_stored: true, timeout: self.timeout, ..Manner::default() };
+        Ok((Reading::new(self.node.clone(), self.id, chunks.clone(), manner), chunks))
+    }
+
+    /// Chunks are proven by labels that come with the head, from the first peer that has any.
+    async fn stored_head(&self) -> Result<Checkpoint, Error> {
+        let (node, mut changes) = (&self.node, self.node.0.hub.watch(self.id));
+        match node.0.store.record(self.id).filter(|record| record.is_file()) {
+            Some(record) if let Some(head) = record.head => return Ok(head.checkpoint()),
+            Some(_) => node.ask_about(self.id).await?,
+            None => node.open_record(self.feed, self.index).await?,
+        }
+        loop {
+            let record = node.record(self.id)?;
+            match record.head {
+                Some(head) => return Ok(head.checkpoint()),
+                None if !record.followed => return Err(Error::NotFollowed(self.feed)),
+                None => node.changed(&mut changes).await?,
+            }
+        }
+    }
+
+    fn open(&mut self, chunk: u64, stored: Bytes) -> Result<Bytes, Error> {
+        let bytes = match self.info.chunks.as_ref().is_some_and(|chunks| chunks.key.is_some()) {
+            true => self.sealer.open(chunk, &stored).ok().flatten().ok_or_else(|| self.bad_file())?.into(),
+            false => stored,
+        };
+        if bytes.len() as u64 != self.info.size.saturating_sub(chunk * CHUNK).min(CHUNK) {
+            return Err(self.bad_file());
+        }
+        if chunk == self.hashed {
+            self.hasher.update(&bytes);
+            self.hashed += 1;
+        }
+        // The tree proves each chunk. This catches an author whose entry gives the hash of other bytes.
+        if self.hashed == self.head.length && self.hasher.finalize() != self.info.blake3 {
+            return Err(self.bad_file());
+        }
+        Ok(bytes)
+    }
+
+    fn bad_file(&self) -> Error {
+        Error::BadFile { feed: self.feed, index: self.index }
+    }
+
+    /// Users know a file by its entry, and not by the id of its record.
+    fn as_error_of_file(&self, error: Error, offset: u64) -> Error {
+        let Self { feed, index, .. } = *self;
+        match error {
+            Error::Unavailable { .. } => Error::FileUnavailable { feed, index, offset },
+            Error::Damaged { .. } => Error::DamagedFile { feed, index },
+            Error::Quota { reason, .. } => Error::Quota { feed, reason },
+            Error::NotFollowed(_) => Error::NotFollowed(feed),
+            Error::UnknownFeed(_) | Error::Overtaken(_) => Error::Overtaken(feed),
+            other => other,
+        }
+    }
+}
+
+impl Node {
+    /// Asks the peers of its feed what they hold of a file. Their answers come before those to the next poll.
+    pub(super) async fn ask_about(&self, file: FeedId) -> Result<(), Error> {
+        self.0.senders.engine.send(ToEngine::Input(Input::AskAbout(file))).await.map_err(|_| Error::Stopped)
+    }
+}

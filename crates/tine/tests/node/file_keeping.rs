@@ -1,0 +1,150 @@
+//! Which files a node keeps: under quotas and tails, after clearing and purging, in bundles and backups, and past a fork.
+
+use futures::TryStreamExt;
+use tine::*;
+
+use crate::{files::*, fixture::*};
+
+async fn author_of(sizes: &[usize]) -> (Node, FeedId) {
+    let author = node().await;
+    let feed = author.create("clips").await.unwrap();
+    for &size in sizes {
+        attach(&author, feed, size).await;
+    }
+    (author, feed)
+}
+
+fn complete(node: &Node, feed: FeedId) -> Vec<u64> {
+    node.files(feed).unwrap().iter().filter(|file| file.complete).map(|file| file.index).collect()
+}
+
+#[tokio::test]
+async fn a_quota_keeps_out_the_file_that_does_not_fit_and_nothing_else() {
+    let ((author, feed), follower) = (author_of(&[40 * CHUNK, 3 * CHUNK]).await, node().await);
+    let quota = 10 * CHUNK as u64;
+    follower.follow(author.link(feed).await.unwrap()).files(Files::All).quota(quota).await.unwrap();
+    assert!(matches!(soon(follower.sync(feed)).await, Err(Error::Quota { .. })));
+    assert_eq!((complete(&follower, feed), file_bytes(&follower, feed).await), (vec![1], 3 * CHUNK));
+    assert!(follower.feed(feed).await.unwrap().paused.unwrap().contains("no room for a file"));
+
+    eventually(async || matches!(try_get(&follower, feed, 0, MOMENT).await, Err(Error::Quota { .. }))).await;
+    assert!(file_bytes(&follower, feed).await as u64 <= quota);
+    author.append(feed, [0; 30_000]).await.unwrap();
+    assert_eq!(soon(follower.read(feed, 2..).live().next()).await.unwrap().unwrap().index, 2);
+
+    follower.follow(feed).quota(None).await.unwrap();
+    assert_eq!(soon(follower.sync(feed)).await.unwrap().paused, None);
+    assert_eq!(complete(&follower, feed), [0, 1]);
+}
+
+#[tokio::test]
+async fn all_files_means_those_of_held_entries_too_and_never_what_was_cleared() {
+    let (author, feed) = author_of(&[CHUNK, 2 * CHUNK, 3 * CHUNK]).await;
+    let follower = follower_of(&author, feed, Files::OnDemand).await;
+    follower.follow(feed).files(Files::All).await.unwrap();
+    assert_eq!(soon(follower.sync(feed)).await.unwrap().file_bytes, 6 * CHUNK as u64);
+
+    assert_eq!(follower.clear_files(feed, 2..).await.unwrap(), 1);
+    assert_eq!(follower.clear(feed, ..1).await.unwrap(), 1);
+    attach(&author, feed, 5).await;
+    let status = soon(follower.sync(feed)).await.unwrap();
+    assert_eq!((status.held, complete(&follower, feed)), (3, vec![1, 3]));
+    assert_gives(&follower, feed, 0, CHUNK).await;
+
+    follower.unfollow(feed).await.unwrap();
+    assert_gives(&follower, feed, 1, 2 * CHUNK).await;
+    assert!(matches!(try_get(&follower, feed, 2, MOMENT).await, Err(Error::NotFollowed(_))));
+    follower.purge(feed).await.unwrap();
+    assert_eq!(follower.backup().await.unwrap().entry_bytes(), 0);
+}
+
+#[tokio::test]
+async fn a_copy_of_the_entry_is_no_copy_of_its_file() {
+    let (author, feed) = author_of(&[4 * CHUNK]).await;
+    let follower = follower_of(&author, feed, Files::OnDemand).await;
+    follower.open_file(feed, 0).await.unwrap().next().await.unwrap().unwrap();
+    soon(author.sync(feed).last_of(1).replicas(1)).await.unwrap();
+    eventually(async || {
+        let outcome = author.sync(feed).replicas(1).timeout(MOMENT).await;
+        outcome.unwrap_err().to_string().contains("the file of entry 0: 0 of 1")
+    })
+    .await;
+    assert!(matches!(author.clear_files(feed, ..).await, Err(Error::UnconfirmedFile { index: 0, .. })));
+    assert!(matches!(author.clear(feed, ..).await, Err(Error::UnconfirmedFile { index: 0, .. })));
+
+    // After a new connection, a whole file is not announced unless it is asked about.
+    assert_gives(&follower, feed, 0, 4 * CHUNK).await;
+    follower.go_offline().await.unwrap();
+    eventually(async || author.status().await.unwrap().peers.is_empty()).await;
+    let (synced, online) = tokio::join!(soon(author.sync(feed).replicas(1)), follower.go_online());
+    synced.and(online).unwrap();
+    assert_eq!(author.clear_files(feed, ..).await.unwrap(), 1);
+    assert_eq!(file_bytes(&author, feed).await, 0);
+    assert_gives(&author, feed, 0, 4 * CHUNK).await;
+}
+
+#[tokio::test]
+async fn a_tail_drops_a_file_with_its_entry_and_a_witness_fetches_none() {
+    let (author, feed) = author_of(&[CHUNK]).await;
+    let (link, tail, witness) = (author.link(feed).await.unwrap(), node().await, node().await);
+    tail.follow(link.clone()).tail(1).files(Files::All).quota(3 * CHUNK as u64).await.unwrap();
+    witness.follow(link).mode(Mode::Witness).files(Files::All).await.unwrap();
+    assert_eq!(soon(tail.sync(feed)).await.unwrap().file_bytes, CHUNK as u64);
+    for _ in 0..8 {
+        author.append(feed, [0; 30_000]).await.unwrap();
+        soon(tail.sync(feed)).await.unwrap();
+    }
+    assert_eq!(tail.files(feed).unwrap(), []);
+    assert_eq!(soon(witness.sync(feed)).await.unwrap().file_bytes, 0);
+    assert!(matches!(witness.open_file(feed, 0).await, Err(Error::Witness(_))));
+}
+
+#[tokio::test]
+async fn bundles_and_backups_carry_files() {
+    let (author, feed) = author_of(&[0, 40 * CHUNK + 1, 7]).await;
+    let bundle: Vec<Bytes> = author.export(&[feed], ..2).unwrap().try_collect().await.unwrap();
+    let (bundle, importer) = (bundle.concat(), node().await);
+    assert!(matches!(importer.import(&bundle[..bundle.len() / 2]).await, Err(Error::Bundle { .. })));
+    let kept = file_bytes(&importer, feed).await;
+    assert!((1..40 * CHUNK).contains(&kept));
+    assert_eq!(
+        importer.import(&bundle[..]).await.unwrap()[0].added_file_bytes as usize,
+        40 * CHUNK + 1 - kept
+    );
+    assert_eq!(complete(&importer, feed), [0, 1]);
+    assert_gives(&importer, feed, 1, 40 * CHUNK + 1).await;
+
+    let (backup, home): (Vec<Bytes>, _) =
+        (author.backup().await.unwrap().try_collect().await.unwrap(), tempfile::tempdir().unwrap());
+    let summary = Node::restore(home.path(), &backup.concat()[..]).await.unwrap();
+    assert_eq!((summary.feeds, summary.entries), (1, 3));
+    let restored = Node::builder(home.path()).start().await.unwrap();
+    assert_gives(&restored, feed, 1, 40 * CHUNK + 1).await;
+    assert!(matches!(restored.attach(feed, "a", tokio::io::repeat(0)).await, Err(Error::Recovering { .. })));
+    assert_eq!(restored.check().await.unwrap().files, 3);
+    restored.shutdown().await;
+}
+
+#[tokio::test]
+async fn each_branch_of_a_fork_has_its_own_file_and_a_pin_chooses() {
+    let author = node().await;
+    let identity = author.create_identity("me").await.unwrap().id;
+    let feed = author.create_in(identity, "clips").await.unwrap();
+    let thief = double(&author, feed).await;
+    let follower = follower_of(&author, identity, Files::All).await;
+    follower.disconnect(author.peer_id()).await.unwrap();
+    tokio::join!(attach(&author, feed, 2 * CHUNK), attach(&thief, feed, 3 * CHUNK));
+    join(&follower, &thief).await;
+    assert_gives(&follower, feed, 0, 3 * CHUNK).await;
+
+    author.continue_feed(identity, feed, "next").await.unwrap();
+    join(&follower, &author).await;
+    soon(follower.sync(identity)).await.unwrap();
+    author.shutdown().await;
+    assert_gives(&follower, identity, 0, 2 * CHUNK).await;
+    assert_gives(&follower, feed, 0, 3 * CHUNK).await;
+
+    let importer = node().await;
+    carry(&follower, &importer, &[identity]).await;
+    assert_gives(&importer, identity, 0, 2 * CHUNK).await;
+}

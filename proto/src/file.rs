@@ -1,0 +1,69 @@
+//! The entry that attaches a file, as its readers see it.
+
+use bytes::Bytes;
+use prost::Message;
+use tine_feed::{
+    FILE_ENTRY_START, FeedId, FileMark, FileTag, ReadKey, chunk_count,
+    tree::{Checkpoint, Digest},
+};
+
+use crate::{Proto, array, pb};
+
+/// The most bytes in a file's name, and in its media type.
+pub const MAX_FILE_NAME_SIZE: usize = 255;
+
+/// All that the entry says. Each field is as in `feed.proto`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct FileEntry {
+    pub name: String,
+    pub media_type: String,
+    pub size: u64,
+    pub blake3: [u8; 32],
+    pub digest: Digest,
+    pub key: Option<ReadKey>,
+    pub text: Bytes,
+}
+
+impl FileEntry {
+    /// The head of the file's chunks.
+    pub fn checkpoint(&self) -> Checkpoint {
+        Checkpoint { length: chunk_count(self.size), digest: self.digest }
+    }
+
+    /// Its tag in `feed`.
+    pub fn tag(&self, feed: FeedId) -> FileTag {
+        FileMark::of(feed).tag(self.checkpoint())
+    }
+
+    /// The entry for `feed`, before any encryption.
+    pub fn encode(&self, feed: FeedId) -> Vec<u8> {
+        let fields = pb::FileEntry {
+            name: self.name.clone(),
+            media_type: self.media_type.clone(),
+            size: self.size,
+            blake3: self.blake3.to_vec().into(),
+            digest: self.digest.0.to_vec().into(),
+            key: self.key.as_ref().map(Proto::to_proto),
+            text: self.text.clone(),
+        };
+        [FILE_ENTRY_START, &self.tag(feed).0, &fields.encode_to_vec()].concat()
+    }
+
+    /// `None` unless `opened` is well formed, and describes the file that its stored form has the `tag` of.
+    pub fn decode(feed: FeedId, tag: FileTag, opened: &Bytes) -> Option<Self> {
+        let fields = opened.strip_prefix(FILE_ENTRY_START)?.strip_prefix(&tag.0)?;
+        let fields = pb::FileEntry::decode(opened.slice_ref(fields)).ok()?;
+        let entry = Self {
+            name: fields.name,
+            media_type: fields.media_type,
+            size: fields.size,
+            blake3: array(&fields.blake3, "hash").ok()?,
+            digest: Digest(array(&fields.digest, "digest").ok()?),
+            key: ReadKey::optional(fields.key).ok()?,
+            text: fields.text,
+        };
+        let is_bounded = entry.name.len().max(entry.media_type.len()) <= MAX_FILE_NAME_SIZE;
+        (is_bounded && entry.tag(feed) == tag).then_some(entry)
+    }
+}
