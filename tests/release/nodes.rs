@@ -139,3 +139,28 @@ fn released_nodes_mirror_and_witness_the_feeds_of_an_identity() {
     follower.sync_to(&id, 4);
     assert_eq!(follower.ok(&["read", &id]), numbered("entry", 0..4));
 }
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
+fn a_released_mirror_carries_the_entries_of_files_and_can_fetch_the_files_once_it_is_upgraded() {
+    for privacy in [&[][..], &["--private"]] {
+        let (author, mut mirror, reader) = (Build::Today.daemon(), Build::Released.daemon(), Build::Today.daemon());
+        author.ok(&[&["create", "clips"], privacy].concat());
+        let contents = numbered("line", 0..30_000);
+        success(author.run(&["attach", "clips", "-"], &contents));
+        author.append("clips", "after the file");
+        mirror.ok(&["follow", &author.link("clips"), "--name", "clips"]);
+        mirror.sync_to("clips", 2);
+        assert!(mirror.run(&["read", "clips"], "").stdout.ends_with(b"after the file\n"));
+        success(mirror.run(&["import", "-"], author.run(&["export"], "").stdout));
+
+        reader.ok(&["follow", &mirror.link("clips"), "--name", "clips"]);
+        assert_has(&reader.fails(&["get", "clips", "0", "--timeout", "2"]), "from byte 0 on");
+        mirror.stop();
+        Build::Today.take_over(&mut mirror);
+        mirror.ok(&["follow", "clips", "--files", "all"]);
+        author.ok(&["sync", "clips", "--replicas", "1", "--timeout", "60"]);
+        drop(author);
+        assert!(reader.ok(&["get", "clips", "0", "--timeout", "60"]) == contents);
+    }
+}

@@ -25,11 +25,11 @@ const EXAMPLES: [(&str, &[&str]); 17] = [
     (
         "attach",
         &[
-            "tine attach news talk.mp4 --text 'the talk'",
-            "tar c photos | tine attach club - --name photos.tar",
+            "tine attach news talk.mp4 --text keynote",
+            "tine attach club - --name photos.tar",
         ],
     ),
-    ("get", &["tine get news 7 --output talk.mp4", "tine get news 7 --range 0-1MB | file -"]),
+    ("get", &["tine get news 7 --output talk.mp4", "tine get news 7 --range 0-1MB > start.bin"]),
     (
         "follow",
         &["tine follow LINK --name news", "tine follow LINK --tail 100", "tine follow LINK --files all"],

@@ -1,9 +1,12 @@
 //! Files through the library: their edges, their encryption, and where they meet quotas, clearing, bundles and forks.
 
-use std::{io::SeekFrom, time::Duration};
+use std::{io::SeekFrom, sync::Arc, time::Duration};
 
 use futures::{TryStreamExt, future::join_all};
 use tine::*;
+use tine_feed::{AuthorKey, ReadKey};
+use tine_proto::FileEntry;
+use tine_store::{Change, Op, Owning, Store, Terms};
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 use tokio_util::io::StreamReader;
 
@@ -207,4 +210,46 @@ async fn no_ordinary_entry_passes_for_a_file() {
     assert_eq!((copy.data, copy.file), (entry.data, None));
     assert!(matches!(node.open_file(other, 0).await, Err(Error::NoFile { .. })));
     assert!(matches!(node.open_file(other, u64::MAX).await, Err(Error::NoEntry { .. })));
+}
+
+/// A node with a file of two chunks, whose author has written `falsify` into its entry.
+async fn with_false_entry(home: &std::path::Path, falsify: fn(&mut FileEntry)) -> (Node, FeedId) {
+    let (mut store, key) = (Store::open(&home.join("store.redb")).unwrap(), Arc::new(AuthorKey::from_seed([1; 32])));
+    let (feed, draft, bytes) = (key.id(), FeedId([2; 32]), contents(2 * CHUNK));
+    let chunks = Batch::from_entries(bytes.chunks(CHUNK)).unwrap();
+    let changes = [(feed, Op::Own(Owning::default())), (draft, Op::AddChunks { feed, chunks })];
+    store.commit(changes.map(|(id, op)| Change::Feed(id, op)).into()).unwrap();
+    let mut entry = FileEntry {
+        name: "a".into(),
+        media_type: "text/plain".into(),
+        size: bytes.len() as u64,
+        blake3: blake3::hash(&bytes).into(),
+        digest: store.reader().record(draft).unwrap().checkpoint().digest,
+        key: None,
+        text: Bytes::new(),
+    };
+    falsify(&mut entry);
+    let (batch, terms) = (Batch::from_entries([entry.encode(feed)]).unwrap(), Terms { draft: Some(draft), ..Terms::default() });
+    store.commit(vec![Change::Feed(feed, Op::Append { key, batch, terms })]).unwrap();
+    store.close().unwrap();
+    (Node::builder(home).start().await.unwrap(), feed)
+}
+
+#[tokio::test]
+async fn a_file_that_is_not_what_its_entry_says_is_never_read_to_its_end() {
+    let lies: [fn(&mut FileEntry); 3] = [
+        |entry| entry.blake3[0] ^= 1,
+        |entry| entry.size -= 1,
+        |entry| entry.key = Some(ReadKey::from_bytes([3; 32])),
+    ];
+    for lie in lies {
+        let home = tempfile::tempdir().unwrap();
+        let (node, feed) = with_false_entry(home.path(), lie).await;
+        assert!(matches!(try_get(&node, feed, 0, DEADLINE).await, Err(Error::BadFile { index: 0, .. })));
+        node.shutdown().await;
+    }
+    let home = tempfile::tempdir().unwrap();
+    let (node, feed) = with_false_entry(home.path(), |_| ()).await;
+    assert_gives(&node, feed, 0, 2 * CHUNK).await;
+    node.shutdown().await;
 }
