@@ -1,6 +1,6 @@
 //! Opening a store, committing to it, and starting over after a failure.
 
-use std::{fs, io, path::Path, sync::Arc};
+use std::{fs, hint::black_box, io, path::Path, sync::{Arc, Once}};
 
 use redb::{StorageBackend, backends::InMemoryBackend};
 
@@ -226,6 +226,9 @@ impl Store {
         // A label that could not be read was taken for a missing one.
         let commit = tables.base.failure().cloned().map_or(commit, Err)?;
         let is_light = tables.weight() <= MAX_RECENT_WEIGHT;
+        if !is_light {
+            keep_freed_rows();
+        }
         if !(is_light && tables.take_edits(&before).is_some_and(|edits| journal.add(edits))) {
             drop(before);
             tables = self.merged(tables)?;
@@ -282,4 +285,11 @@ impl Drop for Store {
     fn drop(&mut self) {
         self.reader.close();
     }
+}
+
+/// glibc hands freed rows back to the kernel after each merge, and faults them in again for the next. That slows a
+/// large transfer by about a third. Once it has seen a block of some size freed, it keeps up to twice as much.
+fn keep_freed_rows() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| drop(black_box(Vec::<u8>::with_capacity(2 * MAX_RECENT_WEIGHT))));
 }
