@@ -1,5 +1,5 @@
 # All that CI checks.
-ci: fmt clippy doc test test-shared
+ci: fmt clippy doc test test-page test-shared
     tests/breakages.py --check
     tests/import-circles.py
 
@@ -15,13 +15,24 @@ doc:
 test:
     cargo test --workspace
 
+# The page's types and format, and its tests in a real browser. Needs Node.js 20 and chromium.
+test-page:
+    cargo build --workspace
+    cd tests/browser && npm ci --no-audit --no-fund && npm test
+
+# Pictures of every view of the page: light, dark and at a phone's width.
+screenshots folder:
+    cargo build --workspace
+    npm ci --prefix tests/browser --no-audit --no-fund
+    node tests/browser/screenshots.js {{ quote(folder) }}
+
 # The tests that read other projects' vectors, if that folder exists.
 test-shared folder=env("TINE_SHARED", "../shared"):
     if [ -d {{ quote(folder) }} ]; then TINE_SHARED="$(realpath {{ quote(folder) }})" cargo test --workspace --tests -- --ignored shared_; fi
 
 # Many more simulated networks than CI runs.
 simulate seeds="0..20000":
-    TINE_SEEDS={{ seeds }} TINE_SLEEP_SEEDS=500 cargo test --profile simulate -p tine-sync --test sim chaos
+    TINE_SEEDS={{ seeds }} TINE_SLEEP_SEEDS=500 cargo test --profile simulate -p tine-sync --test sim -- chaos files::
 
 # Breaks the code in one way for each of the simulator's promises, and finds a seed that notices.
 breakages:

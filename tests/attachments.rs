@@ -3,6 +3,7 @@
 use std::{
     fs,
     io::Write,
+    os::unix::fs::PermissionsExt,
     path::Path,
     process::{Command, Stdio},
 };
@@ -96,7 +97,10 @@ fn a_senders_name_and_type_choose_no_path_and_run_nowhere() {
     assert_has(&follower.fails(&["get", "clips", "0", "--output", output, "--force"]), "exists");
     assert_has(&follower.fails(&["get", "clips", "0", "--output", saved.to_str().unwrap()]), "add --force");
     assert_eq!(fs::read(&saved).unwrap(), b"mine");
+    assert_has(&follower.fails(&["get", "clips", "0", "--output", output, "--range", "0-5"]), "a part");
+    fs::set_permissions(&saved, fs::Permissions::from_mode(0o600)).unwrap();
     follower.ok(&["get", "clips", "0", "--output", saved.to_str().unwrap(), "--force"]);
+    assert_eq!(saved.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     assert_eq!(fs::read(&saved).unwrap(), b"<script>\x1b[2J");
 }
 
@@ -200,4 +204,25 @@ fn a_refusal_reaches_a_sender_whose_pipe_never_ends() {
     assert_has(&endless(&author, &["--name", &"n".repeat(256)]), "255 bytes");
     assert_eq!(follower.ok(&["get", "clips", "0"]), "");
     assert_has(&author.fails(&["get", "clips", "1"]), "has no entry 1");
+}
+
+#[test]
+fn the_command_that_read_prints_gets_the_file_of_the_pinned_branch() {
+    let (author, thief) = (Daemon::new(), Daemon::new());
+    let (feed, _) = author.create("clips");
+    success(thief.run(&["key", "import", "-"], author.ok(&["key", "export", "clips"])));
+    thief.ok(&["unlock", &feed, "--force"]);
+    success(thief.run(&["attach", &feed, "-", "--name", "forged"], "the thief's"));
+    success(author.run(&["attach", "clips", "-", "--name", "real"], "the owner's own"));
+    author.ok(&["identity", "create", "me"]);
+    author.ok(&["identity", "continue", "me", "clips", "--name", "next"]);
+    thief.ok(&["follow", &author.link("me"), "--name", "me"]);
+    thief.ok(&["sync", "me"]);
+
+    let line = thief.ok(&["read", "me"]);
+    let command = line.split_once(": tine ").unwrap().1.trim_end().trim_end_matches(']');
+    assert_eq!(thief.ok(&command.split(' ').collect::<Vec<_>>()), "the owner's own");
+    assert_eq!(thief.ok(&["get", "me", "0", "--range", "4-9"]), "owner");
+    assert_eq!(thief.ok(&["get", &feed, "0"]), "the thief's");
+    eventually("both entries", || thief.ok(&["forks", "show", &feed]).contains("entry 0: file real, 15 B"));
 }

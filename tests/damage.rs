@@ -86,7 +86,8 @@ fn on_a_full_disk_appends_fail_and_fetching_pauses_until_there_is_room() {
     reader.ok(&["follow", &node.link("own")]);
     reader.sync_to(&own, 1);
     // Long enough for the node to have tried the disk again.
-    assert_has(&node.fails(&["sync", &feed, "--timeout", "5"]), "timed out");
+    assert_has(&node.fails(&["sync", &feed, "--timeout", "5"]), "Nothing can be stored: the disk is full");
+    assert_has(&node.fails(&["read", &feed, "--from", "19999", "--timeout", "1"]), "the disk is full");
 
     limit(None);
     node.sync_to(&feed, 20_000);

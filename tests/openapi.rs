@@ -112,7 +112,16 @@ fn every_route_is_described_and_answers_as_described() {
     call("post", "verify", "", "", proof);
     let key = call("get", "feeds/{feed}/key", "own", "", Value::Null);
     call("post", "keys", "", "name=own", key);
-    for template in ["status", "health", "openapi.json", "feeds", "feeds/{feed}", "forks", "forks/{feed}"] {
+    for template in [
+        "status",
+        "health",
+        "openapi.json",
+        "feeds",
+        "feeds/{feed}",
+        "feeds/{feed}/ranges",
+        "forks",
+        "forks/{feed}",
+    ] {
         call("get", template, "news", "", Value::Null);
     }
     call("get", "feeds/{feed}/bookmarks", "own", "", Value::Null);

@@ -5,7 +5,7 @@ use clap::{Command, CommandFactory};
 use crate::args::Args;
 
 const GROUPS: [(&str, &[&str]); 8] = [
-    ("Start", &["demo", "run", "status", "events"]),
+    ("Start", &["demo", "run", "status", "ui", "events"]),
     ("Publish", &["create", "append", "attach", "link", "key", "unlock", "delete"]),
     ("Follow and read", &["follow", "sync", "read", "get", "feeds", "rename", "unfollow"]),
     ("Use several devices, or talk in a group", &["identity", "group", "join"]),
@@ -22,13 +22,7 @@ const EXAMPLES: [(&str, &[&str]); 17] = [
         "append",
         &["tine append news 'hello'", "tine append log --follow app.log", "tine append ledger paid --at 41"],
     ),
-    (
-        "attach",
-        &[
-            "tine attach news talk.mp4 --text keynote",
-            "tine attach club - --name photos.tar",
-        ],
-    ),
+    ("attach", &["tine attach news talk.mp4 --text keynote", "tine attach club - --name photos.tar"]),
     ("get", &["tine get news 7 --output talk.mp4", "tine get news 7 --range 0-1MB > start.bin"]),
     (
         "follow",

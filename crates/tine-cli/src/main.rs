@@ -19,7 +19,7 @@ use clap::FromArgMatches;
 
 use crate::{
     args::{Args, Command},
-    commands::Cli,
+    commands::{Cli, ui::Page},
     home::Home,
     output::{Output, PipeClosed},
 };
@@ -50,7 +50,12 @@ async fn run(Args { home, json, command }: Args) -> Result<()> {
     match command {
         Command::Run(options) => daemon::run(Home::locate(home)?, *options, output).await,
 
-        Command::Demo => commands::demo::run(output).await,
+        Command::Demo { ui, no_open } => {
+            commands::demo::run(ui.then_some(Page { port: 0, opens: !no_open }), output).await
+        }
+        Command::Ui { no_open, port } => {
+            Page { port, opens: !no_open }.serve(Home::locate(home)?, "", output).await
+        }
         Command::Verify { file, other } => commands::verify::run(&file, other.as_deref(), output),
         Command::Schemes { length } => commands::schemes::run(length, output),
         Command::Prefix(command) => commands::prefix::run(command, output),

@@ -84,6 +84,8 @@ pub enum Op {
     AddChunks { feed: FeedId, chunks: Batch },
     /// Gives a record to each file that these of its held entries attach.
     OpenFiles(Range<u64>),
+    /// Does that for the next few of its [unsearched](crate::FeedRecord::unsearched) entries.
+    SearchForFiles,
     /// Is a file, and drops all of its chunks. A draft goes altogether.
     ClearFile,
 }

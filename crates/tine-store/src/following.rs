@@ -108,7 +108,9 @@ impl Edit<'_> {
             self.set_mode(mode)?;
         }
         (self.record.followed, self.record.quorum, self.record.quota) = (followed, quorum, quota);
-        self.record.all_files = all_files;
+        if std::mem::replace(&mut self.record.all_files, all_files) != all_files {
+            self.record.unsearched = self.record.held.first().map(|run| run.start).filter(|_| all_files);
+        }
         self.record.ties = (!ties.claims.is_empty()).then(|| Arc::new(ties));
         Ok(())
     }

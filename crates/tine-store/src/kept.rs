@@ -80,5 +80,6 @@ fn can_be_packed(record: &FeedRecord) -> bool {
         Role::Directory | Role::Owner | Role::Branch(_) | Role::Former(_) => true,
     };
     let is_usual = record.fork.is_none() && record.runs_apart.is_none() && record.group.is_none();
-    is_usual && !record.is_draft() && !record.claims().iter().any(limits_reads)
+    let is_unfinished = record.is_draft() || record.unsearched.is_some();
+    is_usual && !is_unfinished && !record.claims().iter().any(limits_reads)
 }

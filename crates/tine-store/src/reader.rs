@@ -70,6 +70,11 @@ impl Reader {
         self.unusual_feeds(FeedRecord::is_draft)
     }
 
+    /// The records whose held entries have yet to be searched for files.
+    pub fn unsearched(&self) -> Vec<FeedId> {
+        self.unusual_feeds(|record| record.unsearched.is_some())
+    }
+
     /// The own feeds that are encrypted for a group, members or not.
     pub fn feeds_of(&self, group: FeedId) -> Vec<FeedId> {
         self.unusual_feeds(|record| record.group == Some(group))

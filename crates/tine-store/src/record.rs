@@ -91,6 +91,8 @@ pub struct FeedRecord {
     pub group: Option<FeedId>,
     /// Whether the files that its entries attach are fetched unasked.
     pub all_files: bool,
+    /// Set while the entries that were held before `all_files` are searched for files: the next of those.
+    pub unsearched: Option<u64>,
     /// Set if it is no feed, but the chunks of a file.
     pub attachment: Option<Box<Attachment>>,
     /// Set if some identity needs it. Then `followed`, `mode`, `quorum`, `quota` and `all_files` are derived from this.
@@ -131,6 +133,7 @@ impl FeedRecord {
             ties: None,
             group: None,
             all_files: false,
+            unsearched: None,
             attachment: None,
         }
     }
@@ -381,6 +384,7 @@ impl FeedRecord {
             alone: self.ties.as_ref().and_then(|ties| ties.alone.as_ref()).map(Proto::to_proto),
             group: self.group.as_ref().map(Proto::to_proto),
             all_files,
+            unsearched: self.unsearched,
             attachment: self.attachment.as_deref().map(Proto::to_proto),
             claims: self.claims().iter().map(Proto::to_proto).collect(),
         };
@@ -431,6 +435,7 @@ impl FeedRecord {
             link_peers: PeerId::repeated(row.link_peers, usize::MAX)?,
             group: FeedId::optional(row.group)?,
             all_files,
+            unsearched: row.unsearched,
             attachment: Attachment::optional(row.attachment)?.map(Box::new),
             identity: Identity::optional(row.identity)?.map(Arc::new),
             ties: (!ties.claims.is_empty()).then(|| Arc::new(ties)),

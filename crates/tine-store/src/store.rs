@@ -1,6 +1,12 @@
 //! Opening a store, committing to it, and starting over after a failure.
 
-use std::{fs, hint::black_box, io, path::Path, sync::{Arc, Once}};
+use std::{
+    fs,
+    hint::black_box,
+    io,
+    path::Path,
+    sync::{Arc, Once},
+};
 
 use redb::{StorageBackend, backends::InMemoryBackend};
 

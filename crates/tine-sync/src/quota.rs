@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fmt};
 
-use tine_feed::FeedId;
+use tine_feed::{CHUNK_SIZE, FeedId};
 use tine_identity::MAX_ROSTER_SIZE;
 use tine_store::{Budget, FeedRecord};
 
@@ -124,6 +124,8 @@ pub(crate) struct Ledger {
     total: u64,
     /// Likewise for the members of each identity that has a quota, and for the files of each other feed that has.
     pools: BTreeMap<FeedId, u64>,
+    /// The files that are being fetched unasked, and what each will count for.
+    begun_files: BTreeMap<FeedId, u64>,
     has_shrunk: bool,
     shortage: Option<Shortage>,
 }
@@ -135,6 +137,7 @@ impl Ledger {
             feeds: BTreeMap::new(),
             total: 0,
             pools: BTreeMap::new(),
+            begun_files: BTreeMap::new(),
             has_shrunk: false,
             shortage: None,
         }
@@ -142,6 +145,31 @@ impl Ledger {
 
     /// `None` if no quota applies, as to an own feed.
     pub(crate) fn room(&self, record: &FeedRecord) -> Option<Room> {
+        self.room_beside(record, 0, 0)
+    }
+
+    /// What will be left once the other files that have been begun are whole. Or several would share the room, and none fit.
+    pub(crate) fn room_for_whole_file(&self, file: &FeedRecord) -> Option<Room> {
+        let (mut in_pool, mut in_store) = (0, 0);
+        for (&other, size) in self.begun_files.iter().filter(|(other, _)| **other != file.id) {
+            let usage = self.usage(other);
+            let to_come = size.saturating_sub(usage.promised);
+            in_store += to_come;
+            in_pool += if usage.pool == self.pool(file) { to_come } else { 0 };
+        }
+        self.room_beside(file, in_pool, in_store)
+    }
+
+    /// Sets aside the room for the rest of a file, until it is whole or no longer wanted.
+    pub(crate) fn begin_file(&mut self, file: &FeedRecord) {
+        if self.room(file).is_some() {
+            self.begun_files
+                .insert(file.id, file.length().saturating_mul(CHUNK_SIZE as u64).saturating_add(FILE_CHARGE));
+        }
+    }
+
+    /// With this many more bytes counted against the feed's quota, and against the store's.
+    fn room_beside(&self, record: &FeedRecord, more_in_pool: u64, more_in_store: u64) -> Option<Room> {
         if is_own(record) {
             return None;
         }
@@ -150,14 +178,16 @@ impl Ledger {
             Room { bytes: (limit - reserved).saturating_sub(used), quota }
         };
         let in_feed = self.limit(record).map(|limit| match identity_of(record) {
-            Some(identity) => room(limit, self.used_by_pool(identity), Quota::Identity(identity, limit)),
+            Some(identity) => {
+                room(limit, self.used_by_pool(identity) + more_in_pool, Quota::Identity(identity, limit))
+            }
             None => {
                 let feed = feed_of(record);
-                room(limit, self.used_by(feed) + self.used_by_pool(feed), Quota::Feed(limit))
+                room(limit, self.used_by(feed) + self.used_by_pool(feed) + more_in_pool, Quota::Feed(limit))
             }
         });
         let store = self.quotas.store.filter(|_| record.budget() != Budget::Directory);
-        let in_store = store.map(|limit| room(limit, self.total, Quota::Store(limit)));
+        let in_store = store.map(|limit| room(limit, self.total + more_in_store, Quota::Store(limit)));
         in_feed.into_iter().chain(in_store).min_by_key(|room| room.bytes)
     }
 
@@ -201,6 +231,9 @@ impl Ledger {
     }
 
     pub(crate) fn note_stored(&mut self, feed: FeedId, record: Option<&FeedRecord>) {
+        if record.is_none_or(|it| !it.followed || it.first_missing().is_none() || self.room(it).is_none()) {
+            self.has_shrunk |= self.begun_files.remove(&feed).is_some();
+        }
         let old = self.usage(feed);
         let counted = record.filter(|record| !is_own(record) || self.quotas.store.is_some());
         let stored = counted.map_or(0, |record| {

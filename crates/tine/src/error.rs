@@ -185,7 +185,7 @@ pub enum Error {
     #[non_exhaustive]
     NoFile { feed: FeedId, index: u64 },
     #[error(
-        "several members of {identity} attach a file at index {index}; name one of the feeds {}",
+        "several members of {identity} attach a file at index {index}; name the member, one of {}",
         list(feeds)
     )]
     #[non_exhaustive]

@@ -27,6 +27,8 @@ pub(crate) struct Hub {
     /// The groups in which this node may have something to do unasked.
     untended: Mutex<BTreeSet<FeedId>>,
     has_untended: Notify,
+    /// Told when held entries are to be searched for files.
+    pub(crate) has_unsearched: Notify,
     /// The last poll that all peers have answered.
     pub(crate) polled: watch::Sender<u64>,
     pub(crate) storage_error: watch::Sender<Option<StoreError>>,
@@ -42,6 +44,7 @@ impl Hub {
             watched: Mutex::default(),
             untended: Mutex::default(),
             has_untended: Notify::new(),
+            has_unsearched: Notify::new(),
             polled: watch::Sender::new(0),
             storage_error: watch::Sender::new(None),
             traffic: Arc::default(),

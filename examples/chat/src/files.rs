@@ -28,10 +28,11 @@ impl Chat {
     /// Saves the file with this number, or else the newest, as a new file in `directory`.
     pub fn save(&self, number: Option<usize>, directory: PathBuf) -> Transfer {
         let position = number.unwrap_or(self.files.len()).checked_sub(1);
-        let (node, entry) = (self.node.clone(), position.and_then(|at| self.files.get(at)).copied());
+        let (node, group) = (self.node.clone(), self.group);
+        let entry = position.and_then(|at| self.files.get(at)).copied();
         let save = async move {
             let (feed, index) = entry.context("There is no such file")?;
-            let mut file = node.open_file(feed, index).await?.range(..);
+            let mut file = node.open_file(group, index).member(feed).await?.range(..);
             let path = directory.join(file.info().safe_name());
             ensure!(!path.exists(), "{} exists. Move it away first.", path.display());
             std::fs::create_dir_all(&directory)?;

@@ -17,6 +17,8 @@ pub struct Attach {
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Get {
+    /// A member of the identity or group, by id or label.
+    pub member: Option<String>,
     pub timeout: Option<Seconds>,
 }
 
@@ -27,4 +29,9 @@ pub struct AttachedFile {
     pub index: u64,
     pub disputed: bool,
     pub file: FileInfo,
+}
+
+/// The `ETag` of a file.
+pub fn entity_tag(file: &FileInfo) -> String {
+    format!("\"{}\"", blake3::Hash::from_bytes(file.blake3))
 }

@@ -25,6 +25,9 @@ pub struct Get {
     pub feed: String,
     /// The entry that attaches the file; the first is 0
     pub index: u64,
+    /// In an identity or a group, whose entry it is, by id or label
+    #[arg(long, value_name = "MEMBER")]
+    pub member: Option<String>,
     /// Only these bytes; TO is exclusive, and may be left out
     #[arg(long, value_name = "FROM-TO", value_parser = byte_range)]
     pub range: Option<Range<u64>>,

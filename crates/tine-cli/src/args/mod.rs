@@ -43,7 +43,23 @@ pub enum Command {
     /// Run a node in the foreground
     Run(Box<Options>),
     /// Watch real nodes replicate a feed, catch a fork and go on, on loopback
-    Demo,
+    Demo {
+        /// Then leave them running, and open the page on the fork
+        #[arg(long)]
+        ui: bool,
+        /// Only print the page's address
+        #[arg(long, requires = "ui")]
+        no_open: bool,
+    },
+    /// Look at the node in a browser
+    Ui {
+        /// Only print the page's address
+        #[arg(long)]
+        no_open: bool,
+        /// Serve it on this port of 127.0.0.1, as for an SSH tunnel [default: any free one]
+        #[arg(long, default_value_t = 0, hide_default_value = true)]
+        port: u16,
+    },
     /// Show the node, its peers, and who has each feed
     Status {
         /// Show only this feed

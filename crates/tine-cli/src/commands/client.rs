@@ -11,7 +11,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use bytes::{Bytes, BytesMut};
 use http_body_util::BodyExt;
 use hyper::{
-    HeaderMap, Method, Request,
+    HeaderMap, Method, Request, Response,
     body::Incoming,
     client::conn::http1::{self, SendRequest},
     header,
@@ -153,14 +153,19 @@ impl Client {
         self.exchange(request(Method::GET, route).header(header::RANGE, range), ().into()).await
     }
 
-    async fn exchange(&mut self, request: Builder, body: axum::body::Body) -> Result<Body> {
-        let request = request.body(body).context("an argument is too long")?;
+    /// Gives the answer as it is, even if that is an error.
+    pub async fn pass_on(&mut self, request: Request<axum::body::Body>) -> Result<Response<Incoming>> {
         let exchange = async {
             self.sender.ready().await?;
             self.sender.send_request(request).await
         };
         let response = self.frozen.run_until_cancelled(exchange).await.ok_or(DaemonFrozen)?;
-        let (head, incoming) = response.map_err(|_| DaemonGone)?.into_parts();
+        Ok(response.map_err(|_| DaemonGone)?)
+    }
+
+    async fn exchange(&mut self, request: Builder, body: axum::body::Body) -> Result<Body> {
+        let request = request.body(body).context("an argument is too long")?;
+        let (head, incoming) = self.pass_on(request).await?.into_parts();
         self.is_current = head.headers.contains_key(REVISION_HEADER);
         let body =
             Body { headers: head.headers, incoming, buffer: BytesMut::new(), frozen: self.frozen.clone() };

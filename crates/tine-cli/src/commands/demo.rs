@@ -1,16 +1,18 @@
 //! `tine demo`: real nodes on loopback replicate a feed, are told different stories, find out, and go on.
 
-use std::{path::Path, time::Duration};
+use std::{collections::BTreeMap, path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
 use tine::{Event, FeedId, ForkReport, Node};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{forks::picture, identity::describe};
+use super::{forks::picture, identity::describe, ui::Page};
 use crate::{
     api::verdict::{self, Verdict},
-    output::{Escaped, Output, note},
+    daemon::serve_admin,
+    home::Home,
+    output::{Escaped, Output, note, shell_word},
 };
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -19,21 +21,27 @@ const SHARED: [&str; 3] = ["open the account", "deposit 100", "pay the rent: 60"
 struct Demo<'a> {
     directory: &'a Path,
     output: Output,
-    nodes: Vec<Node>,
+    /// By name. One that has stopped stays until another takes its home.
+    nodes: BTreeMap<&'static str, Node>,
 }
 
-pub async fn run(output: Output) -> Result<()> {
+/// With a `page`, the nodes go on running behind that until a signal comes.
+pub async fn run(page: Option<Page>, output: Output) -> Result<()> {
     let directory = tempfile::tempdir().context("cannot make a temporary directory")?;
-    let mut demo = Demo { directory: directory.path(), output, nodes: Vec::new() };
-    let outcome = timeout(PATIENCE, demo.play()).await;
-    for node in &demo.nodes {
+    let mut demo = Demo { directory: directory.path(), output, nodes: BTreeMap::new() };
+    let outcome = match (timeout(PATIENCE, demo.play()).await, page) {
+        (Ok(Ok(forked)), Some(page)) => demo.linger(page, forked).await,
+        (played, _) => played.context("the demo got stuck").flatten().map(drop),
+    };
+    for node in demo.nodes.values() {
         node.shutdown().await;
     }
-    outcome.context("the demo got stuck")?
+    outcome
 }
 
 impl Demo<'_> {
-    async fn play(&mut self) -> Result<()> {
+    /// Gives the feed that has forked.
+    async fn play(&mut self) -> Result<FeedId> {
         self.say("1. An author publishes a ledger under an identity, and two nodes follow it.")?;
         let (author, left, right) =
             (self.start("author").await?, self.start("left").await?, self.start("right").await?);
@@ -86,7 +94,24 @@ impl Demo<'_> {
         let verdict = Verdict::on(vec![verdict::parse(left.fork_proof(feed)?.to_json().as_bytes())]);
         ensure!(verdict.valid, "the proof does not verify: {}", verdict.message);
         self.output.show(&verdict, |verdict| format!("Valid. {}", verdict.message))?;
-        self.go_on([&left, &right], identity, feed).await
+        self.go_on([&left, &right], identity, feed).await?;
+        right.rename(identity, "shop").await?;
+        right.rename(feed, "ledger").await?;
+        until(async || Ok(Some(right.fork(feed).await?).filter(has_both_entries))).await?;
+        Ok(feed)
+    }
+
+    /// Shows the fork as the node sees it that was on the losing side.
+    async fn linger(&self, page: Page, forked: FeedId) -> Result<()> {
+        let home = |name: &str| Home::locate(Some(self.directory.join(name)));
+        for (name, node) in self.nodes.iter().filter(|(name, _)| **name != "double") {
+            serve_admin(node, &home(name)?)?;
+        }
+        let example = shell_word(&self.directory.join("left").display().to_string());
+        self.say(format!(
+            "\n7. The nodes left, right, author and relay go on running. The page shows right. For another, try:\n   tine --home {example} status\n"
+        ))?;
+        page.serve(home("right")?, &format!("#/fork/{forked}"), self.output).await
     }
 
     async fn go_on(&mut self, [left, right]: [&Node; 2], identity: FeedId, forked: FeedId) -> Result<()> {
@@ -113,10 +138,10 @@ impl Demo<'_> {
         self.say(describe(&right.identity(identity)?).trim_end())
     }
 
-    async fn start(&mut self, name: &str) -> Result<Node> {
+    async fn start(&mut self, name: &'static str) -> Result<Node> {
         let builder = Node::builder(self.directory.join(name)).relay_gossip(true);
         let node = builder.listen("/ip4/127.0.0.1/tcp/0".parse()?).start().await?;
-        self.nodes.push(node.clone());
+        self.nodes.insert(name, node.clone());
         Ok(node)
     }
 

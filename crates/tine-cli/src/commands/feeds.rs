@@ -204,10 +204,15 @@ fn confirm_deletion(feed: &FeedStatus, name: &str) -> Result<()> {
         )
     } else {
         format!(
-            "deleting {name} destroys its key and its {}{} here, so nobody can append to it again. {} known to have a full copy",
+            "deleting {name} destroys its key and its {}{} here, so nobody can append to it again. {} known to have {}",
             entries(feed.held),
             and_files(feed.file_bytes),
-            count(copies, "peer is", "peers are")
+            count(copies, "peer is", "peers are"),
+            if feed.file_bytes > 0 {
+                "all its entries, which says nothing of the files"
+            } else {
+                "a full copy"
+            }
         )
     };
     match ask(&format!("{loss}.\nTo delete it, type {name}:"))? {

@@ -1,6 +1,7 @@
 //! `forks`: the list, the picture, and the proof.
 
 use anyhow::Result;
+use indicatif::HumanBytes;
 use tine::{BranchReport, ForkReport, PartRole};
 
 use super::{Cli, client::route, pick::title};
@@ -88,6 +89,15 @@ fn first_entry(fork: &ForkReport, branch: &BranchReport) -> String {
         _ if !fork.located => format!("first differs at an entry from {index} to {}", fork.differ_length - 1),
         None => format!("entry {index}: not held here"),
         Some(_) if branch.encrypted => format!("entry {index}: encrypted"),
+        Some(_) if let Some(file) = &branch.file => {
+            let hash = blake3::Hash::from_bytes(file.blake3);
+            format!(
+                "entry {index}: file {}, {}, BLAKE3 {:.12}",
+                file.safe_name(),
+                HumanBytes(file.size),
+                hash.to_hex()
+            )
+        }
         Some(entry) if entry.0.len() <= EXCERPT_SIZE => format!("entry {index}: \"{}\"", Escaped(&entry.0)),
         Some(entry) => {
             let (start, size) = (excerpt_start(fork), entry.0.len());

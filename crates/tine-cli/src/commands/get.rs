@@ -4,18 +4,20 @@ use std::{
     fs::File,
     io::Write,
     ops::Range,
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use anyhow::{Context, Result, bail, ensure};
+use axum::http::header::ETAG;
 use indicatif::HumanBytes;
 use serde::Serialize;
 use tine::FileInfo;
 
 use super::{
     Cli,
-    client::{DaemonGone, route, route_of, with_query},
+    client::{DaemonGone, route, with_query},
     draft::Draft,
     progress::progress_bar,
     watchdog::Limit,
@@ -42,14 +44,30 @@ struct Saved {
     bytes: u64,
 }
 
+/// The bytes to ask the daemon for.
+struct Download {
+    route: String,
+    member: Option<String>,
+    file: FileInfo,
+    bytes: Range<u64>,
+    timeout: Option<Duration>,
+}
+
+impl Download {
+    fn is_whole(&self) -> bool {
+        self.bytes == (0..self.file.size)
+    }
+}
+
 impl Cli {
-    pub async fn get(mut self, Get { feed, index, range, output, force, timeout }: Get) -> Result<()> {
+    pub async fn get(
+        mut self,
+        Get { feed, index, member, range, output, force, timeout }: Get,
+    ) -> Result<()> {
         self.client.give_up_after(timeout.map(Limit::Silence));
-        let wish = files::Get { timeout: timeout.map(Seconds) };
-        let attached: AttachedFile = self
-            .client
-            .get(&with_query(format!("{}/files/{index}/info", route("feeds", &feed)), &wish)?)
-            .await?;
+        let route = format!("{}/files/{index}", route("feeds", &feed));
+        let wish = files::Get { member: member.clone(), timeout: timeout.map(Seconds) };
+        let attached: AttachedFile = self.client.get(&with_query(format!("{route}/info"), &wish)?).await?;
         if attached.disputed {
             let feed = feed_argument(attached.feed, None);
             note(format_args!(
@@ -59,6 +77,7 @@ impl Cli {
         let (size, wanted) = (attached.file.size, range.unwrap_or(0..u64::MAX));
         ensure!(wanted.start <= size, "the range starts past the end of the file, which has {size} bytes");
         let bytes = wanted.start..wanted.end.min(size);
+        let download = Download { route, member, file: attached.file.clone(), bytes: bytes.clone(), timeout };
 
         let Some(path) = output.filter(|path| path != Path::new("-")) else {
             ensure!(
@@ -66,10 +85,14 @@ impl Cli {
                 "a file could control this terminal; add --output PATH, or a pipe"
             );
             let output = self.output;
-            return self.download(&attached, bytes, timeout, |part| output.write(part)).await;
+            return self.download(&download, |part| output.write(part)).await;
         };
         let (path, may_replace) = destination(path, &attached.file, force);
-        self.save(&attached, bytes.clone(), timeout, &path, may_replace).await?;
+        ensure!(
+            download.is_whole() || may_replace != Replace::Never,
+            "a part would pass for the whole file under its name; give --output a name of your own"
+        );
+        self.save(&download, &path, may_replace).await?;
         let saved = Saved { attached, path: path.display().to_string(), bytes: bytes.end - bytes.start };
         if path.is_file() {
             self.output
@@ -78,27 +101,17 @@ impl Cli {
         Ok(())
     }
 
-    async fn save(
-        &mut self,
-        attached: &AttachedFile,
-        bytes: Range<u64>,
-        timeout: Option<Duration>,
-        path: &Path,
-        may_replace: Replace,
-    ) -> Result<()> {
+    async fn save(&mut self, download: &Download, path: &Path, may_replace: Replace) -> Result<()> {
         let cannot_write = || format!("cannot write {}", path.display());
-        let is_whole = bytes == (0..attached.file.size);
         let path = match (path.symlink_metadata(), may_replace) {
             (Err(_), _) => std::path::absolute(path)?,
-            (Ok(_), _) if is_whole && is_copy_of(path, &attached.file) => return Ok(()),
+            (Ok(_), _) if download.is_whole() && is_copy_of(path, &download.file) => return Ok(()),
             (Ok(_), Replace::Never) => bail!("{} exists; give --output a name of your own", path.display()),
             // Such as a named pipe, or /dev/null.
             (Ok(_), _) if path.exists() && !path.is_file() => {
                 let mut device = File::options().write(true).open(path).with_context(cannot_write)?;
                 return self
-                    .download(attached, bytes, timeout, |part| {
-                        device.write_all(part).with_context(cannot_write)
-                    })
+                    .download(download, |part| device.write_all(part).with_context(cannot_write))
                     .await;
             }
             (Ok(_), Replace::Unasked) => {
@@ -106,11 +119,13 @@ impl Cli {
             }
             (Ok(_), Replace::Yes) => path.canonicalize().or_else(|_| std::path::absolute(path))?,
         };
+        // Nobody who could not read the file that is replaced can read the new one.
+        let mode = path.metadata().map_or(0o666, |old| old.permissions().mode() & 0o777);
         let (mut signals, mut draft) =
-            (Signals::install()?, Draft::begin(path, 0o666).with_context(cannot_write)?);
+            (Signals::install()?, Draft::begin(path, mode).with_context(cannot_write)?);
         let write = |part: &[u8]| draft.file().write_all(part).with_context(cannot_write);
         tokio::select! {
-            outcome = self.download(attached, bytes, timeout, write) => outcome?,
+            outcome = self.download(download, write) => outcome?,
             () = signals.next() => bail!("interrupted; what has been fetched is kept, so run this again to go on"),
         }
         draft.finish(may_replace == Replace::Yes).with_context(cannot_write)
@@ -118,9 +133,7 @@ impl Cli {
 
     async fn download(
         &mut self,
-        AttachedFile { feed, index, file, .. }: &AttachedFile,
-        bytes: Range<u64>,
-        timeout: Option<Duration>,
+        Download { route, member, file, bytes, timeout }: &Download,
         mut write: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
         let (bar, mut hasher) = (progress_bar(Some(bytes.end - bytes.start))?, blake3::Hasher::new());
@@ -128,13 +141,15 @@ impl Cli {
         while next < bytes.end {
             // After a cut, one byte shows whether it is worth going on.
             let (asked, patience) =
-                if was_cut_short { (next..next + 1, Some(SECOND_WAIT)) } else { (next..bytes.end, timeout) };
-            let route = with_query(
-                format!("{}/files/{index}", route_of(*feed)),
-                &files::Get { timeout: patience.map(Seconds) },
-            )?;
+                if was_cut_short { (next..next + 1, Some(SECOND_WAIT)) } else { (next..bytes.end, *timeout) };
+            let wish = files::Get { member: member.clone(), timeout: patience.map(Seconds) };
+            let route = with_query(route.clone(), &wish)?;
             let copy = async {
                 let mut body = self.client.open_range(&route, asked).await?;
+                ensure!(
+                    body.headers.get(ETAG).is_some_and(|tag| *tag == files::entity_tag(file)),
+                    "the entry has been replaced by one of another branch; run this again to get its file"
+                );
                 while let Some(part) = body.next_frame().await? {
                     next += part.len() as u64;
                     // A file that came in several requests has not been hashed whole by the daemon.

@@ -27,6 +27,7 @@ mod ship;
 mod status;
 mod sync;
 mod transfer;
+pub mod ui;
 pub mod verify;
 mod watchdog;
 

@@ -148,13 +148,11 @@ fn render(run: Run, feed: &str, output: Output, raw: bool) -> Result<Vec<u8>> {
             true => write!(text, "{}", Escaped(beside))?,
             false => text.extend_from_slice(beside),
         }
-        let (gap, feed) = (
-            if beside.is_empty() { "" } else { " " },
-            run.feed.map_or(feed.into(), |it| feed_argument(it, None)),
-        );
+        let gap = if beside.is_empty() { "" } else { " " };
+        let member = run.feed.map_or(String::new(), |member| format!(" --member {member:.12}"));
         writeln!(
             text,
-            "{gap}[file {}, {}: tine get {feed} {}]",
+            "{gap}[file {}, {}: tine get {feed} {}{member}]",
             file.safe_name(),
             HumanBytes(file.size),
             run.start

@@ -82,16 +82,7 @@ async fn serve(
     output: Output,
     signals: &mut Signals,
 ) -> Result<tokio::task::JoinHandle<()>> {
-    // The node holds the home's lock, so a socket that is here was left by a kill.
-    let socket = home.socket();
-    _ = std::fs::remove_file(&socket);
-    let listener =
-        UnixListener::bind(&socket).with_context(|| format!("cannot create {}", socket.display()))?;
-
-    let (routes, stopping) = (routes::admin_routes(node.clone()), node.clone());
-    let server =
-        axum::serve(listener, routes).with_graceful_shutdown(async move { stopping.stopped().await });
-    let server = tokio::spawn(async { _ = server.await });
+    let (socket, server) = (home.socket(), serve_admin(node, home)?);
 
     let addresses = node.addresses().await?;
     for address in &addresses {
@@ -111,4 +102,17 @@ async fn serve(
     };
     _ = std::fs::remove_file(&socket);
     outcome
+}
+
+/// Serves the admin socket until the node stops.
+pub fn serve_admin(node: &Node, home: &Home) -> Result<tokio::task::JoinHandle<()>> {
+    // The node holds the home's lock, so a socket that is here was left by a kill.
+    let socket = home.socket();
+    _ = std::fs::remove_file(&socket);
+    let listener =
+        UnixListener::bind(&socket).with_context(|| format!("cannot create {}", socket.display()))?;
+    let (routes, stopping) = (routes::admin_routes(node.clone()), node.clone());
+    let server =
+        axum::serve(listener, routes).with_graceful_shutdown(async move { stopping.stopped().await });
+    Ok(tokio::spawn(async { _ = server.await }))
 }

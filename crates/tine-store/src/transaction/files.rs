@@ -14,6 +14,8 @@ use crate::{
 };
 
 const READ_SIZE: usize = 1 << 20;
+/// About how many bytes of entries are searched for files in one commit, so that appends are not kept waiting.
+const SEARCH_STEP: u64 = 4 << 20;
 
 /// What an operation on some entries means for their files.
 #[derive(Default)]
@@ -137,6 +139,15 @@ impl Transaction<'_> {
         Ok(record.length())
     }
 
+    pub(super) fn search_for_files(&mut self, id: FeedId) -> Result<u64, Failure> {
+        let record = self.load(id).ok_or(Refusal::UnknownFeed)?;
+        let Some(start) = record.unsearched else { return Ok(record.length()) };
+        let step = (SEARCH_STEP / (record.bytes / record.held_count().max(1) + 32)).max(1);
+        let end = start.saturating_add(step);
+        record.unsearched = record.held.overlapping(end..u64::MAX).next().map(|run| run.start.max(end));
+        self.open_files(id, start..end)
+    }
+
     pub(super) fn clear_file(&mut self, id: FeedId) -> Result<u64, Failure> {
         let record = self.load(id).filter(|record| record.is_file()).ok_or(Refusal::UnknownFeed)?;
         Ok(if record.is_draft() { self.purge(id) } else { self.drop_chunks(id) }?)
@@ -169,7 +180,12 @@ impl Transaction<'_> {
         }
         for file in files {
             let inherited = self.peek(file.feed, Inherited::of);
+            let is_wanted_anew = self.before.get(&file.feed).is_some_and(|old| !old.all_files)
+                && self.peek(file.feed, |feed| feed.all_files);
             if let Some(record) = self.load(file.id) {
+                if let Some(attachment) = record.attachment.as_mut().filter(|_| is_wanted_anew) {
+                    attachment.is_cleared = false;
+                }
                 inherited.pass_to(record);
             }
         }

@@ -113,6 +113,7 @@ impl<'a> Transaction<'a> {
             Op::Unfollow { purge } => return self.unfollow(id, *purge),
             Op::Delete => return self.delete(id),
             Op::OpenBranch(identity) => return self.open_branch(id, *identity),
+            Op::SearchForFiles => return self.search_for_files(id),
             Op::AddChunks { feed, chunks } => return self.add_chunks(id, *feed, chunks),
             Op::OpenFiles(entries) => return self.open_files(id, entries.clone()),
             Op::ClearFile => return self.clear_file(id),
@@ -140,7 +141,7 @@ impl<'a> Transaction<'a> {
                 self.unsettled.extend(edit.record.identity.is_some().then_some(id));
             }
             Op::Append { .. } | Op::Unfollow { .. } | Op::Delete | Op::OpenBranch(_) => {}
-            Op::AddChunks { .. } | Op::OpenFiles(_) | Op::ClearFile => {}
+            Op::AddChunks { .. } | Op::OpenFiles(_) | Op::SearchForFiles | Op::ClearFile => {}
             Op::Identify => edit.identify(true)?,
             Op::Rename(name) => edit.record.name = Some(name),
             Op::LinkPeers(peers) => edit.add_link_peers(peers),

@@ -156,11 +156,9 @@ impl Run {
     }
 
     fn follow(&mut self, node: usize, following: Following) {
-        let all_files = following.all_files;
         self.world.change(node, self.key.id(), Op::Follow(following));
-        if all_files == Some(true) {
-            self.world.change(node, self.key.id(), Op::OpenFiles(0..u64::MAX));
-        }
+        // These feeds are short enough for one step.
+        self.world.change(node, self.key.id(), Op::SearchForFiles);
     }
 
     fn change_following(&mut self, node: usize) {

@@ -3,11 +3,14 @@
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
-use tine_feed::{Branch, FeedId, PeerId, tree::Digest};
-use tine_store::StoredFeed;
+use tine_feed::{
+    Branch, FeedId, ForkProof, PeerId,
+    tree::{Digest, Outline},
+};
+use tine_store::{FeedRecord, Membership, Reader, StoredFeed};
 
 use super::text::{Payload, hex, rfc3339, wall_time};
-use crate::Part;
+use crate::{Entry, FileInfo, Part};
 
 /// What is known of a feed's fork.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -55,27 +58,41 @@ pub struct BranchReport {
     pub held: bool,
     /// Its first entry after the shared ones, if that is known and was asked for.
     pub entry: Option<Payload>,
+    /// The file that this entry attaches. The `entry` is then the text that goes with it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub file: Option<FileInfo>,
     /// Whether that entry is still encrypted, for want of the read key.
     pub encrypted: bool,
+    /// The identities on this node whose pin is shown to lie on this branch.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pinned_by: Vec<FeedId>,
 }
 
 impl ForkReport {
-    pub(crate) fn of(stored: &StoredFeed, with_entries: bool) -> Option<Self> {
+    pub(crate) fn of(store: &Reader, stored: &StoredFeed, with_entries: bool) -> Option<Self> {
         let record = stored.record();
         let fork = record.fork.as_ref()?;
         let (proof, differ_length) = (&fork.proof, fork.proof.rank().differ);
         let ours = stored.checkpoint_at(differ_length);
         let branches = Branch::BOTH.map(|branch| {
             let head = proof.head(branch).checkpoint();
-            let entry = with_entries.then(|| stored.fork_entry(branch).ok()?).flatten();
-            let opened =
-                entry.as_ref().map_or(Ok(None), |entry| record.sealer().open(proof.agreed().length, entry));
+            let (index, mut encrypted) = (proof.agreed().length, false);
+            let entry = with_entries.then(|| stored.fork_entry(branch).ok()?).flatten().map(|data| {
+                let mut entry = Entry::as_stored(record.id, index, data);
+                match record.sealer().open(index, &entry.data) {
+                    Ok(decrypted) => entry.open(decrypted),
+                    Err(_) => encrypted = true,
+                }
+                entry
+            });
             BranchReport {
-                encrypted: opened.is_err(),
+                encrypted,
+                pinned_by: pinning(store, record, proof, branch),
                 length: head.length,
                 digest: head.digest,
                 held: ours == Some(proof.differing(branch)) || record.checkpoint() == head,
-                entry: opened.ok().flatten().map(Into::into).or(entry).map(Payload),
+                file: entry.as_ref().and_then(|entry| entry.file.as_deref().cloned()),
+                entry: entry.map(|entry| Payload(entry.data)),
             }
         });
         Some(Self {
@@ -93,4 +110,22 @@ impl ForkReport {
             part_of: Part::all_of(record),
         })
     }
+}
+
+/// The identities whose pin lies on `branch`, as far as the pin's own labels or the copy that was checked against it show.
+fn pinning(store: &Reader, record: &FeedRecord, proof: &ForkProof, branch: Branch) -> Vec<FeedId> {
+    let differing = proof.differing(branch);
+    let is_on_it = |member: &Membership| {
+        let Some(pin) = member.row.pin().filter(|pin| pin.length() >= differing.length) else { return false };
+        let by_pin = Outline::gather(pin.outline(), &[], differing.length).map(|it| it.pool().checkpoint());
+        let checked_copy = store.feed(member.source()).filter(|_| member.readable() >= differing.length);
+        let by_copy = checked_copy.and_then(|copy| copy.checkpoint_at(differing.length));
+        pin.head() == Some(proof.head(branch)) || by_pin.or(by_copy) == Some(differing)
+    };
+    record
+        .claims()
+        .iter()
+        .filter(|claim| claim.membership().is_some_and(is_on_it))
+        .map(|claim| claim.identity)
+        .collect()
 }

@@ -5,7 +5,7 @@ use tine_feed::FeedId;
 use tine_net::{Report, Request};
 
 use crate::{
-    Address, DialFailure, Error, FeedStatus, Link, Metrics, Node, PeerStatus, Status,
+    Address, DialFailure, Error, FeedStatus, Link, Metrics, Node, PeerStatus, Ranges, Status,
     model::{could_be_link_or_id, excerpt},
 };
 
@@ -48,6 +48,13 @@ impl Node {
     pub async fn feed(&self, feed: FeedId) -> Result<FeedStatus, Error> {
         let report = self.report(feed).await?;
         self.describe(&*self.record(feed)?, report).await
+    }
+
+    /// Which entries of one feed are stored here.
+    pub fn ranges(&self, feed: FeedId) -> Result<Ranges, Error> {
+        let record = self.record(feed)?;
+        let [held, cleared] = [&record.held, &record.cleared].map(|runs| runs.iter().cloned().collect());
+        Ok(Ranges { held, cleared })
     }
 
     /// How every feed in the store stands, in order of name, those no longer followed included.

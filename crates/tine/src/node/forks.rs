@@ -30,14 +30,16 @@ impl Node {
     pub async fn forks(&self) -> Result<Vec<ForkReport>, Error> {
         let store = self.0.store.clone();
         let forked = store.forked().into_iter();
-        blocking(move || Ok(forked.filter_map(|feed| ForkReport::of(&store.feed(feed)?, false)).collect()))
-            .await
+        blocking(move || {
+            Ok(forked.filter_map(|feed| ForkReport::of(&store, &store.feed(feed)?, false)).collect())
+        })
+        .await
     }
 
     /// One feed's fork, with the first differing entry of each branch where that is known.
     pub async fn fork(&self, feed: FeedId) -> Result<ForkReport, Error> {
-        let stored = self.stored(feed)?;
-        blocking(move || ForkReport::of(&stored, true).ok_or(Error::NotForked(feed))).await
+        let (store, stored) = (self.0.store.clone(), self.stored(feed)?);
+        blocking(move || ForkReport::of(&store, &stored, true).ok_or(Error::NotForked(feed))).await
     }
 
     /// The proof of a feed's fork, which anyone can check without a node.

@@ -205,7 +205,7 @@ impl Reading {
                     continue;
                 }
                 require_room(feed, &report)?;
-                return Err(Error::Unavailable { feed, index: self.range.start });
+                return Err(self.node.not_fetched(feed, self.range.start));
             };
             outcome?;
         }
@@ -262,6 +262,13 @@ impl Reading {
             self.demand = Some(holder);
         }
         Ok(())
+    }
+}
+
+impl Node {
+    /// Why an entry has not come in time. The peers are not to blame if it could not be stored.
+    pub(super) fn not_fetched(&self, feed: FeedId, index: u64) -> Error {
+        self.0.hub.storage_error.borrow().clone().map_or(Error::Unavailable { feed, index }, Error::from)
     }
 }
 

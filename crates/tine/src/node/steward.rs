@@ -1,8 +1,9 @@
-//! The task that works unasked: it answers those who present an invite, and tends groups.
+//! The task that works unasked: it answers those who present an invite, tends groups, and looks for files.
 
-use std::sync::Weak;
+use std::{sync::Weak, time::Duration};
 
 use futures::future::BoxFuture;
+use tine_store::Op;
 use tine_sync::Input;
 use tokio::sync::{mpsc, oneshot};
 
@@ -14,6 +15,8 @@ use crate::{
 
 /// Further requests are told that the manager is busy.
 const MAX_WAITING_JOINS: usize = 16;
+/// How soon a search that could not be stored goes on.
+const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// The queue of peers' requests to join, and the task.
 type Steward = (mpsc::Sender<JoinRequest>, BoxFuture<'static, ()>);
@@ -23,7 +26,7 @@ pub(crate) fn new_steward() -> (oneshot::Sender<Weak<Shared>>, Steward) {
     let ((give_node, node), (queue, requests)) = (oneshot::channel(), mpsc::channel(MAX_WAITING_JOINS));
     let task = async move {
         if let Ok(node) = node.await {
-            tokio::join!(answer_joins(&node, requests), tend_groups(&node));
+            tokio::join!(answer_joins(&node, requests), tend_groups(&node), search_for_files(&node));
         }
     };
     (give_node, (queue, Box::pin(task)))
@@ -50,5 +53,17 @@ async fn tend_groups(node: &Weak<Shared>) {
         let group = hub.next_to_tend().await;
         let Some(node) = node.upgrade().map(Node) else { return };
         node.tend(group).await;
+    }
+}
+
+/// A feed can come to fetch all files with no call to wait for, as when a roster names it.
+async fn search_for_files(node: &Weak<Shared>) {
+    while let Some(running) = node.upgrade().map(Node) {
+        let (hub, mut has_failed) = (running.0.hub.clone(), false);
+        for feed in running.0.store.unsearched() {
+            has_failed |= running.change(feed, Op::SearchForFiles).await.is_err();
+        }
+        drop(running);
+        if has_failed { tokio::time::sleep(RETRY_DELAY).await } else { hub.has_unsearched.notified().await }
     }
 }

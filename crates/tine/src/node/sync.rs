@@ -115,6 +115,9 @@ impl Syncing {
         if let Ok(Some(failure)) = self.failed_dial().await {
             waiting_for += &format!(". Dialling {} failed: {}", failure.address, failure.cause);
         }
+        if let Some(error) = &*self.node.0.hub.storage_error.borrow() {
+            waiting_for += &format!(". Nothing can be stored: {error}");
+        }
         Error::Timeout { waiting_for }
     }
 

@@ -12,6 +12,9 @@ impl Hub {
         if new.is_file() {
             return;
         }
+        if new.unsearched.is_some() {
+            self.has_unsearched.notify_one();
+        }
         match new.as_branch() {
             Some(branch) => {
                 self.emit(Event::Progress {

@@ -38,6 +38,37 @@ async fn a_quota_keeps_out_the_file_that_does_not_fit_and_nothing_else() {
 }
 
 #[tokio::test]
+async fn files_that_do_not_fit_together_leave_no_parts() {
+    let ((author, feed), follower) = (author_of(&[80 * CHUNK; 3]).await, node().await);
+    follower
+        .follow(author.link(feed).await.unwrap())
+        .files(Files::All)
+        .quota(130 * CHUNK as u64)
+        .await
+        .unwrap();
+    eventually(async || complete(&follower, feed).len() == 1).await;
+    attach(&author, feed, 2 * CHUNK).await;
+    eventually(async || complete(&follower, feed).contains(&3)).await;
+    assert_eq!(file_bytes(&follower, feed).await, 82 * CHUNK);
+
+    follower.clear_files(feed, ..=complete(&follower, feed)[0]).await.unwrap();
+    follower.follow(feed).files(Files::OnDemand).await.unwrap();
+    follower.follow(feed).files(Files::All).quota(None).await.unwrap();
+    soon(follower.sync(feed)).await.unwrap();
+    assert_eq!(complete(&follower, feed), [0, 1, 2, 3]);
+}
+
+#[tokio::test]
+async fn a_held_feed_that_a_roster_names_later_gets_its_files_unasked() {
+    let (author, feed) = author_of(&[2 * CHUNK]).await;
+    let identity = author.create_identity("me").await.unwrap().id;
+    let follower = follower_of(&author, feed, Files::OnDemand).await;
+    follower.follow(author.link(identity).await.unwrap()).files(Files::All).await.unwrap();
+    author.add_to(identity, feed).await.unwrap();
+    eventually(async || complete(&follower, feed) == [0]).await;
+}
+
+#[tokio::test]
 async fn all_files_means_those_of_held_entries_too_and_never_what_was_cleared() {
     let (author, feed) = author_of(&[CHUNK, 2 * CHUNK, 3 * CHUNK]).await;
     let follower = follower_of(&author, feed, Files::OnDemand).await;
@@ -143,6 +174,11 @@ async fn each_branch_of_a_fork_has_its_own_file_and_a_pin_chooses() {
     author.shutdown().await;
     assert_gives(&follower, identity, 0, 2 * CHUNK).await;
     assert_gives(&follower, feed, 0, 3 * CHUNK).await;
+    assert_eq!(follower.open_file(identity, 0).member(feed).await.unwrap().info().size, 2 * CHUNK as u64);
+    let fork = follower.fork(feed).await.unwrap();
+    let mut sizes: Vec<u64> = fork.branches.iter().flat_map(|it| &it.file).map(|file| file.size).collect();
+    sizes.sort();
+    assert!(sizes == [3 * CHUNK as u64] || sizes == [2 * CHUNK as u64, 3 * CHUNK as u64], "{fork:?}");
 
     let importer = node().await;
     carry(&follower, &importer, &[identity]).await;

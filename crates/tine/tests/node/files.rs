@@ -214,7 +214,8 @@ async fn no_ordinary_entry_passes_for_a_file() {
 
 /// A node with a file of two chunks, whose author has written `falsify` into its entry.
 async fn with_false_entry(home: &std::path::Path, falsify: fn(&mut FileEntry)) -> (Node, FeedId) {
-    let (mut store, key) = (Store::open(&home.join("store.redb")).unwrap(), Arc::new(AuthorKey::from_seed([1; 32])));
+    let (mut store, key) =
+        (Store::open(&home.join("store.redb")).unwrap(), Arc::new(AuthorKey::from_seed([1; 32])));
     let (feed, draft, bytes) = (key.id(), FeedId([2; 32]), contents(2 * CHUNK));
     let chunks = Batch::from_entries(bytes.chunks(CHUNK)).unwrap();
     let changes = [(feed, Op::Own(Owning::default())), (draft, Op::AddChunks { feed, chunks })];
@@ -229,7 +230,10 @@ async fn with_false_entry(home: &std::path::Path, falsify: fn(&mut FileEntry)) -
         text: Bytes::new(),
     };
     falsify(&mut entry);
-    let (batch, terms) = (Batch::from_entries([entry.encode(feed)]).unwrap(), Terms { draft: Some(draft), ..Terms::default() });
+    let (batch, terms) = (
+        Batch::from_entries([entry.encode(feed)]).unwrap(),
+        Terms { draft: Some(draft), ..Terms::default() },
+    );
     store.commit(vec![Change::Feed(feed, Op::Append { key, batch, terms })]).unwrap();
     store.close().unwrap();
     (Node::builder(home).start().await.unwrap(), feed)

@@ -9,7 +9,7 @@ use axum::{
     http::header,
     response::{IntoResponse, Response},
 };
-use tine::{Error, FeedStatus, Link, Mode, Node, Quorum};
+use tine::{Error, FeedStatus, Link, Mode, Node, Quorum, Ranges};
 
 use super::extract::{Answer, Feed, Given, MAX_JSON_BODY, Query, bounded};
 use crate::{
@@ -32,6 +32,10 @@ pub async fn list(
 
 pub async fn show(State(node): State<Node>, Feed(feed): Feed) -> Answer<FeedStatus> {
     Ok(Json(node.feed(feed).await?))
+}
+
+pub async fn ranges(State(node): State<Node>, Feed(feed): Feed) -> Answer<Ranges> {
+    Ok(Json(node.ranges(feed)?))
 }
 
 pub async fn create(

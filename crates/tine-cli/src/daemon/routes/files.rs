@@ -21,7 +21,7 @@ use super::{
 };
 use crate::api::{
     ApiError,
-    files::{Attach, AttachedFile, Get},
+    files::{Attach, AttachedFile, Get, entity_tag},
     types::Appended,
 };
 
@@ -114,20 +114,20 @@ pub async fn get(
 }
 
 async fn open(node: &Node, feed: tine::FeedId, index: u64, wish: Get) -> Result<FileReader, tine::Error> {
-    match wish.timeout {
-        Some(timeout) => node.open_file(feed, index).timeout(timeout.0).await,
-        None => node.open_file(feed, index).await,
+    let mut opening = node.open_file(feed, index);
+    if let Some(member) = wish.member {
+        opening = opening.member(node.find_member(feed, &member)?);
     }
+    if let Some(timeout) = wish.timeout {
+        opening = opening.timeout(timeout.0);
+    }
+    opening.await
 }
 
 fn asked_of(file: &FileInfo, request: &HeaderMap) -> Asked {
     let is_same_file = request.get(header::IF_RANGE).is_none_or(|tag| *tag == entity_tag(file));
     let header = request.get(header::RANGE).and_then(|range| range.to_str().ok()).filter(|_| is_same_file);
     header.map_or(Asked::Whole, |header| range::parse(header, file.size))
-}
-
-fn entity_tag(file: &FileInfo) -> String {
-    format!("\"{}\"", blake3::Hash::from_bytes(file.blake3))
 }
 
 fn headers_of(file: &FileInfo) -> Vec<(HeaderName, String)> {

@@ -57,6 +57,7 @@ pub fn admin_routes(node: Node) -> Router {
         .route("/v1/keys", post(feeds::import_key))
         .route("/v1/feeds/{feed}", get(feeds::show).delete(feeds::unfollow))
         .route("/v1/feeds/{feed}/link", get(feeds::link))
+        .route("/v1/feeds/{feed}/ranges", get(feeds::ranges))
         .route("/v1/feeds/{feed}/sync", post(sync::one))
         .route("/v1/feeds/{feed}/rename", post(feeds::rename))
         .route("/v1/feeds/{feed}/delete", post(feeds::delete))

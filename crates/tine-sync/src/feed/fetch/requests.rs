@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use tine_feed::tree::{Labels, Tile, Vertex, cover};
 use tine_proto::{Lane, Portion, Request};
+use tine_store::Mode;
 
 use super::{
     Fetcher,
@@ -72,6 +73,10 @@ impl Fetcher {
             }),
         };
         let Some(asked) = asked else { return false };
+        let record = history.record();
+        if record.is_file() && record.mode == Mode::Full && self.lacks_room_for_file(cx, history).is_none() {
+            cx.ledger.begin_file(record);
+        }
         if !asked.is_for_later_part() {
             self.requested.insert(asked.range.clone());
         }

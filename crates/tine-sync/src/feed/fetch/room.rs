@@ -9,19 +9,26 @@ use super::{
     eviction::Eviction,
     runs::{Order, Run, find_outside},
 };
-use crate::{Pause, context::Context, feed::history::History, quota::MIN_CHARGE};
+use crate::{Pause, Quota, context::Context, feed::history::History, quota::MIN_CHARGE};
 
 impl Fetcher {
     /// The entries that the mode wants, and that no amount of dropping would make room for.
     pub(super) fn too_large(&self, cx: &Context, history: &History) -> Indices {
         let record = history.record();
         let Some(room) = cx.ledger.room(record) else { return Indices::new() };
-        // Part of a file is of no use, and would keep smaller ones out.
-        let missing = history.length().saturating_sub(record.held_count() + self.arriving.count());
-        if record.is_file() && missing.saturating_sub(1).saturating_mul(CHUNK_SIZE as u64) > room.bytes {
+        if self.lacks_room_for_file(cx, history).is_some() {
             return std::iter::once(record.wanted(history.length())).filter(|all| !all.is_empty()).collect();
         }
         self.oversized.larger_than(room.bytes.saturating_add(record.bytes), record.wanted(history.length()))
+    }
+
+    /// The quota in which the rest of a file does not fit. A part is of no use, and would keep smaller files out.
+    pub(super) fn lacks_room_for_file(&self, cx: &Context, history: &History) -> Option<Quota> {
+        let file = Some(history.record()).filter(|record| record.is_file())?;
+        let room = cx.ledger.room_for_whole_file(file)?;
+        let missing = history.length().saturating_sub(file.held_count() + self.arriving.count());
+        // The last chunk may be next to nothing.
+        (missing.saturating_sub(1).saturating_mul(CHUNK_SIZE as u64) > room.bytes).then_some(room.quota)
     }
 
     /// How many entries of `run` the quotas let us ask for. One is always worth a try, unless it is
@@ -40,7 +47,7 @@ impl Fetcher {
     /// The quota that keeps out what the mode wants next or, if it has all that, what a reader does.
     pub(in crate::feed) fn paused_by(&self, cx: &Context, history: &History) -> Option<Pause> {
         let record = history.record();
-        let quota = cx.ledger.room(record)?.quota;
+        let quota = self.lacks_room_for_file(cx, history).unwrap_or(cx.ledger.room(record)?.quota);
         let is_blocked = if record.first_missing().is_some() {
             let excluded = [&record.held, &record.cleared, &self.too_large(cx, history)];
             let order = if record.keeps_tail() { Order::NewestFirst } else { Order::OldestFirst };

@@ -7,9 +7,6 @@ use tine_store::{KnownFile, Op};
 
 use crate::{Error, HeldFile, Node, node::indices};
 
-/// About how many bytes of entries are searched for files in one commit, so that appends are not kept waiting.
-const SEARCH_STEP: u64 = 4 << 20;
-
 impl Node {
     /// The files of a feed, an identity or a group that this node has written, has begun to read, or fetches unasked.
     pub fn files(&self, feed: FeedId) -> Result<Vec<HeldFile>, Error> {
@@ -53,17 +50,13 @@ impl Node {
         Ok(())
     }
 
-    /// Gives a record to the file of each entry that is held already. The store does that for those that come later.
+    /// Gives a record to the files of the entries that were held before the feed fetched all files.
+    /// The steward does so unasked, too.
     pub(in crate::node) async fn open_held_files(&self, feed: FeedId) -> Result<(), Error> {
         for feed in self.feeds_within(feed)? {
             for source in self.record(feed)?.sources().collect::<Vec<_>>() {
-                let record = self.record(source)?;
-                let step = (SEARCH_STEP / (record.bytes / record.held_count().max(1) + 32)).max(1);
-                let mut next = 0;
-                while let Some(run) = record.held.overlapping(next..u64::MAX).next() {
-                    let start = run.start.max(next);
-                    next = start.saturating_add(step);
-                    self.change(source, Op::OpenFiles(start..next)).await?;
+                while self.0.store.record(source).is_some_and(|record| record.unsearched.is_some()) {
+                    self.change(source, Op::SearchForFiles).await?;
                 }
             }
         }

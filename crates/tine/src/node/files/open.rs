@@ -13,10 +13,9 @@ impl Node {
     /// A reader of the file that the entry at `index` attaches. Like a read, it fetches the entry if need be.
     /// The file's bytes are fetched as they are read, verified, and kept.
     ///
-    /// For an identity or a group, just one of its members may have a file at that index. An
-    /// [`Entry`]'s own `feed` always finds it.
+    /// In an identity or a group, several members may have a file at that index. Then name the [member](OpenFile::member).
     pub fn open_file(&self, feed: FeedId, index: u64) -> OpenFile {
-        OpenFile { node: self.clone(), feed, index, timeout: None }
+        OpenFile { node: self.clone(), feed, index, member: None, timeout: None }
     }
 
     /// Gives a record to the file of an entry that is held.
@@ -32,10 +31,17 @@ pub struct OpenFile {
     node: Node,
     feed: FeedId,
     index: u64,
+    member: Option<FeedId>,
     timeout: Option<Duration>,
 }
 
 impl OpenFile {
+    /// Takes the entry whose [`feed`](Entry::feed) this is. Opening that feed itself is not the same: after a fork,
+    /// it may be on another branch than the identity's.
+    pub fn member(self, member: FeedId) -> Self {
+        Self { member: Some(member), ..self }
+    }
+
     /// How long to wait for the entry, and then for each part of the file. By default it is 10 seconds
     /// without progress.
     pub fn timeout(self, timeout: Duration) -> Self {
@@ -43,7 +49,7 @@ impl OpenFile {
     }
 
     async fn find_entry(&self) -> Result<Entry, Error> {
-        let Self { node, feed, index, timeout } = self;
+        let Self { node, feed, index, member, timeout } = self;
         let (feed, index) = (*feed, *index);
         let has_it = |status: crate::FeedStatus| status.writable || status.length > index;
         // A file is often asked for as soon as its author has told of it.
@@ -56,9 +62,11 @@ impl OpenFile {
         }
         let (mut found, mut failure, mut has_entry) = (Vec::new(), None, false);
         while let Some(entry) = entries.next().await {
-            has_entry |= entry.is_ok();
             match entry {
-                Ok(entry) => found.extend(entry.file.is_some().then_some(entry)),
+                Ok(entry) if member.is_some_and(|member| member != entry.feed) => {}
+                Ok(entry) if entry.file.is_none() => has_entry = true,
+                Ok(entry) if member.is_some() => return Ok(entry),
+                Ok(entry) => found.push(entry),
                 Err(error) => failure = Some(error),
             }
         }

@@ -95,7 +95,7 @@ impl Source {
         if !is_held {
             self.node.tell_network(Request::Hurry(self.feed)).await?;
         }
-        if head.await.map_err(|_| Error::Unavailable { feed: self.id, index: chunks.start })?? != self.head {
+        if head.await.map_err(|_| self.node.not_fetched(self.id, chunks.start))?? != self.head {
             return Err(self.bad_file());
         }
         let manner = Manner { as_stored: true, timeout: self.timeout, ..Manner::default() };

@@ -27,6 +27,9 @@ impl Syncing {
         waiting_for: &mut String,
     ) -> Result<FeedStatus, Error> {
         let node = &self.node;
+        if self.awaits_files {
+            node.open_held_files(self.feed).await?;
+        }
         let mut files = node.known_files(self.feed, 0..self.length.unwrap_or(u64::MAX))?;
         files.retain(|&file| self.awaits_files && self.counts(file));
         if files.is_empty() {

@@ -1,0 +1,126 @@
+// What needs the user's attention, and the way out of each. Commands name a feed by its id, which is safe in a shell.
+
+import { html } from "./dom.js";
+import { feedLink, prose } from "./parts.js";
+import { count, nameOf, short, shortPeer, visible } from "./words.js";
+
+const MOST_SHOWN = 6;
+
+/** @typedef {{ isGrave: boolean, what: Child, wayOut: Child, link?: { label: string, href: string } }} Concern */
+
+/**
+ * @param {Feed} feed
+ * @returns {Concern[]}
+ */
+export function concernsOf(feed) {
+  /** @type {Concern[]} */
+  const concerns = [];
+  /** @type {(isGrave: boolean, what: string, wayOut: Child, link?: Concern["link"]) => void} */
+  const add = (isGrave, what, wayOut, link) => {
+    concerns.push({ isGrave, what: [feedLink(feed.id, nameOf(feed)), ` ${what}`], wayOut, link });
+  };
+  const id = short(feed.id);
+
+  if (feed.state === "forked" && !feed.part_of?.some((part) => part.pinned !== null || part.role === "former")) {
+    const who = feed.writable ? "Your key has" : "Its author has";
+    add(true, "has forked", `${who} signed two different histories. Do not rely on the disputed entries.`, {
+      label: "See the fork",
+      href: `#/fork/${feed.id}`,
+    });
+  }
+  if (feed.recovery) {
+    const advice = `Connect to a peer that follows it. Only if you are sure that this node has every entry, run \`tine unlock ${id} --force\`.`;
+    add(false, "is recovering, and takes no appends", [
+      `It is waiting for ${feed.recovery.waiting_for}. `,
+      prose(advice),
+    ]);
+  }
+  if (feed.paused) {
+    add(
+      false,
+      "is paused by a quota",
+      prose(`Fetching has stopped, since ${feed.paused}. \`tine follow ${id} --quota SIZE\` sets its own quota.`),
+    );
+  }
+  if (feed.quorum?.waiting_for) {
+    add(
+      false,
+      "is waiting for its witnesses",
+      `It needs ${feed.quorum.waiting_for}. Check that they run, and follow this feed.`,
+    );
+  }
+  if (feed.identity?.state === "pending") {
+    add(
+      false,
+      "is pending",
+      "Its newest list of members has not come, or is not valid. Connect to a peer that follows it.",
+    );
+  }
+  if (feed.identity?.state === "contested") {
+    const command = feed.identity.group ? `tine group recover ${id}` : "tine identity recover";
+    add(
+      true,
+      "is contested",
+      prose(`Its list of members has forked, so nothing new counts. Its owner must run \`${command}\`.`),
+    );
+  }
+  if (feed.identity?.state === "dead") {
+    add(true, "is dead", "Its recovery words are stolen, so nothing new counts. Ask its owner for a new link.");
+  }
+  return concerns;
+}
+
+/**
+ * @param {Status} status
+ * @returns {Concern[]}
+ */
+export function concernsOfNode(status) {
+  /** @type {Concern[]} */
+  const concerns = [];
+  if (status.storage_error) {
+    const wayOut = [
+      visible(`Appends fail and fetching is paused: ${status.storage_error}. `),
+      prose("`tine check` looks for damage, and `tine compact` gives space back."),
+    ];
+    concerns.push({ isGrave: true, what: "Nothing can be stored", wayOut });
+  }
+  if (status.cosign_error) {
+    concerns.push({
+      isGrave: true,
+      what: "This node has stopped cosigning",
+      wayOut: `That is because ${status.cosign_error}.`,
+    });
+  }
+  for (const peer of status.cloned_peers ?? []) {
+    const wayOut = prose("They keep replacing each other. Remove `node.key` from the home of one.");
+    concerns.push({ isGrave: false, what: `Two nodes have the key of ${shortPeer(peer)}`, wayOut });
+  }
+  if (status.peers.length === 0 && status.dial_failures?.length) {
+    const wayOut =
+      "Check this machine's network, and that those peers run. The list of peers says why each dial has failed.";
+    concerns.push({ isGrave: false, what: "No peer can be reached", wayOut });
+  }
+  return [...concerns, ...status.feeds.flatMap(concernsOf)];
+}
+
+/** @param {Concern[]} concerns */
+export function attention(concerns) {
+  if (concerns.length === 0) return null;
+  const shown = concerns.toSorted((a, b) => Number(b.isGrave) - Number(a.isGrave)).slice(0, MOST_SHOWN);
+  const items = shown.map(({ isGrave, what, wayOut, link }) =>
+    html(
+      "li",
+      { class: isGrave ? "bad" : "warning" },
+      html("div", {}, html("h3", {}, what), html("p", {}, wayOut)),
+      link && html("a", { class: "button", href: link.href }, link.label),
+    ),
+  );
+  const rest = concerns.length - shown.length;
+  return html(
+    "section",
+    { class: "attention", "aria-label": "Needs attention" },
+    html("h2", {}, "Needs attention"),
+    html("ul", {}, items),
+    rest > 0 && html("p", {}, `And ${count(rest, "other")}. Feeds that need attention come first in the list below.`),
+  );
+}

@@ -1,0 +1,198 @@
+// One feed, identity or group: its entries, who has it, and its link.
+
+import { followAgain, unfollow } from "./actions.js";
+import { Failure, json, refusal } from "./api.js";
+import { attention, concernsOf } from "./attention.js";
+import { html, svg, update } from "./dom.js";
+import { entryList } from "./entries.js";
+import { fileList } from "./files.js";
+import { linkCard } from "./link.js";
+import { badge, button, card, empty, feedLink, foreign, heading, progress, prose, stateBadge, table } from "./parts.js";
+import { age, count, entries, indices, kindOf, nameOf, number, roleOf, short, shortPeer, size } from "./words.js";
+
+/** The bar of held entries has this many steps, however many runs there are. */
+const STEPS = 400;
+
+/**
+ * @param {string} id
+ * @returns {View}
+ */
+export function feedView(id) {
+  const [top, holding, others] = [html("div"), html("div"), html("div")];
+  const [list, files, link] = [entryList(), fileList(), linkCard(id)];
+  const columns = html(
+    "div",
+    { class: "columns", hidden: true },
+    html("div", {}, holding, list.element, files.element),
+    html("div", {}, link.element, others),
+  );
+  /** @type {Feed} */
+  let feed;
+
+  function actions() {
+    const isOurs = feed.writable || feed.identity?.manager;
+    const comesWithIdentity = !feed.identity && feed.name === null && feed.part_of?.length;
+    return [
+      feed.state === "forked" && html("a", { class: "button", href: `#/fork/${id}` }, "See the fork"),
+      !feed.identity &&
+        feed.length > 1 &&
+        html("a", { class: "button", href: `#/certificate/${id}` }, "Draw a certificate"),
+      !isOurs &&
+        !comesWithIdentity &&
+        (feed.followed ? button("Unfollow", () => unfollow(feed)) : button("Follow again", () => followAgain(feed))),
+    ];
+  }
+
+  return {
+    element: html("div", {}, top, columns),
+    async refresh() {
+      /** @type {Feed | Failure} */
+      const answer = await json(`v1/feeds/${id}`).catch(refusal);
+      columns.hidden = answer instanceof Failure;
+      if (answer instanceof Failure) {
+        return update(
+          top,
+          heading("No such feed", "This node does not have it, or no longer does."),
+          empty("Go to the ", html("a", { href: "#/" }, "overview"), ", and follow it by its link."),
+        );
+      }
+      feed = answer;
+      /** @type {Identity | undefined} */
+      const identity = feed.identity && (await json(`v1/identities/${id}`));
+      /** @type {Ranges | undefined} */
+      const ranges = identity ? undefined : await json(`v1/feeds/${id}/ranges`);
+      update(top, heading(foreign(nameOf(feed)), details(feed), actions()), attention(concernsOf(feed)));
+      update(holding, identity && members(identity), ranges && heldRanges(feed, ranges));
+      update(others, holders(feed), cosignatures(feed));
+      await link.refresh(feed);
+      await files.refresh(feed, await list.refresh(feed, ranges, identity));
+    },
+  };
+}
+
+/** @param {Feed} feed */
+function details(feed) {
+  const facts = [
+    kindOf(feed),
+    roleOf(feed),
+    entries(feed.length),
+    `${size(feed.bytes + (feed.file_bytes ?? 0))} stored`,
+  ];
+  const owners = (feed.part_of ?? []).map((part) => [" · part of ", feedLink(part.identity, short(part.identity))]);
+  return [stateBadge(feed), " ", facts.join(" · "), owners, html("code", { class: "id" }, feed.id)];
+}
+
+/** @param {Identity} identity */
+function members({ feeds, group }) {
+  const state = (/** @type {Member} */ member) => {
+    if (member.pinned !== null) return badge("plain", `Pinned at ${entries(member.pinned)}`);
+    return member.forked ? badge("bad", "Forked") : badge("good", "Active");
+  };
+  const rows = feeds.map((member) => [
+    [feedLink(member.id, member.label || short(member.id)), member.own && html("small", {}, "this node")],
+    state(member),
+    progress(member.held, member.length),
+  ]);
+  const advice = `It has no feeds yet. Its manager adds a device with \`tine ${group ? "group" : "identity"} invite\`.`;
+  return card("Members", rows.length > 0 ? table(["Member", "State", "Entries held"], rows) : empty(prose(advice)));
+}
+
+/**
+ * @param {Feed} feed
+ * @param {Ranges} ranges
+ */
+function heldRanges({ length, held, cleared }, ranges) {
+  if (length === 0) return null;
+  /** @type {(runs: Span[], style: string) => SVGElement} */
+  const path = (runs, style) => {
+    const step = (/** @type {number} */ index) => (index * STEPS) / length;
+    const boxes = runs.map(
+      (run) => `M${Math.floor(step(run.start))} 0H${Math.ceil(step(run.end))}V1H${Math.floor(step(run.start))}z`,
+    );
+    return svg("path", { class: style, d: [...new Set(boxes)].join("") });
+  };
+  const bar = svg(
+    "svg",
+    { class: "ranges", viewBox: `0 0 ${STEPS} 1`, preserveAspectRatio: "none", "aria-hidden": "true" },
+    path(ranges.cleared, "cleared"),
+    path(ranges.held, "held"),
+  );
+  const listed = (/** @type {Span[]} */ runs) =>
+    runs.slice(0, 6).map(indices).join("; ") + (runs.length > 6 ? `; and ${count(runs.length - 6, "more run")}` : "");
+  const legend = html(
+    "ul",
+    { class: "legend" },
+    held > 0 && html("li", { class: "held" }, `Held: ${listed(ranges.held)}`),
+    cleared > 0 && html("li", { class: "cleared" }, `Cleared: ${listed(ranges.cleared)}`),
+    held + cleared < length && html("li", { class: "missing" }, `Not fetched: ${entries(length - held - cleared)}`),
+  );
+  return card("Held here", html("div", { class: "padded" }, bar, legend));
+}
+
+/**
+ * @param {Feed} feed
+ * @param {FeedPeer} peer
+ */
+function whatItHas(feed, peer) {
+  if (peer.standing === "other_branch") return `Is on another branch, at length ${number(peer.length)}`;
+  if (peer.standing !== "confirmed") return `Announces length ${number(peer.length)}, which is not proven yet`;
+  if (feed.identity) return "Follows it";
+  if (peer.confirmed_length >= feed.length) return "Has every entry";
+  const newest = peer.confirmed_newest.start > 0 && peer.confirmed_newest.end > peer.confirmed_newest.start;
+  const runs = [
+    peer.confirmed_length > 0 && indices({ start: 0, end: peer.confirmed_length }),
+    newest && indices(peer.confirmed_newest),
+  ];
+  return runs.some(Boolean) ? `Has ${runs.filter(Boolean).join(" and ")}` : "Has no entries";
+}
+
+/** @param {Feed} feed */
+function holders(feed) {
+  const presence = (/** @type {FeedPeer} */ peer) => {
+    if (!peer.connected) return badge("plain", `Heard ${age(peer.last_heard)}`);
+    return peer.late ? badge("warning", "Not answering") : badge("good", "Connected");
+  };
+  const items = feed.peers.map((peer) =>
+    html(
+      "li",
+      {},
+      html(
+        "div",
+        {},
+        html("code", { title: peer.peer_id }, shortPeer(peer.peer_id)),
+        html("small", {}, whatItHas(feed, peer)),
+      ),
+      presence(peer),
+    ),
+  );
+  const advice = feed.writable
+    ? "Nobody else has it yet. Give its link to a mirror or a friend."
+    : "No peer that has it is known. Connect to one, or follow a newer link.";
+  return card("Who has it", items.length > 0 ? html("ul", { class: "rows" }, items) : empty(advice));
+}
+
+/** @param {Feed} feed */
+function cosignatures({ cosignatures, quorum }) {
+  const items = cosignatures.map(({ witness, length, signed_at }) =>
+    html(
+      "li",
+      {},
+      html(
+        "div",
+        {},
+        html("code", { title: witness }, shortPeer(witness)),
+        html("small", {}, `Signed length ${number(length)}, ${age(signed_at)}`),
+      ),
+      quorum?.witnesses.includes(witness) && badge("good", "In the quorum"),
+    ),
+  );
+  const needed =
+    quorum &&
+    html(
+      "footer",
+      {},
+      `Each new head needs ${quorum.required} of ${count(quorum.witnesses.length, "witness", "witnesses")}.`,
+    );
+  const advice = prose("No witness has cosigned it. A node that follows it with `tine run --cosign` would.");
+  return card("Cosignatures", [items.length > 0 ? html("ul", { class: "rows" }, items) : empty(advice), needed]);
+}

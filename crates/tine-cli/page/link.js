@@ -1,0 +1,72 @@
+// A feed's link, as text and as a QR code. The page is not even sent a read key until the user asks for it.
+
+import { json, messageOf } from "./api.js";
+import { html, svg, update } from "./dom.js";
+import { refreshNow } from "./live.js";
+import { button, card, toast } from "./parts.js";
+
+/** The light border that a scanner needs, in modules. */
+const QUIET_ZONE = 4;
+
+/** @param {string} id */
+export function linkCard(id) {
+  const content = html("div", { class: "padded link" });
+  let [showsKey, link] = [false, ""];
+
+  function toggle() {
+    showsKey = !showsKey;
+    refreshNow();
+  }
+
+  function copy() {
+    navigator.clipboard.writeText(link).then(
+      () => toast("The link is copied."),
+      (error) => toast(messageOf(error)),
+    );
+  }
+
+  /** @param {Feed} feed */
+  async function refresh(feed) {
+    const hasKey = showsKey && feed.has_read_key;
+    /** @type {SharedLink} */
+    const shared = await json(`link/${id}?blind=${!hasKey}`);
+    link = shared.link;
+    update(
+      content,
+      shared.qr.length > 0 && qrCode(shared.qr),
+      html("code", {}, link),
+      html("p", { class: hasKey && "problem" }, explanation(feed, hasKey)),
+      html(
+        "div",
+        { class: "actions" },
+        button("Copy", copy),
+        // Its label changes and its attributes do not, so it keeps the focus.
+        feed.has_read_key &&
+          html("button", { type: "button", onclick: toggle }, hasKey ? "Hide the read key" : "Show with the read key"),
+      ),
+    );
+  }
+
+  return { element: card("Link", content), refresh };
+}
+
+/**
+ * @param {Feed} feed
+ * @param {boolean} hasKey
+ */
+function explanation(feed, hasKey) {
+  if (hasKey) return "This link carries the read key. Whoever sees it can read every entry, now and later.";
+  if (feed.has_read_key || feed.identity?.group) return "With this link, a mirror can hold it but cannot read it.";
+  return "Whoever has this link can follow it.";
+}
+
+/** @param {string[]} rows */
+function qrCode(rows) {
+  const modules = rows.flatMap((row, y) => [...row].map((module, x) => (module === "1" ? `M${x} ${y}h1v1h-1z` : "")));
+  const viewBox = [-QUIET_ZONE, -QUIET_ZONE, rows.length + 2 * QUIET_ZONE, rows.length + 2 * QUIET_ZONE].join(" ");
+  return svg(
+    "svg",
+    { class: "qr", viewBox, role: "img", "aria-label": "The link as a QR code" },
+    svg("path", { d: modules.join("") }),
+  );
+}

@@ -1,0 +1,59 @@
+//! Working out a prefix certificate for the page, which cannot hash: every label that a verifier would compute.
+
+use axum::body::Bytes;
+use data_encoding::HEXLOWER;
+use serde::{Deserialize, Serialize};
+use tine_feed::tree::{Checkpoint, Digest, Label, PrefixCertificate, Tile};
+
+use crate::api::ApiError;
+
+#[derive(Deserialize)]
+struct Certified {
+    from: u64,
+    length: u64,
+    digest: String,
+    certificate: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Drawing {
+    from: End,
+    to: End,
+    vertices: Vec<Vertex>,
+}
+
+#[derive(Serialize)]
+struct End {
+    length: u64,
+    digest: String,
+}
+
+/// The label over the entries from `start` up to `end`.
+#[derive(Serialize)]
+struct Vertex {
+    start: u64,
+    end: u64,
+    label: String,
+    sent: bool,
+}
+
+pub async fn work_out(body: Bytes) -> Result<axum::Json<Drawing>, ApiError> {
+    let Certified { from, length, digest, certificate } =
+        serde_json::from_slice(&body).map_err(ApiError::bad_request)?;
+    let hash =
+        |digits: &String| blake3::Hash::from_hex(digits).map(<[u8; 32]>::from).map_err(ApiError::bad_request);
+    let to = Checkpoint { length, digest: Digest(hash(&digest)?) };
+    let certificate =
+        PrefixCertificate(certificate.iter().map(|label| hash(label).map(Label)).collect::<Result<_, _>>()?);
+    let outline = certificate.outline(from, to).map_err(ApiError::bad_request)?;
+    let from = certificate.open(from, to).map_err(ApiError::bad_request)?;
+
+    let vertex = |tile: &Tile| Vertex {
+        start: tile.vertex.start(),
+        end: tile.vertex.end(),
+        label: HEXLOWER.encode(&tile.label.0),
+        sent: outline.tiles().contains(tile),
+    };
+    let [from, to] = [from, to].map(|end| End { length: end.length, digest: end.digest.to_string() });
+    Ok(axum::Json(Drawing { from, to, vertices: outline.closure().iter().map(vertex).collect() }))
+}

@@ -1,0 +1,117 @@
+//! Who may use the page. Any local user, and any web site, can reach a port on loopback.
+
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, anyhow};
+use axum::{
+    extract::{Request, State},
+    http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header},
+    middleware::Next,
+    response::{IntoResponse, Redirect, Response},
+};
+
+use crate::api::ApiError;
+
+/// How long a browser may take to start.
+const TICKET_LIFE: Duration = Duration::from_secs(120);
+
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'";
+
+const HEADERS: [(HeaderName, &str); 5] = [
+    (header::CONTENT_SECURITY_POLICY, POLICY),
+    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    // Under `no-referrer`, some browsers would send our own requests with the origin `null`.
+    (header::REFERRER_POLICY, "same-origin"),
+    (header::CACHE_CONTROL, "no-store"),
+    (HeaderName::from_static("cross-origin-resource-policy"), "same-origin"),
+];
+
+/// 32 random bytes. The type is used for its comparison, which takes the same time however much matches.
+type Secret = blake3::Hash;
+
+pub struct Guard {
+    port: u16,
+    /// The first part of every path. A cookie would also be sent to all other ports of loopback.
+    token: Secret,
+    ticket: Mutex<Option<(Secret, Instant)>>,
+}
+
+fn new_secret() -> Result<Secret> {
+    let mut bytes = [0; 32];
+    getrandom::fill(&mut bytes).map_err(|error| anyhow!("the system gives no random numbers: {error}"))?;
+    Ok(bytes.into())
+}
+
+impl Guard {
+    pub fn new(port: u16) -> Result<Self> {
+        Ok(Self { port, token: new_secret()?, ticket: Mutex::default() })
+    }
+
+    pub fn address(&self) -> String {
+        self.address_with(self.token)
+    }
+
+    /// An address that leads to the page once. Other users can read the arguments of a browser, so it gets this one.
+    pub fn issue_ticket(&self) -> Result<String> {
+        let ticket = new_secret()?;
+        *self.ticket.lock().unwrap_or_else(PoisonError::into_inner) =
+            Some((ticket, Instant::now() + TICKET_LIFE));
+        Ok(self.address_with(ticket))
+    }
+
+    fn address_with(&self, secret: Secret) -> String {
+        format!("http://127.0.0.1:{}/{secret}/", self.port)
+    }
+
+    fn redeem(&self, shown: Secret) -> bool {
+        let mut ticket = self.ticket.lock().unwrap_or_else(PoisonError::into_inner);
+        ticket.take_if(|(ticket, _)| *ticket == shown).is_some_and(|(_, expiry)| Instant::now() < expiry)
+    }
+
+    /// Another name could be a site that has pointed its own at loopback.
+    fn is_own_host(&self, host: &str) -> bool {
+        let (name, port) = host.split_once(':').unwrap_or((host, "80"));
+        ["127.0.0.1", "localhost"].contains(&name) && port == self.port.to_string()
+    }
+
+    /// A browser names the origin of every request that may change something.
+    fn is_from_the_page(&self, method: &Method, headers: &HeaderMap) -> bool {
+        let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+        let Some(host) = text(header::HOST).filter(|host| self.is_own_host(host)) else { return false };
+        text(header::ORIGIN).map_or(method.is_safe(), |origin| origin.strip_prefix("http://") == Some(host))
+    }
+}
+
+pub async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Response {
+    let mut response = judge(&guard, request, next).await.into_response();
+    for (name, value) in HEADERS {
+        // The daemon's own policy for a file is stricter still.
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    response
+}
+
+async fn judge(guard: &Guard, mut request: Request, next: Next) -> Result<Response, ApiError> {
+    let refusal = |why: &str| ApiError::new(StatusCode::FORBIDDEN, "forbidden", why);
+    if !guard.is_from_the_page(request.method(), request.headers()) {
+        return Err(refusal("this request names another host or origin than the page's own"));
+    }
+    let target = request.uri().path_and_query().map_or("", |target| target.as_str()).trim_start_matches('/');
+    let (shown, rest) = target.split_at(target.find('/').unwrap_or(target.len()));
+    match Secret::from_hex(shown) {
+        Ok(shown) if shown == guard.token && !rest.is_empty() => {
+            *request.uri_mut() = rest.parse().map_err(ApiError::bad_request)?;
+            Ok(next.run(request).await)
+        }
+        Ok(shown) if shown == guard.token || guard.redeem(shown) => {
+            Ok(Redirect::to(&format!("/{}/", guard.token)).into_response())
+        }
+        _ => {
+            Err(refusal("this address is incomplete or out of date; use the one that `tine ui` has printed"))
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! `ui`: a page on loopback that is one more client of the admin socket. Its source is in the crate's `page/`.
+
+mod assets;
+mod drawing;
+mod guard;
+mod link;
+mod proxy;
+
+use std::{net::Ipv4Addr, sync::Arc};
+
+use anyhow::{Context, Result};
+use axum::{
+    Router,
+    extract::DefaultBodyLimit,
+    middleware,
+    routing::{get, post},
+};
+use serde_json::json;
+use tokio::net::TcpListener;
+
+use self::guard::Guard;
+use super::client::Client;
+use crate::{
+    home::Home,
+    output::{Output, note},
+    signals::Signals,
+};
+
+/// A certificate has under 200 labels.
+const MAX_DRAWING_REQUEST: usize = 64 << 10;
+
+/// How to serve the page.
+#[derive(Clone, Copy)]
+pub struct Page {
+    /// Any free one, for 0.
+    pub port: u16,
+    /// Whether to start a browser.
+    pub opens: bool,
+}
+
+impl Page {
+    /// Serves it until a signal comes. `view` is the fragment of its address, if any.
+    pub async fn serve(self, home: Home, view: &str, output: Output) -> Result<()> {
+        let mut signals = Signals::install()?;
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, self.port)).await;
+        let listener = listener
+            .with_context(|| format!("cannot serve the page on port {}; choose another --port", self.port))?;
+        let guard = Arc::new(Guard::new(listener.local_addr()?.port())?);
+        let url = guard.address() + view;
+        output.show(&json!({ "url": url }), |_| &url)?;
+        note("Whoever has this address can use the node, so keep it to yourself. Press Ctrl-C to stop.");
+        if let Err(error) = Client::connect(&home).await {
+            note(format_args!("warning: {error}"));
+        }
+        if self.opens
+            && let Err(error) = open::that_detached(guard.issue_ticket()? + view)
+        {
+            note(format_args!("warning: no browser could be started, so open the address yourself: {error}"));
+        }
+
+        let routes = Router::new()
+            .route("/link/{feed}", get(link::with_qr_code))
+            .route("/drawing", post(drawing::work_out).layer(DefaultBodyLimit::max(MAX_DRAWING_REQUEST)))
+            .merge(proxy::routes())
+            .fallback(assets::serve)
+            .with_state(home);
+        // The guard takes the token out of the path, and so has to come before the routing.
+        let guarded =
+            Router::new().fallback_service(routes).layer(middleware::from_fn_with_state(guard, guard::admit));
+        tokio::select! {
+            outcome = axum::serve(listener, guarded) => Ok(outcome?),
+            () = signals.next() => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Passing the page's requests on to the daemon: just those that it needs, and none that gives a secret key.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use axum::{
+    Router,
+    body::Body,
+    extract::{Request, State},
+    http::{StatusCode, header},
+    response::Response,
+    routing::{get, post},
+};
+use tokio::time::{sleep, timeout};
+
+use crate::{
+    api::ApiError,
+    commands::client::{Client, DaemonFrozen},
+    home::Home,
+};
+
+/// A daemon that is frozen counts as away after this long.
+const SILENCE: Duration = Duration::from_secs(4);
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+
+pub fn routes() -> Router<Home> {
+    Router::new()
+        .route("/v1/status", get(pass_on))
+        .route("/v1/events", get(pass_on))
+        .route("/v1/peers", post(pass_on))
+        .route("/v1/follow", post(pass_on))
+        .route("/v1/verify", post(pass_on))
+        .route("/v1/feeds/{feed}", get(pass_on).delete(pass_on))
+        .route("/v1/feeds/{feed}/entries", get(pass_on).post(pass_on))
+        .route("/v1/feeds/{feed}/ranges", get(pass_on))
+        .route("/v1/feeds/{feed}/proof", get(pass_on))
+        .route("/v1/feeds/{feed}/files", get(pass_on))
+        .route("/v1/feeds/{feed}/files/{index}", get(pass_on))
+        .route("/v1/feeds/{feed}/files/{index}/info", get(pass_on))
+        .route("/v1/identities/{feed}", get(pass_on))
+        .route("/v1/forks", get(pass_on))
+        .route("/v1/forks/{feed}", get(pass_on))
+        .route("/v1/forks/{feed}/proof", get(pass_on))
+}
+
+async fn pass_on(State(home): State<Home>, request: Request) -> Result<Response, ApiError> {
+    let (head, body) = request.into_parts();
+    let mut request = Request::builder().method(head.method).uri(head.uri).header(header::HOST, "tine");
+    for name in [header::RANGE, header::IF_RANGE] {
+        if let Some(value) = head.headers.get(&name) {
+            request = request.header(name, value);
+        }
+    }
+    let request = request.body(body).map_err(ApiError::bad_request)?;
+    let response = ask(&home, async |client| client.pass_on(request).await).await?;
+    Ok(response.map(Body::new))
+}
+
+/// Asks the daemon on a new connection, so that a restart of it needs no handling.
+pub async fn ask<T>(
+    home: &Home,
+    question: impl AsyncFnOnce(&mut Client) -> Result<T>,
+) -> Result<T, ApiError> {
+    let answer = async { question(&mut Client::connect(home).await?).await };
+    tokio::select! {
+        answer = answer => answer.map_err(as_answer),
+        () = until_frozen(home) => Err(as_answer(DaemonFrozen.into())),
+    }
+}
+
+/// A request may rightly take long, so the daemon is asked something else meanwhile.
+async fn until_frozen(home: &Home) {
+    loop {
+        sleep(PROBE_INTERVAL).await;
+        if timeout(SILENCE, async { Client::connect(home).await?.open("/v1/openapi.json").await })
+            .await
+            .is_err()
+        {
+            return;
+        }
+    }
+}
+
+/// Whatever is not the daemon's own answer means that it cannot be reached.
+fn as_answer(error: anyhow::Error) -> ApiError {
+    match error.downcast::<ApiError>() {
+        Ok(ApiError { code, message, .. }) => ApiError::new(StatusCode::BAD_GATEWAY, &code, message),
+        Err(error) => ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "no_daemon", error),
+    }
+}
