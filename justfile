@@ -47,6 +47,11 @@ measure-gossip:
     cargo test --release -p tine-sync --test sim measure -- --ignored --nocapture
     for run in 1 2 3 4 5 6 7 8 9; do cargo test -q --release -p tine --test node thirty_two -- --nocapture | grep after; done
 
+# A light node's waking, and its traffic among a thousand and a million authors. Needs root, ip and nft.
+measure-light seconds="720":
+    TINE_ROUND_TRIP=500 cargo test --release -p tine-cli --test e2e wakes_in_under -- --nocapture
+    TINE_LIGHT_SECONDS={{ seconds }} cargo test --release -p tine-cli --test e2e million:: -- --ignored --nocapture
+
 # mDNS, NATs, a partition and packet loss, in network namespaces. Needs root, ip and nft.
 test-netns:
     cargo test --release -p tine-cli --test e2e netns:: -- --ignored --nocapture --test-threads 1

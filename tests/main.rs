@@ -19,6 +19,7 @@ mod light;
 mod limits;
 #[path = "../bench/src/link.rs"]
 mod link;
+mod million;
 mod moves;
 mod netns;
 mod network;
@@ -36,4 +37,5 @@ mod schemes;
 mod shipping;
 mod slow_links;
 mod soak;
+mod watchers;
 mod witness;

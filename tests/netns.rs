@@ -19,11 +19,11 @@ use crate::harness::*;
 const HOSTS: [&str; 8] = ["wan", "public", "mobile", "router-a", "router-b", "a", "a2", "b"];
 
 /// A set of namespaces with no way out, removed when dropped.
-struct Internet(String);
+pub struct Internet(String);
 
 impl Internet {
     /// `nat` is `masquerade`, which keeps ports as most home routers do, or `masquerade random`.
-    fn new(nat: &str) -> Self {
+    pub fn new(nat: &str) -> Self {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let net = Self(format!("tine{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed)));
         for host in HOSTS {
@@ -53,7 +53,7 @@ impl Internet {
         net
     }
 
-    fn name(&self, host: &str) -> String {
+    pub fn name(&self, host: &str) -> String {
         format!("{}-{host}", self.0)
     }
 
@@ -63,7 +63,7 @@ impl Internet {
         command
     }
 
-    fn sh(&self, host: &str, script: &str) -> String {
+    pub fn sh(&self, host: &str, script: &str) -> String {
         success(finish(self.inside(host).args(["sh", "-ec", script]), b""))
     }
 
@@ -77,7 +77,7 @@ impl Internet {
         self.sh(host, &format!("ip addr add {ip}/24 dev eth0; ip link set eth0 up gso_max_segs 1"));
     }
 
-    fn daemon(&self, host: &str, options: &[&str]) -> Daemon {
+    pub fn daemon(&self, host: &str, options: &[&str]) -> Daemon {
         let mut daemon = Daemon::unstarted(options);
         daemon.start_by(self.inside(host).arg(TINE).env("RUST_LOG", "tine=debug"));
         daemon

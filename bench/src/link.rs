@@ -51,6 +51,7 @@ pub struct Link {
     /// Where to dial to reach the target through it.
     pub address: String,
     conditions: watch::Sender<Conditions>,
+    up: Arc<Direction>,
     down: Arc<Direction>,
 }
 
@@ -91,19 +92,24 @@ impl Link {
         let near = if target.contains("/udp/") {
             let socket = udp_socket()?;
             let near = socket.local_addr()?;
-            runtime.spawn(forward_datagrams(socket, far, up, down.clone()));
+            runtime.spawn(forward_datagrams(socket, far, up.clone(), down.clone()));
             near
         } else {
             let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
             listener.set_nonblocking(true)?;
             let near = listener.local_addr()?;
-            runtime.spawn(forward_connections(TcpListener::from_std(listener)?, far, up, down.clone()));
+            runtime.spawn(forward_connections(
+                TcpListener::from_std(listener)?,
+                far,
+                up.clone(),
+                down.clone(),
+            ));
             near
         };
         let mut dropped = conditions.subscribe();
         std::thread::spawn(move || runtime.block_on(async { while dropped.changed().await.is_ok() {} }));
         parts[4] = near.port().to_string();
-        Ok(Self { address: parts.join("/"), conditions, down })
+        Ok(Self { address: parts.join("/"), conditions, up, down })
     }
 
     /// While it is silent nothing passes, not even a close.
@@ -114,6 +120,11 @@ impl Link {
     /// Closes its TCP connections, and loses what was on its way.
     pub fn cut(&self) {
         self.conditions.send_modify(|conditions| conditions.cuts += 1);
+    }
+
+    /// How many bytes have gone to the target.
+    pub fn uploaded(&self) -> u64 {
+        self.up.carried.load(Relaxed)
     }
 
     /// How many bytes have come from the target.

@@ -5,7 +5,7 @@ use std::{sync::LazyLock, time::Duration};
 
 use tine_proto::{Announcement, Lane, Message};
 use tine_store::{Reader, Store};
-use tine_sync::{Config, Input, Replicator, SessionId};
+use tine_sync::{Config, Input, Replicator, Role, SessionId};
 
 static STORE: LazyLock<Reader> = LazyLock::new(|| {
     let directory = tempfile::tempdir().unwrap();
@@ -16,7 +16,7 @@ static STORE: LazyLock<Reader> = LazyLock::new(|| {
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let (now, session, peer) = (Duration::from_secs(1 << 30), SessionId(0), tine::PeerId([0; 32]));
-    let config = Config { relay_all: true, cosigner: None, quotas: Default::default(), awake_feeds: 0, seed: 0 };
+    let config = Config { role: Role::Relay, cosigner: None, quotas: Default::default(), awake_feeds: 0, seed: 0 };
     let mut node = Replicator::new(config, STORE.clone(), now);
     node.handle(now, Input::Opened { session, peer, dialled: true });
     if let Ok(Some(announcement)) = Announcement::decode(data) {

@@ -43,6 +43,11 @@ impl Shard {
 pub struct Shards(pub(crate) u64);
 
 impl Shards {
+    /// Every shard.
+    pub const ALL: Self = Self(u64::MAX);
+    /// No shard.
+    pub const NONE: Self = Self(0);
+
     /// Whether `shard` is in the set.
     pub fn contains(self, shard: Shard) -> bool {
         self.0 >> shard.0 & 1 == 1

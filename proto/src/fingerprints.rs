@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Malformed, Proto, Shard, Shards, array, pb};
+use tine_feed::FeedId;
+
+use crate::{Malformed, Message, Proto, Shard, Shards, array, pb};
 
 const SIZE: usize = 16;
 
-/// For some shards, a salted hash of the sender's `Have`s.
+/// For some shards, a salted hash of what the sender would say of each feed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Fingerprints {
     /// The key of the hash.
@@ -16,6 +18,21 @@ pub struct Fingerprints {
 }
 
 impl Fingerprints {
+    /// Of one message for each feed, in order of id. The salt keeps an author from preparing two histories with
+    /// one fingerprint.
+    pub fn of(salt: [u8; 32], messages: impl IntoIterator<Item = (FeedId, Message)>) -> Self {
+        let (mut hashers, mut frame) = (BTreeMap::new(), Vec::new());
+        for (feed, message) in messages {
+            frame.clear();
+            message.write_frame(&mut frame);
+            hashers.entry(Shard::of(feed)).or_insert_with(|| blake3::Hasher::new_keyed(&salt)).update(&frame);
+        }
+        let shorten = |hash: blake3::Hash| std::array::from_fn(|position| hash.as_bytes()[position]);
+        let by_shard =
+            hashers.into_iter().map(|(shard, hasher)| (shard, shorten(hasher.finalize()))).collect();
+        Self { salt, by_shard }
+    }
+
     /// The shards for which `other` has the same hash.
     pub fn same_as(&self, other: &Self) -> Shards {
         let same = self.by_shard.iter().filter(|&(shard, hash)| other.by_shard.get(shard) == Some(hash));

@@ -10,6 +10,7 @@ mod indices;
 mod join;
 mod message;
 mod values;
+mod watch;
 
 /// The generated types.
 #[allow(missing_docs, clippy::all)]
@@ -25,3 +26,4 @@ pub use indices::{Indices, RunChange};
 pub use join::{InviteSecret, Join, JoinAnswer};
 pub use message::{Anchor, Lane, Message, Part, Portion, Reply, Request};
 pub use values::{Malformed, Proto, array};
+pub use watch::{WatchReply, WatchRequest, WatchedFeed};

@@ -9,7 +9,10 @@ use tine_feed::{
     tree::{Checkpoint, Digest, Label, Outline, PrefixCertificate, RangeProof, Tile, Vertex},
 };
 
-use crate::{Announcement, Fingerprints, Have, Join, JoinAnswer, Malformed, Proto, Shards, array, pb};
+use crate::{
+    Announcement, Fingerprints, Have, Join, JoinAnswer, Malformed, Proto, Shards, WatchReply, WatchRequest,
+    WatchedFeed, array, pb,
+};
 
 /// Enough for a quorum's heads and our own. An outline with more might not fit a frame.
 const MAX_CUTS: usize = tine_feed::MAX_WITNESSES + 1;
@@ -59,6 +62,12 @@ pub enum Message {
     Tell(Announcement),
     /// You know which feeds we share; tell me what else you have heard in these shards.
     Relaying(Shards),
+    /// Watch this feed for me.
+    Watch(Box<WatchedFeed>),
+    /// Watch it no more.
+    Unwatch(FeedId),
+    /// I no longer watch for you, or no longer need you to.
+    EndWatch,
 }
 
 /// The subtree against which the asker will check entries.
@@ -120,6 +129,8 @@ pub enum Request {
     Resume(Fingerprints),
     /// Add this row to your identity.
     Join(Box<Join>),
+    /// Be my watcher.
+    Watch(WatchRequest),
     /// Something that a later release added.
     Unknown,
 }
@@ -155,6 +166,8 @@ pub enum Reply {
     Resumed(Shards),
     /// Whether I have added the row, and if not, why.
     Joined(JoinAnswer),
+    /// I am.
+    Watching(WatchReply),
 }
 
 impl Message {
@@ -168,6 +181,9 @@ impl Message {
             Self::Reply(id, reply) => Kind::Reply(pb::Reply { id: *id, kind: reply.to_proto() }),
             Self::Tell(announcement) => Kind::Tell(announcement.to_proto()),
             Self::Relaying(shards) => Kind::Relaying(shards.0),
+            Self::Watch(feed) => Kind::Watch(feed.to_proto()),
+            Self::Unwatch(feed) => Kind::Unwatch(feed.to_proto()),
+            Self::EndWatch => Kind::EndWatch(pb::Empty {}),
         };
         let size = kind.encoded_len();
         buffer.reserve(4 + size);
@@ -209,6 +225,9 @@ impl Message {
             Some(Kind::Reply(reply)) => Some(Self::Reply(reply.id, Reply::from_proto(reply.kind)?)),
             Some(Kind::Tell(announcement)) => Announcement::from_proto(announcement)?.map(Self::Tell),
             Some(Kind::Relaying(shards)) => Some(Self::Relaying(Shards(shards))),
+            Some(Kind::Watch(feed)) => WatchedFeed::from_proto(feed)?.map(|feed| Self::Watch(Box::new(feed))),
+            Some(Kind::Unwatch(feed)) => Some(Self::Unwatch(FeedId::from_proto(feed)?)),
+            Some(Kind::EndWatch(_)) => Some(Self::EndWatch),
         })
     }
 }
@@ -246,6 +265,7 @@ impl Proto for Request {
             }
             Self::Resume(fingerprints) => Kind::Resume(fingerprints.to_proto()),
             Self::Join(join) => Kind::Join(join.to_proto()),
+            Self::Watch(request) => Kind::Watch(request.to_proto()),
             Self::Unknown => return None,
         })
     }
@@ -256,6 +276,7 @@ impl Proto for Request {
         Ok(match kind {
             None => Self::Unknown,
             Some(Kind::Ping(_)) => Self::Ping,
+            Some(Kind::Watch(request)) => Self::Watch(WatchRequest::from_proto(request)?),
             Some(Kind::Join(join)) => Self::Join(Box::new(Join::from_proto(join)?)),
             Some(Kind::Resume(fingerprints)) => Self::Resume(Fingerprints::from_proto(fingerprints)?),
             Some(Kind::Certificate(pb::CertificateRequest { feed, from, to, digest })) => {
@@ -297,6 +318,7 @@ impl Proto for Reply {
             Self::Unavailable(until) => Kind::Unavailable(*until),
             Self::Pong => Kind::Pong(pb::Empty {}),
             Self::Joined(answer) => Kind::Joined((*answer).into()),
+            Self::Watching(reply) => Kind::Watching(reply.to_proto()),
             Self::Resumed(shards) => Kind::Resumed(shards.0),
             Self::Certificate(certificate) => Kind::Certificate(certificate.to_proto()),
             Self::Outline(outline) => Kind::Outline(outline.to_proto()),
@@ -317,6 +339,7 @@ impl Proto for Reply {
             Some(Kind::Unavailable(until)) => Self::Unavailable(until),
             Some(Kind::Pong(_)) => Self::Pong,
             Some(Kind::Joined(answer)) => Self::Joined(answer.try_into().unwrap_or_default()),
+            Some(Kind::Watching(reply)) => Self::Watching(WatchReply::from_proto(reply)?),
             Some(Kind::Resumed(shards)) => Self::Resumed(Shards(shards)),
             Some(Kind::Certificate(labels)) => Self::Certificate(Proto::from_proto(labels)?),
             Some(Kind::Outline(outline)) => Self::Outline(Outline::from_proto(outline)?),

@@ -90,3 +90,27 @@ staged("a certificate shows the labels that are sent, those that are computed, a
   await shows(page, 'entry 2 is "c"');
   await shows(page.locator(".digest.older"), older.slice(0, 12));
 });
+
+staged("entries that differ far in, or invisibly, are shown to differ", async (stage) => {
+  const [author, double] = await Promise.all([stage.daemon(), stage.daemon()]);
+  const long = (last) => Buffer.concat([Buffer.alloc(7000, 0xff), Buffer.from([last])]);
+  const cases = [
+    [long(1), long(2), ["ff 01", "ff 02"]],
+    ["pay 40\n", "pay 40", ["pay 40\\u{a}"]],
+    ["caf\u00e9", "cafe\u0301", ["caf\\u{e9}", "cafe\\u{301}"]],
+  ];
+  const ids = [];
+  for (const [number, [ours, theirs]] of cases.entries()) {
+    const { id } = await author.json("create", `case ${number}`);
+    await double.run(["key", "import", "-"], await author.run(["key", "export", id]));
+    await double.run(["unlock", id, "--force"]);
+    await author.run(["append", id, "--file", "-"], ours);
+    await double.run(["append", id, "--file", "-"], theirs);
+    ids.push(id);
+  }
+  await author.run(["connect", double.address]);
+  for (const [number, [, , expected]] of cases.entries()) {
+    const page = await author.page(`#/fork/${ids[number]}`);
+    for (const text of expected) await shows(page, text);
+  }
+});

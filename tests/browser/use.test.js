@@ -151,3 +151,61 @@ staged("every view is accessible in light and dark, and fits a phone", async (st
     }
   }
 });
+
+staged("an append whose answer is lost is not offered again", async (stage) => {
+  const node = await stage.daemon();
+  const { id } = await node.json("create", "ledger");
+  const page = await node.page(`#/feed/${id}`);
+  await page.getByLabel("New entry").fill("pay 40");
+  await press(page, "Append");
+  node.child.kill("SIGSTOP");
+  await press(page, "Append for good");
+  await shows(page, "It may have been done all the same");
+  node.child.kill("SIGCONT");
+  assert.equal(await page.getByRole("button", { name: "Append for good" }).count(), 0);
+});
+
+staged("a sparse feed keeps its mode, lists scattered entries, and says what no peer serves", async (stage) => {
+  const [author, node] = await Promise.all([stage.daemon(), stage.daemon()]);
+  const { id, link } = await author.json("create", "news");
+  await author.run(["append", "news", "--lines", "-"], Array.from({ length: 99 }, (_, at) => `line ${at}.`).join("\n"));
+  await author.run(["attach", "news", "-", "--name", "far.txt"], "away");
+  await node.run(["follow", link, "--name", "news", "--tail", "1"]);
+  for (const index of ["3", "50", "99"]) await node.run(["read", "news", "--from", index, "--count", "1"]);
+  await stop(author.child, "SIGTERM");
+
+  const page = await node.page();
+  await press(page, "Follow a link");
+  await page.keyboard.type(`${link}\n`);
+  for (const text of ["line 3.", "line 50.", "newest 1"]) await shows(page, text);
+  const certificate = await node.page(`#/certificate/${id}`);
+  await page.getByRole("link", { name: "far.txt" }).first().click();
+  await shows(page, "no connected peer has served the file");
+  await shows(certificate, "no peer has served entry 39");
+  await author.start();
+  await node.run(["connect", author.address]);
+  await shows(certificate, "It proves that");
+
+  await node.run(["unfollow", "news"]);
+  await page.getByRole("link", { name: "Overview" }).click();
+  await page.getByLabel("no longer followed").check();
+  await page.getByRole("link", { name: "news" }).click();
+  await press(page, "Delete");
+  await press(page.getByRole("dialog"), "Delete");
+  await shows(page, "No feeds yet");
+});
+
+staged("a removed member is told so, and what it wrote past its pin is marked", async (stage) => {
+  const [manager, member] = await Promise.all([stage.daemon(), stage.daemon()]);
+  await manager.run(["identity", "create", "me"]);
+  const { invite } = await manager.json("identity", "invite", "me");
+  await member.run(["join", invite, "--name", "phone"]);
+  await member.run(["append", "phone", "--lines", "-"], "mine\nstolen");
+  const { id } = await member.json("status", "phone");
+  await manager.run(["sync", id, "--length", "2"]);
+  await manager.run(["identity", "revoke", "me", id, "--length", "1"]);
+  await shows(await member.page(), "has revoked this device");
+  const page = await manager.page(`#/feed/${id}`);
+  await shows(page.locator(".entries li", { hasText: "stolen" }), "Disowned");
+  assert.equal(await page.getByText("Disowned").count(), 1);
+});

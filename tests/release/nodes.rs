@@ -88,6 +88,24 @@ fn heads_and_proofs_are_gossiped_through_relays_of_the_other_build() {
 
 #[test]
 #[ignore = "needs a release; run `just check-compat`"]
+fn among_released_nodes_a_light_one_falls_back_to_shards_says_so_and_learns_of_a_fork() {
+    let (feed, [mut phone, other]) = Build::Today.split_with(Build::Released);
+    phone.configure("light = true\ndht = false");
+    phone.restart();
+    let [old, new] =
+        [Build::Released, Build::Today].map(|it| it.daemon_with(&["--listen", TCP, "--dht=false"]));
+    phone.connect(&old);
+    eventually("the fallback", || phone.ok(&["status"]).contains("FALLING BACK TO SHARDS"));
+    other.connect(&old);
+    phone.await_state(&feed, "forked");
+
+    phone.connect(&new);
+    eventually("a watcher", || phone.json(&["status"])["light"]["uses_shards"] == false);
+    assert_eq!(crate::watchers::watchers(&phone), [(new.id.clone(), true)]);
+}
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
 fn a_slow_link_brings_large_and_small_entries_from_a_release() {
     let [[released, current], _] = BOTH_WAYS;
     let (author, follower) = (released.daemon(), current.daemon());

@@ -8,9 +8,9 @@ use tine_proto::{Announcement, Shard};
 use super::{Truth, peer::Rogue};
 use crate::harness::*;
 
-const FLOOD: u64 = 20_000;
+const FLOOD: u64 = 40_000;
 
-fn head_of_one_entry(key: &AuthorKey, entry: &str) -> Announcement {
+pub fn head_of_one_entry(key: &AuthorKey, entry: &str) -> Announcement {
     let mut pool = DigestPool::default();
     pool.push(Label::leaf(entry.as_bytes()), drop);
     Announcement::Head(key.id(), key.sign(&pool).unwrap().signed())
@@ -34,6 +34,6 @@ async fn a_flood_of_strangers_heads_is_cut_and_a_fork_that_comes_the_same_way_is
     let seconds = start.elapsed().as_secs() + 1;
     println!("{taken} of {FLOOD} were taken in {:.1?}", start.elapsed());
     // The tally is read once for each batch that comes in.
-    assert!((500..seconds * 1000 + 1000).contains(&taken));
+    assert!((500..seconds * 4000 + 1000).contains(&taken));
     assert_eq!(metric(&node, "tine_rejected_messages_total"), 0.0);
 }

@@ -1,6 +1,6 @@
 //! Scripted peers misbehave at a real daemon, all at once.
 
-mod gossip;
+pub mod gossip;
 pub mod peer;
 #[path = "../../crates/tine-net/src/session/streams.rs"]
 mod streams;

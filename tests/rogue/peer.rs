@@ -9,6 +9,7 @@ use libp2p::{
     tcp, yamux,
 };
 use tine_proto::{Lane, Message, Request};
+use tokio::sync::mpsc;
 
 use super::streams::SessionStreams;
 
@@ -21,6 +22,8 @@ struct Behaviour {
 pub struct Rogue {
     pub id: String,
     streams: [Stream; 2],
+    /// Takes more to publish, each with its topic.
+    pub rumours: mpsc::UnboundedSender<(String, Vec<u8>)>,
     /// Ends when the connection does.
     connection: tokio::task::JoinHandle<()>,
 }
@@ -32,7 +35,7 @@ impl Rogue {
             .protocol_id("/tine/gossip/1", gossipsub::Version::V1_1)
             .validation_mode(gossipsub::ValidationMode::Anonymous)
             .message_id_fn(|message| gossipsub::MessageId::new(&message.data))
-            .connection_handler_queue_len(2 * rumours.len() + 1000)
+            .connection_handler_queue_len(2 * rumours.len() + 5000)
             .publish_queue_duration(crate::harness::DEADLINE)
             .build();
         let gossip =
@@ -46,10 +49,18 @@ impl Rogue {
             .build();
         swarm.dial(address.parse::<libp2p::Multiaddr>().unwrap()).unwrap();
 
-        let (id, (sender, mut opened)) = (swarm.local_peer_id().to_string(), tokio::sync::mpsc::channel(1));
+        let (id, (sender, mut opened)) = (swarm.local_peer_id().to_string(), mpsc::channel(1));
+        let (more, mut later) = mpsc::unbounded_channel::<(String, Vec<u8>)>();
         let connection = tokio::spawn(async move {
             loop {
-                match swarm.select_next_some().await {
+                let event = tokio::select! {
+                    event = swarm.select_next_some() => event,
+                    Some((topic, rumour)) = later.recv() => {
+                        _ = swarm.behaviour_mut().gossip.publish(IdentTopic::new(topic), rumour);
+                        continue;
+                    }
+                };
+                match event {
                     SwarmEvent::ConnectionEstablished { peer_id, connection_id, .. } => {
                         swarm.behaviour_mut().streams.open(peer_id, connection_id)
                     }
@@ -71,7 +82,7 @@ impl Rogue {
                 }
             }
         });
-        Self { id, streams: opened.recv().await.unwrap().1.unwrap(), connection }
+        Self { id, streams: opened.recv().await.unwrap().1.unwrap(), rumours: more, connection }
     }
 
     /// `None` once the daemon has hung up.

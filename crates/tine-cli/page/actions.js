@@ -1,6 +1,6 @@
 // What the user can do, each in a dialog. Those that cannot be undone say so, and wait for a second step.
 
-import { json, messageOf, post } from "./api.js";
+import { isAway, json, messageOf, post } from "./api.js";
 import { html } from "./dom.js";
 import { refreshNow } from "./live.js";
 import { button, field, foreign, toast } from "./parts.js";
@@ -29,6 +29,13 @@ function ask({ title, content, verb, isFinal = false, act }) {
       refreshNow();
     } catch (error) {
       [submit.ariaDisabled, problem.textContent] = [null, visible(messageOf(error))];
+      // The daemon may have done it without answering, and a second try would then do it twice.
+      if (isFinal && isAway(error)) {
+        problem.append(" It may have been done all the same. Check that once the node is back, before you try again.");
+        cancel.textContent = "Close";
+        cancel.focus();
+        submit.remove();
+      }
     }
   }
 
@@ -61,14 +68,23 @@ function choice(labels) {
 
 export function follow() {
   const [link, name] = [verbatimInput("tine1…"), html("input", { autocomplete: "off" })];
-  const mode = choice({ full: "Every entry", sparse: "Only what is read", witness: "No entries, but watch for forks" });
+  const mode = choice({
+    "": "Every entry, or as before",
+    full: "Every entry",
+    sparse: "Only what is read",
+    witness: "No entries, but watch for forks",
+  });
   ask({
     title: "Follow a link",
     content: [field("Link or id", link), field("Name on this node (optional)", name), field("What to keep", mode)],
     verb: "Follow",
     async act() {
       /** @type {Feed} */
-      const feed = await post("v1/follow", { feed: link.value, name: name.value.trim() || null, mode: mode.value });
+      const feed = await post("v1/follow", {
+        feed: link.value,
+        name: name.value.trim() || null,
+        mode: mode.value || null,
+      });
       location.hash = `#/feed/${feed.id}`;
     },
   });
@@ -116,22 +132,41 @@ export function append(feed, draft) {
 
 /** @param {Feed} feed */
 export function unfollow(feed) {
-  const purge = html("input", { type: "checkbox" });
-  const loss = `Also delete all that is stored here: ${entries(feed.held)}, with any files, read key and proof of a fork. This cannot be undone.`;
+  const purges = html("input", { type: "checkbox" });
+  const loss = `Also delete all that is stored here: ${allThatIsStored(feed)}`;
   ask({
     title: ["Stop following ", foreign(nameOf(feed)), "?"],
     content: [
       html("p", {}, "The node no longer fetches it, serves it or watches it for forks."),
-      html("label", { class: "option" }, purge, loss),
+      html("label", { class: "option" }, purges, loss),
     ],
     verb: "Unfollow",
     isFinal: true,
     async act() {
-      await json(`v1/feeds/${feed.id}?purge=${purge.checked}`, { method: "DELETE" });
-      toast(purge.checked ? "Deleted " : "No longer following ", foreign(nameOf(feed)), ".");
-      if (purge.checked) location.hash = "#/";
+      await json(`v1/feeds/${feed.id}?purge=${purges.checked}`, { method: "DELETE" });
+      toast(purges.checked ? "Deleted " : "No longer following ", foreign(nameOf(feed)), ".");
+      if (purges.checked) location.hash = "#/";
     },
   });
+}
+
+/** @param {Feed} feed One that is no longer followed. */
+export function purge(feed) {
+  ask({
+    title: ["Delete what is stored of ", foreign(nameOf(feed)), "?"],
+    content: html("p", {}, `That is ${allThatIsStored(feed)}`),
+    verb: "Delete",
+    isFinal: true,
+    async act() {
+      await json(`v1/feeds/${feed.id}?purge=true`, { method: "DELETE" });
+      location.hash = "#/";
+    },
+  });
+}
+
+/** @param {Feed} feed */
+function allThatIsStored(feed) {
+  return `${entries(feed.held)}, with any files, read key and proof of a fork. This cannot be undone.`;
 }
 
 /** @param {Feed} feed */

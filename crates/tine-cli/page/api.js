@@ -19,7 +19,9 @@ export function isAway(error) {
 
 /** @param {unknown} error */
 export function messageOf(error) {
-  const message = error instanceof Error ? error.message : String(error);
+  // The page writes the JSON, so where a value stands in it means nothing to the user.
+  const wrapping = /^bad JSON body: | at line \d+ column \d+$/g;
+  const message = (error instanceof Error ? error.message : String(error)).replace(wrapping, "");
   return message.charAt(0).toUpperCase() + message.slice(1) + (message.endsWith(".") ? "" : ".");
 }
 

@@ -71,6 +71,20 @@ export function concernsOf(feed) {
 }
 
 /**
+ * @param {Feed} owner An identity or a group.
+ * @param {{ pinned: number | null }[]} own The feeds in it that this node writes.
+ * @returns {Concern[]}
+ */
+export function concernsOfOwnFeeds(owner, own) {
+  if (owner.identity?.manager || own.length === 0 || own.some((feed) => feed.pinned === null)) return [];
+  const [what, loss] = owner.identity?.group
+    ? ["has removed this node", "It can neither write there nor read what is new."]
+    : ["has revoked this device", "What it writes no longer counts."];
+  const wayOut = `${loss} Ask the manager for an invite.`;
+  return [{ isGrave: false, what: [feedLink(owner.id, nameOf(owner)), ` ${what}`], wayOut }];
+}
+
+/**
  * @param {Status} status
  * @returns {Concern[]}
  */
@@ -91,6 +105,13 @@ export function concernsOfNode(status) {
       wayOut: `That is because ${status.cosign_error}.`,
     });
   }
+  if (status.light && status.peers.length > 0 && !status.light.watchers.some((watcher) => watcher.independent)) {
+    const effect = status.light.uses_shards
+      ? "It has fallen back to shards, which takes more data."
+      : "A fork may go unseen.";
+    const wayOut = prose(`${effect} Connect to another daemon, or run it with \`--bootstrap\`.`);
+    concerns.push({ isGrave: false, what: "No independent peer watches for this light node", wayOut });
+  }
   for (const peer of status.cloned_peers ?? []) {
     const wayOut = prose("They keep replacing each other. Remove `node.key` from the home of one.");
     concerns.push({ isGrave: false, what: `Two nodes have the key of ${shortPeer(peer)}`, wayOut });
@@ -99,6 +120,15 @@ export function concernsOfNode(status) {
     const wayOut =
       "Check this machine's network, and that those peers run. The list of peers says why each dial has failed.";
     concerns.push({ isGrave: false, what: "No peer can be reached", wayOut });
+  }
+  const ownParts = status.feeds.flatMap((feed) => (feed.writable && feed.part_of) || []);
+  for (const owner of status.feeds.filter((feed) => feed.identity)) {
+    concerns.push(
+      ...concernsOfOwnFeeds(
+        owner,
+        ownParts.filter((part) => part.identity === owner.id),
+      ),
+    );
   }
   return [...concerns, ...status.feeds.flatMap(concernsOf)];
 }

@@ -7,15 +7,55 @@ import { empty, feedLink, heading } from "./parts.js";
 import { drawCertificate } from "./tree.js";
 import { nameOf, number, visible } from "./words.js";
 
+const TYPING_PAUSE = 400;
+
 /**
  * @param {string} id
  * @returns {View}
  */
 export function certificateView(id) {
   const [name, explanation, picture] = [html("span"), html("span"), html("div")];
-  const from = html("input", { type: "number", min: 1, required: true, oninput: refreshNow });
+  /** @type {ReturnType<typeof setTimeout> | undefined} */
+  let typing;
+  // A sparse feed fetches an entry for each length, so those that are only half typed are passed over.
+  const oninput = () => {
+    clearTimeout(typing);
+    typing = setTimeout(() => {
+      typing = undefined;
+      refreshNow();
+    }, TYPING_PAUSE);
+  };
+  const from = html("input", { type: "number", min: 1, required: true, oninput });
   const chooser = html("label", { class: "chooser" }, "From length", from);
-  let shownKey = "";
+  let [shownKey, hasFailed] = ["", false];
+
+  /**
+   * It may have to wait for a peer, and so runs beside the refreshes.
+   *
+   * @param {Feed} feed
+   * @param {number} length
+   */
+  async function draw(feed, length) {
+    const key = shownKey;
+    try {
+      /** @type {CertifiedProof} */
+      const proof = await json(`v1/feeds/${id}/proof?prefix=${length}`);
+      const drawing = await drawCertificate(length, proof.head, proof.certificate ?? []);
+      if (key !== shownKey) return;
+      update(
+        explanation,
+        `It proves that the feed at length ${number(feed.length)} continues what it was at length ${number(length)}.`,
+      );
+      update(picture, drawing);
+    } catch (error) {
+      if (key !== shownKey) return;
+      hasFailed = true;
+      const advice =
+        feed.mode === "witness" ? " A witness keeps few labels, so try a node that holds the entries." : "";
+      update(explanation);
+      update(picture, empty(visible(messageOf(error)), advice));
+    }
+  }
 
   return {
     element: html("div", {}, heading(["A certificate", name], explanation, chooser), picture),
@@ -30,27 +70,19 @@ export function certificateView(id) {
         return update(picture, empty("A certificate links two lengths. Come back once this feed has two entries."));
 
       // This is the page's first refresh. Such a length gives a tree with some of everything.
-      if (!from.max) from.valueAsNumber = Math.ceil(feed.length * 0.4);
+      if (!from.max && !from.value) from.valueAsNumber = Math.ceil(feed.length * 0.4);
       from.max = String(feed.length - 1);
       const [length, key] = [from.valueAsNumber, `${from.value} ${feed.digest}`];
-      if (key === shownKey) return;
+      if (typing || (key === shownKey && !hasFailed)) return;
       if (!from.validity.valid) {
-        shownKey = key;
-        return update(picture, empty(`Choose a length from 1 to ${number(feed.length - 1)}.`));
+        update(explanation);
+        update(picture, empty(`Choose a length from 1 to ${number(feed.length - 1)}.`));
+      } else if (feed.held < feed.length && key !== shownKey) {
+        update(explanation);
+        update(picture, empty(`If entry ${number(length - 1)} is not held here, it is fetched from a peer…`));
       }
-      /** @type {CertifiedProof | Failure} */
-      const proof = await json(`v1/feeds/${id}/proof?prefix=${length}`).catch(refusal);
-      update(
-        explanation,
-        `It proves that the feed at length ${number(feed.length)} continues what it was at length ${number(length)}.`,
-      );
-      update(
-        picture,
-        proof instanceof Failure
-          ? empty(visible(messageOf(proof)))
-          : await drawCertificate(length, proof.head, proof.certificate ?? []),
-      );
-      shownKey = key;
+      [shownKey, hasFailed] = [key, false];
+      if (from.validity.valid) void draw(feed, length);
     },
   };
 }

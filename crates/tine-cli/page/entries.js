@@ -57,18 +57,20 @@ export function entryList() {
       feed.state,
       feed.has_read_key,
       feed.followed,
+      feed.part_of,
       identity,
       ends,
     ]);
     if (key === shown.key) return shown.entries;
 
     const most = Math.min(PAGE, Math.ceil((PAGE_BYTES * (feed.held || 1)) / (feed.bytes || 1)));
-    const { query, hasOlder } = ranges
+    const { queries, hasOlder } = ranges
       ? pageOfFeed(ranges, ends.at(-1) ?? feed.length, most)
       : pageOfIdentity(feed, most * (ends.length + 1));
-    const { entries, failure } =
-      feed.held > 0 && query ? await readEntries(feed.id, query) : { entries: [], failure: undefined };
+    const runs = await Promise.all((feed.held > 0 ? queries : []).map((query) => readEntries(feed.id, query)));
+    const [entries, failure] = [runs.flatMap((run) => run.entries), runs.find((run) => run.failure)?.failure];
     shown = { key: failure?.code === "unavailable" ? "" : key, entries };
+    const hadFocus = list.contains(document.activeElement);
     const newer = ends.length > 0 && button(ranges ? "Newer" : "Fewer", () => turn(() => ends.pop()));
     const older =
       hasOlder && entries.length > 0 && button("Older", () => turn(() => ends.push(shown.entries[0]?.index ?? 0)));
@@ -84,6 +86,8 @@ export function entryList() {
       entries.length === 0 && !failure && empty(prose(whyNone(feed, !composer.hidden))),
       (newer || older) && html("footer", {}, newer || html("span"), older),
     );
+    // The button that was pressed is gone on the last page.
+    if (hadFocus && !list.contains(document.activeElement)) list.querySelector("button")?.focus();
     return entries;
   }
 
@@ -112,11 +116,16 @@ function takesAppends(feed, identity) {
  * @param {number} most
  */
 function pageOfFeed({ held }, end, most) {
-  const run = held.findLast((it) => it.start < end);
-  if (!run) return { query: "", hasOlder: false };
-  const last = Math.min(run.end, end);
-  const first = Math.max(run.start, last - most);
-  return { query: `from=${first}&count=${last - first}`, hasOlder: first > (held[0]?.start ?? 0) };
+  const queries = [];
+  let [first, left] = [end, most];
+  for (const run of held.filter((it) => it.start < end).reverse()) {
+    if (left === 0) break;
+    const last = Math.min(run.end, end);
+    first = Math.max(run.start, last - left);
+    left -= last - first;
+    queries.unshift(`from=${first}&count=${last - first}`);
+  }
+  return { queries, hasOlder: first > (held[0]?.start ?? end) };
 }
 
 /**
@@ -125,7 +134,7 @@ function pageOfFeed({ held }, end, most) {
  */
 function pageOfIdentity(feed, most) {
   const tail = feed.mode === "full" ? most : Math.min(most, feed.tail);
-  return { query: tail > 0 ? `tail=${tail}` : "", hasOlder: tail === most && feed.held > most };
+  return { queries: tail > 0 ? [`tail=${tail}`] : [], hasOlder: tail === most && feed.held > most };
 }
 
 /**
@@ -136,6 +145,8 @@ function whyNone(feed, canAppend) {
   const id = short(feed.id);
   if (feed.mode === "witness")
     return `A witness keeps no entries. To read them, run \`tine follow ${id} --mode sparse\`.`;
+  if (feed.length === 0 && feed.quorum)
+    return "No entries yet. They appear here once its witnesses have cosigned them.";
   if (feed.length > 0 && !canAppend)
     return `No entry can be shown from what is held here. \`tine read ${id}\` fetches them.`;
   return canAppend
@@ -156,6 +167,7 @@ function row(feed, entry, identity) {
   const member = identity?.feeds.find((it) => it.id === writer);
   const isCut = (entry.text ?? text).length > EXCERPT;
   const isSettled = member !== undefined && member.pinned !== null;
+  const isDisowned = !identity && feed.part_of?.some((part) => part.pinned !== null && entry.index >= part.pinned);
   const command = `\`tine read ${short(writer)} --from ${entry.index} --count 1\` gives all of it.`;
   return html(
     "li",
@@ -175,6 +187,6 @@ function row(feed, entry, identity) {
       isCut && html("small", {}, prose(command)),
       entry.file && fileLink(feed, entry, entry.file),
     ),
-    entry.disputed && !isSettled && badge("bad", "Disputed"),
+    isDisowned ? badge("bad", "Disowned") : entry.disputed && !isSettled && badge("bad", "Disputed"),
   );
 }

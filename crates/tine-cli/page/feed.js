@@ -1,8 +1,8 @@
 // One feed, identity or group: its entries, who has it, and its link.
 
-import { followAgain, unfollow } from "./actions.js";
+import { followAgain, purge, unfollow } from "./actions.js";
 import { Failure, json, refusal } from "./api.js";
-import { attention, concernsOf } from "./attention.js";
+import { attention, concernsOf, concernsOfOwnFeeds } from "./attention.js";
 import { html, svg, update } from "./dom.js";
 import { entryList } from "./entries.js";
 import { fileList } from "./files.js";
@@ -39,7 +39,9 @@ export function feedView(id) {
         html("a", { class: "button", href: `#/certificate/${id}` }, "Draw a certificate"),
       !isOurs &&
         !comesWithIdentity &&
-        (feed.followed ? button("Unfollow", () => unfollow(feed)) : button("Follow again", () => followAgain(feed))),
+        (feed.followed
+          ? button("Unfollow", () => unfollow(feed))
+          : [button("Delete", () => purge(feed)), button("Follow again", () => followAgain(feed))]),
     ];
   }
 
@@ -61,7 +63,14 @@ export function feedView(id) {
       const identity = feed.identity && (await json(`v1/identities/${id}`));
       /** @type {Ranges | undefined} */
       const ranges = identity ? undefined : await json(`v1/feeds/${id}/ranges`);
-      update(top, heading(foreign(nameOf(feed)), details(feed), actions()), attention(concernsOf(feed)));
+      update(
+        top,
+        heading(foreign(nameOf(feed)), details(feed), actions()),
+        attention([
+          ...concernsOf(feed),
+          ...concernsOfOwnFeeds(feed, identity?.feeds.filter((member) => member.own) ?? []),
+        ]),
+      );
       update(holding, identity && members(identity), ranges && heldRanges(feed, ranges));
       update(others, holders(feed), cosignatures(feed));
       await link.refresh(feed);
@@ -85,7 +94,8 @@ function details(feed) {
 /** @param {Identity} identity */
 function members({ feeds, group }) {
   const state = (/** @type {Member} */ member) => {
-    if (member.pinned !== null) return badge("plain", `Pinned at ${entries(member.pinned)}`);
+    const fate = feeds.some((other) => other.continues === member.id) ? "Continued" : group ? "Removed" : "Revoked";
+    if (member.pinned !== null) return badge("plain", `${fate} after ${entries(member.pinned)}`);
     return member.forked ? badge("bad", "Forked") : badge("good", "Active");
   };
   const rows = feeds.map((member) => [

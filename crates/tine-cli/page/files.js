@@ -1,9 +1,9 @@
 // The files of a feed: those that this node holds something of, and those of the entries that are shown.
 
-import { Failure, json, refusal } from "./api.js";
+import { Failure, json, messageOf, refusal, request } from "./api.js";
 import { html, update } from "./dom.js";
-import { badge, card, foreign, table } from "./parts.js";
-import { count, number, size } from "./words.js";
+import { badge, card, foreign, table, toast } from "./parts.js";
+import { count, number, size, visible } from "./words.js";
 
 const MOST_SHOWN = 20;
 
@@ -24,7 +24,17 @@ function routeOf(feed, entry, suffix = "") {
  * @param {FileInfo} file
  */
 export function fileLink(feed, entry, file) {
-  const link = html("a", { href: routeOf(feed, entry), download: true }, foreign(file.name || "file"));
+  const href = routeOf(feed, entry);
+  /** A browser does not say why a download has failed, so the first byte is tried before. @param {Event} event */
+  function onclick(event) {
+    event.preventDefault();
+    toast("Asking for the file…");
+    request(href, { headers: file.size > 0 ? { Range: "bytes=0-0" } : {} }).then(
+      () => html("a", { href, download: true }).click(),
+      (error) => toast(visible(messageOf(error))),
+    );
+  }
+  const link = html("a", { href, download: true, onclick }, foreign(file.name || "file"));
   return html("span", { class: "file" }, link, ` ${size(file.size)}`);
 }
 

@@ -1,13 +1,12 @@
 // A fork, drawn from top to bottom: what the histories share, where they part, and the two signed heads.
 
 import { Failure, json, refusal } from "./api.js";
+import { excerpts, firstEntry } from "./difference.js";
 import { html, svg, update } from "./dom.js";
 import { badge, card, empty, feedLink, foreign, heading, prose } from "./parts.js";
-import { age, entries, entriesIn, nameOf, number, readable, short, shortPeer, size } from "./words.js";
+import { age, entries, entriesIn, nameOf, number, short, shortPeer } from "./words.js";
 
 const NAMES = /** @type {const} */ (["A", "B"]);
-/** How much of a long entry is shown before, and from, the place where the two differ. */
-const [BEFORE, FROM] = [60, 240];
 
 /** @typedef {{ identity: Identity, length: number, next: Member | undefined }} Pin */
 
@@ -185,75 +184,6 @@ function hash(name, digits) {
   return html("small", {}, `${name} `, html("code", { title: digits }, short(digits)));
 }
 
-/**
- * Both entries, from a little before the place where they differ, with that part marked.
- *
- * @param {Fork} fork
- * @returns {Child[]}
- */
-function excerpts({ branches }) {
-  const [first = "", second = ""] = branches.map((branch) =>
-    branch.entry && !branch.encrypted ? readable(branch.entry) : "",
-  );
-  const isKnown = branches.every((branch) => branch.entry && !branch.encrypted);
-  let [start, tail] = [0, 0];
-  while (start < first.length && first[start] === second[start]) start += 1;
-  // Marks begin and end at whole words, which also keeps the halves of an emoji together.
-  start = Math.max(first.lastIndexOf(" ", start - 1) + 1, start - BEFORE / 2, 0);
-  while (tail < Math.min(first.length, second.length) - start && first.at(-1 - tail) === second.at(-1 - tail))
-    tail += 1;
-  while (tail > 0 && /[\p{L}\p{N}\p{Cs}]/u.test(first.at(-tail) ?? "")) tail -= 1;
-
-  return [first, second].map((text) => {
-    const [from, to] = [Math.max(0, start - BEFORE), Math.min(text.length, start + FROM)];
-    const end = Math.min(to, text.length - tail);
-    const middle = text.slice(start, end);
-    return [
-      from > 0 && "…",
-      text.slice(from, start),
-      isKnown && middle ? html("mark", {}, middle) : middle,
-      text.slice(end, to),
-      to < text.length && "…",
-    ];
-  });
-}
-
-/**
- * @param {Fork} fork
- * @param {Branch} branch
- * @param {Child} excerpt
- */
-function firstEntry(fork, branch, excerpt) {
-  if (!fork.located) {
-    return html(
-      "p",
-      {},
-      `It first differs somewhere in ${entriesIn({ start: fork.agreed_length, end: fork.differ_length })}.`,
-    );
-  }
-  const title = html(
-    "small",
-    {},
-    `Entry ${number(fork.agreed_length)}${branch.entry?.base64 && !branch.encrypted ? ", in hex" : ""}`,
-  );
-  if (!branch.entry) return [title, html("p", {}, "No peer has sent this entry yet.")];
-  if (branch.encrypted) return [title, html("p", {}, "It is encrypted, and cannot be shown here.")];
-  if (branch.file) {
-    const { name, size: bytes, blake3 } = branch.file;
-    const file = html(
-      "p",
-      {},
-      "The file ",
-      foreign(name),
-      ` of ${size(bytes)}, whose hash starts with `,
-      html("code", {}, blake3.slice(0, 12)),
-      ".",
-    );
-    return [title, file, branch.entry.text !== "" && html("pre", { dir: "auto" }, excerpt)];
-  }
-  return [title, branch.entry.text === "" ? html("p", {}, "It is empty.") : html("pre", { dir: "auto" }, excerpt)];
-}
-
 /** @param {SignedHead} head */
 function signedHead({ length, digest, signature }) {
   return html(
@@ -321,6 +251,7 @@ function advice(fork, pins) {
   else if (member) steps.push(`The manager of its identity can choose a branch and go on, with ${command}.`);
   else if (fork.own) steps.push(`To go on, run \`tine identity create IDENTITY\` and then ${command}.`);
   else steps.push("Send its author the proof, and ask for a new link.");
-  if (!fork.located) steps.push("To find the exact entry, connect to a peer on the other branch.");
+  if (!fork.located)
+    steps.push("To find the exact entry, a node that holds all of one branch must connect to a peer on the other.");
   return prose(steps.join(" "));
 }

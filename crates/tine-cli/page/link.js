@@ -57,6 +57,8 @@ export function linkCard(id) {
 function explanation(feed, hasKey) {
   if (hasKey) return "This link carries the read key. Whoever sees it can read every entry, now and later.";
   if (feed.has_read_key || feed.identity?.group) return "With this link, a mirror can hold it but cannot read it.";
+  if (feed.part_of?.length)
+    return "This link is for this one feed. To share all that it is part of, use the link of that.";
   return "Whoever has this link can follow it.";
 }
 

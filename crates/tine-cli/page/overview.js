@@ -4,6 +4,7 @@ import { connect, follow } from "./actions.js";
 import { json } from "./api.js";
 import { attention, concernsOf, concernsOfNode } from "./attention.js";
 import { html, update } from "./dom.js";
+import { refreshNow } from "./live.js";
 import { badge, button, card, empty, feedLink, foreign, heading, progress, prose, stateBadge, table } from "./parts.js";
 import { age, count, kindOf, nameOf, number, roleOf, short, shortPeer, size, visible } from "./words.js";
 
@@ -25,6 +26,7 @@ export function overview() {
   /** @type {Feed[]} */
   let feeds = [];
   let limit = PAGE;
+  const showsAll = html("input", { type: "checkbox", onchange: refreshNow });
   const [summary, concerns, list, peers] = [html("span"), html("div"), html("div"), html("div")];
   const search = html("input", {
     type: "search",
@@ -65,13 +67,24 @@ export function overview() {
       {},
       heading("This node", summary, actions),
       concerns,
-      card("Feeds", list, search),
+      card(
+        "Feeds",
+        [
+          list,
+          html(
+            "footer",
+            {},
+            html("label", { class: "option" }, showsAll, "Also list those that are no longer followed"),
+          ),
+        ],
+        search,
+      ),
       card("Peers", peers),
     ),
     async refresh() {
       /** @type {Status} */
       const status = await json("v1/status");
-      feeds = listed(status.feeds);
+      feeds = listed(showsAll.checked ? await json("v1/feeds?all=true") : status.feeds);
       update(summary, summaryOf(status, feeds));
       update(concerns, attention(concernsOfNode(status)));
       update(peers, peerList(status));

@@ -17,6 +17,7 @@ interface Status {
   feeds: Feed[];
   storage_error: string | null;
   cosign_error?: string | null;
+  light?: { watchers: { peer_id: string; independent: boolean }[]; uses_shards: boolean };
 }
 
 interface Peer {

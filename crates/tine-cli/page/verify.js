@@ -16,7 +16,7 @@ let checks = 0;
 /** @returns {View} */
 export function verifyView() {
   const onchange = () => {
-    for (const file of picker.files ?? []) void verify(file);
+    void verify([...(picker.files ?? [])]);
     picker.value = "";
   };
   const picker = html("input", { type: "file", onchange });
@@ -40,20 +40,23 @@ export function acceptDroppedProofs() {
   const hasFiles = (/** @type {DragEvent} */ event) => event.dataTransfer?.types.includes("Files");
   addEventListener("dragover", (event) => hasFiles(event) && event.preventDefault());
   addEventListener("drop", (event) => {
-    const file = event.dataTransfer?.files[0];
-    if (!file) return;
+    const files = [...(event.dataTransfer?.files ?? [])];
+    if (files.length === 0) return;
     event.preventDefault();
     location.hash = "#/verify";
-    void verify(file);
+    void verify(files);
   });
 }
 
-/** @param {File} file */
-async function verify(file) {
+/** @param {File[]} files */
+async function verify(files) {
   const check = ++checks;
   result.replaceChildren();
-  const content = await judge(file).catch((error) => [verdictBox("warning", "Not checked", file, messageOf(error))]);
-  if (check === checks) result.replaceChildren(...content);
+  for (const file of files) {
+    const content = await judge(file).catch((error) => [verdictBox("warning", "Not checked", file, messageOf(error))]);
+    if (check !== checks) return;
+    result.append(...content);
+  }
 }
 
 /** @param {File} file */

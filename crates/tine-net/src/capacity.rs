@@ -21,13 +21,18 @@ pub(crate) const OWN_CHOICES: usize = 6;
 
 pub(crate) struct Capacity {
     max_peers: usize,
-    rotate_at: Instant,
+    /// `None` on a light node, which replaces its watchers instead.
+    rotate_at: Option<Instant>,
     rng: Xoshiro256PlusPlus,
 }
 
 impl Capacity {
-    pub(crate) fn new(max_peers: usize, seed: u64) -> Self {
-        Self { max_peers, rotate_at: Instant::now() + ROTATION, rng: Xoshiro256PlusPlus::seed_from_u64(seed) }
+    pub(crate) fn new(max_peers: usize, rotates: bool, seed: u64) -> Self {
+        Self {
+            max_peers,
+            rotate_at: rotates.then(|| Instant::now() + ROTATION),
+            rng: Xoshiro256PlusPlus::seed_from_u64(seed),
+        }
     }
 
     /// How many more sessions we may dial. Peers that dial us can claim only half of the places.
@@ -40,6 +45,7 @@ impl Capacity {
         Room {
             for_any: places.saturating_sub(outbound),
             for_kept: places.saturating_sub(outbound_kept.count()),
+            for_long_shots: true,
         }
     }
 
@@ -89,10 +95,8 @@ impl Capacity {
         dialer: &Dialer,
         may_go: impl Fn(&Connection) -> bool,
     ) -> Option<&'a Connection> {
-        if Instant::now() < self.rotate_at {
-            return None;
-        }
-        self.rotate_at = Instant::now() + ROTATION.mul_f64(self.rng.random_range(0.5..1.5));
+        let rotate_at = self.rotate_at.as_mut().filter(|at| **at <= Instant::now())?;
+        *rotate_at = Instant::now() + ROTATION.mul_f64(self.rng.random_range(0.5..1.5));
         let is_full = self.room(connections, dialer).for_any == 0;
         let has_enough = connections.outbound() >= OWN_CHOICES;
         let candidates = connections.sessions().filter(|it| it.is_dialler() && may_go(it));

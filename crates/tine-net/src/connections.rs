@@ -23,6 +23,10 @@ pub(crate) struct Connection {
     pub(crate) session: Option<Carried>,
     /// `None` until the peer has said it.
     pub(crate) introduction: Option<Introduction>,
+    /// Whether the peer has turned out not to take pings, as a light node does not.
+    pub(crate) declines_pings: bool,
+    /// Whether the peer has joined a shard.
+    pub(crate) has_subscribed: bool,
 }
 
 /// What a peer says of itself.
@@ -107,6 +111,10 @@ impl Connections {
 
     pub(crate) fn all(&self) -> impl Iterator<Item = &Connection> {
         self.open.values()
+    }
+
+    pub(crate) fn all_mut(&mut self) -> impl Iterator<Item = &mut Connection> {
+        self.open.values_mut()
     }
 
     /// Those that carry a session.

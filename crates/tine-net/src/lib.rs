@@ -41,6 +41,7 @@ mod peer_list;
 mod pulse;
 mod reach;
 mod report;
+mod rhythm;
 mod session;
 mod settings;
 mod swarm;

@@ -49,6 +49,8 @@ pub enum FromEngine {
     Survey(Survey),
     /// This peer is late with a poll, so its connection may be dead.
     Unanswered(PeerId),
+    /// This feed has grown, and no peer shares it.
+    Seek(FeedId),
 }
 
 /// From the network to the engine.
@@ -72,6 +74,8 @@ pub enum Arrival {
     SurveyDue,
     /// Some connections may have died without a word, which a poll would show.
     PollDue,
+    /// A lookup of a feed has named this peer, which is about to be dialled.
+    FoundForFeed(PeerId),
     /// Something to store for the next start.
     Note(Note),
 }

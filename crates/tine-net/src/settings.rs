@@ -30,6 +30,8 @@ pub struct Settings {
     pub relay_server: bool,
     /// Whether to relay all gossip, and to answer DHT queries without having joined.
     pub serves_others: bool,
+    /// Whether to be a light node, which spares its radio and serves nobody.
+    pub is_light: bool,
 }
 
 impl Default for Settings {
@@ -44,6 +46,7 @@ impl Default for Settings {
             mdns: false,
             relay_server: false,
             serves_others: false,
+            is_light: false,
         }
     }
 }

@@ -46,8 +46,9 @@ pub(crate) struct Behaviour {
     pub(crate) streams: SessionStreams,
     limits: connection_limits::Behaviour,
     pub(crate) gossip: Gossip,
-    /// Finds connections that died without a word, and keeps NAT mappings open.
-    ping: ping::Behaviour,
+    /// Finds connections that died without a word, and keeps NAT mappings open. A light node's beat does that,
+    /// and its peers stop pinging it when they find that it lacks this protocol.
+    ping: Toggle<ping::Behaviour>,
     identify: identify::Behaviour,
     pub(crate) kad: Toggle<Kademlia>,
     mdns: Toggle<mdns::tokio::Behaviour>,
@@ -86,11 +87,15 @@ pub(crate) fn build(
         limits: connection_limits::Behaviour::new(tuning::connection_limits(settings.max_peers)),
         streams: SessionStreams::default(),
         gossip: Gossip::new(is_followed)?,
-        ping: ping::Behaviour::new(tuning::ping()),
+        ping: (!settings.is_light).then(|| ping::Behaviour::new(tuning::ping())).into(),
         identify: identify::Behaviour::new(tuning::identify(&keypair, getrandom::u64().unwrap_or_default())),
-        kad: settings.dht.then(|| discovery::kademlia(me)).into(),
+        kad: settings.dht.then(|| discovery::kademlia(me, settings.is_light)).into(),
         mdns: settings.mdns.then(|| mdns::tokio::Behaviour::new(tuning::mdns(), me)).transpose()?.into(),
-        autonat: Filtered::new(autonat::Behaviour::new(me, tuning::autonat())),
+        // A light node does not ask to be dialled back, since each probe would wake its radio.
+        autonat: Filtered::new(autonat::Behaviour::new(
+            me,
+            autonat::Config { use_connected: !settings.is_light, ..tuning::autonat() },
+        )),
         relay_client: Filtered::new(relay_client),
         relay_server: relay_server.into(),
         dcutr: dcutr::Behaviour::new(me),

@@ -103,9 +103,9 @@ pub(crate) fn ping() -> ping::Config {
 pub(crate) fn identify(keypair: &Keypair, run: u64) -> identify::Config {
     identify::Config::new("/tine/1".into(), keypair.public())
         .with_agent_version(format!("tine/{}{RUN}{run:016x}", env!("CARGO_PKG_VERSION")))
-        // Changes are pushed, so there is little need to ask again.
+        // Changes are pushed, so there is little need to ask again. Asking wakes a light node's radio.
         .with_push_listen_addr_updates(true)
-        .with_interval(minutes(30))
+        .with_interval(hours(12))
         // We keep the addresses that we want ourselves.
         .with_cache_size(0)
 }
@@ -115,7 +115,7 @@ pub(crate) fn names_its_run(agent_version: &str) -> bool {
     agent_version.contains(RUN)
 }
 
-pub(crate) fn kademlia() -> kad::Config {
+pub(crate) fn kademlia(is_light: bool) -> kad::Config {
     let mut config = kad::Config::new(KAD_PROTOCOL);
     config
         // Only addresses that we have checked go into the routing table.
@@ -128,8 +128,8 @@ pub(crate) fn kademlia() -> kad::Config {
         .set_max_packet_size(64 << 10)
         // Holders publish every 12 hours, so a record outlives three failures.
         .set_provider_record_ttl(Some(hours(48)))
-        // Keeps the routing table fresh at the cost of a few queries.
-        .set_periodic_bootstrap_interval(Some(minutes(5)))
+        // Keeps the routing table fresh at the cost of a few queries. A light node answers nobody from it.
+        .set_periodic_bootstrap_interval((!is_light).then_some(minutes(5)))
         // Discovery republishes at its own pace, and tine stores no values.
         .set_provider_publication_interval(None)
         .set_publication_interval(None)

@@ -8,7 +8,7 @@ use tine_proto::{Lane, Message, Request};
 use tine_store::Reader;
 
 use crate::{
-    Action, Offence, SessionId, Time,
+    Action, Offence, Role, SessionId, Time,
     limits::{FETCH_BUDGET, IN_TRANSIT},
     outbox::Outbox,
     partials::Partials,
@@ -20,6 +20,7 @@ use crate::{
 
 pub(crate) struct Context {
     pub(crate) now: Time,
+    pub(crate) role: Role,
     pub(crate) rng: Xoshiro256PlusPlus,
     pub(crate) store: Reader,
     pub(crate) cosigner: Option<NodeKey>,
@@ -37,6 +38,10 @@ pub(crate) struct Context {
     pub(crate) heard: Vec<(FeedId, SessionId)>,
     /// The sessions that have begun to share a feed, and have not been offered its files yet.
     pub(crate) newly_shared: Vec<(FeedId, SessionId)>,
+    /// Whether we are in the shards of our feeds. A light node is only while it lacks watchers.
+    pub(crate) is_in_shards: bool,
+    /// The feeds that have news for the watchers, each with whether they should publish it.
+    pub(crate) for_watchers: Vec<(FeedId, bool)>,
     /// Counts the changes to what we announce.
     pub(crate) revision: u64,
 }

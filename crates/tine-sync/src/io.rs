@@ -25,11 +25,23 @@ pub struct JoinId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ReplyTo(pub(crate) SessionId, pub(crate) u64);
 
+/// A node's part in gossip.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    /// It joins no shard, and has watchers.
+    Light,
+    /// It joins the shards of the feeds that it follows.
+    #[default]
+    Follower,
+    /// It joins all shards, and is a watcher for light nodes.
+    Relay,
+}
+
 /// How a node takes part.
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// Whether to relay the gossip of all shards, or only of those of its own feeds.
-    pub relay_all: bool,
+    /// In gossip.
+    pub role: Role,
     /// The key with which to cosign every head that is accepted, if any.
     pub cosigner: Option<NodeKey>,
     /// How much it may fetch.
@@ -71,6 +83,8 @@ pub enum Input {
     Join(JoinId, PeerId, Box<Join>),
     /// The answer to an [`Action::JoinAsked`].
     JoinAnswered(ReplyTo, JoinAnswer),
+    /// A lookup of a feed has named this peer, so it may be that of the feed's author.
+    FoundForFeed(PeerId),
     /// A deadline may have passed.
     Tick,
 }
@@ -97,6 +111,8 @@ pub enum Action {
     JoinAsked(ReplyTo, Box<Join>),
     /// The peer's answer, or `None` if there is no session with it, or no longer.
     Joined(JoinId, Option<JoinAnswer>),
+    /// A light node has heard that this feed has grown, and no peer shares it.
+    Seek(FeedId),
     /// The node was to cosign and does not, since its store may not know all that its id has cosigned.
     CosigningEnded,
 }

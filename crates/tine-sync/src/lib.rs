@@ -6,10 +6,11 @@
 //!
 //! | To change | Start in |
 //! |---|---|
-//! | What is done with a message or another input | `replicator.rs` |
+//! | What is done with a message or another input | `replicator/` |
 //! | How a request is answered | `serve.rs` |
 //! | What one feed does: its heads, fetching, cosigning, recovery, announcing | `feed/mod.rs` |
 //! | What is done with gossip about feeds that are not followed | `gossip/` |
+//! | How a light node keeps its watchers, and what those do for it | `watch/` |
 //! | How much is asked of one peer, and when it counts as late | `pace.rs`, `limits.rs` |
 //! | How a pinned branch is fetched | `feed/stall.rs`, `feed/branch.rs` |
 //! | Which peers are asked for a file | `files.rs` |
@@ -40,10 +41,12 @@ mod resume;
 mod serve;
 mod session;
 mod start;
+mod trickle;
+mod watch;
 mod writes;
 
-pub use io::{Action, Config, DemandId, Input, JoinId, Offence, ReplyTo, SessionId, Time, Verdict};
+pub use io::{Action, Config, DemandId, Input, JoinId, Offence, ReplyTo, Role, SessionId, Time, Verdict};
 pub use quota::{Pause, Quota, Quotas};
 pub use replicator::Replicator;
-pub use report::{FeedCompany, FeedReport, PeerReport, Standing, Survey};
+pub use report::{FeedCompany, FeedReport, PeerReport, Standing, Survey, WatchReport, WatcherReport};
 pub use start::{INVITES_NOTE, Start};

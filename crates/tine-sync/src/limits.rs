@@ -45,7 +45,7 @@ pub struct Rate {
 /// Announcements taken from one peer about feeds that we follow.
 pub const FOLLOWED_GOSSIP: Rate = Rate { per_second: 1000, burst: 4000 };
 /// Heads taken from one peer of feeds that we do not follow.
-pub const STRANGERS_HEADS: Rate = Rate { per_second: 500, burst: 2000 };
+pub const STRANGERS_HEADS: Rate = Rate { per_second: 2500, burst: 5000 };
 /// Fork proofs taken from one peer of feeds that we do not follow.
 pub const STRANGERS_FORKS: Rate = Rate { per_second: 10, burst: 64 };
 /// Announcements that we publish.
@@ -54,3 +54,11 @@ pub const PUBLISHING: Rate = Rate { per_second: 200, burst: 400 };
 pub const REMEMBERED_HEADS: usize = 1024;
 /// Likewise for fork proofs.
 pub const REMEMBERED_FORKS: usize = 32;
+/// How many watchers a light node keeps.
+pub const WATCHERS: usize = 3;
+/// How many feeds a watcher watches for one peer. A fork proof counts as one more for each 512 B.
+pub const WATCHED_FOR_ONE: usize = 4096;
+/// And for all peers together.
+pub const WATCHED_FOR_ALL: usize = 16 * WATCHED_FOR_ONE;
+/// Announcements that a watcher publishes for one peer.
+pub const PUBLISHING_FOR_ONE: Rate = Rate { per_second: 50, burst: 200 };

@@ -114,8 +114,34 @@ impl FeedReport {
 pub struct Survey {
     /// Each followed feed, in order of id.
     pub feeds: Vec<FeedCompany>,
-    /// How many feeds each peer shares.
+    /// How many feeds each peer shares. To watch, or to be watched for, counts as one more.
     pub shared_feeds: BTreeMap<PeerId, usize>,
+    /// Who watches for whom.
+    pub watch: WatchReport,
+}
+
+/// A light node's watchers, or the light nodes that a relay watches for.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct WatchReport {
+    /// Whether this node is light.
+    pub is_light: bool,
+    /// Those that watch for this node now.
+    pub watchers: Vec<WatcherReport>,
+    /// How many more peers it would ask, if it were connected to them.
+    pub wanted: usize,
+    /// Whether it has joined shards, for want of watchers.
+    pub falls_back: bool,
+    /// The connected peers that this node watches for.
+    pub clients: Vec<PeerId>,
+}
+
+/// One watcher.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WatcherReport {
+    /// The peer.
+    pub peer: PeerId,
+    /// Whether we dialled it, and no followed feed has to do with that.
+    pub is_independent: bool,
 }
 
 /// How well one feed is connected.
@@ -125,6 +151,8 @@ pub struct FeedCompany {
     pub feed: FeedId,
     /// Whether we have a head of it, or are its author.
     pub has_head: bool,
+    /// Whether we are its author.
+    pub is_own: bool,
     /// How many peers share it; 0 if none of them has what we are missing.
     pub peers: usize,
 }

@@ -4,11 +4,9 @@
 //! hashes its own. Where the two agree, each knows what the other would have said. Memory only guides
 //! the guess: both hash what they hold now, so a peer that lost its data is simply offered every feed.
 
-use std::collections::BTreeMap;
-
 use rand::RngExt;
 use tine_feed::{FeedId, PeerId};
-use tine_proto::{Fingerprints, Message, Reply, Request, Shard, Shards};
+use tine_proto::{Fingerprints, Message, Reply, Request, Shard, Shards, WatchRequest};
 use tine_store::KeptRecord;
 
 use crate::{
@@ -25,19 +23,33 @@ const MIN_FEEDS: usize = 16;
 /// Some feeds as they stand with us, in order of id.
 type Guess = Vec<(FeedId, KeptRecord)>;
 
-/// Opens a session that we dialled.
-pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId) {
+/// Opens a session that we dialled. If the peer was our watcher, `watch` asks it to go on. It then knows our
+/// feeds, and its answer says which of them to offer.
+pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId, watch: Option<WatchRequest>) {
     let Some(session) = cx.sessions.get_mut(&id) else { return };
     let [remembered, all] = guesses(feeds, session.peer);
-    let mut guess = if remembered.is_empty() { all } else { remembered };
-    if guess.len() < MIN_FEEDS {
-        guess.clear();
-    } else {
+    let guess = if remembered.is_empty() && watch.is_none() { all } else { remembered };
+    let is_guessed = |feed: &FeedId| guess.binary_search_by_key(feed, |it| it.0).is_ok();
+    let resumes = guess.len() >= MIN_FEEDS;
+    if resumes {
         let fingerprints = fingerprint(cx.rng.random(), &guess);
         session.ask(Request::Resume(fingerprints), Asker::Resumption(guess.clone()), cx.now);
+    }
+    let offers = feeds.iter().map(|(feed, _)| feed);
+    if let Some(watch) = watch {
+        for feed in offers.filter(|feed| !resumes && is_guessed(feed)) {
+            session.say(Outgoing::Offer(feed));
+        }
+        session.ask(Request::Watch(watch), Asker::Watch { is_greeting: true }, cx.now);
+        for _ in 0..1 + usize::from(resumes) {
+            session.say(Outgoing::AwaitResumption);
+        }
+        return;
+    }
+    if resumes {
         session.say(Outgoing::AwaitResumption);
     }
-    for (feed, _) in feeds.iter().filter(|(feed, _)| guess.binary_search_by_key(feed, |it| it.0).is_err()) {
+    for feed in offers.filter(|feed| !resumes || !is_guessed(feed)) {
         session.say(Outgoing::Offer(feed));
     }
 }
@@ -92,17 +104,9 @@ fn guesses(feeds: &Feeds, peer: PeerId) -> [Guess; 2] {
     [guess(&|slot| slot.was_held_by(peer)), guess(&|slot| slot.summary().has_head)]
 }
 
-/// The salt keeps an author from preparing two histories with one fingerprint.
 fn fingerprint(salt: [u8; 32], guess: &Guess) -> Fingerprints {
-    let (mut hashers, mut frame) = (BTreeMap::new(), Vec::new());
-    for (feed, record) in guess {
-        frame.clear();
-        Message::Have(Box::new(state(&record.unpack()))).write_frame(&mut frame);
-        hashers.entry(Shard::of(*feed)).or_insert_with(|| blake3::Hasher::new_keyed(&salt)).update(&frame);
-    }
-    let shorten = |hash: blake3::Hash| std::array::from_fn(|position| hash.as_bytes()[position]);
-    let by_shard = hashers.into_iter().map(|(shard, hasher)| (shard, shorten(hasher.finalize()))).collect();
-    Fingerprints { salt, by_shard }
+    let haves = guess.iter().map(|(feed, record)| (*feed, Message::Have(Box::new(state(&record.unpack())))));
+    Fingerprints::of(salt, haves)
 }
 
 fn take_as_said(cx: &mut Context, feeds: &mut Feeds, id: SessionId, agreed: Guess) -> Result<(), Offence> {

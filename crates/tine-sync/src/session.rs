@@ -21,6 +21,10 @@ pub(crate) enum Outgoing {
     Offer(FeedId),
     /// Our state for a shared feed.
     Have(FeedId),
+    /// Where we stand in a feed, for a watcher, and whether it should publish that.
+    Watch(FeedId, bool),
+    /// All that we have heard for a light node, and not told it.
+    WatchedNews,
     /// The reply to a request.
     Serve(u64, Box<Request>),
     /// Nothing more until the peer has answered our fingerprints, since offers may have to go first.
@@ -42,6 +46,10 @@ pub(crate) enum Asker {
     Poll(u64),
     /// The driver's request to join an identity.
     Join(JoinId),
+    /// A light node that wants a watcher. If `is_greeting`, its offers wait for the answer.
+    Watch {
+        is_greeting: bool,
+    },
     /// The greeting, whose fingerprints stand for these records.
     Resumption(Vec<(FeedId, KeptRecord)>),
 }
@@ -70,6 +78,8 @@ pub(crate) struct Session {
     pub(crate) polled: u64,
     /// Whether the peer has sent fingerprints.
     pub(crate) has_resumed: bool,
+    /// When it last asked us to be its watcher.
+    pub(crate) asked_to_watch_at: Option<Time>,
     pub(crate) heard_at: Time,
     /// For each lane, the feeds that wait for room to ask.
     waiting_feeds: [FeedQueue; 2],
@@ -96,6 +106,7 @@ impl Session {
             shards: None,
             polled,
             has_resumed: false,
+            asked_to_watch_at: None,
             waiting_feeds: Default::default(),
             heard_at: now,
             outgoing: Default::default(),
@@ -134,18 +145,21 @@ impl Session {
         self.outgoing[Lane::Control as usize].push_back(outgoing);
     }
 
-    pub(crate) fn say_next(&mut self, message: Message) {
-        self.outgoing[Lane::Control as usize].push_front(message.into());
+    pub(crate) fn say_next(&mut self, outgoing: impl Into<Outgoing>) {
+        self.outgoing[Lane::Control as usize].push_front(outgoing.into());
     }
 
     pub(crate) fn send(&mut self, message: Message) {
         self.say(message.into());
     }
 
-    /// Says `first`, and then what was held back.
+    /// Says `first`, and then what was held back for one answer.
     pub(crate) fn resume_with(&mut self, first: impl Iterator<Item = Outgoing>) {
         let queue = &mut self.outgoing[Lane::Control as usize];
-        *queue = first.chain(queue.drain(..).filter(|it| !matches!(it, Outgoing::AwaitResumption))).collect();
+        if let Some(position) = queue.iter().position(|it| matches!(it, Outgoing::AwaitResumption)) {
+            queue.remove(position);
+        }
+        *queue = first.chain(queue.drain(..)).collect();
     }
 
     pub(crate) fn backlog(&self) -> usize {

@@ -4,7 +4,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use tine_net::{Listen, Memory, Notes, Settings};
 use tine_store::Change;
-use tine_sync::{Config, Quotas, limits::AWAKE_FEEDS};
+use tine_sync::{Config, Quotas, Role, limits::AWAKE_FEEDS};
 
 use crate::{
     Address, Error, Node, PeerId,
@@ -125,10 +125,31 @@ impl Builder {
         self
     }
 
-    /// Whether to relay gossip about all feeds, as the daemon does. Off, the node takes part only in
+    /// Whether to relay gossip about all feeds, and to watch for light nodes, as the daemon does. Off, the node takes part only in
     /// the shards of its own feeds: a 64th of the network's gossip for each.
     pub fn relay_gossip(mut self, relay: bool) -> Self {
         self.network.serves_others = relay;
+        self
+    }
+
+    /// Whether to be a light node, as on a phone. It joins no shard of gossip, and has a few peers watch its feeds for
+    /// forks instead, so its traffic depends only on what it follows. While idle, it uses the network about once in
+    /// four minutes. This overrides [`relay_gossip`](Self::relay_gossip).
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() -> Result<(), tine::Error> {
+    /// # use tine::Node;
+    /// let relay = Node::in_memory().listen("/ip4/127.0.0.1/tcp/0".parse()?).relay_gossip(true).start().await?;
+    /// let address = relay.status().await?.addresses[0].clone();
+    /// let phone = Node::in_memory().light(true).bootstrap(address).start().await?;
+    ///
+    /// phone.go_offline().await?; // in the background
+    /// phone.go_online().await?;
+    /// assert!(phone.status().await?.light.is_some());
+    /// # Ok(()) }
+    /// ```
+    pub fn light(mut self, light: bool) -> Self {
+        self.network.is_light = light;
         self
     }
 
@@ -180,7 +201,11 @@ impl Builder {
         let memory =
             Memory { blocked: load_blocked(&reader)?, notes: Notes::load(|name| reader.note(name))? };
         let replication = Config {
-            relay_all: self.network.serves_others,
+            role: match (self.network.is_light, self.network.serves_others) {
+                (true, _) => Role::Light,
+                (false, false) => Role::Follower,
+                (false, true) => Role::Relay,
+            },
             quotas: self.quotas,
             cosigner: self.cosign.then(|| node_key.clone()),
             awake_feeds: AWAKE_FEEDS,

@@ -163,7 +163,7 @@ fn advice(fork: &ForkReport) -> String {
     let locate = if fork.located {
         ""
     } else {
-        "  - To find the exact entry, connect to a peer on the other branch.\n"
+        "  - To find the exact entry, a node that holds all of one branch must connect to a peer on the other.\n"
     };
     format!(
         "{next}{locate}  - Anyone can check the proof: tine forks export {:.12} > fork.json; tine verify fork.json",

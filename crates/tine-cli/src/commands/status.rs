@@ -1,7 +1,9 @@
 //! `status`: the node, its peers, and who has each feed.
 
 use anyhow::Result;
-use tine::{Address, Cosigned, FeedPeer, FeedState, FeedStatus, Part, PartRole, Standing, Status};
+use tine::{
+    Address, Cosigned, FeedPeer, FeedState, FeedStatus, LightStatus, Part, PartRole, Standing, Status,
+};
 
 use super::{
     Cli,
@@ -42,6 +44,14 @@ fn describe(status: &Status) -> String {
         );
     }
 
+    text.extend(status.light.as_ref().map(describe_light));
+    if !status.watches_for.is_empty() {
+        text += &format!(
+            "\nwatching for {}\n",
+            count(status.watches_for.len() as u64, "light node", "light nodes")
+        );
+    }
+
     text += &format!("\npeers: {}\n", status.peers.len());
     for peer in &status.peers {
         let direction = if peer.inbound { "dialled us" } else { "dialled" };
@@ -59,6 +69,22 @@ fn describe(status: &Status) -> String {
 
     text += &format!("\nfeeds: {}\n", status.feeds.len());
     status.feeds.iter().fold(text, |text, feed| text + &describe_feed(feed))
+}
+
+fn describe_light(light: &LightStatus) -> String {
+    let mut text = format!("\nlight node, with {} of 3 watchers\n", light.watchers.len());
+    for watcher in &light.watchers {
+        let doubt = if watcher.independent { "" } else { "  (an author may have chosen it)" };
+        text += &format!("  {}{doubt}\n", watcher.peer_id);
+    }
+    let warning = if light.uses_shards {
+        "FALLING BACK TO SHARDS, which takes more data: the peers in reach are too old to watch, or refuse"
+    } else if light.watchers.iter().all(|watcher| !watcher.independent) {
+        "no independent peer watches, so a fork may go unseen"
+    } else {
+        return text;
+    };
+    text + &format!("  {warning}; connect to another daemon, or use --bootstrap\n")
 }
 
 fn without_id(address: &Address) -> String {

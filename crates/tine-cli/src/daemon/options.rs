@@ -46,6 +46,9 @@ pub struct Options {
     /// With =false, talk only to peers that are given or that dial in
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
     dht: Option<bool>,
+    /// Use little data and power: relay no gossip, and have a few peers watch for forks instead
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    light: Option<bool>,
     /// Carry connections for peers behind NATs
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
     relay_server: Option<bool>,
@@ -117,6 +120,7 @@ impl Options {
             allow,
             mdns,
             dht,
+            light,
             relay_server,
             cosign,
             max_peers,
@@ -151,6 +155,7 @@ impl Options {
         }
         builder
             .relay_gossip(true)
+            .light(self.light.unwrap_or(false))
             .dht(self.dht.unwrap_or(true))
             .mdns(self.mdns.unwrap_or(false))
             .relay_server(self.relay_server.unwrap_or(false))

@@ -24,6 +24,8 @@ const REST: Duration = Duration::from_secs(60);
 const MAX_FIRST_DIALS: usize = 32;
 /// How many others are.
 const MAX_OTHER_DIALS: usize = 8;
+/// This many retries take a few seconds, and are made even by a node that spares its radio.
+const PROMPT_RETRIES: u32 = 5;
 const MAX_FOUND: usize = 256;
 
 /// How many more sessions may be dialled. A kept peer may take the place of one that was only found.
@@ -31,6 +33,8 @@ const MAX_FOUND: usize = 256;
 pub(crate) struct Room {
     pub(crate) for_any: usize,
     pub(crate) for_kept: usize,
+    /// Whether peers that have been away for a while are tried again now.
+    pub(crate) for_long_shots: bool,
 }
 
 /// How many attempts are under way.
@@ -50,6 +54,7 @@ impl Load {
         match target.replaces_before {
             // It needs no new place.
             Some(_) => self.first_dials < MAX_FIRST_DIALS,
+            None if target.backoffs > PROMPT_RETRIES && !room.for_long_shots => false,
             None if is_first_dial(target) => self.first_dials < places.min(MAX_FIRST_DIALS),
             None => self.other_dials < MAX_OTHER_DIALS && self.first_dials + self.other_dials < places,
         }

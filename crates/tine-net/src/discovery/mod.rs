@@ -26,8 +26,8 @@ use crate::{
     tuning,
 };
 
-pub(crate) fn kademlia(me: libp2p::PeerId) -> Kademlia {
-    kad::Behaviour::with_config(me, Providers::new(me), tuning::kademlia())
+pub(crate) fn kademlia(me: libp2p::PeerId, is_light: bool) -> Kademlia {
+    kad::Behaviour::with_config(me, Providers::new(me), tuning::kademlia(is_light))
 }
 
 pub(crate) struct Discovery {
@@ -53,11 +53,11 @@ impl Discovery {
         Self {
             me,
             has_joined,
-            is_willing_to_serve: has_joined || settings.serves_others,
+            is_willing_to_serve: !settings.is_light && (has_joined || settings.serves_others),
             is_awake: has_joined,
             unrouted: HashMap::new(),
             known,
-            plans: Plans::new(me, has_joined),
+            plans: Plans::new(me, has_joined, settings.is_light),
         }
     }
 
@@ -71,10 +71,15 @@ impl Discovery {
         self.plans.hurry(feed);
     }
 
-    /// Takes in the feeds that are followed, in order of id.
-    pub(crate) fn survey(&mut self, kad: &mut Kademlia, feeds: &[FeedCompany]) {
+    /// Somebody has more of this feed than we do.
+    pub(crate) fn seek(&mut self, feed: FeedId) {
+        self.plans.seek(feed);
+    }
+
+    /// Takes in the feeds that are followed, in order of id. While the radio sleeps, all that can wait does.
+    pub(crate) fn survey(&mut self, kad: &mut Kademlia, feeds: &[FeedCompany], is_radio_awake: bool) {
         kad.store_mut().remove_expired(std::time::Instant::now());
-        self.is_awake |= self.plans.survey(kad, feeds);
+        self.is_awake |= self.plans.survey(kad, feeds, is_radio_awake);
         self.fill_routing_table(kad);
     }
 
@@ -174,7 +179,7 @@ mod tests {
     #[test]
     fn a_peer_that_keeps_moving_has_only_its_newest_address_in_the_routing_table() {
         let (mut kad, peer) =
-            (kademlia(libp2p::PeerId::random()), tine_feed::NodeKey::from_seed([1; 32]).id());
+            (kademlia(libp2p::PeerId::random(), false), tine_feed::NodeKey::from_seed([1; 32]).id());
         let id = to_libp2p(peer).unwrap();
         let at = |port: u16| format!("/ip4/127.0.0.1/tcp/{port}").parse::<Address>().unwrap().with_peer(peer);
         (1..=100).for_each(|port| route(&mut kad, id, &[at(port)]));

@@ -52,8 +52,10 @@ impl Plan {
         self.peers == 0 && self.patience == FIRST_LOOKUP_RETRY
     }
 
-    fn note_lookup(&mut self) {
-        let (longest, growth) = if self.peers == 0 { (LONELY_LOOKUP, 2) } else { (ROUTINE_LOOKUP, 8) };
+    /// A light node's watchers tell it when a feed is worth looking for.
+    fn note_lookup(&mut self, is_light: bool) {
+        let (longest, growth) =
+            if self.peers == 0 && !is_light { (LONELY_LOOKUP, 2) } else { (ROUTINE_LOOKUP, 8) };
         self.look_at = Instant::now() + if self.peers < COMPANY { self.patience } else { longest };
         self.patience = (self.patience * growth).min(longest);
     }
@@ -103,6 +105,8 @@ struct Generation {
 pub(super) struct Plans {
     me: libp2p::PeerId,
     has_joined: bool,
+    /// A light node publishes only its own feeds, and looks up only those that no peer shares.
+    is_light: bool,
     by_feed: ByFeed,
     to_look_up: VecDeque<FeedId>,
     to_publish: VecDeque<FeedId>,
@@ -112,10 +116,11 @@ pub(super) struct Plans {
 }
 
 impl Plans {
-    pub(super) fn new(me: libp2p::PeerId, has_joined: bool) -> Self {
+    pub(super) fn new(me: libp2p::PeerId, has_joined: bool, is_light: bool) -> Self {
         Self {
             me,
             has_joined,
+            is_light,
             by_feed: ByFeed(Vec::new()),
             to_look_up: VecDeque::new(),
             to_publish: VecDeque::new(),
@@ -136,12 +141,19 @@ impl Plans {
         }
     }
 
+    /// It is looked up with the next lookups that nobody waits for.
+    pub(super) fn seek(&mut self, feed: FeedId) {
+        if let Some(plan) = self.by_feed.get_mut(&feed) {
+            plan.look_at = Instant::now();
+        }
+    }
+
     /// Takes in the feeds that are followed, in order of id. Says whether any is due to be looked up.
-    pub(super) fn survey(&mut self, kad: &mut Kademlia, feeds: &[FeedCompany]) -> bool {
+    pub(super) fn survey(&mut self, kad: &mut Kademlia, feeds: &[FeedCompany], is_radio_awake: bool) -> bool {
         let table_size: usize = kad.kbuckets().map(|bucket| bucket.num_entries()).sum();
         let before = self.generation.table_size;
         let has_outgrown = table_size > 2 * before && before < 2 * kad::K_VALUE.get();
-        if has_outgrown || self.generation.began.elapsed() > REPUBLISH {
+        if is_radio_awake && (has_outgrown || self.generation.began.elapsed() > REPUBLISH) {
             self.republish();
             self.generation.table_size = table_size;
         }
@@ -154,7 +166,11 @@ impl Plans {
             let (first, again): (Vec<FeedId>, Vec<FeedId>) =
                 due.iter().partition(|feed| self.by_feed.get(feed).is_some_and(Plan::is_first_try));
             self.to_look_up.extend(first.into_iter().take(FIRST_LOOKUPS));
-            self.to_look_up.extend(again.into_iter().take(BACKGROUND_LOOKUPS));
+            self.to_look_up.extend(again.into_iter().take(if is_radio_awake {
+                BACKGROUND_LOOKUPS
+            } else {
+                0
+            }));
         }
         self.start_queries(kad);
         !due.is_empty()
@@ -165,21 +181,23 @@ impl Plans {
         let (now, generation) = (Instant::now(), self.generation.number);
         let may_republish = self.to_publish.is_empty();
         let mut due = Vec::new();
-        for (&FeedCompany { feed, has_head, peers }, plan) in feeds.iter().zip(&mut self.by_feed.0) {
+        for (&FeedCompany { feed, has_head, is_own, peers }, plan) in feeds.iter().zip(&mut self.by_feed.0) {
             if peers == 0 && plan.peers > 0 {
                 plan.look_at = now;
                 plan.patience = FIRST_LOOKUP_RETRY;
             }
             plan.peers = peers;
-            if has_head && plan.published.is_none() {
+            let is_offered = if self.is_light { is_own } else { has_head };
+            if is_offered && plan.published.is_none() {
                 plan.published = Some(generation);
                 self.to_publish.push_front(feed);
-            } else if has_head && may_republish && plan.published != Some(generation) {
+            } else if is_offered && may_republish && plan.published != Some(generation) {
                 plan.published = Some(generation);
                 self.to_publish.push_back(feed);
             }
             let is_stranded = peers == 0 && !has_head;
-            if plan.look_at <= now && (self.has_joined || is_stranded) {
+            let seeks_company = self.has_joined && (!self.is_light || peers == 0);
+            if plan.look_at <= now && (seeks_company || is_stranded) {
                 due.push(feed);
             }
         }
@@ -205,7 +223,7 @@ impl Plans {
             && let Some(feed) = self.to_look_up.pop_front()
         {
             if let Some(plan) = self.by_feed.get_mut(&feed) {
-                plan.note_lookup();
+                plan.note_lookup(self.is_light);
                 self.lookups.insert(kad.get_providers(key(feed)), feed);
             }
         }

@@ -34,7 +34,9 @@ impl Class {
     /// New messages in one window, from all peers together.
     fn total(self) -> u32 {
         match self {
-            Self::Followed | Self::StrangersHead => 1000,
+            Self::Followed => 1000,
+            // Twice what a million authors announce.
+            Self::StrangersHead => 4000,
             Self::StrangersFork => 100,
         }
     }
@@ -156,10 +158,10 @@ mod tests {
             };
             (0..10_000).filter(take).count()
         };
-        assert_eq!(flood(StrangersHead, flooder, now), 1000);
-        assert_eq!(flood(StrangersHead, other, now), 50);
+        assert_eq!(flood(StrangersHead, flooder, now), 4000);
+        assert_eq!(flood(StrangersHead, other, now), 200);
         assert_eq!(flood(StrangersFork, flooder, now), 100);
         assert_eq!(flood(Followed, flooder, now), 1000);
-        assert_eq!(flood(StrangersHead, flooder, now + WINDOW), 1000);
+        assert_eq!(flood(StrangersHead, flooder, now + WINDOW), 4000);
     }
 }

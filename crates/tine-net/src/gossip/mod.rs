@@ -2,7 +2,10 @@
 
 mod limiter;
 
-use std::task::{Context, Poll};
+use std::{
+    collections::VecDeque,
+    task::{Context, Poll},
+};
 
 use libp2p::{
     Multiaddr,
@@ -13,6 +16,7 @@ use libp2p::{
         THandlerOutEvent, ToSwarm, behaviour::ConnectionEstablished,
     },
 };
+use tine_feed::PeerId;
 use tine_proto::{Announcement, Shard, Shards};
 use tine_sync::Verdict;
 
@@ -25,6 +29,8 @@ use crate::{
     tuning,
 };
 
+const REMEMBERED_LIGHT_PEERS: usize = 4096;
+
 fn topic(shard: Shard) -> IdentTopic {
     IdentTopic::new(shard.topic())
 }
@@ -34,6 +40,8 @@ fn topic(shard: Shard) -> IdentTopic {
 pub(crate) struct Gossip {
     inner: gossipsub::Behaviour<Limiter>,
     limiter: Limiter,
+    /// The peers that were light when we last met. Our subscriptions would be a third of what their waking costs.
+    light_peers: VecDeque<PeerId>,
 }
 
 impl Gossip {
@@ -46,12 +54,29 @@ impl Gossip {
             limiter.clone(),
         )?;
         inner.with_peer_score(tuning::gossip_scoring(), PeerScoreThresholds::default())?;
-        Ok(Self { inner, limiter })
+        Ok(Self { inner, limiter, light_peers: VecDeque::new() })
+    }
+
+    pub(crate) fn note_light(&mut self, peer: PeerId) {
+        if !self.light_peers.contains(&peer) {
+            self.light_peers.push_front(peer);
+            self.light_peers.truncate(REMEMBERED_LIGHT_PEERS);
+        }
+    }
+
+    /// The peer has joined a shard, and so needs our subscriptions after all.
+    pub(crate) fn note_subscribed(&mut self, connection: &Connection) {
+        if let Some(position) = self.light_peers.iter().position(|&peer| peer == connection.peer) {
+            self.light_peers.remove(position);
+            self.welcome(connection);
+        }
     }
 
     /// Sends a peer our subscriptions, as gossipsub does on a peer's first connection.
     pub(crate) fn welcome(&mut self, connection: &Connection) {
-        if let Some(peer_id) = to_libp2p(connection.peer) {
+        if let Some(peer_id) =
+            to_libp2p(connection.peer).filter(|_| !self.light_peers.contains(&connection.peer))
+        {
             let first = ConnectionEstablished {
                 peer_id,
                 connection_id: connection.id,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use libp2p::{
-    Multiaddr, autonat, dcutr, identify, kad, mdns, ping, relay,
+    Multiaddr, autonat, dcutr, gossipsub, identify, kad, mdns, ping, relay,
     swarm::{ConnectionId, SwarmEvent},
 };
 use tine_sync::Offence;
@@ -35,6 +35,8 @@ impl Network {
                         endpoint,
                         session: None,
                         introduction: None,
+                        declines_pings: false,
+                        has_subscribed: false,
                     }),
                     None => _ = self.swarm.close_connection(id),
                 }
@@ -61,6 +63,9 @@ impl Network {
     fn on_behaviour_event(&mut self, event: BehaviourEvent) {
         match event {
             BehaviourEvent::Streams(opened) => self.on_streams(opened),
+            BehaviourEvent::Gossip(gossipsub::Event::Subscribed { peer_id, .. }) => {
+                self.on_subscribed(peer_id)
+            }
             BehaviourEvent::Gossip(event) => self.swarm.behaviour_mut().gossip.receive(&self.engine, event),
             BehaviourEvent::Ping(ping::Event {
                 connection,
@@ -68,6 +73,11 @@ impl Network {
                 ..
             }) if !self.connections.get(connection).is_some_and(|it| it.has_heard_within(STILL_HEARD)) => {
                 self.close(connection);
+            }
+            BehaviourEvent::Ping(ping::Event {
+                connection, result: Err(ping::Failure::Unsupported), ..
+            }) => {
+                self.on_pings_declined(connection);
             }
             BehaviourEvent::Identify(identify::Event::Received { connection_id, info, .. }) => {
                 self.on_identified(connection_id, info)
@@ -202,17 +212,20 @@ impl Network {
     }
 
     /// The session ends at once, since a dead connection can take long to close.
-    fn close(&mut self, id: ConnectionId) {
+    pub(super) fn close(&mut self, id: ConnectionId) {
         self.end_session(id);
         self.swarm.close_connection(id);
     }
 
     fn end_session(&mut self, id: ConnectionId) {
-        let Some(peer) = self.connections.get(id).map(|connection| connection.peer) else { return };
+        let Some(connection) = self.connections.get(id) else { return };
+        let (peer, age, address) =
+            (connection.peer, connection.session_age(), self.found_address(connection));
         let Some(session) = self.connections.end_session(id) else { return };
         tracing::info!(%peer, "disconnected");
         self.tell_engine(Arrival::Disconnected { peer, session });
         self.dialer.disconnected(peer);
+        self.note_lost(address, age);
         // Gossip would keep any other connection open.
         for other in self.connections.all().filter(|it| it.peer == peer && !self.dialer.is_dialling(it.id)) {
             self.swarm.close_connection(other.id);
@@ -247,6 +260,9 @@ impl Network {
         for addresses in
             self.discovery.on_event(kad, event, |peer| self.dialer.is_new(peer, &self.connections))
         {
+            if let Some(peer) = addresses.first().and_then(Address::peer) {
+                self.tell_engine(Arrival::FoundForFeed(peer));
+            }
             self.consider(addresses);
         }
     }

@@ -1,6 +1,7 @@
 //! The loop that joins the network's parts to the swarm. The parts decide, and this applies what they decide.
 
 mod events;
+mod light;
 mod requests;
 mod upkeep;
 
@@ -17,13 +18,13 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Arrival, FromEngine, IsFollowed, ListenError, Memory, NetworkEnds, Note, Request, Settings,
+    Address, Arrival, FromEngine, IsFollowed, ListenError, Memory, NetworkEnds, Note, Request, Settings,
     admission::Admission,
     capacity::Capacity,
     clones::Clones,
     connections::Connections,
     contacts::Contacts,
-    dialer::Dialer,
+    dialer::{Dialer, Room},
     discovery::Discovery,
     interfaces::Interfaces,
     listeners::{Listeners, Ports},
@@ -31,6 +32,7 @@ use crate::{
     notes::PORTS,
     panics::{self, Panics},
     reach::Reach,
+    rhythm::Rhythm,
     session::SessionTasks,
     swarm::{self, BuildError, Swarm},
 };
@@ -65,6 +67,10 @@ pub struct Network {
     reach: Reach,
     contacts: Contacts,
     clones: Clones,
+    /// Set on a light node.
+    rhythm: Option<Rhythm>,
+    /// The peers that a light node had found when it went offline.
+    to_redial: Vec<Address>,
     engine: ToEngine,
     inboxes: Inboxes,
 }
@@ -97,10 +103,12 @@ impl Network {
             dialer: Dialer::default(),
             connections: Connections::new(key.id()),
             sessions: SessionTasks::default(),
-            capacity: Capacity::new(settings.max_peers, seed()),
+            capacity: Capacity::new(settings.max_peers, !settings.is_light, seed()),
             reach: Reach::new(key.id(), settings.external, settings.relay_server),
             contacts: Contacts::new(&memory.notes, seed()),
             clones: Clones::default(),
+            rhythm: settings.is_light.then(Rhythm::new),
+            to_redial: Vec::new(),
             engine,
             inboxes: Inboxes { requests, from_engine, shards, interfaces: Interfaces::watch(), panics },
         };
@@ -121,7 +129,10 @@ impl Network {
         let mut stopped = std::pin::pin!(stopping.cancelled());
         loop {
             let is_online = !self.admission.is_offline;
-            let room = self.capacity.room(&self.connections, &self.dialer);
+            let room = Room {
+                for_long_shots: self.is_radio_awake(),
+                ..self.capacity.room(&self.connections, &self.dialer)
+            };
             tokio::select! {
                 () = &mut stopped => break,
                 event = self.swarm.select_next_some() => self.on_event(event),

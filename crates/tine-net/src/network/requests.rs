@@ -47,6 +47,7 @@ impl Network {
                 _ = done.send(());
             }
             Request::Hurry(feed) => {
+                self.wake_radio();
                 self.dialer.hurry();
                 self.discovery.hurry(feed);
             }
@@ -64,6 +65,7 @@ impl Network {
             }
             FromEngine::Survey(survey) => self.keep_up(&survey),
             FromEngine::Unanswered(peer) => self.on_unanswered(peer),
+            FromEngine::Seek(feed) => self.discovery.seek(feed),
         }
     }
 
@@ -140,10 +142,13 @@ impl Network {
         self.admission.is_offline = is_offline;
         self.swarm.behaviour_mut().streams.refuse_all = is_offline;
         if is_offline {
-            self.close_all();
+            for id in self.connections.all().map(|connection| connection.id).collect::<Vec<_>>() {
+                self.close(id);
+            }
         } else {
             self.listeners.reopen_closed(&mut self.swarm);
             self.dialer.start_over();
+            self.resume_rhythm();
             self.tell_engine(Arrival::PollDue);
         }
     }

@@ -4,7 +4,7 @@ use libp2p::kad;
 use tine_sync::Survey;
 
 use super::Network;
-use crate::{Address, Arrival, Transport, capacity::OWN_CHOICES, swarm};
+use crate::{Address, Arrival, Transport, capacity::OWN_CHOICES, rhythm::Rhythm, swarm};
 
 impl Network {
     pub(super) fn keep_up(&mut self, survey: &Survey) {
@@ -15,20 +15,32 @@ impl Network {
         self.advertise();
         self.make_room(survey);
         self.part_from_released(survey);
-        if self.discovery.has_joined && self.connections.outbound() < OWN_CHOICES {
-            self.dial_a_stranger();
-        }
-        if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
-            self.discovery.survey(kad, &survey.feeds);
+        self.close_silent_light_peers();
+        self.beat_if_due();
+        if self.rhythm.as_ref().is_none_or(Rhythm::has_settled) {
+            self.look_for_peers(survey);
         }
         for note in self.contacts.take_unsaved().chain(self.discovery.known.take_unsaved()) {
             self.tell_engine(Arrival::Note(note));
         }
     }
 
+    fn look_for_peers(&mut self, survey: &Survey) {
+        let is_radio_awake = self.is_radio_awake();
+        let gossips = self.rhythm.is_none() || survey.watch.falls_back && is_radio_awake;
+        if gossips && self.discovery.has_joined && self.connections.outbound() < OWN_CHOICES {
+            self.dial_a_stranger();
+        }
+        self.seek_watchers(survey);
+        if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
+            self.discovery.survey(kad, &survey.feeds, is_radio_awake);
+        }
+    }
+
     /// Our own address has changed. Old connections may be dead, and peers that dialled us cannot find us.
     pub(super) fn on_moved(&mut self) {
         tracing::debug!("this node's addresses have changed");
+        self.wake_radio();
         self.dialer.start_over();
         self.contacts.begin_calling();
         self.swarm.behaviour_mut().autonat.ask_again();
@@ -90,7 +102,7 @@ impl Network {
         }
     }
 
-    fn dial_a_stranger(&mut self) {
+    pub(super) fn dial_a_stranger(&mut self) {
         let is_wanted = |peer| self.admission.may_seek(peer) && self.dialer.is_new(peer, &self.connections);
         if let Some(addresses) = self.discovery.known.choose(is_wanted) {
             self.dialer.try_found(addresses);

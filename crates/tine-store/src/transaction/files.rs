@@ -5,9 +5,9 @@ use std::ops::Range;
 use bytes::Bytes;
 use tine_feed::{Batch, FILE_ENTRY_START, FeedId, FileMark, FileTag, SignedHead};
 
-use super::Transaction;
+use super::{Transaction, for_files::ForFiles};
 use crate::{
-    Attachment, Budget, FeedRecord, KnownFile, Mode, Op, Refusal, StoreError, TagFinder,
+    Attachment, Budget, FeedRecord, KnownFile, Mode, Refusal, StoreError, TagFinder,
     edit::{Failure, require},
     tables,
     view::View,
@@ -16,31 +16,6 @@ use crate::{
 const READ_SIZE: usize = 1 << 20;
 /// About how many bytes of entries are searched for files in one commit, so that appends are not kept waiting.
 const SEARCH_STEP: u64 = 4 << 20;
-
-/// What an operation on some entries means for their files.
-#[derive(Default)]
-pub(super) struct ForFiles {
-    arrived: Option<(u64, Batch)>,
-    evicted: Vec<Range<u64>>,
-    cleared: Range<u64>,
-}
-
-impl ForFiles {
-    pub(super) fn of(op: &Op) -> Self {
-        let mut effects = Self::default();
-        match op {
-            Op::Fill(entries) => effects.arrived = Some((entries.range().start, entries.batch().clone())),
-            Op::Displace { entries, old } => {
-                effects.arrived = Some((entries.range().start, entries.batch().clone()));
-                effects.evicted = old.clone();
-            }
-            Op::Evict(range) => effects.evicted.push(range.clone()),
-            Op::Clear(range) => effects.cleared = range.clone(),
-            _ => {}
-        }
-        effects
-    }
-}
 
 /// All that a file takes over from its feed.
 #[derive(Clone, Copy, Default, PartialEq)]

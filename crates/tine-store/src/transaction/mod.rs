@@ -1,6 +1,7 @@
 //! Applying many changes to many feeds, all or nothing.
 
 mod files;
+mod for_files;
 mod leaving;
 mod owners;
 mod pins;
@@ -15,7 +16,7 @@ use std::{
 
 use tine_feed::{AuthorKey, Batch, FeedId};
 
-use self::files::ForFiles;
+use self::for_files::ForFiles;
 use crate::{
     Change, Commit, FeedRecord, Following, Holder, KnownFile, Op, Owning, Reader, Refusal, StoreError, Terms,
     Update, Wish,

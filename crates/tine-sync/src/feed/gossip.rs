@@ -4,13 +4,12 @@ use tine_feed::{ForkClaim, Head, PeerId, tree::Digest};
 use tine_proto::{Announcement, Shard};
 use tine_store::FeedRecord;
 
-use super::{
-    history::History,
-    remote::Remote,
-    remotes::Remotes,
-    trickle::{BUSY, IDLE, Trickle, URGENT},
+use super::{history::History, remote::Remote, remotes::Remotes};
+use crate::{
+    Role, Standing, Time, Verdict,
+    context::Context,
+    trickle::{BUSY, IDLE, SETTLED, Trickle, URGENT},
 };
-use crate::{Standing, Time, Verdict, context::Context};
 
 /// Other heads are answered once each, so that a node that cannot catch up starts no storm.
 const REMEMBERED_HEADS: usize = 8;
@@ -76,12 +75,16 @@ impl Gossiper {
             return;
         }
         let record = history.record();
-        let has_audience = self.has_audience(cx, record, remotes);
+        let (is_light, is_news) = (cx.role == Role::Light, self.trickle.interval() <= BUSY);
+        if is_light && is_news {
+            cx.for_watchers.push((record.id, !self.trickle.is_covered));
+        }
+        let has_audience = cx.is_in_shards && self.has_audience(cx, record, remotes);
         if has_audience && !self.trickle.is_covered {
             cx.outbox.publish_feed(record.id);
         }
         if std::mem::take(&mut self.owes_last_head)
-            && has_audience
+            && (has_audience || is_light)
             && let (Some(head), Some(fork)) = (record.head, history.fork())
             && fork.claim().heads.iter().all(|shown| shown.checkpoint != head.checkpoint())
         {
@@ -92,6 +95,9 @@ impl Gossiper {
         let interval = match record.fork {
             Some(_) if doubled > BUSY => IDLE,
             None if record.length() > self.baseline => BUSY,
+            // Its watchers do the repeating.
+            _ if !cx.is_in_shards => IDLE,
+            _ if record.unlinked.is_empty() => doubled.min(SETTLED),
             _ => doubled.min(IDLE),
         };
         self.trickle = Trickle::new(cx, interval);

@@ -19,7 +19,6 @@ mod remote;
 mod remotes;
 mod sleeper;
 mod stall;
-mod trickle;
 mod unlinked;
 
 use std::{ops::Range, sync::Arc};

@@ -14,7 +14,7 @@ use tine_store::Op;
 
 use self::memory::Memory;
 use crate::{
-    Action, SessionId, Time, Verdict,
+    Action, Role, SessionId, Time, Verdict,
     bucket::Bucket,
     context::Context,
     evidence::find_conflict,
@@ -31,6 +31,8 @@ pub(crate) enum Route {
     Gossipsub,
     /// Nobody else hears it unless we publish it.
     Direct,
+    /// It is where a light node stands, which is published as that node says.
+    Watch,
 }
 
 /// Keys are free, so what strangers announce has budgets of its own and can crowd out nothing else.
@@ -48,27 +50,23 @@ impl Budgets {
     }
 }
 
+#[derive(Default)]
 pub(crate) struct Gossip {
-    relay_all: bool,
     shards: Shards,
     budgets: BTreeMap<PeerId, Budgets>,
     memory: Memory,
 }
 
 impl Gossip {
-    pub(crate) fn new(relay_all: bool) -> Self {
-        Self { relay_all, shards: Shards::default(), budgets: BTreeMap::new(), memory: Memory::default() }
-    }
-
     pub(crate) fn shards(&self) -> Shards {
         self.shards
     }
 
     pub(crate) fn resubscribe(&mut self, cx: &mut Context, feeds: &Feeds) {
-        let shards = if self.relay_all {
-            Shard::all().collect()
-        } else {
-            feeds.iter().map(|(feed, _)| Shard::of(feed)).collect()
+        let shards = match cx.role {
+            Role::Relay => Shards::ALL,
+            _ if cx.is_in_shards => feeds.iter().map(|(feed, _)| Shard::of(feed)).collect(),
+            _ => Shards::NONE,
         };
         if std::mem::replace(&mut self.shards, shards) != shards {
             cx.actions.push_back(Action::Subscribe(shards));
@@ -94,6 +92,8 @@ impl Gossip {
     ) -> Verdict {
         let budgets = self.budgets.entry(peer).or_insert_with(|| Budgets::new(cx.now));
         let is_affordable = match (&followed, &announcement) {
+            // A light node says each thing once.
+            _ if route == Route::Watch => true,
             // A peer that shares a feed sends its proof once, so that one must not be dropped.
             (Some(_), Announcement::Fork(_)) if route == Route::Direct => true,
             // Likewise a head that ends or prolongs the recovery of an own feed.

@@ -90,7 +90,7 @@ fn a_node_that_is_handed_two_heads_outside_its_shards_keeps_the_proof() {
     let (phone, feed) = (world.add(Conduct::Honest), stories[0].feed());
     let own = Story::honest(2, 1);
     assert_ne!(Shard::of(own.feed()), Shard::of(feed));
-    world.nodes[phone].config.relay_all = false;
+    world.nodes[phone].config.role = tine_sync::Role::Follower;
     world.restart(phone);
     world.follow(phone, own.feed(), Mode::Full);
 

@@ -12,6 +12,8 @@ pub enum Conduct {
     Honest,
     /// Never passes on a proof, as a cheating author would not.
     HidesForks,
+    /// Agrees to watch, and passes no announcement on, either way.
+    Mute,
     /// Announces heads, and declines to certify them.
     Declines,
     /// Answers no request.
@@ -69,7 +71,7 @@ impl Conduct {
 
     pub fn announcement(self, dice: &mut Dice, announcement: Announcement) -> Option<Announcement> {
         match (self, announcement) {
-            (Self::HidesForks | Self::Tampers, Announcement::Fork(_)) => None,
+            (Self::Mute, _) | (Self::HidesForks | Self::Tampers, Announcement::Fork(_)) => None,
             (Self::Tampers, Announcement::Head(feed, head)) if dice.random_bool(0.5) => {
                 Some(frame(feed, head))
             }

@@ -21,4 +21,5 @@ mod scale;
 mod scenarios;
 mod slow_links;
 mod tails;
+mod watchers;
 mod world;

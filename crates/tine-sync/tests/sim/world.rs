@@ -32,9 +32,10 @@ pub struct Node {
     pub conduct: Conduct,
     pub links: BTreeMap<SessionId, usize>,
     pub bytes_sent: usize,
+    pub bytes_received: usize,
     /// How many bytes a second each of its links carries, in each direction.
     pub rate: Option<u64>,
-    /// Whether it sends whole entries whatever it is asked, as the first release does.
+    /// Whether it sends whole entries whatever it is asked, and watches for nobody, as the first release does.
     pub is_old: bool,
     pub config: Config,
     pub home: Home,
@@ -108,7 +109,7 @@ impl World {
         let home = Home::default();
         let (store, key) = (home.open(), NodeKey::from_seed(self.dice.random()));
         let config = Config {
-            relay_all: true,
+            role: Role::Relay,
             cosigner: None,
             quotas: Quotas::default(),
             awake_feeds: self.awake_feeds,
@@ -121,6 +122,7 @@ impl World {
             conduct,
             links: BTreeMap::new(),
             bytes_sent: 0,
+            bytes_received: 0,
             rate: None,
             is_old: false,
             config,
@@ -138,6 +140,16 @@ impl World {
     pub fn start_cosigning(&mut self, node: usize) {
         self.nodes[node].config.cosigner = Some(self.nodes[node].key.clone());
         self.restart(node);
+    }
+
+    pub fn make_light(&mut self, node: usize) {
+        self.nodes[node].config.role = Role::Light;
+        self.nodes[node].shards = Shards::NONE;
+        self.restart(node);
+    }
+
+    pub fn is_light(&self, node: usize) -> bool {
+        self.nodes[node].config.role == Role::Light
     }
 
     pub fn id(&self, node: usize) -> PeerId {
@@ -253,6 +265,11 @@ impl World {
                 let mut message = Message::decode(lane, frame[4..].to_vec().into()).unwrap().unwrap();
                 if let Message::Request(_, Request::Entries { portion, .. }) = &mut message {
                     portion.take_if(|_| self.nodes[node].is_old);
+                }
+                if let Message::Request(_, request @ Request::Watch(_)) = &mut message
+                    && self.nodes[node].is_old
+                {
+                    *request = Request::Unknown;
                 }
                 if self.nodes[node]
                     .links
@@ -387,6 +404,7 @@ impl World {
                 | Action::Unanswered(_)
                 | Action::JoinAsked(..)
                 | Action::Joined(..)
+                | Action::Seek(_)
                 | Action::CosigningEnded => {}
             }
         }
@@ -418,6 +436,7 @@ impl World {
         message.write_frame(&mut frame);
         assert!(frame.len() - 4 <= lane.max_frame());
         self.nodes[node].bytes_sent += frame.len();
+        self.nodes[to].bytes_received += frame.len();
         self.traffic.messages += 1;
         self.traffic.requests += usize::from(matches!(message, Message::Request(..)));
         let at = self.later() + self.carry(node, to, session, frame.len());
@@ -461,6 +480,7 @@ impl World {
         for (session, other) in self.nodes[node].links.clone() {
             if Some(session) != source && self.nodes[other].shards.contains(Shard::of(told.feed())) {
                 self.nodes[node].bytes_sent += bytes.len();
+                self.nodes[other].bytes_received += bytes.len();
                 if !self.dice.random_bool(self.gossip_loss) {
                     let at = self.later();
                     self.plan(at, other, Event::Gossip(session, bytes.clone()));

@@ -13,6 +13,7 @@ mod fork;
 mod identity;
 mod imported;
 mod invite;
+mod light;
 mod link;
 mod metrics;
 mod name;
@@ -42,6 +43,7 @@ pub use identity::{
 pub(crate) use imported::describe_kept;
 pub use imported::{BundleFault, Imported};
 pub use invite::{Invite, InviteFault};
+pub use light::{LightStatus, Watcher};
 pub use link::Link;
 pub(crate) use metrics::CommitTimes;
 pub use metrics::Metrics;

@@ -10,7 +10,7 @@ use tine_store::FeedRecord;
 use tine_sync::{FeedReport, PeerReport};
 
 use super::text::{ParseError, excerpt, hex, rfc3339, wall_time};
-use crate::{Address, Cosigned, Files, IdentitySummary, Part, QuorumStatus, Recovery};
+use crate::{Address, Cosigned, Files, IdentitySummary, LightStatus, Part, QuorumStatus, Recovery};
 
 /// A node at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -42,6 +42,12 @@ pub struct Status {
     pub storage_error: Option<String>,
     /// Why it does not cosign although it was told to, and what to do about that.
     pub cosign_error: Option<String>,
+    /// Set if it is a light node.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub light: Option<LightStatus>,
+    /// The connected light nodes whose feeds it watches.
+    #[serde(default)]
+    pub watches_for: Vec<PeerId>,
 }
 
 /// A dial that gave no session.

@@ -4,9 +4,11 @@ use data_encoding::HEXLOWER_PERMISSIVE;
 use tine_feed::FeedId;
 use tine_net::{Report, Request};
 
+use super::ask;
 use crate::{
-    Address, DialFailure, Error, FeedStatus, Link, Metrics, Node, PeerStatus, Ranges, Status,
+    Address, DialFailure, Error, FeedStatus, LightStatus, Link, Metrics, Node, PeerStatus, Ranges, Status,
     model::{could_be_link_or_id, excerpt},
+    threads::messages::ToEngine,
 };
 
 impl Node {
@@ -87,7 +89,10 @@ impl Node {
         let mut feeds = self.feeds().await?;
         feeds.retain(|feed| feed.followed);
         let storage_error = self.0.hub.storage_error.borrow().as_ref().map(ToString::to_string);
+        let watch = ask(&self.0.senders.engine, ToEngine::WatchReport).await?;
         Ok(Status {
+            light: watch.is_light.then(|| LightStatus::of(&watch)),
+            watches_for: watch.clients,
             peer_id: self.peer_id(),
             addresses: Address::all(addresses),
             reachability,

@@ -64,7 +64,8 @@ impl Node {
     }
 
     /// Redials the remembered peers at once, and takes connections again, reopening any listening
-    /// socket that the system has closed.
+    /// socket that the system has closed. A [light](crate::Builder::light) node also redials its watchers, which
+    /// tell it what it has missed.
     pub async fn go_online(&self) -> Result<(), Error> {
         self.ask_network(|done| Request::SetOffline { is_offline: false, done }).await
     }

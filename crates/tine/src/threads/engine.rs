@@ -143,6 +143,7 @@ impl Engine {
                 self.joins.insert(id, answer);
                 self.handle(Input::Join(id, peer, join));
             }
+            ToEngine::WatchReport(answer) => _ = answer.send(self.replicator.watch_report()),
             ToEngine::Poll(answer) => self.waiting_polls.push(answer),
         }
     }
@@ -200,6 +201,7 @@ impl Engine {
             }
             Arrival::SurveyDue => self.tell_network(FromEngine::Survey(self.replicator.survey())),
             Arrival::PollDue => _ = self.replicator.poll_peers(self.clock.now()),
+            Arrival::FoundForFeed(peer) => self.handle(Input::FoundForFeed(peer)),
             Arrival::Note(note) => _ = self.unsaved_notes.insert(note.name, note.bytes),
         }
     }
@@ -226,6 +228,7 @@ impl Engine {
                 }
                 Action::Polled(poll) => _ = self.hub.polled.send_replace(poll),
                 Action::Unanswered(peer) => self.tell_network(FromEngine::Unanswered(peer)),
+                Action::Seek(feed) => self.tell_network(FromEngine::Seek(feed)),
                 Action::JoinAsked(reply_to, join) => {
                     if self.steward.try_send((reply_to, join)).is_err() {
                         self.handle(Input::JoinAnswered(reply_to, JoinAnswer::Busy));

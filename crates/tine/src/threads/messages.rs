@@ -5,7 +5,7 @@ use std::ops::Range;
 use tine_feed::{FeedId, PeerId};
 use tine_proto::{Join, JoinAnswer};
 use tine_store::{Change, Refusal, StoreError};
-use tine_sync::{FeedReport, Input, ReplyTo};
+use tine_sync::{FeedReport, Input, ReplyTo, WatchReport};
 use tokio::sync::oneshot;
 
 use crate::Compaction;
@@ -19,6 +19,8 @@ pub(crate) enum ToEngine {
     Demand { feed: FeedId, range: Range<u64>, wanted: oneshot::Receiver<()> },
     /// Say how each of these feeds stands with its peers.
     Report { feeds: Vec<FeedId>, answer: oneshot::Sender<Vec<FeedReport>> },
+    /// Say who watches for whom.
+    WatchReport(oneshot::Sender<WatchReport>),
     /// Begin a poll of the peers, and give its number.
     Poll(oneshot::Sender<u64>),
     /// Ask a peer to let a feed join. The answer is `None` without a session.

@@ -17,6 +17,7 @@ const FILES: &[(&str, &str)] = embedded!(
     "attention.js",
     "base.css",
     "certificate.js",
+    "difference.js",
     "dom.js",
     "drawings.css",
     "entries.js",

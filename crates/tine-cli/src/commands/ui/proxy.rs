@@ -30,6 +30,7 @@ pub fn routes() -> Router<Home> {
         .route("/v1/peers", post(pass_on))
         .route("/v1/follow", post(pass_on))
         .route("/v1/verify", post(pass_on))
+        .route("/v1/feeds", get(pass_on))
         .route("/v1/feeds/{feed}", get(pass_on).delete(pass_on))
         .route("/v1/feeds/{feed}/entries", get(pass_on).post(pass_on))
         .route("/v1/feeds/{feed}/ranges", get(pass_on))

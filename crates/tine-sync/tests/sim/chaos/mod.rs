@@ -26,6 +26,8 @@ use crate::{
 };
 
 const LENGTH: u64 = 150;
+/// This node is never light.
+const RELAY: usize = 1;
 
 #[test]
 fn chaos() {
@@ -134,6 +136,13 @@ impl Run {
             node.rate = [4000, 50_000].get(world.dice.random_range(0..8)).copied();
             node.is_old = world.dice.random_bool(0.2);
         }
+        if matches!(seed % 5, 1 | 2) {
+            for node in honest.clone().filter(|&node| node != RELAY) {
+                if world.dice.random_bool(0.5) {
+                    world.make_light(node);
+                }
+            }
+        }
         let forked = cheats[0].1.feed();
         let (backups, bundles) = Default::default();
         let mut run = Self {
@@ -179,9 +188,15 @@ impl Run {
         }
         self.world.run_for(Duration::from_secs(1));
 
-        // First a mere chain, in which followers may be linked only through others.
-        for node in 1..self.honest.end {
-            self.world.connect(node, node - 1);
+        // First a mere chain, in which followers may be linked only through others. Light nodes hang on it.
+        let (light, chain): (Vec<usize>, Vec<usize>) =
+            self.honest.clone().partition(|&it| self.world.is_light(it));
+        for pair in chain.windows(2) {
+            self.world.connect(pair[1], pair[0]);
+        }
+        for node in light {
+            let relay = chain[self.below(chain.len())];
+            self.world.connect(node, relay);
         }
         self.await_one_proof(false);
         for (a, b) in self.honest.clone().flat_map(|a| (0..a).map(move |b| (a, b))) {

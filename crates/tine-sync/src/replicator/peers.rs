@@ -1,0 +1,196 @@
+//! Sessions: their opening and closing, and each message that comes.
+
+use tine_feed::{FeedId, PeerId};
+use tine_proto::{Announcement, Have, Message, Reply, Request, Shards};
+
+use super::Replicator;
+use crate::{
+    Action, Offence, ReplyTo, SessionId, Time, Verdict,
+    branches::Branches,
+    feed::withholds_head,
+    feeds::{Feeds, Slot},
+    gossip::Route,
+    joins,
+    purpose::Purpose,
+    resume,
+    session::{Asker, Session},
+};
+
+impl Replicator {
+    pub(super) fn open(&mut self, id: SessionId, peer: PeerId, dialled: bool) {
+        let session = Session::new(peer, dialled, self.cx.revision, self.polls.latest(), self.cx.now);
+        self.cx.sessions.insert(id, session);
+        let watch = self.watchers.note_opened(&mut self.cx, &self.feeds, id);
+        if dialled {
+            resume::greet(&mut self.cx, &self.feeds, id, watch);
+            self.cx.send(id, Message::Relaying(self.gossip.shards()));
+        }
+    }
+
+    pub(super) fn close(&mut self, id: SessionId) {
+        let shared =
+            self.for_feeds_where(|slot| slot.is_shared_with(id), |feed, cx| feed.forget_session(cx, id));
+        self.branches.catch_up(&mut self.cx, &mut self.feeds);
+        self.give_up(id, Time::MAX);
+        self.clients.note_closed(&self.cx, id);
+        self.watchers.note_closed(&self.cx, id);
+        if let Some(session) = self.cx.sessions.remove(&id) {
+            self.cx.actions.extend(session.open_joins().map(|join| Action::Joined(join, None)));
+        }
+        for feed in shared {
+            self.advance(feed);
+        }
+        self.gossip.forget_absent_peers(&self.cx);
+    }
+
+    pub(super) fn receive(&mut self, id: SessionId, message: Message) -> Result<(), Offence> {
+        let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
+        session.note_heard(self.cx.now);
+        // Enough for an offer, a state and a leave of every feed, and all the gossip that we remember.
+        if session.backlog() > 3 * self.most_feeds + 4096 {
+            return Err(Offence::Flood);
+        }
+        let peer = session.peer;
+        match message {
+            Message::Have(have) => self.receive_have(id, *have)?,
+            Message::Leave(feed) => self.with_feed(feed, |feed, cx| feed.receive_leave(cx, id)),
+            Message::Request(number, request) => self.receive_request(id, number, request)?,
+            Message::Reply(number, reply) => self.receive_reply(id, number, reply)?,
+            Message::Tell(announcement) => self.receive_tell(peer, announcement)?,
+            Message::Relaying(shards) => self.receive_relaying(id, shards),
+            Message::Watch(feed) => self.receive_watch(id, peer, *feed)?,
+            Message::Unwatch(feed) => self.clients.unwatch(peer, feed),
+            Message::EndWatch => {
+                self.clients.remove(peer);
+                self.watchers.note_refusal(&self.cx, id);
+            }
+        }
+        Ok(())
+    }
+
+    fn receive_have(&mut self, session: SessionId, have: Have) -> Result<(), Offence> {
+        let Some(feed) = self.feeds.wake(have.feed) else {
+            self.gossip.answer_stranger(&mut self.cx, session, &have);
+            if !have.ask {
+                // We offered the feed, and unfollowed it before this answer came.
+                self.cx.send(session, Message::Leave(have.feed));
+            }
+            return Ok(());
+        };
+        feed.receive_have(&mut self.cx, session, have)?;
+        feed.advance(&mut self.cx);
+        Ok(())
+    }
+
+    fn receive_request(&mut self, id: SessionId, number: u64, request: Request) -> Result<(), Offence> {
+        let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
+        // Those who share the feed are declined, and told when to ask again. Others would not be.
+        let must_wait =
+            |slot: &Slot| !slot.is_shared_with(id) && withholds_head(&slot.record(), session.peer);
+        match request {
+            Request::Resume(theirs) => resume::answer(&mut self.cx, &mut self.feeds, id, number, &theirs),
+            Request::Certificate { feed, .. } | Request::Outline { feed, .. }
+                if self.feeds.get(feed).is_some_and(must_wait) =>
+            {
+                session.postpone(feed, number, request)?;
+                self.advance(feed);
+                Ok(())
+            }
+            Request::Watch(request) => {
+                let reply = self.clients.answer(&mut self.cx, &self.feeds, id, &request)?;
+                self.cx.send(id, Message::Reply(number, reply));
+                Ok(())
+            }
+            Request::Join(join) => {
+                self.cx.actions.push_back(Action::JoinAsked(ReplyTo(id, number), join));
+                Ok(())
+            }
+            _ => session.serve(number, request),
+        }
+    }
+
+    fn receive_reply(&mut self, id: SessionId, number: u64, reply: Reply) -> Result<(), Offence> {
+        let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
+        let pending = session.answered(number, &reply, self.cx.now)?;
+        match pending.asker {
+            Asker::Resumption(guess) => resume::finish(&mut self.cx, &mut self.feeds, id, guess, reply),
+            Asker::Poll(_) if reply != Reply::Pong => Err(Offence::Unasked),
+            Asker::Poll(poll) => {
+                self.polls.note_answer(&mut self.cx, id, poll);
+                Ok(())
+            }
+            Asker::Watch { is_greeting } => {
+                self.watchers.receive_reply(&mut self.cx, &self.feeds, id, is_greeting, &reply);
+                Ok(())
+            }
+            Asker::Join(join) => {
+                joins::receive(&mut self.cx, join, reply);
+                Ok(())
+            }
+            Asker::Feed(feed_id, purpose) => {
+                if !pending.overdue {
+                    release(&mut self.feeds, &mut self.branches, id, feed_id, &purpose);
+                }
+                let outcome = match (self.feeds.wake(feed_id), self.branches.get_mut(feed_id)) {
+                    (Some(feed), _) => feed.receive_reply(&mut self.cx, id, purpose, reply),
+                    (None, Some(branch)) => branch.receive_reply(&mut self.cx, id, purpose, reply),
+                    (None, None) => return Ok(()),
+                };
+                // Feeds that were waiting go first, so that one large clone cannot starve them.
+                self.advance_waiting_feeds();
+                self.advance(feed_id);
+                outcome
+            }
+        }
+    }
+
+    fn receive_tell(&mut self, peer: PeerId, announcement: Announcement) -> Result<(), Offence> {
+        match self.take_in(peer, announcement, Route::Direct) {
+            Verdict::Reject => Err(Offence::Announcement),
+            Verdict::Accept | Verdict::Ignore => Ok(()),
+        }
+    }
+
+    /// Each side sends its shards after its offers, and after its answers to those. So the first
+    /// such message ends the greeting.
+    fn receive_relaying(&mut self, id: SessionId, shards: Shards) {
+        let Some(session) = self.cx.sessions.get_mut(&id) else { return };
+        if session.shards.replace(shards).is_some() {
+            return self.watchers.review_soon(&self.cx);
+        }
+        if !session.dialled {
+            session.send(Message::Relaying(self.gossip.shards()));
+        }
+        let peer = session.peer;
+        let may_miss_it =
+            |slot: &Slot| !slot.is_shared_with(id) && (slot.is_awake() || slot.was_held_by(peer));
+        self.for_feeds_where(may_miss_it, |feed, cx| feed.note_greeted(cx, id));
+        if self.cx.is_in_shards {
+            self.gossip.catch_up(&mut self.cx, &self.feeds, id, shards);
+        }
+        self.watchers.review_now(&self.cx);
+    }
+
+    /// Lets others be asked for what a session should have sent by `now`.
+    pub(super) fn give_up(&mut self, id: SessionId, now: Time) {
+        let Some(session) = self.cx.sessions.get_mut(&id) else { return };
+        let mut affected = Vec::new();
+        session.expire(now, |feed, purpose| {
+            release(&mut self.feeds, &mut self.branches, id, feed, purpose);
+            affected.push(feed);
+        });
+        self.cx.partials.note_change();
+        for feed in affected {
+            self.advance(feed);
+        }
+    }
+}
+
+/// Tells whoever made a request not to count on it any more.
+fn release(feeds: &mut Feeds, branches: &mut Branches, session: SessionId, asker: FeedId, purpose: &Purpose) {
+    if let Some(feed) = feeds.wake(asker) {
+        feed.release(session, purpose);
+    } else if let Some(branch) = branches.get_mut(asker) {
+        branch.release(purpose);
+    }
+}

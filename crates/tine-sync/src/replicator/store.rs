@@ -1,0 +1,97 @@
+//! What follows from commits: feeds that come and go, and room in the quotas.
+
+use std::cmp::Reverse;
+
+use tine_proto::Shard;
+use tine_store::{Refusal, Update};
+
+use super::Replicator;
+use crate::{feed::Feed, files, quota::Shortage};
+
+impl Replicator {
+    pub(super) fn stored(&mut self, updates: Vec<Update>) {
+        let mut shards_may_differ = false;
+        // First for all of them, since one feed may fetch into the room that another has left.
+        for Update { feed, new, .. } in &updates {
+            self.cx.ledger.note_stored(*feed, new.as_deref());
+        }
+        for Update { feed: id, old, new } in updates {
+            let is_branch = new.iter().chain(&old).any(|record| record.as_branch().is_some());
+            let record = new.filter(|record| record.followed);
+            if is_branch {
+                self.branches.stored(&mut self.cx, id, record);
+                continue;
+            }
+            // A purge and a new follow may have fallen into one commit.
+            let has_ended =
+                |feed: &mut Feed| record.as_ref().is_none_or(|record| !feed.record().is_same_copy(record));
+            if self.feeds.wake(id).is_some_and(has_ended)
+                && let Some(feed) = self.feeds.remove(id)
+            {
+                if !feed.record().is_file() {
+                    self.watchers.note_unfollowed(&mut self.cx, id);
+                }
+                feed.leave(&mut self.cx);
+                shards_may_differ = true;
+            }
+            let Some(record) = record else { continue };
+            if self.feeds.get(id).is_some() {
+                let is_newly_wanted = old.is_some_and(|old| old.mode < record.mode);
+                self.with_feed(id, |feed, cx| feed.stored(cx, record));
+                if is_newly_wanted {
+                    files::offer(&mut self.cx, &self.feeds, id);
+                }
+                continue;
+            }
+            self.cx.revision += 1;
+            let mut feed = Feed::new(&mut self.cx, record);
+            if feed.record().is_file() {
+                self.feeds.insert(feed);
+                files::offer(&mut self.cx, &self.feeds, id);
+                continue;
+            }
+            feed.introduce(&mut self.cx, self.gossip.remembered(id));
+            self.feeds.insert(feed);
+            self.watchers.review_soon(&self.cx);
+            shards_may_differ |= self.cx.is_in_shards && !self.gossip.shards().contains(Shard::of(id));
+        }
+        self.most_feeds = self.most_feeds.max(self.feeds.len());
+        if shards_may_differ {
+            self.gossip.resubscribe(&mut self.cx, &self.feeds);
+        }
+    }
+
+    pub(super) fn written(&mut self, outcomes: &[Result<u64, Refusal>]) {
+        for (feed, fate) in self.cx.writes.finish(outcomes) {
+            if fate.is_final() {
+                self.cx.ledger.settle(feed);
+            }
+            self.branches.tell(&mut self.cx, feed, |branch, cx| branch.written(cx, fate));
+            self.with_feed(feed, |feed, cx| feed.written(cx, fate));
+        }
+    }
+
+    /// Finds room for a tail: in what no tail needs, or else at the start of the largest other tail that can yield.
+    pub(super) fn relieve(&mut self, shortage: Shortage) {
+        let mut has_freed_some = false;
+        let mut tails = Vec::new();
+        self.for_feeds_where(
+            |slot| slot.summary().keeps_tail,
+            |feed, cx| {
+                if cx.ledger.can_ease(feed.record().id, shortage) {
+                    has_freed_some |= feed.evict_spare_entries(cx);
+                    tails.push((Reverse(feed.record().bytes), feed.record().id));
+                }
+            },
+        );
+        if has_freed_some {
+            return;
+        }
+        tails.sort();
+        for (_, tail) in tails.into_iter().filter(|(_, tail)| *tail != shortage.feed) {
+            if self.feeds.wake(tail).is_some_and(|tail| tail.yield_room(&mut self.cx, shortage)) {
+                break;
+            }
+        }
+    }
+}
