@@ -115,6 +115,10 @@ BREAKAGES = [
     Breakage("a kill leaves no draft", "A start keeps drafts", [
         Swap("tine-sync/src/start.rs", "store.drafts().into_iter()", "store.drafts().into_iter().take(0)")],
         "files::files_reach"),
+    Breakage("a fork that was shown is proven", "A watcher passes nothing on", [
+        Swap("tine-sync/src/watch/duty.rs", "held.any(|held| is_covered_by(announcement, Some(held)))", "true")]),
+    Breakage("a fork that was shown is proven", "A light node among old peers joins no shard", [
+        Swap("tine-sync/src/watch/watchers.rs", "falls_back_at <= cx.now", "false")]),
 ]
 
 

@@ -25,7 +25,7 @@ const APPEND_INTERVAL: Duration = Duration::from_secs(24 * 3600 / (10 * FEEDS as
 /// For which a mobile radio stays up after a packet.
 const RADIO_TAIL: Duration = Duration::from_secs(10);
 /// Left out of the figures: connecting, listing the feeds and the first searches.
-const WARM_UP: Duration = Duration::from_secs(60);
+const WARM_UP: Duration = Duration::from_secs(100);
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Publishes heads at `rate` until `end`, each of the next of so many `authors`. Says how many they were.
