@@ -105,10 +105,9 @@ BREAKAGES = [
     Breakage("members read", "A quiet writer makes no grant for newcomers", [
         Swap("tine-store/src/transaction/posting.rs", "welcomes && group.has_history", "false")], "groups::"),
     Breakage("wanted files come", "A peer that begins to share a feed is not offered its files", [
-        Swap("tine-sync/src/files.rs", "for (id, file) in wanted(cx, feeds, feed) {",
-             "for (id, file) in wanted(cx, feeds, feed).take(0) {")], "files::files_reach"),
+        Swap("tine-sync/src/replicator/mod.rs", "std::mem::take(&mut self.cx.newly_shared)", "Vec::new()")], "files::files_reach"),
     Breakage("a file that is read comes", "A reader's wish for a file is not passed on to peers", [
-        Swap("tine-sync/src/files.rs", ".filter(|slot| slot.is_file())", ".filter(|_| false)")], "files::files_reach"),
+        Swap("tine-sync/src/files.rs", "feeds.get(id).filter(|slot| slot.is_file())", "None")], "files::files_reach"),
     Breakage("a file goes with its entry", "A purge leaves the files of the feed", [
         Swap("tine-store/src/transaction/leaving.rs", "self.files_of(id, 0..u64::MAX)", "self.files_of(id, 0..0)")],
         "files::files_reach"),

@@ -85,7 +85,8 @@ fn observe(phone: &Daemon, author: &Daemon, duration: Duration) -> (u64, u64) {
 /// Gives the phone's bytes a day.
 fn measure(authors: u64, duration: Duration) -> f64 {
     let net = Internet::new("masquerade");
-    for host in ["a", "router-a"] {
+    // Or the LAN's own chatter would count as wake-ups.
+    for host in ["a", "a2", "router-a"] {
         net.sh(host, "echo 1 > /proc/sys/net/ipv6/conf/all/disable_ipv6");
     }
     let listen = ["--listen", "/ip4/198.51.100.1/tcp/0"];

@@ -33,6 +33,11 @@ fn a_light_daemon_finds_three_watchers_replaces_one_and_learns_of_a_fork() {
     };
     eventually("three watchers", || has_three_without(&author.id));
     assert_has(&phone.ok(&["status"]), "light node, with 3 of 3 watchers");
+    let peers = phone.json(&["status"])["peers"].take();
+    assert!(
+        peers.as_array().unwrap().iter().all(|peer| peer["inbound"] == false),
+        "it was dialled for gossip"
+    );
 
     let failing =
         relays.iter().position(|relay| watchers(&phone).iter().any(|(id, _)| *id == relay.id)).unwrap();
@@ -51,7 +56,9 @@ async fn an_app_with_200_feeds_wakes_in_under_20_kb() {
     let round_trip = std::env::var("TINE_ROUND_TRIP").map_or(0, |it| it.parse().unwrap());
     let daemons = [(); 4].map(|()| Daemon::with(&ALONE));
     for (position, daemon) in daemons.iter().enumerate() {
-        daemons[..position].iter().for_each(|other| daemon.connect(other));
+        for other in &daemons[..position] {
+            daemon.connect(other);
+        }
     }
     let author = Node::in_memory().listen(TCP.parse().unwrap()).dht(false).start().await.unwrap();
     let mut feeds: Vec<FeedId> = Vec::new();

@@ -56,9 +56,9 @@ pub const REMEMBERED_HEADS: usize = 1024;
 pub const REMEMBERED_FORKS: usize = 32;
 /// How many watchers a light node keeps.
 pub const WATCHERS: usize = 3;
-/// How many feeds a watcher watches for one peer. A fork proof counts as one more for each 512 B.
+/// How many feeds a watcher watches for one peer.
 pub const WATCHED_FOR_ONE: usize = 4096;
-/// And for all peers together.
+/// And for all peers together. A fork proof counts as one more for each 512 B.
 pub const WATCHED_FOR_ALL: usize = 16 * WATCHED_FOR_ONE;
 /// Announcements that a watcher publishes for one peer.
 pub const PUBLISHING_FOR_ONE: Rate = Rate { per_second: 50, burst: 200 };

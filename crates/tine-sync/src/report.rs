@@ -142,6 +142,8 @@ pub struct WatcherReport {
     pub peer: PeerId,
     /// Whether we dialled it, and no followed feed has to do with that.
     pub is_independent: bool,
+    /// Whether it has said that it gossips with several others.
+    pub is_well_connected: bool,
 }
 
 /// How well one feed is connected.

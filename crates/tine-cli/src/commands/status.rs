@@ -74,13 +74,17 @@ fn describe(status: &Status) -> String {
 fn describe_light(light: &LightStatus) -> String {
     let mut text = format!("\nlight node, with {} of 3 watchers\n", light.watchers.len());
     for watcher in &light.watchers {
-        let doubt = if watcher.independent { "" } else { "  (an author may have chosen it)" };
+        let doubt = match (watcher.independent, watcher.well_connected) {
+            (false, _) => "  (an author may have chosen it)",
+            (true, false) => "  (it has few peers)",
+            (true, true) => "",
+        };
         text += &format!("  {}{doubt}\n", watcher.peer_id);
     }
     let warning = if light.uses_shards {
-        "FALLING BACK TO SHARDS, which takes more data: the peers in reach are too old to watch, or refuse"
-    } else if light.watchers.iter().all(|watcher| !watcher.independent) {
-        "no independent peer watches, so a fork may go unseen"
+        "FALLING BACK TO SHARDS, which takes more data: no independent peer watches, and those of the first release cannot"
+    } else if light.watchers.iter().all(|watcher| !watcher.independent || !watcher.well_connected) {
+        "no watcher is both independent and well connected, so a fork may go unseen"
     } else {
         return text;
     };

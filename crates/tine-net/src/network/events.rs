@@ -187,7 +187,10 @@ impl Network {
             self.reach.note_relay(peer, seen_at);
             self.reach.use_relays(&mut self.swarm);
         }
-        if self.discovery.has_joined {
+        // A light node takes no pings, and is of no use for gossip.
+        if !info.protocols.contains(&ping::PROTOCOL_NAME) {
+            self.discovery.known.forget(peer);
+        } else if self.discovery.has_joined {
             self.discovery.known.learn(addresses.clone());
         }
         let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() else { return };

@@ -295,7 +295,9 @@ impl Clients {
 
     /// After `peer` has grown. The one that has been away longest goes first, and else the largest.
     fn keep_within_limits(&mut self, cx: &mut Context, peer: PeerId) {
-        if self.by_peer.get(&peer).is_some_and(|client| client.places > WATCHED_FOR_ONE) {
+        // There is room beyond its feeds, or a proof would end the watch before it had been passed on.
+        let is_too_large = |it: &Client| it.duties.len() > WATCHED_FOR_ONE || it.places > 2 * WATCHED_FOR_ONE;
+        if self.by_peer.get(&peer).is_some_and(is_too_large) {
             self.dismiss(cx, peer);
         }
         let worth =

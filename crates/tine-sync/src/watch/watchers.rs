@@ -23,8 +23,8 @@ use crate::{
 const TERM: Duration = Duration::from_secs(8 * 3600);
 /// How long a watcher's place is kept for it, once its session has ended or we are back online.
 const GRACE: Duration = Duration::from_secs(5);
-/// How long a peer that has refused is not asked again.
-const REFUSAL_REST: Duration = Duration::from_secs(30 * 60);
+/// How long a peer that has refused, or has few neighbours, is not asked again.
+const ASKING_PAUSE: Duration = Duration::from_secs(30 * 60);
 /// How long a node looks for watchers before it joins shards.
 const FALLBACK_DELAY: Duration = Duration::from_secs(10);
 /// Many feeds may change at once, so the watchers are judged anew only after this long.
@@ -42,6 +42,7 @@ enum State {
 struct Watcher {
     peer: PeerId,
     state: State,
+    asked_at: Time,
     is_independent: bool,
     is_well_connected: bool,
     has_served_its_term: bool,
@@ -71,6 +72,10 @@ impl Watcher {
         self.deadline().is_none_or(|until| now < until)
     }
 
+    fn is_good(&self) -> bool {
+        self.merit() == [true; 3]
+    }
+
     fn merit(&self) -> [bool; 3] {
         [self.is_independent, self.is_well_connected, !self.has_served_its_term]
     }
@@ -83,6 +88,8 @@ pub(crate) struct Watchers {
     places: Vec<Watcher>,
     /// The peers that are not to be asked, and until when.
     resting: BTreeMap<PeerId, Time>,
+    /// Those that we have dismissed. Until then, they are asked only for want of others.
+    dismissed: BTreeMap<PeerId, Time>,
     found: FoundForFeeds,
     rotate_at: Option<Time>,
     /// Since when shards would have served better.
@@ -139,7 +146,7 @@ impl Watchers {
         }
         match (agreement, self.place_of(id)) {
             (Some(agreement), Some(watcher)) => {
-                watcher.state = State::Watching(id);
+                (watcher.state, watcher.asked_at) = (State::Watching(id), cx.now);
                 watcher.is_well_connected = agreement.neighbours >= FEWEST_NEIGHBOURS;
                 for (feed, _) in unlisted() {
                     session.say(Outgoing::Watch(feed, true));
@@ -152,7 +159,7 @@ impl Watchers {
 
     pub(crate) fn note_refusal(&mut self, cx: &Context, id: SessionId) {
         if let Some(watcher) = self.places.extract_if(.., |watcher| watcher.session() == Some(id)).next() {
-            self.resting.insert(watcher.peer, cx.now + REFUSAL_REST);
+            self.resting.insert(watcher.peer, cx.now + ASKING_PAUSE);
         }
         self.review_now(cx);
     }
@@ -174,7 +181,11 @@ impl Watchers {
         WatchReport {
             is_light,
             watchers: watching
-                .map(|it| WatcherReport { peer: it.peer, is_independent: it.is_independent })
+                .map(|it| WatcherReport {
+                    peer: it.peer,
+                    is_independent: it.is_independent,
+                    is_well_connected: it.is_well_connected,
+                })
                 .collect(),
             wanted: if is_light { self.wanted(cx.now) } else { 0 },
             falls_back: is_light && cx.is_in_shards,
@@ -186,9 +197,10 @@ impl Watchers {
         self.places.iter_mut().find(|watcher| watcher.session() == Some(id))
     }
 
-    /// How many places lack a watcher that leaves nothing to be desired.
+    /// How many places lack a watcher that leaves nothing to be desired. One that has yet to answer fills none.
     fn wanted(&self, now: Time) -> usize {
-        let is_good = |it: &&Watcher| it.merit() == [true; 3] && it.is_counted_on(now);
+        let is_asked = |it: &Watcher| matches!(it.state, State::Asked { .. });
+        let is_good = |it: &&Watcher| it.is_good() && it.is_counted_on(now) && !is_asked(it);
         WATCHERS.saturating_sub(self.places.iter().filter(is_good).count())
     }
 }
@@ -231,6 +243,7 @@ impl Watchers {
         self.rotate(cx);
         self.ask_more(cx, feeds, |peer| independent.contains(&peer));
         self.dismiss_surplus(cx);
+        self.ask_the_lonely_again(cx, feeds);
         self.decide_on_shards(cx);
         if let Some(next) = self.places.iter().filter_map(Watcher::deadline).filter(|&at| at > cx.now).min() {
             self.review_by(cx, next);
@@ -240,6 +253,7 @@ impl Watchers {
     /// One that is only slow to answer keeps its place.
     fn drop_absent(&mut self, now: Time) {
         self.resting.retain(|_, until| now < *until);
+        self.dismissed.retain(|_, until| now < *until);
         self.places.retain(|watcher| watcher.session().is_some() || watcher.is_counted_on(now));
     }
 
@@ -263,26 +277,42 @@ impl Watchers {
         let mut candidates: Vec<(SessionId, PeerId)> =
             cx.sessions.iter().filter(|(_, it)| is_candidate(it)).map(|(&id, it)| (id, it.peer)).collect();
         candidates.shuffle(&mut cx.rng);
-        candidates.sort_by_key(|&(_, peer)| !is_independent(peer));
+        candidates.sort_by_key(|&(_, peer)| (!is_independent(peer), self.dismissed.contains_key(&peer)));
         for (id, peer) in candidates {
             let (state, is_independent) =
                 (State::Asked { session: id, until: cx.now + OVERDUE }, is_independent(peer));
-            let taken = self.places.iter().filter(|watcher| watcher.is_counted_on(cx.now)).count();
-            let is_wanted = taken < WATCHERS || is_independent && self.wanted(cx.now) > 0;
+            let is_wanted = self.would_gain_by(peer, is_independent, cx.now);
             match self.places.iter_mut().find(|watcher| watcher.peer == peer) {
                 Some(watcher) => watcher.state = state,
                 None if is_wanted => self.places.push(Watcher {
                     peer,
                     state,
+                    asked_at: cx.now,
                     is_independent,
                     is_well_connected: true,
                     has_served_its_term: false,
                 }),
                 None => continue,
             }
-            let request = Request::Watch(request(cx, feeds));
-            if let Some(session) = cx.sessions.get_mut(&id) {
-                session.ask(request, Asker::Watch { is_greeting: false }, cx.now);
+            ask(cx, feeds, id);
+        }
+    }
+
+    fn would_gain_by(&self, peer: PeerId, is_independent: bool, now: Time) -> bool {
+        let taken = || self.places.iter().filter(|watcher| watcher.is_counted_on(now));
+        let has_enough = |is_enough: fn(&&Watcher) -> bool| taken().filter(is_enough).count() >= WATCHERS;
+        let may_be_better = !self.dismissed.contains_key(&peer) && !has_enough(|it| it.is_good());
+        !has_enough(|_| true) || is_independent && (may_be_better || !has_enough(|it| it.is_independent))
+    }
+
+    /// A watcher that had few neighbours may have only just started.
+    fn ask_the_lonely_again(&mut self, cx: &mut Context, feeds: &Feeds) {
+        for watcher in self.places.iter_mut().filter(|watcher| !watcher.is_well_connected) {
+            if let State::Watching(session) = watcher.state
+                && watcher.asked_at + ASKING_PAUSE <= cx.now
+            {
+                watcher.asked_at = cx.now;
+                ask(cx, feeds, session);
             }
         }
     }
@@ -296,7 +326,9 @@ impl Watchers {
             && let Some(worst) = all.into_iter().rev().min_by_key(|&at| self.places[at].merit())
         {
             let worst = self.places.remove(worst);
-            self.resting.insert(worst.peer, cx.now + TERM / 2);
+            self.resting.insert(worst.peer, cx.now + GRACE);
+            self.dismissed.insert(worst.peer, cx.now + TERM / 2);
+            self.review_by(cx, cx.now + GRACE);
             if let Some(session) = worst.session() {
                 cx.send(session, Message::EndWatch);
             }
@@ -319,6 +351,13 @@ impl Watchers {
         if !cx.is_in_shards {
             self.review_by(cx, falls_back_at);
         }
+    }
+}
+
+fn ask(cx: &mut Context, feeds: &Feeds, id: SessionId) {
+    let request = Request::Watch(request(cx, feeds));
+    if let Some(session) = cx.sessions.get_mut(&id) {
+        session.ask(request, Asker::Watch { is_greeting: false }, cx.now);
     }
 }
 

@@ -255,6 +255,14 @@ fn watchers_are_chosen_apart_from_the_author_and_replaced_when_they_fail_and_in_
         stayed.retain(|watcher| now.contains(watcher));
     }
     assert_eq!(stayed, BTreeSet::new());
+
+    // One that was dismissed is better than none.
+    for watcher in watchers_of(&world, phone) {
+        world.isolate(watcher);
+    }
+    world.run_for(MINUTE);
+    let report = world.nodes[phone].replicator.watch_report();
+    assert!(report.watchers.len() == 3 && report.watchers.iter().any(|it| it.is_independent), "{report:?}");
 }
 
 #[test]

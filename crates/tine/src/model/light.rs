@@ -22,11 +22,17 @@ pub struct Watcher {
     pub peer_id: PeerId,
     /// Whether this node dialled it, and it neither shares a followed feed nor was named by one's link or lookup.
     pub independent: bool,
+    /// Whether it gossiped with two other peers or more when it was last asked, by its own word.
+    pub well_connected: bool,
 }
 
 impl LightStatus {
     pub(crate) fn of(report: &WatchReport) -> Self {
-        let describe = |it: &WatcherReport| Watcher { peer_id: it.peer, independent: it.is_independent };
+        let describe = |it: &WatcherReport| Watcher {
+            peer_id: it.peer,
+            independent: it.is_independent,
+            well_connected: it.is_well_connected,
+        };
         Self { watchers: report.watchers.iter().map(describe).collect(), uses_shards: report.falls_back }
     }
 }
