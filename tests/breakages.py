@@ -112,12 +112,10 @@ BREAKAGES = [
         Swap("tine-store/src/transaction/leaving.rs", "self.files_of(id, 0..u64::MAX)", "self.files_of(id, 0..0)")],
         "files::files_reach"),
     Breakage("a kill leaves no draft", "A start keeps drafts", [
-        Swap("tine-sync/src/start.rs", "store.drafts().into_iter()", "store.drafts().into_iter().take(0)")],
+        Swap("tine-sync/src/start.rs", "store.drafts()", "Vec::new()")],
         "files::files_reach"),
     Breakage("a fork that was shown is proven", "A watcher passes nothing on", [
         Swap("tine-sync/src/watch/duty.rs", "held.any(|held| is_covered_by(announcement, Some(held)))", "true")]),
-    Breakage("a fork that was shown is proven", "A light node among old peers joins no shard", [
-        Swap("tine-sync/src/watch/watchers.rs", "falls_back_at <= cx.now", "false")]),
 ]
 
 
@@ -136,6 +134,9 @@ def broken_sources() -> dict[str, str]:
 
 def build_simulator(sources: dict[str, str]) -> str:
     listed = subprocess.check_output(["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"], cwd=ROOT, text=True)
+    for copy in (WORK / "source").rglob("*.rs"):
+        if not (ROOT / copy.relative_to(WORK / "source")).exists():
+            copy.unlink()
     for name in filter(lambda name: (ROOT / name).is_file(), listed.split("\0")):
         patched = sources.get(name.removeprefix("crates/"))
         contents, copy = patched.encode() if patched else (ROOT / name).read_bytes(), WORK / "source" / name

@@ -7,6 +7,7 @@
 mod choice;
 mod clients;
 mod duty;
+mod watcher;
 mod watchers;
 
 use tine_feed::FeedId;

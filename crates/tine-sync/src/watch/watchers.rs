@@ -9,6 +9,7 @@ use tine_proto::{Message, Reply, Request, Shard, Shards, WatchRequest};
 use super::{
     choice::{FoundForFeeds, independent_peers},
     fingerprint,
+    watcher::{State, Watcher},
 };
 use crate::{
     Role, SessionId, Time, WatchReport, WatcherReport,
@@ -31,55 +32,6 @@ const FALLBACK_DELAY: Duration = Duration::from_secs(10);
 const REVIEW_DELAY: Duration = Duration::from_secs(1);
 /// A watcher that gossips with fewer peers is replaced, if a better one can be had.
 const FEWEST_NEIGHBOURS: u32 = 2;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    Asked { session: SessionId, until: Time },
-    Watching(SessionId),
-    Away { until: Time },
-}
-
-struct Watcher {
-    peer: PeerId,
-    state: State,
-    asked_at: Time,
-    is_independent: bool,
-    is_well_connected: bool,
-    has_served_its_term: bool,
-}
-
-impl Watcher {
-    fn session(&self) -> Option<SessionId> {
-        match self.state {
-            State::Asked { session, .. } | State::Watching(session) => Some(session),
-            State::Away { .. } => None,
-        }
-    }
-
-    fn is_watching(&self) -> bool {
-        matches!(self.state, State::Watching(_))
-    }
-
-    /// When others are asked in its stead, unless it is watching by then.
-    fn deadline(&self) -> Option<Time> {
-        match self.state {
-            State::Asked { until, .. } | State::Away { until } => Some(until),
-            State::Watching(_) => None,
-        }
-    }
-
-    fn is_counted_on(&self, now: Time) -> bool {
-        self.deadline().is_none_or(|until| now < until)
-    }
-
-    fn is_good(&self) -> bool {
-        self.merit() == [true; 3]
-    }
-
-    fn merit(&self) -> [bool; 3] {
-        [self.is_independent, self.is_well_connected, !self.has_served_its_term]
-    }
-}
 
 /// Empty on a node that is not light.
 #[derive(Default)]

@@ -123,9 +123,9 @@ fn one_honest_watcher_of_three_brings_the_proof_within_two_virtual_seconds() {
 #[ignore = "a measurement: `just measure-gossip`"]
 fn measure() {
     for others in CASES {
-        let mut times: Vec<_> = (0..9).map(|seed| heal(1000, seed, others)).collect();
+        let mut times: Vec<_> = (0..3).map(|seed| heal(1000, seed, others)).collect();
         times.sort();
-        println!("1000 nodes, 9 in 10 light, beside {others:?}: median {:?}, worst {:?}", times[4], times[8]);
+        println!("1000 nodes, 9 in 10 light, beside {others:?}: median {:?}, worst {:?}", times[1], times[2]);
     }
 }
 
