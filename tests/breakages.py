@@ -54,8 +54,7 @@ BREAKAGES = [
              "[&record.held, &self.too_large(cx, history)]"),
         Swap("tine-sync/src/feed/fetch/wants.rs", "!record.cleared.contains(&index)", "true")]),
     Breakage("a stale copy is noticed", "An append does not raise the tally", [
-        Swap("tine-store/src/change.rs", "matches!(self, Self::Feed(_, Op::Append { .. } | Op::Cosignature { is_own: true, .. }))",
-             "matches!(self, Self::Feed(_, Op::Cosignature { is_own: true, .. }))")]),
+        Swap("tine-store/src/transaction/mod.rs", "edit.record.tally = tally", "()")]),
     Breakage("a longer head blocks appends", "Only a head that can be linked starts a recovery", [
         Swap("tine-store/src/guard.rs", "head.length() > self.record.length()", "false")]),
     Breakage("its own head is no evidence", "A recovery forgets that it has handed its head out", [
