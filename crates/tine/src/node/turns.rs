@@ -38,8 +38,18 @@ pub(super) struct Turns {
     conversations: HashMap<Subject, Conversation>,
     /// The groups of which the reader has been told that this node is not in them.
     foreign: BTreeSet<FeedId>,
+    /// What the reader was last told of each feed that cannot be read.
+    failures: HashMap<FeedId, Failure>,
     due: VecDeque<FeedId>,
     is_due: BTreeSet<FeedId>,
+}
+
+/// An error, and how the feed stood before the turn that ended in it.
+#[derive(PartialEq)]
+struct Failure {
+    text: String,
+    length: u64,
+    held: u64,
 }
 
 /// How a feed is read.
@@ -67,9 +77,10 @@ impl Scope {
 
 impl Turns {
     pub(super) fn new(node: &Node, start: Cursor, scope: Scope) -> Self {
-        let (readings, conversations, foreign, due, is_due) = Default::default();
+        let (readings, conversations, foreign, failures, due, is_due) = Default::default();
         let (node, events) = (node.clone(), node.events());
-        let mut turns = Self { node, events, start, scope, readings, conversations, foreign, due, is_due };
+        let mut turns =
+            Self { node, events, start, scope, readings, conversations, foreign, failures, due, is_due };
         turns.consider_all();
         turns
     }
@@ -85,30 +96,43 @@ impl Turns {
                 continue;
             };
             self.is_due.remove(&feed);
-            match self.take_turn(feed).await {
+            let Ok(record) = self.node.record(feed) else { continue };
+            match self.take_turn(&record).await {
                 Ok(None)
                 | Err(
                     Error::UnknownFeed(_) | Error::NotFollowed(_) | Error::Witness(_) | Error::Overtaken(_),
                 ) => {}
                 Ok(Some(turn)) => {
+                    self.failures.remove(&feed);
                     self.consider(feed);
                     return Some(turn);
                 }
                 Err(Error::Stopped) => return None,
-                Err(error) => return Some(Turn::Failed(error)),
+                Err(error) if self.is_new_failure(&record, &error) => {
+                    return Some(Turn::Failed(error));
+                }
+                Err(_) => {}
             }
         }
     }
 
-    async fn take_turn(&mut self, feed: FeedId) -> Result<Option<Turn>, Error> {
-        let record = self.node.record(feed)?;
-        let identity = match self.scope.access(&record) {
+    /// An event can come after the change that it reports was read. That must not repeat an error.
+    fn is_new_failure(&mut self, record: &FeedRecord, error: &Error) -> bool {
+        let failure = Failure { text: error.to_string(), length: record.length(), held: record.held_count() };
+        let is_new = self.failures.get(&record.id) != Some(&failure);
+        self.failures.insert(record.id, failure);
+        is_new
+    }
+
+    async fn take_turn(&mut self, record: &FeedRecord) -> Result<Option<Turn>, Error> {
+        let feed = record.id;
+        let identity = match self.scope.access(record) {
             None => return Ok(None),
             Some(Access::Whole) => None,
             Some(Access::Through(identity)) => Some(identity),
         };
         let group = identity.filter(|&identity| self.node.group_record(identity).is_ok());
-        let alone = || Subject::of(&self.node, &record).filter(|_| identity.is_none());
+        let alone = || Subject::of(&self.node, record).filter(|_| identity.is_none());
         if let Some(subject) = group.map(|group| Subject { group, only: None }).or_else(alone) {
             return self.converse(subject).await;
         }
@@ -227,5 +251,29 @@ impl Turns {
                 }
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_late_event_does_not_repeat_an_error() {
+        let author = Node::in_memory().listen("/ip4/127.0.0.1/tcp/0".parse().unwrap()).start().await.unwrap();
+        let reader = Node::in_memory().start().await.unwrap();
+        let secret = author.create_private("secret").await.unwrap();
+        author.append(secret, "hidden").await.unwrap();
+        reader.follow(author.link(secret).await.unwrap().blind()).await.unwrap();
+        reader.sync(secret).await.unwrap();
+        let mut turns = Turns::new(&reader, Cursor::default(), Scope { only: None, range: 0..u64::MAX });
+        assert!(matches!(turns.next().await, Some(Turn::Failed(Error::Sealed { .. }))));
+
+        turns.note(Event::Progress { feed: secret, length: 1, held: 1 });
+        reader.append(reader.create("open").await.unwrap(), "plain").await.unwrap();
+        assert!(matches!(turns.next().await, Some(Turn::Entries(_))));
+
+        author.append(secret, "a real change").await.unwrap();
+        assert!(matches!(turns.next().await, Some(Turn::Failed(Error::Sealed { .. }))));
     }
 }
