@@ -80,9 +80,9 @@ BREAKAGES = [
     Breakage("quotas hold", "Entries are kept whether or not they fit", [
         Swap("tine-sync/src/feed/fetch/room.rs", "needed == 0", "true")]),
     Breakage("only a tail drops entries", "A full copy makes room as a tail does", [
-        Swap("tine-store/src/record.rs", "matches!(self.mode, Mode::Sparse { tail: 1.. })", "self.mode != Mode::Witness")]),
+        Swap("tine-store/src/record/mod.rs", "matches!(self.mode, Mode::Sparse { tail: 1.. })", "self.mode != Mode::Witness")]),
     Breakage("a tail keeps moving", "A tail drops nothing to make room", [
-        Swap("tine-store/src/record.rs", "!self.writable", "false")]),
+        Swap("tine-store/src/record/mod.rs", "!self.writable", "false")]),
     Breakage("one request blocks no other", "An entry that does not fit pauses the whole feed", [
         Swap("tine-sync/src/feed/fetch/room.rs", "self.is_blocked_at(cx, history, run.next_index())", "self.paused_by(cx, history).is_some()")]),
     Breakage("a healed network is quiet", "A lagging node's head is looked into each time that it is heard", [

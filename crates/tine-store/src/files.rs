@@ -3,12 +3,16 @@
 use std::{
     fs::{self, File, OpenOptions},
     io,
+    num::NonZeroU64,
     os::unix::fs::{FileExt, OpenOptionsExt},
     path::Path,
+    sync::Arc,
 };
 
 use redb::{BackendError, StorageBackend};
 use rustix::fs::{FlockOperation, flock};
+
+use crate::downloads::Downloads;
 
 pub(crate) fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
     fs::rename(from, to)?;
@@ -23,7 +27,10 @@ fn sync_parent(path: &Path) -> io::Result<()> {
 /// A file that only its owner can read. It gives redb no locks, since a write that redb could not
 /// finish would hold them for good. The store locks its journal instead.
 #[derive(Debug)]
-pub(crate) struct StoreFile(File);
+pub(crate) struct StoreFile {
+    file: File,
+    downloads: Option<Arc<Downloads>>,
+}
 
 impl StoreFile {
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
@@ -40,7 +47,7 @@ impl StoreFile {
         let is_new = !path.try_exists()?;
         let file = Self::open_with(path, OpenOptions::new().create(true))?;
         // `File::try_lock` is unsupported on some Android targets.
-        flock(&file.0, FlockOperation::NonBlockingLockExclusive)?;
+        flock(&file.file, FlockOperation::NonBlockingLockExclusive)?;
         if is_new {
             sync_parent(path)?;
         }
@@ -48,45 +55,58 @@ impl StoreFile {
     }
 
     fn open_with(path: &Path, options: &mut OpenOptions) -> io::Result<Self> {
-        options.read(true).write(true).mode(0o600).open(path).map(Self)
+        options.read(true).write(true).mode(0o600).open(path).map(|file| Self { file, downloads: None })
+    }
+
+    pub(crate) fn for_downloads(mut self, downloads: &Arc<Downloads>) -> Self {
+        self.downloads = Some(downloads.clone());
+        self
     }
 }
 
 /// A child process that is being started has a copy of the descriptor, and so of the lock.
 impl Drop for StoreFile {
     fn drop(&mut self) {
-        _ = flock(&self.0, FlockOperation::Unlock);
+        _ = flock(&self.file, FlockOperation::Unlock);
     }
 }
 
 impl StorageBackend for StoreFile {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.0.metadata()?.len())
+        Ok(self.file.metadata()?.len())
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        Ok(self.0.read_exact_at(out, offset)?)
+        Ok(self.file.read_exact_at(out, offset)?)
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        Ok(self.0.set_len(len)?)
+        Ok(self.file.set_len(len)?)
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        Ok(self.0.write_all_at(data, offset)?)
+        if let Some(downloads) = &self.downloads {
+            downloads.note_write(offset, data.len());
+        }
+        Ok(self.file.write_all_at(data, offset)?)
     }
 
     /// After a failed sync, Linux keeps pages that never reached the disk, and takes them for written.
     /// Read from there, a lost commit would look whole, and its head would be announced.
     fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.0.sync_data().inspect_err(|_| forget_cached_pages(&self.0))?)
+        self.file.sync_data().inspect_err(|_| forget_cached_pages(&self.file, 0, None))?;
+        for stale in self.downloads.as_deref().map(Downloads::take_stale).unwrap_or_default().iter() {
+            forget_cached_pages(&self.file, stale.start, NonZeroU64::new(stale.end - stale.start));
+        }
+        Ok(())
     }
 }
 
+/// Without a size, up to the end of the file.
 #[cfg(any(target_os = "linux", target_os = "android"))]
-fn forget_cached_pages(file: &File) {
-    _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+fn forget_cached_pages(file: &File, offset: u64, size: Option<NonZeroU64>) {
+    _ = rustix::fs::fadvise(file, offset, size, rustix::fs::Advice::DontNeed);
 }
 
 #[cfg(not(any(target_os = "linux", target_os = "android")))]
-fn forget_cached_pages(_: &File) {}
+fn forget_cached_pages(_: &File, _: u64, _: Option<NonZeroU64>) {}

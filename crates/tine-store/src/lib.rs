@@ -16,6 +16,7 @@ mod check;
 mod clear;
 mod cosignatures;
 mod database;
+mod downloads;
 mod edit;
 mod error;
 mod files;

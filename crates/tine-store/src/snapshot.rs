@@ -6,6 +6,7 @@ use crate::{
     FeedRecord, KeptRecord, Reader, StoreError,
     base::NAMES,
     database::{Database, Writable},
+    downloads::Downloads,
     files::StoreFile,
     tables::{self, FORMAT_KEY, JOURNAL_KEY, Tables},
 };
@@ -94,9 +95,12 @@ pub fn rebuild<T, E: From<StoreError>>(
 pub(crate) fn copy(
     tables: &Tables,
     to: &Path,
+    downloads: &Arc<Downloads>,
     note: impl FnOnce(&Path) -> io::Result<(&'static str, Vec<u8>)>,
 ) -> Result<Database, StoreError> {
-    let (database, mut tables) = (Database::open(StoreFile::create(to)?)?, tables.clone());
+    downloads.expect(false);
+    let (database, mut tables) =
+        (Database::open(StoreFile::create(to)?.for_downloads(downloads))?, tables.clone());
     let (name, value) = note(to)?;
     tables::put(&mut tables.meta, &tables::note_key(name), value);
     database.fill(|copies| {

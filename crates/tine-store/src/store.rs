@@ -13,6 +13,7 @@ use redb::{StorageBackend, backends::InMemoryBackend};
 use crate::{
     Change, Commit, Op, Reader, StoreError, Update,
     database::Database,
+    downloads::Downloads,
     files::{StoreFile, rename_durably},
     journal::{Journal, JournalKey},
     panics::guarded,
@@ -50,6 +51,7 @@ pub struct Store {
     reader: Reader,
     has_lost_commits: bool,
     pens: Pens,
+    downloads: Arc<Downloads>,
     /// Once redb's own pages are known to be damaged, it is written to no more.
     damage: Option<StoreError>,
 }
@@ -69,10 +71,14 @@ impl Store {
         }
         // What a compaction that was cut short left behind.
         _ = fs::remove_file(path.with_extension("new"));
-        let path = path.to_owned();
-        Self::with_backends(move || {
-            Ok([StoreFile::open(&path)?, StoreFile::open_locked(&path.with_extension("journal"))?])
-        })
+        let (path, downloads) = (path.to_owned(), Arc::<Downloads>::default());
+        let shared = downloads.clone();
+        let mut store = Self::with_backends(move || {
+            let database = StoreFile::open(&path)?.for_downloads(&shared);
+            Ok([database, StoreFile::open_locked(&path.with_extension("journal"))?])
+        })?;
+        store.downloads = downloads;
+        Ok(store)
     }
 
     /// A store that lasts until it is dropped.
@@ -101,6 +107,7 @@ impl Store {
             reader: Reader::default(),
             has_lost_commits,
             pens: Pens::default(),
+            downloads: Arc::default(),
             damage: None,
         };
         if !store.reader.load(tables)? {
@@ -225,6 +232,7 @@ impl Store {
     }
 
     fn write(&mut self, changes: Vec<Change>, is_lazy: bool) -> Result<Commit, StoreError> {
+        self.downloads.expect(changes.iter().any(|change| self.is_download(change)));
         let Files { journal, .. } = self.files.as_mut().ok_or_else(StoreError::closed)?;
         let before = self.reader.tables()?;
         let mut tables = Tables::clone(&before);
@@ -243,6 +251,10 @@ impl Store {
         }
         self.reader.publish(tables, &commit.updates);
         Ok(commit)
+    }
+
+    fn is_download(&self, change: &Change) -> bool {
+        matches!(change, Change::Feed(id, Op::Fill(_)) if self.reader.record(*id).is_some_and(|it| it.is_file()))
     }
 
     fn merged(&mut self, tables: Tables) -> Result<Tables, StoreError> {
@@ -270,7 +282,7 @@ impl Store {
     ) -> Result<(), StoreError> {
         self.files.as_ref().ok_or_else(StoreError::closed)?;
         let draft = path.with_extension("new");
-        let database = copy(&*self.reader.tables()?, &draft, note);
+        let database = copy(&*self.reader.tables()?, &draft, &self.downloads, note);
         let database = database.inspect_err(|_| _ = fs::remove_file(&draft))?;
         // From here on, a failure leaves it to `reopen` to find out which file has the name.
         let Files { database: _old, mut journal } = self.files.take().ok_or_else(StoreError::closed)?;

@@ -1,19 +1,17 @@
 //! All that is known about one feed, apart from its entries and tree.
 
+mod identities;
+mod row;
+
 use std::{ops::Range, sync::Arc, time::Duration};
 
-use prost::Message;
 use tine_feed::{
-    BadSignature, Cosignature, CosignedHead, FeedId, ForkClaim, ForkProof, Head, MAX_WITNESSES, PeerId,
-    Quorum, ReadKey, Sealer, SignedHead,
+    BadSignature, Cosignature, FeedId, ForkProof, Head, PeerId, Quorum, ReadKey, Sealer, SignedHead,
     tree::{Checkpoint, Outline},
 };
-use tine_proto::{Indices, Malformed, Proto, pb};
+use tine_proto::Indices;
 
-use crate::{
-    Attachment, Bookmark, Budget, Claim, Holder, Identity, KnownFile, MAX_UNLINKED, Membership, Mode,
-    PinnedBranch, Recovery, Role, Ties, Unlinked, Was, Wish,
-};
+use crate::{Attachment, Bookmark, Holder, Identity, KnownFile, Mode, Recovery, Ties, Unlinked, Wish};
 
 /// A proven fork, and how this node learned of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -263,205 +261,5 @@ impl FeedRecord {
             Some(KnownFile { feed, index, id }) => head.verify_as_file(id, feed, index),
             None => head.verify(self.author()),
         }
-    }
-}
-
-/// Its place in identities.
-impl FeedRecord {
-    /// The identities that need it.
-    pub fn claims(&self) -> &[Claim] {
-        self.ties.as_ref().map_or(&[], |ties| &ties.claims)
-    }
-
-    /// What it is to `identity`.
-    pub fn claim(&self, identity: FeedId) -> Option<&Claim> {
-        self.claims().iter().find(|claim| claim.identity == identity)
-    }
-
-    /// Its row in `identity`, and what of it counts.
-    pub fn membership(&self, identity: FeedId) -> Option<&Membership> {
-        self.claim(identity)?.membership()
-    }
-
-    /// The entries from this index on lie past the pins of all identities that it is followed through.
-    pub fn owned_length(&self) -> u64 {
-        let followed = self.claims().iter().filter(|claim| claim.is_followed()).filter_map(Claim::membership);
-        let longest = followed.map(|member| member.row.pin().map_or(u64::MAX, |pin| pin.length())).max();
-        longest
-            .filter(|_| !self.ties.as_ref().is_some_and(|ties| ties.is_followed_alone()))
-            .unwrap_or(u64::MAX)
-    }
-
-    /// Its own id, and those of its second records.
-    pub fn sources(&self) -> impl Iterator<Item = FeedId> {
-        [self.id].into_iter().chain(self.branches().map(Membership::source))
-    }
-
-    /// The memberships for which it has a second record.
-    pub fn branches(&self) -> impl Iterator<Item = &Membership> {
-        self.claims().iter().filter_map(Claim::membership).filter(|member| member.branch.is_some())
-    }
-
-    /// The lengths at which other copies may part from this one: where it has forked, and where it is pinned.
-    pub fn partings(&self) -> impl Iterator<Item = u64> {
-        let pins = self.claims().iter().filter_map(|claim| Some(claim.membership()?.row.pin()?.length()));
-        let of_branch = self.as_branch().into_iter().flat_map(|branch| [branch.shared, branch.length]);
-        self.disputed_from().into_iter().chain(pins).chain(of_branch)
-    }
-
-    /// What it stands for, if it is no feed of its own but the second record of one.
-    pub fn as_branch(&self) -> Option<PinnedBranch> {
-        pinned_branch(self.claims())
-    }
-
-    /// Whether it was an identity's roster before a recovery, and nobody needs its entries.
-    pub fn is_retired_roster(&self) -> bool {
-        !self.followed && self.claims().iter().any(|claim| claim.role == Role::Former(Was::Roster))
-    }
-
-    /// The feed whose key has signed its head.
-    pub fn author(&self) -> FeedId {
-        self.as_branch().map_or(self.id, |branch| branch.feed)
-    }
-
-    /// Which quota it is fetched under.
-    pub fn budget(&self) -> Budget {
-        let of_file = self.attachment.as_ref().and_then(|attachment| attachment.identity);
-        self.ties.as_ref().map_or(of_file.map_or(Budget::Feed, Budget::Identity), |ties| ties.budget())
-    }
-
-    /// How the user follows it by its own id, if at all. For a root, that is how the identity is followed.
-    pub fn own_wish(&self) -> Option<Wish> {
-        match (&self.identity, &self.ties) {
-            (Some(identity), _) => Some(identity.wish.clone()),
-            (None, Some(ties)) => ties.alone.clone(),
-            (None, None) => Some(self.wish()),
-        }
-    }
-}
-
-fn pinned_branch(claims: &[Claim]) -> Option<PinnedBranch> {
-    claims.iter().find_map(|claim| if let Role::Branch(branch) = claim.role { Some(branch) } else { None })
-}
-
-/// Its row.
-impl FeedRecord {
-    pub(crate) fn encode(&self) -> Vec<u8> {
-        let pb::StoredWish { followed, mode, tail, witnesses, quorum, quota, all_files } =
-            self.wish().to_proto();
-        let inline =
-            |set: &Indices| if self.runs_apart.is_some() { Default::default() } else { set.to_proto() };
-        let row = pb::FeedRow {
-            number: self.number,
-            tally: self.tally,
-            unlinked: self.unlinked.iter().map(Unlinked::encode).collect(),
-            name: self.name.clone(),
-            followed,
-            writable: self.writable,
-            mode,
-            tail,
-            head: self.head.map(|head| head.signed().to_proto()),
-            outline: Some(self.outline.to_proto()),
-            positions: self.positions.clone(),
-            held: Some(inline(&self.held)),
-            cleared: Some(inline(&self.cleared)),
-            runs_apart: self.runs_apart,
-            bytes: self.bytes,
-            fork: self.fork.as_deref().map(Proto::to_proto),
-            recovery: self.recovery.as_ref().map(Recovery::encode),
-            holders: self.holders.iter().map(Proto::to_proto).collect(),
-            cosignatures: self.cosignatures.iter().map(|it| it.signed().to_proto()).collect(),
-            evidence: (self.evidence.length() > 0).then(|| self.evidence.to_proto()),
-            witnesses,
-            quorum,
-            has_cosigned: self.has_cosigned,
-            quota,
-            read_key: self.read_key.as_ref().map(Proto::to_proto),
-            bookmarks: self.bookmarks.iter().map(Bookmark::encode).collect(),
-            recovered: self.recovered,
-            link_peers: self.link_peers.iter().map(Proto::to_proto).collect(),
-            identity: self.identity.as_deref().map(Proto::to_proto),
-            alone: self.ties.as_ref().and_then(|ties| ties.alone.as_ref()).map(Proto::to_proto),
-            group: self.group.as_ref().map(Proto::to_proto),
-            all_files,
-            unsearched: self.unsearched,
-            attachment: self.attachment.as_deref().map(Proto::to_proto),
-            claims: self.claims().iter().map(Proto::to_proto).collect(),
-        };
-        row.encode_to_vec()
-    }
-
-    /// Runs that are stored apart are left out.
-    pub(crate) fn decode(id: FeedId, bytes: &[u8]) -> Result<Self, Malformed> {
-        let row = pb::FeedRow::decode(bytes).map_err(|_| Malformed("feed record"))?;
-        let pb::FeedRow { followed, mode, tail, witnesses, quorum, quota, all_files, .. } = row;
-        let Wish { followed, mode, quorum, quota, all_files } =
-            Wish::from_proto(pb::StoredWish { followed, mode, tail, witnesses, quorum, quota, all_files })?;
-        let ties =
-            Ties { alone: Wish::optional(row.alone)?, claims: Claim::repeated(row.claims, usize::MAX)? };
-        let author = pinned_branch(&ties.claims).map_or(id, |branch| branch.feed);
-        let cosignatures = CosignedHead::repeated(row.cosignatures, MAX_WITNESSES)?;
-        let head = SignedHead::optional(row.head)?.map(|head| head.verified_earlier(author));
-        let length = head.map_or(0, |head| head.length());
-        let holders = Holder::repeated(row.holders, usize::MAX)?;
-        let unlinked = row.unlinked.into_iter().take(MAX_UNLINKED).map(|it| Unlinked::decode(id, it));
-        Ok(Self {
-            number: row.number,
-            tally: row.tally,
-            runs_apart: row.runs_apart,
-            id,
-            name: row.name,
-            followed,
-            writable: row.writable,
-            mode,
-            head,
-            unlinked: unlinked.collect::<Result<_, _>>()?,
-            outline: Outline::required(row.outline)?,
-            positions: row.positions,
-            held: Indices::required(row.held)?,
-            cleared: Indices::required(row.cleared)?,
-            bytes: row.bytes,
-            fork: Fork::optional(row.fork)?.map(Arc::new),
-            recovery: row.recovery.map(|it| Recovery::decode(it, &holders, length)).transpose()?,
-            holders,
-            cosignatures: cosignatures.into_iter().map(|it| it.verified_earlier(id)).collect(),
-            evidence: Outline::optional(row.evidence)?.unwrap_or_default(),
-            quorum,
-            has_cosigned: row.has_cosigned,
-            quota,
-            read_key: ReadKey::optional(row.read_key)?,
-            bookmarks: row.bookmarks.into_iter().map(Bookmark::decode).collect(),
-            recovered: row.recovered,
-            link_peers: PeerId::repeated(row.link_peers, usize::MAX)?,
-            group: FeedId::optional(row.group)?,
-            all_files,
-            unsearched: row.unsearched,
-            attachment: Attachment::optional(row.attachment)?.map(Box::new),
-            identity: Identity::optional(row.identity)?.map(Arc::new),
-            ties: (!ties.claims.is_empty()).then(|| Arc::new(ties)),
-        })
-    }
-}
-
-impl Proto for Fork {
-    type Form = pb::StoredFork;
-
-    fn to_proto(&self) -> pb::StoredFork {
-        pb::StoredFork {
-            proof: Some(self.proof.claim().to_proto()),
-            source: self.source.as_ref().map(Proto::to_proto),
-            unix_millis: self.found_at.as_millis() as u64,
-            first_entry: self.entries[0],
-            second_entry: self.entries[1],
-        }
-    }
-
-    fn from_proto(fork: pb::StoredFork) -> Result<Self, Malformed> {
-        Ok(Self {
-            proof: ForkClaim::required(fork.proof)?.verify().map_err(|_| Malformed("fork proof"))?,
-            source: PeerId::optional(fork.source)?,
-            found_at: Duration::from_millis(fork.unix_millis),
-            entries: [fork.first_entry, fork.second_entry],
-        })
     }
 }

@@ -1,0 +1,83 @@
+//! A record's place in identities.
+
+use tine_feed::FeedId;
+
+use super::FeedRecord;
+use crate::{Budget, Claim, Membership, PinnedBranch, Role, Was, Wish};
+
+impl FeedRecord {
+    /// The identities that need it.
+    pub fn claims(&self) -> &[Claim] {
+        self.ties.as_ref().map_or(&[], |ties| &ties.claims)
+    }
+
+    /// What it is to `identity`.
+    pub fn claim(&self, identity: FeedId) -> Option<&Claim> {
+        self.claims().iter().find(|claim| claim.identity == identity)
+    }
+
+    /// Its row in `identity`, and what of it counts.
+    pub fn membership(&self, identity: FeedId) -> Option<&Membership> {
+        self.claim(identity)?.membership()
+    }
+
+    /// The entries from this index on lie past the pins of all identities that it is followed through.
+    pub fn owned_length(&self) -> u64 {
+        let followed = self.claims().iter().filter(|claim| claim.is_followed()).filter_map(Claim::membership);
+        let longest = followed.map(|member| member.row.pin().map_or(u64::MAX, |pin| pin.length())).max();
+        longest
+            .filter(|_| !self.ties.as_ref().is_some_and(|ties| ties.is_followed_alone()))
+            .unwrap_or(u64::MAX)
+    }
+
+    /// Its own id, and those of its second records.
+    pub fn sources(&self) -> impl Iterator<Item = FeedId> {
+        [self.id].into_iter().chain(self.branches().map(Membership::source))
+    }
+
+    /// The memberships for which it has a second record.
+    pub fn branches(&self) -> impl Iterator<Item = &Membership> {
+        self.claims().iter().filter_map(Claim::membership).filter(|member| member.branch.is_some())
+    }
+
+    /// The lengths at which other copies may part from this one: where it has forked, and where it is pinned.
+    pub fn partings(&self) -> impl Iterator<Item = u64> {
+        let pins = self.claims().iter().filter_map(|claim| Some(claim.membership()?.row.pin()?.length()));
+        let of_branch = self.as_branch().into_iter().flat_map(|branch| [branch.shared, branch.length]);
+        self.disputed_from().into_iter().chain(pins).chain(of_branch)
+    }
+
+    /// What it stands for, if it is no feed of its own but the second record of one.
+    pub fn as_branch(&self) -> Option<PinnedBranch> {
+        pinned_branch(self.claims())
+    }
+
+    /// Whether it was an identity's roster before a recovery, and nobody needs its entries.
+    pub fn is_retired_roster(&self) -> bool {
+        !self.followed && self.claims().iter().any(|claim| claim.role == Role::Former(Was::Roster))
+    }
+
+    /// The feed whose key has signed its head.
+    pub fn author(&self) -> FeedId {
+        self.as_branch().map_or(self.id, |branch| branch.feed)
+    }
+
+    /// Which quota it is fetched under.
+    pub fn budget(&self) -> Budget {
+        let of_file = self.attachment.as_ref().and_then(|attachment| attachment.identity);
+        self.ties.as_ref().map_or(of_file.map_or(Budget::Feed, Budget::Identity), |ties| ties.budget())
+    }
+
+    /// How the user follows it by its own id, if at all. For a root, that is how the identity is followed.
+    pub fn own_wish(&self) -> Option<Wish> {
+        match (&self.identity, &self.ties) {
+            (Some(identity), _) => Some(identity.wish.clone()),
+            (None, Some(ties)) => ties.alone.clone(),
+            (None, None) => Some(self.wish()),
+        }
+    }
+}
+
+pub(super) fn pinned_branch(claims: &[Claim]) -> Option<PinnedBranch> {
+    claims.iter().find_map(|claim| if let Role::Branch(branch) = claim.role { Some(branch) } else { None })
+}
