@@ -38,7 +38,9 @@ impl Peer {
     /// No figures, if it has nothing like the workload.
     pub fn run(&self, workload: &str) -> Result<Figures> {
         let Some(mut command) = self.command(workload) else { return Ok(Figures::new()) };
-        let line: Value = Process::start(&mut command)?.answer()?;
+        // A harness may leave gigabytes behind.
+        let scratch = tempfile::tempdir()?;
+        let line: Value = Process::start(command.env("TMPDIR", scratch.path()))?.answer()?;
         ensure!(line["verified"] == true, "{}'s result was not verified", self.name());
         Ok(figures(&line))
     }
