@@ -48,6 +48,8 @@ pub const FOLLOWED_GOSSIP: Rate = Rate { per_second: 1000, burst: 4000 };
 pub const STRANGERS_HEADS: Rate = Rate { per_second: 2500, burst: 5000 };
 /// Fork proofs taken from one peer of feeds that we do not follow.
 pub const STRANGERS_FORKS: Rate = Rate { per_second: 10, burst: 64 };
+/// Announcements taken from one peer beyond those two, about feeds that we watch for light nodes.
+pub const WATCHED_GOSSIP: Rate = Rate { per_second: 100, burst: 400 };
 /// Announcements that we publish.
 pub const PUBLISHING: Rate = Rate { per_second: 200, burst: 400 };
 /// How many feeds that we do not follow have their heads remembered, in memory only.

@@ -20,8 +20,11 @@ use crate::{
     evidence::find_conflict,
     feed::{Feed, Heard, announcement},
     feeds::Feeds,
-    limits::{FOLLOWED_GOSSIP, REMEMBERED_FORKS, REMEMBERED_HEADS, STRANGERS_FORKS, STRANGERS_HEADS},
+    limits::{
+        FOLLOWED_GOSSIP, REMEMBERED_FORKS, REMEMBERED_HEADS, STRANGERS_FORKS, STRANGERS_HEADS, WATCHED_GOSSIP,
+    },
     session::Session,
+    watch::Clients,
 };
 
 /// How an announcement reached us.
@@ -40,13 +43,16 @@ struct Budgets {
     followed: Bucket,
     strangers_heads: Bucket,
     strangers_forks: Bucket,
+    /// For feeds that light nodes have us watch, once one of the strangers' is spent.
+    watched: Bucket,
 }
 
 impl Budgets {
     fn new(now: Time) -> Self {
-        let [followed, strangers_heads, strangers_forks] =
-            [FOLLOWED_GOSSIP, STRANGERS_HEADS, STRANGERS_FORKS].map(|rate| Bucket::new(rate, now));
-        Self { followed, strangers_heads, strangers_forks }
+        let [followed, strangers_heads, strangers_forks, watched] =
+            [FOLLOWED_GOSSIP, STRANGERS_HEADS, STRANGERS_FORKS, WATCHED_GOSSIP]
+                .map(|rate| Bucket::new(rate, now));
+        Self { followed, strangers_heads, strangers_forks, watched }
     }
 }
 
@@ -86,11 +92,13 @@ impl Gossip {
         &mut self,
         cx: &mut Context,
         followed: Option<&mut Feed>,
+        clients: &Clients,
         peer: PeerId,
         announcement: Announcement,
         route: Route,
     ) -> Verdict {
         let budgets = self.budgets.entry(peer).or_insert_with(|| Budgets::new(cx.now));
+        let mut is_spared = || clients.want(announcement.feed()) && budgets.watched.take(cx.now);
         let is_affordable = match (&followed, &announcement) {
             // A light node says each thing once.
             _ if route == Route::Watch => true,
@@ -104,8 +112,8 @@ impl Gossip {
             {
                 false
             }
-            (None, Announcement::Head(..)) => budgets.strangers_heads.take(cx.now),
-            (None, Announcement::Fork(_)) => budgets.strangers_forks.take(cx.now),
+            (None, Announcement::Head(..)) => budgets.strangers_heads.take(cx.now) || is_spared(),
+            (None, Announcement::Fork(_)) => budgets.strangers_forks.take(cx.now) || is_spared(),
         };
         if !is_affordable {
             return Verdict::Ignore;

@@ -14,7 +14,7 @@ impl Replicator {
     pub(super) fn take_in(&mut self, peer: PeerId, announcement: Announcement, route: Route) -> Verdict {
         let id = announcement.feed();
         let feed = self.feeds.wake_for_gossip(id);
-        let verdict = self.gossip.hear(&mut self.cx, feed, peer, announcement.clone(), route);
+        let verdict = self.gossip.hear(&mut self.cx, feed, &self.clients, peer, announcement.clone(), route);
         if verdict == Verdict::Accept {
             self.clients.notice(&mut self.cx, &announcement, Source::Peer(peer));
         }
@@ -42,7 +42,9 @@ impl Replicator {
         let remembered = self.gossip.remembered(wish.feed);
         if let Some(known) = wish.known.clone() {
             let feed = self.feeds.wake_for_gossip(wish.feed);
-            if self.gossip.hear(&mut self.cx, feed, peer, known, Route::Watch) == Verdict::Reject {
+            if self.gossip.hear(&mut self.cx, feed, &self.clients, peer, known, Route::Watch)
+                == Verdict::Reject
+            {
                 return Err(Offence::Announcement);
             }
         }

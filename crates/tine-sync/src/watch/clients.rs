@@ -251,6 +251,10 @@ impl Clients {
         self.by_peer.iter().filter(|(_, client)| client.session.is_some()).map(|(&peer, _)| peer)
     }
 
+    pub(crate) fn want(&self, feed: FeedId) -> bool {
+        !self.clients_of(feed).is_empty()
+    }
+
     fn clients_of(&self, feed: FeedId) -> Vec<PeerId> {
         self.by_feed.range((feed, PeerId([0; 32]))..=(feed, PeerId([u8::MAX; 32]))).map(|it| it.1).collect()
     }

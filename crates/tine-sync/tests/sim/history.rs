@@ -76,6 +76,14 @@ impl Story {
         self.key.clone().unwrap()
     }
 
+    pub fn head(&self, length: usize) -> SignedHead {
+        let mut pool = DigestPool::default();
+        for entry in &self.entries[..length] {
+            pool.push(Label::leaf(entry), drop);
+        }
+        self.key().sign(&pool).unwrap().signed()
+    }
+
     pub fn has(&self, checkpoint: Checkpoint) -> bool {
         self.checkpoints.get(checkpoint.length as usize) == Some(&checkpoint)
     }

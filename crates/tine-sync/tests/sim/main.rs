@@ -21,5 +21,6 @@ mod scale;
 mod scenarios;
 mod slow_links;
 mod tails;
+mod watch_limits;
 mod watchers;
 mod world;

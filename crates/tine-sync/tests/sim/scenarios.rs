@@ -125,7 +125,7 @@ fn a_node_with_one_peer_does_not_gossip_back_what_that_peer_told_it() {
     assert!(world.traffic.messages > 0 && world.traffic.published.is_empty());
 }
 
-fn junk_fork(author: u64) -> Announcement {
+pub fn junk_fork(author: u64) -> Announcement {
     let [first, second] = [1, 2].map(|variant| {
         let (story, mut pool) = (Story::new(author, 1, variant, 0), DigestPool::default());
         pool.push(Label::leaf(&story.entries[0]), drop);

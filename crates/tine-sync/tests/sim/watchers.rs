@@ -3,13 +3,8 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use rand::{RngExt, seq::IndexedRandom};
-use tine_feed::{FeedId, PeerId};
-use tine_proto::{Fingerprints, Lane, Message, Request, WatchRequest, WatchedFeed};
 use tine_store::{Following, Mode, Op};
-use tine_sync::{
-    Input, SessionId,
-    limits::{WATCHED_FOR_ALL, WATCHED_FOR_ONE},
-};
+use tine_sync::Input;
 
 use crate::{
     history::Story,
@@ -18,7 +13,7 @@ use crate::{
     world::World,
 };
 
-const SECOND: Duration = Duration::from_secs(1);
+pub const SECOND: Duration = Duration::from_secs(1);
 const HOUR: Duration = Duration::from_secs(3600);
 
 fn branches() -> [Story; 2] {
@@ -26,7 +21,7 @@ fn branches() -> [Story; 2] {
 }
 
 /// Honest relays, each connected to all others.
-fn relays(world: &mut World, count: usize) -> Vec<usize> {
+pub fn relays(world: &mut World, count: usize) -> Vec<usize> {
     let relays: Vec<usize> = (0..count).map(|_| world.add(Conduct::Honest)).collect();
     for (&a, &b) in relays.iter().flat_map(|a| relays.iter().map(move |b| (a, b))) {
         world.connect(a, b);
@@ -35,20 +30,20 @@ fn relays(world: &mut World, count: usize) -> Vec<usize> {
     relays
 }
 
-fn light_holder(world: &mut World, story: &Story, peers: &[usize]) -> usize {
+pub fn light_holder(world: &mut World, story: &Story, peers: &[usize]) -> usize {
     let node = holder(world, story, Mode::Full);
     world.make_light(node);
     dial(world, node, peers);
     node
 }
 
-fn dial(world: &mut World, node: usize, peers: &[usize]) {
+pub fn dial(world: &mut World, node: usize, peers: &[usize]) {
     for &peer in peers {
         world.connect(node, peer);
     }
 }
 
-fn watchers_of(world: &World, node: usize) -> BTreeSet<usize> {
+pub fn watchers_of(world: &World, node: usize) -> BTreeSet<usize> {
     let report = world.nodes[node].replicator.watch_report();
     let is_watcher = |&other: &usize| report.watchers.iter().any(|it| it.peer == world.id(other));
     (0..world.nodes.len()).filter(is_watcher).collect()
@@ -280,44 +275,4 @@ fn among_old_peers_a_light_node_falls_back_to_shards_until_a_watcher_comes() {
     world.connect(phone, relays[1]);
     world.run_for(SECOND);
     assert!(!world.nodes[phone].replicator.watch_report().falls_back);
-}
-
-/// A client that lists `listed` made-up feeds, having said that they are `claimed`. Says whether it is still served.
-fn is_served(world: &mut World, relay: usize, number: u8, claimed: usize, listed: usize) -> bool {
-    let (session, peer) = (SessionId(1 << 32 | u64::from(number)), PeerId([number; 32]));
-    let request = WatchRequest { feeds: claimed as u32, fingerprints: Fingerprints::of([0; 32], []) };
-    let made_up = |index: usize| FeedId(*blake3::hash(&index.to_be_bytes()).as_bytes());
-    let listing = (0..listed).map(|index| WatchedFeed { feed: made_up(index), known: None, publish: false });
-    let messages = [Message::Request(0, Request::Watch(request))]
-        .into_iter()
-        .chain(listing.map(|it| Message::Watch(it.into())));
-    let (now, replicator) = (world.now, &mut world.nodes[relay].replicator);
-    replicator.handle(now, Input::Opened { session, peer, dialled: false });
-    for message in messages {
-        replicator.handle(now, Input::Message(session, message));
-    }
-    while replicator.next_message(session, Lane::Control).is_some() {}
-    replicator.watch_report().clients.contains(&peer)
-}
-
-#[test]
-fn a_watcher_serves_only_so_much_and_its_refusal_sends_a_node_elsewhere() {
-    let mut world = World::new(0);
-    let relays = relays(&mut world, 4);
-    assert!(!is_served(&mut world, relays[0], 100, WATCHED_FOR_ONE + 1, 0));
-    assert!(!is_served(&mut world, relays[0], 101, 1, WATCHED_FOR_ONE + 1));
-    let size = WATCHED_FOR_ONE - 16;
-    let served = (0..20).filter(|&number| is_served(&mut world, relays[0], number, size, size)).count();
-    assert_eq!(served, WATCHED_FOR_ALL / WATCHED_FOR_ONE);
-
-    let phone = light_holder(&mut world, &Story::honest(1, 5), &relays[..1]);
-    world.run_for(SECOND);
-    dial(&mut world, phone, &relays[1..]);
-    world.run_for(SECOND);
-    assert_eq!(watchers_of(&world, phone), relays[1..].iter().copied().collect());
-
-    // One that has left makes room.
-    world.input(relays[0], Input::Closed(SessionId(1 << 32)));
-    assert!(is_served(&mut world, relays[0], 102, size, size));
-    assert_eq!(world.nodes[relays[0]].replicator.watch_report().clients.len(), served);
 }
