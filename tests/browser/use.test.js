@@ -139,7 +139,7 @@ staged("every view is accessible in light and dark, and fits a phone", async (st
       await page.goto(url + view);
       await shows(page, lastText);
       if (name === "feed") {
-        await shows(page, "Held: 40–99;");
+        await shows(page, "Held: entries 40–99;");
         await shows(page, "In the quorum");
       }
       const { violations } = await page.evaluate(() => globalThis.axe.run());

@@ -3,7 +3,7 @@
 import { isAway, json, messageOf, post } from "./api.js";
 import { html } from "./dom.js";
 import { refreshNow } from "./live.js";
-import { button, field, foreign, toast } from "./parts.js";
+import { button, field, foreign, prose, toast } from "./parts.js";
 import { entries, nameOf, shortPeer, visible } from "./words.js";
 
 /**
@@ -76,7 +76,12 @@ export function follow() {
   });
   ask({
     title: "Follow a link",
-    content: [field("Link or id", link), field("Name on this node (optional)", name), field("What to keep", mode)],
+    content: [
+      html("p", {}, prose("A link starts with tine1. Whoever has the feed gets one with `tine link`.")),
+      field("Link or id", link),
+      field("Name on this node (optional)", name),
+      field("What to keep", mode),
+    ],
     verb: "Follow",
     async act() {
       /** @type {Feed} */

@@ -8,7 +8,20 @@ import { entryList } from "./entries.js";
 import { fileList } from "./files.js";
 import { linkCard } from "./link.js";
 import { badge, button, card, empty, feedLink, foreign, heading, progress, prose, stateBadge, table } from "./parts.js";
-import { age, count, entries, indices, kindOf, nameOf, number, roleOf, short, shortPeer, size } from "./words.js";
+import {
+  age,
+  count,
+  entries,
+  entriesIn,
+  indices,
+  kindOf,
+  nameOf,
+  number,
+  roleOf,
+  short,
+  shortPeer,
+  size,
+} from "./words.js";
 
 /** The bar of held entries has this many steps, however many runs there are. */
 const STEPS = 400;
@@ -104,7 +117,9 @@ function members({ feeds, group }) {
     progress(member.held, member.length),
   ]);
   const advice = `It has no feeds yet. Its manager adds a device with \`tine ${group ? "group" : "identity"} invite\`.`;
-  return card("Members", rows.length > 0 ? table(["Member", "State", "Entries held"], rows) : empty(prose(advice)));
+  if (rows.length === 0) return card("Members", empty(prose(advice)));
+  const grants = group && html("footer", {}, "Beside messages, these count the entries that hand out keys.");
+  return card("Members", [table(["Member", "State", "Entries held"], rows), grants]);
 }
 
 /**
@@ -128,7 +143,10 @@ function heldRanges({ length, held, cleared }, ranges) {
     path(ranges.held, "held"),
   );
   const listed = (/** @type {Span[]} */ runs) =>
-    runs.slice(0, 6).map(indices).join("; ") + (runs.length > 6 ? `; and ${count(runs.length - 6, "more run")}` : "");
+    runs
+      .slice(0, 6)
+      .map((run, place) => (place === 0 ? entriesIn(run) : indices(run)))
+      .join("; ") + (runs.length > 6 ? `; and ${count(runs.length - 6, "more run")}` : "");
   const legend = html(
     "ul",
     { class: "legend" },
@@ -150,8 +168,8 @@ function whatItHas(feed, peer) {
   if (peer.confirmed_length >= feed.length) return "Has every entry";
   const newest = peer.confirmed_newest.start > 0 && peer.confirmed_newest.end > peer.confirmed_newest.start;
   const runs = [
-    peer.confirmed_length > 0 && indices({ start: 0, end: peer.confirmed_length }),
-    newest && indices(peer.confirmed_newest),
+    peer.confirmed_length > 0 && entriesIn({ start: 0, end: peer.confirmed_length }),
+    newest && entriesIn(peer.confirmed_newest),
   ];
   return runs.some(Boolean) ? `Has ${runs.filter(Boolean).join(" and ")}` : "Has no entries";
 }
