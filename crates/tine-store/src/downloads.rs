@@ -8,7 +8,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use tine_proto::Indices;
 
 /// The newest bytes stay cached for a reader that follows the download: at least this many, and about twice at most.
-const GENERATION: u64 = 32 << 20;
+const GENERATION: u64 = 8 << 20;
 /// A smaller page holds a part of a tree, or small entries.
 const CHUNK_PAGE: usize = 64 << 10;
 
