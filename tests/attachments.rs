@@ -226,3 +226,43 @@ fn the_command_that_read_prints_gets_the_file_of_the_pinned_branch() {
     assert_eq!(thief.ok(&["get", &feed, "0"]), "the thief's");
     eventually("both entries", || thief.ok(&["forks", "show", &feed]).contains("entry 0: file real, 15 B"));
 }
+
+#[test]
+fn members_that_know_only_the_manager_find_each_others_files() {
+    let [manager, writer, reader, mirror] = [(); 4].map(|()| Daemon::new());
+    manager.ok(&["group", "create", "club"]);
+    for member in [&writer, &reader] {
+        member.ok(&[
+            "join",
+            &string(&manager.json(&["group", "invite", "club"])["invite"]),
+            "--name",
+            "club",
+        ]);
+    }
+    mirror.ok(&[
+        "follow",
+        &string(&manager.json(&["link", "club"])["link"]),
+        "--name",
+        "club",
+        "--files",
+        "all",
+    ]);
+    for daemon in [&manager, &writer, &reader, &mirror] {
+        daemon.ok(&["sync", "club"]);
+    }
+    let bytes = contents(200_000);
+    success(writer.run(&["attach", "club", "-"], &bytes));
+    eventually("the entry", || reader.ok(&["read", "club"]).contains("tine get"));
+    let index = reader.json(&["read", "club"])["index"].to_string();
+    assert!(reader.run(&["get", "club", &index, "--timeout", "60"], b"").stdout == bytes);
+    assert_eq!(mirror.json(&["sync", "club"])["file_bytes"], writer.json(&["status", "club"])["file_bytes"]);
+}
+
+#[test]
+fn a_file_is_found_behind_a_follower_that_has_not_read_it() {
+    let bytes = contents(200_000);
+    let ((_author, follower), reader) = (with_file(&bytes, &[]), Daemon::new());
+    reader.ok(&["follow", &string(&follower.json(&["link", "clips"])["link"]), "--name", "clips"]);
+    reader.sync_to("clips", 1);
+    assert!(reader.run(&["get", "clips", "0", "--timeout", "60"], b"").stdout == bytes);
+}

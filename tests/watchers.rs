@@ -113,3 +113,25 @@ async fn an_app_with_200_feeds_wakes_in_under_20_kb() {
         assert!(Instant::now() < deadline, "waking is never cheap");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_full_relay_sends_new_light_nodes_away_and_keeps_the_one_that_it_serves() {
+    let relay = Daemon::with(&[&ALONE[..], &["--max-peers", "1"]].concat());
+    let arrive = async || {
+        let phone = Node::in_memory().light(true).dht(false).start().await.unwrap();
+        let events = phone.events();
+        phone.connect(relay.address.parse::<tine::Address>().unwrap()).await.unwrap();
+        (phone, events)
+    };
+    let (first, mut events_of_first) = arrive().await;
+    eventually("a watcher", || relay.ok(&["status"]).contains("watching for 1 light node"));
+    for (_phone, mut events) in futures::future::join_all((0..5).map(|_| arrive())).await {
+        let is_sent_away =
+            async { while !matches!(events.next().await, Some(Event::Disconnected { .. })) {} };
+        tokio::time::timeout(DEADLINE, is_sent_away).await.expect("a newcomer was kept");
+    }
+    while let Some(event) = futures::FutureExt::now_or_never(events_of_first.next()) {
+        assert!(!matches!(event, Some(Event::Disconnected { .. })));
+    }
+    assert_eq!(first.status().await.unwrap().light.unwrap().watchers.len(), 1);
+}

@@ -81,7 +81,10 @@ impl Capacity {
         {
             sessions.sort_by_cached_key(|connection| {
                 let shared = shared_feeds.get(&connection.peer).copied().unwrap_or(0);
-                (dialer.is_kept(connection.peer), shared, self.rng.random::<u64>())
+                // A light node that has just come goes elsewhere, and unsettles none that is being served.
+                let seniority =
+                    if connection.declines_pings { connection.session_age() } else { Duration::MAX };
+                (dialer.is_kept(connection.peer), shared, seniority, self.rng.random::<u64>())
             });
             sessions.truncate(count);
         }

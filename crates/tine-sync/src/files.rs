@@ -1,9 +1,10 @@
-//! Asking peers about files.
+//! Asking peers about files, and finding room for them.
 //!
 //! A file is replicated as a feed is, but it is offered only while we look for it, and only to the peers that
 //! share its feed. So files that are at rest cost no traffic.
 
-use tine_feed::FeedId;
+use tine_feed::{CHUNK_SIZE, FeedId};
+use tine_store::{FeedRecord, KnownFile, Op};
 
 use crate::{
     Pause, SessionId,
@@ -39,9 +40,38 @@ pub(crate) fn lack_help(cx: &Context, feeds: &Feeds, feed: FeedId) -> bool {
 
 /// The quota that keeps out some file of `feed`, if any does.
 pub(crate) fn paused_by(cx: &Context, feeds: &Feeds, feed: FeedId) -> Option<Pause> {
-    let mut limited =
-        wanted(cx, feeds, feed).take_while(|(_, file)| cx.ledger.room(&file.record()).is_some());
-    limited.find_map(|(_, file)| file.report(cx).paused)
+    let first =
+        cx.store.record(feed).filter(|it| it.keeps_tail()).map_or(0, |it| it.wanted(it.length()).start);
+    let limited = wanted(cx, feeds, feed).take_while(|(_, file)| cx.ledger.room(&file.record()).is_some());
+    let mut current = limited.filter(|(_, file)| file.record().as_file().is_some_and(|it| it.index >= first));
+    current.find_map(|(_, file)| file.report(cx).paused)
+}
+
+/// A tail keeps moving: its oldest file is cleared for one that is blocked, if the older files can make enough room.
+/// Once that is on disk, the blocked one is looked at again.
+pub(crate) fn make_room_in_tail(cx: &mut Context, blocked: FeedId) {
+    let Some(file) = cx.store.record(blocked).filter(|_| !cx.ledger.is_making_room_for_files()) else {
+        return;
+    };
+    let is_of_tail = |it: &KnownFile| cx.store.record(it.feed).is_some_and(|feed| feed.keeps_tail());
+    let Some(KnownFile { feed, index, .. }) = file.as_file().filter(is_of_tail) else { return };
+    let room_taken = |file: &FeedRecord| Some((file.id, cx.ledger.taken_by_file(file))).filter(|it| it.1 > 0);
+    let older: Vec<(FeedId, u64)> = cx
+        .store
+        .files(feed, 0..index)
+        .iter()
+        .filter_map(|it| room_taken(&*cx.store.record(it.id)?))
+        .collect();
+    let room = cx.ledger.room_for_whole_file(&file).map_or(0, |room| room.bytes);
+    // The last chunk may be next to nothing.
+    let least_size = (file.length() - file.held_count()).saturating_sub(1).saturating_mul(CHUNK_SIZE as u64);
+    match older.first() {
+        Some(&(oldest, _)) if older.iter().fold(room, |sum, it| sum.saturating_add(it.1)) > least_size => {
+            cx.ledger.note_yielding_file(oldest);
+            cx.writes.push(oldest, Op::ClearFile);
+        }
+        _ => cx.wake_waiters(blocked),
+    }
 }
 
 fn wanted<'a>(

@@ -1,6 +1,9 @@
 //! Limits on the bytes of entries that a node fetches.
 
-use std::{collections::BTreeMap, fmt};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
 
 use tine_feed::{CHUNK_SIZE, FeedId};
 use tine_identity::MAX_ROSTER_SIZE;
@@ -126,6 +129,10 @@ pub(crate) struct Ledger {
     pools: BTreeMap<FeedId, u64>,
     /// The files that are being fetched unasked, and what each will count for.
     begun_files: BTreeMap<FeedId, u64>,
+    /// The files that have just been found to lack room.
+    blocked_files: BTreeSet<FeedId>,
+    /// The file that is being cleared to make room for a newer one.
+    yielding_file: Option<FeedId>,
     has_shrunk: bool,
     shortage: Option<Shortage>,
 }
@@ -138,6 +145,8 @@ impl Ledger {
             total: 0,
             pools: BTreeMap::new(),
             begun_files: BTreeMap::new(),
+            blocked_files: BTreeSet::new(),
+            yielding_file: None,
             has_shrunk: false,
             shortage: None,
         }
@@ -166,6 +175,27 @@ impl Ledger {
             self.begun_files
                 .insert(file.id, file.length().saturating_mul(CHUNK_SIZE as u64).saturating_add(FILE_CHARGE));
         }
+    }
+
+    /// What clearing a file would give back, with any room that is set aside for it.
+    pub(crate) fn taken_by_file(&self, file: &FeedRecord) -> u64 {
+        self.begun_files.get(&file.id).map_or(file.bytes, |size| size - FILE_CHARGE)
+    }
+
+    pub(crate) fn note_blocked_file(&mut self, file: FeedId) {
+        self.blocked_files.insert(file);
+    }
+
+    pub(crate) fn take_blocked_files(&mut self) -> BTreeSet<FeedId> {
+        std::mem::take(&mut self.blocked_files)
+    }
+
+    pub(crate) fn note_yielding_file(&mut self, file: FeedId) {
+        self.yielding_file = Some(file);
+    }
+
+    pub(crate) fn is_making_room_for_files(&self) -> bool {
+        self.yielding_file.is_some()
     }
 
     /// With this many more bytes counted against the feed's quota, and against the store's.
@@ -248,6 +278,7 @@ impl Ledger {
     pub(crate) fn settle(&mut self, feed: FeedId) {
         let usage = self.usage(feed);
         self.set_usage(feed, Usage { promised: usage.stored, ..usage });
+        self.has_shrunk |= self.yielding_file.take_if(|file| *file == feed).is_some();
     }
 
     /// Whether a shared quota has gained room since this was last asked.

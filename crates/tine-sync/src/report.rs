@@ -155,6 +155,8 @@ pub struct FeedCompany {
     pub has_head: bool,
     /// Whether we are its author.
     pub is_own: bool,
+    /// Whether we want one of its files, and no connected peer has what comes next of that.
+    pub lacks_file: bool,
     /// How many peers share it; 0 if none of them has what we are missing.
     pub peers: usize,
 }

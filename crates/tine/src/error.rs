@@ -191,7 +191,8 @@ pub enum Error {
     #[non_exhaustive]
     AmbiguousFile { identity: FeedId, index: u64, feeds: Vec<FeedId> },
     #[error(
-        "timed out: no connected peer has served the file of entry {index} of feed {feed} from byte {offset} on; what has come is kept"
+        "timed out: no connected peer has served the file of entry {index} of feed {feed} from byte {offset} on; what has come is kept. \
+         A peer passes on only the files that it has read, unless it follows the feed with all files"
     )]
     #[non_exhaustive]
     FileUnavailable { feed: FeedId, index: u64, offset: u64 },

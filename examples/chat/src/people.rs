@@ -39,7 +39,9 @@ pub(crate) async fn enter(node: &Node, name: Option<&str>, invites: Vec<Invite>)
     Ok(if let Ok(group) = node.find(GROUP) {
         group
     } else {
-        node.create_group(GROUP).history().label(name).await?
+        let group = node.create_group(GROUP).history().label(name).await?;
+        // Members may know nobody but the founder, so files have to pass through it as messages do.
+        node.follow(group).files(tine::Files::All).await?
     })
 }
 

@@ -243,4 +243,11 @@ fn a_file_is_sent_and_saved_under_a_safe_name_without_replacing_another() {
     bob.enter("/save 1", "Saved");
     assert_eq!(std::fs::read_to_string(bob.home.join("files/my _plan.txt")).unwrap(), contents);
     bob.enter("/save", "exists");
+
+    // Cy and Bob know only the founder.
+    let mut cy = Terminal::start(&homes.path().join("cy"), &format!("--name Cy {}", ann.invite("invite")));
+    cy.shows("/save 1]");
+    bob.enter(&format!("/send '{}'", path.display()), "Sent");
+    cy.shows("/save 2]");
+    cy.enter("/save 2", "Saved");
 }

@@ -1,7 +1,7 @@
 //! `feeds`, `create`, `link`, `follow`, `unfollow`, `rename` and `delete`.
 
 use anyhow::{Result, bail, ensure};
-use tine::{FeedState, FeedStatus, Files, IdentitySummary, Link, PartRole};
+use tine::{FeedState, FeedStatus, Files, IdentitySummary, Link, Mode, PartRole};
 
 use super::{
     Cli,
@@ -30,7 +30,7 @@ pub fn role(feed: &FeedStatus) -> String {
 }
 
 pub fn with_files(feed: &FeedStatus) -> &'static str {
-    if feed.files == Files::All { ", with all files" } else { "" }
+    if feed.files == Files::All && feed.mode != Mode::Witness { ", with all files" } else { "" }
 }
 
 pub fn kind(identity: IdentitySummary) -> &'static str {

@@ -88,7 +88,8 @@ fn describe_light(light: &LightStatus) -> String {
     } else {
         return text;
     };
-    text + &format!("  {warning}; connect to another daemon, or use --bootstrap\n")
+    let advice = "connect to a daemon that is not at its max-peers, or join a network with --bootstrap";
+    text + &format!("  {warning}; {advice}\n")
 }
 
 fn without_id(address: &Address) -> String {

@@ -3,6 +3,7 @@
 use std::{convert::Infallible, time::Duration};
 
 use anyhow::{Result, ensure};
+use indicatif::HumanBytes;
 use indicatif::{ProgressBar, ProgressStyle};
 use tine::{DialFailure, FeedStatus, Mode, Status};
 
@@ -66,9 +67,13 @@ fn describe(feed: &FeedStatus, replicas: Option<usize>) -> String {
         replicas.map(|least| format!(", and a copy on {} or more", count(least as u64, "peer", "peers")));
     let (name, length) = (title(feed.id, &feed.name), entries(feed.length));
     format!(
-        "{name} has {length}, {}{} held here{}\n",
+        "{name} has {length}, {} held here{}{}\n",
         feed.held,
-        and_files(feed.file_bytes),
+        if feed.file_bytes > 0 {
+            format!(", with {} of files", HumanBytes(feed.file_bytes))
+        } else {
+            String::new()
+        },
         copies.unwrap_or_default()
     )
 }

@@ -181,11 +181,15 @@ impl Plans {
         let (now, generation) = (Instant::now(), self.generation.number);
         let may_republish = self.to_publish.is_empty();
         let mut due = Vec::new();
-        for (&FeedCompany { feed, has_head, is_own, peers }, plan) in feeds.iter().zip(&mut self.by_feed.0) {
+        for (&FeedCompany { feed, has_head, is_own, lacks_file, peers }, plan) in
+            feeds.iter().zip(&mut self.by_feed.0)
+        {
             if peers == 0 && plan.peers > 0 {
                 plan.look_at = now;
                 plan.patience = FIRST_LOOKUP_RETRY;
             }
+            // Peers may not have answered about a new file yet, so it has to be lacking in two surveys.
+            let is_stranded = peers == 0 && (!has_head || lacks_file && plan.peers == 0);
             plan.peers = peers;
             let is_offered = if self.is_light { is_own } else { has_head };
             if is_offered && plan.published.is_none() {
@@ -195,7 +199,6 @@ impl Plans {
                 plan.published = Some(generation);
                 self.to_publish.push_back(feed);
             }
-            let is_stranded = peers == 0 && !has_head;
             let seeks_company = self.has_joined && (!self.is_light || peers == 0);
             if plan.look_at <= now && (seeks_company || is_stranded) {
                 due.push(feed);

@@ -26,7 +26,7 @@ use std::{ops::Range, sync::Arc};
 use tine_feed::{ForkClaim, PeerId, SignedHead};
 use tine_identity::is_mark_of;
 use tine_proto::{Announcement, Have, Message, Reply};
-use tine_store::{Change, FeedRecord, Op};
+use tine_store::{Change, FeedRecord, Mode, Op};
 
 use self::{
     announce::Announcer, cosign::Cosigning, fetch::Fetcher, gossip::Gossiper, heads::HeadChecks,
@@ -418,12 +418,14 @@ impl Feed {
             Some(index) => remote.held.contains(&index) && !remote.declined.contains(&index),
             None => record.head.is_some() || record.writable || remote.head.is_some(),
         });
+        let is_sought_file =
+            record.is_file() && (record.mode == Mode::Full || self.fetcher.has_waiting_reader());
         Summary {
             has_head: record.head.is_some(),
             is_own: record.writable,
             is_file: record.is_file(),
             keeps_tail: record.keeps_tail(),
-            lacks_entries: missing.is_some(),
+            lacks_entries: missing.is_some() || is_sought_file && record.head.is_none(),
             has_help,
             has_unsaved_holders: self.holders.deadline().is_some(),
         }

@@ -249,15 +249,13 @@ impl Replicator {
         survey.feeds.reserve_exact(self.feeds.len());
         for (feed, slot) in self.feeds.iter() {
             let (summary, sessions) = (slot.summary(), slot.sessions());
-            let peers = if summary.has_help && !files::lack_help(&self.cx, &self.feeds, feed) {
-                sessions.len()
-            } else {
-                0
-            };
+            let lacks_file = files::lack_help(&self.cx, &self.feeds, feed);
+            let peers = if summary.has_help && !lacks_file { sessions.len() } else { 0 };
             survey.feeds.push(FeedCompany {
                 feed,
                 has_head: summary.has_head || summary.is_own,
                 is_own: summary.is_own,
+                lacks_file,
                 peers,
             });
             for peer in sessions.into_iter().filter_map(|session| self.cx.peer(session)) {
@@ -335,6 +333,9 @@ impl Replicator {
         if self.cx.ledger.take_relief() {
             self.for_feeds_where(|slot| slot.is_awake() || slot.summary().lacks_entries, Feed::advance);
             self.branches.advance_all(&mut self.cx);
+        }
+        for file in self.cx.ledger.take_blocked_files() {
+            files::make_room_in_tail(&mut self.cx, file);
         }
         self.advance_waiting_feeds();
         for feed in self.cx.partials.take_feeds_to_advance() {

@@ -242,10 +242,17 @@ impl Run {
                 let is_cleared =
                     record.is_some_and(|it| it.attachment.as_ref().is_some_and(|it| it.is_cleared));
                 let is_paused = self.world.nodes[node].replicator.report(feed.id).files_paused.is_some();
+                let is_before_tail = file.index < feed.wanted(feed.length()).start;
+                let is_kept_out = (is_paused || is_before_tail) && feed.quota.is_some();
                 let is_wanted = feed.all_files && feed.mode != Mode::Witness && !is_cleared;
+                let is_missing = is_wanted && !record.is_some_and(|it| is_whole(it));
+                assert!(!is_missing || is_kept_out, "wanted files come: node {node} has {record:?}");
+
+                let is_newest_of_tail = feed.keeps_tail() && self.attached.last() == Some(file);
+                let would_fit = feed.quota.is_some_and(|quota| quota > feed.bytes + 6 * CHUNK_SIZE as u64);
                 assert!(
-                    !is_wanted || is_paused && feed.quota.is_some() || record.is_some_and(|it| is_whole(it)),
-                    "wanted files come: node {node} has {record:?}"
+                    !(is_missing && is_newest_of_tail && would_fit),
+                    "a tail gets its newest file: node {node} has {record:?}"
                 );
             }
             for file in files.iter().filter_map(|file| file.as_file()) {

@@ -184,3 +184,34 @@ async fn each_branch_of_a_fork_has_its_own_file_and_a_pin_chooses() {
     carry(&follower, &importer, &[identity]).await;
     assert_gives(&importer, identity, 0, 2 * CHUNK).await;
 }
+
+#[tokio::test]
+async fn a_tail_clears_its_oldest_files_for_newer_ones_unless_those_could_never_fit() {
+    let ((author, feed), tail) = (author_of(&[40 * CHUNK; 3]).await, node().await);
+    let quota = 100 * CHUNK as u64;
+    tail.follow(author.link(feed).await.unwrap()).tail(3).files(Files::All).quota(quota).await.unwrap();
+    soon(tail.sync(feed)).await.unwrap();
+    assert!(complete(&tail, feed).contains(&2));
+    for _ in 3..6 {
+        attach(&author, feed, 40 * CHUNK).await;
+        soon(tail.sync(feed)).await.unwrap();
+    }
+    assert_eq!(complete(&tail, feed), [4, 5]);
+
+    attach(&author, feed, 200 * CHUNK).await;
+    assert!(matches!(soon(tail.sync(feed)).await, Err(Error::Quota { .. })));
+    assert_eq!(complete(&tail, feed), [4, 5]);
+    attach(&author, feed, 90 * CHUNK).await;
+    soon(tail.sync(feed)).await.unwrap();
+    assert_eq!(complete(&tail, feed), [7]);
+}
+
+#[tokio::test]
+async fn a_tail_clears_the_files_that_were_read_for_a_newer_one_that_is() {
+    let ((author, feed), tail) = (author_of(&[40 * CHUNK; 4]).await, node().await);
+    tail.follow(author.link(feed).await.unwrap()).tail(4).quota(100 * CHUNK as u64).await.unwrap();
+    for index in 0..4 {
+        assert_gives(&tail, feed, index, 40 * CHUNK).await;
+    }
+    assert_eq!(complete(&tail, feed), [2, 3]);
+}

@@ -40,6 +40,9 @@ impl Fetcher {
         if !history.record().keeps_tree() {
             return;
         }
+        if history.record().is_file() && self.paused_by(cx, history).is_some() {
+            cx.ledger.note_blocked_file(history.id());
+        }
         let mut useful = remotes.in_turn(cx, |remote| self.wants_any_of(cx, history, remote));
         while !useful.is_empty() {
             useful.retain(|&session| self.request_one_range(cx, history, remotes, session));

@@ -56,7 +56,8 @@ impl Fetcher {
         } else {
             self.demanded().any(|index| index < history.length() && self.is_blocked_at(cx, history, index))
         };
-        (is_blocked && self.arriving.is_empty()).then_some(Pause {
+        let may_get_room = record.is_file() && cx.ledger.is_making_room_for_files();
+        (is_blocked && !may_get_room && self.arriving.is_empty()).then_some(Pause {
             quota,
             is_tail: record.keeps_tail(),
             is_file: record.is_file(),

@@ -54,6 +54,10 @@ impl Fetcher {
         self.demanded().find(|&index| index < record.length())
     }
 
+    pub(in crate::feed) fn has_waiting_reader(&self) -> bool {
+        self.demanded().next().is_some()
+    }
+
     /// The next entry of each reader that waits.
     pub(super) fn demanded(&self) -> impl Iterator<Item = u64> {
         self.demands.values().filter(|demand| !demand.left.is_empty()).map(|demand| demand.left.start)

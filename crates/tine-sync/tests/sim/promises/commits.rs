@@ -41,8 +41,9 @@ pub fn check_new_entries(node: &Node, old: Option<&FeedRecord>, new: &FeedRecord
     }
 }
 
-pub fn check_nothing_is_dropped(node: usize, old: &FeedRecord, new: &FeedRecord) {
-    let is_tail = matches!(new.mode, Mode::Sparse { tail: 1.. }) && !new.writable;
+/// A file is judged by the mode of its `feed`.
+pub fn check_nothing_is_dropped(node: usize, old: &FeedRecord, new: &FeedRecord, feed: &FeedRecord) {
+    let is_tail = matches!(feed.mode, Mode::Sparse { tail: 1.. }) && !feed.writable;
     let dropped = old.held.iter().find_map(|run| new.held.gaps(run).next());
     assert!(
         is_tail || new.is_retired_roster() || dropped.is_none(),

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use tine_feed::{CHUNK_SIZE, FeedId, Sealer, chunk_count, tree::Checkpoint};
 use tine_net::Request;
 use tine_sync::Input;
+use tokio::sync::oneshot;
 
 use crate::{
     Entry, Error, FileInfo, Node,
@@ -89,7 +90,8 @@ impl Source {
     }
 
     async fn begin(&self, chunks: Range<u64>) -> Result<(Reading, Range<u64>), Error> {
-        let head = tokio::time::timeout(self.timeout.unwrap_or(DEFAULT_TIMEOUT), self.stored_head());
+        let head =
+            tokio::time::timeout(self.timeout.unwrap_or(DEFAULT_TIMEOUT), self.stored_head(chunks.start));
         let is_held =
             self.node.record(self.id).is_ok_and(|record| record.held_until(chunks.start) >= chunks.end);
         if !is_held {
@@ -103,13 +105,17 @@ impl Source {
     }
 
     /// Chunks are proven by labels that come with the head, from the first peer that has any.
-    async fn stored_head(&self) -> Result<Checkpoint, Error> {
+    async fn stored_head(&self, first: u64) -> Result<Checkpoint, Error> {
         let (node, mut changes) = (&self.node, self.node.0.hub.watch(self.id));
         match node.0.store.record(self.id).filter(|record| record.is_file()) {
             Some(record) if let Some(head) = record.head => return Ok(head.checkpoint()),
             Some(_) => node.ask_about(self.id).await?,
             None => node.open_record(self.feed, self.index).await?,
         }
+        // While a reader waits, the node looks for more peers.
+        let (_waiting, wanted) = oneshot::channel();
+        let demand = ToEngine::Demand { feed: self.id, range: first..first + 1, wanted };
+        node.0.senders.engine.send(demand).await.map_err(|_| Error::Stopped)?;
         loop {
             let record = node.record(self.id)?;
             match record.head {
@@ -149,7 +155,12 @@ impl Source {
         match error {
             Error::Unavailable { .. } => Error::FileUnavailable { feed, index, offset },
             Error::Damaged { .. } => Error::DamagedFile { feed, index },
-            Error::Quota { reason, .. } => Error::Quota { feed, reason },
+            Error::Quota { reason, .. } => {
+                let reason = format!(
+                    "{reason}. Whatever has come of the file of entry {index} takes up room until it is cleared"
+                );
+                Error::Quota { feed, reason }
+            }
             Error::NotFollowed(_) => Error::NotFollowed(feed),
             Error::UnknownFeed(_) | Error::Overtaken(_) => Error::Overtaken(feed),
             other => other,

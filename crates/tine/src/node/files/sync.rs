@@ -1,6 +1,6 @@
 //! Waiting for files: until they are here, and until peers hold them.
 
-use tine_store::{KnownFile, Mode};
+use tine_store::{FeedRecord, KnownFile, Mode};
 use tine_sync::FeedReport;
 
 use crate::{Error, FeedStatus, Node, Syncing, node::sync::require_room};
@@ -38,7 +38,10 @@ impl Syncing {
         // A file that a quota keeps out does not keep the others from being waited for.
         let mut outcome = Ok(());
         for &file in &files {
-            outcome = outcome.and(self.wait_until_held(file, waiting_for).await);
+            match self.wait_until_held(file, waiting_for).await {
+                Err(Error::Quota { .. }) if self.is_older_file_of_tail(file) => {}
+                held => outcome = outcome.and(held),
+            }
         }
         outcome?;
         for files in files.chunks(ASKED_AT_ONCE).filter(|_| self.replicas > 0) {
@@ -52,6 +55,13 @@ impl Syncing {
         let is_own =
             self.node.record(file.feed).is_ok_and(|feed| feed.writable && file.index < feed.owned_length());
         is_own && self.replicas > 0 || self.node.record(file.id).is_ok_and(|record| record.mode == Mode::Full)
+    }
+
+    /// A tail is caught up with the newest files that fit.
+    fn is_older_file_of_tail(&self, KnownFile { feed, index, .. }: KnownFile) -> bool {
+        let is_before_tail = |feed: &FeedRecord| index < feed.wanted(feed.length()).start;
+        let has_newer = || !self.node.0.store.files(feed, index + 1..u64::MAX).is_empty();
+        self.node.record(feed).is_ok_and(|feed| feed.keeps_tail() && (is_before_tail(&feed) || has_newer()))
     }
 
     async fn wait_until_held(&self, file: KnownFile, waiting_for: &mut String) -> Result<(), Error> {
@@ -90,7 +100,7 @@ impl Syncing {
             files = short.iter().map(|(file, _)| *file).collect();
             if let Some(&(_, copies)) = short.first().filter(|(file, _)| *file == first) {
                 *waiting_for = format!(
-                    "peers to store {}: {copies} of {} so far; only a follower that fetches all files does that unasked",
+                    "peers to store {}: {copies} of {} so far; a follower does that only if it fetches all files, has room, and has not cleared this one",
                     self.describe(first),
                     self.replicas
                 );
