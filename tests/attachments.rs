@@ -231,13 +231,12 @@ fn the_command_that_read_prints_gets_the_file_of_the_pinned_branch() {
 fn members_that_know_only_the_manager_find_each_others_files() {
     let [manager, writer, reader, mirror] = [(); 4].map(|()| Daemon::new());
     manager.ok(&["group", "create", "club"]);
+    // An empty feed would be looked up, and so bring the members together by itself.
+    manager.ok(&["append", "club", "hello"]);
     for member in [&writer, &reader] {
-        member.ok(&[
-            "join",
-            &string(&manager.json(&["group", "invite", "club"])["invite"]),
-            "--name",
-            "club",
-        ]);
+        let invite = string(&manager.json(&["group", "invite", "club"])["invite"]);
+        member.ok(&["join", &invite, "--name", "club"]);
+        member.ok(&["append", "club", "hello"]);
     }
     mirror.ok(&[
         "follow",
@@ -251,9 +250,10 @@ fn members_that_know_only_the_manager_find_each_others_files() {
         daemon.ok(&["sync", "club"]);
     }
     let bytes = contents(200_000);
-    success(writer.run(&["attach", "club", "-"], &bytes));
+    let attached = success(writer.run(&["--json", "attach", "club", "-"], &bytes));
+    let length = serde_json::from_str::<serde_json::Value>(&attached).unwrap()["length"].as_u64().unwrap();
     eventually("the entry", || reader.ok(&["read", "club"]).contains("tine get"));
-    let index = reader.json(&["read", "club"])["index"].to_string();
+    let index = (length - 1).to_string();
     assert!(reader.run(&["get", "club", &index, "--timeout", "60"], b"").stdout == bytes);
     assert_eq!(mirror.json(&["sync", "club"])["file_bytes"], writer.json(&["status", "club"])["file_bytes"]);
 }

@@ -39,9 +39,7 @@ pub(crate) async fn enter(node: &Node, name: Option<&str>, invites: Vec<Invite>)
     Ok(if let Ok(group) = node.find(GROUP) {
         group
     } else {
-        let group = node.create_group(GROUP).history().label(name).await?;
-        // Members may know nobody but the founder, so files have to pass through it as messages do.
-        node.follow(group).files(tine::Files::All).await?
+        node.create_group(GROUP).history().label(name).await?
     })
 }
 

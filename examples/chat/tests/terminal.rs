@@ -244,7 +244,7 @@ fn a_file_is_sent_and_saved_under_a_safe_name_without_replacing_another() {
     assert_eq!(std::fs::read_to_string(bob.home.join("files/my _plan.txt")).unwrap(), contents);
     bob.enter("/save", "exists");
 
-    // Cy and Bob know only the founder.
+    // Also between members of whom neither is the founder.
     let mut cy = Terminal::start(&homes.path().join("cy"), &format!("--name Cy {}", ann.invite("invite")));
     cy.shows("/save 1]");
     bob.enter(&format!("/send '{}'", path.display()), "Sent");
