@@ -67,7 +67,9 @@ impl Run {
         self.world.run_for(MINUTE);
         self.world.traffic = Default::default();
         self.world.run_for(10 * MINUTE);
-        assert!(self.world.traffic.messages == 0, "a healed network is quiet: messages go on");
+        // Gossip repeats heads. A watcher that missed one before passes it on now, but only once.
+        let news = self.world.traffic.heads_passed_on.len();
+        assert!(self.world.traffic.messages == news, "a healed network is quiet: messages go on");
         assert!(self.world.traffic.commits == 0, "a healed network is quiet: commits go on");
         let followers = self.followers(self.forked);
         if followers.iter().any(|(_, record)| record.fork.is_some()) {
