@@ -40,8 +40,11 @@ impl Run {
             return;
         }
         let agreed = self.world.run_until(HOURS, |world| {
-            let proof = |node: usize| world.record(node, feed).fork.as_ref().map(|fork| fork.proof.rank());
-            followers.iter().all(|(node, _)| proof(*node).is_some() && proof(*node) == proof(followers[0].0))
+            // A roster that comes meanwhile can end a node's following.
+            let records =
+                followers.iter().map(|(node, _)| world.record(*node, feed)).filter(|it| it.followed);
+            let proofs: Vec<_> = records.map(|it| it.fork.as_ref().map(|fork| fork.proof.rank())).collect();
+            proofs.iter().all(|proof| proof.is_some() && *proof == proofs[0])
         });
         assert!(agreed, "a fork that was shown is proven: no one proof\n{}", self.describe(feed));
     }
