@@ -50,9 +50,10 @@ pub(crate) fn paused_by(cx: &Context, feeds: &Feeds, feed: FeedId) -> Option<Pau
 /// A tail keeps moving: its oldest file is cleared for one that is blocked, if the older files can make enough room.
 /// Once that is on disk, the blocked one is looked at again.
 pub(crate) fn make_room_in_tail(cx: &mut Context, blocked: FeedId) {
-    let Some(file) = cx.store.record(blocked).filter(|_| !cx.ledger.is_making_room_for_files()) else {
+    if cx.ledger.is_making_room_for_files() {
         return;
-    };
+    }
+    let Some(file) = cx.store.record(blocked).filter(|file| file.head.is_some()) else { return };
     let is_of_tail = |it: &KnownFile| cx.store.record(it.feed).is_some_and(|feed| feed.keeps_tail());
     let Some(KnownFile { feed, index, .. }) = file.as_file().filter(is_of_tail) else { return };
     let room_taken = |file: &FeedRecord| Some((file.id, cx.ledger.taken_by_file(file))).filter(|it| it.1 > 0);

@@ -67,8 +67,8 @@ impl Run {
         self.world.run_for(MINUTE);
         self.world.traffic = Default::default();
         self.world.run_for(10 * MINUTE);
-        // Gossip repeats heads. A watcher that missed one before passes it on now, but only once.
-        let news = self.world.traffic.heads_passed_on.len();
+        // Gossip repeats heads. A watcher that missed one before passes it on now, and may be answered, but only once.
+        let news = self.world.traffic.light_gossip.len();
         assert!(self.world.traffic.messages == news, "a healed network is quiet: messages go on");
         assert!(self.world.traffic.commits == 0, "a healed network is quiet: commits go on");
         let followers = self.followers(self.forked);

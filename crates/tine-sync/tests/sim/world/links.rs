@@ -45,8 +45,9 @@ impl World {
         self.nodes[to].bytes_received += frame.len();
         self.traffic.messages += 1;
         self.traffic.requests += usize::from(matches!(message, Message::Request(..)));
-        if matches!(message, Message::Tell(Announcement::Head(..))) && self.is_light(to) {
-            self.traffic.heads_passed_on.insert((node, to, frame.clone()));
+        let is_head_for_light = matches!(message, Message::Tell(Announcement::Head(..))) && self.is_light(to);
+        if is_head_for_light || matches!(message, Message::Watch(_)) {
+            self.traffic.light_gossip.insert((node, to, frame.clone()));
         }
         let at = self.later() + self.carry(node, to, session, frame.len());
         let at = *self

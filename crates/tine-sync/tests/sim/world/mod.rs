@@ -58,8 +58,8 @@ enum Event {
 pub struct Traffic {
     pub messages: usize,
     pub requests: usize,
-    /// Each different head that a node has told a light node, as the two nodes and the frame.
-    pub heads_passed_on: HashSet<(usize, usize, Vec<u8>)>,
+    /// Each different message that stands in for gossip to or from a light node, as the two nodes and the frame.
+    pub light_gossip: HashSet<(usize, usize, Vec<u8>)>,
     pub commits: usize,
     pub published: BTreeMap<FeedId, usize>,
     /// Who was dropped, and why.
