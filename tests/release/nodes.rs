@@ -162,8 +162,9 @@ fn released_nodes_mirror_and_witness_the_feeds_of_an_identity() {
 #[ignore = "needs a release; run `just check-compat`"]
 fn a_released_mirror_carries_the_entries_of_files_and_can_fetch_the_files_once_it_is_upgraded() {
     for privacy in [&[][..], &["--private"]] {
-        let (author, mut mirror, reader) =
-            (Build::Today.daemon(), Build::Released.daemon(), Build::Today.daemon());
+        let (author, mut mirror) = (Build::Today.daemon(), Build::Released.daemon());
+        // With the DHT, it would find the author behind the mirror.
+        let reader = Build::Today.daemon_with(&["--listen", TCP, "--dht=false"]);
         author.ok(&[&["create", "clips"], privacy].concat());
         let contents = numbered("line", 0..30_000);
         success(author.run(&["attach", "clips", "-"], &contents));
