@@ -47,32 +47,37 @@ pub(crate) fn paused_by(cx: &Context, feeds: &Feeds, feed: FeedId) -> Option<Pau
     current.find_map(|(_, file)| file.report(cx).paused)
 }
 
-/// A tail keeps moving: its oldest file is cleared for one that is blocked, if the older files can make enough room.
-/// Once that is on disk, the blocked one is looked at again.
+/// A tail keeps moving: it clears its oldest file for one that is blocked. Once that is on disk, the blocked one is
+/// looked at again.
 pub(crate) fn make_room_in_tail(cx: &mut Context, blocked: FeedId) {
     if cx.ledger.is_making_room_for_files() {
         return;
     }
-    let Some(file) = cx.store.record(blocked).filter(|file| file.head.is_some()) else { return };
-    let is_of_tail = |it: &KnownFile| cx.store.record(it.feed).is_some_and(|feed| feed.keeps_tail());
-    let Some(KnownFile { feed, index, .. }) = file.as_file().filter(is_of_tail) else { return };
-    let room_taken = |file: &FeedRecord| Some((file.id, cx.ledger.taken_by_file(file))).filter(|it| it.1 > 0);
-    let older: Vec<(FeedId, u64)> = cx
-        .store
-        .files(feed, 0..index)
-        .iter()
-        .filter_map(|it| room_taken(&*cx.store.record(it.id)?))
-        .collect();
-    let room = cx.ledger.room_for_whole_file(&file).map_or(0, |room| room.bytes);
-    // The last chunk may be next to nothing.
-    let least_size = (file.length() - file.held_count()).saturating_sub(1).saturating_mul(CHUNK_SIZE as u64);
-    match older.first() {
-        Some(&(oldest, _)) if older.iter().fold(room, |sum, it| sum.saturating_add(it.1)) > least_size => {
+    match cx.store.record(blocked).and_then(|file| file_to_clear_for(cx, &file)) {
+        Some(oldest) => {
             cx.ledger.note_yielding_file(oldest);
             cx.writes.push(oldest, Op::ClearFile);
         }
-        _ => cx.wake_waiters(blocked),
+        None => cx.wake_waiters(blocked),
     }
+}
+
+/// Whether a file that is blocked now is about to get room.
+pub(crate) fn may_get_room(cx: &Context, file: &FeedRecord) -> bool {
+    file.is_file() && (cx.ledger.is_making_room_for_files() || file_to_clear_for(cx, file).is_some())
+}
+
+/// The oldest file of a tail, if those before `file` can make enough room for it.
+fn file_to_clear_for(cx: &Context, file: &FeedRecord) -> Option<FeedId> {
+    let is_of_tail = |it: &KnownFile| cx.store.record(it.feed).is_some_and(|feed| feed.keeps_tail());
+    let KnownFile { feed, index, .. } = file.as_file().filter(is_of_tail)?;
+    let older = cx.store.files(feed, 0..index).into_iter().map(|it| (it.id, cx.ledger.taken_by_file(it.id)));
+    let older: Vec<(FeedId, u64)> = older.filter(|(_, taken)| *taken > 0).collect();
+    let room =
+        older.iter().fold(cx.ledger.room_for_whole_file(file)?.bytes, |sum, it| sum.saturating_add(it.1));
+    // The last chunk may be next to nothing.
+    let whole_chunks = (file.head?.length() - file.held_count()).saturating_sub(1);
+    older.first().map(|it| it.0).filter(|_| room > whole_chunks.saturating_mul(CHUNK_SIZE as u64))
 }
 
 fn wanted<'a>(

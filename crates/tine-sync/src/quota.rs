@@ -170,16 +170,16 @@ impl Ledger {
     }
 
     /// Sets aside the room for the rest of a file, until it is whole or no longer wanted.
-    pub(crate) fn begin_file(&mut self, file: &FeedRecord) {
+    pub(crate) fn begin_file(&mut self, file: &FeedRecord, chunks: u64) {
         if self.room(file).is_some() {
             self.begun_files
-                .insert(file.id, file.length().saturating_mul(CHUNK_SIZE as u64).saturating_add(FILE_CHARGE));
+                .insert(file.id, chunks.saturating_mul(CHUNK_SIZE as u64).saturating_add(FILE_CHARGE));
         }
     }
 
     /// What clearing a file would give back, with any room that is set aside for it.
-    pub(crate) fn taken_by_file(&self, file: &FeedRecord) -> u64 {
-        self.begun_files.get(&file.id).map_or(file.bytes, |size| size - FILE_CHARGE)
+    pub(crate) fn taken_by_file(&self, file: FeedId) -> u64 {
+        self.begun_files.get(&file).copied().unwrap_or(self.used_by(file)).saturating_sub(FILE_CHARGE)
     }
 
     pub(crate) fn note_blocked_file(&mut self, file: FeedId) {

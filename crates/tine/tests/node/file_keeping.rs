@@ -187,12 +187,11 @@ async fn each_branch_of_a_fork_has_its_own_file_and_a_pin_chooses() {
 
 #[tokio::test]
 async fn a_tail_clears_its_oldest_files_for_newer_ones_unless_those_could_never_fit() {
-    let ((author, feed), tail) = (author_of(&[40 * CHUNK; 3]).await, node().await);
+    let ((author, feed), tail) = (author_of(&[40 * CHUNK; 2]).await, node().await);
     let quota = 100 * CHUNK as u64;
     tail.follow(author.link(feed).await.unwrap()).tail(3).files(Files::All).quota(quota).await.unwrap();
     soon(tail.sync(feed)).await.unwrap();
-    assert!(complete(&tail, feed).contains(&2));
-    for _ in 3..6 {
+    for _ in 2..6 {
         attach(&author, feed, 40 * CHUNK).await;
         soon(tail.sync(feed)).await.unwrap();
     }

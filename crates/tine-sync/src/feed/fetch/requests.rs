@@ -40,7 +40,7 @@ impl Fetcher {
         if !history.record().keeps_tree() {
             return;
         }
-        if history.record().is_file() && self.paused_by(cx, history).is_some() {
+        if history.record().is_file() && self.blocked_by(cx, history).is_some() {
             cx.ledger.note_blocked_file(history.id());
         }
         let mut useful = remotes.in_turn(cx, |remote| self.wants_any_of(cx, history, remote));
@@ -78,7 +78,8 @@ impl Fetcher {
         let Some(asked) = asked else { return false };
         let record = history.record();
         if record.is_file() && record.mode == Mode::Full && self.lacks_room_for_file(cx, history).is_none() {
-            cx.ledger.begin_file(record);
+            // Its head may not be on disk yet.
+            cx.ledger.begin_file(record, history.length());
         }
         if !asked.is_for_later_part() {
             self.requested.insert(asked.range.clone());

@@ -9,7 +9,7 @@ use super::{
     eviction::Eviction,
     runs::{Order, Run, find_outside},
 };
-use crate::{Pause, Quota, context::Context, feed::history::History, quota::MIN_CHARGE};
+use crate::{Pause, Quota, context::Context, feed::history::History, files, quota::MIN_CHARGE};
 
 impl Fetcher {
     /// The entries that the mode wants, and that no amount of dropping would make room for.
@@ -44,8 +44,13 @@ impl Fetcher {
         count.saturating_sub(self.requested.iter().map(|range| range.end - range.start).sum())
     }
 
-    /// The quota that keeps out what the mode wants next or, if it has all that, what a reader does.
+    /// As [`blocked_by`](Self::blocked_by), unless a tail is about to make room.
     pub(in crate::feed) fn paused_by(&self, cx: &Context, history: &History) -> Option<Pause> {
+        self.blocked_by(cx, history).filter(|_| !files::may_get_room(cx, history.record()))
+    }
+
+    /// The quota that keeps out what the mode wants next or, if it has all that, what a reader does.
+    pub(super) fn blocked_by(&self, cx: &Context, history: &History) -> Option<Pause> {
         let record = history.record();
         let quota = self.lacks_room_for_file(cx, history).unwrap_or(cx.ledger.room(record)?.quota);
         let is_blocked = if record.first_missing().is_some() {
@@ -56,8 +61,7 @@ impl Fetcher {
         } else {
             self.demanded().any(|index| index < history.length() && self.is_blocked_at(cx, history, index))
         };
-        let may_get_room = record.is_file() && cx.ledger.is_making_room_for_files();
-        (is_blocked && !may_get_room && self.arriving.is_empty()).then_some(Pause {
+        (is_blocked && self.arriving.is_empty()).then_some(Pause {
             quota,
             is_tail: record.keeps_tail(),
             is_file: record.is_file(),
