@@ -187,21 +187,22 @@ async fn each_branch_of_a_fork_has_its_own_file_and_a_pin_chooses() {
 
 #[tokio::test]
 async fn a_tail_clears_its_oldest_files_for_newer_ones_unless_those_could_never_fit() {
-    let ((author, feed), tail) = (author_of(&[40 * CHUNK; 2]).await, node().await);
+    let ((author, feed), tail) = (author_of(&[40 * CHUNK; 3]).await, node().await);
     let quota = 100 * CHUNK as u64;
     tail.follow(author.link(feed).await.unwrap()).tail(3).files(Files::All).quota(quota).await.unwrap();
     soon(tail.sync(feed)).await.unwrap();
-    for _ in 2..6 {
+    assert!(complete(&tail, feed).contains(&2));
+    for length in 4..=6 {
         attach(&author, feed, 40 * CHUNK).await;
-        soon(tail.sync(feed)).await.unwrap();
+        soon(tail.sync(feed).length(length)).await.unwrap();
     }
     assert_eq!(complete(&tail, feed), [4, 5]);
 
     attach(&author, feed, 200 * CHUNK).await;
-    assert!(matches!(soon(tail.sync(feed)).await, Err(Error::Quota { .. })));
+    assert!(matches!(soon(tail.sync(feed).length(7)).await, Err(Error::Quota { .. })));
     assert_eq!(complete(&tail, feed), [4, 5]);
     attach(&author, feed, 90 * CHUNK).await;
-    soon(tail.sync(feed)).await.unwrap();
+    soon(tail.sync(feed).length(8)).await.unwrap();
     assert_eq!(complete(&tail, feed), [7]);
 }
 
