@@ -101,6 +101,10 @@ impl Engine {
                 Some(arrival) = self.network.gossip.recv() => self.on_arrival(arrival),
                 // Heads can bring entries with them, so they too wait for a writer that is far behind.
                 Some(arrival) = self.network.control.recv(), if self.replicator.has_room() => {
+                    // An append that was acknowledged before a peer's poll came must be in the answer.
+                    for message in (0..inbox.len()).map_while(|_| inbox.try_recv().ok()) {
+                        self.on_message(message);
+                    }
                     self.on_arrival(arrival);
                     self.take_control_while(Replicator::has_room);
                 }

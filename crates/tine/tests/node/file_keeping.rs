@@ -192,17 +192,17 @@ async fn a_tail_clears_its_oldest_files_for_newer_ones_unless_those_could_never_
     tail.follow(author.link(feed).await.unwrap()).tail(3).files(Files::All).quota(quota).await.unwrap();
     soon(tail.sync(feed)).await.unwrap();
     assert!(complete(&tail, feed).contains(&2));
-    for length in 4..=6 {
+    for _ in 3..6 {
         attach(&author, feed, 40 * CHUNK).await;
-        soon(tail.sync(feed).length(length)).await.unwrap();
+        soon(tail.sync(feed)).await.unwrap();
     }
     assert_eq!(complete(&tail, feed), [4, 5]);
 
     attach(&author, feed, 200 * CHUNK).await;
-    assert!(matches!(soon(tail.sync(feed).length(7)).await, Err(Error::Quota { .. })));
+    assert!(matches!(soon(tail.sync(feed)).await, Err(Error::Quota { .. })));
     assert_eq!(complete(&tail, feed), [4, 5]);
     attach(&author, feed, 90 * CHUNK).await;
-    soon(tail.sync(feed).length(8)).await.unwrap();
+    soon(tail.sync(feed)).await.unwrap();
     assert_eq!(complete(&tail, feed), [7]);
 }
 
