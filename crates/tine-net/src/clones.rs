@@ -20,7 +20,7 @@ const MAX_WATCHED: usize = 1024;
 
 /// Tells one running node from another with the same key.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Instance(u64);
+pub(crate) struct Instance(pub(crate) u64);
 
 impl Instance {
     /// The first release does not name its runs, so its addresses stand in.

@@ -1,7 +1,11 @@
 //! Noticing that this machine's own IP addresses have changed, as from Wi-Fi to mobile data. A node that
 //! listens nowhere has no other way to know.
 
-use std::{net::IpAddr, time::Duration};
+use std::{
+    net::IpAddr,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
 
 use futures::StreamExt;
 use if_watch::{IfEvent, tokio::IfWatcher};
@@ -23,18 +27,18 @@ impl Interfaces {
         Self { watcher: watcher.ok(), started_at: Instant::now() }
     }
 
-    pub(crate) async fn changed(&mut self) {
+    pub(crate) fn poll_changed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while let Some(watcher) = &mut self.watcher {
-            match watcher.next().await {
+            match ready!(watcher.poll_next_unpin(cx)) {
                 Some(Ok(IfEvent::Up(_))) if self.started_at.elapsed() < LISTING_TIME => {}
                 Some(Ok(IfEvent::Up(network) | IfEvent::Down(network))) if leads_out(network.addr()) => {
-                    return;
+                    return Poll::Ready(());
                 }
                 Some(Ok(_)) => {}
                 Some(Err(_)) | None => self.watcher = None,
             }
         }
-        std::future::pending().await
+        Poll::Pending
     }
 }
 

@@ -16,11 +16,13 @@
 //! | Relays, and which addresses are advertised | `reach.rs` |
 //! | A limit or time-out of libp2p | `tuning.rs` |
 //! | What a behaviour of libp2p is kept from seeing | `filters.rs` |
-//! | What is done about an event of libp2p | `network/events.rs` |
+//! | What is asked of libp2p, and what stands in for it in the simulation | `stack/` |
+//! | What is done about its events | `network/events.rs` |
 
 mod address;
 mod admission;
 mod capacity;
+mod clock;
 mod clones;
 mod connections;
 mod contacts;
@@ -44,11 +46,13 @@ mod report;
 mod rhythm;
 mod session;
 mod settings;
+mod stack;
 mod swarm;
 mod traffic;
 mod tuning;
 
 pub use address::{Address, AddressError, MAX_ADDRESSES, Transport};
+pub use clock::WallClock;
 pub use listeners::ListenError;
 pub use messages::{
     Arrival, EngineEnds, FromEngine, GossipId, NetworkEnds, Request, SessionHandle, channels,
@@ -57,4 +61,6 @@ pub use network::{Network, StartError};
 pub use notes::{Note, Notes};
 pub use report::{ConnectedPeer, DialFailure, Reachability, Report};
 pub use settings::{IsFollowed, Listen, Memory, Settings};
+#[cfg(feature = "simulation")]
+pub use stack::simulated::Internet;
 pub use traffic::Traffic;

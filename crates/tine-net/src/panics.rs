@@ -3,7 +3,11 @@
 //! Tokio would only end that task. The swarm would then wait for ever on a dial, or count a dead connection
 //! as open, and the node would live on deaf to that peer.
 
-use std::{any::Any, panic::AssertUnwindSafe};
+use std::{
+    any::Any,
+    panic::AssertUnwindSafe,
+    task::{Context, Poll},
+};
 
 use futures::{FutureExt, future::BoxFuture};
 use tokio::sync::mpsc;
@@ -33,11 +37,10 @@ impl libp2p::swarm::Executor for Spawner {
 }
 
 impl Panics {
-    /// Never returns, but goes on with the first panic of a task.
-    pub(crate) async fn resume_first(&mut self) {
-        match self.0.recv().await {
-            Some(panic) => std::panic::resume_unwind(panic),
-            None => std::future::pending().await,
+    /// Goes on with the first panic of a task. If there is none yet, `cx` is woken by one.
+    pub(crate) fn resume_first(&mut self, cx: &mut Context<'_>) {
+        if let Poll::Ready(Some(panic)) = self.0.poll_recv(cx) {
+            std::panic::resume_unwind(panic);
         }
     }
 }
@@ -53,6 +56,10 @@ mod tests {
     async fn the_panic_of_a_task_reaches_the_loop() {
         let (spawner, mut panics) = channel();
         spawner.exec(async { panic!("in a connection") }.boxed());
-        _ = tokio::time::timeout(std::time::Duration::from_secs(60), panics.resume_first()).await;
+        let polling = std::future::poll_fn(|cx| {
+            panics.resume_first(cx);
+            Poll::<()>::Pending
+        });
+        _ = tokio::time::timeout(std::time::Duration::from_secs(60), polling).await;
     }
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use tine_feed::{FeedId, PeerId};
 
-use crate::{Address, Notes};
+use crate::{Address, Notes, WallClock};
 
 /// Says whether the node follows a feed. Gossip about those has a budget of its own.
 pub type IsFollowed = Arc<dyn Fn(FeedId) -> bool + Send + Sync>;
@@ -32,6 +32,8 @@ pub struct Settings {
     pub serves_others: bool,
     /// Whether to be a light node, which spares its radio and serves nobody.
     pub is_light: bool,
+    /// The time of day.
+    pub clock: WallClock,
 }
 
 impl Default for Settings {
@@ -47,6 +49,7 @@ impl Default for Settings {
             relay_server: false,
             serves_others: false,
             is_light: false,
+            clock: WallClock::default(),
         }
     }
 }

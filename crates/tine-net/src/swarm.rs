@@ -19,11 +19,10 @@ use libp2p::{
     },
     tcp,
 };
-use tine_feed::{NodeKey, PeerId};
+use tine_feed::NodeKey;
 
 use crate::{
     Address, IsFollowed, Settings, Transport,
-    discovery::{self, Kademlia},
     dns::{self, LookUp, Resolving},
     explain,
     filters::{Autonat, Filtered, RelayClient},
@@ -31,6 +30,7 @@ use crate::{
     ids::to_libp2p,
     panics::Spawner,
     session::SessionStreams,
+    stack::{Kademlia, kademlia},
     tuning,
 };
 
@@ -89,7 +89,7 @@ pub(crate) fn build(
         gossip: Gossip::new(is_followed)?,
         ping: (!settings.is_light).then(|| ping::Behaviour::new(tuning::ping())).into(),
         identify: identify::Behaviour::new(tuning::identify(&keypair, getrandom::u64().unwrap_or_default())),
-        kad: settings.dht.then(|| discovery::kademlia(me, settings.is_light)).into(),
+        kad: settings.dht.then(|| kademlia(me, settings.is_light)).into(),
         mdns: settings.mdns.then(|| mdns::tokio::Behaviour::new(tuning::mdns(), me)).transpose()?.into(),
         // A light node does not ask to be dialled back, since each probe would wake its radio.
         autonat: Filtered::new(autonat::Behaviour::new(
@@ -121,11 +121,6 @@ pub(crate) fn dial(swarm: &mut Swarm, addresses: &[&Address]) -> Result<Connecti
     };
     let connection = options.connection_id();
     swarm.dial(options).map(|()| connection).map_err(|error| explain::dial_failure(&error))
-}
-
-/// Closes all connections to a peer, and says whether there were any.
-pub(crate) fn disconnect(swarm: &mut Swarm, peer: PeerId) -> bool {
-    to_libp2p(peer).is_some_and(|peer| swarm.disconnect_peer_id(peer).is_ok())
 }
 
 fn transport(

@@ -12,7 +12,7 @@ use std::{
 use redb::{BackendError, StorageBackend};
 use rustix::fs::{FlockOperation, flock};
 
-use crate::downloads::Downloads;
+use crate::{Disk, downloads::Downloads};
 
 pub(crate) fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
     fs::rename(from, to)?;
@@ -30,6 +30,7 @@ fn sync_parent(path: &Path) -> io::Result<()> {
 pub(crate) struct StoreFile {
     file: File,
     downloads: Option<Arc<Downloads>>,
+    disk: Disk,
 }
 
 impl StoreFile {
@@ -55,7 +56,16 @@ impl StoreFile {
     }
 
     fn open_with(path: &Path, options: &mut OpenOptions) -> io::Result<Self> {
-        options.read(true).write(true).mode(0o600).open(path).map(|file| Self { file, downloads: None })
+        options.read(true).write(true).mode(0o600).open(path).map(|file| Self {
+            file,
+            downloads: None,
+            disk: Disk::default(),
+        })
+    }
+
+    pub(crate) fn on(mut self, disk: &Disk) -> Self {
+        self.disk = disk.clone();
+        self
     }
 
     pub(crate) fn for_downloads(mut self, downloads: &Arc<Downloads>) -> Self {
@@ -81,10 +91,12 @@ impl StorageBackend for StoreFile {
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
+        self.disk.permit_write()?;
         Ok(self.file.set_len(len)?)
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.disk.permit_write()?;
         if let Some(downloads) = &self.downloads {
             downloads.note_write(offset, data.len());
         }

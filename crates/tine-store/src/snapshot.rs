@@ -6,7 +6,6 @@ use crate::{
     FeedRecord, KeptRecord, Reader, StoreError,
     base::NAMES,
     database::{Database, Writable},
-    downloads::Downloads,
     files::StoreFile,
     tables::{self, FORMAT_KEY, JOURNAL_KEY, Tables},
 };
@@ -94,13 +93,11 @@ pub fn rebuild<T, E: From<StoreError>>(
 /// The copy holds `note` in the place of what `tables` has under that name.
 pub(crate) fn copy(
     tables: &Tables,
+    file: StoreFile,
     to: &Path,
-    downloads: &Arc<Downloads>,
     note: impl FnOnce(&Path) -> io::Result<(&'static str, Vec<u8>)>,
 ) -> Result<Database, StoreError> {
-    downloads.expect(false);
-    let (database, mut tables) =
-        (Database::open(StoreFile::create(to)?.for_downloads(downloads))?, tables.clone());
+    let (database, mut tables) = (Database::open(file)?, tables.clone());
     let (name, value) = note(to)?;
     tables::put(&mut tables.meta, &tables::note_key(name), value);
     database.fill(|copies| {

@@ -11,7 +11,7 @@ use std::{
 use redb::{StorageBackend, backends::InMemoryBackend};
 
 use crate::{
-    Change, Commit, Op, Reader, StoreError, Update,
+    Change, Commit, Disk, Op, Reader, StoreError, Update,
     database::Database,
     downloads::Downloads,
     files::{StoreFile, rename_durably},
@@ -52,6 +52,7 @@ pub struct Store {
     has_lost_commits: bool,
     pens: Pens,
     downloads: Arc<Downloads>,
+    disk: Disk,
     /// Once redb's own pages are known to be damaged, it is written to no more.
     damage: Option<StoreError>,
 }
@@ -61,6 +62,11 @@ impl Store {
     /// Opens the store at `path`, or creates it, readable by its owner alone. Its journal lies beside
     /// it, with the extension `journal`.
     pub fn open(path: &Path) -> Result<Self, StoreError> {
+        Self::open_on(Disk::default(), path)
+    }
+
+    /// As [`open`](Self::open), on a disk that may add faults.
+    pub fn open_on(disk: Disk, path: &Path) -> Result<Self, StoreError> {
         if !path.try_exists()? {
             // Made under another name, so that a file at `path` is never one that was left half made.
             let draft = path.with_extension("new");
@@ -73,11 +79,13 @@ impl Store {
         _ = fs::remove_file(path.with_extension("new"));
         let (path, downloads) = (path.to_owned(), Arc::<Downloads>::default());
         let shared = downloads.clone();
+        let faults = disk.clone();
         let mut store = Self::with_backends(move || {
             let database = StoreFile::open(&path)?.for_downloads(&shared);
-            Ok([database, StoreFile::open_locked(&path.with_extension("journal"))?])
+            Ok([database, StoreFile::open_locked(&path.with_extension("journal"))?]
+                .map(|file| file.on(&faults)))
         })?;
-        store.downloads = downloads;
+        (store.downloads, store.disk) = (downloads, disk);
         Ok(store)
     }
 
@@ -108,6 +116,7 @@ impl Store {
             has_lost_commits,
             pens: Pens::default(),
             downloads: Arc::default(),
+            disk: Disk::default(),
             damage: None,
         };
         if !store.reader.load(tables)? {
@@ -282,7 +291,9 @@ impl Store {
     ) -> Result<(), StoreError> {
         self.files.as_ref().ok_or_else(StoreError::closed)?;
         let draft = path.with_extension("new");
-        let database = copy(&*self.reader.tables()?, &draft, &self.downloads, note);
+        self.downloads.expect(false);
+        let file = StoreFile::create(&draft)?.for_downloads(&self.downloads).on(&self.disk);
+        let database = copy(&*self.reader.tables()?, file, &draft, note);
         let database = database.inspect_err(|_| _ = fs::remove_file(&draft))?;
         // From here on, a failure leaves it to `reopen` to find out which file has the name.
         let Files { database: _old, mut journal } = self.files.take().ok_or_else(StoreError::closed)?;

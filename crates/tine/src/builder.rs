@@ -3,7 +3,7 @@
 use std::{path::PathBuf, sync::Arc};
 
 use tine_net::{Listen, Memory, Notes, Settings};
-use tine_store::Change;
+use tine_store::{Change, Disk};
 use tine_sync::{Config, Quotas, Role, limits::AWAKE_FEEDS};
 
 use crate::{
@@ -35,6 +35,9 @@ pub struct Builder {
     peers: Vec<tine_net::Address>,
     cosign: bool,
     quotas: Quotas,
+    disk: Disk,
+    #[cfg(feature = "simulation")]
+    machine: Option<usize>,
 }
 
 impl Builder {
@@ -45,6 +48,9 @@ impl Builder {
             peers: Vec::new(),
             cosign: false,
             quotas: Quotas::default(),
+            disk: Disk::default(),
+            #[cfg(feature = "simulation")]
+            machine: None,
         }
     }
 
@@ -159,16 +165,25 @@ impl Builder {
         self
     }
 
+    /// Runs the node on a simulated machine.
+    #[cfg(feature = "simulation")]
+    #[doc(hidden)]
+    pub fn simulated(mut self, machine: crate::simulation::Machine) -> Self {
+        (self.machine, self.disk, self.network.clock) = (Some(machine.number), machine.disk, machine.clock);
+        self
+    }
+
     /// Opens the home, creating it if needed, and returns once the node is listening.
     pub async fn start(self) -> Result<Node, Error> {
         let threads = Threads::default();
-        let (home, writer_thread) = match threads::open_home(&threads, self.home.clone()).await {
-            Ok(opened) => opened,
-            Err(error) => {
-                threads.stop().await;
-                return Err(error);
-            }
-        };
+        let (home, writer_thread) =
+            match threads::open_home(&threads, self.home.clone(), self.disk.clone()).await {
+                Ok(opened) => opened,
+                Err(error) => {
+                    threads.stop().await;
+                    return Err(error);
+                }
+            };
         let (node, listening) = self.spawn(home, threads, writer_thread)?;
 
         let join_network = async {
@@ -194,7 +209,7 @@ impl Builder {
         threads: Threads,
         writer_thread: WriterThread,
     ) -> Result<(Node, Listening), Error> {
-        let (reader, hub) = (store.reader().clone(), Arc::new(Hub::new()));
+        let (reader, hub) = (store.reader().clone(), Arc::new(Hub::new(self.network.clock.clone())));
         let configured =
             self.peers.iter().chain(&self.network.bootstrap).filter_map(|address| address.peer());
         let book = tokio::sync::Mutex::new(AddressBook::load(&reader, configured.collect())?);
@@ -222,6 +237,8 @@ impl Builder {
             node_key: node_key.clone(),
             settings,
             memory,
+            #[cfg(feature = "simulation")]
+            machine: self.machine,
             steward,
         };
         let (senders, listening) = threads::start(&threads, parts)?;

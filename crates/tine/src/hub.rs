@@ -9,7 +9,7 @@ use std::{
 };
 
 use tine_feed::FeedId;
-use tine_net::Traffic;
+use tine_net::{Traffic, WallClock};
 use tine_store::StoreError;
 use tokio::sync::{Notify, broadcast, watch};
 
@@ -22,6 +22,7 @@ const COSIGNING_ENDED: &str = "this node's store was lost, copied or restored, s
      cosigned; to cosign again, stop it, remove node.key from its home, and give followers its new id";
 
 pub(crate) struct Hub {
+    pub(crate) clock: WallClock,
     events: broadcast::Sender<Event>,
     watched: Mutex<HashMap<FeedId, watch::Sender<()>>>,
     /// The groups in which this node may have something to do unasked.
@@ -38,8 +39,9 @@ pub(crate) struct Hub {
 }
 
 impl Hub {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(clock: WallClock) -> Self {
         Self {
+            clock,
             events: broadcast::Sender::new(EVENT_BACKLOG),
             watched: Mutex::default(),
             untended: Mutex::default(),

@@ -28,6 +28,10 @@ mod model;
 mod mutex;
 mod node;
 mod notes;
+#[cfg(feature = "simulation")]
+#[doc(hidden)]
+pub mod simulation;
+mod tasks;
 mod threads;
 
 pub use backup::Backup;

@@ -1,16 +1,13 @@
 //! When each followed feed is looked up in the DHT, and when it is published there.
 
-use std::{
-    collections::{HashMap, VecDeque},
-    time::Duration,
-};
+use std::{collections::VecDeque, time::Duration};
 
-use libp2p::kad::{self, ProviderRecord, QueryId, RecordKey, store::RecordStore};
+use libp2p::kad::K_VALUE;
 use tine_feed::FeedId;
 use tine_sync::FeedCompany;
 use tokio::time::Instant;
 
-use super::providers::Kademlia;
+use crate::stack::Dht;
 
 /// A feed with fewer peers than this is looked up, ever more rarely.
 const COMPANY: usize = 3;
@@ -26,11 +23,6 @@ const BACKGROUND_LOOKUPS: usize = 4;
 
 /// How many that somebody may be waiting for do.
 const FIRST_LOOKUPS: usize = 256;
-
-/// A hash, so that the DHT does not learn the id that it takes to follow the feed.
-fn key(feed: FeedId) -> RecordKey {
-    RecordKey::new(&blake3::derive_key("tine/1/provider", &feed.0))
-}
 
 struct Plan {
     feed: FeedId,
@@ -103,28 +95,27 @@ struct Generation {
 }
 
 pub(super) struct Plans {
-    me: libp2p::PeerId,
     has_joined: bool,
     /// A light node publishes only its own feeds, and looks up only those that no peer shares.
     is_light: bool,
     by_feed: ByFeed,
     to_look_up: VecDeque<FeedId>,
     to_publish: VecDeque<FeedId>,
-    lookups: HashMap<QueryId, FeedId>,
+    /// How many of each are under way.
+    lookups: usize,
     publications: usize,
     generation: Generation,
 }
 
 impl Plans {
-    pub(super) fn new(me: libp2p::PeerId, has_joined: bool, is_light: bool) -> Self {
+    pub(super) fn new(has_joined: bool, is_light: bool) -> Self {
         Self {
-            me,
             has_joined,
             is_light,
             by_feed: ByFeed(Vec::new()),
             to_look_up: VecDeque::new(),
             to_publish: VecDeque::new(),
-            lookups: HashMap::new(),
+            lookups: 0,
             publications: 0,
             generation: Generation { number: 0, began: Instant::now(), table_size: 0 },
         }
@@ -149,16 +140,16 @@ impl Plans {
     }
 
     /// Takes in the feeds that are followed, in order of id. Says whether any is due to be looked up.
-    pub(super) fn survey(&mut self, kad: &mut Kademlia, feeds: &[FeedCompany], is_radio_awake: bool) -> bool {
-        let table_size: usize = kad.kbuckets().map(|bucket| bucket.num_entries()).sum();
+    pub(super) fn survey(&mut self, dht: &mut dyn Dht, feeds: &[FeedCompany], is_radio_awake: bool) -> bool {
+        let table_size = dht.table_size();
         let before = self.generation.table_size;
-        let has_outgrown = table_size > 2 * before && before < 2 * kad::K_VALUE.get();
+        let has_outgrown = table_size > 2 * before && before < 2 * K_VALUE.get();
         if is_radio_awake && (has_outgrown || self.generation.began.elapsed() > REPUBLISH) {
             self.republish();
             self.generation.table_size = table_size;
         }
         for feed in self.by_feed.align_with(feeds) {
-            kad.stop_providing(&key(feed));
+            dht.withdraw(feed);
         }
         let mut due = self.update(feeds);
         if table_size > 0 && self.to_look_up.is_empty() {
@@ -172,7 +163,7 @@ impl Plans {
                 0
             }));
         }
-        self.start_queries(kad);
+        self.start_queries(dht);
         !due.is_empty()
     }
 
@@ -208,26 +199,26 @@ impl Plans {
     }
 
     /// How many of the providers that a lookup has found are worth a session.
-    pub(super) fn peers_wanted(&self, lookup: QueryId) -> usize {
-        let plan = self.lookups.get(&lookup).and_then(|feed| self.by_feed.get(feed));
-        COMPANY.saturating_sub(plan.map_or(0, |plan| plan.peers)).max(1)
+    pub(super) fn peers_wanted(&self, feed: FeedId) -> usize {
+        COMPANY.saturating_sub(self.by_feed.get(&feed).map_or(0, |plan| plan.peers)).max(1)
     }
 
-    pub(super) fn note_ended(&mut self, query: QueryId) {
-        self.lookups.remove(&query);
+    pub(super) fn note_lookup_ended(&mut self) {
+        self.lookups = self.lookups.saturating_sub(1);
     }
 
     pub(super) fn note_published(&mut self) {
         self.publications = self.publications.saturating_sub(1);
     }
 
-    pub(super) fn start_queries(&mut self, kad: &mut Kademlia) {
-        while self.lookups.len() < MAX_LOOKUPS
+    pub(super) fn start_queries(&mut self, dht: &mut dyn Dht) {
+        while self.lookups < MAX_LOOKUPS
             && let Some(feed) = self.to_look_up.pop_front()
         {
             if let Some(plan) = self.by_feed.get_mut(&feed) {
                 plan.note_lookup(self.is_light);
-                self.lookups.insert(kad.get_providers(key(feed)), feed);
+                dht.look_up(feed);
+                self.lookups += 1;
             }
         }
         while self.publications < MAX_PUBLICATIONS
@@ -237,9 +228,8 @@ impl Plans {
                 continue;
             }
             if !self.has_joined {
-                // Only those who ask us learn of it.
-                _ = kad.store_mut().add_provider(ProviderRecord::new(key(feed), self.me, Vec::new()));
-            } else if kad.start_providing(key(feed)).is_ok() {
+                dht.offer(feed);
+            } else if dht.publish(feed) {
                 self.publications += 1;
             }
         }

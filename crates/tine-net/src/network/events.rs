@@ -1,23 +1,16 @@
-//! What the network does about each thing that libp2p reports.
+//! What the network does about each thing that its stack reports.
 
 use std::time::Duration;
 
-use libp2p::{
-    Multiaddr, autonat, dcutr, gossipsub, identify, kad, mdns, ping, relay,
-    swarm::{ConnectionId, SwarmEvent},
-};
+use libp2p::swarm::ConnectionId;
 use tine_sync::Offence;
 
 use super::Network;
 use crate::{
     Address, Arrival, Transport,
-    clones::Instance,
     connections::{Connection, Contest, Introduction, SIMULTANEOUS},
-    explain,
-    ids::{from_libp2p, to_libp2p},
-    session::{Ended, Opened},
-    swarm::{self, BehaviourEvent},
-    tuning::{self, KAD_PROTOCOL},
+    session::Ended,
+    stack::{DhtEvent, Duplex, Event, Identification},
 };
 
 /// Pings queue behind entries on a slow link, so a session that has heard something within this long is spared.
@@ -25,81 +18,32 @@ const STILL_HEARD: Duration = Duration::from_secs(20);
 
 /// Sorting the events.
 impl Network {
-    pub(super) fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
+    pub(super) fn on_event(&mut self, event: Event) {
         match event {
-            SwarmEvent::ConnectionEstablished { peer_id, connection_id: id, endpoint, .. } => {
-                match from_libp2p(peer_id).filter(|&peer| !self.admission.is_banned(peer)) {
-                    Some(peer) => self.on_connected(Connection {
-                        id,
-                        peer,
-                        endpoint,
-                        session: None,
-                        introduction: None,
-                        declines_pings: false,
-                        has_subscribed: false,
-                    }),
-                    None => _ = self.swarm.close_connection(id),
+            Event::Connected { id, peer, .. } if self.admission.is_banned(peer) => self.stack.close(id),
+            Event::Connected { id, peer, endpoint } => self.on_connected(Connection {
+                id,
+                peer,
+                endpoint,
+                session: None,
+                introduction: None,
+                declines_pings: false,
+                has_subscribed: false,
+            }),
+            Event::Closed(id) => self.on_closed(id),
+            Event::DialFailed(id, cause) => self.dialer.dial_failed(id, &cause),
+            Event::Streams(id, streams) => self.on_streams(id, streams),
+            Event::Identified(id, identification) => self.on_identified(id, identification),
+            Event::PingFailed(id) => {
+                if !self.connections.get(id).is_some_and(|it| it.has_heard_within(STILL_HEARD)) {
+                    self.close(id);
                 }
             }
-            SwarmEvent::ConnectionClosed { connection_id, .. } => self.on_closed(connection_id),
-            SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
-                self.dialer.dial_failed(connection_id, &explain::dial_failure(&error));
-            }
-            SwarmEvent::NewListenAddr { listener_id, address } => {
-                self.listeners.note_address(listener_id, &Address(address));
-            }
-            SwarmEvent::ListenerClosed { listener_id, reason, addresses } => {
-                self.listeners.note_closed(listener_id);
-                let was_relay = self.reach.listener_closed(listener_id);
-                if !was_relay && let Err(error) = reason {
-                    tracing::warn!(?addresses, %error, "stopped listening");
-                }
-            }
-            SwarmEvent::Behaviour(event) => self.on_behaviour_event(event),
-            _ => {}
-        }
-    }
-
-    fn on_behaviour_event(&mut self, event: BehaviourEvent) {
-        match event {
-            BehaviourEvent::Streams(opened) => self.on_streams(opened),
-            BehaviourEvent::Gossip(gossipsub::Event::Subscribed { peer_id, .. }) => {
-                self.on_subscribed(peer_id)
-            }
-            BehaviourEvent::Gossip(event) => self.swarm.behaviour_mut().gossip.receive(&self.engine, event),
-            BehaviourEvent::Ping(ping::Event {
-                connection,
-                result: Err(ping::Failure::Timeout | ping::Failure::Other { .. }),
-                ..
-            }) if !self.connections.get(connection).is_some_and(|it| it.has_heard_within(STILL_HEARD)) => {
-                self.close(connection);
-            }
-            BehaviourEvent::Ping(ping::Event {
-                connection, result: Err(ping::Failure::Unsupported), ..
-            }) => {
-                self.on_pings_declined(connection);
-            }
-            BehaviourEvent::Identify(identify::Event::Received { connection_id, info, .. }) => {
-                self.on_identified(connection_id, info)
-            }
-            BehaviourEvent::Kad(event) => self.on_dht_event(event),
-            BehaviourEvent::Mdns(mdns::Event::Discovered(found)) => self.on_lan_peers(found),
-            BehaviourEvent::Autonat(autonat::Event::StatusChanged { new, .. }) => {
-                self.reach.note_probe(new);
-                tracing::debug!(reachability = %self.reach.reachability(), "a peer has tried to dial us back");
-            }
-            BehaviourEvent::RelayClient(relay::client::Event::ReservationReqAccepted {
-                relay_peer_id,
-                renewal: false,
-                ..
-            }) => {
-                tracing::info!(relay = %relay_peer_id, "reachable through a relay");
-            }
-            BehaviourEvent::Dcutr(dcutr::Event { remote_peer_id: peer, result }) => match result {
-                Ok(_) => tracing::info!(%peer, "punched a hole"),
-                Err(error) => tracing::debug!(%peer, %error, "could not punch a hole"),
-            },
-            _ => {}
+            Event::PingsDeclined(id) => self.on_pings_declined(id),
+            Event::Subscribed(peer) => self.on_subscribed(peer),
+            Event::Dht(event) => self.on_dht_event(event),
+            Event::LanPeers(found) => found.into_iter().for_each(|addresses| self.consider(addresses)),
+            Event::Moved => self.on_moved(),
         }
     }
 }
@@ -118,19 +62,19 @@ impl Network {
             }
             None => self.dialer.is_dialling(id),
         };
-        if wants_session && let Some(peer) = to_libp2p(connection.peer) {
-            self.swarm.behaviour_mut().streams.open(peer, id);
+        if wants_session {
+            self.stack.open_streams(connection.peer, id);
         } else {
             self.dialer.dial_needless(id, connection.peer);
         }
         self.connections.insert(connection);
     }
 
-    fn on_streams(&mut self, Opened { connection: id, streams }: Opened) {
+    fn on_streams(&mut self, id: ConnectionId, streams: Option<[Box<dyn Duplex>; 2]>) {
         let Some(connection) = self.connections.get(id) else { return };
         let (peer, transport) = (connection.peer, connection.address().transport());
         let Some(streams) = streams.filter(|_| !self.admission.is_banned(peer)) else {
-            self.swarm.close_connection(id);
+            self.stack.close(id);
             return;
         };
         self.dialer.session_opened(id, peer);
@@ -142,16 +86,16 @@ impl Network {
             Contest::Replaces { connection, session } => {
                 tracing::debug!(%peer, %transport, "a new connection has taken over");
                 self.tell_engine(Arrival::Closed(session));
-                self.swarm.close_connection(connection);
+                self.stack.close(connection);
             }
             Contest::Lost => {
-                self.swarm.close_connection(id);
+                self.stack.close(id);
                 return;
             }
         }
         if let Some(connection) = self.connections.get(id) {
             self.sessions.spawn(connection, streams, self.engine.clone());
-            self.swarm.behaviour_mut().gossip.welcome(connection);
+            self.stack.gossip().welcome(connection);
         }
         self.learn_from_session(id);
     }
@@ -173,32 +117,37 @@ impl Network {
         }
     }
 
-    fn on_identified(&mut self, id: ConnectionId, info: identify::Info) {
+    fn on_identified(&mut self, id: ConnectionId, identification: Identification) {
+        let Identification {
+            mut addresses,
+            instance,
+            takes_pings,
+            serves_dht,
+            offers_relay,
+            is_first_release,
+        } = identification;
         let Some(connection) = self.connections.get_mut(id) else { return };
         let (peer, seen_at, is_dialler) = (connection.peer, connection.address(), connection.is_dialler());
-        let instance = Instance::of(&info);
-        let mut addresses = Address::usable(peer, info.listen_addrs);
         // Another network's local addresses would be somebody else in ours.
         addresses.retain(|address| address.is_within_reach_of(&seen_at));
         connection.introduction = Some(Introduction { addresses: addresses.clone(), instance });
         self.learn_from_session(id);
-        if info.protocols.contains(&relay::HOP_PROTOCOL_NAME) && is_dialler {
-            self.dialer.circuits.note_relay(peer, !tuning::names_its_run(&info.agent_version));
-            self.reach.note_relay(peer, seen_at);
-            self.reach.use_relays(&mut self.swarm);
+        if offers_relay && is_dialler {
+            self.dialer.circuits.note_relay(peer, is_first_release);
+            self.stack.presence().note_relay(peer, seen_at);
         }
         // A light node takes no pings, and is of no use for gossip.
-        if !info.protocols.contains(&ping::PROTOCOL_NAME) {
+        if !takes_pings {
             self.discovery.known.forget(peer);
         } else if self.discovery.has_joined {
             self.discovery.known.learn(addresses.clone());
         }
-        let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() else { return };
-        if info.protocols.contains(&KAD_PROTOCOL) && !self.admission.dismissed.contains(&peer) {
+        let Some(dht) = self.stack.dht() else { return };
+        if serves_dht && !self.admission.dismissed.contains(&peer) {
             addresses.retain(|address| address.transport() != Transport::Relay);
-            self.discovery.add_server(kad, peer, addresses);
+            self.discovery.add_server(dht, peer, addresses);
         } else {
-            self.discovery.remove_server(kad, peer);
+            self.discovery.remove_server(dht, peer);
         }
     }
 
@@ -208,7 +157,7 @@ impl Network {
             if offence != Offence::Silent {
                 self.engine.traffic.note_rejected();
                 self.admission.ban(peer);
-                swarm::disconnect(&mut self.swarm, peer);
+                self.stack.disconnect(peer);
             }
         }
         self.close(connection);
@@ -217,7 +166,7 @@ impl Network {
     /// The session ends at once, since a dead connection can take long to close.
     pub(super) fn close(&mut self, id: ConnectionId) {
         self.end_session(id);
-        self.swarm.close_connection(id);
+        self.stack.close(id);
     }
 
     fn end_session(&mut self, id: ConnectionId) {
@@ -231,7 +180,7 @@ impl Network {
         self.note_lost(address, age);
         // Gossip would keep any other connection open.
         for other in self.connections.all().filter(|it| it.peer == peer && !self.dialer.is_dialling(it.id)) {
-            self.swarm.close_connection(other.id);
+            self.stack.close(other.id);
         }
     }
 
@@ -247,35 +196,26 @@ impl Network {
         }
         if let Some(survivor) = self.connections.session_with(peer) {
             // Gossipsub may have handed our subscriptions to the connection that closed.
-            self.swarm.behaviour_mut().gossip.welcome(survivor);
+            self.stack.gossip().welcome(survivor);
         }
         if self.connections.all().all(|connection| connection.peer != peer) {
             self.discovery.note_gone(peer);
-            self.reach.forget_relay(&mut self.swarm, peer);
+            self.stack.presence().forget_relay(peer);
         }
     }
 }
 
 /// Peers that were found.
 impl Network {
-    fn on_dht_event(&mut self, event: kad::Event) {
-        let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() else { return };
+    fn on_dht_event(&mut self, event: DhtEvent) {
+        let Some(dht) = self.stack.dht() else { return };
         for addresses in
-            self.discovery.on_event(kad, event, |peer| self.dialer.is_new(peer, &self.connections))
+            self.discovery.on_event(dht, event, |peer| self.dialer.is_new(peer, &self.connections))
         {
             if let Some(peer) = addresses.first().and_then(Address::peer) {
                 self.tell_engine(Arrival::FoundForFeed(peer));
             }
             self.consider(addresses);
-        }
-    }
-
-    fn on_lan_peers(&mut self, mut found: Vec<(libp2p::PeerId, Multiaddr)>) {
-        found.sort_by_key(|(peer, _)| *peer);
-        for of_one_peer in found.chunk_by(|(a, _), (b, _)| a == b) {
-            if let Some(peer) = of_one_peer.first().and_then(|(peer, _)| from_libp2p(*peer)) {
-                self.consider(Address::usable(peer, of_one_peer.iter().map(|(_, address)| address.clone())));
-            }
         }
     }
 

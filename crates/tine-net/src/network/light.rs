@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use libp2p::swarm::ConnectionId;
+use tine_feed::PeerId;
 use tine_sync::Survey;
 
 use super::Network;
@@ -10,7 +11,6 @@ use crate::{
     Address, Arrival,
     capacity::OWN_CHOICES,
     connections::Connection,
-    ids::from_libp2p,
     rhythm::{BEAT, Step},
 };
 
@@ -42,15 +42,14 @@ impl Network {
         let Some(connection) = self.connections.get_mut(id) else { return };
         connection.declines_pings = true;
         if !connection.has_subscribed {
-            self.swarm.behaviour_mut().gossip.note_light(connection.peer);
+            self.stack.gossip().note_light(connection.peer);
         }
     }
 
-    pub(super) fn on_subscribed(&mut self, peer: libp2p::PeerId) {
-        let peer = from_libp2p(peer);
-        for connection in self.connections.all_mut().filter(|it| Some(it.peer) == peer) {
+    pub(super) fn on_subscribed(&mut self, peer: PeerId) {
+        for connection in self.connections.all_mut().filter(|it| it.peer == peer) {
             if !std::mem::replace(&mut connection.has_subscribed, true) {
-                self.swarm.behaviour_mut().gossip.note_subscribed(connection);
+                self.stack.gossip().note_subscribed(connection);
             }
         }
     }
@@ -67,16 +66,25 @@ impl Network {
     pub(super) fn seek_watchers(&mut self, survey: &Survey) {
         let Some(rhythm) = self.rhythm.as_mut().filter(|_| self.discovery.has_joined) else { return };
         if let Some(step) = rhythm.search(survey.watch.wanted) {
-            if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut().filter(|_| step == Step::Explore) {
-                kad.get_closest_peers(libp2p::PeerId::random());
+            if step == Step::Explore
+                && let Some(dht) = self.stack.dht()
+            {
+                dht.explore();
             }
             self.dial_a_stranger();
         }
+        let found: Vec<ConnectionId> = self
+            .connections
+            .sessions()
+            .filter(|it| self.found_address(it).is_some())
+            .map(|it| it.id)
+            .collect();
+        let presence = self.stack.presence();
         let is_idle = |it: &&Connection| {
-            self.found_address(it).is_some()
+            found.contains(&it.id)
                 && it.session_age() > TRIAL
                 && !survey.shared_feeds.contains_key(&it.peer)
-                && !self.reach.relays_through(it.peer)
+                && !presence.relays_through(it.peer)
         };
         // Without a watcher, it may need some of them for their shards.
         let is_watched = survey.watch.watchers.iter().any(|watcher| watcher.is_independent);

@@ -1,19 +1,17 @@
-//! The loop that joins the network's parts to the swarm. The parts decide, and this applies what they decide.
+//! The loop that joins the network's parts to its stack. The parts decide, and this applies what they decide.
 
 mod events;
 mod light;
 mod requests;
 mod upkeep;
 
-use std::time::Duration;
+use std::{future::poll_fn, time::Duration};
 
-use futures::StreamExt;
-use libp2p::swarm::SwarmEvent;
-use tine_feed::NodeKey;
+use tine_feed::{NodeKey, PeerId};
 use tine_proto::Shards;
 use tokio::{
     sync::{mpsc, watch},
-    time::{Instant, MissedTickBehavior, sleep_until, timeout, timeout_at},
+    time::{Instant, MissedTickBehavior, sleep_until, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
@@ -26,19 +24,13 @@ use crate::{
     contacts::Contacts,
     dialer::{Dialer, Room},
     discovery::Discovery,
-    interfaces::Interfaces,
-    listeners::{Listeners, Ports},
     messages::ToEngine,
-    notes::PORTS,
-    panics::{self, Panics},
-    reach::Reach,
     rhythm::Rhythm,
     session::SessionTasks,
-    swarm::{self, BuildError, Swarm},
+    stack::{Event, Libp2p, Stack},
+    swarm::BuildError,
 };
 
-/// How long a listener on all interfaces gets to report its first address.
-const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 /// How long peers get to hear that we are leaving.
 const FAREWELL: Duration = Duration::from_millis(250);
@@ -56,15 +48,13 @@ pub enum StartError {
 
 /// A node's sockets, and all that decides whom they talk to.
 pub struct Network {
-    swarm: Swarm,
-    listeners: Listeners,
+    stack: Box<dyn Stack>,
     admission: Admission,
     dialer: Dialer,
     connections: Connections,
     sessions: SessionTasks,
     capacity: Capacity,
     discovery: Discovery,
-    reach: Reach,
     contacts: Contacts,
     clones: Clones,
     /// Set on a light node.
@@ -79,8 +69,6 @@ struct Inboxes {
     requests: mpsc::Receiver<Request>,
     from_engine: mpsc::Receiver<FromEngine>,
     shards: watch::Receiver<Shards>,
-    interfaces: Interfaces,
-    panics: Panics,
 }
 
 impl Network {
@@ -90,36 +78,55 @@ impl Network {
         settings: Settings,
         memory: Memory,
         is_followed: IsFollowed,
-        NetworkEnds { requests, from_engine, shards, engine }: NetworkEnds,
+        ends: NetworkEnds,
     ) -> Result<Self, StartError> {
+        let mut stack = Libp2p::new(key, &settings, &memory.notes, is_followed, ends.engine.clone())?;
+        stack.set_blocked(&memory.blocked);
+        stack.listen().await?;
+        Ok(Self::new(Box::new(stack), key.id(), settings, memory, ends))
+    }
+
+    /// The same network, on one `machine` of a simulated `internet`. It needs a Tokio `LocalSet`.
+    #[cfg(feature = "simulation")]
+    pub fn simulated(
+        (internet, machine): (crate::Internet, usize),
+        me: PeerId,
+        settings: Settings,
+        memory: Memory,
+        ends: NetworkEnds,
+    ) -> Self {
+        let stack =
+            crate::stack::simulated::Simulated::new(internet, machine, me, &settings, ends.engine.clone());
+        Self::new(Box::new(stack), me, settings, memory, ends)
+    }
+
+    fn new(stack: Box<dyn Stack>, me: PeerId, settings: Settings, memory: Memory, ends: NetworkEnds) -> Self {
+        let NetworkEnds { requests, from_engine, shards, engine } = ends;
         let seed = || getrandom::u64().unwrap_or_default();
-        let (spawner, panics) = panics::channel();
-        let swarm = swarm::build(key, &settings, is_followed, spawner)?;
         let mut network = Self {
-            discovery: Discovery::new(*swarm.local_peer_id(), &settings, &memory.notes, seed()),
-            swarm,
-            listeners: Listeners::new(settings.listen, Ports::decode(memory.notes.get(PORTS))),
-            admission: Admission::new(key.id(), settings.allowed),
+            stack,
+            discovery: Discovery::new(&settings, &memory.notes, seed()),
+            admission: Admission::new(me, settings.allowed),
             dialer: Dialer::default(),
-            connections: Connections::new(key.id()),
+            connections: Connections::new(me),
             sessions: SessionTasks::default(),
             capacity: Capacity::new(settings.max_peers, !settings.is_light, seed()),
-            reach: Reach::new(key.id(), settings.external, settings.relay_server),
             contacts: Contacts::new(&memory.notes, seed()),
             clones: Clones::default(),
             rhythm: settings.is_light.then(Rhythm::new),
             to_redial: Vec::new(),
             engine,
-            inboxes: Inboxes { requests, from_engine, shards, interfaces: Interfaces::watch(), panics },
+            inboxes: Inboxes { requests, from_engine, shards },
         };
         network.set_blocked(memory.blocked);
-        network.listen().await?;
-        Ok(network)
+        network.advertise();
+        network.check_own_addresses();
+        network
     }
 
     /// The note of the ports that it listens on, if they are not those that it was started with.
-    pub fn new_ports(&self) -> Option<Note> {
-        self.listeners.new_ports()
+    pub fn new_ports(&mut self) -> Option<Note> {
+        self.stack.presence().new_ports()
     }
 
     /// Runs until it is told to stop, and then closes its connections. If any of its tasks panics, so does this.
@@ -135,57 +142,34 @@ impl Network {
             };
             tokio::select! {
                 () = &mut stopped => break,
-                event = self.swarm.select_next_some() => self.on_event(event),
+                event = poll_fn(|cx| self.stack.poll_event(cx)) => self.on_event(event),
                 Some(request) = self.inboxes.requests.recv() => self.on_request(request),
                 Some(message) = self.inboxes.from_engine.recv() => self.on_engine_message(message),
                 Ok(()) = self.inboxes.shards.changed() => {
-                    self.swarm.behaviour_mut().gossip.subscribe(*self.inboxes.shards.borrow_and_update());
+                    self.stack.gossip().subscribe(*self.inboxes.shards.borrow_and_update());
                 }
                 Some(ended) = self.sessions.next_ended() => self.on_session_ended(ended),
                 () = until(self.dialer.deadline(room)), if is_online => {
-                    self.dialer.dial_due(room, &self.connections, |addresses| swarm::dial(&mut self.swarm, addresses));
+                    self.dialer.dial_due(room, &self.connections, |addresses| self.stack.dial(addresses));
                 }
-                () = self.inboxes.interfaces.changed() => self.on_moved(),
-                () = self.inboxes.panics.resume_first() => {}
                 _ = surveys.tick(), if is_online => self.tell_engine(Arrival::SurveyDue),
             }
         }
         self.sessions.abort_all();
         self.close_all();
         let all_closed = async {
-            while self.swarm.connected_peers().next().is_some() {
-                self.swarm.next().await;
+            while self.connections.all().next().is_some() {
+                if let Event::Closed(id) = poll_fn(|cx| self.stack.poll_event(cx)).await {
+                    self.connections.remove(id);
+                }
             }
         };
         _ = timeout(FAREWELL, all_closed).await;
     }
 
-    async fn listen(&mut self) -> Result<(), ListenError> {
-        let mut unreported = self.listeners.open_all(&mut self.swarm)?;
-        let deadline = Instant::now() + REPORT_TIMEOUT;
-        while !unreported.is_empty()
-            && let Ok(event) = timeout_at(deadline, self.swarm.select_next_some()).await
-        {
-            if let SwarmEvent::NewListenAddr { listener_id, .. } = &event {
-                unreported.retain(|listener| listener != listener_id);
-            }
-            self.on_event(event);
-        }
-        // A listener on all interfaces reports the others right behind the first.
-        while let Ok(event) = timeout(Duration::from_millis(1), self.swarm.select_next_some()).await {
-            self.on_event(event);
-            if Instant::now() > deadline {
-                break;
-            }
-        }
-        self.advertise();
-        self.check_own_addresses();
-        Ok(())
-    }
-
     fn close_all(&mut self) {
         for connection in self.connections.all() {
-            self.swarm.close_connection(connection.id);
+            self.stack.close(connection.id);
         }
     }
 

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, time::Duration};
 use tine_feed::PeerId;
 
 use super::Network;
-use crate::{Address, Arrival, FromEngine, Report, Request, connections::Connection, ids::to_libp2p, swarm};
+use crate::{Address, Arrival, FromEngine, Report, Request, connections::Connection};
 
 /// A session that has heard from its peer within this long is taken to be alive.
 const JUST_NOW: Duration = Duration::from_secs(3);
@@ -15,7 +15,7 @@ impl Network {
     pub(super) fn on_request(&mut self, request: Request) {
         match request {
             Request::Report(answer) => _ = answer.send(self.report()),
-            Request::Advertised(answer) => _ = answer.send(self.reach.advertised(&self.swarm)),
+            Request::Advertised(answer) => _ = answer.send(self.stack.presence().advertised()),
             Request::Notes(answer) => {
                 _ = answer.send(self.contacts.notes().chain(self.discovery.known.note()).collect());
             }
@@ -55,24 +55,19 @@ impl Network {
     }
 
     pub(super) fn on_engine_message(&mut self, message: FromEngine) {
-        let gossip = &mut self.swarm.behaviour_mut().gossip;
         match message {
-            FromEngine::Publish { announcement, round } => gossip.publish(&announcement, round),
-            FromEngine::Judge { peer, id, verdict } => {
-                if let Some(peer) = to_libp2p(peer) {
-                    gossip.judge(&id.0, peer, verdict, &self.engine.traffic);
-                }
-            }
+            FromEngine::Publish { announcement, round } => self.stack.gossip().publish(&announcement, round),
+            FromEngine::Judge { peer, id, verdict } => self.stack.gossip().judge(id, peer, verdict),
             FromEngine::Survey(survey) => self.keep_up(&survey),
             FromEngine::Unanswered(peer) => self.on_unanswered(peer),
             FromEngine::Seek(feed) => self.discovery.seek(feed),
         }
     }
 
-    fn report(&self) -> Report {
+    fn report(&mut self) -> Report {
         Report {
-            addresses: self.reach.addresses(&self.swarm),
-            reachability: self.reach.reachability(),
+            addresses: self.stack.presence().addresses(),
+            reachability: self.stack.presence().reachability(),
             peers: self.connections.report(),
             redialling: self.dialer.absent(),
             dial_failures: self.dialer.failures(),
@@ -116,37 +111,30 @@ impl Network {
 
     /// Says whether the peer was known at all.
     fn disconnect(&mut self, peer: PeerId) -> bool {
-        let was_connected = swarm::disconnect(&mut self.swarm, peer);
+        let was_connected = self.stack.disconnect(peer);
         self.admission.dismissed.insert(peer);
         self.discovery.known.forget(peer);
         self.contacts.peers.forget(peer);
-        if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
-            self.discovery.remove_server(kad, peer);
+        if let Some(dht) = self.stack.dht() {
+            self.discovery.remove_server(dht, peer);
         }
         self.dialer.forget(peer) || was_connected
     }
 
     pub(super) fn set_blocked(&mut self, blocked: BTreeSet<PeerId>) {
-        let gate = &mut self.swarm.behaviour_mut().blocked;
-        for peer in self.admission.blocked.difference(&blocked).filter_map(|&peer| to_libp2p(peer)) {
-            gate.unblock_peer(peer);
-        }
-        for peer in blocked.iter().filter_map(|&peer| to_libp2p(peer)) {
-            gate.block_peer(peer);
-        }
+        self.stack.set_blocked(&blocked);
         self.admission.blocked = blocked;
         self.dialer.hurry();
     }
 
     fn set_offline(&mut self, is_offline: bool) {
         self.admission.is_offline = is_offline;
-        self.swarm.behaviour_mut().streams.refuse_all = is_offline;
+        self.stack.set_offline(is_offline);
         if is_offline {
             for id in self.connections.all().map(|connection| connection.id).collect::<Vec<_>>() {
                 self.close(id);
             }
         } else {
-            self.listeners.reopen_closed(&mut self.swarm);
             self.dialer.start_over();
             self.resume_rhythm();
             self.tell_engine(Arrival::PollDue);

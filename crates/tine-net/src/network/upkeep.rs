@@ -1,17 +1,14 @@
 //! The network's work of each second: the right number of peers, and the DHT and the relays up to date.
 
-use libp2p::kad;
 use tine_sync::Survey;
 
 use super::Network;
-use crate::{Address, Arrival, Transport, capacity::OWN_CHOICES, rhythm::Rhythm, swarm};
+use crate::{Arrival, capacity::OWN_CHOICES, rhythm::Rhythm};
 
 impl Network {
     pub(super) fn keep_up(&mut self, survey: &Survey) {
         self.check_own_addresses();
         self.call_contacts();
-        self.reach.note_probe(self.swarm.behaviour().autonat.inner.nat_status());
-        self.reach.use_relays(&mut self.swarm);
         self.advertise();
         self.make_room(survey);
         self.part_from_released(survey);
@@ -32,8 +29,8 @@ impl Network {
             self.dial_a_stranger();
         }
         self.seek_watchers(survey);
-        if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
-            self.discovery.survey(kad, &survey.feeds, is_radio_awake);
+        if let Some(dht) = self.stack.dht() {
+            self.discovery.survey(dht, &survey.feeds, is_radio_awake);
         }
     }
 
@@ -43,17 +40,13 @@ impl Network {
         self.wake_radio();
         self.dialer.start_over();
         self.contacts.begin_calling();
-        self.swarm.behaviour_mut().autonat.ask_again();
+        self.stack.presence().probe_again();
         self.tell_engine(Arrival::PollDue);
     }
 
     /// This also notices a move while the node was stopped.
     pub(super) fn check_own_addresses(&mut self) {
-        let listening = self.swarm.listeners().map(|address| Address(address.clone()));
-        if self
-            .contacts
-            .note_own_addresses(listening.filter(|it| it.transport() != Transport::Relay).collect())
-        {
+        if self.contacts.note_own_addresses(self.stack.presence().listening()) {
             self.on_moved();
         }
     }
@@ -65,25 +58,20 @@ impl Network {
     }
 
     pub(super) fn advertise(&mut self) {
-        if self.reach.publish(&mut self.swarm) {
+        if self.stack.presence().refresh(self.discovery.is_willing_to_serve) {
             self.discovery.republish();
-        }
-        let serves =
-            self.discovery.is_willing_to_serve && self.listeners.has_wishes() && !self.reach.is_behind_nat();
-        let mode = if serves { kad::Mode::Server } else { kad::Mode::Client };
-        if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut().filter(|kad| kad.mode() != mode) {
-            kad.set_mode(Some(mode));
         }
     }
 
     fn make_room(&mut self, survey: &Survey) {
-        let is_our_relay = |peer| self.reach.relays_through(peer);
+        let presence = self.stack.presence();
+        let is_our_relay = |peer| presence.relays_through(peer);
         let losers =
             self.capacity.choose_losers(&self.connections, &self.dialer, &survey.shared_feeds, is_our_relay);
         for connection in losers.into_iter().filter_map(|id| self.connections.get(id)) {
             tracing::debug!(peer = %connection.peer, "making room");
             self.dialer.evict(connection.peer);
-            self.swarm.close_connection(connection.id);
+            self.stack.close(connection.id);
         }
     }
 
@@ -94,9 +82,9 @@ impl Network {
             if !shares_a_feed
                 && !has_dialled_us
                 && !self.dialer.is_kept(peer)
-                && !self.reach.relays_through(peer)
+                && !self.stack.presence().relays_through(peer)
             {
-                swarm::disconnect(&mut self.swarm, peer);
+                self.stack.disconnect(peer);
                 self.discovery.known.forget(peer);
             }
         }

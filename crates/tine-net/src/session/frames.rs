@@ -11,7 +11,6 @@ use std::{
 };
 
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, io::BufReader};
-use libp2p::Stream;
 use tine_feed::PeerId;
 use tine_proto::{Lane, Malformed, Message};
 use tine_sync::{
@@ -24,7 +23,7 @@ use tokio::{
 };
 
 use super::large_frames::LargeFrames;
-use crate::{Arrival, SessionHandle, messages::ToEngine, pulse::Pulse};
+use crate::{Arrival, SessionHandle, messages::ToEngine, pulse::Pulse, stack::Duplex};
 
 /// A frame's buffer grows by this much as its bytes come, whatever size the peer claims.
 const STEP: usize = 128 << 10;
@@ -78,7 +77,7 @@ struct Incoming<'a, S> {
 
 impl Session {
     /// Runs until either stream or the engine ends it.
-    pub(super) async fn run(self, streams: [Stream; 2]) -> Option<Offence> {
+    pub(super) async fn run(self, streams: [Box<dyn Duplex>; 2]) -> Option<Offence> {
         let [(control_in, control_out), (bulk_in, bulk_out)] = streams.map(AsyncReadExt::split);
         let [(control, control_queue), (bulk, bulk_queue)] = [4, 1].map(mpsc::channel);
         let incoming = |lane, stream| Incoming {

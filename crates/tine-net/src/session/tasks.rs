@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use libp2p::{Stream, swarm::ConnectionId};
+use libp2p::swarm::ConnectionId;
 use tine_feed::PeerId;
 use tine_sync::Offence;
 use tokio::task::{JoinError, JoinSet};
 
 use super::{frames::Session, large_frames::LargeFrames};
-use crate::{connections::Connection, messages::ToEngine, pulse::Pulse};
+use crate::{connections::Connection, messages::ToEngine, pulse::Pulse, stack::Duplex};
 
 /// A session whose task has returned.
 pub(crate) struct Ended {
@@ -25,7 +25,7 @@ pub(crate) struct SessionTasks {
 
 impl SessionTasks {
     /// Runs the session that a connection carries.
-    pub(crate) fn spawn(&mut self, on: &Connection, streams: [Stream; 2], engine: ToEngine) {
+    pub(crate) fn spawn(&mut self, on: &Connection, streams: [Box<dyn Duplex>; 2], engine: ToEngine) {
         let Some(carried) = &on.session else { return };
         let (connection, peer) = (on.id, on.peer);
         let session = Session {

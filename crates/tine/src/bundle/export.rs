@@ -15,10 +15,7 @@ use super::{
     Blocking,
     frames::{MAGIC, frame},
 };
-use crate::{
-    Error, Node,
-    node::{blocking, indices},
-};
+use crate::{Error, Node, node::indices, tasks::blocking_with_waits};
 
 impl Node {
     /// A bundle of the entries in `range` that are held of each feed, with what is held of their files, and all that it takes to verify them.
@@ -29,8 +26,9 @@ impl Node {
         }
         let items = Export::new(&self.0.store, feeds, indices(range));
         let file = File { storage: Blocking(self.clone()), items, offset: 0 };
-        let step =
-            async |mut file: File| blocking(move || Ok(file.next_frame()?.map(|frame| (frame, file)))).await;
+        let step = async |mut file: File| {
+            blocking_with_waits(move || Ok(file.next_frame()?.map(|frame| (frame, file)))).await
+        };
         Ok(Bundle(futures::stream::try_unfold(file, step).fuse().boxed()))
     }
 }

@@ -1,13 +1,11 @@
 //! Reading a bundle, item by item.
 
-use std::time::SystemTime;
-
 use tine_proto::pb::{self, bundle_item::Kind};
 use tine_sync::bundle::{Header, Import};
 use tokio::io::AsyncRead;
 
 use super::{Blocking, frames::Frames};
-use crate::{BundleFault, Error, Imported, Node, Part, model::checked_name, node::blocking};
+use crate::{BundleFault, Error, Imported, Node, Part, model::checked_name, tasks::blocking_with_waits};
 
 impl Node {
     /// Verifies a bundle and stores what is new in it, following the feeds that are not known here.
@@ -53,7 +51,7 @@ impl Node {
                     };
                     let mut storage = Blocking(self.clone());
                     let (is_sound, feed) =
-                        blocking(move || Ok((feed.take(&mut storage, item)?, feed))).await?;
+                        blocking_with_waits(move || Ok((feed.take(&mut storage, item)?, feed))).await?;
                     *current = Some(feed);
                     is_sound
                 }
@@ -67,10 +65,10 @@ impl Node {
     /// Gives `None` if the item does not verify.
     async fn begin_import(&self, item: pb::BundleFeed) -> Result<Option<Import>, Error> {
         let mut storage = Blocking(self.clone());
-        blocking(move || {
+        blocking_with_waits(move || {
             let Some(mut header) = Header::verify(item) else { return Ok(None) };
             header.name = header.name.and_then(|name| checked_name(&name).ok());
-            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            let now = storage.0.0.hub.clock.now();
             Import::begin(&mut storage, header, now).map(Some)
         })
         .await
@@ -78,7 +76,7 @@ impl Node {
 
     async fn finish_import(&self, import: Import, kept: &mut Vec<Imported>) -> Result<(), Error> {
         let mut storage = Blocking(self.clone());
-        let imported = blocking(move || import.finish(&mut storage)).await?;
+        let imported = blocking_with_waits(move || import.finish(&mut storage)).await?;
         let record = imported.record;
         let pinned = Part::all_of(&record).iter().any(|part| part.pinned.is_some());
         // A pinned branch comes right after the feed's own.

@@ -11,7 +11,7 @@ use tine_store::{Change, KnownFile, StoredFeed};
 use tine_sync::bundle::Storage;
 
 pub use self::export::Bundle;
-use crate::{Error, Node};
+use crate::{Error, Node, tasks::block_on};
 
 /// A node's store, for a thread that may block.
 struct Blocking(Node);
@@ -28,6 +28,6 @@ impl Storage for Blocking {
     }
 
     fn commit(&mut self, changes: Vec<Change>) -> Result<(), Error> {
-        futures::executor::block_on(self.0.commit_all(changes)).map(drop)
+        block_on(self.0.commit_all(changes)).map(drop)
     }
 }

@@ -68,27 +68,30 @@ impl Keyring {
         file
     }
 
-    /// Stores a key around `commit`, which makes the feed ours. The key has its final name only
-    /// afterwards, so a key file without a feed always means that the store was lost.
-    pub(crate) fn add(&self, file: KeyFile, commit: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {
-        match self.path(file.key.id()) {
-            None => commit()?,
-            Some(path) => {
-                let draft = path.with_extension("new");
-                write_durably(&draft, file.print().as_bytes())?;
-                commit().inspect_err(|error| {
-                    if !matches!(error, Error::Store(_) | Error::Stopped) {
-                        _ = fs::remove_file(&draft);
-                    }
-                })?;
-                // If this is lost with the power, the next start finishes it.
-                fs::rename(&draft, &path)
-                    .or_else(|cause| if path.exists() { Ok(()) } else { Err(cause) })
-                    .map_err(Error::file(&path))?;
-            }
+    /// The first step of adding a key: it is on disk under a draft's name. The key gets its final name only after the
+    /// commit that makes the feed ours, so a key file without a feed always means that the store was lost.
+    pub(crate) fn draft(&self, file: &KeyFile) -> Result<(), Error> {
+        let Some(path) = self.path(file.key.id()) else { return Ok(()) };
+        write_durably(&path.with_extension("new"), file.print().as_bytes())
+    }
+
+    /// The last step, after the commit. If this is lost with the power, the next start finishes it.
+    pub(crate) fn keep(&self, file: KeyFile) -> Result<(), Error> {
+        if let Some(path) = self.path(file.key.id())
+            && let Err(cause) = fs::rename(path.with_extension("new"), &path)
+            && !path.exists()
+        {
+            return Err(Error::File { path, cause });
         }
         self.cache(file);
         Ok(())
+    }
+
+    /// The last step, if the commit is known to have been refused.
+    pub(crate) fn discard_draft(&self, feed: FeedId) {
+        if let Some(path) = self.path(feed) {
+            _ = fs::remove_file(path.with_extension("new"));
+        }
     }
 
     /// Call it once the feed has left the store. After a crash in between, the key brings the feed back, empty.

@@ -15,7 +15,7 @@ use std::{
 };
 
 use tine_feed::NodeKey;
-use tine_store::Store;
+use tine_store::{Disk, Store};
 use tine_sync::Start;
 
 use self::files::{JOURNAL, KEYS, NODE_KEY, RESTORING, STORE, create_directory, lock};
@@ -49,7 +49,7 @@ impl Home {
         })
     }
 
-    pub(crate) fn open(directory: &Path) -> Result<Self, Error> {
+    pub(crate) fn open(directory: &Path, disk: Disk) -> Result<Self, Error> {
         let directory = &std::path::absolute(directory).map_err(Error::file(directory))?;
         create_directory(directory)?;
         let lock = lock(directory)?;
@@ -60,11 +60,11 @@ impl Home {
         let is_new_node = known_key.is_none();
         let node_key = known_key.map_or_else(NodeKey::generate, Ok).map_err(Error::System)?;
         let path = directory.join(STORE);
-        let mut store = Store::open(&path).map_err(|cause| Error::Open { path, cause })?;
+        let mut store = Store::open_on(disk.clone(), &path).map_err(|cause| Error::Open { path, cause })?;
 
         let keyring = Keyring::open(directory.join(KEYS))?;
         let mut changes = keyring.reconcile(store.reader())?;
-        let mut seal = Seal::new(directory, lock)?;
+        let mut seal = Seal::new(directory, lock, disk)?;
         if store.has_lost_commits() {
             tracing::error!("{}", Error::DamagedJournal(directory.join(JOURNAL)));
         }

@@ -12,7 +12,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use tine_store::{Change, Reader, Store, StoreError};
+use tine_store::{Change, Disk, Reader, Store, StoreError};
 
 use super::{
     files::{JOURNAL, STORE, birth_time, create_directory, list, private_file, write_durably},
@@ -29,14 +29,15 @@ pub(crate) struct Seal {
     /// The marker that the store was last given.
     marker: PathBuf,
     tally: Option<Tally>,
+    disk: Disk,
     _lock: File,
 }
 
 impl Seal {
-    pub(super) fn new(home: &Path, lock: File) -> Result<Self, Error> {
+    pub(super) fn new(home: &Path, lock: File, disk: Disk) -> Result<Self, Error> {
         let markers = home.join("seal");
         create_directory(&markers)?;
-        Ok(Self { store: home.join(STORE), markers, marker: PathBuf::new(), tally: None, _lock: lock })
+        Ok(Self { store: home.join(STORE), markers, marker: PathBuf::new(), tally: None, disk, _lock: lock })
     }
 
     /// Whether `store` is the one that this home last wrote. If so, its tally is carried on.
@@ -92,6 +93,7 @@ impl Seal {
     /// Whether the disk would take one large commit. Asking first keeps a full disk from making us
     /// download the same entries over and over.
     pub(crate) fn probe_for_room(&self) -> Result<(), StoreError> {
+        self.disk.permit_write()?;
         let path = self.markers.join("probe");
         let fill = |mut file: File| {
             io::copy(&mut io::repeat(1).take(PROBE_SIZE), &mut file).and_then(|_| file.sync_data())

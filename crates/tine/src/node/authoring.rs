@@ -80,7 +80,8 @@ impl Node {
             // The name in the key file counts only if the store is lost.
             if let Ok(old) = node.key_file(feed).await {
                 let file = KeyFile { name: Some(name), ..KeyFile::clone(&old) };
-                blocking(move || node.0.keyring.add(file, || Ok(()))).await?;
+                blocking(move || node.0.keyring.draft(&file).and_then(|()| node.0.keyring.keep(file)))
+                    .await?;
             }
             Ok(())
         })
@@ -120,22 +121,17 @@ impl Node {
     ) -> Result<FeedId, Error> {
         let (node, feed) = (self.clone(), file.key.id());
         changes.insert(0, Change::Feed(feed, Op::Own(file.owning(recovery))));
-        blocking(move || {
-            let mut refused = None;
-            node.0.keyring.add(file, || {
-                match futures::executor::block_on(node.commit_together(changes)) {
-                    // The feed has been made all the same, and must not lose its key.
-                    Err(error)
-                        if !matches!(error, Error::NameTaken { .. } | Error::Store(_) | Error::Stopped)
-                            && node.record(feed).is_ok_and(|it| it.writable) =>
-                    {
-                        refused = Some(error);
-                        Ok(())
-                    }
-                    outcome => outcome,
-                }
-            })?;
-            refused.map_or(Ok(feed), Err)
+        to_the_end(async move {
+            let (keyring, draft) = (node.0.keyring.clone(), file.clone());
+            blocking(move || keyring.draft(&draft)).await?;
+            let (keyring, outcome) = (node.0.keyring.clone(), node.commit_together(changes).await);
+            match &outcome {
+                Err(Error::Store(_) | Error::Stopped) => {}
+                Err(Error::NameTaken { .. }) => keyring.discard_draft(feed),
+                Err(_) if !node.record(feed).is_ok_and(|it| it.writable) => keyring.discard_draft(feed),
+                _ => blocking(move || keyring.keep(file)).await?,
+            }
+            outcome.map(|()| feed)
         })
         .await
     }

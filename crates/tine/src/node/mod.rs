@@ -31,7 +31,7 @@ use tine_net::Request;
 use tine_store::{Change, FeedRecord, Op, Reader, Refusal, StoredFeed};
 use tine_sync::FeedReport;
 use tokio::{
-    sync::{Mutex, mpsc, oneshot, watch},
+    sync::{Mutex, oneshot, watch},
     task::unconstrained,
 };
 
@@ -48,6 +48,7 @@ pub use self::{
     subscribe::Subscription,
     sync::Syncing,
 };
+pub(crate) use crate::tasks::{ask, blocking, to_the_end};
 use crate::{
     Error, Recovery,
     home::Keyring,
@@ -211,31 +212,4 @@ fn require_unforked(record: &FeedRecord) -> Result<(), Error> {
     let Some(fork) = &record.fork else { return Ok(()) };
     let (agreed_length, located) = (fork.proof.agreed().length, fork.proof.is_located());
     Err(Error::Forked { feed: record.id, agreed_length, located })
-}
-
-/// Sends a question to another thread, and waits for the answer.
-///
-/// Like waits for a change, it is outside tokio's budget for a task. Under that, an app which joins
-/// thousands of calls would have all of them polled for every hundred that could go on.
-async fn ask<Q, A>(
-    thread: &mpsc::Sender<Q>,
-    question: impl FnOnce(oneshot::Sender<A>) -> Q,
-) -> Result<A, Error> {
-    let (reply, answer) = oneshot::channel();
-    unconstrained(thread.send(question(reply))).await.map_err(|_| Error::Stopped)?;
-    unconstrained(answer).await.map_err(|_| Error::Stopped)
-}
-
-/// Does disk work off the caller's runtime. It runs to its end even if the future is dropped.
-pub(crate) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
-) -> Result<T, Error> {
-    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?
-}
-
-/// For a change of several steps, which a dropped future must not leave half made.
-async fn to_the_end<T: Send + 'static>(
-    steps: impl Future<Output = Result<T, Error>> + Send + 'static,
-) -> Result<T, Error> {
-    unconstrained(tokio::spawn(steps)).await.map_err(|_| Error::Stopped)?
 }

@@ -1,27 +1,29 @@
 //! Wall time that never runs backwards, and that catches up after the machine has slept.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
+use tine_net::WallClock;
 use tine_sync::Time;
 use tokio::time::Instant;
 
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
 pub(super) struct Clock {
+    wall: WallClock,
     /// When it was last read, and what it said then.
     read_at: Instant,
     time: Time,
 }
 
 impl Clock {
-    pub(super) fn new() -> Self {
-        Self { read_at: Instant::now(), time: Time::ZERO }
+    pub(super) fn new(wall: WallClock) -> Self {
+        Self { wall, read_at: Instant::now(), time: Time::ZERO }
     }
 
     pub(super) fn now(&mut self) -> Time {
         let before = std::mem::replace(&mut self.read_at, Instant::now());
         let elapsed = self.read_at - before;
-        self.time = (self.time + elapsed).max(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        self.time = (self.time + elapsed).max(self.wall.now());
         self.time
     }
 

@@ -55,7 +55,7 @@ impl Engine {
         network: EngineEnds,
         steward: mpsc::Sender<JoinRequest>,
     ) -> Self {
-        let mut clock = Clock::new();
+        let mut clock = Clock::new(hub.clock.clone());
         Self {
             replicator: Replicator::new(config, store, clock.now()),
             clock,

@@ -15,12 +15,14 @@ use std::{path::PathBuf, sync::Arc};
 
 use futures::future::BoxFuture;
 use tine_net::{Memory, Network, Note, Request, Settings, StartError};
-use tine_store::Store;
+use tine_store::{Disk, Store};
 use tine_sync::Config;
 use tokio::{
     runtime::Builder as Runtime,
     sync::{mpsc, oneshot},
 };
+
+use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::runner::Threads;
 use self::{
@@ -44,6 +46,8 @@ pub(crate) struct Parts {
     pub(crate) node_key: tine_feed::NodeKey,
     pub(crate) settings: Settings,
     pub(crate) memory: Memory,
+    #[cfg(feature = "simulation")]
+    pub(crate) machine: Option<usize>,
     /// Where peers' requests to join an identity go, and the task that answers them.
     pub(crate) steward: (mpsc::Sender<JoinRequest>, BoxFuture<'static, ()>),
 }
@@ -66,11 +70,13 @@ pub(crate) struct WriterThread(oneshot::Sender<(Writer, [mpsc::Receiver<ToWriter
 pub(crate) async fn open_home(
     threads: &Threads,
     directory: Option<PathBuf>,
+    disk: Disk,
 ) -> Result<(Home, WriterThread), Error> {
     let ((report, opened), (give_work, work)) = (oneshot::channel(), oneshot::channel());
     let writer_thread = WriterThread(give_work);
     threads.spawn("writer", Runtime::enable_time, async move || {
-        _ = report.send(directory.as_deref().map_or_else(Home::in_memory, Home::open));
+        _ = report
+            .send(directory.as_deref().map_or_else(Home::in_memory, |directory| Home::open(directory, disk)));
         if let Ok((writer, [from_engine, from_application])) = work.await {
             Writer::run(writer, from_engine, from_application).await;
         }
@@ -79,7 +85,8 @@ pub(crate) async fn open_home(
 }
 
 pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listening), Error> {
-    let Parts { writer_thread, store, seal, hub, replication, node_key, settings, memory, steward } = parts;
+    let Parts { writer_thread, store, seal, hub, replication, node_key, settings, memory, steward, .. } =
+        parts;
     let (joins, steward) = steward;
     let reader = store.reader().clone();
     let (to_engine, engine_inbox) = mpsc::channel(256);
@@ -90,22 +97,30 @@ pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listeni
     let writer = Writer::new(store, seal, hub.clone(), to_engine.clone());
     let (report_loaded, engine_has_loaded) = oneshot::channel();
     let (store, stopping) = (reader.clone(), threads.stopping.clone());
-    threads.spawn("engine", Runtime::enable_time, move || {
+    threads.spawn("engine", Runtime::enable_time, async move || {
         let engine = Engine::new(replication, store, hub, engine_to_writer, engine_ends, joins);
         // On this thread, so that it works whatever the application's runtime does.
-        tokio::spawn(steward);
+        let _steward = AbortOnDropHandle::new(tokio::spawn(steward));
         // Only now, so that the engine hears of each commit that it has not seen, and of no other.
         _ = writer_thread.0.send((writer, [from_engine, from_application]));
         _ = report_loaded.send(());
-        engine.run(engine_inbox, stopping)
+        engine.run(engine_inbox, stopping).await;
     })?;
 
     let is_followed = Arc::new(move |feed| reader.record(feed).is_some_and(|record| record.followed));
     let (report_ports, listening) = oneshot::channel();
     let stopping = threads.stopping.clone();
     threads.spawn("network", Runtime::enable_all, async move || {
-        match Network::start(&node_key, settings, memory, is_followed, network_ends).await {
-            Ok(network) => {
+        let started = match () {
+            #[cfg(feature = "simulation")]
+            () if let Some(machine) = parts.machine => {
+                let place = (crate::simulation::internet(), machine);
+                Ok(Network::simulated(place, node_key.id(), settings, memory, network_ends))
+            }
+            () => Network::start(&node_key, settings, memory, is_followed, network_ends).await,
+        };
+        match started {
+            Ok(mut network) => {
                 _ = engine_has_loaded.await;
                 _ = report_ports.send(Ok(network.new_ports()));
                 network.run(stopping).await;

@@ -23,13 +23,21 @@ pub(crate) struct Threads {
 
 impl Threads {
     /// If the thread ends, for whatever reason, the whole node stops.
-    pub(crate) fn spawn<F: Future<Output = ()>>(
+    pub(crate) fn spawn<F: Future<Output = ()> + 'static>(
         &self,
         name: &str,
         drivers: fn(&mut Builder) -> &mut Builder,
         work: impl FnOnce() -> F + Send + 'static,
     ) -> Result<(), Error> {
         let (running, stop_all) = (self.running.token(), self.stopping.clone().drop_guard());
+        #[cfg(feature = "simulation")]
+        if crate::simulation::is_running() {
+            tokio::task::spawn_local(async move {
+                let (_running, _stop_all) = (running, stop_all);
+                work().await;
+            });
+            return Ok(());
+        }
         let dispatch = tracing::dispatcher::get_default(Clone::clone);
         let (name, failure) = (name.to_owned(), self.failure.clone());
         let thread = thread::Builder::new().name(format!("tine-{name}")).spawn(move || {

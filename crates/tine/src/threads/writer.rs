@@ -73,7 +73,8 @@ impl Writer {
         loop {
             let check_at = Instant::now() + RETRY_DELAY;
             let wake_at = self.flush_at().or(self.retry_at).or(self.reseal_at).unwrap_or(check_at);
-            let idle_since = Instant::now();
+            // Real time, which goes on in a simulation too.
+            let idle_since = std::time::Instant::now();
             while expects_more && from_application.is_empty() && idle_since.elapsed() < SPIN_TIME {
                 std::thread::yield_now();
             }

@@ -1,6 +1,6 @@
 //! The manager's side of joining: giving out invites, and answering those who present one.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use tine_feed::FeedId;
 use tine_identity::{Invites, Row};
@@ -17,7 +17,7 @@ impl Node {
         let (draft, mut secret) = (self.draft(identity).await?, InviteSecret([0; 32]));
         getrandom::fill(&mut secret.0).map_err(|error| Error::System(std::io::Error::other(error)))?;
         let mut invites = self.invites()?;
-        invites.add(identity, &secret, now(), lifetime);
+        invites.add(identity, &secret, self.0.hub.clock.now(), lifetime);
         self.commit(note(&invites)).await?;
         let addresses = self.link(identity).await?.addresses().to_vec();
         let (name, is_group) = (self.name(identity), draft.is_group());
@@ -30,7 +30,7 @@ impl Node {
         self.managed_roster(identity).ok_or(Error::NotManager(identity))?;
         let _turn = self.0.managing.lock().await;
         let mut invites = self.invites()?;
-        let count = invites.withdraw(identity, invite.map(|invite| &invite.secret), now());
+        let count = invites.withdraw(identity, invite.map(|invite| &invite.secret), self.0.hub.clock.now());
         self.commit(note(&invites)).await.map(|_| count)
     }
 
@@ -48,7 +48,7 @@ impl Node {
     async fn admit(&self, Join { identity, secret, row }: Join) -> Result<JoinAnswer, Error> {
         self.managed_roster(identity).ok_or(Error::NotManager(identity))?;
         // Before any costly work, since any peer can ask.
-        if self.invites()?.redeem(identity, &secret, now()) == Err(JoinAnswer::Unknown) {
+        if self.invites()?.redeem(identity, &secret, self.0.hub.clock.now()) == Err(JoinAnswer::Unknown) {
             return Ok(JoinAnswer::Unknown);
         }
         let is_directory = |feed: FeedId| feed == identity || self.managed_roster(identity) == Some(feed);
@@ -57,7 +57,7 @@ impl Node {
         };
         let (mut draft, feed) = (self.draft(identity).await?, row.feed());
         let (before, mut after) = (self.invites()?, self.invites()?);
-        match after.redeem(identity, &secret, now()) {
+        match after.redeem(identity, &secret, self.0.hub.clock.now()) {
             // Its first answer may have been lost.
             Err(JoinAnswer::Used) if draft.roster.row(feed).is_some_and(|row| row.pin().is_none()) => {
                 return Ok(JoinAnswer::Admitted);
@@ -87,8 +87,4 @@ impl Node {
 
 fn note(invites: &Invites) -> Change {
     Change::Note(INVITES_NOTE, invites.encode())
-}
-
-fn now() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

@@ -1,0 +1,33 @@
+//! The time of day. Unlike the clock of timers, it goes on while the device sleeps, and it can be set.
+
+use std::{
+    fmt,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+/// The system's clock, or a simulated machine's.
+#[derive(Clone, Default)]
+pub struct WallClock(Option<Arc<dyn Fn() -> Duration + Send + Sync>>);
+
+impl WallClock {
+    /// A clock that says what `now` does.
+    #[cfg(any(test, feature = "simulation"))]
+    pub fn simulated(now: impl Fn() -> Duration + Send + Sync + 'static) -> Self {
+        Self(Some(Arc::new(now)))
+    }
+
+    /// The time since the Unix epoch.
+    pub fn now(&self) -> Duration {
+        match &self.0 {
+            Some(now) => now(),
+            None => SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+        }
+    }
+}
+
+impl fmt::Debug for WallClock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("WallClock").field(&self.now()).finish()
+    }
+}

@@ -1,0 +1,127 @@
+//! Choosing how much of a subject to keep.
+
+use std::time::Duration;
+
+use futures::TryStreamExt;
+use tine::{Error, FeedId, Files, Mode, Quorum};
+
+use super::{Actor, Outcome};
+use crate::{
+    machine::HUB,
+    rules::{Rule, require},
+    world::members,
+};
+
+pub async fn follow(actor: &Actor) -> Outcome {
+    let (world, dice, subjects) = (&actor.world, &actor.world.dice, actor.world.subjects());
+    let link = dice.pick([&subjects.group, &subjects.group, &subjects.identity, &subjects.feed]).clone();
+    let subject = link.feed();
+    let follow = actor.node.follow(link).files(dice.pick([Files::All, Files::OnDemand]));
+    let (how, follow) = match dice.below(8) {
+        0 | 1 => ("in full", follow.mode(Mode::Full).quota(None).quorum(None)),
+        2 => ("sparsely", follow.mode(Mode::Sparse)),
+        3 | 4 => ("as a tail", follow.tail(1 + dice.below(3))),
+        5 => {
+            world.model.borrow_mut().note_dropped(actor.machine);
+            ("as a tail under a quota", follow.tail(1 + dice.below(3)).quota(dice.pick([3000, 6000])))
+        }
+        6 => ("as a witness", follow.mode(Mode::Witness)),
+        // The hub cosigns only what it follows, so this quorum may never be met.
+        _ if subject != world.group() => {
+            let witness = actor.at(HUB)?.node.peer_id();
+            ("with a quorum", follow.quorum(Quorum::new([witness], 1).expect("one of one is a quorum")))
+        }
+        _ => ("as before", follow),
+    };
+    world.model.borrow_mut().machines[actor.machine].keeps_less |= how != "in full";
+    actor.or_unchanged(follow).await?;
+    Ok(format!("the {} {how}", world.name_of(subject)))
+}
+
+pub async fn unfollow(actor: &Actor) -> Outcome {
+    let (world, subject) = (&actor.world, actor.world.any_subject());
+    if world.dice.one_in(2) {
+        actor.or_unchanged(actor.node.unfollow(subject)).await?;
+        world.model.borrow_mut().losses += 1;
+        return Ok(world.name_of(subject).into());
+    }
+    world.note_forgetting(actor.machine);
+    actor.or_unchanged(actor.node.purge(subject)).await?;
+    Ok(format!("and purges the {}", world.name_of(subject)))
+}
+
+pub async fn rename(actor: &Actor) -> Outcome {
+    let name = actor.world.dice.pick(["group", "identity", "other"]);
+    actor.or_unchanged(actor.node.rename(actor.world.any_subject(), name)).await?;
+    Ok(name.into())
+}
+
+/// The plain feed, or a member of the group or the identity.
+fn any_feed(actor: &Actor) -> FeedId {
+    let subject = actor.world.any_subject();
+    actor.world.dice.any(members(&actor.node, subject)).map_or(subject, |member| member.id)
+}
+
+pub async fn clear(actor: &Actor) -> Outcome {
+    let (dice, feed) = (&actor.world.dice, any_feed(actor));
+    let start = dice.below(3);
+    let (range, is_forced) = (start..start + dice.pick([1, 2, 100]), dice.one_in(2));
+    actor.world.model.borrow_mut().note_dropped(actor.machine);
+    let count = if is_forced {
+        actor.node.force_clear(feed, range.clone()).await?
+    } else {
+        actor.node.clear(feed, range.clone()).await?
+    };
+    Ok(format!("{count} in {range:?} of {feed:.6}"))
+}
+
+pub async fn clear_files(actor: &Actor) -> Outcome {
+    let subject = actor.world.any_subject();
+    actor.world.model.borrow_mut().note_dropped(actor.machine);
+    let count = if actor.world.dice.one_in(2) {
+        actor.node.force_clear_files(subject, ..).await?
+    } else {
+        actor.node.clear_files(subject, ..).await?
+    };
+    Ok(format!("{count} of the {}", actor.world.name_of(subject)))
+}
+
+pub async fn clear_disowned(actor: &Actor) -> Outcome {
+    let (world, node) = (&actor.world, &actor.node);
+    let subject = world.dice.pick([world.group(), world.identity()]);
+    let (before, losses) = (members(node, subject), world.model.borrow().machines[actor.machine].has_dropped);
+    world.model.borrow_mut().note_dropped(actor.machine);
+    let count = node.clear_disowned(subject).await?;
+    for (before, after) in before.iter().zip(members(node, subject)).filter(|_| !losses) {
+        let is_whole = after.held >= before.held || after.length < before.length;
+        require!(
+            world,
+            Rule::Managing,
+            is_whole,
+            "clearing what is disowned has dropped entries of {:.6}",
+            after.id
+        );
+    }
+    Ok(format!("{count} of the {}", world.name_of(subject)))
+}
+
+pub async fn carry_bundle(actor: &Actor) -> Outcome {
+    let (subject, receiver) = (actor.world.any_subject(), actor.at(actor.world.any_device())?);
+    let parts: Vec<_> = actor.node.export(&[subject], ..)?.try_collect().await?;
+    receiver.node.import(&parts.concat()[..]).await?;
+    Ok(format!("the {} to {}", actor.world.name_of(subject), receiver.machine))
+}
+
+/// Compacts the store, and checks that it is sound.
+pub async fn tidy(actor: &Actor) -> Result<String, Error> {
+    actor.node.compact().await?;
+    let problems = actor.node.repair(Duration::from_secs(1)).await?.problems;
+    require!(
+        actor.world,
+        Rule::Failures,
+        problems.is_empty(),
+        "the store of {} has {problems:?}",
+        actor.machine
+    );
+    Ok("sound".into())
+}

@@ -1,0 +1,161 @@
+//! What managers do.
+
+use tine::{Error, FeedId, RecoveryWords};
+
+use super::{Actor, Outcome, writing};
+use crate::{
+    machine::HUB,
+    model::Standing,
+    rules::{Rule, require},
+    world::{FOUNDER, PATIENCE, members},
+};
+
+pub async fn remove_member(actor: &Actor) -> Outcome {
+    let manager = actor.manager_of(actor.world.group())?;
+    let others = members(&manager.node, actor.world.group()).into_iter().filter(|member| !member.own);
+    match actor.world.dice.any(others) {
+        Some(member) => revoke(&manager, actor.world.group(), member.id, member.length).await,
+        None => Ok(String::new()),
+    }
+}
+
+/// Revokes all the feeds that one device has in the identity.
+pub async fn revoke_device(actor: &Actor) -> Outcome {
+    let (world, identity) = (&actor.world, actor.world.identity());
+    let (manager, mut done) = (actor.manager_of(identity)?, String::new());
+    for member in members(&manager.node, identity).into_iter().filter(|member| member.pinned.is_none()) {
+        if world.model.borrow().members.get(&member.id).is_some_and(|it| it.machine == actor.machine) {
+            done += &revoke(&manager, identity, member.id, member.length).await?;
+        }
+    }
+    Ok(done)
+}
+
+async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u64) -> Outcome {
+    let (world, before) = (&manager.world, manager.world.model.borrow().standing(feed));
+    let length = world.dice.one_in(4).then(|| world.dice.below(known_length + 1));
+    manager.note_signing(subject);
+    if subject == world.identity() {
+        world.doubt_unheard_decisions(subject);
+    }
+    let outcome = manager.or_unchanged(manager.node.revoke(subject, feed, length)).await;
+    let at_length =
+        length.is_some() || matches!(before, Standing::Removed { at_length: true } | Standing::Unsure);
+    let standing = match outcome {
+        Ok(_) => Standing::Removed { at_length },
+        Err(Error::Store(_) | Error::Stopped) => Standing::Unsure,
+        Err(_) => before,
+    };
+    world.model.borrow_mut().set_standing(feed, standing);
+    Ok(format!("{feed:.6} at {} for {length:?} ", outcome?))
+}
+
+/// A manager changes the key of an own feed, while it appends to that.
+pub async fn continue_feed(actor: &Actor) -> Outcome {
+    let world = &actor.world;
+    let subject = world.dice.pick([world.group(), world.identity()]);
+    let manager = actor.manager_of(subject)?;
+    let has_moved_out = world.model.borrow().machines[manager.machine].has_moved_out;
+    let Some(old) = manager.active_feeds(subject).pop().filter(|_| !has_moved_out) else {
+        return Ok(String::new());
+    };
+    manager.note_signing(subject);
+    let (name, devices) =
+        (format!("next-{}", world.dice.below(1000)), manager.active_feeds(world.identity()));
+    let is_sure = world.model.borrow().is_in(old) && !world.model.borrow().may_fork.contains(&subject);
+    let change = manager.or_unchanged(manager.node.continue_feed(subject, old, &name));
+    let keep_writing = async {
+        for _ in 0..world.dice.below(6) {
+            _ = writing::say(&manager, subject).await;
+        }
+    };
+    let (outcome, ()) = tokio::join!(change, keep_writing);
+    let mut model = world.model.borrow_mut();
+    if outcome.is_ok() && is_sure {
+        model.set_standing(old, Standing::Continued);
+    } else if matches!(outcome, Ok(_) | Err(Error::Store(_) | Error::Stopped)) {
+        model.set_standing(old, Standing::Unsure);
+    }
+    let new = outcome?;
+    for member in model.members.values_mut().filter(|member| member.devices.contains(&old)) {
+        member.devices.push(new);
+    }
+    let named_none = model.members.get(&old).is_none_or(|member| member.devices.is_empty());
+    drop(model);
+    manager.note_member(
+        subject,
+        new,
+        if subject == world.group() && !named_none { devices } else { Vec::new() },
+    );
+    if subject == world.group() {
+        let mut model = world.model.borrow_mut();
+        model.founders_feed = Some(new);
+        model.set_standing(new, if is_sure { Standing::Active } else { Standing::Unsure });
+    }
+    Ok(format!("{old:.6} as {new:.6}"))
+}
+
+pub async fn add_feed(actor: &Actor) -> Outcome {
+    let manager = actor.manager_of(actor.world.identity())?;
+    add_device_feed(&manager, actor.world.identity()).await.map(|feed| format!("{feed:.6}"))
+}
+
+pub async fn add_device_feed(manager: &Actor, identity: FeedId) -> Result<FeedId, Error> {
+    manager.note_signing(identity);
+    let name = format!("own-{}", manager.world.dice.below(1000));
+    let feed = manager.or_unchanged(manager.node.create_in(identity, &name)).await?;
+    manager.note_member(identity, feed, Vec::new());
+    Ok(feed)
+}
+
+pub async fn recover_group(actor: &Actor) -> Outcome {
+    let (world, group) = (&actor.world, actor.world.group());
+    let founder = actor.at(FOUNDER)?;
+    founder.note_signing(group);
+    let knows_group = founder.node.identity(group).is_ok_and(|status| status.manager);
+    let outcome = founder.or_unchanged(founder.node.recover_group(group).timeout(PATIENCE)).await;
+    if world.model.borrow().has_deleted_group {
+        require!(world, Rule::Failures, outcome.is_err(), "the group's secret has outlived `delete`");
+    } else if knows_group {
+        let has_secret = !matches!(outcome, Err(Error::NotManager(_)));
+        require!(world, Rule::Failures, has_secret, "the founder has lost the group's secret");
+    }
+    outcome?;
+    world.model.borrow_mut().recovered.insert(group);
+    Ok("done".into())
+}
+
+pub async fn recover_identity(actor: &Actor) -> Outcome {
+    let (world, identity) = (&actor.world, actor.world.identity());
+    let words: RecoveryWords = world.subjects().words.parse()?;
+    if actor.machine == HUB {
+        return Ok(String::new());
+    }
+    // Two recoveries that have not heard of each other write the same roster.
+    if world.model.borrow().recovered.contains(&identity) {
+        world.model.borrow_mut().may_fork.insert(identity);
+        world.doubt_unheard_decisions(identity);
+    }
+    let outcome = actor.or_unchanged(actor.node.recover_identity(words, "identity").timeout(PATIENCE)).await;
+    if matches!(outcome, Ok(_) | Err(Error::Store(_) | Error::Stopped)) {
+        world.model.borrow_mut().recovered.insert(identity);
+    }
+    outcome?;
+    world.model.borrow_mut().keeper = actor.machine;
+    Ok("done".into())
+}
+
+/// The founder gives the group up, and then tries to take it back.
+pub async fn delete(actor: &Actor) -> Outcome {
+    let (world, founder) = (&actor.world, actor.at(FOUNDER)?);
+    if !world.dice.one_in(3) {
+        return Ok(String::new());
+    }
+    if world.dice.one_in(2) {
+        _ = recover_group(&founder).await;
+    }
+    founder.or_unchanged(founder.node.delete(world.group())).await?;
+    world.model.borrow_mut().has_deleted_group = true;
+    world.model.borrow_mut().machines[FOUNDER].backup = None;
+    recover_group(&founder).await
+}

@@ -1,0 +1,208 @@
+//! All that can happen in a story: calls of the public API, and what befalls a machine.
+
+mod fate;
+mod following;
+pub mod joining;
+pub mod managing;
+pub mod reading;
+pub mod writing;
+
+use std::{rc::Rc, time::Duration};
+
+use futures::{FutureExt, future::LocalBoxFuture};
+use tine::{Error, FeedId, Node};
+
+use crate::{
+    model::{Member, Standing},
+    rules::{Rule, require},
+    world::{World, members},
+};
+
+/// Longer than any action waits for peers.
+const LONGEST_ACTION: Duration = Duration::from_secs(300);
+
+pub struct Action {
+    name: &'static str,
+    pub pace: Pace,
+    /// How likely a story is to include it, unless it is in all.
+    pub weight: usize,
+    run: fn(&Actor) -> LocalBoxFuture<'_, Outcome>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    /// It is in every story, and may still be under way during later steps.
+    Overlapping,
+    /// It is in every story.
+    Everyday,
+    /// It is in some stories.
+    Rare,
+}
+
+impl Pace {
+    pub fn is_everyday(self) -> bool {
+        self != Self::Rare
+    }
+}
+
+/// What was done, in words, or why it failed. Actions often fail, as a write on a full disk does.
+pub type Outcome = Result<String, Error>;
+
+macro_rules! actions {
+    ($($pace:ident $weight:literal $module:ident::$name:ident,)*) => {
+        pub const ACTIONS: &[Action] = &[$(Action {
+            name: stringify!($name),
+            pace: Pace::$pace,
+            weight: $weight,
+            run: |actor| $module::$name(actor).boxed_local(),
+        },)*];
+    };
+}
+
+actions! {
+    Overlapping 1 writing::append,
+    Overlapping 1 writing::chat,
+    Overlapping 1 reading::read,
+    Overlapping 1 reading::sync,
+    Overlapping 1 writing::attach,
+    Everyday 1 joining::join,
+    Everyday 1 reading::answer,
+    Rare 2 writing::append_with_bookmark,
+    Rare 2 writing::move_key,
+    Rare 1 writing::import_own_key,
+    Rare 1 writing::steal_key,
+    Rare 1 writing::force_unlock,
+    Rare 2 reading::subscribe,
+    Rare 1 reading::get_file,
+    Rare 2 reading::count_replicas,
+    Rare 2 reading::ask_delivery,
+    Rare 1 reading::prove,
+    Rare 1 joining::leave_an_invite,
+    Rare 1 joining::use_an_old_invite,
+    Rare 1 joining::bring_a_feed,
+    Rare 3 managing::remove_member,
+    Rare 3 managing::revoke_device,
+    Rare 3 managing::continue_feed,
+    Rare 1 managing::add_feed,
+    Rare 2 managing::recover_group,
+    Rare 2 managing::recover_identity,
+    Rare 1 managing::delete,
+    Rare 4 following::follow,
+    Rare 1 following::unfollow,
+    Rare 1 following::rename,
+    Rare 3 following::clear,
+    Rare 1 following::clear_disowned,
+    Rare 1 following::clear_files,
+    Rare 1 following::carry_bundle,
+    Rare 1 following::tidy,
+    Rare 3 fate::connect,
+    Rare 1 fate::disconnect,
+    Rare 1 fate::block,
+    Rare 2 fate::go_offline,
+    Rare 3 fate::partition,
+    Rare 2 fate::stop,
+    Rare 2 fate::kill,
+    Rare 3 fate::back_up_or_restore,
+    Rare 1 fate::lose_store,
+    Rare 1 fate::fill_disk,
+    Rare 1 fate::set_clock,
+}
+
+impl Action {
+    pub async fn perform(&'static self, actor: Actor) {
+        let (world, machine) = (&actor.world, actor.machine);
+        let calls = &world.machines[machine].calls;
+        calls.set(calls.get() + 1);
+        let outcome = tokio::time::timeout(LONGEST_ACTION, (self.run)(&actor)).await;
+        calls.set(calls.get() - 1);
+        require!(world, Rule::Claims, outcome.is_ok(), "{} on {machine} has not ended", self.name);
+        match outcome {
+            Ok(Ok(done)) if !done.is_empty() => world.say(format_args!("{machine} {}: {done}", self.name)),
+            Ok(Err(error)) => world.say(format_args!("{machine} {} fails: {error}", self.name)),
+            _ => {}
+        }
+    }
+}
+
+/// The user of one running node.
+#[derive(Clone)]
+pub struct Actor {
+    pub world: Rc<World>,
+    pub machine: usize,
+    pub node: Node,
+}
+
+impl Actor {
+    pub fn on(world: &Rc<World>, machine: usize) -> Option<Self> {
+        Some(Self { world: world.clone(), machine, node: world.node(machine)? })
+    }
+
+    pub fn at(&self, machine: usize) -> Result<Self, Error> {
+        Self::on(&self.world, machine).ok_or(Error::Stopped)
+    }
+
+    pub fn manager_of(&self, subject: FeedId) -> Result<Self, Error> {
+        self.at(self.world.manager_of(subject))
+    }
+
+    /// The feeds that this node writes in a subject, and that have no pin.
+    pub fn active_feeds(&self, subject: FeedId) -> Vec<FeedId> {
+        let own = members(&self.node, subject).into_iter().filter(|it| it.own && it.pinned.is_none());
+        own.map(|member| member.id).collect()
+    }
+
+    pub fn note_member(&self, subject: FeedId, feed: FeedId, devices: Vec<FeedId>) {
+        let mut model = self.world.model.borrow_mut();
+        let member = Member { subject, machine: self.machine, standing: Standing::Active, devices };
+        // Joining again gives the same feed, and its row stays as it was.
+        model.members.entry(feed).or_insert(member);
+        model.machines[self.machine].keys.insert(feed);
+    }
+
+    /// The user is about to have this node sign something for a subject. A copy that has forgotten what it signed
+    /// may then fork, if the peers that answered it were stale too.
+    pub fn note_signing(&self, subject: FeedId) {
+        let mut model = self.world.model.borrow_mut();
+        if model.machines[self.machine].has_forgotten {
+            model.may_fork.insert(subject);
+        }
+    }
+
+    /// Makes a call, and checks that it has changed none of the user's settings if it fails.
+    pub async fn or_unchanged<T>(
+        &self,
+        call: impl IntoFuture<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let before = self.settings().await;
+        let outcome = call.await;
+        // After a failure of the disk, whether a commit has landed is unknown.
+        if let Err(error) = &outcome
+            && !matches!(error, Error::Store(_) | Error::Stopped)
+            && !error.to_string().contains("kept")
+            && let (Ok(before), Ok(after)) = (before, self.settings().await)
+        {
+            let machine = self.machine;
+            require!(
+                self.world,
+                Rule::Failures,
+                before == after,
+                "{machine}: {error}, yet {before:?} became {after:?}"
+            );
+        }
+        outcome
+    }
+
+    async fn settings(&self) -> Result<Vec<String>, Error> {
+        let mut feeds = self.node.feeds().await?;
+        // Rosters and members come and go with the news.
+        feeds.retain(|it| it.writable || it.identity.is_some() || it.name.is_some());
+        let describe = |it: tine::FeedStatus| {
+            let (name, quorum) = (it.name, it.quorum.is_some());
+            format!(
+                "{:.6} {name:?} {} {} {quorum} {:?} {}",
+                it.id, it.followed, it.mode, it.quota, it.writable
+            )
+        };
+        Ok(feeds.into_iter().map(describe).collect())
+    }
+}

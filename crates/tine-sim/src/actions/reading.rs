@@ -1,0 +1,116 @@
+//! Reading, waiting, and asking who holds what.
+
+use tine::{Error, Subscription};
+use tokio::task::spawn_local;
+
+use super::{Actor, Outcome, writing};
+use crate::{
+    checks::{claims, reads},
+    rules::{Rule, require},
+    world::PATIENCE,
+};
+
+pub async fn read(actor: &Actor) -> Outcome {
+    let (dice, subject) = (&actor.world.dice, actor.world.any_subject());
+    let entries = actor.node.read(subject, ..).timeout(PATIENCE);
+    let entries = if dice.one_in(3) { entries.tail(1 + dice.below(4)) } else { entries };
+    Ok(reads::collect(actor, subject, entries).await.to_string())
+}
+
+/// Reads the group, and replies.
+pub async fn answer(actor: &Actor) -> Outcome {
+    let group = actor.world.group();
+    let read = reads::collect(actor, group, actor.node.read(group, ..).timeout(PATIENCE)).await;
+    Ok(format!("{} to {read}", writing::say(actor, group).await?))
+}
+
+pub async fn sync(actor: &Actor) -> Outcome {
+    let subject = actor.world.any_subject();
+    let status = actor.node.sync(subject).timeout(PATIENCE).await?;
+    Ok(format!("the {} has {} of {}", actor.world.name_of(subject), status.held, status.length))
+}
+
+pub async fn count_replicas(actor: &Actor) -> Outcome {
+    let subject = actor.world.any_subject();
+    claims::check_replicas(actor, subject).await?;
+    Ok(actor.world.name_of(subject).into())
+}
+
+pub async fn ask_delivery(actor: &Actor) -> Outcome {
+    claims::check_ticks(actor).await.map(|()| "ticks".into())
+}
+
+/// Starts an app that shows the group, or resumes it from its cursor.
+pub async fn subscribe(actor: &Actor) -> Outcome {
+    let mut model = actor.world.model.borrow_mut();
+    let subscriber = model.machines[actor.machine].subscriber.get_or_insert_default();
+    if !std::mem::replace(&mut subscriber.is_running, true) {
+        let subscription = actor.node.subscribe_to([actor.world.group()], subscriber.cursor.clone());
+        spawn_local(show_messages(actor.clone(), subscription));
+    }
+    Ok("the group".into())
+}
+
+async fn show_messages(actor: Actor, mut subscription: Subscription) {
+    let (world, machine) = (&actor.world, actor.machine);
+    while let Some(next) = subscription.next().await {
+        if let Ok(entry) = &next {
+            reads::check_entry(&actor, entry);
+        }
+        let mut model = world.model.borrow_mut();
+        let Some(subscriber) = &mut model.machines[machine].subscriber else { return };
+        subscriber.cursor = subscription.cursor().clone();
+        let repeated = match next {
+            Ok(entry) => subscriber.shown.insert((entry.feed, entry.index), reads::text_of(&entry)),
+            Err(Error::Disowned { feed, entries, .. }) => {
+                subscriber.shown.retain(|(of, index), _| *of != feed || !entries.contains(index));
+                None
+            }
+            Err(_) => None,
+        };
+        drop(model);
+        require!(
+            world,
+            Rule::Order,
+            repeated.is_none(),
+            "the subscriber on {machine} gets {repeated:?} twice"
+        );
+    }
+    if let Some(subscriber) = &mut world.model.borrow_mut().machines[machine].subscriber {
+        subscriber.is_running = false;
+    }
+}
+
+pub async fn get_file(actor: &Actor) -> Outcome {
+    let (world, messages) = (&actor.world, actor.world.model.borrow().messages.clone());
+    let attached = messages.into_iter().filter(|(_, message)| message.file.is_some());
+    let Some((text, message)) = world.dice.any(attached) else { return Ok(String::new()) };
+    let opening = actor.node.open_file(message.subject, message.index).timeout(PATIENCE);
+    let (mut file, mut bytes) = (opening.member(message.feed.unwrap_or(message.subject)).await?, Vec::new());
+    while let Some(part) = file.next().await {
+        bytes.extend(part?);
+    }
+    let is_right = reads::text_of(file.entry()) != text || Some(bytes) == message.file;
+    require!(world, Rule::Order, is_right, "{} gets other bytes for the file of {text}", actor.machine);
+    Ok(text)
+}
+
+/// Proofs fetch the entries that they are about.
+pub async fn prove(actor: &Actor) -> Outcome {
+    let (world, node) = (&actor.world, &actor.node);
+    let Some(message) = world.dice.any(world.model.borrow().messages.values().cloned()) else {
+        return Ok(String::new());
+    };
+    let (feed, index) = (message.feed.unwrap_or(message.subject), message.index);
+    let proof = match world.dice.below(6) {
+        0 => node.prove_entry(feed, index).await,
+        1 => node.prove_prefix(feed, index + 1).await,
+        2 => node.prove_position(feed, index + 1).await,
+        3 => node.prove_before(feed, 0, index).await,
+        4 => node.prove_identity(message.subject, feed, index).await,
+        _ => node.prove_disowned(message.subject, feed, index).await,
+    }?;
+    let checked = tine::Proof::from_json(&proof.to_json()).map(drop);
+    require!(world, Rule::Claims, checked.is_ok(), "a proof about {feed:.6} does not verify: {checked:?}");
+    Ok(format!("entry {index} of {feed:.6}"))
+}

@@ -1,0 +1,107 @@
+//! The end of each story: the network heals, and then all that was promised must have come true.
+
+use std::{rc::Rc, time::Duration};
+
+use tine::{Error, FeedId, IdentityState};
+use tokio::time::sleep;
+
+use super::{claims, forks, light, membership, reads};
+use crate::{
+    actions::{Actor, managing},
+    machine::Machine,
+    rules::{Rule, require},
+    world::{FOUNDER, World},
+};
+
+/// Longer than a full disk lasts, and than any call waits for a peer.
+const SETTLING: Duration = Duration::from_secs(12);
+
+pub async fn play(world: &Rc<World>) {
+    let outcome = heal_and_check(world).await;
+    require!(world, Rule::Claims, outcome.is_ok(), "a call fails in a healed network: {outcome:?}");
+}
+
+async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
+    sleep(SETTLING).await;
+    world.say(format_args!("the network heals"));
+    heal(world).await?;
+    light::check_radio(world).await?;
+    let actors: Vec<Actor> =
+        (0..world.machines.len()).filter_map(|machine| Actor::on(world, machine)).collect();
+    for actor in &actors {
+        meet_everybody(actor).await?;
+    }
+    sleep(SETTLING).await;
+    for subject in [world.group(), world.identity()] {
+        end_contest(&actors[FOUNDER], subject).await;
+    }
+
+    forks::check_none_is_unasked(world).await?;
+    membership::check_last_round(world).await?;
+    membership::check_words_count(world);
+    for actor in &actors {
+        _ = claims::check_ticks(actor).await;
+    }
+    let writer = &actors[world.any_device()];
+    _ = claims::check_replicas(writer, world.any_subject()).await;
+    for actor in actors.iter().filter(|actor| actor.node.identity(world.group()).is_ok()) {
+        reads::check_offline(actor).await?;
+    }
+    sleep(Duration::from_secs(2)).await;
+    match world.dice.below(6) {
+        0 => forks::check_split_view(world).await,
+        1 | 2 => light::check_outage(world).await,
+        3 => light::check_stale_pair(world).await,
+        _ => Ok(()),
+    }
+}
+
+async fn heal(world: &Rc<World>) -> Result<(), Error> {
+    for machine in &world.machines {
+        world.internet.set_partition(machine.number, 0);
+        machine.start().await?;
+    }
+    for (_, node) in world.nodes() {
+        for peer in node.status().await?.blocked {
+            node.unblock(peer).await?;
+        }
+        node.go_online().await?;
+    }
+    sleep(Duration::from_secs(2)).await;
+    Ok(())
+}
+
+/// Also follows again what the node has a part in, and has forgotten or given up.
+async fn meet_everybody(actor: &Actor) -> Result<(), Error> {
+    let (world, node) = (&actor.world, &actor.node);
+    for other in 0..actor.machine {
+        node.connect(Machine::addresses(other)[0].clone()).await?;
+    }
+    for link in [&world.subjects().group, &world.subjects().identity] {
+        let has_part = world
+            .model
+            .borrow()
+            .members
+            .values()
+            .any(|it| it.machine == actor.machine && it.subject == link.feed());
+        if has_part || node.identity(link.feed()).is_ok() || world.manager_of(link.feed()) == actor.machine {
+            node.follow(link.clone()).await?;
+        }
+    }
+    Ok(())
+}
+
+/// A roster that has forked takes a recovery.
+async fn end_contest(actor: &Actor, subject: FeedId) {
+    let world = &actor.world;
+    let Ok(manager) = actor.manager_of(subject) else { return };
+    if manager.node.identity(subject).is_ok_and(|status| status.state == IdentityState::Contested) {
+        let outcome = if subject == world.group() {
+            managing::recover_group(&manager).await
+        } else {
+            managing::recover_identity(&manager).await
+        };
+        world.say(format_args!("the {} is recovered: {outcome:?}", world.name_of(subject)));
+        sleep(SETTLING).await;
+    }
+}

@@ -1,0 +1,114 @@
+//! Light nodes: quiet when they can be, and prompt when they must be.
+
+use std::{rc::Rc, time::Duration};
+
+use futures::TryStreamExt;
+use tine::{Error, FeedId, Link, Node, Transport};
+use tokio::time::{Instant, sleep};
+
+use crate::{
+    actions::Actor,
+    machine::HUB,
+    rules::{Rule, require},
+    world::World,
+};
+
+/// Longer than the longest delay between two dials.
+const PROMPTLY: Duration = Duration::from_secs(20);
+
+fn light_actors(world: &Rc<World>) -> Vec<Actor> {
+    let light = world.machines.iter().filter(|machine| machine.is_light);
+    light.filter_map(|machine| Actor::on(world, machine.number)).collect()
+}
+
+async fn reaches(node: &Node, feed: FeedId, length: u64, within: Duration) -> Result<bool, Error> {
+    let deadline = Instant::now() + within;
+    // Not by `sync`, which would make the node dial.
+    while node.feed(feed).await?.length < length && Instant::now() < deadline {
+        sleep(Duration::from_millis(500)).await;
+    }
+    Ok(node.feed(feed).await?.length >= length)
+}
+
+/// TCP always works here, however slow it is. And a device that has slept through a beat makes up for it on waking.
+pub async fn check_radio(world: &Rc<World>) -> Result<(), Error> {
+    for Actor { machine, node, .. } in light_actors(world) {
+        let peers = node.status().await?.peers;
+        let on_quic = peers.iter().any(|peer| !peer.inbound && peer.transport == Transport::Quic);
+        require!(world, Rule::Quiet, !on_quic, "light node {machine} has dialled QUIC, although TCP works");
+
+        let sent = world.internet.bytes_sent(machine);
+        world.machines[machine].shift_clock(600);
+        sleep(Duration::from_millis(1500)).await;
+        let has_polled = peers.is_empty() || world.internet.bytes_sent(machine) > sent;
+        require!(
+            world,
+            Rule::Quiet,
+            has_polled,
+            "light node {machine} has slept through its beat, and stays silent"
+        );
+    }
+    Ok(())
+}
+
+/// A light node's only peer is away for a while. A write, or a live read, gets through soon after it is back.
+pub async fn check_outage(world: &Rc<World>) -> Result<(), Error> {
+    let (dice, Some(light)) = (&world.dice, world.dice.any(light_actors(world))) else { return Ok(()) };
+    let (hub, is_writing) = (light.at(HUB)?.node, dice.one_in(2));
+    let (author, follower) = if is_writing { (&light.node, &hub) } else { (&hub, &light.node) };
+    let feed = author.create("outage").await?;
+    follower.follow(feed).await?;
+    // Only the light node's own dials can end the outage.
+    _ = hub.disconnect(light.node.peer_id()).await;
+    light.node.connect(hub.addresses().await?[0].clone()).await?;
+    world.internet.set_partition(light.machine, 9);
+    sleep(Duration::from_secs(30)).await;
+
+    let mut reader = light.node.read(feed, ..).live();
+    let act = async {
+        author.append(feed, "are you there?").await?;
+        sleep(Duration::from_secs(dice.pick([0, 40]))).await;
+        world.internet.set_partition(HUB, 9);
+        reaches(follower, feed, 1, PROMPTLY).await
+    };
+    let keep_reading = async {
+        while !is_writing && reader.next().await.is_some() {}
+        std::future::pending().await
+    };
+    let has_arrived = tokio::select! { outcome = act => outcome?, never = keep_reading => never };
+    let what = if is_writing { "a write" } else { "a live read" };
+    require!(world, Rule::News, has_arrived, "{what} on light node {} does not get through", light.machine);
+    Ok(())
+}
+
+/// Two light followers have only each other for a feed. Their watcher tells them that it has grown.
+pub async fn check_stale_pair(world: &Rc<World>) -> Result<(), Error> {
+    let lights = light_actors(world);
+    let [first, second, ..] = &lights[..] else { return Ok(()) };
+    let author = (1..world.machines.len()).find(|&it| it != first.machine && it != second.machine);
+    let author = first.at(author.expect("there are four devices"))?.node;
+    if !world.machines[first.machine].bootstraps {
+        return Ok(());
+    }
+    for follower in [first, second] {
+        _ = follower.node.disconnect(author.peer_id()).await;
+        _ = author.disconnect(follower.node.peer_id()).await;
+        // A restart ends the ban that `disconnect` puts on finding a peer again.
+        world.machines[follower.machine].stop().await;
+        world.machines[follower.machine].start().await?;
+    }
+    let [first, second] = [first.at(first.machine)?.node, second.at(second.machine)?.node];
+    first.connect(second.addresses().await?[0].clone()).await?;
+    let feed = author.create("pair").await?;
+    author.append(feed, "first").await?;
+    let bundle: Vec<_> = author.export(&[feed], ..)?.try_collect().await?;
+    for follower in [&first, &second] {
+        follower.follow(Link::new(feed, [])).await?;
+        follower.import(&bundle.concat()[..]).await?;
+    }
+    sleep(Duration::from_secs(15)).await;
+    author.append(feed, "second").await?;
+    let has_caught_up = reaches(&first, feed, 2, 3 * PROMPTLY).await?;
+    require!(world, Rule::News, has_caught_up, "two light followers stay behind together");
+    Ok(())
+}

@@ -1,0 +1,9 @@
+//! Holding nodes to the [rules](crate::rules), by the public API and the model.
+
+pub mod claims;
+pub mod ending;
+mod forks;
+mod light;
+mod losses;
+mod membership;
+pub mod reads;

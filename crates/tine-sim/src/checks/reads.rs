@@ -1,0 +1,173 @@
+//! What a read may give, and in which order.
+
+use std::{fmt, time::Duration};
+
+use tine::{Entries, Entry, Error, FeedId};
+use tokio::time::timeout;
+
+use crate::{
+    actions::Actor,
+    model::Message,
+    rules::{Rule, require},
+    world::{PATIENCE, holds, members},
+};
+
+/// Longer than a live read waits for any missing entry.
+const LULL: Duration = Duration::from_secs(15);
+
+#[derive(Default)]
+pub struct Read {
+    pub entries: Vec<Entry>,
+    pub errors: Vec<Error>,
+}
+
+impl Read {
+    pub fn texts(&self) -> Vec<String> {
+        self.entries.iter().map(text_of).collect()
+    }
+
+    fn is_held_back(&self) -> bool {
+        self.errors.iter().any(|error| matches!(error, Error::HeldBack { .. }))
+    }
+}
+
+impl fmt::Display for Read {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "[{}]", self.texts().join(" "))?;
+        self.errors.iter().try_for_each(|error| write!(f, "; {error}"))
+    }
+}
+
+pub fn text_of(entry: &Entry) -> String {
+    String::from_utf8_lossy(&entry.data).into()
+}
+
+/// Reads to the end, or a live read until nothing more comes, and checks what any read must keep to.
+pub async fn collect(actor: &Actor, subject: FeedId, mut entries: Entries) -> Read {
+    let mut read = Read::default();
+    while let Ok(Some(next)) = timeout(LULL, entries.next()).await {
+        match next {
+            Ok(entry) => {
+                check_entry(actor, &entry);
+                read.entries.push(entry);
+            }
+            Err(error) => read.errors.push(error),
+        }
+    }
+    if subject == actor.world.group() && !actor.world.model.borrow().may_fork.contains(&subject) {
+        check_order(actor, &read);
+    }
+    read
+}
+
+/// Nobody gets a message whose writer knew that all of its keys are shut out.
+pub fn check_entry(actor: &Actor, entry: &Entry) {
+    let (world, machine, text) = (&actor.world, actor.machine, text_of(entry));
+    let message = world.model.borrow().messages.get(&text).cloned();
+    let Some(message) = message.filter(|message| message.subject == world.group()) else { return };
+    let own = members(&actor.node, world.group()).into_iter().filter(|member| member.own);
+    let mut model = world.model.borrow_mut();
+    let history = &mut model.machines[machine];
+    history.keys.extend(own.map(|member| member.id));
+    history.has_read.insert(text.clone());
+    let keys: Vec<FeedId> = history.keys.iter().copied().collect();
+    let is_in_group = |feed: &&FeedId| model.members.get(feed).is_none_or(|it| it.subject == world.group());
+    let may_read = keys.iter().filter(is_in_group).any(|feed| !message.shut_out.contains(feed));
+    drop(model);
+    require!(world, Rule::ShutOut, may_read, "{machine} reads {text}, whose writer had shut it out");
+}
+
+fn check_order(actor: &Actor, read: &Read) {
+    let (world, machine, texts) = (&actor.world, actor.machine, read.texts());
+    let is_sorted = read.entries.is_sorted_by_key(|entry| (entry.position, entry.feed, entry.index));
+    require!(world, Rule::Order, is_sorted, "{machine} reads out of the order of positions: {read}");
+    for (place, text) in texts.iter().enumerate() {
+        let answers = world.model.borrow().messages.get(text).map(|message| message.answers.clone());
+        let later =
+            texts[place..].iter().find(|later| answers.as_ref().is_some_and(|it| it.contains(*later)));
+        require!(
+            world,
+            Rule::Order,
+            later.is_none(),
+            "{machine} reads {text} before {later:?}, which it answers: {read}"
+        );
+    }
+}
+
+/// With no peer to ask, a member reads all that it holds and that is meant for it, in the same order in every way.
+pub async fn check_offline(actor: &Actor) -> Result<(), Error> {
+    let (world, node, machine, group) = (&actor.world, &actor.node, actor.machine, actor.world.group());
+    node.go_offline().await?;
+    let whole = collect(actor, group, node.read(group, ..).timeout(PATIENCE)).await;
+    let (texts, messages) = (whole.texts(), world.model.borrow().messages.clone());
+    // A message waits for what it answers, which may be gone for good if somebody has lost a store.
+    let may_wait = whole.is_held_back() && world.model.borrow().machines.iter().any(|it| it.has_lost_track);
+    if may_wait || world.model.borrow().may_fork.contains(&group) {
+        return node.go_online().await;
+    }
+    for (text, message) in messages.iter().filter(|(_, message)| is_readable(actor, message)) {
+        let (feed, index) = (message.feed.unwrap_or(group), message.index);
+        require!(
+            world,
+            Rule::Order,
+            texts.contains(text),
+            "{machine} holds {text} ({feed:.6} {index}), and reads {whole}"
+        );
+    }
+    for count in [1, 2 + world.dice.below(5)] {
+        let tail = collect(actor, group, node.read(group, ..).tail(count).timeout(PATIENCE)).await;
+        let is_suffix = tail.texts() == texts[texts.len().saturating_sub(count as usize)..];
+        require!(
+            world,
+            Rule::Order,
+            is_suffix,
+            "the last {count} on {machine} are {tail}, but all are {whole}"
+        );
+    }
+    if node.feed(group).await?.mode != tine::Mode::Witness {
+        let live = collect(actor, group, node.read(group, ..).live()).await;
+        require!(
+            world,
+            Rule::Order,
+            live.texts() == texts,
+            "{machine} reads {live} live, and otherwise {whole}"
+        );
+        check_subscriber(actor, &texts);
+    }
+    node.go_online().await
+}
+
+fn is_readable(actor: &Actor, message: &Message) -> bool {
+    let (world, model) = (&actor.world, actor.world.model.borrow());
+    let Some(feed) = message.feed.filter(|_| message.subject == world.group() && !message.may_be_lost) else {
+        return false;
+    };
+    let rows = members(&actor.node, world.group());
+    let is_owned = rows.iter().any(|member| member.id == feed && message.index < member.length);
+    let mut own = rows.iter().filter(|member| member.own);
+    // The past is handed on by its writer, and else by the manager.
+    let founder = &model.machines[crate::world::FOUNDER];
+    let is_handed_on = model.is_in(feed)
+        || model.is_founder_in()
+            && !founder.has_lost_track
+            && !founder.keeps_less
+            && model.recovered.is_empty();
+    let has_history = world.subjects().has_history && is_handed_on && world.all_have_spoken.get();
+    let is_for_us = own.any(|it| message.readers.contains(&it.id) || has_history && model.is_in(it.id));
+    is_owned && is_for_us && holds(&actor.node, feed, message.index)
+}
+
+fn check_subscriber(actor: &Actor, texts: &[String]) {
+    let (world, machine) = (&actor.world, actor.machine);
+    let model = world.model.borrow();
+    let history = &model.machines[machine];
+    let Some(subscriber) = history.subscriber.as_ref().filter(|it| it.is_running && !history.has_lost_track)
+    else {
+        return;
+    };
+    let shown: Vec<&String> = subscriber.shown.values().collect();
+    let missed = texts.iter().find(|text| !shown.contains(text));
+    require!(world, Rule::Order, missed.is_none(), "the subscriber on {machine} has missed {missed:?}");
+    let extra = shown.iter().find(|text| !texts.contains(text) && !history.has_dropped);
+    require!(world, Rule::Order, extra.is_none(), "the subscriber on {machine} still shows {extra:?}");
+}

@@ -1,0 +1,128 @@
+//! One device: its home, its disk, its clock, and the node that runs on it.
+
+use std::{
+    cell::{Cell, RefCell},
+    io,
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicI64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use tine::{
+    Address, Error, Node,
+    simulation::{self, Disk, WallClock},
+};
+use tokio::time::Instant;
+
+/// When each story begins, in seconds since the Unix epoch.
+const START_TIME: i64 = 1_800_000_000;
+
+/// The machine that relays gossip, serves the DHT and may mirror. The others are people's devices.
+pub const HUB: usize = 0;
+
+pub struct Machine {
+    pub number: usize,
+    pub home: PathBuf,
+    pub is_light: bool,
+    /// Whether it joins the hub's network.
+    pub bootstraps: bool,
+    /// How many of the story's calls are under way on it.
+    pub calls: Cell<usize>,
+    node: RefCell<Option<Node>>,
+    disk: Arc<DiskState>,
+    /// How many seconds its clock is ahead.
+    clock_offset: Arc<AtomicI64>,
+    created_at: Instant,
+}
+
+struct DiskState {
+    is_full: AtomicBool,
+    /// How many more writes it takes before the process dies.
+    writes_left: AtomicI64,
+}
+
+impl DiskState {
+    fn permit_write(&self) -> io::Result<()> {
+        if self.writes_left.fetch_sub(1, Relaxed) <= 0 {
+            Err(io::Error::other("the process has been killed"))
+        } else if self.is_full.load(Relaxed) {
+            Err(io::ErrorKind::StorageFull.into())
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl Machine {
+    pub fn new(number: usize, folder: &Path, is_light: bool, bootstraps: bool) -> Self {
+        Self {
+            number,
+            home: folder.join(number.to_string()),
+            is_light,
+            bootstraps,
+            calls: Cell::new(0),
+            node: RefCell::new(None),
+            disk: Arc::new(DiskState { is_full: false.into(), writes_left: i64::MAX.into() }),
+            clock_offset: Arc::default(),
+            created_at: Instant::now(),
+        }
+    }
+
+    /// Its node, while that is running.
+    pub fn node(&self) -> Option<Node> {
+        self.node.borrow().clone()
+    }
+
+    /// Its TCP address, and its QUIC address. No socket is ever opened for them.
+    pub fn addresses(number: usize) -> [Address; 2] {
+        let port = 4000 + number;
+        [format!("/ip4/127.0.0.1/tcp/{port}"), format!("/ip4/127.0.0.1/udp/{port}/quic-v1")]
+            .map(|address| address.parse().expect("an address"))
+    }
+
+    pub async fn start(&self) -> Result<(), Error> {
+        if self.node().is_some() {
+            return Ok(());
+        }
+        self.disk.writes_left.store(i64::MAX, Relaxed);
+        let (disk, offset, created_at) = (self.disk.clone(), self.clock_offset.clone(), self.created_at);
+        let now =
+            move || Duration::from_secs((START_TIME + offset.load(Relaxed)) as u64) + created_at.elapsed();
+        let machine = simulation::Machine {
+            number: self.number,
+            disk: Disk::with_faults(move || disk.permit_write()),
+            clock: WallClock::simulated(now),
+        };
+        let ([tcp, quic], is_hub) = (Self::addresses(self.number), self.number == HUB);
+        let mut builder = Node::builder(&self.home).simulated(machine).listen(tcp).listen(quic);
+        if self.bootstraps {
+            builder = builder.bootstrap(Self::addresses(HUB)[0].clone());
+        }
+        let node = builder.light(self.is_light).relay_gossip(is_hub).cosign(is_hub).start().await?;
+        self.node.replace(Some(node));
+        Ok(())
+    }
+
+    pub async fn stop(&self) {
+        if let Some(node) = self.node.take() {
+            node.shutdown().await;
+        }
+    }
+
+    /// The process dies within its next few writes, perhaps in the middle of a commit.
+    pub async fn kill(&self, after_writes: u64) {
+        self.disk.writes_left.store(after_writes as i64, Relaxed);
+        self.stop().await;
+    }
+
+    pub fn set_disk_full(&self, is_full: bool) {
+        self.disk.is_full.store(is_full, Relaxed);
+    }
+
+    pub fn shift_clock(&self, seconds: i64) {
+        self.clock_offset.fetch_add(seconds, Relaxed);
+    }
+}

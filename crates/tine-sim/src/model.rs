@@ -1,0 +1,141 @@
+//! What the story knows to have happened. It is filled only from what calls have returned.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use tine::{Cursor, FeedId, Invite};
+use tokio::time::Instant;
+
+/// An entry whose append was acknowledged.
+#[derive(Clone, Debug)]
+pub struct Message {
+    /// The group, identity or feed that it was appended to.
+    pub subject: FeedId,
+    pub writer: usize,
+    /// The feed that took it, unless the writer's feed changed during the call.
+    pub feed: Option<FeedId>,
+    pub index: u64,
+    /// What had been read on the writer's node before.
+    pub answers: BTreeSet<String>,
+    /// The members that the writer took for readers throughout the call.
+    pub readers: BTreeSet<FeedId>,
+    /// All the members that the writer had heard of by the end of the call.
+    pub known: BTreeSet<FeedId>,
+    /// The members that the writer knew to be shut out before the call.
+    pub shut_out: BTreeSet<FeedId>,
+    pub file: Option<Vec<u8>>,
+    /// Set once the writer has been restored or has lost its store, so that the entry may be gone.
+    pub may_be_lost: bool,
+}
+
+/// What the managers have decided about a member feed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Active,
+    /// Its own device has gone on in a new feed.
+    Continued,
+    /// It was revoked or removed, with or without a length.
+    Removed {
+        at_length: bool,
+    },
+    /// The last decision may have been lost, or its call has failed midway.
+    Unsure,
+}
+
+#[derive(Clone, Debug)]
+pub struct Member {
+    pub subject: FeedId,
+    /// The machine that writes it.
+    pub machine: usize,
+    pub standing: Standing,
+    /// In a group, the feeds that its device had in the identity when it joined, and those that have continued them.
+    pub devices: Vec<FeedId>,
+}
+
+/// What has happened to one machine.
+#[derive(Default)]
+pub struct History {
+    /// The messages of the group that have been read on it.
+    pub has_read: BTreeSet<String>,
+    /// The group's feeds whose keys it has ever had.
+    pub keys: BTreeSet<FeedId>,
+    /// Whether it has ever dropped entries or files.
+    pub has_dropped: bool,
+    /// Whether it has ever followed anything in less than full, or with a quorum.
+    pub keeps_less: bool,
+    /// Whether it has purged something, was restored, or has lost its store.
+    pub has_lost_track: bool,
+    /// Whether it was restored or has lost its store.
+    pub has_forgotten: bool,
+    /// Whether it has moved its key in the group to another machine.
+    pub has_moved_out: bool,
+    pub backup: Option<Vec<u8>>,
+    /// The last acknowledged value of its bookmark in each subject, while that is certain.
+    pub bookmarks: BTreeMap<FeedId, String>,
+    pub subscriber: Option<Subscriber>,
+}
+
+/// An app that shows a group's messages as they come.
+#[derive(Default)]
+pub struct Subscriber {
+    pub cursor: Cursor,
+    pub shown: BTreeMap<(FeedId, u64), String>,
+    pub is_running: bool,
+}
+
+#[derive(Default)]
+pub struct Model {
+    /// By their text, which is unique.
+    pub messages: BTreeMap<String, Message>,
+    pub texts_made: u64,
+    pub members: BTreeMap<FeedId, Member>,
+    pub machines: Vec<History>,
+    /// The subjects in which somebody has taken a risk of forking.
+    pub may_fork: BTreeSet<FeedId>,
+    /// Counts the times that any machine has dropped something or gone down.
+    pub losses: u64,
+    /// Invites that have not been used, each with the time when it expires.
+    pub invites: Vec<(Invite, Instant)>,
+    /// The machine that manages the identity.
+    pub keeper: usize,
+    /// The newest feed of the group's manager.
+    pub founders_feed: Option<FeedId>,
+    pub has_deleted_group: bool,
+    /// The subjects that have been recovered.
+    pub recovered: BTreeSet<FeedId>,
+}
+
+impl Model {
+    pub fn standing(&self, feed: FeedId) -> Standing {
+        self.members.get(&feed).map_or(Standing::Unsure, |member| member.standing)
+    }
+
+    pub fn set_standing(&mut self, feed: FeedId, standing: Standing) {
+        if let Some(member) = self.members.get_mut(&feed) {
+            member.standing = standing;
+        }
+    }
+
+    /// Whether a member of the group is certain to be in it: not removed, and with all of its devices in its identity.
+    pub fn is_in(&self, feed: FeedId) -> bool {
+        let is_kept =
+            |device: &FeedId| matches!(self.standing(*device), Standing::Active | Standing::Continued);
+        self.standing(feed) == Standing::Active && self.members[&feed].devices.iter().all(is_kept)
+    }
+
+    pub fn is_founder_in(&self) -> bool {
+        self.founders_feed.is_some_and(|feed| self.is_in(feed))
+    }
+
+    /// Whether a member of the group is certain to be out: removed, or with all of its devices revoked.
+    pub fn is_out(&self, feed: FeedId) -> bool {
+        let is_removed = |feed: FeedId| matches!(self.standing(feed), Standing::Removed { .. });
+        let devices = self.members.get(&feed).map_or(&[][..], |member| &member.devices);
+        let has_ended = |&device: &FeedId| is_removed(device) || self.standing(device) == Standing::Continued;
+        is_removed(feed) || devices.iter().any(|&it| is_removed(it)) && devices.iter().all(has_ended)
+    }
+
+    pub fn note_dropped(&mut self, machine: usize) {
+        self.losses += 1;
+        self.machines[machine].has_dropped = true;
+    }
+}

@@ -1,0 +1,99 @@
+//! One run: the opening, some dozens of random steps, and the ending in which the network heals.
+
+use std::{rc::Rc, time::Duration};
+
+use tine::{Error, Files};
+use tokio::{task::spawn_local, time::sleep};
+
+use crate::{
+    actions::{self, ACTIONS, Action, Actor, Pace},
+    checks,
+    machine::HUB,
+    rules::Rule,
+    world::{FOUNDER, MACHINES, Subjects, World},
+};
+
+const STEPS: usize = 40;
+
+pub async fn play(seed: u64, only: Option<Rule>) {
+    let world = World::new(seed, only);
+    open(&world).await.expect("nothing goes wrong in the opening");
+    // A few actions that come often collide more than many that come once.
+    let mut menu: Vec<&Action> = ACTIONS.iter().filter(|action| action.pace.is_everyday()).collect();
+    let rare = || ACTIONS.iter().filter(|action| !action.pace.is_everyday());
+    menu.extend((0..6).filter_map(|_| world.dice.any(rare().flat_map(|it| vec![it; it.weight]))));
+    for _ in 0..STEPS {
+        let action = world.dice.any(menu.iter().copied()).expect("the menu is not empty");
+        step(&world, action).await;
+        sleep(Duration::from_millis(world.dice.pick([0, 0, 5, 60, 400, 2000]))).await;
+    }
+    checks::ending::play(&world).await;
+    for machine in &world.machines {
+        machine.stop().await;
+    }
+}
+
+async fn step(world: &Rc<World>, action: &'static Action) {
+    let machine = if world.dice.one_in(8) { HUB } else { world.any_device() };
+    let Some(actor) = Actor::on(world, machine) else {
+        // A device that is down comes back sooner or later.
+        if world.dice.one_in(2) {
+            let outcome = world.machines[machine].start().await;
+            world.say(format_args!("{machine} starts: {outcome:?}"));
+        }
+        return;
+    };
+    if action.pace == Pace::Overlapping && world.dice.one_in(2) {
+        spawn_local(action.perform(actor));
+    } else {
+        action.perform(actor).await;
+    }
+}
+
+async fn open(world: &Rc<World>) -> Result<(), Error> {
+    for machine in &world.machines {
+        machine.start().await?;
+        world.say(format_args!("{} starts; light: {}", machine.number, machine.is_light));
+    }
+    let (dice, actor) = (&world.dice, |machine| Actor::on(world, machine).expect("it has just started"));
+    let (keeper, author, has_history) = (world.any_device(), world.any_device(), dice.one_in(2));
+    world
+        .say(format_args!("{keeper} manages the identity, {author} writes the feed; history: {has_history}"));
+    world.model.borrow_mut().keeper = keeper;
+
+    let identity = actor(keeper).node.create_identity("identity").await?;
+    for _ in 0..dice.below(2) {
+        actions::managing::add_device_feed(&actor(keeper), identity.id).await?;
+    }
+    for _ in 0..dice.below(3) {
+        _ = actions::joining::join_subject(
+            &actor(world.any_device()),
+            &actor(keeper),
+            identity.id,
+            "identity",
+        )
+        .await;
+    }
+    let (founder, writer) = (actor(FOUNDER), actor(author).node);
+    let devices = founder.active_feeds(identity.id);
+    let founding = founder.node.create_group("group").label("founder");
+    let group = if has_history { founding.history() } else { founding }.await?;
+    let founders_feed = founder.active_feeds(group)[0];
+    founder.note_member(group, founders_feed, devices);
+    world.model.borrow_mut().founders_feed = Some(founders_feed);
+    let feed =
+        if dice.one_in(3) { writer.create_private("feed").await? } else { writer.create("feed").await? };
+    let (group, feed) = (founder.node.link(group).await?, writer.link(feed).await?);
+    let (identity, words) = (identity.link, identity.recovery.to_string());
+    _ = world.subjects.set(Subjects { group, has_history, identity, words, feed });
+
+    for link in [&world.subjects().group, &world.subjects().identity] {
+        if dice.one_in(2) {
+            actor(HUB).node.follow(link.clone()).files(dice.pick([Files::All, Files::OnDemand])).await?;
+        }
+    }
+    for machine in (FOUNDER + 1..MACHINES).filter(|_| dice.one_in(2)) {
+        actions::joining::join_subject(&actor(machine), &founder, world.group(), "group").await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,60 @@
+//! Running work apart from the caller's own task.
+
+use tokio::{
+    sync::{mpsc, oneshot},
+    task::unconstrained,
+};
+
+use crate::Error;
+#[cfg(feature = "simulation")]
+use crate::simulation;
+
+/// Sends a question to another thread, and waits for the answer.
+///
+/// Like waits for a change, it is outside tokio's budget for a task. Under that, an app which joins
+/// thousands of calls would have all of them polled for every hundred that could go on.
+pub(crate) async fn ask<Q, A>(
+    thread: &mpsc::Sender<Q>,
+    question: impl FnOnce(oneshot::Sender<A>) -> Q,
+) -> Result<A, Error> {
+    let (reply, answer) = oneshot::channel();
+    unconstrained(thread.send(question(reply))).await.map_err(|_| Error::Stopped)?;
+    unconstrained(answer).await.map_err(|_| Error::Stopped)
+}
+
+/// Does disk work off the caller's runtime. It runs to its end even if the future is dropped.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    #[cfg(feature = "simulation")]
+    if simulation::is_running() {
+        tokio::task::yield_now().await;
+        return work();
+    }
+    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?
+}
+
+/// As [`blocking`], for work that waits for the node's threads by [`block_on`].
+pub(crate) async fn blocking_with_waits<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    #[cfg(feature = "simulation")]
+    if simulation::is_running() {
+        return simulation::in_lockstep(work).await;
+    }
+    blocking(work).await
+}
+
+/// Waits for a future, inside [`blocking_with_waits`].
+pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
+    #[cfg(feature = "simulation")]
+    let future = simulation::handing_back(future);
+    futures::executor::block_on(future)
+}
+
+/// For a change of several steps, which a dropped future must not leave half made.
+pub(crate) async fn to_the_end<T: Send + 'static>(
+    steps: impl Future<Output = Result<T, Error>> + Send + 'static,
+) -> Result<T, Error> {
+    unconstrained(tokio::spawn(steps)).await.map_err(|_| Error::Stopped)?
+}
