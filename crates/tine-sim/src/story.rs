@@ -8,12 +8,23 @@ use tokio::{task::spawn_local, time::sleep};
 use crate::{
     actions::{self, ACTIONS, Action, Actor, Pace},
     checks,
-    machine::HUB,
+    machine::{HUB, Machine},
     rules::Rule,
     world::{FOUNDER, MACHINES, Subjects, World},
 };
 
 const STEPS: usize = 40;
+/// Actions that are worth having together. Each story gets one such set, and some more actions by chance.
+const THEMES: [&[&str]; 8] = [
+    &[],
+    &["partition", "remove_member", "connect"],
+    &["back_up_or_restore", "remove_member", "partition"],
+    &["revoke_device", "continue_feed", "follow"],
+    &["recover_identity", "revoke_device", "partition"],
+    &["follow", "clear", "subscribe", "ask_delivery"],
+    &["steal_key", "continue_feed", "count_replicas", "clear_disowned"],
+    &["move_key", "remove_member"],
+];
 
 pub async fn play(seed: u64, only: Option<Rule>) {
     let world = World::new(seed, only);
@@ -21,7 +32,9 @@ pub async fn play(seed: u64, only: Option<Rule>) {
     // A few actions that come often collide more than many that come once.
     let mut menu: Vec<&Action> = ACTIONS.iter().filter(|action| action.pace.is_everyday()).collect();
     let rare = || ACTIONS.iter().filter(|action| !action.pace.is_everyday());
-    menu.extend((0..6).filter_map(|_| world.dice.any(rare().flat_map(|it| vec![it; it.weight]))));
+    menu.extend((0..4).filter_map(|_| world.dice.any(rare().flat_map(|it| vec![it; it.weight]))));
+    let theme = world.dice.pick(THEMES);
+    menu.extend(rare().filter(|action| theme.contains(&action.name)));
     for _ in 0..STEPS {
         let action = world.dice.any(menu.iter().copied()).expect("the menu is not empty");
         step(&world, action).await;
@@ -94,6 +107,12 @@ async fn open(world: &Rc<World>) -> Result<(), Error> {
     }
     for machine in (FOUNDER + 1..MACHINES).filter(|_| dice.one_in(2)) {
         actions::joining::join_subject(&actor(machine), &founder, world.group(), "group").await?;
+    }
+    // Members know only the manager's address, unless they are told of each other.
+    if dice.one_in(2) {
+        for machine in FOUNDER + 2..MACHINES {
+            actor(machine).node.connect(Machine::addresses(machine - 1)[0].clone()).await?;
+        }
     }
     Ok(())
 }

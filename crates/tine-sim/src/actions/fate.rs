@@ -46,7 +46,11 @@ pub async fn go_offline(actor: &Actor) -> Outcome {
 }
 
 pub async fn partition(actor: &Actor) -> Outcome {
-    let sides: Vec<u8> = (0..MACHINES).map(|_| u8::from(actor.world.dice.one_in(3))).collect();
+    let dice = &actor.world.dice;
+    // Much goes wrong when just the group's manager is cut off.
+    let cuts_off_founder = dice.one_in(2);
+    let is_apart = |machine| if cuts_off_founder { machine == FOUNDER } else { dice.one_in(3) };
+    let sides: Vec<u8> = (0..MACHINES).map(|machine| u8::from(is_apart(machine))).collect();
     for (machine, &side) in sides.iter().enumerate() {
         actor.world.internet.set_partition(machine, side);
     }

@@ -22,7 +22,7 @@ use crate::{
 const LONGEST_ACTION: Duration = Duration::from_secs(300);
 
 pub struct Action {
-    name: &'static str,
+    pub name: &'static str,
     pub pace: Pace,
     /// How likely a story is to include it, unless it is in all.
     pub weight: usize,

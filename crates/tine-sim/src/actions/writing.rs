@@ -134,8 +134,8 @@ async fn move_bookmark(actor: &Actor, subject: FeedId, text: &str) -> Result<u64
 pub async fn move_key(old: &Actor) -> Outcome {
     let (world, group) = (&old.world, old.world.group());
     let new = old.at(world.any_device())?;
-    let has_no_part = |machine: usize| world.model.borrow().members.values().all(|it| it.machine != machine);
-    let is_fit = has_no_part(new.machine) && world.machines[old.machine].calls.get() == 1;
+    let has_no_part = members(&new.node, group).iter().all(|member| !member.own);
+    let is_fit = has_no_part && world.machines[old.machine].calls.get() == 1;
     let Some(&feed) = old.active_feeds(group).last().filter(|_| is_fit) else { return Ok(String::new()) };
     if world.model.borrow().machines[old.machine].has_moved_out {
         return Ok(String::new());
