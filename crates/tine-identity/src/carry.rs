@@ -42,6 +42,7 @@ impl Carried {
         }
         let last = last?;
         let mut roster = Roster::of_kind(identity, last.kind());
+        roster.heeds_earlier = true;
         for row in order.iter().filter_map(|feed| latest.remove(feed)) {
             _ = roster.put(row);
         }
@@ -52,5 +53,18 @@ impl Carried {
         let restored = feeds().filter(|&feed| last.row(feed).is_none()).collect();
         let repinned = feeds().filter_map(|feed| Some((feed, *changed.get(&feed)?))).collect();
         Some(Self { roster, restored, repinned })
+    }
+}
+
+impl Roster {
+    /// Takes up the joins and revocations of an `earlier` roster that the recovery had missed, and says whether there
+    /// were any. The feeds that are `decided` stay as they are.
+    pub fn take_up(&mut self, earlier: &Self, decided: impl Fn(FeedId) -> bool) -> bool {
+        let mut has_changed = false;
+        for row in earlier.rows().iter().filter(|row| !decided(row.feed())) {
+            let is_news = self.row(row.feed()).is_none_or(|ours| ours.pin().is_none() && row.pin().is_some());
+            has_changed |= is_news && self.put(row.clone()).is_ok();
+        }
+        has_changed
     }
 }

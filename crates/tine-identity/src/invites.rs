@@ -32,10 +32,25 @@ impl Invites {
         self.0.push(pb::StoredInvite {
             identity: identity.to_proto(),
             hash: blake3::hash(&secret.0).as_bytes().to_vec().into(),
-            expires_unix_millis: now.saturating_add(lifetime).as_millis().try_into().unwrap_or(u64::MAX),
+            issued_unix_millis: millis(now),
+            expires_unix_millis: millis(now.saturating_add(lifetime)),
             is_used: false,
             is_withdrawn: false,
         });
+    }
+
+    /// Marks the invites that have expired, so that no clock can revive them. Says whether there were any.
+    pub fn expire(&mut self, now: Duration) -> bool {
+        let is_due = |invite: &&mut pb::StoredInvite| {
+            invite.expires_unix_millis > 0 && check_open(invite, now) == Err(JoinAnswer::Expired)
+        };
+        self.0.iter_mut().filter(is_due).map(|invite| invite.expires_unix_millis = 0).count() > 0
+    }
+
+    /// How long it is until the next open invite expires.
+    pub fn next_expiry(&self, now: Duration) -> Option<Duration> {
+        let open = self.0.iter().filter(|invite| check_open(invite, now).is_ok());
+        open.map(|invite| Duration::from_millis(invite.expires_unix_millis).saturating_sub(now)).min()
     }
 
     /// Withdraws one open invite of `identity`, or all of them, and says how many that were.
@@ -75,6 +90,12 @@ fn check_open(invite: &pb::StoredInvite, now: Duration) -> Result<(), JoinAnswer
         _ if invite.is_used => Err(JoinAnswer::Used),
         _ if invite.is_withdrawn => Err(JoinAnswer::Withdrawn),
         _ if now >= Duration::from_millis(invite.expires_unix_millis) => Err(JoinAnswer::Expired),
+        // The clock has been set back, so the invite may be of any age.
+        _ if millis(now) < invite.issued_unix_millis => Err(JoinAnswer::Expired),
         _ => Ok(()),
     }
+}
+
+fn millis(time: Duration) -> u64 {
+    time.as_millis().try_into().unwrap_or(u64::MAX)
 }

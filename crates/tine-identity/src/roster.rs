@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use bytes::Bytes;
 use prost::Message;
-use tine_feed::{Batch, FeedId};
+use tine_feed::{Batch, FeedId, PeerId};
 use tine_proto::{Proto, pb};
 
 use crate::Row;
@@ -47,6 +47,8 @@ pub struct Roster {
     identity: FeedId,
     kind: Kind,
     rows: Vec<Row>,
+    /// Set by a recovery: the manager still takes up the joins and revocations that it finds in earlier rosters.
+    pub heeds_earlier: bool,
 }
 
 impl Roster {
@@ -57,7 +59,7 @@ impl Roster {
 
     /// One without rows.
     pub fn of_kind(identity: FeedId, kind: Kind) -> Self {
-        Self { identity, kind, rows: Vec::new() }
+        Self { identity, kind, rows: Vec::new(), heeds_earlier: false }
     }
 
     /// Whose feeds it lists.
@@ -84,6 +86,7 @@ impl Roster {
             if header.is_group { Kind::Group { has_history: header.has_history } } else { Kind::Person };
 
         let (mut roster, mut feeds) = (Self::of_kind(identity, kind), HashSet::from([identity]));
+        roster.heeds_earlier = header.heeds_earlier;
         for part in parts {
             let row = pb::RosterRow::decode(part).ok().and_then(|row| Row::verified_earlier(row).ok());
             let row = row.ok_or(RosterError::Malformed)?;
@@ -105,6 +108,7 @@ impl Roster {
             identity: self.identity.to_proto(),
             is_group: self.kind != Kind::Person,
             has_history: self.kind == Kind::Group { has_history: true },
+            heeds_earlier: self.heeds_earlier,
         }
         .encode_to_vec();
         let rows = self.rows.iter().map(|row| row.encode().encode_to_vec());
@@ -122,6 +126,18 @@ impl Roster {
     /// The row of a feed.
     pub fn row(&self, feed: FeedId) -> Option<&Row> {
         self.rows.iter().find(|row| row.feed() == feed)
+    }
+
+    /// The row that stands for a device now. That is the row of `feed`, unless `node` has changed that feed's key.
+    pub fn row_of_device(&self, feed: FeedId, node: Option<PeerId>) -> Option<&Row> {
+        let next = |old: &&Row| {
+            let is_next = |row: &&Row| {
+                row.continues() == Some(old.feed()) && row.node().is_some_and(|it| Some(it) == node)
+            };
+            old.pin().and_then(|_| self.rows.iter().find(is_next))
+        };
+        // Rows may name each other in a circle.
+        std::iter::successors(self.row(feed), next).take(self.rows.len()).last()
     }
 
     /// Adds a row, or replaces that of its feed. If a person's roster is full, a row that owns nothing makes room.

@@ -16,6 +16,7 @@ pub struct Row {
     device_key: [u8; 32],
     consent: Signature,
     pin: Option<Pin>,
+    keeps_answered: bool,
     continues: Option<FeedId>,
     owner: Option<Box<Owner>>,
     node: Option<PeerId>,
@@ -41,6 +42,7 @@ impl Row {
             device_key,
             consent: key.sign_statement(&consent(identity, feed, &device_key)),
             pin: None,
+            keeps_answered: false,
             continues: None,
             owner: None,
             node: None,
@@ -73,6 +75,11 @@ impl Row {
         self.pin.as_ref()
     }
 
+    /// In a group, whether the entries past its pin count too, as far as the messages of other members name them.
+    pub fn keeps_answered(&self) -> bool {
+        self.keeps_answered && self.pin.is_some()
+    }
+
     /// The pinned feed whose place this one takes.
     pub fn continues(&self) -> Option<FeedId> {
         self.continues
@@ -83,7 +90,8 @@ impl Row {
         self.owner.as_deref().copied()
     }
 
-    /// In a group, the node that the member says it runs on.
+    /// In a group, the node that the member says it runs on. In an identity, the node that has changed its own key
+    /// from the feed that this one [continues](Self::continues).
     pub fn node(&self) -> Option<PeerId> {
         self.node
     }
@@ -101,7 +109,12 @@ impl Row {
 
     /// The same row with a pin, which must be of its feed.
     pub fn pinned(self, pin: Pin) -> Self {
-        Self { pin: Some(pin), ..self }
+        Self { pin: Some(pin), keeps_answered: false, ..self }
+    }
+
+    /// The same row with a pin that [keeps what was answered](Self::keeps_answered).
+    pub fn pinned_at_least(self, pin: Pin) -> Self {
+        Self { pin: Some(pin), keeps_answered: true, ..self }
     }
 
     /// The same row in the place of a pinned feed.
@@ -117,6 +130,7 @@ impl Row {
             device_key: self.device_key.to_vec().into(),
             consent: self.consent.to_proto(),
             pin: self.pin.as_ref().map(Pin::encode),
+            keeps_answered: self.keeps_answered,
             continues: self.continues.as_ref().map(Proto::to_proto),
             owner: self.owner().map(|Owner { identity, device, signature }| pb::RowOwner {
                 identity: identity.to_proto(),
@@ -140,6 +154,7 @@ impl Row {
             device_key: array(&row.device_key, "device key")?,
             consent: Signature::from_proto(row.consent)?,
             pin: row.pin.map(|pin| Pin::decode(feed, pin)).transpose()?,
+            keeps_answered: row.keeps_answered,
             continues: FeedId::optional(row.continues)?,
             owner: row.owner.map(owner).transpose()?,
             node: PeerId::optional(row.node)?,

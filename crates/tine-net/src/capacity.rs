@@ -45,7 +45,7 @@ impl Capacity {
         Room {
             for_any: places.saturating_sub(outbound),
             for_kept: places.saturating_sub(outbound_kept.count()),
-            for_long_shots: true,
+            retries: u32::MAX,
         }
     }
 

@@ -36,6 +36,9 @@ pub enum Request {
     SetOffline { is_offline: bool, done: oneshot::Sender<()> },
     /// Somebody is waiting for this feed, so dial and look it up without delay.
     Hurry(FeedId),
+    /// Somebody expects news, of this feed or of any. A light node dials at once, and keeps trying for as long as
+    /// `waiting` has more than one strong reference.
+    Expect { feed: Option<FeedId>, waiting: std::sync::Weak<()> },
 }
 
 /// From the engine to the network. Frames go by a [`SessionHandle`] instead.

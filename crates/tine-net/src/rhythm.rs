@@ -1,8 +1,10 @@
 //! When a light node uses its radio. All that can wait is gathered into one short *beat* every few minutes.
 
-use std::time::Duration;
+use std::{sync::Weak, time::Duration};
 
 use tokio::time::Instant;
+
+use crate::WallClock;
 
 /// Within the five minutes for which the strictest mobile networks keep an idle TCP connection.
 pub(crate) const BEAT: Duration = Duration::from_secs(4 * 60);
@@ -13,9 +15,22 @@ const SETTLING: Duration = Duration::from_secs(5);
 /// How many strangers one search for watchers dials, at one a second.
 const TRIES: u32 = 16;
 const LONGEST_SEARCH_PAUSE: Duration = Duration::from_secs(6 * 3600);
+/// This many retries of a dial take a few seconds, and are made even while the radio sleeps.
+const PROMPT_RETRIES: u32 = 5;
+/// This many last until about the next beat, and are made while a write has reached no peer.
+const RETRIES_FOR_A_WRITE: u32 = 30;
+/// For how many seconds a write may go untaken before the sessions are suspected of being dead.
+const UNSENT_PATIENCE: u32 = 3;
 
 pub(crate) struct Rhythm {
     beat_at: Instant,
+    /// Timers stop while the device sleeps, and sessions age all the same. So the time of day counts too.
+    clock: WallClock,
+    last_beat: Duration,
+    /// Has more than one strong reference while a live reader or a wait is open.
+    waiting: Weak<()>,
+    /// For how many seconds some own head has reached no peer.
+    unsent_for: u32,
     awake_until: Instant,
     settled_at: Instant,
     search: Search,
@@ -45,10 +60,14 @@ pub(crate) enum Step {
 }
 
 impl Rhythm {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(clock: WallClock) -> Self {
         let now = Instant::now();
         Self {
             beat_at: now + BEAT,
+            last_beat: clock.now(),
+            clock,
+            waiting: Weak::new(),
+            unsent_for: 0,
             awake_until: now + AWAKE,
             settled_at: now,
             search: Search::begin(0, BEAT),
@@ -64,10 +83,30 @@ impl Rhythm {
         self.awake_until = Instant::now() + AWAKE;
     }
 
+    pub(crate) fn expect(&mut self, waiting: Weak<()>) {
+        self.waiting = waiting;
+    }
+
+    /// Call it every second. Says whether a write has just run out of patience.
+    pub(crate) fn note_unsent(&mut self, has_unsent: bool) -> bool {
+        self.unsent_for = if has_unsent { self.unsent_for.saturating_add(1) } else { 0 };
+        self.unsent_for == UNSENT_PATIENCE
+    }
+
+    /// How often a peer that is away is retried now.
+    pub(crate) fn retries(&self) -> u32 {
+        match () {
+            () if self.is_awake() || self.waiting.strong_count() > 1 => u32::MAX,
+            () if self.unsent_for > 0 => RETRIES_FOR_A_WRITE,
+            () => PROMPT_RETRIES,
+        }
+    }
+
     /// The node is online again, and is redialling its peers.
     pub(crate) fn resume(&mut self) {
         let now = Instant::now();
         (self.beat_at, self.settled_at, self.awake_until) = (now + BEAT, now + SETTLING, now + AWAKE);
+        self.last_beat = self.clock.now();
     }
 
     pub(crate) fn has_settled(&self) -> bool {
@@ -76,9 +115,9 @@ impl Rhythm {
 
     /// Says whether a beat begins now.
     pub(crate) fn take_beat(&mut self) -> bool {
-        let is_due = self.beat_at <= Instant::now();
+        let is_due = self.beat_at <= Instant::now() || self.clock.now().saturating_sub(self.last_beat) > BEAT;
         if is_due {
-            self.beat_at = Instant::now() + BEAT;
+            (self.beat_at, self.last_beat) = (Instant::now() + BEAT, self.clock.now());
             self.wake();
         }
         is_due
@@ -104,11 +143,45 @@ impl Rhythm {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    };
+
     use super::*;
 
     #[tokio::test(start_paused = true)]
+    async fn the_time_that_the_device_slept_counts_toward_the_next_beat() {
+        let seconds = Arc::new(AtomicU64::new(1000));
+        let read = seconds.clone();
+        let mut rhythm =
+            Rhythm::new(WallClock::simulated(move || Duration::from_secs(read.load(Ordering::Relaxed))));
+        seconds.fetch_add(200, Ordering::Relaxed);
+        assert!(!rhythm.take_beat());
+        seconds.fetch_add(41, Ordering::Relaxed);
+        assert!(rhythm.take_beat() && !rhythm.take_beat());
+
+        seconds.store(0, Ordering::Relaxed);
+        tokio::time::advance(BEAT).await;
+        assert!(rhythm.take_beat(), "a clock that is set back delays no beat");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_write_or_an_open_read_keeps_a_sleeping_radio_dialling() {
+        let (mut rhythm, waiting) = (Rhythm::new(WallClock::default()), Arc::new(()));
+        tokio::time::advance(AWAKE).await;
+        rhythm.expect(Arc::downgrade(&waiting));
+        let reader = waiting.clone();
+        assert_eq!(rhythm.retries(), u32::MAX);
+        drop(reader);
+        assert_eq!(rhythm.retries(), PROMPT_RETRIES);
+        assert_eq!([(); 4].map(|()| rhythm.note_unsent(true)), [false, false, true, false]);
+        assert_eq!(rhythm.retries(), RETRIES_FOR_A_WRITE);
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn a_search_that_finds_nobody_begins_only_with_a_beat_and_ever_more_rarely() {
-        let (mut rhythm, mut beats, mut searches) = (Rhythm::new(), 0, 0);
+        let (mut rhythm, mut beats, mut searches) = (Rhythm::new(WallClock::default()), 0, 0);
         for _ in 0..24 * 3600 {
             tokio::time::advance(Duration::from_secs(1)).await;
             beats += u32::from(rhythm.take_beat());

@@ -8,6 +8,7 @@ use tine_feed::{
     ProvenEntries, Quorum, ReadKey,
     tree::{Checkpoint, Outline},
 };
+use tine_identity::Secret;
 
 use crate::{FeedRecord, Holder, Mode, Recovery, RecoveryStep, Terms};
 
@@ -21,6 +22,8 @@ pub enum Change {
     Feed(FeedId, Op),
     /// The node writes down something of its own, under a name.
     Note(&'static str, Vec<u8>),
+    /// All of these are made, or none is. The outcome is that of the last.
+    All(Vec<Change>),
 }
 
 /// What can happen to a feed.
@@ -35,8 +38,10 @@ pub enum Op {
     Unfollow { purge: bool },
     /// Is this node's own no more, and is purged.
     Delete,
-    /// Takes another local name.
-    Rename(String),
+    /// Takes another local name, or gives its name up.
+    Rename(Option<String>),
+    /// Its key is about to leave this node.
+    ShareKey,
     /// More peers are kept connected for its sake.
     LinkPeers(Vec<PeerId>),
     /// Its author adds entries. All of a commit's appends to one feed share a signature.
@@ -128,7 +133,39 @@ impl Change {
     /// Whether a node could sign two conflicting things if this were forgotten. Such a change raises
     /// the store's [tally](crate::Reader::tally).
     pub fn must_be_remembered(&self) -> bool {
-        matches!(self, Self::Feed(_, Op::Append { .. } | Op::Cosignature { is_own: true, .. }))
+        self.has_op(&|op| matches!(op, Op::Append { .. } | Op::Cosignature { is_own: true, .. }))
+    }
+
+    /// Whether it is, or includes, an operation that `is_it`.
+    pub fn has_op(&self, is_it: &impl Fn(&Op) -> bool) -> bool {
+        match self {
+            Self::Feed(_, op) => is_it(op),
+            Self::Note(..) => false,
+            Self::All(changes) => changes.iter().any(|change| change.has_op(is_it)),
+        }
+    }
+
+    /// Makes the node the manager of an identity. The first entry of roster `index` is `roster`, and the root goes from
+    /// `head` to the entry that names it. The roster's feed must be the node's own.
+    ///
+    /// Gives `None` if there can be no such roster, or if `head` is not one of the root's.
+    pub fn taking_charge(
+        secret: &Secret,
+        head: Option<Head>,
+        index: u64,
+        roster: Batch,
+    ) -> Option<Vec<Self>> {
+        let (root, key) = (secret.root_log(index)?, Arc::new(secret.roster_key(index)));
+        // No quorum holds a manager back, since nobody has cosigned what it has yet to write.
+        let following = Following { quorum: Some(None), is_identity: true, ..Following::default() };
+        let root_ops = [Op::Follow(following), Op::Extend(Box::new(root.extension(head.as_ref())?))];
+        let terms = Terms { at: Some(0), ..Terms::default() };
+        let mut changes = vec![Self::Feed(key.id(), Op::Append { key, batch: roster, terms })];
+        let identity = secret.identity();
+        changes.extend(
+            root_ops.into_iter().chain(root.entries().map(Op::Fill)).map(|op| Self::Feed(identity, op)),
+        );
+        Some(changes)
     }
 
     /// Roughly how much memory it holds, in bytes.
@@ -144,6 +181,7 @@ impl Change {
                 Self::Feed(_, Op::ForkEntry(entry)) => entry.len(),
                 Self::Feed(..) => 0,
                 Self::Note(_, value) => value.len(),
+                Self::All(changes) => changes.iter().map(Self::weight).sum(),
             }
     }
 }
@@ -194,9 +232,9 @@ pub enum Refusal {
     /// The feed is stored for the sake of this identity, and goes with it.
     #[error("the feed is part of identity {0}")]
     PartOf(FeedId),
-    /// The feed is no active member of this group.
-    #[error("the feed is no member of group {0}")]
-    NotInGroup(FeedId),
+    /// The feed is no active member of this identity or group.
+    #[error("the feed is no member of {0}")]
+    NotMember(FeedId),
     /// It is not known who may read this group now.
     #[error("the roster of group {0} cannot be relied on")]
     ReadersUnknown(FeedId),
@@ -206,6 +244,9 @@ pub enum Refusal {
     /// The change was checked against a state that the feed does not have.
     #[error("the feed has changed since this was verified")]
     Stale,
+    /// One part of a [`Change::All`] was refused, which concerns this feed.
+    #[error("{1}")]
+    Part(FeedId, Box<Refusal>),
 }
 
 /// What a commit did to a feed's record.

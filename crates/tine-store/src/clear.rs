@@ -3,13 +3,13 @@
 use std::ops::Range;
 
 use tine_feed::{
-    LANDMARK_HEIGHT, ProvenEntries,
+    LANDMARK_HEIGHT,
     tree::{Label, Labels, Tile, cover},
 };
 
 use crate::{
-    FeedRecord, Fork, Refusal, StoreError,
-    edit::{Edit, Failure, require},
+    FeedRecord, Fork, StoreError,
+    edit::Edit,
     rows,
     tables::{self, Tables, label_key},
 };
@@ -45,15 +45,8 @@ impl Edit<'_> {
         self.drop_unneeded_tree()
     }
 
-    pub(crate) fn displace(&mut self, entries: &ProvenEntries, old: Vec<Range<u64>>) -> Result<(), Failure> {
-        require(self.record.keeps_tail(), Refusal::Stale)?;
-        self.fill(entries)?;
-        old.into_iter().try_for_each(|range| self.evict(range))
-    }
-
     /// Leaves only the labels that span each gap, so that a tail does not grow with the feed.
-    pub(crate) fn evict(&mut self, range: Range<u64>) -> Result<(), Failure> {
-        require(self.record.keeps_tail(), Refusal::Stale)?;
+    pub(crate) fn evict(&mut self, range: Range<u64>) -> Result<(), StoreError> {
         for run in self.held_runs(&range) {
             let gap = self.gap_before(run.start)..run.end;
             let spans =
@@ -107,7 +100,7 @@ impl Edit<'_> {
         Ok(())
     }
 
-    fn held_runs(&self, range: &Range<u64>) -> Vec<Range<u64>> {
+    pub(crate) fn held_runs(&self, range: &Range<u64>) -> Vec<Range<u64>> {
         let runs = self.record.held.overlapping(range);
         runs.map(|run| run.start.max(range.start)..run.end.min(range.end))
             .filter(|run| !run.is_empty())

@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// The version of the tables that this release writes. It reads all earlier ones.
-pub const FORMAT_VERSION: u32 = 2;
+pub const FORMAT_VERSION: u32 = 3;
 
 /// redb's default of 1 GiB fills up, and is no faster: the kernel caches the file too.
 const CACHE_SIZE: usize = 2 << 20;

@@ -9,13 +9,13 @@ use tine_feed::{
 };
 
 use crate::{
-    FeedRecord, Fork, Mode, Recovery, RecoveryCause, Refusal, StoreError, Terms, rows,
+    Copies, FeedRecord, Fork, Mode, Recovery, RecoveryCause, Refusal, StoreError, Terms, rows,
     tables::{self, Tables, fork_entry_key, label_key},
     view::View,
 };
 
-/// A witness keeps its first position and the newest others, which fits 4 KiB at a million entries.
-const WITNESS_POSITIONS: usize = 3;
+/// A feed keeps its first position and the newest others, which fits 4 KiB at a million entries.
+const MAX_POSITIONS: usize = 3;
 /// Beyond these, the oldest are kept connected until the user disconnects them.
 const MAX_LINK_PEERS: usize = 32;
 
@@ -62,22 +62,13 @@ impl Edit<'_> {
         require(self.record.fork.is_none(), Refusal::Forked)?;
         require(self.record.recovery.is_none(), Refusal::Recovering)?;
         let length = self.record.outline.length();
-        if let Some(expected) = terms.at {
-            require(expected == length, Refusal::OtherLength { expected, length })?;
-        }
-        require(
-            terms.bookmark.as_ref().is_none_or(|it| it.starts_right(&self.record.bookmarks)),
-            Refusal::BookmarkMoved,
-        )
+        terms
+            .at
+            .map_or(Ok(()), |expected| require(expected == length, Refusal::OtherLength { expected, length }))
     }
 
     /// For an append that has been checked. Leaves the head behind the outline, until the transaction signs.
-    pub(crate) fn append(
-        &mut self,
-        batch: Batch,
-        terms: Terms,
-        file: Option<FileTag>,
-    ) -> Result<(), Failure> {
+    pub(crate) fn append(&mut self, batch: Batch, file: Option<FileTag>) -> Result<(), Failure> {
         if !batch.is_empty() {
             let start = self.record.outline.length();
             let sealed = match (&self.record.read_key, file) {
@@ -86,9 +77,10 @@ impl Edit<'_> {
                 (Some(_), Some(tag)) => self.record.sealer().seal_with_tag(start, batch, tag),
             };
             self.grow(&sealed.map_err(Refusal::Entry)?)?;
-        }
-        if let Some(bookmark) = terms.bookmark {
-            bookmark.apply(&mut self.record.bookmarks, self.record.outline.length());
+            if self.record.copies == Copies::BackedUp {
+                // Only an append that the user has asked for gets here, and it has taken the risk already.
+                self.record.copies = Copies::None;
+            }
         }
         Ok(())
     }
@@ -149,6 +141,10 @@ impl Edit<'_> {
         if self.record.disputed_from().is_some_and(|index| range.contains(&index)) {
             self.keep_own_fork_entry();
         }
+        if self.record.keeps_positions() && range.end == self.record.length() {
+            // The last entry brings most of the head's positional certificate.
+            self.redraw_outline(&Outline::default());
+        }
         Ok(self.notice_root(entries)?)
     }
 
@@ -199,7 +195,7 @@ impl Edit<'_> {
             self.put_outline(&self.record.outline.clone(), 0);
         }
         // Drawn before the mode changes, while a tree that is about to go can still be read.
-        let positions = if mode == Mode::Witness { self.next_positions() } else { Vec::new() };
+        let positions = if self.record.keeps_positions_in(mode) { self.next_positions() } else { Vec::new() };
         self.draw_outline(positions, &Outline::default());
         self.record.mode = mode;
         self.drop_unneeded_tree()
@@ -282,7 +278,7 @@ impl Edit<'_> {
 
     /// Brings the outline, and with it every positional certificate, up to the head.
     fn redraw_outline(&mut self, news: &Outline) {
-        let positions = if self.record.mode == Mode::Witness { self.next_positions() } else { Vec::new() };
+        let positions = if self.record.keeps_positions() { self.next_positions() } else { Vec::new() };
         self.draw_outline(positions, news);
     }
 
@@ -290,7 +286,7 @@ impl Edit<'_> {
         let mut positions = self.record.positions.clone();
         positions.extend(self.record.head.map(|head| head.length()));
         positions.dedup();
-        if positions.len() > WITNESS_POSITIONS {
+        if positions.len() > MAX_POSITIONS {
             positions.remove(1);
         }
         positions

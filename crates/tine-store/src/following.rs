@@ -104,6 +104,7 @@ impl Edit<'_> {
             let is_roster = ties.claims.iter().any(|claim| claim.role == Role::Directory);
             (mode, quorum) = (if is_roster { Mode::Sparse { tail: 1 } } else { Mode::Full }, None);
         }
+        self.record.ties = (!ties.claims.is_empty()).then(|| Arc::new(ties));
         if mode != self.record.mode {
             self.set_mode(mode)?;
         }
@@ -111,7 +112,6 @@ impl Edit<'_> {
         if std::mem::replace(&mut self.record.all_files, all_files) != all_files {
             self.record.unsearched = self.record.held.first().map(|run| run.start).filter(|_| all_files);
         }
-        self.record.ties = (!ties.claims.is_empty()).then(|| Arc::new(ties));
         Ok(())
     }
 }

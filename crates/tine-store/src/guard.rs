@@ -3,7 +3,7 @@
 use tine_feed::Head;
 
 use crate::{
-    MAX_UNLINKED, Recovery, RecoveryCause, Refusal, Unlinked,
+    Copies, MAX_UNLINKED, Recovery, RecoveryCause, Refusal, Unlinked,
     edit::{Edit, require},
 };
 
@@ -35,6 +35,12 @@ impl Edit<'_> {
         let is_reached = is_longer_head && news.longest_seen <= record.length();
         require(record.recovery.is_some() || !is_reached, Refusal::Stale)?;
 
+        record.copies = record.copies.max(match news.cause {
+            RecoveryCause::Restored => Copies::BackedUp,
+            // A recovery expects to meet the entries that this copy has lost.
+            RecoveryCause::LongerHead if record.recovery.is_some() => Copies::None,
+            RecoveryCause::LongerHead | RecoveryCause::Imported => Copies::KeyShared,
+        });
         let starts_over = record.recovery.is_none() || !is_longer_head;
         let recovery = record.recovery.get_or_insert_with(|| news.cause.into());
         if starts_over {

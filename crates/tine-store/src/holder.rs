@@ -53,10 +53,14 @@ impl Confirmed {
 
     /// Counts as delivered all that `other` does.
     pub fn add_delivered(&mut self, other: &Self) {
+        self.add_runs(other.held().chain(other.earlier.iter().cloned()));
+    }
+
+    /// Counts these runs as delivered too.
+    pub fn add_runs(&mut self, runs: impl Iterator<Item = Range<u64>>) {
         let is_held =
             |run: &Range<u64>| self.held().any(|held| held.start <= run.start && run.end <= held.end);
-        let not_held: Vec<_> =
-            other.held().chain(other.earlier.iter().cloned()).filter(|run| !is_held(run)).collect();
+        let not_held: Vec<_> = runs.filter(|run| !is_held(run)).collect();
         self.earlier.extend(not_held);
         let excess = self.earlier.len().saturating_sub(MAX_EARLIER_RUNS);
         for run in self.earlier.iter().skip(1).take(excess).cloned().collect::<Vec<_>>() {

@@ -76,7 +76,7 @@ impl KeptRecord {
 /// looked at for each entry that is read.
 fn can_be_packed(record: &FeedRecord) -> bool {
     let limits_reads = |claim: &Claim| match &claim.role {
-        Role::Member(member) => member.row.pin().is_some() || member.frozen.is_some(),
+        Role::Member(member) => member.end().is_some() || member.frozen.is_some(),
         Role::Directory | Role::Owner | Role::Branch(_) | Role::Former(_) => true,
     };
     let is_usual = record.fork.is_none() && record.runs_apart.is_none() && record.group.is_none();

@@ -20,8 +20,8 @@ pub(crate) struct Pen {
     pub(crate) key: Option<(ReadKey, Cipher)>,
     /// The position of the feed's last message.
     pub(crate) position: u64,
-    /// What the messages under this key have named of each other feed.
-    pub(crate) named: BTreeMap<FeedId, u64>,
+    /// What the messages under this key have said that this node has of each other feed.
+    pub(crate) named: BTreeMap<FeedId, std::ops::Range<u64>>,
     /// The members whose records have changed since the last message. `None` stands for all.
     pub(crate) news: Option<BTreeSet<FeedId>>,
 }

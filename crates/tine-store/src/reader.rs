@@ -11,6 +11,7 @@ use tine_feed::{
     Batch, Branch, FeedId,
     tree::{Checkpoint, Label, Labels, Outline, PrefixCertificate, RangeProof, Tiles, Union, Vertex},
 };
+use tine_identity::Pin;
 
 use crate::{
     FeedRecord, KeptRecord, KnownFile, StoreError, Update,
@@ -78,6 +79,13 @@ impl Reader {
     /// The own feeds that are encrypted for a group, members or not.
     pub fn feeds_of(&self, group: FeedId) -> Vec<FeedId> {
         self.unusual_feeds(|record| record.group == Some(group))
+    }
+
+    /// The group in which a record is a member's feed or its pinned branch, or was one.
+    pub fn group_of(&self, record: &FeedRecord) -> Option<FeedId> {
+        let is_group =
+            |&identity: &FeedId| self.record_if_unusual(identity).is_some_and(|root| root.is_group());
+        record.group.or_else(|| record.member_of().find(is_group))
     }
 
     /// The files of these entries that have a record, in order.
@@ -226,6 +234,21 @@ impl StoredFeed {
     /// The held entries at the start of `range`: about `size` bytes of them, and at least one.
     pub fn entries(&self, range: Range<u64>, size: usize) -> Result<Batch, StoreError> {
         self.read(|view| view.entries(range, size))
+    }
+
+    /// One entry, unless it is missing or damaged.
+    pub fn entry(&self, index: u64) -> Option<Bytes> {
+        self.read(|view| Ok(view.entry(index))).ok()?
+    }
+
+    /// Whether it holds the entry that attaches `file`. Another branch may have another file at that index.
+    pub fn attaches(&self, file: KnownFile) -> bool {
+        self.read(|view| Ok(view.attaches(file))).unwrap_or(false)
+    }
+
+    /// Pins the first `length` entries, if the labels are here. `trunk` is as for [`Pin::gather`].
+    pub fn pin(&self, length: u64, trunk: Option<u64>) -> Option<Pin> {
+        Pin::gather(self, self.record.head, length, trunk)
     }
 
     /// The size of an entry that is held.

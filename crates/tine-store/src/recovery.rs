@@ -18,6 +18,39 @@ pub enum RecoveryCause {
     Restored,
 }
 
+/// Whether another copy of an own feed may sign too. If so, this node signs nothing unasked, since that could fork.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Copies {
+    /// Nothing says so.
+    #[default]
+    None,
+    /// The store was restored, and the user has appended nothing since.
+    BackedUp,
+    /// The key was exported or imported, or has been seen at work elsewhere. This lasts.
+    KeyShared,
+}
+
+impl Copies {
+    pub(crate) fn encode(self) -> i32 {
+        match self {
+            Self::None => pb::StoredCopies::NoCopies,
+            Self::BackedUp => pb::StoredCopies::BackedUp,
+            Self::KeyShared => pb::StoredCopies::KeyShared,
+        }
+        .into()
+    }
+
+    /// A row of format 2 says only whether the feed `has_recovered`, and not from what.
+    pub(crate) fn decode(stored: Option<i32>, has_recovered: bool) -> Self {
+        match stored.map(pb::StoredCopies::try_from) {
+            None if has_recovered => Self::BackedUp,
+            None | Some(Ok(pb::StoredCopies::NoCopies)) => Self::None,
+            Some(Ok(pb::StoredCopies::BackedUp)) => Self::BackedUp,
+            Some(Ok(pb::StoredCopies::KeyShared) | Err(_)) => Self::KeyShared,
+        }
+    }
+}
+
 /// A recovery, and the evidence that it has gathered.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Recovery {

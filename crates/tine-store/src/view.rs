@@ -2,14 +2,16 @@
 
 use std::ops::{ControlFlow, Range};
 
+use bytes::Bytes;
 use tine_feed::{
     Batch, BatchBuilder, LANDMARK_HEIGHT,
     tree::{DigestPool, Label, Labels, Tile, Vertex},
 };
+use tine_identity::group::{Entry, Parser};
 use tine_proto::Indices;
 
 use crate::{
-    FeedRecord, StoreError, rows,
+    FeedRecord, KnownFile, StoreError, TagFinder, rows,
     table::Table,
     tables::{self, Tables, label_key},
 };
@@ -45,6 +47,22 @@ impl View<'_> {
             Err(error) if batch.count() == 0 => Err(error),
             _ => Ok(batch.finish()),
         }
+    }
+
+    /// One entry, unless it is missing or damaged.
+    pub(crate) fn entry(&self, index: u64) -> Option<Bytes> {
+        self.entries(index..index.checked_add(1)?, 0).ok()?.into_entries().next()
+    }
+
+    /// `None` if it is not held, or is neither a grant nor a message.
+    pub(crate) fn group_entry(&self, index: u64) -> Option<Entry> {
+        Parser::new(self.record.author()).parse(index, &self.entry(index)?)
+    }
+
+    /// Whether it holds the entry that attaches `file`. Another branch may have another file at that index.
+    pub(crate) fn attaches(&self, KnownFile { feed, index, id }: KnownFile) -> bool {
+        let tag = self.entry(index).and_then(|entry| TagFinder::new(feed).find(index, &entry));
+        tag.is_some_and(|tag| tag.file_id(feed, index) == id)
     }
 
     pub(crate) fn try_label(&self, vertex: Vertex) -> Result<Option<Label>, StoreError> {

@@ -3,7 +3,7 @@
 use std::{ops::Range, time::Duration};
 
 use tine_feed::{FeedId, NodeKey, PeerId, tree::ProofError};
-use tine_proto::{Announcement, Join, JoinAnswer, Malformed, Message, Shards};
+use tine_proto::{Announcement, Join, JoinAnswer, Malformed, Message, Reply, Request, Shards};
 use tine_store::{Refusal, Update};
 
 /// The time since the Unix epoch. It must never run backwards.
@@ -17,9 +17,9 @@ pub struct SessionId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DemandId(pub u64);
 
-/// One of this node's requests to join an identity.
+/// One of the driver's requests to a peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct JoinId(pub u64);
+pub struct QuestionId(pub u64);
 
 /// Where the answer to a peer's request goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,8 +79,8 @@ pub enum Input {
     Withdraw(FeedId, DemandId),
     /// Ask the peers what they hold of this file.
     AskAbout(FeedId),
-    /// Ask this peer to let a feed join. [`Action::Joined`] follows.
-    Join(JoinId, PeerId, Box<Join>),
+    /// Put a request of the driver to this peer. [`Action::Answered`] follows.
+    Ask(QuestionId, PeerId, Box<Request>),
     /// The answer to an [`Action::JoinAsked`].
     JoinAnswered(ReplyTo, JoinAnswer),
     /// A lookup of a feed has named this peer, so it may be that of the feed's author.
@@ -110,8 +110,8 @@ pub enum Action {
     /// A peer asks to join an identity. Answer with [`Input::JoinAnswered`].
     JoinAsked(ReplyTo, Box<Join>),
     /// The peer's answer, or `None` if there is no session with it, or no longer.
-    Joined(JoinId, Option<JoinAnswer>),
-    /// A light node has heard that this feed has grown, and no peer shares it.
+    Answered(QuestionId, Option<Box<Reply>>),
+    /// A light node needs another peer for this feed: none has the head that it has heard of, or would hear of its write.
     Seek(FeedId),
     /// The node was to cosign and does not, since its store may not know all that its id has cosigned.
     CosigningEnded,

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use tine_feed::{FeedId, PeerId};
+use tine_feed::{FeedId, PeerId, SignedHead, tree::Digest};
 use tine_proto::Indices;
 
 use crate::{Pause, Time};
@@ -29,12 +29,17 @@ pub struct PeerReport {
     pub connected: bool,
     /// The length of the head that it announced.
     pub length: u64,
+    /// That head, while the peer is connected. Its signature may not have been checked.
+    pub head: Option<SignedHead>,
     /// How that head relates to ours.
     pub standing: Standing,
     /// How many entries of our branch it has confirmed, from the start and without a gap.
     pub confirmed: u64,
     /// The last run of entries that it has confirmed.
     pub newest: Range<u64>,
+    /// While it is connected, the digest of its head and of each pinned branch that it keeps beside that, with how
+    /// many entries it holds of each from the start.
+    pub branches: Vec<(Digest, u64)>,
     /// When it last said anything.
     pub heard_at: Time,
     /// The last [poll](crate::Replicator::poll_peers) that it has answered with a head on our branch.
@@ -51,7 +56,7 @@ pub struct PeerReport {
 
 impl PeerReport {
     /// What it is known to hold of our branch, if it has said so since `poll` began.
-    fn copy_since(&self, poll: u64) -> Option<Indices> {
+    pub fn copy_since(&self, poll: u64) -> Option<Indices> {
         let runs = [0..self.confirmed, self.newest.clone()].into_iter().filter(|run| !run.is_empty());
         (self.polled >= poll).then(|| runs.collect())
     }
@@ -64,6 +69,8 @@ pub struct FeedReport {
     pub peers: Vec<PeerReport>,
     /// For each witness of the quorum, the longest head that peers have shown it to have cosigned.
     pub cosigned: Vec<(PeerId, u64)>,
+    /// The entries that some connected peer holds, and has not declined to serve.
+    pub offered: Indices,
     /// Why wanted entries are not fetched, if a quota stops that.
     pub paused: Option<Pause>,
     /// Likewise for its files.
@@ -118,6 +125,8 @@ pub struct Survey {
     pub shared_feeds: BTreeMap<PeerId, usize>,
     /// Who watches for whom.
     pub watch: WatchReport,
+    /// On a light node, whether some own feed has a head that no peer has taken.
+    pub has_unsent: bool,
 }
 
 /// A light node's watchers, or the light nodes that a relay watches for.
@@ -157,6 +166,6 @@ pub struct FeedCompany {
     pub is_own: bool,
     /// Whether we want one of its files, and no connected peer has what comes next of that.
     pub lacks_file: bool,
-    /// How many peers share it; 0 if none of them has what we are missing.
+    /// How many peers share it; 0 if none of them has what we are missing, or the longest head that we know of.
     pub peers: usize,
 }

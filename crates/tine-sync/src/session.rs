@@ -7,7 +7,7 @@ use tine_proto::{Lane, Message, Reply, Request, Shard, Shards};
 use tine_store::KeptRecord;
 
 use crate::{
-    JoinId, Offence, Time,
+    Offence, QuestionId, Time,
     limits::{OPEN_REQUESTS, SILENCE, WAITING_REQUESTS},
     pace::{Mark, Pace},
     purpose::Purpose,
@@ -44,8 +44,8 @@ pub(crate) enum Asker {
     Feed(FeedId, Purpose),
     /// The poll of this number.
     Poll(u64),
-    /// The driver's request to join an identity.
-    Join(JoinId),
+    /// The driver.
+    Driver(QuestionId),
     /// A light node that wants a watcher. If `is_greeting`, its offers wait for the answer.
     Watch {
         is_greeting: bool,
@@ -132,9 +132,9 @@ impl Session {
         self.waiting_feeds.iter().any(|waiting| waiting.contains(feed))
     }
 
-    /// The requests to join that it has not answered.
-    pub(crate) fn open_joins(&self) -> impl Iterator<Item = JoinId> {
-        self.pending.values().filter_map(|it| if let Asker::Join(id) = it.asker { Some(id) } else { None })
+    /// The driver's requests that it has not answered.
+    pub(crate) fn open_questions(&self) -> impl Iterator<Item = QuestionId> {
+        self.pending.values().filter_map(|it| if let Asker::Driver(id) = it.asker { Some(id) } else { None })
     }
 
     pub(crate) fn is_being_polled(&self) -> bool {

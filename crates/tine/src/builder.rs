@@ -8,9 +8,10 @@ use tine_sync::{Config, Quotas, Role, limits::AWAKE_FEEDS};
 
 use crate::{
     Address, Error, Node, PeerId,
+    address_book::AddressBook,
     home::Home,
     hub::Hub,
-    node::{AddressBook, Shared, load_blocked, new_steward},
+    node::{Shared, load_blocked, new_steward},
     threads::{self, Listening, Parts, Threads, WriterThread},
 };
 
@@ -249,6 +250,7 @@ impl Builder {
             keyring,
             book,
             managing: Default::default(),
+            waiting: Arc::default(),
             hub,
             senders,
             threads,

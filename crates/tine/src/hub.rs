@@ -6,12 +6,16 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering},
     },
+    time::Duration,
 };
 
 use tine_feed::FeedId;
 use tine_net::{Traffic, WallClock};
 use tine_store::StoreError;
-use tokio::sync::{Notify, broadcast, watch};
+use tokio::{
+    sync::{Notify, broadcast, watch},
+    time::Instant,
+};
 
 use crate::{Event, model::CommitTimes, mutex::lock};
 
@@ -25,9 +29,14 @@ pub(crate) struct Hub {
     pub(crate) clock: WallClock,
     events: broadcast::Sender<Event>,
     watched: Mutex<HashMap<FeedId, watch::Sender<()>>>,
-    /// The groups in which this node may have something to do unasked.
+    /// The identities in which this node may have something to do unasked.
     untended: Mutex<BTreeSet<FeedId>>,
     has_untended: Notify,
+    /// Feeds, each with an identity that is to be tended at its next news.
+    awaited_news: Mutex<BTreeSet<(FeedId, FeedId)>>,
+    pub(crate) has_new_invite: Notify,
+    /// What [`steady_now`](Self::steady_now) last gave, and when.
+    steady: Mutex<(Duration, Instant)>,
     /// Told when held entries are to be searched for files.
     pub(crate) has_unsearched: Notify,
     /// The last poll that all peers have answered.
@@ -41,7 +50,10 @@ pub(crate) struct Hub {
 impl Hub {
     pub(crate) fn new(clock: WallClock) -> Self {
         Self {
+            steady: Mutex::new((clock.now(), Instant::now())),
             clock,
+            awaited_news: Mutex::default(),
+            has_new_invite: Notify::new(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
             watched: Mutex::default(),
             untended: Mutex::default(),
@@ -53,6 +65,13 @@ impl Hub {
             commit_times: CommitTimes::default(),
             has_cosigning_ended: AtomicBool::new(false),
         }
+    }
+
+    /// The time since the Unix epoch. While the node runs, it goes on even if the clock is set back.
+    pub(crate) fn steady_now(&self) -> Duration {
+        let (mut steady, instant) = (lock(&self.steady), Instant::now());
+        *steady = (self.clock.now().max(steady.0 + instant.duration_since(steady.1)), instant);
+        steady.0
     }
 
     pub(crate) fn events(&self) -> broadcast::Receiver<Event> {
@@ -76,21 +95,29 @@ impl Hub {
     }
 
     pub(crate) fn wake(&self, feed: FeedId) {
+        let of_feed = (feed, FeedId([0; 32]))..=(feed, FeedId([u8::MAX; 32]));
+        for (_, identity) in lock(&self.awaited_news).extract_if(of_feed, |_| true) {
+            self.ask_to_tend(identity);
+        }
         let mut watched = lock(&self.watched);
         if watched.get(&feed).is_some_and(|watchers| watchers.send(()).is_err()) {
             watched.remove(&feed);
         }
     }
 
-    pub(crate) fn ask_to_tend(&self, group: FeedId) {
-        lock(&self.untended).insert(group);
+    pub(crate) fn tend_at_news_of(&self, feeds: Vec<FeedId>, identity: FeedId) {
+        lock(&self.awaited_news).extend(feeds.into_iter().map(|feed| (feed, identity)));
+    }
+
+    pub(crate) fn ask_to_tend(&self, identity: FeedId) {
+        lock(&self.untended).insert(identity);
         self.has_untended.notify_one();
     }
 
     pub(crate) async fn next_to_tend(&self) -> FeedId {
         loop {
-            if let Some(group) = lock(&self.untended).pop_first() {
-                return group;
+            if let Some(identity) = lock(&self.untended).pop_first() {
+                return identity;
             }
             self.has_untended.notified().await;
         }

@@ -18,16 +18,23 @@
 //! # Ok(()) }
 //! ```
 
+mod address_book;
 mod backup;
 mod builder;
 mod bundle;
+mod describe;
 mod error;
 mod home;
 mod hub;
+mod lookup;
+mod manager;
 mod model;
 mod mutex;
 mod node;
 mod notes;
+mod progress;
+mod reading;
+mod refusal;
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub mod simulation;

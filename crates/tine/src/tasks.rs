@@ -1,5 +1,6 @@
 //! Running work apart from the caller's own task.
 
+use futures::future::BoxFuture;
 use tokio::{
     sync::{mpsc, oneshot},
     task::unconstrained,
@@ -57,4 +58,33 @@ pub(crate) async fn to_the_end<T: Send + 'static>(
     steps: impl Future<Output = Result<T, Error>> + Send + 'static,
 ) -> Result<T, Error> {
     unconstrained(tokio::spawn(steps)).await.map_err(|_| Error::Stopped)?
+}
+
+/// Takes back the first step of a call. If the call's future is dropped, that happens in a task of its own.
+pub(crate) struct Undo(Option<BoxFuture<'static, ()>>);
+
+impl Undo {
+    pub(crate) fn by(steps: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self(Some(Box::pin(steps)))
+    }
+
+    pub(crate) async fn now(mut self) {
+        if let Some(steps) = self.0.take() {
+            _ = tokio::spawn(steps).await;
+        }
+    }
+
+    pub(crate) async fn if_failed<T>(mut self, outcome: Result<T, Error>) -> Result<T, Error> {
+        self.0.take_if(|_| outcome.is_ok());
+        self.now().await;
+        outcome
+    }
+}
+
+impl Drop for Undo {
+    fn drop(&mut self) {
+        if let (Some(steps), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(steps);
+        }
+    }
 }

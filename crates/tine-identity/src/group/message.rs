@@ -16,9 +16,19 @@ pub struct Header {
     pub grant: u64,
     /// Its place in the order of the group.
     pub position: u64,
-    /// How many entries its writer held of each other feed. Those that are the same as in the writer's last
-    /// message under this grant may be left out.
+    /// How many entries its writer had of each other feed. Those that are the same as in the writer's last
+    /// message under this grant may be left out. A writer that lacked some of them names the feed a second time,
+    /// with the index from which it had all.
     pub named: Vec<(FeedId, u64)>,
+}
+
+impl Header {
+    /// The entries of `feed` that its writer says it had, with the grants for them.
+    pub fn had_of(&self, feed: FeedId) -> Option<std::ops::Range<u64>> {
+        let mut lengths = self.named.iter().filter(|(named, _)| *named == feed).map(|&(_, length)| length);
+        let end = lengths.next()?;
+        Some(lengths.next().unwrap_or(0).min(end)..end)
+    }
 }
 
 /// A message that is not opened yet.

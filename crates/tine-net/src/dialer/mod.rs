@@ -24,8 +24,6 @@ const REST: Duration = Duration::from_secs(60);
 const MAX_FIRST_DIALS: usize = 32;
 /// How many others are.
 const MAX_OTHER_DIALS: usize = 8;
-/// This many retries take a few seconds, and are made even by a node that spares its radio.
-const PROMPT_RETRIES: u32 = 5;
 const MAX_FOUND: usize = 256;
 
 /// How many more sessions may be dialled. A kept peer may take the place of one that was only found.
@@ -33,8 +31,8 @@ const MAX_FOUND: usize = 256;
 pub(crate) struct Room {
     pub(crate) for_any: usize,
     pub(crate) for_kept: usize,
-    /// Whether peers that have been away for a while are tried again now.
-    pub(crate) for_long_shots: bool,
+    /// A peer that has been retried more often than this is not tried now.
+    pub(crate) retries: u32,
 }
 
 /// How many attempts are under way.
@@ -54,7 +52,7 @@ impl Load {
         match target.replaces_before {
             // It needs no new place.
             Some(_) => self.first_dials < MAX_FIRST_DIALS,
-            None if target.backoffs > PROMPT_RETRIES && !room.for_long_shots => false,
+            None if target.backoffs > room.retries => false,
             None if is_first_dial(target) => self.first_dials < places.min(MAX_FIRST_DIALS),
             None => self.other_dials < MAX_OTHER_DIALS && self.first_dials + self.other_dials < places,
         }
@@ -69,10 +67,16 @@ fn is_first_dial(target: &Target) -> bool {
 pub(crate) struct Dialer {
     targets: Vec<Target>,
     pub(crate) circuits: Circuits,
+    /// Set on a light node, whose radio an idle QUIC connection would never let sleep.
+    is_quic_last_resort: bool,
 }
 
 /// What is wanted.
 impl Dialer {
+    pub(crate) fn new(is_light: bool) -> Self {
+        Self { is_quic_last_resort: is_light, ..Self::default() }
+    }
+
     /// Stays connected to the one peer at `addresses`. Says whether any of them is new.
     pub(crate) fn keep(&mut self, addresses: Vec<Address>) -> bool {
         let Some(target) = addresses.first().and_then(Address::peer).and_then(|peer| self.kept_mut(peer))
@@ -234,7 +238,7 @@ impl Dialer {
                 if let State::Waiting(_) = target.state {
                     load.add(target);
                 }
-                target.dial_next_wave(&mut self.circuits, &mut dial);
+                target.dial_next_wave(&mut self.circuits, self.is_quic_last_resort, &mut dial);
             }
         }
         self.drop_finished();

@@ -50,7 +50,9 @@ pub(super) enum State {
 pub(super) struct Attempt {
     /// Those that are under way, each with the first of its addresses.
     dials: HashMap<ConnectionId, Address>,
-    next_wave: usize,
+    waves_left: Vec<Transport>,
+    /// Whether QUIC waits until TCP has failed, and not only for `WAVE_DELAY`.
+    is_quic_last_resort: bool,
     wave_at: Instant,
     failures: Vec<DialFailure>,
 }
@@ -111,7 +113,7 @@ impl Target {
             State::Waiting(at) => {
                 (may_start || matches!(self.purpose, Purpose::Report(_) | Purpose::Rest)).then_some(*at)
             }
-            State::Dialling(attempt) => (attempt.next_wave < WAVES.len()).then_some(attempt.wave_at),
+            State::Dialling(attempt) => attempt.next_wave().map(|_| attempt.wave_at),
             State::Connected(_) => None,
         }
     }
@@ -160,14 +162,24 @@ impl Target {
         self.backoffs += 1;
     }
 
-    pub(super) fn dial_next_wave(&mut self, circuits: &mut Circuits, dial: &mut impl Dial) {
+    pub(super) fn dial_next_wave(
+        &mut self,
+        circuits: &mut Circuits,
+        is_quic_last_resort: bool,
+        dial: &mut impl Dial,
+    ) {
         let mut attempt = match std::mem::replace(&mut self.state, State::Waiting(Instant::now())) {
             State::Dialling(attempt) => attempt,
-            _ => {
-                Attempt { dials: HashMap::new(), next_wave: 0, wave_at: Instant::now(), failures: Vec::new() }
-            }
+            _ => Attempt {
+                dials: HashMap::new(),
+                waves_left: WAVES.into(),
+                is_quic_last_resort,
+                wave_at: Instant::now(),
+                failures: Vec::new(),
+            },
         };
-        let in_wave = self.all_addresses().filter(|it| Some(&it.transport()) == WAVES.get(attempt.next_wave));
+        let wave = attempt.next_wave();
+        let in_wave = self.all_addresses().filter(|it| Some(it.transport()) == wave);
         // A peer that has stopped answering is as likely to be away as one that could not be dialled.
         let is_long_shot =
             self.is_failing() || matches!(self.purpose, Purpose::Try) && self.replaces_before.is_some();
@@ -179,7 +191,7 @@ impl Target {
                 Err(cause) => attempt.note_failure(first.clone(), cause),
             }
         }
-        attempt.next_wave += 1;
+        attempt.waves_left.retain(|&left| Some(left) != wave);
         attempt.wave_at = Instant::now() + WAVE_DELAY;
         self.state = State::Dialling(attempt);
         self.move_on_if_idle();
@@ -197,7 +209,7 @@ impl Target {
     fn move_on_if_idle(&mut self) {
         match &mut self.state {
             State::Dialling(attempt) if !attempt.dials.is_empty() => {}
-            State::Dialling(attempt) if attempt.next_wave < WAVES.len() => attempt.wave_at = Instant::now(),
+            State::Dialling(attempt) if !attempt.waves_left.is_empty() => attempt.wave_at = Instant::now(),
             State::Dialling(attempt) => {
                 let failures = std::mem::take(&mut attempt.failures);
                 self.fail(failures);
@@ -234,6 +246,12 @@ impl Target {
 }
 
 impl Attempt {
+    fn next_wave(&self) -> Option<Transport> {
+        let holds_quic_back =
+            self.is_quic_last_resort && self.dials.values().any(|it| it.transport() == Transport::Tcp);
+        self.waves_left.iter().copied().find(|&wave| wave != Transport::Quic || !holds_quic_back)
+    }
+
     fn note_failure(&mut self, address: Address, cause: String) {
         self.failures.push(DialFailure { address, cause, at: SystemTime::now() });
     }

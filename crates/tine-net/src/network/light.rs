@@ -32,9 +32,19 @@ impl Network {
     }
 
     /// A poll keeps all sessions and their NAT mappings alive at once, and shows which have died.
-    pub(super) fn beat_if_due(&mut self) {
-        if self.rhythm.as_mut().is_some_and(|rhythm| rhythm.take_beat()) {
+    pub(super) fn beat_if_due(&mut self, survey: &Survey) {
+        let Some(rhythm) = &mut self.rhythm else { return };
+        let is_write_stuck = rhythm.note_unsent(survey.has_unsent);
+        if rhythm.take_beat() || is_write_stuck {
             self.tell_engine(Arrival::PollDue);
+        }
+    }
+
+    /// A light node has news, or expects some, so it does not wait for its next beat.
+    pub(super) fn dial_at_once(&mut self) {
+        if self.rhythm.is_some() {
+            self.wake_radio();
+            self.dialer.hurry();
         }
     }
 

@@ -107,13 +107,13 @@ impl Network {
             stack,
             discovery: Discovery::new(&settings, &memory.notes, seed()),
             admission: Admission::new(me, settings.allowed),
-            dialer: Dialer::default(),
+            dialer: Dialer::new(settings.is_light),
             connections: Connections::new(me),
             sessions: SessionTasks::default(),
             capacity: Capacity::new(settings.max_peers, !settings.is_light, seed()),
             contacts: Contacts::new(&memory.notes, seed()),
             clones: Clones::default(),
-            rhythm: settings.is_light.then(Rhythm::new),
+            rhythm: settings.is_light.then(|| Rhythm::new(settings.clock.clone())),
             to_redial: Vec::new(),
             engine,
             inboxes: Inboxes { requests, from_engine, shards },
@@ -137,7 +137,7 @@ impl Network {
         loop {
             let is_online = !self.admission.is_offline;
             let room = Room {
-                for_long_shots: self.is_radio_awake(),
+                retries: self.rhythm.as_ref().map_or(u32::MAX, Rhythm::retries),
                 ..self.capacity.room(&self.connections, &self.dialer)
             };
             tokio::select! {

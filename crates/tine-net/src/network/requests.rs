@@ -46,6 +46,12 @@ impl Network {
                 self.set_offline(is_offline);
                 _ = done.send(());
             }
+            Request::Expect { feed, waiting } => {
+                let Some(rhythm) = &mut self.rhythm else { return };
+                rhythm.expect(waiting);
+                self.dial_at_once();
+                feed.into_iter().for_each(|feed| self.discovery.hurry(feed));
+            }
             Request::Hurry(feed) => {
                 self.wake_radio();
                 self.dialer.hurry();
@@ -60,7 +66,10 @@ impl Network {
             FromEngine::Judge { peer, id, verdict } => self.stack.gossip().judge(id, peer, verdict),
             FromEngine::Survey(survey) => self.keep_up(&survey),
             FromEngine::Unanswered(peer) => self.on_unanswered(peer),
-            FromEngine::Seek(feed) => self.discovery.seek(feed),
+            FromEngine::Seek(feed) => {
+                self.dial_at_once();
+                self.discovery.seek(feed);
+            }
         }
     }
 

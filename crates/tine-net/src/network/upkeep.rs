@@ -13,7 +13,7 @@ impl Network {
         self.make_room(survey);
         self.part_from_released(survey);
         self.close_silent_light_peers();
-        self.beat_if_due();
+        self.beat_if_due(survey);
         if self.rhythm.as_ref().is_none_or(Rhythm::has_settled) {
             self.look_for_peers(survey);
         }

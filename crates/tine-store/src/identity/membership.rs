@@ -25,8 +25,12 @@ pub struct Membership {
     pub branch: Option<Indices>,
     /// In a group, whether the identity that the row names has been seen to list the row's device.
     pub is_vouched_for: bool,
-    /// Whether it has ever revoked that device, or an earlier roster has removed this row.
+    /// Whether it has ever revoked that device, an earlier roster has removed this row, or a manager whose own device
+    /// was revoked has added it.
     pub is_revoked: bool,
+    /// In a group, how many entries count although the member is shut out: those that other members have answered,
+    /// and without a pin also those that were here when this node heard. `None` if only the pin decides.
+    pub answered: Option<u64>,
 }
 
 impl Membership {
@@ -41,20 +45,34 @@ impl Membership {
         head.map_or(self.row.feed(), branch_id)
     }
 
+    /// The length of its pin, or what has been answered if that is more and continues the pin.
+    pub fn pinned_length(&self) -> Option<u64> {
+        let continues_pin = !self.is_contradicted && self.branch.is_none();
+        let answered = if continues_pin { self.answered.unwrap_or(0) } else { 0 };
+        self.row.pin().map(|pin| pin.length().max(answered))
+    }
+
+    /// The entries from this index on do not count, if there is such an index.
+    pub fn end(&self) -> Option<u64> {
+        self.pinned_length().or(self.answered)
+    }
+
     /// How many entries the identity has in the feed, if the feed's own record has this `length`.
     pub fn length(&self, length: u64) -> u64 {
-        self.row.pin().map_or(length, Pin::length).min(self.frozen.unwrap_or(u64::MAX))
+        let known = length.max(self.row.pin().map_or(0, Pin::length));
+        [self.end(), self.frozen].into_iter().flatten().fold(known, u64::min)
     }
 
     /// The entries of the [source](Self::source) below this index may be shown as the identity's.
     pub fn readable(&self) -> u64 {
-        let is_checked = self.row.pin().is_none() || self.branch.is_some();
+        let is_checked =
+            self.branch.is_some() || self.row.pin().is_none_or(|pin| self.trusted >= pin.length());
         self.length(u64::MAX).min(if is_checked { u64::MAX } else { self.trusted })
     }
 
     /// The entries of the feed's own record from this index on are disowned.
     pub fn disowned_from(&self) -> Option<u64> {
-        self.row.pin().map(|pin| if self.is_contradicted { self.trusted } else { pin.length() })
+        self.pinned_length().map(|length| if self.is_contradicted { self.trusted } else { length })
     }
 }
 
@@ -69,6 +87,7 @@ impl Proto for Membership {
             frozen: self.frozen,
             is_vouched_for: self.is_vouched_for,
             is_revoked: self.is_revoked,
+            answered: self.answered,
             branch: self.branch.as_ref().map(Proto::to_proto),
         }
     }
@@ -81,6 +100,7 @@ impl Proto for Membership {
             frozen: stored.frozen,
             is_vouched_for: stored.is_vouched_for,
             is_revoked: stored.is_revoked,
+            answered: stored.answered,
             branch: Indices::optional(stored.branch)?,
         })
     }

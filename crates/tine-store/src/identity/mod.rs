@@ -51,6 +51,8 @@ pub struct Group {
     pub readers: [u8; 32],
     /// The root of each identity that an active row names, with its roster once that is known.
     pub owners: BTreeMap<FeedId, Option<FeedId>>,
+    /// Whether the identity of the manager has revoked the manager's device. The rows that it adds are then no readers.
+    pub has_revoked_manager: bool,
 }
 
 impl Group {
@@ -70,6 +72,7 @@ impl Proto for Group {
         };
         pb::StoredGroup {
             has_history: self.has_history,
+            has_revoked_manager: self.has_revoked_manager,
             readers: self.readers.to_vec().into(),
             owners: self.owners.iter().map(owner).collect(),
         }
@@ -79,6 +82,7 @@ impl Proto for Group {
         let owner = |it: pb::StoredOwner| Ok((FeedId::from_proto(it.root)?, FeedId::optional(it.roster)?));
         Ok(Self {
             has_history: stored.has_history,
+            has_revoked_manager: stored.has_revoked_manager,
             readers: array(&stored.readers, "group")?,
             owners: stored.owners.into_iter().map(owner).collect::<Result<_, _>>()?,
         })

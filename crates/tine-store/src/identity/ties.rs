@@ -1,7 +1,7 @@
 //! Who needs a feed, and the one way of following it that serves them all.
 
 use tine_feed::FeedId;
-use tine_identity::{MAX_ROSTERS, Pin};
+use tine_identity::MAX_ROSTERS;
 use tine_proto::{
     Malformed, Proto,
     pb::{self, stored_claim},
@@ -104,7 +104,7 @@ impl Claim {
             Role::Directory => {
                 Wish { mode: Mode::Sparse { tail: MAX_ROSTERS }, quota: None, all_files: false, ..wish }
             }
-            // Whatever it says can only take a reader away.
+            // No quorum is needed: this roster can only revoke readers.
             Role::Owner => {
                 Wish { mode: Mode::Sparse { tail: 1 }, quorum: None, quota: None, all_files: false, ..wish }
             }
@@ -118,7 +118,7 @@ impl Claim {
     fn limit(&self) -> u64 {
         match &self.role {
             Role::Member(member) if member.branch.is_some() => 0,
-            Role::Member(member) => member.row.pin().map_or(u64::MAX, Pin::length),
+            Role::Member(member) => member.pinned_length().unwrap_or(u64::MAX),
             Role::Branch(branch) => branch.length,
             Role::Directory | Role::Owner | Role::Former(_) => u64::MAX,
         }
@@ -142,9 +142,21 @@ impl Ties {
             followed,
             mode: wishes.iter().map(|wish| wish.mode).max().unwrap_or_default(),
             all_files: wishes.iter().any(|wish| wish.all_files),
-            quorum: wishes.into_iter().find_map(|wish| wish.quorum),
+            quorum: if self.takes_any_head() {
+                None
+            } else {
+                wishes.into_iter().find_map(|wish| wish.quorum)
+            },
             quota: payer.and_then(|wish| wish.quota),
         }
+    }
+
+    /// A group must hear of a revoked device at once, even if its identity is also followed with a quorum. That identity
+    /// then checks the cosignatures itself, before it takes the roster.
+    fn takes_any_head(&self) -> bool {
+        let followed = || self.claims.iter().filter(|claim| claim.is_followed());
+        let is_only_directory = !self.is_followed_alone() && followed().all(Claim::is_directory);
+        is_only_directory && followed().any(|claim| claim.role == Role::Owner)
     }
 
     pub(crate) fn budget(&self) -> Budget {

@@ -16,6 +16,24 @@ impl FeedRecord {
         self.claims().iter().find(|claim| claim.identity == identity)
     }
 
+    /// Whether it is the root or the roster of some identity, and so has no entries for readers.
+    pub fn is_directory(&self) -> bool {
+        self.claims().iter().any(Claim::is_directory)
+    }
+
+    /// Whether it is the root of a group.
+    pub fn is_group(&self) -> bool {
+        self.identity.as_ref().is_some_and(|identity| identity.group.is_some())
+    }
+
+    /// The identities in which it is a member or a member's pinned branch, or has been a member.
+    pub fn member_of(&self) -> impl Iterator<Item = FeedId> {
+        let is_member = |claim: &&Claim| {
+            matches!(claim.role, Role::Member(_) | Role::Branch(_) | Role::Former(Was::Member))
+        };
+        self.claims().iter().filter(is_member).map(|claim| claim.identity)
+    }
+
     /// Its row in `identity`, and what of it counts.
     pub fn membership(&self, identity: FeedId) -> Option<&Membership> {
         self.claim(identity)?.membership()
@@ -24,7 +42,7 @@ impl FeedRecord {
     /// The entries from this index on lie past the pins of all identities that it is followed through.
     pub fn owned_length(&self) -> u64 {
         let followed = self.claims().iter().filter(|claim| claim.is_followed()).filter_map(Claim::membership);
-        let longest = followed.map(|member| member.row.pin().map_or(u64::MAX, |pin| pin.length())).max();
+        let longest = followed.map(|member| member.pinned_length().unwrap_or(u64::MAX)).max();
         longest
             .filter(|_| !self.ties.as_ref().is_some_and(|ties| ties.is_followed_alone()))
             .unwrap_or(u64::MAX)

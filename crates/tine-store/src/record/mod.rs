@@ -11,7 +11,10 @@ use tine_feed::{
 };
 use tine_proto::Indices;
 
-use crate::{Attachment, Bookmark, Holder, Identity, KnownFile, Mode, Recovery, Ties, Unlinked, Wish};
+use crate::{
+    Attachment, Bookmark, Copies, GroupFeed, Holder, Identity, KnownFile, Mode, Recovery, Ties, Unlinked,
+    Wish,
+};
 
 /// A proven fork, and how this node learned of it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,9 +51,9 @@ pub struct FeedRecord {
     pub head: Option<Head>,
     /// Other signed heads that were seen, oldest first.
     pub unlinked: Vec<Unlinked>,
-    /// The digest pool and, for a witness, its positional certificates.
+    /// The digest pool and the positional certificates of `positions`.
     pub outline: Outline,
-    /// The lengths whose positional certificates a witness keeps, shortest first.
+    /// The lengths whose positional certificates it [keeps](Self::keeps_positions), shortest first.
     pub positions: Vec<u64>,
     /// The entries that are stored.
     pub held: Indices,
@@ -63,6 +66,8 @@ pub struct FeedRecord {
     pub fork: Option<Arc<Fork>>,
     /// Set while its author must not append.
     pub recovery: Option<Recovery>,
+    /// For our own feed, whether another copy may sign too.
+    pub copies: Copies,
     /// For our own feed, who has it.
     pub holders: Vec<Holder>,
     /// The newest cosignature of each witness, all on our branch.
@@ -87,6 +92,8 @@ pub struct FeedRecord {
     pub identity: Option<Arc<Identity>>,
     /// For an own feed, the group whose readers its entries are encrypted for.
     pub group: Option<FeedId>,
+    /// For a feed of a group, what it knows beyond its entries.
+    pub group_feed: Option<Box<GroupFeed>>,
     /// Whether the files that its entries attach are fetched unasked.
     pub all_files: bool,
     /// Set while the entries that were held before `all_files` are searched for files: the next of those.
@@ -117,6 +124,8 @@ impl FeedRecord {
             bytes: 0,
             fork: None,
             recovery: None,
+            copies: Copies::None,
+            group_feed: None,
             holders: Vec::new(),
             cosignatures: Vec::new(),
             evidence: Outline::default(),
@@ -188,17 +197,33 @@ impl FeedRecord {
     }
 
     /// Whether nothing counts on our having `range`: the mode does not want it, and peers take only
-    /// our first and last runs as confirmed.
+    /// our first and last runs as confirmed. The writers of a group take all runs.
     pub(crate) fn only_caches(&self, range: Range<u64>) -> bool {
-        self.held_until(0) < range.start
+        self.ties.is_none()
+            && self.held_until(0) < range.start
             && self.held.last().is_some_and(|last| range.end < last.start)
             && range.end <= self.wanted(self.length()).start
     }
 
-    /// The first entry that the mode wants and that is neither stored nor cleared.
+    /// The first entry that the mode wants and that is neither stored nor cleared, or else a grant that is lacking.
     pub fn first_missing(&self) -> Option<u64> {
         let wanted = self.wanted(self.length());
-        self.held.gaps(&wanted).find_map(|gap| self.cleared.gaps(&gap).next()).map(|gap| gap.start)
+        let by_mode = self.held.gaps(&wanted).find_map(|gap| self.cleared.gaps(&gap).next());
+        by_mode.or_else(|| self.lacking_grants().next()).map(|gap| gap.start)
+    }
+
+    /// Whether it keeps the positional certificates of its heads, since it lacks the entries that would prove a fork.
+    pub fn keeps_positions(&self) -> bool {
+        self.keeps_positions_in(self.mode)
+    }
+
+    pub(crate) fn keeps_positions_in(&self, mode: Mode) -> bool {
+        match mode {
+            Mode::Witness => true,
+            // An identity fetches all recent entries of its root and its roster.
+            Mode::Sparse { tail } => self.is_feed() && !self.writable && !(tail > 1 && self.is_directory()),
+            Mode::Full => false,
+        }
     }
 
     /// Whether labels are kept beyond the outline. Only a witness without entries does without.

@@ -7,7 +7,10 @@ use tine_feed::{CosignedHead, FeedId, ForkClaim, MAX_WITNESSES, PeerId, ReadKey,
 use tine_proto::{Indices, Malformed, Proto, pb};
 
 use super::{FeedRecord, Fork, identities::pinned_branch};
-use crate::{Attachment, Bookmark, Claim, Holder, Identity, MAX_UNLINKED, Recovery, Ties, Unlinked, Wish};
+use crate::{
+    Attachment, Bookmark, Claim, Copies, GroupFeed, Holder, Identity, MAX_UNLINKED, Recovery, Ties, Unlinked,
+    Wish,
+};
 
 impl FeedRecord {
     pub(crate) fn encode(&self) -> Vec<u8> {
@@ -33,6 +36,8 @@ impl FeedRecord {
             bytes: self.bytes,
             fork: self.fork.as_deref().map(Proto::to_proto),
             recovery: self.recovery.as_ref().map(Recovery::encode),
+            copies: self.writable.then(|| self.copies.encode()),
+            group_feed: self.group_feed.as_deref().map(Proto::to_proto),
             holders: self.holders.iter().map(Proto::to_proto).collect(),
             cosignatures: self.cosignatures.iter().map(|it| it.signed().to_proto()).collect(),
             evidence: (self.evidence.length() > 0).then(|| self.evidence.to_proto()),
@@ -86,6 +91,8 @@ impl FeedRecord {
             cleared: Indices::required(row.cleared)?,
             bytes: row.bytes,
             fork: Fork::optional(row.fork)?.map(Arc::new),
+            copies: Copies::decode(row.copies, row.writable && (row.recovered > 0 || row.recovery.is_some())),
+            group_feed: GroupFeed::optional(row.group_feed)?.map(Box::new),
             recovery: row.recovery.map(|it| Recovery::decode(it, &holders, length)).transpose()?,
             holders,
             cosignatures: cosignatures.into_iter().map(|it| it.verified_earlier(id)).collect(),

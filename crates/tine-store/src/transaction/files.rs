@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use tine_feed::{Batch, FILE_ENTRY_START, FeedId, FileMark, FileTag, SignedHead};
 
-use super::{Transaction, for_files::ForFiles};
+use super::Transaction;
 use crate::{
     Attachment, Budget, FeedRecord, KnownFile, Mode, Refusal, StoreError, TagFinder,
     edit::{Failure, require},
@@ -128,21 +128,20 @@ impl Transaction<'_> {
         Ok(if record.is_draft() { self.purge(id) } else { self.drop_chunks(id) }?)
     }
 
-    pub(super) fn apply_to_files(&mut self, id: FeedId, effects: ForFiles) -> Result<(), StoreError> {
-        if let Some((start, batch)) = effects.arrived
-            && let Some(feed) = self.peek(id, |record| record.all_files.then(|| record.author()))
-        {
-            self.open_files_in(feed, (start..).zip(batch.into_entries()))?;
-        }
-        for range in effects.evicted {
-            for file in self.files_of(id, range) {
-                self.purge(file.id)?;
-            }
-        }
-        for file in self.files_of(id, effects.cleared) {
-            self.drop_chunks(file.id)?;
-        }
-        Ok(())
+    /// The files at these indices of record `id` whose entry is held neither there nor on another branch of the feed.
+    pub(super) fn files_without_entry(&self, id: FeedId, entries: Range<u64>) -> Vec<FeedId> {
+        let Some(feed) = self.peek(id, |record| Some(record.author())) else { return Vec::new() };
+        let sources: Vec<FeedId> = self.peek(feed, |record| record.sources().collect());
+        let is_attached = |file: KnownFile| {
+            sources.iter().any(|&source| {
+                self.peek(source, |record| View { tables: self.tables, record }.attaches(file))
+            })
+        };
+        self.files_of(feed, entries)
+            .into_iter()
+            .filter(|&file| !is_attached(file))
+            .map(|file| file.id)
+            .collect()
     }
 
     /// Brings the new files, and those of the feeds whose settings have changed, in step with their feeds.
@@ -175,7 +174,7 @@ impl Transaction<'_> {
         files
     }
 
-    fn open_files_in(
+    pub(super) fn open_files_in(
         &mut self,
         feed: FeedId,
         entries: impl Iterator<Item = (u64, Bytes)>,
@@ -203,7 +202,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    fn drop_chunks(&mut self, id: FeedId) -> Result<u64, StoreError> {
+    pub(super) fn drop_chunks(&mut self, id: FeedId) -> Result<u64, StoreError> {
         let Some(mut edit) = self.edit(id) else { return Ok(0) };
         edit.drop_chunks()?;
         if let Some(attachment) = &mut edit.record.attachment {

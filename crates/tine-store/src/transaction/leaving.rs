@@ -49,7 +49,8 @@ impl Transaction<'_> {
         // It goes on as somebody else's feed.
         let mut edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
         (edit.record.writable, edit.record.name, edit.record.recovery) = (false, None, None);
-        (edit.record.holders, edit.record.bookmarks, edit.record.group) = Default::default();
+        (edit.record.holders, edit.record.bookmarks, edit.record.group, edit.record.copies) =
+            Default::default();
         edit.unfollow(true)?;
         Ok(record.length())
     }

@@ -1,7 +1,8 @@
 //! Applying many changes to many feeds, all or nothing.
 
+mod answers;
 mod files;
-mod for_files;
+mod holding;
 mod leaving;
 mod owners;
 mod pins;
@@ -16,10 +17,9 @@ use std::{
 
 use tine_feed::{AuthorKey, Batch, FeedId};
 
-use self::for_files::ForFiles;
 use crate::{
-    Change, Commit, FeedRecord, Following, Holder, KnownFile, Op, Owning, Reader, Refusal, StoreError, Terms,
-    Update, Wish,
+    Bookmark, BookmarkMove, Change, Commit, Copies, FeedRecord, Following, Holder, KnownFile, Op, Owning,
+    Reader, Refusal, StoreError, Terms, Update, Wish,
     edit::{Edit, Failure, require},
     pens::Pens,
     records,
@@ -99,6 +99,7 @@ impl<'a> Transaction<'a> {
                 tables::put(&mut self.tables.meta, &tables::note_key(name), value);
                 return Ok(0);
             }
+            Change::All(changes) => return self.apply_all(changes),
         };
         self.load(id);
         let op = match op {
@@ -110,7 +111,11 @@ impl<'a> Transaction<'a> {
             Op::Own(Owning { name, .. }) | Op::Follow(Following { name, .. }) => {
                 self.admit(id, name.as_deref())?
             }
-            Op::Rename(name) => self.reserve(id, name)?,
+            Op::Rename(Some(name)) => self.reserve(id, name)?,
+            Op::Fill(entries) => return self.fill(id, entries),
+            Op::Displace { entries, old } => return self.displace(id, entries, old.clone()),
+            Op::Evict(range) => return self.evict(id, range.clone()),
+            Op::Clear(range) => return self.clear(id, range.clone()),
             Op::Unfollow { purge } => return self.unfollow(id, *purge),
             Op::Delete => return self.delete(id),
             Op::OpenBranch(identity) => return self.open_branch(id, *identity),
@@ -120,7 +125,6 @@ impl<'a> Transaction<'a> {
             Op::ClearFile => return self.clear_file(id),
             _ => {}
         }
-        let for_files = ForFiles::of(&op);
         let record = self.records.get_mut(&id).and_then(Option::as_mut).ok_or(Refusal::UnknownFeed)?;
         let longest_seen = |record: &FeedRecord| record.recovery.as_ref().map(|it| it.longest_seen);
         let seen_before = longest_seen(record);
@@ -129,7 +133,8 @@ impl<'a> Transaction<'a> {
         match op {
             Op::Own(Owning { name, read_key, group, recovery }) => {
                 require(edit.record.identity.is_none(), Refusal::PartOf(id))?;
-                (edit.record.read_key, edit.record.group, edit.record.writable) = (read_key, group, true);
+                (edit.record.group, edit.record.writable) = (group, true);
+                edit.record.read_key = read_key.or(edit.record.read_key.take());
                 edit.record.name = name.or(edit.record.name.take());
                 let Wish { quota, all_files, .. } = edit.record.own_wish().unwrap_or_default();
                 edit.set_own_wish(Some(Wish { followed: true, quota, all_files, ..Wish::default() }))?;
@@ -143,8 +148,13 @@ impl<'a> Transaction<'a> {
             }
             Op::Append { .. } | Op::Unfollow { .. } | Op::Delete | Op::OpenBranch(_) => {}
             Op::AddChunks { .. } | Op::OpenFiles(_) | Op::SearchForFiles | Op::ClearFile => {}
+            Op::Fill(_) | Op::Displace { .. } | Op::Evict(_) | Op::Clear(_) => {}
             Op::Identify => edit.identify(true)?,
-            Op::Rename(name) => edit.record.name = Some(name),
+            Op::Rename(name) => edit.record.name = name,
+            Op::ShareKey => {
+                require(edit.record.writable, Refusal::NotWritable)?;
+                edit.record.copies = Copies::KeyShared;
+            }
             Op::LinkPeers(peers) => edit.add_link_peers(peers),
             Op::Extend(extension) => {
                 require(edit.record.quorum.is_none(), Refusal::NoQuorum)?;
@@ -154,9 +164,6 @@ impl<'a> Transaction<'a> {
             Op::Cosignature { cosignature, is_own, evict } => {
                 edit.keep_cosignature(*cosignature, is_own, evict)?
             }
-            Op::Fill(entries) => edit.fill(&entries)?,
-            Op::Displace { entries, old } => edit.displace(&entries, old)?,
-            Op::Evict(range) => edit.evict(range)?,
             Op::Labels(outline) => edit.add_labels(&outline)?,
             Op::KeepUnlinked(head) => edit.keep_unlinked(*head)?,
             Op::DropUnlinked(head) => edit.record.unlinked.retain(|it| it.head.checkpoint() != head),
@@ -173,18 +180,34 @@ impl<'a> Transaction<'a> {
                 let stored = |holder: Holder| Holder { heard_at: as_stored(holder.heard_at), ..holder };
                 edit.record.holders = holders.into_iter().map(stored).collect();
             }
-            Op::Clear(range) => {
-                let directory = edit.record.claims().iter().find(|claim| claim.is_directory());
-                directory.map_or(Ok(()), |claim| Err(Refusal::PartOf(claim.identity)))?;
-                edit.clear(range)?
-            }
             Op::Discard(range) => edit.discard(range)?,
         }
         if must_be_remembered || longest_seen(edit.record) > seen_before {
             edit.record.tally = self.committed.tally() + 1;
         }
-        let length = edit.record.outline.length();
-        self.apply_to_files(id, for_files)?;
+        Ok(edit.record.outline.length())
+    }
+
+    /// Goes back to where the transaction was, if any of `changes` is refused.
+    fn apply_all(&mut self, changes: Vec<Change>) -> Result<u64, Failure> {
+        let rows =
+            (self.tables.clone(), self.records.clone(), self.new_names.clone(), self.new_files.clone());
+        let duties = (self.unsigned.clone(), self.unsettled.clone(), self.replaced_branches.clone());
+        let mut length = 0;
+        for change in changes {
+            let feed = if let Change::Feed(feed, _) = change { Some(feed) } else { None };
+            length = match self.apply(change) {
+                Err(Failure::Refused(refusal)) => {
+                    (*self.tables, self.records, self.new_names, self.new_files) = rows;
+                    (self.unsigned, self.unsettled, self.replaced_branches) = duties;
+                    *self.pens = Pens::default();
+                    return Err(feed
+                        .map_or(refusal.clone(), |feed| Refusal::Part(feed, refusal.into()))
+                        .into());
+                }
+                outcome => outcome?,
+            };
+        }
         Ok(length)
     }
 
@@ -198,21 +221,52 @@ impl<'a> Transaction<'a> {
         let edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
         edit.check_append(&key, &terms)?;
         let (group, draft) = (edit.record.group, terms.draft);
+        if let Some(identity) = terms.through {
+            let is_active = self.membership(identity, id).is_some_and(|member| member.is_reader());
+            require(is_active, Refusal::NotMember(identity))?;
+        }
+        if let Some(bookmark) = &terms.bookmark {
+            require(bookmark.starts_right(&self.bookmarks(id, terms.through)), Refusal::BookmarkMoved)?;
+        }
         let tag = self.tag_for_append(id, &batch, draft)?;
         let batch = match group {
-            Some(group) => self.seal_for_group(group, &key, batch, terms.welcomes, tag)?,
+            Some(group) => self.seal_for_group(group, &key, batch, &terms, tag)?,
             None => batch,
         };
         let tally = self.committed.tally() + 1;
         let mut edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
-        edit.append(batch, terms, tag)?;
+        edit.append(batch, tag)?;
         edit.record.tally = tally;
         let length = edit.record.outline.length();
         self.unsigned.insert(id, key);
+        if let Some(bookmark) = terms.bookmark {
+            self.move_bookmark(id, &bookmark, length);
+        }
         if let Some((draft, tag)) = draft.zip(tag) {
             self.finish_draft(draft, id, length - 1, tag);
         }
         Ok(length)
+    }
+
+    fn bookmarks(&self, id: FeedId, through: Option<FeedId>) -> Vec<Bookmark> {
+        let of_feed = |id| self.peek(id, |record| record.bookmarks.clone());
+        match through {
+            Some(identity) => {
+                self.peek(identity, |root| self.peek(id, |feed| Bookmark::of_identity(root, feed, of_feed)))
+            }
+            None => of_feed(id),
+        }
+    }
+
+    /// Each identity in which the feed is active has the bookmark too, and so keeps it when the feed is pinned.
+    fn move_bookmark(&mut self, id: FeedId, bookmark: &BookmarkMove, length: u64) {
+        let is_active = |&identity: &FeedId| self.membership(identity, id).is_some_and(|it| it.is_reader());
+        let identities: Vec<FeedId> = self.peek(id, |record| record.member_of().filter(is_active).collect());
+        for owner in identities.into_iter().chain([id]) {
+            if let Some(record) = self.load(owner) {
+                bookmark.clone().apply(&mut record.bookmarks, length);
+            }
+        }
     }
 
     fn sign(&mut self, feed: FeedId) {

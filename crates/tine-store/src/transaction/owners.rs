@@ -8,6 +8,14 @@ use tine_identity::{Kind, Resolution, resolve};
 use super::Transaction;
 use crate::{Claim, FeedRecord, Group, Identity, Membership, Role, StoreError, Wish};
 
+/// The row of a group's manager.
+struct Manager {
+    feed: Option<FeedId>,
+    /// The identity that it named when it made the group.
+    owner: Option<FeedId>,
+    is_revoked: bool,
+}
+
 impl Transaction<'_> {
     /// `kind` is `None` while the roster does not count. `news` has the roots and rosters that have changed,
     /// unless the rows are new too.
@@ -27,6 +35,7 @@ impl Transaction<'_> {
         let old = old.unwrap_or_default();
         if let Some(has_history) = has_history {
             let mut owners = BTreeMap::new();
+            let mut manager = self.manager_of(id, identity, old.has_revoked_manager);
             for (owner, rows) in self.rows_by_owner(id, identity) {
                 let known = old.owners.get(&owner).copied();
                 let is_as_it_was = |news: &BTreeSet<FeedId>| {
@@ -34,14 +43,16 @@ impl Transaction<'_> {
                 };
                 let roster = match known.filter(|_| news.is_some_and(is_as_it_was)) {
                     Some(roster) => roster,
-                    None => self.note_revocations(id, owner, rows)?.or(known.flatten()),
+                    None => self.note_revocations(id, owner, rows, &mut manager)?.or(known.flatten()),
                 };
                 for feed in [owner].into_iter().chain(roster) {
                     self.follow_owner(id, feed, &identity.wish)?;
                 }
                 owners.insert(owner, roster);
             }
-            identity.group = Some(Group { has_history, readers: self.readers_digest(id, identity), owners });
+            let readers = self.readers_digest(id, identity);
+            identity.group =
+                Some(Group { has_history, readers, owners, has_revoked_manager: manager.is_revoked });
         }
         let needed: BTreeSet<FeedId> = identity.group.iter().flat_map(Group::owner_feeds).collect();
         for feed in old.owner_feeds().filter(|feed| !needed.contains(feed)) {
@@ -56,8 +67,18 @@ impl Transaction<'_> {
         self.peek(feed, |record| record.membership(group).cloned())
     }
 
-    fn role_of(&self, group: FeedId, feed: FeedId) -> Option<Role> {
+    pub(super) fn role_of(&self, group: FeedId, feed: FeedId) -> Option<Role> {
         self.peek(feed, |record| Some(record.claim(group)?.role.clone()))
+    }
+
+    /// The manager has the first row, and only its rows continue others.
+    fn manager_of(&self, id: FeedId, identity: &Identity, is_revoked: bool) -> Manager {
+        let rows: Vec<Membership> =
+            identity.members.iter().filter_map(|&feed| self.membership(id, feed)).collect();
+        let mut own =
+            rows.iter().take(1).chain(rows.iter().filter(|member| member.row.continues().is_some()));
+        let owner = rows.first().and_then(|first| first.row.owner()).map(|owner| owner.identity);
+        Manager { feed: own.find(|it| it.row.pin().is_none()).map(|it| it.row.feed()), owner, is_revoked }
     }
 
     fn rows_by_owner(&self, id: FeedId, identity: &Identity) -> BTreeMap<FeedId, Vec<Membership>> {
@@ -76,28 +97,28 @@ impl Transaction<'_> {
         group: FeedId,
         owner: FeedId,
         rows: Vec<Membership>,
+        manager: &mut Manager,
     ) -> Result<Option<FeedId>, StoreError> {
         // Only its pins matter here, and the owner's manager needs nobody's signature to set those.
         let Resolution { roster_feed, roster, .. } =
             resolve(owner, &self.facts(owner), |feed| self.facts(feed), |_| true);
-        for member in rows {
-            let (feed, device) =
-                (member.row.feed(), member.row.owner().and_then(|it| roster.as_ref()?.row(it.device)));
-            let Some(is_revoked) = device.map(|row| row.pin().is_some() || member.is_revoked) else {
-                continue;
-            };
+        for mut member in rows {
+            let (feed, node) = (member.row.feed(), member.row.node());
+            let device = member.row.owner().and_then(|it| roster.as_ref()?.row_of_device(it.device, node));
+            let Some(is_pinned) = device.map(|row| row.pin().is_some()) else { continue };
+            if manager.feed == Some(feed) {
+                // The manager gets back in with a device that the same identity vouches for.
+                if manager.is_revoked && !is_pinned && manager.owner == Some(owner) {
+                    (manager.is_revoked, member.is_revoked, member.answered) = (false, false, None);
+                }
+                manager.is_revoked |= is_pinned;
+            }
+            (member.is_vouched_for, member.is_revoked) = (true, member.is_revoked || is_pinned);
+            if member.is_revoked && member.answered.is_none() {
+                member.answered = Some(self.old_length(feed));
+            }
             if let Some(claim) = self.peek(feed, |record| record.claim(group).cloned()) {
-                self.claim(
-                    feed,
-                    Claim {
-                        role: Role::Member(Box::new(Membership {
-                            is_vouched_for: true,
-                            is_revoked,
-                            ..member
-                        })),
-                        ..claim
-                    },
-                )?;
+                self.claim(feed, Claim { role: Role::Member(Box::new(member)), ..claim })?;
             }
         }
         Ok(roster_feed)

@@ -2,11 +2,11 @@
 //!
 //! It happens inside the transaction, so no message can slip out under an old key once a removal is stored.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use tine_feed::{AuthorKey, Batch, BatchBuilder, BatchError, FeedId, FileTag, ReadKey};
 use tine_identity::{
-    DeviceSecret, State,
+    DeviceSecret, MAX_ROWS, State,
     group::{
         Audience, Cipher, Entry, Grant, Header, MAX_MESSAGE_SIZE, Message, Parser, Place, Terms,
         next_position,
@@ -15,7 +15,7 @@ use tine_identity::{
 
 use super::Transaction;
 use crate::{
-    FeedRecord, Group, Identity, Membership, Mode, Refusal, StoreError,
+    Dropped, FeedRecord, Group, Identity, Membership, Refusal, StoreError,
     edit::{Failure, require},
     pens::Pen,
     view::View,
@@ -26,6 +26,7 @@ struct Post<'a> {
     /// Where the next entry goes.
     place: Place,
     key: &'a AuthorKey,
+    earlier_keys: &'a [Arc<AuthorKey>],
     identity: &'a Identity,
     group: &'a Group,
     revision: [u64; 2],
@@ -34,17 +35,17 @@ struct Post<'a> {
 }
 
 impl Transaction<'_> {
-    /// The entries for `texts`. With `welcomes`, a grant that newcomers lack is made even if there are no texts.
+    /// The entries for `texts`. If the append `welcomes`, a grant that newcomers lack is made even if there are no texts.
     pub(super) fn seal_for_group(
         &mut self,
         id: FeedId,
         key: &AuthorKey,
         texts: Batch,
-        welcomes: bool,
+        append: &crate::Terms,
         file: Option<FileTag>,
     ) -> Result<Batch, Failure> {
         let (identity, root_length) = self.sound_group(id, key.id())?;
-        let group = identity.group.as_ref().ok_or(Refusal::NotInGroup(id))?;
+        let group = identity.group.as_ref().ok_or(Refusal::NotMember(id))?;
         if let Some(text) = texts.iter().find(|text| text.len() > MAX_MESSAGE_SIZE) {
             return Err(Refusal::MessageTooLarge(text.len()).into());
         }
@@ -53,6 +54,7 @@ impl Transaction<'_> {
         let post = Post {
             place,
             key,
+            earlier_keys: &append.earlier_keys,
             identity: &identity,
             group,
             revision: [root_length, identity.roster_length],
@@ -67,7 +69,7 @@ impl Transaction<'_> {
         let mut entries = BatchBuilder::with_capacity(texts.packed().len() + 64 * texts.len());
         let is_stale = pen.key.is_none() || terms.is_none_or(|terms| terms.readers != group.readers);
         if is_stale
-            && (!texts.is_empty() || welcomes && group.has_history)
+            && (!texts.is_empty() || append.welcomes && group.has_history)
             && let Some(grant) = self.grant(&post, &mut pen, texts.is_empty())?
         {
             entries.push(&grant).map_err(Refusal::Entry)?;
@@ -83,19 +85,29 @@ impl Transaction<'_> {
     /// The group with the length of its root, if `feed` may write to it and its readers are known.
     fn sound_group(&self, id: FeedId, feed: FeedId) -> Result<(Arc<Identity>, u64), Refusal> {
         let root = self.peek(id, |root| Some((root.identity.clone()?, root.length())));
-        let is_active =
-            self.peek(feed, |record| record.membership(id).is_some_and(|it| it.row.pin().is_none()));
-        let (identity, length) = root.filter(|_| is_active).ok_or(Refusal::NotInGroup(id))?;
+        let is_active = self.peek(feed, |record| record.membership(id).is_some_and(Membership::is_reader));
+        let (identity, length) = root.filter(|_| is_active).ok_or(Refusal::NotMember(id))?;
         require(identity.state == State::Ok && identity.wish.followed, Refusal::ReadersUnknown(id))?;
         Ok((identity, length))
     }
 
     fn pick_up_pen(&self, post: &Post, copy: (u32, u64)) -> Pen {
         let Place { group, feed, index } = post.place;
-        let last = index.checked_sub(1).and_then(|last| self.entry(feed, last));
-        let grant = last.as_ref().and_then(|last| self.grant_at(feed, last.grant()));
+        let last = self.newest_known(feed, index);
+        let grant = last.and_then(|last| self.grant_at(feed, last.grant));
         let key = grant.as_ref().and_then(|grant| grant.open(group, feed, &DeviceSecret::of(post.key)));
-        let (key, position) = (key.map(|key| with_cipher(feed, key)), last.map_or(0, |last| last.position()));
+        let position = match last {
+            Some(last) if last.length == index => last.position,
+            _ if index == 0 => 0,
+            // Another copy wrote the last entries, and they have not come. No position exceeds the number of entries.
+            _ => post
+                .identity
+                .members
+                .iter()
+                .map(|&it| self.peek(it, FeedRecord::length))
+                .fold(0, u64::saturating_add),
+        };
+        let key = key.map(|key| with_cipher(feed, key));
         Pen { copy, grant, key, position, named: BTreeMap::new(), news: None }
     }
 
@@ -149,14 +161,14 @@ impl Transaction<'_> {
 
     /// The manager passes on the last key of each other member, who may be away or removed.
     fn keys_of_others(&self, post: &Post, members: &[Membership], readers: &[[u8; 32]]) -> Vec<ReadKey> {
-        let device = DeviceSecret::of(post.key);
+        let own_keys = post.earlier_keys.iter().map(Arc::as_ref).chain([post.key]);
+        let devices: Vec<DeviceSecret> = own_keys.map(DeviceSecret::of).collect();
         let last_key = |member: &Membership| {
             let (feed, source) = (member.row.feed(), member.source());
-            let last = self.entry(source, self.held_length(member).checked_sub(1)?)?;
-            let grant = self.grant_at(source, last.grant())?;
+            let grant = self.grant_at(source, self.newest_known(source, member.readable())?.grant)?;
             // Its writer may have shut out a device that we still take for a reader.
             let is_safe = !readers.iter().any(|device| grant.shuts_out(device));
-            is_safe.then(|| grant.open(post.place.group, feed, &device))?
+            is_safe.then(|| devices.iter().find_map(|device| grant.open(post.place.group, feed, device)))?
         };
         members.iter().filter(|member| member.row.feed() != post.place.feed).filter_map(last_key).collect()
     }
@@ -171,22 +183,28 @@ impl Transaction<'_> {
         let Place { group, feed: own, index } = post.place;
         let news = pen.news.replace(Default::default());
         let feeds = news.map_or_else(|| post.identity.members.clone(), Vec::from_iter);
-        let (mut named, mut latest) = (Vec::new(), 0);
+        let (mut named, mut starts, mut latest) = (Vec::new(), Vec::new(), 0);
         for member in
             feeds.into_iter().filter(|&feed| feed != own).filter_map(|feed| self.membership(group, feed))
         {
-            let (feed, length) = (member.row.feed(), self.held_length(&member));
-            if length > pen.named.get(&feed).copied().unwrap_or(0) {
-                latest =
-                    self.entry(member.source(), length - 1).map_or(0, |last| last.position()).max(latest);
-                pen.named.insert(feed, length);
-                named.push((feed, length));
+            let Some(newest) = self.newest_known(member.source(), member.readable()) else { continue };
+            let (feed, had) =
+                (member.row.feed(), self.peek(member.source(), |it| had_before(it, newest.length)));
+            if pen.named.get(&feed).is_none_or(|known| had.end > known.end || had.start < known.start) {
+                latest = newest.position.max(latest);
+                named.push((feed, had.end));
+                starts.extend((had.start > 0).then_some((feed, had.start)));
+                pen.named.insert(feed, had);
             }
         }
+        // A header has room for `MAX_ROWS` names. Beyond that, positions alone keep the order.
+        named.truncate(MAX_ROWS.saturating_sub(starts.len()).max(MAX_ROWS / 2));
+        starts.retain(|(feed, _)| named.iter().any(|(named, _)| named == feed));
+        named.extend(starts);
         let held = if named.is_empty() {
             0
         } else {
-            pen.named.values().fold(index, |sum, &it| sum.saturating_add(it))
+            pen.named.values().fold(index, |sum, had| sum.saturating_add(had.end))
         };
         let position = next_position(pen.position, latest, held);
         pen.position = position.saturating_add(texts.len() as u64 - 1);
@@ -197,31 +215,37 @@ impl Transaction<'_> {
         Ok(Message::seal(cipher, index + entries.count() as u64, header, texts, post.file, entries)?)
     }
 
-    /// How much of a member's feed can have been read here. A full copy counts only up to its first gap, or a
-    /// member could hold up our messages by keeping back what lies in that.
-    fn held_length(&self, member: &Membership) -> u64 {
-        let length = |record: &FeedRecord| {
-            let end = record.held.overlapping(0..member.readable()).next_back().map_or(0, |run| run.end);
-            record.first_missing().filter(|_| record.mode == Mode::Full).map_or(end, |gap| gap.min(end))
-        };
-        self.peek(member.source(), length).min(member.readable())
+    /// What the newest entry below `end` says that this node has ever had, and so may have shown to its user.
+    fn newest_known(&self, source: FeedId, end: u64) -> Option<Dropped> {
+        self.peek(source, |record| {
+            let last_held = record.held.overlapping(0..end).next_back().map(|run| run.end.min(end) - 1);
+            // An entry that cannot be parsed has no position, and must not keep the others from being named.
+            let garbled = |index: u64| Dropped { length: index + 1, position: 0, grant: index };
+            let held = last_held
+                .map(|index| self.entry(source, index).map_or(garbled(index), |it| Dropped::of(index, &it)));
+            let dropped = record.dropped().map(|it| Dropped { length: it.length.min(end), ..it });
+            dropped.into_iter().chain(held).filter(|it| it.length > 0).max_by_key(|it| it.length)
+        })
     }
 
-    /// `None` if it is not held, or is neither a grant nor a message.
     fn entry(&self, source: FeedId, index: u64) -> Option<Entry> {
-        self.peek(source, |record| {
-            let entry = View { tables: self.tables, record }
-                .entries(index..index + 1, 0)
-                .ok()?
-                .into_entries()
-                .next()?;
-            Parser::new(record.author()).parse(index, &entry)
-        })
+        self.peek(source, |record| View { tables: self.tables, record }.group_entry(index))
     }
 
     fn grant_at(&self, source: FeedId, index: u64) -> Option<Grant> {
         as_grant(self.entry(source, index))
     }
+}
+
+/// The entries just before `end` that a node holds or has cleared. It is empty while any of their grants is lacking.
+fn had_before(record: &FeedRecord, end: u64) -> Range<u64> {
+    let mut start = end;
+    while let Some(last) = start.checked_sub(1).filter(|_| record.lacking_grants().next().is_none())
+        && let Some(run) = record.held.get(&last).or(record.cleared.get(&last))
+    {
+        start = run.start;
+    }
+    start..end
 }
 
 fn as_grant(entry: Option<Entry>) -> Option<Grant> {

@@ -15,6 +15,8 @@ use crate::{
 
 /// How many former feeds of one identity stay stored. Beyond these, a feed is purged when it is dropped.
 const MAX_FORMER: usize = MAX_ROWS;
+/// How many earlier rosters of a group stay followed, for the manager to take up what its recoveries have missed.
+const HEEDED_IN_A_GROUP: usize = 3;
 
 impl Transaction<'_> {
     pub(super) fn settle_identities(&mut self) -> Result<(), StoreError> {
@@ -22,8 +24,7 @@ impl Transaction<'_> {
         let mut news = BTreeSet::new();
         for record in self.records.values().flatten().filter(|record| record.ties.is_some()) {
             let old = self.before.get(&record.id);
-            let is_directory = record.claims().iter().any(Claim::is_directory);
-            let has_news = is_directory && old.is_none_or(|old| outlook(old) != outlook(record));
+            let has_news = record.is_directory() && old.is_none_or(|old| outlook(old) != outlook(record));
             let has_changed_hands = old.is_some_and(|old| old.writable != record.writable);
             let concerned =
                 record.claims().iter().filter(|it| has_changed_hands || has_news && it.is_directory());
@@ -36,7 +37,10 @@ impl Transaction<'_> {
     /// `news` has the roots and rosters that have changed.
     fn settle_identity(&mut self, id: FeedId, news: &BTreeSet<FeedId>) -> Result<(), StoreError> {
         let Some(old) = self.load(id).and_then(|root| root.identity.clone()) else { return Ok(()) };
-        let Resolution { state, roster_feed, mark, roster } = self.resolve(id);
+        let Resolution { mut state, roster_feed, mark, mut roster } = self.resolve(id);
+        if roster_feed.is_some_and(|feed| state == State::Ok && self.lacks_quorum(id, &old, feed)) {
+            (state, roster) = (State::AwaitingRoster, None);
+        }
         let mut new = Identity {
             state,
             roster: roster_feed.or(old.roster),
@@ -51,15 +55,47 @@ impl Transaction<'_> {
             Some(roster) => self.adopt(id, &mut new, roster)?,
             None => self.freeze(id, &new)?,
         }
-        self.retire_former(id, &mut new)?;
+        self.retire_former(id, &mut new, roster.as_ref())?;
         new.own =
             new.members.iter().copied().filter(|&feed| self.peek(feed, |record| record.writable)).collect();
         let news = Some(news).filter(|_| (new.roster, new.roster_length) == (old.roster, old.roster_length));
         self.settle_group(id, &mut new, roster.map(|roster| roster.kind()), news)?;
+        if new.group.is_some() && self.has_shut_out_anew(id, &new) {
+            self.find_answers(id, &new)?;
+        }
         if let Some(root) = self.load(id).filter(|_| new != *old) {
             root.identity = Some(Arc::new(new));
         }
         Ok(())
+    }
+
+    /// Whether a new roster entry has come without the cosignatures that the identity needs. That happens only if a
+    /// group follows the same root and roster, and so has them take any head.
+    fn lacks_quorum(&self, id: FeedId, old: &Identity, roster: FeedId) -> bool {
+        let Some(quorum) = &old.wish.quorum else { return false };
+        let length = self.peek(roster, FeedRecord::length);
+        let is_as_before = (old.state, old.roster, old.roster_length) == (State::Ok, Some(roster), length);
+        let is_unvouched = |record: &FeedRecord| {
+            let has_cosigned = |&&witness: &&_| {
+                record.cosignature_of(witness).is_some_and(|it| it.length() >= record.length())
+            };
+            record.quorum.is_none()
+                && quorum.witnesses().iter().filter(has_cosigned).count() < quorum.required()
+        };
+        let is_manager = self.peek(roster, |record| record.writable);
+        !is_as_before && !is_manager && [id, roster].into_iter().any(|feed| self.peek(feed, is_unvouched))
+    }
+
+    /// Whether this transaction has made it matter what the members of a group have answered.
+    fn has_shut_out_anew(&self, id: FeedId, identity: &Identity) -> bool {
+        let manner = |record: &FeedRecord| {
+            let member = record.membership(id)?;
+            member.answered.map(|_| member.row.pin().is_some())
+        };
+        identity.members.iter().any(|feed| {
+            let now = self.records.get(feed).and_then(Option::as_ref).and_then(manner);
+            now.is_some() && now != self.before.get(feed).and_then(|old| manner(old))
+        })
     }
 
     fn resolve(&self, id: FeedId) -> Resolution {
@@ -83,17 +119,19 @@ impl Transaction<'_> {
     }
 
     fn adopt(&mut self, id: FeedId, identity: &mut Identity, roster: &Roster) -> Result<(), StoreError> {
+        let has_revoked_manager = identity.group.as_ref().is_some_and(|group| group.has_revoked_manager);
         for row in roster.rows() {
             let old = self.load(row.feed()).and_then(|record| record.membership(id).cloned());
             let is_new_pin = old.as_ref().is_none_or(|old| old.row.pin() != row.pin());
             let is_vouched_for =
                 old.as_ref().is_some_and(|old| old.is_vouched_for && old.row.owner() == row.owner());
             // A group never takes a feed back, so a recovery that has lost its pin must not make it a reader again.
-            let was_shut_out = old.as_ref().is_some_and(|old| !old.is_reader());
-            let is_revoked = was_shut_out && row.pin().is_none() && roster.kind() != Kind::Person;
+            let is_shut_out = old.as_ref().map_or(has_revoked_manager, |old| !old.is_reader());
+            let is_revoked = is_shut_out && row.pin().is_none() && roster.kind() != Kind::Person;
+            let answered = answered_under(row, old.as_ref(), is_revoked);
             let membership = match old {
                 Some(old) if !is_new_pin => {
-                    Membership { row: row.clone(), frozen: None, is_vouched_for, ..old }
+                    Membership { row: row.clone(), frozen: None, is_vouched_for, answered, ..old }
                 }
                 old => {
                     // Only what was read from the feed's own record has counted so far.
@@ -110,6 +148,7 @@ impl Transaction<'_> {
                         branch: None,
                         is_vouched_for,
                         is_revoked,
+                        answered,
                     }
                 }
             };
@@ -140,7 +179,25 @@ impl Transaction<'_> {
     }
 
     /// Stops following the feeds that the identity no longer names.
-    fn retire_former(&mut self, id: FeedId, identity: &mut Identity) -> Result<(), StoreError> {
+    fn retire_former(
+        &mut self,
+        id: FeedId,
+        identity: &mut Identity,
+        roster: Option<&Roster>,
+    ) -> Result<(), StoreError> {
+        let heeded = match roster {
+            // Until the new roster is held, another recovery may need the old ones.
+            None => usize::MAX,
+            Some(roster) if !roster.heeds_earlier => 0,
+            // A second recovery ends what a thief can do with the roster before the first.
+            Some(roster) if roster.kind() == Kind::Person => 1,
+            Some(_) => HEEDED_IN_A_GROUP,
+        };
+        let is_roster = |feed: &&FeedId| {
+            self.role_of(id, **feed) == Some(Role::Directory) && identity.roster != Some(**feed)
+        };
+        let heeded: Vec<FeedId> =
+            identity.former.iter().rev().filter(is_roster).take(heeded).copied().collect();
         let mut seen: HashSet<FeedId> = identity.members.iter().chain(&identity.roster).copied().collect();
         for feed in std::mem::take(&mut identity.former).into_iter().filter(|&feed| seen.insert(feed)) {
             let Some(old) = self.load(feed).and_then(|record| record.claim(id).cloned()) else { continue };
@@ -149,8 +206,7 @@ impl Transaction<'_> {
                 continue;
             }
             identity.former.push(feed);
-            // Until the new roster is held, another recovery may need the old one.
-            if old.role == Role::Directory && identity.state != State::Ok {
+            if heeded.contains(&feed) {
                 self.claim(feed, Claim { wish: identity.wish.clone(), ..old })?;
                 continue;
             }
@@ -191,15 +247,28 @@ impl Transaction<'_> {
         Ok(edit)
     }
 
-    fn old_length(&self, feed: FeedId) -> u64 {
+    pub(super) fn old_length(&self, feed: FeedId) -> u64 {
         self.before.get(&feed).map_or(0, |record| record.length())
+    }
+}
+
+/// What counts as [answered](Membership::answered) under a new `row`, before the other members' messages are looked at.
+fn answered_under(row: &Row, old: Option<&Membership>, is_revoked: bool) -> Option<u64> {
+    match old {
+        Some(old) if row.keeps_answered() && old.row.pin().is_some() => old.answered.or(Some(0)),
+        _ if row.keeps_answered() => Some(0),
+        _ if !is_revoked => None,
+        // The pin has been lost, and what it disowned stays so.
+        Some(old) => old.disowned_from().or(old.answered),
+        None => Some(0),
     }
 }
 
 /// All that the facts of a root or a roster depend on.
 fn outlook(record: &FeedRecord) -> impl PartialEq {
     let newest = record.held.last().map(|run| run.end);
-    (record.number, longest_head(record), newest, record.fork.is_some(), record.identity.is_some())
+    let cosigned = record.cosignatures.iter().filter(|it| it.length() >= record.length()).count();
+    (record.number, longest_head(record), newest, record.fork.is_some(), record.identity.is_some(), cosigned)
 }
 
 /// A longer head counts even before it is linked: its entry may revoke a device.

@@ -42,6 +42,7 @@ impl Announcer {
             || old.quorum != new.quorum
             || old.cosignatures != new.cosignatures
             || held_branches(old) != held_branches(new)
+            || old.lacking_grants().ne(new.lacking_grants())
             || old.held_until(0) != new.held_until(0)
             || old.held.last() != new.held.last();
         if !concerns_all && old.held == new.held {

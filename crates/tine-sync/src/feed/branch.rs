@@ -94,6 +94,7 @@ impl Branch {
     /// Its peers are in the feed's report.
     pub(crate) fn report(&self, cx: &Context) -> FeedReport {
         FeedReport {
+            offered: self.remotes.values().flat_map(Remote::offered).collect(),
             paused: self.fetcher.paused_by(cx, &self.history),
             partial_bytes: cx.partials.bytes_of(self.history.id()),
             ..FeedReport::default()

@@ -66,6 +66,10 @@ impl Holders {
     pub(super) fn advance(&mut self, cx: &mut Context, record: &FeedRecord, remotes: &mut Remotes) {
         if remotes.take_change() {
             cx.wake_waiters(record.id);
+            if record.group.is_some() {
+                // A tick needs the message's grant too, which a tail holds apart from its other entries.
+                remotes.iter_mut().for_each(|(_, remote)| remote.confirm_all_runs());
+            }
             if has_unstored_holder(cx, record, remotes) {
                 self.save_at = Some(cx.now);
                 self.save_if_due(cx, record.id, remotes);
@@ -126,6 +130,8 @@ impl Holders {
                 peer: holder.peer,
                 connected: remote.is_some(),
                 length: remote.map_or(*length, Remote::length),
+                head: remote.and_then(|remote| remote.head),
+                branches: remote.map(Remote::gapless_by_branch).unwrap_or_default(),
                 standing: remote.map_or(Standing::Confirmed, |it| it.standing.unwrap_or(Standing::Checking)),
                 confirmed: limit.min(*gapless),
                 newest: newest.start..limit.min(newest.end),

@@ -395,6 +395,7 @@ impl Feed {
         let Self { history, remotes, .. } = self;
         FeedReport {
             peers: self.holders.report(cx, history.record(), remotes),
+            offered: remotes.values().flat_map(|remote| remote.offered()).collect(),
             cosigned: cosign::cosigned_lengths(history.record(), remotes),
             paused: self.fetcher.paused_by(cx, history),
             files_paused: None,
@@ -418,6 +419,13 @@ impl Feed {
             Some(index) => remote.held.contains(&index) && !remote.declined.contains(&index),
             None => record.head.is_some() || record.writable || remote.head.is_some(),
         });
+        let longest_heard =
+            record.unlinked.iter().filter(|it| !it.is_overridden).map(|it| it.head.length()).max();
+        let are_all_behind = longest_heard.is_some_and(|longest| {
+            record.may_grow()
+                && record.length() < longest
+                && self.remotes.values().all(|it| it.length() < longest)
+        });
         let is_sought_file =
             record.is_file() && (record.mode == Mode::Full || self.fetcher.has_waiting_reader());
         Summary {
@@ -426,7 +434,7 @@ impl Feed {
             is_file: record.is_file(),
             keeps_tail: record.keeps_tail(),
             lacks_entries: missing.is_some() || is_sought_file && record.head.is_none(),
-            has_help,
+            has_help: has_help && !are_all_behind,
             has_unsaved_holders: self.holders.deadline().is_some(),
         }
     }

@@ -127,6 +127,28 @@ impl Remote {
         self.held.get(&0).map_or(0, |run| run.end).min(self.length())
     }
 
+    /// The digest of its head and of each pinned branch, with how many entries it holds of each from the start.
+    pub(super) fn gapless_by_branch(&self) -> Vec<(Digest, u64)> {
+        let apart =
+            self.branches.iter().map(|branch| (branch.digest, branch.held.get(&0).map_or(0, |run| run.end)));
+        self.checkpoint().map(|head| (head.digest, self.gapless())).into_iter().chain(apart).collect()
+    }
+
+    /// The entries that it holds, and has not declined to serve.
+    pub(super) fn offered(&self) -> impl Iterator<Item = Range<u64>> {
+        self.held.iter().flat_map(|run| self.declined.gaps(run))
+    }
+
+    /// Counts all the runs that it holds as delivered, and not only its first and its last.
+    pub(super) fn confirm_all_runs(&mut self) {
+        if self.is(Standing::Confirmed) {
+            // The last range of a full list also covers gaps.
+            let runs =
+                self.held.iter().take(MAX_HELD_RANGES - 1).filter(|run| run.end <= self.confirmed.length);
+            self.confirmed.add_runs(runs.cloned().collect::<Vec<_>>().into_iter());
+        }
+    }
+
     /// The entries that it may have of the branch with this head.
     pub(super) fn offer_of_branch(&self, head: Digest) -> Indices {
         let apart = self.branches.iter().filter(|branch| branch.digest == head);

@@ -15,17 +15,17 @@ use tine_proto::{Announcement, Have, Lane, Message, Reply, WatchedFeed};
 use tine_store::{Change, Reader};
 
 use crate::{
-    Action, Config, DemandId, FeedCompany, FeedReport, Input, Offence, ReplyTo, Role, SessionId, Survey,
-    Time, Verdict, WatchReport,
+    Action, Config, DemandId, FeedCompany, FeedReport, Input, Offence, PeerReport, ReplyTo, Role, SessionId,
+    Survey, Time, Verdict, WatchReport,
     branches::Branches,
     context::Context,
     feed::{Feed, announcement, state},
     feeds::{Feeds, Slot},
     files,
     gossip::{Gossip, Route},
-    joins,
     outbox::Outbox,
     polls::Polls,
+    questions,
     quota::Ledger,
     serve::serve,
     session::{Outgoing, Session},
@@ -116,7 +116,10 @@ impl Replicator {
                     session.note_heard(now);
                 }
             }
-            Input::Stored(updates) => self.stored(updates),
+            Input::Stored(updates) => {
+                self.seek_peers_for_writes(&updates);
+                self.stored(updates);
+            }
             Input::Written(outcomes) => self.written(&outcomes),
             Input::WriteFailed => {
                 self.cx.writes.paused = true;
@@ -133,7 +136,7 @@ impl Replicator {
             }
             Input::AskAbout(file) => files::offer(&mut self.cx, &self.feeds, file),
             Input::Withdraw(feed, id) => self.demand(feed, id, None),
-            Input::Join(id, peer, join) => joins::ask(&mut self.cx, id, peer, join),
+            Input::Ask(id, peer, request) => questions::ask(&mut self.cx, id, peer, *request),
             Input::JoinAnswered(ReplyTo(session, number), answer) => {
                 self.cx.send(session, Message::Reply(number, Reply::Joined(answer)))
             }
@@ -258,6 +261,12 @@ impl Replicator {
                 lacks_file,
                 peers,
             });
+            if self.cx.role == Role::Light && summary.is_own && summary.has_head {
+                let length = slot.record().length();
+                let has_heard =
+                    |peer: &PeerReport| peer.length >= length || peer.delivered.contains(&(length - 1));
+                survey.has_unsent |= !slot.report(&self.cx).peers.iter().any(has_heard);
+            }
             for peer in sessions.into_iter().filter_map(|session| self.cx.peer(session)) {
                 *survey.shared_feeds.entry(peer).or_default() += 1;
             }

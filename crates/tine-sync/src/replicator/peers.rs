@@ -10,7 +10,6 @@ use crate::{
     feed::withholds_head,
     feeds::{Feeds, Slot},
     gossip::Route,
-    joins,
     purpose::Purpose,
     resume,
     session::{Asker, Session},
@@ -35,7 +34,7 @@ impl Replicator {
         self.clients.note_closed(&self.cx, id);
         self.watchers.note_closed(&self.cx, id);
         if let Some(session) = self.cx.sessions.remove(&id) {
-            self.cx.actions.extend(session.open_joins().map(|join| Action::Joined(join, None)));
+            self.cx.actions.extend(session.open_questions().map(|question| Action::Answered(question, None)));
         }
         for feed in shared {
             self.advance(feed);
@@ -123,8 +122,8 @@ impl Replicator {
                 self.watchers.receive_reply(&mut self.cx, &self.feeds, id, is_greeting, &reply);
                 Ok(())
             }
-            Asker::Join(join) => {
-                joins::receive(&mut self.cx, join, reply);
+            Asker::Driver(question) => {
+                self.cx.actions.push_back(Action::Answered(question, Some(Box::new(reply))));
                 Ok(())
             }
             Asker::Feed(feed_id, purpose) => {

@@ -2,6 +2,7 @@
 
 use tine_feed::PeerId;
 use tine_proto::{Announcement, Message, WatchedFeed};
+use tine_store::Update;
 
 use super::Replicator;
 use crate::{
@@ -21,12 +22,27 @@ impl Replicator {
         if self.cx.role == Role::Light
             && let (Announcement::Head(_, head), Verdict::Accept) = (announcement, verdict)
             && let Some(slot) = self.feeds.get(id)
-            && slot.sessions().is_empty()
             && slot.record().length() < head.checkpoint.length
+            && slot
+                .report(&self.cx)
+                .peers
+                .iter()
+                .all(|peer| !peer.connected || peer.length < head.checkpoint.length)
         {
             self.cx.actions.push_back(Action::Seek(id));
         }
         verdict
+    }
+
+    /// A light node does not leave a write that no peer would hear of until its next beat.
+    pub(super) fn seek_peers_for_writes(&mut self, updates: &[Update]) {
+        for Update { feed, old, new } in updates.iter().filter(|_| self.cx.role == Role::Light) {
+            let has_grown =
+                old.as_ref().zip(new.as_ref()).is_some_and(|(old, new)| new.writable && new.head != old.head);
+            if has_grown && self.feeds.get(*feed).is_some_and(|slot| slot.sessions().is_empty()) {
+                self.cx.actions.push_back(Action::Seek(*feed));
+            }
+        }
     }
 
     pub(super) fn receive_watch(

@@ -17,7 +17,7 @@ use super::items::{END, FILE, Item, ItemReader, MANIFEST, Manifest, ROW, TABLE};
 use crate::{
     Backup, BackupFault, BackupSummary, Error, Node,
     home::{Draft, HomeFile},
-    node::blocking,
+    tasks::blocking,
 };
 
 const CHUNK_SIZE: usize = 256 << 10;

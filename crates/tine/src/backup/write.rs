@@ -19,7 +19,7 @@ use super::items::{END, FILE, ItemWriter, MANIFEST, Manifest, ROW, TABLE};
 use crate::{
     BackupFault, Error, Node,
     home::{HomeFile, home_files},
-    node::blocking,
+    tasks::blocking,
 };
 
 const CHUNK_SIZE: usize = 256 << 10;

@@ -15,7 +15,7 @@ use super::{
     Blocking,
     frames::{MAGIC, frame},
 };
-use crate::{Error, Node, node::indices, tasks::blocking_with_waits};
+use crate::{Error, Node, model::indices, tasks::blocking_with_waits};
 
 impl Node {
     /// A bundle of the entries in `range` that are held of each feed, with what is held of their files, and all that it takes to verify them.

@@ -7,14 +7,15 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use tine_feed::FeedId;
+use tine_feed::{AuthorKey, FeedId};
+use tine_identity::Secret;
 use tine_store::{Change, Op, Owning, Reader, RecoveryCause};
 
 use super::{
     files::{create_directory, rename_durably, sync_parent, write_durably},
     keys::{KeyFile, hex_32, read},
 };
-use crate::{Error, mutex::lock};
+use crate::{Error, lookup::Lookup, mutex::lock};
 
 /// How many keys stay in memory after they were used.
 const MAX_LOADED: usize = 4096;
@@ -38,6 +39,47 @@ impl Keyring {
 
     pub(crate) fn cached(&self, feed: FeedId) -> Option<Arc<KeyFile>> {
         lock(&self.loaded).get(&feed).cloned()
+    }
+
+    pub(crate) fn get(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
+        self.cached(feed).map_or_else(|| self.load(feed), Ok)
+    }
+
+    /// The keys of this node's feeds in a group, other than the `present` one. A key that is damaged is left out.
+    pub(crate) fn earlier_keys(&self, store: &Reader, group: FeedId, present: FeedId) -> Vec<Arc<AuthorKey>> {
+        let own = store.require_identity(group).map_or(Vec::new(), |group| store.own_feeds_in(&group));
+        own.into_iter()
+            .filter(|&feed| feed != present)
+            .filter_map(|feed| Some(self.get(feed).ok()?.key.clone()))
+            .collect()
+    }
+
+    /// What recovers a group, from the key file of one of its rosters.
+    pub(crate) fn root_secret(&self, store: &Reader, group: FeedId) -> Result<Secret, Error> {
+        let secret_in = |feed: FeedId| self.get(feed).ok()?.root_secret.clone();
+        // The store forgets old rosters, and their key files stay.
+        let elsewhere = || self.with_root_secret(group).ok()?.into_iter().find_map(secret_in);
+        let rosters = store.own_rosters(group);
+        rosters.iter().copied().find_map(secret_in).or_else(elsewhere).ok_or_else(|| {
+            rosters.into_iter().find_map(|feed| self.get(feed).err()).unwrap_or(Error::NotManager(group))
+        })
+    }
+
+    /// The feeds whose key file, or a draft of that, has the secret of a group.
+    pub(crate) fn with_root_secret(&self, group: FeedId) -> Result<Vec<FeedId>, Error> {
+        let has_it =
+            |file: &KeyFile| file.root_secret.as_ref().is_some_and(|secret| secret.identity() == group);
+        let mut feeds: Vec<FeedId> =
+            lock(&self.loaded).values().filter(|file| has_it(file)).map(|file| file.key.id()).collect();
+        if let Some(directory) = &self.directory {
+            for entry in fs::read_dir(directory).map_err(Error::file(directory))? {
+                let file = read(&entry.map_err(Error::file(directory))?.path(), KeyFile::parse);
+                feeds.extend(file.ok().filter(has_it).map(|file| file.key.id()));
+            }
+        }
+        feeds.sort();
+        feeds.dedup();
+        Ok(feeds)
     }
 
     /// Reads the file again, whatever is cached.

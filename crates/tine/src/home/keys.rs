@@ -10,7 +10,7 @@ use tine_store::{Owning, RecoveryCause};
 use zeroize::Zeroizing;
 
 use super::files::{read_small, rename_durably, write_durably};
-use crate::Error;
+use crate::{Error, model::checked_name};
 
 const AUTHOR_KEY: &str = "tine/1/author-key";
 const NODE_KEY: &str = "tine/1/node-key";
@@ -83,6 +83,11 @@ impl KeyFile {
 
     pub(crate) fn generate() -> Result<Self, Error> {
         Ok(Self::new(Arc::new(AuthorKey::generate().map_err(Error::System)?)))
+    }
+
+    /// A new key for a feed with this local name.
+    pub(crate) fn named(name: &str, read_key: Option<ReadKey>) -> Result<Self, Error> {
+        Ok(Self { name: Some(checked_name(name)?), read_key, ..Self::generate()? })
     }
 
     pub(crate) fn parse(text: &str) -> Option<Self> {

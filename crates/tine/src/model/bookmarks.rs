@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use tine_store::FeedRecord;
 
-/// The bookmarks of one feed.
+/// The bookmarks of one feed, identity or group.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Bookmarks {
@@ -22,13 +22,14 @@ pub struct Bookmarks {
 pub struct Bookmark {
     /// What the writer set it to.
     pub value: String,
-    /// The feed's length just after the append that set it.
+    /// The feed's length just after the append that set it. In an identity or a group, it is 0 if an earlier feed set it.
     pub length: u64,
 }
 
 impl Bookmarks {
-    pub(crate) fn of(record: &FeedRecord) -> Self {
-        let bookmarks = record.bookmarks.iter().cloned();
+    /// For a writer of the feed with this `record`.
+    pub(crate) fn of(record: &FeedRecord, bookmarks: Vec<tine_store::Bookmark>) -> Self {
+        let bookmarks = bookmarks.into_iter();
         Self {
             bookmarks: bookmarks
                 .map(|it| (it.name, Bookmark { value: it.value, length: it.length }))

@@ -1,9 +1,10 @@
 //! A reader's place in many feeds.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error as _};
 use tine_feed::{FeedId, tree::Digest};
+use tine_proto::Indices;
 
 use super::text::parse_digest;
 
@@ -12,6 +13,7 @@ use super::text::parse_digest;
 ///
 /// It also remembers which history was read. If a feed comes back as another branch after a purge,
 /// the subscription gives [`Error::Diverged`](crate::Error::Diverged) instead of going on in that.
+/// In a group, it also remembers the messages that were missing at their turn.
 /// Two cursors are equal if they are at the same indices.
 ///
 /// ```
@@ -32,6 +34,8 @@ pub struct Cursor {
     next: BTreeMap<FeedId, u64>,
     /// The digest of the entries before the next, where a subscription has read up to it.
     digests: BTreeMap<FeedId, Digest>,
+    /// The entries before the next that a group has gone on without.
+    missed: BTreeMap<FeedId, Indices>,
 }
 
 impl Cursor {
@@ -43,12 +47,14 @@ impl Cursor {
     /// Makes `index` the next entry of a feed, whichever history it holds.
     pub fn set(&mut self, feed: FeedId, index: u64) {
         self.advance(feed, index, None);
+        self.missed.remove(&feed);
     }
 
     /// Forgets a feed, so that it is read from the start.
     pub fn remove(&mut self, feed: FeedId) {
         self.next.remove(&feed);
         self.digests.remove(&feed);
+        self.missed.remove(&feed);
     }
 
     /// The feeds that it has met, each with the index of its next entry.
@@ -67,6 +73,44 @@ impl Cursor {
             Some(digest) => self.digests.insert(feed, digest),
             None => self.digests.remove(&feed),
         };
+        self.forget_missed(feed, index..u64::MAX);
+    }
+
+    /// Moves past the entry at `index`, which has come after the `missed` ones.
+    pub(crate) fn pass(&mut self, feed: FeedId, index: u64, digest: Option<Digest>, missed: Vec<Range<u64>>) {
+        self.advance(feed, index + 1, digest);
+        self.add_missed(feed, missed);
+    }
+
+    /// An entry that was missed has been given after all.
+    pub(crate) fn catch_up(&mut self, feed: FeedId, index: u64) {
+        self.forget_missed(feed, index..index + 1);
+    }
+
+    pub(crate) fn missed(&self, feed: FeedId) -> Indices {
+        self.missed.get(&feed).cloned().unwrap_or_default()
+    }
+
+    /// Takes over the place of each feed that `other` has met.
+    pub(crate) fn overlay(&mut self, other: &Self) {
+        for (feed, index) in other.iter() {
+            self.set(feed, index);
+            self.advance(feed, index, other.digest(feed));
+            self.add_missed(feed, other.missed(feed));
+        }
+    }
+
+    fn add_missed(&mut self, feed: FeedId, runs: impl IntoIterator<Item = Range<u64>>) {
+        for run in runs.into_iter().filter(|run| !run.is_empty()) {
+            self.missed.entry(feed).or_default().insert(run);
+        }
+    }
+
+    fn forget_missed(&mut self, feed: FeedId, entries: Range<u64>) {
+        if let Some(missed) = self.missed.get_mut(&feed).filter(|_| !entries.is_empty()) {
+            missed.remove(entries);
+            self.missed.retain(|_, missed| !missed.is_empty());
+        }
     }
 }
 
@@ -85,10 +129,13 @@ struct Readable {
     next: BTreeMap<FeedId, u64>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     digests: BTreeMap<FeedId, String>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    missed: BTreeMap<FeedId, Vec<Range<u64>>>,
 }
 
 /// A cursor in a binary format. Those cannot tell that a field is absent, and cursors without digests
-/// must stay readable. So a key is either `FEED` or `FEED:DIGEST`.
+/// must stay readable. So a key is either `FEED` or `FEED:DIGEST`. A run of missed entries is
+/// the key `FEED@START` with its end.
 #[derive(Serialize, Deserialize)]
 #[serde(rename = "Cursor")]
 struct Compact {
@@ -99,13 +146,20 @@ impl Serialize for Cursor {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if serializer.is_human_readable() {
             let digests = self.digests.iter().map(|(&feed, digest)| (feed, digest.to_string())).collect();
-            return Readable { next: self.next.clone(), digests }.serialize(serializer);
+            let missed =
+                self.missed.iter().map(|(&feed, runs)| (feed, runs.iter().cloned().collect())).collect();
+            return Readable { next: self.next.clone(), digests, missed }.serialize(serializer);
         }
         let key = |feed: FeedId| match self.digest(feed) {
             Some(digest) => format!("{feed}:{digest}"),
             None => feed.to_string(),
         };
-        Compact { next: self.iter().map(|(feed, index)| (key(feed), index)).collect() }.serialize(serializer)
+        let missed = self
+            .missed
+            .iter()
+            .flat_map(|(feed, runs)| runs.iter().map(move |run| (format!("{feed}@{}", run.start), run.end)));
+        Compact { next: self.iter().map(|(feed, index)| (key(feed), index)).chain(missed).collect() }
+            .serialize(serializer)
     }
 }
 
@@ -113,12 +167,18 @@ impl<'de> Deserialize<'de> for Cursor {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut cursor = Self::default();
         if deserializer.is_human_readable() {
-            let Readable { next, digests } = Readable::deserialize(deserializer)?;
+            let Readable { next, digests, missed } = Readable::deserialize(deserializer)?;
             for (feed, index) in next {
                 cursor.advance(feed, index, digests.get(&feed).map(|text| parse_digest(text)).transpose()?);
             }
+            missed.into_iter().for_each(|(feed, runs)| cursor.add_missed(feed, runs));
         } else {
             for (key, index) in Compact::deserialize(deserializer)?.next {
+                if let Some((feed, start)) = key.split_once('@') {
+                    let start = start.parse().map_err(D::Error::custom)?;
+                    cursor.add_missed(feed.parse().map_err(D::Error::custom)?, std::iter::once(start..index));
+                    continue;
+                }
                 let (feed, digest) = match key.split_once(':') {
                     Some((feed, digest)) => (feed, Some(parse_digest(digest)?)),
                     None => (key.as_str(), None),

@@ -1,8 +1,7 @@
 //! Which members of a group hold this node's messages.
 
 use tine_feed::FeedId;
-
-use crate::FeedPeer;
+use tine_proto::Indices;
 
 /// From [`Node::delivery`](crate::Node::delivery).
 #[derive(Clone, Debug)]
@@ -24,16 +23,14 @@ pub struct Recipient {
     pub label: String,
     /// Whether its node is connected to this one.
     pub connected: bool,
-    /// What its node has confirmed.
-    pub(crate) peer: Option<FeedPeer>,
-    /// How many of our entries its messages say that it has.
-    pub(crate) named: u64,
+    /// The entries of our feed that it holds and has the key for.
+    pub(crate) readable: Indices,
 }
 
 impl Recipient {
-    /// Whether it has stored the entry with this index in [our feed](Delivery::feed). It says so when it is
+    /// Whether it has stored the entry with this index in [our feed](Delivery::feed), and can open it. It says so when it is
     /// connected, and with each of its own messages, which also come through mirrors.
     pub fn holds(&self, index: u64) -> bool {
-        index < self.named || self.peer.as_ref().is_some_and(|peer| peer.has_stored(index))
+        self.readable.contains(&index)
     }
 }

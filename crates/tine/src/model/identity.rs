@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, fmt};
 
 use serde::{Deserialize, Serialize};
 use tine_feed::FeedId;
-use tine_identity::{Pin, State};
+use tine_identity::State;
 use tine_store::{Claim, FeedRecord, Role};
 
 use crate::{Link, RecoveryWords};
@@ -187,7 +187,7 @@ impl Part {
         };
         let row = claim.membership().map(|member| &member.row);
         let (label, pinned) =
-            (row.map(|row| row.label().into()), row.and_then(|row| row.pin()).map(Pin::length));
+            (row.map(|row| row.label().into()), claim.membership().and_then(|member| member.pinned_length()));
         Self { identity: claim.identity, group: record.group == Some(claim.identity), role, label, pinned }
     }
 }

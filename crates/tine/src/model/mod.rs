@@ -51,6 +51,7 @@ pub(crate) use name::{checked_name, could_be_link_or_id};
 pub use proof::{Claim, Proof, ProvenEntry};
 pub use quorum::{Cosigned, QuorumStatus};
 pub use ranges::Ranges;
+pub(crate) use ranges::indices;
 pub use recovery::{Recovery, RecoveryCause};
 pub use status::{DialFailure, FeedPeer, FeedState, FeedStatus, Mode, PeerStatus, Standing, Status};
 pub(crate) use text::excerpt;

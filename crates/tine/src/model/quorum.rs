@@ -52,7 +52,9 @@ pub struct QuorumStatus {
 
 impl QuorumStatus {
     pub(crate) fn of(record: &FeedRecord, report: &FeedReport) -> Option<Self> {
-        let (quorum, length) = (record.quorum.as_ref()?, record.length());
+        let quorum =
+            record.identity.as_ref().map_or(&record.quorum, |identity| &identity.wish.quorum).as_ref()?;
+        let length = record.length();
         let offered = report.peers.iter().filter(|peer| peer.connected).map(|peer| peer.length).max();
         let is_ahead = |witness: &&PeerId| {
             report.cosigned.iter().any(|(id, cosigned)| id == *witness && *cosigned > length)

@@ -1,6 +1,6 @@
 //! Which entries of a feed a node holds.
 
-use std::ops::Range;
+use std::ops::{Bound, Range, RangeBounds};
 
 use serde::{Deserialize, Serialize};
 
@@ -12,4 +12,15 @@ pub struct Ranges {
     pub held: Vec<Range<u64>>,
     /// Those that were dropped on purpose.
     pub cleared: Vec<Range<u64>>,
+}
+
+/// The indices in a range, with `u64::MAX` for an open end.
+pub(crate) fn indices(range: impl RangeBounds<u64>) -> Range<u64> {
+    let edge = |bound: Bound<&u64>, is_end: bool| match bound {
+        Bound::Included(&at) => at.saturating_add(is_end.into()),
+        Bound::Excluded(&at) => at.saturating_add((!is_end).into()),
+        Bound::Unbounded if is_end => u64::MAX,
+        Bound::Unbounded => 0,
+    };
+    edge(range.start_bound(), false)..edge(range.end_bound(), true)
 }

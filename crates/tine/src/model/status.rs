@@ -268,7 +268,7 @@ impl FeedStatus {
             id: record.id,
             name: record.name.clone(),
             length: record.length(),
-            held: record.held_count(),
+            held: record.held_below(u64::MAX),
             bytes: record.bytes,
             file_bytes,
             files: if wish.map_or(record.all_files, |wish| wish.all_files) {

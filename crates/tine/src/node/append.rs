@@ -1,11 +1,16 @@
 //! Appending, perhaps only on a condition.
 
+use std::time::Duration;
+
 use futures::future::BoxFuture;
 use tine_feed::{Batch, FeedId};
-use tine_store::{BookmarkMove, Op, Terms};
+use tine_store::{Bookmark, BookmarkMove, Op, Terms};
+use tokio::time::{Instant, timeout_at};
 
-use crate::{Bookmarks, Error, Node, model::excerpt};
+use crate::{Bookmarks, Error, IdentityState, Node, lookup::Lookup, model::excerpt, tasks::blocking};
 
+/// How long a message waits for a roster that is announced and has not arrived.
+const ROSTER_PATIENCE: Duration = Duration::from_secs(10);
 const MAX_BOOKMARK_TEXT: usize = 256;
 
 impl Node {
@@ -41,19 +46,60 @@ impl Node {
         Appending { node: self.clone(), feed, batch, terms: Terms::default() }
     }
 
-    /// Where the writers of an own feed have got to. See [`Appending::bookmark`].
+    /// Where the writers of an own feed have got to. See [`Appending::bookmark`]. The bookmarks of an identity or
+    /// a group outlast the feed that set them.
     pub fn bookmarks(&self, feed: FeedId) -> Result<Bookmarks, Error> {
-        Ok(Bookmarks::of(&*self.record(self.written_for(feed)?)?))
+        let record = self.record(self.store().written_for(feed)?)?;
+        let through = Some(feed).filter(|&id| id != record.id).or(record.group);
+        let of_feed = |feed| self.store().record(feed).map_or(Vec::new(), |it| it.bookmarks.clone());
+        let root = through.and_then(|id| self.store().record(id));
+        Ok(Bookmarks::of(
+            &record,
+            root.map_or_else(
+                || record.bookmarks.clone(),
+                |root| Bookmark::of_identity(&root, &record, of_feed),
+            ),
+        ))
     }
 
-    pub(super) async fn append_on(&self, feed: FeedId, batch: Batch, terms: Terms) -> Result<u64, Error> {
-        let feed = self.written_for(feed)?;
+    /// In a group, it waits a while until it is known who may read.
+    pub(super) async fn append_on(&self, id: FeedId, batch: Batch, terms: Terms) -> Result<u64, Error> {
+        let feed = self.store().written_for(id)?;
         let file = self.key_file(feed).await?;
-        let op = Op::Append { key: file.key.clone(), batch, terms };
-        match file.group {
-            Some(group) => self.post(group, feed, op).await,
-            None => self.change(feed, op).await,
+        let Some(identity) = Some(id).filter(|&id| id != feed).or(file.group) else {
+            return self.change(feed, Op::Append { key: file.key.clone(), batch, terms }).await;
+        };
+        let (mut changes, deadline) = (self.0.hub.watch(identity), Instant::now() + ROSTER_PATIENCE);
+        loop {
+            match self.append_through(identity, id, batch.clone(), terms.clone()).await {
+                Err(pending @ Error::Unsound { state: IdentityState::Pending, .. }) => {
+                    timeout_at(deadline, self.changed(&mut changes)).await.map_err(|_| pending)??;
+                }
+                outcome => return outcome,
+            }
         }
+    }
+
+    /// The feed is chosen under the manager's lock, so that it is not one that this node is just pinning.
+    async fn append_through(
+        &self,
+        identity: FeedId,
+        id: FeedId,
+        batch: Batch,
+        mut terms: Terms,
+    ) -> Result<u64, Error> {
+        let _turn = self.0.managing.read().await;
+        let feed = self.store().written_for(id)?;
+        let file = self.key_file(feed).await?;
+        terms.through = Some(identity);
+        if file.group.is_some()
+            && self.store().require_identity(identity).is_ok_and(|group| group.own.len() > 1)
+        {
+            let node = self.clone();
+            terms.earlier_keys =
+                blocking(move || Ok(node.0.keyring.earlier_keys(node.store(), identity, feed))).await?;
+        }
+        self.change(feed, Op::Append { key: file.key.clone(), batch, terms }).await
     }
 }
 

@@ -5,8 +5,14 @@ use std::sync::Arc;
 use tine_feed::{FeedId, ReadKey};
 use tine_store::{Change, Op, Recovery, RecoveryCause};
 
-use super::{blocking, to_the_end};
-use crate::{Error, Node, home::KeyFile, model::checked_name};
+use crate::{
+    Error, Node,
+    home::KeyFile,
+    lookup::Lookup,
+    manager::Plan,
+    model::checked_name,
+    tasks::{blocking, to_the_end},
+};
 
 impl Node {
     /// Makes a new feed, with a local name.
@@ -35,10 +41,14 @@ impl Node {
     }
 
     /// The secret that writes a feed, with any read key, as one line of JSON. Whoever has it can append,
-    /// and two devices that both do so will fork the feed.
+    /// and two devices that both do so will fork the feed. From now on, this node writes nothing to it unasked.
     pub async fn export_key(&self, feed: FeedId) -> Result<String, Error> {
-        let feed = if self.group_record(feed).is_ok() { self.written_for(feed)? } else { feed };
+        let feed =
+            if self.store().require_group(feed).is_ok() { self.store().written_for(feed)? } else { feed };
         let (file, record) = (KeyFile::clone(&*self.key_file(feed).await?), self.record(feed)?);
+        if record.group.is_some() || record.is_directory() {
+            self.change(feed, Op::ShareKey).await?;
+        }
         let (name, read_key) = (record.name.clone(), record.read_key.clone());
         Ok(KeyFile { name, read_key, root_secret: None, ..file }.print().to_string())
     }
@@ -47,27 +57,38 @@ impl Node {
     /// name that it had. It is [recovering](crate::FeedState::Recovering) until it has caught up with peers.
     pub async fn import_key(&self, exported: &str, name: Option<&str>) -> Result<FeedId, Error> {
         let mut file = KeyFile::parse(exported).ok_or(Error::InvalidKey)?;
-        let known = self.0.store.record(file.key.id()).and_then(|record| record.name.clone());
-        file.name = name.or(known.as_deref()).or(file.name.as_deref()).map(checked_name).transpose()?;
-        self.own(file, Some(RecoveryCause::Imported)).await
+        let name = name.map(checked_name).transpose()?;
+        self.manage(move |manager| {
+            let (feed, record) = (file.key.id(), manager.store.record(file.key.id()));
+            let known = record.as_ref().and_then(|record| record.name.clone());
+            file.name = name.or(known).or(file.name).as_deref().map(checked_name).transpose()?;
+            // An export leaves secrets out, and the file that is here may have the only copy of them.
+            if let Ok(old) = manager.keyring.get(feed) {
+                file.read_key = old.read_key.clone().or(file.read_key);
+                (file.group, file.root_secret) =
+                    (old.group.or(file.group), old.root_secret.clone().or(file.root_secret));
+            }
+            Ok(Plan::giving(feed).owning(file, Some(RecoveryCause::Imported)))
+        })
+        .await
     }
 
     /// Ends a recovery by hand. If this node lacks any entry that was ever signed, the next append
     /// forks the feed for good. For an identity that this node manages, it unlocks the roster, and
     /// for a group also this node's feed in it.
     pub async fn force_unlock(&self, feed: FeedId) -> Result<(), Error> {
-        let parts: Vec<FeedId> = self.written_parts(feed).collect();
-        for &feed in if parts.is_empty() { std::slice::from_ref(&feed) } else { &parts } {
-            self.force_unlock_one(feed).await?;
-        }
-        Ok(())
-    }
-
-    async fn force_unlock_one(&self, feed: FeedId) -> Result<(), Error> {
-        let recovery = self.record(feed)?.recovery.clone();
-        let length = self.change(feed, Op::Unlock { force: true }).await?;
-        if let Some(Recovery { longest_seen, .. }) = recovery {
-            tracing::warn!(%feed, length, longest_seen, "recovery was ended by force; appending may fork this feed");
+        let mut feeds = self.store().written_parts(feed);
+        feeds.extend(feeds.is_empty().then_some(feed));
+        let records = feeds.iter().map(|&feed| self.record(feed)).collect::<Result<Vec<_>, _>>()?;
+        self.commit(Change::All(
+            feeds.into_iter().map(|feed| Change::Feed(feed, Op::Unlock { force: true })).collect(),
+        ))
+        .await?;
+        for record in records {
+            if let Some(Recovery { longest_seen, .. }) = record.recovery {
+                let (feed, length) = (record.id, record.length());
+                tracing::warn!(%feed, length, longest_seen, "recovery was ended by force; appending may fork this feed");
+            }
         }
         Ok(())
     }
@@ -76,12 +97,14 @@ impl Node {
     pub async fn rename(&self, feed: FeedId, name: &str) -> Result<(), Error> {
         let (node, name) = (self.clone(), checked_name(name)?);
         to_the_end(async move {
-            node.change(feed, Op::Rename(name.clone())).await?;
+            // So that the key file is not written back after a deletion, or over an import.
+            let _turn = node.0.managing.write().await;
+            node.change(feed, Op::Rename(Some(name.clone()))).await?;
             // The name in the key file counts only if the store is lost.
             if let Ok(old) = node.key_file(feed).await {
                 let file = KeyFile { name: Some(name), ..KeyFile::clone(&old) };
-                blocking(move || node.0.keyring.draft(&file).and_then(|()| node.0.keyring.keep(file)))
-                    .await?;
+                let keyring = node.0.keyring.clone();
+                blocking(move || keyring.draft(&file).and_then(|()| keyring.keep(file))).await?;
             }
             Ok(())
         })
@@ -91,49 +114,36 @@ impl Node {
     /// Drops an own feed and its key from this node. Nobody can append to it again, unless the key was exported
     /// or backed up. Followers keep their copies.
     ///
-    /// For an identity that this node manages, it drops the roster's key. Only a recovery makes a new manager.
+    /// For an identity that this node manages, it drops the keys of all its rosters. Only a recovery makes a new manager.
+    /// For a group, that includes the secret which recovers it, so it then takes a backup to recover the group.
     pub async fn delete(&self, feed: FeedId) -> Result<(), Error> {
-        let (node, feed) = (self.clone(), self.managed_roster(feed).unwrap_or(feed));
+        let node = self.clone();
         to_the_end(async move {
-            let link_peers = node.record(feed)?.link_peers.clone();
-            node.change(feed, Op::Delete).await?;
-            let keeper = node.clone();
-            blocking(move || keeper.0.keyring.remove(feed)).await?;
+            let _turn = node.0.managing.write().await;
+            let (store, rosters) = (node.store(), node.store().own_rosters(feed));
+            let is_identity = !rosters.is_empty();
+            let feeds = if is_identity { rosters } else { vec![feed] };
+            let link_peers = feeds
+                .iter()
+                .filter_map(|&it| store.record(it))
+                .flat_map(|it| it.link_peers.clone())
+                .collect();
+            node.commit(Change::All(feeds.iter().map(|&feed| Change::Feed(feed, Op::Delete)).collect()))
+                .await?;
+            let keyring = node.0.keyring.clone();
+            blocking(move || {
+                let with_secret = if is_identity { keyring.with_root_secret(feed)? } else { Vec::new() };
+                feeds.into_iter().chain(with_secret).try_for_each(|feed| keyring.remove(feed))
+            })
+            .await?;
             node.release(link_peers).await
         })
         .await
     }
 
     async fn create_with(&self, name: &str, read_key: Option<ReadKey>) -> Result<FeedId, Error> {
-        self.own(new_key_file(name, read_key)?, None).await
-    }
-
-    async fn own(&self, file: KeyFile, recovery: Option<RecoveryCause>) -> Result<FeedId, Error> {
-        self.own_with(file, recovery, Vec::new()).await
-    }
-
-    /// Makes a feed this node's own, and commits `changes` together with that.
-    pub(super) async fn own_with(
-        &self,
-        file: KeyFile,
-        recovery: Option<RecoveryCause>,
-        mut changes: Vec<Change>,
-    ) -> Result<FeedId, Error> {
-        let (node, feed) = (self.clone(), file.key.id());
-        changes.insert(0, Change::Feed(feed, Op::Own(file.owning(recovery))));
-        to_the_end(async move {
-            let (keyring, draft) = (node.0.keyring.clone(), file.clone());
-            blocking(move || keyring.draft(&draft)).await?;
-            let (keyring, outcome) = (node.0.keyring.clone(), node.commit_together(changes).await);
-            match &outcome {
-                Err(Error::Store(_) | Error::Stopped) => {}
-                Err(Error::NameTaken { .. }) => keyring.discard_draft(feed),
-                Err(_) if !node.record(feed).is_ok_and(|it| it.writable) => keyring.discard_draft(feed),
-                _ => blocking(move || keyring.keep(file)).await?,
-            }
-            outcome.map(|()| feed)
-        })
-        .await
+        let (node, file) = (self.clone(), KeyFile::named(name, read_key)?);
+        to_the_end(async move { node.carry_out(Plan::giving(file.key.id()).owning(file, None)).await }).await
     }
 
     pub(super) async fn key_file(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
@@ -146,8 +156,4 @@ impl Node {
             }
         }
     }
-}
-
-pub(super) fn new_key_file(name: &str, read_key: Option<ReadKey>) -> Result<KeyFile, Error> {
-    Ok(KeyFile { name: Some(checked_name(name)?), read_key, ..KeyFile::generate()? })
 }

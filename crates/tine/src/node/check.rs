@@ -8,7 +8,7 @@ use tine_feed::FeedId;
 use tine_proto::Indices;
 use tine_store::{Finding, Following, Op, Reader};
 
-use super::{ask, blocking};
+use crate::tasks::{ask, blocking};
 use crate::{
     Error, Node,
     home::{Inspection, Keyring},

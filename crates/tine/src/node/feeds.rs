@@ -4,7 +4,7 @@ use data_encoding::HEXLOWER_PERMISSIVE;
 use tine_feed::FeedId;
 use tine_net::{Report, Request};
 
-use super::ask;
+use crate::tasks::ask;
 use crate::{
     Address, DialFailure, Error, FeedStatus, LightStatus, Link, Metrics, Node, PeerStatus, Ranges, Status,
     model::{could_be_link_or_id, excerpt},
@@ -106,14 +106,6 @@ impl Node {
             storage_error,
             cosign_error: self.0.hub.cosign_error(),
         })
-    }
-
-    /// Fails if another feed has the name. For a change that must not be made in part.
-    pub(super) fn require_free(&self, name: &str, feed: FeedId) -> Result<(), Error> {
-        match self.0.store.named(name).filter(|&other| other != feed) {
-            Some(feed) => Err(Error::NameTaken { name: name.into(), feed }),
-            None => Ok(()),
-        }
     }
 
     /// What the node has done since it started.

@@ -4,8 +4,8 @@ use futures::future::BoxFuture;
 use tine_feed::{FeedId, Quorum};
 use tine_store::{Following, Op};
 
-use super::{address_book::Origin, to_the_end};
 use crate::{Address, Error, Files, Link, Mode, Node, ParseError, model::checked_name};
+use crate::{address_book::Origin, tasks::to_the_end};
 
 impl Node {
     /// Follows a feed, by its id or a link, and keeps connected to the link's peers. Both are

@@ -2,7 +2,7 @@
 
 use tine_feed::FeedId;
 
-use super::blocking;
+use crate::tasks::blocking;
 use crate::{Error, ForkReport, Node, Proof};
 
 impl Node {

@@ -1,27 +1,22 @@
 //! The handle that applications hold. Each file here adds one group of its methods.
 
-mod address_book;
 mod append;
+mod asking;
 mod authoring;
 mod check;
-mod entries;
 mod events;
 mod feeds;
 mod files;
 mod follow;
 mod forks;
-mod group;
 mod identity;
+mod managing;
 mod peers;
 mod proofs;
 mod read;
-mod share;
+mod reading;
 mod steward;
-mod subscribe;
 mod sync;
-mod trail;
-mod turn;
-mod turns;
 mod upkeep;
 
 use std::{fmt, path::PathBuf, sync::Arc};
@@ -31,28 +26,29 @@ use tine_net::Request;
 use tine_store::{Change, FeedRecord, Op, Reader, Refusal, StoredFeed};
 use tine_sync::FeedReport;
 use tokio::{
-    sync::{Mutex, oneshot, watch},
+    sync::{Mutex, RwLock, oneshot, watch},
     task::unconstrained,
 };
 
-pub(crate) use self::{address_book::AddressBook, peers::load_blocked, read::indices, steward::new_steward};
 pub use self::{
     append::Appending,
     check::{CheckReport, Problem},
-    entries::Entries,
     events::Events,
     files::{Attaching, FileReader, OpenFile},
     follow::Follow,
-    group::CreateGroup,
-    identity::{Joining, Recover},
-    subscribe::Subscription,
+    identity::{CreateGroup, Joining, Recover},
+    read::{Entries, Subscription},
     sync::Syncing,
 };
-pub(crate) use crate::tasks::{ask, blocking, to_the_end};
+pub(crate) use self::{peers::load_blocked, steward::new_steward};
 use crate::{
-    Error, Recovery,
+    Error,
+    address_book::AddressBook,
     home::Keyring,
     hub::Hub,
+    lookup::Lookup,
+    refusal::explain,
+    tasks::ask,
     threads::{
         Senders, Threads,
         messages::{Reply, Submission, ToEngine, ToWriter},
@@ -70,8 +66,10 @@ pub(crate) struct Shared {
     pub(crate) store: Reader,
     pub(crate) keyring: Arc<Keyring>,
     pub(crate) book: Mutex<AddressBook>,
-    /// Held while a roster or the invites are read, changed and written.
-    pub(crate) managing: Mutex<()>,
+    /// Held for writing while a plan is made and carried out, and for reading by appends through an identity.
+    pub(crate) managing: RwLock<()>,
+    /// Each live reader and each wait holds a clone, by which the network knows that somebody expects news.
+    pub(crate) waiting: Arc<()>,
     pub(crate) hub: Arc<Hub>,
     pub(crate) senders: Senders,
     pub(crate) threads: Threads,
@@ -112,8 +110,12 @@ impl Node {
         Self(Arc::new(shared))
     }
 
+    pub(crate) fn store(&self) -> &Reader {
+        &self.0.store
+    }
+
     pub(crate) fn record(&self, feed: FeedId) -> Result<Arc<FeedRecord>, Error> {
-        self.0.store.record(feed).ok_or_else(|| Error::unknown(feed))
+        self.store().require_record(feed)
     }
 
     pub(crate) fn require_running(&self) -> Result<(), Error> {
@@ -122,7 +124,7 @@ impl Node {
 
     pub(crate) fn stored(&self, feed: FeedId) -> Result<StoredFeed, Error> {
         self.require_running()?;
-        self.0.store.feed(feed).ok_or_else(|| Error::unknown(feed))
+        self.store().require_feed(feed)
     }
 
     async fn change(&self, feed: FeedId, op: Op) -> Result<u64, Error> {
@@ -133,49 +135,15 @@ impl Node {
     pub(crate) async fn commit(&self, change: Change) -> Result<u64, Error> {
         let feed = if let Change::Feed(feed, _) = change { Some(feed) } else { None };
         let outcome = self.commit_all(vec![change]).await?.pop().ok_or(Error::Stopped)?;
-        outcome.map_err(|refusal| feed.map_or(Error::Stopped, |feed| self.explain(feed, refusal)))
+        outcome.map_err(|refusal| match (refusal, feed) {
+            (Refusal::Part(feed, refusal), _) => explain(self.store(), feed, *refusal),
+            (refusal, feed) => feed.map_or(Error::Stopped, |feed| explain(self.store(), feed, refusal)),
+        })
     }
 
     pub(crate) async fn commit_all(&self, changes: Vec<Change>) -> Result<Vec<Result<u64, Refusal>>, Error> {
         let submit = |reply| ToWriter::Commit(Submission { changes, reply: Reply::Caller(reply) });
         Ok(ask(&self.0.senders.writer, submit).await??)
-    }
-
-    /// Commits changes together, and gives the first refusal as its error.
-    async fn commit_together(&self, changes: Vec<Change>) -> Result<(), Error> {
-        let feed_of = |change: &Change| if let Change::Feed(feed, _) = change { Some(*feed) } else { None };
-        let feeds: Vec<Option<FeedId>> = changes.iter().map(feed_of).collect();
-        let mut outcomes = feeds.into_iter().zip(self.commit_all(changes).await?);
-        outcomes.find_map(|(feed, outcome)| Some(self.explain(feed?, outcome.err()?))).map_or(Ok(()), Err)
-    }
-
-    fn explain(&self, feed: FeedId, refusal: Refusal) -> Error {
-        let record = self.0.store.record(feed);
-        let overtaken = || Error::Overtaken(feed);
-        match refusal {
-            Refusal::UnknownFeed => Error::unknown(feed),
-            Refusal::NameTaken(name, feed) => Error::NameTaken { name, feed },
-            Refusal::NotWritable => Error::NotWritable(feed),
-            Refusal::Entry(error) => error.into(),
-            Refusal::OtherReadKey => Error::OtherReadKey(feed),
-            Refusal::OtherLength { expected, length } => Error::OtherLength { feed, expected, length },
-            Refusal::PosesAsFile => Error::PosesAsFile(feed),
-            Refusal::BookmarkMoved => Error::BookmarkMoved(feed),
-            Refusal::PartOf(identity) => Error::PartOf { feed, identity },
-            Refusal::NotInGroup(group) => Error::NotInGroup(group),
-            Refusal::ReadersUnknown(group) => self.why_readers_are_unknown(group),
-            Refusal::MessageTooLarge(size) => Error::MessageTooLarge(size),
-            Refusal::Manager => Error::Manager(feed),
-            Refusal::OwnFeed => Error::OwnFeed(feed),
-            Refusal::Forked => {
-                record.and_then(|record| require_unforked(&record).err()).unwrap_or_else(overtaken)
-            }
-            Refusal::Recovering => match record.and_then(|record| Recovery::of(&record)) {
-                Some(recovery) => Error::Recovering { feed, recovery },
-                None => overtaken(),
-            },
-            Refusal::Stale | Refusal::NoQuorum => overtaken(),
-        }
     }
 
     async fn report(&self, feed: FeedId) -> Result<FeedReport, Error> {
@@ -206,10 +174,4 @@ impl fmt::Debug for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Node").field(&self.peer_id()).finish()
     }
-}
-
-fn require_unforked(record: &FeedRecord) -> Result<(), Error> {
-    let Some(fork) = &record.fork else { return Ok(()) };
-    let (agreed_length, located) = (fork.proof.agreed().length, fork.proof.is_located());
-    Err(Error::Forked { feed: record.id, agreed_length, located })
 }

@@ -6,11 +6,12 @@ use tine_feed::PeerId;
 use tine_net::Request;
 use tine_store::{Change, Op, Reader};
 
-use super::{
+use crate::{
+    Address, Error, Node,
     address_book::{AddressBook, Origin, load_peers, peers_note},
-    to_the_end,
+    notes,
+    tasks::to_the_end,
 };
-use crate::{Address, Error, Node, notes};
 
 pub(crate) fn load_blocked(store: &Reader) -> Result<BTreeSet<PeerId>, Error> {
     Ok(load_peers(store, notes::BLOCKED)?)

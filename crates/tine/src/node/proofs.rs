@@ -6,7 +6,7 @@ use tine_feed::{
 };
 use tine_store::{Mode, StoredFeed};
 
-use super::blocking;
+use crate::tasks::blocking;
 use crate::{Error, Node, Proof};
 
 impl Node {

@@ -4,10 +4,11 @@ use std::ops::{Range, RangeBounds};
 
 use tine_feed::FeedId;
 use tine_proto::Indices;
-use tine_store::{FeedRecord, Op};
+use tine_store::{Claim, FeedRecord, Op};
 
-use super::{ask, indices};
-use crate::{Compaction, Error, Node, threads::messages::ToWriter};
+use crate::{
+    Compaction, Error, Node, lookup::Lookup, model::indices, tasks::ask, threads::messages::ToWriter,
+};
 
 /// About how many bytes are cleared in one commit, so that appends are not kept waiting.
 const CLEAR_STEP: u64 = 8 << 20;
@@ -15,7 +16,7 @@ const CLEAR_STEP: u64 = 8 << 20;
 impl Node {
     /// Drops the entries in `range` with their files, and returns how many were held. Proofs still work, and the
     /// entries are fetched again only if they are read. Our own entries are dropped only if peers,
-    /// asked now, say that they hold each of them.
+    /// asked now, say that they hold each of them. In a group, the grants that hold the keys stay.
     pub async fn clear(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Result<u64, Error> {
         let (range, record) = (indices(range), self.record(feed)?);
         let runs: Indices = held_within(&record, range.clone()).collect();
@@ -38,16 +39,22 @@ impl Node {
     }
 
     /// Drops the entries that an identity or a group has disowned, which count against its quota while they are
-    /// held, and returns how many those were. Own feeds keep theirs.
+    /// held, and returns how many those were. Own feeds keep theirs, and so does a feed that is also followed by its
+    /// own id or that another identity owns more of.
     pub async fn clear_disowned(&self, identity: FeedId) -> Result<u64, Error> {
         let mut cleared = 0;
-        for &feed in &self.identity_record(identity)?.members {
+        for &feed in &self.store().require_identity(identity)?.members {
             let record = self.record(feed)?;
-            let from =
-                record.membership(identity).and_then(|it| it.disowned_from()).filter(|_| !record.writable);
-            cleared += self
-                .clear_runs(&record, held_within(&record, from.unwrap_or(u64::MAX)..u64::MAX).collect())
-                .await?;
+            let is_wanted_whole =
+                record.writable || record.ties.as_ref().is_some_and(|ties| ties.is_followed_alone());
+            let ends = record
+                .claims()
+                .iter()
+                .filter_map(Claim::membership)
+                .map(|it| it.disowned_from().unwrap_or(u64::MAX));
+            if let Some(from) = ends.max().filter(|_| !is_wanted_whole) {
+                cleared += self.clear_runs(&record, held_within(&record, from..u64::MAX).collect()).await?;
+            }
         }
         Ok(cleared)
     }
@@ -68,7 +75,8 @@ impl Node {
             for start in run.clone().step_by(step as usize) {
                 self.change(record.id, Op::Clear(start..run.end.min(start + step))).await?;
             }
-            cleared += run.end - run.start;
+            // A group's grants stay, and count as held no more.
+            cleared += record.held_below(run.end) - record.held_below(run.start);
         }
         Ok(cleared)
     }

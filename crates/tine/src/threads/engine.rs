@@ -8,9 +8,9 @@ use std::{
 
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use tine_net::{Arrival, EngineEnds, FromEngine, SessionHandle};
-use tine_proto::{JoinAnswer, Lane};
+use tine_proto::{JoinAnswer, Lane, Message, Request};
 use tine_store::{Change, Reader};
-use tine_sync::{Action, Config, DemandId, Input, JoinId, Replicator, SessionId};
+use tine_sync::{Action, Config, DemandId, Input, QuestionId, Replicator, SessionId};
 use tokio::{
     sync::{mpsc, oneshot},
     time::{Instant, sleep_until},
@@ -37,9 +37,10 @@ pub(super) struct Engine {
     withdrawals: FuturesUnordered<BoxFuture<'static, Input>>,
     demands_made: u64,
     steward: mpsc::Sender<JoinRequest>,
-    /// This node's own requests to join, until they are answered.
-    joins: BTreeMap<JoinId, oneshot::Sender<Option<JoinAnswer>>>,
-    joins_made: u64,
+    /// The callers' own requests to peers, until they are answered.
+    questions: BTreeMap<QuestionId, oneshot::Sender<Option<Box<tine_proto::Reply>>>>,
+    questions_asked: u64,
+    inbox: mpsc::Receiver<ToEngine>,
     waiting_polls: Vec<oneshot::Sender<u64>>,
     /// The network's newest note of each name, until the writer has room.
     unsaved_notes: BTreeMap<&'static str, Vec<u8>>,
@@ -54,6 +55,7 @@ impl Engine {
         writer: mpsc::Sender<ToWriter>,
         network: EngineEnds,
         steward: mpsc::Sender<JoinRequest>,
+        inbox: mpsc::Receiver<ToEngine>,
     ) -> Self {
         let mut clock = Clock::new(hub.clock.clone());
         Self {
@@ -66,14 +68,15 @@ impl Engine {
             withdrawals: FuturesUnordered::new(),
             demands_made: 0,
             steward,
-            joins: BTreeMap::new(),
-            joins_made: 0,
+            questions: BTreeMap::new(),
+            questions_asked: 0,
+            inbox,
             waiting_polls: Vec::new(),
             unsaved_notes: BTreeMap::new(),
         }
     }
 
-    pub(super) async fn run(mut self, mut inbox: mpsc::Receiver<ToEngine>, stopping: CancellationToken) {
+    pub(super) async fn run(mut self, stopping: CancellationToken) {
         let mut messages = Vec::new();
         let mut timer = std::pin::pin!(sleep_until(Instant::now()));
         let mut stopped = std::pin::pin!(stopping.cancelled());
@@ -92,7 +95,7 @@ impl Engine {
                 () = self.network.drained.notified() => {}
                 Some(withdrawal) = self.withdrawals.next() => self.handle(withdrawal),
                 // All that wait, or the writer's news would crawl behind a crowd of questions.
-                1.. = inbox.recv_many(&mut messages, usize::MAX) => {
+                1.. = self.inbox.recv_many(&mut messages, usize::MAX) => {
                     for message in messages.drain(..) {
                         self.on_message(message);
                     }
@@ -101,10 +104,6 @@ impl Engine {
                 Some(arrival) = self.network.gossip.recv() => self.on_arrival(arrival),
                 // Heads can bring entries with them, so they too wait for a writer that is far behind.
                 Some(arrival) = self.network.control.recv(), if self.replicator.has_room() => {
-                    // An append that was acknowledged before a peer's poll came must be in the answer.
-                    for message in (0..inbox.len()).map_while(|_| inbox.try_recv().ok()) {
-                        self.on_message(message);
-                    }
                     self.on_arrival(arrival);
                     self.take_control_while(Replicator::has_room);
                 }
@@ -118,7 +117,7 @@ impl Engine {
             }
         }
         // So that neither of the other threads waits for this one.
-        drop((inbox, self.network));
+        drop((self.inbox, self.network));
         let changes = self.replicator.parting_changes();
         if !changes.is_empty() {
             _ = self.writer.send(ToWriter::Commit(Submission { changes, reply: Reply::Nobody })).await;
@@ -141,11 +140,11 @@ impl Engine {
             ToEngine::Report { feeds, answer } => {
                 _ = answer.send(feeds.into_iter().map(|feed| self.replicator.report(feed)).collect());
             }
-            ToEngine::Join { peer, join, answer } => {
-                let id = JoinId(self.joins_made);
-                self.joins_made += 1;
-                self.joins.insert(id, answer);
-                self.handle(Input::Join(id, peer, join));
+            ToEngine::Ask { peer, request, answer } => {
+                let id = QuestionId(self.questions_asked);
+                self.questions_asked += 1;
+                self.questions.insert(id, answer);
+                self.handle(Input::Ask(id, peer, request));
             }
             ToEngine::WatchReport(answer) => _ = answer.send(self.replicator.watch_report()),
             ToEngine::Poll(answer) => self.waiting_polls.push(answer),
@@ -177,6 +176,14 @@ impl Engine {
         true
     }
 
+    fn take_inbox(&mut self) {
+        for _ in 0..self.inbox.len() {
+            if let Ok(message) = self.inbox.try_recv() {
+                self.on_message(message);
+            }
+        }
+    }
+
     fn on_arrival(&mut self, arrival: Arrival) {
         match arrival {
             Arrival::Opened { session, peer, dialled, handle } => {
@@ -191,7 +198,13 @@ impl Engine {
                 self.sessions.remove(&session);
                 self.handle(Input::Closed(session));
             }
-            Arrival::Message(session, message) => self.handle(Input::Message(session, message)),
+            Arrival::Message(session, message) => {
+                // An append that was acknowledged before a peer's poll came must be in the answer.
+                if matches!(message, Message::Request(_, Request::Ping)) {
+                    self.take_inbox();
+                }
+                self.handle(Input::Message(session, message));
+            }
             Arrival::Receiving(session) => self.handle(Input::Receiving(session)),
             Arrival::Announcement { peer, announcement, id } => {
                 let verdict = self.replicator.hear(self.clock.now(), peer, announcement);
@@ -238,8 +251,8 @@ impl Engine {
                         self.handle(Input::JoinAnswered(reply_to, JoinAnswer::Busy));
                     }
                 }
-                Action::Joined(id, answer) => {
-                    if let Some(asker) = self.joins.remove(&id) {
+                Action::Answered(id, answer) => {
+                    if let Some(asker) = self.questions.remove(&id) {
                         _ = asker.send(answer);
                     }
                 }

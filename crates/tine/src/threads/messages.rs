@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use tine_feed::{FeedId, PeerId};
-use tine_proto::{Join, JoinAnswer};
+use tine_proto::{Join, Request};
 use tine_store::{Change, Refusal, StoreError};
 use tine_sync::{FeedReport, Input, ReplyTo, WatchReport};
 use tokio::sync::oneshot;
@@ -23,8 +23,8 @@ pub(crate) enum ToEngine {
     WatchReport(oneshot::Sender<WatchReport>),
     /// Begin a poll of the peers, and give its number.
     Poll(oneshot::Sender<u64>),
-    /// Ask a peer to let a feed join. The answer is `None` without a session.
-    Join { peer: PeerId, join: Box<Join>, answer: oneshot::Sender<Option<JoinAnswer>> },
+    /// Send a request to a peer. The answer is `None` without a session.
+    Ask { peer: PeerId, request: Box<Request>, answer: oneshot::Sender<Option<Box<tine_proto::Reply>>> },
 }
 
 /// A peer's request to join an identity, on its way from the engine to the steward.

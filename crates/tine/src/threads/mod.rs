@@ -98,13 +98,13 @@ pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listeni
     let (report_loaded, engine_has_loaded) = oneshot::channel();
     let (store, stopping) = (reader.clone(), threads.stopping.clone());
     threads.spawn("engine", Runtime::enable_time, async move || {
-        let engine = Engine::new(replication, store, hub, engine_to_writer, engine_ends, joins);
+        let engine = Engine::new(replication, store, hub, engine_to_writer, engine_ends, joins, engine_inbox);
         // On this thread, so that it works whatever the application's runtime does.
         let _steward = AbortOnDropHandle::new(tokio::spawn(steward));
         // Only now, so that the engine hears of each commit that it has not seen, and of no other.
         _ = writer_thread.0.send((writer, [from_engine, from_application]));
         _ = report_loaded.send(());
-        engine.run(engine_inbox, stopping).await;
+        engine.run(stopping).await;
     })?;
 
     let is_followed = Arc::new(move |feed| reader.record(feed).is_some_and(|record| record.followed));

@@ -1,6 +1,6 @@
 //! The events that a commit gives rise to.
 
-use tine_store::{Claim, FeedRecord, Update};
+use tine_store::{Claim, FeedRecord, Membership, Update};
 
 use crate::{Event, IdentityState, hub::Hub};
 
@@ -20,7 +20,7 @@ impl Hub {
                 self.emit(Event::Progress {
                     feed: branch.feed,
                     length: branch.length,
-                    held: new.held_count(),
+                    held: new.held_below(u64::MAX),
                 });
                 self.wake(branch.feed);
             }
@@ -41,14 +41,12 @@ impl Hub {
             let readers = identity.group.as_ref().map(|group| (group.readers, identity.own.len()));
             Some((IdentityState::of(identity.state), identity.roster, identity.roster_length, readers))
         };
-        if let Some((state, .., readers)) = outlook(new).filter(|&now| Some(now) != old.and_then(outlook)) {
+        if let Some((state, ..)) = outlook(new).filter(|&now| Some(now) != old.and_then(outlook)) {
             if matches!(state, IdentityState::Contested | IdentityState::Dead) {
                 tracing::warn!(identity = %new.id, %state, "nothing new counts as this identity's");
             }
             self.emit(Event::Identity { identity: new.id, state });
-            if readers.is_some() {
-                self.ask_to_tend(new.id);
-            }
+            self.ask_to_tend(new.id);
         }
     }
 
@@ -59,15 +57,17 @@ impl Hub {
         let stands = match claim.membership() {
             None => 0,
             Some(now) if before.branch.is_none() => now.disowned_from().unwrap_or(u64::MAX),
-            Some(now) if now.source() == before.source() => now.row.pin().map_or(0, |pin| pin.length()),
+            Some(now) if now.source() == before.source() => now.pinned_length().unwrap_or(0),
             Some(_) => 0,
         };
         if stands < counted {
             self.emit(Event::Disowned { identity, feed, entries: stands..counted });
         }
-        // Labels alone can prove that held entries lie below the pin.
-        if claim.membership().is_some_and(|now| now.trusted > before.trusted) && old.held == new.held {
-            self.emit(Event::Progress { feed, length: new.length(), held: new.held_count() });
+        // Labels can prove that held entries lie below the pin, and the answers of others can make them count.
+        let counts_more =
+            |now: &Membership| now.trusted > before.trusted || now.readable() > before.readable();
+        if claim.membership().is_some_and(counts_more) && old.held == new.held {
+            self.emit(Event::Progress { feed, length: new.length(), held: new.held_below(u64::MAX) });
         }
     }
 
@@ -80,7 +80,7 @@ impl Hub {
             self.emit(Event::Followed { feed });
         }
         if old.map_or(new.head.is_some(), |old| (old.head, &old.held) != (new.head, &new.held)) {
-            self.emit(Event::Progress { feed, length: new.length(), held: new.held_count() });
+            self.emit(Event::Progress { feed, length: new.length(), held: new.held_below(u64::MAX) });
         }
         let extent = |record: &FeedRecord| {
             record.fork.as_ref().map(|fork| (fork.proof.agreed(), fork.proof.is_located()))

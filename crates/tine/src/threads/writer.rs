@@ -265,7 +265,7 @@ fn has_a_caller(message: &ToWriter) -> bool {
 }
 
 fn is_append(change: &Change) -> bool {
-    matches!(change, Change::Feed(_, Op::Append { .. } | Op::AddChunks { .. }))
+    change.has_op(&|op| matches!(op, Op::Append { .. } | Op::AddChunks { .. }))
 }
 
 impl Turn {

@@ -2,8 +2,9 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
+use tine_feed::FeedId;
 use tine_proto::Indices;
-use tine_store::{StoreError, StoredFeed};
+use tine_store::{Reader, StoreError};
 
 use crate::{limits::REPLY_SIZE, quota::MIN_CHARGE};
 
@@ -61,35 +62,47 @@ pub(super) struct Eviction {
 }
 
 impl Eviction {
-    /// The oldest of `candidates` that free `needed` bytes, and `excess` more if there are enough.
-    pub(super) fn plan(stored: &StoredFeed, candidates: Indices, needed: u64, excess: u64) -> Option<Self> {
-        let record = stored.record();
+    /// The oldest of `candidates` that free `needed` bytes, and `excess` more if there are enough. A group's grants stay.
+    pub(super) fn plan(
+        store: &Reader,
+        feed: FeedId,
+        candidates: Indices,
+        needed: u64,
+        excess: u64,
+    ) -> Option<Self> {
+        let stored = store.feed(feed)?;
+        let (record, is_in_group) = (stored.record(), store.group_of(stored.record()).is_some());
         let counts_entries = record.bytes < record.held_count().saturating_mul(MIN_CHARGE);
-        let (mut eviction, goal) = (Self::default(), needed + excess.min(MAX_EXCESS));
-        for run in candidates {
-            let mut end = run.start;
-            while end < run.end && eviction.freed < goal {
+        let (mut eviction, mut dropped) = (Self::default(), Indices::new());
+        let goal = needed + excess.min(MAX_EXCESS);
+        for Range { start: mut next, end } in candidates {
+            let mut run_start = next;
+            while next < end && eviction.freed < goal {
                 let size = (goal - eviction.freed).min(REPLY_SIZE as u64) as usize;
-                let batch = match stored.entries(end..run.end, size) {
+                let batch = match stored.entries(next..end, size) {
                     Ok(batch) if !batch.is_empty() => batch,
                     Err(StoreError::DamagedEntry(_)) => {
-                        end += 1;
+                        next += 1;
                         continue;
                     }
                     _ => return None,
                 };
-                for entry in batch.iter() {
-                    if eviction.freed < goal {
+                for entry in batch.into_entries() {
+                    if eviction.freed >= goal {
+                        break;
+                    } else if is_in_group && record.must_keep(next, &entry) {
+                        dropped.extend((run_start < next).then_some(run_start..next));
+                        run_start = next + 1;
+                    } else {
                         eviction.last_size = if counts_entries { MIN_CHARGE } else { entry.len() as u64 };
                         eviction.freed += eviction.last_size;
-                        end += 1;
                     }
+                    next += 1;
                 }
             }
-            if run.start < end {
-                eviction.runs.push(run.start..end);
-            }
+            dropped.extend((run_start < next).then_some(run_start..next));
         }
+        eviction.runs = dropped.into_iter().collect();
         (eviction.freed >= needed).then_some(eviction)
     }
 }

@@ -53,7 +53,9 @@ impl Fetcher {
     pub(super) fn blocked_by(&self, cx: &Context, history: &History) -> Option<Pause> {
         let record = history.record();
         let quota = self.lacks_room_for_file(cx, history).unwrap_or(cx.ledger.room(record)?.quota);
-        let is_blocked = if record.first_missing().is_some() {
+        let is_blocked = if let Some(grants) = record.lacking_grants().next() {
+            self.is_blocked_at(cx, history, grants.start)
+        } else if record.first_missing().is_some() {
             let excluded = [&record.held, &record.cleared, &self.too_large(cx, history)];
             let order = if record.keeps_tail() { Order::NewestFirst } else { Order::OldestFirst };
             let next = find_outside(&excluded, record.wanted(history.length()), order, &Some);
@@ -88,7 +90,10 @@ impl Fetcher {
             return None;
         }
         let tail = record.wanted(history.length());
-        let candidates = if tail.contains(&start) {
+        let candidates = if record.lacks_grant(start) {
+            // Without the grant, none of the others can be read.
+            self.evictable_before(record, tail.end.saturating_sub(1))
+        } else if tail.contains(&start) {
             let mut candidates = self.evictable_before(record, start);
             // A pin may have moved the tail back, below entries that are held.
             for run in record.held.overlapping(tail.end..u64::MAX) {
@@ -100,7 +105,7 @@ impl Fetcher {
         };
         // Drops that are on their way to disk may be taking care of the excess.
         let excess = if self.evicting.is_empty() { cx.ledger.excess(record) } else { 0 };
-        Eviction::plan(&cx.store.feed(record.id)?, candidates, needed, excess)
+        Eviction::plan(&cx.store, record.id, candidates, needed, excess)
     }
 
     fn is_blocked_at(&self, cx: &Context, history: &History, index: u64) -> bool {
@@ -116,6 +121,9 @@ impl Fetcher {
         let mut evictable = Indices::new();
         for run in record.held.iter().take_while(|run| run.start < end) {
             evictable.extend(self.evicting.gaps(&(run.start..run.end.min(end))));
+        }
+        for grants in record.group_feed.iter().flat_map(|feed| feed.grants.iter()) {
+            evictable.remove(grants.clone());
         }
         evictable
     }

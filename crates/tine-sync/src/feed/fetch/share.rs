@@ -31,8 +31,8 @@ impl Fetcher {
     ) -> bool {
         let record = history.record();
         let Some(newest) = record.held.last().map(|run| run.end - 1) else { return false };
-        let Some(stored) = cx.store.feed(record.id) else { return false };
-        let Some(eviction) = Eviction::plan(&stored, self.evictable_before(record, newest), need.bytes, 0)
+        let Some(eviction) =
+            Eviction::plan(&cx.store, record.id, self.evictable_before(record, newest), need.bytes, 0)
         else {
             return false;
         };

@@ -36,8 +36,9 @@ impl Fetcher {
         });
         let by_mode = record.wanted(history.length());
         self.oversized.retain(|index| {
-            let is_wanted =
-                by_mode.contains(&index) || self.demands.values().any(|it| it.left.contains(&index));
+            let is_wanted = by_mode.contains(&index)
+                || record.lacks_grant(index)
+                || self.demands.values().any(|it| it.left.contains(&index));
             is_wanted && !record.held.contains(&index)
         });
     }
@@ -46,7 +47,9 @@ impl Fetcher {
     pub(super) fn is_wanted(&self, history: &History, index: u64) -> bool {
         let record = history.record();
         let by_mode = record.wanted(history.length()).contains(&index) && !record.cleared.contains(&index);
-        by_mode || self.demands.values().any(|demand| demand.left.contains(&index))
+        by_mode
+            || record.lacks_grant(index)
+            || self.demands.values().any(|demand| demand.left.contains(&index))
     }
 
     /// The first entry that a reader waits for.
@@ -63,7 +66,7 @@ impl Fetcher {
         self.demands.values().filter(|demand| !demand.left.is_empty()).map(|demand| demand.left.start)
     }
 
-    /// For each reader and then for the mode, the next entries below `end` that `remote` has and we
+    /// For each reader, for the grants that are lacking and then for the mode, the next entries below `end` that `remote` has and we
     /// have not asked for. A run that cannot be had is thus no obstacle to the others.
     pub(super) fn wanted_runs(
         &self,
@@ -92,7 +95,10 @@ impl Fetcher {
             let start = self.yielded.map_or(wanted.start, |yielded| yielded.below.max(wanted.start));
             self.offered_run(record, remote, start..wanted.end.min(end), order, &passed_over)
         });
-        for_readers.chain(for_mode.flatten())
+        let for_grants = record.lacking_grants().filter_map(move |grants| {
+            self.offered_run(record, remote, grants.start..grants.end.min(end), Order::OldestFirst, &[])
+        });
+        for_readers.chain(for_grants).chain(for_mode.flatten())
     }
 
     /// The next run in `range` that `remote` has, and that is neither here, on its way, nor `passed_over`.

@@ -1,8 +1,8 @@
-//! A witness keeps the positional certificate of each head that it takes.
+//! A witness or a sparse follower keeps the positional certificate of each head that it takes.
 
 use tine_feed::tree::{Checkpoint, PositionalCertificate};
 use tine_proto::{Lane, Reply, Request};
-use tine_store::{Mode, Op};
+use tine_store::Op;
 
 use super::HeadChecks;
 use crate::{Offence, evidence::outline_in, purpose::Purpose};
@@ -11,7 +11,7 @@ impl HeadChecks<'_> {
     pub(in crate::feed) fn fetch_position(&mut self) {
         let record = self.history.record();
         let (feed, to) = (record.id, record.checkpoint());
-        let is_needed = record.mode == Mode::Witness
+        let is_needed = record.keeps_positions()
             && record.head.is_some()
             && PositionalCertificate::gather(&record.outline, to.length, to.length).is_none();
         if !is_needed || self.remotes.is_position_awaited {
@@ -38,7 +38,8 @@ impl HeadChecks<'_> {
 
     pub(in crate::feed) fn receive_position(&mut self, to: Checkpoint, reply: Reply) -> Result<(), Offence> {
         if let Some(outline) = outline_in(reply, to)?
-            && self.history.record().positions.contains(&to.length)
+            && (self.history.record().positions.contains(&to.length)
+                || self.history.record().checkpoint() == to)
         {
             self.cx.writes.push(self.history.id(), Op::Labels(outline));
         }

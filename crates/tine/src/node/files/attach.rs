@@ -12,7 +12,7 @@ use tokio::{
     runtime::Handle,
 };
 
-use crate::{Error, Node, node::blocking};
+use crate::{Error, Node, lookup::Lookup, tasks::blocking};
 
 /// How much goes into one commit. Other appends wait for one such commit at most.
 const PIECE_SIZE: usize = 32 * CHUNK_SIZE;
@@ -79,9 +79,9 @@ impl Attaching<'_> {
 
     async fn run(mut self) -> Result<u64, Error> {
         self.check_description()?;
-        let (node, feed) = (self.node.clone(), self.node.written_for(self.feed)?);
+        let (node, feed) = (self.node.clone(), self.node.store().written_for(self.feed)?);
         // What would refuse the entry is found before the file is read.
-        node.append_on(feed, Batch::default(), Terms::default()).await?;
+        node.append_on(self.feed, Batch::default(), Terms::default()).await?;
         let record = node.record(feed)?;
         let is_encrypted = record.read_key.is_some() || record.group.is_some();
         let key = is_encrypted.then(ReadKey::generate).transpose().map_err(Error::System)?;
@@ -98,7 +98,7 @@ impl Attaching<'_> {
             text: self.text,
         };
         let terms = Terms { draft: Some(draft.id), ..Terms::default() };
-        let length = node.append_on(feed, Batch::from_entries([entry.encode(feed)])?, terms).await?;
+        let length = node.append_on(self.feed, Batch::from_entries([entry.encode(feed)])?, terms).await?;
         draft.keep();
         Ok(length)
     }

@@ -5,7 +5,7 @@ use std::ops::{Range, RangeBounds};
 use tine_feed::FeedId;
 use tine_store::{KnownFile, Op};
 
-use crate::{Error, HeldFile, Node, node::indices};
+use crate::{Error, HeldFile, Node, lookup::Lookup, model::indices};
 
 impl Node {
     /// The files of a feed, an identity or a group that this node has written, has begun to read, or fetches unasked.
@@ -53,7 +53,7 @@ impl Node {
     /// Gives a record to the files of the entries that were held before the feed fetched all files.
     /// The steward does so unasked, too.
     pub(in crate::node) async fn open_held_files(&self, feed: FeedId) -> Result<(), Error> {
-        for feed in self.feeds_within(feed)? {
+        for feed in self.store().feeds_within(feed)? {
             for source in self.record(feed)?.sources().collect::<Vec<_>>() {
                 while self.0.store.record(source).is_some_and(|record| record.unsearched.is_some()) {
                     self.change(source, Op::SearchForFiles).await?;
@@ -64,13 +64,8 @@ impl Node {
     }
 
     pub(super) fn known_files(&self, feed: FeedId, entries: Range<u64>) -> Result<Vec<KnownFile>, Error> {
-        let feeds = self.feeds_within(feed)?.into_iter();
+        let feeds = self.store().feeds_within(feed)?.into_iter();
         Ok(feeds.flat_map(|feed| self.0.store.files(feed, entries.clone())).collect())
-    }
-
-    /// The members of an identity, or else the feed itself.
-    fn feeds_within(&self, feed: FeedId) -> Result<Vec<FeedId>, Error> {
-        Ok(self.record(feed)?.identity.as_ref().map_or(vec![feed], |identity| identity.members.clone()))
     }
 
     async fn drop_files(&self, files: Vec<KnownFile>) -> Result<u64, Error> {

@@ -5,6 +5,5 @@ mod holding;
 mod open;
 mod reader;
 mod source;
-mod sync;
 
 pub use self::{attach::Attaching, open::OpenFile, reader::FileReader};

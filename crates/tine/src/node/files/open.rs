@@ -7,7 +7,7 @@ use tine_feed::FeedId;
 use tine_store::{Change, Op};
 
 use super::{FileReader, source::Source};
-use crate::{Entry, Error, Node, node::read::DEFAULT_TIMEOUT};
+use crate::{Entry, Error, Node, node::reading::DEFAULT_TIMEOUT};
 
 impl Node {
     /// A reader of the file that the entry at `index` attaches. Like a read, it fetches the entry if need be.

@@ -15,7 +15,7 @@ use sync_wrapper::SyncWrapper;
 use tokio::io::{AsyncRead, AsyncSeek, ReadBuf};
 
 use super::source::{CHUNK, Source};
-use crate::{Entry, Error, FileInfo, node::indices};
+use crate::{Entry, Error, FileInfo, model::indices};
 
 type Fetched = (Box<Source>, Result<VecDeque<Bytes>, Error>);
 

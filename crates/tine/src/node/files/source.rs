@@ -5,13 +5,13 @@ use std::{collections::VecDeque, ops::Range, time::Duration};
 use bytes::Bytes;
 use tine_feed::{CHUNK_SIZE, FeedId, Sealer, chunk_count, tree::Checkpoint};
 use tine_net::Request;
-use tine_sync::Input;
 use tokio::sync::oneshot;
 
 use crate::{
     Entry, Error, FileInfo, Node,
     model::Chunks,
-    node::read::{DEFAULT_TIMEOUT, Manner, Reading},
+    node::reading::{DEFAULT_TIMEOUT, Reading},
+    reading::ReadOptions,
     threads::messages::ToEngine,
 };
 
@@ -100,8 +100,9 @@ impl Source {
         if head.await.map_err(|_| self.node.not_fetched(self.id, chunks.start))?? != self.head {
             return Err(self.bad_file());
         }
-        let manner = Manner { as_stored: true, timeout: self.timeout, ..Manner::default() };
-        Ok((Reading::new(self.node.clone(), self.id, chunks.clone(), manner), chunks))
+        let mut reading = Reading::of(&self.node, self.id, ReadOptions::as_stored(chunks.clone()));
+        reading.timeout = self.timeout;
+        Ok((reading, chunks))
     }
 
     /// Chunks are proven by labels that come with the head, from the first peer that has any.
@@ -165,12 +166,5 @@ impl Source {
             Error::UnknownFeed(_) | Error::Overtaken(_) => Error::Overtaken(feed),
             other => other,
         }
-    }
-}
-
-impl Node {
-    /// Asks the peers of its feed what they hold of a file. Their answers come before those to the next poll.
-    pub(super) async fn ask_about(&self, file: FeedId) -> Result<(), Error> {
-        self.0.senders.engine.send(ToEngine::Input(Input::AskAbout(file))).await.map_err(|_| Error::Stopped)
     }
 }

@@ -5,18 +5,19 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use tine_feed::FeedId;
 use tine_identity::Row;
-use tine_net::Request;
-use tine_proto::{Join, JoinAnswer};
+use tine_proto::{Join, JoinAnswer, Reply, Request};
+use tine_store::{Change, FeedRecord, Op};
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    Error, Event, Invite, InviteFault, Link, Node,
-    model::checked_name,
-    node::{ask, group::Introduction},
-    threads::messages::ToEngine,
+    Error, Event, Invite, InviteFault, Node,
+    address_book::Origin,
+    manager::{Introduction, Joiner},
 };
 
 const RETRY_DELAY: Duration = Duration::from_millis(500);
+const KEPT: &str =
+    "The feed is kept and its identity or group is followed, so the same call can go on from here";
 
 impl Node {
     /// Makes a feed with this name, and has the manager add it to the invite's identity, which this node then
@@ -34,11 +35,6 @@ impl Node {
     pub fn join_with(&self, invite: Invite, feed: FeedId) -> Joining {
         Joining { joiner: Joiner::Existing(feed), ..self.join(invite, "") }
     }
-}
-
-enum Joiner {
-    New(String),
-    Existing(FeedId),
 }
 
 /// The options of [`Node::join`]. Await it.
@@ -74,15 +70,16 @@ impl Joining {
         if self.invite.manager == node.peer_id() {
             return Err(InviteFault::Own.into());
         }
-        let (mut row, mut is_new_feed) = self.row(true).await?;
-        let was_known = node.record(identity).is_ok();
+        let before = node.store().record(identity);
+        let (mut row, mut is_new_feed) = self.prepare(true).await?;
         let mut waiting_for = "the manager, which must be running and reachable";
         let joined = timeout(self.timeout.unwrap_or(Duration::MAX), async {
-            self.follow().await?;
+            node.remember(&self.invite.addresses, Origin::Link).await?;
+            node.tell_network(tine_net::Request::Hurry(identity)).await?;
             match self.ask_until_admitted(&row, &mut waiting_for).await {
                 // The feed has been removed, and this node has not heard of it.
                 Err(Error::Invite(InviteFault::Feed)) if self.invite.is_group && !is_new_feed => {
-                    (row, is_new_feed) = self.row(false).await?;
+                    (row, is_new_feed) = self.prepare(false).await?;
                     self.ask_until_admitted(&row, &mut waiting_for).await?
                 }
                 outcome => outcome?,
@@ -95,59 +92,19 @@ impl Joining {
                 if is_new_feed && node.record(row.feed())?.head.is_none() {
                     node.delete(row.feed()).await?;
                 }
-                if !was_known {
-                    node.purge(identity).await?;
-                }
-                Err(refusal)
+                node.undo_follow(identity, before.as_deref()).await.and(Err(refusal))
             }
             Ok(outcome) => outcome.map(|()| row.feed()),
-            Err(_) => Err(node.sync(identity).timed_out(waiting_for.into()).await),
+            Err(_) => Err(node.timed_out(identity, format!("{waiting_for}. {KEPT}")).await),
         }
     }
 
-    /// The row that joins, and whether its feed was made just now. An earlier attempt may have made one, and the
-    /// manager may have added that.
-    async fn row(&self, may_reuse: bool) -> Result<(Row, bool), Error> {
-        let (node, identity) = (&self.node, self.invite.identity);
-        let name = match (&self.joiner, self.invite.is_group) {
-            (Joiner::New(name), _) => checked_name(name)?,
-            (Joiner::Existing(_), true) => return Err(Error::OnlyByInvite(identity)),
-            (Joiner::Existing(feed), false) => return Ok((node.own_row(identity, *feed).await?, false)),
-        };
-        if self.invite.is_group {
-            node.require_free(&name, identity)?;
-            return match node.joining_feed(identity).filter(|_| may_reuse) {
-                Some(feed) => {
-                    let key = &node.key_file(feed).await?.key;
-                    Ok((node.row_in_group(identity, key, &self.introduction).await?, false))
-                }
-                None => Ok((node.new_row_in_group(identity, &self.introduction).await?, true)),
-            };
-        }
-        let earlier = node.0.store.named(&name).and_then(|feed| node.0.store.record(feed));
-        let earlier = earlier
-            .filter(|it| it.writable && it.head.is_none() && it.read_key.is_none() && it.recovery.is_none());
-        let feed = match &earlier {
-            Some(record) => record.id,
-            None => node.create(&name).await?,
-        };
-        Ok((node.own_row(identity, feed).await?, earlier.is_none()))
-    }
-
-    async fn follow(&self) -> Result<(), Error> {
-        let Invite { identity, addresses, name, is_group, .. } = &self.invite;
-        let mut link = Link::new(*identity, addresses.clone());
-        link.is_identity = true;
-        self.node.follow(link).await?;
-        match (&self.joiner, name) {
-            (Joiner::New(name), _) if *is_group => self.node.rename(*identity, name).await?,
-            // It goes without a name if this one is taken.
-            (_, Some(name)) if self.node.name(*identity).is_none() => {
-                _ = self.node.rename(*identity, name).await
-            }
-            _ => {}
-        }
-        self.node.tell_network(Request::Hurry(*identity)).await
+    async fn prepare(&self, may_reuse: bool) -> Result<(Row, bool), Error> {
+        let (invite, joiner, introduction) =
+            (self.invite.clone(), self.joiner.clone(), self.introduction.clone());
+        self.node
+            .manage(move |manager| manager.prepare_join(&invite, &joiner, &introduction, may_reuse))
+            .await
     }
 
     async fn ask_until_admitted(&self, row: &Row, waiting_for: &mut &str) -> Result<(), Error> {
@@ -155,8 +112,9 @@ impl Joining {
         let join = Join { identity, secret: secret.clone(), row: row.encode() };
         let mut events = self.node.events();
         loop {
-            let question = |answer| ToEngine::Join { peer, join: Box::new(join.clone()), answer };
-            let answer = ask(&self.node.0.senders.engine, question).await?;
+            let reply = self.node.ask_peer(peer, Request::Join(Box::new(join.clone()))).await?;
+            let answer = reply
+                .map(|reply| if let Reply::Joined(answer) = reply { answer } else { JoinAnswer::NotManager });
             match answer.map(|answer| (answer, InviteFault::of(answer))) {
                 Some((JoinAnswer::Admitted, _)) => return Ok(()),
                 Some((_, Some(fault))) => return Err(fault.into()),
@@ -175,12 +133,33 @@ impl Joining {
     }
 
     async fn await_row(&self, feed: FeedId) -> Result<(), Error> {
-        let mut changes = self.node.0.hub.watch(feed);
-        while self.node.record(feed)?.membership(self.invite.identity).is_none_or(|it| it.row.pin().is_some())
-        {
-            self.node.changed(&mut changes).await?;
+        let (node, identity) = (&self.node, self.invite.identity);
+        let mut changes = node.0.hub.watch(feed);
+        loop {
+            match node.record(feed)?.membership(identity) {
+                Some(member) if member.row.pin().is_none() => return Ok(()),
+                // A group never takes a feed back. An identity may have, in a roster that is still to come.
+                Some(_) if self.invite.is_group => return Err(InviteFault::Feed.into()),
+                _ => node.changed(&mut changes).await?,
+            }
         }
-        Ok(())
+    }
+}
+
+impl Node {
+    /// Puts the record of an identity back as it was `before` a call that has failed.
+    pub(super) async fn undo_follow(
+        &self,
+        identity: FeedId,
+        before: Option<&FeedRecord>,
+    ) -> Result<(), Error> {
+        let Some(before) = before.filter(|record| record.own_wish().is_some()) else {
+            return self.purge(identity).await;
+        };
+        let was_followed = before.own_wish().is_some_and(|wish| wish.followed);
+        let unfollow = (!was_followed).then_some(Op::Unfollow { purge: false });
+        let ops = [Op::Rename(before.name.clone())].into_iter().chain(unfollow);
+        self.commit(Change::All(ops.map(|op| Change::Feed(identity, op)).collect())).await.map(drop)
     }
 }
 

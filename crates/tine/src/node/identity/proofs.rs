@@ -5,11 +5,10 @@ use tine_identity::{IdentityProof, State};
 
 use crate::{
     Error, Node, Proof,
-    node::{
-        blocking,
-        read::{Manner, Reading},
-        share::Share,
-    },
+    lookup::Lookup,
+    node::reading::Reading,
+    reading::{ReadOptions, Share},
+    tasks::blocking,
 };
 
 impl Node {
@@ -32,7 +31,7 @@ impl Node {
         index: u64,
         is_disowned: bool,
     ) -> Result<Proof, Error> {
-        let record = self.identity_record(identity)?;
+        let record = self.store().require_identity(identity)?;
         let roster = record
             .roster
             .filter(|_| record.state == State::Ok)
@@ -40,10 +39,10 @@ impl Node {
         self.record(feed)?.claim(identity).ok_or(Error::NotMember { identity, member: feed.to_string() })?;
 
         // The identity's own entry comes with the labels from there to the pin.
-        let manner = Manner { identity: Some(identity), as_stored: true, ..Manner::default() };
-        let owned =
-            Reading::new(self.clone(), feed, index..index.saturating_add(1), manner).next_run().await?;
-        let pinned = Share::of(self, feed, Some(identity))?.stored;
+        let options =
+            ReadOptions { through: Some(identity), ..ReadOptions::as_stored(index..index.saturating_add(1)) };
+        let owned = Reading::of(self, feed, options).next_run().await?;
+        let pinned = Share::of(self.store(), feed, Some(identity))?.stored;
         let source = if owned.is_some() && !is_disowned { pinned.record().id } else { feed };
         let last =
             async |feed: FeedId| self.entry_proof(feed, self.record(feed)?.length().saturating_sub(1)).await;

@@ -5,12 +5,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use tine_feed::FeedId;
-use tine_identity::{Carried, Kind, Roster, Secret, State};
-use tine_store::{Following, Op, StoredFeed};
+use tine_identity::{Carried, Secret, State};
+use tine_store::{Following, Mode, Op};
 use tokio::time::{sleep, timeout};
 
-use super::founding::as_manager;
-use crate::{Error, IdentityState, Node, Recovered, RecoveryWords, model::checked_name, node::blocking};
+use crate::{
+    Error, Node, Recovered, RecoveryWords,
+    lookup::{Lookup, require_free},
+    manager::held_entries,
+    model::checked_name,
+    progress::{Extent, Goal},
+    tasks::{Undo, blocking},
+};
 
 /// How long peers get to serve the entries of a roster. A thief may announce one and never serve it.
 const GRACE: Duration = Duration::from_secs(5);
@@ -23,7 +29,8 @@ impl Node {
     /// a peer that has the identity, and carries its rows over into a new roster.
     ///
     /// The old manager can no longer change the identity. Its feeds and any that it has added stay members,
-    /// so [`revoke`](Self::revoke) those that you do not trust.
+    /// so [`revoke`](Self::revoke) those that you do not trust. Until you revoke one, this node also takes
+    /// up the joins and revocations that it comes to find in the old roster.
     pub fn recover_identity(&self, words: RecoveryWords, name: &str) -> Recover {
         Recover { node: self.clone(), means: Means::Words(words.0, name.into()), timeout: None }
     }
@@ -62,34 +69,30 @@ impl Recover {
     }
 
     async fn run(self) -> Result<Recovered, Error> {
+        let node = &self.node;
         let (secret, name) = match &self.means {
             Means::Words(secret, name) => (secret.clone(), Some(checked_name(name)?)),
-            Means::Home(group) => (self.node.root_secret(*group).await?, None),
-        };
-        let (node, id) = (&self.node, secret.identity());
-        let (search, known) = (Search { node, secret: &secret }, node.record(id).ok());
-        node.require_free(name.as_deref().unwrap_or_default(), id)?;
-        // A recovery that fails renames nothing.
-        let is_unnamed = known.as_ref().is_none_or(|record| record.name.is_none());
-        node.change(id, Op::Follow(as_manager(name.clone().filter(|_| is_unnamed)))).await?;
-        let mut waiting_for = String::from("a peer that follows the identity");
-        let Ok(gathered) =
-            timeout(self.timeout.unwrap_or(Duration::MAX), search.gather(&mut waiting_for)).await
-        else {
-            let error = node.sync(id).timed_out(waiting_for).await;
-            // The words may be those of another identity, whose name should not stay taken.
-            if known.is_none() && node.record(id)?.head.is_none() {
-                node.purge(id).await?;
+            Means::Home(group) => {
+                let (node, group) = (node.clone(), *group);
+                node.store().require_group(group)?;
+                (blocking(move || node.0.keyring.root_secret(node.store(), group)).await?, None)
             }
-            return Err(error);
         };
-        let (index, Carried { roster, restored, repinned }) = gathered?;
-        let turn = node.0.managing.lock().await;
-        let previous_state = IdentityState::of(node.identity_record(id)?.state);
-        node.take_charge(&secret, name, node.record(id)?.head, index, &roster).await?;
-        drop(turn);
+        let id = secret.identity();
+        require_free(node.store(), name.as_deref().unwrap_or_default(), id)?;
+
+        // The name and the quorum change only with the last commit, so the follow is all that a failure must undo.
+        let (before, undoer) = (node.store().record(id), node.clone());
+        let undo = Undo::by(async move {
+            let is_untouched = |name| undoer.name(id) == name && undoer.store().managed_roster(id).is_none();
+            if is_untouched(before.as_ref().and_then(|record| record.name.clone())) {
+                _ = undoer.undo_follow(id, before.as_deref()).await;
+            }
+        });
+        let outcome = self.take_charge(secret, name).await;
+        let (previous_state, Carried { restored, repinned, .. }) = undo.if_failed(outcome).await?;
         // The owner decides by the members' lengths what to revoke.
-        _ = timeout(GRACE, search.await_heads()).await;
+        _ = timeout(GRACE, self.await_heads(id)).await;
         Ok(Recovered {
             identity: node.identity(id)?,
             previous_state,
@@ -97,42 +100,51 @@ impl Recover {
             repinned: repinned.into_iter().collect(),
         })
     }
-}
 
-impl Search<'_> {
+    async fn take_charge(
+        &self,
+        secret: Secret,
+        name: Option<String>,
+    ) -> Result<(crate::IdentityState, Carried), Error> {
+        let (node, id) = (&self.node, secret.identity());
+        node.change(id, Op::Follow(Following { is_identity: true, ..Following::default() })).await?;
+        let (search, mut waiting_for) =
+            (Search { node, secret: &secret }, "a peer that follows the identity".into());
+        let Ok(gathered) =
+            timeout(self.timeout.unwrap_or(Duration::MAX), search.gather(&mut waiting_for)).await
+        else {
+            return Err(node.timed_out(id, waiting_for).await);
+        };
+        let (index, entries) = gathered?;
+        node.manage(move |manager| manager.recover(&secret, name.as_deref(), index, &entries)).await
+    }
+
     /// Waits until each member is as long here as at the peers.
-    async fn await_heads(&self) -> Result<(), Error> {
-        let (node, poll) = (self.node, self.node.poll_after_commits().await?);
-        for &feed in &node.identity_record(self.secret.identity())?.members {
-            let mut changes = node.0.hub.watch(feed);
-            loop {
-                let (report, record) = (node.report(feed).await?, node.record(feed)?);
-                if !record.may_grow() || report.longest_offer(poll) <= Some(record.length()) {
-                    break;
-                }
-                node.changed(&mut changes).await?;
-            }
+    async fn await_heads(&self, id: FeedId) -> Result<(), Error> {
+        let (node, poll) = (&self.node, self.node.poll_after_commits().await?);
+        for &feed in &node.store().require_identity(id)?.members {
+            node.until(feed, |record, report| {
+                !record.may_grow() || report.longest_offer(poll) <= Some(record.length())
+            })
+            .await?;
         }
         Ok(())
     }
+}
 
-    /// A roster without rows.
-    fn blank(&self) -> Result<Roster, Error> {
-        let id = self.secret.identity();
-        let group = self.node.identity_record(id)?.group.clone();
-        Ok(Roster::of_kind(id, group.map_or(Kind::Person, |it| Kind::Group { has_history: it.has_history })))
-    }
-
-    /// The number of the next roster, and its rows.
-    async fn gather(&self, waiting_for: &mut String) -> Result<(u64, Carried), Error> {
+impl Search<'_> {
+    /// The number of the next roster, and the entries of the last one that peers serve.
+    async fn gather(&self, waiting_for: &mut String) -> Result<(u64, Vec<Bytes>), Error> {
         let (node, id) = (self.node, self.secret.identity());
         loop {
-            let outcome = node.sync(id).wait_for_root(waiting_for).await;
-            if let state @ (State::Dead | State::InvalidRoot) = node.identity_record(id)?.state {
+            let outcome = node
+                .wait_for(Goal { id, length: None, replicas: 0, extent: Extent::Root }, waiting_for)
+                .await;
+            if let state @ (State::Dead | State::InvalidRoot) = node.store().require_identity(id)?.state {
                 return Err(Error::unsound(id, state));
             }
             outcome?;
-            let next = self.next_index()?;
+            let next = self.next_index().await?;
             *waiting_for = "a peer that holds the identity's roster".into();
             let mut entries = Vec::new();
             for index in (next.saturating_sub(1 + MAX_EARLIER_ROSTERS)..next).rev() {
@@ -142,76 +154,55 @@ impl Search<'_> {
                 }
             }
             // If the root has grown meanwhile, the entries are those of an old roster.
-            if !entries.is_empty() && self.next_index()? == next {
-                entries.splice(0..0, self.rows_shown_here()?);
-                let nothing = Carried { roster: self.blank()?, restored: Vec::new(), repinned: Vec::new() };
-                let carried = blocking(move || Ok(Carried::over(id, entries))).await?;
-                return Ok((next, carried.unwrap_or(nothing)));
+            if !entries.is_empty() && self.next_index().await? == next {
+                return Ok((next, entries));
             }
             sleep(RETRY_DELAY).await;
         }
     }
 
-    fn next_index(&self) -> Result<u64, Error> {
-        Ok(self.node.record(self.secret.identity())?.heads().map(|head| head.length()).max().unwrap_or(0))
-    }
-
-    /// The rows that this node goes by, as an entry, if the newest roster does not count.
-    fn rows_shown_here(&self) -> Result<Option<Bytes>, Error> {
+    /// The longest signed head of the root, even one that a quorum holds back.
+    async fn next_index(&self) -> Result<u64, Error> {
         let id = self.secret.identity();
-        let (identity, mut roster) = (self.node.identity_record(id)?, self.blank()?);
-        for record in identity.members.iter().filter_map(|&feed| self.node.0.store.record(feed)) {
-            _ = record.membership(id).map(|member| roster.put(member.row.clone()));
-        }
-        let is_worth_it = identity.state != State::Ok && !roster.rows().is_empty();
-        Ok(roster.encode().ok().filter(|_| is_worth_it).map(Bytes::from))
+        let shown =
+            self.node.report(id).await?.peers.into_iter().filter_map(|peer| peer.head?.verify(id).ok());
+        Ok(self.node.record(id)?.heads().chain(shown).map(|head| head.length()).max().unwrap_or(0))
     }
 
     /// As many of a roster's newest entries as peers serve in time, oldest first.
     async fn entries_of(&self, roster: FeedId) -> Result<Vec<Bytes>, Error> {
-        let node = self.node;
+        let (node, borrower) = (self.node, self.node.clone());
         let is_borrowed = node.record(roster).is_err();
+        let undo = Undo::by(async move {
+            if is_borrowed {
+                _ = borrower.purge(roster).await;
+            }
+        });
         if is_borrowed {
-            let mode = Some(tine_store::Mode::Sparse { tail: 1 });
+            let mode = Some(Mode::Sparse { tail: 1 });
             node.change(roster, Op::Follow(Following { mode, ..Following::default() })).await?;
         }
         _ = timeout(GRACE, self.await_entries(roster)).await;
         let stored = node.stored(roster)?;
-        let entries = blocking(move || Ok(held_entries(&stored))).await;
-        if is_borrowed {
-            node.purge(roster).await?;
+        let (is_held_back, length) = (stored.record().quorum.is_some(), stored.record().length());
+        let mut entries = blocking(move || Ok(held_entries(&stored))).await?;
+        if is_held_back {
+            let shown = node.last_entries_shown(roster, |head| head.length() > length).await?;
+            entries.extend(shown.into_iter().map(|(_, entry)| entry));
         }
-        entries
+        undo.now().await;
+        Ok(entries)
     }
 
     async fn await_entries(&self, roster: FeedId) -> Result<(), Error> {
-        let (node, mut changes) = (self.node, self.node.0.hub.watch(roster));
-        let poll = node.poll_after_commits().await?;
-        loop {
-            let (report, record) = (node.report(roster).await?, node.record(roster)?);
+        let poll = self.node.poll_after_commits().await?;
+        let is_caught_up = |record: &tine_store::FeedRecord, report: &tine_sync::FeedReport| {
             let is_longest = !record.may_grow() || report.longest_offer(poll) <= Some(record.length());
             let has_newest = record.held.last().is_some_and(|run| run.end == record.length());
-            if is_longest && has_newest && (record.first_missing().is_none() || report.paused.is_some()) {
-                return Ok(());
-            }
-            node.changed(&mut changes).await?;
-        }
+            is_longest && has_newest && (record.first_missing().is_none() || report.paused.is_some())
+        };
+        self.node.until(roster, is_caught_up).await
     }
-}
-
-/// A damaged entry ends its run.
-fn held_entries(stored: &StoredFeed) -> Vec<Bytes> {
-    let (record, mut entries) = (stored.record(), Vec::new());
-    let first = record.length().saturating_sub(tine_identity::MAX_ROSTERS);
-    for mut run in record.held.iter().map(|run| run.start.max(first)..run.end) {
-        while let Ok(batch) = stored.entries(run.clone(), 1 << 20)
-            && !batch.is_empty()
-        {
-            run.start += batch.len() as u64;
-            entries.extend(batch.into_entries());
-        }
-    }
-    entries
 }
 
 impl IntoFuture for Recover {

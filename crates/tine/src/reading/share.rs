@@ -2,17 +2,17 @@
 
 use tine_feed::{FeedId, tree::Digest};
 use tine_identity::agreement;
-use tine_store::{FeedRecord, Membership, StoredFeed};
+use tine_store::{FeedRecord, Membership, Reader, StoredFeed};
 
-use crate::{Error, Node};
+use crate::{Error, lookup::Lookup};
 
-pub(super) struct Share {
+pub(crate) struct Share {
     /// The record that has the entries.
-    pub(super) stored: StoredFeed,
+    pub(crate) stored: StoredFeed,
     /// How many entries the share has.
-    pub(super) length: u64,
+    pub(crate) length: u64,
     /// The entries below this index may be shown.
-    pub(super) readable: u64,
+    pub(crate) readable: u64,
     pub(super) attribution: Option<Attribution>,
 }
 
@@ -24,8 +24,8 @@ pub(super) struct Attribution {
 }
 
 impl Share {
-    pub(super) fn of(node: &Node, feed: FeedId, identity: Option<FeedId>) -> Result<Self, Error> {
-        let own = node.stored(feed)?;
+    pub(crate) fn of(store: &Reader, feed: FeedId, identity: Option<FeedId>) -> Result<Self, Error> {
+        let own = store.require_feed(feed)?;
         let record = own.record().clone();
         let Some(identity) = identity else {
             return Ok(Self { stored: own, length: record.length(), readable: u64::MAX, attribution: None });
@@ -35,11 +35,7 @@ impl Share {
         };
         let source = member.source();
         Ok(Self {
-            stored: if source == feed {
-                own
-            } else {
-                node.0.store.feed(source).ok_or(Error::Overtaken(feed))?
-            },
+            stored: if source == feed { own } else { store.feed(source).ok_or(Error::Overtaken(feed))? },
             length: member.length(record.length()),
             readable: member.readable(),
             attribution: Some(Attribution { identity, source }),
@@ -58,14 +54,14 @@ impl Attribution {
 /// How many of the first `read` entries of a feed are still the identity's, and the digest of those.
 /// `digest` is that of the entries that were read, if it is known.
 pub(super) fn still_owned(
-    node: &Node,
+    store: &Reader,
     identity: FeedId,
     feed: FeedId,
     (read, digest): (u64, Option<Digest>),
 ) -> Result<(u64, Option<Digest>), Error> {
-    let (own, source) = (node.stored(feed)?, Share::of(node, feed, Some(identity))?.stored);
+    let (own, source) = (store.require_feed(feed)?, Share::of(store, feed, Some(identity))?.stored);
     let Some(member) = own.record().membership(identity) else { return Ok((0, None)) };
-    let limit = member.row.pin().map_or(u64::MAX, |pin| pin.length());
+    let limit = member.pinned_length().unwrap_or(u64::MAX);
     let was_read = |copy: &StoredFeed| Some(copy.checkpoint_at(read)?.digest == digest?);
     let length = match (was_read(&own), member.branch.as_ref().and_then(|_| was_read(&source))) {
         (_, Some(true)) => limit,

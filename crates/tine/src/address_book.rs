@@ -12,7 +12,7 @@ const CAPACITY: usize = 4096;
 
 /// How the user named a peer.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Origin {
+pub(crate) enum Origin {
     Link,
     Connect,
 }
@@ -28,11 +28,11 @@ pub(crate) struct AddressBook {
 }
 
 /// The peers in a note that holds their keys.
-pub(super) fn load_peers(store: &Reader, note: &str) -> Result<BTreeSet<PeerId>, StoreError> {
+pub(crate) fn load_peers(store: &Reader, note: &str) -> Result<BTreeSet<PeerId>, StoreError> {
     Ok(store.note(note)?.unwrap_or_default().as_chunks().0.iter().copied().map(PeerId).collect())
 }
 
-pub(super) fn peers_note(note: &'static str, peers: &BTreeSet<PeerId>) -> Change {
+pub(crate) fn peers_note(note: &'static str, peers: &BTreeSet<PeerId>) -> Change {
     Change::Note(note, peers.iter().flat_map(|peer| peer.0).collect())
 }
 
@@ -43,33 +43,33 @@ impl AddressBook {
         Ok(Self { addresses, from_links: load_peers(store, notes::LINK_PEERS)?, configured })
     }
 
-    pub(super) fn as_changes(&self) -> Vec<Change> {
+    pub(crate) fn as_changes(&self) -> Vec<Change> {
         let lines: String = self.addresses.iter().map(|address| format!("{address}\n")).collect();
         vec![Change::Note(notes::KEPT_PEERS, lines.into()), peers_note(notes::LINK_PEERS, &self.from_links)]
     }
 
-    pub(super) fn all(&self) -> &[Address] {
+    pub(crate) fn all(&self) -> &[Address] {
         &self.addresses
     }
 
-    pub(super) fn of(&self, peer: Option<PeerId>) -> Vec<Address> {
+    pub(crate) fn of(&self, peer: Option<PeerId>) -> Vec<Address> {
         self.addresses.iter().filter(|address| address.peer() == peer).cloned().collect()
     }
 
-    pub(super) fn is_only_from_links(&self, peer: PeerId) -> bool {
+    pub(crate) fn is_only_from_links(&self, peer: PeerId) -> bool {
         self.from_links.contains(&peer)
     }
 
-    pub(super) fn is_configured(&self, peer: PeerId) -> bool {
+    pub(crate) fn is_configured(&self, peer: PeerId) -> bool {
         self.configured.contains(&peer)
     }
 
-    pub(super) fn remove(&mut self, peer: PeerId) {
+    pub(crate) fn remove(&mut self, peer: PeerId) {
         self.addresses.retain(|address| address.peer() != Some(peer));
         self.from_links.remove(&peer);
     }
 
-    pub(super) fn add(&mut self, address: &Address, origin: Origin) {
+    pub(crate) fn add(&mut self, address: &Address, origin: Origin) {
         let Some(peer) = address.peer() else { return };
         if origin == Origin::Connect {
             self.from_links.remove(&peer);

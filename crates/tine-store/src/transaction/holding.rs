@@ -1,0 +1,83 @@
+//! Entries that come and go, with all that follows for their files and for their group.
+
+use std::ops::Range;
+
+use tine_feed::{FeedId, ProvenEntries};
+use tine_identity::group::{Entry, Parser};
+use tine_proto::Indices;
+
+use super::Transaction;
+use crate::{
+    FeedRecord, Refusal,
+    edit::{Edit, Failure, require},
+};
+
+impl Transaction<'_> {
+    pub(super) fn fill(&mut self, id: FeedId, entries: &ProvenEntries) -> Result<u64, Failure> {
+        self.existing(id)?.fill(entries)?;
+        let (range, record) = (entries.range(), &*self.existing(id)?.record);
+        let (feed, wants_files, length) = (record.author(), record.all_files, record.length());
+        let numbered = || range.clone().zip(entries.batch().clone().into_entries());
+        if wants_files {
+            self.open_files_in(feed, numbered())?;
+        }
+        if let Some(group) = self.group_of(id) {
+            let parser = Parser::new(feed);
+            let parsed = numbered().filter_map(|(index, entry)| Some((index, parser.parse(index, &entry)?)));
+            let arrived: Vec<(u64, Entry)> = parsed.collect();
+            self.existing(id)?.note_needed_grants(range, &arrived);
+            self.note_answers(group, id, &arrived)?;
+        }
+        Ok(length)
+    }
+
+    /// A tail takes `entries` in the place of `old` ones, so that it never holds both.
+    pub(super) fn displace(
+        &mut self,
+        id: FeedId,
+        entries: &ProvenEntries,
+        old: Vec<Range<u64>>,
+    ) -> Result<u64, Failure> {
+        require(self.peek(id, FeedRecord::keeps_tail), Refusal::Stale)?;
+        let length = self.fill(id, entries)?;
+        for range in old {
+            self.evict(id, range)?;
+        }
+        Ok(length)
+    }
+
+    pub(super) fn evict(&mut self, id: FeedId, range: Range<u64>) -> Result<u64, Failure> {
+        require(self.existing(id)?.record.keeps_tail(), Refusal::Stale)?;
+        for run in self.droppable(id, range.clone())? {
+            self.existing(id)?.evict(run)?;
+        }
+        for file in self.files_without_entry(id, range) {
+            self.purge(file)?;
+        }
+        Ok(self.peek(id, FeedRecord::length))
+    }
+
+    pub(super) fn clear(&mut self, id: FeedId, range: Range<u64>) -> Result<u64, Failure> {
+        if let Some(claim) = self.existing(id)?.record.claims().iter().find(|claim| claim.is_directory()) {
+            return Err(Refusal::PartOf(claim.identity).into());
+        }
+        for run in self.droppable(id, range.clone())? {
+            self.existing(id)?.clear(run)?;
+        }
+        for file in self.files_without_entry(id, range) {
+            self.drop_chunks(file)?;
+        }
+        Ok(self.peek(id, FeedRecord::length))
+    }
+
+    fn droppable(&mut self, id: FeedId, range: Range<u64>) -> Result<Indices, Failure> {
+        if self.group_of(id).is_some() {
+            return Ok(self.existing(id)?.spare_grants(range)?);
+        }
+        Ok([range].into_iter().filter(|range| !range.is_empty()).collect())
+    }
+
+    fn existing(&mut self, id: FeedId) -> Result<Edit<'_>, Refusal> {
+        self.edit(id).ok_or(Refusal::UnknownFeed)
+    }
+}

@@ -1,0 +1,90 @@
+//! How an identity stands, put together from the records of its parts.
+
+use std::sync::Arc;
+
+use tine_feed::FeedId;
+use tine_proto::Indices;
+use tine_store::{FeedRecord, Identity, Reader};
+use tine_sync::FeedReport;
+
+use crate::{
+    Error, FeedState, FeedStatus, IdentityState, IdentityStatus, IdentitySummary, Member, Recovery,
+    lookup::Lookup,
+};
+
+pub(crate) fn identity(store: &Reader, identity: FeedId) -> Result<IdentityStatus, Error> {
+    let record = store.require_identity(identity)?;
+    Ok(IdentityStatus {
+        id: identity,
+        name: store.require_record(identity)?.name.clone(),
+        state: IdentityState::of(record.state),
+        reason: IdentityState::reason(record.state).map(Into::into),
+        manager: store.managed_roster(identity).is_some(),
+        group: record.group.is_some(),
+        history: record.group.as_ref().is_some_and(|group| group.has_history),
+        roster: record.roster,
+        feeds: members(store, identity, &record).into_iter().map(|(member, _)| member).collect(),
+    })
+}
+
+/// The status of a feed, or of an identity's members together. With the members' records that a quota may hold back.
+pub(crate) fn feed(store: &Reader, record: &FeedRecord, report: FeedReport) -> (FeedStatus, Vec<FeedId>) {
+    let mut status = FeedStatus::of(record, report, store.file_bytes(record.id));
+    let Some(identity) = &record.identity else { return (status, Vec::new()) };
+    (status.length, status.held, status.bytes, status.cleared) = (0, 0, 0, 0);
+    let mut lacking = Vec::new();
+    for (member, source) in members(store, record.id, identity) {
+        status.length = status.length.saturating_add(member.length);
+        status.cleared += count_below(&source.cleared, member.length);
+        (status.held, status.bytes) = (status.held + member.held, status.bytes + source.bytes);
+        status.file_bytes += store.file_bytes(member.id);
+        lacking.extend(source.first_missing().map(|_| source.id));
+        lacking.extend(source.all_files.then_some(member.id));
+    }
+    let own = store.written_parts(record.id).into_iter().flat_map(|feed| store.record(feed));
+    let recovery = own.filter(|own| own.fork.is_none()).find_map(|own| Recovery::of(&own));
+    if let Some(recovery) = recovery.filter(|_| status.state == FeedState::Ok) {
+        (status.state, status.recovery) = (FeedState::Recovering, Some(recovery));
+    }
+    status.identity = Some(IdentitySummary {
+        state: IdentityState::of(identity.state),
+        manager: store.managed_roster(record.id).is_some(),
+        group: identity.group.is_some(),
+        feeds: identity.members.len(),
+    });
+    (status, lacking)
+}
+
+/// Each with the record that has its entries.
+fn members(store: &Reader, id: FeedId, identity: &Identity) -> Vec<(Member, Arc<FeedRecord>)> {
+    let describe = |&feed: &FeedId| {
+        let record = store.record(feed)?;
+        let membership = record.membership(id)?;
+        let source =
+            if membership.branch.is_some() { store.record(membership.source())? } else { record.clone() };
+        let owned = record.held_below(membership.disowned_from().unwrap_or(u64::MAX));
+        let member = Member {
+            id: feed,
+            label: membership.row.label().into(),
+            pinned: membership.pinned_length(),
+            continues: membership.row.continues(),
+            length: membership.length(record.length()),
+            held: source.held_below(membership.readable()),
+            disowned: record.held_below(u64::MAX) - owned,
+            forked: record.fork.is_some(),
+            own: record.writable,
+            identity: membership
+                .row
+                .owner()
+                .filter(|_| membership.is_vouched_for)
+                .map(|owner| owner.identity),
+            revoked: membership.is_revoked,
+        };
+        Some((member, source))
+    };
+    identity.members.iter().filter_map(describe).collect()
+}
+
+fn count_below(indices: &Indices, end: u64) -> u64 {
+    indices.iter().map(|run| run.end.min(end).saturating_sub(run.start)).sum()
+}

@@ -1,0 +1,135 @@
+//! Questions to the store whose answer is a record, or the error that a caller gets without one.
+
+use std::sync::Arc;
+
+use tine_feed::FeedId;
+use tine_store::{FeedRecord, Identity, Reader, Role, StoredFeed, Was};
+
+use crate::Error;
+
+pub(crate) trait Lookup {
+    fn require_record(&self, feed: FeedId) -> Result<Arc<FeedRecord>, Error>;
+    fn require_feed(&self, feed: FeedId) -> Result<StoredFeed, Error>;
+    fn require_identity(&self, identity: FeedId) -> Result<Arc<Identity>, Error>;
+    fn require_group(&self, group: FeedId) -> Result<Arc<Identity>, Error>;
+    /// The roster of `identity`, if that is one and this node writes it.
+    fn managed_roster(&self, identity: FeedId) -> Option<FeedId>;
+    /// The rosters of an identity, present and past, whose keys this node has.
+    fn own_rosters(&self, identity: FeedId) -> Vec<FeedId>;
+    /// The error for a device that its owner has revoked, if this node is one in `group`.
+    fn revocation_in(&self, group: FeedId) -> Option<Error>;
+    /// The feeds that this node writes in an identity and that have no pin, oldest first. Forked ones count only if
+    /// there is no other.
+    fn active_feeds(&self, identity: FeedId) -> Vec<FeedId>;
+    /// The feed that an append to `feed` goes to.
+    fn written_for(&self, feed: FeedId) -> Result<FeedId, Error>;
+    /// The own feeds that have no name but that of `identity`: its roster, and in a group the member's feed.
+    fn written_parts(&self, identity: FeedId) -> Vec<FeedId>;
+    /// All the feeds that this node has had in a group, even those whose rows a recovery has lost.
+    fn own_feeds_in(&self, group: &Identity) -> Vec<FeedId>;
+    /// The members of an identity, or else the feed itself.
+    fn feeds_within(&self, feed: FeedId) -> Result<Vec<FeedId>, Error>;
+}
+
+impl Lookup for Reader {
+    fn require_record(&self, feed: FeedId) -> Result<Arc<FeedRecord>, Error> {
+        self.record(feed).ok_or_else(|| Error::unknown(feed))
+    }
+
+    fn require_feed(&self, feed: FeedId) -> Result<StoredFeed, Error> {
+        self.feed(feed).ok_or_else(|| Error::unknown(feed))
+    }
+
+    fn require_identity(&self, identity: FeedId) -> Result<Arc<Identity>, Error> {
+        self.require_record(identity)?.identity.clone().ok_or(Error::NotIdentity(identity))
+    }
+
+    fn require_group(&self, group: FeedId) -> Result<Arc<Identity>, Error> {
+        self.require_record(group)?
+            .identity
+            .clone()
+            .filter(|it| it.group.is_some())
+            .ok_or(Error::NotGroup(group))
+    }
+
+    fn managed_roster(&self, identity: FeedId) -> Option<FeedId> {
+        let roster = self.record_if_unusual(identity)?.identity.as_ref()?.roster?;
+        self.record(roster)?.writable.then_some(roster)
+    }
+
+    fn own_rosters(&self, id: FeedId) -> Vec<FeedId> {
+        let Ok(identity) = self.require_identity(id) else { return Vec::new() };
+        let is_roster = |record: &FeedRecord| {
+            record
+                .claim(id)
+                .is_some_and(|claim| matches!(claim.role, Role::Directory | Role::Former(Was::Roster)))
+        };
+        let feeds = identity.roster.iter().chain(&identity.former).copied();
+        feeds.filter(|&feed| self.record(feed).is_some_and(|it| it.writable && is_roster(&it))).collect()
+    }
+
+    fn revocation_in(&self, group: FeedId) -> Option<Error> {
+        let record = self.record(*self.active_feeds(group).last()?)?;
+        let owner = record.membership(group).filter(|member| member.is_revoked)?.row.owner();
+        let revoked = |identity| Error::NoOwnFeed { identity, active: Vec::new(), is_revoked: true };
+        Some(owner.map_or(Error::NotInGroup(group), |owner| revoked(owner.identity)))
+    }
+
+    fn active_feeds(&self, identity: FeedId) -> Vec<FeedId> {
+        let Ok(record) = self.require_identity(identity) else { return Vec::new() };
+        let mut active: Vec<Arc<FeedRecord>> =
+            record.own.iter().filter_map(|&own| self.record(own)).collect();
+        active.retain(|own| own.membership(identity).is_some_and(|member| member.row.pin().is_none()));
+        if active.iter().any(|own| own.fork.is_none()) {
+            active.retain(|own| own.fork.is_none());
+        }
+        active.iter().map(|own| own.id).collect()
+    }
+
+    fn written_for(&self, feed: FeedId) -> Result<FeedId, Error> {
+        let Some(record) = self.record_if_unusual(feed) else { return Ok(feed) };
+        let Some(identity) = &record.identity else {
+            let roster_of = record.claims().iter().find(|claim| claim.role == Role::Directory);
+            return roster_of.map_or(Ok(feed), |claim| Err(Error::PartOf { feed, identity: claim.identity }));
+        };
+        let active = self.active_feeds(feed);
+        match (&active[..], &identity.group) {
+            (&[only], _) | (&[.., only], Some(_)) => Ok(only),
+            ([], Some(_)) => Err(Error::NotInGroup(feed)),
+            _ => Err(Error::NoOwnFeed { identity: feed, active, is_revoked: !identity.own.is_empty() }),
+        }
+    }
+
+    fn written_parts(&self, identity: FeedId) -> Vec<FeedId> {
+        let member = self.require_group(identity).and_then(|_| self.written_for(identity));
+        self.managed_roster(identity).into_iter().chain(member).collect()
+    }
+
+    fn own_feeds_in(&self, group: &Identity) -> Vec<FeedId> {
+        let is_own =
+            |feed: &FeedId| self.record_if_unusual(*feed).is_some_and(|it| it.writable && it.group.is_some());
+        group.former.iter().copied().filter(is_own).chain(group.own.iter().copied()).collect()
+    }
+
+    fn feeds_within(&self, feed: FeedId) -> Result<Vec<FeedId>, Error> {
+        Ok(self
+            .require_record(feed)?
+            .identity
+            .as_ref()
+            .map_or(vec![feed], |identity| identity.members.clone()))
+    }
+}
+
+/// Fails if another feed has the name.
+pub(crate) fn require_free(store: &Reader, name: &str, feed: FeedId) -> Result<(), Error> {
+    match store.named(name).filter(|&other| other != feed) {
+        Some(feed) => Err(Error::NameTaken { name: name.into(), feed }),
+        None => Ok(()),
+    }
+}
+
+pub(crate) fn require_unforked(record: &FeedRecord) -> Result<(), Error> {
+    let Some(fork) = &record.fork else { return Ok(()) };
+    let (agreed_length, located) = (fork.proof.agreed().length, fork.proof.is_located());
+    Err(Error::Forked { feed: record.id, agreed_length, located })
+}

@@ -1,0 +1,83 @@
+//! The next entry of a roster, and the pins in it.
+
+use tine_feed::{Batch, FeedId};
+use tine_identity::{Kind, Pin, Roster, Row, State};
+use tine_store::{Change, Op, StoredFeed, Terms};
+
+use super::{Manager, Setback};
+use crate::{Error, Recovery, lookup::Lookup, reading::Share};
+
+/// A roster that is being changed.
+pub(super) struct Draft {
+    pub(super) identity: FeedId,
+    pub(super) stored: StoredFeed,
+    pub(super) roster: Roster,
+}
+
+impl Draft {
+    pub(super) fn put(&mut self, row: Row) -> Result<(), Error> {
+        self.roster.put(row).map_err(|_| Error::RosterFull(self.identity))
+    }
+
+    pub(super) fn is_group(&self) -> bool {
+        self.roster.kind() != Kind::Person
+    }
+
+    pub(super) fn of_person(self) -> Result<Self, Error> {
+        if self.is_group() { Err(Error::OnlyByInvite(self.identity)) } else { Ok(self) }
+    }
+}
+
+impl Manager<'_> {
+    /// Fails unless this node can change the roster, and others would heed it.
+    pub(super) fn draft(&self, identity: FeedId) -> Result<Draft, Error> {
+        let draft = self.draft_even_if_revoked(identity)?;
+        self.store.revocation_in(identity).map_or(Ok(draft), Err)
+    }
+
+    pub(super) fn draft_even_if_revoked(&self, identity: FeedId) -> Result<Draft, Error> {
+        let state = self.store.require_identity(identity)?.state;
+        let stored = self
+            .store
+            .require_feed(self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?)?;
+        match (state, Recovery::of(stored.record())) {
+            (State::Ok | State::AwaitingRoster, Some(recovery)) => {
+                return Err(Error::Recovering { feed: identity, recovery });
+            }
+            (State::Ok, None) => {}
+            _ => return Err(Error::unsound(identity, state)),
+        }
+        let length = stored.record().length();
+        let last = stored.entries(length.saturating_sub(1)..length, 0)?.into_entries().next();
+        // The store has checked the signatures.
+        let roster = Roster::verify(identity, &last.unwrap_or_default(), |_| true);
+        Ok(Draft { identity, stored, roster: roster.map_err(|_| Error::Overtaken(identity))? })
+    }
+
+    pub(super) fn publish(&self, Draft { identity, stored, roster }: &Draft) -> Result<Change, Error> {
+        let (feed, batch) = (stored.record().id, roster_entry(*identity, roster)?);
+        let terms = Terms { at: Some(stored.record().length()), ..Terms::default() };
+        Ok(Change::Feed(feed, Op::Append { key: self.keyring.get(feed)?.key.clone(), batch, terms }))
+    }
+
+    /// Pins the first `length` entries of a feed, or as many as count here.
+    pub(super) fn pin(&self, identity: FeedId, feed: FeedId, length: Option<u64>) -> Result<Pin, Setback> {
+        let record = self.store.require_record(feed)?;
+        // This copy may be behind, and its head must not reach peers that could then vouch for it.
+        if let Some(recovery) = Recovery::of(&record).filter(|_| record.fork.is_none() && length != Some(0)) {
+            return Err(Error::Recovering { feed, recovery }.into());
+        }
+        let share = Share::of(self.store, feed, record.membership(identity).map(|_| identity))?;
+        let (source, known) = (share.stored.record().id, share.stored.record().length());
+        let wanted = length.unwrap_or(share.length.min(known));
+        if wanted > known {
+            return Err(Error::PinTooLong { feed, wanted, length: known }.into());
+        }
+        let lacking = Setback::NeedsEntry { record: source, index: wanted.saturating_sub(1) };
+        share.stored.pin(wanted, record.disputed_from()).ok_or(lacking)
+    }
+}
+
+pub(super) fn roster_entry(identity: FeedId, roster: &Roster) -> Result<Batch, Error> {
+    Ok(Batch::from_entries([roster.encode().map_err(|_| Error::RosterFull(identity))?])?)
+}

@@ -1,0 +1,73 @@
+//! The manager's side of joining: giving out invites, and answering those who present one.
+
+use std::time::Duration;
+
+use tine_feed::FeedId;
+use tine_identity::{Invites, Row};
+use tine_proto::{InviteSecret, Join, JoinAnswer};
+use tine_store::Change;
+use tine_sync::INVITES_NOTE;
+
+use super::{Decision, Manager, Plan};
+use crate::{Error, lookup::Lookup};
+
+impl Manager<'_> {
+    pub(crate) fn invite(&self, identity: FeedId, lifetime: Duration) -> Decision<InviteSecret> {
+        self.draft(identity)?;
+        let (mut invites, mut secret) = (self.invites()?, InviteSecret([0; 32]));
+        getrandom::fill(&mut secret.0).map_err(|error| Error::System(std::io::Error::other(error)))?;
+        invites.add(identity, &secret, self.now, lifetime);
+        Ok(Plan::giving(secret).with([note(&invites)]))
+    }
+
+    pub(crate) fn withdraw(&self, identity: FeedId, secret: Option<&InviteSecret>) -> Decision<usize> {
+        self.store.require_identity(identity)?;
+        self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?;
+        let mut invites = self.invites()?;
+        let count = invites.withdraw(identity, secret, self.now);
+        Ok(Plan::giving(count).with([note(&invites)]))
+    }
+
+    /// Stores which invites have expired, so that no clock revives them. Gives the time until the next does.
+    pub(crate) fn expire_invites(&self) -> Decision<Option<Duration>> {
+        let mut invites = self.invites()?;
+        let change = invites.expire(self.now).then(|| note(&invites));
+        Ok(Plan::giving(invites.next_expiry(self.now)).with(change))
+    }
+
+    pub(crate) fn admit(&self, Join { identity, secret, row }: Join) -> Decision<JoinAnswer> {
+        let roster = self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?;
+        let mut invites = self.invites()?;
+        let expiry = invites.expire(self.now).then(|| note(&invites));
+        let redeemed = invites.redeem(identity, &secret, self.now);
+        // Before any costly work, since any peer can ask.
+        if let Some(refusal) = redeemed.err().filter(|&refusal| refusal != JoinAnswer::Used) {
+            return Ok(Plan::giving(refusal).with(expiry));
+        }
+        let Some(row) = Row::of_joiner(identity, row).filter(|row| ![identity, roster].contains(&row.feed()))
+        else {
+            return Ok(Plan::giving(JoinAnswer::BadRow));
+        };
+        let mut draft = self.draft(identity)?;
+        let is_pinned = draft.roster.row(row.feed()).map(|row| row.pin().is_some());
+        Ok(match (redeemed, is_pinned) {
+            // Its first answer may have been lost.
+            (Err(_), Some(false)) => Plan::giving(JoinAnswer::Admitted),
+            (Err(refusal), _) => Plan::giving(refusal),
+            // What it wrote after its removal stays disowned, and its device key may be stolen.
+            (Ok(()), Some(true)) if draft.is_group() => Plan::giving(JoinAnswer::BadRow),
+            (Ok(()), _) => {
+                draft.put(row)?;
+                Plan::giving(JoinAnswer::Admitted).with([note(&invites), self.publish(&draft)?])
+            }
+        })
+    }
+
+    fn invites(&self) -> Result<Invites, Error> {
+        Ok(Invites::decode(&self.store.note(INVITES_NOTE)?.unwrap_or_default()))
+    }
+}
+
+fn note(invites: &Invites) -> Change {
+    Change::Note(INVITES_NOTE, invites.encode())
+}

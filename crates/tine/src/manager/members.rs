@@ -1,0 +1,94 @@
+//! Adding, revoking and continuing the feeds of a roster. The methods of `Node` with these names say what each does.
+
+use tine_feed::{FeedId, ReadKey};
+use tine_identity::Row;
+
+use super::{Decision, Introduction, Manager, Plan, draft::Draft, rows::row_of_new_feed};
+use crate::{Error, home::KeyFile, lookup::Lookup};
+
+impl Manager<'_> {
+    pub(crate) fn create_in(&self, identity: FeedId, name: &str) -> Decision<FeedId> {
+        let (draft, file) = (self.draft(identity)?.of_person()?, KeyFile::named(name, None)?);
+        let row = row_of_new_feed(identity, &file);
+        self.publish_with(draft, file, row)
+    }
+
+    pub(crate) fn add_to(&self, identity: FeedId, feed: FeedId) -> Decision<()> {
+        let mut draft = self.draft(identity)?.of_person()?;
+        let (mut row, record) = (self.own_row(identity, feed)?, self.store.require_record(feed)?);
+        if record.fork.is_some() {
+            let length = self
+                .store
+                .require_record(record.membership(identity).map_or(feed, |it| it.source()))?
+                .length();
+            row = row.pinned(self.pin(identity, feed, Some(length))?);
+        }
+        if draft.roster.row(feed).is_some_and(|old| old.pin() == row.pin()) {
+            return Ok(Plan::giving(()));
+        }
+        draft.put(row)?;
+        Ok(Plan::giving(()).with([self.publish(&draft)?]))
+    }
+
+    pub(crate) fn revoke(&self, identity: FeedId, feed: FeedId, length: Option<u64>) -> Decision<u64> {
+        let mut draft = self.draft(identity)?;
+        let row =
+            draft.roster.row(feed).cloned().ok_or(Error::NotMember { identity, member: feed.to_string() })?;
+        let stays = |pinned: u64| length.is_none_or(|length| length == pinned && !row.keeps_answered());
+        if row.pin().is_some_and(|pin| stays(pin.length())) {
+            let counted =
+                self.store.require_record(feed)?.membership(identity).and_then(|it| it.pinned_length());
+            return Ok(Plan::giving(counted.unwrap_or(0)));
+        }
+        if draft.is_group() && self.store.written_for(identity).is_ok_and(|own| own == feed) {
+            return Err(Error::RemovesItself(identity).into());
+        }
+        let pin = self.pin(identity, feed, length)?;
+        let plan = Plan::giving(pin.length());
+        // A manager that was away must not erase what the others have read and answered meanwhile.
+        draft.put(if draft.is_group() && length.is_none() {
+            row.pinned_at_least(pin)
+        } else {
+            row.pinned(pin)
+        })?;
+        // The revoked device may have the key of an earlier roster.
+        draft.roster.heeds_earlier &= draft.is_group();
+        Ok(plan.with([self.publish(&draft)?]))
+    }
+
+    pub(crate) fn continue_feed(&self, identity: FeedId, feed: FeedId, name: &str) -> Decision<FeedId> {
+        let (mut draft, record) = (self.draft_even_if_revoked(identity)?, self.store.require_record(feed)?);
+        if draft.is_group() && record.group != Some(identity) {
+            return Err(Error::OnlyByInvite(identity).into());
+        }
+        let row = match draft.roster.row(feed) {
+            Some(row) => row.clone(),
+            None if record.writable => self.own_row(identity, feed)?,
+            None => return Err(Error::NotMember { identity, member: feed.to_string() }.into()),
+        };
+        let (owner, was_active) = (row.owner().map(|owner| owner.identity), row.pin().is_none());
+        if was_active {
+            draft.put(row.pinned(self.pin(identity, feed, None)?))?;
+        }
+        if draft.is_group() {
+            let (file, row) =
+                self.new_member(identity, &Introduction { label: name.into(), identity: Some(owner) })?;
+            return self.publish_with(draft, file, row.continuing(feed));
+        }
+        // What was private stays so.
+        let read_key =
+            record.read_key.as_ref().map(|_| ReadKey::generate()).transpose().map_err(Error::System)?;
+        let file = KeyFile::named(name, read_key)?;
+        let row = row_of_new_feed(identity, &file).continuing(feed);
+        draft.roster.heeds_earlier &= record.writable;
+        // A row that names its node tells groups that the device is the same, and has only changed its key.
+        let is_routine = was_active && record.writable && record.fork.is_none();
+        self.publish_with(draft, file, if is_routine { row.on_node(self.node) } else { row })
+    }
+
+    /// Makes a new own feed, and publishes the roster with its row.
+    fn publish_with(&self, mut draft: Draft, file: KeyFile, row: Row) -> Decision<FeedId> {
+        draft.put(row)?;
+        Ok(Plan::giving(file.key.id()).owning(file, None).with([self.publish(&draft)?]))
+    }
+}

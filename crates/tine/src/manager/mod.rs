@@ -1,0 +1,89 @@
+//! What the manager of an identity or a group decides. These are plain functions, and none of them waits.
+//!
+//! Each reads the store and gives a [`Plan`], which `node/managing.rs` commits whole or not at all.
+//!
+//! | File | Its job |
+//! |---|---|
+//! | `draft.rs` | The next roster entry, and the pins in it |
+//! | `founding.rs` | Making an identity or a group, and taking charge of one |
+//! | `members.rs` | Adding, revoking and continuing feeds |
+//! | `rows.rs` | The rows with which this node's own feeds consent |
+//! | `invites.rs` | Giving out invites, and answering those who present one |
+//! | `tending.rs` | What is done unasked |
+//! | `recovery.rs` | The rows that a recovery carries over |
+
+mod draft;
+mod founding;
+mod invites;
+mod members;
+mod recovery;
+mod rows;
+mod tending;
+
+use std::time::Duration;
+
+use tine_feed::{FeedId, PeerId};
+use tine_store::{Change, Op, Reader, RecoveryCause};
+
+pub(crate) use self::{
+    recovery::held_entries,
+    rows::{Introduction, Joiner},
+    tending::{concerns, earlier_rosters},
+};
+use crate::{
+    Error,
+    home::{KeyFile, Keyring},
+};
+
+pub(crate) struct Manager<'a> {
+    pub(crate) store: &'a Reader,
+    pub(crate) keyring: &'a Keyring,
+    pub(crate) node: PeerId,
+    /// Since the Unix epoch.
+    pub(crate) now: Duration,
+}
+
+/// What a call changes, and what it then returns.
+pub(crate) struct Plan<T> {
+    /// The keys of the feeds that become this node's own.
+    pub(crate) keys: Vec<KeyFile>,
+    pub(crate) changes: Vec<Change>,
+    pub(crate) outcome: T,
+}
+
+/// Why there is no plan.
+pub(crate) enum Setback {
+    Failed(Error),
+    /// A pin needs the labels that come along with this entry.
+    NeedsEntry {
+        record: FeedId,
+        index: u64,
+    },
+}
+
+pub(crate) type Decision<T> = Result<Plan<T>, Setback>;
+
+impl<T> Plan<T> {
+    /// One that changes nothing so far.
+    pub(crate) fn giving(outcome: T) -> Self {
+        Self { keys: Vec::new(), changes: Vec::new(), outcome }
+    }
+
+    /// Makes a feed this node's own. It must recover first if it may have been written elsewhere.
+    pub(crate) fn owning(mut self, file: KeyFile, recovery: Option<RecoveryCause>) -> Self {
+        self.changes.push(Change::Feed(file.key.id(), Op::Own(file.owning(recovery))));
+        self.keys.push(file);
+        self
+    }
+
+    pub(crate) fn with(mut self, changes: impl IntoIterator<Item = Change>) -> Self {
+        self.changes.extend(changes);
+        self
+    }
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}

@@ -1,0 +1,66 @@
+//! The roster with which a recovery begins.
+
+use bytes::Bytes;
+use tine_identity::{Carried, Kind, MAX_ROSTERS, Roster, Secret, State};
+use tine_store::StoredFeed;
+
+use super::{Decision, Manager, Plan};
+use crate::{Error, IdentityState, lookup::Lookup};
+
+impl Manager<'_> {
+    /// Takes charge with roster `index`, which gets the rows of the `entries` of an earlier one. Gives the state that
+    /// the identity was in, and what was carried over.
+    pub(crate) fn recover(
+        &self,
+        secret: &Secret,
+        name: Option<&str>,
+        index: u64,
+        entries: &[Bytes],
+    ) -> Decision<(IdentityState, Carried)> {
+        let id = secret.identity();
+        let identity = self.store.require_identity(id)?;
+        // Another recovery on this node has come first.
+        if self.store.require_record(id)?.length() > index {
+            return Err(Error::Overtaken(id).into());
+        }
+        let kind =
+            identity.group.as_ref().map_or(Kind::Person, |it| Kind::Group { has_history: it.has_history });
+        let mut blank = Roster::of_kind(id, kind);
+        blank.heeds_earlier = true;
+
+        // If the newest roster does not count, the rows that this node goes by may be in none of its entries.
+        let mut shown_here = blank.clone();
+        for record in identity.members.iter().filter_map(|&feed| self.store.record(feed)) {
+            _ = record.membership(id).map(|member| shown_here.put(member.row.clone()));
+        }
+        let is_worth_it = identity.state != State::Ok && !shown_here.rows().is_empty();
+        let first = shown_here.encode().ok().filter(|_| is_worth_it).map(Bytes::from);
+
+        let carried = Carried::over(id, first.into_iter().chain(entries.iter().cloned()));
+        let carried =
+            carried.unwrap_or(Carried { roster: blank, restored: Vec::new(), repinned: Vec::new() });
+        let roster = carried.roster.clone();
+        self.take_charge(
+            Plan::giving((IdentityState::of(identity.state), carried)),
+            secret,
+            name,
+            index,
+            &roster,
+        )
+    }
+}
+
+/// The newest entries of a roster that are held, oldest first. A damaged entry ends its run.
+pub(crate) fn held_entries(stored: &StoredFeed) -> Vec<Bytes> {
+    let (record, mut entries) = (stored.record(), Vec::new());
+    let first = record.length().saturating_sub(MAX_ROSTERS);
+    for mut run in record.held.iter().map(|run| run.start.max(first)..run.end) {
+        while let Ok(batch) = stored.entries(run.clone(), 1 << 20)
+            && !batch.is_empty()
+        {
+            run.start += batch.len() as u64;
+            entries.extend(batch.into_entries());
+        }
+    }
+    entries
+}

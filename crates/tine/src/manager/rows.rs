@@ -1,0 +1,166 @@
+//! The rows with which this node's own feeds consent to be members.
+
+use tine_feed::{AuthorKey, FeedId};
+use tine_identity::Row;
+use tine_store::{Change, FeedRecord, Following, Op};
+
+use super::{Decision, Manager, Plan};
+use crate::{
+    Error, Invite,
+    home::KeyFile,
+    lookup::{Lookup, require_free},
+    model::checked_name,
+};
+
+/// What a member's row in a group says of it.
+#[derive(Clone, Default)]
+pub(crate) struct Introduction {
+    pub(crate) label: String,
+    /// `None` leaves the choice to the node.
+    pub(crate) identity: Option<Option<FeedId>>,
+}
+
+/// The feed that joins by an invite.
+#[derive(Clone)]
+pub(crate) enum Joiner {
+    /// With its name, or in a group with that of the group.
+    New(String),
+    Existing(FeedId),
+}
+
+impl Manager<'_> {
+    /// Follows the invite's identity. Gives the row that joins, and whether its feed is made by this plan. With
+    /// `may_reuse`, it takes the feed of an earlier attempt, since the manager may have added that.
+    pub(crate) fn prepare_join(
+        &self,
+        invite: &Invite,
+        joiner: &Joiner,
+        introduction: &Introduction,
+        may_reuse: bool,
+    ) -> Decision<(Row, bool)> {
+        let identity = invite.identity;
+        let known_name = self.store.record(identity).and_then(|root| root.name.clone());
+        let mut name = known_name.or_else(|| checked_name(invite.name.as_ref()?).ok());
+        let plan = match (joiner, invite.is_group) {
+            (Joiner::Existing(_), true) => return Err(Error::OnlyByInvite(identity).into()),
+            (Joiner::Existing(feed), false) => Plan::giving((self.own_row(identity, *feed)?, false)),
+            (Joiner::New(of_group), true) => {
+                require_free(self.store, name.insert(checked_name(of_group)?), identity)?;
+                match self.joining_feed(identity).filter(|_| may_reuse) {
+                    Some(feed) => Plan::giving((
+                        self.row_in_group(identity, &self.keyring.get(feed)?.key, introduction)?,
+                        false,
+                    )),
+                    None => {
+                        let (file, row) = self.new_member(identity, introduction)?;
+                        Plan::giving((row, true)).owning(file, None)
+                    }
+                }
+            }
+            (Joiner::New(of_feed), false) => {
+                let file = KeyFile::named(of_feed, None)?;
+                name = name.filter(|name| Some(name) != file.name.as_ref());
+                let earlier = file.name.as_ref().and_then(|name| self.store.record(self.store.named(name)?));
+                match earlier.filter(|it| {
+                    it.writable && it.head.is_none() && it.read_key.is_none() && it.recovery.is_none()
+                }) {
+                    Some(record) => Plan::giving((self.own_row(identity, record.id)?, false)),
+                    None => Plan::giving((row_of_new_feed(identity, &file), true)).owning(file, None),
+                }
+            }
+        };
+        // An identity goes without a name if the one in its invite is taken.
+        let name = name.filter(|name| require_free(self.store, name, identity).is_ok());
+        let link_peers = invite.addresses.iter().filter_map(crate::Address::peer).collect();
+        let following = Following { name, link_peers, is_identity: true, ..Following::default() };
+        Ok(plan.with([Change::Feed(identity, Op::Follow(following))]))
+    }
+
+    /// The consent of an own feed, under its name.
+    pub(super) fn own_row(&self, identity: FeedId, feed: FeedId) -> Result<Row, Error> {
+        let record = self.store.require_record(feed)?;
+        if self.store.written_for(feed)? != feed || !record.writable {
+            return Err(Error::NotWritable(feed));
+        }
+        if let Some(group) = record.group {
+            return Err(Error::PartOf { feed, identity: group });
+        }
+        Ok(Row::consenting(
+            &self.keyring.get(feed)?.key,
+            identity,
+            record.name.as_deref().unwrap_or_default(),
+        ))
+    }
+
+    /// The key of a new feed in a group, and its row.
+    pub(super) fn new_member(
+        &self,
+        group: FeedId,
+        introduction: &Introduction,
+    ) -> Result<(KeyFile, Row), Error> {
+        let file = KeyFile { group: Some(group), ..KeyFile::generate()? };
+        let row = self.row_in_group(group, &file.key, introduction)?;
+        Ok((file, row))
+    }
+
+    fn row_in_group(
+        &self,
+        group: FeedId,
+        key: &AuthorKey,
+        Introduction { label, identity }: &Introduction,
+    ) -> Result<Row, Error> {
+        let row = Row::consenting(key, group, label.trim()).on_node(self.node);
+        let Some(owner) = identity.unwrap_or_else(|| self.own_identity(group)) else { return Ok(row) };
+        let record = self.store.require_identity(owner)?;
+        if record.group.is_some() {
+            return Err(Error::NotIdentity(owner));
+        }
+        // Of several feeds, the oldest stands for the device: it is the one that its owner let in.
+        let Some(&device) = self.store.active_feeds(owner).first() else {
+            return Err(Error::NoOwnFeed {
+                identity: owner,
+                active: Vec::new(),
+                is_revoked: !record.own.is_empty(),
+            });
+        };
+        Ok(row.owned_by(group, owner, &self.keyring.get(device)?.key))
+    }
+
+    /// The one identity that this device writes for. If there is none, one that has revoked it, which the caller refuses.
+    fn own_identity(&self, group: FeedId) -> Option<FeedId> {
+        let has_own_feed = |&id: &FeedId| {
+            self.store.require_identity(id).is_ok_and(|it| it.group.is_none() && !it.own.is_empty())
+        };
+        let (active, revoked): (Vec<FeedId>, Vec<FeedId>) = self
+            .store
+            .identities()
+            .into_iter()
+            .filter(has_own_feed)
+            .partition(|&id| !self.store.active_feeds(id).is_empty());
+        match active[..] {
+            [] => revoked.first().copied(),
+            [only] => Some(only),
+            _ => {
+                tracing::warn!(%group, "this node writes for several identities and was given none, so none of them can revoke it in this group");
+                None
+            }
+        }
+    }
+
+    /// An own feed of the group that is an active member, or may be about to become one.
+    fn joining_feed(&self, group: FeedId) -> Option<FeedId> {
+        let is_usable = |record: &FeedRecord| {
+            let is_welcome = record.membership(group).map_or(record.head.is_none(), |it| it.is_reader());
+            is_welcome && record.writable && record.fork.is_none() && record.recovery.is_none()
+        };
+        self.store
+            .feeds_of(group)
+            .into_iter()
+            .find(|&feed| self.store.record(feed).is_some_and(|it| is_usable(&it)))
+    }
+}
+
+/// The consent of a new feed, under its name.
+pub(super) fn row_of_new_feed(identity: FeedId, file: &KeyFile) -> Row {
+    Row::consenting(&file.key, identity, file.name.as_deref().unwrap_or_default())
+}

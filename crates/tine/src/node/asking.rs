@@ -1,0 +1,98 @@
+//! Questions to the peers: polls, and single requests that the engine carries and does not judge.
+
+use bytes::Bytes;
+use tine_feed::{FeedId, Head, PeerId, ProvenEntries};
+use tine_proto::{Reply, Request};
+use tine_store::{FeedRecord, KnownFile};
+use tine_sync::{FeedReport, Input};
+
+use crate::{Error, Node, tasks::ask, threads::messages::ToEngine};
+
+impl Node {
+    /// Asks the peers to say all that they have to say, and gives the number of that poll.
+    pub(super) async fn begin_poll(&self) -> Result<u64, Error> {
+        ask(&self.0.senders.engine, ToEngine::Poll).await
+    }
+
+    /// Returns once the peers have answered a new poll, or are overdue.
+    pub(super) async fn poll_peers(&self) -> Result<u64, Error> {
+        let mut polled = self.0.hub.polled.subscribe();
+        let poll = self.begin_poll().await?;
+        while *polled.borrow_and_update() < poll {
+            self.changed(&mut polled).await?;
+        }
+        Ok(poll)
+    }
+
+    /// Polls the peers, once the engine has heard of every commit that readers have seen, and so has offered
+    /// the feeds that those began to follow.
+    pub(super) async fn poll_after_commits(&self) -> Result<u64, Error> {
+        self.commit_all(Vec::new()).await?;
+        self.poll_peers().await
+    }
+
+    /// Asks the peers of its feed what they hold of a file. Their answers come before those to the next poll.
+    pub(super) async fn ask_about(&self, file: FeedId) -> Result<(), Error> {
+        self.0.senders.engine.send(ToEngine::Input(Input::AskAbout(file))).await.map_err(|_| Error::Stopped)
+    }
+
+    /// Asks the peers what they hold of these files. Gives the number of that poll, and a report on each.
+    pub(super) async fn poll_about(&self, files: &[KnownFile]) -> Result<(u64, Vec<FeedReport>), Error> {
+        for file in files {
+            self.ask_about(file.id).await?;
+        }
+        let poll = self.poll_peers().await?;
+        Ok((poll, self.reports(files.iter().map(|file| file.id).collect()).await?))
+    }
+
+    /// Waits until a feed's record and the report on it are as wanted.
+    pub(super) async fn until(
+        &self,
+        feed: FeedId,
+        is_it: impl Fn(&FeedRecord, &FeedReport) -> bool,
+    ) -> Result<(), Error> {
+        let mut changes = self.0.hub.watch(feed);
+        loop {
+            let report = self.report(feed).await?;
+            if is_it(&*self.record(feed)?, &report) {
+                return Ok(());
+            }
+            self.changed(&mut changes).await?;
+        }
+    }
+
+    /// Gives `None` if there is no session with the peer, or if that ends first.
+    pub(super) async fn ask_peer(&self, peer: PeerId, request: Request) -> Result<Option<Reply>, Error> {
+        let question = |answer| ToEngine::Ask { peer, request: Box::new(request), answer };
+        Ok(ask(&self.0.senders.engine, question).await?.map(|reply| *reply))
+    }
+
+    /// The last entry under each head that peers show and that `is_wanted`, shortest first. This reaches heads that the
+    /// store does not take, as on the other branch of a fork.
+    pub(super) async fn last_entries_shown(
+        &self,
+        feed: FeedId,
+        is_wanted: impl Fn(&Head) -> bool,
+    ) -> Result<Vec<(Head, Bytes)>, Error> {
+        let mut found: Vec<(Head, Bytes)> = Vec::new();
+        for peer in self.report(feed).await?.peers {
+            let head = peer.head.and_then(|head| head.verify(feed).ok()).filter(&is_wanted);
+            if let Some(head) = head.filter(|head| found.iter().all(|(known, _)| known != head)) {
+                found.extend(self.last_entry_at(peer.peer, head).await.map(|entry| (head, entry)));
+            }
+        }
+        found.sort_by_key(|(head, _)| head.length());
+        Ok(found)
+    }
+
+    async fn last_entry_at(&self, peer: PeerId, head: Head) -> Option<Bytes> {
+        let (feed, to, index) = (head.feed(), head.checkpoint(), head.length().checked_sub(1)?);
+        let request = Request::Outline { feed, cuts: Vec::new(), to };
+        let Reply::Outline(outline) = self.ask_peer(peer, request).await.ok()?? else { return None };
+        let anchor = *outline.tiles().last().filter(|_| outline.pool().checkpoint() == to)?;
+        let request =
+            Request::Entries { feed, range: index..index + 1, anchor: anchor.into(), portion: None };
+        let Reply::Entries(batch, proof) = self.ask_peer(peer, request).await.ok()?? else { return None };
+        ProvenEntries::verify(anchor, index, batch, &proof).ok()?.batch().clone().into_entries().next()
+    }
+}

@@ -1,0 +1,75 @@
+//! The one driver of the [`Manager`]: it commits each plan whole, with its keys.
+
+use tine_store::Change;
+
+use crate::{
+    Error, Node,
+    manager::{Decision, Manager, Plan, Setback},
+    tasks::{blocking, to_the_end},
+};
+
+impl Node {
+    /// Has the manager decide, and carries that out. No other plan, and no append through an identity, comes between
+    /// the two. So a pin never falls short of an append that was acknowledged here.
+    pub(super) async fn manage<T, D>(&self, decide: D) -> Result<T, Error>
+    where
+        T: Send + 'static,
+        D: FnOnce(&Manager) -> Decision<T> + Clone + Send + 'static,
+    {
+        let (record, index) = match self.attempt(decide.clone()).await? {
+            Ok(outcome) => return Ok(outcome),
+            Err(Setback::Failed(error)) => return Err(error),
+            Err(Setback::NeedsEntry { record, index }) => (record, index),
+        };
+        self.fetch_entry(record, index).await?;
+        self.attempt(decide).await?.map_err(|setback| match setback {
+            Setback::Failed(error) => error,
+            Setback::NeedsEntry { .. } => Error::Unprovable("this node lacks some of the labels".into()),
+        })
+    }
+
+    async fn attempt<T: Send + 'static>(
+        &self,
+        decide: impl FnOnce(&Manager) -> Decision<T> + Send + 'static,
+    ) -> Result<Result<T, Setback>, Error> {
+        self.require_running()?;
+        let (node, decider) = (self.clone(), self.clone());
+        to_the_end(async move {
+            let _turn = node.0.managing.write().await;
+            let decision = blocking(move || {
+                let (store, keyring, now) = (decider.store(), &decider.0.keyring, decider.0.hub.steady_now());
+                Ok(decide(&Manager { store, keyring, node: decider.peer_id(), now }))
+            });
+            match decision.await? {
+                Ok(plan) => node.carry_out(plan).await.map(Ok),
+                Err(setback) => Ok(Err(setback)),
+            }
+        })
+        .await
+    }
+
+    /// Call it in a task that runs to its end, or a key may stay a draft until the next start.
+    pub(super) async fn carry_out<T>(
+        &self,
+        Plan { keys, mut changes, outcome }: Plan<T>,
+    ) -> Result<T, Error> {
+        let change = match changes.len() {
+            0 => return Ok(outcome),
+            1 => changes.remove(0),
+            _ => Change::All(changes),
+        };
+        if keys.is_empty() {
+            return self.commit(change).await.map(|_| outcome);
+        }
+        let (keyring, drafts) = (self.0.keyring.clone(), keys.clone());
+        blocking(move || drafts.iter().try_for_each(|file| keyring.draft(file))).await?;
+        let (keyring, committed) = (self.0.keyring.clone(), self.commit(change).await);
+        match &committed {
+            Ok(_) => blocking(move || keys.into_iter().try_for_each(|file| keyring.keep(file))).await?,
+            // The commit may have landed all the same.
+            Err(Error::Store(_) | Error::Stopped) => {}
+            Err(_) => keys.iter().for_each(|file| keyring.discard_draft(file.key.id())),
+        }
+        committed.map(|_| outcome)
+    }
+}

@@ -1,0 +1,260 @@
+//! The one driver of a [`Reader`]. It takes the reader's steps, has what that needs fetched, and keeps the time.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures::FutureExt;
+use tine_feed::FeedId;
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, sleep_until},
+};
+
+use crate::{
+    Cursor, Error, Events, Node,
+    progress::require_room,
+    reading::{Context, Demand, Found, GiveUp, Missing, ReadOptions, Reader, Step},
+    tasks::blocking,
+    threads::messages::ToEngine,
+};
+
+pub(super) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a live reader of a group waits for an entry that no peer offers, and any reader for each further entry once
+/// one has timed out.
+const SHORT_TIMEOUT: Duration = Duration::from_secs(1);
+const REOPENING_TIME: Duration = Duration::from_secs(3);
+const RETRY_DELAY: Duration = Duration::from_millis(5);
+
+pub(super) struct Reading {
+    node: Node,
+    /// `None` only while it takes a step on another thread.
+    reader: Option<Box<Reader>>,
+    /// `None` for the default, which does not run out while parts of an entry are coming.
+    pub(super) timeout: Option<Duration>,
+    wakes: Wakes,
+    waits: BTreeMap<Missing, Wait>,
+    has_timed_out: bool,
+    /// While this is held, a light node keeps dialling.
+    expecting: Option<Arc<()>>,
+}
+
+enum Wakes {
+    Watch(FeedId, watch::Receiver<()>),
+    Events(Events),
+}
+
+/// The wait for one missing entry.
+#[derive(Clone, Copy)]
+struct Wait {
+    since: Instant,
+    /// Whether some peer has been seen to offer the entry.
+    is_offered: bool,
+    partial_bytes: usize,
+}
+
+impl Reading {
+    pub(super) fn new(node: &Node, reader: Reader) -> Self {
+        let wakes = reader
+            .watched()
+            .map_or_else(|| Wakes::Events(node.events()), |id| Wakes::Watch(id, node.0.hub.watch(id)));
+        let (node, reader) = (node.clone(), Some(Box::new(reader)));
+        Self {
+            node,
+            reader,
+            timeout: None,
+            wakes,
+            waits: BTreeMap::new(),
+            has_timed_out: false,
+            expecting: None,
+        }
+    }
+
+    pub(super) fn of(node: &Node, id: FeedId, options: ReadOptions) -> Self {
+        Self::new(node, Reader::new(id, options))
+    }
+
+    pub(super) fn reader(&mut self) -> Result<&mut Reader, Error> {
+        self.reader.as_deref_mut().ok_or(Error::Stopped)
+    }
+
+    pub(super) fn rewind(&mut self, cursor: &Cursor) {
+        _ = self.reader().map(|reader| reader.rewind(cursor));
+    }
+
+    /// The next entries of a single pass.
+    pub(super) async fn next_run(&mut self) -> Result<Option<Vec<Found>>, Error> {
+        match self.next().await? {
+            Step::Entries(run) => Ok(Some(run)),
+            Step::Failed(error) => Err(error),
+            _ => Ok(None),
+        }
+    }
+
+    /// Gives entries, a retraction, a failure or the end. After an error, there is nothing more.
+    pub(super) async fn next(&mut self) -> Result<Step, Error> {
+        self.expect_news().await?;
+        let mut failing_since = None;
+        loop {
+            self.node.require_running()?;
+            self.take_news()?;
+            let step = self.step().await?;
+            if step.is_worth_retrying()
+                && failing_since.get_or_insert_with(Instant::now).elapsed() < REOPENING_TIME
+            {
+                sleep(RETRY_DELAY).await;
+                continue;
+            }
+            match step {
+                Step::NeedsHeads => self.await_heads().await?,
+                Step::Needs(missing) => self.wait(missing).await?,
+                Step::Nothing => {
+                    self.has_timed_out = false;
+                    self.wait(Vec::new()).await?;
+                }
+                step => return Ok(step),
+            }
+        }
+    }
+
+    async fn expect_news(&mut self) -> Result<(), Error> {
+        if self.expecting.is_none() && self.reader()?.options.is_live {
+            let feed = self.reader()?.id;
+            self.expecting = Some(self.node.expect_news(feed).await?);
+        }
+        Ok(())
+    }
+
+    /// Hands the reader what has happened since its last step.
+    fn take_news(&mut self) -> Result<(), Error> {
+        let (reader, store) = (self.reader.as_mut().ok_or(Error::Stopped)?, &self.node.0.store);
+        match &mut self.wakes {
+            Wakes::Watch(_, changes) if changes.has_changed().unwrap_or(false) => {
+                changes.mark_unchanged();
+                reader.notice(store, None);
+            }
+            Wakes::Watch(..) => {}
+            Wakes::Events(events) => {
+                while let Some(event) = events.next().now_or_never() {
+                    reader.notice(store, Some(event.ok_or(Error::Stopped)?));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn step(&mut self) -> Result<Step, Error> {
+        let (mut reader, node) = (self.reader.take().ok_or(Error::Stopped)?, self.node.clone());
+        let is_cheap = reader.is_cheap(&node.0.store);
+        let work = move || {
+            let mut cx = Context { store: &node.0.store, keyring: &node.0.keyring, demands: Vec::new() };
+            let step = reader.step(&mut cx);
+            Ok((reader, step, cx.demands))
+        };
+        let (reader, step, demands) = if is_cheap { work() } else { blocking(work).await }?;
+        self.reader = Some(reader);
+        for Demand { record, range, wanted, replaces } in demands {
+            let demand = ToEngine::Demand { feed: record, range, wanted };
+            self.node.0.senders.engine.send(demand).await.map_err(|_| Error::Stopped)?;
+            drop(replaces);
+        }
+        Ok(step)
+    }
+
+    async fn await_heads(&mut self) -> Result<(), Error> {
+        let Reader { id: Some(id), options: ReadOptions { is_live, .. }, .. } = *self.reader()? else {
+            return Ok(());
+        };
+        let syncing = self.node.sync(id).entries_only();
+        if is_live {
+            // A live read goes on whatever is wrong with one member.
+            _ = syncing.await;
+            return Ok(());
+        }
+        syncing.timeout(self.timeout.unwrap_or(DEFAULT_TIMEOUT)).await.map(drop)
+    }
+
+    /// Returns once a step may give more: the store has changed, or a missing entry has been given up.
+    async fn wait(&mut self, missing: Vec<Missing>) -> Result<(), Error> {
+        let fresh = Wait { since: Instant::now(), is_offered: false, partial_bytes: 0 };
+        self.waits =
+            missing.into_iter().map(|it| (it, self.waits.get(&it).copied().unwrap_or(fresh))).collect();
+        let reader = self.reader.as_mut().ok_or(Error::Stopped)?;
+        if let Wakes::Watch(id, changes) = &mut self.wakes
+            && let Some(watched) = reader.watched().filter(|watched| watched != id)
+        {
+            (*id, *changes) = (watched, self.node.0.hub.watch(watched));
+            changes.mark_changed();
+        }
+        loop {
+            let is_live = self.reader()?.options.is_live;
+            let deadlines = self
+                .waits
+                .iter()
+                .filter_map(|(&missing, wait)| Some((self.deadline(wait, is_live)?, missing)));
+            let next = deadlines.min();
+            let timer = async {
+                let Some((deadline, missing)) = next else { return std::future::pending().await };
+                sleep_until(deadline).await;
+                missing
+            };
+            tokio::select! {
+                biased;
+                missing = timer => if self.consider_giving_up(missing).await? {
+                    return Ok(());
+                },
+                event = next_wake(&self.node, &mut self.wakes) => {
+                    let (event, store) = (event?, self.node.0.store.clone());
+                    if self.reader()?.notice(&store, event) {
+                        return Ok(());
+                    }
+                }
+            }
+        }
+    }
+
+    fn deadline(&self, wait: &Wait, is_live: bool) -> Option<Instant> {
+        let timeout = if is_live { DEFAULT_TIMEOUT } else { self.timeout.unwrap_or(DEFAULT_TIMEOUT) };
+        wait.since.checked_add(match (wait.is_offered, self.has_timed_out, is_live) {
+            (false, true, _) => Duration::ZERO,
+            (false, false, true) | (true, true, false) => timeout.min(SHORT_TIMEOUT),
+            (_, false, false) | (true, _, true) => timeout,
+        })
+    }
+
+    /// Says whether it has given the entry up.
+    async fn consider_giving_up(&mut self, missing: Missing) -> Result<bool, Error> {
+        let (Missing { feed, record, index }, is_live) = (missing, self.reader()?.options.is_live);
+        let report = self.node.report(record).await?;
+        let Some(&(mut wait)) = self.waits.get(&missing) else { return Ok(true) };
+        let is_offered = report.offered.contains(&index) && report.paused.is_none();
+        if wait.partial_bytes != report.partial_bytes && (is_live || self.timeout.is_none()) {
+            (wait.since, wait.partial_bytes) = (Instant::now(), report.partial_bytes);
+        }
+        wait.is_offered = is_offered;
+        if self.deadline(&wait, is_live).is_none_or(|deadline| deadline > Instant::now()) {
+            self.waits.insert(missing, wait);
+            return Ok(false);
+        }
+        // If the entry is on offer and still does not come, neither would the next.
+        let later = report.offered.overlapping(index..u64::MAX).next().map(|run| run.start);
+        let next_offered = later.filter(|&later| later > index && report.paused.is_none());
+        let error = require_room(feed, &report).err().unwrap_or_else(|| self.node.not_fetched(feed, index));
+        self.waits.remove(&missing);
+        self.has_timed_out = true;
+        self.reader()?.give_up(GiveUp { missing, next_offered, error });
+        Ok(true)
+    }
+}
+
+async fn next_wake(node: &Node, wakes: &mut Wakes) -> Result<Option<crate::Event>, Error> {
+    match wakes {
+        Wakes::Watch(_, changes) => node.changed(changes).await.map(|()| None),
+        Wakes::Events(events) => events.next().await.map(Some).ok_or(Error::Stopped),
+    }
+}
+
+impl Node {
+    /// Why an entry has not come in time. The peers are not to blame if it could not be stored.
+    pub(super) fn not_fetched(&self, feed: FeedId, index: u64) -> Error {
+        self.0.hub.storage_error.borrow().clone().map_or(Error::Unavailable { feed, index }, Error::from)
+    }
+}

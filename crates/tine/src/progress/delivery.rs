@@ -1,0 +1,88 @@
+//! Which members of a group hold this node's messages, and can open them.
+
+use std::ops::Range;
+
+use tine_feed::FeedId;
+use tine_identity::group::{Entry, Grant, Parser};
+use tine_proto::Indices;
+use tine_store::{Reader, StoredFeed};
+use tine_sync::FeedReport;
+
+use crate::{Delivery, Error, Recipient, lookup::Lookup, reading::Share};
+
+/// How many of a member's newest entries, and how many bytes of them, are searched for what it holds.
+const SEARCHED_ENTRIES: usize = 256;
+const SEARCHED_SIZE: usize = 1 << 20;
+
+/// `report` is about `feed`, which this node writes in `group`.
+pub(crate) fn delivery(
+    store: &Reader,
+    group: FeedId,
+    feed: FeedId,
+    report: &FeedReport,
+) -> Result<Delivery, Error> {
+    let (identity, own) = (store.require_group(group)?, store.require_feed(feed)?);
+    let has_history = identity.group.as_ref().is_some_and(|group| group.has_history);
+    let (grants, mut members) = (grants_of(&own), Vec::new());
+    for &id in identity.members.iter().filter(|it| !identity.own.contains(it)) {
+        let record = store.require_record(id)?;
+        let Some(member) = record.membership(group).filter(|it| it.is_reader()) else { continue };
+        let peer = report.peers.iter().find(|peer| Some(peer.peer) == member.row.node());
+        let confirmed = peer.map(|peer| peer.delivered.clone()).unwrap_or_default();
+        let lacks_some = confirmed.gaps(&(0..own.record().length())).next().is_some();
+        let named =
+            if lacks_some { named_by(&Share::of(store, id, Some(group))?, feed) } else { Indices::new() };
+
+        let (mut readable, mut has_later_key) = (Indices::new(), false);
+        for (grant, entries) in &grants {
+            // A writer names only those entries whose grant it has.
+            let has_grant = confirmed.contains(&entries.start) || named.overlaps(entries);
+            let has_key = has_grant && (grant.is_for(&member.row.device_key()) || has_later_key);
+            if has_key {
+                let held = confirmed.overlapping(entries).chain(named.overlapping(entries));
+                readable.extend(held.map(|run| run.start.max(entries.start)..run.end.min(entries.end)));
+            }
+            has_later_key = has_key && has_history;
+        }
+        let connected = peer.is_some_and(|peer| peer.connected);
+        members.push(Recipient { id, label: member.row.label().into(), connected, readable });
+    }
+    Ok(Delivery { feed, members })
+}
+
+fn parse(stored: &StoredFeed, index: u64) -> Option<Entry> {
+    Parser::new(stored.record().author()).parse(index, &stored.entry(index)?)
+}
+
+/// The grants of a feed, newest first, each with the entries from it up to the next.
+fn grants_of(stored: &StoredFeed) -> Vec<(Grant, Range<u64>)> {
+    let record = stored.record();
+    let by_newest = record.held.last().and_then(|run| parse(stored, run.end - 1)).map(|entry| entry.grant());
+    let (mut next, mut end) = (by_newest.max(record.dropped().map(|it| it.grant)), record.length());
+    let mut grants = Vec::new();
+    while let Some(index) = next.filter(|&index| index < end)
+        && let Some(Entry::Grant(grant)) = parse(stored, index)
+    {
+        next = grant.terms().previous;
+        grants.push((grant, index..end));
+        end = index;
+    }
+    grants
+}
+
+/// The entries of `feed` that a member's newest messages say it had.
+fn named_by(Share { stored, readable, .. }: &Share, feed: FeedId) -> Indices {
+    let (record, mut named, mut size) = (stored.record(), Indices::new(), 0);
+    let held =
+        record.held.overlapping(0..*readable).rev().flat_map(|run| (run.start..run.end.min(*readable)).rev());
+    for index in held.take(SEARCHED_ENTRIES) {
+        if let Some(Entry::Message(message)) = parse(stored, index) {
+            named.extend(message.header().had_of(feed).filter(|had| !had.is_empty()));
+        }
+        size += stored.entry_size(index).unwrap_or(0);
+        if size > SEARCHED_SIZE || named.contains(&0) {
+            break;
+        }
+    }
+    named
+}

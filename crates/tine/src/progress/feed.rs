@@ -1,0 +1,146 @@
+//! Whether one record has caught up, and which peers hold it.
+
+use std::collections::BTreeSet;
+
+use tine_feed::{FeedId, PeerId};
+use tine_identity::Pin;
+use tine_store::Membership;
+use tine_sync::{FeedReport, PeerReport, Standing};
+
+use super::{Holdup, Reason, Seen};
+use crate::{Error, QuorumStatus, lookup::require_unforked};
+
+pub(super) type Peers = BTreeSet<PeerId>;
+
+/// How far a record must come.
+#[derive(Clone, Copy)]
+pub(super) enum Target {
+    /// To the length that the caller, or the store at the time of the call, has set.
+    Length(u64),
+    /// To the longest head of the peers, once one of them has answered.
+    Offered(Option<u64>),
+}
+
+pub(crate) fn require_room(feed: FeedId, report: &FeedReport) -> Result<(), Error> {
+    report.paused.map_or(Ok(()), |pause| Err(Error::Quota { feed, reason: pause.to_string() }))
+}
+
+impl Seen {
+    /// Of a root or a roster, only the last entry is waited for.
+    pub(super) fn reaches(&self, target: Target, is_directory: bool) -> Result<(), Holdup> {
+        let Self { record, report } = self;
+        let (goal, asks_peers) = match target {
+            Target::Length(length) => (Some(length), false),
+            Target::Offered(length) => (length, true),
+        };
+        if asks_peers || record.disputed_from().is_some_and(|from| Some(from) < goal) {
+            require_unforked(record)?;
+        }
+        let recovery = (asks_peers && report.is_about_to_recover).then_some(Reason::RecoveryEnd);
+        let Some(reason) = self.missing(goal, is_directory).or(recovery) else {
+            return if asks_peers && report.is_storing_fork { Err(Reason::Answers.into()) } else { Ok(()) };
+        };
+        if !record.followed {
+            return Err(Error::NotFollowed(record.id).into());
+        }
+        if goal > Some(record.length()) && !record.may_grow() {
+            require_unforked(record)?;
+        }
+        if goal <= Some(record.length()) && !is_directory {
+            require_room(record.id, report)?;
+        }
+        Err(reason.into())
+    }
+
+    fn missing(&self, goal: Option<u64>, is_directory: bool) -> Option<Reason> {
+        let Self { record, report } = self;
+        let (length, has_peers) = (record.length(), report.peers.iter().any(|peer| peer.connected));
+        let last_if_missing = || length.checked_sub(1).filter(|last| !record.held.contains(last));
+        Some(match (goal, if is_directory { last_if_missing() } else { record.first_missing() }) {
+            (None, _) if report.peers.iter().any(|peer| peer.is_late) => Reason::LateAnswer,
+            (None, _) if has_peers => Reason::ProvenHead,
+            (None, _) => Reason::AnyPeer,
+            (Some(goal), _) if length < goal && report.lacks_supplier => Reason::Supplier { from: length },
+            (Some(goal), _) if length < goal => QuorumStatus::of(record, report)
+                .and_then(|quorum| quorum.waiting_for)
+                .map_or(Reason::Length { goal, length, has_peers }, Reason::Quorum),
+            (Some(_), Some(_)) if self.holds_what_fits() => return None,
+            (Some(goal), Some(index)) if index < goal || is_directory => {
+                Reason::Entry { index, length, has_peers }
+            }
+            _ => return None,
+        })
+    }
+
+    /// Whether a tail that is too long for its quota has its newest entry, and as many before it as fit.
+    fn holds_what_fits(&self) -> bool {
+        let has_newest = self.record.held.last().is_some_and(|run| run.end == self.record.length());
+        has_newest && self.report.paused.is_some_and(|pause| pause.is_tail)
+    }
+
+    /// For the record that has the entries of a pinned member of `identity`.
+    pub(super) fn reaches_pin(&self, identity: FeedId, member: &Membership) -> Result<(), Holdup> {
+        let Self { record, report } = self;
+        let wanted = record.wanted(member.length(record.length()));
+        let missing = record.held.gaps(&wanted).find_map(|gap| record.cleared.gaps(&gap).next());
+        let unproven = Some(member.readable().max(wanted.start)).filter(|index| wanted.contains(index));
+        let lacking = missing
+            .or_else(|| record.lacking_grants().next())
+            .map(|gap| gap.start)
+            .into_iter()
+            .chain(unproven)
+            .min();
+        // What others have answered past the pin may be held by nobody who is connected.
+        let is_offered =
+            |index: u64| {
+                report.peers.iter().any(|peer| {
+                    peer.connected && peer.newest.end > index && peer.standing == Standing::Confirmed
+                }) || report.offered.contains(&index)
+            };
+        let pin = member.row.pin().map_or(0, Pin::length);
+        let may_grow = member.pinned_length() > Some(record.length())
+            && report.longest_offer(0) > Some(record.length())
+            && !report.lacks_supplier;
+        let next = (may_grow && record.may_grow() && member.row.keeps_answered()).then(|| record.length());
+        let Some(index) = lacking.filter(|&index| index < pin || is_offered(index)).or(next) else {
+            return Ok(());
+        };
+        if self.holds_what_fits() {
+            return Ok(());
+        }
+        require_room(member.row.feed(), report)?;
+        Err(if record.followed {
+            Reason::PinnedEntry(index).into()
+        } else {
+            Error::NotFollowed(identity).into()
+        })
+    }
+
+    /// The peers that have said, since `poll` began, that they hold the first `length` entries.
+    pub(super) fn copies(&self, length: u64, poll: u64) -> Peers {
+        self.peers(|peer| peer.copy_since(poll).is_some_and(|copy| copy.gaps(&(0..length)).next().is_none()))
+    }
+
+    /// The peers that have at any time confirmed the last of the first `length` entries.
+    pub(super) fn deliveries(&self, length: u64) -> Peers {
+        self.peers(|peer| length == 0 || peer.delivered.contains(&(length - 1)))
+    }
+
+    /// For a pinned member's own record, the peers that hold the pin's entries under another head than ours.
+    pub(super) fn copies_on_other_heads(&self, member: &Membership, length: u64, poll: u64) -> Peers {
+        let pinned_head = member.row.pin().and_then(Pin::head).map(|head| head.digest());
+        let located = self.record.fork.as_ref().filter(|fork| fork.proof.is_located());
+        let parts_later =
+            !member.is_contradicted && located.is_some_and(|fork| fork.proof.agreed().length >= length);
+        self.peers(|peer| {
+            let counts =
+                |digest| Some(digest) == pinned_head || parts_later && peer.standing == Standing::OtherBranch;
+            peer.answered >= poll
+                && peer.branches.iter().any(|&(digest, held)| held >= length && counts(digest))
+        })
+    }
+
+    fn peers(&self, counts: impl Fn(&PeerReport) -> bool) -> Peers {
+        self.report.peers.iter().filter(|peer| counts(peer)).map(|peer| peer.peer).collect()
+    }
+}

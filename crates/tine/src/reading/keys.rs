@@ -1,0 +1,299 @@
+//! Getting the key of a grant: from its wrap for this node, or in a group with history from a later grant.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
+
+use tine_feed::{FeedId, ReadKey, SealError};
+use tine_identity::{
+    DeviceSecret,
+    group::{Cipher, Commitment, Entry, Grant, Parser},
+};
+use tine_store::{Identity, Reader};
+
+use super::{
+    share::Share,
+    step::{Context, Missing},
+    track::{Next, Track},
+};
+use crate::{Error, lookup::Lookup};
+
+/// What a grant is to this node.
+#[derive(Clone)]
+pub(super) enum Access {
+    /// With the lengths of the root and the roster that its writer went by.
+    Open(Box<Cipher>, [u64; 2]),
+    /// The key may yet come, and nothing after it in this feed can be read before that.
+    Locked,
+    /// The key has not been handed on, although its writer has since granted us another.
+    Lost,
+    /// It was made before this node first joined.
+    BeforeUs,
+    /// It was made while this node was removed.
+    NotOurs,
+    Denied(SealError),
+}
+
+/// One of this node's feeds in the group.
+struct Device {
+    /// `None` if a recovery has lost it.
+    row: Option<usize>,
+    secret: DeviceSecret,
+    is_reader: bool,
+    is_revoked: bool,
+}
+
+pub(super) struct Keys {
+    group: FeedId,
+    identity: Arc<Identity>,
+    /// The lengths of the root and the roster that this node goes by.
+    pub(super) revision: [u64; 2],
+    devices: Vec<Device>,
+    /// The keys that grants have passed on.
+    inherited: HashMap<Commitment, ReadKey>,
+    /// The feed and the index of each grant that has been surveyed, and whose key is not known.
+    closed: HashMap<Commitment, Vec<(FeedId, u64)>>,
+    /// The grants that can be opened, and whose earlier keys have not been taken yet.
+    unopened: Vec<(FeedId, u64)>,
+    /// For each feed, the length below which all grants have been surveyed.
+    surveyed: HashMap<FeedId, u64>,
+    is_survey_due: bool,
+    /// For each feed, the index of its newest grant that is for this node.
+    granted: HashMap<FeedId, u64>,
+    /// The entries that the survey lacks. They are fetched for as long as their tracks live.
+    lacking: Vec<(Missing, Track)>,
+    /// Those that are no longer waited for.
+    abandoned: BTreeSet<Missing>,
+}
+
+/// The entry of a group's feed that `track` is for.
+#[expect(clippy::large_enum_variant, reason = "it is matched at once, and never stored")]
+pub(super) enum Single {
+    /// `None` if it is neither a grant nor a message.
+    Held(Option<Entry>),
+    Missing(Missing),
+}
+
+/// An entry that can never be fetched, as by a witness, is missing like any other.
+pub(super) fn read_single(cx: &mut Context, track: &mut Track) -> Result<Single, Error> {
+    let (feed, index) = (track.feed, track.range.start);
+    match track.read(cx) {
+        Ok(Next::Run(run)) => {
+            Ok(Single::Held(run.first().and_then(|it| Parser::new(feed).parse(index, &it.entry.data))))
+        }
+        Ok(Next::Missing(missing, _)) => Ok(Single::Missing(missing)),
+        Ok(Next::AtEnd) => Ok(Single::Held(None)),
+        Err(Error::NotFollowed(_) | Error::Witness(_) | Error::Damaged { .. }) => {
+            Ok(Single::Missing(Missing { feed, record: feed, index }))
+        }
+        Err(error) => Err(error),
+    }
+}
+
+impl Keys {
+    pub(super) fn new(group: FeedId, identity: Arc<Identity>) -> Self {
+        let (revision, devices, inherited, closed, unopened, surveyed) = Default::default();
+        let (granted, lacking, abandoned) = Default::default();
+        let is_survey_due = true;
+        Self {
+            group,
+            identity,
+            revision,
+            devices,
+            inherited,
+            closed,
+            unopened,
+            surveyed,
+            is_survey_due,
+            granted,
+            lacking,
+            abandoned,
+        }
+    }
+
+    /// Call it whenever the group may have changed. Says whether this node's feeds in it have.
+    pub(super) fn refresh(&mut self, cx: &Context, identity: &Arc<Identity>) -> Result<bool, Error> {
+        self.is_survey_due = true;
+        if self.identity == *identity && !self.devices.is_empty() {
+            return Ok(false);
+        }
+        let mut devices = Vec::new();
+        for feed in cx.store.own_feeds_in(identity) {
+            let record = cx.store.require_record(feed)?;
+            let member = record.membership(self.group);
+            devices.push(Device {
+                row: identity.members.iter().position(|&member| member == feed),
+                secret: DeviceSecret::of(&cx.keyring.get(feed)?.key),
+                is_reader: member.is_some_and(|member| member.is_reader()),
+                is_revoked: member.is_some_and(|member| member.is_revoked),
+            });
+        }
+        self.revision = [cx.store.require_record(self.group)?.length(), identity.roster_length];
+        // There may be a new device, or a pin on another branch.
+        (self.identity, self.devices, self.surveyed) = (identity.clone(), devices, HashMap::new());
+        self.closed.clear();
+        if self.devices.is_empty() { Err(Error::NotInGroup(self.group)) } else { Ok(true) }
+    }
+
+    pub(super) fn access(&mut self, cx: &mut Context, feed: FeedId, grant: &Grant) -> Result<Access, Error> {
+        let mut key = self.key(feed, grant);
+        if key.is_none() && self.has_history() {
+            self.survey(cx)?;
+            key = self.inherited.get(&grant.commitment()).cloned();
+        }
+        let terms = grant.terms();
+        if let Some(key) = key {
+            return Ok(Access::Open(Box::new(Cipher::new(feed, &key)), terms.revision));
+        }
+        if self.is_wrapped_for_us(grant) {
+            return Ok(Access::Denied(SealError::Garbled));
+        }
+        let joined_later = |device: &Device| device.row.is_some_and(|row| row >= terms.rows);
+        let Some(reader) = self.devices.iter().rfind(|device| device.is_reader) else {
+            // A removal is a member's own news. A revoked device that has no pin must be told.
+            let is_left_out = |it: &Device| it.is_revoked && grant.shuts_out(&it.secret.public());
+            return Ok(if self.devices.iter().any(is_left_out) {
+                Access::Denied(SealError::LeftOut)
+            } else {
+                Access::NotOurs
+            });
+        };
+        let is_superseded = self.granted.get(&feed).is_some_and(|&later| later > grant.index());
+        // The rows of an earlier roster may have had other numbers.
+        let was_absent = joined_later(reader)
+            || terms.revision[0] < self.revision[0] && !grant.shuts_out(&reader.secret.public());
+        Ok(match () {
+            () if was_absent && self.has_history() && is_superseded && self.awaited().next().is_none() => {
+                Access::Lost
+            }
+            () if was_absent && self.has_history() => Access::Locked,
+            () if self.devices.iter().all(joined_later) && terms.revision[0] == self.revision[0] => {
+                Access::BeforeUs
+            }
+            () if was_absent => Access::NotOurs,
+            // Its writer has seen a later roster, which may have removed us.
+            () if terms.revision > self.revision => Access::Locked,
+            () => Access::Denied(SealError::LeftOut),
+        })
+    }
+
+    /// Whether keys that are missing are about to come, with the manager's first grant to this node.
+    pub(super) fn expects_more(&self, store: &Reader) -> bool {
+        let is_awaited = |(row, &feed): (usize, &FeedId)| {
+            store.record(feed).is_some_and(|record| {
+                let is_manager = |member: &tine_store::Membership| {
+                    member.is_reader() && (row == 0 || member.row.continues().is_some())
+                };
+                !record.writable
+                    && record.fork.is_none()
+                    && record.membership(self.group).is_some_and(is_manager)
+                    && !self.granted.contains_key(&feed)
+            })
+        };
+        self.has_history() && self.identity.members.iter().enumerate().any(is_awaited)
+    }
+
+    /// The entries that may hold more keys, and that are being fetched.
+    pub(super) fn awaited(&self) -> impl Iterator<Item = Missing> {
+        self.lacking.iter().map(|(missing, _)| *missing).filter(|missing| !self.abandoned.contains(missing))
+    }
+
+    pub(super) fn give_up(&mut self, missing: Missing) {
+        if self.awaited().any(|awaited| awaited == missing) {
+            self.abandoned.insert(missing);
+        }
+    }
+
+    fn has_history(&self) -> bool {
+        self.identity.group.as_ref().is_some_and(|group| group.has_history)
+    }
+
+    fn is_wrapped_for_us(&self, grant: &Grant) -> bool {
+        self.devices.iter().any(|device| grant.is_for(&device.secret.public()))
+    }
+
+    fn key(&self, feed: FeedId, grant: &Grant) -> Option<ReadKey> {
+        let unwrapped =
+            || self.devices.iter().find_map(|device| grant.open(self.group, feed, &device.secret));
+        self.inherited.get(&grant.commitment()).cloned().or_else(unwrapped)
+    }
+
+    /// Takes the keys that new grants pass on, and then those in the grants that these open.
+    fn survey(&mut self, cx: &mut Context) -> Result<(), Error> {
+        if !self.is_survey_due {
+            return Ok(());
+        }
+        self.lacking.clear();
+        for feed in self.identity.members.clone() {
+            // The feed's own reader reports why it cannot be read.
+            let Ok(Share { stored, length, readable, .. }) = Share::of(cx.store, feed, Some(self.group))
+            else {
+                continue;
+            };
+            let newest_held =
+                stored.record().held.overlapping(0..readable).next_back().map(|run| run.end.min(readable));
+            // If the last entry is missing, the newest one that is held still leads to the grants before it.
+            if self.survey_feed(cx, feed, length)? {
+                self.surveyed.insert(feed, length);
+            } else if let Some(end) = newest_held.filter(|&end| end < length) {
+                self.survey_feed(cx, feed, end)?;
+            }
+        }
+        let mut unopened = Vec::new();
+        while let Some((feed, index)) = self.unopened.pop() {
+            match self.entry(cx, feed, index)? {
+                Single::Held(Some(Entry::Grant(grant))) => self.inherit_from(feed, &grant),
+                Single::Held(_) => {}
+                Single::Missing(_) => unopened.push((feed, index)),
+            }
+        }
+        (self.unopened, self.is_survey_due) = (unopened, false);
+        Ok(())
+    }
+
+    /// Goes through a feed's new grants from `end` back, and says whether all of them were held.
+    fn survey_feed(&mut self, cx: &mut Context, feed: FeedId, end: u64) -> Result<bool, Error> {
+        let (surveyed, mut next) = (self.surveyed.get(&feed).copied().unwrap_or(0), end.checked_sub(1));
+        while let Some(index) = next.filter(|&index| index >= surveyed) {
+            next = match self.entry(cx, feed, index)? {
+                Single::Missing(_) => return Ok(false),
+                Single::Held(None) => None,
+                Single::Held(Some(Entry::Message(message))) => Some(message.header().grant),
+                Single::Held(Some(Entry::Grant(grant))) => {
+                    if self.is_wrapped_for_us(&grant) {
+                        let newest = self.granted.entry(feed).or_default();
+                        *newest = index.max(*newest);
+                    }
+                    self.inherit_from(feed, &grant);
+                    grant.terms().previous
+                }
+            };
+        }
+        Ok(true)
+    }
+
+    fn entry(&mut self, cx: &mut Context, feed: FeedId, index: u64) -> Result<Single, Error> {
+        let mut track = Track::single(feed, Some(self.group), index);
+        let single = read_single(cx, &mut track)?;
+        if let Single::Missing(missing) = single {
+            self.lacking.push((missing, track));
+        }
+        Ok(single)
+    }
+
+    fn inherit_from(&mut self, feed: FeedId, grant: &Grant) {
+        let Some(key) = self.key(feed, grant) else {
+            let (places, place) = (self.closed.entry(grant.commitment()).or_default(), (feed, grant.index()));
+            if !places.contains(&place) {
+                places.push(place);
+            }
+            return;
+        };
+        for earlier in grant.earlier_keys(&Cipher::new(feed, &key)) {
+            let commitment = Commitment::to(&earlier);
+            self.unopened.extend(self.closed.remove(&commitment).unwrap_or_default());
+            self.inherited.insert(commitment, earlier);
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Turning the store's refusals into errors that tell a caller what to do.
+
+use tine_feed::FeedId;
+use tine_identity::State;
+use tine_store::{Reader, Refusal};
+
+use crate::{
+    Error, Recovery,
+    lookup::{Lookup, require_unforked},
+};
+
+pub(crate) fn explain(store: &Reader, feed: FeedId, refusal: Refusal) -> Error {
+    let record = store.record(feed);
+    let overtaken = || Error::Overtaken(feed);
+    match refusal {
+        Refusal::UnknownFeed => Error::unknown(feed),
+        Refusal::NameTaken(name, feed) => Error::NameTaken { name, feed },
+        Refusal::NotWritable => Error::NotWritable(feed),
+        Refusal::Entry(error) => error.into(),
+        Refusal::OtherReadKey => Error::OtherReadKey(feed),
+        Refusal::OtherLength { expected, length } => Error::OtherLength { feed, expected, length },
+        Refusal::PosesAsFile => Error::PosesAsFile(feed),
+        Refusal::BookmarkMoved => Error::BookmarkMoved(feed),
+        Refusal::PartOf(identity) => Error::PartOf { feed, identity },
+        Refusal::NotMember(identity) => why_no_member(store, identity),
+        Refusal::Part(feed, refusal) => explain(store, feed, *refusal),
+        Refusal::ReadersUnknown(group) => why_readers_are_unknown(store, group),
+        Refusal::MessageTooLarge(size) => Error::MessageTooLarge(size),
+        Refusal::Manager => Error::Manager(feed),
+        Refusal::OwnFeed => Error::OwnFeed(feed),
+        Refusal::Forked => {
+            record.and_then(|record| require_unforked(&record).err()).unwrap_or_else(overtaken)
+        }
+        Refusal::Recovering => match record.and_then(|record| Recovery::of(&record)) {
+            Some(recovery) => Error::Recovering { feed, recovery },
+            None => overtaken(),
+        },
+        Refusal::Stale | Refusal::NoQuorum => overtaken(),
+    }
+}
+
+fn why_no_member(store: &Reader, identity: FeedId) -> Error {
+    let is_person = store.require_identity(identity).is_ok_and(|it| it.group.is_none());
+    let otherwise = if is_person { Error::Overtaken(identity) } else { Error::NotInGroup(identity) };
+    store
+        .revocation_in(identity)
+        .or(store.written_for(identity).err().filter(|_| is_person))
+        .unwrap_or(otherwise)
+}
+
+fn why_readers_are_unknown(store: &Reader, group: FeedId) -> Error {
+    match store.require_identity(group) {
+        Ok(identity) if !identity.wish.followed => Error::NotFollowed(group),
+        Ok(identity) if identity.state != State::Ok => Error::unsound(group, identity.state),
+        // The own feed has gone by a later roster than the one that is held.
+        _ => Error::unsound(group, State::AwaitingRoster),
+    }
+}
