@@ -16,6 +16,7 @@ use tine::{
     simulation::{self, Disk, WallClock},
 };
 use tokio::time::Instant;
+use tracing::Instrument;
 
 /// When each story begins, in seconds since the Unix epoch.
 const START_TIME: i64 = 1_800_000_000;
@@ -101,7 +102,8 @@ impl Machine {
         if self.bootstraps {
             builder = builder.bootstrap(Self::addresses(HUB)[0].clone());
         }
-        let node = builder.light(self.is_light).relay_gossip(is_hub).cosign(is_hub).start().await?;
+        let starting = builder.light(self.is_light).relay_gossip(is_hub).cosign(is_hub).start();
+let node = starting.instrument(tracing::error_span!("node", machine = self.number)).await?;
         self.node.replace(Some(node));
         Ok(())
     }

@@ -17,13 +17,15 @@ mod story;
 mod world;
 
 use std::{
+    fmt,
     ops::Range,
     process::{Command, ExitCode},
     sync::Mutex,
     thread,
 };
 
-use tracing_subscriber::EnvFilter;
+use tokio::time::Instant;
+use tracing_subscriber::{EnvFilter, fmt::{format::Writer, time::FormatTime}};
 
 use crate::rules::Rule;
 
@@ -57,10 +59,21 @@ fn play(seed: u64, only: Option<Rule>) {
         report(panic);
         std::process::exit(1);
     }));
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("off"));
-    tracing_subscriber::fmt().with_env_filter(filter).without_time().init();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    tokio::task::LocalSet::new().block_on(&runtime.expect("a runtime"), story::play(seed, only));
+    tokio::task::LocalSet::new().block_on(&runtime.expect("a runtime"), async {
+        let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("off"));
+        tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_timer(StoryTime(Instant::now())).init();
+        story::play(seed, only).await;
+    });
+}
+
+/// Stamps the nodes' logs as the story's own lines are.
+struct StoryTime(Instant);
+
+impl FormatTime for StoryTime {
+    fn format_time(&self, line: &mut Writer<'_>) -> fmt::Result {
+        write!(line, "{:9.3}", self.0.elapsed().as_secs_f64())
+    }
 }
 
 /// Each seed gets a process, since Tokio and the standard library keep counters that would carry over.

@@ -44,7 +44,7 @@ pub async fn run(home: Home, options: Append, output: Output) -> Result<()> {
     if at.is_some() {
         client.require_current("--at")?;
     }
-    let mut courier = Courier::new(client, &feed, at, timeout);
+    let mut courier = Courier::new(client, &feed, at, timeout).await?;
     match (lines, follow) {
         (Some(path), _) => lines::append(&mut courier, &path, encoding).await?,
         (None, Some(path)) => {
@@ -67,11 +67,7 @@ async fn open(
 ) -> Result<(Client, FeedStatus)> {
     let mut cli = Cli::open(home.clone(), output).await?;
     cli.client.give_up_after(timeout.map(Limit::Silence));
-    let mut feed = cli.pick_for_good(feed).await?;
-    // Lengths and bookmarks are those of one feed, which must stay the same throughout.
-    if feed.identity.is_some() {
-        feed = cli.own_member(feed).await?;
-    }
+    let feed = cli.pick_for_good(feed).await?;
     if let Some(part) = feed.part_of.iter().find(|part| part.pinned.is_some() && feed.writable && !part.group)
     {
         note(format_args!(

@@ -1,14 +1,19 @@
-//! Sending entries to one feed so that each goes in once, even if the daemon goes away in between.
+//! Sending entries to a feed, an identity or a group so that each goes in once, even if the daemon goes away in between.
 
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use bytes::Bytes;
 use hyper::Method;
-use tine::{Bookmarks, FeedStatus, MAX_ENTRY_SIZE, MAX_MESSAGE_SIZE, MAX_PRIVATE_ENTRY_SIZE};
+use tine::{
+    Bookmarks, FeedId, FeedStatus, IdentityStatus, MAX_ENTRY_SIZE, MAX_MESSAGE_SIZE, MAX_PRIVATE_ENTRY_SIZE,
+};
 use tokio::time::Instant;
 
-use super::client::{Client, DaemonFrozen, DaemonGone, NoDaemon, route_of, with_query};
+use super::{
+    client::{Client, DaemonFrozen, DaemonGone, NoDaemon, route_of, with_query},
+    identity::Kind,
+};
 use crate::{
     api::{
         ApiError,
@@ -22,8 +27,11 @@ const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 pub struct Courier {
     pub client: Client,
-    /// By the feed's id, since its name may change meanwhile.
-    pub route: String,
+    /// By id, since a name may change meanwhile. An identity's entries go to whichever feed is its own at the time.
+    route: String,
+    /// Set for an identity or a group.
+    whole: Option<FeedId>,
+    pub is_group: bool,
     /// The most bytes in one entry.
     pub limit: usize,
     /// The feed's length, as of the last answer.
@@ -55,13 +63,47 @@ pub fn may_pass(error: &anyhow::Error) -> bool {
 }
 
 impl Courier {
-    pub fn new(client: Client, feed: &FeedStatus, at: Option<u64>, timeout: Option<Duration>) -> Self {
-        let limit = match feed.has_read_key {
-            _ if feed.part_of.iter().any(|part| part.group) => MAX_MESSAGE_SIZE,
-            true => MAX_PRIVATE_ENTRY_SIZE,
-            false => MAX_ENTRY_SIZE,
+    pub async fn new(
+        client: Client,
+        feed: &FeedStatus,
+        at: Option<u64>,
+        timeout: Option<Duration>,
+    ) -> Result<Self> {
+        let is_group =
+            feed.identity.as_ref().is_some_and(|it| it.group) || feed.part_of.iter().any(|part| part.group);
+        let whole = feed.identity.as_ref().map(|_| feed.id);
+        let mut courier = Self {
+            client,
+            route: route_of(feed.id),
+            whole,
+            is_group,
+            limit: MAX_ENTRY_SIZE,
+            length: feed.length,
+            at,
+            timeout,
         };
-        Self { client, route: route_of(feed.id), limit, length: feed.length, at, timeout }
+        let own = courier.own_member().await?;
+        let feed = own.as_ref().unwrap_or(feed);
+        courier.length = feed.length;
+        if is_group || feed.has_read_key {
+            courier.limit = if is_group { MAX_MESSAGE_SIZE } else { MAX_PRIVATE_ENTRY_SIZE };
+        }
+        Ok(courier)
+    }
+
+    /// The route of the feed that takes the entries now.
+    pub async fn route_of_feed(&mut self) -> Result<String> {
+        Ok(self.own_member().await?.map_or_else(|| self.route.clone(), |feed| route_of(feed.id)))
+    }
+
+    /// This node's newest active feed in an identity or a group. Without one, an append says why.
+    async fn own_member(&mut self) -> Result<Option<FeedStatus>> {
+        let Some(whole) = self.whole else { return Ok(None) };
+        let members = self.client.get::<IdentityStatus>(&Kind::Identity.route(whole, "")).await?.feeds;
+        let Some(own) = members.iter().rfind(|it| it.own && it.pinned.is_none() && !it.forked) else {
+            return Ok(None);
+        };
+        self.client.get(&route_of(own.id)).await.map(Some)
     }
 
     pub async fn send(&mut self, packed: Bytes) -> Result<()> {

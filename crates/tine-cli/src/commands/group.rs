@@ -33,6 +33,9 @@ impl Cli {
                     "With the link, a mirror holds the group and cannot read it. `tine group invite {}` lets a member in.",
                     feed_argument(created.id, Some(wish.name.trim()))
                 ));
+                if wish.identity.is_none() && !no_identity {
+                    self.warn_if_no_identity_is_named().await?;
+                }
                 Ok(())
             }
             Group::Show { group } => self.show_members(Kind::Group, &group).await,

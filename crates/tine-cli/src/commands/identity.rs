@@ -1,15 +1,17 @@
 //! `identity` and `join`.
 
-use std::{path::Path, time::Duration};
+use std::{collections::BTreeSet, path::Path, time::Duration};
 
 use anyhow::{Result, ensure};
 use tine::{
-    FeedId, FeedStatus, IdentityState, IdentityStatus, Member, NewIdentity, Recovered, RecoveryWords,
+    FeedId, FeedStatus, IdentityState, IdentityStatus, Member, NewIdentity, Part, PartRole, Recovered,
+    RecoveryWords,
 };
 use zeroize::Zeroizing;
 
 use super::{
     Cli,
+    client::with_query,
     feeds::argument_or_stdin,
     pick::title,
     sync::{aside, explain_after_a_while},
@@ -21,7 +23,7 @@ use crate::{
             Add, Continue, CreateIdentity, DEFAULT_INVITE_LIFETIME, Invited, Join, Joined, MakeInvite,
             Recover, Revoke, Withdraw, Withdrawn,
         },
-        types::Seconds,
+        types::{ListFeeds, Seconds},
     },
     args::{self, Identity, Introduction},
     input::{self, Source},
@@ -107,19 +109,33 @@ impl Cli {
             never = aside(explain_after_a_while(&self.home, "waiting for the manager")) => match never {},
         };
         let identity: IdentityStatus = self.client.get(&route(joined.identity, "")).await?;
+        if identity.group && wish.identity.is_none() && !no_identity {
+            self.warn_if_no_identity_is_named().await?;
+        }
         self.output.show(&joined, |joined| {
             format!("joined {}\nid  {}", title(identity.id, &identity.name), joined.id)
         })
     }
 
-    /// This node's one active feed in an identity or a group. Without one, an append to the whole says why.
-    pub(super) async fn own_member(&mut self, whole: FeedStatus) -> Result<FeedStatus> {
-        let mut members = self.client.get::<IdentityStatus>(&route(whole.id, "")).await?.feeds;
-        members.retain(|member| member.own && member.pinned.is_none() && !member.forked);
-        match &members[..] {
-            [only] => self.find(&only.id.to_string()).await,
-            _ => Ok(whole),
-        }
+    /// In a group, a device that names no identity cannot be revoked by one. That must not come as a surprise.
+    pub(super) async fn warn_if_no_identity_is_named(&mut self) -> Result<()> {
+        let feeds: Vec<FeedStatus> =
+            self.client.get(&with_query("/v1/feeds".into(), &ListFeeds { all: true })?).await?;
+        let parts = feeds.iter().filter(|feed| feed.writable).flat_map(|feed| &feed.part_of);
+        let is_active = |part: &&Part| part.role == PartRole::Member && !part.group && part.pinned.is_none();
+        let written: BTreeSet<FeedId> = parts.filter(is_active).map(|part| part.identity).collect();
+        let manages_one =
+            feeds.iter().filter_map(|feed| feed.identity.as_ref()).any(|it| it.manager && !it.group);
+        let cause = match written.len() {
+            0 if manages_one => "has no feed in the identity that it manages",
+            0 | 1 => return Ok(()),
+            _ => "writes for several identities",
+        };
+        note(format_args!(
+            "warning: this device {cause}, so the group knows it by none, and revoking the device will not shut it out. \
+             --identity names one, and --no-identity silences this"
+        ));
+        Ok(())
     }
 
     /// The id of the member with this label, if no feed here is meant and just one has it. Else `text` itself.

@@ -140,8 +140,12 @@ impl Shipper<'_> {
         if starts_together {
             Ok(overlap::from_the_start(&lines, &self.hash_entries(recovered).await?))
         } else {
-            let start = recovered.end.saturating_sub(lines.len() as u64).max(recovered.start);
-            Ok(overlap::at_the_end(&lines, &self.hash_entries(start..recovered.end).await?))
+            // Some of a group's entries are grants, and any number of them may lie between the messages.
+            let span = if self.courier.is_group { u64::MAX } else { lines.len() as u64 };
+            let entries = self
+                .hash_entries(recovered.end.saturating_sub(span).max(recovered.start)..recovered.end)
+                .await?;
+            Ok(overlap::at_the_end(&lines, &entries[entries.len().saturating_sub(lines.len())..]))
         }
     }
 
@@ -154,7 +158,7 @@ impl Shipper<'_> {
             live: false,
             timeout: None,
         };
-        let route = with_query(format!("{}/entries", self.courier.route), &query)?;
+        let route = with_query(format!("{}/entries", self.courier.route_of_feed().await?), &query)?;
         let (mut body, mut hashes) = (self.courier.client.open(&route).await?, Vec::new());
         while let Some(run) = body.next(Run::split).await?.transpose()? {
             hashes.extend(run.batch.iter().map(hash));

@@ -246,10 +246,12 @@ impl Dialer {
 
     /// `peer` has a session that is as good as new, perhaps by this connection.
     pub(crate) fn session_opened(&mut self, connection: ConnectionId, peer: PeerId) {
+        let by_tcp = self.targets.iter().find_map(|target| target.second_try_by_tcp(connection, peer));
         for target in self.targets.iter_mut().filter(|it| it.peer == Some(peer) || it.is_dialling(connection))
         {
             target.succeed(peer);
         }
+        self.targets.extend(by_tcp);
         self.drop_finished();
     }
 

@@ -104,6 +104,23 @@ impl Target {
         matches!(&self.state, State::Dialling(attempt) if attempt.dials.contains_key(&connection))
     }
 
+    /// For a light node whose QUIC `connection` has got through. TCP may have failed only since the peer was away for
+    /// a moment, so it is tried once more, in the place of that session.
+    pub(super) fn second_try_by_tcp(&self, connection: ConnectionId, peer: PeerId) -> Option<Self> {
+        let State::Dialling(attempt @ Attempt { is_quic_last_resort: true, .. }) = &self.state else {
+            return None;
+        };
+        attempt.dials.get(&connection).filter(|address| address.transport() == Transport::Quic)?;
+        let by_tcp = self.all_addresses().filter(|address| address.transport() == Transport::Tcp);
+        let (addresses, at): (Vec<Address>, _) =
+            (by_tcp.map(|it| it.with_peer(peer)).collect(), Instant::now() + WAVE_DELAY);
+        (!addresses.is_empty()).then(|| Self {
+            state: State::Waiting(at),
+            replaces_before: Some(at),
+            ..Self::new(addresses, Purpose::Try)
+        })
+    }
+
     pub(super) fn all_addresses(&self) -> impl Iterator<Item = &Address> {
         self.addresses.iter().chain(self.called_from.iter().filter(|it| !self.addresses.contains(it)))
     }

@@ -32,10 +32,12 @@ impl Threads {
         let (running, stop_all) = (self.running.token(), self.stopping.clone().drop_guard());
         #[cfg(feature = "simulation")]
         if crate::simulation::is_running() {
-            tokio::task::spawn_local(async move {
+            let task = async move {
                 let (_running, _stop_all) = (running, stop_all);
                 work().await;
-            });
+            };
+            // The span says in the log which node it is.
+            tokio::task::spawn_local(tracing::Instrument::in_current_span(task));
             return Ok(());
         }
         let dispatch = tracing::dispatcher::get_default(Clone::clone);
