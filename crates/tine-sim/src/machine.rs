@@ -103,7 +103,7 @@ impl Machine {
             builder = builder.bootstrap(Self::addresses(HUB)[0].clone());
         }
         let starting = builder.light(self.is_light).relay_gossip(is_hub).cosign(is_hub).start();
-let node = starting.instrument(tracing::error_span!("node", machine = self.number)).await?;
+        let node = starting.instrument(tracing::error_span!("node", machine = self.number)).await?;
         self.node.replace(Some(node));
         Ok(())
     }

@@ -25,7 +25,10 @@ use std::{
 };
 
 use tokio::time::Instant;
-use tracing_subscriber::{EnvFilter, fmt::{format::Writer, time::FormatTime}};
+use tracing_subscriber::{
+    EnvFilter,
+    fmt::{format::Writer, time::FormatTime},
+};
 
 use crate::rules::Rule;
 
@@ -62,7 +65,11 @@ fn play(seed: u64, only: Option<Rule>) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     tokio::task::LocalSet::new().block_on(&runtime.expect("a runtime"), async {
         let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("off"));
-        tracing_subscriber::fmt().with_env_filter(filter).with_ansi(false).with_timer(StoryTime(Instant::now())).init();
+        tracing_subscriber::fmt()
+            .with_env_filter(filter)
+            .with_ansi(false)
+            .with_timer(StoryTime(Instant::now()))
+            .init();
         story::play(seed, only).await;
     });
 }

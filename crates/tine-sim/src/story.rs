@@ -66,7 +66,12 @@ async fn step(world: &Rc<World>, action: &'static Action) {
 async fn open(world: &Rc<World>) -> Result<(), Error> {
     for machine in &world.machines {
         machine.start().await?;
-        world.say(format_args!("{} starts as {:?}; light: {}", machine.number, machine.node().map(|it| it.peer_id()), machine.is_light));
+        world.say(format_args!(
+            "{} starts as {:?}; light: {}",
+            machine.number,
+            machine.node().map(|it| it.peer_id()),
+            machine.is_light
+        ));
     }
     let (dice, actor) = (&world.dice, |machine| Actor::on(world, machine).expect("it has just started"));
     let (keeper, author, has_history) = (world.any_device(), world.any_device(), dice.one_in(2));

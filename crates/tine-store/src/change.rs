@@ -17,6 +17,7 @@ const RECORD_WEIGHT: usize = 2048;
 
 /// One step of a commit.
 #[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "nearly every change is of the large kind")]
 pub enum Change {
     /// Something happens to a feed.
     Feed(FeedId, Op),

@@ -75,6 +75,17 @@ struct Link {
     /// The machine that dialled, and the one that listened.
     ends: [usize; 2],
     has_session: bool,
+    /// The way to each end of its streams.
+    pipes: Vec<mpsc::WeakUnboundedSender<Packet>>,
+}
+
+impl Drop for Link {
+    /// An empty packet ends a stream, after what was already on its way.
+    fn drop(&mut self) {
+        for pipe in self.pipes.iter().filter_map(mpsc::WeakUnboundedSender::upgrade) {
+            _ = pipe.send((Instant::now(), Vec::new()));
+        }
+    }
 }
 
 /// What the simulation does to the network.
@@ -165,7 +176,7 @@ impl State {
                 self.tell(end, Event::PingsDeclined(id));
             }
         }
-        self.links.insert(id, Link { ends, has_session: false });
+        self.links.insert(id, Link { ends, has_session: false, pipes: Vec::new() });
         Some(())
     }
 
@@ -307,8 +318,11 @@ impl Stack for Simulated {
         let ends = link.ends;
         let (delay, counters) =
             (state.delay(ends), ends.map(|end| state.sent.entry(end).or_default().clone()));
+        let pipes = [(); 2].map(|()| Pipe::pair(delay, counters.clone()));
+        let inlets = pipes.iter().flatten().map(|pipe| pipe.outgoing.downgrade()).collect();
+        state.links.entry(id).and_modify(|link| link.pipes = inlets);
         let [[near_control, far_control], [near_bulk, far_bulk]] =
-            [(); 2].map(|()| Pipe::pair(delay, counters.clone()));
+            pipes.map(|pair| pair.map(|pipe| Box::new(pipe) as Box<dyn Duplex>));
         state.tell(ends[0], Event::Streams(id, Some([near_control, near_bulk])));
         state.tell(ends[1], Event::Streams(id, Some([far_control, far_bulk])));
     }
@@ -470,12 +484,12 @@ struct Pipe {
 }
 
 impl Pipe {
-    fn pair(delay: Duration, [near_sent, far_sent]: [Arc<AtomicU64>; 2]) -> [Box<dyn Duplex>; 2] {
+    fn pair(delay: Duration, [near_sent, far_sent]: [Arc<AtomicU64>; 2]) -> [Self; 2] {
         let ((to_far, from_near), (to_near, from_far)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         [
-            Box::new(Self { delay, outgoing: to_far, incoming: from_far, next: None, sent: near_sent }),
-            Box::new(Self { delay, outgoing: to_near, incoming: from_near, next: None, sent: far_sent }),
+            Self { delay, outgoing: to_far, incoming: from_far, next: None, sent: near_sent },
+            Self { delay, outgoing: to_near, incoming: from_near, next: None, sent: far_sent },
         ]
     }
 }

@@ -5,7 +5,10 @@ use std::{sync::Arc, time::Duration};
 use tine_feed::{NodeKey, Relation};
 use tine_store::*;
 
-use crate::{disk::*, fixture::*};
+use crate::{
+    disk::{Disk, *},
+    fixture::*,
+};
 
 /// The changes of each commit. A bundle's import is the same changes as replication's.
 fn life() -> Vec<Vec<Change>> {

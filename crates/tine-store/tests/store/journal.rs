@@ -4,7 +4,10 @@ use std::ops::ControlFlow;
 
 use tine_store::*;
 
-use crate::{disk::*, fixture::*};
+use crate::{
+    disk::{Disk, *},
+    fixture::*,
+};
 
 const BLOCK: usize = 4096;
 

@@ -33,8 +33,8 @@ struct Disk(Arc<Mutex<Vec<u8>>>);
 #[derive(Default)]
 pub struct Home {
     disks: [Disk; 2],
-    /// The feeds whose key files it has, each with any group that it is encrypted for.
-    keys: Vec<(FeedId, Option<FeedId>)>,
+    /// The feeds whose key files it has.
+    keys: Vec<FeedId>,
     seal: u64,
     /// The highest tally that its store has had.
     pub tally: u64,
@@ -59,14 +59,8 @@ impl Home {
 impl World {
     /// Gives `node` the key of a feed. It recovers if there is a `cause`.
     pub fn own(&mut self, node: usize, feed: FeedId, cause: Option<RecoveryCause>) {
-        self.nodes[node].home.keys.push((feed, None));
+        self.nodes[node].home.keys.push(feed);
         self.change(node, feed, Op::Own(Owning { recovery: cause.map(Into::into), ..Default::default() }));
-    }
-
-    /// Gives `node` the key of a new feed for a group.
-    pub fn own_in(&mut self, node: usize, feed: FeedId, group: FeedId) {
-        self.nodes[node].home.keys.push((feed, Some(group)));
-        self.change(node, feed, Op::Own(Owning { group: Some(group), ..Default::default() }));
     }
 
     /// Kills the node and starts it again.
@@ -119,11 +113,9 @@ impl World {
         let is_sealed = store.note(SEAL_NOTE).unwrap() == Some(this.home.seal.to_be_bytes().into());
         let is_current = is_sealed && !this.store.has_lost_commits() && store.tally() >= this.home.tally;
         let mut changes = Start { node: this.key.id(), is_new_node, is_current }.changes(&store).unwrap();
-        for &(feed, group) in
-            this.home.keys.iter().filter(|&&(feed, _)| store.record(feed).is_none_or(|it| !it.writable))
-        {
+        for &feed in this.home.keys.iter().filter(|&&feed| store.record(feed).is_none_or(|it| !it.writable)) {
             let recovery = Some(RecoveryCause::Restored.into());
-            changes.push(Change::Feed(feed, Op::Own(Owning { recovery, group, ..Default::default() })));
+            changes.push(Change::Feed(feed, Op::Own(Owning { recovery, ..Default::default() })));
         }
         changes.push(this.home.next_seal());
         self.store(node, changes);

@@ -68,7 +68,6 @@ pub(super) struct Keys {
 }
 
 /// The entry of a group's feed that `track` is for.
-#[expect(clippy::large_enum_variant, reason = "it is matched at once, and never stored")]
 pub(super) enum Single {
     /// `None` if it is neither a grant nor a message.
     Held(Option<Entry>),

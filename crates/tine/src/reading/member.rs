@@ -22,7 +22,6 @@ use crate::Error;
 const MAX_DEMANDED_RUNS: usize = 16;
 
 /// What a member has next.
-#[expect(clippy::large_enum_variant, reason = "a box would cost an allocation for each message")]
 pub(super) enum Front {
     Nothing,
     /// An entry that is not held, with the index of the next one that is.

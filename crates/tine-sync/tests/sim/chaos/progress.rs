@@ -70,6 +70,18 @@ impl Run {
         // Gossip repeats heads. A watcher that missed one before passes it on now, and may be answered, but only once.
         let news = self.world.traffic.light_gossip.len();
         assert!(self.world.traffic.messages == news, "a healed network is quiet: messages go on");
+        // On one link, that is at most one message for each history of each feed.
+        let mut on_link = std::collections::BTreeMap::<(usize, usize), usize>::new();
+        self.world
+            .traffic
+            .light_gossip
+            .iter()
+            .for_each(|&(from, to, _)| *on_link.entry((from, to)).or_default() += 1);
+        let most = on_link.into_values().max().unwrap_or(0);
+        assert!(
+            most <= self.world.stories.len(),
+            "a healed network is quiet: {most} heads on a light node's link"
+        );
         assert!(self.world.traffic.commits == 0, "a healed network is quiet: commits go on");
         let followers = self.followers(self.forked);
         if followers.iter().any(|(_, record)| record.fork.is_some()) {

@@ -5,7 +5,7 @@ use tine_store::{Change, Op, Update};
 use tine_sync::Input;
 
 use super::World;
-use crate::{history::Story, promises::Commit};
+use crate::{promises::Commit};
 
 impl World {
     /// Commits for the user of a running node.
@@ -43,15 +43,6 @@ impl World {
         self.traffic.commits += 1;
         this.home.tally = this.store.reader().tally();
         let updates = &commit.updates;
-        // What is appended to a group is known only once it is encrypted.
-        for record in
-            updates.iter().filter_map(|it| it.new.as_ref()).filter(|it| it.group.is_some() && !is_automatic)
-        {
-            let entries = self.held_entries(node, record.id);
-            if entries.len() as u64 == record.length() {
-                self.tell(Story::without_key(record.id, entries));
-            }
-        }
         let is_purged = |it: &&Update| {
             it.old.as_ref().is_some_and(|old| it.new.as_ref().is_none_or(|new| !new.is_same_copy(old)))
         };

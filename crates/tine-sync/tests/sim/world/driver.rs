@@ -103,7 +103,7 @@ impl World {
                 | Action::Polled(_)
                 | Action::Unanswered(_)
                 | Action::JoinAsked(..)
-                | Action::Joined(..)
+                | Action::Answered(..)
                 | Action::Seek(_)
                 | Action::CosigningEnded => {}
             }

@@ -1,4 +1,5 @@
-//! What the manager of an identity does, or somebody who has its key or the words.
+//! An author of arbitrary rosters, as a thief of the key or the words may be. What a real manager decides is played in
+//! `tine-sim`.
 
 use std::sync::Arc;
 
@@ -20,12 +21,14 @@ impl World {
         let entries = log.entries().flat_map(|it| it.batch().iter().map(<[u8]>::to_vec).collect::<Vec<_>>());
         self.tell(Story::without_key(id, entries.collect()));
         self.own(node, key.id(), None);
+        let entry = roster.encode().unwrap();
         if self.record(node, key.id()).head.is_none() {
-            self.publish(node, &Story::by(key, Vec::new()), roster);
+            self.tell(Story::by(key, vec![entry.clone()]));
         }
-        let extend = Op::Extend(Box::new(log.extension(root.head.as_ref()).unwrap()));
-        let ops = [extend].into_iter().chain(log.entries().map(Op::Fill));
-        self.commit(node, ops.map(|op| Change::Feed(id, op)).collect());
+        self.commit(
+            node,
+            Change::taking_charge(secret, root.head, index, Batch::from_entries([entry]).unwrap()).unwrap(),
+        );
     }
 
     /// The roster feed that `node` takes to be the identity's, as far as it has it.
@@ -52,8 +55,7 @@ impl World {
         let stored = self.nodes[node].store.reader().feed(feed)?;
         let record = stored.record();
         let is_in_doubt = record.recovery.is_some() && record.fork.is_none();
-        Pin::gather(&stored, record.head, length.min(record.length()), record.disputed_from())
-            .filter(|_| !is_in_doubt)
+        stored.pin(length.min(record.length()), record.disputed_from()).filter(|_| !is_in_doubt)
     }
 
     /// Adds a history, in the place of any that it continues.
