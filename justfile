@@ -34,13 +34,22 @@ test-shared folder=env("TINE_SHARED", "../shared"):
 simulate seeds="0..20000":
     TINE_SEEDS={{ seeds }} TINE_SLEEP_SEEDS=500 cargo test --profile simulate -p tine-sync --test sim -- chaos files::
 
-# Breaks the code in one way for each of the simulator's promises, and finds a seed that notices.
+# Many more stories of whole nodes than CI plays.
+simulate-nodes seeds="0..5000":
+    cargo run --profile simulate -p tine-sim {{ seeds }}
+
+# Breaks the code in one way for each promise of the two simulators, and finds a seed that notices.
 breakages:
     tests/breakages.py
 
 # Builds each release from git, and uses its homes, files, client, nodes and programs with today's.
 check-compat:
     tests/check-compat.sh
+
+# Compares the public API of the two libraries with the last release. Installing the tool takes about ten minutes.
+check-semver:
+    cargo semver-checks --version || cargo install --locked cargo-semver-checks
+    cargo semver-checks --baseline-rev f9a8f51 --release-type minor --default-features -p tine -p tine-prefix
 
 # How fast a proof spreads, simulated and real.
 measure-gossip:

@@ -5,8 +5,16 @@ cd "$(dirname "$0")/.."
 checkout=$PWD
 work=$(realpath -m "${CARGO_TARGET_DIR:-target}/compat")
 
-# One commit for each format.
-releases=(c3f7a4f)
+# One commit for each format. Name some as arguments to check only those.
+releases=(c3f7a4f f9a8f51)
+[ $# -eq 0 ] || releases=("$@")
+# What each release's README program prints.
+declare -A prints=([c3f7a4f]='b"ping"b"pong"' [f9a8f51]='b"ping"')
+# The first release had no identities. The second has what the tests of the first one's gaps need it to lack.
+declare -A skips=(
+  [c3f7a4f]='release::identities'
+  [f9a8f51]='falls_back_to_shards once_it_is_upgraded ignore_a_condition'
+)
 
 # Makes a project of the release's README program and chat example, with today's library as `tine`.
 copy_programs() {
@@ -29,10 +37,13 @@ for release in "${releases[@]}"; do
 
   copy_programs "$source" "$project"
   in_project=(--manifest-path "$project/Cargo.toml" --target-dir "$work/$release/target")
-  [ "$(cargo run "${in_project[@]}" -p readme | tr -d '\n')" = 'b"ping"b"pong"' ]
+  printed=$(cargo run "${in_project[@]}" -p readme | tr -d '\n')
+  [ "$printed" = "${prints[$release]}" ] || { echo "the README program of $release printed '$printed', not '${prints[$release]}'" >&2; exit 1; }
   cargo test "${in_project[@]}" -p tine-chat
   unset CARGO_PROFILE_DEV_DEBUG
 
-  TINE_RELEASE=$work/$release/target/debug/tine cargo test --workspace --test e2e release:: -- --ignored
+  skipped=()
+  for name in ${skips[$release]}; do skipped+=(--skip "$name"); done
+  TINE_RELEASE=$work/$release/target/debug/tine cargo test --workspace --test e2e release:: -- --ignored "${skipped[@]}"
   echo "release $release: its homes, files, client, nodes and programs all work"
 done

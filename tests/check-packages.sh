@@ -1,12 +1,13 @@
 #!/usr/bin/env bash
 # Uses tine as a stranger would: from its packages, and from git. It checks what is committed.
-set -euo pipefail
+set -Eeuo pipefail
 cd "$(dirname "$0")/.."
 checkout=$PWD
 outside=$(mktemp -d)
 trap 'rm -rf "$outside"' EXIT
+trap 'echo "check-packages: line $LINENO failed: $BASH_COMMAND" >&2' ERR
 
-cargo package --locked --workspace
+cargo package --locked --workspace --exclude tine-sim
 for package in "${CARGO_TARGET_DIR:-target}"/package/*.crate; do
   tar -xzf "$package" -C "$outside"
 done
@@ -26,8 +27,10 @@ use_library() {
   cargo new -q --vcs none "$project"
   printf '%s\n' "tine = $dependency" 'tokio = { version = "1", features = ["full"] }' >> "$project/Cargo.toml"
   cp tine-[0-9]*/examples/minimal.rs "$project/src/main.rs"
-  [ "$(cargo "$@" run -q --manifest-path "$project/Cargo.toml" | tr -d '\n')" = 'b"ping"b"pong"' ]
-  echo "$project: a new project replicates a feed"
+  local printed expected='b"ping"'
+  printed=$(cargo "$@" run -q --manifest-path "$project/Cargo.toml")
+  [ "$printed" = "$expected" ] || { echo "check-packages: $project printed '$printed', not '$expected'" >&2; exit 1; }
+  echo "$project: a new project sends a message to a group"
 }
 
 cargo --config packages.toml install -q --debug --path tine-cli-[0-9]* --root from-packages

@@ -83,7 +83,7 @@ fn a_release_refuses_a_home_of_today_and_leaves_it_whole() {
     daemon.append("news", "one");
     daemon.stop();
     daemon.client = Released.binary();
-    assert_has(&daemon.fails(&["run", "--listen", TCP]), "format 2");
+    assert_has(&daemon.fails(&["run", "--listen", TCP]), "format 3");
     Today.take_over(&mut daemon);
     assert_eq!(daemon.json(&["append", "news", "two"])["length"], 2);
 }

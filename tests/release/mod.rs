@@ -2,6 +2,7 @@
 
 mod client;
 mod files;
+mod identities;
 mod nodes;
 
 use std::path::PathBuf;

@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use bytes::Bytes;
 use tine_identity::group::{Entry, Parser};
 use tine_proto::{Indices, Malformed, Proto, pb};
 
-use crate::{FeedRecord, StoreError, edit::Edit};
+use crate::{FeedRecord, StoreError, edit::Edit, view::View};
 
 const READ_SIZE: usize = 1 << 20;
 
@@ -63,11 +62,14 @@ impl FeedRecord {
     pub fn dropped(&self) -> Option<Dropped> {
         self.group_feed.as_ref()?.dropped
     }
+}
 
-    /// In a group's feed, whether `clear` and tails leave this entry alone, since it is a grant that still counts.
-    pub fn must_keep(&self, index: u64, entry: &Bytes) -> bool {
-        index < self.owned_length()
-            && matches!(Parser::new(self.author()).parse(index, entry), Some(Entry::Grant(_)))
+impl View<'_> {
+    /// The grant that a quota must leave, when all that is held before `index` goes: the one that the next entry needs.
+    /// `None` if no entry follows, and so the newest grant must stay.
+    pub(crate) fn grant_needed_from(&self, index: u64) -> Option<u64> {
+        let next = self.record.held.overlapping(index..u64::MAX).next()?.start.max(index);
+        Some(self.group_entry(next)?.grant())
     }
 }
 
@@ -91,9 +93,16 @@ impl Edit<'_> {
     }
 
     /// The parts of `range` that may be dropped from a group's feed. It remembers what the newest of them says.
-    pub(crate) fn spare_grants(&mut self, range: Range<u64>) -> Result<Indices, StoreError> {
+    ///
+    /// `clear` leaves every grant, since peers may need them. To make room under a quota, only the one in force stays.
+    pub(crate) fn spare_grants(
+        &mut self,
+        range: Range<u64>,
+        makes_room: bool,
+    ) -> Result<Indices, StoreError> {
         let (parser, owned) = (Parser::new(self.record.author()), self.record.owned_length());
         let mut state = self.record.group_feed.clone().unwrap_or_default();
+        let mut grants = Vec::new();
         let mut droppable: Indices = self.held_runs(&range).into_iter().collect();
         for mut run in self.held_runs(&range) {
             while !run.is_empty() {
@@ -104,10 +113,7 @@ impl Edit<'_> {
                 let count = batch.len().max(1) as u64;
                 for (index, entry) in (run.start..owned).zip(batch.into_entries()) {
                     match parser.parse(index, &entry) {
-                        Some(Entry::Grant(_)) => {
-                            droppable.remove(index..index + 1);
-                            state.grants.insert(index..index + 1);
-                        }
+                        Some(Entry::Grant(_)) => grants.push(index),
                         Some(entry) if state.dropped.is_none_or(|it| it.length <= index) => {
                             state.dropped = Some(Dropped::of(index, &entry));
                         }
@@ -116,6 +122,14 @@ impl Edit<'_> {
                 }
                 run.start += count;
             }
+        }
+        if makes_room {
+            let in_force = self.view().grant_needed_from(range.end).or(grants.last().copied());
+            grants.retain(|&grant| Some(grant) == in_force);
+        }
+        for index in grants {
+            droppable.remove(index..index + 1);
+            state.grants.insert(index..index + 1);
         }
         for run in droppable.iter() {
             state.grants.remove(run.clone());

@@ -241,6 +241,11 @@ impl StoredFeed {
         self.read(|view| Ok(view.entry(index))).ok()?
     }
 
+    /// In a group's feed, the grant of the first entry that is held from `index` on.
+    pub fn grant_needed_from(&self, index: u64) -> Option<u64> {
+        self.read(|view| Ok(view.grant_needed_from(index))).ok()?
+    }
+
     /// Whether it holds the entry that attaches `file`. Another branch may have another file at that index.
     pub fn attaches(&self, file: KnownFile) -> bool {
         self.read(|view| Ok(view.attaches(file))).unwrap_or(false)

@@ -152,10 +152,17 @@ pub async fn move_key(old: &Actor) -> Outcome {
     new.node.connect(Machine::addresses(old.machine)[0].clone()).await?;
     let length = old.node.feed(feed).await?.length;
     new.node.sync(feed).length(length).timeout(PATIENCE).await?;
-    let mut model = world.model.borrow_mut();
-    model.machines[new.machine].has_moved_out = false;
-    model.machines[new.machine].has_forgotten |= model.machines[old.machine].has_forgotten;
-    model.members.entry(feed).and_modify(|member| member.machine = new.machine);
+    {
+        let mut model = world.model.borrow_mut();
+        model.machines[new.machine].has_moved_out = false;
+        model.machines[new.machine].has_forgotten |= model.machines[old.machine].has_forgotten;
+        model.members.entry(feed).and_modify(|member| member.machine = new.machine);
+    }
+    // A newcomer gives both copies a reason to write unasked.
+    if world.dice.one_in(2) {
+        sleep(Duration::from_secs(8)).await;
+        _ = super::joining::join(&old.at(world.any_device())?).await;
+    }
     Ok(format!("{feed:.6} to {}", new.machine))
 }
 

@@ -40,7 +40,8 @@ impl Transaction<'_> {
     ) -> Result<u64, Failure> {
         require(self.peek(id, FeedRecord::keeps_tail), Refusal::Stale)?;
         let length = self.fill(id, entries)?;
-        for range in old {
+        // The newest first, so that no grant stays for messages that are about to go.
+        for range in old.into_iter().rev() {
             self.evict(id, range)?;
         }
         Ok(length)
@@ -48,7 +49,7 @@ impl Transaction<'_> {
 
     pub(super) fn evict(&mut self, id: FeedId, range: Range<u64>) -> Result<u64, Failure> {
         require(self.existing(id)?.record.keeps_tail(), Refusal::Stale)?;
-        for run in self.droppable(id, range.clone())? {
+        for run in self.droppable(id, range.clone(), true)? {
             self.existing(id)?.evict(run)?;
         }
         for file in self.files_without_entry(id, range) {
@@ -61,7 +62,7 @@ impl Transaction<'_> {
         if let Some(claim) = self.existing(id)?.record.claims().iter().find(|claim| claim.is_directory()) {
             return Err(Refusal::PartOf(claim.identity).into());
         }
-        for run in self.droppable(id, range.clone())? {
+        for run in self.droppable(id, range.clone(), false)? {
             self.existing(id)?.clear(run)?;
         }
         for file in self.files_without_entry(id, range) {
@@ -70,9 +71,9 @@ impl Transaction<'_> {
         Ok(self.peek(id, FeedRecord::length))
     }
 
-    fn droppable(&mut self, id: FeedId, range: Range<u64>) -> Result<Indices, Failure> {
+    fn droppable(&mut self, id: FeedId, range: Range<u64>, makes_room: bool) -> Result<Indices, Failure> {
         if self.group_of(id).is_some() {
-            return Ok(self.existing(id)?.spare_grants(range)?);
+            return Ok(self.existing(id)?.spare_grants(range, makes_room)?);
         }
         Ok([range].into_iter().filter(|range| !range.is_empty()).collect())
     }

@@ -296,8 +296,8 @@ impl Conversation {
     /// Whether anything has yet to arrive of the first `length` entries of a feed, for a writer with this `revision`.
     fn named(&self, feed: FeedId, length: u64, revision: [u64; 2]) -> Named {
         let Some((member, record)) = self.members.get(&feed).zip(self.records.get(&feed)) else {
-            // The feed's row is yet to come, or else a recovery has lost it.
-            return if revision > self.keys.revision { Named::Unknown } else { Named::There };
+            // A recovery may have lost the feed's row. Otherwise that is yet to come.
+            return if revision[0] < self.keys.revision[0] { Named::There } else { Named::Unknown };
         };
         let Some(membership) = record.membership(self.topic.group) else { return Named::There };
         // Past a pin or a fork, the writer may have had entries that never come here.

@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use tine_feed::FeedId;
+use tine_identity::group::Parser;
 use tine_proto::Indices;
 use tine_store::{Reader, StoreError};
 
@@ -62,7 +63,8 @@ pub(super) struct Eviction {
 }
 
 impl Eviction {
-    /// The oldest of `candidates` that free `needed` bytes, and `excess` more if there are enough. A group's grants stay.
+    /// The oldest of `candidates` that free `needed` bytes, and `excess` more if there are enough.
+    /// In a group, the grant that the remaining messages need stays.
     pub(super) fn plan(
         store: &Reader,
         feed: FeedId,
@@ -71,12 +73,15 @@ impl Eviction {
         excess: u64,
     ) -> Option<Self> {
         let stored = store.feed(feed)?;
-        let (record, is_in_group) = (stored.record(), store.group_of(stored.record()).is_some());
+        let record = stored.record();
+        let parser = store.group_of(record).map(|_| Parser::new(record.author()));
+        // The last grant so far, with its size. It goes once a later one is in force.
+        let mut grant: Option<(u64, u64)> = None;
         let counts_entries = record.bytes < record.held_count().saturating_mul(MIN_CHARGE);
         let (mut eviction, mut dropped) = (Self::default(), Indices::new());
         let goal = needed + excess.min(MAX_EXCESS);
         for Range { start: mut next, end } in candidates {
-            let mut run_start = next;
+            let start = next;
             while next < end && eviction.freed < goal {
                 let size = (goal - eviction.freed).min(REPLY_SIZE as u64) as usize;
                 let batch = match stored.entries(next..end, size) {
@@ -90,17 +95,27 @@ impl Eviction {
                 for entry in batch.into_entries() {
                     if eviction.freed >= goal {
                         break;
-                    } else if is_in_group && record.must_keep(next, &entry) {
-                        dropped.extend((run_start < next).then_some(run_start..next));
-                        run_start = next + 1;
+                    }
+                    let size = if counts_entries { MIN_CHARGE } else { entry.len() as u64 };
+                    let in_force = parser.and_then(|parser| parser.parse(next, &entry)).map(|it| it.grant());
+                    eviction.freed +=
+                        grant.take_if(|(index, _)| Some(*index) < in_force).map_or(0, |(_, size)| size);
+                    if in_force == Some(next) {
+                        grant = Some((next, size));
                     } else {
-                        eviction.last_size = if counts_entries { MIN_CHARGE } else { entry.len() as u64 };
-                        eviction.freed += eviction.last_size;
+                        (eviction.last_size, eviction.freed) = (size, eviction.freed + size);
                     }
                     next += 1;
                 }
             }
-            dropped.extend((run_start < next).then_some(run_start..next));
+            dropped.extend((start < next).then_some(start..next));
+        }
+        if let Some(((index, size), end)) = grant.zip(dropped.last().map(|run| run.end)) {
+            if stored.grant_needed_from(end) > Some(index) {
+                eviction.freed += size;
+            } else {
+                dropped.remove(index..index + 1);
+            }
         }
         eviction.runs = dropped.into_iter().collect();
         (eviction.freed >= needed).then_some(eviction)

@@ -122,9 +122,6 @@ impl Fetcher {
         for run in record.held.iter().take_while(|run| run.start < end) {
             evictable.extend(self.evicting.gaps(&(run.start..run.end.min(end))));
         }
-        for grants in record.group_feed.iter().flat_map(|feed| feed.grants.iter()) {
-            evictable.remove(grants.clone());
-        }
         evictable
     }
 

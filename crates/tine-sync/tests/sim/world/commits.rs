@@ -5,7 +5,7 @@ use tine_store::{Change, Op, Update};
 use tine_sync::Input;
 
 use super::World;
-use crate::{promises::Commit};
+use crate::promises::Commit;
 
 impl World {
     /// Commits for the user of a running node.

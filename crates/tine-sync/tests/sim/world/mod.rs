@@ -158,16 +158,6 @@ impl World {
         self.nodes[node].store.reader().record(feed).unwrap()
     }
 
-    /// The entries that a node holds of a feed, up to the first gap.
-    pub fn held_entries(&self, node: usize, feed: FeedId) -> Vec<Vec<u8>> {
-        let (stored, mut entries) = (self.nodes[node].store.reader().feed(feed).unwrap(), Vec::new());
-        while stored.record().held.contains(&(entries.len() as u64)) {
-            let batch = stored.entries(entries.len() as u64..u64::MAX, 1 << 20).unwrap();
-            entries.extend(batch.iter().map(<[u8]>::to_vec));
-        }
-        entries
-    }
-
     pub fn follow(&mut self, node: usize, feed: FeedId, mode: Mode) {
         self.change(node, feed, Op::Follow(Following { mode: Some(mode), ..Default::default() }));
     }

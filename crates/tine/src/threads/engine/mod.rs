@@ -103,17 +103,8 @@ impl Engine {
                 Some(arrival) = self.network.news.recv() => self.on_arrival(arrival),
                 Some(arrival) = self.network.gossip.recv() => self.on_arrival(arrival),
                 // Heads can bring entries with them, so they too wait for a writer that is far behind.
-                Some(arrival) = self.network.control.recv(), if self.replicator.has_room() => {
-                    self.on_arrival(arrival);
-                    self.take_control_while(Replicator::has_room);
-                }
-                Some(arrival) = self.network.bulk.recv(), if self.replicator.has_room() => {
-                    // It may have overtaken the news that its session has opened.
-                    if matches!(&arrival, Arrival::Message(session, _) if !self.sessions.contains_key(session)) {
-                        self.take_control_while(|_| true);
-                    }
-                    self.on_arrival(arrival);
-                }
+                Some(arrival) = self.network.control.recv(), if self.replicator.has_room() => self.on_control(arrival),
+                Some(arrival) = self.network.bulk.recv(), if self.replicator.has_room() => self.on_bulk(arrival),
             }
         }
         // So that neither of the other threads waits for this one.
@@ -126,6 +117,19 @@ impl Engine {
 
     fn handle(&mut self, input: Input) {
         self.replicator.handle(self.clock.now(), input);
+    }
+
+    fn on_control(&mut self, arrival: Arrival) {
+        self.on_arrival(arrival);
+        self.take_control_while(Replicator::has_room);
+    }
+
+    fn on_bulk(&mut self, arrival: Arrival) {
+        // It may have overtaken the news that its session has opened.
+        if matches!(&arrival, Arrival::Message(session, _) if !self.sessions.contains_key(session)) {
+            self.take_control_while(|_| true);
+        }
+        self.on_arrival(arrival);
     }
 
     fn on_message(&mut self, message: ToEngine) {
@@ -301,3 +305,6 @@ impl Engine {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

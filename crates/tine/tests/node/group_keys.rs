@@ -1,0 +1,94 @@
+//! A group's keys and order outlast `clear`, tails and quotas.
+
+use std::time::Duration;
+
+use tine::*;
+
+use crate::{fixture::*, group::*};
+
+const BRIEFLY: Duration = Duration::from_millis(300);
+
+async fn admit_with_tail(manager: &Person, count: u64) -> Person {
+    let member = manager.admit(node().await).await;
+    member.node.follow(member.group).tail(count).await.unwrap();
+    member
+}
+
+#[tokio::test]
+async fn a_tail_fetches_the_grant_of_its_messages_and_gets_a_tick_only_for_those() {
+    let ann = Person::founder().await;
+    let bob = admit_with_tail(&ann, 1).await;
+    bob.node.go_offline().await.unwrap();
+    let indices =
+        [ann.say("one").await, ann.say("two").await, ann.say("three").await].map(|length| length - 1);
+    bob.node.go_online().await.unwrap();
+    soon(bob.node.sync(bob.group)).await.unwrap();
+    bob.say("seen").await;
+    ann.hear(&bob).await;
+
+    bob.node.go_offline().await.unwrap();
+    assert_eq!(texts(bob.node.read(ann.feed, indices[2]..)).await, ["three"]);
+    let delivery = ann.node.delivery(ann.group).await.unwrap();
+    assert_eq!(indices.map(|index| delivery.members[0].holds(index)), [false, false, true]);
+}
+
+#[tokio::test]
+async fn a_tail_under_a_quota_drops_old_grants_and_goes_on_reading() {
+    let ann = Person::founder().await;
+    let bob = admit_with_tail(&ann, 1).await;
+    bob.node.follow(bob.group).quota(3000).await.unwrap();
+    for round in 0..12 {
+        // Each invite that is used changes the readers, and so costs a grant.
+        ann.admit(node().await).await.node.shutdown().await;
+        let (message, length) = (format!("round {round}"), ann.say(&format!("round {round}")).await);
+        soon(bob.node.sync(ann.feed).length(length)).await.unwrap();
+        assert_eq!(texts(bob.node.read(ann.feed, length - 1..)).await, [message]);
+    }
+}
+
+#[tokio::test]
+async fn a_cleared_message_costs_only_itself_and_the_reader_is_told() {
+    let ann = Person::founder().await;
+    ann.say("one").await;
+    let cleared = ann.say("two").await;
+    ann.say("three").await;
+    assert_eq!(ann.node.force_clear(ann.feed, ..cleared).await.unwrap(), 3);
+    ann.say("four").await;
+
+    let (mut entries, mut read, mut errors) =
+        (ann.node.read(ann.group, ..).timeout(BRIEFLY), Vec::new(), Vec::new());
+    while let Some(entry) = soon(entries.next()).await {
+        entry.map_or_else(|error| errors.push(error), |entry| read.push(text(&entry)));
+    }
+    assert_eq!(read, ["three", "four"]);
+    assert!(matches!(errors[..], [Error::Unavailable { index: 1, .. }]), "{errors:?}");
+}
+
+#[tokio::test]
+async fn a_reply_comes_after_a_message_that_its_writer_has_cleared() {
+    let ann = Person::founder().await;
+    let bob = ann.admit(node().await).await;
+    for message in ["one", "two", "question"] {
+        ann.say(message).await;
+    }
+    bob.hear(&ann).await;
+    bob.node.clear(ann.feed, ..).await.unwrap();
+    bob.say("reply").await;
+    ann.hear(&bob).await;
+    assert_eq!(ann.reads().await, ["one", "two", "question", "reply"]);
+}
+
+#[tokio::test]
+async fn a_newcomer_reads_the_history_after_the_manager_has_changed_its_key() {
+    let ann = Person::founding(|node| node.create_group("club").history()).await;
+    let bob = ann.admit(node().await).await;
+    ann.say("by Ann").await;
+    bob.hear(&ann).await;
+    bob.say("by Bob").await;
+    ann.hear(&bob).await;
+    bob.node.shutdown().await;
+    ann.node.continue_feed(ann.group, ann.feed, "Ann").await.unwrap();
+
+    let cy = ann.admit(node().await).await;
+    eventually(async || cy.reads_as_far_as_it_can().await.0 == ["by Ann", "by Bob"]).await;
+}

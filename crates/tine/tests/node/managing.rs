@@ -1,0 +1,201 @@
+//! Managing loses nobody's words, shuts out whom it means to, and changes nothing when it fails.
+
+use std::time::Duration;
+
+use tine::*;
+
+use crate::{fixture::*, group::*};
+
+const HOUR: Duration = Duration::from_secs(3600);
+const BRIEFLY: Duration = Duration::from_millis(300);
+
+/// A node that manages an identity, and its feed in that.
+async fn laptop() -> (Node, NewIdentity, FeedId) {
+    let laptop = node().await;
+    let me = laptop.create_identity("me").await.unwrap();
+    let feed = laptop.create_in(me.id, "laptop").await.unwrap();
+    (laptop, me, feed)
+}
+
+async fn founder_on(node: Node) -> Person {
+    let group = node.create_group("club").await.unwrap();
+    Person { feed: node.identity(group).unwrap().feeds[0].id, node, group }
+}
+
+async fn add_device(manager: &Node, identity: FeedId, device: &Node, name: &str) -> FeedId {
+    soon(device.join(manager.invite(identity, HOUR).await.unwrap(), name)).await.unwrap()
+}
+
+#[tokio::test]
+async fn a_removal_keeps_what_others_had_answered_unless_it_names_a_length() {
+    let ann = Person::founder().await;
+    let (bob, cy) = (ann.admit(node().await).await, ann.admit(node().await).await);
+    soon(bob.node.sync(bob.group)).await.unwrap();
+    join(&bob.node, &cy.node).await;
+    ann.node.go_offline().await.unwrap();
+    let length = cy.say("question").await;
+    bob.hear(&cy).await;
+    bob.say("answer").await;
+
+    assert_eq!(ann.node.revoke(ann.group, cy.feed, None).await.unwrap(), 0);
+    ann.node.go_online().await.unwrap();
+    bob.await_removal_of(&cy).await;
+    assert_eq!(bob.reads().await, ["question", "answer"]);
+    eventually(async || ann.reads_as_far_as_it_can().await.0 == ["question", "answer"]).await;
+    assert_eq!(ann.node.identity(ann.group).unwrap().feeds[2].pinned, Some(length));
+
+    ann.node.revoke(ann.group, cy.feed, 0).await.unwrap();
+    assert_eq!(ann.reads().await, ["answer"]);
+}
+
+#[tokio::test]
+async fn a_device_with_two_feeds_names_its_identity_and_is_shut_out_with_it() {
+    let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
+    let feeds = [
+        add_device(&laptop, me.id, &phone, "posts").await,
+        add_device(&laptop, me.id, &phone, "photos").await,
+    ];
+    let phone = ann.admit(phone).await;
+    for feed in feeds {
+        laptop.revoke(me.id, feed, None).await.unwrap();
+    }
+    join(&ann.node, &laptop).await;
+    ann.await_removal_of(&phone).await;
+}
+
+#[tokio::test]
+async fn a_manager_whose_device_is_revoked_is_not_heard_and_is_told() {
+    let ((laptop, me, _), phone) = (laptop().await, node().await);
+    let device = add_device(&laptop, me.id, &phone, "phone").await;
+    let phone = founder_on(phone).await;
+    let bob = phone.admit(node().await).await;
+    phone.node.go_offline().await.unwrap();
+    laptop.revoke(me.id, device, None).await.unwrap();
+    join(&bob.node, &laptop).await;
+    eventually(async || bob.node.identity(bob.group).unwrap().feeds[0].revoked).await;
+
+    phone.say("from the thief").await;
+    carry(&phone.node, &bob.node, &[phone.feed]).await;
+    assert_eq!(bob.reads().await, [""; 0]);
+    phone.node.go_online().await.unwrap();
+    eventually(async || phone.node.identity(bob.group).unwrap().feeds[0].revoked).await;
+    assert!(matches!(
+        phone.node.append(bob.group, "more").await,
+        Err(Error::NoOwnFeed { is_revoked: true, .. })
+    ));
+    assert!(matches!(
+        phone.node.invite(bob.group, HOUR).await,
+        Err(Error::NoOwnFeed { is_revoked: true, .. })
+    ));
+}
+
+#[tokio::test]
+async fn a_routine_change_of_key_costs_no_group_and_no_bookmark() {
+    let (laptop, me, feed) = laptop().await;
+    let ann = founder_on(laptop).await;
+    let bob = ann.admit(node().await).await;
+    ann.node.append_if(me.id, numbered("line", 0..2)).bookmark("log", None, "2").await.unwrap();
+    let next = ann.node.continue_feed(me.id, feed, "next").await.unwrap();
+    soon(bob.node.sync(bob.group)).await.unwrap();
+
+    bob.say("still there?").await;
+    ann.hear(&bob).await;
+    assert_eq!(ann.reads().await, ["still there?"]);
+    assert_eq!(ann.node.bookmarks(me.id).unwrap().bookmarks["log"].value, "2");
+    ann.node.append_if(me.id, numbered("line", 2..3)).bookmark("log", Some("2"), "3").await.unwrap();
+    assert_eq!(read_all(ann.node.read(next, ..)).await, numbered("line", 2..3));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_append_that_is_acknowledged_during_a_change_of_key_is_the_identitys() {
+    let (laptop, me, mut feed) = laptop().await;
+    let append = async {
+        for index in 0..200 {
+            laptop.append_batch(me.id, numbered("line", index..index + 1)).await.unwrap();
+        }
+    };
+    let change_keys = async {
+        for round in 0..10 {
+            feed = laptop.continue_feed(me.id, feed, &format!("key {round}")).await.unwrap();
+        }
+    };
+    tokio::join!(append, change_keys);
+    assert_eq!(read_all(laptop.read(me.id, ..)).await, numbered("line", 0..200));
+}
+
+#[tokio::test]
+async fn a_feed_whose_key_has_left_the_node_signs_nothing_unasked() {
+    let ann = Person::founding(|node| node.create_group("club").history()).await;
+    let (bob, cy) = (ann.admit(node().await).await, ann.admit(node().await).await);
+    soon(bob.node.sync(bob.group)).await.unwrap();
+    let lengths = [bob.say("by Bob").await, cy.say("by Cy").await];
+    bob.node.export_key(bob.group).await.unwrap();
+
+    ann.admit(node().await).await;
+    soon(cy.node.sync(cy.feed).length(lengths[1] + 1)).await.unwrap();
+    soon(bob.node.sync(bob.group)).await.unwrap();
+    assert_eq!(bob.node.feed(bob.feed).await.unwrap().length, lengths[0]);
+}
+
+#[tokio::test]
+async fn a_recovery_takes_up_a_join_that_it_meets_later() {
+    let ((laptop, me, _), mirror, phone, heir) = (laptop().await, node().await, node().await, node().await);
+    mirror.follow(me.link.clone()).await.unwrap();
+    soon(mirror.sync(me.id)).await.unwrap();
+    mirror.block(laptop.peer_id()).await.unwrap();
+    mirror.block(phone.peer_id()).await.unwrap();
+    let feed = add_device(&laptop, me.id, &phone, "phone").await;
+    phone.append(me.id, "from the phone").await.unwrap();
+    laptop.shutdown().await;
+
+    join(&heir, &mirror).await;
+    let recovered = soon(heir.recover_identity(me.recovery, "me")).await.unwrap();
+    assert!(recovered.identity.feeds.iter().all(|member| member.id != feed));
+    join(&heir, &phone).await;
+    assert_eq!(soon(heir.read(me.id, ..).live().next()).await.unwrap().unwrap().data, "from the phone");
+}
+
+#[tokio::test]
+async fn a_recovery_that_fails_keeps_the_quorum_and_the_name() {
+    let ((laptop, me, _), follower) = (laptop().await, node().await);
+    laptop.shutdown().await;
+    let quorum = Quorum::new([laptop.peer_id()], 1).unwrap();
+    follower.follow(me.link).name("friend").quorum(quorum).await.unwrap();
+    assert!(matches!(
+        follower.recover_identity(me.recovery, "me").timeout(BRIEFLY).await,
+        Err(Error::Timeout { .. })
+    ));
+    let status = follower.feed(me.id).await.unwrap();
+    assert_eq!((status.name.as_deref(), status.quorum.is_some()), (Some("friend"), true));
+}
+
+#[tokio::test]
+async fn the_secret_of_a_group_outlasts_an_import_and_not_a_deletion() {
+    let ann = Person::founder().await;
+    let _bob = ann.admit(node().await).await;
+    let roster = ann.node.identity(ann.group).unwrap().roster.unwrap();
+    ann.node.import_key(&ann.node.export_key(roster).await.unwrap(), None).await.unwrap();
+    soon(ann.node.recover_group(ann.group)).await.unwrap();
+
+    ann.node.delete(ann.group).await.unwrap();
+    assert!(matches!(soon(ann.node.recover_group(ann.group)).await, Err(Error::NotManager(_))));
+}
+
+#[tokio::test]
+async fn a_replica_holds_all_members_and_an_empty_one_needs_none() {
+    let ((laptop, me, first), left, right) = (laptop().await, node().await, node().await);
+    let second = laptop.create_in(me.id, "second").await.unwrap();
+    laptop.revoke(me.id, laptop.create_in(me.id, "empty").await.unwrap(), None).await.unwrap();
+    for (mirror, feed) in [(&left, first), (&right, second)] {
+        laptop.append(feed, "entry").await.unwrap();
+        mirror.follow(me.link.clone()).await.unwrap();
+    }
+    for (mirror, feed) in [(&left, first), (&right, second)] {
+        soon(mirror.sync(me.id)).await.unwrap();
+        mirror.clear(feed, ..).await.unwrap();
+    }
+    assert!(matches!(laptop.sync(me.id).replicas(1).timeout(BRIEFLY).await, Err(Error::Timeout { .. })));
+
+    read_all(left.read(me.id, ..)).await;
+    soon(laptop.sync(me.id).replicas(1)).await.unwrap();
+}
