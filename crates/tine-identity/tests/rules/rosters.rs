@@ -86,7 +86,19 @@ fn a_recovery_puts_back_what_a_thief_dropped_and_names_the_pins_that_moved() {
         "junk".into(),
     ];
     let carried = Carried::over(secret().identity(), entries).unwrap();
-    assert_eq!(carried.roster, roster_of([1, 2, 3, 4].map(row)));
+    assert_eq!(carried.roster.rows(), [1, 2, 3, 4].map(row));
+    assert!(carried.roster.heeds_earlier);
     assert_eq!((carried.restored, carried.repinned), (vec![device(1).id()], vec![(device(2).id(), 0)]));
     assert!(Carried::over(secret().identity(), ["junk".into()]).is_none());
+}
+
+#[test]
+fn a_recovered_roster_takes_up_joins_and_revocations_and_undoes_none() {
+    let pinned = |number| row(number).pinned(Pin::empty());
+    let mut roster = roster_of([row(1), pinned(2), row(3)]);
+    let earlier = roster_of([pinned(1), row(2), pinned(3), row(4)]);
+    let is_decided = |feed| feed == device(3).id();
+    assert!(roster.take_up(&earlier, is_decided));
+    assert_eq!(roster.rows(), [pinned(1), pinned(2), row(3), row(4)]);
+    assert!(!roster.take_up(&earlier, is_decided));
 }

@@ -56,13 +56,13 @@ fn a_newer_format_is_refused_by_name() {
     let database = redb::Database::open(&path).unwrap();
     let transaction = database.begin_write().unwrap();
     let meta = TableDefinition::<&[u8], &[u8]>::new("meta");
-    transaction.open_table(meta).unwrap().insert(&b"format"[..], &[0, 0, 0, 3][..]).unwrap();
+    transaction.open_table(meta).unwrap().insert(&b"format"[..], &[0, 0, 0, 4][..]).unwrap();
     transaction.commit().unwrap();
     drop(database);
 
     let error = Store::open(&path).err().unwrap();
-    assert!(matches!(error, StoreError::Newer { found: 3, supported: 2, .. }));
-    assert!(error.to_string().contains("format 3"));
+    assert!(matches!(error, StoreError::Newer { found: 4, supported: 3, .. }));
+    assert!(error.to_string().contains("format 4"));
 }
 
 #[test]
