@@ -116,7 +116,7 @@ BREAKAGES = [
     Breakage("a fork that was shown is proven", "A watcher passes nothing on", [
         Swap("tine-sync/src/watch/duty.rs", "held.any(|held| is_covered_by(announcement, Some(held)))", "true")]),
     Breakage("Order", "A tail does not fetch the grants of its messages", [
-        Swap("tine-store/src/group_feed.rs", "self.mode != crate::Mode::Witness", "false")], NODES),
+        Swap("tine-store/src/record/groups.rs", "self.mode != crate::Mode::Witness", "false")], NODES),
     Breakage("Order", "A reply does not name what its writer has cleared", [
         Swap("tine-store/src/transaction/posting.rs", "record.dropped()", "None::<Dropped>")], NODES),
     Breakage("ShutOut", "A revoked device does not make writers change their keys", [
@@ -133,7 +133,7 @@ BREAKAGES = [
     Breakage("Acknowledged", "An append does not wait for a change of key that is under way", [
         Swap("tine/src/node/append.rs", "self.0.managing.read()", "Box::leak(Box::new(tokio::sync::RwLock::new(()))).read()")], NODES),
     Breakage("Acknowledged", "Bookmarks stay with the feed that set them", [
-        Swap("tine/src/node/append.rs", "Bookmark::of_identity(&root, &record, of_feed)", "record.bookmarks.clone()")], NODES),
+        Swap("tine/src/node/append.rs", "record.bookmarks_through(&root, of_feed)", "record.bookmarks.clone()")], NODES),
     Breakage("Claims", "A replica is awaited for a member that is empty", [
         Swap("tine/src/progress/wait.rs", "length == 0", "false")], NODES),
     Breakage("Claims", "A tick does not ask whether the member has the key", [

@@ -40,6 +40,7 @@ mod network;
 mod notes;
 mod panics;
 mod peer_list;
+mod providers;
 mod pulse;
 mod reach;
 mod report;

@@ -29,8 +29,8 @@ use crate::{
     gossip::Gossip,
     ids::to_libp2p,
     panics::Spawner,
+    providers::{Kademlia, kademlia},
     session::SessionStreams,
-    stack::{Kademlia, kademlia},
     tuning,
 };
 

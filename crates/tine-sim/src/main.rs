@@ -7,6 +7,7 @@
 //! ```
 
 mod actions;
+mod actor;
 mod checks;
 mod dice;
 mod entropy;

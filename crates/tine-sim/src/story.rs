@@ -6,7 +6,8 @@ use tine::{Error, Files};
 use tokio::{task::spawn_local, time::sleep};
 
 use crate::{
-    actions::{self, ACTIONS, Action, Actor, Pace},
+    actions::{self, ACTIONS, Action, Pace},
+    actor::Actor,
     checks,
     machine::{HUB, Machine},
     rules::Rule,

@@ -13,6 +13,9 @@ const EXCUSED: &[(&str, &[&str])] = &[
         &[
             "addresses",
             "check",
+            "check_home",
+            "delivery",
+            "files",
             "events",
             "failure",
             "find",

@@ -5,8 +5,6 @@ use std::sync::Arc;
 use tine_feed::{AuthorKey, FeedId};
 use tine_proto::pb;
 
-use crate::FeedRecord;
-
 /// How many bookmarks of each kind a feed keeps. The one that was moved longest ago goes first.
 const MAX_LASTING: usize = 256;
 const MAX_TEMPORARY: usize = 32;
@@ -73,26 +71,6 @@ impl BookmarkMove {
 }
 
 impl Bookmark {
-    /// The bookmarks of the identity with this `root`, for a writer of the member `feed`. A length is 0 unless that feed
-    /// has set the bookmark. `others` gives this node's other feeds, which may have bookmarks of format 2.
-    pub fn of_identity(
-        root: &FeedRecord,
-        feed: &FeedRecord,
-        others: impl Fn(FeedId) -> Vec<Self>,
-    ) -> Vec<Self> {
-        let own = root.identity.iter().flat_map(|identity| identity.own.iter().rev());
-        let newest_first =
-            root.bookmarks.iter().chain(&feed.bookmarks).cloned().chain(own.flat_map(|&id| others(id)));
-        let mut all: Vec<Self> = Vec::new();
-        for Self { name, value, .. } in newest_first {
-            if all.iter().all(|known| known.name != name) {
-                let in_feed = feed.bookmarks.iter().find(|it| it.name == name && it.value == value);
-                all.push(Self { length: in_feed.map_or(0, |it| it.length), name, value });
-            }
-        }
-        all
-    }
-
     pub(crate) fn encode(&self) -> pb::StoredBookmark {
         pb::StoredBookmark { name: self.name.clone(), value: self.value.clone(), length: self.length }
     }

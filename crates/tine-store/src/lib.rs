@@ -22,6 +22,7 @@ mod edit;
 mod error;
 mod files;
 mod following;
+mod grants;
 mod group_feed;
 mod guard;
 mod holder;

@@ -11,7 +11,8 @@ use crate::{
     address_book::AddressBook,
     home::Home,
     hub::Hub,
-    node::{Shared, load_blocked, new_steward},
+    node::{Shared, load_blocked},
+    steward::new_steward,
     threads::{self, Listening, Parts, Threads, WriterThread},
 };
 

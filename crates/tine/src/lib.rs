@@ -22,8 +22,10 @@ mod address_book;
 mod backup;
 mod builder;
 mod bundle;
+mod check;
 mod describe;
 mod error;
+mod file;
 mod home;
 mod hub;
 mod lookup;
@@ -38,6 +40,7 @@ mod refusal;
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub mod simulation;
+mod steward;
 mod tasks;
 mod threads;
 
@@ -45,11 +48,13 @@ pub use backup::Backup;
 pub use builder::Builder;
 pub use bundle::Bundle;
 pub use bytes::Bytes;
+pub use check::{CheckReport, Problem};
 pub use error::Error;
+pub use file::FileReader;
 pub use model::*;
 pub use node::{
-    Appending, Attaching, CheckReport, CreateGroup, Entries, Events, FileReader, Follow, Joining, Node,
-    OpenFile, Problem, Recover, Subscription, Syncing,
+    Appending, Attaching, CreateGroup, Entries, Events, Follow, Joining, Node, OpenFile, Recover,
+    Subscription, Syncing,
 };
 pub use tine_feed::{
     Batch, BatchBuilder, BatchError, FeedId, ForkError, IdError, MAX_ENTRY_SIZE, MAX_PRIVATE_ENTRY_SIZE,

@@ -15,7 +15,7 @@ use tine_feed::{FeedId, PeerId};
 use tine_proto::{Announcement, Shards};
 use tine_sync::Verdict;
 
-pub(crate) use self::real::{Kademlia, Libp2p, kademlia};
+pub(crate) use self::real::Libp2p;
 use crate::{Address, GossipId, Note, Reachability, clones::Instance, connections::Connection};
 
 /// A stream of bytes to a peer and back.

@@ -6,8 +6,8 @@ use futures::TryStreamExt;
 use tine::{Error, Node};
 use tokio::time::sleep;
 
-use super::{Actor, Outcome};
 use crate::{
+    actor::{Actor, Outcome},
     machine::{HUB, Machine},
     world::{FOUNDER, MACHINES},
 };

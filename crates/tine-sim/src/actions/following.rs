@@ -5,8 +5,8 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use tine::{Error, FeedId, Files, Mode, Quorum};
 
-use super::{Actor, Outcome};
 use crate::{
+    actor::{Actor, Outcome},
     machine::HUB,
     rules::{Rule, require},
     world::members,

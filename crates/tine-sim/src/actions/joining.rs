@@ -5,8 +5,8 @@ use std::time::Duration;
 use tine::{Error, FeedId, Invite};
 use tokio::time::Instant;
 
-use super::{Actor, Outcome};
 use crate::{
+    actor::{Actor, Outcome},
     machine::HUB,
     model::Standing,
     rules::{Rule, require},

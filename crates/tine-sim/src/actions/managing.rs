@@ -2,8 +2,9 @@
 
 use tine::{Error, FeedId, RecoveryWords};
 
-use super::{Actor, Outcome, writing};
+use super::writing;
 use crate::{
+    actor::{Actor, Outcome},
     machine::HUB,
     model::Standing,
     rules::{Rule, require},

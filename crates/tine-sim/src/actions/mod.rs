@@ -7,15 +7,13 @@ pub mod managing;
 pub mod reading;
 pub mod writing;
 
-use std::{rc::Rc, time::Duration};
+use std::time::Duration;
 
 use futures::{FutureExt, future::LocalBoxFuture};
-use tine::{Error, FeedId, Node};
 
 use crate::{
-    model::{Member, Standing},
+    actor::{Actor, Outcome},
     rules::{Rule, require},
-    world::{World, members},
 };
 
 /// Longer than any action waits for peers.
@@ -44,9 +42,6 @@ impl Pace {
         self != Self::Rare
     }
 }
-
-/// What was done, in words, or why it failed. Actions often fail, as a write on a full disk does.
-pub type Outcome = Result<String, Error>;
 
 macro_rules! actions {
     ($($pace:ident $weight:literal $module:ident::$name:ident,)*) => {
@@ -121,88 +116,5 @@ impl Action {
             Ok(Err(error)) => world.say(format_args!("{machine} {} fails: {error}", self.name)),
             _ => {}
         }
-    }
-}
-
-/// The user of one running node.
-#[derive(Clone)]
-pub struct Actor {
-    pub world: Rc<World>,
-    pub machine: usize,
-    pub node: Node,
-}
-
-impl Actor {
-    pub fn on(world: &Rc<World>, machine: usize) -> Option<Self> {
-        Some(Self { world: world.clone(), machine, node: world.node(machine)? })
-    }
-
-    pub fn at(&self, machine: usize) -> Result<Self, Error> {
-        Self::on(&self.world, machine).ok_or(Error::Stopped)
-    }
-
-    pub fn manager_of(&self, subject: FeedId) -> Result<Self, Error> {
-        self.at(self.world.manager_of(subject))
-    }
-
-    /// The feeds that this node writes in a subject, and that have no pin.
-    pub fn active_feeds(&self, subject: FeedId) -> Vec<FeedId> {
-        let own = members(&self.node, subject).into_iter().filter(|it| it.own && it.pinned.is_none());
-        own.map(|member| member.id).collect()
-    }
-
-    pub fn note_member(&self, subject: FeedId, feed: FeedId, devices: Vec<FeedId>) {
-        let mut model = self.world.model.borrow_mut();
-        let member = Member { subject, machine: self.machine, standing: Standing::Active, devices };
-        // Joining again gives the same feed, and its row stays as it was.
-        model.members.entry(feed).or_insert(member);
-        model.machines[self.machine].keys.insert(feed);
-    }
-
-    /// The user is about to have this node sign something for a subject. A copy that has forgotten what it signed
-    /// may then fork, if the peers that answered it were stale too.
-    pub fn note_signing(&self, subject: FeedId) {
-        let mut model = self.world.model.borrow_mut();
-        if model.machines[self.machine].has_forgotten {
-            model.may_fork.insert(subject);
-        }
-    }
-
-    /// Makes a call, and checks that it has changed none of the user's settings if it fails.
-    pub async fn or_unchanged<T>(
-        &self,
-        call: impl IntoFuture<Output = Result<T, Error>>,
-    ) -> Result<T, Error> {
-        let before = self.settings().await;
-        let outcome = call.await;
-        // After a failure of the disk, whether a commit has landed is unknown.
-        if let Err(error) = &outcome
-            && !matches!(error, Error::Store(_) | Error::Stopped)
-            && !error.to_string().contains("kept")
-            && let (Ok(before), Ok(after)) = (before, self.settings().await)
-        {
-            let machine = self.machine;
-            require!(
-                self.world,
-                Rule::Failures,
-                before == after,
-                "{machine}: {error}, yet {before:?} became {after:?}"
-            );
-        }
-        outcome
-    }
-
-    async fn settings(&self) -> Result<Vec<String>, Error> {
-        let mut feeds = self.node.feeds().await?;
-        // Rosters and members come and go with the news.
-        feeds.retain(|it| it.writable || it.identity.is_some() || it.name.is_some());
-        let describe = |it: tine::FeedStatus| {
-            let (name, quorum) = (it.name, it.quorum.is_some());
-            format!(
-                "{:.6} {name:?} {} {} {quorum} {:?} {}",
-                it.id, it.followed, it.mode, it.quota, it.writable
-            )
-        };
-        Ok(feeds.into_iter().map(describe).collect())
     }
 }

@@ -3,8 +3,9 @@
 use tine::{Error, Subscription};
 use tokio::task::spawn_local;
 
-use super::{Actor, Outcome, writing};
+use super::writing;
 use crate::{
+    actor::{Actor, Outcome},
     checks::{claims, reads},
     rules::{Rule, require},
     world::PATIENCE,

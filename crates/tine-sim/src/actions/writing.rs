@@ -5,8 +5,8 @@ use std::{collections::BTreeSet, time::Duration};
 use tine::{Batch, Error, FeedId, FeedState, Member};
 use tokio::{io::AsyncWriteExt, time::sleep};
 
-use super::{Actor, Outcome};
 use crate::{
+    actor::{Actor, Outcome},
     machine::Machine,
     model::{Message, Standing},
     rules::{Rule, require},

@@ -3,7 +3,7 @@
 use tine::{Error, FeedId, FeedState, IdentityState, Node};
 
 use crate::{
-    actions::Actor,
+    actor::Actor,
     rules::{Rule, require},
     world::{PATIENCE, holds, members},
 };

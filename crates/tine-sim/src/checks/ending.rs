@@ -7,7 +7,8 @@ use tokio::time::sleep;
 
 use super::{claims, forks, light, membership, reads};
 use crate::{
-    actions::{Actor, managing},
+    actions::managing,
+    actor::Actor,
     machine::Machine,
     rules::{Rule, require},
     world::{FOUNDER, World},

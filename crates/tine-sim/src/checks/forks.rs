@@ -6,7 +6,7 @@ use tine::{Batch, Error, Link, Mode};
 use tokio::time::sleep;
 
 use crate::{
-    actions::Actor,
+    actor::Actor,
     rules::{Rule, require},
     world::{PATIENCE, World},
 };

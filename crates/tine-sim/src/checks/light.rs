@@ -7,7 +7,7 @@ use tine::{Error, FeedId, Link, Node, Transport};
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    actions::Actor,
+    actor::Actor,
     machine::HUB,
     rules::{Rule, require},
     world::World,

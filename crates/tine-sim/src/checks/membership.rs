@@ -7,7 +7,8 @@ use tokio::time::sleep;
 
 use super::reads;
 use crate::{
-    actions::{Actor, writing},
+    actions::writing,
+    actor::Actor,
     model::{Message, Standing},
     rules::{Rule, require},
     world::{PATIENCE, World, members},

@@ -6,7 +6,7 @@ use tine::{Entries, Entry, Error, FeedId};
 use tokio::time::timeout;
 
 use crate::{
-    actions::Actor,
+    actor::Actor,
     model::Message,
     rules::{Rule, require},
     world::{PATIENCE, holds, members},

@@ -3,7 +3,7 @@
 use tine_feed::FeedId;
 
 use super::FeedRecord;
-use crate::{Budget, Claim, Membership, PinnedBranch, Role, Was, Wish};
+use crate::{Bookmark, Budget, Claim, Membership, PinnedBranch, Role, Was, Wish};
 
 impl FeedRecord {
     /// The identities that need it.
@@ -78,6 +78,22 @@ impl FeedRecord {
     /// The feed whose key has signed its head.
     pub fn author(&self) -> FeedId {
         self.as_branch().map_or(self.id, |branch| branch.feed)
+    }
+
+    /// The bookmarks of the identity with this `root`, for a writer of this member. A length is 0 unless this feed
+    /// has set the bookmark. `others` gives this node's other feeds, which may have bookmarks of format 2.
+    pub fn bookmarks_through(&self, root: &Self, others: impl Fn(FeedId) -> Vec<Bookmark>) -> Vec<Bookmark> {
+        let own = root.identity.iter().flat_map(|identity| identity.own.iter().rev());
+        let newest_first =
+            root.bookmarks.iter().chain(&self.bookmarks).cloned().chain(own.flat_map(|&id| others(id)));
+        let mut all: Vec<Bookmark> = Vec::new();
+        for Bookmark { name, value, .. } in newest_first {
+            if all.iter().all(|known| known.name != name) {
+                let in_feed = self.bookmarks.iter().find(|it| it.name == name && it.value == value);
+                all.push(Bookmark { length: in_feed.map_or(0, |it| it.length), name, value });
+            }
+        }
+        all
     }
 
     /// Which quota it is fetched under.

@@ -1,5 +1,6 @@
 //! All that is known about one feed, apart from its entries and tree.
 
+mod groups;
 mod identities;
 mod row;
 

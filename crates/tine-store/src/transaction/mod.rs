@@ -252,7 +252,7 @@ impl<'a> Transaction<'a> {
         let of_feed = |id| self.peek(id, |record| record.bookmarks.clone());
         match through {
             Some(identity) => {
-                self.peek(identity, |root| self.peek(id, |feed| Bookmark::of_identity(root, feed, of_feed)))
+                self.peek(identity, |root| self.peek(id, |feed| feed.bookmarks_through(root, of_feed)))
             }
             None => of_feed(id),
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use tine_feed::{Batch, FeedId};
-use tine_store::{Bookmark, BookmarkMove, Op, Terms};
+use tine_store::{BookmarkMove, Op, Terms};
 use tokio::time::{Instant, timeout_at};
 
 use crate::{Bookmarks, Error, IdentityState, Node, lookup::Lookup, model::excerpt, tasks::blocking};
@@ -55,10 +55,7 @@ impl Node {
         let root = through.and_then(|id| self.store().record(id));
         Ok(Bookmarks::of(
             &record,
-            root.map_or_else(
-                || record.bookmarks.clone(),
-                |root| Bookmark::of_identity(&root, &record, of_feed),
-            ),
+            root.map_or_else(|| record.bookmarks.clone(), |root| record.bookmarks_through(&root, of_feed)),
         ))
     }
 

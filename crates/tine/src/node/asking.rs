@@ -32,7 +32,7 @@ impl Node {
     }
 
     /// Asks the peers of its feed what they hold of a file. Their answers come before those to the next poll.
-    pub(super) async fn ask_about(&self, file: FeedId) -> Result<(), Error> {
+    pub(crate) async fn ask_about(&self, file: FeedId) -> Result<(), Error> {
         self.0.senders.engine.send(ToEngine::Input(Input::AskAbout(file))).await.map_err(|_| Error::Stopped)
     }
 
@@ -69,7 +69,7 @@ impl Node {
 
     /// The last entry under each head that peers show and that `is_wanted`, shortest first. This reaches heads that the
     /// store does not take, as on the other branch of a fork.
-    pub(super) async fn last_entries_shown(
+    pub(crate) async fn last_entries_shown(
         &self,
         feed: FeedId,
         is_wanted: impl Fn(&Head) -> bool,

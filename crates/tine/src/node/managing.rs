@@ -11,7 +11,7 @@ use crate::{
 impl Node {
     /// Has the manager decide, and carries that out. No other plan, and no append through an identity, comes between
     /// the two. So a pin never falls short of an append that was acknowledged here.
-    pub(super) async fn manage<T, D>(&self, decide: D) -> Result<T, Error>
+    pub(crate) async fn manage<T, D>(&self, decide: D) -> Result<T, Error>
     where
         T: Send + 'static,
         D: FnOnce(&Manager) -> Decision<T> + Clone + Send + 'static,

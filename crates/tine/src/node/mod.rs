@@ -3,7 +3,6 @@
 mod append;
 mod asking;
 mod authoring;
-mod check;
 mod events;
 mod feeds;
 mod files;
@@ -15,7 +14,6 @@ mod peers;
 mod proofs;
 mod read;
 mod reading;
-mod steward;
 mod sync;
 mod upkeep;
 
@@ -32,15 +30,17 @@ use tokio::{
 
 pub use self::{
     append::Appending,
-    check::{CheckReport, Problem},
     events::Events,
-    files::{Attaching, FileReader, OpenFile},
+    files::{Attaching, OpenFile},
     follow::Follow,
     identity::{CreateGroup, Joining, Recover},
     read::{Entries, Subscription},
     sync::Syncing,
 };
-pub(crate) use self::{peers::load_blocked, steward::new_steward};
+pub(crate) use self::{
+    peers::load_blocked,
+    reading::{DEFAULT_TIMEOUT, Reading},
+};
 use crate::{
     Error,
     address_book::AddressBook,
@@ -127,7 +127,7 @@ impl Node {
         self.store().require_feed(feed)
     }
 
-    async fn change(&self, feed: FeedId, op: Op) -> Result<u64, Error> {
+    pub(crate) async fn change(&self, feed: FeedId, op: Op) -> Result<u64, Error> {
         self.commit(Change::Feed(feed, op)).await
     }
 
@@ -146,7 +146,7 @@ impl Node {
         Ok(ask(&self.0.senders.writer, submit).await??)
     }
 
-    async fn report(&self, feed: FeedId) -> Result<FeedReport, Error> {
+    pub(crate) async fn report(&self, feed: FeedId) -> Result<FeedReport, Error> {
         self.reports(vec![feed]).await?.pop().ok_or(Error::Stopped)
     }
 
@@ -158,11 +158,11 @@ impl Node {
         ask(&self.0.senders.network, request).await
     }
 
-    async fn tell_network(&self, request: Request) -> Result<(), Error> {
+    pub(crate) async fn tell_network(&self, request: Request) -> Result<(), Error> {
         unconstrained(self.0.senders.network.send(request)).await.map_err(|_| Error::Stopped)
     }
 
-    async fn changed<T>(&self, watcher: &mut watch::Receiver<T>) -> Result<(), Error> {
+    pub(crate) async fn changed<T>(&self, watcher: &mut watch::Receiver<T>) -> Result<(), Error> {
         match unconstrained(self.0.threads.stopping.run_until_cancelled(watcher.changed())).await {
             Some(Ok(())) => Ok(()),
             _ => Err(Error::Stopped),

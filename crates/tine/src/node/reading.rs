@@ -17,19 +17,19 @@ use crate::{
     threads::messages::ToEngine,
 };
 
-pub(super) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a live reader of a group waits for an entry that no peer offers, and any reader for each further entry once
 /// one has timed out.
 const SHORT_TIMEOUT: Duration = Duration::from_secs(1);
 const REOPENING_TIME: Duration = Duration::from_secs(3);
 const RETRY_DELAY: Duration = Duration::from_millis(5);
 
-pub(super) struct Reading {
+pub(crate) struct Reading {
     node: Node,
     /// `None` only while it takes a step on another thread.
     reader: Option<Box<Reader>>,
     /// `None` for the default, which does not run out while parts of an entry are coming.
-    pub(super) timeout: Option<Duration>,
+    pub(crate) timeout: Option<Duration>,
     wakes: Wakes,
     waits: BTreeMap<Missing, Wait>,
     has_timed_out: bool,
@@ -52,7 +52,7 @@ struct Wait {
 }
 
 impl Reading {
-    pub(super) fn new(node: &Node, reader: Reader) -> Self {
+    pub(crate) fn new(node: &Node, reader: Reader) -> Self {
         let wakes = reader
             .watched()
             .map_or_else(|| Wakes::Events(node.events()), |id| Wakes::Watch(id, node.0.hub.watch(id)));
@@ -68,20 +68,20 @@ impl Reading {
         }
     }
 
-    pub(super) fn of(node: &Node, id: FeedId, options: ReadOptions) -> Self {
+    pub(crate) fn of(node: &Node, id: FeedId, options: ReadOptions) -> Self {
         Self::new(node, Reader::new(id, options))
     }
 
-    pub(super) fn reader(&mut self) -> Result<&mut Reader, Error> {
+    pub(crate) fn reader(&mut self) -> Result<&mut Reader, Error> {
         self.reader.as_deref_mut().ok_or(Error::Stopped)
     }
 
-    pub(super) fn rewind(&mut self, cursor: &Cursor) {
+    pub(crate) fn rewind(&mut self, cursor: &Cursor) {
         _ = self.reader().map(|reader| reader.rewind(cursor));
     }
 
     /// The next entries of a single pass.
-    pub(super) async fn next_run(&mut self) -> Result<Option<Vec<Found>>, Error> {
+    pub(crate) async fn next_run(&mut self) -> Result<Option<Vec<Found>>, Error> {
         match self.next().await? {
             Step::Entries(run) => Ok(Some(run)),
             Step::Failed(error) => Err(error),
@@ -90,7 +90,7 @@ impl Reading {
     }
 
     /// Gives entries, a retraction, a failure or the end. After an error, there is nothing more.
-    pub(super) async fn next(&mut self) -> Result<Step, Error> {
+    pub(crate) async fn next(&mut self) -> Result<Step, Error> {
         self.expect_news().await?;
         let mut failing_since = None;
         loop {
@@ -254,7 +254,7 @@ async fn next_wake(node: &Node, wakes: &mut Wakes) -> Result<Option<crate::Event
 
 impl Node {
     /// Why an entry has not come in time. The peers are not to blame if it could not be stored.
-    pub(super) fn not_fetched(&self, feed: FeedId, index: u64) -> Error {
+    pub(crate) fn not_fetched(&self, feed: FeedId, index: u64) -> Error {
         self.0.hub.storage_error.borrow().clone().map_or(Error::Unavailable { feed, index }, Error::from)
     }
 }

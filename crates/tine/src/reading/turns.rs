@@ -262,3 +262,34 @@ impl Turns {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Node;
+
+    #[tokio::test]
+    async fn a_late_event_does_not_repeat_an_error() {
+        let author = Node::in_memory().listen("/ip4/127.0.0.1/tcp/0".parse().unwrap()).start().await.unwrap();
+        let reader = Node::in_memory().start().await.unwrap();
+        let secret = author.create_private("secret").await.unwrap();
+        author.append(secret, "hidden").await.unwrap();
+        reader.follow(author.link(secret).await.unwrap().blind()).await.unwrap();
+        reader.sync(secret).await.unwrap();
+        let mut turns = Turns::new(None, 0..u64::MAX, Cursor::default());
+        let mut step_after_progress = || {
+            turns.notice(reader.store(), Some(Event::Progress { feed: secret, length: 1, held: 1 }));
+            turns.step(&mut Context {
+                store: reader.store(),
+                keyring: &reader.0.keyring,
+                demands: Vec::new(),
+            })
+        };
+        assert!(matches!(step_after_progress(), Step::Failed(Error::Sealed { .. })));
+        assert!(matches!(step_after_progress(), Step::Nothing));
+
+        author.append(secret, "a real change").await.unwrap();
+        reader.sync(secret).await.unwrap();
+        assert!(matches!(step_after_progress(), Step::Failed(Error::Sealed { .. })));
+    }
+}

@@ -7,20 +7,13 @@ use libp2p::{
 };
 use tine_feed::{FeedId, PeerId};
 
-use super::{
-    Libp2p,
-    providers::{Kademlia, Providers},
-};
+use super::Libp2p;
 use crate::{
     Address,
     ids::{from_libp2p, to_libp2p},
+    providers::Kademlia,
     stack::{Dht, DhtEvent, Event},
-    tuning,
 };
-
-pub(crate) fn kademlia(me: libp2p::PeerId, is_light: bool) -> Kademlia {
-    kad::Behaviour::with_config(me, Providers::new(me), tuning::kademlia(is_light))
-}
 
 /// A hash, so that the DHT does not learn the id that it takes to follow the feed.
 fn key(feed: FeedId) -> RecordKey {
@@ -140,6 +133,7 @@ fn route(kad: &mut Kademlia, peer: libp2p::PeerId, addresses: &[Address]) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::providers::kademlia;
 
     #[test]
     fn a_peer_that_keeps_moving_has_only_its_newest_address_in_the_routing_table() {

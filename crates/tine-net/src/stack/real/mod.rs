@@ -1,7 +1,6 @@
 //! The stack that runs on real sockets.
 
 mod dht;
-mod providers;
 
 use std::{
     collections::{BTreeSet, HashMap, VecDeque},
@@ -19,7 +18,6 @@ use tine_proto::{Announcement, Shards};
 use tine_sync::Verdict;
 use tokio::time::{Instant, timeout, timeout_at};
 
-pub(crate) use self::{dht::kademlia, providers::Kademlia};
 use super::{Dht, Duplex, Event, Gossiping, Identification, Presence, Stack};
 use crate::{
     Address, GossipId, IsFollowed, ListenError, Note, Notes, Reachability, Settings, Transport,

@@ -3,7 +3,5 @@
 mod attach;
 mod holding;
 mod open;
-mod reader;
-mod source;
 
-pub use self::{attach::Attaching, open::OpenFile, reader::FileReader};
+pub use self::{attach::Attaching, open::OpenFile};

@@ -6,8 +6,7 @@ use futures::future::BoxFuture;
 use tine_feed::FeedId;
 use tine_store::{Change, Op};
 
-use super::{FileReader, source::Source};
-use crate::{Entry, Error, Node, node::reading::DEFAULT_TIMEOUT};
+use crate::{Entry, Error, FileReader, Node, file::Source, node::reading::DEFAULT_TIMEOUT};
 
 impl Node {
     /// A reader of the file that the entry at `index` attaches. Like a read, it fetches the entry if need be.
@@ -19,7 +18,7 @@ impl Node {
     }
 
     /// Gives a record to the file of an entry that is held.
-    pub(super) async fn open_record(&self, feed: FeedId, index: u64) -> Result<(), Error> {
+    pub(crate) async fn open_record(&self, feed: FeedId, index: u64) -> Result<(), Error> {
         let open = |source| Change::Feed(source, Op::OpenFiles(index..index + 1));
         self.commit_all(self.record(feed)?.sources().map(open).collect()).await.map(drop)
     }

@@ -27,6 +27,10 @@ const MAX_PEERS: usize = 1 << 13;
 const MAX_ADDRESSES: usize = 8;
 
 pub(crate) type Kademlia = libp2p::kad::Behaviour<Providers>;
+
+pub(crate) fn kademlia(me: libp2p::PeerId, is_light: bool) -> Kademlia {
+    Kademlia::with_config(me, Providers::new(me), crate::tuning::kademlia(is_light))
+}
 type Key = [u8; 32];
 
 /// A peer's addresses are kept once, however many feeds it provides.
@@ -52,7 +56,7 @@ pub(crate) struct Providers {
 }
 
 impl Providers {
-    pub(super) fn new(me: PeerId) -> Self {
+    pub(crate) fn new(me: PeerId) -> Self {
         Self {
             me,
             ours: HashSet::new(),
@@ -63,7 +67,7 @@ impl Providers {
         }
     }
 
-    pub(super) fn remove_expired(&mut self, now: Instant) {
+    pub(crate) fn remove_expired(&mut self, now: Instant) {
         while let Some(oldest) = self.by_age.first_entry()
             && oldest.get().expires.is_some_and(|at| at <= now)
         {

@@ -10,20 +10,20 @@ use tokio::sync::oneshot;
 use crate::{
     Entry, Error, FileInfo, Node,
     model::Chunks,
-    node::reading::{DEFAULT_TIMEOUT, Reading},
+    node::{DEFAULT_TIMEOUT, Reading},
     reading::ReadOptions,
     threads::messages::ToEngine,
 };
 
-pub(super) const CHUNK: u64 = CHUNK_SIZE as u64;
+pub(crate) const CHUNK: u64 = CHUNK_SIZE as u64;
 /// The most chunks that are fetched ahead of a reader: 256 MiB.
 const MAX_AHEAD: u64 = 4096;
 
-pub(super) struct Source {
+pub(crate) struct Source {
     node: Node,
     feed: FeedId,
     index: u64,
-    pub(super) info: FileInfo,
+    pub(crate) info: FileInfo,
     /// The id of the file's record, and the head that it must have.
     id: FeedId,
     head: Checkpoint,
@@ -39,7 +39,7 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub(super) fn new(node: Node, entry: &Entry, timeout: Option<Duration>) -> Result<Self, Error> {
+    pub(crate) fn new(node: Node, entry: &Entry, timeout: Option<Duration>) -> Result<Self, Error> {
         let Entry { feed, index, .. } = *entry;
         let info = entry.file.as_deref().cloned().ok_or(Error::NoFile { feed, index })?;
         let Chunks { id, digest, key } = info.chunks.clone().ok_or(Error::NoFile { feed, index })?;
@@ -63,7 +63,7 @@ impl Source {
     }
 
     /// One or more chunks, from the first that `needed` reaches into. No chunk past the byte `end` is fetched.
-    pub(super) async fn read(&mut self, needed: Range<u64>, end: u64) -> Result<VecDeque<Bytes>, Error> {
+    pub(crate) async fn read(&mut self, needed: Range<u64>, end: u64) -> Result<VecDeque<Bytes>, Error> {
         let first = needed.start / CHUNK;
         let outcome = self.read_from(first, needed.end.div_ceil(CHUNK), end.div_ceil(CHUNK)).await;
         outcome.map_err(|error| {

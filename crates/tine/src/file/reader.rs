@@ -43,7 +43,7 @@ enum State {
 }
 
 impl FileReader {
-    pub(super) fn new(entry: Entry, source: Source) -> Self {
+    pub(crate) fn new(entry: Entry, source: Source) -> Self {
         let info = source.info.clone();
         let state = SyncWrapper::new(State::Idle(Some(Box::new(source))));
         Self { entry, position: 0, end: info.size, info, is_range: false, ready: VecDeque::new(), state }

@@ -12,11 +12,11 @@ use tokio::{
     time::timeout,
 };
 
-use super::Shared;
 use crate::{
     Error, Node,
     lookup::Lookup,
     manager::{concerns, earlier_rosters},
+    node::Shared,
     threads::messages::{JoinRequest, ToEngine},
 };
 

@@ -1,0 +1,85 @@
+//! Keeping the grants of a group's feed while its entries come and go.
+
+use std::ops::Range;
+
+use tine_identity::group::{Entry, Parser};
+use tine_proto::Indices;
+
+use crate::{Dropped, GroupFeed, StoreError, edit::Edit, view::View};
+
+const READ_SIZE: usize = 1 << 20;
+
+impl View<'_> {
+    /// The grant that a quota must leave, when all that is held before `index` goes: the one that the next entry needs.
+    /// `None` if no entry follows, and so the newest grant must stay.
+    pub(crate) fn grant_needed_from(&self, index: u64) -> Option<u64> {
+        let next = self.record.held.overlapping(index..u64::MAX).next()?.start.max(index);
+        Some(self.group_entry(next)?.grant())
+    }
+}
+
+impl Edit<'_> {
+    /// Notes which grants the `arrived` entries of a group's feed need.
+    pub(crate) fn note_needed_grants(&mut self, range: Range<u64>, arrived: &[(u64, Entry)]) {
+        let mut state = self.record.group_feed.take().unwrap_or_default();
+        let held = &self.record.held;
+        for (index, entry) in arrived {
+            if let Entry::Message(message) = entry {
+                // A writer may have named a message as its grant.
+                state.grants.remove(*index..index + 1);
+                state.grants.extend(held.gaps(&(message.header().grant..message.header().grant + 1)));
+            }
+        }
+        // A grant that a held entry follows is no longer here for its key alone.
+        for run in held.overlapping(&range).filter(|run| run.end - run.start > 1) {
+            state.grants.remove(run.start..run.end - 1);
+        }
+        self.record.group_feed = (*state != GroupFeed::default()).then_some(state);
+    }
+
+    /// The parts of `range` that may be dropped from a group's feed. It remembers what the newest of them says.
+    ///
+    /// `clear` leaves every grant, since peers may need them. To make room under a quota, only the one in force stays.
+    pub(crate) fn spare_grants(
+        &mut self,
+        range: Range<u64>,
+        makes_room: bool,
+    ) -> Result<Indices, StoreError> {
+        let (parser, owned) = (Parser::new(self.record.author()), self.record.owned_length());
+        let mut state = self.record.group_feed.clone().unwrap_or_default();
+        let mut grants = Vec::new();
+        let mut droppable: Indices = self.held_runs(&range).into_iter().collect();
+        for mut run in self.held_runs(&range) {
+            while !run.is_empty() {
+                let batch = match self.view().entries(run.clone(), READ_SIZE) {
+                    Err(StoreError::DamagedEntry(_)) => Default::default(),
+                    batch => batch?,
+                };
+                let count = batch.len().max(1) as u64;
+                for (index, entry) in (run.start..owned).zip(batch.into_entries()) {
+                    match parser.parse(index, &entry) {
+                        Some(Entry::Grant(_)) => grants.push(index),
+                        Some(entry) if state.dropped.is_none_or(|it| it.length <= index) => {
+                            state.dropped = Some(Dropped::of(index, &entry));
+                        }
+                        _ => {}
+                    }
+                }
+                run.start += count;
+            }
+        }
+        if makes_room {
+            let in_force = self.view().grant_needed_from(range.end).or(grants.last().copied());
+            grants.retain(|&grant| Some(grant) == in_force);
+        }
+        for index in grants {
+            droppable.remove(index..index + 1);
+            state.grants.insert(index..index + 1);
+        }
+        for run in droppable.iter() {
+            state.grants.remove(run.clone());
+        }
+        self.record.group_feed = (*state != GroupFeed::default()).then_some(state);
+        Ok(droppable)
+    }
+}
