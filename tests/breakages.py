@@ -58,7 +58,7 @@ BREAKAGES = [
              "[&record.held, &self.too_large(cx, history)]"),
         Swap("tine-sync/src/feed/fetch/wants.rs", "!record.cleared.contains(&index)", "true")]),
     Breakage("a stale copy is noticed", "An append does not raise the tally", [
-        Swap("tine-store/src/transaction/mod.rs", "edit.record.tally = tally", "()")]),
+        Swap("tine-store/src/transaction/appending.rs", "edit.record.tally = tally", "()")]),
     Breakage("a longer head blocks appends", "Only a head that can be linked starts a recovery", [
         Swap("tine-store/src/guard.rs", "head.length() > self.record.length()", "false")]),
     Breakage("its own head is no evidence", "A recovery forgets that it has handed its head out", [
@@ -126,7 +126,7 @@ BREAKAGES = [
     Breakage("ShutOut", "A routine change of key counts as a revocation", [
         Swap("tine/src/manager/members.rs", "was_active && record.writable && record.fork.is_none()", "false")], NODES),
     Breakage("ShutOut", "Every group passes its past on to newcomers", [
-        Swap("tine-store/src/transaction/posting.rs", "post.group.has_history", "true"),
+        Swap("tine-store/src/transaction/granting.rs", "post.group.has_history", "true"),
         Swap("tine/src/reading/keys.rs", "key.is_none() && self.has_history()", "key.is_none()")], NODES),
     Breakage("Unasked", "A key that is on two devices welcomes newcomers", [
         Swap("tine/src/manager/tending.rs", "self.store.require_record(feed)?.copies > most", "false")], NODES),

@@ -190,3 +190,45 @@ fn a_restored_node_ships_only_the_lines_that_its_peers_did_not_hand_back() {
         assert_eq!(mirror.ok(&["read", &feed]), "tick\ntick\ntick\ntock\ntick\ntick\nend\n");
     }
 }
+
+#[test]
+fn a_change_of_key_after_a_restore_ships_no_line_again() {
+    for (kind, has_bookmark) in [("identity", true), ("identity", false), ("group", true)] {
+        let (mut server, mirror) = (Daemon::new(), Daemon::new());
+        server.ok(&[kind, "create", "log", "--json"]);
+        if kind == "identity" {
+            server.ok(&["create", "first", "--identity", "log"]);
+        }
+        mirror.ok(&["follow", server.ok(&["link", "log"]).trim()]);
+        let (path, backup) = (server.file("app.log", "one\n"), server.file("backup", ""));
+        let follow = |node: &Daemon| Running::start(&mut node.command(&["append", "log", "--follow", &path]));
+        let await_last = |node: &Daemon, line: &str| {
+            eventually("the last line", || node.ok(&["read", "log"]).ends_with(line));
+            node.ok(&["sync", "log", "--replicas", "1"]);
+        };
+        server.ok(&["backup", &backup]);
+        let shipper = follow(&server);
+        await_last(&server, "one\n");
+        if has_bookmark {
+            server.ok(&["backup", &backup]);
+        }
+        add_to(&path, "two\n");
+        await_last(&server, "two\n");
+        drop(shipper);
+        server.kill();
+        fs::remove_dir_all(&server.home).unwrap();
+
+        server.ok(&["restore", &backup]);
+        server.start();
+        server.connect(&mirror);
+        await_last(&server, "two\n");
+        let feed = server.json(&[kind, "show", "log"])["feeds"][0]["id"].as_str().unwrap().to_owned();
+        eventually("the recovery", || {
+            server.run(&["identity", "continue", "log", &feed, "--name", "next"], "").status.success()
+        });
+        add_to(&path, "three\n");
+        let _shipper = follow(&server);
+        await_last(&server, "three\n");
+        assert_eq!(server.ok(&["read", "log"]), "one\ntwo\nthree\n", "{kind}");
+    }
+}

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use bytes::Bytes;
 use tine_feed::FeedId;
 
-use crate::{Roster, Row};
+use crate::{Kind, Roster, Row};
 
 /// The first roster after a recovery.
 #[derive(Debug)]
@@ -57,14 +57,45 @@ impl Carried {
 }
 
 impl Roster {
-    /// Takes up the joins and revocations of an `earlier` roster that the recovery had missed, and says whether there
-    /// were any. The feeds that are `decided` stay as they are.
-    pub fn take_up(&mut self, earlier: &Self, decided: impl Fn(FeedId) -> bool) -> bool {
-        let mut has_changed = false;
-        for row in earlier.rows().iter().filter(|row| !decided(row.feed())) {
-            let is_news = self.row(row.feed()).is_none_or(|ours| ours.pin().is_none() && row.pin().is_some());
-            has_changed |= is_news && self.put(row.clone()).is_ok();
-        }
-        has_changed
+    /// Whether an `earlier` roster has rows that [`take_up`](Self::take_up) must look into.
+    pub fn may_have_missed(&self, earlier: &Self) -> bool {
+        earlier.rows().iter().any(|row| self.could_take(row))
     }
+
+    /// Takes up what an earlier roster has decided, and the recovery has missed. The rows of `own` feeds stay.
+    ///
+    /// `ours` are this roster's published entries, and `theirs` those of the earlier one, each oldest first.
+    pub fn take_up(&mut self, ours: &[Self], theirs: &[Self], own: &[FeedId]) {
+        for row in theirs.last().iter().flat_map(|last| last.rows()) {
+            if own.contains(&row.feed()) || !self.could_take(row) {
+                continue;
+            }
+            let our_rows = rows_of(row.feed(), ours.iter().chain([&*self]));
+            if is_news(&our_rows, &rows_of(row.feed(), theirs)) {
+                _ = self.put(row.clone());
+            }
+        }
+    }
+
+    /// A group never takes a feed back.
+    fn could_take(&self, row: &Row) -> bool {
+        let may_replace = row.pin().is_some() || self.kind() == Kind::Person;
+        self.row(row.feed()).is_none_or(|ours| ours != row && may_replace)
+    }
+}
+
+/// The rows that a feed has had in these entries, once for each change.
+fn rows_of<'a>(feed: FeedId, entries: impl IntoIterator<Item = &'a Roster>) -> Vec<&'a Row> {
+    let mut rows: Vec<&Row> = entries.into_iter().filter_map(|entry| entry.row(feed)).collect();
+    rows.dedup();
+    rows
+}
+
+/// Whether the last of `theirs` is to replace the last of `ours`. Both are the rows that one feed has had.
+fn is_news(ours: &[&Row], theirs: &[&Row]) -> bool {
+    let mut rest = theirs.iter();
+    let is_behind = ours.iter().all(|row| rest.any(|other| other == row));
+    // If both have decided, a removal beats none, and a length that was given beats one that was not.
+    let firmness = |row: &&Row| row.pin().map(|_| !row.keeps_answered());
+    is_behind || theirs.last().and_then(firmness) > ours.iter().filter_map(firmness).max()
 }

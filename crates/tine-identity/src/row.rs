@@ -20,6 +20,7 @@ pub struct Row {
     continues: Option<FeedId>,
     owner: Option<Box<Owner>>,
     node: Option<PeerId>,
+    returns: u32,
 }
 
 /// In a group, the identity of the person behind a row.
@@ -30,6 +31,17 @@ pub struct Owner {
     /// The feed that stands for the row's device there. Once that is pinned, the row is no reader.
     pub device: FeedId,
     signature: Signature,
+    /// The [returns](Row::returns) of the device when it joined. The second release does not say.
+    returns: Option<u32>,
+}
+
+impl Owner {
+    /// Whether the identity, in which the device now has this row, has revoked it since it joined the group.
+    ///
+    /// A revocation that was undone still counts. Else those who had heard of it would differ from those who had not.
+    pub fn has_revoked(&self, device: &Row) -> bool {
+        device.pin.is_some() || self.returns.is_some_and(|at_joining| device.returns > at_joining)
+    }
 }
 
 impl Row {
@@ -46,13 +58,15 @@ impl Row {
             continues: None,
             owner: None,
             node: None,
+            returns: 0,
         }
     }
 
     /// The row that a joiner presents, if it is active and its consent is for `identity`.
     pub fn of_joiner(identity: FeedId, row: pb::RosterRow) -> Option<Self> {
         let row = Self::verified_earlier(row).ok()?;
-        (row.pin.is_none() && row.continues.is_none() && row.is_signed(identity)).then_some(row)
+        let is_fresh = row.pin.is_none() && row.continues.is_none() && row.returns == 0;
+        (is_fresh && row.is_signed(identity)).then_some(row)
     }
 
     /// The feed.
@@ -96,10 +110,21 @@ impl Row {
         self.node
     }
 
-    /// The same row of `group`, for a device that has the key of a feed in `identity`.
-    pub fn owned_by(self, group: FeedId, identity: FeedId, device: &AuthorKey) -> Self {
+    /// In an identity, how often the device has been let back in after a revocation.
+    pub fn returns(&self) -> u32 {
+        self.returns
+    }
+
+    /// The same row, with that count.
+    pub fn with_returns(self, returns: u32) -> Self {
+        Self { returns, ..self }
+    }
+
+    /// The same row of `group`, for a device that has the key of a feed in `identity`, and so many `returns` there.
+    pub fn owned_by(self, group: FeedId, identity: FeedId, device: &AuthorKey, returns: u32) -> Self {
         let signature = device.sign_statement(&ownership(group, self.feed, identity));
-        Self { owner: Some(Box::new(Owner { identity, device: device.id(), signature })), ..self }
+        let owner = Owner { identity, device: device.id(), signature, returns: Some(returns) };
+        Self { owner: Some(Box::new(owner)), ..self }
     }
 
     /// The same row, with the member's node.
@@ -132,12 +157,14 @@ impl Row {
             pin: self.pin.as_ref().map(Pin::encode),
             keeps_answered: self.keeps_answered,
             continues: self.continues.as_ref().map(Proto::to_proto),
-            owner: self.owner().map(|Owner { identity, device, signature }| pb::RowOwner {
+            owner: self.owner().map(|Owner { identity, device, signature, returns }| pb::RowOwner {
+                returns,
                 identity: identity.to_proto(),
                 device: device.to_proto(),
                 signature: signature.to_proto(),
             }),
             node: self.node.as_ref().map(Proto::to_proto),
+            returns: self.returns,
         }
     }
 
@@ -146,7 +173,8 @@ impl Row {
         let feed = FeedId::from_proto(row.feed)?;
         let owner = |owner: pb::RowOwner| {
             let (identity, device) = (FeedId::from_proto(owner.identity)?, FeedId::from_proto(owner.device)?);
-            Ok(Box::new(Owner { identity, device, signature: Signature::from_proto(owner.signature)? }))
+            let signature = Signature::from_proto(owner.signature)?;
+            Ok(Box::new(Owner { identity, device, signature, returns: owner.returns }))
         };
         Ok(Self {
             feed,
@@ -158,6 +186,7 @@ impl Row {
             continues: FeedId::optional(row.continues)?,
             owner: row.owner.map(owner).transpose()?,
             node: PeerId::optional(row.node)?,
+            returns: row.returns,
         })
     }
 

@@ -9,7 +9,7 @@ use tine_feed::{
 };
 
 use crate::{
-    Copies, FeedRecord, Fork, Mode, Recovery, RecoveryCause, Refusal, StoreError, Terms, rows,
+    FeedRecord, Fork, Mode, Recovery, RecoveryCause, Refusal, StoreError, Terms, rows,
     tables::{self, Tables, fork_entry_key, label_key},
     view::View,
 };
@@ -77,10 +77,6 @@ impl Edit<'_> {
                 (Some(_), Some(tag)) => self.record.sealer().seal_with_tag(start, batch, tag),
             };
             self.grow(&sealed.map_err(Refusal::Entry)?)?;
-            if self.record.copies == Copies::BackedUp {
-                // Only an append that the user has asked for gets here, and it has taken the risk already.
-                self.record.copies = Copies::None;
-            }
         }
         Ok(())
     }

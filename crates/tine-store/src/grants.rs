@@ -5,7 +5,7 @@ use std::ops::Range;
 use tine_identity::group::{Entry, Parser};
 use tine_proto::Indices;
 
-use crate::{Dropped, GroupFeed, StoreError, edit::Edit, view::View};
+use crate::{GroupFeed, StoreError, edit::Edit, view::View};
 
 const READ_SIZE: usize = 1 << 20;
 
@@ -37,7 +37,7 @@ impl Edit<'_> {
         self.record.group_feed = (*state != GroupFeed::default()).then_some(state);
     }
 
-    /// The parts of `range` that may be dropped from a group's feed. It remembers what the newest of them says.
+    /// The parts of `range` that may be dropped from a group's feed. It remembers what later messages need of them.
     ///
     /// `clear` leaves every grant, since peers may need them. To make room under a quota, only the one in force stays.
     pub(crate) fn spare_grants(
@@ -59,10 +59,8 @@ impl Edit<'_> {
                 for (index, entry) in (run.start..owned).zip(batch.into_entries()) {
                     match parser.parse(index, &entry) {
                         Some(Entry::Grant(_)) => grants.push(index),
-                        Some(entry) if state.dropped.is_none_or(|it| it.length <= index) => {
-                            state.dropped = Some(Dropped::of(index, &entry));
-                        }
-                        _ => {}
+                        Some(entry) => state.note_dropped(index, &entry),
+                        None => {}
                     }
                 }
                 run.start += count;

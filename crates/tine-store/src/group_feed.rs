@@ -1,6 +1,9 @@
 //! What the record of a group's feed knows beyond its entries, so that keys and order outlast `clear` and tails.
 
-use tine_identity::group::Entry;
+use std::collections::BTreeMap;
+
+use tine_feed::FeedId;
+use tine_identity::{MAX_ROWS, group::Entry};
 use tine_proto::{Indices, Malformed, Proto, pb};
 
 /// It is empty in all other feeds.
@@ -10,6 +13,40 @@ pub struct GroupFeed {
     pub grants: Indices,
     /// The newest entry that has been dropped.
     pub dropped: Option<Dropped>,
+    /// What the dropped messages have answered.
+    pub dropped_names: Names,
+}
+
+impl GroupFeed {
+    pub(crate) fn note_dropped(&mut self, index: u64, message: &Entry) {
+        if self.dropped.is_none_or(|it| it.length <= index) {
+            self.dropped = Some(Dropped::of(index, message));
+        }
+        self.dropped_names.add(message);
+        // Only a writer that names feeds which do not exist has more, and it loses only its own answers.
+        while self.dropped_names.0.len() > MAX_ROWS {
+            self.dropped_names.0.pop_last();
+        }
+    }
+}
+
+/// The greatest length that some messages name of each other feed.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Names(pub(crate) BTreeMap<FeedId, u64>);
+
+impl Names {
+    pub(crate) fn add(&mut self, entry: &Entry) {
+        if let Entry::Message(message) = entry {
+            self.extend(message.header().named.iter().copied());
+        }
+    }
+
+    pub(crate) fn extend(&mut self, names: impl IntoIterator<Item = (FeedId, u64)>) {
+        for (feed, length) in names {
+            let longest = self.0.entry(feed).or_default();
+            *longest = length.max(*longest);
+        }
+    }
 }
 
 /// What a dropped entry said that later messages must go by.
@@ -38,7 +75,9 @@ impl Proto for GroupFeed {
             position,
             grant,
         });
-        pb::StoredGroupFeed { grants: Some(self.grants.to_proto()), dropped }
+        let name = |(feed, &length): (&FeedId, &u64)| pb::StoredName { feed: feed.to_proto(), length };
+        let dropped_names = self.dropped_names.0.iter().map(name).collect();
+        pb::StoredGroupFeed { grants: Some(self.grants.to_proto()), dropped, dropped_names }
     }
 
     fn from_proto(stored: pb::StoredGroupFeed) -> Result<Self, Malformed> {
@@ -47,6 +86,8 @@ impl Proto for GroupFeed {
             position,
             grant,
         });
-        Ok(Self { grants: Indices::required(stored.grants)?, dropped })
+        let name = |name: pb::StoredName| Ok((FeedId::from_proto(name.feed)?, name.length));
+        let dropped_names = Names(stored.dropped_names.into_iter().map(name).collect::<Result<_, _>>()?);
+        Ok(Self { grants: Indices::required(stored.grants)?, dropped, dropped_names })
     }
 }

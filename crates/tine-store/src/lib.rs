@@ -52,7 +52,7 @@ pub use check::Finding;
 pub use database::FORMAT_VERSION;
 pub use disk::Disk;
 pub use error::StoreError;
-pub use group_feed::{Dropped, GroupFeed};
+pub use group_feed::{Dropped, GroupFeed, Names};
 pub use holder::{Confirmed, Holder};
 pub use identity::{Budget, Claim, Group, Identity, Membership, PinnedBranch, Role, Ties, Was, branch_id};
 pub use kept::KeptRecord;

@@ -241,6 +241,11 @@ impl StoredFeed {
         self.read(|view| Ok(view.entry(index))).ok()?
     }
 
+    /// One entry of a group's feed, parsed. It is `None` if it is missing, damaged or of no known kind.
+    pub fn group_entry(&self, index: u64) -> Option<tine_identity::group::Entry> {
+        self.read(|view| Ok(view.group_entry(index))).ok()?
+    }
+
     /// In a group's feed, the grant of the first entry that is held from `index` on.
     pub fn grant_needed_from(&self, index: u64) -> Option<u64> {
         self.read(|view| Ok(view.grant_needed_from(index))).ok()?

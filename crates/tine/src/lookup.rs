@@ -72,7 +72,9 @@ impl Lookup for Reader {
         let record = self.record(*self.active_feeds(group).last()?)?;
         let owner = record.membership(group).filter(|member| member.is_revoked)?.row.owner();
         let revoked = |identity| Error::NoOwnFeed { identity, active: Vec::new(), is_revoked: true };
-        Some(owner.map_or(Error::NotInGroup(group), |owner| revoked(owner.identity)))
+        // A device that is back in its identity must join the group again.
+        let owner = owner.map(|owner| owner.identity).filter(|&owner| self.active_feeds(owner).is_empty());
+        Some(owner.map_or(Error::NotInGroup(group), revoked))
     }
 
     fn active_feeds(&self, identity: FeedId) -> Vec<FeedId> {

@@ -38,7 +38,7 @@ pub enum Group {
         group: String,
         /// The member: its label or its id
         feed: String,
-        /// Keep only its first N entries [default: all that this node knows]
+        /// Keep only its first N entries [default: all that this node knows, and all that other members have answered]
         #[arg(long, value_name = "N")]
         length: Option<u64>,
     },

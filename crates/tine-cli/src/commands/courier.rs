@@ -1,12 +1,13 @@
 //! Sending entries to a feed, an identity or a group so that each goes in once, even if the daemon goes away in between.
 
-use std::time::Duration;
+use std::{iter::successors, time::Duration};
 
 use anyhow::{Result, bail};
 use bytes::Bytes;
 use hyper::Method;
 use tine::{
     Bookmarks, FeedId, FeedStatus, IdentityStatus, MAX_ENTRY_SIZE, MAX_MESSAGE_SIZE, MAX_PRIVATE_ENTRY_SIZE,
+    Member,
 };
 use tokio::time::Instant;
 
@@ -27,10 +28,10 @@ const RETRY_DELAY: Duration = Duration::from_millis(100);
 
 pub struct Courier {
     pub client: Client,
-    /// By id, since a name may change meanwhile. An identity's entries go to whichever feed is its own at the time.
-    route: String,
-    /// Set for an identity or a group.
-    whole: Option<FeedId>,
+    /// An id, since a name may change meanwhile. An identity's entries go to whichever feed is its own at the time.
+    target: FeedId,
+    /// Whether the target is an identity or a group.
+    has_members: bool,
     pub is_group: bool,
     /// The most bytes in one entry.
     pub limit: usize,
@@ -71,18 +72,20 @@ impl Courier {
     ) -> Result<Self> {
         let is_group =
             feed.identity.as_ref().is_some_and(|it| it.group) || feed.part_of.iter().any(|part| part.group);
-        let whole = feed.identity.as_ref().map(|_| feed.id);
         let mut courier = Self {
             client,
-            route: route_of(feed.id),
-            whole,
+            target: feed.id,
+            has_members: feed.identity.is_some(),
             is_group,
             limit: MAX_ENTRY_SIZE,
             length: feed.length,
             at,
             timeout,
         };
-        let own = courier.own_member().await?;
+        let own: Option<FeedStatus> = match courier.lineage().await?.first() {
+            Some(&(id, Some(_))) => Some(courier.client.get(&route_of(id)).await?),
+            _ => None,
+        };
         let feed = own.as_ref().unwrap_or(feed);
         courier.length = feed.length;
         if is_group || feed.has_read_key {
@@ -91,19 +94,18 @@ impl Courier {
         Ok(courier)
     }
 
-    /// The route of the feed that takes the entries now.
-    pub async fn route_of_feed(&mut self) -> Result<String> {
-        Ok(self.own_member().await?.map_or_else(|| self.route.clone(), |feed| route_of(feed.id)))
-    }
-
-    /// This node's newest active feed in an identity or a group. Without one, an append says why.
-    async fn own_member(&mut self) -> Result<Option<FeedStatus>> {
-        let Some(whole) = self.whole else { return Ok(None) };
-        let members = self.client.get::<IdentityStatus>(&Kind::Identity.route(whole, "")).await?.feeds;
-        let Some(own) = members.iter().rfind(|it| it.own && it.pinned.is_none() && !it.forked) else {
-            return Ok(None);
-        };
-        self.client.get(&route_of(own.id)).await.map(Some)
+    /// The feed that takes the entries now. In an identity or a group, also those that it continues, each with its row.
+    ///
+    /// It is empty if this node has no active feed there. An append then says why.
+    pub async fn lineage(&mut self) -> Result<Vec<(FeedId, Option<Member>)>> {
+        if !self.has_members {
+            return Ok(vec![(self.target, None)]);
+        }
+        let members = self.client.get::<IdentityStatus>(&Kind::Identity.route(self.target, "")).await?.feeds;
+        let newest = members.iter().rfind(|it| it.own && it.pinned.is_none() && !it.forked);
+        let lineage = successors(newest, |next| members.iter().find(|it| Some(it.id) == next.continues));
+        // A roster may say that feeds continue each other in a circle.
+        Ok(lineage.take(members.len()).map(|member| (member.id, Some(member.clone()))).collect())
     }
 
     pub async fn send(&mut self, packed: Bytes) -> Result<()> {
@@ -165,11 +167,11 @@ impl Courier {
         // Appending nothing fails as appending anything would.
         self.length = self.post(Bytes::new(), Append::default()).await?;
         self.client.require_current("bookmarks")?;
-        self.client.get(&format!("{}/bookmarks", self.route)).await
+        self.client.get(&format!("{}/bookmarks", route_of(self.target))).await
     }
 
     async fn post(&mut self, packed: Bytes, terms: Append) -> Result<u64> {
-        let route = with_query(format!("{}/entries", self.route), &terms)?;
+        let route = with_query(format!("{}/entries", route_of(self.target)), &terms)?;
         let answer = self.client.send(Method::POST, &route, PACKED, packed.into()).await;
         if answer.as_ref().is_err_and(|error| has_code(error, &["unknown_feed"])) {
             bail!("the feed has been deleted meanwhile");

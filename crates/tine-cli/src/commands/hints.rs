@@ -46,6 +46,9 @@ fn hint(error: &ApiError) -> Option<&'static str> {
         "manager" => "`tine delete FEED` gives up managing it",
         "no_own_feed" => "`tine identity show FEED` shows its feeds; `tine join` adds this device to it",
         "not_group" => "`tine sync FEED` waits for a peer, and `tine feeds` shows which are groups",
+        "not_in_group" => {
+            "`tine group show FEED` shows its members; the manager itself gets a new feed with `tine identity continue FEED MEMBER --name LABEL`"
+        }
         "only_by_invite" => {
             "`tine group invite FEED` on its manager, and `tine join INVITE --name NAME` on the other device"
         }

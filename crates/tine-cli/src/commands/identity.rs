@@ -75,8 +75,15 @@ impl Cli {
                 self.revoke(Kind::Identity, &identity, Revoke { feed, length }).await
             }
             Identity::Continue { identity, feed, name } => {
-                let route = route(self.pick_for_good(&identity).await?.id, "/continue");
-                let next: Member = self.client.post(&route, &Continue { feed, name }).await?;
+                let id = self.pick_for_good(&identity).await?.id;
+                let next: Member =
+                    self.client.post(&route(id, "/continue"), &Continue { feed, name }).await?;
+                let status: IdentityStatus = self.client.get(&route(id, "")).await?;
+                if !status.group && status.feeds.iter().any(|it| Some(it.id) == next.continues && it.forked) {
+                    note(
+                        "warning: the old feed has forked, so each group that knew this device by it shuts the device out; join those again",
+                    );
+                }
                 self.output.show(&next, |next| {
                     format!("pinned the old feed; go on in {}\nid  {}", label(next), next.id)
                 })
@@ -266,6 +273,11 @@ pub(super) fn advise_after(Recovered { identity, previous_state, restored, repin
         if identity.group { "group remove" } else { "identity revoke" },
         feed_argument(identity.id, identity.name.as_deref())
     ));
+    if !identity.group {
+        note(
+            "Until your first revocation, the old manager can still add feeds. So look at them again after that.",
+        );
+    }
 }
 
 fn numbered(words: &RecoveryWords) -> String {

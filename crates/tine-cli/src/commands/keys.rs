@@ -62,6 +62,9 @@ impl Cli {
             tine::FeedState::Forked => {
                 format!("{} has forked, and still takes no appends", title(feed.id, &feed.name))
             }
+            _ if feed.identity.as_ref().is_some_and(|it| it.group) => {
+                format!("this node can write to {}", title(feed.id, &feed.name))
+            }
             _ if feed.identity.is_some() => {
                 format!("the roster of {} takes changes", title(feed.id, &feed.name))
             }

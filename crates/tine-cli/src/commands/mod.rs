@@ -22,6 +22,7 @@ mod pick;
 pub mod prefix;
 mod progress;
 mod read;
+mod returned;
 pub mod schemes;
 mod ship;
 mod status;

@@ -1,17 +1,16 @@
 //! `append --follow`: shipping a log. Its place is a bookmark of the feed, which moves in the same commit as its lines.
 
-use std::{ops::Range, os::unix::ffi::OsStrExt, path::Path, time::Duration};
+use std::{os::unix::ffi::OsStrExt, path::Path, time::Duration};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use tine::Bookmarks;
 
 use super::{
-    client::with_query,
     courier::{Courier, Place, has_code, may_pass},
+    returned::Returned,
 };
 use crate::{
-    api::{framing::Run, types::Read},
     input::log::{self, Log, Position, hash, overlap},
     output::{Escaped, count, note},
     signals::Signals,
@@ -87,8 +86,7 @@ impl Shipper<'_> {
 
     /// The log, at the place that the feed has got to.
     async fn resume(&mut self, Bookmarks { mut bookmarks, recovered_length, .. }: Bookmarks) -> Result<Log> {
-        let bookmark = bookmarks.remove(&self.place.name);
-        let stored = bookmark.as_ref().map(|bookmark| bookmark.value.clone());
+        let stored = bookmarks.remove(&self.place.name).map(|bookmark| bookmark.value);
         let expected = std::mem::replace(&mut self.place.value, stored.clone());
         // An open log can finish a file that has been deleted meanwhile.
         if let Some(log) = self.log.take().filter(|_| self.recovered == recovered_length) {
@@ -109,9 +107,9 @@ impl Shipper<'_> {
         if log.has_lost_its_file() {
             note("warning: the file in which the log was left is gone, with any lines that it got since");
         }
-        let recovered = bookmark.map_or(0, |bookmark| bookmark.length)..recovered_length;
-        if !recovered.is_empty() {
-            let shipped = self.count_shipped(from, recovered).await?;
+        let returned = Returned::after(&self.place, self.courier).await?;
+        if returned.count() > 0 {
+            let shipped = self.count_shipped(from, &returned).await?;
             let mut left = shipped;
             while left > 0
                 && let Some(lines) = log.read(left)?
@@ -128,41 +126,22 @@ impl Shipper<'_> {
         Ok(log)
     }
 
-    /// A lost copy of the feed may have shipped lines after our bookmark. They are among the `recovered` entries.
-    async fn count_shipped(&mut self, from: Option<Position>, recovered: Range<u64>) -> Result<usize> {
+    /// A lost copy of the feed may have shipped lines after our bookmark. They are among the `returned` entries.
+    async fn count_shipped(&mut self, from: Option<Position>, returned: &Returned) -> Result<usize> {
         let (mut log, mut lines) = (Log::open(self.path, from, self.courier.limit)?, Vec::new());
         let starts_together = from.is_some() && !log.has_lost_its_file();
-        while (lines.len() as u64) < recovered.end - recovered.start
+        while (lines.len() as u64) < returned.count()
             && let Some(batch) = log.read(usize::MAX)?
         {
             lines.extend(batch.iter().map(hash));
         }
         if starts_together {
-            Ok(overlap::from_the_start(&lines, &self.hash_entries(recovered).await?))
+            Ok(overlap::from_the_start(&lines, &returned.hash_last(u64::MAX, self.courier).await?))
         } else {
             // Some of a group's entries are grants, and any number of them may lie between the messages.
             let span = if self.courier.is_group { u64::MAX } else { lines.len() as u64 };
-            let entries = self
-                .hash_entries(recovered.end.saturating_sub(span).max(recovered.start)..recovered.end)
-                .await?;
+            let entries = returned.hash_last(span, self.courier).await?;
             Ok(overlap::at_the_end(&lines, &entries[entries.len().saturating_sub(lines.len())..]))
         }
-    }
-
-    async fn hash_entries(&mut self, range: Range<u64>) -> Result<Vec<u64>> {
-        let query = Read {
-            files: false,
-            from: range.start,
-            count: Some(range.end - range.start),
-            tail: None,
-            live: false,
-            timeout: None,
-        };
-        let route = with_query(format!("{}/entries", self.courier.route_of_feed().await?), &query)?;
-        let (mut body, mut hashes) = (self.courier.client.open(&route).await?, Vec::new());
-        while let Some(run) = body.next(Run::split).await?.transpose()? {
-            hashes.extend(run.batch.iter().map(hash));
-        }
-        Ok(hashes)
     }
 }

@@ -92,13 +92,41 @@ fn a_recovery_puts_back_what_a_thief_dropped_and_names_the_pins_that_moved() {
     assert!(Carried::over(secret().identity(), ["junk".into()]).is_none());
 }
 
+/// The row that a recovered roster ends with, if one feed has had `ours` in it and `theirs` in the earlier one.
+fn taken_up(kind: Kind, ours: &[&Row], theirs: &[&Row], own: &[tine_feed::FeedId]) -> Row {
+    let entry = |row: &&Row| {
+        let mut roster = Roster::of_kind(secret().identity(), kind);
+        roster.put(Row::clone(row)).unwrap();
+        roster
+    };
+    let [ours, theirs] = [ours, theirs].map(|rows| rows.iter().map(entry).collect::<Vec<_>>());
+    let mut roster = ours.last().cloned().unwrap_or(Roster::of_kind(secret().identity(), kind));
+    roster.take_up(&ours, &theirs, own);
+    roster.rows()[0].clone()
+}
+
 #[test]
-fn a_recovered_roster_takes_up_joins_and_revocations_and_undoes_none() {
-    let pinned = |number| row(number).pinned(Pin::empty());
-    let mut roster = roster_of([row(1), pinned(2), row(3)]);
-    let earlier = roster_of([pinned(1), row(2), pinned(3), row(4)]);
-    let is_decided = |feed| feed == device(3).id();
-    assert!(roster.take_up(&earlier, is_decided));
-    assert_eq!(roster.rows(), [pinned(1), pinned(2), row(3), row(4)]);
-    assert!(!roster.take_up(&earlier, is_decided));
+fn a_recovered_roster_takes_up_what_the_earlier_one_decided_later_and_undoes_nothing_of_its_own() {
+    let log = Log::signed(&device(1), ["a", "b", "c"]);
+    let (active, back) = (&row(1), &row(1).with_returns(1));
+    let (short, long) = (&row(1).pinned(log.pin(1)), &row(1).pinned(log.pin(3)));
+    let answered = &row(1).pinned_at_least(log.pin(2));
+    let group = Kind::Group { has_history: false };
+    let cases = [
+        ("a join", Kind::Person, &[][..], &[active][..], active),
+        ("a revocation", Kind::Person, &[active], &[long], long),
+        ("a pin moved down", Kind::Person, &[long], &[active, long, short], short),
+        ("a pin moved up", group, &[short], &[active, short, long], long),
+        ("a return", Kind::Person, &[active, long], &[active, long, back], back),
+        ("a stale entry", Kind::Person, &[long], &[active], long),
+        ("our own invite", Kind::Person, &[long, back], &[active, long], back),
+        ("our own pin", group, &[long, short], &[active, long], short),
+        ("a length against none", group, &[active, answered], &[active, short], short),
+        ("none against a length", group, &[active, short], &[active, answered], short),
+        ("a return to a group", group, &[long], &[active, long, active], long),
+    ];
+    for (case, kind, ours, theirs, expected) in cases {
+        assert_eq!(&taken_up(kind, ours, theirs, &[]), expected, "{case}");
+    }
+    assert_eq!(&taken_up(Kind::Person, &[active], &[active, long], &[active.feed()]), active);
 }

@@ -2,13 +2,13 @@
 
 use tine::{Error, FeedId, RecoveryWords};
 
-use super::writing;
+use super::{joining, writing};
 use crate::{
     actor::{Actor, Outcome},
-    machine::HUB,
+    machine::{HUB, Machine},
     model::Standing,
     rules::{Rule, require},
-    world::{FOUNDER, PATIENCE, members},
+    world::{FOUNDER, MACHINES, PATIENCE, members},
 };
 
 pub async fn remove_member(actor: &Actor) -> Outcome {
@@ -144,6 +144,24 @@ pub async fn recover_identity(actor: &Actor) -> Outcome {
     outcome?;
     world.model.borrow_mut().keeper = actor.machine;
     Ok("done".into())
+}
+
+/// A device joins and writes where the hub does not hear of it. Another one then recovers the identity from the hub.
+pub async fn recover_from_a_stale_peer(heir: &Actor) -> Outcome {
+    let (world, identity) = (&heir.world, heir.world.identity());
+    let (manager, device, hub) = (heir.manager_of(identity)?, heir.at(world.any_device())?, heir.at(HUB)?);
+    if [manager.machine, device.machine, HUB].contains(&heir.machine) {
+        return Ok(String::new());
+    }
+    hub.node.follow(world.subjects().identity.clone()).await?;
+    hub.node.sync(identity).timeout(PATIENCE).await?;
+    for machine in 0..MACHINES {
+        world.internet.set_partition(machine, u8::from([HUB, heir.machine].contains(&machine)));
+    }
+    joining::join_subject(&device, &manager, identity, "identity").await?;
+    writing::say(&device, identity).await?;
+    heir.node.connect(Machine::addresses(HUB)[0].clone()).await?;
+    recover_identity(heir).await
 }
 
 /// The founder gives the group up, and then tries to take it back.

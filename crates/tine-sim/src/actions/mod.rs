@@ -81,6 +81,7 @@ actions! {
     Rare 1 managing::add_feed,
     Rare 2 managing::recover_group,
     Rare 2 managing::recover_identity,
+    Rare 1 managing::recover_from_a_stale_peer,
     Rare 1 managing::delete,
     Rare 4 following::follow,
     Rare 1 following::unfollow,

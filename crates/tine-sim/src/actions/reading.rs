@@ -18,10 +18,14 @@ pub async fn read(actor: &Actor) -> Outcome {
     Ok(reads::collect(actor, subject, entries).await.to_string())
 }
 
-/// Reads the group, and replies.
+/// Reads the group, and replies. It may clear what it has read first.
 pub async fn answer(actor: &Actor) -> Outcome {
     let group = actor.world.group();
     let read = reads::collect(actor, group, actor.node.read(group, ..).timeout(PATIENCE)).await;
+    if let Some(last) = read.entries.last().filter(|_| actor.world.dice.one_in(16)) {
+        actor.world.model.borrow_mut().note_dropped(actor.machine);
+        _ = actor.node.clear(last.feed, ..).await;
+    }
     Ok(format!("{} to {read}", writing::say(actor, group).await?))
 }
 

@@ -10,7 +10,7 @@ use crate::{
     machine::Machine,
     model::{Message, Standing},
     rules::{Rule, require},
-    world::{PATIENCE, members},
+    world::{FOUNDER, MACHINES, PATIENCE, members},
 };
 
 const BOOKMARK: &str = "log";
@@ -115,7 +115,8 @@ async fn attach_slowly(actor: &Actor, subject: FeedId, text: &str, file: &[u8]) 
 async fn move_bookmark(actor: &Actor, subject: FeedId, text: &str) -> Result<u64, Error> {
     let (world, machine) = (&actor.world, actor.machine);
     let stored = actor.node.bookmarks(subject)?.bookmarks.remove(BOOKMARK).map(|bookmark| bookmark.value);
-    if let Some(last) = world.model.borrow_mut().machines[machine].bookmarks.remove(&subject) {
+    let last = world.model.borrow_mut().machines[machine].bookmarks.remove(&subject);
+    if let Some(last) = last {
         let is_kept = stored.as_ref() == Some(&last);
         require!(
             world,
@@ -152,18 +153,34 @@ pub async fn move_key(old: &Actor) -> Outcome {
     new.node.connect(Machine::addresses(old.machine)[0].clone()).await?;
     let length = old.node.feed(feed).await?.length;
     new.node.sync(feed).length(length).timeout(PATIENCE).await?;
-    {
-        let mut model = world.model.borrow_mut();
-        model.machines[new.machine].has_moved_out = false;
-        model.machines[new.machine].has_forgotten |= model.machines[old.machine].has_forgotten;
-        model.members.entry(feed).and_modify(|member| member.machine = new.machine);
+    if world.dice.one_in(2) && !world.model.borrow().machines[old.machine].has_forgotten {
+        check_both_stay_silent([old, &new], feed, length).await;
     }
-    // A newcomer gives both copies a reason to write unasked.
-    if world.dice.one_in(2) {
-        sleep(Duration::from_secs(8)).await;
-        _ = super::joining::join(&old.at(world.any_device())?).await;
-    }
+    let mut model = world.model.borrow_mut();
+    model.machines[new.machine].has_moved_out = false;
+    model.machines[new.machine].has_forgotten |= model.machines[old.machine].has_forgotten;
+    model.members.entry(feed).and_modify(|member| member.machine = new.machine);
     Ok(format!("{feed:.6} to {}", new.machine))
+}
+
+/// A newcomer gives both copies of a key a reason to write unasked.
+async fn check_both_stay_silent(copies: [&Actor; 2], feed: FeedId, length: u64) {
+    let (world, group) = (&copies[0].world, copies[0].world.group());
+    sleep(Duration::from_secs(8)).await;
+    let devices = (FOUNDER..MACHINES).filter_map(|machine| Actor::on(world, machine));
+    if let Some(newcomer) = world.dice.any(devices.filter(|it| it.active_feeds(group).is_empty())) {
+        _ = super::joining::join(&newcomer).await;
+    }
+    sleep(Duration::from_secs(3)).await;
+    for Actor { machine, node, .. } in copies {
+        let has_grown = node.feed(feed).await.is_ok_and(|status| status.length > length);
+        require!(
+            world,
+            Rule::Unasked,
+            !has_grown,
+            "{feed:.6} has grown on {machine}, and nobody has appended"
+        );
+    }
 }
 
 /// Imports a key into the home that it came from, which must lose nothing.

@@ -38,6 +38,11 @@ async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     }
 
     forks::check_none_is_unasked(world).await?;
+    // The last round brings new grants, and its reads fetch what is missing, which would hide a lack of keys.
+    if world.dice.one_in(2) {
+        check_offline_reads(&actors).await?;
+        sleep(SETTLING).await;
+    }
     membership::check_last_round(world).await?;
     membership::check_words_count(world);
     for actor in &actors {
@@ -45,9 +50,7 @@ async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     }
     let writer = &actors[world.any_device()];
     _ = claims::check_replicas(writer, world.any_subject()).await;
-    for actor in actors.iter().filter(|actor| actor.node.identity(world.group()).is_ok()) {
-        reads::check_offline(actor).await?;
-    }
+    check_offline_reads(&actors).await?;
     sleep(Duration::from_secs(2)).await;
     match world.dice.below(6) {
         0 => forks::check_split_view(world).await,
@@ -55,6 +58,13 @@ async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
         3 => light::check_stale_pair(world).await,
         _ => Ok(()),
     }
+}
+
+async fn check_offline_reads(actors: &[Actor]) -> Result<(), Error> {
+    for actor in actors.iter().filter(|actor| actor.node.identity(actor.world.group()).is_ok()) {
+        reads::check_offline(actor).await?;
+    }
+    Ok(())
 }
 
 async fn heal(world: &Rc<World>) -> Result<(), Error> {

@@ -60,7 +60,7 @@ pub async fn collect(actor: &Actor, subject: FeedId, mut entries: Entries) -> Re
     read
 }
 
-/// Nobody gets a message whose writer knew that all of its keys are shut out.
+/// Nobody gets a message whose writer knew that all of its keys are shut out, or without history knew none of them.
 pub fn check_entry(actor: &Actor, entry: &Entry) {
     let (world, machine, text) = (&actor.world, actor.machine, text_of(entry));
     let message = world.model.borrow().messages.get(&text).cloned();
@@ -75,6 +75,13 @@ pub fn check_entry(actor: &Actor, entry: &Entry) {
     let may_read = keys.iter().filter(is_in_group).any(|feed| !message.shut_out.contains(feed));
     drop(model);
     require!(world, Rule::ShutOut, may_read, "{machine} reads {text}, whose writer had shut it out");
+    let was_known = keys.iter().any(|feed| message.known.contains(feed));
+    require!(
+        world,
+        Rule::ShutOut,
+        was_known || world.subjects().has_history,
+        "{machine} reads {text}, which is from before it joined"
+    );
 }
 
 fn check_order(actor: &Actor, read: &Read) {

@@ -3,29 +3,15 @@
 //! Each message names how much of the other feeds its writer had. So all nodes that hold the same messages agree on
 //! how much of a removed member's feed was answered, whatever the manager knew when it set the pin.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use tine_feed::FeedId;
 use tine_identity::group::{Entry, Parser};
 
 use super::Transaction;
-use crate::{Claim, FeedRecord, Identity, Membership, Role, StoreError, view::View};
+use crate::{Claim, FeedRecord, Membership, Names, Role, StoreError, view::View};
 
 const READ_SIZE: usize = 1 << 20;
-
-/// The greatest length that some messages name of each feed.
-#[derive(Default)]
-struct Named(BTreeMap<FeedId, u64>);
-
-impl Named {
-    fn add(&mut self, entry: &Entry) {
-        let Entry::Message(message) = entry else { return };
-        for &(feed, length) in &message.header().named {
-            let longest = self.0.entry(feed).or_default();
-            *longest = length.max(*longest);
-        }
-    }
-}
 
 /// A member's messages below this index count as answers. Two who are shut out cannot keep each other heard.
 fn answers_below(member: &Membership) -> u64 {
@@ -34,6 +20,12 @@ fn answers_below(member: &Membership) -> u64 {
         None if member.is_revoked => 0,
         None => u64::MAX,
     }
+}
+
+/// All that the answers of a group depend on in one member's record, apart from its messages.
+fn outlook(record: &FeedRecord, group: FeedId) -> Option<impl PartialEq> {
+    let member = record.membership(group).filter(|member| !member.is_reader())?;
+    Some((member.row.clone(), answers_below(member), record.disputed_from()))
 }
 
 impl Transaction<'_> {
@@ -52,45 +44,83 @@ impl Transaction<'_> {
     ) -> Result<(), StoreError> {
         let writer = self.peek(id, |record| Some(record.author()));
         let Some(writer) = writer.and_then(|writer| self.membership(group, writer)) else { return Ok(()) };
-        let mut named = Named::default();
-        arrived
-            .iter()
-            .filter(|(index, _)| *index < answers_below(&writer))
-            .for_each(|(_, entry)| named.add(entry));
-        self.raise_answered(group, named)
+        let mut names = Names::default();
+        for (_, entry) in arrived.iter().filter(|(index, _)| *index < answers_below(&writer)) {
+            names.add(entry);
+        }
+        for (feed, length) in names.0 {
+            // The record of an ordinary member is not worth unpacking.
+            if self.records.contains_key(&feed) || self.committed.record_if_unusual(feed).is_some() {
+                self.set_answered(group, feed, length, false)?;
+            }
+        }
+        Ok(())
     }
 
-    /// Looks through what is held, once a member has been shut out.
-    pub(super) fn find_answers(&mut self, group: FeedId, identity: &Identity) -> Result<(), StoreError> {
-        let mut named = Named::default();
-        for member in identity.members.iter().filter_map(|&feed| self.membership(group, feed)) {
+    /// Counts the answers anew in each group in which a member has been shut out, or a pin has moved.
+    pub(super) fn settle_answers(&mut self) -> Result<(), StoreError> {
+        let mut unsettled = BTreeSet::new();
+        for record in self.records.values().flatten() {
+            let old = self.before.get(&record.id);
+            let has_changed =
+                |&group: &FeedId| outlook(record, group) != old.and_then(|old| outlook(old, group));
+            unsettled.extend(record.member_of().filter(has_changed));
+        }
+        unsettled.into_iter().try_for_each(|group| self.count_answers(group))
+    }
+
+    fn count_answers(&mut self, group: FeedId) -> Result<(), StoreError> {
+        let Some(identity) = self.peek(group, |root| root.identity.clone().filter(|it| it.group.is_some()))
+        else {
+            return Ok(());
+        };
+        let members: Vec<Membership> =
+            identity.members.iter().filter_map(|&feed| self.membership(group, feed)).collect();
+        let mut names = Names::default();
+        for member in &members {
             self.peek(member.source(), |record| {
-                add_latest(View { tables: self.tables, record }, answers_below(&member), &mut named);
+                add_dropped(record, answers_below(member), &mut names);
+                add_latest(View { tables: self.tables, record }, answers_below(member), &mut names);
             });
         }
-        self.raise_answered(group, named)
+        // Which answers of a revoked device count is known only once it has a pin.
+        let is_complete = members.iter().all(|member| member.is_reader() || member.row.pin().is_some());
+        for feed in members.iter().filter(|it| it.answered.is_some()).map(|it| it.row.feed()) {
+            self.set_answered(group, feed, names.0.get(&feed).copied().unwrap_or(0), is_complete)?;
+        }
+        Ok(())
     }
 
-    fn raise_answered(&mut self, group: FeedId, Named(named): Named) -> Result<(), StoreError> {
-        for (feed, length) in named {
-            // The record of an ordinary member is not worth unpacking.
-            let is_unusual =
-                self.records.contains_key(&feed) || self.committed.record_if_unusual(feed).is_some();
-            let claim =
-                if is_unusual { self.peek(feed, |record| record.claim(group).cloned()) } else { None };
-            if let Some(Claim { wish, role: Role::Member(mut member), .. }) = claim
-                && member.answered.is_some_and(|answered| answered < length)
-            {
-                member.answered = Some(length);
-                self.claim(feed, Claim { identity: group, wish, role: Role::Member(member) })?;
-            }
+    /// Notes that a member's first `length` entries have been answered, if it is shut out. With `is_all`, no more have.
+    fn set_answered(
+        &mut self,
+        group: FeedId,
+        feed: FeedId,
+        length: u64,
+        is_all: bool,
+    ) -> Result<(), StoreError> {
+        let (claim, fork) = self.peek(feed, |record| (record.claim(group).cloned(), record.disputed_from()));
+        let Some(Claim { wish, role: Role::Member(mut member), .. }) = claim else { return Ok(()) };
+        // A name is only a length, and does not say on which branch.
+        let length = fork.map_or(length, |fork| length.min(fork));
+        if member.answered.is_some_and(|answered| answered < length || is_all && answered > length) {
+            member.answered = Some(length);
+            self.claim(feed, Claim { identity: group, wish, role: Role::Member(member) })?;
         }
         Ok(())
     }
 }
 
+/// Adds what the dropped messages name, if all of them lie below `end`.
+fn add_dropped(record: &FeedRecord, end: u64, names: &mut Names) {
+    if let Some(state) = record.group_feed.as_ref().filter(|it| it.dropped.is_some_and(|it| it.length <= end))
+    {
+        names.extend(state.dropped_names.0.clone());
+    }
+}
+
 /// Adds what the last messages below `end` name. The first message after a grant names all feeds, so it reads from there.
-fn add_latest(view: View, end: u64, named: &mut Named) {
+fn add_latest(view: View, end: u64, names: &mut Names) {
     let parser = Parser::new(view.record.author());
     let held = || view.record.held.iter().map(|run| run.start..run.end.min(end));
     let grant_of_message = |index: u64| match view.group_entry(index)? {
@@ -106,7 +136,7 @@ fn add_latest(view: View, end: u64, named: &mut Named) {
             let entries = (start..).zip(batch.into_entries());
             entries
                 .filter_map(|(index, entry)| parser.parse(index, &entry))
-                .for_each(|entry| named.add(&entry));
+                .for_each(|entry| names.add(&entry));
             run.start += count;
         }
     }

@@ -1,7 +1,9 @@
 //! Applying many changes to many feeds, all or nothing.
 
 mod answers;
+mod appending;
 mod files;
+mod granting;
 mod holding;
 mod leaving;
 mod owners;
@@ -15,11 +17,11 @@ use std::{
     time::Duration,
 };
 
-use tine_feed::{AuthorKey, Batch, FeedId};
+use tine_feed::{AuthorKey, FeedId};
 
 use crate::{
-    Bookmark, BookmarkMove, Change, Commit, Copies, FeedRecord, Following, Holder, KnownFile, Op, Owning,
-    Reader, Refusal, StoreError, Terms, Update, Wish,
+    Change, Commit, Copies, FeedRecord, Following, Holder, KnownFile, Op, Owning, Reader, Refusal,
+    StoreError, Update, Wish,
     edit::{Edit, Failure, require},
     pens::Pens,
     records,
@@ -75,6 +77,7 @@ impl<'a> Transaction<'a> {
         }
         self.settle_identities()?;
         self.settle_pins()?;
+        self.settle_answers()?;
         self.settle_files();
 
         let mut updates = Vec::new();
@@ -209,64 +212,6 @@ impl<'a> Transaction<'a> {
             };
         }
         Ok(length)
-    }
-
-    fn append(
-        &mut self,
-        id: FeedId,
-        key: Arc<AuthorKey>,
-        batch: Batch,
-        terms: Terms,
-    ) -> Result<u64, Failure> {
-        let edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
-        edit.check_append(&key, &terms)?;
-        let (group, draft) = (edit.record.group, terms.draft);
-        if let Some(identity) = terms.through {
-            let is_active = self.membership(identity, id).is_some_and(|member| member.is_reader());
-            require(is_active, Refusal::NotMember(identity))?;
-        }
-        if let Some(bookmark) = &terms.bookmark {
-            require(bookmark.starts_right(&self.bookmarks(id, terms.through)), Refusal::BookmarkMoved)?;
-        }
-        let tag = self.tag_for_append(id, &batch, draft)?;
-        let batch = match group {
-            Some(group) => self.seal_for_group(group, &key, batch, &terms, tag)?,
-            None => batch,
-        };
-        let tally = self.committed.tally() + 1;
-        let mut edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
-        edit.append(batch, tag)?;
-        edit.record.tally = tally;
-        let length = edit.record.outline.length();
-        self.unsigned.insert(id, key);
-        if let Some(bookmark) = terms.bookmark {
-            self.move_bookmark(id, &bookmark, length);
-        }
-        if let Some((draft, tag)) = draft.zip(tag) {
-            self.finish_draft(draft, id, length - 1, tag);
-        }
-        Ok(length)
-    }
-
-    fn bookmarks(&self, id: FeedId, through: Option<FeedId>) -> Vec<Bookmark> {
-        let of_feed = |id| self.peek(id, |record| record.bookmarks.clone());
-        match through {
-            Some(identity) => {
-                self.peek(identity, |root| self.peek(id, |feed| feed.bookmarks_through(root, of_feed)))
-            }
-            None => of_feed(id),
-        }
-    }
-
-    /// Each identity in which the feed is active has the bookmark too, and so keeps it when the feed is pinned.
-    fn move_bookmark(&mut self, id: FeedId, bookmark: &BookmarkMove, length: u64) {
-        let is_active = |&identity: &FeedId| self.membership(identity, id).is_some_and(|it| it.is_reader());
-        let identities: Vec<FeedId> = self.peek(id, |record| record.member_of().filter(is_active).collect());
-        for owner in identities.into_iter().chain([id]) {
-            if let Some(record) = self.load(owner) {
-                bookmark.clone().apply(&mut record.bookmarks, length);
-            }
-        }
     }
 
     fn sign(&mut self, feed: FeedId) {

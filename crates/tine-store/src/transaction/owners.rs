@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use tine_feed::FeedId;
-use tine_identity::{Kind, Resolution, resolve};
+use tine_identity::{Kind, Owner, Resolution, resolve};
 
 use super::Transaction;
 use crate::{Claim, FeedRecord, Group, Identity, Membership, Role, StoreError, Wish};
@@ -104,16 +104,17 @@ impl Transaction<'_> {
             resolve(owner, &self.facts(owner), |feed| self.facts(feed), |_| true);
         for mut member in rows {
             let (feed, node) = (member.row.feed(), member.row.node());
-            let device = member.row.owner().and_then(|it| roster.as_ref()?.row_of_device(it.device, node));
-            let Some(is_pinned) = device.map(|row| row.pin().is_some()) else { continue };
+            let verdict =
+                |owner: Owner| Some(owner.has_revoked(roster.as_ref()?.row_of_device(owner.device, node)?));
+            let Some(is_revoked) = member.row.owner().and_then(verdict) else { continue };
             if manager.feed == Some(feed) {
                 // The manager gets back in with a device that the same identity vouches for.
-                if manager.is_revoked && !is_pinned && manager.owner == Some(owner) {
+                if manager.is_revoked && !is_revoked && manager.owner == Some(owner) {
                     (manager.is_revoked, member.is_revoked, member.answered) = (false, false, None);
                 }
-                manager.is_revoked |= is_pinned;
+                manager.is_revoked |= is_revoked;
             }
-            (member.is_vouched_for, member.is_revoked) = (true, member.is_revoked || is_pinned);
+            (member.is_vouched_for, member.is_revoked) = (true, member.is_revoked || is_revoked);
             if member.is_revoked && member.answered.is_none() {
                 member.answered = Some(self.old_length(feed));
             }

@@ -7,29 +7,26 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc};
 use tine_feed::{AuthorKey, Batch, BatchBuilder, BatchError, FeedId, FileTag, ReadKey};
 use tine_identity::{
     DeviceSecret, MAX_ROWS, State,
-    group::{
-        Audience, Cipher, Entry, Grant, Header, MAX_MESSAGE_SIZE, Message, Parser, Place, Terms,
-        next_position,
-    },
+    group::{Cipher, Entry, Grant, Header, MAX_MESSAGE_SIZE, Message, Place, next_position},
 };
 
 use super::Transaction;
 use crate::{
-    Dropped, FeedRecord, Group, Identity, Membership, Refusal, StoreError,
+    Dropped, FeedRecord, Group, Identity, Membership, Refusal, StoreError, Terms,
     edit::{Failure, require},
     pens::Pen,
     view::View,
 };
 
 /// One append to a group.
-struct Post<'a> {
+pub(super) struct Post<'a> {
     /// Where the next entry goes.
-    place: Place,
-    key: &'a AuthorKey,
-    earlier_keys: &'a [Arc<AuthorKey>],
-    identity: &'a Identity,
-    group: &'a Group,
-    revision: [u64; 2],
+    pub(super) place: Place,
+    pub(super) key: &'a AuthorKey,
+    pub(super) earlier_keys: &'a [Arc<AuthorKey>],
+    pub(super) identity: &'a Identity,
+    pub(super) group: &'a Group,
+    pub(super) revision: [u64; 2],
     /// The tag of the file that its one message attaches.
     file: Option<FileTag>,
 }
@@ -41,7 +38,7 @@ impl Transaction<'_> {
         id: FeedId,
         key: &AuthorKey,
         texts: Batch,
-        append: &crate::Terms,
+        append: &Terms,
         file: Option<FileTag>,
     ) -> Result<Batch, Failure> {
         let (identity, root_length) = self.sound_group(id, key.id())?;
@@ -68,10 +65,8 @@ impl Transaction<'_> {
 
         let mut entries = BatchBuilder::with_capacity(texts.packed().len() + 64 * texts.len());
         let is_stale = pen.key.is_none() || terms.is_none_or(|terms| terms.readers != group.readers);
-        if is_stale
-            && (!texts.is_empty() || append.welcomes && group.has_history)
-            && let Some(grant) = self.grant(&post, &mut pen, texts.is_empty())?
-        {
+        let is_due = if texts.is_empty() { append.welcomes && group.has_history } else { is_stale };
+        if is_due && let Some(grant) = self.grant(&post, &mut pen, texts.is_empty())? {
             entries.push(&grant).map_err(Refusal::Entry)?;
         }
         if !texts.is_empty() {
@@ -109,68 +104,6 @@ impl Transaction<'_> {
         };
         let key = key.map(|key| with_cipher(feed, key));
         Pen { copy, grant, key, position, named: BTreeMap::new(), news: None }
-    }
-
-    /// Makes a new key. With `only_if_owed`, it does so only if some reader lacks keys that this grant would pass on.
-    fn grant(&self, post: &Post, pen: &mut Pen, only_if_owed: bool) -> Result<Option<Vec<u8>>, StoreError> {
-        let Place { group, feed, index } = post.place;
-        let members: Vec<Membership> =
-            post.identity.members.iter().filter_map(|&it| self.membership(group, it)).collect();
-        let previous = pen.grant.as_ref();
-        let mut audience = Audience::default();
-        for member in &members {
-            // A restore or a recovery may have lost a removal that the last grant knew of.
-            let device = member.row.device_key();
-            let is_reader = member.is_reader() && !previous.is_some_and(|grant| grant.shuts_out(&device));
-            if is_reader || member.row.feed() == feed {
-                &mut audience.readers
-            } else {
-                &mut audience.shut_out
-            }
-            .push(device);
-        }
-        let readers = &audience.readers;
-        if only_if_owed && previous.is_some_and(|grant| readers.iter().all(|device| grant.is_for(device))) {
-            return Ok(None);
-        }
-        let is_manager = post.identity.roster.is_some_and(|it| self.peek(it, |roster| roster.writable));
-        let mut earlier = Vec::new();
-        if post.group.has_history {
-            earlier.extend(pen.key.iter().map(|(key, _)| key.clone()));
-            if is_manager {
-                earlier.extend(self.keys_of_others(post, &members, readers));
-            }
-        }
-        // Newcomers wait for the manager's grant, even if it passes nothing on.
-        if only_if_owed && earlier.is_empty() && !(is_manager && readers.len() > 1) {
-            return Ok(None);
-        }
-        let terms = Terms {
-            revision: post.revision,
-            rows: post.identity.members.len(),
-            readers: post.group.readers,
-            previous: previous.map(Grant::index),
-            position: pen.position,
-        };
-        let key = ReadKey::generate()?;
-        let entry = Grant::seal(post.place, &key, terms, &audience, &earlier)?;
-        pen.grant = as_grant(Parser::new(feed).parse(index, &entry.clone().into()));
-        (pen.key, pen.named, pen.news) = (Some(with_cipher(feed, key)), BTreeMap::new(), None);
-        Ok(Some(entry))
-    }
-
-    /// The manager passes on the last key of each other member, who may be away or removed.
-    fn keys_of_others(&self, post: &Post, members: &[Membership], readers: &[[u8; 32]]) -> Vec<ReadKey> {
-        let own_keys = post.earlier_keys.iter().map(Arc::as_ref).chain([post.key]);
-        let devices: Vec<DeviceSecret> = own_keys.map(DeviceSecret::of).collect();
-        let last_key = |member: &Membership| {
-            let (feed, source) = (member.row.feed(), member.source());
-            let grant = self.grant_at(source, self.newest_known(source, member.readable())?.grant)?;
-            // Its writer may have shut out a device that we still take for a reader.
-            let is_safe = !readers.iter().any(|device| grant.shuts_out(device));
-            is_safe.then(|| devices.iter().find_map(|device| grant.open(post.place.group, feed, device)))?
-        };
-        members.iter().filter(|member| member.row.feed() != post.place.feed).filter_map(last_key).collect()
     }
 
     fn write_messages(
@@ -216,7 +149,7 @@ impl Transaction<'_> {
     }
 
     /// What the newest entry below `end` says that this node has ever had, and so may have shown to its user.
-    fn newest_known(&self, source: FeedId, end: u64) -> Option<Dropped> {
+    pub(super) fn newest_known(&self, source: FeedId, end: u64) -> Option<Dropped> {
         self.peek(source, |record| {
             let last_held = record.held.overlapping(0..end).next_back().map(|run| run.end.min(end) - 1);
             // An entry that cannot be parsed has no position, and must not keep the others from being named.
@@ -232,7 +165,7 @@ impl Transaction<'_> {
         self.peek(source, |record| View { tables: self.tables, record }.group_entry(index))
     }
 
-    fn grant_at(&self, source: FeedId, index: u64) -> Option<Grant> {
+    pub(super) fn grant_at(&self, source: FeedId, index: u64) -> Option<Grant> {
         as_grant(self.entry(source, index))
     }
 }
@@ -248,11 +181,11 @@ fn had_before(record: &FeedRecord, end: u64) -> Range<u64> {
     start..end
 }
 
-fn as_grant(entry: Option<Entry>) -> Option<Grant> {
+pub(super) fn as_grant(entry: Option<Entry>) -> Option<Grant> {
     if let Entry::Grant(grant) = entry? { Some(grant) } else { None }
 }
 
-fn with_cipher(feed: FeedId, key: ReadKey) -> (ReadKey, Cipher) {
+pub(super) fn with_cipher(feed: FeedId, key: ReadKey) -> (ReadKey, Cipher) {
     let cipher = Cipher::new(feed, &key);
     (key, cipher)
 }

@@ -60,9 +60,6 @@ impl Transaction<'_> {
             new.members.iter().copied().filter(|&feed| self.peek(feed, |record| record.writable)).collect();
         let news = Some(news).filter(|_| (new.roster, new.roster_length) == (old.roster, old.roster_length));
         self.settle_group(id, &mut new, roster.map(|roster| roster.kind()), news)?;
-        if new.group.is_some() && self.has_shut_out_anew(id, &new) {
-            self.find_answers(id, &new)?;
-        }
         if let Some(root) = self.load(id).filter(|_| new != *old) {
             root.identity = Some(Arc::new(new));
         }
@@ -84,18 +81,6 @@ impl Transaction<'_> {
         };
         let is_manager = self.peek(roster, |record| record.writable);
         !is_as_before && !is_manager && [id, roster].into_iter().any(|feed| self.peek(feed, is_unvouched))
-    }
-
-    /// Whether this transaction has made it matter what the members of a group have answered.
-    fn has_shut_out_anew(&self, id: FeedId, identity: &Identity) -> bool {
-        let manner = |record: &FeedRecord| {
-            let member = record.membership(id)?;
-            member.answered.map(|_| member.row.pin().is_some())
-        };
-        identity.members.iter().any(|feed| {
-            let now = self.records.get(feed).and_then(Option::as_ref).and_then(manner);
-            now.is_some() && now != self.before.get(feed).and_then(|old| manner(old))
-        })
     }
 
     fn resolve(&self, id: FeedId) -> Resolution {

@@ -15,8 +15,13 @@ pub(super) struct Draft {
 }
 
 impl Draft {
+    /// Adds or replaces a row, and counts it if a revoked device is let back in.
     pub(super) fn put(&mut self, row: Row) -> Result<(), Error> {
-        self.roster.put(row).map_err(|_| Error::RosterFull(self.identity))
+        let returns = self.roster.row(row.feed()).map_or(row.returns(), |old| {
+            let is_back = old.pin().is_some() && row.pin().is_none();
+            old.returns().saturating_add(is_back.into())
+        });
+        self.roster.put(row.with_returns(returns)).map_err(|_| Error::RosterFull(self.identity))
     }
 
     pub(super) fn is_group(&self) -> bool {

@@ -34,11 +34,14 @@ impl Manager<'_> {
         let mut draft = self.draft(identity)?;
         let row =
             draft.roster.row(feed).cloned().ok_or(Error::NotMember { identity, member: feed.to_string() })?;
+        // The revoked device may have the key of an earlier roster.
+        let stops_heeding = !draft.is_group() && std::mem::take(&mut draft.roster.heeds_earlier);
         let stays = |pinned: u64| length.is_none_or(|length| length == pinned && !row.keeps_answered());
         if row.pin().is_some_and(|pin| stays(pin.length())) {
             let counted =
                 self.store.require_record(feed)?.membership(identity).and_then(|it| it.pinned_length());
-            return Ok(Plan::giving(counted.unwrap_or(0)));
+            let change = stops_heeding.then(|| self.publish(&draft)).transpose()?;
+            return Ok(Plan::giving(counted.unwrap_or(0)).with(change));
         }
         if draft.is_group() && self.store.written_for(identity).is_ok_and(|own| own == feed) {
             return Err(Error::RemovesItself(identity).into());
@@ -51,39 +54,57 @@ impl Manager<'_> {
         } else {
             row.pinned(pin)
         })?;
-        // The revoked device may have the key of an earlier roster.
-        draft.roster.heeds_earlier &= draft.is_group();
         Ok(plan.with([self.publish(&draft)?]))
     }
 
     pub(crate) fn continue_feed(&self, identity: FeedId, feed: FeedId, name: &str) -> Decision<FeedId> {
         let (mut draft, record) = (self.draft_even_if_revoked(identity)?, self.store.require_record(feed)?);
-        if draft.is_group() && record.group != Some(identity) {
-            return Err(Error::OnlyByInvite(identity).into());
-        }
         let row = match draft.roster.row(feed) {
+            _ if draft.is_group() => return self.continue_in_group(draft, feed, name),
             Some(row) => row.clone(),
             None if record.writable => self.own_row(identity, feed)?,
             None => return Err(Error::NotMember { identity, member: feed.to_string() }.into()),
         };
-        let (owner, was_active) = (row.owner().map(|owner| owner.identity), row.pin().is_none());
+        let (returns, was_active) = (row.returns(), row.pin().is_none());
         if was_active {
             draft.put(row.pinned(self.pin(identity, feed, None)?))?;
-        }
-        if draft.is_group() {
-            let (file, row) =
-                self.new_member(identity, &Introduction { label: name.into(), identity: Some(owner) })?;
-            return self.publish_with(draft, file, row.continuing(feed));
         }
         // What was private stays so.
         let read_key =
             record.read_key.as_ref().map(|_| ReadKey::generate()).transpose().map_err(Error::System)?;
         let file = KeyFile::named(name, read_key)?;
-        let row = row_of_new_feed(identity, &file).continuing(feed);
+        let row = row_of_new_feed(identity, &file).continuing(feed).with_returns(returns);
         draft.roster.heeds_earlier &= record.writable;
         // A row that names its node tells groups that the device is the same, and has only changed its key.
+        // A fork may come from a copy of the whole device, which must not stay in those groups.
         let is_routine = was_active && record.writable && record.fork.is_none();
-        self.publish_with(draft, file, if is_routine { row.on_node(self.node) } else { row })
+        self.publish_with(
+            draft,
+            file,
+            if is_routine { row.on_node(self.node_in_groups(identity)) } else { row },
+        )
+    }
+
+    /// Pins every feed of the manager, so that it has just the new one. A restore may have lost the key of its newest.
+    fn continue_in_group(&self, mut draft: Draft, feed: FeedId, label: &str) -> Decision<FeedId> {
+        let (group, is_own) =
+            (draft.identity, self.store.require_record(feed)?.group == Some(draft.identity));
+        let is_ours = |(number, row): &(usize, &Row)| {
+            *number == 0 || row.continues().is_some() || is_own && row.feed() == feed
+        };
+        let ours: Vec<Row> =
+            draft.roster.rows().iter().enumerate().filter(is_ours).map(|(_, row)| row.clone()).collect();
+        let named = ours.iter().find(|row| row.feed() == feed).ok_or(Error::OnlyByInvite(group))?;
+        let introduction =
+            Introduction { label: label.into(), identity: Some(named.owner().map(|it| it.identity)) };
+        for row in ours.into_iter().filter(|row| row.pin().is_none()) {
+            let pin = self.pin(group, row.feed(), None)?;
+            // Members may have more of a feed that a lost copy of this home wrote.
+            let is_whole = self.store.require_record(row.feed())?.writable;
+            draft.put(if is_whole { row.pinned(pin) } else { row.pinned_at_least(pin) })?;
+        }
+        let (file, row) = self.new_member(group, &introduction)?;
+        self.publish_with(draft, file, row.continuing(feed))
     }
 
     /// Makes a new own feed, and publishes the roster with its row.

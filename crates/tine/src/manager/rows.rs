@@ -1,8 +1,8 @@
 //! The rows with which this node's own feeds consent to be members.
 
-use tine_feed::{AuthorKey, FeedId};
+use tine_feed::{AuthorKey, FeedId, PeerId};
 use tine_identity::Row;
-use tine_store::{Change, FeedRecord, Following, Op};
+use tine_store::{Change, Copies, FeedRecord, Following, Op};
 
 use super::{Decision, Manager, Plan};
 use crate::{
@@ -123,7 +123,8 @@ impl Manager<'_> {
                 is_revoked: !record.own.is_empty(),
             });
         };
-        Ok(row.owned_by(group, owner, &self.keyring.get(device)?.key))
+        let returns = self.store.require_record(device)?.membership(owner).map_or(0, |it| it.row.returns());
+        Ok(row.owned_by(group, owner, &self.keyring.get(device)?.key, returns))
     }
 
     /// The one identity that this device writes for. If there is none, one that has revoked it, which the caller refuses.
@@ -145,6 +146,19 @@ impl Manager<'_> {
                 None
             }
         }
+    }
+
+    /// The node by which groups know this device of `identity`. It is not the present one if `node.key` has been replaced.
+    pub(super) fn node_in_groups(&self, identity: FeedId) -> PeerId {
+        let node_in = |group: FeedId| {
+            let record = self.store.record(*self.store.active_feeds(group).last()?)?;
+            let row = &record.membership(group)?.row;
+            // A key that has moved may have a row that names another device's node.
+            let is_ours = row.owner()?.identity == identity && record.copies != Copies::KeyShared;
+            row.node().filter(|_| is_ours)
+        };
+        let nodes: Vec<PeerId> = self.store.identities().into_iter().filter_map(node_in).collect();
+        nodes.first().copied().filter(|_| !nodes.contains(&self.node)).unwrap_or(self.node)
     }
 
     /// An own feed of the group that is an active member, or may be about to become one.

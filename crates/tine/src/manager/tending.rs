@@ -1,11 +1,9 @@
 //! What a node writes unasked. It does so only with a key that is nowhere else, since two copies would fork the feed.
 
-use std::collections::BTreeSet;
-
 use bytes::Bytes;
 use tine_feed::{Batch, FeedId};
-use tine_identity::{Pin, Roster};
-use tine_store::{Change, Copies, Op, Reader, Role, Terms};
+use tine_identity::{Pin, Roster, group::Entry};
+use tine_store::{Change, Copies, Op, Reader, Role, StoredFeed, Terms};
 
 use super::{Decision, Manager, Plan, draft::Draft, held_entries};
 use crate::{Error, lookup::Lookup};
@@ -29,8 +27,24 @@ pub(crate) fn concerns(store: &Reader, identity: FeedId) -> Vec<FeedId> {
             .record(feed)
             .is_some_and(|it| it.membership(identity).is_some_and(|member| member.answered.is_some()))
     };
-    let members = store.require_group(identity).map_or(Vec::new(), |group| group.members.clone());
-    members.into_iter().filter(is_unsettled).chain(earlier_rosters(store, identity)).collect()
+    let mut feeds = earlier_rosters(store, identity);
+    if let Ok(record) = store.require_group(identity) {
+        let passing_on = record.group.as_ref().filter(|group| group.has_history);
+        let may_bring_key =
+            |feed: &FeedId| passing_on.is_some_and(|group| last_readers(store, *feed) != Some(group.readers));
+        feeds.extend(record.members.iter().filter(|feed| is_unsettled(feed) || may_bring_key(feed)));
+    }
+    feeds
+}
+
+/// The readers of a member's newest grant, if that is held. If they are the present ones, so are those of its next.
+fn last_readers(store: &Reader, feed: FeedId) -> Option<[u8; 32]> {
+    let stored = store.feed(feed)?;
+    let newest = stored.group_entry(stored.record().held.last()?.end - 1)?;
+    match stored.group_entry(newest.grant())? {
+        Entry::Grant(grant) => Some(grant.terms().readers),
+        Entry::Message(_) => None,
+    }
 }
 
 impl Manager<'_> {
@@ -53,20 +67,15 @@ impl Manager<'_> {
 
     fn take_up_earlier(&self, draft: &mut Draft, shown: &[Bytes]) {
         let identity = draft.identity;
-        let last_entry =
-            |feed| self.store.feed(feed).and_then(|it| it.entry(it.record().length().checked_sub(1)?));
-        let held: Vec<Bytes> =
-            earlier_rosters(self.store, identity).into_iter().filter_map(last_entry).collect();
         let own = self.store.active_feeds(identity);
-        for entry in held.iter().chain(shown) {
-            let Ok(earlier) =
-                Roster::verify(identity, entry, |row| draft.roster.row(row.feed()) == Some(row))
-            else {
-                continue;
-            };
-            if draft.roster.clone().take_up(&earlier, |feed| own.contains(&feed)) {
-                let decided = ever_pinned(draft);
-                draft.roster.take_up(&earlier, |feed| own.contains(&feed) || decided.contains(&feed));
+        let held = earlier_rosters(self.store, identity).into_iter().filter_map(|feed| self.store.feed(feed));
+        let held = held.filter_map(|it| Some((it.entry(it.record().length().checked_sub(1)?)?, Some(it))));
+        for (last, stored) in held.chain(shown.iter().map(|entry| (entry.clone(), None))) {
+            let last = Roster::verify(identity, &last, |row| draft.roster.row(row.feed()) == Some(row));
+            if let Some(last) = last.ok().filter(|last| draft.roster.may_have_missed(last)) {
+                let mut theirs = stored.map_or(Vec::new(), |stored| held_rosters(identity, &stored));
+                theirs.push(last);
+                draft.roster.take_up(&held_rosters(identity, &draft.stored), &theirs, &own);
             }
         }
     }
@@ -110,13 +119,7 @@ impl Manager<'_> {
     }
 }
 
-/// The feeds that the present roster has had a pin for. If one is active again, its manager has decided that.
-fn ever_pinned(draft: &Draft) -> BTreeSet<FeedId> {
-    let rosters = held_entries(&draft.stored)
-        .into_iter()
-        .filter_map(|it| Roster::verify(draft.identity, &it, |_| true).ok());
-    let pinned = |roster: Roster| {
-        roster.rows().iter().filter(|row| row.pin().is_some()).map(|row| row.feed()).collect::<Vec<_>>()
-    };
-    rosters.flat_map(pinned).collect()
+/// The held entries of a roster, oldest first. No row is taken from them, so their signatures are not checked.
+fn held_rosters(identity: FeedId, stored: &StoredFeed) -> Vec<Roster> {
+    held_entries(stored).iter().filter_map(|entry| Roster::verify(identity, entry, |_| true).ok()).collect()
 }

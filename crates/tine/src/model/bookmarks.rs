@@ -22,19 +22,20 @@ pub struct Bookmarks {
 pub struct Bookmark {
     /// What the writer set it to.
     pub value: String,
-    /// The feed's length just after the append that set it. In an identity or a group, it is 0 if an earlier feed set it.
+    /// The feed's length just after the append that set it, or 0 if it is inherited.
     pub length: u64,
+    /// In an identity or a group, whether an earlier feed has set it. That feed's bookmarks tell if it is out of date.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub inherited: bool,
 }
 
 impl Bookmarks {
     /// For a writer of the feed with this `record`.
     pub(crate) fn of(record: &FeedRecord, bookmarks: Vec<tine_store::Bookmark>) -> Self {
-        let bookmarks = bookmarks.into_iter();
-        Self {
-            bookmarks: bookmarks
-                .map(|it| (it.name, Bookmark { value: it.value, length: it.length }))
-                .collect(),
-            recovered_length: record.recovered,
-        }
+        let describe = |it: tine_store::Bookmark| {
+            let inherited = !record.bookmarks.contains(&it);
+            (it.name, Bookmark { value: it.value, length: it.length, inherited })
+        };
+        Self { bookmarks: bookmarks.into_iter().map(describe).collect(), recovered_length: record.recovered }
     }
 }

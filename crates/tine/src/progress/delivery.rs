@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use tine_feed::FeedId;
-use tine_identity::group::{Entry, Grant, Parser};
+use tine_identity::group::{Entry, Grant};
 use tine_proto::Indices;
 use tine_store::{Reader, StoredFeed};
 use tine_sync::FeedReport;
@@ -30,8 +30,12 @@ pub(crate) fn delivery(
         let peer = report.peers.iter().find(|peer| Some(peer.peer) == member.row.node());
         let confirmed = peer.map(|peer| peer.delivered.clone()).unwrap_or_default();
         let lacks_some = confirmed.gaps(&(0..own.record().length())).next().is_some();
-        let named =
+        let mut named =
             if lacks_some { named_by(&Share::of(store, id, Some(group))?, feed) } else { Indices::new() };
+        // A name is only a length, and does not say on which branch.
+        if let Some(start) = own.record().disputed_from() {
+            named.remove(start..u64::MAX);
+        }
 
         let (mut readable, mut has_later_key) = (Indices::new(), false);
         for (grant, entries) in &grants {
@@ -50,18 +54,15 @@ pub(crate) fn delivery(
     Ok(Delivery { feed, members })
 }
 
-fn parse(stored: &StoredFeed, index: u64) -> Option<Entry> {
-    Parser::new(stored.record().author()).parse(index, &stored.entry(index)?)
-}
-
 /// The grants of a feed, newest first, each with the entries from it up to the next.
 fn grants_of(stored: &StoredFeed) -> Vec<(Grant, Range<u64>)> {
     let record = stored.record();
-    let by_newest = record.held.last().and_then(|run| parse(stored, run.end - 1)).map(|entry| entry.grant());
+    let by_newest =
+        record.held.last().and_then(|run| stored.group_entry(run.end - 1)).map(|entry| entry.grant());
     let (mut next, mut end) = (by_newest.max(record.dropped().map(|it| it.grant)), record.length());
     let mut grants = Vec::new();
     while let Some(index) = next.filter(|&index| index < end)
-        && let Some(Entry::Grant(grant)) = parse(stored, index)
+        && let Some(Entry::Grant(grant)) = stored.group_entry(index)
     {
         next = grant.terms().previous;
         grants.push((grant, index..end));
@@ -76,7 +77,7 @@ fn named_by(Share { stored, readable, .. }: &Share, feed: FeedId) -> Indices {
     let held =
         record.held.overlapping(0..*readable).rev().flat_map(|run| (run.start..run.end.min(*readable)).rev());
     for index in held.take(SEARCHED_ENTRIES) {
-        if let Some(Entry::Message(message)) = parse(stored, index) {
+        if let Some(Entry::Message(message)) = stored.group_entry(index) {
             named.extend(message.header().had_of(feed).filter(|had| !had.is_empty()));
         }
         size += stored.entry_size(index).unwrap_or(0);

@@ -1,6 +1,6 @@
 //! Whether one record has caught up, and which peers hold it.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, ops::Range};
 
 use tine_feed::{FeedId, PeerId};
 use tine_identity::Pin;
@@ -116,9 +116,9 @@ impl Seen {
         })
     }
 
-    /// The peers that have said, since `poll` began, that they hold the first `length` entries.
-    pub(super) fn copies(&self, length: u64, poll: u64) -> Peers {
-        self.peers(|peer| peer.copy_since(poll).is_some_and(|copy| copy.gaps(&(0..length)).next().is_none()))
+    /// The peers that have said, since `poll` began, that they hold these entries.
+    pub(super) fn copies(&self, entries: Range<u64>, poll: u64) -> Peers {
+        self.peers(|peer| peer.copy_since(poll).is_some_and(|copy| copy.gaps(&entries).next().is_none()))
     }
 
     /// The peers that have at any time confirmed the last of the first `length` entries.

@@ -99,7 +99,10 @@ impl Files {
         self.asked.insert(file);
         if let Some(record) = store.record(file) {
             let length = record.length();
-            self.copies.entry(file).or_default().extend(super::Seen { record, report }.copies(length, poll));
+            self.copies
+                .entry(file)
+                .or_default()
+                .extend(super::Seen { record, report }.copies(0..length, poll));
         }
     }
 

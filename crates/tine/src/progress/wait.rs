@@ -1,6 +1,6 @@
 //! One wait, for a feed or for all the parts of an identity: first its root, then its roster, then each member.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use tine_feed::FeedId;
 use tine_identity::State;
@@ -113,7 +113,7 @@ impl Wait {
         }
         let length = self.goal.length.unwrap_or_else(|| self.fixed(seen, seen.record.length()));
         seen.reaches(Target::Length(length), false)?;
-        holders.narrow(seen, || self.holders(seen, length, poll))
+        holders.narrow(seen, || self.holders(seen, 0..length, poll))
     }
 
     fn judge_identity(
@@ -161,7 +161,8 @@ impl Wait {
         for seen in [root].into_iter().chain(roster).filter(|_| holders.wanted > 0).collect::<Vec<_>>() {
             let length = seen.record.length();
             seen.reaches(Target::Length(length), true)?;
-            holders.narrow(seen, || seen.deliveries(length))?;
+            let last = length.saturating_sub(1)..length;
+            holders.narrow(seen, || self.holders(seen, last, self.parts_poll.unwrap_or(0)))?;
         }
         // A member's own identity may have revoked its device. If that identity is unsound, the group is not.
         for seen in owner_feeds().filter_map(|feed| sight.of(feed).ok()) {
@@ -228,7 +229,7 @@ impl Wait {
             return Ok(());
         }
         holders.narrow(seen, || {
-            let mut peers = self.holders(source, length, poll);
+            let mut peers = self.holders(source, 0..length, poll);
             peers.extend(
                 is_pinned.then(|| seen.copies_on_other_heads(member, length, poll)).into_iter().flatten(),
             );
@@ -236,11 +237,11 @@ impl Wait {
         })
     }
 
-    fn holders(&self, seen: &Seen, length: u64, poll: u64) -> Peers {
+    fn holders(&self, seen: &Seen, entries: Range<u64>, poll: u64) -> Peers {
         if self.goal.extent == Extent::LastEntry {
-            seen.deliveries(length)
+            seen.deliveries(entries.end)
         } else {
-            seen.copies(length, poll)
+            seen.copies(entries, poll)
         }
     }
 

@@ -1,6 +1,6 @@
 //! The events that a commit gives rise to.
 
-use tine_store::{Claim, FeedRecord, Membership, Update};
+use tine_store::{Claim, Copies, FeedRecord, Membership, Update};
 
 use crate::{Event, IdentityState, hub::Hub};
 
@@ -101,9 +101,13 @@ impl Hub {
             (true, None) => {
                 tracing::info!(%feed, length = new.length(), "recovered: appends are taken again");
                 self.emit(Event::Recovered { feed });
-                new.claims().iter().for_each(|claim| self.ask_to_tend(claim.identity));
             }
             _ => {}
+        }
+        let may_write_unasked =
+            |record: &FeedRecord| record.recovery.is_none() && record.copies == Copies::None;
+        if may_write_unasked(new) && old.is_some_and(|old| !may_write_unasked(old)) {
+            new.claims().iter().for_each(|claim| self.ask_to_tend(claim.identity));
         }
     }
 }

@@ -92,3 +92,34 @@ async fn a_newcomer_reads_the_history_after_the_manager_has_changed_its_key() {
     let cy = ann.admit(node().await).await;
     eventually(async || cy.reads_as_far_as_it_can().await.0 == ["by Ann", "by Bob"]).await;
 }
+
+#[tokio::test]
+async fn the_manager_passes_on_a_key_that_it_gets_after_a_newcomer_has_joined() {
+    let ann = Person::founding(|node| node.create_group("club").history()).await;
+    let bob = ann.admit(node().await).await;
+    soon(bob.node.sync(bob.group)).await.unwrap();
+    bob.node.go_offline().await.unwrap();
+    bob.say("late").await;
+    let cy = ann.admit(node().await).await;
+
+    carry(&bob.node, &ann.node, &[bob.feed]).await;
+    eventually(async || cy.reads_as_far_as_it_can().await.0 == ["late"]).await;
+}
+
+#[tokio::test]
+async fn a_reply_to_another_branch_earns_no_tick() {
+    let ann = Person::founder().await;
+    let bob = ann.admit(node().await).await;
+    soon(bob.node.sync(bob.group)).await.unwrap();
+    let twin = double(&bob.node, bob.feed).await;
+    carry(&ann.node, &twin, &[ann.group]).await;
+    bob.node.go_offline().await.unwrap();
+    let index = bob.say("one branch").await - 1;
+    twin.append(bob.feed, "another").await.unwrap();
+    carry(&twin, &ann.node, &[bob.feed]).await;
+    ann.say("reply").await;
+
+    carry(&ann.node, &bob.node, &[ann.feed, bob.feed]).await;
+    assert_eq!(bob.node.feed(bob.feed).await.unwrap().state, FeedState::Forked);
+    assert!(!bob.node.delivery(bob.group).await.unwrap().members[0].holds(index));
+}

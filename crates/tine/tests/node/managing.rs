@@ -199,3 +199,119 @@ async fn a_replica_holds_all_members_and_an_empty_one_needs_none() {
     read_all(left.read(me.id, ..)).await;
     soon(laptop.sync(me.id).replicas(1)).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_revocation_that_is_undone_still_costs_the_device_its_groups() {
+    let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
+    let device = add_device(&laptop, me.id, &phone, "phone").await;
+    let phone = ann.admit(phone).await;
+    eventually(async || ann.node.identity(ann.group).unwrap().feeds[1].identity.is_some()).await;
+    ann.node.go_offline().await.unwrap();
+    laptop.revoke(me.id, device, None).await.unwrap();
+    soon(phone.node.join_with(laptop.invite(me.id, HOUR).await.unwrap(), device)).await.unwrap();
+
+    // Ann never sees the pin.
+    ann.node.go_online().await.unwrap();
+    ann.await_removal_of(&phone).await;
+    phone.await_removal_of(&phone).await;
+    assert!(matches!(phone.node.append(ann.group, "back?").await, Err(Error::NotInGroup(_))));
+    let again = ann.admit(phone.node).await;
+    again.say("back").await;
+    ann.hear(&again).await;
+    assert_eq!(ann.reads().await, ["back"]);
+}
+
+#[tokio::test]
+async fn a_removal_keeps_an_answer_that_this_node_has_cleared() {
+    let ann = Person::founder().await;
+    let (bob, cy) = (ann.admit(node().await).await, ann.admit(node().await).await);
+    soon(bob.node.sync(bob.group)).await.unwrap();
+    join(&bob.node, &cy.node).await;
+    ann.node.go_offline().await.unwrap();
+    cy.say("question").await;
+    bob.hear(&cy).await;
+    bob.say("answer").await;
+    bob.node.force_clear(bob.feed, ..).await.unwrap();
+
+    ann.node.revoke(ann.group, cy.feed, None).await.unwrap();
+    carry(&ann.node, &bob.node, &[ann.group]).await;
+    bob.await_removal_of(&cy).await;
+    assert_eq!(bob.node.identity(bob.group).unwrap().feeds[2].length, 2);
+}
+
+#[tokio::test]
+async fn the_answer_of_a_member_that_is_removed_too_keeps_nothing() {
+    let ann = Person::founder().await;
+    let mut members = Vec::new();
+    for _ in 0..3 {
+        members.push(ann.admit(node().await).await);
+    }
+    let [bob, cy, di] = &members[..] else { unreachable!() };
+    for member in &members {
+        soon(member.node.sync(ann.group)).await.unwrap();
+    }
+    join(&bob.node, &cy.node).await;
+    join(&di.node, &bob.node).await;
+    ann.node.go_offline().await.unwrap();
+    cy.say("question").await;
+    bob.hear(cy).await;
+    bob.say("answer").await;
+    di.hear(cy).await;
+    di.hear(bob).await;
+
+    // Di hears of the removals one by one, and must end as if she had heard of both at once.
+    for (removed, left) in [(cy, &["question", "answer"][..]), (bob, &[])] {
+        ann.node.revoke(ann.group, removed.feed, None).await.unwrap();
+        carry(&ann.node, &di.node, &[ann.group]).await;
+        assert_eq!(di.reads().await, left);
+    }
+}
+
+/// A node that has recovered the identity from a mirror, which had not heard of `change`.
+async fn heir_who_missed(laptop: &Node, me: NewIdentity, change: impl Future<Output = ()>) -> Node {
+    let (mirror, heir) = (node().await, node().await);
+    mirror.follow(me.link).await.unwrap();
+    soon(mirror.sync(me.id)).await.unwrap();
+    laptop.go_offline().await.unwrap();
+    change.await;
+    join(&heir, &mirror).await;
+    soon(heir.recover_identity(me.recovery, "me")).await.unwrap();
+    heir
+}
+
+#[tokio::test]
+async fn a_recovery_takes_up_a_pin_that_was_moved() {
+    let (laptop, me, feed) = laptop().await;
+    let id = me.id;
+    laptop.append_batch(feed, numbered("line", 0..3)).await.unwrap();
+    laptop.revoke(id, feed, None).await.unwrap();
+    let heir = heir_who_missed(&laptop, me, async { _ = laptop.revoke(id, feed, 1).await.unwrap() }).await;
+    assert_eq!(heir.identity(id).unwrap().feeds[0].pinned, Some(3));
+
+    laptop.go_online().await.unwrap();
+    join(&heir, &laptop).await;
+    eventually(async || heir.identity(id).unwrap().feeds[0].pinned == Some(1)).await;
+}
+
+#[tokio::test]
+async fn a_revocation_that_changes_no_pin_still_ends_the_old_managers_say() {
+    let (laptop, me, feed) = laptop().await;
+    let id = me.id;
+    laptop.revoke(id, feed, None).await.unwrap();
+    let heir = heir_who_missed(&laptop, me, async { _ = laptop.create_in(id, "thief").await.unwrap() }).await;
+    let old_roster = laptop.identity(id).unwrap().roster.unwrap();
+    assert!(heir.feed(old_roster).await.is_ok_and(|it| it.followed));
+
+    heir.revoke(id, feed, None).await.unwrap();
+    assert!(!heir.feed(old_roster).await.is_ok_and(|it| it.followed));
+}
+
+#[tokio::test]
+async fn a_peer_that_has_gone_is_no_replica_of_a_roster() {
+    let (laptop, mirror) = (node().await, node().await);
+    let me = laptop.create_identity("me").await.unwrap();
+    mirror.follow(me.link).await.unwrap();
+    soon(laptop.sync(me.id).replicas(1)).await.unwrap();
+    mirror.shutdown().await;
+    assert!(matches!(laptop.sync(me.id).replicas(1).timeout(BRIEFLY).await, Err(Error::Timeout { .. })));
+}

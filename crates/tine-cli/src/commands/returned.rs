@@ -1,0 +1,92 @@
+//! The entries that a lost copy of this node has appended after a bookmark, and that peers have handed back.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use tine::{Bookmarks, FeedId};
+
+use super::{
+    client::{route_of, with_query},
+    courier::{Courier, Place, may_pass},
+};
+use crate::{
+    api::{framing::Run, types::Read},
+    input::log::hash,
+    output::{Escaped, note},
+};
+
+/// Runs of entries, oldest first. There are several if an identity or a group has changed its feed since.
+pub struct Returned(Vec<Span>);
+
+struct Span {
+    feed: FeedId,
+    entries: Range<u64>,
+    /// Whether this node has the feed's key. If not, the lost copy has made the feed.
+    is_own: bool,
+}
+
+impl Returned {
+    /// Looks back through this node's feeds, as far as the one that set the bookmark.
+    pub async fn after(place: &Place, courier: &mut Courier) -> Result<Self> {
+        let mut spans = Vec::new();
+        for (feed, member) in courier.lineage().await? {
+            let is_own = member.as_ref().is_none_or(|member| member.own);
+            let owned = member.map_or(u64::MAX, |member| member.length);
+            if !is_own {
+                spans.push(Span { feed, entries: 0..owned, is_own });
+                continue;
+            }
+            let Bookmarks { mut bookmarks, recovered_length, .. } =
+                courier.client.get(&format!("{}/bookmarks", route_of(feed))).await?;
+            let set_here = bookmarks
+                .remove(&place.name)
+                .filter(|it| !it.inherited && Some(&it.value) == place.value.as_ref());
+            let start = set_here.as_ref().map_or(0, |bookmark| bookmark.length);
+            spans.push(Span { feed, entries: start..recovered_length.min(owned), is_own });
+            if set_here.is_some() {
+                break;
+            }
+        }
+        // The feeds before this node's first are another device's.
+        let oldest_first = spans.into_iter().rev().skip_while(|span| !span.is_own);
+        Ok(Self(oldest_first.filter(|span| !span.entries.is_empty()).collect()))
+    }
+
+    pub fn count(&self) -> u64 {
+        self.0.iter().map(|span| span.entries.end - span.entries.start).sum()
+    }
+
+    /// The hashes of the last `count` entries.
+    pub async fn hash_last(&self, count: u64, courier: &mut Courier) -> Result<Vec<u64>> {
+        let (mut hashes, mut to_skip) = (Vec::new(), self.count().saturating_sub(count));
+        for Span { feed, entries, is_own } in &self.0 {
+            let skipped = to_skip.min(entries.end - entries.start);
+            to_skip -= skipped;
+            match hash_entries(courier, *feed, entries.start + skipped..entries.end).await {
+                Err(error) if !is_own && !may_pass(&error) => note(format_args!(
+                    "warning: the lines in feed {feed:.12} may be shipped again: {}",
+                    Escaped(&error.to_string())
+                )),
+                outcome => hashes.extend(outcome?),
+            }
+        }
+        Ok(hashes)
+    }
+}
+
+async fn hash_entries(courier: &mut Courier, feed: FeedId, range: Range<u64>) -> Result<Vec<u64>> {
+    let query = Read {
+        files: false,
+        from: range.start,
+        count: Some(range.end - range.start),
+        tail: None,
+        live: false,
+        timeout: None,
+    };
+    let route = with_query(format!("{}/entries", route_of(feed)), &query)?;
+    let (mut body, mut hashes) = (courier.client.open(&route).await?, Vec::new());
+    while let Some(run) = body.next(Run::split).await?.transpose()? {
+        hashes.extend(run.batch.iter().map(hash));
+    }
+    Ok(hashes)
+}

@@ -1,0 +1,134 @@
+//! Making a grant: who gets the new key, and which earlier keys it passes on.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+};
+
+use tine_feed::ReadKey;
+use tine_identity::{
+    DeviceSecret,
+    group::{Audience, Commitment, Grant, Parser, Place, Terms},
+};
+
+use super::{
+    Transaction,
+    posting::{Post, as_grant, with_cipher},
+};
+use crate::{Membership, StoreError, pens::Pen};
+
+impl Post<'_> {
+    /// The secrets of the feeds that this node has had in the group.
+    fn devices(&self) -> Vec<DeviceSecret> {
+        self.earlier_keys.iter().map(Arc::as_ref).chain([self.key]).map(DeviceSecret::of).collect()
+    }
+}
+
+impl Transaction<'_> {
+    /// Makes a new key. With `only_if_owed`, it does so only if some reader lacks keys that this grant would pass on.
+    pub(super) fn grant(
+        &self,
+        post: &Post,
+        pen: &mut Pen,
+        only_if_owed: bool,
+    ) -> Result<Option<Vec<u8>>, StoreError> {
+        let Place { group, feed, index } = post.place;
+        let members: Vec<Membership> =
+            post.identity.members.iter().filter_map(|&it| self.membership(group, it)).collect();
+        let previous = pen.grant.as_ref();
+        let mut audience = Audience::default();
+        for member in &members {
+            // A restore or a recovery may have lost a removal that the last grant knew of.
+            let device = member.row.device_key();
+            let is_reader = member.is_reader() && !previous.is_some_and(|grant| grant.shuts_out(&device));
+            if is_reader || member.row.feed() == feed {
+                &mut audience.readers
+            } else {
+                &mut audience.shut_out
+            }
+            .push(device);
+        }
+        let readers = &audience.readers;
+        let is_manager = post.identity.roster.is_some_and(|it| self.peek(it, |roster| roster.writable));
+        if only_if_owed
+            && previous.is_some_and(|grant| is_for_all(grant, readers))
+            && !(is_manager && self.has_late_key(post, pen, &members, readers))
+        {
+            return Ok(None);
+        }
+        let mut earlier = Vec::new();
+        if post.group.has_history {
+            earlier.extend(pen.key.iter().map(|(key, _)| key.clone()));
+            if is_manager {
+                earlier.extend(self.keys_of_others(post, &members, readers));
+            }
+        }
+        // Newcomers wait for the manager's grant, even if it passes nothing on.
+        if only_if_owed && earlier.is_empty() && !(is_manager && readers.len() > 1) {
+            return Ok(None);
+        }
+        let terms = Terms {
+            revision: post.revision,
+            rows: post.identity.members.len(),
+            readers: post.group.readers,
+            previous: previous.map(Grant::index),
+            position: pen.position,
+        };
+        let key = ReadKey::generate()?;
+        let entry = Grant::seal(post.place, &key, terms, &audience, &earlier)?;
+        pen.grant = as_grant(Parser::new(feed).parse(index, &entry.clone().into()));
+        (pen.key, pen.named, pen.news) = (Some(with_cipher(feed, key)), BTreeMap::new(), None);
+        Ok(Some(entry))
+    }
+
+    /// The manager passes on the last key of each other member, who may be away or removed.
+    fn keys_of_others(&self, post: &Post, members: &[Membership], readers: &[[u8; 32]]) -> Vec<ReadKey> {
+        let (devices, others) =
+            (post.devices(), members.iter().filter(|it| it.row.feed() != post.place.feed));
+        others.filter_map(|member| self.last_key(post, member, &devices, readers)).collect()
+    }
+
+    fn last_key(
+        &self,
+        post: &Post,
+        member: &Membership,
+        devices: &[DeviceSecret],
+        readers: &[[u8; 32]],
+    ) -> Option<ReadKey> {
+        let (feed, source) = (member.row.feed(), member.source());
+        let grant = self.grant_at(source, self.newest_known(source, member.readable())?.grant)?;
+        // Its writer may have shut out a device that we still take for a reader.
+        let is_safe = !readers.iter().any(|device| grant.shuts_out(device));
+        is_safe.then(|| devices.iter().find_map(|device| grant.open(post.place.group, feed, device)))?
+    }
+
+    /// Whether the manager has come by messages since its last grant that some reader has no key to.
+    fn has_late_key(&self, post: &Post, pen: &Pen, members: &[Membership], readers: &[[u8; 32]]) -> bool {
+        let Some((last, (_, cipher))) = pen.grant.as_ref().zip(pen.key.as_ref()) else { return false };
+        let passed_on: HashSet<Commitment> = last.earlier_keys(cipher).iter().map(Commitment::to).collect();
+        let is_in_reach =
+            |grant: &Grant| passed_on.contains(&grant.commitment()) || is_for_all(grant, readers);
+        members.iter().filter(|member| member.row.feed() != post.place.feed).any(|member| {
+            self.has_messages_beyond(member, is_in_reach) != Some(false)
+                && self.last_key(post, member, &post.devices(), readers).is_some()
+        })
+    }
+
+    /// Whether a member has messages after its newest grant that `is_in_reach`, and under another. `None` if entries are lacking.
+    fn has_messages_beyond(&self, member: &Membership, is_in_reach: impl Fn(&Grant) -> bool) -> Option<bool> {
+        let newest = self.newest_known(member.source(), member.readable())?;
+        let (mut grant, mut end) = (self.grant_at(member.source(), newest.grant)?, newest.length);
+        while !is_in_reach(&grant) {
+            if grant.index() + 1 < end {
+                return Some(true);
+            }
+            let Some(previous) = grant.terms().previous else { break };
+            (end, grant) = (grant.index(), self.grant_at(member.source(), previous)?);
+        }
+        Some(false)
+    }
+}
+
+fn is_for_all(grant: &Grant, readers: &[[u8; 32]]) -> bool {
+    readers.iter().all(|device| grant.is_for(device))
+}
