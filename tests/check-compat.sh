@@ -39,7 +39,8 @@ for release in "${releases[@]}"; do
   in_project=(--manifest-path "$project/Cargo.toml" --target-dir "$work/$release/target")
   printed=$(cargo run "${in_project[@]}" -p readme | tr -d '\n')
   [ "$printed" = "${prints[$release]}" ] || { echo "the README program of $release printed '$printed', not '${prints[$release]}'" >&2; exit 1; }
-  cargo test "${in_project[@]}" -p tine-chat
+  # The released chat's tests take a feature of tokio from the rest of their workspace.
+  cargo test "${in_project[@]}" --workspace
   unset CARGO_PROFILE_DEV_DEBUG
 
   skipped=()

@@ -7,7 +7,7 @@ use tine::{Error, FeedId, Node};
 use crate::{
     model::{Member, Standing},
     rules::{Rule, require},
-    world::{World, members},
+    world::{FOUNDER, MACHINES, World, members},
 };
 
 /// What was done, in words, or why it failed. Actions often fail, as a write on a full disk does.
@@ -28,6 +28,11 @@ impl Actor {
 
     pub fn at(&self, machine: usize) -> Result<Self, Error> {
         Self::on(&self.world, machine).ok_or(Error::Stopped)
+    }
+
+    /// The users of all running machines but the hub.
+    pub fn devices(&self) -> impl Iterator<Item = Self> {
+        (FOUNDER..MACHINES).filter_map(|machine| Self::on(&self.world, machine))
     }
 
     pub fn manager_of(&self, subject: FeedId) -> Result<Self, Error> {

@@ -66,8 +66,13 @@ pub async fn continue_feed(actor: &Actor) -> Outcome {
     let is_sure = world.model.borrow().is_in(old) && !world.model.borrow().may_fork.contains(&subject);
     let change = manager.or_unchanged(manager.node.continue_feed(subject, old, &name));
     let keep_writing = async {
+        let has_bookmark = world.dice.one_in(2);
         for _ in 0..world.dice.below(6) {
-            _ = writing::say(&manager, subject).await;
+            _ = if has_bookmark {
+                writing::say_with_bookmark(&manager, subject).await
+            } else {
+                writing::say(&manager, subject).await
+            };
         }
     };
     let (outcome, ()) = tokio::join!(change, keep_writing);

@@ -10,7 +10,7 @@ use crate::{
     machine::Machine,
     model::{Message, Standing},
     rules::{Rule, require},
-    world::{FOUNDER, MACHINES, PATIENCE, members},
+    world::{PATIENCE, members},
 };
 
 const BOOKMARK: &str = "log";
@@ -43,12 +43,16 @@ pub async fn attach(actor: &Actor) -> Outcome {
 }
 
 pub async fn append_with_bookmark(actor: &Actor) -> Outcome {
-    write(actor, actor.world.any_subject(), Way::Bookmarked).await
+    say_with_bookmark(actor, actor.world.any_subject()).await
 }
 
 /// Appends one entry, and gives its text.
 pub async fn say(actor: &Actor, subject: FeedId) -> Outcome {
     write(actor, subject, Way::Plain).await
+}
+
+pub async fn say_with_bookmark(actor: &Actor, subject: FeedId) -> Outcome {
+    write(actor, subject, Way::Bookmarked).await
 }
 
 async fn write(actor: &Actor, subject: FeedId, way: Way) -> Outcome {
@@ -132,15 +136,17 @@ async fn move_bookmark(actor: &Actor, subject: FeedId, text: &str) -> Result<u64
 }
 
 /// A member goes on writing to the group from another machine, and leaves the old one running.
-pub async fn move_key(old: &Actor) -> Outcome {
-    let (world, group) = (&old.world, old.world.group());
-    let new = old.at(world.any_device())?;
-    let has_no_part = members(&new.node, group).iter().all(|member| !member.own);
-    let is_fit = has_no_part && world.machines[old.machine].calls.get() == 1;
-    let Some(&feed) = old.active_feeds(group).last().filter(|_| is_fit) else { return Ok(String::new()) };
-    if world.model.borrow().machines[old.machine].has_moved_out {
+pub async fn move_key(actor: &Actor) -> Outcome {
+    let (world, group) = (&actor.world, actor.world.group());
+    let has_moved_out = |it: &Actor| world.model.borrow().machines[it.machine].has_moved_out;
+    let is_idle =
+        |it: &Actor| world.machines[it.machine].calls.get() == usize::from(it.machine == actor.machine);
+    let has_no_part = |it: &Actor| members(&it.node, group).iter().all(|member| !member.own);
+    let writers = actor.devices().filter(|it| is_idle(it) && !has_moved_out(it));
+    let old = world.dice.any(writers.filter_map(|it| Some((it.active_feeds(group).pop()?, it))));
+    let Some(((feed, old), new)) = old.zip(world.dice.any(actor.devices().filter(has_no_part))) else {
         return Ok(String::new());
-    }
+    };
     let key = old.node.export_key(group).await?;
     // Until the new machine has caught up, neither writes.
     for machine in [old.machine, new.machine] {
@@ -153,22 +159,22 @@ pub async fn move_key(old: &Actor) -> Outcome {
     new.node.connect(Machine::addresses(old.machine)[0].clone()).await?;
     let length = old.node.feed(feed).await?.length;
     new.node.sync(feed).length(length).timeout(PATIENCE).await?;
-    if world.dice.one_in(2) && !world.model.borrow().machines[old.machine].has_forgotten {
-        check_both_stay_silent([old, &new], feed, length).await;
+    if !world.model.borrow().machines[old.machine].has_forgotten {
+        check_both_stay_silent([&old, &new], feed, length).await;
     }
     let mut model = world.model.borrow_mut();
     model.machines[new.machine].has_moved_out = false;
     model.machines[new.machine].has_forgotten |= model.machines[old.machine].has_forgotten;
     model.members.entry(feed).and_modify(|member| member.machine = new.machine);
-    Ok(format!("{feed:.6} to {}", new.machine))
+    Ok(format!("{feed:.6} from {} to {}", old.machine, new.machine))
 }
 
 /// A newcomer gives both copies of a key a reason to write unasked.
 async fn check_both_stay_silent(copies: [&Actor; 2], feed: FeedId, length: u64) {
     let (world, group) = (&copies[0].world, copies[0].world.group());
     sleep(Duration::from_secs(8)).await;
-    let devices = (FOUNDER..MACHINES).filter_map(|machine| Actor::on(world, machine));
-    if let Some(newcomer) = world.dice.any(devices.filter(|it| it.active_feeds(group).is_empty())) {
+    if let Some(newcomer) = world.dice.any(copies[0].devices().filter(|it| it.active_feeds(group).is_empty()))
+    {
         _ = super::joining::join(&newcomer).await;
     }
     sleep(Duration::from_secs(3)).await;
