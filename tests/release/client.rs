@@ -59,7 +59,7 @@ fn it_shows_a_fork_and_a_recovery() {
     elsewhere.create("mine");
     success(left.run(&["key", "import", "-"], elsewhere.ok(&["key", "export", "mine"])));
     assert_has(&left.ok(&["status"]), "its key was imported");
-    assert_has(&left.fails(&["append", "mine", "too early"]), "tine unlock FEED --force");
+    assert_has(&left.fails(&["append", "mine", "too early"]), "tine unlock ");
 }
 
 #[test]

@@ -80,7 +80,8 @@ fn a_backup_of_a_release_restores_whole_and_recovers_its_group() {
 
     restored.connect(&bob);
     restored.ok(&["group", "recover", "club", "--timeout", "60"]);
-    restored.await_state(&string(&restored.json(&["link", "club"])["id"]), "ok");
+    // The removed member held our feed too, and will never answer.
+    restored.ok(&["unlock", "club", "--force"]);
     restored.append("club", "restored");
     await_read(&bob, "club", "by Cy\nby Ann\nrestored\n");
 }
@@ -132,7 +133,10 @@ fn an_identity_takes_devices_of_the_other_build_and_is_recovered_there() {
 
         heir.connect(&friend);
         success(
-            heir.run(&["identity", "recover", "--name", "me", "--timeout", "60"], string(&me["recovery"])),
+            heir.run(
+                &["identity", "recover", "-", "--name", "me", "--timeout", "60"],
+                string(&me["recovery"]),
+            ),
         );
         sync(&heir, "me");
         heir.ok(&["identity", "revoke", "me", "phone", "--length", "1"]);

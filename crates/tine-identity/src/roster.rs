@@ -140,6 +140,13 @@ impl Roster {
         std::iter::successors(self.row(feed), next).take(self.rows.len()).last()
     }
 
+    /// Whether the device of `feed` is active, with that feed or after a routine change of key.
+    pub fn has_device(&self, feed: FeedId) -> bool {
+        let successors = self.rows.iter().filter(|row| row.continues() == Some(feed));
+        let mut nodes = successors.map(Row::node).chain([None]);
+        nodes.any(|node| self.row_of_device(feed, node).is_some_and(|row| row.pin().is_none()))
+    }
+
     /// Adds a row, or replaces that of its feed. If a person's roster is full, a row that owns nothing makes room.
     /// A group keeps every row, since messages and grants refer to them.
     pub fn put(&mut self, row: Row) -> Result<(), RosterError> {

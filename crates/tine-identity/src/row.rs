@@ -3,7 +3,7 @@
 use tine_feed::{AuthorKey, FeedId, PeerId, Signature};
 use tine_proto::{Malformed, Proto, array, pb};
 
-use crate::{DeviceSecret, Pin};
+use crate::{DeviceSecret, Owner, Pin, Revision};
 
 /// The most bytes in a label.
 pub const MAX_LABEL_SIZE: usize = 128;
@@ -20,28 +20,7 @@ pub struct Row {
     continues: Option<FeedId>,
     owner: Option<Box<Owner>>,
     node: Option<PeerId>,
-    returns: u32,
-}
-
-/// In a group, the identity of the person behind a row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Owner {
-    /// That identity.
-    pub identity: FeedId,
-    /// The feed that stands for the row's device there. Once that is pinned, the row is no reader.
-    pub device: FeedId,
-    signature: Signature,
-    /// The [returns](Row::returns) of the device when it joined. The second release does not say.
-    returns: Option<u32>,
-}
-
-impl Owner {
-    /// Whether the identity, in which the device now has this row, has revoked it since it joined the group.
-    ///
-    /// A revocation that was undone still counts. Else those who had heard of it would differ from those who had not.
-    pub fn has_revoked(&self, device: &Row) -> bool {
-        device.pin.is_some() || self.returns.is_some_and(|at_joining| device.returns > at_joining)
-    }
+    since: Option<Revision>,
 }
 
 impl Row {
@@ -58,14 +37,14 @@ impl Row {
             continues: None,
             owner: None,
             node: None,
-            returns: 0,
+            since: None,
         }
     }
 
     /// The row that a joiner presents, if it is active and its consent is for `identity`.
     pub fn of_joiner(identity: FeedId, row: pb::RosterRow) -> Option<Self> {
         let row = Self::verified_earlier(row).ok()?;
-        let is_fresh = row.pin.is_none() && row.continues.is_none() && row.returns == 0;
+        let is_fresh = row.pin.is_none() && row.continues.is_none() && row.since.is_none();
         (is_fresh && row.is_signed(identity)).then_some(row)
     }
 
@@ -110,20 +89,31 @@ impl Row {
         self.node
     }
 
-    /// In an identity, how often the device has been let back in after a revocation.
-    pub fn returns(&self) -> u32 {
-        self.returns
+    /// In an identity, the roster entry since which the device has not been revoked, if that is known.
+    pub fn since(&self) -> Option<Revision> {
+        self.since
     }
 
-    /// The same row, with that count.
-    pub fn with_returns(self, returns: u32) -> Self {
-        Self { returns, ..self }
+    /// The same row, for a device that has been let in with that entry.
+    pub fn active_since(self, since: Option<Revision>) -> Self {
+        Self { since, ..self }
     }
 
-    /// The same row of `group`, for a device that has the key of a feed in `identity`, and so many `returns` there.
-    pub fn owned_by(self, group: FeedId, identity: FeedId, device: &AuthorKey, returns: u32) -> Self {
+    /// The same row in the place of the `old` one of its feed, for a device that has never left.
+    pub fn succeeding(self, old: &Self) -> Self {
+        Self { continues: old.continues, node: old.node, since: old.since, ..self }
+    }
+
+    /// The same row of `group`, for a device that has the key of a feed in `identity`, and has been in it `since` then.
+    pub fn owned_by(
+        self,
+        group: FeedId,
+        identity: FeedId,
+        device: &AuthorKey,
+        since: Option<Revision>,
+    ) -> Self {
         let signature = device.sign_statement(&ownership(group, self.feed, identity));
-        let owner = Owner { identity, device: device.id(), signature, returns: Some(returns) };
+        let owner = Owner { identity, device: device.id(), signature, since };
         Self { owner: Some(Box::new(owner)), ..self }
     }
 
@@ -157,14 +147,14 @@ impl Row {
             pin: self.pin.as_ref().map(Pin::encode),
             keeps_answered: self.keeps_answered,
             continues: self.continues.as_ref().map(Proto::to_proto),
-            owner: self.owner().map(|Owner { identity, device, signature, returns }| pb::RowOwner {
-                returns,
+            owner: self.owner().map(|Owner { identity, device, signature, since }| pb::RowOwner {
+                since: since.map(Revision::encode),
                 identity: identity.to_proto(),
                 device: device.to_proto(),
                 signature: signature.to_proto(),
             }),
             node: self.node.as_ref().map(Proto::to_proto),
-            returns: self.returns,
+            since: self.since.map(Revision::encode),
         }
     }
 
@@ -174,7 +164,7 @@ impl Row {
         let owner = |owner: pb::RowOwner| {
             let (identity, device) = (FeedId::from_proto(owner.identity)?, FeedId::from_proto(owner.device)?);
             let signature = Signature::from_proto(owner.signature)?;
-            Ok(Box::new(Owner { identity, device, signature, returns: owner.returns }))
+            Ok(Box::new(Owner { identity, device, signature, since: owner.since.map(Revision::decode) }))
         };
         Ok(Self {
             feed,
@@ -186,7 +176,7 @@ impl Row {
             continues: FeedId::optional(row.continues)?,
             owner: row.owner.map(owner).transpose()?,
             node: PeerId::optional(row.node)?,
-            returns: row.returns,
+            since: row.since.map(Revision::decode),
         })
     }
 

@@ -102,6 +102,8 @@ pub struct Model {
     pub has_deleted_group: bool,
     /// The subjects that have been recovered.
     pub recovered: BTreeSet<FeedId>,
+    /// The devices that have been let back into the identity.
+    pub returned: BTreeSet<FeedId>,
 }
 
 impl Model {

@@ -16,11 +16,12 @@ use crate::{
 
 const STEPS: usize = 40;
 /// Actions that are worth having together. Each story gets one such set, and some more actions by chance.
-const THEMES: [&[&str]; 8] = [
+const THEMES: [&[&str]; 9] = [
     &[],
     &["partition", "remove_member", "connect"],
     &["back_up_or_restore", "remove_member", "partition"],
     &["revoke_device", "continue_feed", "follow"],
+    &["return_device", "partition", "carry_bundle"],
     &["recover_identity", "revoke_device", "partition"],
     &["follow", "clear", "subscribe", "ask_delivery"],
     &["steal_key", "continue_feed", "count_replicas", "clear_disowned"],

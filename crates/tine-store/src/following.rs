@@ -86,6 +86,14 @@ impl Edit<'_> {
         if self.record.claim(claim.identity) == Some(&claim) {
             return Ok(());
         }
+        // Entries that were cleared as disowned are fetched again once they count after all.
+        let was_disowned = self.record.membership(claim.identity).and_then(|old| old.disowned_from());
+        if let Some((start, member)) = was_disowned.zip(claim.membership()) {
+            let owned = start..member.disowned_from().unwrap_or(u64::MAX);
+            if !owned.is_empty() {
+                self.record.cleared.remove(owned);
+            }
+        }
         self.change_ties(|ties| put_claim(ties, claim))
     }
 

@@ -152,6 +152,10 @@ pub enum Error {
     OnlyByInvite(FeedId),
     #[error("the manager of group {0} cannot remove itself; continuing its feed gives it a new one")]
     RemovesItself(FeedId),
+    #[error(
+        "this device has had a feed in identity {0}, and no longer finds it there; follow that identity again, so that it can revoke the device in the group, or name no identity"
+    )]
+    ForgottenIdentity(FeedId),
     #[error("a message has {0} bytes, and a group takes at most {MAX_MESSAGE_SIZE}; split it")]
     MessageTooLarge(usize),
     #[error(
@@ -270,6 +274,7 @@ impl Error {
             | Self::RosterFull(feed)
             | Self::NotGroup(feed)
             | Self::RemovesItself(feed)
+            | Self::ForgottenIdentity(feed)
             | Self::NotInGroup(feed)
             | Self::OnlyByInvite(feed)
             | Self::PosesAsFile(feed)

@@ -98,10 +98,16 @@ async fn tend_identities(node: &Weak<Shared>) {
         {
             tracing::debug!(%identity, "cannot bring the roster up to date: {error}");
         }
-        if node.store().require_group(identity).is_ok_and(|group| !group.own.is_empty())
-            && let Err(error) = node.manage(move |manager| manager.welcome(identity, false)).await
-        {
-            tracing::debug!(%identity, "cannot grant keys to newcomers: {error}");
+        let Some(record) = node.store().require_identity(identity).ok().filter(|it| !it.own.is_empty())
+        else {
+            continue;
+        };
+        if record.group.is_some() {
+            if let Err(error) = node.manage(move |manager| manager.welcome(identity, false)).await {
+                tracing::debug!(%identity, "cannot grant keys to newcomers: {error}");
+            }
+        } else if let Err(error) = node.manage(move |manager| manager.note_identity_in_keys(identity)).await {
+            tracing::debug!(%identity, "cannot note the identity in its key files: {error}");
         }
     }
 }

@@ -101,6 +101,7 @@ impl From<Error> for ApiError {
             Error::PinTooLong { .. } => (StatusCode::BAD_REQUEST, "pin_too_long"),
             Error::NotIdentity(_) => (StatusCode::NOT_FOUND, "not_identity"),
             Error::RemovesItself(_) => (StatusCode::CONFLICT, "removes_itself"),
+            Error::ForgottenIdentity(_) => (StatusCode::CONFLICT, "forgotten_identity"),
             Error::NotGroup(_) => (StatusCode::NOT_FOUND, "not_group"),
             Error::NotInGroup(_) => (StatusCode::FORBIDDEN, "not_in_group"),
             Error::OnlyByInvite(_) => (StatusCode::FORBIDDEN, "only_by_invite"),

@@ -39,6 +39,7 @@ fn hint(error: &ApiError) -> Option<&'static str> {
             "`tine identity recover` settles this for an identity, and `tine group recover FEED` for a group; if it is pending, try `tine sync FEED` first"
         }
         "removes_itself" => "`tine identity continue FEED MEMBER --name LABEL` does that",
+        "forgotten_identity" => "follow its link and wait with `tine sync FEED`, or add --no-identity",
         "not_member" | "roster_full" => "`tine identity show FEED` shows its state and its feeds",
         "not_manager" => {
             "if that device is lost, `tine identity recover` takes an identity's words; a group needs that device's backup"
@@ -47,7 +48,7 @@ fn hint(error: &ApiError) -> Option<&'static str> {
         "no_own_feed" => "`tine identity show FEED` shows its feeds; `tine join` adds this device to it",
         "not_group" => "`tine sync FEED` waits for a peer, and `tine feeds` shows which are groups",
         "not_in_group" => {
-            "`tine group show FEED` shows its members; the manager itself gets a new feed with `tine identity continue FEED MEMBER --name LABEL`"
+            "ask its manager for an invite; if this node is the manager, `tine identity continue FEED MEMBER --name LABEL` gives it a new feed"
         }
         "only_by_invite" => {
             "`tine group invite FEED` on its manager, and `tine join INVITE --name NAME` on the other device"

@@ -75,18 +75,7 @@ impl Cli {
                 self.revoke(Kind::Identity, &identity, Revoke { feed, length }).await
             }
             Identity::Continue { identity, feed, name } => {
-                let id = self.pick_for_good(&identity).await?.id;
-                let next: Member =
-                    self.client.post(&route(id, "/continue"), &Continue { feed, name }).await?;
-                let status: IdentityStatus = self.client.get(&route(id, "")).await?;
-                if !status.group && status.feeds.iter().any(|it| Some(it.id) == next.continues && it.forked) {
-                    note(
-                        "warning: the old feed has forked, so each group that knew this device by it shuts the device out; join those again",
-                    );
-                }
-                self.output.show(&next, |next| {
-                    format!("pinned the old feed; go on in {}\nid  {}", label(next), next.id)
-                })
+                self.continue_feed(&identity, Continue { feed, name }).await
             }
             Identity::Recover { file, words, name, timeout } => {
                 let are_words = !file.exists() && file.to_string_lossy().split_whitespace().count() > 11;
@@ -97,6 +86,27 @@ impl Cli {
                 self.recover(&file, name, timeout).await
             }
         }
+    }
+
+    async fn continue_feed(mut self, identity: &str, wish: Continue) -> Result<()> {
+        let id = self.pick_for_good(identity).await?.id;
+        let before: IdentityStatus = self.client.get(&route(id, "")).await?;
+        let next: Member = self.client.post(&route(id, "/continue"), &wish).await?;
+        self.output
+            .show(&next, |next| format!("pinned the old feed; go on in {}\nid  {}", label(next), next.id))?;
+        match before.feeds.iter().find(|old| Some(old.id) == next.continues) {
+            Some(old) if before.group && old.revoked => note(format_args!(
+                "warning: all that this device wrote, and all whom it let in while it was revoked, count again. Check `tine group show {group}`; \
+                 `tine group remove {group} {:.12} --length N` keeps only the first N entries of the old feed",
+                old.id,
+                group = feed_argument(id, before.name.as_deref()),
+            )),
+            Some(old) if !before.group && old.forked => note(
+                "warning: the old feed has forked, so each group that knew this device by it shuts the device out; join those again",
+            ),
+            _ => {}
+        }
+        Ok(())
     }
 
     pub async fn join(

@@ -58,7 +58,7 @@ fn what_a_separate_implementation_has_encrypted_opens_for_its_readers() {
 fn a_groups_roster_has_the_bytes_of_a_separate_implementation() {
     let group = key(7).id();
     let mut roster = Roster::of_kind(group, Kind::Group { has_history: true });
-    let row = Row::consenting(&key(1), group, "Ann").owned_by(group, key(8).id(), &key(2), 0);
+    let row = Row::consenting(&key(1), group, "Ann").owned_by(group, key(8).id(), &key(2), None);
     roster.put(row.on_node(NodeKey::from_seed([9; 32]).id())).unwrap();
     assert_eq!(roster.encode().unwrap(), vector("/roster_entry"));
     assert_eq!(Roster::verify(group, &vector("/roster_entry"), |_| false), Ok(roster));

@@ -108,7 +108,7 @@ fn taken_up(kind: Kind, ours: &[&Row], theirs: &[&Row], own: &[tine_feed::FeedId
 #[test]
 fn a_recovered_roster_takes_up_what_the_earlier_one_decided_later_and_undoes_nothing_of_its_own() {
     let log = Log::signed(&device(1), ["a", "b", "c"]);
-    let (active, back) = (&row(1), &row(1).with_returns(1));
+    let (active, back) = (&row(1), &row(1).active_since(Some(Revision { root_length: 1, roster_length: 3 })));
     let (short, long) = (&row(1).pinned(log.pin(1)), &row(1).pinned(log.pin(3)));
     let answered = &row(1).pinned_at_least(log.pin(2));
     let group = Kind::Group { has_history: false };
@@ -129,4 +129,30 @@ fn a_recovered_roster_takes_up_what_the_earlier_one_decided_later_and_undoes_not
         assert_eq!(&taken_up(kind, ours, theirs, &[]), expected, "{case}");
     }
     assert_eq!(&taken_up(Kind::Person, &[active], &[active, long], &[active.feed()]), active);
+}
+
+#[test]
+fn a_device_in_a_group_is_judged_only_by_rosters_from_its_joining_on() {
+    let at = |roster_length| Revision { root_length: 1, roster_length };
+    let recovered = Revision { root_length: 2, roster_length: 1 };
+    let active = |since| Some(row(1).active_since(Some(at(since))));
+    let pinned = active(1).map(|row| row.pinned(Log::signed(&device(1), ["a"]).pin(1)));
+    let cases = [
+        ("as it joined", Some(at(3)), active(3), at(3), false, Verdict::Active),
+        ("the revocation before its return", Some(at(3)), pinned.clone(), at(2), false, Verdict::Unknown),
+        ("a later revocation", Some(at(1)), pinned.clone(), at(2), false, Verdict::Revoked),
+        ("one that was undone", Some(at(1)), active(3), at(3), false, Verdict::Revoked),
+        ("one by a stale recovery", Some(at(3)), pinned, recovered, false, Verdict::Revoked),
+        ("a row that may be taken up", Some(at(3)), None, recovered, true, Verdict::Unknown),
+        ("a row that is lost", Some(at(3)), None, recovered, false, Verdict::Dropped),
+        ("a joiner of the second release", None, active(3), at(3), false, Verdict::Active),
+        ("one that was never listed", None, None, at(3), false, Verdict::Unknown),
+    ];
+    for (case, since, listed, revision, heeds_earlier, expected) in cases {
+        let mut roster = Roster::new(secret().identity());
+        roster.heeds_earlier = heeds_earlier;
+        listed.into_iter().for_each(|row| roster.put(row).unwrap());
+        let member = row(2).owned_by(device(9).id(), secret().identity(), &device(1), since);
+        assert_eq!(member.owner().unwrap().verdict(None, &roster, revision, false), expected, "{case}");
+    }
 }

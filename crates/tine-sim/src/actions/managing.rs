@@ -142,6 +142,7 @@ pub async fn recover_identity(actor: &Actor) -> Outcome {
         world.model.borrow_mut().may_fork.insert(identity);
         world.doubt_unheard_decisions(identity);
     }
+    world.doubt_returns();
     let outcome = actor.or_unchanged(actor.node.recover_identity(words, "identity").timeout(PATIENCE)).await;
     if matches!(outcome, Ok(_) | Err(Error::Store(_) | Error::Stopped)) {
         world.model.borrow_mut().recovered.insert(identity);

@@ -38,6 +38,32 @@ impl World {
         }
     }
 
+    /// A revoked device is about to be let back in. The rows that it had in the group stay shut out.
+    pub fn note_return(&self, device: FeedId) {
+        let mut model = self.model.borrow_mut();
+        let rows: Vec<FeedId> = model
+            .members
+            .iter()
+            .filter(|(_, it)| it.devices.contains(&device))
+            .map(|(&feed, _)| feed)
+            .collect();
+        for feed in rows {
+            let standing =
+                if model.is_out(feed) { Standing::Removed { at_length: true } } else { Standing::Unsure };
+            model.set_standing(feed, standing);
+        }
+        model.set_standing(device, Standing::Unsure);
+        model.returned.insert(device);
+    }
+
+    /// A recovery may go by a roster from before a device's return, and groups then shut the device out for good.
+    pub fn doubt_returns(&self) {
+        let mut model = self.model.borrow_mut();
+        for device in model.returned.clone() {
+            model.set_standing(device, Standing::Unsure);
+        }
+    }
+
     /// The manager of the identity is about to stop heeding its old roster. What it has not heard of may be lost.
     pub fn doubt_unheard_decisions(&self, subject: FeedId) {
         let manager = self.node(self.manager_of(subject));

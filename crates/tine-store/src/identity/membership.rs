@@ -28,6 +28,8 @@ pub struct Membership {
     /// Whether it has ever revoked that device, an earlier roster has removed this row, or a manager whose own device
     /// was revoked has added it.
     pub is_revoked: bool,
+    /// Whether the last of those is the only reason. It then ends once the manager is back.
+    pub is_doubted: bool,
     /// In a group, how many entries count although the member is shut out: those that other members have answered,
     /// and without a pin also those that were here when this node heard. `None` if only the pin decides.
     pub answered: Option<u64>,
@@ -87,6 +89,7 @@ impl Proto for Membership {
             frozen: self.frozen,
             is_vouched_for: self.is_vouched_for,
             is_revoked: self.is_revoked,
+            is_doubted: self.is_doubted,
             answered: self.answered,
             branch: self.branch.as_ref().map(Proto::to_proto),
         }
@@ -100,6 +103,7 @@ impl Proto for Membership {
             frozen: stored.frozen,
             is_vouched_for: stored.is_vouched_for,
             is_revoked: stored.is_revoked,
+            is_doubted: stored.is_doubted,
             answered: stored.answered,
             branch: Indices::optional(stored.branch)?,
         })

@@ -133,11 +133,12 @@ impl Ties {
 
     /// The mode that keeps the most, the first quorum, and the quota of the [budget](Self::budget).
     pub(crate) fn combined(&self) -> Wish {
+        let alone = self.alone.as_ref().filter(|_| !self.escapes_own_quota());
         let mut wishes: Vec<Wish> =
-            self.alone.iter().cloned().chain(self.claims.iter().map(Claim::wish_for_feed)).collect();
+            alone.into_iter().cloned().chain(self.claims.iter().map(Claim::wish_for_feed)).collect();
         let followed = wishes.iter().any(|wish| wish.followed);
         wishes.retain(|wish| wish.followed == followed);
-        let payer = self.paying_claim().map(|claim| &claim.wish).or(self.alone.as_ref());
+        let payer = self.paying_claim().map(|claim| &claim.wish).or(alone);
         Wish {
             followed,
             mode: wishes.iter().map(|wish| wish.mode).max().unwrap_or_default(),
@@ -154,15 +155,24 @@ impl Ties {
     /// A group must hear of a revoked device at once, even if its identity is also followed with a quorum. That identity
     /// then checks the cosignatures itself, before it takes the roster.
     fn takes_any_head(&self) -> bool {
+        self.is_only_directory() && self.claims.iter().any(|it| it.is_followed() && it.role == Role::Owner)
+    }
+
+    /// A quota on a root or a roster, by its own id, must not hold up a revocation.
+    fn escapes_own_quota(&self) -> bool {
+        self.is_only_directory() && self.alone.as_ref().is_some_and(|wish| wish.quota.is_some())
+    }
+
+    /// Whether identities follow the feed, and all of them as a root or a roster.
+    fn is_only_directory(&self) -> bool {
         let followed = || self.claims.iter().filter(|claim| claim.is_followed());
-        let is_only_directory = !self.is_followed_alone() && followed().all(Claim::is_directory);
-        is_only_directory && followed().any(|claim| claim.role == Role::Owner)
+        followed().next().is_some() && followed().all(Claim::is_directory)
     }
 
     pub(crate) fn budget(&self) -> Budget {
         match self.paying_claim() {
             Some(claim) => Budget::Identity(claim.identity),
-            None if self.is_followed_alone() => Budget::Feed,
+            None if self.is_followed_alone() && !self.escapes_own_quota() => Budget::Feed,
             None => Budget::Directory,
         }
     }

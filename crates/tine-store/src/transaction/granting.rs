@@ -42,11 +42,10 @@ impl Transaction<'_> {
             let device = member.row.device_key();
             let is_reader = member.is_reader() && !previous.is_some_and(|grant| grant.shuts_out(&device));
             if is_reader || member.row.feed() == feed {
-                &mut audience.readers
-            } else {
-                &mut audience.shut_out
+                audience.readers.push(device);
+            } else if !member.is_doubted {
+                audience.shut_out.push(device);
             }
-            .push(device);
         }
         let readers = &audience.readers;
         let is_manager = post.identity.roster.is_some_and(|it| self.peek(it, |roster| roster.writable));

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use tine_feed::FeedId;
-use tine_identity::{Kind, Owner, Resolution, resolve};
+use tine_identity::{Kind, Resolution, Revision, Verdict, resolve};
 
 use super::Transaction;
 use crate::{Claim, FeedRecord, Group, Identity, Membership, Role, StoreError, Wish};
@@ -49,6 +49,9 @@ impl Transaction<'_> {
                     self.follow_owner(id, feed, &identity.wish)?;
                 }
                 owners.insert(owner, roster);
+            }
+            if old.has_revoked_manager && !manager.is_revoked {
+                self.end_doubts(id, identity)?;
             }
             let readers = self.readers_digest(id, identity);
             identity.group =
@@ -102,27 +105,52 @@ impl Transaction<'_> {
         // Only its pins matter here, and the owner's manager needs nobody's signature to set those.
         let Resolution { roster_feed, roster, .. } =
             resolve(owner, &self.facts(owner), |feed| self.facts(feed), |_| true);
+        let Some((roster, feed)) = roster.zip(roster_feed) else { return Ok(roster_feed) };
+        let [root_length, roster_length] = [owner, feed].map(|it| self.peek(it, FeedRecord::length));
+        let revision = Revision { root_length, roster_length };
         for mut member in rows {
             let (feed, node) = (member.row.feed(), member.row.node());
             let verdict =
-                |owner: Owner| Some(owner.has_revoked(roster.as_ref()?.row_of_device(owner.device, node)?));
-            let Some(is_revoked) = member.row.owner().and_then(verdict) else { continue };
+                member.row.owner().map(|it| it.verdict(node, &roster, revision, member.is_vouched_for));
+            let is_revoked = match verdict {
+                Some(Verdict::Active) => false,
+                Some(Verdict::Revoked | Verdict::Dropped) => true,
+                Some(Verdict::Unknown) | None => continue,
+            };
+            member.is_vouched_for |= verdict != Some(Verdict::Dropped);
+            if is_revoked {
+                (member.is_revoked, member.is_doubted) = (true, false);
+                member.answered = member.answered.or(Some(self.old_length(feed)));
+            }
             if manager.feed == Some(feed) {
-                // The manager gets back in with a device that the same identity vouches for.
-                if manager.is_revoked && !is_revoked && manager.owner == Some(owner) {
-                    (manager.is_revoked, member.is_revoked, member.answered) = (false, false, None);
-                }
-                manager.is_revoked |= is_revoked;
+                // The manager gets back in with a new row, whose device the same identity vouches for.
+                let is_back = member.is_doubted && manager.owner == Some(owner);
+                manager.is_revoked = is_revoked || manager.is_revoked && !is_back;
             }
-            (member.is_vouched_for, member.is_revoked) = (true, member.is_revoked || is_revoked);
-            if member.is_revoked && member.answered.is_none() {
-                member.answered = Some(self.old_length(feed));
-            }
-            if let Some(claim) = self.peek(feed, |record| record.claim(group).cloned()) {
-                self.claim(feed, Claim { role: Role::Member(Box::new(member)), ..claim })?;
-            }
+            self.put_member(group, member)?;
         }
         Ok(roster_feed)
+    }
+
+    /// A manager that is back answers for all its rows, whenever they were added.
+    fn end_doubts(&mut self, group: FeedId, identity: &Identity) -> Result<(), StoreError> {
+        for &feed in &identity.members {
+            if let Some(member) = self.membership(group, feed).filter(|member| member.is_doubted) {
+                self.put_member(
+                    group,
+                    Membership { is_revoked: false, is_doubted: false, answered: None, ..member },
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    fn put_member(&mut self, group: FeedId, member: Membership) -> Result<(), StoreError> {
+        let feed = member.row.feed();
+        if let Some(claim) = self.peek(feed, |record| record.claim(group).cloned()) {
+            self.claim(feed, Claim { role: Role::Member(Box::new(member)), ..claim })?;
+        }
+        Ok(())
     }
 
     fn follow_owner(&mut self, group: FeedId, feed: FeedId, wish: &Wish) -> Result<(), StoreError> {

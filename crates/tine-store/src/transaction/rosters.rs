@@ -119,6 +119,7 @@ impl Transaction<'_> {
                     Membership { row: row.clone(), frozen: None, is_vouched_for, answered, ..old }
                 }
                 old => {
+                    let is_doubted = is_revoked && old.is_none();
                     // Only what was read from the feed's own record has counted so far.
                     let from_own = old.as_ref().filter(|old| old.branch.is_none());
                     let trusted = from_own.map_or(0, |old| old.readable().min(self.old_length(row.feed())));
@@ -133,6 +134,7 @@ impl Transaction<'_> {
                         branch: None,
                         is_vouched_for,
                         is_revoked,
+                        is_doubted,
                         answered,
                     }
                 }

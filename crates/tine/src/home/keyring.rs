@@ -1,7 +1,7 @@
 //! The keys of a node's own feeds, as files in its home.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeSet, HashMap},
     fs, io,
     path::PathBuf,
     sync::{Arc, Mutex},
@@ -63,6 +63,32 @@ impl Keyring {
         rosters.iter().copied().find_map(secret_in).or_else(elsewhere).ok_or_else(|| {
             rosters.into_iter().find_map(|feed| self.get(feed).err()).unwrap_or(Error::NotManager(group))
         })
+    }
+
+    /// The feeds that have a key here. What cannot be listed is left out.
+    pub(crate) fn feeds(&self) -> BTreeSet<FeedId> {
+        let Some(directory) = &self.directory else { return lock(&self.loaded).keys().copied().collect() };
+        let feed_of = |name: &str| Some(FeedId(hex_32(name.strip_suffix(".key")?)?));
+        fs::read_dir(directory)
+            .into_iter()
+            .flatten()
+            .filter_map(|file| feed_of(file.ok()?.file_name().to_str()?))
+            .collect()
+    }
+
+    /// Changes what a key file says beside its key. Hold the manager's lock, or a deletion may be undone.
+    pub(crate) fn amend(&self, feed: FeedId, change: impl FnOnce(&mut KeyFile)) -> Result<(), Error> {
+        let old = self.get(feed)?;
+        let mut file = KeyFile::clone(&old);
+        change(&mut file);
+        if file.print() != old.print() {
+            self.draft(&file)?;
+            if let Some(path) = self.path(feed) {
+                rename_durably(&path.with_extension("new"), &path)?;
+            }
+            self.cache(file);
+        }
+        Ok(())
     }
 
     /// The feeds whose key file, or a draft of that, has the secret of a group.
@@ -163,13 +189,13 @@ impl Keyring {
             if path == key && !is_ours {
                 tracing::warn!(%feed, "the store lacks this own feed; appends wait for peers");
                 match self.load(feed) {
-                    Ok(file) => changes.extend([None, file.name.clone()].map(|name| {
+                    Ok(file) => {
+                        let owning = file.owning(Some(RecoveryCause::Restored));
                         // Twice, so that the feed is adopted even if its name has been taken.
-                        Change::Feed(
-                            feed,
-                            Op::Own(Owning { name, ..file.owning(Some(RecoveryCause::Restored)) }),
-                        )
-                    })),
+                        let adoptions = [Op::Own(Owning { name: None, ..owning.clone() }), Op::Own(owning)];
+                        let ops = adoptions.into_iter().chain(file.is_shared.then_some(Op::ShareKey));
+                        changes.extend(ops.map(|op| Change::Feed(feed, op)));
+                    }
                     Err(error) => tracing::error!("{error}"),
                 }
             } else if path == key.with_extension("new") {

@@ -32,6 +32,10 @@ struct Json {
     /// Shows damage to the three fields before it, or their removal, which would publish what is private.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     check: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    identity: Option<FeedId>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    shared: bool,
 }
 
 impl Json {
@@ -45,6 +49,8 @@ impl Json {
             group: None,
             root_secret: None,
             check: None,
+            identity: None,
+            shared: false,
         }
     }
 
@@ -74,11 +80,23 @@ pub(crate) struct KeyFile {
     pub(crate) group: Option<FeedId>,
     /// For the roster of a group, what recovers the group.
     pub(crate) root_secret: Option<Secret>,
+    /// The identity that last had the feed as a member. The store knows that too, but can be purged or lost.
+    pub(crate) identity: Option<FeedId>,
+    /// Whether the key was exported or imported, and so may be on another device.
+    pub(crate) is_shared: bool,
 }
 
 impl KeyFile {
     pub(crate) fn new(key: Arc<AuthorKey>) -> Self {
-        Self { key, name: None, read_key: None, group: None, root_secret: None }
+        Self {
+            key,
+            name: None,
+            read_key: None,
+            group: None,
+            root_secret: None,
+            identity: None,
+            is_shared: false,
+        }
     }
 
     pub(crate) fn generate() -> Result<Self, Error> {
@@ -100,6 +118,8 @@ impl KeyFile {
             read_key: if_given(json.read_key)?.map(ReadKey::from_bytes),
             group: json.group,
             root_secret: if_given(json.root_secret)?.map(Secret::from_entropy),
+            identity: json.identity,
+            is_shared: json.shared,
         };
         (json.id.parse() == Ok(file.key.id())
             && json.check.is_some_and(|check| check.eq_ignore_ascii_case(&file.check())))
@@ -131,6 +151,8 @@ impl KeyFile {
             group: self.group,
             root_secret: self.root_secret.as_ref().map(|it| HEXLOWER_PERMISSIVE.encode(it.entropy()).into()),
             check: Some(self.check()),
+            identity: self.identity,
+            shared: self.is_shared,
             ..Json::new(AUTHOR_KEY, self.key.id(), &self.key.seed())
         }
         .print()

@@ -1,7 +1,7 @@
 //! The next entry of a roster, and the pins in it.
 
 use tine_feed::{Batch, FeedId};
-use tine_identity::{Kind, Pin, Roster, Row, State};
+use tine_identity::{Kind, Pin, Revision, Roster, Row, State};
 use tine_store::{Change, Op, StoredFeed, Terms};
 
 use super::{Manager, Setback};
@@ -12,16 +12,21 @@ pub(super) struct Draft {
     pub(super) identity: FeedId,
     pub(super) stored: StoredFeed,
     pub(super) roster: Roster,
+    /// Of the entry that will publish it.
+    revision: Revision,
 }
 
 impl Draft {
-    /// Adds or replaces a row, and counts it if a revoked device is let back in.
+    /// Adds or replaces a row. In an identity, an active row says since when its device has been in.
     pub(super) fn put(&mut self, row: Row) -> Result<(), Error> {
-        let returns = self.roster.row(row.feed()).map_or(row.returns(), |old| {
-            let is_back = old.pin().is_some() && row.pin().is_none();
-            old.returns().saturating_add(is_back.into())
-        });
-        self.roster.put(row.with_returns(returns)).map_err(|_| Error::RosterFull(self.identity))
+        let row = match self.roster.row(row.feed()) {
+            _ if self.is_group() || row.pin().is_some() => row,
+            Some(old) if self.roster.has_device(old.feed()) => row.succeeding(old),
+            // An earlier roster may have had it all along.
+            None if self.roster.heeds_earlier => row,
+            _ => row.active_since(Some(self.revision)),
+        };
+        self.roster.put(row).map_err(|_| Error::RosterFull(self.identity))
     }
 
     pub(super) fn is_group(&self) -> bool {
@@ -56,10 +61,14 @@ impl Manager<'_> {
         let last = stored.entries(length.saturating_sub(1)..length, 0)?.into_entries().next();
         // The store has checked the signatures.
         let roster = Roster::verify(identity, &last.unwrap_or_default(), |_| true);
-        Ok(Draft { identity, stored, roster: roster.map_err(|_| Error::Overtaken(identity))? })
+        let revision = Revision {
+            root_length: self.store.require_record(identity)?.length(),
+            roster_length: length + 1,
+        };
+        Ok(Draft { identity, stored, roster: roster.map_err(|_| Error::Overtaken(identity))?, revision })
     }
 
-    pub(super) fn publish(&self, Draft { identity, stored, roster }: &Draft) -> Result<Change, Error> {
+    pub(super) fn publish(&self, Draft { identity, stored, roster, .. }: &Draft) -> Result<Change, Error> {
         let (feed, batch) = (stored.record().id, roster_entry(*identity, roster)?);
         let terms = Terms { at: Some(stored.record().length()), ..Terms::default() };
         Ok(Change::Feed(feed, Op::Append { key: self.keyring.get(feed)?.key.clone(), batch, terms }))

@@ -65,7 +65,7 @@ impl Manager<'_> {
             None if record.writable => self.own_row(identity, feed)?,
             None => return Err(Error::NotMember { identity, member: feed.to_string() }.into()),
         };
-        let (returns, was_active) = (row.returns(), row.pin().is_none());
+        let was_active = row.pin().is_none();
         if was_active {
             draft.put(row.pinned(self.pin(identity, feed, None)?))?;
         }
@@ -73,7 +73,7 @@ impl Manager<'_> {
         let read_key =
             record.read_key.as_ref().map(|_| ReadKey::generate()).transpose().map_err(Error::System)?;
         let file = KeyFile::named(name, read_key)?;
-        let row = row_of_new_feed(identity, &file).continuing(feed).with_returns(returns);
+        let row = row_of_new_feed(identity, &file).continuing(feed);
         draft.roster.heeds_earlier &= record.writable;
         // A row that names its node tells groups that the device is the same, and has only changed its key.
         // A fork may come from a copy of the whole device, which must not stay in those groups.

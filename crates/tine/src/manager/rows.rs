@@ -110,7 +110,10 @@ impl Manager<'_> {
         Introduction { label, identity }: &Introduction,
     ) -> Result<Row, Error> {
         let row = Row::consenting(key, group, label.trim()).on_node(self.node);
-        let Some(owner) = identity.unwrap_or_else(|| self.own_identity(group)) else { return Ok(row) };
+        let Some(owner) = identity.unwrap_or_else(|| self.own_identity(group)) else {
+            let forgotten = if identity.is_none() { self.forgotten_identity() } else { None };
+            return forgotten.map_or(Ok(row), |identity| Err(Error::ForgottenIdentity(identity)));
+        };
         let record = self.store.require_identity(owner)?;
         if record.group.is_some() {
             return Err(Error::NotIdentity(owner));
@@ -123,8 +126,8 @@ impl Manager<'_> {
                 is_revoked: !record.own.is_empty(),
             });
         };
-        let returns = self.store.require_record(device)?.membership(owner).map_or(0, |it| it.row.returns());
-        Ok(row.owned_by(group, owner, &self.keyring.get(device)?.key, returns))
+        let since = self.store.require_record(device)?.membership(owner).and_then(|it| it.row.since());
+        Ok(row.owned_by(group, owner, &self.keyring.get(device)?.key, Some(since.unwrap_or_default())))
     }
 
     /// The one identity that this device writes for. If there is none, one that has revoked it, which the caller refuses.
@@ -146,6 +149,14 @@ impl Manager<'_> {
                 None
             }
         }
+    }
+
+    /// An identity that has had a feed of this node, though the store no longer says so, as after a purge.
+    fn forgotten_identity(&self) -> Option<FeedId> {
+        let identity_of = |feed: FeedId| self.keyring.get(feed).ok()?.identity;
+        let is_known =
+            |identity: &FeedId| self.store.require_identity(*identity).is_ok_and(|it| !it.own.is_empty());
+        self.keyring.feeds().into_iter().filter_map(identity_of).find(|identity| !is_known(identity))
     }
 
     /// The node by which groups know this device of `identity`. It is not the present one if `node.key` has been replaced.

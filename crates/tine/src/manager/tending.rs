@@ -101,6 +101,20 @@ impl Manager<'_> {
         Ok(())
     }
 
+    /// Has the key files of this node's feeds in an identity name it, so that the device joins no group without it.
+    pub(crate) fn note_identity_in_keys(&self, identity: FeedId) -> Decision<()> {
+        let record = self.store.require_identity(identity)?;
+        for &feed in record.own.iter().filter(|_| record.group.is_none()) {
+            // A feed in several identities keeps one of them.
+            let member = self.store.require_record(feed)?;
+            self.keyring.amend(feed, |file| {
+                file.identity =
+                    file.identity.filter(|&it| member.membership(it).is_some()).or(Some(identity));
+            })?;
+        }
+        Ok(Plan::giving(()))
+    }
+
     /// Lets the newcomers of a group into this node's history. After a restore, only the user's invite calls for that.
     pub(crate) fn welcome(&self, group: FeedId, is_invited: bool) -> Decision<()> {
         let has_history = self.store.require_group(group)?.group.as_ref().is_some_and(|it| it.has_history);

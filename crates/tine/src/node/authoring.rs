@@ -1,6 +1,6 @@
 //! Making and deleting own feeds, and moving the right to write them.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use tine_feed::{FeedId, ReadKey};
 use tine_store::{Change, Op, Recovery, RecoveryCause};
@@ -47,16 +47,20 @@ impl Node {
             if self.store().require_group(feed).is_ok() { self.store().written_for(feed)? } else { feed };
         let (file, record) = (KeyFile::clone(&*self.key_file(feed).await?), self.record(feed)?);
         if record.group.is_some() || record.is_directory() {
-            self.change(feed, Op::ShareKey).await?;
+            self.manage(move |manager| {
+                manager.keyring.amend(feed, |file| file.is_shared = true)?;
+                Ok(Plan::giving(()).with([Change::Feed(feed, Op::ShareKey)]))
+            })
+            .await?;
         }
         let (name, read_key) = (record.name.clone(), record.read_key.clone());
-        Ok(KeyFile { name, read_key, root_secret: None, ..file }.print().to_string())
+        Ok(KeyFile { name, read_key, root_secret: None, is_shared: false, ..file }.print().to_string())
     }
 
     /// Takes over a feed with a key from [`export_key`](Self::export_key), under `name` or else the
     /// name that it had. It is [recovering](crate::FeedState::Recovering) until it has caught up with peers.
     pub async fn import_key(&self, exported: &str, name: Option<&str>) -> Result<FeedId, Error> {
-        let mut file = KeyFile::parse(exported).ok_or(Error::InvalidKey)?;
+        let mut file = KeyFile { is_shared: true, ..KeyFile::parse(exported).ok_or(Error::InvalidKey)? };
         let name = name.map(checked_name).transpose()?;
         self.manage(move |manager| {
             let (feed, record) = (file.key.id(), manager.store.record(file.key.id()));
@@ -64,7 +68,8 @@ impl Node {
             file.name = name.or(known).or(file.name).as_deref().map(checked_name).transpose()?;
             // An export leaves secrets out, and the file that is here may have the only copy of them.
             if let Ok(old) = manager.keyring.get(feed) {
-                file.read_key = old.read_key.clone().or(file.read_key);
+                (file.read_key, file.identity) =
+                    (old.read_key.clone().or(file.read_key), old.identity.or(file.identity));
                 (file.group, file.root_secret) =
                     (old.group.or(file.group), old.root_secret.clone().or(file.root_secret));
             }
@@ -101,10 +106,9 @@ impl Node {
             let _turn = node.0.managing.write().await;
             node.change(feed, Op::Rename(Some(name.clone()))).await?;
             // The name in the key file counts only if the store is lost.
-            if let Ok(old) = node.key_file(feed).await {
-                let file = KeyFile { name: Some(name), ..KeyFile::clone(&old) };
+            if node.key_file(feed).await.is_ok() {
                 let keyring = node.0.keyring.clone();
-                blocking(move || keyring.draft(&file).and_then(|()| keyring.keep(file))).await?;
+                blocking(move || keyring.amend(feed, |file| file.name = Some(name))).await?;
             }
             Ok(())
         })
@@ -120,9 +124,19 @@ impl Node {
         let node = self.clone();
         to_the_end(async move {
             let _turn = node.0.managing.write().await;
-            let (store, rosters) = (node.store(), node.store().own_rosters(feed));
-            let is_identity = !rosters.is_empty();
-            let feeds = if is_identity { rosters } else { vec![feed] };
+            let (store, keyring) = (node.store(), node.0.keyring.clone());
+            let is_own = |feed: &FeedId| store.record(*feed).is_some_and(|it| it.writable);
+            // After a purge, only their key files tell which rosters are a group's.
+            let with_secret = if is_own(&feed) {
+                Vec::new()
+            } else {
+                blocking(move || keyring.with_root_secret(feed)).await?
+            };
+            let mut feeds = BTreeSet::from_iter(store.own_rosters(feed));
+            feeds.extend(with_secret.iter().copied().filter(is_own));
+            if feeds.is_empty() && with_secret.is_empty() {
+                feeds.insert(feed);
+            }
             let link_peers = feeds
                 .iter()
                 .filter_map(|&it| store.record(it))
@@ -131,11 +145,8 @@ impl Node {
             node.commit(Change::All(feeds.iter().map(|&feed| Change::Feed(feed, Op::Delete)).collect()))
                 .await?;
             let keyring = node.0.keyring.clone();
-            blocking(move || {
-                let with_secret = if is_identity { keyring.with_root_secret(feed)? } else { Vec::new() };
-                feeds.into_iter().chain(with_secret).try_for_each(|feed| keyring.remove(feed))
-            })
-            .await?;
+            blocking(move || feeds.into_iter().chain(with_secret).try_for_each(|feed| keyring.remove(feed)))
+                .await?;
             node.release(link_peers).await
         })
         .await

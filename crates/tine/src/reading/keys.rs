@@ -167,7 +167,11 @@ impl Keys {
                 Access::Lost
             }
             () if was_absent && self.has_history() => Access::Locked,
-            () if self.devices.iter().all(joined_later) && terms.revision[0] == self.revision[0] => {
+            // A recovery may have dropped our row for a while, and then earlier grants are ours.
+            () if self.devices.iter().all(joined_later)
+                && self.revision[0] == 1
+                && terms.revision[0] == 1 =>
+            {
                 Access::BeforeUs
             }
             () if was_absent => Access::NotOurs,

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod cursor;
+mod devices;
 mod file_keeping;
 mod files;
 mod fixture;

@@ -1,4 +1,4 @@
-//! Managing loses nobody's words, shuts out whom it means to, and changes nothing when it fails.
+//! Managing loses nobody's words, and changes nothing when it fails.
 
 use std::time::Duration;
 
@@ -10,19 +10,14 @@ const HOUR: Duration = Duration::from_secs(3600);
 const BRIEFLY: Duration = Duration::from_millis(300);
 
 /// A node that manages an identity, and its feed in that.
-async fn laptop() -> (Node, NewIdentity, FeedId) {
+pub async fn laptop() -> (Node, NewIdentity, FeedId) {
     let laptop = node().await;
     let me = laptop.create_identity("me").await.unwrap();
     let feed = laptop.create_in(me.id, "laptop").await.unwrap();
     (laptop, me, feed)
 }
 
-async fn founder_on(node: Node) -> Person {
-    let group = node.create_group("club").await.unwrap();
-    Person { feed: node.identity(group).unwrap().feeds[0].id, node, group }
-}
-
-async fn add_device(manager: &Node, identity: FeedId, device: &Node, name: &str) -> FeedId {
+pub async fn add_device(manager: &Node, identity: FeedId, device: &Node, name: &str) -> FeedId {
     soon(device.join(manager.invite(identity, HOUR).await.unwrap(), name)).await.unwrap()
 }
 
@@ -46,64 +41,6 @@ async fn a_removal_keeps_what_others_had_answered_unless_it_names_a_length() {
 
     ann.node.revoke(ann.group, cy.feed, 0).await.unwrap();
     assert_eq!(ann.reads().await, ["answer"]);
-}
-
-#[tokio::test]
-async fn a_device_with_two_feeds_names_its_identity_and_is_shut_out_with_it() {
-    let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
-    let feeds = [
-        add_device(&laptop, me.id, &phone, "posts").await,
-        add_device(&laptop, me.id, &phone, "photos").await,
-    ];
-    let phone = ann.admit(phone).await;
-    for feed in feeds {
-        laptop.revoke(me.id, feed, None).await.unwrap();
-    }
-    join(&ann.node, &laptop).await;
-    ann.await_removal_of(&phone).await;
-}
-
-#[tokio::test]
-async fn a_manager_whose_device_is_revoked_is_not_heard_and_is_told() {
-    let ((laptop, me, _), phone) = (laptop().await, node().await);
-    let device = add_device(&laptop, me.id, &phone, "phone").await;
-    let phone = founder_on(phone).await;
-    let bob = phone.admit(node().await).await;
-    phone.node.go_offline().await.unwrap();
-    laptop.revoke(me.id, device, None).await.unwrap();
-    join(&bob.node, &laptop).await;
-    eventually(async || bob.node.identity(bob.group).unwrap().feeds[0].revoked).await;
-
-    phone.say("from the thief").await;
-    carry(&phone.node, &bob.node, &[phone.feed]).await;
-    assert_eq!(bob.reads().await, [""; 0]);
-    phone.node.go_online().await.unwrap();
-    eventually(async || phone.node.identity(bob.group).unwrap().feeds[0].revoked).await;
-    assert!(matches!(
-        phone.node.append(bob.group, "more").await,
-        Err(Error::NoOwnFeed { is_revoked: true, .. })
-    ));
-    assert!(matches!(
-        phone.node.invite(bob.group, HOUR).await,
-        Err(Error::NoOwnFeed { is_revoked: true, .. })
-    ));
-}
-
-#[tokio::test]
-async fn a_routine_change_of_key_costs_no_group_and_no_bookmark() {
-    let (laptop, me, feed) = laptop().await;
-    let ann = founder_on(laptop).await;
-    let bob = ann.admit(node().await).await;
-    ann.node.append_if(me.id, numbered("line", 0..2)).bookmark("log", None, "2").await.unwrap();
-    let next = ann.node.continue_feed(me.id, feed, "next").await.unwrap();
-    soon(bob.node.sync(bob.group)).await.unwrap();
-
-    bob.say("still there?").await;
-    ann.hear(&bob).await;
-    assert_eq!(ann.reads().await, ["still there?"]);
-    assert_eq!(ann.node.bookmarks(me.id).unwrap().bookmarks["log"].value, "2");
-    ann.node.append_if(me.id, numbered("line", 2..3)).bookmark("log", Some("2"), "3").await.unwrap();
-    assert_eq!(read_all(ann.node.read(next, ..)).await, numbered("line", 2..3));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -201,27 +138,6 @@ async fn a_replica_holds_all_members_and_an_empty_one_needs_none() {
 }
 
 #[tokio::test]
-async fn a_revocation_that_is_undone_still_costs_the_device_its_groups() {
-    let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
-    let device = add_device(&laptop, me.id, &phone, "phone").await;
-    let phone = ann.admit(phone).await;
-    eventually(async || ann.node.identity(ann.group).unwrap().feeds[1].identity.is_some()).await;
-    ann.node.go_offline().await.unwrap();
-    laptop.revoke(me.id, device, None).await.unwrap();
-    soon(phone.node.join_with(laptop.invite(me.id, HOUR).await.unwrap(), device)).await.unwrap();
-
-    // Ann never sees the pin.
-    ann.node.go_online().await.unwrap();
-    ann.await_removal_of(&phone).await;
-    phone.await_removal_of(&phone).await;
-    assert!(matches!(phone.node.append(ann.group, "back?").await, Err(Error::NotInGroup(_))));
-    let again = ann.admit(phone.node).await;
-    again.say("back").await;
-    ann.hear(&again).await;
-    assert_eq!(ann.reads().await, ["back"]);
-}
-
-#[tokio::test]
 async fn a_removal_keeps_an_answer_that_this_node_has_cleared() {
     let ann = Person::founder().await;
     let (bob, cy) = (ann.admit(node().await).await, ann.admit(node().await).await);
@@ -268,7 +184,7 @@ async fn the_answer_of_a_member_that_is_removed_too_keeps_nothing() {
 }
 
 /// A node that has recovered the identity from a mirror, which had not heard of `change`.
-async fn heir_who_missed(laptop: &Node, me: NewIdentity, change: impl Future<Output = ()>) -> Node {
+pub async fn heir_who_missed(laptop: &Node, me: NewIdentity, change: impl Future<Output = ()>) -> Node {
     let (mirror, heir) = (node().await, node().await);
     mirror.follow(me.link).await.unwrap();
     soon(mirror.sync(me.id)).await.unwrap();
@@ -314,4 +230,41 @@ async fn a_peer_that_has_gone_is_no_replica_of_a_roster() {
     soon(laptop.sync(me.id).replicas(1)).await.unwrap();
     mirror.shutdown().await;
     assert!(matches!(laptop.sync(me.id).replicas(1).timeout(BRIEFLY).await, Err(Error::Timeout { .. })));
+}
+
+#[tokio::test]
+async fn a_key_that_was_exported_signs_nothing_unasked_after_the_store_is_lost() {
+    let (ann, home) =
+        (Person::founding(|node| node.create_group("club").history()).await, tempfile::tempdir().unwrap());
+    let start = || on_loopback(Node::builder(home.path())).start();
+    let (bob, cy) = (ann.admit(start().await.unwrap()).await, ann.admit(node().await).await);
+    bob.node.export_key(bob.group).await.unwrap();
+    bob.say("first").await;
+    ann.hear(&bob).await;
+    bob.node.shutdown().await;
+    for name in ["store.redb", "store.journal"] {
+        _ = std::fs::remove_file(home.path().join(name));
+    }
+    let bob = Person { node: start().await.unwrap(), ..bob };
+    bob.node.follow(ann.node.link(ann.group).await.unwrap()).await.unwrap();
+    eventually(async || bob.node.append(bob.group, "second").await.is_ok()).await;
+    let lengths = [bob.node.feed(bob.feed).await.unwrap().length, cy.say("by Cy").await];
+
+    ann.admit(node().await).await;
+    soon(cy.node.sync(cy.feed).length(lengths[1] + 1)).await.unwrap();
+    soon(bob.node.sync(bob.group)).await.unwrap();
+    assert_eq!(bob.node.feed(bob.feed).await.unwrap().length, lengths[0]);
+}
+
+#[tokio::test]
+async fn what_was_cleared_as_disowned_is_fetched_again_once_it_counts() {
+    let ((laptop, me, feed), mirror) = (laptop().await, node().await);
+    laptop.append_batch(feed, numbered("line", 0..3)).await.unwrap();
+    mirror.follow(me.link).await.unwrap();
+    soon(mirror.sync(me.id)).await.unwrap();
+    laptop.revoke(me.id, feed, 1).await.unwrap();
+    soon(mirror.sync(me.id)).await.unwrap();
+    assert_eq!(mirror.clear_disowned(me.id).await.unwrap(), 2);
+    laptop.revoke(me.id, feed, 3).await.unwrap();
+    assert_eq!(soon(mirror.sync(me.id)).await.unwrap().held, 3);
 }

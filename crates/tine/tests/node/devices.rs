@@ -1,0 +1,206 @@
+//! A group shuts out the devices that their identities have revoked, and no others.
+
+use std::time::Duration;
+
+use tine::*;
+
+use crate::{fixture::*, group::*, managing::*};
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn is_shut_out(member: FeedId, at: &Person) -> bool {
+    let feeds = at.node.identity(at.group).unwrap().feeds;
+    feeds.iter().any(|it| it.id == member && (it.revoked || it.pinned.is_some()))
+}
+
+/// Gives `to` the root and the roster of an identity or a group, and nothing else.
+async fn carry_roster(from: &Node, to: &Node, identity: FeedId) {
+    carry(from, to, &[from.identity(identity).unwrap().roster.unwrap()]).await;
+}
+
+async fn founder_on(node: Node) -> Person {
+    let group = node.create_group("club").await.unwrap();
+    Person { feed: node.identity(group).unwrap().feeds[0].id, node, group }
+}
+
+#[tokio::test]
+async fn a_device_with_two_feeds_names_its_identity_and_is_shut_out_with_it() {
+    let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
+    let feeds = [
+        add_device(&laptop, me.id, &phone, "posts").await,
+        add_device(&laptop, me.id, &phone, "photos").await,
+    ];
+    let phone = ann.admit(phone).await;
+    for feed in feeds {
+        laptop.revoke(me.id, feed, None).await.unwrap();
+    }
+    join(&ann.node, &laptop).await;
+    ann.await_removal_of(&phone).await;
+}
+
+#[tokio::test]
+async fn a_manager_whose_device_is_revoked_is_not_heard_and_is_told() {
+    let ((laptop, me, _), phone) = (laptop().await, node().await);
+    let device = add_device(&laptop, me.id, &phone, "phone").await;
+    let phone = founder_on(phone).await;
+    let bob = phone.admit(node().await).await;
+    phone.node.go_offline().await.unwrap();
+    laptop.revoke(me.id, device, None).await.unwrap();
+    join(&bob.node, &laptop).await;
+    eventually(async || bob.node.identity(bob.group).unwrap().feeds[0].revoked).await;
+
+    phone.say("from the thief").await;
+    carry(&phone.node, &bob.node, &[phone.feed]).await;
+    assert_eq!(bob.reads().await, [""; 0]);
+    phone.node.go_online().await.unwrap();
+    eventually(async || phone.node.identity(bob.group).unwrap().feeds[0].revoked).await;
+    assert!(matches!(
+        phone.node.append(bob.group, "more").await,
+        Err(Error::NoOwnFeed { is_revoked: true, .. })
+    ));
+    assert!(matches!(
+        phone.node.invite(bob.group, HOUR).await,
+        Err(Error::NoOwnFeed { is_revoked: true, .. })
+    ));
+}
+
+#[tokio::test]
+async fn a_routine_change_of_key_costs_no_group_and_no_bookmark() {
+    let (laptop, me, feed) = laptop().await;
+    let ann = founder_on(laptop).await;
+    let bob = ann.admit(node().await).await;
+    ann.node.append_if(me.id, numbered("line", 0..2)).bookmark("log", None, "2").await.unwrap();
+    let next = ann.node.continue_feed(me.id, feed, "next").await.unwrap();
+    soon(bob.node.sync(bob.group)).await.unwrap();
+
+    bob.say("still there?").await;
+    ann.hear(&bob).await;
+    assert_eq!(ann.reads().await, ["still there?"]);
+    assert_eq!(ann.node.bookmarks(me.id).unwrap().bookmarks["log"].value, "2");
+    ann.node.append_if(me.id, numbered("line", 2..3)).bookmark("log", Some("2"), "3").await.unwrap();
+    assert_eq!(read_all(ann.node.read(next, ..)).await, numbered("line", 2..3));
+}
+
+#[tokio::test]
+async fn a_revocation_that_is_undone_still_costs_the_device_its_groups() {
+    let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
+    let device = add_device(&laptop, me.id, &phone, "phone").await;
+    let phone = ann.admit(phone).await;
+    eventually(async || ann.node.identity(ann.group).unwrap().feeds[1].identity.is_some()).await;
+    ann.node.go_offline().await.unwrap();
+    laptop.revoke(me.id, device, None).await.unwrap();
+    soon(phone.node.join_with(laptop.invite(me.id, HOUR).await.unwrap(), device)).await.unwrap();
+
+    // Ann never sees the pin.
+    ann.node.go_online().await.unwrap();
+    ann.await_removal_of(&phone).await;
+    phone.await_removal_of(&phone).await;
+    assert!(matches!(phone.node.append(ann.group, "back?").await, Err(Error::NotInGroup(_))));
+    let again = ann.admit(phone.node).await;
+    again.say("back").await;
+    ann.hear(&again).await;
+    assert_eq!(ann.reads().await, ["back"]);
+}
+
+#[tokio::test]
+async fn a_device_that_is_back_is_not_judged_by_the_roster_that_revoked_it() {
+    let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
+    let device = add_device(&laptop, me.id, &phone, "phone").await;
+    ann.admit(laptop.clone()).await;
+    let cy = ann.admit(node().await).await;
+    laptop.revoke(me.id, device, None).await.unwrap();
+    soon(cy.node.sync(cy.group)).await.unwrap();
+    cy.node.go_offline().await.unwrap();
+    carry_roster(&laptop, &cy.node, me.id).await;
+    soon(phone.join_with(laptop.invite(me.id, HOUR).await.unwrap(), device)).await.unwrap();
+    let phone = ann.admit(phone).await;
+
+    carry_roster(&ann.node, &cy.node, ann.group).await;
+    assert!(!is_shut_out(phone.feed, &cy));
+    carry_roster(&laptop, &cy.node, me.id).await;
+    assert_eq!(cy.node.identity(cy.group).unwrap().feeds[3].identity, Some(me.id));
+}
+
+#[tokio::test]
+async fn a_manager_that_is_back_ends_the_doubt_about_its_members() {
+    let ((laptop, me, _), phone) = (laptop().await, node().await);
+    let device = add_device(&laptop, me.id, &phone, "phone").await;
+    let ann = founder_on(phone).await;
+    let bob = ann.admit(node().await).await;
+    soon(bob.node.sync(bob.group)).await.unwrap();
+    bob.node.go_offline().await.unwrap();
+    let cy = ann.admit(node().await).await;
+    laptop.revoke(me.id, device, None).await.unwrap();
+    carry_roster(&laptop, &bob.node, me.id).await;
+    carry_roster(&ann.node, &bob.node, ann.group).await;
+    assert!(is_shut_out(cy.feed, &bob));
+    bob.say("in doubt").await;
+
+    add_device(&laptop, me.id, &ann.node, "found again").await;
+    ann.node.continue_feed(ann.group, ann.feed, "Ann").await.unwrap();
+    bob.node.go_online().await.unwrap();
+    eventually(async || !is_shut_out(cy.feed, &bob)).await;
+    let index = bob.say("to all").await - 1;
+    cy.hear(&bob).await;
+    assert_eq!(texts(cy.node.read(bob.feed, index..)).await, ["to all"]);
+}
+
+#[tokio::test]
+async fn a_device_that_a_recovery_has_lost_is_shut_out_once_nothing_more_is_taken_up() {
+    let ((laptop, me, feed), phone, ann) = (laptop().await, node().await, Person::founder().await);
+    let (id, mirror, heir) = (me.id, node().await, node().await);
+    mirror.follow(me.link).await.unwrap();
+    soon(mirror.sync(id)).await.unwrap();
+    mirror.block(laptop.peer_id()).await.unwrap();
+    join(&heir, &mirror).await;
+    soon(heir.recover_identity(me.recovery, "me")).await.unwrap();
+    mirror.shutdown().await;
+    heir.go_offline().await.unwrap();
+    add_device(&laptop, id, &phone, "phone").await;
+    let phone = ann.admit(phone).await;
+    soon(ann.node.sync(ann.group)).await.unwrap();
+    ann.node.go_offline().await.unwrap();
+
+    carry(&heir, &ann.node, &[id]).await;
+    assert!(!is_shut_out(phone.feed, &ann));
+    heir.revoke(id, feed, None).await.unwrap();
+    carry(&heir, &ann.node, &[id]).await;
+    assert!(is_shut_out(phone.feed, &ann));
+}
+
+#[tokio::test]
+async fn taking_an_earlier_key_back_is_no_return_from_a_revocation() {
+    let ((laptop, me, first), ann) = (laptop().await, Person::founder().await);
+    let laptop = ann.admit(laptop).await;
+    let second = laptop.node.continue_feed(me.id, first, "second").await.unwrap();
+    laptop.node.continue_feed(me.id, second, "third").await.unwrap();
+    for feed in [second, first] {
+        laptop.node.add_to(me.id, feed).await.unwrap();
+        assert!(!is_shut_out(laptop.feed, &laptop));
+    }
+}
+
+#[tokio::test]
+async fn a_quota_or_a_quorum_on_the_roster_itself_holds_up_no_revocation() {
+    let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
+    let device = add_device(&laptop, me.id, &phone, "phone").await;
+    let phone = ann.admit(phone).await;
+    let (roster, quorum) =
+        (laptop.identity(me.id).unwrap().roster.unwrap(), Quorum::new([node().await.peer_id()], 1));
+    ann.node.follow(roster).quota(1).quorum(quorum.unwrap()).await.unwrap();
+    laptop.revoke(me.id, device, None).await.unwrap();
+    ann.await_removal_of(&phone).await;
+}
+
+#[tokio::test]
+async fn a_device_that_has_purged_its_identity_joins_only_if_told_to_name_none() {
+    let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
+    let device = add_device(&laptop, me.id, &phone, "phone").await;
+    eventually(async || phone.export_key(device).await.unwrap().contains(&me.id.to_string())).await;
+    phone.purge(me.id).await.unwrap();
+    let invite = ann.node.invite(ann.group, HOUR).await.unwrap();
+    assert!(
+        matches!(phone.join(invite.clone(), "club").await, Err(Error::ForgottenIdentity(id)) if id == me.id)
+    );
+    soon(phone.join(invite, "club").identity(None)).await.unwrap();
+}
