@@ -140,6 +140,8 @@ BREAKAGES = [
         Swap("tine/src/progress/wait.rs", "length == 0", "false")], NODES),
     Breakage("Claims", "A tick does not ask whether the member has the key", [
         Swap("tine/src/progress/delivery.rs", "grant.is_for(&member.row.device_key())", "true")], NODES),
+    Breakage("Claims", "The reader of a file that does not fit is woken without end", [
+        Swap("tine-sync/src/files.rs", "cx.ledger.set_paused(blocked, is_paused)", "true")], NODES),
     Breakage("Managing", "A removal erases what others had answered", [
         Swap("tine/src/manager/members.rs", "draft.is_group() && length.is_none()", "false")], NODES),
     Breakage("Managing", "A recovery takes up nothing from earlier rosters", [

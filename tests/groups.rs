@@ -111,3 +111,29 @@ fn a_lost_store_never_makes_a_member_write_plain_text() {
         "altered",
     );
 }
+
+#[test]
+fn a_former_manager_deletes_the_secret_that_a_purge_has_left() {
+    let mut ann = Daemon::new();
+    ann.ok(&["group", "create", "club"]);
+    let bob = admit(&ann, "Bob");
+    let (link, backup) = (bob.link("club"), ann.run(&["backup", "-"], "").stdout);
+    ann.stop();
+    let mut heir = Daemon::unstarted(&["--listen", TCP]);
+    success(heir.run(&["restore", "-"], backup));
+    heir.start();
+    heir.connect(&bob);
+    heir.ok(&["group", "recover", "club", "--timeout", "60"]);
+    bob.ok(&["sync", "club", "--timeout", "60"]);
+    heir.stop();
+    ann.start();
+    ann.connect(&bob);
+    eventually("the new roster", || ann.json(&["group", "show", "club"])["manager"] == false);
+
+    ann.ok(&["unfollow", "club", "--purge"]);
+    ann.ok(&["follow", &link, "--name", "club"]);
+    ann.ok(&["sync", "club", "--timeout", "60"]);
+    assert_has(&ann.ok(&["delete", "club", "--force"]), "once managed");
+    assert!(!String::from_utf8_lossy(&all_bytes(&ann.home.join("keys"))).contains("root_secret"));
+    assert_has(&bob.fails(&["delete", "club", "--force"]), "somebody else's");
+}

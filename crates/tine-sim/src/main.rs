@@ -23,6 +23,7 @@ use std::{
     process::{Command, ExitCode},
     sync::Mutex,
     thread,
+    time::Duration,
 };
 
 use tokio::time::Instant;
@@ -32,6 +33,9 @@ use tracing_subscriber::{
 };
 
 use crate::rules::Rule;
+
+/// In real time. A run takes well under a second.
+const LONGEST_RUN: Duration = Duration::from_secs(120);
 
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -63,6 +67,12 @@ fn play(seed: u64, only: Option<Rule>) {
         report(panic);
         std::process::exit(1);
     }));
+    // The simulated clock stands still while any task is busy, so no timeout would end a loop that never waits.
+    thread::spawn(|| {
+        thread::sleep(LONGEST_RUN);
+        eprintln!("{:?}: some task is busy without end", Rule::Claims);
+        std::process::exit(1);
+    });
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     tokio::task::LocalSet::new().block_on(&runtime.expect("a runtime"), async {
         let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("off"));

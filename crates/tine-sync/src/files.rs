@@ -50,15 +50,16 @@ pub(crate) fn paused_by(cx: &Context, feeds: &Feeds, feed: FeedId) -> Option<Pau
 /// A tail keeps moving: it clears its oldest file for one that is blocked. Once that is on disk, the blocked one is
 /// looked at again.
 pub(crate) fn make_room_in_tail(cx: &mut Context, blocked: FeedId) {
-    if cx.ledger.is_making_room_for_files() {
-        return;
+    if !cx.ledger.is_making_room_for_files()
+        && let Some(oldest) = cx.store.record(blocked).and_then(|file| file_to_clear_for(cx, &file))
+    {
+        cx.ledger.note_yielding_file(oldest);
+        cx.writes.push(oldest, Op::ClearFile);
     }
-    match cx.store.record(blocked).and_then(|file| file_to_clear_for(cx, &file)) {
-        Some(oldest) => {
-            cx.ledger.note_yielding_file(oldest);
-            cx.writes.push(oldest, Op::ClearFile);
-        }
-        None => cx.wake_waiters(blocked),
+    // A reader that is woken asks again, so waking it each time would never end.
+    let is_paused = !cx.ledger.is_making_room_for_files();
+    if cx.ledger.set_paused(blocked, is_paused) && is_paused {
+        cx.wake_waiters(blocked);
     }
 }
 

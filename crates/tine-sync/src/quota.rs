@@ -131,6 +131,8 @@ pub(crate) struct Ledger {
     begun_files: BTreeMap<FeedId, u64>,
     /// The files that have just been found to lack room.
     blocked_files: BTreeSet<FeedId>,
+    /// The files that lack room, and whose waiters have been told so.
+    paused_files: BTreeSet<FeedId>,
     /// The file that is being cleared to make room for a newer one.
     yielding_file: Option<FeedId>,
     has_shrunk: bool,
@@ -146,6 +148,7 @@ impl Ledger {
             pools: BTreeMap::new(),
             begun_files: BTreeMap::new(),
             blocked_files: BTreeSet::new(),
+            paused_files: BTreeSet::new(),
             yielding_file: None,
             has_shrunk: false,
             shortage: None,
@@ -188,6 +191,11 @@ impl Ledger {
 
     pub(crate) fn take_blocked_files(&mut self) -> BTreeSet<FeedId> {
         std::mem::take(&mut self.blocked_files)
+    }
+
+    /// Says whether that is a change.
+    pub(crate) fn set_paused(&mut self, file: FeedId, is_paused: bool) -> bool {
+        if is_paused { self.paused_files.insert(file) } else { self.paused_files.remove(&file) }
     }
 
     pub(crate) fn note_yielding_file(&mut self, file: FeedId) {
@@ -264,6 +272,7 @@ impl Ledger {
         if record.is_none_or(|it| !it.followed || it.first_missing().is_none() || self.room(it).is_none()) {
             self.has_shrunk |= self.begun_files.remove(&feed).is_some();
         }
+        self.paused_files.remove(&feed);
         let old = self.usage(feed);
         let counted = record.filter(|record| !is_own(record) || self.quotas.store.is_some());
         let stored = counted.map_or(0, |record| {

@@ -1,11 +1,12 @@
 //! `feeds`, `create`, `link`, `follow`, `unfollow`, `rename` and `delete`.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use tine::{FeedState, FeedStatus, Files, IdentitySummary, Link, Mode, PartRole};
 
 use super::{
     Cli,
     client::{route_of, with_query},
+    courier::has_code,
     pick::{ask, doubt, title, warn_if_in_doubt},
 };
 use crate::{
@@ -152,18 +153,23 @@ impl Cli {
         }
         let name = title(feed.id, &feed.name);
         let is_manager = feed.identity.is_some_and(|identity| identity.manager);
-        ensure!(
-            feed.writable || is_manager,
-            "feed {name} is somebody else's; drop it with `tine unfollow {} --purge`",
-            feed_argument(feed.id, feed.name.as_deref())
-        );
+        let not_ours = || {
+            let argument = feed_argument(feed.id, feed.name.as_deref());
+            anyhow!("feed {name} is somebody else's; drop it with `tine unfollow {argument} --purge`")
+        };
+        // A node that once managed an identity still has keys of it, which only the daemon can tell.
+        ensure!(feed.writable || feed.identity.is_some(), not_ours());
         if !force {
             confirm_deletion(&feed, &name)?;
         }
+        let deletion = self.client.post(&(route_of(feed.id) + "/delete"), &Force { force: true }).await;
         let deleted: Deleted =
-            self.client.post(&(route_of(feed.id) + "/delete"), &Force { force: true }).await?;
+            deletion.map_err(|error| if has_code(&error, &["not_writable"]) { not_ours() } else { error })?;
         self.output.show(&deleted, |_| match feed.part_of.first() {
             _ if is_manager => format!("this node no longer manages {name}, and still follows it"),
+            _ if feed.identity.is_some() => {
+                format!("deleted the keys with which this node once managed {name}")
+            }
             Some(part) if part.role != PartRole::Former => {
                 format!(
                     "deleted the key of {name}; its entries stay, as a part of identity {:.12}",

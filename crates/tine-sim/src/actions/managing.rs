@@ -38,6 +38,9 @@ async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u6
     manager.note_signing(subject);
     if subject == world.identity() {
         world.doubt_unheard_decisions(subject);
+        if world.model.borrow().members.get(&feed).is_some_and(|device| device.machine == FOUNDER) {
+            world.doubt_unheard_members();
+        }
     }
     let outcome = manager.or_unchanged(manager.node.revoke(subject, feed, length)).await;
     let at_length =

@@ -68,7 +68,7 @@ actions! {
     Rare 1 writing::steal_key,
     Rare 1 writing::force_unlock,
     Rare 2 reading::subscribe,
-    Rare 1 reading::get_file,
+    Rare 3 reading::get_file,
     Rare 2 reading::count_replicas,
     Rare 2 reading::ask_delivery,
     Rare 1 reading::prove,

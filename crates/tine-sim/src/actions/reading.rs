@@ -90,6 +90,13 @@ pub async fn get_file(actor: &Actor) -> Outcome {
     let (world, messages) = (&actor.world, actor.world.model.borrow().messages.clone());
     let attached = messages.into_iter().filter(|(_, message)| message.file.is_some());
     let Some((text, message)) = world.dice.any(attached) else { return Ok(String::new()) };
+    if world.dice.one_in(4) {
+        world.model.borrow_mut().note_dropped(actor.machine);
+        world.model.borrow_mut().machines[actor.machine].keeps_less = true;
+        actor.node.identity(message.subject)?;
+        // The largest file does not fit.
+        actor.node.follow(message.subject).tail(3).quota(6000).await?;
+    }
     let opening = actor.node.open_file(message.subject, message.index).timeout(PATIENCE);
     let (mut file, mut bytes) = (opening.member(message.feed.unwrap_or(message.subject)).await?, Vec::new());
     while let Some(part) = file.next().await {

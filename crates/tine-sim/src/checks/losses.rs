@@ -38,6 +38,21 @@ impl World {
         }
     }
 
+    /// The founder's device is about to be revoked. A member shuts out those whom it first hears of after that.
+    pub fn doubt_unheard_members(&self) {
+        let (group, mut model) = (self.group(), self.model.borrow_mut());
+        let machines = model.members.values().filter(|it| it.subject == group).map(|it| it.machine);
+        let views: Vec<_> =
+            machines.map(|it| self.node(it).map_or(Vec::new(), |node| members(&node, group))).collect();
+        for (feed, member) in model.members.iter_mut().filter(|(_, it)| it.subject == group) {
+            if member.standing == Standing::Active
+                && views.iter().any(|view| view.iter().all(|it| it.id != *feed))
+            {
+                member.standing = Standing::Unsure;
+            }
+        }
+    }
+
     /// A revoked device is about to be let back in. The rows that it had in the group stay shut out.
     pub fn note_return(&self, device: FeedId) {
         let mut model = self.model.borrow_mut();

@@ -18,7 +18,6 @@ use crate::{
 pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
     let group = world.group();
     let mut said: BTreeMap<String, Option<bool>> = BTreeMap::new();
-    let mut all_have_spoken = true;
     for actor in actors(world) {
         let (is_in, state) = (is_in(&actor), actor.node.feed(group).await.map(|status| status.state));
         match writing::say(&actor, group).await {
@@ -35,11 +34,10 @@ pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
                     "{} is in, yet {error}",
                     actor.machine
                 );
-                all_have_spoken &= !may_write;
             }
         }
     }
-    world.all_have_spoken.set(all_have_spoken);
+    world.all_have_spoken.set(have_all_spoken(world, said.keys()));
     sleep(Duration::from_secs(3)).await;
     for actor in actors(world) {
         let read = reads::collect(&actor, group, actor.node.read(group, ..).timeout(PATIENCE)).await;
@@ -70,6 +68,15 @@ pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
         }
     }
     Ok(())
+}
+
+/// A member whose key has been exported grants its past only with its next message.
+fn have_all_spoken<'a>(world: &World, said: impl Iterator<Item = &'a String>) -> bool {
+    let model = world.model.borrow();
+    let speakers: Vec<FeedId> = said.filter_map(|text| model.messages.get(text)?.feed).collect();
+    let mut members =
+        model.members.iter().filter(|&(&feed, it)| it.subject == world.group() && model.is_in(feed));
+    members.all(|(feed, _)| speakers.contains(feed))
 }
 
 fn actors(world: &Rc<World>) -> impl Iterator<Item = Actor> {

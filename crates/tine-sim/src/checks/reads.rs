@@ -26,6 +26,14 @@ impl Read {
         self.entries.iter().map(text_of).collect()
     }
 
+    /// A message may fit in a quota that its grant does not. The reader is then told of the quota, and the message is
+    /// among the oldest that are held of a feed whose start is not.
+    fn lacks_room_for_grant(&self, actor: &Actor, feed: FeedId, index: u64) -> bool {
+        self.errors.iter().any(|error| matches!(error, Error::Quota { .. }))
+            && (0..index).any(|earlier| !holds(&actor.node, feed, earlier))
+            && self.entries.iter().all(|entry| entry.feed != feed || entry.index > index)
+    }
+
     fn is_held_back(&self) -> bool {
         self.errors.iter().any(|error| matches!(error, Error::HeldBack { .. }))
     }
@@ -117,7 +125,7 @@ pub async fn check_offline(actor: &Actor) -> Result<(), Error> {
         require!(
             world,
             Rule::Order,
-            texts.contains(text),
+            texts.contains(text) || whole.lacks_room_for_grant(actor, feed, index),
             "{machine} holds {text} ({feed:.6} {index}), and reads {whole}"
         );
     }

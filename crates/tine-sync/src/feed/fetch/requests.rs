@@ -42,6 +42,8 @@ impl Fetcher {
         }
         if history.record().is_file() && self.blocked_by(cx, history).is_some() {
             cx.ledger.note_blocked_file(history.id());
+        } else {
+            cx.ledger.set_paused(history.id(), false);
         }
         let mut useful = remotes.in_turn(cx, |remote| self.wants_any_of(cx, history, remote));
         while !useful.is_empty() {
