@@ -129,11 +129,13 @@ BREAKAGES = [
         Swap("tine-store/src/transaction/granting.rs", "post.group.has_history", "true"),
         Swap("tine/src/reading/keys.rs", "key.is_none() && self.has_history()", "key.is_none()")], NODES),
     Breakage("ShutOut", "A device that is back is judged by the roster that revoked it", [
-        Swap("tine-identity/src/owner.rs", "Some(revision) < self.since", "false")], NODES),
+        Swap("tine-identity/src/verdict.rs", "Some(revision) < self.since", "false")], NODES),
     Breakage("Unasked", "A key that is on two devices welcomes newcomers", [
         Swap("tine/src/manager/tending.rs", "self.store.require_record(feed)?.copies > most", "false")], NODES),
     Breakage("Acknowledged", "An append does not wait for a change of key that is under way", [
         Swap("tine/src/node/append.rs", "self.0.managing.read()", "Box::leak(Box::new(tokio::sync::RwLock::new(()))).read()")], NODES),
+    Breakage("Acknowledged", "A file that was sealed for one feed is attached to the next", [
+        Swap("tine-store/src/transaction/files.rs", "is_for_feed(record)", "record.is_draft()")], NODES),
     Breakage("Acknowledged", "Bookmarks stay with the feed that set them", [
         Swap("tine/src/node/append.rs", "record.bookmarks_through(&root, of_feed)", "record.bookmarks.clone()")], NODES),
     Breakage("Claims", "A replica is awaited for a member that is empty", [

@@ -134,7 +134,7 @@ impl Roster {
             let is_next = |row: &&Row| {
                 row.continues() == Some(old.feed()) && row.node().is_some_and(|it| Some(it) == node)
             };
-            old.pin().and_then(|_| self.rows.iter().find(is_next))
+            old.pin().and_then(|_| self.rows.iter().rfind(is_next))
         };
         // Rows may name each other in a circle.
         std::iter::successors(self.row(feed), next).take(self.rows.len()).last()

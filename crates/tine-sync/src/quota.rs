@@ -98,7 +98,7 @@ pub(crate) struct Shortage {
     pub(crate) bytes: u64,
     /// What the tail would count for with them.
     pub(crate) usage_after: u64,
-    /// Whether they include the newest entry of the feed.
+    /// Whether they are the newest entry of the feed, or the grant that this needs.
     pub(crate) is_newest: bool,
 }
 

@@ -6,12 +6,12 @@ use tine::{FeedState, FeedStatus, Files, IdentitySummary, Link, Mode, PartRole};
 use super::{
     Cli,
     client::{route_of, with_query},
-    courier::has_code,
     pick::{ask, doubt, title, warn_if_in_doubt},
 };
 use crate::{
-    api::types::{
-        self, Create, Deleted, Force, LinkOptions, Linked, ListFeeds, Rename, Unfollow, Unfollowed,
+    api::{
+        ApiError,
+        types::{self, Create, Deleted, Force, LinkOptions, Linked, ListFeeds, Rename, Unfollow, Unfollowed},
     },
     args,
     input::{self, Source},
@@ -163,8 +163,13 @@ impl Cli {
             confirm_deletion(&feed, &name)?;
         }
         let deletion = self.client.post(&(route_of(feed.id) + "/delete"), &Force { force: true }).await;
-        let deleted: Deleted =
-            deletion.map_err(|error| if has_code(&error, &["not_writable"]) { not_ours() } else { error })?;
+        let deleted: Deleted = deletion.map_err(|error| {
+            if error.downcast_ref::<ApiError>().is_some_and(|it| it.code == "not_writable") {
+                not_ours()
+            } else {
+                error
+            }
+        })?;
         self.output.show(&deleted, |_| match feed.part_of.first() {
             _ if is_manager => format!("this node no longer manages {name}, and still follows it"),
             _ if feed.identity.is_some() => {

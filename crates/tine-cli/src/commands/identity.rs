@@ -150,7 +150,7 @@ impl Cli {
         };
         note(format_args!(
             "warning: this device {cause}, so the group knows it by none, and revoking the device will not shut it out. \
-             --identity names one, and --no-identity silences this"
+             --identity names one when you make a group or join with a new invite, and --no-identity silences this"
         ));
         Ok(())
     }
@@ -304,9 +304,10 @@ fn label(member: &Member) -> String {
     }
 }
 
-fn standing(member: &Member, is_in_group: bool) -> &'static str {
+fn standing(member: &Member, identity: &IdentityStatus) -> &'static str {
+    let is_continued = identity.feeds.iter().any(|next| next.continues == Some(member.id));
     match (member.pinned, member.revoked) {
-        (Some(_), _) if is_in_group => "removed",
+        (Some(_), _) if identity.group && !is_continued => "removed",
         (Some(_), _) => "pinned",
         (None, true) => "SHUT OUT, not removed yet",
         (None, false) => "active",
@@ -331,7 +332,7 @@ pub fn describe(identity: &IdentityStatus) -> String {
     }
     let rows = identity.feeds.iter().map(|member| {
         let remarks = [
-            Some(standing(member, identity.group).into()),
+            Some(standing(member, identity).into()),
             member.identity.map(|identity| format!("of identity {identity:.12}")),
             member.own.then(|| "ours".into()),
             member.forked.then(|| "FORKED".into()),

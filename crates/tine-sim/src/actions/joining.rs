@@ -8,12 +8,12 @@ use tokio::time::Instant;
 use crate::{
     actor::{Actor, Outcome},
     machine::HUB,
-    model::{Member, Standing},
+    model::Standing,
     rules::{Rule, require},
-    world::{FOUNDER, PATIENCE, members},
+    world::{PATIENCE, members},
 };
 
-const LIFETIME: Duration = Duration::from_secs(600);
+pub const LIFETIME: Duration = Duration::from_secs(600);
 
 pub async fn join(actor: &Actor) -> Outcome {
     let world = &actor.world;
@@ -93,36 +93,6 @@ pub async fn use_an_old_invite(actor: &Actor) -> Outcome {
     let outcome = redeem(actor, invite, "group").await;
     require!(world, Rule::Failures, outcome.is_err(), "an invite that had expired lets {} in", actor.machine);
     outcome.map(|_| String::new())
-}
-
-/// A revoked device is let back into the identity with its old feed, and joins the group again.
-pub async fn return_device(actor: &Actor) -> Outcome {
-    let (world, identity) = (&actor.world, actor.world.identity());
-    let manager = actor.manager_of(identity)?;
-    super::managing::revoke_device(actor).await?;
-    let revoked = {
-        let model = world.model.borrow();
-        let is_revoked = |it: &Member| {
-            it.subject == identity
-                && it.machine == actor.machine
-                && matches!(it.standing, Standing::Removed { .. })
-        };
-        model.members.iter().find(|(_, member)| is_revoked(member)).map(|(&feed, _)| feed)
-    };
-    let is_fit = ![manager.machine, FOUNDER].contains(&actor.machine)
-        && !world.model.borrow().machines[actor.machine].has_moved_out;
-    let Some(feed) = revoked.filter(|_| is_fit) else { return Ok(String::new()) };
-    world.note_return(feed);
-    let invite = manager.node.invite(identity, LIFETIME).await?;
-    actor.or_unchanged(actor.node.join_with(invite, feed).timeout(PATIENCE)).await?;
-    {
-        let mut model = world.model.borrow_mut();
-        if !model.recovered.contains(&identity) && !model.may_fork.contains(&identity) {
-            model.set_standing(feed, Standing::Active);
-        }
-    }
-    let member = join_subject(actor, &actor.at(FOUNDER)?, world.group(), "group").await?;
-    Ok(format!("{feed:.6}, and in the group as {member:.6}"))
 }
 
 /// A feed that exists already becomes a part of the identity.

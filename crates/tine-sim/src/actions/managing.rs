@@ -6,7 +6,7 @@ use super::{joining, writing};
 use crate::{
     actor::{Actor, Outcome},
     machine::{HUB, Machine},
-    model::Standing,
+    model::{Member, Standing},
     rules::{Rule, require},
     world::{FOUNDER, MACHINES, PATIENCE, members},
 };
@@ -30,6 +30,36 @@ pub async fn revoke_device(actor: &Actor) -> Outcome {
         }
     }
     Ok(done)
+}
+
+/// A revoked device is let back into the identity with its old feed, and joins the group again.
+pub async fn return_device(actor: &Actor) -> Outcome {
+    let (world, identity) = (&actor.world, actor.world.identity());
+    let manager = actor.manager_of(identity)?;
+    revoke_device(actor).await?;
+    let revoked = {
+        let model = world.model.borrow();
+        let is_revoked = |it: &Member| {
+            it.subject == identity
+                && it.machine == actor.machine
+                && matches!(it.standing, Standing::Removed { .. })
+        };
+        model.members.iter().find(|(_, member)| is_revoked(member)).map(|(&feed, _)| feed)
+    };
+    let is_fit = ![manager.machine, FOUNDER].contains(&actor.machine)
+        && !world.model.borrow().machines[actor.machine].has_moved_out;
+    let Some(feed) = revoked.filter(|_| is_fit) else { return Ok(String::new()) };
+    world.note_return(feed);
+    let invite = manager.node.invite(identity, joining::LIFETIME).await?;
+    actor.or_unchanged(actor.node.join_with(invite, feed).timeout(PATIENCE)).await?;
+    {
+        let mut model = world.model.borrow_mut();
+        if !model.recovered.contains(&identity) && !model.may_fork.contains(&identity) {
+            model.set_standing(feed, Standing::Active);
+        }
+    }
+    let member = joining::join_subject(actor, &actor.at(FOUNDER)?, world.group(), "group").await?;
+    Ok(format!("{feed:.6}, and in the group as {member:.6}"))
 }
 
 async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u64) -> Outcome {

@@ -75,7 +75,7 @@ actions! {
     Rare 1 joining::leave_an_invite,
     Rare 1 joining::use_an_old_invite,
     Rare 1 joining::bring_a_feed,
-    Rare 2 joining::return_device,
+    Rare 2 managing::return_device,
     Rare 3 managing::remove_member,
     Rare 3 managing::revoke_device,
     Rare 3 managing::continue_feed,

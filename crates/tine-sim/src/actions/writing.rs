@@ -10,7 +10,7 @@ use crate::{
     machine::Machine,
     model::{Message, Standing},
     rules::{Rule, require},
-    world::{PATIENCE, members},
+    world::{PATIENCE, holds, members},
 };
 
 const BOOKMARK: &str = "log";
@@ -71,6 +71,9 @@ async fn write(actor: &Actor, subject: FeedId, way: Way) -> Outcome {
         Way::Bookmarked => move_bookmark(actor, subject, &text).await?,
     };
     let after = members(node, subject);
+    if let Way::Attached(_) = way {
+        check_is_attached(actor, subject, length - 1, &text).await;
+    }
     let ids = |members: &[Member], is_it: fn(&Member) -> bool| -> BTreeSet<FeedId> {
         members.iter().filter(|member| is_it(member)).map(|member| member.id).collect()
     };
@@ -114,6 +117,24 @@ async fn attach_slowly(actor: &Actor, subject: FeedId, text: &str, file: &[u8]) 
         _ = source.write_all(file).await;
     };
     tokio::join!(actor.node.attach(subject, "file.bin", reader).text(text).into_future(), feed_it).0
+}
+
+/// Whichever feed has taken the entry, it reads as a file there.
+async fn check_is_attached(actor: &Actor, subject: FeedId, index: u64, text: &str) {
+    for member in members(&actor.node, subject)
+        .iter()
+        .filter(|member| member.own && holds(&actor.node, member.id, index))
+    {
+        if let Some(Ok(entry)) = actor.node.read(member.id, index..=index).timeout(PATIENCE).next().await {
+            let is_garbled = entry.file.is_none() && entry.data.starts_with(b"tine/1/file");
+            require!(
+                actor.world,
+                Rule::Acknowledged,
+                !is_garbled,
+                "{text} was acknowledged, and attaches no file"
+            );
+        }
+    }
 }
 
 async fn move_bookmark(actor: &Actor, subject: FeedId, text: &str) -> Result<u64, Error> {

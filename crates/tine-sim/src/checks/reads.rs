@@ -14,6 +14,8 @@ use crate::{
 
 /// Longer than a live read waits for any missing entry.
 const LULL: Duration = Duration::from_secs(15);
+/// About the most that one message takes together with its grant, in a story.
+const GRANT_AND_MESSAGE_SIZE: u64 = 900;
 
 #[derive(Default)]
 pub struct Read {
@@ -24,14 +26,6 @@ pub struct Read {
 impl Read {
     pub fn texts(&self) -> Vec<String> {
         self.entries.iter().map(text_of).collect()
-    }
-
-    /// A message may fit in a quota that its grant does not. The reader is then told of the quota, and the message is
-    /// among the oldest that are held of a feed whose start is not.
-    fn lacks_room_for_grant(&self, actor: &Actor, feed: FeedId, index: u64) -> bool {
-        self.errors.iter().any(|error| matches!(error, Error::Quota { .. }))
-            && (0..index).any(|earlier| !holds(&actor.node, feed, earlier))
-            && self.entries.iter().all(|entry| entry.feed != feed || entry.index > index)
     }
 
     fn is_held_back(&self) -> bool {
@@ -125,7 +119,7 @@ pub async fn check_offline(actor: &Actor) -> Result<(), Error> {
         require!(
             world,
             Rule::Order,
-            texts.contains(text) || whole.lacks_room_for_grant(actor, feed, index),
+            texts.contains(text) || lacks_room_for_grant(actor, &whole, feed, index).await?,
             "{machine} holds {text} ({feed:.6} {index}), and reads {whole}"
         );
     }
@@ -152,6 +146,18 @@ pub async fn check_offline(actor: &Actor) -> Result<(), Error> {
     node.go_online().await
 }
 
+/// A message may fit in a quota that its grant does not. It is then among the oldest that are held of a feed whose
+/// start is not. The newest message of each feed gets its grant, if the quota has room for all of those.
+async fn lacks_room_for_grant(actor: &Actor, read: &Read, feed: FeedId, index: u64) -> Result<bool, Error> {
+    let (node, group) = (&actor.node, actor.world.group());
+    let Some(quota) = node.feed(group).await?.quota else { return Ok(false) };
+    let writers = members(node, group).iter().filter(|member| member.length > 0).count() as u64;
+    let has_room_for_newest = quota >= writers * GRANT_AND_MESSAGE_SIZE;
+    Ok((0..index).any(|earlier| !holds(node, feed, earlier))
+        && read.entries.iter().all(|entry| entry.feed != feed || entry.index > index)
+        && (!has_room_for_newest || read.entries.iter().any(|entry| entry.feed == feed)))
+}
+
 fn is_readable(actor: &Actor, message: &Message) -> bool {
     let (world, model) = (&actor.world, actor.world.model.borrow());
     let Some(feed) = message.feed.filter(|_| message.subject == world.group() && !message.may_be_lost) else {
@@ -161,12 +167,12 @@ fn is_readable(actor: &Actor, message: &Message) -> bool {
     let is_owned = rows.iter().any(|member| member.id == feed && message.index < member.length);
     let mut own = rows.iter().filter(|member| member.own);
     // The past is handed on by its writer, and else by the manager.
-    let founder = &model.machines[crate::world::FOUNDER];
+    let writes_for_manager =
+        model.founders_feed.and_then(|feed| model.members.get(&feed)).map(|it| it.machine);
+    let has_all =
+        |machine: usize| !model.machines[machine].has_lost_track && !model.machines[machine].keeps_less;
     let is_handed_on = model.is_in(feed)
-        || model.is_founder_in()
-            && !founder.has_lost_track
-            && !founder.keeps_less
-            && model.recovered.is_empty();
+        || model.is_founder_in() && writes_for_manager.is_some_and(has_all) && model.recovered.is_empty();
     let has_history = world.subjects().has_history && is_handed_on && world.all_have_spoken.get();
     let is_for_us = own.any(|it| message.readers.contains(&it.id) || has_history && model.is_in(it.id));
     is_owned && is_for_us && holds(&actor.node, feed, message.index)

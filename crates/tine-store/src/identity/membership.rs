@@ -19,7 +19,7 @@ pub struct Membership {
     pub trusted: u64,
     /// Whether the feed's own record is on another branch than the pin.
     pub is_contradicted: bool,
-    /// While the identity is not sound, how many entries counted when it last was.
+    /// While the identity is not sound or the pin is doubted, how many entries counted before that.
     pub frozen: Option<u64>,
     /// About what the pin's second record holds, if it has one.
     pub branch: Option<Indices>,
@@ -28,7 +28,7 @@ pub struct Membership {
     /// Whether it has ever revoked that device, an earlier roster has removed this row, or a manager whose own device
     /// was revoked has added it.
     pub is_revoked: bool,
-    /// Whether the last of those is the only reason. It then ends once the manager is back.
+    /// Whether the last of those is the only reason, or such a manager has set its pin. Doubt ends once that is back.
     pub is_doubted: bool,
     /// In a group, how many entries count although the member is shut out: those that other members have answered,
     /// and without a pin also those that were here when this node heard. `None` if only the pin decides.

@@ -75,7 +75,10 @@ impl Transaction<'_> {
             let poses = suspects.any(|rest| FileMark::of(feed).tag_in(rest).is_some());
             return if poses { Err(Refusal::PosesAsFile) } else { Ok(None) };
         };
-        let head = self.peek(draft, |record| record.head.filter(|_| record.is_draft() && entries.len() == 1));
+        let is_for_feed =
+            |it: &FeedRecord| it.is_draft() && it.attachment.as_ref().is_some_and(|it| it.feed == feed);
+        let head =
+            self.peek(draft, |record| record.head.filter(|_| is_for_feed(record) && entries.len() == 1));
         Ok(Some(FileMark::of(feed).tag(head.ok_or(Refusal::Stale)?.checkpoint())))
     }
 

@@ -43,12 +43,15 @@ impl Transaction<'_> {
             let is_reader = member.is_reader() && !previous.is_some_and(|grant| grant.shuts_out(&device));
             if is_reader || member.row.feed() == feed {
                 audience.readers.push(device);
-            } else if !member.is_doubted {
+            } else if !member.is_doubted || member.row.pin().is_some() {
                 audience.shut_out.push(device);
             }
         }
         let readers = &audience.readers;
-        let is_manager = post.identity.roster.is_some_and(|it| self.peek(it, |roster| roster.writable));
+        // By its row, since the key of the manager's feed may have moved to a node without that of the roster.
+        let is_manager = members.iter().enumerate().any(|(number, member)| {
+            member.row.feed() == feed && (number == 0 || member.row.continues().is_some())
+        });
         if only_if_owed
             && previous.is_some_and(|grant| is_for_all(grant, readers))
             && !(is_manager && self.has_late_key(post, pen, &members, readers))

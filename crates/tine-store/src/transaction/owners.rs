@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use tine_feed::FeedId;
-use tine_identity::{Kind, Resolution, Revision, Verdict, resolve};
+use tine_identity::{Kind, Resolution, Revision, State, Verdict, resolve};
 
 use super::Transaction;
 use crate::{Claim, FeedRecord, Group, Identity, Membership, Role, StoreError, Wish};
@@ -135,11 +135,11 @@ impl Transaction<'_> {
     /// A manager that is back answers for all its rows, whenever they were added.
     fn end_doubts(&mut self, group: FeedId, identity: &Identity) -> Result<(), StoreError> {
         for &feed in &identity.members {
-            if let Some(member) = self.membership(group, feed).filter(|member| member.is_doubted) {
-                self.put_member(
-                    group,
-                    Membership { is_revoked: false, is_doubted: false, answered: None, ..member },
-                )?;
+            if let Some(mut member) = self.membership(group, feed).filter(|member| member.is_doubted) {
+                (member.is_revoked, member.is_doubted) = (false, false);
+                member.answered = member.answered.filter(|_| member.row.pin().is_some());
+                member.frozen = member.frozen.filter(|_| identity.state != State::Ok);
+                self.put_member(group, member)?;
             }
         }
         Ok(())

@@ -116,10 +116,14 @@ impl Transaction<'_> {
             let answered = answered_under(row, old.as_ref(), is_revoked);
             let membership = match old {
                 Some(old) if !is_new_pin => {
-                    Membership { row: row.clone(), frozen: None, is_vouched_for, answered, ..old }
+                    let frozen = old.frozen.filter(|_| old.is_doubted && row.pin().is_some());
+                    Membership { row: row.clone(), frozen, is_vouched_for, answered, ..old }
                 }
                 old => {
-                    let is_doubted = is_revoked && old.is_none();
+                    // A revoked manager's pin can take words away, and adds none of a feed that is shut out.
+                    let doubts_pin = has_revoked_manager && is_shut_out && row.pin().is_some();
+                    let counted = old.as_ref().map_or(0, |old| old.length(self.old_length(row.feed())));
+                    let is_doubted = doubts_pin || is_revoked && old.is_none();
                     // Only what was read from the feed's own record has counted so far.
                     let from_own = old.as_ref().filter(|old| old.branch.is_none());
                     let trusted = from_own.map_or(0, |old| old.readable().min(self.old_length(row.feed())));
@@ -130,7 +134,7 @@ impl Transaction<'_> {
                         row: row.clone(),
                         trusted,
                         is_contradicted: false,
-                        frozen: None,
+                        frozen: doubts_pin.then_some(counted),
                         branch: None,
                         is_vouched_for,
                         is_revoked,

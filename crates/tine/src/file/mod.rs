@@ -1,5 +1,6 @@
 //! Reading the bytes of one file.
 
+pub(crate) mod draft;
 mod reader;
 mod source;
 

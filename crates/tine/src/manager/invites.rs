@@ -50,9 +50,11 @@ impl Manager<'_> {
         };
         let mut draft = self.draft(identity)?;
         let is_pinned = draft.roster.row(row.feed()).map(|row| row.pin().is_some());
+        let owner_of = |row: &Row| row.owner().map(|owner| owner.identity);
+        let is_repeated = draft.roster.row(row.feed()).is_some_and(|old| owner_of(old) == owner_of(&row));
         Ok(match (redeemed, is_pinned) {
-            // Its first answer may have been lost.
-            (Err(_), Some(false)) => Plan::giving(JoinAnswer::Admitted),
+            // Its first answer may have been lost. Naming another identity takes a new invite.
+            (Err(_), Some(false)) if is_repeated => Plan::giving(JoinAnswer::Admitted),
             (Err(refusal), _) => Plan::giving(refusal),
             // What it wrote after its removal stays disowned, and its device key may be stolen.
             (Ok(()), Some(true)) if draft.is_group() => Plan::giving(JoinAnswer::BadRow),

@@ -81,6 +81,12 @@ impl Entries {
         self.with(|options| options.tail = Some(count))
     }
 
+    /// Ends after `count` entries in all. Unlike `take`, it still gives the error for any that it has passed over.
+    pub fn limit(mut self, count: u64) -> Self {
+        self.0.left = count;
+        self
+    }
+
     /// How long to wait for an entry that is not held, unless live. By default it is 10 seconds, and
     /// longer for as long as parts of a large entry keep coming.
     pub fn timeout(mut self, timeout: Duration) -> Self {
@@ -171,6 +177,8 @@ struct EntryStream {
     /// It moves only in a subscription.
     cursor: Cursor,
     is_subscription: bool,
+    /// How many more entries it may give.
+    left: u64,
     state: SyncWrapper<State>,
 }
 
@@ -184,13 +192,27 @@ impl EntryStream {
     fn new(node: &Node, reader: Reader, cursor: Cursor) -> Self {
         let is_subscription = reader.is_subscription();
         let state = SyncWrapper::new(State::Idle(Box::new(Reading::new(node, reader))));
-        Self { node: node.clone(), current: Vec::new().into_iter(), cursor, is_subscription, state }
+        Self {
+            node: node.clone(),
+            current: Vec::new().into_iter(),
+            cursor,
+            is_subscription,
+            left: u64::MAX,
+            state,
+        }
     }
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Entry, Error>>> {
+        if self.left == 0 {
+            let State::Idle(mut reading) = std::mem::replace(self.state.get_mut(), State::Ended) else {
+                return Poll::Ready(None);
+            };
+            return Poll::Ready(reading.reader().ok().and_then(|reader| reader.failure.take()).map(Err));
+        }
         loop {
             while let Some(found) = self.current.next() {
                 if let Some(entry) = self.hand_over(found) {
+                    self.left -= 1;
                     return Poll::Ready(Some(Ok(entry)));
                 }
             }

@@ -84,7 +84,7 @@ impl Conversation {
         start: Cursor,
         is_live: bool,
     ) -> Result<Self, Error> {
-        let keys = Keys::new(topic.group, store.require_group(topic.group)?);
+        let keys = Keys::new(topic.group, store.require_group(topic.group)?, is_live);
         let (members, records, expects_keys, pending) = Default::default();
         Ok(Self { topic, range, start, is_live, members, records, keys, expects_keys, pending })
     }

@@ -26,7 +26,7 @@ pub(super) enum Access {
     Open(Box<Cipher>, [u64; 2]),
     /// The key may yet come, and nothing after it in this feed can be read before that.
     Locked,
-    /// The key has not been handed on, although its writer has since granted us another.
+    /// The key has not been handed on, and the reader is told. A live reader still gives its messages if it comes.
     Lost,
     /// It was made before this node first joined.
     BeforeUs,
@@ -47,6 +47,7 @@ struct Device {
 pub(super) struct Keys {
     group: FeedId,
     identity: Arc<Identity>,
+    is_live: bool,
     /// The lengths of the root and the roster that this node goes by.
     pub(super) revision: [u64; 2],
     devices: Vec<Device>,
@@ -91,13 +92,14 @@ pub(super) fn read_single(cx: &mut Context, track: &mut Track) -> Result<Single,
 }
 
 impl Keys {
-    pub(super) fn new(group: FeedId, identity: Arc<Identity>) -> Self {
+    pub(super) fn new(group: FeedId, identity: Arc<Identity>, is_live: bool) -> Self {
         let (revision, devices, inherited, closed, unopened, surveyed) = Default::default();
         let (granted, lacking, abandoned) = Default::default();
         let is_survey_due = true;
         Self {
             group,
             identity,
+            is_live,
             revision,
             devices,
             inherited,
@@ -149,16 +151,19 @@ impl Keys {
             return Ok(Access::Denied(SealError::Garbled));
         }
         let joined_later = |device: &Device| device.row.is_some_and(|row| row >= terms.rows);
+        let is_superseded = self.granted.get(&feed).is_some_and(|&later| later > grant.index());
         let Some(reader) = self.devices.iter().rfind(|device| device.is_reader) else {
             // A removal is a member's own news. A revoked device that has no pin must be told.
             let is_left_out = |it: &Device| it.is_revoked && grant.shuts_out(&it.secret.public());
-            return Ok(if self.devices.iter().any(is_left_out) {
-                Access::Denied(SealError::LeftOut)
-            } else {
-                Access::NotOurs
+            // With history, a live reader gets the key after all if this node joins again.
+            let may_come = self.is_live && self.has_history() && !is_superseded;
+            return Ok(match (self.devices.iter().any(is_left_out), may_come) {
+                (true, true) => Access::Lost,
+                (true, false) => Access::Denied(SealError::LeftOut),
+                (false, true) => Access::Locked,
+                (false, false) => Access::NotOurs,
             });
         };
-        let is_superseded = self.granted.get(&feed).is_some_and(|&later| later > grant.index());
         // The rows of an earlier roster may have had other numbers.
         let was_absent = joined_later(reader)
             || terms.revision[0] < self.revision[0] && !grant.shuts_out(&reader.secret.public());
@@ -177,6 +182,7 @@ impl Keys {
             () if was_absent => Access::NotOurs,
             // Its writer has seen a later roster, which may have removed us.
             () if terms.revision > self.revision => Access::Locked,
+            () if self.is_live && self.has_history() => Access::Lost,
             () => Access::Denied(SealError::LeftOut),
         })
     }

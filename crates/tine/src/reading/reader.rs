@@ -49,7 +49,7 @@ pub(crate) struct Reader {
     state: State,
     has_asked_for_heads: bool,
     /// The first error of a member, which a single pass gives last.
-    failure: Option<Error>,
+    pub(crate) failure: Option<Error>,
 }
 
 enum State {

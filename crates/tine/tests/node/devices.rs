@@ -204,3 +204,53 @@ async fn a_device_that_has_purged_its_identity_joins_only_if_told_to_name_none()
     );
     soon(phone.join(invite, "club").identity(None)).await.unwrap();
 }
+
+#[tokio::test]
+async fn the_pins_of_a_revoked_manager_add_no_words_until_it_is_back() {
+    let ((laptop, me, _), phone) = (laptop().await, node().await);
+    let device = add_device(&laptop, me.id, &phone, "phone").await;
+    let ann = founder_on(phone).await;
+    let bob = ann.admit(node().await).await;
+    ann.say("honest").await;
+    bob.hear(&ann).await;
+    soon(bob.node.sync(bob.group)).await.unwrap();
+    for node in [&bob.node, &laptop] {
+        node.go_offline().await.unwrap();
+    }
+    laptop.revoke(me.id, device, None).await.unwrap();
+    carry_roster(&laptop, &bob.node, me.id).await;
+
+    ann.say("by the thief").await;
+    let eve = ann.admit(node().await).await;
+    eve.say("by its guest").await;
+    ann.hear(&eve).await;
+    ann.node.revoke(ann.group, eve.feed, None).await.unwrap();
+    let stolen = ann.node.continue_feed(ann.group, ann.feed, "Ann").await.unwrap();
+    carry(&ann.node, &bob.node, &[ann.group]).await;
+    assert_eq!(bob.reads().await, ["honest"]);
+
+    laptop.go_online().await.unwrap();
+    add_device(&laptop, me.id, &ann.node, "found again").await;
+    ann.node.continue_feed(ann.group, stolen, "Ann").await.unwrap();
+    bob.node.go_online().await.unwrap();
+    eventually(async || bob.reads_as_far_as_it_can().await.0 == ann.reads().await).await;
+}
+
+#[tokio::test]
+async fn the_newest_change_of_a_key_stands_for_the_device() {
+    let ((laptop, me, first), ann) = (laptop().await, Person::founder().await);
+    let laptop = ann.admit(laptop).await;
+    let second = laptop.node.continue_feed(me.id, first, "second").await.unwrap();
+    laptop.node.add_to(me.id, first).await.unwrap();
+    laptop.node.revoke(me.id, second, None).await.unwrap();
+    laptop.node.continue_feed(me.id, first, "third").await.unwrap();
+    assert!(!is_shut_out(laptop.feed, &laptop));
+}
+
+#[tokio::test]
+async fn a_used_invite_does_not_pretend_to_name_an_identity() {
+    let ((laptop, me, _), ann) = (laptop().await, Person::founder().await);
+    let invite = ann.node.invite(ann.group, HOUR).await.unwrap();
+    soon(laptop.join(invite.clone(), "club").identity(None)).await.unwrap();
+    assert!(matches!(soon(laptop.join(invite, "club").identity(me.id)).await, Err(Error::Invite(_))));
+}

@@ -123,3 +123,34 @@ async fn a_reply_to_another_branch_earns_no_tick() {
     assert_eq!(bob.node.feed(bob.feed).await.unwrap().state, FeedState::Forked);
     assert!(!bob.node.delivery(bob.group).await.unwrap().members[0].holds(index));
 }
+
+#[tokio::test]
+async fn a_live_reader_that_joins_again_gets_the_history_of_its_absence() {
+    let ann = Person::founding(|node| node.create_group("club").history()).await;
+    let bob = ann.admit(node().await).await;
+    let mut live = bob.node.read(bob.group, ..).live();
+    ann.say("before").await;
+    assert_eq!(soon(live.next()).await.unwrap().unwrap().data, "before");
+    ann.node.revoke(ann.group, bob.feed, None).await.unwrap();
+    ann.say("meanwhile").await;
+    bob.await_removal_of(&bob).await;
+    bob.hear(&ann).await;
+    assert!(tokio::time::timeout(BRIEFLY, live.next()).await.is_err());
+
+    ann.admit(bob.node.clone()).await;
+    assert_eq!(soon(live.next()).await.unwrap().unwrap().data, "meanwhile");
+}
+
+#[tokio::test]
+async fn a_read_with_a_limit_still_tells_of_the_gap_that_it_has_passed() {
+    let ann = Person::founder().await;
+    let cleared = ann.say("one").await;
+    for message in ["two", "three"] {
+        ann.say(message).await;
+    }
+    ann.node.force_clear(ann.feed, ..cleared).await.unwrap();
+    let mut entries = ann.node.read(ann.group, ..).timeout(BRIEFLY).limit(1);
+    assert_eq!(soon(entries.next()).await.unwrap().unwrap().data, "two");
+    assert!(matches!(soon(entries.next()).await, Some(Err(Error::Unavailable { .. }))));
+    assert!(soon(entries.next()).await.is_none());
+}

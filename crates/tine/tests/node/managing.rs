@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use tine::*;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::{fixture::*, group::*};
 
@@ -267,4 +268,25 @@ async fn what_was_cleared_as_disowned_is_fetched_again_once_it_counts() {
     assert_eq!(mirror.clear_disowned(me.id).await.unwrap(), 2);
     laptop.revoke(me.id, feed, 3).await.unwrap();
     assert_eq!(soon(mirror.sync(me.id)).await.unwrap().held, 3);
+}
+
+#[tokio::test]
+async fn a_file_that_is_read_across_a_change_of_key_goes_to_the_next_feed() {
+    let ((laptop, me, feed), ann) = (laptop().await, Person::founder().await);
+    // Several commits, and a last chunk that is not full.
+    let bytes: Vec<u8> = (0..5_000_000_u32).map(|index| (index % 251) as u8).collect();
+    for (node, subject, old) in [(&laptop, me.id, feed), (&ann.node, ann.group, ann.feed)] {
+        let (mut sender, source) = tokio::io::duplex(1 << 16);
+        let send = async {
+            sender.write_all(&bytes).await.unwrap();
+            let next = node.continue_feed(subject, old, "next").await.unwrap();
+            drop(sender);
+            next
+        };
+        let (length, next) = tokio::join!(node.attach(subject, "file.bin", source).into_future(), send);
+        let mut read = Vec::new();
+        node.open_file(next, length.unwrap() - 1).await.unwrap().read_to_end(&mut read).await.unwrap();
+        assert!(read == bytes);
+        assert_eq!(node.check().await.unwrap().problems.len(), 0);
+    }
 }

@@ -46,7 +46,7 @@ pub async fn read(
     }
     // A read that fails at its first entry gets a status that says so. A live one answers at once.
     let entries = if read.live { entries.live() } else { entries };
-    let (mut entries, mut first) = (Counted { entries, left: read.count.unwrap_or(u64::MAX) }, None);
+    let (mut entries, mut first) = (entries.limit(read.count.unwrap_or(u64::MAX)), None);
     if !read.live {
         first = match next_chunk(&mut entries, feed).await {
             Some(Chunk { runs, error: Some(error) }) if runs.is_empty() => return Err(error.into()),
@@ -124,19 +124,6 @@ async fn next_lines(subscription: &mut Subscription, node: &Node) -> Option<Vec<
 
 type Encode = fn(Vec<Run>, Option<ApiError>) -> Vec<Bytes>;
 
-/// Ends after a number of entries, whichever members they are of.
-struct Counted {
-    entries: Entries,
-    left: u64,
-}
-
-impl Counted {
-    async fn next(&mut self) -> Option<Result<Entry, Error>> {
-        let left = self.left.checked_sub(1)?;
-        Some(self.entries.next().await?.inspect(|_| self.left = left))
-    }
-}
-
 /// Entries that were ready together, and the error that ended the stream after them, if one did.
 struct Chunk {
     runs: Vec<Run>,
@@ -144,7 +131,7 @@ struct Chunk {
 }
 
 /// Waits for the next entry, and takes those that are ready behind it.
-async fn next_chunk(entries: &mut Counted, asked_for: FeedId) -> Option<Chunk> {
+async fn next_chunk(entries: &mut Entries, asked_for: FeedId) -> Option<Chunk> {
     let (mut runs, mut size, mut next) = (Vec::new(), 0, Some(entries.next().await?));
     while let Some(Ok(Entry { feed, index: start, disputed, position, ref file, .. })) = next {
         let (mut batch, file) = (BatchBuilder::default(), file.clone());

@@ -114,7 +114,12 @@ impl Fetcher {
         }
         let Some(eviction) = self.make_room(cx, history, range.start, size) else {
             if record.keeps_tail() {
-                cx.ledger.note_shortage(record, size, range == (history.length() - 1..history.length()));
+                let newest = history.length() - 1;
+                let grant = || cx.store.feed(record.id)?.grant_needed_from(newest);
+                let is_newest = range.end - range.start == 1
+                    && (range.start == newest
+                        || record.lacks_grant(range.start) && grant() == Some(range.start));
+                cx.ledger.note_shortage(record, size, is_newest);
             }
             self.oversized.note(range, size);
             return cx.wake_waiters(record.id);

@@ -153,9 +153,17 @@ impl Node {
         identity: FeedId,
         before: Option<&FeedRecord>,
     ) -> Result<(), Error> {
-        let Some(before) = before.filter(|record| record.own_wish().is_some()) else {
-            return self.purge(identity).await;
-        };
+        let Some(before) = before else { return self.purge(identity).await };
+        if before.own_wish().is_none() {
+            // A group needs the record, which thus outlasts the purge. Its name does not.
+            self.purge(identity).await?;
+            let name = before.name.clone();
+            return if name.is_some() {
+                self.change(identity, Op::Rename(name)).await.map(drop)
+            } else {
+                Ok(())
+            };
+        }
         let was_followed = before.own_wish().is_some_and(|wish| wish.followed);
         let unfollow = (!was_followed).then_some(Op::Unfollow { purge: false });
         let ops = [Op::Rename(before.name.clone())].into_iter().chain(unfollow);
