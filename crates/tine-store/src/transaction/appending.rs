@@ -35,8 +35,7 @@ impl Transaction<'_> {
         };
         let tally = self.committed.tally() + 1;
         let mut edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
-        let is_first_after_restore =
-            edit.record.copies == Copies::BackedUp && !batch.is_empty() && !terms.welcomes;
+        let is_first_after_restore = edit.record.copies == Copies::BackedUp && !batch.is_empty();
         if terms.welcomes && batch.is_empty() {
             return Ok(edit.record.outline.length());
         }
