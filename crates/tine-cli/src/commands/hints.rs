@@ -39,7 +39,9 @@ fn hint(error: &ApiError) -> Option<&'static str> {
             "`tine identity recover` settles this for an identity, and `tine group recover FEED` for a group; if it is pending, try `tine sync FEED` first"
         }
         "removes_itself" => "`tine identity continue FEED MEMBER --name LABEL` does that",
-        "forgotten_identity" => "follow its link and wait with `tine sync FEED`, or add --no-identity",
+        "forgotten_identity" => {
+            "follow its link and wait with `tine sync FEED`, or add --identity or --no-identity"
+        }
         "not_member" | "roster_full" => "`tine identity show FEED` shows its state and its feeds",
         "not_manager" => {
             "if that device is lost, `tine identity recover` takes an identity's words; a group needs that device's backup"

@@ -25,6 +25,8 @@ use crate::limits::REPLY_SIZE;
 pub struct Export {
     /// The records that are left, each with the entries that are wanted of it.
     records: VecDeque<(FeedId, Range<u64>)>,
+    /// Those of them that only tell a group of revoked devices. A group drops them once it has removed the devices.
+    optional: HashSet<FeedId>,
     current: Option<Current>,
     /// The files of the last feed that are left.
     files: VecDeque<KnownFile>,
@@ -43,6 +45,7 @@ impl Export {
     /// and its members.
     pub fn new(store: &Reader, feeds: &[FeedId], range: Range<u64>) -> Self {
         let (mut records, mut plain) = (VecDeque::new(), Vec::new());
+        let (mut optional, mut asked_for) = (HashSet::new(), feeds.to_vec());
         for &id in feeds {
             let Some(identity) = store.record(id).and_then(|record| record.identity.clone()) else {
                 plain.push(id);
@@ -50,6 +53,8 @@ impl Export {
             };
             // In this order, the importer knows what each feed is by the time that it comes.
             let owners = identity.group.iter().flat_map(Group::owner_feeds);
+            optional.extend(identity.group.iter().flat_map(Group::owner_feeds));
+            asked_for.extend(identity.roster);
             records.extend(
                 [id].into_iter().chain(identity.roster).chain(owners).map(|feed| (feed, 0..u64::MAX)),
             );
@@ -61,11 +66,14 @@ impl Export {
         let parts: HashSet<FeedId> = records.iter().map(|(feed, _)| *feed).collect();
         records
             .extend(plain.into_iter().filter(|feed| !parts.contains(feed)).map(|feed| (feed, range.clone())));
-        Self { records, current: None, files: VecDeque::new(), has_ended: false }
+        optional.retain(|feed| !asked_for.contains(feed));
+        Self { records, optional, current: None, files: VecDeque::new(), has_ended: false }
     }
 
     /// The next item, until the one that ends the bundle has been given.
     pub fn next_item<S: Storage>(&mut self, storage: &mut S) -> Result<Option<Kind>, S::Error> {
+        self.current
+            .take_if(|it| self.optional.contains(&it.record.id) && storage.feed(it.record.id).is_err());
         if let Some(current) = &mut self.current
             && let Some(entries) = current.next_entries(storage)?
         {
@@ -84,6 +92,9 @@ impl Export {
                 return Ok(Some(Kind::File(item)));
             }
         }
+        let is_gone =
+            |(feed, _): &mut (FeedId, _)| self.optional.contains(feed) && storage.feed(*feed).is_err();
+        while self.records.pop_front_if(is_gone).is_some() {}
         let Some((feed, range)) = self.records.pop_front() else {
             return Ok((!std::mem::replace(&mut self.has_ended, true)).then_some(Kind::End(true)));
         };
@@ -101,7 +112,7 @@ impl Export {
         let finder = TagFinder::new(record.author());
         self.files.retain(|file| is_attached_in(storage, feed, &finder, *file));
         self.current = Some(Current { record, left });
-        Ok(Some(Kind::Feed(header)))
+        Ok(Some(Kind::Feed(pb::BundleFeed { is_optional: self.optional.contains(&feed), ..header })))
     }
 }
 

@@ -11,7 +11,8 @@ use tine_store::{MAX_UNLINKED, StoredFeed};
 pub struct Header {
     /// The name that the exporter had for the feed, which is anybody's text.
     pub name: Option<String>,
-    pub(super) id: FeedId,
+    /// The feed.
+    pub id: FeedId,
     pub(super) head: Option<Head>,
     pub(super) outline: Outline,
     pub(super) cosignatures: Vec<Cosignature>,
@@ -62,6 +63,7 @@ impl Header {
             cosignatures: record.cosignatures.iter().map(|it| it.signed().to_proto()).collect(),
             fork: record.fork.as_ref().map(|fork| fork.proof.claim().to_proto()),
             unlinked: record.unlinked.iter().map(|it| it.head.signed().to_proto()).collect(),
+            is_optional: false,
         }
     }
 }

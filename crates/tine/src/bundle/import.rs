@@ -33,31 +33,41 @@ impl Node {
         current: &mut Option<Import>,
         kept: &mut Vec<Imported>,
     ) -> Result<Result<(), BundleFault>, Error> {
+        // Set while the items are of a feed that this node does not need, or has dropped meanwhile.
+        let mut passes_over = false;
         loop {
             let is_sound = match frames.next().await {
                 Err(fault) => return Ok(Err(fault)),
                 Ok(Some(Kind::End(_))) => return Ok(frames.finish().await),
-                Ok(None) => true,
+                Ok(None) => Ok(true),
                 Ok(Some(Kind::Feed(item))) => {
                     if let Some(previous) = current.take() {
                         self.finish_import(previous, kept).await?;
                     }
-                    *current = self.begin_import(item).await?;
-                    current.is_some()
+                    passes_over = false;
+                    self.begin_import(item).await.map(|feed| {
+                        *current = feed;
+                        current.is_some()
+                    })
                 }
+                Ok(Some(_)) if passes_over => Ok(true),
                 Ok(Some(item)) => {
                     let Some(mut feed) = current.take() else {
                         return Ok(Err(BundleFault::Altered(frames.offset)));
                     };
                     let mut storage = Blocking(self.clone());
-                    let (is_sound, feed) =
-                        blocking_with_waits(move || Ok((feed.take(&mut storage, item)?, feed))).await?;
-                    *current = Some(feed);
-                    is_sound
+                    let taken = blocking_with_waits(move || Ok((feed.take(&mut storage, item)?, feed))).await;
+                    taken.map(|(is_sound, feed)| {
+                        *current = Some(feed);
+                        is_sound
+                    })
                 }
             };
-            if !is_sound {
-                return Ok(Err(BundleFault::Altered(frames.offset)));
+            match is_sound {
+                Ok(true) => {}
+                Ok(false) => return Ok(Err(BundleFault::Altered(frames.offset))),
+                Err(Error::UnknownFeed(_)) => passes_over = true,
+                Err(error) => return Err(error),
             }
         }
     }
@@ -66,7 +76,11 @@ impl Node {
     async fn begin_import(&self, item: pb::BundleFeed) -> Result<Option<Import>, Error> {
         let mut storage = Blocking(self.clone());
         blocking_with_waits(move || {
+            let is_optional = item.is_optional;
             let Some(mut header) = Header::verify(item) else { return Ok(None) };
+            if is_optional {
+                storage.0.record(header.id)?;
+            }
             header.name = header.name.and_then(|name| checked_name(&name).ok());
             let now = storage.0.0.hub.clock.now();
             Import::begin(&mut storage, header, now).map(Some)
@@ -76,7 +90,10 @@ impl Node {
 
     async fn finish_import(&self, import: Import, kept: &mut Vec<Imported>) -> Result<(), Error> {
         let mut storage = Blocking(self.clone());
-        let imported = blocking_with_waits(move || import.finish(&mut storage)).await?;
+        let imported = match blocking_with_waits(move || import.finish(&mut storage)).await {
+            Err(Error::UnknownFeed(_)) => return Ok(()),
+            outcome => outcome?,
+        };
         let record = imported.record;
         let pinned = Part::all_of(&record).iter().any(|part| part.pinned.is_some());
         // A pinned branch comes right after the feed's own.

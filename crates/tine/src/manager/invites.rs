@@ -49,10 +49,14 @@ impl Manager<'_> {
             return Ok(Plan::giving(JoinAnswer::BadRow));
         };
         let mut draft = self.draft(identity)?;
-        let is_pinned = draft.roster.row(row.feed()).map(|row| row.pin().is_some());
+        let is_revoked = self
+            .store
+            .record(row.feed())
+            .is_some_and(|it| it.membership(identity).is_some_and(|it| it.is_revoked));
+        let is_shut_out = draft.roster.row(row.feed()).map(|row| row.pin().is_some() || is_revoked);
         let owner_of = |row: &Row| row.owner().map(|owner| owner.identity);
         let is_repeated = draft.roster.row(row.feed()).is_some_and(|old| owner_of(old) == owner_of(&row));
-        Ok(match (redeemed, is_pinned) {
+        Ok(match (redeemed, is_shut_out) {
             // Its first answer may have been lost. Naming another identity takes a new invite.
             (Err(_), Some(false)) if is_repeated => Plan::giving(JoinAnswer::Admitted),
             (Err(refusal), _) => Plan::giving(refusal),

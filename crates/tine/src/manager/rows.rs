@@ -29,14 +29,14 @@ pub(crate) enum Joiner {
 }
 
 impl Manager<'_> {
-    /// Follows the invite's identity. Gives the row that joins, and whether its feed is made by this plan. With
-    /// `may_reuse`, it takes the feed of an earlier attempt, since the manager may have added that.
+    /// Follows the invite's identity. Gives the row that joins, and whether its feed is made by this plan. In a group,
+    /// it takes an own feed that the manager may have added already, unless that has `refused` it.
     pub(crate) fn prepare_join(
         &self,
         invite: &Invite,
         joiner: &Joiner,
         introduction: &Introduction,
-        may_reuse: bool,
+        refused: &[FeedId],
     ) -> Decision<(Row, bool)> {
         let identity = invite.identity;
         let known_name = self.store.record(identity).and_then(|root| root.name.clone());
@@ -46,7 +46,7 @@ impl Manager<'_> {
             (Joiner::Existing(feed), false) => Plan::giving((self.own_row(identity, *feed)?, false)),
             (Joiner::New(of_group), true) => {
                 require_free(self.store, name.insert(checked_name(of_group)?), identity)?;
-                match self.joining_feed(identity).filter(|_| may_reuse) {
+                match self.joining_feed(identity, refused) {
                     Some(feed) => Plan::giving((
                         self.row_in_group(identity, &self.keyring.get(feed)?.key, introduction)?,
                         false,
@@ -110,10 +110,10 @@ impl Manager<'_> {
         Introduction { label, identity }: &Introduction,
     ) -> Result<Row, Error> {
         let row = Row::consenting(key, group, label.trim()).on_node(self.node);
-        let Some(owner) = identity.unwrap_or_else(|| self.own_identity(group)) else {
-            let forgotten = if identity.is_none() { self.forgotten_identity() } else { None };
-            return forgotten.map_or(Ok(row), |identity| Err(Error::ForgottenIdentity(identity)));
-        };
+        if let Some(forgotten) = identity.is_none().then(|| self.forgotten_identity()).flatten() {
+            return Err(Error::ForgottenIdentity(forgotten));
+        }
+        let Some(owner) = identity.unwrap_or_else(|| self.own_identity(group)) else { return Ok(row) };
         let record = self.store.require_identity(owner)?;
         if record.group.is_some() {
             return Err(Error::NotIdentity(owner));
@@ -172,16 +172,17 @@ impl Manager<'_> {
         nodes.first().copied().filter(|_| !nodes.contains(&self.node)).unwrap_or(self.node)
     }
 
-    /// An own feed of the group that is an active member, or may be about to become one.
-    fn joining_feed(&self, group: FeedId) -> Option<FeedId> {
+    /// An own feed of the group that may be an active member, or about to become one. A node with two would
+    /// outlast the removal of either.
+    fn joining_feed(&self, group: FeedId, refused: &[FeedId]) -> Option<FeedId> {
         let is_usable = |record: &FeedRecord| {
-            let is_welcome = record.membership(group).map_or(record.head.is_none(), |it| it.is_reader());
-            is_welcome && record.writable && record.fork.is_none() && record.recovery.is_none()
+            // After a purge, nothing here says whether it is a member.
+            let is_untried = record.head.is_none() || record.claim(group).is_none();
+            let is_welcome = record.membership(group).map_or(is_untried, |it| it.is_reader());
+            is_welcome && record.writable && record.fork.is_none()
         };
-        self.store
-            .feeds_of(group)
-            .into_iter()
-            .find(|&feed| self.store.record(feed).is_some_and(|it| is_usable(&it)))
+        let mut own = self.store.feeds_of(group).into_iter().filter(|feed| !refused.contains(feed));
+        own.find(|&feed| self.store.record(feed).is_some_and(|it| is_usable(&it)))
     }
 }
 

@@ -54,7 +54,7 @@ pub(super) struct Conversation {
     topic: Topic,
     range: Range<u64>,
     start: Cursor,
-    /// If not, it ends at the lengths that the feeds had at its first step.
+    /// If not, it ends at the lengths that the feeds had at its first step, or at what their messages answer.
     is_live: bool,
     pub(super) members: Members,
     /// Each member's record, as of this step.
@@ -169,7 +169,7 @@ impl Conversation {
             self.members.values_mut().for_each(MemberReader::forget_access);
         }
         if !self.is_live && !self.members.is_empty() {
-            return Ok(());
+            return self.extend_to_answers(cx.store);
         }
         let all = || identity.members.iter().chain(&identity.former).copied().collect();
         for feed in only.map_or_else(all, |feed| vec![feed]) {
@@ -188,6 +188,25 @@ impl Conversation {
             member.length = length;
             member.failed_in.take_if(|then| *then != record);
             self.records.insert(feed, record);
+        }
+        Ok(())
+    }
+
+    /// A reply that a single pass has fetched may show that more of a removed member's messages count.
+    fn extend_to_answers(&mut self, store: &Reader) -> Result<(), Error> {
+        let Some(group) = self.topic.through() else { return Ok(()) };
+        for (&feed, member) in &mut self.members {
+            let then = self.records.get(&feed).and_then(|record| record.membership(group));
+            if then.is_none_or(|then| then.answered.is_none()) {
+                continue;
+            }
+            let record = store.require_record(feed)?;
+            let length = record.membership(group).map_or(0, |now| now.length(record.length()));
+            if length > member.length {
+                (member.length, member.backlog) = (length, length);
+                member.track.range.end = self.range.end.min(length);
+                self.records.insert(feed, record);
+            }
         }
         Ok(())
     }

@@ -254,3 +254,17 @@ async fn a_used_invite_does_not_pretend_to_name_an_identity() {
     soon(laptop.join(invite.clone(), "club").identity(None)).await.unwrap();
     assert!(matches!(soon(laptop.join(invite, "club").identity(me.id)).await, Err(Error::Invite(_))));
 }
+
+#[tokio::test]
+async fn a_bundle_of_a_group_makes_nobody_follow_the_identity_of_a_removed_device() {
+    let ((laptop, me, _), ann) = (laptop().await, Person::founder().await);
+    let (laptop, cy) = (ann.admit(laptop).await, ann.admit(node().await).await);
+    soon(cy.node.sync(cy.group)).await.unwrap();
+    cy.node.go_offline().await.unwrap();
+    cy.say("in the bundle").await;
+    ann.node.revoke(ann.group, laptop.feed, None).await.unwrap();
+
+    carry(&cy.node, &ann.node, &[ann.group]).await;
+    assert_eq!(ann.reads().await, ["in the bundle"]);
+    assert!(matches!(ann.node.feed(me.id).await, Err(Error::UnknownFeed(_))));
+}

@@ -290,3 +290,38 @@ async fn a_file_that_is_read_across_a_change_of_key_goes_to_the_next_feed() {
         assert_eq!(node.check().await.unwrap().problems.len(), 0);
     }
 }
+
+#[tokio::test]
+async fn a_member_that_joins_again_after_a_purge_has_one_active_feed() {
+    let ann = Person::founder().await;
+    let mut bob = ann.admit(node().await).await;
+    for _ in 0..2 {
+        bob.say("hello").await;
+        ann.node.revoke(ann.group, bob.feed, None).await.unwrap();
+        bob = ann.admit(bob.node).await;
+    }
+    bob.say("hello").await;
+    bob.node.purge(bob.group).await.unwrap();
+    assert_eq!(ann.admit(bob.node).await.feed, bob.feed);
+}
+
+#[tokio::test]
+async fn the_first_read_of_a_sparse_member_has_what_a_reply_has_kept() {
+    let ann = Person::founder().await;
+    let [bob, cy, di] =
+        [ann.admit(node().await).await, ann.admit(node().await).await, ann.admit(node().await).await];
+    for member in [&bob, &cy, &di] {
+        soon(member.node.sync(ann.group)).await.unwrap();
+    }
+    di.node.follow(di.group).mode(Mode::Sparse).await.unwrap();
+    join(&bob.node, &cy.node).await;
+    join(&di.node, &bob.node).await;
+    ann.node.go_offline().await.unwrap();
+    cy.say("question").await;
+    bob.hear(&cy).await;
+    bob.say("answer").await;
+    soon(di.node.sync(di.group)).await.unwrap();
+    ann.node.revoke(ann.group, cy.feed, None).await.unwrap();
+    carry(&ann.node, &di.node, &[ann.group]).await;
+    assert_eq!(di.reads().await, ["question", "answer"]);
+}

@@ -71,18 +71,21 @@ impl Joining {
             return Err(InviteFault::Own.into());
         }
         let before = node.store().record(identity);
-        let (mut row, mut is_new_feed) = self.prepare(true).await?;
+        let (mut row, mut is_new_feed) = self.prepare(Vec::new()).await?;
         let mut waiting_for = "the manager, which must be running and reachable";
         let joined = timeout(self.timeout.unwrap_or(Duration::MAX), async {
             node.remember(&self.invite.addresses, Origin::Link).await?;
             node.tell_network(tine_net::Request::Hurry(identity)).await?;
-            match self.ask_until_admitted(&row, &mut waiting_for).await {
-                // The feed has been removed, and this node has not heard of it.
-                Err(Error::Invite(InviteFault::Feed)) if self.invite.is_group && !is_new_feed => {
-                    (row, is_new_feed) = self.prepare(false).await?;
-                    self.ask_until_admitted(&row, &mut waiting_for).await?
+            let mut refused = Vec::new();
+            loop {
+                match self.ask_until_admitted(&row, &mut waiting_for).await {
+                    // The feed has been removed, and this node has not heard of it.
+                    Err(Error::Invite(InviteFault::Feed)) if self.invite.is_group && !is_new_feed => {
+                        refused.push(row.feed());
+                        (row, is_new_feed) = self.prepare(refused.clone()).await?;
+                    }
+                    outcome => break outcome?,
                 }
-                outcome => outcome?,
             }
             waiting_for = "the roster that has this feed; the manager has added it";
             self.await_row(row.feed()).await
@@ -99,12 +102,10 @@ impl Joining {
         }
     }
 
-    async fn prepare(&self, may_reuse: bool) -> Result<(Row, bool), Error> {
+    async fn prepare(&self, refused: Vec<FeedId>) -> Result<(Row, bool), Error> {
         let (invite, joiner, introduction) =
             (self.invite.clone(), self.joiner.clone(), self.introduction.clone());
-        self.node
-            .manage(move |manager| manager.prepare_join(&invite, &joiner, &introduction, may_reuse))
-            .await
+        self.node.manage(move |manager| manager.prepare_join(&invite, &joiner, &introduction, &refused)).await
     }
 
     async fn ask_until_admitted(&self, row: &Row, waiting_for: &mut &str) -> Result<(), Error> {
