@@ -47,9 +47,12 @@ impl Actor {
 
     pub fn note_member(&self, subject: FeedId, feed: FeedId, devices: Vec<FeedId>) {
         let mut model = self.world.model.borrow_mut();
-        let member = Member { subject, machine: self.machine, standing: Standing::Active, devices };
-        // Joining again gives the same feed, and its row stays as it was.
-        model.members.entry(feed).or_insert(member);
+        let new = Member { subject, machine: self.machine, standing: Standing::Active, devices: Vec::new() };
+        // Joining again gives the same feed, whose row may then name an identity for the first time.
+        let member = model.members.entry(feed).or_insert(new);
+        if member.devices.is_empty() {
+            member.devices = devices;
+        }
         model.machines[self.machine].keys.insert(feed);
     }
 
