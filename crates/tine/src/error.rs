@@ -153,7 +153,7 @@ pub enum Error {
     #[error("the manager of group {0} cannot remove itself; continuing its feed gives it a new one")]
     RemovesItself(FeedId),
     #[error(
-        "this device has had a feed in identity {0}, and no longer finds it there; follow that identity again, so that it can revoke the device in the group, or say which identity to name, if any"
+        "this device has joined identity {0}, or begun to, and does not find its feed there; catch up with that identity, so that it can revoke the device in the group, or say which identity to name, if any"
     )]
     ForgottenIdentity(FeedId),
     #[error("a message has {0} bytes, and a group takes at most {MAX_MESSAGE_SIZE}; split it")]

@@ -83,25 +83,39 @@ impl Transaction<'_> {
         Ok(Some(entry))
     }
 
-    /// The manager passes on the last key of each other member, who may be away or removed.
+    /// The manager passes on the last key that it has of each other member, who may be away or removed.
     fn keys_of_others(&self, post: &Post, members: &[Membership], readers: &[[u8; 32]]) -> Vec<ReadKey> {
         let (devices, others) =
             (post.devices(), members.iter().filter(|it| it.row.feed() != post.place.feed));
-        others.filter_map(|member| self.last_key(post, member, &devices, readers)).collect()
+        let last_key = |member: &Membership| {
+            let (grant, _) = self.last_grant_for(member, &devices, readers)?;
+            devices.iter().find_map(|device| grant.open(post.place.group, member.row.feed(), device))
+        };
+        others.filter_map(last_key).collect()
     }
 
-    fn last_key(
+    /// A member's newest grant to one of `devices`, with the index at which the messages under it end.
+    fn last_grant_for(
         &self,
-        post: &Post,
         member: &Membership,
         devices: &[DeviceSecret],
         readers: &[[u8; 32]],
-    ) -> Option<ReadKey> {
-        let (feed, source) = (member.row.feed(), member.source());
-        let grant = self.grant_at(source, self.newest_known(source, member.readable())?.grant)?;
+    ) -> Option<(Grant, u64)> {
+        let newest = self.newest_known(member.source(), member.readable())?;
+        let (mut grant, mut end) = (self.grant_at(member.source(), newest.grant)?, newest.length);
         // Its writer may have shut out a device that we still take for a reader.
-        let is_safe = !readers.iter().any(|device| grant.shuts_out(device));
-        is_safe.then(|| devices.iter().find_map(|device| grant.open(post.place.group, feed, device)))?
+        while !readers.iter().any(|device| grant.shuts_out(device)) {
+            if devices.iter().any(|device| grant.is_for(&device.public())) {
+                return Some((grant, end));
+            }
+            (end, grant) = (grant.index(), self.grant_before(member, &grant)?);
+        }
+        None
+    }
+
+    /// A writer may have named any index, so only a smaller one is followed.
+    fn grant_before(&self, member: &Membership, grant: &Grant) -> Option<Grant> {
+        self.grant_at(member.source(), grant.terms().previous.filter(|&index| index < grant.index())?)
     }
 
     /// Whether the manager has come by messages since its last grant that some reader has no key to.
@@ -110,24 +124,37 @@ impl Transaction<'_> {
         let passed_on: HashSet<Commitment> = last.earlier_keys(cipher).iter().map(Commitment::to).collect();
         let is_in_reach =
             |grant: &Grant| passed_on.contains(&grant.commitment()) || is_for_all(grant, readers);
+        let devices = post.devices();
         members.iter().filter(|member| member.row.feed() != post.place.feed).any(|member| {
-            self.has_messages_beyond(member, is_in_reach) != Some(false)
-                && self.last_key(post, member, &post.devices(), readers).is_some()
+            self.last_grant_for(member, &devices, readers).is_some_and(|(grant, end)| {
+                let opens = |grant: &Grant| {
+                    devices.iter().any(|it| grant.open(post.place.group, member.row.feed(), it).is_some())
+                };
+                self.may_have_messages_beyond(member, grant.clone(), end, is_in_reach) && opens(&grant)
+            })
         })
     }
 
-    /// Whether a member has messages after its newest grant that `is_in_reach`, and under another. `None` if entries are lacking.
-    fn has_messages_beyond(&self, member: &Membership, is_in_reach: impl Fn(&Grant) -> bool) -> Option<bool> {
-        let newest = self.newest_known(member.source(), member.readable())?;
-        let (mut grant, mut end) = (self.grant_at(member.source(), newest.grant)?, newest.length);
+    /// Whether a member has messages below `end` that are under `grant`, or under an earlier one that comes after the
+    /// newest that `is_in_reach`. If entries are lacking, it may have.
+    fn may_have_messages_beyond(
+        &self,
+        member: &Membership,
+        mut grant: Grant,
+        mut end: u64,
+        is_in_reach: impl Fn(&Grant) -> bool,
+    ) -> bool {
         while !is_in_reach(&grant) {
             if grant.index() + 1 < end {
-                return Some(true);
+                return true;
             }
-            let Some(previous) = grant.terms().previous else { break };
-            (end, grant) = (grant.index(), self.grant_at(member.source(), previous)?);
+            if grant.terms().previous.is_none() {
+                return false;
+            }
+            let Some(earlier) = self.grant_before(member, &grant) else { return true };
+            (end, grant) = (grant.index(), earlier);
         }
-        Some(false)
+        false
     }
 }
 

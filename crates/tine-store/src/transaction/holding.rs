@@ -65,8 +65,13 @@ impl Transaction<'_> {
         for run in self.droppable(id, range.clone(), false)? {
             self.existing(id)?.clear(run)?;
         }
-        for file in self.files_without_entry(id, range) {
+        // A disowned file leaves no trace, so that it is fetched again if its entry comes to count.
+        let owned = self.peek(id, FeedRecord::owned_length).clamp(range.start, range.end.max(range.start));
+        for file in self.files_without_entry(id, range.start..owned) {
             self.drop_chunks(file)?;
+        }
+        for file in self.files_without_entry(id, owned..range.end.max(owned)) {
+            self.purge(file)?;
         }
         Ok(self.peek(id, FeedRecord::length))
     }

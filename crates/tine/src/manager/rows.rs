@@ -58,7 +58,8 @@ impl Manager<'_> {
                 }
             }
             (Joiner::New(of_feed), false) => {
-                let file = KeyFile::named(of_feed, None)?;
+                // The manager may add the feed, and this node never hear of it.
+                let file = KeyFile { identity: Some(identity), ..KeyFile::named(of_feed, None)? };
                 name = name.filter(|name| Some(name) != file.name.as_ref());
                 let earlier = file.name.as_ref().and_then(|name| self.store.record(self.store.named(name)?));
                 match earlier.filter(|it| {

@@ -105,13 +105,17 @@ impl Manager<'_> {
     pub(crate) fn note_identity_in_keys(&self, identity: FeedId) -> Decision<()> {
         let record = self.store.require_identity(identity)?;
         for &feed in record.own.iter().filter(|_| record.group.is_none()) {
-            // A feed in several identities keeps one of them.
-            let member = self.store.require_record(feed)?;
-            self.keyring.amend(feed, |file| {
-                file.identity =
-                    file.identity.filter(|&it| member.membership(it).is_some()).or(Some(identity));
-            })?;
+            self.note_identity_in_key(identity, feed)?;
         }
+        Ok(Plan::giving(()))
+    }
+
+    /// A feed that is in several identities keeps the one that it names.
+    pub(crate) fn note_identity_in_key(&self, identity: FeedId, feed: FeedId) -> Decision<()> {
+        let member = self.store.require_record(feed)?;
+        self.keyring.amend(feed, |file| {
+            file.identity = file.identity.filter(|&it| member.membership(it).is_some()).or(Some(identity));
+        })?;
         Ok(Plan::giving(()))
     }
 

@@ -268,3 +268,33 @@ async fn a_bundle_of_a_group_makes_nobody_follow_the_identity_of_a_removed_devic
     assert_eq!(ann.reads().await, ["in the bundle"]);
     assert!(matches!(ann.node.feed(me.id).await, Err(Error::UnknownFeed(_))));
 }
+
+#[tokio::test]
+async fn a_manager_that_is_back_passes_on_the_last_key_that_it_has() {
+    let ((laptop, me, _), phone) = (laptop().await, node().await);
+    let device = add_device(&laptop, me.id, &phone, "phone").await;
+    let group = phone.create_group("club").history().await.unwrap();
+    let ann = Person { feed: phone.identity(group).unwrap().feeds[0].id, node: phone, group };
+    let bob = ann.admit(node().await).await;
+    bob.say("before").await;
+    laptop.revoke(me.id, device, None).await.unwrap();
+    eventually(async || is_shut_out(ann.feed, &bob)).await;
+    bob.say("without Ann").await;
+    ann.hear(&bob).await;
+    bob.node.shutdown().await;
+
+    add_device(&laptop, me.id, &ann.node, "found again").await;
+    ann.node.continue_feed(group, ann.feed, "Ann").await.unwrap();
+    let cy = ann.admit(node().await).await;
+    eventually(async || cy.reads_as_far_as_it_can().await.0 == ["before"]).await;
+}
+
+#[tokio::test]
+async fn a_device_whose_joining_of_an_identity_was_cut_short_joins_no_group_in_silence() {
+    let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
+    let invite = laptop.invite(me.id, HOUR).await.unwrap();
+    laptop.go_offline().await.unwrap();
+    assert!(phone.join(invite, "phone").timeout(Duration::from_millis(300)).await.is_err());
+    let joined = phone.join(ann.node.invite(ann.group, HOUR).await.unwrap(), "club").await;
+    assert!(matches!(joined, Err(Error::ForgottenIdentity(_))));
+}

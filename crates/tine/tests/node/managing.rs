@@ -260,14 +260,16 @@ async fn a_key_that_was_exported_signs_nothing_unasked_after_the_store_is_lost()
 #[tokio::test]
 async fn what_was_cleared_as_disowned_is_fetched_again_once_it_counts() {
     let ((laptop, me, feed), mirror) = (laptop().await, node().await);
-    laptop.append_batch(feed, numbered("line", 0..3)).await.unwrap();
-    mirror.follow(me.link).await.unwrap();
+    laptop.append_batch(feed, numbered("line", 0..2)).await.unwrap();
+    laptop.attach(feed, "file.bin", &b"bytes"[..]).await.unwrap();
+    mirror.follow(me.link).files(Files::All).await.unwrap();
     soon(mirror.sync(me.id)).await.unwrap();
     laptop.revoke(me.id, feed, 1).await.unwrap();
     soon(mirror.sync(me.id)).await.unwrap();
     assert_eq!(mirror.clear_disowned(me.id).await.unwrap(), 2);
     laptop.revoke(me.id, feed, 3).await.unwrap();
     assert_eq!(soon(mirror.sync(me.id)).await.unwrap().held, 3);
+    assert!(mirror.files(feed).unwrap()[0].complete);
 }
 
 #[tokio::test]

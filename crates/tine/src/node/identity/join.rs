@@ -87,6 +87,10 @@ impl Joining {
                     outcome => break outcome?,
                 }
             }
+            let feed = row.feed();
+            if !self.invite.is_group {
+                node.manage(move |manager| manager.note_identity_in_key(identity, feed)).await?;
+            }
             waiting_for = "the roster that has this feed; the manager has added it";
             self.await_row(row.feed()).await
         });
