@@ -94,11 +94,10 @@ impl Actor {
         // Rosters and members come and go with the news.
         feeds.retain(|it| it.writable || it.identity.is_some() || it.name.is_some());
         let describe = |it: tine::FeedStatus| {
+            // An own roster changes its mode when the news of a recovery retires it.
+            let mode = (it.name.is_some() || it.identity.is_some()).then_some(it.mode);
             let (name, quorum) = (it.name, it.quorum.is_some());
-            format!(
-                "{:.6} {name:?} {} {} {quorum} {:?} {}",
-                it.id, it.followed, it.mode, it.quota, it.writable
-            )
+            format!("{:.6} {name:?} {} {mode:?} {quorum} {:?} {}", it.id, it.followed, it.quota, it.writable)
         };
         Ok(feeds.into_iter().map(describe).collect())
     }
