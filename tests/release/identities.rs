@@ -143,3 +143,29 @@ fn an_identity_takes_devices_of_the_other_build_and_is_recovered_there() {
         await_read(&friend, "me", "one\n");
     }
 }
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
+fn a_device_that_a_release_knew_to_be_revoked_is_not_heard_after_the_upgrade() {
+    let (mut ann, laptop, mut phone) = (Released.daemon(), Released.daemon(), Released.daemon());
+    laptop.ok(&["identity", "create", "me"]);
+    phone.ok(&["join", &laptop.ok(&["identity", "invite", "me"]), "--name", "phone"]);
+    ann.ok(&["group", "create", "club"]);
+    let mut bob = admit(&ann, Released, "Bob");
+    phone.ok(&["join", &ann.ok(&["group", "invite", "club"]), "--name", "club"]);
+    phone.append("club", "honest");
+    await_read(&bob, "club", "honest\n");
+    ann.stop();
+    phone.stop();
+    laptop.ok(&["identity", "revoke", "me", "phone"]);
+    bob.connect(&laptop);
+    eventually("the revocation", || bob.json(&["group", "show", "club"])["feeds"][2]["revoked"] == true);
+    drop(laptop);
+    bob.stop();
+
+    phone.start();
+    phone.append("club", "thief");
+    Today.take_over(&mut bob);
+    success(bob.run(&["import", "-"], phone.run(&["export", "club"], "").stdout));
+    assert_eq!(bob.ok(&["read", "club"]), "honest\n");
+}

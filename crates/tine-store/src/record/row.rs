@@ -8,8 +8,8 @@ use tine_proto::{Indices, Malformed, Proto, pb};
 
 use super::{FeedRecord, Fork, identities::pinned_branch};
 use crate::{
-    Attachment, Bookmark, Claim, Copies, GroupFeed, Holder, Identity, MAX_UNLINKED, Recovery, Ties, Unlinked,
-    Wish,
+    Attachment, Bookmark, Claim, Copies, GroupFeed, Holder, Identity, MAX_UNLINKED, Recovery, Role, Ties,
+    Unlinked, Wish,
 };
 
 impl FeedRecord {
@@ -66,12 +66,21 @@ impl FeedRecord {
         let pb::FeedRow { followed, mode, tail, witnesses, quorum, quota, all_files, .. } = row;
         let Wish { followed, mode, quorum, quota, all_files } =
             Wish::from_proto(pb::StoredWish { followed, mode, tail, witnesses, quorum, quota, all_files })?;
-        let ties =
+        let mut ties =
             Ties { alone: Wish::optional(row.alone)?, claims: Claim::repeated(row.claims, usize::MAX)? };
         let author = pinned_branch(&ties.claims).map_or(id, |branch| branch.feed);
         let cosignatures = CosignedHead::repeated(row.cosignatures, MAX_WITNESSES)?;
         let head = SignedHead::optional(row.head)?.map(|head| head.verified_earlier(author));
         let length = head.map_or(0, |head| head.length());
+        for claim in &mut ties.claims {
+            // Format 2 went on hearing a revoked device until it was pinned.
+            if let Role::Member(member) = &mut claim.role
+                && member.is_revoked
+                && member.row.pin().is_none()
+            {
+                member.answered.get_or_insert(length);
+            }
+        }
         let holders = Holder::repeated(row.holders, usize::MAX)?;
         let unlinked = row.unlinked.into_iter().take(MAX_UNLINKED).map(|it| Unlinked::decode(id, it));
         Ok(Self {

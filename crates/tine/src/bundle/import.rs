@@ -1,11 +1,15 @@
 //! Reading a bundle, item by item.
 
+use tine_feed::FeedId;
 use tine_proto::pb::{self, bundle_item::Kind};
-use tine_sync::bundle::{Header, Import};
+use tine_store::{Change, Claim, Following, Op};
+use tine_sync::bundle::{Header, Import, Storage};
 use tokio::io::AsyncRead;
 
 use super::{Blocking, frames::Frames};
-use crate::{BundleFault, Error, Imported, Node, Part, model::checked_name, tasks::blocking_with_waits};
+use crate::{
+    BundleFault, Error, Imported, Node, Part, lookup::Lookup, model::checked_name, tasks::blocking_with_waits,
+};
 
 impl Node {
     /// Verifies a bundle and stores what is new in it, following the feeds that are not known here.
@@ -45,7 +49,7 @@ impl Node {
                         self.finish_import(previous, kept).await?;
                     }
                     passes_over = false;
-                    self.begin_import(item).await.map(|feed| {
+                    self.begin_import(item, kept).await.map(|feed| {
                         *current = feed;
                         current.is_some()
                     })
@@ -73,8 +77,9 @@ impl Node {
     }
 
     /// Gives `None` if the item does not verify.
-    async fn begin_import(&self, item: pb::BundleFeed) -> Result<Option<Import>, Error> {
+    async fn begin_import(&self, item: pb::BundleFeed, kept: &[Imported]) -> Result<Option<Import>, Error> {
         let mut storage = Blocking(self.clone());
+        let earlier: Vec<FeedId> = kept.iter().map(|feed| feed.id).collect();
         blocking_with_waits(move || {
             let is_optional = item.is_optional;
             let Some(mut header) = Header::verify(item) else { return Ok(None) };
@@ -82,10 +87,28 @@ impl Node {
                 storage.0.record(header.id)?;
             }
             header.name = header.name.and_then(|name| checked_name(&name).ok());
+            if !is_optional && storage.0.is_identity_only_for_groups(header.id, &earlier) {
+                // Twice, so that it is followed even if its name has been taken.
+                let follow = |name| Op::Follow(Following { name, is_identity: true, ..Following::default() });
+                storage.commit(
+                    [None, header.name.clone()].map(|name| Change::Feed(header.id, follow(name))).into(),
+                )?;
+            }
             let now = storage.0.0.hub.clock.now();
             Import::begin(&mut storage, header, now).map(Some)
         })
         .await
+    }
+
+    /// Whether `feed` is the root of an identity that is stored only because groups name it. A group that came `earlier`
+    /// in the bundle is the reason why it is in there, which the second release does not say.
+    fn is_identity_only_for_groups(&self, feed: FeedId, earlier: &[FeedId]) -> bool {
+        let names_it = |claim: &Claim| {
+            let group = self.store().require_group(claim.identity);
+            !earlier.contains(&claim.identity)
+                && group.is_ok_and(|it| it.group.as_ref().is_some_and(|it| it.owners.contains_key(&feed)))
+        };
+        self.record(feed).is_ok_and(|it| it.own_wish().is_none() && it.claims().iter().all(names_it))
     }
 
     async fn finish_import(&self, import: Import, kept: &mut Vec<Imported>) -> Result<(), Error> {

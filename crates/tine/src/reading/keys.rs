@@ -62,6 +62,8 @@ pub(super) struct Keys {
     is_survey_due: bool,
     /// For each feed, the index of its newest grant that is for this node.
     granted: HashMap<FeedId, u64>,
+    /// The feeds that have a grant for the feed with which this node is a member now.
+    has_welcomed: BTreeSet<FeedId>,
     /// The entries that the survey lacks. They are fetched for as long as their tracks live.
     lacking: Vec<(Missing, Track)>,
     /// Those that are no longer waited for.
@@ -94,7 +96,7 @@ pub(super) fn read_single(cx: &mut Context, track: &mut Track) -> Result<Single,
 impl Keys {
     pub(super) fn new(group: FeedId, identity: Arc<Identity>, is_live: bool) -> Self {
         let (revision, devices, inherited, closed, unopened, surveyed) = Default::default();
-        let (granted, lacking, abandoned) = Default::default();
+        let (granted, has_welcomed, lacking, abandoned) = Default::default();
         let is_survey_due = true;
         Self {
             group,
@@ -108,6 +110,7 @@ impl Keys {
             surveyed,
             is_survey_due,
             granted,
+            has_welcomed,
             lacking,
             abandoned,
         }
@@ -134,6 +137,7 @@ impl Keys {
         // There may be a new device, or a pin on another branch.
         (self.identity, self.devices, self.surveyed) = (identity.clone(), devices, HashMap::new());
         self.closed.clear();
+        self.has_welcomed.clear();
         if self.devices.is_empty() { Err(Error::NotInGroup(self.group)) } else { Ok(true) }
     }
 
@@ -197,10 +201,12 @@ impl Keys {
                 !record.writable
                     && record.fork.is_none()
                     && record.membership(self.group).is_some_and(is_manager)
-                    && !self.granted.contains_key(&feed)
+                    && !self.has_welcomed.contains(&feed)
             })
         };
-        self.has_history() && self.identity.members.iter().enumerate().any(is_awaited)
+        self.has_history()
+            && self.devices.iter().any(|device| device.is_reader)
+            && self.identity.members.iter().enumerate().any(is_awaited)
     }
 
     /// The entries that may hold more keys, and that are being fetched.
@@ -273,6 +279,9 @@ impl Keys {
                     if self.is_wrapped_for_us(&grant) {
                         let newest = self.granted.entry(feed).or_default();
                         *newest = index.max(*newest);
+                    }
+                    if self.devices.iter().any(|it| it.is_reader && grant.is_for(&it.secret.public())) {
+                        self.has_welcomed.insert(feed);
                     }
                     self.inherit_from(feed, &grant);
                     grant.terms().previous

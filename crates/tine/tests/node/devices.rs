@@ -298,3 +298,13 @@ async fn a_device_whose_joining_of_an_identity_was_cut_short_joins_no_group_in_s
     let joined = phone.join(ann.node.invite(ann.group, HOUR).await.unwrap(), "club").await;
     assert!(matches!(joined, Err(Error::ForgottenIdentity(_))));
 }
+
+#[tokio::test]
+async fn a_bundle_of_an_identity_is_followed_though_a_group_names_it_already() {
+    let ((laptop, me, _), ann) = (laptop().await, Person::founder().await);
+    laptop.append_batch(me.id, numbered("line", 0..1)).await.unwrap();
+    let laptop = ann.admit(laptop).await;
+    soon(ann.node.sync(ann.group)).await.unwrap();
+    carry(&laptop.node, &ann.node, &[me.id]).await;
+    assert_eq!(read_all(ann.node.read(me.id, ..)).await, numbered("line", 0..1));
+}
