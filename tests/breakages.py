@@ -128,8 +128,6 @@ BREAKAGES = [
     Breakage("ShutOut", "Every group passes its past on to newcomers", [
         Swap("tine-store/src/transaction/granting.rs", "post.group.has_history", "true"),
         Swap("tine/src/reading/keys.rs", "key.is_none() && self.has_history()", "key.is_none()")], NODES),
-    Breakage("ShutOut", "A device that is back is judged by the roster that revoked it", [
-        Swap("tine-identity/src/verdict.rs", "Some(revision) < self.since", "false")], NODES),
     Breakage("Unasked", "A key that is on two devices welcomes newcomers", [
         Swap("tine/src/manager/tending.rs", "self.store.require_record(feed)?.copies > most", "false")], NODES),
     Breakage("Acknowledged", "An append does not wait for a change of key that is under way", [

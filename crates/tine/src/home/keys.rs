@@ -1,6 +1,6 @@
 //! Secret keys as files. No error or log line here ever quotes one.
 
-use std::{io, path::Path, sync::Arc};
+use std::{collections::BTreeSet, io, path::Path, sync::Arc};
 
 use data_encoding::HEXLOWER_PERMISSIVE;
 use serde::{Deserialize, Serialize};
@@ -32,8 +32,8 @@ struct Json {
     /// Shows damage to the three fields before it, or their removal, which would publish what is private.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     check: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    identity: Option<FeedId>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    identities: BTreeSet<FeedId>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     shared: bool,
 }
@@ -49,7 +49,7 @@ impl Json {
             group: None,
             root_secret: None,
             check: None,
-            identity: None,
+            identities: BTreeSet::new(),
             shared: false,
         }
     }
@@ -80,8 +80,8 @@ pub(crate) struct KeyFile {
     pub(crate) group: Option<FeedId>,
     /// For the roster of a group, what recovers the group.
     pub(crate) root_secret: Option<Secret>,
-    /// The identity that last had the feed as a member. The store knows that too, but can be purged or lost.
-    pub(crate) identity: Option<FeedId>,
+    /// The identities that the feed has joined, or has asked to. The store may not know, as after a purge.
+    pub(crate) identities: BTreeSet<FeedId>,
     /// Whether the key was exported or imported, and so may be on another device.
     pub(crate) is_shared: bool,
 }
@@ -94,7 +94,7 @@ impl KeyFile {
             read_key: None,
             group: None,
             root_secret: None,
-            identity: None,
+            identities: BTreeSet::new(),
             is_shared: false,
         }
     }
@@ -118,7 +118,7 @@ impl KeyFile {
             read_key: if_given(json.read_key)?.map(ReadKey::from_bytes),
             group: json.group,
             root_secret: if_given(json.root_secret)?.map(Secret::from_entropy),
-            identity: json.identity,
+            identities: json.identities,
             is_shared: json.shared,
         };
         (json.id.parse() == Ok(file.key.id())
@@ -151,7 +151,7 @@ impl KeyFile {
             group: self.group,
             root_secret: self.root_secret.as_ref().map(|it| HEXLOWER_PERMISSIVE.encode(it.entropy()).into()),
             check: Some(self.check()),
-            identity: self.identity,
+            identities: self.identities.clone(),
             shared: self.is_shared,
             ..Json::new(AUTHOR_KEY, self.key.id(), &self.key.seed())
         }

@@ -58,8 +58,7 @@ impl Manager<'_> {
                 }
             }
             (Joiner::New(of_feed), false) => {
-                // The manager may add the feed, and this node never hear of it.
-                let file = KeyFile { identity: Some(identity), ..KeyFile::named(of_feed, None)? };
+                let file = KeyFile::named(of_feed, None)?;
                 name = name.filter(|name| Some(name) != file.name.as_ref());
                 let earlier = file.name.as_ref().and_then(|name| self.store.record(self.store.named(name)?));
                 match earlier.filter(|it| {
@@ -154,10 +153,15 @@ impl Manager<'_> {
 
     /// An identity that has had a feed of this node, though the store no longer says so, as after a purge.
     fn forgotten_identity(&self) -> Option<FeedId> {
-        let identity_of = |feed: FeedId| self.keyring.get(feed).ok()?.identity;
+        let identities_of = |feed: FeedId| Some(self.keyring.get(feed).ok()?.identities.clone());
         let is_known =
             |identity: &FeedId| self.store.require_identity(*identity).is_ok_and(|it| !it.own.is_empty());
-        self.keyring.feeds().into_iter().filter_map(identity_of).find(|identity| !is_known(identity))
+        self.keyring
+            .feeds()
+            .into_iter()
+            .filter_map(identities_of)
+            .flatten()
+            .find(|identity| !is_known(identity))
     }
 
     /// The node by which groups know this device of `identity`. It is not the present one if `node.key` has been replaced.

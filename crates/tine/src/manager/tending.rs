@@ -105,18 +105,19 @@ impl Manager<'_> {
     pub(crate) fn note_identity_in_keys(&self, identity: FeedId) -> Decision<()> {
         let record = self.store.require_identity(identity)?;
         for &feed in record.own.iter().filter(|_| record.group.is_none()) {
-            self.note_identity_in_key(identity, feed)?;
+            self.note_identity_in_key(identity, feed, true)?;
         }
         Ok(Plan::giving(()))
     }
 
-    /// A feed that is in several identities keeps the one that it names.
-    pub(crate) fn note_identity_in_key(&self, identity: FeedId, feed: FeedId) -> Decision<()> {
-        let member = self.store.require_record(feed)?;
+    /// Adds an identity to a feed's key file, or takes it out. Says whether that is a change.
+    pub(crate) fn note_identity_in_key(&self, identity: FeedId, feed: FeedId, is_in: bool) -> Decision<bool> {
+        let mut is_change = false;
         self.keyring.amend(feed, |file| {
-            file.identity = file.identity.filter(|&it| member.membership(it).is_some()).or(Some(identity));
+            is_change =
+                if is_in { file.identities.insert(identity) } else { file.identities.remove(&identity) };
         })?;
-        Ok(Plan::giving(()))
+        Ok(Plan::giving(is_change))
     }
 
     /// Lets the newcomers of a group into this node's history. After a restore, only the user's invite calls for that.

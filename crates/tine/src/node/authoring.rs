@@ -68,8 +68,8 @@ impl Node {
             file.name = name.or(known).or(file.name).as_deref().map(checked_name).transpose()?;
             // An export leaves secrets out, and the file that is here may have the only copy of them.
             if let Ok(old) = manager.keyring.get(feed) {
-                (file.read_key, file.identity) =
-                    (old.read_key.clone().or(file.read_key), old.identity.or(file.identity));
+                file.read_key = old.read_key.clone().or(file.read_key);
+                file.identities.extend(&old.identities);
                 (file.group, file.root_secret) =
                     (old.group.or(file.group), old.root_secret.clone().or(file.root_secret));
             }

@@ -195,8 +195,7 @@ async fn a_quota_or_a_quorum_on_the_roster_itself_holds_up_no_revocation() {
 #[tokio::test]
 async fn a_device_that_has_purged_its_identity_joins_only_if_told_to_name_none() {
     let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
-    let device = add_device(&laptop, me.id, &phone, "phone").await;
-    eventually(async || phone.export_key(device).await.unwrap().contains(&me.id.to_string())).await;
+    add_device(&laptop, me.id, &phone, "phone").await;
     phone.purge(me.id).await.unwrap();
     let invite = ann.node.invite(ann.group, HOUR).await.unwrap();
     assert!(
@@ -291,12 +290,36 @@ async fn a_manager_that_is_back_passes_on_the_last_key_that_it_has() {
 
 #[tokio::test]
 async fn a_device_whose_joining_of_an_identity_was_cut_short_joins_no_group_in_silence() {
-    let ((laptop, me, _), phone, ann) = (laptop().await, node().await, Person::founder().await);
+    let ((laptop, me, _), ann) = (laptop().await, Person::founder().await);
     let invite = laptop.invite(me.id, HOUR).await.unwrap();
     laptop.go_offline().await.unwrap();
-    assert!(phone.join(invite, "phone").timeout(Duration::from_millis(300)).await.is_err());
+    for has_feed in [false, true] {
+        let (phone, invite) = (node().await, invite.clone());
+        let joining = if has_feed {
+            phone.join_with(invite, phone.create("mine").await.unwrap())
+        } else {
+            phone.join(invite, "phone")
+        };
+        assert!(joining.timeout(Duration::from_millis(300)).await.is_err());
+        let joined = phone.join(ann.node.invite(ann.group, HOUR).await.unwrap(), "club").await;
+        assert!(matches!(joined, Err(Error::ForgottenIdentity(_))));
+    }
+}
+
+#[tokio::test]
+async fn a_feed_remembers_each_identity_that_has_taken_it_and_none_that_has_refused_it() {
+    let ((home, me, _), (office, work, _)) = (laptop().await, laptop().await);
+    let (phone, ann) = (node().await, Person::founder().await);
+    let feed = add_device(&home, me.id, &phone, "phone").await;
+    let withdrawn = office.invite(work.id, HOUR).await.unwrap();
+    office.withdraw(work.id, None).await.unwrap();
+    assert!(matches!(soon(phone.join_with(withdrawn, feed)).await, Err(Error::Invite(_))));
+    phone.create_group("first").await.unwrap();
+
+    soon(phone.join_with(office.invite(work.id, HOUR).await.unwrap(), feed)).await.unwrap();
+    phone.purge(work.id).await.unwrap();
     let joined = phone.join(ann.node.invite(ann.group, HOUR).await.unwrap(), "club").await;
-    assert!(matches!(joined, Err(Error::ForgottenIdentity(_))));
+    assert!(matches!(joined, Err(Error::ForgottenIdentity(id)) if id == work.id));
 }
 
 #[tokio::test]

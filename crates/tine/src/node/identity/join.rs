@@ -72,6 +72,10 @@ impl Joining {
         }
         let before = node.store().record(identity);
         let (mut row, mut is_new_feed) = self.prepare(Vec::new()).await?;
+        // Before the manager is asked, since it may add the feed and this node never hear of it.
+        let note =
+            |feed, is_in| node.manage(move |manager| manager.note_identity_in_key(identity, feed, is_in));
+        let has_noted = !self.invite.is_group && note(row.feed(), true).await?;
         let mut waiting_for = "the manager, which must be running and reachable";
         let joined = timeout(self.timeout.unwrap_or(Duration::MAX), async {
             node.remember(&self.invite.addresses, Origin::Link).await?;
@@ -87,10 +91,6 @@ impl Joining {
                     outcome => break outcome?,
                 }
             }
-            let feed = row.feed();
-            if !self.invite.is_group {
-                node.manage(move |manager| manager.note_identity_in_key(identity, feed)).await?;
-            }
             waiting_for = "the roster that has this feed; the manager has added it";
             self.await_row(row.feed()).await
         });
@@ -98,6 +98,8 @@ impl Joining {
             Ok(Err(refusal @ Error::Invite(_))) => {
                 if is_new_feed && node.record(row.feed())?.head.is_none() {
                     node.delete(row.feed()).await?;
+                } else if has_noted {
+                    note(row.feed(), false).await?;
                 }
                 node.undo_follow(identity, before.as_deref()).await.and(Err(refusal))
             }
