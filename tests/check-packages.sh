@@ -16,7 +16,7 @@ cd "$outside"
 export CARGO_TARGET_DIR=$outside/target CARGO_PROFILE_DEV_DEBUG=false
 
 # The packages stand in for a registry.
-for name in tine tine-feed tine-identity tine-net tine-prefix tine-proto tine-store tine-sync; do
+for name in tine tine-feed tine-identity tine-net tine-os tine-prefix tine-proto tine-store tine-sync; do
   echo "patch.crates-io.$name.path = '$(echo "$outside/$name"-[0-9]*)'"
 done > packages.toml
 

@@ -2,7 +2,7 @@
 #![no_main]
 
 use redb::{Database, ReadableTable, TableDefinition};
-use tine_store::{Change, Op, Store};
+use tine_store::{Change, LogOp, Store};
 
 libfuzzer_sys::fuzz_target!(|input: (u8, u8, u16, bool, &[u8])| {
     let (table, row, offset, cuts_off, patch) = input;
@@ -33,6 +33,6 @@ libfuzzer_sys::fuzz_target!(|input: (u8, u8, u16, bool, &[u8])| {
             feed.certify(range.end, record.checkpoint());
             from = range.end;
         }
-        store.commit([Op::Clear(1..9), Op::Discard(20..30)].map(|op| Change::Feed(record.id, op)).into()).unwrap();
+        store.commit([LogOp::Clear(1..9), LogOp::Discard(20..30)].map(|op| Change::new(record.id, op)).into()).unwrap();
     }
 });

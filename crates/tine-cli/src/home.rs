@@ -1,9 +1,6 @@
 //! Finding the home directory, and the socket in it.
 
-use std::{
-    os::unix::net::SocketAddr,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
@@ -23,7 +20,7 @@ impl Home {
             directory: directory.context("this user has no data directory; give --home DIR")?,
             is_default,
         };
-        if SocketAddr::from_pathname(home.socket()).is_err() {
+        if !tine_os::process::can_name_socket(&home.socket()) {
             bail!(
                 "the home {} is too deep: the path of its socket would have {} bytes, and a socket's path can have \
                  about 100; use a shorter --home, or a symbolic link to this one",

@@ -9,7 +9,6 @@ mod help;
 mod home;
 mod input;
 mod output;
-mod signals;
 mod values;
 
 use std::process::ExitCode;

@@ -6,15 +6,14 @@
 use bytes::Bytes;
 use tine_feed::{FILE_ENTRY_START, FeedId, FileMark, FileTag, Sealer};
 use tine_identity::group::{Entry, Parser};
-use tine_proto::{Malformed, Proto, pb};
 
 /// Where a file belongs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attachment {
     /// The feed.
     pub feed: FeedId,
-    /// The entry. It is `None` in a *draft*, whose chunks are still being written.
-    pub index: Option<u64>,
+    /// The entry that attaches the file.
+    pub index: u64,
     /// The identity whose quota the feed shares, if any.
     pub identity: Option<FeedId>,
     /// Whether this node is the feed's author.
@@ -68,26 +67,5 @@ impl TagFinder {
         };
         let in_public = entry.strip_prefix(FILE_ENTRY_START).and_then(|rest| self.mark.tag_in(rest));
         in_public.or_else(in_private).or_else(in_message)
-    }
-}
-
-impl Proto for Attachment {
-    type Form = pb::StoredAttachment;
-
-    fn to_proto(&self) -> pb::StoredAttachment {
-        let &Self { feed, index, identity, is_own, is_cleared } = self;
-        let identity = identity.as_ref().map(Proto::to_proto);
-        pb::StoredAttachment { feed: feed.to_proto(), index, identity, is_own, is_cleared }
-    }
-
-    fn from_proto(stored: pb::StoredAttachment) -> Result<Self, Malformed> {
-        let pb::StoredAttachment { feed, index, identity, is_own, is_cleared } = stored;
-        Ok(Self {
-            feed: FeedId::from_proto(feed)?,
-            index,
-            identity: FeedId::optional(identity)?,
-            is_own,
-            is_cleared,
-        })
     }
 }

@@ -24,7 +24,7 @@ pub struct Bookmark {
 
 /// What must hold for an append to be made, and what changes with it.
 #[derive(Clone, Debug, Default)]
-pub struct Terms {
+pub struct AppendTerms {
     /// The length that the feed must have.
     pub at: Option<u64>,
     /// The bookmark that it moves.

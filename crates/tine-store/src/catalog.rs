@@ -8,7 +8,7 @@ use std::{
 use tine_feed::FeedId;
 
 use crate::{
-    FeedRecord, KeptRecord, KnownFile, StoreError, Update,
+    KeptRecord, KnownFile, Record, StoreError, Update,
     tables::{self, TALLY_KEY, Tables},
 };
 
@@ -34,18 +34,18 @@ impl Catalog {
         self.names.get(&hash(name)).copied()
     }
 
-    pub(crate) fn add(&mut self, record: &FeedRecord, kept: KeptRecord) {
-        self.names.extend(record.name.as_deref().map(|name| (hash(name), record.id)));
-        self.files.extend(record.as_file().map(|file| (file, record.bytes)));
+    pub(crate) fn add(&mut self, record: &Record, kept: KeptRecord) {
+        self.names.extend(record.name().map(|name| (hash(name), record.id)));
+        self.files.extend(record.as_file().map(|file| (file, record.log.bytes)));
         self.feeds.insert(record.id, kept);
-        self.tally = self.tally.max(record.tally);
+        self.tally = self.tally.max(record.tally());
     }
 
     /// `kept` has the new records of `updates`, in order.
     pub(crate) fn apply(&mut self, updates: &[Update], kept: Vec<KeptRecord>) {
         // All old names go first, since one feed may have taken another's.
         for Update { feed, old, new } in updates {
-            if let Some(name) = old.as_ref().and_then(|old| old.name.as_deref()) {
+            if let Some(name) = old.as_ref().and_then(|old| old.name()) {
                 self.names.remove(&hash(name));
             }
             if let Some(file) = old.as_ref().and_then(|old| old.as_file()) {

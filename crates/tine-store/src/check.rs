@@ -30,8 +30,8 @@ impl StoredFeed {
     /// Checks the next held entries from `from` on, if there are any, and says which they were.
     pub fn check_from(&self, from: u64) -> Result<Option<(Range<u64>, Finding)>, StoreError> {
         let record = self.record();
-        let Some(run) = record.held.overlapping(from..u64::MAX).next() else { return Ok(None) };
-        let (start, pool) = (run.start.max(from), record.outline.pool());
+        let Some(run) = record.log.held.overlapping(from..u64::MAX).next() else { return Ok(None) };
+        let (start, pool) = (run.start.max(from), record.log.outline.pool());
         let Some(&anchor) = pool.tiles().iter().find(|tile| start < tile.vertex.end()) else {
             return Ok(Some((start..run.end, Finding::Damaged)));
         };
@@ -57,9 +57,9 @@ impl StoredFeed {
         }
         let wanted = record.wanted(record.length());
         let is_beside_damage =
-            (block_end - BLOCK..block_end).any(|index| match record.held.contains(&index) {
+            (block_end - BLOCK..block_end).any(|index| match record.log.held.contains(&index) {
                 true => self.readable(index..index + 1, 0) == Ok(None),
-                false => wanted.contains(&index) && !record.cleared.contains(&index),
+                false => wanted.contains(&index) && !record.log.cleared.contains(&index),
             });
         Ok(Some((
             start..end.min(block_end),

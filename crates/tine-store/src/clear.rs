@@ -1,6 +1,6 @@
 //! Dropping entries, on purpose, to make room, or because they are damaged.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use tine_feed::{
     LANDMARK_HEIGHT,
@@ -8,7 +8,7 @@ use tine_feed::{
 };
 
 use crate::{
-    FeedRecord, Fork, StoreError,
+    Fork, Record, RecordKind, SignedFeed, StoreError,
     edit::Edit,
     rows,
     tables::{self, Tables, label_key},
@@ -25,11 +25,11 @@ impl Edit<'_> {
             }
             self.remove_entries(run)?;
         }
-        if let Some(fork) = &mut self.record.fork
-            && self.record.cleared.contains(&fork.proof.agreed().length)
+        if let RecordKind::Feed(SignedFeed { fork: Some(fork), .. }) = &mut self.record.kind
+            && self.record.log.cleared.contains(&fork.proof.agreed().length)
         {
-            std::sync::Arc::make_mut(fork).entries = [false; 2];
-            self.tables.fork_entries.remove_feed(self.record.number)?;
+            Arc::make_mut(fork).entries = [false; 2];
+            self.tables.fork_entries.remove_feed(self.record.log.number)?;
         }
         self.drop_unneeded_tree()
     }
@@ -56,7 +56,7 @@ impl Edit<'_> {
                 continue;
             };
             self.remove_entries(run)?;
-            let [first, end] = [gap.start, gap.end].map(|index| label_key(self.record.number, index, 0));
+            let [first, end] = [gap.start, gap.end].map(|index| label_key(self.record.log.number, index, 0));
             let reaches_out = |key: &[u8], _: &[u8]| {
                 tables::labelled_vertex(key).is_none_or(|vertex| vertex.end() > gap.end)
             };
@@ -68,40 +68,43 @@ impl Edit<'_> {
 
     /// Where the stretch before `index` begins in which nothing is held or cleared.
     fn gap_before(&self, index: u64) -> u64 {
-        let ends = [&self.record.held, &self.record.cleared]
+        let ends = [&self.record.log.held, &self.record.log.cleared]
             .map(|set| set.overlapping(&(0..index)).next_back().map_or(0, |run| run.end.min(index)));
         ends[0].max(ends[1])
     }
 
-    /// Drops all of the feed but its head and fork proof, which a cosigner must keep.
-    pub(crate) fn purge(&mut self) -> Result<(), StoreError> {
+    /// Drops all rows of the record. A cosigner must remember its head and fork proof, so for a feed that this node
+    /// has cosigned, a record with only those is left. Says whether one is.
+    pub(crate) fn purge(&mut self) -> Result<bool, StoreError> {
         let Tables { entries, leaves, labels, fork_entries, runs, .. } = self.tables;
         for table in [entries, leaves, labels, fork_entries, runs] {
-            table.remove_feed(self.record.number)?;
+            table.remove_feed(self.record.log.number)?;
         }
-        let old = std::mem::replace(self.record, FeedRecord::new(self.record.id, self.record.number));
-        self.record.followed = false;
-        if old.has_cosigned {
-            self.record.number = tables::take_feed_number(&mut self.tables.meta)?;
-            (self.record.has_cosigned, self.record.head, self.record.tally) = (true, old.head, old.tally);
-            self.record.fork = old.fork.map(|fork| Fork { entries: [false; 2], ..(*fork).clone() }.into());
-            self.record.outline = old.outline.pool().into();
-            self.put_outline(&self.record.outline.clone(), 0);
+        if !self.record.has_cosigned() {
+            return Ok(false);
         }
-        Ok(())
+        let fork = self.record.fork().map(|fork| Arc::new(Fork { entries: [false; 2], ..Fork::clone(fork) }));
+        let feed =
+            SignedFeed { has_cosigned: true, tally: self.record.tally(), fork, ..SignedFeed::default() };
+        let number = tables::take_feed_number(&mut self.tables.meta)?;
+        let old = std::mem::replace(self.record, Record::new(self.record.id, number, RecordKind::Feed(feed)));
+        self.record.log.head = old.log.head;
+        self.record.log.outline = old.log.outline.pool().into();
+        self.put_outline(&self.record.log.outline.clone(), 0);
+        Ok(true)
     }
 
     /// Drops all of a file but its head, with which it can be fetched again.
     pub(crate) fn drop_chunks(&mut self) -> Result<(), StoreError> {
-        self.tables.entries.remove_feed(self.record.number)?;
-        self.tables.labels.remove_feed(self.record.number)?;
-        (self.record.held, self.record.bytes) = Default::default();
-        self.put_outline(&self.record.outline.clone(), 0);
+        self.tables.entries.remove_feed(self.record.log.number)?;
+        self.tables.labels.remove_feed(self.record.log.number)?;
+        (self.record.log.held, self.record.log.bytes) = Default::default();
+        self.put_outline(&self.record.log.outline.clone(), 0);
         Ok(())
     }
 
     pub(crate) fn held_runs(&self, range: &Range<u64>) -> Vec<Range<u64>> {
-        let runs = self.record.held.overlapping(range);
+        let runs = self.record.log.held.overlapping(range);
         runs.map(|run| run.start.max(range.start)..run.end.min(range.end))
             .filter(|run| !run.is_empty())
             .collect()
@@ -116,19 +119,19 @@ impl Edit<'_> {
         let leaves: Vec<Label> = batch.iter().map(Label::leaf).collect();
         rows::write(
             &mut self.tables.leaves,
-            self.record.number,
+            self.record.log.number,
             range.start,
             leaves.iter().map(|leaf| &leaf.0[..]),
         )?;
         let end = range.start + leaves.len() as u64;
-        self.record.cleared.insert(range.start..end);
+        self.record.log.cleared.insert(range.start..end);
         Ok(end)
     }
 
     fn remove_entries(&mut self, run: Range<u64>) -> Result<(), StoreError> {
-        let freed = rows::remove(&mut self.tables.entries, self.record.number, run.clone())?;
-        self.record.bytes = self.record.bytes.saturating_sub(freed);
-        self.record.held.remove(run);
+        let freed = rows::remove(&mut self.tables.entries, self.record.log.number, run.clone())?;
+        self.record.log.bytes = self.record.log.bytes.saturating_sub(freed);
+        self.record.log.held.remove(run);
         Ok(())
     }
 }

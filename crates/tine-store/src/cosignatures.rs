@@ -9,13 +9,14 @@ use crate::{
 
 impl Edit<'_> {
     pub(crate) fn endorse(&mut self, endorsement: &Endorsement) -> Result<(), Failure> {
-        require(self.record.quorum.as_ref() == Some(endorsement.quorum()), Refusal::NoQuorum)?;
+        require(self.record.quorum() == Some(endorsement.quorum()), Refusal::NoQuorum)?;
         self.extend(endorsement.extension())?;
-        let (kept, new) = (&mut self.record.cosignatures, endorsement.cosignatures());
+        let feed = self.record.feed_mut()?;
+        let (kept, new) = (&mut feed.cosignatures, endorsement.cosignatures());
         kept.retain(|old| new.iter().all(|new| new.witness() != old.witness()));
         kept.truncate(MAX_WITNESSES - new.len());
         kept.extend(new);
-        self.record.evidence = endorsement.evidence().clone();
+        feed.evidence = endorsement.evidence().clone();
         Ok(())
     }
 
@@ -31,13 +32,14 @@ impl Edit<'_> {
             new.head().feed() == self.record.id && self.is_on_branch(new.head().checkpoint()),
             Refusal::Stale,
         )?;
-        require(!is_own || self.record.fork.is_none(), Refusal::Forked)?;
+        require(!is_own || self.record.fork().is_none(), Refusal::Forked)?;
         if self.record.cosignature_of(new.witness()).is_none_or(|old| old.length() < new.length()) {
-            let kept = &mut self.record.cosignatures;
+            let feed = self.record.feed_mut()?;
+            let kept = &mut feed.cosignatures;
             kept.retain(|old| old.witness() != new.witness() && Some(old.witness()) != evict);
             kept.truncate(MAX_WITNESSES - 1);
             kept.push(new);
-            self.record.has_cosigned |= is_own;
+            feed.has_cosigned |= is_own;
         }
         Ok(())
     }

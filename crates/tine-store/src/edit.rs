@@ -9,7 +9,8 @@ use tine_feed::{
 };
 
 use crate::{
-    FeedRecord, Fork, Mode, Recovery, RecoveryCause, Refusal, StoreError, Terms, rows,
+    AppendTerms, Fork, Mode, Record, RecordKind, Recovery, RecoveryCause, Refusal, SignedFeed, StoreError,
+    rows,
     tables::{self, Tables, fork_entry_key, label_key},
     view::View,
 };
@@ -44,7 +45,7 @@ pub(crate) fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal
 /// One feed inside a write transaction.
 pub(crate) struct Edit<'a> {
     pub(crate) tables: &'a mut Tables,
-    pub(crate) record: &'a mut FeedRecord,
+    pub(crate) record: &'a mut Record,
 }
 
 impl Edit<'_> {
@@ -57,11 +58,11 @@ impl Edit<'_> {
             .is_some_and(|ours| ours.pool().checkpoint() == checkpoint)
     }
 
-    pub(crate) fn check_append(&self, key: &AuthorKey, terms: &Terms) -> Result<(), Refusal> {
-        require(self.record.writable && key.id() == self.record.id, Refusal::NotWritable)?;
-        require(self.record.fork.is_none(), Refusal::Forked)?;
-        require(self.record.recovery.is_none(), Refusal::Recovering)?;
-        let length = self.record.outline.length();
+    pub(crate) fn check_append(&self, key: &AuthorKey, terms: &AppendTerms) -> Result<(), Refusal> {
+        require(self.record.is_own() && key.id() == self.record.id, Refusal::NotWritable)?;
+        require(self.record.fork().is_none(), Refusal::Forked)?;
+        require(self.record.recovery().is_none(), Refusal::Recovering)?;
+        let length = self.record.log.outline.length();
         terms
             .at
             .map_or(Ok(()), |expected| require(expected == length, Refusal::OtherLength { expected, length }))
@@ -70,8 +71,8 @@ impl Edit<'_> {
     /// For an append that has been checked. Leaves the head behind the outline, until the transaction signs.
     pub(crate) fn append(&mut self, batch: Batch, file: Option<FileTag>) -> Result<(), Failure> {
         if !batch.is_empty() {
-            let start = self.record.outline.length();
-            let sealed = match (&self.record.read_key, file) {
+            let start = self.record.log.outline.length();
+            let sealed = match (self.record.read_key(), file) {
                 (None, _) => Ok(batch),
                 (Some(_), None) => self.record.sealer().seal(start, batch).map_err(StoreError::from)?,
                 (Some(_), Some(tag)) => self.record.sealer().seal_with_tag(start, batch, tag),
@@ -82,11 +83,11 @@ impl Edit<'_> {
     }
 
     pub(crate) fn grow(&mut self, batch: &Batch) -> Result<(), StoreError> {
-        let mut pool = self.record.outline.pool();
+        let mut pool = self.record.log.outline.pool();
         let start = pool.length();
         self.put_labels(batch.append_to(&mut pool));
         self.put_entries(start, batch.iter())?;
-        self.record.outline = pool.into();
+        self.record.log.outline = pool.into();
         Ok(())
     }
 
@@ -94,23 +95,25 @@ impl Edit<'_> {
         let (base, head) = (extension.base(), extension.head());
         require(head.feed() == self.record.author() && base == self.record.checkpoint(), Refusal::Stale)?;
         require(self.record.may_grow(), Refusal::Forked)?;
-        if self.record.writable {
+        if self.record.is_own() {
             self.recover(Recovery { longest_seen: head.length(), ..RecoveryCause::LongerHead.into() })?;
         }
         if self.record.keeps_tree() {
             self.put_outline(extension.outline(), base.length);
         }
-        self.record.head = Some(head);
-        self.record.unlinked.retain(|it| it.head.checkpoint() != head.checkpoint());
-        // The evidence for cosignatures beyond the old head says nothing of the new.
-        self.record.cosignatures.retain(|cosignature| cosignature.length() <= base.length);
-        self.record.evidence = Outline::default();
+        self.record.log.head = Some(head);
+        if let RecordKind::Feed(feed) = &mut self.record.kind {
+            feed.unlinked.retain(|it| it.head.checkpoint() != head.checkpoint());
+            // The evidence for cosignatures beyond the old head says nothing of the new head.
+            feed.cosignatures.retain(|cosignature| cosignature.length() <= base.length);
+            feed.evidence = Outline::default();
+        }
         self.redraw_outline(extension.outline());
         Ok(())
     }
 
     pub(crate) fn fill(&mut self, entries: &ProvenEntries) -> Result<(), Failure> {
-        let (anchor, range, number) = (entries.anchor(), entries.range(), self.record.number);
+        let (anchor, range, number) = (entries.anchor(), entries.range(), self.record.log.number);
         require(self.record.keeps_tree() && !self.record.is_retired_roster(), Refusal::Stale)?;
         require(self.view().try_label(anchor.vertex)? == Some(anchor.label), Refusal::Stale)?;
 
@@ -123,11 +126,11 @@ impl Edit<'_> {
         self.tables.labels.retain(&first..&end, still_needed)?;
         self.put_labels(entries.tiles().iter().copied());
 
-        if self.record.cleared.overlaps(&range) {
+        if self.record.log.cleared.overlaps(&range) {
             rows::remove(&mut self.tables.leaves, number, range.clone())?;
-            self.record.cleared.remove(range.clone());
+            self.record.log.cleared.remove(range.clone());
         }
-        for gap in self.record.held.gaps(&range).collect::<Vec<_>>() {
+        for gap in self.record.log.held.gaps(&range).collect::<Vec<_>>() {
             let skipped = (gap.start - range.start) as usize;
             self.put_entries(
                 gap.start,
@@ -157,7 +160,7 @@ impl Edit<'_> {
 
     /// A key is replaced only by one that opens an entry, and none is added to a feed that reads without.
     pub(crate) fn take_read_key(&mut self, key: ReadKey) -> Result<(), Refusal> {
-        let first = self.record.held.first().map(|run| run.start);
+        let first = self.record.log.held.first().map(|run| run.start);
         let sample = first.and_then(|index| Some((index, self.view().entries(index..index + 1, 0).ok()?)));
         let opens = |key: Option<&ReadKey>| {
             let sealer = Sealer::new(self.record.id, key);
@@ -165,30 +168,31 @@ impl Edit<'_> {
                 .as_ref()
                 .is_some_and(|(index, batch)| batch.iter().all(|it| sealer.open(*index, it).is_ok()))
         };
-        let is_welcome = match &self.record.read_key {
+        let is_welcome = match self.record.read_key() {
             Some(ours) if *ours == key => true,
-            _ if self.record.writable => false,
+            _ if self.record.is_own() => false,
             Some(_) => opens(Some(&key)),
             None => !opens(None),
         };
         require(is_welcome, Refusal::OtherReadKey)?;
-        self.record.read_key = Some(key);
+        self.record.feed_mut()?.contents.read_key = Some(key);
         Ok(())
     }
 
-    pub(crate) fn add_link_peers(&mut self, peers: Vec<PeerId>) {
-        let known = &mut self.record.link_peers;
+    pub(crate) fn add_link_peers(&mut self, peers: Vec<PeerId>) -> Result<(), Refusal> {
+        let known = &mut self.record.feed_mut()?.link_peers;
         for peer in peers {
             known.retain(|it| *it != peer);
             known.push(peer);
         }
         known.drain(..known.len().saturating_sub(MAX_LINK_PEERS));
+        Ok(())
     }
 
     pub(crate) fn set_mode(&mut self, mode: Mode) -> Result<(), StoreError> {
         let had_tree = self.record.keeps_tree();
         if mode != Mode::Witness && !had_tree {
-            self.put_outline(&self.record.outline.clone(), 0);
+            self.put_outline(&self.record.log.outline.clone(), 0);
         }
         // Drawn before the mode changes, while a tree that is about to go can still be read.
         let positions = if self.record.keeps_positions_in(mode) { self.next_positions() } else { Vec::new() };
@@ -199,8 +203,8 @@ impl Edit<'_> {
 
     pub(crate) fn drop_unneeded_tree(&mut self) -> Result<(), StoreError> {
         if !self.record.keeps_tree() {
-            self.tables.labels.remove_feed(self.record.number)?;
-            self.tables.leaves.remove_feed(self.record.number)?;
+            self.tables.labels.remove_feed(self.record.log.number)?;
+            self.tables.leaves.remove_feed(self.record.log.number)?;
         }
         Ok(())
     }
@@ -211,19 +215,19 @@ impl Edit<'_> {
         source: Option<PeerId>,
         found_at: Duration,
     ) -> Result<(), Failure> {
-        let old = self.record.fork.clone();
+        let old = self.record.fork().cloned();
         require(proof.feed() == self.record.id, Refusal::Stale)?;
         require(old.as_ref().is_none_or(|old| proof.rank().beats(&old.proof.rank())), Refusal::Stale)?;
         let (source, found_at) = old.map_or((source, found_at), |old| (old.source, old.found_at));
-        self.record.fork = Some(Arc::new(Fork { proof, source, found_at, entries: [false; 2] }));
+        self.record.feed_mut()?.fork = Some(Arc::new(Fork { proof, source, found_at, entries: [false; 2] }));
 
         // The entries kept for the old proof may belong to the new one, on either side.
         let mut kept = Vec::new();
         for branch in Branch::BOTH {
-            let key = fork_entry_key(self.record.number, branch);
+            let key = fork_entry_key(self.record.log.number, branch);
             kept.extend(tables::get(&self.tables.fork_entries, &key, |entry| Some(entry.to_vec()))?);
         }
-        self.tables.fork_entries.remove_feed(self.record.number)?;
+        self.tables.fork_entries.remove_feed(self.record.log.number)?;
         for entry in kept {
             self.take_fork_entry(&entry);
         }
@@ -232,11 +236,15 @@ impl Edit<'_> {
     }
 
     pub(crate) fn take_fork_entry(&mut self, entry: &[u8]) {
-        if let Some(fork) = &mut self.record.fork
+        if let RecordKind::Feed(SignedFeed { fork: Some(fork), .. }) = &mut self.record.kind
             && let Some(branch) = fork.proof.branch_starting_with(entry)
         {
             Arc::make_mut(fork).entries[branch as usize] = true;
-            tables::put(&mut self.tables.fork_entries, &fork_entry_key(self.record.number, branch), entry);
+            tables::put(
+                &mut self.tables.fork_entries,
+                &fork_entry_key(self.record.log.number, branch),
+                entry,
+            );
         }
     }
 
@@ -255,14 +263,15 @@ impl Edit<'_> {
         entries: impl ExactSizeIterator<Item = &'e [u8]> + Clone,
     ) -> Result<(), StoreError> {
         let end = start + entries.len() as u64;
-        self.record.bytes += rows::write(&mut self.tables.entries, self.record.number, start, entries)?;
-        self.record.held.insert(start..end);
+        self.record.log.bytes +=
+            rows::write(&mut self.tables.entries, self.record.log.number, start, entries)?;
+        self.record.log.held.insert(start..end);
         Ok(())
     }
 
     pub(crate) fn put_labels(&mut self, tiles: impl IntoIterator<Item = Tile>) {
         for Tile { vertex, label } in tiles {
-            let key = label_key(self.record.number, vertex.start(), vertex.height());
+            let key = label_key(self.record.log.number, vertex.start(), vertex.height());
             tables::put(&mut self.tables.labels, &key, label.0);
         }
     }
@@ -279,8 +288,8 @@ impl Edit<'_> {
     }
 
     fn next_positions(&self) -> Vec<u64> {
-        let mut positions = self.record.positions.clone();
-        positions.extend(self.record.head.map(|head| head.length()));
+        let mut positions = self.record.log.positions.clone();
+        positions.extend(self.record.log.head.map(|head| head.length()));
         positions.dedup();
         if positions.len() > MAX_POSITIONS {
             positions.remove(1);
@@ -293,8 +302,8 @@ impl Edit<'_> {
         let cuts = positions.iter().copied().flat_map(PositionalCertificate::cuts);
         // The digest pool is in the old outline or in the new, so this cannot come up short.
         if let Some(outline) = Outline::gather_known(&known, cuts, length) {
-            self.record.outline = outline;
-            self.record.positions = positions;
+            self.record.log.outline = outline;
+            self.record.log.positions = positions;
         }
     }
 }

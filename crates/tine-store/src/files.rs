@@ -4,13 +4,12 @@ use std::{
     fs::{self, File, OpenOptions},
     io,
     num::NonZeroU64,
-    os::unix::fs::{FileExt, OpenOptionsExt},
     path::Path,
     sync::Arc,
 };
 
 use redb::{BackendError, StorageBackend};
-use rustix::fs::{FlockOperation, flock};
+use tine_os::file::{forget_cached_pages, owner_only, read_exact_at, try_lock, unlock, write_all_at};
 
 use crate::{Disk, downloads::Downloads};
 
@@ -35,20 +34,19 @@ pub(crate) struct StoreFile {
 
 impl StoreFile {
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
-        Self::open_with(path, &mut OpenOptions::new())
+        Self::open_with(path, &mut owner_only())
     }
 
     /// Replaces any file at `path`.
     pub(crate) fn create(path: &Path) -> io::Result<Self> {
-        Self::open_with(path, OpenOptions::new().create(true).truncate(true))
+        Self::open_with(path, owner_only().create(true).truncate(true))
     }
 
     /// Creates it if it is missing. Fails with `WouldBlock` while another holds it.
     pub(crate) fn open_locked(path: &Path) -> io::Result<Self> {
         let is_new = !path.try_exists()?;
-        let file = Self::open_with(path, OpenOptions::new().create(true))?;
-        // `File::try_lock` is unsupported on some Android targets.
-        flock(&file.file, FlockOperation::NonBlockingLockExclusive)?;
+        let file = Self::open_with(path, owner_only().create(true))?;
+        try_lock(&file.file)?;
         if is_new {
             sync_parent(path)?;
         }
@@ -56,7 +54,7 @@ impl StoreFile {
     }
 
     fn open_with(path: &Path, options: &mut OpenOptions) -> io::Result<Self> {
-        options.read(true).write(true).mode(0o600).open(path).map(|file| Self {
+        options.read(true).write(true).open(path).map(|file| Self {
             file,
             downloads: None,
             disk: Disk::default(),
@@ -77,7 +75,7 @@ impl StoreFile {
 /// A child process that is being started has a copy of the descriptor, and so of the lock.
 impl Drop for StoreFile {
     fn drop(&mut self) {
-        _ = flock(&self.file, FlockOperation::Unlock);
+        _ = unlock(&self.file);
     }
 }
 
@@ -87,7 +85,7 @@ impl StorageBackend for StoreFile {
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        Ok(self.file.read_exact_at(out, offset)?)
+        Ok(read_exact_at(&self.file, out, offset)?)
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
@@ -100,7 +98,7 @@ impl StorageBackend for StoreFile {
         if let Some(downloads) = &self.downloads {
             downloads.note_write(offset, data.len());
         }
-        Ok(self.file.write_all_at(data, offset)?)
+        Ok(write_all_at(&self.file, data, offset)?)
     }
 
     /// After a failed sync, Linux keeps pages that never reached the disk, and takes them for written.
@@ -113,12 +111,3 @@ impl StorageBackend for StoreFile {
         Ok(())
     }
 }
-
-/// Without a size, up to the end of the file.
-#[cfg(any(target_os = "linux", target_os = "android"))]
-fn forget_cached_pages(file: &File, offset: u64, size: Option<NonZeroU64>) {
-    _ = rustix::fs::fadvise(file, offset, size, rustix::fs::Advice::DontNeed);
-}
-
-#[cfg(not(any(target_os = "linux", target_os = "android")))]
-fn forget_cached_pages(_: &File, _: u64, _: Option<NonZeroU64>) {}

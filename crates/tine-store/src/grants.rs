@@ -13,7 +13,7 @@ impl View<'_> {
     /// The grant that a quota must leave, when all that is held before `index` goes: the one that the next entry needs.
     /// `None` if no entry follows, and so the newest grant must stay.
     pub(crate) fn grant_needed_from(&self, index: u64) -> Option<u64> {
-        let next = self.record.held.overlapping(index..u64::MAX).next()?.start.max(index);
+        let next = self.record.log.held.overlapping(index..u64::MAX).next()?.start.max(index);
         Some(self.group_entry(next)?.grant())
     }
 }
@@ -21,8 +21,8 @@ impl View<'_> {
 impl Edit<'_> {
     /// Notes which grants the `arrived` entries of a group's feed need.
     pub(crate) fn note_needed_grants(&mut self, range: Range<u64>, arrived: &[(u64, Entry)]) {
-        let mut state = self.record.group_feed.take().unwrap_or_default();
-        let held = &self.record.held;
+        let mut state = self.record.group_feed().cloned().unwrap_or_default();
+        let held = &self.record.log.held;
         for (index, entry) in arrived {
             if let Entry::Message(message) = entry {
                 // A writer may have named a message as its grant.
@@ -34,7 +34,7 @@ impl Edit<'_> {
         for run in held.overlapping(&range).filter(|run| run.end - run.start > 1) {
             state.grants.remove(run.start..run.end - 1);
         }
-        self.record.group_feed = (*state != GroupFeed::default()).then_some(state);
+        self.set_group_feed(state);
     }
 
     /// The parts of `range` that may be dropped from a group's feed. It remembers what later messages need of them.
@@ -46,7 +46,7 @@ impl Edit<'_> {
         makes_room: bool,
     ) -> Result<Indices, StoreError> {
         let (parser, owned) = (Parser::new(self.record.author()), self.record.owned_length());
-        let mut state = self.record.group_feed.clone().unwrap_or_default();
+        let mut state = self.record.group_feed().cloned().unwrap_or_default();
         let mut grants = Vec::new();
         let mut droppable: Indices = self.held_runs(&range).into_iter().collect();
         for mut run in self.held_runs(&range) {
@@ -77,7 +77,13 @@ impl Edit<'_> {
         for run in droppable.iter() {
             state.grants.remove(run.clone());
         }
-        self.record.group_feed = (*state != GroupFeed::default()).then_some(state);
+        self.set_group_feed(state);
         Ok(droppable)
+    }
+
+    fn set_group_feed(&mut self, state: GroupFeed) {
+        if let Some(contents) = self.record.contents_mut() {
+            contents.group_feed = (state != GroupFeed::default()).then(|| Box::new(state));
+        }
     }
 }

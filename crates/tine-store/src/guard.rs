@@ -11,17 +11,17 @@ impl Edit<'_> {
     /// Keeps `head`. In an own feed, a longer one stops appends in the same commit.
     pub(crate) fn keep_unlinked(&mut self, head: Head) -> Result<(), Refusal> {
         require(head.feed() == self.record.id, Refusal::Stale)?;
-        let is_known = self.record.unlinked.iter().any(|it| it.head.checkpoint() == head.checkpoint());
+        let is_known = self.record.unlinked().iter().any(|it| it.head.checkpoint() == head.checkpoint());
         if is_known || head.checkpoint() == self.record.checkpoint() {
             return Ok(());
         }
-        let kept = &mut self.record.unlinked;
+        let kept = &mut self.record.feed_mut()?.unlinked;
         kept.push(Unlinked { head, is_overridden: false });
         if kept.len() > MAX_UNLINKED {
             let oldest_is_longest = kept[1..].iter().all(|it| it.head.length() < kept[0].head.length());
             kept.remove(usize::from(oldest_is_longest));
         }
-        if self.record.writable && head.length() > self.record.length() {
+        if self.record.is_own() && head.length() > self.record.length() {
             self.recover(Recovery { longest_seen: head.length(), ..RecoveryCause::LongerHead.into() })?;
         }
         Ok(())
@@ -29,39 +29,40 @@ impl Edit<'_> {
 
     /// Starts a recovery, or adds to it. A restore or an import voids the answers of an earlier one.
     pub(crate) fn recover(&mut self, news: Recovery) -> Result<(), Refusal> {
-        let record = &mut *self.record;
-        require(record.writable, Refusal::NotWritable)?;
+        let length = self.record.length();
+        let unlinked = self.record.unlinked().iter().filter(|it| !it.is_overridden);
+        let longest_seen = unlinked.map(|it| it.head.length()).fold(news.longest_seen, u64::max);
+        let own = self.record.authorship_mut()?;
         let is_longer_head = news.cause == RecoveryCause::LongerHead;
-        let is_reached = is_longer_head && news.longest_seen <= record.length();
-        require(record.recovery.is_some() || !is_reached, Refusal::Stale)?;
+        let is_reached = is_longer_head && news.longest_seen <= length;
+        require(own.recovery.is_some() || !is_reached, Refusal::Stale)?;
 
-        record.copies = record.copies.max(match news.cause {
+        own.copies = own.copies.max(match news.cause {
             RecoveryCause::Restored => Copies::BackedUp,
             // A recovery expects to meet the entries that this copy has lost.
-            RecoveryCause::LongerHead if record.recovery.is_some() => Copies::None,
+            RecoveryCause::LongerHead if own.recovery.is_some() => Copies::None,
             RecoveryCause::LongerHead | RecoveryCause::Imported => Copies::KeyShared,
         });
-        let starts_over = record.recovery.is_none() || !is_longer_head;
-        let recovery = record.recovery.get_or_insert_with(|| news.cause.into());
+        let starts_over = own.recovery.is_none() || !is_longer_head;
+        let recovery = own.recovery.get_or_insert_with(|| news.cause.into());
         if starts_over {
             recovery.vouched = 0;
-            recovery.await_all(&record.holders);
+            recovery.await_all(&own.holders);
         }
-        let seen = record.unlinked.iter().filter(|it| !it.is_overridden).map(|it| it.head.length());
-        recovery.longest_seen = seen.fold(recovery.longest_seen.max(news.longest_seen), u64::max);
+        recovery.longest_seen = recovery.longest_seen.max(longest_seen);
         Ok(())
     }
 
     /// With `force`, the heads that were in the way do not stop appends again when they are next shown.
     pub(crate) fn unlock(&mut self, force: bool) -> Result<(), Refusal> {
-        let record = &mut *self.record;
-        require(record.writable, Refusal::NotWritable)?;
-        let is_satisfied = record.recovery.as_ref().is_none_or(|it| it.is_satisfied_at(record.length()));
+        let length = self.record.length();
+        let own = self.record.authorship_mut()?;
+        let is_satisfied = own.recovery.as_ref().is_none_or(|it| it.is_satisfied_at(length));
         require(force || is_satisfied, Refusal::Recovering)?;
-        if record.recovery.take().is_some() {
-            record.recovered = record.length();
+        if own.recovery.take().is_some() {
+            own.recovered = length;
         }
-        for unlinked in &mut record.unlinked {
+        for unlinked in &mut self.record.feed_mut()?.unlinked {
             unlinked.is_overridden |= force;
         }
         Ok(())

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tine_feed::FeedId;
 
-use crate::{Claim, FeedRecord, Role};
+use crate::{Claim, Record, Role};
 
 /// A larger record would take too long to unpack at each use.
 const MAX_PACKED_SIZE: usize = 4096;
@@ -17,27 +17,27 @@ pub struct KeptRecord(Form);
 enum Form {
     /// The feed's id, and then its row.
     Packed(Arc<[u8]>),
-    Whole(Arc<FeedRecord>),
+    Whole(Arc<Record>),
 }
 
-impl From<Arc<FeedRecord>> for KeptRecord {
+impl From<Arc<Record>> for KeptRecord {
     /// Keeps it whole, for a record that is in use anyway.
-    fn from(record: Arc<FeedRecord>) -> Self {
+    fn from(record: Arc<Record>) -> Self {
         Self(Form::Whole(record))
     }
 }
 
 impl KeptRecord {
-    pub(crate) fn new(record: &Arc<FeedRecord>) -> Self {
+    pub(crate) fn new(record: &Arc<Record>) -> Self {
         let row = can_be_packed(record).then(|| record.encode());
-        match row.filter(|row| FeedRecord::decode(record.id, row).is_ok()) {
+        match row.filter(|row| Record::decode(record.id, row).is_ok()) {
             Some(row) => Self::decoded_from(record, &row),
             None => record.clone().into(),
         }
     }
 
     /// `row` must be known to decode.
-    pub(crate) fn decoded_from(record: &Arc<FeedRecord>, row: &[u8]) -> Self {
+    pub(crate) fn decoded_from(record: &Arc<Record>, row: &[u8]) -> Self {
         if can_be_packed(record) && row.len() <= MAX_PACKED_SIZE {
             Self(Form::Packed([&record.id.0, row].concat().into()))
         } else {
@@ -46,25 +46,25 @@ impl KeptRecord {
     }
 
     /// Whether this is `record`, packed.
-    pub(crate) fn packs(&self, record: &FeedRecord) -> bool {
+    pub(crate) fn packs(&self, record: &Record) -> bool {
         let Form::Packed(bytes) = &self.0 else { return false };
         can_be_packed(record) && bytes.strip_prefix(&record.id.0).is_some_and(|row| row == record.encode())
     }
 
     /// The record.
-    pub fn unpack(&self) -> Arc<FeedRecord> {
+    pub fn unpack(&self) -> Arc<Record> {
         match &self.0 {
             Form::Whole(record) => record.clone(),
             Form::Packed(bytes) => {
                 let parts = bytes.split_first_chunk();
-                let record = parts.and_then(|(&id, row)| FeedRecord::decode(FeedId(id), row).ok());
+                let record = parts.and_then(|(&id, row)| Record::decode(FeedId(id), row).ok());
                 Arc::new(record.expect("these bytes were decoded before they were kept"))
             }
         }
     }
 
     /// The record, if it takes no unpacking.
-    pub(crate) fn if_whole(&self) -> Option<&Arc<FeedRecord>> {
+    pub(crate) fn if_whole(&self) -> Option<&Arc<Record>> {
         match &self.0 {
             Form::Whole(record) => Some(record),
             Form::Packed(_) => None,
@@ -74,12 +74,12 @@ impl KeptRecord {
 
 /// Unpacking a fork proof would verify it each time. A record with a pin or a list of members is rare, and is
 /// looked at for each entry that is read.
-fn can_be_packed(record: &FeedRecord) -> bool {
+fn can_be_packed(record: &Record) -> bool {
     let limits_reads = |claim: &Claim| match &claim.role {
         Role::Member(member) => member.end().is_some() || member.frozen.is_some(),
         Role::Directory | Role::Owner | Role::Branch(_) | Role::Former(_) => true,
     };
-    let is_usual = record.fork.is_none() && record.runs_apart.is_none() && record.group.is_none();
-    let is_unfinished = record.is_draft() || record.unsearched.is_some();
+    let is_usual = record.fork().is_none() && record.log.runs_apart.is_none() && record.group().is_none();
+    let is_unfinished = record.is_draft() || record.unsearched().is_some();
     is_usual && !is_unfinished && !record.claims().iter().any(limits_reads)
 }

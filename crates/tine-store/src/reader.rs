@@ -14,7 +14,7 @@ use tine_feed::{
 use tine_identity::Pin;
 
 use crate::{
-    FeedRecord, KeptRecord, KnownFile, StoreError, Update,
+    KeptRecord, KnownFile, Record, StoreError, Update,
     catalog::Catalog,
     records, rows,
     tables::{self, Tables},
@@ -27,7 +27,7 @@ pub struct Reader(Arc<RwLock<Catalog>>);
 
 impl Reader {
     /// The record of a feed.
-    pub fn record(&self, feed: FeedId) -> Option<Arc<FeedRecord>> {
+    pub fn record(&self, feed: FeedId) -> Option<Arc<Record>> {
         self.kept(feed).map(|kept| kept.unpack())
     }
 
@@ -35,7 +35,7 @@ impl Reader {
     pub fn records<R: RangeBounds<FeedId>>(
         &self,
         ids: R,
-    ) -> impl ExactSizeIterator<Item = Arc<FeedRecord>> + use<R> {
+    ) -> impl ExactSizeIterator<Item = Arc<Record>> + use<R> {
         let kept: Vec<KeptRecord> = self.catalog().feeds.range(ids).map(|(_, kept)| kept.clone()).collect();
         kept.into_iter().map(|kept| kept.unpack())
     }
@@ -46,46 +46,46 @@ impl Reader {
     }
 
     /// `record` in little memory, and in none of its own if it is still the store's.
-    pub fn keep(&self, record: &Arc<FeedRecord>) -> KeptRecord {
+    pub fn keep(&self, record: &Arc<Record>) -> KeptRecord {
         self.kept(record.id).filter(|shared| shared.packs(record)).unwrap_or_else(|| KeptRecord::new(record))
     }
 
     /// The record of a feed, unless it is known to have no fork and no pin, and all of its entries count.
     /// It is cheap enough to ask for each entry.
-    pub fn record_if_unusual(&self, feed: FeedId) -> Option<Arc<FeedRecord>> {
+    pub fn record_if_unusual(&self, feed: FeedId) -> Option<Arc<Record>> {
         self.catalog().feeds.get(&feed)?.if_whole().cloned()
     }
 
     /// The feeds that have forked.
     pub fn forked(&self) -> Vec<FeedId> {
-        self.unusual_feeds(|record| record.fork.is_some())
+        self.unusual_feeds(|record| record.fork().is_some())
     }
 
     /// The roots of all identities.
     pub fn identities(&self) -> Vec<FeedId> {
-        self.unusual_feeds(|record| record.identity.is_some())
+        self.unusual_feeds(|record| record.identity().is_some())
     }
 
     /// The files that no entry attaches yet.
     pub fn drafts(&self) -> Vec<FeedId> {
-        self.unusual_feeds(FeedRecord::is_draft)
+        self.unusual_feeds(Record::is_draft)
     }
 
     /// The records whose held entries have yet to be searched for files.
     pub fn unsearched(&self) -> Vec<FeedId> {
-        self.unusual_feeds(|record| record.unsearched.is_some())
+        self.unusual_feeds(|record| record.unsearched().is_some())
     }
 
     /// The own feeds that are encrypted for a group, members or not.
     pub fn feeds_of(&self, group: FeedId) -> Vec<FeedId> {
-        self.unusual_feeds(|record| record.group == Some(group))
+        self.unusual_feeds(|record| record.group() == Some(group))
     }
 
     /// The group in which a record is a member's feed or its pinned branch, or was one.
-    pub fn group_of(&self, record: &FeedRecord) -> Option<FeedId> {
+    pub fn group_of(&self, record: &Record) -> Option<FeedId> {
         let is_group =
             |&identity: &FeedId| self.record_if_unusual(identity).is_some_and(|root| root.is_group());
-        record.group.or_else(|| record.member_of().find(is_group))
+        record.group().or_else(|| record.member_of().find(is_group))
     }
 
     /// The files of these entries that have a record, in order.
@@ -98,7 +98,7 @@ impl Reader {
         self.catalog().files.range(KnownFile::bounds(feed, 0..u64::MAX)).map(|(_, bytes)| bytes).sum()
     }
 
-    fn unusual_feeds(&self, is_it: impl Fn(&FeedRecord) -> bool) -> Vec<FeedId> {
+    fn unusual_feeds(&self, is_it: impl Fn(&Record) -> bool) -> Vec<FeedId> {
         let catalog = self.catalog();
         let unusual = catalog.feeds.values().filter_map(KeptRecord::if_whole);
         unusual.filter(|record| is_it(record)).map(|record| record.id).collect()
@@ -181,7 +181,7 @@ impl Reader {
         let (mut updates, mut missing) = (Vec::new(), BTreeSet::from_iter(self.ids()));
         let mut tally = Catalog::read_tally(&tables)?;
         let is_whole = records::read_all(&tables, |record, _| {
-            tally = tally.max(record.tally);
+            tally = tally.max(record.tally());
             missing.remove(&record.id);
             let old = self.record(record.id);
             if old.as_ref() != Some(&record) {
@@ -221,13 +221,13 @@ impl Reader {
 
 /// One feed as of one commit.
 pub struct StoredFeed {
-    record: Arc<FeedRecord>,
+    record: Arc<Record>,
     tables: Option<Arc<Tables>>,
 }
 
 impl StoredFeed {
     /// Its record.
-    pub fn record(&self) -> &Arc<FeedRecord> {
+    pub fn record(&self) -> &Arc<Record> {
         &self.record
     }
 
@@ -258,23 +258,23 @@ impl StoredFeed {
 
     /// Pins the first `length` entries, if the labels are here. `trunk` is as for [`Pin::gather`].
     pub fn pin(&self, length: u64, trunk: Option<u64>) -> Option<Pin> {
-        Pin::gather(self, self.record.head, length, trunk)
+        Pin::gather(self, self.record.log.head, length, trunk)
     }
 
     /// The size of an entry that is held.
     pub fn entry_size(&self, index: u64) -> Result<usize, StoreError> {
-        self.read(|view| rows::size(&view.tables.entries, self.record.number, index))
+        self.read(|view| rows::size(&view.tables.entries, self.record.log.number, index))
     }
 
     /// Some `bytes` of an entry that is held. They must lie within its size.
     pub fn entry_part(&self, index: u64, bytes: Range<usize>) -> Result<Bytes, StoreError> {
-        self.read(|view| rows::read_part(&view.tables.entries, self.record.number, index, bytes))
+        self.read(|view| rows::read_part(&view.tables.entries, self.record.log.number, index, bytes))
             .map(Bytes::from)
     }
 
     /// The first differing entry of one branch of its fork.
     pub fn fork_entry(&self, branch: Branch) -> Result<Option<Bytes>, StoreError> {
-        let key = tables::fork_entry_key(self.record.number, branch);
+        let key = tables::fork_entry_key(self.record.log.number, branch);
         self.read(|view| {
             tables::get(&view.tables.fork_entries, &key, |entry| Some(Bytes::copy_from_slice(entry)))
         })

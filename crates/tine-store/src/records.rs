@@ -7,7 +7,7 @@ use tine_feed::FeedId;
 use tine_proto::{Indices, RunChange};
 
 use crate::{
-    FeedRecord, StoreError,
+    Record, StoreError,
     table::{END, Key},
     tables::{self, Tables},
 };
@@ -24,15 +24,17 @@ fn run_key(number: u32, set: u8, start: u64) -> Vec<u8> {
 }
 
 /// Stores `new` in the place of `old`.
-pub(crate) fn write(tables: &mut Tables, old: Option<&FeedRecord>, new: &mut FeedRecord) {
-    let count = new.held.len() + new.cleared.len();
-    new.runs_apart = (count > MAX_INLINE_RUNS).then_some(count as u64);
+pub(crate) fn write(tables: &mut Tables, old: Option<&Record>, new: &mut Record) {
+    let count = new.log.held.len() + new.log.cleared.len();
+    new.log.runs_apart = (count > MAX_INLINE_RUNS).then_some(count as u64);
     tables::put(&mut tables.feeds, &new.id.0, new.encode());
 
     // A purge has already removed the rows of an old copy.
     let old = old.filter(|old| old.is_same_copy(new));
-    let apart = |record: Option<&FeedRecord>| match record {
-        Some(record) if record.runs_apart.is_some() => [record.held.clone(), record.cleared.clone()],
+    let apart = |record: Option<&Record>| match record {
+        Some(record) if record.log.runs_apart.is_some() => {
+            [record.log.held.clone(), record.log.cleared.clone()]
+        }
         _ => Default::default(),
     };
     let (before, after): ([Indices; 2], [Indices; 2]) = (apart(old), apart(Some(new)));
@@ -42,11 +44,11 @@ pub(crate) fn write(tables: &mut Tables, old: Option<&FeedRecord>, new: &mut Fee
                 RunChange::Set(run) => {
                     tables::put(
                         &mut tables.runs,
-                        &run_key(new.number, set, run.start),
+                        &run_key(new.log.number, set, run.start),
                         run.end.to_be_bytes(),
                     );
                 }
-                RunChange::Gone(start) => tables.runs.remove(&run_key(new.number, set, start)),
+                RunChange::Gone(start) => tables.runs.remove(&run_key(new.log.number, set, start)),
             }
         }
     }
@@ -56,7 +58,7 @@ pub(crate) fn write(tables: &mut Tables, old: Option<&FeedRecord>, new: &mut Fee
 /// has seen all rows, which one of redb's own pages can prevent.
 pub(crate) fn read_all(
     tables: &Tables,
-    mut each: impl FnMut(Arc<FeedRecord>, &[u8]),
+    mut each: impl FnMut(Arc<Record>, &[u8]),
 ) -> Result<bool, StoreError> {
     let mut take = |key: &[u8], stored: &[u8]| {
         let Ok(id) = key.try_into().map(FeedId) else { return Ok(()) };
@@ -88,15 +90,15 @@ pub(crate) fn read_all(
     Ok(false)
 }
 
-fn read(tables: &Tables, id: FeedId, row: &[u8]) -> Result<Option<FeedRecord>, StoreError> {
-    let record = FeedRecord::decode(id, row).ok();
+fn read(tables: &Tables, id: FeedId, row: &[u8]) -> Result<Option<Record>, StoreError> {
+    let record = Record::decode(id, row).ok();
     // Appending to a pool that does not match the head would fork the feed.
-    let Some(mut record) = record.filter(|it| it.outline.pool().checkpoint() == it.checkpoint()) else {
+    let Some(mut record) = record.filter(|it| it.log.outline.pool().checkpoint() == it.checkpoint()) else {
         return Ok(None);
     };
-    let Some(count) = record.runs_apart else { return Ok(Some(record)) };
-    for (set, runs) in [(HELD, &mut record.held), (CLEARED, &mut record.cleared)] {
-        let [first, end] = [0, u64::MAX].map(|start| run_key(record.number, set, start));
+    let Some(count) = record.log.runs_apart else { return Ok(Some(record)) };
+    for (set, runs) in [(HELD, &mut record.log.held), (CLEARED, &mut record.log.cleared)] {
+        let [first, end] = [0, u64::MAX].map(|start| run_key(record.log.number, set, start));
         tables.runs.scan::<()>(&first..&end, |key, stored| {
             let end = tables::checked(key, stored).and_then(|value| value.try_into().ok());
             if let Some((&start, end)) = key.last_chunk().zip(end) {
@@ -105,5 +107,5 @@ fn read(tables: &Tables, id: FeedId, row: &[u8]) -> Result<Option<FeedRecord>, S
             ControlFlow::Continue(())
         })?;
     }
-    Ok(((record.held.len() + record.cleared.len()) as u64 == count).then_some(record))
+    Ok(((record.log.held.len() + record.log.cleared.len()) as u64 == count).then_some(record))
 }

@@ -3,7 +3,7 @@
 use std::{io, ops::ControlFlow, path::Path, sync::Arc};
 
 use crate::{
-    FeedRecord, KeptRecord, Reader, StoreError,
+    KeptRecord, Reader, Record, StoreError,
     base::NAMES,
     database::{Database, Writable},
     files::StoreFile,
@@ -41,7 +41,7 @@ impl Snapshot {
     }
 
     /// Each feed that it holds.
-    pub fn records(&self) -> impl ExactSizeIterator<Item = Arc<FeedRecord>> {
+    pub fn records(&self) -> impl ExactSizeIterator<Item = Arc<Record>> {
         self.records.iter().map(KeptRecord::unpack)
     }
 

@@ -11,7 +11,7 @@ use std::{
 use redb::{StorageBackend, backends::InMemoryBackend};
 
 use crate::{
-    Change, Commit, Disk, Op, Reader, StoreError, Update,
+    Change, Commit, Disk, LogOp, Op, Reader, StoreError, Update,
     database::Database,
     downloads::Downloads,
     files::{StoreFile, rename_durably},
@@ -205,7 +205,7 @@ impl Store {
     /// reach the disk with the next commit, even an empty one. Losing them would cost a download.
     pub fn commit_lazily(&mut self, changes: Vec<Change>) -> Result<Commit, StoreError> {
         let can_wait = |change: &Change| match change {
-            Change::Feed(feed, Op::Fill(entries)) => {
+            Change::Record(feed, Op::Log(LogOp::Fill(entries))) => {
                 self.reader.record(*feed).is_some_and(|record| record.only_caches(entries.range()))
             }
             _ => false,
@@ -263,7 +263,7 @@ impl Store {
     }
 
     fn is_download(&self, change: &Change) -> bool {
-        matches!(change, Change::Feed(id, Op::Fill(_)) if self.reader.record(*id).is_some_and(|it| it.is_file()))
+        matches!(change, Change::Record(id, Op::Log(LogOp::Fill(_))) if self.reader.record(*id).is_some_and(|it| it.is_file()))
     }
 
     fn merged(&mut self, tables: Tables) -> Result<Tables, StoreError> {

@@ -11,7 +11,7 @@ use tine_identity::group::{Entry, Parser};
 use tine_proto::Indices;
 
 use crate::{
-    FeedRecord, KnownFile, StoreError, TagFinder, rows,
+    KnownFile, Record, StoreError, TagFinder, rows,
     table::Table,
     tables::{self, Tables, label_key},
 };
@@ -25,23 +25,27 @@ const MAX_RESERVED: usize = 1 << 20;
 
 pub(crate) struct View<'a> {
     pub(crate) tables: &'a Tables,
-    pub(crate) record: &'a FeedRecord,
+    pub(crate) record: &'a Record,
 }
 
 impl View<'_> {
     pub(crate) fn entries(&self, range: Range<u64>, size: usize) -> Result<Batch, StoreError> {
         let end = self.record.held_until(range.start).min(range.start.saturating_add(MAX_BATCH_COUNT));
-        let mean_size =
-            (self.record.bytes / self.record.held_count().max(1)).min(MAX_RESERVED as u64) + MAX_SIZE_PREFIX;
+        let mean_size = (self.record.log.bytes / self.record.held_count().max(1)).min(MAX_RESERVED as u64)
+            + MAX_SIZE_PREFIX;
         let expected = end.min(range.end).saturating_sub(range.start).saturating_mul(mean_size);
         let mut batch =
             BatchBuilder::with_capacity(expected.min(size.min(MAX_RESERVED) as u64 + mean_size) as usize);
-        let outcome =
-            rows::read(&self.tables.entries, self.record.number, range.start..end.min(range.end), |entry| {
+        let outcome = rows::read(
+            &self.tables.entries,
+            self.record.log.number,
+            range.start..end.min(range.end),
+            |entry| {
                 let fits = batch.count() == 0 || batch.size() + entry.len() <= size.saturating_mul(2);
                 let go_on = fits && batch.push(entry).is_ok() && batch.size() < size;
                 if go_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-            });
+            },
+        );
         match outcome {
             // The next read starts at the damage, and reports it.
             Err(error) if batch.count() == 0 => Err(error),
@@ -67,7 +71,7 @@ impl View<'_> {
 
     pub(crate) fn try_label(&self, vertex: Vertex) -> Result<Option<Label>, StoreError> {
         let View { tables, record } = self;
-        let outlined = record.outline.label(vertex);
+        let outlined = record.log.outline.label(vertex);
         if outlined.is_some() || vertex.end() > record.length() || !record.keeps_tree() {
             return Ok(outlined);
         }
@@ -75,7 +79,8 @@ impl View<'_> {
         // A high label over entries that we have is missing only if it was damaged, and its children stand in.
         let is_high = vertex.height() >= LANDMARK_HEIGHT;
         if stored.is_some()
-            || is_high && ![&record.held, &record.cleared].iter().any(|set| set.overlaps(&vertex.range()))
+            || is_high
+                && ![&record.log.held, &record.log.cleared].iter().any(|set| set.overlaps(&vertex.range()))
         {
             return Ok(stored);
         }
@@ -83,12 +88,12 @@ impl View<'_> {
         let all_in =
             |set: &Indices| !is_high && set.get(&vertex.start()).is_some_and(|run| run.end >= vertex.end());
         // The leaves of cleared entries are gone if the feed has since been a witness's.
-        if all_in(&record.cleared)
+        if all_in(&record.log.cleared)
             && let Some(label) =
                 self.recompute(&tables.leaves, vertex, |leaf| Label(leaf.try_into().unwrap_or_default()))?
         {
             Ok(Some(label))
-        } else if all_in(&record.held) && !self.has_labels_below(vertex)? {
+        } else if all_in(&record.log.held) && !self.has_labels_below(vertex)? {
             self.recompute(&tables.entries, vertex, Label::leaf)
         } else if let Some([left, right]) = vertex.children()
             && let Some(left) = self.try_label(left)?
@@ -108,7 +113,7 @@ impl View<'_> {
             && !self.has_labels_below(landmark)?
         {
             let mut vertices = landmark.range().filter_map(|index| Vertex::above(index, 0));
-            rows::read(&self.tables.entries, self.record.number, landmark.range(), |entry| {
+            rows::read(&self.tables.entries, self.record.log.number, landmark.range(), |entry| {
                 leaves.extend(vertices.next().map(|vertex| Tile { vertex, label: Label::leaf(entry) }));
                 ControlFlow::Continue(())
             })?;
@@ -117,14 +122,14 @@ impl View<'_> {
     }
 
     pub(crate) fn stored_label(&self, vertex: Vertex) -> Result<Option<Label>, StoreError> {
-        let key = label_key(self.record.number, vertex.start(), vertex.height());
+        let key = label_key(self.record.log.number, vertex.start(), vertex.height());
         tables::get(&self.tables.labels, &key, |bytes| bytes.try_into().ok().map(Label))
     }
 
     /// Whether some of its leaves are stored, which means that its entries are large.
     fn has_labels_below(&self, vertex: Vertex) -> Result<bool, StoreError> {
-        let first = label_key(self.record.number, vertex.start(), 0);
-        let end = label_key(self.record.number, vertex.end(), 0);
+        let first = label_key(self.record.log.number, vertex.start(), 0);
+        let end = label_key(self.record.log.number, vertex.end(), 0);
         let found = self.tables.labels.scan(&first..&end, |key, _| match tables::labelled_vertex(key) {
             Some(found) if found.height() < vertex.height() => ControlFlow::Break(()),
             _ => ControlFlow::Continue(()),
@@ -139,7 +144,7 @@ impl View<'_> {
         leaf: fn(&[u8]) -> Label,
     ) -> Result<Option<Label>, StoreError> {
         let mut subtree = DigestPool::default();
-        let outcome = rows::read(table, self.record.number, vertex.range(), |bytes| {
+        let outcome = rows::read(table, self.record.log.number, vertex.range(), |bytes| {
             subtree.push(leaf(bytes), drop);
             ControlFlow::Continue(())
         });

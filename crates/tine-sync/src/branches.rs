@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use tine_feed::FeedId;
-use tine_store::FeedRecord;
+use tine_store::Record;
 
 use crate::{context::Context, feed::Branch, feeds::Feeds};
 
@@ -37,7 +37,7 @@ impl Branches {
     }
 
     /// Takes in a commit. `record` is `None` unless the branch is still followed.
-    pub(crate) fn stored(&mut self, cx: &mut Context, id: FeedId, record: Option<Arc<FeedRecord>>) {
+    pub(crate) fn stored(&mut self, cx: &mut Context, id: FeedId, record: Option<Arc<Record>>) {
         let goes_on = |branch: &Branch| record.as_ref().is_some_and(|it| it.is_same_copy(branch.record()));
         if self.0.get(&id).is_some_and(|branch| !goes_on(branch)) {
             self.0.remove(&id);

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::RangeBounds, sync::Arc};
 
 use tine_feed::{FeedId, PeerId};
-use tine_store::{FeedRecord, KeptRecord, Reader};
+use tine_store::{KeptRecord, Reader, Record};
 
 use crate::{
     FeedReport, SessionId,
@@ -70,11 +70,6 @@ impl Feeds {
         if let Slot::Awake(feed) = slot { Some(feed) } else { None }
     }
 
-    /// The feed that an announcement is about. Files take no part in gossip.
-    pub(crate) fn wake_for_gossip(&mut self, id: FeedId) -> Option<&mut Feed> {
-        self.wake(id).filter(|feed| !feed.record().is_file())
-    }
-
     pub(crate) fn insert(&mut self, feed: Feed) {
         let id = feed.record().id;
         self.note_used(id);
@@ -112,7 +107,7 @@ impl Feeds {
 
 /// What a pass over all feeds needs to know, without waking them.
 impl Slot {
-    pub(crate) fn record(&self) -> Arc<FeedRecord> {
+    pub(crate) fn record(&self) -> Arc<Record> {
         self.kept_record().unpack()
     }
 

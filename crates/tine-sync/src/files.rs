@@ -4,7 +4,7 @@
 //! share its feed. So files that are at rest cost no traffic.
 
 use tine_feed::{CHUNK_SIZE, FeedId};
-use tine_store::{FeedRecord, KnownFile, Op};
+use tine_store::{FileOp, KnownFile, Record};
 
 use crate::{
     Pause, SessionId,
@@ -54,7 +54,7 @@ pub(crate) fn make_room_in_tail(cx: &mut Context, blocked: FeedId) {
         && let Some(oldest) = cx.store.record(blocked).and_then(|file| file_to_clear_for(cx, &file))
     {
         cx.ledger.note_yielding_file(oldest);
-        cx.writes.push(oldest, Op::ClearFile);
+        cx.writes.push(oldest, FileOp::ClearFile);
     }
     // A reader that is woken asks again, so waking it each time would never end.
     let is_paused = !cx.ledger.is_making_room_for_files();
@@ -64,12 +64,12 @@ pub(crate) fn make_room_in_tail(cx: &mut Context, blocked: FeedId) {
 }
 
 /// Whether a file that is blocked now is about to get room.
-pub(crate) fn may_get_room(cx: &Context, file: &FeedRecord) -> bool {
+pub(crate) fn may_get_room(cx: &Context, file: &Record) -> bool {
     file.is_file() && (cx.ledger.is_making_room_for_files() || file_to_clear_for(cx, file).is_some())
 }
 
 /// The oldest file of a tail, if those before `file` can make enough room for it.
-fn file_to_clear_for(cx: &Context, file: &FeedRecord) -> Option<FeedId> {
+fn file_to_clear_for(cx: &Context, file: &Record) -> Option<FeedId> {
     let is_of_tail = |it: &KnownFile| cx.store.record(it.feed).is_some_and(|feed| feed.keeps_tail());
     let KnownFile { feed, index, .. } = file.as_file().filter(is_of_tail)?;
     let older = cx.store.files(feed, 0..index).into_iter().map(|it| (it.id, cx.ledger.taken_by_file(it.id)));
@@ -77,7 +77,7 @@ fn file_to_clear_for(cx: &Context, file: &FeedRecord) -> Option<FeedId> {
     let room =
         older.iter().fold(cx.ledger.room_for_whole_file(file)?.bytes, |sum, it| sum.saturating_add(it.1));
     // The last chunk may be next to nothing.
-    let whole_chunks = (file.head?.length() - file.held_count()).saturating_sub(1);
+    let whole_chunks = (file.log.head?.length() - file.held_count()).saturating_sub(1);
     older.first().map(|it| it.0).filter(|_| room > whole_chunks.saturating_mul(CHUNK_SIZE as u64))
 }
 

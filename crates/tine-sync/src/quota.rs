@@ -7,7 +7,7 @@ use std::{
 
 use tine_feed::{CHUNK_SIZE, FeedId};
 use tine_identity::MAX_ROSTER_SIZE;
-use tine_store::{Budget, FeedRecord};
+use tine_store::{Budget, Record};
 
 /// What an entry counts for at least, on average: an empty one still takes room in its row and the tree.
 pub(crate) const MIN_CHARGE: u64 = 4;
@@ -156,12 +156,12 @@ impl Ledger {
     }
 
     /// `None` if no quota applies, as to an own feed.
-    pub(crate) fn room(&self, record: &FeedRecord) -> Option<Room> {
+    pub(crate) fn room(&self, record: &Record) -> Option<Room> {
         self.room_beside(record, 0, 0)
     }
 
     /// What will be left once the other files that have been begun are whole. Or several would share the room, and none fit.
-    pub(crate) fn room_for_whole_file(&self, file: &FeedRecord) -> Option<Room> {
+    pub(crate) fn room_for_whole_file(&self, file: &Record) -> Option<Room> {
         let (mut in_pool, mut in_store) = (0, 0);
         for (&other, size) in self.begun_files.iter().filter(|(other, _)| **other != file.id) {
             let usage = self.usage(other);
@@ -173,7 +173,7 @@ impl Ledger {
     }
 
     /// Sets aside the room for the rest of a file, until it is whole or no longer wanted.
-    pub(crate) fn begin_file(&mut self, file: &FeedRecord, chunks: u64) {
+    pub(crate) fn begin_file(&mut self, file: &Record, chunks: u64) {
         if self.room(file).is_some() {
             self.begun_files
                 .insert(file.id, chunks.saturating_mul(CHUNK_SIZE as u64).saturating_add(FILE_CHARGE));
@@ -207,7 +207,7 @@ impl Ledger {
     }
 
     /// With this many more bytes counted against the feed's quota, and against the store's.
-    fn room_beside(&self, record: &FeedRecord, more_in_pool: u64, more_in_store: u64) -> Option<Room> {
+    fn room_beside(&self, record: &Record, more_in_pool: u64, more_in_store: u64) -> Option<Room> {
         if is_own(record) {
             return None;
         }
@@ -230,13 +230,13 @@ impl Ledger {
     }
 
     /// By how much a feed is over its own quota, or its identity's.
-    pub(crate) fn excess(&self, record: &FeedRecord) -> u64 {
+    pub(crate) fn excess(&self, record: &Record) -> u64 {
         let used = self.pool(record).map_or(self.usage(record.id).stored, |pool| self.used_by_pool(pool));
         self.limit(record).map_or(0, |limit| used.saturating_sub(limit))
     }
 
     /// A tail could not make room by itself for entries of `size` bytes.
-    pub(crate) fn note_shortage(&mut self, record: &FeedRecord, size: u64, is_newest: bool) {
+    pub(crate) fn note_shortage(&mut self, record: &Record, size: u64, is_newest: bool) {
         let (room, pool) = match self.room(record) {
             Some(Room { quota: Quota::Store(_), bytes }) => (bytes, None),
             Some(Room { quota: Quota::Identity(identity, _), bytes }) => (bytes, Some(identity)),
@@ -260,7 +260,7 @@ impl Ledger {
         self.usage(feed).promised
     }
 
-    pub(crate) fn promise(&mut self, record: &FeedRecord, bytes: u64) {
+    pub(crate) fn promise(&mut self, record: &Record, bytes: u64) {
         let usage = self.usage(record.id);
         self.set_usage(
             record.id,
@@ -268,7 +268,7 @@ impl Ledger {
         );
     }
 
-    pub(crate) fn note_stored(&mut self, feed: FeedId, record: Option<&FeedRecord>) {
+    pub(crate) fn note_stored(&mut self, feed: FeedId, record: Option<&Record>) {
         if record.is_none_or(|it| !it.followed || it.first_missing().is_none() || self.room(it).is_none()) {
             self.has_shrunk |= self.begun_files.remove(&feed).is_some();
         }
@@ -276,7 +276,7 @@ impl Ledger {
         let old = self.usage(feed);
         let counted = record.filter(|record| !is_own(record) || self.quotas.store.is_some());
         let stored = counted.map_or(0, |record| {
-            charge(record.bytes, record.held_count()) + if record.is_file() { FILE_CHARGE } else { 0 }
+            charge(record.log.bytes, record.held_count()) + if record.is_file() { FILE_CHARGE } else { 0 }
         });
         let freed = old.stored.saturating_sub(stored);
         let pool = record.and_then(|record| self.pool(record));
@@ -295,14 +295,14 @@ impl Ledger {
         std::mem::take(&mut self.has_shrunk)
     }
 
-    fn limit(&self, record: &FeedRecord) -> Option<u64> {
+    fn limit(&self, record: &Record) -> Option<u64> {
         match record.budget() {
             Budget::Directory => Some(MAX_ROSTER_SIZE as u64),
             Budget::Feed | Budget::Identity(_) => record.quota.or(self.quotas.feed),
         }
     }
 
-    fn pool(&self, record: &FeedRecord) -> Option<FeedId> {
+    fn pool(&self, record: &Record) -> Option<FeedId> {
         let pool = identity_of(record).or(record.is_file().then(|| feed_of(record)));
         pool.filter(|_| !is_own(record) && self.limit(record).is_some())
     }
@@ -334,15 +334,15 @@ impl Ledger {
     }
 }
 
-fn is_own(record: &FeedRecord) -> bool {
-    record.writable || record.attachment.as_ref().is_some_and(|attachment| attachment.is_own)
+fn is_own(record: &Record) -> bool {
+    record.is_own() || record.is_draft() || record.attachment().is_some_and(|attachment| attachment.is_own)
 }
 
 /// The feed itself, or that of a file.
-fn feed_of(record: &FeedRecord) -> FeedId {
-    record.attachment.as_ref().map_or(record.id, |attachment| attachment.feed)
+fn feed_of(record: &Record) -> FeedId {
+    record.attachment().map_or(record.id, |attachment| attachment.feed)
 }
 
-fn identity_of(record: &FeedRecord) -> Option<FeedId> {
+fn identity_of(record: &Record) -> Option<FeedId> {
     if let Budget::Identity(identity) = record.budget() { Some(identity) } else { None }
 }

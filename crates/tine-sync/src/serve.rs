@@ -21,7 +21,8 @@ pub(crate) fn serve(store: &Reader, peer: PeerId, request: Request) -> Reply {
         Request::Ping => Some(Reply::Pong),
         Request::Certificate { feed, from, to } => certifiable(feed).and_then(|stored| {
             let certificate = stored.certify(from, to).map(Reply::Certificate);
-            let positions = [from, to.length].into_iter().chain(stored.record().positions.iter().copied());
+            let positions =
+                [from, to.length].into_iter().chain(stored.record().log.positions.iter().copied());
             certificate.or_else(|| outline(&stored, positions.flat_map(PositionalCertificate::cuts), to))
         }),
         Request::Outline { feed, cuts, to } => {
@@ -33,7 +34,7 @@ pub(crate) fn serve(store: &Reader, peer: PeerId, request: Request) -> Reply {
             first_answer(records.filter_map(|stored| entries(&stored, range.clone(), anchor, portion)))
         }),
         Request::ForkEntry { feed, digest } => followed(feed).and_then(|stored| {
-            let proof = &stored.record().fork.as_ref()?.proof;
+            let proof = &stored.record().fork()?.proof;
             let branch = Branch::BOTH.into_iter().find(|&branch| proof.differing(branch).digest == digest)?;
             stored.fork_entry(branch).ok()?.map(Reply::ForkEntry)
         }),
@@ -53,7 +54,7 @@ fn first_answer(replies: impl Iterator<Item = Reply>) -> Option<Reply> {
 }
 
 fn outline(stored: &StoredFeed, cuts: impl IntoIterator<Item = u64>, to: Checkpoint) -> Option<Reply> {
-    let outline = Outline::gather_known(&Union(&stored.record().evidence, stored), cuts, to.length)?;
+    let outline = Outline::gather_known(&Union(&stored.record().evidence(), stored), cuts, to.length)?;
     (outline.pool().checkpoint() == to).then_some(Reply::Outline(outline))
 }
 
@@ -66,7 +67,7 @@ fn entries(
     stored.label(anchor.vertex).filter(|&label| anchor.matches(label))?;
     let max_bytes = portion.map_or(REPLY_SIZE, |portion| portion.max_bytes.clamp(MIN_REPLY_SIZE, REPLY_SIZE));
     if let Some(Portion { offset, .. }) = portion
-        && stored.record().held.contains(&range.start)
+        && stored.record().log.held.contains(&range.start)
         && let Ok(size) = stored.entry_size(range.start)
         && (offset > 0 || size > 2 * max_bytes)
     {
@@ -79,7 +80,7 @@ fn entries(
         batch => batch.ok()?,
     };
     if batch.is_empty() {
-        let next_held = stored.record().held.overlapping(&range).next();
+        let next_held = stored.record().log.held.overlapping(&range).next();
         return Some(Reply::Unavailable(next_held.map_or(range.end, |run| run.start)));
     }
     let proof = stored.range_proof(anchor.vertex, range.start..range.start + batch.len() as u64)?;

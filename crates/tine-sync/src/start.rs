@@ -1,7 +1,7 @@
 //! What a node concludes from the state in which it finds its home.
 
 use tine_feed::PeerId;
-use tine_store::{Change, Op, Reader, RecoveryCause, StoreError};
+use tine_store::{AuthorOp, Change, FileOp, Reader, RecoveryCause, StoreError};
 
 /// Names the id whose cosignatures the store remembers in full. Empty if there is none.
 const WITNESS_NOTE: &str = "witness";
@@ -25,15 +25,15 @@ impl Start {
     pub fn changes(&self, store: &Reader) -> Result<Vec<Change>, StoreError> {
         let mut changes = Vec::new();
         if !self.is_current {
-            for record in store.records(..).filter(|record| record.writable) {
-                changes.push(Change::Feed(record.id, Op::Recover(RecoveryCause::Restored.into())));
+            for record in store.records(..).filter(|record| record.is_own()) {
+                changes.push(Change::new(record.id, AuthorOp::Recover(RecoveryCause::Restored.into())));
             }
             // They may have been used or withdrawn since the copy was made.
             changes.extend(store.note(INVITES_NOTE)?.map(|_| Change::Note(INVITES_NOTE, Vec::new())));
         }
         // What an attach that was cut short has left.
         let drafts = store.drafts().into_iter();
-        changes.extend(drafts.map(|draft| Change::Feed(draft, Op::ClearFile)));
+        changes.extend(drafts.map(|draft| Change::new(draft, FileOp::ClearFile)));
         let remembers_all = self.is_current && store.unreadable_feeds()?.is_empty();
         // Format 1 wrote no note.
         if self.is_new_node || remembers_all && store.note(WITNESS_NOTE)?.is_none() {

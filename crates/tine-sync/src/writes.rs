@@ -42,8 +42,8 @@ impl Fate {
 }
 
 impl Writes {
-    pub(crate) fn push(&mut self, feed: FeedId, op: Op) {
-        self.push_change(feed, Change::Feed(feed, op));
+    pub(crate) fn push(&mut self, feed: FeedId, op: impl Into<Op>) {
+        self.push_change(feed, Change::new(feed, op));
     }
 
     /// Queues any change in the order of those of `feed`.
@@ -108,6 +108,7 @@ impl Writes {
 #[cfg(test)]
 mod tests {
     use tine_feed::{AuthorKey, Batch};
+    use tine_store::{AuthorOp, LogOp};
 
     use super::*;
 
@@ -115,11 +116,15 @@ mod tests {
     fn a_small_change_overtakes_other_feeds_but_never_its_own() {
         let (mut writes, [busy, quiet]) = (Writes::default(), [1, 2].map(|byte| FeedId([byte; 32])));
         let batch = Batch::from_entries([vec![0; BATCH_WEIGHT]]).unwrap();
-        let large =
-            Op::Append { key: AuthorKey::from_seed([1; 32]).into(), batch, terms: Default::default() };
-        for (feed, op) in
-            [(busy, large.clone()), (busy, large), (busy, Op::Clear(0..1)), (quiet, Op::Clear(0..1))]
-        {
+        let large: Op =
+            AuthorOp::Append { key: AuthorKey::from_seed([1; 32]).into(), batch, terms: Default::default() }
+                .into();
+        for (feed, op) in [
+            (busy, large.clone()),
+            (busy, large),
+            (busy, LogOp::Clear(0..1).into()),
+            (quiet, LogOp::Clear(0..1).into()),
+        ] {
             writes.push(feed, op);
         }
         writes.take();

@@ -6,7 +6,7 @@ use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use tine_feed::FeedId;
 use tine_proto::Indices;
-use tine_store::{Finding, Following, Op, Reader};
+use tine_store::{FeedOp, Finding, FollowUpdate, LogOp, Reader};
 
 use crate::tasks::{ask, blocking};
 use crate::{
@@ -105,7 +105,7 @@ impl Checker<'_> {
             // Following an identity again gives each of its feeds a record.
             for identity in self.store.identities() {
                 if node.record(identity)?.followed {
-                    node.change(identity, Op::Follow(Following::default())).await?;
+                    node.change(identity, FeedOp::Follow(FollowUpdate::default())).await?;
                 }
             }
         }
@@ -113,7 +113,7 @@ impl Checker<'_> {
             let repaired = match self.repair {
                 Some(_) if self.store.record(feed).is_some() => true,
                 Some(Repair { node, .. }) => {
-                    node.change(feed, Op::Follow(Following::default())).await.is_ok()
+                    node.change(feed, FeedOp::Follow(FollowUpdate::default())).await.is_ok()
                 }
                 None => false,
             };
@@ -131,7 +131,7 @@ impl Checker<'_> {
         let (keyring, repair) = (self.keyring.clone(), self.repair);
         let mut note = |message: String, entries, repaired| {
             let feed = record.as_file().map_or(record.author(), |file| file.feed);
-            let name = self.store.record(feed).and_then(|author| author.name.clone());
+            let name = self.store.record(feed).and_then(|author| author.name().map(String::from));
             let (message, entries) = match record.as_file() {
                 Some(file) => {
                     let entry = file.index..file.index + 1;
@@ -142,14 +142,14 @@ impl Checker<'_> {
             };
             report.problems.push(Problem { feed, name, message, entries, repaired });
         };
-        if record.head.is_some_and(|head| record.verify_head(head.signed()).is_err()) {
+        if record.log.head.is_some_and(|head| record.verify_head(head.signed()).is_err()) {
             note(
                 "its head is not signed by its author; purge it and follow it again".into(),
                 Vec::new(),
                 false,
             );
         }
-        if record.writable
+        if record.is_own()
             && let Err(error) = blocking(move || keyring.check(feed)).await
         {
             note(error.to_string(), Vec::new(), false);
@@ -164,7 +164,7 @@ impl Checker<'_> {
                 Finding::DamagedLabels(proven) => {
                     has_damaged_labels = true;
                     if let Some(Repair { node, .. }) = repair {
-                        node.change(feed, Op::Fill(*proven)).await?;
+                        node.change(feed, LogOp::Fill(*proven)).await?;
                     }
                 }
             }
@@ -212,7 +212,7 @@ impl Checker<'_> {
 impl Repair<'_> {
     async fn fetch_again(self, feed: FeedId, damaged: &Indices) -> Result<bool, Error> {
         for range in damaged.iter() {
-            self.node.change(feed, Op::Discard(range.clone())).await?;
+            self.node.change(feed, LogOp::Discard(range.clone())).await?;
         }
         for range in damaged.iter() {
             let entries = self.node.read(feed, range.clone()).sealed().timeout(self.timeout);

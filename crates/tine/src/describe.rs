@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tine_feed::FeedId;
 use tine_proto::Indices;
-use tine_store::{FeedRecord, Identity, Reader};
+use tine_store::{Identity, Reader, Record};
 use tine_sync::FeedReport;
 
 use crate::{
@@ -16,7 +16,7 @@ pub(crate) fn identity(store: &Reader, identity: FeedId) -> Result<IdentityStatu
     let record = store.require_identity(identity)?;
     Ok(IdentityStatus {
         id: identity,
-        name: store.require_record(identity)?.name.clone(),
+        name: store.require_record(identity)?.name().map(String::from),
         state: IdentityState::of(record.state),
         reason: IdentityState::reason(record.state).map(Into::into),
         manager: store.managed_roster(identity).is_some(),
@@ -28,21 +28,21 @@ pub(crate) fn identity(store: &Reader, identity: FeedId) -> Result<IdentityStatu
 }
 
 /// The status of a feed, or of an identity's members together. With the members' records that a quota may hold back.
-pub(crate) fn feed(store: &Reader, record: &FeedRecord, report: FeedReport) -> (FeedStatus, Vec<FeedId>) {
+pub(crate) fn feed(store: &Reader, record: &Record, report: FeedReport) -> (FeedStatus, Vec<FeedId>) {
     let mut status = FeedStatus::of(record, report, store.file_bytes(record.id));
-    let Some(identity) = &record.identity else { return (status, Vec::new()) };
+    let Some(identity) = record.identity() else { return (status, Vec::new()) };
     (status.length, status.held, status.bytes, status.cleared) = (0, 0, 0, 0);
     let mut lacking = Vec::new();
     for (member, source) in members(store, record.id, identity) {
         status.length = status.length.saturating_add(member.length);
-        status.cleared += count_below(&source.cleared, member.length);
-        (status.held, status.bytes) = (status.held + member.held, status.bytes + source.bytes);
+        status.cleared += count_below(&source.log.cleared, member.length);
+        (status.held, status.bytes) = (status.held + member.held, status.bytes + source.log.bytes);
         status.file_bytes += store.file_bytes(member.id);
         lacking.extend(source.first_missing().map(|_| source.id));
-        lacking.extend(source.all_files.then_some(member.id));
+        lacking.extend(source.all_files().then_some(member.id));
     }
     let own = store.written_parts(record.id).into_iter().flat_map(|feed| store.record(feed));
-    let recovery = own.filter(|own| own.fork.is_none()).find_map(|own| Recovery::of(&own));
+    let recovery = own.filter(|own| own.fork().is_none()).find_map(|own| Recovery::of(&own));
     if let Some(recovery) = recovery.filter(|_| status.state == FeedState::Ok) {
         (status.state, status.recovery) = (FeedState::Recovering, Some(recovery));
     }
@@ -56,7 +56,7 @@ pub(crate) fn feed(store: &Reader, record: &FeedRecord, report: FeedReport) -> (
 }
 
 /// Each with the record that has its entries.
-fn members(store: &Reader, id: FeedId, identity: &Identity) -> Vec<(Member, Arc<FeedRecord>)> {
+fn members(store: &Reader, id: FeedId, identity: &Identity) -> Vec<(Member, Arc<Record>)> {
     let describe = |&feed: &FeedId| {
         let record = store.record(feed)?;
         let membership = record.membership(id)?;
@@ -71,8 +71,8 @@ fn members(store: &Reader, id: FeedId, identity: &Identity) -> Vec<(Member, Arc<
             length: membership.length(record.length()),
             held: source.held_below(membership.readable()),
             disowned: record.held_below(u64::MAX) - owned,
-            forked: record.fork.is_some(),
-            own: record.writable,
+            forked: record.fork().is_some(),
+            own: record.is_own(),
             identity: membership
                 .row
                 .owner()

@@ -124,24 +124,24 @@ pub enum Error {
     #[error("feed {0} is not an identity, or no peer has shown yet that it is one")]
     NotIdentity(FeedId),
     #[error(
-        "this node does not manage identity {0}; do this on the device that does, or recover the identity here"
+        "this node does not manage identity or group {0}; do this on the device that does, or recover it here"
     )]
     NotManager(FeedId),
-    #[error("this node manages identity {0}, and so keeps following it")]
+    #[error("this node manages identity or group {0}, and so keeps following it")]
     Manager(FeedId),
-    #[error("identity {identity} is {state}: {reason}")]
+    #[error("identity or group {identity} is {state}: {reason}")]
     #[non_exhaustive]
     Unsound { identity: FeedId, state: IdentityState, reason: &'static str },
-    #[error("identity {identity} has no feed {member:?}")]
+    #[error("identity or group {identity} has no feed {member:?}")]
     #[non_exhaustive]
     NotMember { identity: FeedId, member: String },
     #[error(
-        "identity {identity} has several feeds with the label {label:?}; give one of the ids {}",
+        "identity or group {identity} has several feeds with the label {label:?}; give one of the ids {}",
         list(feeds)
     )]
     #[non_exhaustive]
     AmbiguousLabel { identity: FeedId, label: String, feeds: Vec<FeedId> },
-    #[error("identity {identity} {}", describe_own_feeds(active, *is_revoked))]
+    #[error("identity or group {identity} {}", describe_own_feeds(active, *is_revoked))]
     #[non_exhaustive]
     NoOwnFeed { identity: FeedId, active: Vec<FeedId>, is_revoked: bool },
     #[error("feed {0} is not a group, or no peer has shown yet that it is one")]
@@ -163,10 +163,12 @@ pub enum Error {
     )]
     #[non_exhaustive]
     HeldBack { feed: FeedId, index: u64 },
-    #[error("feed {feed} is stored as a part of identity {identity}, and comes and goes with that")]
+    #[error("feed {feed} is stored as a part of identity or group {identity}, and comes and goes with it")]
     #[non_exhaustive]
     PartOf { feed: FeedId, identity: FeedId },
-    #[error("identity {0} has no room for this; revoke a feed at length 0, or in a group remove a member")]
+    #[error(
+        "identity or group {0} has no room for this; revoke a feed at length 0, or in a group remove a member"
+    )]
     RosterFull(FeedId),
     #[error("feed {feed} cannot be pinned at length {wanted}: this node knows {length} entries of it")]
     #[non_exhaustive]
@@ -176,7 +178,7 @@ pub enum Error {
     #[error(transparent)]
     Words(#[from] WordsError),
     #[error(
-        "entries {} to {} of feed {feed} are no longer those of identity {identity}; take them back",
+        "entries {} to {} of feed {feed} are no longer those of identity or group {identity}; take them back",
         entries.start,
         entries.end.saturating_sub(1)
     )]
@@ -257,6 +259,88 @@ fn describe_dispute(agreed_length: u64, is_located: bool) -> String {
 }
 
 impl Error {
+    /// A short name for the kind of error, such as `unknown_feed`. It stays the same in later releases, while the
+    /// message may change. Several variants can share a code.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Parse(_)
+            | Self::InvalidName { .. }
+            | Self::InvalidKey
+            | Self::Unattachable(_)
+            | Self::Source(_)
+            | Self::PosesAsFile(_)
+            | Self::Entry(BatchError::CutOff) => "bad_request",
+            Self::AmbiguousFeed { .. } | Self::AmbiguousLabel { .. } | Self::AmbiguousFile { .. } => {
+                "ambiguous_feed"
+            }
+            Self::Entry(_) | Self::MessageTooLarge(_) => "too_large",
+            Self::UnknownFeed(_) => "unknown_feed",
+            Self::UnknownPeer(_) => "unknown_peer",
+            Self::NoEntry { .. } => "no_entry",
+            Self::NoFile { .. } => "no_file",
+            Self::BadFile { .. } => "bad_file",
+            Self::NotForked(_) => "not_forked",
+            Self::NotWritable(_) => "not_writable",
+            Self::Words(_) => "bad_words",
+            Self::PinTooLong { .. } => "pin_too_long",
+            Self::NotIdentity(_) => "not_identity",
+            Self::RemovesItself(_) => "removes_itself",
+            Self::ForgottenIdentity(_) => "forgotten_identity",
+            Self::NotGroup(_) => "not_group",
+            Self::NotInGroup(_) => "not_in_group",
+            Self::OnlyByInvite(_) => "only_by_invite",
+            Self::HeldBack { .. } => "held_back",
+            Self::Sealed { cause: SealError::Garbled | SealError::LeftOut, .. } => "bad_grant",
+            Self::NotMember { .. } => "not_member",
+            Self::NotManager(_) => "not_manager",
+            Self::NoOwnFeed { .. } => "no_own_feed",
+            Self::Invite(InviteFault::Used) => "invite_used",
+            Self::Invite(InviteFault::Expired) => "invite_expired",
+            Self::Invite(InviteFault::Withdrawn) => "invite_withdrawn",
+            Self::Invite(_) => "invite_refused",
+            Self::Manager(_) => "manager",
+            Self::Unsound { .. } => "unsound",
+            Self::PartOf { .. } => "part_of_identity",
+            Self::RosterFull(_) => "roster_full",
+            Self::Disowned { .. } => "disowned",
+            Self::NameTaken { .. } => "name_taken",
+            Self::OwnFeed(_) => "own_feed",
+            Self::NotFollowed(_) => "not_followed",
+            Self::Witness(_) => "witness",
+            Self::Forked { .. } => "forked",
+            Self::OtherLength { .. } => "other_length",
+            Self::BookmarkMoved(_) => "bookmark_moved",
+            Self::Diverged { .. } => "diverged",
+            Self::Recovering { .. } => "recovering",
+            Self::Unconfirmed { .. } | Self::UnconfirmedFile { .. } => "unconfirmed",
+            Self::Unprovable(_) => "unprovable",
+            Self::Bundle { .. } => "bad_bundle",
+            Self::Quota { .. } => "quota",
+            Self::Sealed { .. } => "encrypted",
+            Self::OtherReadKey(_) => "other_read_key",
+            Self::Overtaken(_) => "try_again",
+            Self::Connect { .. } => "unreachable",
+            Self::Unavailable { .. } | Self::FileUnavailable { .. } => "unavailable",
+            Self::Timeout { .. } => "timeout",
+            Self::Store(StoreError::Full) => "disk_full",
+            Self::Damaged { .. }
+            | Self::DamagedFile { .. }
+            | Self::Store(StoreError::Damaged(_) | StoreError::DamagedEntry(_)) => "damaged",
+            Self::Store(_) => "storage",
+            Self::Stopped => "stopped",
+            Self::HomeInUse(_) => "home_in_use",
+            Self::NoHome(_) => "no_home",
+            Self::HomeExists(_) => "home_exists",
+            Self::UnfinishedRestore(_) => "unfinished_restore",
+            Self::Open { .. } => "cannot_open",
+            Self::Backup(_) => "bad_backup",
+            Self::DamagedKey(_) => "damaged_key",
+            Self::DamagedJournal(_) => "damaged_journal",
+            Self::Listen { .. } => "cannot_listen",
+            Self::File { .. } | Self::System(_) => "system",
+        }
+    }
+
     /// The feed that it is about, if any. The message has the feed's id, which an app may replace by a name.
     pub fn feed(&self) -> Option<FeedId> {
         match self {

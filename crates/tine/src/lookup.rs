@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use tine_feed::FeedId;
-use tine_store::{FeedRecord, Identity, Reader, Role, StoredFeed, Was};
+use tine_store::{Identity, Reader, Record, Role, StoredFeed, Was};
 
 use crate::Error;
 
 pub(crate) trait Lookup {
-    fn require_record(&self, feed: FeedId) -> Result<Arc<FeedRecord>, Error>;
+    fn require_record(&self, feed: FeedId) -> Result<Arc<Record>, Error>;
     fn require_feed(&self, feed: FeedId) -> Result<StoredFeed, Error>;
     fn require_identity(&self, identity: FeedId) -> Result<Arc<Identity>, Error>;
     fn require_group(&self, group: FeedId) -> Result<Arc<Identity>, Error>;
@@ -32,7 +32,7 @@ pub(crate) trait Lookup {
 }
 
 impl Lookup for Reader {
-    fn require_record(&self, feed: FeedId) -> Result<Arc<FeedRecord>, Error> {
+    fn require_record(&self, feed: FeedId) -> Result<Arc<Record>, Error> {
         self.record(feed).ok_or_else(|| Error::unknown(feed))
     }
 
@@ -41,31 +41,31 @@ impl Lookup for Reader {
     }
 
     fn require_identity(&self, identity: FeedId) -> Result<Arc<Identity>, Error> {
-        self.require_record(identity)?.identity.clone().ok_or(Error::NotIdentity(identity))
+        self.require_record(identity)?.identity().cloned().ok_or(Error::NotIdentity(identity))
     }
 
     fn require_group(&self, group: FeedId) -> Result<Arc<Identity>, Error> {
         self.require_record(group)?
-            .identity
-            .clone()
+            .identity()
+            .cloned()
             .filter(|it| it.group.is_some())
             .ok_or(Error::NotGroup(group))
     }
 
     fn managed_roster(&self, identity: FeedId) -> Option<FeedId> {
-        let roster = self.record_if_unusual(identity)?.identity.as_ref()?.roster?;
-        self.record(roster)?.writable.then_some(roster)
+        let roster = self.record_if_unusual(identity)?.identity()?.roster?;
+        self.record(roster)?.is_own().then_some(roster)
     }
 
     fn own_rosters(&self, id: FeedId) -> Vec<FeedId> {
         let Ok(identity) = self.require_identity(id) else { return Vec::new() };
-        let is_roster = |record: &FeedRecord| {
+        let is_roster = |record: &Record| {
             record
                 .claim(id)
                 .is_some_and(|claim| matches!(claim.role, Role::Directory | Role::Former(Was::Roster)))
         };
         let feeds = identity.roster.iter().chain(&identity.former).copied();
-        feeds.filter(|&feed| self.record(feed).is_some_and(|it| it.writable && is_roster(&it))).collect()
+        feeds.filter(|&feed| self.record(feed).is_some_and(|it| it.is_own() && is_roster(&it))).collect()
     }
 
     fn revocation_in(&self, group: FeedId) -> Option<Error> {
@@ -79,18 +79,17 @@ impl Lookup for Reader {
 
     fn active_feeds(&self, identity: FeedId) -> Vec<FeedId> {
         let Ok(record) = self.require_identity(identity) else { return Vec::new() };
-        let mut active: Vec<Arc<FeedRecord>> =
-            record.own.iter().filter_map(|&own| self.record(own)).collect();
+        let mut active: Vec<Arc<Record>> = record.own.iter().filter_map(|&own| self.record(own)).collect();
         active.retain(|own| own.membership(identity).is_some_and(|member| member.row.pin().is_none()));
-        if active.iter().any(|own| own.fork.is_none()) {
-            active.retain(|own| own.fork.is_none());
+        if active.iter().any(|own| own.fork().is_none()) {
+            active.retain(|own| own.fork().is_none());
         }
         active.iter().map(|own| own.id).collect()
     }
 
     fn written_for(&self, feed: FeedId) -> Result<FeedId, Error> {
         let Some(record) = self.record_if_unusual(feed) else { return Ok(feed) };
-        let Some(identity) = &record.identity else {
+        let Some(identity) = record.identity() else {
             let roster_of = record.claims().iter().find(|claim| claim.role == Role::Directory);
             return roster_of.map_or(Ok(feed), |claim| Err(Error::PartOf { feed, identity: claim.identity }));
         };
@@ -108,17 +107,14 @@ impl Lookup for Reader {
     }
 
     fn own_feeds_in(&self, group: &Identity) -> Vec<FeedId> {
-        let is_own =
-            |feed: &FeedId| self.record_if_unusual(*feed).is_some_and(|it| it.writable && it.group.is_some());
+        let is_own = |feed: &FeedId| {
+            self.record_if_unusual(*feed).is_some_and(|it| it.is_own() && it.group().is_some())
+        };
         group.former.iter().copied().filter(is_own).chain(group.own.iter().copied()).collect()
     }
 
     fn feeds_within(&self, feed: FeedId) -> Result<Vec<FeedId>, Error> {
-        Ok(self
-            .require_record(feed)?
-            .identity
-            .as_ref()
-            .map_or(vec![feed], |identity| identity.members.clone()))
+        Ok(self.require_record(feed)?.identity().map_or(vec![feed], |identity| identity.members.clone()))
     }
 }
 
@@ -130,8 +126,8 @@ pub(crate) fn require_free(store: &Reader, name: &str, feed: FeedId) -> Result<(
     }
 }
 
-pub(crate) fn require_unforked(record: &FeedRecord) -> Result<(), Error> {
-    let Some(fork) = &record.fork else { return Ok(()) };
+pub(crate) fn require_unforked(record: &Record) -> Result<(), Error> {
+    let Some(fork) = record.fork() else { return Ok(()) };
     let (agreed_length, located) = (fork.proof.agreed().length, fork.proof.is_located());
     Err(Error::Forked { feed: record.id, agreed_length, located })
 }

@@ -50,7 +50,7 @@ fn why_no_member(store: &Reader, identity: FeedId) -> Error {
 
 fn why_readers_are_unknown(store: &Reader, group: FeedId) -> Error {
     match store.require_identity(group) {
-        Ok(identity) if !identity.wish.followed => Error::NotFollowed(group),
+        Ok(identity) if !identity.settings.followed => Error::NotFollowed(group),
         Ok(identity) if identity.state != State::Ok => Error::unsound(group, identity.state),
         // The own feed has gone by a later roster than the one that is held.
         _ => Error::unsound(group, State::AwaitingRoster),

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Weak, time::Duration};
 use futures::future::BoxFuture;
 use tine_feed::{FeedId, Head};
 use tine_proto::{Join, JoinAnswer};
-use tine_store::Op;
+use tine_store::FileOp;
 use tine_sync::Input;
 use tokio::{
     sync::{mpsc, oneshot},
@@ -119,7 +119,7 @@ async fn tend_roster(node: &Node, identity: FeedId, shown: &mut BTreeSet<[u8; 32
         // The store follows one branch of a fork, and the joins may be on the other.
         let record = node.record(roster)?;
         let is_new = |head: &Head| {
-            record.fork.is_some() && record.head != Some(*head) && !shown.contains(&head.digest().0)
+            record.fork().is_some() && record.log.head != Some(*head) && !shown.contains(&head.digest().0)
         };
         found.extend(
             timeout(SHOWING_TIME, node.last_entries_shown(roster, is_new)).await.unwrap_or(Ok(Vec::new()))?,
@@ -139,7 +139,7 @@ async fn search_for_files(node: &Weak<Shared>) {
     while let Some(running) = node.upgrade().map(Node) {
         let (hub, mut has_failed) = (running.0.hub.clone(), false);
         for feed in running.0.store.unsearched() {
-            has_failed |= running.change(feed, Op::SearchForFiles).await.is_err();
+            has_failed |= running.change(feed, FileOp::SearchForFiles).await.is_err();
         }
         drop(running);
         if has_failed { tokio::time::sleep(RETRY_DELAY).await } else { hub.has_unsearched.notified().await }

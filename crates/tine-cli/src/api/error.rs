@@ -8,7 +8,10 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::{Deserialize, Serialize};
-use tine::{BatchError, Error, FeedId, InviteFault, Node, SealError, StoreError};
+use tine::{Error, FeedId, Node};
+
+/// How the library's messages speak of an id that may be of either kind.
+const EITHER_KIND: &str = "identity or group";
 
 #[derive(Serialize, Deserialize)]
 pub struct ErrorBody {
@@ -50,8 +53,14 @@ impl ApiError {
         Self { status, code: code.into(), message: message.to_string(), about: Box::default() }
     }
 
-    /// Calls the feed by its name, if it has one.
+    /// Makes the message more exact with what only the node knows: a feed's name, and whether it is a group.
     pub fn named(mut self, node: &Node) -> Self {
+        if let Some(id) = self.about.identity.or(self.about.feed)
+            && self.message.contains(EITHER_KIND)
+        {
+            let is_group = node.identity(id).is_ok_and(|identity| identity.group);
+            self.message = self.message.replacen(EITHER_KIND, if is_group { "group" } else { "identity" }, 1);
+        }
         if let Some(feed) = self.about.feed
             && let Some(name) = node.name(feed)
         {
@@ -78,81 +87,10 @@ impl ApiError {
 
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
-        let (status, code) = match &error {
-            Error::Parse(_)
-            | Error::InvalidName { .. }
-            | Error::InvalidKey
-            | Error::Unattachable(_)
-            | Error::Source(_)
-            | Error::PosesAsFile(_)
-            | Error::Entry(BatchError::CutOff) => (StatusCode::BAD_REQUEST, "bad_request"),
-            Error::AmbiguousFeed { .. } | Error::AmbiguousLabel { .. } | Error::AmbiguousFile { .. } => {
-                (StatusCode::BAD_REQUEST, "ambiguous_feed")
-            }
-            Error::Entry(_) | Error::MessageTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "too_large"),
-            Error::UnknownFeed(_) => (StatusCode::NOT_FOUND, "unknown_feed"),
-            Error::UnknownPeer(_) => (StatusCode::NOT_FOUND, "unknown_peer"),
-            Error::NoEntry { .. } => (StatusCode::NOT_FOUND, "no_entry"),
-            Error::NoFile { .. } => (StatusCode::NOT_FOUND, "no_file"),
-            Error::BadFile { .. } => (StatusCode::CONFLICT, "bad_file"),
-            Error::NotForked(_) => (StatusCode::NOT_FOUND, "not_forked"),
-            Error::NotWritable(_) => (StatusCode::FORBIDDEN, "not_writable"),
-            Error::Words(_) => (StatusCode::BAD_REQUEST, "bad_words"),
-            Error::PinTooLong { .. } => (StatusCode::BAD_REQUEST, "pin_too_long"),
-            Error::NotIdentity(_) => (StatusCode::NOT_FOUND, "not_identity"),
-            Error::RemovesItself(_) => (StatusCode::CONFLICT, "removes_itself"),
-            Error::ForgottenIdentity(_) => (StatusCode::CONFLICT, "forgotten_identity"),
-            Error::NotGroup(_) => (StatusCode::NOT_FOUND, "not_group"),
-            Error::NotInGroup(_) => (StatusCode::FORBIDDEN, "not_in_group"),
-            Error::OnlyByInvite(_) => (StatusCode::FORBIDDEN, "only_by_invite"),
-            Error::HeldBack { .. } => (StatusCode::CONFLICT, "held_back"),
-            Error::Sealed { cause: SealError::Garbled | SealError::LeftOut, .. } => {
-                (StatusCode::FORBIDDEN, "bad_grant")
-            }
-            Error::NotMember { .. } => (StatusCode::NOT_FOUND, "not_member"),
-            Error::NotManager(_) => (StatusCode::FORBIDDEN, "not_manager"),
-            Error::NoOwnFeed { .. } => (StatusCode::FORBIDDEN, "no_own_feed"),
-            Error::Invite(InviteFault::Used) => (StatusCode::FORBIDDEN, "invite_used"),
-            Error::Invite(InviteFault::Expired) => (StatusCode::FORBIDDEN, "invite_expired"),
-            Error::Invite(InviteFault::Withdrawn) => (StatusCode::FORBIDDEN, "invite_withdrawn"),
-            Error::Invite(_) => (StatusCode::FORBIDDEN, "invite_refused"),
-            Error::Manager(_) => (StatusCode::CONFLICT, "manager"),
-            Error::Unsound { .. } => (StatusCode::CONFLICT, "unsound"),
-            Error::PartOf { .. } => (StatusCode::CONFLICT, "part_of_identity"),
-            Error::RosterFull(_) => (StatusCode::CONFLICT, "roster_full"),
-            Error::Disowned { .. } => (StatusCode::CONFLICT, "disowned"),
-            Error::NameTaken { .. } => (StatusCode::CONFLICT, "name_taken"),
-            Error::OwnFeed(_) => (StatusCode::CONFLICT, "own_feed"),
-            Error::NotFollowed(_) => (StatusCode::CONFLICT, "not_followed"),
-            Error::Witness(_) => (StatusCode::CONFLICT, "witness"),
-            Error::Forked { .. } => (StatusCode::CONFLICT, "forked"),
-            Error::OtherLength { .. } => (StatusCode::CONFLICT, "other_length"),
-            Error::BookmarkMoved(_) => (StatusCode::CONFLICT, "bookmark_moved"),
-            Error::Diverged { .. } => (StatusCode::CONFLICT, "diverged"),
-            Error::Recovering { .. } => (StatusCode::CONFLICT, "recovering"),
-            Error::Unconfirmed { .. } | Error::UnconfirmedFile { .. } => {
-                (StatusCode::CONFLICT, "unconfirmed")
-            }
-            Error::Unprovable(_) => (StatusCode::BAD_REQUEST, "unprovable"),
-            Error::Bundle { .. } => (StatusCode::BAD_REQUEST, "bad_bundle"),
-            Error::Quota { .. } => (StatusCode::INSUFFICIENT_STORAGE, "quota"),
-            Error::Sealed { .. } => (StatusCode::FORBIDDEN, "encrypted"),
-            Error::OtherReadKey(_) => (StatusCode::CONFLICT, "other_read_key"),
-            Error::Overtaken(_) => (StatusCode::CONFLICT, "try_again"),
-            Error::Connect { .. } => (StatusCode::BAD_GATEWAY, "unreachable"),
-            Error::Unavailable { .. } | Error::FileUnavailable { .. } => {
-                (StatusCode::GATEWAY_TIMEOUT, "unavailable")
-            }
-            Error::Timeout { .. } => (StatusCode::GATEWAY_TIMEOUT, "timeout"),
-            Error::Store(StoreError::Full) => (StatusCode::INSUFFICIENT_STORAGE, "disk_full"),
-            Error::Damaged { .. }
-            | Error::DamagedFile { .. }
-            | Error::Store(StoreError::Damaged(_) | StoreError::DamagedEntry(_)) => {
-                (StatusCode::INTERNAL_SERVER_ERROR, "damaged")
-            }
-            Error::Store(_) => (StatusCode::INTERNAL_SERVER_ERROR, "storage"),
-            Error::Stopped => (StatusCode::SERVICE_UNAVAILABLE, "stopped"),
-            _ => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
+        // The errors of opening a home, and of the system, have always reached clients as `internal`.
+        let (status, code) = match status_of(error.code()) {
+            Some(status) => (status, error.code()),
+            None => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
         };
         let length = if let Error::OtherLength { length, .. } = error { Some(length) } else { None };
         let (identity, entries) = match &error {
@@ -170,4 +108,29 @@ impl IntoResponse for ApiError {
         // The copy is for the layer that names the feed.
         (self.status, Extension(self.clone()), Json(ErrorBody { error: self })).into_response()
     }
+}
+
+/// The HTTP status for one of the library's [codes](Error::code).
+fn status_of(code: &str) -> Option<StatusCode> {
+    Some(match code {
+        "ambiguous_feed" | "bad_bundle" | "bad_request" | "bad_words" | "pin_too_long" | "unprovable" => {
+            StatusCode::BAD_REQUEST
+        }
+        "too_large" => StatusCode::PAYLOAD_TOO_LARGE,
+        "no_entry" | "no_file" | "not_forked" | "not_group" | "not_identity" | "not_member"
+        | "unknown_feed" | "unknown_peer" => StatusCode::NOT_FOUND,
+        "bad_file" | "bookmark_moved" | "disowned" | "diverged" | "forgotten_identity" | "forked"
+        | "held_back" | "manager" | "name_taken" | "not_followed" | "other_length" | "other_read_key"
+        | "own_feed" | "part_of_identity" | "recovering" | "removes_itself" | "roster_full" | "try_again"
+        | "unconfirmed" | "unsound" | "witness" => StatusCode::CONFLICT,
+        "bad_grant" | "encrypted" | "invite_expired" | "invite_refused" | "invite_used"
+        | "invite_withdrawn" | "no_own_feed" | "not_in_group" | "not_manager" | "not_writable"
+        | "only_by_invite" => StatusCode::FORBIDDEN,
+        "disk_full" | "quota" => StatusCode::INSUFFICIENT_STORAGE,
+        "unreachable" => StatusCode::BAD_GATEWAY,
+        "timeout" | "unavailable" => StatusCode::GATEWAY_TIMEOUT,
+        "damaged" | "storage" => StatusCode::INTERNAL_SERVER_ERROR,
+        "stopped" => StatusCode::SERVICE_UNAVAILABLE,
+        _ => return None,
+    })
 }

@@ -3,7 +3,6 @@
 use std::{
     ffi::OsString,
     io::IsTerminal,
-    os::unix::ffi::OsStringExt,
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
@@ -86,7 +85,7 @@ fn one_entry(text: Option<OsString>, file: Option<PathBuf>) -> Result<Vec<u8>> {
     if std::io::stderr().is_terminal() && Path::new(&text).is_file() {
         note("warning: the entry is this file's name; for what is in the file, use --lines or --file");
     }
-    Ok(text.into_vec())
+    Ok(text.into_encoded_bytes())
 }
 
 async fn append_one(courier: &mut Courier, entry: Vec<u8>) -> Result<()> {

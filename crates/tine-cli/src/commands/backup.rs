@@ -10,6 +10,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use tine::{Backup, BackupSummary, Node};
+use tine_os::process::Signals;
 use tokio_util::io::{ReaderStream, StreamReader};
 
 use super::{Cli, client::Body, draft::Draft, progress::progress_bar};
@@ -18,12 +19,11 @@ use crate::{
     home::Home,
     input::Source,
     output::{Output, count, entries, note},
-    signals::Signals,
 };
 
 impl Cli {
     pub async fn backup(mut self, path: &Path) -> Result<()> {
-        let mut signals = Signals::install()?;
+        let mut signals = Signals::interrupt_or_terminate()?;
         let mut target = Target::open(path).with_context(|| format!("cannot write {}", path.display()))?;
         let copy = async { copy(self.client.open("/v1/backup").await?, target.file()).await };
         let summary = tokio::select! {
@@ -110,7 +110,7 @@ impl Target {
 }
 
 pub async fn restore(home: &Home, path: &Path, output: Output) -> Result<()> {
-    let (Source { file, name }, mut signals) = (Source::open(path)?, Signals::install()?);
+    let (Source { file, name }, mut signals) = (Source::open(path)?, Signals::interrupt_or_terminate()?);
     let bar = progress_bar(Some(file.metadata()?.len()))?;
     // A signal ends the input with an error, so that the restore removes what it has made.
     let interruption = stream::once(async move {

@@ -21,7 +21,7 @@ use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Serialize, de::DeserializeOwned};
 use tine::FeedId;
-use tokio::net::UnixStream;
+use tine_os::process::LocalStream;
 use tokio_util::sync::CancellationToken;
 
 use super::watchdog::{self, Limit};
@@ -182,16 +182,16 @@ fn request(method: Method, route: &str) -> Builder {
 }
 
 /// Gives a daemon that was started a moment ago, as by `tine run &`, the time to come up.
-async fn connect_when_up(socket: &Path) -> io::Result<UnixStream> {
+async fn connect_when_up(socket: &Path) -> io::Result<LocalStream> {
     for _ in 0..50 {
-        match UnixStream::connect(socket).await {
+        match LocalStream::connect(socket).await {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
             outcome => return outcome,
         }
     }
-    UnixStream::connect(socket).await
+    LocalStream::connect(socket).await
 }
 
 /// A response, as it comes.

@@ -4,7 +4,6 @@ use std::{
     fs::File,
     io::Write,
     ops::Range,
-    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -14,6 +13,7 @@ use axum::http::header::ETAG;
 use indicatif::HumanBytes;
 use serde::Serialize;
 use tine::FileInfo;
+use tine_os::process::Signals;
 
 use super::{
     Cli,
@@ -29,7 +29,6 @@ use crate::{
     },
     args::Get,
     output::{Escaped, feed_argument, note},
-    signals::Signals,
 };
 
 /// A body that is cut short cannot say why. So the rest is asked for again, and this long is enough to be told.
@@ -120,9 +119,9 @@ impl Cli {
             (Ok(_), Replace::Yes) => path.canonicalize().or_else(|_| std::path::absolute(path))?,
         };
         // Nobody who could not read the file that is replaced can read the new one.
-        let mode = path.metadata().map_or(0o666, |old| old.permissions().mode() & 0o777);
+        let mode = path.metadata().map_or(0o666, |old| tine_os::file::mode(&old) & 0o777);
         let (mut signals, mut draft) =
-            (Signals::install()?, Draft::begin(path, mode).with_context(cannot_write)?);
+            (Signals::interrupt_or_terminate()?, Draft::begin(path, mode).with_context(cannot_write)?);
         let write = |part: &[u8]| draft.file().write_all(part).with_context(cannot_write);
         tokio::select! {
             outcome = self.download(download, write) => outcome?,

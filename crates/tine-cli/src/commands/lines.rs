@@ -5,11 +5,8 @@ use std::{io::Read, path::Path, time::Duration};
 use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
 use tine::{Batch, BatchBuilder};
-use tokio::{
-    signal::unix::{Signal, SignalKind, signal},
-    sync::mpsc,
-    time::Instant,
-};
+use tine_os::process::Signals;
+use tokio::{sync::mpsc, time::Instant};
 
 use super::courier::{Courier, Place, has_code, is_in_doubt, may_pass};
 use crate::{
@@ -25,7 +22,7 @@ const LAST_PATIENCE: Duration = Duration::from_secs(30);
 struct Run<'a> {
     courier: &'a mut Courier,
     batches: mpsc::Receiver<Result<Batch>>,
-    interrupt: Signal,
+    interrupt: Signals,
     /// For a pipe, whose lines cannot be read again. Its value is how many have gone in.
     place: Option<Place>,
     sent: u64,
@@ -50,7 +47,7 @@ pub async fn append(courier: &mut Courier, path: &Path, encoding: Option<Encodin
         place: (is_pipe && courier.client.is_current()).then_some(place),
         courier,
         batches: read_ahead(Lines::new(reader, encoding).with_limit(limit)),
-        interrupt: signal(SignalKind::interrupt())?,
+        interrupt: Signals::interrupt()?,
         sent: 0,
         in_doubt: 0,
     };
@@ -66,7 +63,7 @@ impl Run<'_> {
         loop {
             let mut next = tokio::select! {
                 biased;
-                _ = self.interrupt.recv() => Some(Err(anyhow!("interrupted"))),
+                _ = self.interrupt.next() => Some(Err(anyhow!("interrupted"))),
                 next = self.batches.recv() => next,
             };
             let (mut packed, mut lines, has_ended) = (Vec::new(), 0, next.is_none());
@@ -106,7 +103,7 @@ impl Run<'_> {
             };
             let mut bookmarks = tokio::select! {
                 bookmarks = self.courier.await_bookmarks(has_waited_enough) => bookmarks?.bookmarks,
-                _ = self.interrupt.recv() => return Err(anyhow!("interrupted")),
+                _ = self.interrupt.next() => return Err(anyhow!("interrupted")),
             };
             match bookmarks.remove(&place.name) {
                 Some(bookmark) if bookmark.value == to => {

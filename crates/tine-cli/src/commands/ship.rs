@@ -1,10 +1,11 @@
 //! `append --follow`: shipping a log. Its place is a bookmark of the feed, which moves in the same commit as its lines.
 
-use std::{os::unix::ffi::OsStrExt, path::Path, time::Duration};
+use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use tine::Bookmarks;
+use tine_os::process::Signals;
 
 use super::{
     courier::{Courier, Place, has_code, may_pass},
@@ -13,7 +14,6 @@ use super::{
 use crate::{
     input::log::{self, Log, Position, hash, overlap},
     output::{Escaped, count, note},
-    signals::Signals,
 };
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -32,9 +32,9 @@ struct Shipper<'a> {
 /// Runs until a signal comes.
 pub async fn follow(courier: &mut Courier, path: &Path) -> Result<()> {
     courier.client.require_current("--follow")?;
-    let mut signals = Signals::install()?;
+    let mut signals = Signals::interrupt_or_terminate()?;
     if log::full_path(path)?.is_none_or(|path| !path.exists()) {
-        note(format_args!("waiting for {} to appear", Escaped(path.as_os_str().as_bytes())));
+        note(format_args!("waiting for {} to appear", Escaped(path.as_os_str().as_encoded_bytes())));
     }
     let ship = async {
         let path = loop {
@@ -43,7 +43,8 @@ pub async fn follow(courier: &mut Courier, path: &Path) -> Result<()> {
                 None => tokio::time::sleep(POLL_INTERVAL).await,
             }
         };
-        let place = Place { name: format!("file-{:016x}", hash(path.as_os_str().as_bytes())), value: None };
+        let place =
+            Place { name: format!("file-{:016x}", hash(path.as_os_str().as_encoded_bytes())), value: None };
         Shipper { courier, path: &path, place, log: None, unsent: None, recovered: 0 }.run().await
     };
     tokio::select! {

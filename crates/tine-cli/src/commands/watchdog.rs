@@ -2,7 +2,6 @@
 
 use std::{
     io::{self, ErrorKind, Read, Write},
-    os::unix::net::UnixStream,
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
@@ -41,7 +40,7 @@ pub fn start(socket: PathBuf, limit: Limit, frozen: CancellationToken) {
 }
 
 fn probe(socket: &Path, patience: Duration) -> io::Result<usize> {
-    let mut stream = UnixStream::connect(socket)?;
+    let mut stream = tine_os::process::BlockingLocalStream::connect(socket)?;
     stream.set_read_timeout(Some(patience))?;
     stream.write_all(b"HEAD /v1/openapi.json HTTP/1.0\r\n\r\n")?;
     stream.read(&mut [0; 1024])

@@ -8,28 +8,24 @@ mod routes;
 use std::{io::IsTerminal, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail};
-use rustix::fs::Mode;
 use serde_json::json;
 use tine::Node;
-use tokio::{
-    net::{TcpListener, UnixListener},
-    signal::unix::{SignalKind, signal},
-};
+use tine_os::process::{self, LocalListener, Signals};
+use tokio::net::TcpListener;
 use tracing_subscriber::EnvFilter;
 
 use self::options::LogFormat;
 pub use self::options::Options;
-use crate::{home::Home, output::Output, signals::Signals};
+use crate::{home::Home, output::Output};
 
 /// How long clients get to hear that the node has stopped.
 const FAREWELL: Duration = Duration::from_millis(500);
 
 pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
-    // A socket gets its mode as it is bound, and only from here.
-    rustix::process::umask(Mode::from_raw_mode(0o077));
-    let mut signals = Signals::install()?;
-    // Handled, so that a limit on file sizes is an error like a full disk, and does not end the process.
-    let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+    // The umask is the only way to give a socket its mode as it is bound.
+    process::create_only_private_files();
+    process::survive_file_size_limit()?;
+    let mut signals = Signals::interrupt_or_terminate()?;
     let options = flags.or(Options::load(&home.directory().join("config.toml"))?);
     start_logging(options.log_format);
     let monitoring = match options.metrics {
@@ -110,7 +106,7 @@ pub fn serve_admin(node: &Node, home: &Home) -> Result<tokio::task::JoinHandle<(
     let socket = home.socket();
     _ = std::fs::remove_file(&socket);
     let listener =
-        UnixListener::bind(&socket).with_context(|| format!("cannot create {}", socket.display()))?;
+        LocalListener::bind(&socket).with_context(|| format!("cannot create {}", socket.display()))?;
     let (routes, stopping) = (routes::admin_routes(node.clone()), node.clone());
     let server =
         axum::serve(listener, routes).with_graceful_shutdown(async move { stopping.stopped().await });

@@ -5,7 +5,7 @@
 //! bringing those up to date with the rules, so no reader ever sees a roster without its effects.
 
 mod membership;
-mod ties;
+mod reasons;
 
 use std::collections::BTreeMap;
 
@@ -15,15 +15,15 @@ use tine_proto::{Malformed, Proto, array, pb};
 
 pub use self::{
     membership::{Membership, branch_id},
-    ties::{Budget, Claim, PinnedBranch, Role, Ties, Was},
+    reasons::{Budget, Claim, FollowReasons, PinnedBranch, Role, Was},
 };
-use crate::Wish;
+use crate::FollowSettings;
 
 /// An identity, as the record of its root has it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
     /// How the user follows its members.
-    pub wish: Wish,
+    pub settings: FollowSettings,
     /// How it stands.
     pub state: State,
     /// The roster feed that the root last named.
@@ -100,9 +100,9 @@ const STATES: [(State, pb::StoredState); 7] = [
 ];
 
 impl Identity {
-    pub(crate) fn new(wish: Wish) -> Self {
+    pub(crate) fn new(settings: FollowSettings) -> Self {
         Self {
-            wish,
+            settings,
             state: State::AwaitingRoot,
             roster: None,
             mark: None,
@@ -123,7 +123,7 @@ impl Proto for Identity {
         let [members, former, own] =
             [&self.members, &self.former, &self.own].map(|ids| ids.iter().flat_map(|id| id.0).collect());
         pb::StoredIdentity {
-            wish: Some(self.wish.to_proto()),
+            settings: Some(self.settings.to_proto()),
             state: state.unwrap_or_default().into(),
             roster: self.roster.as_ref().map(Proto::to_proto),
             mark: self.mark.as_ref().map(Proto::to_proto),
@@ -140,7 +140,7 @@ impl Proto for Identity {
         let [members, former, own] = [&stored.members, &stored.former, &stored.own]
             .map(|ids| ids.as_chunks().0.iter().copied().map(FeedId).collect());
         Ok(Self {
-            wish: Wish::required(stored.wish)?,
+            settings: FollowSettings::required(stored.settings)?,
             state: state.ok_or(Malformed("identity"))?.0,
             roster: FeedId::optional(stored.roster)?,
             mark: Signature::optional(stored.mark)?,

@@ -2,13 +2,13 @@
 
 use tine_feed::FeedId;
 
-use super::FeedRecord;
-use crate::{Bookmark, Budget, Claim, Membership, PinnedBranch, Role, Was, Wish};
+use super::Record;
+use crate::{Bookmark, Budget, Claim, FollowReasons, FollowSettings, Membership, PinnedBranch, Role, Was};
 
-impl FeedRecord {
+impl Record {
     /// The identities that need it.
     pub fn claims(&self) -> &[Claim] {
-        self.ties.as_ref().map_or(&[], |ties| &ties.claims)
+        self.reasons().map_or(&[], |reasons| &reasons.claims)
     }
 
     /// What it is to `identity`.
@@ -23,7 +23,7 @@ impl FeedRecord {
 
     /// Whether it is the root of a group.
     pub fn is_group(&self) -> bool {
-        self.identity.as_ref().is_some_and(|identity| identity.group.is_some())
+        self.identity().is_some_and(|identity| identity.group.is_some())
     }
 
     /// The identities in which it is a member or a member's pinned branch, or has been a member.
@@ -39,13 +39,16 @@ impl FeedRecord {
         self.claim(identity)?.membership()
     }
 
+    /// Whether an identity needs the feed, and the user also follows it by its own id.
+    pub fn is_followed_directly(&self) -> bool {
+        self.reasons().is_some_and(FollowReasons::is_followed_directly)
+    }
+
     /// The entries from this index on lie past the pins of all identities that it is followed through.
     pub fn owned_length(&self) -> u64 {
         let followed = self.claims().iter().filter(|claim| claim.is_followed()).filter_map(Claim::membership);
         let longest = followed.map(|member| member.pinned_length().unwrap_or(u64::MAX)).max();
-        longest
-            .filter(|_| !self.ties.as_ref().is_some_and(|ties| ties.is_followed_alone()))
-            .unwrap_or(u64::MAX)
+        if self.is_followed_directly() { u64::MAX } else { longest.unwrap_or(u64::MAX) }
     }
 
     /// Its own id, and those of its second records.
@@ -75,21 +78,16 @@ impl FeedRecord {
         !self.followed && self.claims().iter().any(|claim| claim.role == Role::Former(Was::Roster))
     }
 
-    /// The feed whose key has signed its head.
-    pub fn author(&self) -> FeedId {
-        self.as_branch().map_or(self.id, |branch| branch.feed)
-    }
-
     /// The bookmarks of the identity with this `root`, for a writer of this member. A length is 0 unless this feed
     /// has set the bookmark. `others` gives this node's other feeds, which may have bookmarks of format 2.
     pub fn bookmarks_through(&self, root: &Self, others: impl Fn(FeedId) -> Vec<Bookmark>) -> Vec<Bookmark> {
-        let own = root.identity.iter().flat_map(|identity| identity.own.iter().rev());
+        let own = root.identity().into_iter().flat_map(|identity| identity.own.iter().rev());
         let newest_first =
-            root.bookmarks.iter().chain(&self.bookmarks).cloned().chain(own.flat_map(|&id| others(id)));
+            root.bookmarks().iter().chain(self.bookmarks()).cloned().chain(own.flat_map(|&id| others(id)));
         let mut all: Vec<Bookmark> = Vec::new();
         for Bookmark { name, value, .. } in newest_first {
             if all.iter().all(|known| known.name != name) {
-                let in_feed = self.bookmarks.iter().find(|it| it.name == name && it.value == value);
+                let in_feed = self.bookmarks().iter().find(|it| it.name == name && it.value == value);
                 all.push(Bookmark { length: in_feed.map_or(0, |it| it.length), name, value });
             }
         }
@@ -98,16 +96,16 @@ impl FeedRecord {
 
     /// Which quota it is fetched under.
     pub fn budget(&self) -> Budget {
-        let of_file = self.attachment.as_ref().and_then(|attachment| attachment.identity);
-        self.ties.as_ref().map_or(of_file.map_or(Budget::Feed, Budget::Identity), |ties| ties.budget())
+        let of_file = self.attachment().and_then(|attachment| attachment.identity);
+        self.reasons().map_or(of_file.map_or(Budget::Feed, Budget::Identity), |reasons| reasons.budget())
     }
 
     /// How the user follows it by its own id, if at all. For a root, that is how the identity is followed.
-    pub fn own_wish(&self) -> Option<Wish> {
-        match (&self.identity, &self.ties) {
-            (Some(identity), _) => Some(identity.wish.clone()),
-            (None, Some(ties)) => ties.alone.clone(),
-            (None, None) => Some(self.wish()),
+    pub fn own_settings(&self) -> Option<FollowSettings> {
+        match (self.identity(), self.reasons()) {
+            (Some(identity), _) => Some(identity.settings.clone()),
+            (None, Some(reasons)) => reasons.direct.clone(),
+            (None, None) => Some(self.settings()),
         }
     }
 }

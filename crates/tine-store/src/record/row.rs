@@ -1,78 +1,117 @@
 //! A record as it is stored.
 
-use std::{sync::Arc, time::Duration};
+use std::{mem::take, sync::Arc, time::Duration};
 
 use prost::Message;
 use tine_feed::{CosignedHead, FeedId, ForkClaim, MAX_WITNESSES, PeerId, ReadKey, SignedHead, tree::Outline};
 use tine_proto::{Indices, Malformed, Proto, pb};
 
-use super::{FeedRecord, Fork, identities::pinned_branch};
+use super::{Authorship, Contents, Fork, Log, Record, RecordKind, SignedFeed, identities::pinned_branch};
 use crate::{
-    Attachment, Bookmark, Claim, Copies, GroupFeed, Holder, Identity, MAX_UNLINKED, Recovery, Role, Ties,
-    Unlinked, Wish,
+    Attachment, Bookmark, Claim, Copies, FollowReasons, FollowSettings, GroupFeed, Holder, Identity,
+    MAX_UNLINKED, Recovery, Role, Unlinked,
 };
 
-impl FeedRecord {
+impl Record {
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let pb::StoredWish { followed, mode, tail, witnesses, quorum, quota, all_files } =
-            self.wish().to_proto();
-        let inline =
-            |set: &Indices| if self.runs_apart.is_some() { Default::default() } else { set.to_proto() };
-        let row = pb::FeedRow {
-            number: self.number,
-            tally: self.tally,
-            unlinked: self.unlinked.iter().map(Unlinked::encode).collect(),
-            name: self.name.clone(),
-            followed,
-            writable: self.writable,
-            mode,
-            tail,
-            head: self.head.map(|head| head.signed().to_proto()),
-            outline: Some(self.outline.to_proto()),
-            positions: self.positions.clone(),
-            held: Some(inline(&self.held)),
-            cleared: Some(inline(&self.cleared)),
-            runs_apart: self.runs_apart,
-            bytes: self.bytes,
-            fork: self.fork.as_deref().map(Proto::to_proto),
-            recovery: self.recovery.as_ref().map(Recovery::encode),
-            copies: self.writable.then(|| self.copies.encode()),
-            group_feed: self.group_feed.as_deref().map(Proto::to_proto),
-            holders: self.holders.iter().map(Proto::to_proto).collect(),
-            cosignatures: self.cosignatures.iter().map(|it| it.signed().to_proto()).collect(),
-            evidence: (self.evidence.length() > 0).then(|| self.evidence.to_proto()),
-            witnesses,
-            quorum,
-            has_cosigned: self.has_cosigned,
-            quota,
-            read_key: self.read_key.as_ref().map(Proto::to_proto),
-            bookmarks: self.bookmarks.iter().map(Bookmark::encode).collect(),
-            recovered: self.recovered,
-            link_peers: self.link_peers.iter().map(Proto::to_proto).collect(),
-            identity: self.identity.as_deref().map(Proto::to_proto),
-            alone: self.ties.as_ref().and_then(|ties| ties.alone.as_ref()).map(Proto::to_proto),
-            group: self.group.as_ref().map(Proto::to_proto),
-            all_files,
-            unsearched: self.unsearched,
-            attachment: self.attachment.as_deref().map(Proto::to_proto),
-            claims: self.claims().iter().map(Proto::to_proto).collect(),
-        };
+        let pb::StoredFollowSettings { followed, mode, tail, witnesses, quorum, quota, all_files } =
+            self.settings().to_proto();
+        let mut row =
+            pb::FeedRow { followed, mode, tail, witnesses, quorum, quota, all_files, ..Default::default() };
+        self.log.write(&mut row);
+        match &self.kind {
+            RecordKind::Feed(feed) => feed.write(&mut row),
+            RecordKind::Branch { contents, .. } => contents.write(&mut row),
+            &RecordKind::File(Attachment { feed, index, identity, is_own, is_cleared }) => {
+                let (feed, identity) = (feed.to_proto(), identity.as_ref().map(Proto::to_proto));
+                row.attachment =
+                    Some(pb::StoredAttachment { feed, index: Some(index), identity, is_own, is_cleared });
+            }
+            RecordKind::Draft { feed } => {
+                row.attachment =
+                    Some(pb::StoredAttachment { feed: feed.to_proto(), is_own: true, ..Default::default() });
+            }
+        }
         row.encode_to_vec()
     }
 
     /// Runs that are stored apart are left out.
     pub(crate) fn decode(id: FeedId, bytes: &[u8]) -> Result<Self, Malformed> {
-        let row = pb::FeedRow::decode(bytes).map_err(|_| Malformed("feed record"))?;
-        let pb::FeedRow { followed, mode, tail, witnesses, quorum, quota, all_files, .. } = row;
-        let Wish { followed, mode, quorum, quota, all_files } =
-            Wish::from_proto(pb::StoredWish { followed, mode, tail, witnesses, quorum, quota, all_files })?;
-        let mut ties =
-            Ties { alone: Wish::optional(row.alone)?, claims: Claim::repeated(row.claims, usize::MAX)? };
-        let author = pinned_branch(&ties.claims).map_or(id, |branch| branch.feed);
-        let cosignatures = CosignedHead::repeated(row.cosignatures, MAX_WITNESSES)?;
-        let head = SignedHead::optional(row.head)?.map(|head| head.verified_earlier(author));
-        let length = head.map_or(0, |head| head.length());
-        for claim in &mut ties.claims {
+        let mut row = pb::FeedRow::decode(bytes).map_err(|_| Malformed("feed record"))?;
+        let settings = FollowSettings::from_proto(pb::StoredFollowSettings {
+            followed: row.followed,
+            mode: row.mode,
+            tail: row.tail,
+            witnesses: take(&mut row.witnesses),
+            quorum: row.quorum,
+            quota: row.quota,
+            all_files: row.all_files,
+        })?;
+        let FollowSettings { followed, mode, quorum, quota, .. } = settings;
+        let head = SignedHead::optional(row.head.take())?;
+        let length = head.map_or(0, |head| head.checkpoint.length);
+        let log = Log::read(&mut row)?;
+        let kind = if let Some(attachment) = row.attachment {
+            read_file_kind(attachment)?
+        } else {
+            let contents = Contents::read(&mut row, length)?;
+            match contents.reasons.as_ref().and_then(|reasons| pinned_branch(&reasons.claims)) {
+                Some(branch) => RecordKind::Branch { feed: branch.feed, contents },
+                None => {
+                    RecordKind::Feed(SignedFeed { quorum, contents, ..SignedFeed::read(id, row, length)? })
+                }
+            }
+        };
+        let mut record = Self { id, log, kind, followed, mode, quota };
+        record.log.head = head.map(|head| head.verified_earlier(record.author()));
+        Ok(record)
+    }
+}
+
+impl Log {
+    fn write(&self, row: &mut pb::FeedRow) {
+        let inline =
+            |set: &Indices| if self.runs_apart.is_some() { Default::default() } else { set.to_proto() };
+        row.number = self.number;
+        row.runs_apart = self.runs_apart;
+        row.head = self.head.map(|head| head.signed().to_proto());
+        row.outline = Some(self.outline.to_proto());
+        row.positions = self.positions.clone();
+        row.held = Some(inline(&self.held));
+        row.cleared = Some(inline(&self.cleared));
+        row.bytes = self.bytes;
+    }
+
+    /// Leaves the head out, since only the record's kind says who has signed it.
+    fn read(row: &mut pb::FeedRow) -> Result<Self, Malformed> {
+        Ok(Self {
+            number: row.number,
+            runs_apart: row.runs_apart,
+            head: None,
+            outline: Outline::required(row.outline.take())?,
+            positions: take(&mut row.positions),
+            held: Indices::required(row.held.take())?,
+            cleared: Indices::required(row.cleared.take())?,
+            bytes: row.bytes,
+        })
+    }
+}
+
+impl Contents {
+    fn write(&self, row: &mut pb::FeedRow) {
+        row.read_key = self.read_key.as_ref().map(Proto::to_proto);
+        row.group_feed = self.group_feed.as_deref().map(Proto::to_proto);
+        row.unsearched = self.unsearched;
+        if let Some(reasons) = &self.reasons {
+            row.direct = reasons.direct.as_ref().map(Proto::to_proto);
+            row.claims = reasons.claims.iter().map(Proto::to_proto).collect();
+        }
+    }
+
+    fn read(row: &mut pb::FeedRow, length: u64) -> Result<Self, Malformed> {
+        let direct = FollowSettings::optional(row.direct.take())?;
+        let mut claims = Claim::repeated(take(&mut row.claims), usize::MAX)?;
+        for claim in &mut claims {
             // Format 2 went on hearing a revoked device until it was pinned.
             if let Role::Member(member) = &mut claim.role
                 && member.is_revoked
@@ -81,46 +120,75 @@ impl FeedRecord {
                 member.answered.get_or_insert(length);
             }
         }
-        let holders = Holder::repeated(row.holders, usize::MAX)?;
-        let unlinked = row.unlinked.into_iter().take(MAX_UNLINKED).map(|it| Unlinked::decode(id, it));
         Ok(Self {
-            number: row.number,
-            tally: row.tally,
-            runs_apart: row.runs_apart,
-            id,
-            name: row.name,
-            followed,
-            writable: row.writable,
-            mode,
-            head,
-            unlinked: unlinked.collect::<Result<_, _>>()?,
-            outline: Outline::required(row.outline)?,
-            positions: row.positions,
-            held: Indices::required(row.held)?,
-            cleared: Indices::required(row.cleared)?,
-            bytes: row.bytes,
-            fork: Fork::optional(row.fork)?.map(Arc::new),
-            copies: Copies::decode(row.copies, row.writable && (row.recovered > 0 || row.recovery.is_some())),
-            group_feed: GroupFeed::optional(row.group_feed)?.map(Box::new),
-            recovery: row.recovery.map(|it| Recovery::decode(it, &holders, length)).transpose()?,
-            holders,
-            cosignatures: cosignatures.into_iter().map(|it| it.verified_earlier(id)).collect(),
-            evidence: Outline::optional(row.evidence)?.unwrap_or_default(),
-            quorum,
-            has_cosigned: row.has_cosigned,
-            quota,
-            read_key: ReadKey::optional(row.read_key)?,
-            bookmarks: row.bookmarks.into_iter().map(Bookmark::decode).collect(),
-            recovered: row.recovered,
-            link_peers: PeerId::repeated(row.link_peers, usize::MAX)?,
-            group: FeedId::optional(row.group)?,
-            all_files,
+            read_key: ReadKey::optional(row.read_key.take())?,
+            group_feed: GroupFeed::optional(row.group_feed.take())?.map(Box::new),
+            all_files: row.all_files,
             unsearched: row.unsearched,
-            attachment: Attachment::optional(row.attachment)?.map(Box::new),
-            identity: Identity::optional(row.identity)?.map(Arc::new),
-            ties: (!ties.claims.is_empty()).then(|| Arc::new(ties)),
+            reasons: (!claims.is_empty()).then(|| Arc::new(FollowReasons { direct, claims })),
         })
     }
+}
+
+impl SignedFeed {
+    fn write(&self, row: &mut pb::FeedRow) {
+        self.contents.write(row);
+        row.tally = self.tally;
+        row.name = self.name.clone();
+        row.unlinked = self.unlinked.iter().map(Unlinked::encode).collect();
+        row.fork = self.fork.as_deref().map(Proto::to_proto);
+        row.cosignatures = self.cosignatures.iter().map(|it| it.signed().to_proto()).collect();
+        row.evidence = (self.evidence.length() > 0).then(|| self.evidence.to_proto());
+        row.has_cosigned = self.has_cosigned;
+        row.link_peers = self.link_peers.iter().map(Proto::to_proto).collect();
+        row.bookmarks = self.bookmarks.iter().map(Bookmark::encode).collect();
+        row.identity = self.identity.as_deref().map(Proto::to_proto);
+        if let Some(own) = &self.authorship {
+            row.writable = true;
+            row.recovery = own.recovery.as_ref().map(Recovery::encode);
+            row.recovered = own.recovered;
+            row.copies = Some(own.copies.encode());
+            row.holders = own.holders.iter().map(Proto::to_proto).collect();
+            row.group = own.group.as_ref().map(Proto::to_proto);
+        }
+    }
+
+    /// Leaves the quorum and the contents out, which the caller has read.
+    fn read(id: FeedId, row: pb::FeedRow, length: u64) -> Result<Self, Malformed> {
+        let holders = Holder::repeated(row.holders, usize::MAX)?;
+        let authorship = Authorship {
+            copies: Copies::decode(row.copies, row.recovered > 0 || row.recovery.is_some()),
+            recovery: row.recovery.map(|it| Recovery::decode(it, &holders, length)).transpose()?,
+            recovered: row.recovered,
+            holders,
+            group: FeedId::optional(row.group)?,
+        };
+        let unlinked = row.unlinked.into_iter().take(MAX_UNLINKED).map(|it| Unlinked::decode(id, it));
+        let cosignatures = CosignedHead::repeated(row.cosignatures, MAX_WITNESSES)?;
+        Ok(Self {
+            tally: row.tally,
+            name: row.name,
+            unlinked: unlinked.collect::<Result<_, _>>()?,
+            fork: Fork::optional(row.fork)?.map(Arc::new),
+            cosignatures: cosignatures.into_iter().map(|it| it.verified_earlier(id)).collect(),
+            evidence: Outline::optional(row.evidence)?.unwrap_or_default(),
+            has_cosigned: row.has_cosigned,
+            link_peers: PeerId::repeated(row.link_peers, usize::MAX)?,
+            bookmarks: row.bookmarks.into_iter().map(Bookmark::decode).collect(),
+            authorship: row.writable.then_some(authorship),
+            identity: Identity::optional(row.identity)?.map(Arc::new),
+            ..Self::default()
+        })
+    }
+}
+
+fn read_file_kind(stored: pb::StoredAttachment) -> Result<RecordKind, Malformed> {
+    let pb::StoredAttachment { feed, index, identity, is_own, is_cleared } = stored;
+    let (feed, identity) = (FeedId::from_proto(feed)?, FeedId::optional(identity)?);
+    Ok(match index {
+        Some(index) => RecordKind::File(Attachment { feed, index, identity, is_own, is_cleared }),
+        None => RecordKind::Draft { feed },
+    })
 }
 
 impl Proto for Fork {

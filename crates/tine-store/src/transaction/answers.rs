@@ -9,7 +9,7 @@ use tine_feed::FeedId;
 use tine_identity::group::{Entry, Parser};
 
 use super::Transaction;
-use crate::{Claim, FeedRecord, Membership, Names, Role, StoreError, view::View};
+use crate::{Claim, Membership, Names, Record, Role, StoreError, view::View};
 
 const READ_SIZE: usize = 1 << 20;
 
@@ -23,7 +23,7 @@ fn answers_below(member: &Membership) -> u64 {
 }
 
 /// All that the answers of a group depend on in one member's record, apart from its messages.
-fn outlook(record: &FeedRecord, group: FeedId) -> Option<impl PartialEq> {
+fn outlook(record: &Record, group: FeedId) -> Option<impl PartialEq> {
     let member = record.membership(group).filter(|member| !member.is_reader())?;
     Some((member.row.clone(), answers_below(member), record.disputed_from()))
 }
@@ -31,8 +31,8 @@ fn outlook(record: &FeedRecord, group: FeedId) -> Option<impl PartialEq> {
 impl Transaction<'_> {
     /// The group in which a record is a member's feed or its pinned branch, or was one.
     pub(super) fn group_of(&self, id: FeedId) -> Option<FeedId> {
-        let is_group = |&identity: &FeedId| self.peek(identity, FeedRecord::is_group);
-        self.peek(id, |record| record.group.or_else(|| record.member_of().find(is_group)))
+        let is_group = |&identity: &FeedId| self.peek(identity, Record::is_group);
+        self.peek(id, |record| record.group().or_else(|| record.member_of().find(is_group)))
     }
 
     /// Takes in the entries that have just come to record `id` of a group's feed.
@@ -70,7 +70,8 @@ impl Transaction<'_> {
     }
 
     fn count_answers(&mut self, group: FeedId) -> Result<(), StoreError> {
-        let Some(identity) = self.peek(group, |root| root.identity.clone().filter(|it| it.group.is_some()))
+        let Some(identity) =
+            self.peek(group, |root| root.identity().cloned().filter(|it| it.group.is_some()))
         else {
             return Ok(());
         };
@@ -100,21 +101,20 @@ impl Transaction<'_> {
         is_all: bool,
     ) -> Result<(), StoreError> {
         let (claim, fork) = self.peek(feed, |record| (record.claim(group).cloned(), record.disputed_from()));
-        let Some(Claim { wish, role: Role::Member(mut member), .. }) = claim else { return Ok(()) };
+        let Some(Claim { settings, role: Role::Member(mut member), .. }) = claim else { return Ok(()) };
         // A name is only a length, and does not say on which branch.
         let length = fork.map_or(length, |fork| length.min(fork));
         if member.answered.is_some_and(|answered| answered < length || is_all && answered > length) {
             member.answered = Some(length);
-            self.claim(feed, Claim { identity: group, wish, role: Role::Member(member) })?;
+            self.claim(feed, Claim { identity: group, settings, role: Role::Member(member) })?;
         }
         Ok(())
     }
 }
 
 /// Adds what the dropped messages name, if all of them lie below `end`.
-fn add_dropped(record: &FeedRecord, end: u64, names: &mut Names) {
-    if let Some(state) = record.group_feed.as_ref().filter(|it| it.dropped.is_some_and(|it| it.length <= end))
-    {
+fn add_dropped(record: &Record, end: u64, names: &mut Names) {
+    if let Some(state) = record.group_feed().filter(|it| it.dropped.is_some_and(|it| it.length <= end)) {
         names.extend(state.dropped_names.0.clone());
     }
 }
@@ -122,7 +122,7 @@ fn add_dropped(record: &FeedRecord, end: u64, names: &mut Names) {
 /// Adds what the last messages below `end` name. The first message after a grant names all feeds, so it reads from there.
 fn add_latest(view: View, end: u64, names: &mut Names) {
     let parser = Parser::new(view.record.author());
-    let held = || view.record.held.iter().map(|run| run.start..run.end.min(end));
+    let held = || view.record.log.held.iter().map(|run| run.start..run.end.min(end));
     let grant_of_message = |index: u64| match view.group_entry(index)? {
         Entry::Message(message) => Some(message.header().grant),
         Entry::Grant(_) => None,

@@ -6,7 +6,7 @@ use tine_feed::{AuthorKey, Batch, FeedId};
 
 use super::Transaction;
 use crate::{
-    Bookmark, BookmarkMove, Claim, Copies, Refusal, Role, Terms,
+    AppendTerms, Bookmark, BookmarkMove, Claim, Copies, Record, Refusal, Role,
     edit::{Failure, require},
 };
 
@@ -16,11 +16,11 @@ impl Transaction<'_> {
         id: FeedId,
         key: Arc<AuthorKey>,
         batch: Batch,
-        terms: Terms,
-    ) -> Result<u64, Failure> {
-        let edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
+        terms: AppendTerms,
+    ) -> Result<(), Failure> {
+        let edit = self.existing(id)?;
         edit.check_append(&key, &terms)?;
-        let (group, draft) = (edit.record.group, terms.draft);
+        let (group, draft) = (edit.record.group(), terms.draft);
         if let Some(identity) = terms.through {
             let is_active = self.membership(identity, id).is_some_and(|member| member.is_reader());
             require(is_active, Refusal::NotMember(identity))?;
@@ -33,15 +33,14 @@ impl Transaction<'_> {
             Some(group) => self.seal_for_group(group, &key, batch, &terms, tag)?,
             None => batch,
         };
-        let tally = self.committed.tally() + 1;
-        let mut edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
-        let is_first_after_restore = edit.record.copies == Copies::BackedUp && !batch.is_empty();
         if terms.welcomes && batch.is_empty() {
-            return Ok(edit.record.outline.length());
+            return Ok(());
         }
+        let mut edit = self.existing(id)?;
+        let is_first_after_restore = edit.record.copies() == Copies::BackedUp && !batch.is_empty();
         edit.append(batch, tag)?;
-        edit.record.tally = tally;
-        let length = edit.record.outline.length();
+        let length = edit.record.log.outline.length();
+        self.raise_tally(id)?;
         self.unsigned.insert(id, key);
         if is_first_after_restore {
             self.take_for_only_copy(id);
@@ -52,7 +51,7 @@ impl Transaction<'_> {
         if let Some((draft, tag)) = draft.zip(tag) {
             self.finish_draft(draft, id, length - 1, tag);
         }
-        Ok(length)
+        Ok(())
     }
 
     /// The user has appended to a restored feed, and so takes this home for the only one at work. That holds for the
@@ -61,18 +60,20 @@ impl Transaction<'_> {
         let is_part = |claim: &&Claim| matches!(claim.role, Role::Member(_) | Role::Directory);
         let roots: Vec<FeedId> =
             self.peek(id, |it| it.claims().iter().filter(is_part).map(|it| it.identity).collect());
-        let identities = roots.into_iter().filter_map(|root| self.peek(root, |it| it.identity.clone()));
+        let identities = roots.into_iter().filter_map(|root| self.peek(root, |it| it.identity().cloned()));
         let parts: Vec<FeedId> =
             identities.flat_map(|it| it.own.clone().into_iter().chain(it.roster)).collect();
         for feed in parts.into_iter().chain([id]) {
-            if let Some(record) = self.load(feed).filter(|record| record.copies == Copies::BackedUp) {
-                record.copies = Copies::None;
+            if let Some(Ok(own)) = self.load(feed).map(Record::authorship_mut)
+                && own.copies == Copies::BackedUp
+            {
+                own.copies = Copies::None;
             }
         }
     }
 
     fn bookmarks(&self, id: FeedId, through: Option<FeedId>) -> Vec<Bookmark> {
-        let of_feed = |id| self.peek(id, |record| record.bookmarks.clone());
+        let of_feed = |id| self.peek(id, |record| record.bookmarks().to_vec());
         match through {
             Some(identity) => {
                 self.peek(identity, |root| self.peek(id, |feed| feed.bookmarks_through(root, of_feed)))
@@ -86,8 +87,8 @@ impl Transaction<'_> {
         let is_active = |&identity: &FeedId| self.membership(identity, id).is_some_and(|it| it.is_reader());
         let identities: Vec<FeedId> = self.peek(id, |record| record.member_of().filter(is_active).collect());
         for owner in identities.into_iter().chain([id]) {
-            if let Some(record) = self.load(owner) {
-                bookmark.clone().apply(&mut record.bookmarks, length);
+            if let Some(Ok(feed)) = self.load(owner).map(Record::feed_mut) {
+                bookmark.clone().apply(&mut feed.bookmarks, length);
             }
         }
     }

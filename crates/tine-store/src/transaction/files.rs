@@ -7,9 +7,8 @@ use tine_feed::{Batch, FILE_ENTRY_START, FeedId, FileMark, FileTag, SignedHead};
 
 use super::Transaction;
 use crate::{
-    Attachment, Budget, FeedRecord, KnownFile, Mode, Refusal, StoreError, TagFinder,
+    Attachment, Budget, KnownFile, Mode, Record, RecordKind, Refusal, StoreError, TagFinder,
     edit::{Failure, require},
-    tables,
     view::View,
 };
 
@@ -29,38 +28,42 @@ struct Inherited {
 }
 
 impl Inherited {
-    fn of(feed: &FeedRecord) -> Self {
+    fn of(feed: &Record) -> Self {
         Self {
             followed: feed.followed,
-            wanted_below: if feed.all_files && feed.mode != Mode::Witness { feed.owned_length() } else { 0 },
-            is_own: feed.writable,
+            wanted_below: if feed.all_files() && feed.mode != Mode::Witness {
+                feed.owned_length()
+            } else {
+                0
+            },
+            is_own: feed.is_own(),
             quota: feed.quota,
             identity: if let Budget::Identity(identity) = feed.budget() { Some(identity) } else { None },
         }
     }
 
-    fn pass_to(self, file: &mut FeedRecord) {
-        let Some(attachment) = &mut file.attachment else { return };
+    fn pass_to(self, file: &mut Record) {
+        let RecordKind::File(attachment) = &mut file.kind else { return };
         (attachment.is_own, attachment.identity) = (self.is_own, self.identity);
         (file.followed, file.quota) = (self.followed, self.quota);
-        let is_wanted = attachment.index.is_some_and(|index| index < self.wanted_below);
+        let is_wanted = attachment.index < self.wanted_below;
         file.mode = if is_wanted && !attachment.is_cleared { Mode::Full } else { Mode::Sparse { tail: 0 } };
     }
 }
 
 /// Writing a file.
 impl Transaction<'_> {
-    pub(super) fn add_chunks(&mut self, id: FeedId, feed: FeedId, chunks: &Batch) -> Result<u64, Failure> {
-        require(self.peek(feed, |record| record.writable), Refusal::NotWritable)?;
+    pub(super) fn add_chunks(&mut self, id: FeedId, feed: FeedId, chunks: &Batch) -> Result<(), Failure> {
+        require(self.peek(feed, |record| record.is_own()), Refusal::NotWritable)?;
         if self.load(id).is_none() {
-            self.add_file_record(id, feed, None)?;
+            self.create(id, RecordKind::Draft { feed })?;
         }
         let mut edit = self.edit(id).filter(|edit| edit.record.is_draft()).ok_or(Refusal::Stale)?;
         edit.grow(chunks)?;
-        let checkpoint = edit.record.outline.pool().checkpoint();
-        edit.record.head =
+        let checkpoint = edit.record.log.outline.pool().checkpoint();
+        edit.record.log.head =
             (checkpoint.length > 0).then(|| SignedHead::of_file(checkpoint).verified_earlier(id));
-        Ok(checkpoint.length)
+        Ok(())
     }
 
     /// The tag of the `draft` that an append attaches. Without one, no entry may pass for a file's.
@@ -75,10 +78,11 @@ impl Transaction<'_> {
             let poses = suspects.any(|rest| FileMark::of(feed).tag_in(rest).is_some());
             return if poses { Err(Refusal::PosesAsFile) } else { Ok(None) };
         };
-        let is_for_feed =
-            |it: &FeedRecord| it.is_draft() && it.attachment.as_ref().is_some_and(|it| it.feed == feed);
-        let head =
-            self.peek(draft, |record| record.head.filter(|_| is_for_feed(record) && entries.len() == 1));
+        require(
+            entries.len() == 1 && self.peek(draft, |it| it.kind == RecordKind::Draft { feed }),
+            Refusal::Stale,
+        )?;
+        let head = self.peek(draft, |record| record.log.head);
         Ok(Some(FileMark::of(feed).tag(head.ok_or(Refusal::Stale)?.checkpoint())))
     }
 
@@ -88,10 +92,9 @@ impl Transaction<'_> {
         self.load(draft);
         self.load(id);
         let Some(mut record) = self.records.insert(draft, None).flatten() else { return };
-        (record.id, record.head) = (id, record.head.map(|head| head.signed().verified_earlier(id)));
-        if let Some(attachment) = &mut record.attachment {
-            attachment.index = Some(index);
-        }
+        (record.id, record.log.head) = (id, record.log.head.map(|head| head.signed().verified_earlier(id)));
+        record.kind =
+            RecordKind::File(Attachment { feed, index, identity: None, is_own: true, is_cleared: false });
         self.records.insert(id, Some(record));
         self.new_files.insert(KnownFile { feed, index, id });
     }
@@ -99,9 +102,9 @@ impl Transaction<'_> {
 
 /// Opening and dropping files.
 impl Transaction<'_> {
-    pub(super) fn open_files(&mut self, id: FeedId, entries: Range<u64>) -> Result<u64, Failure> {
+    pub(super) fn open_files(&mut self, id: FeedId, entries: Range<u64>) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
-        for run in record.held.overlapping(&entries) {
+        for run in record.log.held.overlapping(&entries) {
             let (mut next, end) = (run.start.max(entries.start), run.end.min(entries.end));
             while next < end {
                 let batch =
@@ -114,19 +117,22 @@ impl Transaction<'_> {
                 next += count;
             }
         }
-        Ok(record.length())
+        Ok(())
     }
 
-    pub(super) fn search_for_files(&mut self, id: FeedId) -> Result<u64, Failure> {
+    pub(super) fn search_for_files(&mut self, id: FeedId) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?;
-        let Some(start) = record.unsearched else { return Ok(record.length()) };
-        let step = (SEARCH_STEP / (record.bytes / record.held_count().max(1) + 32)).max(1);
+        let Some(start) = record.unsearched() else { return Ok(()) };
+        let step = (SEARCH_STEP / (record.log.bytes / record.held_count().max(1) + 32)).max(1);
         let end = start.saturating_add(step);
-        record.unsearched = record.held.overlapping(end..u64::MAX).next().map(|run| run.start.max(end));
+        let next = record.log.held.overlapping(end..u64::MAX).next().map(|run| run.start.max(end));
+        if let Some(contents) = record.contents_mut() {
+            contents.unsearched = next;
+        }
         self.open_files(id, start..end)
     }
 
-    pub(super) fn clear_file(&mut self, id: FeedId) -> Result<u64, Failure> {
+    pub(super) fn clear_file(&mut self, id: FeedId) -> Result<(), Failure> {
         let record = self.load(id).filter(|record| record.is_file()).ok_or(Refusal::UnknownFeed)?;
         Ok(if record.is_draft() { self.purge(id) } else { self.drop_chunks(id) }?)
     }
@@ -157,10 +163,10 @@ impl Transaction<'_> {
         }
         for file in files {
             let inherited = self.peek(file.feed, Inherited::of);
-            let is_wanted_anew = self.before.get(&file.feed).is_some_and(|old| !old.all_files)
-                && self.peek(file.feed, |feed| feed.all_files);
+            let is_wanted_anew = self.before.get(&file.feed).is_some_and(|old| !old.all_files())
+                && self.peek(file.feed, |feed| feed.all_files());
             if let Some(record) = self.load(file.id) {
-                if let Some(attachment) = record.attachment.as_mut().filter(|_| is_wanted_anew) {
+                if is_wanted_anew && let RecordKind::File(attachment) = &mut record.kind {
                     attachment.is_cleared = false;
                 }
                 inherited.pass_to(record);
@@ -185,33 +191,25 @@ impl Transaction<'_> {
         let finder = TagFinder::new(feed);
         for (index, entry) in entries {
             if let Some(id) = finder.find(index, &entry).map(|tag| tag.file_id(feed, index))
-                && !self.peek(id, FeedRecord::is_file)
+                && !self.peek(id, Record::is_file)
             {
-                self.add_file_record(id, feed, Some(index))?;
+                // A repair takes a file whose record is damaged for an empty feed.
+                self.purge(id)?;
+                let attachment = Attachment { feed, index, identity: None, is_own: false, is_cleared: false };
+                self.create(id, RecordKind::File(attachment))?;
                 self.new_files.insert(KnownFile { feed, index, id });
             }
         }
         Ok(())
     }
 
-    fn add_file_record(&mut self, id: FeedId, feed: FeedId, index: Option<u64>) -> Result<(), StoreError> {
-        // A repair takes a file whose record is damaged for an empty feed.
-        self.purge(id)?;
-        let attachment =
-            Attachment { feed, index, identity: None, is_own: index.is_none(), is_cleared: false };
-        let blank = FeedRecord::new(id, tables::take_feed_number(&mut self.tables.meta)?);
-        self.records
-            .insert(id, Some(FeedRecord { followed: false, attachment: Some(attachment.into()), ..blank }));
-        Ok(())
-    }
-
-    pub(super) fn drop_chunks(&mut self, id: FeedId) -> Result<u64, StoreError> {
-        let Some(mut edit) = self.edit(id) else { return Ok(0) };
+    pub(super) fn drop_chunks(&mut self, id: FeedId) -> Result<(), StoreError> {
+        let Some(mut edit) = self.edit(id) else { return Ok(()) };
         edit.drop_chunks()?;
-        if let Some(attachment) = &mut edit.record.attachment {
+        if let RecordKind::File(attachment) = &mut edit.record.kind {
             attachment.is_cleared = true;
         }
         edit.record.mode = Mode::Sparse { tail: 0 };
-        Ok(edit.record.length())
+        Ok(())
     }
 }

@@ -4,55 +4,53 @@ use tine_feed::FeedId;
 
 use super::Transaction;
 use crate::{
-    FeedRecord, Group, Identity, Refusal, StoreError,
-    edit::{Edit, Failure, require},
+    Group, Identity, Record, Refusal, StoreError,
+    edit::{Failure, require},
     tables::{self, TALLY_KEY},
 };
 
 impl Transaction<'_> {
-    pub(super) fn unfollow(&mut self, id: FeedId, purge: bool) -> Result<u64, Failure> {
+    pub(super) fn unfollow(&mut self, id: FeedId, purge: bool) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
         require(!record.is_file(), Refusal::UnknownFeed)?;
-        require(!record.writable, Refusal::OwnFeed)?;
-        if let Some(identity) = &record.identity {
+        require(!record.is_own(), Refusal::OwnFeed)?;
+        if let Some(identity) = record.identity() {
             let roster = identity.roster.and_then(|roster| self.load(roster));
-            require(!roster.is_some_and(|roster| roster.writable), Refusal::Manager)?;
+            require(!roster.is_some_and(|roster| roster.is_own()), Refusal::Manager)?;
             self.unsettled.insert(id);
             if purge {
                 return Ok(self.purge_identity(id, identity)?);
             }
         }
         let needing = self.identity_that_needs(&record);
-        if let Some(identity) = needing.filter(|_| record.own_wish().is_none()) {
+        if let Some(identity) = needing.filter(|_| record.own_settings().is_none()) {
             return Err(Refusal::PartOf(identity).into());
         }
         if purge && needing.is_none() {
             return Ok(self.purge(id)?);
         }
-        let mut edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
+        let mut edit = self.existing(id)?;
         edit.unfollow(purge)?;
         if purge {
-            edit.record.name = None;
+            edit.record.feed_mut()?.name = None;
         }
-        Ok(record.length())
+        Ok(())
     }
 
-    pub(super) fn delete(&mut self, id: FeedId) -> Result<u64, Failure> {
+    pub(super) fn delete(&mut self, id: FeedId) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
-        require(record.writable, Refusal::NotWritable)?;
+        require(record.is_own(), Refusal::NotWritable)?;
         // The tally must not fall with the record that last raised it.
-        let tally = record.tally.max(self.committed.tally());
+        let tally = record.tally().max(self.committed.tally());
         tables::put(&mut self.tables.meta, TALLY_KEY, tally.to_be_bytes());
         if self.identity_that_needs(&record).is_none() {
             return Ok(self.purge(id)?);
         }
         // It goes on as somebody else's feed.
-        let mut edit = self.edit(id).ok_or(Refusal::UnknownFeed)?;
-        (edit.record.writable, edit.record.name, edit.record.recovery) = (false, None, None);
-        (edit.record.holders, edit.record.bookmarks, edit.record.group, edit.record.copies) =
-            Default::default();
-        edit.unfollow(true)?;
-        Ok(record.length())
+        let mut edit = self.existing(id)?;
+        let feed = edit.record.feed_mut()?;
+        (feed.authorship, feed.name, feed.bookmarks) = (None, None, Vec::new());
+        edit.unfollow(true)
     }
 
     /// Ends one identity's need for a feed, and purges the feed if that was the last.
@@ -60,14 +58,14 @@ impl Transaction<'_> {
         let Some(mut edit) = self.edit(id).filter(|edit| edit.record.claim(identity).is_some()) else {
             return Ok(());
         };
-        let is_last = edit.record.claims().len() == 1 && edit.record.own_wish().is_none();
+        let is_last = edit.record.claims().len() == 1 && edit.record.own_settings().is_none();
         let branch = edit.record.membership(identity).map(|it| it.source()).filter(|&source| source != id);
-        if is_last { self.purge(id).map(drop) } else { edit.drop_claim(identity) }?;
+        if is_last { self.purge(id) } else { edit.drop_claim(identity) }?;
         branch.map_or(Ok(()), |branch| self.release(branch, identity))
     }
 
-    fn purge_identity(&mut self, id: FeedId, identity: &Identity) -> Result<u64, StoreError> {
-        if let Some(root) = self.load(id) {
+    fn purge_identity(&mut self, id: FeedId, identity: &Identity) -> Result<(), StoreError> {
+        if let Some(Ok(root)) = self.load(id).map(Record::feed_mut) {
             (root.identity, root.name) = (None, None);
         }
         let owners = identity.group.iter().flat_map(Group::owner_feeds);
@@ -75,25 +73,26 @@ impl Transaction<'_> {
         for feed in parts.chain(owners).chain([id]) {
             self.release(feed, id)?;
         }
-        Ok(0)
+        Ok(())
     }
 
     /// A claim counts for nothing if its identity's record was lost to damage.
-    fn identity_that_needs(&mut self, record: &FeedRecord) -> Option<FeedId> {
+    fn identity_that_needs(&mut self, record: &Record) -> Option<FeedId> {
         let needing = record.claims().iter().filter(|claim| !claim.is_former());
-        needing.map(|claim| claim.identity).find(|&id| self.load(id).is_some_and(|it| it.identity.is_some()))
+        needing
+            .map(|claim| claim.identity)
+            .find(|&id| self.load(id).is_some_and(|it| it.identity().is_some()))
     }
 
-    pub(super) fn purge(&mut self, id: FeedId) -> Result<u64, StoreError> {
+    pub(super) fn purge(&mut self, id: FeedId) -> Result<(), StoreError> {
         for file in self.files_of(id, 0..u64::MAX) {
             self.purge(file.id)?;
         }
-        self.load(id);
-        let slot = self.records.entry(id).or_default();
-        if let Some(record) = slot {
-            Edit { tables: self.tables, record }.purge()?;
+        if let Some(mut edit) = self.edit(id)
+            && !edit.purge()?
+        {
+            self.records.insert(id, None);
         }
-        slot.take_if(|record| !record.has_cosigned);
-        Ok(slot.as_ref().map_or(0, FeedRecord::length))
+        Ok(())
     }
 }

@@ -6,7 +6,7 @@ use tine_feed::FeedId;
 use tine_identity::{Kind, Resolution, Revision, State, Verdict, resolve};
 
 use super::Transaction;
-use crate::{Claim, FeedRecord, Group, Identity, Membership, Role, StoreError, Wish};
+use crate::{Claim, FollowSettings, Group, Identity, Membership, Record, Role, StoreError};
 
 /// The row of a group's manager.
 struct Manager {
@@ -46,7 +46,7 @@ impl Transaction<'_> {
                     None => self.note_revocations(id, owner, rows, &mut manager)?.or(known.flatten()),
                 };
                 for feed in [owner].into_iter().chain(roster) {
-                    self.follow_owner(id, feed, &identity.wish)?;
+                    self.follow_owner(id, feed, &identity.settings)?;
                 }
                 owners.insert(owner, roster);
             }
@@ -106,7 +106,7 @@ impl Transaction<'_> {
         let Resolution { roster_feed, roster, .. } =
             resolve(owner, &self.facts(owner), |feed| self.facts(feed), |_| true);
         let Some((roster, feed)) = roster.zip(roster_feed) else { return Ok(roster_feed) };
-        let [root_length, roster_length] = [owner, feed].map(|it| self.peek(it, FeedRecord::length));
+        let [root_length, roster_length] = [owner, feed].map(|it| self.peek(it, Record::length));
         let revision = Revision { root_length, roster_length };
         for mut member in rows {
             let (feed, node) = (member.row.feed(), member.row.node());
@@ -153,10 +153,15 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    fn follow_owner(&mut self, group: FeedId, feed: FeedId, wish: &Wish) -> Result<(), StoreError> {
+    fn follow_owner(
+        &mut self,
+        group: FeedId,
+        feed: FeedId,
+        settings: &FollowSettings,
+    ) -> Result<(), StoreError> {
         // A row could name one of the group's own feeds.
         if self.role_of(group, feed).is_none_or(|role| role == Role::Owner) {
-            self.claim(feed, Claim { identity: group, wish: wish.clone(), role: Role::Owner })?;
+            self.claim(feed, Claim { identity: group, settings: settings.clone(), role: Role::Owner })?;
         }
         Ok(())
     }
@@ -165,7 +170,7 @@ impl Transaction<'_> {
     fn readers_digest(&self, id: FeedId, identity: &Identity) -> [u8; 32] {
         let mut hasher = blake3::Hasher::new();
         hasher
-            .update(&self.peek(id, FeedRecord::length).to_be_bytes())
+            .update(&self.peek(id, Record::length).to_be_bytes())
             .update(&identity.roster_length.to_be_bytes());
         for feed in
             identity.members.iter().filter(|&&feed| self.membership(id, feed).is_some_and(|it| it.is_revoked))

@@ -10,7 +10,7 @@ use tine_identity::{Agreement, Pin, agreement};
 
 use super::Transaction;
 use crate::{
-    Claim, FeedRecord, Membership, Mode, PinnedBranch, RecoveryStep, Refusal, Role, StoreError, branch_id,
+    Claim, Membership, Mode, PinnedBranch, Record, RecoveryStep, Role, StoreError, branch_id,
     edit::{Edit, Failure},
     view::View,
 };
@@ -42,37 +42,44 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    pub(super) fn open_branch(&mut self, feed: FeedId, identity: FeedId) -> Result<u64, Failure> {
-        self.settle_pin(feed, identity, true)?;
-        Ok(self.load(feed).ok_or(Refusal::UnknownFeed)?.length())
+    pub(super) fn open_branch(&mut self, feed: FeedId, identity: FeedId) -> Result<(), Failure> {
+        self.existing(feed)?;
+        Ok(self.settle_pin(feed, identity, true)?)
     }
 
     fn settle_pin(&mut self, feed: FeedId, identity: FeedId, is_stalled: bool) -> Result<(), StoreError> {
         let source = self.load(feed).and_then(|record| Some(record.membership(identity)?.source()));
         let branch = source.filter(|&source| source != feed).and_then(|source| self.load(source).cloned());
         let Some(mut edit) = self.edit(feed) else { return Ok(()) };
-        let Some(Claim { wish, role: Role::Member(mut member), .. }) = edit.record.claim(identity).cloned()
+        let Some(Claim { settings, role: Role::Member(mut member), .. }) =
+            edit.record.claim(identity).cloned()
         else {
             return Ok(());
         };
         let Some(pin) = member.row.pin().cloned() else { return Ok(()) };
         // Anyone can take a head from a roster, so showing that one says nothing of what else was signed.
-        if let Some((recovery, head)) = edit.record.recovery.as_mut().zip(pin.head()) {
+        if let Ok(own) = edit.record.authorship_mut()
+            && let Some((recovery, head)) = own.recovery.as_mut().zip(pin.head())
+        {
             recovery.take(RecoveryStep::HandedOut(head.length()));
         }
         let agreed = edit.compare_with(&pin, &mut member, branch.as_ref())?;
         let cannot_get_there = member.is_contradicted || agreed < pin.length() && !edit.record.may_grow();
-        let needs_branch = (cannot_get_there || is_stalled) && wish.mode != Mode::Witness;
-        let read_key = edit.record.read_key.clone();
+        let needs_branch = (cannot_get_there || is_stalled) && settings.mode != Mode::Witness;
+        let read_key = edit.record.read_key().cloned();
 
         if let Some(head) = pin.head().filter(|_| needs_branch || member.branch.is_some()) {
             let role = Role::Branch(PinnedBranch { feed, length: pin.length(), shared: agreed });
-            let mut branch = self.claim(branch_id(head), Claim { identity, wish: wish.clone(), role })?;
-            branch.record.read_key = read_key;
-            branch.take_head_of(&pin)?;
-            member.branch = Some(branch.record.held.abridged(MAX_ANNOUNCED_RUNS));
+            let claim = Claim { identity, settings: settings.clone(), role };
+            if let Some(mut branch) = self.claim(branch_id(head), claim)? {
+                if let Some(contents) = branch.record.contents_mut() {
+                    contents.read_key = read_key;
+                }
+                branch.take_head_of(&pin)?;
+                member.branch = Some(branch.record.log.held.abridged(MAX_ANNOUNCED_RUNS));
+            }
         }
-        self.claim(feed, Claim { identity, wish, role: Role::Member(member) }).map(drop)
+        self.claim(feed, Claim { identity, settings, role: Role::Member(member) }).map(drop)
     }
 }
 
@@ -82,11 +89,11 @@ impl Edit<'_> {
         let Some(head) = pin.head() else { return Ok(()) };
         let labels = Union(pin.outline(), self.view());
         let certificate = PrefixCertificate::gather(&labels, self.record.length(), head.length());
-        let relation = certificate.and_then(|it| relate(self.record.head.as_ref(), &head, &it).ok());
-        let may_grow = self.record.quorum.is_none() && self.record.may_grow() && !self.record.writable;
+        let relation = certificate.and_then(|it| relate(self.record.log.head.as_ref(), &head, &it).ok());
+        let may_grow = self.record.quorum().is_none() && self.record.may_grow() && !self.record.is_own();
         let outcome = match relation {
             Some(Relation::Extends(extension)) if may_grow => self.extend(&extension),
-            _ if self.record.fork.is_some() || self.is_on_branch(head.checkpoint()) => Ok(()),
+            _ if self.record.fork().is_some() || self.is_on_branch(head.checkpoint()) => Ok(()),
             _ => self.keep_unlinked(head).map_err(Into::into),
         };
         ignore_refusal(outcome)?;
@@ -110,13 +117,13 @@ impl Edit<'_> {
         &mut self,
         pin: &Pin,
         member: &mut Membership,
-        branch: Option<&FeedRecord>,
+        branch: Option<&Record>,
     ) -> Result<u64, StoreError> {
         self.take_labels_of(pin)?;
         let Agreement { mut length, is_contradicted } = agreement(&self.view(), pin.outline(), pin.length());
         if is_contradicted {
             // A pin has few labels. A fork proof, or the second record, may show that more entries are shared.
-            let outlines = self.record.fork.iter().flat_map(|fork| outlines_in(&fork.proof));
+            let outlines = self.record.fork().into_iter().flat_map(|fork| outlines_in(&fork.proof));
             let by_branch =
                 branch.map(|record| self.shared_through(&View { tables: self.tables, record }, pin));
             length = outlines

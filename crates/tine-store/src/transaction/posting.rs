@@ -12,7 +12,7 @@ use tine_identity::{
 
 use super::Transaction;
 use crate::{
-    Dropped, FeedRecord, Group, Identity, Membership, Refusal, StoreError, Terms,
+    AppendTerms, Dropped, Group, Identity, Membership, Record, Refusal, StoreError,
     edit::{Failure, require},
     pens::Pen,
     view::View,
@@ -38,7 +38,7 @@ impl Transaction<'_> {
         id: FeedId,
         key: &AuthorKey,
         texts: Batch,
-        append: &Terms,
+        append: &AppendTerms,
         file: Option<FileTag>,
     ) -> Result<Batch, Failure> {
         let (identity, root_length) = self.sound_group(id, key.id())?;
@@ -46,7 +46,7 @@ impl Transaction<'_> {
         if let Some(text) = texts.iter().find(|text| text.len() > MAX_MESSAGE_SIZE) {
             return Err(Refusal::MessageTooLarge(text.len()).into());
         }
-        let copy = self.peek(key.id(), |record| (record.number, record.outline.length()));
+        let copy = self.peek(key.id(), |record| (record.log.number, record.log.outline.length()));
         let place = Place { group: id, feed: key.id(), index: copy.1 };
         let post = Post {
             place,
@@ -79,10 +79,10 @@ impl Transaction<'_> {
 
     /// The group with the length of its root, if `feed` may write to it and its readers are known.
     fn sound_group(&self, id: FeedId, feed: FeedId) -> Result<(Arc<Identity>, u64), Refusal> {
-        let root = self.peek(id, |root| Some((root.identity.clone()?, root.length())));
+        let root = self.peek(id, |root| Some((root.identity()?.clone(), root.length())));
         let is_active = self.peek(feed, |record| record.membership(id).is_some_and(Membership::is_reader));
         let (identity, length) = root.filter(|_| is_active).ok_or(Refusal::NotMember(id))?;
-        require(identity.state == State::Ok && identity.wish.followed, Refusal::ReadersUnknown(id))?;
+        require(identity.state == State::Ok && identity.settings.followed, Refusal::ReadersUnknown(id))?;
         Ok((identity, length))
     }
 
@@ -99,7 +99,7 @@ impl Transaction<'_> {
                 .identity
                 .members
                 .iter()
-                .map(|&it| self.peek(it, FeedRecord::length))
+                .map(|&it| self.peek(it, Record::length))
                 .fold(0, u64::saturating_add),
         };
         let key = key.map(|key| with_cipher(feed, key));
@@ -151,7 +151,7 @@ impl Transaction<'_> {
     /// What the newest entry below `end` says that this node has ever had, and so may have shown to its user.
     pub(super) fn newest_known(&self, source: FeedId, end: u64) -> Option<Dropped> {
         self.peek(source, |record| {
-            let last_held = record.held.overlapping(0..end).next_back().map(|run| run.end.min(end) - 1);
+            let last_held = record.log.held.overlapping(0..end).next_back().map(|run| run.end.min(end) - 1);
             // An entry that cannot be parsed has no position, and must not keep the others from being named.
             let garbled = |index: u64| Dropped { length: index + 1, position: 0, grant: index };
             let held = last_held
@@ -171,10 +171,10 @@ impl Transaction<'_> {
 }
 
 /// The entries just before `end` that a node holds or has cleared. It is empty while any of their grants is lacking.
-fn had_before(record: &FeedRecord, end: u64) -> Range<u64> {
+fn had_before(record: &Record, end: u64) -> Range<u64> {
     let mut start = end;
     while let Some(last) = start.checked_sub(1).filter(|_| record.lacking_grants().next().is_none())
-        && let Some(run) = record.held.get(&last).or(record.cleared.get(&last))
+        && let Some(run) = record.log.held.get(&last).or(record.log.cleared.get(&last))
     {
         start = run.start;
     }

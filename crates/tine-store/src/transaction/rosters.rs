@@ -10,7 +10,8 @@ use tine_identity::{Facts, Kind, MAX_ROWS, Resolution, Roster, Row, State, resol
 
 use super::Transaction;
 use crate::{
-    Claim, FeedRecord, Identity, Membership, Role, StoreError, Ties, Was, edit::Edit, tables, view::View,
+    Claim, Contents, Identity, Membership, PinnedBranch, Record, RecordKind, Role, SignedFeed, StoreError,
+    Was, edit::Edit, view::View,
 };
 
 /// How many former feeds of one identity stay stored. Beyond these, a feed is purged when it is dropped.
@@ -22,10 +23,10 @@ impl Transaction<'_> {
     pub(super) fn settle_identities(&mut self) -> Result<(), StoreError> {
         let mut unsettled: BTreeSet<FeedId> = std::mem::take(&mut self.unsettled);
         let mut news = BTreeSet::new();
-        for record in self.records.values().flatten().filter(|record| record.ties.is_some()) {
+        for record in self.records.values().flatten().filter(|record| record.reasons().is_some()) {
             let old = self.before.get(&record.id);
             let has_news = record.is_directory() && old.is_none_or(|old| outlook(old) != outlook(record));
-            let has_changed_hands = old.is_some_and(|old| old.writable != record.writable);
+            let has_changed_hands = old.is_some_and(|old| old.is_own() != record.is_own());
             let concerned =
                 record.claims().iter().filter(|it| has_changed_hands || has_news && it.is_directory());
             unsettled.extend(concerned.map(|claim| claim.identity));
@@ -36,7 +37,7 @@ impl Transaction<'_> {
 
     /// `news` has the roots and rosters that have changed.
     fn settle_identity(&mut self, id: FeedId, news: &BTreeSet<FeedId>) -> Result<(), StoreError> {
-        let Some(old) = self.load(id).and_then(|root| root.identity.clone()) else { return Ok(()) };
+        let Some(old) = self.load(id).and_then(|root| root.identity().cloned()) else { return Ok(()) };
         let Resolution { mut state, roster_feed, mark, mut roster } = self.resolve(id);
         if roster_feed.is_some_and(|feed| state == State::Ok && self.lacks_quorum(id, &old, feed)) {
             (state, roster) = (State::AwaitingRoster, None);
@@ -49,7 +50,7 @@ impl Transaction<'_> {
         };
         new.former.extend(old.roster.filter(|&old| Some(old) != new.roster));
         if let Some(feed) = new.roster {
-            self.claim(feed, Claim { identity: id, wish: new.wish.clone(), role: Role::Directory })?;
+            self.claim(feed, Claim { identity: id, settings: new.settings.clone(), role: Role::Directory })?;
         }
         match &roster {
             Some(roster) => self.adopt(id, &mut new, roster)?,
@@ -57,10 +58,12 @@ impl Transaction<'_> {
         }
         self.retire_former(id, &mut new, roster.as_ref())?;
         new.own =
-            new.members.iter().copied().filter(|&feed| self.peek(feed, |record| record.writable)).collect();
+            new.members.iter().copied().filter(|&feed| self.peek(feed, |record| record.is_own())).collect();
         let news = Some(news).filter(|_| (new.roster, new.roster_length) == (old.roster, old.roster_length));
         self.settle_group(id, &mut new, roster.map(|roster| roster.kind()), news)?;
-        if let Some(root) = self.load(id).filter(|_| new != *old) {
+        if new != *old
+            && let Some(Ok(root)) = self.load(id).map(Record::feed_mut)
+        {
             root.identity = Some(Arc::new(new));
         }
         Ok(())
@@ -69,17 +72,17 @@ impl Transaction<'_> {
     /// Whether a new roster entry has come without the cosignatures that the identity needs. That happens only if a
     /// group follows the same root and roster, and so has them take any head.
     fn lacks_quorum(&self, id: FeedId, old: &Identity, roster: FeedId) -> bool {
-        let Some(quorum) = &old.wish.quorum else { return false };
-        let length = self.peek(roster, FeedRecord::length);
+        let Some(quorum) = &old.settings.quorum else { return false };
+        let length = self.peek(roster, Record::length);
         let is_as_before = (old.state, old.roster, old.roster_length) == (State::Ok, Some(roster), length);
-        let is_unvouched = |record: &FeedRecord| {
+        let is_unvouched = |record: &Record| {
             let has_cosigned = |&&witness: &&_| {
                 record.cosignature_of(witness).is_some_and(|it| it.length() >= record.length())
             };
-            record.quorum.is_none()
+            record.quorum().is_none()
                 && quorum.witnesses().iter().filter(has_cosigned).count() < quorum.required()
         };
-        let is_manager = self.peek(roster, |record| record.writable);
+        let is_manager = self.peek(roster, |record| record.is_own());
         !is_as_before && !is_manager && [id, roster].into_iter().any(|feed| self.peek(feed, is_unvouched))
     }
 
@@ -92,15 +95,6 @@ impl Transaction<'_> {
 
     pub(super) fn facts(&self, feed: FeedId) -> Facts {
         self.peek(feed, |record| facts(View { tables: self.tables, record }))
-    }
-
-    /// Looks at a record as it is now, without copying it.
-    pub(super) fn peek<T: Default>(&self, id: FeedId, look: impl FnOnce(&FeedRecord) -> T) -> T {
-        match self.records.get(&id) {
-            Some(copy) => copy.as_ref().map(look),
-            None => self.committed.record(id).as_deref().map(look),
-        }
-        .unwrap_or_default()
     }
 
     fn adopt(&mut self, id: FeedId, identity: &mut Identity, roster: &Roster) -> Result<(), StoreError> {
@@ -144,13 +138,15 @@ impl Transaction<'_> {
                 }
             };
             let role = Role::Member(Box::new(membership));
-            let mut edit =
-                self.claim(row.feed(), Claim { identity: id, wish: identity.wish.clone(), role })?;
-            if let Some(pin) = row.pin().filter(|_| is_new_pin) {
+            let claim = Claim { identity: id, settings: identity.settings.clone(), role };
+            if let Some(mut edit) = self.claim(row.feed(), claim)?
+                && is_new_pin
+                && let Some(pin) = row.pin()
+            {
                 edit.take_head_of(pin)?;
             }
         }
-        identity.roster_length = identity.roster.map_or(0, |feed| self.peek(feed, FeedRecord::length));
+        identity.roster_length = identity.roster.map_or(0, |feed| self.peek(feed, Record::length));
         let members: Vec<FeedId> = roster.rows().iter().map(Row::feed).collect();
         identity.former.extend(std::mem::replace(&mut identity.members, members));
         Ok(())
@@ -164,7 +160,7 @@ impl Transaction<'_> {
             };
             let frozen = old.frozen.or(Some(old.length(self.old_length(feed)).min(old.readable())));
             let role = Role::Member(Box::new(Membership { frozen, ..old }));
-            self.claim(feed, Claim { identity: id, wish: identity.wish.clone(), role })?;
+            self.claim(feed, Claim { identity: id, settings: identity.settings.clone(), role })?;
         }
         Ok(())
     }
@@ -198,7 +194,7 @@ impl Transaction<'_> {
             }
             identity.former.push(feed);
             if heeded.contains(&feed) {
-                self.claim(feed, Claim { wish: identity.wish.clone(), ..old })?;
+                self.claim(feed, Claim { settings: identity.settings.clone(), ..old })?;
                 continue;
             }
             if let Some(member) = old.membership().filter(|member| member.branch.is_some()) {
@@ -209,33 +205,42 @@ impl Transaction<'_> {
                 Role::Member(_) | Role::Branch(_) | Role::Owner => Role::Former(Was::Member),
                 Role::Former(was) => Role::Former(was),
             };
-            let claim = Claim { identity: id, wish: identity.wish.clone(), role };
-            let mut edit = self.claim(feed, claim)?;
+            let claim = Claim { identity: id, settings: identity.settings.clone(), role };
             // Of an old roster, the head and any fork proof are all that is worth keeping.
-            if edit.record.is_retired_roster() {
+            if let Some(mut edit) = self.claim(feed, claim)?
+                && edit.record.is_retired_roster()
+            {
                 edit.discard(0..edit.record.length())?;
             }
         }
         Ok(())
     }
 
-    /// Gives a feed the claim, and first a record if it has none.
-    pub(super) fn claim(&mut self, id: FeedId, claim: Claim) -> Result<Edit<'_>, StoreError> {
-        self.load(id);
-        let record = match self.records.entry(id).or_default() {
-            Some(record) => record,
-            slot => {
-                let number = tables::take_feed_number(&mut self.tables.meta)?;
-                slot.insert(FeedRecord { followed: false, ..FeedRecord::new(id, number) })
+    /// Gives a record the claim, and first makes the record if there is none.
+    ///
+    /// A root or a row can name any id. If that is the id of a file or of a second record, no feed can have it, so the
+    /// claim is ignored and the result is `None`.
+    pub(super) fn claim(&mut self, id: FeedId, claim: Claim) -> Result<Option<Edit<'_>>, StoreError> {
+        let kind = self.load(id).map(|record| &record.kind);
+        match (&claim.role, kind) {
+            (Role::Branch(_), Some(RecordKind::Branch { .. })) => {}
+            (&Role::Branch(PinnedBranch { feed, .. }), _) => {
+                self.purge(id)?;
+                self.create(id, RecordKind::Branch { feed, contents: Contents::default() })?;
             }
-        };
-        // The user has not asked for a record that is new, or that a purge has left of a cosigned feed.
-        if record.ties.is_none() && !record.followed && record.held.is_empty() && record.name.is_none() {
-            record.ties = Some(Arc::new(Ties::default()));
+            (_, Some(RecordKind::Feed(_))) => {}
+            (_, Some(_)) => return Ok(None),
+            (_, None) => _ = self.create(id, RecordKind::Feed(SignedFeed::default()))?,
         }
-        let mut edit = Edit { tables: self.tables, record };
+        let Some(mut edit) = self.edit(id) else { return Ok(None) };
+        // The user has not asked for a record that is new, or that a purge has left of a cosigned feed.
+        let record = &mut *edit.record;
+        let is_unasked = !record.followed && record.log.held.is_empty() && record.name().is_none();
+        if is_unasked && let Some(contents) = record.contents_mut() {
+            contents.reasons.get_or_insert_default();
+        }
         edit.set_claim(claim)?;
-        Ok(edit)
+        Ok(Some(edit))
     }
 
     pub(super) fn old_length(&self, feed: FeedId) -> u64 {
@@ -256,25 +261,32 @@ fn answered_under(row: &Row, old: Option<&Membership>, is_revoked: bool) -> Opti
 }
 
 /// All that the facts of a root or a roster depend on.
-fn outlook(record: &FeedRecord) -> impl PartialEq {
-    let newest = record.held.last().map(|run| run.end);
-    let cosigned = record.cosignatures.iter().filter(|it| it.length() >= record.length()).count();
-    (record.number, longest_head(record), newest, record.fork.is_some(), record.identity.is_some(), cosigned)
+fn outlook(record: &Record) -> impl PartialEq {
+    let newest = record.log.held.last().map(|run| run.end);
+    let cosigned = record.cosignatures().iter().filter(|it| it.length() >= record.length()).count();
+    (
+        record.log.number,
+        longest_head(record),
+        newest,
+        record.fork().is_some(),
+        record.identity().is_some(),
+        cosigned,
+    )
 }
 
 /// A longer head counts even before it is linked: its entry may revoke a device.
-fn longest_head(record: &FeedRecord) -> u64 {
-    let unlinked = record.unlinked.iter().filter(|it| !it.is_overridden);
+fn longest_head(record: &Record) -> u64 {
+    let unlinked = record.unlinked().iter().filter(|it| !it.is_overridden);
     unlinked.map(|it| it.head.length()).fold(record.length(), u64::max)
 }
 
 fn facts(view: View) -> Facts {
     let mut facts = Facts::default();
     facts.learn_head(longest_head(view.record));
-    if view.record.fork.is_some() {
+    if view.record.fork().is_some() {
         facts.learn_fork();
     }
-    if let Some(end) = view.record.held.last().map(|run| run.end) {
+    if let Some(end) = view.record.log.held.last().map(|run| run.end) {
         // An entry that is damaged counts as missing.
         for entry in view.entries(end - 1..end, 0).unwrap_or_default().into_entries() {
             facts.learn_entry(end - 1, entry);

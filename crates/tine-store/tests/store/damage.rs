@@ -34,7 +34,7 @@ fn a_damaged_row_is_named_withheld_and_can_be_filled_again() {
     assert_eq!(read(&feed, 0..row.start), history.entries[..row.start as usize]);
     assert_eq!(read(&feed, row.end..1500), history.entries[row.end as usize..]);
 
-    commit(&mut store, [history.change(Op::Discard(row.clone()))]);
+    commit(&mut store, [history.change(LogOp::Discard(row.clone()))]);
     assert_eq!(damage(&store.reader().feed(history.id()).unwrap()), []);
     commit(&mut store, history.fill(row, 1500));
     let feed = store.reader().feed(history.id()).unwrap();
@@ -49,14 +49,14 @@ fn a_damaged_label_is_recomputed() {
     let feed = store.reader().feed(history.id()).unwrap();
     assert_eq!(feed.label(vertex), Some(label));
     let Some((_, Finding::DamagedLabels(proven))) = feed.check_from(0).unwrap() else { panic!() };
-    commit(&mut store, [history.change(Op::Fill(*proven))]);
+    commit(&mut store, [history.change(LogOp::Fill(*proven))]);
     assert_eq!(damage(&store.reader().feed(history.id()).unwrap()), []);
 }
 
 /// Checks all that `store` still gives of the first 600 entries, and says whether it has them all.
 fn gives_only_the_truth(store: &Store, history: &History) -> bool {
     let Some(feed) = store.reader().feed(history.id()) else { return false };
-    assert_eq!(feed.record().head, history.head(feed.record().length()));
+    assert_eq!(feed.record().log.head, history.head(feed.record().length()));
     let is_read = |&index: &u64| match feed.entries(index..index + 50, usize::MAX) {
         Ok(batch) => {
             assert!(batch.iter().eq(&history.entries[index as usize..][..batch.len()]));
@@ -103,7 +103,7 @@ fn flip_bits() {
         let is_readable = gives_only_the_truth(&store, &history);
         unreadable += usize::from(!is_readable);
         let changes =
-            vec![history.append(600..700), other.change(Op::Clear(5..70)), other.change(Op::Delete)];
+            vec![history.append(600..700), other.change(LogOp::Clear(5..70)), other.change(AuthorOp::Delete)];
         if let Err(error) = store.commit(changes) {
             unwritable += 1;
             assert!(matches!(error, StoreError::Damaged(_) | StoreError::DamagedEntry(_)), "{error}");

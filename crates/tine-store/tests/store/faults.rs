@@ -18,7 +18,7 @@ fn life() -> Vec<Vec<Change>> {
     let sparse = History::numbered(5, 200);
     let cosign = |length| {
         let cosignature = Box::new(NodeKey::from_seed([9; 32]).cosign(followed.head(length).unwrap(), 1));
-        followed.change(Op::Cosignature { cosignature, is_own: true, evict: None })
+        followed.change(FeedOp::Cosignature { cosignature, is_own: true, evict: None })
     };
     let Relation::Fork(proof) = imported.relation(History::new(3, [vec![]]).head(1), 70) else { panic!() };
     vec![
@@ -41,16 +41,16 @@ fn life() -> Vec<Vec<Change>> {
         vec![large.append(1..2)],
         // So many runs that they get rows of their own.
         (0..70).flat_map(|step| sparse.fill(2 * step + 1..2 * step + 2, 200)).collect(),
-        vec![sparse.change(Op::Discard(0..60))],
+        vec![sparse.change(LogOp::Discard(0..60))],
         vec![imported.follow(Mode::Full)],
         [vec![imported.extend(0, 70)], imported.fill(0..70, 70)].concat(),
-        vec![followed.change(Op::Clear(50..250)), own.change(Op::Clear(0..10))],
-        vec![imported.change(Op::Fork { proof, source: None, found_at: Duration::ZERO })],
-        vec![followed.change(Op::Unfollow { purge: true })],
+        vec![followed.change(LogOp::Clear(50..250)), own.change(LogOp::Clear(0..10))],
+        vec![imported.change(FeedOp::Fork { proof, source: None, found_at: Duration::ZERO })],
+        vec![followed.change(FeedOp::Unfollow { purge: true })],
     ]
 }
 
-type Records = Vec<Arc<FeedRecord>>;
+type Records = Vec<Arc<Record>>;
 
 struct Sweep {
     life: Vec<Vec<Change>>,

@@ -28,8 +28,8 @@ impl History {
         self.key.id()
     }
 
-    pub fn change(&self, op: Op) -> Change {
-        Change::Feed(self.id(), op)
+    pub fn change(&self, op: impl Into<Op>) -> Change {
+        Change::new(self.id(), op)
     }
 
     pub fn head(&self, length: u64) -> Option<Head> {
@@ -41,15 +41,19 @@ impl History {
     }
 
     pub fn own(&self) -> Change {
-        self.change(Op::Own(Default::default()))
+        self.change(AuthorOp::Own(Default::default()))
     }
 
     pub fn follow(&self, mode: Mode) -> Change {
-        self.change(Op::Follow(Following { mode: Some(mode), ..Default::default() }))
+        self.change(FeedOp::Follow(FollowUpdate { mode: Some(mode), ..Default::default() }))
     }
 
     pub fn append(&self, range: Range<u64>) -> Change {
-        self.change(Op::Append { key: self.key.clone(), batch: self.batch(range), terms: Default::default() })
+        self.change(AuthorOp::Append {
+            key: self.key.clone(),
+            batch: self.batch(range),
+            terms: Default::default(),
+        })
     }
 
     pub fn relation(&self, shorter: Option<Head>, to: u64) -> Relation {
@@ -60,7 +64,7 @@ impl History {
 
     pub fn extend(&self, from: u64, to: u64) -> Change {
         let Relation::Extends(extension) = self.relation(self.head(from), to) else { panic!("no extension") };
-        self.change(Op::Extend(Box::new(extension)))
+        self.change(LogOp::Extend(Box::new(extension)))
     }
 
     /// The changes that bring `range` to a store whose head has this `length`.
@@ -70,7 +74,7 @@ impl History {
         let fill = |(vertex, part): (Vertex, Range<u64>)| {
             let anchor = Tile { vertex, label: self.tree.label(vertex).unwrap() };
             let proof = RangeProof::gather(&self.tree, vertex, part.clone()).unwrap();
-            self.change(Op::Fill(
+            self.change(LogOp::Fill(
                 ProvenEntries::verify(anchor, part.start, self.batch(part), &proof).unwrap(),
             ))
         };

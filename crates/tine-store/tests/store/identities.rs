@@ -14,9 +14,10 @@ fn secret() -> Secret {
 
 fn root_changes(last: u64) -> Vec<Change> {
     let log = secret().root_log(last).unwrap();
-    let ops =
-        [Op::Extend(Box::new(log.extension(None).unwrap()))].into_iter().chain(log.entries().map(Op::Fill));
-    ops.map(|op| Change::Feed(secret().identity(), op)).collect()
+    let ops = [LogOp::Extend(Box::new(log.extension(None).unwrap()))]
+        .into_iter()
+        .chain(log.entries().map(LogOp::Fill));
+    ops.map(|op| Change::new(secret().identity(), op)).collect()
 }
 
 fn roster_feed(entries: impl IntoIterator<Item = Vec<Row>>) -> History {
@@ -30,8 +31,8 @@ fn roster_feed(entries: impl IntoIterator<Item = Vec<Row>>) -> History {
 
 fn follower() -> Store {
     let mut store = Store::in_memory().unwrap();
-    let following = Following { is_identity: true, ..Following::default() };
-    commit(&mut store, [Change::Feed(secret().identity(), Op::Follow(following))]);
+    let following = FollowUpdate { is_identity: true, ..FollowUpdate::default() };
+    commit(&mut store, [Change::new(secret().identity(), FeedOp::Follow(following))]);
     store
 }
 
@@ -73,7 +74,7 @@ fn the_root_the_roster_and_a_forked_member_can_come_in_any_order() {
         }
         let source =
             store.reader().record(honest.id()).unwrap().membership(secret().identity()).unwrap().source();
-        let fill = |change| if let Change::Feed(_, op) = change { Change::Feed(source, op) } else { change };
+        let fill = |change| if let Change::Record(_, op) = change { Change::new(source, op) } else { change };
         commit(&mut store, honest.fill(0..12, 12).into_iter().map(fill));
         assert_eq!(owned(&store, honest.id()), honest.entries[..10], "{order:?}");
     }
@@ -100,7 +101,7 @@ fn a_manager_that_names_ever_new_feeds_leaves_a_bounded_number_of_records() {
         (records().len(), records().filter(|it| it.followed).count()),
         (2 + 2 * MAX_ROWS, 2 + MAX_ROWS)
     );
-    commit(&mut store, [Change::Feed(secret().identity(), Op::Unfollow { purge: true })]);
+    commit(&mut store, [Change::new(secret().identity(), FeedOp::Unfollow { purge: true })]);
     assert_eq!(store.reader().ids(), []);
 }
 
@@ -126,15 +127,12 @@ fn a_member_that_is_itself_a_root_brings_no_further_feeds() {
     let (mut store, log) = (follower(), inner.root_log(0).unwrap());
     commit(&mut store, root_changes(0));
     commit(&mut store, whole(&roster, 0, 1));
-    let ops = [Op::Identify, Op::Extend(Box::new(log.extension(None).unwrap()))]
+    let ops = [Op::from(IdentityOp::Identify), LogOp::Extend(Box::new(log.extension(None).unwrap())).into()]
         .into_iter()
-        .chain(log.entries().map(Op::Fill));
-    commit(&mut store, ops.map(|op| Change::Feed(inner.identity(), op)));
+        .chain(log.entries().map(LogOp::Fill).map(Op::from));
+    commit(&mut store, ops.map(|op| Change::new(inner.identity(), op)));
     assert_eq!(store.reader().identities(), [secret().identity()]);
-    assert_eq!(
-        store.reader().record(secret().identity()).unwrap().identity.as_ref().unwrap().state,
-        State::Ok
-    );
+    assert_eq!(store.reader().record(secret().identity()).unwrap().identity().unwrap().state, State::Ok);
 }
 
 #[test]
@@ -145,6 +143,6 @@ fn a_head_that_a_roster_has_published_is_no_evidence_for_a_recovery() {
     let mut store = follower();
     commit(&mut store, [vec![own.own(), own.append(0..4)], root_changes(0)].concat());
     commit(&mut store, whole(&roster, 0, 1));
-    commit(&mut store, [own.change(Op::Recover(RecoveryCause::Restored.into()))]);
-    assert_eq!(store.reader().record(own.id()).unwrap().recovery.as_ref().unwrap().handed_out, 4);
+    commit(&mut store, [own.change(AuthorOp::Recover(RecoveryCause::Restored.into()))]);
+    assert_eq!(store.reader().record(own.id()).unwrap().recovery().unwrap().handed_out, 4);
 }

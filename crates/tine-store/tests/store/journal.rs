@@ -164,9 +164,11 @@ fn a_commit_writes_no_more_for_all_the_runs_that_are_held() {
 
     // Back to so few runs that the record holds them, and to many again.
     let many_again = (0..100).flat_map(|step| history.fill(3 * step..3 * step + 1, 8000)).collect();
-    for changes in
-        [vec![history.change(Op::Clear(7..900))], vec![history.change(Op::Discard(0..7990))], many_again]
-    {
+    for changes in [
+        vec![history.change(LogOp::Clear(7..900))],
+        vec![history.change(LogOp::Discard(0..7990))],
+        many_again,
+    ] {
         commit(&mut store, changes);
         assert!(
             Disk::holding(disk.image()).open().unwrap().reader().records(..).eq(store.reader().records(..))

@@ -41,7 +41,7 @@ fn run(rng: &mut Xoshiro256PlusPlus) {
                 length = longer;
             }
             1 => {
-                commit(&mut store, [history.change(Op::Clear(range.clone()))]);
+                commit(&mut store, [history.change(LogOp::Clear(range.clone()))]);
                 cleared.extend(range.filter(|index| held.remove(index)));
             }
             _ => {
@@ -63,14 +63,14 @@ fn run(rng: &mut Xoshiro256PlusPlus) {
 
 fn compare(feed: &StoredFeed, history: &History, held: &BTreeSet<u64>, cleared: &BTreeSet<u64>) {
     let record = feed.record();
-    assert_eq!(&record.held.iter().cloned().flatten().collect::<BTreeSet<_>>(), held);
-    assert_eq!(&record.cleared.iter().cloned().flatten().collect::<BTreeSet<_>>(), cleared);
+    assert_eq!(&record.log.held.iter().cloned().flatten().collect::<BTreeSet<_>>(), held);
+    assert_eq!(&record.log.cleared.iter().cloned().flatten().collect::<BTreeSet<_>>(), cleared);
     assert_eq!(
-        record.bytes,
+        record.log.bytes,
         held.iter().map(|&index| history.entries[index as usize].len() as u64).sum::<u64>()
     );
     assert_eq!(damage(feed), []);
-    for run in record.held.iter() {
+    for run in record.log.held.iter() {
         assert!(read(feed, run.clone()) == history.entries[run.start as usize..run.end as usize]);
         for index in run.clone().step_by(7) {
             let anchor = cover(0..record.length()).find(|root| root.range().contains(&index)).unwrap();

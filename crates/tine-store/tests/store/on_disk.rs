@@ -83,7 +83,7 @@ fn a_compaction_leaves_nothing_of_a_dropped_entry_in_either_file() {
             fs::read_dir(directory.path()).unwrap().map(|file| fs::read(file.unwrap().path()).unwrap());
         files.filter(|bytes| bytes.windows(text.len()).any(|window| window == text)).count()
     };
-    for change in [history.own(), history.append(0..2), history.change(Op::Clear(0..1))] {
+    for change in [history.own(), history.append(0..2), history.change(LogOp::Clear(0..1))] {
         commit(&mut store, [change]);
     }
     assert_eq!(files_with(b"a secret"), 1);
@@ -125,9 +125,12 @@ fn a_witness_keeps_under_4_kib_of_a_feed_of_a_million_entries() {
             PrefixCertificate::gather(&Uniform, ours.as_ref().map_or(0, Head::length), length).unwrap();
         let Ok(Relation::Extends(extension)) = relate(ours.as_ref(), &head, &certificate) else { panic!() };
         let cosignatures = (0..4).map(|seed| Box::new(NodeKey::from_seed([seed; 32]).cosign(head, 1 << 31)));
-        let cosignatures =
-            cosignatures.map(|cosignature| Op::Cosignature { cosignature, is_own: false, evict: None });
-        let ops = [Op::Extend(Box::new(extension)), Op::Labels(position)].into_iter().chain(cosignatures);
+        let cosignatures = cosignatures
+            .map(|cosignature| FeedOp::Cosignature { cosignature, is_own: false, evict: None }.into());
+        let ops = [LogOp::Extend(Box::new(extension)), LogOp::Labels(position)]
+            .map(Op::from)
+            .into_iter()
+            .chain(cosignatures);
         commit(&mut store, ops.map(|op| author.change(op)));
         ours = Some(head);
     }

@@ -16,7 +16,7 @@ fn branches() -> (History, History) {
 
 fn fork(ours: &History, theirs: &History, length: u64) -> Change {
     let Relation::Fork(proof) = theirs.relation(ours.head(length), 20) else { panic!("no fork") };
-    ours.change(Op::Fork { proof, source: None, found_at: Duration::ZERO })
+    ours.change(FeedOp::Fork { proof, source: None, found_at: Duration::ZERO })
 }
 
 #[test]
@@ -25,7 +25,7 @@ fn appends_in_one_commit_get_their_own_lengths_and_one_head() {
     let changes = vec![history.own(), history.append(0..0), history.append(0..3), history.append(3..200)];
     assert_eq!(store.commit(changes).unwrap().outcomes, [Ok(0), Ok(0), Ok(3), Ok(200)]);
     let feed = store.reader().feed(history.id()).unwrap();
-    assert_eq!(feed.record().head, history.head(200));
+    assert_eq!(feed.record().log.head, history.head(200));
     for length in 1..=200 {
         assert_eq!(feed.checkpoint_at(length), Some(history.head(length).unwrap().checkpoint()));
     }
@@ -50,7 +50,7 @@ fn a_forked_feed_keeps_its_entries_and_its_best_proof_and_stops_growing() {
     assert_eq!(outcome(&mut store, ours.append(16..17)), Err(Refusal::Forked));
     assert_eq!(outcome(&mut store, ours.extend(16, 20)), Err(Refusal::Forked));
     let feed = store.reader().feed(ours.id()).unwrap();
-    assert_eq!(feed.record().fork.as_ref().unwrap().proof.rank().differ, 12);
+    assert_eq!(feed.record().fork().unwrap().proof.rank().differ, 12);
     assert_eq!(read(&feed, 0..16), ours.entries[..16]);
 }
 
@@ -58,17 +58,20 @@ fn a_forked_feed_keeps_its_entries_and_its_best_proof_and_stops_growing() {
 fn an_author_that_takes_a_longer_head_must_recover() {
     let (history, mut store) = (History::numbered(1, 20), Store::in_memory().unwrap());
     let seen = |longest_seen| {
-        history.change(Op::Recover(Recovery { longest_seen, ..RecoveryCause::LongerHead.into() }))
+        history.change(AuthorOp::Recover(Recovery { longest_seen, ..RecoveryCause::LongerHead.into() }))
     };
     commit(&mut store, [history.own(), history.append(0..5)]);
     assert_eq!(outcome(&mut store, seen(5)), Err(Refusal::Stale));
     commit(&mut store, [history.extend(5, 8), seen(10)]);
     assert_eq!(outcome(&mut store, history.append(8..9)), Err(Refusal::Recovering));
-    assert_eq!(outcome(&mut store, history.change(Op::Unlock { force: false })), Err(Refusal::Recovering));
-    let vouched = history.change(Op::Recovering(RecoveryStep::Vouched(10)));
+    assert_eq!(
+        outcome(&mut store, history.change(AuthorOp::Unlock { force: false })),
+        Err(Refusal::Recovering)
+    );
+    let vouched = history.change(AuthorOp::Recovering(RecoveryStep::Vouched(10)));
     commit(&mut store, [history.extend(8, 10), vouched]);
-    commit(&mut store, [history.change(Op::Unlock { force: false }), history.append(10..20)]);
-    assert_eq!(store.reader().record(history.id()).unwrap().head, history.head(20));
+    commit(&mut store, [history.change(AuthorOp::Unlock { force: false }), history.append(10..20)]);
+    assert_eq!(store.reader().record(history.id()).unwrap().log.head, history.head(20));
 }
 
 #[test]
@@ -76,13 +79,13 @@ fn a_name_belongs_to_one_feed() {
     let mut store = Store::in_memory().unwrap();
     let [first, second] = [1, 2].map(|seed| History::numbered(seed, 0));
     let name = |history: &History| {
-        history.change(Op::Follow(Following { name: Some("news".into()), ..Default::default() }))
+        history.change(FeedOp::Follow(FollowUpdate { name: Some("news".into()), ..Default::default() }))
     };
     let taken = Err(Refusal::NameTaken("news".into(), first.id()));
     assert_eq!(store.commit(vec![name(&first), name(&second)]).unwrap().outcomes, [Ok(0), taken.clone()]);
     assert_eq!(outcome(&mut store, name(&second)), taken);
     assert_eq!(store.reader().record(second.id()), None);
-    commit(&mut store, [first.change(Op::Unfollow { purge: true })]);
+    commit(&mut store, [first.change(FeedOp::Unfollow { purge: true })]);
     commit(&mut store, [name(&second)]);
     assert_eq!(store.reader().named("news"), Some(second.id()));
 }
@@ -94,10 +97,10 @@ fn a_witness_tops_up_its_positions_and_can_become_a_full_copy() {
     for step in [0, 5, 77, 130, 131, 300].windows(2) {
         let position =
             Outline::gather(&history.tree, &PositionalCertificate::cuts(step[1]), step[1]).unwrap();
-        commit(&mut store, [history.extend(step[0], step[1]), history.change(Op::Labels(position))]);
+        commit(&mut store, [history.extend(step[0], step[1]), history.change(LogOp::Labels(position))]);
     }
     let feed = store.reader().feed(history.id()).unwrap();
-    assert_eq!(feed.record().positions, [5, 131, 300]);
+    assert_eq!(feed.record().log.positions, [5, 131, 300]);
     for length in [5, 131, 300] {
         let expected = PositionalCertificate::gather(&history.tree, length, 300);
         assert_eq!(PositionalCertificate::gather(&feed, length, 300), expected);

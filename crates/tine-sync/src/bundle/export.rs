@@ -15,7 +15,7 @@ use tine_proto::{
     pb::{self, bundle_item::Kind},
 };
 use tine_store::{
-    Change, FeedRecord, Group, KnownFile, Membership, Op, Reader, RecoveryStep, StoreError, TagFinder,
+    AuthorOp, Change, Group, KnownFile, Membership, Reader, Record, RecoveryStep, StoreError, TagFinder,
 };
 
 use super::{Header, Storage};
@@ -36,7 +36,7 @@ pub struct Export {
 /// The feed whose entries are being written.
 struct Current {
     /// As it was when its header was written.
-    record: Arc<FeedRecord>,
+    record: Arc<Record>,
     left: Range<u64>,
 }
 
@@ -47,7 +47,7 @@ impl Export {
         let (mut records, mut plain) = (VecDeque::new(), Vec::new());
         let (mut optional, mut asked_for) = (HashSet::new(), feeds.to_vec());
         for &id in feeds {
-            let Some(identity) = store.record(id).and_then(|record| record.identity.clone()) else {
+            let Some(identity) = store.record(id).and_then(|record| record.identity().cloned()) else {
                 plain.push(id);
                 continue;
             };
@@ -86,8 +86,8 @@ impl Export {
         self.current = None;
         while let Some(file) = self.files.pop_front() {
             let record = storage.feed(file.id).ok().map(|stored| stored.record().clone());
-            if let Some(record) = record.filter(|record| !record.held.is_empty()) {
-                let item = pb::BundleFile { index: file.index, outline: Some(record.outline.to_proto()) };
+            if let Some(record) = record.filter(|record| !record.log.held.is_empty()) {
+                let item = pb::BundleFile { index: file.index, outline: Some(record.log.outline.to_proto()) };
                 self.current = Some(Current { left: 0..record.length(), record });
                 return Ok(Some(Kind::File(item)));
             }
@@ -101,10 +101,10 @@ impl Export {
         let stored = storage.feed(feed)?;
         let (header, record) = (Header::describe(&stored), stored.record().clone());
         drop(stored);
-        if record.recovery.as_ref().is_some_and(|recovery| recovery.handed_out < record.length()) {
+        if record.recovery().is_some_and(|recovery| recovery.handed_out < record.length()) {
             // A failing store is no reason to refuse an export, which may be what saves its entries.
-            let handed_out = Op::Recovering(RecoveryStep::HandedOut(record.length()));
-            _ = storage.commit(vec![Change::Feed(feed, handed_out)]);
+            let handed_out = AuthorOp::Recovering(RecoveryStep::HandedOut(record.length()));
+            _ = storage.commit(vec![Change::new(feed, handed_out)]);
         }
         let left = range.start..range.end.min(record.length());
         self.files = storage.files(record.author(), left.clone()).into();
@@ -130,7 +130,7 @@ impl Current {
         }
         let stored = storage.feed(self.record.id)?;
         // What a purge has put in its place need not fit the head that was written.
-        let run = stored.record().held.overlapping(&self.left).next();
+        let run = stored.record().log.held.overlapping(&self.left).next();
         let Some(run) = run.filter(|_| stored.record().is_same_copy(&self.record)) else { return Ok(None) };
         let start = run.start.max(self.left.start);
         let batch = stored.entries(start..self.left.end, REPLY_SIZE)?;

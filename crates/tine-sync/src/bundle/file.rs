@@ -5,7 +5,7 @@ use tine_feed::{
     tree::{Outline, PrefixCertificate},
 };
 use tine_proto::{Proto, pb};
-use tine_store::{Change, Op};
+use tine_store::{Change, FileOp, LogOp};
 
 use super::Storage;
 
@@ -27,12 +27,12 @@ pub(super) fn open<S: Storage>(
     let record = storage.feed(feed)?.record().clone();
     let mut changes: Vec<Change> = record
         .sources()
-        .map(|source| Change::Feed(source, Op::OpenFiles(index..index.saturating_add(1))))
+        .map(|source| Change::new(source, FileOp::OpenFiles(index..index.saturating_add(1))))
         .collect();
     let certificate = PrefixCertificate::gather(outline, 0, head.length());
     if let Some(Ok(Relation::Extends(extension))) = certificate.map(|it| relate(None, head, &it)) {
-        changes.push(Change::Feed(head.feed(), Op::Extend(Box::new(extension))));
+        changes.push(Change::new(head.feed(), LogOp::Extend(Box::new(extension))));
     }
     storage.commit(changes)?;
-    Ok(storage.feed(head.feed()).is_ok_and(|stored| stored.record().head == Some(*head)))
+    Ok(storage.feed(head.feed()).is_ok_and(|stored| stored.record().log.head == Some(*head)))
 }

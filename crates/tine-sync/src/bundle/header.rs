@@ -47,22 +47,27 @@ impl Header {
 
     pub(super) fn describe(stored: &StoredFeed) -> pb::BundleFeed {
         let record = stored.record();
-        let positions =
-            record.positions.iter().copied().chain([record.length()]).flat_map(PositionalCertificate::cuts);
-        let cuts = positions.chain(record.cosignatures.iter().map(Cosignature::length));
+        let positions = record
+            .log
+            .positions
+            .iter()
+            .copied()
+            .chain([record.length()])
+            .flat_map(PositionalCertificate::cuts);
+        let cuts = positions.chain(record.cosignatures().iter().map(Cosignature::length));
         let outline = Outline::gather_known(
-            &Union(&record.evidence, stored),
+            &Union(&record.evidence(), stored),
             cuts,
-            record.length().max(record.evidence.length()),
+            record.length().max(record.evidence().length()),
         );
         pb::BundleFeed {
             feed: record.author().to_proto(),
-            name: record.name.clone(),
-            head: record.head.map(|head| head.signed().to_proto()),
-            outline: Some(outline.as_ref().unwrap_or(&record.outline).to_proto()),
-            cosignatures: record.cosignatures.iter().map(|it| it.signed().to_proto()).collect(),
-            fork: record.fork.as_ref().map(|fork| fork.proof.claim().to_proto()),
-            unlinked: record.unlinked.iter().map(|it| it.head.signed().to_proto()).collect(),
+            name: record.name().map(Into::into),
+            head: record.log.head.map(|head| head.signed().to_proto()),
+            outline: Some(outline.as_ref().unwrap_or(&record.log.outline).to_proto()),
+            cosignatures: record.cosignatures().iter().map(|it| it.signed().to_proto()).collect(),
+            fork: record.fork().map(|fork| fork.proof.claim().to_proto()),
+            unlinked: record.unlinked().iter().map(|it| it.head.signed().to_proto()).collect(),
             is_optional: false,
         }
     }

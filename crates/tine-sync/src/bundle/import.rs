@@ -8,7 +8,7 @@ use tine_feed::{
     tree::{Labels, PrefixCertificate, Tile, Union, Vertex, cover},
 };
 use tine_proto::pb::{self, bundle_item::Kind};
-use tine_store::{Change, FeedRecord, Following, Op, StoredFeed};
+use tine_store::{Change, FeedOp, FollowUpdate, LogOp, Op, Record, StoredFeed};
 
 use super::{Header, Storage, chunk::Chunk, file};
 use crate::{
@@ -40,7 +40,7 @@ struct IncomingFile {
 /// What an import did to one feed.
 pub struct Imported {
     /// The feed as it is now.
-    pub record: Arc<FeedRecord>,
+    pub record: Arc<Record>,
     /// How many entries are held now that were not before.
     pub added: u64,
     /// Likewise, how many bytes of its files.
@@ -66,7 +66,7 @@ impl Import {
     pub fn begin<S: Storage>(storage: &mut S, header: Header, now: Time) -> Result<Self, S::Error> {
         let known = storage.feed(header.id).ok().map(|stored| stored.record().clone());
         let held_before = known.as_ref().map_or(0, |record| held_count(storage, record));
-        let heads = known.as_ref().and_then(|record| record.head).zip(header.head);
+        let heads = known.as_ref().and_then(|record| record.log.head).zip(header.head);
         let bisection = heads.map(|(ours, theirs)| Bisection::new(ours, theirs));
         let mut import = Self {
             header,
@@ -81,7 +81,10 @@ impl Import {
         if known.is_none() {
             // Twice, so that the feed is followed even if its name has been taken.
             let names = [None, import.header.name.clone()];
-            import.commit(storage, names.map(|name| Op::Follow(Following { name, ..Default::default() })))?;
+            import.commit(
+                storage,
+                names.map(|name| FeedOp::Follow(FollowUpdate { name, ..Default::default() })),
+            )?;
         }
         // A pinned feed that has forked may need a second record, before the entries for that come.
         let is_pinned = known.as_ref().is_some_and(|record| record.partings().next().is_some());
@@ -89,8 +92,8 @@ impl Import {
             .header
             .fork
             .clone()
-            .filter(|_| is_pinned && known.as_ref().is_some_and(|it| it.fork.is_none()));
-        import.commit(storage, fork.map(|proof| Op::Fork { proof, source: None, found_at: now }))?;
+            .filter(|_| is_pinned && known.as_ref().is_some_and(|it| it.fork().is_none()));
+        import.commit(storage, fork.map(|proof| FeedOp::Fork { proof, source: None, found_at: now }))?;
         let outline = &import.header.outline;
         if let Some(bisection) = &mut import.bisection {
             bisection.compare_at(&storage.feed(import.header.id)?, outline, outline.edges());
@@ -149,9 +152,9 @@ impl Import {
         let Some(IncomingFile { head, is_welcome }) = self.file else { return Ok(false) };
         let Some(chunks) = Chunk::verify(item, head) else { return Ok(false) };
         if is_welcome {
-            let before = storage.feed(head.feed())?.record().bytes;
+            let before = storage.feed(head.feed())?.record().log.bytes;
             fill(storage, head.feed(), head, &chunks)?;
-            self.added_file_bytes += storage.feed(head.feed())?.record().bytes.saturating_sub(before);
+            self.added_file_bytes += storage.feed(head.feed())?.record().log.bytes.saturating_sub(before);
         }
         Ok(true)
     }
@@ -159,21 +162,24 @@ impl Import {
     /// Takes the cosignatures and any proof of a fork. Call it also if the bundle is cut off.
     pub fn finish<S: Storage>(mut self, storage: &mut S) -> Result<Imported, S::Error> {
         let proofs = [self.bisection.take().and_then(Bisection::into_proof), self.header.fork.take()];
-        let forks =
-            proofs.into_iter().flatten().map(|proof| Op::Fork { proof, source: None, found_at: self.now });
+        let forks = proofs.into_iter().flatten().map(|proof| FeedOp::Fork {
+            proof,
+            source: None,
+            found_at: self.now,
+        });
         let record = storage.feed(self.header.id)?.record().clone();
         // A file does not push out the witnesses that peers have brought.
-        let places = if record.keeps_tree() { MAX_WITNESSES - record.cosignatures.len() } else { 0 };
+        let places = if record.keeps_tree() { MAX_WITNESSES - record.cosignatures().len() } else { 0 };
         let fitting = self.header.cosignatures.iter().take(places);
         let cosignatures =
-            fitting.map(|&it| Op::Cosignature { cosignature: Box::new(it), is_own: false, evict: None });
-        let entry = self.differing_entry.take().map(Op::ForkEntry);
+            fitting.map(|&it| FeedOp::Cosignature { cosignature: Box::new(it), is_own: false, evict: None });
+        let entry = self.differing_entry.take().map(FeedOp::ForkEntry);
         self.commit(storage, cosignatures.chain(forks).chain(entry))?;
 
         let record = storage.feed(self.header.id)?.record().clone();
         let (length, offered) = (record.length(), self.header.head.map_or(0, |head| head.length()));
-        let shortfall = match &record.quorum {
-            _ if record.fork.is_some() => None,
+        let shortfall = match record.quorum() {
+            _ if record.fork().is_some() => None,
             Some(_) if length < offered => Some(Shortfall::NoQuorum(offered)),
             None if length < offered => Some(Shortfall::NoLink(length)),
             _ if self.unlinked > 0 => Some(Shortfall::Unlinked(self.unlinked)),
@@ -188,8 +194,12 @@ impl Import {
     }
 
     /// What the store refuses, it has already or has overtaken.
-    fn commit<S: Storage>(&self, storage: &mut S, ops: impl IntoIterator<Item = Op>) -> Result<(), S::Error> {
-        let changes: Vec<Change> = ops.into_iter().map(|op| Change::Feed(self.header.id, op)).collect();
+    fn commit<S: Storage>(
+        &self,
+        storage: &mut S,
+        ops: impl IntoIterator<Item = impl Into<Op>>,
+    ) -> Result<(), S::Error> {
+        let changes: Vec<Change> = ops.into_iter().map(|op| Change::new(self.header.id, op)).collect();
         if changes.is_empty() { Ok(()) } else { storage.commit(changes) }
     }
 
@@ -200,15 +210,15 @@ impl Import {
         let Some(head) = self.header.head.filter(|head| head.length() > record.length()) else {
             return Ok(());
         };
-        let op = match &record.quorum {
+        let op = match record.quorum() {
             Some(quorum) => {
-                Endorsement::find(quorum, record.head.as_ref(), &self.header.cosignatures, &labels)
-                    .map(|endorsement| Op::Endorse(Box::new(endorsement)))
+                Endorsement::find(quorum, record.log.head.as_ref(), &self.header.cosignatures, &labels)
+                    .map(|endorsement| Op::from(FeedOp::Endorse(Box::new(endorsement))))
             }
             None => {
                 let certificate = PrefixCertificate::gather(&labels, record.length(), head.length());
-                match certificate.map(|certificate| relate(record.head.as_ref(), &head, &certificate)) {
-                    Some(Ok(Relation::Extends(extension))) => Some(Op::Extend(Box::new(extension))),
+                match certificate.map(|certificate| relate(record.log.head.as_ref(), &head, &certificate)) {
+                    Some(Ok(Relation::Extends(extension))) => Some(LogOp::Extend(Box::new(extension)).into()),
                     _ => None,
                 }
             }
@@ -227,9 +237,9 @@ impl Import {
         let proof = find_conflict(head, record.heads(), &stored)
             .or_else(|| find_conflict(head, record.heads(), &labels));
         let op = match proof {
-            Some(proof) => Some(Op::Fork { proof, source: None, found_at: self.now }),
-            None if record.fork.is_some() || record.head.is_some_and(is_prefix) => None,
-            None => Some(Op::KeepUnlinked(Box::new(head))),
+            Some(proof) => Some(FeedOp::Fork { proof, source: None, found_at: self.now }),
+            None if record.fork().is_some() || record.log.head.is_some_and(is_prefix) => None,
+            None => Some(FeedOp::KeepUnlinked(Box::new(head))),
         };
         drop(stored);
         self.commit(storage, op)
@@ -243,9 +253,9 @@ impl Import {
         chunk: &Chunk,
     ) -> Result<(), S::Error> {
         let record = storage.feed(self.header.id)?.record().clone();
-        let shorter = record.unlinked.iter().map(|it| it.head).filter(|it| it.length() < head.length());
-        let proof = find_conflict(head, shorter, chunk).filter(|_| record.fork.is_none());
-        self.commit(storage, proof.map(|proof| Op::Fork { proof, source: None, found_at: self.now }))
+        let shorter = record.unlinked().iter().map(|it| it.head).filter(|it| it.length() < head.length());
+        let proof = find_conflict(head, shorter, chunk).filter(|_| record.fork().is_none());
+        self.commit(storage, proof.map(|proof| FeedOp::Fork { proof, source: None, found_at: self.now }))
     }
 
     fn look_for_fork<S: Storage>(&mut self, storage: &S, chunk: &Chunk) -> Result<(), S::Error> {
@@ -269,7 +279,7 @@ impl Import {
 }
 
 /// With those of its pinned branches.
-fn held_count(storage: &impl Storage, record: &FeedRecord) -> u64 {
+fn held_count(storage: &impl Storage, record: &Record) -> u64 {
     let branches = record.branches().filter_map(|member| storage.feed(member.source()).ok());
     record.held_count() + branches.map(|branch| branch.record().held_count()).sum::<u64>()
 }
@@ -278,7 +288,7 @@ fn held_count(storage: &impl Storage, record: &FeedRecord) -> u64 {
 fn fill<S: Storage>(storage: &mut S, id: FeedId, head: Head, chunk: &Chunk) -> Result<u64, S::Error> {
     let stored = storage.feed(id)?;
     let record = stored.record().clone();
-    if !record.keeps_tree() || record.held.gaps(&chunk.range).next().is_none() {
+    if !record.keeps_tree() || record.log.held.gaps(&chunk.range).next().is_none() {
         return Ok(0);
     }
     let mut fills = Vec::new();
@@ -287,18 +297,18 @@ fn fill<S: Storage>(storage: &mut S, id: FeedId, head: Head, chunk: &Chunk) -> R
     }
     drop(stored);
     if !fills.is_empty() {
-        storage.commit(fills.into_iter().map(|op| Change::Feed(id, op)).collect())?;
+        storage.commit(fills.into_iter().map(|op| Change::new(id, op)).collect())?;
     }
-    Ok(storage.feed(id)?.record().held.gaps(&chunk.range).map(|gap| gap.end - gap.start).sum())
+    Ok(storage.feed(id)?.record().log.held.gaps(&chunk.range).map(|gap| gap.end - gap.start).sum())
 }
 
 /// Adds the entries of `chunk` that lie under `vertex` in our tree. Where the two trees differ, the
 /// halves are tried, so that a bundle from another branch still gives what the branches share.
-fn prove_under(vertex: Vertex, chunk: &Chunk, ours: &StoredFeed, fills: &mut Vec<Op>) {
+fn prove_under(vertex: Vertex, chunk: &Chunk, ours: &StoredFeed, fills: &mut Vec<LogOp>) {
     let overlaps = vertex.start() < chunk.range.end && chunk.range.start < vertex.end();
     let Some(label) = overlaps.then(|| ours.label(vertex)).flatten() else { return };
     if let Some(entries) = chunk.prove(Tile { vertex, label }) {
-        fills.push(Op::Fill(entries));
+        fills.push(LogOp::Fill(entries));
     } else if ours.record().partings().any(|end| vertex.start() < end) {
         for half in vertex.children().into_iter().flatten() {
             prove_under(half, chunk, ours, fills);

@@ -4,7 +4,7 @@ use tine_feed::{Batch, Cosignature, FeedId, Quorum, Signature};
 use tine_proto::{
     Announcement, ForkSummary, Growth, Have, HeldBranch, MAX_BRANCHES, MAX_HELD_RANGES, Message,
 };
-use tine_store::{FeedRecord, Membership, Mode};
+use tine_store::{Membership, Mode, Record};
 
 use super::{history::History, recovery::withholds_head, remote::Remote, remotes::Remotes};
 use crate::{SessionId, Standing, context::Context, limits::PUSH_SIZE, session::Outgoing};
@@ -30,22 +30,22 @@ impl Announcer {
         &mut self,
         cx: &mut Context,
         remotes: &mut Remotes,
-        old: &FeedRecord,
-        new: &FeedRecord,
+        old: &Record,
+        new: &Record,
     ) {
-        if old.recovery.is_some() {
+        if old.recovery().is_some() {
             release_head(cx, remotes, old, new);
         }
-        let concerns_all = old.head != new.head
+        let concerns_all = old.log.head != new.log.head
             || old.mode != new.mode
-            || old.fork != new.fork
-            || old.quorum != new.quorum
-            || old.cosignatures != new.cosignatures
+            || old.fork() != new.fork()
+            || old.quorum() != new.quorum()
+            || old.cosignatures() != new.cosignatures()
             || held_branches(old) != held_branches(new)
             || old.lacking_grants().ne(new.lacking_grants())
             || old.held_until(0) != new.held_until(0)
-            || old.held.last() != new.held.last();
-        if !concerns_all && old.held == new.held {
+            || old.log.held.last() != new.log.held.last();
+        if !concerns_all && old.log.held == new.log.held {
             return;
         }
         cx.revision += 1;
@@ -58,7 +58,7 @@ impl Announcer {
 }
 
 /// Gets back to the peers from which a recovery has withheld our head, and no longer does.
-fn release_head(cx: &mut Context, remotes: &mut Remotes, old: &FeedRecord, new: &FeedRecord) {
+fn release_head(cx: &mut Context, remotes: &mut Remotes, old: &Record, new: &Record) {
     for session in remotes.sessions() {
         if cx.peer(session).is_some_and(|peer| withholds_head(old, peer) && !withholds_head(new, peer)) {
             queue_have(cx, new.id, remotes, session);
@@ -80,7 +80,7 @@ pub(super) fn queue_have(cx: &mut Context, feed: FeedId, remotes: &mut Remotes, 
 }
 
 /// After we have gained labels, with which we may be able to certify our head to them.
-pub(super) fn queue_have_for_those_behind(cx: &mut Context, record: &FeedRecord, remotes: &mut Remotes) {
+pub(super) fn queue_have_for_those_behind(cx: &mut Context, record: &Record, remotes: &mut Remotes) {
     for session in remotes.sessions_where(|remote| remote.length() < record.length()) {
         queue_have(cx, record.id, remotes, session);
     }
@@ -100,8 +100,8 @@ pub(super) fn tell_longest_unlinked(
 }
 
 /// Whether we hold a fork proof that the peer lacks and has not been sent.
-pub(super) fn owes_proof(record: &FeedRecord, remotes: &Remotes, session: SessionId) -> bool {
-    let (Some(fork), Some(remote)) = (&record.fork, remotes.get(session)) else { return false };
+pub(super) fn owes_proof(record: &Record, remotes: &Remotes, session: SessionId) -> bool {
+    let (Some(fork), Some(remote)) = (record.fork(), remotes.get(session)) else { return false };
     let rank = fork.proof.rank();
     remote.told.fork != Some(rank) && remote.fork.is_none_or(|theirs| rank.beats(&theirs.rank))
 }
@@ -109,7 +109,7 @@ pub(super) fn owes_proof(record: &FeedRecord, remotes: &Remotes, session: Sessio
 /// What to say now to a peer for which a `Have` was queued.
 pub(super) fn next_have(
     cx: &mut Context,
-    record: &FeedRecord,
+    record: &Record,
     remotes: &mut Remotes,
     session: SessionId,
 ) -> Option<Message> {
@@ -120,7 +120,7 @@ pub(super) fn next_have(
     let have = Message::Have(Box::new(Have { growth, ..state(record) }));
     remote.told.is_have_queued = false;
     remote.told.length = record.length();
-    match &record.fork {
+    match record.fork() {
         // The proof goes first, so that nobody takes this feed for sound in between.
         Some(fork) if owes_proof => {
             remote.told.fork = Some(fork.proof.rank());
@@ -131,25 +131,25 @@ pub(super) fn next_have(
     }
 }
 
-pub(crate) fn state(record: &FeedRecord) -> Have {
+pub(crate) fn state(record: &Record) -> Have {
     Have {
         feed: record.id,
-        head: record.head.map(|head| head.signed()),
-        held: record.held.abridged(MAX_HELD_RANGES),
+        head: record.log.head.map(|head| head.signed()),
+        held: record.log.held.abridged(MAX_HELD_RANGES),
         branches: held_branches(record),
         ask: false,
         identity_mark: mark(record),
         wants_entries: !matches!(record.mode, Mode::Witness | Mode::Sparse { tail: 0 }),
         growth: None,
-        cosignatures: record.cosignatures.iter().map(Cosignature::signed).collect(),
-        witnesses: record.quorum.iter().flat_map(Quorum::witnesses).copied().collect(),
-        fork: record.fork.as_ref().map(|fork| ForkSummary { rank: fork.proof.rank(), entries: fork.entries }),
+        cosignatures: record.cosignatures().iter().map(Cosignature::signed).collect(),
+        witnesses: record.quorum().into_iter().flat_map(Quorum::witnesses).copied().collect(),
+        fork: record.fork().map(|fork| ForkSummary { rank: fork.proof.rank(), entries: fork.entries }),
     }
 }
 
 /// The certificate from the peer's head to ours, and the new entries if they are small.
-fn growth_for(cx: &Context, record: &FeedRecord, remote: &Remote) -> Option<Growth> {
-    let head = record.head?;
+fn growth_for(cx: &Context, record: &Record, remote: &Remote) -> Option<Growth> {
+    let head = record.log.head?;
     let from = remote.length().max(remote.told.length);
     if from >= head.length() || remote.is(Standing::OtherBranch) {
         return None;
@@ -157,7 +157,7 @@ fn growth_for(cx: &Context, record: &FeedRecord, remote: &Remote) -> Option<Grow
     let stored = cx.store.feed(record.id)?;
     let certificate = stored.certify(from, head.checkpoint())?;
     let count = head.length() - from;
-    let mean_size = record.bytes / record.held_count().max(1);
+    let mean_size = record.log.bytes / record.held_count().max(1);
     let might_fit = count == 1 || count.saturating_mul(mean_size + 1) <= PUSH_SIZE as u64;
     let entries = if remote.wants_entries && might_fit {
         stored.entries(from..head.length(), PUSH_SIZE).ok()
@@ -168,11 +168,11 @@ fn growth_for(cx: &Context, record: &FeedRecord, remote: &Remote) -> Option<Grow
     Some(Growth { from, certificate, entries: entries.filter(fits).unwrap_or_default() })
 }
 
-fn mark(record: &FeedRecord) -> Option<Signature> {
-    record.identity.as_ref()?.mark
+fn mark(record: &Record) -> Option<Signature> {
+    record.identity()?.mark
 }
 
-fn held_branches(record: &FeedRecord) -> Vec<HeldBranch> {
+fn held_branches(record: &Record) -> Vec<HeldBranch> {
     let describe = |member: &Membership| {
         Some(HeldBranch { digest: member.row.pin()?.head()?.digest(), held: member.branch.clone()? })
     };

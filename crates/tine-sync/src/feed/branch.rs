@@ -7,7 +7,7 @@ use std::{ops::Range, sync::Arc};
 
 use tine_feed::FeedId;
 use tine_proto::Reply;
-use tine_store::FeedRecord;
+use tine_store::Record;
 
 use super::{Feed, fetch::Fetcher, history::History, remote::Remote, remotes::Remotes};
 use crate::{DemandId, FeedReport, Offence, SessionId, context::Context, purpose::Purpose, writes::Fate};
@@ -21,12 +21,12 @@ pub(crate) struct Branch {
 }
 
 impl Branch {
-    pub(crate) fn new(cx: &mut Context, record: Arc<FeedRecord>) -> Self {
+    pub(crate) fn new(cx: &mut Context, record: Arc<Record>) -> Self {
         let history = History::new(cx, record);
         Self { history, remotes: Remotes::default(), fetcher: Fetcher::default(), own: Remote::default() }
     }
 
-    pub(crate) fn record(&self) -> &FeedRecord {
+    pub(crate) fn record(&self) -> &Record {
         self.history.record()
     }
 
@@ -71,7 +71,7 @@ impl Branch {
         }
     }
 
-    pub(crate) fn stored(&mut self, cx: &mut Context, new: Arc<FeedRecord>) {
+    pub(crate) fn stored(&mut self, cx: &mut Context, new: Arc<Record>) {
         let old = self.history.replace_record(cx, &mut self.remotes, new);
         self.fetcher.forget_met_demands(&self.history);
         self.own.declined.clear();

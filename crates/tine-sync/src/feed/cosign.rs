@@ -4,7 +4,7 @@ use std::{cmp::Reverse, collections::BTreeMap};
 
 use tine_feed::{Cosignature, CosignedHead, Endorsement, MAX_WITNESSES, NodeKey, PeerId, tree::Union};
 use tine_proto::{Lane, Reply, Request};
-use tine_store::{FeedRecord, Mode, Op};
+use tine_store::{FeedOp, Mode, Record};
 
 use super::{
     history::History,
@@ -48,7 +48,7 @@ impl Cosigning {
     }
 
     /// The greatest length for which a cosignature of `witness` is stored, or about to be.
-    fn cosigned_length(&self, record: &FeedRecord, witness: PeerId) -> u64 {
+    fn cosigned_length(&self, record: &Record, witness: PeerId) -> u64 {
         let stored = record.cosignature_of(witness).map_or(0, Cosignature::length);
         stored.max(self.unwritten.get(&witness).copied().unwrap_or(0))
     }
@@ -56,10 +56,9 @@ impl Cosigning {
     /// Signs the stored head. The cosignature is announced only once it is stored too.
     fn cosign(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
         let record = history.record();
-        let (Some(key), Some(head)) = (&cx.cosigner, record.head) else { return };
+        let (Some(key), Some(head)) = (&cx.cosigner, record.log.head) else { return };
         let is_due = self.cosigned_length(record, key.id()) < head.length()
-            && !record.writable
-            && !record.is_file()
+            && !record.is_own()
             && history.fork().is_none();
         if is_due && cx.writes.has_room() {
             let cosignature = key.cosign(head, cx.now.as_secs());
@@ -88,7 +87,7 @@ impl Cosigning {
     fn keep(
         &mut self,
         cx: &mut Context,
-        record: &FeedRecord,
+        record: &Record,
         remotes: &Remotes,
         cosignature: Cosignature,
         origin: Origin,
@@ -100,7 +99,7 @@ impl Cosigning {
             let is_needed_by_a_peer = remotes.values().any(|remote| remote.witnesses.contains(&witness));
             (Some(witness) == me, is_in_quorum(record, witness), is_needed_by_a_peer)
         };
-        let mut kept: Vec<PeerId> = record.cosignatures.iter().map(Cosignature::witness).collect();
+        let mut kept: Vec<PeerId> = record.cosignatures().iter().map(Cosignature::witness).collect();
         kept.extend(self.unwritten.keys().filter(|&&pending| record.cosignature_of(pending).is_none()));
         let places = if record.mode == Mode::Witness { KEPT_BY_A_WITNESS } else { MAX_WITNESSES };
         let mut evict = None;
@@ -112,12 +111,12 @@ impl Cosigning {
         }
         self.unwritten.insert(witness, cosignature.length());
         let is_own = origin == Origin::SignedNow;
-        cx.writes.push(record.id, Op::Cosignature { cosignature: Box::new(cosignature), is_own, evict });
+        cx.writes.push(record.id, FeedOp::Cosignature { cosignature: Box::new(cosignature), is_own, evict });
     }
 }
 
-fn is_in_quorum(record: &FeedRecord, witness: PeerId) -> bool {
-    record.quorum.as_ref().is_some_and(|quorum| quorum.witnesses().contains(&witness))
+fn is_in_quorum(record: &Record, witness: PeerId) -> bool {
+    record.quorum().is_some_and(|quorum| quorum.witnesses().contains(&witness))
 }
 
 /// Checks those of a peer's cosignatures that would tell us something new.
@@ -153,12 +152,12 @@ pub(super) fn verify_new(
 /// A cosignature of ours that the store knows nothing of shows a restore that the home could not.
 fn notice_lost_memory(
     cx: &mut Context,
-    record: &FeedRecord,
+    record: &Record,
     cosignature: &Cosignature,
     standing: Option<Standing>,
 ) {
     let is_ours = cx.cosigner.as_ref().is_some_and(|key| key.id() == cosignature.witness());
-    let is_remembered = record.has_cosigned
+    let is_remembered = record.has_cosigned()
         && cosignature.length() <= record.length()
         && standing != Some(Standing::OtherBranch);
     if is_ours && !is_remembered {
@@ -171,7 +170,7 @@ fn notice_lost_memory(
 /// Asks the next peer that could know how the quorum's newest heads continue ours. The heads are
 /// fixed as the request leaves, so an author that never pauses cannot outrun us.
 fn seek_endorsement(cx: &mut Context, history: &History, remotes: &mut Remotes) {
-    let Some(quorum) = &history.record().quorum else { return };
+    let Some(quorum) = history.record().quorum() else { return };
     if history.is_frozen() || remotes.values().any(|remote| remote.awaited.endorsement) {
         return;
     }
@@ -202,7 +201,7 @@ fn seek_endorsement(cx: &mut Context, history: &History, remotes: &mut Remotes) 
 fn cosignatures_to_link(history: &History, remotes: &Remotes, remote: &Remote) -> Vec<Cosignature> {
     let record = history.record();
     // Those that we stored with our head may be for a longer one, and count towards that too.
-    let known = remotes.cosignatures().chain(&record.cosignatures);
+    let known = remotes.cosignatures().chain(record.cosignatures());
     let mut cosignatures: Vec<Cosignature> = known
         .filter(|it| it.length() <= remote.length())
         .chain(&remote.cosignatures)
@@ -226,7 +225,7 @@ pub(super) fn receive_endorsement(
     let longest = offered.first().ok_or(Offence::Unasked)?.head();
     if let Some(outline) = outline_in(reply, longest.checkpoint())?
         && !history.is_frozen()
-        && let Some(quorum) = &history.record().quorum
+        && let Some(quorum) = history.record().quorum()
         && let Some(stored) = cx.store.feed(history.id())
         && let Some(endorsement) =
             Endorsement::find(quorum, history.head().as_ref(), offered, &Union(&outline, stored))
@@ -238,9 +237,9 @@ pub(super) fn receive_endorsement(
 }
 
 /// For each witness of the quorum, the longest head that it is known to have cosigned.
-pub(super) fn cosigned_lengths(record: &FeedRecord, remotes: &Remotes) -> Vec<(PeerId, u64)> {
+pub(super) fn cosigned_lengths(record: &Record, remotes: &Remotes) -> Vec<(PeerId, u64)> {
     let mut lengths: BTreeMap<PeerId, u64> = BTreeMap::new();
-    for cosignature in remotes.cosignatures().chain(&record.cosignatures) {
+    for cosignature in remotes.cosignatures().chain(record.cosignatures()) {
         if is_in_quorum(record, cosignature.witness()) {
             let length = lengths.entry(cosignature.witness()).or_default();
             *length = cosignature.length().max(*length);

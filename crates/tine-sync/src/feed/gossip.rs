@@ -2,7 +2,7 @@
 
 use tine_feed::{ForkClaim, Head, PeerId, tree::Digest};
 use tine_proto::{Announcement, Shard};
-use tine_store::FeedRecord;
+use tine_store::Record;
 
 use super::{history::History, remote::Remote, remotes::Remotes};
 use crate::{
@@ -28,10 +28,10 @@ impl From<Verdict> for Heard {
 }
 
 /// What we would gossip: the proof once there is one, and until then our head.
-pub(crate) fn announcement(record: &FeedRecord) -> Option<Announcement> {
-    match &record.fork {
+pub(crate) fn announcement(record: &Record) -> Option<Announcement> {
+    match record.fork() {
         Some(fork) => Some(Announcement::Fork(Box::new(fork.proof.claim().clone()))),
-        None => Some(Announcement::Head(record.id, record.head?.signed())),
+        None => Some(Announcement::Head(record.id, record.log.head?.signed())),
     }
 }
 
@@ -48,7 +48,7 @@ pub(super) struct Gossiper {
 
 impl Gossiper {
     /// Starts idle: a new peer is told our heads when it connects.
-    pub(super) fn new(cx: &mut Context, record: &FeedRecord) -> Self {
+    pub(super) fn new(cx: &mut Context, record: &Record) -> Self {
         let trickle = Trickle::new(cx, IDLE);
         Self { trickle, baseline: record.length(), answered: Box::default(), owes_last_head: false }
     }
@@ -58,7 +58,7 @@ impl Gossiper {
     }
 
     /// There is something new to say, and no hurry.
-    pub(super) fn note_news(&mut self, cx: &mut Context, record: &FeedRecord) {
+    pub(super) fn note_news(&mut self, cx: &mut Context, record: &Record) {
         if self.trickle.hurry(cx, BUSY) {
             self.baseline = record.length();
         }
@@ -71,7 +71,7 @@ impl Gossiper {
     }
 
     pub(super) fn speak_if_due(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
-        if self.deadline() > cx.now || history.record().is_file() {
+        if self.deadline() > cx.now {
             return;
         }
         let record = history.record();
@@ -85,19 +85,19 @@ impl Gossiper {
         }
         if std::mem::take(&mut self.owes_last_head)
             && (has_audience || is_light)
-            && let (Some(head), Some(fork)) = (record.head, history.fork())
+            && let (Some(head), Some(fork)) = (record.log.head, history.fork())
             && fork.claim().heads.iter().all(|shown| shown.checkpoint != head.checkpoint())
         {
             cx.outbox.pass_on(Announcement::Head(record.id, head.signed()));
         }
 
         let doubled = self.trickle.interval() * 2;
-        let interval = match record.fork {
+        let interval = match record.fork() {
             Some(_) if doubled > BUSY => IDLE,
             None if record.length() > self.baseline => BUSY,
             // Its watchers do the repeating.
             _ if !cx.is_in_shards => IDLE,
-            _ if record.unlinked.is_empty() => doubled.min(SETTLED),
+            _ if record.unlinked().is_empty() => doubled.min(SETTLED),
             _ => doubled.min(IDLE),
         };
         self.trickle = Trickle::new(cx, interval);
@@ -106,7 +106,7 @@ impl Gossiper {
 
     /// Peers that share the feed hear of it directly, and speak to their own neighbours. That leaves
     /// those that have not taken our head, or whose head nobody near can link to ours.
-    fn has_audience(&self, cx: &Context, record: &FeedRecord, remotes: &Remotes) -> bool {
+    fn has_audience(&self, cx: &Context, record: &Record, remotes: &Remotes) -> bool {
         let speaks_for_us =
             |remote: &Remote| !remote.is(Standing::Unproven) && remote.length() >= self.baseline;
         cx.sessions.iter().any(|(&id, session)| {

@@ -9,7 +9,7 @@ use tine_feed::{
     tree::{Checkpoint, Labels, Outline, Tiles, Union},
 };
 use tine_proto::Announcement;
-use tine_store::{FeedRecord, Op, RecoveryStep};
+use tine_store::{AuthorOp, FeedOp, LogOp, Op, Record, RecoveryStep};
 
 use super::{
     remote::{Remote, Step},
@@ -24,7 +24,7 @@ use crate::{
 
 pub(super) struct History {
     /// What is committed. Nothing else is ever announced.
-    record: Arc<FeedRecord>,
+    record: Arc<Record>,
     unstored: Option<Box<UnstoredHead>>,
     unlinked: UnlinkedHeads,
     /// The best fork proof, on disk or on its way there.
@@ -41,15 +41,15 @@ struct UnstoredHead {
 
 /// Our own branch.
 impl History {
-    pub(super) fn new(cx: &mut Context, record: Arc<FeedRecord>) -> Self {
+    pub(super) fn new(cx: &mut Context, record: Arc<Record>) -> Self {
         let mut history = Self {
             record: record.clone(),
             unstored: None,
             unlinked: UnlinkedHeads::new(&record),
-            fork: record.fork.as_ref().map(|fork| fork.proof.clone()),
+            fork: record.fork().map(|fork| fork.proof.clone()),
             is_storing_labels: false,
         };
-        for unlinked in &record.unlinked {
+        for unlinked in record.unlinked() {
             history.note_head(cx, &Remotes::default(), unlinked.head, None);
         }
         history.sharpen_proof(cx);
@@ -57,7 +57,7 @@ impl History {
     }
 
     /// As it was when [`known_prefixes_if_idle`](Self::known_prefixes_if_idle) gave `known_prefixes`.
-    pub(super) fn idle(record: Arc<FeedRecord>, known_prefixes: &[Checkpoint]) -> Self {
+    pub(super) fn idle(record: Arc<Record>, known_prefixes: &[Checkpoint]) -> Self {
         let mut unlinked = UnlinkedHeads::new(&record);
         for &prefix in known_prefixes {
             unlinked.note_prefix(prefix);
@@ -69,11 +69,11 @@ impl History {
     pub(super) fn known_prefixes_if_idle(&self) -> Option<&[Checkpoint]> {
         let Self { record, unstored, unlinked, fork, is_storing_labels } = self;
         let is_idle =
-            unstored.is_none() && fork.is_none() && !is_storing_labels && record.unlinked.is_empty();
+            unstored.is_none() && fork.is_none() && !is_storing_labels && record.unlinked().is_empty();
         unlinked.prefixes_if_idle().filter(|_| is_idle)
     }
 
-    pub(super) fn record(&self) -> &Arc<FeedRecord> {
+    pub(super) fn record(&self) -> &Arc<Record> {
         &self.record
     }
 
@@ -83,7 +83,7 @@ impl History {
 
     /// The newest head that we have accepted, whether or not it is stored yet.
     pub(super) fn head(&self) -> Option<Head> {
-        self.unstored.as_ref().map(|unstored| unstored.head).or(self.record.head)
+        self.unstored.as_ref().map(|unstored| unstored.head).or(self.record.log.head)
     }
 
     pub(super) fn checkpoint(&self) -> Checkpoint {
@@ -118,14 +118,14 @@ impl History {
         let head = extension.head();
         self.unstored = Some(Box::new(UnstoredHead { head, outline: extension.outline().clone() }));
         self.note_growth(remotes, extension.base().length);
-        let op = match step {
-            Step::Extend(extension) => Op::Extend(Box::new(extension)),
-            Step::Endorse(endorsement) => Op::Endorse(endorsement),
+        let op: Op = match step {
+            Step::Extend(extension) => LogOp::Extend(Box::new(extension)).into(),
+            Step::Endorse(endorsement) => FeedOp::Endorse(endorsement).into(),
         };
         cx.writes.push(self.id(), op);
-        if self.record.writable {
+        if self.record.is_own() {
             // A peer that has more of an own feed cannot have got it from this copy.
-            cx.writes.push(self.id(), Op::Recovering(RecoveryStep::Vouched(head.length())));
+            cx.writes.push(self.id(), AuthorOp::Recovering(RecoveryStep::Vouched(head.length())));
         }
     }
 
@@ -134,12 +134,12 @@ impl History {
         &mut self,
         cx: &mut Context,
         remotes: &mut Remotes,
-        new: Arc<FeedRecord>,
-    ) -> Arc<FeedRecord> {
+        new: Arc<Record>,
+    ) -> Arc<Record> {
         let expected = self.checkpoint();
         let old = std::mem::replace(&mut self.record, new.clone());
         self.unstored.take_if(|unstored| unstored.head.length() <= new.length());
-        if let Some(fork) = &new.fork
+        if let Some(fork) = new.fork()
             && self.is_best(&fork.proof)
         {
             self.fork = Some(fork.proof.clone());
@@ -162,7 +162,7 @@ impl History {
 
     /// After a batch was lost. The peers that showed us its proof and its head may be gone.
     pub(super) fn offer_evidence_again(&mut self, cx: &mut Context, remotes: &Remotes) {
-        let stored = self.record.fork.as_ref().map(|fork| fork.proof.clone());
+        let stored = self.record.fork().map(|fork| fork.proof.clone());
         if let Some(proof) = std::mem::replace(&mut self.fork, stored) {
             self.adopt_proof(cx, proof, None);
         }
@@ -182,7 +182,7 @@ impl History {
             && outline.pool().checkpoint() == self.record.checkpoint()
         {
             self.is_storing_labels = true;
-            cx.writes.push(self.id(), Op::Labels(outline));
+            cx.writes.push(self.id(), LogOp::Labels(outline));
         }
     }
 
@@ -255,7 +255,7 @@ impl History {
         head: Head,
         source: Option<PeerId>,
     ) -> Option<Standing> {
-        let ours = self.head().filter(|ours| ours.length() == head.length()).or(self.record.head)?;
+        let ours = self.head().filter(|ours| ours.length() == head.length()).or(self.record.log.head)?;
         if head.length() > ours.length() {
             return None;
         }
@@ -301,12 +301,12 @@ impl History {
 
     /// In an own feed they are written at once, since a longer head stops appends only from then on.
     pub(super) fn save_unlinked(&mut self, cx: &mut Context) {
-        for op in self.unlinked.changes_due(cx.now, self.record.writable) {
+        for op in self.unlinked.changes_due(cx.now, self.record.is_own()) {
             cx.writes.push(self.id(), op);
         }
     }
 
-    pub(super) fn unsaved_unlinked(&mut self, now: Time) -> Vec<Op> {
+    pub(super) fn unsaved_unlinked(&mut self, now: Time) -> Vec<FeedOp> {
         self.unlinked.changes_due(now, true)
     }
 
@@ -332,10 +332,10 @@ impl History {
 
     /// Keeps `proof` if it is the best so far.
     pub(super) fn adopt_proof(&mut self, cx: &mut Context, proof: ForkProof, source: Option<PeerId>) {
-        if self.is_best(&proof) && !self.record.is_file() {
+        if self.is_best(&proof) {
             self.fork = Some(proof.clone());
             self.unlinked.clear();
-            cx.writes.push(self.id(), Op::Fork { proof, source, found_at: cx.now });
+            cx.writes.push(self.id(), FeedOp::Fork { proof, source, found_at: cx.now });
         }
     }
 
@@ -347,7 +347,7 @@ impl History {
         outline: &Outline,
         source: Option<PeerId>,
     ) {
-        let Some((ours, stored)) = self.record.head.zip(cx.store.feed(self.id())) else { return };
+        let Some((ours, stored)) = self.record.log.head.zip(cx.store.feed(self.id())) else { return };
         let mut bisection = Bisection::new(ours, theirs);
         bisection.compare_at(&stored, outline, outline.edges());
         // A proof that is only as good would set off another round of announcements for nothing.

@@ -8,7 +8,7 @@ use std::{
 
 use tine_feed::{FeedId, PeerId};
 use tine_proto::Lane;
-use tine_store::{Confirmed, FeedRecord, Holder, Op};
+use tine_store::{AuthorOp, Confirmed, Holder, Record};
 
 use super::{remote::Remote, remotes::Remotes};
 use crate::{Action, PeerReport, SessionId, Standing, Time, context::Context};
@@ -43,8 +43,8 @@ impl LastHeard {
 }
 
 impl Holders {
-    pub(super) fn new(record: &FeedRecord) -> Self {
-        let gone = record.holders.iter().map(|holder| LastHeard { holder: holder.clone(), polled: 0 });
+    pub(super) fn new(record: &Record) -> Self {
+        let gone = record.holders().iter().map(|holder| LastHeard { holder: holder.clone(), polled: 0 });
         Self { gone: gone.collect(), save_at: None }
     }
 
@@ -63,21 +63,21 @@ impl Holders {
     }
 
     /// Tells the driver what has changed among the peers.
-    pub(super) fn advance(&mut self, cx: &mut Context, record: &FeedRecord, remotes: &mut Remotes) {
+    pub(super) fn advance(&mut self, cx: &mut Context, record: &Record, remotes: &mut Remotes) {
         if remotes.take_change() {
             cx.wake_waiters(record.id);
-            if record.group.is_some() {
+            if record.group().is_some() {
                 // A tick needs the message's grant too, which a tail holds apart from its other entries.
                 remotes.iter_mut().for_each(|(_, remote)| remote.confirm_all_runs());
             }
             if has_unstored_holder(cx, record, remotes) {
                 self.save_at = Some(cx.now);
                 self.save_if_due(cx, record.id, remotes);
-            } else if record.writable {
+            } else if record.is_own() {
                 self.save_at.get_or_insert(cx.now + SAVE_DELAY);
             }
         }
-        if record.writable {
+        if record.is_own() {
             report_confirmations(cx, record.id, remotes);
         }
     }
@@ -88,13 +88,13 @@ impl Holders {
     }
 
     /// `peer` no longer follows the feed. An author remembers what it was delivered. Says whether that is news.
-    pub(super) fn note_left(&mut self, record: &FeedRecord, peer: PeerId) -> bool {
+    pub(super) fn note_left(&mut self, record: &Record, peer: PeerId) -> bool {
         let Some(position) = self.gone.iter().position(|it| it.holder.peer == peer && !it.holder.has_left)
         else {
             return false;
         };
         let mut holder = self.gone.remove(position).holder;
-        if record.writable && !holder.confirmed.delivered().is_empty() {
+        if record.is_own() && !holder.confirmed.delivered().is_empty() {
             holder.confirmed.replace(0, 0, 0..0);
             holder.has_left = true;
             self.gone.push(LastHeard { holder, polled: 0 });
@@ -113,12 +113,12 @@ impl Holders {
         }
     }
 
-    pub(super) fn take_unsaved(&mut self, cx: &Context, remotes: &Remotes) -> Option<Op> {
+    pub(super) fn take_unsaved(&mut self, cx: &Context, remotes: &Remotes) -> Option<AuthorOp> {
         self.save_at.take()?;
-        Some(Op::Holders(self.known(cx, remotes)))
+        Some(AuthorOp::Holders(self.known(cx, remotes)))
     }
 
-    pub(super) fn report(&self, cx: &Context, record: &FeedRecord, remotes: &Remotes) -> Vec<PeerReport> {
+    pub(super) fn report(&self, cx: &Context, record: &Record, remotes: &Remotes) -> Vec<PeerReport> {
         let describe = |LastHeard { holder, polled }: LastHeard| {
             let remote = remotes.iter().rfind(|&(session, _)| cx.peer(session) == Some(holder.peer));
             let session = remote.and_then(|(session, _)| cx.sessions.get(&session));
@@ -155,11 +155,11 @@ impl Holders {
 }
 
 /// Whether a peer has an own feed, and a copy of the store made now would not know to wait for it.
-pub(super) fn has_unstored_holder(cx: &Context, record: &FeedRecord, remotes: &Remotes) -> bool {
-    let is_stored = |peer| record.holders.iter().any(|holder| holder.peer == peer && !holder.has_left);
+pub(super) fn has_unstored_holder(cx: &Context, record: &Record, remotes: &Remotes) -> bool {
+    let is_stored = |peer| record.holders().iter().any(|holder| holder.peer == peer && !holder.has_left);
     let holding = remotes.iter().filter(|(_, remote)| remote.confirmed.length > 0);
-    record.writable
-        && record.holders.len() < MAX_REMEMBERED
+    record.is_own()
+        && record.holders().len() < MAX_REMEMBERED
         && !cx.writes.paused
         && !holding.filter_map(|(session, _)| cx.peer(session)).all(is_stored)
 }

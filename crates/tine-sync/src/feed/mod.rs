@@ -1,7 +1,7 @@
-//! One followed feed: where we stand, where each peer stands, and what to do about the difference.
+//! One followed feed or file: where we stand, where each peer stands, and what to do about the difference.
 //!
 //! A [`Feed`] only joins its parts. Each part owns its state, and is handed the [`History`] and the
-//! [`Remotes`] as far as it needs them.
+//! [`Remotes`] as far as it needs them. A file is fetched as a feed is, and has no [`SignedParts`].
 //!
 //! Inputs only record facts. [`Feed::advance`] then lets every part act on all of them, so no order of
 //! events can leave work undone.
@@ -17,6 +17,7 @@ mod holders;
 mod recovery;
 mod remote;
 mod remotes;
+mod signed;
 mod sleeper;
 mod stall;
 mod unlinked;
@@ -26,11 +27,11 @@ use std::{ops::Range, sync::Arc};
 use tine_feed::{ForkClaim, PeerId, SignedHead};
 use tine_identity::is_mark_of;
 use tine_proto::{Announcement, Have, Message, Reply};
-use tine_store::{Change, FeedRecord, Mode, Op};
+use tine_store::{Change, IdentityOp, Mode, Record};
 
 use self::{
-    announce::Announcer, cosign::Cosigning, fetch::Fetcher, gossip::Gossiper, heads::HeadChecks,
-    history::History, holders::Holders, recovery::Recoverer, remotes::Remotes, stall::StallWatch,
+    announce::Announcer, fetch::Fetcher, heads::HeadChecks, history::History, holders::Holders,
+    remotes::Remotes, signed::SignedParts,
 };
 pub(crate) use self::{
     announce::state,
@@ -48,12 +49,9 @@ pub(crate) struct Feed {
     history: History,
     remotes: Remotes,
     fetcher: Fetcher,
-    cosigning: Cosigning,
-    recoverer: Recoverer,
-    stall: StallWatch,
     holders: Holders,
     announcer: Announcer,
-    gossiper: Gossiper,
+    signed: Option<SignedParts>,
     /// When this feed has asked to be looked at again.
     alarm: Option<Time>,
 }
@@ -73,16 +71,13 @@ pub(crate) struct Summary {
 
 /// Its life, and acting on what is known.
 impl Feed {
-    pub(crate) fn new(cx: &mut Context, record: Arc<FeedRecord>) -> Self {
+    pub(crate) fn new(cx: &mut Context, record: Arc<Record>) -> Self {
         let mut feed = Self {
             remotes: Remotes::default(),
             fetcher: Fetcher::default(),
-            cosigning: Cosigning::default(),
-            recoverer: Recoverer::default(),
-            stall: StallWatch::default(),
             holders: Holders::new(&record),
             announcer: Announcer::new(cx),
-            gossiper: Gossiper::new(cx, &record),
+            signed: SignedParts::of(cx, &record),
             history: History::new(cx, record),
             alarm: None,
         };
@@ -98,32 +93,38 @@ impl Feed {
         for session in cx.sessions.values_mut() {
             session.say(Outgoing::Offer(self.history.id()));
         }
-        self.gossiper.note_news(cx, self.history.record());
+        self.note_news(cx);
         self.advance(cx);
     }
 
     /// Does whatever the facts now call for.
     pub(crate) fn advance(&mut self, cx: &mut Context) {
-        let Self { history, remotes, .. } = self;
+        let Self { history, remotes, fetcher, signed, .. } = self;
         let has_unproven_head = HeadChecks { cx, history, remotes }.check_all();
-        if has_unproven_head {
-            self.gossiper.note_news(cx, history.record());
+        if let Some(SignedParts { gossiper, cosigning, .. }) = signed {
+            if has_unproven_head {
+                gossiper.note_news(cx, history.record());
+            }
+            history.save_unlinked(cx);
+            cosigning.advance(cx, history, remotes);
         }
-        history.save_unlinked(cx);
-        self.cosigning.advance(cx, history, remotes);
-        self.fetcher.request(cx, history, remotes);
-        self.stall.advance(cx, history, remotes, &self.fetcher);
-        HeadChecks { cx, history, remotes }.fetch_position();
-        self.recoverer.advance(cx, history, remotes);
+        fetcher.request(cx, history, remotes);
+        if let Some(SignedParts { stall, recoverer, .. }) = signed {
+            stall.advance(cx, history, remotes, fetcher);
+            HeadChecks { cx, history, remotes }.fetch_position();
+            recoverer.advance(cx, history, remotes);
+        }
         self.holders.advance(cx, history.record(), remotes);
         self.set_alarm(cx);
     }
 
-    /// Its alarm is due.
+    /// The feed's alarm is due.
     pub(crate) fn ring(&mut self, cx: &mut Context) {
         self.alarm = None;
         self.fetcher.ring(cx.now);
-        self.gossiper.speak_if_due(cx, &self.history, &self.remotes);
+        if let Some(signed) = &mut self.signed {
+            signed.gossiper.speak_if_due(cx, &self.history, &self.remotes);
+        }
         self.holders.save_if_due(cx, self.history.id(), &self.remotes);
     }
 
@@ -137,19 +138,25 @@ impl Feed {
 
     /// Changes that were put off, for a node that is about to stop.
     pub(crate) fn parting_changes(&mut self, cx: &Context) -> Vec<Change> {
-        let mut ops = self.history.unsaved_unlinked(cx.now);
-        ops.extend(self.holders.take_unsaved(cx, &self.remotes));
-        ops.into_iter().map(|op| Change::Feed(self.history.id(), op)).collect()
+        let id = self.history.id();
+        let heads = self.history.unsaved_unlinked(cx.now).into_iter().map(|op| Change::new(id, op));
+        let holders = self.holders.take_unsaved(cx, &self.remotes).map(|op| Change::new(id, op));
+        heads.chain(holders).collect()
+    }
+
+    /// Lets gossip know that the feed has something new to announce.
+    fn note_news(&mut self, cx: &mut Context) {
+        if let Some(signed) = &mut self.signed {
+            signed.gossiper.note_news(cx, self.history.record());
+        }
     }
 
     fn set_alarm(&mut self, cx: &mut Context) {
         let deadlines = [
-            Some(self.gossiper.deadline()).filter(|_| !self.record().is_file()),
+            self.signed.as_ref().map(|signed| signed.deadline(cx.now)),
             self.holders.deadline(),
             self.fetcher.deadline(),
             self.history.deadline(),
-            self.stall.deadline(),
-            self.recoverer.deadline(cx.now),
         ];
         let next = deadlines.into_iter().flatten().min();
         cx.move_alarm(self.history.id(), self.alarm, next);
@@ -169,13 +176,16 @@ impl Feed {
         let is_new = !remotes.contains(session);
         let asks = have.ask;
         let growth = have.growth.take();
-        if history.record().is_file() {
+        let cosignatures = if self.signed.is_some() {
+            if is_new {
+                cx.newly_shared.push((history.id(), session));
+            }
+            notice_identity(cx, history.record(), &have)?;
+            cosign::verify_new(cx, history, remotes, session, &have.cosignatures)?
+        } else {
             require_plain(&have)?;
-        } else if is_new {
-            cx.newly_shared.push((history.id(), session));
-        }
-        notice_identity(cx, history.record(), &have)?;
-        let cosignatures = cosign::verify_new(cx, history, remotes, session, &have.cosignatures)?;
+            Vec::new()
+        };
         let known_length = cx.peer(session).map_or(0, |peer| self.holders.last_length_of(peer));
         remotes.get_or_add(session, known_length).update(have, cosignatures);
         tell_branches(cx, history.record(), session);
@@ -217,21 +227,25 @@ impl Feed {
             Purpose::Entries(asked) => {
                 self.fetcher.receive_entries(cx, history, remotes, session, asked, reply)
             }
-            Purpose::RollCall => self.recoverer.receive_roll_call(cx, history, session, reply),
+            Purpose::RollCall => {
+                let signed = self.signed.as_mut().ok_or(Offence::Unasked)?;
+                signed.recoverer.receive_roll_call(cx, history, session, reply)
+            }
             Purpose::Vouch(head) => {
+                let signed = self.signed.as_mut().ok_or(Offence::Unasked)?;
                 remotes.note_change();
-                self.recoverer.receive_vouch(cx, history, head, reply)
+                signed.recoverer.receive_vouch(cx, history, head, reply)
             }
         }
     }
 
     /// Stops counting on a request, because it was answered or is overdue.
     pub(crate) fn release(&mut self, session: SessionId, purpose: &Purpose) {
-        match purpose {
-            Purpose::Entries(asked) => self.fetcher.release(asked),
-            Purpose::RollCall => self.recoverer.release_roll_call(session),
-            Purpose::Vouch(_) => self.recoverer.release_vouch(),
-            other => self.remotes.release(session, other),
+        match (purpose, &mut self.signed) {
+            (Purpose::Entries(asked), _) => self.fetcher.release(asked),
+            (Purpose::RollCall, Some(signed)) => signed.recoverer.release_roll_call(session),
+            (Purpose::Vouch(_), Some(signed)) => signed.recoverer.release_vouch(),
+            (other, _) => self.remotes.release(session, other),
         }
     }
 
@@ -246,7 +260,8 @@ impl Feed {
     /// The peer has now named every feed that it shares with us.
     pub(crate) fn note_greeted(&mut self, cx: &mut Context, session: SessionId) {
         let was_held = cx.peer(session).is_some_and(|peer| self.was_held_by(peer));
-        if !self.is_shared_with(session) && (was_held || self.recoverer.is_active()) {
+        let is_recovering = self.signed.as_ref().is_some_and(|signed| signed.recoverer.is_active());
+        if !self.is_shared_with(session) && (was_held || is_recovering) {
             self.receive_leave(cx, session);
             self.advance(cx);
         }
@@ -260,16 +275,19 @@ impl Feed {
         }
     }
 
-    pub(crate) fn hear_head(&mut self, cx: &mut Context, peer: PeerId, signed: SignedHead) -> Heard {
-        let Ok(head) = self.history.verify(signed) else { return Verdict::Reject.into() };
+    pub(crate) fn hear_head(&mut self, cx: &mut Context, peer: PeerId, head: SignedHead) -> Heard {
+        let (Some(signed), Ok(head)) = (&mut self.signed, self.history.verify(head)) else {
+            return Verdict::Reject.into();
+        };
         let standing = self.history.note_head(cx, &self.remotes, head, Some(peer));
-        let heard = self.gossiper.hear_head(cx, &self.history, &self.remotes, head, standing);
+        let heard = signed.gossiper.hear_head(cx, &self.history, &self.remotes, head, standing);
         self.advance(cx);
         heard
     }
 
     pub(crate) fn hear_fork(&mut self, cx: &mut Context, peer: PeerId, claim: ForkClaim) -> Heard {
-        let verdict = self.gossiper.hear_fork(cx, &mut self.history, peer, claim);
+        let Some(signed) = &mut self.signed else { return Verdict::Reject.into() };
+        let verdict = signed.gossiper.hear_fork(cx, &mut self.history, peer, claim);
         if verdict != Verdict::Reject {
             self.advance(cx);
         }
@@ -279,23 +297,25 @@ impl Feed {
 
 /// What the store and the readers say.
 impl Feed {
-    pub(crate) fn stored(&mut self, cx: &mut Context, new: Arc<FeedRecord>) {
+    pub(crate) fn stored(&mut self, cx: &mut Context, new: Arc<Record>) {
         let old = self.history.replace_record(cx, &mut self.remotes, new.clone());
         self.fetcher.forget_met_demands(&self.history);
-        if old.recovery.is_none() && new.recovery.is_some() {
-            self.recoverer.await_holders(cx, new.id, self.holders.known(cx, &self.remotes));
-        }
-        let has_new_head = old.head != new.head;
-        if has_new_head {
-            self.gossiper.note_news(cx, &new);
-        }
-        let proof = |record: &FeedRecord| record.fork.as_ref().map(|fork| fork.proof.rank());
+        let has_new_head = old.log.head != new.log.head;
+        let proof = |record: &Record| record.fork().map(|fork| fork.proof.rank());
         let has_new_proof = proof(&old) != proof(&new);
-        if has_new_proof {
-            self.gossiper.note_proof(cx, old.fork.is_none());
+        if let Some(SignedParts { gossiper, recoverer, .. }) = &mut self.signed {
+            if old.recovery().is_none() && new.recovery().is_some() {
+                recoverer.await_holders(cx, new.id, self.holders.known(cx, &self.remotes));
+            }
+            if has_new_head {
+                gossiper.note_news(cx, &new);
+            }
+            if has_new_proof {
+                gossiper.note_proof(cx, old.fork().is_none());
+            }
         }
         // Each of these changes what we make of a peer's head, or which of its labels we keep.
-        if old.quorum != new.quorum
+        if old.quorum() != new.quorum()
             || old.keeps_tree() != new.keeps_tree()
             || new.may_grow() && !old.may_grow()
         {
@@ -307,7 +327,7 @@ impl Feed {
         if has_new_proof {
             self.remotes.note_new_anchors();
         }
-        if has_new_proof || old.held != new.held || old.outline != new.outline {
+        if has_new_proof || old.log.held != new.log.held || old.log.outline != new.log.outline {
             self.use_new_labels(cx);
         }
         self.announcer.announce_change(cx, &mut self.remotes, &old, &new);
@@ -322,8 +342,10 @@ impl Feed {
         if fate.is_final() {
             self.fetcher.note_written();
         }
-        self.cosigning.note_written();
-        self.recoverer.note_written();
+        if let Some(signed) = &mut self.signed {
+            signed.cosigning.note_written();
+            signed.recoverer.note_written();
+        }
         let has_new_labels = self.history.note_written();
         if let Fate::Lost { .. } = fate {
             self.remotes.reconsider_all();
@@ -370,11 +392,11 @@ impl Feed {
 
 /// What it says of itself.
 impl Feed {
-    pub(crate) fn record(&self) -> &FeedRecord {
+    pub(crate) fn record(&self) -> &Record {
         self.history.record()
     }
 
-    pub(crate) fn shared_record(&self) -> Arc<FeedRecord> {
+    pub(crate) fn shared_record(&self) -> Arc<Record> {
         self.history.record().clone()
     }
 
@@ -401,9 +423,12 @@ impl Feed {
             files_paused: None,
             lacks_supplier: remotes.have_waiting_step() && cx.writes.has_room(),
             partial_bytes: cx.partials.bytes_of(history.id()),
-            is_about_to_recover: self.recoverer.is_about_to_end(cx, history, remotes),
+            is_about_to_recover: self
+                .signed
+                .as_ref()
+                .is_some_and(|signed| signed.recoverer.is_about_to_end(cx, history, remotes)),
             is_storing_holder: holders::has_unstored_holder(cx, history.record(), remotes),
-            is_storing_fork: history.fork().is_some() != history.record().fork.is_some(),
+            is_storing_fork: history.fork().is_some() != history.record().fork().is_some(),
         }
     }
 
@@ -417,10 +442,10 @@ impl Feed {
         let missing = record.first_missing().or(self.fetcher.first_demanded(record)).or(next_of_longer_head);
         let has_help = self.remotes.values().any(|remote| match missing {
             Some(index) => remote.held.contains(&index) && !remote.declined.contains(&index),
-            None => record.head.is_some() || record.writable || remote.head.is_some(),
+            None => record.log.head.is_some() || record.is_own() || remote.head.is_some(),
         });
         let longest_heard =
-            record.unlinked.iter().filter(|it| !it.is_overridden).map(|it| it.head.length()).max();
+            record.unlinked().iter().filter(|it| !it.is_overridden).map(|it| it.head.length()).max();
         let are_all_behind = longest_heard.is_some_and(|longest| {
             record.may_grow()
                 && record.length() < longest
@@ -429,18 +454,18 @@ impl Feed {
         let is_sought_file =
             record.is_file() && (record.mode == Mode::Full || self.fetcher.has_waiting_reader());
         Summary {
-            has_head: record.head.is_some(),
-            is_own: record.writable,
+            has_head: record.log.head.is_some(),
+            is_own: record.is_own(),
             is_file: record.is_file(),
             keeps_tail: record.keeps_tail(),
-            lacks_entries: missing.is_some() || is_sought_file && record.head.is_none(),
+            lacks_entries: missing.is_some() || is_sought_file && record.log.head.is_none(),
             has_help: has_help && !are_all_behind,
             has_unsaved_holders: self.holders.deadline().is_some(),
         }
     }
 }
 
-fn tell_branches(cx: &mut Context, record: &FeedRecord, session: SessionId) {
+fn tell_branches(cx: &mut Context, record: &Record, session: SessionId) {
     if record.branches().next().is_some() {
         cx.heard.push((record.id, session));
     }
@@ -453,11 +478,12 @@ fn require_plain(have: &Have) -> Result<(), Offence> {
 }
 
 /// A node that fetches no entries of a feed has only this to tell that it is an identity.
-fn notice_identity(cx: &mut Context, record: &FeedRecord, have: &Have) -> Result<(), Offence> {
-    let is_open = record.identity.is_none() && record.held.is_empty() && record.own_wish().is_some();
-    match have.identity_mark.filter(|_| is_open && !record.writable) {
+fn notice_identity(cx: &mut Context, record: &Record, have: &Have) -> Result<(), Offence> {
+    let is_open =
+        record.identity().is_none() && record.log.held.is_empty() && record.own_settings().is_some();
+    match have.identity_mark.filter(|_| is_open && !record.is_own()) {
         Some(mark) if !is_mark_of(record.id, &mark) => return Err(Offence::Signature),
-        Some(_) => cx.writes.push(record.id, Op::Identify),
+        Some(_) => cx.writes.push(record.id, IdentityOp::Identify),
         None => {}
     }
     Ok(())

@@ -8,7 +8,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use tine_feed::{FeedId, PeerId, tree::Checkpoint};
 use tine_proto::{Lane, Reply, Request};
-use tine_store::{Awaited, FeedRecord, Holder, Op, Recovery, RecoveryStep};
+use tine_store::{AuthorOp, Awaited, Holder, Record, Recovery, RecoveryStep};
 
 use super::{history::History, remote::Remote, remotes::Remotes};
 use crate::{Offence, SessionId, Standing, Time, context::Context, purpose::Purpose, session::Outgoing};
@@ -42,8 +42,8 @@ enum RollCall {
 
 /// Whether to keep from a peer the labels with which it could take our head. They are held back
 /// until the store knows that the head is out, and that this peer's word on it is not needed.
-pub(crate) fn withholds_head(record: &FeedRecord, peer: PeerId) -> bool {
-    let Some(recovery) = record.recovery.as_ref().filter(|_| record.fork.is_none()) else { return false };
+pub(crate) fn withholds_head(record: &Record, peer: PeerId) -> bool {
+    let Some(recovery) = record.recovery().filter(|_| record.fork().is_none()) else { return false };
     let length = record.length();
     recovery.vouched < length && (recovery.handed_out < length || recovery.awaits(peer).is_some())
 }
@@ -170,7 +170,7 @@ impl Recoverer {
 
     /// The recovery as the store will have it.
     fn expected(&self, history: &History) -> Option<Recovery> {
-        let mut recovery = history.record().recovery.clone().filter(|_| history.fork().is_none())?;
+        let mut recovery = history.record().recovery().cloned().filter(|_| history.fork().is_none())?;
         for &step in self.0.iter().flat_map(|progress| &progress.unwritten) {
             recovery.take(step);
         }
@@ -181,13 +181,13 @@ impl Recoverer {
 impl Progress {
     fn write(&mut self, cx: &mut Context, feed: FeedId, step: RecoveryStep) {
         self.unwritten.push(step);
-        cx.writes.push(feed, Op::Recovering(step));
+        cx.writes.push(feed, AuthorOp::Recovering(step));
     }
 
     fn seek_voucher(
         &mut self,
         cx: &mut Context,
-        record: &FeedRecord,
+        record: &Record,
         remotes: &mut Remotes,
         recovery: &Recovery,
     ) {
@@ -234,13 +234,7 @@ impl Progress {
     }
 
     /// Lets peers that are behind have our head, after those that might vouch for it have had their moment.
-    fn hand_out_if_due(
-        &mut self,
-        cx: &mut Context,
-        record: &FeedRecord,
-        remotes: &Remotes,
-        recovery: &Recovery,
-    ) {
+    fn hand_out_if_due(&mut self, cx: &mut Context, record: &Record, remotes: &Remotes, recovery: &Recovery) {
         let length = record.length();
         let is_wanted = remotes.values().any(|remote| remote.length() < length)
             || cx.sessions.values().any(|session| session.has_postponed(record.id));
@@ -267,7 +261,7 @@ impl Progress {
             && !self.calls.values().any(is_speaking)
         {
             self.is_unlocking = true;
-            cx.writes.push(record.id, Op::Unlock { force: false });
+            cx.writes.push(record.id, AuthorOp::Unlock { force: false });
         }
     }
 }

@@ -4,7 +4,7 @@
 
 use tine_feed::{PeerId, tree::Checkpoint};
 use tine_proto::Indices;
-use tine_store::{Confirmed, FeedRecord, KeptRecord, Reader};
+use tine_store::{Confirmed, KeptRecord, Reader, Record};
 
 use super::{
     Feed, Summary,
@@ -15,6 +15,7 @@ use super::{
     holders::Holders,
     remote::{Remote, Told},
     remotes::Remotes,
+    signed::SignedParts,
 };
 use crate::{SessionId, Standing, Time};
 
@@ -27,31 +28,19 @@ pub(crate) struct Sleeper {
     entry_size: Option<u64>,
     holders: Holders,
     announcer: Announcer,
-    gossiper: Gossiper,
+    /// `None` for a file.
+    gossiper: Option<Gossiper>,
     alarm: Option<Time>,
 }
 
 impl Sleeper {
     /// `None` if the feed is in the middle of something.
     pub(crate) fn of(feed: &Feed, store: &Reader) -> Option<Self> {
-        let Feed {
-            history,
-            remotes,
-            fetcher,
-            cosigning,
-            recoverer,
-            stall,
-            holders,
-            announcer,
-            gossiper,
-            alarm,
-        } = feed;
+        let Feed { history, remotes, fetcher, holders, announcer, signed, alarm } = feed;
         let (last_turn, known_prefixes) = (remotes.last_turn_if_idle()?, history.known_prefixes_if_idle()?);
         let entry_size = fetcher.entry_size;
         if *fetcher != Fetcher::expecting(entry_size)
-            || !cosigning.is_idle()
-            || recoverer.is_active()
-            || stall.deadline().is_some()
+            || signed.as_ref().is_some_and(|signed| !signed.is_idle())
         {
             return None;
         }
@@ -65,7 +54,7 @@ impl Sleeper {
             entry_size,
             holders: holders.clone(),
             announcer: announcer.clone(),
-            gossiper: gossiper.clone(),
+            gossiper: signed.as_ref().map(|signed| signed.gossiper.clone()),
             alarm: *alarm,
         })
     }
@@ -77,12 +66,9 @@ impl Sleeper {
             remotes: Remotes::idle(remotes, self.last_turn),
             history: History::idle(record, &self.known_prefixes),
             fetcher: Fetcher::expecting(self.entry_size),
-            cosigning: Default::default(),
-            recoverer: Default::default(),
-            stall: Default::default(),
             holders: self.holders.clone(),
             announcer: self.announcer.clone(),
-            gossiper: self.gossiper.clone(),
+            signed: self.gossiper.clone().map(SignedParts::idle),
             alarm: self.alarm,
         }
     }
@@ -118,7 +104,7 @@ struct PlainRemote {
 }
 
 impl SleepingRemote {
-    fn of(remote: &Remote, record: &FeedRecord) -> Self {
+    fn of(remote: &Remote, record: &Record) -> Self {
         let plain = Self::Plain(PlainRemote {
             has_our_head: remote.head.is_some(),
             wants_entries: remote.wants_entries,
@@ -135,7 +121,7 @@ impl SleepingRemote {
         if plain.wake(record) == *remote { plain } else { Self::Whole(Box::new(remote.clone())) }
     }
 
-    fn wake(&self, record: &FeedRecord) -> Remote {
+    fn wake(&self, record: &Record) -> Remote {
         let plain = match self {
             Self::Plain(plain) => plain,
             Self::Whole(remote) => return Remote::clone(remote),
@@ -143,7 +129,7 @@ impl SleepingRemote {
         let mut confirmed = Confirmed::default();
         confirmed.replace(plain.confirmed_length, plain.gapless, 0..plain.gapless);
         Remote {
-            head: record.head.filter(|_| plain.has_our_head).map(|head| head.signed()),
+            head: record.log.head.filter(|_| plain.has_our_head).map(|head| head.signed()),
             held: Indices::from_iter(std::iter::once(0..plain.gapless)),
             wants_entries: plain.wants_entries,
             is_verified: plain.is_verified,

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use tine_feed::FeedId;
-use tine_store::{Claim, Mode, Op};
+use tine_store::{Claim, IdentityOp, Mode};
 
 use super::{fetch::Fetcher, history::History, remotes::Remotes};
 use crate::{Time, context::Context};
@@ -43,7 +43,7 @@ impl StallWatch {
                 .row
                 .pin()?
                 .head()
-                .filter(|_| claim.is_followed() && claim.wish.mode != Mode::Witness)?;
+                .filter(|_| claim.is_followed() && claim.settings.mode != Mode::Witness)?;
             let offers = remotes.values().map(|remote| remote.offer_of_branch(head.digest()));
             let index = offers.filter_map(|offered| fetcher.first_lacking(record, member, &offered)).min()?;
             Some((claim.identity, index))
@@ -60,7 +60,7 @@ impl StallWatch {
         };
         let waits_its_turn = cx.sessions.values().any(|session| session.is_waited_for_by(record.id));
         if is_due && !fetcher.is_getting(index) && !waits_its_turn && cx.writes.has_room() {
-            cx.writes.push(record.id, Op::OpenBranch(identity));
+            cx.writes.push(record.id, IdentityOp::OpenBranch(identity));
         }
         self.0 = Some(Box::new(Stall { identity, index, until: cx.now + PATIENCE }));
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tine_feed::{Head, PeerId, tree::Checkpoint};
-use tine_store::{FeedRecord, MAX_UNLINKED, Op};
+use tine_store::{FeedOp, MAX_UNLINKED, Record};
 
 use crate::Time;
 
@@ -33,7 +33,7 @@ pub(super) struct UnlinkedHeads {
 
 impl UnlinkedHeads {
     /// The heads of `record` count as saved, and have yet to be noted.
-    pub(super) fn new(record: &FeedRecord) -> Self {
+    pub(super) fn new(record: &Record) -> Self {
         let mut heads =
             Self { sightings: Vec::new(), saved: Vec::new(), save_at: None, prefixes: Vec::new() };
         heads.note_written(record);
@@ -109,17 +109,17 @@ impl UnlinkedHeads {
     }
 
     /// The heads in `record` that an import has put there.
-    pub(super) fn take_imported(&mut self, old: &FeedRecord, record: &FeedRecord) -> Vec<Head> {
-        let is_old = |head: &Head| old.unlinked.iter().any(|it| it.head == *head);
-        let mut imported: Vec<Head> = record.unlinked.iter().map(|it| it.head).collect();
+    pub(super) fn take_imported(&mut self, old: &Record, record: &Record) -> Vec<Head> {
+        let is_old = |head: &Head| old.unlinked().iter().any(|it| it.head == *head);
+        let mut imported: Vec<Head> = record.unlinked().iter().map(|it| it.head).collect();
         imported.retain(|head| !is_old(head) && !self.saved.contains(&head.checkpoint()));
         self.saved.extend(imported.iter().map(Head::checkpoint));
         imported
     }
 
     /// Nothing more is on its way to disk.
-    pub(super) fn note_written(&mut self, record: &FeedRecord) {
-        self.saved = record.unlinked.iter().map(|it| it.head.checkpoint()).collect();
+    pub(super) fn note_written(&mut self, record: &Record) {
+        self.saved = record.unlinked().iter().map(|it| it.head.checkpoint()).collect();
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
@@ -127,7 +127,7 @@ impl UnlinkedHeads {
     }
 
     /// The changes to write now, if the store has been out of date for long enough.
-    pub(super) fn changes_due(&mut self, now: Time, is_urgent: bool) -> Vec<Op> {
+    pub(super) fn changes_due(&mut self, now: Time, is_urgent: bool) -> Vec<FeedOp> {
         let is_saved =
             self.saved.len() == self.sightings.len() && self.saved.iter().all(|&it| self.contains(it));
         if is_saved {
@@ -138,9 +138,9 @@ impl UnlinkedHeads {
             return Vec::new();
         }
         let dropped =
-            self.saved.iter().filter(|&&head| !self.contains(head)).map(|&head| Op::DropUnlinked(head));
+            self.saved.iter().filter(|&&head| !self.contains(head)).map(|&head| FeedOp::DropUnlinked(head));
         let added = self.iter().filter(|it| !self.saved.contains(&it.head.checkpoint()));
-        let changes = dropped.chain(added.map(|it| Op::KeepUnlinked(Box::new(it.head)))).collect();
+        let changes = dropped.chain(added.map(|it| FeedOp::KeepUnlinked(Box::new(it.head)))).collect();
         self.saved = self.iter().map(|it| it.head.checkpoint()).collect();
         self.save_at = None;
         changes

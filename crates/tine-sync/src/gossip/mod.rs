@@ -10,7 +10,7 @@ use tine_feed::{
     tree::{Checkpoint, Tiles},
 };
 use tine_proto::{Announcement, Have, Message, Shard, Shards};
-use tine_store::Op;
+use tine_store::FeedOp;
 
 use self::memory::Memory;
 use crate::{
@@ -105,7 +105,7 @@ impl Gossip {
             // A peer that shares a feed sends its proof once, so that one must not be dropped.
             (Some(_), Announcement::Fork(_)) if route == Route::Direct => true,
             // Likewise a head that ends or prolongs the recovery of an own feed.
-            (Some(feed), _) if route == Route::Direct && feed.record().writable => true,
+            (Some(feed), _) if route == Route::Direct && feed.record().is_own() => true,
             (Some(_), _) => budgets.followed.take(cx.now),
             (None, _)
                 if route == Route::Gossipsub && !self.shards.contains(Shard::of(announcement.feed())) =>
@@ -185,11 +185,11 @@ impl Gossip {
             }
         }
         if let Some((stored, claim)) = stored.zip(self.memory.fork(feed))
-            && stored.record().fork.as_ref().is_none_or(|known| claim.rank().beats(&known.proof.rank()))
+            && stored.record().fork().is_none_or(|known| claim.rank().beats(&known.proof.rank()))
             && cx.writes.has_room()
             && let Ok(proof) = claim.clone().verify()
         {
-            cx.writes.push(feed, Op::Fork { proof, source: Some(peer), found_at: cx.now });
+            cx.writes.push(feed, FeedOp::Fork { proof, source: Some(peer), found_at: cx.now });
         }
     }
 
@@ -198,7 +198,7 @@ impl Gossip {
     pub(crate) fn answer_stranger(&self, cx: &mut Context, id: SessionId, have: &Have) {
         let Some(session) = cx.sessions.get_mut(&id).filter(|_| have.ask) else { return };
         let record = cx.store.record(have.feed).filter(|record| !record.is_file());
-        let stored_proof = record.as_ref().and_then(|record| Some(record.fork.as_ref()?.proof.claim()));
+        let stored_proof = record.as_ref().and_then(|record| Some(record.fork()?.proof.claim()));
         if let Some(claim) = self.memory.fork(have.feed).or(stored_proof)
             && have.fork.is_none_or(|theirs| claim.rank().beats(&theirs.rank))
             && session.backlog() < REMEMBERED_FORKS

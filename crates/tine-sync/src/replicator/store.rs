@@ -80,7 +80,7 @@ impl Replicator {
             |feed, cx| {
                 if cx.ledger.can_ease(feed.record().id, shortage) {
                     has_freed_some |= feed.evict_spare_entries(cx);
-                    tails.push((Reverse(feed.record().bytes), feed.record().id));
+                    tails.push((Reverse(feed.record().log.bytes), feed.record().id));
                 }
             },
         );

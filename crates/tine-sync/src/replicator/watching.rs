@@ -14,7 +14,7 @@ impl Replicator {
     /// Judges an announcement, and passes it on to the light nodes that want it.
     pub(super) fn take_in(&mut self, peer: PeerId, announcement: Announcement, route: Route) -> Verdict {
         let id = announcement.feed();
-        let feed = self.feeds.wake_for_gossip(id);
+        let feed = self.feeds.wake(id);
         let verdict = self.gossip.hear(&mut self.cx, feed, &self.clients, peer, announcement.clone(), route);
         if verdict == Verdict::Accept {
             self.clients.notice(&mut self.cx, &announcement, Source::Peer(peer));
@@ -37,8 +37,10 @@ impl Replicator {
     /// A light node does not leave a write that no peer would hear of until its next beat.
     pub(super) fn seek_peers_for_writes(&mut self, updates: &[Update]) {
         for Update { feed, old, new } in updates.iter().filter(|_| self.cx.role == Role::Light) {
-            let has_grown =
-                old.as_ref().zip(new.as_ref()).is_some_and(|(old, new)| new.writable && new.head != old.head);
+            let has_grown = old
+                .as_ref()
+                .zip(new.as_ref())
+                .is_some_and(|(old, new)| new.is_own() && new.log.head != old.log.head);
             if has_grown && self.feeds.get(*feed).is_some_and(|slot| slot.sessions().is_empty()) {
                 self.cx.actions.push_back(Action::Seek(*feed));
             }
@@ -57,7 +59,7 @@ impl Replicator {
         }
         let remembered = self.gossip.remembered(wish.feed);
         if let Some(known) = wish.known.clone() {
-            let feed = self.feeds.wake_for_gossip(wish.feed);
+            let feed = self.feeds.wake(wish.feed);
             if self.gossip.hear(&mut self.cx, feed, &self.clients, peer, known, Route::Watch)
                 == Verdict::Reject
             {

@@ -26,7 +26,7 @@ pub(super) fn independent_peers(cx: &Context, feeds: &Feeds, found: &FoundForFee
     let mut peers: BTreeSet<PeerId> = dialled.map(|session| session.peer).collect();
     for (_, slot) in feeds.iter() {
         let sharing = slot.sessions().into_iter().filter_map(|session| cx.peer(session));
-        for peer in sharing.chain(slot.record().link_peers.iter().copied()) {
+        for peer in sharing.chain(slot.record().link_peers().iter().copied()) {
             peers.remove(&peer);
         }
     }

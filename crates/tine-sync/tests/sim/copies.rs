@@ -1,7 +1,7 @@
 //! A copy counts only if it is known to exist now, and a delivery stays delivered.
 
 use tine_feed::FeedId;
-use tine_store::{Mode, Op};
+use tine_store::{FeedOp, LogOp, Mode};
 
 use crate::{
     history::Story,
@@ -23,10 +23,10 @@ fn copies_and_deliveries(world: &mut World, author: usize, feed: FeedId) -> (usi
 #[test]
 fn a_mirror_that_lost_its_entries_in_any_way_while_the_author_was_off_is_no_copy() {
     let losses: [fn(&mut World, usize, FeedId); 4] = [
-        |world, mirror, feed| world.change(mirror, feed, Op::Unfollow { purge: true }),
-        |world, mirror, feed| world.change(mirror, feed, Op::Clear(0..30)),
+        |world, mirror, feed| world.change(mirror, feed, FeedOp::Unfollow { purge: true }),
+        |world, mirror, feed| world.change(mirror, feed, LogOp::Clear(0..30)),
         |world, mirror, feed| {
-            world.change(mirror, feed, Op::Unfollow { purge: true });
+            world.change(mirror, feed, FeedOp::Unfollow { purge: true });
             world.follow(mirror, feed, Mode::Witness);
         },
         |world, mirror, _| {

@@ -2,7 +2,7 @@
 
 use tine_feed::{FeedId, Quorum};
 use tine_proto::{Announcement, Lane, Message, Shard};
-use tine_store::{Following, Mode, Op};
+use tine_store::{FeedOp, FollowUpdate, Mode};
 
 use crate::{
     history::Story,
@@ -19,14 +19,14 @@ fn branches(lengths: [u64; 2]) -> [Story; 2] {
 }
 
 fn is_proven(world: &mut World, node: usize, feed: FeedId) -> bool {
-    world.run_until(MINUTE, |world| world.record(node, feed).fork.is_some())
+    world.run_until(MINUTE, |world| world.record(node, feed).fork().is_some())
 }
 
 /// A follower that accepts no head, since its one witness is never there.
 fn waiting_follower(world: &mut World, story: &Story, mode: Mode) -> usize {
     let (node, absent) = (follower(world, story, mode, &[]), world.add(Conduct::Honest));
     let quorum = Some(Quorum::new([world.id(absent)], 1).ok());
-    world.change(node, story.feed(), Op::Follow(Following { quorum, ..Default::default() }));
+    world.change(node, story.feed(), FeedOp::Follow(FollowUpdate { quorum, ..Default::default() }));
     node
 }
 
@@ -96,7 +96,7 @@ fn a_node_that_is_handed_two_heads_outside_its_shards_keeps_the_proof() {
 
     for story in &stories {
         let (source, messenger) = (holder(&mut world, story, Mode::Full), world.add(Conduct::Honest));
-        let head = Announcement::Head(feed, world.record(source, feed).head.unwrap().signed());
+        let head = Announcement::Head(feed, world.record(source, feed).log.head.unwrap().signed());
         world.connect(messenger, phone);
         let session = *world.nodes[messenger].links.keys().next().unwrap();
         world.send(messenger, phone, session, Lane::Control, Message::Tell(head));

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use rand::RngExt;
 use tine_feed::{AuthorKey, Batch, CHUNK_SIZE, FeedId, Quorum};
 use tine_proto::FileEntry;
-use tine_store::{FeedRecord, Following, KnownFile, Mode, Op, Terms};
+use tine_store::{AppendTerms, AuthorOp, FeedOp, FileOp, FollowUpdate, KnownFile, LogOp, Mode, Record};
 use tine_sync::{DemandId, Input};
 
 use crate::{
@@ -25,7 +25,7 @@ fn files_at_rest_cost_no_traffic() {
     let [with_none, with_many] = [0, 40].map(|count| {
         let mut run = Run::with_author(1);
         let mirror = run.world.add(Conduct::Honest);
-        run.follow(mirror, Following { all_files: Some(true), ..Following::default() });
+        run.follow(mirror, FollowUpdate { all_files: Some(true), ..FollowUpdate::default() });
         run.append(b"an entry".into(), None);
         for _ in 0..count {
             run.attach();
@@ -54,8 +54,8 @@ struct Run {
     demands: u64,
 }
 
-fn is_whole(file: &FeedRecord) -> bool {
-    file.head.is_some() && file.held_count() == file.length()
+fn is_whole(file: &Record) -> bool {
+    file.log.head.is_some() && file.held_count() == file.length()
 }
 
 impl Run {
@@ -83,7 +83,7 @@ impl Run {
         run.world.start_cosigning(COSIGNER);
         for conduct in [Conduct::Tampers, Conduct::Declines, Conduct::Stalls] {
             let liar = run.world.add(conduct);
-            run.follow(liar, Following { all_files: Some(true), ..Following::default() });
+            run.follow(liar, FollowUpdate { all_files: Some(true), ..FollowUpdate::default() });
         }
         for node in 1..run.honest {
             run.world.nodes[node].rate = (run.below(6) == 0).then_some(50_000);
@@ -127,10 +127,10 @@ impl Run {
             10 => self.append(vec![7; 9000], None),
             11 => self.change_following(node),
             12 | 13 => _ = self.read(node, index),
-            14 => self.world.change(node, feed, Op::Clear(index..index + 2)),
+            14 => self.world.change(node, feed, LogOp::Clear(index..index + 2)),
             15 => {
                 let purge = self.below(2) == 0;
-                self.world.change(node, feed, Op::Unfollow { purge });
+                self.world.change(node, feed, FeedOp::Unfollow { purge });
                 self.change_following(node);
             }
             16 => {
@@ -151,14 +151,14 @@ impl Run {
         self.world.dice.random_range(0..end)
     }
 
-    fn files(&self, node: usize) -> Vec<Arc<FeedRecord>> {
+    fn files(&self, node: usize) -> Vec<Arc<Record>> {
         self.world.nodes[node].store.reader().records(..).filter(|record| record.is_file()).collect()
     }
 
-    fn follow(&mut self, node: usize, following: Following) {
-        self.world.change(node, self.key.id(), Op::Follow(following));
+    fn follow(&mut self, node: usize, following: FollowUpdate) {
+        self.world.change(node, self.key.id(), FeedOp::Follow(following));
         // These feeds are short enough for one step.
-        self.world.change(node, self.key.id(), Op::SearchForFiles);
+        self.world.change(node, self.key.id(), FileOp::SearchForFiles);
     }
 
     fn change_following(&mut self, node: usize) {
@@ -170,7 +170,13 @@ impl Run {
         let (mode, all_files) = (Some(mode), Some(all_files));
         self.follow(
             node,
-            Following { mode, quorum: Some(quorum), quota: Some(quota), all_files, ..Following::default() },
+            FollowUpdate {
+                mode,
+                quorum: Some(quorum),
+                quota: Some(quota),
+                all_files,
+                ..FollowUpdate::default()
+            },
         );
     }
 
@@ -183,7 +189,7 @@ impl Run {
         self.world.change(
             AUTHOR,
             draft,
-            Op::AddChunks { feed, chunks: Batch::from_entries(&chunks).unwrap() },
+            FileOp::AddChunks { feed, chunks: Batch::from_entries(&chunks).unwrap() },
         );
         (draft, chunks)
     }
@@ -206,10 +212,11 @@ impl Run {
     }
 
     fn append(&mut self, entry: Vec<u8>, draft: Option<FeedId>) {
-        let (batch, terms) = (Batch::from_entries([&entry]).unwrap(), Terms { draft, ..Terms::default() });
+        let (batch, terms) =
+            (Batch::from_entries([&entry]).unwrap(), AppendTerms { draft, ..AppendTerms::default() });
         self.entries.push(entry);
         self.world.tell(Story::by(self.key.clone(), self.entries.clone()));
-        self.world.change(AUTHOR, self.key.id(), Op::Append { key: self.key.clone(), batch, terms });
+        self.world.change(AUTHOR, self.key.id(), AuthorOp::Append { key: self.key.clone(), batch, terms });
         assert_eq!(self.world.record(AUTHOR, self.key.id()).length(), self.entries.len() as u64);
     }
 
@@ -227,7 +234,7 @@ impl Run {
 
     /// A reader of the file of an entry that is held. It never gives up.
     fn read(&mut self, node: usize, index: u64) -> Option<KnownFile> {
-        self.world.change(node, self.key.id(), Op::OpenFiles(index..index + 1));
+        self.world.change(node, self.key.id(), FileOp::OpenFiles(index..index + 1));
         let file = self.world.nodes[node].store.reader().files(self.key.id(), index..index + 1).pop()?;
         self.demands += 1;
         self.world.input(node, Input::Demand(file.id, DemandId(self.demands), 0..u64::MAX));
@@ -237,26 +244,27 @@ impl Run {
     fn check_wanted_files_have_come(&self) {
         for node in 1..self.honest {
             let (feed, files) = (self.world.record(node, self.key.id()), self.files(node));
-            for file in self.attached.iter().filter(|file| feed.held.contains(&file.index)) {
+            for file in self.attached.iter().filter(|file| feed.log.held.contains(&file.index)) {
                 let record = files.iter().find(|record| record.id == file.id);
-                let is_cleared =
-                    record.is_some_and(|it| it.attachment.as_ref().is_some_and(|it| it.is_cleared));
+                let is_cleared = record.is_some_and(|it| it.attachment().is_some_and(|it| it.is_cleared));
                 let is_paused = self.world.nodes[node].replicator.report(feed.id).files_paused.is_some();
                 let is_before_tail = file.index < feed.wanted(feed.length()).start;
                 let is_kept_out = (is_paused || is_before_tail) && feed.quota.is_some();
-                let is_wanted = feed.all_files && feed.mode != Mode::Witness && !is_cleared;
+                let is_wanted = feed.all_files() && feed.mode != Mode::Witness && !is_cleared;
                 let is_missing = is_wanted && !record.is_some_and(|it| is_whole(it));
                 assert!(!is_missing || is_kept_out, "wanted files come: node {node} has {record:?}");
 
                 let is_newest_of_tail = feed.keeps_tail() && self.attached.last() == Some(file);
-                let would_fit = feed.quota.is_some_and(|quota| quota > feed.bytes + 6 * CHUNK_SIZE as u64);
+                let would_fit =
+                    feed.quota.is_some_and(|quota| quota > feed.log.bytes + 6 * CHUNK_SIZE as u64);
                 assert!(
                     !(is_missing && is_newest_of_tail && would_fit),
                     "a tail gets its newest file: node {node} has {record:?}"
                 );
             }
             for file in files.iter().filter_map(|file| file.as_file()) {
-                let has_its_entry = feed.held.contains(&file.index) || feed.cleared.contains(&file.index);
+                let has_its_entry =
+                    feed.log.held.contains(&file.index) || feed.log.cleared.contains(&file.index);
                 assert!(has_its_entry, "a file goes with its entry: node {node} keeps {file:?}");
             }
         }
@@ -264,7 +272,7 @@ impl Run {
 
     fn check_reads_are_served(&mut self) {
         for node in 1..self.honest {
-            self.follow(node, Following { quota: Some(None), ..Following::default() });
+            self.follow(node, FollowUpdate { quota: Some(None), ..FollowUpdate::default() });
             let index = self.below(self.entries.len() + 1) as u64;
             if let Some(file) = self.read(node, index) {
                 let is_served = self.world.run_until(MINUTE, |world| is_whole(&world.record(node, file.id)));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tine_feed::{tree::*, *};
-use tine_store::FeedRecord;
+use tine_store::Record;
 
 /// The size of every 17th entry. The others have 40 bytes.
 pub const LARGE_ENTRY: u64 = 20_000;
@@ -61,7 +61,7 @@ impl Story {
     }
 
     /// One of `stories` on which the record's head lies.
-    pub fn of<'a>(stories: &'a [Self], record: &FeedRecord) -> &'a Self {
+    pub fn of<'a>(stories: &'a [Self], record: &Record) -> &'a Self {
         stories
             .iter()
             .find(|story| story.feed() == record.author() && story.has(record.checkpoint()))

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use rand::RngExt;
 use redb::{BackendError, StorageBackend};
 use tine_feed::{FeedId, NodeKey};
-use tine_store::{Change, Op, Owning, RecoveryCause, Store};
+use tine_store::{AuthorOp, Change, Owning, RecoveryCause, Store};
 use tine_sync::{Replicator, Start};
 
 use crate::world::World;
@@ -60,7 +60,11 @@ impl World {
     /// Gives `node` the key of a feed. It recovers if there is a `cause`.
     pub fn own(&mut self, node: usize, feed: FeedId, cause: Option<RecoveryCause>) {
         self.nodes[node].home.keys.push(feed);
-        self.change(node, feed, Op::Own(Owning { recovery: cause.map(Into::into), ..Default::default() }));
+        self.change(
+            node,
+            feed,
+            AuthorOp::Own(Owning { recovery: cause.map(Into::into), ..Default::default() }),
+        );
     }
 
     /// Kills the node and starts it again.
@@ -113,9 +117,9 @@ impl World {
         let is_sealed = store.note(SEAL_NOTE).unwrap() == Some(this.home.seal.to_be_bytes().into());
         let is_current = is_sealed && !this.store.has_lost_commits() && store.tally() >= this.home.tally;
         let mut changes = Start { node: this.key.id(), is_new_node, is_current }.changes(&store).unwrap();
-        for &feed in this.home.keys.iter().filter(|&&feed| store.record(feed).is_none_or(|it| !it.writable)) {
+        for &feed in this.home.keys.iter().filter(|&&feed| store.record(feed).is_none_or(|it| !it.is_own())) {
             let recovery = Some(RecoveryCause::Restored.into());
-            changes.push(Change::Feed(feed, Op::Own(Owning { recovery, ..Default::default() })));
+            changes.push(Change::new(feed, AuthorOp::Own(Owning { recovery, ..Default::default() })));
         }
         changes.push(this.home.next_seal());
         self.store(node, changes);

@@ -1,7 +1,7 @@
 //! Nodes that hold little or nothing of a feed.
 
 use tine_feed::tree::PositionalCertificate;
-use tine_store::{Mode, Op};
+use tine_store::{LogOp, Mode};
 use tine_sync::{DemandId, Input, Standing};
 
 use crate::{
@@ -24,7 +24,7 @@ fn witnesses_meet(lengths: [u64; 2]) -> (World, [usize; 2], Story) {
 #[test]
 fn two_nodes_without_a_tree_derive_the_certificate_between_their_positions() {
     let (world, [shorter, longer], story) = witnesses_meet([63, 64]);
-    assert_eq!(world.record(shorter, story.feed()).head, world.record(longer, story.feed()).head);
+    assert_eq!(world.record(shorter, story.feed()).log.head, world.record(longer, story.feed()).log.head);
 
     let (world, [shorter, _], story) = witnesses_meet([64, 1000]);
     let stored = world.nodes[shorter].store.reader().feed(story.feed()).unwrap();
@@ -61,7 +61,7 @@ fn two_witnesses_prove_a_fork_from_their_positions_after_a_restart() {
     world.connect(witnesses[0], witnesses[1]);
     world.run_for(MINUTE);
     for node in witnesses {
-        let rank = world.record(node, stories[0].feed()).fork.as_ref().unwrap().proof.rank();
+        let rank = world.record(node, stories[0].feed()).fork().unwrap().proof.rank();
         assert_eq!((rank.agreed, rank.differ), (32, 64));
     }
 }
@@ -74,19 +74,21 @@ fn a_sparse_node_fetches_only_what_is_wanted_serves_it_and_downloads_nothing_twi
     world.input(sparse, Input::Demand(feed, DemandId(0), 500..503));
     world.run_for(MINUTE);
     world.input(sparse, Input::Withdraw(feed, DemandId(0)));
-    world.change(sparse, feed, Op::Clear(1000..1010));
+    world.change(sparse, feed, LogOp::Clear(1000..1010));
     let second = follower(&mut world, &story, Mode::Full, &[sparse]);
     world.run_for(MINUTE);
     for node in [sparse, second] {
-        assert_eq!(world.record(node, feed).held, [500..503, 1010..2000].into());
+        assert_eq!(world.record(node, feed).log.held, [500..503, 1010..2000].into());
     }
 
     world.nodes[full].bytes_sent = 0;
-    let before = world.record(sparse, feed).bytes;
+    let before = world.record(sparse, feed).log.bytes;
     [Mode::Witness, Mode::Full].into_iter().for_each(|mode| world.follow(sparse, feed, mode));
     world.run_for(MINUTE);
-    assert_eq!(world.record(sparse, feed).held, [0..1000, 1010..2000].into());
-    assert!((world.nodes[full].bytes_sent as u64) < (world.record(sparse, feed).bytes - before) * 102 / 100);
+    assert_eq!(world.record(sparse, feed).log.held, [0..1000, 1010..2000].into());
+    assert!(
+        (world.nodes[full].bytes_sent as u64) < (world.record(sparse, feed).log.bytes - before) * 102 / 100
+    );
 }
 
 #[test]

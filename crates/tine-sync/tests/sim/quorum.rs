@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use tine_feed::Quorum;
-use tine_store::{Following, Mode, Op, Owning, RecoveryCause};
+use tine_store::{AuthorOp, FeedOp, FollowUpdate, Mode, Owning, RecoveryCause};
 
 use crate::{
     history::Story,
@@ -27,7 +27,7 @@ fn cautious(world: &mut World, story: &Story, witnesses: [usize; 3]) -> usize {
     world.change(
         node,
         story.feed(),
-        Op::Follow(Following { quorum: Some(Some(quorum)), ..Default::default() }),
+        FeedOp::Follow(FollowUpdate { quorum: Some(Some(quorum)), ..Default::default() }),
     );
     node
 }
@@ -48,7 +48,7 @@ fn with_two_of_three_honest_witnesses_no_two_followers_accept_conflicting_heads(
             let (count, stay) = (world.dice.random_range(0..3), world.dice.random_range(50..400));
             world.write(authors[side], &stories[side], count);
             if witnesses.contains(&guest) && world.dice.random_bool(0.3) {
-                world.change(guest, feed, Op::Unfollow { purge: true });
+                world.change(guest, feed, FeedOp::Unfollow { purge: true });
                 world.follow(guest, feed, Mode::Witness);
             }
             // A cheat keeps away from those who have taken its other branch.
@@ -120,11 +120,11 @@ fn a_head_that_still_lacks_its_quorum_keeps_a_restored_author_from_appending() {
 
     let restored = world.add(Conduct::Honest);
     let recovery = Some(RecoveryCause::Imported.into());
-    world.change(restored, feed, Op::Own(Owning { recovery, ..Default::default() }));
+    world.change(restored, feed, AuthorOp::Own(Owning { recovery, ..Default::default() }));
     world.connect(restored, waiting);
     world.run_for(MINUTE);
     let record = world.record(restored, feed);
-    assert_eq!((record.length(), record.recovery.as_ref().map(|it| it.longest_seen)), (3, Some(5)));
+    assert_eq!((record.length(), record.recovery().map(|it| it.longest_seen)), (3, Some(5)));
 }
 
 #[test]
@@ -152,7 +152,7 @@ fn a_witness_that_is_handed_its_own_cosignature_after_a_purge_comes_to_rest() {
     let [witness, ..] = witnesses(&mut world, &story);
     world.connect(witness, author);
     world.run_for(MINUTE);
-    world.change(witness, feed, Op::Unfollow { purge: true });
+    world.change(witness, feed, FeedOp::Unfollow { purge: true });
     world.follow(witness, feed, Mode::Full);
     world.run_for(MINUTE);
     world.traffic = Default::default();

@@ -1,7 +1,7 @@
 //! An author whose copy may be old appends again only on real evidence.
 
 use tine_feed::FeedId;
-use tine_store::{Mode, Op, Recovery, RecoveryCause};
+use tine_store::{AuthorOp, FeedOp, Mode, Recovery, RecoveryCause};
 
 use crate::{
     history::Story,
@@ -13,7 +13,7 @@ use crate::{
 
 fn recovery_after_a_while(world: &mut World, node: usize, feed: FeedId) -> Option<Recovery> {
     world.run_for(MINUTE);
-    world.record(node, feed).recovery.clone()
+    world.record(node, feed).recovery().cloned()
 }
 
 /// A node with 10 entries, which agree with a mirror's. A witness, now gone, has shown it a head of 50.
@@ -47,7 +47,7 @@ fn a_head_that_the_user_has_overridden_does_not_stop_appends_again() {
     let mut world = World::new(0);
     let (heir, _, feed) = behind_a_witness(&mut world);
     world.own(heir, feed, Some(RecoveryCause::Imported));
-    world.change(heir, feed, Op::Unlock { force: true });
+    world.change(heir, feed, AuthorOp::Unlock { force: true });
     world.restart(heir);
     let witness = holder(&mut world, &Story::honest(1, 50), Mode::Witness);
     world.connect(heir, witness);
@@ -117,8 +117,8 @@ fn a_known_holder_that_has_purged_the_feed_is_not_waited_for_once_it_has_said_so
     let [faithful, fickle] = [(); 2].map(|()| follower(&mut world, &story, Mode::Full, &[author]));
     world.run_for(MINUTE);
     world.isolate(author);
-    world.change(fickle, feed, Op::Unfollow { purge: true });
-    world.change(author, feed, Op::Recover(RecoveryCause::Restored.into()));
+    world.change(fickle, feed, FeedOp::Unfollow { purge: true });
+    world.change(author, feed, AuthorOp::Recover(RecoveryCause::Restored.into()));
     world.connect(author, faithful);
     assert!(recovery_after_a_while(&mut world, author, feed).is_some());
     world.connect(fickle, author);

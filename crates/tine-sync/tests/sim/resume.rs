@@ -1,6 +1,6 @@
 //! Reconnecting with many feeds in common.
 
-use tine_store::{Mode, Op};
+use tine_store::{AuthorOp, FeedOp, LogOp, Mode};
 
 use crate::{history::Story, liar::Conduct, scenarios::MINUTE, world::World};
 
@@ -13,7 +13,7 @@ fn parted() -> (World, Vec<Story>, usize, usize) {
     let (author, follower) = (world.add(Conduct::Honest), world.add(Conduct::Honest));
     world.stories = stories.clone();
     for story in &stories {
-        world.change(author, story.feed(), Op::Own(Default::default()));
+        world.change(author, story.feed(), AuthorOp::Own(Default::default()));
         world.write(author, story, 3);
         world.follow(follower, story.feed(), Mode::Full);
     }
@@ -51,10 +51,10 @@ fn unchanged_feeds_are_not_named_again_and_stay_live() {
 fn what_changed_apart_or_in_mid_greeting_is_noticed() {
     let (mut world, stories, author, follower) = parted();
     world.write(author, &stories[0], 2);
-    world.change(follower, stories[1].feed(), Op::Discard(0..3));
+    world.change(follower, stories[1].feed(), LogOp::Discard(0..3));
     world.connect(author, follower);
     world.write(author, &stories[2], 1);
-    world.change(follower, stories[3].feed(), Op::Unfollow { purge: false });
+    world.change(follower, stories[3].feed(), FeedOp::Unfollow { purge: false });
     world.run_for(MINUTE);
     assert_eq!([0, 1, 2].map(|story| world.record(follower, stories[story].feed()).held_count()), [5, 3, 4]);
     assert_eq!([author, follower].map(|node| shared(&world, node)), [FEEDS - 1; 2]);
@@ -65,7 +65,7 @@ fn what_changed_apart_or_in_mid_greeting_is_noticed() {
 fn a_peer_that_lost_everything_gets_everything_again() {
     let (mut world, stories, author, follower) = parted();
     for story in &stories {
-        world.change(follower, story.feed(), Op::Unfollow { purge: true });
+        world.change(follower, story.feed(), FeedOp::Unfollow { purge: true });
         world.follow(follower, story.feed(), Mode::Full);
     }
     world.run_for(MINUTE);

@@ -38,8 +38,9 @@ fn heal(nodes: usize, seed: u64) -> (Duration, usize) {
     let (start, feed) = (world.now, world.stories[0].feed());
     world.connect(ends[0], ends[1]);
     assert!(
-        world
-            .run_until(MINUTE, |world| followers.iter().all(|&node| world.record(node, feed).fork.is_some()))
+        world.run_until(MINUTE, |world| followers
+            .iter()
+            .all(|&node| world.record(node, feed).fork().is_some()))
     );
     let time = world.now - start;
     world.run_for(MINUTE - time);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tine_feed::{Relation, relate, tree::*};
 use tine_proto::Announcement;
-use tine_store::{Mode, Op, RecoveryCause};
+use tine_store::{AuthorOp, FeedOp, Mode, RecoveryCause};
 use tine_sync::{DemandId, Input, Offence, Standing, Verdict, limits};
 
 use crate::{history::Story, liar::Conduct, world::World};
@@ -35,7 +35,7 @@ fn a_clone_draws_on_all_of_its_peers_and_fetches_nothing_twice() {
     let clone = follower(&mut world, &story, Mode::Full, &sources);
     assert!(world.run_until(MINUTE, |world| world.record(clone, story.feed()).held_count() == 20_000));
     let (payload, sent) =
-        (world.record(clone, story.feed()).bytes as usize, sources.map(|it| world.nodes[it].bytes_sent));
+        (world.record(clone, story.feed()).log.bytes as usize, sources.map(|it| world.nodes[it].bytes_sent));
     assert!(sent.iter().all(|&bytes| bytes > payload / 10), "{sent:?}");
     assert!(sent.iter().sum::<usize>() < payload + payload / 100, "{sent:?} for {payload}");
 }
@@ -68,13 +68,13 @@ fn a_head_that_nobody_certifies_is_shown_as_unproven_and_stalls_nothing() {
     for conduct in [Conduct::Declines, Conduct::Stalls] {
         let (mut world, story) = (World::new(0), Story::honest(1, 100));
         let (boaster, author) = (world.author(conduct, &story, 100), world.add(Conduct::Honest));
-        world.change(author, story.feed(), Op::Own(Default::default()));
+        world.change(author, story.feed(), AuthorOp::Own(Default::default()));
         world.write(author, &story, 40);
         let node = follower(&mut world, &story, Mode::Full, &[boaster, author]);
         world.run_for(2 * limits::OVERDUE);
 
         let record = world.record(node, story.feed());
-        assert_eq!((record.held_count(), record.fork.is_some()), (40, false));
+        assert_eq!((record.held_count(), record.fork().is_some()), (40, false));
         let report = world.nodes[node].replicator.report(story.feed());
         let boast = report.peers.iter().find(|peer| peer.peer == world.id(boaster)).unwrap();
         assert_eq!((boast.length, boast.standing), (100, Standing::Unproven));
@@ -93,7 +93,7 @@ fn a_fork_is_located_in_logarithmically_many_requests() {
     world.connect(left, right);
     world.run_for(MINUTE);
     for node in [left, right] {
-        let fork = world.record(node, stories[0].feed()).fork.clone().unwrap();
+        let fork = world.record(node, stories[0].feed()).fork().cloned().unwrap();
         assert_eq!(
             (fork.proof.agreed().length, fork.proof.is_located(), fork.entries),
             (1234, true, [true; 2])
@@ -151,7 +151,9 @@ fn forks_of_strangers_reach_no_disk_and_crowd_out_nothing() {
     assert_eq!(hear(Announcement::Head(story.feed(), claim.heads[0])), Verdict::Reject);
     assert_eq!(hear(junk_fork(1)), Verdict::Accept);
     let changes = world.nodes[node].replicator.take_changes().unwrap();
-    assert!(matches!(changes[..], [tine_store::Change::Feed(feed, Op::Fork { .. })] if feed == story.feed()));
+    assert!(
+        matches!(changes[..], [tine_store::Change::Record(feed, tine_store::Op::Feed(FeedOp::Fork { .. }))] if feed == story.feed())
+    );
 }
 
 #[test]
@@ -179,7 +181,7 @@ fn a_feed_that_is_unfollowed_while_its_offer_is_on_the_way_is_not_left_shared() 
     let (mut world, story) = (World::new(0), Story::honest(1, 3));
     let author = world.author(Conduct::Honest, &story, 3);
     let fickle = follower(&mut world, &story, Mode::Full, &[author]);
-    world.change(fickle, story.feed(), Op::Unfollow { purge: true });
+    world.change(fickle, story.feed(), FeedOp::Unfollow { purge: true });
     world.run_for(MINUTE);
     assert_eq!(world.nodes[author].replicator.report(story.feed()).peers, []);
 }
@@ -191,7 +193,7 @@ fn a_head_that_comes_while_its_peer_is_late_is_checked_once_that_peer_has_caught
     world.stories = (0..=limits::OPEN_REQUESTS as u64).map(|author| Story::honest(author, 3)).collect();
     let feeds: Vec<_> = world.stories.iter().map(Story::feed).collect();
     for story in world.stories.clone() {
-        world.change(slow, story.feed(), Op::Own(Default::default()));
+        world.change(slow, story.feed(), AuthorOp::Own(Default::default()));
         world.write(slow, &story, 3);
         world.follow(node, story.feed(), Mode::Full);
     }
@@ -217,7 +219,7 @@ fn a_node_that_holds_nothing_gets_the_proof_through_a_node_that_does_not_follow(
     [left, right, latecomer].into_iter().for_each(|node| world.connect(node, relay));
     world.run_for(MINUTE);
     world.follow(latecomer, stories[0].feed(), Mode::Full);
-    assert!(world.run_until(MINUTE, |world| world.record(latecomer, stories[0].feed()).fork.is_some()));
+    assert!(world.run_until(MINUTE, |world| world.record(latecomer, stories[0].feed()).fork().is_some()));
 }
 
 #[test]
@@ -226,17 +228,17 @@ fn a_restored_author_is_not_reassured_by_peers_that_know_no_more_than_it_does() 
     let (informed, stale) =
         (holder(&mut world, &story, Mode::Full), holder(&mut world, &Story::honest(1, 2), Mode::Full));
     let (author, feed) = (world.author(Conduct::Honest, &story, 5), story.feed());
-    world.change(author, feed, Op::Recover(RecoveryCause::Restored.into()));
+    world.change(author, feed, AuthorOp::Recover(RecoveryCause::Restored.into()));
     let empty = follower(&mut world, &story, Mode::Full, &[]);
     for _ in 0..2 {
         [empty, stale].into_iter().for_each(|peer| world.connect(peer, author));
         world.run_for(MINUTE);
         assert_eq!(world.record(empty, feed).held_count(), 5);
-        assert!(world.record(author, feed).recovery.is_some());
+        assert!(world.record(author, feed).recovery().is_some());
         world.restart(author);
     }
     world.connect(author, informed);
-    assert!(world.run_until(MINUTE, |world| world.record(author, feed).recovery.is_none()));
+    assert!(world.run_until(MINUTE, |world| world.record(author, feed).recovery().is_none()));
     assert_eq!(world.record(author, feed).held_count(), 9);
 }
 
@@ -247,5 +249,5 @@ fn a_fork_is_found_across_followers_that_lack_the_labels_to_see_it() {
         .map(|(length, variant, mode)| holder(&mut world, &Story::new(1, length, variant, 5), mode));
     [left, right].into_iter().for_each(|node| world.connect(node, middle));
     let feed = world.stories[0].feed();
-    assert!(world.run_until(MINUTE, |world| world.record(middle, feed).fork.is_some()));
+    assert!(world.run_until(MINUTE, |world| world.record(middle, feed).fork().is_some()));
 }

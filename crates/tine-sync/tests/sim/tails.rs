@@ -1,7 +1,7 @@
 //! Under a quota, a tail keeps moving and no request holds up another.
 
 use tine_feed::FeedId;
-use tine_store::{Following, Mode, Op};
+use tine_store::{FeedOp, FollowUpdate, Mode};
 use tine_sync::{DemandId, Input};
 
 use crate::{
@@ -15,12 +15,12 @@ use crate::{
 const QUOTA: u64 = 30 * 40;
 
 fn limit(world: &mut World, node: usize, feed: FeedId) {
-    world.change(node, feed, Op::Follow(Following { quota: Some(Some(QUOTA)), ..Default::default() }));
+    world.change(node, feed, FeedOp::Follow(FollowUpdate { quota: Some(Some(QUOTA)), ..Default::default() }));
 }
 
 fn holds(world: &World, node: usize, feed: FeedId, mut indices: impl Iterator<Item = u64>) -> bool {
     let record = world.record(node, feed);
-    indices.all(|index| record.held.contains(&index))
+    indices.all(|index| record.log.held.contains(&index))
 }
 
 /// The newest `count` of `length` entries, less those that exceed the quota by themselves.
@@ -39,7 +39,7 @@ fn a_tail_keeps_its_newest_entries_whether_or_not_all_of_it_fits() {
             world.write(author, &story, 10);
             world.run_for(MINUTE);
             assert!(holds(&world, node, feed, newest_small(fitting, length)), "tail {tail} at {length}");
-            assert!(world.record(node, feed).bytes <= QUOTA);
+            assert!(world.record(node, feed).log.bytes <= QUOTA);
         }
     }
 }

@@ -96,7 +96,7 @@ fn a_flood_about_strangers_does_not_keep_a_proof_from_a_light_node() {
     assert!((100..600).any(|author| !is_taken(author)));
     assert_eq!((0..1000).take_while(|_| is_taken(1)).count(), WATCHED_GOSSIP.burst as usize);
     world.drain(relays[0]);
-    assert!(world.run_until(SECOND, |world| world.record(phone, story.feed()).fork.is_some()));
+    assert!(world.run_until(SECOND, |world| world.record(phone, story.feed()).fork().is_some()));
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use rand::{RngExt, seq::IndexedRandom};
-use tine_store::{Following, Mode, Op};
+use tine_store::{FeedOp, FollowUpdate, Mode};
 use tine_sync::Input;
 
 use crate::{
@@ -50,7 +50,7 @@ pub fn watchers_of(world: &World, node: usize) -> BTreeSet<usize> {
 }
 
 fn has_proof(world: &World, node: usize) -> bool {
-    world.record(node, branches()[0].feed()).fork.is_some()
+    world.record(node, branches()[0].feed()).fork().is_some()
 }
 
 fn traffic(world: &World, node: usize) -> usize {
@@ -218,8 +218,8 @@ fn watchers_are_chosen_apart_from_the_author_and_replaced_when_they_fail_and_in_
     let (all, story) = (relays(&mut world, 9), Story::honest(1, 5));
     let &[linked, found, sharing, caller, ref free @ ..] = &all[..] else { unreachable!() };
     let phone = light_holder(&mut world, &story, &[]);
-    let link = Following { link_peers: vec![world.id(linked)], ..Following::default() };
-    world.change(phone, story.feed(), Op::Follow(link));
+    let link = FollowUpdate { link_peers: vec![world.id(linked)], ..FollowUpdate::default() };
+    world.change(phone, story.feed(), FeedOp::Follow(link));
     world.input(phone, Input::FoundForFeed(world.id(found)));
     world.follow(sharing, story.feed(), Mode::Full);
     world.connect(caller, phone);

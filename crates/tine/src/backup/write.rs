@@ -36,7 +36,7 @@ impl Node {
         self.require_running()?;
         let node = self.clone();
         let source = blocking(move || Source::of(&node)).await?;
-        let entry_bytes = source.snapshot.records().map(|record| record.bytes).sum();
+        let entry_bytes = source.snapshot.records().map(|record| record.log.bytes).sum();
 
         let ((sender, chunks), (report, outcome)) = (mpsc::channel(2), oneshot::channel());
         let runtime = Handle::current();
@@ -91,7 +91,7 @@ struct Source {
 impl Source {
     fn of(node: &Node) -> Result<Self, Error> {
         let (shared, snapshot) = (&node.0, Snapshot::of(&node.0.store)?);
-        let own_feeds = || snapshot.records().filter(|record| record.writable).map(|record| record.id);
+        let own_feeds = || snapshot.records().filter(|record| record.is_own()).map(|record| record.id);
         let files = home_files(shared.directory.as_deref(), &shared.node_key, &shared.keyring, own_feeds())?;
         let feeds = || snapshot.records().filter(|record| !record.is_file());
         let manifest = Manifest {

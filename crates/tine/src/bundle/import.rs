@@ -2,7 +2,7 @@
 
 use tine_feed::FeedId;
 use tine_proto::pb::{self, bundle_item::Kind};
-use tine_store::{Change, Claim, Following, Op};
+use tine_store::{Change, Claim, FeedOp, FollowUpdate};
 use tine_sync::bundle::{Header, Import, Storage};
 use tokio::io::AsyncRead;
 
@@ -89,9 +89,11 @@ impl Node {
             header.name = header.name.and_then(|name| checked_name(&name).ok());
             if !is_optional && storage.0.is_identity_only_for_groups(header.id, &earlier) {
                 // Twice, so that it is followed even if its name has been taken.
-                let follow = |name| Op::Follow(Following { name, is_identity: true, ..Following::default() });
+                let follow = |name| {
+                    FeedOp::Follow(FollowUpdate { name, is_identity: true, ..FollowUpdate::default() })
+                };
                 storage.commit(
-                    [None, header.name.clone()].map(|name| Change::Feed(header.id, follow(name))).into(),
+                    [None, header.name.clone()].map(|name| Change::new(header.id, follow(name))).into(),
                 )?;
             }
             let now = storage.0.0.hub.clock.now();
@@ -108,7 +110,7 @@ impl Node {
             !earlier.contains(&claim.identity)
                 && group.is_ok_and(|it| it.group.as_ref().is_some_and(|it| it.owners.contains_key(&feed)))
         };
-        self.record(feed).is_ok_and(|it| it.own_wish().is_none() && it.claims().iter().all(names_it))
+        self.record(feed).is_ok_and(|it| it.own_settings().is_none() && it.claims().iter().all(names_it))
     }
 
     async fn finish_import(&self, import: Import, kept: &mut Vec<Imported>) -> Result<(), Error> {
@@ -123,11 +125,11 @@ impl Node {
         let before = kept.pop_if(|last| pinned && last.id == record.id);
         kept.push(Imported {
             id: record.id,
-            name: record.name.clone(),
+            name: record.name().map(String::from),
             length: record.length(),
             added: imported.added + before.as_ref().map_or(0, |before| before.added),
             added_file_bytes: imported.added_file_bytes + before.map_or(0, |before| before.added_file_bytes),
-            forked: record.fork.is_some(),
+            forked: record.fork().is_some(),
             pinned,
             problem: imported.shortfall.map(|shortfall| shortfall.to_string()),
         });

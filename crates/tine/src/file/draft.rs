@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::future::try_join;
 use tine_feed::{Batch, CHUNK_SIZE, FeedId, ReadKey, Sealer};
 use tine_proto::FileEntry;
-use tine_store::Op;
+use tine_store::FileOp;
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
     runtime::Handle,
@@ -43,7 +43,7 @@ impl Draft {
     /// Stores all of `input` for `feed`. It reads each piece while the one before it goes to disk.
     pub(crate) async fn write(node: &Node, feed: FeedId, mut input: Input<'_>) -> Result<Self, Error> {
         let (record, mut id) = (node.record(feed)?, FeedId([0; 32]));
-        let is_encrypted = record.read_key.is_some() || record.group.is_some();
+        let is_encrypted = record.read_key().is_some() || record.group().is_some();
         let key = is_encrypted.then(ReadKey::generate).transpose().map_err(Error::System)?;
         getrandom::fill(&mut id.0).map_err(|cause| Error::System(std::io::Error::other(cause)))?;
         let chunker = Chunker::new(feed, key.as_ref());
@@ -51,7 +51,7 @@ impl Draft {
 
         let (mut chunks, mut chunker) = input.next_chunks(chunker).await?;
         while !chunks.is_empty() {
-            let commit = node.change(id, Op::AddChunks { feed, chunks });
+            let commit = node.change(id, FileOp::AddChunks { feed, chunks });
             (_, (chunks, chunker)) = try_join(commit, input.next_chunks(chunker)).await?;
         }
         (draft.size, draft.blake3) = (chunker.size, chunker.hasher.finalize().into());
@@ -92,7 +92,7 @@ impl Drop for Draft {
         let (shared, id) = (std::sync::Arc::downgrade(&self.node.0), self.id);
         runtime.spawn(async move {
             while let Some(node) = shared.upgrade().map(Node)
-                && let Err(Error::Store(_)) = node.change(id, Op::ClearFile).await
+                && let Err(Error::Store(_)) = node.change(id, FileOp::ClearFile).await
             {
                 drop(node);
                 tokio::time::sleep(RETRY_DELAY).await;

@@ -109,7 +109,7 @@ impl Source {
     async fn stored_head(&self, first: u64) -> Result<Checkpoint, Error> {
         let (node, mut changes) = (&self.node, self.node.0.hub.watch(self.id));
         match node.0.store.record(self.id).filter(|record| record.is_file()) {
-            Some(record) if let Some(head) = record.head => return Ok(head.checkpoint()),
+            Some(record) if let Some(head) = record.log.head => return Ok(head.checkpoint()),
             Some(_) => node.ask_about(self.id).await?,
             None => node.open_record(self.feed, self.index).await?,
         }
@@ -119,7 +119,7 @@ impl Source {
         node.0.senders.engine.send(demand).await.map_err(|_| Error::Stopped)?;
         loop {
             let record = node.record(self.id)?;
-            match record.head {
+            match record.log.head {
                 Some(head) => return Ok(head.checkpoint()),
                 None if !record.followed => return Err(Error::NotFollowed(self.feed)),
                 None => node.changed(&mut changes).await?,

@@ -1,17 +1,13 @@
 //! The names in a home, files that only their owner can read, and changes to them that survive a loss of power.
 
 use std::{
-    fs::{self, DirBuilder, File, OpenOptions},
+    fs::{self, File, OpenOptions},
     io::{self, Read, Write},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
     time::UNIX_EPOCH,
 };
 
-use rustix::{
-    fs::{FlockOperation, flock},
-    io::Errno,
-};
+use tine_os::file::{create_owner_only_directory, owner_only, try_lock};
 use zeroize::Zeroizing;
 
 use crate::Error;
@@ -39,14 +35,14 @@ pub(super) fn read_small(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
 }
 
 pub(super) fn private_file() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    options.write(true).create(true).truncate(true).mode(0o600);
+    let mut options = owner_only();
+    options.write(true).create(true).truncate(true);
     options
 }
 
 pub(super) fn create_directory(path: &Path) -> Result<(), Error> {
     if !path.is_dir() {
-        let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
+        let created = create_owner_only_directory(path);
         created.and_then(|()| sync_parent(path)).map_err(Error::file(path))?;
     }
     Ok(())
@@ -85,10 +81,9 @@ pub(super) fn birth_time(file: &fs::Metadata) -> Option<u128> {
 pub(super) fn lock(directory: &Path) -> Result<File, Error> {
     let path = directory.join(LOCK);
     let file = private_file().truncate(false).open(&path).map_err(Error::file(&path))?;
-    // The standard library's `try_lock` is the same call, but is missing on Android.
-    match flock(&file, FlockOperation::NonBlockingLockExclusive) {
+    match try_lock(&file) {
         Ok(()) => Ok(file),
-        Err(Errno::WOULDBLOCK) => Err(Error::HomeInUse(directory.into())),
-        Err(cause) => Err(Error::File { path, cause: cause.into() }),
+        Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => Err(Error::HomeInUse(directory.into())),
+        Err(cause) => Err(Error::File { path, cause }),
     }
 }

@@ -9,7 +9,7 @@ use std::{
 
 use tine_feed::{AuthorKey, FeedId};
 use tine_identity::Secret;
-use tine_store::{Change, Op, Owning, Reader, RecoveryCause};
+use tine_store::{AuthorOp, Change, Owning, Reader, RecoveryCause};
 
 use super::{
     files::{create_directory, rename_durably, sync_parent, write_durably},
@@ -185,16 +185,17 @@ impl Keyring {
             let stem = path.file_stem().and_then(|stem| stem.to_str());
             let Some(feed) = stem.and_then(hex_32).map(FeedId) else { continue };
             let (is_ours, key) =
-                (store.record(feed).is_some_and(|it| it.writable), path.with_extension("key"));
+                (store.record(feed).is_some_and(|it| it.is_own()), path.with_extension("key"));
             if path == key && !is_ours {
                 tracing::warn!(%feed, "the store lacks this own feed; appends wait for peers");
                 match self.load(feed) {
                     Ok(file) => {
                         let owning = file.owning(Some(RecoveryCause::Restored));
                         // Twice, so that the feed is adopted even if its name has been taken.
-                        let adoptions = [Op::Own(Owning { name: None, ..owning.clone() }), Op::Own(owning)];
-                        let ops = adoptions.into_iter().chain(file.is_shared.then_some(Op::ShareKey));
-                        changes.extend(ops.map(|op| Change::Feed(feed, op)));
+                        let adoptions =
+                            [AuthorOp::Own(Owning { name: None, ..owning.clone() }), AuthorOp::Own(owning)];
+                        let ops = adoptions.into_iter().chain(file.is_shared.then_some(AuthorOp::ShareKey));
+                        changes.extend(ops.map(|op| Change::new(feed, op)));
                     }
                     Err(error) => tracing::error!("{error}"),
                 }

@@ -8,8 +8,7 @@ mod seal;
 mod tally;
 
 use std::{
-    fs::{self, File, Permissions},
-    os::unix::fs::{MetadataExt, PermissionsExt},
+    fs::{self, File},
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -70,7 +69,7 @@ impl Home {
         }
         let is_current = !store.has_lost_commits() && seal.verify(store.reader())?;
         if !is_current {
-            for record in store.reader().records(..).filter(|record| record.writable) {
+            for record in store.reader().records(..).filter(|record| record.is_own()) {
                 tracing::warn!(feed = %record.id, "this home was copied or restored; appends wait for peers");
             }
         }
@@ -134,10 +133,10 @@ fn keep_others_out(home: &Path) {
     const STICKY: u32 = 0o1000;
     let secrets = [KEYS, NODE_KEY, STORE, JOURNAL].map(|name| (home.join(name), 0o077));
     for (path, excess) in secrets.into_iter().chain([(home.into(), 0o022)]) {
-        if let Ok(mode) = fs::metadata(&path).map(|file| file.mode())
+        if let Ok(mode) = fs::metadata(&path).map(|file| tine_os::file::mode(&file))
             && mode & excess != 0
             && mode & STICKY == 0
-            && let Err(error) = fs::set_permissions(&path, Permissions::from_mode(mode & !excess))
+            && let Err(error) = fs::set_permissions(&path, tine_os::file::permissions(mode & !excess))
         {
             tracing::warn!(?path, %error, "other users have access to this, and it cannot be taken away");
         }

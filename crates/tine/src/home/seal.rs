@@ -8,7 +8,6 @@
 use std::{
     fs::{self, File},
     io::{self, Read},
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
@@ -105,7 +104,7 @@ impl Seal {
 
     /// Compacts the store into a new file that is sealed as this one is. Gives both sizes on disk.
     pub(crate) fn compact(&self, store: &mut Store) -> Result<[u64; 2], StoreError> {
-        let size_of = |path: &Path| fs::metadata(path).map(|file| file.blocks() * 512);
+        let size_of = |path: &Path| fs::metadata(path).map(|file| tine_os::file::size_on_disk(&file));
         let size = || io::Result::Ok(size_of(&self.store)? + size_of(&self.store.with_file_name(JOURNAL))?);
         let before = size()?;
         store.compact(&self.store, |copy| Ok((NOTE, describe(copy, &self.marker)?.into_bytes())))?;
@@ -117,7 +116,11 @@ fn describe(store: &Path, marker: &Path) -> io::Result<String> {
     let name = marker.file_name().unwrap_or_default().display();
     let (store, marker) = (fs::metadata(store)?, fs::metadata(marker)?);
     // Where birth times are not kept, the marker's change time serves: it is never written again.
-    let marker_born =
-        birth_time(&marker).unwrap_or(marker.ctime() as u128 * 1_000_000_000 + marker.ctime_nsec() as u128);
-    Ok(format!("{name} {} {marker_born} {} {}", marker.ino(), store.ino(), birth_time(&store).unwrap_or(0)))
+    let marker_born = birth_time(&marker).unwrap_or(tine_os::file::change_time(&marker));
+    Ok(format!(
+        "{name} {} {marker_born} {} {}",
+        tine_os::file::inode(&marker),
+        tine_os::file::inode(&store),
+        birth_time(&store).unwrap_or(0)
+    ))
 }

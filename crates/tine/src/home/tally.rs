@@ -5,7 +5,6 @@
 
 use std::{
     fs, io,
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
@@ -59,5 +58,5 @@ impl Tally {
 
 fn identity(path: &Path) -> io::Result<String> {
     let file = fs::metadata(path)?;
-    Ok(format!("{PREFIX}{}-{}-", file.ino(), birth_time(&file).unwrap_or(0)))
+    Ok(format!("{PREFIX}{}-{}-", tine_os::file::inode(&file), birth_time(&file).unwrap_or(0)))
 }

@@ -2,7 +2,7 @@
 
 use tine_feed::{Batch, FeedId};
 use tine_identity::{Kind, Pin, Revision, Roster, Row, State};
-use tine_store::{Change, Op, StoredFeed, Terms};
+use tine_store::{AppendTerms, AuthorOp, Change, StoredFeed};
 
 use super::{Manager, Setback};
 use crate::{Error, Recovery, lookup::Lookup, reading::Share};
@@ -70,15 +70,16 @@ impl Manager<'_> {
 
     pub(super) fn publish(&self, Draft { identity, stored, roster, .. }: &Draft) -> Result<Change, Error> {
         let (feed, batch) = (stored.record().id, roster_entry(*identity, roster)?);
-        let terms = Terms { at: Some(stored.record().length()), ..Terms::default() };
-        Ok(Change::Feed(feed, Op::Append { key: self.keyring.get(feed)?.key.clone(), batch, terms }))
+        let terms = AppendTerms { at: Some(stored.record().length()), ..AppendTerms::default() };
+        Ok(Change::new(feed, AuthorOp::Append { key: self.keyring.get(feed)?.key.clone(), batch, terms }))
     }
 
     /// Pins the first `length` entries of a feed, or as many as count here.
     pub(super) fn pin(&self, identity: FeedId, feed: FeedId, length: Option<u64>) -> Result<Pin, Setback> {
         let record = self.store.require_record(feed)?;
         // This copy may be behind, and its head must not reach peers that could then vouch for it.
-        if let Some(recovery) = Recovery::of(&record).filter(|_| record.fork.is_none() && length != Some(0)) {
+        if let Some(recovery) = Recovery::of(&record).filter(|_| record.fork().is_none() && length != Some(0))
+        {
             return Err(Error::Recovering { feed, recovery }.into());
         }
         let share = Share::of(self.store, feed, record.membership(identity).map(|_| identity))?;

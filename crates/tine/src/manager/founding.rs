@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tine_feed::FeedId;
 use tine_identity::{Kind, Roster, Secret, State};
-use tine_store::{Change, Op};
+use tine_store::{Change, FeedOp};
 
 use super::{Decision, Introduction, Manager, Plan, draft::roster_entry};
 use crate::{Error, home::KeyFile, model::checked_name};
@@ -40,13 +40,13 @@ impl Manager<'_> {
         roster: &Roster,
     ) -> Decision<T> {
         let (id, name) = (secret.identity(), name.map(checked_name).transpose()?);
-        let head = self.store.record(id).and_then(|root| root.head);
+        let head = self.store.record(id).and_then(|root| root.log.head);
         let changes = Change::taking_charge(secret, head, index, roster_entry(id, roster)?);
         // A group has no words, so its founder's home keeps what they would stand for.
         let root_secret = (roster.kind() != Kind::Person).then(|| secret.clone());
         Ok(plan
             .owning(KeyFile { root_secret, ..KeyFile::new(Arc::new(secret.roster_key(index))) }, None)
             .with(changes.ok_or(Error::unsound(id, State::InvalidRoot))?)
-            .with(name.map(|name| Change::Feed(id, Op::Rename(Some(name))))))
+            .with(name.map(|name| Change::new(id, FeedOp::Rename(Some(name))))))
     }
 }

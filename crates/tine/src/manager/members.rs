@@ -16,7 +16,7 @@ impl Manager<'_> {
     pub(crate) fn add_to(&self, identity: FeedId, feed: FeedId) -> Decision<()> {
         let mut draft = self.draft(identity)?.of_person()?;
         let (mut row, record) = (self.own_row(identity, feed)?, self.store.require_record(feed)?);
-        if record.fork.is_some() {
+        if record.fork().is_some() {
             let length = self
                 .store
                 .require_record(record.membership(identity).map_or(feed, |it| it.source()))?
@@ -62,7 +62,7 @@ impl Manager<'_> {
         let row = match draft.roster.row(feed) {
             _ if draft.is_group() => return self.continue_in_group(draft, feed, name),
             Some(row) => row.clone(),
-            None if record.writable => self.own_row(identity, feed)?,
+            None if record.is_own() => self.own_row(identity, feed)?,
             None => return Err(Error::NotMember { identity, member: feed.to_string() }.into()),
         };
         let was_active = row.pin().is_none();
@@ -70,14 +70,13 @@ impl Manager<'_> {
             draft.put(row.pinned(self.pin(identity, feed, None)?))?;
         }
         // What was private stays so.
-        let read_key =
-            record.read_key.as_ref().map(|_| ReadKey::generate()).transpose().map_err(Error::System)?;
+        let read_key = record.read_key().map(|_| ReadKey::generate()).transpose().map_err(Error::System)?;
         let file = KeyFile::named(name, read_key)?;
         let row = row_of_new_feed(identity, &file).continuing(feed);
-        draft.roster.heeds_earlier &= record.writable;
+        draft.roster.heeds_earlier &= record.is_own();
         // A row that names its node tells groups that the device is the same, and has only changed its key.
         // A fork may come from a copy of the whole device, which must not stay in those groups.
-        let is_routine = was_active && record.writable && record.fork.is_none();
+        let is_routine = was_active && record.is_own() && record.fork().is_none();
         self.publish_with(
             draft,
             file,
@@ -88,7 +87,7 @@ impl Manager<'_> {
     /// Pins every feed of the manager, so that it has just the new one. A restore may have lost the key of its newest.
     fn continue_in_group(&self, mut draft: Draft, feed: FeedId, label: &str) -> Decision<FeedId> {
         let (group, is_own) =
-            (draft.identity, self.store.require_record(feed)?.group == Some(draft.identity));
+            (draft.identity, self.store.require_record(feed)?.group() == Some(draft.identity));
         let is_ours = |(number, row): &(usize, &Row)| {
             *number == 0 || row.continues().is_some() || is_own && row.feed() == feed
         };
@@ -100,7 +99,7 @@ impl Manager<'_> {
         for row in ours.into_iter().filter(|row| row.pin().is_none()) {
             let pin = self.pin(group, row.feed(), None)?;
             // Members may have more of a feed that a lost copy of this home wrote.
-            let is_whole = self.store.require_record(row.feed())?.writable;
+            let is_whole = self.store.require_record(row.feed())?.is_own();
             draft.put(if is_whole { row.pinned(pin) } else { row.pinned_at_least(pin) })?;
         }
         let (file, row) = self.new_member(group, &introduction)?;

@@ -23,7 +23,7 @@ mod tending;
 use std::time::Duration;
 
 use tine_feed::{FeedId, PeerId};
-use tine_store::{Change, Op, Reader, RecoveryCause};
+use tine_store::{AuthorOp, Change, Reader, RecoveryCause};
 
 pub(crate) use self::{
     recovery::held_entries,
@@ -71,7 +71,7 @@ impl<T> Plan<T> {
 
     /// Makes a feed this node's own. It must recover first if it may have been written elsewhere.
     pub(crate) fn owning(mut self, file: KeyFile, recovery: Option<RecoveryCause>) -> Self {
-        self.changes.push(Change::Feed(file.key.id(), Op::Own(file.owning(recovery))));
+        self.changes.push(Change::new(file.key.id(), AuthorOp::Own(file.owning(recovery))));
         self.keys.push(file);
         self
     }

@@ -54,7 +54,7 @@ impl Manager<'_> {
 pub(crate) fn held_entries(stored: &StoredFeed) -> Vec<Bytes> {
     let (record, mut entries) = (stored.record(), Vec::new());
     let first = record.length().saturating_sub(MAX_ROSTERS);
-    for mut run in record.held.iter().map(|run| run.start.max(first)..run.end) {
+    for mut run in record.log.held.iter().map(|run| run.start.max(first)..run.end) {
         while let Ok(batch) = stored.entries(run.clone(), 1 << 20)
             && !batch.is_empty()
         {

@@ -2,7 +2,7 @@
 
 use tine_feed::{AuthorKey, FeedId, PeerId};
 use tine_identity::Row;
-use tine_store::{Change, Copies, FeedRecord, Following, Op};
+use tine_store::{Change, Copies, FeedOp, FollowUpdate, Record};
 
 use super::{Decision, Manager, Plan};
 use crate::{
@@ -39,7 +39,7 @@ impl Manager<'_> {
         refused: &[FeedId],
     ) -> Decision<(Row, bool)> {
         let identity = invite.identity;
-        let known_name = self.store.record(identity).and_then(|root| root.name.clone());
+        let known_name = self.store.record(identity).and_then(|root| root.name().map(String::from));
         let mut name = known_name.or_else(|| checked_name(invite.name.as_ref()?).ok());
         let plan = match (joiner, invite.is_group) {
             (Joiner::Existing(_), true) => return Err(Error::OnlyByInvite(identity).into()),
@@ -62,7 +62,7 @@ impl Manager<'_> {
                 name = name.filter(|name| Some(name) != file.name.as_ref());
                 let earlier = file.name.as_ref().and_then(|name| self.store.record(self.store.named(name)?));
                 match earlier.filter(|it| {
-                    it.writable && it.head.is_none() && it.read_key.is_none() && it.recovery.is_none()
+                    it.is_own() && it.log.head.is_none() && it.read_key().is_none() && it.recovery().is_none()
                 }) {
                     Some(record) => Plan::giving((self.own_row(identity, record.id)?, false)),
                     None => Plan::giving((row_of_new_feed(identity, &file), true)).owning(file, None),
@@ -72,24 +72,20 @@ impl Manager<'_> {
         // An identity goes without a name if the one in its invite is taken.
         let name = name.filter(|name| require_free(self.store, name, identity).is_ok());
         let link_peers = invite.addresses.iter().filter_map(crate::Address::peer).collect();
-        let following = Following { name, link_peers, is_identity: true, ..Following::default() };
-        Ok(plan.with([Change::Feed(identity, Op::Follow(following))]))
+        let following = FollowUpdate { name, link_peers, is_identity: true, ..FollowUpdate::default() };
+        Ok(plan.with([Change::new(identity, FeedOp::Follow(following))]))
     }
 
     /// The consent of an own feed, under its name.
     pub(super) fn own_row(&self, identity: FeedId, feed: FeedId) -> Result<Row, Error> {
         let record = self.store.require_record(feed)?;
-        if self.store.written_for(feed)? != feed || !record.writable {
+        if self.store.written_for(feed)? != feed || !record.is_own() {
             return Err(Error::NotWritable(feed));
         }
-        if let Some(group) = record.group {
+        if let Some(group) = record.group() {
             return Err(Error::PartOf { feed, identity: group });
         }
-        Ok(Row::consenting(
-            &self.keyring.get(feed)?.key,
-            identity,
-            record.name.as_deref().unwrap_or_default(),
-        ))
+        Ok(Row::consenting(&self.keyring.get(feed)?.key, identity, record.name().unwrap_or_default()))
     }
 
     /// The key of a new feed in a group, and its row.
@@ -170,7 +166,7 @@ impl Manager<'_> {
             let record = self.store.record(*self.store.active_feeds(group).last()?)?;
             let row = &record.membership(group)?.row;
             // A key that has moved may have a row that names another device's node.
-            let is_ours = row.owner()?.identity == identity && record.copies != Copies::KeyShared;
+            let is_ours = row.owner()?.identity == identity && record.copies() != Copies::KeyShared;
             row.node().filter(|_| is_ours)
         };
         let nodes: Vec<PeerId> = self.store.identities().into_iter().filter_map(node_in).collect();
@@ -180,11 +176,11 @@ impl Manager<'_> {
     /// An own feed of the group that may be an active member, or about to become one. A node with two would
     /// outlast the removal of either.
     fn joining_feed(&self, group: FeedId, refused: &[FeedId]) -> Option<FeedId> {
-        let is_usable = |record: &FeedRecord| {
+        let is_usable = |record: &Record| {
             // After a purge, nothing here says whether it is a member.
-            let is_untried = record.head.is_none() || record.claim(group).is_none();
+            let is_untried = record.log.head.is_none() || record.claim(group).is_none();
             let is_welcome = record.membership(group).map_or(is_untried, |it| it.is_reader());
-            is_welcome && record.writable && record.fork.is_none()
+            is_welcome && record.is_own() && record.fork().is_none()
         };
         let mut own = self.store.feeds_of(group).into_iter().filter(|feed| !refused.contains(feed));
         own.find(|&feed| self.store.record(feed).is_some_and(|it| is_usable(&it)))

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use tine_feed::{Batch, FeedId};
 use tine_identity::{Pin, Roster, group::Entry};
-use tine_store::{Change, Copies, Op, Reader, Role, StoredFeed, Terms};
+use tine_store::{AppendTerms, AuthorOp, Change, Copies, Reader, Role, StoredFeed};
 
 use super::{Decision, Manager, Plan, draft::Draft, held_entries};
 use crate::{Error, lookup::Lookup};
@@ -40,7 +40,7 @@ pub(crate) fn concerns(store: &Reader, identity: FeedId) -> Vec<FeedId> {
 /// The readers of a member's newest grant, if that is held. If they are the present ones, so are those of its next.
 fn last_readers(store: &Reader, feed: FeedId) -> Option<[u8; 32]> {
     let stored = store.feed(feed)?;
-    let newest = stored.group_entry(stored.record().held.last()?.end - 1)?;
+    let newest = stored.group_entry(stored.record().log.held.last()?.end - 1)?;
     match stored.group_entry(newest.grant())? {
         Entry::Grant(grant) => Some(grant.terms().readers),
         Entry::Message(_) => None,
@@ -52,7 +52,7 @@ impl Manager<'_> {
     /// as peers have them.
     pub(crate) fn tend_roster(&self, identity: FeedId, shown: &[Bytes]) -> Decision<()> {
         let mut draft = self.draft(identity)?;
-        if draft.stored.record().copies != Copies::None {
+        if draft.stored.record().copies() != Copies::None {
             return Ok(Plan::giving(()));
         }
         let before = draft.roster.clone();
@@ -89,7 +89,7 @@ impl Manager<'_> {
             };
             let counted = member.length(record.length()).min(record.length());
             let is_due = match row.pin().map(Pin::length) {
-                None => member.is_revoked && !record.writable,
+                None => member.is_revoked && !record.is_own(),
                 Some(length) => row.keeps_answered() && counted > length,
             };
             // Without the labels, it is tried again at the feed's next change.
@@ -125,16 +125,17 @@ impl Manager<'_> {
         let has_history = self.store.require_group(group)?.group.as_ref().is_some_and(|it| it.has_history);
         let feed = self.store.written_for(group)?;
         let most = if is_invited { Copies::BackedUp } else { Copies::None };
-        if !has_history || self.store.require_record(feed)?.copies > most {
+        if !has_history || self.store.require_record(feed)?.copies() > most {
             return Ok(Plan::giving(()));
         }
-        let terms = Terms {
+        let terms = AppendTerms {
             welcomes: true,
             earlier_keys: self.keyring.earlier_keys(self.store, group, feed),
-            ..Terms::default()
+            ..AppendTerms::default()
         };
-        let append = Op::Append { key: self.keyring.get(feed)?.key.clone(), batch: Batch::default(), terms };
-        Ok(Plan::giving(()).with([Change::Feed(feed, append)]))
+        let append =
+            AuthorOp::Append { key: self.keyring.get(feed)?.key.clone(), batch: Batch::default(), terms };
+        Ok(Plan::giving(()).with([Change::new(feed, append)]))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use tine_store::FeedRecord;
+use tine_store::Record;
 
 /// The bookmarks of one feed, identity or group.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,11 +31,14 @@ pub struct Bookmark {
 
 impl Bookmarks {
     /// For a writer of the feed with this `record`.
-    pub(crate) fn of(record: &FeedRecord, bookmarks: Vec<tine_store::Bookmark>) -> Self {
+    pub(crate) fn of(record: &Record, bookmarks: Vec<tine_store::Bookmark>) -> Self {
         let describe = |it: tine_store::Bookmark| {
-            let inherited = !record.bookmarks.contains(&it);
+            let inherited = !record.bookmarks().contains(&it);
             (it.name, Bookmark { value: it.value, length: it.length, inherited })
         };
-        Self { bookmarks: bookmarks.into_iter().map(describe).collect(), recovered_length: record.recovered }
+        Self {
+            bookmarks: bookmarks.into_iter().map(describe).collect(),
+            recovered_length: record.authorship().map_or(0, |own| own.recovered),
+        }
     }
 }

@@ -7,7 +7,7 @@ use tine_feed::{
     Branch, FeedId, ForkProof, PeerId,
     tree::{Digest, Outline},
 };
-use tine_store::{FeedRecord, Membership, Reader, StoredFeed};
+use tine_store::{Membership, Reader, Record, StoredFeed};
 
 use super::text::{Payload, hex, rfc3339, wall_time};
 use crate::{Entry, FileInfo, Part};
@@ -71,7 +71,7 @@ pub struct BranchReport {
 impl ForkReport {
     pub(crate) fn of(store: &Reader, stored: &StoredFeed, with_entries: bool) -> Option<Self> {
         let record = stored.record();
-        let fork = record.fork.as_ref()?;
+        let fork = record.fork()?;
         let (proof, differ_length) = (&fork.proof, fork.proof.rank().differ);
         let ours = stored.checkpoint_at(differ_length);
         let branches = Branch::BOTH.map(|branch| {
@@ -97,8 +97,8 @@ impl ForkReport {
         });
         Some(Self {
             feed: record.id,
-            name: record.name.clone(),
-            own: record.writable,
+            name: record.name().map(String::from),
+            own: record.is_own(),
             agreed_length: proof.agreed().length,
             agreed_digest: proof.agreed().digest,
             differ_length,
@@ -113,7 +113,7 @@ impl ForkReport {
 }
 
 /// The identities whose pin lies on `branch`, as far as the pin's own labels or the copy that was checked against it show.
-fn pinning(store: &Reader, record: &FeedRecord, proof: &ForkProof, branch: Branch) -> Vec<FeedId> {
+fn pinning(store: &Reader, record: &Record, proof: &ForkProof, branch: Branch) -> Vec<FeedId> {
     let differing = proof.differing(branch);
     let is_on_it = |member: &Membership| {
         let Some(pin) = member.row.pin().filter(|pin| pin.length() >= differing.length) else { return false };

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt};
 use serde::{Deserialize, Serialize};
 use tine_feed::FeedId;
 use tine_identity::State;
-use tine_store::{Claim, FeedRecord, Role};
+use tine_store::{Claim, Record, Role};
 
 use crate::{Link, RecoveryWords};
 
@@ -169,7 +169,7 @@ pub enum PartRole {
 }
 
 impl Part {
-    pub(crate) fn all_of(record: &FeedRecord) -> Vec<Self> {
+    pub(crate) fn all_of(record: &Record) -> Vec<Self> {
         record
             .claims()
             .iter()
@@ -178,7 +178,7 @@ impl Part {
             .collect()
     }
 
-    fn of(record: &FeedRecord, claim: &Claim) -> Self {
+    fn of(record: &Record, claim: &Claim) -> Self {
         let role = match claim.role {
             Role::Member(_) | Role::Branch(_) => PartRole::Member,
             Role::Directory => PartRole::Roster,
@@ -188,7 +188,7 @@ impl Part {
         let row = claim.membership().map(|member| &member.row);
         let (label, pinned) =
             (row.map(|row| row.label().into()), claim.membership().and_then(|member| member.pinned_length()));
-        Self { identity: claim.identity, group: record.group == Some(claim.identity), role, label, pinned }
+        Self { identity: claim.identity, group: record.group() == Some(claim.identity), role, label, pinned }
     }
 }
 

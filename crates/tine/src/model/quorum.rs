@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use tine_feed::PeerId;
-use tine_store::FeedRecord;
+use tine_store::Record;
 use tine_sync::FeedReport;
 
 use super::text::{rfc3339, wall_time};
@@ -24,13 +24,13 @@ pub struct Cosigned {
 
 impl Cosigned {
     /// Newest first.
-    pub(super) fn of(record: &FeedRecord) -> Vec<Self> {
+    pub(super) fn of(record: &Record) -> Vec<Self> {
         let describe = |it: &tine_feed::Cosignature| Self {
             witness: it.witness(),
             length: it.length(),
             signed_at: wall_time(Duration::from_secs(it.signed().time)),
         };
-        let mut all: Vec<Self> = record.cosignatures.iter().map(describe).collect();
+        let mut all: Vec<Self> = record.cosignatures().iter().map(describe).collect();
         all.sort_by_key(|cosigned| std::cmp::Reverse((cosigned.signed_at, cosigned.length)));
         all
     }
@@ -51,9 +51,9 @@ pub struct QuorumStatus {
 }
 
 impl QuorumStatus {
-    pub(crate) fn of(record: &FeedRecord, report: &FeedReport) -> Option<Self> {
+    pub(crate) fn of(record: &Record, report: &FeedReport) -> Option<Self> {
         let quorum =
-            record.identity.as_ref().map_or(&record.quorum, |identity| &identity.wish.quorum).as_ref()?;
+            record.identity().map_or(record.quorum(), |identity| identity.settings.quorum.as_ref())?;
         let length = record.length();
         let offered = report.peers.iter().filter(|peer| peer.connected).map(|peer| peer.length).max();
         let is_ahead = |witness: &&PeerId| {
@@ -62,7 +62,7 @@ impl QuorumStatus {
         let behind: Vec<String> =
             quorum.witnesses().iter().filter(|it| !is_ahead(it)).map(PeerId::to_string).collect();
         let lacking = quorum.required().saturating_sub(quorum.witnesses().len() - behind.len());
-        let waiting_for = offered.filter(|&offered| offered > length && record.fork.is_none()).map(
+        let waiting_for = offered.filter(|&offered| offered > length && record.fork().is_none()).map(
             |offered| match lacking {
                 0 => "a peer that can link the cosigned heads to ours".into(),
                 _ => format!(

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use tine_feed::PeerId;
-use tine_store::FeedRecord;
+use tine_store::Record;
 
 /// How many of the awaited peers a sentence names.
 const NAMED_PEERS: usize = 3;
@@ -48,8 +48,8 @@ impl fmt::Display for RecoveryCause {
 }
 
 impl Recovery {
-    pub(crate) fn of(record: &FeedRecord) -> Option<Self> {
-        let recovery = record.recovery.as_ref()?;
+    pub(crate) fn of(record: &Record) -> Option<Self> {
+        let recovery = record.recovery()?;
         let cause = match recovery.cause {
             tine_store::RecoveryCause::LongerHead => RecoveryCause::LongerHead,
             tine_store::RecoveryCause::Imported => RecoveryCause::Imported,
@@ -65,7 +65,7 @@ impl Recovery {
     }
 }
 
-fn missing_entries(record: &FeedRecord, recovery: &tine_store::Recovery) -> Option<String> {
+fn missing_entries(record: &Record, recovery: &tine_store::Recovery) -> Option<String> {
     let (length, longest) = (record.length(), recovery.longest_seen);
     if longest > length {
         return Some(format!("a peer to bring it from length {length} to {longest}"));

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize, Serializer};
 use tine_feed::{FeedId, PeerId, tree::Digest};
 use tine_net::{ConnectedPeer, Reachability, Transport};
 use tine_proto::Indices;
-use tine_store::FeedRecord;
+use tine_store::Record;
 use tine_sync::{FeedReport, PeerReport};
 
 use super::text::{ParseError, excerpt, hex, rfc3339, wall_time};
@@ -252,36 +252,36 @@ fn serialize_followers<S: Serializer>(peers: &[FeedPeer], serializer: S) -> Resu
 }
 
 impl FeedStatus {
-    pub(crate) fn of(record: &FeedRecord, report: FeedReport, file_bytes: u64) -> Self {
-        let wish = record.identity.as_ref().map(|identity| &identity.wish);
+    pub(crate) fn of(record: &Record, report: FeedReport, file_bytes: u64) -> Self {
+        let wish = record.identity().map(|identity| &identity.settings);
         let (mode, tail) = match wish.map_or(record.mode, |wish| wish.mode) {
             tine_store::Mode::Full => (Mode::Full, 0),
             tine_store::Mode::Sparse { tail } => (Mode::Sparse, tail),
             tine_store::Mode::Witness => (Mode::Witness, 0),
         };
-        let state = match (&record.fork, &record.recovery) {
+        let state = match (record.fork(), record.recovery()) {
             (Some(_), _) => FeedState::Forked,
             (None, Some(_)) => FeedState::Recovering,
             (None, None) => FeedState::Ok,
         };
         Self {
             id: record.id,
-            name: record.name.clone(),
+            name: record.name().map(String::from),
             length: record.length(),
             held: record.held_below(u64::MAX),
-            bytes: record.bytes,
+            bytes: record.log.bytes,
             file_bytes,
-            files: if wish.map_or(record.all_files, |wish| wish.all_files) {
+            files: if wish.map_or(record.all_files(), |wish| wish.all_files) {
                 Files::All
             } else {
                 Files::OnDemand
             },
-            cleared: record.cleared.count(),
+            cleared: record.log.cleared.count(),
             digest: record.checkpoint().digest,
             mode,
             tail,
-            writable: record.writable,
-            has_read_key: record.read_key.is_some(),
+            writable: record.is_own(),
+            has_read_key: record.read_key().is_some(),
             followed: record.followed,
             state,
             recovery: Recovery::of(record).filter(|_| state == FeedState::Recovering),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use tine_feed::{Batch, FeedId};
-use tine_store::{BookmarkMove, Op, Terms};
+use tine_store::{AppendTerms, AuthorOp, BookmarkMove};
 use tokio::time::{Instant, timeout_at};
 
 use crate::{Bookmarks, Error, IdentityState, Node, lookup::Lookup, model::excerpt, tasks::blocking};
@@ -27,7 +27,7 @@ impl Node {
 
     /// Appends all of the entries or none, and returns the feed's length with them.
     pub async fn append_batch(&self, feed: FeedId, batch: Batch) -> Result<u64, Error> {
-        self.append_on(feed, batch, Terms::default()).await
+        self.append_on(feed, batch, AppendTerms::default()).await
     }
 
     /// As [`append_batch`](Self::append_batch), but only if the conditions that are added to it hold.
@@ -43,28 +43,28 @@ impl Node {
     /// # Ok(()) }
     /// ```
     pub fn append_if(&self, feed: FeedId, batch: Batch) -> Appending {
-        Appending { node: self.clone(), feed, batch, terms: Terms::default() }
+        Appending { node: self.clone(), feed, batch, terms: AppendTerms::default() }
     }
 
     /// Where the writers of an own feed have got to. See [`Appending::bookmark`]. The bookmarks of an identity or
     /// a group outlast the feed that set them.
     pub fn bookmarks(&self, feed: FeedId) -> Result<Bookmarks, Error> {
         let record = self.record(self.store().written_for(feed)?)?;
-        let through = Some(feed).filter(|&id| id != record.id).or(record.group);
-        let of_feed = |feed| self.store().record(feed).map_or(Vec::new(), |it| it.bookmarks.clone());
+        let through = Some(feed).filter(|&id| id != record.id).or(record.group());
+        let of_feed = |feed| self.store().record(feed).map_or(Vec::new(), |it| it.bookmarks().to_vec());
         let root = through.and_then(|id| self.store().record(id));
         Ok(Bookmarks::of(
             &record,
-            root.map_or_else(|| record.bookmarks.clone(), |root| record.bookmarks_through(&root, of_feed)),
+            root.map_or_else(|| record.bookmarks().to_vec(), |root| record.bookmarks_through(&root, of_feed)),
         ))
     }
 
     /// In a group, it waits a while until it is known who may read.
-    pub(super) async fn append_on(&self, id: FeedId, batch: Batch, terms: Terms) -> Result<u64, Error> {
+    pub(super) async fn append_on(&self, id: FeedId, batch: Batch, terms: AppendTerms) -> Result<u64, Error> {
         let feed = self.store().written_for(id)?;
         let file = self.key_file(feed).await?;
         let Some(identity) = Some(id).filter(|&id| id != feed).or(file.group) else {
-            return self.change(feed, Op::Append { key: file.key.clone(), batch, terms }).await;
+            return self.change(feed, AuthorOp::Append { key: file.key.clone(), batch, terms }).await;
         };
         let (mut changes, deadline) = (self.0.hub.watch(identity), Instant::now() + ROSTER_PATIENCE);
         loop {
@@ -83,7 +83,7 @@ impl Node {
         identity: FeedId,
         id: FeedId,
         batch: Batch,
-        mut terms: Terms,
+        mut terms: AppendTerms,
     ) -> Result<u64, Error> {
         let _turn = self.0.managing.read().await;
         let feed = self.store().written_for(id)?;
@@ -96,7 +96,7 @@ impl Node {
             terms.earlier_keys =
                 blocking(move || Ok(node.0.keyring.earlier_keys(node.store(), identity, feed))).await?;
         }
-        self.change(feed, Op::Append { key: file.key.clone(), batch, terms }).await
+        self.change(feed, AuthorOp::Append { key: file.key.clone(), batch, terms }).await
     }
 }
 
@@ -106,7 +106,7 @@ pub struct Appending {
     node: Node,
     feed: FeedId,
     batch: Batch,
-    terms: Terms,
+    terms: AppendTerms,
 }
 
 impl Appending {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use tine_feed::{FeedId, Head, PeerId, ProvenEntries};
 use tine_proto::{Reply, Request};
-use tine_store::{FeedRecord, KnownFile};
+use tine_store::{KnownFile, Record};
 use tine_sync::{FeedReport, Input};
 
 use crate::{Error, Node, tasks::ask, threads::messages::ToEngine};
@@ -49,7 +49,7 @@ impl Node {
     pub(super) async fn until(
         &self,
         feed: FeedId,
-        is_it: impl Fn(&FeedRecord, &FeedReport) -> bool,
+        is_it: impl Fn(&Record, &FeedReport) -> bool,
     ) -> Result<(), Error> {
         let mut changes = self.0.hub.watch(feed);
         loop {

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use tine_feed::{FeedId, ReadKey};
-use tine_store::{Change, Op, Recovery, RecoveryCause};
+use tine_store::{AuthorOp, Change, FeedOp, Recovery, RecoveryCause};
 
 use crate::{
     Error, Node,
@@ -46,14 +46,14 @@ impl Node {
         let feed =
             if self.store().require_group(feed).is_ok() { self.store().written_for(feed)? } else { feed };
         let (file, record) = (KeyFile::clone(&*self.key_file(feed).await?), self.record(feed)?);
-        if record.group.is_some() || record.is_directory() {
+        if record.group().is_some() || record.is_directory() {
             self.manage(move |manager| {
                 manager.keyring.amend(feed, |file| file.is_shared = true)?;
-                Ok(Plan::giving(()).with([Change::Feed(feed, Op::ShareKey)]))
+                Ok(Plan::giving(()).with([Change::new(feed, AuthorOp::ShareKey)]))
             })
             .await?;
         }
-        let (name, read_key) = (record.name.clone(), record.read_key.clone());
+        let (name, read_key) = (record.name().map(String::from), record.read_key().cloned());
         Ok(KeyFile { name, read_key, root_secret: None, is_shared: false, ..file }.print().to_string())
     }
 
@@ -64,7 +64,7 @@ impl Node {
         let name = name.map(checked_name).transpose()?;
         self.manage(move |manager| {
             let (feed, record) = (file.key.id(), manager.store.record(file.key.id()));
-            let known = record.as_ref().and_then(|record| record.name.clone());
+            let known = record.as_ref().and_then(|record| record.name().map(String::from));
             file.name = name.or(known).or(file.name).as_deref().map(checked_name).transpose()?;
             // An export leaves secrets out, and the file that is here may have the only copy of them.
             if let Ok(old) = manager.keyring.get(feed) {
@@ -86,11 +86,11 @@ impl Node {
         feeds.extend(feeds.is_empty().then_some(feed));
         let records = feeds.iter().map(|&feed| self.record(feed)).collect::<Result<Vec<_>, _>>()?;
         self.commit(Change::All(
-            feeds.into_iter().map(|feed| Change::Feed(feed, Op::Unlock { force: true })).collect(),
+            feeds.into_iter().map(|feed| Change::new(feed, AuthorOp::Unlock { force: true })).collect(),
         ))
         .await?;
         for record in records {
-            if let Some(Recovery { longest_seen, .. }) = record.recovery {
+            if let Some(Recovery { longest_seen, .. }) = record.recovery() {
                 let (feed, length) = (record.id, record.length());
                 tracing::warn!(%feed, length, longest_seen, "recovery was ended by force; appending may fork this feed");
             }
@@ -104,7 +104,7 @@ impl Node {
         to_the_end(async move {
             // So that the key file is not written back after a deletion, or over an import.
             let _turn = node.0.managing.write().await;
-            node.change(feed, Op::Rename(Some(name.clone()))).await?;
+            node.change(feed, FeedOp::Rename(Some(name.clone()))).await?;
             // The name in the key file counts only if the store is lost.
             if node.key_file(feed).await.is_ok() {
                 let keyring = node.0.keyring.clone();
@@ -125,7 +125,7 @@ impl Node {
         to_the_end(async move {
             let _turn = node.0.managing.write().await;
             let (store, keyring) = (node.store(), node.0.keyring.clone());
-            let is_own = |feed: &FeedId| store.record(*feed).is_some_and(|it| it.writable);
+            let is_own = |feed: &FeedId| store.record(*feed).is_some_and(|it| it.is_own());
             // After a purge, only their key files tell which rosters are a group's.
             let with_secret = if is_own(&feed) {
                 Vec::new()
@@ -140,9 +140,9 @@ impl Node {
             let link_peers = feeds
                 .iter()
                 .filter_map(|&it| store.record(it))
-                .flat_map(|it| it.link_peers.clone())
+                .flat_map(|it| it.link_peers().to_vec())
                 .collect();
-            node.commit(Change::All(feeds.iter().map(|&feed| Change::Feed(feed, Op::Delete)).collect()))
+            node.commit(Change::All(feeds.iter().map(|&feed| Change::new(feed, AuthorOp::Delete)).collect()))
                 .await?;
             let keyring = node.0.keyring.clone();
             blocking(move || feeds.into_iter().chain(with_secret).try_for_each(|feed| keyring.remove(feed)))
@@ -160,7 +160,7 @@ impl Node {
     pub(super) async fn key_file(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
         match self.0.keyring.cached(feed) {
             Some(file) => Ok(file),
-            None if !self.record(feed)?.writable => Err(Error::NotWritable(feed)),
+            None if !self.record(feed)?.is_own() => Err(Error::NotWritable(feed)),
             None => {
                 let node = self.clone();
                 blocking(move || node.0.keyring.load(feed)).await

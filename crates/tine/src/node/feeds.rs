@@ -43,7 +43,7 @@ impl Node {
 
     /// A feed's local name, if it has one.
     pub fn name(&self, feed: FeedId) -> Option<String> {
-        self.0.store.record(feed)?.name.clone()
+        self.0.store.record(feed)?.name().map(String::from)
     }
 
     /// How one feed stands.
@@ -55,7 +55,8 @@ impl Node {
     /// Which entries of one feed are stored here.
     pub fn ranges(&self, feed: FeedId) -> Result<Ranges, Error> {
         let record = self.record(feed)?;
-        let [held, cleared] = [&record.held, &record.cleared].map(|runs| runs.iter().cloned().collect());
+        let [held, cleared] =
+            [&record.log.held, &record.log.cleared].map(|runs| runs.iter().cloned().collect());
         Ok(Ranges { held, cleared })
     }
 
@@ -117,7 +118,7 @@ impl Node {
     pub async fn link(&self, feed: FeedId) -> Result<Link, Error> {
         let mut link = Link::new(feed, Address::all(self.ask_network(Request::Advertised).await?));
         let record = self.record(feed)?;
-        (link.read_key, link.is_identity) = (record.read_key.clone(), record.identity.is_some());
+        (link.read_key, link.is_identity) = (record.read_key().cloned(), record.identity().is_some());
         Ok(link)
     }
 }

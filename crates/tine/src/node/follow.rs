@@ -2,7 +2,7 @@
 
 use futures::future::BoxFuture;
 use tine_feed::{FeedId, Quorum};
-use tine_store::{Following, Op};
+use tine_store::{FeedOp, FollowUpdate};
 
 use crate::{Address, Error, Files, Link, Mode, Node, ParseError, model::checked_name};
 use crate::{address_book::Origin, tasks::to_the_end};
@@ -25,12 +25,12 @@ impl Node {
     /// # Ok(()) }
     /// ```
     pub fn follow(&self, link: impl Into<Link>) -> Follow {
-        Follow { node: self.clone(), link: link.into(), wish: Following::default() }
+        Follow { node: self.clone(), link: link.into(), wish: FollowUpdate::default() }
     }
 
     /// Stops replicating a feed. What is stored stays readable.
     pub async fn unfollow(&self, feed: FeedId) -> Result<(), Error> {
-        self.change(feed, Op::Unfollow { purge: false }).await.map(drop)
+        self.change(feed, FeedOp::Unfollow { purge: false }).await.map(drop)
     }
 
     /// Stops replicating a feed, and drops all that is stored of it. The peers of its links are forgotten,
@@ -38,8 +38,8 @@ impl Node {
     pub async fn purge(&self, feed: FeedId) -> Result<(), Error> {
         let node = self.clone();
         to_the_end(async move {
-            let link_peers = node.record(feed)?.link_peers.clone();
-            node.change(feed, Op::Unfollow { purge: true }).await?;
+            let link_peers = node.record(feed)?.link_peers().to_vec();
+            node.change(feed, FeedOp::Unfollow { purge: true }).await?;
             node.release(link_peers).await
         })
         .await
@@ -51,7 +51,7 @@ impl Node {
 pub struct Follow {
     node: Node,
     link: Link,
-    wish: Following,
+    wish: FollowUpdate,
 }
 
 impl Follow {
@@ -114,8 +114,8 @@ impl IntoFuture for Follow {
             let link_peers = self.link.addresses().iter().filter_map(Address::peer).collect();
             let (read_key, is_identity) = (self.link.read_key.clone(), self.link.is_identity);
             let wants_all_files = self.wish.all_files == Some(true);
-            let following = Following { name, read_key, link_peers, is_identity, ..self.wish };
-            self.node.change(feed, Op::Follow(following)).await?;
+            let following = FollowUpdate { name, read_key, link_peers, is_identity, ..self.wish };
+            self.node.change(feed, FeedOp::Follow(following)).await?;
             self.node.remember(self.link.addresses(), Origin::Link).await?;
             if wants_all_files {
                 self.node.open_held_files(feed).await?;

@@ -44,7 +44,7 @@ impl Node {
 
     /// The proof of a feed's fork, which anyone can check without a node.
     pub fn fork_proof(&self, feed: FeedId) -> Result<Proof, Error> {
-        let fork = self.record(feed)?.fork.clone().ok_or(Error::NotForked(feed))?;
+        let fork = self.record(feed)?.fork().cloned().ok_or(Error::NotForked(feed))?;
         Ok(Proof::of_feed(tine_feed::Proof::Fork(fork.proof.clone())))
     }
 }

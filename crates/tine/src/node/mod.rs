@@ -21,7 +21,7 @@ use std::{fmt, path::PathBuf, sync::Arc};
 
 use tine_feed::{FeedId, NodeKey, PeerId};
 use tine_net::Request;
-use tine_store::{Change, FeedRecord, Op, Reader, Refusal, StoredFeed};
+use tine_store::{Change, Op, Reader, Record, Refusal, StoredFeed};
 use tine_sync::FeedReport;
 use tokio::{
     sync::{Mutex, RwLock, oneshot, watch},
@@ -114,7 +114,7 @@ impl Node {
         &self.0.store
     }
 
-    pub(crate) fn record(&self, feed: FeedId) -> Result<Arc<FeedRecord>, Error> {
+    pub(crate) fn record(&self, feed: FeedId) -> Result<Arc<Record>, Error> {
         self.store().require_record(feed)
     }
 
@@ -127,13 +127,13 @@ impl Node {
         self.store().require_feed(feed)
     }
 
-    pub(crate) async fn change(&self, feed: FeedId, op: Op) -> Result<u64, Error> {
-        self.commit(Change::Feed(feed, op)).await
+    pub(crate) async fn change(&self, feed: FeedId, op: impl Into<Op>) -> Result<u64, Error> {
+        self.commit(Change::new(feed, op)).await
     }
 
     /// Returns the feed's length once the change is durable. Dropping the future does not undo it.
     pub(crate) async fn commit(&self, change: Change) -> Result<u64, Error> {
-        let feed = if let Change::Feed(feed, _) = change { Some(feed) } else { None };
+        let feed = if let Change::Record(feed, _) = change { Some(feed) } else { None };
         let outcome = self.commit_all(vec![change]).await?.pop().ok_or(Error::Stopped)?;
         outcome.map_err(|refusal| match (refusal, feed) {
             (Refusal::Part(feed, refusal), _) => explain(self.store(), feed, *refusal),

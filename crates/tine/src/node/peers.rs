@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use tine_feed::PeerId;
 use tine_net::Request;
-use tine_store::{Change, Op, Reader};
+use tine_store::{Change, FeedOp, Reader};
 
 use crate::{
     Address, Error, Node,
@@ -104,7 +104,7 @@ impl Node {
         while !link_peers.is_empty()
             && let Some(record) = records.next()
         {
-            link_peers.retain(|peer| !record.link_peers.contains(peer));
+            link_peers.retain(|peer| !record.link_peers().contains(peer));
         }
         if link_peers.is_empty() {
             return Ok(());
@@ -114,7 +114,7 @@ impl Node {
             let has_it = |peer: &mut PeerId| feed.peers.iter().any(|it| it.peer_id == *peer && !it.has_left);
             let needed: Vec<PeerId> = link_peers.extract_if(.., has_it).collect();
             if !needed.is_empty() {
-                self.commit_all(vec![Change::Feed(feed.id, Op::LinkPeers(needed))]).await?;
+                self.commit_all(vec![Change::new(feed.id, FeedOp::LinkPeers(needed))]).await?;
             }
         }
         let mut without = book.clone();

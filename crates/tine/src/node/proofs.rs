@@ -73,7 +73,7 @@ impl Node {
         }
         match self.prove(feed, gather).await {
             Err(Error::Unprovable(_)) if record.mode == Mode::Witness => {
-                let kept = &record.positions;
+                let kept = &record.log.positions;
                 Err(Error::Unprovable(format!("as a witness, this node keeps only the positions {kept:?}")))
             }
             Err(Error::Unprovable(_)) => {
@@ -104,7 +104,8 @@ impl Node {
         gather: impl FnOnce(&StoredFeed, Head) -> Option<P> + Send + 'static,
     ) -> Result<P, Error> {
         let stored = self.stored(feed)?;
-        let proof = blocking(move || Ok(stored.record().head.and_then(|head| gather(&stored, head)))).await?;
+        let proof =
+            blocking(move || Ok(stored.record().log.head.and_then(|head| gather(&stored, head)))).await?;
         proof.ok_or_else(|| Error::Unprovable("this node lacks some of the labels".into()))
     }
 }

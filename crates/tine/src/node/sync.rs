@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use futures::future::{BoxFuture, select_all};
 use tine_feed::{FeedId, PeerId};
 use tine_net::{DialFailure, Request};
-use tine_store::Op;
+use tine_store::FileOp;
 use tokio::sync::watch;
 
 use crate::{
@@ -37,7 +37,7 @@ impl Node {
                 Err(Holdup::Failed(error)) => return Err(error),
                 Err(Holdup::Needs(Need::Sight(ids))) => self.look_at(ids, &mut sight, &mut watched).await?,
                 Err(Holdup::Needs(Need::Search(record))) => {
-                    _ = self.change(record, Op::SearchForFiles).await?
+                    _ = self.change(record, FileOp::SearchForFiles).await?
                 }
                 Err(Holdup::Needs(Need::Poll { awaits_answers })) => {
                     wait.note_poll(match (awaits_answers, sight.0.is_empty()) {
@@ -86,7 +86,7 @@ impl Node {
         for ((report, id), before) in self.reports(ids.clone()).await?.into_iter().zip(ids).zip(before) {
             let record = self.store().record(id);
             // The report says whether a recovery is about to end, which holds only for the record that it saw.
-            if record.as_ref().is_none_or(|it| it.recovery.is_none()) || record == before {
+            if record.as_ref().is_none_or(|it| it.recovery().is_none()) || record == before {
                 sight.0.insert(id, record.map(|record| Seen { record, report }));
             }
         }
@@ -117,7 +117,7 @@ impl Node {
             return Ok(None);
         }
         let mut known: Vec<PeerId> = report.peers.iter().map(|peer| peer.peer).collect();
-        known.extend(&record.link_peers);
+        known.extend(record.link_peers());
         let concerns_it = |it: &DialFailure| {
             known.is_empty() || it.address.peer().is_some_and(|peer| known.contains(&peer))
         };

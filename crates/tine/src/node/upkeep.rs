@@ -4,7 +4,7 @@ use std::ops::{Range, RangeBounds};
 
 use tine_feed::FeedId;
 use tine_proto::Indices;
-use tine_store::{Claim, FeedRecord, Op};
+use tine_store::{Claim, LogOp, Record};
 
 use crate::{
     Compaction, Error, Node, lookup::Lookup, model::indices, tasks::ask, threads::messages::ToWriter,
@@ -20,7 +20,7 @@ impl Node {
     pub async fn clear(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Result<u64, Error> {
         let (range, record) = (indices(range), self.record(feed)?);
         let runs: Indices = held_within(&record, range.clone()).collect();
-        if record.writable && !runs.is_empty() {
+        if record.is_own() && !runs.is_empty() {
             let poll = self.poll_peers().await?;
             let report = self.report(feed).await?;
             if let Some(from) = report.first_without_copy(runs.clone(), poll) {
@@ -45,8 +45,7 @@ impl Node {
         let mut cleared = 0;
         for &feed in &self.store().require_identity(identity)?.members {
             let record = self.record(feed)?;
-            let is_wanted_whole =
-                record.writable || record.ties.as_ref().is_some_and(|ties| ties.is_followed_alone());
+            let is_wanted_whole = record.is_own() || record.is_followed_directly();
             let ends = record
                 .claims()
                 .iter()
@@ -59,7 +58,7 @@ impl Node {
         Ok(cleared)
     }
 
-    async fn clear_branches(&self, record: &FeedRecord, range: Range<u64>) -> Result<u64, Error> {
+    async fn clear_branches(&self, record: &Record, range: Range<u64>) -> Result<u64, Error> {
         let mut cleared = 0;
         for member in record.branches() {
             let branch = self.record(member.source())?;
@@ -68,12 +67,12 @@ impl Node {
         Ok(cleared)
     }
 
-    async fn clear_runs(&self, record: &FeedRecord, runs: Indices) -> Result<u64, Error> {
-        let step = (CLEAR_STEP / (record.bytes / record.held_count().max(1) + 32)).max(1);
+    async fn clear_runs(&self, record: &Record, runs: Indices) -> Result<u64, Error> {
+        let step = (CLEAR_STEP / (record.log.bytes / record.held_count().max(1) + 32)).max(1);
         let mut cleared = 0;
         for run in runs {
             for start in run.clone().step_by(step as usize) {
-                self.change(record.id, Op::Clear(start..run.end.min(start + step))).await?;
+                self.change(record.id, LogOp::Clear(start..run.end.min(start + step))).await?;
             }
             // A group's grants stay, and count as held no more.
             cleared += record.held_below(run.end) - record.held_below(run.start);
@@ -88,7 +87,7 @@ impl Node {
     }
 }
 
-fn held_within(record: &FeedRecord, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+fn held_within(record: &Record, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
     let clipped = move |run: &Range<u64>| run.start.max(range.start)..run.end.min(range.end);
-    record.held.iter().map(clipped).filter(|run| !run.is_empty())
+    record.log.held.iter().map(clipped).filter(|run| !run.is_empty())
 }

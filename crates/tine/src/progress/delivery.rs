@@ -58,7 +58,7 @@ pub(crate) fn delivery(
 fn grants_of(stored: &StoredFeed) -> Vec<(Grant, Range<u64>)> {
     let record = stored.record();
     let by_newest =
-        record.held.last().and_then(|run| stored.group_entry(run.end - 1)).map(|entry| entry.grant());
+        record.log.held.last().and_then(|run| stored.group_entry(run.end - 1)).map(|entry| entry.grant());
     let (mut next, mut end) = (by_newest.max(record.dropped().map(|it| it.grant)), record.length());
     let mut grants = Vec::new();
     while let Some(index) = next.filter(|&index| index < end)
@@ -74,8 +74,12 @@ fn grants_of(stored: &StoredFeed) -> Vec<(Grant, Range<u64>)> {
 /// The entries of `feed` that a member's newest messages say it had.
 fn named_by(Share { stored, readable, .. }: &Share, feed: FeedId) -> Indices {
     let (record, mut named, mut size) = (stored.record(), Indices::new(), 0);
-    let held =
-        record.held.overlapping(0..*readable).rev().flat_map(|run| (run.start..run.end.min(*readable)).rev());
+    let held = record
+        .log
+        .held
+        .overlapping(0..*readable)
+        .rev()
+        .flat_map(|run| (run.start..run.end.min(*readable)).rev());
     for index in held.take(SEARCHED_ENTRIES) {
         if let Some(Entry::Message(message)) = stored.group_entry(index) {
             named.extend(message.header().had_of(feed).filter(|had| !had.is_empty()));

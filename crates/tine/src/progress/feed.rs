@@ -55,7 +55,7 @@ impl Seen {
     fn missing(&self, goal: Option<u64>, is_directory: bool) -> Option<Reason> {
         let Self { record, report } = self;
         let (length, has_peers) = (record.length(), report.peers.iter().any(|peer| peer.connected));
-        let last_if_missing = || length.checked_sub(1).filter(|last| !record.held.contains(last));
+        let last_if_missing = || length.checked_sub(1).filter(|last| !record.log.held.contains(last));
         Some(match (goal, if is_directory { last_if_missing() } else { record.first_missing() }) {
             (None, _) if report.peers.iter().any(|peer| peer.is_late) => Reason::LateAnswer,
             (None, _) if has_peers => Reason::ProvenHead,
@@ -74,7 +74,7 @@ impl Seen {
 
     /// Whether a tail that is too long for its quota has its newest entry, and as many before it as fit.
     fn holds_what_fits(&self) -> bool {
-        let has_newest = self.record.held.last().is_some_and(|run| run.end == self.record.length());
+        let has_newest = self.record.log.held.last().is_some_and(|run| run.end == self.record.length());
         has_newest && self.report.paused.is_some_and(|pause| pause.is_tail)
     }
 
@@ -82,7 +82,7 @@ impl Seen {
     pub(super) fn reaches_pin(&self, identity: FeedId, member: &Membership) -> Result<(), Holdup> {
         let Self { record, report } = self;
         let wanted = record.wanted(member.length(record.length()));
-        let missing = record.held.gaps(&wanted).find_map(|gap| record.cleared.gaps(&gap).next());
+        let missing = record.log.held.gaps(&wanted).find_map(|gap| record.log.cleared.gaps(&gap).next());
         let unproven = Some(member.readable().max(wanted.start)).filter(|index| wanted.contains(index));
         let lacking = missing
             .or_else(|| record.lacking_grants().next())
@@ -129,7 +129,7 @@ impl Seen {
     /// For a pinned member's own record, the peers that hold the pin's entries under another head than ours.
     pub(super) fn copies_on_other_heads(&self, member: &Membership, length: u64, poll: u64) -> Peers {
         let pinned_head = member.row.pin().and_then(Pin::head).map(|head| head.digest());
-        let located = self.record.fork.as_ref().filter(|fork| fork.proof.is_located());
+        let located = self.record.fork().filter(|fork| fork.proof.is_located());
         let parts_later =
             !member.is_contradicted && located.is_some_and(|fork| fork.proof.agreed().length >= length);
         self.peers(|peer| {

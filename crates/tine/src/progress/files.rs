@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use tine_feed::FeedId;
-use tine_store::{FeedRecord, KnownFile, Mode, Reader};
+use tine_store::{KnownFile, Mode, Reader, Record};
 use tine_sync::FeedReport;
 
 use super::{Goal, Holdup, Need, Reason, Sight, feed::Peers, reason::FileOf, require_room};
@@ -31,7 +31,7 @@ impl Files {
         let mut all = Vec::new();
         for feed in store.feeds_within(goal.id)? {
             let record = store.require_record(feed)?;
-            let is_unsearched = |id: &FeedId| store.record(*id).is_some_and(|it| it.unsearched.is_some());
+            let is_unsearched = |id: &FeedId| store.record(*id).is_some_and(|it| it.unsearched().is_some());
             if let Some(source) = record.sources().find(is_unsearched) {
                 return Err(Holdup::Needs(Need::Search(source)));
             }
@@ -41,8 +41,8 @@ impl Files {
             let mut files = store.files(feed, 0..end.min(record.owned_length()));
             // Files that were merely read here, and those of a disowned branch, are not waited for.
             let is_fetched = |file: &KnownFile| store.record(file.id).is_some_and(|it| it.mode == Mode::Full);
-            files.retain(|file| record.writable && goal.replicas > 0 || is_fetched(file));
-            if is_member && record.fork.is_some() {
+            files.retain(|file| record.is_own() && goal.replicas > 0 || is_fetched(file));
+            if is_member && record.fork().is_some() {
                 files.retain(|&file| share.stored.attaches(file));
             }
             all.extend(files);
@@ -59,7 +59,9 @@ impl Files {
                     _ if !is_incomplete(&seen.record) => None,
                     _ if !seen.record.followed => Some(Error::NotFollowed(file.feed)),
                     Ok(()) => {
-                        return Err(Reason::File { file: self.name(file), bytes: seen.record.bytes }.into());
+                        return Err(
+                            Reason::File { file: self.name(file), bytes: seen.record.log.bytes }.into()
+                        );
                     }
                     Err(quota) => Some(quota).filter(|_| !is_older_file_of_tail(store, file)),
                 };
@@ -75,7 +77,7 @@ impl Files {
         let (wanted, nobody) = (self.goal.replicas, Peers::new());
         let copies = |file: &KnownFile| self.copies.get(&file.id).unwrap_or(&nobody) & holders;
         let is_lacking = |file: &&KnownFile| {
-            copies(file) != *holders && store.record(file.id).is_some_and(|record| record.head.is_some())
+            copies(file) != *holders && store.record(file.id).is_some_and(|record| record.log.head.is_some())
         };
         let lacking: Vec<KnownFile> = self.all.iter().filter(is_lacking).copied().collect();
         let found = lacking.iter().fold(holders.clone(), |rest, file| &rest & &copies(file)).len();
@@ -116,13 +118,13 @@ impl Files {
     }
 }
 
-fn is_incomplete(file: &FeedRecord) -> bool {
-    file.mode == Mode::Full && (file.head.is_none() || file.first_missing().is_some())
+fn is_incomplete(file: &Record) -> bool {
+    file.mode == Mode::Full && (file.log.head.is_none() || file.first_missing().is_some())
 }
 
 /// A tail is caught up with the newest files that fit.
 fn is_older_file_of_tail(store: &Reader, KnownFile { feed, index, .. }: KnownFile) -> bool {
-    let is_before_tail = |feed: &FeedRecord| index < feed.wanted(feed.length()).start;
+    let is_before_tail = |feed: &Record| index < feed.wanted(feed.length()).start;
     let has_newer = || !store.files(feed, index + 1..u64::MAX).is_empty();
     store.record(feed).is_some_and(|feed| feed.keeps_tail() && (is_before_tail(&feed) || has_newer()))
 }

@@ -20,7 +20,7 @@ mod wait;
 use std::{collections::BTreeMap, sync::Arc};
 
 use tine_feed::FeedId;
-use tine_store::{FeedRecord, KnownFile};
+use tine_store::{KnownFile, Record};
 use tine_sync::FeedReport;
 
 pub(crate) use self::{delivery::delivery, feed::require_room, reason::Reason, wait::Wait};
@@ -67,7 +67,7 @@ pub(crate) enum Need {
 
 /// A record, and the engine's report on it from a moment before.
 pub(crate) struct Seen {
-    pub(crate) record: Arc<FeedRecord>,
+    pub(crate) record: Arc<Record>,
     pub(crate) report: FeedReport,
 }
 

@@ -82,7 +82,7 @@ impl Wait {
         let (seen, mut holders) =
             (sight.of(self.goal.id)?, Holders { wanted: self.goal.replicas, peers: None });
         // A feed may turn out to be an identity while it is waited for.
-        match &seen.record.identity {
+        match seen.record.identity() {
             None => self.judge_feed(seen, &mut holders)?,
             Some(identity) => match self.judge_identity(sight, identity, &mut holders) {
                 Err(Holdup::Failed(_)) if matches!(identity.state, State::Contested | State::Dead) => {
@@ -130,7 +130,7 @@ impl Wait {
         // Even a contested identity, since a peer may know of its recovery.
         if self.asks_peers() {
             // A recovery goes by what peers offer, whether or not witnesses have cosigned it.
-            let is_held_back = self.goal.extent == Extent::Root && root.record.quorum.is_some();
+            let is_held_back = self.goal.extent == Extent::Root && root.record.quorum().is_some();
             let offer = root.report.longest_offer(self.first_poll.unwrap_or(0));
             root.reaches(
                 self.offered(root, offer.map(|length| if is_held_back { 0 } else { length })),

@@ -11,7 +11,7 @@ use std::{
 };
 
 use tine_feed::FeedId;
-use tine_store::{FeedRecord, Reader};
+use tine_store::{Reader, Record};
 
 use super::{
     keys::Keys,
@@ -35,8 +35,8 @@ pub(super) struct Topic {
 
 impl Topic {
     /// `None` unless the record is a group's root, or a feed of a group that this node has been in.
-    pub(super) fn of(store: &Reader, record: &FeedRecord) -> Option<Self> {
-        if record.identity.is_some() {
+    pub(super) fn of(store: &Reader, record: &Record) -> Option<Self> {
+        if record.identity().is_some() {
             return record.is_group().then_some(Self { group: record.id, only: None });
         }
         let has_joined =
@@ -58,7 +58,7 @@ pub(super) struct Conversation {
     is_live: bool,
     pub(super) members: Members,
     /// Each member's record, as of this step.
-    records: BTreeMap<FeedId, Arc<FeedRecord>>,
+    records: BTreeMap<FeedId, Arc<Record>>,
     keys: Keys,
     /// Whether locked messages are worth waiting for, as of this step.
     expects_keys: bool,
@@ -342,6 +342,6 @@ impl Conversation {
 }
 
 /// The length of the longest head that the feed's author is known to have signed.
-fn signed_length(record: &FeedRecord) -> u64 {
+fn signed_length(record: &Record) -> u64 {
     record.heads().map(|head| head.length()).max().unwrap_or(0)
 }

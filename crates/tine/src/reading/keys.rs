@@ -198,8 +198,8 @@ impl Keys {
                 let is_manager = |member: &tine_store::Membership| {
                     member.is_reader() && (row == 0 || member.row.continues().is_some())
                 };
-                !record.writable
-                    && record.fork.is_none()
+                !record.is_own()
+                    && record.fork().is_none()
                     && record.membership(self.group).is_some_and(is_manager)
                     && !self.has_welcomed.contains(&feed)
             })
@@ -246,8 +246,13 @@ impl Keys {
             else {
                 continue;
             };
-            let newest_held =
-                stored.record().held.overlapping(0..readable).next_back().map(|run| run.end.min(readable));
+            let newest_held = stored
+                .record()
+                .log
+                .held
+                .overlapping(0..readable)
+                .next_back()
+                .map(|run| run.end.min(readable));
             // If the last entry is missing, the newest one that is held still leads to the grants before it.
             if self.survey_feed(cx, feed, length)? {
                 self.surveyed.insert(feed, length);

@@ -8,7 +8,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 use tine_feed::{FeedId, SealError};
 use tine_identity::group::{Entry, Header, Parser};
 use tine_proto::Indices;
-use tine_store::{FeedRecord, Mode};
+use tine_store::{Mode, Record};
 
 use super::{
     keys::{Access, Keys, Single, read_single},
@@ -75,7 +75,7 @@ pub(super) struct MemberReader {
     /// Nobody waits any more for what is missing or locked below this length.
     pub(super) waived: u64,
     /// The feed as it was when it could not be read.
-    pub(super) failed_in: Option<Arc<FeedRecord>>,
+    pub(super) failed_in: Option<Arc<Record>>,
     /// No earlier message has a greater position than this, once an entry has been looked at.
     pub(super) earlier_position: Option<u64>,
     /// Whether it has met a message from before this node joined.
@@ -337,7 +337,7 @@ impl MemberReader {
         }
         let Share { stored, readable, .. } = self.track.share(cx.store)?;
         let mut candidates = self.missed.all.clone();
-        stored.record().held.gaps(&(0..readable)).for_each(|gap| candidates.remove(gap));
+        stored.record().log.held.gaps(&(0..readable)).for_each(|gap| candidates.remove(gap));
         for outside in [0..within.start, within.end.min(readable)..u64::MAX] {
             if !outside.is_empty() {
                 candidates.remove(outside);
@@ -379,7 +379,8 @@ impl MemberReader {
         let record = stored.record();
         let wish = Some((self.missed.all.clone(), record.followed, record.mode));
         if self.missed.demanded != wish {
-            let gaps = self.missed.all.iter().flat_map(|run| record.held.gaps(run)).take(MAX_DEMANDED_RUNS);
+            let gaps =
+                self.missed.all.iter().flat_map(|run| record.log.held.gaps(run)).take(MAX_DEMANDED_RUNS);
             self.missed.tracks =
                 gaps.map(|gap| Track::new(self.track.feed, self.track.through, gap)).collect();
             // The reader has been told already why they may not come.

@@ -6,7 +6,7 @@ use std::{
 };
 
 use tine_feed::FeedId;
-use tine_store::{FeedRecord, Mode, Reader as Store};
+use tine_store::{Mode, Reader as Store, Record};
 
 use super::{
     conversation::{Conversation, Topic},
@@ -116,7 +116,7 @@ impl Reader {
     pub(crate) fn is_cheap(&self, store: &Store) -> bool {
         match &self.state {
             State::Feed(track) => {
-                let is_cheap = |record: &FeedRecord| record.identity.is_none() && track.is_cheap(record);
+                let is_cheap = |record: &Record| record.identity().is_none() && track.is_cheap(record);
                 track.range.is_empty() || store.record(track.feed).is_some_and(|record| is_cheap(&record))
             }
             State::Live(_, turns) => !turns.has_work(),
@@ -200,7 +200,7 @@ impl Reader {
         let ReadOptions { ref range, is_live, tail, as_stored, through } = *options;
         if self.lacks_heads(store, &record) {
             // A live tail of one feed needs only the first head that comes.
-            if is_live && record.identity.is_none() {
+            if is_live && record.identity().is_none() {
                 return Ok(Some(Step::Nothing));
             }
             if !std::mem::replace(&mut self.has_asked_for_heads, true) {
@@ -208,7 +208,7 @@ impl Reader {
             }
         }
         let (topic, identity) =
-            if as_stored { (None, None) } else { (Topic::of(store, &record), record.identity.as_ref()) };
+            if as_stored { (None, None) } else { (Topic::of(store, &record), record.identity()) };
         self.state = match (topic, identity) {
             (Some(topic), _) if store.own_feeds_in(&*store.require_group(topic.group)?).is_empty() => {
                 return Err(Error::NotInGroup(topic.group));
@@ -237,20 +237,20 @@ impl Reader {
 
     /// A sparse follower follows in order to read, so its first read waits for heads. So does a live tail, which would
     /// otherwise start at 0.
-    fn lacks_heads(&self, store: &Store, record: &FeedRecord) -> bool {
+    fn lacks_heads(&self, store: &Store, record: &Record) -> bool {
         let ReadOptions { is_live, tail, as_stored, through, .. } = self.options;
-        let has_head = |&feed: &FeedId| store.record(feed).is_some_and(|record| record.head.is_some());
-        let (is_unheard_of, mode) = match &record.identity {
+        let has_head = |&feed: &FeedId| store.record(feed).is_some_and(|record| record.log.head.is_some());
+        let (is_unheard_of, mode) = match record.identity() {
             Some(identity) if !as_stored => {
                 let is_ours = store.managed_roster(record.id).is_some();
                 (
-                    identity.wish.followed && !is_ours && !identity.members.iter().any(has_head),
-                    identity.wish.mode,
+                    identity.settings.followed && !is_ours && !identity.members.iter().any(has_head),
+                    identity.settings.mode,
                 )
             }
             Some(_) => return false,
             None => (
-                record.followed && !record.writable && record.head.is_none() && through.is_none(),
+                record.followed && !record.is_own() && record.log.head.is_none() && through.is_none(),
                 record.mode,
             ),
         };
@@ -285,7 +285,7 @@ fn step_through_feed(cx: &mut Context, track: &mut Track, is_live: bool) -> Resu
         Next::AtEnd if track.through.is_some() => Step::End,
         Next::AtEnd if is_live => {
             let record = cx.store.require_record(track.feed)?;
-            if !record.held.contains(&track.range.start) {
+            if !record.log.held.contains(&track.range.start) {
                 track.fetch(cx, &record, record.length())?;
             }
             Step::Nothing

@@ -2,7 +2,7 @@
 
 use tine_feed::{FeedId, tree::Digest};
 use tine_identity::agreement;
-use tine_store::{FeedRecord, Membership, Reader, StoredFeed};
+use tine_store::{Membership, Reader, Record, StoredFeed};
 
 use crate::{Error, lookup::Lookup};
 
@@ -45,7 +45,7 @@ impl Share {
 
 impl Attribution {
     /// Whether an entry that was read in this way still counts, by its feed's present record.
-    pub(super) fn holds_for(self, index: u64, record: &FeedRecord) -> bool {
+    pub(super) fn holds_for(self, index: u64, record: &Record) -> bool {
         let counts = |member: &Membership| member.source() == self.source && index < member.readable();
         record.membership(self.identity).is_some_and(counts)
     }

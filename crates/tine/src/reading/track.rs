@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::Arc};
 
 use tine_feed::{FeedId, tree::Digest};
-use tine_store::{FeedRecord, Membership, Mode, Reader, StoreError, StoredFeed};
+use tine_store::{Membership, Mode, Reader, Record, StoreError, StoredFeed};
 use tokio::sync::oneshot;
 
 use super::{
@@ -41,16 +41,16 @@ pub(super) struct Track {
     /// The engine fetches for us for as long as this lives.
     demand: Option<oneshot::Sender<()>>,
     /// The feed as it was when the next entry was found missing.
-    missed_in: Option<Arc<FeedRecord>>,
+    missed_in: Option<Arc<Record>>,
     /// The feed as it was when entries were last read.
-    read_from: Option<Arc<FeedRecord>>,
+    read_from: Option<Arc<Record>>,
     /// What the entries so far have been checked against.
     basis: Option<Basis>,
 }
 
 /// All that decides whether the entries that were given still count.
 struct Basis {
-    record: Arc<FeedRecord>,
+    record: Arc<Record>,
     member: Option<Membership>,
 }
 
@@ -108,12 +108,12 @@ impl Track {
     }
 
     /// Whether the next step needs no disk: its entry is missing, or has only just been stored.
-    pub(super) fn is_cheap(&self, record: &FeedRecord) -> bool {
-        let is_fresh = |then: &Arc<FeedRecord>| {
-            then.is_same_copy(record) && then.bytes.abs_diff(record.bytes) <= FRESH_SIZE
+    pub(super) fn is_cheap(&self, record: &Record) -> bool {
+        let is_fresh = |then: &Arc<Record>| {
+            then.is_same_copy(record) && then.log.bytes.abs_diff(record.log.bytes) <= FRESH_SIZE
         };
         self.through.is_none()
-            && (!record.held.contains(&self.range.start) || self.missed_in.as_ref().is_some_and(is_fresh))
+            && (!record.log.held.contains(&self.range.start) || self.missed_in.as_ref().is_some_and(is_fresh))
     }
 
     /// The next entries if they are held. If not, it sees to it that they are fetched.
@@ -128,7 +128,7 @@ impl Track {
             return Ok(Next::AtEnd);
         }
         let mut range = start..self.range.end.min(readable);
-        if !record.held.contains(&start) || range.is_empty() {
+        if !record.log.held.contains(&start) || range.is_empty() {
             self.missed_in = Some(record.clone());
             self.fetch(cx, &record, length)?;
             let missing = Missing { feed: self.feed, record: record.id, index: start };
@@ -138,7 +138,7 @@ impl Track {
         if self.is_cheap(&record)
             && let Some(then) = &self.missed_in
         {
-            range = then.held.gaps(&range).next().filter(|gap| gap.start == start).unwrap_or(range);
+            range = then.log.held.gaps(&range).next().filter(|gap| gap.start == start).unwrap_or(range);
         }
         let mut run = self.read_run(&stored, range)?;
         run.iter_mut().for_each(|found| found.attribution = attribution);
@@ -152,14 +152,14 @@ impl Track {
     }
 
     /// The first entry after the next one that can be read now.
-    pub(super) fn next_held(&self, record: &FeedRecord, readable: u64) -> Option<u64> {
+    pub(super) fn next_held(&self, record: &Record, readable: u64) -> Option<u64> {
         let later = self.range.start.saturating_add(1)..self.range.end.min(readable);
-        let run = if later.is_empty() { None } else { record.held.overlapping(&later).next() };
+        let run = if later.is_empty() { None } else { record.log.held.overlapping(&later).next() };
         run.map(|run| run.start.max(later.start))
     }
 
     /// Has the entries from the next one on fetched, or says why they will never come. `length` is the share's.
-    pub(super) fn fetch(&mut self, cx: &mut Context, record: &FeedRecord, length: u64) -> Result<(), Error> {
+    pub(super) fn fetch(&mut self, cx: &mut Context, record: &Record, length: u64) -> Result<(), Error> {
         let start = self.range.start;
         if !record.followed {
             return Err(Error::NotFollowed(self.feed));
@@ -173,7 +173,7 @@ impl Track {
         // A reader of a file may be anywhere in it, and goes before the rest.
         let comes_unasked = record.mode == Mode::Full
             && !record.is_file()
-            && !record.cleared.contains(&start)
+            && !record.log.cleared.contains(&start)
             && start < record.wanted(u64::MAX).end;
         // Asked anew each time: the engine forgets a demand once it is met, or the feed is unfollowed.
         if !comes_unasked {
@@ -181,7 +181,7 @@ impl Track {
             // An entry that is held and not proven to lie below the pin is proven by the last that does.
             let pin = self.through.and_then(|identity| record.membership(identity)?.row.pin());
             let last = pin.map_or(length, |pin| pin.length()).saturating_sub(1);
-            let start = if record.held.contains(&start) { last } else { start };
+            let start = if record.log.held.contains(&start) { last } else { start };
             let range = start..end.max(start + 1).min(start.saturating_add(READ_AHEAD));
             let (sender, wanted) = oneshot::channel();
             cx.demands.push(Demand {
@@ -225,7 +225,7 @@ impl Track {
 /// Taking entries back.
 impl Track {
     /// Whether the feed's copy, its row or its pinned entries have changed since this was last asked.
-    pub(super) fn take_change(&mut self, record: &Arc<FeedRecord>) -> bool {
+    pub(super) fn take_change(&mut self, record: &Arc<Record>) -> bool {
         let member = self.through.and_then(|identity| record.membership(identity));
         let is_pinned = member.is_some_and(|member| member.row.pin().is_some());
         let is_as_before = self.basis.as_ref().is_some_and(|basis| {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tine_feed::tree::{Digest, DigestPool, Label, Outline};
-use tine_store::{FeedRecord, StoredFeed};
+use tine_store::{Record, StoredFeed};
 
 use crate::Error;
 
@@ -13,7 +13,7 @@ pub(super) struct Trail {
     /// Unknown at an index that the app chose, and where damage hid the labels.
     digest: Option<Digest>,
     /// What gives the next digests, and the copy of the feed for which it holds.
-    pool: Option<(DigestPool, Arc<FeedRecord>)>,
+    pool: Option<(DigestPool, Arc<Record>)>,
 }
 
 impl Trail {

@@ -8,7 +8,7 @@ use std::{
 };
 
 use tine_feed::FeedId;
-use tine_store::{Claim, FeedRecord, Mode, Reader, Role};
+use tine_store::{Claim, Mode, Reader, Record, Role};
 
 use super::{
     conversation::{Conversation, Topic},
@@ -136,18 +136,19 @@ impl Turns {
     }
 
     /// An event can come after the change that it reports was read. That must not repeat an error.
-    fn is_new_failure(&mut self, record: &FeedRecord, error: &Error) -> bool {
+    fn is_new_failure(&mut self, record: &Record, error: &Error) -> bool {
         let failure = Failure { text: error.to_string(), length: record.length(), held: record.held_count() };
         let is_new = self.failures.get(&record.id) != Some(&failure);
         self.failures.insert(record.id, failure);
         is_new
     }
 
-    fn way(&self, store: &Reader, record: &FeedRecord) -> Option<Way> {
+    fn way(&self, store: &Reader, record: &Record) -> Option<Way> {
         let is_named = |feed: FeedId| self.only.as_ref().is_some_and(|only| only.contains(&feed));
-        let applies = |claim: &&Claim| is_named(claim.identity) || self.only.is_none() && claim.wish.followed;
+        let applies =
+            |claim: &&Claim| is_named(claim.identity) || self.only.is_none() && claim.settings.followed;
         let claims = || record.claims().iter().filter(applies);
-        if record.identity.is_some() {
+        if record.identity().is_some() {
             let is_read = record.is_group() && claims().any(|claim| claim.identity == record.id);
             return is_read.then_some(Way::Conversation(Topic { group: record.id, only: None }));
         }
@@ -167,7 +168,7 @@ impl Turns {
         }
     }
 
-    fn take_turn(&mut self, cx: &mut Context, record: &Arc<FeedRecord>) -> Result<Option<Step>, Error> {
+    fn take_turn(&mut self, cx: &mut Context, record: &Arc<Record>) -> Result<Option<Step>, Error> {
         match self.way(cx.store, record) {
             None => Ok(None),
             Some(Way::Track(through)) => self.read_feed(cx, record, through),
@@ -178,7 +179,7 @@ impl Turns {
     fn read_feed(
         &mut self,
         cx: &mut Context,
-        record: &Arc<FeedRecord>,
+        record: &Arc<Record>,
         through: Option<FeedId>,
     ) -> Result<Option<Step>, Error> {
         let feed = record.id;
@@ -211,7 +212,7 @@ impl Turns {
 
     fn converse(&mut self, cx: &mut Context, topic: Topic) -> Result<Option<Step>, Error> {
         self.awaited.remove(&topic);
-        let wish = cx.store.require_group(topic.group)?.wish.clone();
+        let wish = cx.store.require_group(topic.group)?.settings.clone();
         if topic.only.is_none() && (!wish.followed || wish.mode == Mode::Witness) {
             return Ok(None);
         }
@@ -249,7 +250,7 @@ impl Turns {
     fn consider_with_members(&mut self, store: &Reader, feed: FeedId) {
         self.consider(store, feed);
         // One turn of a group's root serves all of its members.
-        if let Some(identity) = store.record_if_unusual(feed).and_then(|root| root.identity.clone())
+        if let Some(identity) = store.record_if_unusual(feed).and_then(|root| root.identity().cloned())
             && identity.group.is_none()
         {
             identity.members.iter().chain(&identity.former).for_each(|&member| self.consider(store, member));

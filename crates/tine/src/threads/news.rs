@@ -1,6 +1,6 @@
 //! The events that a commit gives rise to.
 
-use tine_store::{Claim, Copies, FeedRecord, Membership, Update};
+use tine_store::{Claim, Copies, Membership, Record, Update};
 
 use crate::{Event, IdentityState, hub::Hub};
 
@@ -12,7 +12,7 @@ impl Hub {
         if new.is_file() {
             return;
         }
-        if new.unsearched.is_some() {
+        if new.unsearched().is_some() {
             self.has_unsearched.notify_one();
         }
         match new.as_branch() {
@@ -35,9 +35,9 @@ impl Hub {
         }
     }
 
-    fn report_identity(&self, old: Option<&FeedRecord>, new: &FeedRecord) {
-        let outlook = |record: &FeedRecord| {
-            let identity = record.identity.as_ref()?;
+    fn report_identity(&self, old: Option<&Record>, new: &Record) {
+        let outlook = |record: &Record| {
+            let identity = record.identity()?;
             let readers = identity.group.as_ref().map(|group| (group.readers, identity.own.len()));
             Some((IdentityState::of(identity.state), identity.roster, identity.roster_length, readers))
         };
@@ -50,7 +50,7 @@ impl Hub {
         }
     }
 
-    fn report_membership(&self, old: &FeedRecord, new: &FeedRecord, claim: &Claim) {
+    fn report_membership(&self, old: &Record, new: &Record, claim: &Claim) {
         let (identity, feed) = (claim.identity, new.id);
         let Some(before) = old.membership(identity) else { return };
         let counted = before.length(old.length()).min(before.readable());
@@ -66,25 +66,26 @@ impl Hub {
         // Labels can prove that held entries lie below the pin, and the answers of others can make them count.
         let counts_more =
             |now: &Membership| now.trusted > before.trusted || now.readable() > before.readable();
-        if claim.membership().is_some_and(counts_more) && old.held == new.held {
+        if claim.membership().is_some_and(counts_more) && old.log.held == new.log.held {
             self.emit(Event::Progress { feed, length: new.length(), held: new.held_below(u64::MAX) });
         }
     }
 
-    fn report_feed(&self, old: Option<&FeedRecord>, new: &FeedRecord) {
+    fn report_feed(&self, old: Option<&Record>, new: &Record) {
         let feed = new.id;
         let old = old.filter(|old| old.is_same_copy(new) || !new.followed);
         if new.followed
-            && old.is_none_or(|old| !old.followed || (old.mode, &old.read_key) != (new.mode, &new.read_key))
+            && old.is_none_or(|old| !old.followed || (old.mode, old.read_key()) != (new.mode, new.read_key()))
         {
             self.emit(Event::Followed { feed });
         }
-        if old.map_or(new.head.is_some(), |old| (old.head, &old.held) != (new.head, &new.held)) {
+        if old.map_or(new.log.head.is_some(), |old| {
+            (old.log.head, &old.log.held) != (new.log.head, &new.log.held)
+        }) {
             self.emit(Event::Progress { feed, length: new.length(), held: new.held_below(u64::MAX) });
         }
-        let extent = |record: &FeedRecord| {
-            record.fork.as_ref().map(|fork| (fork.proof.agreed(), fork.proof.is_located()))
-        };
+        let extent =
+            |record: &Record| record.fork().map(|fork| (fork.proof.agreed(), fork.proof.is_located()));
         if let Some((agreed, located)) = extent(new).filter(|&now| Some(now) != old.and_then(extent)) {
             if located {
                 tracing::warn!(%feed, agreed_length = agreed.length, located, "the author of this feed has forked it");
@@ -93,7 +94,7 @@ impl Hub {
             }
             self.emit(Event::Fork { feed, agreed_length: agreed.length, located });
         }
-        match (old.is_some_and(|old| old.recovery.is_some()), &new.recovery) {
+        match (old.is_some_and(|old| old.recovery().is_some()), new.recovery()) {
             (false, Some(recovery)) => {
                 tracing::warn!(%feed, cause = ?recovery.cause, "recovering: appends wait until it has caught up");
                 self.emit(Event::Recovering { feed });
@@ -105,7 +106,7 @@ impl Hub {
             _ => {}
         }
         let may_write_unasked =
-            |record: &FeedRecord| record.recovery.is_none() && record.copies == Copies::None;
+            |record: &Record| record.recovery().is_none() && record.copies() == Copies::None;
         if may_write_unasked(new) && old.is_some_and(|old| !may_write_unasked(old)) {
             new.claims().iter().for_each(|claim| self.ask_to_tend(claim.identity));
         }

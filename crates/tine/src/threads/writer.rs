@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tine_store::{Change, Op, Store, StoreError, Update};
+use tine_store::{AuthorOp, Change, FileOp, Op, Store, StoreError, Update};
 use tine_sync::Input;
 use tokio::{
     sync::{mpsc, oneshot},
@@ -265,7 +265,8 @@ fn has_a_caller(message: &ToWriter) -> bool {
 }
 
 fn is_append(change: &Change) -> bool {
-    change.has_op(&|op| matches!(op, Op::Append { .. } | Op::AddChunks { .. }))
+    change
+        .has_op(&|op| matches!(op, Op::Author(AuthorOp::Append { .. }) | Op::File(FileOp::AddChunks { .. })))
 }
 
 impl Turn {

@@ -6,7 +6,7 @@ use futures::{TryStreamExt, future::join_all};
 use tine::*;
 use tine_feed::{AuthorKey, ReadKey};
 use tine_proto::FileEntry;
-use tine_store::{Change, Op, Owning, Store, Terms};
+use tine_store::{AppendTerms, AuthorOp, Change, FileOp, Owning, Store};
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 use tokio_util::io::StreamReader;
 
@@ -218,8 +218,11 @@ async fn with_false_entry(home: &std::path::Path, falsify: fn(&mut FileEntry)) -
         (Store::open(&home.join("store.redb")).unwrap(), Arc::new(AuthorKey::from_seed([1; 32])));
     let (feed, draft, bytes) = (key.id(), FeedId([2; 32]), contents(2 * CHUNK));
     let chunks = Batch::from_entries(bytes.chunks(CHUNK)).unwrap();
-    let changes = [(feed, Op::Own(Owning::default())), (draft, Op::AddChunks { feed, chunks })];
-    store.commit(changes.map(|(id, op)| Change::Feed(id, op)).into()).unwrap();
+    let changes = vec![
+        Change::new(feed, AuthorOp::Own(Owning::default())),
+        Change::new(draft, FileOp::AddChunks { feed, chunks }),
+    ];
+    store.commit(changes).unwrap();
     let mut entry = FileEntry {
         name: "a".into(),
         media_type: "text/plain".into(),
@@ -232,9 +235,9 @@ async fn with_false_entry(home: &std::path::Path, falsify: fn(&mut FileEntry)) -
     falsify(&mut entry);
     let (batch, terms) = (
         Batch::from_entries([entry.encode(feed)]).unwrap(),
-        Terms { draft: Some(draft), ..Terms::default() },
+        AppendTerms { draft: Some(draft), ..AppendTerms::default() },
     );
-    store.commit(vec![Change::Feed(feed, Op::Append { key, batch, terms })]).unwrap();
+    store.commit(vec![Change::new(feed, AuthorOp::Append { key, batch, terms })]).unwrap();
     store.close().unwrap();
     (Node::builder(home).start().await.unwrap(), feed)
 }

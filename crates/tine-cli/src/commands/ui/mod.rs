@@ -16,6 +16,7 @@ use axum::{
     routing::{get, post},
 };
 use serde_json::json;
+use tine_os::process::Signals;
 use tokio::net::TcpListener;
 
 use self::guard::Guard;
@@ -23,7 +24,6 @@ use super::client::Client;
 use crate::{
     home::Home,
     output::{Output, note},
-    signals::Signals,
 };
 
 /// A certificate has under 200 labels.
@@ -41,7 +41,7 @@ pub struct Page {
 impl Page {
     /// Serves it until a signal comes. `view` is the fragment of its address, if any.
     pub async fn serve(self, home: Home, view: &str, output: Output) -> Result<()> {
-        let mut signals = Signals::install()?;
+        let mut signals = Signals::interrupt_or_terminate()?;
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, self.port)).await;
         let listener = listener
             .with_context(|| format!("cannot serve the page on port {}; choose another --port", self.port))?;

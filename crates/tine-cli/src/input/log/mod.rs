@@ -8,7 +8,6 @@ mod siblings;
 use std::{
     fs::File,
     io,
-    os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -122,7 +121,8 @@ impl Log {
     }
 
     fn take(&mut self, file: Option<File>, position: Position) -> io::Result<()> {
-        let inode = file.as_ref().map(File::metadata).transpose()?.map_or(0, |file| file.ino());
+        let inode =
+            file.as_ref().map(File::metadata).transpose()?.map_or(0, |file| tine_os::file::inode(&file));
         (self.file, self.position) = (file, Position { inode, ..position });
         Ok(())
     }
@@ -130,7 +130,7 @@ impl Log {
     /// Whether there is a later file, and ours gets no more.
     fn has_writer_moved_on(&self) -> io::Result<bool> {
         let live = self.path.metadata().ok();
-        if live.as_ref().is_some_and(|live| live.ino() == self.position.inode) {
+        if live.as_ref().is_some_and(|live| tine_os::file::inode(&live) == self.position.inode) {
             return Ok(false);
         }
         if let Next::Rotated(_) = rotation::next(&self.path, Some(&self.position))? {
@@ -150,7 +150,7 @@ impl Log {
         if let Some(path) =
             rotation::compressed_after(&self.path, finished_at.unwrap_or(self.position.since))?
         {
-            let name = Escaped(path.as_os_str().as_bytes());
+            let name = Escaped(path.as_os_str().as_encoded_bytes());
             note(format_args!(
                 "warning: {name} was compressed before it could be read, so lines may be missing"
             ));
@@ -174,7 +174,10 @@ impl Log {
     fn read_file(&mut self, most: usize, takes_unfinished: bool) -> Result<Reading> {
         let (Some(file), position) = (&self.file, &mut self.position) else { return Ok(Reading::AtTheEnd) };
         let about = file.metadata()?;
-        let is_live = self.path.metadata().is_ok_and(|live| live.ino() == about.ino());
+        let is_live = self
+            .path
+            .metadata()
+            .is_ok_and(|live| tine_os::file::inode(&live) == tine_os::file::inode(&about));
         let mut size = CHUNK_SIZE;
         loop {
             let Some(bytes) = position.read_around(file, size as u64)? else { return Ok(Reading::Truncated) };

@@ -1,6 +1,6 @@
 //! A place in a log, with enough about the file to know it again after it has been renamed or copied.
 
-use std::{fmt, fs::File, io, os::unix::fs::FileExt, str::FromStr};
+use std::{fmt, fs::File, io, str::FromStr};
 
 /// How many of the bytes before the place are remembered, by their hash.
 pub(super) const RECENT_SIZE: u64 = 4096;
@@ -26,7 +26,7 @@ pub fn hash(bytes: &[u8]) -> u64 {
 pub(super) fn read_at(file: &File, offset: u64, size: u64) -> io::Result<Vec<u8>> {
     let size = size.min(file.metadata()?.len().saturating_sub(offset));
     let (mut bytes, mut filled) = (vec![0; size as usize], 0);
-    while let count @ 1.. = file.read_at(&mut bytes[filled..], offset + filled as u64)? {
+    while let count @ 1.. = tine_os::file::read_at(file, &mut bytes[filled..], offset + filled as u64)? {
         filled += count;
     }
     bytes.truncate(filled);

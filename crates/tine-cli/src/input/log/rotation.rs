@@ -3,7 +3,6 @@
 use std::{
     fs::File,
     io,
-    os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
 };
 
@@ -19,7 +18,7 @@ pub(super) fn find(log: &Path, position: &Position) -> io::Result<Option<File>> 
         if let Some(live) = open(log)?
             && position.read_around(&live, 0)?.is_some()
         {
-            if live.metadata()?.ino() == position.inode {
+            if tine_os::file::inode(&live.metadata()?) == position.inode {
                 return Ok(Some(copy_with_more(log, position, &live)?.unwrap_or(live)));
             }
             copy = (position.offset > 0).then_some(live);
@@ -103,9 +102,9 @@ pub(super) fn next(log: &Path, position: Option<&Position>) -> io::Result<Next> 
 
 /// A compressed file of the log that was written after `time`. Compressors keep the time of the original.
 pub(super) fn compressed_after(log: &Path, time: u64) -> io::Result<Option<PathBuf>> {
-    let name = log.file_name().unwrap_or_default().as_bytes();
+    let name = log.file_name().unwrap_or_default().as_encoded_bytes();
     let is_of_the_log =
-        |it: &Sibling| it.path.file_name().is_some_and(|other| other.as_bytes().starts_with(name));
+        |it: &Sibling| it.path.file_name().is_some_and(|other| other.as_encoded_bytes().starts_with(name));
     let is_late = |it: &Sibling| is_of_the_log(it) && it.is_compressed() && time > 0 && it.written_at > time;
     Ok(list(log)?.into_iter().find(is_late).map(|sibling| sibling.path))
 }

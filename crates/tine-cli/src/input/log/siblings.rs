@@ -3,7 +3,6 @@
 use std::{
     fs::{self, File, Metadata},
     io,
-    os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
     time::{SystemTime, UNIX_EPOCH},
 };
@@ -48,7 +47,7 @@ impl Sibling {
     /// `None` if the file has been renamed since it was listed.
     pub(super) fn open(&self) -> io::Result<Option<File>> {
         let Some(file) = open(&self.path)? else { return Ok(None) };
-        Ok((file.metadata()?.ino() == self.inode).then_some(file))
+        Ok((tine_os::file::inode(&file.metadata()?) == self.inode).then_some(file))
     }
 
     pub(super) fn is_compressed(&self) -> bool {
@@ -100,12 +99,12 @@ fn list_once(log: &Path) -> io::Result<Vec<Sibling>> {
         if let Some(file) = entry.metadata().ok().filter(|file| file.is_file() && other != name) {
             siblings.push(Sibling {
                 path: entry.path(),
-                inode: file.ino(),
+                inode: tine_os::file::inode(&file),
                 size: file.len(),
                 written_at: written_at(&file),
                 born_at: born_at(&file),
-                rank: other.as_bytes().strip_prefix(name.as_bytes()).and_then(Rank::of),
-                is_namesake: other.as_bytes().starts_with(stem.as_bytes()),
+                rank: other.as_encoded_bytes().strip_prefix(name.as_encoded_bytes()).and_then(Rank::of),
+                is_namesake: other.as_encoded_bytes().starts_with(stem.as_encoded_bytes()),
             });
         }
     }

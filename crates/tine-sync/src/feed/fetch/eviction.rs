@@ -77,7 +77,7 @@ impl Eviction {
         let parser = store.group_of(record).map(|_| Parser::new(record.author()));
         // The last grant so far, with its size. It goes once a later one is in force.
         let mut grant: Option<(u64, u64)> = None;
-        let counts_entries = record.bytes < record.held_count().saturating_mul(MIN_CHARGE);
+        let counts_entries = record.log.bytes < record.held_count().saturating_mul(MIN_CHARGE);
         let (mut eviction, mut dropped) = (Self::default(), Indices::new());
         let goal = needed + excess.min(MAX_EXCESS);
         for Range { start: mut next, end } in candidates {

@@ -16,8 +16,9 @@ impl Fetcher {
     /// Brings the feed's partials up to date with what is wanted, and with who is connected.
     pub(super) fn review_partials(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
         let record = history.record();
-        let is_done =
-            |index| !record.keeps_tree() || record.held.contains(&index) || self.arriving.contains(&index);
+        let is_done = |index| {
+            !record.keeps_tree() || record.log.held.contains(&index) || self.arriving.contains(&index)
+        };
         cx.partials.prune(record.id, cx.now, is_done);
         let mut has_changed = false;
         for partial in cx.partials.of_feed(record.id) {

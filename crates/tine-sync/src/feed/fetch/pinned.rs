@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use tine_feed::{ProvenEntries, tree::Labels};
 use tine_proto::Indices;
-use tine_store::{FeedRecord, Membership, StoredFeed};
+use tine_store::{Membership, Record, StoredFeed};
 
 use super::{
     Fetcher,
@@ -22,17 +22,21 @@ impl Fetcher {
     /// The first entry in `offered` that is wanted below a pin, and that the feed's own record cannot show.
     pub(in crate::feed) fn first_lacking(
         &self,
-        record: &FeedRecord,
+        record: &Record,
         member: &Membership,
         offered: &Indices,
     ) -> Option<u64> {
         let length = member.row.pin()?.length();
-        let mut settled = record.held.clone();
+        let mut settled = record.log.held.clone();
         settled.remove(member.trusted..u64::MAX);
         let on_offer =
             |gap: Range<u64>| offered.overlapping(&gap).next().map(|run| run.start.max(gap.start)..gap.end);
-        let by_mode =
-            find_outside(&[&settled, &record.cleared], record.wanted(length), Order::OldestFirst, &on_offer);
+        let by_mode = find_outside(
+            &[&settled, &record.log.cleared],
+            record.wanted(length),
+            Order::OldestFirst,
+            &on_offer,
+        );
         let demanded = self.demanded().filter(|index| *index < length && offered.contains(index));
         demanded.chain(by_mode.map(|run| run.start)).min()
     }
@@ -53,7 +57,7 @@ impl Fetcher {
     ) -> bool {
         let Some(branch) = history.record().as_branch() else { return false };
         let Some(stored) = cx.store.feed(branch.feed) else { return false };
-        own.held = stored.record().held.clone();
+        own.held = stored.record().log.held.clone();
         while self.arriving.first().is_none_or(|run| run.start >= branch.shared) {
             let affordable = self.wanted_runs(cx, history, own, branch.shared).find_map(|run| {
                 let entry_size = self.entry_size.unwrap_or(0).max(MIN_CHARGE);

@@ -5,7 +5,7 @@ use tine_feed::{
     tree::{Labels, RangeProof, Tile, cover},
 };
 use tine_proto::{Growth, Reply};
-use tine_store::Op;
+use tine_store::LogOp;
 
 use super::{Fetcher, runs::first_outside};
 use crate::{
@@ -71,7 +71,7 @@ impl Fetcher {
     ) -> Result<(), Offence> {
         let (record, head) = (history.record(), history.checkpoint());
         let range = growth.from..head.length;
-        let new = first_outside(&[&record.held, &self.arriving, &record.cleared], range.clone());
+        let new = first_outside(&[&record.log.held, &self.arriving, &record.log.cleared], range.clone());
         let wanted = record.wanted(head.length);
         let is_all_wanted =
             wanted.start <= range.start && range.end <= wanted.end && new == Some(range.clone());
@@ -102,10 +102,11 @@ impl Fetcher {
         let count = entries.batch().len().max(1) as u64;
         let size = charge(entries.batch().payload_size() as u64, count);
         self.entry_size = Some(size.div_ceil(count));
-        let is_new = first_outside(&[&record.held, &self.arriving], range.clone()).is_some();
+        let is_new = first_outside(&[&record.log.held, &self.arriving], range.clone()).is_some();
         // A late reply must not bring back what has been cleared since it was asked for.
         let is_unasked = |index: u64| !self.is_wanted(history, index);
         let revives = record
+            .log
             .cleared
             .overlapping(&range)
             .any(|run| (run.start.max(range.start)..run.end.min(range.end)).any(is_unasked));
@@ -128,7 +129,7 @@ impl Fetcher {
         cx.ledger.promise(record, size.saturating_sub(eviction.freed));
         self.arriving.insert(range);
         let Some(last_evicted) = eviction.runs.last().map(|run| run.end - 1) else {
-            return cx.writes.push(record.id, Op::Fill(entries));
+            return cx.writes.push(record.id, LogOp::Fill(entries));
         };
         if record.wanted(history.length()).contains(&last_evicted) {
             // The tail is longer than the quota allows, and now ends here.
@@ -139,6 +140,6 @@ impl Fetcher {
             cx.ledger.note_shortage(record, eviction.last_size, false);
         }
         self.evicting.extend(eviction.runs.iter().cloned());
-        cx.writes.push(record.id, Op::Displace { entries: Box::new(entries), old: eviction.runs });
+        cx.writes.push(record.id, LogOp::Displace { entries: Box::new(entries), old: eviction.runs });
     }
 }

@@ -139,7 +139,7 @@ impl Fetcher {
         end: u64,
     ) -> Option<AskedEntries> {
         let record = history.record();
-        let mean_size = record.bytes.checked_div(record.held_count());
+        let mean_size = record.log.bytes.checked_div(record.held_count());
         let entry_size = self
             .entry_size
             .or(mean_size)

@@ -2,7 +2,7 @@
 
 use tine_feed::CHUNK_SIZE;
 use tine_proto::Indices;
-use tine_store::FeedRecord;
+use tine_store::Record;
 
 use super::{
     Fetcher,
@@ -19,7 +19,8 @@ impl Fetcher {
         if self.lacks_room_for_file(cx, history).is_some() {
             return std::iter::once(record.wanted(history.length())).filter(|all| !all.is_empty()).collect();
         }
-        self.oversized.larger_than(room.bytes.saturating_add(record.bytes), record.wanted(history.length()))
+        self.oversized
+            .larger_than(room.bytes.saturating_add(record.log.bytes), record.wanted(history.length()))
     }
 
     /// The quota in which the rest of a file does not fit. A part is of no use, and would keep smaller files out.
@@ -39,7 +40,8 @@ impl Fetcher {
         if self.is_blocked_at(cx, history, run.next_index()) {
             return 0;
         }
-        let bytes = if record.keeps_tail() { room.bytes.saturating_add(record.bytes) } else { room.bytes };
+        let bytes =
+            if record.keeps_tail() { room.bytes.saturating_add(record.log.bytes) } else { room.bytes };
         let count = (bytes / entry_size).clamp(1, self.oversized.most_per_request.unwrap_or(u64::MAX));
         count.saturating_sub(self.requested.iter().map(|range| range.end - range.start).sum())
     }
@@ -56,7 +58,7 @@ impl Fetcher {
         let is_blocked = if let Some(grants) = record.lacking_grants().next() {
             self.is_blocked_at(cx, history, grants.start)
         } else if record.first_missing().is_some() {
-            let excluded = [&record.held, &record.cleared, &self.too_large(cx, history)];
+            let excluded = [&record.log.held, &record.log.cleared, &self.too_large(cx, history)];
             let order = if record.keeps_tail() { Order::NewestFirst } else { Order::OldestFirst };
             let next = find_outside(&excluded, record.wanted(history.length()), order, &Some);
             next.is_none_or(|range| self.is_blocked_at(cx, history, Run { range, order }.next_index()))
@@ -96,7 +98,7 @@ impl Fetcher {
         } else if tail.contains(&start) {
             let mut candidates = self.evictable_before(record, start);
             // A pin may have moved the tail back, below entries that are held.
-            for run in record.held.overlapping(tail.end..u64::MAX) {
+            for run in record.log.held.overlapping(tail.end..u64::MAX) {
                 candidates.extend(self.evicting.gaps(&(run.start.max(tail.end)..run.end)));
             }
             candidates
@@ -117,9 +119,9 @@ impl Fetcher {
         }
     }
 
-    pub(super) fn evictable_before(&self, record: &FeedRecord, end: u64) -> Indices {
+    pub(super) fn evictable_before(&self, record: &Record, end: u64) -> Indices {
         let mut evictable = Indices::new();
-        for run in record.held.iter().take_while(|run| run.start < end) {
+        for run in record.log.held.iter().take_while(|run| run.start < end) {
             evictable.extend(self.evicting.gaps(&(run.start..run.end.min(end))));
         }
         evictable

@@ -2,7 +2,7 @@
 
 use std::{ops::Range, time::Duration};
 
-use tine_store::Op;
+use tine_store::LogOp;
 
 use super::{Fetcher, Yielded, eviction::Eviction};
 use crate::{Time, context::Context, feed::history::History, quota::Shortage};
@@ -30,7 +30,7 @@ impl Fetcher {
         need: Shortage,
     ) -> bool {
         let record = history.record();
-        let Some(newest) = record.held.last().map(|run| run.end - 1) else { return false };
+        let Some(newest) = record.log.held.last().map(|run| run.end - 1) else { return false };
         let Some(eviction) =
             Eviction::plan(&cx.store, record.id, self.evictable_before(record, newest), need.bytes, 0)
         else {
@@ -58,7 +58,7 @@ impl Fetcher {
     fn evict(&mut self, cx: &mut Context, history: &History, runs: impl IntoIterator<Item = Range<u64>>) {
         for run in runs {
             self.evicting.insert(run.clone());
-            cx.writes.push(history.id(), Op::Evict(run));
+            cx.writes.push(history.id(), LogOp::Evict(run));
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use tine_proto::Indices;
-use tine_store::{FeedRecord, Mode};
+use tine_store::{Mode, Record};
 
 use super::{
     Demand, Fetcher,
@@ -39,21 +39,22 @@ impl Fetcher {
             let is_wanted = by_mode.contains(&index)
                 || record.lacks_grant(index)
                 || self.demands.values().any(|it| it.left.contains(&index));
-            is_wanted && !record.held.contains(&index)
+            is_wanted && !record.log.held.contains(&index)
         });
     }
 
     /// Whether the mode or a reader wants an entry, be it held or not.
     pub(super) fn is_wanted(&self, history: &History, index: u64) -> bool {
         let record = history.record();
-        let by_mode = record.wanted(history.length()).contains(&index) && !record.cleared.contains(&index);
+        let by_mode =
+            record.wanted(history.length()).contains(&index) && !record.log.cleared.contains(&index);
         by_mode
             || record.lacks_grant(index)
             || self.demands.values().any(|demand| demand.left.contains(&index))
     }
 
     /// The first entry that a reader waits for.
-    pub(in crate::feed) fn first_demanded(&self, record: &FeedRecord) -> Option<u64> {
+    pub(in crate::feed) fn first_demanded(&self, record: &Record) -> Option<u64> {
         self.demanded().find(|&index| index < record.length())
     }
 
@@ -91,7 +92,7 @@ impl Fetcher {
         let for_mode = std::iter::once_with(move || {
             let wanted = record.wanted(history.length());
             let order = if is_tail_under_quota { Order::NewestFirst } else { Order::OldestFirst };
-            let passed_over = [&record.cleared, &self.too_large(cx, history)];
+            let passed_over = [&record.log.cleared, &self.too_large(cx, history)];
             let start = self.yielded.map_or(wanted.start, |yielded| yielded.below.max(wanted.start));
             self.offered_run(record, remote, start..wanted.end.min(end), order, &passed_over)
         });
@@ -104,15 +105,17 @@ impl Fetcher {
     /// The next run in `range` that `remote` has, and that is neither here, on its way, nor `passed_over`.
     fn offered_run(
         &self,
-        record: &FeedRecord,
+        record: &Record,
         remote: &Remote,
         range: Range<u64>,
         order: Order,
         passed_over: &[&Indices],
     ) -> Option<Run> {
-        let excluded =
-            [&[&record.held, &self.arriving, &self.requested, &self.in_parts, &remote.declined], passed_over]
-                .concat();
+        let excluded = [
+            &[&record.log.held, &self.arriving, &self.requested, &self.in_parts, &remote.declined],
+            passed_over,
+        ]
+        .concat();
         let held_by_remote = |gap: Range<u64>| {
             let mut runs = remote.held.overlapping(&gap);
             let run = match order {

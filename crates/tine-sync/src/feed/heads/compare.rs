@@ -83,7 +83,7 @@ impl HeadChecks<'_> {
                 }
                 Comparison::Unknown => {}
             }
-            if let Some(ours) = self.history.record().head
+            if let Some(ours) = self.history.record().log.head
                 && head.length() < ours.length()
             {
                 match compare(head, ours, &Union(&stored, &outline)) {

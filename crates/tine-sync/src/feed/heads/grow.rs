@@ -14,7 +14,7 @@ impl HeadChecks<'_> {
         let theirs = self.remotes.get(about).and_then(|remote| remote.checkpoint());
         let (shorter, longer) = (extension.base(), extension.head().checkpoint());
         let continues_ours = shorter == self.history.checkpoint();
-        let may_take = !self.history.is_frozen() && self.history.record().quorum.is_none();
+        let may_take = !self.history.is_frozen() && self.history.record().quorum().is_none();
 
         if Some(shorter) == theirs && self.history.is_on_our_branch(self.cx, longer) {
             self.note_prefix(shorter, extension.outline());
@@ -59,6 +59,6 @@ impl HeadChecks<'_> {
                 && remote.length() >= length
                 && remote.held.overlaps(&new_entries)
         });
-        self.cx.writes.has_room() && (has_supplier || record.writable || record.wanted(length).is_empty())
+        self.cx.writes.has_room() && (has_supplier || record.is_own() || record.wanted(length).is_empty())
     }
 }

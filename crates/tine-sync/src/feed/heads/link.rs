@@ -33,7 +33,7 @@ impl HeadChecks<'_> {
             self.remotes.conclude(session, Standing::OtherBranch);
             return Ok(false);
         }
-        let pair = match self.history.record().head {
+        let pair = match self.history.record().log.head {
             _ if theirs.length() > self.history.length() => {
                 HeadPair { about: session, shorter: self.history.head(), longer: theirs }
             }

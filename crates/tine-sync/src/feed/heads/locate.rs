@@ -2,7 +2,7 @@
 
 use tine_feed::{Bisection, Branch};
 use tine_proto::{Lane, Reply, Request};
-use tine_store::{Mode, Op};
+use tine_store::{FeedOp, Mode};
 
 use super::HeadChecks;
 use crate::{
@@ -23,7 +23,7 @@ impl HeadChecks<'_> {
                 && remote.standing.is_some_and(|it| it != Standing::Confirmed)
         });
         if is_due
-            && let Some(ours) = self.history.record().head
+            && let Some(ours) = self.history.record().log.head
             && let Some(theirs) = self.verified_head(session)?
         {
             let probe = self.last_length_of_interest().min(ours.length()).min(theirs.length());
@@ -97,9 +97,9 @@ impl HeadChecks<'_> {
 
     fn fetch_fork_entry(&mut self, session: SessionId) {
         let record = self.history.record();
-        let Some(fork) = &record.fork else { return };
+        let Some(fork) = record.fork() else { return };
         let is_unwanted =
-            record.mode == Mode::Witness || record.cleared.contains(&fork.proof.agreed().length);
+            record.mode == Mode::Witness || record.log.cleared.contains(&fork.proof.agreed().length);
         if is_unwanted || self.remotes.values().any(|remote| remote.awaited.fork_entry) {
             return;
         }
@@ -129,7 +129,7 @@ impl HeadChecks<'_> {
             // The proof may have changed since we asked, so an entry that does not fit is no offence.
             Reply::ForkEntry(entry) => {
                 if self.history.fork().is_some_and(|proof| proof.branch_starting_with(&entry).is_some()) {
-                    self.cx.writes.push(self.history.id(), Op::ForkEntry(entry));
+                    self.cx.writes.push(self.history.id(), FeedOp::ForkEntry(entry));
                 }
             }
             _ => return Err(Offence::Unasked),

@@ -2,7 +2,7 @@
 
 use tine_feed::tree::{Checkpoint, PositionalCertificate};
 use tine_proto::{Lane, Reply, Request};
-use tine_store::Op;
+use tine_store::LogOp;
 
 use super::HeadChecks;
 use crate::{Offence, evidence::outline_in, purpose::Purpose};
@@ -12,8 +12,8 @@ impl HeadChecks<'_> {
         let record = self.history.record();
         let (feed, to) = (record.id, record.checkpoint());
         let is_needed = record.keeps_positions()
-            && record.head.is_some()
-            && PositionalCertificate::gather(&record.outline, to.length, to.length).is_none();
+            && record.log.head.is_some()
+            && PositionalCertificate::gather(&record.log.outline, to.length, to.length).is_none();
         if !is_needed || self.remotes.is_position_awaited {
             return;
         }
@@ -38,10 +38,10 @@ impl HeadChecks<'_> {
 
     pub(in crate::feed) fn receive_position(&mut self, to: Checkpoint, reply: Reply) -> Result<(), Offence> {
         if let Some(outline) = outline_in(reply, to)?
-            && (self.history.record().positions.contains(&to.length)
+            && (self.history.record().log.positions.contains(&to.length)
                 || self.history.record().checkpoint() == to)
         {
-            self.cx.writes.push(self.history.id(), Op::Labels(outline));
+            self.cx.writes.push(self.history.id(), LogOp::Labels(outline));
         }
         Ok(())
     }

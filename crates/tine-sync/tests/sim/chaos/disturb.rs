@@ -5,7 +5,7 @@ use std::{ops::Range, time::Duration};
 use rand::RngExt;
 use tine_feed::{FeedId, Quorum};
 use tine_proto::Indices;
-use tine_store::{Change, Following, Mode, Op, RecoveryCause};
+use tine_store::{AuthorOp, Change, FeedOp, FollowUpdate, LogOp, Mode, RecoveryCause};
 use tine_sync::{DemandId, Input, Quotas};
 
 use super::{LENGTH, Run};
@@ -47,7 +47,7 @@ impl Run {
             86..91 => _ = self.backups.insert(node, self.world.nodes[node].home.backup()),
             91..98 => self.stop_and_start(node),
             98 => self.hand_over(node),
-            _ => self.world.change(self.author(), self.sound.feed(), Op::Unlock { force: true }),
+            _ => self.world.change(self.author(), self.sound.feed(), AuthorOp::Unlock { force: true }),
         }
     }
 
@@ -55,7 +55,7 @@ impl Run {
         self.world.dice.random_range(0..end)
     }
 
-    pub(super) fn any_following(&mut self) -> Following {
+    pub(super) fn any_following(&mut self) -> FollowUpdate {
         let tail = [0, 1, 10, 40][self.below(4)];
         let mode =
             [Mode::Sparse { tail }, Mode::Sparse { tail }, Mode::Witness, Mode::Full][self.below(6).min(3)];
@@ -63,7 +63,7 @@ impl Run {
         let required = self.below(3) + 1;
         let quorum = Quorum::new(witnesses, required).ok().filter(|_| self.below(3) == 0);
         let quota = self.any_quota();
-        Following { mode: Some(mode), quorum: Some(quorum), quota: Some(quota), ..Default::default() }
+        FollowUpdate { mode: Some(mode), quorum: Some(quorum), quota: Some(quota), ..Default::default() }
     }
 
     fn any_quota(&mut self) -> Option<u64> {
@@ -88,7 +88,7 @@ impl Run {
     fn cheat(&mut self) {
         let (which, count) = (self.below(self.cheats.len()), self.below(11) as u64 + 1);
         let (node, story) = &self.cheats[which];
-        self.world.change(*node, self.forked, Op::Unlock { force: true });
+        self.world.change(*node, self.forked, AuthorOp::Unlock { force: true });
         self.world.write(*node, story, count);
     }
 
@@ -96,7 +96,7 @@ impl Run {
     fn delete_and_import(&mut self) {
         let which = self.below(self.cheats.len());
         let node = self.cheats[which].0;
-        self.world.change(node, self.forked, Op::Delete);
+        self.world.change(node, self.forked, AuthorOp::Delete);
         self.world.own(node, self.forked, Some(RecoveryCause::Imported));
     }
 
@@ -104,17 +104,17 @@ impl Run {
     fn change_following(&mut self, node: usize, feed: FeedId) {
         let all = self.any_following();
         let following = match self.below(5) {
-            0 => Following { mode: all.mode, ..Default::default() },
-            1 => Following { quorum: all.quorum, ..Default::default() },
-            2 => Following { quota: all.quota, ..Default::default() },
+            0 => FollowUpdate { mode: all.mode, ..Default::default() },
+            1 => FollowUpdate { quorum: all.quorum, ..Default::default() },
+            2 => FollowUpdate { quota: all.quota, ..Default::default() },
             _ => all,
         };
-        self.world.change(node, feed, Op::Follow(following));
+        self.world.change(node, feed, FeedOp::Follow(following));
     }
 
     pub(super) fn purge(&mut self, node: usize, feed: FeedId) {
-        let unfollow = Change::Feed(feed, Op::Unfollow { purge: self.below(4) > 0 });
-        let follow = Change::Feed(feed, Op::Follow(self.any_following()));
+        let unfollow = Change::new(feed, FeedOp::Unfollow { purge: self.below(4) > 0 });
+        let follow = Change::new(feed, FeedOp::Follow(self.any_following()));
         let commits = match self.below(3) {
             0 => vec![vec![unfollow]],
             1 => vec![vec![unfollow], vec![follow]],
@@ -129,10 +129,13 @@ impl Run {
     fn clear(&mut self, node: usize, feed: FeedId) {
         let range = self.any_range();
         let Some(record) = self.world.nodes[node].store.reader().record(feed) else { return };
-        if record.writable {
+        if record.is_own() {
             let (poll, held) = self.poll(node, feed);
-            let runs =
-                record.held.overlapping(&range).map(|run| run.start.max(range.start)..run.end.min(range.end));
+            let runs = record
+                .log
+                .held
+                .overlapping(&range)
+                .map(|run| run.start.max(range.start)..run.end.min(range.end));
             let entries: Indices = runs.collect();
             let report = self.world.nodes[node].replicator.report(feed);
             if report.first_without_copy(entries.clone(), poll).is_some() {
@@ -142,7 +145,7 @@ impl Run {
             let only_here = entries.iter().find_map(|run| elsewhere.gaps(run).next());
             assert!(only_here.is_none(), "only a real copy counts: the last of {only_here:?} was cleared");
         }
-        self.world.change(node, feed, Op::Clear(range));
+        self.world.change(node, feed, LogOp::Clear(range));
     }
 
     fn count_replicas(&mut self) {
@@ -169,7 +172,8 @@ impl Run {
 
     /// Asks the peers of `node`, and waits a while. Gives what each other node has held meanwhile.
     fn poll(&mut self, node: usize, feed: FeedId) -> (u64, Vec<Indices>) {
-        let held = self.world.nodes.iter().map(|it| it.store.reader().record(feed).map(|it| it.held.clone()));
+        let held =
+            self.world.nodes.iter().map(|it| it.store.reader().record(feed).map(|it| it.log.held.clone()));
         self.world.promises.watched = Some((feed, held.map(Option::unwrap_or_default).collect()));
         let poll = self.world.nodes[node].replicator.poll_peers(self.world.now);
         self.world.drain(node);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tine_feed::tree::Checkpoint;
-use tine_store::FeedRecord;
+use tine_store::Record;
 
 use super::Run;
 use crate::history::Story;
@@ -19,7 +19,7 @@ impl Run {
     }
 
     /// The longest head that a follower was shown, unless that is on its own branch.
-    fn longest_other_head(&self, node: usize, record: &FeedRecord) -> Option<Checkpoint> {
+    fn longest_other_head(&self, node: usize, record: &Record) -> Option<Checkpoint> {
         let shown = self.world.promises.shown.get(&(node, self.forked))?;
         let longest = shown.iter().map(|shown| shown.head).max()?;
         let is_on_its_branch =
@@ -32,7 +32,7 @@ impl Run {
         let (followers, feed) = (self.followers(self.forked), self.forked);
         let is_refuted = |head| followers.iter().any(|(node, _)| self.can_refute(*node, head));
         let is_provable = followers.iter().any(|(node, record)| {
-            record.fork.is_some()
+            record.fork().is_some()
                 || is_refuted(record.checkpoint())
                 || all_are_connected && self.longest_other_head(*node, record).is_some_and(is_refuted)
         });
@@ -43,7 +43,7 @@ impl Run {
             // A roster that comes meanwhile can end a node's following.
             let records =
                 followers.iter().map(|(node, _)| world.record(*node, feed)).filter(|it| it.followed);
-            let proofs: Vec<_> = records.map(|it| it.fork.as_ref().map(|fork| fork.proof.rank())).collect();
+            let proofs: Vec<_> = records.map(|it| it.fork().map(|fork| fork.proof.rank())).collect();
             proofs.iter().all(|proof| proof.is_some() && *proof == proofs[0])
         });
         assert!(agreed, "a fork that was shown is proven: no one proof\n{}", self.describe(feed));
@@ -54,12 +54,12 @@ impl Run {
         let records = self.followers(self.forked).into_iter().map(|(_, record)| record);
         let whole: Vec<_> = records.filter(|record| record.held_until(0) == record.length()).collect();
         let branch =
-            |record: &FeedRecord| &Story::of(&self.world.stories, record).entries[..record.length() as usize];
+            |record: &Record| &Story::of(&self.world.stories, record).entries[..record.length() as usize];
         let pairs = whole.iter().flat_map(|a| whole.iter().map(move |b| (a, b)));
         let differences =
             pairs.filter_map(|(a, b)| branch(a).iter().zip(branch(b)).position(|(a, b)| a != b));
         if let Some(first) = differences.min() {
-            let proof = &whole[0].fork.as_ref().unwrap().proof;
+            let proof = &whole[0].fork().unwrap().proof;
             let differ = proof.rank().differ;
             assert!(
                 differ <= first as u64 || differ == first as u64 + 1 && proof.is_located(),

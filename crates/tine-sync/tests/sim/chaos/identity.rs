@@ -2,7 +2,7 @@
 
 use tine_feed::FeedId;
 use tine_identity::{Pin, Roster, Row, Secret, State};
-use tine_store::{Following, Mode, Op, RecoveryCause};
+use tine_store::{AuthorOp, FeedOp, FollowUpdate, Mode, RecoveryCause};
 
 use super::{LENGTH, Run};
 use crate::{
@@ -36,7 +36,7 @@ impl Run {
             // Most followers have the members only through the identity.
             for feed in [self.sound.feed(), self.forked] {
                 if self.below(3) > 0 {
-                    self.world.change(node, feed, Op::Unfollow { purge: true });
+                    self.world.change(node, feed, FeedOp::Unfollow { purge: true });
                 }
             }
         }
@@ -66,8 +66,8 @@ impl Run {
     }
 
     fn follow_identity(&mut self, node: usize) {
-        let following = Following { is_identity: self.below(2) == 0, ..self.any_following() };
-        self.world.change(node, self.owner().id, Op::Follow(following));
+        let following = FollowUpdate { is_identity: self.below(2) == 0, ..self.any_following() };
+        self.world.change(node, self.owner().id, FeedOp::Follow(following));
     }
 
     /// The last roster that `node` holds, or one in which all are active.
@@ -112,7 +112,7 @@ impl Run {
         let thief = self.cheats[which].0;
         if let Some(roster) = self.world.roster_story(thief, self.owner().id) {
             self.world.own(thief, roster.feed(), Some(RecoveryCause::Imported));
-            self.world.change(thief, roster.feed(), Op::Unlock { force: true });
+            self.world.change(thief, roster.feed(), AuthorOp::Unlock { force: true });
             self.change_roster(thief);
         }
     }
@@ -138,8 +138,8 @@ impl Run {
         }
         self.world.run_for(MINUTE);
 
-        for (node, root) in self.followers(id).into_iter().filter(|(_, root)| root.quorum.is_none()) {
-            let state = root.identity.as_ref().map(|identity| identity.state);
+        for (node, root) in self.followers(id).into_iter().filter(|(_, root)| root.quorum().is_none()) {
+            let state = root.identity().map(|identity| identity.state);
             assert!(state == Some(State::Ok), "followers of an identity converge: node {node} is {state:?}");
             for row in roster.rows() {
                 let theirs = self.world.record(node, row.feed()).membership(id).map(|it| it.row.clone());
@@ -155,7 +155,7 @@ impl Run {
     fn check_pinned_entries(&self, node: usize, feed: FeedId, pin: &Pin) {
         let (id, this) = (self.owner().id, &self.world.nodes[node]);
         let (wish, now) =
-            (self.world.record(node, id).own_wish().unwrap(), shown(this.store.reader(), id, feed));
+            (self.world.record(node, id).own_settings().unwrap(), shown(this.store.reader(), id, feed));
         let source = now.source.unwrap();
         let is_limited = source.quota.or(this.config.quotas.feed).or(this.config.quotas.store).is_some();
         let wanted = match wish.mode {
@@ -169,9 +169,11 @@ impl Run {
             .filter(|it| it.followed && it.author() == feed && it.length() >= pin.length())
             .filter(|it| Story::of(&self.world.stories, it).has(pin.prefix()))
             .collect();
-        for index in wanted.filter(|index| !now.entries.contains(index) && !source.cleared.contains(index)) {
+        for index in
+            wanted.filter(|index| !now.entries.contains(index) && !source.log.cleared.contains(index))
+        {
             assert!(
-                !holders.iter().any(|holder| holder.held.contains(&index)),
+                !holders.iter().any(|holder| holder.log.held.contains(&index)),
                 "the pinned branch is reached: node {node} lacks entry {index} of {}, with {:?}\n{}",
                 pin.length(),
                 self.world.record(node, feed).membership(id).map(|it| (

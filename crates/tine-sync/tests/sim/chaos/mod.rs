@@ -17,7 +17,7 @@ use std::{
 
 use rand::RngExt;
 use tine_feed::FeedId;
-use tine_store::{FeedRecord, Op};
+use tine_store::{AuthorOp, FeedOp, Record};
 
 use self::identity::Owner;
 use crate::{
@@ -161,7 +161,7 @@ impl Run {
             for feed in [run.sound.feed(), forked] {
                 if run.world.dice.random_bool(0.7) {
                     let following = run.any_following();
-                    run.world.change(node, feed, Op::Follow(following));
+                    run.world.change(node, feed, FeedOp::Follow(following));
                 }
             }
         }
@@ -207,7 +207,7 @@ impl Run {
         self.check_location();
         self.check_recovery_has_ended();
 
-        self.world.change(self.author(), self.sound.feed(), Op::Unlock { force: true });
+        self.world.change(self.author(), self.sound.feed(), AuthorOp::Unlock { force: true });
         self.world.write(self.author(), &self.sound, 3);
         self.world.run_for(MINUTE);
         self.check_followers_have_caught_up();
@@ -222,7 +222,7 @@ impl Run {
     }
 
     /// The honest nodes that follow `feed`, each with its record.
-    fn followers(&self, feed: FeedId) -> Vec<(usize, Arc<FeedRecord>)> {
+    fn followers(&self, feed: FeedId) -> Vec<(usize, Arc<Record>)> {
         let record = |node: usize| Some((node, self.world.nodes[node].store.reader().record(feed)?));
         self.honest.clone().filter_map(record).filter(|(_, record)| record.followed).collect()
     }

@@ -1,7 +1,7 @@
 //! What must have come about in a healed network, in which every honest node is connected to every other.
 
 use tine_feed::{FeedId, tree::Checkpoint};
-use tine_store::{FeedRecord, Mode};
+use tine_store::{Mode, Record};
 
 use super::Run;
 use crate::{
@@ -15,7 +15,7 @@ impl Run {
     pub(super) fn check_recovery_has_ended(&self) {
         let record = self.world.record(self.author(), self.sound.feed());
         let known = self.world.promises.author.as_ref().and_then(|author| author.recovery.as_ref());
-        let Some((recovery, known)) = record.recovery.as_ref().zip(known) else { return };
+        let Some((recovery, known)) = record.recovery().zip(known) else { return };
         let is_here =
             |peer| self.honest.clone().any(|node| node != self.author() && self.world.id(node) == peer);
         let has_a_reason = record.length() < recovery.longest_seen
@@ -49,14 +49,14 @@ impl Run {
             }
         }
         self.world.run_until(MINUTE, |world| {
-            reads.retain(|&(node, feed, index)| !world.record(node, feed).held.contains(&index));
+            reads.retain(|&(node, feed, index)| !world.record(node, feed).log.held.contains(&index));
             reads.is_empty()
         });
         for (node, feed, index) in reads {
             let record = self.world.record(node, feed);
             let size = Story::of(&self.world.stories, &record).entries[index as usize].len() as u64;
             assert!(
-                self.capacity(node, &record) < record.bytes + size || !self.is_in_reach(&record, index),
+                self.capacity(node, &record) < record.log.bytes + size || !self.is_in_reach(&record, index),
                 "one request blocks no other: node {node} never got entry {index}\n{}",
                 self.describe(feed)
             );
@@ -84,28 +84,28 @@ impl Run {
         );
         assert!(self.world.traffic.commits == 0, "a healed network is quiet: commits go on");
         let followers = self.followers(self.forked);
-        if followers.iter().any(|(_, record)| record.fork.is_some()) {
+        if followers.iter().any(|(_, record)| record.fork().is_some()) {
             let published = self.world.traffic.published.get(&self.forked).copied().unwrap_or(0);
             assert!(published <= followers.len(), "a healed network is quiet: {published} announcements");
         }
     }
 
     /// It has taken each longer head that a peer can link to its own and has entries for.
-    fn check_head(&self, node: usize, record: &FeedRecord) {
+    fn check_head(&self, node: usize, record: &Record) {
         if record.disputed_from().is_some_and(|agreed| record.length() >= agreed.max(1)) {
             return;
         }
         let followers = self.followers(record.id);
         for (peer, theirs) in &followers {
-            let has_vouched = |(node, it): &&(usize, std::sync::Arc<FeedRecord>)| {
+            let has_vouched = |(node, it): &&(usize, std::sync::Arc<Record>)| {
                 let id = self.world.id(*node);
-                record.quorum.as_ref().is_some_and(|quorum| quorum.witnesses().contains(&id))
-                    && it.cosignature_of(id).is_some_and(|it| Some(it.head()) == theirs.head)
+                record.quorum().is_some_and(|quorum| quorum.witnesses().contains(&id))
+                    && it.cosignature_of(id).is_some_and(|it| Some(it.head()) == theirs.log.head)
             };
             let vouching = followers.iter().filter(has_vouched).count();
-            let is_on_offer = theirs.held.last().is_some_and(|run| run.end > record.length())
+            let is_on_offer = theirs.log.held.last().is_some_and(|run| run.end > record.length())
                 && self.can_link(*peer, record.id, record.checkpoint(), theirs.checkpoint())
-                && record.quorum.as_ref().is_none_or(|quorum| vouching >= quorum.required());
+                && record.quorum().is_none_or(|quorum| vouching >= quorum.required());
             assert!(
                 !is_on_offer,
                 "what is undisputed is reached: node {node} is behind {peer}\n{}",
@@ -114,16 +114,16 @@ impl Run {
         }
     }
 
-    fn check_entries(&self, node: usize, record: &FeedRecord) {
+    fn check_entries(&self, node: usize, record: &Record) {
         let (wanted, capacity) = (record.wanted(record.length()), self.capacity(node, record));
         let is_owed = |index: &u64| {
-            !record.held.contains(index)
-                && !record.cleared.contains(index)
+            !record.log.held.contains(index)
+                && !record.log.cleared.contains(index)
                 && self.is_in_reach(record, *index)
         };
         if let Some(index) = wanted.clone().find(is_owed) {
             assert!(
-                capacity < record.bytes + LARGE_ENTRY,
+                capacity < record.log.bytes + LARGE_ENTRY,
                 "what is undisputed is reached: node {node} lacks entry {index}\n{}",
                 self.describe(record.id)
             );
@@ -141,25 +141,26 @@ impl Run {
     }
 
     /// How many bytes of this feed the quotas leave room for.
-    fn capacity(&self, node: usize, record: &FeedRecord) -> u64 {
+    fn capacity(&self, node: usize, record: &Record) -> u64 {
         let (quotas, store) = (self.world.nodes[node].config.quotas, self.world.nodes[node].store.reader());
-        let others: u64 = store.records(..).filter(|it| it.id != record.id).map(|it| it.bytes).sum();
-        let in_its_pool = under_the_same_quota(&self.world.nodes[node], record).saturating_sub(record.bytes);
+        let others: u64 = store.records(..).filter(|it| it.id != record.id).map(|it| it.log.bytes).sum();
+        let in_its_pool =
+            under_the_same_quota(&self.world.nodes[node], record).saturating_sub(record.log.bytes);
         let limits = [
             record.quota.or(quotas.feed).map(|quota| quota.saturating_sub(in_its_pool)),
             quotas.store.map(|quota| quota.saturating_sub(others)),
         ];
-        limits.into_iter().flatten().min().filter(|_| !record.writable).unwrap_or(u64::MAX)
+        limits.into_iter().flatten().min().filter(|_| !record.is_own()).unwrap_or(u64::MAX)
     }
 
     /// Whether the entry is undisputed, and a peer has it under a head that somebody can tie to ours.
-    fn is_in_reach(&self, record: &FeedRecord, index: u64) -> bool {
+    fn is_in_reach(&self, record: &Record, index: u64) -> bool {
         let (followers, ours) = (self.followers(record.id), record.checkpoint());
         let story = Story::of(&self.world.stories, record);
         let anyone_can_link =
             |from| followers.iter().any(|(node, _)| self.can_link(*node, record.id, from, ours));
-        let agreed = record.fork.as_ref().map(|fork| fork.proof.agreed());
-        let serves = |theirs: &FeedRecord| {
+        let agreed = record.fork().map(|fork| fork.proof.agreed());
+        let serves = |theirs: &Record| {
             let their_story = Story::of(&self.world.stories, theirs);
             if theirs.length() >= ours.length && their_story.has(ours) {
                 true
@@ -173,7 +174,7 @@ impl Run {
         };
         index < record.length()
             && agreed.is_none_or(|agreed| index < agreed.length)
-            && followers.iter().any(|(_, theirs)| theirs.held.contains(&index) && serves(theirs))
+            && followers.iter().any(|(_, theirs)| theirs.log.held.contains(&index) && serves(theirs))
     }
 
     /// Whether `node` can show that `from` is a prefix of `to`.
@@ -187,16 +188,16 @@ impl Run {
         for (node, record) in self.followers(feed) {
             let stories = self.world.stories.iter().filter(|story| story.feed() == feed);
             let branches: Vec<bool> = stories.map(|story| story.has(record.checkpoint())).collect();
-            let proof = record.fork.as_ref().map(|fork| (fork.proof.rank().agreed, fork.proof.rank().differ));
-            let unlinked: Vec<u64> = record.unlinked.iter().map(|it| it.head.length()).collect();
+            let proof = record.fork().map(|fork| (fork.proof.rank().agreed, fork.proof.rank().differ));
+            let unlinked: Vec<u64> = record.unlinked().iter().map(|it| it.head.length()).collect();
             text += &format!(
                 "node {node}: {:?} at {} on {branches:?}, holds {:?}, cleared {:?}, unlinked {unlinked:?}, proof {proof:?}, quorum {:?}, {} bytes of {}\n",
                 record.mode,
                 record.length(),
-                record.held,
-                record.cleared,
-                record.quorum.as_ref().map(|quorum| quorum.required()),
-                record.bytes,
+                record.log.held,
+                record.log.cleared,
+                record.quorum().map(|quorum| quorum.required()),
+                record.log.bytes,
                 self.capacity(node, &record),
             );
         }

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use tine_feed::{FeedId, PeerId, tree::Checkpoint};
 use tine_proto::Indices;
-use tine_store::FeedRecord;
+use tine_store::Record;
 use tine_sync::Time;
 
 use super::{Commit, SETTLING, Shown};
@@ -49,7 +49,7 @@ pub struct Recovery {
 /// The longest head that a node knows of.
 fn known_length(node: &Node, feed: FeedId) -> u64 {
     let Some(record) = node.store.reader().record(feed) else { return 0 };
-    record.unlinked.iter().map(|it| it.head.length()).fold(record.length(), u64::max)
+    record.unlinked().iter().map(|it| it.head.length()).fold(record.length(), u64::max)
 }
 
 impl Author {
@@ -77,18 +77,19 @@ impl Author {
             ..Self::new(heir, self.feed)
         };
         // It had the key before and is still recovering, so the import may change nothing.
-        if let Some(record) = nodes[heir].store.reader().record(self.feed).filter(|it| it.recovery.is_some())
+        if let Some(record) =
+            nodes[heir].store.reader().record(self.feed).filter(|it| it.recovery().is_some())
         {
             self.begin_recovery(&record, nodes, now);
         }
     }
 
     pub fn check_step(&mut self, node: &Node, shown: Option<&Vec<Shown>>, now: Time) {
-        let Some(record) = node.store.reader().record(self.feed).filter(|record| record.writable) else {
+        let Some(record) = node.store.reader().record(self.feed).filter(|record| record.is_own()) else {
             return;
         };
         let length = record.length();
-        if record.recovery.is_none() {
+        if record.recovery().is_none() {
             assert!(
                 length >= self.longest_signed || self.is_excused,
                 "a stale copy is noticed: it takes appends at {length} of {}",
@@ -127,24 +128,24 @@ impl Author {
             return;
         }
         let feed = self.feed;
-        let Some((old, new)) = commit.changed().find(|(_, new)| new.id == feed && new.writable) else {
+        let Some((old, new)) = commit.changed().find(|(_, new)| new.id == feed && new.is_own()) else {
             return;
         };
         self.longest_signed = self.longest_signed.max(new.length());
-        if new.recovery.is_some() && self.recovery.is_none() {
+        if new.recovery().is_some() && self.recovery.is_none() {
             self.begin_recovery(new, nodes, commit.now);
         }
         let Some(recovery) = &mut self.recovery else { return };
         if commit.is_automatic && old.is_some_and(|old| old.length() < new.length()) {
             recovery.brought_to = new.length();
         }
-        if new.recovery.is_some() {
+        if new.recovery().is_some() {
             return;
         }
         let length = new.length();
         if commit.is_forced {
             self.overridden.extend(shown.get(&(self.node, feed)).into_iter().flatten().map(|it| it.head));
-            self.overridden.extend(new.unlinked.iter().map(|it| it.head.checkpoint()));
+            self.overridden.extend(new.unlinked().iter().map(|it| it.head.checkpoint()));
         } else {
             assert!(
                 length <= recovery.independent,
@@ -172,10 +173,10 @@ impl Author {
         }
     }
 
-    pub fn note_restore(&mut self, node: usize, nodes: &[Node], old: &[Arc<FeedRecord>]) {
+    pub fn note_restore(&mut self, node: usize, nodes: &[Node], old: &[Arc<Record>]) {
         if node != self.node {
             // What an earlier device brings back from its backup is not from this copy.
-            let of_old_device = nodes[node].store.reader().record(self.feed).filter(|it| it.writable);
+            let of_old_device = nodes[node].store.reader().record(self.feed).filter(|it| it.is_own());
             if let Some((recovery, record)) = self.recovery.as_mut().zip(of_old_device) {
                 recovery.independent = recovery.independent.max(record.length());
             }
@@ -191,7 +192,7 @@ impl Author {
         self.ticks.clear();
         let record = nodes[self.node].store.reader().record(self.feed);
         if std::mem::take(&mut self.was_restored)
-            && let Some(record) = record.filter(|record| record.recovery.is_some())
+            && let Some(record) = record.filter(|record| record.recovery().is_some())
         {
             self.begin_recovery(&record, nodes, now);
             if let Some(recovery) = self.recovery.as_mut().filter(|_| is_current) {
@@ -201,8 +202,9 @@ impl Author {
         }
     }
 
-    fn begin_recovery(&mut self, record: &FeedRecord, nodes: &[Node], now: Time) {
-        let is_known = |node: &Node| record.holders.iter().any(|it| it.peer == node.key.id() && !it.has_left);
+    fn begin_recovery(&mut self, record: &Record, nodes: &[Node], now: Time) {
+        let is_known =
+            |node: &Node| record.holders().iter().any(|it| it.peer == node.key.id() && !it.has_left);
         let holders =
             nodes.iter().enumerate().filter(|(_, it)| it.conduct == Conduct::Honest && is_known(it));
         self.recovery = Some(Recovery {

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use tine_feed::FeedId;
 use tine_identity::{Roster, named_roster};
 use tine_proto::Indices;
-use tine_store::{FeedRecord, Reader};
+use tine_store::{Reader, Record};
 
 use super::Commit;
 use crate::{history::Story, world::Node};
@@ -21,7 +21,7 @@ pub struct Attribution {
 #[derive(Clone, Default)]
 pub struct Shown {
     /// The record that the entries come from.
-    pub source: Option<Arc<FeedRecord>>,
+    pub source: Option<Arc<Record>>,
     pub entries: Indices,
     /// How many entries are said to be the identity's, held or not.
     pub length: u64,
@@ -32,7 +32,7 @@ pub fn shown(store: &Reader, identity: FeedId, feed: FeedId) -> Shown {
     let Some(record) = store.record(feed) else { return Shown::default() };
     let Some(member) = record.membership(identity) else { return Shown::default() };
     let source = store.record(member.source()).unwrap();
-    let mut entries = source.held.clone();
+    let mut entries = source.log.held.clone();
     entries.remove(member.readable()..u64::MAX);
     Shown {
         source: Some(source),
@@ -45,13 +45,13 @@ pub fn shown(store: &Reader, identity: FeedId, feed: FeedId) -> Shown {
 /// The roster by the rules alone: the last entry of the feed that the root's last entry names.
 pub fn known_roster(store: &Reader, identity: FeedId, stories: &[Story]) -> Option<Roster> {
     let last_entry = |feed: FeedId| {
-        let record = store.record(feed).filter(|record| record.fork.is_none())?;
-        let index = record.length().checked_sub(1).filter(|index| record.held.contains(index))?;
+        let record = store.record(feed).filter(|record| record.fork().is_none())?;
+        let index = record.length().checked_sub(1).filter(|index| record.log.held.contains(index))?;
         let is_last =
-            record.unlinked.iter().all(|it| it.head.length() <= record.length() || it.is_overridden);
+            record.unlinked().iter().all(|it| it.head.length() <= record.length() || it.is_overridden);
         is_last.then(|| (index, Story::of(stories, &record).entries[index as usize].clone()))
     };
-    store.record(identity)?.identity.as_ref()?;
+    store.record(identity)?.identity()?;
     let (index, entry) = last_entry(identity)?;
     let (_, entry) = last_entry(named_roster(identity, index, &entry)?)?;
     Roster::verify(identity, &entry.into(), |_| true).ok()

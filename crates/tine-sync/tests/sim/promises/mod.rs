@@ -11,7 +11,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use tine_feed::{FeedId, tree::Checkpoint};
 use tine_proto::{Announcement, Indices, Message};
-use tine_store::{FeedRecord, Update};
+use tine_store::{Record, Update};
 use tine_sync::Time;
 
 use self::witness::Cosigned;
@@ -35,13 +35,13 @@ pub struct Commit<'a> {
     pub is_forced: bool,
     /// The feeds that it purged.
     pub purged: Vec<FeedId>,
-    pub before: Vec<Arc<FeedRecord>>,
+    pub before: Vec<Arc<Record>>,
     pub updates: &'a [Update],
 }
 
 impl Commit<'_> {
     /// Each feed that changed and is still there: as it was, unless it is new or was purged, and as it is.
-    fn changed(&self) -> impl Iterator<Item = (Option<&FeedRecord>, &FeedRecord)> {
+    fn changed(&self) -> impl Iterator<Item = (Option<&Record>, &Record)> {
         self.updates.iter().filter_map(|update| update.new.as_deref()).filter(|new| !new.is_draft()).map(
             |new| {
                 let old = self.before.iter().find(|old| old.id == new.id && !self.purged.contains(&new.id));
@@ -98,7 +98,7 @@ impl Promises {
             }
             self.cosigned.check(&nodes[node], old, new, stories);
             if let Some((_, held)) = self.watched.as_mut().filter(|(feed, _)| *feed == new.id) {
-                held[node].extend(new.held.iter().cloned());
+                held[node].extend(new.log.held.iter().cloned());
             }
         }
         if let Some(attribution) = &mut self.attribution {
@@ -153,7 +153,7 @@ impl Promises {
         }
     }
 
-    pub fn note_restore(&mut self, node: usize, nodes: &[Node], old: &[Arc<FeedRecord>]) {
+    pub fn note_restore(&mut self, node: usize, nodes: &[Node], old: &[Arc<Record>]) {
         self.shown.retain(|(owner, _), _| *owner != node);
         self.cosigned.note_restore(&nodes[node]);
         if let Some(attribution) = &mut self.attribution {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use tine_feed::{FeedId, PeerId, tree::Checkpoint};
-use tine_store::FeedRecord;
+use tine_store::Record;
 
 use crate::{history::Story, world::Node};
 
@@ -16,7 +16,7 @@ pub struct Cosigned {
 }
 
 impl Cosigned {
-    pub fn check(&mut self, node: &Node, old: Option<&FeedRecord>, new: &FeedRecord, stories: &[Story]) {
+    pub fn check(&mut self, node: &Node, old: Option<&Record>, new: &Record, stories: &[Story]) {
         let (me, stories) = (node.key.id(), || stories.iter().filter(|story| story.feed() == new.author()));
         if let Some(cosignature) = new.cosignature_of(me) {
             let heads = self.heads.entry((me, new.id)).or_default();
@@ -28,9 +28,9 @@ impl Cosigned {
                 );
             }
         }
-        if let Some((old, quorum)) = old.zip(new.quorum.as_ref())
-            && old.quorum == new.quorum
-            && old.head != new.head
+        if let Some((old, quorum)) = old.zip(new.quorum())
+            && old.quorum() == new.quorum()
+            && old.log.head != new.log.head
         {
             let continues = |head: &Checkpoint| {
                 head.length >= new.length() && stories().any(|it| it.has(*head) && it.has(new.checkpoint()))

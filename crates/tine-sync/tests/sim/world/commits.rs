@@ -1,7 +1,7 @@
 //! Writing to a node's store, with the promises checked each time. Commits take time, and are lost in a kill.
 
 use tine_feed::FeedId;
-use tine_store::{Change, Op, Update};
+use tine_store::{AuthorOp, Change, Update};
 use tine_sync::Input;
 
 use super::World;
@@ -38,7 +38,9 @@ impl World {
         self.trace(node, || format!("commits, by itself: {is_automatic}: {changes:?}"));
         let this = &mut self.nodes[node];
         let before: Vec<_> = this.store.reader().records(..).collect();
-        let is_forced = changes.iter().any(|it| matches!(it, Change::Feed(_, Op::Unlock { force: true })));
+        let is_forced = changes.iter().any(|it| {
+            matches!(it, Change::Record(_, tine_store::Op::Author(AuthorOp::Unlock { force: true })))
+        });
         let commit = this.store.commit(changes).unwrap();
         self.traffic.commits += 1;
         this.home.tally = this.store.reader().tally();

@@ -14,7 +14,7 @@ use std::{
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use tine_feed::{Batch, FeedId, NodeKey, PeerId};
 use tine_proto::{Lane, Shards};
-use tine_store::{Change, FeedRecord, Following, Mode, Op, Store, Terms};
+use tine_store::{AppendTerms, AuthorOp, Change, FeedOp, FollowUpdate, Mode, Op, Record, Store};
 use tine_sync::*;
 
 use crate::{history::Story, home::Home, liar::Conduct, promises::Promises};
@@ -154,12 +154,12 @@ impl World {
         self.nodes[node].key.id()
     }
 
-    pub fn record(&self, node: usize, feed: FeedId) -> Arc<FeedRecord> {
+    pub fn record(&self, node: usize, feed: FeedId) -> Arc<Record> {
         self.nodes[node].store.reader().record(feed).unwrap()
     }
 
     pub fn follow(&mut self, node: usize, feed: FeedId, mode: Mode) {
-        self.change(node, feed, Op::Follow(Following { mode: Some(mode), ..Default::default() }));
+        self.change(node, feed, FeedOp::Follow(FollowUpdate { mode: Some(mode), ..Default::default() }));
     }
 
     /// A new node that writes the first `length` entries of `story`.
@@ -179,17 +179,17 @@ impl World {
             self.change(
                 node,
                 story.feed(),
-                Op::Append {
+                AuthorOp::Append {
                     key: story.key(),
                     batch: Batch::from_entries(next).unwrap(),
-                    terms: Terms { at: Some(record.length()), ..Terms::default() },
+                    terms: AppendTerms { at: Some(record.length()), ..AppendTerms::default() },
                 },
             );
         }
     }
 
-    pub fn change(&mut self, node: usize, feed: FeedId, op: Op) {
-        self.commit(node, vec![Change::Feed(feed, op)]);
+    pub fn change(&mut self, node: usize, feed: FeedId, op: impl Into<Op>) {
+        self.commit(node, vec![Change::new(feed, op)]);
     }
 
     pub fn run_for(&mut self, duration: Duration) {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use tine_feed::{Batch, FeedId};
 use tine_proto::MAX_FILE_NAME_SIZE;
-use tine_store::Terms;
+use tine_store::AppendTerms;
 use tokio::io::AsyncRead;
 
 use crate::{
@@ -76,11 +76,11 @@ impl Attaching<'_> {
         self.check_description()?;
         let Self { node, feed: target, source, name, media_type, text } = self;
         // What would refuse the entry is found before the file is read.
-        node.append_on(target, Batch::default(), Terms::default()).await?;
+        node.append_on(target, Batch::default(), AppendTerms::default()).await?;
         let mut draft = Draft::write(&node, node.store().written_for(target)?, Input::Stream(source)).await?;
         loop {
             let entry = draft.entry(name.clone(), media_type.clone(), text.clone())?;
-            let terms = Terms { draft: Some(draft.id), ..Terms::default() };
+            let terms = AppendTerms { draft: Some(draft.id), ..AppendTerms::default() };
             let outcome =
                 node.append_on(target, Batch::from_entries([entry.encode(draft.feed)])?, terms).await;
             match (outcome, node.store().written_for(target)) {

@@ -3,7 +3,7 @@
 use std::ops::{Range, RangeBounds};
 
 use tine_feed::FeedId;
-use tine_store::{KnownFile, Op};
+use tine_store::{FileOp, KnownFile};
 
 use crate::{Error, HeldFile, Node, lookup::Lookup, model::indices};
 
@@ -12,8 +12,8 @@ impl Node {
     pub fn files(&self, feed: FeedId) -> Result<Vec<HeldFile>, Error> {
         let describe = |KnownFile { feed, index, id }: KnownFile| {
             let record = self.0.store.record(id)?;
-            let complete = record.head.is_some() && record.held_count() == record.length();
-            Some(HeldFile { feed, index, bytes: record.bytes, complete })
+            let complete = record.log.head.is_some() && record.held_count() == record.length();
+            Some(HeldFile { feed, index, bytes: record.log.bytes, complete })
         };
         Ok(self.known_files(feed, 0..u64::MAX)?.into_iter().filter_map(describe).collect())
     }
@@ -34,8 +34,8 @@ impl Node {
     /// Fails unless peers hold all that this node does of those files that are its own.
     pub(in crate::node) async fn require_copies(&self, files: &[KnownFile]) -> Result<(), Error> {
         let held_if_own = |&file: &KnownFile| {
-            let record = self.0.store.record(file.id).filter(|record| !record.held.is_empty())?;
-            record.attachment.as_ref()?.is_own.then(|| (file, record.held.clone()))
+            let record = self.0.store.record(file.id).filter(|record| !record.log.held.is_empty())?;
+            record.attachment()?.is_own.then(|| (file, record.log.held.clone()))
         };
         let (own, held): (Vec<KnownFile>, Vec<_>) = files.iter().filter_map(held_if_own).unzip();
         if own.is_empty() {
@@ -55,8 +55,8 @@ impl Node {
     pub(in crate::node) async fn open_held_files(&self, feed: FeedId) -> Result<(), Error> {
         for feed in self.store().feeds_within(feed)? {
             for source in self.record(feed)?.sources().collect::<Vec<_>>() {
-                while self.0.store.record(source).is_some_and(|record| record.unsearched.is_some()) {
-                    self.change(source, Op::SearchForFiles).await?;
+                while self.0.store.record(source).is_some_and(|record| record.unsearched().is_some()) {
+                    self.change(source, FileOp::SearchForFiles).await?;
                 }
             }
         }
@@ -72,8 +72,8 @@ impl Node {
         let mut dropped = 0;
         for file in files {
             let Some(record) = self.0.store.record(file.id) else { continue };
-            self.change(file.id, Op::ClearFile).await?;
-            dropped += u64::from(!record.held.is_empty());
+            self.change(file.id, FileOp::ClearFile).await?;
+            dropped += u64::from(!record.log.held.is_empty());
         }
         Ok(dropped)
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use tine_feed::FeedId;
-use tine_store::{Change, Op};
+use tine_store::{Change, FileOp};
 
 use crate::{Entry, Error, FileReader, Node, file::Source, node::reading::DEFAULT_TIMEOUT};
 
@@ -19,7 +19,7 @@ impl Node {
 
     /// Gives a record to the file of an entry that is held.
     pub(crate) async fn open_record(&self, feed: FeedId, index: u64) -> Result<(), Error> {
-        let open = |source| Change::Feed(source, Op::OpenFiles(index..index + 1));
+        let open = |source| Change::new(source, FileOp::OpenFiles(index..index + 1));
         self.commit_all(self.record(feed)?.sources().map(open).collect()).await.map(drop)
     }
 }

@@ -6,7 +6,7 @@ use futures::future::BoxFuture;
 use tine_feed::FeedId;
 use tine_identity::Row;
 use tine_proto::{Join, JoinAnswer, Reply, Request};
-use tine_store::{Change, FeedRecord, Op};
+use tine_store::{Change, FeedOp, Record};
 use tokio::time::{sleep, timeout};
 
 use crate::{
@@ -96,7 +96,7 @@ impl Joining {
         });
         match joined.await {
             Ok(Err(refusal @ Error::Invite(_))) => {
-                if is_new_feed && node.record(row.feed())?.head.is_none() {
+                if is_new_feed && node.record(row.feed())?.log.head.is_none() {
                     node.delete(row.feed()).await?;
                 } else if has_noted {
                     note(row.feed(), false).await?;
@@ -155,26 +155,22 @@ impl Joining {
 
 impl Node {
     /// Puts the record of an identity back as it was `before` a call that has failed.
-    pub(super) async fn undo_follow(
-        &self,
-        identity: FeedId,
-        before: Option<&FeedRecord>,
-    ) -> Result<(), Error> {
+    pub(super) async fn undo_follow(&self, identity: FeedId, before: Option<&Record>) -> Result<(), Error> {
         let Some(before) = before else { return self.purge(identity).await };
-        if before.own_wish().is_none() {
+        if before.own_settings().is_none() {
             // A group needs the record, which thus outlasts the purge. Its name does not.
             self.purge(identity).await?;
-            let name = before.name.clone();
+            let name = before.name().map(String::from);
             return if name.is_some() {
-                self.change(identity, Op::Rename(name)).await.map(drop)
+                self.change(identity, FeedOp::Rename(name)).await.map(drop)
             } else {
                 Ok(())
             };
         }
-        let was_followed = before.own_wish().is_some_and(|wish| wish.followed);
-        let unfollow = (!was_followed).then_some(Op::Unfollow { purge: false });
-        let ops = [Op::Rename(before.name.clone())].into_iter().chain(unfollow);
-        self.commit(Change::All(ops.map(|op| Change::Feed(identity, op)).collect())).await.map(drop)
+        let was_followed = before.own_settings().is_some_and(|wish| wish.followed);
+        let unfollow = (!was_followed).then_some(FeedOp::Unfollow { purge: false });
+        let ops = [FeedOp::Rename(before.name().map(String::from))].into_iter().chain(unfollow);
+        self.commit(Change::All(ops.map(|op| Change::new(identity, op)).collect())).await.map(drop)
     }
 }
 

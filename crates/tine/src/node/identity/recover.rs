@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use tine_feed::FeedId;
 use tine_identity::{Carried, Secret, State};
-use tine_store::{Following, Mode, Op};
+use tine_store::{FeedOp, FollowUpdate, Mode};
 use tokio::time::{sleep, timeout};
 
 use crate::{
@@ -85,7 +85,7 @@ impl Recover {
         let (before, undoer) = (node.store().record(id), node.clone());
         let undo = Undo::by(async move {
             let is_untouched = |name| undoer.name(id) == name && undoer.store().managed_roster(id).is_none();
-            if is_untouched(before.as_ref().and_then(|record| record.name.clone())) {
+            if is_untouched(before.as_ref().and_then(|record| record.name().map(String::from))) {
                 _ = undoer.undo_follow(id, before.as_deref()).await;
             }
         });
@@ -107,7 +107,8 @@ impl Recover {
         name: Option<String>,
     ) -> Result<(crate::IdentityState, Carried), Error> {
         let (node, id) = (&self.node, secret.identity());
-        node.change(id, Op::Follow(Following { is_identity: true, ..Following::default() })).await?;
+        node.change(id, FeedOp::Follow(FollowUpdate { is_identity: true, ..FollowUpdate::default() }))
+            .await?;
         let (search, mut waiting_for) =
             (Search { node, secret: &secret }, "a peer that follows the identity".into());
         let Ok(gathered) =
@@ -180,11 +181,11 @@ impl Search<'_> {
         });
         if is_borrowed {
             let mode = Some(Mode::Sparse { tail: 1 });
-            node.change(roster, Op::Follow(Following { mode, ..Following::default() })).await?;
+            node.change(roster, FeedOp::Follow(FollowUpdate { mode, ..FollowUpdate::default() })).await?;
         }
         _ = timeout(GRACE, self.await_entries(roster)).await;
         let stored = node.stored(roster)?;
-        let (is_held_back, length) = (stored.record().quorum.is_some(), stored.record().length());
+        let (is_held_back, length) = (stored.record().quorum().is_some(), stored.record().length());
         let mut entries = blocking(move || Ok(held_entries(&stored))).await?;
         if is_held_back {
             let shown = node.last_entries_shown(roster, |head| head.length() > length).await?;
@@ -196,9 +197,9 @@ impl Search<'_> {
 
     async fn await_entries(&self, roster: FeedId) -> Result<(), Error> {
         let poll = self.node.poll_after_commits().await?;
-        let is_caught_up = |record: &tine_store::FeedRecord, report: &tine_sync::FeedReport| {
+        let is_caught_up = |record: &tine_store::Record, report: &tine_sync::FeedReport| {
             let is_longest = !record.may_grow() || report.longest_offer(poll) <= Some(record.length());
-            let has_newest = record.held.last().is_some_and(|run| run.end == record.length());
+            let has_newest = record.log.held.last().is_some_and(|run| run.end == record.length());
             is_longest && has_newest && (record.first_missing().is_none() || report.paused.is_some())
         };
         self.node.until(roster, is_caught_up).await

@@ -1,7 +1,7 @@
 //! Looking identities and their members up, and saying how they stand.
 
 use tine_feed::FeedId;
-use tine_store::FeedRecord;
+use tine_store::Record;
 use tine_sync::FeedReport;
 
 use crate::{Error, FeedStatus, IdentityStatus, Member, Node, describe, model::excerpt};
@@ -40,18 +40,18 @@ impl Node {
     pub fn followed_through(&self, feed: FeedId) -> Option<FeedId> {
         let record = self.0.store.record(feed)?;
         let claims = record.claims().iter().filter(|claim| claim.membership().is_some());
-        let is_alone = record.ties.as_ref().is_some_and(|ties| ties.is_followed_alone());
+        let is_alone = record.is_followed_directly();
         claims.min_by_key(|claim| !claim.is_followed()).filter(|_| !is_alone).map(|claim| claim.identity)
     }
 
     /// The status of a feed, or of an identity's members together.
     pub(in crate::node) async fn describe(
         &self,
-        record: &FeedRecord,
+        record: &Record,
         report: FeedReport,
     ) -> Result<FeedStatus, Error> {
         let (mut status, lacking) = describe::feed(self.store(), record, report);
-        if record.identity.is_some() {
+        if record.identity().is_some() {
             let pause = self
                 .reports(lacking)
                 .await?

@@ -3,7 +3,7 @@
 use tine_feed::{AuthorKey, Batch, NodeKey};
 use tine_net::WallClock;
 use tine_proto::Have;
-use tine_store::{Op, Owning, Store, Terms};
+use tine_store::{AppendTerms, AuthorOp, Owning, Store};
 use tine_sync::{Quotas, Role};
 use tokio::sync::watch;
 
@@ -16,7 +16,7 @@ const SESSION: SessionId = SessionId(1);
 fn length_told_before_the_answer(deliver: fn(&mut Engine, &mpsc::Sender<Arrival>, Arrival)) -> u64 {
     let (mut store, key) = (Store::in_memory().unwrap(), Arc::new(AuthorKey::generate().unwrap()));
     let feed = key.id();
-    store.commit(vec![Change::Feed(feed, Op::Own(Owning::default()))]).unwrap();
+    store.commit(vec![Change::new(feed, AuthorOp::Own(Owning::default()))]).unwrap();
     let ((to_control, control), (to_inbox, inbox)) = (mpsc::channel(8), mpsc::channel(8));
     let network = EngineEnds {
         control,
@@ -52,8 +52,12 @@ fn length_told_before_the_answer(deliver: fn(&mut Engine, &mpsc::Sender<Arrival>
     engine.handle(Input::Message(SESSION, Message::Have(Box::new(have))));
     while engine.replicator.next_message(SESSION, Lane::Control).is_some() {}
 
-    let append = Op::Append { key, batch: Batch::from_entries(["news"]).unwrap(), terms: Terms::default() };
-    let updates = store.commit(vec![Change::Feed(feed, append)]).unwrap().updates;
+    let append = AuthorOp::Append {
+        key,
+        batch: Batch::from_entries(["news"]).unwrap(),
+        terms: AppendTerms::default(),
+    };
+    let updates = store.commit(vec![Change::new(feed, append)]).unwrap().updates;
     assert!(to_inbox.try_send(ToEngine::Input(Input::Stored(updates))).is_ok());
     deliver(&mut engine, &to_control, Arrival::Message(SESSION, Message::Request(0, Request::Ping)));
 

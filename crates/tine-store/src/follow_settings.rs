@@ -18,10 +18,10 @@ pub enum Mode {
     Full,
 }
 
-/// The settings of one follower of a feed. Each is as in [`FeedRecord`](crate::FeedRecord).
+/// The settings of one follower of a feed. Each is as in [`Record`](crate::Record).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[allow(missing_docs)]
-pub struct Wish {
+pub struct FollowSettings {
     pub followed: bool,
     pub mode: Mode,
     pub quorum: Option<Quorum>,
@@ -29,16 +29,16 @@ pub struct Wish {
     pub all_files: bool,
 }
 
-impl Proto for Wish {
-    type Form = pb::StoredWish;
+impl Proto for FollowSettings {
+    type Form = pb::StoredFollowSettings;
 
-    fn to_proto(&self) -> pb::StoredWish {
+    fn to_proto(&self) -> pb::StoredFollowSettings {
         let (mode, tail) = match self.mode {
             Mode::Full => (pb::StoredMode::Full, 0),
             Mode::Sparse { tail } => (pb::StoredMode::Sparse, tail),
             Mode::Witness => (pb::StoredMode::Witness, 0),
         };
-        pb::StoredWish {
+        pb::StoredFollowSettings {
             followed: self.followed,
             mode: mode.into(),
             tail,
@@ -49,15 +49,21 @@ impl Proto for Wish {
         }
     }
 
-    fn from_proto(wish: pb::StoredWish) -> Result<Self, Malformed> {
-        let mode = match wish.mode() {
+    fn from_proto(settings: pb::StoredFollowSettings) -> Result<Self, Malformed> {
+        let mode = match settings.mode() {
             pb::StoredMode::Full => Mode::Full,
-            pb::StoredMode::Sparse => Mode::Sparse { tail: wish.tail },
+            pb::StoredMode::Sparse => Mode::Sparse { tail: settings.tail },
             pb::StoredMode::Witness => Mode::Witness,
         };
-        let witnesses = PeerId::repeated(wish.witnesses, MAX_WITNESSES)?;
-        let quorum = (wish.quorum > 0).then(|| Quorum::new(witnesses, wish.quorum as usize));
+        let witnesses = PeerId::repeated(settings.witnesses, MAX_WITNESSES)?;
+        let quorum = (settings.quorum > 0).then(|| Quorum::new(witnesses, settings.quorum as usize));
         let quorum = quorum.transpose().map_err(|_| Malformed("quorum"))?;
-        Ok(Self { followed: wish.followed, mode, quorum, quota: wish.quota, all_files: wish.all_files })
+        Ok(Self {
+            followed: settings.followed,
+            mode,
+            quorum,
+            quota: settings.quota,
+            all_files: settings.all_files,
+        })
     }
 }

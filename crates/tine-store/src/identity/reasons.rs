@@ -8,7 +8,7 @@ use tine_proto::{
 };
 
 use super::Membership;
-use crate::{Mode, Wish};
+use crate::{FollowSettings, Mode};
 
 /// One identity's need for a feed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,7 +16,7 @@ pub struct Claim {
     /// The identity.
     pub identity: FeedId,
     /// How the user follows that identity.
-    pub wish: Wish,
+    pub settings: FollowSettings,
     /// What the feed is to it.
     pub role: Role,
 }
@@ -69,9 +69,9 @@ pub enum Budget {
 
 /// All who need a feed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Ties {
+pub struct FollowReasons {
     /// How the user follows the feed by its own id, if at all.
-    pub alone: Option<Wish>,
+    pub direct: Option<FollowSettings>,
     /// Oldest first, and one for each identity.
     pub claims: Vec<Claim>,
 }
@@ -84,7 +84,7 @@ impl Claim {
 
     /// Whether the feed is replicated for its sake.
     pub fn is_followed(&self) -> bool {
-        self.wish.followed && !self.is_former()
+        self.settings.followed && !self.is_former()
     }
 
     /// Whether the feed is a root or a roster, and so has no entries for readers.
@@ -97,20 +97,27 @@ impl Claim {
         matches!(self.role, Role::Former(_))
     }
 
-    fn wish_for_feed(&self) -> Wish {
-        let wish = Wish { followed: self.is_followed(), ..self.wish.clone() };
+    fn settings_for_feed(&self) -> FollowSettings {
+        let settings = FollowSettings { followed: self.is_followed(), ..self.settings.clone() };
         match self.role {
             // Only the last entry counts, but a recovery looks into those before it.
-            Role::Directory => {
-                Wish { mode: Mode::Sparse { tail: MAX_ROSTERS }, quota: None, all_files: false, ..wish }
-            }
+            Role::Directory => FollowSettings {
+                mode: Mode::Sparse { tail: MAX_ROSTERS },
+                quota: None,
+                all_files: false,
+                ..settings
+            },
             // No quorum is needed: this roster can only revoke readers.
-            Role::Owner => {
-                Wish { mode: Mode::Sparse { tail: 1 }, quorum: None, quota: None, all_files: false, ..wish }
-            }
+            Role::Owner => FollowSettings {
+                mode: Mode::Sparse { tail: 1 },
+                quorum: None,
+                quota: None,
+                all_files: false,
+                ..settings
+            },
             // The quorum has vouched for the roster entry that holds the pin.
-            Role::Branch(_) => Wish { quorum: None, ..wish },
-            Role::Member(_) | Role::Former(_) => wish,
+            Role::Branch(_) => FollowSettings { quorum: None, ..settings },
+            Role::Member(_) | Role::Former(_) => settings,
         }
     }
 
@@ -125,30 +132,30 @@ impl Claim {
     }
 }
 
-impl Ties {
+impl FollowReasons {
     /// Whether the user follows the feed by its own id.
-    pub fn is_followed_alone(&self) -> bool {
-        self.alone.as_ref().is_some_and(|wish| wish.followed)
+    pub fn is_followed_directly(&self) -> bool {
+        self.direct.as_ref().is_some_and(|settings| settings.followed)
     }
 
     /// The mode that keeps the most, the first quorum, and the quota of the [budget](Self::budget).
-    pub(crate) fn combined(&self) -> Wish {
-        let alone = self.alone.as_ref().filter(|_| !self.escapes_own_quota());
-        let mut wishes: Vec<Wish> =
-            alone.into_iter().cloned().chain(self.claims.iter().map(Claim::wish_for_feed)).collect();
-        let followed = wishes.iter().any(|wish| wish.followed);
-        wishes.retain(|wish| wish.followed == followed);
-        let payer = self.paying_claim().map(|claim| &claim.wish).or(alone);
-        Wish {
+    pub(crate) fn combined(&self) -> FollowSettings {
+        let direct = self.direct.as_ref().filter(|_| !self.escapes_own_quota());
+        let mut all_settings: Vec<FollowSettings> =
+            direct.into_iter().cloned().chain(self.claims.iter().map(Claim::settings_for_feed)).collect();
+        let followed = all_settings.iter().any(|settings| settings.followed);
+        all_settings.retain(|settings| settings.followed == followed);
+        let payer = self.paying_claim().map(|claim| &claim.settings).or(direct);
+        FollowSettings {
             followed,
-            mode: wishes.iter().map(|wish| wish.mode).max().unwrap_or_default(),
-            all_files: wishes.iter().any(|wish| wish.all_files),
+            mode: all_settings.iter().map(|settings| settings.mode).max().unwrap_or_default(),
+            all_files: all_settings.iter().any(|settings| settings.all_files),
             quorum: if self.takes_any_head() {
                 None
             } else {
-                wishes.into_iter().find_map(|wish| wish.quorum)
+                all_settings.into_iter().find_map(|settings| settings.quorum)
             },
-            quota: payer.and_then(|wish| wish.quota),
+            quota: payer.and_then(|settings| settings.quota),
         }
     }
 
@@ -160,7 +167,7 @@ impl Ties {
 
     /// A quota on a root or a roster, by its own id, must not hold up a revocation.
     fn escapes_own_quota(&self) -> bool {
-        self.is_only_directory() && self.alone.as_ref().is_some_and(|wish| wish.quota.is_some())
+        self.is_only_directory() && self.direct.as_ref().is_some_and(|settings| settings.quota.is_some())
     }
 
     /// Whether identities follow the feed, and all of them as a root or a roster.
@@ -172,7 +179,7 @@ impl Ties {
     pub(crate) fn budget(&self) -> Budget {
         match self.paying_claim() {
             Some(claim) => Budget::Identity(claim.identity),
-            None if self.is_followed_alone() && !self.escapes_own_quota() => Budget::Feed,
+            None if self.is_followed_directly() && !self.escapes_own_quota() => Budget::Feed,
             None => Budget::Directory,
         }
     }
@@ -180,12 +187,12 @@ impl Ties {
     /// How many entries are fetched unasked at most.
     pub(crate) fn limit(&self) -> u64 {
         let limits = self.claims.iter().filter(|claim| claim.is_followed()).map(Claim::limit);
-        limits.max().filter(|_| !self.is_followed_alone()).unwrap_or(u64::MAX)
+        limits.max().filter(|_| !self.is_followed_directly()).unwrap_or(u64::MAX)
     }
 
     fn paying_claim(&self) -> Option<&Claim> {
         let claims = self.claims.iter().filter(|claim| !claim.is_directory());
-        claims.min_by_key(|claim| !claim.is_followed()).filter(|_| !self.is_followed_alone())
+        claims.min_by_key(|claim| !claim.is_followed()).filter(|_| !self.is_followed_directly())
     }
 }
 
@@ -202,7 +209,7 @@ impl Proto for Claim {
             }
             Role::Former(was) => Some(stored_claim::Role::WasRoster(*was == Was::Roster)),
         };
-        pb::StoredClaim { identity: self.identity.to_proto(), wish: Some(self.wish.to_proto()), role }
+        pb::StoredClaim { identity: self.identity.to_proto(), settings: Some(self.settings.to_proto()), role }
     }
 
     fn from_proto(stored: pb::StoredClaim) -> Result<Self, Malformed> {
@@ -218,6 +225,10 @@ impl Proto for Claim {
             Some(stored_claim::Role::WasRoster(true)) => Role::Former(Was::Roster),
             Some(stored_claim::Role::WasRoster(false)) | None => Role::Former(Was::Member),
         };
-        Ok(Self { identity: FeedId::from_proto(stored.identity)?, wish: Wish::required(stored.wish)?, role })
+        Ok(Self {
+            identity: FeedId::from_proto(stored.identity)?,
+            settings: FollowSettings::required(stored.settings)?,
+            role,
+        })
     }
 }
