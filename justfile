@@ -1,7 +1,7 @@
 # All that CI checks.
 ci: fmt clippy doc test test-page test-shared
-    tests/breakages.py --check
-    tests/import-circles.py
+    tests/scripts/breakages.py --check
+    tests/scripts/import-circles.py
 
 fmt:
     cargo fmt --all --check
@@ -40,11 +40,11 @@ simulate-nodes seeds="0..5000":
 
 # Breaks the code in one way for each promise of the two simulators, and finds a seed that notices.
 breakages:
-    tests/breakages.py
+    tests/scripts/breakages.py
 
 # Builds each release from git, and uses its homes, files, client, nodes and programs with today's.
 check-compat:
-    tests/check-compat.sh
+    tests/scripts/check-compat.sh
 
 # Compares the public API of the two libraries with the last release. Installing the tool takes about ten minutes.
 check-semver:
@@ -71,7 +71,7 @@ test-device:
 
 # Builds the packages, and uses them, and the git repository, from outside the checkout.
 check-packages:
-    tests/check-packages.sh
+    tests/scripts/check-packages.sh
 
 # Kills a daemon in mid-append many more times than CI does.
 test-kills count="200":
@@ -87,7 +87,7 @@ fuzz seconds="150":
 
 # Runs schemathesis, and a generated client, against the OpenAPI document. Needs pip, unshare and ip.
 fuzz-api examples="100":
-    tests/fuzz-api.sh {{ examples }}
+    tests/scripts/fuzz-api.sh {{ examples }}
 
 # Benchmarks. To run other systems beside them: just bench --hypercore FOLDER --iroh FOLDER
 [positional-arguments]

@@ -2,7 +2,7 @@
 # Runs each target for $1 seconds, two at a time, starting from the files of format 1 and from test vectors.
 set -euo pipefail
 cd "$(dirname "$0")"
-samples=../tests/format-1
+samples=../tests/compatibility/format-1
 
 mkdir -p corpus/{bundle,group,identity,link,proof,rows,wire}
 cp $samples/bundle.tine corpus/bundle/

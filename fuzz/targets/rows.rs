@@ -8,7 +8,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, u8, u16, bool, &[u8])| {
     let (table, row, offset, cuts_off, patch) = input;
     let directory = tempfile::tempdir_in("/dev/shm").unwrap();
     let file = directory.path().join("store.redb");
-    std::fs::write(&file, include_bytes!("../../tests/format-1/home/store.redb")).unwrap();
+    std::fs::write(&file, include_bytes!("../../tests/compatibility/format-1/home/store.redb")).unwrap();
 
     let database = Database::open(&file).unwrap();
     let transaction = database.begin_write().unwrap();

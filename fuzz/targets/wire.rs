@@ -10,7 +10,7 @@ use tine_sync::{Config, Input, Replicator, Role, SessionId};
 static STORE: LazyLock<Reader> = LazyLock::new(|| {
     let directory = tempfile::tempdir().unwrap();
     let file = directory.path().join("store.redb");
-    std::fs::write(&file, include_bytes!("../../tests/format-1/home/store.redb")).unwrap();
+    std::fs::write(&file, include_bytes!("../../tests/compatibility/format-1/home/store.redb")).unwrap();
     Box::leak(Box::new(Store::open(&file).unwrap())).reader().clone()
 });
 

@@ -37,6 +37,7 @@ mod reader;
 mod record;
 mod records;
 mod recovery;
+mod refusal;
 mod rows;
 mod snapshot;
 mod store;
@@ -48,7 +49,7 @@ mod view;
 
 pub use attachment::{Attachment, KnownFile, TagFinder};
 pub use bookmark::{AppendTerms, Bookmark, BookmarkMove};
-pub use change::{Change, Commit, Refusal, Update};
+pub use change::{Change, Commit, Update};
 pub use check::Finding;
 pub use database::FORMAT_VERSION;
 pub use disk::Disk;
@@ -64,6 +65,7 @@ pub use op::{AuthorOp, FeedOp, FileOp, FollowUpdate, IdentityOp, LogOp, Op, Owni
 pub use reader::{Reader, StoredFeed};
 pub use record::{Authorship, Contents, Fork, Log, Record, RecordKind, SignedFeed};
 pub use recovery::{Awaited, Copies, Recovery, RecoveryCause, RecoveryStep};
+pub use refusal::Refusal;
 pub use snapshot::{Rebuilt, Row, Snapshot, rebuild};
 pub use store::Store;
 pub use unlinked::{MAX_UNLINKED, Unlinked};

@@ -1,5 +1,7 @@
 //! The real program, on pseudo-terminals and loopback.
 #![cfg(test)]
+// The terminal is made by the `script` of util-linux.
+#![cfg(target_os = "linux")]
 
 use std::{
     io::{Read, Write},

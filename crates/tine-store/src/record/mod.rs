@@ -5,6 +5,7 @@
 mod feed;
 mod groups;
 mod identities;
+mod parts;
 mod row;
 
 use std::ops::Range;

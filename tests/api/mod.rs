@@ -1,0 +1,4 @@
+//! The admin API, as other programs use it.
+
+pub mod curl;
+mod openapi;

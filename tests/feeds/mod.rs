@@ -1,0 +1,9 @@
+//! Writing, following and reading feeds and their files.
+
+mod everyday;
+mod files;
+pub mod modes;
+mod private;
+mod proofs_and_bundles;
+mod replication;
+mod shipping;

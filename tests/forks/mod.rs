@@ -1,0 +1,5 @@
+//! Proving forks, and never making one by accident.
+
+pub mod detection;
+pub mod recovery;
+mod witness;

@@ -1,0 +1,4 @@
+//! Identities and groups, through the command line.
+
+mod devices;
+mod groups;
