@@ -85,6 +85,10 @@ soak seconds="480":
 fuzz seconds="150":
     fuzz/run.sh {{ seconds }}
 
+# Writes openapi.json again, from the types of the handlers.
+openapi:
+    TINE_WRITE_OPENAPI=1 cargo test --workspace --test e2e the_committed_document
+
 # Runs schemathesis, and a generated client, against the OpenAPI document. Needs pip, unshare and ip.
 fuzz-api examples="100":
     tests/scripts/fuzz-api.sh {{ examples }}

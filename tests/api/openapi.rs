@@ -6,31 +6,37 @@ use serde_json::{Value, json};
 
 use crate::{api::curl::curl, forks::detection::split, harness::*};
 
+/// Forbids the fields that a schema does not describe. The document allows them, for the sake of later releases.
+fn forbid_other_fields(schema: &mut Value) {
+    if let Some(fields) = schema.as_object_mut().filter(|it| it.contains_key("properties")) {
+        fields.entry("additionalProperties").or_insert(false.into());
+    }
+    match schema {
+        Value::Object(fields) => fields.values_mut().for_each(forbid_other_fields),
+        Value::Array(items) => items.iter_mut().for_each(forbid_other_fields),
+        _ => {}
+    }
+}
+
 /// Whether `value` fits `schema`, with no field that the schema does not describe.
 fn fits(spec: &Value, schema: &Value, value: &Value) -> bool {
-    if let Some(reference) = schema["$ref"].as_str() {
-        return fits(spec, spec.pointer(&reference[1..]).unwrap(), value);
+    let mut document = json!({ "allOf": [schema], "components": spec["components"] });
+    forbid_other_fields(&mut document);
+    let (mut compiler, mut schemas) = (boon::Compiler::new(), boon::Schemas::new());
+    compiler.add_resource("urn:tine", document).unwrap();
+    let compiled = compiler.compile("urn:tine", &mut schemas).unwrap();
+    schemas.validate(value, compiled).inspect_err(|error| println!("{error}")).is_ok()
+}
+
+#[test]
+fn the_committed_document_is_the_one_that_the_daemon_serves() {
+    let served = curl(&Daemon::new(), "/v1/openapi.json", &[]).1.remove(0);
+    let path = repository().join("crates/tine-cli/openapi.json");
+    if std::env::var_os("TINE_WRITE_OPENAPI").is_some() {
+        fs::write(&path, format!("{served:#}\n")).unwrap();
     }
-    if let Some(options) = schema["anyOf"].as_array().or(schema["oneOf"].as_array()) {
-        return options.iter().any(|option| fits(spec, option, value));
-    }
-    match (schema["type"].as_str().unwrap_or("undescribed"), value) {
-        ("null", Value::Null) | ("boolean", Value::Bool(_)) | ("number", Value::Number(_)) => true,
-        ("integer", value) => value.is_u64(),
-        ("string", Value::String(_)) => schema["enum"].as_array().is_none_or(|values| values.contains(value)),
-        ("array", Value::Array(items)) => items.iter().all(|item| fits(spec, &schema["items"], item)),
-        ("object", Value::Object(fields)) => {
-            schema["required"].as_array().into_iter().flatten().all(|name| fields.contains_key(&string(name)))
-                && fields.iter().all(|(name, it)| match schema["properties"].get(name) {
-                    Some(field) => fits(spec, field, it),
-                    None if schema["additionalProperties"].is_object() => {
-                        fits(spec, &schema["additionalProperties"], it)
-                    }
-                    None => schema["additionalProperties"] == true || schema["properties"].is_null(),
-                })
-        }
-        _ => false,
-    }
+    let committed: Value = serde_json::from_slice(&fs::read(path).unwrap()).unwrap();
+    assert!(committed == served, "openapi.json is out of date; run `just openapi`");
 }
 
 #[test]
@@ -93,8 +99,8 @@ fn every_route_is_described_and_answers_as_described() {
         json!("line"),
     );
     call("post", "peers", "", "", json!({ "address": other.address }));
-    let wish = json!({ "feed": feed, "name": "news", "mode": "sparse", "tail": 5, "witnesses": [node.id], "quorum": 1, "quota": 9999 });
-    call("post", "follow", "", "", wish);
+    let request = json!({ "feed": feed, "name": "news", "mode": "sparse", "tail": 5, "witnesses": [node.id], "quorum": 1, "quota": 9999 });
+    call("post", "follow", "", "", request);
     call("post", "feeds/{feed}/sync", "own", "", json!({ "length": 1, "replicas": 0, "timeout": 9.5 }));
     eventually("both entries", || {
         text(&node.run(&["forks", "show", "news"], "").stdout).contains("right 10")

@@ -32,6 +32,8 @@ mod private;
 pub mod proof_file;
 mod proven;
 mod relation;
+#[cfg(feature = "schema")]
+mod schema;
 mod signature;
 mod statement;
 

@@ -17,6 +17,7 @@ use crate::{
 
 /// What [`Node::check`] found.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Check"))]
 #[non_exhaustive]
 pub struct CheckReport {
     /// How many feeds were checked.
@@ -32,6 +33,7 @@ pub struct CheckReport {
 
 /// Something that is wrong with one feed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Problem {
     /// The feed.

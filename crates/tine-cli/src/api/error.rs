@@ -7,43 +7,119 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tine::{Error, FeedId, Node};
+
+/// Every code that the API gives, under its usual status. Most are the library's [codes](Error::code).
+pub const CODES: &[(StatusCode, &[&str])] = &[
+    (
+        StatusCode::BAD_REQUEST,
+        &["ambiguous_feed", "bad_bundle", "bad_request", "bad_words", "pin_too_long", "unprovable"],
+    ),
+    (
+        StatusCode::FORBIDDEN,
+        &[
+            "bad_grant",
+            "encrypted",
+            "invite_expired",
+            "invite_refused",
+            "invite_used",
+            "invite_withdrawn",
+            "no_own_feed",
+            "not_in_group",
+            "not_manager",
+            "not_writable",
+            "only_by_invite",
+        ],
+    ),
+    (
+        StatusCode::NOT_FOUND,
+        &[
+            "no_entry",
+            "no_file",
+            "not_forked",
+            "not_group",
+            "not_identity",
+            "not_member",
+            "unknown_feed",
+            "unknown_peer",
+            "unknown_route",
+        ],
+    ),
+    (
+        StatusCode::CONFLICT,
+        &[
+            "bad_file",
+            "bookmark_moved",
+            "disowned",
+            "diverged",
+            "forgotten_identity",
+            "forked",
+            "held_back",
+            "manager",
+            "name_taken",
+            "not_followed",
+            "other_length",
+            "other_read_key",
+            "own_feed",
+            "part_of_identity",
+            "recovering",
+            "removes_itself",
+            "roster_full",
+            "try_again",
+            "unconfirmed",
+            "unsound",
+            "witness",
+        ],
+    ),
+    (StatusCode::PAYLOAD_TOO_LARGE, &["too_large"]),
+    (StatusCode::RANGE_NOT_SATISFIABLE, &["bad_range"]),
+    (StatusCode::INTERNAL_SERVER_ERROR, &["damaged", "internal", "storage"]),
+    (StatusCode::BAD_GATEWAY, &["unreachable"]),
+    (StatusCode::SERVICE_UNAVAILABLE, &["stopped"]),
+    (StatusCode::GATEWAY_TIMEOUT, &["timeout", "unavailable"]),
+    (StatusCode::INSUFFICIENT_STORAGE, &["disk_full", "quota"]),
+];
 
 /// How the library's messages speak of an id that may be of either kind.
 const EITHER_KIND: &str = "identity or group";
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Error")]
 pub struct ErrorBody {
     pub error: ApiError,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error)]
+#[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error, JsonSchema)]
+#[schemars(rename = "Failure")]
 #[error("{message}")]
 pub struct ApiError {
     #[serde(skip)]
     status: StatusCode,
+    /// A name for the kind of error, which stays the same in later releases.
+    #[schemars(extend("enum" = CODES.iter().flat_map(|(_, codes)| *codes).collect::<Vec<_>>()))]
     pub code: String,
     pub message: String,
-    /// Boxed, since most results are not errors.
+    // Boxed, since most results are not errors.
     #[serde(flatten)]
     pub about: Box<About>,
 }
 
 /// The feed that an error is about, if any.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct About {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub feed: Option<FeedId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
-    /// Its length, after an append that asked for another.
+    /// The feed's length, after `other_length`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub length: Option<u64>,
-    /// The identity that it is a part of.
+    /// The identity that the feed is a part of.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub identity: Option<FeedId>,
-    /// Its entries that are disowned.
+    /// The entries to take back, after `disowned`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub entries: Option<Range<u64>>,
 }
@@ -87,9 +163,9 @@ impl ApiError {
 
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
-        // The errors of opening a home, and of the system, have always reached clients as `internal`.
-        let (status, code) = match status_of(error.code()) {
-            Some(status) => (status, error.code()),
+        // The API has no codes for failures of the home or of the system.
+        let (status, code) = match CODES.iter().find(|(_, codes)| codes.contains(&error.code())) {
+            Some(&(status, _)) => (status, error.code()),
             None => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
         };
         let length = if let Error::OtherLength { length, .. } = error { Some(length) } else { None };
@@ -108,29 +184,4 @@ impl IntoResponse for ApiError {
         // The copy is for the layer that names the feed.
         (self.status, Extension(self.clone()), Json(ErrorBody { error: self })).into_response()
     }
-}
-
-/// The HTTP status for one of the library's [codes](Error::code).
-fn status_of(code: &str) -> Option<StatusCode> {
-    Some(match code {
-        "ambiguous_feed" | "bad_bundle" | "bad_request" | "bad_words" | "pin_too_long" | "unprovable" => {
-            StatusCode::BAD_REQUEST
-        }
-        "too_large" => StatusCode::PAYLOAD_TOO_LARGE,
-        "no_entry" | "no_file" | "not_forked" | "not_group" | "not_identity" | "not_member"
-        | "unknown_feed" | "unknown_peer" => StatusCode::NOT_FOUND,
-        "bad_file" | "bookmark_moved" | "disowned" | "diverged" | "forgotten_identity" | "forked"
-        | "held_back" | "manager" | "name_taken" | "not_followed" | "other_length" | "other_read_key"
-        | "own_feed" | "part_of_identity" | "recovering" | "removes_itself" | "roster_full" | "try_again"
-        | "unconfirmed" | "unsound" | "witness" => StatusCode::CONFLICT,
-        "bad_grant" | "encrypted" | "invite_expired" | "invite_refused" | "invite_used"
-        | "invite_withdrawn" | "no_own_feed" | "not_in_group" | "not_manager" | "not_writable"
-        | "only_by_invite" => StatusCode::FORBIDDEN,
-        "disk_full" | "quota" => StatusCode::INSUFFICIENT_STORAGE,
-        "unreachable" => StatusCode::BAD_GATEWAY,
-        "timeout" | "unavailable" => StatusCode::GATEWAY_TIMEOUT,
-        "damaged" | "storage" => StatusCode::INTERNAL_SERVER_ERROR,
-        "stopped" => StatusCode::SERVICE_UNAVAILABLE,
-        _ => return None,
-    })
 }

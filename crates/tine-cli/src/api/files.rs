@@ -1,20 +1,22 @@
 //! The requests and answers of the routes for files.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tine::{FeedId, FileInfo};
 
 use super::types::Seconds;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Attach {
     pub name: String,
+    /// By default it is guessed from the name.
     #[serde(rename = "type")]
     pub media_type: Option<String>,
     pub text: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Get {
     /// A member of the identity or group, by id or label.
@@ -23,7 +25,7 @@ pub struct Get {
 }
 
 /// A file, and the entry that attaches it.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct AttachedFile {
     pub feed: FeedId,
     pub index: u64,

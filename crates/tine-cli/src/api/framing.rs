@@ -11,6 +11,8 @@ use tine::{Batch, FeedId, FileInfo, Payload};
 
 use super::{ApiError, ErrorBody, types::EntryLine};
 
+pub const JSON: &str = "application/json";
+pub const BYTES: &str = "application/octet-stream";
 pub const JSON_LINES: &str = "application/x-ndjson";
 /// Entries packed as in a [`Batch`].
 pub const PACKED: &str = "application/vnd.tine.packed";

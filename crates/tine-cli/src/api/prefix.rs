@@ -7,29 +7,32 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use data_encoding::HEXLOWER_PERMISSIVE;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tine_feed::json_guard::JsonGuard;
 use tine_prefix::{
     Blake3, DigestPool, Engine, FeedRules, HashRules, Head, Labelling, Scheme, Vertex, schemes, tree::Label,
 };
 
-use super::verdict::UNSIGNED_CERTIFICATE;
+use super::{schemes::SchemeName, verdict::UNSIGNED_CERTIFICATE};
 use crate::input::{self, Encoding, Lines};
 
 /// It fits a million labels, re-saved as UTF-16.
 const MAX_CERTIFICATE_FILE: u64 = 192 << 20;
 const LONGEST_STRING: usize = 200;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Certificate {
+    #[schemars(extend("enum" = [UNSIGNED_CERTIFICATE]))]
     r#type: String,
+    #[schemars(with = "SchemeName")]
     scheme: String,
     from: LogHead,
     to: LogHead,
     labels: Vec<HexLabel>,
 }
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct LogHead {
     pub length: u64,
     pub digest: HexLabel,
@@ -41,8 +44,9 @@ impl From<Head<Label>> for LogHead {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String", into = "String")]
+#[schemars(extend("pattern" = "^[0-9a-fA-F]{64}$"))]
 pub struct HexLabel(Label);
 
 impl TryFrom<String> for HexLabel {
@@ -67,7 +71,7 @@ impl fmt::Display for HexLabel {
 }
 
 /// Whether a certificate holds, and one sentence on that.
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Validity {
     pub valid: bool,
     pub message: String,

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tine::{Address, Cursor, Entry, FeedId, FeedStatus, FileInfo, Files, Link, Mode, Payload, PeerId};
 
@@ -17,8 +18,9 @@ fn flag<'de, D: serde::Deserializer<'de>>(field: D) -> Result<bool, D::Error> {
 }
 
 /// A duration, as a number of seconds.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "f64", into = "f64")]
+#[schemars(extend("minimum" = 0))]
 pub struct Seconds(pub Duration);
 
 impl TryFrom<f64> for Seconds {
@@ -35,39 +37,49 @@ impl From<Seconds> for f64 {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ListFeeds {
+    /// Whether to list the unfollowed feeds too.
     #[serde(default, deserialize_with = "flag")]
     pub all: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "CreateRequest")]
 #[serde(deny_unknown_fields)]
 pub struct Create {
+    /// A local name of up to 128 bytes, which could not be taken for an id or a link.
+    #[schemars(example = &"news")]
     pub name: String,
     #[serde(default)]
     pub private: bool,
+    /// An identity to make the feed a member of.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub identity: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct LinkOptions {
+    /// Whether to leave the read key out.
     #[serde(default, deserialize_with = "flag")]
     pub blind: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "Link")]
 pub struct Linked {
     pub id: FeedId,
     pub link: Link,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "FollowRequest")]
 #[serde(deny_unknown_fields)]
 pub struct Follow {
+    /// A name, an id, the start of an id, or a link. `name:NAME` is only a name.
+    #[schemars(example = &"news")]
     pub feed: String,
     pub name: Option<String>,
     pub mode: Option<Mode>,
@@ -75,7 +87,7 @@ pub struct Follow {
     #[serde(default)]
     pub witnesses: Vec<PeerId>,
     pub quorum: Option<usize>,
-    /// `null` lifts the feed's quota, while leaving the field out keeps it.
+    /// In bytes. `null` lifts the feed's quota, while leaving the field out keeps it.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub quota: Option<Option<u64>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -86,20 +98,21 @@ fn present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(field: D) -> R
     T::deserialize(field).map(Some)
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Unfollow {
     #[serde(default, deserialize_with = "flag")]
     pub purge: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Unfollowed {
     pub id: FeedId,
     pub purged: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "SyncRequest")]
 #[serde(deny_unknown_fields)]
 pub struct Sync {
     pub length: Option<u64>,
@@ -107,42 +120,52 @@ pub struct Sync {
     pub timeout: Option<Seconds>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "SyncAllRequest")]
 #[serde(deny_unknown_fields)]
 pub struct SyncAll {
     pub replicas: Option<usize>,
     pub timeout: Option<Seconds>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 pub struct SyncedAll {
     pub feeds: Vec<FeedStatus>,
     pub failures: Vec<ApiError>,
 }
 
 /// Unknown parameters only get a warning, since the first release took none and ignored all.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 pub struct Append {
+    /// Appends only if the feed has this length.
     pub at: Option<u64>,
+    /// The name of a bookmark to move in the same commit.
+    #[schemars(length(max = 256))]
     pub bookmark: Option<String>,
+    /// The value that the bookmark must have. Without this, the bookmark must not exist.
     pub bookmark_from: Option<String>,
+    /// The bookmark's new value.
+    #[schemars(length(max = 256))]
     pub bookmark_to: Option<String>,
+    /// Whether the body is text, of which each line is an entry.
     #[serde(default, deserialize_with = "flag", skip_serializing_if = "std::ops::Not::not")]
     pub lines: bool,
+    /// The encoding of the lines, such as `windows-1252`, or `bytes`.
     pub encoding: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Appended {
     pub length: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Read {
     #[serde(default)]
     pub from: u64,
     pub count: Option<u64>,
+    /// Reads only the last so many entries of the range.
     pub tail: Option<u64>,
     #[serde(default, deserialize_with = "flag")]
     pub live: bool,
@@ -152,14 +175,16 @@ pub struct Read {
     pub timeout: Option<Seconds>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
+#[schemars(rename = "SubscribeRequest")]
 #[serde(deny_unknown_fields)]
 pub struct Subscribe {
+    /// By default, all feeds that are followed now or later.
     pub feeds: Option<Vec<String>>,
     pub cursor: Option<Cursor>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct SubscribedEntry {
     #[serde(flatten)]
     pub entry: Entry,
@@ -168,18 +193,20 @@ pub struct SubscribedEntry {
     pub digest: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "RenameRequest")]
 #[serde(deny_unknown_fields)]
 pub struct Rename {
     pub name: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Deleted {
     pub id: FeedId,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Entry")]
 pub struct EntryLine {
     /// Only for an entry that is read through an identity.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -195,31 +222,35 @@ pub struct EntryLine {
     pub file: Option<Box<FileInfo>>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "ConnectRequest")]
 #[serde(deny_unknown_fields)]
 pub struct Connect {
     pub address: Address,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "OnePeer")]
 pub struct Peer {
     pub peer_id: PeerId,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ImportKey {
     pub name: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "ForceRequest")]
 #[serde(deny_unknown_fields)]
 pub struct Force {
+    /// Must be true.
     #[serde(default)]
     pub force: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Prove {
     pub entry: Option<u64>,
@@ -231,7 +262,8 @@ pub struct Prove {
     pub disowned: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "ExportRequest")]
 #[serde(deny_unknown_fields)]
 pub struct Export {
     #[serde(default)]
@@ -241,12 +273,14 @@ pub struct Export {
     pub count: Option<u64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "ClearRequest")]
 #[serde(deny_unknown_fields)]
 pub struct Clear {
     #[serde(default)]
     pub from: u64,
     pub count: Option<u64>,
+    /// For an identity or a group, drops the disowned entries. It takes no count.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub disowned: bool,
     /// Whether to keep the entries, and drop only their files.
@@ -256,7 +290,7 @@ pub struct Clear {
     pub force: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Cleared {
     pub cleared: u64,
     /// How many files something was dropped of, if any.
@@ -264,12 +298,18 @@ pub struct Cleared {
     pub files: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "CheckRequest")]
 #[serde(deny_unknown_fields)]
 pub struct Check {
     #[serde(default)]
     pub repair: bool,
     pub timeout: Option<Seconds>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Health {
+    pub healthy: bool,
 }
 
 fn is_zero(count: &u64) -> bool {

@@ -1,8 +1,8 @@
 //! What a proof file shows, or why it shows nothing. The daemon and `tine verify` say it alike.
 
+use schemars::JsonSchema;
 use serde::Serialize;
-use serde_json::{Value, json};
-use tine::{Claim, Payload, Proof, ProvenEntry};
+use tine::{Claim, FeedId, Payload, Proof, ProvenEntry};
 
 use crate::{
     input,
@@ -15,13 +15,79 @@ pub const UNSIGNED_CERTIFICATE: &str = "tine/1/prefix-certificate";
 pub const MAX_PROOF_FILE: usize = 48 << 20;
 const EXCERPT_SIZE: usize = 60;
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Verdict {
     pub valid: bool,
-    /// One sentence.
+    /// What the proof shows, or why it is not valid, in one sentence.
     pub message: String,
     #[serde(flatten)]
-    facts: Value,
+    facts: Facts,
+}
+
+/// What a valid proof shows. Its type decides which fields it has.
+#[derive(Default, Serialize, JsonSchema)]
+struct Facts {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    r#type: Option<ProofType>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    feed: Option<FeedId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    length: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    agreed_length: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    located: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    entry: Option<ShownEntry>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    entries: Option<Vec<ShownEntry>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prefix: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    digest: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    position: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    complete: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    identity: Option<FeedId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    owned: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    recoveries: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    roster_entry: Option<u64>,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+enum ProofType {
+    Fork,
+    Entry,
+    Prefix,
+    Before,
+    Position,
+    Identity,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "ProvenEntry")]
+struct ShownEntry {
+    index: u64,
+    #[serde(flatten)]
+    data: Payload,
+}
+
+impl From<ProvenEntry> for ShownEntry {
+    fn from(proven: ProvenEntry) -> Self {
+        Self { index: proven.index, data: Payload(proven.data) }
+    }
+}
+
+impl Facts {
+    fn of(r#type: ProofType, feed: FeedId) -> Self {
+        Self { r#type: Some(r#type), feed: Some(feed), ..Self::default() }
+    }
 }
 
 impl Verdict {
@@ -35,56 +101,81 @@ impl Verdict {
         });
         match verdict {
             Ok((message, facts)) => Self { valid: true, message, facts },
-            Err(message) => Self { valid: false, message, facts: json!({}) },
+            Err(message) => Self { valid: false, message, facts: Facts::default() },
         }
     }
 }
 
 pub fn parse(file: &[u8]) -> Result<Proof, String> {
     let text = input::decode(file).ok_or("it is not a proof file: it is not UTF-8 or UTF-16 text")?;
-    Proof::from_json(&text).map_err(|error| match text.contains(UNSIGNED_CERTIFICATE) {
-        true => "it is an unsigned certificate; check it with `tine prefix verify`".into(),
-        false => error.to_string(),
+    Proof::from_json(&text).map_err(|error| {
+        if text.contains(UNSIGNED_CERTIFICATE) {
+            "it is an unsigned certificate; check it with `tine prefix verify`".into()
+        } else {
+            error.to_string()
+        }
     })
 }
 
-fn describe(proof: &Proof) -> Result<(String, Value), String> {
+fn describe(proof: &Proof) -> Result<(String, Facts), String> {
     let feed = proof.feed();
-    let as_json = |proven: ProvenEntry| {
-        let mut entry = json!(Payload(proven.data));
-        entry["index"] = proven.index.into();
-        entry
-    };
-    let (length, claim, mut facts) = match proof.claim() {
+    let (length, claim, facts) = match proof.claim() {
         Claim::Fork { lengths: [first, second], agreed_length, differ_length, located, .. } => {
             let extent = fork_extent(agreed_length, differ_length, located);
             let message = format!(
                 "The author of feed {feed} forked it, by signing two histories, of lengths {first} and {second}, that {extent}."
             );
-            let facts =
-                json!({ "type": "fork", "feed": feed, "agreed_length": agreed_length, "located": located });
+            let facts = Facts {
+                agreed_length: Some(agreed_length),
+                located: Some(located),
+                ..Facts::of(ProofType::Fork, feed)
+            };
             return Ok((message, facts));
         }
         Claim::Entry { length, entry, .. } => {
             let claim = format!("entry {} is {}", entry.index, quote(&entry));
-            (length, claim, json!({ "type": "entry", "entry": as_json(entry) }))
+            (length, claim, Facts { entry: Some(entry.into()), ..Facts::of(ProofType::Entry, feed) })
         }
         Claim::Prefix { length, prefix, digest, .. } => {
             let claim = format!("the prefix of length {prefix} has the digest {digest}");
-            (length, claim, json!({ "type": "prefix", "prefix": prefix, "digest": digest.to_string() }))
+            (
+                length,
+                claim,
+                Facts {
+                    prefix: Some(prefix),
+                    digest: Some(digest.to_string()),
+                    ..Facts::of(ProofType::Prefix, feed)
+                },
+            )
         }
         Claim::Before { length, entries, .. } => {
             let [earlier, later] = entries.each_ref().map(|it| format!("entry {}, {}", it.index, quote(it)));
             let claim = format!("{earlier}, came before {later}");
-            (length, claim, json!({ "type": "before", "entries": entries.map(as_json) }))
+            (
+                length,
+                claim,
+                Facts {
+                    entries: Some(entries.map(ShownEntry::from).into()),
+                    ..Facts::of(ProofType::Before, feed)
+                },
+            )
         }
         Claim::Position { length, position, complete, .. } => {
-            let extent = match complete {
-                true => "complete".into(),
-                false => format!("incomplete until length {}", position.next_power_of_two()),
+            let extent = if complete {
+                "complete".into()
+            } else {
+                format!("incomplete until length {}", position.next_power_of_two())
             };
             let claim = format!("this is the positional certificate of length {position}, which is {extent}");
-            (length, claim, json!({ "type": "position", "position": position, "complete": complete }))
+            (
+                length,
+                claim,
+                Facts {
+                    position: Some(position),
+                    complete: Some(complete),
+                    ..Facts::of(ProofType::Position, feed)
+                },
+            )
         }
         Claim::Identity { length, entry, identity, owned, recoveries, roster_entry, .. } => {
             let verdict = if owned { "owns" } else { "does NOT own" };
@@ -93,23 +184,27 @@ fn describe(proof: &Proof) -> Result<(String, Value), String> {
                 entry.index,
                 quote(&entry)
             );
-            let facts = json!({
-                "type": "identity", "entry": as_json(entry), "identity": identity, "owned": owned,
-                "recoveries": recoveries, "roster_entry": roster_entry,
-            });
+            let facts = Facts {
+                entry: Some(entry.into()),
+                identity: Some(identity),
+                owned: Some(owned),
+                recoveries: Some(recoveries),
+                roster_entry: Some(roster_entry),
+                ..Facts::of(ProofType::Identity, feed)
+            };
             (length, claim, facts)
         }
         _ => return Err("this release cannot describe it".into()),
     };
-    (facts["feed"], facts["length"]) = (json!(feed), length.into());
+    let facts = Facts { length: Some(length), ..facts };
     Ok((format!("In feed {feed}, as its author signed it at length {length}, {claim}."), facts))
 }
 
-fn describe_pair(first: &Proof, second: &Proof) -> Result<(String, Value), String> {
+fn describe_pair(first: &Proof, second: &Proof) -> Result<(String, Facts), String> {
     let ([shorter, longer], feed) = (first.relate(second).map_err(|error| error.to_string())?, first.feed());
     let message =
         format!("In feed {feed}, the first {} are a prefix of the first {longer}.", entries(shorter));
-    Ok((message, json!({ "type": "prefix", "feed": feed, "prefix": shorter, "length": longer })))
+    Ok((message, Facts { prefix: Some(shorter), length: Some(longer), ..Facts::of(ProofType::Prefix, feed) }))
 }
 
 fn quote(ProvenEntry { data, encrypted, .. }: &ProvenEntry) -> String {

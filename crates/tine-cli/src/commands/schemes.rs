@@ -1,7 +1,6 @@
 //! `schemes`: the costs of each prefix authentication scheme, as tables.
 
 use anyhow::Result;
-use serde_json::Value;
 
 use crate::{
     api::schemes::{Measured, as_json, measure_all, spreads},
@@ -13,7 +12,7 @@ VERTICES and EDGES are per item. PREFIX and VERIFY are over a sample of pairs.";
 
 pub fn run(length: u64, output: Output) -> Result<()> {
     let measured = measure_all(length);
-    output.show(&measured.iter().map(as_json).collect::<Value>(), |_| describe(&measured, length))
+    output.show(&measured.iter().map(as_json).collect::<Vec<_>>(), |_| describe(&measured, length))
 }
 
 fn describe(measured: &[Measured], length: u64) -> String {

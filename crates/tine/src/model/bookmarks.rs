@@ -7,9 +7,10 @@ use tine_store::Record;
 
 /// The bookmarks of one feed, identity or group.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Bookmarks {
-    /// Each by its name.
+    /// The bookmarks, by name.
     pub bookmarks: BTreeMap<String, Bookmark>,
     /// The length at which the feed's last recovery ended, or 0. A bookmark with a smaller length may be out of
     /// date: its writer may have appended the entries in between, on a copy of the feed that was lost.
@@ -18,9 +19,10 @@ pub struct Bookmarks {
 
 /// One writer's place in its source.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Bookmark {
-    /// What the writer set it to.
+    /// The value that the writer set.
     pub value: String,
     /// The feed's length just after the append that set it, or 0 if it is inherited.
     pub length: u64,
@@ -30,7 +32,7 @@ pub struct Bookmark {
 }
 
 impl Bookmarks {
-    /// For a writer of the feed with this `record`.
+    /// Describes `bookmarks` to a writer of the feed with this `record`.
     pub(crate) fn of(record: &Record, bookmarks: Vec<tine_store::Bookmark>) -> Self {
         let describe = |it: tine_store::Bookmark| {
             let inherited = !record.bookmarks().contains(&it);

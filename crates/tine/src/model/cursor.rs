@@ -13,7 +13,7 @@ use super::text::parse_digest;
 ///
 /// It also remembers which history was read. If a feed comes back as another branch after a purge,
 /// the subscription gives [`Error::Diverged`](crate::Error::Diverged) instead of going on in that.
-/// In a group, it also remembers the messages that were missing at their turn.
+/// In a group, it also remembers the messages that were missing when their place in the order was reached.
 /// Two cursors are equal if they are at the same indices.
 ///
 /// ```
@@ -107,7 +107,9 @@ impl Cursor {
     }
 
     fn forget_missed(&mut self, feed: FeedId, entries: Range<u64>) {
-        if let Some(missed) = self.missed.get_mut(&feed).filter(|_| !entries.is_empty()) {
+        if !entries.is_empty()
+            && let Some(missed) = self.missed.get_mut(&feed)
+        {
             missed.remove(entries);
             self.missed.retain(|_, missed| !missed.is_empty());
         }

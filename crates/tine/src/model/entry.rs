@@ -11,6 +11,7 @@ use super::{
 
 /// A verified entry.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Entry {
     /// The feed that it belongs to.
@@ -19,6 +20,7 @@ pub struct Entry {
     pub index: u64,
     /// What the author wrote.
     #[serde(flatten, serialize_with = "serialize_payload", deserialize_with = "deserialize_payload")]
+    #[cfg_attr(feature = "schema", schemars(with = "crate::Payload"))]
     pub data: Bytes,
     /// Whether the author is known to have forked at or before it, so that others may see another entry here.
     pub disputed: bool,

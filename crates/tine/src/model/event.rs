@@ -9,6 +9,7 @@ use crate::IdentityState;
 
 /// Something that happened. What it says of a feed is on disk already.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(tag = "type", rename_all = "snake_case")]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the fields are named as in the status types")]
@@ -34,7 +35,7 @@ pub enum Event {
     /// One of our own feeds may be behind what it once was, and refuses appends.
     #[non_exhaustive]
     Recovering { feed: FeedId },
-    /// That feed takes appends again.
+    /// A feed that was recovering takes appends again.
     #[non_exhaustive]
     Recovered { feed: FeedId },
     /// An identity has a new roster or another state, or a group has other readers.

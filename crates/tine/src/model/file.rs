@@ -8,10 +8,11 @@ use tine_feed::{FeedId, ReadKey};
 use tine_proto::{FileEntry, MAX_FILE_NAME_SIZE};
 use tine_store::TagFinder;
 
-use super::text::{ParseError, excerpt, hex_bytes};
+use super::text::{HexHash, ParseError, excerpt};
 
 /// What an entry says of the file that it attaches. The name and the type are its author's text.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "File"))]
 #[non_exhaustive]
 pub struct FileInfo {
     /// What its author calls it. Never use this as a path; [`safe_name`](Self::safe_name) is for that.
@@ -22,7 +23,7 @@ pub struct FileInfo {
     #[serde(rename = "type")]
     pub media_type: String,
     /// The BLAKE3 hash of its bytes.
-    #[serde(with = "hex_bytes")]
+    #[serde(with = "HexHash")]
     pub blake3: [u8; 32],
     #[serde(skip)]
     pub(crate) chunks: Option<Chunks>,
@@ -73,10 +74,11 @@ fn is_combining(c: char) -> bool {
 
 /// Which files of a feed a node fetches.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Files {
-    /// The parts that are read.
+    /// Only the parts of a file that are read.
     #[default]
     OnDemand,
     /// The file of every entry that it holds. A mirror needs no key for this.
@@ -100,6 +102,7 @@ impl FromStr for Files {
 
 /// How much a node holds of one file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct HeldFile {
     /// The feed of its entry.
@@ -108,7 +111,7 @@ pub struct HeldFile {
     pub index: u64,
     /// The size of the chunks that are stored here.
     pub bytes: u64,
-    /// Whether those are all.
+    /// Whether all of its chunks are stored here.
     pub complete: bool,
 }
 

@@ -9,11 +9,12 @@ use tine_feed::{
 };
 use tine_store::{Membership, Reader, Record, StoredFeed};
 
-use super::text::{Payload, hex, rfc3339, wall_time};
+use super::text::{HexDigest, Payload, Rfc3339, wall_time};
 use crate::{Entry, FileInfo, Part};
 
 /// What is known of a feed's fork.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Fork"))]
 #[non_exhaustive]
 pub struct ForkReport {
     /// The feed.
@@ -24,10 +25,10 @@ pub struct ForkReport {
     pub own: bool,
     /// How many entries the branches are shown to share.
     pub agreed_length: u64,
-    /// The digest of those.
-    #[serde(with = "hex")]
+    /// The digest of the shared entries.
+    #[serde(with = "HexDigest")]
     pub agreed_digest: Digest,
-    /// The length by which they are shown to differ.
+    /// The length by which the branches are shown to differ.
     pub differ_length: u64,
     /// Whether `agreed_length` is the index of the first entry that differs.
     pub located: bool,
@@ -37,8 +38,8 @@ pub struct ForkReport {
     pub length: u64,
     /// The peer that first showed the fork, unless a file did.
     pub source: Option<PeerId>,
-    /// When that was.
-    #[serde(with = "rfc3339")]
+    /// When this node learned of the fork.
+    #[serde(with = "Rfc3339")]
     pub found_at: SystemTime,
     /// The identities on this node that the feed belongs to. One that has pinned it has chosen a branch.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -47,12 +48,13 @@ pub struct ForkReport {
 
 /// One of the histories in a fork.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Branch"))]
 #[non_exhaustive]
 pub struct BranchReport {
     /// The length of its signed head.
     pub length: u64,
     /// The digest of that head.
-    #[serde(with = "hex")]
+    #[serde(with = "HexDigest")]
     pub digest: Digest,
     /// Whether this node's copy is on this branch.
     pub held: bool,
@@ -77,7 +79,8 @@ impl ForkReport {
         let branches = Branch::BOTH.map(|branch| {
             let head = proof.head(branch).checkpoint();
             let (index, mut encrypted) = (proof.agreed().length, false);
-            let entry = with_entries.then(|| stored.fork_entry(branch).ok()?).flatten().map(|data| {
+            let data = if with_entries { stored.fork_entry(branch).ok().flatten() } else { None };
+            let entry = data.map(|data| {
                 let mut entry = Entry::as_stored(record.id, index, data);
                 match record.sealer().open(index, &entry.data) {
                     Ok(decrypted) => entry.open(decrypted),
@@ -87,7 +90,7 @@ impl ForkReport {
             });
             BranchReport {
                 encrypted,
-                pinned_by: pinning(store, record, proof, branch),
+                pinned_by: identities_pinning(store, record, proof, branch),
                 length: head.length,
                 digest: head.digest,
                 held: ours == Some(proof.differing(branch)) || record.checkpoint() == head,
@@ -113,19 +116,20 @@ impl ForkReport {
 }
 
 /// The identities whose pin lies on `branch`, as far as the pin's own labels or the copy that was checked against it show.
-fn pinning(store: &Reader, record: &Record, proof: &ForkProof, branch: Branch) -> Vec<FeedId> {
+fn identities_pinning(store: &Reader, record: &Record, proof: &ForkProof, branch: Branch) -> Vec<FeedId> {
     let differing = proof.differing(branch);
-    let is_on_it = |member: &Membership| {
+    let is_pinned_on_branch = |member: &Membership| {
         let Some(pin) = member.row.pin().filter(|pin| pin.length() >= differing.length) else { return false };
         let by_pin = Outline::gather(pin.outline(), &[], differing.length).map(|it| it.pool().checkpoint());
-        let checked_copy = store.feed(member.source()).filter(|_| member.readable() >= differing.length);
+        let checked_copy =
+            if member.readable() >= differing.length { store.feed(member.source()) } else { None };
         let by_copy = checked_copy.and_then(|copy| copy.checkpoint_at(differing.length));
         pin.head() == Some(proof.head(branch)) || by_pin.or(by_copy) == Some(differing)
     };
     record
         .claims()
         .iter()
-        .filter(|claim| claim.membership().is_some_and(is_on_it))
+        .filter(|claim| claim.membership().is_some_and(is_pinned_on_branch))
         .map(|claim| claim.identity)
         .collect()
 }

@@ -11,11 +11,12 @@ use crate::{Link, RecoveryWords};
 
 /// An identity that has just been made.
 #[derive(Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct NewIdentity {
     /// Its id.
     pub id: FeedId,
-    /// What others follow it by.
+    /// The link by which others follow the identity.
     pub link: Link,
     /// Its words. No node keeps them, so show them to the user now.
     pub recovery: RecoveryWords,
@@ -23,10 +24,11 @@ pub struct NewIdentity {
 
 /// Whether an identity's roster can be relied on. If not, followers keep what they have, and take nothing new.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum IdentityState {
-    /// It can.
+    /// The roster can be relied on.
     Ok,
     /// The newest roster is not held yet, or is not valid.
     Pending,
@@ -71,6 +73,7 @@ impl fmt::Display for IdentityState {
 
 /// An identity on one node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Identity"))]
 #[non_exhaustive]
 pub struct IdentityStatus {
     /// Its id.
@@ -79,7 +82,7 @@ pub struct IdentityStatus {
     pub name: Option<String>,
     /// Whether its roster can be relied on.
     pub state: IdentityState,
-    /// If not, why, in words.
+    /// Why the roster cannot be relied on, in words.
     pub reason: Option<String>,
     /// Whether this node writes its roster.
     pub manager: bool,
@@ -87,7 +90,7 @@ pub struct IdentityStatus {
     pub group: bool,
     /// Whether it is a group whose newcomers read what was written before they joined.
     pub history: bool,
-    /// The feed of that roster, once it is known.
+    /// The feed of its roster, once that is known.
     pub roster: Option<FeedId>,
     /// Its members, oldest first.
     pub feeds: Vec<Member>,
@@ -95,6 +98,7 @@ pub struct IdentityStatus {
 
 /// What a [`FeedStatus`](crate::FeedStatus) says of an identity.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct IdentitySummary {
     /// Whether its roster can be relied on.
@@ -109,6 +113,7 @@ pub struct IdentitySummary {
 
 /// One feed of an identity.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Member {
     /// The feed.
@@ -138,14 +143,15 @@ pub struct Member {
 
 /// A feed's place in an identity.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Part {
     /// The identity.
     pub identity: FeedId,
-    /// Whether this is an own feed whose entries are encrypted for it, as a group.
+    /// Whether the identity is a group, and this is an own feed whose entries are encrypted for it.
     #[serde(default)]
     pub group: bool,
-    /// What the feed is to it.
+    /// What the feed is to the identity.
     pub role: PartRole,
     /// For a member, what the roster calls it.
     pub label: Option<String>,
@@ -155,6 +161,7 @@ pub struct Part {
 
 /// What a feed is to an identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum PartRole {
@@ -164,7 +171,7 @@ pub enum PartRole {
     Roster,
     /// In a group, it is the root or the roster of a member's own identity.
     Owner,
-    /// It was one of those, and is kept as evidence.
+    /// The feed was a member or the roster, and is kept as evidence.
     Former,
 }
 
@@ -194,12 +201,13 @@ impl Part {
 
 /// What a recovery has carried over. The last roster may have been a thief's, so check every row.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Recovered {
     /// The identity as it is now.
     #[serde(flatten)]
     pub identity: IdentityStatus,
-    /// How it stood before.
+    /// The identity's state before the recovery.
     pub previous_state: IdentityState,
     /// The feeds that the last roster had left out, and that were put back from an earlier one.
     pub restored: Vec<FeedId>,

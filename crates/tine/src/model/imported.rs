@@ -7,6 +7,7 @@ use tine_feed::FeedId;
 
 /// What an import did to one feed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Imported {
     /// The feed.
@@ -17,7 +18,7 @@ pub struct Imported {
     pub length: u64,
     /// How many entries are held now that were not before.
     pub added: u64,
-    /// Likewise, how many bytes of its files.
+    /// How many bytes of its files are held now that were not before.
     #[serde(default)]
     pub added_file_bytes: u64,
     /// Whether it is now known to have forked.

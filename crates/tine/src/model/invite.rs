@@ -79,7 +79,7 @@ impl Invite {
         self.identity
     }
 
-    /// Whether that is a group.
+    /// Whether the invite is for a group.
     pub fn is_for_group(&self) -> bool {
         self.is_group
     }

@@ -6,6 +6,7 @@ use tine_sync::{WatchReport, WatcherReport};
 
 /// How a [light](crate::Builder::light) node stands.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Light"))]
 #[non_exhaustive]
 pub struct LightStatus {
     /// The peers that watch its feeds now. It wants three.
@@ -16,6 +17,7 @@ pub struct LightStatus {
 
 /// A peer that watches a light node's feeds for forks.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Watcher {
     /// Its id.

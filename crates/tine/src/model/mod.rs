@@ -22,6 +22,8 @@ mod proof;
 mod quorum;
 mod ranges;
 mod recovery;
+#[cfg(feature = "schema")]
+mod schema;
 mod status;
 mod text;
 mod words;

@@ -7,18 +7,19 @@ use tine_feed::PeerId;
 use tine_store::Record;
 use tine_sync::FeedReport;
 
-use super::text::{rfc3339, wall_time};
+use super::text::{Rfc3339, wall_time};
 
 /// A witness's newest cosignature on our branch of a feed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Cosignature"))]
 #[non_exhaustive]
 pub struct Cosigned {
     /// The witness.
     pub witness: PeerId,
     /// The length that it vouched for.
     pub length: u64,
-    /// When, by its own clock.
-    #[serde(with = "rfc3339")]
+    /// When the witness signed, by its own clock.
+    #[serde(with = "Rfc3339")]
     pub signed_at: SystemTime,
 }
 
@@ -38,11 +39,12 @@ impl Cosigned {
 
 /// The cosignatures that a feed's heads need.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Quorum"))]
 #[non_exhaustive]
 pub struct QuorumStatus {
-    /// Whose count.
+    /// The witnesses whose cosignatures count.
     pub witnesses: Vec<PeerId>,
-    /// How many are needed.
+    /// How many of the witnesses must cosign a head.
     pub required: usize,
     /// Whether that is more than half. If not, honest witnesses can endorse two branches.
     pub majority: bool,

@@ -6,11 +6,12 @@ use serde::{Deserialize, Serialize};
 
 /// From [`Node::ranges`](crate::Node::ranges). Each list is in order.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Ranges {
     /// The entries that are stored here.
     pub held: Vec<Range<u64>>,
-    /// Those that were dropped on purpose.
+    /// The entries that were dropped on purpose.
     pub cleared: Vec<Range<u64>>,
 }
 

@@ -11,21 +11,23 @@ const NAMED_PEERS: usize = 3;
 
 /// Why appends to one of our own feeds are refused.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Recovery {
-    /// What started it.
+    /// What started the recovery.
     pub cause: RecoveryCause,
     /// The longest head of the feed that anyone has shown.
     pub longest_seen: u64,
     /// The peers that are known to have held the feed, and have not answered yet.
     #[serde(default)]
     pub awaited_peers: Vec<PeerId>,
-    /// What would end it, in words.
+    /// What would end the recovery, in words.
     pub waiting_for: String,
 }
 
 /// What started a recovery.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum RecoveryCause {

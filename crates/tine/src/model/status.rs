@@ -9,11 +9,12 @@ use tine_proto::Indices;
 use tine_store::Record;
 use tine_sync::{FeedReport, PeerReport};
 
-use super::text::{ParseError, excerpt, hex, rfc3339, wall_time};
+use super::text::{HexDigest, ParseError, Rfc3339, excerpt, wall_time};
 use crate::{Address, Cosigned, Files, IdentitySummary, LightStatus, Part, QuorumStatus, Recovery};
 
 /// A node at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Status {
     /// Its id.
@@ -24,9 +25,9 @@ pub struct Status {
     pub reachability: Reachability,
     /// The peers that are connected.
     pub peers: Vec<PeerStatus>,
-    /// The remembered peers that are not, and are being redialled.
+    /// The remembered peers that are not connected, and are being redialled.
     pub redialling: Vec<Address>,
-    /// Why the last dial of each of those failed, once for each transport that was tried.
+    /// Why the last dial of each such peer failed, once for each transport that was tried.
     #[serde(default)]
     pub dial_failures: Vec<DialFailure>,
     /// The peers whose node key has lately been seen in use in two places.
@@ -52,6 +53,7 @@ pub struct Status {
 
 /// A dial that gave no session.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct DialFailure {
     /// What was dialled. Of several addresses of one transport, it is the first.
@@ -59,7 +61,7 @@ pub struct DialFailure {
     /// Why it failed, in words.
     pub cause: String,
     /// When it failed.
-    #[serde(with = "rfc3339")]
+    #[serde(with = "Rfc3339")]
     pub at: SystemTime,
 }
 
@@ -71,18 +73,19 @@ impl DialFailure {
 
 /// A connected peer.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Peer"))]
 #[non_exhaustive]
 pub struct PeerStatus {
     /// Its id.
     pub peer_id: PeerId,
-    /// Its end of the connection.
+    /// The address of the peer's end of the connection.
     pub address: Address,
     /// How the connection is carried.
     pub transport: Transport,
     /// Whether it dialled us.
     pub inbound: bool,
     /// When the connection was made.
-    #[serde(with = "rfc3339")]
+    #[serde(with = "Rfc3339")]
     pub since: SystemTime,
 }
 
@@ -94,6 +97,7 @@ impl PeerStatus {
 
 /// How much of a feed a node keeps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Mode {
@@ -120,12 +124,13 @@ impl FromStr for Mode {
 
 /// Whether a feed can grow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum FeedState {
-    /// It can.
+    /// The feed can grow.
     Ok,
-    /// It is our own, and we may not hold all that we once signed.
+    /// The feed is our own, and we may not hold all that we once signed.
     Recovering,
     /// Its author signed two histories.
     Forked,
@@ -133,12 +138,13 @@ pub enum FeedState {
 
 /// How a peer's head relates to ours.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Standing {
-    /// It is ours, or a prefix of ours.
+    /// The head is ours, or a prefix of ours.
     Confirmed,
-    /// We are finding out.
+    /// The head is being checked.
     Checking,
     /// The author signed it, but no peer has been willing or able to certify it.
     Unproven,
@@ -160,6 +166,7 @@ display_as_serialized!(Mode, FeedState, Standing);
 
 /// One feed on one node. For an identity, the lengths and sizes are those of its members together.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Feed"))]
 #[non_exhaustive]
 pub struct FeedStatus {
     /// The feed.
@@ -170,7 +177,7 @@ pub struct FeedStatus {
     pub length: u64,
     /// How many of them are stored here.
     pub held: u64,
-    /// Their size.
+    /// The size of the stored entries.
     pub bytes: u64,
     /// The size of what is stored of the files that they attach.
     #[serde(default)]
@@ -178,10 +185,10 @@ pub struct FeedStatus {
     /// Which of those files are fetched.
     #[serde(default)]
     pub files: Files,
-    /// How many were dropped on purpose.
+    /// How many entries were dropped on purpose.
     pub cleared: u64,
-    /// The digest at that length.
-    #[serde(with = "hex")]
+    /// The digest of the accepted head.
+    #[serde(with = "HexDigest")]
     pub digest: Digest,
     /// How much of it is kept.
     pub mode: Mode,
@@ -219,6 +226,7 @@ pub struct FeedStatus {
 
 /// What one peer last said about a feed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct FeedPeer {
     /// The peer.
@@ -234,7 +242,7 @@ pub struct FeedPeer {
     /// The last run of entries that it has confirmed, which in a sparse peer need not start at 0.
     pub confirmed_newest: Range<u64>,
     /// When it last said anything.
-    #[serde(with = "rfc3339")]
+    #[serde(with = "Rfc3339")]
     pub last_heard: SystemTime,
     /// Whether it is connected and late with an answer, so that what it last said may be out of date.
     #[serde(default)]
@@ -253,8 +261,9 @@ fn serialize_followers<S: Serializer>(peers: &[FeedPeer], serializer: S) -> Resu
 
 impl FeedStatus {
     pub(crate) fn of(record: &Record, report: FeedReport, file_bytes: u64) -> Self {
-        let wish = record.identity().map(|identity| &identity.settings);
-        let (mode, tail) = match wish.map_or(record.mode, |wish| wish.mode) {
+        // A root is fetched in a way of its own, so an identity shows the settings that its members are followed with.
+        let settings = record.identity().map(|identity| &identity.settings);
+        let (mode, tail) = match settings.map_or(record.mode, |it| it.mode) {
             tine_store::Mode::Full => (Mode::Full, 0),
             tine_store::Mode::Sparse { tail } => (Mode::Sparse, tail),
             tine_store::Mode::Witness => (Mode::Witness, 0),
@@ -271,7 +280,7 @@ impl FeedStatus {
             held: record.held_below(u64::MAX),
             bytes: record.log.bytes,
             file_bytes,
-            files: if wish.map_or(record.all_files(), |wish| wish.all_files) {
+            files: if settings.map_or(record.all_files(), |it| it.all_files) {
                 Files::All
             } else {
                 Files::OnDemand
@@ -284,8 +293,8 @@ impl FeedStatus {
             has_read_key: record.read_key().is_some(),
             followed: record.followed,
             state,
-            recovery: Recovery::of(record).filter(|_| state == FeedState::Recovering),
-            quota: wish.map_or(record.quota, |wish| wish.quota),
+            recovery: if state == FeedState::Recovering { Recovery::of(record) } else { None },
+            quota: settings.map_or(record.quota, |it| it.quota),
             paused: report.paused.or(report.files_paused).map(|pause| pause.to_string()),
             quorum: QuorumStatus::of(record, &report),
             cosignatures: Cosigned::of(record),

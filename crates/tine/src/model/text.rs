@@ -105,9 +105,10 @@ pub(crate) fn parse_digest<E: serde::de::Error>(text: &str) -> Result<Digest, E>
     bytes.map(Digest).ok_or_else(|| E::custom("expected 64 hex digits"))
 }
 
-pub(crate) mod hex {
-    use super::*;
+/// A digest as 64 hex digits, for `#[serde(with)]`.
+pub(crate) struct HexDigest;
 
+impl HexDigest {
     pub(crate) fn serialize<S: Serializer>(digest: &Digest, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(digest)
     }
@@ -117,21 +118,23 @@ pub(crate) mod hex {
     }
 }
 
-pub(crate) mod hex_bytes {
-    use super::*;
+/// A hash as 64 hex digits, for `#[serde(with)]`.
+pub(crate) struct HexHash;
 
+impl HexHash {
     pub(crate) fn serialize<S: Serializer>(bytes: &[u8; 32], serializer: S) -> Result<S::Ok, S::Error> {
-        hex::serialize(&Digest(*bytes), serializer)
+        HexDigest::serialize(&Digest(*bytes), serializer)
     }
 
     pub(crate) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<[u8; 32], D::Error> {
-        Ok(hex::deserialize(deserializer)?.0)
+        Ok(HexDigest::deserialize(deserializer)?.0)
     }
 }
 
-pub(crate) mod rfc3339 {
-    use super::*;
+/// A time as RFC 3339 has it, for `#[serde(with)]`.
+pub(crate) struct Rfc3339;
 
+impl Rfc3339 {
     pub(crate) fn serialize<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&humantime::format_rfc3339_millis(*time))
     }

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::{Deserializer, value::RawValue};
 use tine::{Batch, BatchBuilder, Bookmarks, Error, MAX_ENTRY_SIZE, Node};
 
-use super::extract::{Answer, Feed, Query, as_text, bounded, names, parse_encoding};
+use super::extract::{Answer, Feed, Query, as_text, has_media_type, parse_encoding, read_body};
 use crate::{
     api::{
         ApiError,
@@ -26,26 +26,26 @@ const MAX_ENTRIES_BODY: usize = 2 * MAX_ENTRY_SIZE;
 pub async fn append(
     State(node): State<Node>,
     Feed(feed): Feed,
-    Query(wish): Query<Append>,
+    Query(query): Query<Append>,
     headers: HeaderMap,
     body: Body,
 ) -> Answer<Appended> {
-    let body = bounded(body, MAX_ENTRIES_BODY).await?;
-    let batch = if wish.lines {
-        from_lines(&body, parse_encoding(wish.encoding.as_deref())?)?
-    } else if names(&headers, header::CONTENT_TYPE, PACKED) {
+    let body = read_body(body, MAX_ENTRIES_BODY).await?;
+    let batch = if query.lines {
+        from_lines(&body, parse_encoding(query.encoding.as_deref())?)?
+    } else if has_media_type(&headers, header::CONTENT_TYPE, PACKED) {
         Batch::from_packed(body).map_err(Error::from)?
-    } else if names(&headers, header::CONTENT_TYPE, JSON_LINES) {
+    } else if has_media_type(&headers, header::CONTENT_TYPE, JSON_LINES) {
         from_json_lines(&as_text(&body)?)?
     } else {
         Batch::from_entries([body]).map_err(Error::from)?
     };
 
     let mut appending = node.append_if(feed, batch);
-    if let Some(length) = wish.at {
+    if let Some(length) = query.at {
         appending = appending.at(length);
     }
-    match (wish.bookmark, wish.bookmark_from, wish.bookmark_to) {
+    match (query.bookmark, query.bookmark_from, query.bookmark_to) {
         (None, None, None) => {}
         (Some(name), from, Some(to)) => appending = appending.bookmark(&name, from.as_deref(), &to),
         _ => return Err(ApiError::bad_request("a bookmark needs both `bookmark` and `bookmark_to`")),

@@ -14,7 +14,7 @@ use futures::{FutureExt, StreamExt, stream};
 use tine::{BatchBuilder, Entries, Entry, Error, FeedId, IdentityState, Node, Subscription};
 
 use super::{
-    extract::{Feed, Given, Query, names},
+    extract::{Feed, JsonBody, Query, has_media_type},
     remarks::Warnings,
 };
 use crate::api::{
@@ -37,7 +37,7 @@ pub async fn read(
 ) -> Result<Response, ApiError> {
     // In a group, not every entry is a message, so a count does not say where to end.
     let is_group = node.identity(feed).is_ok_and(|identity| identity.group);
-    let mut entries = node.read(feed, span(read.from, read.count.filter(|_| !is_group)));
+    let mut entries = node.read(feed, span(read.from, if is_group { None } else { read.count }));
     if let Some(count) = read.tail {
         entries = entries.tail(count);
     }
@@ -61,7 +61,7 @@ pub async fn read(
         Some((next_chunk(&mut entries, feed).await?, entries))
     });
     let (media_type, encode): (_, Encode) =
-        if names(&headers, header::ACCEPT, RUNS) { (RUNS, as_runs) } else { (JSON_LINES, as_lines) };
+        if has_media_type(&headers, header::ACCEPT, RUNS) { (RUNS, as_runs) } else { (JSON_LINES, as_lines) };
     let chunks = stream::iter(first).chain(rest).flat_map(move |Chunk { mut runs, error }| {
         if media_type == RUNS && !read.files {
             for run in &mut runs {
@@ -86,10 +86,10 @@ async fn is_unheard_of(node: &Node, feed: FeedId) -> Result<bool, Error> {
 
 pub async fn subscribe(
     State(node): State<Node>,
-    Given(wish): Given<Subscribe>,
+    JsonBody(request): JsonBody<Subscribe>,
 ) -> Result<Response, ApiError> {
-    let cursor = wish.cursor.unwrap_or_default();
-    let subscription = match wish.feeds {
+    let cursor = request.cursor.unwrap_or_default();
+    let subscription = match request.feeds {
         None => node.subscribe(cursor),
         Some(feeds) => {
             // As in the library, a whole id may be of a feed that is followed only later.
@@ -135,13 +135,13 @@ async fn next_chunk(entries: &mut Entries, asked_for: FeedId) -> Option<Chunk> {
     let (mut runs, mut size, mut next) = (Vec::new(), 0, Some(entries.next().await?));
     while let Some(Ok(Entry { feed, index: start, disputed, position, ref file, .. })) = next {
         let (mut batch, file) = (BatchBuilder::default(), file.clone());
-        let goes_on = |it: &Entry, count: usize| {
+        let continues_run = |it: &Entry, count: usize| {
             (it.feed, it.index, it.disputed) == (feed, start + count as u64, disputed)
                 && (count == 0 || file.is_none() && it.file.is_none())
                 && it.position == position.map(|first| first.saturating_add(count as u64))
         };
         while let Some(Ok(entry)) =
-            next.take_if(|next| next.as_ref().is_ok_and(|it| goes_on(it, batch.count())))
+            next.take_if(|next| next.as_ref().is_ok_and(|it| continues_run(it, batch.count())))
         {
             next = match batch.push(&entry.data) {
                 Ok(()) if size + batch.size() < CHUNK_SIZE => entries.next().now_or_never().flatten(),

@@ -11,7 +11,7 @@ use axum::{
 use bytes::Bytes;
 use hyper::body::Body as _;
 use serde::{Deserialize, de::DeserializeOwned};
-use tine::{FeedId, Node};
+use tine::{FeedId, Node, PeerId};
 
 use super::remarks::Warnings;
 use crate::{
@@ -64,6 +64,17 @@ impl FromRequestParts<Node> for Index {
     }
 }
 
+/// The peer that the route names.
+pub struct PeerInPath(pub PeerId);
+
+impl FromRequestParts<Node> for PeerInPath {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, node: &Node) -> Result<Self, ApiError> {
+        Ok(Self(Path::from_request_parts(parts, node).await.map_err(ApiError::bad_request)?.0))
+    }
+}
+
 pub struct Query<T>(pub T);
 
 impl<T: DeserializeOwned> FromRequestParts<Node> for Query<T> {
@@ -76,13 +87,13 @@ impl<T: DeserializeOwned> FromRequestParts<Node> for Query<T> {
 }
 
 /// A JSON body, whatever its content type, since `curl -d` calls it a form. No body is `{}`.
-pub struct Given<T>(pub T);
+pub struct JsonBody<T>(pub T);
 
-impl<T: DeserializeOwned> FromRequest<Node> for Given<T> {
+impl<T: DeserializeOwned> FromRequest<Node> for JsonBody<T> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, _: &Node) -> Result<Self, ApiError> {
-        let body = bounded(request.into_body(), MAX_JSON_BODY).await?;
+        let body = read_body(request.into_body(), MAX_JSON_BODY).await?;
         let text = as_text(&body)?;
         let parsed = match text.trim() {
             "" => serde_json::from_str("{}"),
@@ -108,7 +119,7 @@ pub fn parse_encoding(name: Option<&str>) -> Result<Option<Encoding>, ApiError> 
 }
 
 /// Whether a header names a media type, in any case and with any parameters.
-pub fn names(headers: &HeaderMap, name: HeaderName, media_type: &str) -> bool {
+pub fn has_media_type(headers: &HeaderMap, name: HeaderName, media_type: &str) -> bool {
     let values = headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
     values.flat_map(|value| value.split([',', ';'])).any(|item| item.trim().eq_ignore_ascii_case(media_type))
 }
@@ -118,7 +129,7 @@ pub async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
     tokio::task::spawn_blocking(work).await.map_err(|_| tine::Error::Stopped.into())
 }
 
-pub async fn bounded(body: Body, limit: usize) -> Result<Bytes, ApiError> {
+pub async fn read_body(body: Body, limit: usize) -> Result<Bytes, ApiError> {
     let too_large = || {
         let message = format!("the request is over the limit of {} MiB; send it in parts", limit >> 20);
         ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message)

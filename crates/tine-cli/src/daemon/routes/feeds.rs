@@ -2,16 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use axum::{
-    Json,
-    body::Body,
-    extract::State,
-    http::header,
-    response::{IntoResponse, Response},
-};
+use axum::{Json, body::Body, extract::State};
 use tine::{Error, FeedStatus, Link, Mode, Node, Quorum, Ranges};
 
-use super::extract::{Answer, Feed, Given, MAX_JSON_BODY, Query, bounded};
+use super::{
+    extract::{Answer, Feed, JsonBody, MAX_JSON_BODY, Query, read_body},
+    json_files::KeyFile,
+};
 use crate::{
     api::{
         ApiError,
@@ -40,7 +37,7 @@ pub async fn ranges(State(node): State<Node>, Feed(feed): Feed) -> Answer<Ranges
 
 pub async fn create(
     State(node): State<Node>,
-    Given(Create { name, private, identity }): Given<Create>,
+    JsonBody(Create { name, private, identity }): JsonBody<Create>,
 ) -> Answer<Linked> {
     let id = match (identity.map(|text| node.find(&text)).transpose()?, private) {
         (None, false) => node.create(&name).await?,
@@ -58,32 +55,32 @@ pub async fn create(
 pub async fn link(
     State(node): State<Node>,
     Feed(id): Feed,
-    Query(wish): Query<LinkOptions>,
+    Query(query): Query<LinkOptions>,
 ) -> Answer<Linked> {
     let link = node.link(id).await?;
-    Ok(Json(Linked { id, link: if wish.blind { link.blind() } else { link } }))
+    Ok(Json(Linked { id, link: if query.blind { link.blind() } else { link } }))
 }
 
-pub async fn follow(State(node): State<Node>, Given(wish): Given<Follow>) -> Answer<FeedStatus> {
-    let link = match (wish.feed.parse::<Link>(), node.find(&wish.feed)) {
-        (_, Ok(known)) if node.name(known).as_deref() == Some(wish.feed.trim()) => known.into(),
+pub async fn follow(State(node): State<Node>, JsonBody(request): JsonBody<Follow>) -> Answer<FeedStatus> {
+    let link = match (request.feed.parse::<Link>(), node.find(&request.feed)) {
+        (_, Ok(known)) if node.name(known).as_deref() == Some(request.feed.trim()) => known.into(),
         (Ok(link), _) => link,
         (_, Ok(known)) => known.into(),
         (_, Err(ambiguous @ Error::AmbiguousFeed { .. })) => return Err(ambiguous.into()),
-        (_, Err(unknown)) if wish.feed.starts_with("name:") => return Err(unknown.into()),
+        (_, Err(unknown)) if request.feed.starts_with("name:") => return Err(unknown.into()),
         (Err(mistyped), _) => return Err(Error::from(mistyped).into()),
     };
     let mut follow = node.follow(link);
-    if let Some(name) = wish.name {
+    if let Some(name) = request.name {
         follow = follow.name(name);
     }
-    if let Some(files) = wish.files {
+    if let Some(files) = request.files {
         follow = follow.files(files);
     }
-    if let Some(bytes) = wish.quota {
+    if let Some(bytes) = request.quota {
         follow = follow.quota(bytes);
     }
-    follow = match (wish.mode, wish.tail) {
+    follow = match (request.mode, request.tail) {
         (None, None) => follow,
         (Some(mode), None) => follow.mode(mode),
         (None | Some(Mode::Sparse), Some(tail)) => follow.tail(tail),
@@ -91,11 +88,12 @@ pub async fn follow(State(node): State<Node>, Given(wish): Given<Follow>) -> Ans
             return Err(ApiError::bad_request(format!("a tail needs sparse mode, not {mode}")));
         }
     };
-    follow = match (wish.quorum, wish.witnesses.iter().collect::<BTreeSet<_>>().len()) {
+    follow = match (request.quorum, request.witnesses.iter().collect::<BTreeSet<_>>().len()) {
         (None, 0) => follow,
         (Some(0), 0) => follow.quorum(None),
         (required, named) => follow.quorum(
-            Quorum::new(wish.witnesses, required.unwrap_or(named / 2 + 1)).map_err(ApiError::bad_request)?,
+            Quorum::new(request.witnesses, required.unwrap_or(named / 2 + 1))
+                .map_err(ApiError::bad_request)?,
         ),
     };
     show(State(node), Feed(follow.await?)).await
@@ -104,50 +102,54 @@ pub async fn follow(State(node): State<Node>, Given(wish): Given<Follow>) -> Ans
 pub async fn unfollow(
     State(node): State<Node>,
     Feed(id): Feed,
-    Query(wish): Query<Unfollow>,
+    Query(query): Query<Unfollow>,
 ) -> Answer<Unfollowed> {
-    if wish.purge { node.purge(id).await } else { node.unfollow(id).await }?;
-    Ok(Json(Unfollowed { id, purged: wish.purge }))
+    if query.purge { node.purge(id).await } else { node.unfollow(id).await }?;
+    Ok(Json(Unfollowed { id, purged: query.purge }))
 }
 
 pub async fn rename(
     State(node): State<Node>,
     Feed(feed): Feed,
-    Given(wish): Given<Rename>,
+    JsonBody(request): JsonBody<Rename>,
 ) -> Answer<FeedStatus> {
-    node.rename(feed, &wish.name).await?;
+    node.rename(feed, &request.name).await?;
     show(State(node), Feed(feed)).await
 }
 
-pub async fn delete(State(node): State<Node>, Feed(id): Feed, Given(wish): Given<Force>) -> Answer<Deleted> {
-    if !wish.force {
+pub async fn delete(
+    State(node): State<Node>,
+    Feed(id): Feed,
+    JsonBody(request): JsonBody<Force>,
+) -> Answer<Deleted> {
+    if !request.force {
         return Err(ApiError::bad_request("deleting destroys the feed's key, and needs \"force\": true"));
     }
     node.delete(id).await?;
     Ok(Json(Deleted { id }))
 }
 
-pub async fn export_key(State(node): State<Node>, Feed(feed): Feed) -> Result<Response, ApiError> {
-    Ok(([(header::CONTENT_TYPE, "application/json")], node.export_key(feed).await?).into_response())
+pub async fn export_key(State(node): State<Node>, Feed(feed): Feed) -> Result<KeyFile, ApiError> {
+    Ok(KeyFile(node.export_key(feed).await?))
 }
 
 pub async fn import_key(
     State(node): State<Node>,
-    Query(wish): Query<ImportKey>,
+    Query(query): Query<ImportKey>,
     body: Body,
 ) -> Answer<FeedStatus> {
-    let body = bounded(body, MAX_JSON_BODY).await?;
+    let body = read_body(body, MAX_JSON_BODY).await?;
     let exported = input::decode_loosely(&body);
-    let feed = node.import_key(&exported, wish.name.as_deref()).await?;
+    let feed = node.import_key(&exported, query.name.as_deref()).await?;
     show(State(node), Feed(feed)).await
 }
 
 pub async fn unlock(
     State(node): State<Node>,
     Feed(feed): Feed,
-    Given(wish): Given<Force>,
+    JsonBody(request): JsonBody<Force>,
 ) -> Answer<FeedStatus> {
-    if !wish.force {
+    if !request.force {
         return Err(ApiError::bad_request("unlocking can fork the feed, and needs \"force\": true"));
     }
     node.force_unlock(feed).await?;

@@ -58,12 +58,12 @@ pub async fn list(State(node): State<Node>, Feed(feed): Feed) -> Answer<Vec<Held
 pub async fn attach(
     State(node): State<Node>,
     Feed(feed): Feed,
-    Query(wish): Query<Attach>,
+    Query(query): Query<Attach>,
     body: Body,
 ) -> Answer<Appended> {
     let mut source = StreamReader::new(body.into_data_stream().map_err(std::io::Error::other));
-    let mut attaching = node.attach(feed, &wish.name, &mut source).text(wish.text.unwrap_or_default());
-    if let Some(media_type) = wish.media_type {
+    let mut attaching = node.attach(feed, &query.name, &mut source).text(query.text.unwrap_or_default());
+    if let Some(media_type) = query.media_type {
         attaching = attaching.media_type(media_type);
     }
     let outcome = attaching.await;
@@ -79,9 +79,9 @@ pub async fn describe(
     State(node): State<Node>,
     Feed(feed): Feed,
     Index { index }: Index,
-    Query(wish): Query<Get>,
+    Query(query): Query<Get>,
 ) -> Answer<AttachedFile> {
-    let reader = open(&node, feed, index, wish).await?;
+    let reader = open(&node, feed, index, query).await?;
     let (feed, disputed) = (reader.entry().feed, reader.entry().disputed);
     Ok(Json(AttachedFile { feed, index, disputed, file: reader.info().clone() }))
 }
@@ -90,13 +90,13 @@ pub async fn get(
     State(node): State<Node>,
     Feed(feed): Feed,
     Index { index }: Index,
-    Query(wish): Query<Get>,
+    Query(query): Query<Get>,
     method: Method,
     request: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let reader = open(&node, feed, index, wish).await?;
+    let reader = open(&node, feed, index, query).await?;
     let (size, mut headers) = (reader.info().size, headers_of(reader.info()));
-    let (status, bytes) = match asked_of(reader.info(), &request) {
+    let (status, bytes) = match requested_range(reader.info(), &request) {
         Asked::Whole => (StatusCode::OK, 0..size),
         Asked::Part(bytes) => {
             headers.push((header::CONTENT_RANGE, format!("bytes {}-{}/{size}", bytes.start, bytes.end - 1)));
@@ -113,21 +113,23 @@ pub async fn get(
     Ok((status, AppendHeaders(headers), body).into_response())
 }
 
-async fn open(node: &Node, feed: tine::FeedId, index: u64, wish: Get) -> Result<FileReader, tine::Error> {
+async fn open(node: &Node, feed: tine::FeedId, index: u64, query: Get) -> Result<FileReader, tine::Error> {
     let mut opening = node.open_file(feed, index);
-    if let Some(member) = wish.member {
+    if let Some(member) = query.member {
         opening = opening.member(node.find_member(feed, &member)?);
     }
-    if let Some(timeout) = wish.timeout {
+    if let Some(timeout) = query.timeout {
         opening = opening.timeout(timeout.0);
     }
     opening.await
 }
 
-fn asked_of(file: &FileInfo, request: &HeaderMap) -> Asked {
+fn requested_range(file: &FileInfo, request: &HeaderMap) -> Asked {
     let is_same_file = request.get(header::IF_RANGE).is_none_or(|tag| *tag == entity_tag(file));
-    let header = request.get(header::RANGE).and_then(|range| range.to_str().ok()).filter(|_| is_same_file);
-    header.map_or(Asked::Whole, |header| range::parse(header, file.size))
+    match request.get(header::RANGE).and_then(|range| range.to_str().ok()) {
+        Some(range) if is_same_file => range::parse(range, file.size),
+        _ => Asked::Whole,
+    }
 }
 
 fn headers_of(file: &FileInfo) -> Vec<(HeaderName, String)> {

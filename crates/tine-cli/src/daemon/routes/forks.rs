@@ -1,16 +1,13 @@
 //! Forks and their proofs.
 
-use axum::{
-    Json,
-    body::Body,
-    extract::State,
-    http::header,
-    response::{IntoResponse, Response},
-};
+use axum::{Json, body::Body, extract::State};
 use serde_json::value::RawValue;
 use tine::{ForkReport, Node, Proof};
 
-use super::extract::{Answer, Feed, bounded, compute};
+use super::{
+    extract::{Answer, Feed, compute, read_body},
+    json_files::ProofFile,
+};
 use crate::{
     api::{
         ApiError,
@@ -27,17 +24,13 @@ pub async fn show(State(node): State<Node>, Feed(feed): Feed) -> Answer<ForkRepo
     Ok(Json(node.fork(feed).await?))
 }
 
-pub async fn proof(State(node): State<Node>, Feed(feed): Feed) -> Result<Response, ApiError> {
-    Ok(proof_file(&node.fork_proof(feed)?))
-}
-
-pub fn proof_file(proof: &Proof) -> Response {
-    ([(header::CONTENT_TYPE, "application/json")], proof.to_json() + "\n").into_response()
+pub async fn proof(State(node): State<Node>, Feed(feed): Feed) -> Result<ProofFile, ApiError> {
+    Ok(ProofFile::of(&node.fork_proof(feed)?))
 }
 
 /// The body is a proof file, or a JSON array of two positional certificates.
 pub async fn verify(body: Body) -> Answer<Verdict> {
-    let body = bounded(body, MAX_PROOF_FILE).await?;
+    let body = read_body(body, MAX_PROOF_FILE).await?;
     Ok(Json(compute(move || Verdict::on(proofs_in(&body))).await?))
 }
 

@@ -9,7 +9,7 @@ use axum::{
 use tine::{Error, Node, Recovered};
 
 use super::{
-    extract::{Answer, Feed, Given, Query},
+    extract::{Answer, Feed, JsonBody, Query},
     identities::{chosen_identity, or_never},
 };
 use crate::api::{
@@ -30,12 +30,12 @@ pub async fn require_group(
     Ok(next.run(request).await)
 }
 
-pub async fn create(State(node): State<Node>, Given(wish): Given<CreateGroup>) -> Answer<Linked> {
-    let mut creating = node.create_group(&wish.name).label(wish.label.unwrap_or_default());
-    if wish.history {
+pub async fn create(State(node): State<Node>, JsonBody(request): JsonBody<CreateGroup>) -> Answer<Linked> {
+    let mut creating = node.create_group(&request.name).label(request.label.unwrap_or_default());
+    if request.history {
         creating = creating.history();
     }
-    if let Some(identity) = chosen_identity(&node, wish.identity, wish.no_identity)? {
+    if let Some(identity) = chosen_identity(&node, request.identity, request.no_identity)? {
         creating = creating.identity(identity);
     }
     let id = creating.await?;
@@ -45,19 +45,19 @@ pub async fn create(State(node): State<Node>, Given(wish): Given<CreateGroup>) -
 pub async fn recover(
     State(node): State<Node>,
     Feed(group): Feed,
-    Given(wish): Given<RecoverGroup>,
+    JsonBody(request): JsonBody<RecoverGroup>,
 ) -> Answer<Recovered> {
-    Ok(Json(node.recover_group(group).timeout(or_never(wish.timeout)).await?))
+    Ok(Json(node.recover_group(group).timeout(or_never(request.timeout)).await?))
 }
 
 pub async fn delivery(
     State(node): State<Node>,
     Feed(group): Feed,
-    Query(wish): Query<AskDelivery>,
+    Query(query): Query<AskDelivery>,
 ) -> Answer<Delivered> {
     let delivery = node.delivery(group).await?;
     let length = node.feed(delivery.feed).await?.length;
-    let index = wish.index.or(length.checked_sub(1)).filter(|&index| index < length).ok_or_else(|| {
+    let index = query.index.or(length.checked_sub(1)).filter(|&index| index < length).ok_or_else(|| {
         ApiError::bad_request(format!(
             "there is no such message: this node's feed in the group has length {length}"
         ))

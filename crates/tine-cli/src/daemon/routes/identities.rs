@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::{Json, extract::State};
 use tine::{Error, FeedId, IdentityStatus, Member, NewIdentity, Node, Recovered};
 
-use super::extract::{Answer, Feed, Given};
+use super::extract::{Answer, Feed, JsonBody};
 use crate::api::{
     ApiError,
     identity::{
@@ -15,16 +15,23 @@ use crate::api::{
     types::Seconds,
 };
 
-pub async fn create(State(node): State<Node>, Given(wish): Given<CreateIdentity>) -> Answer<NewIdentity> {
-    Ok(Json(node.create_identity(&wish.name).await?))
+pub async fn create(
+    State(node): State<Node>,
+    JsonBody(request): JsonBody<CreateIdentity>,
+) -> Answer<NewIdentity> {
+    Ok(Json(node.create_identity(&request.name).await?))
 }
 
 pub async fn show(State(node): State<Node>, Feed(identity): Feed) -> Answer<IdentityStatus> {
     Ok(Json(node.identity(identity)?))
 }
 
-pub async fn add(State(node): State<Node>, Feed(identity): Feed, Given(wish): Given<Add>) -> Answer<Member> {
-    let feed = node.find(&wish.feed)?;
+pub async fn add(
+    State(node): State<Node>,
+    Feed(identity): Feed,
+    JsonBody(request): JsonBody<Add>,
+) -> Answer<Member> {
+    let feed = node.find(&request.feed)?;
     node.add_to(identity, feed).await?;
     member(&node, identity, feed)
 }
@@ -32,43 +39,44 @@ pub async fn add(State(node): State<Node>, Feed(identity): Feed, Given(wish): Gi
 pub async fn invite(
     State(node): State<Node>,
     Feed(identity): Feed,
-    Given(wish): Given<MakeInvite>,
+    JsonBody(request): JsonBody<MakeInvite>,
 ) -> Answer<Invited> {
-    let lifetime = wish.expires.map_or(DEFAULT_INVITE_LIFETIME, |seconds| seconds.0);
+    let lifetime = request.expires.map_or(DEFAULT_INVITE_LIFETIME, |seconds| seconds.0);
     Ok(Json(Invited { invite: node.invite(identity, lifetime).await? }))
 }
 
 pub async fn withdraw(
     State(node): State<Node>,
     Feed(identity): Feed,
-    Given(wish): Given<Withdraw>,
+    JsonBody(request): JsonBody<Withdraw>,
 ) -> Answer<Withdrawn> {
-    Ok(Json(Withdrawn { withdrawn: node.withdraw(identity, wish.invite.as_ref()).await? }))
+    Ok(Json(Withdrawn { withdrawn: node.withdraw(identity, request.invite.as_ref()).await? }))
 }
 
 pub async fn revoke(
     State(node): State<Node>,
     Feed(identity): Feed,
-    Given(wish): Given<Revoke>,
+    JsonBody(request): JsonBody<Revoke>,
 ) -> Answer<Member> {
-    let feed = node.find_member(identity, &wish.feed)?;
-    node.revoke(identity, feed, wish.length).await?;
+    let feed = node.find_member(identity, &request.feed)?;
+    node.revoke(identity, feed, request.length).await?;
     member(&node, identity, feed)
 }
 
 pub async fn continue_feed(
     State(node): State<Node>,
     Feed(identity): Feed,
-    Given(wish): Given<Continue>,
+    JsonBody(request): JsonBody<Continue>,
 ) -> Answer<Member> {
-    let feed =
-        node.find_member(identity, &wish.feed).or_else(|error| node.find(&wish.feed).map_err(|_| error))?;
-    member(&node, identity, node.continue_feed(identity, feed, &wish.name).await?)
+    let feed = node
+        .find_member(identity, &request.feed)
+        .or_else(|error| node.find(&request.feed).map_err(|_| error))?;
+    member(&node, identity, node.continue_feed(identity, feed, &request.name).await?)
 }
 
 pub async fn join(
     State(node): State<Node>,
-    Given(Join { invite, name, feed, label, identity: owner, no_identity, timeout }): Given<Join>,
+    JsonBody(Join { invite, name, feed, label, identity: owner, no_identity, timeout }): JsonBody<Join>,
 ) -> Answer<Joined> {
     let identity = invite.identity();
     let owner = chosen_identity(&node, owner, no_identity)?;
@@ -91,9 +99,9 @@ pub async fn join(
     }))
 }
 
-pub async fn recover(State(node): State<Node>, Given(wish): Given<Recover>) -> Answer<Recovered> {
-    let words = wish.words.parse().map_err(Error::Words)?;
-    Ok(Json(node.recover_identity(words, &wish.name).timeout(or_never(wish.timeout)).await?))
+pub async fn recover(State(node): State<Node>, JsonBody(request): JsonBody<Recover>) -> Answer<Recovered> {
+    let words = request.words.parse().map_err(Error::Words)?;
+    Ok(Json(node.recover_identity(words, &request.name).timeout(or_never(request.timeout)).await?))
 }
 
 /// The identity that a member names, or none. The outer `None` leaves that to the node.

@@ -8,18 +8,20 @@ use axum::{
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
-use serde_json::{Value, json};
 use tine::{FeedPeer, FeedState, FeedStatus, Mode, Node, Transport};
 
 use super::extract::Answer;
-use crate::{api::ApiError, output::Escaped};
+use crate::{
+    api::{ApiError, types::Health},
+    output::Escaped,
+};
 
 /// Imports and apps can name any number of feeds, and each series costs the monitoring system memory.
 const MAX_FEEDS_WITH_METRICS: usize = 1000;
 
-pub async fn health(State(node): State<Node>) -> Answer<Value> {
+pub async fn health(State(node): State<Node>) -> Answer<Health> {
     match node.status().await?.storage_error {
-        None => Ok(Json(json!({ "healthy": true }))),
+        None => Ok(Json(Health { healthy: true })),
         Some(error) => Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "storage", error)),
     }
 }

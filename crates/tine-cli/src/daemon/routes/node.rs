@@ -5,16 +5,16 @@ use std::{convert::Infallible, time::Duration};
 use axum::{
     Json,
     body::Body,
-    extract::{Path, State, rejection::PathRejection},
+    extract::State,
     http::header,
-    response::IntoResponse,
+    response::{IntoResponse, Response},
 };
 use futures::StreamExt;
-use tine::{CheckReport, Node, PeerId, Status};
+use tine::{CheckReport, Node, Status};
 
-use super::extract::{Answer, Given};
+use super::extract::{Answer, JsonBody, PeerInPath};
 use crate::api::{
-    ApiError, framing,
+    framing,
     types::{Check, Connect, Peer},
 };
 
@@ -22,39 +22,40 @@ pub async fn status(State(node): State<Node>) -> Answer<Status> {
     Ok(Json(node.status().await?))
 }
 
-pub async fn events(State(node): State<Node>) -> impl IntoResponse {
+pub async fn events(State(node): State<Node>) -> Response {
     let lines = node.events().map(|event| {
         let mut line = Vec::new();
         framing::write_line(&mut line, &event);
         Ok::<_, Infallible>(line)
     });
-    ([(header::CONTENT_TYPE, framing::JSON_LINES)], Body::from_stream(lines))
+    ([(header::CONTENT_TYPE, framing::JSON_LINES)], Body::from_stream(lines)).into_response()
 }
 
-pub async fn connect(State(node): State<Node>, Given(Connect { address }): Given<Connect>) -> Answer<Peer> {
+pub async fn connect(
+    State(node): State<Node>,
+    JsonBody(Connect { address }): JsonBody<Connect>,
+) -> Answer<Peer> {
     Ok(Json(Peer { peer_id: node.connect(address).await? }))
 }
 
-pub async fn disconnect(State(node): State<Node>, peer: Result<Path<PeerId>, PathRejection>) -> Answer<Peer> {
-    let Path(peer_id) = peer.map_err(ApiError::bad_request)?;
+pub async fn disconnect(State(node): State<Node>, PeerInPath(peer_id): PeerInPath) -> Answer<Peer> {
     node.disconnect(peer_id).await?;
     Ok(Json(Peer { peer_id }))
 }
 
-pub async fn block(State(node): State<Node>, Given(peer): Given<Peer>) -> Answer<Peer> {
+pub async fn block(State(node): State<Node>, JsonBody(peer): JsonBody<Peer>) -> Answer<Peer> {
     node.block(peer.peer_id).await?;
     Ok(Json(peer))
 }
 
-pub async fn unblock(State(node): State<Node>, peer: Result<Path<PeerId>, PathRejection>) -> Answer<Peer> {
-    let Path(peer_id) = peer.map_err(ApiError::bad_request)?;
+pub async fn unblock(State(node): State<Node>, PeerInPath(peer_id): PeerInPath) -> Answer<Peer> {
     node.unblock(peer_id).await?;
     Ok(Json(Peer { peer_id }))
 }
 
 pub async fn check(
     State(node): State<Node>,
-    Given(Check { repair, timeout }): Given<Check>,
+    JsonBody(Check { repair, timeout }): JsonBody<Check>,
 ) -> Answer<CheckReport> {
     let timeout = timeout.map_or(Duration::from_secs(10), |seconds| seconds.0);
     Ok(Json(if repair { node.repair(timeout).await } else { node.check().await }?))

@@ -14,7 +14,6 @@ use tine::Node;
 
 use crate::api::{ApiError, REVISION, REVISION_HEADER};
 
-pub const OPENAPI: &str = include_str!("../../../openapi.json");
 /// What may not stand between the quotes of a header, beside all that is not ASCII.
 const UNQUOTABLE: &AsciiSet = &CONTROLS.add(b'"').add(b'\\').add(b'%');
 /// Clients refuse answers with very many headers.
@@ -34,9 +33,14 @@ impl Warnings {
     }
 }
 
-pub async fn add_remarks(State(node): State<Node>, mut request: Request, next: Next) -> Response {
+/// The state has the API's description, which is made only once a request has a query to check.
+pub async fn add_remarks(
+    State((node, description)): State<(Node, &LazyLock<Value>)>,
+    mut request: Request,
+    next: Next,
+) -> Response {
     let warnings = Warnings::default();
-    for name in unknown_parameters(&request) {
+    for name in unknown_parameters(&request, description) {
         warnings.add(format!("unknown parameter: {name:.64}"));
     }
     if request.headers().get(header::CONTENT_ENCODING).is_some_and(|value| value != "identity") {
@@ -58,13 +62,12 @@ pub async fn add_remarks(State(node): State<Node>, mut request: Request, next: N
 }
 
 /// The names in the query that the route's description does not have.
-fn unknown_parameters(request: &Request) -> Vec<String> {
-    static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| serde_json::from_str(OPENAPI).unwrap_or_default());
+fn unknown_parameters(request: &Request, description: &LazyLock<Value>) -> Vec<String> {
     let query = request.uri().query().filter(|query| !query.is_empty());
     let Some((query, route)) = query.zip(request.extensions().get::<MatchedPath>()) else {
         return Vec::new();
     };
-    let operation = &DESCRIPTION["paths"][route.as_str()][request.method().as_str().to_ascii_lowercase()];
+    let operation = &description["paths"][route.as_str()][request.method().as_str().to_ascii_lowercase()];
     let is_known = |name: &str| {
         operation["parameters"]
             .as_array()

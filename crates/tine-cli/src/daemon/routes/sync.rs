@@ -6,30 +6,34 @@ use axum::{Json, extract::State, http::StatusCode};
 use futures::future::join_all;
 use tine::{FeedId, FeedState, FeedStatus, IdentityState, Node, Syncing};
 
-use super::extract::{Answer, Feed, Given};
+use super::extract::{Answer, Feed, JsonBody};
 use crate::api::{
     ApiError,
     types::{Sync, SyncAll, SyncedAll},
 };
 
-fn syncing(node: &Node, feed: FeedId, wish: &Sync) -> Syncing {
-    let mut sync = node.sync(feed).replicas(wish.replicas.unwrap_or(0));
-    if let Some(length) = wish.length {
+fn syncing(node: &Node, feed: FeedId, request: &Sync) -> Syncing {
+    let mut sync = node.sync(feed).replicas(request.replicas.unwrap_or(0));
+    if let Some(length) = request.length {
         sync = sync.length(length);
     }
-    if let Some(timeout) = wish.timeout {
+    if let Some(timeout) = request.timeout {
         sync = sync.timeout(timeout.0);
     }
     sync
 }
 
-pub async fn one(State(node): State<Node>, Feed(feed): Feed, Given(wish): Given<Sync>) -> Answer<FeedStatus> {
-    Ok(Json(syncing(&node, feed, &wish).await?))
+pub async fn one(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    JsonBody(request): JsonBody<Sync>,
+) -> Answer<FeedStatus> {
+    Ok(Json(syncing(&node, feed, &request).await?))
 }
 
 pub async fn all(
     State(node): State<Node>,
-    Given(SyncAll { replicas, timeout }): Given<SyncAll>,
+    JsonBody(SyncAll { replicas, timeout }): JsonBody<SyncAll>,
 ) -> Answer<SyncedAll> {
     let mut feeds = node.feeds().await?;
     feeds.retain(|feed| feed.followed);
@@ -44,8 +48,8 @@ pub async fn all(
             || node.identity(feed.id).is_ok_and(|it| {
                 it.manager && it.state == IdentityState::Ok && it.feeds.iter().all(|member| member.own)
             });
-        let wish = Sync { length: is_complete.then_some(feed.length), replicas, timeout };
-        let status = syncing(&node, feed.id, &wish).await?;
+        let request = Sync { length: is_complete.then_some(feed.length), replicas, timeout };
+        let status = syncing(&node, feed.id, &request).await?;
         match &status.recovery {
             None => Ok(status),
             Some(recovery) => {

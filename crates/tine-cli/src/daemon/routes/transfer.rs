@@ -12,8 +12,8 @@ use tine::{Compaction, Imported, Node};
 use tokio_util::io::StreamReader;
 
 use super::{
-    extract::{Answer, Feed, Given, Query},
-    forks::proof_file,
+    extract::{Answer, Feed, JsonBody, Query},
+    json_files::ProofFile,
 };
 use crate::api::{
     ApiError, ENTRY_BYTES_HEADER,
@@ -23,15 +23,18 @@ use crate::api::{
 pub async fn prove(
     State(node): State<Node>,
     Feed(feed): Feed,
-    Query(wish): Query<Prove>,
-) -> Result<Response, ApiError> {
-    let identity = wish.identity.map(|text| node.find(&text)).transpose()?;
-    let proof = match (wish.entry, wish.before, wish.prefix, wish.position) {
-        (Some(index), None, None, None) if let Some(identity) = identity => match wish.disowned {
-            true => node.prove_disowned(identity, feed, index).await,
-            false => node.prove_identity(identity, feed, index).await,
-        },
-        _ if identity.is_some() || wish.disowned => {
+    Query(query): Query<Prove>,
+) -> Result<ProofFile, ApiError> {
+    let identity = query.identity.map(|text| node.find(&text)).transpose()?;
+    let proof = match (query.entry, query.before, query.prefix, query.position) {
+        (Some(index), None, None, None) if let Some(identity) = identity => {
+            if query.disowned {
+                node.prove_disowned(identity, feed, index).await
+            } else {
+                node.prove_identity(identity, feed, index).await
+            }
+        }
+        _ if identity.is_some() || query.disowned => {
             return Err(ApiError::bad_request("identity goes with entry alone, and disowned with identity"));
         }
         (Some(index), None, None, None) => node.prove_entry(feed, index).await,
@@ -40,15 +43,18 @@ pub async fn prove(
         (None, None, None, Some(length)) => node.prove_position(feed, length).await,
         _ => return Err(ApiError::bad_request("give entry, entry and before, prefix, or position")),
     };
-    Ok(proof_file(&proof?))
+    Ok(ProofFile::of(&proof?))
 }
 
-pub async fn export(State(node): State<Node>, Given(wish): Given<Export>) -> Result<Response, ApiError> {
-    let mut feeds = wish.feeds.iter().map(|feed| node.find(feed)).collect::<Result<Vec<_>, _>>()?;
+pub async fn export(
+    State(node): State<Node>,
+    JsonBody(request): JsonBody<Export>,
+) -> Result<Response, ApiError> {
+    let mut feeds = request.feeds.iter().map(|feed| node.find(feed)).collect::<Result<Vec<_>, _>>()?;
     if feeds.is_empty() {
         feeds.extend(node.feeds().await?.iter().filter(|feed| feed.followed).map(|feed| feed.id));
     }
-    let bundle = node.export(&feeds, span(wish.from, wish.count))?;
+    let bundle = node.export(&feeds, span(request.from, request.count))?;
     let bundle = bundle.inspect_err(|error| tracing::error!(%error, "an export failed"));
     Ok(([(header::CONTENT_TYPE, "application/octet-stream")], Body::from_stream(bundle)).into_response())
 }
@@ -69,11 +75,15 @@ pub async fn import(State(node): State<Node>, body: Body) -> Answer<Vec<Imported
     Ok(Json(outcome?))
 }
 
-pub async fn clear(State(node): State<Node>, Feed(feed): Feed, Given(wish): Given<Clear>) -> Answer<Cleared> {
+pub async fn clear(
+    State(node): State<Node>,
+    Feed(feed): Feed,
+    JsonBody(request): JsonBody<Clear>,
+) -> Answer<Cleared> {
     let held_files =
         || Ok::<_, tine::Error>(node.files(feed)?.iter().filter(|file| file.bytes > 0).count() as u64);
-    let (range, before) = (span(wish.from, wish.count), held_files()?);
-    let cleared = match (wish.count, wish.disowned, wish.files, wish.force) {
+    let (range, before) = (span(request.from, request.count), held_files()?);
+    let cleared = match (request.count, request.disowned, request.files, request.force) {
         (None, true, false, _) => node.clear_disowned(feed).await,
         (_, false, true, true) => node.force_clear_files(feed, range).await.map(|_| 0),
         (_, false, true, false) => node.clear_files(feed, range).await.map(|_| 0),
