@@ -13,7 +13,7 @@ use crate::{
 pub struct Shard(u8);
 
 impl Shard {
-    /// How many there are. Gossipsub ignores a peer that has more than 100 topics.
+    /// How many shards there are. Gossipsub ignores a peer that has more than 100 topics.
     pub const COUNT: usize = 64;
 
     /// The shard that carries `feed`.
@@ -70,10 +70,10 @@ pub enum Announcement {
 }
 
 impl Announcement {
-    /// The most bytes that one may take, which fits the largest valid fork proof.
+    /// The most bytes that an announcement may take, which fits the largest valid fork proof.
     pub const MAX_SIZE: usize = 20 << 10;
 
-    /// The feed that it is about.
+    /// The feed that the announcement is about.
     pub fn feed(&self) -> FeedId {
         match self {
             Self::Head(feed, _) => *feed,
@@ -81,12 +81,12 @@ impl Announcement {
         }
     }
 
-    /// Its bytes. Gossipsub takes equal announcements of one `round` for one message.
+    /// The bytes to publish. Gossipsub treats equal announcements with the same `round` as one message.
     pub fn encode(&self, round: u64) -> Vec<u8> {
         pb::Announcement { round, ..self.to_proto() }.encode_to_vec()
     }
 
-    /// Reads one, or gives `None` for a kind that a later release added.
+    /// Reads an announcement, or gives `None` for a kind that a later release added.
     pub fn decode(bytes: &[u8]) -> Result<Option<Self>, Malformed> {
         if bytes.len() > Self::MAX_SIZE {
             return Err(Malformed("announcement: too large"));

@@ -31,7 +31,7 @@ impl FileEntry {
         Checkpoint { length: chunk_count(self.size), digest: self.digest }
     }
 
-    /// Its tag in `feed`.
+    /// The file's tag in `feed`.
     pub fn tag(&self, feed: FeedId) -> FileTag {
         FileMark::of(feed).tag(self.checkpoint())
     }
@@ -50,7 +50,8 @@ impl FileEntry {
         [FILE_ENTRY_START, &self.tag(feed).0, &fields.encode_to_vec()].concat()
     }
 
-    /// `None` unless `opened` is well formed, and describes the file that its stored form has the `tag` of.
+    /// Reads an entry after any decryption. `tag` comes from the entry as it is stored. Gives `None` unless `opened`
+    /// is well formed and describes the file with that tag.
     pub fn decode(feed: FeedId, tag: FileTag, opened: &Bytes) -> Option<Self> {
         let fields = opened.strip_prefix(FILE_ENTRY_START)?.strip_prefix(&tag.0)?;
         let fields = pb::FileEntry::decode(opened.slice_ref(fields)).ok()?;

@@ -18,10 +18,11 @@ pub struct Fingerprints {
 }
 
 impl Fingerprints {
-    /// Of one message for each feed, in order of id. The salt keeps an author from preparing two histories with
-    /// one fingerprint.
+    /// Hashes `messages`, which has one for each feed, in order of id. The salt keeps an author from preparing two
+    /// histories with one fingerprint.
     pub fn of(salt: [u8; 32], messages: impl IntoIterator<Item = (FeedId, Message)>) -> Self {
-        let (mut hashers, mut frame) = (BTreeMap::new(), Vec::new());
+        let mut hashers = BTreeMap::new();
+        let mut frame = Vec::new();
         for (feed, message) in messages {
             frame.clear();
             message.write_frame(&mut frame);

@@ -19,23 +19,23 @@ pub struct Have {
     pub feed: FeedId,
     /// The sender's head, unless its copy is empty.
     pub head: Option<SignedHead>,
-    /// The entries that it can be asked for. The range from 0 is exact; later ones may have holes.
+    /// The entries that the sender can be asked for. The range from 0 is exact; later ones may have holes.
     pub held: Indices,
-    /// Whether it wants a `Have` in return.
+    /// Whether the sender wants a `Have` in return.
     pub ask: bool,
-    /// Whether it wants small appends pushed to it.
+    /// Whether the sender wants small appends pushed to it.
     pub wants_entries: bool,
-    /// The way to `head` from where the receiver is thought to be.
+    /// What leads to `head` from the length that the receiver is thought to have.
     pub growth: Option<Growth>,
-    /// The fork proof that it holds.
+    /// The fork proof that the sender holds.
     pub fork: Option<ForkSummary>,
-    /// The newest cosignature that it has of each witness.
+    /// The newest cosignature that the sender has of each witness.
     pub cosignatures: Vec<CosignedHead>,
-    /// The witnesses whose cosignatures it needs.
+    /// The witnesses whose cosignatures the sender needs.
     pub witnesses: Vec<PeerId>,
-    /// The pinned branches that it keeps beside its own.
+    /// The pinned branches that the sender keeps beside its own.
     pub branches: Vec<HeldBranch>,
-    /// If the feed is the root of an identity, what shows that.
+    /// If the feed is the root of an identity, the signature by which its key says so.
     pub identity_mark: Option<Signature>,
 }
 
@@ -44,7 +44,7 @@ pub struct Have {
 pub struct HeldBranch {
     /// The digest of the pin's head.
     pub digest: Digest,
-    /// The entries that it can be asked for.
+    /// The entries of the branch that the node can be asked for.
     pub held: Indices,
 }
 
@@ -73,13 +73,13 @@ fn held_ranges(held: Option<pb::Ranges>) -> Result<Indices, Malformed> {
 pub struct Growth {
     /// The length that the certificate starts from.
     pub from: u64,
-    /// From there to the head.
+    /// The certificate from `from` to the head.
     pub certificate: PrefixCertificate,
     /// All of the entries in between, or none.
     pub entries: Batch,
 }
 
-/// Enough about a fork proof to tell whose is better.
+/// Enough about a fork proof to tell which of two peers has the better one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ForkSummary {
     /// The proof's rank.
@@ -95,7 +95,7 @@ impl Proto for Have {
         pb::Have {
             feed: self.feed.to_proto(),
             head: self.head.as_ref().map(Proto::to_proto),
-            held: (!self.held.is_empty()).then(|| self.held.to_proto()),
+            held: if self.held.is_empty() { None } else { Some(self.held.to_proto()) },
             ask: self.ask,
             identity_mark: self.identity_mark.as_ref().map(Proto::to_proto),
             branches: self.branches.iter().map(Proto::to_proto).collect(),

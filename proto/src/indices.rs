@@ -9,7 +9,7 @@ use imbl::{OrdMap, ordmap::DiffItem};
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Indices {
     count: u64,
-    /// By their starts. None is empty, and no two touch.
+    /// The runs, keyed by their starts. No run is empty, and no two touch.
     runs: OrdMap<u64, Range<u64>>,
 }
 
@@ -28,17 +28,17 @@ impl Indices {
         Self::default()
     }
 
-    /// How many runs it has.
+    /// The number of runs.
     pub fn len(&self) -> usize {
         self.runs.len()
     }
 
-    /// How many indices it has.
+    /// The number of indices.
     pub fn count(&self) -> u64 {
         self.count
     }
 
-    /// Whether it has none.
+    /// Whether the set has no indices.
     pub fn is_empty(&self) -> bool {
         self.runs.is_empty()
     }
@@ -63,29 +63,30 @@ impl Indices {
         self.runs.get_prev(index).map(|(_, run)| run).filter(|run| run.contains(index))
     }
 
-    /// Whether it has `index`.
+    /// Whether the set has `index`.
     pub fn contains(&self, index: &u64) -> bool {
         self.get(index).is_some()
     }
 
-    /// The runs that have some of `range`, whole.
+    /// The runs that overlap `range`. They are not cut to it.
     pub fn overlapping<R: Borrow<Range<u64>>>(
         &self,
         range: R,
     ) -> impl DoubleEndedIterator<Item = &Range<u64>> + use<'_, R> {
         let range = range.borrow();
         let first = self.get(&range.start).map_or(range.start, |run| run.start);
-        let found = (!range.is_empty() && !self.is_empty()).then(|| self.runs.range(first..range.end));
+        let found =
+            if range.is_empty() || self.is_empty() { None } else { Some(self.runs.range(first..range.end)) };
         found.into_iter().flatten().map(|(_, run)| run)
     }
 
-    /// Whether it has some of `range`.
+    /// Whether the set has some of `range`.
     pub fn overlaps(&self, range: &Range<u64>) -> bool {
         !range.is_empty()
             && self.runs.get_prev(&(range.end - 1)).is_some_and(|(_, run)| run.end > range.start)
     }
 
-    /// The parts of `range` that it lacks, in order.
+    /// The parts of `range` that the set lacks, in order.
     pub fn gaps(&self, range: &Range<u64>) -> impl Iterator<Item = Range<u64>> + use<'_> {
         let mut rest = range.clone();
         std::iter::from_fn(move || {
@@ -96,7 +97,7 @@ impl Indices {
         })
     }
 
-    /// What turns the runs of `old` into these.
+    /// The changes that turn the runs of `old` into the runs of this set.
     pub fn changes_since<'a>(&'a self, old: &'a Self) -> impl Iterator<Item = RunChange> + 'a {
         old.runs.diff(&self.runs).map(|change| match change {
             DiffItem::Add(_, run) | DiffItem::Update { new: (_, run), .. } => RunChange::Set(run.clone()),
@@ -119,9 +120,10 @@ impl Indices {
         if range.is_empty() {
             return;
         }
+        // Absorb every run that overlaps or touches the range.
         while let Some((_, run)) = self.runs.get_prev(&range.end).filter(|(_, run)| run.end >= range.start) {
             range = range.start.min(run.start)..range.end.max(run.end);
-            self.take_run(run.clone());
+            self.remove_run(run.clone());
         }
         self.add_run(range);
     }
@@ -129,7 +131,7 @@ impl Indices {
     /// Takes out all of `range`.
     pub fn remove(&mut self, range: Range<u64>) {
         for run in self.overlapping(&range).cloned().collect::<Vec<_>>() {
-            self.take_run(run.clone());
+            self.remove_run(run.clone());
             self.add_run(run.start..range.start);
             self.add_run(range.end..run.end);
         }
@@ -147,7 +149,7 @@ impl Indices {
         }
     }
 
-    fn take_run(&mut self, run: Range<u64>) {
+    fn remove_run(&mut self, run: Range<u64>) {
         self.count -= run.end - run.start;
         self.runs.remove(&run.start);
     }

@@ -14,7 +14,7 @@ use crate::{
     WatchedFeed, array, pb,
 };
 
-/// Enough for a quorum's heads and our own. An outline with more might not fit a frame.
+/// Enough cuts for a quorum's heads and our own. An outline with more might not fit a frame.
 const MAX_CUTS: usize = tine_feed::MAX_WITNESSES + 1;
 
 /// One of a session's two streams. Entries have their own, so that they never delay a head.
@@ -64,7 +64,7 @@ pub enum Message {
     Relaying(Shards),
     /// Watch this feed for me.
     Watch(Box<WatchedFeed>),
-    /// Watch it no more.
+    /// Stop watching this feed.
     Unwatch(FeedId),
     /// I no longer watch for you, or no longer need you to.
     EndWatch,
@@ -73,8 +73,9 @@ pub enum Message {
 /// The subtree against which the asker will check entries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Anchor {
-    /// Where it lies.
+    /// Where the subtree lies.
     pub vertex: Vertex,
+    /// The first bytes of the label that the asker has for the subtree.
     hint: [u8; 16],
 }
 
@@ -107,7 +108,7 @@ pub struct Part {
     pub size: usize,
     /// Its bytes from the offset that was asked for.
     pub data: Bytes,
-    /// Empty but in the last part.
+    /// The entry's proof, in the last part. In the others it is empty.
     pub proof: RangeProof,
 }
 
@@ -115,7 +116,7 @@ pub struct Part {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Request {
-    /// Answer once all that you had to say has been said.
+    /// Answer once you have sent all that you owed me.
     Ping,
     /// The prefix certificate from a length to a checkpoint.
     Certificate { feed: FeedId, from: u64, to: Checkpoint },
@@ -148,9 +149,9 @@ impl Request {
 /// What a peer answers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Reply {
-    /// I cannot. For entries, I have none of them before this index.
+    /// I cannot answer. For entries, I have none of them before this index.
     Unavailable(u64),
-    /// I have said all that I had to say.
+    /// I have sent all that I owed you.
     Pong,
     /// The prefix certificate.
     Certificate(PrefixCertificate),
@@ -162,11 +163,11 @@ pub enum Reply {
     Part(Part),
     /// The differing entry.
     ForkEntry(Bytes),
-    /// In these shards, they are.
+    /// In these shards, my `Have`s are the same as yours.
     Resumed(Shards),
     /// Whether I have added the row, and if not, why.
     Joined(JoinAnswer),
-    /// I am.
+    /// I am your watcher.
     Watching(WatchReply),
 }
 
@@ -257,8 +258,8 @@ impl Proto for Request {
                 count: range.end - range.start,
                 anchor_height: anchor.vertex.height().into(),
                 anchor_hint: anchor.hint.to_vec().into(),
-                max_bytes: portion.map_or(0, |it| it.max_bytes as u32),
-                offset: portion.map_or(0, |it| it.offset as u32),
+                max_bytes: portion.map_or(0, |portion| portion.max_bytes as u32),
+                offset: portion.map_or(0, |portion| portion.offset as u32),
             }),
             Self::ForkEntry { feed, digest } => {
                 Kind::ForkEntry(pb::ForkEntryRequest { feed: feed.to_proto(), digest: digest.to_proto() })
@@ -296,9 +297,12 @@ impl Proto for Request {
                     .filter(|vertex| !range.is_empty() && range.end <= vertex.end())
                     .ok_or(Malformed("request for entries"))?;
                 let anchor = Anchor { vertex, hint: array(&request.anchor_hint, "anchor")? };
-                let portion =
-                    Portion { offset: request.offset as usize, max_bytes: request.max_bytes as usize };
-                let portion = (portion.max_bytes > 0).then_some(portion);
+                let portion = match request.max_bytes {
+                    0 => None,
+                    max_bytes => {
+                        Some(Portion { offset: request.offset as usize, max_bytes: max_bytes as usize })
+                    }
+                };
                 Self::Entries { feed: FeedId::from_proto(request.feed)?, range, anchor, portion }
             }
             Some(Kind::ForkEntry(request)) => Self::ForkEntry {

@@ -8,20 +8,20 @@ use tine_feed::{
 
 use crate::{Indices, pb};
 
-/// Bytes do not have the shape of a message. It names the part at fault.
+/// Bytes do not have the shape of a message. The text names the part at fault.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("malformed {0}")]
 pub struct Malformed(pub &'static str);
 
 /// A value with a protobuf form.
 pub trait Proto: Sized {
-    /// That form.
+    /// The protobuf form.
     type Form;
 
-    /// Converts to it.
+    /// Converts to the protobuf form.
     fn to_proto(&self) -> Self::Form;
 
-    /// Converts from it, checking shapes and sizes.
+    /// Converts from the protobuf form, checking shapes and sizes.
     fn from_proto(form: Self::Form) -> Result<Self, Malformed>;
 
     /// Converts from a field that must be present.
@@ -101,7 +101,7 @@ impl Proto for PrefixCertificate {
     }
 
     fn from_proto(bytes: Bytes) -> Result<Self, Malformed> {
-        // No cover has more than two labels of each height.
+        // Of each of the 63 heights, `cover(0..s)` has at most one label and `cover(s..t)` at most two.
         if bytes.len() > 3 * 63 * 32 {
             return Err(Malformed("certificate"));
         }
@@ -149,14 +149,20 @@ impl Proto for Indices {
     type Form = pb::Ranges;
 
     fn to_proto(&self) -> pb::Ranges {
-        let mut last = 0;
-        let edges = self.iter().flat_map(|range| [range.start, range.end]);
-        pb::Ranges { runs: edges.map(|edge| edge - std::mem::replace(&mut last, edge)).collect() }
+        let mut runs = Vec::new();
+        let mut end = 0;
+        for range in self.iter() {
+            let (absent, present) = (range.start - end, range.end - range.start);
+            runs.extend([absent, present]);
+            end = range.end;
+        }
+        pb::Ranges { runs }
     }
 
     fn from_proto(ranges: pb::Ranges) -> Result<Self, Malformed> {
         let (pairs, []) = ranges.runs.as_chunks() else { return Err(Malformed("ranges")) };
-        let (mut set, mut end) = (Self::new(), 0u64);
+        let mut set = Self::new();
+        let mut end = 0u64;
         for &[absent, present] in pairs {
             let start = end.saturating_add(absent);
             end = start.saturating_add(present);
@@ -194,9 +200,9 @@ impl Proto for Comparison {
         pb::Comparison { length: self.length, first, second }
     }
 
-    fn from_proto(part: pb::Comparison) -> Result<Self, Malformed> {
-        let certificates = [Proto::from_proto(part.first)?, Proto::from_proto(part.second)?];
-        Ok(Self { length: part.length, certificates })
+    fn from_proto(form: pb::Comparison) -> Result<Self, Malformed> {
+        let certificates = [Proto::from_proto(form.first)?, Proto::from_proto(form.second)?];
+        Ok(Self { length: form.length, certificates })
     }
 }
 

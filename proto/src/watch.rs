@@ -12,11 +12,11 @@ use crate::{
 pub struct WatchRequest {
     /// How many feeds there are to watch.
     pub feeds: u32,
-    /// Of the [`WatchedFeed`]s that would list them.
+    /// The fingerprints of the [`WatchedFeed`] messages that would list those feeds.
     pub fingerprints: Fingerprints,
 }
 
-/// Agrees to be one.
+/// Agrees to be a watcher.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WatchReply {
     /// The shards whose feeds need not be listed again.
@@ -32,7 +32,7 @@ pub struct WatchedFeed {
     pub feed: FeedId,
     /// Its fork proof, or else its head, if the node has either.
     pub known: Option<Announcement>,
-    /// Whether to put that into gossip now.
+    /// Whether the watcher should put `known` into gossip now.
     pub publish: bool,
 }
 

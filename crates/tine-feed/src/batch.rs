@@ -41,7 +41,8 @@ impl Batch {
 
     /// Checks and wraps bytes that are packed already.
     pub fn from_packed(packed: Bytes) -> Result<Self, BatchError> {
-        let (mut rest, mut count, mut payload_size) = (&packed[..], 0, 0);
+        let mut rest = &packed[..];
+        let (mut count, mut payload_size) = (0, 0);
         while !rest.is_empty() {
             payload_size += take_entry(&mut rest)?.len();
             count += 1;
@@ -64,7 +65,7 @@ impl Batch {
         self.payload_size
     }
 
-    /// Whether it has no entries.
+    /// Whether the batch has no entries.
     pub fn is_empty(&self) -> bool {
         self.count == 0
     }
@@ -111,7 +112,7 @@ pub struct BatchBuilder {
 }
 
 impl BatchBuilder {
-    /// One with room for `size` packed bytes.
+    /// An empty builder with room for `size` packed bytes.
     pub fn with_capacity(size: usize) -> Self {
         Self { packed: Vec::with_capacity(size), ..Self::default() }
     }

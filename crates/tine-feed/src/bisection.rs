@@ -24,7 +24,7 @@ impl Bisection {
         self.heads[1]
     }
 
-    /// The greatest length at which they have been seen to agree.
+    /// The greatest length at which the histories have been seen to agree.
     pub fn agreed(&self) -> u64 {
         self.agree.as_ref().map_or(0, |agree| agree.length)
     }
@@ -35,11 +35,15 @@ impl Bisection {
         let ours = PrefixCertificate::gather(ours, length, self.heads[0].length())?;
         let comparison = Comparison { length, certificates: [ours, theirs] };
         let [our_digest, their_digest] = comparison.open(&self.heads).ok()?;
-        *(if our_digest == their_digest { &mut self.agree } else { &mut self.differ }) = Some(comparison);
+        if our_digest == their_digest {
+            self.agree = Some(comparison);
+        } else {
+            self.differ = Some(comparison);
+        }
         Some(())
     }
 
-    /// Compares them at each of `lengths` that narrows the search and for which both have the labels.
+    /// Compares the histories at each of `lengths` that narrows the search and for which both sides have labels.
     pub fn compare_at(
         &mut self,
         ours: &impl Labels,
@@ -56,9 +60,10 @@ impl Bisection {
         }
     }
 
-    /// The length to compare at next, until a difference is located. `None` if none has been seen.
+    /// The length to compare at next. `None` if no difference has been seen, or the first one is located.
     pub fn midpoint(&self) -> Option<u64> {
-        Some(self.agreed().midpoint(self.differ.as_ref()?.length)).filter(|&middle| middle > self.agreed())
+        let middle = self.agreed().midpoint(self.differ.as_ref()?.length);
+        if middle > self.agreed() { Some(middle) } else { None }
     }
 
     /// The best proof that the comparisons give, if they showed a difference.

@@ -1,4 +1,4 @@
-//! Witnesses vouching for heads, so that a split is stopped before it is believed.
+//! Witnesses vouching for heads, so that a fork is caught before a follower accepts either branch.
 
 use std::collections::BTreeSet;
 
@@ -15,11 +15,11 @@ pub const MAX_WITNESSES: usize = 16;
 pub struct CosignedHead {
     /// The author's head.
     pub head: SignedHead,
-    /// Who is said to vouch for it.
+    /// The witness that is claimed to vouch for the head.
     pub witness: PeerId,
-    /// When, by the witness's clock, in seconds since the Unix epoch.
+    /// When the witness signed, by its own clock, in seconds since the Unix epoch.
     pub time: u64,
-    /// Said to be of `"tine/1/cosign" ‖ feed ‖ be64(length) ‖ digest ‖ be64(time)`.
+    /// Claimed to be the witness's signature of `"tine/1/cosign" ‖ feed ‖ be64(length) ‖ digest ‖ be64(time)`.
     pub signature: Signature,
 }
 
@@ -45,7 +45,7 @@ pub struct Cosignature {
 }
 
 impl Cosignature {
-    /// The head that it vouches for, and so also for every prefix of it.
+    /// The cosigned head. The witness vouches for every prefix of that head too.
     pub fn head(&self) -> Head {
         self.signed.head.verified_earlier(self.feed)
     }
@@ -55,12 +55,12 @@ impl Cosignature {
         self.signed.head.checkpoint.length
     }
 
-    /// Who gave it.
+    /// The witness that signed.
     pub fn witness(&self) -> PeerId {
         self.signed.witness
     }
 
-    /// The form in which it travels.
+    /// The cosignature as it is sent and stored.
     pub fn signed(&self) -> CosignedHead {
         self.signed
     }
@@ -136,10 +136,10 @@ pub struct Endorsement {
 }
 
 impl Endorsement {
-    /// The longest head beyond `ours` for which enough witnesses have cosigned it or a continuation.
+    /// Finds the longest head beyond `ours` that a quorum vouches for, by cosigning it or a continuation of it.
     ///
     /// Witnesses of a busy feed seldom sign the same length, so `labels` must show how their heads
-    /// continue one another. Cosignatures for which it does not are left out.
+    /// continue one another. A cosignature that the labels cannot link is left out.
     pub fn find(
         quorum: &Quorum,
         ours: Option<&Head>,
@@ -147,27 +147,36 @@ impl Endorsement {
         labels: &impl Labels,
     ) -> Option<Self> {
         let link = |shorter: Option<&Head>, longer: &Head| {
-            let certificate =
-                PrefixCertificate::gather(labels, shorter.map_or(0, Head::length), longer.length())?;
-            relate(shorter, longer, &certificate)
-                .ok()
-                .filter(|relation| !matches!(relation, Relation::Fork(_)))
+            let from = shorter.map_or(0, Head::length);
+            let certificate = PrefixCertificate::gather(labels, from, longer.length())?;
+            match relate(shorter, longer, &certificate) {
+                Ok(Relation::Fork(_)) | Err(_) => None,
+                Ok(relation) => Some(relation),
+            }
         };
         let mut chain: Vec<Cosignature> = offered.to_vec();
-        chain.retain(|it| quorum.witnesses.contains(&it.witness()) && link(None, &it.head()).is_some());
-        chain.sort_by_key(|cosignature| std::cmp::Reverse(cosignature.length()));
-        let (longest, mut heard) = (chain.first()?.head(), BTreeSet::new());
-        chain.retain(|it| link(Some(&it.head()), &longest).is_some() && heard.insert(it.witness()));
+        chain.retain(|cosigned| {
+            quorum.witnesses.contains(&cosigned.witness()) && link(None, &cosigned.head()).is_some()
+        });
+        chain.sort_by_key(|cosigned| std::cmp::Reverse(cosigned.length()));
 
+        // Of the heads that the longest continues, keep each witness's longest.
+        let longest = chain.first()?.head();
+        let mut witnesses = BTreeSet::new();
+        chain.retain(|cosigned| {
+            link(Some(&cosigned.head()), &longest).is_some() && witnesses.insert(cosigned.witness())
+        });
+
+        // The longest come first, so the first `required` witnesses all vouch for this head.
         let head = chain.get(quorum.required - 1)?.head();
         let Relation::Extends(extension) = link(ours, &head)? else { return None };
-        chain.retain(|cosignature| cosignature.length() >= head.length());
+        chain.retain(|cosigned| cosigned.length() >= head.length());
         let cuts: Vec<u64> = chain.iter().map(Cosignature::length).collect();
         let evidence = Outline::gather(labels, &cuts, longest.length())?;
         Some(Self { quorum: quorum.clone(), extension, cosignatures: chain, evidence })
     }
 
-    /// The quorum that it satisfies.
+    /// The quorum that vouches for the head.
     pub fn quorum(&self) -> &Quorum {
         &self.quorum
     }
@@ -177,12 +186,12 @@ impl Endorsement {
         &self.extension
     }
 
-    /// The cosignatures, of that head and of longer ones.
+    /// The cosignatures of the endorsed head and of longer ones.
     pub fn cosignatures(&self) -> &[Cosignature] {
         &self.cosignatures
     }
 
-    /// What shows others that the longer ones continue it.
+    /// The labels that show others that the longer cosigned heads continue the endorsed one.
     pub fn evidence(&self) -> &Outline {
         &self.evidence
     }

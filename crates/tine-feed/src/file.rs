@@ -8,33 +8,33 @@ use crate::{
     tree::{Checkpoint, MAX_LENGTH},
 };
 
-/// How many of a file's bytes each chunk has, but the last.
+/// The size of each chunk of a file, in bytes. The last chunk may be smaller.
 pub const CHUNK_SIZE: usize = 64 << 10;
 
-/// What the entry that attaches a file starts with, once it is opened. Its tag follows.
+/// The first bytes of an entry that attaches a file, after any decryption. The file's tag follows them.
 pub const FILE_ENTRY_START: &[u8] = b"tine/1/file\n";
 
 const MARK_SIZE: usize = 8;
 const NO_SIGNATURE: Signature = Signature([0; 64]);
 
-/// An empty file has one empty chunk, since an empty tree has no head.
+/// How many chunks a file has. An empty file has one empty chunk, since an empty tree has no head.
 pub fn chunk_count(file_size: u64) -> u64 {
     file_size.div_ceil(CHUNK_SIZE as u64).max(1)
 }
 
-/// What the tags in one feed start with. It differs between feeds, so no ordinary entry has it by chance.
+/// The first bytes of every file tag in one feed. Each feed has its own mark, so no ordinary entry has it by chance.
 #[derive(Clone, Copy, Debug)]
 pub struct FileMark([u8; MARK_SIZE]);
 
 /// The part of an entry by which anyone can find its file, even without the read key: a mark, and a hash of the head.
 ///
-/// In an encrypted entry it takes the place of the nonce. It is as unique as a random one, since the chunks under
+/// In an encrypted entry the tag serves as the nonce. It is as unique as a random nonce, since the chunks under
 /// its hash have random nonces themselves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FileTag(pub [u8; 24]);
 
 impl FileMark {
-    /// Of `feed`.
+    /// The mark of `feed`.
     pub fn of(feed: FeedId) -> Self {
         let hash = blake3::derive_key("tine/1/file-mark", &feed.0);
         Self(std::array::from_fn(|position| hash[position]))
@@ -69,7 +69,7 @@ impl SignedHead {
         Self { checkpoint, signature: NO_SIGNATURE }
     }
 
-    /// Checks that it is the head of `file`, which the entry at `index` of `feed` attaches.
+    /// Checks that this is the head of `file`, which the entry at `index` of `feed` attaches.
     pub fn verify_as_file(self, file: FeedId, feed: FeedId, index: u64) -> Result<Head, BadSignature> {
         let is_sound = (1..=MAX_LENGTH).contains(&self.checkpoint.length)
             && self.signature == NO_SIGNATURE

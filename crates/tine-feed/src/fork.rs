@@ -32,7 +32,7 @@ impl std::fmt::Display for Branch {
 pub struct Comparison {
     /// Where the histories are compared.
     pub length: u64,
-    /// From there to the first head, and to the second.
+    /// The certificates from `length` to the first head, and to the second.
     pub certificates: [PrefixCertificate; 2],
 }
 
@@ -55,7 +55,7 @@ pub struct ForkClaim {
     pub feed: FeedId,
     /// A head of each history.
     pub heads: [SignedHead; 2],
-    /// A length at which they differ.
+    /// A length at which the histories differ.
     pub differ: Comparison,
     /// A smaller length at which they are the same.
     pub agree: Option<Comparison>,
@@ -71,7 +71,7 @@ pub enum ForkError {
     /// A certificate does not open its head.
     #[error("the certificate from length {length} to the {branch} head is wrong: {cause}")]
     Certificate {
-        /// Where it starts.
+        /// The length from which the certificate starts.
         length: u64,
         /// Which head it should open.
         branch: Branch,
@@ -98,7 +98,7 @@ impl ForkClaim {
         ForkProof::new([first?, second?], self.differ, self.agree)
     }
 
-    /// Its place among the proofs for its feed, were it valid.
+    /// The rank that the proof has if the claim is valid.
     pub fn rank(&self) -> ForkRank {
         let mut hasher = blake3::Hasher::new();
         for SignedHead { checkpoint, signature } in &self.heads {
@@ -123,7 +123,8 @@ pub struct ForkRank {
 }
 
 impl ForkRank {
-    /// Whether it differs earlier than `other`, else agrees longer, else wins the tie.
+    /// Whether this proof is better than `other`. The earlier difference wins, then the longer agreement, then
+    /// the smaller tiebreak.
     pub fn beats(&self, other: &Self) -> bool {
         let key = |rank: &Self| (rank.differ, Reverse(rank.agreed), rank.tiebreak);
         key(self) < key(other)
@@ -163,17 +164,18 @@ impl ForkProof {
         Ok(Self { claim: Box::new(claim), differing, agreed })
     }
 
-    /// The proof from a certificate that opened `longer` to another digest than `shorter` has.
+    /// The proof for heads that conflict: `certificate` shows that `longer` had the digest `opened` at the length
+    /// of `shorter`, whose own digest is different.
     pub(crate) fn from_conflict(
         shorter: Head,
         longer: Head,
-        link: PrefixCertificate,
+        certificate: PrefixCertificate,
         opened: Digest,
     ) -> Self {
         let claim = ForkClaim {
             feed: shorter.feed(),
             heads: [shorter.signed(), longer.signed()],
-            differ: Comparison { length: shorter.length(), certificates: [Default::default(), link] },
+            differ: Comparison { length: shorter.length(), certificates: [Default::default(), certificate] },
             agree: None,
         };
         Self { claim: Box::new(claim), differing: [shorter.digest(), opened], agreed: Checkpoint::empty() }
@@ -186,14 +188,14 @@ impl ForkProof {
         if heads[0].checkpoint > heads[1].checkpoint {
             heads.reverse();
             self.differing.reverse();
-            for part in agree.iter_mut().chain([differ]) {
-                part.certificates.reverse();
+            for comparison in agree.iter_mut().chain([differ]) {
+                comparison.certificates.reverse();
             }
         }
         self
     }
 
-    /// The form in which it travels.
+    /// The proof as it is sent and stored.
     pub fn claim(&self) -> &ForkClaim {
         &self.claim
     }
@@ -223,13 +225,13 @@ impl ForkProof {
         self.claim.differ.length == self.agreed.length + 1
     }
 
-    /// Whether a copy of this length has yet to reach the agreed entries, or holds nothing at all.
+    /// Whether a copy of `length` entries may still grow: it is empty, or shorter than the agreed length.
     #[doc(hidden)]
     pub fn lets_grow(&self, length: u64) -> bool {
         length < self.agreed.length.max(1)
     }
 
-    /// Its place among the proofs for its feed.
+    /// The proof's rank among the proofs for its feed.
     pub fn rank(&self) -> ForkRank {
         self.claim.rank()
     }

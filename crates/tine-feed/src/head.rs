@@ -10,12 +10,12 @@ use crate::{
 pub struct SignedHead {
     /// What was signed.
     pub checkpoint: Checkpoint,
-    /// Said to be of `"tine/1/head" ‖ feed ‖ be64(length) ‖ digest`.
+    /// Claimed to be the author's signature of `"tine/1/head" ‖ feed ‖ be64(length) ‖ digest`.
     pub signature: Signature,
 }
 
 impl SignedHead {
-    /// Checks that the author of `feed` signed it.
+    /// Checks that the author of `feed` signed this head.
     pub fn verify(self, feed: FeedId) -> Result<Head, BadSignature> {
         if !(1..=MAX_LENGTH).contains(&self.checkpoint.length) {
             return Err(BadSignature);
@@ -38,7 +38,7 @@ pub struct Head {
 }
 
 impl Head {
-    /// The feed that it is a head of.
+    /// The feed that the head belongs to.
     pub fn feed(&self) -> FeedId {
         self.feed
     }
@@ -58,20 +58,21 @@ impl Head {
         self.signed.checkpoint
     }
 
-    /// The form in which it travels.
+    /// The head as it is sent and stored.
     pub fn signed(&self) -> SignedHead {
         self.signed
     }
 }
 
 impl AuthorKey {
-    /// Signs the log that `pool` stands for. An empty log has no head, nor has an overlong one.
+    /// Signs the log that `pool` stands for. Gives `None` if the log is empty or too long.
     pub fn sign(&self, pool: &DigestPool) -> Option<Head> {
         let (feed, checkpoint) = (self.id(), pool.checkpoint());
-        (1..=MAX_LENGTH).contains(&checkpoint.length).then(|| {
-            let signature = self.sign_bytes(&signed_bytes(feed, checkpoint));
-            Head { feed, signed: SignedHead { checkpoint, signature } }
-        })
+        if !(1..=MAX_LENGTH).contains(&checkpoint.length) {
+            return None;
+        }
+        let signature = self.sign_bytes(&signed_bytes(feed, checkpoint));
+        Some(Head { feed, signed: SignedHead { checkpoint, signature } })
     }
 }
 

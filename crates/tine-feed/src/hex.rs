@@ -10,9 +10,12 @@ pub struct Hex<const N: usize>(pub(crate) [u8; N]);
 impl<const N: usize> Hex<N> {
     /// Reads exactly `2 * N` digits, in either case.
     pub(crate) fn parse(text: &str) -> Option<Self> {
+        if text.len() != 2 * N {
+            return None;
+        }
         let mut bytes = [0; N];
-        let fits = text.len() == 2 * N;
-        (fits && HEXLOWER_PERMISSIVE.decode_mut(text.as_bytes(), &mut bytes).is_ok()).then_some(Self(bytes))
+        HEXLOWER_PERMISSIVE.decode_mut(text.as_bytes(), &mut bytes).ok()?;
+        Some(Self(bytes))
     }
 
     pub(crate) fn encode(&self) -> String {

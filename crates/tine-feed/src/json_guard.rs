@@ -3,13 +3,13 @@
 /// Nothing that tine writes is nested half as deep.
 const MAX_DEPTH: usize = 32;
 
-/// Watches JSON text go by. Text that is not JSON passes, and is left to the parser.
+/// Checks JSON text against limits, a piece at a time. Text that is not JSON passes, and is left to the parser.
 pub struct JsonGuard {
     longest_string: usize,
     values_left: usize,
     depth: usize,
-    /// How many bytes the string that is open has so far.
-    string: Option<usize>,
+    /// Inside a string, how many of its bytes have been read.
+    string_size: Option<usize>,
     is_after_backslash: bool,
 }
 
@@ -26,15 +26,21 @@ pub enum Excess {
 }
 
 impl JsonGuard {
-    /// For text with at most these many bytes in one string, and these many values.
+    /// A guard that allows `longest_string` bytes in one string, and about `most_values` values: it counts commas.
     pub fn new(longest_string: usize, most_values: usize) -> Self {
-        Self { longest_string, values_left: most_values, depth: 0, string: None, is_after_backslash: false }
+        Self {
+            longest_string,
+            values_left: most_values,
+            depth: 0,
+            string_size: None,
+            is_after_backslash: false,
+        }
     }
 
     /// Takes the next bytes of the text.
     pub fn check(&mut self, text: &[u8]) -> Result<(), Excess> {
         for &byte in text {
-            match self.string {
+            match self.string_size {
                 Some(size) => self.within_string(size, byte)?,
                 None => self.between_strings(byte)?,
             }
@@ -45,13 +51,14 @@ impl JsonGuard {
     fn within_string(&mut self, size: usize, byte: u8) -> Result<(), Excess> {
         let is_escaped = self.is_after_backslash;
         self.is_after_backslash = byte == b'\\' && !is_escaped;
-        self.string = (byte != b'"' || is_escaped).then_some(size + 1);
+        let ends_string = byte == b'"' && !is_escaped;
+        self.string_size = if ends_string { None } else { Some(size + 1) };
         if size > self.longest_string { Err(Excess::String) } else { Ok(()) }
     }
 
     fn between_strings(&mut self, byte: u8) -> Result<(), Excess> {
         match byte {
-            b'"' => self.string = Some(0),
+            b'"' => self.string_size = Some(0),
             b',' => self.values_left = self.values_left.checked_sub(1).ok_or(Excess::Values)?,
             b'[' | b'{' if self.depth == MAX_DEPTH => return Err(Excess::Depth),
             b'[' | b'{' => self.depth += 1,

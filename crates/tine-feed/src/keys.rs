@@ -45,7 +45,8 @@ impl FromStr for FeedId {
     fn from_str(text: &str) -> Result<Self, IdError> {
         let text = text.trim();
         match (Hex::parse(text), text.chars().count()) {
-            (Some(Hex(bytes)), _) => Some(Self(bytes)).filter(Self::is_usable).ok_or(IdError::NotAKey),
+            (Some(Hex(bytes)), _) if Self(bytes).is_usable() => Ok(Self(bytes)),
+            (Some(_), _) => Err(IdError::NotAKey),
             (None, 64) => Err(IdError::NotHex),
             (None, length) => Err(IdError::Length(length)),
         }
@@ -180,7 +181,7 @@ fn strong_key(public: &[u8; 32]) -> Option<VerifyingKey> {
     VerifyingKey::from_bytes(public).ok().filter(|key| !key.is_weak())
 }
 
-/// Strict, and never batched, so that all nodes agree on which signatures are valid.
+/// Checks a signature. The check is strict and never batched, so that all nodes agree on which signatures are valid.
 pub(crate) fn verify(public: &[u8; 32], message: &[u8], signature: &Signature) -> Result<(), BadSignature> {
     let signature = ed25519_dalek::Signature::from_bytes(&signature.0);
     strong_key(public).ok_or(BadSignature)?.verify_strict(message, &signature).map_err(|_| BadSignature)

@@ -51,10 +51,10 @@ impl ReadKey {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum SealError {
-    /// It is sealed, and there is no key.
+    /// The entry is sealed, and there is no key.
     #[error("it is encrypted, and this node has no read key; follow the feed by a link that is not blind")]
     NoKey,
-    /// It is sealed under another key.
+    /// The entry is sealed under another key.
     #[error(
         "it is encrypted, and this node's read key is the wrong one; follow the feed by its author's link"
     )]
@@ -64,10 +64,10 @@ pub enum SealError {
         "it is not encrypted as its link promised; if the feed is public, purge it and follow it by its id"
     )]
     Malformed,
-    /// In a group, it is no grant or message, or does not open under the key that its grant commits to.
+    /// In a group, the entry is no grant or message, or does not open under the key that its grant commits to.
     #[error("its author has not encrypted it as a group requires; the group goes on without it")]
     Garbled,
-    /// In a group, its author knew of this member, and made no grant to it.
+    /// In a group, the entry's author knew of this member, and made no grant to it.
     #[error("its author has left this member out of a key, and so out of all that it writes under that key")]
     LeftOut,
 }
@@ -81,14 +81,16 @@ pub struct Sealer {
 }
 
 impl Sealer {
-    /// For `feed`, with its read key if that is known.
+    /// A sealer for `feed`, with the feed's read key if that is known.
     pub fn new(feed: FeedId, key: Option<&ReadKey>) -> Self {
         let mut header = [0; HEADER_SIZE];
         header[..MARK_SIZE].copy_from_slice(&blake3::derive_key("tine/1/private-mark", &feed.0)[..MARK_SIZE]);
         // Poly1305 lets one ciphertext open under two keys, with which an author could show two
         // stories without forking. A hash of the key in each entry rules that out.
         let derive = |context, key: &ReadKey| Zeroizing::new(blake3::derive_key(context, key.as_bytes()));
-        key.inspect(|key| header[MARK_SIZE..].copy_from_slice(&*derive("tine/1/private-commitment", key)));
+        if let Some(key) = key {
+            header[MARK_SIZE..].copy_from_slice(&*derive("tine/1/private-commitment", key));
+        }
         let cipher = key.map(|key| XChaCha20Poly1305::new((&*derive("tine/1/private-cipher", key)).into()));
         Self { feed, header, cipher }
     }
@@ -122,10 +124,10 @@ impl Sealer {
         self.seal_with(index, entry, vec![tag.0])
     }
 
-    /// A sealed entry from its nonce on.
+    /// The bytes of `entry` from its nonce on, if it is sealed.
     #[doc(hidden)]
     pub fn after_header<'a>(&self, entry: &'a [u8]) -> Option<&'a [u8]> {
-        entry.get(HEADER_SIZE..).filter(|_| self.is_sealed(entry))
+        if self.is_sealed(entry) { entry.get(HEADER_SIZE..) } else { None }
     }
 
     fn seal_with(
@@ -135,45 +137,48 @@ impl Sealer {
         nonces: Vec<[u8; NONCE_SIZE]>,
     ) -> Result<Batch, BatchError> {
         let Some(cipher) = &self.cipher else { return Ok(batch) };
-        let (mut sealed, mut buffer) =
-            (BatchBuilder::with_capacity(batch.packed().len() + (OVERHEAD + 1) * batch.len()), Vec::new());
-        let outcome = (start..).zip(batch.iter().zip(nonces)).try_for_each(|(index, (entry, nonce))| {
+        let mut sealed = BatchBuilder::with_capacity(batch.packed().len() + (OVERHEAD + 1) * batch.len());
+        let mut buffer = Vec::new();
+        for (index, (entry, nonce)) in (start..).zip(batch.iter().zip(nonces)) {
             buffer.clear();
             for part in [&self.header[..], &nonce, entry] {
                 buffer.extend_from_slice(part);
             }
             let body = (&mut buffer[HEADER_SIZE + NONCE_SIZE..]).into();
-            let tag = cipher.encrypt_inout_detached(&nonce.into(), &self.place(index), body);
+            let tag = cipher.encrypt_inout_detached(&nonce.into(), &self.associated_data(index), body);
             buffer.extend(tag.map_err(|_| BatchError::TooLarge(entry.len() as u64))?);
-            sealed.push(&buffer)
-        });
-        outcome.map(|()| sealed.finish())
+            sealed.push(&buffer)?;
+        }
+        Ok(sealed.finish())
     }
 
-    /// What the author wrote at `index`, or `None` if that is `entry` itself.
+    /// Decrypts the entry at `index`. Gives `None` for an entry of a public feed, which needs no decryption.
     pub fn open(&self, index: u64, entry: &[u8]) -> Result<Option<Vec<u8>>, SealError> {
-        let cipher = match &self.cipher {
-            None if self.is_sealed(entry) => return Err(SealError::NoKey),
-            None => return Ok(None),
-            Some(_) if self.is_sealed(entry) && !entry.starts_with(&self.header) => {
-                return Err(SealError::WrongKey);
-            }
-            Some(cipher) => cipher,
+        let Some(cipher) = &self.cipher else {
+            return if self.is_sealed(entry) { Err(SealError::NoKey) } else { Ok(None) };
         };
+        if self.is_sealed(entry) && !entry.starts_with(&self.header) {
+            return Err(SealError::WrongKey);
+        }
         let open = || {
             let (nonce, rest) = entry.strip_prefix(&self.header)?.split_first_chunk::<NONCE_SIZE>()?;
             let (body, tag) = rest.split_last_chunk::<TAG_SIZE>()?;
             let mut body = body.to_vec();
             cipher
-                .decrypt_inout_detached(nonce.into(), &self.place(index), (&mut body[..]).into(), tag.into())
+                .decrypt_inout_detached(
+                    nonce.into(),
+                    &self.associated_data(index),
+                    (&mut body[..]).into(),
+                    tag.into(),
+                )
                 .ok()?;
             Some(body)
         };
         open().map(Some).ok_or(SealError::Malformed)
     }
 
-    /// The associated data, which ties an entry to its feed and index.
-    fn place(&self, index: u64) -> Vec<u8> {
+    /// Ties an encrypted entry to its feed and index.
+    fn associated_data(&self, index: u64) -> Vec<u8> {
         [&self.feed.0[..], &index.to_be_bytes()].concat()
     }
 }

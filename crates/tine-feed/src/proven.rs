@@ -13,9 +13,10 @@ pub const LANDMARK_HEIGHT: u8 = 6;
 /// From this size on, an entry's leaf is cheaper to keep than to recompute.
 const LARGE_ENTRY: usize = 4 << 10;
 
-fn is_landmark(tile: &Tile, latest_entry_size: usize) -> bool {
+/// Whether the label of `tile` is worth keeping. For a leaf, `entry_size` is the size of its entry.
+fn is_landmark(tile: &Tile, entry_size: usize) -> bool {
     match tile.vertex.height() {
-        0 => latest_entry_size >= LARGE_ENTRY,
+        0 => entry_size >= LARGE_ENTRY,
         height => height >= LANDMARK_HEIGHT,
     }
 }
@@ -49,23 +50,25 @@ impl ProvenEntries {
     /// Checks that `batch` holds the entries from `start` on in the subtree `anchor`.
     pub fn verify(anchor: Tile, start: u64, batch: Batch, proof: &RangeProof) -> Result<Self, ProofError> {
         let range = start..start.saturating_add(batch.len() as u64);
-        let (mut tiles, entry_size) = (Vec::new(), Cell::new(0));
+        let mut tiles = Vec::new();
+        // The size of the entry that was hashed last, which is the one whose leaf is being visited.
+        let entry_size = Cell::new(0);
         let leaves = batch.iter().inspect(|entry| entry_size.set(entry.len())).map(Label::leaf);
         proof.verify(anchor, start, leaves, |tile| {
-            let beside = tile.vertex.end() <= range.start || tile.vertex.start() >= range.end;
-            if beside || is_landmark(&tile, entry_size.get()) {
+            let is_outside_range = tile.vertex.end() <= range.start || tile.vertex.start() >= range.end;
+            if is_outside_range || is_landmark(&tile, entry_size.get()) {
                 tiles.push(tile);
             }
         })?;
         Ok(Self { anchor, start, batch, tiles })
     }
 
-    /// The subtree that they were checked against. They are as good as it is.
+    /// The subtree that the entries were checked against. Trust them only if you trust this anchor.
     pub fn anchor(&self) -> Tile {
         self.anchor
     }
 
-    /// Their indices.
+    /// The indices of the entries.
     pub fn range(&self) -> Range<u64> {
         self.start..self.start + self.batch.len() as u64
     }

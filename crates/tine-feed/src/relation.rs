@@ -25,7 +25,7 @@ pub struct Extension {
 }
 
 impl Extension {
-    /// The checkpoint that it continues.
+    /// The checkpoint that the head continues.
     pub fn base(&self) -> Checkpoint {
         self.base
     }

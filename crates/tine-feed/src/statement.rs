@@ -32,7 +32,7 @@ impl PlacedEntry {
         &self.entry
     }
 
-    /// The feed just after it.
+    /// The checkpoint of the feed just after this entry.
     pub(crate) fn checkpoint(&self) -> Option<Checkpoint> {
         let mut pool = Outline::from_labels(&[], self.index, &self.identifier).ok()?.pool();
         pool.push(Label::leaf(&self.entry), drop);
@@ -40,7 +40,7 @@ impl PlacedEntry {
     }
 }
 
-/// The feed had a certain digest at a length up to that of a signed head.
+/// Proves that a signed head continues a checkpoint, which may be the head's own.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PrefixProof {
     pub(crate) head: Head,
@@ -49,18 +49,15 @@ pub struct PrefixProof {
 }
 
 impl PrefixProof {
-    /// The proof for the first `length` entries, if `labels` has what it takes.
+    /// The proof for the first `length` entries, if `labels` has the needed labels.
     pub fn gather(labels: &impl Labels, length: u64, head: Head) -> Option<Self> {
         let certificate = PrefixCertificate::gather(labels, length, head.length())?;
         Some(Self { head, prefix: certificate.open(length, head.checkpoint()).ok()?, certificate })
     }
 
     pub(crate) fn check(head: Head, prefix: Checkpoint, certificate: PrefixCertificate) -> Option<Self> {
-        (certificate.open(prefix.length, head.checkpoint()) == Ok(prefix)).then_some(Self {
-            head,
-            prefix,
-            certificate,
-        })
+        let is_valid = certificate.open(prefix.length, head.checkpoint()) == Ok(prefix);
+        is_valid.then_some(Self { head, prefix, certificate })
     }
 
     /// The signed head.
@@ -68,13 +65,13 @@ impl PrefixProof {
         self.head
     }
 
-    /// What it continues.
+    /// The checkpoint that the head continues.
     pub fn prefix(&self) -> Checkpoint {
         self.prefix
     }
 }
 
-/// An entry is at its index in a signed history.
+/// Proves that an entry is at its index in a signed history.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct EntryProof {
     pub(crate) placed: PlacedEntry,
@@ -82,7 +79,7 @@ pub struct EntryProof {
 }
 
 impl EntryProof {
-    /// The proof for an entry, if `labels` has what it takes and the entry is the right one.
+    /// The proof for an entry, if `labels` has the needed labels and the entry is the right one.
     pub fn gather(labels: &impl Labels, index: u64, entry: Bytes, head: Head) -> Option<Self> {
         let certificate = PrefixCertificate::gather(labels, index.checked_add(1)?, head.length())?;
         Self::check(head, PlacedEntry::gather(labels, index, entry)?, certificate)
@@ -97,7 +94,7 @@ impl EntryProof {
         self.prefix.head
     }
 
-    /// The feed just after the entry.
+    /// The checkpoint of the feed just after the entry.
     pub fn checkpoint(&self) -> Checkpoint {
         self.prefix.prefix
     }
@@ -108,7 +105,7 @@ impl EntryProof {
     }
 }
 
-/// One entry came before another: the digest after the first is a prefix of that after the second.
+/// Proves that one entry came before another: the log up to the first is a prefix of the log up to the second.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BeforeProof {
     pub(crate) earlier: PlacedEntry,
@@ -117,17 +114,20 @@ pub struct BeforeProof {
 }
 
 impl BeforeProof {
-    /// The proof that an entry precedes `later`, if it does and `labels` has what it takes.
+    /// The proof that an entry precedes `later`, if it does and `labels` has the needed labels.
     pub fn gather(labels: &impl Labels, earlier: PlacedEntry, later: EntryProof) -> Option<Self> {
         let between =
-            PrefixCertificate::gather(labels, earlier.index.checked_add(1)?, later.prefix.prefix.length)?;
+            PrefixCertificate::gather(labels, earlier.index.checked_add(1)?, later.checkpoint().length)?;
         Self::check(earlier, between, later)
     }
 
     pub(crate) fn check(earlier: PlacedEntry, between: PrefixCertificate, later: EntryProof) -> Option<Self> {
-        let after_earlier = earlier.checkpoint().filter(|_| earlier.index < later.placed.index)?;
-        let holds = between.open(after_earlier.length, later.prefix.prefix) == Ok(after_earlier);
-        holds.then_some(Self { earlier, between, later })
+        if earlier.index >= later.placed.index {
+            return None;
+        }
+        let after_earlier = earlier.checkpoint()?;
+        let is_valid = between.open(after_earlier.length, later.checkpoint()) == Ok(after_earlier);
+        is_valid.then_some(Self { earlier, between, later })
     }
 
     /// The signed head.
@@ -155,13 +155,13 @@ pub struct PositionProof {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum PositionError {
-    /// One of them is another kind of proof.
+    /// One of the two is another kind of proof.
     #[error("only two positional certificates can be checked together")]
     NotPositions,
-    /// They are of different feeds.
+    /// The certificates are of different feeds.
     #[error("they are of different feeds")]
     Feeds,
-    /// The earlier lacks labels that the feed has gained since.
+    /// The earlier certificate lacks labels that the feed has gained since.
     #[error(
         "the certificate of length {length} is too old: it is as of length {as_of}, and one as of {needed} or later is needed"
     )]
@@ -169,18 +169,18 @@ pub enum PositionError {
     TooOld {
         /// The earlier position.
         length: u64,
-        /// What its certificate is as of.
+        /// The length of the feed when that certificate was made.
         as_of: u64,
-        /// What would suffice.
+        /// The length as of which a certificate would suffice.
         needed: u64,
     },
-    /// They are of different branches.
+    /// The certificates are of different branches.
     #[error("neither is a prefix of the other: the author has forked the feed")]
     Conflict,
 }
 
 impl PositionProof {
-    /// The certificate of `length` as of `head`, if `labels` has what it takes.
+    /// The certificate of `length` as of `head`, if `labels` has the needed labels.
     pub fn gather(labels: &impl Labels, length: u64, head: Head) -> Option<Self> {
         let outline = Outline::gather(labels, &PositionalCertificate::cuts(length), head.length())?;
         Self::check(head, length, outline)
@@ -189,15 +189,11 @@ impl PositionProof {
     pub(crate) fn check(head: Head, length: u64, outline: Outline) -> Option<Self> {
         let certificate = PositionalCertificate::gather(&outline, length, head.length())?;
         let position = outline.pool_at(length)?.checkpoint();
-        (outline.pool().checkpoint() == head.checkpoint()).then_some(Self {
-            head,
-            position,
-            certificate,
-            outline,
-        })
+        let fits_head = outline.pool().checkpoint() == head.checkpoint();
+        fits_head.then_some(Self { head, position, certificate, outline })
     }
 
-    /// The signed head that it is as of.
+    /// The signed head as of which the certificate was made.
     pub fn head(&self) -> Head {
         self.head
     }

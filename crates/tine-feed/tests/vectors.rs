@@ -19,7 +19,8 @@ fn history(entry_10: Option<&[u8]>) -> (Tiles, Vec<Head>) {
     let (key, mut pool, mut tree) = (key(), DigestPool::default(), Tiles::default());
     let heads = (0..33u8).map(|index| {
         let usual = vec![index; index.into()];
-        pool.push(Label::leaf(entry_10.filter(|_| index == 10).unwrap_or(&usual)), |tile| tree.insert(tile));
+        let entry = if index == 10 { entry_10.unwrap_or(&usual) } else { &usual };
+        pool.push(Label::leaf(entry), |tile| tree.insert(tile));
         key.sign(&pool).unwrap()
     });
     let heads = heads.collect();

@@ -19,39 +19,43 @@ pub struct Carried {
 }
 
 impl Carried {
-    /// From the entries of earlier rosters, oldest first. `None` if none of them is valid.
+    /// Collects the rows from the entries of earlier rosters, oldest first. `None` if none of them is valid.
     ///
     /// A lost device cannot consent again, so a row that a thief has dropped is put back. If there are too
     /// many rows, the oldest stay.
     pub fn over(identity: FeedId, entries: impl IntoIterator<Item = Bytes>) -> Option<Self> {
-        let (mut order, mut latest) = (Vec::new(), HashMap::<FeedId, Row>::new());
-        let (mut last, mut changed) = (None, HashMap::new());
+        let mut feeds_oldest_first = Vec::new();
+        let mut latest_rows = HashMap::<FeedId, Row>::new();
+        let mut changed_pins = HashMap::new();
+        let mut last_roster = None;
         for entry in entries {
-            let is_known = |row: &Row| latest.get(&row.feed()) == Some(row);
+            let is_known = |row: &Row| latest_rows.get(&row.feed()) == Some(row);
             let Ok(roster) = Roster::verify(identity, &entry, is_known) else { continue };
             for row in roster.rows() {
-                match latest.insert(row.feed(), row.clone()) {
-                    None => order.push(row.feed()),
-                    Some(ref old) if let Some(pin) = old.pin().filter(|&pin| Some(pin) != row.pin()) => {
-                        changed.entry(row.feed()).or_insert(pin.length());
-                    }
-                    Some(_) => {}
+                let Some(old) = latest_rows.insert(row.feed(), row.clone()) else {
+                    feeds_oldest_first.push(row.feed());
+                    continue;
+                };
+                if let Some(old_pin) = old.pin()
+                    && row.pin() != Some(old_pin)
+                {
+                    changed_pins.entry(row.feed()).or_insert(old_pin.length());
                 }
             }
-            last = Some(roster);
+            last_roster = Some(roster);
         }
-        let last = last?;
-        let mut roster = Roster::of_kind(identity, last.kind());
+        let last_roster = last_roster?;
+        let mut roster = Roster::of_kind(identity, last_roster.kind());
         roster.heeds_earlier = true;
-        for row in order.iter().filter_map(|feed| latest.remove(feed)) {
+        for row in feeds_oldest_first.iter().filter_map(|feed| latest_rows.remove(feed)) {
             _ = roster.put(row);
         }
         while roster.encode().is_err() {
             roster.drop_newest_row();
         }
         let feeds = || roster.rows().iter().map(Row::feed);
-        let restored = feeds().filter(|&feed| last.row(feed).is_none()).collect();
-        let repinned = feeds().filter_map(|feed| Some((feed, *changed.get(&feed)?))).collect();
+        let restored = feeds().filter(|&feed| last_roster.row(feed).is_none()).collect();
+        let repinned = feeds().filter_map(|feed| Some((feed, *changed_pins.get(&feed)?))).collect();
         Some(Self { roster, restored, repinned })
     }
 }
@@ -62,22 +66,25 @@ impl Roster {
         earlier.rows().iter().any(|row| self.could_take(row))
     }
 
-    /// Takes up what an earlier roster has decided, and the recovery has missed. The rows of `own` feeds stay.
+    /// Copies the joins and revocations that the recovery missed from an earlier roster. The rows of `own`
+    /// feeds stay.
     ///
     /// `ours` are this roster's published entries, and `theirs` those of the earlier one, each oldest first.
     pub fn take_up(&mut self, ours: &[Self], theirs: &[Self], own: &[FeedId]) {
-        for row in theirs.last().iter().flat_map(|last| last.rows()) {
+        let Some(their_last) = theirs.last() else { return };
+        for row in their_last.rows() {
             if own.contains(&row.feed()) || !self.could_take(row) {
                 continue;
             }
             let our_rows = rows_of(row.feed(), ours.iter().chain([&*self]));
-            if is_news(&our_rows, &rows_of(row.feed(), theirs)) {
+            if should_replace(&our_rows, &rows_of(row.feed(), theirs)) {
                 _ = self.put(row.clone());
             }
         }
     }
 
-    /// A group never takes a feed back.
+    /// Whether `row` is new, or differs from ours and may replace it. In a group only a pinned row may, since a
+    /// group never takes a feed back.
     fn could_take(&self, row: &Row) -> bool {
         let may_replace = row.pin().is_some() || self.kind() == Kind::Person;
         self.row(row.feed()).is_none_or(|ours| ours != row && may_replace)
@@ -92,10 +99,15 @@ fn rows_of<'a>(feed: FeedId, entries: impl IntoIterator<Item = &'a Roster>) -> V
 }
 
 /// Whether the last of `theirs` is to replace the last of `ours`. Both are the rows that one feed has had.
-fn is_news(ours: &[&Row], theirs: &[&Row]) -> bool {
+fn should_replace(ours: &[&Row], theirs: &[&Row]) -> bool {
+    // We are behind if their rows include all of ours, in the same order.
     let mut rest = theirs.iter();
     let is_behind = ours.iter().all(|row| rest.any(|other| other == row));
-    // If both have decided, a removal beats none, and a length that was given beats one that was not.
-    let firmness = |row: &&Row| row.pin().map(|_| !row.keeps_answered());
-    is_behind || theirs.last().and_then(firmness) > ours.iter().filter_map(firmness).max()
+    // Otherwise the stricter row wins: any pin beats none, and an exact pin beats one that keeps what was answered.
+    let strictness = |row: &&Row| match row.pin() {
+        None => 0,
+        Some(_) if row.keeps_answered() => 1,
+        Some(_) => 2,
+    };
+    is_behind || theirs.last().map_or(0, strictness) > ours.iter().map(strictness).max().unwrap_or(0)
 }

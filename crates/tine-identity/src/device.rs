@@ -20,14 +20,14 @@ pub struct DeviceSecret {
 }
 
 impl DeviceSecret {
-    /// The one that belongs to this feed.
+    /// Derives the device secret from a member feed's key.
     pub fn of(key: &AuthorKey) -> Self {
         let bytes = Zeroizing::new(blake3::derive_key("tine/1/device-key", &*key.seed()));
         let secret = Deserializable::from_bytes(&*bytes).expect("any 32 bytes are an X25519 secret");
         Self { public: Kem::sk_to_pk(&secret).to_bytes().into(), secret }
     }
 
-    /// The key that its row has.
+    /// The public key, which the feed's row lists.
     pub fn public(&self) -> [u8; 32] {
         self.public
     }
@@ -41,7 +41,7 @@ impl DeviceSecret {
     }
 }
 
-/// `None` for a device key of low order, under which anybody could read.
+/// Encrypts `key` for one device. `None` for a device key of low order, under which anybody could read.
 pub(crate) fn wrap(key: &ReadKey, device: &[u8; 32], info: &[u8]) -> Option<Vec<u8>> {
     let seal = hpke::single_shot_seal::<ChaCha20Poly1305, HkdfSha256, Kem>;
     let device = Deserializable::from_bytes(device).ok()?;

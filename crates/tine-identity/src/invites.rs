@@ -19,7 +19,7 @@ impl Invites {
         Self(pb::StoredInvites::decode(bytes).unwrap_or_default().invites)
     }
 
-    /// The form in which they are stored.
+    /// The invites as they are stored.
     pub fn encode(&self) -> Vec<u8> {
         pb::StoredInvites { invites: self.0.clone() }.encode_to_vec()
     }
@@ -27,7 +27,8 @@ impl Invites {
     /// Adds an invite.
     pub fn add(&mut self, identity: FeedId, secret: &InviteSecret, now: Duration, lifetime: Duration) {
         if self.0.len() >= MAX_INVITES {
-            self.0.remove(self.0.iter().position(|invite| check_open(invite, now).is_err()).unwrap_or(0));
+            let unusable = self.0.iter().position(|invite| check_open(invite, now).is_err());
+            self.0.remove(unusable.unwrap_or(0));
         }
         self.0.push(pb::StoredInvite {
             identity: identity.to_proto(),
@@ -41,10 +42,14 @@ impl Invites {
 
     /// Marks the invites that have expired, so that no clock can revive them. Says whether there were any.
     pub fn expire(&mut self, now: Duration) -> bool {
-        let is_due = |invite: &&mut pb::StoredInvite| {
-            invite.expires_unix_millis > 0 && check_open(invite, now) == Err(JoinAnswer::Expired)
-        };
-        self.0.iter_mut().filter(is_due).map(|invite| invite.expires_unix_millis = 0).count() > 0
+        let mut any_expired = false;
+        for invite in &mut self.0 {
+            if invite.expires_unix_millis > 0 && check_open(invite, now) == Err(JoinAnswer::Expired) {
+                invite.expires_unix_millis = 0;
+                any_expired = true;
+            }
+        }
+        any_expired
     }
 
     /// How long it is until the next open invite expires.
@@ -53,10 +58,14 @@ impl Invites {
         open.map(|invite| Duration::from_millis(invite.expires_unix_millis).saturating_sub(now)).min()
     }
 
-    /// Withdraws one open invite of `identity`, or all of them, and says how many that were.
+    /// Withdraws one open invite of `identity`, or all of them, and returns how many were withdrawn.
     pub fn withdraw(&mut self, identity: FeedId, secret: Option<&InviteSecret>, now: Duration) -> usize {
-        let open = self.matching(identity, secret).filter(|invite| check_open(invite, now).is_ok());
-        open.map(|invite| invite.is_withdrawn = true).count()
+        let mut count = 0;
+        for invite in self.matching(identity, secret).filter(|invite| check_open(invite, now).is_ok()) {
+            invite.is_withdrawn = true;
+            count += 1;
+        }
+        count
     }
 
     /// Uses an invite up, or says why it cannot be used.
@@ -78,21 +87,25 @@ impl Invites {
         secret: Option<&InviteSecret>,
     ) -> impl Iterator<Item = &mut pb::StoredInvite> {
         let hash = secret.map(|secret| blake3::hash(&secret.0));
-        let is_it = move |invite: &&mut pb::StoredInvite| {
+        let is_match = move |invite: &&mut pb::StoredInvite| {
             invite.identity == identity.0[..] && hash.is_none_or(|hash| hash == invite.hash[..])
         };
-        self.0.iter_mut().filter(is_it)
+        self.0.iter_mut().filter(is_match)
     }
 }
 
 fn check_open(invite: &pb::StoredInvite, now: Duration) -> Result<(), JoinAnswer> {
-    match invite {
-        _ if invite.is_used => Err(JoinAnswer::Used),
-        _ if invite.is_withdrawn => Err(JoinAnswer::Withdrawn),
-        _ if now >= Duration::from_millis(invite.expires_unix_millis) => Err(JoinAnswer::Expired),
-        // The clock has been set back, so the invite may be of any age.
-        _ if millis(now) < invite.issued_unix_millis => Err(JoinAnswer::Expired),
-        _ => Ok(()),
+    let has_run_out = now >= Duration::from_millis(invite.expires_unix_millis);
+    // If the clock has been set back, the invite may be of any age.
+    let is_from_future = millis(now) < invite.issued_unix_millis;
+    if invite.is_used {
+        Err(JoinAnswer::Used)
+    } else if invite.is_withdrawn {
+        Err(JoinAnswer::Withdrawn)
+    } else if has_run_out || is_from_future {
+        Err(JoinAnswer::Expired)
+    } else {
+        Ok(())
     }
 }
 

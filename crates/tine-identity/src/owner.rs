@@ -24,11 +24,12 @@ impl Revision {
 /// In a group, the identity of the person behind a row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Owner {
-    /// That identity.
+    /// The person's identity.
     pub identity: FeedId,
-    /// The feed that stands for the row's device there. Once that is revoked, the row is no reader.
+    /// The device's feed in that identity. Once this feed is revoked, the row is not a reader of the group.
     pub device: FeedId,
     pub(crate) signature: Signature,
-    /// What the device's row said when it joined, or zeros. The second release leaves it out.
+    /// The `since` of the device's row in the identity when the device joined the group, or zeros if it had none.
+    /// `None` in rows that the second release wrote.
     pub(crate) since: Option<Revision>,
 }

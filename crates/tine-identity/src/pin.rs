@@ -6,7 +6,7 @@ use tine_feed::{
 };
 use tine_proto::{Malformed, Proto, pb};
 
-/// More than an outline with two cuts can have.
+/// More tiles than an outline with two cuts can have.
 const MAX_TILES: usize = 320;
 
 /// A length and a digest of one feed, with the labels that lead from there to a signed head.
@@ -24,7 +24,7 @@ impl Pin {
         Self { prefix: Checkpoint::empty(), head: None, outline: Outline::default() }
     }
 
-    /// Pins the first `length` entries under `head`, if `labels` has what it takes.
+    /// Pins the first `length` entries under `head`, if `labels` has the needed labels.
     ///
     /// `trunk` is how many entries a known fork leaves undisputed. With the labels there, a follower on the
     /// other branch sees at once which of its entries stand.
@@ -33,21 +33,24 @@ impl Pin {
             return Some(Self::empty());
         }
         let head = head?;
-        let cuts = trunk.filter(|&trunk| trunk < length).into_iter().chain([length]);
+        let cuts = match trunk {
+            Some(trunk) if trunk < length => vec![trunk, length],
+            _ => vec![length],
+        };
         Self::check(head, length, Outline::gather_known(labels, cuts, head.length())?)
     }
 
-    /// How many entries it owns.
+    /// How many entries the identity owns.
     pub fn length(&self) -> u64 {
         self.prefix.length
     }
 
-    /// Those entries.
+    /// The checkpoint of the owned entries.
     pub fn prefix(&self) -> Checkpoint {
         self.prefix
     }
 
-    /// The signed head that continues them, unless there are none.
+    /// The signed head that continues the owned entries. `None` if the pin's length is 0.
     pub fn head(&self) -> Option<Head> {
         self.head
     }
@@ -59,11 +62,8 @@ impl Pin {
 
     fn check(head: Head, length: u64, outline: Outline) -> Option<Self> {
         let prefix = outline.pool_at(length)?.checkpoint();
-        (outline.pool().checkpoint() == head.checkpoint()).then_some(Self {
-            prefix,
-            head: Some(head),
-            outline,
-        })
+        let fits_head = outline.pool().checkpoint() == head.checkpoint();
+        fits_head.then_some(Self { prefix, head: Some(head), outline })
     }
 
     pub(crate) fn encode(&self) -> pb::Pin {
@@ -82,7 +82,8 @@ impl Pin {
             return Ok(Self::empty());
         }
         let outline = pin.outline.filter(|outline| outline.heights.len() <= MAX_TILES);
-        let (head, digest) = (SignedHead::required(pin.head)?, Digest::from_proto(pin.digest)?);
+        let head = SignedHead::required(pin.head)?;
+        let digest = Digest::from_proto(pin.digest)?;
         Self::check(head.verified_earlier(feed), pin.length, Outline::required(outline)?)
             .filter(|checked| checked.length() > 0 && checked.prefix.digest == digest)
             .ok_or(Malformed("pin"))
@@ -92,23 +93,25 @@ impl Pin {
 /// How far two trees of one feed are known to be the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Agreement {
-    /// They share this many entries at least.
+    /// The trees share at least this many entries.
     pub length: u64,
-    /// Whether they are known to differ after those.
+    /// Whether the trees are known to differ somewhere after the shared entries.
     pub is_contradicted: bool,
 }
 
 /// Compares the first `length` entries of two trees, by the labels that both know.
 pub fn agreement(first: &impl Labels, second: &impl Labels, length: u64) -> Agreement {
+    // `None` if either tree lacks the label.
     let is_same = |vertex: Vertex| Some(first.label(vertex)? == second.label(vertex)?);
     let Some(mut doubtful) = cover(0..length).find(|&vertex| is_same(vertex) != Some(true)) else {
         return Agreement { length, is_contradicted: false };
     };
     let mut is_contradicted = cover(doubtful.start()..length).any(|vertex| is_same(vertex) == Some(false));
+    // Descend to the first leaf that is not known to be the same.
     while let Some([left, right]) = doubtful.children() {
-        let verdict = is_same(left);
-        is_contradicted |= verdict == Some(false) || is_same(right) == Some(false);
-        doubtful = if verdict == Some(true) { right } else { left };
+        let is_left_same = is_same(left);
+        is_contradicted |= is_left_same == Some(false) || is_same(right) == Some(false);
+        doubtful = if is_left_same == Some(true) { right } else { left };
     }
     Agreement { length: doubtful.start(), is_contradicted }
 }

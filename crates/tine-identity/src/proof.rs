@@ -9,7 +9,7 @@ use tine_feed::{
 
 use crate::{Roster, Row, named_roster};
 
-/// The `type` of its file.
+/// The `type` of an identity proof's file.
 pub const IDENTITY_PROOF: &str = "tine/1/identity-proof";
 
 /// An entry, a roster entry, and the root entry that names that roster.
@@ -18,7 +18,7 @@ pub struct IdentityProof {
     root: EntryProof,
     roster: EntryProof,
     entry: EntryProof,
-    /// From just after the entry to the pin, if the entry lies below one.
+    /// The certificate from just after the entry to its feed's pin. Empty unless the entry lies below a pin.
     to_pin: PrefixCertificate,
     row: Option<Row>,
     is_owned: bool,
@@ -58,7 +58,7 @@ impl IdentityProof {
         Self::check([root, roster, entry], row, PrefixCertificate(from_hex(file.to_pin)))
     }
 
-    /// Its file.
+    /// The proof file.
     pub fn to_json(&self) -> String {
         let [root, roster, entry] = [&self.root, &self.roster, &self.entry].map(EntryFile::of);
         proof_file::print(
@@ -72,7 +72,7 @@ impl IdentityProof {
         self.root.head().feed()
     }
 
-    /// Which roster it rests on, and which entry of that. A later one may say otherwise.
+    /// The indices of the root entry and the roster entry that the proof rests on. Later ones may say otherwise.
     pub fn as_of(&self) -> [u64; 2] {
         [&self.root, &self.roster].map(|proof| proof.placed().index())
     }
@@ -82,7 +82,7 @@ impl IdentityProof {
         &self.entry
     }
 
-    /// The row of that feed, unless the roster has none.
+    /// The row of the entry's feed, unless the roster has none.
     pub fn row(&self) -> Option<&Row> {
         self.row.as_ref()
     }
@@ -98,26 +98,31 @@ impl IdentityProof {
         to_pin: PrefixCertificate,
     ) -> Result<Self, ProofFileError> {
         let after_entry = entry.checkpoint();
-        let no_way =
+        let bad_certificate =
             ProofFileError::Mismatch("the certificate does not lead from the entry's place to the pin");
-        let is_owned = match row.as_ref().map(Row::pin) {
-            Some(Some(pin)) if after_entry.length <= pin.length() => {
-                to_pin.open(after_entry.length, pin.prefix()).map_err(|_| no_way)? == after_entry
-            }
-            _ if !to_pin.0.is_empty() => return Err(no_way),
-            Some(None) => true,
-            Some(Some(_)) | None => false,
+        let is_owned = if let Some(pin) = row.as_ref().and_then(Row::pin)
+            && after_entry.length <= pin.length()
+        {
+            to_pin.open(after_entry.length, pin.prefix()).map_err(|_| bad_certificate)? == after_entry
+        } else if to_pin.0.is_empty() {
+            // The feed is active, or has no row, or the entry lies past the pin.
+            row.as_ref().is_some_and(|row| row.pin().is_none())
+        } else {
+            return Err(bad_certificate);
         };
         Ok(Self { root, roster, entry, to_pin, row, is_owned })
     }
 }
 
+/// Checks that the `root` entry names the roster and that the `roster` entry is valid. Gives the row of
+/// `feed` there.
 fn row_in(root: &EntryProof, roster: &EntryProof, feed: FeedId) -> Result<Option<Row>, ProofFileError> {
     let (identity, roster_feed) = (root.head().feed(), roster.head().feed());
     if named_roster(identity, root.placed().index(), root.placed().entry()) != Some(roster_feed) {
         return Err(ProofFileError::Mismatch("the root entry does not name that roster"));
     }
-    let rows = Roster::verify(identity, roster.placed().entry(), |_| false).ok();
-    let rows = rows.filter(|rows| rows.row(roster_feed).is_none());
-    Ok(rows.ok_or(ProofFileError::Mismatch("the roster entry is not valid"))?.row(feed).cloned())
+    match Roster::verify(identity, roster.placed().entry(), |_| false) {
+        Ok(rows) if rows.row(roster_feed).is_none() => Ok(rows.row(feed).cloned()),
+        _ => Err(ProofFileError::Mismatch("the roster entry is not valid")),
+    }
 }

@@ -21,14 +21,14 @@ pub const MAX_ROSTERS: u64 = 1024;
 pub struct Secret(Zeroizing<[u8; 32]>);
 
 impl Secret {
-    /// A new one from the operating system's randomness.
+    /// A new secret from the operating system's randomness.
     pub fn generate() -> std::io::Result<Self> {
         let mut entropy = Zeroizing::new([0; 32]);
         getrandom::fill(&mut *entropy).map_err(std::io::Error::other)?;
         Ok(Self(entropy))
     }
 
-    /// The one with these bytes.
+    /// The secret with these bytes.
     pub fn from_entropy(entropy: [u8; 32]) -> Self {
         Self(entropy.into())
     }
@@ -63,7 +63,10 @@ impl Secret {
 
     /// The root feed whose last entry names roster `index`, unless there can be no such roster.
     pub fn root_log(&self, index: u64) -> Option<RootLog> {
-        let key = Some(self.root_key()).filter(|_| index < MAX_ROSTERS)?;
+        if index >= MAX_ROSTERS {
+            return None;
+        }
+        let key = self.root_key();
         let mark = key.sign_statement(MARK);
         let entries: Vec<Vec<u8>> = (0..=index).map(|index| self.root_entry(key.id(), index, mark)).collect();
         let (mut pool, mut tree) = (DigestPool::default(), Tiles::default());
@@ -123,15 +126,17 @@ impl RootLog {
 ///
 /// The roster's own key signs the entry, so nobody else's feed can be named.
 pub fn named_roster(identity: FeedId, index: u64, entry: &[u8]) -> Option<FeedId> {
-    let (statement, signature) = entry.split_last_chunk::<64>()?.0.split_last_chunk()?;
+    let (before_mark, mark) = entry.split_last_chunk()?;
+    let (statement, signature) = before_mark.split_last_chunk()?;
     let roster =
         statement.strip_prefix(MAGIC)?.strip_prefix(&identity.0)?.strip_prefix(&index.to_be_bytes())?;
     let roster = FeedId(roster.try_into().ok()?);
     roster.verify_statement(statement, &Signature(*signature)).ok()?;
-    (index < MAX_ROSTERS && roster != identity && is_mark_of(identity, &mark_in(entry)?)).then_some(roster)
+    let is_valid = index < MAX_ROSTERS && roster != identity && is_mark_of(identity, &Signature(*mark));
+    is_valid.then_some(roster)
 }
 
-/// The mark that a root entry ends with. It shows that a feed is an identity to those who fetch no entries.
+/// The mark that a root entry ends with. Nodes that fetch no entries learn from it that a feed is an identity.
 pub fn mark_in(entry: &[u8]) -> Option<Signature> {
     entry.last_chunk().copied().map(Signature)
 }

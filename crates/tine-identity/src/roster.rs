@@ -32,9 +32,9 @@ pub enum RosterError {
 /// Whose feeds a roster lists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// Those of one person's devices.
+    /// The feeds of one person's devices.
     Person,
-    /// Those of several people, encrypted.
+    /// The encrypted feeds of several people.
     Group {
         /// Whether newcomers read what was written before they joined.
         has_history: bool,
@@ -52,17 +52,17 @@ pub struct Roster {
 }
 
 impl Roster {
-    /// A person's, without rows.
+    /// A person's roster, without rows.
     pub fn new(identity: FeedId) -> Self {
         Self::of_kind(identity, Kind::Person)
     }
 
-    /// One without rows.
+    /// A roster without rows.
     pub fn of_kind(identity: FeedId, kind: Kind) -> Self {
         Self { identity, kind, rows: Vec::new(), heeds_earlier: false }
     }
 
-    /// Whose feeds it lists.
+    /// Whose feeds the roster lists.
     pub fn kind(&self) -> Kind {
         self.kind
     }
@@ -74,7 +74,8 @@ impl Roster {
         mut is_known: impl FnMut(&Row) -> bool,
     ) -> Result<Self, RosterError> {
         let packed = entry.strip_prefix(MAGIC).map(|packed| entry.slice_ref(packed));
-        let parts = packed.and_then(|it| Batch::from_packed(it).ok()).ok_or(RosterError::Malformed)?;
+        let parts =
+            packed.and_then(|packed| Batch::from_packed(packed).ok()).ok_or(RosterError::Malformed)?;
         if entry.len() > MAX_ROSTER_SIZE || parts.len() > 1 + MAX_ROWS {
             return Err(RosterError::Full);
         }
@@ -85,8 +86,10 @@ impl Roster {
         let kind =
             if header.is_group { Kind::Group { has_history: header.has_history } } else { Kind::Person };
 
-        let (mut roster, mut feeds) = (Self::of_kind(identity, kind), HashSet::from([identity]));
+        let mut roster = Self::of_kind(identity, kind);
         roster.heeds_earlier = header.heeds_earlier;
+        // No feed may have two rows, and the root may have none.
+        let mut feeds = HashSet::from([identity]);
         for part in parts {
             let row = pb::RosterRow::decode(part).ok().and_then(|row| Row::verified_earlier(row).ok());
             let row = row.ok_or(RosterError::Malformed)?;
@@ -102,7 +105,7 @@ impl Roster {
         }
     }
 
-    /// The entry that publishes it.
+    /// The entry that publishes this roster.
     pub fn encode(&self) -> Result<Vec<u8>, RosterError> {
         let header = pb::RosterHeader {
             identity: self.identity.to_proto(),
@@ -113,9 +116,8 @@ impl Roster {
         .encode_to_vec();
         let rows = self.rows.iter().map(|row| row.encode().encode_to_vec());
         let parts = Batch::from_entries([header].into_iter().chain(rows)).map_err(|_| RosterError::Full)?;
-        Some([MAGIC, parts.packed()].concat())
-            .filter(|it| it.len() <= MAX_ROSTER_SIZE)
-            .ok_or(RosterError::Full)
+        let entry = [MAGIC, parts.packed()].concat();
+        if entry.len() <= MAX_ROSTER_SIZE { Ok(entry) } else { Err(RosterError::Full) }
     }
 
     /// Its rows.
@@ -128,16 +130,17 @@ impl Roster {
         self.rows.iter().find(|row| row.feed() == feed)
     }
 
-    /// The row that stands for a device now. That is the row of `feed`, unless `node` has changed that feed's key.
+    /// The current row of the device that had `feed`: the row of `feed`, or the last row that `node` reached from
+    /// there by changing its key.
     pub fn row_of_device(&self, feed: FeedId, node: Option<PeerId>) -> Option<&Row> {
-        let next = |old: &&Row| {
-            let is_next = |row: &&Row| {
-                row.continues() == Some(old.feed()) && row.node().is_some_and(|it| Some(it) == node)
-            };
-            old.pin().and_then(|_| self.rows.iter().rfind(is_next))
+        let successor = |old: &&Row| {
+            if old.pin().is_none() || node.is_none() {
+                return None;
+            }
+            self.rows.iter().rfind(|row| row.continues() == Some(old.feed()) && row.node() == node)
         };
-        // Rows may name each other in a circle.
-        std::iter::successors(self.row(feed), next).take(self.rows.len()).last()
+        // Rows may continue each other in a circle, so the walk is bounded.
+        std::iter::successors(self.row(feed), successor).take(self.rows.len()).last()
     }
 
     /// Whether the device of `feed` is active, with that feed or after a routine change of key.
@@ -162,8 +165,11 @@ impl Roster {
             return Ok(());
         }
         if self.rows.len() >= MAX_ROWS {
+            if self.kind != Kind::Person {
+                return Err(RosterError::Full);
+            }
             let owns_nothing = |row: &Row| row.pin().is_some_and(|pin| pin.length() == 0);
-            let spare = self.rows.iter().position(owns_nothing).filter(|_| self.kind == Kind::Person);
+            let spare = self.rows.iter().position(owns_nothing);
             self.rows.remove(spare.ok_or(RosterError::Full)?);
         }
         self.rows.push(row);

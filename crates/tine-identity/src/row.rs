@@ -31,7 +31,7 @@ impl Row {
             feed,
             label: label[..label.floor_char_boundary(MAX_LABEL_SIZE)].into(),
             device_key,
-            consent: key.sign_statement(&consent(identity, feed, &device_key)),
+            consent: key.sign_statement(&consent_statement(identity, feed, &device_key)),
             pin: None,
             keeps_answered: false,
             continues: None,
@@ -53,7 +53,7 @@ impl Row {
         self.feed
     }
 
-    /// What the device is called. It is anybody's text.
+    /// The device's name. Anybody may have chosen it, so treat it as untrusted text.
     pub fn label(&self) -> &str {
         &self.label
     }
@@ -94,17 +94,18 @@ impl Row {
         self.since
     }
 
-    /// The same row, for a device that has been let in with that entry.
+    /// The same row, for a device that was let in by the roster entry `since`.
     pub fn active_since(self, since: Option<Revision>) -> Self {
         Self { since, ..self }
     }
 
-    /// The same row in the place of the `old` one of its feed, for a device that has never left.
+    /// The same row, to replace the `old` row of its feed. The device has never left, so its history is kept.
     pub fn succeeding(self, old: &Self) -> Self {
         Self { continues: old.continues, node: old.node, since: old.since, ..self }
     }
 
-    /// The same row of `group`, for a device that has the key of a feed in `identity`, and has been in it `since` then.
+    /// The same row of `group`, with `identity` as its owner. `device` is the key of the device's feed in that
+    /// identity, and `since` the roster entry that let the device in there.
     pub fn owned_by(
         self,
         group: FeedId,
@@ -112,7 +113,7 @@ impl Row {
         device: &AuthorKey,
         since: Option<Revision>,
     ) -> Self {
-        let signature = device.sign_statement(&ownership(group, self.feed, identity));
+        let signature = device.sign_statement(&owner_statement(group, self.feed, identity));
         let owner = Owner { identity, device: device.id(), signature, since };
         Self { owner: Some(Box::new(owner)), ..self }
     }
@@ -137,7 +138,7 @@ impl Row {
         Self { continues: Some(feed), ..self }
     }
 
-    /// The form in which it travels.
+    /// The row as it is sent and stored.
     pub fn encode(&self) -> pb::RosterRow {
         pb::RosterRow {
             feed: self.feed.to_proto(),
@@ -161,6 +162,9 @@ impl Row {
     /// Skips the signatures, for a row whose signatures were checked before it was stored.
     pub fn verified_earlier(row: pb::RosterRow) -> Result<Self, Malformed> {
         let feed = FeedId::from_proto(row.feed)?;
+        if row.label.len() > MAX_LABEL_SIZE {
+            return Err(Malformed("label"));
+        }
         let owner = |owner: pb::RowOwner| {
             let (identity, device) = (FeedId::from_proto(owner.identity)?, FeedId::from_proto(owner.device)?);
             let signature = Signature::from_proto(owner.signature)?;
@@ -168,7 +172,7 @@ impl Row {
         };
         Ok(Self {
             feed,
-            label: Some(row.label).filter(|it| it.len() <= MAX_LABEL_SIZE).ok_or(Malformed("label"))?,
+            label: row.label,
             device_key: array(&row.device_key, "device key")?,
             consent: Signature::from_proto(row.consent)?,
             pin: row.pin.map(|pin| Pin::decode(feed, pin)).transpose()?,
@@ -183,20 +187,21 @@ impl Row {
     /// Whether all of its signatures verify.
     pub(crate) fn is_signed(&self, identity: FeedId) -> bool {
         let head = self.pin.as_ref().and_then(Pin::head);
-        self.feed.verify_statement(&consent(identity, self.feed, &self.device_key), &self.consent).is_ok()
+        self.feed
+            .verify_statement(&consent_statement(identity, self.feed, &self.device_key), &self.consent)
+            .is_ok()
             && head.is_none_or(|head| head.signed().verify(self.feed).is_ok())
-            && self.owner().is_none_or(|it| {
-                it.device
-                    .verify_statement(&ownership(identity, self.feed, it.identity), &it.signature)
-                    .is_ok()
+            && self.owner().is_none_or(|owner| {
+                let statement = owner_statement(identity, self.feed, owner.identity);
+                owner.device.verify_statement(&statement, &owner.signature).is_ok()
             })
     }
 }
 
-fn consent(identity: FeedId, feed: FeedId, device_key: &[u8; 32]) -> Vec<u8> {
+fn consent_statement(identity: FeedId, feed: FeedId, device_key: &[u8; 32]) -> Vec<u8> {
     [b"tine/1/consent".as_slice(), &identity.0, &feed.0, device_key].concat()
 }
 
-fn ownership(group: FeedId, feed: FeedId, identity: FeedId) -> Vec<u8> {
+fn owner_statement(group: FeedId, feed: FeedId, identity: FeedId) -> Vec<u8> {
     [b"tine/1/owner".as_slice(), &group.0, &feed.0, &identity.0].concat()
 }

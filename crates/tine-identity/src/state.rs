@@ -5,7 +5,8 @@ use tine_feed::{FeedId, Signature};
 
 use crate::{Roster, Row, mark_in, named_roster};
 
-/// How an identity stands. In all but `Ok`, a follower keeps what it has shown and attributes nothing new.
+/// The state of an identity. In every state but `Ok`, a follower keeps the entries that it has shown, and counts
+/// no new ones as the identity's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     /// The last roster entry is held, and the roster has not forked.
@@ -24,7 +25,7 @@ pub enum State {
     Dead,
 }
 
-/// What is known of a root or a roster. Learning never takes anything back.
+/// What is known of a root or a roster. Facts are only added, never taken back.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Facts {
     longest: u64,
@@ -33,12 +34,12 @@ pub struct Facts {
 }
 
 impl Facts {
-    /// The author has signed a head of this length.
+    /// Records that the author has signed a head of this length.
     pub fn learn_head(&mut self, length: u64) {
         self.longest = self.longest.max(length);
     }
 
-    /// The feed has this entry.
+    /// Records that the feed has this entry.
     pub fn learn_entry(&mut self, index: u64, entry: Bytes) {
         self.learn_head(index.saturating_add(1));
         if self.newest.as_ref().is_none_or(|(newest, _)| *newest < index) {
@@ -46,19 +47,19 @@ impl Facts {
         }
     }
 
-    /// The feed is proven to have forked.
+    /// Records that the feed is proven to have forked.
     pub fn learn_fork(&mut self) {
         self.has_forked = true;
     }
 
-    /// An earlier entry never stands in for the last, which may revoke a device.
+    /// The feed's last entry, if it is held. An earlier one never stands in, since the last may revoke a device.
     fn last_entry(&self) -> Option<(u64, &Bytes)> {
         let (index, entry) = self.newest.as_ref()?;
         (index.saturating_add(1) == self.longest).then_some((*index, entry))
     }
 }
 
-/// What the facts come to.
+/// What [`resolve`] concludes from the facts.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Resolution {
     /// The state.
@@ -79,27 +80,41 @@ pub fn resolve(
     roster_facts: impl FnOnce(FeedId) -> Facts,
     is_known: impl FnMut(&Row) -> bool,
 ) -> Resolution {
-    let named = match root.last_entry() {
-        _ if root.has_forked => Err(State::Dead),
-        None => Err(State::AwaitingRoot),
-        Some((index, entry)) => named_roster(identity, index, entry).ok_or(State::InvalidRoot),
+    let roster_feed = current_roster_feed(identity, root);
+    let roster = roster_feed.and_then(|feed| current_roster(identity, feed, &roster_facts(feed), is_known));
+    let state = match &roster {
+        Ok(_) => State::Ok,
+        Err(state) => *state,
     };
-    let roster = named.and_then(|feed| {
-        let facts = roster_facts(feed);
-        match facts.last_entry() {
-            // The agreed prefix does not count either: a thief would fork early to undo a revocation.
-            _ if facts.has_forked => Err(State::Contested),
-            None => Err(State::AwaitingRoster),
-            Some((_, entry)) => Roster::verify(identity, entry, is_known)
-                .ok()
-                .filter(|roster| roster.row(feed).is_none())
-                .ok_or(State::InvalidRoster),
-        }
-    });
-    Resolution {
-        state: roster.as_ref().map_or_else(|&state| state, |_| State::Ok),
-        roster_feed: named.ok(),
-        mark: named.ok().and(root.last_entry()).and_then(|(_, entry)| mark_in(entry)),
-        roster: roster.ok(),
+    let mark = match (roster_feed, root.last_entry()) {
+        (Ok(_), Some((_, entry))) => mark_in(entry),
+        _ => None,
+    };
+    Resolution { state, roster_feed: roster_feed.ok(), mark, roster: roster.ok() }
+}
+
+/// The feed that the root's last entry names.
+fn current_roster_feed(identity: FeedId, root: &Facts) -> Result<FeedId, State> {
+    if root.has_forked {
+        return Err(State::Dead);
+    }
+    let (index, entry) = root.last_entry().ok_or(State::AwaitingRoot)?;
+    named_roster(identity, index, entry).ok_or(State::InvalidRoot)
+}
+
+fn current_roster(
+    identity: FeedId,
+    roster_feed: FeedId,
+    facts: &Facts,
+    is_known: impl FnMut(&Row) -> bool,
+) -> Result<Roster, State> {
+    // Not even the agreed prefix of a forked roster counts: a thief would fork early to undo a revocation.
+    if facts.has_forked {
+        return Err(State::Contested);
+    }
+    let (_, entry) = facts.last_entry().ok_or(State::AwaitingRoster)?;
+    match Roster::verify(identity, entry, is_known) {
+        Ok(roster) if roster.row(roster_feed).is_none() => Ok(roster),
+        _ => Err(State::InvalidRoster),
     }
 }

@@ -7,20 +7,21 @@ use crate::{Owner, Revision, Roster};
 /// What an identity's roster says of a device in a group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    /// It is one of the identity's devices.
+    /// The device belongs to the identity.
     Active,
-    /// It has been revoked since it joined the group. That counts even if it was undone, or else those who had
-    /// heard of it would differ from those who had not.
+    /// The device has been revoked since it joined the group. Even a revocation that was undone counts, or else
+    /// members who had heard of it would disagree with members who had not.
     Revoked,
-    /// A recovery has lost its row, and takes up no more rows. So nobody could revoke it.
+    /// A recovery has lost the device's row, and the roster takes up no more earlier rows. So nobody could
+    /// revoke the device.
     Dropped,
-    /// The roster is older than the device's joining, or may yet take up its row.
+    /// The roster is older than the device's joining, or may yet take up the device's row.
     Unknown,
 }
 
 impl Owner {
     /// Judges the device on `node` by the entry of the identity's roster at `revision`. `was_listed` says whether
-    /// an earlier entry has been seen to list it.
+    /// an earlier entry has been seen to list the device.
     pub fn verdict(
         &self,
         node: Option<PeerId>,
@@ -31,12 +32,14 @@ impl Owner {
         if Some(revision) < self.since {
             return Verdict::Unknown;
         }
-        let Some((first, present)) = roster.row(self.device).zip(roster.row_of_device(self.device, node))
+        let (Some(original), Some(current)) =
+            (roster.row(self.device), roster.row_of_device(self.device, node))
         else {
             let was_listed = was_listed || self.since > Some(Revision::default());
             return if was_listed && !roster.heeds_earlier { Verdict::Dropped } else { Verdict::Unknown };
         };
-        let has_returned = self.since.is_some() && first.since() > self.since;
-        if has_returned || present.pin().is_some() { Verdict::Revoked } else { Verdict::Active }
+        // A later `since` shows that the device was revoked and then let in again.
+        let was_readmitted = self.since.is_some() && original.since() > self.since;
+        if was_readmitted || current.pin().is_some() { Verdict::Revoked } else { Verdict::Active }
     }
 }

@@ -5,9 +5,9 @@ use unicode_normalization::{UnicodeNormalization, char::is_combining_mark};
 use zeroize::Zeroizing;
 
 const COUNT: usize = 24;
-/// Far more than a file with the words has.
+/// Far more bytes than any file with the words has.
 const MAX_TEXT_SIZE: usize = 64 << 10;
-/// In the list, the first four letters settle a word.
+/// No two words of the BIP-39 list share their first four letters.
 const SHORTEST_ABBREVIATION: usize = 4;
 const INVISIBLE: [char; 8] =
     ['\u{ad}', '\u{200b}', '\u{200c}', '\u{200d}', '\u{200e}', '\u{200f}', '\u{2060}', '\u{feff}'];
@@ -41,10 +41,12 @@ pub(crate) fn decode(text: &str) -> Result<Zeroizing<[u8; 32]>, WordsError> {
     // The words may stand among other text, as in the saved output of a command.
     let paragraphs = text.split("\n\n").flat_map(|paragraph| paragraph.split([':', '"']));
     let passages = std::iter::once(text.as_str()).chain(paragraphs).chain(text.lines());
-    let candidates: Vec<Vec<&str>> = by_number(&text).into_iter().chain(passages.map(words_in)).collect();
+    let candidates: Vec<Vec<&str>> =
+        numbered_words(&text).into_iter().chain(passages.map(words_in)).collect();
     if let Some(entropy) = candidates.iter().find_map(|words| entropy_of(words).ok()) {
         return Ok(entropy);
     }
+    // No candidate is valid, so report the error of the one that is closest to 24 known words.
     let likeliest = candidates.iter().min_by_key(|words| {
         let known = words.iter().filter(|word| look_up(word).is_some()).count();
         known.abs_diff(COUNT) + words.len().abs_diff(COUNT)
@@ -52,7 +54,7 @@ pub(crate) fn decode(text: &str) -> Result<Zeroizing<[u8; 32]>, WordsError> {
     entropy_of(likeliest.map_or(&[], Vec::as_slice))
 }
 
-/// In lower case, without accents and invisible characters, and with one kind of line end.
+/// The text in lower case, without accents and invisible characters, and with one kind of line end.
 fn normalize(text: &str) -> Zeroizing<String> {
     let plain = || {
         let letters = text.nfkd().filter(|&c| !is_combining_mark(c) && !INVISIBLE.contains(&c));
@@ -76,24 +78,27 @@ fn words_in(text: &str) -> Vec<&str> {
 }
 
 /// The words in the order of their numbers, if all are numbered. They may stand in columns.
-fn by_number(text: &str) -> Option<Vec<&str>> {
-    let (mut numbered, mut rest) = ([None; COUNT], text);
+fn numbered_words(text: &str) -> Option<Vec<&str>> {
+    let mut numbered = [None; COUNT];
+    let mut rest = text;
     while let Some(start) = rest.find(|c: char| c.is_ascii_digit()) {
         let after = rest[start..].trim_start_matches(|c: char| c.is_ascii_digit());
         let number = rest[start..rest.len() - after.len()].parse::<usize>().ok();
         let word = after.trim_start_matches(|c: char| !c.is_alphanumeric());
         let word = word.split(|c: char| !c.is_alphabetic()).next().filter(|word| !word.is_empty());
-        if let Some(place) = number.and_then(|number| numbered.get_mut(number.checked_sub(1)?))
+        // A number may occur twice. The later word wins, except that an unknown word never replaces a known one.
+        if let Some(slot) = number.and_then(|number| numbered.get_mut(number.checked_sub(1)?))
             && let Some(word) = word
-            && (look_up(word).is_some() || place.and_then(look_up).is_none())
+            && (look_up(word).is_some() || slot.and_then(look_up).is_none())
         {
-            *place = Some(word);
+            *slot = Some(word);
         }
         rest = after;
     }
     numbered.into_iter().collect()
 }
 
+/// The word of the list that `word` is, or abbreviates.
 fn look_up(word: &str) -> Option<&'static str> {
     let first = Language::English.words_by_prefix_iter(word).next()?;
     (first == word || word.len() >= SHORTEST_ABBREVIATION).then_some(first)
@@ -101,15 +106,15 @@ fn look_up(word: &str) -> Option<&'static str> {
 
 fn entropy_of(words: &[&str]) -> Result<Zeroizing<[u8; 32]>, WordsError> {
     let known = words.iter().filter_map(|word| look_up(word));
-    // Text that is mostly something else may be another secret, and is not quoted.
-    let is_nearly_right = words.len().abs_diff(COUNT) <= 1 && known.clone().count() > COUNT / 2;
     if let Some(at) = words.iter().position(|word| look_up(word).is_none()) {
-        return Err(match is_nearly_right {
-            true => unknown(at, words[at]),
-            false => {
-                WordsError::Count(if known.clone().count() == COUNT { words.len() } else { known.count() })
-            }
-        });
+        let known_count = known.count();
+        // Text that is mostly something else may be another secret, so the error must not quote it.
+        let is_nearly_right = words.len().abs_diff(COUNT) <= 1 && known_count > COUNT / 2;
+        if is_nearly_right {
+            return Err(unknown_word_error(at, words[at]));
+        }
+        // If 24 words are known, the others are the fault, so they are counted too.
+        return Err(WordsError::Count(if known_count == COUNT { words.len() } else { known_count }));
     }
     if words.len() != COUNT {
         return Err(WordsError::Count(words.len()));
@@ -119,7 +124,7 @@ fn entropy_of(words: &[&str]) -> Result<Zeroizing<[u8; 32]>, WordsError> {
     Ok(Zeroizing::new(std::array::from_fn(|position| bytes[position])))
 }
 
-fn unknown(at: usize, word: &str) -> WordsError {
+fn unknown_word_error(at: usize, word: &str) -> WordsError {
     let word: String = word.chars().take(20).collect();
     let list = Language::English.word_list().iter();
     let nearest = list.min_by_key(|known| strsim::damerau_levenshtein(known, &word)).copied();

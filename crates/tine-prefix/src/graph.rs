@@ -32,7 +32,7 @@ impl Vertex {
         Self { last: n, kind: Kind::Cap(level) }
     }
 
-    /// The last item that it reaches, and so the length at which its label can first be known.
+    /// The last item that the vertex reaches, and so the length at which its label can first be known.
     pub fn last(self) -> u64 {
         self.last
     }
@@ -45,12 +45,12 @@ impl Vertex {
         }
     }
 
-    /// Whether it is a sink.
+    /// Whether the vertex is an item, and so a sink of the graph.
     pub fn is_item(self) -> bool {
         self.kind == Kind::Item
     }
 
-    /// Whether it only serves one digest.
+    /// Whether the vertex is a [cap](Self::cap), which serves only one digest.
     pub fn is_cap(self) -> bool {
         matches!(self.kind, Kind::Cap(_))
     }
@@ -64,19 +64,19 @@ pub type Vertices = BTreeSet<Vertex>;
 /// The [`Engine`](crate::Engine) calls these only with lengths from 1 to
 /// [`max_length`](Self::max_length), and with vertices that the scheme itself has given.
 pub trait Scheme {
-    /// What to call it.
+    /// The scheme's name.
     fn name(&self) -> &'static str;
 
-    /// The vertices whose labels are hashed into that of `vertex`, which is no item. Smallest first.
+    /// The vertices whose labels are hashed into the label of `vertex`, smallest first. `vertex` is never an item.
     fn out_neighbours(&self, vertex: Vertex) -> Vec<Vertex>;
 
     /// The vertex whose label is the digest of the first `n` items.
     fn digest_vertex(&self, n: u64) -> Vertex;
 
-    /// What a node keeps of length `n`, so that with the pool of any other it can relate the two.
+    /// The vertices that a node keeps for length `n`. The pools of two lengths give the certificate between them.
     fn certificate_pool(&self, n: u64) -> Vertices;
 
-    /// All that is needed of the first `n` items to append more.
+    /// The vertices that are needed to append to a log of `n` items.
     fn digest_pool(&self, n: u64) -> Vertices;
 
     /// Vertices that determine the digest of `n`, and that every longer log reaches.
@@ -86,8 +86,12 @@ pub trait Scheme {
 
     /// The paths from the digest of `t` that end just before the commit set of `s`.
     fn certificate_paths(&self, s: u64, t: u64) -> Vertices {
-        let to_each = self.commit_set(s).into_iter().map(|end| (self.path(self.digest_vertex(t), end), end));
-        to_each.flat_map(|(path, end)| path.into_iter().filter(move |&vertex| vertex != end)).collect()
+        let mut vertices = Vertices::new();
+        for end in self.commit_set(s) {
+            let path = self.path(self.digest_vertex(t), end);
+            vertices.extend(path.into_iter().filter(|&vertex| vertex != end));
+        }
+        vertices
     }
 
     /// A shortest path, with both of its ends, or nothing if there is none.
@@ -96,8 +100,10 @@ pub trait Scheme {
     /// search, and is shortest in every graph of this crate.
     fn path(&self, from: Vertex, to: Vertex) -> Vec<Vertex> {
         let step = |&at: &Vertex| {
-            (at > to && !at.is_item())
-                .then(|| self.out_neighbours(at).into_iter().find(|&next| next >= to))?
+            if at <= to || at.is_item() {
+                return None;
+            }
+            self.out_neighbours(at).into_iter().find(|&next| next >= to)
         };
         let path: Vec<Vertex> = std::iter::successors(Some(from), step).collect();
         if path.last() == Some(&to) { path } else { Vec::new() }

@@ -24,7 +24,9 @@ impl Spread {
     }
 
     fn add(&mut self, count: usize) {
-        *self = Self { total: self.total + count, samples: self.samples + 1, worst: self.worst.max(count) };
+        self.total += count;
+        self.samples += 1;
+        self.worst = self.worst.max(count);
     }
 }
 
@@ -75,9 +77,12 @@ impl HashRules for &Counter {
 /// # Ok::<(), tine_prefix::Error>(())
 /// ```
 pub fn measure(scheme: impl Scheme, length: u64) -> Result<Costs, Error> {
-    let (counter, mut costs, mut pool) = (Counter::default(), Costs::default(), DigestPool::default());
+    let counter = Counter::default();
+    let mut costs = Costs::default();
+    let mut pool = DigestPool::default();
     let engine = Engine::new(&scheme, &counter);
-    // Where certificates are as long as the log, the last is the largest, and few can be afforded.
+    // In some schemes a certificate is as long as the log. Measuring all would be too slow, and the last is
+    // the largest.
     let last_position = engine.position_vertices(length)?.len();
     let is_linear = length > 128 && last_position as u64 >= length;
     costs.positional_certificate = last_position;

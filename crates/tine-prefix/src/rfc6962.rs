@@ -34,11 +34,17 @@ impl Layout {
     fn of_consistency(s: u64, t: u64) -> Result<Self, Error> {
         let ours: Vec<Vertex> =
             Engine::new(TransparencyLog, Blake3).certificate_vertices(s, t)?.into_iter().collect();
-        let Some(smallest_tree) = TransparencyLog.commit_set(s).pop_last().filter(|_| s < t) else {
-            return Ok(Self { ours, theirs: Vec::new() });
-        };
-        let unknown = Some(smallest_tree).filter(|_| !s.is_power_of_two());
-        Ok(Self { ours, theirs: unknown.into_iter().chain(siblings(t, smallest_tree)).collect() })
+        let mut theirs = Vec::new();
+        if s < t
+            && let Some(smallest_tree) = TransparencyLog.commit_set(s).pop_last()
+        {
+            // If `s` is a power of two, this tree is the whole old log, whose digest the verifier has.
+            if !s.is_power_of_two() {
+                theirs.push(smallest_tree);
+            }
+            theirs.extend(siblings(t, smallest_tree));
+        }
+        Ok(Self { ours, theirs })
     }
 
     fn of_inclusion(n: u64, length: u64) -> Result<Self, Error> {
@@ -55,7 +61,7 @@ impl Layout {
     }
 }
 
-/// Those of the path from `vertex` up to the root.
+/// The sibling of each vertex on the path from `vertex` up to the root.
 fn siblings(length: u64, vertex: Vertex) -> Vec<Vertex> {
     let path = TransparencyLog.path(TransparencyLog.digest_vertex(length), vertex);
     let other_child =
@@ -63,6 +69,7 @@ fn siblings(length: u64, vertex: Vertex) -> Vec<Vertex> {
     path.windows(2).rev().filter_map(other_child).collect()
 }
 
+/// Reorders `labels` from the order of `from` to that of `to`. A vertex that `from` lacks gets `omitted`.
 fn reorder<L: Clone>(
     from: &[Vertex],
     to: &[Vertex],
@@ -73,7 +80,7 @@ fn reorder<L: Clone>(
         return Err(Error::LabelCount { expected: from.len(), found: labels.len() });
     }
     let label = |vertex: &Vertex| {
-        let given = from.iter().zip(labels).find_map(|(known, label)| (known == vertex).then_some(label));
+        let given = from.iter().position(|known| known == vertex).map(|position| &labels[position]);
         given.or(omitted).cloned().ok_or(Error::Undetermined(*vertex))
     };
     to.iter().map(label).collect()

@@ -7,7 +7,7 @@ use futures::{FutureExt, future::BoxFuture};
 
 use crate::Chat;
 
-/// Gives what to tell the user at its end.
+/// A file being sent or saved. The result is the notice to show when it is done.
 pub type Transfer = BoxFuture<'static, Result<String>>;
 
 impl Chat {
@@ -36,11 +36,11 @@ impl Chat {
             let path = directory.join(file.info().safe_name());
             ensure!(!path.exists(), "{} exists. Move it away first.", path.display());
             std::fs::create_dir_all(&directory)?;
-            let draft = tempfile::NamedTempFile::new_in(&directory)?;
-            let mut output = tokio::fs::File::from_std(draft.reopen()?);
+            let temporary = tempfile::NamedTempFile::new_in(&directory)?;
+            let mut output = tokio::fs::File::from_std(temporary.reopen()?);
             tokio::io::copy(&mut file, &mut output).await?;
             output.sync_all().await?;
-            draft.persist_noclobber(&path)?;
+            temporary.persist_noclobber(&path)?;
             Ok(format!("Saved {}.", path.display()))
         };
         save.boxed()

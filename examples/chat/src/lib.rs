@@ -24,8 +24,9 @@ pub struct Chat {
     delivery: Option<Delivery>,
     /// For each member that has forked, its first disputed entry.
     forks: BTreeMap<FeedId, u64>,
+    /// The history from the first release's chat, which is shown first.
     earlier: Vec<Message>,
-    /// By position, feed and index, which is the order in which every member sees them.
+    /// The texts by position, feed and index, which is the order in which every member sees them.
     messages: BTreeMap<(Option<u64>, FeedId, u64), String>,
     /// The entry of each file, in the order in which they came. People name one by its number, from 1.
     files: Vec<(FeedId, u64)>,
@@ -40,7 +41,7 @@ pub struct Message {
     pub author: String,
     /// The words, as the author wrote them.
     pub text: String,
-    /// For one of this device's own, how many other members hold it, and how many there are.
+    /// For a message of this device: how many other members hold it, and how many other members there are.
     pub ticks: Option<(usize, usize)>,
     /// Whether other members may have been shown something else in its place.
     pub is_disputed: bool,
@@ -54,19 +55,33 @@ impl Chat {
     pub async fn open(node: Node, name: Option<&str>, invites: Vec<Invite>) -> Result<Self> {
         let (earlier, earlier_name) = earlier::read(&node).await?;
         let group = people::enter(&node, name.or(earlier_name.as_deref()), invites).await?;
-        // Members then reach each other without the manager. A removed one has nobody to tell.
-        _ = node.append(group, [ADDRESSES, node.link(group).await?.to_string().as_bytes()].concat()).await;
-        let (events, entries) = (node.events(), node.subscribe_to([group], Cursor::default()));
-        let (members, delivery, forks, messages, files) = Default::default();
-        let mut chat =
-            Self { node, group, members, delivery, forks, earlier, messages, files, entries, events };
-        chat.refresh().await.map(|()| chat)
+        // Post our addresses, so that members reach each other without the manager. A removed member cannot post,
+        // so failure is ignored.
+        let link = node.link(group).await?.to_string();
+        _ = node.append(group, [ADDRESSES, link.as_bytes()].concat()).await;
+        let events = node.events();
+        let entries = node.subscribe_to([group], Cursor::default());
+        let mut chat = Self {
+            node,
+            group,
+            members: Vec::new(),
+            delivery: None,
+            forks: BTreeMap::new(),
+            earlier,
+            messages: BTreeMap::new(),
+            files: Vec::new(),
+            entries,
+            events,
+        };
+        chat.refresh().await?;
+        Ok(chat)
     }
 
     /// Says something. It is stored at once, and delivered whenever a member or a mirror can be reached.
     pub async fn say(&self, text: &str) -> Result<()> {
         ensure!(self.delivery.is_some(), "Not sent, since you are no longer in this chat.");
-        Ok(self.node.append(self.group, text).await.map(drop)?)
+        self.node.append(self.group, text).await?;
+        Ok(())
     }
 
     /// Waits for something to happen. Dropping the future loses nothing.
@@ -88,8 +103,9 @@ impl Chat {
                 self.messages.insert((position, feed, index), text);
             }
             Some(Ok(Entry { ref data, .. })) if let Some(link) = data.strip_prefix(ADDRESSES) => {
-                let link = String::from_utf8_lossy(link).parse::<Link>().ok();
-                if let Some(link) = link.filter(|link| link.feed() == self.group) {
+                if let Ok(link) = String::from_utf8_lossy(link).parse::<Link>()
+                    && link.feed() == self.group
+                {
                     self.node.follow(link).await?;
                 }
             }
@@ -114,12 +130,17 @@ impl Chat {
     /// The messages, oldest first.
     pub fn messages(&self) -> impl DoubleEndedIterator<Item = Message> {
         let present = self.messages.iter().map(|(&(_, feed, index), text)| {
-            let others =
-                self.delivery.as_ref().filter(|delivery| delivery.feed == feed).map(|it| &it.members);
+            let ticks = match &self.delivery {
+                Some(delivery) if delivery.feed == feed => {
+                    let holders = delivery.members.iter().filter(|member| member.holds(index)).count();
+                    Some((holders, delivery.members.len()))
+                }
+                _ => None,
+            };
             Message {
                 author: self.name(feed),
                 text: text.clone(),
-                ticks: others.map(|all| (all.iter().filter(|member| member.holds(index)).count(), all.len())),
+                ticks,
                 is_disputed: self.forks.get(&feed).is_some_and(|&from| index >= from),
             }
         });
@@ -128,18 +149,21 @@ impl Chat {
 
     /// A plain sentence for each thing that is wrong.
     pub fn warnings(&self) -> Vec<String> {
-        let forked = self.members.iter().filter(|member| member.forked && member.pinned.is_none());
-        let warnings = forked.map(|member| match member.own {
-            true => {
-                "Your key was used on two devices, so you can no longer post. Ask for a new invite.".into()
-            }
-            false => format!(
-                "{} has shown different messages to different people. Do not trust those marked DISPUTED.",
-                self.name(member.id)
-            ),
-        });
-        let is_in = self.readers().any(|member| member.own);
-        warnings.chain((!is_in).then(|| "You have been removed from this chat.".into())).collect()
+        let mut warnings = Vec::new();
+        for member in self.members.iter().filter(|member| member.forked && member.pinned.is_none()) {
+            warnings.push(if member.own {
+        "Your key was used on two devices, so you can no longer post. Ask for a new invite.".into()
+    } else {
+        format!(
+            "{} has shown different messages to different people. Do not trust those marked DISPUTED.",
+            self.name(member.id)
+        )
+    });
+        }
+        if !self.readers().any(|member| member.own) {
+            warnings.push("You have been removed from this chat.".into());
+        }
+        warnings
     }
 
     /// The node underneath.
@@ -147,7 +171,7 @@ impl Chat {
         &self.node
     }
 
-    /// With this, a mirror holds the chat and cannot read it.
+    /// The link with which a mirror can hold the chat, but not read it.
     pub async fn link(&self) -> Result<Link> {
         Ok(self.node.link(self.group).await?)
     }

@@ -40,11 +40,10 @@ struct Args {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let args = Args::parse();
-    let builder = if args.listen.is_empty() {
-        Node::builder(&args.home).listen_anywhere()
-    } else {
-        Node::builder(&args.home)
-    };
+    let mut builder = Node::builder(&args.home);
+    if args.listen.is_empty() {
+        builder = builder.listen_anywhere();
+    }
     let builder = args.listen.iter().cloned().fold(builder, tine::Builder::listen);
     let builder = args.peer.iter().cloned().fold(builder, tine::Builder::peer);
     let node = args.bootstrap.iter().cloned().fold(builder, tine::Builder::bootstrap).start().await?;
@@ -58,7 +57,8 @@ async fn run(node: Node, args: &Args) -> Result<()> {
     let invites =
         args.join.iter().map(|path| read(path).with_context(|| format!("cannot use {}", path.display())));
     let mut chat = Chat::open(node.clone(), args.name.as_deref(), invites.collect::<Result<_>>()?).await?;
-    let (screen, mut keys) = (Screen::enter().context("the chat needs a terminal")?, EventStream::new());
+    let screen = Screen::enter().context("the chat needs a terminal")?;
+    let mut keys = EventStream::new();
     let mut view = View { notice: HELP.into(), ..View::default() };
     let mut transfers = FuturesUnordered::new();
     loop {
@@ -72,7 +72,14 @@ async fn run(node: Node, args: &Args) -> Result<()> {
                     view.notice = "Under way. You can go on writing.".into();
                     Ok(())
                 }
-                Some(line) => submit(&chat, &line, args).await.map(|notice| view.notice = notice).inspect_err(|_| view.input.extend(Some(line).filter(|it| !it.starts_with('/')))),
+                Some(line) => {
+                    let outcome = submit(&chat, &line, args).await;
+                    // A message that was not sent goes back into the input line.
+                    if outcome.is_err() && !line.starts_with('/') {
+                        view.input += &line;
+                    }
+                    outcome.map(|notice| view.notice = notice)
+                }
                 None => Ok(()),
             },
             Some(outcome) = transfers.next() => outcome.map(|notice| view.notice = notice),
@@ -84,7 +91,7 @@ async fn run(node: Node, args: &Args) -> Result<()> {
     }
 }
 
-/// Takes all that is ready, so that a long history is not drawn once for each message.
+/// Applies `first` and all other news that is ready, so that a long history is not drawn once for each message.
 async fn catch_up(chat: &mut Chat, first: Result<tine_chat::News>) -> Result<()> {
     let mut next = Some(first);
     while let Some(news) = next {
@@ -128,7 +135,7 @@ fn transfer(chat: &Chat, line: &str, args: &Args) -> Option<Transfer> {
     }
 }
 
-/// Returns the notice to show next.
+/// Runs a command or says the line, and returns the notice to show next.
 async fn submit(chat: &Chat, line: &str, args: &Args) -> Result<String> {
     let save = |name: &str, text: String, advice: &str| {
         let path = args.home.join(name);
@@ -156,7 +163,8 @@ async fn submit(chat: &Chat, line: &str, args: &Args) -> Result<String> {
         }
         ("/remove", name) => chat.remove(name.trim()).await?,
         ("/lost", "") => {
-            return chat.revoke_other_devices().await.map(|()| "Your other devices are shut out.".into());
+            chat.revoke_other_devices().await?;
+            return Ok("Your other devices are shut out.".into());
         }
         ("/offline", "") => {
             chat.node().go_offline().await?;

@@ -7,7 +7,7 @@ use tine::{FeedId, Invite, Member, Node};
 
 use crate::Chat;
 
-/// Local names.
+// The names by which this node knows the group, the person's identity, and this device's feed in that identity.
 const GROUP: &str = "chat";
 const PERSON: &str = "person";
 const DEVICE: &str = "device";
@@ -16,21 +16,23 @@ const JOINING_TIME: Duration = Duration::from_secs(60);
 
 /// Uses the invites, makes what is still missing, and gives the group.
 pub(crate) async fn enter(node: &Node, name: Option<&str>, invites: Vec<Invite>) -> Result<FeedId> {
-    let known = node.find(GROUP).and_then(|group| node.identity(group)).ok();
-    let label = known.iter().flat_map(|it| &it.feeds).find(|member| member.own).map(|own| own.label.as_str());
+    let current = node.find(GROUP).and_then(|group| node.identity(group)).ok();
+    let own_member = current.iter().flat_map(|group| &group.feeds).find(|member| member.own);
+    let label = own_member.map(|member| member.label.as_str());
     let name = name.or(label).context("give your name with --name, the first time")?;
     let (to_group, to_person): (Vec<Invite>, _) = invites.into_iter().partition(Invite::is_for_group);
     for invite in to_person {
         node.join(invite, DEVICE).timeout(JOINING_TIME).await?;
     }
     if node.find(DEVICE).is_err() {
-        // An app would show the recovery words here. This one leaves a lost first device to `/remove`.
+        // An app would show the recovery words here. In this one, the founder uses `/remove` if a first
+        // device is lost.
         let person =
             if let Ok(person) = node.find(PERSON) { person } else { node.create_identity(PERSON).await?.id };
         node.create_in(person, DEVICE).await?;
     }
     for invite in to_group {
-        if let Some(other) = known.as_ref().filter(|known| known.id != invite.identity()) {
+        if let Some(other) = current.as_ref().filter(|current| current.id != invite.identity()) {
             ensure!(other.feeds.len() < 2, "this home is in another chat; join from a new one");
             node.rename(other.id, &format!("unused {:.8}", other.id)).await?;
         }
@@ -68,7 +70,8 @@ impl Chat {
 
     /// Removes every device of the person with this name. Only the founder can.
     pub async fn remove(&self, name: &str) -> Result<()> {
-        let theirs: Vec<&Member> = self.readers().filter(|it| !it.own && self.name(it.id) == name).collect();
+        let theirs: Vec<&Member> =
+            self.readers().filter(|member| !member.own && self.name(member.id) == name).collect();
         ensure!(!theirs.is_empty(), "nobody else here is called {name}; see /members");
         for device in theirs {
             self.node
@@ -81,12 +84,14 @@ impl Chat {
 
     /// The name of each device in the chat, and whether it is this one or connected to it.
     pub fn members(&self) -> impl Iterator<Item = (String, bool)> {
-        let is_connected =
-            |feed| self.delivery.iter().flat_map(|it| &it.members).any(|it| it.id == feed && it.connected);
+        let is_connected = |feed| {
+            let mut others = self.delivery.iter().flat_map(|delivery| &delivery.members);
+            others.any(|other| other.id == feed && other.connected)
+        };
         self.readers().map(move |member| (self.name(member.id), member.own || is_connected(member.id)))
     }
 
-    /// Anyone can claim any name, so all but the first person with it get an id too.
+    /// The name to show for `feed`. Anyone can claim any name, so all but the first person with it get an id too.
     pub(crate) fn name(&self, feed: FeedId) -> String {
         let Some(member) = self.members.iter().find(|member| member.id == feed) else {
             return format!("#{feed:.6}");

@@ -28,25 +28,23 @@ type Line = (String, ContentStyle);
 impl Screen {
     pub fn enter() -> io::Result<Self> {
         terminal::enable_raw_mode()?;
-        execute!(io::stdout(), EnterAlternateScreen, EnableBracketedPaste).map(|()| Self)
+        execute!(io::stdout(), EnterAlternateScreen, EnableBracketedPaste)?;
+        Ok(Self)
     }
 
     pub fn draw(&self, chat: &Chat, view: &mut View) -> io::Result<()> {
-        let (width, height) =
-            terminal::size().map(|(columns, rows)| (usize::from(columns.max(10)) - 1, usize::from(rows)))?;
+        let (columns, rows) = terminal::size()?;
+        let width = usize::from(columns.max(10)) - 1;
+        let height = usize::from(rows);
         let plain = ContentStyle::new();
-        let members =
-            chat.members().map(|(name, is_online)| format!("{} {}", if is_online { '●' } else { '○' }, name));
-        let mut top = wrap(
-            &["tine chat".into()].into_iter().chain(members).collect::<Vec<_>>().join("  "),
-            width,
-            plain.bold(),
-        );
-        top.extend(
-            chat.warnings()
-                .iter()
-                .flat_map(|warning| wrap(&format!("WARNING: {warning}"), width, plain.red().bold())),
-        );
+        let mut title = String::from("tine chat");
+        for (name, is_online) in chat.members() {
+            title += &format!("  {} {name}", if is_online { '●' } else { '○' });
+        }
+        let mut top = wrap(&title, width, plain.bold());
+        for warning in chat.warnings() {
+            top.extend(wrap(&format!("WARNING: {warning}"), width, plain.red().bold()));
+        }
         let mut bottom = wrap(&view.notice, width, plain.dim());
         bottom.push((format!("> {}", tail(&escape(&view.input), width - 2)), plain));
 
@@ -59,7 +57,8 @@ impl Screen {
         middle.resize(room, (String::new(), plain));
 
         let mut stdout = io::stdout().lock();
-        for (row, (text, style)) in (0..).zip(top.into_iter().chain(middle.into_iter().rev()).chain(bottom)) {
+        let lines = top.into_iter().chain(middle.into_iter().rev()).chain(bottom);
+        for (row, (text, style)) in (0..).zip(lines) {
             queue!(stdout, MoveTo(0, row), Print(style.apply(text)), Clear(ClearType::UntilNewLine))?;
         }
         stdout.flush()
@@ -100,6 +99,7 @@ fn escape(text: &str) -> String {
     text.chars().map(|c| if is_unsafe(c) { c.escape_default().to_string() } else { c.into() }).collect()
 }
 
+/// The longest end of `text` that fits `width` columns.
 fn tail(text: &str, width: usize) -> &str {
     let fitting = text
         .char_indices()

@@ -29,7 +29,7 @@ const POSITION: &str = "tine/1/position-proof";
 
 /// The largest entry in base64, with room for an editor that escapes `/` and `+`.
 const LONGEST_STRING: usize = 13 << 20;
-/// Many times what the largest proof has.
+/// Many times as many JSON values as the largest proof has.
 const MOST_VALUES: usize = 10_000;
 
 /// A proof that has been checked.
@@ -72,7 +72,7 @@ impl Proof {
     }
 }
 
-/// The `type` of a proof file. Once it has one, parsing it takes little memory.
+/// Reads the `type` of a proof file, after checking that the file takes little memory to parse.
 pub fn type_of(text: &str) -> Result<String, ProofFileError> {
     #[derive(Deserialize)]
     struct Kind {
@@ -122,30 +122,30 @@ struct ForkFile {
 
 impl From<&ForkClaim> for ForkFile {
     fn from(claim: &ForkClaim) -> Self {
-        let part = |part: &Comparison| ComparisonFile {
-            length: part.length,
-            certificates: part.certificates.each_ref().map(|certificate| to_hex(&certificate.0)),
+        let convert = |comparison: &Comparison| ComparisonFile {
+            length: comparison.length,
+            certificates: comparison.certificates.each_ref().map(|certificate| to_hex(&certificate.0)),
         };
         Self {
             feed: claim.feed,
             heads: claim.heads.map(Into::into),
-            differ: part(&claim.differ),
-            agree: claim.agree.as_ref().map(part),
+            differ: convert(&claim.differ),
+            agree: claim.agree.as_ref().map(convert),
         }
     }
 }
 
 impl From<ForkFile> for ForkClaim {
     fn from(file: ForkFile) -> Self {
-        let part = |part: ComparisonFile| Comparison {
-            length: part.length,
-            certificates: part.certificates.map(|labels| PrefixCertificate(from_hex(labels))),
+        let convert = |comparison: ComparisonFile| Comparison {
+            length: comparison.length,
+            certificates: comparison.certificates.map(|labels| PrefixCertificate(from_hex(labels))),
         };
         Self {
             feed: file.feed,
             heads: file.heads.map(Into::into),
-            differ: part(file.differ),
-            agree: file.agree.map(part),
+            differ: convert(file.differ),
+            agree: file.agree.map(convert),
         }
     }
 }

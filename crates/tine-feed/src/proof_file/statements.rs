@@ -13,7 +13,7 @@ use crate::{
 type Checked<T> = Result<T, ProofFileError>;
 type Labels = Vec<Hex<32>>;
 
-/// What every statement starts with.
+/// The feed and its signed head, with which each of these files starts.
 #[derive(Serialize, Deserialize)]
 struct Signed {
     feed: FeedId,
@@ -167,7 +167,7 @@ impl PositionFile {
     pub(super) fn check(self) -> Checked<PositionProof> {
         let head = self.signed.check()?;
         let labels: Vec<Label> =
-            self.vertices.iter().map(|it| Label(it.label.0)).chain(from_hex(self.rest)).collect();
+            self.vertices.iter().map(|vertex| Label(vertex.label.0)).chain(from_hex(self.rest)).collect();
         let outline = Outline::from_labels(&PositionalCertificate::cuts(self.length), head.length(), &labels);
         let proof = outline.ok().and_then(|outline| PositionProof::check(head, self.length, outline));
         let is_as_written = |proof: &PositionProof| {

@@ -25,13 +25,14 @@ pub struct Cipher {
 }
 
 impl Cipher {
-    /// For `feed`, under `key`.
+    /// A cipher for the messages of `feed` under `key`.
     pub fn new(feed: FeedId, key: &ReadKey) -> Self {
         let key = Zeroizing::new(blake3::derive_key("tine/1/group-cipher", key.as_bytes()));
         Self { mark: Sealer::new(feed, None).mark(), feed, aead: XChaCha20Poly1305::new((&*key).into()) }
     }
 
-    /// Adds the nonce, the encrypted text and its tag to `entry`. The tag covers what that has already.
+    /// Appends the nonce, the encrypted text and its tag to `entry`. The tag also covers the bytes already in
+    /// `entry`.
     pub(super) fn seal(
         &self,
         index: u64,
@@ -39,30 +40,35 @@ impl Cipher {
         text: &[u8],
         entry: &mut Vec<u8>,
     ) -> Option<()> {
-        let covered = self.covered(index, entry);
+        let associated = self.associated_data(index, entry);
         entry.extend_from_slice(&nonce);
         let start = entry.len();
         entry.extend_from_slice(text);
-        let tag =
-            self.aead.encrypt_inout_detached(&nonce.into(), &covered, (&mut entry[start..]).into()).ok()?;
+        let tag = self
+            .aead
+            .encrypt_inout_detached(&nonce.into(), &associated, (&mut entry[start..]).into())
+            .ok()?;
         entry.extend(tag);
         Some(())
     }
 
-    pub(super) fn open(&self, index: u64, before: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
+    pub(super) fn open(&self, index: u64, header: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
         let (nonce, rest) = sealed.split_first_chunk::<NONCE_SIZE>()?;
         let (body, tag) = rest.split_last_chunk::<TAG_SIZE>()?;
-        let (mut text, covered) = (body.to_vec(), self.covered(index, before));
-        self.aead.decrypt_inout_detached(nonce.into(), &covered, (&mut text[..]).into(), tag.into()).ok()?;
+        let associated = self.associated_data(index, header);
+        let mut text = body.to_vec();
+        self.aead
+            .decrypt_inout_detached(nonce.into(), &associated, (&mut text[..]).into(), tag.into())
+            .ok()?;
         Some(text)
     }
 
-    fn covered(&self, index: u64, before: &[u8]) -> Vec<u8> {
-        [&self.feed.0[..], &index.to_be_bytes(), before].concat()
+    fn associated_data(&self, index: u64, header: &[u8]) -> Vec<u8> {
+        [&self.feed.0[..], &index.to_be_bytes(), header].concat()
     }
 }
 
-/// Random, so that two branches of a fork never share one.
+/// Nonces are random, so that two branches of a fork never share one.
 pub(super) fn nonces(count: usize) -> std::io::Result<Vec<[u8; NONCE_SIZE]>> {
     let mut nonces = vec![[0; NONCE_SIZE]; count];
     getrandom::fill(nonces.as_flattened_mut()).map_err(std::io::Error::other)?;

@@ -15,7 +15,8 @@ use crate::{
 };
 
 pub(super) const KIND: u8 = 1;
-/// A wrap starts with this much of its reader's key, so that the reader need not try all of them.
+/// A *wrap* is the read key, encrypted for one reader. It starts with a *hint*, which is this many bytes of the
+/// reader's device key, so that the reader need not try every wrap.
 const HINT_SIZE: usize = 8;
 const WRAP_SIZE: usize = HINT_SIZE + WRAPPED_SIZE;
 const KEY_SIZE: usize = 32;
@@ -27,7 +28,7 @@ pub struct Terms {
     pub revision: [u64; 2],
     /// How many rows that roster has. Members with later rows had not joined yet.
     pub rows: usize,
-    /// Stands for the readers, and changes whenever they may have.
+    /// A fingerprint of the readers, which changes whenever they may have changed.
     pub readers: [u8; 32],
     /// The index of the feed's grant before this one.
     pub previous: Option<u64>,
@@ -35,12 +36,12 @@ pub struct Terms {
     pub position: u64,
 }
 
-/// Stands for one key. Without it, a writer could show two readers different texts.
+/// A hash of one read key. Without it, a writer could show two readers different texts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Commitment([u8; 32]);
 
 impl Commitment {
-    /// The one to `key`.
+    /// The commitment to `key`.
     pub fn to(key: &ReadKey) -> Self {
         Self(blake3::derive_key("tine/1/group-commitment", key.as_bytes()))
     }
@@ -49,9 +50,9 @@ impl Commitment {
 /// The device keys of a group's rows, as a writer sorts them.
 #[derive(Clone, Debug, Default)]
 pub struct Audience {
-    /// Those that get the key.
+    /// The devices that get the key.
     pub readers: Vec<[u8; 32]>,
-    /// Those that are removed or revoked.
+    /// The devices that are removed or revoked.
     pub shut_out: Vec<[u8; 32]>,
 }
 
@@ -62,14 +63,15 @@ pub struct Grant {
     terms: Terms,
     commitment: Commitment,
     wraps: Bytes,
-    /// The start of each wrap, sorted.
+    /// The hint of each wrap, sorted.
     hints: Vec<u64>,
+    /// The hint of each device that is removed or revoked, sorted.
     shut_out: Vec<u64>,
     earlier_keys: Bytes,
 }
 
 impl Grant {
-    /// The entry that grants `key` to its readers, and with it the `earlier` ones.
+    /// The entry that grants `key` to its readers, and passes on the `earlier` keys, encrypted under `key`.
     pub fn seal(
         place: Place,
         key: &ReadKey,
@@ -77,12 +79,14 @@ impl Grant {
         audience: &Audience,
         earlier: &[ReadKey],
     ) -> io::Result<Vec<u8>> {
-        let (info, cipher) = (info(place), Cipher::new(place.feed, key));
+        let info = hpke_info(place);
+        let cipher = Cipher::new(place.feed, key);
         let wrap_for = |device: &[u8; 32]| Some([&device[..HINT_SIZE], &wrap(key, device, &info)?].concat());
         let mut keys = Zeroizing::new(Vec::with_capacity(earlier.len() * KEY_SIZE));
         keys.extend(earlier.iter().flat_map(ReadKey::as_bytes));
         let mut earlier_keys = Vec::new();
-        for nonce in nonces(usize::from(!earlier.is_empty()))? {
+        if !earlier.is_empty() {
+            let nonce = nonces(1)?[0];
             cipher.seal(place.index, nonce, &keys, &mut earlier_keys).ok_or(io::ErrorKind::InvalidInput)?;
         }
         let grant = pb::Grant {
@@ -136,34 +140,34 @@ impl Grant {
         self.index
     }
 
-    /// How it was made.
+    /// How the grant was made.
     pub fn terms(&self) -> Terms {
         self.terms
     }
 
-    /// Whether it has a wrap for the device with this key.
+    /// Whether the grant has a wrap for the device with this key.
     pub fn is_for(&self, device: &[u8; 32]) -> bool {
         hint(device).is_some_and(|hint| self.hints.binary_search(&hint).is_ok())
     }
 
-    /// Whether its writer knew the device with this key to be removed or revoked.
+    /// Whether the grant's writer knew the device with this key to be removed or revoked.
     pub fn shuts_out(&self, device: &[u8; 32]) -> bool {
         hint(device).is_some_and(|hint| self.shut_out.binary_search(&hint).is_ok())
     }
 
-    /// Its key, if it is wrapped for this device and is the one that all other readers get.
+    /// The granted key, if it is wrapped for `device` and matches the commitment, which all readers check.
     pub fn open(&self, group: FeedId, feed: FeedId, device: &DeviceSecret) -> Option<ReadKey> {
-        let info = info(Place { group, feed, index: self.index });
+        let info = hpke_info(Place { group, feed, index: self.index });
         let mut keys = self.wraps_for(device.public()).filter_map(|wrapped| device.unwrap(wrapped, &info));
         keys.find(|key| Commitment::to(key) == self.commitment)
     }
 
-    /// What its one key is known by.
+    /// The commitment to the granted key.
     pub fn commitment(&self) -> Commitment {
         self.commitment
     }
 
-    /// The keys of other grants that it passes on, for whoever has its own.
+    /// The keys of earlier grants that this one passes on. `cipher` must have this grant's key.
     pub fn earlier_keys(&self, cipher: &Cipher) -> Vec<ReadKey> {
         let keys = Zeroizing::new(cipher.open(self.index, &[], &self.earlier_keys).unwrap_or_default());
         keys.as_chunks::<KEY_SIZE>().0.iter().copied().map(ReadKey::from_bytes).collect()
@@ -178,6 +182,6 @@ fn hint(bytes: &[u8]) -> Option<u64> {
     bytes.first_chunk::<HINT_SIZE>().copied().map(u64::from_be_bytes)
 }
 
-fn info(Place { group, feed, index }: Place) -> Vec<u8> {
+fn hpke_info(Place { group, feed, index }: Place) -> Vec<u8> {
     [b"tine/1/grant".as_slice(), &group.0, &feed.0, &index.to_be_bytes()].concat()
 }

@@ -9,25 +9,26 @@ use crate::MAX_ROWS;
 
 pub(super) const KIND: u8 = 0;
 
-/// The part of a message that is not encrypted. Every peer of the writer is told as much by its `Have`s.
+/// The part of a message that is not encrypted. The writer's `Have`s tell its peers as much anyway.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Header {
-    /// The index of the grant whose key it is under.
+    /// The index of the grant whose key encrypts the message.
     pub grant: u64,
-    /// Its place in the order of the group.
+    /// The message's place in the order of the group.
     pub position: u64,
-    /// How many entries its writer had of each other feed. Those that are the same as in the writer's last
-    /// message under this grant may be left out. A writer that lacked some of them names the feed a second time,
-    /// with the index from which it had all.
+    /// How many entries the writer had of each other feed. A feed may be left out if its length is the same as in
+    /// the writer's last message under this grant. If the writer lacked some of a feed's entries, the feed is named
+    /// a second time, with the index from which the writer had all.
     pub named: Vec<(FeedId, u64)>,
 }
 
 impl Header {
-    /// The entries of `feed` that its writer says it had, with the grants for them.
+    /// The entries of `feed` that the message's writer says it had, with the grants for them.
     pub fn had_of(&self, feed: FeedId) -> Option<std::ops::Range<u64>> {
         let mut lengths = self.named.iter().filter(|(named, _)| *named == feed).map(|&(_, length)| length);
         let end = lengths.next()?;
-        Some(lengths.next().unwrap_or(0).min(end)..end)
+        let start = lengths.next().unwrap_or(0);
+        Some(start.min(end)..end)
     }
 }
 
@@ -42,7 +43,7 @@ pub struct Message {
 
 impl Message {
     /// Adds a message for each of `texts` to `entries`, the first with `header` and at index `start`.
-    /// If the first attaches a `file`, that tag is its nonce.
+    /// If the first attaches a `file`, the file's tag is its nonce.
     pub fn seal(
         cipher: &Cipher,
         start: u64,
@@ -52,7 +53,10 @@ impl Message {
         entries: &mut BatchBuilder,
     ) -> std::io::Result<Result<(), BatchError>> {
         let mut entry = Vec::new();
-        let nonces = file.map(|tag| tag.0).into_iter().chain(nonces(texts.len())?);
+        let mut nonces = nonces(texts.len())?;
+        if let Some(tag) = file {
+            nonces.insert(0, tag.0);
+        }
         Ok((start..).zip(texts.iter().zip(nonces)).try_for_each(|(index, (text, nonce))| {
             entry.clear();
             entry.extend(cipher.mark);
@@ -60,6 +64,7 @@ impl Message {
             for number in [header.grant, header.position, header.named.len() as u64] {
                 encode_varint(number, &mut entry);
             }
+            // Draining leaves the list empty for the later messages, which need not repeat it.
             for (feed, length) in header.named.drain(..) {
                 entry.extend(feed.0);
                 encode_varint(length, &mut entry);
@@ -85,7 +90,7 @@ impl Message {
         Some(Self { index, header, entry: entry.clone(), header_size: entry.len() - rest.len() })
     }
 
-    /// What anyone can read of it.
+    /// The part of the message that is not encrypted.
     pub fn header(&self) -> &Header {
         &self.header
     }

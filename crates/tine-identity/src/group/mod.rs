@@ -1,8 +1,9 @@
 //! The entries of a group's feeds.
 //!
-//! Each writer has a read key of its own. A [`Grant`] hands that to the readers, and each [`Message`] names the
+//! Each writer has a read key of its own. A [`Grant`] hands the key to the readers, and each [`Message`] names the
 //! grant whose key it is under. A message also names how much of the other feeds its writer held, and its
-//! position: a number that is above those of all that it has named. Readers order messages by those two.
+//! position: a number above the positions of all the messages that it names. Readers order messages by what they
+//! name and by their positions.
 
 mod cipher;
 mod grant;
@@ -36,7 +37,7 @@ pub enum Entry {
 pub struct Parser([u8; 8]);
 
 impl Parser {
-    /// For this feed.
+    /// A parser for the entries of `feed`.
     pub fn new(feed: FeedId) -> Self {
         Self(Sealer::new(feed, None).mark())
     }
@@ -69,11 +70,12 @@ impl Entry {
     }
 }
 
-/// The position of a writer's next message. `own` is that of its last one, `named` the greatest among the entries
-/// that it names, and `entries` how many it holds in all.
+/// The position of a writer's next message. `own` is the position of the writer's last message, `named` the greatest
+/// position among the entries that the message names, and `entries` how many entries the writer holds in all.
 ///
 /// Honest positions never exceed the number of entries. The limit keeps a member that claims a huge one from
 /// using up the numbers.
 pub fn next_position(own: u64, named: u64, entries: u64) -> u64 {
-    own.max(named.min(entries.saturating_add(1 << 32))).saturating_add(1)
+    let limit = entries.saturating_add(1 << 32);
+    own.max(named.min(limit)).saturating_add(1)
 }

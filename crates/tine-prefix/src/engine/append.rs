@@ -3,7 +3,7 @@
 use super::{Engine, Error, Head, Labelling};
 use crate::{HashRules, Scheme, Vertex};
 
-/// How many items go in between two pools. With more, looking up their labels gets slower.
+/// How many items `extend` adds before it computes the next pool. With more, looking up labels gets slower.
 const STEP: usize = 32;
 
 /// All that is kept of a log in order to append to it.
@@ -25,7 +25,7 @@ impl<L> DigestPool<L> {
         self.length
     }
 
-    /// What it holds.
+    /// The labels in the pool.
     pub fn labels(&self) -> &Labelling<L> {
         &self.labels
     }
@@ -36,11 +36,12 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
     pub fn pool(&self, known: &Labelling<H::Label>, length: u64) -> Result<DigestPool<H::Label>, Error> {
         self.check_lengths(length, length)?;
         let vertices = self.scheme.digest_pool(length);
-        Ok(DigestPool { length, labels: Labelling::place(vertices.clone(), &self.gather(known, vertices)?)? })
+        let labels = Labelling::place(vertices.clone(), &self.gather(known, vertices)?)?;
+        Ok(DigestPool { length, labels })
     }
 
-    /// Appends an item, and returns the new head. `created` is shown each new vertex with its label:
-    /// keep those from which you want to make certificates.
+    /// Appends an item, and returns the new head. Calls `created` with each new vertex and its label:
+    /// keep the labels from which you want to make certificates.
     pub fn append(
         &self,
         pool: &mut DigestPool<H::Label>,
@@ -61,10 +62,7 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         self.check_lengths(length, length)?;
         let mut new: Labelling<_> = [(Vertex::item(length), item)].into_iter().collect();
         let digest = self.derive(&pool.labels, &mut new, self.scheme.digest_vertex(length))?;
-        let kept = self.scheme.digest_pool(length).into_iter();
-        let labels = kept
-            .map(|vertex| Ok((vertex, self.derive(&pool.labels, &mut new, vertex)?)))
-            .collect::<Result<_, _>>()?;
+        let labels = self.next_pool_labels(pool, &mut new, length)?;
         new.iter().for_each(|(vertex, label)| created(vertex, label));
         *pool = DigestPool { length, labels };
         Ok(Head { length, digest })
@@ -83,10 +81,7 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
             let mut new: Labelling<_> = step.map(|(item, n)| (Vertex::item(n), item)).collect();
             let length = pool.length + new.iter().len() as u64;
             self.check_lengths(pool.length + 1, length)?;
-            let kept = self.scheme.digest_pool(length).into_iter();
-            let labels = kept
-                .map(|vertex| Ok((vertex, self.derive(&pool.labels, &mut new, vertex)?)))
-                .collect::<Result<_, _>>()?;
+            let labels = self.next_pool_labels(pool, &mut new, length)?;
             let before = std::mem::replace(pool, DigestPool { length, labels });
             if items.peek().is_none() {
                 let digest = self.derive(&before.labels, &mut new, self.scheme.digest_vertex(length))?;
@@ -98,5 +93,17 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
     /// The head of a whole log, which must have an item.
     pub fn digest(&self, items: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Head<H::Label>, Error> {
         self.extend(&mut DigestPool::default(), items.into_iter().map(|item| self.rules.item(item.as_ref())))
+    }
+
+    /// The labels of the pool at `length`, from an earlier `pool` and the `new` items. Adds what it computes
+    /// to `new`.
+    fn next_pool_labels(
+        &self,
+        pool: &DigestPool<H::Label>,
+        new: &mut Labelling<H::Label>,
+        length: u64,
+    ) -> Result<Labelling<H::Label>, Error> {
+        let vertices = self.scheme.digest_pool(length).into_iter();
+        vertices.map(|vertex| Ok((vertex, self.derive(&pool.labels, new, vertex)?))).collect()
     }
 }

@@ -42,7 +42,7 @@ impl<L> Labelling<L> {
         self.0.insert(vertex, label);
     }
 
-    /// The label of `vertex`, if it is one of these.
+    /// The label of `vertex`, if it has been added.
     pub fn get(&self, vertex: Vertex) -> Option<&L> {
         self.0.get(&vertex)
     }
@@ -108,7 +108,7 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         Self { scheme, rules }
     }
 
-    /// The first `length` items of the log that `known` is of.
+    /// The head of the first `length` items, computed from the `known` labels.
     pub fn head(&self, known: &Labelling<H::Label>, length: u64) -> Result<Head<H::Label>, Error> {
         self.check_lengths(length, length)?;
         let digest = self.derive(known, &mut Labelling::default(), self.scheme.digest_vertex(length))?;
@@ -116,11 +116,14 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
     }
 
     fn check_lengths(&self, shorter: u64, longer: u64) -> Result<(), Error> {
-        match self.scheme.max_length() {
-            _ if shorter == 0 || shorter > longer => Err(Error::Lengths),
-            limit if longer > limit => Err(Error::TooLong(limit)),
-            _ => Ok(()),
+        if shorter == 0 || shorter > longer {
+            return Err(Error::Lengths);
         }
+        let limit = self.scheme.max_length();
+        if longer > limit {
+            return Err(Error::TooLong(limit));
+        }
+        Ok(())
     }
 
     /// The labels of `wanted`, looked up or computed.
@@ -129,9 +132,9 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         wanted.into_iter().map(|vertex| self.derive(known, &mut derived, vertex)).collect()
     }
 
-    /// The label of `goal`, adding all that it computes to `derived`.
+    /// Looks up or computes the label of `goal`. Every label computed on the way is added to `derived`.
     ///
-    /// It keeps its own stack, since a chain can be a million deep. The largest out-neighbour goes
+    /// There is no recursion, since a chain can be a million deep. The largest out-neighbour goes
     /// first, which leads straight to an item, so that a missing label is found out quickly.
     fn derive(
         &self,
@@ -151,11 +154,9 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
                 break;
             } else {
                 let neighbours = self.scheme.out_neighbours(vertex);
-                match neighbours
-                    .iter()
-                    .map(|&next| Some((next, label(next)?.clone())))
-                    .collect::<Option<Vec<_>>>()
-                {
+                let labels: Option<Vec<_>> =
+                    neighbours.iter().map(|&next| Some((next, label(next)?.clone()))).collect();
+                match labels {
                     Some(labels) => derived.insert(vertex, self.rules.vertex(vertex, &labels)),
                     None => stack.extend(neighbours.into_iter().filter(|&next| label(next).is_none())),
                 }

@@ -16,27 +16,27 @@ pub struct Position<L> {
 }
 
 impl<L> Position<L> {
-    /// The length that it is the position of.
+    /// The length that this certificate is for.
     pub fn length(&self) -> u64 {
         self.length
     }
 
-    /// The length that the log had when it was made.
+    /// The length that the log had when the certificate was made.
     pub fn as_of(&self) -> u64 {
         self.as_of
     }
 
-    /// The length from which the log has all of its labels.
+    /// The length that the log must reach for the certificate to be complete.
     pub fn complete_at(&self) -> u64 {
         self.complete_at
     }
 
-    /// Whether it serves for a log of any length.
+    /// Whether the certificate serves for a log of any length.
     pub fn is_complete(&self) -> bool {
         self.as_of >= self.complete_at
     }
 
-    /// Its labels. [`Engine::position`] makes it again from these.
+    /// The labels, from which [`Engine::position`] can rebuild the certificate.
     pub fn labels(&self) -> &Labelling<L> {
         &self.labels
     }

@@ -7,11 +7,10 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
     /// The vertices whose labels are the certificate from length `s` to length `t`.
     pub fn certificate_vertices(&self, s: u64, t: u64) -> Result<Vertices, Error> {
         self.check_lengths(s, t)?;
-        Ok(if s == t {
-            Vertices::new()
-        } else {
-            frontier(&self.scheme, &self.scheme.certificate_paths(s, t))
-        })
+        if s == t {
+            return Ok(Vertices::new());
+        }
+        Ok(frontier(&self.scheme, &self.scheme.certificate_paths(s, t)))
     }
 
     /// The certificate that the first `s` items are a prefix of the first `t`.
@@ -27,11 +26,11 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         certificate: &[H::Label],
     ) -> Result<(), Error> {
         let known = Labelling::place(self.certificate_vertices(prefix.length, log.length)?, certificate)?;
+        if prefix.length == log.length {
+            return if prefix.digest == log.digest { Ok(()) } else { Err(Error::Contradicted) };
+        }
         let mut derived = Labelling::default();
-        let mut digest = |length| match prefix.length == log.length {
-            true => Ok(log.digest.clone()),
-            false => self.derive(&known, &mut derived, self.scheme.digest_vertex(length)),
-        };
+        let mut digest = |length| self.derive(&known, &mut derived, self.scheme.digest_vertex(length));
         if digest(log.length)? != log.digest {
             return Err(Error::Mismatch);
         }

@@ -31,7 +31,8 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
     /// The vertices whose labels show what `targets` are in the log of `length` items.
     pub fn subgraph_vertices(&self, length: u64, targets: &[Vertex]) -> Result<Vertices, Error> {
         self.check_lengths(length, length)?;
-        let (root, mut paths) = (self.scheme.digest_vertex(length), Vertices::new());
+        let root = self.scheme.digest_vertex(length);
+        let mut paths = Vertices::new();
         for &target in targets {
             let mut path = self.scheme.path(root, target);
             path.pop().ok_or(Error::Unreachable(target))?;
@@ -57,8 +58,8 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         targets: &[Vertex],
         proof: &[H::Label],
     ) -> Result<Vec<H::Label>, Error> {
-        let (known, mut derived) =
-            (Labelling::place(self.subgraph_vertices(log.length, targets)?, proof)?, Labelling::default());
+        let known = Labelling::place(self.subgraph_vertices(log.length, targets)?, proof)?;
+        let mut derived = Labelling::default();
         if self.derive(&known, &mut derived, self.scheme.digest_vertex(log.length))? != log.digest {
             return Err(Error::Mismatch);
         }
@@ -70,7 +71,7 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         self.prove_subgraph(known, n, &[Vertex::item(n)])
     }
 
-    /// The log that `identifier` says ends with `item`, as its `n`-th.
+    /// Checks that `identifier` has `item` as item `n`, and returns the head of the log that ends there.
     pub fn identify(&self, n: u64, item: &[u8], identifier: &[H::Label]) -> Result<Head<H::Label>, Error> {
         let known = Labelling::place(self.subgraph_vertices(n, &[Vertex::item(n)])?, identifier)?;
         if known.get(Vertex::item(n)) != Some(&self.rules.item(item)) {
@@ -95,7 +96,7 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         })
     }
 
-    /// Checks that an item with a number came before the item with which a log ends.
+    /// Checks that `earlier` is item `number` of `log`, and came before `later`, which is the last item.
     pub fn verify_happened_before(
         &self,
         (number, earlier): (u64, &[u8]),

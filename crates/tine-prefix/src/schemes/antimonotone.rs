@@ -39,10 +39,8 @@ impl Antimonotone {
 
     /// A vertebra jumps to the one before it, and a copy of one jumps over the whole copy.
     fn jump(self, n: u64) -> u64 {
-        match self.original(n) {
-            vertebra if vertebra == n => n / self.base,
-            vertebra => n - vertebra,
-        }
+        let vertebra = self.original(n);
+        if vertebra == n { n / self.base } else { n - vertebra }
     }
 }
 
@@ -53,7 +51,8 @@ impl Scheme for Antimonotone {
 
     fn out_neighbours(&self, vertex: Vertex) -> Vec<Vertex> {
         let n = vertex.last();
-        links_and_item(Some(self.jump(n)).filter(|&jump| jump < n - 1).into_iter().chain([n - 1]), n)
+        let jump = self.jump(n);
+        if jump < n - 1 { links_and_item([jump, n - 1], n) } else { links_and_item([n - 1], n) }
     }
 
     fn digest_vertex(&self, n: u64) -> Vertex {

@@ -11,6 +11,7 @@ pub(super) fn roots(n: u64) -> impl Iterator<Item = (u64, u8)> {
         .map(move |level| (n >> level << level, level))
 }
 
+/// The left and right subtrees of `vertex`.
 pub(super) fn halves(vertex: Vertex) -> [(u64, u8); 2] {
     let level = vertex.level() - 1;
     [(vertex.last() - (1 << level), level), (vertex.last(), level)]

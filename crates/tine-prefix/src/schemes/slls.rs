@@ -21,8 +21,10 @@ impl Slls {
         std::iter::successors(Some(1u64), move |power| power.checked_mul(self.base))
     }
 
+    /// The top of the tower of item `x`.
     fn top(self, x: u64) -> Vertex {
-        Vertex::inner(x, self.powers().skip(1).take_while(|&power| x.is_multiple_of(power)).count() as u8)
+        let level = self.powers().skip(1).take_while(|&power| x.is_multiple_of(power)).count();
+        Vertex::inner(x, level as u8)
     }
 }
 
@@ -32,11 +34,12 @@ impl Scheme for Slls {
     }
 
     fn out_neighbours(&self, vertex: Vertex) -> Vec<Vertex> {
-        let (x, stride) = (vertex.last(), self.base.pow(vertex.level().into()));
+        let x = vertex.last();
+        let stride = self.base.pow(vertex.level().into());
         // The top of a power of the base has nothing a stride back, and points to the power before it.
         let back = if x > stride { x - stride } else { x / self.base };
         let down = vertex.level().checked_sub(1).map_or(Vertex::item(x), |level| Vertex::inner(x, level));
-        (back > 0).then(|| self.top(back)).into_iter().chain([down]).collect()
+        if back > 0 { vec![self.top(back), down] } else { vec![down] }
     }
 
     fn digest_vertex(&self, n: u64) -> Vertex {
@@ -44,7 +47,8 @@ impl Scheme for Slls {
     }
 
     fn certificate_pool(&self, n: u64) -> Vertices {
-        pool_through(self, self.top(self.powers().find(|&power| power >= n).unwrap_or(n)), n)
+        let next_power = self.powers().find(|&power| power >= n).unwrap_or(n);
+        pool_through(self, self.top(next_power), n)
     }
 
     fn digest_pool(&self, n: u64) -> Vertices {

@@ -8,6 +8,7 @@ pub struct TransparencyLog;
 
 /// The one vertex above those trees of the first `n` items that are lower than `level`.
 fn joined(n: u64, level: u8) -> Vertex {
+    // Each one bit of `n` stands for a tree of that height.
     let trees = n & ((1 << level) - 1);
     let tallest = trees.ilog2() as u8;
     if trees.is_power_of_two() { subtree((n, tallest)) } else { Vertex::cap(n, tallest) }

@@ -10,16 +10,19 @@ pub struct PrefixCertificate(pub Vec<Label>);
 impl PrefixCertificate {
     /// The certificate from length `from` to length `to`, if `source` knows its labels.
     pub fn gather(source: &impl Labels, from: u64, to: u64) -> Option<Self> {
-        if from >= to {
-            return (from == to).then(Self::default);
+        if from > to {
+            return None;
+        }
+        if from == to {
+            return Some(Self::default());
         }
         Outline::gather(source, &[from], to).map(|outline| Self(outline.labels()))
     }
 
     /// The checkpoint that the log `to` had at length `from`.
     ///
-    /// An error is the certificate's fault. A result other than the one that somebody claimed for
-    /// `from` shows that their log is no prefix of `to`.
+    /// An error means that the certificate is bad. If the result differs from the checkpoint that
+    /// somebody claims for `from`, their log is not a prefix of `to`.
     pub fn open(&self, from: u64, to: Checkpoint) -> Result<Checkpoint, ProofError> {
         if from == to.length {
             return match self.0.len() {
@@ -31,7 +34,7 @@ impl PrefixCertificate {
         Ok(pool.checkpoint())
     }
 
-    /// All that the certificate proves of the log `to`, which must be longer than `from`.
+    /// Checks the certificate, and returns it as an outline of `to`, which must be longer than `from`.
     pub fn outline(&self, from: u64, to: Checkpoint) -> Result<Outline, ProofError> {
         if from >= to.length {
             return Err(ProofError::Lengths);

@@ -7,15 +7,15 @@ use super::{Label, ProofError, Vertex};
 /// A subtree with its label.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tile {
-    /// Where it lies.
+    /// Where the subtree lies.
     pub vertex: Vertex,
-    /// What it hashes to.
+    /// The subtree's hash.
     pub label: Label,
 }
 
 /// A tree, or the part of one that somebody knows.
 pub trait Labels {
-    /// The label of `vertex`, if it is known or follows from what is.
+    /// The label of `vertex`, if it is known or can be computed from known labels.
     fn label(&self, vertex: Vertex) -> Option<Label>;
 
     /// The label of `vertex`, computed from its children.

@@ -36,7 +36,7 @@ pub use positional::PositionalCertificate;
 pub use range::RangeProof;
 pub use vertex::{MAX_LENGTH, Vertex, cover};
 
-/// Why a proof shows nothing. It says nothing about the log itself.
+/// Why a proof is invalid. An invalid proof says nothing about the log itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ProofError {

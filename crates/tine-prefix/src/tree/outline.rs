@@ -7,8 +7,8 @@ use super::{
     vertex::tiling,
 };
 
-/// Subtrees that tile a whole log. It knows their labels and all labels above them, and so the
-/// digest at each length where two of them meet.
+/// Labelled subtrees that tile a whole log. They give all labels above them, and so the digest at
+/// each *edge*: a length at which one of the subtrees ends.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Outline {
     tiles: Vec<Tile>,
@@ -18,7 +18,7 @@ impl Outline {
     /// The smallest outline of the first `length` entries that has an edge at each of `cuts`.
     pub fn gather(source: &impl Labels, cuts: &[u64], length: u64) -> Option<Self> {
         let tiles = gather(source, tiling(cuts, length))?;
-        (length <= MAX_LENGTH).then_some(Self { tiles })
+        if length <= MAX_LENGTH { Some(Self { tiles }) } else { None }
     }
 
     /// As [`gather`](Self::gather), leaving out the cuts for which `source` lacks the labels.
@@ -61,7 +61,7 @@ impl Outline {
         &self.tiles
     }
 
-    /// The lengths at which it has a digest, in order.
+    /// The lengths at which the outline gives a digest, in order.
     pub fn edges(&self) -> impl Iterator<Item = u64> {
         self.tiles.iter().map(|tile| tile.vertex.end())
     }
@@ -88,6 +88,7 @@ impl Outline {
         self.between(0, length).map(|tiles| DigestPool(Forest::of(tiles, drop)))
     }
 
+    /// The tiles from `start` to `end`, if the outline has an edge at both.
     fn between(&self, start: u64, end: u64) -> Option<&[Tile]> {
         let edge = |at: u64| match self.tiles.binary_search_by_key(&at, |tile| tile.vertex.start()) {
             Ok(position) => Some(position),

@@ -39,7 +39,7 @@ impl DigestPool {
         &self.0.roots
     }
 
-    /// Appends an entry by its label, showing `completed` the leaf and each subtree that it fills.
+    /// Appends an entry by its label. Calls `completed` with the leaf, and with each subtree that the leaf fills.
     pub fn push(&mut self, leaf: Label, completed: impl FnMut(Tile)) {
         self.0.push(Tile { vertex: Vertex::leaf(self.length()), label: leaf }, completed);
     }

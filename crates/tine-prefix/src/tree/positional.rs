@@ -43,7 +43,7 @@ impl PositionalCertificate {
         self.as_of
     }
 
-    /// Whether it has all the labels that it will ever need.
+    /// Whether the certificate has all its labels, and so never needs a top-up.
     pub fn is_complete(&self) -> bool {
         self.as_of >= self.length.next_power_of_two()
     }
@@ -67,7 +67,7 @@ impl PositionalCertificate {
     }
 
     /// The prefix certificate from this position to a later one, or `None` if this certificate is
-    /// too old for that. It never is when it is complete, or as of the later position.
+    /// too old. A certificate that is complete, or as of the later position, is never too old.
     pub fn prefix_of(&self, later: &Self) -> Option<PrefixCertificate> {
         PrefixCertificate::gather(&Union(later, self), self.length, later.length)
     }

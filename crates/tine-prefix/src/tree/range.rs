@@ -20,31 +20,32 @@ impl RangeProof {
         Some(Self(tiles.iter().map(|tile| tile.label).collect()))
     }
 
-    /// Checks that `leaves` are those of the entries from `start` on.
+    /// Checks that `leaves` are the labels of the entries from `start` on.
     ///
-    /// `met` is shown each subtree on the way. Trust those only once this has returned `Ok`.
+    /// Calls `visit` with each subtree on the way. Trust these subtrees only if the result is `Ok`.
     pub fn verify(
         &self,
         anchor: Tile,
         start: u64,
         leaves: impl ExactSizeIterator<Item = Label>,
-        mut met: impl FnMut(Tile),
+        mut visit: impl FnMut(Tile),
     ) -> Result<(), ProofError> {
         let range = start..start.checked_add(leaves.len() as u64).ok_or(ProofError::Lengths)?;
         let around = place(surroundings(anchor.vertex, &range)?, &self.0)?;
         let (before, after) = around.split_at(around.partition_point(|tile| tile.vertex.start() < start));
 
-        let mut forest = Forest::of(before, &mut met);
+        let mut forest = Forest::of(before, &mut visit);
         for (index, label) in range.zip(leaves) {
-            forest.push(Tile { vertex: Vertex::leaf(index), label }, &mut met);
+            forest.push(Tile { vertex: Vertex::leaf(index), label }, &mut visit);
         }
         for &tile in after {
-            forest.push(tile, &mut met);
+            forest.push(tile, &mut visit);
         }
         if forest.roots == [anchor] { Ok(()) } else { Err(ProofError::Mismatch) }
     }
 }
 
+/// The subtrees that fill `anchor` to the left and to the right of `range`.
 fn surroundings(anchor: Vertex, range: &Range<u64>) -> Result<Vec<Vertex>, ProofError> {
     if range.is_empty() || range.start < anchor.start() || range.end > anchor.end() {
         return Err(ProofError::Lengths);

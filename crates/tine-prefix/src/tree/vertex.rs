@@ -56,8 +56,9 @@ impl Vertex {
 
     /// The parent of this vertex and its neighbour on the right, if they are siblings.
     pub(super) fn join(self, right: Self) -> Option<Self> {
-        (self.height == right.height && self.start & self.size() == 0)
-            .then_some(Self { start: self.start, height: self.height + 1 })
+        let is_left_child = self.start & self.size() == 0;
+        let are_siblings = is_left_child && self.height == right.height;
+        are_siblings.then_some(Self { start: self.start, height: self.height + 1 })
     }
 }
 
@@ -65,8 +66,9 @@ impl Vertex {
 pub fn cover(range: Range<u64>) -> impl Iterator<Item = Vertex> + Clone {
     let Range { mut start, end } = range;
     std::iter::from_fn(move || {
-        let fits = end.checked_sub(start)?.checked_ilog2()?;
-        let vertex = Vertex { start, height: fits.min(start.trailing_zeros()) as u8 };
+        let tallest_that_fits = end.checked_sub(start)?.checked_ilog2()?;
+        let tallest_aligned = start.trailing_zeros();
+        let vertex = Vertex { start, height: tallest_that_fits.min(tallest_aligned) as u8 };
         start = vertex.end();
         Some(vertex)
     })
