@@ -22,13 +22,13 @@ pub struct Address(pub(crate) Multiaddr);
 /// Why some text is not an address. Each message names the way out.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AddressError {
-    /// It is an IP address and a port, as other programs write them.
+    /// The text is an IP address and a port, as other programs write them.
     #[error("write it as /{}/{}/tcp/{}", if .0.is_ipv4() { "ip4" } else { "ip6" }, .0.ip(), .0.port())]
     Socket(SocketAddr),
-    /// All but its peer id is right.
+    /// The address is valid up to its peer id.
     #[error("the peer id after /p2p/ is mistyped or cut off")]
     PeerId,
-    /// It is something else.
+    /// The text is invalid in some other way.
     #[error("one looks like /ip4/192.0.2.7/tcp/4001 or /dns/example.org/udp/4001/quic-v1")]
     Other,
 }
@@ -52,7 +52,7 @@ impl fmt::Display for Transport {
     }
 }
 
-/// How far an address means the same thing.
+/// Where an address is valid, from the widest scope to the narrowest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Scope {
     Internet,
@@ -61,7 +61,7 @@ enum Scope {
 }
 
 impl Address {
-    /// The peer that it names, if any.
+    /// The peer that this address names, if any.
     pub fn peer(&self) -> Option<PeerId> {
         match self.0.iter().last()? {
             Protocol::P2p(peer) => from_libp2p(peer),
@@ -74,11 +74,12 @@ impl Address {
         Self::checked(bytes.to_vec().try_into().ok()?)
     }
 
-    /// Its binary form.
+    /// The binary form of this address.
     pub fn to_bytes(&self) -> Vec<u8> {
         self.0.to_vec()
     }
 
+    /// Accepts only `host/transport[/relay/circuit][/peer]`, in printable ASCII and at most 255 bytes.
     pub(crate) fn checked(address: Multiaddr) -> Option<Self> {
         use Protocol::*;
         let parts: Vec<Protocol> = address.iter().collect();
@@ -88,21 +89,27 @@ impl Address {
         };
         let ([Tcp(_), rest @ ..] | [Udp(_), QuicV1, rest @ ..]) = rest else { return None };
         let rest = if let [P2p(_), P2pCircuit, rest @ ..] = rest { rest } else { rest };
-        let is_plain = address.to_string().bytes().all(|byte| byte.is_ascii_graphic());
-        let is_usable = matches!(rest, [] | [P2p(_)]) && is_plain && address.len() <= 255;
-        let names_a_peer = !rest.is_empty();
-        is_usable.then(|| Self(address.clone())).filter(|it| it.peer().is_some() == names_a_peer)
+        let is_printable = address.to_string().bytes().all(|byte| byte.is_ascii_graphic());
+        if !is_printable || address.len() > 255 {
+            return None;
+        }
+        let is_valid = match rest {
+            [] => true,
+            [P2p(peer)] => from_libp2p(*peer).is_some(),
+            _ => false,
+        };
+        is_valid.then_some(Self(address))
     }
 
-    /// Those that can be dialled of the addresses that somebody gave for `peer`.
+    /// Keeps the dialable ones among the addresses that somebody gave for `peer`, public ones first.
     pub(crate) fn usable(peer: PeerId, addresses: impl IntoIterator<Item = Multiaddr>) -> Vec<Self> {
-        let is_real = |address: &Self| {
-            address.socket().is_none_or(|it| !it.ip().is_unspecified() && !it.ip().is_multicast())
+        let is_unicast = |address: &Self| {
+            address.socket().is_none_or(|socket| !socket.ip().is_unspecified() && !socket.ip().is_multicast())
         };
         let usable = addresses
             .into_iter()
             .filter_map(Self::checked)
-            .filter(is_real)
+            .filter(is_unicast)
             .map(|address| address.with_peer(peer));
         let mut usable: Vec<Self> = usable.collect();
         usable.sort_by_key(|address| (address.scope(), address.clone()));
@@ -126,7 +133,8 @@ impl Address {
         self.scope() != Scope::Internet
     }
 
-    /// Whether it can mean the same to us as to a peer that we see at `seen_at`.
+    /// Whether we can use this address of a peer that we see at `seen_at`. A LAN address is of use only if the
+    /// peer is on our LAN, and a loopback address only if the peer is on our machine.
     pub(crate) fn is_within_reach_of(&self, seen_at: &Self) -> bool {
         self.scope() <= seen_at.scope()
     }
@@ -149,7 +157,7 @@ impl Address {
         address
     }
 
-    /// How a connection to it is carried.
+    /// How a connection to this address is carried.
     pub fn transport(&self) -> Transport {
         let has = |protocol| self.0.iter().any(|part| part == protocol);
         if has(Protocol::P2pCircuit) {
@@ -161,13 +169,10 @@ impl Address {
         }
     }
 
-    /// The relay through which it goes, if any.
+    /// The relay that this address goes through, if any.
     pub(crate) fn relay(&self) -> Option<PeerId> {
-        match self
-            .0
-            .iter()
-            .nth(self.0.iter().position(|part| part == Protocol::P2pCircuit)?.checked_sub(1)?)?
-        {
+        let circuit = self.0.iter().position(|part| part == Protocol::P2pCircuit)?;
+        match self.0.iter().nth(circuit.checked_sub(1)?)? {
             Protocol::P2p(relay) => from_libp2p(relay),
             _ => None,
         }
@@ -197,11 +202,11 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
         let text = text.trim();
-        let has_sound_start =
+        let is_valid_before_peer_id =
             || text.rsplit_once("/p2p/").is_some_and(|(start, _)| start.parse::<Self>().is_ok());
         match text.parse().map(Self::checked) {
             Ok(Some(address)) => Ok(address),
-            Err(_) if has_sound_start() => Err(AddressError::PeerId),
+            Err(_) if is_valid_before_peer_id() => Err(AddressError::PeerId),
             _ => Err(text.parse().map_or(AddressError::Other, AddressError::Socket)),
         }
     }

@@ -9,8 +9,9 @@ use tine_feed::PeerId;
 use tokio::time::Instant;
 
 const BAN: Duration = Duration::from_secs(60);
-/// A feed that is purged in order to be fetched anew is followed again within this time.
-const PARTING: Duration = Duration::from_secs(3);
+/// How long a released peer stays connected. A feed that is purged in order to be fetched anew is followed
+/// again within this time, and then still has the peer.
+const RELEASE_DELAY: Duration = Duration::from_secs(3);
 const MAX_BANS: usize = 4096;
 
 pub(crate) struct Admission {
@@ -18,7 +19,7 @@ pub(crate) struct Admission {
     allowed: Option<BTreeSet<PeerId>>,
     pub(crate) blocked: BTreeSet<PeerId>,
     /// Peers that the user has disconnected, which discovery must not bring back.
-    pub(crate) dismissed: BTreeSet<PeerId>,
+    pub(crate) disconnected_by_user: BTreeSet<PeerId>,
     /// Peers that have just misbehaved.
     banned_until: HashMap<PeerId, Instant>,
     /// Peers that were kept only for a feed that is now purged.
@@ -32,7 +33,7 @@ impl Admission {
             me,
             allowed,
             blocked: BTreeSet::new(),
-            dismissed: BTreeSet::new(),
+            disconnected_by_user: BTreeSet::new(),
             banned_until: HashMap::new(),
             released_at: HashMap::new(),
             is_offline: false,
@@ -43,12 +44,12 @@ impl Admission {
         peer == self.me
     }
 
-    /// Whether a peer that was only found may be dialled.
+    /// Whether we may dial a peer that we have discovered, and that the user has not named.
     pub(crate) fn may_seek(&self, peer: PeerId) -> bool {
         !self.is_me(peer)
             && self.allowed.as_ref().is_none_or(|allowed| allowed.contains(&peer))
             && !self.blocked.contains(&peer)
-            && !self.dismissed.contains(&peer)
+            && !self.disconnected_by_user.contains(&peer)
             && !self.is_banned(peer)
     }
 
@@ -56,9 +57,9 @@ impl Admission {
         self.released_at.insert(peer, Instant::now());
     }
 
-    /// The released peers whose time is up.
+    /// Removes and returns the peers that were released at least `RELEASE_DELAY` ago.
     pub(crate) fn take_released(&mut self) -> Vec<PeerId> {
-        self.released_at.extract_if(|_, at| at.elapsed() >= PARTING).map(|(peer, _)| peer).collect()
+        self.released_at.extract_if(|_, at| at.elapsed() >= RELEASE_DELAY).map(|(peer, _)| peer).collect()
     }
 
     pub(crate) fn is_banned(&self, peer: PeerId) -> bool {

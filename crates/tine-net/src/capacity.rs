@@ -17,7 +17,7 @@ const PROBATION: Duration = Duration::from_secs(2);
 /// About how often one peer is swapped for another.
 const ROTATION: Duration = Duration::from_secs(5 * 60);
 /// A node that has joined a network dials at least this many peers of its own choosing, for gossip.
-pub(crate) const OWN_CHOICES: usize = 6;
+pub(crate) const MIN_OUTBOUND: usize = 6;
 
 pub(crate) struct Capacity {
     max_peers: usize,
@@ -41,32 +41,33 @@ impl Capacity {
         let inbound = connections.sessions().count() - outbound;
         let places = self.max_peers - inbound.min(self.max_peers / 2);
         let kept = dialer.connected_kept();
-        let outbound_kept = connections.sessions().filter(|it| it.is_dialler() && kept.contains(&it.peer));
+        let outbound_kept =
+            connections.sessions().filter(|session| session.is_dialler() && kept.contains(&session.peer));
         Room {
             for_any: places.saturating_sub(outbound),
             for_kept: places.saturating_sub(outbound_kept.count()),
-            retries: u32::MAX,
+            max_retries: u32::MAX,
         }
     }
 
-    /// The sessions to close now, none of which `is_needed`.
-    pub(crate) fn choose_losers(
+    /// Chooses the sessions to close now. A peer for which `is_needed` holds is never chosen.
+    pub(crate) fn sessions_to_close(
         &mut self,
         connections: &Connections,
         dialer: &Dialer,
         shared_feeds: &BTreeMap<PeerId, usize>,
         is_needed: impl Fn(PeerId) -> bool,
     ) -> Vec<ConnectionId> {
-        let may_go = |it: &Connection| it.session_age() > PROBATION && !is_needed(it.peer);
-        let mut losers = self.surplus(connections, dialer, shared_feeds);
-        // One that may not go is spared for now, and nobody goes in its place.
-        losers.retain(|connection| may_go(connection));
-        losers.extend(self.rotate(connections, dialer, may_go));
-        losers.into_iter().map(|connection| connection.id).collect()
+        let may_close = |session: &Connection| session.session_age() > PROBATION && !is_needed(session.peer);
+        let mut to_close = self.surplus(connections, dialer, shared_feeds);
+        // If a surplus session cannot be closed yet, no other is closed in its place.
+        to_close.retain(|connection| may_close(connection));
+        to_close.extend(self.rotate(connections, dialer, may_close));
+        to_close.into_iter().map(|connection| connection.id).collect()
     }
 
-    /// The sessions that are over the limit: found peers before kept ones, and then those that share the
-    /// fewest feeds.
+    /// The sessions that are over the limit. Discovered peers go before kept ones, and among equals the peers
+    /// that share the fewest feeds go first.
     fn surplus<'a>(
         &mut self,
         connections: &'a Connections,
@@ -81,7 +82,8 @@ impl Capacity {
         {
             sessions.sort_by_cached_key(|connection| {
                 let shared = shared_feeds.get(&connection.peer).copied().unwrap_or(0);
-                // A light node that has just come goes elsewhere, and unsettles none that is being served.
+                // Among light peers the newest goes first, so that a newcomer displaces no peer that is being
+                // served.
                 let seniority =
                     if connection.declines_pings { connection.session_age() } else { Duration::MAX };
                 (dialer.is_kept(connection.peer), shared, seniority, self.rng.random::<u64>())
@@ -91,18 +93,22 @@ impl Capacity {
         [inbound, outbound].concat()
     }
 
-    /// Now and then, one peer at random, whatever it is worth, so that no set of peers is our view for good.
+    /// Every few minutes, picks one outbound session at random to close, however useful it is. So no fixed set
+    /// of peers controls our view of the network.
     fn rotate<'a>(
         &mut self,
         connections: &'a Connections,
         dialer: &Dialer,
-        may_go: impl Fn(&Connection) -> bool,
+        may_close: impl Fn(&Connection) -> bool,
     ) -> Option<&'a Connection> {
         let rotate_at = self.rotate_at.as_mut().filter(|at| **at <= Instant::now())?;
         *rotate_at = Instant::now() + ROTATION.mul_f64(self.rng.random_range(0.5..1.5));
         let is_full = self.room(connections, dialer).for_any == 0;
-        let has_enough = connections.outbound() >= OWN_CHOICES;
-        let candidates = connections.sessions().filter(|it| it.is_dialler() && may_go(it));
-        candidates.filter(|it| is_full || has_enough && !dialer.is_kept(it.peer)).choose(&mut self.rng)
+        let has_enough = connections.outbound() >= MIN_OUTBOUND;
+        let is_candidate = |session: &&Connection| {
+            let is_spare = is_full || (has_enough && !dialer.is_kept(session.peer));
+            session.is_dialler() && may_close(session) && is_spare
+        };
+        connections.sessions().filter(is_candidate).choose(&mut self.rng)
     }
 }

@@ -11,7 +11,7 @@ use std::{
 pub struct WallClock(Option<Arc<dyn Fn() -> Duration + Send + Sync>>);
 
 impl WallClock {
-    /// A clock that says what `now` does.
+    /// A clock that gets the time from `now`.
     #[cfg(any(test, feature = "simulation"))]
     pub fn simulated(now: impl Fn() -> Duration + Send + Sync + 'static) -> Self {
         Self(Some(Arc::new(now)))

@@ -10,7 +10,7 @@ use tine_feed::PeerId;
 use tine_sync::SessionId;
 use tokio::time::Instant;
 
-use crate::{Address, ConnectedPeer, Transport, clones::Instance, pulse::Pulse};
+use crate::{Address, ConnectedPeer, Transport, duplicate_keys::Instance, shared_instant::SharedInstant};
 
 /// Two sessions begun within this long are taken for two peers dialling each other at once.
 pub(crate) const SIMULTANEOUS: Duration = Duration::from_secs(2);
@@ -20,8 +20,8 @@ pub(crate) struct Connection {
     pub(crate) peer: PeerId,
     pub(crate) endpoint: ConnectedPoint,
     /// `None` on a connection for a lookup or a probe, and once another has taken the session over.
-    pub(crate) session: Option<Carried>,
-    /// `None` until the peer has said it.
+    pub(crate) session: Option<SessionState>,
+    /// `None` until the peer has identified itself.
     pub(crate) introduction: Option<Introduction>,
     /// Whether the peer has turned out not to take pings, as a light node does not.
     pub(crate) declines_pings: bool,
@@ -36,10 +36,10 @@ pub(crate) struct Introduction {
 }
 
 /// The session that a connection carries.
-pub(crate) struct Carried {
+pub(crate) struct SessionState {
     pub(crate) id: SessionId,
     pub(crate) since: Instant,
-    pub(crate) heard: Pulse,
+    pub(crate) last_heard: SharedInstant,
 }
 
 impl Connection {
@@ -66,20 +66,18 @@ impl Connection {
     }
 
     pub(crate) fn has_heard_within(&self, time: Duration) -> bool {
-        self.session.as_ref().is_some_and(|session| session.heard.last().elapsed() < time)
+        self.session.as_ref().is_some_and(|session| session.last_heard.get().elapsed() < time)
     }
 }
 
 /// What becomes of a connection on which a session's streams have opened.
-pub(crate) enum Contest {
-    /// It carries the peer's only session.
+pub(crate) enum SessionStart {
+    /// The connection carries the peer's only session.
     First,
-    /// It takes over from another.
-    Replaces {
-        connection: ConnectionId,
-        session: SessionId,
-    },
-    Lost,
+    /// The connection takes over from this other one, whose session has ended.
+    Replaces { connection: ConnectionId, session: SessionId },
+    /// The connection gets no session, because the peer has a better one or the connection has closed.
+    Rejected,
 }
 
 pub(crate) struct Connections {
@@ -117,7 +115,7 @@ impl Connections {
         self.open.values_mut()
     }
 
-    /// Those that carry a session.
+    /// The connections that carry a session.
     pub(crate) fn sessions(&self) -> impl Iterator<Item = &Connection> {
         self.all().filter(|connection| connection.session.is_some())
     }
@@ -131,37 +129,52 @@ impl Connections {
         self.sessions().filter(|connection| connection.is_dialler()).count()
     }
 
-    /// Begins a session on a connection, unless the peer has one that prevails.
-    pub(crate) fn begin_session(&mut self, id: ConnectionId) -> Contest {
-        let Some(new) = self.get(id) else { return Contest::Lost };
-        let rival = self.session_with(new.peer);
-        if rival.is_some_and(|old| self.prevails(old, new)) {
-            return Contest::Lost;
+    /// Begins a session on a connection, unless the peer has a session that is preferred.
+    pub(crate) fn begin_session(&mut self, id: ConnectionId) -> SessionStart {
+        let Some(new) = self.get(id) else { return SessionStart::Rejected };
+        let current = self.session_with(new.peer);
+        if current.is_some_and(|old| self.prefers_old(old, new)) {
+            return SessionStart::Rejected;
         }
-        let replaced = rival.map(|old| old.id).and_then(|old| Some((old, self.end_session(old)?)));
+        let mut outcome = SessionStart::First;
+        if let Some(connection) = current.map(|old| old.id)
+            && let Some(session) = self.end_session(connection)
+        {
+            outcome = SessionStart::Replaces { connection, session };
+        }
         self.sessions_begun += 1;
-        let session =
-            Carried { id: SessionId(self.sessions_begun), since: Instant::now(), heard: Pulse::new() };
+        let session = SessionState {
+            id: SessionId(self.sessions_begun),
+            since: Instant::now(),
+            last_heard: SharedInstant::new(),
+        };
         if let Some(new) = self.open.get_mut(&id) {
             new.session = Some(session);
         }
-        replaced.map_or(Contest::First, |(connection, session)| Contest::Replaces { connection, session })
+        outcome
     }
 
-    /// Gives the session that the connection carried, if it did.
+    /// Ends and returns the session that the connection carries, if it has one.
     pub(crate) fn end_session(&mut self, id: ConnectionId) -> Option<SessionId> {
         self.open.get_mut(&id)?.session.take().map(|session| session.id)
     }
 
-    /// Both ends must choose alike. Direct beats relayed. A peer that dials again has lost its old
-    /// session, so the newer wins; of two begun at once, the one that the smaller id dialled.
-    fn prevails(&self, old: &Connection, new: &Connection) -> bool {
-        match (old.is_relayed(), new.is_relayed()) {
-            (true, false) => false,
-            _ if old.session_age() > SIMULTANEOUS => false,
-            (false, true) => true,
-            _ => old.is_dialler() != new.is_dialler() && old.is_dialler() == (self.me < new.peer),
+    /// Whether a session stays on the `old` connection to a peer, instead of moving to the `new` one. Both ends
+    /// must reach the same answer.
+    fn prefers_old(&self, old: &Connection, new: &Connection) -> bool {
+        if old.is_relayed() && !new.is_relayed() {
+            return false;
         }
+        // A peer that dials again after a while has lost its old session.
+        if old.session_age() > SIMULTANEOUS {
+            return false;
+        }
+        if !old.is_relayed() && new.is_relayed() {
+            return true;
+        }
+        // If both ends have dialled at once, the connection that the smaller id dialled wins.
+        let have_both_dialled = old.is_dialler() != new.is_dialler();
+        have_both_dialled && old.is_dialler() == (self.me < new.peer)
     }
 
     pub(crate) fn report(&self) -> Vec<ConnectedPeer> {

@@ -1,5 +1,5 @@
-//! The peers that have dialled us for a session. They know only our old address when that changes, so we
-//! call them.
+//! The peers that have dialled us for a session. When our address changes they know only the old one, so we
+//! dial them.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -12,8 +12,8 @@ use crate::{
     peer_list::PeerList,
 };
 
-/// How long after a change they are called, since the new network may not work at once.
-const CALLING_TIME: Duration = Duration::from_secs(60);
+/// For how long after a change of address we keep dialling them, since the new network may not work at once.
+const DIALLING_TIME: Duration = Duration::from_secs(60);
 
 pub(crate) struct Contacts {
     pub(crate) peers: PeerList,
@@ -21,7 +21,7 @@ pub(crate) struct Contacts {
     own: BTreeSet<Address>,
     is_own_unsaved: bool,
     has_own_changed: bool,
-    call_until: Option<Instant>,
+    dial_until: Option<Instant>,
 }
 
 impl Contacts {
@@ -31,11 +31,11 @@ impl Contacts {
             own: String::from_utf8_lossy(stored.get(OWN_ADDRESSES)).lines().flat_map(str::parse).collect(),
             is_own_unsaved: false,
             has_own_changed: false,
-            call_until: None,
+            dial_until: None,
         }
     }
 
-    /// Says whether we have moved, which is when an old address is gone.
+    /// Notes where we listen. Returns true if we have moved, which means that an old address is gone.
     pub(crate) fn note_own_addresses(&mut self, own: BTreeSet<Address>) -> bool {
         if own.is_empty() || own == self.own {
             return false;
@@ -47,29 +47,44 @@ impl Contacts {
         has_moved
     }
 
-    pub(crate) fn begin_calling(&mut self) {
-        self.call_until = Some(Instant::now() + CALLING_TIME);
+    pub(crate) fn begin_dialling(&mut self) {
+        self.dial_until = Some(Instant::now() + DIALLING_TIME);
     }
 
-    /// The addresses of each peer that is to be called now.
-    pub(crate) fn to_call(&self) -> impl Iterator<Item = &Vec<Address>> {
-        let is_calling = self.call_until.is_some_and(|until| Instant::now() < until);
-        self.peers.newest_first().filter(move |_| is_calling)
+    /// The addresses of each contact to dial now. There are none unless we have just moved.
+    pub(crate) fn all_to_dial(&self) -> Vec<Vec<Address>> {
+        if self.is_dialling() { self.peers.newest_first().cloned().collect() } else { Vec::new() }
     }
 
-    pub(crate) fn to_call_of(&self, peer: PeerId) -> Option<&Vec<Address>> {
-        self.to_call().find(|addresses| addresses.first().and_then(Address::peer) == Some(peer))
+    /// The addresses at which to dial one contact now. There are none unless we have just moved.
+    pub(crate) fn addresses_to_dial(&self, peer: PeerId) -> &[Address] {
+        if !self.is_dialling() {
+            return &[];
+        }
+        let is_of_peer = |addresses: &&Vec<Address>| addresses.first().and_then(Address::peer) == Some(peer);
+        self.peers.newest_first().find(is_of_peer).map_or(&[], Vec::as_slice)
+    }
+
+    fn is_dialling(&self) -> bool {
+        self.dial_until.is_some_and(|until| Instant::now() < until)
     }
 
     /// The notes that have changed since the start.
-    pub(crate) fn notes(&self) -> impl Iterator<Item = Note> {
-        self.peers.note().into_iter().chain(self.has_own_changed.then(|| self.own_note()))
+    pub(crate) fn notes(&self) -> Vec<Note> {
+        let mut notes = Vec::from_iter(self.peers.note());
+        if self.has_own_changed {
+            notes.push(self.own_note());
+        }
+        notes
     }
 
     /// The notes that have changed since this was last called.
-    pub(crate) fn take_unsaved(&mut self) -> impl Iterator<Item = Note> + use<> {
-        let own = std::mem::take(&mut self.is_own_unsaved).then(|| self.own_note());
-        self.peers.take_unsaved().into_iter().chain(own)
+    pub(crate) fn take_unsaved(&mut self) -> Vec<Note> {
+        let mut notes = Vec::from_iter(self.peers.take_unsaved());
+        if std::mem::take(&mut self.is_own_unsaved) {
+            notes.push(self.own_note());
+        }
+        notes
     }
 
     fn own_note(&self) -> Note {

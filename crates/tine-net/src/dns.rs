@@ -1,7 +1,7 @@
 //! A transport that turns the names in addresses into IP addresses, by the system's own resolver.
 //!
-//! libp2p's panics on an answer with no usable record, reads the system's settings only once although a
-//! phone changes networks, and cannot read them on Android without the app's help.
+//! libp2p's DNS transport panics on an answer with no usable record. It reads the system's settings only once,
+//! although a phone changes networks, and cannot read them on Android without the app's help.
 
 use std::{
     io,
@@ -24,7 +24,7 @@ use libp2p::{
 
 /// How many of a name's addresses are tried.
 const MAX_IPS: usize = 8;
-/// Each gets this head start on the next (RFC 8305).
+/// Each IP address is dialled this long before the next (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
 
 pub(crate) type LookUp = fn(String) -> BoxFuture<'static, io::Result<Vec<IpAddr>>>;
@@ -74,7 +74,8 @@ impl<O: Send + 'static> Transport for Resolving<O> {
             Some(Protocol::Dns6(name)) => (name.into_owned(), IpAddr::is_ipv6),
             _ => return lock(&self.inner).dial(address, options),
         };
-        let (inner, lookup) = (self.inner.clone(), (self.look_up)(name));
+        let inner = self.inner.clone();
+        let lookup = (self.look_up)(name);
         let dial = async move {
             let ips = lookup.await?.into_iter().filter(is_usable).take(MAX_IPS);
             let addresses = ips.filter_map(|ip| address.replace(0, |_| Some(ip.into())));

@@ -1,4 +1,4 @@
-//! Keeping from two of libp2p's behaviours the events that they would mishandle.
+//! Wrappers that hide from two of libp2p's behaviours the events that they would mishandle.
 
 use std::{
     collections::HashSet,
@@ -37,7 +37,7 @@ impl<F: Filter + Default> Filtered<F> {
 }
 
 /// The relay client forgets a reservation when its listener closes, and panics if the relay then grants or
-/// renews it. Unaware of the listener, it lets the reservation lapse by itself.
+/// renews the reservation. So this filter hides the closing, and the reservation lapses by itself.
 #[derive(Default)]
 pub(crate) struct RelayClient;
 
@@ -54,17 +54,18 @@ impl Filter for RelayClient {
 /// AutoNAT would put all our addresses into one message, which is refused if it is over 1,024 bytes. A server
 /// dials only the IP address that it sees, so one address for each port is enough.
 ///
-/// It would also forget its verdict whenever we stop advertising the very address that it has confirmed.
+/// AutoNAT would also forget its verdict whenever we stop advertising the very address that it has confirmed.
 #[derive(Default)]
 pub(crate) struct Autonat {
     ports: HashSet<(Transport, u16)>,
-    /// How many of those are only said by peers to be ours.
+    /// How many of `ports` come from what peers have observed, and not from our own listeners.
     observed: usize,
+    /// The address that AutoNAT was last given to probe.
     last: Option<Multiaddr>,
 }
 
 impl Autonat {
-    /// Says whether it was new.
+    /// Gives AutoNAT an address to probe, if its port is new and there is room. Returns whether it did.
     fn offer(&mut self, address: &Multiaddr, inner: &mut autonat::Behaviour) -> bool {
         let Some(address) = Address::checked(address.clone()).map(|address| address.without_peer()) else {
             return false;
@@ -98,7 +99,7 @@ impl Filter for Autonat {
 }
 
 impl Filtered<Autonat> {
-    /// We are on another network, where the verdict may not hold.
+    /// Makes AutoNAT probe again. Its verdict may not hold once we are on another network.
     pub(crate) fn ask_again(&mut self) {
         if let Some(addr) = self.inner.public_address().cloned() {
             self.inner.on_swarm_event(FromSwarm::ExternalAddrExpired(ExternalAddrExpired { addr: &addr }));

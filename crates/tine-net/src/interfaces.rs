@@ -11,7 +11,7 @@ use futures::StreamExt;
 use if_watch::{IfEvent, tokio::IfWatcher};
 use tokio::time::Instant;
 
-/// The watcher begins by listing the addresses that there are, which is no change.
+/// `IfWatcher` begins by listing the existing addresses. For this long, an address that comes up is no change.
 const LISTING_TIME: Duration = Duration::from_secs(1);
 
 pub(crate) struct Interfaces {
@@ -31,7 +31,7 @@ impl Interfaces {
         while let Some(watcher) = &mut self.watcher {
             match ready!(watcher.poll_next_unpin(cx)) {
                 Some(Ok(IfEvent::Up(_))) if self.started_at.elapsed() < LISTING_TIME => {}
-                Some(Ok(IfEvent::Up(network) | IfEvent::Down(network))) if leads_out(network.addr()) => {
+                Some(Ok(IfEvent::Up(network) | IfEvent::Down(network))) if is_routable(network.addr()) => {
                     return Poll::Ready(());
                 }
                 Some(Ok(_)) => {}
@@ -42,6 +42,6 @@ impl Interfaces {
     }
 }
 
-fn leads_out(ip: IpAddr) -> bool {
+fn is_routable(ip: IpAddr) -> bool {
     !ip.is_loopback() && !matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local())
 }

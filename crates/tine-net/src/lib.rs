@@ -7,28 +7,29 @@
 //! | To change | Start in |
 //! |---|---|
 //! | When a peer is dialled, or redialled | `dialer/` |
-//! | Who is called when our own address changes | `contacts.rs` |
+//! | Who is dialled when our own address changes | `contacts.rs` |
 //! | Who is refused | `admission.rs` |
 //! | Which connection carries a peer's session | `connections.rs` |
 //! | Which sessions are closed when there are too many | `capacity.rs` |
 //! | How frames are read and written | `session/` |
 //! | How the holders of a feed are found | `discovery/` |
+//! | When a light node uses its radio | `radio.rs` |
 //! | Relays, and which addresses are advertised | `reach.rs` |
 //! | A limit or time-out of libp2p | `tuning.rs` |
 //! | What a behaviour of libp2p is kept from seeing | `filters.rs` |
 //! | What is asked of libp2p, and what stands in for it in the simulation | `stack/` |
-//! | What is done about its events | `network/events.rs` |
+//! | What is done about the stack's events | `network/events.rs` |
 
 mod address;
 mod admission;
 mod capacity;
 mod clock;
-mod clones;
 mod connections;
 mod contacts;
 mod dialer;
 mod discovery;
 mod dns;
+mod duplicate_keys;
 mod explain;
 mod filters;
 mod gossip;
@@ -41,12 +42,12 @@ mod notes;
 mod panics;
 mod peer_list;
 mod providers;
-mod pulse;
+mod radio;
 mod reach;
 mod report;
-mod rhythm;
 mod session;
 mod settings;
+mod shared_instant;
 mod stack;
 mod swarm;
 mod traffic;

@@ -20,7 +20,7 @@ pub struct ListenError {
     pub cause: String,
 }
 
-/// For each address that asks for any port, the one that it got. Links thus stay good across restarts.
+/// The port that each address with port 0 was given. Reusing these ports keeps links valid across restarts.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Ports(BTreeMap<String, u16>);
 
@@ -37,33 +37,33 @@ impl Ports {
 }
 
 pub(crate) struct Listeners {
-    wishes: Vec<Listen>,
-    /// What each open listener was asked for.
+    configured: Vec<Listen>,
+    /// The configured address of each open listener.
     open: HashMap<ListenerId, Address>,
     ports: Ports,
     old_ports: Ports,
 }
 
 impl Listeners {
-    pub(crate) fn new(wishes: Vec<Listen>, ports: Ports) -> Self {
-        Self { wishes, open: HashMap::new(), old_ports: ports.clone(), ports }
+    pub(crate) fn new(configured: Vec<Listen>, ports: Ports) -> Self {
+        Self { configured, open: HashMap::new(), old_ports: ports.clone(), ports }
     }
 
     pub(crate) fn new_ports(&self) -> Option<Note> {
         (self.ports != self.old_ports).then(|| Note { name: PORTS, bytes: self.ports.encode() })
     }
 
-    pub(crate) fn has_wishes(&self) -> bool {
-        !self.wishes.is_empty()
+    pub(crate) fn any_configured(&self) -> bool {
+        !self.configured.is_empty()
     }
 
-    /// Opens them all. An optional one may fail, unless all do.
+    /// Opens a listener for each configured address. An optional listener may fail, unless all fail.
     pub(crate) fn open_all(&mut self, swarm: &mut Swarm) -> Result<Vec<ListenerId>, ListenError> {
         let mut optional_failure = None;
-        for wish in &self.wishes {
-            match open(swarm, &wish.address, &self.ports) {
-                Ok(listener) => _ = self.open.insert(listener, wish.address.clone()),
-                Err(error) if wish.is_optional => optional_failure = Some(error),
+        for listen in &self.configured {
+            match open(swarm, &listen.address, &self.ports) {
+                Ok(listener) => _ = self.open.insert(listener, listen.address.clone()),
+                Err(error) if listen.is_optional => optional_failure = Some(error),
                 Err(error) => return Err(error),
             }
         }
@@ -75,11 +75,11 @@ impl Listeners {
 
     /// Phones close the listening sockets of an app that is in the background.
     pub(crate) fn reopen_closed(&mut self, swarm: &mut Swarm) {
-        for wish in &self.wishes {
-            if self.open.values().all(|asked| *asked != wish.address) {
-                match open(swarm, &wish.address, &self.ports) {
-                    Ok(listener) => _ = self.open.insert(listener, wish.address.clone()),
-                    Err(_) if wish.is_optional => {}
+        for listen in &self.configured {
+            if self.open.values().all(|asked| *asked != listen.address) {
+                match open(swarm, &listen.address, &self.ports) {
+                    Ok(listener) => _ = self.open.insert(listener, listen.address.clone()),
+                    Err(_) if listen.is_optional => {}
                     Err(error) => tracing::warn!(%error, "cannot listen again"),
                 }
             }
@@ -111,7 +111,7 @@ fn open(swarm: &mut Swarm, address: &Address, ports: &Ports) -> Result<ListenerI
 }
 
 fn open_exactly(swarm: &mut Swarm, address: &Address) -> Result<ListenerId, String> {
-    probe(address).map_err(|error| match error.kind() {
+    check_port_is_free(address).map_err(|error| match error.kind() {
         io::ErrorKind::AddrInUse => "the port is in use; stop what uses it, or choose another".into(),
         io::ErrorKind::AddrNotAvailable => "this machine has no such IP address".into(),
         _ => error.to_string(),
@@ -119,8 +119,8 @@ fn open_exactly(swarm: &mut Swarm, address: &Address) -> Result<ListenerId, Stri
     swarm.listen_on(address.without_peer().0).map_err(|error| explain::innermost(&error))
 }
 
-/// libp2p sets `SO_REUSEPORT`, and would silently share a port with another node.
-fn probe(address: &Address) -> io::Result<()> {
+/// Fails if the port is in use. libp2p sets `SO_REUSEPORT`, and would silently share a port with another node.
+fn check_port_is_free(address: &Address) -> io::Result<()> {
     let socket =
         address.socket().ok_or_else(|| io::Error::other("listening takes an IP address, not a name"))?;
     // The standard library's IPv6 socket would also claim the IPv4 port, which we may just have taken.

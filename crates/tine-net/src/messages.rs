@@ -16,7 +16,7 @@ use crate::{Address, Note, Report, Traffic};
 /// From the application to the network. Requests are carried out in order.
 #[allow(missing_docs, reason = "each variant explains its fields")]
 pub enum Request {
-    /// Say how the network stands.
+    /// Report the network's status.
     Report(oneshot::Sender<Report>),
     /// Say which of our addresses are worth giving to others.
     Advertised(oneshot::Sender<Vec<Address>>),
@@ -36,8 +36,8 @@ pub enum Request {
     SetOffline { is_offline: bool, done: oneshot::Sender<()> },
     /// Somebody is waiting for this feed, so dial and look it up without delay.
     Hurry(FeedId),
-    /// Somebody expects news, of this feed or of any. A light node dials at once, and keeps trying for as long as
-    /// `waiting` has more than one strong reference.
+    /// Somebody expects new entries, in this feed or in any. A light node dials at once, and keeps trying for
+    /// as long as `waiting` has more than one strong reference.
     Expect { feed: Option<FeedId>, waiting: std::sync::Weak<()> },
 }
 
@@ -100,15 +100,15 @@ pub struct SessionHandle {
 pub struct EngineEnds {
     /// The opening and closing of sessions, and their control messages.
     pub control: mpsc::Receiver<Arrival>,
-    /// Their entries.
+    /// The entries that sessions have received.
     pub bulk: mpsc::Receiver<Arrival>,
     /// Announcements.
     pub gossip: mpsc::Receiver<Arrival>,
-    /// All else.
+    /// All other arrivals.
     pub news: mpsc::Receiver<Arrival>,
-    /// Rings when a lane that was full has room again.
+    /// Notified when a lane that was full has room again.
     pub drained: Arc<Notify>,
-    /// What does not fit here may be dropped, since all of it is repeated.
+    /// A message that does not fit in this queue may be dropped, since the engine repeats all of them.
     pub to_network: mpsc::Sender<FromEngine>,
     /// The shards to subscribe to.
     pub shards: watch::Sender<Shards>,

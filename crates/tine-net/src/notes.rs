@@ -11,7 +11,7 @@ pub(crate) const OWN_ADDRESSES: &str = "own-addresses";
 pub struct Note {
     /// One of [`Notes::NAMES`].
     pub name: &'static str,
-    /// What replaces the last note of that name.
+    /// The contents, which replace those of the last note of that name.
     pub bytes: Vec<u8>,
 }
 
@@ -22,7 +22,7 @@ impl Notes {
     /// The names of all the notes that there may be.
     pub const NAMES: [&str; 4] = [PORTS, KNOWN_PEERS, CONTACTS, OWN_ADDRESSES];
 
-    /// Reads each by its name.
+    /// Loads each note by calling `read` with its name.
     pub fn load<E>(read: impl Fn(&'static str) -> Result<Option<Vec<u8>>, E>) -> Result<Self, E> {
         let notes = Self::NAMES.into_iter().map(|name| Ok((name, read(name)?.unwrap_or_default())));
         notes.collect::<Result<_, E>>().map(Self)

@@ -37,7 +37,7 @@ impl libp2p::swarm::Executor for Spawner {
 }
 
 impl Panics {
-    /// Goes on with the first panic of a task. If there is none yet, `cx` is woken by one.
+    /// Re-raises the first panic of a task. If no task has panicked yet, `cx` is woken when one does.
     pub(crate) fn resume_first(&mut self, cx: &mut Context<'_>) {
         if let Poll::Ready(Some(panic)) = self.0.poll_recv(cx) {
             std::panic::resume_unwind(panic);

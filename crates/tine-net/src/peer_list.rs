@@ -55,7 +55,8 @@ impl PeerList {
         wanted.choose(&mut self.rng).cloned()
     }
 
-    /// A full list drops a random peer, so that a burst of newcomers does not replace it whole.
+    /// Adds a peer, or replaces its addresses. A full list drops a random peer, so that a burst of newcomers
+    /// does not replace the whole list.
     pub(crate) fn learn(&mut self, addresses: Vec<Address>) {
         let Some(peer) = addresses.first().and_then(Address::peer) else { return };
         if self.peers.contains(&addresses) {

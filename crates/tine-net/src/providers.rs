@@ -20,7 +20,7 @@ use libp2p::{
 
 /// The most records of other peers. The oldest makes room for a new one.
 const MAX_RECORDS: usize = 1 << 17;
-/// A quarter of that, so that no one peer can push out the rest.
+/// Well below `MAX_RECORDS`, so that no one peer can push out the rest.
 const MAX_RECORDS_PER_PEER: usize = MAX_RECORDS / 4;
 const MAX_PROVIDERS_PER_KEY: usize = 20;
 const MAX_PEERS: usize = 1 << 13;
@@ -31,6 +31,7 @@ pub(crate) type Kademlia = libp2p::kad::Behaviour<Providers>;
 pub(crate) fn kademlia(me: libp2p::PeerId, is_light: bool) -> Kademlia {
     Kademlia::with_config(me, Providers::new(me), crate::tuning::kademlia(is_light))
 }
+
 type Key = [u8; 32];
 
 /// A peer's addresses are kept once, however many feeds it provides.
@@ -39,8 +40,8 @@ struct Provider {
     records: usize,
 }
 
-/// All records live equally long, so the oldest expires first.
-struct Age {
+/// When the record under `key` expires. All records live equally long, so the oldest expires first.
+struct Expiry {
     key: Key,
     expires: Option<Instant>,
 }
@@ -50,7 +51,7 @@ pub(crate) struct Providers {
     ours: HashSet<Key>,
     /// For each key, its providers with the serial numbers of their records, oldest first.
     by_key: HashMap<Key, Vec<(Arc<PeerId>, u64)>>,
-    by_age: BTreeMap<u64, Age>,
+    by_age: BTreeMap<u64, Expiry>,
     peers: HashMap<Arc<PeerId>, Provider>,
     serial: u64,
 }
@@ -71,14 +72,14 @@ impl Providers {
         while let Some(oldest) = self.by_age.first_entry()
             && oldest.get().expires.is_some_and(|at| at <= now)
         {
-            let (oldest, Age { key, .. }) = oldest.remove_entry();
+            let (oldest, Expiry { key, .. }) = oldest.remove_entry();
             self.remove_where(key, |_, serial| serial == oldest);
         }
     }
 
-    fn remove_where(&mut self, key: Key, is_it: impl Fn(&PeerId, u64) -> bool) {
+    fn remove_where(&mut self, key: Key, should_remove: impl Fn(&PeerId, u64) -> bool) {
         let Some(records) = self.by_key.get_mut(&key) else { return };
-        for (peer, serial) in records.extract_if(.., |(peer, serial)| is_it(peer, *serial)) {
+        for (peer, serial) in records.extract_if(.., |(peer, serial)| should_remove(peer, *serial)) {
             self.by_age.remove(&serial);
             match self.peers.get_mut(&peer) {
                 Some(provider) if provider.records > 1 => provider.records -= 1,
@@ -91,7 +92,7 @@ impl Providers {
     }
 }
 
-fn fixed(key: &RecordKey) -> Option<Key> {
+fn to_key(key: &RecordKey) -> Option<Key> {
     key.as_ref().try_into().ok()
 }
 
@@ -114,7 +115,7 @@ impl RecordStore for Providers {
     }
 
     fn add_provider(&mut self, mut record: ProviderRecord) -> Result<()> {
-        let key = fixed(&record.key).ok_or(Error::ValueTooLarge)?;
+        let key = to_key(&record.key).ok_or(Error::ValueTooLarge)?;
         if record.provider == self.me {
             self.ours.insert(key);
             return Ok(());
@@ -123,7 +124,7 @@ impl RecordStore for Providers {
         if self.peers.get(&record.provider).is_some_and(|provider| provider.records >= MAX_RECORDS_PER_PEER) {
             return Err(Error::MaxProvidedKeys);
         }
-        // Half of the places stay with those who came first, so that newcomers cannot sweep a key.
+        // The older half of a key's providers is never displaced, so that newcomers cannot take over the key.
         if let Some(records) = self.by_key.get(&key).filter(|records| records.len() >= MAX_PROVIDERS_PER_KEY)
         {
             let displaced = records[MAX_PROVIDERS_PER_KEY / 2].1;
@@ -142,10 +143,10 @@ impl RecordStore for Providers {
         provider.records += 1;
         self.serial += 1;
         self.by_key.entry(key).or_insert_with(|| Vec::with_capacity(1)).push((peer, self.serial));
-        self.by_age.insert(self.serial, Age { key, expires: record.expires });
+        self.by_age.insert(self.serial, Expiry { key, expires: record.expires });
 
         while (self.by_age.len() > MAX_RECORDS || self.peers.len() > MAX_PEERS)
-            && let Some((oldest, Age { key, .. })) = self.by_age.pop_first()
+            && let Some((oldest, Expiry { key, .. })) = self.by_age.pop_first()
         {
             self.remove_where(key, |_, serial| serial == oldest);
         }
@@ -153,20 +154,26 @@ impl RecordStore for Providers {
     }
 
     fn providers(&self, record_key: &RecordKey) -> Vec<ProviderRecord> {
-        let Some(key) = fixed(record_key) else { return Vec::new() };
+        let Some(key) = to_key(record_key) else { return Vec::new() };
         let others = self.by_key.get(&key).into_iter().flatten().rev();
         let others = others.filter_map(|(peer, _)| Some((**peer, self.peers.get(peer)?.addresses.clone())));
-        let all = self.ours.contains(&key).then(|| (self.me, Vec::new())).into_iter().chain(others);
-        all.map(|(peer, addresses)| ProviderRecord::new(record_key.clone(), peer, addresses)).collect()
+        let mut all = Vec::new();
+        if self.ours.contains(&key) {
+            all.push((self.me, Vec::new()));
+        }
+        all.extend(others);
+        all.into_iter()
+            .map(|(peer, addresses)| ProviderRecord::new(record_key.clone(), peer, addresses))
+            .collect()
     }
 
-    /// Discovery republishes ours, at its own pace.
+    /// Lists nothing, because discovery republishes our records itself, at its own pace.
     fn provided(&self) -> Self::ProvidedIter<'_> {
         std::iter::empty()
     }
 
     fn remove_provider(&mut self, key: &RecordKey, provider: &PeerId) {
-        match fixed(key) {
+        match to_key(key) {
             Some(key) if *provider == self.me => _ = self.ours.remove(&key),
             Some(key) => self.remove_where(key, |peer, _| peer == provider),
             None => {}

@@ -20,7 +20,7 @@ struct Relay {
 
 pub(crate) struct Reach {
     me: PeerId,
-    /// What the operator said, which is taken as true.
+    /// The external addresses that the operator has configured. They are trusted without a probe.
     declared: Vec<Address>,
     probed: NatStatus,
     is_relay: bool,
@@ -52,15 +52,21 @@ impl Reach {
         self.probed = status;
     }
 
-    /// Declared addresses first, then others that work from outside, then local ones.
+    /// All our addresses: declared ones first, then others that work from outside, then local ones.
     pub(crate) fn addresses(&self, swarm: &Swarm) -> Vec<Address> {
         let probed = if let NatStatus::Public(address) = &self.probed { Some(address) } else { None };
-        let mut all: Vec<Address> =
-            swarm.listeners().chain(probed).map(|it| Address(it.clone()).with_peer(self.me)).collect();
+        let mut all: Vec<Address> = swarm
+            .listeners()
+            .chain(probed)
+            .map(|address| Address(address.clone()).with_peer(self.me))
+            .collect();
         all.extend(self.declared.iter().map(|address| address.with_peer(self.me)));
-        let is_declared =
-            |address: &Address| self.declared.iter().any(|it| it.without_peer() == address.without_peer());
-        all.sort_by_key(|it| (!is_declared(it), it.is_local(), it.transport() as u8, it.clone()));
+        let is_declared = |address: &Address| {
+            self.declared.iter().any(|declared| declared.without_peer() == address.without_peer())
+        };
+        all.sort_by_key(|address| {
+            (!is_declared(address), address.is_local(), address.transport() as u8, address.clone())
+        });
         all.dedup();
         all
     }
@@ -69,8 +75,9 @@ impl Reach {
     pub(crate) fn advertised(&self, swarm: &Swarm) -> Vec<Address> {
         let mut addresses = self.addresses(swarm);
         let ip = |address: &Address| address.socket().map(|socket| socket.ip());
-        addresses
-            .retain(|it| !matches!(ip(it), Some(std::net::IpAddr::V6(ip)) if ip.is_unicast_link_local()));
+        addresses.retain(
+            |address| !matches!(ip(address), Some(std::net::IpAddr::V6(ip)) if ip.is_unicast_link_local()),
+        );
         let is_loopback = |address: &Address| ip(address).is_some_and(|ip| ip.is_loopback());
         if !addresses.iter().all(is_loopback) {
             addresses.retain(|address| !is_loopback(address));
@@ -78,7 +85,7 @@ impl Reach {
         addresses
     }
 
-    /// Tells libp2p's behaviours what to advertise, and says whether that has changed.
+    /// Tells libp2p's behaviours what to advertise. Returns whether any address is new.
     pub(crate) fn publish(&self, swarm: &mut Swarm) -> bool {
         let mut wanted = self.advertised(swarm);
         // Local addresses help on a LAN, but a relay's clients would pass them on to the world.
@@ -86,7 +93,7 @@ impl Reach {
             wanted.retain(|address| !address.is_local());
         }
         let wanted: Vec<Multiaddr> =
-            wanted.iter().take(MAX_ADDRESSES).map(|it| it.without_peer().0).collect();
+            wanted.iter().take(MAX_ADDRESSES).map(|address| address.without_peer().0).collect();
         let published: Vec<Multiaddr> = swarm.external_addresses().cloned().collect();
         for stale in published.iter().filter(|it| !wanted.contains(it)) {
             swarm.remove_external_address(stale);
@@ -119,7 +126,7 @@ impl Reach {
         }
     }
 
-    /// Says whether it was a relay's.
+    /// Notes that a listener has closed. Returns whether it was a reservation on a relay.
     pub(crate) fn listener_closed(&mut self, listener: ListenerId) -> bool {
         let Some(relay) = self.relays.values_mut().find(|relay| relay.listener == Some(listener)) else {
             return false;
@@ -129,12 +136,14 @@ impl Reach {
         true
     }
 
-    /// Holds a place on a few relays until we are known to be public.
+    /// Holds reservations on a few relays until we are known to be public.
     pub(crate) fn use_relays(&mut self, swarm: &mut Swarm) {
         let wanted = if self.is_relay || self.reachability() == Reachability::Public { 0 } else { RELAYS };
         let mut held = self.relays.values().filter(|relay| relay.listener.is_some()).count();
         for relay in self.relays.values_mut() {
-            if let Some(listener) = relay.listener.take_if(|_| wanted == 0) {
+            if wanted == 0
+                && let Some(listener) = relay.listener.take()
+            {
                 swarm.remove_listener(listener);
             } else if held < wanted && relay.listener.is_none() && relay.try_at <= Instant::now() {
                 relay.listener = swarm.listen_on(relay.address.0.clone().with(Protocol::P2pCircuit)).ok();

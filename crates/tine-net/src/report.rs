@@ -11,19 +11,19 @@ use crate::Address;
 pub struct Report {
     /// Where this node can be dialled.
     pub addresses: Vec<Address>,
-    /// Whether others can dial it.
+    /// Whether others can dial this node.
     pub reachability: Reachability,
-    /// The peers with which it has a session, in order of id.
+    /// The peers with which this node has a session, in order of id.
     pub peers: Vec<ConnectedPeer>,
     /// The addresses of the kept peers that are not connected.
     pub redialling: Vec<Address>,
-    /// Why the last dial of each of those failed, for each transport that was tried.
+    /// Why the last dial of each of those peers failed, for each transport that was tried.
     pub dial_failures: Vec<DialFailure>,
     /// The peers whose node key is in use in two places.
     pub cloned_peers: Vec<PeerId>,
-    /// The peers that it refuses.
+    /// The peers that this node refuses.
     pub blocked: Vec<PeerId>,
-    /// Whether it was told to go offline.
+    /// Whether this node was told to go offline.
     pub offline: bool,
 }
 
@@ -40,11 +40,11 @@ pub struct DialFailure {
 
 /// A peer with which we have a session.
 pub struct ConnectedPeer {
-    /// Its id.
+    /// The peer's id.
     pub peer: PeerId,
-    /// Its end of the connection.
+    /// The peer's end of the connection.
     pub address: Address,
-    /// Whether it dialled us.
+    /// Whether the peer dialled us.
     pub inbound: bool,
     /// When the session began.
     pub since: SystemTime,
@@ -57,13 +57,13 @@ pub struct ConnectedPeer {
 pub enum Reachability {
     /// No peer has tried yet.
     Unknown,
-    /// A peer has dialled it back at a public address, or it was told that it has one.
+    /// A peer has dialled the node back at a public address, or the node was told that it has one.
     Public,
-    /// A peer on its own network has dialled it back.
+    /// A peer on the same local network has dialled the node back.
     Local,
-    /// It is not known to be dialable, and is using a relay.
+    /// The node is not known to be dialable, and is using a relay.
     Relayed,
-    /// Peers cannot dial it, and it has no relay.
+    /// Peers cannot dial the node, and it has no relay.
     Unreachable,
 }
 

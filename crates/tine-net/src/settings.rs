@@ -6,7 +6,7 @@ use tine_feed::{FeedId, PeerId};
 
 use crate::{Address, Notes, WallClock};
 
-/// Says whether the node follows a feed. Gossip about those has a budget of its own.
+/// Says whether the node follows a feed. Gossip about followed feeds has a budget of its own.
 pub type IsFollowed = Arc<dyn Fn(FeedId) -> bool + Send + Sync>;
 
 /// What the user has chosen.
@@ -59,7 +59,8 @@ impl Default for Settings {
 pub struct Listen {
     /// The address.
     pub address: Address,
-    /// Whether it is a default, which a machine without IPv6, say, may do without.
+    /// Whether the node may start without this address, as with a default IPv6 address on a machine without
+    /// IPv6.
     pub is_optional: bool,
 }
 

@@ -38,7 +38,7 @@ pub(crate) type Swarm = libp2p::Swarm<Behaviour>;
 pub(crate) type BuildError = Box<dyn std::error::Error + Send + Sync>;
 type Connections = Boxed<(libp2p::PeerId, StreamMuxerBox)>;
 
-/// The gates come first, so that no protocol ever sees a connection that they refuse.
+/// The behaviours that refuse connections come first, so that no protocol ever sees a refused connection.
 #[derive(NetworkBehaviour)]
 pub(crate) struct Behaviour {
     pub(crate) blocked: allow_block_list::Behaviour<BlockedPeers>,
@@ -46,8 +46,8 @@ pub(crate) struct Behaviour {
     pub(crate) streams: SessionStreams,
     limits: connection_limits::Behaviour,
     pub(crate) gossip: Gossip,
-    /// Finds connections that died without a word, and keeps NAT mappings open. A light node's beat does that,
-    /// and its peers stop pinging it when they find that it lacks this protocol.
+    /// Finds connections that died silently, and keeps NAT mappings open. A light node has no ping, since its
+    /// beat does both jobs. Its peers stop pinging it when they find that it lacks the protocol.
     ping: Toggle<ping::Behaviour>,
     identify: identify::Behaviour,
     pub(crate) kad: Toggle<Kademlia>,

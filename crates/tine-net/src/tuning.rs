@@ -1,7 +1,7 @@
 //! Every limit and time-out of libp2p that tine has reason to set, with that reason.
 //!
-//! The slowest network link in view carries 32 kbit/s with a round trip of 600 ms, and has some seconds of
-//! entries queued on it.
+//! The slowest network link that tine plans for carries 32 kbit/s with a round trip of 600 ms, and has some
+//! seconds of entries queued on it.
 
 use std::{
     num::{NonZeroU8, NonZeroU32},
@@ -25,12 +25,13 @@ pub(crate) const KAD_PROTOCOL: StreamProtocol = StreamProtocol::new("/tine/kad/1
 pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 /// For all of one dial: looking up a name, reaching a relay, and the handshake.
 pub(crate) const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
-/// Each takes at most 26 bytes of a request to AutoNAT, which may have 1,024.
+/// The most addresses in a request to AutoNAT. Each takes at most 26 of the 1,024 bytes that a request may
+/// have.
 pub(crate) const AUTONAT_ADDRESSES: usize = 16;
 /// Each stream can make us buffer 256 KiB. A relay's circuits and the DHT's queries fit in these.
 const MAX_STREAMS: u8 = 128;
-/// How this release's name for itself goes on, before a number that is new at each start.
-const RUN: &str = " run/";
+/// In the agent version, this marker precedes a random number that is new at each start.
+const RUN_MARKER: &str = " run/";
 
 const fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
@@ -54,7 +55,7 @@ pub(crate) fn swarm(executor: impl Executor + Send + 'static) -> swarm::Config {
 }
 
 pub(crate) fn connection_limits(max_peers: usize) -> ConnectionLimits {
-    // Beside those of sessions, there are passing ones for lookups and probes.
+    // Beside the connections of sessions, there are short-lived ones for lookups and probes.
     let each_way = u32::try_from(max_peers).unwrap_or(u32::MAX).saturating_add(32);
     ConnectionLimits::default()
         // Strangers can start these, and each takes a file descriptor.
@@ -82,7 +83,8 @@ pub(crate) fn yamux() -> yamux::Config {
 pub(crate) fn quic(keypair: &Keypair) -> quic::Config {
     let mut config = quic::Config::new(keypair);
     config.handshake_timeout = HANDSHAKE_TIMEOUT;
-    // Longer than a session's own patience, so that a tunnel or a full queue does not end it sooner.
+    // Longer than a session tolerates silence, so that a tunnel or a full queue does not end the connection
+    // sooner.
     config.max_idle_timeout = 45_000;
     // The shorter idle time-out of the two ends counts, and the first release has 10 s.
     config.keep_alive_interval = seconds(5);
@@ -102,7 +104,7 @@ pub(crate) fn ping() -> ping::Config {
 
 pub(crate) fn identify(keypair: &Keypair, run: u64) -> identify::Config {
     identify::Config::new("/tine/1".into(), keypair.public())
-        .with_agent_version(format!("tine/{}{RUN}{run:016x}", env!("CARGO_PKG_VERSION")))
+        .with_agent_version(format!("tine/{}{RUN_MARKER}{run:016x}", env!("CARGO_PKG_VERSION")))
         // Changes are pushed, so there is little need to ask again. Asking wakes a light node's radio.
         .with_push_listen_addr_updates(true)
         .with_interval(hours(12))
@@ -110,9 +112,9 @@ pub(crate) fn identify(keypair: &Keypair, run: u64) -> identify::Config {
         .with_cache_size(0)
 }
 
-/// Whether a peer is of a later release than the first.
-pub(crate) fn names_its_run(agent_version: &str) -> bool {
-    agent_version.contains(RUN)
+/// Whether an agent version has the number of its run. Every release after the first sends one.
+pub(crate) fn has_run_number(agent_version: &str) -> bool {
+    agent_version.contains(RUN_MARKER)
 }
 
 pub(crate) fn kademlia(is_light: bool) -> kad::Config {
@@ -179,10 +181,10 @@ impl Allowance {
 
 /// The circuits that our relay grants one peer. Those to a peer that is away count too.
 const CIRCUITS: Allowance = Allowance { burst: 120, interval: Duration::from_millis(500) };
-/// What redials may use of that, so that a peer who is there can always be reached.
+/// The share of `CIRCUITS` that redials may use. The rest is kept for dials to peers that are online.
 pub(crate) const REDIALS: Allowance = Allowance { burst: 30, interval: seconds(1) };
-/// Likewise with a relay of the first release, which grants 30 and then one in two minutes.
-pub(crate) const SPARING_REDIALS: Allowance = Allowance { burst: 10, interval: minutes(3) };
+/// The share for redials on a relay of the first release, which grants 30 circuits and then one in two minutes.
+pub(crate) const FIRST_RELEASE_REDIALS: Allowance = Allowance { burst: 10, interval: minutes(3) };
 
 pub(crate) fn relay_server(max_peers: usize) -> relay::Config {
     // A carrier's NAT puts many peers behind one IP address.

@@ -22,10 +22,12 @@ pub struct Actor {
 }
 
 impl Actor {
+    /// The user of a machine, if its node is running.
     pub fn on(world: &Rc<World>, machine: usize) -> Option<Self> {
         Some(Self { world: world.clone(), machine, node: world.node(machine)? })
     }
 
+    /// The user of another machine. Fails if its node is stopped.
     pub fn at(&self, machine: usize) -> Result<Self, Error> {
         Self::on(&self.world, machine).ok_or(Error::Stopped)
     }
@@ -41,7 +43,8 @@ impl Actor {
 
     /// The feeds that this node writes in a subject, and that have no pin.
     pub fn active_feeds(&self, subject: FeedId) -> Vec<FeedId> {
-        let own = members(&self.node, subject).into_iter().filter(|it| it.own && it.pinned.is_none());
+        let own =
+            members(&self.node, subject).into_iter().filter(|member| member.own && member.pinned.is_none());
         own.map(|member| member.id).collect()
     }
 
@@ -56,23 +59,24 @@ impl Actor {
         model.machines[self.machine].keys.insert(feed);
     }
 
-    /// The user is about to have this node sign something for a subject. A copy that has forgotten what it signed
-    /// may then fork, if the peers that answered it were stale too.
+    /// Call this before the node signs something for a subject. A node that has lost what it signed earlier may
+    /// then fork, if the peers from which it recovered were stale too.
     pub fn note_signing(&self, subject: FeedId) {
         let mut model = self.world.model.borrow_mut();
-        if model.machines[self.machine].has_forgotten {
+        if model.machines[self.machine].has_lost_store {
             model.may_fork.insert(subject);
         }
     }
 
     /// Makes a call, and checks that it has changed none of the user's settings if it fails.
-    pub async fn or_unchanged<T>(
+    pub async fn all_or_nothing<T>(
         &self,
         call: impl IntoFuture<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
         let before = self.settings().await;
         let outcome = call.await;
-        // After a failure of the disk, whether a commit has landed is unknown.
+        // After a failure of the disk, whether a commit has landed is unknown. An error that says what it has
+        // "kept" is exempt too.
         if let Err(error) = &outcome
             && !matches!(error, Error::Store(_) | Error::Stopped)
             && !error.to_string().contains("kept")
@@ -91,13 +95,16 @@ impl Actor {
 
     async fn settings(&self) -> Result<Vec<String>, Error> {
         let mut feeds = self.node.feeds().await?;
-        // Rosters and members come and go with the news.
-        feeds.retain(|it| it.writable || it.identity.is_some() || it.name.is_some());
-        let describe = |it: tine::FeedStatus| {
+        // Leave out the rosters and members of others, which come and go as news arrives from peers.
+        feeds.retain(|feed| feed.writable || feed.identity.is_some() || feed.name.is_some());
+        let describe = |feed: tine::FeedStatus| {
             // An own roster changes its mode when the news of a recovery retires it.
-            let mode = (it.name.is_some() || it.identity.is_some()).then_some(it.mode);
-            let (name, quorum) = (it.name, it.quorum.is_some());
-            format!("{:.6} {name:?} {} {mode:?} {quorum} {:?} {}", it.id, it.followed, it.quota, it.writable)
+            let mode = (feed.name.is_some() || feed.identity.is_some()).then_some(feed.mode);
+            let (name, quorum) = (feed.name, feed.quorum.is_some());
+            format!(
+                "{:.6} {name:?} {} {mode:?} {quorum} {:?} {}",
+                feed.id, feed.followed, feed.quota, feed.writable
+            )
         };
         Ok(feeds.into_iter().map(describe).collect())
     }

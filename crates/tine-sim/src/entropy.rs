@@ -10,7 +10,8 @@ use std::cell::RefCell;
 use rand::{Rng, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 thread_local! {
-    /// Each thread has its own, so that a passing thread takes nothing from the simulation's.
+    /// Each thread has its own generator, so that a short-lived thread does not disturb the simulation's
+    /// sequence.
     static SOURCE: RefCell<Xoshiro256PlusPlus> = RefCell::new(Xoshiro256PlusPlus::seed_from_u64(0));
 }
 

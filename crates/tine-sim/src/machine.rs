@@ -28,9 +28,9 @@ pub struct Machine {
     pub number: usize,
     pub home: PathBuf,
     pub is_light: bool,
-    /// Whether it joins the hub's network.
+    /// Whether the node joins the hub's network.
     pub bootstraps: bool,
-    /// How many of the story's calls are under way on it.
+    /// How many of the story's actions are under way on this machine.
     pub calls: Cell<usize>,
     node: RefCell<Option<Node>>,
     disk: Arc<DiskState>,
@@ -72,12 +72,12 @@ impl Machine {
         }
     }
 
-    /// Its node, while that is running.
+    /// The machine's node, while it is running.
     pub fn node(&self) -> Option<Node> {
         self.node.borrow().clone()
     }
 
-    /// Its TCP address, and its QUIC address. No socket is ever opened for them.
+    /// A machine's TCP address and its QUIC address. No socket is ever opened for them.
     pub fn addresses(number: usize) -> [Address; 2] {
         let port = 4000 + number;
         [format!("/ip4/127.0.0.1/tcp/{port}"), format!("/ip4/127.0.0.1/udp/{port}/quic-v1")]
@@ -97,7 +97,8 @@ impl Machine {
             disk: Disk::with_faults(move || disk.permit_write()),
             clock: WallClock::simulated(now),
         };
-        let ([tcp, quic], is_hub) = (Self::addresses(self.number), self.number == HUB);
+        let [tcp, quic] = Self::addresses(self.number);
+        let is_hub = self.number == HUB;
         let mut builder = Node::builder(&self.home).simulated(machine).listen(tcp).listen(quic);
         if self.bootstraps {
             builder = builder.bootstrap(Self::addresses(HUB)[0].clone());

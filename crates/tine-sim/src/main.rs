@@ -96,11 +96,13 @@ impl FormatTime for StoryTime {
 
 /// Each seed gets a process, since Tokio and the standard library keep counters that would carry over.
 fn play_all(seeds: Range<u64>, options: &[String]) -> ExitCode {
-    let (count, left, failures) = (seeds.clone().count(), Mutex::new(seeds), Mutex::new(Vec::new()));
+    let count = seeds.clone().count();
+    let left = Mutex::new(seeds);
+    let failures = Mutex::new(Vec::new());
     let next_seed = || left.lock().expect("no worker panics").next();
     let work = || {
         while let Some(seed) = next_seed() {
-            if let Err(cause) = play_apart(seed, options) {
+            if let Err(cause) = play_in_child_process(seed, options) {
                 failures.lock().expect("no worker panics").push((seed, cause));
                 if std::env::var_os("TINE_KEEP_GOING").is_none() {
                     *left.lock().expect("no worker panics") = 0..0;
@@ -126,7 +128,7 @@ fn play_all(seeds: Range<u64>, options: &[String]) -> ExitCode {
     ExitCode::SUCCESS
 }
 
-fn play_apart(seed: u64, options: &[String]) -> Result<(), String> {
+fn play_in_child_process(seed: u64, options: &[String]) -> Result<(), String> {
     let scratch = world::scratch_folder();
     let mut command = Command::new(std::env::current_exe().map_err(|error| error.to_string())?);
     command.arg(seed.to_string()).args(options).env(world::SCRATCH_VARIABLE, scratch.path());

@@ -8,13 +8,13 @@ use tokio::time::Instant;
 /// An entry whose append was acknowledged.
 #[derive(Clone, Debug)]
 pub struct Message {
-    /// The group, identity or feed that it was appended to.
+    /// The group, identity or feed that the entry was appended to.
     pub subject: FeedId,
     pub writer: usize,
-    /// The feed that took it, unless the writer's feed changed during the call.
+    /// The feed that took the entry. `None` if the writer's feed changed during the call.
     pub feed: Option<FeedId>,
     pub index: u64,
-    /// What had been read on the writer's node before.
+    /// The texts that had been read on the writer's node before. This message counts as an answer to each.
     pub answers: BTreeSet<String>,
     /// The members that the writer took for readers throughout the call.
     pub readers: BTreeSet<FeedId>,
@@ -31,9 +31,10 @@ pub struct Message {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     Active,
-    /// Its own device has gone on in a new feed.
+    /// The member's device has gone on in a new feed.
     Continued,
-    /// It was revoked or removed, with or without a length.
+    /// The member was revoked or removed. `at_length` says whether the call may have named the length of its
+    /// pin.
     Removed {
         at_length: bool,
     },
@@ -44,7 +45,7 @@ pub enum Standing {
 #[derive(Clone, Debug)]
 pub struct Member {
     pub subject: FeedId,
-    /// The machine that writes it.
+    /// The machine that writes this feed.
     pub machine: usize,
     pub standing: Standing,
     /// In a group, the feeds that its device had in the identity when it joined, and those that have continued them.
@@ -54,20 +55,20 @@ pub struct Member {
 /// What has happened to one machine.
 #[derive(Default)]
 pub struct History {
-    /// The messages of the group that have been read on it.
+    /// The messages of the group that have been read on this machine.
     pub has_read: BTreeSet<String>,
-    /// The group's feeds whose keys it has ever had.
+    /// The group's feeds whose keys the machine has ever had.
     pub keys: BTreeSet<FeedId>,
-    /// Whether it has ever dropped entries or files.
+    /// Whether the machine has ever dropped entries or files.
     pub has_dropped: bool,
-    /// Whether it has ever followed anything in less than full, or with a quorum.
-    pub keeps_less: bool,
-    /// Whether it has purged something, was restored, or has lost its store.
-    pub has_lost_track: bool,
-    /// Whether it was restored or has lost its store.
-    pub has_forgotten: bool,
-    /// Whether it has moved its key in the group to another machine.
-    pub has_moved_out: bool,
+    /// Whether the machine has ever followed anything in less than full, or with a quorum.
+    pub follows_partly: bool,
+    /// Whether the machine has purged something, was restored, or has lost its store.
+    pub has_lost_or_purged: bool,
+    /// Whether the machine was restored or has lost its store.
+    pub has_lost_store: bool,
+    /// Whether the machine has moved its key in the group to another one.
+    pub has_moved_key: bool,
     pub backup: Option<Vec<u8>>,
     /// The last acknowledged value of its bookmark in each subject, while that is certain.
     pub bookmarks: BTreeMap<FeedId, String>,
@@ -96,7 +97,7 @@ pub struct Model {
     /// Invites that have not been used, each with the time when it expires.
     pub invites: Vec<(Invite, Instant)>,
     /// The machine that manages the identity.
-    pub keeper: usize,
+    pub identity_manager: usize,
     /// The newest feed of the group's manager.
     pub founders_feed: Option<FeedId>,
     pub has_deleted_group: bool,
@@ -119,9 +120,17 @@ impl Model {
 
     /// Whether a member of the group is certain to be in it: not removed, and with all of its devices in its identity.
     pub fn is_in(&self, feed: FeedId) -> bool {
-        let is_kept =
-            |device: &FeedId| matches!(self.standing(*device), Standing::Active | Standing::Continued);
-        self.standing(feed) == Standing::Active && self.members[&feed].devices.iter().all(is_kept)
+        self.standing(feed) == Standing::Active && self.has_unrevoked_devices(feed)
+    }
+
+    pub fn is_unrevoked(&self, feed: FeedId) -> bool {
+        matches!(self.standing(feed), Standing::Active | Standing::Continued)
+    }
+
+    pub fn has_unrevoked_devices(&self, feed: FeedId) -> bool {
+        self.members
+            .get(&feed)
+            .is_some_and(|member| member.devices.iter().all(|&device| self.is_unrevoked(device)))
     }
 
     pub fn is_founder_in(&self) -> bool {
@@ -133,7 +142,8 @@ impl Model {
         let is_removed = |feed: FeedId| matches!(self.standing(feed), Standing::Removed { .. });
         let devices = self.members.get(&feed).map_or(&[][..], |member| &member.devices);
         let has_ended = |&device: &FeedId| is_removed(device) || self.standing(device) == Standing::Continued;
-        is_removed(feed) || devices.iter().any(|&it| is_removed(it)) && devices.iter().all(has_ended)
+        let has_revoked_device = devices.iter().any(|&device| is_removed(device));
+        is_removed(feed) || (has_revoked_device && devices.iter().all(has_ended))
     }
 
     pub fn note_dropped(&mut self, machine: usize) {

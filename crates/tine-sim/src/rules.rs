@@ -6,13 +6,13 @@ pub enum Rule {
     Order,
     /// Whoever is shut out reads nothing more and is not heard, and nobody else is shut out.
     ShutOut,
-    /// Nothing is signed unasked where that could fork.
+    /// A node signs nothing by itself where that could fork a feed.
     Unasked,
-    /// What is acknowledged through an identity or a group is the identity's.
+    /// An append that is acknowledged through an identity or a group counts as part of it.
     Acknowledged,
-    /// A claim rests on the thing claimed, and nothing waits for what cannot come.
+    /// Replicas, delivery ticks and proofs are real, and no call waits for what cannot come.
     Claims,
-    /// Managing loses nobody's words.
+    /// Changes to a roster lose nobody's messages.
     Managing,
     /// News of a longer head is acted on, and a light node dials for a write or a live read.
     News,

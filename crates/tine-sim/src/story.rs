@@ -6,7 +6,7 @@ use tine::{Error, Files};
 use tokio::{task::spawn_local, time::sleep};
 
 use crate::{
-    actions::{self, ACTIONS, Action, Pace},
+    actions::{self, ACTIONS, Action, Frequency},
     actor::Actor,
     checks,
     machine::{HUB, Machine},
@@ -32,9 +32,13 @@ pub async fn play(seed: u64, only: Option<Rule>) {
     let world = World::new(seed, only);
     open(&world).await.expect("nothing goes wrong in the opening");
     // A few actions that come often collide more than many that come once.
-    let mut menu: Vec<&Action> = ACTIONS.iter().filter(|action| action.pace.is_everyday()).collect();
-    let rare = || ACTIONS.iter().filter(|action| !action.pace.is_everyday());
-    menu.extend((0..4).filter_map(|_| world.dice.any(rare().flat_map(|it| vec![it; it.weight]))));
+    let mut menu: Vec<&Action> =
+        ACTIONS.iter().filter(|action| action.frequency != Frequency::Rare).collect();
+    let rare = || ACTIONS.iter().filter(|action| action.frequency == Frequency::Rare);
+    for _ in 0..4 {
+        let weighted = rare().flat_map(|action| vec![action; action.weight]);
+        menu.extend(world.dice.any(weighted));
+    }
     let theme = world.dice.pick(THEMES);
     menu.extend(rare().filter(|action| theme.contains(&action.name)));
     for _ in 0..STEPS {
@@ -54,41 +58,46 @@ async fn step(world: &Rc<World>, action: &'static Action) {
         // A device that is down comes back sooner or later.
         if world.dice.one_in(2) {
             let outcome = world.machines[machine].start().await;
-            world.say(format_args!("{machine} starts: {outcome:?}"));
+            world.log(format_args!("{machine} starts: {outcome:?}"));
         }
         return;
     };
-    if action.pace == Pace::Overlapping && world.dice.one_in(2) {
+    if action.frequency == Frequency::Overlapping && world.dice.one_in(2) {
         spawn_local(action.perform(actor));
     } else {
         action.perform(actor).await;
     }
 }
 
+/// Starts the machines, makes the identity, the group and the plain feed, and has some devices join.
 async fn open(world: &Rc<World>) -> Result<(), Error> {
     for machine in &world.machines {
         machine.start().await?;
-        world.say(format_args!(
+        world.log(format_args!(
             "{} starts as {:?}; light: {}",
             machine.number,
             machine.node().map(|it| it.peer_id()),
             machine.is_light
         ));
     }
-    let (dice, actor) = (&world.dice, |machine| Actor::on(world, machine).expect("it has just started"));
-    let (keeper, author, has_history) = (world.any_device(), world.any_device(), dice.one_in(2));
-    world
-        .say(format_args!("{keeper} manages the identity, {author} writes the feed; history: {has_history}"));
-    world.model.borrow_mut().keeper = keeper;
+    let dice = &world.dice;
+    let actor = |machine| Actor::on(world, machine).expect("it has just started");
+    let identity_manager = world.any_device();
+    let author = world.any_device();
+    let has_history = dice.one_in(2);
+    world.log(format_args!(
+        "{identity_manager} manages the identity, {author} writes the feed; history: {has_history}"
+    ));
+    world.model.borrow_mut().identity_manager = identity_manager;
 
-    let identity = actor(keeper).node.create_identity("identity").await?;
+    let identity = actor(identity_manager).node.create_identity("identity").await?;
     for _ in 0..dice.below(2) {
-        actions::managing::add_device_feed(&actor(keeper), identity.id).await?;
+        actions::managing::add_device_feed(&actor(identity_manager), identity.id).await?;
     }
     for _ in 0..dice.below(3) {
         _ = actions::joining::join_subject(
             &actor(world.any_device()),
-            &actor(keeper),
+            &actor(identity_manager),
             identity.id,
             "identity",
         )
@@ -112,8 +121,10 @@ async fn open(world: &Rc<World>) -> Result<(), Error> {
             actor(HUB).node.follow(link.clone()).files(dice.pick([Files::All, Files::OnDemand])).await?;
         }
     }
-    for machine in (FOUNDER + 1..MACHINES).filter(|_| dice.one_in(2)) {
-        actions::joining::join_subject(&actor(machine), &founder, world.group(), "group").await?;
+    for machine in FOUNDER + 1..MACHINES {
+        if dice.one_in(2) {
+            actions::joining::join_subject(&actor(machine), &founder, world.group(), "group").await?;
+        }
     }
     // Members know only the manager's address, unless they are told of each other.
     if dice.one_in(2) {

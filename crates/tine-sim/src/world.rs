@@ -26,7 +26,7 @@ pub const MACHINES: usize = 5;
 /// The machine that makes the group.
 pub const FOUNDER: usize = 1;
 /// How long the story lets a call wait for peers.
-pub const PATIENCE: Duration = Duration::from_secs(5);
+pub const PEER_TIMEOUT: Duration = Duration::from_secs(5);
 /// Names the folder in which homes are made.
 pub const SCRATCH_VARIABLE: &str = "TINE_SIM_SCRATCH";
 
@@ -40,11 +40,12 @@ pub fn scratch_folder() -> TempDir {
     tempfile::Builder::new().prefix(&prefix).tempdir_in(parent).expect("a scratch folder")
 }
 
-/// The one group, identity and plain feed of a story.
+/// The *subjects* of a story, which its actions work on: one group, one identity and one plain feed.
 pub struct Subjects {
     pub group: Link,
     pub has_history: bool,
     pub identity: Link,
+    /// The identity's recovery words.
     pub words: String,
     pub feed: Link,
 }
@@ -57,6 +58,7 @@ pub struct World {
     pub model: RefCell<Model>,
     /// Set in the ending, once each member that is in has written to the group.
     pub all_have_spoken: Cell<bool>,
+    /// If set, only a breach of this rule ends the run.
     only: Option<Rule>,
     began: Instant,
     scratch: TempDir,
@@ -64,8 +66,11 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64, only: Option<Rule>) -> Rc<Self> {
-        let (dice, internet, scratch) = (Dice::new(seed), internet(), scratch_folder());
-        let (bootstraps, has_light_nodes) = (dice.one_in(2), dice.one_in(2));
+        let dice = Dice::new(seed);
+        let internet = internet();
+        let scratch = scratch_folder();
+        let bootstraps = dice.one_in(2);
+        let has_light_nodes = dice.one_in(2);
         let machine = |number: usize| {
             internet.set_delay(number, Duration::from_millis(dice.pick([1, 2, 10, 40])));
             let is_light = number != HUB && has_light_nodes && !dice.one_in(3);
@@ -74,16 +79,15 @@ impl World {
         let machines: Vec<Machine> = (0..MACHINES).map(machine).collect();
         let histories = machines.iter().map(|_| Default::default()).collect();
         let model = RefCell::new(Model { machines: histories, ..Model::default() });
-        let (subjects, began) = (OnceCell::new(), Instant::now());
         Rc::new(Self {
             dice,
             internet,
             machines,
-            subjects,
+            subjects: OnceCell::new(),
             model,
             all_have_spoken: false.into(),
             only,
-            began,
+            began: Instant::now(),
             scratch,
         })
     }
@@ -104,7 +108,7 @@ impl World {
         self.subjects().feed.feed()
     }
 
-    /// Mostly the group, where most features meet.
+    /// A random subject. This is mostly the group, where most features meet.
     pub fn any_subject(&self) -> FeedId {
         self.dice.pick([
             self.group(),
@@ -130,18 +134,20 @@ impl World {
     }
 
     pub fn manager_of(&self, subject: FeedId) -> usize {
-        if subject == self.group() { FOUNDER } else { self.model.borrow().keeper }
+        if subject == self.group() { FOUNDER } else { self.model.borrow().identity_manager }
     }
 
     pub fn name_of(&self, subject: FeedId) -> &'static str {
-        match subject {
-            _ if subject == self.group() => "group",
-            _ if subject == self.identity() => "identity",
-            _ => "feed",
+        if subject == self.group() {
+            "group"
+        } else if subject == self.identity() {
+            "identity"
+        } else {
+            "feed"
         }
     }
 
-    pub fn say(&self, what: fmt::Arguments<'_>) {
+    pub fn log(&self, what: fmt::Arguments<'_>) {
         println!("{:9.3} {what}", self.began.elapsed().as_secs_f64());
     }
 
@@ -157,11 +163,13 @@ impl World {
 
     fn describe(&self) {
         for (machine, node) in self.nodes() {
-            for status in [self.group(), self.identity()].into_iter().flat_map(|it| node.identity(it)) {
+            for status in
+                [self.group(), self.identity()].into_iter().flat_map(|subject| node.identity(subject))
+            {
                 println!("{machine} sees the {} as {}", self.name_of(status.id), status.state);
                 for Member { id, pinned, length, revoked, own, forked, .. } in status.feeds {
-                    let (held, standing) =
-                        (node.ranges(id).map(|it| it.held), self.model.borrow().standing(id));
+                    let held = node.ranges(id).map(|ranges| ranges.held);
+                    let standing = self.model.borrow().standing(id);
                     println!(
                         "    {id:.6} {standing:?}: length {length}, pin {pinned:?}, revoked {revoked}, own {own}, forked {forked}, holds {held:?}"
                     );

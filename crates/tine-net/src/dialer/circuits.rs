@@ -1,12 +1,12 @@
-//! Keeping redials within what each relay allows. It counts a dial to a peer that is away like any other, and
-//! once our allowance is used up it refuses those to peers that are there too.
+//! Keeping redials within what each relay allows. A relay counts a dial to an absent peer like any other. Once
+//! our allowance is used up, the relay also refuses our dials to peers that are online.
 
 use std::collections::HashMap;
 
 use tine_feed::PeerId;
 use tokio::time::Instant;
 
-use crate::tuning::{Allowance, REDIALS, SPARING_REDIALS};
+use crate::tuning::{Allowance, FIRST_RELEASE_REDIALS, REDIALS};
 
 const MAX_RELAYS: usize = 256;
 
@@ -20,19 +20,21 @@ struct Account {
 pub(crate) struct Circuits(HashMap<PeerId, Account>);
 
 impl Circuits {
-    /// Until a relay has said which release it is, it is taken for the first.
+    /// Sets the allowance for a relay by its release. Until then, a relay is assumed to be of the first
+    /// release.
     pub(crate) fn note_relay(&mut self, relay: PeerId, is_first_release: bool) {
         let account = self.account(relay);
         if !is_first_release && account.allowance != REDIALS {
             *account = Account { allowance: REDIALS, full_at: Instant::now() };
         } else if is_first_release {
-            account.allowance = SPARING_REDIALS;
+            account.allowance = FIRST_RELEASE_REDIALS;
         }
     }
 
     /// Says whether one more redial may go through `relay` now, and counts it if so.
     pub(super) fn take_redial(&mut self, relay: PeerId) -> bool {
-        let (now, Account { allowance, full_at }) = (Instant::now(), self.account(relay));
+        let now = Instant::now();
+        let Account { allowance, full_at } = self.account(relay);
         let full_after_this = now.max(*full_at) + allowance.interval;
         let is_allowed = full_after_this <= now + allowance.interval * allowance.burst;
         if is_allowed {
@@ -45,6 +47,6 @@ impl Circuits {
         if self.0.len() >= MAX_RELAYS {
             self.0.retain(|&other, account| other == relay || account.full_at > Instant::now());
         }
-        self.0.entry(relay).or_insert(Account { allowance: SPARING_REDIALS, full_at: Instant::now() })
+        self.0.entry(relay).or_insert(Account { allowance: FIRST_RELEASE_REDIALS, full_at: Instant::now() })
     }
 }

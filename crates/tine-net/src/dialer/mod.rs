@@ -18,31 +18,32 @@ use self::{
 use crate::{Address, DialFailure, connections::Connections};
 
 /// How long a peer is left alone after we made room by closing its session.
-const REST: Duration = Duration::from_secs(60);
+const COOL_DOWN: Duration = Duration::from_secs(60);
 /// How many kept peers are dialled at once while their last attempt has not failed. Redials of peers that are
 /// away count apart, since each may be stuck until its deadline.
 const MAX_FIRST_DIALS: usize = 32;
-/// How many others are.
+/// How many other targets are dialled at once.
 const MAX_OTHER_DIALS: usize = 8;
+/// The most targets that are not kept peers.
 const MAX_FOUND: usize = 256;
 
-/// How many more sessions may be dialled. A kept peer may take the place of one that was only found.
+/// How many more sessions may be dialled. A kept peer may take the place of a discovered one.
 #[derive(Clone, Copy)]
 pub(crate) struct Room {
     pub(crate) for_any: usize,
     pub(crate) for_kept: usize,
     /// A peer that has been retried more often than this is not tried now.
-    pub(crate) retries: u32,
+    pub(crate) max_retries: u32,
 }
 
 /// How many attempts are under way.
 #[derive(Default)]
-struct Load {
+struct DialsUnderWay {
     first_dials: usize,
     other_dials: usize,
 }
 
-impl Load {
+impl DialsUnderWay {
     fn add(&mut self, target: &Target) {
         if is_first_dial(target) { self.first_dials += 1 } else { self.other_dials += 1 }
     }
@@ -50,17 +51,18 @@ impl Load {
     fn leaves_room_for(&self, target: &Target, room: Room) -> bool {
         let places = if target.is_kept() { room.for_kept } else { room.for_any };
         match target.replaces_before {
-            // It needs no new place.
+            // A replacement needs no new place, since its peer already has a session.
             Some(_) => self.first_dials < MAX_FIRST_DIALS,
-            None if target.backoffs > room.retries => false,
+            None if target.backoffs > room.max_retries => false,
             None if is_first_dial(target) => self.first_dials < places.min(MAX_FIRST_DIALS),
             None => self.other_dials < MAX_OTHER_DIALS && self.first_dials + self.other_dials < places,
         }
     }
 }
 
+/// Whether a dial replaces a session, or goes to a kept peer whose last attempt has not failed.
 fn is_first_dial(target: &Target) -> bool {
-    target.replaces_before.is_some() || target.is_kept() && !target.is_failing()
+    target.replaces_before.is_some() || (target.is_kept() && !target.is_failing())
 }
 
 #[derive(Default)]
@@ -71,13 +73,13 @@ pub(crate) struct Dialer {
     is_quic_last_resort: bool,
 }
 
-/// What is wanted.
+/// Choosing whom to dial.
 impl Dialer {
     pub(crate) fn new(is_light: bool) -> Self {
         Self { is_quic_last_resort: is_light, ..Self::default() }
     }
 
-    /// Stays connected to the one peer at `addresses`. Says whether any of them is new.
+    /// Stays connected to the one peer at `addresses`. Returns whether any of the addresses is new.
     pub(crate) fn keep(&mut self, addresses: Vec<Address>) -> bool {
         let Some(target) = addresses.first().and_then(Address::peer).and_then(|peer| self.kept_mut(peer))
         else {
@@ -96,7 +98,7 @@ impl Dialer {
 
     /// Dials once, even if the peer has a session, and tells `waiter` how it went.
     pub(crate) fn try_once(&mut self, address: Address, waiter: Waiter) {
-        let target = Target::new(vec![address], Purpose::Report(waiter));
+        let target = Target::new(vec![address], Purpose::Reply(waiter));
         self.targets.push(Target { replaces_before: Some(Instant::now()), ..target });
     }
 
@@ -106,59 +108,61 @@ impl Dialer {
         }
     }
 
-    /// Tries for a new session in the place of one that may be dead: at the addresses under which the peer is
-    /// kept, and at `others`.
+    /// Dials for a new session to replace one that may be dead. Uses the addresses under which the peer is
+    /// kept, and `others`.
     pub(crate) fn try_replacing(&mut self, peer: PeerId, others: &[Address]) {
-        let kept =
-            self.kept_mut(peer).map(|target| target.all_addresses().map(|it| it.with_peer(peer)).collect());
-        let mut addresses: Vec<Address> = kept.unwrap_or_default();
+        let mut addresses = Vec::new();
+        if let Some(kept) = self.kept_mut(peer) {
+            addresses.extend(kept.all_addresses().map(|address| address.with_peer(peer)));
+        }
         addresses.extend_from_slice(others);
         addresses.sort();
         addresses.dedup();
-        let is_this_try =
-            |it: &Target| matches!(it.purpose, Purpose::Try | Purpose::Rest) && it.addresses == addresses;
-        if !addresses.is_empty() && !self.targets.iter().any(is_this_try) {
+        let is_duplicate = |target: &Target| {
+            matches!(target.purpose, Purpose::Try | Purpose::CoolDown) && target.addresses == addresses
+        };
+        if !addresses.is_empty() && !self.targets.iter().any(is_duplicate) {
             let target = Target::new(addresses, Purpose::Try);
             self.targets.push(Target { replaces_before: Some(Instant::now()), ..target });
         }
     }
 
     /// A peer has dialled us, and says that it listens at these addresses.
-    pub(crate) fn note_call(&mut self, peer: PeerId, addresses: &[Address]) {
+    pub(crate) fn note_reported_addresses(&mut self, peer: PeerId, addresses: &[Address]) {
         if let Some(target) = self.kept_mut(peer) {
-            target.called_from = addresses.into();
+            target.reported_addresses = addresses.into();
         }
     }
 
-    /// Says whether the peer was kept.
+    /// Stops dialling a peer, except where a caller waits for the outcome. Returns whether the peer was kept.
     pub(crate) fn forget(&mut self, peer: PeerId) -> bool {
         let was_kept = self.is_kept(peer);
         self.targets
-            .retain(|target| target.peer != Some(peer) || matches!(target.purpose, Purpose::Report(_)));
+            .retain(|target| target.peer != Some(peer) || matches!(target.purpose, Purpose::Reply(_)));
         was_kept
     }
 
-    /// Leaves a peer alone for a while, although its session is about to end.
-    pub(crate) fn evict(&mut self, peer: PeerId) {
-        let rested = || State::Waiting(Instant::now() + REST);
+    /// Keeps a peer from being dialled for a while. Call this before closing its session to make room.
+    pub(crate) fn cool_down(&mut self, peer: PeerId) {
+        let cooling_down = || State::Waiting(Instant::now() + COOL_DOWN);
         if let Some(target) = self.kept_mut(peer) {
-            target.state = rested();
+            target.state = cooling_down();
         }
         self.targets.push(Target {
             peer: Some(peer),
-            state: rested(),
-            ..Target::new(Vec::new(), Purpose::Rest)
+            state: cooling_down(),
+            ..Target::new(Vec::new(), Purpose::CoolDown)
         });
     }
 
-    /// Somebody is waiting, so no delay is sat out.
+    /// Skips all retry delays, because somebody is waiting.
     pub(crate) fn hurry(&mut self) {
         for target in &mut self.targets {
             target.hurry();
         }
     }
 
-    /// We are on another network, where all may go differently.
+    /// Forgets past failures and the dials under way, because we may be on another network.
     pub(crate) fn start_over(&mut self) {
         for target in &mut self.targets {
             target.start_over();
@@ -170,7 +174,7 @@ impl Dialer {
     }
 }
 
-/// How things stand.
+/// Queries.
 impl Dialer {
     pub(crate) fn is_kept(&self, peer: PeerId) -> bool {
         self.kept().any(|target| target.peer == Some(peer))
@@ -183,7 +187,8 @@ impl Dialer {
     /// Whether a peer is neither connected nor being tried. A kept peer that is not answering counts as
     /// new, since it may have moved.
     pub(crate) fn is_new(&self, peer: PeerId, connections: &Connections) -> bool {
-        let is_trying = |it: &Target| it.peer == Some(peer) && (!it.is_kept() || it.backoffs == 0);
+        let is_trying =
+            |target: &Target| target.peer == Some(peer) && (!target.is_kept() || target.backoffs == 0);
         connections.session_with(peer).is_none() && !self.targets.iter().any(is_trying)
     }
 
@@ -193,12 +198,15 @@ impl Dialer {
 
     /// Whether a connection was dialled to replace a session that began at `since`.
     pub(crate) fn is_replacing(&self, connection: ConnectionId, since: Instant) -> bool {
-        self.targets.iter().any(|target| target.is_dialling(connection) && !is_content(target, since))
+        self.targets
+            .iter()
+            .any(|target| target.is_dialling(connection) && !target.accepts_session_from(since))
     }
 
     /// The addresses of the kept peers that are not connected.
     pub(crate) fn absent(&self) -> Vec<Address> {
-        self.kept().filter(|it| !it.is_connected()).flat_map(|it| it.addresses.iter().cloned()).collect()
+        let absent = self.kept().filter(|target| !target.is_connected());
+        absent.flat_map(|target| target.addresses.iter().cloned()).collect()
     }
 
     pub(crate) fn failures(&self) -> Vec<DialFailure> {
@@ -212,44 +220,51 @@ impl Dialer {
 
 /// Dialling, and what comes of it.
 impl Dialer {
+    /// When `dial_due` next has something to do.
     pub(crate) fn deadline(&self, room: Room) -> Option<Instant> {
-        let load = self.load();
-        self.targets.iter().filter_map(|target| target.deadline(load.leaves_room_for(target, room))).min()
+        let under_way = self.under_way();
+        let deadline = |target: &Target| target.deadline(under_way.leaves_room_for(target, room));
+        self.targets.iter().filter_map(deadline).min()
     }
 
     pub(crate) fn dial_due(&mut self, room: Room, connections: &Connections, mut dial: impl Dial) {
-        let (now, mut load) = (Instant::now(), self.load());
-        // Of first dials the newest goes first, since somebody may be waiting for it. Of the others the one that
-        // has waited longest does, so that unreachable peers cannot starve the rest.
-        self.targets
-            .sort_by_key(|it| (Reverse(it.deadline(true).filter(|_| is_first_dial(it))), it.deadline(true)));
+        let now = Instant::now();
+        let mut under_way = self.under_way();
+        // First dials come first, and the newest of them leads, since somebody may be waiting for it. Other
+        // targets follow with the longest wait first, so that unreachable peers cannot starve the rest.
+        self.targets.sort_by_key(|target| {
+            let due_at = target.deadline(true);
+            let first_dial_at = if is_first_dial(target) { due_at } else { None };
+            (Reverse(first_dial_at), due_at)
+        });
         for target in &mut self.targets {
-            if target.deadline(load.leaves_room_for(target, room)).is_none_or(|at| at > now) {
+            if target.deadline(under_way.leaves_room_for(target, room)).is_none_or(|at| at > now) {
                 continue;
             }
             let current = target.peer.and_then(|peer| connections.session_with(peer));
-            if let Purpose::Rest = target.purpose {
+            if let Purpose::CoolDown = target.purpose {
                 target.purpose = Purpose::Done;
             } else if let Some(current) = current
-                && current.session.as_ref().is_some_and(|session| is_content(target, session.since))
+                && current.session.as_ref().is_some_and(|session| target.accepts_session_from(session.since))
             {
                 target.succeed(current.peer);
             } else {
                 if let State::Waiting(_) = target.state {
-                    load.add(target);
+                    under_way.add(target);
                 }
-                target.dial_next_wave(&mut self.circuits, self.is_quic_last_resort, &mut dial);
+                target.dial_next_transport(&mut self.circuits, self.is_quic_last_resort, &mut dial);
             }
         }
         self.drop_finished();
     }
 
-    /// `peer` has a session that is as good as new, perhaps by this connection.
+    /// A session's streams have opened on `connection`, which satisfies every target for `peer`.
     pub(crate) fn session_opened(&mut self, connection: ConnectionId, peer: PeerId) {
         let by_tcp = self.targets.iter().find_map(|target| target.second_try_by_tcp(connection, peer));
-        for target in self.targets.iter_mut().filter(|it| it.peer == Some(peer) || it.is_dialling(connection))
-        {
-            target.succeed(peer);
+        for target in &mut self.targets {
+            if target.peer == Some(peer) || target.is_dialling(connection) {
+                target.succeed(peer);
+            }
         }
         self.targets.extend(by_tcp);
         self.drop_finished();
@@ -266,8 +281,10 @@ impl Dialer {
     /// A connection that we dialled ended before its session began. The peer may have preferred one
     /// that it was dialling at the same moment, so a caller that waits gets a second attempt.
     pub(crate) fn dial_cut_short(&mut self, connection: ConnectionId, why: &str) {
-        for target in self.targets.iter_mut().filter(|it| it.backoffs == 0 && it.is_dialling(connection)) {
-            target.back_off();
+        for target in &mut self.targets {
+            if target.backoffs == 0 && target.is_dialling(connection) {
+                target.back_off();
+            }
         }
         self.dial_failed(connection, why);
     }
@@ -285,20 +302,15 @@ impl Dialer {
         }
     }
 
-    fn load(&self) -> Load {
-        let mut load = Load::default();
+    fn under_way(&self) -> DialsUnderWay {
+        let mut under_way = DialsUnderWay::default();
         for target in self.targets.iter().filter(|target| matches!(target.state, State::Dialling(_))) {
-            load.add(target);
+            under_way.add(target);
         }
-        load
+        under_way
     }
 
     fn drop_finished(&mut self) {
         self.targets.retain(|target| !matches!(target.purpose, Purpose::Done));
     }
-}
-
-/// Whether a session that began at `since` is what the target wants.
-fn is_content(target: &Target, since: Instant) -> bool {
-    target.replaces_before.is_none_or(|before| since >= before)
 }

@@ -12,13 +12,14 @@ use tokio::{sync::oneshot, time::Instant};
 use super::circuits::Circuits;
 use crate::{Address, DialFailure, Transport};
 
-const FIRST_RETRY: Duration = Duration::from_millis(100);
-const LAST_RETRY: Duration = Duration::from_secs(15);
+const FIRST_RETRY_DELAY: Duration = Duration::from_millis(100);
+const LONGEST_RETRY_DELAY: Duration = Duration::from_secs(15);
 /// A session that ends sooner than this counts as one more failure.
-const STEADY: Duration = Duration::from_secs(5);
-/// Fastest first. Each is tried only if those before it have not succeeded within `WAVE_DELAY`.
-const WAVES: [Transport; 3] = [Transport::Tcp, Transport::Quic, Transport::Relay];
-const WAVE_DELAY: Duration = Duration::from_millis(300);
+const STABLE_SESSION: Duration = Duration::from_secs(5);
+/// The transports in the order in which they are tried, fastest first. Each is tried only if the earlier ones
+/// have not succeeded within `TRANSPORT_DELAY`.
+const TRANSPORTS: [Transport; 3] = [Transport::Tcp, Transport::Quic, Transport::Relay];
+const TRANSPORT_DELAY: Duration = Duration::from_millis(300);
 
 /// Takes the peer that answered, or why none did.
 pub(crate) type Waiter = oneshot::Sender<Result<PeerId, String>>;
@@ -32,11 +33,12 @@ pub(super) enum Purpose {
     /// The user asked to stay connected.
     Keep,
     /// A caller waits for one attempt.
-    Report(Waiter),
+    Reply(Waiter),
     /// One attempt, for which nobody waits.
     Try,
-    /// It is only remembered, so that it is not tried again at once.
-    Rest,
+    /// The peer is not dialled. The target only keeps it from being tried again at once.
+    CoolDown,
+    /// The target is about to be removed.
     Done,
 }
 
@@ -46,14 +48,14 @@ pub(super) enum State {
     Connected(Instant),
 }
 
-/// Dials on one transport after another.
+/// One attempt to reach a peer, which dials on one transport after another.
 pub(super) struct Attempt {
-    /// Those that are under way, each with the first of its addresses.
+    /// The dials that are under way, each with the first of its addresses.
     dials: HashMap<ConnectionId, Address>,
-    waves_left: Vec<Transport>,
-    /// Whether QUIC waits until TCP has failed, and not only for `WAVE_DELAY`.
+    transports_left: Vec<Transport>,
+    /// Whether QUIC waits until TCP has failed, and not only for `TRANSPORT_DELAY`.
     is_quic_last_resort: bool,
-    wave_at: Instant,
+    next_transport_at: Instant,
     failures: Vec<DialFailure>,
 }
 
@@ -61,15 +63,15 @@ pub(super) struct Target {
     /// Unknown, for an address without one, until it first answers.
     pub(super) peer: Option<PeerId>,
     pub(super) addresses: Vec<Address>,
-    /// Where it said that it listens when it last dialled us, which may be newer.
-    pub(super) called_from: Vec<Address>,
+    /// Where the peer said that it listens when it last dialled us. These may be newer than `addresses`.
+    pub(super) reported_addresses: Vec<Address>,
     pub(super) purpose: Purpose,
     pub(super) state: State,
-    /// A session from before this is not good enough, since it may be dead.
+    /// A session that began before this time does not satisfy the target, since the session may be dead.
     pub(super) replaces_before: Option<Instant>,
     /// How often the delay has doubled.
     pub(super) backoffs: u32,
-    /// Those of the last attempt. Empty before the first, and after a session.
+    /// The failures of the last attempt. Empty before the first attempt, and after a session.
     pub(super) failures: Vec<DialFailure>,
 }
 
@@ -78,7 +80,7 @@ impl Target {
         Self {
             peer: addresses.first().and_then(Address::peer),
             addresses,
-            called_from: Vec::new(),
+            reported_addresses: Vec::new(),
             purpose,
             state: State::Waiting(Instant::now()),
             replaces_before: None,
@@ -95,7 +97,7 @@ impl Target {
         matches!(self.state, State::Connected(_))
     }
 
-    /// Whether its last attempt failed, so that the next is likely to.
+    /// Whether the last attempt failed, so that the next is likely to fail too.
     pub(super) fn is_failing(&self) -> bool {
         !self.failures.is_empty()
     }
@@ -104,17 +106,27 @@ impl Target {
         matches!(&self.state, State::Dialling(attempt) if attempt.dials.contains_key(&connection))
     }
 
-    /// For a light node whose QUIC `connection` has got through. TCP may have failed only since the peer was away for
-    /// a moment, so it is tried once more, in the place of that session.
+    /// Whether a session that began at `since` satisfies this target.
+    pub(super) fn accepts_session_from(&self, since: Instant) -> bool {
+        self.replaces_before.is_none_or(|before| since >= before)
+    }
+
+    /// If a light node has got through on a QUIC `connection`, returns a target that tries once to replace that
+    /// session by TCP. TCP may have failed only because the peer was away for a moment.
     pub(super) fn second_try_by_tcp(&self, connection: ConnectionId, peer: PeerId) -> Option<Self> {
         let State::Dialling(attempt @ Attempt { is_quic_last_resort: true, .. }) = &self.state else {
             return None;
         };
-        attempt.dials.get(&connection).filter(|address| address.transport() == Transport::Quic)?;
+        if attempt.dials.get(&connection)?.transport() != Transport::Quic {
+            return None;
+        }
         let by_tcp = self.all_addresses().filter(|address| address.transport() == Transport::Tcp);
-        let (addresses, at): (Vec<Address>, _) =
-            (by_tcp.map(|it| it.with_peer(peer)).collect(), Instant::now() + WAVE_DELAY);
-        (!addresses.is_empty()).then(|| Self {
+        let addresses: Vec<Address> = by_tcp.map(|address| address.with_peer(peer)).collect();
+        if addresses.is_empty() {
+            return None;
+        }
+        let at = Instant::now() + TRANSPORT_DELAY;
+        Some(Self {
             state: State::Waiting(at),
             replaces_before: Some(at),
             ..Self::new(addresses, Purpose::Try)
@@ -122,20 +134,22 @@ impl Target {
     }
 
     pub(super) fn all_addresses(&self) -> impl Iterator<Item = &Address> {
-        self.addresses.iter().chain(self.called_from.iter().filter(|it| !self.addresses.contains(it)))
+        self.addresses.iter().chain(self.reported_addresses.iter().filter(|it| !self.addresses.contains(it)))
     }
 
+    /// When this target next needs attention. `may_start` says whether there is room for a new attempt.
     pub(super) fn deadline(&self, may_start: bool) -> Option<Instant> {
         match &self.state {
             State::Waiting(at) => {
-                (may_start || matches!(self.purpose, Purpose::Report(_) | Purpose::Rest)).then_some(*at)
+                let needs_no_room = matches!(self.purpose, Purpose::Reply(_) | Purpose::CoolDown);
+                if may_start || needs_no_room { Some(*at) } else { None }
             }
-            State::Dialling(attempt) => attempt.next_wave().map(|_| attempt.wave_at),
+            State::Dialling(attempt) => attempt.next_transport().map(|_| attempt.next_transport_at),
             State::Connected(_) => None,
         }
     }
 
-    /// Does not sit out its delay.
+    /// Skips the rest of the retry delay, and resets the back-off.
     pub(super) fn hurry(&mut self) {
         if let State::Waiting(at) = &mut self.state {
             *at = Instant::now().min(*at);
@@ -157,7 +171,7 @@ impl Target {
         self.state = State::Connected(Instant::now());
         self.failures.clear();
         if !self.is_kept()
-            && let Purpose::Report(waiter) = std::mem::replace(&mut self.purpose, Purpose::Done)
+            && let Purpose::Reply(waiter) = std::mem::replace(&mut self.purpose, Purpose::Done)
         {
             _ = waiter.send(Ok(peer));
         }
@@ -165,7 +179,7 @@ impl Target {
 
     pub(super) fn note_session_lost(&mut self) {
         if let State::Connected(since) = self.state {
-            if since.elapsed() >= STEADY {
+            if since.elapsed() >= STABLE_SESSION {
                 self.backoffs = 0;
             }
             self.back_off();
@@ -173,13 +187,14 @@ impl Target {
     }
 
     pub(super) fn back_off(&mut self) {
-        let delay = FIRST_RETRY.saturating_mul(1 << self.backoffs.min(16)).min(LAST_RETRY);
+        let delay = FIRST_RETRY_DELAY.saturating_mul(1 << self.backoffs.min(16)).min(LONGEST_RETRY_DELAY);
         let jitter = f64::from(getrandom::u32().unwrap_or(0)) / f64::from(u32::MAX);
         self.state = State::Waiting(Instant::now() + delay.mul_f64(0.5 + jitter / 2.0));
         self.backoffs += 1;
     }
 
-    pub(super) fn dial_next_wave(
+    /// Dials the addresses of the next transport. Begins an attempt if none is under way.
+    pub(super) fn dial_next_transport(
         &mut self,
         circuits: &mut Circuits,
         is_quic_last_resort: bool,
@@ -189,27 +204,29 @@ impl Target {
             State::Dialling(attempt) => attempt,
             _ => Attempt {
                 dials: HashMap::new(),
-                waves_left: WAVES.into(),
+                transports_left: TRANSPORTS.into(),
                 is_quic_last_resort,
-                wave_at: Instant::now(),
+                next_transport_at: Instant::now(),
                 failures: Vec::new(),
             },
         };
-        let wave = attempt.next_wave();
-        let in_wave = self.all_addresses().filter(|it| Some(it.transport()) == wave);
-        // A peer that has stopped answering is as likely to be away as one that could not be dialled.
-        let is_long_shot =
-            self.is_failing() || matches!(self.purpose, Purpose::Try) && self.replaces_before.is_some();
-        let mut is_allowed = |relay| !is_long_shot || circuits.take_redial(relay);
-        let addresses: Vec<&Address> = in_wave.filter(|it| it.relay().is_none_or(&mut is_allowed)).collect();
+        let transport = attempt.next_transport();
+        let on_transport = self.all_addresses().filter(|address| Some(address.transport()) == transport);
+        // Dials to a peer that is probably away count against a relay's allowance for redials. That includes a
+        // dial to replace a session that has stopped answering.
+        let replaces_silent_session = matches!(self.purpose, Purpose::Try) && self.replaces_before.is_some();
+        let is_probably_away = self.is_failing() || replaces_silent_session;
+        let mut is_allowed = |relay| !is_probably_away || circuits.take_redial(relay);
+        let addresses: Vec<&Address> =
+            on_transport.filter(|address| address.relay().is_none_or(&mut is_allowed)).collect();
         if let Some(&first) = addresses.first() {
             match dial(&addresses) {
                 Ok(connection) => _ = attempt.dials.insert(connection, first.clone()),
                 Err(cause) => attempt.note_failure(first.clone(), cause),
             }
         }
-        attempt.waves_left.retain(|&left| Some(left) != wave);
-        attempt.wave_at = Instant::now() + WAVE_DELAY;
+        attempt.transports_left.retain(|&left| Some(left) != transport);
+        attempt.next_transport_at = Instant::now() + TRANSPORT_DELAY;
         self.state = State::Dialling(attempt);
         self.move_on_if_idle();
     }
@@ -223,10 +240,13 @@ impl Target {
         }
     }
 
+    /// Once no dial is under way, makes the next transport due at once, or fails the attempt if none is left.
     fn move_on_if_idle(&mut self) {
         match &mut self.state {
             State::Dialling(attempt) if !attempt.dials.is_empty() => {}
-            State::Dialling(attempt) if !attempt.waves_left.is_empty() => attempt.wave_at = Instant::now(),
+            State::Dialling(attempt) if !attempt.transports_left.is_empty() => {
+                attempt.next_transport_at = Instant::now();
+            }
             State::Dialling(attempt) => {
                 let failures = std::mem::take(&mut attempt.failures);
                 self.fail(failures);
@@ -235,13 +255,14 @@ impl Target {
         }
     }
 
-    /// There are no `failures` if the only way was a relay whose allowance we are sparing.
+    /// Ends an attempt that has failed. `failures` is empty if the only route was a relay, and our allowance
+    /// for redials there was used up.
     fn fail(&mut self, failures: Vec<DialFailure>) {
         match std::mem::replace(&mut self.purpose, Purpose::Done) {
             Purpose::Keep => {
-                // Once, so that a peer that stays away does not fill the log.
-                if let Some(DialFailure { address, cause, .. }) =
-                    failures.first().filter(|_| !self.is_failing())
+                // Only the first failure is logged, so that a peer that stays away does not fill the log.
+                if !self.is_failing()
+                    && let Some(DialFailure { address, cause, .. }) = failures.first()
                 {
                     tracing::info!(%address, cause, "cannot connect; will keep trying");
                 }
@@ -251,22 +272,26 @@ impl Target {
                 self.purpose = Purpose::Keep;
                 self.back_off();
             }
-            Purpose::Report(waiter) => {
-                _ = waiter.send(Err(failures.into_iter().next().map(|it| it.cause).unwrap_or_default()));
+            Purpose::Reply(waiter) => {
+                let cause = failures.into_iter().next().map(|failure| failure.cause);
+                _ = waiter.send(Err(cause.unwrap_or_default()));
             }
             _ => {
-                self.purpose = Purpose::Rest;
-                self.state = State::Waiting(Instant::now() + LAST_RETRY);
+                self.purpose = Purpose::CoolDown;
+                self.state = State::Waiting(Instant::now() + LONGEST_RETRY_DELAY);
             }
         }
     }
 }
 
 impl Attempt {
-    fn next_wave(&self) -> Option<Transport> {
+    fn next_transport(&self) -> Option<Transport> {
         let holds_quic_back =
             self.is_quic_last_resort && self.dials.values().any(|it| it.transport() == Transport::Tcp);
-        self.waves_left.iter().copied().find(|&wave| wave != Transport::Quic || !holds_quic_back)
+        self.transports_left
+            .iter()
+            .copied()
+            .find(|&transport| transport != Transport::Quic || !holds_quic_back)
     }
 
     fn note_failure(&mut self, address: Address, cause: String) {

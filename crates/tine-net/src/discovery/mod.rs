@@ -1,7 +1,7 @@
 //! Finding the holders of a feed through the DHT, and being found.
 //!
-//! A node that has *joined* a network publishes what it holds, and keeps looking for company. Any other
-//! only answers, and looks up a feed that it has no other way to get.
+//! A node that has *joined* a network publishes what it holds, and keeps looking for peers that share its
+//! feeds. Any other node only answers queries, and looks up a feed that it has no other way to get.
 
 mod plans;
 
@@ -20,13 +20,13 @@ use crate::{
 
 pub(crate) struct Discovery {
     pub(crate) has_joined: bool,
-    /// Whether it would answer queries, if it can be reached.
+    /// Whether this node would answer DHT queries, if it can be reached.
     pub(crate) is_willing_to_serve: bool,
     /// Whether peers are put in the routing table, which makes libp2p explore from them.
-    is_awake: bool,
+    is_routing: bool,
     /// The connected DHT servers that are not in the routing table yet.
     unrouted: HashMap<PeerId, Vec<Address>>,
-    /// The peers met in a network that it joined, so that it can rejoin without help.
+    /// The peers met in a network that this node has joined, so that it can rejoin without a bootstrap peer.
     pub(crate) known: PeerList,
     plans: Plans,
 }
@@ -40,31 +40,32 @@ impl Discovery {
         Self {
             has_joined,
             is_willing_to_serve: !settings.is_light && (has_joined || settings.serves_others),
-            is_awake: has_joined,
+            is_routing: has_joined,
             unrouted: HashMap::new(),
             known,
             plans: Plans::new(has_joined, settings.is_light),
         }
     }
 
-    /// What was published no longer reaches us, or no longer lies where others will look.
+    /// Publishes all feeds again, because the published records have stale addresses.
     pub(crate) fn republish(&mut self) {
         self.plans.republish();
     }
 
-    /// Somebody is waiting for this feed.
+    /// Looks a feed up without delay if it has no peer, because somebody is waiting for it.
     pub(crate) fn hurry(&mut self, feed: FeedId) {
         self.plans.hurry(feed);
     }
 
-    /// Somebody has more of this feed than we do.
+    /// Schedules a lookup of a feed, because somebody has more of it than we do.
     pub(crate) fn seek(&mut self, feed: FeedId) {
         self.plans.seek(feed);
     }
 
-    /// Takes in the feeds that are followed, in order of id. While the radio sleeps, all that can wait does.
+    /// Plans lookups and publications for the followed `feeds`, which are in order of id. While the radio
+    /// sleeps, work that can wait is put off.
     pub(crate) fn survey(&mut self, dht: &mut dyn Dht, feeds: &[FeedCompany], is_radio_awake: bool) {
-        self.is_awake |= self.plans.survey(dht, feeds, is_radio_awake);
+        self.is_routing |= self.plans.survey(dht, feeds, is_radio_awake);
         self.fill_routing_table(dht);
     }
 
@@ -93,7 +94,7 @@ impl Discovery {
     ) -> Vec<Vec<Address>> {
         let mut found = Vec::new();
         match event {
-            DhtEvent::Queried => self.is_awake = true,
+            DhtEvent::Queried => self.is_routing = true,
             DhtEvent::Published => self.plans.note_published(),
             DhtEvent::LookupEnded => self.plans.note_lookup_ended(),
             DhtEvent::Found(feed, providers) => {
@@ -108,7 +109,7 @@ impl Discovery {
     }
 
     fn fill_routing_table(&mut self, dht: &mut dyn Dht) {
-        if self.is_awake {
+        if self.is_routing {
             for (peer, addresses) in self.unrouted.drain() {
                 dht.route(peer, &addresses);
             }

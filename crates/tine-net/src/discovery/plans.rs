@@ -10,18 +10,18 @@ use tokio::time::Instant;
 use crate::stack::Dht;
 
 /// A feed with fewer peers than this is looked up, ever more rarely.
-const COMPANY: usize = 3;
+const ENOUGH_PEERS: usize = 3;
 const FIRST_LOOKUP_RETRY: Duration = Duration::from_secs(1);
-const LONELY_LOOKUP: Duration = Duration::from_secs(10 * 60);
-/// Even a feed in good company is looked up this often, in case that company is not the whole story.
+/// The longest time between lookups of a feed that has no peer, except on a light node.
+const PEERLESS_LOOKUP: Duration = Duration::from_secs(10 * 60);
+/// Even a feed with enough peers is looked up this often, in case other holders know more than those peers.
 const ROUTINE_LOOKUP: Duration = Duration::from_secs(6 * 3600);
 const REPUBLISH: Duration = Duration::from_secs(12 * 3600);
 const MAX_LOOKUPS: usize = 8;
 const MAX_PUBLICATIONS: usize = 4;
 /// How many lookups that nobody waits for start in each survey.
 const BACKGROUND_LOOKUPS: usize = 4;
-
-/// How many that somebody may be waiting for do.
+/// How many first lookups start in each survey. Somebody may be waiting for these.
 const FIRST_LOOKUPS: usize = 256;
 
 struct Plan {
@@ -29,27 +29,29 @@ struct Plan {
     peers: usize,
     look_at: Instant,
     /// How long to wait after the next lookup, while the feed has few peers.
-    patience: Duration,
-    /// The generation under which it was last published.
+    retry_delay: Duration,
+    /// The generation under which the feed was last published.
     published: Option<u64>,
 }
 
 impl Plan {
     fn look_now(&mut self) {
         self.look_at = Instant::now();
-        self.patience = FIRST_LOOKUP_RETRY;
+        self.retry_delay = FIRST_LOOKUP_RETRY;
     }
 
     fn is_first_try(&self) -> bool {
-        self.peers == 0 && self.patience == FIRST_LOOKUP_RETRY
+        self.peers == 0 && self.retry_delay == FIRST_LOOKUP_RETRY
     }
 
-    /// A light node's watchers tell it when a feed is worth looking for.
+    /// Schedules the next lookup. A light node backs off fast even without peers, since its watchers tell it
+    /// when a feed is worth looking for.
     fn note_lookup(&mut self, is_light: bool) {
         let (longest, growth) =
-            if self.peers == 0 && !is_light { (LONELY_LOOKUP, 2) } else { (ROUTINE_LOOKUP, 8) };
-        self.look_at = Instant::now() + if self.peers < COMPANY { self.patience } else { longest };
-        self.patience = (self.patience * growth).min(longest);
+            if self.peers == 0 && !is_light { (PEERLESS_LOOKUP, 2) } else { (ROUTINE_LOOKUP, 8) };
+        let delay = if self.peers < ENOUGH_PEERS { self.retry_delay } else { longest };
+        self.look_at = Instant::now() + delay;
+        self.retry_delay = (self.retry_delay * growth).min(longest);
     }
 }
 
@@ -76,9 +78,10 @@ impl ByFeed {
         }
         let is_gone = |plan: &mut Plan| feeds.binary_search_by_key(&plan.feed, |it| it.feed).is_err();
         let gone = self.0.extract_if(.., is_gone).map(|plan| plan.feed).collect();
-        let (mut kept, look_at) = (std::mem::take(&mut self.0).into_iter().peekable(), Instant::now());
+        let mut kept = std::mem::take(&mut self.0).into_iter().peekable();
+        let look_at = Instant::now();
         let plan_for = |&FeedCompany { feed, .. }| {
-            let fresh = Plan { feed, peers: 0, look_at, patience: FIRST_LOOKUP_RETRY, published: None };
+            let fresh = Plan { feed, peers: 0, look_at, retry_delay: FIRST_LOOKUP_RETRY, published: None };
             kept.next_if(|plan| plan.feed == feed).unwrap_or(fresh)
         };
         self.0 = feeds.iter().map(plan_for).collect();
@@ -90,7 +93,7 @@ impl ByFeed {
 struct Generation {
     number: u64,
     began: Instant,
-    /// How many peers the routing table had then.
+    /// How many peers the routing table had when the generation began.
     table_size: usize,
 }
 
@@ -101,7 +104,7 @@ pub(super) struct Plans {
     by_feed: ByFeed,
     to_look_up: VecDeque<FeedId>,
     to_publish: VecDeque<FeedId>,
-    /// How many of each are under way.
+    /// How many lookups and publications are under way.
     lookups: usize,
     publications: usize,
     generation: Generation,
@@ -132,19 +135,21 @@ impl Plans {
         }
     }
 
-    /// It is looked up with the next lookups that nobody waits for.
+    /// The feed is looked up with the next background lookups.
     pub(super) fn seek(&mut self, feed: FeedId) {
         if let Some(plan) = self.by_feed.get_mut(&feed) {
             plan.look_at = Instant::now();
         }
     }
 
-    /// Takes in the feeds that are followed, in order of id. Says whether any is due to be looked up.
+    /// Updates the plans for the followed `feeds`, which are in order of id, and starts the queries that are
+    /// due. Returns whether any feed is due to be looked up.
     pub(super) fn survey(&mut self, dht: &mut dyn Dht, feeds: &[FeedCompany], is_radio_awake: bool) -> bool {
         let table_size = dht.table_size();
         let before = self.generation.table_size;
-        let has_outgrown = table_size > 2 * before && before < 2 * K_VALUE.get();
-        if is_radio_awake && (has_outgrown || self.generation.began.elapsed() > REPUBLISH) {
+        // Once a small routing table has doubled, the records probably belong on other servers.
+        let has_table_doubled = table_size > 2 * before && before < 2 * K_VALUE.get();
+        if is_radio_awake && (has_table_doubled || self.generation.began.elapsed() > REPUBLISH) {
             self.republish();
             self.generation.table_size = table_size;
         }
@@ -157,11 +162,9 @@ impl Plans {
             let (first, again): (Vec<FeedId>, Vec<FeedId>) =
                 due.iter().partition(|feed| self.by_feed.get(feed).is_some_and(Plan::is_first_try));
             self.to_look_up.extend(first.into_iter().take(FIRST_LOOKUPS));
-            self.to_look_up.extend(again.into_iter().take(if is_radio_awake {
-                BACKGROUND_LOOKUPS
-            } else {
-                0
-            }));
+            if is_radio_awake {
+                self.to_look_up.extend(again.into_iter().take(BACKGROUND_LOOKUPS));
+            }
         }
         self.start_queries(dht);
         !due.is_empty()
@@ -169,7 +172,8 @@ impl Plans {
 
     /// Queues what is to be published, and returns what is due to be looked up.
     fn update(&mut self, feeds: &[FeedCompany]) -> Vec<FeedId> {
-        let (now, generation) = (Instant::now(), self.generation.number);
+        let now = Instant::now();
+        let generation = self.generation.number;
         let may_republish = self.to_publish.is_empty();
         let mut due = Vec::new();
         for (&FeedCompany { feed, has_head, is_own, lacks_file, peers }, plan) in
@@ -177,10 +181,10 @@ impl Plans {
         {
             if peers == 0 && plan.peers > 0 {
                 plan.look_at = now;
-                plan.patience = FIRST_LOOKUP_RETRY;
+                plan.retry_delay = FIRST_LOOKUP_RETRY;
             }
             // Peers may not have answered about a new file yet, so it has to be lacking in two surveys.
-            let is_stranded = peers == 0 && (!has_head || lacks_file && plan.peers == 0);
+            let has_no_source = peers == 0 && (!has_head || (lacks_file && plan.peers == 0));
             plan.peers = peers;
             let is_offered = if self.is_light { is_own } else { has_head };
             if is_offered && plan.published.is_none() {
@@ -190,8 +194,8 @@ impl Plans {
                 plan.published = Some(generation);
                 self.to_publish.push_back(feed);
             }
-            let seeks_company = self.has_joined && (!self.is_light || peers == 0);
-            if plan.look_at <= now && (seeks_company || is_stranded) {
+            let wants_more_peers = self.has_joined && (!self.is_light || peers == 0);
+            if plan.look_at <= now && (wants_more_peers || has_no_source) {
                 due.push(feed);
             }
         }
@@ -200,7 +204,7 @@ impl Plans {
 
     /// How many of the providers that a lookup has found are worth a session.
     pub(super) fn peers_wanted(&self, feed: FeedId) -> usize {
-        COMPANY.saturating_sub(self.by_feed.get(&feed).map_or(0, |plan| plan.peers)).max(1)
+        ENOUGH_PEERS.saturating_sub(self.by_feed.get(&feed).map_or(0, |plan| plan.peers)).max(1)
     }
 
     pub(super) fn note_lookup_ended(&mut self) {

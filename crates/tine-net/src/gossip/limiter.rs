@@ -22,7 +22,8 @@ const WINDOW: Duration = Duration::from_secs(1);
 /// silences only its source.
 const RESERVE_DIVISOR: u32 = 20;
 
-/// Keys are free, so what strangers announce is counted apart, and can crowd out nothing else.
+/// The kinds of announcement that have separate budgets. Anyone can make keys, so announcements of feeds that
+/// we do not follow must not crowd out the others.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Class {
     Followed,
@@ -120,9 +121,12 @@ impl Limiter {
             return false;
         }
         match (Announcement::decode(&message.data), state.sender) {
-            (Ok(Some(it)), Some(peer)) => !state.counts.is_spent(self.class(&it), peer, Instant::now()),
+            (Ok(Some(announcement)), Some(peer)) => {
+                !state.counts.is_spent(self.class(&announcement), peer, Instant::now())
+            }
             (Ok(_), _) => false,
-            // Its rejection scores the peer down until nothing of it is read.
+            // A malformed message is let through, since rejecting it lowers the score of its sender until
+            // gossipsub ignores that peer.
             (Err(_), _) => true,
         }
     }
@@ -132,9 +136,10 @@ impl DataTransform for Limiter {
     /// An error would count against a peer that may only be passing a flood on. So all that is
     /// turned away becomes one and the same message, which gossipsub drops as a duplicate.
     fn inbound_transform(&self, message: RawMessage) -> io::Result<Message> {
-        let (topic, data) = match self.admits(&message) {
-            true => (message.topic, message.data),
-            false => (TopicHash::from_raw(""), Vec::new()),
+        let (topic, data) = if self.admits(&message) {
+            (message.topic, message.data)
+        } else {
+            (TopicHash::from_raw(""), Vec::new())
         };
         Ok(Message { source: None, sequence_number: None, topic, data })
     }

@@ -35,12 +35,13 @@ fn topic(shard: Shard) -> IdentTopic {
     IdentTopic::new(shard.topic())
 }
 
-/// Gossipsub, kept to the peers with which we have a session. It would tell every connection our
-/// subscriptions, and then hold on to those that were made for one lookup.
+/// Gossipsub, limited to the peers with which we have a session. By itself, gossipsub would send our
+/// subscriptions on every connection, and then keep open the connections that were made for one lookup.
 pub(crate) struct Gossip {
     inner: gossipsub::Behaviour<Limiter>,
     limiter: Limiter,
-    /// The peers that were light when we last met. Our subscriptions would be a third of what their waking costs.
+    /// The peers that were light when we last met. They are not sent our subscriptions, which would be a third
+    /// of what reconnecting costs them.
     light_peers: VecDeque<PeerId>,
 }
 
@@ -68,14 +69,14 @@ impl Gossip {
     pub(crate) fn note_subscribed(&mut self, connection: &Connection) {
         if let Some(position) = self.light_peers.iter().position(|&peer| peer == connection.peer) {
             self.light_peers.remove(position);
-            self.welcome(connection);
+            self.send_subscriptions(connection);
         }
     }
 
     /// Sends a peer our subscriptions, as gossipsub does on a peer's first connection.
-    pub(crate) fn welcome(&mut self, connection: &Connection) {
-        if let Some(peer_id) =
-            to_libp2p(connection.peer).filter(|_| !self.light_peers.contains(&connection.peer))
+    pub(crate) fn send_subscriptions(&mut self, connection: &Connection) {
+        if !self.light_peers.contains(&connection.peer)
+            && let Some(peer_id) = to_libp2p(connection.peer)
         {
             let first = ConnectionEstablished {
                 peer_id,
@@ -156,9 +157,13 @@ impl NetworkBehaviour for Gossip {
     type ToSwarm = gossipsub::Event;
 
     fn on_swarm_event(&mut self, event: FromSwarm) {
+        // No connection is reported as the first to its peer, so gossipsub waits for `send_subscriptions`.
         self.inner.on_swarm_event(match event {
-            FromSwarm::ConnectionEstablished(it) => {
-                FromSwarm::ConnectionEstablished(ConnectionEstablished { other_established: 1, ..it })
+            FromSwarm::ConnectionEstablished(established) => {
+                FromSwarm::ConnectionEstablished(ConnectionEstablished {
+                    other_established: 1,
+                    ..established
+                })
             }
             other => other,
         });

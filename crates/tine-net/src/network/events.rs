@@ -8,13 +8,13 @@ use tine_sync::Offence;
 use super::Network;
 use crate::{
     Address, Arrival, Transport,
-    connections::{Connection, Contest, Introduction, SIMULTANEOUS},
+    connections::{Connection, Introduction, SIMULTANEOUS, SessionStart},
     session::Ended,
     stack::{DhtEvent, Duplex, Event, Identification},
 };
 
 /// Pings queue behind entries on a slow link, so a session that has heard something within this long is spared.
-const STILL_HEARD: Duration = Duration::from_secs(20);
+const PING_GRACE: Duration = Duration::from_secs(20);
 
 /// Sorting the events.
 impl Network {
@@ -35,14 +35,15 @@ impl Network {
             Event::Streams(id, streams) => self.on_streams(id, streams),
             Event::Identified(id, identification) => self.on_identified(id, identification),
             Event::PingFailed(id) => {
-                if !self.connections.get(id).is_some_and(|it| it.has_heard_within(STILL_HEARD)) {
+                if !self.connections.get(id).is_some_and(|connection| connection.has_heard_within(PING_GRACE))
+                {
                     self.close(id);
                 }
             }
             Event::PingsDeclined(id) => self.on_pings_declined(id),
             Event::Subscribed(peer) => self.on_subscribed(peer),
             Event::Dht(event) => self.on_dht_event(event),
-            Event::LanPeers(found) => found.into_iter().for_each(|addresses| self.consider(addresses)),
+            Event::LanPeers(found) => found.into_iter().for_each(|addresses| self.dial_if_new(addresses)),
             Event::Moved => self.on_moved(),
         }
     }
@@ -50,15 +51,18 @@ impl Network {
 
 /// A connection's life, in order.
 impl Network {
-    /// Most connections are for a lookup or a probe. Ours that were dialled for a session get one, and
-    /// so does a direct one that can take over from a relayed one.
+    /// Opens a session on a new connection if we dialled it for one, or if it is a direct connection that can
+    /// take over from a relayed one. Most connections get none, since they are for a lookup or a probe.
     fn on_connected(&mut self, connection: Connection) {
         let id = connection.id;
         let wants_session = match self.connections.session_with(connection.peer) {
             Some(current) => {
                 let is_upgrade = current.is_relayed() && !connection.is_relayed() && connection.is_dialler();
                 is_upgrade
-                    || current.session.as_ref().is_some_and(|it| self.dialer.is_replacing(id, it.since))
+                    || current
+                        .session
+                        .as_ref()
+                        .is_some_and(|session| self.dialer.is_replacing(id, session.since))
             }
             None => self.dialer.is_dialling(id),
         };
@@ -72,39 +76,42 @@ impl Network {
 
     fn on_streams(&mut self, id: ConnectionId, streams: Option<[Box<dyn Duplex>; 2]>) {
         let Some(connection) = self.connections.get(id) else { return };
-        let (peer, transport) = (connection.peer, connection.address().transport());
-        let Some(streams) = streams.filter(|_| !self.admission.is_banned(peer)) else {
-            self.stack.close(id);
-            return;
+        let peer = connection.peer;
+        let transport = connection.address().transport();
+        let streams = match streams {
+            Some(streams) if !self.admission.is_banned(peer) => streams,
+            _ => return self.stack.close(id),
         };
         self.dialer.session_opened(id, peer);
         match self.connections.begin_session(id) {
-            Contest::First => {
+            SessionStart::First => {
                 tracing::info!(%peer, %transport, "connected");
                 self.tell_engine(Arrival::Connected(peer));
             }
-            Contest::Replaces { connection, session } => {
+            SessionStart::Replaces { connection, session } => {
                 tracing::debug!(%peer, %transport, "a new connection has taken over");
                 self.tell_engine(Arrival::Closed(session));
                 self.stack.close(connection);
             }
-            Contest::Lost => {
+            SessionStart::Rejected => {
                 self.stack.close(id);
                 return;
             }
         }
         if let Some(connection) = self.connections.get(id) {
             self.sessions.spawn(connection, streams, self.engine.clone());
-            self.stack.gossip().welcome(connection);
+            self.stack.gossip().send_subscriptions(connection);
         }
         self.learn_from_session(id);
     }
 
-    /// Once a connection has both a session and its peer's introduction, whichever comes last.
+    /// Checks the peer for a duplicated key, and notes its addresses if it dialled us. This needs both a
+    /// session and the peer's introduction, which may come in either order.
     fn learn_from_session(&mut self, id: ConnectionId) {
         let Some(connection) = self.connections.get(id).filter(|it| it.session.is_some()) else { return };
-        let (peer, Some(introduction)) = (connection.peer, &connection.introduction) else { return };
-        if self.clones.note(peer, introduction.instance) {
+        let Some(introduction) = &connection.introduction else { return };
+        let peer = connection.peer;
+        if self.duplicate_keys.note(peer, introduction.instance) {
             tracing::warn!(
                 %peer,
                 "two nodes have this same node key, and keep replacing each other; remove node.key from the home of one"
@@ -112,7 +119,7 @@ impl Network {
         }
         if !connection.is_dialler() {
             tracing::debug!(%peer, addresses = ?introduction.addresses, "a peer that dialled us says where it listens");
-            self.dialer.note_call(peer, &introduction.addresses);
+            self.dialer.note_reported_addresses(peer, &introduction.addresses);
             self.contacts.peers.learn(introduction.addresses.clone());
         }
     }
@@ -127,8 +134,10 @@ impl Network {
             is_first_release,
         } = identification;
         let Some(connection) = self.connections.get_mut(id) else { return };
-        let (peer, seen_at, is_dialler) = (connection.peer, connection.address(), connection.is_dialler());
-        // Another network's local addresses would be somebody else in ours.
+        let peer = connection.peer;
+        let seen_at = connection.address();
+        let is_dialler = connection.is_dialler();
+        // A local address from another network would lead to some other machine in ours.
         addresses.retain(|address| address.is_within_reach_of(&seen_at));
         connection.introduction = Some(Introduction { addresses: addresses.clone(), instance });
         self.learn_from_session(id);
@@ -143,7 +152,7 @@ impl Network {
             self.discovery.known.learn(addresses.clone());
         }
         let Some(dht) = self.stack.dht() else { return };
-        if serves_dht && !self.admission.dismissed.contains(&peer) {
+        if serves_dht && !self.admission.disconnected_by_user.contains(&peer) {
             addresses.retain(|address| address.transport() != Transport::Relay);
             self.discovery.add_server(dht, peer, addresses);
         } else {
@@ -163,7 +172,7 @@ impl Network {
         self.close(connection);
     }
 
-    /// The session ends at once, since a dead connection can take long to close.
+    /// Closes a connection. Its session ends at once, since a dead connection can take long to close.
     pub(super) fn close(&mut self, id: ConnectionId) {
         self.end_session(id);
         self.stack.close(id);
@@ -171,22 +180,28 @@ impl Network {
 
     fn end_session(&mut self, id: ConnectionId) {
         let Some(connection) = self.connections.get(id) else { return };
-        let (peer, age, address) =
-            (connection.peer, connection.session_age(), self.found_address(connection));
+        let peer = connection.peer;
+        let age = connection.session_age();
+        let stranger_address = self.stranger_address(connection);
         let Some(session) = self.connections.end_session(id) else { return };
         tracing::info!(%peer, "disconnected");
         self.tell_engine(Arrival::Disconnected { peer, session });
         self.dialer.disconnected(peer);
-        self.note_lost(address, age);
+        if let Some(address) = stranger_address {
+            self.redial_stranger(address, age);
+        }
         // Gossip would keep any other connection open.
-        for other in self.connections.all().filter(|it| it.peer == peer && !self.dialer.is_dialling(it.id)) {
-            self.stack.close(other.id);
+        for other in self.connections.all() {
+            if other.peer == peer && !self.dialer.is_dialling(other.id) {
+                self.stack.close(other.id);
+            }
         }
     }
 
     fn on_closed(&mut self, id: ConnectionId) {
         self.end_session(id);
         let Some(Connection { peer, .. }) = self.connections.remove(id) else {
+            // A connection to a banned peer is closed without ever being recorded.
             return self.dialer.dial_failed(id, "it has just misbehaved, and is refused for a minute");
         };
         match self.connections.session_with(peer) {
@@ -196,7 +211,7 @@ impl Network {
         }
         if let Some(survivor) = self.connections.session_with(peer) {
             // Gossipsub may have handed our subscriptions to the connection that closed.
-            self.stack.gossip().welcome(survivor);
+            self.stack.gossip().send_subscriptions(survivor);
         }
         if self.connections.all().all(|connection| connection.peer != peer) {
             self.discovery.note_gone(peer);
@@ -215,11 +230,12 @@ impl Network {
             if let Some(peer) = addresses.first().and_then(Address::peer) {
                 self.tell_engine(Arrival::FoundForFeed(peer));
             }
-            self.consider(addresses);
+            self.dial_if_new(addresses);
         }
     }
 
-    pub(super) fn consider(&mut self, addresses: Vec<Address>) {
+    /// Dials a discovered peer once, unless it is refused, connected or being dialled.
+    pub(super) fn dial_if_new(&mut self, addresses: Vec<Address>) {
         if let Some(peer) = addresses.first().and_then(Address::peer)
             && self.admission.may_seek(peer)
             && self.dialer.is_new(peer, &self.connections)

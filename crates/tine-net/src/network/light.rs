@@ -9,40 +9,41 @@ use tine_sync::Survey;
 use super::Network;
 use crate::{
     Address, Arrival,
-    capacity::OWN_CHOICES,
+    capacity::MIN_OUTBOUND,
     connections::Connection,
-    rhythm::{BEAT, Step},
+    radio::{BEAT, SearchStep},
 };
 
 /// A session that has lasted this long was not turned away, so its peer is worth one more dial.
-const PROVEN: Duration = Duration::from_secs(60);
+const LONG_SESSION: Duration = Duration::from_secs(60);
 /// How long a peer gets to share a feed or to agree to watch, even on a slow link.
 const TRIAL: Duration = Duration::from_secs(8);
 
 impl Network {
-    /// Always, unless this is a light node.
+    /// Only a light node lets its radio sleep.
     pub(super) fn is_radio_awake(&self) -> bool {
-        self.rhythm.as_ref().is_none_or(|rhythm| rhythm.is_awake())
+        self.radio.as_ref().is_none_or(|radio| radio.is_awake())
     }
 
     pub(super) fn wake_radio(&mut self) {
-        if let Some(rhythm) = &mut self.rhythm {
-            rhythm.wake();
+        if let Some(radio) = &mut self.radio {
+            radio.wake();
         }
     }
 
-    /// A poll keeps all sessions and their NAT mappings alive at once, and shows which have died.
+    /// Asks the engine for a poll at each beat, and when a write is stuck. A poll keeps all sessions and their
+    /// NAT mappings alive at once, and shows which sessions have died.
     pub(super) fn beat_if_due(&mut self, survey: &Survey) {
-        let Some(rhythm) = &mut self.rhythm else { return };
-        let is_write_stuck = rhythm.note_unsent(survey.has_unsent);
-        if rhythm.take_beat() || is_write_stuck {
+        let Some(radio) = &mut self.radio else { return };
+        let is_write_stuck = radio.note_unsent(survey.has_unsent);
+        if radio.take_beat() || is_write_stuck {
             self.tell_engine(Arrival::PollDue);
         }
     }
 
-    /// A light node has news, or expects some, so it does not wait for its next beat.
+    /// On a light node, redials without waiting for the next beat. The node has news to send, or expects some.
     pub(super) fn dial_at_once(&mut self) {
-        if self.rhythm.is_some() {
+        if self.radio.is_some() {
             self.wake_radio();
             self.dialer.hurry();
         }
@@ -66,67 +67,76 @@ impl Network {
 
     /// A light peer takes no pings, so only its missing beats show that it has gone.
     pub(super) fn close_silent_light_peers(&mut self) {
-        let is_gone = |it: &&Connection| it.declines_pings && !it.has_heard_within(2 * BEAT + PROVEN);
+        let is_gone = |session: &&Connection| {
+            session.declines_pings && !session.has_heard_within(2 * BEAT + LONG_SESSION)
+        };
         for id in self.connections.sessions().filter(is_gone).map(|it| it.id).collect::<Vec<_>>() {
             self.close(id);
         }
     }
 
-    /// Dials strangers while watchers are wanted, and parts from those that have turned out to be of no use.
+    /// On a light node, dials strangers while watchers are wanted, and closes the sessions of strangers that
+    /// have turned out to be of no use.
     pub(super) fn seek_watchers(&mut self, survey: &Survey) {
-        let Some(rhythm) = self.rhythm.as_mut().filter(|_| self.discovery.has_joined) else { return };
-        if let Some(step) = rhythm.search(survey.watch.wanted) {
-            if step == Step::Explore
+        let Some(radio) = &mut self.radio else { return };
+        if !self.discovery.has_joined {
+            return;
+        }
+        if let Some(step) = radio.search(survey.watch.wanted) {
+            if step == SearchStep::Explore
                 && let Some(dht) = self.stack.dht()
             {
                 dht.explore();
             }
             self.dial_a_stranger();
         }
-        let found: Vec<ConnectionId> = self
-            .connections
-            .sessions()
-            .filter(|it| self.found_address(it).is_some())
-            .map(|it| it.id)
-            .collect();
+        self.close_idle_strangers(survey);
+    }
+
+    fn close_idle_strangers(&mut self, survey: &Survey) {
+        let strangers =
+            self.connections.sessions().filter(|session| self.stranger_address(session).is_some());
+        let strangers: Vec<&Connection> = strangers.collect();
         let presence = self.stack.presence();
-        let is_idle = |it: &&Connection| {
-            found.contains(&it.id)
-                && it.session_age() > TRIAL
-                && !survey.shared_feeds.contains_key(&it.peer)
-                && !presence.relays_through(it.peer)
+        let is_idle = |session: &&Connection| {
+            session.session_age() > TRIAL
+                && !survey.shared_feeds.contains_key(&session.peer)
+                && !presence.relays_through(session.peer)
         };
-        // Without a watcher, it may need some of them for their shards.
+        // Without an independent watcher, the node may have to join shards, and keeps a few idle peers for
+        // that.
         let is_watched = survey.watch.watchers.iter().any(|watcher| watcher.is_independent);
-        let idle = self.connections.sessions().filter(is_idle).skip(if is_watched { 0 } else { OWN_CHOICES });
+        let to_keep = if is_watched { 0 } else { MIN_OUTBOUND };
+        let idle = strangers.into_iter().filter(is_idle).skip(to_keep);
         for (id, peer) in idle.map(|it| (it.id, it.peer)).collect::<Vec<_>>() {
-            self.dialer.evict(peer);
+            self.dialer.cool_down(peer);
             self.close(id);
         }
     }
 
-    /// Where a light node has dialled a peer that it does not keep.
-    pub(super) fn found_address(&self, connection: &Connection) -> Option<Address> {
-        let is_found =
-            self.rhythm.is_some() && connection.is_dialler() && !self.dialer.is_kept(connection.peer);
-        is_found.then(|| connection.address())
+    /// The address of a connection, if this is a light node and has dialled a stranger: a peer that it does not
+    /// keep.
+    pub(super) fn stranger_address(&self, connection: &Connection) -> Option<Address> {
+        let is_stranger = connection.is_dialler() && !self.dialer.is_kept(connection.peer);
+        if self.radio.is_some() && is_stranger { Some(connection.address()) } else { None }
     }
 
-    /// A session of this `age` has ended. Its peer remembers us, and so costs less than a new one.
-    pub(super) fn note_lost(&mut self, found_address: Option<Address>, age: Duration) {
-        match found_address {
-            Some(address) if self.admission.is_offline => self.to_redial.push(address),
-            Some(address) if age > PROVEN => self.consider(vec![address]),
-            _ => {}
+    /// Redials a stranger whose session has ended at this `age`. That peer remembers us, and so costs less than
+    /// a new one.
+    pub(super) fn redial_stranger(&mut self, address: Address, age: Duration) {
+        if self.admission.is_offline {
+            self.to_redial.push(address);
+        } else if age > LONG_SESSION {
+            self.dial_if_new(vec![address]);
         }
     }
 
-    pub(super) fn resume_rhythm(&mut self) {
-        if let Some(rhythm) = &mut self.rhythm {
-            rhythm.resume();
+    pub(super) fn resume_after_offline(&mut self) {
+        if let Some(radio) = &mut self.radio {
+            radio.resume();
         }
         for address in std::mem::take(&mut self.to_redial) {
-            self.consider(vec![address]);
+            self.dial_if_new(vec![address]);
         }
     }
 }

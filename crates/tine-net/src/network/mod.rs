@@ -19,13 +19,13 @@ use crate::{
     Address, Arrival, FromEngine, IsFollowed, ListenError, Memory, NetworkEnds, Note, Request, Settings,
     admission::Admission,
     capacity::Capacity,
-    clones::Clones,
     connections::Connections,
     contacts::Contacts,
     dialer::{Dialer, Room},
     discovery::Discovery,
+    duplicate_keys::DuplicateKeys,
     messages::ToEngine,
-    rhythm::Rhythm,
+    radio::RadioSchedule,
     session::SessionTasks,
     stack::{Event, Libp2p, Stack},
     swarm::BuildError,
@@ -33,7 +33,7 @@ use crate::{
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 /// How long peers get to hear that we are leaving.
-const FAREWELL: Duration = Duration::from_millis(250);
+const CLOSE_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// Why a network could not start.
 #[derive(Debug, thiserror::Error)]
@@ -56,10 +56,10 @@ pub struct Network {
     capacity: Capacity,
     discovery: Discovery,
     contacts: Contacts,
-    clones: Clones,
+    duplicate_keys: DuplicateKeys,
     /// Set on a light node.
-    rhythm: Option<Rhythm>,
-    /// The peers that a light node had found when it went offline.
+    radio: Option<RadioSchedule>,
+    /// The strangers to which a light node was connected when it went offline.
     to_redial: Vec<Address>,
     engine: ToEngine,
     inboxes: Inboxes,
@@ -112,8 +112,8 @@ impl Network {
             sessions: SessionTasks::default(),
             capacity: Capacity::new(settings.max_peers, !settings.is_light, seed()),
             contacts: Contacts::new(&memory.notes, seed()),
-            clones: Clones::default(),
-            rhythm: settings.is_light.then(|| Rhythm::new(settings.clock.clone())),
+            duplicate_keys: DuplicateKeys::default(),
+            radio: settings.is_light.then(|| RadioSchedule::new(settings.clock.clone())),
             to_redial: Vec::new(),
             engine,
             inboxes: Inboxes { requests, from_engine, shards },
@@ -124,7 +124,7 @@ impl Network {
         network
     }
 
-    /// The note of the ports that it listens on, if they are not those that it was started with.
+    /// The note of the listening ports, if they differ from the stored ones.
     pub fn new_ports(&mut self) -> Option<Note> {
         self.stack.presence().new_ports()
     }
@@ -137,7 +137,7 @@ impl Network {
         loop {
             let is_online = !self.admission.is_offline;
             let room = Room {
-                retries: self.rhythm.as_ref().map_or(u32::MAX, Rhythm::retries),
+                max_retries: self.radio.as_ref().map_or(u32::MAX, RadioSchedule::retries),
                 ..self.capacity.room(&self.connections, &self.dialer)
             };
             tokio::select! {
@@ -164,7 +164,7 @@ impl Network {
                 }
             }
         };
-        _ = timeout(FAREWELL, all_closed).await;
+        _ = timeout(CLOSE_TIMEOUT, all_closed).await;
     }
 
     fn close_all(&mut self) {
@@ -179,7 +179,8 @@ impl Network {
     }
 }
 
-/// A timer rounds up to the next millisecond, which a dial that is due need not wait for.
+/// Waits until `deadline`, or for ever if there is none. A deadline that has passed sets no timer, since a
+/// timer would round up to the next millisecond.
 async fn until(deadline: Option<Instant>) {
     match deadline {
         Some(at) if at > Instant::now() => sleep_until(at).await,

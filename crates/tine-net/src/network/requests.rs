@@ -17,7 +17,9 @@ impl Network {
             Request::Report(answer) => _ = answer.send(self.report()),
             Request::Advertised(answer) => _ = answer.send(self.stack.presence().advertised()),
             Request::Notes(answer) => {
-                _ = answer.send(self.contacts.notes().chain(self.discovery.known.note()).collect());
+                let mut notes = self.contacts.notes();
+                notes.extend(self.discovery.known.note());
+                _ = answer.send(notes);
             }
             Request::Connect { outcome, .. } if self.admission.is_offline => {
                 _ = outcome.send(Err("this node is offline".into()));
@@ -47,10 +49,12 @@ impl Network {
                 _ = done.send(());
             }
             Request::Expect { feed, waiting } => {
-                let Some(rhythm) = &mut self.rhythm else { return };
-                rhythm.expect(waiting);
+                let Some(radio) = &mut self.radio else { return };
+                radio.set_waiting(waiting);
                 self.dial_at_once();
-                feed.into_iter().for_each(|feed| self.discovery.hurry(feed));
+                if let Some(feed) = feed {
+                    self.discovery.hurry(feed);
+                }
             }
             Request::Hurry(feed) => {
                 self.wake_radio();
@@ -64,7 +68,7 @@ impl Network {
         match message {
             FromEngine::Publish { announcement, round } => self.stack.gossip().publish(&announcement, round),
             FromEngine::Judge { peer, id, verdict } => self.stack.gossip().judge(id, peer, verdict),
-            FromEngine::Survey(survey) => self.keep_up(&survey),
+            FromEngine::Survey(survey) => self.on_survey(&survey),
             FromEngine::Unanswered(peer) => self.on_unanswered(peer),
             FromEngine::Seek(feed) => {
                 self.dial_at_once();
@@ -80,7 +84,7 @@ impl Network {
             peers: self.connections.report(),
             redialling: self.dialer.absent(),
             dial_failures: self.dialer.failures(),
-            cloned_peers: self.clones.report(),
+            cloned_peers: self.duplicate_keys.report(),
             blocked: self.admission.blocked.iter().copied().collect(),
             offline: self.admission.is_offline,
         }
@@ -92,7 +96,7 @@ impl Network {
             if self.admission.is_me(peer) {
                 return;
             }
-            self.admission.dismissed.remove(&peer);
+            self.admission.disconnected_by_user.remove(&peer);
         }
         let has_new_address = self.dialer.keep(addresses);
         // The peer may have moved, and left a dead connection behind.
@@ -103,25 +107,24 @@ impl Network {
 
     /// The peer that has just been heard at `address`, if one has.
     fn live_session_at(&self, address: &Address) -> Option<PeerId> {
-        let is_there = |it: &&Connection| [it.address(), it.address().without_peer()].contains(address);
-        self.connections
-            .sessions()
-            .find(is_there)
-            .filter(|it| it.has_heard_within(JUST_NOW))
-            .map(|it| it.peer)
+        let is_there =
+            |session: &&Connection| [session.address(), session.address().without_peer()].contains(address);
+        let session = self.connections.sessions().find(is_there)?;
+        if session.has_heard_within(JUST_NOW) { Some(session.peer) } else { None }
     }
 
-    /// A session that is hearing something is only slow. Any other is replaced if a new dial gets through.
+    /// Dials for a new session with a peer that is late with a poll. A session that is still receiving is only
+    /// slow, and is left alone.
     fn on_unanswered(&mut self, peer: PeerId) {
         if self.connections.session_with(peer).is_some_and(|session| !session.has_heard_within(JUST_NOW)) {
-            self.dialer.try_replacing(peer, self.contacts.to_call_of(peer).map_or(&[], Vec::as_slice));
+            self.dialer.try_replacing(peer, self.contacts.addresses_to_dial(peer));
         }
     }
 
-    /// Says whether the peer was known at all.
+    /// Closes the connections to a peer, and forgets it. Returns whether the peer was kept or connected.
     fn disconnect(&mut self, peer: PeerId) -> bool {
         let was_connected = self.stack.disconnect(peer);
-        self.admission.dismissed.insert(peer);
+        self.admission.disconnected_by_user.insert(peer);
         self.discovery.known.forget(peer);
         self.contacts.peers.forget(peer);
         if let Some(dht) = self.stack.dht() {
@@ -145,7 +148,7 @@ impl Network {
             }
         } else {
             self.dialer.start_over();
-            self.resume_rhythm();
+            self.resume_after_offline();
             self.tell_engine(Arrival::PollDue);
         }
     }

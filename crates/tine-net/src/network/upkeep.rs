@@ -3,29 +3,29 @@
 use tine_sync::Survey;
 
 use super::Network;
-use crate::{Arrival, capacity::OWN_CHOICES, rhythm::Rhythm};
+use crate::{Arrival, capacity::MIN_OUTBOUND, radio::RadioSchedule};
 
 impl Network {
-    pub(super) fn keep_up(&mut self, survey: &Survey) {
+    pub(super) fn on_survey(&mut self, survey: &Survey) {
         self.check_own_addresses();
-        self.call_contacts();
+        self.dial_contacts();
         self.advertise();
         self.make_room(survey);
-        self.part_from_released(survey);
+        self.disconnect_released(survey);
         self.close_silent_light_peers();
         self.beat_if_due(survey);
-        if self.rhythm.as_ref().is_none_or(Rhythm::has_settled) {
+        if self.radio.as_ref().is_none_or(RadioSchedule::has_settled) {
             self.look_for_peers(survey);
         }
-        for note in self.contacts.take_unsaved().chain(self.discovery.known.take_unsaved()) {
+        for note in self.contacts.take_unsaved().into_iter().chain(self.discovery.known.take_unsaved()) {
             self.tell_engine(Arrival::Note(note));
         }
     }
 
     fn look_for_peers(&mut self, survey: &Survey) {
         let is_radio_awake = self.is_radio_awake();
-        let gossips = self.rhythm.is_none() || survey.watch.falls_back && is_radio_awake;
-        if gossips && self.discovery.has_joined && self.connections.outbound() < OWN_CHOICES {
+        let gossips = self.radio.is_none() || (survey.watch.falls_back && is_radio_awake);
+        if gossips && self.discovery.has_joined && self.connections.outbound() < MIN_OUTBOUND {
             self.dial_a_stranger();
         }
         self.seek_watchers(survey);
@@ -39,21 +39,21 @@ impl Network {
         tracing::debug!("this node's addresses have changed");
         self.wake_radio();
         self.dialer.start_over();
-        self.contacts.begin_calling();
+        self.contacts.begin_dialling();
         self.stack.presence().probe_again();
         self.tell_engine(Arrival::PollDue);
     }
 
-    /// This also notices a move while the node was stopped.
+    /// Notices whether our listening addresses have changed, even while the node was stopped.
     pub(super) fn check_own_addresses(&mut self) {
         if self.contacts.note_own_addresses(self.stack.presence().listening()) {
             self.on_moved();
         }
     }
 
-    fn call_contacts(&mut self) {
-        for addresses in self.contacts.to_call().cloned().collect::<Vec<_>>() {
-            self.consider(addresses);
+    fn dial_contacts(&mut self) {
+        for addresses in self.contacts.all_to_dial() {
+            self.dial_if_new(addresses);
         }
     }
 
@@ -66,19 +66,24 @@ impl Network {
     fn make_room(&mut self, survey: &Survey) {
         let presence = self.stack.presence();
         let is_our_relay = |peer| presence.relays_through(peer);
-        let losers =
-            self.capacity.choose_losers(&self.connections, &self.dialer, &survey.shared_feeds, is_our_relay);
-        for connection in losers.into_iter().filter_map(|id| self.connections.get(id)) {
+        let to_close = self.capacity.sessions_to_close(
+            &self.connections,
+            &self.dialer,
+            &survey.shared_feeds,
+            is_our_relay,
+        );
+        for connection in to_close.into_iter().filter_map(|id| self.connections.get(id)) {
             tracing::debug!(peer = %connection.peer, "making room");
-            self.dialer.evict(connection.peer);
+            self.dialer.cool_down(connection.peer);
             self.stack.close(connection.id);
         }
     }
 
-    fn part_from_released(&mut self, survey: &Survey) {
+    fn disconnect_released(&mut self, survey: &Survey) {
         for peer in self.admission.take_released() {
             let shares_a_feed = survey.shared_feeds.get(&peer).is_some_and(|&count| count > 0);
-            let has_dialled_us = self.connections.report().iter().any(|it| it.peer == peer && it.inbound);
+            let has_dialled_us =
+                self.connections.report().iter().any(|connected| connected.peer == peer && connected.inbound);
             if !shares_a_feed
                 && !has_dialled_us
                 && !self.dialer.is_kept(peer)

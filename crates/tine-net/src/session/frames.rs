@@ -23,21 +23,22 @@ use tokio::{
 };
 
 use super::large_frames::LargeFrames;
-use crate::{Arrival, SessionHandle, messages::ToEngine, pulse::Pulse, stack::Duplex};
+use crate::{Arrival, SessionHandle, messages::ToEngine, shared_instant::SharedInstant, stack::Duplex};
 
 /// A frame's buffer grows by this much as its bytes come, whatever size the peer claims.
-const STEP: usize = 128 << 10;
+const BUFFER_STEP: usize = 128 << 10;
 /// Frames above this size hold one large entry.
-const LARGE_FRAME: usize = 2 * REPLY_SIZE + STEP;
+const LARGE_FRAME: usize = 2 * REPLY_SIZE + BUFFER_STEP;
 /// Less than this much of a frame is no sign of life, so that a peer cannot stay by sending single bytes.
 const SIGN_OF_LIFE: usize = 1 << 10;
 /// While bytes keep coming, the engine is told so this often.
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
-/// And the peer is sent an empty frame, a *heartbeat*, if it has been sent nothing else for this long.
-/// Its own requests and pings may be queued behind what it is sending, and so go unanswered.
+/// While bytes keep coming, the peer is sent an empty frame, a *heartbeat*, if it has been sent nothing else
+/// for this long. The peer's own requests and pings may be queued behind what it is sending, and so go
+/// unanswered.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Why a session ended: with an offence, or just so.
+/// The end of a session, with the offence of the peer if there was one.
 struct End(Option<Offence>);
 
 impl From<io::Error> for End {
@@ -58,9 +59,9 @@ pub(super) struct Session {
     pub(super) dialled: bool,
     pub(super) engine: ToEngine,
     pub(super) large_frames: Arc<LargeFrames>,
-    /// Beats with each sign of life from the peer, on either lane.
-    pub(super) heard: Pulse,
-    pub(super) spoke: Pulse,
+    /// When the peer last gave a sign of life, on either lane.
+    pub(super) last_heard: SharedInstant,
+    pub(super) last_sent: SharedInstant,
 }
 
 /// One lane's incoming stream.
@@ -68,7 +69,7 @@ struct Incoming<'a, S> {
     session: &'a Session,
     lane: Lane,
     stream: BufReader<S>,
-    /// For heartbeats.
+    /// The outgoing queue of the control lane, for sending heartbeats.
     control_queue: mpsc::Sender<Vec<u8>>,
     /// How many bytes have come since the last sign of life.
     uncounted: usize,
@@ -79,7 +80,8 @@ impl Session {
     /// Runs until either stream or the engine ends it.
     pub(super) async fn run(self, streams: [Box<dyn Duplex>; 2]) -> Option<Offence> {
         let [(control_in, control_out), (bulk_in, bulk_out)] = streams.map(AsyncReadExt::split);
-        let [(control, control_queue), (bulk, bulk_queue)] = [4, 1].map(mpsc::channel);
+        let (control, control_queue) = mpsc::channel(4);
+        let (bulk, bulk_queue) = mpsc::channel(1);
         let incoming = |lane, stream| Incoming {
             session: &self,
             lane,
@@ -120,14 +122,15 @@ impl Session {
             if queue.len() + 1 >= queue.max_capacity() {
                 self.engine.drained.notify_one();
             }
-            for step in frames.chunks(STEP) {
+            for step in frames.chunks(BUFFER_STEP) {
                 self.unless_silent(Instant::now(), stream.write_all(step)).await?;
             }
             self.unless_silent(Instant::now(), stream.flush()).await?;
-            self.spoke.beat();
+            self.last_sent.set_to_now();
             self.engine.traffic.note_sent(frames.len());
         }
-        // The engine has let go, and `run` is about to learn why.
+        // The engine has dropped its handle. `run` learns the reason from `ended`, so this must not return
+        // first.
         std::future::pending().await
     }
 
@@ -137,7 +140,7 @@ impl Session {
         since: Instant,
         work: impl Future<Output = io::Result<T>>,
     ) -> Result<T, End> {
-        let silent_at = || since.max(self.heard.last()) + SILENCE;
+        let silent_at = || since.max(self.last_heard.get()) + SILENCE;
         let mut work = std::pin::pin!(work);
         loop {
             match timeout_at(silent_at(), &mut work).await {
@@ -154,20 +157,21 @@ impl<S: AsyncRead + Unpin> Incoming<'_, S> {
         let (session, lane) = (self.session, self.lane);
         loop {
             let mut size = [0; 4];
+            // A lane may be idle for any time between frames, so the first byte has no time limit.
             self.stream.read_exact(&mut size[..1]).await?;
             self.fill(&mut size[1..]).await?;
             let size = u32::from_be_bytes(size);
             let reading = self.read_frame(size as usize);
-            let (frame, _share) = match size as usize {
+            let (frame, _permit) = match size as usize {
                 size if size > lane.max_frame() => return Err(Malformed("frame: too large").into()),
                 ..=LARGE_FRAME => (reading.await?, None),
                 _ if !owes_bulk.load(Ordering::Acquire) => return Err(End(Some(Offence::Unasked))),
                 _ => match session.large_frames.admit(size, reading).await {
-                    Some((frame, share)) => (frame?, Some(share)),
+                    Some((frame, permit)) => (frame?, Some(permit)),
                     None => return Err(End(Some(Offence::Silent))),
                 },
             };
-            session.heard.beat();
+            session.last_heard.set_to_now();
             session.engine.traffic.note_received(4 + frame.len());
             match Message::decode(lane, frame.into())? {
                 Some(message) => session.deliver(lane, Arrival::Message(session.id, message)).await?,
@@ -183,14 +187,15 @@ impl<S: AsyncRead + Unpin> Incoming<'_, S> {
             if start > 0 {
                 frame.reserve_exact((size - start).min(8 * start));
             }
-            frame.resize(size.min(start + STEP), 0);
+            frame.resize(size.min(start + BUFFER_STEP), 0);
             self.fill(&mut frame[start..]).await?;
         }
         Ok(frame)
     }
 
     async fn fill(&mut self, buffer: &mut [u8]) -> Result<(), End> {
-        let (began, mut filled) = (Instant::now(), 0);
+        let began = Instant::now();
+        let mut filled = 0;
         while filled < buffer.len() {
             let count = self.session.unless_silent(began, self.stream.read(&mut buffer[filled..])).await?;
             if count == 0 {
@@ -200,7 +205,7 @@ impl<S: AsyncRead + Unpin> Incoming<'_, S> {
             self.uncounted += count;
             if self.uncounted >= SIGN_OF_LIFE {
                 self.uncounted = 0;
-                self.session.heard.beat();
+                self.session.last_heard.set_to_now();
                 self.report_life();
                 self.send_heartbeat_if_due();
             }
@@ -217,8 +222,8 @@ impl<S: AsyncRead + Unpin> Incoming<'_, S> {
     }
 
     fn send_heartbeat_if_due(&self) {
-        if self.session.spoke.last().elapsed() >= HEARTBEAT_INTERVAL {
-            self.session.spoke.beat();
+        if self.session.last_sent.get().elapsed() >= HEARTBEAT_INTERVAL {
+            self.session.last_sent.set_to_now();
             _ = self.control_queue.try_send(0_u32.to_be_bytes().into());
         }
     }

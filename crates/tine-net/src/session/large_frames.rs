@@ -11,24 +11,25 @@ use tokio::{
 /// How many of the largest frames fit. While a frame waits, slow senders may fill all but one of these places.
 const PLACES: usize = 3;
 /// A frame that takes longer is slow.
-const PATIENCE: Duration = Duration::from_secs(10);
+const SLOW_AFTER: Duration = Duration::from_secs(10);
 
 pub(crate) struct LargeFrames {
     bytes: Semaphore,
     slow: Semaphore,
-    patience: Duration,
+    slow_after: Duration,
 }
 
 impl Default for LargeFrames {
     fn default() -> Self {
         let bytes = Semaphore::new(PLACES * Lane::Bulk.max_frame());
-        Self { bytes, slow: Semaphore::new((PLACES - 1) * Lane::Bulk.max_frame()), patience: PATIENCE }
+        Self { bytes, slow: Semaphore::new((PLACES - 1) * Lane::Bulk.max_frame()), slow_after: SLOW_AFTER }
     }
 }
 
 impl LargeFrames {
-    /// Runs `reading` once there is room for `size` bytes, which stay taken while the permit lives.
-    /// Gives `None` if it is slow, so are too many others, and a frame waits for room.
+    /// Runs `reading` once there is room for `size` bytes, which stay taken while the permit lives. Gives up
+    /// with `None` if this frame is slow, slow frames already fill their share, and another frame waits for
+    /// room.
     pub(super) async fn admit<T>(
         &self,
         size: u32,
@@ -38,11 +39,12 @@ impl LargeFrames {
         let mut reading = std::pin::pin!(reading);
         let mut slow_share = None;
         loop {
-            if let Ok(frame) = timeout(self.patience, &mut reading).await {
+            if let Ok(frame) = timeout(self.slow_after, &mut reading).await {
                 return Some((frame, share));
             }
             slow_share = slow_share.or_else(|| self.slow.try_acquire_many(size).ok());
-            // A waiter is given all that is free.
+            // The semaphore hands all free permits to a waiting frame, so none are available while a frame
+            // waits.
             if slow_share.is_none() && self.bytes.available_permits() == 0 {
                 return None;
             }
@@ -60,7 +62,7 @@ mod tests {
 
     #[tokio::test]
     async fn senders_that_drip_leave_a_place_for_one_that_does_not() {
-        let frames = LargeFrames { patience: Duration::from_millis(10), ..LargeFrames::default() };
+        let frames = LargeFrames { slow_after: Duration::from_millis(10), ..LargeFrames::default() };
         let size = Lane::Bulk.max_frame() as u32;
         let senders = (0..5).map(|_| pending().boxed()).chain([ready(()).boxed()]);
         let admissions: FuturesUnordered<_> = senders.map(|reading| frames.admit(size, reading)).collect();
@@ -70,8 +72,8 @@ mod tests {
 
     #[tokio::test]
     async fn slow_senders_that_keep_nobody_waiting_may_finish() {
-        let frames = LargeFrames { patience: Duration::from_millis(1), ..LargeFrames::default() };
-        let admit = |_| frames.admit(8 << 20, tokio::time::sleep(20 * frames.patience));
+        let frames = LargeFrames { slow_after: Duration::from_millis(1), ..LargeFrames::default() };
+        let admit = |_| frames.admit(8 << 20, tokio::time::sleep(20 * frames.slow_after));
         assert!(futures::future::join_all((0..PLACES).map(admit)).await.iter().all(Option::is_some));
     }
 }

@@ -8,7 +8,7 @@ use tine_sync::Offence;
 use tokio::task::{JoinError, JoinSet};
 
 use super::{frames::Session, large_frames::LargeFrames};
-use crate::{connections::Connection, messages::ToEngine, pulse::Pulse, stack::Duplex};
+use crate::{connections::Connection, messages::ToEngine, shared_instant::SharedInstant, stack::Duplex};
 
 /// A session whose task has returned.
 pub(crate) struct Ended {
@@ -25,22 +25,22 @@ pub(crate) struct SessionTasks {
 
 impl SessionTasks {
     /// Runs the session that a connection carries.
-    pub(crate) fn spawn(&mut self, on: &Connection, streams: [Box<dyn Duplex>; 2], engine: ToEngine) {
-        let Some(carried) = &on.session else { return };
-        let (connection, peer) = (on.id, on.peer);
+    pub(crate) fn spawn(&mut self, carrier: &Connection, streams: [Box<dyn Duplex>; 2], engine: ToEngine) {
+        let Some(state) = &carrier.session else { return };
+        let (connection, peer) = (carrier.id, carrier.peer);
         let session = Session {
-            id: carried.id,
+            id: state.id,
             peer,
-            dialled: on.is_dialler(),
+            dialled: carrier.is_dialler(),
             engine,
             large_frames: self.large_frames.clone(),
-            heard: carried.heard.clone(),
-            spoke: Pulse::new(),
+            last_heard: state.last_heard.clone(),
+            last_sent: SharedInstant::new(),
         };
         self.running.spawn(async move { Ended { connection, peer, offence: session.run(streams).await } });
     }
 
-    /// `None` while no session runs. The panic of a session goes on here.
+    /// Waits for a session to end, or returns `None` if none is running. Re-raises the panic of a session.
     pub(crate) async fn next_ended(&mut self) -> Option<Ended> {
         match self.running.join_next().await?.map_err(JoinError::try_into_panic) {
             Ok(ended) => Some(ended),

@@ -16,7 +16,7 @@ use tine_proto::{Announcement, Shards};
 use tine_sync::Verdict;
 
 pub(crate) use self::real::Libp2p;
-use crate::{Address, GossipId, Note, Reachability, clones::Instance, connections::Connection};
+use crate::{Address, GossipId, Note, Reachability, connections::Connection, duplicate_keys::Instance};
 
 /// A stream of bytes to a peer and back.
 pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -65,7 +65,7 @@ pub(crate) enum DhtEvent {
     Published,
 }
 
-/// Connections, and the protocols beside tine's own. It decides nothing.
+/// Makes connections, and runs the protocols other than tine's own. A stack decides nothing.
 pub(crate) trait Stack {
     fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Event>;
 
@@ -90,7 +90,7 @@ pub(crate) trait Gossiping {
     fn publish(&mut self, announcement: &Announcement, round: u64);
     fn judge(&mut self, id: GossipId, peer: PeerId, verdict: Verdict);
     /// Begins to gossip with a peer that has a session.
-    fn welcome(&mut self, connection: &Connection);
+    fn send_subscriptions(&mut self, connection: &Connection);
     fn note_light(&mut self, peer: PeerId);
     fn note_subscribed(&mut self, connection: &Connection);
 }
@@ -104,19 +104,19 @@ pub(crate) trait Dht {
     /// Looks for any peers at all.
     fn explore(&mut self);
     fn look_up(&mut self, feed: FeedId);
-    /// Tells other servers that we hold a feed, and says whether that has begun.
+    /// Tells other servers that we hold a feed. Returns whether a query has started.
     fn publish(&mut self, feed: FeedId) -> bool;
-    /// Tells only the peers that ask us.
+    /// Notes that we hold a feed, but tells only the peers that ask us.
     fn offer(&mut self, feed: FeedId);
     fn withdraw(&mut self, feed: FeedId);
 }
 
 /// Where this node can be dialled, directly or through relays.
 pub(crate) trait Presence {
-    /// Those of its own sockets.
+    /// The addresses of this node's own sockets.
     fn listening(&self) -> BTreeSet<Address>;
     fn addresses(&self) -> Vec<Address>;
-    /// Those that are worth giving to others.
+    /// The addresses that are worth giving to others.
     fn advertised(&self) -> Vec<Address>;
     fn reachability(&self) -> Reachability;
     /// The note of the ports, if they are not those of the last run.

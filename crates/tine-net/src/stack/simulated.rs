@@ -32,8 +32,8 @@ use tokio::{
 
 use super::{Dht, DhtEvent, Duplex, Event, Gossiping, Identification, Presence, Stack};
 use crate::{
-    Address, Arrival, GossipId, Note, Reachability, Settings, Transport, clones::Instance,
-    connections::Connection, messages::ToEngine,
+    Address, Arrival, GossipId, Note, Reachability, Settings, Transport, connections::Connection,
+    duplicate_keys::Instance, messages::ToEngine,
 };
 
 /// All hosts and the links between them. Clones share it.
@@ -75,7 +75,7 @@ struct Link {
     /// The machine that dialled, and the one that listened.
     ends: [usize; 2],
     has_session: bool,
-    /// The way to each end of its streams.
+    /// A sender to each end of the streams, with which to end them.
     pipes: Vec<mpsc::WeakUnboundedSender<Packet>>,
 }
 
@@ -134,11 +134,11 @@ impl State {
         }
     }
 
-    fn close_where(&mut self, is_doomed: impl Fn(&Self, &Link) -> bool) -> bool {
-        let doomed: Vec<ConnectionId> =
-            self.links.iter().filter(|(_, link)| is_doomed(self, link)).map(|(&id, _)| id).collect();
-        doomed.iter().for_each(|&id| self.close(id));
-        !doomed.is_empty()
+    fn close_where(&mut self, should_close: impl Fn(&Self, &Link) -> bool) -> bool {
+        let to_close: Vec<ConnectionId> =
+            self.links.iter().filter(|(_, link)| should_close(self, link)).map(|(&id, _)| id).collect();
+        to_close.iter().for_each(|&id| self.close(id));
+        !to_close.is_empty()
     }
 
     fn close(&mut self, id: ConnectionId) {
@@ -155,7 +155,7 @@ impl State {
         self.hosts.iter().find(|(_, host)| is_there(host)).map(|(&machine, _)| machine)
     }
 
-    /// Ends a dial, one way or the other. Gives `None` if nobody has answered.
+    /// Completes a dial by connecting the two machines. Returns `None` if nobody answers.
     fn connect(&mut self, id: ConnectionId, dialler: usize, address: Address) -> Option<()> {
         let ends = [dialler, self.listener_at(&address)?];
         let (near, far) = (self.hosts.get(&ends[0])?, self.hosts.get(&ends[1])?);
@@ -187,7 +187,8 @@ impl State {
     }
 
     fn hear_gossip(&mut self, [from, to]: [usize; 2], message: Vec<u8>) -> Option<()> {
-        let (peer, host) = (self.hosts.get(&from)?.peer, self.hosts.get_mut(&to)?);
+        let peer = self.hosts.get(&from)?.peer;
+        let host = self.hosts.get_mut(&to)?;
         let announcement = Announcement::decode(&message).ok()??;
         if host.shards.contains(Shard::of(announcement.feed())) && host.seen.insert(message.clone()) {
             let id = GossipId(MessageId(message));
@@ -267,7 +268,7 @@ impl Simulated {
         }
     }
 
-    /// Runs a query of the DHT. It is told whether some server in the routing table has answered.
+    /// Runs a query of the DHT. `finish` is told whether some server in the routing table has answered.
     fn query(&self, finish: impl FnOnce(&mut State, bool) + 'static) {
         let (machine, servers) = (self.machine, self.servers.clone().unwrap_or_default());
         let delay = 8 * self.internet.0.borrow().delay([machine; 2]);
@@ -316,8 +317,8 @@ impl Stack for Simulated {
         let Some(link) = state.links.get_mut(&id) else { return };
         link.has_session = true;
         let ends = link.ends;
-        let (delay, counters) =
-            (state.delay(ends), ends.map(|end| state.sent.entry(end).or_default().clone()));
+        let delay = state.delay(ends);
+        let counters = ends.map(|end| state.sent.entry(end).or_default().clone());
         let pipes = [(); 2].map(|()| Pipe::pair(delay, counters.clone()));
         let inlets = pipes.iter().flatten().map(|pipe| pipe.outgoing.downgrade()).collect();
         state.links.entry(id).and_modify(|link| link.pipes = inlets);
@@ -379,7 +380,7 @@ impl Gossiping for Simulated {
         }
     }
 
-    fn welcome(&mut self, _: &Connection) {}
+    fn send_subscriptions(&mut self, _: &Connection) {}
 
     fn note_light(&mut self, _: PeerId) {}
 
@@ -485,8 +486,8 @@ struct Pipe {
 
 impl Pipe {
     fn pair(delay: Duration, [near_sent, far_sent]: [Arc<AtomicU64>; 2]) -> [Self; 2] {
-        let ((to_far, from_near), (to_near, from_far)) =
-            (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let (to_far, from_near) = mpsc::unbounded_channel();
+        let (to_near, from_far) = mpsc::unbounded_channel();
         [
             Self { delay, outgoing: to_far, incoming: from_far, next: None, sent: near_sent },
             Self { delay, outgoing: to_near, incoming: from_near, next: None, sent: far_sent },

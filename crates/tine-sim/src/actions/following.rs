@@ -33,26 +33,26 @@ pub async fn follow(actor: &Actor) -> Outcome {
         }
         _ => ("as before", follow),
     };
-    world.model.borrow_mut().machines[actor.machine].keeps_less |= how != "in full";
-    actor.or_unchanged(follow).await?;
+    world.model.borrow_mut().machines[actor.machine].follows_partly |= how != "in full";
+    actor.all_or_nothing(follow).await?;
     Ok(format!("the {} {how}", world.name_of(subject)))
 }
 
 pub async fn unfollow(actor: &Actor) -> Outcome {
     let (world, subject) = (&actor.world, actor.world.any_subject());
     if world.dice.one_in(2) {
-        actor.or_unchanged(actor.node.unfollow(subject)).await?;
+        actor.all_or_nothing(actor.node.unfollow(subject)).await?;
         world.model.borrow_mut().losses += 1;
         return Ok(world.name_of(subject).into());
     }
     world.note_forgetting(actor.machine);
-    actor.or_unchanged(actor.node.purge(subject)).await?;
+    actor.all_or_nothing(actor.node.purge(subject)).await?;
     Ok(format!("and purges the {}", world.name_of(subject)))
 }
 
 pub async fn rename(actor: &Actor) -> Outcome {
     let name = actor.world.dice.pick(["group", "identity", "other"]);
-    actor.or_unchanged(actor.node.rename(actor.world.any_subject(), name)).await?;
+    actor.all_or_nothing(actor.node.rename(actor.world.any_subject(), name)).await?;
     Ok(name.into())
 }
 
@@ -65,7 +65,8 @@ fn any_feed(actor: &Actor) -> FeedId {
 pub async fn clear(actor: &Actor) -> Outcome {
     let (dice, feed) = (&actor.world.dice, any_feed(actor));
     let start = dice.below(3);
-    let (range, is_forced) = (start..start + dice.pick([1, 2, 100]), dice.one_in(2));
+    let range = start..start + dice.pick([1, 2, 100]);
+    let is_forced = dice.one_in(2);
     actor.world.model.borrow_mut().note_dropped(actor.machine);
     let count = if is_forced {
         actor.node.force_clear(feed, range.clone()).await?
@@ -89,15 +90,16 @@ pub async fn clear_files(actor: &Actor) -> Outcome {
 pub async fn clear_disowned(actor: &Actor) -> Outcome {
     let (world, node) = (&actor.world, &actor.node);
     let subject = world.dice.pick([world.group(), world.identity()]);
-    let (before, losses) = (members(node, subject), world.model.borrow().machines[actor.machine].has_dropped);
+    let before = members(node, subject);
+    let had_dropped = world.model.borrow().machines[actor.machine].has_dropped;
     world.model.borrow_mut().note_dropped(actor.machine);
     let count = node.clear_disowned(subject).await?;
-    for (before, after) in before.iter().zip(members(node, subject)).filter(|_| !losses) {
+    for (before, after) in before.iter().zip(members(node, subject)) {
         let is_whole = after.held >= before.held || after.length < before.length;
         require!(
             world,
             Rule::Managing,
-            is_whole,
+            is_whole || had_dropped,
             "clearing what is disowned has dropped entries of {:.6}",
             after.id
         );
@@ -106,7 +108,8 @@ pub async fn clear_disowned(actor: &Actor) -> Outcome {
 }
 
 pub async fn carry_bundle(actor: &Actor) -> Outcome {
-    let (subject, receiver) = (actor.world.any_subject(), actor.at(actor.world.any_device())?);
+    let subject = actor.world.any_subject();
+    let receiver = actor.at(actor.world.any_device())?;
     let parts: Vec<_> = actor.node.export(&[subject], ..)?.try_collect().await?;
     receiver.node.import(&parts.concat()[..]).await?;
     Ok(format!("the {} to {}", actor.world.name_of(subject), receiver.machine))

@@ -10,7 +10,7 @@ use crate::{
     machine::HUB,
     model::Standing,
     rules::{Rule, require},
-    world::{PATIENCE, members},
+    world::{PEER_TIMEOUT, members},
 };
 
 pub const LIFETIME: Duration = Duration::from_secs(600);
@@ -19,14 +19,14 @@ pub async fn join(actor: &Actor) -> Outcome {
     let world = &actor.world;
     let subject = if world.dice.one_in(4) { world.identity() } else { world.group() };
     let is_in = !actor.active_feeds(subject).is_empty() && !world.dice.one_in(8);
-    if is_in || actor.machine == HUB || world.model.borrow().machines[actor.machine].has_moved_out {
+    if is_in || actor.machine == HUB || world.model.borrow().machines[actor.machine].has_moved_key {
         return Ok(String::new());
     }
     let feed = join_subject(actor, &actor.manager_of(subject)?, subject, world.name_of(subject)).await?;
     Ok(format!("the {} with {feed:.6}", world.name_of(subject)))
 }
 
-/// `kind` is "group" or "identity".
+/// Has `manager` invite `actor` to a subject, and `actor` join it. `kind` is "group" or "identity".
 pub async fn join_subject(
     actor: &Actor,
     manager: &Actor,
@@ -34,26 +34,36 @@ pub async fn join_subject(
     kind: &str,
 ) -> Result<FeedId, Error> {
     manager.note_signing(subject);
-    let invite = manager.or_unchanged(manager.node.invite(subject, LIFETIME)).await?;
+    let invite = manager.all_or_nothing(manager.node.invite(subject, LIFETIME)).await?;
     let name = if kind == "group" { kind.into() } else { format!("device-{}", actor.world.dice.below(1000)) };
     redeem(actor, invite, &name).await
 }
 
 async fn redeem(actor: &Actor, invite: Invite, name: &str) -> Result<FeedId, Error> {
-    let (world, subject, is_group) = (&actor.world, invite.identity(), invite.is_for_group());
-    // A device names its identity, even if that has revoked it.
-    let identity = members(&actor.node, world.subjects.get().map_or(subject, |it| it.identity.feed()));
-    let own = || identity.iter().filter(|member| member.own && is_group);
-    let has_active = own().any(|member| member.pinned.is_none());
-    let devices = own().filter(|it| it.pinned.is_none() || !has_active).map(|member| member.id).collect();
+    let world = &actor.world;
+    let subject = invite.identity();
+    let is_group = invite.is_for_group();
+    let devices = device_feeds(actor, subject);
     let joining = actor.node.join(invite, name).label(format!("machine {}", actor.machine));
-    let feed = actor.or_unchanged(joining.timeout(PATIENCE)).await?;
-    actor.note_member(subject, feed, devices);
+    let feed = actor.all_or_nothing(joining.timeout(PEER_TIMEOUT)).await?;
+    actor.note_member(subject, feed, if is_group { devices } else { Vec::new() });
     if is_group && !world.model.borrow().is_founder_in() {
-        // Members need not take in those whom a revoked manager admits.
+        // Members need not accept a newcomer whom a revoked manager has admitted.
         world.model.borrow_mut().set_standing(feed, Standing::Unsure);
     }
     Ok(feed)
+}
+
+/// The feeds in the identity that a device names when it joins `group`. These are its active feeds or, if the
+/// identity has revoked them all, its revoked ones.
+fn device_feeds(actor: &Actor, group: FeedId) -> Vec<FeedId> {
+    let identity = actor.world.subjects.get().map_or(group, |subjects| subjects.identity.feed());
+    let mut own = members(&actor.node, identity);
+    own.retain(|member| member.own);
+    if own.iter().any(|member| member.pinned.is_none()) {
+        own.retain(|member| member.pinned.is_none());
+    }
+    own.iter().map(|member| member.id).collect()
 }
 
 /// Gives out an invite that lasts for a moment, or withdraws them all.
@@ -103,10 +113,10 @@ pub async fn bring_a_feed(actor: &Actor) -> Outcome {
     actor.node.append(feed, "from before").await?;
     manager.note_signing(identity);
     if manager.machine == actor.machine {
-        actor.or_unchanged(actor.node.add_to(identity, feed)).await?;
+        actor.all_or_nothing(actor.node.add_to(identity, feed)).await?;
     } else {
         let invite = manager.node.invite(identity, LIFETIME).await?;
-        actor.or_unchanged(actor.node.join_with(invite, feed).timeout(PATIENCE)).await?;
+        actor.all_or_nothing(actor.node.join_with(invite, feed).timeout(PEER_TIMEOUT)).await?;
     }
     actor.note_member(identity, feed, Vec::new());
     Ok(format!("{feed:.6}"))

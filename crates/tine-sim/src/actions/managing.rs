@@ -8,7 +8,7 @@ use crate::{
     machine::{HUB, Machine},
     model::{Member, Standing},
     rules::{Rule, require},
-    world::{FOUNDER, MACHINES, PATIENCE, members},
+    world::{FOUNDER, MACHINES, PEER_TIMEOUT, members},
 };
 
 pub async fn remove_member(actor: &Actor) -> Outcome {
@@ -23,9 +23,11 @@ pub async fn remove_member(actor: &Actor) -> Outcome {
 /// Revokes all the feeds that one device has in the identity.
 pub async fn revoke_device(actor: &Actor) -> Outcome {
     let (world, identity) = (&actor.world, actor.world.identity());
-    let (manager, mut done) = (actor.manager_of(identity)?, String::new());
+    let manager = actor.manager_of(identity)?;
+    let mut done = String::new();
     for member in members(&manager.node, identity).into_iter().filter(|member| member.pinned.is_none()) {
-        if world.model.borrow().members.get(&member.id).is_some_and(|it| it.machine == actor.machine) {
+        if world.model.borrow().members.get(&member.id).is_some_and(|device| device.machine == actor.machine)
+        {
             done += &revoke(&manager, identity, member.id, member.length).await?;
         }
     }
@@ -39,19 +41,22 @@ pub async fn return_device(actor: &Actor) -> Outcome {
     revoke_device(actor).await?;
     let revoked = {
         let model = world.model.borrow();
-        let is_revoked = |it: &Member| {
-            it.subject == identity
-                && it.machine == actor.machine
-                && matches!(it.standing, Standing::Removed { .. })
+        let is_revoked = |member: &Member| {
+            member.subject == identity
+                && member.machine == actor.machine
+                && matches!(member.standing, Standing::Removed { .. })
         };
         model.members.iter().find(|(_, member)| is_revoked(member)).map(|(&feed, _)| feed)
     };
-    let is_fit = ![manager.machine, FOUNDER].contains(&actor.machine)
-        && !world.model.borrow().machines[actor.machine].has_moved_out;
-    let Some(feed) = revoked.filter(|_| is_fit) else { return Ok(String::new()) };
+    let may_return = ![manager.machine, FOUNDER].contains(&actor.machine)
+        && !world.model.borrow().machines[actor.machine].has_moved_key;
+    if !may_return {
+        return Ok(String::new());
+    }
+    let Some(feed) = revoked else { return Ok(String::new()) };
     world.note_return(feed);
     let invite = manager.node.invite(identity, joining::LIFETIME).await?;
-    actor.or_unchanged(actor.node.join_with(invite, feed).timeout(PATIENCE)).await?;
+    actor.all_or_nothing(actor.node.join_with(invite, feed).timeout(PEER_TIMEOUT)).await?;
     {
         let mut model = world.model.borrow_mut();
         if !model.recovered.contains(&identity) && !model.may_fork.contains(&identity) {
@@ -63,7 +68,8 @@ pub async fn return_device(actor: &Actor) -> Outcome {
 }
 
 async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u64) -> Outcome {
-    let (world, before) = (&manager.world, manager.world.model.borrow().standing(feed));
+    let world = &manager.world;
+    let before = world.model.borrow().standing(feed);
     let length = world.dice.one_in(4).then(|| world.dice.below(known_length + 1));
     manager.note_signing(subject);
     if subject == world.identity() {
@@ -72,7 +78,7 @@ async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u6
             world.doubt_unheard_members();
         }
     }
-    let outcome = manager.or_unchanged(manager.node.revoke(subject, feed, length)).await;
+    let outcome = manager.all_or_nothing(manager.node.revoke(subject, feed, length)).await;
     let at_length =
         length.is_some() || matches!(before, Standing::Removed { at_length: true } | Standing::Unsure);
     let standing = match outcome {
@@ -84,20 +90,20 @@ async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u6
     Ok(format!("{feed:.6} at {} for {length:?} ", outcome?))
 }
 
-/// A manager changes the key of an own feed, while it appends to that.
+/// A manager continues one of its own feeds under a new key, while it keeps appending.
 pub async fn continue_feed(actor: &Actor) -> Outcome {
     let world = &actor.world;
     let subject = world.dice.pick([world.group(), world.identity()]);
     let manager = actor.manager_of(subject)?;
-    let has_moved_out = world.model.borrow().machines[manager.machine].has_moved_out;
-    let Some(old) = manager.active_feeds(subject).pop().filter(|_| !has_moved_out) else {
+    if world.model.borrow().machines[manager.machine].has_moved_key {
         return Ok(String::new());
-    };
+    }
+    let Some(old) = manager.active_feeds(subject).pop() else { return Ok(String::new()) };
     manager.note_signing(subject);
-    let (name, devices) =
-        (format!("next-{}", world.dice.below(1000)), manager.active_feeds(world.identity()));
+    let name = format!("next-{}", world.dice.below(1000));
+    let devices = manager.active_feeds(world.identity());
     let is_sure = world.model.borrow().is_in(old) && !world.model.borrow().may_fork.contains(&subject);
-    let change = manager.or_unchanged(manager.node.continue_feed(subject, old, &name));
+    let change = manager.all_or_nothing(manager.node.continue_feed(subject, old, &name));
     let keep_writing = async {
         let has_bookmark = world.dice.one_in(2);
         for _ in 0..world.dice.below(6) {
@@ -119,12 +125,12 @@ pub async fn continue_feed(actor: &Actor) -> Outcome {
     for member in model.members.values_mut().filter(|member| member.devices.contains(&old)) {
         member.devices.push(new);
     }
-    let named_none = model.members.get(&old).is_none_or(|member| member.devices.is_empty());
+    let had_no_devices = model.members.get(&old).is_none_or(|member| member.devices.is_empty());
     drop(model);
     manager.note_member(
         subject,
         new,
-        if subject == world.group() && !named_none { devices } else { Vec::new() },
+        if subject == world.group() && !had_no_devices { devices } else { Vec::new() },
     );
     if subject == world.group() {
         let mut model = world.model.borrow_mut();
@@ -142,7 +148,7 @@ pub async fn add_feed(actor: &Actor) -> Outcome {
 pub async fn add_device_feed(manager: &Actor, identity: FeedId) -> Result<FeedId, Error> {
     manager.note_signing(identity);
     let name = format!("own-{}", manager.world.dice.below(1000));
-    let feed = manager.or_unchanged(manager.node.create_in(identity, &name)).await?;
+    let feed = manager.all_or_nothing(manager.node.create_in(identity, &name)).await?;
     manager.note_member(identity, feed, Vec::new());
     Ok(feed)
 }
@@ -152,7 +158,7 @@ pub async fn recover_group(actor: &Actor) -> Outcome {
     let founder = actor.at(FOUNDER)?;
     founder.note_signing(group);
     let knows_group = founder.node.identity(group).is_ok_and(|status| status.manager);
-    let outcome = founder.or_unchanged(founder.node.recover_group(group).timeout(PATIENCE)).await;
+    let outcome = founder.all_or_nothing(founder.node.recover_group(group).timeout(PEER_TIMEOUT)).await;
     if world.model.borrow().has_deleted_group {
         require!(world, Rule::Failures, outcome.is_err(), "the group's secret has outlived `delete`");
     } else if knows_group {
@@ -176,24 +182,28 @@ pub async fn recover_identity(actor: &Actor) -> Outcome {
         world.doubt_unheard_decisions(identity);
     }
     world.doubt_returns();
-    let outcome = actor.or_unchanged(actor.node.recover_identity(words, "identity").timeout(PATIENCE)).await;
+    let outcome =
+        actor.all_or_nothing(actor.node.recover_identity(words, "identity").timeout(PEER_TIMEOUT)).await;
     if matches!(outcome, Ok(_) | Err(Error::Store(_) | Error::Stopped)) {
         world.model.borrow_mut().recovered.insert(identity);
     }
     outcome?;
-    world.model.borrow_mut().keeper = actor.machine;
+    world.model.borrow_mut().identity_manager = actor.machine;
     Ok("done".into())
 }
 
-/// A device joins and writes where the hub does not hear of it. Another one then recovers the identity from the hub.
+/// A device joins and writes while the hub is cut off. Another device, `heir`, then recovers the identity from
+/// the hub.
 pub async fn recover_from_a_stale_peer(heir: &Actor) -> Outcome {
     let (world, identity) = (&heir.world, heir.world.identity());
-    let (manager, device, hub) = (heir.manager_of(identity)?, heir.at(world.any_device())?, heir.at(HUB)?);
+    let manager = heir.manager_of(identity)?;
+    let device = heir.at(world.any_device())?;
+    let hub = heir.at(HUB)?;
     if [manager.machine, device.machine, HUB].contains(&heir.machine) {
         return Ok(String::new());
     }
     hub.node.follow(world.subjects().identity.clone()).await?;
-    hub.node.sync(identity).timeout(PATIENCE).await?;
+    hub.node.sync(identity).timeout(PEER_TIMEOUT).await?;
     for machine in 0..MACHINES {
         world.internet.set_partition(machine, u8::from([HUB, heir.machine].contains(&machine)));
     }
@@ -212,7 +222,7 @@ pub async fn delete(actor: &Actor) -> Outcome {
     if world.dice.one_in(2) {
         _ = recover_group(&founder).await;
     }
-    founder.or_unchanged(founder.node.delete(world.group())).await?;
+    founder.all_or_nothing(founder.node.delete(world.group())).await?;
     world.model.borrow_mut().has_deleted_group = true;
     world.model.borrow_mut().machines[FOUNDER].backup = None;
     recover_group(&founder).await

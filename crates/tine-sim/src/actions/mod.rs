@@ -1,6 +1,6 @@
-//! All that can happen in a story: calls of the public API, and what befalls a machine.
+//! All that can happen in a story: calls of the public API, and faults of machines and connections.
 
-mod fate;
+mod faults;
 mod following;
 pub mod joining;
 pub mod managing;
@@ -21,33 +21,27 @@ const LONGEST_ACTION: Duration = Duration::from_secs(300);
 
 pub struct Action {
     pub name: &'static str,
-    pub pace: Pace,
-    /// How likely a story is to include it, unless it is in all.
+    pub frequency: Frequency,
+    /// For a rare action, how likely a story is to include it.
     pub weight: usize,
     run: fn(&Actor) -> LocalBoxFuture<'_, Outcome>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Pace {
-    /// It is in every story, and may still be under way during later steps.
+pub enum Frequency {
+    /// The action is in every story, and may still be under way during later steps.
     Overlapping,
-    /// It is in every story.
-    Everyday,
-    /// It is in some stories.
+    /// The action is in every story.
+    Common,
+    /// The action is in some stories.
     Rare,
 }
 
-impl Pace {
-    pub fn is_everyday(self) -> bool {
-        self != Self::Rare
-    }
-}
-
 macro_rules! actions {
-    ($($pace:ident $weight:literal $module:ident::$name:ident,)*) => {
+    ($($frequency:ident $weight:literal $module:ident::$name:ident,)*) => {
         pub const ACTIONS: &[Action] = &[$(Action {
             name: stringify!($name),
-            pace: Pace::$pace,
+            frequency: Frequency::$frequency,
             weight: $weight,
             run: |actor| $module::$name(actor).boxed_local(),
         },)*];
@@ -60,8 +54,8 @@ actions! {
     Overlapping 1 reading::read,
     Overlapping 1 reading::sync,
     Overlapping 1 writing::attach,
-    Everyday 1 joining::join,
-    Everyday 1 reading::answer,
+    Common 1 joining::join,
+    Common 1 reading::answer,
     Rare 2 writing::append_with_bookmark,
     Rare 2 writing::move_key,
     Rare 1 writing::import_own_key,
@@ -92,17 +86,17 @@ actions! {
     Rare 1 following::clear_files,
     Rare 1 following::carry_bundle,
     Rare 1 following::tidy,
-    Rare 3 fate::connect,
-    Rare 1 fate::disconnect,
-    Rare 1 fate::block,
-    Rare 2 fate::go_offline,
-    Rare 3 fate::partition,
-    Rare 2 fate::stop,
-    Rare 2 fate::kill,
-    Rare 3 fate::back_up_or_restore,
-    Rare 1 fate::lose_store,
-    Rare 1 fate::fill_disk,
-    Rare 1 fate::set_clock,
+    Rare 3 faults::connect,
+    Rare 1 faults::disconnect,
+    Rare 1 faults::block,
+    Rare 2 faults::go_offline,
+    Rare 3 faults::partition,
+    Rare 2 faults::stop,
+    Rare 2 faults::kill,
+    Rare 3 faults::back_up_or_restore,
+    Rare 1 faults::lose_store,
+    Rare 1 faults::fill_disk,
+    Rare 1 faults::set_clock,
 }
 
 impl Action {
@@ -114,8 +108,8 @@ impl Action {
         calls.set(calls.get() - 1);
         require!(world, Rule::Claims, outcome.is_ok(), "{} on {machine} has not ended", self.name);
         match outcome {
-            Ok(Ok(done)) if !done.is_empty() => world.say(format_args!("{machine} {}: {done}", self.name)),
-            Ok(Err(error)) => world.say(format_args!("{machine} {} fails: {error}", self.name)),
+            Ok(Ok(done)) if !done.is_empty() => world.log(format_args!("{machine} {}: {done}", self.name)),
+            Ok(Err(error)) => world.log(format_args!("{machine} {} fails: {error}", self.name)),
             _ => {}
         }
     }

@@ -8,21 +8,23 @@ use crate::{
     actor::{Actor, Outcome},
     checks::{claims, reads},
     rules::{Rule, require},
-    world::PATIENCE,
+    world::PEER_TIMEOUT,
 };
 
 pub async fn read(actor: &Actor) -> Outcome {
     let (dice, subject) = (&actor.world.dice, actor.world.any_subject());
-    let entries = actor.node.read(subject, ..).timeout(PATIENCE);
+    let entries = actor.node.read(subject, ..).timeout(PEER_TIMEOUT);
     let entries = if dice.one_in(3) { entries.tail(1 + dice.below(4)) } else { entries };
     Ok(reads::collect(actor, subject, entries).await.to_string())
 }
 
-/// Reads the group, and replies. It may clear what it has read first.
+/// Reads the group, and replies. Now and then it first clears the feed of the last message that it has read.
 pub async fn answer(actor: &Actor) -> Outcome {
     let group = actor.world.group();
-    let read = reads::collect(actor, group, actor.node.read(group, ..).timeout(PATIENCE)).await;
-    if let Some(last) = read.entries.last().filter(|_| actor.world.dice.one_in(16)) {
+    let read = reads::collect(actor, group, actor.node.read(group, ..).timeout(PEER_TIMEOUT)).await;
+    if let Some(last) = read.entries.last()
+        && actor.world.dice.one_in(16)
+    {
         actor.world.model.borrow_mut().note_dropped(actor.machine);
         _ = actor.node.clear(last.feed, ..).await;
     }
@@ -31,7 +33,7 @@ pub async fn answer(actor: &Actor) -> Outcome {
 
 pub async fn sync(actor: &Actor) -> Outcome {
     let subject = actor.world.any_subject();
-    let status = actor.node.sync(subject).timeout(PATIENCE).await?;
+    let status = actor.node.sync(subject).timeout(PEER_TIMEOUT).await?;
     Ok(format!("the {} has {} of {}", actor.world.name_of(subject), status.held, status.length))
 }
 
@@ -87,18 +89,20 @@ async fn show_messages(actor: Actor, mut subscription: Subscription) {
 }
 
 pub async fn get_file(actor: &Actor) -> Outcome {
-    let (world, messages) = (&actor.world, actor.world.model.borrow().messages.clone());
+    let world = &actor.world;
+    let messages = world.model.borrow().messages.clone();
     let attached = messages.into_iter().filter(|(_, message)| message.file.is_some());
     let Some((text, message)) = world.dice.any(attached) else { return Ok(String::new()) };
     if world.dice.one_in(4) {
         world.model.borrow_mut().note_dropped(actor.machine);
-        world.model.borrow_mut().machines[actor.machine].keeps_less = true;
+        world.model.borrow_mut().machines[actor.machine].follows_partly = true;
         actor.node.identity(message.subject)?;
         // The largest file does not fit.
         actor.node.follow(message.subject).tail(3).quota(6000).await?;
     }
-    let opening = actor.node.open_file(message.subject, message.index).timeout(PATIENCE);
-    let (mut file, mut bytes) = (opening.member(message.feed.unwrap_or(message.subject)).await?, Vec::new());
+    let opening = actor.node.open_file(message.subject, message.index).timeout(PEER_TIMEOUT);
+    let mut file = opening.member(message.feed.unwrap_or(message.subject)).await?;
+    let mut bytes = Vec::new();
     while let Some(part) = file.next().await {
         bytes.extend(part?);
     }
@@ -107,7 +111,8 @@ pub async fn get_file(actor: &Actor) -> Outcome {
     Ok(text)
 }
 
-/// Proofs fetch the entries that they are about.
+/// Makes a proof about some message, and verifies it. Making a proof may fetch entries, which is why this is an
+/// action.
 pub async fn prove(actor: &Actor) -> Outcome {
     let (world, node) = (&actor.world, &actor.node);
     let Some(message) = world.dice.any(world.model.borrow().messages.values().cloned()) else {

@@ -10,13 +10,13 @@ use crate::{
     machine::Machine,
     model::{Message, Standing},
     rules::{Rule, require},
-    world::{PATIENCE, holds, members},
+    world::{PEER_TIMEOUT, holds, members},
 };
 
 const BOOKMARK: &str = "log";
 
 /// How an entry is appended.
-enum Way {
+enum AppendKind {
     Plain,
     InBatch,
     /// With a file that takes a while to read.
@@ -25,7 +25,7 @@ enum Way {
 }
 
 pub async fn append(actor: &Actor) -> Outcome {
-    write(actor, actor.world.any_subject(), Way::InBatch).await
+    write(actor, actor.world.any_subject(), AppendKind::InBatch).await
 }
 
 pub async fn chat(actor: &Actor) -> Outcome {
@@ -39,7 +39,7 @@ pub async fn chat(actor: &Actor) -> Outcome {
 pub async fn attach(actor: &Actor) -> Outcome {
     let dice = &actor.world.dice;
     let file = vec![dice.below(256) as u8; dice.pick([0, 10, 100, 100, 100, 66_000])];
-    write(actor, actor.world.any_subject(), Way::Attached(file)).await
+    write(actor, actor.world.any_subject(), AppendKind::Attached(file)).await
 }
 
 pub async fn append_with_bookmark(actor: &Actor) -> Outcome {
@@ -48,50 +48,49 @@ pub async fn append_with_bookmark(actor: &Actor) -> Outcome {
 
 /// Appends one entry, and gives its text.
 pub async fn say(actor: &Actor, subject: FeedId) -> Outcome {
-    write(actor, subject, Way::Plain).await
+    write(actor, subject, AppendKind::Plain).await
 }
 
 pub async fn say_with_bookmark(actor: &Actor, subject: FeedId) -> Outcome {
-    write(actor, subject, Way::Bookmarked).await
+    write(actor, subject, AppendKind::Bookmarked).await
 }
 
-async fn write(actor: &Actor, subject: FeedId, way: Way) -> Outcome {
+/// Appends one entry with a unique text, and records in the model what the writer knew at the time.
+async fn write(actor: &Actor, subject: FeedId, kind: AppendKind) -> Outcome {
     let (world, node, machine) = (&actor.world, &actor.node, actor.machine);
-    if subject == world.group() && world.model.borrow().machines[machine].has_moved_out {
+    if subject == world.group() && world.model.borrow().machines[machine].has_moved_key {
         return Err(Error::NotWritable(subject));
     }
     world.model.borrow_mut().texts_made += 1;
     let text = format!("{}-{}", world.name_of(subject), world.model.borrow().texts_made);
-    let (before, answers) = (members(node, subject), world.model.borrow().machines[machine].has_read.clone());
+    let before = members(node, subject);
+    let answers = world.model.borrow().machines[machine].has_read.clone();
     actor.note_signing(subject);
-    let length = match &way {
-        Way::Plain => node.append(subject, &text).await?,
-        Way::InBatch => node.append_batch(subject, Batch::from_entries([&text])?).await?,
-        Way::Attached(file) => attach_slowly(actor, subject, &text, file).await?,
-        Way::Bookmarked => move_bookmark(actor, subject, &text).await?,
+    let length = match &kind {
+        AppendKind::Plain => node.append(subject, &text).await?,
+        AppendKind::InBatch => node.append_batch(subject, Batch::from_entries([&text])?).await?,
+        AppendKind::Attached(file) => attach_slowly(actor, subject, &text, file).await?,
+        AppendKind::Bookmarked => move_bookmark(actor, subject, &text).await?,
     };
     let after = members(node, subject);
-    if let Way::Attached(_) = way {
+    if let AppendKind::Attached(_) = kind {
         check_is_attached(actor, subject, length - 1, &text).await;
     }
-    let ids = |members: &[Member], is_it: fn(&Member) -> bool| -> BTreeSet<FeedId> {
-        members.iter().filter(|member| is_it(member)).map(|member| member.id).collect()
+    let ids = |members: &[Member], is_wanted: fn(&Member) -> bool| -> BTreeSet<FeedId> {
+        members.iter().filter(|member| is_wanted(member)).map(|member| member.id).collect()
     };
     let is_reader = |member: &Member| member.pinned.is_none() && !member.revoked;
-    let own =
-        &ids(&before, |it| it.own && it.pinned.is_none()) | &ids(&after, |it| it.own && it.pinned.is_none());
-    let shut_out = ids(&before, |it| it.pinned.is_some() || it.revoked);
-    let is_welcome = subject == world.feed() || !own.is_subset(&shut_out);
-    require!(
-        world,
-        Rule::ShutOut,
-        is_welcome,
-        "{machine} knows that it is shut out, and still writes {text}"
-    );
-    let feed = match own.first() {
-        _ if subject == world.feed() => Some(subject),
-        Some(&only) if own.len() == 1 => Some(only),
-        _ => None,
+    let is_own_active = |member: &Member| member.own && member.pinned.is_none();
+    let own = &ids(&before, is_own_active) | &ids(&after, is_own_active);
+    let shut_out = ids(&before, |member| member.pinned.is_some() || member.revoked);
+    let may_write = subject == world.feed() || !own.is_subset(&shut_out);
+    require!(world, Rule::ShutOut, may_write, "{machine} knows that it is shut out, and still writes {text}");
+    let feed = if subject == world.feed() {
+        Some(subject)
+    } else if own.len() == 1 {
+        own.first().copied()
+    } else {
+        None
     };
     let message = Message {
         subject,
@@ -102,7 +101,7 @@ async fn write(actor: &Actor, subject: FeedId, way: Way) -> Outcome {
         readers: &ids(&before, is_reader) & &ids(&after, is_reader),
         known: ids(&after, |_| true),
         shut_out,
-        file: if let Way::Attached(file) = way { Some(file) } else { None },
+        file: if let AppendKind::Attached(file) = kind { Some(file) } else { None },
         may_be_lost: false,
     };
     world.model.borrow_mut().messages.insert(text.clone(), message);
@@ -112,20 +111,21 @@ async fn write(actor: &Actor, subject: FeedId, way: Way) -> Outcome {
 async fn attach_slowly(actor: &Actor, subject: FeedId, text: &str, file: &[u8]) -> Result<u64, Error> {
     let (mut source, reader) = tokio::io::duplex(file.len() + 1);
     let delay = Duration::from_millis(actor.world.dice.pick([0, 100, 3000]));
-    let feed_it = async move {
+    let supply_file = async move {
         sleep(delay).await;
         _ = source.write_all(file).await;
     };
-    tokio::join!(actor.node.attach(subject, "file.bin", reader).text(text).into_future(), feed_it).0
+    tokio::join!(actor.node.attach(subject, "file.bin", reader).text(text).into_future(), supply_file).0
 }
 
-/// Whichever feed has taken the entry, it reads as a file there.
+/// Checks that the entry reads as a file, in whichever own feed has taken it.
 async fn check_is_attached(actor: &Actor, subject: FeedId, index: u64, text: &str) {
     for member in members(&actor.node, subject)
         .iter()
         .filter(|member| member.own && holds(&actor.node, member.id, index))
     {
-        if let Some(Ok(entry)) = actor.node.read(member.id, index..=index).timeout(PATIENCE).next().await {
+        if let Some(Ok(entry)) = actor.node.read(member.id, index..=index).timeout(PEER_TIMEOUT).next().await
+        {
             let is_garbled = entry.file.is_none() && entry.data.starts_with(b"tine/1/file");
             require!(
                 actor.world,
@@ -159,43 +159,46 @@ async fn move_bookmark(actor: &Actor, subject: FeedId, text: &str) -> Result<u64
 /// A member goes on writing to the group from another machine, and leaves the old one running.
 pub async fn move_key(actor: &Actor) -> Outcome {
     let (world, group) = (&actor.world, actor.world.group());
-    let has_moved_out = |it: &Actor| world.model.borrow().machines[it.machine].has_moved_out;
-    let is_idle =
-        |it: &Actor| world.machines[it.machine].calls.get() == usize::from(it.machine == actor.machine);
-    let has_no_part = |it: &Actor| members(&it.node, group).iter().all(|member| !member.own);
-    let writers = actor.devices().filter(|it| is_idle(it) && !has_moved_out(it));
-    let old = world.dice.any(writers.filter_map(|it| Some((it.active_feeds(group).pop()?, it))));
-    let Some(((feed, old), new)) = old.zip(world.dice.any(actor.devices().filter(has_no_part))) else {
-        return Ok(String::new());
+    let has_moved_key = |device: &Actor| world.model.borrow().machines[device.machine].has_moved_key;
+    let is_idle = |device: &Actor| {
+        // This action counts as one call on its own machine.
+        let own_calls = if device.machine == actor.machine { 1 } else { 0 };
+        world.machines[device.machine].calls.get() == own_calls
     };
+    let is_outside_group = |device: &Actor| members(&device.node, group).iter().all(|member| !member.own);
+    let writers = actor.devices().filter(|device| is_idle(device) && !has_moved_key(device));
+    let old = world.dice.any(writers.filter_map(|device| Some((device.active_feeds(group).pop()?, device))));
+    let new = world.dice.any(actor.devices().filter(is_outside_group));
+    let (Some((feed, old)), Some(new)) = (old, new) else { return Ok(String::new()) };
     let key = old.node.export_key(group).await?;
     // Until the new machine has caught up, neither writes.
     for machine in [old.machine, new.machine] {
         let history = &mut world.model.borrow_mut().machines[machine];
-        history.has_moved_out = true;
+        history.has_moved_key = true;
         history.keys.insert(feed);
     }
     new.node.import_key(&key, None).await?;
     new.node.follow(world.subjects().group.clone()).await?;
     new.node.connect(Machine::addresses(old.machine)[0].clone()).await?;
     let length = old.node.feed(feed).await?.length;
-    new.node.sync(feed).length(length).timeout(PATIENCE).await?;
-    if !world.model.borrow().machines[old.machine].has_forgotten {
+    new.node.sync(feed).length(length).timeout(PEER_TIMEOUT).await?;
+    if !world.model.borrow().machines[old.machine].has_lost_store {
         check_both_stay_silent([&old, &new], feed, length).await;
     }
     let mut model = world.model.borrow_mut();
-    model.machines[new.machine].has_moved_out = false;
-    model.machines[new.machine].has_forgotten |= model.machines[old.machine].has_forgotten;
+    model.machines[new.machine].has_moved_key = false;
+    model.machines[new.machine].has_lost_store |= model.machines[old.machine].has_lost_store;
     model.members.entry(feed).and_modify(|member| member.machine = new.machine);
     Ok(format!("{feed:.6} from {} to {}", old.machine, new.machine))
 }
 
-/// A newcomer gives both copies of a key a reason to write unasked.
+/// Checks that neither machine with the key writes by itself, even when a newcomer to the group gives both a
+/// reason.
 async fn check_both_stay_silent(copies: [&Actor; 2], feed: FeedId, length: u64) {
     let (world, group) = (&copies[0].world, copies[0].world.group());
     sleep(Duration::from_secs(8)).await;
-    if let Some(newcomer) = world.dice.any(copies[0].devices().filter(|it| it.active_feeds(group).is_empty()))
-    {
+    let outsiders = copies[0].devices().filter(|device| device.active_feeds(group).is_empty());
+    if let Some(newcomer) = world.dice.any(outsiders) {
         _ = super::joining::join(&newcomer).await;
     }
     sleep(Duration::from_secs(3)).await;
@@ -214,7 +217,7 @@ async fn check_both_stay_silent(copies: [&Actor; 2], feed: FeedId, length: u64) 
 pub async fn import_own_key(actor: &Actor) -> Outcome {
     let manager = actor.manager_of(actor.world.group())?;
     let roster = manager.node.identity(actor.world.group())?.roster.ok_or(Error::Stopped)?;
-    manager.or_unchanged(manager.node.import_key(&manager.node.export_key(roster).await?, None)).await?;
+    manager.all_or_nothing(manager.node.import_key(&manager.node.export_key(roster).await?, None)).await?;
     Ok("the roster's".into())
 }
 
@@ -242,6 +245,6 @@ pub async fn force_unlock(actor: &Actor) -> Outcome {
     for feed in actor.active_feeds(subject) {
         world.model.borrow_mut().set_standing(feed, Standing::Unsure);
     }
-    actor.or_unchanged(actor.node.force_unlock(subject)).await?;
+    actor.all_or_nothing(actor.node.force_unlock(subject)).await?;
     Ok(world.name_of(subject).into())
 }

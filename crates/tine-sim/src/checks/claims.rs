@@ -5,41 +5,55 @@ use tine::{Error, FeedId, FeedState, IdentityState, Node};
 use crate::{
     actor::Actor,
     rules::{Rule, require},
-    world::{PATIENCE, holds, members},
+    world::{PEER_TIMEOUT, holds, members},
 };
 
 /// All that a replica must hold.
 #[derive(PartialEq)]
 struct Contents {
-    /// Each feed with its length, and whether it has forked.
-    feeds: Vec<(FeedId, u64, bool)>,
+    feeds: Vec<FeedContents>,
     /// The roster with its length.
     roster: Option<(FeedId, u64)>,
     /// The files that this node has attached.
     files: Vec<(FeedId, u64)>,
 }
 
+#[derive(PartialEq)]
+struct FeedContents {
+    id: FeedId,
+    length: u64,
+    has_forked: bool,
+}
+
 impl Contents {
     async fn of(actor: &Actor, subject: FeedId) -> Result<Self, Error> {
-        let (node, status) = (&actor.node, actor.node.feed(subject).await?);
-        let mut feeds: Vec<_> =
-            members(node, subject).into_iter().map(|it| (it.id, it.length, it.forked)).collect();
+        let node = &actor.node;
+        let status = node.feed(subject).await?;
+        let mut feeds: Vec<_> = members(node, subject)
+            .into_iter()
+            .map(|member| FeedContents { id: member.id, length: member.length, has_forked: member.forked })
+            .collect();
         let mut roster = None;
         if status.identity.is_none() {
-            feeds.push((subject, status.length, status.state == FeedState::Forked));
+            let has_forked = status.state == FeedState::Forked;
+            feeds.push(FeedContents { id: subject, length: status.length, has_forked });
         } else if let Some(feed) = node.identity(subject)?.roster {
             roster = Some((feed, node.feed(feed).await?.length));
         }
         let model = actor.world.model.borrow();
-        let own = model.messages.values().filter(|it| it.writer == actor.machine && !it.may_be_lost);
-        let files = own.filter(|it| it.file.is_some()).filter_map(|it| Some((it.feed?, it.index)));
-        let counts =
-            |&(feed, index): &(FeedId, u64)| feeds.iter().any(|it| it.0 == feed && index < it.1 && !it.2);
+        let own =
+            model.messages.values().filter(|message| message.writer == actor.machine && !message.may_be_lost);
+        let files = own
+            .filter(|message| message.file.is_some())
+            .filter_map(|message| Some((message.feed?, message.index)));
+        let counts = |&(id, index): &(FeedId, u64)| {
+            feeds.iter().any(|feed| feed.id == id && index < feed.length && !feed.has_forked)
+        };
         Ok(Self { files: files.filter(counts).collect(), feeds, roster })
     }
 
     async fn is_held_by(&self, node: &Node, subject: FeedId) -> bool {
-        let has_feed = |&(feed, length, has_forked): &(FeedId, u64, bool)| {
+        let has_feed = |&FeedContents { id: feed, length, has_forked }: &FeedContents| {
             let rows = members(node, subject);
             match rows.iter().find(|member| member.id == feed && has_forked && member.pinned.is_some()) {
                 Some(member) => member.held >= length,
@@ -47,7 +61,7 @@ impl Contents {
             }
         };
         let has_file = |&(feed, index): &(FeedId, u64)| {
-            node.files(feed).is_ok_and(|files| files.iter().any(|it| it.index == index && it.complete))
+            node.files(feed).is_ok_and(|files| files.iter().any(|file| file.index == index && file.complete))
         };
         let has_roster =
             self.roster.is_none_or(|(roster, length)| length > 0 && holds(node, roster, length - 1));
@@ -55,17 +69,19 @@ impl Contents {
     }
 }
 
-/// `sync` reports a replica if there is one, and only then.
+/// Checks that `sync` reports a replica if there is one, and only then.
 pub async fn check_replicas(actor: &Actor, subject: FeedId) -> Result<(), Error> {
     let (world, node, machine) = (&actor.world, &actor.node, actor.machine);
-    let (contents, losses) = (Contents::of(actor, subject).await?, world.model.borrow().losses);
-    let was_in_reach = has_replica(actor, subject, &contents, true).await?;
-    let outcome = node.sync(subject).replicas(1).timeout(PATIENCE).await;
-    let is_steady = losses == world.model.borrow().losses && contents == Contents::of(actor, subject).await?;
+    let contents = Contents::of(actor, subject).await?;
+    let losses = world.model.borrow().losses;
+    let was_in_reach = has_replica(actor, subject, &contents, Among::ConnectedFollowers).await?;
+    let outcome = node.sync(subject).replicas(1).timeout(PEER_TIMEOUT).await;
+    let is_unchanged =
+        losses == world.model.borrow().losses && contents == Contents::of(actor, subject).await?;
     let name = world.name_of(subject);
     match &outcome {
-        Ok(_) if is_steady && world.nodes().len() == world.machines.len() => {
-            let is_real = has_replica(actor, subject, &contents, false).await?;
+        Ok(_) if is_unchanged && world.nodes().len() == world.machines.len() => {
+            let is_real = has_replica(actor, subject, &contents, Among::AllNodes).await?;
             require!(
                 world,
                 Rule::Claims,
@@ -74,9 +90,9 @@ pub async fn check_replicas(actor: &Actor, subject: FeedId) -> Result<(), Error>
             );
         }
         Err(error @ Error::Timeout { .. })
-            if is_steady && was_in_reach && is_plain(actor, subject, &contents).await? =>
+            if is_unchanged && was_in_reach && lacks_only_a_replica(actor, subject, &contents).await? =>
         {
-            let is_in_reach = has_replica(actor, subject, &contents, true).await?;
+            let is_in_reach = has_replica(actor, subject, &contents, Among::ConnectedFollowers).await?;
             require!(
                 world,
                 Rule::Claims,
@@ -90,7 +106,7 @@ pub async fn check_replicas(actor: &Actor, subject: FeedId) -> Result<(), Error>
 }
 
 /// Whether the node has nothing to wait for but a replica.
-async fn is_plain(actor: &Actor, subject: FeedId, contents: &Contents) -> Result<bool, Error> {
+async fn lacks_only_a_replica(actor: &Actor, subject: FeedId, contents: &Contents) -> Result<bool, Error> {
     let status = actor.node.feed(subject).await?;
     let is_sound = status.identity.is_none_or(|identity| identity.state == IdentityState::Ok);
     let has_others_files = actor.node.files(subject)?.len() > contents.files.len();
@@ -102,36 +118,51 @@ async fn is_plain(actor: &Actor, subject: FeedId, contents: &Contents) -> Result
         && status.state == FeedState::Ok)
 }
 
-/// With `in_reach`, only connected peers that follow the subject count.
+/// Where to look for a replica.
+#[derive(PartialEq)]
+enum Among {
+    AllNodes,
+    ConnectedFollowers,
+}
+
 async fn has_replica(
     actor: &Actor,
     subject: FeedId,
     contents: &Contents,
-    in_reach: bool,
+    among: Among,
 ) -> Result<bool, Error> {
     let peers = actor.node.feed(subject).await?.peers;
     for (_, other) in actor.world.nodes().into_iter().filter(|(machine, _)| *machine != actor.machine) {
         let is_connected = peers.iter().any(|peer| peer.peer_id == other.peer_id() && peer.connected);
         let mut follows_all = is_connected;
-        for &(feed, ..) in contents.feeds.iter().filter(|(_, length, _)| *length > 0) {
-            follows_all &= other.feed(feed).await.is_ok_and(|status| status.followed);
+        for feed in contents.feeds.iter().filter(|feed| feed.length > 0) {
+            follows_all &= other.feed(feed.id).await.is_ok_and(|status| status.followed);
         }
-        if (follows_all || !in_reach) && contents.is_held_by(&other, subject).await {
+        if (follows_all || among == Among::AllNodes) && contents.is_held_by(&other, subject).await {
             return Ok(true);
         }
     }
     Ok(false)
 }
 
-/// A tick means that the member has the message, and can open it.
+/// Checks that each delivery tick is true: the member has had the message, and can open it.
 pub async fn check_ticks(actor: &Actor) -> Result<(), Error> {
     let (world, machine) = (&actor.world, actor.machine);
     let delivery = actor.node.delivery(world.group()).await?;
     let model = world.model.borrow();
-    let own = || model.messages.iter().filter(|(_, it)| it.feed == Some(delivery.feed) && !it.may_be_lost);
-    for recipient in delivery.members.iter().filter(|_| !model.may_fork.contains(&world.group())) {
-        let devices: Vec<usize> =
-            (0..model.machines.len()).filter(|&it| model.machines[it].keys.contains(&recipient.id)).collect();
+    if model.may_fork.contains(&world.group()) {
+        return Ok(());
+    }
+    let own = || {
+        model
+            .messages
+            .iter()
+            .filter(|(_, message)| message.feed == Some(delivery.feed) && !message.may_be_lost)
+    };
+    for recipient in &delivery.members {
+        let devices: Vec<usize> = (0..model.machines.len())
+            .filter(|&device| model.machines[device].keys.contains(&recipient.id))
+            .collect();
         for (text, message) in own().filter(|(_, message)| recipient.holds(message.index)) {
             let can_open = world.subjects().has_history || message.known.contains(&recipient.id);
             require!(

@@ -24,7 +24,7 @@ pub async fn play(world: &Rc<World>) {
 
 async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     sleep(SETTLING).await;
-    world.say(format_args!("the network heals"));
+    world.log(format_args!("the network heals"));
     heal(world).await?;
     light::check_radio(world).await?;
     let actors: Vec<Actor> =
@@ -34,17 +34,18 @@ async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     }
     sleep(SETTLING).await;
     for subject in [world.group(), world.identity()] {
-        end_contest(&actors[FOUNDER], subject).await;
+        recover_if_contested(&actors[FOUNDER], subject).await;
     }
 
     forks::check_none_is_unasked(world).await?;
-    // The last round brings new grants, and its reads fetch what is missing, which would hide a lack of keys.
+    // Sometimes read offline before the last round. That round brings new grants, and its reads fetch what is
+    // missing, which would hide a lack of keys.
     if world.dice.one_in(2) {
         check_offline_reads(&actors).await?;
         sleep(SETTLING).await;
     }
     membership::check_last_round(world).await?;
-    membership::check_words_count(world);
+    membership::check_messages_count(world);
     for actor in &actors {
         _ = claims::check_ticks(actor).await;
     }
@@ -82,7 +83,8 @@ async fn heal(world: &Rc<World>) -> Result<(), Error> {
     Ok(())
 }
 
-/// Also follows again what the node has a part in, and has forgotten or given up.
+/// Connects to every machine with a lower number. Also follows the group and the identity again if the node has
+/// a part in them, since it may have lost or unfollowed them.
 async fn meet_everybody(actor: &Actor) -> Result<(), Error> {
     let (world, node) = (&actor.world, &actor.node);
     for other in 0..actor.machine {
@@ -94,7 +96,7 @@ async fn meet_everybody(actor: &Actor) -> Result<(), Error> {
             .borrow()
             .members
             .values()
-            .any(|it| it.machine == actor.machine && it.subject == link.feed());
+            .any(|member| member.machine == actor.machine && member.subject == link.feed());
         if has_part || node.identity(link.feed()).is_ok() || world.manager_of(link.feed()) == actor.machine {
             node.follow(link.clone()).await?;
         }
@@ -102,8 +104,8 @@ async fn meet_everybody(actor: &Actor) -> Result<(), Error> {
     Ok(())
 }
 
-/// A roster that has forked takes a recovery.
-async fn end_contest(actor: &Actor, subject: FeedId) {
+/// Recovers a subject whose roster has forked, since nothing else ends such a fork.
+async fn recover_if_contested(actor: &Actor, subject: FeedId) {
     let world = &actor.world;
     let Ok(manager) = actor.manager_of(subject) else { return };
     if manager.node.identity(subject).is_ok_and(|status| status.state == IdentityState::Contested) {
@@ -112,7 +114,7 @@ async fn end_contest(actor: &Actor, subject: FeedId) {
         } else {
             managing::recover_identity(&manager).await
         };
-        world.say(format_args!("the {} is recovered: {outcome:?}", world.name_of(subject)));
+        world.log(format_args!("the {} is recovered: {outcome:?}", world.name_of(subject)));
         sleep(SETTLING).await;
     }
 }

@@ -1,4 +1,4 @@
-//! No fork without a cause, and a proof for each that is shown.
+//! Checks that no feed forks without a cause, and that followers can prove a fork that they are shown.
 
 use std::{rc::Rc, time::Duration};
 
@@ -8,9 +8,10 @@ use tokio::time::sleep;
 use crate::{
     actor::Actor,
     rules::{Rule, require},
-    world::{PATIENCE, World},
+    world::{PEER_TIMEOUT, World},
 };
 
+/// Checks that each known fork is in a subject in which the story has risked one.
 pub async fn check_none_is_unasked(world: &Rc<World>) -> Result<(), Error> {
     for (machine, node) in world.nodes() {
         for fork in node.forks().await? {
@@ -19,8 +20,8 @@ pub async fn check_none_is_unasked(world: &Rc<World>) -> Result<(), Error> {
             let model = world.model.borrow();
             // The group follows the identity's roster, and a purge leaves no trace of what a feed belonged to.
             let is_foreign = parts.iter().all(|part| part.role != tine::PartRole::Member);
-            let is_excused =
-                subjects.any(|it| model.may_fork.contains(&it)) || is_foreign && !model.may_fork.is_empty();
+            let was_risked = subjects.any(|subject| model.may_fork.contains(&subject));
+            let is_excused = was_risked || (is_foreign && !model.may_fork.is_empty());
             require!(
                 world,
                 Rule::Unasked,
@@ -41,7 +42,8 @@ pub async fn check_split_view(world: &Rc<World>) -> Result<(), Error> {
     for (side, actors) in [(1, [&author, &first]), (2, [&twin, &second])] {
         actors.iter().for_each(|actor| world.internet.set_partition(actor.machine, side));
     }
-    let (shared, own) = (world.dice.below(20), [1 + world.dice.below(4), 1 + world.dice.below(4)]);
+    let shared = world.dice.below(20);
+    let own = [1 + world.dice.below(4), 1 + world.dice.below(4)];
     let mut feeds = Vec::new();
     for mode in [Mode::Witness, Mode::Sparse] {
         let feed = author.node.create(&format!("split-{mode}")).await?;
@@ -54,7 +56,7 @@ pub async fn check_split_view(world: &Rc<World>) -> Result<(), Error> {
             let entries = Batch::from_entries((0..shared).map(|index| index.to_string()).chain(own))?;
             let length = writer.node.append_batch(feed, entries).await?;
             follower.node.follow(Link::new(feed, writer.node.addresses().await?)).mode(mode).await?;
-            follower.node.sync(feed).length(length).timeout(4 * PATIENCE).await?;
+            follower.node.sync(feed).length(length).timeout(4 * PEER_TIMEOUT).await?;
         }
         feeds.push(feed);
     }
@@ -65,7 +67,8 @@ pub async fn check_split_view(world: &Rc<World>) -> Result<(), Error> {
     second.node.connect(first.node.addresses().await?[0].clone()).await?;
     sleep(Duration::from_secs(5)).await;
     let is_proven = |feed| first.node.fork_proof(feed).is_ok() && second.node.fork_proof(feed).is_ok();
-    let is_as_good = is_proven(feeds[1]) || !is_proven(feeds[0]);
+    let (witnessed, sparse) = (feeds[0], feeds[1]);
+    let is_as_good = is_proven(sparse) || !is_proven(witnessed);
     require!(
         world,
         Rule::Forks,

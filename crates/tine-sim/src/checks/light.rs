@@ -21,16 +21,17 @@ fn light_actors(world: &Rc<World>) -> Vec<Actor> {
     light.filter_map(|machine| Actor::on(world, machine.number)).collect()
 }
 
-async fn reaches(node: &Node, feed: FeedId, length: u64, within: Duration) -> Result<bool, Error> {
+async fn reaches_length(node: &Node, feed: FeedId, length: u64, within: Duration) -> Result<bool, Error> {
     let deadline = Instant::now() + within;
-    // Not by `sync`, which would make the node dial.
+    // This polls the status, because `sync` would make the node dial.
     while node.feed(feed).await?.length < length && Instant::now() < deadline {
         sleep(Duration::from_millis(500)).await;
     }
     Ok(node.feed(feed).await?.length >= length)
 }
 
-/// TCP always works here, however slow it is. And a device that has slept through a beat makes up for it on waking.
+/// Checks that a light node dials no QUIC, since TCP always works here, however slow it is. Also checks that a
+/// device that has slept through a beat polls its peers on waking.
 pub async fn check_radio(world: &Rc<World>) -> Result<(), Error> {
     for Actor { machine, node, .. } in light_actors(world) {
         let peers = node.status().await?.peers;
@@ -51,10 +52,13 @@ pub async fn check_radio(world: &Rc<World>) -> Result<(), Error> {
     Ok(())
 }
 
-/// A light node's only peer is away for a while. A write, or a live read, gets through soon after it is back.
+/// A light node's only peer is away for a while. A write, or a live read, must get through soon after the peer
+/// is back.
 pub async fn check_outage(world: &Rc<World>) -> Result<(), Error> {
-    let (dice, Some(light)) = (&world.dice, world.dice.any(light_actors(world))) else { return Ok(()) };
-    let (hub, is_writing) = (light.at(HUB)?.node, dice.one_in(2));
+    let dice = &world.dice;
+    let Some(light) = dice.any(light_actors(world)) else { return Ok(()) };
+    let hub = light.at(HUB)?.node;
+    let is_writing = dice.one_in(2);
     let (author, follower) = if is_writing { (&light.node, &hub) } else { (&hub, &light.node) };
     let feed = author.create("outage").await?;
     follower.follow(feed).await?;
@@ -69,7 +73,7 @@ pub async fn check_outage(world: &Rc<World>) -> Result<(), Error> {
         author.append(feed, "are you there?").await?;
         sleep(Duration::from_secs(dice.pick([0, 40]))).await;
         world.internet.set_partition(HUB, 9);
-        reaches(follower, feed, 1, PROMPTLY).await
+        reaches_length(follower, feed, 1, PROMPTLY).await
     };
     let keep_reading = async {
         while !is_writing && reader.next().await.is_some() {}
@@ -85,7 +89,8 @@ pub async fn check_outage(world: &Rc<World>) -> Result<(), Error> {
 pub async fn check_stale_pair(world: &Rc<World>) -> Result<(), Error> {
     let lights = light_actors(world);
     let [first, second, ..] = &lights[..] else { return Ok(()) };
-    let author = (1..world.machines.len()).find(|&it| it != first.machine && it != second.machine);
+    let author =
+        (1..world.machines.len()).find(|&machine| machine != first.machine && machine != second.machine);
     let author = first.at(author.expect("there are four devices"))?.node;
     if !world.machines[first.machine].bootstraps {
         return Ok(());
@@ -108,7 +113,7 @@ pub async fn check_stale_pair(world: &Rc<World>) -> Result<(), Error> {
     }
     sleep(Duration::from_secs(15)).await;
     author.append(feed, "second").await?;
-    let has_caught_up = reaches(&first, feed, 2, 3 * PROMPTLY).await?;
+    let has_caught_up = reaches_length(&first, feed, 2, 3 * PROMPTLY).await?;
     require!(world, Rule::News, has_caught_up, "two light followers stay behind together");
     Ok(())
 }

@@ -7,46 +7,57 @@ use crate::{
     world::{World, members},
 };
 
+/// Whether some row lists `feed`, with a pin exactly if its `standing` calls for one.
+fn shows_standing(rows: &[tine::Member], feed: FeedId, standing: Standing) -> bool {
+    let is_pinned = standing != Standing::Active;
+    rows.iter().any(|row| row.id == feed && row.pinned.is_some() == is_pinned)
+}
+
 impl World {
-    /// A machine is about to drop some of what it knows of others.
+    /// Call this before a machine drops some of what it knows of others. A member becomes `Unsure` unless
+    /// another running node knows its standing.
     pub fn note_forgetting(&self, machine: usize) {
         let views = self.nodes().into_iter().filter(|(other, _)| *other != machine);
         let known: Vec<tine::Member> = views
-            .flat_map(|(_, node)| [self.group(), self.identity()].map(|it| members(&node, it)))
+            .flat_map(|(_, node)| [self.group(), self.identity()].map(|subject| members(&node, subject)))
             .flatten()
             .collect();
         let mut model = self.model.borrow_mut();
         for (feed, member) in &mut model.members {
-            let is_pinned = member.standing != Standing::Active;
-            if !known.iter().any(|it| it.id == *feed && it.pinned.is_some() == is_pinned) {
+            if !shows_standing(&known, *feed, member.standing) {
                 member.standing = Standing::Unsure;
             }
         }
         model.note_dropped(machine);
         let history = &mut model.machines[machine];
-        (history.has_read, history.bookmarks) = Default::default();
-        history.has_lost_track = true;
+        history.has_read.clear();
+        history.bookmarks.clear();
+        history.has_lost_or_purged = true;
     }
 
     /// A machine has stopped, and goes on with an older store or none.
     pub fn note_lost_store(&self, machine: usize) {
         self.note_forgetting(machine);
         let mut model = self.model.borrow_mut();
-        model.machines[machine].has_forgotten = true;
+        model.machines[machine].has_lost_store = true;
         for message in model.messages.values_mut().filter(|message| message.writer == machine) {
             message.may_be_lost = true;
         }
     }
 
-    /// The founder's device is about to be revoked. A member shuts out those whom it first hears of after that.
+    /// Call this before the founder's device is revoked. A member shuts out any newcomer that it first hears of
+    /// after the revocation, so an active member that some other has not heard of becomes `Unsure`.
     pub fn doubt_unheard_members(&self) {
-        let (group, mut model) = (self.group(), self.model.borrow_mut());
-        let machines = model.members.values().filter(|it| it.subject == group).map(|it| it.machine);
-        let views: Vec<_> =
-            machines.map(|it| self.node(it).map_or(Vec::new(), |node| members(&node, group))).collect();
-        for (feed, member) in model.members.iter_mut().filter(|(_, it)| it.subject == group) {
+        let group = self.group();
+        let mut model = self.model.borrow_mut();
+        let machines =
+            model.members.values().filter(|member| member.subject == group).map(|member| member.machine);
+        let views: Vec<_> = machines
+            .map(|machine| self.node(machine).map_or(Vec::new(), |node| members(&node, group)))
+            .collect();
+        for (feed, member) in model.members.iter_mut().filter(|(_, member)| member.subject == group) {
             if member.standing == Standing::Active
-                && views.iter().any(|view| view.iter().all(|it| it.id != *feed))
+                && views.iter().any(|view| view.iter().all(|row| row.id != *feed))
             {
                 member.standing = Standing::Unsure;
             }
@@ -59,7 +70,7 @@ impl World {
         let rows: Vec<FeedId> = model
             .members
             .iter()
-            .filter(|(_, it)| it.devices.contains(&device))
+            .filter(|(_, member)| member.devices.contains(&device))
             .map(|(&feed, _)| feed)
             .collect();
         for feed in rows {
@@ -79,15 +90,15 @@ impl World {
         }
     }
 
-    /// The manager of the identity is about to stop heeding its old roster. What it has not heard of may be lost.
+    /// Call this before the identity's manager stops heeding its old roster. Any decision that the manager has
+    /// not heard of may be lost, so its member becomes `Unsure`.
     pub fn doubt_unheard_decisions(&self, subject: FeedId) {
         let manager = self.node(self.manager_of(subject));
         let known = manager.map(|node| members(&node, subject)).unwrap_or_default();
         let mut model = self.model.borrow_mut();
         let may_fork = model.may_fork.contains(&subject);
         for (feed, member) in model.members.iter_mut().filter(|(_, member)| member.subject == subject) {
-            let is_pinned = member.standing != Standing::Active;
-            if may_fork || !known.iter().any(|it| it.id == *feed && it.pinned.is_some() == is_pinned) {
+            if may_fork || !shows_standing(&known, *feed, member.standing) {
                 member.standing = Standing::Unsure;
             }
         }

@@ -1,4 +1,4 @@
-//! In a healed network: who is in, who is out, and whose words count.
+//! Checks, in a healed network, who is in the group, who is out, and whose messages count.
 
 use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
@@ -11,20 +11,23 @@ use crate::{
     actor::Actor,
     model::{Message, Standing},
     rules::{Rule, require},
-    world::{PATIENCE, World, members},
+    world::{PEER_TIMEOUT, World, members},
 };
 
-/// Everybody writes once more. All who are in read all who are in, and nobody else is read or reads.
+/// Has everybody write once more. Each member that is in must read the message of every other such member. A
+/// member that is out must read none of these messages, and nobody may read its own.
 pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
     let group = world.group();
+    // Each text, with whether its writer is in the group if that is certain.
     let mut said: BTreeMap<String, Option<bool>> = BTreeMap::new();
     for actor in actors(world) {
-        let (is_in, state) = (is_in(&actor), actor.node.feed(group).await.map(|status| status.state));
+        let is_in = is_in(&actor);
+        let state = actor.node.feed(group).await.map(|status| status.state);
         match writing::say(&actor, group).await {
             Ok(text) => _ = said.insert(text, is_in),
             Err(error) => {
                 let may_write =
-                    is_in == Some(true) && !world.model.borrow().machines[actor.machine].has_moved_out;
+                    is_in == Some(true) && !world.model.borrow().machines[actor.machine].has_moved_key;
                 let is_stuck =
                     !matches!(state, Ok(FeedState::Ok)) || world.model.borrow().may_fork.contains(&group);
                 require!(
@@ -40,28 +43,30 @@ pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
     world.all_have_spoken.set(have_all_spoken(world, said.keys()));
     sleep(Duration::from_secs(3)).await;
     for actor in actors(world) {
-        let read = reads::collect(&actor, group, actor.node.read(group, ..).timeout(PATIENCE)).await;
-        world.say(format_args!("{} reads in the end {read}", actor.machine));
+        let read = reads::collect(&actor, group, actor.node.read(group, ..).timeout(PEER_TIMEOUT)).await;
+        world.log(format_args!("{} reads in the end {read}", actor.machine));
         let status = actor.node.feed(group).await;
-        let fetches = status
-            .is_ok_and(|it| it.mode != Mode::Witness && it.quota.is_none() && it.state == FeedState::Ok);
-        let is_sure = fetches && !world.model.borrow().machines.iter().any(|it| it.has_lost_track);
+        let fetches = status.is_ok_and(|status| {
+            status.mode != Mode::Witness && status.quota.is_none() && status.state == FeedState::Ok
+        });
+        let is_sure = fetches && !world.model.borrow().machines.iter().any(|it| it.has_lost_or_purged);
         for (text, &writer_is_in) in &said {
-            let (has_it, machine) = (read.texts().contains(text), actor.machine);
+            let machine = actor.machine;
+            let has_text = read.texts().contains(text);
             match (writer_is_in, is_in(&actor)) {
                 (Some(false), _) => {
                     require!(
                         world,
                         Rule::ShutOut,
-                        !has_it,
+                        !has_text,
                         "{machine} hears {text} from one who is shut out"
                     );
                 }
                 (_, Some(false)) => {
-                    require!(world, Rule::ShutOut, !has_it, "{machine} is shut out, and reads {text}");
+                    require!(world, Rule::ShutOut, !has_text, "{machine} is shut out, and reads {text}");
                 }
                 (Some(true), Some(true)) if is_sure => {
-                    require!(world, Rule::ShutOut, has_it, "{machine} is in, and misses {text}: {read}");
+                    require!(world, Rule::ShutOut, has_text, "{machine} is in, and misses {text}: {read}");
                 }
                 _ => {}
             }
@@ -70,12 +75,13 @@ pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
     Ok(())
 }
 
-/// A member whose key has been exported grants its past only with its next message.
+/// Whether each member that is in has written one of the texts. That matters because a member whose key has
+/// been exported grants access to its past only with its next message.
 fn have_all_spoken<'a>(world: &World, said: impl Iterator<Item = &'a String>) -> bool {
     let model = world.model.borrow();
     let speakers: Vec<FeedId> = said.filter_map(|text| model.messages.get(text)?.feed).collect();
     let mut members =
-        model.members.iter().filter(|&(&feed, it)| it.subject == world.group() && model.is_in(feed));
+        model.members.iter().filter(|&(&feed, member)| member.subject == world.group() && model.is_in(feed));
     members.all(|(feed, _)| speakers.contains(feed))
 }
 
@@ -96,11 +102,12 @@ fn is_in(actor: &Actor) -> Option<bool> {
     }
 }
 
-/// What was acknowledged counts, unless its feed was revoked. Then it counts if a member had answered it.
-pub fn check_words_count(world: &Rc<World>) {
+/// Checks that each acknowledged message counts at the manager, which means that no pin has disowned it. A
+/// message of a revoked feed must count only if a member had answered it.
+pub fn check_messages_count(world: &Rc<World>) {
     let model = world.model.borrow();
     for (text, message) in
-        model.messages.iter().filter(|(_, it)| it.subject != world.feed() && !it.may_be_lost)
+        model.messages.iter().filter(|(_, message)| message.subject != world.feed() && !message.may_be_lost)
     {
         let Some(manager) = world.node(world.manager_of(message.subject)) else { continue };
         let Ok(status) = manager.identity(message.subject) else { continue };
@@ -111,31 +118,25 @@ pub fn check_words_count(world: &Rc<World>) {
             model
                 .members
                 .get(feed)
-                .is_some_and(|it| it.subject == message.subject && it.machine == message.writer)
+                .is_some_and(|member| member.subject == message.subject && member.machine == message.writer)
         };
         let candidates: Vec<FeedId> = match message.feed {
             Some(feed) => vec![feed],
             None => model.members.keys().copied().filter(is_of_writer).collect(),
         };
         let rows = || status.feeds.iter().filter(|member| candidates.contains(&member.id));
-        if candidates.is_empty() || rows().any(|member| member.forked) || !is_kept_whole(world, message) {
+        if candidates.is_empty() || rows().any(|member| member.forked) || !must_reach_manager(world, message)
+        {
             continue;
         }
         let counts = rows().any(|member| message.index < member.length);
-        let is_answer = |it: &Message| {
-            it.answers.contains(text)
-                && !it.may_be_lost
-                && it.feed.is_some_and(|it| model.is_in(it))
-                && it.readers.contains(&candidates[0])
+        let is_answer = |reply: &Message| {
+            reply.answers.contains(text)
+                && !reply.may_be_lost
+                && reply.feed.is_some_and(|feed| model.is_in(feed))
+                && reply.readers.contains(&candidates[0])
         };
-        let stays = |&feed: &FeedId| {
-            let keeps_devices = model.members.get(&feed).is_some_and(|it| {
-                it.devices
-                    .iter()
-                    .all(|&it| matches!(model.standing(it), Standing::Active | Standing::Continued))
-            });
-            keeps_devices && matches!(model.standing(feed), Standing::Active | Standing::Continued)
-        };
+        let stays = |&feed: &FeedId| model.is_unrevoked(feed) && model.has_unrevoked_devices(feed);
         if candidates.iter().all(stays) {
             let is_continued = candidates.iter().any(|&feed| model.standing(feed) == Standing::Continued);
             let rule = if is_continued { Rule::Acknowledged } else { Rule::Managing };
@@ -154,9 +155,10 @@ pub fn check_words_count(world: &Rc<World>) {
     }
 }
 
-/// A node takes a longer head only with some of its entries, and under a quorum only with cosignatures.
-fn is_kept_whole(world: &World, message: &Message) -> bool {
+/// Whether the manager can be expected to have the head with this message. A node takes a longer head only with
+/// some of its entries, and under a quorum only with cosignatures.
+fn must_reach_manager(world: &World, message: &Message) -> bool {
     let model = world.model.borrow();
     let manager = &model.machines[world.manager_of(message.subject)];
-    !model.machines[message.writer].has_dropped && !manager.keeps_less
+    !model.machines[message.writer].has_dropped && !manager.follows_partly
 }

@@ -9,11 +9,11 @@ use crate::{
     actor::Actor,
     model::Message,
     rules::{Rule, require},
-    world::{PATIENCE, holds, members},
+    world::{PEER_TIMEOUT, holds, members},
 };
 
 /// Longer than a live read waits for any missing entry.
-const LULL: Duration = Duration::from_secs(15);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 /// About the most that one message takes together with its grant, in a story.
 const GRANT_AND_MESSAGE_SIZE: u64 = 900;
 
@@ -47,7 +47,7 @@ pub fn text_of(entry: &Entry) -> String {
 /// Reads to the end, or a live read until nothing more comes, and checks what any read must keep to.
 pub async fn collect(actor: &Actor, subject: FeedId, mut entries: Entries) -> Read {
     let mut read = Read::default();
-    while let Ok(Some(next)) = timeout(LULL, entries.next()).await {
+    while let Ok(Some(next)) = timeout(IDLE_TIMEOUT, entries.next()).await {
         match next {
             Ok(entry) => {
                 check_entry(actor, &entry);
@@ -62,9 +62,11 @@ pub async fn collect(actor: &Actor, subject: FeedId, mut entries: Entries) -> Re
     read
 }
 
-/// Nobody gets a message whose writer knew that all of its keys are shut out, or without history knew none of them.
+/// Checks that this machine may read a message. The writer must not have known that all keys of the machine are
+/// shut out. In a group without history, the writer must also have known one of those keys.
 pub fn check_entry(actor: &Actor, entry: &Entry) {
-    let (world, machine, text) = (&actor.world, actor.machine, text_of(entry));
+    let (world, machine) = (&actor.world, actor.machine);
+    let text = text_of(entry);
     let message = world.model.borrow().messages.get(&text).cloned();
     let Some(message) = message.filter(|message| message.subject == world.group()) else { return };
     let own = members(&actor.node, world.group()).into_iter().filter(|member| member.own);
@@ -73,7 +75,8 @@ pub fn check_entry(actor: &Actor, entry: &Entry) {
     history.keys.extend(own.map(|member| member.id));
     history.has_read.insert(text.clone());
     let keys: Vec<FeedId> = history.keys.iter().copied().collect();
-    let is_in_group = |feed: &&FeedId| model.members.get(feed).is_none_or(|it| it.subject == world.group());
+    let is_in_group =
+        |feed: &&FeedId| model.members.get(feed).is_none_or(|member| member.subject == world.group());
     let may_read = keys.iter().filter(is_in_group).any(|feed| !message.shut_out.contains(feed));
     drop(model);
     require!(world, Rule::ShutOut, may_read, "{machine} reads {text}, whose writer had shut it out");
@@ -92,8 +95,9 @@ fn check_order(actor: &Actor, read: &Read) {
     require!(world, Rule::Order, is_sorted, "{machine} reads out of the order of positions: {read}");
     for (place, text) in texts.iter().enumerate() {
         let answers = world.model.borrow().messages.get(text).map(|message| message.answers.clone());
-        let later =
-            texts[place..].iter().find(|later| answers.as_ref().is_some_and(|it| it.contains(*later)));
+        let later = texts[place..]
+            .iter()
+            .find(|later| answers.as_ref().is_some_and(|answered| answered.contains(*later)));
         require!(
             world,
             Rule::Order,
@@ -103,14 +107,17 @@ fn check_order(actor: &Actor, read: &Read) {
     }
 }
 
-/// With no peer to ask, a member reads all that it holds and that is meant for it, in the same order in every way.
+/// Checks that a member that is offline reads all that it holds and that is meant for it. A whole read, a tail
+/// and a live read must give the same order.
 pub async fn check_offline(actor: &Actor) -> Result<(), Error> {
     let (world, node, machine, group) = (&actor.world, &actor.node, actor.machine, actor.world.group());
     node.go_offline().await?;
-    let whole = collect(actor, group, node.read(group, ..).timeout(PATIENCE)).await;
-    let (texts, messages) = (whole.texts(), world.model.borrow().messages.clone());
+    let whole = collect(actor, group, node.read(group, ..).timeout(PEER_TIMEOUT)).await;
+    let texts = whole.texts();
+    let messages = world.model.borrow().messages.clone();
     // A message waits for what it answers, which may be gone for good if somebody has lost a store.
-    let may_wait = whole.is_held_back() && world.model.borrow().machines.iter().any(|it| it.has_lost_track);
+    let may_wait =
+        whole.is_held_back() && world.model.borrow().machines.iter().any(|it| it.has_lost_or_purged);
     if may_wait || world.model.borrow().may_fork.contains(&group) {
         return node.go_online().await;
     }
@@ -124,7 +131,7 @@ pub async fn check_offline(actor: &Actor) -> Result<(), Error> {
         );
     }
     for count in [1, 2 + world.dice.below(5)] {
-        let tail = collect(actor, group, node.read(group, ..).tail(count).timeout(PATIENCE)).await;
+        let tail = collect(actor, group, node.read(group, ..).tail(count).timeout(PEER_TIMEOUT)).await;
         let is_suffix = tail.texts() == texts[texts.len().saturating_sub(count as usize)..];
         require!(
             world,
@@ -146,46 +153,52 @@ pub async fn check_offline(actor: &Actor) -> Result<(), Error> {
     node.go_online().await
 }
 
-/// A message may fit in a quota that its grant does not. It is then among the oldest that are held of a feed whose
-/// start is not. The newest message of each feed gets its grant, if the quota has room for all of those.
+/// Whether a message may be unreadable because it fits in the quota and its grant does not. That excuses only
+/// the oldest held messages of a feed whose start is missing. The newest message of each feed must have its
+/// grant, if the quota has room for all the newest messages.
 async fn lacks_room_for_grant(actor: &Actor, read: &Read, feed: FeedId, index: u64) -> Result<bool, Error> {
     let (node, group) = (&actor.node, actor.world.group());
     let Some(quota) = node.feed(group).await?.quota else { return Ok(false) };
     let writers = members(node, group).iter().filter(|member| member.length > 0).count() as u64;
     let has_room_for_newest = quota >= writers * GRANT_AND_MESSAGE_SIZE;
-    Ok((0..index).any(|earlier| !holds(node, feed, earlier))
-        && read.entries.iter().all(|entry| entry.feed != feed || entry.index > index)
-        && (!has_room_for_newest || read.entries.iter().any(|entry| entry.feed == feed)))
+    let lacks_earlier_entry = (0..index).any(|earlier| !holds(node, feed, earlier));
+    let has_read_only_later = read.entries.iter().all(|entry| entry.feed != feed || entry.index > index);
+    let has_read_from_feed = read.entries.iter().any(|entry| entry.feed == feed);
+    Ok(lacks_earlier_entry && has_read_only_later && (has_read_from_feed || !has_room_for_newest))
 }
 
+/// Whether this node holds a message of the group, and is certain to have been given its key.
 fn is_readable(actor: &Actor, message: &Message) -> bool {
     let (world, model) = (&actor.world, actor.world.model.borrow());
-    let Some(feed) = message.feed.filter(|_| message.subject == world.group() && !message.may_be_lost) else {
+    if message.subject != world.group() || message.may_be_lost {
         return false;
-    };
+    }
+    let Some(feed) = message.feed else { return false };
     let rows = members(&actor.node, world.group());
-    let is_owned = rows.iter().any(|member| member.id == feed && message.index < member.length);
+    let is_within_pin = rows.iter().any(|member| member.id == feed && message.index < member.length);
     let mut own = rows.iter().filter(|member| member.own);
-    // The past is handed on by its writer, and else by the manager.
-    let writes_for_manager =
-        model.founders_feed.and_then(|feed| model.members.get(&feed)).map(|it| it.machine);
-    let has_all =
-        |machine: usize| !model.machines[machine].has_lost_track && !model.machines[machine].keeps_less;
-    let is_handed_on = model.is_in(feed)
-        || model.is_founder_in() && writes_for_manager.is_some_and(has_all) && model.recovered.is_empty();
-    let has_history = world.subjects().has_history && is_handed_on && world.all_have_spoken.get();
-    let is_for_us = own.any(|it| message.readers.contains(&it.id) || has_history && model.is_in(it.id));
-    is_owned && is_for_us && holds(&actor.node, feed, message.index)
+    // A newcomer is granted past messages by their writer, or else by the manager.
+    let managers_machine = model.founders_feed.and_then(|feed| model.members.get(&feed)).map(|it| it.machine);
+    let has_all = |machine: usize| {
+        !model.machines[machine].has_lost_or_purged && !model.machines[machine].follows_partly
+    };
+    let can_manager_grant =
+        model.is_founder_in() && managers_machine.is_some_and(has_all) && model.recovered.is_empty();
+    let is_past_granted = model.is_in(feed) || can_manager_grant;
+    let has_history = world.subjects().has_history && is_past_granted && world.all_have_spoken.get();
+    let is_for_us =
+        own.any(|member| message.readers.contains(&member.id) || (has_history && model.is_in(member.id)));
+    is_within_pin && is_for_us && holds(&actor.node, feed, message.index)
 }
 
 fn check_subscriber(actor: &Actor, texts: &[String]) {
     let (world, machine) = (&actor.world, actor.machine);
     let model = world.model.borrow();
     let history = &model.machines[machine];
-    let Some(subscriber) = history.subscriber.as_ref().filter(|it| it.is_running && !history.has_lost_track)
-    else {
+    let Some(subscriber) = &history.subscriber else { return };
+    if !subscriber.is_running || history.has_lost_or_purged {
         return;
-    };
+    }
     let shown: Vec<&String> = subscriber.shown.values().collect();
     let missed = texts.iter().find(|text| !shown.contains(text));
     require!(world, Rule::Order, missed.is_none(), "the subscriber on {machine} has missed {missed:?}");

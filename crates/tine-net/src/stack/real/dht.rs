@@ -15,7 +15,7 @@ use crate::{
     stack::{Dht, DhtEvent, Event},
 };
 
-/// A hash, so that the DHT does not learn the id that it takes to follow the feed.
+/// A feed's key in the DHT. It is a hash, because the feed's id would let any DHT server follow the feed.
 fn key(feed: FeedId) -> RecordKey {
     RecordKey::new(&blake3::derive_key("tine/1/provider", &feed.0))
 }
@@ -25,7 +25,7 @@ impl Libp2p {
         self.swarm.behaviour_mut().kad.as_mut()
     }
 
-    pub(super) fn take_in_dht_event(&mut self, event: kad::Event) {
+    pub(super) fn handle_dht_event(&mut self, event: kad::Event) {
         match event {
             kad::Event::InboundRequest { .. } => self.events.push_back(Event::Dht(DhtEvent::Queried)),
             kad::Event::OutboundQueryProgressed { id, result, step, .. } => {
@@ -43,7 +43,8 @@ impl Libp2p {
         match result {
             QueryResult::StartProviding(_) => Some(DhtEvent::Published),
             QueryResult::GetProviders(Ok(GetProvidersOk::FoundProviders { key, providers })) => {
-                let (feed, me) = (*self.lookups.get(&query)?, *self.swarm.local_peer_id());
+                let feed = *self.lookups.get(&query)?;
+                let me = *self.swarm.local_peer_id();
                 let kad = self.kad()?;
                 // The set's order is random, so each lookup tries others.
                 let others = providers.into_iter().filter(|&provider| provider != me);
@@ -104,7 +105,8 @@ impl Dht for Libp2p {
     }
 }
 
-/// A lookup reports only ids. Kademlia knows their addresses while it runs, and tells whoever dials.
+/// A provider's addresses. A lookup reports only ids, but Kademlia knows the addresses while the lookup runs
+/// and offers them for a dial. So this pretends to dial.
 fn addresses_of(kad: &mut Kademlia, key: &RecordKey, provider: libp2p::PeerId) -> Vec<Address> {
     let heard = kad.handle_pending_outbound_connection(
         ConnectionId::new_unchecked(0),

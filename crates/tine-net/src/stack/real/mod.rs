@@ -21,8 +21,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::{Dht, Duplex, Event, Gossiping, Identification, Presence, Stack};
 use crate::{
     Address, GossipId, IsFollowed, ListenError, Note, Notes, Reachability, Settings, Transport,
-    clones::Instance,
     connections::Connection,
+    duplicate_keys::Instance,
     explain,
     ids::{from_libp2p, to_libp2p},
     interfaces::Interfaces,
@@ -45,7 +45,7 @@ pub(crate) struct Libp2p {
     reach: Reach,
     interfaces: Interfaces,
     panics: Panics,
-    /// Gossip goes straight there.
+    /// Announcements go straight to the engine, without becoming an `Event`.
     engine: ToEngine,
     blocked: BTreeSet<PeerId>,
     lookups: HashMap<kad::QueryId, FeedId>,
@@ -75,7 +75,7 @@ impl Libp2p {
         })
     }
 
-    /// Returns once the addresses are known.
+    /// Opens the listeners, and returns once their addresses are known.
     pub(crate) async fn listen(&mut self) -> Result<(), ListenError> {
         let mut unreported = self.listeners.open_all(&mut self.swarm)?;
         let deadline = Instant::now() + REPORT_TIMEOUT;
@@ -85,11 +85,11 @@ impl Libp2p {
             if let SwarmEvent::NewListenAddr { listener_id, .. } = &event {
                 unreported.retain(|listener| listener != listener_id);
             }
-            self.take_in(event);
+            self.handle_event(event);
         }
         // A listener on all interfaces reports the others right behind the first.
         while let Ok(event) = timeout(Duration::from_millis(1), self.swarm.select_next_some()).await {
-            self.take_in(event);
+            self.handle_event(event);
             if Instant::now() > deadline {
                 break;
             }
@@ -97,7 +97,7 @@ impl Libp2p {
         Ok(())
     }
 
-    fn take_in(&mut self, event: SwarmEvent<BehaviourEvent>) {
+    fn handle_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
             SwarmEvent::ConnectionEstablished { peer_id, connection_id: id, endpoint, .. } => {
                 match from_libp2p(peer_id) {
@@ -152,7 +152,7 @@ impl Libp2p {
                 return Some(Event::LanPeers(by_peer(found)));
             }
             BehaviourEvent::Gossip(event) => self.swarm.behaviour_mut().gossip.receive(&self.engine, event),
-            BehaviourEvent::Kad(event) => self.take_in_dht_event(event),
+            BehaviourEvent::Kad(event) => self.handle_dht_event(event),
             BehaviourEvent::Autonat(autonat::Event::StatusChanged { new, .. }) => {
                 self.reach.note_probe(new);
                 tracing::debug!(reachability = %self.reach.reachability(), "a peer has tried to dial us back");
@@ -180,7 +180,7 @@ fn identification(peer: PeerId, info: identify::Info) -> Identification {
         takes_pings: info.protocols.contains(&ping::PROTOCOL_NAME),
         serves_dht: info.protocols.contains(&KAD_PROTOCOL),
         offers_relay: info.protocols.contains(&relay::HOP_PROTOCOL_NAME),
-        is_first_release: !tuning::names_its_run(&info.agent_version),
+        is_first_release: !tuning::has_run_number(&info.agent_version),
         addresses: Address::usable(peer, info.listen_addrs),
     }
 }
@@ -204,7 +204,7 @@ impl Stack for Libp2p {
         if self.events.is_empty()
             && let Some(event) = ready!(self.swarm.poll_next_unpin(cx))
         {
-            self.take_in(event);
+            self.handle_event(event);
         }
         match self.events.pop_front() {
             Some(event) => Poll::Ready(event),
@@ -280,8 +280,8 @@ impl Gossiping for Libp2p {
         }
     }
 
-    fn welcome(&mut self, connection: &Connection) {
-        self.swarm.behaviour_mut().gossip.welcome(connection);
+    fn send_subscriptions(&mut self, connection: &Connection) {
+        self.swarm.behaviour_mut().gossip.send_subscriptions(connection);
     }
 
     fn note_light(&mut self, peer: PeerId) {
@@ -336,7 +336,8 @@ impl Presence for Libp2p {
         self.reach.note_probe(self.swarm.behaviour().autonat.inner.nat_status());
         self.reach.use_relays(&mut self.swarm);
         let has_new_addresses = self.reach.publish(&mut self.swarm);
-        let serves = is_willing_to_serve_dht && self.listeners.has_wishes() && !self.reach.is_behind_nat();
+        let serves =
+            is_willing_to_serve_dht && self.listeners.any_configured() && !self.reach.is_behind_nat();
         let mode = if serves { kad::Mode::Server } else { kad::Mode::Client };
         if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
             kad.store_mut().remove_expired(std::time::Instant::now());

@@ -6,25 +6,25 @@ use tokio::time::Instant;
 
 use crate::WallClock;
 
-/// Within the five minutes for which the strictest mobile networks keep an idle TCP connection.
+/// The time between beats. The strictest mobile networks drop an idle TCP connection after five minutes.
 pub(crate) const BEAT: Duration = Duration::from_secs(4 * 60);
 /// How long a beat lasts. A radio stays up for about this long anyway.
-const AWAKE: Duration = Duration::from_secs(10);
-/// How long the peers of before get to answer again, before others are looked for.
-const SETTLING: Duration = Duration::from_secs(5);
+const AWAKE_TIME: Duration = Duration::from_secs(10);
+/// After the node comes back online, how long its earlier peers get to answer before it looks for others.
+const RECONNECT_TIME: Duration = Duration::from_secs(5);
 /// How many strangers one search for watchers dials, at one a second.
-const TRIES: u32 = 16;
+const DIALS_PER_SEARCH: u32 = 16;
 const LONGEST_SEARCH_PAUSE: Duration = Duration::from_secs(6 * 3600);
 /// This many retries of a dial take a few seconds, and are made even while the radio sleeps.
 const PROMPT_RETRIES: u32 = 5;
-/// This many last until about the next beat, and are made while a write has reached no peer.
+/// While a write has reached no peer, a dial is retried this often, which lasts until about the next beat.
 const RETRIES_FOR_A_WRITE: u32 = 30;
 /// For how many seconds a write may go untaken before the sessions are suspected of being dead.
-const UNSENT_PATIENCE: u32 = 3;
+const MAX_UNSENT_SECONDS: u32 = 3;
 
-pub(crate) struct Rhythm {
+pub(crate) struct RadioSchedule {
     beat_at: Instant,
-    /// Timers stop while the device sleeps, and sessions age all the same. So the time of day counts too.
+    /// Timers stop while the device sleeps, but its connections still age. So beats also go by the time of day.
     clock: WallClock,
     last_beat: Duration,
     /// Has more than one strong reference while a live reader or a wait is open.
@@ -36,9 +36,9 @@ pub(crate) struct Rhythm {
     search: Search,
 }
 
-/// Looking for watchers, ever more rarely while that is in vain.
+/// The search for watchers. The pause before the next search doubles for as long as watchers are still wanted.
 struct Search {
-    /// How many are wanted.
+    /// How many more watchers are wanted.
     wanted: usize,
     tries_left: u32,
     again_at: Instant,
@@ -47,19 +47,20 @@ struct Search {
 
 impl Search {
     fn begin(wanted: usize, pause: Duration) -> Self {
-        Self { wanted, tries_left: TRIES, again_at: Instant::now() + pause, pause }
+        Self { wanted, tries_left: DIALS_PER_SEARCH, again_at: Instant::now() + pause, pause }
     }
 }
 
-/// What to do for a watcher.
+/// What to do next in order to find a watcher.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Step {
+pub(crate) enum SearchStep {
     /// Ask the DHT for some peers, and dial one.
     Explore,
+    /// Dial a peer that is already known.
     Dial,
 }
 
-impl Rhythm {
+impl RadioSchedule {
     pub(crate) fn new(clock: WallClock) -> Self {
         let now = Instant::now();
         Self {
@@ -68,7 +69,7 @@ impl Rhythm {
             clock,
             waiting: Weak::new(),
             unsent_for: 0,
-            awake_until: now + AWAKE,
+            awake_until: now + AWAKE_TIME,
             settled_at: now,
             search: Search::begin(0, BEAT),
         }
@@ -78,34 +79,39 @@ impl Rhythm {
         Instant::now() < self.awake_until
     }
 
-    /// Something else is using the radio, or cannot wait.
+    /// Counts the radio as awake for a while, because something is using it anyway or cannot wait.
     pub(crate) fn wake(&mut self) {
-        self.awake_until = Instant::now() + AWAKE;
+        self.awake_until = Instant::now() + AWAKE_TIME;
     }
 
-    pub(crate) fn expect(&mut self, waiting: Weak<()>) {
+    pub(crate) fn set_waiting(&mut self, waiting: Weak<()>) {
         self.waiting = waiting;
     }
 
-    /// Call it every second. Says whether a write has just run out of patience.
+    /// Must be called every second. Returns true once, when a write has been unsent for `MAX_UNSENT_SECONDS`
+    /// seconds.
     pub(crate) fn note_unsent(&mut self, has_unsent: bool) -> bool {
         self.unsent_for = if has_unsent { self.unsent_for.saturating_add(1) } else { 0 };
-        self.unsent_for == UNSENT_PATIENCE
+        self.unsent_for == MAX_UNSENT_SECONDS
     }
 
-    /// How often a peer that is away is retried now.
+    /// The most retries that an absent peer gets at the moment.
     pub(crate) fn retries(&self) -> u32 {
-        match () {
-            () if self.is_awake() || self.waiting.strong_count() > 1 => u32::MAX,
-            () if self.unsent_for > 0 => RETRIES_FOR_A_WRITE,
-            () => PROMPT_RETRIES,
+        if self.is_awake() || self.waiting.strong_count() > 1 {
+            u32::MAX
+        } else if self.unsent_for > 0 {
+            RETRIES_FOR_A_WRITE
+        } else {
+            PROMPT_RETRIES
         }
     }
 
-    /// The node is online again, and is redialling its peers.
+    /// Restarts the schedule when the node is online again, and is redialling its peers.
     pub(crate) fn resume(&mut self) {
         let now = Instant::now();
-        (self.beat_at, self.settled_at, self.awake_until) = (now + BEAT, now + SETTLING, now + AWAKE);
+        self.beat_at = now + BEAT;
+        self.settled_at = now + RECONNECT_TIME;
+        self.awake_until = now + AWAKE_TIME;
         self.last_beat = self.clock.now();
     }
 
@@ -113,20 +119,22 @@ impl Rhythm {
         self.settled_at <= Instant::now()
     }
 
-    /// Says whether a beat begins now.
+    /// Begins a beat if one is due, and returns whether it did.
     pub(crate) fn take_beat(&mut self) -> bool {
         let is_due = self.beat_at <= Instant::now() || self.clock.now().saturating_sub(self.last_beat) > BEAT;
         if is_due {
-            (self.beat_at, self.last_beat) = (Instant::now() + BEAT, self.clock.now());
+            self.beat_at = Instant::now() + BEAT;
+            self.last_beat = self.clock.now();
             self.wake();
         }
         is_due
     }
 
-    /// The step for this second, when `wanted` more watchers would be asked.
-    pub(crate) fn search(&mut self, wanted: usize) -> Option<Step> {
+    /// Advances the search for `wanted` more watchers, and returns what to do in this second.
+    pub(crate) fn search(&mut self, wanted: usize) -> Option<SearchStep> {
         let is_due = self.is_awake() && self.search.again_at <= Instant::now();
-        if wanted > self.search.wanted && self.search.tries_left == 0 || self.search.wanted == 0 {
+        let wants_more_after_last_try = wanted > self.search.wanted && self.search.tries_left == 0;
+        if wants_more_after_last_try || self.search.wanted == 0 {
             self.search = Search::begin(wanted, BEAT);
         } else if is_due {
             self.search = Search::begin(wanted, (2 * self.search.pause).min(LONGEST_SEARCH_PAUSE));
@@ -137,7 +145,11 @@ impl Rhythm {
         }
         self.search.tries_left = self.search.tries_left.checked_sub(1)?;
         // The peers that are known already get the first tries.
-        Some(if self.search.tries_left == TRIES / 2 { Step::Explore } else { Step::Dial })
+        Some(if self.search.tries_left == DIALS_PER_SEARCH / 2 {
+            SearchStep::Explore
+        } else {
+            SearchStep::Dial
+        })
     }
 }
 
@@ -154,43 +166,44 @@ mod tests {
     async fn the_time_that_the_device_slept_counts_toward_the_next_beat() {
         let seconds = Arc::new(AtomicU64::new(1000));
         let read = seconds.clone();
-        let mut rhythm =
-            Rhythm::new(WallClock::simulated(move || Duration::from_secs(read.load(Ordering::Relaxed))));
+        let mut radio = RadioSchedule::new(WallClock::simulated(move || {
+            Duration::from_secs(read.load(Ordering::Relaxed))
+        }));
         seconds.fetch_add(200, Ordering::Relaxed);
-        assert!(!rhythm.take_beat());
+        assert!(!radio.take_beat());
         seconds.fetch_add(41, Ordering::Relaxed);
-        assert!(rhythm.take_beat() && !rhythm.take_beat());
+        assert!(radio.take_beat() && !radio.take_beat());
 
         seconds.store(0, Ordering::Relaxed);
         tokio::time::advance(BEAT).await;
-        assert!(rhythm.take_beat(), "a clock that is set back delays no beat");
+        assert!(radio.take_beat(), "a clock that is set back delays no beat");
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_write_or_an_open_read_keeps_a_sleeping_radio_dialling() {
-        let (mut rhythm, waiting) = (Rhythm::new(WallClock::default()), Arc::new(()));
-        tokio::time::advance(AWAKE).await;
-        rhythm.expect(Arc::downgrade(&waiting));
+        let (mut radio, waiting) = (RadioSchedule::new(WallClock::default()), Arc::new(()));
+        tokio::time::advance(AWAKE_TIME).await;
+        radio.set_waiting(Arc::downgrade(&waiting));
         let reader = waiting.clone();
-        assert_eq!(rhythm.retries(), u32::MAX);
+        assert_eq!(radio.retries(), u32::MAX);
         drop(reader);
-        assert_eq!(rhythm.retries(), PROMPT_RETRIES);
-        assert_eq!([(); 4].map(|()| rhythm.note_unsent(true)), [false, false, true, false]);
-        assert_eq!(rhythm.retries(), RETRIES_FOR_A_WRITE);
+        assert_eq!(radio.retries(), PROMPT_RETRIES);
+        assert_eq!([(); 4].map(|()| radio.note_unsent(true)), [false, false, true, false]);
+        assert_eq!(radio.retries(), RETRIES_FOR_A_WRITE);
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_search_that_finds_nobody_begins_only_with_a_beat_and_ever_more_rarely() {
-        let (mut rhythm, mut beats, mut searches) = (Rhythm::new(WallClock::default()), 0, 0);
+        let (mut radio, mut beats, mut searches) = (RadioSchedule::new(WallClock::default()), 0, 0);
         for _ in 0..24 * 3600 {
             tokio::time::advance(Duration::from_secs(1)).await;
-            beats += u32::from(rhythm.take_beat());
-            if rhythm.search(1) == Some(Step::Explore) {
-                assert!(rhythm.is_awake());
+            beats += u32::from(radio.take_beat());
+            if radio.search(1) == Some(SearchStep::Explore) {
+                assert!(radio.is_awake());
                 searches += 1;
             }
         }
         assert_eq!((beats, searches), (360, 10));
-        assert_eq!(rhythm.search(2), Some(Step::Dial), "a watcher has failed");
+        assert_eq!(radio.search(2), Some(SearchStep::Dial), "a watcher has failed");
     }
 }

@@ -1,4 +1,4 @@
-//! What befalls connections and machines.
+//! Changes and faults of connections and machines.
 
 use std::{fs, time::Duration};
 
@@ -13,7 +13,8 @@ use crate::{
 };
 
 fn any_other(actor: &Actor) -> Result<Actor, Error> {
-    actor.at((actor.machine + 1 + actor.world.dice.below(MACHINES as u64 - 1) as usize) % MACHINES)
+    let offset = 1 + actor.world.dice.below(MACHINES as u64 - 1) as usize;
+    actor.at((actor.machine + offset) % MACHINES)
 }
 
 pub async fn connect(actor: &Actor) -> Outcome {
@@ -70,11 +71,13 @@ pub async fn kill(actor: &Actor) -> Outcome {
     Ok(format!("after {writes} writes"))
 }
 
-/// Mostly on the group's manager. The restored node often recovers the group, from whichever peers it reaches.
+/// Backs a machine up, or restores it if it has a backup. This mostly hits the group's manager, which then
+/// often recovers the group from whichever peers it reaches.
 pub async fn back_up_or_restore(actor: &Actor) -> Outcome {
     let world = &actor.world;
     let actor = if world.dice.one_in(2) { actor.clone() } else { actor.at(FOUNDER)? };
-    let (machine, number) = (&world.machines[actor.machine], actor.machine);
+    let number = actor.machine;
+    let machine = &world.machines[number];
     let Some(backup) = world.model.borrow_mut().machines[number].backup.take() else {
         // The backup is written by a thread of its own, which must not run beside the simulation.
         let parts: Vec<_> = futures::executor::block_on(actor.node.backup().await?.try_collect())?;
@@ -88,7 +91,7 @@ pub async fn back_up_or_restore(actor: &Actor) -> Outcome {
     let restore = move || {
         tokio::runtime::Builder::new_current_thread()
             .build()
-            .map(|it| it.block_on(Node::restore(home, &backup[..])))
+            .map(|runtime| runtime.block_on(Node::restore(home, &backup[..])))
     };
     std::thread::spawn(restore).join().expect("no panic").expect("a runtime").expect("a backup restores");
     machine.start().await?;
