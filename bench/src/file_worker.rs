@@ -14,11 +14,11 @@ use crate::data;
 const BLOCK: u64 = 1 << 20;
 
 #[derive(Serialize, Deserialize)]
-pub enum FileOrder {
-    /// A file of this size.
+pub enum FileRequest {
+    /// Attaches a file of this size.
     Attach(u64),
     WantAll,
-    /// Wants it, and waits until all of it is on disk.
+    /// As `WantAll`, and waits until the whole file is on disk.
     FetchAll,
     IsComplete,
     /// Reads these bytes, fetching them if need be, and checks each.
@@ -28,27 +28,29 @@ pub enum FileOrder {
 
 /// The part of `bytes` that lies in the file's block with this number.
 fn block(number: u64, bytes: &Range<u64>) -> Bytes {
-    let (mut block, start) = (vec![0; BLOCK as usize], number * BLOCK);
+    let mut block = vec![0; BLOCK as usize];
     data::fill(&mut block, 0, number);
-    Bytes::from(block)
-        .slice(bytes.start.saturating_sub(start) as usize..(bytes.end - start).min(BLOCK) as usize)
+    let offset = number * BLOCK;
+    let start = bytes.start.saturating_sub(offset) as usize;
+    let end = (bytes.end - offset).min(BLOCK) as usize;
+    Bytes::from(block).slice(start..end)
 }
 
 fn blocks(bytes: Range<u64>) -> impl Iterator<Item = Bytes> {
     (bytes.start / BLOCK..bytes.end.div_ceil(BLOCK)).map(move |number| block(number, &bytes))
 }
 
-/// Gives the answer, if that is not the time that it took.
-pub async fn obey(node: &Node, feed: FeedId, order: FileOrder) -> Result<Option<bool>> {
-    match order {
-        FileOrder::Attach(size) => {
+/// Returns the answer to `IsComplete`. For the others it returns `None`, and the worker answers with the time taken.
+pub async fn handle(node: &Node, feed: FeedId, request: FileRequest) -> Result<Option<bool>> {
+    match request {
+        FileRequest::Attach(size) => {
             let source = StreamReader::new(stream::iter(blocks(0..size).map(std::io::Result::Ok)));
             node.attach(feed, "large.bin", source).await?;
         }
-        FileOrder::WantAll => _ = node.follow(feed).files(Files::All).await?,
-        FileOrder::FetchAll => _ = node.sync(node.follow(feed).files(Files::All).await?).await?,
-        FileOrder::IsComplete => return Ok(Some(node.files(feed)?.iter().all(|file| file.complete))),
-        FileOrder::Verify(bytes) => {
+        FileRequest::WantAll => _ = node.follow(feed).files(Files::All).await?,
+        FileRequest::FetchAll => _ = node.sync(node.follow(feed).files(Files::All).await?).await?,
+        FileRequest::IsComplete => return Ok(Some(node.files(feed)?.iter().all(|file| file.complete))),
+        FileRequest::Verify(bytes) => {
             let mut file = node.open_file(feed, 0).await?;
             file.seek(SeekFrom::Start(bytes.start)).await?;
             for expected in blocks(bytes) {
@@ -57,7 +59,7 @@ pub async fn obey(node: &Node, feed: FeedId, order: FileOrder) -> Result<Option<
                 ensure!(read == expected, "the file is wrong");
             }
         }
-        FileOrder::Clear => _ = node.clear_files(feed, ..).await?,
+        FileRequest::Clear => _ = node.clear_files(feed, ..).await?,
     }
     Ok(None)
 }

@@ -8,10 +8,10 @@ use tine::Mode;
 use crate::{
     Figures, Workload,
     data::Shape,
-    file_worker::FileOrder,
+    file_worker::FileRequest,
     process::{Pair, Process},
     quantile,
-    worker::Order,
+    worker::Request,
     workloads::{DISK, MEMORY},
 };
 
@@ -25,14 +25,14 @@ pub const ALL: &[Workload] = &[("file-range", range), ("file-live", live), ("fil
 /// A source whose first feed has a file of `size` bytes, and a follower of both of its feeds. Also the rate of attaching.
 fn pair_with_file(size: u64) -> Result<(Pair, f64)> {
     let mut pair = Pair::new(Shape::one(0, 100), 1)?;
-    let seconds = pair.source.time(Order::File(FileOrder::Attach(size)))?;
+    let seconds = pair.source.time(Request::File(FileRequest::Attach(size)))?;
     pair.follow_and_sync(Mode::Full)?;
     Ok((pair, size as f64 / seconds / 1e6))
 }
 
 pub fn fetch(size: u64) -> Result<Figures> {
     let (mut pair, attach_rate) = pair_with_file(size)?;
-    let seconds = pair.follower.time(Order::File(FileOrder::FetchAll))?;
+    let seconds = pair.follower.time(Request::File(FileRequest::FetchAll))?;
     let peak = pair.source.peak_mib()?.max(pair.follower.peak_mib()?);
     pair.source.stop()?;
     pair.follower.stop()?;
@@ -40,9 +40,9 @@ pub fn fetch(size: u64) -> Result<Figures> {
     let home = pair.directory.path().join("follower");
     let disk = fs::metadata(home.join("store.redb"))?.blocks() as f64 * 512.0;
     let mut checker = Process::worker(&home)?;
-    checker.time(Order::Follow(pair.feeds, Mode::Full))?;
-    checker.time(Order::File(FileOrder::Verify(0..size)))?;
-    let clearing = checker.time(Order::File(FileOrder::Clear))?;
+    checker.time(Request::Follow(pair.feeds, Mode::Full))?;
+    checker.time(Request::File(FileRequest::Verify(0..size)))?;
+    let clearing = checker.time(Request::File(FileRequest::Clear))?;
     Ok([
         ("MB/s", size as f64 / seconds / 1e6),
         ("attached MB/s", attach_rate),
@@ -53,7 +53,7 @@ pub fn fetch(size: u64) -> Result<Figures> {
     .into())
 }
 
-/// 20 GB, or the most of which the disk holds both copies.
+/// 20 GB, or less if the disk has no room for two copies.
 fn largest() -> Result<Figures> {
     let disk = rustix::fs::statvfs(std::env::temp_dir())?;
     let size = LARGEST.min(disk.f_bavail * disk.f_frsize / 5 * 2);
@@ -64,19 +64,20 @@ fn largest() -> Result<Figures> {
 
 fn range() -> Result<Figures> {
     let (mut pair, _) = pair_with_file(COMPARED_SIZE)?;
-    // It starts just before the edge of a chunk, and so reaches into as many as it can.
-    let (before, start) = (pair.wire_bytes(QUIET)?, COMPARED_SIZE / 2 - 1);
-    let seconds = pair.follower.time(Order::File(FileOrder::Verify(start..start + 100_000)))?;
+    // The range starts just before the edge of a chunk, and so touches as many chunks as it can.
+    let start = COMPARED_SIZE / 2 - 1;
+    let before = pair.wire_bytes(QUIET)?;
+    let seconds = pair.follower.time(Request::File(FileRequest::Verify(start..start + 100_000)))?;
     Ok([("wire kB", (pair.wire_bytes(QUIET)? - before) / 1e3), ("ms", seconds * 1e3)].into())
 }
 
 fn live() -> Result<Figures> {
     let (mut pair, _) = pair_with_file(COMPARED_SIZE)?;
-    pair.follower.time(Order::File(FileOrder::WantAll))?;
+    pair.follower.time(Request::File(FileRequest::WantAll))?;
     let mut latencies = Vec::new();
-    while !pair.follower.call::<bool>(Order::File(FileOrder::IsComplete))? {
-        pair.follower.send(Order::Await)?;
-        let began = pair.source.time(Order::AppendOne(latencies.len() as u64))?;
+    while !pair.follower.call::<bool>(Request::File(FileRequest::IsComplete))? {
+        pair.follower.send(Request::AwaitEntry)?;
+        let began = pair.source.time(Request::AppendOne(latencies.len() as u64))?;
         latencies.push((pair.follower.answer::<f64>()? - began) * 1e3);
         std::thread::sleep(Duration::from_millis(5));
     }

@@ -10,7 +10,7 @@ use crate::{
     data::Shape,
     link::{Link, Profile},
     process::{self, Process, TCP},
-    worker::Order,
+    worker::Request,
 };
 
 pub const ALL: &[Workload] = &[
@@ -38,7 +38,7 @@ fn row(kbit_per_second: u64) -> Result<Figures> {
         std::thread::scope(|scope| {
             let start = |&(name, listen, millis): &(&'static str, &'static str, u64)| {
                 let profile = Profile { kbit_per_second, round_trip: Duration::from_millis(millis) };
-                (name, scope.spawn(move || share(listen, profile)))
+                (name, scope.spawn(move || percent_of_rate(listen, profile)))
             };
             for (name, thread) in together.iter().map(start).collect::<Vec<_>>() {
                 figures.insert(name, thread.join().ok().context("a thread panicked")??);
@@ -49,10 +49,11 @@ fn row(kbit_per_second: u64) -> Result<Figures> {
     Ok(figures)
 }
 
+/// The percentage of the link's rate that a clone reaches.
 /// The feed has as many entries of 1,000 B as the link carries in 15 s and 75 round trips.
-fn share(listen: &str, profile: Profile) -> Result<f64> {
-    let worth = Duration::from_secs(15) + 75 * profile.round_trip;
-    let shape = Shape::one((profile.bytes_per_second() * worth.as_secs_f64() / 1000.0) as u64, 1000);
+fn percent_of_rate(listen: &str, profile: Profile) -> Result<f64> {
+    let duration = Duration::from_secs(15) + 75 * profile.round_trip;
+    let shape = Shape::one((profile.bytes_per_second() * duration.as_secs_f64() / 1000.0) as u64, 1000);
     let directory = tempfile::tempdir()?;
     let [source, copy] = ["source", "follower"].map(|name| directory.path().join(name));
     let feeds: Vec<FeedId> = process::fill(&source, shape)?;
@@ -60,8 +61,8 @@ fn share(listen: &str, profile: Profile) -> Result<f64> {
     let link = Link::new(&address.to_string(), profile)?;
 
     let mut follower = Process::worker(&copy)?;
-    follower.time(Order::Follow(feeds.clone(), Mode::Full))?;
-    let seconds = follower.time(Order::Sync(link.address.parse()?))?;
+    follower.time(Request::Follow(feeds.clone(), Mode::Full))?;
+    let seconds = follower.time(Request::Sync(link.address.parse()?))?;
     follower.stop()?;
     process::verify(copy, feeds, shape, None)?;
     Ok(100.0 * shape.bytes() / seconds / profile.bytes_per_second())

@@ -35,8 +35,8 @@ async fn add_member(manager: &Node, group: FeedId) -> Result<FeedId> {
     Ok(feed)
 }
 
-/// The manager's first message after a removal, until it is on disk. Its grant is the dearest, since in a group
-/// with history it passes on the keys of all others.
+/// Times the manager's first message after a removal, until it is on disk. The manager's grant costs the most, since
+/// in a group with history it passes on the keys of all other members.
 async fn change_of_keys(has_history: bool) -> Result<Figures> {
     let (manager, _home) = on_disk().await?;
     let creating = manager.create_group("group");
@@ -44,7 +44,8 @@ async fn change_of_keys(has_history: bool) -> Result<Figures> {
     for _ in 1..READERS - 1 {
         add_member(&manager, group).await?;
     }
-    let (mut last, mut milliseconds) = (add_member(&manager, group).await?, Vec::new());
+    let mut last = add_member(&manager, group).await?;
+    let mut milliseconds = Vec::new();
     for _ in 0..9 {
         manager.revoke(group, last, None).await?;
         let before = manager.append_batch(group, Batch::default()).await?;
@@ -57,7 +58,7 @@ async fn change_of_keys(has_history: bool) -> Result<Figures> {
     Ok([("ms", quantile(&mut milliseconds, 0.5).context("no runs")?)].into())
 }
 
-/// From the append on one node until a second one has read it, in turns for the group and for the private feed.
+/// Times a message from its append on one node to its read on another, alternating between a group and a private feed.
 async fn steady_messages() -> Result<Figures> {
     let ((writer, _home), (reader, _other_home)) = (on_disk().await?, on_disk().await?);
     let (group, private) = (writer.create_group("group").await?, writer.create_private("private").await?);
@@ -66,7 +67,8 @@ async fn steady_messages() -> Result<Figures> {
     let mut readings = [group, private].map(|feed| (feed, reader.read(feed, ..).live()));
     let mut medians = Vec::new();
     for (count, rounds) in [(1, 2000), (1000, 100)] {
-        let (batch, mut seconds) = (Batch::from_entries(vec![[7; 100]; count])?, [Vec::new(), Vec::new()]);
+        let batch = Batch::from_entries(vec![[7; 100]; count])?;
+        let mut seconds = [Vec::new(), Vec::new()];
         for _ in 0..rounds {
             for ((feed, entries), seconds) in readings.iter_mut().zip(&mut seconds) {
                 let start = Instant::now();

@@ -18,7 +18,7 @@ use crate::{
     data::{Shape, random_indices},
     process::{Pair, Process, TCP, daemon, fill, tine, verify},
     quantile,
-    worker::Order,
+    worker::Request,
     workloads::{MANY, MEMORY, append, clone},
 };
 
@@ -41,6 +41,7 @@ pub const ALL: &[Workload] = &[
     ("admin-socket", admin_socket),
 ];
 
+/// Compares a run at scale 1 with one at scale 10.
 fn tenfold(run: fn(u64) -> Result<Figures>) -> Result<Figures> {
     let (small, large) = (run(1)?, run(10)?);
     let time = match small.get("seconds") {
@@ -70,12 +71,12 @@ fn many_feeds(feeds: usize) -> Result<Figures> {
 /// A clone of 1,000 feeds through one identity, against one of the same feeds by their own ids.
 fn identity() -> Result<Figures> {
     let Pair { mut source, feeds, address, directory, .. } = Pair::new(MANY, 0)?;
-    let identity: FeedId = source.call(Order::Found)?;
+    let identity: FeedId = source.call(Request::CreateIdentity)?;
     let clone = |name: &str, followed: Vec<FeedId>| {
         let home = directory.path().join(name);
         let mut follower = Process::worker(&home)?;
-        let seconds = follower.time(Order::Follow(followed, Mode::Full))?
-            + follower.time(Order::Sync(address.clone()))?;
+        let seconds = follower.time(Request::Follow(followed, Mode::Full))?
+            + follower.time(Request::Sync(address.clone()))?;
         let peak = follower.peak_mib()?;
         follower.stop()?;
         verify(home, feeds.clone(), MANY, None)?;
@@ -100,7 +101,7 @@ fn scattered() -> Result<Figures> {
     pair.follow_and_sync(Mode::Sparse)?;
     let mut milliseconds = Vec::new();
     for sample in indices.chunks(SAMPLE) {
-        milliseconds.push(pair.follower.time(Order::ReadEach(sample.into()))? * 1e3 / SAMPLE as f64);
+        milliseconds.push(pair.follower.time(Request::ReadEach(sample.into()))? * 1e3 / SAMPLE as f64);
     }
     let (first, last) = (milliseconds[0], milliseconds[milliseconds.len() - 1]);
     let peak = pair.finish(shape, Some(indices))?.0;
@@ -116,8 +117,8 @@ fn after_kill() -> Result<Figures> {
         Process::worker(home.path())?.stop()?;
         clean.push(daemon(home.path(), TCP)?.2 * 1e3);
         let mut writer = Process::worker(home.path())?;
-        writer.call::<Value>(Order::Own(1))?;
-        writer.time(Order::Append { shape: Shape::one(35_000, 100), batch: 1000 })?;
+        writer.call::<Value>(Request::OpenFeeds(1))?;
+        writer.time(Request::Append { shape: Shape::one(35_000, 100), batch: 1000 })?;
         drop(writer);
         killed.push(daemon(home.path(), TCP)?.2 * 1e3);
     }
@@ -134,8 +135,8 @@ fn disk_full() -> Result<Figures> {
     let (daemon, ..) = daemon(&home, TCP)?;
     timed(Command::new("prlimit").args(["--fsize=1000000", "--pid", &daemon.id().to_string()]))?;
     let (mut append, mut slowest) = (None, 0.0_f64);
-    for (turn, index) in random_indices(300, shape.length).into_iter().enumerate() {
-        if turn == 10 {
+    for (round, index) in random_indices(300, shape.length).into_iter().enumerate() {
+        if round == 10 {
             append = Some(
                 tine(&home, &["append", "feed 0", "--file"])?.arg(&large).stderr(Stdio::null()).spawn()?,
             );
@@ -168,8 +169,8 @@ fn idle() -> Result<Figures> {
         Pair::new(Shape { feeds: 10_000, ..MANY }, 0)?;
     source.stop()?;
     let (daemon, _, start_up) = daemon(&directory.path().join("source"), TCP)?;
-    follower.time(Order::Follow(feeds, Mode::Full))?;
-    follower.time(Order::Sync(address))?;
+    follower.time(Request::Follow(feeds, Mode::Full))?;
+    follower.time(Request::Sync(address))?;
     std::thread::sleep(Duration::from_secs(10));
     let (before, span) = (daemon.cpu_seconds()?, Duration::from_secs(10));
     std::thread::sleep(span);
@@ -182,10 +183,11 @@ fn relay() -> Result<Figures> {
     const HEAD_SIZE: f64 = 147.0;
     let (directory, shape) = (tempfile::tempdir()?, Shape { feeds: 2000, length: 1, size: 100 });
     let [home, authors] = ["relay", "authors"].map(|name| directory.path().join(name));
-    let ((relay, address, _), mut authors) = (daemon(&home, TCP)?, Process::worker(&authors)?);
-    authors.call::<Value>(Order::Own(shape.feeds))?;
-    authors.time(Order::Connect(address))?;
-    authors.time(Order::Append { shape, batch: 1 })?;
+    let (relay, address, _) = daemon(&home, TCP)?;
+    let mut authors = Process::worker(&authors)?;
+    authors.call::<Value>(Request::OpenFeeds(shape.feeds))?;
+    authors.time(Request::Connect(address))?;
+    authors.time(Request::Append { shape, batch: 1 })?;
     let sample = || {
         std::thread::sleep(Duration::from_secs(10));
         let mut socket = UnixStream::connect(home.join("admin.sock"))?;
@@ -206,15 +208,16 @@ fn interference() -> Result<Figures> {
     let shape = Shape::one(16_384, 64 << 10);
     let mut pair = Pair::new(shape, 1)?;
 
-    pair.follower.time(Order::Follow(pair.feeds[1..].into(), Mode::Full))?;
-    pair.follower.time(Order::Sync(pair.address.clone()))?;
-    pair.follower.send(Order::Interleave(pair.feeds[0], shape.length))?;
+    pair.follower.time(Request::Follow(pair.feeds[1..].into(), Mode::Full))?;
+    pair.follower.time(Request::Sync(pair.address.clone()))?;
+    pair.follower.send(Request::Interleave(pair.feeds[0], shape.length))?;
 
     let Pair { source, follower, .. } = &mut pair;
     let (answer, began) = std::thread::scope(|scope| {
-        let (cloning, mut began) = (scope.spawn(|| follower.answer::<[Vec<f64>; 2]>()), Vec::new());
+        let cloning = scope.spawn(|| follower.answer::<[Vec<f64>; 2]>());
+        let mut began = Vec::new();
         while !cloning.is_finished() {
-            began.push(source.time(Order::AppendOne(began.len() as u64))?);
+            began.push(source.time(Request::AppendOne(began.len() as u64))?);
             std::thread::sleep(Duration::from_millis(5));
         }
         anyhow::Ok((cloning.join().ok().context("a thread panicked")??, began))
@@ -234,9 +237,9 @@ fn admin_socket() -> Result<Figures> {
     let [library, home, lines, copy] =
         ["library", "daemon", "lines", "copy"].map(|name| directory.path().join(name));
     let mut worker = Process::worker(&library)?;
-    worker.call::<Value>(Order::Own(1))?;
-    let (library_append, library_read) =
-        (worker.time(Order::Append { shape, batch: 10_000 })?, worker.time(Order::ReadAll)?);
+    worker.call::<Value>(Request::OpenFeeds(1))?;
+    let library_append = worker.time(Request::Append { shape, batch: 10_000 })?;
+    let library_read = worker.time(Request::ReadAll)?;
     worker.stop()?;
 
     write_lines(&lines, shape.length)?;

@@ -25,7 +25,7 @@ use tokio::{
 };
 
 /// A TCP sender is held back, and datagrams are dropped, once this much is queued: a round trip's worth,
-/// and at least these.
+/// but no less than either of these two minimums.
 const MIN_QUEUE: Duration = Duration::from_millis(100);
 const MIN_QUEUE_BYTES: usize = 32 * 1500;
 
@@ -46,7 +46,7 @@ impl Profile {
     }
 }
 
-/// It ends when it is dropped.
+/// A running proxy, which stops when this is dropped.
 pub struct Link {
     /// Where to dial to reach the target through it.
     pub address: String,
@@ -65,6 +65,7 @@ struct Conditions {
 struct Direction {
     profile: Profile,
     conditions: watch::Receiver<Conditions>,
+    /// When all the queued bytes will have been sent.
     free_at: Mutex<Instant>,
     carried: AtomicU64,
 }
@@ -134,7 +135,7 @@ impl Link {
 }
 
 impl Direction {
-    /// Gives some bytes their turn on the link.
+    /// Queues `bytes` behind all earlier ones, and works out when they arrive.
     fn send(&self, bytes: &[u8]) -> Parcel {
         let mut free_at = self.free_at.lock().unwrap_or_else(PoisonError::into_inner);
         *free_at = Instant::now().max(*free_at) + self.profile.time_for(bytes.len());
@@ -150,19 +151,19 @@ impl Direction {
 
     async fn arrival(&self, parcel: Parcel) -> Vec<u8> {
         wait_until(parcel.due).await;
-        self.until_audible().await;
+        self.wait_out_silence().await;
         self.carried.fetch_add(parcel.bytes.len() as u64, Relaxed);
         parcel.bytes
     }
 
-    async fn until_audible(&self) {
+    async fn wait_out_silence(&self) {
         if self.conditions.borrow().is_silent {
             _ = self.conditions.clone().wait_for(|conditions| !conditions.is_silent).await;
         }
     }
 }
 
-/// A timer would round up to the next millisecond even if that time has come.
+/// Sets no timer for a time that has passed, since a timer would round up to the next millisecond.
 async fn wait_until(at: Instant) {
     if at > Instant::now() {
         sleep_until(at).await;
@@ -186,7 +187,7 @@ async fn forward_connection(
     up: Arc<Direction>,
     down: Arc<Direction>,
 ) -> io::Result<()> {
-    up.until_audible().await;
+    up.wait_out_silence().await;
     let far = TcpStream::connect(far).await?;
     near.set_nodelay(true)?;
     far.set_nodelay(true)?;
@@ -212,7 +213,7 @@ async fn carry(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, direction: &Dire
         while let Ok(size @ 1..) = from.read(&mut buffer).await {
             _ = sender.send(direction.send(&buffer[..size]));
             wait_until(direction.room_at()).await;
-            direction.until_audible().await;
+            direction.wait_out_silence().await;
         }
         Ok(())
     };
@@ -220,7 +221,7 @@ async fn carry(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, direction: &Dire
         while let Some(parcel) = on_the_way.recv().await {
             to.write_all(&direction.arrival(parcel).await).await?;
         }
-        direction.until_audible().await;
+        direction.wait_out_silence().await;
         Ok(())
     };
     tokio::try_join!(take, deliver).map(drop)
@@ -241,7 +242,9 @@ async fn forward_datagrams(
     up: Arc<Direction>,
     down: Arc<Direction>,
 ) -> io::Result<()> {
-    let (near, mut senders, mut buffer) = (Arc::new(near), HashMap::new(), vec![0; 64 << 10]);
+    let near = Arc::new(near);
+    let mut senders = HashMap::new();
+    let mut buffer = vec![0; 64 << 10];
     loop {
         let (size, sender) = near.recv_from(&mut buffer).await?;
         let datagrams = match senders.entry(sender) {
@@ -271,7 +274,8 @@ struct Datagrams {
 
 impl Datagrams {
     fn new(socket: Arc<UdpSocket>, to: SocketAddr, direction: Arc<Direction>) -> Self {
-        let ((on_the_way, mut parcels), way) = (mpsc::unbounded_channel(), direction.clone());
+        let (on_the_way, mut parcels) = mpsc::unbounded_channel();
+        let way = direction.clone();
         tokio::spawn(async move {
             while let Some(parcel) = parcels.recv().await {
                 _ = socket.send_to(&way.arrival(parcel).await, to).await;

@@ -1,5 +1,6 @@
 //! Benchmarks: separate processes over loopback, on-disk stores, default settings, results checked.
 
+mod baselines;
 mod data;
 mod file_worker;
 mod files;
@@ -8,7 +9,6 @@ mod groups;
 mod growth;
 mod link;
 mod parts;
-mod peers;
 mod process;
 mod worker;
 mod workloads;
@@ -18,7 +18,7 @@ use std::{collections::BTreeMap, path::PathBuf};
 use anyhow::{Result, bail};
 use clap::Parser;
 
-use crate::peers::Peer;
+use crate::baselines::Baseline;
 
 /// Each figure of one run, by a name that gives its unit.
 type Figures = BTreeMap<&'static str, f64>;
@@ -58,28 +58,29 @@ fn main() -> Result<()> {
     ];
     let all =
         groups.iter().flat_map(|(group, workloads)| workloads.iter().map(move |workload| (*group, workload)));
-    if let Some(unknown) =
-        args.names.iter().find(|name| !all.clone().any(|(group, it)| [group, it.0].contains(&name.as_str())))
-    {
-        bail!(
-            "there is no workload {unknown}; there are {}",
-            all.map(|(_, it)| it.0).collect::<Vec<_>>().join(", ")
-        );
+    for wanted in &args.names {
+        if !all.clone().any(|(group, (name, _))| wanted == group || wanted == name) {
+            let names: Vec<_> = all.map(|(_, (name, _))| *name).collect();
+            bail!("there is no workload {wanted}; there are {}", names.join(", "));
+        }
     }
 
-    let peers: Vec<Peer> =
-        args.hypercore.map(Peer::Hypercore).into_iter().chain(args.iroh.map(Peer::Iroh)).collect();
-    let headings: String = peers.iter().map(|peer| format!(" {} | Times better |", peer.name())).collect();
-    println!("| Workload | Figure | tine |{headings}\n|---|---|---|{}", "---|---|".repeat(peers.len()));
+    let baselines: Vec<Baseline> =
+        args.hypercore.map(Baseline::Hypercore).into_iter().chain(args.iroh.map(Baseline::Iroh)).collect();
+    let headings: String =
+        baselines.iter().map(|baseline| format!(" {} | Times better |", baseline.name())).collect();
+    println!("| Workload | Figure | tine |{headings}\n|---|---|---|{}", "---|---|".repeat(baselines.len()));
     for (group, &(name, run)) in all {
-        if !args.names.is_empty() && !args.names.iter().any(|it| it == name || it == group) {
+        if !args.names.is_empty() && !args.names.iter().any(|wanted| wanted == name || wanted == group) {
             continue;
         }
-        let (mut ours, mut theirs) = (Vec::new(), vec![Vec::new(); peers.len()]);
+        let (mut ours, mut theirs) = (Vec::new(), vec![Vec::new(); baselines.len()]);
         for _ in 0..args.runs {
             ours.push(run()?);
-            for (peer, runs) in peers.iter().zip(&mut theirs).filter(|_| group == "compared") {
-                runs.push(peer.run(name)?);
+            if group == "compared" {
+                for (baseline, runs) in baselines.iter().zip(&mut theirs) {
+                    runs.push(baseline.run(name)?);
+                }
             }
         }
         for figure in ours[0].keys() {
@@ -105,10 +106,13 @@ fn median(runs: &[Figures], figure: &str) -> Option<f64> {
 
 fn quantile(values: &mut [f64], share: f64) -> Option<f64> {
     values.sort_by(f64::total_cmp);
-    values.get(((share * values.len() as f64).ceil() as usize).checked_sub(1)?).copied()
+    let rank = (share * values.len() as f64).ceil() as usize;
+    values.get(rank.checked_sub(1)?).copied()
 }
 
-/// To three significant digits, or to a whole number.
+/// Formats `value` to three significant digits, or as a whole number if it has more.
 fn round(value: f64) -> String {
-    format!("{value:.*}", (2.0 - value.abs().max(1e-3).log10().floor()).max(0.0) as usize)
+    let magnitude = value.abs().max(1e-3).log10().floor();
+    let decimals = (2.0 - magnitude).max(0.0) as usize;
+    format!("{value:.decimals$}")
 }

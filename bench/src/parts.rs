@@ -1,4 +1,4 @@
-//! What the parts can do alone, which bounds every workload.
+//! The speed of hashing, libp2p, the disk and redb, each alone. No workload can be faster than these.
 
 use std::{os::unix::fs::FileExt, task::Poll, time::Instant};
 
@@ -47,7 +47,8 @@ fn syncs() -> Result<Figures> {
     let file = tempfile::tempfile()?;
     let syncs = |size: usize| {
         let bytes = vec![1; size];
-        let write = |turn: u64| file.write_all_at(&bytes, turn * size as u64).and_then(|()| file.sync_data());
+        let write =
+            |index: u64| file.write_all_at(&bytes, index * size as u64).and_then(|()| file.sync_data());
         // The first pass allocates the blocks.
         (0..COUNT).try_for_each(write)?;
         rate(COUNT as f64, || Ok((0..COUNT).try_for_each(write)?))
@@ -57,12 +58,13 @@ fn syncs() -> Result<Figures> {
 
 fn commits() -> Result<Figures> {
     let directory = tempfile::tempdir()?;
-    let (database, mut key) = (redb::Database::create(directory.path().join("bare.redb"))?, 0u64);
+    let database = redb::Database::create(directory.path().join("bare.redb"))?;
+    let mut key = 0u64;
     let mut commit = |rows: usize, size: usize, phases: u8| {
         let mut transaction = database.begin_write()?;
         transaction.set_two_phase_commit(phases == 2);
-        let (mut table, row) =
-            (transaction.open_table(redb::TableDefinition::<u64, &[u8]>::new("rows"))?, vec![1; size]);
+        let mut table = transaction.open_table(redb::TableDefinition::<u64, &[u8]>::new("rows"))?;
+        let row = vec![1; size];
         for _ in 0..rows {
             key += 1;
             table.insert(key, &row[..])?;
@@ -127,7 +129,8 @@ fn transfer() -> Result<Figures> {
             }
         })
     });
-    let (address, options) = (address.recv()?, DialOpts { role: Endpoint::Dialer, port_use: PortUse::New });
+    let address = address.recv()?;
+    let options = DialOpts { role: Endpoint::Dialer, port_use: PortUse::New };
     let send = async { on_a_stream(transport()?.dial(address, options)?.await?.1, true, MEGABYTES).await };
     let speed = rate(MEGABYTES as f64, || runtime()?.block_on(send))?;
     receiver.join().ok().context("the receiver panicked")??;

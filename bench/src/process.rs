@@ -15,7 +15,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tine::{Address, FeedId, Mode};
 
-use crate::{data::Shape, worker::Order};
+use crate::{data::Shape, worker::Request};
 
 pub const TCP: &str = "/ip4/127.0.0.1/tcp/0";
 
@@ -37,17 +37,14 @@ impl Process {
 
     pub fn worker(home: &Path) -> Result<Self> {
         let mut worker = Self::start(Command::new(std::env::current_exe()?).arg("--worker").arg(home))?;
-        worker.call::<f64>(Order::Follow(Vec::new(), Mode::Full))?;
+        worker.call::<f64>(Request::Follow(Vec::new(), Mode::Full))?;
         Ok(worker)
     }
 
-    pub fn send(&mut self, order: Order) -> Result<()> {
-        Ok(self
-            .child
-            .stdin
-            .as_mut()
-            .context("no stdin")?
-            .write_all((serde_json::to_string(&order)? + "\n").as_bytes())?)
+    pub fn send(&mut self, request: Request) -> Result<()> {
+        let stdin = self.child.stdin.as_mut().context("no stdin")?;
+        let line = serde_json::to_string(&request)? + "\n";
+        Ok(stdin.write_all(line.as_bytes())?)
     }
 
     pub fn answer<T: DeserializeOwned>(&mut self) -> Result<T> {
@@ -56,13 +53,13 @@ impl Process {
         Ok(serde_json::from_str(&line)?)
     }
 
-    pub fn call<T: DeserializeOwned>(&mut self, order: Order) -> Result<T> {
-        self.send(order)?;
+    pub fn call<T: DeserializeOwned>(&mut self, request: Request) -> Result<T> {
+        self.send(request)?;
         self.answer()
     }
 
-    pub fn time(&mut self, order: Order) -> Result<f64> {
-        self.call(order)
+    pub fn time(&mut self, request: Request) -> Result<f64> {
+        self.call(request)
     }
 
     pub fn id(&self) -> u32 {
@@ -79,11 +76,12 @@ impl Process {
         Ok(kib.parse::<f64>()? / 1024.0)
     }
 
-    /// Of the threads that are alive.
+    /// The CPU time of the threads that are still alive.
     pub fn cpu_seconds(&self) -> Result<f64> {
         let threads = fs::read_dir(format!("/proc/{}/task", self.child.id()))?.flatten();
-        let nanos = threads.filter_map(|it| {
-            fs::read_to_string(it.path().join("schedstat")).ok()?.split(' ').next()?.parse::<f64>().ok()
+        let nanos = threads.filter_map(|thread| {
+            let schedstat = fs::read_to_string(thread.path().join("schedstat")).ok()?;
+            schedstat.split(' ').next()?.parse::<f64>().ok()
         });
         Ok(nanos.sum::<f64>() / 1e9)
     }
@@ -95,7 +93,7 @@ impl Process {
         let ours = listing.lines().filter(|line| line.contains(&format!("pid={},", self.child.id())));
         let counts = ours
             .flat_map(str::split_whitespace)
-            .filter_map(|it| it.strip_prefix("bytes_acked:").or(it.strip_prefix("bytes_received:")));
+            .filter_map(|field| field.strip_prefix("bytes_acked:").or(field.strip_prefix("bytes_received:")));
         Ok(counts.map(str::parse::<f64>).sum::<Result<f64, _>>()?)
     }
 
@@ -130,8 +128,8 @@ pub fn daemon(home: &Path, listen: &str) -> Result<(Process, Address, f64)> {
 /// Writes feeds into a home, in a process of its own, so that it adds nothing to the next one's peak memory.
 pub fn fill(home: &Path, shape: Shape) -> Result<Vec<FeedId>> {
     let mut filler = Process::worker(home)?;
-    let (feeds, _): (_, Address) = filler.call(Order::Own(shape.feeds))?;
-    filler.time(Order::Append { shape, batch: (4 << 20) / shape.size as u64 })?;
+    let (feeds, _): (_, Address) = filler.call(Request::OpenFeeds(shape.feeds))?;
+    filler.time(Request::Append { shape, batch: (4 << 20) / shape.size as u64 })?;
     filler.stop()?;
     Ok(feeds)
 }
@@ -150,7 +148,7 @@ impl Pair {
         let directory = tempfile::tempdir()?;
         fill(&directory.path().join("source"), shape)?;
         let mut source = Process::worker(&directory.path().join("source"))?;
-        let (feeds, address) = source.call(Order::Own(shape.feeds + empty_feeds))?;
+        let (feeds, address) = source.call(Request::OpenFeeds(shape.feeds + empty_feeds))?;
         Ok(Self {
             source,
             follower: Process::worker(&directory.path().join("follower"))?,
@@ -161,8 +159,8 @@ impl Pair {
     }
 
     pub fn follow_and_sync(&mut self, mode: Mode) -> Result<f64> {
-        Ok(self.follower.time(Order::Follow(self.feeds.clone(), mode))?
-            + self.follower.time(Order::Sync(self.address.clone()))?)
+        Ok(self.follower.time(Request::Follow(self.feeds.clone(), mode))?
+            + self.follower.time(Request::Sync(self.address.clone()))?)
     }
 
     /// The bytes that the two have exchanged, once they have been quiet for `quiet`.
@@ -171,9 +169,10 @@ impl Pair {
         loop {
             std::thread::sleep(quiet);
             let now = self.follower.wire_bytes()?;
-            if std::mem::replace(&mut before, now) == now {
+            if now == before {
                 return Ok(now);
             }
+            before = now;
         }
     }
 
@@ -186,11 +185,11 @@ impl Pair {
     }
 }
 
-/// Returns the bytes that the store has on disk.
+/// Checks the entries of a home in a new process, and returns the size of its store on disk.
 pub fn verify(home: PathBuf, feeds: Vec<FeedId>, shape: Shape, indices: Option<Vec<u64>>) -> Result<f64> {
     let mut checker = Process::worker(&home)?;
-    checker.time(Order::Follow(feeds, Mode::Full))?;
-    checker.time(Order::Verify(shape, indices))?;
+    checker.time(Request::Follow(feeds, Mode::Full))?;
+    checker.time(Request::Verify(shape, indices))?;
     checker.stop()?;
     Ok(fs::metadata(home.join("store.redb"))?.blocks() as f64 * 512.0)
 }

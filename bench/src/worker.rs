@@ -1,4 +1,4 @@
-//! A node in a process of its own, which takes one order per line and answers with one number.
+//! A node in a process of its own, which takes one request per line and answers each with a line of JSON.
 
 use std::{
     io::{self, Write},
@@ -15,13 +15,13 @@ use crate::data::{self, Shape};
 
 const CALLS_AT_ONCE: usize = 1000;
 
-/// Those that do work answer with the seconds that it took.
+/// Unless its comment says otherwise, a request is answered with the seconds that it took.
 #[derive(Serialize, Deserialize)]
-pub enum Order {
+pub enum Request {
     /// Makes the feeds, or finds them again, and answers with their ids and the node's address.
-    Own(usize),
+    OpenFeeds(usize),
     /// Makes the feeds the members of a new identity, and answers with its id.
-    Found,
+    CreateIdentity,
     Follow(Vec<FeedId>, Mode),
     Append {
         shape: Shape,
@@ -41,13 +41,13 @@ pub enum Order {
     /// Appends to the last feed, and answers with the time at which it began.
     AppendOne(u64),
     /// Answers with the time at which the next entry of the last feed has been verified and stored.
-    Await,
+    AwaitEntry,
     /// While it clones a feed of this length, appends to an own feed and awaits live entries of
     /// the last. Answers with the durations of the appends, and the arrival times of the entries.
     Interleave(FeedId, u64),
     /// Checks every byte that is held: all entries, or just these.
     Verify(Shape, Option<Vec<u64>>),
-    File(crate::file_worker::FileOrder),
+    File(crate::file_worker::FileRequest),
 }
 
 struct Worker {
@@ -61,8 +61,8 @@ pub fn serve(home: PathBuf) -> Result<()> {
     let node = runtime.block_on(Node::builder(home).listen("/ip4/127.0.0.1/tcp/0".parse()?).start())?;
     let mut worker = Worker { node, feeds: Vec::new(), live: None };
     for line in io::stdin().lines() {
-        let order = serde_json::from_str(&line?)?;
-        let answer = runtime.block_on(worker.obey(order))?;
+        let request = serde_json::from_str(&line?)?;
+        let answer = runtime.block_on(worker.handle(request))?;
         writeln!(io::stdout(), "{answer}")?;
     }
     runtime.block_on(worker.node.shutdown());
@@ -87,14 +87,15 @@ async fn for_each_feed<T, Call: IntoFuture<Output = Result<T, tine::Error>>>(
 }
 
 impl Worker {
-    async fn obey(&mut self, order: Order) -> Result<String> {
-        let (node, start) = (&self.node.clone(), Instant::now());
-        match order {
-            Order::Own(count) => {
+    async fn handle(&mut self, request: Request) -> Result<String> {
+        let node = &self.node.clone();
+        let start = Instant::now();
+        match request {
+            Request::OpenFeeds(count) => {
                 self.feeds.clear();
                 for first in (0..count).step_by(16) {
                     let names: Vec<_> =
-                        (first..count.min(first + 16)).map(|it| format!("feed {it}")).collect();
+                        (first..count.min(first + 16)).map(|number| format!("feed {number}")).collect();
                     let own = async |name: &String| {
                         if let Ok(feed) = node.find(name) { Ok(feed) } else { node.create(name).await }
                     };
@@ -102,29 +103,26 @@ impl Worker {
                 }
                 return answer((&self.feeds, &node.addresses().await?[0]));
             }
-            Order::Found => {
+            Request::CreateIdentity => {
                 let identity = node.create_identity("all").await?.id;
                 for &feed in &self.feeds {
                     node.add_to(identity, feed).await?;
                 }
                 return answer(identity);
             }
-            Order::Follow(feeds, mode) => {
+            Request::Follow(feeds, mode) => {
                 for_each_feed(&feeds, |feed| node.follow(feed).mode(mode)).await?;
                 self.feeds = feeds;
             }
-            Order::Append { shape, batch } => {
+            Request::Append { shape, batch } => {
                 for (number, &feed) in self.feeds.iter().enumerate().take(shape.feeds) {
                     for first in (0..shape.length).step_by(batch as usize) {
-                        node.append_batch(
-                            feed,
-                            data::batch(number, first..shape.length.min(first + batch), shape.size)?,
-                        )
-                        .await?;
+                        let range = first..shape.length.min(first + batch);
+                        node.append_batch(feed, data::batch(number, range, shape.size)?).await?;
                     }
                 }
             }
-            Order::AppendConcurrently { shape, writers } => {
+            Request::AppendConcurrently { shape, writers } => {
                 let write = async |_| {
                     for _ in 0..shape.length / writers {
                         node.append_batch(self.feeds[0], data::batch(0, 0..1, shape.size)?).await?;
@@ -132,43 +130,44 @@ impl Worker {
                     anyhow::Ok(())
                 };
                 try_join_all((0..writers).map(write)).await?;
-                let (seconds, expected) = (start.elapsed().as_secs_f64(), data::batch(0, 0..1, shape.size)?);
+                let seconds = start.elapsed().as_secs_f64();
+                let expected = data::batch(0, 0..1, shape.size)?;
                 let entries: Vec<_> = node.read(self.feeds[0], ..).try_collect().await?;
                 ensure!(
                     entries.len() as u64 == shape.length
-                        && entries.iter().all(|it| expected.iter().eq([&it.data[..]]))
+                        && entries.iter().all(|entry| expected.iter().eq([&entry.data[..]]))
                 );
                 return answer(seconds);
             }
-            Order::Sync(address) => {
+            Request::Sync(address) => {
                 node.connect(address).await?;
                 for_each_feed(&self.feeds, |feed| node.sync(feed)).await?;
             }
-            Order::Connect(address) => _ = node.connect(address).await?,
-            Order::Disconnect => {
+            Request::Connect(address) => _ = node.connect(address).await?,
+            Request::Disconnect => {
                 let mut events = node.events();
                 node.disconnect(node.status().await?.peers[0].peer_id).await?;
                 while !matches!(events.next().await, Some(tine::Event::Disconnected { .. })) {}
             }
-            Order::ReadEach(indices) => {
+            Request::ReadEach(indices) => {
                 for index in indices {
                     node.read(self.feeds[0], index..=index).next().await.context("no entry")??;
                 }
             }
-            Order::ReadAll => node.read(self.feeds[0], ..).try_for_each(async |_| Ok(())).await?,
-            Order::AppendOne(index) => {
+            Request::ReadAll => node.read(self.feeds[0], ..).try_for_each(async |_| Ok(())).await?,
+            Request::AppendOne(index) => {
                 let (number, began) = (self.feeds.len() - 1, now());
                 node.append_batch(self.feeds[number], data::batch(number, index..index + 1, 100)?).await?;
                 return answer(began);
             }
-            Order::File(order) => {
-                if let Some(outcome) = crate::file_worker::obey(node, self.feeds[0], order).await? {
+            Request::File(request) => {
+                if let Some(outcome) = crate::file_worker::handle(node, self.feeds[0], request).await? {
                     return answer(outcome);
                 }
             }
-            Order::Await => return answer(self.arrival().await?),
-            Order::Interleave(big, length) => return self.interleave(big, length).await,
-            Order::Verify(shape, indices) => self.verify(shape, indices).await?,
+            Request::AwaitEntry => return answer(self.arrival().await?),
+            Request::Interleave(big, length) => return self.interleave(big, length).await,
+            Request::Verify(shape, indices) => self.verify(shape, indices).await?,
         }
         answer(start.elapsed().as_secs_f64())
     }
@@ -209,12 +208,12 @@ impl Worker {
     }
 
     async fn verify(&self, shape: Shape, indices: Option<Vec<u64>>) -> Result<()> {
-        let ranges = indices.map_or_else(
-            || std::iter::once(0..shape.length).collect(),
-            |it| it.into_iter().map(|index| index..index + 1).collect::<Vec<_>>(),
-        );
-        let (count, mut expected) =
-            (ranges.iter().map(|range| range.end - range.start).sum::<u64>(), vec![0; shape.size]);
+        let ranges: Vec<_> = match indices {
+            Some(indices) => indices.into_iter().map(|index| index..index + 1).collect(),
+            None => std::iter::once(0..shape.length).collect(),
+        };
+        let count: u64 = ranges.iter().map(|range| range.end - range.start).sum();
+        let mut expected = vec![0; shape.size];
         for (number, &feed) in self.feeds.iter().enumerate().take(shape.feeds) {
             let status = self.node.feed(feed).await?;
             ensure!((status.length, status.held) == (shape.length, count), "feed {number} is not whole");

@@ -1,4 +1,4 @@
-//! The workloads on which tine is compared with its peers.
+//! The workloads on which tine is compared with hypercore and iroh.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use crate::{
     files,
     process::{Pair, Process, verify},
     quantile,
-    worker::Order,
+    worker::Request,
 };
 
 pub const MEMORY: &str = "peak MiB";
@@ -36,27 +36,30 @@ pub const ALL: &[Workload] = &[
 pub fn append(shape: Shape, batch: u64) -> Result<Figures> {
     let home = tempfile::tempdir()?;
     let mut writer = Process::worker(home.path())?;
-    let (feeds, _): (Vec<FeedId>, Address) = writer.call(Order::Own(1))?;
-    let (seconds, peak) = (writer.time(Order::Append { shape, batch })?, writer.peak_mib()?);
+    let (feeds, _): (Vec<FeedId>, Address) = writer.call(Request::OpenFeeds(1))?;
+    let seconds = writer.time(Request::Append { shape, batch })?;
+    let peak = writer.peak_mib()?;
     writer.stop()?;
     let disk = verify(home.path().into(), feeds, shape, None)? / shape.bytes();
-    Ok([("entries/s", shape.entries() / seconds), (MEMORY, peak)]
-        .into_iter()
-        .chain((batch > 1).then_some((DISK, disk)))
-        .collect())
+    let mut figures = Figures::from([("entries/s", shape.entries() / seconds), (MEMORY, peak)]);
+    if batch > 1 {
+        figures.insert(DISK, disk);
+    }
+    Ok(figures)
 }
 
 fn append_concurrently() -> Result<Figures> {
     let (home, shape) = (tempfile::tempdir()?, Shape::one(64_000, 100));
     let mut writer = Process::worker(home.path())?;
-    writer.call::<serde_json::Value>(Order::Own(1))?;
-    Ok([("entries/s", shape.entries() / writer.time(Order::AppendConcurrently { shape, writers: 64 })?)]
-        .into())
+    writer.call::<serde_json::Value>(Request::OpenFeeds(1))?;
+    let seconds = writer.time(Request::AppendConcurrently { shape, writers: 64 })?;
+    Ok([("entries/s", shape.entries() / seconds)].into())
 }
 
 pub fn clone(shape: Shape) -> Result<Figures> {
     let mut pair = Pair::new(shape, 0)?;
-    let (seconds, wire) = (pair.follow_and_sync(Mode::Full)?, pair.wire_bytes(QUIET)? / shape.bytes());
+    let seconds = pair.follow_and_sync(Mode::Full)?;
+    let wire = pair.wire_bytes(QUIET)? / shape.bytes();
     let (peak, disk) = pair.finish(shape, None)?;
     let speed = match shape {
         Shape { feeds: 2.., .. } => ("seconds", seconds),
@@ -70,8 +73,8 @@ fn resync_idle() -> Result<Figures> {
     let mut pair = Pair::new(MANY, 0)?;
     pair.follow_and_sync(Mode::Full)?;
     pair.wire_bytes(QUIET)?;
-    pair.follower.time(Order::Disconnect)?;
-    let seconds = pair.follower.time(Order::Sync(pair.address.clone()))?;
+    pair.follower.time(Request::Disconnect)?;
+    let seconds = pair.follower.time(Request::Sync(pair.address.clone()))?;
     // Long enough to count gossip and the probes for reachability too.
     let wire = pair.wire_bytes(Duration::from_secs(3))?;
     Ok([("seconds", seconds), ("wire kB", wire / 1e3), (MEMORY, pair.finish(MANY, None)?.0)].into())
@@ -81,8 +84,9 @@ fn sparse_read() -> Result<Figures> {
     let (shape, indices) = (Shape::one(200_000, 100), random_indices(1000, 200_000));
     let mut pair = Pair::new(shape, 0)?;
     pair.follow_and_sync(Mode::Sparse)?;
-    let (set_up, reads) = (pair.wire_bytes(QUIET)?, indices.len() as f64);
-    let seconds = pair.follower.time(Order::ReadEach(indices.clone()))?;
+    let set_up = pair.wire_bytes(QUIET)?;
+    let reads = indices.len() as f64;
+    let seconds = pair.follower.time(Request::ReadEach(indices.clone()))?;
     let wire = (pair.wire_bytes(QUIET)? - set_up) / reads;
     Ok([
         ("ms per entry", seconds / reads * 1e3),
@@ -93,12 +97,13 @@ fn sparse_read() -> Result<Figures> {
 }
 
 fn live_latency() -> Result<Figures> {
-    let (mut pair, shape, mut latencies) =
-        (Pair::new(Shape::one(0, 100), 0)?, Shape::one(1000, 100), Vec::new());
+    let mut pair = Pair::new(Shape::one(0, 100), 0)?;
+    let shape = Shape::one(1000, 100);
+    let mut latencies = Vec::new();
     pair.follow_and_sync(Mode::Full)?;
     for index in 0..shape.length {
-        pair.follower.send(Order::Await)?;
-        let began = pair.source.time(Order::AppendOne(index))?;
+        pair.follower.send(Request::AwaitEntry)?;
+        let began = pair.source.time(Request::AppendOne(index))?;
         latencies.push((pair.follower.answer::<f64>()? - began) * 1e3);
     }
     let [p50, p99] = [0.5, 0.99].map(|share| quantile(&mut latencies, share).unwrap_or(f64::NAN));

@@ -62,7 +62,7 @@ const EXAMPLES: [(&str, &[&str]); 17] = [
 const FEED: &str = "A local name, an id, the start of an id, or a link; name:NAME is only a name";
 const FOOTER: &str = "`tine help COMMAND` shows the options of a command.";
 
-/// The command line, with its help.
+/// The definition of the command line, with grouped commands and examples in its help.
 pub fn command() -> Command {
     let mut command = Args::command();
     let heading = *command.get_styles().get_header();
@@ -82,6 +82,7 @@ pub fn command() -> Command {
     command.help_template(template).after_help(FOOTER)
 }
 
+/// Gives the standard help text to each argument that names a feed and has no help of its own.
 fn explain_arguments(command: Command) -> Command {
     command.mut_subcommands(explain_arguments).mut_args(|arg| {
         let names_a_feed = ["feed", "identity", "group"].contains(&arg.get_id().as_str());

@@ -41,9 +41,10 @@ impl Home {
 
     /// The command that starts a daemon here, safe to paste into a shell.
     pub fn run_command(&self) -> String {
-        match self.is_default {
-            true => "tine run".into(),
-            false => format!("tine run --home {}", shell_word(&self.directory.display().to_string())),
+        if self.is_default {
+            "tine run".into()
+        } else {
+            format!("tine run --home {}", shell_word(&self.directory.display().to_string()))
         }
     }
 }

@@ -25,7 +25,7 @@ use crate::{
 
 fn main() -> ExitCode {
     let args = Args::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
-    match run_to_the_end(args) {
+    match run_blocking(args) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<PipeClosed>() => ExitCode::SUCCESS,
         Err(error) => {
@@ -35,7 +35,7 @@ fn main() -> ExitCode {
     }
 }
 
-fn run_to_the_end(args: Args) -> Result<()> {
+fn run_blocking(args: Args) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(run(args));
     // A thread may still be waiting on stdin.
@@ -50,10 +50,11 @@ async fn run(Args { home, json, command }: Args) -> Result<()> {
         Command::Run(options) => daemon::run(Home::locate(home)?, *options, output).await,
 
         Command::Demo { ui, no_open } => {
-            commands::demo::run(ui.then_some(Page { port: 0, opens: !no_open }), output).await
+            let page = if ui { Some(Page { port: 0, opens_browser: !no_open }) } else { None };
+            commands::demo::run(page, output).await
         }
         Command::Ui { no_open, port } => {
-            Page { port, opens: !no_open }.serve(Home::locate(home)?, "", output).await
+            Page { port, opens_browser: !no_open }.serve(Home::locate(home)?, "", output).await
         }
         Command::Verify { file, other } => commands::verify::run(&file, other.as_deref(), output),
         Command::Schemes { length } => commands::schemes::run(length, output),

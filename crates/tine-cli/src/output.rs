@@ -1,4 +1,4 @@
-//! Writing to stdout and stderr. Entries and names are other people's text, and stay text.
+//! Writing to stdout and stderr. Entries and names come from other people, so a terminal gets them escaped.
 
 use std::{
     fmt::{self, Display, Write as _},
@@ -11,7 +11,7 @@ use serde::Serialize;
 use tine::FeedId;
 use unicode_width::UnicodeWidthStr;
 
-/// Whoever read our output has stopped, which is no failure.
+/// The reader of stdout has closed it, as `head` does. The command still exits with success.
 #[derive(Debug, thiserror::Error)]
 #[error("stdout was closed")]
 pub struct PipeClosed;
@@ -39,7 +39,7 @@ impl Output {
         self.write(format!("{text}\n").as_bytes())
     }
 
-    /// Prints `value` as JSON if that was asked for, and otherwise what `text` makes of it.
+    /// Prints `value` as JSON under `--json`, and otherwise prints `text(value)`.
     pub fn show<T: Serialize, D: Display>(&self, value: &T, text: impl FnOnce(&T) -> D) -> Result<()> {
         if self.json {
             let mut line = Vec::new();
@@ -65,7 +65,7 @@ impl Output {
     }
 }
 
-/// Tells the user something that is not data.
+/// Prints a line to stderr: a warning, a hint, or anything else that is not the command's output.
 pub fn note(text: impl Display) {
     // In one write, so that it stays whole in a log that other processes share.
     _ = io::stderr().write_all(format!("{text}\n").as_bytes());
@@ -121,7 +121,7 @@ fn fit(cell: &str, width: usize) -> String {
     text + &" ".repeat(padding)
 }
 
-/// One word for a shell, whatever is in it.
+/// Quotes `text` if need be, so that a shell takes it as one word.
 pub fn shell_word(text: &str) -> String {
     if !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c)) {
         text.into()
@@ -144,7 +144,7 @@ pub fn entries(number: u64) -> String {
     count(number, "entry", "entries")
 }
 
-/// What to add to a count of entries, if any of their files are held.
+/// A phrase such as " and 5 MiB of files", to follow a count of entries. It is empty for 0 bytes.
 pub fn and_files(bytes: u64) -> String {
     if bytes == 0 { String::new() } else { format!(" and {} of files", indicatif::HumanBytes(bytes)) }
 }

@@ -20,7 +20,7 @@ pub fn size(text: &str) -> Result<ByteSize, &'static str> {
 }
 
 pub fn quota(text: &str) -> Result<Quota, &'static str> {
-    (text != "none").then(|| size(text).map(|size| size.0)).transpose()
+    if text == "none" { Ok(None) } else { Ok(Some(size(text)?.0)) }
 }
 
 /// An id, or an address that ends in one.
@@ -34,6 +34,7 @@ pub fn byte_range(text: &str) -> Result<std::ops::Range<u64>, &'static str> {
     let (from, to) = text.split_once('-').ok_or(ADVICE)?;
     let offset =
         |text: &str| text.trim().parse().or_else(|_| size(text.trim()).map(|size| size.0)).or(Err(ADVICE));
-    let range = offset(from)?..if to.trim().is_empty() { u64::MAX } else { offset(to)? };
-    if range.start <= range.end { Ok(range) } else { Err("FROM must not lie past TO") }
+    let start = offset(from)?;
+    let end = if to.trim().is_empty() { u64::MAX } else { offset(to)? };
+    if start <= end { Ok(start..end) } else { Err("FROM must not lie past TO") }
 }

@@ -1,4 +1,4 @@
-//! `append`. Nothing can be taken back, so all that can be checked beforehand is.
+//! `append`. An entry cannot be taken back, so the input is checked first wherever possible.
 
 use std::{
     ffi::OsString,
@@ -12,8 +12,8 @@ use tine::{Batch, FeedStatus, MAX_ENTRY_SIZE};
 
 use super::{
     Cli,
+    appender::{Appender, is_in_doubt, is_transient},
     client::Client,
-    courier::{Courier, is_in_doubt, may_pass},
     lines, ship,
     watchdog::Limit,
 };
@@ -28,12 +28,14 @@ use crate::{
 pub async fn run(home: Home, options: Append, output: Output) -> Result<()> {
     let Append { feed, text, lines, file, follow, at, timeout, encoding } = options;
     // A shipper may be started before its daemon, as at boot.
-    let patience = timeout.unwrap_or(if follow.is_some() { Duration::MAX } else { Duration::ZERO });
-    let (began, mut has_said_so) = (Instant::now(), false);
+    let max_wait = timeout.unwrap_or(if follow.is_some() { Duration::MAX } else { Duration::ZERO });
+    let began = Instant::now();
+    let mut has_warned = false;
     let (client, feed) = loop {
         match open(&home, &feed, timeout, output).await {
-            Err(error) if may_pass(&error) && began.elapsed() < patience => {
-                if !std::mem::replace(&mut has_said_so, true) {
+            Err(error) if is_transient(&error) && began.elapsed() < max_wait => {
+                if !has_warned {
+                    has_warned = true;
                     note(format_args!("waiting: {}", Escaped(error.to_string())));
                 }
             }
@@ -41,21 +43,21 @@ pub async fn run(home: Home, options: Append, output: Output) -> Result<()> {
         }
     };
     if at.is_some() {
-        client.require_current("--at")?;
+        client.require_feature("--at")?;
     }
-    let mut courier = Courier::new(client, &feed, at, timeout).await?;
+    let mut appender = Appender::new(client, &feed, at, timeout).await?;
     match (lines, follow) {
-        (Some(path), _) => lines::append(&mut courier, &path, encoding).await?,
+        (Some(path), _) => lines::append(&mut appender, &path, encoding).await?,
         (None, Some(path)) => {
             ensure!(
                 encoding.is_none_or(|encoding| encoding == Encoding::Bytes),
                 "--follow takes the bytes as they are; to decode them, pipe the log into --lines -"
             );
-            ship::follow(&mut courier, &path).await?;
+            ship::follow(&mut appender, &path).await?;
         }
-        (None, None) => append_one(&mut courier, one_entry(text, file)?).await?,
+        (None, None) => append_one(&mut appender, one_entry(text, file)?).await?,
     }
-    output.show(&Appended { length: courier.length }, |appended| format!("length {}", appended.length))
+    output.show(&Appended { length: appender.length }, |appended| format!("length {}", appended.length))
 }
 
 async fn open(
@@ -66,8 +68,9 @@ async fn open(
 ) -> Result<(Client, FeedStatus)> {
     let mut cli = Cli::open(home.clone(), output).await?;
     cli.client.give_up_after(timeout.map(Limit::Silence));
-    let feed = cli.pick_for_good(feed).await?;
-    if let Some(part) = feed.part_of.iter().find(|part| part.pinned.is_some() && feed.writable && !part.group)
+    let feed = cli.find_or_confirm(feed).await?;
+    if feed.writable
+        && let Some(part) = feed.part_of.iter().find(|part| part.pinned.is_some() && !part.group)
     {
         note(format_args!(
             "warning: identity {:.12} has pinned this feed, and disowns what is appended to it",
@@ -79,7 +82,8 @@ async fn open(
 
 fn one_entry(text: Option<OsString>, file: Option<PathBuf>) -> Result<Vec<u8>> {
     let text = text.unwrap_or_default();
-    if let Some(file) = file.or((text == "-").then(|| "-".into())) {
+    let file = if file.is_none() && text == "-" { Some("-".into()) } else { file };
+    if let Some(file) = file {
         return Source::open(&file)?.read_all(MAX_ENTRY_SIZE, "split it into several entries");
     }
     if std::io::stderr().is_terminal() && Path::new(&text).is_file() {
@@ -88,10 +92,11 @@ fn one_entry(text: Option<OsString>, file: Option<PathBuf>) -> Result<Vec<u8>> {
     Ok(text.into_encoded_bytes())
 }
 
-async fn append_one(courier: &mut Courier, entry: Vec<u8>) -> Result<()> {
-    let sent = courier.send(Batch::from_entries([entry])?.packed().clone()).await;
-    sent.map_err(|error| match is_in_doubt(&error) {
-        true => error.context("the entry may or may not have been appended; check with `tine read`"),
-        false => error,
-    })
+async fn append_one(appender: &mut Appender, entry: Vec<u8>) -> Result<()> {
+    match appender.send(Batch::from_entries([entry])?.packed().clone()).await {
+        Err(error) if is_in_doubt(&error) => {
+            Err(error.context("the entry may or may not have been appended; check with `tine read`"))
+        }
+        outcome => outcome,
+    }
 }

@@ -27,18 +27,23 @@ const READ_SIZE: usize = 256 << 10;
 impl Cli {
     pub async fn attach(mut self, Attach { feed, file: path, text, name, media_type }: Attach) -> Result<()> {
         let Source { mut file, name: source } = Source::open(&path)?;
-        let route = route_of(self.pick_for_good(&feed).await?.id);
-        self.client.require_current("attach")?;
+        let route = route_of(self.find_or_confirm(&feed).await?.id);
+        self.client.require_feature("attach")?;
 
-        let size = Some(file.metadata()?).filter(|it| it.is_file()).map(|it| it.len());
-        let bar = progress_bar(size.map(|size| size.saturating_sub(file.stream_position().unwrap_or(0))))?;
+        let metadata = file.metadata()?;
+        let size = if metadata.is_file() {
+            Some(metadata.len().saturating_sub(file.stream_position().unwrap_or(0)))
+        } else {
+            None
+        };
+        let bar = progress_bar(size)?;
         let read_failure: Arc<OnceLock<String>> = Arc::default();
         let (progress, failure) = (bar.clone(), read_failure.clone());
         let body = ReaderStream::with_capacity(tokio::fs::File::from_std(file), READ_SIZE)
             .inspect_ok(move |part| progress.inc(part.len() as u64))
             .inspect_err(move |error: &io::Error| _ = failure.set(error.to_string()));
-        let wish = files::Attach { name: name.unwrap_or_else(|| name_of(&path)), media_type, text };
-        let route = with_query(route + "/files", &wish)?;
+        let request = files::Attach { name: name.unwrap_or_else(|| name_of(&path)), media_type, text };
+        let route = with_query(route + "/files", &request)?;
         let answer = self
             .client
             .send(Method::POST, &route, "application/octet-stream", axum::body::Body::from_stream(body))
@@ -55,8 +60,8 @@ impl Cli {
             }
             answer => answer.context("nothing was attached")?.json().await?,
         };
-        self.output.show(&appended, |it| {
-            format!("length {}; the file is entry {}", it.length, it.length.saturating_sub(1))
+        self.output.show(&appended, |Appended { length }| {
+            format!("length {length}; the file is entry {}", length.saturating_sub(1))
         })
     }
 }

@@ -13,7 +13,7 @@ use tine::{Backup, BackupSummary, Node};
 use tine_os::process::Signals;
 use tokio_util::io::{ReaderStream, StreamReader};
 
-use super::{Cli, client::Body, draft::Draft, progress::progress_bar};
+use super::{Cli, atomic_file::AtomicFile, client::Body, progress::progress_bar};
 use crate::{
     api::ENTRY_BYTES_HEADER,
     home::Home,
@@ -46,7 +46,9 @@ impl Cli {
 /// Verifies the backup on its way into `file`.
 async fn copy(body: Body, file: &mut File) -> Result<BackupSummary> {
     let size = body.headers.get(ENTRY_BYTES_HEADER).and_then(|size| size.to_str().ok()?.parse().ok());
-    let (bar, mut failure) = (progress_bar(size)?, None);
+    let bar = progress_bar(size)?;
+    // The verifier takes only an `io::Error`, so the real cause of a failed download or write is kept here.
+    let mut failure = None;
     let parts = stream::try_unfold(body, async |mut body| {
         let part = body.next_part().await.context("the daemon broke off; its log says why")?;
         anyhow::Ok(part.map(|part| (part, body)))
@@ -60,13 +62,16 @@ async fn copy(body: Body, file: &mut File) -> Result<BackupSummary> {
         })
     });
     let summary = Backup::verify(StreamReader::new(Box::pin(written))).await;
-    failure.map_or(summary.map_err(Into::into), Err)
+    match failure {
+        Some(error) => Err(error),
+        None => Ok(summary?),
+    }
 }
 
 /// Where a backup goes.
 enum Target {
     /// A file, which takes its name only once it is whole and on disk.
-    File(Draft),
+    File(AtomicFile),
     Stream(File),
 }
 
@@ -91,26 +96,27 @@ impl Target {
             }
             Err(_) => std::path::absolute(path)?,
         };
-        Ok(Self::File(Draft::begin(path, 0o600)?))
+        Ok(Self::File(AtomicFile::begin(path, 0o600)?))
     }
 
     fn file(&mut self) -> &mut File {
         match self {
-            Self::File(draft) => draft.file(),
+            Self::File(atomic) => atomic.file(),
             Self::Stream(file) => file,
         }
     }
 
     fn finish(self) -> Result<()> {
         match self {
-            Self::File(draft) => draft.finish(true),
+            Self::File(atomic) => atomic.finish(true),
             Self::Stream(_) => Ok(()),
         }
     }
 }
 
 pub async fn restore(home: &Home, path: &Path, output: Output) -> Result<()> {
-    let (Source { file, name }, mut signals) = (Source::open(path)?, Signals::interrupt_or_terminate()?);
+    let Source { file, name } = Source::open(path)?;
+    let mut signals = Signals::interrupt_or_terminate()?;
     let bar = progress_bar(Some(file.metadata()?.len()))?;
     // A signal ends the input with an error, so that the restore removes what it has made.
     let interruption = stream::once(async move {
@@ -121,6 +127,7 @@ pub async fn restore(home: &Home, path: &Path, output: Output) -> Result<()> {
         .inspect_ok(|part| bar.inc(part.len() as u64))
         .map(Some)
         .chain(stream::iter([None]));
+    // The `None` after the last part ends the input, which would otherwise wait for a signal.
     let input = stream::select(parts, interruption).scan((), |(), item| std::future::ready(item));
     let outcome = Node::restore(home.directory(), StreamReader::new(Box::pin(input))).await;
     bar.finish_and_clear();

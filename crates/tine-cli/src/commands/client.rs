@@ -26,7 +26,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::watchdog::{self, Limit};
 use crate::{
-    api::{ErrorBody, REVISION_HEADER, framing},
+    api::{ApiError, ErrorBody, REVISION_HEADER, framing},
     home::Home,
 };
 
@@ -44,6 +44,11 @@ pub struct DaemonFrozen;
 #[derive(Debug, thiserror::Error)]
 #[error("no daemon is listening on {}; start one with: {}", .0.socket().display(), .0.run_command())]
 pub struct NoDaemon(Home);
+
+/// Whether `error` is an answer from the daemon with one of these `codes`.
+pub fn has_code(error: &anyhow::Error, codes: &[&str]) -> bool {
+    error.downcast_ref::<ApiError>().is_some_and(|error| codes.contains(&error.code.as_str()))
+}
 
 /// The route of a feed, as the user named it.
 pub fn route(collection: &str, feed: &str) -> String {
@@ -73,8 +78,9 @@ pub fn streamed(file: std::fs::File) -> axum::body::Body {
 pub struct Client {
     home: Home,
     sender: SendRequest<axum::body::Body>,
-    /// Whether the daemon has answered as one of a later release than the first.
-    is_current: bool,
+    /// Whether the daemon's last answer had the revision header, which the first release does not send.
+    is_past_first_release: bool,
+    /// Cancelled by the watchdog, if the daemon stops answering.
     frozen: CancellationToken,
 }
 
@@ -90,7 +96,12 @@ impl Client {
         })?;
         let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
-        Ok(Self { home: home.clone(), sender, is_current: false, frozen: CancellationToken::new() })
+        Ok(Self {
+            home: home.clone(),
+            sender,
+            is_past_first_release: false,
+            frozen: CancellationToken::new(),
+        })
     }
 
     pub async fn reconnect(&mut self) -> Result<()> {
@@ -105,14 +116,15 @@ impl Client {
         }
     }
 
-    /// As of the last answer.
-    pub fn is_current(&self) -> bool {
-        self.is_current
+    /// Whether the daemon is newer than the first release, judging by its last answer.
+    pub fn is_past_first_release(&self) -> bool {
+        self.is_past_first_release
     }
 
-    pub fn require_current(&self, feature: &str) -> Result<()> {
+    /// Fails if the daemon is of the first release, which lacks `feature`.
+    pub fn require_feature(&self, feature: &str) -> Result<()> {
         ensure!(
-            self.is_current,
+            self.is_past_first_release,
             "the running daemon is of an older release, which lacks {feature}; restart it"
         );
         Ok(())
@@ -153,7 +165,7 @@ impl Client {
         self.exchange(request(Method::GET, route).header(header::RANGE, range), ().into()).await
     }
 
-    /// Gives the answer as it is, even if that is an error.
+    /// Sends `request`, and returns the response unchanged, even if its status is an error.
     pub async fn pass_on(&mut self, request: Request<axum::body::Body>) -> Result<Response<Incoming>> {
         let exchange = async {
             self.sender.ready().await?;
@@ -166,7 +178,7 @@ impl Client {
     async fn exchange(&mut self, request: Builder, body: axum::body::Body) -> Result<Body> {
         let request = request.body(body).context("an argument is too long")?;
         let (head, incoming) = self.pass_on(request).await?.into_parts();
-        self.is_current = head.headers.contains_key(REVISION_HEADER);
+        self.is_past_first_release = head.headers.contains_key(REVISION_HEADER);
         let body =
             Body { headers: head.headers, incoming, buffer: BytesMut::new(), frozen: self.frozen.clone() };
         if head.status.is_success() { Ok(body) } else { Err(body.json::<ErrorBody>().await?.error.into()) }
@@ -225,9 +237,9 @@ impl Body {
         }
     }
 
-    /// Whatever has come next.
+    /// The bytes that have arrived and not been taken yet. Waits if there are none.
     pub async fn next_part(&mut self) -> Result<Option<BytesMut>> {
-        self.next(|buffer| (!buffer.is_empty()).then(|| buffer.split())).await
+        self.next(|buffer| if buffer.is_empty() { None } else { Some(buffer.split()) }).await
     }
 
     pub async fn next_line(&mut self) -> Result<Option<BytesMut>> {
@@ -241,6 +253,7 @@ impl Body {
         Ok(frame.transpose().map_err(|_| DaemonGone)?.map(|frame| frame.into_data().unwrap_or_default()))
     }
 
+    /// Adds the next frame to the buffer. Returns false at the end of the body.
     async fn fill(&mut self) -> Result<bool> {
         let Some(bytes) = self.next_frame().await? else { return Ok(false) };
         self.buffer.extend_from_slice(&bytes);

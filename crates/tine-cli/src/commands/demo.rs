@@ -15,22 +15,22 @@ use crate::{
     output::{Escaped, Output, note, shell_word},
 };
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const SHARED: [&str; 3] = ["open the account", "deposit 100", "pay the rent: 60"];
 
 struct Demo<'a> {
     directory: &'a Path,
     output: Output,
-    /// By name. One that has stopped stays until another takes its home.
+    /// The nodes by name. A stopped node stays here until another is started in its home.
     nodes: BTreeMap<&'static str, Node>,
 }
 
-/// With a `page`, the nodes go on running behind that until a signal comes.
+/// With a `page`, the nodes go on running, and the page is served, until a signal comes.
 pub async fn run(page: Option<Page>, output: Output) -> Result<()> {
     let directory = tempfile::tempdir().context("cannot make a temporary directory")?;
     let mut demo = Demo { directory: directory.path(), output, nodes: BTreeMap::new() };
-    let outcome = match (timeout(PATIENCE, demo.play()).await, page) {
-        (Ok(Ok(forked)), Some(page)) => demo.linger(page, forked).await,
+    let outcome = match (timeout(TIMEOUT, demo.play()).await, page) {
+        (Ok(Ok(forked)), Some(page)) => demo.serve_page(page, forked).await,
         (played, _) => played.context("the demo got stuck").flatten().map(drop),
     };
     for node in demo.nodes.values() {
@@ -40,7 +40,7 @@ pub async fn run(page: Option<Page>, output: Output) -> Result<()> {
 }
 
 impl Demo<'_> {
-    /// Gives the feed that has forked.
+    /// Plays steps 1 to 6, and returns the feed that has forked.
     async fn play(&mut self) -> Result<FeedId> {
         self.say("1. An author publishes a ledger under an identity, and two nodes follow it.")?;
         let (author, left, right) =
@@ -59,7 +59,7 @@ impl Demo<'_> {
         )?;
         let double = self.start("double").await?;
         double.import_key(&author.export_key(feed).await?, None).await?;
-        join(&double, &right).await?;
+        connect(&double, &right).await?;
         double.sync(feed).length(3).await?;
         right.disconnect(left.peer_id()).await?;
         until(async || Ok((left.status().await?.peers.len() == 1).then_some(()))).await?;
@@ -73,9 +73,9 @@ impl Demo<'_> {
 
         self.say("\n3. The author leaves. The split heals, through a node that does not follow the feed.")?;
         let relay = self.start("relay").await?;
-        join(&left, &relay).await?;
+        connect(&left, &relay).await?;
         let healed_at = Instant::now();
-        join(&right, &relay).await?;
+        connect(&right, &relay).await?;
         until(async || Ok(left.fork(feed).await.and(right.fork(feed).await).ok())).await?;
         self.say(format!(
             "   Both sides hold a proof of the fork after {} ms.",
@@ -85,7 +85,7 @@ impl Demo<'_> {
         self.say(
             "\n4. The two sides meet, and find the first entry that differs. This is `tine forks show`:\n",
         )?;
-        join(&right, &left).await?;
+        connect(&right, &left).await?;
         let has_both_entries = |fork: &ForkReport| fork.branches.iter().all(|branch| branch.entry.is_some());
         let fork = until(async || Ok(Some(left.fork(feed).await?).filter(has_both_entries))).await?;
         self.say(picture(&fork))?;
@@ -94,15 +94,15 @@ impl Demo<'_> {
         let verdict = Verdict::on(vec![verdict::parse(left.fork_proof(feed)?.to_json().as_bytes())]);
         ensure!(verdict.valid, "the proof does not verify: {}", verdict.message);
         self.output.show(&verdict, |verdict| format!("Valid. {}", verdict.message))?;
-        self.go_on([&left, &right], identity, feed).await?;
+        self.continue_after_fork([&left, &right], identity, feed).await?;
         right.rename(identity, "shop").await?;
         right.rename(feed, "ledger").await?;
         until(async || Ok(Some(right.fork(feed).await?).filter(has_both_entries))).await?;
         Ok(feed)
     }
 
-    /// Shows the fork as the node sees it that was on the losing side.
-    async fn linger(&self, page: Page, forked: FeedId) -> Result<()> {
+    /// Serves the page of the node `right`, whose branch was disowned, until a signal comes.
+    async fn serve_page(&self, page: Page, forked: FeedId) -> Result<()> {
         let home = |name: &str| Home::locate(Some(self.directory.join(name)));
         for (name, node) in self.nodes.iter().filter(|(name, _)| **name != "double") {
             serve_admin(node, &home(name)?)?;
@@ -114,12 +114,18 @@ impl Demo<'_> {
         page.serve(home("right")?, &format!("#/fork/{forked}"), self.output).await
     }
 
-    async fn go_on(&mut self, [left, right]: [&Node; 2], identity: FeedId, forked: FeedId) -> Result<()> {
+    async fn continue_after_fork(
+        &mut self,
+        [left, right]: [&Node; 2],
+        identity: FeedId,
+        forked: FeedId,
+    ) -> Result<()> {
         self.say("\n6. The author returns, pins one branch, and goes on in a new feed. This is `tine identity continue`.")?;
-        let (author, mut events) = (self.start("author").await?, right.events());
+        let author = self.start("author").await?;
+        let mut events = right.events();
         let next = author.continue_feed(identity, forked, "ledger 2").await?;
         author.append(next, "sorry: right gets 40 next month").await?;
-        join(&author, left).await?;
+        connect(&author, left).await?;
         while let Some(event) = events.next().await {
             if let Event::Disowned { entries, .. } = event {
                 self.say(format!(
@@ -161,7 +167,7 @@ impl Demo<'_> {
     }
 }
 
-async fn join(from: &Node, to: &Node) -> Result<()> {
+async fn connect(from: &Node, to: &Node) -> Result<()> {
     from.connect(to.addresses().await?.pop().context("a node has no address")?).await?;
     Ok(())
 }

@@ -5,13 +5,12 @@ use tine::{FeedState, FeedStatus, Files, IdentitySummary, Link, Mode, PartRole};
 
 use super::{
     Cli,
-    client::{route_of, with_query},
-    pick::{ask, doubt, title, warn_if_in_doubt},
+    client::{has_code, route_of, with_query},
+    pick::{ask, possible_typo, title, warn_of_typo},
 };
 use crate::{
-    api::{
-        ApiError,
-        types::{self, Create, Deleted, Force, LinkOptions, Linked, ListFeeds, Rename, Unfollow, Unfollowed},
+    api::types::{
+        self, Create, Deleted, Force, LinkOptions, Linked, ListFeeds, Rename, Unfollow, Unfollowed,
     },
     args,
     input::{self, Source},
@@ -19,14 +18,18 @@ use crate::{
 };
 
 pub fn role(feed: &FeedStatus) -> String {
-    match feed.tail {
-        _ if feed.identity.is_some_and(|identity| identity.manager) => "manager".into(),
-        _ if feed.part_of.iter().any(|part| part.role == PartRole::Roster) => "roster".into(),
-        _ if feed.writable && feed.has_read_key => "author, private".into(),
-        _ if feed.writable => "author".into(),
-        _ if !feed.followed => "unfollowed".into(),
-        0 => feed.mode.to_string(),
-        tail => format!("tail {tail}"),
+    if feed.identity.is_some_and(|identity| identity.manager) {
+        "manager".into()
+    } else if feed.part_of.iter().any(|part| part.role == PartRole::Roster) {
+        "roster".into()
+    } else if feed.writable {
+        if feed.has_read_key { "author, private".into() } else { "author".into() }
+    } else if !feed.followed {
+        "unfollowed".into()
+    } else if feed.tail > 0 {
+        format!("tail {}", feed.tail)
+    } else {
+        feed.mode.to_string()
     }
 }
 
@@ -44,11 +47,14 @@ fn state(feed: &FeedStatus) -> String {
         Some(identity) => format!("{}, {}", kind(identity), identity.state),
         None => feed.state.to_string(),
     };
-    match &feed.quorum {
-        _ if feed.paused.is_some() => format!("{state}, paused"),
-        Some(quorum) if quorum.waiting_for.is_some() => format!("{state}, waiting"),
-        _ if feed.part_of.iter().any(|part| part.pinned.is_some()) => format!("{state}, pinned"),
-        _ => state,
+    if feed.paused.is_some() {
+        format!("{state}, paused")
+    } else if feed.quorum.as_ref().is_some_and(|quorum| quorum.waiting_for.is_some()) {
+        format!("{state}, waiting")
+    } else if feed.part_of.iter().any(|part| part.pinned.is_some()) {
+        format!("{state}, pinned")
+    } else {
+        state
     }
 }
 
@@ -62,12 +68,10 @@ impl Cli {
                 return String::new();
             }
             let rows = feeds.iter().map(|feed| {
-                let (name, [length, held]) =
-                    (feed.name.as_deref(), [feed.length, feed.held].map(|it| it.to_string()));
                 [
-                    name.unwrap_or("-").into(),
-                    length,
-                    held,
+                    feed.name.as_deref().unwrap_or("-").into(),
+                    feed.length.to_string(),
+                    feed.held.to_string(),
                     role(feed),
                     state(feed),
                     format!("{:.12}", feed.id),
@@ -81,7 +85,7 @@ impl Cli {
 
     pub async fn create(mut self, name: String, private: bool, identity: Option<String>) -> Result<()> {
         let identity = match identity {
-            Some(text) => Some(self.pick_for_good(&text).await?.id.to_string()),
+            Some(text) => Some(self.find_or_confirm(&text).await?.id.to_string()),
             None => None,
         };
         let created: Linked = self.client.post("/v1/feeds", &Create { name, private, identity }).await?;
@@ -90,7 +94,7 @@ impl Cli {
     }
 
     pub async fn link(mut self, feed: &str, blind: bool) -> Result<()> {
-        let FeedStatus { id, name, .. } = self.pick(feed).await?;
+        let FeedStatus { id, name, .. } = self.find_or_warn(feed).await?;
         let linked: Linked =
             self.client.get(&with_query(route_of(id) + "/link", &LinkOptions { blind })?).await?;
         warn_of_read_key(&linked.link, &feed_argument(id, name.as_deref()));
@@ -107,15 +111,10 @@ impl Cli {
         if text.len() < 8
             && let Ok(known) = self.find(&text).await
         {
-            warn_if_in_doubt(&text, &known);
+            warn_of_typo(&text, &known);
         }
-        let feed: FeedStatus = self
-            .client
-            .post(
-                "/v1/follow",
-                &types::Follow { feed: text, name, mode, tail, witnesses, quorum, quota, files },
-            )
-            .await?;
+        let request = types::Follow { feed: text, name, mode, tail, witnesses, quorum, quota, files };
+        let feed: FeedStatus = self.client.post("/v1/follow", &request).await?;
         if let Some(quorum) = feed.quorum.as_ref().filter(|quorum| !quorum.majority) {
             note(format_args!(
                 "warning: {} of {} is not a majority, so honest witnesses can endorse two different branches",
@@ -129,18 +128,21 @@ impl Cli {
     }
 
     pub async fn unfollow(mut self, feed: &str, purge: bool) -> Result<()> {
-        let feed = if purge { self.pick_for_good(feed).await? } else { self.pick(feed).await? };
+        let feed = if purge { self.find_or_confirm(feed).await? } else { self.find_or_warn(feed).await? };
         let answer: Unfollowed =
             self.client.delete(&with_query(route_of(feed.id), &Unfollow { purge })?).await?;
         let name = title(feed.id, &feed.name);
-        self.output.show(&answer, |answer| match answer.purged {
-            true => format!("dropped {name}"),
-            false => format!("no longer following {name}; its entries are kept, unless you add --purge"),
+        self.output.show(&answer, |answer| {
+            if answer.purged {
+                format!("dropped {name}")
+            } else {
+                format!("no longer following {name}; its entries are kept, unless you add --purge")
+            }
         })
     }
 
     pub async fn rename(mut self, feed: &str, name: String) -> Result<()> {
-        let old = self.pick(feed).await?;
+        let old = self.find_or_warn(feed).await?;
         let new: FeedStatus = self.client.post(&(route_of(old.id) + "/rename"), &Rename { name }).await?;
         self.output
             .show(&new, |new| format!("renamed {} to {}", title(old.id, &old.name), title(new.id, &new.name)))
@@ -148,7 +150,7 @@ impl Cli {
 
     pub async fn delete(mut self, text: &str, force: bool) -> Result<()> {
         let feed = self.find(text).await?;
-        if let Some(doubt) = doubt(text, &feed) {
+        if let Some(doubt) = possible_typo(text, &feed) {
             bail!("{doubt}; to delete that feed, give its name or at least 8 digits of its id");
         }
         let name = title(feed.id, &feed.name);
@@ -163,13 +165,8 @@ impl Cli {
             confirm_deletion(&feed, &name)?;
         }
         let deletion = self.client.post(&(route_of(feed.id) + "/delete"), &Force { force: true }).await;
-        let deleted: Deleted = deletion.map_err(|error| {
-            if error.downcast_ref::<ApiError>().is_some_and(|it| it.code == "not_writable") {
-                not_ours()
-            } else {
-                error
-            }
-        })?;
+        let deleted: Deleted =
+            deletion.map_err(|error| if has_code(&error, &["not_writable"]) { not_ours() } else { error })?;
         self.output.show(&deleted, |_| match feed.part_of.first() {
             _ if is_manager => format!("this node no longer manages {name}, and still follows it"),
             _ if feed.identity.is_some() => {

@@ -22,9 +22,10 @@ impl Cli {
             Some(Forks::Show { feed }) => {
                 self.output.show(&self.client.get(&route("forks", &feed)).await?, picture)
             }
-            Some(Forks::Export { feed }) => self
-                .output
-                .write(&self.client.open(&(route("forks", &feed) + "/proof")).await?.bytes().await?),
+            Some(Forks::Export { feed }) => {
+                let proof = self.client.open(&(route("forks", &feed) + "/proof")).await?.bytes().await?;
+                self.output.write(&proof)
+            }
         }
     }
 }
@@ -47,21 +48,23 @@ fn list(forks: &[ForkReport]) -> String {
 
 pub fn picture(fork: &ForkReport) -> String {
     let (name, id) = (title(fork.feed, &fork.name), fork.feed);
-    let verdict = match fork.own {
-        true => format!("YOUR OWN feed {name} has forked: your key signed two different histories."),
-        false => format!("Feed {name} has forked: its author signed two different histories."),
+    let verdict = if fork.own {
+        format!("YOUR OWN feed {name} has forked: your key signed two different histories.")
+    } else {
+        format!("Feed {name} has forked: its author signed two different histories.")
     };
     let trunk = match (fork.agreed_length, fork.located) {
         (0, true) => "no shared entries".into(),
         (0, false) => "no entries are proven to be shared".into(),
         (length, _) => format!("shared trunk: {}, digest {:.16}", entries(length), fork.agreed_digest),
     };
-    let [first, second] = [(0, "├─", "│ "), (1, "└─", "  ")].map(|(side, joint, margin)| {
-        let branch = &fork.branches[side];
+    let draw_branch = |branch: &BranchReport, joint: &str, margin: &str| {
         let lines = [first_entry(fork, branch), whereabouts(fork, branch)]
             .map(|line| format!("  {margin}  {line}\n"));
         format!("  {joint}● length {}, digest {:.16}\n{}", branch.length, branch.digest, lines.concat())
-    });
+    };
+    let first = draw_branch(&fork.branches[0], "├─", "│ ");
+    let second = draw_branch(&fork.branches[1], "└─", "  ");
     let own_copy = match fork.length {
         _ if fork.branches.iter().any(|branch| branch.held) => String::new(),
         0 => "This node holds nothing of the feed.\n".into(),
@@ -116,6 +119,7 @@ fn excerpt_start(fork: &ForkReport) -> usize {
     first.0.iter().zip(&second.0).take_while(|(a, b)| a == b).count().saturating_sub(EXCERPT_SIZE / 2)
 }
 
+/// Moves `at` back to the start of a UTF-8 character.
 fn character_start(bytes: &[u8], at: usize) -> usize {
     let at = at.min(bytes.len());
     (at.saturating_sub(3)..=at)
@@ -134,10 +138,9 @@ fn whereabouts(fork: &ForkReport, branch: &BranchReport) -> String {
 fn advice(fork: &ForkReport) -> String {
     let member = fork.part_of.iter().find(|part| part.role == PartRole::Member);
     let is_roster = fork.part_of.iter().any(|part| part.role == PartRole::Roster);
-    let (feed, question) = (
-        fork.feed,
-        "  - Was the key used on two devices, or after restoring a backup? If not, it has been stolen.\n",
-    );
+    let feed = fork.feed;
+    let question =
+        "  - Was the key used on two devices, or after restoring a backup? If not, it has been stolen.\n";
     let next = match (member.map(|part| (part.identity, part.pinned)), fork.own) {
         _ if is_roster => {
             "  - This is a roster. Its owner settles this with `tine identity recover`, or `tine group recover`.\n".into()

@@ -17,8 +17,8 @@ use tine_os::process::Signals;
 
 use super::{
     Cli,
+    atomic_file::AtomicFile,
     client::{DaemonGone, route, with_query},
-    draft::Draft,
     progress::progress_bar,
     watchdog::Limit,
 };
@@ -31,8 +31,8 @@ use crate::{
     output::{Escaped, feed_argument, note},
 };
 
-/// A body that is cut short cannot say why. So the rest is asked for again, and this long is enough to be told.
-const SECOND_WAIT: Duration = Duration::from_secs(1);
+/// A response that is cut short carries no error. So the next byte is requested with this time-out, to learn the cause.
+const RETRY_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What `--json` prints.
 #[derive(Serialize)]
@@ -65,15 +65,16 @@ impl Cli {
     ) -> Result<()> {
         self.client.give_up_after(timeout.map(Limit::Silence));
         let route = format!("{}/files/{index}", route("feeds", &feed));
-        let wish = files::Get { member: member.clone(), timeout: timeout.map(Seconds) };
-        let attached: AttachedFile = self.client.get(&with_query(format!("{route}/info"), &wish)?).await?;
+        let request = files::Get { member: member.clone(), timeout: timeout.map(Seconds) };
+        let attached: AttachedFile = self.client.get(&with_query(format!("{route}/info"), &request)?).await?;
         if attached.disputed {
             let feed = feed_argument(attached.feed, None);
             note(format_args!(
                 "warning: this feed has forked, and entry {index} is disputed; see `tine forks show {feed}`"
             ));
         }
-        let (size, wanted) = (attached.file.size, range.unwrap_or(0..u64::MAX));
+        let size = attached.file.size;
+        let wanted = range.unwrap_or(0..u64::MAX);
         ensure!(wanted.start <= size, "the range starts past the end of the file, which has {size} bytes");
         let bytes = wanted.start..wanted.end.min(size);
         let download = Download { route, member, file: attached.file.clone(), bytes: bytes.clone(), timeout };
@@ -94,8 +95,9 @@ impl Cli {
         self.save(&download, &path, may_replace).await?;
         let saved = Saved { attached, path: path.display().to_string(), bytes: bytes.end - bytes.start };
         if path.is_file() {
-            self.output
-                .show(&saved, |it| format!("saved {} ({})", Escaped(&it.path), HumanBytes(it.bytes)))?;
+            self.output.show(&saved, |saved| {
+                format!("saved {} ({})", Escaped(&saved.path), HumanBytes(saved.bytes))
+            })?;
         }
         Ok(())
     }
@@ -113,21 +115,21 @@ impl Cli {
                     .download(download, |part| device.write_all(part).with_context(cannot_write))
                     .await;
             }
-            (Ok(_), Replace::Unasked) => {
+            (Ok(_), Replace::OnlyIfForced) => {
                 bail!("{} exists; choose another name, or add --force", path.display())
             }
             (Ok(_), Replace::Yes) => path.canonicalize().or_else(|_| std::path::absolute(path))?,
         };
         // Nobody who could not read the file that is replaced can read the new one.
         let mode = path.metadata().map_or(0o666, |old| tine_os::file::mode(&old) & 0o777);
-        let (mut signals, mut draft) =
-            (Signals::interrupt_or_terminate()?, Draft::begin(path, mode).with_context(cannot_write)?);
-        let write = |part: &[u8]| draft.file().write_all(part).with_context(cannot_write);
+        let mut signals = Signals::interrupt_or_terminate()?;
+        let mut atomic = AtomicFile::begin(path, mode).with_context(cannot_write)?;
+        let write = |part: &[u8]| atomic.file().write_all(part).with_context(cannot_write);
         tokio::select! {
             outcome = self.download(download, write) => outcome?,
             () = signals.next() => bail!("interrupted; what has been fetched is kept, so run this again to go on"),
         }
-        draft.finish(may_replace == Replace::Yes).with_context(cannot_write)
+        atomic.finish(may_replace == Replace::Yes).with_context(cannot_write)
     }
 
     async fn download(
@@ -135,14 +137,19 @@ impl Cli {
         Download { route, member, file, bytes, timeout }: &Download,
         mut write: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
-        let (bar, mut hasher) = (progress_bar(Some(bytes.end - bytes.start))?, blake3::Hasher::new());
-        let (mut next, mut was_cut_short) = (bytes.start, false);
+        let bar = progress_bar(Some(bytes.end - bytes.start))?;
+        let mut hasher = blake3::Hasher::new();
+        let mut next = bytes.start;
+        let mut was_cut_short = false;
         while next < bytes.end {
             // After a cut, one byte shows whether it is worth going on.
-            let (asked, patience) =
-                if was_cut_short { (next..next + 1, Some(SECOND_WAIT)) } else { (next..bytes.end, *timeout) };
-            let wish = files::Get { member: member.clone(), timeout: patience.map(Seconds) };
-            let route = with_query(route.clone(), &wish)?;
+            let (asked, max_wait) = if was_cut_short {
+                (next..next + 1, Some(RETRY_TIMEOUT))
+            } else {
+                (next..bytes.end, *timeout)
+            };
+            let request = files::Get { member: member.clone(), timeout: max_wait.map(Seconds) };
+            let route = with_query(route.clone(), &request)?;
             let copy = async {
                 let mut body = self.client.open_range(&route, asked).await?;
                 ensure!(
@@ -153,9 +160,9 @@ impl Cli {
                     next += part.len() as u64;
                     // A file that came in several requests has not been hashed whole by the daemon.
                     hasher.update(&part);
-                    let is_false = bytes.start == 0 && next == file.size && hasher.finalize() != file.blake3;
+                    let has_whole_file = bytes.start == 0 && next == file.size;
                     ensure!(
-                        !is_false,
+                        !has_whole_file || hasher.finalize() == file.blake3,
                         "the file is not what its entry says, so its author must attach it again"
                     );
                     write(&part)?;
@@ -168,7 +175,8 @@ impl Cli {
                     self.client.reconnect().await.map_err(|_| error)?;
                     was_cut_short = true;
                 }
-                outcome => was_cut_short = outcome.map(|()| false)?,
+                Err(error) => return Err(error),
+                Ok(()) => was_cut_short = false,
             }
         }
         Ok(())
@@ -178,9 +186,10 @@ impl Cli {
 /// Whether a file that is in the way is replaced.
 #[derive(Clone, Copy, PartialEq)]
 enum Replace {
-    /// Its name is the sender's choice.
+    /// Not even with `--force`, since the file's author chose the name.
     Never,
-    Unasked,
+    /// `--force` would allow it, but was not given.
+    OnlyIfForced,
     Yes,
 }
 
@@ -188,13 +197,13 @@ fn destination(output: PathBuf, file: &FileInfo, force: bool) -> (PathBuf, Repla
     if output.is_dir() || output.as_os_str().as_encoded_bytes().ends_with(b"/") {
         (output.join(file.safe_name()), Replace::Never)
     } else {
-        (output, if force { Replace::Yes } else { Replace::Unasked })
+        (output, if force { Replace::Yes } else { Replace::OnlyIfForced })
     }
 }
 
-/// So that a `get` which has succeeded can be run again.
+/// Whether `path` holds exactly `file` already. A `get` that has succeeded can then be run again without an error.
 fn is_copy_of(path: &Path, file: &FileInfo) -> bool {
     let hash = || Ok::<_, std::io::Error>(blake3::Hasher::new().update_reader(File::open(path)?)?.finalize());
-    path.metadata().is_ok_and(|it| it.is_file() && it.len() == file.size)
+    path.metadata().is_ok_and(|metadata| metadata.is_file() && metadata.len() == file.size)
         && hash().is_ok_and(|hash| hash == file.blake3)
 }

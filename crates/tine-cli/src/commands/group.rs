@@ -8,8 +8,8 @@ use tine::Recovered;
 use super::{
     Cli,
     client::with_query,
-    identity::{Kind, advise_after, describe},
-    sync::{aside, explain_after_a_while},
+    identity::{Kind, advise_after_recovery, describe},
+    sync::{explain_after_a_while, in_background},
     watchdog::Limit,
 };
 use crate::{
@@ -26,14 +26,14 @@ impl Cli {
     pub async fn group(mut self, command: Group) -> Result<()> {
         match command {
             Group::Create { name, history, introduction: Introduction { label, identity, no_identity } } => {
-                let wish = CreateGroup { name, history, label, identity, no_identity };
-                let created: Linked = self.client.post("/v1/groups", &wish).await?;
+                let request = CreateGroup { name, history, label, identity, no_identity };
+                let created: Linked = self.client.post("/v1/groups", &request).await?;
                 self.output.show(&created, |Linked { id, link }| format!("id    {id}\nlink  {link}"))?;
                 note(format_args!(
                     "With the link, a mirror holds the group and cannot read it. `tine group invite {}` lets a member in.",
-                    feed_argument(created.id, Some(wish.name.trim()))
+                    feed_argument(created.id, Some(request.name.trim()))
                 ));
-                if wish.identity.is_none() && !no_identity {
+                if request.identity.is_none() && !no_identity {
                     self.warn_if_no_identity_is_named().await?;
                 }
                 Ok(())
@@ -45,26 +45,24 @@ impl Cli {
                 self.revoke(Kind::Group, &group, Revoke { feed, length }).await
             }
             Group::Delivery { group, index } => {
-                let route = Kind::Group.route(self.pick(&group).await?.id, "/delivery");
-                self.output.show(
-                    &self.client.get(&with_query(route, &AskDelivery { index })?).await?,
-                    describe_delivery,
-                )
+                let route = Kind::Group.route(self.find_or_warn(&group).await?.id, "/delivery");
+                let delivered = self.client.get(&with_query(route, &AskDelivery { index })?).await?;
+                self.output.show(&delivered, describe_delivery)
             }
             Group::Recover { group, timeout } => self.recover_group(&group, timeout).await,
         }
     }
 
     async fn recover_group(mut self, group: &str, timeout: Option<Duration>) -> Result<()> {
-        let route = Kind::Group.route(self.pick_for_good(group).await?.id, "/recover");
+        let route = Kind::Group.route(self.find_or_confirm(group).await?.id, "/recover");
         self.client.give_up_after(timeout.map(Limit::Total));
-        let wish = RecoverGroup { timeout: timeout.map(Seconds) };
+        let request = RecoverGroup { timeout: timeout.map(Seconds) };
         let recovered: Recovered = tokio::select! {
-            outcome = self.client.post(&route, &wish) => outcome?,
-            never = aside(explain_after_a_while(&self.home, "waiting for a member or a mirror")) => match never {},
+            outcome = self.client.post(&route, &request) => outcome?,
+            never = in_background(explain_after_a_while(&self.home, "waiting for a member or a mirror")) => match never {},
         };
         self.output.show(&recovered, |recovered| describe(&recovered.identity))?;
-        advise_after(&recovered);
+        advise_after_recovery(&recovered);
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! Reporting an error, with the way out in terms of the command line.
+//! Reporting an error, with a hint at the commands that resolve it.
 
 use tine::StoreError;
 

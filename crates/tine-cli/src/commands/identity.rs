@@ -14,7 +14,7 @@ use super::{
     client::with_query,
     feeds::argument_or_stdin,
     pick::title,
-    sync::{aside, explain_after_a_while},
+    sync::{explain_after_a_while, in_background},
     watchdog::Limit,
 };
 use crate::{
@@ -56,16 +56,13 @@ impl Cli {
             Identity::Create { name } => self.create_identity(name).await,
             Identity::Show { identity } => self.show_members(Kind::Identity, &identity).await,
             Identity::Add { identity, feed } => {
-                let route = route(self.pick_for_good(&identity).await?.id, "/add");
-                let feed = self.pick_for_good(&feed).await?.id.to_string();
-                self.output.show(&self.client.post(&route, &Add { feed }).await?, |member: &Member| {
-                    match member.pinned {
-                        None => format!("added {}", label(member)),
-                        Some(length) => format!(
-                            "added {}, which has forked, pinned at {}",
-                            label(member),
-                            entries(length)
-                        ),
+                let route = route(self.find_or_confirm(&identity).await?.id, "/add");
+                let feed = self.find_or_confirm(&feed).await?.id.to_string();
+                let member: Member = self.client.post(&route, &Add { feed }).await?;
+                self.output.show(&member, |member| match member.pinned {
+                    None => format!("added {}", label(member)),
+                    Some(length) => {
+                        format!("added {}, which has forked, pinned at {}", label(member), entries(length))
                     }
                 })
             }
@@ -88,10 +85,10 @@ impl Cli {
         }
     }
 
-    async fn continue_feed(mut self, identity: &str, wish: Continue) -> Result<()> {
-        let id = self.pick_for_good(identity).await?.id;
+    async fn continue_feed(mut self, identity: &str, request: Continue) -> Result<()> {
+        let id = self.find_or_confirm(identity).await?.id;
         let before: IdentityStatus = self.client.get(&route(id, "")).await?;
-        let next: Member = self.client.post(&route(id, "/continue"), &wish).await?;
+        let next: Member = self.client.post(&route(id, "/continue"), &request).await?;
         self.output
             .show(&next, |next| format!("pinned the old feed; go on in {}\nid  {}", label(next), next.id))?;
         match before.feeds.iter().find(|old| Some(old.id) == next.continues) {
@@ -116,17 +113,18 @@ impl Cli {
         let Introduction { label, identity, no_identity } = introduction;
         let invite = argument_or_stdin(invite)?.parse()?;
         let feed = match feed {
-            Some(text) => Some(self.pick_for_good(&text).await?.id.to_string()),
+            Some(text) => Some(self.find_or_confirm(&text).await?.id.to_string()),
             None => None,
         };
         self.client.give_up_after(Some(Limit::Total(timeout)));
-        let wish = Join { invite, name, feed, label, identity, no_identity, timeout: Some(Seconds(timeout)) };
+        let request =
+            Join { invite, name, feed, label, identity, no_identity, timeout: Some(Seconds(timeout)) };
         let joined: Joined = tokio::select! {
-            outcome = self.client.post("/v1/join", &wish) => outcome?,
-            never = aside(explain_after_a_while(&self.home, "waiting for the manager")) => match never {},
+            outcome = self.client.post("/v1/join", &request) => outcome?,
+            never = in_background(explain_after_a_while(&self.home, "waiting for the manager")) => match never {},
         };
         let identity: IdentityStatus = self.client.get(&route(joined.identity, "")).await?;
-        if identity.group && wish.identity.is_none() && !no_identity {
+        if identity.group && request.identity.is_none() && !no_identity {
             self.warn_if_no_identity_is_named().await?;
         }
         self.output.show(&joined, |joined| {
@@ -134,15 +132,18 @@ impl Cli {
         })
     }
 
-    /// In a group, a device that names no identity cannot be revoked by one. That must not come as a surprise.
+    /// Warns if this device has identities, but the group knows it by none of them. Revoking the device from an
+    /// identity will then not shut it out of the group.
     pub(super) async fn warn_if_no_identity_is_named(&mut self) -> Result<()> {
         let feeds: Vec<FeedStatus> =
             self.client.get(&with_query("/v1/feeds".into(), &ListFeeds { all: true })?).await?;
         let parts = feeds.iter().filter(|feed| feed.writable).flat_map(|feed| &feed.part_of);
         let is_active = |part: &&Part| part.role == PartRole::Member && !part.group && part.pinned.is_none();
         let written: BTreeSet<FeedId> = parts.filter(is_active).map(|part| part.identity).collect();
-        let manages_one =
-            feeds.iter().filter_map(|feed| feed.identity.as_ref()).any(|it| it.manager && !it.group);
+        let manages_one = feeds
+            .iter()
+            .filter_map(|feed| feed.identity.as_ref())
+            .any(|identity| identity.manager && !identity.group);
         let cause = match written.len() {
             0 if manages_one => "has no feed in the identity that it manages",
             0 | 1 => return Ok(()),
@@ -155,9 +156,9 @@ impl Cli {
         Ok(())
     }
 
-    /// The id of the member with this label, if no feed here is meant and just one has it. Else `text` itself.
+    /// The id of the only member whose label is `text`, unless `text` also names a feed here. Otherwise `text` itself.
     pub(super) async fn member_by_label(&mut self, identity: &str, text: String) -> Result<String> {
-        let route = route(self.pick(identity).await?.id, "");
+        let route = route(self.find_or_warn(identity).await?.id, "");
         let members = self.client.get::<IdentityStatus>(&route).await?.feeds;
         match members.iter().filter(|member| member.label == text).collect::<Vec<_>>()[..] {
             [only] if self.find(&text).await.is_err() => Ok(only.id.to_string()),
@@ -180,7 +181,7 @@ impl Cli {
     }
 
     pub(super) async fn show_members(mut self, kind: Kind, identity: &str) -> Result<()> {
-        let id = self.pick(identity).await?.id;
+        let id = self.find_or_warn(identity).await?.id;
         self.output.show(&self.client.get(&kind.route(id, "")).await?, describe)?;
         if let Some(recovery) = self.find(&id.to_string()).await?.recovery {
             note(format_args!(
@@ -193,11 +194,11 @@ impl Cli {
     }
 
     pub(super) async fn withdraw(mut self, kind: Kind, identity: &str, invite: Option<String>) -> Result<()> {
-        let route = kind.route(self.pick(identity).await?.id, "/withdraw");
+        let route = kind.route(self.find_or_warn(identity).await?.id, "/withdraw");
         let invite = invite.map(|text| anyhow::Ok(argument_or_stdin(text)?.parse()?)).transpose()?;
         let answer: Withdrawn = self.client.post(&route, &Withdraw { invite }).await?;
-        self.output.show(&answer, |it| {
-            format!("withdrew {}", count(it.withdrawn as u64, "open invite", "open invites"))
+        self.output.show(&answer, |answer| {
+            format!("withdrew {}", count(answer.withdrawn as u64, "open invite", "open invites"))
         })
     }
 
@@ -207,7 +208,7 @@ impl Cli {
         identity: &str,
         expires: Option<Duration>,
     ) -> Result<()> {
-        let route = kind.route(self.pick_for_good(identity).await?.id, "/invite");
+        let route = kind.route(self.find_or_confirm(identity).await?.id, "/invite");
         let invited: Invited =
             self.client.post(&route, &MakeInvite { expires: expires.map(Seconds) }).await?;
         let power =
@@ -222,13 +223,13 @@ impl Cli {
         self.output.show(&invited, |invited| invited.invite.to_string())
     }
 
-    pub(super) async fn revoke(mut self, kind: Kind, identity: &str, wish: Revoke) -> Result<()> {
-        let identity = self.pick_for_good(identity).await?;
+    pub(super) async fn revoke(mut self, kind: Kind, identity: &str, request: Revoke) -> Result<()> {
+        let identity = self.find_or_confirm(identity).await?;
         let (action, done, whole) = match kind {
             Kind::Identity => ("/revoke", "revoked", "identity"),
             Kind::Group => ("/remove", "removed", "group"),
         };
-        let member: Member = self.client.post(&kind.route(identity.id, action), &wish).await?;
+        let member: Member = self.client.post(&kind.route(identity.id, action), &request).await?;
         if !identity.peers.iter().any(|peer| peer.connected) {
             note(format_args!(
                 "warning: no follower is connected; `tine sync {} --replicas 1` waits until one has heard of this",
@@ -252,18 +253,20 @@ impl Cli {
             "waiting for a peer that follows identity {:.12}; `tine connect` to one, or `tine follow` the identity's link",
             words.identity()
         );
-        let wish = Recover { words: words.to_string().into(), name, timeout: timeout.map(Seconds) };
+        let request = Recover { words: words.to_string().into(), name, timeout: timeout.map(Seconds) };
         let recovered: Recovered = tokio::select! {
-            outcome = self.client.post("/v1/recover", &wish) => outcome?,
-            never = aside(explain_after_a_while(&self.home, &waiting)) => match never {},
+            outcome = self.client.post("/v1/recover", &request) => outcome?,
+            never = in_background(explain_after_a_while(&self.home, &waiting)) => match never {},
         };
         self.output.show(&recovered, |recovered| describe(&recovered.identity))?;
-        advise_after(&recovered);
+        advise_after_recovery(&recovered);
         Ok(())
     }
 }
 
-pub(super) fn advise_after(Recovered { identity, previous_state, restored, repinned, .. }: &Recovered) {
+pub(super) fn advise_after_recovery(
+    Recovered { identity, previous_state, restored, repinned, .. }: &Recovered,
+) {
     if *previous_state != IdentityState::Ok {
         note(format_args!(
             "warning: the identity was {previous_state}, so its last changes may be missing above"
@@ -272,7 +275,8 @@ pub(super) fn advise_after(Recovered { identity, previous_state, restored, repin
     for feed in restored {
         note(format_args!("warning: the last roster had dropped feed {feed:.12}, which was put back"));
     }
-    for (member, first) in identity.feeds.iter().filter_map(|it| Some((it, repinned.get(&it.id)?))) {
+    for member in &identity.feeds {
+        let Some(first) = repinned.get(&member.id) else { continue };
         note(format_args!(
             "warning: {} was first pinned at length {first}, and that was changed later",
             label(member)
@@ -331,15 +335,22 @@ pub fn describe(identity: &IdentityStatus) -> String {
         return text + "no feeds\n";
     }
     let rows = identity.feeds.iter().map(|member| {
-        let remarks = [
-            Some(standing(member, identity).into()),
-            member.identity.map(|identity| format!("of identity {identity:.12}")),
-            member.own.then(|| "ours".into()),
-            member.forked.then(|| "FORKED".into()),
-            (member.disowned > 0).then(|| format!("{} disowned", member.disowned)),
-            member.continues.map(|feed| format!("after {feed:.8}")),
-        ];
-        let state = remarks.into_iter().flatten().collect::<Vec<String>>().join(", ");
+        let mut state = standing(member, identity).to_string();
+        if let Some(owner) = member.identity {
+            state += &format!(", of identity {owner:.12}");
+        }
+        if member.own {
+            state += ", ours";
+        }
+        if member.forked {
+            state += ", FORKED";
+        }
+        if member.disowned > 0 {
+            state += &format!(", {} disowned", member.disowned);
+        }
+        if let Some(earlier) = member.continues {
+            state += &format!(", after {earlier:.8}");
+        }
         [
             member.label.clone(),
             member.length.to_string(),

@@ -22,7 +22,7 @@ impl Cli {
     pub async fn key(mut self, command: Key) -> Result<()> {
         match command {
             Key::Export { feed } => {
-                let route = route_of(self.pick_for_good(&feed).await?.id) + "/key";
+                let route = route_of(self.find_or_confirm(&feed).await?.id) + "/key";
                 let key: serde_json::Value = self.client.get(&route).await?;
                 note(
                     "this is a secret: whoever has it can append. Never append from two devices, or the feed forks",
@@ -56,19 +56,16 @@ impl Cli {
     }
 
     pub async fn unlock(mut self, feed: &str, force: bool) -> Result<()> {
-        let route = route_of(self.pick_for_good(feed).await?.id) + "/unlock";
+        let route = route_of(self.find_or_confirm(feed).await?.id) + "/unlock";
         let feed: FeedStatus = self.client.post(&route, &Force { force }).await?;
-        self.output.show(&feed, |feed| match feed.state {
-            tine::FeedState::Forked => {
-                format!("{} has forked, and still takes no appends", title(feed.id, &feed.name))
+        let name = title(feed.id, &feed.name);
+        self.output.show(&feed, |feed| match feed.identity {
+            _ if feed.state == tine::FeedState::Forked => {
+                format!("{name} has forked, and still takes no appends")
             }
-            _ if feed.identity.as_ref().is_some_and(|it| it.group) => {
-                format!("this node can write to {}", title(feed.id, &feed.name))
-            }
-            _ if feed.identity.is_some() => {
-                format!("the roster of {} takes changes", title(feed.id, &feed.name))
-            }
-            _ => format!("{} takes appends, from length {}", title(feed.id, &feed.name), feed.length),
+            Some(identity) if identity.group => format!("this node can write to {name}"),
+            Some(_) => format!("the roster of {name} takes changes"),
+            None => format!("{name} takes appends, from length {}", feed.length),
         })
     }
 }

@@ -1,4 +1,5 @@
-//! `append --lines`: a file that is checked first, or a pipe that outlives restarts of the daemon.
+//! `append --lines`: a file is checked whole before any line is sent. A pipe is sent as it comes, and
+//! goes on across restarts of the daemon.
 
 use std::{io::Read, path::Path, time::Duration};
 
@@ -8,7 +9,10 @@ use tine::{Batch, BatchBuilder};
 use tine_os::process::Signals;
 use tokio::{sync::mpsc, time::Instant};
 
-use super::courier::{Courier, Place, has_code, is_in_doubt, may_pass};
+use super::{
+    appender::{Appender, KnownBookmark, is_in_doubt, is_transient},
+    client::has_code,
+};
 use crate::{
     input::{Encoding, Lines, Source},
     output::count,
@@ -17,48 +21,56 @@ use crate::{
 /// Lines that are ready together go in one request, up to about this size.
 const REQUEST_SIZE: usize = 1 << 20;
 /// How long the last lines of a pipe that has ended wait for the daemon.
-const LAST_PATIENCE: Duration = Duration::from_secs(30);
+const FINAL_WAIT: Duration = Duration::from_secs(30);
 
-struct Run<'a> {
-    courier: &'a mut Courier,
+struct LineSender<'a> {
+    appender: &'a mut Appender,
     batches: mpsc::Receiver<Result<Batch>>,
     interrupt: Signals,
-    /// For a pipe, whose lines cannot be read again. Its value is how many have gone in.
-    place: Option<Place>,
+    /// Only for a pipe, whose lines cannot be read again. The bookmark's value is the number of lines appended.
+    bookmark: Option<KnownBookmark>,
+    /// How many lines are known to have been appended.
     sent: u64,
-    /// How many more may have gone in.
+    /// How many further lines were in a request whose outcome is unknown.
     in_doubt: u64,
 }
 
-pub async fn append(courier: &mut Courier, path: &Path, encoding: Option<Encoding>) -> Result<()> {
-    // Appending nothing fails as appending anything would, before a pipe is drained for it.
-    courier.send(Bytes::new()).await?;
-    let (source, limit) = (Source::open(path)?, courier.limit);
-    let (name, is_pipe) = (source.name.clone(), !source.file.metadata()?.is_file());
+pub async fn append(appender: &mut Appender, path: &Path, encoding: Option<Encoding>) -> Result<()> {
+    // An empty append tests whether the feed takes appends, before any lines are taken from a pipe.
+    appender.send(Bytes::new()).await?;
+    let source = Source::open(path)?;
+    let name = source.name.clone();
+    let is_pipe = !source.file.metadata()?.is_file();
+    let limit = appender.limit;
     let reader = source.checked(|file| {
         let mut lines = Lines::new(file, encoding).with_limit(limit);
         while lines.read(|_| ()).with_context(|| format!("nothing was appended from {name}"))? {}
         Ok(())
     })?;
 
-    let place =
-        Place { name: format!("~{:016x}", getrandom::u64().map_err(|error| anyhow!(error))?), value: None };
-    let mut run = Run {
-        place: (is_pipe && courier.client.is_current()).then_some(place),
-        courier,
+    let bookmark = KnownBookmark {
+        name: format!("~{:016x}", getrandom::u64().map_err(|error| anyhow!(error))?),
+        value: None,
+    };
+    let mut sender = LineSender {
+        bookmark: if is_pipe && appender.client.is_past_first_release() { Some(bookmark) } else { None },
+        appender,
         batches: read_ahead(Lines::new(reader, encoding).with_limit(limit)),
         interrupt: Signals::interrupt()?,
         sent: 0,
         in_doubt: 0,
     };
-    run.send_all().await.with_context(|| {
-        let doubt =
-            if run.in_doubt > 0 { format!(", and perhaps the next {}", run.in_doubt) } else { "".into() };
-        format!("{} of {name} went in{doubt}", count(run.sent, "line", "lines"))
+    sender.send_all().await.with_context(|| {
+        let doubt = if sender.in_doubt > 0 {
+            format!(", and perhaps the next {}", sender.in_doubt)
+        } else {
+            "".into()
+        };
+        format!("{} of {name} went in{doubt}", count(sender.sent, "line", "lines"))
     })
 }
 
-impl Run<'_> {
+impl LineSender<'_> {
     async fn send_all(&mut self) -> Result<()> {
         loop {
             let mut next = tokio::select! {
@@ -66,52 +78,62 @@ impl Run<'_> {
                 _ = self.interrupt.next() => Some(Err(anyhow!("interrupted"))),
                 next = self.batches.recv() => next,
             };
-            let (mut packed, mut lines, has_ended) = (Vec::new(), 0, next.is_none());
+            if next.is_none() {
+                return Ok(());
+            }
+            let mut packed = Vec::new();
+            let mut lines = 0;
             while let Some(Ok(batch)) = &next {
                 packed.extend_from_slice(batch.packed());
                 lines += batch.len() as u64;
-                next = (packed.len() < REQUEST_SIZE).then(|| self.batches.try_recv().ok()).flatten();
+                next = if packed.len() < REQUEST_SIZE { self.batches.try_recv().ok() } else { None };
             }
             if lines > 0 {
                 self.send(packed.into(), lines).await?;
-                (self.sent, self.in_doubt) = (self.sent + lines, 0);
+                self.sent += lines;
+                self.in_doubt = 0;
             }
-            next.transpose()?;
-            if has_ended {
-                return Ok(());
+            // An error is reported only after the lines before it have been sent.
+            if let Some(Err(error)) = next {
+                return Err(error);
             }
         }
     }
 
+    /// Appends one request's lines. With a bookmark, waits out a transient failure, and then sends the lines again
+    /// unless the bookmark shows that they have landed.
     async fn send(&mut self, packed: Bytes, lines: u64) -> Result<()> {
         let to = (self.sent + lines).to_string();
         loop {
-            let outcome = match &mut self.place {
-                Some(place) => self.courier.send_from(place, packed.clone(), &to).await,
-                None => self.courier.send(packed.clone()).await,
+            let outcome = match &mut self.bookmark {
+                Some(bookmark) => self.appender.send_with_bookmark(bookmark, packed.clone(), &to).await,
+                None => self.appender.send(packed.clone()).await,
             };
             let Err(error) = outcome else { return Ok(()) };
             self.in_doubt = if is_in_doubt(&error) { lines } else { 0 };
             // A failing disk ends the command, so that whoever fills the pipe hears of it.
-            let is_worth_waiting = may_pass(&error) && !has_code(&error, &["disk_full", "storage"])
+            let is_worth_waiting = (is_transient(&error) && !has_code(&error, &["disk_full", "storage"]))
                 || has_code(&error, &["bookmark_moved"]);
-            let Some(place) = self.place.as_mut().filter(|_| is_worth_waiting) else { return Err(error) };
+            if !is_worth_waiting {
+                return Err(error);
+            }
+            let Some(bookmark) = &mut self.bookmark else { return Err(error) };
 
-            let (batches, mut ended_at) = (&self.batches, None);
-            let has_waited_enough = || {
-                batches.is_closed() && ended_at.get_or_insert_with(Instant::now).elapsed() >= LAST_PATIENCE
-            };
+            let batches = &self.batches;
+            let mut ended_at = None;
+            let has_waited_enough =
+                || batches.is_closed() && ended_at.get_or_insert_with(Instant::now).elapsed() >= FINAL_WAIT;
             let mut bookmarks = tokio::select! {
-                bookmarks = self.courier.await_bookmarks(has_waited_enough) => bookmarks?.bookmarks,
+                bookmarks = self.appender.await_bookmarks(has_waited_enough) => bookmarks?.bookmarks,
                 _ = self.interrupt.next() => return Err(anyhow!("interrupted")),
             };
-            match bookmarks.remove(&place.name) {
-                Some(bookmark) if bookmark.value == to => {
-                    self.courier.note_landed(bookmark.length);
-                    place.value = Some(to);
+            match bookmarks.remove(&bookmark.name) {
+                Some(stored) if stored.value == to => {
+                    self.appender.note_landed(stored.length);
+                    bookmark.value = Some(to);
                     return Ok(());
                 }
-                other => place.value = other.map(|bookmark| bookmark.value),
+                other => bookmark.value = other.map(|stored| stored.value),
             }
         }
     }

@@ -1,13 +1,13 @@
 //! What each command does. Most are one request to the daemon, and a way to print its answer.
 
 pub mod append;
+mod appender;
+mod atomic_file;
 mod attach;
 pub mod backup;
 pub mod check;
 mod client;
-mod courier;
 pub mod demo;
-mod draft;
 mod events;
 mod feeds;
 mod forks;
@@ -22,7 +22,7 @@ mod pick;
 pub mod prefix;
 mod progress;
 mod read;
-mod returned;
+mod recovered_entries;
 pub mod schemes;
 mod ship;
 mod status;
@@ -38,7 +38,7 @@ use self::client::Client;
 pub use self::hints::report;
 use crate::{home::Home, output::Output};
 
-/// What the commands that talk to a daemon work with. Each file here adds some of them.
+/// What the commands that talk to a daemon work with. Each such command is a method, in the file for its subject.
 pub struct Cli {
     home: Home,
     client: Client,

@@ -27,16 +27,17 @@ pub fn ask(question: &str) -> Result<Option<String>> {
     Ok(Some(answer.trim().into()))
 }
 
-/// Says what happened, if `text` may be a mistyped name.
-pub fn doubt(text: &str, feed: &FeedStatus) -> Option<String> {
+/// An explanation for the user, if `text` matched `feed` only as a short prefix of its id, and so may be a mistyped name.
+pub fn possible_typo(text: &str, feed: &FeedStatus) -> Option<String> {
+    if !is_short_prefix(text, feed.id, feed.name.as_deref()) {
+        return None;
+    }
     let name = feed.name.as_ref().map(|name| format!("{}, ", Escaped(name))).unwrap_or_default();
-    is_short_prefix(text, feed.id, feed.name.as_deref()).then(|| {
-        format!("no feed is named {}, but that starts the id of feed {name}{:.12}", text.trim(), feed.id)
-    })
+    Some(format!("no feed is named {}, but that starts the id of feed {name}{:.12}", text.trim(), feed.id))
 }
 
-pub fn warn_if_in_doubt(text: &str, feed: &FeedStatus) {
-    if let Some(doubt) = doubt(text, feed) {
+pub fn warn_of_typo(text: &str, feed: &FeedStatus) {
+    if let Some(doubt) = possible_typo(text, feed) {
         note(format_args!("warning: {doubt}, which is used; write name:{} to mean only a name", text.trim()));
     }
 }
@@ -45,27 +46,28 @@ impl Cli {
     pub(super) async fn find(&mut self, text: &str) -> Result<FeedStatus> {
         let found = self.client.get(&route("feeds", text)).await;
         if found.as_ref().is_err_and(|error| error.is::<ApiError>()) && text.starts_with("name:") {
-            self.client.require_current("name:NAME")?;
+            self.client.require_feature("name:NAME")?;
         }
         found
     }
 
-    /// For a change that can be undone.
-    pub(super) async fn pick(&mut self, text: &str) -> Result<FeedStatus> {
+    /// Finds a feed, and warns if `text` may be a typo. This suits a command that can be undone.
+    pub(super) async fn find_or_warn(&mut self, text: &str) -> Result<FeedStatus> {
         let feed = self.find(text).await?;
-        warn_if_in_doubt(text, &feed);
+        warn_of_typo(text, &feed);
         Ok(feed)
     }
 
-    /// For what cannot be undone, or gives away a secret.
-    pub(super) async fn pick_for_good(&mut self, text: &str) -> Result<FeedStatus> {
+    /// Finds a feed, and asks the user if `text` may be a typo. This suits a command that cannot be undone, or that
+    /// gives away a secret. Without a terminal, it only warns.
+    pub(super) async fn find_or_confirm(&mut self, text: &str) -> Result<FeedStatus> {
         let feed = self.find(text).await?;
-        let Some(doubt) = doubt(text, &feed) else { return Ok(feed) };
+        let Some(doubt) = possible_typo(text, &feed) else { return Ok(feed) };
         match ask(&format!("{doubt}.\nUse that feed? [y/N]"))? {
             Some(answer) => {
                 ensure!(["y", "yes"].contains(&answer.to_lowercase().as_str()), "nothing was done")
             }
-            None => warn_if_in_doubt(text, &feed),
+            None => warn_of_typo(text, &feed),
         }
         Ok(feed)
     }

@@ -27,8 +27,8 @@ pub fn run(command: Prefix, output: Output) -> Result<()> {
         }
         Prefix::Verify { options, certificate, file, digest } => {
             let outcome = verify(&job(options), &certificate, &file, &digest);
-            output.show(&Validity::of(&outcome), |it| {
-                if it.valid { it.message.clone() } else { String::new() }
+            output.show(&Validity::of(&outcome), |validity| {
+                if validity.valid { validity.message.clone() } else { String::new() }
             })?;
             outcome.map(drop)
         }

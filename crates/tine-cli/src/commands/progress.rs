@@ -3,7 +3,7 @@
 use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-/// For `size` bytes, if that is known.
+/// A bar for a transfer of `size` bytes. If the size is unknown, only the bytes so far and the rate are shown.
 pub fn progress_bar(size: Option<u64>) -> Result<ProgressBar> {
     let size = size.filter(|&size| size > 0);
     let template = if size.is_some() {

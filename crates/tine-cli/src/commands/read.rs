@@ -12,8 +12,7 @@ use tine::{FeedStatus, IdentityStatus, Mode};
 
 use super::{
     Cli,
-    client::{route_of, with_query},
-    courier::has_code,
+    client::{has_code, route_of, with_query},
     pick::title,
     watchdog::Limit,
 };
@@ -35,7 +34,7 @@ impl Cli {
         self.client.give_up_after(timeout.map(Limit::Silence));
         let status = self.find(&feed).await?;
         if tail.is_some() {
-            self.client.require_current("--tail")?;
+            self.client.require_feature("--tail")?;
         }
         let is_ours = status.writable || status.identity.is_some_and(|identity| identity.manager);
         if status.length == 0 && status.followed && !is_ours && status.mode != Mode::Sparse && !live {
@@ -46,7 +45,7 @@ impl Cli {
             count,
             tail,
             live,
-            files: self.client.is_current(),
+            files: self.client.is_past_first_release(),
             timeout: timeout.map(Seconds),
         };
         let route = with_query(route_of(status.id) + "/entries", &query)?;
@@ -55,10 +54,11 @@ impl Cli {
             body => body?,
         };
         let argument = feed_argument(status.id, status.name.as_deref());
-        let (mut warned_of, mut shown) = (HashSet::new(), 0);
+        let mut warned_of = HashSet::new();
+        let mut shown = 0;
         while let Some(run) = body.next(Run::split).await? {
             let run = match run {
-                Err(error) if live && is_about_a_member(&error, &status) || is_a_members_fault(&error) => {
+                Err(error) if (live && is_about_a_member(&error, &status)) || is_a_members_fault(&error) => {
                     self.note_member_error(error.downcast()?)?;
                     continue;
                 }
@@ -90,18 +90,19 @@ impl Cli {
         Ok(())
     }
 
-    /// A live read of an identity goes on. A program that reads JSON must learn what to take back.
+    /// Reports an error about one member, which does not fail the read. With `--json` it also goes to stdout, since
+    /// a program must learn which entries to take back.
     fn note_member_error(&self, error: ApiError) -> Result<()> {
         note(format_args!("warning: {}", Escaped(&error.message)));
         self.output.show(&ErrorBody { error }, |_| "")
     }
 
-    /// Says so if none comes, since no output would look like an empty feed.
-    async fn await_first_answer(&mut self, feed: &FeedStatus, patience: Duration) -> Result<()> {
-        let wish = types::Sync { length: None, replicas: None, timeout: Some(Seconds(patience)) };
+    /// Waits for a peer to tell the feed's length. Warns if none does, since the feed would otherwise look empty.
+    async fn await_first_answer(&mut self, feed: &FeedStatus, timeout: Duration) -> Result<()> {
+        let request = types::Sync { length: None, replicas: None, timeout: Some(Seconds(timeout)) };
         let route = route_of(feed.id);
         // The read itself meets any other error that matters to it.
-        if let Err(error) = self.client.post::<FeedStatus>(&format!("{route}/sync"), &wish).await
+        if let Err(error) = self.client.post::<FeedStatus>(&format!("{route}/sync"), &request).await
             && has_code(&error, &["timeout"])
             && self.client.get::<FeedStatus>(&route).await?.length == 0
         {
@@ -137,18 +138,21 @@ fn warn_of_fork(run: &Run, read: &FeedStatus) {
     note(format_args!("warning: {subject} has forked, and {which} disputed; see `tine forks show {feed}`"));
 }
 
-/// `feed` is what was read, as an argument of a command.
+/// The bytes to print for `run`. `feed` names the feed in the `tine get` command that is shown for a file.
 fn render(run: Run, feed: &str, output: Output, raw: bool) -> Result<Vec<u8>> {
     let mut text = Vec::with_capacity(run.batch.packed().len());
     if output.json {
         run.into_lines().try_for_each(|line| output.push_json(&mut text, &line))?;
-    } else if let Some(file) = run.file.as_ref().filter(|_| !raw || output.is_terminal) {
-        let beside = run.batch.iter().next().unwrap_or_default();
-        match output.is_terminal {
-            true => write!(text, "{}", Escaped(beside))?,
-            false => text.extend_from_slice(beside),
+    } else if let Some(file) = &run.file
+        && (!raw || output.is_terminal)
+    {
+        let caption = run.batch.iter().next().unwrap_or_default();
+        if output.is_terminal {
+            write!(text, "{}", Escaped(caption))?;
+        } else {
+            text.extend_from_slice(caption);
         }
-        let gap = if beside.is_empty() { "" } else { " " };
+        let gap = if caption.is_empty() { "" } else { " " };
         let member = run.feed.map_or(String::new(), |member| format!(" --member {member:.12}"));
         writeln!(
             text,

@@ -1,4 +1,5 @@
-//! `append --follow`: shipping a log. Its place is a bookmark of the feed, which moves in the same commit as its lines.
+//! `append --follow`: shipping a log's lines to a feed. The position in the log is kept in a bookmark of the feed,
+//! which moves in the same commit as the lines.
 
 use std::{path::Path, time::Duration};
 
@@ -8,8 +9,9 @@ use tine::Bookmarks;
 use tine_os::process::Signals;
 
 use super::{
-    courier::{Courier, Place, has_code, may_pass},
-    returned::Returned,
+    appender::{Appender, KnownBookmark, is_transient},
+    client::has_code,
+    recovered_entries::RecoveredEntries,
 };
 use crate::{
     input::log::{self, Log, Position, hash, overlap},
@@ -19,19 +21,20 @@ use crate::{
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 struct Shipper<'a> {
-    courier: &'a mut Courier,
+    appender: &'a mut Appender,
     path: &'a Path,
-    place: Place,
-    /// The open log, if the feed has all that was read from it except for `unsent`.
+    bookmark: KnownBookmark,
+    /// The open log. Every line that was read from it is either in the feed or in `unsent`.
     log: Option<Log>,
+    /// Packed lines whose append has not been confirmed.
     unsent: Option<Bytes>,
     /// The feed's recovered length, as of when the log was opened.
-    recovered: u64,
+    recovered_length: u64,
 }
 
 /// Runs until a signal comes.
-pub async fn follow(courier: &mut Courier, path: &Path) -> Result<()> {
-    courier.client.require_current("--follow")?;
+pub async fn follow(appender: &mut Appender, path: &Path) -> Result<()> {
+    appender.client.require_feature("--follow")?;
     let mut signals = Signals::interrupt_or_terminate()?;
     if log::full_path(path)?.is_none_or(|path| !path.exists()) {
         note(format_args!("waiting for {} to appear", Escaped(path.as_os_str().as_encoded_bytes())));
@@ -43,9 +46,11 @@ pub async fn follow(courier: &mut Courier, path: &Path) -> Result<()> {
                 None => tokio::time::sleep(POLL_INTERVAL).await,
             }
         };
-        let place =
-            Place { name: format!("file-{:016x}", hash(path.as_os_str().as_encoded_bytes())), value: None };
-        Shipper { courier, path: &path, place, log: None, unsent: None, recovered: 0 }.run().await
+        let bookmark = KnownBookmark {
+            name: format!("file-{:016x}", hash(path.as_os_str().as_encoded_bytes())),
+            value: None,
+        };
+        Shipper { appender, path: &path, bookmark, log: None, unsent: None, recovered_length: 0 }.run().await
     };
     tokio::select! {
         outcome = ship => outcome,
@@ -56,10 +61,10 @@ pub async fn follow(courier: &mut Courier, path: &Path) -> Result<()> {
 impl Shipper<'_> {
     async fn run(&mut self) -> Result<()> {
         loop {
-            let bookmarks = self.courier.await_bookmarks(|| false).await?;
+            let bookmarks = self.appender.await_bookmarks(|| false).await?;
             match self.ship(bookmarks).await {
                 // The bookmark also moves if another command ships the same log. Each line still goes in once.
-                Err(error) if may_pass(&error) || has_code(&error, &["bookmark_moved"]) => {
+                Err(error) if is_transient(&error) || has_code(&error, &["bookmark_moved"]) => {
                     tokio::time::sleep(POLL_INTERVAL).await;
                 }
                 outcome => return outcome,
@@ -73,9 +78,13 @@ impl Shipper<'_> {
         loop {
             // The bookmark also moves without lines, as when the log is still empty.
             let position = log.position().to_string();
-            if self.unsent.is_some() || self.place.value.as_ref() != Some(&position) {
-                self.courier
-                    .send_from(&mut self.place, self.unsent.clone().unwrap_or_default(), &position)
+            if self.unsent.is_some() || self.bookmark.value.as_ref() != Some(&position) {
+                self.appender
+                    .send_with_bookmark(
+                        &mut self.bookmark,
+                        self.unsent.clone().unwrap_or_default(),
+                        &position,
+                    )
                     .await?;
             }
             self.unsent = log.read(usize::MAX)?.map(|lines| lines.packed().clone());
@@ -85,32 +94,37 @@ impl Shipper<'_> {
         }
     }
 
-    /// The log, at the place that the feed has got to.
+    /// Returns the log, positioned after the lines that are in the feed or in `unsent`.
     async fn resume(&mut self, Bookmarks { mut bookmarks, recovered_length, .. }: Bookmarks) -> Result<Log> {
-        let stored = bookmarks.remove(&self.place.name).map(|bookmark| bookmark.value);
-        let expected = std::mem::replace(&mut self.place.value, stored.clone());
-        // An open log can finish a file that has been deleted meanwhile.
-        if let Some(log) = self.log.take().filter(|_| self.recovered == recovered_length) {
-            // A bookmark that is gone has made room for others.
-            if stored == expected || stored.is_none() && !bookmarks.is_empty() {
+        let stored = bookmarks.remove(&self.bookmark.name).map(|bookmark| bookmark.value);
+        let expected = std::mem::replace(&mut self.bookmark.value, stored.clone());
+        // Keep the open log if possible, since it can finish a file that has been deleted meanwhile.
+        if let Some(log) = self.log.take()
+            && self.recovered_length == recovered_length
+        {
+            // A feed has room for only so many bookmarks, so ours may have been dropped for the others.
+            let was_dropped = stored.is_none() && !bookmarks.is_empty();
+            if stored == expected || was_dropped {
                 return Ok(log);
             }
+            // The last append did land, although its answer was lost.
             if stored == Some(log.position().to_string()) {
                 self.unsent = None;
                 return Ok(log);
             }
         }
 
-        (self.unsent, self.recovered) = (None, recovered_length);
+        self.unsent = None;
+        self.recovered_length = recovered_length;
         let from: Option<Position> =
             stored.map(|value| value.parse()).transpose().context("the log's bookmark is unreadable")?;
-        let mut log = Log::open(self.path, from, self.courier.limit)?;
+        let mut log = Log::open(self.path, from, self.appender.limit)?;
         if log.has_lost_its_file() {
             note("warning: the file in which the log was left is gone, with any lines that it got since");
         }
-        let returned = Returned::after(&self.place, self.courier).await?;
-        if returned.count() > 0 {
-            let shipped = self.count_shipped(from, &returned).await?;
+        let recovered = RecoveredEntries::after(&self.bookmark, self.appender).await?;
+        if recovered.count() > 0 {
+            let shipped = self.count_shipped(from, &recovered).await?;
             let mut left = shipped;
             while left > 0
                 && let Some(lines) = log.read(left)?
@@ -127,21 +141,22 @@ impl Shipper<'_> {
         Ok(log)
     }
 
-    /// A lost copy of the feed may have shipped lines after our bookmark. They are among the `returned` entries.
-    async fn count_shipped(&mut self, from: Option<Position>, returned: &Returned) -> Result<usize> {
-        let (mut log, mut lines) = (Log::open(self.path, from, self.courier.limit)?, Vec::new());
+    /// How many of the lines after `from` are among the `recovered` entries, because a lost copy of this node shipped them.
+    async fn count_shipped(&mut self, from: Option<Position>, recovered: &RecoveredEntries) -> Result<usize> {
+        let mut log = Log::open(self.path, from, self.appender.limit)?;
+        let mut lines = Vec::new();
         let starts_together = from.is_some() && !log.has_lost_its_file();
-        while (lines.len() as u64) < returned.count()
+        while (lines.len() as u64) < recovered.count()
             && let Some(batch) = log.read(usize::MAX)?
         {
             lines.extend(batch.iter().map(hash));
         }
         if starts_together {
-            Ok(overlap::from_the_start(&lines, &returned.hash_last(u64::MAX, self.courier).await?))
+            Ok(overlap::from_the_start(&lines, &recovered.hash_last(u64::MAX, self.appender).await?))
         } else {
             // Some of a group's entries are grants, and any number of them may lie between the messages.
-            let span = if self.courier.is_group { u64::MAX } else { lines.len() as u64 };
-            let entries = returned.hash_last(span, self.courier).await?;
+            let span = if self.appender.is_group { u64::MAX } else { lines.len() as u64 };
+            let entries = recovered.hash_last(span, self.appender).await?;
             Ok(overlap::at_the_end(&lines, &entries[entries.len().saturating_sub(lines.len())..]))
         }
     }

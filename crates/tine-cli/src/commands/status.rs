@@ -44,7 +44,9 @@ fn describe(status: &Status) -> String {
         );
     }
 
-    text.extend(status.light.as_ref().map(describe_light));
+    if let Some(light) = &status.light {
+        text += &describe_light(light);
+    }
     if !status.watches_for.is_empty() {
         text += &format!(
             "\nwatching for {}\n",
@@ -59,7 +61,9 @@ fn describe(status: &Status) -> String {
         text += &format!("  {}\n    {direction} {since}, by {}, at {place}\n", peer.peer_id, peer.transport);
     }
     for address in &status.redialling {
-        text.extend(address.peer().map(|peer| format!("  {peer}\n")));
+        if let Some(peer) = address.peer() {
+            text += &format!("  {peer}\n");
+        }
         text += &format!("    not connected; redialling {}\n", without_id(address));
         if let Some(failure) = status.dial_failures.iter().find(|failure| failure.address == *address) {
             text += &format!("    failed {}: {}\n", age(failure.at), Escaped(&failure.cause));
@@ -68,7 +72,8 @@ fn describe(status: &Status) -> String {
     text.extend(status.blocked.iter().map(|peer| format!("  {peer}  blocked\n")));
 
     text += &format!("\nfeeds: {}\n", status.feeds.len());
-    status.feeds.iter().fold(text, |text, feed| text + &describe_feed(feed))
+    text.extend(status.feeds.iter().map(describe_feed));
+    text
 }
 
 fn describe_light(light: &LightStatus) -> String {
@@ -93,8 +98,9 @@ fn describe_light(light: &LightStatus) -> String {
 }
 
 fn without_id(address: &Address) -> String {
-    let (text, ending) = (address.to_string(), address.peer().map(|peer| format!("/p2p/{peer}")));
-    Escaped(text.strip_suffix(&ending.unwrap_or_default()).unwrap_or(&text)).to_string()
+    let text = address.to_string();
+    let ending = address.peer().map(|peer| format!("/p2p/{peer}")).unwrap_or_default();
+    Escaped(text.strip_suffix(&ending).unwrap_or(&text)).to_string()
 }
 
 fn describe_feed(feed: &FeedStatus) -> String {
@@ -112,9 +118,10 @@ fn describe_feed(feed: &FeedStatus) -> String {
             &format!("    FORKED; see `tine forks show {}`\n", feed_argument(feed.id, feed.name.as_deref()));
     }
     if let Some(identity) = feed.identity {
-        let (feeds, name) =
-            (count(identity.feeds as u64, "feed", "feeds"), feed_argument(feed.id, feed.name.as_deref()));
-        let (article, kind) = (if identity.group { "a" } else { "an" }, super::feeds::kind(identity));
+        let feeds = count(identity.feeds as u64, "feed", "feeds");
+        let name = feed_argument(feed.id, feed.name.as_deref());
+        let article = if identity.group { "a" } else { "an" };
+        let kind = super::feeds::kind(identity);
         text +=
             &format!("    {article} {kind} of {feeds}, {}; see `tine {kind} show {name}`\n", identity.state);
     }
@@ -129,9 +136,10 @@ fn describe_feed(feed: &FeedStatus) -> String {
         text += &format!("    needs {} of {} witnesses{caveat}\n", quorum.required, quorum.witnesses.len());
         text.extend(quorum.waiting_for.iter().map(|what| format!("    waiting for {what}\n")));
     }
-    let counts =
-        |it: &&Cosigned| feed.quorum.as_ref().is_none_or(|quorum| quorum.witnesses.contains(&it.witness));
-    if let Some(Cosigned { witness, length, signed_at, .. }) = feed.cosignatures.iter().find(counts) {
+    let is_relevant = |cosigned: &&Cosigned| {
+        feed.quorum.as_ref().is_none_or(|quorum| quorum.witnesses.contains(&cosigned.witness))
+    };
+    if let Some(Cosigned { witness, length, signed_at, .. }) = feed.cosignatures.iter().find(is_relevant) {
         text += &format!(
             "    newest cosignature: {}, of length {length},\n      by {witness}\n",
             age(*signed_at)
@@ -157,7 +165,7 @@ fn describe_part(Part { identity, role, label, pinned, .. }: &Part) -> String {
 fn describe_peer(feed: &FeedStatus, peer: &FeedPeer) -> String {
     let (length, confirmed) = (peer.length, peer.confirmed_length);
     let has = match peer.standing {
-        // What a peer has of the members is shown with each of those.
+        // What a peer has of the members is shown under each member.
         Standing::Confirmed if feed.identity.is_some() => "follows it".into(),
         Standing::Confirmed if confirmed == feed.length => format!("has all {confirmed}"),
         Standing::Confirmed if confirmed > feed.length => format!("has {confirmed}, more than we have"),

@@ -22,7 +22,7 @@ use crate::{
 
 const REFRESH: Duration = Duration::from_millis(100);
 /// A wait with no peers is explained once, after this long.
-const PATIENCE: Duration = Duration::from_secs(5);
+const EXPLAIN_AFTER: Duration = Duration::from_secs(5);
 const ALONE: &str = "waiting for a peer that follows this feed";
 const MOST_LINES_OF_EXPLANATION: usize = 5;
 
@@ -31,26 +31,27 @@ impl Cli {
         self.client.give_up_after(timeout.map(Limit::Total));
         let timeout = timeout.map(Seconds);
         let Some(feed) = feed else { return self.sync_all(SyncAll { replicas, timeout }).await };
-        let (feed, wish) = (route("feeds", &feed), types::Sync { length, replicas, timeout });
+        let feed = route("feeds", &feed);
+        let request = types::Sync { length, replicas, timeout };
         let bar = ProgressBar::new(0).with_style(ProgressStyle::with_template("{bar:30} {pos}/{len} {msg}")?);
         let sync = format!("{feed}/sync");
         let outcome = tokio::select! {
-            outcome = self.client.post::<FeedStatus>(&sync, &wish) => outcome,
-            never = aside(show_progress(&self.home, &feed, length, &bar)) => match never {},
-            never = aside(explain_wait(&self.home, Some(&feed), &bar)) => match never {},
+            outcome = self.client.post::<FeedStatus>(&sync, &request) => outcome,
+            never = in_background(show_progress(&self.home, &feed, length, &bar)) => match never {},
+            never = in_background(explain_wait(&self.home, Some(&feed), &bar)) => match never {},
         };
         bar.finish_and_clear();
         self.output.show(&outcome?, |feed| describe(feed, replicas))
     }
 
-    async fn sync_all(mut self, wish: SyncAll) -> Result<()> {
+    async fn sync_all(mut self, request: SyncAll) -> Result<()> {
         let no_bar = ProgressBar::hidden();
         let synced: SyncedAll = tokio::select! {
-            outcome = self.client.post("/v1/sync", &wish) => outcome?,
-            never = aside(explain_wait(&self.home, None, &no_bar)) => match never {},
+            outcome = self.client.post("/v1/sync", &request) => outcome?,
+            never = in_background(explain_wait(&self.home, None, &no_bar)) => match never {},
         };
         self.output.show(&synced, |synced| {
-            synced.feeds.iter().map(|feed| describe(feed, wish.replicas)).collect::<String>()
+            synced.feeds.iter().map(|feed| describe(feed, request.replicas)).collect::<String>()
         })?;
         for failure in &synced.failures {
             let name = failure.about.feed.map(|feed| title(feed, &failure.about.name)).unwrap_or_default();
@@ -78,8 +79,9 @@ fn describe(feed: &FeedStatus, replicas: Option<usize>) -> String {
     )
 }
 
-/// Runs beside the request that waits, which reports whatever may go wrong here.
-pub async fn aside(task: impl Future<Output = Result<()>>) -> Infallible {
+/// Runs `task`, and then never returns, so that a `select!` ends only with the request beside it. An error of `task`
+/// is ignored, since the request reports any trouble with the daemon.
+pub async fn in_background(task: impl Future<Output = Result<()>>) -> Infallible {
     _ = task.await;
     std::future::pending().await
 }
@@ -106,9 +108,10 @@ async fn show_progress(home: &Home, feed: &str, goal: Option<u64>, bar: &Progres
     }
 }
 
-/// Names the feeds that have no peer, of one or of all, and the dials that have failed.
+/// After a while, names the awaited feeds that have no peer, and the dials that have failed. `feed` is the route of
+/// the one awaited feed, or `None` for `--all`.
 async fn explain_wait(home: &Home, feed: Option<&str>, bar: &ProgressBar) -> Result<()> {
-    tokio::time::sleep(PATIENCE).await;
+    tokio::time::sleep(EXPLAIN_AFTER).await;
     let mut client = Client::connect(home).await?;
     let Status { mut feeds, dial_failures, .. } = client.get("/v1/status").await?;
     match feed {
@@ -129,7 +132,7 @@ async fn explain_wait(home: &Home, feed: Option<&str>, bar: &ProgressBar) -> Res
 
 /// Says what a command waits for, and which dials have failed.
 pub async fn explain_after_a_while(home: &Home, waiting: &str) -> Result<()> {
-    tokio::time::sleep(PATIENCE).await;
+    tokio::time::sleep(EXPLAIN_AFTER).await;
     note(waiting);
     note_failures(&Client::connect(home).await?.get::<Status>("/v1/status").await?.dial_failures);
     Ok(())

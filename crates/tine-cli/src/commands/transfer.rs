@@ -28,7 +28,7 @@ impl Cli {
             Some(identity) => self.member_by_label(identity, feed).await?,
             None => feed,
         };
-        let wish = types::Prove {
+        let request = types::Prove {
             entry: entry.or(before.first().copied()),
             before: before.get(1).copied(),
             prefix,
@@ -37,7 +37,7 @@ impl Cli {
             disowned,
         };
         let route = route("feeds", &feed);
-        let proof = self.client.open(&with_query(route.clone() + "/proof", &wish)?).await?.bytes().await?;
+        let proof = self.client.open(&with_query(route.clone() + "/proof", &request)?).await?.bytes().await?;
         let FeedStatus { id, state, .. } = self.client.get(&route).await?;
         if state == FeedState::Forked {
             note(format_args!(
@@ -45,7 +45,7 @@ impl Cli {
             ));
         }
         if !disowned
-            && wish.identity.is_some()
+            && request.identity.is_some()
             && matches!(
                 Proof::from_json(str::from_utf8(&proof)?)?.claim(),
                 Claim::Identity { owned: false, .. }
@@ -70,9 +70,9 @@ impl Cli {
             note(warning);
         }
 
-        let wish = serde_json::to_vec(&types::Export { feeds, from, count })?;
+        let request = serde_json::to_vec(&types::Export { feeds, from, count })?;
         let mut bundle =
-            self.client.send(Method::POST, "/v1/export", "application/json", wish.into()).await?;
+            self.client.send(Method::POST, "/v1/export", "application/json", request.into()).await?;
         let context = "the bundle is incomplete; the daemon's log says why";
         while let Some(part) = bundle.next_part().await.context(context)? {
             self.output.write(&part)?;
@@ -93,12 +93,12 @@ impl Cli {
     }
 
     pub async fn clear(mut self, Clear { feed, from, count, files, disowned, force }: Clear) -> Result<()> {
-        let route = route_of(self.pick_for_good(&feed).await?.id) + "/clear";
+        let route = route_of(self.find_or_confirm(&feed).await?.id) + "/clear";
         let answer: Cleared =
             self.client.post(&route, &types::Clear { from, count, disowned, files, force }).await?;
-        self.output.show(&answer, |it| {
-            let of_files = output::count(it.files, "file", "files");
-            let what = match (it.cleared, it.files) {
+        self.output.show(&answer, |answer| {
+            let of_files = output::count(answer.files, "file", "files");
+            let what = match (answer.cleared, answer.files) {
                 (0, 0) if files => return "cleared nothing: no file in that range is held here".into(),
                 (0, 0) => return "cleared nothing: no entry in that range is held here".into(),
                 (count, 0) => entries(count),
@@ -113,27 +113,27 @@ impl Cli {
 
     pub async fn compact(mut self) -> Result<()> {
         let answer: tine::Compaction = self.client.post("/v1/compact", &()).await?;
-        self.output.show(&answer, |it| {
+        self.output.show(&answer, |answer| {
             format!(
                 "the store took {}, and takes {}",
-                HumanBytes(it.bytes_before),
-                HumanBytes(it.bytes_after)
+                HumanBytes(answer.bytes_before),
+                HumanBytes(answer.bytes_after)
             )
         })
     }
 }
 
-/// Why a bundle, which may be somebody's backup, has less of a feed than they might think.
+/// A warning, if the bundle will lack entries of `feed`. The user may be relying on the bundle as a backup.
 fn shortfall(feed: &FeedStatus, from: u64) -> Option<String> {
     let (name, length) = (title(feed.id, &feed.name), entries(feed.length));
     if !feed.part_of.is_empty() {
         None
     } else if from > 0 && from >= feed.length {
         Some(format!("warning: {name} has only {length}, so the bundle gets none of them"))
+    } else if feed.held < feed.length {
+        Some(format!("warning: {name} has {length}, and only the {} held here can be exported", feed.held))
     } else {
-        (feed.held < feed.length).then(|| {
-            format!("warning: {name} has {length}, and only the {} held here can be exported", feed.held)
-        })
+        None
     }
 }
 

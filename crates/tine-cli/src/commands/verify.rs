@@ -17,8 +17,10 @@ pub fn run(first: &Path, second: Option<&Path>, output: Output) -> Result<()> {
     output.show(&verdict, |verdict| {
         if verdict.valid { format!("Valid. {}", verdict.message) } else { String::new() }
     })?;
+    if verdict.valid {
+        return Ok(());
+    }
     match &sources[..] {
-        _ if verdict.valid => Ok(()),
         [first, second] => {
             bail!("{} and {} prove nothing together: {}", first.name, second.name, verdict.message)
         }

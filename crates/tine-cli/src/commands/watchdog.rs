@@ -8,19 +8,21 @@ use std::{
 
 use tokio_util::sync::CancellationToken;
 
-/// A busy daemon gets at least this long, and half as long again beyond any time-out.
-const LEAST_PATIENCE: Duration = Duration::from_secs(1);
+/// A probe waits at least this long, however short the time-out. Half of this is added to every wait.
+const MIN_PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What a command's `--timeout` limits.
 #[derive(Clone, Copy)]
 pub enum Limit {
+    /// The time for the whole command.
     Total(Duration),
+    /// The time for which the daemon may be silent.
     Silence(Duration),
 }
 
-/// Cancels `frozen` once the daemon has not answered in time. A request may rightly take long, so the daemon is
-/// asked something else. That is done on a thread, since the command's own may be waiting for its output.
+/// Cancels `frozen` once the daemon has not answered in time. The command's request may rightly take long, so the
+/// daemon is probed with a cheap one. The probes have their own thread, since the command's may block on stdout.
 pub fn start(socket: PathBuf, limit: Limit, frozen: CancellationToken) {
     let began = Instant::now();
     std::thread::spawn(move || {
@@ -29,7 +31,7 @@ pub fn start(socket: PathBuf, limit: Limit, frozen: CancellationToken) {
                 Limit::Total(total) => total.saturating_sub(began.elapsed()),
                 Limit::Silence(silence) => silence,
             };
-            let outcome = probe(&socket, left.max(LEAST_PATIENCE).saturating_add(LEAST_PATIENCE / 2));
+            let outcome = probe(&socket, left.max(MIN_PROBE_TIMEOUT).saturating_add(MIN_PROBE_TIMEOUT / 2));
             if outcome.is_err_and(|error| matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut))
             {
                 return frozen.cancel();
@@ -39,9 +41,9 @@ pub fn start(socket: PathBuf, limit: Limit, frozen: CancellationToken) {
     });
 }
 
-fn probe(socket: &Path, patience: Duration) -> io::Result<usize> {
+fn probe(socket: &Path, timeout: Duration) -> io::Result<usize> {
     let mut stream = tine_os::process::BlockingLocalStream::connect(socket)?;
-    stream.set_read_timeout(Some(patience))?;
+    stream.set_read_timeout(Some(timeout))?;
     stream.write_all(b"HEAD /v1/openapi.json HTTP/1.0\r\n\r\n")?;
     stream.read(&mut [0; 1024])
 }

@@ -1,4 +1,4 @@
-//! The operator's command for proven forks.
+//! `--on-fork`: running the operator's command for each proven fork.
 
 use std::{collections::HashSet, path::PathBuf, process::Stdio, time::Duration};
 
@@ -6,26 +6,28 @@ use anyhow::{Context, Result, ensure};
 use tine::{Event, FeedId, Node};
 use tokio::{io::AsyncWriteExt, process::Command};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Runs `command` once for each forked feed. A file in `reported` marks a success; after a failure
-/// or a crash, it runs again at the next start.
+/// Runs `command` once for each forked feed. Each success leaves a marker file in the directory `reported`.
+/// After a failure or a crash there is no marker, so the command runs again when the daemon next starts.
 pub(super) async fn run_on_forks(node: Node, command: String, reported: PathBuf) {
-    let (mut events, mut tried) = (node.events(), HashSet::new());
+    let mut events = node.events();
+    let mut tried = HashSet::new();
     loop {
         for feed in node.forks().await.unwrap_or_default().into_iter().map(|fork| fork.feed) {
             let marker = reported.join(feed.to_string());
             if tried.insert(feed) && !marker.exists() {
-                let mark = |()| {
-                    std::fs::create_dir_all(&reported)
-                        .and_then(|()| std::fs::write(&marker, ""))
-                        .map_err(Into::into)
+                let run_and_mark = async {
+                    run(&node, &command, feed).await?;
+                    std::fs::create_dir_all(&reported)?;
+                    anyhow::Ok(std::fs::write(&marker, "")?)
                 };
-                if let Err(error) = run(&node, &command, feed).await.and_then(mark) {
+                if let Err(error) = run_and_mark.await {
                     tracing::error!(%feed, "the command for forks failed, and will be run again at the next start: {error:#}");
                 }
             }
         }
+        // Wait until there may be a new fork.
         loop {
             match events.next().await {
                 None => return,
@@ -48,7 +50,7 @@ async fn run(node: &Node, command: &str, feed: FeedId) -> Result<()> {
         }
         child.wait().await
     };
-    let status = tokio::time::timeout(PATIENCE, finished).await.context("it took over a minute")??;
+    let status = tokio::time::timeout(TIMEOUT, finished).await.context("it took over a minute")??;
     ensure!(status.success(), "it ended with {status}");
     Ok(())
 }

@@ -9,22 +9,23 @@ use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
 
 use super::routes::monitoring_routes;
 
-/// Anyone may be able to reach the metrics address, so it can use up neither descriptors nor time.
+/// Anyone may be able to reach the metrics address, so both the number of clients and their time are limited.
 const MAX_CLIENTS: usize = 16;
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) async fn serve(listener: TcpListener, node: Node) {
-    let (places, routes) = (Arc::new(Semaphore::new(MAX_CLIENTS)), monitoring_routes().with_state(node));
-    while let Ok(place) = places.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_CLIENTS));
+    let routes = monitoring_routes().with_state(node);
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
-            tokio::time::sleep(PATIENCE).await;
+            tokio::time::sleep(TIMEOUT).await;
             continue;
         };
         let service = TowerToHyperService::new(routes.clone());
         let client = http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
         tokio::spawn(async move {
-            _ = timeout(PATIENCE, client).await;
-            drop(place);
+            _ = timeout(TIMEOUT, client).await;
+            drop(permit);
         });
     }
 }

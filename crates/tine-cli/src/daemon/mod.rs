@@ -19,7 +19,7 @@ pub use self::options::Options;
 use crate::{home::Home, output::Output};
 
 /// How long clients get to hear that the node has stopped.
-const FAREWELL: Duration = Duration::from_millis(500);
+const SHUTDOWN_GRACE: Duration = Duration::from_millis(500);
 
 pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
     // The umask is the only way to give a socket its mode as it is bound.
@@ -52,11 +52,9 @@ pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
         () = node.shutdown() => tracing::info!("stopped"),
         () = signals.next() => bail!("stopped at once; the store will be repaired at the next start"),
     }
-    if let Ok(server) = outcome {
-        _ = tokio::time::timeout(FAREWELL, server).await;
-        return Ok(());
-    }
-    outcome.map(drop)
+    let server = outcome?;
+    _ = tokio::time::timeout(SHUTDOWN_GRACE, server).await;
+    Ok(())
 }
 
 fn start_logging(format: Option<LogFormat>) {
@@ -78,7 +76,8 @@ async fn serve(
     output: Output,
     signals: &mut Signals,
 ) -> Result<tokio::task::JoinHandle<()>> {
-    let (socket, server) = (home.socket(), serve_admin(node, home)?);
+    let socket = home.socket();
+    let server = serve_admin(node, home)?;
 
     let addresses = node.addresses().await?;
     for address in &addresses {
@@ -102,13 +101,13 @@ async fn serve(
 
 /// Serves the admin socket until the node stops.
 pub fn serve_admin(node: &Node, home: &Home) -> Result<tokio::task::JoinHandle<()>> {
-    // The node holds the home's lock, so a socket that is here was left by a kill.
+    // The node holds the home's lock, so any existing socket was left by a daemon that was killed.
     let socket = home.socket();
     _ = std::fs::remove_file(&socket);
     let listener =
         LocalListener::bind(&socket).with_context(|| format!("cannot create {}", socket.display()))?;
-    let (routes, stopping) = (routes::admin_routes(node.clone()), node.clone());
-    let server =
-        axum::serve(listener, routes).with_graceful_shutdown(async move { stopping.stopped().await });
+    let routes = routes::admin_routes(node.clone());
+    let node = node.clone();
+    let server = axum::serve(listener, routes).with_graceful_shutdown(async move { node.stopped().await });
     Ok(tokio::spawn(async { _ = server.await }))
 }

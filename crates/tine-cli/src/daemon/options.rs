@@ -90,15 +90,15 @@ impl Options {
             format!("{}, line {}", path.display(), text.get(..offset).unwrap_or_default().split('\n').count())
         };
         let parsed: Result<Self, _> = toml::from_str(&text);
-        // Only a comment may have bytes of another encoding. All other values fail to parse with them.
+        // Bytes of another encoding are tolerated only in comments. In any value but `on-fork`, they fail the parse.
         let is_garbled = match &parsed {
-            Ok(options) => {
-                options.on_fork.as_ref().is_some_and(|it| it.contains(char::REPLACEMENT_CHARACTER))
-            }
+            Ok(Self { on_fork: Some(command), .. }) => command.contains(char::REPLACEMENT_CHARACTER),
+            Ok(_) => false,
             Err(_) => true,
         };
-        if let Some(offset) =
-            text.find(char::REPLACEMENT_CHARACTER).filter(|_| is_garbled && input::decode(&bytes).is_none())
+        if is_garbled
+            && input::decode(&bytes).is_none()
+            && let Some(offset) = text.find(char::REPLACEMENT_CHARACTER)
         {
             bail!("{}: not valid UTF-8; save the file as UTF-8", place(offset));
         }

@@ -1,4 +1,4 @@
-//! Telling which encoding some text is in. Where that is in doubt, the user is asked.
+//! Telling which encoding some text is in. Text that is neither UTF-8 nor UTF-16 needs `--encoding`.
 
 use std::{
     borrow::Cow,
@@ -57,8 +57,8 @@ pub fn decode(bytes: &[u8]) -> Option<Cow<'_, str>> {
     encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])
 }
 
-/// As [`decode`], for a file that means the same in any encoding that extends ASCII, but for its comments or
-/// names. What cannot be decoded becomes U+FFFD.
+/// As [`decode`], but bytes that cannot be decoded become U+FFFD. This suits a file that is ASCII except for
+/// its comments or names.
 pub fn decode_loosely(bytes: &[u8]) -> Cow<'_, str> {
     decode(bytes).unwrap_or_else(|| UTF_8.decode(bytes).0)
 }

@@ -37,8 +37,11 @@ pub struct Lines<R> {
     has_begun: bool,
     /// The start of a line whose end has not come yet.
     partial: Vec<u8>,
+    /// Whether the last line ended with CR, so that an LF right after it ends no further line.
     is_after_cr: bool,
+    /// How many lines have ended so far.
     finished: u64,
+    /// The most bytes in a line.
     limit: usize,
 }
 
@@ -60,12 +63,14 @@ impl<R: Read> Lines<R> {
         Self { limit, ..self }
     }
 
-    /// Reads once, shows `each` the lines that this completes, and says whether there may be more.
-    /// Before an error, it shows all the lines ahead of the one at fault.
+    /// Reads one chunk, calls `each` for every line that it completes, and returns whether more input may follow.
+    /// If a line is faulty, `each` gets all the lines before it, and then the error is returned.
     pub fn read(&mut self, mut each: impl FnMut(&[u8])) -> Result<bool, LineError> {
         let mut chunk = Vec::new();
         let mut has_more = self.read_into(&mut chunk)?;
-        if !std::mem::replace(&mut self.has_begun, true) {
+        if !self.has_begun {
+            self.has_begun = true;
+            // A byte-order mark has up to 4 bytes.
             while has_more && chunk.len() < 4 && !chunk.contains(&b'\n') {
                 has_more = self.read_into(&mut chunk)?;
             }
@@ -108,17 +113,18 @@ impl<R: Read> Lines<R> {
         Ok(())
     }
 
-    /// Turns `chunk` into UTF-8, up to any fault. Returns the name of the encoding if there was one.
+    /// Turns `chunk` into UTF-8, up to the first invalid byte. If there is such a byte, returns the encoding's name.
     fn decode(&mut self, chunk: &mut Vec<u8>, is_last: bool) -> Option<&'static str> {
         let decoder = self.decoder.as_mut()?;
         let mut text =
             String::with_capacity(decoder.max_utf8_buffer_length_without_replacement(chunk.len())?);
         let (outcome, _) = decoder.decode_to_string_without_replacement(chunk, &mut text, is_last);
         *chunk = text.into_bytes();
-        (outcome != DecoderResult::InputEmpty).then(|| decoder.encoding().name())
+        if outcome == DecoderResult::InputEmpty { None } else { Some(decoder.encoding().name()) }
     }
 
     fn split(&mut self, mut rest: &[u8], each: &mut impl FnMut(&[u8])) -> Result<(), LineError> {
+        // With `--encoding bytes` there is no decoder, and only LF ends a line.
         let cr = if self.decoder.is_some() { b'\r' } else { b'\n' };
         while !rest.is_empty() {
             if std::mem::take(&mut self.is_after_cr) && rest[0] == b'\n' {
@@ -136,7 +142,9 @@ impl<R: Read> Lines<R> {
             let Some((&end, tail)) = tail.split_first() else { break };
             each(&self.partial);
             self.partial.clear();
-            (self.finished, self.is_after_cr, rest) = (self.finished + 1, end == b'\r', tail);
+            self.finished += 1;
+            self.is_after_cr = end == b'\r';
+            rest = tail;
         }
         Ok(())
     }

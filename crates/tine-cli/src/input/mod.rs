@@ -37,7 +37,7 @@ impl Source {
         Ok(Self { file, name })
     }
 
-    /// All of it, or an error that gives `advice` if it has more than `limit` bytes.
+    /// Reads the whole source. If it has more than `limit` bytes, fails with an error that ends in `advice`.
     pub fn read_all(&self, limit: usize, advice: &str) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         (&self.file)
@@ -50,8 +50,8 @@ impl Source {
         Ok(bytes)
     }
 
-    /// If it can be read twice, lets `check` read it to the end, and returns a reader of just the
-    /// bytes that were checked. A pipe is returned unchecked.
+    /// Lets `check` read a regular file to the end, and then returns a reader of just the
+    /// bytes that were checked. A pipe cannot be read twice, and is returned unchecked.
     pub fn checked(mut self, check: impl FnOnce(&File) -> Result<()>) -> Result<io::Take<File>> {
         if !self.file.metadata()?.is_file() {
             return Ok(self.file.take(u64::MAX));

@@ -38,8 +38,10 @@ const FILES: &[(&str, &str)] = embedded!(
 );
 
 pub async fn serve(uri: Uri) -> Result<Response, ApiError> {
-    let wanted =
-        Some(uri.path().trim_start_matches('/')).filter(|name| !name.is_empty()).unwrap_or("index.html");
+    let wanted = match uri.path().trim_start_matches('/') {
+        "" => "index.html",
+        name => name,
+    };
     let Some((name, contents)) = FILES.iter().find(|(name, _)| *name == wanted) else {
         return Err(ApiError::new(
             StatusCode::NOT_FOUND,

@@ -37,6 +37,7 @@ pub struct Guard {
     port: u16,
     /// The first part of every path. A cookie would also be sent to all other ports of loopback.
     token: Secret,
+    /// A secret that can be traded for the token once, and the time at which it expires.
     ticket: Mutex<Option<(Secret, Instant)>>,
 }
 
@@ -55,7 +56,8 @@ impl Guard {
         self.address_with(self.token)
     }
 
-    /// An address that leads to the page once. Other users can read the arguments of a browser, so it gets this one.
+    /// An address that leads to the page once. The browser is started with this address instead of the token,
+    /// since other users can read its arguments.
     pub fn issue_ticket(&self) -> Result<String> {
         let ticket = new_secret()?;
         *self.ticket.lock().unwrap_or_else(PoisonError::into_inner) =
@@ -72,22 +74,25 @@ impl Guard {
         ticket.take_if(|(ticket, _)| *ticket == shown).is_some_and(|(_, expiry)| Instant::now() < expiry)
     }
 
-    /// Another name could be a site that has pointed its own at loopback.
+    /// Whether `host` is loopback, at our port. Any other name could be a site that uses DNS rebinding.
     fn is_own_host(&self, host: &str) -> bool {
         let (name, port) = host.split_once(':').unwrap_or((host, "80"));
         ["127.0.0.1", "localhost"].contains(&name) && port == self.port.to_string()
     }
 
-    /// A browser names the origin of every request that may change something.
+    /// Checks `Host` and `Origin`. Only a safe method may lack an origin, since a browser sends one with all others.
     fn is_from_the_page(&self, method: &Method, headers: &HeaderMap) -> bool {
         let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
         let Some(host) = text(header::HOST).filter(|host| self.is_own_host(host)) else { return false };
-        text(header::ORIGIN).map_or(method.is_safe(), |origin| origin.strip_prefix("http://") == Some(host))
+        match text(header::ORIGIN) {
+            Some(origin) => origin.strip_prefix("http://") == Some(host),
+            None => method.is_safe(),
+        }
     }
 }
 
 pub async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Response {
-    let mut response = judge(&guard, request, next).await.into_response();
+    let mut response = authorize(&guard, request, next).await.into_response();
     for (name, value) in HEADERS {
         // The daemon's own policy for a file is stricter still.
         response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
@@ -95,7 +100,7 @@ pub async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next
     response
 }
 
-async fn judge(guard: &Guard, mut request: Request, next: Next) -> Result<Response, ApiError> {
+async fn authorize(guard: &Guard, mut request: Request, next: Next) -> Result<Response, ApiError> {
     let refusal = |why: &str| ApiError::new(StatusCode::FORBIDDEN, "forbidden", why);
     if !guard.is_from_the_page(request.method(), request.headers()) {
         return Err(refusal("this request names another host or origin than the page's own"));

@@ -20,11 +20,11 @@ use crate::{
 #[derive(Serialize)]
 pub struct SharedLink {
     link: String,
-    /// Its rows, in which a dark module is `1`. There are none if the link is too long for a code.
+    /// The rows of the QR code, in which a dark module is `1`. There are none if the link is too long for a code.
     qr: Vec<String>,
 }
 
-/// It has a read key only if the query is `blind=false`.
+/// Serves a feed's link and its QR code. The link has a read key only if the query is `blind=false`.
 pub async fn with_qr_code(
     State(home): State<Home>,
     Path(feed): Path<String>,

@@ -32,14 +32,14 @@ const MAX_DRAWING_REQUEST: usize = 64 << 10;
 /// How to serve the page.
 #[derive(Clone, Copy)]
 pub struct Page {
-    /// Any free one, for 0.
+    /// 0 means any free port.
     pub port: u16,
     /// Whether to start a browser.
-    pub opens: bool,
+    pub opens_browser: bool,
 }
 
 impl Page {
-    /// Serves it until a signal comes. `view` is the fragment of its address, if any.
+    /// Serves the page until a signal comes. `view` is the fragment of its address, if any.
     pub async fn serve(self, home: Home, view: &str, output: Output) -> Result<()> {
         let mut signals = Signals::interrupt_or_terminate()?;
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, self.port)).await;
@@ -52,7 +52,7 @@ impl Page {
         if let Err(error) = Client::connect(&home).await {
             note(format_args!("warning: {error}"));
         }
-        if self.opens
+        if self.opens_browser
             && let Err(error) = open::that_detached(guard.issue_ticket()? + view)
         {
             note(format_args!("warning: no browser could be started, so open the address yourself: {error}"));

@@ -1,4 +1,4 @@
-//! Passing the page's requests on to the daemon: just those that it needs, and none that gives a secret key.
+//! Passing the page's requests on to the daemon: only the routes that the page needs, none of which gives a secret key.
 
 use std::time::Duration;
 
@@ -64,26 +64,24 @@ pub async fn ask<T>(
 ) -> Result<T, ApiError> {
     let answer = async { question(&mut Client::connect(home).await?).await };
     tokio::select! {
-        answer = answer => answer.map_err(as_answer),
-        () = until_frozen(home) => Err(as_answer(DaemonFrozen.into())),
+        answer = answer => answer.map_err(to_api_error),
+        () = until_frozen(home) => Err(to_api_error(DaemonFrozen.into())),
     }
 }
 
-/// A request may rightly take long, so the daemon is asked something else meanwhile.
+/// Returns once the daemon fails to answer a cheap probe in time. The page's own request may rightly take long.
 async fn until_frozen(home: &Home) {
     loop {
         sleep(PROBE_INTERVAL).await;
-        if timeout(SILENCE, async { Client::connect(home).await?.open("/v1/openapi.json").await })
-            .await
-            .is_err()
-        {
+        let probe = async { Client::connect(home).await?.open("/v1/openapi.json").await };
+        if timeout(SILENCE, probe).await.is_err() {
             return;
         }
     }
 }
 
-/// Whatever is not the daemon's own answer means that it cannot be reached.
-fn as_answer(error: anyhow::Error) -> ApiError {
+/// The error to give the page. Any error that the daemon did not send means that the daemon cannot be reached.
+fn to_api_error(error: anyhow::Error) -> ApiError {
     match error.downcast::<ApiError>() {
         Ok(ApiError { code, message, .. }) => ApiError::new(StatusCode::BAD_GATEWAY, &code, message),
         Err(error) => ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "no_daemon", error),

@@ -1,4 +1,6 @@
 //! Reading a log file as it grows, through rotation by rename or by truncation.
+//!
+//! The *live* file is the one at the log's path. A *rotated* file is an earlier one, renamed or copied beside it.
 
 pub mod overlap;
 mod position;
@@ -18,7 +20,7 @@ use tine::{Batch, BatchBuilder};
 pub use self::position::{Position, hash};
 use self::{
     rotation::Next,
-    siblings::{born_at, written_at},
+    siblings::{created_at, written_at},
 };
 use crate::output::{Escaped, note};
 
@@ -31,7 +33,7 @@ pub struct Log {
     path: PathBuf,
     /// The most bytes in an entry. A longer line becomes several.
     limit: usize,
-    /// What is being read. `None` while that is gone, or not there yet.
+    /// The file that is being read, live or rotated. `None` if it is gone, or does not exist yet.
     file: Option<File>,
     position: Position,
 }
@@ -43,13 +45,14 @@ enum Reading {
     Truncated,
 }
 
-/// The same path for a log, wherever the command was started, or `None` while its directory does not exist.
-/// A symbolic link at its end may change, and so is kept.
+/// The absolute path of a log, with its directory resolved, or `None` while that directory does not exist.
+/// If the log itself is a symbolic link, the link is not resolved, since its target may change.
 pub fn full_path(path: &Path) -> Result<Option<PathBuf>> {
-    let is_other = path == Path::new("-") || path.metadata().is_ok_and(|file| !file.is_file());
+    let is_irregular = path == Path::new("-") || path.metadata().is_ok_and(|file| !file.is_file());
     let absolute = std::path::absolute(path)?;
-    let Some((directory, name)) = absolute.parent().zip(absolute.file_name()).filter(|_| !is_other) else {
-        bail!("{} is not a regular file; for a pipe, use --lines", path.display());
+    let (directory, name) = match (absolute.parent(), absolute.file_name()) {
+        (Some(directory), Some(name)) if !is_irregular => (directory, name),
+        _ => bail!("{} is not a regular file; for a pipe, use --lines", path.display()),
     };
     match directory.canonicalize() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -69,7 +72,7 @@ impl Log {
         Ok(log)
     }
 
-    /// Whether lines may be missing before the next, because the file that had them is gone.
+    /// Whether lines may be missing because the file that was being read is gone.
     pub fn has_lost_its_file(&self) -> bool {
         self.file.is_none() && self.position.offset > 0
     }
@@ -104,52 +107,61 @@ impl Log {
             if let Reading::Lines(lines) = self.read_file(most, true)? {
                 return Ok(Some(lines));
             }
-            self.move_on()?;
+            self.open_next_file()?;
         }
     }
 
+    /// Starts at the beginning of the live file. Files that have been rotated already are skipped.
     fn begin(&mut self) -> io::Result<()> {
         let live = siblings::open(&self.path)?;
         if let Next::Live { since } = rotation::next(&self.path, None)? {
             self.position.since = since;
         }
-        self.take(live, Position::at_the_start(0, self.position.since))
+        self.switch_to(live, Position::at_the_start(0, self.position.since))
     }
 
+    /// Continues from `position`, in whichever file holds it now.
     fn relocate(&mut self, position: Position) -> io::Result<()> {
-        self.take(rotation::find(&self.path, &position)?, position)
+        self.switch_to(rotation::find(&self.path, &position)?, position)
     }
 
-    fn take(&mut self, file: Option<File>, position: Position) -> io::Result<()> {
-        let inode =
-            file.as_ref().map(File::metadata).transpose()?.map_or(0, |file| tine_os::file::inode(&file));
-        (self.file, self.position) = (file, Position { inode, ..position });
+    fn switch_to(&mut self, file: Option<File>, position: Position) -> io::Result<()> {
+        let inode = match &file {
+            Some(file) => tine_os::file::inode(&file.metadata()?),
+            None => 0,
+        };
+        self.file = file;
+        self.position = Position { inode, ..position };
         Ok(())
     }
 
-    /// Whether there is a later file, and ours gets no more.
+    /// Whether the log's writer has begun a later file, and has stopped writing to the one that is being read.
     fn has_writer_moved_on(&self) -> io::Result<bool> {
         let live = self.path.metadata().ok();
-        if live.as_ref().is_some_and(|live| tine_os::file::inode(&live) == self.position.inode) {
+        if live.as_ref().is_some_and(|live| tine_os::file::inode(live) == self.position.inode) {
             return Ok(false);
         }
         if let Next::Rotated(_) = rotation::next(&self.path, Some(&self.position))? {
             return Ok(true);
         }
-        let has_data = live.is_some_and(|live| live.len() > 0);
-        let Some(file) = self.file.as_ref().filter(|_| has_data) else { return Ok(has_data) };
+        if live.is_none_or(|live| live.len() == 0) {
+            return Ok(false);
+        }
+        let Some(file) = &self.file else { return Ok(true) };
         let size = file.metadata()?.len();
         std::thread::sleep(QUIET);
         Ok(file.metadata()?.len() == size)
     }
 
-    fn move_on(&mut self) -> io::Result<()> {
+    /// Switches to the next file: the oldest unread rotated file, or else the live file.
+    fn open_next_file(&mut self) -> io::Result<()> {
         // Opened first, so that a rotation in between cannot make us skip a file.
         let live = siblings::open(&self.path)?;
-        let finished_at = self.file.as_ref().map(File::metadata).transpose()?.map(|ours| written_at(&ours));
-        if let Some(path) =
-            rotation::compressed_after(&self.path, finished_at.unwrap_or(self.position.since))?
-        {
+        let finished_at = match &self.file {
+            Some(file) => written_at(&file.metadata()?),
+            None => self.position.since,
+        };
+        if let Some(path) = rotation::compressed_after(&self.path, finished_at)? {
             let name = Escaped(path.as_os_str().as_encoded_bytes());
             note(format_args!(
                 "warning: {name} was compressed before it could be read, so lines may be missing"
@@ -157,31 +169,32 @@ impl Log {
         }
         let since = match rotation::next(&self.path, Some(&self.position))? {
             Next::Rotated(file) => {
-                return self.take(Some(file), Position::at_the_start(0, self.position.since));
+                return self.switch_to(Some(file), Position::at_the_start(0, self.position.since));
             }
             Next::Live { since } => since.max(self.position.since),
         };
         if let Some((ours, live)) = self.file.as_ref().zip(live.as_ref()) {
-            let is_copy = born_at(&ours.metadata()?) > born_at(&live.metadata()?);
+            let is_copy = created_at(&ours.metadata()?) > created_at(&live.metadata()?);
             if is_copy && self.position.offset > 0 && rotation::is_start_of(ours, live)? {
                 // The log has been copied, and not truncated yet.
-                return self.take(Some(live.try_clone()?), Position { since, ..self.position });
+                return self.switch_to(Some(live.try_clone()?), Position { since, ..self.position });
             }
         }
-        self.take(live, Position::at_the_start(0, since))
+        self.switch_to(live, Position::at_the_start(0, since))
     }
 
+    /// Reads up to `most` lines from the current file. With `takes_unfinished`, its last line needs no line feed.
     fn read_file(&mut self, most: usize, takes_unfinished: bool) -> Result<Reading> {
         let (Some(file), position) = (&self.file, &mut self.position) else { return Ok(Reading::AtTheEnd) };
-        let about = file.metadata()?;
+        let metadata = file.metadata()?;
         let is_live = self
             .path
             .metadata()
-            .is_ok_and(|live| tine_os::file::inode(&live) == tine_os::file::inode(&about));
+            .is_ok_and(|live| tine_os::file::inode(&live) == tine_os::file::inode(&metadata));
         let mut size = CHUNK_SIZE;
         loop {
             let Some(bytes) = position.read_around(file, size as u64)? else { return Ok(Reading::Truncated) };
-            if is_live && rotation::copy_with_more(&self.path, position, file)?.is_some() {
+            if is_live && rotation::diverging_copy(&self.path, position, file)?.is_some() {
                 return Ok(Reading::Truncated);
             }
             let (recent, fresh) = bytes.split_at(position.recent_size() as usize);
@@ -190,12 +203,14 @@ impl Log {
                 "it is in UTF-16, whose lines cannot be split as bytes; pipe it into --lines -"
             );
             let hole = hole_size(recent, fresh);
-            if hole == 0 && fresh.len() == size && size <= self.limit && !fresh.contains(&b'\n') {
+            let is_at_the_end = fresh.len() < size;
+            if hole == 0 && !is_at_the_end && size <= self.limit && !fresh.contains(&b'\n') {
+                // The line is longer than a chunk. Read again, with room for the largest entry.
                 size = self.limit + 1;
                 continue;
             }
             let (lines, taken) = match hole {
-                0 => split(fresh, most, self.limit, takes_unfinished && fresh.len() < size)?,
+                0 => split(fresh, most, self.limit, takes_unfinished && is_at_the_end)?,
                 _ => (Batch::default(), hole),
             };
             if taken == 0 {
@@ -203,7 +218,7 @@ impl Log {
             }
             position.advance(&bytes[..recent.len() + taken]);
             if is_live {
-                position.since = position.since.max(written_at(&about));
+                position.since = position.since.max(written_at(&metadata));
             }
             if !lines.is_empty() {
                 return Ok(Reading::Lines(lines));
@@ -212,7 +227,8 @@ impl Log {
     }
 }
 
-/// A writer that keeps its offset through a truncation leaves zeros at the start of the file.
+/// How many zeros to skip at the start of `fresh`. A writer that keeps its offset through a truncation leaves
+/// zeros at the start of the file.
 fn hole_size(recent: &[u8], fresh: &[u8]) -> usize {
     let zeros = |bytes: &[u8]| bytes.iter().take_while(|&&byte| byte == 0).count();
     if zeros(recent) == recent.len() { zeros(fresh) } else { 0 }
@@ -220,7 +236,8 @@ fn hole_size(recent: &[u8], fresh: &[u8]) -> usize {
 
 /// The first lines of `bytes`, and how many bytes they took.
 fn split(bytes: &[u8], most: usize, limit: usize, takes_unfinished: bool) -> Result<(Batch, usize)> {
-    let (mut lines, mut taken) = (BatchBuilder::default(), 0);
+    let mut lines = BatchBuilder::default();
+    let mut taken = 0;
     for end in memchr::memchr_iter(b'\n', bytes).take(most) {
         lines.push(&bytes[taken..end])?;
         taken = end + 1;

@@ -1,15 +1,17 @@
 //! How many of a log's next lines a recovered feed has already. Lines and entries are given by their hashes.
 
-/// For lines that start where the entries do. Other writers' entries may lie between them.
+/// How many of the first `lines` appear among `entries`, in order. Other writers' entries may lie between them.
 pub fn from_the_start(lines: &[u64], entries: &[u64]) -> usize {
     let mut matched = 0;
     for entry in entries {
-        matched += usize::from(lines.get(matched) == Some(entry));
+        if lines.get(matched) == Some(entry) {
+            matched += 1;
+        }
     }
     matched
 }
 
-/// For lines that start anywhere among the entries: the most that the entries end with.
+/// The length of the longest prefix of `lines` with which `entries` ends.
 pub fn at_the_end(lines: &[u64], entries: &[u64]) -> usize {
     // Knuth, Morris and Pratt: after `n + 1` lines have matched, the last `fallback[n]` of them are also the first.
     let mut fallback = vec![0; lines.len()];
@@ -17,7 +19,7 @@ pub fn at_the_end(lines: &[u64], entries: &[u64]) -> usize {
         while matched > 0 && lines.get(matched) != Some(next) {
             matched = fallback[matched - 1];
         }
-        matched + usize::from(lines.get(matched) == Some(next))
+        if lines.get(matched) == Some(next) { matched + 1 } else { matched }
     };
     for index in 1..lines.len() {
         fallback[index] = step(&fallback, fallback[index - 1], &lines[index]);

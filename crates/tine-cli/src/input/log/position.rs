@@ -2,9 +2,9 @@
 
 use std::{fmt, fs::File, io, str::FromStr};
 
-/// How many of the bytes before the place are remembered, by their hash.
+/// A position keeps the hash of up to this many bytes before it, which are its *recent* bytes.
 pub(super) const RECENT_SIZE: u64 = 4096;
-/// Likewise of the first line.
+/// A position also keeps the hash of up to this many bytes of the file's first line.
 const START_SIZE: u64 = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,6 +12,7 @@ pub struct Position {
     pub(super) offset: u64,
     pub(super) start_hash: u64,
     pub(super) recent_hash: u64,
+    /// 0 if there is no file.
     pub(super) inode: u64,
     /// Rotated files that were last written before this time, in nanoseconds, have been read.
     pub(super) since: u64,
@@ -53,7 +54,7 @@ impl Position {
         self.offset.min(RECENT_SIZE)
     }
 
-    /// `read` is the recent bytes, and then those to go past.
+    /// Moves forward. `read` holds the recent bytes, followed by the bytes to move past.
     pub(super) fn advance(&mut self, read: &[u8]) {
         if self.offset <= RECENT_SIZE {
             self.start_hash = start_hash(read);
@@ -66,13 +67,13 @@ impl Position {
         Ok(start_hash(&read_at(file, 0, self.offset.min(START_SIZE))?) == self.start_hash)
     }
 
-    /// The recent bytes and up to `size` more, if `file` has what was read up to here. They are read
-    /// together, so that a truncation cannot fall in between.
+    /// The recent bytes and up to `size` more, or `None` if `file` does not match this position. Both come
+    /// from one read, so that a truncation cannot fall in between.
     pub(super) fn read_around(&self, file: &File, size: u64) -> io::Result<Option<Vec<u8>>> {
         let recent = self.recent_size();
         let bytes = read_at(file, self.offset - recent, recent + size)?;
         let is_same = bytes.get(..recent as usize).is_some_and(|recent| hash(recent) == self.recent_hash);
-        Ok((is_same && self.starts_like(file)?).then_some(bytes))
+        if is_same && self.starts_like(file)? { Ok(Some(bytes)) } else { Ok(None) }
     }
 }
 

@@ -1,4 +1,6 @@
-//! Which file a place in a log is in now, and which file comes after it.
+//! Finding the file that holds a position in a log, and the file that comes after that one.
+//!
+//! A file may be renamed between being listed and being opened. Each search then starts again, with a new listing.
 
 use std::{
     fs::File,
@@ -19,15 +21,22 @@ pub(super) fn find(log: &Path, position: &Position) -> io::Result<Option<File>> 
             && position.read_around(&live, 0)?.is_some()
         {
             if tine_os::file::inode(&live.metadata()?) == position.inode {
-                return Ok(Some(copy_with_more(log, position, &live)?.unwrap_or(live)));
+                return Ok(Some(diverging_copy(log, position, &live)?.unwrap_or(live)));
             }
-            copy = (position.offset > 0).then_some(live);
+            if position.offset > 0 {
+                copy = Some(live);
+            }
         }
-        // At offset 0 any file matches, and the inode may since have been given to a stranger.
-        let is_ours = |it: &Sibling| it.inode == position.inode && (position.offset > 0 || it.is_namesake);
-        let may_be_copy =
-            |it: &Sibling| it.is_namesake && it.written_at >= position.since && position.offset > 0;
-        for sibling in list(log)?.iter().filter(|it| !it.is_compressed() && (is_ours(it) || may_be_copy(it)))
+        // At offset 0 any file matches, and the inode may since have been reused for an unrelated file.
+        let is_ours = |sibling: &Sibling| {
+            sibling.inode == position.inode && (position.offset > 0 || sibling.shares_log_name)
+        };
+        let may_be_copy = |sibling: &Sibling| {
+            sibling.shares_log_name && sibling.written_at >= position.since && position.offset > 0
+        };
+        for sibling in list(log)?
+            .iter()
+            .filter(|sibling| !sibling.is_compressed() && (is_ours(sibling) || may_be_copy(sibling)))
         {
             let Some(file) = sibling.open()? else { continue 'listing };
             if position.read_around(&file, 0)?.is_none() {
@@ -42,15 +51,17 @@ pub(super) fn find(log: &Path, position: &Position) -> io::Result<Option<File>> 
     }
 }
 
-/// A new copy that goes on from a weak `position` otherwise than `live` does. It shows a truncation that the
-/// position alone cannot.
-pub(super) fn copy_with_more(log: &Path, position: &Position, live: &File) -> io::Result<Option<File>> {
+/// A newly rotated copy of the log that matches `position`, and has further bytes that `live` lacks. Such a copy
+/// shows that `live` was truncated, which a weak position cannot detect by itself.
+pub(super) fn diverging_copy(log: &Path, position: &Position, live: &File) -> io::Result<Option<File>> {
     if !position.is_weak() {
         return Ok(None);
     }
-    let is_new = |it: &&Sibling| it.rank.is_some() && it.born_at.min(it.written_at) >= position.since;
+    let is_new = |sibling: &&Sibling| {
+        sibling.rank.is_some() && sibling.created_at.min(sibling.written_at) >= position.since
+    };
     'listing: loop {
-        for sibling in list(log)?.iter().filter(is_new).filter(|it| it.size > position.offset) {
+        for sibling in list(log)?.iter().filter(is_new).filter(|sibling| sibling.size > position.offset) {
             let Some(copy) = sibling.open()? else { continue 'listing };
             if position.read_around(&copy, 0)?.is_some() && !is_start_of(&copy, live)? {
                 return Ok(Some(copy));
@@ -60,7 +71,7 @@ pub(super) fn copy_with_more(log: &Path, position: &Position, live: &File) -> io
     }
 }
 
-/// Judged by how `part` ends.
+/// Whether `part` is a prefix of `whole`. Only the last bytes of `part` are compared.
 pub(super) fn is_start_of(part: &File, whole: &File) -> io::Result<bool> {
     let from = part.metadata()?.len().saturating_sub(RECENT_SIZE);
     let end = read_at(part, from, RECENT_SIZE)?;
@@ -76,18 +87,21 @@ pub(super) enum Next {
     },
 }
 
-/// What comes after the file at `position`. With none, all rotated files are from before our time.
+/// The file to read after the one at `position`. Without a position, all rotated files count as read.
 pub(super) fn next(log: &Path, position: Option<&Position>) -> io::Result<Next> {
     'listing: loop {
         let siblings = list(log)?;
         if let Some(position) = position {
-            let our_rank =
-                siblings.iter().find(|it| it.inode == position.inode).and_then(|it| it.rank.clone());
-            let is_unread =
-                |it: &&Sibling| it.rank > our_rank && it.written_at >= position.since && it.size > 0;
+            let our_rank = siblings
+                .iter()
+                .find(|sibling| sibling.inode == position.inode)
+                .and_then(|sibling| sibling.rank.clone());
+            let is_unread = |sibling: &&Sibling| {
+                sibling.rank > our_rank && sibling.written_at >= position.since && sibling.size > 0
+            };
             for sibling in siblings.iter().filter(is_unread) {
                 let Some(file) = sibling.open()? else { continue 'listing };
-                // Lines that came between a copy and a truncation may have been read already.
+                // If lines were read between a copy and the truncation, the copy ends before the position, and has nothing new.
                 let is_short_copy =
                     position.inode == 0 && sibling.size < position.offset && position.starts_like(&file)?;
                 if !is_short_copy {
@@ -95,7 +109,8 @@ pub(super) fn next(log: &Path, position: Option<&Position>) -> io::Result<Next> 
                 }
             }
         }
-        let newest = siblings.iter().filter(|it| it.rank.is_some()).map(|it| it.written_at).max();
+        let newest =
+            siblings.iter().filter(|sibling| sibling.rank.is_some()).map(|sibling| sibling.written_at).max();
         return Ok(Next::Live { since: newest.map_or(0, |at| at.saturating_add(1)) });
     }
 }
@@ -103,8 +118,11 @@ pub(super) fn next(log: &Path, position: Option<&Position>) -> io::Result<Next> 
 /// A compressed file of the log that was written after `time`. Compressors keep the time of the original.
 pub(super) fn compressed_after(log: &Path, time: u64) -> io::Result<Option<PathBuf>> {
     let name = log.file_name().unwrap_or_default().as_encoded_bytes();
-    let is_of_the_log =
-        |it: &Sibling| it.path.file_name().is_some_and(|other| other.as_encoded_bytes().starts_with(name));
-    let is_late = |it: &Sibling| is_of_the_log(it) && it.is_compressed() && time > 0 && it.written_at > time;
+    let is_of_the_log = |sibling: &Sibling| {
+        sibling.path.file_name().is_some_and(|other| other.as_encoded_bytes().starts_with(name))
+    };
+    let is_late = |sibling: &Sibling| {
+        is_of_the_log(sibling) && sibling.is_compressed() && time > 0 && sibling.written_at > time
+    };
     Ok(list(log)?.into_iter().find(is_late).map(|sibling| sibling.path))
 }

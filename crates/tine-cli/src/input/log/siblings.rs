@@ -1,4 +1,4 @@
-//! The files beside a log, and the order of those that it has been rotated into.
+//! Listing the files in a log's directory, with the rotated files in order of age.
 
 use std::{
     fs::{self, File, Metadata},
@@ -23,7 +23,10 @@ impl Rank {
         let text = str::from_utf8(suffix).ok()?.strip_prefix(['.', '-', '_'])?;
         let is_numeric = text.starts_with(|c: char| c.is_ascii_digit())
             && text.chars().all(|c| c.is_ascii_digit() || "-_.:T".contains(c));
-        is_numeric.then(|| match text.parse::<u16>() {
+        if !is_numeric {
+            return None;
+        }
+        Some(match text.parse::<u16>() {
             Ok(counter) => Self::Counter(-i32::from(counter)),
             Err(_) => Self::Date(text.into()),
         })
@@ -36,11 +39,12 @@ pub(super) struct Sibling {
     pub(super) inode: u64,
     pub(super) size: u64,
     pub(super) written_at: u64,
-    /// As `written_at`, on file systems that do not keep it.
-    pub(super) born_at: u64,
+    /// The time of creation, or `written_at` on file systems that do not keep one.
+    pub(super) created_at: u64,
+    /// `None` unless it is named like a rotated file of the log.
     pub(super) rank: Option<Rank>,
     /// Whether its name starts as the log's does.
-    pub(super) is_namesake: bool,
+    pub(super) shares_log_name: bool,
 }
 
 impl Sibling {
@@ -63,7 +67,7 @@ pub(super) fn written_at(file: &Metadata) -> u64 {
     nanoseconds(file.modified()).unwrap_or(0)
 }
 
-pub(super) fn born_at(file: &Metadata) -> u64 {
+pub(super) fn created_at(file: &Metadata) -> u64 {
     nanoseconds(file.created()).unwrap_or_else(|| written_at(file))
 }
 
@@ -74,10 +78,10 @@ pub(super) fn open(path: &Path) -> io::Result<Option<File>> {
     }
 }
 
-/// Those without a rank, and then the others from oldest to newest.
+/// The siblings of `log`: first those without a rank, and then the rotated files from oldest to newest.
 pub(super) fn list(log: &Path) -> io::Result<Vec<Sibling>> {
     let names = |all: &[Sibling]| -> Vec<(PathBuf, u64)> {
-        all.iter().filter(|it| it.is_namesake).map(|it| (it.path.clone(), it.inode)).collect()
+        all.iter().filter(|file| file.shares_log_name).map(|file| (file.path.clone(), file.inode)).collect()
     };
     // A listing can miss a file that is being renamed, so it is repeated until two agree.
     let mut last = list_once(log)?;
@@ -102,9 +106,9 @@ fn list_once(log: &Path) -> io::Result<Vec<Sibling>> {
                 inode: tine_os::file::inode(&file),
                 size: file.len(),
                 written_at: written_at(&file),
-                born_at: born_at(&file),
+                created_at: created_at(&file),
                 rank: other.as_encoded_bytes().strip_prefix(name.as_encoded_bytes()).and_then(Rank::of),
-                is_namesake: other.as_encoded_bytes().starts_with(stem.as_encoded_bytes()),
+                shares_log_name: other.as_encoded_bytes().starts_with(stem.as_encoded_bytes()),
             });
         }
     }
@@ -121,9 +125,9 @@ fn list_once(log: &Path) -> io::Result<Vec<Sibling>> {
 
 /// Whether the highest number is on the newest file, as some loggers have it.
 fn counts_upwards(siblings: &[Sibling]) -> bool {
-    let counted = || siblings.iter().filter(|it| matches!(it.rank, Some(Rank::Counter(_))));
-    let ends = counted().min_by_key(|it| &it.rank).zip(counted().max_by_key(|it| &it.rank));
-    ends.is_some_and(|(highest, lowest)| {
-        highest.written_at > lowest.written_at && highest.born_at >= lowest.born_at
-    })
+    let numbered = || siblings.iter().filter(|file| matches!(file.rank, Some(Rank::Counter(_))));
+    // The counters are negated, so the least rank has the highest number.
+    let Some(highest) = numbered().min_by_key(|file| &file.rank) else { return false };
+    let Some(lowest) = numbered().max_by_key(|file| &file.rank) else { return false };
+    highest.written_at > lowest.written_at && highest.created_at >= lowest.created_at
 }

@@ -8,47 +8,49 @@ use tine_os::file::{create_nameless, link_nameless, permissions};
 
 const PREFIX: &str = ".tine-draft-";
 
-pub struct Draft {
+pub struct AtomicFile {
     path: PathBuf,
-    form: Form,
+    temporary: Temporary,
 }
 
-enum Form {
-    /// Not even a kill leaves this behind.
+enum Temporary {
+    /// A file without a directory entry, which disappears even if the process is killed.
     Nameless(File),
+    /// A file with a hidden name, for when a nameless one cannot be made.
     Hidden(NamedTempFile),
 }
 
-impl Draft {
-    /// For the absolute `path`. The user's umask applies to `mode`.
+impl AtomicFile {
+    /// Starts the file that will be at `path`, which must be absolute. The user's umask applies to `mode`.
     pub fn begin(path: PathBuf, mode: u32) -> Result<Self> {
         let directory = path.parent().unwrap_or(&path);
         ensure!(directory.is_dir(), "there is no directory {}", directory.display());
         let hidden = || Builder::new().prefix(PREFIX).permissions(permissions(mode)).tempfile_in(directory);
-        let form =
-            create_nameless(directory, mode).map(Form::Nameless).or_else(|_| hidden().map(Form::Hidden));
-        // The error would name the draft, which the user knows nothing of.
-        let form = form.map_err(|error| anyhow!(error.kind()))?;
-        Ok(Self { path, form })
+        let temporary = create_nameless(directory, mode)
+            .map(Temporary::Nameless)
+            .or_else(|_| hidden().map(Temporary::Hidden));
+        // The error would name the temporary file, which the user knows nothing of.
+        let temporary = temporary.map_err(|error| anyhow!(error.kind()))?;
+        Ok(Self { path, temporary })
     }
 
     pub fn file(&mut self) -> &mut File {
-        match &mut self.form {
-            Form::Nameless(file) => file,
-            Form::Hidden(file) => file.as_file_mut(),
+        match &mut self.temporary {
+            Temporary::Nameless(file) => file,
+            Temporary::Hidden(file) => file.as_file_mut(),
         }
     }
 
-    /// Fails if the name has been taken meanwhile, unless it may `replace` that file.
+    /// Syncs the file, and gives it its name. Fails if another file has that name, unless `replace` is set.
     pub fn finish(mut self, replace: bool) -> Result<()> {
         self.file().sync_all()?;
         let directory = self.path.parent().unwrap_or(&self.path);
-        let hidden = match self.form {
-            Form::Nameless(file) => Builder::new()
+        let hidden = match self.temporary {
+            Temporary::Nameless(file) => Builder::new()
                 .prefix(PREFIX)
                 .make_in(directory, |path| link_nameless(&file, path))?
                 .into_temp_path(),
-            Form::Hidden(file) => file.into_temp_path(),
+            Temporary::Hidden(file) => file.into_temp_path(),
         };
         let outcome = if replace { hidden.persist(&self.path) } else { hidden.persist_noclobber(&self.path) };
         outcome.map_err(|failure| failure.error)?;

@@ -6,8 +6,8 @@ use anyhow::Result;
 use tine::{Bookmarks, FeedId};
 
 use super::{
+    appender::{Appender, KnownBookmark, is_transient},
     client::{route_of, with_query},
-    courier::{Courier, Place, may_pass},
 };
 use crate::{
     api::{framing::Run, types::Read},
@@ -15,8 +15,8 @@ use crate::{
     output::{Escaped, note},
 };
 
-/// Runs of entries, oldest first. There are several if an identity or a group has changed its feed since.
-pub struct Returned(Vec<Span>);
+/// Runs of entries, oldest first. There are several if this node has moved to a new member feed since the bookmark.
+pub struct RecoveredEntries(Vec<Span>);
 
 struct Span {
     feed: FeedId,
@@ -25,11 +25,11 @@ struct Span {
     is_own: bool,
 }
 
-impl Returned {
-    /// Looks back through this node's feeds, as far as the one that set the bookmark.
-    pub async fn after(place: &Place, courier: &mut Courier) -> Result<Self> {
+impl RecoveredEntries {
+    /// Finds the entries after `bookmark`, by going back through this node's feeds to the one that set it.
+    pub async fn after(bookmark: &KnownBookmark, appender: &mut Appender) -> Result<Self> {
         let mut spans = Vec::new();
-        for (feed, member) in courier.lineage().await? {
+        for (feed, member) in appender.lineage().await? {
             let is_own = member.as_ref().is_none_or(|member| member.own);
             let owned = member.map_or(u64::MAX, |member| member.length);
             if !is_own {
@@ -37,10 +37,10 @@ impl Returned {
                 continue;
             }
             let Bookmarks { mut bookmarks, recovered_length, .. } =
-                courier.client.get(&format!("{}/bookmarks", route_of(feed))).await?;
+                appender.client.get(&format!("{}/bookmarks", route_of(feed))).await?;
             let set_here = bookmarks
-                .remove(&place.name)
-                .filter(|it| !it.inherited && Some(&it.value) == place.value.as_ref());
+                .remove(&bookmark.name)
+                .filter(|stored| !stored.inherited && Some(&stored.value) == bookmark.value.as_ref());
             let start = set_here.as_ref().map_or(0, |bookmark| bookmark.length);
             spans.push(Span { feed, entries: start..recovered_length.min(owned), is_own });
             if set_here.is_some() {
@@ -57,13 +57,14 @@ impl Returned {
     }
 
     /// The hashes of the last `count` entries.
-    pub async fn hash_last(&self, count: u64, courier: &mut Courier) -> Result<Vec<u64>> {
-        let (mut hashes, mut to_skip) = (Vec::new(), self.count().saturating_sub(count));
+    pub async fn hash_last(&self, count: u64, appender: &mut Appender) -> Result<Vec<u64>> {
+        let mut hashes = Vec::new();
+        let mut to_skip = self.count().saturating_sub(count);
         for Span { feed, entries, is_own } in &self.0 {
             let skipped = to_skip.min(entries.end - entries.start);
             to_skip -= skipped;
-            match hash_entries(courier, *feed, entries.start + skipped..entries.end).await {
-                Err(error) if !is_own && !may_pass(&error) => note(format_args!(
+            match hash_entries(appender, *feed, entries.start + skipped..entries.end).await {
+                Err(error) if !is_own && !is_transient(&error) => note(format_args!(
                     "warning: the lines in feed {feed:.12} may be shipped again: {}",
                     Escaped(&error.to_string())
                 )),
@@ -74,7 +75,7 @@ impl Returned {
     }
 }
 
-async fn hash_entries(courier: &mut Courier, feed: FeedId, range: Range<u64>) -> Result<Vec<u64>> {
+async fn hash_entries(appender: &mut Appender, feed: FeedId, range: Range<u64>) -> Result<Vec<u64>> {
     let query = Read {
         files: false,
         from: range.start,
@@ -84,7 +85,8 @@ async fn hash_entries(courier: &mut Courier, feed: FeedId, range: Range<u64>) ->
         timeout: None,
     };
     let route = with_query(format!("{}/entries", route_of(feed)), &query)?;
-    let (mut body, mut hashes) = (courier.client.open(&route).await?, Vec::new());
+    let mut body = appender.client.open(&route).await?;
+    let mut hashes = Vec::new();
     while let Some(run) = body.next(Run::split).await?.transpose()? {
         hashes.extend(run.batch.iter().map(hash));
     }

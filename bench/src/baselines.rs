@@ -22,12 +22,12 @@ const IROH_IN_A_NAMESPACE: &[&str] = &[
 ];
 
 /// A system, and the folder of its harness.
-pub enum Peer {
+pub enum Baseline {
     Hypercore(PathBuf),
     Iroh(PathBuf),
 }
 
-impl Peer {
+impl Baseline {
     pub fn name(&self) -> &'static str {
         match self {
             Self::Hypercore(_) => "hypercore",
@@ -35,7 +35,7 @@ impl Peer {
         }
     }
 
-    /// No figures, if it has nothing like the workload.
+    /// Runs `workload` in the harness. Returns no figures if the system has nothing like that workload.
     pub fn run(&self, workload: &str) -> Result<Figures> {
         let Some(mut command) = self.command(workload) else { return Ok(Figures::new()) };
         // A harness may leave gigabytes behind.

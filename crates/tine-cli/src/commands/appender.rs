@@ -12,12 +12,11 @@ use tine::{
 use tokio::time::Instant;
 
 use super::{
-    client::{Client, DaemonFrozen, DaemonGone, NoDaemon, route_of, with_query},
+    client::{Client, DaemonFrozen, DaemonGone, NoDaemon, has_code, route_of, with_query},
     identity::Kind,
 };
 use crate::{
     api::{
-        ApiError,
         framing::PACKED,
         types::{Append, Appended},
     },
@@ -26,9 +25,10 @@ use crate::{
 
 const RETRY_DELAY: Duration = Duration::from_millis(100);
 
-pub struct Courier {
+pub struct Appender {
     pub client: Client,
-    /// An id, since a name may change meanwhile. An identity's entries go to whichever feed is its own at the time.
+    /// The feed, identity or group, by id, since its name may change meanwhile. For an identity or a group, the
+    /// daemon appends to whichever member this node writes at the time.
     target: FeedId,
     /// Whether the target is an identity or a group.
     has_members: bool,
@@ -42,14 +42,10 @@ pub struct Courier {
     timeout: Option<Duration>,
 }
 
-/// A writer's bookmark, and the value that it last had.
-pub struct Place {
+/// The name of a writer's bookmark, and the value that the writer last knew it to have.
+pub struct KnownBookmark {
     pub name: String,
     pub value: Option<String>,
-}
-
-pub fn has_code(error: &anyhow::Error, codes: &[&str]) -> bool {
-    error.downcast_ref::<ApiError>().is_some_and(|error| codes.contains(&error.code.as_str()))
 }
 
 /// Whether the commit may have landed although the request failed.
@@ -58,21 +54,21 @@ pub fn is_in_doubt(error: &anyhow::Error) -> bool {
 }
 
 /// Whether the same append may succeed later, with nothing changed on our side.
-pub fn may_pass(error: &anyhow::Error) -> bool {
+pub fn is_transient(error: &anyhow::Error) -> bool {
     let codes = ["stopped", "recovering", "disk_full", "storage", "try_again"];
     error.is::<DaemonGone>() || error.is::<NoDaemon>() || has_code(error, &codes)
 }
 
-impl Courier {
+impl Appender {
     pub async fn new(
         client: Client,
         feed: &FeedStatus,
         at: Option<u64>,
         timeout: Option<Duration>,
     ) -> Result<Self> {
-        let is_group =
-            feed.identity.as_ref().is_some_and(|it| it.group) || feed.part_of.iter().any(|part| part.group);
-        let mut courier = Self {
+        let is_group = feed.identity.is_some_and(|identity| identity.group)
+            || feed.part_of.iter().any(|part| part.group);
+        let mut appender = Self {
             client,
             target: feed.id,
             has_members: feed.identity.is_some(),
@@ -82,76 +78,95 @@ impl Courier {
             at,
             timeout,
         };
-        let own: Option<FeedStatus> = match courier.lineage().await?.first() {
-            Some(&(id, Some(_))) => Some(courier.client.get(&route_of(id)).await?),
+        // In an identity or a group, the length and the limit are those of the member that this node writes.
+        let own_member: Option<FeedStatus> = match appender.lineage().await?.first() {
+            Some(&(id, Some(_))) => Some(appender.client.get(&route_of(id)).await?),
             _ => None,
         };
-        let feed = own.as_ref().unwrap_or(feed);
-        courier.length = feed.length;
-        if is_group || feed.has_read_key {
-            courier.limit = if is_group { MAX_MESSAGE_SIZE } else { MAX_PRIVATE_ENTRY_SIZE };
+        let feed = own_member.as_ref().unwrap_or(feed);
+        appender.length = feed.length;
+        if is_group {
+            appender.limit = MAX_MESSAGE_SIZE;
+        } else if feed.has_read_key {
+            appender.limit = MAX_PRIVATE_ENTRY_SIZE;
         }
-        Ok(courier)
+        Ok(appender)
     }
 
-    /// The feed that takes the entries now. In an identity or a group, also those that it continues, each with its row.
+    /// The feed that takes the entries, followed by the feeds that it continues, newest first. In an identity or a
+    /// group, each comes with its row of the roster.
     ///
-    /// It is empty if this node has no active feed there. An append then says why.
+    /// The list is empty if this node has no active member there. An append then fails with the reason.
     pub async fn lineage(&mut self) -> Result<Vec<(FeedId, Option<Member>)>> {
         if !self.has_members {
             return Ok(vec![(self.target, None)]);
         }
         let members = self.client.get::<IdentityStatus>(&Kind::Identity.route(self.target, "")).await?.feeds;
-        let newest = members.iter().rfind(|it| it.own && it.pinned.is_none() && !it.forked);
-        let lineage = successors(newest, |next| members.iter().find(|it| Some(it.id) == next.continues));
+        let newest = members.iter().rfind(|member| member.own && member.pinned.is_none() && !member.forked);
+        let lineage =
+            successors(newest, |next| members.iter().find(|earlier| Some(earlier.id) == next.continues));
         // A roster may say that feeds continue each other in a circle.
         Ok(lineage.take(members.len()).map(|member| (member.id, Some(member.clone()))).collect())
     }
 
     pub async fn send(&mut self, packed: Bytes) -> Result<()> {
-        self.post(packed, Append { at: self.at, ..Default::default() })
-            .await
-            .map(|length| self.note_landed(length))
-    }
-
-    /// Appends, and moves the bookmark to `to` in the same commit.
-    pub async fn send_from(&mut self, place: &mut Place, packed: Bytes, to: &str) -> Result<()> {
-        let terms = Append {
-            at: self.at,
-            bookmark: Some(place.name.clone()),
-            bookmark_from: place.value.clone(),
-            bookmark_to: Some(to.into()),
-            ..Default::default()
-        };
-        let length = self.post(packed, terms).await?;
+        let length = self.post(packed, Append { at: self.at, ..Default::default() }).await?;
         self.note_landed(length);
-        place.value = Some(to.into());
         Ok(())
     }
 
-    /// An append of ours has brought the feed to `length`.
-    pub fn note_landed(&mut self, length: u64) {
-        self.length = length;
-        self.at = self.at.map(|_| length);
+    /// Appends, and moves the bookmark to `to` in the same commit.
+    pub async fn send_with_bookmark(
+        &mut self,
+        bookmark: &mut KnownBookmark,
+        packed: Bytes,
+        to: &str,
+    ) -> Result<()> {
+        let query = Append {
+            at: self.at,
+            bookmark: Some(bookmark.name.clone()),
+            bookmark_from: bookmark.value.clone(),
+            bookmark_to: Some(to.into()),
+            ..Default::default()
+        };
+        let length = self.post(packed, query).await?;
+        self.note_landed(length);
+        bookmark.value = Some(to.into());
+        Ok(())
     }
 
-    /// The bookmarks, as soon as the feed takes appends. It waits out whatever may pass, unless `has_waited_enough`.
+    /// Records that our append has brought the feed to `length`. With `--at`, the next append requires that length.
+    pub fn note_landed(&mut self, length: u64) {
+        self.length = length;
+        if self.at.is_some() {
+            self.at = Some(length);
+        }
+    }
+
+    /// Waits until the feed takes appends, and returns its bookmarks. Transient errors are retried until `--timeout`
+    /// has passed, or without that option until `has_waited_enough` returns true.
     pub async fn await_bookmarks(
         &mut self,
         mut has_waited_enough: impl FnMut() -> bool,
     ) -> Result<Bookmarks> {
-        let (began, mut reported) = (Instant::now(), String::new());
+        let began = Instant::now();
+        let mut reported = String::new();
         loop {
             let error = match self.try_bookmarks().await {
-                Err(error) if may_pass(&error) => error,
-                outcome => {
-                    if outcome.is_ok() && !reported.is_empty() {
+                Ok(bookmarks) => {
+                    if !reported.is_empty() {
                         note("going on");
                     }
-                    return outcome;
+                    return Ok(bookmarks);
                 }
+                Err(error) if is_transient(&error) => error,
+                Err(error) => return Err(error),
             };
-            if self.timeout.map_or_else(&mut has_waited_enough, |timeout| began.elapsed() >= timeout) {
+            let gives_up = match self.timeout {
+                Some(timeout) => began.elapsed() >= timeout,
+                None => has_waited_enough(),
+            };
+            if gives_up {
                 bail!(error.context("gave up waiting"));
             }
             if reported != error.to_string() {
@@ -164,14 +179,14 @@ impl Courier {
 
     async fn try_bookmarks(&mut self) -> Result<Bookmarks> {
         self.client.reconnect().await?;
-        // Appending nothing fails as appending anything would.
+        // An empty append tests whether the feed takes appends.
         self.length = self.post(Bytes::new(), Append::default()).await?;
-        self.client.require_current("bookmarks")?;
+        self.client.require_feature("bookmarks")?;
         self.client.get(&format!("{}/bookmarks", route_of(self.target))).await
     }
 
-    async fn post(&mut self, packed: Bytes, terms: Append) -> Result<u64> {
-        let route = with_query(format!("{}/entries", route_of(self.target)), &terms)?;
+    async fn post(&mut self, packed: Bytes, query: Append) -> Result<u64> {
+        let route = with_query(format!("{}/entries", route_of(self.target)), &query)?;
         let answer = self.client.send(Method::POST, &route, PACKED, packed.into()).await;
         if answer.as_ref().is_err_and(|error| has_code(error, &["unknown_feed"])) {
             bail!("the feed has been deleted meanwhile");
