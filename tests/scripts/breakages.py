@@ -2,7 +2,7 @@
 """Shows that each promise of the two simulators can fail, by breaking the code that keeps it.
 
 A copy of the checkout is built once, with every breakage behind a switch. Each is then turned on alone,
-and seeds are played until one breaks its promise. The output is the two tables in docs/reliability.md.
+and seeds are played until one breaks its promise.
 
 Arguments choose promises by name, and --nodes chooses those of whole nodes. With --check, nothing is built: it only
 confirms that each breakage still finds its place in the code.

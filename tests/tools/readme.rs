@@ -40,6 +40,42 @@ fn the_page_on_groups_prints_what_it_says() {
 }
 
 #[test]
+fn the_page_on_files_prints_what_it_says() {
+    run_as_written(&shell_blocks(&read("docs/files.md")).collect::<String>());
+}
+
+/// The anchors that a page's headings get.
+fn anchors(page: &str) -> Vec<String> {
+    let headings = page.lines().filter_map(|line| line.strip_prefix('#')?.split_once(' '));
+    let is_kept = |c: &char| c.is_alphanumeric() || *c == '-';
+    headings
+        .map(|(_, title)| title.to_lowercase().replace(' ', "-").chars().filter(is_kept).collect())
+        .collect()
+}
+
+#[test]
+fn every_link_in_the_docs_leads_to_a_file_and_a_heading() {
+    let folders = ["docs", "docs/internals"].map(|folder| fs::read_dir(repository().join(folder)).unwrap());
+    let pages = folders.into_iter().flatten().map(|entry| entry.unwrap().path());
+    let mut broken = Vec::new();
+    for page in
+        pages.filter(|path| path.extension() == Some("md".as_ref())).chain([repository().join("README.md")])
+    {
+        let text = fs::read_to_string(&page).unwrap();
+        let links = text.split("](").skip(1).filter_map(|rest| Some(rest.split_once(')')?.0));
+        for link in links.filter(|link| !link.starts_with("https://")) {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            let has_anchor = || anchors(&fs::read_to_string(&target).unwrap()).iter().any(|it| it == anchor);
+            if !target.exists() || !anchor.is_empty() && !has_anchor() {
+                broken.push(format!("{}: {link}", page.display()));
+            }
+        }
+    }
+    assert_eq!(broken, [""; 0]);
+}
+
+#[test]
 fn the_guide_prints_what_it_says() {
     let output = run_as_written(&shell_blocks(&read("docs/guide.md")).collect::<String>());
     assert_has(&output, "shared trunk: 3 entries");
@@ -48,7 +84,7 @@ fn the_guide_prints_what_it_says() {
 
 #[test]
 fn the_files_that_the_architecture_names_exist() {
-    let page = read("docs/architecture.md");
+    let page = read("docs/internals/architecture.md");
     let paths: Vec<&str> = page.split('`').filter(|it| it.contains("/src/") && it.ends_with(".rs")).collect();
     assert!(paths.len() > 10);
     for path in paths {
@@ -73,7 +109,7 @@ fn the_demo_shows_the_split_the_healing_the_picture_and_the_check() {
 
 #[test]
 fn the_programs_in_the_docs_are_the_examples_that_the_tests_run() {
-    for (page, example) in [("README.md", "minimal"), ("docs/guide.md", "resume")] {
+    for (page, example) in [("README.md", "minimal"), ("docs/embedding.md", "resume")] {
         let example = read(&format!("crates/tine/examples/{example}.rs"));
         assert_has(&read(page), example.split_once("\n\n").unwrap().1);
     }

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Prints a group.json from docs/formats.md alone. Needs what identity.py does, and: pip install 'cryptography>=47'"""
+"""Prints a group.json from docs/internals/formats.md alone. Needs what identity.py does, and: pip install 'cryptography>=47'"""
 
 import json
 import os

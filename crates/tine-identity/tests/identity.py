@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Prints identity.json from docs/formats.md alone. Needs: pip install blake3 pynacl mnemonic"""
+"""Prints identity.json from docs/internals/formats.md alone. Needs: pip install blake3 pynacl mnemonic"""
 
 import json
 

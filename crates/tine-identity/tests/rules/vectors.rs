@@ -1,4 +1,4 @@
-//! The bytes of docs/formats.md, as `identity.py` works them out.
+//! The bytes of docs/internals/formats.md, as `identity.py` works them out.
 
 use data_encoding::HEXLOWER;
 use serde_json::Value;

@@ -1,4 +1,4 @@
-//! Backups: all of a home as one file, which is written and read as a stream. docs/formats.md has its layout.
+//! Backups: all of a home as one file, which is written and read as a stream. docs/internals/formats.md has its layout.
 
 mod items;
 mod read;
