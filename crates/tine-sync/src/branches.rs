@@ -1,33 +1,33 @@
-//! All followed [second records](Branch). They are few, and never sleep.
+//! All followed [second records](PinnedBranch). They are few, and never sleep.
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use tine_feed::FeedId;
 use tine_store::Record;
 
-use crate::{context::Context, feed::Branch, feeds::Feeds};
+use crate::{context::Context, feed::PinnedBranch, feeds::Feeds};
 
 #[derive(Default)]
-pub(crate) struct Branches(BTreeMap<FeedId, Branch>);
+pub(crate) struct Branches(BTreeMap<FeedId, PinnedBranch>);
 
 impl Branches {
-    pub(crate) fn get(&self, id: FeedId) -> Option<&Branch> {
+    pub(crate) fn get(&self, id: FeedId) -> Option<&PinnedBranch> {
         self.0.get(&id)
     }
 
-    pub(crate) fn get_mut(&mut self, id: FeedId) -> Option<&mut Branch> {
+    pub(crate) fn get_mut(&mut self, id: FeedId) -> Option<&mut PinnedBranch> {
         self.0.get_mut(&id)
     }
 
-    /// Tells a branch something, and lets it act on all that it then knows.
-    pub(crate) fn tell(
+    /// Applies `update` to a branch, and then lets the branch act on the result.
+    pub(crate) fn with_branch(
         &mut self,
         cx: &mut Context,
         id: FeedId,
-        tell: impl FnOnce(&mut Branch, &mut Context),
+        update: impl FnOnce(&mut PinnedBranch, &mut Context),
     ) {
         if let Some(branch) = self.0.get_mut(&id) {
-            tell(branch, cx);
+            update(branch, cx);
             branch.advance(cx);
         }
     }
@@ -38,24 +38,25 @@ impl Branches {
 
     /// Takes in a commit. `record` is `None` unless the branch is still followed.
     pub(crate) fn stored(&mut self, cx: &mut Context, id: FeedId, record: Option<Arc<Record>>) {
-        let goes_on = |branch: &Branch| record.as_ref().is_some_and(|it| it.is_same_copy(branch.record()));
-        if self.0.get(&id).is_some_and(|branch| !goes_on(branch)) {
+        let is_still_followed =
+            |branch: &PinnedBranch| record.as_ref().is_some_and(|new| new.is_same_copy(branch.record()));
+        if self.0.get(&id).is_some_and(|branch| !is_still_followed(branch)) {
             self.0.remove(&id);
             cx.partials.prune(id, cx.now, |_| true);
         }
         let Some(record) = record else { return };
         if self.0.contains_key(&id) {
-            return self.tell(cx, id, |branch, cx| branch.stored(cx, record));
+            return self.with_branch(cx, id, |branch, cx| branch.stored(cx, record));
         }
-        let branch = Branch::new(cx, record);
-        cx.heard.extend(cx.sessions.keys().map(|&session| (branch.feed(), session)));
+        let branch = PinnedBranch::new(cx, record);
+        cx.news_for_branches.extend(cx.sessions.keys().map(|&session| (branch.feed(), session)));
         self.0.insert(id, branch);
-        self.tell(cx, id, |_, _| ());
+        self.with_branch(cx, id, |_, _| ());
     }
 
-    /// Passes on what peers have said of the feeds that have branches.
+    /// Updates each branch with what peers have lately said about its feed.
     pub(crate) fn catch_up(&mut self, cx: &mut Context, feeds: &mut Feeds) {
-        for (id, session) in std::mem::take(&mut cx.heard) {
+        for (id, session) in std::mem::take(&mut cx.news_for_branches) {
             let Some(feed) = feeds.wake(id) else { continue };
             for branch in self.0.values_mut().filter(|branch| branch.feed() == id) {
                 branch.hear(feed, session);

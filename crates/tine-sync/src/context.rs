@@ -1,4 +1,4 @@
-//! All that the feeds share: the sessions, the way to disk, the time.
+//! The state that all feeds share, such as the sessions, the write queue and the time.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -34,13 +34,14 @@ pub(crate) struct Context {
     pub(crate) alarms: BTreeSet<(Time, FeedId)>,
     /// The sessions to drop once the current input has been handled.
     pub(crate) offenders: Vec<(SessionId, Offence)>,
-    /// The sessions that have spoken of a feed with second records, or have gone, since those were last told.
-    pub(crate) heard: Vec<(FeedId, SessionId)>,
+    /// The feeds with second records, each with a session whose state has changed or that has ended. The second
+    /// records have yet to learn of these changes.
+    pub(crate) news_for_branches: Vec<(FeedId, SessionId)>,
     /// The sessions that have begun to share a feed, and have not been offered its files yet.
     pub(crate) newly_shared: Vec<(FeedId, SessionId)>,
-    /// Whether we are in the shards of our feeds. A light node is only while it lacks watchers.
+    /// Whether we join the gossip shards of our feeds. A light node joins them only while it lacks watchers.
     pub(crate) is_in_shards: bool,
-    /// The feeds that have news for the watchers, each with whether they should publish it.
+    /// The feeds that have news for the watchers, each with whether the watchers should publish the news.
     pub(crate) for_watchers: Vec<(FeedId, bool)>,
     /// Counts the changes to what we announce.
     pub(crate) revision: u64,
@@ -51,16 +52,17 @@ impl Context {
         self.sessions.get(&session).map(|session| session.peer)
     }
 
-    pub(crate) fn say(&mut self, session: SessionId, outgoing: Outgoing) {
+    pub(crate) fn enqueue(&mut self, session: SessionId, outgoing: Outgoing) {
         if let Some(session) = self.sessions.get_mut(&session) {
-            session.say(outgoing);
+            session.enqueue(outgoing);
         }
     }
 
     pub(crate) fn send(&mut self, session: SessionId, message: Message) {
-        self.say(session, message.into());
+        self.enqueue(session, message.into());
     }
 
+    /// Whether another request may be sent to `session` on `lane`.
     pub(crate) fn has_room(&self, session: SessionId, lane: Lane) -> bool {
         self.writes.has_room()
             && self.sessions.get(&session).is_some_and(|session| session.has_room(lane))
@@ -78,7 +80,8 @@ impl Context {
         committed < FETCH_BUDGET + in_transit.min(IN_TRANSIT)
     }
 
-    /// Whether `feed` may ask now. If not, it is looked at again when its turn comes.
+    /// Whether `feed` may send a request now. If the lane is full, the feed is queued, and advanced once there is
+    /// room.
     pub(crate) fn may_ask(&mut self, session: SessionId, lane: Lane, feed: FeedId) -> bool {
         let room = self.has_room(session, lane);
         if !room && let Some(session) = self.sessions.get_mut(&session) {
@@ -98,7 +101,7 @@ impl Context {
         self.sessions.get(&session).is_none_or(|session| session.is_overdue(lane))
     }
 
-    /// Tells those who wait on a feed that its report has changed.
+    /// Tells the driver that the report of `feed` has changed.
     pub(crate) fn wake_waiters(&mut self, feed: FeedId) {
         if self.actions.back() != Some(&Action::PeersChanged(feed)) {
             self.actions.push_back(Action::PeersChanged(feed));

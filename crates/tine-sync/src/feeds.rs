@@ -14,8 +14,8 @@ use crate::{
 
 pub(crate) struct Feeds {
     slots: BTreeMap<FeedId, Slot>,
-    /// The feeds that were woken or used last, oldest first. One that cannot sleep when it leaves this
-    /// queue is in the middle of something, and so will be used again.
+    /// The feeds that were woken or used last, oldest first. A feed that is too busy to sleep when it leaves this
+    /// queue will be used again, and so rejoins the queue.
     recent: FeedQueue,
     most_awake: usize,
     store: Reader,
@@ -31,7 +31,7 @@ impl Feeds {
         Self { slots: BTreeMap::new(), recent: FeedQueue::default(), most_awake, store }
     }
 
-    /// A map that was filled in order has half-empty nodes, until it is built anew.
+    /// Rebuilds the map, since filling it in order leaves its nodes half empty.
     pub(crate) fn shrink_to_fit(&mut self) {
         self.slots = std::mem::take(&mut self.slots).into_iter().collect();
     }
@@ -44,24 +44,26 @@ impl Feeds {
         self.slots.get(&id)
     }
 
-    /// Without the files.
+    /// The feeds with these ids. Files are left out.
     pub(crate) fn range(&self, ids: impl RangeBounds<FeedId>) -> impl Iterator<Item = (FeedId, &Slot)> {
         self.slots.range(ids).filter(|(_, slot)| !slot.is_file()).map(|(&id, slot)| (id, slot))
     }
 
-    /// Without the files.
+    /// All feeds. Files are left out.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (FeedId, &Slot)> {
         self.range(..)
     }
 
-    /// Of feeds and files alike.
-    pub(crate) fn ids_where(&self, is_it: impl Fn(&Slot) -> bool) -> Vec<FeedId> {
-        self.slots.iter().filter(|(_, slot)| is_it(slot)).map(|(&id, _)| id).collect()
+    /// The ids of the matching feeds and files.
+    pub(crate) fn ids_where(&self, predicate: impl Fn(&Slot) -> bool) -> Vec<FeedId> {
+        self.slots.iter().filter(|(_, slot)| predicate(slot)).map(|(&id, _)| id).collect()
     }
 
-    /// The feed, awake.
+    /// Returns a feed, after waking it if it sleeps.
     pub(crate) fn wake(&mut self, id: FeedId) -> Option<&mut Feed> {
-        self.slots.get(&id)?;
+        if !self.slots.contains_key(&id) {
+            return None;
+        }
         self.note_used(id);
         let slot = self.slots.get_mut(&id)?;
         if let Slot::Asleep(sleeper) = slot {

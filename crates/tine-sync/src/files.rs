@@ -13,42 +13,44 @@ use crate::{
     session::Outgoing,
 };
 
-/// Offers a file to the peers that share its feed, and have not said that they know the file. For a feed it does nothing.
+/// Offers a file to the peers that share its feed but not yet the file. Does nothing if `id` is not a file.
 pub(crate) fn offer(cx: &mut Context, feeds: &Feeds, id: FeedId) {
     let Some(file) = feeds.get(id).filter(|slot| slot.is_file()) else { return };
     let feed = file.record().as_file().and_then(|file| feeds.get(file.feed));
     for session in feed.map(Slot::sessions).unwrap_or_default() {
         if !file.is_shared_with(session) {
-            cx.say(session, Outgoing::Offer(id));
+            cx.enqueue(session, Outgoing::Offer(id));
         }
     }
 }
 
-/// A peer has begun to share `feed`, and may have the files that we look for.
+/// Offers the wanted files of `feed` to a peer that has just begun to share that feed.
 pub(crate) fn offer_wanted(cx: &mut Context, feeds: &Feeds, feed: FeedId, session: SessionId) {
     for (id, file) in wanted(cx, feeds, feed) {
         if !file.is_shared_with(session) {
-            cx.say(session, Outgoing::Offer(id));
+            cx.enqueue(session, Outgoing::Offer(id));
         }
     }
 }
 
 /// Whether some file of `feed` is wanted, and no connected peer has what comes next of it.
-pub(crate) fn lack_help(cx: &Context, feeds: &Feeds, feed: FeedId) -> bool {
-    wanted(cx, feeds, feed).any(|(_, file)| file.summary().lacks_entries && !file.summary().has_help)
+pub(crate) fn lack_useful_peer(cx: &Context, feeds: &Feeds, feed: FeedId) -> bool {
+    wanted(cx, feeds, feed).any(|(_, file)| file.summary().lacks_entries && !file.summary().has_useful_peer)
 }
 
 /// The quota that keeps out some file of `feed`, if any does.
 pub(crate) fn paused_by(cx: &Context, feeds: &Feeds, feed: FeedId) -> Option<Pause> {
-    let first =
-        cx.store.record(feed).filter(|it| it.keeps_tail()).map_or(0, |it| it.wanted(it.length()).start);
-    let limited = wanted(cx, feeds, feed).take_while(|(_, file)| cx.ledger.room(&file.record()).is_some());
-    let mut current = limited.filter(|(_, file)| file.record().as_file().is_some_and(|it| it.index >= first));
+    let tail = cx.store.record(feed).filter(|record| record.keeps_tail());
+    let tail_start = tail.map_or(0, |record| record.wanted(record.length()).start);
+    let under_quota =
+        wanted(cx, feeds, feed).take_while(|(_, file)| cx.ledger.room(&file.record()).is_some());
+    let mut current =
+        under_quota.filter(|(_, slot)| slot.record().as_file().is_some_and(|file| file.index >= tail_start));
     current.find_map(|(_, file)| file.report(cx).paused)
 }
 
-/// A tail keeps moving: it clears its oldest file for one that is blocked. Once that is on disk, the blocked one is
-/// looked at again.
+/// Clears the oldest file of a tail to make room for the file `blocked`, which is tried again after that commit. If
+/// no room can be made, `blocked` is marked as paused.
 pub(crate) fn make_room_in_tail(cx: &mut Context, blocked: FeedId) {
     if !cx.ledger.is_making_room_for_files()
         && let Some(oldest) = cx.store.record(blocked).and_then(|file| file_to_clear_for(cx, &file))
@@ -56,7 +58,7 @@ pub(crate) fn make_room_in_tail(cx: &mut Context, blocked: FeedId) {
         cx.ledger.note_yielding_file(oldest);
         cx.writes.push(oldest, FileOp::ClearFile);
     }
-    // A reader that is woken asks again, so waking it each time would never end.
+    // Wake readers only when the pause begins. A woken reader asks again, so waking it each time would loop.
     let is_paused = !cx.ledger.is_making_room_for_files();
     if cx.ledger.set_paused(blocked, is_paused) && is_paused {
         cx.wake_waiters(blocked);
@@ -68,19 +70,29 @@ pub(crate) fn may_get_room(cx: &Context, file: &Record) -> bool {
     file.is_file() && (cx.ledger.is_making_room_for_files() || file_to_clear_for(cx, file).is_some())
 }
 
-/// The oldest file of a tail, if those before `file` can make enough room for it.
+/// The oldest file of the tail that `file` belongs to, if clearing all older files would make enough room for
+/// `file`.
 fn file_to_clear_for(cx: &Context, file: &Record) -> Option<FeedId> {
-    let is_of_tail = |it: &KnownFile| cx.store.record(it.feed).is_some_and(|feed| feed.keeps_tail());
-    let KnownFile { feed, index, .. } = file.as_file().filter(is_of_tail)?;
-    let older = cx.store.files(feed, 0..index).into_iter().map(|it| (it.id, cx.ledger.taken_by_file(it.id)));
-    let older: Vec<(FeedId, u64)> = older.filter(|(_, taken)| *taken > 0).collect();
-    let room =
-        older.iter().fold(cx.ledger.room_for_whole_file(file)?.bytes, |sum, it| sum.saturating_add(it.1));
-    // The last chunk may be next to nothing.
+    let KnownFile { feed, index, .. } = file.as_file()?;
+    if !cx.store.record(feed)?.keeps_tail() {
+        return None;
+    }
+    let older: Vec<(FeedId, u64)> = cx
+        .store
+        .files(feed, 0..index)
+        .into_iter()
+        .map(|older| (older.id, cx.ledger.taken_by_file(older.id)))
+        .filter(|(_, taken)| *taken > 0)
+        .collect();
+    let free = cx.ledger.room_for_whole_file(file)?.bytes;
+    let room = older.iter().fold(free, |sum, (_, taken)| sum.saturating_add(*taken));
+    // The last chunk may be tiny, so it is not counted.
     let whole_chunks = (file.log.head?.length() - file.held_count()).saturating_sub(1);
-    older.first().map(|it| it.0).filter(|_| room > whole_chunks.saturating_mul(CHUNK_SIZE as u64))
+    let &(oldest, _) = older.first()?;
+    (room > whole_chunks.saturating_mul(CHUNK_SIZE as u64)).then_some(oldest)
 }
 
+/// The followed files of `feed` that lack their head or some wanted chunks.
 fn wanted<'a>(
     cx: &Context,
     feeds: &'a Feeds,

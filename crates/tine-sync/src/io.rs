@@ -13,7 +13,7 @@ pub type Time = Duration;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SessionId(pub u64);
 
-/// One reader's wish for entries.
+/// Identifies one reader's demand for entries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DemandId(pub u64);
 
@@ -40,11 +40,11 @@ pub enum Role {
 /// How a node takes part.
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// In gossip.
+    /// The node's part in gossip.
     pub role: Role,
     /// The key with which to cosign every head that is accepted, if any.
     pub cosigner: Option<NodeKey>,
-    /// How much it may fetch.
+    /// How much the node may fetch.
     pub quotas: crate::Quotas,
     /// How many idle feeds stay unpacked in memory, such as [`AWAKE_FEEDS`](crate::limits::AWAKE_FEEDS).
     /// It changes nothing but speed and memory.
@@ -63,7 +63,7 @@ pub enum Input {
     Closed(SessionId),
     /// A message came.
     Message(SessionId, Message),
-    /// Something came that is no whole message, and shows that the peer is still there.
+    /// Bytes came that are not a whole message. They show that the peer is still there.
     Receiving(SessionId),
     /// These feeds changed on disk, whoever asked for it.
     Stored(Vec<Update>),
@@ -75,7 +75,7 @@ pub enum Input {
     Writable(bool),
     /// A reader wants these entries, whatever the mode.
     Demand(FeedId, DemandId, Range<u64>),
-    /// It no longer does.
+    /// The reader has stopped wanting the entries of this demand.
     Withdraw(FeedId, DemandId),
     /// Ask the peers what they hold of this file.
     AskAbout(FeedId),
@@ -83,7 +83,7 @@ pub enum Input {
     Ask(QuestionId, PeerId, Box<Request>),
     /// The answer to an [`Action::JoinAsked`].
     JoinAnswered(ReplyTo, JoinAnswer),
-    /// A lookup of a feed has named this peer, so it may be that of the feed's author.
+    /// A lookup of a feed has named this peer, so the feed's author may control the peer.
     FoundForFeed(PeerId),
     /// A deadline may have passed.
     Tick,
@@ -109,11 +109,12 @@ pub enum Action {
     Unanswered(PeerId),
     /// A peer asks to join an identity. Answer with [`Input::JoinAnswered`].
     JoinAsked(ReplyTo, Box<Join>),
-    /// The peer's answer, or `None` if there is no session with it, or no longer.
+    /// The peer's answer, or `None` if there was no session with the peer, or the session ended first.
     Answered(QuestionId, Option<Box<Reply>>),
-    /// A light node needs another peer for this feed: none has the head that it has heard of, or would hear of its write.
+    /// A light node needs another peer for this feed. Either no peer has the head that gossip has shown, or no peer
+    /// shares an own feed that has just grown.
     Seek(FeedId),
-    /// The node was to cosign and does not, since its store may not know all that its id has cosigned.
+    /// The node has stopped cosigning, since its store may have lost some of what the node has cosigned.
     CosigningEnded,
 }
 

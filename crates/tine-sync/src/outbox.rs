@@ -13,7 +13,7 @@ use crate::{
 };
 
 pub(crate) struct Outbox {
-    /// Each is announced as it stands when its turn comes.
+    /// The feeds to announce. An announcement is made only as it is sent, so it is never out of date.
     followed: FeedQueue,
     others: VecDeque<Announcement>,
     pace: Bucket,

@@ -20,7 +20,7 @@ const GROWTH_PER_BYTE: usize = 3;
 
 pub(crate) struct Pace {
     window: usize,
-    /// How many bytes the link may hold while they travel: twice what it has held, so that this can grow.
+    /// How many bytes may be travelling on the link. This is twice what was measured, so that it can grow.
     in_transit: usize,
     /// The quickest that any reply has come.
     round_trip: Duration,
@@ -30,7 +30,7 @@ pub(crate) struct Pace {
     received: u64,
 }
 
-/// How far a [`Pace`] had come when a request was sent.
+/// How many bytes a [`Pace`] had received when a request was sent.
 #[derive(Clone, Copy)]
 pub(crate) struct Mark(u64);
 
@@ -84,12 +84,12 @@ impl Pace {
         self.received += bytes as u64;
         let rate = (self.received - mark.0) as f64 / elapsed.as_secs_f64();
         let carried_in = |time: Duration| (rate * time.as_secs_f64()) as usize;
-        let aim = QUEUE_TIME + 2 * self.round_trip;
-        // A timely reply cannot show that the link is slow, since little may have been asked for.
-        let window = if elapsed <= aim {
-            carried_in(aim).clamp(self.window, self.window + GROWTH_PER_BYTE * bytes)
+        let target_time = QUEUE_TIME + 2 * self.round_trip;
+        // A timely reply never shrinks the window: its rate may be low only because little was asked for.
+        let window = if elapsed <= target_time {
+            carried_in(target_time).clamp(self.window, self.window + GROWTH_PER_BYTE * bytes)
         } else {
-            carried_in(aim).min(self.window)
+            carried_in(target_time).min(self.window)
         };
         self.in_transit = carried_in(2 * self.round_trip).min(IN_TRANSIT);
         self.window = window.clamp(MIN_WINDOW, PEER_WINDOW + self.in_transit);

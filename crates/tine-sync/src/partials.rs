@@ -3,8 +3,8 @@
 //! A *partial* cannot be verified until it is whole. So it stays in memory, where it outlives a connection,
 //! and all of it comes from one peer, which is to blame if it is false.
 //!
-//! Those that would be whole soonest go first. A peer that drips thus holds neither an entry nor the memory:
-//! an idle peer may start the same entry as a *rival*, and after a trial only the quicker one goes on.
+//! The partials that would be whole soonest go first, so a very slow peer can block neither an entry nor the memory.
+//! An idle peer may start the same entry as a *rival*, and after a trial only the quicker of the two continues.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -27,7 +27,8 @@ const WORTH_A_RIVAL: Duration = Duration::from_secs(10);
 /// A partial that has not grown for this long is given up.
 const LIFETIME: Duration = Duration::from_secs(30 * 60);
 
-/// What the partials that go on may grow to. The rest of the memory is for those that wait or are on trial.
+/// The total size of the partials that may continue. The rest of the memory is for partials that wait or are on
+/// trial.
 const GROWING_BYTES: usize = PARTIAL_BYTES - MAX_ENTRY_SIZE;
 
 type Sessions = BTreeMap<SessionId, Session>;
@@ -58,10 +59,10 @@ pub(crate) struct Partial {
 }
 
 /// What a feed may ask of a session.
-pub(crate) enum Next {
+pub(crate) enum NextRequest {
     /// More of this partial.
     Part(PartialId),
-    /// Nothing, until there is memory for a partial that it has begun.
+    /// Nothing. The session has begun a partial, which must wait for memory.
     Wait,
     /// Other entries.
     Others,
@@ -70,7 +71,7 @@ pub(crate) enum Next {
 #[derive(Default)]
 pub(crate) struct Partials {
     all: Vec<Partial>,
-    /// Whether the order in which they go on may have changed.
+    /// Whether the ranking of the partials may have changed.
     has_changed: bool,
     /// The feeds that have lost a partial for want of memory, and must ask again.
     trimmed: BTreeSet<FeedId>,
@@ -128,14 +129,19 @@ impl Partials {
         self.all.extract_if(.., |partial| partial.id == id).next()
     }
 
-    /// Gives up the partials of `feed` that `is_done` with, and those that have stood still for too long.
+    /// Drops the partials of `feed` whose index `is_done`, or that have not grown for too long.
     pub(crate) fn prune(&mut self, feed: FeedId, now: Time, is_done: impl Fn(u64) -> bool) {
         let before = self.all.len();
-        self.all.retain(|it| it.id.feed != feed || !is_done(it.id.index) && now < it.grown_at + LIFETIME);
+        self.all.retain(|partial| {
+            if partial.id.feed != feed {
+                return true;
+            }
+            !is_done(partial.id.index) && now < partial.grown_at + LIFETIME
+        });
         self.has_changed |= self.all.len() < before;
     }
 
-    /// After one has grown: gives up the least promising while they take too much memory.
+    /// Drops the least promising partials until the rest fit the limits.
     pub(crate) fn trim(&mut self, sessions: &Sessions) {
         self.all.sort_by_cached_key(|partial| (!partial.is_live(sessions), partial.time_left));
         let bytes = |all: &[Partial]| all.iter().map(|partial| partial.bytes.len()).sum::<usize>();
@@ -151,7 +157,7 @@ impl Partials {
         self.has_changed = true;
     }
 
-    /// The feeds whose partials may have got their turn since this was last asked.
+    /// The feeds whose partials may have become able to continue since the last call.
     pub(crate) fn take_feeds_to_advance(&mut self) -> BTreeSet<FeedId> {
         let mut feeds = std::mem::take(&mut self.trimmed);
         if std::mem::take(&mut self.has_changed) {
@@ -166,8 +172,16 @@ impl Partials {
         ids.map(|id| id.index..id.index + 1).collect()
     }
 
-    pub(crate) fn next(&self, feed: FeedId, session: SessionId, sessions: &Sessions, now: Time) -> Next {
-        let (mut memory, mut next) = (0, Next::Others);
+    /// What `feed` should ask of `session` next. Memory goes to the partials in the order of their time left.
+    pub(crate) fn next(
+        &self,
+        feed: FeedId,
+        session: SessionId,
+        sessions: &Sessions,
+        now: Time,
+    ) -> NextRequest {
+        let mut memory = 0;
+        let mut next = NextRequest::Others;
         let live: Vec<&Partial> = self.live(sessions).collect();
         for (place, partial) in live.iter().enumerate() {
             let is_beaten = live[..place].iter().any(|better| better.is_rival_of(partial));
@@ -175,13 +189,13 @@ impl Partials {
                 continue;
             }
             memory += partial.size;
-            if (partial.id.feed, partial.asked_in) != (feed, session) || partial.asked_until >= partial.size {
+            if partial.id.feed != feed || partial.asked_in != session || partial.asked_until >= partial.size {
                 continue;
             }
             if memory <= GROWING_BYTES || partial.is_on_trial(now) {
-                return Next::Part(partial.id);
+                return NextRequest::Part(partial.id);
             }
-            next = Next::Wait;
+            next = NextRequest::Wait;
         }
         next
     }
@@ -195,13 +209,15 @@ impl Partials {
         now: Time,
     ) -> Vec<u64> {
         let of_feed: Vec<&Partial> = self.live(sessions).filter(|partial| partial.id.feed == feed).collect();
-        let keeps_it_closed =
-            |it: &Partial| it.id.peer == peer || it.is_on_trial(now) || it.time_left < WORTH_A_RIVAL;
-        let is_open = |index: &u64| !of_feed.iter().any(|it| it.id.index == *index && keeps_it_closed(it));
+        let bars_rival = |partial: &Partial| {
+            partial.id.peer == peer || partial.is_on_trial(now) || partial.time_left < WORTH_A_RIVAL
+        };
+        let is_open =
+            |index: &u64| !of_feed.iter().any(|partial| partial.id.index == *index && bars_rival(partial));
         of_feed.iter().map(|partial| partial.id.index).filter(is_open).collect()
     }
 
-    /// Those that can go on, the soonest whole first.
+    /// The partials that can continue, ordered by the time that they have left.
     fn live<'a>(&'a self, sessions: &Sessions) -> impl Iterator<Item = &'a Partial> + use<'a> {
         let mut live: Vec<&Partial> = self.all.iter().filter(|partial| partial.is_live(sessions)).collect();
         live.sort_by_key(|partial| partial.time_left);

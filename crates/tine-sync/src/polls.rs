@@ -1,14 +1,15 @@
-//! A *poll* pings every peer. A pong comes after all that its peer had to say, so by then we have heard it.
+//! A *poll* pings every peer. A pong follows all that its peer had queued for us, so it shows that we are up to
+//! date.
 
 use tine_proto::{Lane, Request};
 
 use crate::{Action, SessionId, context::Context, session::Asker};
 
-/// Polls are numbered from 1. One ping answers all that began before it was sent.
+/// Polls are numbered from 1. One ping serves all polls that began before it was sent.
 #[derive(Default)]
 pub(crate) struct Polls {
     begun: u64,
-    /// The last that every peer has answered, or is late with.
+    /// The last poll that every peer has answered, or is late with.
     finished: u64,
 }
 
@@ -26,7 +27,7 @@ impl Polls {
         if let Some(session) = cx.sessions.get_mut(&session) {
             session.polled = poll;
         }
-        // Those who count copies look again at each answer.
+        // Callers that count copies must count again after each answer, even if the poll has not finished.
         cx.actions.push_back(Action::Polled(self.finished));
     }
 

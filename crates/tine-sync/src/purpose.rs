@@ -13,11 +13,11 @@ use crate::{SessionId, Time, limits::REPLY_SIZE};
 pub(crate) enum Purpose {
     /// To see how a peer's head and ours relate.
     Link(Box<HeadPair>),
-    /// To see how this head of the peer's continues the unlinked ones.
+    /// To see whether this head of the peer's continues our unlinked heads.
     Comparison(Box<Head>),
     /// To find the first entry at which two branches differ.
     Probe(Box<Search>),
-    /// To get that entry of one branch.
+    /// To get the first differing entry of one branch.
     ForkEntry(Branch),
     /// To get the positional certificate of this head, for a witness.
     Position(Checkpoint),

@@ -33,7 +33,7 @@ impl FeedQueue {
     }
 }
 
-/// A queue that has held every feed once would otherwise keep that room for good.
+/// Shrinks a mostly empty queue. A queue that once held every feed would otherwise keep that memory for good.
 pub(crate) fn release_spare_room<T>(queue: &mut VecDeque<T>) {
     if queue.capacity() > 4 * queue.len().max(256) {
         queue.shrink_to(2 * queue.len());

@@ -9,7 +9,7 @@ use tine_feed::{CHUNK_SIZE, FeedId};
 use tine_identity::MAX_ROSTER_SIZE;
 use tine_store::{Budget, Record};
 
-/// What an entry counts for at least, on average: an empty one still takes room in its row and the tree.
+/// The least that entries count for, on average. An empty entry still takes room in its row and in the tree.
 pub(crate) const MIN_CHARGE: u64 = 4;
 
 /// What a file counts for on top of its chunks, since its record takes memory.
@@ -25,9 +25,9 @@ pub(crate) fn charge(bytes: u64, count: u64) -> u64 {
 /// A node's quotas, in bytes of entries.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Quotas {
-    /// For each feed that has none of its own.
+    /// The quota of each feed that has none of its own.
     pub feed: Option<u64>,
-    /// For all feeds together.
+    /// The quota of all feeds together.
     pub store: Option<u64>,
 }
 
@@ -42,14 +42,14 @@ pub enum Quota {
     Store(u64),
 }
 
-/// Why entries that are wanted are not fetched. As text, it names the way out.
+/// Why wanted entries are not fetched. Its text tells the user what to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pause {
-    /// The quota that has no room for them.
+    /// The quota that has no room for the entries.
     pub quota: Quota,
     /// Whether the feed keeps a tail, and so goes on taking the new entries that fit.
     pub is_tail: bool,
-    /// Whether they are the chunks of a file.
+    /// Whether the entries are the chunks of a file.
     pub is_file: bool,
 }
 
@@ -92,13 +92,13 @@ impl fmt::Display for Pause {
 #[derive(Clone, Copy)]
 pub(crate) struct Shortage {
     pub(crate) feed: FeedId,
-    /// The identity whose quota it is, unless it is the store's.
+    /// The identity whose quota is full, or `None` for the store's quota.
     pub(crate) pool: Option<FeedId>,
-    /// How many more bytes they need.
+    /// How many more bytes the entries need.
     pub(crate) bytes: u64,
-    /// What the tail would count for with them.
+    /// What the tail would count for with the entries.
     pub(crate) usage_after: u64,
-    /// Whether they are the newest entry of the feed, or the grant that this needs.
+    /// Whether the shortage keeps out the feed's newest entry, or the grant for that entry.
     pub(crate) is_newest: bool,
 }
 
@@ -113,9 +113,9 @@ pub(crate) struct Room {
 #[derive(Clone, Copy, Default)]
 struct Usage {
     stored: u64,
-    /// That, and what is on its way to disk.
+    /// What is stored, plus what is on its way to disk.
     promised: u64,
-    /// The identity against whose quota it counts or, for a file of a feed without one, that feed.
+    /// The *pool* whose quota the feed shares: its identity or, for a file outside any identity, the file's feed.
     pool: Option<FeedId>,
 }
 
@@ -125,7 +125,8 @@ pub(crate) struct Ledger {
     feeds: BTreeMap<FeedId, Usage>,
     /// What all feeds together have been promised.
     total: u64,
-    /// Likewise for the members of each identity that has a quota, and for the files of each other feed that has.
+    /// What each pool has been promised. A pool is the members of an identity, or the files of any other feed. Only
+    /// pools with a quota are counted.
     pools: BTreeMap<FeedId, u64>,
     /// The files that are being fetched unasked, and what each will count for.
     begun_files: BTreeMap<FeedId, u64>,
@@ -135,7 +136,8 @@ pub(crate) struct Ledger {
     paused_files: BTreeSet<FeedId>,
     /// The file that is being cleared to make room for a newer one.
     yielding_file: Option<FeedId>,
-    has_shrunk: bool,
+    /// Whether a shared quota has gained room, so that blocked feeds should try again.
+    has_gained_room: bool,
     shortage: Option<Shortage>,
 }
 
@@ -150,7 +152,7 @@ impl Ledger {
             blocked_files: BTreeSet::new(),
             paused_files: BTreeSet::new(),
             yielding_file: None,
-            has_shrunk: false,
+            has_gained_room: false,
             shortage: None,
         }
     }
@@ -160,14 +162,17 @@ impl Ledger {
         self.room_beside(record, 0, 0)
     }
 
-    /// What will be left once the other files that have been begun are whole. Or several would share the room, and none fit.
+    /// The room for `file` once all other begun files are whole. Without setting their room aside, several files
+    /// could each take a part, and none would fit.
     pub(crate) fn room_for_whole_file(&self, file: &Record) -> Option<Room> {
         let (mut in_pool, mut in_store) = (0, 0);
         for (&other, size) in self.begun_files.iter().filter(|(other, _)| **other != file.id) {
             let usage = self.usage(other);
             let to_come = size.saturating_sub(usage.promised);
             in_store += to_come;
-            in_pool += if usage.pool == self.pool(file) { to_come } else { 0 };
+            if usage.pool == self.pool(file) {
+                in_pool += to_come;
+            }
         }
         self.room_beside(file, in_pool, in_store)
     }
@@ -193,7 +198,7 @@ impl Ledger {
         std::mem::take(&mut self.blocked_files)
     }
 
-    /// Says whether that is a change.
+    /// Marks a file as paused or not. Returns whether its state has changed.
     pub(crate) fn set_paused(&mut self, file: FeedId, is_paused: bool) -> bool {
         if is_paused { self.paused_files.insert(file) } else { self.paused_files.remove(&file) }
     }
@@ -206,7 +211,7 @@ impl Ledger {
         self.yielding_file.is_some()
     }
 
-    /// With this many more bytes counted against the feed's quota, and against the store's.
+    /// The room that `record` would have with this many more bytes counted against its own quota and the store's.
     fn room_beside(&self, record: &Record, more_in_pool: u64, more_in_store: u64) -> Option<Room> {
         if is_own(record) {
             return None;
@@ -224,8 +229,11 @@ impl Ledger {
                 room(limit, self.used_by(feed) + self.used_by_pool(feed) + more_in_pool, Quota::Feed(limit))
             }
         });
-        let store = self.quotas.store.filter(|_| record.budget() != Budget::Directory);
-        let in_store = store.map(|limit| room(limit, self.total + more_in_store, Quota::Store(limit)));
+        if record.budget() == Budget::Directory {
+            return in_feed;
+        }
+        let in_store =
+            self.quotas.store.map(|limit| room(limit, self.total + more_in_store, Quota::Store(limit)));
         in_feed.into_iter().chain(in_store).min_by_key(|room| room.bytes)
     }
 
@@ -235,16 +243,16 @@ impl Ledger {
         self.limit(record).map_or(0, |limit| used.saturating_sub(limit))
     }
 
-    /// A tail could not make room by itself for entries of `size` bytes.
+    /// Notes that a tail lacks room for `size` bytes, if the quota is one that other feeds share.
     pub(crate) fn note_shortage(&mut self, record: &Record, size: u64, is_newest: bool) {
         let (room, pool) = match self.room(record) {
             Some(Room { quota: Quota::Store(_), bytes }) => (bytes, None),
             Some(Room { quota: Quota::Identity(identity, _), bytes }) => (bytes, Some(identity)),
             _ => return,
         };
-        let (feed, usage_after) = (record.id, self.used_by(record.id) + size);
-        self.shortage =
-            Some(Shortage { feed, pool, bytes: size.saturating_sub(room), usage_after, is_newest });
+        let usage_after = self.used_by(record.id) + size;
+        let bytes = size.saturating_sub(room);
+        self.shortage = Some(Shortage { feed: record.id, pool, bytes, usage_after, is_newest });
     }
 
     /// Whether dropping entries of `feed` would ease a shortage.
@@ -268,9 +276,13 @@ impl Ledger {
         );
     }
 
+    /// Brings the usage of `feed` up to date after a commit. `record` is `None` if the feed is gone.
     pub(crate) fn note_stored(&mut self, feed: FeedId, record: Option<&Record>) {
-        if record.is_none_or(|it| !it.followed || it.first_missing().is_none() || self.room(it).is_none()) {
-            self.has_shrunk |= self.begun_files.remove(&feed).is_some();
+        let needs_room = |record: &Record| {
+            record.followed && record.first_missing().is_some() && self.room(record).is_some()
+        };
+        if !record.is_some_and(needs_room) {
+            self.has_gained_room |= self.begun_files.remove(&feed).is_some();
         }
         self.paused_files.remove(&feed);
         let old = self.usage(feed);
@@ -283,16 +295,16 @@ impl Ledger {
         self.set_usage(feed, Usage { stored, promised: stored.max(old.promised - freed), pool });
     }
 
-    /// Nothing more of the feed is on its way to disk.
-    pub(crate) fn settle(&mut self, feed: FeedId) {
+    /// Gives back the room that was promised to `feed` and not used. Call it once the feed has no writes pending.
+    pub(crate) fn release_unused(&mut self, feed: FeedId) {
         let usage = self.usage(feed);
         self.set_usage(feed, Usage { promised: usage.stored, ..usage });
-        self.has_shrunk |= self.yielding_file.take_if(|file| *file == feed).is_some();
+        self.has_gained_room |= self.yielding_file.take_if(|file| *file == feed).is_some();
     }
 
     /// Whether a shared quota has gained room since this was last asked.
-    pub(crate) fn take_relief(&mut self) -> bool {
-        std::mem::take(&mut self.has_shrunk)
+    pub(crate) fn take_room_gained(&mut self) -> bool {
+        std::mem::take(&mut self.has_gained_room)
     }
 
     fn limit(&self, record: &Record) -> Option<u64> {
@@ -303,8 +315,13 @@ impl Ledger {
     }
 
     fn pool(&self, record: &Record) -> Option<FeedId> {
-        let pool = identity_of(record).or(record.is_file().then(|| feed_of(record)));
-        pool.filter(|_| !is_own(record) && self.limit(record).is_some())
+        if is_own(record) || self.limit(record).is_none() {
+            return None;
+        }
+        match identity_of(record) {
+            None if record.is_file() => Some(feed_of(record)),
+            identity => identity,
+        }
     }
 
     fn used_by_pool(&self, identity: FeedId) -> u64 {
@@ -329,8 +346,9 @@ impl Ledger {
             self.pools.remove(&pool);
         }
         let is_shared = self.quotas.store.is_some() || old.pool.is_some() || self.pools.contains_key(&feed);
-        self.has_shrunk |=
-            is_shared && new.promised < old.promised || old.pool.is_some() && old.pool != new.pool;
+        let has_freed_shared_room = is_shared && new.promised < old.promised;
+        let has_left_pool = old.pool.is_some() && old.pool != new.pool;
+        self.has_gained_room |= has_freed_shared_room || has_left_pool;
     }
 }
 

@@ -25,37 +25,37 @@ pub enum Standing {
 pub struct PeerReport {
     /// The peer.
     pub peer: PeerId,
-    /// Whether a session with it shares the feed now.
+    /// Whether the peer is connected and shares the feed.
     pub connected: bool,
-    /// The length of the head that it announced.
+    /// The length of the head that the peer announced.
     pub length: u64,
     /// That head, while the peer is connected. Its signature may not have been checked.
     pub head: Option<SignedHead>,
     /// How that head relates to ours.
     pub standing: Standing,
-    /// How many entries of our branch it has confirmed, from the start and without a gap.
+    /// How many entries of our branch the peer has confirmed, from the start and without a gap.
     pub confirmed: u64,
-    /// The last run of entries that it has confirmed.
+    /// The last run of entries that the peer has confirmed.
     pub newest: Range<u64>,
-    /// While it is connected, the digest of its head and of each pinned branch that it keeps beside that, with how
-    /// many entries it holds of each from the start.
+    /// The digests of the peer's head and of its pinned branches, each with how many entries the peer holds from the
+    /// start. Empty unless the peer is connected.
     pub branches: Vec<(Digest, u64)>,
-    /// When it last said anything.
+    /// When the peer last said anything.
     pub heard_at: Time,
-    /// The last [poll](crate::Replicator::poll_peers) that it has answered with a head on our branch.
+    /// The last [poll](crate::Replicator::poll_peers) that the peer has answered with a head on our branch.
     pub polled: u64,
-    /// The last poll that it has answered at all, if it is connected.
+    /// The last poll that the peer has answered at all, or 0 if it is not connected.
     pub answered: u64,
-    /// Whether it is connected, and late with an answer.
+    /// Whether the peer is connected, and late with an answer.
     pub is_late: bool,
-    /// The entries that it has confirmed at any time, whatever it holds now.
+    /// The entries that the peer has confirmed at any time, whatever it holds now.
     pub delivered: Indices,
-    /// Whether it has stopped following the feed.
+    /// Whether the peer has stopped following the feed.
     pub has_left: bool,
 }
 
 impl PeerReport {
-    /// What it is known to hold of our branch, if it has said so since `poll` began.
+    /// The entries of our branch that the peer holds, or `None` if it has not said so since `poll` began.
     pub fn copy_since(&self, poll: u64) -> Option<Indices> {
         let runs = [0..self.confirmed, self.newest.clone()].into_iter().filter(|run| !run.is_empty());
         (self.polled >= poll).then(|| runs.collect())
@@ -73,17 +73,17 @@ pub struct FeedReport {
     pub offered: Indices,
     /// Why wanted entries are not fetched, if a quota stops that.
     pub paused: Option<Pause>,
-    /// Likewise for its files.
+    /// Why wanted files of the feed are not fetched, if a quota stops that.
     pub files_paused: Option<Pause>,
     /// Whether a longer head waits for a peer that holds some of its new entries.
     pub lacks_supplier: bool,
     /// How much has come of the entries that are coming in parts.
     pub partial_bytes: usize,
-    /// Whether its recovery will end unless some peer shows more.
+    /// Whether the feed's recovery will end unless some peer shows more.
     pub is_about_to_recover: bool,
     /// Whether the name of a new holder of an own feed is on its way to disk.
     pub is_storing_holder: bool,
-    /// Whether its first fork proof is on its way to disk.
+    /// Whether the feed's first fork proof is on its way to disk.
     pub is_storing_fork: bool,
 }
 
@@ -93,7 +93,10 @@ impl FeedReport {
     pub fn longest_offer(&self, poll: u64) -> Option<u64> {
         let usable =
             || self.peers.iter().filter(|peer| peer.connected && peer.standing != Standing::Unproven);
-        usable().map(|peer| peer.length).max().filter(|_| usable().any(|peer| peer.answered >= poll))
+        if !usable().any(|peer| peer.answered >= poll) {
+            return None;
+        }
+        usable().map(|peer| peer.length).max()
     }
 
     /// How many peers have said, since `poll` began, that they hold the first `length` entries.
@@ -134,11 +137,11 @@ pub struct Survey {
 pub struct WatchReport {
     /// Whether this node is light.
     pub is_light: bool,
-    /// Those that watch for this node now.
+    /// The peers that watch for this node.
     pub watchers: Vec<WatcherReport>,
-    /// How many more peers it would ask, if it were connected to them.
+    /// How many more peers this node would ask to watch, if it were connected to them.
     pub wanted: usize,
-    /// Whether it has joined shards, for want of watchers.
+    /// Whether this node has joined shards because it lacks watchers.
     pub falls_back: bool,
     /// The connected peers that this node watches for.
     pub clients: Vec<PeerId>,
@@ -149,9 +152,9 @@ pub struct WatchReport {
 pub struct WatcherReport {
     /// The peer.
     pub peer: PeerId,
-    /// Whether we dialled it, and no followed feed has to do with that.
+    /// Whether we dialled the peer, and did not come by it through a followed feed.
     pub is_independent: bool,
-    /// Whether it has said that it gossips with several others.
+    /// Whether the peer has said that it gossips with several others.
     pub is_well_connected: bool,
 }
 
@@ -166,6 +169,7 @@ pub struct FeedCompany {
     pub is_own: bool,
     /// Whether we want one of its files, and no connected peer has what comes next of that.
     pub lacks_file: bool,
-    /// How many peers share it; 0 if none of them has what we are missing, or the longest head that we know of.
+    /// How many peers share the feed. It is 0 if none of them has what we are missing, or the longest head that we
+    /// know of.
     pub peers: usize,
 }

@@ -12,7 +12,7 @@ use tine_store::KeptRecord;
 use crate::{
     Offence, SessionId,
     context::Context,
-    feed::state,
+    feed::have_of,
     feeds::{Feeds, Slot},
     session::{Asker, Outgoing},
 };
@@ -20,11 +20,11 @@ use crate::{
 /// Fewer feeds are not worth a round trip.
 const MIN_FEEDS: usize = 16;
 
-/// Some feeds as they stand with us, in order of id.
+/// The feeds that a peer is guessed to share, each with our record, in order of id.
 type Guess = Vec<(FeedId, KeptRecord)>;
 
-/// Opens a session that we dialled. If the peer was our watcher, `watch` asks it to go on. It then knows our
-/// feeds, and its answer says which of them to offer.
+/// Queues the first messages of a session that we dialled. If the peer was our watcher, `watch` asks it to continue.
+/// Such a peer knows our feeds, and its answer says which of them to offer.
 pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId, watch: Option<WatchRequest>) {
     let Some(session) = cx.sessions.get_mut(&id) else { return };
     let [remembered, all] = guesses(feeds, session.peer);
@@ -38,19 +38,21 @@ pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId, watch: Optio
     let offers = feeds.iter().map(|(feed, _)| feed);
     if let Some(watch) = watch {
         for feed in offers.filter(|feed| !resumes && is_guessed(feed)) {
-            session.say(Outgoing::Offer(feed));
+            session.enqueue(Outgoing::Offer(feed));
         }
         session.ask(Request::Watch(watch), Asker::Watch { is_greeting: true }, cx.now);
-        for _ in 0..1 + usize::from(resumes) {
-            session.say(Outgoing::AwaitResumption);
+        // One barrier for each answer that the queue must wait for.
+        session.enqueue(Outgoing::AwaitResumption);
+        if resumes {
+            session.enqueue(Outgoing::AwaitResumption);
         }
         return;
     }
     if resumes {
-        session.say(Outgoing::AwaitResumption);
+        session.enqueue(Outgoing::AwaitResumption);
     }
     for feed in offers.filter(|feed| !resumes || !is_guessed(feed)) {
-        session.say(Outgoing::Offer(feed));
+        session.enqueue(Outgoing::Offer(feed));
     }
 }
 
@@ -63,11 +65,12 @@ pub(crate) fn answer(
     theirs: &Fingerprints,
 ) -> Result<(), Offence> {
     let Some(session) = cx.sessions.get_mut(&id) else { return Ok(()) };
-    // It costs us a pass over every feed.
+    // Answering takes a pass over every feed, so a peer may ask only once.
     if std::mem::replace(&mut session.has_resumed, true) {
         return Err(Offence::Flood);
     }
-    let (mut agreed, mut shards) = (Guess::new(), Shards::default());
+    let mut agreed = Guess::new();
+    let mut shards = Shards::default();
     for guess in guesses(feeds, session.peer) {
         let same = fingerprint(theirs.salt, &guess).same_as(theirs);
         let is_news = |shard: Shard| same.contains(shard) && !shards.contains(shard);
@@ -75,7 +78,7 @@ pub(crate) fn answer(
         shards = agreed.iter().map(|(feed, _)| Shard::of(*feed)).collect();
     }
     session.send(Message::Reply(number, Reply::Resumed(shards)));
-    take_as_said(cx, feeds, id, agreed)
+    assume_haves(cx, feeds, id, agreed)
 }
 
 /// Takes the peer's answer. A peer that does not know the request has agreed to nothing.
@@ -90,29 +93,35 @@ pub(crate) fn finish(
     let same = if let Reply::Resumed(shards) = reply { shards } else { Shards::default() };
     let (agreed, others): (Guess, Guess) =
         guess.into_iter().partition(|(feed, _)| same.contains(Shard::of(*feed)));
-    let left = agreed.iter().filter(|(feed, _)| feeds.get(*feed).is_none());
-    let leaves = left.map(|(feed, _)| Message::Leave(*feed).into());
+    let unfollowed = agreed.iter().filter(|(feed, _)| feeds.get(*feed).is_none());
+    let leaves = unfollowed.map(|(feed, _)| Message::Leave(*feed).into());
     session.resume_with(leaves.chain(others.iter().map(|(feed, _)| Outgoing::Offer(*feed))));
-    take_as_said(cx, feeds, id, agreed)
+    assume_haves(cx, feeds, id, agreed)
 }
 
-/// The feeds that `peer` held when it left, and all that have a head.
+/// Two guesses at what `peer` shares: the feeds that it held when it left, and all feeds that have a head.
 fn guesses(feeds: &Feeds, peer: PeerId) -> [Guess; 2] {
-    let guess = |is_it: &dyn Fn(&Slot) -> bool| {
-        feeds.iter().filter(|(_, slot)| is_it(slot)).map(|(feed, slot)| (feed, slot.kept_record())).collect()
+    let guess = |predicate: &dyn Fn(&Slot) -> bool| {
+        feeds
+            .iter()
+            .filter(|(_, slot)| predicate(slot))
+            .map(|(feed, slot)| (feed, slot.kept_record()))
+            .collect()
     };
     [guess(&|slot| slot.was_held_by(peer)), guess(&|slot| slot.summary().has_head)]
 }
 
 fn fingerprint(salt: [u8; 32], guess: &Guess) -> Fingerprints {
-    let haves = guess.iter().map(|(feed, record)| (*feed, Message::Have(Box::new(state(&record.unpack())))));
+    let haves =
+        guess.iter().map(|(feed, record)| (*feed, Message::Have(Box::new(have_of(&record.unpack())))));
     Fingerprints::of(salt, haves)
 }
 
-fn take_as_said(cx: &mut Context, feeds: &mut Feeds, id: SessionId, agreed: Guess) -> Result<(), Offence> {
+/// Acts as if the peer had sent a `Have` equal to ours for each of the `agreed` feeds.
+fn assume_haves(cx: &mut Context, feeds: &mut Feeds, id: SessionId, agreed: Guess) -> Result<(), Offence> {
     for (feed, record) in agreed {
         if let Some(feed) = feeds.wake(feed) {
-            feed.receive_have(cx, id, state(&record.unpack()))?;
+            feed.receive_have(cx, id, have_of(&record.unpack()))?;
             feed.advance(cx);
         }
     }

@@ -58,6 +58,8 @@ fn outline(stored: &StoredFeed, cuts: impl IntoIterator<Item = u64>, to: Checkpo
     (outline.pool().checkpoint() == to).then_some(Reply::Outline(outline))
 }
 
+/// The reply with entries, or with a part of one large entry. `None` if we lack the anchor, or cannot read or prove
+/// them.
 fn entries(
     stored: &StoredFeed,
     range: Range<u64>,
@@ -92,9 +94,12 @@ fn part(stored: &StoredFeed, index: u64, size: usize, portion: Portion, anchor: 
     if bytes.is_empty() {
         return None;
     }
-    // The first part is declined too if there would be no proof for the last.
-    let needs_proof = bytes.start == 0 || bytes.end == size;
-    let proof = if needs_proof { Some(stored.range_proof(anchor.vertex, index..index + 1)?) } else { None };
-    let proof: RangeProof = proof.filter(|_| bytes.end == size).unwrap_or_default();
+    let prove = || stored.range_proof(anchor.vertex, index..index + 1);
+    let is_last = bytes.end == size;
+    // Only the last part carries the proof. Decline the first part if that proof could not be made.
+    if bytes.start == 0 && !is_last && prove().is_none() {
+        return None;
+    }
+    let proof = if is_last { prove()? } else { RangeProof::default() };
     Some(Part { size, data: stored.entry_part(index, bytes).ok()?, proof })
 }

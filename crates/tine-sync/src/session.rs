@@ -14,22 +14,23 @@ use crate::{
     queue::{FeedQueue, release_spare_room},
 };
 
-/// Something to say. It becomes a message only when its lane has room, so a slow peer gets the
+/// An item in a session's send queue. It becomes a message only when its lane has room, so a slow peer gets the
 /// newest state once, rather than every state in turn.
 pub(crate) enum Outgoing {
     /// Ask whether the peer follows a feed.
     Offer(FeedId),
     /// Our state for a shared feed.
     Have(FeedId),
-    /// Where we stand in a feed, for a watcher, and whether it should publish that.
+    /// Our head or fork proof of a feed, for a watcher, and whether the watcher should publish it.
     Watch(FeedId, bool),
-    /// All that we have heard for a light node, and not told it.
+    /// The announcements that we have heard for a light node, and not yet sent to it.
     WatchedNews,
     /// The reply to a request.
     Serve(u64, Box<Request>),
-    /// Nothing more until the peer has answered our fingerprints, since offers may have to go first.
+    /// A barrier. Nothing behind it is sent until the peer has answered our fingerprints, since offers may have to
+    /// go first.
     AwaitResumption,
-    /// Boxed, as a request is, since a queue may have an item for every feed.
+    /// A finished message. It is boxed to keep items small, since a queue may have one for every feed.
     Message(Box<Message>),
 }
 
@@ -63,14 +64,14 @@ pub(crate) struct Pending {
     sent_at: Time,
     mark: Mark,
     overdue_at: Time,
-    /// Whether others have been asked in its stead.
+    /// Whether the reply is so late that other peers may be asked instead.
     pub(crate) overdue: bool,
 }
 
 pub(crate) struct Session {
     pub(crate) peer: PeerId,
     pub(crate) dialled: bool,
-    /// Our revision when it opened. Feeds that changed since may have been offered as they were before.
+    /// Our revision when the session opened. The offer of a feed that has changed since may be out of date.
     pub(crate) revision: u64,
     /// The shards that the peer relays, once it has said.
     pub(crate) shards: Option<Shards>,
@@ -78,7 +79,7 @@ pub(crate) struct Session {
     pub(crate) polled: u64,
     /// Whether the peer has sent fingerprints.
     pub(crate) has_resumed: bool,
-    /// When it last asked us to be its watcher.
+    /// When the peer last asked us to be its watcher.
     pub(crate) asked_to_watch_at: Option<Time>,
     pub(crate) heard_at: Time,
     /// For each lane, the feeds that wait for room to ask.
@@ -93,7 +94,7 @@ pub(crate) struct Session {
     /// Since when the peer has owed a reply without sending anything.
     waiting_since: Time,
     pub(crate) pace: Pace,
-    /// The mean size of the entries that it last sent, as a guess for a feed of which we have none.
+    /// The mean size of the entries that the peer last sent. It is our guess for a feed of which we hold no entries.
     pub(crate) entry_size: Option<u64>,
 }
 
@@ -120,6 +121,11 @@ impl Session {
         }
     }
 
+    /// Whether the peer has said that it relays any shard.
+    pub(crate) fn gossips(&self) -> bool {
+        self.shards.is_some_and(|shards| shards != Shards::NONE)
+    }
+
     pub(crate) fn relays(&self, shard: Shard) -> bool {
         self.shards.is_some_and(|shards| shards.contains(shard))
     }
@@ -132,28 +138,31 @@ impl Session {
         self.waiting_feeds.iter().any(|waiting| waiting.contains(feed))
     }
 
-    /// The driver's requests that it has not answered.
+    /// The driver's requests that the peer has not answered.
     pub(crate) fn open_questions(&self) -> impl Iterator<Item = QuestionId> {
-        self.pending.values().filter_map(|it| if let Asker::Driver(id) = it.asker { Some(id) } else { None })
+        self.pending.values().filter_map(|pending| match pending.asker {
+            Asker::Driver(id) => Some(id),
+            _ => None,
+        })
     }
 
     pub(crate) fn is_being_polled(&self) -> bool {
         self.pending.values().any(|pending| matches!(pending.asker, Asker::Poll(_)))
     }
 
-    pub(crate) fn say(&mut self, outgoing: Outgoing) {
+    pub(crate) fn enqueue(&mut self, outgoing: Outgoing) {
         self.outgoing[Lane::Control as usize].push_back(outgoing);
     }
 
-    pub(crate) fn say_next(&mut self, outgoing: impl Into<Outgoing>) {
+    pub(crate) fn enqueue_front(&mut self, outgoing: impl Into<Outgoing>) {
         self.outgoing[Lane::Control as usize].push_front(outgoing.into());
     }
 
     pub(crate) fn send(&mut self, message: Message) {
-        self.say(message.into());
+        self.enqueue(message.into());
     }
 
-    /// Says `first`, and then what was held back for one answer.
+    /// Removes one [`Outgoing::AwaitResumption`] barrier, and puts `first` at the front of the queue.
     pub(crate) fn resume_with(&mut self, first: impl Iterator<Item = Outgoing>) {
         let queue = &mut self.outgoing[Lane::Control as usize];
         if let Some(position) = queue.iter().position(|it| matches!(it, Outgoing::AwaitResumption)) {
@@ -197,7 +206,9 @@ impl Session {
         let outgoing =
             self.outgoing[lane as usize].pop_front_if(|next| !matches!(next, Outgoing::AwaitResumption))?;
         release_spare_room(&mut self.outgoing[lane as usize]);
-        self.unserved -= usize::from(matches!(outgoing, Outgoing::Serve(..)));
+        if matches!(outgoing, Outgoing::Serve(..)) {
+            self.unserved -= 1;
+        }
         Some(outgoing)
     }
 
@@ -251,7 +262,7 @@ impl Session {
         Ok(pending)
     }
 
-    /// Anything that comes shows that the peer is there. Our requests may be queued behind our own data.
+    /// Restarts the wait for silence. Any traffic counts, since our requests may be queued behind our own data.
     pub(crate) fn note_heard(&mut self, now: Time) {
         self.heard_at = now;
         self.waiting_since = now;
@@ -276,7 +287,10 @@ impl Session {
     }
 
     pub(crate) fn deadline(&self) -> Option<Time> {
-        let silent_at = (!self.pending.is_empty()).then(|| self.waiting_since + SILENCE)?;
+        if self.pending.is_empty() {
+            return None;
+        }
+        let silent_at = self.waiting_since + SILENCE;
         let timely = self.pending.values().filter(|pending| !pending.overdue);
         Some(timely.map(|pending| pending.overdue_at).fold(silent_at, Time::min))
     }

@@ -28,15 +28,17 @@ impl Start {
             for record in store.records(..).filter(|record| record.is_own()) {
                 changes.push(Change::new(record.id, AuthorOp::Recover(RecoveryCause::Restored.into())));
             }
-            // They may have been used or withdrawn since the copy was made.
-            changes.extend(store.note(INVITES_NOTE)?.map(|_| Change::Note(INVITES_NOTE, Vec::new())));
+            // Drop the invites, which may have been used or withdrawn since the copy was made.
+            if store.note(INVITES_NOTE)?.is_some() {
+                changes.push(Change::Note(INVITES_NOTE, Vec::new()));
+            }
         }
-        // What an attach that was cut short has left.
+        // Clear the files that an interrupted attach has left behind.
         let drafts = store.drafts().into_iter();
         changes.extend(drafts.map(|draft| Change::new(draft, FileOp::ClearFile)));
         let remembers_all = self.is_current && store.unreadable_feeds()?.is_empty();
-        // Format 1 wrote no note.
-        if self.is_new_node || remembers_all && store.note(WITNESS_NOTE)?.is_none() {
+        // A store of format 1 has no witness note, and gets one here.
+        if self.is_new_node || (remembers_all && store.note(WITNESS_NOTE)?.is_none()) {
             changes.push(Change::Note(WITNESS_NOTE, self.node.0.into()));
         } else if !remembers_all {
             changes.push(end_cosigning());

@@ -24,17 +24,17 @@ pub(crate) struct Writes {
 
 /// What became of one feed's changes in a batch.
 #[derive(Clone, Copy)]
-pub(crate) enum Fate {
+pub(crate) enum WriteOutcome {
     /// All that was verified is on disk.
     Stored,
-    /// Something was not stored, so what was built on it must go too.
+    /// Some change was not stored, so the feed must forget what it concluded from that change.
     Lost {
         /// Whether later changes of the feed are still on their way.
         has_more: bool,
     },
 }
 
-impl Fate {
+impl WriteOutcome {
     /// Whether nothing more of the feed is on its way to disk.
     pub(crate) fn is_final(&self) -> bool {
         !matches!(self, Self::Lost { has_more: true })
@@ -61,11 +61,15 @@ impl Writes {
         !self.paused && self.weight < WRITE_BACKLOG
     }
 
+    /// The next batch, unless one is in flight. Once the batch is full, small changes may still overtake those of
+    /// other feeds. The changes of one feed always keep their order.
     pub(crate) fn take(&mut self) -> Option<Vec<Change>> {
         if !self.in_flight.is_empty() || self.queue.is_empty() || self.paused {
             return None;
         }
-        let (mut batch, mut overtaken, mut spare) = (Vec::new(), BTreeSet::new(), OVERTAKING_WEIGHT);
+        let mut batch = Vec::new();
+        let mut overtaken = BTreeSet::new();
+        let mut spare = OVERTAKING_WEIGHT;
         for (feed, change) in std::mem::take(&mut self.queue) {
             let weight = change.weight();
             if self.in_flight_weight >= BATCH_WEIGHT {
@@ -89,8 +93,9 @@ impl Writes {
         self.queue.drain(..).map(|(_, change)| change).collect()
     }
 
-    /// Ends the batch in flight. Feeds with more changes on the way have no fate yet.
-    pub(crate) fn finish(&mut self, outcomes: &[Result<u64, Refusal>]) -> Vec<(FeedId, Fate)> {
+    /// Ends the batch in flight, and gives the outcome for each of its feeds. A feed that lost nothing and has more
+    /// changes queued is left out.
+    pub(crate) fn finish(&mut self, outcomes: &[Result<u64, Refusal>]) -> Vec<(FeedId, WriteOutcome)> {
         self.weight -= std::mem::take(&mut self.in_flight_weight);
         let batch = std::mem::take(&mut self.in_flight);
         let failed = |position: usize| outcomes.get(position).is_none_or(Result::is_err);
@@ -99,9 +104,11 @@ impl Writes {
         for (feed, _) in &self.queue {
             stored.remove(feed);
         }
-        let stored = stored.into_iter().map(|feed| (feed, Fate::Stored));
+        let stored = stored.into_iter().map(|feed| (feed, WriteOutcome::Stored));
         let has_more = |feed: FeedId| self.queue.iter().any(|(queued, _)| *queued == feed);
-        stored.chain(lost.into_iter().map(|feed| (feed, Fate::Lost { has_more: has_more(feed) }))).collect()
+        stored
+            .chain(lost.into_iter().map(|feed| (feed, WriteOutcome::Lost { has_more: has_more(feed) })))
+            .collect()
     }
 }
 

@@ -25,7 +25,8 @@ use crate::limits::REPLY_SIZE;
 pub struct Export {
     /// The records that are left, each with the entries that are wanted of it.
     records: VecDeque<(FeedId, Range<u64>)>,
-    /// Those of them that only tell a group of revoked devices. A group drops them once it has removed the devices.
+    /// The records that only tell a group of revoked devices. They may vanish during the export, since a group drops
+    /// them once it has removed the devices.
     optional: HashSet<FeedId>,
     current: Option<Current>,
     /// The files of the last feed that are left.
@@ -35,17 +36,19 @@ pub struct Export {
 
 /// The feed whose entries are being written.
 struct Current {
-    /// As it was when its header was written.
+    /// The record as it was when the feed's header was written.
     record: Arc<Record>,
     left: Range<u64>,
 }
 
 impl Export {
-    /// For the entries in `range` that are held of each feed. An identity stands for its root, its roster
-    /// and its members.
+    /// Starts an export of the held entries in `range` of each feed. An identity stands for its root, its roster and
+    /// its members.
     pub fn new(store: &Reader, feeds: &[FeedId], range: Range<u64>) -> Self {
-        let (mut records, mut plain) = (VecDeque::new(), Vec::new());
-        let (mut optional, mut asked_for) = (HashSet::new(), feeds.to_vec());
+        let mut records = VecDeque::new();
+        let mut plain = Vec::new();
+        let mut optional = HashSet::new();
+        let mut asked_for = feeds.to_vec();
         for &id in feeds {
             let Some(identity) = store.record(id).and_then(|record| record.identity().cloned()) else {
                 plain.push(id);
@@ -72,8 +75,9 @@ impl Export {
 
     /// The next item, until the one that ends the bundle has been given.
     pub fn next_item<S: Storage>(&mut self, storage: &mut S) -> Result<Option<Kind>, S::Error> {
-        self.current
-            .take_if(|it| self.optional.contains(&it.record.id) && storage.feed(it.record.id).is_err());
+        self.current.take_if(|current| {
+            self.optional.contains(&current.record.id) && storage.feed(current.record.id).is_err()
+        });
         if let Some(current) = &mut self.current
             && let Some(entries) = current.next_entries(storage)?
         {
@@ -96,10 +100,15 @@ impl Export {
             |(feed, _): &mut (FeedId, _)| self.optional.contains(feed) && storage.feed(*feed).is_err();
         while self.records.pop_front_if(is_gone).is_some() {}
         let Some((feed, range)) = self.records.pop_front() else {
-            return Ok((!std::mem::replace(&mut self.has_ended, true)).then_some(Kind::End(true)));
+            if self.has_ended {
+                return Ok(None);
+            }
+            self.has_ended = true;
+            return Ok(Some(Kind::End(true)));
         };
         let stored = storage.feed(feed)?;
-        let (header, record) = (Header::describe(&stored), stored.record().clone());
+        let header = Header::describe(&stored);
+        let record = stored.record().clone();
         drop(stored);
         if record.recovery().is_some_and(|recovery| recovery.handed_out < record.length()) {
             // A failing store is no reason to refuse an export, which may be what saves its entries.
@@ -129,9 +138,11 @@ impl Current {
             return Ok(None);
         }
         let stored = storage.feed(self.record.id)?;
-        // What a purge has put in its place need not fit the head that was written.
-        let run = stored.record().log.held.overlapping(&self.left).next();
-        let Some(run) = run.filter(|_| stored.record().is_same_copy(&self.record)) else { return Ok(None) };
+        // Stop if the feed was purged meanwhile: its entries may not match the exported head.
+        if !stored.record().is_same_copy(&self.record) {
+            return Ok(None);
+        }
+        let Some(run) = stored.record().log.held.overlapping(&self.left).next() else { return Ok(None) };
         let start = run.start.max(self.left.start);
         let batch = stored.entries(start..self.left.end, REPLY_SIZE)?;
         self.left.start = start + batch.len() as u64;

@@ -10,7 +10,7 @@ use tine_feed::{
 use tine_proto::pb::{self, bundle_item::Kind};
 use tine_store::{Change, FeedOp, FollowUpdate, LogOp, Op, Record, StoredFeed};
 
-use super::{Header, Storage, chunk::Chunk, file};
+use super::{Header, Storage, file, run::VerifiedRun};
 use crate::{
     Time,
     evidence::{Comparison, compare, find_conflict},
@@ -33,8 +33,8 @@ pub struct Import {
 #[derive(Clone, Copy)]
 struct IncomingFile {
     head: Head,
-    /// Whether an entry that is held attaches it. If not, its chunks are passed over.
-    is_welcome: bool,
+    /// Whether a held entry attaches the file. If none does, its chunks are skipped.
+    is_attached: bool,
 }
 
 /// What an import did to one feed.
@@ -43,7 +43,7 @@ pub struct Imported {
     pub record: Arc<Record>,
     /// How many entries are held now that were not before.
     pub added: u64,
-    /// Likewise, how many bytes of its files.
+    /// How many bytes of the feed's files are held now that were not before.
     pub added_file_bytes: u64,
     /// Why some of what the bundle has could not be taken, if so.
     pub shortfall: Option<Shortfall>,
@@ -79,7 +79,7 @@ impl Import {
             added_file_bytes: 0,
         };
         if known.is_none() {
-            // Twice, so that the feed is followed even if its name has been taken.
+            // Follow without the name first, so that the feed is followed even if its name is taken.
             let names = [None, import.header.name.clone()];
             import.commit(
                 storage,
@@ -87,13 +87,13 @@ impl Import {
             )?;
         }
         // A pinned feed that has forked may need a second record, before the entries for that come.
-        let is_pinned = known.as_ref().is_some_and(|record| record.partings().next().is_some());
-        let fork = import
-            .header
-            .fork
-            .clone()
-            .filter(|_| is_pinned && known.as_ref().is_some_and(|it| it.fork().is_none()));
-        import.commit(storage, fork.map(|proof| FeedOp::Fork { proof, source: None, found_at: now }))?;
+        if let Some(record) = &known
+            && record.partings().next().is_some()
+            && record.fork().is_none()
+            && let Some(proof) = import.header.fork.clone()
+        {
+            import.commit(storage, [FeedOp::Fork { proof, source: None, found_at: now }])?;
+        }
         let outline = &import.header.outline;
         if let Some(bisection) = &mut import.bisection {
             bisection.compare_at(&storage.feed(import.header.id)?, outline, outline.edges());
@@ -115,43 +115,43 @@ impl Import {
         }
     }
 
-    /// Says whether the entries were the author's.
+    /// Stores entries of the feed. Returns whether they were the author's.
     fn take_entries<S: Storage>(
         &mut self,
         storage: &mut S,
         item: pb::BundleEntries,
     ) -> Result<bool, S::Error> {
         let Some(head) = self.header.head else { return Ok(false) };
-        let Some(chunk) = Chunk::verify(item, head) else { return Ok(false) };
-        self.look_for_fork(storage, &chunk)?;
-        self.compare_with_unlinked(storage, head, &chunk)?;
-        self.extend(storage, &chunk)?;
+        let Some(run) = VerifiedRun::verify(item, head) else { return Ok(false) };
+        self.look_for_fork(storage, &run)?;
+        self.compare_with_unlinked(storage, head, &run)?;
+        self.extend(storage, &run)?;
 
         let record = storage.feed(self.header.id)?.record().clone();
         for branch in record.branches() {
-            fill(storage, branch.source(), head, &chunk)?;
+            fill(storage, branch.source(), head, &run)?;
         }
-        self.unlinked += fill(storage, record.id, head, &chunk)?;
+        self.unlinked += fill(storage, record.id, head, &run)?;
         Ok(true)
     }
 
     /// Starts a file of the feed, and says whether the item is well formed.
     fn take_file<S: Storage>(&mut self, storage: &mut S, item: pb::BundleFile) -> Result<bool, S::Error> {
         let Some(offered) = file::head_of(self.header.id, &item) else { return Ok(false) };
-        let is_welcome = file::open(storage, self.header.id, item.index, &offered)?;
-        self.file = Some(IncomingFile { head: offered.0, is_welcome });
+        let is_attached = file::open(storage, self.header.id, item.index, &offered)?;
+        self.file = Some(IncomingFile { head: offered.0, is_attached });
         Ok(true)
     }
 
-    /// Says whether the chunks were those of the last file.
+    /// Stores chunks of the current file. Returns whether they belong to that file.
     fn take_chunks<S: Storage>(
         &mut self,
         storage: &mut S,
         item: pb::BundleEntries,
     ) -> Result<bool, S::Error> {
-        let Some(IncomingFile { head, is_welcome }) = self.file else { return Ok(false) };
-        let Some(chunks) = Chunk::verify(item, head) else { return Ok(false) };
-        if is_welcome {
+        let Some(IncomingFile { head, is_attached }) = self.file else { return Ok(false) };
+        let Some(chunks) = VerifiedRun::verify(item, head) else { return Ok(false) };
+        if is_attached {
             let before = storage.feed(head.feed())?.record().log.bytes;
             fill(storage, head.feed(), head, &chunks)?;
             self.added_file_bytes += storage.feed(head.feed())?.record().log.bytes.saturating_sub(before);
@@ -168,11 +168,14 @@ impl Import {
             found_at: self.now,
         });
         let record = storage.feed(self.header.id)?.record().clone();
-        // A file does not push out the witnesses that peers have brought.
+        // A bundle's cosignatures only fill free places, and never evict those that peers have brought.
         let places = if record.keeps_tree() { MAX_WITNESSES - record.cosignatures().len() } else { 0 };
         let fitting = self.header.cosignatures.iter().take(places);
-        let cosignatures =
-            fitting.map(|&it| FeedOp::Cosignature { cosignature: Box::new(it), is_own: false, evict: None });
+        let cosignatures = fitting.map(|&cosignature| FeedOp::Cosignature {
+            cosignature: Box::new(cosignature),
+            is_own: false,
+            evict: None,
+        });
         let entry = self.differing_entry.take().map(FeedOp::ForkEntry);
         self.commit(storage, cosignatures.chain(forks).chain(entry))?;
 
@@ -193,7 +196,7 @@ impl Import {
         })
     }
 
-    /// What the store refuses, it has already or has overtaken.
+    /// Commits `ops` for this feed. A refusal is no error: the store then has the same already, or something newer.
     fn commit<S: Storage>(
         &self,
         storage: &mut S,
@@ -245,73 +248,82 @@ impl Import {
         self.commit(storage, op)
     }
 
-    /// The entries give the digest at every length among them.
+    /// Looks for a fork between `head` and our unlinked heads. The entries give the digest at every length among
+    /// them.
     fn compare_with_unlinked<S: Storage>(
         &self,
         storage: &mut S,
         head: Head,
-        chunk: &Chunk,
+        run: &VerifiedRun,
     ) -> Result<(), S::Error> {
         let record = storage.feed(self.header.id)?.record().clone();
-        let shorter = record.unlinked().iter().map(|it| it.head).filter(|it| it.length() < head.length());
-        let proof = find_conflict(head, shorter, chunk).filter(|_| record.fork().is_none());
+        if record.fork().is_some() {
+            return Ok(());
+        }
+        let unlinked = record.unlinked().iter().map(|unlinked| unlinked.head);
+        let proof = find_conflict(head, unlinked.filter(|other| other.length() < head.length()), run);
         self.commit(storage, proof.map(|proof| FeedOp::Fork { proof, source: None, found_at: self.now }))
     }
 
-    fn look_for_fork<S: Storage>(&mut self, storage: &S, chunk: &Chunk) -> Result<(), S::Error> {
+    /// Narrows the bisection with the labels that the entries give, and keeps the first entry that may differ.
+    fn look_for_fork<S: Storage>(&mut self, storage: &S, run: &VerifiedRun) -> Result<(), S::Error> {
         let Some(bisection) = &mut self.bisection else { return Ok(()) };
         let stored = storage.feed(self.header.id)?;
-        bisection.compare_at(
-            &stored,
-            chunk,
-            [chunk.range.start, chunk.range.end.min(stored.record().length())],
-        );
+        bisection.compare_at(&stored, run, [run.range.start, run.range.end.min(stored.record().length())]);
         let mut last = None;
-        while let Some(middle) = bisection.midpoint().filter(|&middle| last.replace(middle) != Some(middle)) {
-            bisection.compare_at(&stored, chunk, [middle]);
+        // The midpoint stops moving once these entries cannot tell more.
+        while let Some(middle) = bisection.midpoint()
+            && last != Some(middle)
+        {
+            last = Some(middle);
+            bisection.compare_at(&stored, run, [middle]);
         }
-        if chunk.range.contains(&bisection.agreed()) {
+        if run.range.contains(&bisection.agreed()) {
             self.differing_entry =
-                chunk.batch.clone().into_entries().nth((bisection.agreed() - chunk.range.start) as usize);
+                run.batch.clone().into_entries().nth((bisection.agreed() - run.range.start) as usize);
         }
         Ok(())
     }
 }
 
-/// With those of its pinned branches.
+/// How many entries are held of a feed and of its pinned branches.
 fn held_count(storage: &impl Storage, record: &Record) -> u64 {
     let branches = record.branches().filter_map(|member| storage.feed(member.source()).ok());
     record.held_count() + branches.map(|branch| branch.record().held_count()).sum::<u64>()
 }
 
-/// Stores what `chunk` has of one record's branch, and says how many of its entries that still lacks.
-fn fill<S: Storage>(storage: &mut S, id: FeedId, head: Head, chunk: &Chunk) -> Result<u64, S::Error> {
+/// Stores the entries of `run` that lie on the branch of the record `id`. Returns how many entries of `run` the
+/// record still lacks.
+fn fill<S: Storage>(storage: &mut S, id: FeedId, head: Head, run: &VerifiedRun) -> Result<u64, S::Error> {
     let stored = storage.feed(id)?;
     let record = stored.record().clone();
-    if !record.keeps_tree() || record.log.held.gaps(&chunk.range).next().is_none() {
+    if !record.keeps_tree() || record.log.held.gaps(&run.range).next().is_none() {
         return Ok(0);
     }
     let mut fills = Vec::new();
     for vertex in cover(0..record.length().min(head.length())) {
-        prove_under(vertex, chunk, &stored, &mut fills);
+        prove_under(vertex, run, &stored, &mut fills);
     }
     drop(stored);
     if !fills.is_empty() {
         storage.commit(fills.into_iter().map(|op| Change::new(id, op)).collect())?;
     }
-    Ok(storage.feed(id)?.record().log.held.gaps(&chunk.range).map(|gap| gap.end - gap.start).sum())
+    Ok(storage.feed(id)?.record().log.held.gaps(&run.range).map(|gap| gap.end - gap.start).sum())
 }
 
-/// Adds the entries of `chunk` that lie under `vertex` in our tree. Where the two trees differ, the
+/// Adds the entries of `run` that lie under `vertex` in our tree. Where the two trees differ, the
 /// halves are tried, so that a bundle from another branch still gives what the branches share.
-fn prove_under(vertex: Vertex, chunk: &Chunk, ours: &StoredFeed, fills: &mut Vec<LogOp>) {
-    let overlaps = vertex.start() < chunk.range.end && chunk.range.start < vertex.end();
-    let Some(label) = overlaps.then(|| ours.label(vertex)).flatten() else { return };
-    if let Some(entries) = chunk.prove(Tile { vertex, label }) {
+fn prove_under(vertex: Vertex, run: &VerifiedRun, ours: &StoredFeed, fills: &mut Vec<LogOp>) {
+    let overlaps = vertex.start() < run.range.end && run.range.start < vertex.end();
+    if !overlaps {
+        return;
+    }
+    let Some(label) = ours.label(vertex) else { return };
+    if let Some(entries) = run.prove(Tile { vertex, label }) {
         fills.push(LogOp::Fill(entries));
     } else if ours.record().partings().any(|end| vertex.start() < end) {
         for half in vertex.children().into_iter().flatten() {
-            prove_under(half, chunk, ours, fills);
+            prove_under(half, run, ours, fills);
         }
     }
 }

@@ -1,10 +1,10 @@
 //! What goes into a bundle, and what is taken from one. The file's framing is the driver's.
 
-mod chunk;
 mod export;
 mod file;
 mod header;
 mod import;
+mod run;
 
 use std::ops::Range;
 

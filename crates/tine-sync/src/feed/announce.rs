@@ -57,7 +57,8 @@ impl Announcer {
     }
 }
 
-/// Gets back to the peers from which a recovery has withheld our head, and no longer does.
+/// Sends a `Have`, and any postponed replies, to the peers from which a recovery has just stopped withholding our
+/// head.
 fn release_head(cx: &mut Context, remotes: &mut Remotes, old: &Record, new: &Record) {
     for session in remotes.sessions() {
         if cx.peer(session).is_some_and(|peer| withholds_head(old, peer) && !withholds_head(new, peer)) {
@@ -69,24 +70,25 @@ fn release_head(cx: &mut Context, remotes: &mut Remotes, old: &Record, new: &Rec
     }
 }
 
-/// The message is made by [`next_have`], once the session has room for it.
+/// Queues a `Have`, unless one is queued. [`next_have`] makes the message once the session has room for it.
 pub(super) fn queue_have(cx: &mut Context, feed: FeedId, remotes: &mut Remotes, session: SessionId) {
     if let Some(remote) = remotes.get_mut(session)
         && !remote.told.is_have_queued
     {
         remote.told.is_have_queued = true;
-        cx.say(session, Outgoing::Have(feed));
+        cx.enqueue(session, Outgoing::Have(feed));
     }
 }
 
-/// After we have gained labels, with which we may be able to certify our head to them.
+/// Queues a `Have` for each peer with a shorter head. New labels may let us certify our head to such a peer.
 pub(super) fn queue_have_for_those_behind(cx: &mut Context, record: &Record, remotes: &mut Remotes) {
     for session in remotes.sessions_where(|remote| remote.length() < record.length()) {
         queue_have(cx, record.id, remotes, session);
     }
 }
 
-/// The peer may be the author, restored, which would take our shorter head for the end of its feed.
+/// Sends our longest unlinked head, if it is longer than both the peer's head and ours. The peer may be the author,
+/// restored from a backup, which would otherwise take our head for the end of its feed.
 pub(super) fn tell_longest_unlinked(
     cx: &mut Context,
     history: &History,
@@ -117,21 +119,22 @@ pub(super) fn next_have(
     let remote = remotes.get_mut(session)?;
     let may_take_head = cx.peer(session).is_some_and(|peer| !withholds_head(record, peer));
     let growth = if may_take_head { growth_for(cx, record, remote) } else { None };
-    let have = Message::Have(Box::new(Have { growth, ..state(record) }));
+    let have = Message::Have(Box::new(Have { growth, ..have_of(record) }));
     remote.told.is_have_queued = false;
     remote.told.length = record.length();
     match record.fork() {
         // The proof goes first, so that nobody takes this feed for sound in between.
         Some(fork) if owes_proof => {
             remote.told.fork = Some(fork.proof.rank());
-            cx.sessions.get_mut(&session)?.say_next(have);
+            cx.sessions.get_mut(&session)?.enqueue_front(have);
             Some(Message::Tell(Announcement::Fork(Box::new(fork.proof.claim().clone()))))
         }
         _ => Some(have),
     }
 }
 
-pub(crate) fn state(record: &Record) -> Have {
+/// The `Have` that describes `record`, without anything that depends on the peer.
+pub(crate) fn have_of(record: &Record) -> Have {
     Have {
         feed: record.id,
         head: record.log.head.map(|head| head.signed()),

@@ -10,9 +10,11 @@ use tine_proto::Reply;
 use tine_store::Record;
 
 use super::{Feed, fetch::Fetcher, history::History, remote::Remote, remotes::Remotes};
-use crate::{DemandId, FeedReport, Offence, SessionId, context::Context, purpose::Purpose, writes::Fate};
+use crate::{
+    DemandId, FeedReport, Offence, SessionId, context::Context, purpose::Purpose, writes::WriteOutcome,
+};
 
-pub(crate) struct Branch {
+pub(crate) struct PinnedBranch {
     history: History,
     remotes: Remotes,
     fetcher: Fetcher,
@@ -20,7 +22,7 @@ pub(crate) struct Branch {
     own: Remote,
 }
 
-impl Branch {
+impl PinnedBranch {
     pub(crate) fn new(cx: &mut Context, record: Arc<Record>) -> Self {
         let history = History::new(cx, record);
         Self { history, remotes: Remotes::default(), fetcher: Fetcher::default(), own: Remote::default() }
@@ -30,7 +32,7 @@ impl Branch {
         self.history.record()
     }
 
-    /// The feed of which it is a branch.
+    /// The feed that this is a branch of.
     pub(crate) fn feed(&self) -> FeedId {
         self.record().author()
     }
@@ -41,7 +43,7 @@ impl Branch {
         }
     }
 
-    /// Takes over what `session` last said of the feed.
+    /// Copies from `feed` what `session` last said that it holds.
     pub(crate) fn hear(&mut self, feed: &Feed, session: SessionId) {
         let Some((theirs, head)) = feed.remotes.get(session).zip(self.history.head()) else {
             self.remotes.remove(session);
@@ -65,9 +67,9 @@ impl Branch {
         self.fetcher.receive_entries(cx, &self.history, &mut self.remotes, session, asked, reply)
     }
 
-    pub(crate) fn release(&mut self, purpose: &Purpose) {
+    pub(crate) fn stop_awaiting(&mut self, purpose: &Purpose) {
         if let Purpose::Entries(asked) = purpose {
-            self.fetcher.release(asked);
+            self.fetcher.stop_awaiting(asked);
         }
     }
 
@@ -80,8 +82,8 @@ impl Branch {
         }
     }
 
-    pub(crate) fn written(&mut self, cx: &mut Context, fate: Fate) {
-        if fate.is_final() {
+    pub(crate) fn written(&mut self, cx: &mut Context, outcome: WriteOutcome) {
+        if outcome.is_final() {
             self.fetcher.note_written();
         }
         cx.wake_waiters(self.history.id());
@@ -91,7 +93,7 @@ impl Branch {
         self.fetcher.demand(&self.history, id, range);
     }
 
-    /// Its peers are in the feed's report.
+    /// The report lists no peers, since they are in the report of the feed.
     pub(crate) fn report(&self, cx: &Context) -> FeedReport {
         FeedReport {
             offered: self.remotes.values().flat_map(Remote::offered).collect(),

@@ -8,7 +8,7 @@ use tine_store::{FeedOp, Mode, Record};
 
 use super::{
     history::History,
-    remote::{Remote, Step},
+    remote::{NextHead, Remote},
     remotes::Remotes,
 };
 use crate::{
@@ -16,7 +16,7 @@ use crate::{
     start::end_cosigning,
 };
 
-/// So that a feed in witness mode stays within 4 KiB.
+/// How many cosignatures a feed in witness mode keeps, so that it stays within 4 KiB.
 const KEPT_BY_A_WITNESS: usize = 4;
 
 #[derive(Default)]
@@ -66,7 +66,7 @@ impl Cosigning {
         }
     }
 
-    /// Keeps the offered cosignatures that we can see are on our branch, to pass them on.
+    /// Stores the cosignatures from peers that are provably on our branch, so that we can pass them on.
     fn keep_offered(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
         let record = history.record();
         // While a longer head is on its way to disk, a witness may lose the labels to check them.
@@ -84,6 +84,8 @@ impl Cosigning {
         }
     }
 
+    /// Stores a cosignature. If the feed has its fill of witnesses, one of lower priority is evicted, or nothing is
+    /// stored.
     fn keep(
         &mut self,
         cx: &mut Context,
@@ -94,18 +96,19 @@ impl Cosigning {
     ) {
         let witness = cosignature.witness();
         let me = cx.cosigner.as_ref().map(NodeKey::id);
-        // Keys are free, so a place goes first to a witness that somebody here needs.
-        let worth = |witness: PeerId| {
+        // Anyone can make up witnesses, so prefer ourselves, then our quorum's witnesses, then those that a peer
+        // needs.
+        let priority = |witness: PeerId| {
             let is_needed_by_a_peer = remotes.values().any(|remote| remote.witnesses.contains(&witness));
             (Some(witness) == me, is_in_quorum(record, witness), is_needed_by_a_peer)
         };
         let mut kept: Vec<PeerId> = record.cosignatures().iter().map(Cosignature::witness).collect();
         kept.extend(self.unwritten.keys().filter(|&&pending| record.cosignature_of(pending).is_none()));
-        let places = if record.mode == Mode::Witness { KEPT_BY_A_WITNESS } else { MAX_WITNESSES };
+        let capacity = if record.mode == Mode::Witness { KEPT_BY_A_WITNESS } else { MAX_WITNESSES };
         let mut evict = None;
-        if !kept.contains(&witness) && kept.len() >= places {
-            evict = kept.into_iter().min_by_key(|&kept| worth(kept));
-            if evict.is_none_or(|least| worth(least) >= worth(witness)) {
+        if !kept.contains(&witness) && kept.len() >= capacity {
+            evict = kept.into_iter().min_by_key(|&kept| priority(kept));
+            if evict.is_none_or(|least| priority(least) >= priority(witness)) {
                 return;
             }
         }
@@ -119,7 +122,7 @@ fn is_in_quorum(record: &Record, witness: PeerId) -> bool {
     record.quorum().is_some_and(|quorum| quorum.witnesses().contains(&witness))
 }
 
-/// Checks those of a peer's cosignatures that would tell us something new.
+/// Verifies and returns a peer's cosignatures, apart from those that are stored already or outdated.
 pub(super) fn verify_new(
     cx: &mut Context,
     history: &mut History,
@@ -140,7 +143,7 @@ pub(super) fn verify_new(
         }
         let cosignature = claim.verify(history.id()).map_err(|_| Offence::Signature)?;
         let standing = history.note_head(cx, remotes, cosignature.head(), cx.peer(session));
-        notice_lost_memory(cx, history.record(), &cosignature, standing);
+        detect_restored_store(cx, history.record(), &cosignature, standing);
         for remote in remotes.values_mut() {
             remote.asked.to_endorse.clear();
         }
@@ -149,8 +152,9 @@ pub(super) fn verify_new(
     Ok(verified)
 }
 
-/// A cosignature of ours that the store knows nothing of shows a restore that the home could not.
-fn notice_lost_memory(
+/// Stops cosigning if a peer shows a cosignature of ours that the store does not account for. The store must then
+/// have been restored without the node noticing.
+fn detect_restored_store(
     cx: &mut Context,
     record: &Record,
     cosignature: &Cosignature,
@@ -167,15 +171,15 @@ fn notice_lost_memory(
     }
 }
 
-/// Asks the next peer that could know how the quorum's newest heads continue ours. The heads are
-/// fixed as the request leaves, so an author that never pauses cannot outrun us.
+/// Asks one peer to prove that the heads which our quorum has cosigned continue ours. The heads are chosen when the
+/// request is sent, so an author that never pauses cannot outrun us.
 fn seek_endorsement(cx: &mut Context, history: &History, remotes: &mut Remotes) {
     let Some(quorum) = history.record().quorum() else { return };
     if history.is_frozen() || remotes.values().any(|remote| remote.awaited.endorsement) {
         return;
     }
     let feed = history.id();
-    for session in remotes.in_turn(cx, |remote| !remote.is(Standing::OtherBranch)) {
+    for session in remotes.in_asking_order(cx, |remote| !remote.is(Standing::OtherBranch)) {
         let Some(remote) = remotes.get(session) else { continue };
         let cosignatures = cosignatures_to_link(history, remotes, remote);
         if cosignatures.len() >= quorum.required()
@@ -200,18 +204,18 @@ fn seek_endorsement(cx: &mut Context, history: &History, remotes: &mut Remotes) 
 /// For each witness of the quorum, its longest cosignature past our head that `remote` could link. Longest first.
 fn cosignatures_to_link(history: &History, remotes: &Remotes, remote: &Remote) -> Vec<Cosignature> {
     let record = history.record();
-    // Those that we stored with our head may be for a longer one, and count towards that too.
+    // A stored cosignature may be for a head longer than ours, so the stored ones are candidates too.
     let known = remotes.cosignatures().chain(record.cosignatures());
     let mut cosignatures: Vec<Cosignature> = known
-        .filter(|it| it.length() <= remote.length())
+        .filter(|cosigned| cosigned.length() <= remote.length())
         .chain(&remote.cosignatures)
-        .filter(|it| it.length() > history.length() && is_in_quorum(record, it.witness()))
-        .filter(|it| !remote.asked.to_endorse.contains(&it.head().checkpoint()))
+        .filter(|cosigned| cosigned.length() > history.length() && is_in_quorum(record, cosigned.witness()))
+        .filter(|cosigned| !remote.asked.to_endorse.contains(&cosigned.head().checkpoint()))
         .copied()
         .collect();
-    cosignatures.sort_by_key(|it| (it.witness(), Reverse(it.length())));
-    cosignatures.dedup_by_key(|it| it.witness());
-    cosignatures.sort_by_key(|it| Reverse(it.length()));
+    cosignatures.sort_by_key(|cosigned| (cosigned.witness(), Reverse(cosigned.length())));
+    cosignatures.dedup_by_key(|cosigned| cosigned.witness());
+    cosignatures.sort_by_key(|cosigned| Reverse(cosigned.length()));
     cosignatures
 }
 
@@ -231,7 +235,7 @@ pub(super) fn receive_endorsement(
             Endorsement::find(quorum, history.head().as_ref(), offered, &Union(&outline, stored))
         && let Some(remote) = remote
     {
-        remote.step = Some(Box::new(Step::Endorse(Box::new(endorsement))));
+        remote.next_head = Some(Box::new(NextHead::Endorse(Box::new(endorsement))));
     }
     Ok(())
 }

@@ -11,13 +11,14 @@ use crate::{
     trickle::{BUSY, IDLE, SETTLED, Trickle, URGENT},
 };
 
-/// Other heads are answered once each, so that a node that cannot catch up starts no storm.
+/// How many heads of other nodes are remembered. We react to each only once, so that a node that cannot catch up
+/// causes no storm of announcements.
 const REMEMBERED_HEADS: usize = 8;
 
 /// What was made of an announcement.
 pub(crate) struct Heard {
     pub(crate) verdict: Verdict,
-    /// Whether others should hear it too, since it is news that we could not check alone.
+    /// Whether to pass the announcement on, since it is new and we could not check it alone.
     pub(crate) is_news: bool,
 }
 
@@ -38,11 +39,12 @@ pub(crate) fn announcement(record: &Record) -> Option<Announcement> {
 #[derive(Clone)]
 pub(super) struct Gossiper {
     trickle: Trickle,
-    /// Our length when the interval began. Any head of our branch that is this long speaks for us.
+    /// Our length when the interval began. If another node announces a head of our branch this long, we stay silent.
     baseline: u64,
     /// The other heads that were heard, newest first.
     answered: Box<[Digest]>,
-    /// Our head may be on a branch that the proof does not show, so it is announced once more.
+    /// Whether to announce our head once more after a fork, since it may be on a branch that the proof does not
+    /// show.
     owes_last_head: bool,
 }
 
@@ -57,7 +59,7 @@ impl Gossiper {
         self.trickle.deadline()
     }
 
-    /// There is something new to say, and no hurry.
+    /// Schedules an announcement that is not urgent.
     pub(super) fn note_news(&mut self, cx: &mut Context, record: &Record) {
         if self.trickle.hurry(cx, BUSY) {
             self.baseline = record.length();
@@ -66,21 +68,22 @@ impl Gossiper {
 
     pub(super) fn note_proof(&mut self, cx: &mut Context, is_first: bool) {
         self.trickle.hurry(cx, URGENT);
-        self.trickle.is_covered = false;
+        self.trickle.is_suppressed = false;
         self.owes_last_head |= is_first;
     }
 
-    pub(super) fn speak_if_due(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
+    pub(super) fn announce_if_due(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
         if self.deadline() > cx.now {
             return;
         }
         let record = history.record();
-        let (is_light, is_news) = (cx.role == Role::Light, self.trickle.interval() <= BUSY);
+        let is_light = cx.role == Role::Light;
+        let is_news = self.trickle.interval() <= BUSY;
         if is_light && is_news {
-            cx.for_watchers.push((record.id, !self.trickle.is_covered));
+            cx.for_watchers.push((record.id, !self.trickle.is_suppressed));
         }
         let has_audience = cx.is_in_shards && self.has_audience(cx, record, remotes);
-        if has_audience && !self.trickle.is_covered {
+        if has_audience && !self.trickle.is_suppressed {
             cx.outbox.publish_feed(record.id);
         }
         if std::mem::take(&mut self.owes_last_head)
@@ -95,7 +98,7 @@ impl Gossiper {
         let interval = match record.fork() {
             Some(_) if doubled > BUSY => IDLE,
             None if record.length() > self.baseline => BUSY,
-            // Its watchers do the repeating.
+            // A light node leaves the repeats to its watchers.
             _ if !cx.is_in_shards => IDLE,
             _ if record.unlinked().is_empty() => doubled.min(SETTLED),
             _ => doubled.min(IDLE),
@@ -104,8 +107,9 @@ impl Gossiper {
         self.baseline = record.length();
     }
 
-    /// Peers that share the feed hear of it directly, and speak to their own neighbours. That leaves
-    /// those that have not taken our head, or whose head nobody near can link to ours.
+    /// Whether some peer in the feed's shard needs our announcement. A peer that shares the feed and has caught up
+    /// does not: it hears from us directly, and announces to its own neighbours. A peer with an unproven head still
+    /// does.
     fn has_audience(&self, cx: &Context, record: &Record, remotes: &Remotes) -> bool {
         let speaks_for_us =
             |remote: &Remote| !remote.is(Standing::Unproven) && remote.length() >= self.baseline;
@@ -114,7 +118,8 @@ impl Gossiper {
         })
     }
 
-    /// `standing` is what the history has made of the head.
+    /// Adjusts the timer to a head that another node has announced. `standing` is the result of
+    /// [`History::note_head`].
     pub(super) fn hear_head(
         &mut self,
         cx: &mut Context,
@@ -129,11 +134,11 @@ impl Gossiper {
             // Whoever still announces a head may not have the proof.
             self.note_proof(cx, false);
         } else if is_on_our_branch && head.length() >= self.baseline {
-            self.trickle.is_covered = true;
+            self.trickle.is_suppressed = true;
         } else if is_new {
             let length = history.record().length();
             let is_being_linked =
-                remotes.values().any(|it| it.standing.is_none() && it.length() >= head.length());
+                remotes.values().any(|remote| remote.standing.is_none() && remote.length() >= head.length());
             let may_be_a_fork = !is_on_our_branch && !is_being_linked && length <= self.baseline;
             if self.trickle.hurry(cx, if may_be_a_fork { URGENT } else { BUSY }) {
                 self.baseline = length;
@@ -150,7 +155,7 @@ impl Gossiper {
         claim: ForkClaim,
     ) -> Verdict {
         if history.fork().is_some_and(|known| *known.claim() == claim) {
-            self.trickle.is_covered = true;
+            self.trickle.is_suppressed = true;
             return Verdict::Accept;
         }
         let Ok(proof) = claim.verify() else { return Verdict::Reject };
@@ -158,7 +163,7 @@ impl Gossiper {
             history.adopt_proof(cx, proof, Some(peer));
             Verdict::Accept
         } else {
-            // Ours is better, and is announced in its place.
+            // Our proof is better, and is announced instead.
             self.note_proof(cx, false);
             Verdict::Ignore
         }

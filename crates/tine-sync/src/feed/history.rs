@@ -12,7 +12,7 @@ use tine_proto::Announcement;
 use tine_store::{AuthorOp, FeedOp, LogOp, Op, Record, RecoveryStep};
 
 use super::{
-    remote::{Remote, Step},
+    remote::{NextHead, Remote},
     remotes::Remotes,
     unlinked::{Sighting, UnlinkedHeads},
 };
@@ -23,7 +23,7 @@ use crate::{
 };
 
 pub(super) struct History {
-    /// What is committed. Nothing else is ever announced.
+    /// The committed record. Nothing uncommitted is ever announced.
     record: Arc<Record>,
     unstored: Option<Box<UnstoredHead>>,
     unlinked: UnlinkedHeads,
@@ -52,11 +52,11 @@ impl History {
         for unlinked in record.unlinked() {
             history.note_head(cx, &Remotes::default(), unlinked.head, None);
         }
-        history.sharpen_proof(cx);
+        history.narrow_proof(cx);
         history
     }
 
-    /// As it was when [`known_prefixes_if_idle`](Self::known_prefixes_if_idle) gave `known_prefixes`.
+    /// Rebuilds an idle history from the result of [`known_prefixes_if_idle`](Self::known_prefixes_if_idle).
     pub(super) fn idle(record: Arc<Record>, known_prefixes: &[Checkpoint]) -> Self {
         let mut unlinked = UnlinkedHeads::new(&record);
         for &prefix in known_prefixes {
@@ -65,12 +65,13 @@ impl History {
         Self { record, unstored: None, unlinked, fork: None, is_storing_labels: false }
     }
 
-    /// All that there is to know beside the record, unless something is under way or in dispute.
+    /// The known prefixes, which are all the state that an idle history has beside its record. `None` if a write is
+    /// pending, or there is a fork or an unlinked head.
     pub(super) fn known_prefixes_if_idle(&self) -> Option<&[Checkpoint]> {
         let Self { record, unstored, unlinked, fork, is_storing_labels } = self;
         let is_idle =
             unstored.is_none() && fork.is_none() && !is_storing_labels && record.unlinked().is_empty();
-        unlinked.prefixes_if_idle().filter(|_| is_idle)
+        if is_idle { unlinked.prefixes_if_idle() } else { None }
     }
 
     pub(super) fn record(&self) -> &Arc<Record> {
@@ -113,14 +114,14 @@ impl History {
     }
 
     /// Accepts a longer head.
-    pub(super) fn take_step(&mut self, cx: &mut Context, remotes: &mut Remotes, step: Step) {
-        let extension = step.extension();
+    pub(super) fn accept_head(&mut self, cx: &mut Context, remotes: &mut Remotes, next_head: NextHead) {
+        let extension = next_head.extension();
         let head = extension.head();
         self.unstored = Some(Box::new(UnstoredHead { head, outline: extension.outline().clone() }));
         self.note_growth(remotes, extension.base().length);
-        let op: Op = match step {
-            Step::Extend(extension) => LogOp::Extend(Box::new(extension)).into(),
-            Step::Endorse(endorsement) => FeedOp::Endorse(endorsement).into(),
+        let op: Op = match next_head {
+            NextHead::Extend(extension) => LogOp::Extend(Box::new(extension)).into(),
+            NextHead::Endorse(endorsement) => FeedOp::Endorse(endorsement).into(),
         };
         cx.writes.push(self.id(), op);
         if self.record.is_own() {
@@ -154,13 +155,13 @@ impl History {
         old
     }
 
-    /// A batch has ended. Says whether it brought labels.
+    /// Notes the end of a batch of writes. Returns whether the batch had labels.
     pub(super) fn note_written(&mut self) -> bool {
         self.unlinked.note_written(&self.record);
         std::mem::take(&mut self.is_storing_labels)
     }
 
-    /// After a batch was lost. The peers that showed us its proof and its head may be gone.
+    /// Takes in the proof and the head of a lost batch again, since the peers that showed them may be gone.
     pub(super) fn offer_evidence_again(&mut self, cx: &mut Context, remotes: &Remotes) {
         let stored = self.record.fork().map(|fork| fork.proof.clone());
         if let Some(proof) = std::mem::replace(&mut self.fork, stored) {
@@ -189,9 +190,9 @@ impl History {
     /// Compares the unlinked heads and the proof with labels that we have gained.
     pub(super) fn use_new_labels(&mut self, cx: &mut Context) {
         for Sighting { head, source, .. } in self.unlinked.iter().collect::<Vec<_>>() {
-            self.check_alone(cx, head, source);
+            self.check_locally(cx, head, source);
         }
-        self.sharpen_proof(cx);
+        self.narrow_proof(cx);
     }
 
     fn note_growth(&mut self, remotes: &mut Remotes, from: u64) {
@@ -209,8 +210,8 @@ impl History {
         }
     }
 
-    /// Compares `head` with all that we know, and keeps it if that does not link it. Says how it
-    /// stands to ours, if we can tell without asking.
+    /// Compares `head` with all heads that we know, and keeps it as unlinked if that decides nothing. Returns its
+    /// standing, if we can tell that without asking a peer.
     pub(super) fn note_head(
         &mut self,
         cx: &mut Context,
@@ -221,7 +222,7 @@ impl History {
         if self.unlinked.is_known_prefix(head.checkpoint()) {
             return Some(Standing::Confirmed);
         }
-        let standing = self.check_alone(cx, head, source);
+        let standing = self.check_locally(cx, head, source);
         // A file has only one head, so there is nothing to compare.
         if standing.is_none() && self.fork.is_none() && !self.record.is_file() {
             let others = self.all_unlinked(remotes).map(|other| other.head);
@@ -249,7 +250,7 @@ impl History {
     }
 
     /// Checks a head that is no longer than ours against our own tree.
-    pub(super) fn check_alone(
+    pub(super) fn check_locally(
         &mut self,
         cx: &mut Context,
         head: Head,
@@ -275,7 +276,8 @@ impl History {
     /// The unlinked heads that are kept, and those of connected peers for which there was no room.
     pub(super) fn all_unlinked(&self, remotes: &Remotes) -> impl Iterator<Item = Sighting> {
         let is_unlinked = |remote: &&Remote| {
-            remote.is(Standing::Unproven) || remote.is(Standing::Confirmed) && remote.length() > self.length()
+            let is_ahead = remote.is(Standing::Confirmed) && remote.length() > self.length();
+            remote.is(Standing::Unproven) || is_ahead
         };
         let of_peers = remotes
             .values()
@@ -299,7 +301,8 @@ impl History {
         &mut self.unlinked
     }
 
-    /// In an own feed they are written at once, since a longer head stops appends only from then on.
+    /// Writes the changes to the unlinked heads that are due. An own feed writes them at once, since a longer head
+    /// blocks appends only once it is stored.
     pub(super) fn save_unlinked(&mut self, cx: &mut Context) {
         for op in self.unlinked.changes_due(cx.now, self.record.is_own()) {
             cx.writes.push(self.id(), op);
@@ -350,7 +353,7 @@ impl History {
         let Some((ours, stored)) = self.record.log.head.zip(cx.store.feed(self.id())) else { return };
         let mut bisection = Bisection::new(ours, theirs);
         bisection.compare_at(&stored, outline, outline.edges());
-        // A proof that is only as good would set off another round of announcements for nothing.
+        // Ignore a proof with the same lengths as ours, which would only set off another round of announcements.
         let lengths = |proof: &ForkProof| (proof.rank().differ, proof.rank().agreed);
         if let Some(proof) = bisection.into_proof()
             && self.fork.as_ref().is_none_or(|known| lengths(known) != lengths(&proof))
@@ -361,13 +364,17 @@ impl History {
 
     /// The agreed part of a fork, if we lack the labels to fetch it from a peer on another branch.
     pub(super) fn agreed_without_labels(&self, cx: &Context) -> Option<Checkpoint> {
-        let agreed = self.fork.as_ref().filter(|_| self.record.keeps_tree())?.agreed();
+        if !self.record.keeps_tree() {
+            return None;
+        }
+        let agreed = self.fork.as_ref()?.agreed();
         let is_within = (1..self.record.length()).contains(&agreed.length);
         (is_within && self.checkpoint_at(cx, agreed.length).is_none()).then_some(agreed)
     }
 
-    /// The labels in a proof can narrow it, or show that our branch is a third that left earlier.
-    fn sharpen_proof(&mut self, cx: &mut Context) {
+    /// Compares our tree with the labels in the fork proof. That may narrow the proof, or show that we hold a third
+    /// branch, which forked earlier.
+    fn narrow_proof(&mut self, cx: &mut Context) {
         let Some(proof) = self.fork.clone() else { return };
         let claim = proof.claim();
         for part in claim.agree.iter().chain([&claim.differ]) {

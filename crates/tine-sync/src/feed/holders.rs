@@ -14,14 +14,14 @@ use super::{remote::Remote, remotes::Remotes};
 use crate::{Action, PeerReport, SessionId, Standing, Time, context::Context};
 
 const MAX_REMEMBERED: usize = 32;
-/// Confirmations come as often as appends, and are not worth a commit each. A new holder is.
+/// How long confirmations wait to be saved, since they come as often as appends. A new holder is saved at once.
 const SAVE_DELAY: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub(super) struct Holders {
-    /// Those that are not connected. The others are among the remotes.
+    /// The holders that are not connected. The connected ones are in [`Remotes`].
     gone: Vec<LastHeard>,
-    /// Only the holders of an own feed are saved.
+    /// When to save the holders. Only those of an own feed are saved.
     save_at: Option<Time>,
 }
 
@@ -29,7 +29,7 @@ pub(super) struct Holders {
 #[derive(Clone)]
 struct LastHeard {
     holder: Holder,
-    /// The last poll that it answered, or 0 if it has said nothing since the node started.
+    /// The last poll that the holder answered, or 0 if it has said nothing since the node started.
     polled: u64,
 }
 
@@ -54,12 +54,15 @@ impl Holders {
 
     /// The length that `peer` had when it went, or 0.
     pub(super) fn last_length_of(&self, peer: PeerId) -> u64 {
-        self.gone.iter().find(|it| it.holder.peer == peer).map_or(0, |it| it.holder.confirmed.length)
+        self.gone
+            .iter()
+            .find(|heard| heard.holder.peer == peer)
+            .map_or(0, |heard| heard.holder.confirmed.length)
     }
 
     /// The peers that hold the feed, or did when they were last heard.
     pub(super) fn known(&self, cx: &Context, remotes: &Remotes) -> Vec<Holder> {
-        worth_keeping(self.all(cx, remotes)).into_iter().map(|it| it.holder).collect()
+        worth_keeping(self.all(cx, remotes)).into_iter().map(|heard| heard.holder).collect()
     }
 
     /// Tells the driver what has changed among the peers.
@@ -87,10 +90,11 @@ impl Holders {
         self.gone = worth_keeping(LastHeard::of(cx, session, remote).into_iter().chain(others));
     }
 
-    /// `peer` no longer follows the feed. An author remembers what it was delivered. Says whether that is news.
+    /// Notes that `peer` has stopped following the feed. An author still remembers which entries it delivered to the
+    /// peer. Returns whether anything changed.
     pub(super) fn note_left(&mut self, record: &Record, peer: PeerId) -> bool {
-        let Some(position) = self.gone.iter().position(|it| it.holder.peer == peer && !it.holder.has_left)
-        else {
+        let is_peer = |heard: &LastHeard| heard.holder.peer == peer && !heard.holder.has_left;
+        let Some(position) = self.gone.iter().position(is_peer) else {
             return false;
         };
         let mut holder = self.gone.remove(position).holder;
@@ -132,7 +136,8 @@ impl Holders {
                 length: remote.map_or(*length, Remote::length),
                 head: remote.and_then(|remote| remote.head),
                 branches: remote.map(Remote::gapless_by_branch).unwrap_or_default(),
-                standing: remote.map_or(Standing::Confirmed, |it| it.standing.unwrap_or(Standing::Checking)),
+                standing: remote
+                    .map_or(Standing::Confirmed, |remote| remote.standing.unwrap_or(Standing::Checking)),
                 confirmed: limit.min(*gapless),
                 newest: newest.start..limit.min(newest.end),
                 heard_at: holder.heard_at,
@@ -146,7 +151,7 @@ impl Holders {
         one_per_peer(self.all(cx, remotes)).map(describe).collect()
     }
 
-    /// The connected peers first, and of those the newest sessions. One peer may come twice.
+    /// All holders: the connected ones, newest session first, and then the others. A peer may come twice.
     fn all(&self, cx: &Context, remotes: &Remotes) -> impl Iterator<Item = LastHeard> {
         let connected =
             remotes.iter().rev().filter_map(|(session, remote)| LastHeard::of(cx, session, remote));
@@ -154,17 +159,17 @@ impl Holders {
     }
 }
 
-/// Whether a peer has an own feed, and a copy of the store made now would not know to wait for it.
+/// Whether a connected peer holds an own feed and is not yet stored as a holder. If a backup made now were restored,
+/// its recovery would not wait for that peer.
 pub(super) fn has_unstored_holder(cx: &Context, record: &Record, remotes: &Remotes) -> bool {
     let is_stored = |peer| record.holders().iter().any(|holder| holder.peer == peer && !holder.has_left);
     let holding = remotes.iter().filter(|(_, remote)| remote.confirmed.length > 0);
-    record.is_own()
-        && record.holders().len() < MAX_REMEMBERED
-        && !cx.writes.paused
-        && !holding.filter_map(|(session, _)| cx.peer(session)).all(is_stored)
+    let mut peers = holding.filter_map(|(session, _)| cx.peer(session));
+    let can_store = record.holders().len() < MAX_REMEMBERED && !cx.writes.paused;
+    record.is_own() && can_store && !peers.all(is_stored)
 }
 
-/// The first of each peer, which replaces its others but for what they show as delivered.
+/// Keeps the first item of each peer, and adds to it the entries that the peer's later items show as delivered.
 fn one_per_peer(all: impl Iterator<Item = LastHeard>) -> impl Iterator<Item = LastHeard> {
     let mut by_peer: BTreeMap<PeerId, LastHeard> = BTreeMap::new();
     for heard in all {
@@ -182,14 +187,16 @@ fn one_per_peer(all: impl Iterator<Item = LastHeard>) -> impl Iterator<Item = La
 
 /// The holders to remember, those with the most entries first.
 fn worth_keeping(all: impl Iterator<Item = LastHeard>) -> Vec<LastHeard> {
-    let has_had_any = |it: &Confirmed| it.length > 0 || !it.delivered().is_empty();
-    let mut kept: Vec<LastHeard> = one_per_peer(all).filter(|it| has_had_any(&it.holder.confirmed)).collect();
-    kept.sort_by_key(|it| Reverse((it.holder.confirmed.gapless, it.holder.heard_at)));
+    let has_had_any = |confirmed: &Confirmed| confirmed.length > 0 || !confirmed.delivered().is_empty();
+    let mut kept: Vec<LastHeard> =
+        one_per_peer(all).filter(|heard| has_had_any(&heard.holder.confirmed)).collect();
+    kept.sort_by_key(|heard| Reverse((heard.holder.confirmed.gapless, heard.holder.heard_at)));
     kept.truncate(MAX_REMEMBERED);
     kept.shrink_to_fit();
     kept
 }
 
+/// Tells the driver of each peer's first and last confirmed run, if the run has entries that were not yet reported.
 fn report_confirmations(cx: &mut Context, feed: FeedId, remotes: &mut Remotes) {
     for (session, remote) in remotes.iter_mut() {
         let Some(peer) = cx.peer(session) else { continue };

@@ -34,15 +34,15 @@ use self::{
     remotes::Remotes, signed::SignedParts,
 };
 pub(crate) use self::{
-    announce::state,
-    branch::Branch,
+    announce::have_of,
+    branch::PinnedBranch,
     gossip::{Heard, announcement},
     recovery::withholds_head,
     sleeper::Sleeper,
 };
 use crate::{
     DemandId, FeedReport, Offence, SessionId, Time, Verdict, context::Context, purpose::Purpose,
-    quota::Shortage, session::Outgoing, writes::Fate,
+    quota::Shortage, session::Outgoing, writes::WriteOutcome,
 };
 
 pub(crate) struct Feed {
@@ -64,12 +64,13 @@ pub(crate) struct Summary {
     pub(crate) is_file: bool,
     pub(crate) keeps_tail: bool,
     pub(crate) lacks_entries: bool,
-    /// Whether a peer that shares it has what is missing, or at least a head.
-    pub(crate) has_help: bool,
+    /// Whether a connected peer can supply the next missing entry or, if none is missing, whether we or the peer
+    /// have a head (an own feed needs none). False if all peers are behind an unlinked head that we could grow to.
+    pub(crate) has_useful_peer: bool,
     pub(crate) has_unsaved_holders: bool,
 }
 
-/// Its life, and acting on what is known.
+/// Starting, advancing and leaving.
 impl Feed {
     pub(crate) fn new(cx: &mut Context, record: Arc<Record>) -> Self {
         let mut feed = Self {
@@ -91,7 +92,7 @@ impl Feed {
             self.history.recall(cx, &self.remotes, announcement);
         }
         for session in cx.sessions.values_mut() {
-            session.say(Outgoing::Offer(self.history.id()));
+            session.enqueue(Outgoing::Offer(self.history.id()));
         }
         self.note_news(cx);
         self.advance(cx);
@@ -119,11 +120,11 @@ impl Feed {
     }
 
     /// The feed's alarm is due.
-    pub(crate) fn ring(&mut self, cx: &mut Context) {
+    pub(crate) fn handle_alarm(&mut self, cx: &mut Context) {
         self.alarm = None;
-        self.fetcher.ring(cx.now);
+        self.fetcher.handle_alarm(cx.now);
         if let Some(signed) = &mut self.signed {
-            signed.gossiper.speak_if_due(cx, &self.history, &self.remotes);
+            signed.gossiper.announce_if_due(cx, &self.history, &self.remotes);
         }
         self.holders.save_if_due(cx, self.history.id(), &self.remotes);
     }
@@ -183,7 +184,7 @@ impl Feed {
             notice_identity(cx, history.record(), &have)?;
             cosign::verify_new(cx, history, remotes, session, &have.cosignatures)?
         } else {
-            require_plain(&have)?;
+            require_unsigned(&have)?;
             Vec::new()
         };
         let known_length = cx.peer(session).map_or(0, |peer| self.holders.last_length_of(peer));
@@ -240,16 +241,17 @@ impl Feed {
     }
 
     /// Stops counting on a request, because it was answered or is overdue.
-    pub(crate) fn release(&mut self, session: SessionId, purpose: &Purpose) {
+    pub(crate) fn stop_awaiting(&mut self, session: SessionId, purpose: &Purpose) {
         match (purpose, &mut self.signed) {
-            (Purpose::Entries(asked), _) => self.fetcher.release(asked),
-            (Purpose::RollCall, Some(signed)) => signed.recoverer.release_roll_call(session),
-            (Purpose::Vouch(_), Some(signed)) => signed.recoverer.release_vouch(),
-            (other, _) => self.remotes.release(session, other),
+            (Purpose::Entries(asked), _) => self.fetcher.stop_awaiting(asked),
+            (Purpose::RollCall, Some(signed)) => signed.recoverer.stop_awaiting_roll_call(session),
+            (Purpose::Vouch(_), Some(signed)) => signed.recoverer.stop_awaiting_vouch(),
+            (other, _) => self.remotes.stop_awaiting(session, other),
         }
     }
 
-    /// A peer that does not follow the feed serves nothing, and may have purged all that it confirmed.
+    /// Forgets a peer that has stopped following the feed. It serves nothing, and may have purged all that it
+    /// confirmed.
     pub(crate) fn receive_leave(&mut self, cx: &mut Context, session: SessionId) {
         self.forget_session(cx, session);
         if cx.peer(session).is_some_and(|peer| self.holders.note_left(self.history.record(), peer)) {
@@ -257,7 +259,8 @@ impl Feed {
         }
     }
 
-    /// The peer has now named every feed that it shares with us.
+    /// Notes that the peer has named every feed that it shares with us. A former holder that did not name this one
+    /// has left.
     pub(crate) fn note_greeted(&mut self, cx: &mut Context, session: SessionId) {
         let was_held = cx.peer(session).is_some_and(|peer| self.was_held_by(peer));
         let is_recovering = self.signed.as_ref().is_some_and(|signed| signed.recoverer.is_active());
@@ -317,7 +320,7 @@ impl Feed {
         // Each of these changes what we make of a peer's head, or which of its labels we keep.
         if old.quorum() != new.quorum()
             || old.keeps_tree() != new.keeps_tree()
-            || new.may_grow() && !old.may_grow()
+            || (new.may_grow() && !old.may_grow())
         {
             self.remotes.reconsider_all();
         }
@@ -334,12 +337,12 @@ impl Feed {
     }
 
     /// The changes that the parts asked for have been committed, or lost.
-    pub(crate) fn written(&mut self, cx: &mut Context, fate: Fate) {
-        // Whoever waits learns only now that a quota has been reached.
+    pub(crate) fn written(&mut self, cx: &mut Context, outcome: WriteOutcome) {
+        // Under a quota, wake the waiters: only after the write can the report show that the quota is reached.
         if cx.ledger.room(self.history.record()).is_some() {
             self.remotes.note_change();
         }
-        if fate.is_final() {
+        if outcome.is_final() {
             self.fetcher.note_written();
         }
         if let Some(signed) = &mut self.signed {
@@ -347,7 +350,7 @@ impl Feed {
             signed.recoverer.note_written();
         }
         let has_new_labels = self.history.note_written();
-        if let Fate::Lost { .. } = fate {
+        if let WriteOutcome::Lost { .. } = outcome {
             self.remotes.reconsider_all();
             self.history.offer_evidence_again(cx, &self.remotes);
         }
@@ -358,7 +361,8 @@ impl Feed {
         }
     }
 
-    /// After a failure of the store, during which we may have declined to serve what we hold.
+    /// Sends every peer a new `Have` after a failure of the store, during which we may have declined to serve what
+    /// we hold.
     pub(crate) fn resume(&mut self, cx: &mut Context) {
         for session in self.remotes.sessions() {
             announce::queue_have(cx, self.history.id(), &mut self.remotes, session);
@@ -366,7 +370,7 @@ impl Feed {
         self.advance(cx);
     }
 
-    /// With `None`, the reader no longer wants anything.
+    /// Sets the entries that a reader wants. `None` withdraws the demand.
     pub(crate) fn demand(&mut self, id: DemandId, range: Option<Range<u64>>) {
         self.fetcher.demand(&self.history, id, range);
     }
@@ -377,8 +381,8 @@ impl Feed {
     }
 
     /// Drops the start of a tail for another that is short of room, and says whether it did.
-    pub(crate) fn yield_room(&mut self, cx: &mut Context, need: Shortage) -> bool {
-        let has_yielded = self.fetcher.yield_room(cx, &self.history, need);
+    pub(crate) fn yield_room(&mut self, cx: &mut Context, shortage: Shortage) -> bool {
+        let has_yielded = self.fetcher.yield_room(cx, &self.history, shortage);
         self.set_alarm(cx);
         has_yielded
     }
@@ -390,7 +394,7 @@ impl Feed {
     }
 }
 
-/// What it says of itself.
+/// Queries.
 impl Feed {
     pub(crate) fn record(&self) -> &Record {
         self.history.record()
@@ -421,7 +425,7 @@ impl Feed {
             cosigned: cosign::cosigned_lengths(history.record(), remotes),
             paused: self.fetcher.paused_by(cx, history),
             files_paused: None,
-            lacks_supplier: remotes.have_waiting_step() && cx.writes.has_room(),
+            lacks_supplier: remotes.have_waiting_head() && cx.writes.has_room(),
             partial_bytes: cx.partials.bytes_of(history.id()),
             is_about_to_recover: self
                 .signed
@@ -438,18 +442,18 @@ impl Feed {
 
     pub(crate) fn summary(&self) -> Summary {
         let record = self.record();
-        let next_of_longer_head = self.remotes.have_waiting_step().then(|| self.history.length());
+        let next_of_longer_head = self.remotes.have_waiting_head().then(|| self.history.length());
         let missing = record.first_missing().or(self.fetcher.first_demanded(record)).or(next_of_longer_head);
-        let has_help = self.remotes.values().any(|remote| match missing {
+        let has_useful_peer = self.remotes.values().any(|remote| match missing {
             Some(index) => remote.held.contains(&index) && !remote.declined.contains(&index),
             None => record.log.head.is_some() || record.is_own() || remote.head.is_some(),
         });
-        let longest_heard =
-            record.unlinked().iter().filter(|it| !it.is_overridden).map(|it| it.head.length()).max();
+        let unlinked = record.unlinked().iter().filter(|unlinked| !unlinked.is_overridden);
+        let longest_heard = unlinked.map(|unlinked| unlinked.head.length()).max();
         let are_all_behind = longest_heard.is_some_and(|longest| {
             record.may_grow()
                 && record.length() < longest
-                && self.remotes.values().all(|it| it.length() < longest)
+                && self.remotes.values().all(|remote| remote.length() < longest)
         });
         let is_sought_file =
             record.is_file() && (record.mode == Mode::Full || self.fetcher.has_waiting_reader());
@@ -458,8 +462,8 @@ impl Feed {
             is_own: record.is_own(),
             is_file: record.is_file(),
             keeps_tail: record.keeps_tail(),
-            lacks_entries: missing.is_some() || is_sought_file && record.log.head.is_none(),
-            has_help: has_help && !are_all_behind,
+            lacks_entries: missing.is_some() || (is_sought_file && record.log.head.is_none()),
+            has_useful_peer: has_useful_peer && !are_all_behind,
             has_unsaved_holders: self.holders.deadline().is_some(),
         }
     }
@@ -467,24 +471,28 @@ impl Feed {
 
 fn tell_branches(cx: &mut Context, record: &Record, session: SessionId) {
     if record.branches().next().is_some() {
-        cx.heard.push((record.id, session));
+        cx.news_for_branches.push((record.id, session));
     }
 }
 
-/// Nobody signs anything about a file.
-fn require_plain(have: &Have) -> Result<(), Offence> {
+/// Rejects a file's `Have` that carries signatures, since nobody signs anything about a file.
+fn require_unsigned(have: &Have) -> Result<(), Offence> {
     let is_plain = have.cosignatures.is_empty() && have.fork.is_none() && have.identity_mark.is_none();
     if is_plain { Ok(()) } else { Err(Offence::Signature) }
 }
 
-/// A node that fetches no entries of a feed has only this to tell that it is an identity.
+/// Marks the feed as an identity if `have` carries a valid identity mark. A node that fetches no entries has no
+/// other way to tell.
 fn notice_identity(cx: &mut Context, record: &Record, have: &Have) -> Result<(), Offence> {
-    let is_open =
+    let Some(mark) = have.identity_mark else { return Ok(()) };
+    let is_undecided =
         record.identity().is_none() && record.log.held.is_empty() && record.own_settings().is_some();
-    match have.identity_mark.filter(|_| is_open && !record.is_own()) {
-        Some(mark) if !is_mark_of(record.id, &mark) => return Err(Offence::Signature),
-        Some(_) => cx.writes.push(record.id, IdentityOp::Identify),
-        None => {}
+    if !is_undecided || record.is_own() {
+        return Ok(());
     }
+    if !is_mark_of(record.id, &mark) {
+        return Err(Offence::Signature);
+    }
+    cx.writes.push(record.id, IdentityOp::Identify);
     Ok(())
 }

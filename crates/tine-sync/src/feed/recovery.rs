@@ -1,8 +1,8 @@
 //! Deciding when an author whose copy may be old has caught up, and can safely append again.
 //!
-//! It has once it holds all that anyone has shown, every known holder has answered, and some peer has
-//! *vouched*: shown a head as long as ours that it cannot have got from this copy. The store keeps
-//! those facts, so peers need not be online together.
+//! The author has caught up once it holds all that anyone has shown, every known holder has answered, and some peer
+//! has *vouched*: shown a head as long as ours that it cannot have got from this copy. The store keeps those facts,
+//! so peers need not be online together.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -16,7 +16,7 @@ use crate::{Offence, SessionId, Standing, Time, context::Context, purpose::Purpo
 /// The first peer to answer may not be the best informed, so the others get a moment.
 const GRACE: Duration = Duration::from_secs(1);
 
-/// Boxed and absent while the feed is not recovering, which nearly all feeds never are.
+/// Drives a feed's recovery. The state is boxed and optional, since few feeds ever recover.
 #[derive(Default)]
 pub(super) struct Recoverer(Option<Box<Progress>>);
 
@@ -40,10 +40,14 @@ enum RollCall {
     Answered,
 }
 
-/// Whether to keep from a peer the labels with which it could take our head. They are held back
-/// until the store knows that the head is out, and that this peer's word on it is not needed.
+/// Whether to refuse `peer` the labels with which it could take our head. A peer that got the head from us cannot
+/// vouch for it. So until the head is vouched for, the store must first record it as handed out, and must not be
+/// awaiting this peer.
 pub(crate) fn withholds_head(record: &Record, peer: PeerId) -> bool {
-    let Some(recovery) = record.recovery().filter(|_| record.fork().is_none()) else { return false };
+    let Some(recovery) = record.recovery() else { return false };
+    if record.fork().is_some() {
+        return false;
+    }
     let length = record.length();
     recovery.vouched < length && (recovery.handed_out < length || recovery.awaits(peer).is_some())
 }
@@ -59,14 +63,14 @@ impl Recoverer {
     }
 
     pub(super) fn advance(&mut self, cx: &mut Context, history: &History, remotes: &mut Remotes) {
-        let Some(recovery) = self.expected(history) else {
+        let Some(recovery) = self.after_writes(history) else {
             self.0 = None;
             return;
         };
         let progress = self.0.get_or_insert_default();
         progress.seek_voucher(cx, history.record(), remotes, &recovery);
         progress.call_the_roll(cx, history.id(), remotes, &recovery);
-        let Some(recovery) = self.expected(history) else { return };
+        let Some(recovery) = self.after_writes(history) else { return };
         let progress = self.0.get_or_insert_default();
         if recovery.vouched >= history.length().max(1) {
             progress.unlock_if_due(cx, history, &recovery);
@@ -76,7 +80,7 @@ impl Recoverer {
         }
     }
 
-    /// The store awaits the holders that it has saved. This adds those that are known only in memory.
+    /// Makes the recovery wait for `holders` too. By itself, the store waits only for the holders that it has saved.
     pub(super) fn await_holders(&mut self, cx: &mut Context, feed: FeedId, holders: Vec<Holder>) {
         for holder in holders.into_iter().filter(|holder| !holder.has_left) {
             let awaited = Awaited { peer: holder.peer, length: holder.confirmed.length };
@@ -95,7 +99,7 @@ impl Recoverer {
             Reply::Unavailable(_) => {}
             Reply::Certificate(certificate) => {
                 certificate.open(0, head).map_err(Offence::Certificate)?;
-                if self.expected(history).is_some_and(|recovery| recovery.handed_out < head.length) {
+                if self.after_writes(history).is_some_and(|recovery| recovery.handed_out < head.length) {
                     self.0.get_or_insert_default().write(
                         cx,
                         history.id(),
@@ -119,7 +123,7 @@ impl Recoverer {
             return Err(Offence::Unasked);
         }
         let Some(peer) = cx.peer(session) else { return Ok(()) };
-        let is_awaited = self.expected(history).is_some_and(|recovery| recovery.awaits(peer).is_some());
+        let is_awaited = self.after_writes(history).is_some_and(|recovery| recovery.awaits(peer).is_some());
         if let Some(progress) = &mut self.0
             && let Some(call) = progress.calls.get_mut(&session)
         {
@@ -131,13 +135,13 @@ impl Recoverer {
         Ok(())
     }
 
-    pub(super) fn release_roll_call(&mut self, session: SessionId) {
+    pub(super) fn stop_awaiting_roll_call(&mut self, session: SessionId) {
         if let Some(call) = self.0.as_mut().and_then(|progress| progress.calls.get_mut(&session)) {
             *call = RollCall::Overdue;
         }
     }
 
-    pub(super) fn release_vouch(&mut self) {
+    pub(super) fn stop_awaiting_vouch(&mut self) {
         if let Some(progress) = &mut self.0 {
             progress.awaited_vouchers = progress.awaited_vouchers.saturating_sub(1);
         }
@@ -152,7 +156,7 @@ impl Recoverer {
 
     /// Whether the recovery will end unless some peer shows more.
     pub(super) fn is_about_to_end(&self, cx: &Context, history: &History, remotes: &Remotes) -> bool {
-        let (Some(recovery), Some(progress)) = (self.expected(history), &self.0) else { return false };
+        let (Some(recovery), Some(progress)) = (self.after_writes(history), &self.0) else { return false };
         let will_answer = |awaited: &Awaited| {
             let mut sessions = cx.sessions.iter().filter(|(_, session)| session.peer == awaited.peer);
             sessions.any(|(id, _)| progress.calls.get(id) != Some(&RollCall::Overdue))
@@ -168,9 +172,12 @@ impl Recoverer {
             && recovery.awaited.iter().all(will_answer)
     }
 
-    /// The recovery as the store will have it.
-    fn expected(&self, history: &History) -> Option<Recovery> {
-        let mut recovery = history.record().recovery().cloned().filter(|_| history.fork().is_none())?;
+    /// The recovery as the store will have it once the unwritten steps are committed. `None` for a forked feed.
+    fn after_writes(&self, history: &History) -> Option<Recovery> {
+        if history.fork().is_some() {
+            return None;
+        }
+        let mut recovery = history.record().recovery()?.clone();
         for &step in self.0.iter().flat_map(|progress| &progress.unwritten) {
             recovery.take(step);
         }
@@ -184,6 +191,8 @@ impl Progress {
         cx.writes.push(feed, AuthorOp::Recovering(step));
     }
 
+    /// Records the longest head that peers vouch for. A peer with our own head must prove that it has that head,
+    /// unless it is known to have had the head before.
     fn seek_voucher(
         &mut self,
         cx: &mut Context,
@@ -193,12 +202,12 @@ impl Progress {
     ) {
         let (feed, ours) = (record.id, record.checkpoint());
         let mut vouched = recovery.vouched;
-        for (session, remote) in remotes.iter_mut().filter(|(_, it)| it.length() > recovery.vouched) {
+        for (session, remote) in remotes.iter_mut().filter(|(_, remote)| remote.length() > recovery.vouched) {
             let is_longer = remote.length() > ours.length && remote.is_verified;
             let is_equal = remote.length() == ours.length && remote.is(Standing::Confirmed);
             let awaited = cx.peer(session).and_then(|peer| recovery.awaits(peer));
             let had_it_before = awaited.is_some_and(|awaited| awaited.length >= ours.length);
-            if is_longer || is_equal && had_it_before {
+            if is_longer || (is_equal && had_it_before) {
                 vouched = vouched.max(remote.length());
             } else if is_equal
                 && recovery.handed_out < ours.length
@@ -216,24 +225,25 @@ impl Progress {
         }
     }
 
-    /// Calls the peers that share the feed, and the awaited ones even if they no longer do.
+    /// Sends a [`RollCall`] to the peers that share the feed, and to the awaited peers even if they do not share it.
     fn call_the_roll(&mut self, cx: &mut Context, feed: FeedId, remotes: &Remotes, recovery: &Recovery) {
         self.calls.retain(|session, _| cx.sessions.contains_key(session));
-        for (session, peer) in cx.sessions.iter().map(|(&id, it)| (id, it.peer)).collect::<Vec<_>>() {
+        let sessions: Vec<_> = cx.sessions.iter().map(|(&id, session)| (id, session.peer)).collect();
+        for (session, peer) in sessions {
             let is_awaited = recovery.awaits(peer).is_some();
             let is_due = match self.calls.get(&session) {
                 None => is_awaited || remotes.contains(session),
                 Some(call) => is_awaited && *call == RollCall::Answered,
             };
             if is_due && cx.may_ask(session, Lane::Control, feed) {
-                cx.say(session, Outgoing::Offer(feed));
+                cx.enqueue(session, Outgoing::Offer(feed));
                 cx.ask(session, feed, Request::Ping, Purpose::RollCall);
                 self.calls.insert(session, RollCall::Asked { at: cx.now });
             }
         }
     }
 
-    /// Lets peers that are behind have our head, after those that might vouch for it have had their moment.
+    /// Lets peers that are behind have our head, once the peers that might vouch for it have had [`GRACE`] to do so.
     fn hand_out_if_due(&mut self, cx: &mut Context, record: &Record, remotes: &Remotes, recovery: &Recovery) {
         let length = record.length();
         let is_wanted = remotes.values().any(|remote| remote.length() < length)
@@ -253,12 +263,12 @@ impl Progress {
         let is_whole = history.unstored_outline().is_none() && record.first_missing().is_none();
         let unlock_at = *self.unlock_at.get_or_insert(cx.now + GRACE);
         // Later arrivals are not waited for, or a stream of strangers could keep the feed locked.
-        let is_speaking = |call: &RollCall| matches!(call, RollCall::Asked { at } if *at < unlock_at);
+        let is_unanswered = |call: &RollCall| matches!(call, RollCall::Asked { at } if *at < unlock_at);
         if is_whole
             && recovery.is_satisfied_at(record.length())
             && unlock_at <= cx.now
             && !self.is_unlocking
-            && !self.calls.values().any(is_speaking)
+            && !self.calls.values().any(is_unanswered)
         {
             self.is_unlocking = true;
             cx.writes.push(record.id, AuthorOp::Unlock { force: false });

@@ -19,9 +19,9 @@ pub(super) struct Remote {
     pub(super) held: Indices,
     pub(super) wants_entries: bool,
     pub(super) fork: Option<ForkSummary>,
-    /// Those of its cosignatures that are newer than ours, verified.
+    /// The cosignatures that the peer sent and that are newer than ours, verified.
     pub(super) cosignatures: Vec<Cosignature>,
-    /// The witnesses that it needs.
+    /// The witnesses of the peer's quorum.
     pub(super) witnesses: Vec<PeerId>,
     pub(super) branches: Vec<HeldBranch>,
 
@@ -30,21 +30,22 @@ pub(super) struct Remote {
     pub(super) is_verified: bool,
     /// `None` until we know how `head` relates to ours.
     pub(super) standing: Option<Standing>,
-    /// What it had with its last head that was on our branch, less what it has dropped since.
+    /// What the peer held under its last head on our branch, less what it has dropped since.
     pub(super) confirmed: Confirmed,
-    /// A step that it has proven, and that we are not ready to take.
-    pub(super) step: Option<Box<Step>>,
-    /// The entries in `held` that it has declined to serve.
+    /// A longer head that the peer has proven, and that we are not ready to accept.
+    pub(super) next_head: Option<Box<NextHead>>,
+    /// The entries in `held` that the peer has declined to serve.
     pub(super) declined: Indices,
-    /// Counts the times that we gained anchors under which it might serve those after all.
+    /// Counts the times that we gained new anchors. A refusal from an earlier round is ignored, since the peer may
+    /// serve the same entries under a new anchor.
     pub(super) anchor_round: u64,
 
     pub(super) asked: Asked,
-    pub(super) awaited: Awaited,
+    pub(super) awaited: AwaitedReplies,
     pub(super) told: Told,
-    pub(super) searching: Searching,
-    /// Peers are asked in turn, the lowest number first.
-    pub(super) turn: u64,
+    pub(super) searching: SearchState,
+    /// The number of the feed's last request to this peer. The peer with the lowest number is asked first.
+    pub(super) last_asked: u64,
 }
 
 /// What has been tried with a peer, and is not tried again until one side has news.
@@ -52,28 +53,28 @@ pub(super) struct Remote {
 pub(super) struct Asked {
     /// The sessions that were asked to link its head and ours.
     pub(super) to_link: Vec<SessionId>,
-    /// The checkpoints that it was asked to compare with its head.
+    /// The checkpoints that the peer was asked to compare with its head.
     pub(super) to_compare: Vec<Checkpoint>,
-    /// The cosigned heads that it was asked to link to ours.
+    /// The cosigned heads that the peer was asked to link to ours.
     pub(super) to_endorse: Vec<Checkpoint>,
-    /// Whether it was asked to open the head of our recovering feed.
+    /// Whether the peer was asked to prove that it has the head of our recovering feed.
     pub(super) to_vouch: bool,
     pub(super) for_position: bool,
 }
 
 /// The replies that are under way.
 #[derive(Clone, Default, PartialEq)]
-pub(super) struct Awaited {
+pub(super) struct AwaitedReplies {
     /// A link between its head and ours, from any peer.
     pub(super) link: bool,
-    /// Somebody could give that link, and is asked once it has caught up with other replies.
+    /// Whether a peer that could give the link is late with other replies. It is asked once it has caught up.
     pub(super) late_peer: bool,
     pub(super) comparison: bool,
     pub(super) endorsement: bool,
     pub(super) fork_entry: bool,
 }
 
-/// What has been passed on.
+/// What we have told the peer, and what we have told the driver about the peer.
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct Told {
     /// Whether a `Have` for the peer is waiting to be sent.
@@ -87,24 +88,24 @@ pub(super) struct Told {
 
 /// How far we are in comparing a peer's branch of a forked feed with ours.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Searching {
+pub(super) enum SearchState {
     #[default]
     NotYet,
     Running,
-    /// One side lacked labels. It starts again when either gains some.
+    /// One side lacked labels. The search starts again when either side gains some.
     Stalled,
     Done,
 }
 
-/// A proven way from our head to a longer one.
+/// A longer head, with the proof that it continues ours.
 #[derive(Clone, PartialEq)]
-pub(super) enum Step {
+pub(super) enum NextHead {
     Extend(Extension),
     /// An extension with the cosignatures that its quorum needs.
     Endorse(Box<Endorsement>),
 }
 
-impl Step {
+impl NextHead {
     pub(super) fn extension(&self) -> &Extension {
         match self {
             Self::Extend(extension) => extension,
@@ -122,7 +123,7 @@ impl Remote {
         self.head.map(|head| head.checkpoint)
     }
 
-    /// How many entries it holds from the start, without a gap.
+    /// How many entries the peer holds from the start, without a gap.
     pub(super) fn gapless(&self) -> u64 {
         self.held.get(&0).map_or(0, |run| run.end).min(self.length())
     }
@@ -134,12 +135,12 @@ impl Remote {
         self.checkpoint().map(|head| (head.digest, self.gapless())).into_iter().chain(apart).collect()
     }
 
-    /// The entries that it holds, and has not declined to serve.
+    /// The entries that the peer holds, and has not declined to serve.
     pub(super) fn offered(&self) -> impl Iterator<Item = Range<u64>> {
         self.held.iter().flat_map(|run| self.declined.gaps(run))
     }
 
-    /// Counts all the runs that it holds as delivered, and not only its first and its last.
+    /// Counts all the runs that the peer holds as delivered, and not only the first and the last.
     pub(super) fn confirm_all_runs(&mut self) {
         if self.is(Standing::Confirmed) {
             // The last range of a full list also covers gaps.
@@ -149,7 +150,7 @@ impl Remote {
         }
     }
 
-    /// The entries that it may have of the branch with this head.
+    /// The entries that the peer may have of the branch with this head.
     pub(super) fn offer_of_branch(&self, head: Digest) -> Indices {
         let apart = self.branches.iter().filter(|branch| branch.digest == head);
         self.held.iter().chain(apart.flat_map(|branch| branch.held.iter())).cloned().collect()
@@ -159,14 +160,14 @@ impl Remote {
         self.standing == Some(standing)
     }
 
-    /// Whether its head is unproven only for now.
+    /// Whether the peer's head is unproven only until a late peer can be asked about it.
     pub(super) fn is_put_off(&self) -> bool {
         self.awaited.late_peer && self.is(Standing::Unproven)
     }
 
     pub(super) fn update(&mut self, have: Have, cosignatures: Vec<Cosignature>) {
         if have.ask {
-            // It has started over, and remembers nothing that we said.
+            // A peer that asks has started over, and remembers nothing that we said.
             self.told.length = 0;
             self.told.fork = None;
         }
@@ -187,7 +188,7 @@ impl Remote {
         if self.is(Standing::Confirmed) {
             self.conclude(Standing::Confirmed);
         } else {
-            // Until its head is checked, it can lose what it had confirmed, and gain nothing.
+            // Until its head is checked, a peer can lose confirmed entries but gain none.
             let Confirmed { length, gapless, ref newest, .. } = self.confirmed;
             let is_kept = self.held.gaps(newest).next().is_none();
             let newest = if is_kept { newest.clone() } else { 0..0 };
@@ -200,8 +201,10 @@ impl Remote {
         match standing {
             Standing::Confirmed => {
                 // The last range of a full list also covers gaps.
-                let newest = self.held.last().filter(|_| self.held.len() < MAX_HELD_RANGES);
-                let newest = newest.map_or(0..0, |run| run.start..run.end.min(self.length()));
+                let newest = match self.held.last() {
+                    Some(run) if self.held.len() < MAX_HELD_RANGES => run.start..run.end.min(self.length()),
+                    _ => 0..0,
+                };
                 self.confirmed.replace(self.length(), self.gapless(), newest);
             }
             Standing::OtherBranch | Standing::Unproven => {
@@ -211,20 +214,20 @@ impl Remote {
         }
     }
 
-    /// Forgets all conclusions about its head.
+    /// Forgets all conclusions about the peer's head.
     pub(super) fn reconsider(&mut self) {
         self.standing = None;
-        self.step = None;
+        self.next_head = None;
         self.asked.to_link.clear();
-        if self.searching != Searching::Running {
-            self.searching = Searching::NotYet;
+        if self.searching != SearchState::Running {
+            self.searching = SearchState::NotYet;
         }
     }
 
     /// Looks again at what failed for want of labels.
     pub(super) fn retry(&mut self) {
-        if self.searching == Searching::Stalled {
-            self.searching = Searching::NotYet;
+        if self.searching == SearchState::Stalled {
+            self.searching = SearchState::NotYet;
         }
         if self.is(Standing::Unproven) {
             self.standing = None;

@@ -1,4 +1,4 @@
-//! The connected peers that share one feed, and whose turn it is to be asked.
+//! The connected peers that share one feed, and the order in which they are asked.
 
 use std::collections::BTreeMap;
 
@@ -10,10 +10,10 @@ use crate::{SessionId, Standing, context::Context, purpose::Purpose, session::Se
 
 #[derive(Default)]
 pub(super) struct Remotes {
-    /// Boxed, since a map with one value has room for eleven.
+    /// The values are boxed, since even a map with one value allocates room for eleven.
     by_session: BTreeMap<SessionId, Box<Remote>>,
-    /// Peers are asked in turn; this is the newest turn number.
-    last_turn: u64,
+    /// Counts the calls of [`ask`](Self::ask), to number the requests.
+    ask_count: u64,
     /// Whether one of them is being asked for the positional certificate of our head.
     pub(super) is_position_awaited: bool,
     /// Whether what a report would say of them has changed since this was last taken.
@@ -21,16 +21,16 @@ pub(super) struct Remotes {
 }
 
 impl Remotes {
-    /// As they were when [`last_turn_if_idle`](Self::last_turn_if_idle) gave `last_turn`.
-    pub(super) fn idle(remotes: impl Iterator<Item = (SessionId, Remote)>, last_turn: u64) -> Self {
+    /// Rebuilds idle remotes from the result of [`ask_count_if_idle`](Self::ask_count_if_idle).
+    pub(super) fn idle(remotes: impl Iterator<Item = (SessionId, Remote)>, ask_count: u64) -> Self {
         let by_session = remotes.map(|(session, remote)| (session, Box::new(remote))).collect();
-        Self { by_session, last_turn, ..Self::default() }
+        Self { by_session, ask_count, ..Self::default() }
     }
 
-    /// All that there is to know beside each remote, unless something is under way.
-    pub(super) fn last_turn_if_idle(&self) -> Option<u64> {
-        let Self { by_session: _, last_turn, is_position_awaited, has_changed } = self;
-        (!is_position_awaited && !has_changed).then_some(*last_turn)
+    /// The count of requests, which is all the state beside each remote. `None` if something is under way.
+    pub(super) fn ask_count_if_idle(&self) -> Option<u64> {
+        let Self { by_session: _, ask_count, is_position_awaited, has_changed } = self;
+        (!is_position_awaited && !has_changed).then_some(*ask_count)
     }
 
     pub(super) fn get(&self, session: SessionId) -> Option<&Remote> {
@@ -41,11 +41,11 @@ impl Remotes {
         self.by_session.get_mut(&session).map(Box::as_mut)
     }
 
-    /// A new one starts with its `known_length`, and so stays a known holder even if it goes again
-    /// before its head is checked.
+    /// The remote of `session`. A new remote starts with `known_length`, so that the peer stays a known holder even
+    /// if it disconnects before its head is checked.
     pub(super) fn get_or_add(&mut self, session: SessionId, known_length: u64) -> &mut Remote {
         self.by_session.entry(session).or_insert_with(|| {
-            let mut remote = Remote { turn: self.last_turn, ..Remote::default() };
+            let mut remote = Remote { last_asked: self.ask_count, ..Remote::default() };
             remote.confirmed.length = known_length;
             Box::new(remote)
         })
@@ -79,21 +79,24 @@ impl Remotes {
         self.sessions_where(|_| true)
     }
 
-    pub(super) fn sessions_where(&self, is_it: impl Fn(&Remote) -> bool) -> Vec<SessionId> {
-        self.iter().filter(|(_, remote)| is_it(remote)).map(|(session, _)| session).collect()
+    pub(super) fn sessions_where(&self, predicate: impl Fn(&Remote) -> bool) -> Vec<SessionId> {
+        self.iter().filter(|(_, remote)| predicate(remote)).map(|(session, _)| session).collect()
     }
 
-    /// The sessions that `is_able`, those that were asked longest ago first. Taking turns keeps a peer
-    /// that answers in time, and with little or nothing, from holding up what another could give.
-    pub(super) fn in_turn(&self, cx: &Context, is_able: impl Fn(&Remote) -> bool) -> Vec<SessionId> {
+    /// The sessions that `is_able` picks, the least recently asked first. This order keeps a peer that answers
+    /// promptly, but with little or nothing, from holding up what another peer could give.
+    pub(super) fn in_asking_order(&self, cx: &Context, is_able: impl Fn(&Remote) -> bool) -> Vec<SessionId> {
         let mut able = self.sessions_where(is_able);
         able.sort_by_cached_key(|&session| {
-            (self.get(session).map(|remote| remote.turn), cx.sessions.get(&session).map(Session::expected))
+            (
+                self.get(session).map(|remote| remote.last_asked),
+                cx.sessions.get(&session).map(Session::expected),
+            )
         });
         able
     }
 
-    /// Asks a session, whose turn then comes last.
+    /// Sends a request, and moves the session to the end of the order in which peers are asked.
     pub(super) fn ask(
         &mut self,
         cx: &mut Context,
@@ -102,15 +105,15 @@ impl Remotes {
         request: Request,
         why: Purpose,
     ) {
-        self.last_turn += 1;
+        self.ask_count += 1;
         if let Some(remote) = self.by_session.get_mut(&session) {
-            remote.turn = self.last_turn;
+            remote.last_asked = self.ask_count;
         }
         cx.ask(session, feed, request, why);
     }
 
     /// Stops waiting for a reply of `session`, because it has come or is overdue.
-    pub(super) fn release(&mut self, session: SessionId, purpose: &Purpose) {
+    pub(super) fn stop_awaiting(&mut self, session: SessionId, purpose: &Purpose) {
         if let Purpose::Position(_) = purpose {
             self.is_position_awaited = false;
         }
@@ -129,8 +132,8 @@ impl Remotes {
         self.values().flat_map(|remote| &remote.cosignatures)
     }
 
-    pub(super) fn have_waiting_step(&self) -> bool {
-        self.values().any(|remote| remote.step.is_some())
+    pub(super) fn have_waiting_head(&self) -> bool {
+        self.values().any(|remote| remote.next_head.is_some())
     }
 
     pub(super) fn conclude(&mut self, session: SessionId, standing: Standing) {
@@ -148,20 +151,20 @@ impl Remotes {
         std::mem::take(&mut self.has_changed)
     }
 
-    /// Our head has grown from this length.
+    /// Reopens the checks of the peers' heads after our head has grown from the length `from`.
     pub(super) fn note_growth(&mut self, from: u64) {
         self.allow_asking_again();
         for remote in self.values_mut() {
             remote.retry();
-            remote.step = None;
-            // It may continue our old head and not the new.
+            remote.next_head = None;
+            // The peer's head may continue our old head but not our new one.
             if remote.length() > from && remote.is(Standing::Confirmed) {
                 remote.standing = None;
             }
         }
     }
 
-    /// We can now ask for entries under subtrees that a peer on another branch has too.
+    /// Forgets what peers have declined, since we have new anchors that a peer on another branch may have too.
     pub(super) fn note_new_anchors(&mut self) {
         for remote in self.values_mut() {
             remote.declined.clear();

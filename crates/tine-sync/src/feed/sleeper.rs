@@ -1,4 +1,4 @@
-//! A feed that is in the middle of nothing, in a fraction of the memory.
+//! An idle feed, packed into a fraction of the memory.
 //!
 //! Sleeping loses nothing: a feed that is woken does exactly what it would have done awake.
 
@@ -23,7 +23,7 @@ pub(crate) struct Sleeper {
     pub(crate) record: KeptRecord,
     pub(crate) summary: Summary,
     remotes: Box<[(SessionId, SleepingRemote)]>,
-    last_turn: u64,
+    ask_count: u64,
     known_prefixes: Box<[Checkpoint]>,
     entry_size: Option<u64>,
     holders: Holders,
@@ -34,10 +34,11 @@ pub(crate) struct Sleeper {
 }
 
 impl Sleeper {
-    /// `None` if the feed is in the middle of something.
+    /// Packs `feed`, or gives `None` if the feed is not idle.
     pub(crate) fn of(feed: &Feed, store: &Reader) -> Option<Self> {
         let Feed { history, remotes, fetcher, holders, announcer, signed, alarm } = feed;
-        let (last_turn, known_prefixes) = (remotes.last_turn_if_idle()?, history.known_prefixes_if_idle()?);
+        let ask_count = remotes.ask_count_if_idle()?;
+        let known_prefixes = history.known_prefixes_if_idle()?;
         let entry_size = fetcher.entry_size;
         if *fetcher != Fetcher::expecting(entry_size)
             || signed.as_ref().is_some_and(|signed| !signed.is_idle())
@@ -49,7 +50,7 @@ impl Sleeper {
             record: store.keep(&feed.shared_record()),
             summary: feed.summary(),
             remotes: remotes.iter().map(pack).collect(),
-            last_turn,
+            ask_count,
             known_prefixes: known_prefixes.into(),
             entry_size,
             holders: holders.clone(),
@@ -63,7 +64,7 @@ impl Sleeper {
         let record = self.record.unpack();
         let remotes = self.remotes.iter().map(|(session, remote)| (*session, remote.wake(&record)));
         Feed {
-            remotes: Remotes::idle(remotes, self.last_turn),
+            remotes: Remotes::idle(remotes, self.ask_count),
             history: History::idle(record, &self.known_prefixes),
             fetcher: Fetcher::expecting(self.entry_size),
             holders: self.holders.clone(),
@@ -100,7 +101,7 @@ struct PlainRemote {
     reported_gapless: u64,
     told_length: u64,
     anchor_round: u64,
-    turn: u64,
+    last_asked: u64,
 }
 
 impl SleepingRemote {
@@ -116,8 +117,9 @@ impl SleepingRemote {
             reported_gapless: remote.told.confirmed_runs[0].end,
             told_length: remote.told.length,
             anchor_round: remote.anchor_round,
-            turn: remote.turn,
+            last_asked: remote.last_asked,
         });
+        // Use the small form only if unpacking it gives back exactly the same remote.
         if plain.wake(record) == *remote { plain } else { Self::Whole(Box::new(remote.clone())) }
     }
 
@@ -129,7 +131,7 @@ impl SleepingRemote {
         let mut confirmed = Confirmed::default();
         confirmed.replace(plain.confirmed_length, plain.gapless, 0..plain.gapless);
         Remote {
-            head: record.log.head.filter(|_| plain.has_our_head).map(|head| head.signed()),
+            head: if plain.has_our_head { record.log.head.map(|head| head.signed()) } else { None },
             held: Indices::from_iter(std::iter::once(0..plain.gapless)),
             wants_entries: plain.wants_entries,
             is_verified: plain.is_verified,
@@ -142,7 +144,7 @@ impl SleepingRemote {
                 fork: None,
                 confirmed_runs: [0..plain.reported_gapless, 0..0],
             },
-            turn: plain.turn,
+            last_asked: plain.last_asked,
             ..Remote::default()
         }
     }

@@ -11,10 +11,10 @@ use tine_store::{Claim, IdentityOp, Mode};
 use super::{fetch::Fetcher, history::History, remotes::Remotes};
 use crate::{Time, context::Context};
 
-/// A second record costs space, so the feed's own gets this long to make progress.
+/// How long the feed's own record may stall before a second record is opened, which costs space.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-/// Boxed and absent while nothing is lacking, which is nearly always.
+/// Times a stall. The state is boxed and optional, since stalls are rare.
 #[derive(Default)]
 pub(super) struct StallWatch(Option<Box<Stall>>);
 
@@ -29,6 +29,7 @@ impl StallWatch {
         self.0.as_ref().map(|stall| stall.until)
     }
 
+    /// Opens a second record once the same pinned entry has been on offer for [`PATIENCE`] and is still not coming.
     pub(super) fn advance(
         &mut self,
         cx: &mut Context,
@@ -39,27 +40,30 @@ impl StallWatch {
         let record = history.record();
         let lacking = |claim: &Claim| {
             let member = claim.membership().filter(|member| member.branch.is_none())?;
-            let head = member
-                .row
-                .pin()?
-                .head()
-                .filter(|_| claim.is_followed() && claim.settings.mode != Mode::Witness)?;
+            if !claim.is_followed() || claim.settings.mode == Mode::Witness {
+                return None;
+            }
+            let head = member.row.pin()?.head()?;
             let offers = remotes.values().map(|remote| remote.offer_of_branch(head.digest()));
             let index = offers.filter_map(|offered| fetcher.first_lacking(record, member, &offered)).min()?;
             Some((claim.identity, index))
         };
-        let found = record.claims().iter().find_map(lacking);
-        let Some((identity, index)) = found.filter(|_| fetcher.paused_by(cx, history).is_none()) else {
-            self.0 = None;
-            return;
+        let (identity, index) = match record.claims().iter().find_map(lacking) {
+            // A feed that a quota has paused is not stalled.
+            Some(found) if fetcher.paused_by(cx, history).is_none() => found,
+            _ => {
+                self.0 = None;
+                return;
+            }
         };
         let is_due = match &self.0 {
             Some(stall) if (stall.identity, stall.index) != (identity, index) => false,
             Some(stall) if cx.now < stall.until => return,
-            stall => stall.is_some(),
+            Some(_) => true,
+            None => false,
         };
-        let waits_its_turn = cx.sessions.values().any(|session| session.is_waited_for_by(record.id));
-        if is_due && !fetcher.is_getting(index) && !waits_its_turn && cx.writes.has_room() {
+        let waits_for_room = cx.sessions.values().any(|session| session.is_waited_for_by(record.id));
+        if is_due && !fetcher.is_getting(index) && !waits_for_room && cx.writes.has_room() {
             cx.writes.push(record.id, IdentityOp::OpenBranch(identity));
         }
         self.0 = Some(Box::new(Stall { identity, index, until: cx.now + PATIENCE }));

@@ -7,14 +7,14 @@ use tine_store::{FeedOp, MAX_UNLINKED, Record};
 
 use crate::Time;
 
-/// Most heads are linked within a round trip, and need never be written.
+/// How long a head waits to be saved. Most heads are linked within a round trip, and need never be written.
 const SAVE_DELAY: Duration = Duration::from_millis(250);
 
 /// One head, and what is known about it.
 #[derive(Clone, Copy)]
 pub(super) struct Sighting {
     pub(super) head: Head,
-    /// The peer that showed it, unless a file did or the node has restarted since.
+    /// The peer that showed the head. `None` if it came from a bundle, or the node has restarted since.
     pub(super) source: Option<PeerId>,
     /// A longer head that is known to continue it.
     pub(super) continued_by: Option<Checkpoint>,
@@ -48,29 +48,31 @@ impl UnlinkedHeads {
         self.iter().map(|sighting| sighting.head).max_by_key(Head::length)
     }
 
-    /// Room is made by dropping a head that another continues, or else the oldest; never the longest.
+    /// Adds a head. If there are too many, drops a head that another continues, or else the oldest but the longest.
     pub(super) fn insert(&mut self, head: Head, source: Option<PeerId>) {
         if self.contains(head.checkpoint()) {
             return;
         }
         self.sightings.push(Sighting { head, source, continued_by: None });
         if self.sightings.len() > MAX_UNLINKED {
-            let continued = self.iter().position(|it| it.continued_by.is_some_and(|by| self.contains(by)));
-            let oldest = self.iter().position(|it| Some(it.head) != self.longest());
+            let is_continued = |sighting: Sighting| sighting.continued_by.is_some_and(|by| self.contains(by));
+            let continued = self.iter().position(is_continued);
+            let oldest = self.iter().position(|sighting| Some(sighting.head) != self.longest());
             self.sightings.remove(continued.or(oldest).unwrap_or(0));
         }
     }
 
     pub(super) fn note_continued(&mut self, head: Checkpoint, by: Checkpoint) {
-        for sighting in self.sightings.iter_mut().filter(|it| it.head.checkpoint() == head) {
+        for sighting in self.sightings.iter_mut().filter(|sighting| sighting.head.checkpoint() == head) {
             sighting.continued_by = Some(by);
         }
     }
 
     /// Drops a head that has turned out to lie on our branch, and those that it continues.
     pub(super) fn remove_linked(&mut self, head: Checkpoint) {
-        self.sightings.retain(|it| it.head.checkpoint() != head);
-        while let Some(continued) = self.sightings.iter().find(|it| it.continued_by == Some(head)) {
+        self.sightings.retain(|sighting| sighting.head.checkpoint() != head);
+        while let Some(continued) = self.sightings.iter().find(|sighting| sighting.continued_by == Some(head))
+        {
             self.remove_linked(continued.head.checkpoint());
         }
         if self.sightings.is_empty() {
@@ -99,7 +101,7 @@ impl UnlinkedHeads {
         self.prefixes.contains(&head)
     }
 
-    /// The head of which they are prefixes never reached the disk.
+    /// Forgets the known prefixes, because the head that continues them never reached the disk.
     pub(super) fn forget_prefixes(&mut self) {
         self.prefixes.clear();
     }
@@ -110,8 +112,8 @@ impl UnlinkedHeads {
 
     /// The heads in `record` that an import has put there.
     pub(super) fn take_imported(&mut self, old: &Record, record: &Record) -> Vec<Head> {
-        let is_old = |head: &Head| old.unlinked().iter().any(|it| it.head == *head);
-        let mut imported: Vec<Head> = record.unlinked().iter().map(|it| it.head).collect();
+        let is_old = |head: &Head| old.unlinked().iter().any(|stored| stored.head == *head);
+        let mut imported: Vec<Head> = record.unlinked().iter().map(|stored| stored.head).collect();
         imported.retain(|head| !is_old(head) && !self.saved.contains(&head.checkpoint()));
         self.saved.extend(imported.iter().map(Head::checkpoint));
         imported
@@ -119,7 +121,7 @@ impl UnlinkedHeads {
 
     /// Nothing more is on its way to disk.
     pub(super) fn note_written(&mut self, record: &Record) {
-        self.saved = record.unlinked().iter().map(|it| it.head.checkpoint()).collect();
+        self.saved = record.unlinked().iter().map(|stored| stored.head.checkpoint()).collect();
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
@@ -129,7 +131,7 @@ impl UnlinkedHeads {
     /// The changes to write now, if the store has been out of date for long enough.
     pub(super) fn changes_due(&mut self, now: Time, is_urgent: bool) -> Vec<FeedOp> {
         let is_saved =
-            self.saved.len() == self.sightings.len() && self.saved.iter().all(|&it| self.contains(it));
+            self.saved.len() == self.sightings.len() && self.saved.iter().all(|&head| self.contains(head));
         if is_saved {
             self.save_at = None;
             return Vec::new();
@@ -139,14 +141,15 @@ impl UnlinkedHeads {
         }
         let dropped =
             self.saved.iter().filter(|&&head| !self.contains(head)).map(|&head| FeedOp::DropUnlinked(head));
-        let added = self.iter().filter(|it| !self.saved.contains(&it.head.checkpoint()));
-        let changes = dropped.chain(added.map(|it| FeedOp::KeepUnlinked(Box::new(it.head)))).collect();
-        self.saved = self.iter().map(|it| it.head.checkpoint()).collect();
+        let added = self.iter().filter(|sighting| !self.saved.contains(&sighting.head.checkpoint()));
+        let changes =
+            dropped.chain(added.map(|sighting| FeedOp::KeepUnlinked(Box::new(sighting.head)))).collect();
+        self.saved = self.iter().map(|sighting| sighting.head.checkpoint()).collect();
         self.save_at = None;
         changes
     }
 
     pub(super) fn contains(&self, head: Checkpoint) -> bool {
-        self.iter().any(|it| it.head.checkpoint() == head)
+        self.iter().any(|sighting| sighting.head.checkpoint() == head)
     }
 }

@@ -34,7 +34,8 @@ impl<V, const CAPACITY: usize> Bounded<V, CAPACITY> {
 
 #[derive(Default)]
 pub(super) struct Memory {
-    /// The last two different heads, since one may be of another branch than the next.
+    /// The last two different heads of each feed, newest first. Two are kept since they may be on different
+    /// branches.
     heads: Bounded<[SignedHead; 2], REMEMBERED_HEADS>,
     forks: Bounded<ForkClaim, REMEMBERED_FORKS>,
 }
@@ -72,19 +73,20 @@ impl Memory {
     }
 
     pub(super) fn heads(&self, feed: FeedId) -> impl Iterator<Item = Head> {
-        let heads = self
-            .heads
-            .values
-            .get(&feed)
-            .map_or(&[][..], |heads| &heads[..1 + usize::from(heads[0] != heads[1])]);
+        let heads: &[SignedHead] = match self.heads.values.get(&feed) {
+            None => &[],
+            Some(heads) if heads[0] == heads[1] => &heads[..1],
+            Some(heads) => heads,
+        };
         heads.iter().map(move |head| head.verified_earlier(feed))
     }
 
     /// The proof of a feed's fork, or else its heads.
-    pub(super) fn about(&self, feed: FeedId) -> impl Iterator<Item = Announcement> {
-        let fork = self.fork(feed).map(|claim| Announcement::Fork(Box::new(claim.clone())));
-        let heads = self.heads(feed).filter(move |_| self.fork(feed).is_none());
-        fork.into_iter().chain(heads.map(move |head| Announcement::Head(feed, head.signed())))
+    pub(super) fn about(&self, feed: FeedId) -> Vec<Announcement> {
+        match self.fork(feed) {
+            Some(claim) => vec![Announcement::Fork(Box::new(claim.clone()))],
+            None => self.heads(feed).map(|head| Announcement::Head(feed, head.signed())).collect(),
+        }
     }
 
     pub(super) fn announcements(&self) -> impl Iterator<Item = Announcement> {

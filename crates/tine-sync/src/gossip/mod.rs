@@ -30,20 +30,21 @@ use crate::{
 /// How an announcement reached us.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Route {
-    /// Gossipsub forwards it if we accept it.
+    /// By gossipsub, which forwards the announcement if we accept it.
     Gossipsub,
-    /// Nobody else hears it unless we publish it.
+    /// In a session. Nobody else hears the announcement unless we publish it.
     Direct,
-    /// It is where a light node stands, which is published as that node says.
+    /// From a light node that we watch for. That node says whether to publish the announcement.
     Watch,
 }
 
-/// Keys are free, so what strangers announce has budgets of its own and can crowd out nothing else.
+/// One peer's rate limits. Anyone can make up feeds, so the feeds that we do not follow (*strangers*) have separate
+/// limits, and cannot crowd out the others.
 struct Budgets {
     followed: Bucket,
     strangers_heads: Bucket,
     strangers_forks: Bucket,
-    /// For feeds that light nodes have us watch, once one of the strangers' is spent.
+    /// A reserve for the feeds that we watch for light nodes, used once a limit for strangers is reached.
     watched: Bucket,
 }
 
@@ -88,6 +89,7 @@ impl Gossip {
         self.budgets.retain(|peer, _| cx.sessions.values().any(|session| session.peer == *peer));
     }
 
+    /// Rate-limits, verifies and takes in an announcement from `peer`. `followed` is its feed, if we follow that.
     pub(crate) fn hear(
         &mut self,
         cx: &mut Context,
@@ -98,13 +100,13 @@ impl Gossip {
         route: Route,
     ) -> Verdict {
         let budgets = self.budgets.entry(peer).or_insert_with(|| Budgets::new(cx.now));
-        let mut is_spared = || clients.want(announcement.feed()) && budgets.watched.take(cx.now);
+        let mut take_reserve = || clients.watches_feed(announcement.feed()) && budgets.watched.take(cx.now);
         let is_affordable = match (&followed, &announcement) {
             // A light node says each thing once.
             _ if route == Route::Watch => true,
             // A peer that shares a feed sends its proof once, so that one must not be dropped.
             (Some(_), Announcement::Fork(_)) if route == Route::Direct => true,
-            // Likewise a head that ends or prolongs the recovery of an own feed.
+            // Nor may a head be dropped that ends or prolongs the recovery of an own feed.
             (Some(feed), _) if route == Route::Direct && feed.record().is_own() => true,
             (Some(_), _) => budgets.followed.take(cx.now),
             (None, _)
@@ -112,8 +114,8 @@ impl Gossip {
             {
                 false
             }
-            (None, Announcement::Head(..)) => budgets.strangers_heads.take(cx.now) || is_spared(),
-            (None, Announcement::Fork(_)) => budgets.strangers_forks.take(cx.now) || is_spared(),
+            (None, Announcement::Head(..)) => budgets.strangers_heads.take(cx.now) || take_reserve(),
+            (None, Announcement::Fork(_)) => budgets.strangers_forks.take(cx.now) || take_reserve(),
         };
         if !is_affordable {
             return Verdict::Ignore;
@@ -130,17 +132,17 @@ impl Gossip {
             },
         };
         let shard = Shard::of(announcement.feed());
-        let is_audience = |it: &Session| it.peer != peer && it.relays(shard);
+        let is_audience = |session: &Session| session.peer != peer && session.relays(shard);
         if is_news && route == Route::Direct && cx.sessions.values().any(is_audience) {
             cx.outbox.pass_on(announcement);
         }
         verdict
     }
 
-    /// Tells a new peer what it cannot learn from the feeds that we share. This is how two halves
-    /// of a network compare notes as they meet, without every new link causing a broadcast.
+    /// Sends a new peer the announcements of the feeds that we do not share with it. So two halves of a network
+    /// compare their heads when they meet, without a broadcast for every new connection.
     pub(crate) fn catch_up(&self, cx: &mut Context, feeds: &Feeds, id: SessionId, shards: Shards) {
-        // With more feeds than fit, each connection gets another part.
+        // Start at a random feed, so that each connection gets a different part if not all fit.
         let pivot = FeedId(cx.rng.random());
         let Some(session) = cx.sessions.get_mut(&id) else { return };
         let [heads_left, forks_left] = [REMEMBERED_HEADS, 2 * REMEMBERED_FORKS].map(Cell::new);
@@ -162,7 +164,7 @@ impl Gossip {
 
     /// What we remember of a feed that we did not follow. All of it has been verified.
     pub(crate) fn remembered(&self, feed: FeedId) -> Vec<Announcement> {
-        self.memory.about(feed).collect()
+        self.memory.about(feed)
     }
 
     /// Compares a verified announcement of a feed that we do not follow with what we remember of that
@@ -196,7 +198,10 @@ impl Gossip {
     /// Tells a peer that offers a feed which we do not follow what it is missing: a fork proof, or
     /// a head. The peer may be the author, restored, and we the last to know how far it had got.
     pub(crate) fn answer_stranger(&self, cx: &mut Context, id: SessionId, have: &Have) {
-        let Some(session) = cx.sessions.get_mut(&id).filter(|_| have.ask) else { return };
+        if !have.ask {
+            return;
+        }
+        let Some(session) = cx.sessions.get_mut(&id) else { return };
         let record = cx.store.record(have.feed).filter(|record| !record.is_file());
         let stored_proof = record.as_ref().and_then(|record| Some(record.fork()?.proof.claim()));
         if let Some(claim) = self.memory.fork(have.feed).or(stored_proof)
@@ -207,10 +212,11 @@ impl Gossip {
         }
         let theirs = have.head.map_or_else(Checkpoint::empty, |head| head.checkpoint);
         let stored = record.iter().flat_map(|record| record.heads()).max_by_key(Head::length);
-        // Until the greeting is over, it is about to be told all that we remember.
-        let remembered = self.memory.heads(have.feed).filter(|_| session.shards.is_some());
-        let heads: Vec<Head> =
-            stored.filter(|head| head.length() >= theirs.length).into_iter().chain(remembered).collect();
+        let mut heads = Vec::from_iter(stored.filter(|head| head.length() >= theirs.length));
+        // During the greeting these are left out, since `catch_up` is about to send all that we remember.
+        if session.shards.is_some() {
+            heads.extend(self.memory.heads(have.feed));
+        }
         for head in heads.into_iter().filter(|head| head.checkpoint() != theirs) {
             if session.backlog() < REMEMBERED_HEADS {
                 session.send(Message::Tell(Announcement::Head(have.feed, head.signed())));

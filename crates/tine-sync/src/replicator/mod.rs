@@ -19,7 +19,7 @@ use crate::{
     Survey, Time, Verdict, WatchReport,
     branches::Branches,
     context::Context,
-    feed::{Feed, announcement, state},
+    feed::{Feed, announcement, have_of},
     feeds::{Feeds, Slot},
     files,
     gossip::{Gossip, Route},
@@ -54,7 +54,8 @@ pub struct Replicator {
 impl Replicator {
     /// Starts from what `store` holds.
     pub fn new(config: Config, store: Reader, now: Time) -> Self {
-        let (mut cosigner, mut actions) = (config.cosigner, VecDeque::new());
+        let mut cosigner = config.cosigner;
+        let mut actions = VecDeque::new();
         if cosigner.as_ref().is_some_and(|key| !may_cosign(&store, key.id())) {
             cosigner = None;
             actions.push_back(Action::CosigningEnded);
@@ -73,7 +74,7 @@ impl Replicator {
             actions,
             alarms: Default::default(),
             offenders: Vec::new(),
-            heard: Vec::new(),
+            news_for_branches: Vec::new(),
             newly_shared: Vec::new(),
             is_in_shards: config.role != Role::Light,
             for_watchers: Vec::new(),
@@ -83,9 +84,12 @@ impl Replicator {
         let mut pinned = Vec::new();
         for record in cx.store.records(..) {
             cx.ledger.note_stored(record.id, Some(&record));
+            if !record.followed {
+                continue;
+            }
             if record.as_branch().is_some() {
-                pinned.extend(record.followed.then_some(record));
-            } else if record.followed {
+                pinned.push(record);
+            } else {
                 feeds.insert(Feed::new(&mut cx, record));
             }
         }
@@ -143,14 +147,14 @@ impl Replicator {
             Input::FoundForFeed(peer) => self.watchers.note_found(peer),
             Input::Tick => self.tick(),
         }
-        self.settle();
+        self.follow_up();
     }
 
     /// Takes in an announcement that `peer` passed on by gossipsub, and judges it.
     pub fn hear(&mut self, now: Time, peer: PeerId, announcement: Announcement) -> Verdict {
         self.cx.now = now;
-        let verdict = self.take_in(peer, announcement, Route::Gossipsub);
-        self.settle();
+        let verdict = self.receive_announcement(peer, announcement, Route::Gossipsub);
+        self.follow_up();
         verdict
     }
 
@@ -158,9 +162,9 @@ impl Replicator {
     pub fn poll_peers(&mut self, now: Time) -> u64 {
         self.cx.now = now;
         let poll = self.polls.begin();
-        // The radio is about to wake anyway.
+        // Review the watchers too, since the poll wakes the device's radio anyway.
         self.watchers.review_soon(&self.cx);
-        self.settle();
+        self.follow_up();
         poll
     }
 
@@ -177,17 +181,18 @@ impl Replicator {
     /// Changes that were put off, for a node that is about to stop.
     pub fn parting_changes(&mut self) -> Vec<Change> {
         let mut changes = self.cx.writes.take_the_rest();
-        let may_have_some = |slot: &Slot| slot.is_awake() || slot.summary().has_unsaved_holders;
-        self.for_feeds_where(may_have_some, |feed, cx| changes.extend(feed.parting_changes(cx)));
+        let may_have_changes = |slot: &Slot| slot.is_awake() || slot.summary().has_unsaved_holders;
+        self.for_feeds_where(may_have_changes, |feed, cx| changes.extend(feed.parting_changes(cx)));
         changes
     }
 
-    /// Whether more entries may be given to it. While not, leave them with their senders.
+    /// Whether the state machine can take more entries. While it cannot, stop reading them from peers.
     pub fn has_room(&self) -> bool {
         self.cx.writes.paused || self.cx.writes.has_room()
     }
 
-    /// Whether a reply may come from this session on the bulk lane. One that has just closed is not blamed.
+    /// Whether a reply may come from this session on the bulk lane. True for a session that has just closed, so that
+    /// its peer is not blamed.
     pub fn is_owed_bulk(&self, session: SessionId) -> bool {
         self.cx.sessions.get(&session).is_none_or(|session| session.owes(Lane::Bulk))
     }
@@ -204,7 +209,7 @@ impl Replicator {
                 Outgoing::Offer(feed) => self
                     .feeds
                     .get(feed)
-                    .map(|slot| Message::Have(Box::new(Have { ask: true, ..state(&slot.record()) }))),
+                    .map(|slot| Message::Have(Box::new(Have { ask: true, ..have_of(&slot.record()) }))),
                 Outgoing::Watch(feed, publish) => self.feeds.get(feed).map(|slot| {
                     Message::Watch(Box::new(WatchedFeed {
                         feed,
@@ -252,8 +257,8 @@ impl Replicator {
         survey.feeds.reserve_exact(self.feeds.len());
         for (feed, slot) in self.feeds.iter() {
             let (summary, sessions) = (slot.summary(), slot.sessions());
-            let lacks_file = files::lack_help(&self.cx, &self.feeds, feed);
-            let peers = if summary.has_help && !lacks_file { sessions.len() } else { 0 };
+            let lacks_file = files::lack_useful_peer(&self.cx, &self.feeds, feed);
+            let peers = if summary.has_useful_peer && !lacks_file { sessions.len() } else { 0 };
             survey.feeds.push(FeedCompany {
                 feed,
                 has_head: summary.has_head || summary.is_own,
@@ -277,24 +282,24 @@ impl Replicator {
         survey
     }
 
-    /// Tells a feed something, and lets it act on all that it then knows.
-    fn with_feed(&mut self, feed: FeedId, tell: impl FnOnce(&mut Feed, &mut Context)) {
+    /// Applies `update` to a feed, and then lets the feed act on the result.
+    fn with_feed(&mut self, feed: FeedId, update: impl FnOnce(&mut Feed, &mut Context)) {
         if let Some(feed) = self.feeds.wake(feed) {
-            tell(feed, &mut self.cx);
+            update(feed, &mut self.cx);
             feed.advance(&mut self.cx);
         }
     }
 
-    /// Wakes only the feeds that `is_concerned`, and gives their ids.
+    /// Applies `update` to the feeds that `is_concerned` picks, without waking any other. Returns their ids.
     fn for_feeds_where(
         &mut self,
         is_concerned: impl Fn(&Slot) -> bool,
-        mut tell: impl FnMut(&mut Feed, &mut Context),
+        mut update: impl FnMut(&mut Feed, &mut Context),
     ) -> Vec<FeedId> {
         let ids = self.feeds.ids_where(is_concerned);
         for &id in &ids {
             if let Some(feed) = self.feeds.wake(id) {
-                tell(feed, &mut self.cx);
+                update(feed, &mut self.cx);
             }
         }
         ids
@@ -303,11 +308,11 @@ impl Replicator {
     /// Lets a feed act on all that it knows.
     fn advance(&mut self, feed: FeedId) {
         self.with_feed(feed, |_, _| ());
-        self.branches.tell(&mut self.cx, feed, |_, _| ());
+        self.branches.with_branch(&mut self.cx, feed, |_, _| ());
     }
 
     fn demand(&mut self, feed: FeedId, id: DemandId, range: Option<Range<u64>>) {
-        self.branches.tell(&mut self.cx, feed, |branch, _| branch.demand(id, range.clone()));
+        self.branches.with_branch(&mut self.cx, feed, |branch, _| branch.demand(id, range.clone()));
         self.with_feed(feed, |feed, _| feed.demand(id, range));
     }
 
@@ -319,27 +324,27 @@ impl Replicator {
             if self.cx.sessions.get(&id).is_some_and(|session| session.is_silent(now)) {
                 self.cx.offenders.push((id, Offence::Silent));
             }
-            self.give_up(id, now);
+            self.expire_requests(id, now);
         }
         while let Some(&(at, feed)) = self.cx.alarms.first()
             && at <= now
         {
             self.cx.alarms.pop_first();
-            self.with_feed(feed, Feed::ring);
+            self.with_feed(feed, Feed::handle_alarm);
         }
     }
 
-    /// What follows from any input: dropping offenders, and using room that has come free.
-    fn settle(&mut self) {
+    /// Does the work that any input may leave behind, such as dropping offenders and using room that has come free.
+    fn follow_up(&mut self) {
         self.branches.catch_up(&mut self.cx, &mut self.feeds);
         for (feed, session) in std::mem::take(&mut self.cx.newly_shared) {
             files::offer_wanted(&mut self.cx, &self.feeds, feed, session);
             self.watchers.review_soon(&self.cx);
         }
         if let Some(shortage) = self.cx.ledger.take_shortage() {
-            self.relieve(shortage);
+            self.make_room_for(shortage);
         }
-        if self.cx.ledger.take_relief() {
+        if self.cx.ledger.take_room_gained() {
             self.for_feeds_where(|slot| slot.is_awake() || slot.summary().lacks_entries, Feed::advance);
             self.branches.advance_all(&mut self.cx);
         }
@@ -357,12 +362,12 @@ impl Replicator {
             }
             self.advance_waiting_feeds();
         }
-        self.speak();
+        self.send_announcements();
         self.polls.advance(&mut self.cx);
         self.feeds.let_sleep();
     }
 
-    /// Gives each feed that waits for room on a lane one turn, while the lane has room.
+    /// Advances each feed that waits for room on a lane once, for as long as the lane has room.
     fn advance_waiting_feeds(&mut self) {
         let mut queues = Vec::new();
         for (&id, session) in &mut self.cx.sessions {
@@ -378,7 +383,8 @@ impl Replicator {
                 if !self.cx.has_room(id, lane) {
                     break;
                 }
-                if let Some(feed) = self.cx.sessions.get_mut(&id).and_then(|it| it.waiting_feeds(lane).pop())
+                if let Some(session) = self.cx.sessions.get_mut(&id)
+                    && let Some(feed) = session.waiting_feeds(lane).pop()
                 {
                     self.advance(feed);
                 }

@@ -30,7 +30,7 @@ impl Replicator {
         let shared =
             self.for_feeds_where(|slot| slot.is_shared_with(id), |feed, cx| feed.forget_session(cx, id));
         self.branches.catch_up(&mut self.cx, &mut self.feeds);
-        self.give_up(id, Time::MAX);
+        self.expire_requests(id, Time::MAX);
         self.clients.note_closed(&self.cx, id);
         self.watchers.note_closed(&self.cx, id);
         if let Some(session) = self.cx.sessions.remove(&id) {
@@ -83,7 +83,8 @@ impl Replicator {
 
     fn receive_request(&mut self, id: SessionId, number: u64, request: Request) -> Result<(), Offence> {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
-        // Those who share the feed are declined, and told when to ask again. Others would not be.
+        // A recovering feed may withhold its head. A peer that shares the feed is declined, and gets a `Have` when
+        // it can ask again. Any other peer would get no `Have`, so its request is postponed.
         let must_wait =
             |slot: &Slot| !slot.is_shared_with(id) && withholds_head(&slot.record(), session.peer);
         match request {
@@ -128,7 +129,7 @@ impl Replicator {
             }
             Asker::Feed(feed_id, purpose) => {
                 if !pending.overdue {
-                    release(&mut self.feeds, &mut self.branches, id, feed_id, &purpose);
+                    stop_awaiting(&mut self.feeds, &mut self.branches, id, feed_id, &purpose);
                 }
                 let outcome = match (self.feeds.wake(feed_id), self.branches.get_mut(feed_id)) {
                     (Some(feed), _) => feed.receive_reply(&mut self.cx, id, purpose, reply),
@@ -144,14 +145,14 @@ impl Replicator {
     }
 
     fn receive_tell(&mut self, peer: PeerId, announcement: Announcement) -> Result<(), Offence> {
-        match self.take_in(peer, announcement, Route::Direct) {
+        match self.receive_announcement(peer, announcement, Route::Direct) {
             Verdict::Reject => Err(Offence::Announcement),
             Verdict::Accept | Verdict::Ignore => Ok(()),
         }
     }
 
-    /// Each side sends its shards after its offers, and after its answers to those. So the first
-    /// such message ends the greeting.
+    /// Notes the shards that a peer relays. Each side sends its shards after its offers and its answers to offers,
+    /// so the first such message ends the greeting.
     fn receive_relaying(&mut self, id: SessionId, shards: Shards) {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return };
         if session.shards.replace(shards).is_some() {
@@ -161,21 +162,21 @@ impl Replicator {
             session.send(Message::Relaying(self.gossip.shards()));
         }
         let peer = session.peer;
-        let may_miss_it =
+        let may_have_left =
             |slot: &Slot| !slot.is_shared_with(id) && (slot.is_awake() || slot.was_held_by(peer));
-        self.for_feeds_where(may_miss_it, |feed, cx| feed.note_greeted(cx, id));
+        self.for_feeds_where(may_have_left, |feed, cx| feed.note_greeted(cx, id));
         if self.cx.is_in_shards {
             self.gossip.catch_up(&mut self.cx, &self.feeds, id, shards);
         }
         self.watchers.review_now(&self.cx);
     }
 
-    /// Lets others be asked for what a session should have sent by `now`.
-    pub(super) fn give_up(&mut self, id: SessionId, now: Time) {
+    /// Marks the replies that a session should have sent by `now` as overdue, so that other peers are asked.
+    pub(super) fn expire_requests(&mut self, id: SessionId, now: Time) {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return };
         let mut affected = Vec::new();
         session.expire(now, |feed, purpose| {
-            release(&mut self.feeds, &mut self.branches, id, feed, purpose);
+            stop_awaiting(&mut self.feeds, &mut self.branches, id, feed, purpose);
             affected.push(feed);
         });
         self.cx.partials.note_change();
@@ -185,11 +186,17 @@ impl Replicator {
     }
 }
 
-/// Tells whoever made a request not to count on it any more.
-fn release(feeds: &mut Feeds, branches: &mut Branches, session: SessionId, asker: FeedId, purpose: &Purpose) {
+/// Tells the feed or branch that made a request to stop waiting for the reply.
+fn stop_awaiting(
+    feeds: &mut Feeds,
+    branches: &mut Branches,
+    session: SessionId,
+    asker: FeedId,
+    purpose: &Purpose,
+) {
     if let Some(feed) = feeds.wake(asker) {
-        feed.release(session, purpose);
+        feed.stop_awaiting(session, purpose);
     } else if let Some(branch) = branches.get_mut(asker) {
-        branch.release(purpose);
+        branch.stop_awaiting(purpose);
     }
 }

@@ -11,7 +11,7 @@ use crate::{feed::Feed, files, quota::Shortage};
 impl Replicator {
     pub(super) fn stored(&mut self, updates: Vec<Update>) {
         let mut shards_may_differ = false;
-        // First for all of them, since one feed may fetch into the room that another has left.
+        // Update the ledger for all feeds first, since one feed may fetch into the room that another has freed.
         for Update { feed, new, .. } in &updates {
             self.cx.ledger.note_stored(*feed, new.as_deref());
         }
@@ -62,17 +62,18 @@ impl Replicator {
     }
 
     pub(super) fn written(&mut self, outcomes: &[Result<u64, Refusal>]) {
-        for (feed, fate) in self.cx.writes.finish(outcomes) {
-            if fate.is_final() {
-                self.cx.ledger.settle(feed);
+        for (feed, outcome) in self.cx.writes.finish(outcomes) {
+            if outcome.is_final() {
+                self.cx.ledger.release_unused(feed);
             }
-            self.branches.tell(&mut self.cx, feed, |branch, cx| branch.written(cx, fate));
-            self.with_feed(feed, |feed, cx| feed.written(cx, fate));
+            self.branches.with_branch(&mut self.cx, feed, |branch, cx| branch.written(cx, outcome));
+            self.with_feed(feed, |feed, cx| feed.written(cx, outcome));
         }
     }
 
-    /// Finds room for a tail: in what no tail needs, or else at the start of the largest other tail that can yield.
-    pub(super) fn relieve(&mut self, shortage: Shortage) {
+    /// Finds room for a tail. Entries that no tail needs are dropped first. If there are none, the largest other
+    /// tail that can spare its oldest entries drops them.
+    pub(super) fn make_room_for(&mut self, shortage: Shortage) {
         let mut has_freed_some = false;
         let mut tails = Vec::new();
         self.for_feeds_where(

@@ -6,13 +6,18 @@ use tine_store::Update;
 
 use super::Replicator;
 use crate::{
-    Action, Offence, Role, SessionId, Verdict, feed::announcement, gossip::Route, session::Outgoing,
-    watch::Source,
+    Action, Offence, PeerReport, Role, SessionId, Verdict, feed::announcement, gossip::Route,
+    session::Outgoing, watch::Source,
 };
 
 impl Replicator {
     /// Judges an announcement, and passes it on to the light nodes that want it.
-    pub(super) fn take_in(&mut self, peer: PeerId, announcement: Announcement, route: Route) -> Verdict {
+    pub(super) fn receive_announcement(
+        &mut self,
+        peer: PeerId,
+        announcement: Announcement,
+        route: Route,
+    ) -> Verdict {
         let id = announcement.feed();
         let feed = self.feeds.wake(id);
         let verdict = self.gossip.hear(&mut self.cx, feed, &self.clients, peer, announcement.clone(), route);
@@ -23,24 +28,23 @@ impl Replicator {
             && let (Announcement::Head(_, head), Verdict::Accept) = (announcement, verdict)
             && let Some(slot) = self.feeds.get(id)
             && slot.record().length() < head.checkpoint.length
-            && slot
-                .report(&self.cx)
-                .peers
-                .iter()
-                .all(|peer| !peer.connected || peer.length < head.checkpoint.length)
         {
-            self.cx.actions.push_back(Action::Seek(id));
+            let has_head = |peer: &PeerReport| peer.connected && peer.length >= head.checkpoint.length;
+            if !slot.report(&self.cx).peers.iter().any(has_head) {
+                self.cx.actions.push_back(Action::Seek(id));
+            }
         }
         verdict
     }
 
-    /// A light node does not leave a write that no peer would hear of until its next beat.
+    /// On a light node, seeks a peer at once for each own feed that has grown and that no peer shares.
     pub(super) fn seek_peers_for_writes(&mut self, updates: &[Update]) {
-        for Update { feed, old, new } in updates.iter().filter(|_| self.cx.role == Role::Light) {
-            let has_grown = old
-                .as_ref()
-                .zip(new.as_ref())
-                .is_some_and(|(old, new)| new.is_own() && new.log.head != old.log.head);
+        if self.cx.role != Role::Light {
+            return;
+        }
+        for Update { feed, old, new } in updates {
+            let (Some(old), Some(new)) = (old, new) else { continue };
+            let has_grown = new.is_own() && new.log.head != old.log.head;
             if has_grown && self.feeds.get(*feed).is_some_and(|slot| slot.sessions().is_empty()) {
                 self.cx.actions.push_back(Action::Seek(*feed));
             }
@@ -51,35 +55,37 @@ impl Replicator {
         &mut self,
         id: SessionId,
         peer: PeerId,
-        wish: WatchedFeed,
+        watched: WatchedFeed,
     ) -> Result<(), Offence> {
-        // It may not have heard yet that we have refused.
+        // This is no offence: the peer may not have heard yet that we refused to watch for it.
         if !self.clients.serves(peer, id) {
             return Ok(());
         }
-        let remembered = self.gossip.remembered(wish.feed);
-        if let Some(known) = wish.known.clone() {
-            let feed = self.feeds.wake(wish.feed);
+        let remembered = self.gossip.remembered(watched.feed);
+        if let Some(known) = watched.known.clone() {
+            let feed = self.feeds.wake(watched.feed);
             if self.gossip.hear(&mut self.cx, feed, &self.clients, peer, known, Route::Watch)
                 == Verdict::Reject
             {
                 return Err(Offence::Announcement);
             }
         }
-        self.clients.watch(&mut self.cx, peer, wish, remembered);
+        self.clients.watch(&mut self.cx, peer, watched, remembered);
         Ok(())
     }
 
     /// Sends out all announcements that are due, by gossipsub or through the watchers.
-    pub(super) fn speak(&mut self) {
+    pub(super) fn send_announcements(&mut self) {
         let Self { cx, feeds, watchers, clients, gossip, .. } = self;
         let was_in_shards = cx.is_in_shards;
         watchers.review_if_due(cx, feeds);
         if cx.is_in_shards != was_in_shards {
             gossip.resubscribe(cx, feeds);
-            // Its peers answer its heads with whatever contradicts them.
+        }
+        if cx.is_in_shards && !was_in_shards {
+            // Tell the peers our heads. They answer with whatever contradicts them.
             let greeted = cx.sessions.iter().filter_map(|(&id, session)| Some((id, session.shards?)));
-            for (id, shards) in greeted.filter(|_| cx.is_in_shards).collect::<Vec<_>>() {
+            for (id, shards) in greeted.collect::<Vec<_>>() {
                 gossip.catch_up(cx, feeds, id, shards);
             }
         }

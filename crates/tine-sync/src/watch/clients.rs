@@ -9,7 +9,10 @@ use rand::RngExt;
 use tine_feed::{FeedId, PeerId};
 use tine_proto::{Announcement, Message, Reply, Shard, Shards, WatchReply, WatchRequest, WatchedFeed};
 
-use super::{duty::Duty, fingerprint};
+use super::{
+    feed_watch::{FeedWatch, is_proof},
+    fingerprint,
+};
 use crate::{
     Offence, Role, SessionId, Time,
     bucket::Bucket,
@@ -21,25 +24,26 @@ use crate::{
     trickle::BUSY,
 };
 
-/// What a client counts for beside its feeds.
-const PLACES_OF_A_CLIENT: usize = 16;
+/// What a client counts for against the limits, beside its feeds. One feed costs 1.
+const CLIENT_COST: usize = 16;
 
 /// Where an announcement comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Source {
-    /// This peer has said it, or has had us publish it.
+    /// This peer has sent the announcement, or has had us publish it.
     Peer(PeerId),
-    /// We publish it, perhaps for one of the clients.
+    /// We publish the announcement, perhaps for one of the clients.
     Ourselves,
 }
 
 struct Client {
     session: Option<SessionId>,
-    /// When it was last heard, if it has no session.
+    /// When the client was last heard, if it has no session.
     left_at: Time,
-    duties: BTreeMap<FeedId, Duty>,
-    places: usize,
-    /// The feeds with news to send. While it has any and the client is here, the session has a turn for them.
+    watches: BTreeMap<FeedId, FeedWatch>,
+    cost: usize,
+    /// The feeds with news to send. While there are any, the client's session has an [`Outgoing::WatchedNews`]
+    /// queued.
     unsent: FeedQueue,
     publishing: Bucket,
 }
@@ -49,8 +53,8 @@ pub(crate) struct Clients {
     by_peer: BTreeMap<PeerId, Client>,
     by_feed: BTreeSet<(FeedId, PeerId)>,
     alarms: BTreeSet<(Time, PeerId, FeedId)>,
-    /// Those of all clients' duties.
-    places: usize,
+    /// The total cost of all watched feeds.
+    cost: usize,
 }
 
 /// What light nodes say.
@@ -63,7 +67,7 @@ impl Clients {
         request: &WatchRequest,
     ) -> Result<Reply, Offence> {
         let Some(session) = cx.sessions.get_mut(&id) else { return Ok(Reply::Unavailable(0)) };
-        // It costs us a pass over its feeds.
+        // Answering takes a pass over the client's feeds, so a peer may not ask often.
         if session.asked_to_watch_at.replace(cx.now).is_some_and(|at| cx.now < at + BUSY) {
             return Err(Offence::Flood);
         }
@@ -74,7 +78,7 @@ impl Clients {
         }
         let listed = self.resume(cx, feeds, (id, peer), request);
         self.keep_within_limits(cx, peer);
-        let gossips = |it: &&Session| it.peer != peer && it.shards.is_some_and(|it| it != Shards::NONE);
+        let gossips = |other: &&Session| other.peer != peer && other.gossips();
         let neighbours = cx.sessions.values().filter(gossips).count() as u32;
         Ok(Reply::Watching(WatchReply { listed, neighbours }))
     }
@@ -83,30 +87,33 @@ impl Clients {
         self.by_peer.get(&peer).is_some_and(|client| client.session == Some(session))
     }
 
-    /// Takes a verified announcement of a client that is served. It is told what we have `remembered` of a new feed.
+    /// Starts or updates the watch of one feed for a client, from a verified message. For a new feed, the client is
+    /// sent what we have `remembered` of it, and any fork proof that another client has.
     pub(crate) fn watch(
         &mut self,
         cx: &mut Context,
         peer: PeerId,
-        wish: WatchedFeed,
+        watched: WatchedFeed,
         remembered: Vec<Announcement>,
     ) {
-        let WatchedFeed { feed, known, publish } = wish;
+        let WatchedFeed { feed, known, publish } = watched;
         let Some(client) = self.by_peer.get_mut(&peer) else { return };
         let mut news = Vec::new();
         if self.by_feed.insert((feed, peer)) {
-            client.duties.insert(feed, Duty::new(cx));
-            (client.places, self.places) = (client.places + 1, self.places + 1);
-            let others =
-                self.clients_of(feed).into_iter().filter_map(|it| self.by_peer.get(&it)?.duties.get(&feed));
-            let proofs =
-                others.filter_map(|duty| duty.known.clone()).filter(|it| matches!(it, Announcement::Fork(_)));
-            news = proofs.chain(remembered).collect();
+            client.watches.insert(feed, FeedWatch::new(cx));
+            client.cost += 1;
+            self.cost += 1;
+            let watches = self
+                .clients_of(feed)
+                .into_iter()
+                .filter_map(|other| self.by_peer.get(&other)?.watches.get(&feed));
+            let known = watches.filter_map(|watch| watch.known.clone());
+            news = known.filter(is_proof).chain(remembered).collect();
         }
-        self.change(cx, peer, feed, |duty, cx| {
-            duty.update(cx, known, publish);
+        self.change(cx, peer, feed, |watch, cx| {
+            watch.update(cx, known, publish);
             for announcement in &news {
-                duty.note_news(cx.now, announcement, false);
+                watch.note_news(cx.now, announcement, false);
             }
         });
         self.keep_within_limits(cx, peer);
@@ -114,10 +121,11 @@ impl Clients {
 
     pub(crate) fn unwatch(&mut self, peer: PeerId, feed: FeedId) {
         let Some(client) = self.by_peer.get_mut(&peer) else { return };
-        let Some(duty) = client.duties.remove(&feed) else { return };
-        (client.places, self.places) = (client.places - duty.places(), self.places - duty.places());
+        let Some(watch) = client.watches.remove(&feed) else { return };
+        client.cost -= watch.cost();
+        self.cost -= watch.cost();
         self.by_feed.remove(&(feed, peer));
-        if let Some(at) = duty.due {
+        if let Some(at) = watch.due {
             self.alarms.remove(&(at, peer, feed));
         }
     }
@@ -129,16 +137,17 @@ impl Clients {
         self.by_peer.remove(&peer);
     }
 
-    /// The session is about to be forgotten.
+    /// Marks the client of a closing session as away. Call it before the session is removed.
     pub(crate) fn note_closed(&mut self, cx: &Context, id: SessionId) {
         if let Some(session) = cx.sessions.get(&id)
             && let Some(client) = self.by_peer.get_mut(&session.peer).filter(|it| it.session == Some(id))
         {
-            (client.session, client.left_at) = (None, session.heard_at);
+            client.session = None;
+            client.left_at = session.heard_at;
         }
     }
 
-    /// Takes a client on, or back. Gives the shards that it need not list.
+    /// Accepts a new or returning client. Returns the shards whose feeds the client need not list again.
     fn resume(
         &mut self,
         cx: &mut Context,
@@ -149,40 +158,41 @@ impl Clients {
         if let Some(old) = self.by_peer.get(&peer).and_then(|client| client.session) {
             self.note_closed(cx, old);
         }
-        for feed in self.feeds_of(peer, |duty| !duty.is_listed) {
+        for feed in self.feeds_of(peer, |watch| !watch.is_listed) {
             self.unwatch(peer, feed);
         }
         let client = self.by_peer.entry(peer).or_insert_with(|| Client {
             session: None,
             left_at: cx.now,
-            duties: BTreeMap::new(),
-            places: 0,
+            watches: BTreeMap::new(),
+            cost: 0,
             unsent: FeedQueue::default(),
             publishing: Bucket::new(PUBLISHING_FOR_ONE, cx.now),
         });
-        (client.session, client.unsent) = (Some(id), FeedQueue::default());
-        let list = client.duties.iter().map(|(&feed, duty)| (feed, duty.known.clone()));
+        client.session = Some(id);
+        client.unsent = FeedQueue::default();
+        let list = client.watches.iter().map(|(&feed, watch)| (feed, watch.known.clone()));
         let same = fingerprint(request.fingerprints.salt, list).same_as(&request.fingerprints);
         // The client offers us only the feeds that it lists.
         let is_unoffered = |feed: &&FeedId| feeds.get(**feed).is_some_and(|slot| !slot.is_shared_with(id));
         let unoffered: Shards =
-            client.duties.keys().filter(is_unoffered).map(|&feed| Shard::of(feed)).collect();
+            client.watches.keys().filter(is_unoffered).map(|&feed| Shard::of(feed)).collect();
         let listed: Shards =
             Shard::all().filter(|&shard| same.contains(shard) && !unoffered.contains(shard)).collect();
 
         let lost_since = client.left_at.saturating_sub(SILENCE);
         for feed in self.feeds_of(peer, |_| true) {
-            self.change(cx, peer, feed, |duty, cx| {
-                duty.is_listed = listed.contains(Shard::of(feed));
-                duty.resume(cx.now, lost_since);
+            self.change(cx, peer, feed, |watch, cx| {
+                watch.is_listed = listed.contains(Shard::of(feed));
+                watch.resume(cx.now, lost_since);
             });
         }
         listed
     }
 
-    fn feeds_of(&self, peer: PeerId, is_it: impl Fn(&Duty) -> bool) -> Vec<FeedId> {
-        let duties = self.by_peer.get(&peer).into_iter().flat_map(|client| &client.duties);
-        duties.filter(|(_, duty)| is_it(duty)).map(|(&feed, _)| feed).collect()
+    fn feeds_of(&self, peer: PeerId, predicate: impl Fn(&FeedWatch) -> bool) -> Vec<FeedId> {
+        let watches = self.by_peer.get(&peer).into_iter().flat_map(|client| &client.watches);
+        watches.filter(|(_, watch)| predicate(watch)).map(|(&feed, _)| feed).collect()
     }
 }
 
@@ -192,30 +202,30 @@ impl Clients {
     pub(crate) fn notice(&mut self, cx: &mut Context, announcement: &Announcement, source: Source) {
         let feed = announcement.feed();
         for peer in self.clients_of(feed) {
-            let is_from_the_node = source == Source::Peer(peer);
-            self.change(cx, peer, feed, |duty, cx| {
-                duty.note_news(cx.now, announcement, is_from_the_node);
-                if source != Source::Ourselves && !is_from_the_node {
-                    duty.note_published(cx, announcement);
+            let is_from_client = source == Source::Peer(peer);
+            self.change(cx, peer, feed, |watch, cx| {
+                watch.note_news(cx.now, announcement, is_from_client);
+                if source != Source::Ourselves && !is_from_client {
+                    watch.note_published(cx, announcement);
                 }
             });
             self.keep_within_limits(cx, peer);
         }
     }
 
-    /// The next thing to tell a session whose turn it is.
+    /// The next announcement to send to the client of a session.
     pub(crate) fn next_news(&mut self, cx: &mut Context, id: SessionId) -> Option<Announcement> {
         let session = cx.sessions.get_mut(&id)?;
         let client = self.by_peer.get_mut(&session.peer).filter(|client| client.session == Some(id))?;
         loop {
             let feed = client.unsent.pop()?;
-            let Some(duty) = client.duties.get_mut(&feed) else { continue };
-            let Some(news) = duty.take_unsent(cx.now) else { continue };
-            if duty.has_unsent() {
+            let Some(watch) = client.watches.get_mut(&feed) else { continue };
+            let Some(news) = watch.take_unsent(cx.now) else { continue };
+            if watch.has_unsent() {
                 client.unsent.push(feed);
             }
             if client.unsent.len() > 0 {
-                session.say_next(Outgoing::WatchedNews);
+                session.enqueue_front(Outgoing::WatchedNews);
             }
             return Some(news);
         }
@@ -232,13 +242,13 @@ impl Clients {
         {
             let is_connected = client.session.is_some();
             let announcement =
-                client.duties.get(&feed).and_then(|duty| duty.to_publish(is_connected)).cloned();
+                client.watches.get(&feed).and_then(|watch| watch.to_publish(is_connected)).cloned();
             if announcement.is_some() && !client.publishing.take(cx.now) {
                 let delay = BUSY.mul_f64(cx.rng.random_range(0.1..1.0));
-                self.change(cx, peer, feed, |duty, cx| duty.put_off(cx.now, delay));
+                self.change(cx, peer, feed, |watch, cx| watch.put_off(cx.now, delay));
                 continue;
             }
-            self.change(cx, peer, feed, |duty, cx| duty.move_on(cx, is_connected));
+            self.change(cx, peer, feed, |watch, cx| watch.begin_next_interval(cx, is_connected));
             if let Some(announcement) = announcement {
                 self.notice(cx, &announcement, Source::Peer(peer));
                 cx.outbox.pass_on(announcement);
@@ -246,12 +256,12 @@ impl Clients {
         }
     }
 
-    /// Those that are here.
+    /// The clients that are connected.
     pub(crate) fn connected(&self) -> impl Iterator<Item = PeerId> {
         self.by_peer.iter().filter(|(_, client)| client.session.is_some()).map(|(&peer, _)| peer)
     }
 
-    pub(crate) fn want(&self, feed: FeedId) -> bool {
+    pub(crate) fn watches_feed(&self, feed: FeedId) -> bool {
         !self.clients_of(feed).is_empty()
     }
 
@@ -259,28 +269,33 @@ impl Clients {
         self.by_feed.range((feed, PeerId([0; 32]))..=(feed, PeerId([u8::MAX; 32]))).map(|it| it.1).collect()
     }
 
-    /// Changes a duty, and keeps the alarms, the places and the news to send in step with it.
+    /// Changes the watch of one feed, and keeps the alarms, the costs and the queue of news in step with it.
     fn change(
         &mut self,
         cx: &mut Context,
         peer: PeerId,
         feed: FeedId,
-        change: impl FnOnce(&mut Duty, &mut Context),
+        change: impl FnOnce(&mut FeedWatch, &mut Context),
     ) {
         let Some(client) = self.by_peer.get_mut(&peer) else { return };
-        let Some(duty) = client.duties.get_mut(&feed) else { return };
-        let (due, places) = (duty.due, duty.places());
-        change(duty, cx);
-        if let Some(at) = due {
+        let Some(watch) = client.watches.get_mut(&feed) else { return };
+        let old_due = watch.due;
+        let old_cost = watch.cost();
+        change(watch, cx);
+        if let Some(at) = old_due {
             self.alarms.remove(&(at, peer, feed));
         }
-        self.alarms.extend(duty.due.map(|at| (at, peer, feed)));
-        let new_places = duty.places();
-        (client.places, self.places) =
-            (client.places - places + new_places, self.places - places + new_places);
-        if let Some(session) = client.session.filter(|_| duty.has_unsent()) {
+        if let Some(at) = watch.due {
+            self.alarms.insert((at, peer, feed));
+        }
+        let new_cost = watch.cost();
+        client.cost = client.cost - old_cost + new_cost;
+        self.cost = self.cost - old_cost + new_cost;
+        if let Some(session) = client.session
+            && watch.has_unsent()
+        {
             if client.unsent.len() == 0 {
-                cx.say(session, Outgoing::WatchedNews);
+                cx.enqueue(session, Outgoing::WatchedNews);
             }
             client.unsent.push(feed);
         }
@@ -289,25 +304,27 @@ impl Clients {
 
 /// The limits.
 impl Clients {
-    /// Clients that are away make room for those that are here.
+    /// Whether `peer` can be served with this many feeds. Absent clients do not count, since they can be dismissed.
     fn has_room_for(&self, peer: PeerId, feeds: usize) -> bool {
         let others =
             self.by_peer.iter().filter(|(other, client)| **other != peer && client.session.is_some());
-        let taken: usize = others.map(|(_, client)| client.places + PLACES_OF_A_CLIENT).sum();
-        feeds <= WATCHED_FOR_ONE && taken + feeds + PLACES_OF_A_CLIENT <= WATCHED_FOR_ALL
+        let taken: usize = others.map(|(_, client)| client.cost + CLIENT_COST).sum();
+        feeds <= WATCHED_FOR_ONE && taken + feeds + CLIENT_COST <= WATCHED_FOR_ALL
     }
 
-    /// After `peer` has grown. The one that has been away longest goes first, and else the largest.
+    /// Dismisses `peer` if it exceeds the limit for one client. Then dismisses clients until the total fits: first
+    /// those that have been away longest, and then the largest.
     fn keep_within_limits(&mut self, cx: &mut Context, peer: PeerId) {
-        // There is room beyond its feeds, or a proof would end the watch before it had been passed on.
-        let is_too_large = |it: &Client| it.duties.len() > WATCHED_FOR_ONE || it.places > 2 * WATCHED_FOR_ONE;
+        // The cost may exceed the limit on feeds, or a fork proof could end the watch before it was passed on.
+        let is_too_large =
+            |client: &Client| client.watches.len() > WATCHED_FOR_ONE || client.cost > 2 * WATCHED_FOR_ONE;
         if self.by_peer.get(&peer).is_some_and(is_too_large) {
             self.dismiss(cx, peer);
         }
-        let worth =
-            |client: &Client| (client.session.map_or(client.left_at, |_| Time::MAX), Reverse(client.places));
-        while self.places + self.by_peer.len() * PLACES_OF_A_CLIENT > WATCHED_FOR_ALL
-            && let Some((&peer, _)) = self.by_peer.iter().min_by_key(|(_, client)| worth(client))
+        let priority =
+            |client: &Client| (client.session.map_or(client.left_at, |_| Time::MAX), Reverse(client.cost));
+        while self.cost + self.by_peer.len() * CLIENT_COST > WATCHED_FOR_ALL
+            && let Some((&peer, _)) = self.by_peer.iter().min_by_key(|(_, client)| priority(client))
         {
             self.dismiss(cx, peer);
         }

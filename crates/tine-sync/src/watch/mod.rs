@@ -4,9 +4,9 @@
 //! it passes on what it hears of their feeds, and announces their heads for them. It remembers a client that has
 //! left, so that waking takes one request.
 
-mod choice;
 mod clients;
-mod duty;
+mod feed_watch;
+mod independence;
 mod watcher;
 mod watchers;
 
@@ -18,7 +18,8 @@ pub(crate) use self::{
     watchers::Watchers,
 };
 
-/// Of a list of feeds in order of id, each with where the light node stands.
+/// The fingerprints of a light node's feeds. `list` is in order of id, and has the node's head or fork proof of
+/// each.
 fn fingerprint(salt: [u8; 32], list: impl Iterator<Item = (FeedId, Option<Announcement>)>) -> Fingerprints {
     let listing =
         |(feed, known)| (feed, Message::Watch(Box::new(WatchedFeed { feed, known, publish: false })));

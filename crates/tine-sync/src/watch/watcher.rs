@@ -32,7 +32,7 @@ impl Watcher {
         matches!(self.state, State::Watching(_))
     }
 
-    /// When others are asked in its stead, unless it is watching by then.
+    /// When other peers are asked instead, unless this one is watching by then.
     pub(super) fn deadline(&self) -> Option<Time> {
         match self.state {
             State::Asked { until, .. } | State::Away { until } => Some(until),
@@ -45,11 +45,11 @@ impl Watcher {
     }
 
     pub(super) fn is_good(&self) -> bool {
-        self.merit() == [true; 3]
+        self.rank() == [true; 3]
     }
 
-    /// Of two watchers, the one with the greater is kept.
-    pub(super) fn merit(&self) -> [bool; 3] {
+    /// Of two watchers, the one with the greater rank is kept.
+    pub(super) fn rank(&self) -> [bool; 3] {
         [self.is_independent, self.is_well_connected, !self.has_served_its_term]
     }
 }

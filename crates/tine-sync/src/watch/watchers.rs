@@ -7,8 +7,8 @@ use tine_feed::{FeedId, PeerId};
 use tine_proto::{Message, Reply, Request, Shard, Shards, WatchRequest};
 
 use super::{
-    choice::{FoundForFeeds, independent_peers},
     fingerprint,
+    independence::{FoundForFeeds, independent_peers},
     watcher::{State, Watcher},
 };
 use crate::{
@@ -33,44 +33,47 @@ const REVIEW_DELAY: Duration = Duration::from_secs(1);
 /// A watcher that gossips with fewer peers is replaced, if a better one can be had.
 const FEWEST_NEIGHBOURS: u32 = 2;
 
-/// Empty on a node that is not light.
+/// The watchers of this node. A node that is not light has none.
 #[derive(Default)]
 pub(crate) struct Watchers {
-    /// The one that has served longest comes first.
-    places: Vec<Watcher>,
+    /// The watchers, including those that are asked or away. The longest-serving comes first.
+    list: Vec<Watcher>,
     /// The peers that are not to be asked, and until when.
-    resting: BTreeMap<PeerId, Time>,
-    /// Those that we have dismissed. Until then, they are asked only for want of others.
+    backoff: BTreeMap<PeerId, Time>,
+    /// The peers that we have dismissed, each with the time until which it is asked only if we lack others.
     dismissed: BTreeMap<PeerId, Time>,
     found: FoundForFeeds,
     rotate_at: Option<Time>,
-    /// Since when shards would have served better.
+    /// Since when we have lacked an independent watcher while other peers gossip.
     lacking_since: Option<Time>,
     review_at: Option<Time>,
 }
 
 /// What happens to sessions.
 impl Watchers {
-    /// What to ask in the greeting, if we have dialled a peer that was our watcher.
+    /// Notes a new session. Returns the request for the greeting, if we have dialled a peer that was our watcher.
     pub(crate) fn note_opened(
         &mut self,
         cx: &mut Context,
         feeds: &Feeds,
         id: SessionId,
     ) -> Option<WatchRequest> {
-        let (is_first, until) = (cx.sessions.len() == 1, cx.now + GRACE);
-        for watcher in self.places.iter_mut().filter(|watcher| is_first && watcher.session().is_none()) {
-            watcher.state = State::Away { until };
+        let until = cx.now + GRACE;
+        if cx.sessions.len() == 1 {
+            // We are back online, so the absent watchers get time to reconnect.
+            for watcher in self.list.iter_mut().filter(|watcher| watcher.session().is_none()) {
+                watcher.state = State::Away { until };
+            }
         }
         let peer = cx.sessions.get(&id).filter(|session| session.dialled)?.peer;
-        let watcher = self.places.iter_mut().find(|watcher| watcher.peer == peer)?;
+        let watcher = self.list.iter_mut().find(|watcher| watcher.peer == peer)?;
         watcher.state = State::Asked { session: id, until };
         self.review_by(cx, until);
         Some(request(cx, feeds))
     }
 
     pub(crate) fn note_closed(&mut self, cx: &Context, id: SessionId) {
-        if let Some(watcher) = self.place_of(id) {
+        if let Some(watcher) = self.watcher_in(id) {
             watcher.state = State::Away { until: cx.now + GRACE };
         }
         self.review_now(cx);
@@ -96,12 +99,13 @@ impl Watchers {
             let unshared = unlisted().filter(|(_, slot)| !slot.is_shared_with(id));
             session.resume_with(unshared.map(|(feed, _)| Outgoing::Offer(feed)));
         }
-        match (agreement, self.place_of(id)) {
+        match (agreement, self.watcher_in(id)) {
             (Some(agreement), Some(watcher)) => {
-                (watcher.state, watcher.asked_at) = (State::Watching(id), cx.now);
+                watcher.state = State::Watching(id);
+                watcher.asked_at = cx.now;
                 watcher.is_well_connected = agreement.neighbours >= FEWEST_NEIGHBOURS;
                 for (feed, _) in unlisted() {
-                    session.say(Outgoing::Watch(feed, true));
+                    session.enqueue(Outgoing::Watch(feed, true));
                 }
             }
             _ => self.note_refusal(cx, id),
@@ -110,16 +114,16 @@ impl Watchers {
     }
 
     pub(crate) fn note_refusal(&mut self, cx: &Context, id: SessionId) {
-        if let Some(watcher) = self.places.extract_if(.., |watcher| watcher.session() == Some(id)).next() {
-            self.resting.insert(watcher.peer, cx.now + ASKING_PAUSE);
+        if let Some(watcher) = self.list.extract_if(.., |watcher| watcher.session() == Some(id)).next() {
+            self.backoff.insert(watcher.peer, cx.now + ASKING_PAUSE);
         }
         self.review_now(cx);
     }
 
     /// Says something to each watcher, and to each peer that is about to be one.
     pub(crate) fn tell(&self, cx: &mut Context, what: impl Fn() -> Outgoing) {
-        for session in self.places.iter().filter_map(Watcher::session) {
-            cx.say(session, what());
+        for session in self.list.iter().filter_map(Watcher::session) {
+            cx.enqueue(session, what());
         }
     }
 
@@ -128,15 +132,15 @@ impl Watchers {
     }
 
     pub(crate) fn report(&self, cx: &Context) -> WatchReport {
-        let watching = self.places.iter().filter(|watcher| watcher.is_watching());
+        let watching = self.list.iter().filter(|watcher| watcher.is_watching());
         let is_light = cx.role == Role::Light;
         WatchReport {
             is_light,
             watchers: watching
-                .map(|it| WatcherReport {
-                    peer: it.peer,
-                    is_independent: it.is_independent,
-                    is_well_connected: it.is_well_connected,
+                .map(|watcher| WatcherReport {
+                    peer: watcher.peer,
+                    is_independent: watcher.is_independent,
+                    is_well_connected: watcher.is_well_connected,
                 })
                 .collect(),
             wanted: if is_light { self.wanted(cx.now) } else { 0 },
@@ -145,19 +149,20 @@ impl Watchers {
         }
     }
 
-    fn place_of(&mut self, id: SessionId) -> Option<&mut Watcher> {
-        self.places.iter_mut().find(|watcher| watcher.session() == Some(id))
+    fn watcher_in(&mut self, id: SessionId) -> Option<&mut Watcher> {
+        self.list.iter_mut().find(|watcher| watcher.session() == Some(id))
     }
 
-    /// How many places lack a watcher that leaves nothing to be desired. One that has yet to answer fills none.
+    /// How many more good watchers we need. A peer that has yet to answer does not count.
     fn wanted(&self, now: Time) -> usize {
-        let is_asked = |it: &Watcher| matches!(it.state, State::Asked { .. });
-        let is_good = |it: &&Watcher| it.is_good() && it.is_counted_on(now) && !is_asked(it);
-        WATCHERS.saturating_sub(self.places.iter().filter(is_good).count())
+        let is_asked = |watcher: &Watcher| matches!(watcher.state, State::Asked { .. });
+        let is_good =
+            |watcher: &&Watcher| watcher.is_good() && watcher.is_counted_on(now) && !is_asked(watcher);
+        WATCHERS.saturating_sub(self.list.iter().filter(is_good).count())
     }
 }
 
-/// Choosing them.
+/// Choosing the watchers.
 impl Watchers {
     pub(crate) fn deadline(&self) -> Option<Time> {
         self.review_at
@@ -167,7 +172,7 @@ impl Watchers {
         self.review_by(cx, cx.now);
     }
 
-    /// The feeds, or who shares them, have changed.
+    /// Schedules a review after the feeds, or the peers that share them, have changed.
     pub(crate) fn review_soon(&mut self, cx: &Context) {
         self.review_by(cx, cx.now + REVIEW_DELAY);
     }
@@ -184,35 +189,38 @@ impl Watchers {
             return;
         }
         if cx.sessions.is_empty() {
-            self.lacking_since.take_if(|_| !cx.is_in_shards);
+            if !cx.is_in_shards {
+                self.lacking_since = None;
+            }
             return;
         }
         let independent = independent_peers(cx, feeds, &self.found);
-        for watcher in self.places.iter_mut().filter(|watcher| watcher.session().is_some()) {
+        for watcher in self.list.iter_mut().filter(|watcher| watcher.session().is_some()) {
             watcher.is_independent = independent.contains(&watcher.peer);
         }
         self.drop_absent(cx.now);
         self.rotate(cx);
         self.ask_more(cx, feeds, |peer| independent.contains(&peer));
         self.dismiss_surplus(cx);
-        self.ask_the_lonely_again(cx, feeds);
+        self.ask_poorly_connected_again(cx, feeds);
         self.decide_on_shards(cx);
-        if let Some(next) = self.places.iter().filter_map(Watcher::deadline).filter(|&at| at > cx.now).min() {
+        if let Some(next) = self.list.iter().filter_map(Watcher::deadline).filter(|&at| at > cx.now).min() {
             self.review_by(cx, next);
         }
     }
 
-    /// One that is only slow to answer keeps its place.
+    /// Forgets the watchers that have been away for too long. A watcher that is only slow to answer stays.
     fn drop_absent(&mut self, now: Time) {
-        self.resting.retain(|_, until| now < *until);
+        self.backoff.retain(|_, until| now < *until);
         self.dismissed.retain(|_, until| now < *until);
-        self.places.retain(|watcher| watcher.session().is_some() || watcher.is_counted_on(now));
+        self.list.retain(|watcher| watcher.session().is_some() || watcher.is_counted_on(now));
     }
 
-    /// It goes on watching until another has taken over.
+    /// Marks the longest-serving watcher for replacement, once in each term. It watches until another has taken
+    /// over.
     fn rotate(&mut self, cx: &mut Context) {
         if self.rotate_at.take_if(|at| *at <= cx.now).is_some()
-            && let Some(oldest) = self.places.first_mut()
+            && let Some(oldest) = self.list.first_mut()
         {
             oldest.has_served_its_term = true;
         }
@@ -220,23 +228,28 @@ impl Watchers {
     }
 
     fn ask_more(&mut self, cx: &mut Context, feeds: &Feeds, is_independent: impl Fn(PeerId) -> bool) {
-        let is_free = |peer| self.places.iter().all(|it| it.peer != peer || it.session().is_none());
+        let is_free =
+            |peer| self.list.iter().all(|watcher| watcher.peer != peer || watcher.session().is_none());
         let is_candidate = |session: &Session| {
             session.shards == Some(Shards::ALL)
                 && is_free(session.peer)
-                && !self.resting.contains_key(&session.peer)
+                && !self.backoff.contains_key(&session.peer)
         };
-        let mut candidates: Vec<(SessionId, PeerId)> =
-            cx.sessions.iter().filter(|(_, it)| is_candidate(it)).map(|(&id, it)| (id, it.peer)).collect();
+        let mut candidates: Vec<(SessionId, PeerId)> = cx
+            .sessions
+            .iter()
+            .filter(|(_, session)| is_candidate(session))
+            .map(|(&id, session)| (id, session.peer))
+            .collect();
         candidates.shuffle(&mut cx.rng);
         candidates.sort_by_key(|&(_, peer)| (!is_independent(peer), self.dismissed.contains_key(&peer)));
         for (id, peer) in candidates {
-            let (state, is_independent) =
-                (State::Asked { session: id, until: cx.now + OVERDUE }, is_independent(peer));
+            let state = State::Asked { session: id, until: cx.now + OVERDUE };
+            let is_independent = is_independent(peer);
             let is_wanted = self.would_gain_by(peer, is_independent, cx.now);
-            match self.places.iter_mut().find(|watcher| watcher.peer == peer) {
+            match self.list.iter_mut().find(|watcher| watcher.peer == peer) {
                 Some(watcher) => watcher.state = state,
-                None if is_wanted => self.places.push(Watcher {
+                None if is_wanted => self.list.push(Watcher {
                     peer,
                     state,
                     asked_at: cx.now,
@@ -250,16 +263,22 @@ impl Watchers {
         }
     }
 
+    /// Whether to ask a new peer: either we have too few watchers, or the peer is independent and could replace a
+    /// worse one.
     fn would_gain_by(&self, peer: PeerId, is_independent: bool, now: Time) -> bool {
-        let taken = || self.places.iter().filter(|watcher| watcher.is_counted_on(now));
-        let has_enough = |is_enough: fn(&&Watcher) -> bool| taken().filter(is_enough).count() >= WATCHERS;
-        let may_be_better = !self.dismissed.contains_key(&peer) && !has_enough(|it| it.is_good());
-        !has_enough(|_| true) || is_independent && (may_be_better || !has_enough(|it| it.is_independent))
+        let current = || self.list.iter().filter(|watcher| watcher.is_counted_on(now));
+        if current().count() < WATCHERS {
+            return true;
+        }
+        let lacks_independent = current().filter(|watcher| watcher.is_independent).count() < WATCHERS;
+        let lacks_good = current().filter(|watcher| watcher.is_good()).count() < WATCHERS;
+        let may_be_better = lacks_good && !self.dismissed.contains_key(&peer);
+        is_independent && (lacks_independent || may_be_better)
     }
 
-    /// A watcher that had few neighbours may have only just started.
-    fn ask_the_lonely_again(&mut self, cx: &mut Context, feeds: &Feeds) {
-        for watcher in self.places.iter_mut().filter(|watcher| !watcher.is_well_connected) {
+    /// Asks the watchers that had few neighbours again, since they may have only just started.
+    fn ask_poorly_connected_again(&mut self, cx: &mut Context, feeds: &Feeds) {
+        for watcher in self.list.iter_mut().filter(|watcher| !watcher.is_well_connected) {
             if let State::Watching(session) = watcher.state
                 && watcher.asked_at + ASKING_PAUSE <= cx.now
             {
@@ -271,14 +290,14 @@ impl Watchers {
 
     fn dismiss_surplus(&mut self, cx: &mut Context) {
         let watching =
-            |places: &[Watcher]| (0..places.len()).filter(|&at| places[at].is_watching()).collect::<Vec<_>>();
+            |list: &[Watcher]| (0..list.len()).filter(|&at| list[at].is_watching()).collect::<Vec<_>>();
         // Of two that are alike, the newcomer goes.
-        while let all = watching(&self.places)
+        while let all = watching(&self.list)
             && all.len() > WATCHERS
-            && let Some(worst) = all.into_iter().rev().min_by_key(|&at| self.places[at].merit())
+            && let Some(worst) = all.into_iter().rev().min_by_key(|&at| self.list[at].rank())
         {
-            let worst = self.places.remove(worst);
-            self.resting.insert(worst.peer, cx.now + GRACE);
+            let worst = self.list.remove(worst);
+            self.backoff.insert(worst.peer, cx.now + GRACE);
             self.dismissed.insert(worst.peer, cx.now + TERM / 2);
             self.review_by(cx, cx.now + GRACE);
             if let Some(session) = worst.session() {
@@ -287,15 +306,15 @@ impl Watchers {
         }
     }
 
-    /// Watchers that the author may have chosen are not relied on while other peers gossip.
+    /// Joins the shards once we have lacked an independent watcher for a while, and some other peer gossips. A
+    /// watcher that an author may have chosen could hide that author's fork.
     fn decide_on_shards(&mut self, cx: &mut Context) {
-        let is_watched = self.places.iter().any(|watcher| watcher.is_watching() && watcher.is_independent);
-        let is_watcher =
-            |peer| self.places.iter().any(|watcher| watcher.peer == peer && watcher.is_watching());
-        let could_tell_more =
-            |it: &Session| it.shards.is_some_and(|it| it != Shards::NONE) && !is_watcher(it.peer);
+        let is_watched = self.list.iter().any(|watcher| watcher.is_watching() && watcher.is_independent);
+        let is_watcher = |peer| self.list.iter().any(|watcher| watcher.peer == peer && watcher.is_watching());
+        let could_tell_more = |session: &Session| session.gossips() && !is_watcher(session.peer);
         if is_watched || !cx.sessions.values().any(could_tell_more) {
-            (self.lacking_since, cx.is_in_shards) = (None, false);
+            self.lacking_since = None;
+            cx.is_in_shards = false;
             return;
         }
         let falls_back_at = *self.lacking_since.get_or_insert(cx.now) + FALLBACK_DELAY;

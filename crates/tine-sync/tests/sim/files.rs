@@ -164,8 +164,10 @@ impl Run {
     fn change_following(&mut self, node: usize) {
         let mode = [Mode::Sparse { tail: 0 }, Mode::Sparse { tail: 3 }, Mode::Witness, Mode::Full]
             [self.below(6).min(3)];
-        let quorum =
-            Quorum::new([self.world.id(COSIGNER)], 1).ok().filter(|_| node != COSIGNER && self.below(6) == 0);
+        let quorum = match Quorum::new([self.world.id(COSIGNER)], 1) {
+            Ok(quorum) if node != COSIGNER && self.below(6) == 0 => Some(quorum),
+            _ => None,
+        };
         let (quota, all_files) = ([20_000, 150_000, 500_000].get(self.below(8)).copied(), self.below(3) > 0);
         let (mode, all_files) = (Some(mode), Some(all_files));
         self.follow(

@@ -56,7 +56,7 @@ impl World {
         let stored = self.nodes[node].store.reader().feed(feed)?;
         let record = stored.record();
         let is_in_doubt = record.recovery().is_some() && record.fork().is_none();
-        stored.pin(length.min(record.length()), record.disputed_from()).filter(|_| !is_in_doubt)
+        if is_in_doubt { None } else { stored.pin(length.min(record.length()), record.disputed_from()) }
     }
 
     /// Adds a history, in the place of any that it continues.

@@ -166,7 +166,8 @@ fn a_peer_that_gossips_too_fast_is_ignored_until_its_budget_refills() {
         let mut accepted = |at| {
             let head = || Announcement::Head(claim.feed, claim.heads[0]);
             (0..5000)
-                .filter(|_| world.nodes[node].replicator.hear(at, flooder, head()) == Verdict::Accept)
+                .map(|_| world.nodes[node].replicator.hear(at, flooder, head()))
+                .filter(|verdict| *verdict == Verdict::Accept)
                 .count()
         };
         assert_eq!(

@@ -19,7 +19,8 @@ const MAX_EXCESS: u64 = 16 << 20;
 pub(super) struct Oversized {
     /// The size of single entries, by index.
     sizes: BTreeMap<u64, u64>,
-    /// Halves with each reply that was too much, until a single entry is to blame.
+    /// A limit on the entries in one request. It halves with each reply that did not fit, until a single entry is to
+    /// blame.
     pub(super) most_per_request: Option<u64>,
 }
 
@@ -56,9 +57,9 @@ impl Oversized {
 #[derive(Default)]
 pub(super) struct Eviction {
     pub(super) runs: Vec<Range<u64>>,
-    /// What they counted for.
+    /// How many bytes of the quota the entries free.
     pub(super) freed: u64,
-    /// The size of the newest of them.
+    /// The size of the newest dropped entry.
     pub(super) last_size: u64,
 }
 
@@ -75,13 +76,15 @@ impl Eviction {
         let stored = store.feed(feed)?;
         let record = stored.record();
         let parser = store.group_of(record).map(|_| Parser::new(record.author()));
-        // The last grant so far, with its size. It goes once a later one is in force.
+        // The index and size of the last grant that was passed. It counts as freed only once a later grant is in
+        // force.
         let mut grant: Option<(u64, u64)> = None;
         let counts_entries = record.log.bytes < record.held_count().saturating_mul(MIN_CHARGE);
-        let (mut eviction, mut dropped) = (Self::default(), Indices::new());
+        let mut eviction = Self::default();
+        let mut dropped = Indices::new();
         let goal = needed + excess.min(MAX_EXCESS);
-        for Range { start: mut next, end } in candidates {
-            let start = next;
+        for Range { start, end } in candidates {
+            let mut next = start;
             while next < end && eviction.freed < goal {
                 let size = (goal - eviction.freed).min(REPLY_SIZE as u64) as usize;
                 let batch = match stored.entries(next..end, size) {
@@ -97,20 +100,27 @@ impl Eviction {
                         break;
                     }
                     let size = if counts_entries { MIN_CHARGE } else { entry.len() as u64 };
-                    let in_force = parser.and_then(|parser| parser.parse(next, &entry)).map(|it| it.grant());
-                    eviction.freed +=
-                        grant.take_if(|(index, _)| Some(*index) < in_force).map_or(0, |(_, size)| size);
+                    let in_force =
+                        parser.and_then(|parser| parser.parse(next, &entry)).map(|parsed| parsed.grant());
+                    if let Some((_, grant_size)) = grant.take_if(|(index, _)| Some(*index) < in_force) {
+                        eviction.freed += grant_size;
+                    }
                     if in_force == Some(next) {
                         grant = Some((next, size));
                     } else {
-                        (eviction.last_size, eviction.freed) = (size, eviction.freed + size);
+                        eviction.last_size = size;
+                        eviction.freed += size;
                     }
                     next += 1;
                 }
             }
-            dropped.extend((start < next).then_some(start..next));
+            if start < next {
+                dropped.insert(start..next);
+            }
         }
-        if let Some(((index, size), end)) = grant.zip(dropped.last().map(|run| run.end)) {
+        if let Some((index, size)) = grant
+            && let Some(end) = dropped.last().map(|run| run.end)
+        {
             if stored.grant_needed_from(end) > Some(index) {
                 eviction.freed += size;
             } else {

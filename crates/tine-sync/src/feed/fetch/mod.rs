@@ -34,16 +34,16 @@ pub(super) struct Fetcher {
     pub(super) entry_size: Option<u64>,
 }
 
-/// One reader's wish for entries.
+/// The entries that one reader wants.
 #[derive(PartialEq)]
 struct Demand {
-    /// Where it began. The reader may not have taken what has come since.
+    /// The first entry that was demanded. The reader may not yet have read the entries from here to `left`.
     first: u64,
-    /// From the first entry that is still missing.
+    /// The rest of the demand, from the first entry that is still missing.
     left: Range<u64>,
 }
 
-/// The start of a tail that was dropped for another's sake, and is not fetched again at once.
+/// The start of a tail, dropped to make room for another tail. It is not fetched again before `until`.
 #[derive(Clone, Copy, PartialEq)]
 struct Yielded {
     below: u64,
@@ -51,13 +51,13 @@ struct Yielded {
 }
 
 impl Fetcher {
-    /// One that has nothing under way.
+    /// An idle fetcher that expects entries of this size.
     pub(super) fn expecting(entry_size: Option<u64>) -> Self {
         Self { entry_size, ..Self::default() }
     }
 
     /// Stops counting on a request, because it was answered or is overdue.
-    pub(super) fn release(&mut self, asked: &AskedEntries) {
+    pub(super) fn stop_awaiting(&mut self, asked: &AskedEntries) {
         if !asked.is_for_later_part() {
             self.requested.remove(asked.range.clone());
         }

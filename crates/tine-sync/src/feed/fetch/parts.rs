@@ -23,12 +23,13 @@ impl Fetcher {
         let mut has_changed = false;
         for partial in cx.partials.of_feed(record.id) {
             let PartialId { index, peer, .. } = partial.id;
-            let offers_it = |&(session, remote): &(SessionId, &Remote)| {
-                cx.sessions.get(&session).is_some_and(|it| it.peer == peer)
+            let offers_entry = |&(session, remote): &(SessionId, &Remote)| {
+                cx.sessions.get(&session).is_some_and(|session| session.peer == peer)
                     && remote.held.contains(&index)
                     && !remote.declined.contains(&index)
             };
-            let newest = remotes.iter().rfind(offers_it).filter(|_| self.is_wanted(history, index));
+            let newest =
+                if self.is_wanted(history, index) { remotes.iter().rfind(offers_entry) } else { None };
             has_changed |= partial.is_on_offer != newest.is_some();
             partial.is_on_offer = newest.is_some();
             if let Some((session, _)) = newest.filter(|(session, _)| *session != partial.asked_in) {
@@ -42,6 +43,7 @@ impl Fetcher {
         self.in_parts = cx.partials.under_way(record.id, &cx.sessions);
     }
 
+    /// Adds a part to its partial. The last part completes the entry, which is then verified and stored.
     pub(super) fn receive_part(
         &mut self,
         cx: &mut Context,
@@ -54,16 +56,15 @@ impl Fetcher {
             return Err(Offence::Unasked);
         };
         let id = PartialId { feed: history.id(), index: asked.range.start, peer };
-        if part.data.is_empty()
-            || part.data.len() != part.size.saturating_sub(portion.offset).min(portion.max_bytes)
-        {
+        let expected_size = part.size.saturating_sub(portion.offset).min(portion.max_bytes);
+        if part.data.is_empty() || part.data.len() != expected_size {
             return Err(Offence::Entries);
         }
         if portion.offset == 0 && cx.partials.get_mut(id).is_none() {
             self.entry_size = Some(part.size as u64);
             cx.partials.insert(Partial::new(id, asked.anchor, part.size, session, cx.now));
         }
-        // Without a partial it was given up, and in another session it has been asked for again.
+        // Ignore the part if its partial was dropped, or has been asked for again in another session.
         let Some(partial) = cx.partials.get_mut(id).filter(|partial| partial.asked_in == session) else {
             return Ok(());
         };

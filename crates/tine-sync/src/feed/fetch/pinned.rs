@@ -1,4 +1,4 @@
-//! What fetching adds for pins: finding entries that only a second record could take, and filling that.
+//! Fetching for pins: finding the entries that only a second record could take, and filling a second record.
 
 use std::ops::Range;
 
@@ -46,9 +46,10 @@ impl Fetcher {
         [&self.requested, &self.in_parts, &self.arriving].iter().any(|set| set.contains(&index))
     }
 
-    /// Copies the next piece that a second record shares with the feed's own. Says whether one is under way.
+    /// Copies the next entries that a second record shares with the feed's own record. Returns whether a copy is on
+    /// its way to disk.
     ///
-    /// `own` stands for the feed's own record, and notes what that could not give.
+    /// The feed's own record is treated as the peer `own`, which declines the entries that it cannot prove.
     pub(in crate::feed) fn copy_shared(
         &mut self,
         cx: &mut Context,
@@ -65,7 +66,10 @@ impl Fetcher {
                     self.affordable(cx, history, &run, entry_size).min(REPLY_SIZE as u64 / entry_size + 1);
                 Some(run.take(count)).filter(|range| !range.is_empty())
             });
-            let Some(range) = affordable.filter(|_| !cx.writes.paused) else { return false };
+            let Some(range) = affordable else { return false };
+            if cx.writes.paused {
+                return false;
+            }
             match prove(cx, history, &stored, range.clone(), branch.shared) {
                 Some(entries) => self.keep(cx, history, entries),
                 None => own.declined.insert(range.clone()),
@@ -78,6 +82,7 @@ impl Fetcher {
     }
 }
 
+/// Reads the start of `range` from the feed's own record, and proves it under an anchor that both records have.
 fn prove(
     cx: &Context,
     history: &History,
@@ -85,7 +90,8 @@ fn prove(
     range: Range<u64>,
     end: u64,
 ) -> Option<ProvenEntries> {
-    let anchor = anchor(cx, history, &range, end).filter(|it| own.label(it.vertex) == Some(it.label))?;
+    let anchor =
+        anchor(cx, history, &range, end).filter(|tile| own.label(tile.vertex) == Some(tile.label))?;
     let batch = own.entries(range.start..range.end.min(anchor.vertex.end()), REPLY_SIZE).ok()?;
     let proof = own.range_proof(anchor.vertex, range.start..range.start + batch.len() as u64)?;
     ProvenEntries::verify(anchor, range.start, batch, &proof).ok()

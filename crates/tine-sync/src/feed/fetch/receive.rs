@@ -1,5 +1,7 @@
 //! Verifying the entries that come, and sending them to the store.
 
+use std::ops::Range;
+
 use tine_feed::{
     BatchBuilder, ProvenEntries,
     tree::{Labels, RangeProof, Tile, cover},
@@ -50,7 +52,7 @@ impl Fetcher {
                 if let Some(peer) = cx.peer(session) {
                     cx.partials.remove(PartialId { feed: history.id(), index: range.start, peer });
                 }
-                // We may since have learned of a fork, and of an anchor that both branches have.
+                // Ignore the refusal if we have gained anchors since we asked, since the peer may have one of those.
                 if let Some(remote) =
                     remotes.get_mut(session).filter(|remote| remote.anchor_round == asked.anchor_round)
                 {
@@ -104,22 +106,24 @@ impl Fetcher {
         self.entry_size = Some(size.div_ceil(count));
         let is_new = first_outside(&[&record.log.held, &self.arriving], range.clone()).is_some();
         // A late reply must not bring back what has been cleared since it was asked for.
-        let is_unasked = |index: u64| !self.is_wanted(history, index);
-        let revives = record
-            .log
-            .cleared
-            .overlapping(&range)
-            .any(|run| (run.start.max(range.start)..run.end.min(range.end)).any(is_unasked));
+        let has_unwanted = |run: &Range<u64>| {
+            let mut overlap = run.start.max(range.start)..run.end.min(range.end);
+            overlap.any(|index| !self.is_wanted(history, index))
+        };
+        let revives = record.log.cleared.overlapping(&range).any(has_unwanted);
         if cx.writes.paused || !record.keeps_tree() || !is_new || revives {
             return;
         }
         let Some(eviction) = self.make_room(cx, history, range.start, size) else {
             if record.keeps_tail() {
                 let newest = history.length() - 1;
-                let grant = || cx.store.feed(record.id)?.grant_needed_from(newest);
-                let is_newest = range.end - range.start == 1
-                    && (range.start == newest
-                        || record.lacks_grant(range.start) && grant() == Some(range.start));
+                let is_grant_of_newest = || {
+                    record.lacks_grant(range.start)
+                        && cx.store.feed(record.id).and_then(|stored| stored.grant_needed_from(newest))
+                            == Some(range.start)
+                };
+                let is_single = range.end - range.start == 1;
+                let is_newest = is_single && (range.start == newest || is_grant_of_newest());
                 cx.ledger.note_shortage(record, size, is_newest);
             }
             self.oversized.note(range, size);
@@ -134,7 +138,7 @@ impl Fetcher {
         if record.wanted(history.length()).contains(&last_evicted) {
             // The tail is longer than the quota allows, and now ends here.
             self.oversized.retain(|index| {
-                index > last_evicted || self.demands.values().any(|it| it.left.start == index)
+                index > last_evicted || self.demands.values().any(|demand| demand.left.start == index)
             });
             self.oversized.note(last_evicted..last_evicted + 1, eviction.last_size);
             cx.ledger.note_shortage(record, eviction.last_size, false);

@@ -16,7 +16,7 @@ use crate::{
     context::Context,
     feed::{history::History, remote::Remote, remotes::Remotes},
     limits::REPLY_SIZE,
-    partials::Next,
+    partials::NextRequest,
     purpose::{AskedEntries, Purpose},
     quota::MIN_CHARGE,
     session::Session,
@@ -28,7 +28,7 @@ const MAX_ENTRIES_PER_REQUEST: u64 = 1 << 16;
 
 /// A peer that may be asked.
 #[derive(Clone, Copy)]
-struct Source<'a> {
+struct Supplier<'a> {
     remote: &'a Remote,
     session: &'a Session,
 }
@@ -45,7 +45,7 @@ impl Fetcher {
         } else {
             cx.ledger.set_paused(history.id(), false);
         }
-        let mut useful = remotes.in_turn(cx, |remote| self.wants_any_of(cx, history, remote));
+        let mut useful = remotes.in_asking_order(cx, |remote| self.wants_any_of(cx, history, remote));
         while !useful.is_empty() {
             useful.retain(|&session| self.request_one_range(cx, history, remotes, session));
         }
@@ -56,7 +56,7 @@ impl Fetcher {
             || self.wanted_runs(cx, history, remote, history.length().min(remote.length())).next().is_some()
     }
 
-    /// Says whether it has asked.
+    /// Sends `session` one request for entries, if it has any that we want. Returns whether a request was sent.
     fn request_one_range(
         &mut self,
         cx: &mut Context,
@@ -70,17 +70,17 @@ impl Fetcher {
             return false;
         }
         let asked = match cx.partials.next(feed, session, &cx.sessions, cx.now) {
-            Next::Part(partial) => next_part(cx, partial, remote),
-            Next::Wait => None,
-            Next::Others => cx.sessions.get(&session).and_then(|session| {
-                let source = Source { remote, session };
-                self.choose(cx, history, source).or_else(|| self.choose_as_rival(cx, history, source))
+            NextRequest::Part(partial) => next_part(cx, partial, remote),
+            NextRequest::Wait => None,
+            NextRequest::Others => cx.sessions.get(&session).and_then(|session| {
+                let supplier = Supplier { remote, session };
+                self.choose(cx, history, supplier).or_else(|| self.choose_as_rival(cx, history, supplier))
             }),
         };
         let Some(asked) = asked else { return false };
         let record = history.record();
         if record.is_file() && record.mode == Mode::Full && self.lacks_room_for_file(cx, history).is_none() {
-            // Its head may not be on disk yet.
+            // Use the history's length, since the file's head may not be on disk yet.
             cx.ledger.begin_file(record, history.length());
         }
         if !asked.is_for_later_part() {
@@ -93,32 +93,35 @@ impl Fetcher {
         true
     }
 
-    /// An entry that another peer is sending in parts, slowly.
-    fn choose_as_rival(&self, cx: &Context, history: &History, source: Source) -> Option<AskedEntries> {
-        let Source { remote, session } = source;
+    /// Chooses an entry that another peer is sending in parts, slowly.
+    fn choose_as_rival(&self, cx: &Context, history: &History, supplier: Supplier) -> Option<AskedEntries> {
+        let Supplier { remote, session } = supplier;
         let open = cx.partials.open_to_rival(history.id(), session.peer, &cx.sessions, cx.now);
         let is_on_offer = |index: &u64| {
             remote.held.contains(index) && !remote.declined.contains(index) && !self.requested.contains(index)
         };
         open.into_iter().filter(is_on_offer).find_map(|index| {
             let run = Run { range: index..index + 1, order: Order::OldestFirst };
-            self.plan(cx, history, source, &run, history.length().min(remote.length()))
+            self.plan(cx, history, supplier, &run, history.length().min(remote.length()))
         })
     }
 
-    /// A peer that may be on another branch is asked first for the agreed entries, which it certainly has.
-    fn choose(&self, cx: &Context, history: &History, source: Source) -> Option<AskedEntries> {
-        let remote = source.remote;
+    /// Chooses the entries to ask a peer for. A peer that may be on another branch is asked first for those below
+    /// each length at which the branches may part, since it is likeliest to have them.
+    fn choose(&self, cx: &Context, history: &History, supplier: Supplier) -> Option<AskedEntries> {
+        let remote = supplier.remote;
         let common = history.length().min(remote.length());
-        let agreed = history.fork().map(|proof| proof.agreed().length);
-        let partings = agreed.into_iter().chain(history.record().partings());
-        let mut ends: Vec<u64> =
-            partings.filter(|_| !remote.is(Standing::Confirmed)).map(|end| end.min(common)).collect();
+        let mut ends = Vec::new();
+        if !remote.is(Standing::Confirmed) {
+            let agreed = history.fork().map(|proof| proof.agreed().length);
+            let partings = agreed.into_iter().chain(history.record().partings());
+            ends.extend(partings.map(|end| end.min(common)));
+        }
         ends.sort_unstable();
         ends.dedup();
         let choose_below = |end: u64| {
             self.wanted_runs(cx, history, remote, end)
-                .find_map(|run| self.plan(cx, history, source, &run, end))
+                .find_map(|run| self.plan(cx, history, supplier, &run, end))
         };
         for end in ends.into_iter().chain([common]) {
             let asked = choose_below(end).or_else(|| choose_below(labelled_until(cx, history, end)?));
@@ -134,7 +137,7 @@ impl Fetcher {
         &self,
         cx: &Context,
         history: &History,
-        Source { remote, session }: Source,
+        Supplier { remote, session }: Supplier,
         run: &Run,
         end: u64,
     ) -> Option<AskedEntries> {
@@ -149,14 +152,14 @@ impl Fetcher {
         let max_bytes = session.pace.reply_size();
         let portion = (max_bytes < REPLY_SIZE).then_some(Portion { offset: 0, max_bytes });
         // Ranges that are whole subtrees need the fewest labels.
-        let chunk =
-            1 << (session.pace.request_size() as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST).ilog2();
-        let left_in_chunk = match run.order {
-            Order::OldestFirst => chunk - run.next_index() % chunk,
-            Order::NewestFirst => run.next_index() % chunk + 1,
+        let fitting = (session.pace.request_size() as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST);
+        let block = 1 << fitting.ilog2();
+        let left_in_block = match run.order {
+            Order::OldestFirst => block - run.next_index() % block,
+            Order::NewestFirst => run.next_index() % block + 1,
         };
-        let mut range = run.take(self.affordable(cx, history, run, entry_size).min(left_in_chunk));
-        // A reply may be cut short after its oldest entry, so that must not be one that waits for room.
+        let mut range = run.take(self.affordable(cx, history, run, entry_size).min(left_in_block));
+        // A reply may be cut short after its oldest entry, so start after any entry that is known not to fit.
         if run.order == Order::NewestFirst
             && !range.is_empty()
             && let Some(unfit) = self.oversized.last_in(range.start..range.end - 1)
@@ -187,7 +190,10 @@ impl Fetcher {
 
 /// How far the subtrees that we know reach without crossing `end`, if they fall short of it.
 fn labelled_until(cx: &Context, history: &History, end: u64) -> Option<u64> {
-    let stored = cx.store.feed(history.id()).filter(|_| end < history.record().length())?;
+    if end >= history.record().length() {
+        return None;
+    }
+    let stored = cx.store.feed(history.id())?;
     cover(0..end).find(|&vertex| stored.label(vertex).is_none()).map(Vertex::start)
 }
 

@@ -23,12 +23,16 @@ impl Fetcher {
             .larger_than(room.bytes.saturating_add(record.log.bytes), record.wanted(history.length()))
     }
 
-    /// The quota in which the rest of a file does not fit. A part is of no use, and would keep smaller files out.
+    /// The quota that has no room for the rest of this file, if any. Half a file is of no use, and would keep
+    /// smaller files out.
     pub(super) fn lacks_room_for_file(&self, cx: &Context, history: &History) -> Option<Quota> {
-        let file = Some(history.record()).filter(|record| record.is_file())?;
+        let file = history.record();
+        if !file.is_file() {
+            return None;
+        }
         let room = cx.ledger.room_for_whole_file(file)?;
         let missing = history.length().saturating_sub(file.held_count() + self.arriving.count());
-        // The last chunk may be next to nothing.
+        // The last chunk may be tiny, so it is not counted.
         (missing.saturating_sub(1).saturating_mul(CHUNK_SIZE as u64) > room.bytes).then_some(room.quota)
     }
 
@@ -48,10 +52,12 @@ impl Fetcher {
 
     /// As [`blocked_by`](Self::blocked_by), unless a tail is about to make room.
     pub(in crate::feed) fn paused_by(&self, cx: &Context, history: &History) -> Option<Pause> {
-        self.blocked_by(cx, history).filter(|_| !files::may_get_room(cx, history.record()))
+        let pause = self.blocked_by(cx, history)?;
+        if files::may_get_room(cx, history.record()) { None } else { Some(pause) }
     }
 
-    /// The quota that keeps out what the mode wants next or, if it has all that, what a reader does.
+    /// The quota that keeps out the next wanted entry, if any does. A lacking grant comes first, then what the mode
+    /// wants, and then what readers want.
     pub(super) fn blocked_by(&self, cx: &Context, history: &History) -> Option<Pause> {
         let record = history.record();
         let quota = self.lacks_room_for_file(cx, history).unwrap_or(cx.ledger.room(record)?.quota);
@@ -74,8 +80,8 @@ impl Fetcher {
 
     /// What to drop so that `size` bytes fit from entry `start` on, if that can be done.
     ///
-    /// An entry of the tail pushes out older ones and those past a pin, and any other only what lies before the
-    /// tail and no reader is about to take. So two entries never push each other out in turn.
+    /// An entry of the tail may evict older entries, and entries past a pin. An entry outside the tail may evict
+    /// only [spare entries](Self::spare_entries). So two entries never evict each other in turn.
     pub(super) fn make_room(
         &self,
         cx: &Context,
@@ -93,7 +99,7 @@ impl Fetcher {
         }
         let tail = record.wanted(history.length());
         let candidates = if record.lacks_grant(start) {
-            // Without the grant, none of the others can be read.
+            // A grant may evict all but the newest entry, since the messages cannot be read without it.
             self.evictable_before(record, tail.end.saturating_sub(1))
         } else if tail.contains(&start) {
             let mut candidates = self.evictable_before(record, start);
@@ -110,6 +116,7 @@ impl Fetcher {
         Eviction::plan(&cx.store, record.id, candidates, needed, excess)
     }
 
+    /// Whether the entry at `index` is known not to fit, even after evicting.
     fn is_blocked_at(&self, cx: &Context, history: &History, index: u64) -> bool {
         match self.oversized.size_of(index) {
             Some(size) => self.make_room(cx, history, index, size).is_none(),

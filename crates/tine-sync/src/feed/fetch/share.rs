@@ -21,24 +21,26 @@ impl Fetcher {
         !spare.is_empty()
     }
 
-    /// Drops the oldest entries of a tail for another, and says whether it did. It keeps its own newest.
-    /// Unless the other's newest is at stake it also stays the larger, so that the two never take turns.
+    /// Drops the oldest entries of this tail to make room for another tail, and returns whether it did. The newest
+    /// entry always stays. This tail never shrinks below the other, unless that one needs room for its newest entry.
+    /// Otherwise the two would keep evicting each other.
     pub(in crate::feed) fn yield_room(
         &mut self,
         cx: &mut Context,
         history: &History,
-        need: Shortage,
+        shortage: Shortage,
     ) -> bool {
         let record = history.record();
         let Some(newest) = record.log.held.last().map(|run| run.end - 1) else { return false };
         let Some(eviction) =
-            Eviction::plan(&cx.store, record.id, self.evictable_before(record, newest), need.bytes, 0)
+            Eviction::plan(&cx.store, record.id, self.evictable_before(record, newest), shortage.bytes, 0)
         else {
             return false;
         };
-        let stays_larger = cx.ledger.used_by(record.id).saturating_sub(eviction.freed) >= need.usage_after;
+        let stays_larger =
+            cx.ledger.used_by(record.id).saturating_sub(eviction.freed) >= shortage.usage_after;
         match eviction.runs.last() {
-            Some(last) if need.is_newest || stays_larger => {
+            Some(last) if shortage.is_newest || stays_larger => {
                 self.yielded = Some(Yielded { below: last.end, until: cx.now + YIELD_TIME });
                 self.evict(cx, history, eviction.runs);
                 true
@@ -51,7 +53,7 @@ impl Fetcher {
         self.yielded.map(|yielded| yielded.until)
     }
 
-    pub(in crate::feed) fn ring(&mut self, now: Time) {
+    pub(in crate::feed) fn handle_alarm(&mut self, now: Time) {
         self.yielded.take_if(|yielded| yielded.until <= now);
     }
 

@@ -24,7 +24,8 @@ impl Fetcher {
         self.forget_met_demands(history);
     }
 
-    /// So that what has come is not fetched again once it is cleared.
+    /// Removes the entries that have come from the demands, so that they are not fetched again once they are
+    /// cleared.
     pub(in crate::feed) fn forget_met_demands(&mut self, history: &History) {
         let record = history.record();
         for Demand { left, .. } in self.demands.values_mut() {
@@ -38,7 +39,7 @@ impl Fetcher {
         self.oversized.retain(|index| {
             let is_wanted = by_mode.contains(&index)
                 || record.lacks_grant(index)
-                || self.demands.values().any(|it| it.left.contains(&index));
+                || self.demands.values().any(|demand| demand.left.contains(&index));
             is_wanted && !record.log.held.contains(&index)
         });
     }
@@ -67,8 +68,8 @@ impl Fetcher {
         self.demands.values().filter(|demand| !demand.left.is_empty()).map(|demand| demand.left.start)
     }
 
-    /// For each reader, for the grants that are lacking and then for the mode, the next entries below `end` that `remote` has and we
-    /// have not asked for. A run that cannot be had is thus no obstacle to the others.
+    /// The next runs below `end` that `remote` has and that we have not asked for: one for each reader, then the
+    /// lacking grants, then one for the mode. So a run that cannot be had does not block the others.
     pub(super) fn wanted_runs(
         &self,
         cx: &Context,
@@ -86,7 +87,8 @@ impl Fetcher {
                 Order::OldestFirst,
                 &[],
             )?;
-            // What a tail fetched past a reader's next entry could be pushed out, and fetched again, without end.
+            // Under a quota, a tail must not skip a reader's next entry. Later ones could be evicted and refetched
+            // without end.
             (!is_tail_under_quota || run.range.start == demand.left.start).then_some(run)
         });
         let for_mode = std::iter::once_with(move || {

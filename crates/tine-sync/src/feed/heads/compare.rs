@@ -16,28 +16,31 @@ use crate::{
 };
 
 impl HeadChecks<'_> {
-    /// Asks the next peer how its head continues the unlinked ones, and the agreed part of a fork.
+    /// Asks one peer whether its head continues the unlinked heads, and the agreed part of a fork.
     pub(super) fn compare_unlinked(&mut self) {
         let is_being_linked = |head: Head| {
             let mut checking = self.remotes.values().filter(|remote| remote.standing.is_none());
             checking.any(|remote| remote.checkpoint() == Some(head.checkpoint()))
         };
-        let open: Vec<Sighting> =
-            self.history.all_unlinked(self.remotes).filter(|it| !is_being_linked(it.head)).collect();
+        let open: Vec<Sighting> = self
+            .history
+            .all_unlinked(self.remotes)
+            .filter(|sighting| !is_being_linked(sighting.head))
+            .collect();
         let agreed = self.history.agreed_without_labels(self.cx);
-        if open.is_empty() && agreed.is_none()
-            || self.remotes.values().any(|remote| remote.awaited.comparison)
-        {
+        let has_questions = !open.is_empty() || agreed.is_some();
+        if !has_questions || self.remotes.values().any(|remote| remote.awaited.comparison) {
             return;
         }
-        for session in self.remotes.in_turn(self.cx, |remote| remote.standing.is_some()) {
+        for session in self.remotes.in_asking_order(self.cx, |remote| remote.standing.is_some()) {
             let Some(remote) = self.remotes.get(session) else { continue };
-            // Comparing with the head that continues it says all that comparing with it would.
-            let needed =
-                open.iter().filter(|it| it.continued_by.is_none_or(|by| by.length > remote.length()));
+            // Skip a head if the peer can be asked about a longer one that continues it.
+            let needed = open
+                .iter()
+                .filter(|sighting| sighting.continued_by.is_none_or(|by| by.length > remote.length()));
             let points: Vec<Checkpoint> = agreed
                 .into_iter()
-                .chain(needed.map(|it| it.head.checkpoint()))
+                .chain(needed.map(|sighting| sighting.head.checkpoint()))
                 .filter(|point| point.length < remote.length() && !remote.asked.to_compare.contains(point))
                 .take(MAX_UNLINKED)
                 .collect();
@@ -71,8 +74,11 @@ impl HeadChecks<'_> {
     ) -> Result<(), Offence> {
         let Some(outline) = outline_in(reply, theirs.checkpoint())? else { return Ok(()) };
         let Some(stored) = self.cx.store.feed(self.history.id()) else { return Ok(()) };
-        let shorter: Vec<Sighting> =
-            self.history.all_unlinked(self.remotes).filter(|it| it.head.length() < theirs.length()).collect();
+        let shorter: Vec<Sighting> = self
+            .history
+            .all_unlinked(self.remotes)
+            .filter(|sighting| sighting.head.length() < theirs.length())
+            .collect();
         for Sighting { head, source, .. } in shorter {
             match compare(head, theirs, &Union(&outline, &stored)) {
                 Comparison::Fork(proof) => {
@@ -99,7 +105,7 @@ impl HeadChecks<'_> {
         Ok(())
     }
 
-    /// `labels` have shown that `head` is a prefix of ours. Peers that are there can now serve us.
+    /// Notes that `labels` have shown `head` to be a prefix of ours, and confirms the peers that have that head.
     pub(super) fn note_prefix(&mut self, head: Checkpoint, labels: &impl Labels) {
         self.history.unlinked_mut().note_prefix(head);
         let sessions = self.remotes.sessions_where(|remote| remote.checkpoint() == Some(head));

@@ -17,7 +17,8 @@ use crate::{
 const MAX_ASKED: usize = 4;
 
 impl HeadChecks<'_> {
-    /// Says whether the head has just turned out unproven.
+    /// Works out how a peer's head relates to ours, and asks for a certificate if needed. Returns whether the head
+    /// has just turned out unproven.
     pub(super) fn check_head(&mut self, session: SessionId) -> Result<bool, Offence> {
         let Some(remote) = self.remotes.get(session) else { return Ok(false) };
         if remote.standing.is_some() && !remote.is_put_off() {
@@ -29,7 +30,7 @@ impl HeadChecks<'_> {
             return Ok(false);
         }
         let Some(theirs) = self.verified_head(session)? else { return Ok(false) };
-        if self.history.check_alone(self.cx, theirs, self.cx.peer(session)) == Some(Standing::OtherBranch) {
+        if self.history.check_locally(self.cx, theirs, self.cx.peer(session)) == Some(Standing::OtherBranch) {
             self.remotes.conclude(session, Standing::OtherBranch);
             return Ok(false);
         }
@@ -40,13 +41,14 @@ impl HeadChecks<'_> {
             Some(ours) if theirs.length() < ours.length() => {
                 HeadPair { about: session, shorter: Some(theirs), longer: ours }
             }
-            // It can be checked once our own head is on disk.
+            // The peer's head can be checked only once our own is on disk.
             _ => return Ok(false),
         };
         Ok(self.ask_for_link(pair))
     }
 
-    /// Asks the head's own peer, and failing that, others who should know. Says whether it has just given up.
+    /// Asks for the certificate between two heads: first the peer that showed the head, then other peers. Returns
+    /// whether the head has just turned out unproven, because nobody is left to ask.
     fn ask_for_link(&mut self, pair: HeadPair) -> bool {
         let feed = self.history.id();
         let (late, timely): (Vec<SessionId>, Vec<SessionId>) = self
@@ -59,7 +61,7 @@ impl HeadChecks<'_> {
         let was_put_off = remote.is_put_off();
         remote.awaited.late_peer = !late.is_empty();
         let Some(&session) = timely.first() else {
-            // Nothing waits for those, but they are asked once they have caught up.
+            // Queue the feed with the late peers, so that they are asked once they have caught up.
             for session in late {
                 self.cx.may_ask(session, Lane::Control, feed);
             }
@@ -79,7 +81,7 @@ impl HeadChecks<'_> {
         false
     }
 
-    /// The sessions that have not been asked yet and are long enough, the head's own first.
+    /// The sessions that have a long enough head and have not been asked yet, with `pair.about` first.
     fn able_to_link(&self, pair: HeadPair) -> Vec<SessionId> {
         let Some(asked) = self.remotes.get(pair.about).map(|remote| &remote.asked.to_link) else {
             return Vec::new();
@@ -113,7 +115,10 @@ impl HeadChecks<'_> {
         growth: &Growth,
     ) -> Result<bool, Offence> {
         let claimed = self.remotes.get(session).and_then(|remote| remote.checkpoint());
-        let Some(claimed) = claimed.filter(|_| self.cx.writes.has_room()) else { return Ok(false) };
+        let Some(claimed) = claimed else { return Ok(false) };
+        if !self.cx.writes.has_room() {
+            return Ok(false);
+        }
         if growth.from == self.history.length()
             && claimed.length > growth.from
             && let Some(theirs) = self.verified_head(session)?

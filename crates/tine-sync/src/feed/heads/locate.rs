@@ -8,7 +8,7 @@ use super::HeadChecks;
 use crate::{
     Offence, SessionId, Standing,
     evidence::require_outline_of,
-    feed::remote::Searching,
+    feed::remote::SearchState,
     purpose::{Purpose, Search},
 };
 
@@ -19,7 +19,7 @@ impl HeadChecks<'_> {
         }
         self.fetch_fork_entry(session);
         let is_due = self.remotes.get(session).is_some_and(|remote| {
-            remote.searching == Searching::NotYet
+            remote.searching == SearchState::NotYet
                 && remote.standing.is_some_and(|it| it != Standing::Confirmed)
         });
         if is_due
@@ -32,33 +32,34 @@ impl HeadChecks<'_> {
         Ok(())
     }
 
-    /// Branches that agree up to this length cannot improve the proof.
+    /// The last length worth probing. Branches that agree up to this length cannot improve the proof.
     fn last_length_of_interest(&self) -> u64 {
-        self.history.fork().map_or(0, |proof| proof.rank().differ - u64::from(proof.is_located()))
+        let Some(proof) = self.history.fork() else { return 0 };
+        if proof.is_located() { proof.rank().differ - 1 } else { proof.rank().differ }
     }
 
     fn probe(&mut self, session: SessionId, search: Search) {
         let feed = self.history.id();
         if search.probe == 0 || search.bisection.agreed() >= self.last_length_of_interest() {
-            self.end_search(session, search, Searching::Done);
+            self.end_search(session, search, SearchState::Done);
         } else if self.history.checkpoint_at(self.cx, search.probe).is_none() {
-            self.end_search(session, search, Searching::Stalled);
+            self.end_search(session, search, SearchState::Stalled);
         } else if !self.cx.may_ask(session, Lane::Control, feed) {
-            self.end_search(session, search, Searching::NotYet);
+            self.end_search(session, search, SearchState::NotYet);
         } else {
             let request =
                 Request::Certificate { feed, from: search.probe, to: search.bisection.theirs().checkpoint() };
             self.cx.ask(session, feed, request, Purpose::Probe(Box::new(search)));
             if let Some(remote) = self.remotes.get_mut(session) {
-                remote.searching = Searching::Running;
+                remote.searching = SearchState::Running;
             }
         }
     }
 
-    fn end_search(&mut self, session: SessionId, search: Search, state: Searching) {
+    fn end_search(&mut self, session: SessionId, search: Search, state: SearchState) {
         if let Some(remote) = self.remotes.get_mut(session) {
             let has_moved = remote.head != Some(search.bisection.theirs().signed());
-            remote.searching = if has_moved { Searching::NotYet } else { state };
+            remote.searching = if has_moved { SearchState::NotYet } else { state };
         }
         if let Some(proof) = search.bisection.into_proof() {
             self.history.adopt_proof(self.cx, proof, self.cx.peer(session));
@@ -88,13 +89,14 @@ impl HeadChecks<'_> {
             _ => return Err(Offence::Unasked),
         };
         match search.bisection.midpoint() {
-            _ if !is_compared => self.end_search(session, search, Searching::Stalled),
+            _ if !is_compared => self.end_search(session, search, SearchState::Stalled),
             Some(probe) => self.probe(session, Search { probe, ..search }),
-            None => self.end_search(session, search, Searching::Done),
+            None => self.end_search(session, search, SearchState::Done),
         }
         Ok(())
     }
 
+    /// Asks `session` for the first differing entry of a branch, if the peer has that entry and we lack it.
     fn fetch_fork_entry(&mut self, session: SessionId) {
         let record = self.history.record();
         let Some(fork) = record.fork() else { return };
@@ -105,8 +107,9 @@ impl HeadChecks<'_> {
         }
         if let Some(remote) = self.remotes.get_mut(session)
             && let Some(theirs) = remote.fork.filter(|theirs| theirs.rank == fork.proof.rank())
-            && let Some(branch) =
-                Branch::BOTH.into_iter().find(|&it| theirs.entries[it as usize] && !fork.entries[it as usize])
+            && let Some(branch) = Branch::BOTH
+                .into_iter()
+                .find(|&branch| theirs.entries[branch as usize] && !fork.entries[branch as usize])
             && self.cx.may_ask(session, Lane::Bulk, record.id)
         {
             remote.awaited.fork_entry = true;

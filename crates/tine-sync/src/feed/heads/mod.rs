@@ -23,7 +23,7 @@ pub(super) struct HeadChecks<'a> {
 impl HeadChecks<'_> {
     /// Takes each check one step further. Says whether nobody is left to ask about some peer's head.
     pub(super) fn check_all(&mut self) -> bool {
-        self.take_waiting_step();
+        self.accept_waiting_head();
         let mut has_given_up = false;
         for session in self.remotes.sessions() {
             let outcome = self.check_head(session).and_then(|gave_up| {

@@ -19,7 +19,7 @@ impl HeadChecks<'_> {
         }
         let able = self
             .remotes
-            .in_turn(self.cx, |remote| remote.length() >= to.length && !remote.asked.for_position);
+            .in_asking_order(self.cx, |remote| remote.length() >= to.length && !remote.asked.for_position);
         if let Some(session) = able.into_iter().find(|&session| self.cx.may_ask(session, Lane::Control, feed))
             && let Some(remote) = self.remotes.get_mut(session)
         {

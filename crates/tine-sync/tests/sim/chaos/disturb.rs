@@ -61,7 +61,10 @@ impl Run {
             [Mode::Sparse { tail }, Mode::Sparse { tail }, Mode::Witness, Mode::Full][self.below(6).min(3)];
         let witnesses: Vec<_> = self.cosigners.iter().map(|&node| self.world.id(node)).collect();
         let required = self.below(3) + 1;
-        let quorum = Quorum::new(witnesses, required).ok().filter(|_| self.below(3) == 0);
+        let quorum = match Quorum::new(witnesses, required) {
+            Ok(quorum) if self.below(3) == 0 => Some(quorum),
+            _ => None,
+        };
         let quota = self.any_quota();
         FollowUpdate { mode: Some(mode), quorum: Some(quorum), quota: Some(quota), ..Default::default() }
     }
@@ -234,8 +237,10 @@ impl Run {
             _ => _ = self.backups.insert(node, self.world.nodes[node].home.backup()),
         }
         self.world.start(node, is_new_node);
-        for feed in [self.sound.feed(), self.forked].into_iter().filter(|_| has_lost_all) {
-            self.change_following(node, feed);
+        if has_lost_all {
+            for feed in [self.sound.feed(), self.forked] {
+                self.change_following(node, feed);
+            }
         }
     }
 

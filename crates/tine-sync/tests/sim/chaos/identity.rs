@@ -132,7 +132,9 @@ impl Run {
             }
         }
         let (mut roster, so_far) = (self.roster_at(manager), self.world.roster_story(manager, id).unwrap());
-        if let Some(pin) = self.world.pin(manager, self.forked, LENGTH).filter(|_| self.below(4) > 0) {
+        if let Some(pin) = self.world.pin(manager, self.forked, LENGTH)
+            && self.below(4) > 0
+        {
             roster.put(self.owner().rows[1].clone().pinned(pin)).unwrap();
             self.world.publish(manager, &so_far, &roster);
         }

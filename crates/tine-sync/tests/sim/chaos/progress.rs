@@ -130,13 +130,15 @@ impl Run {
         }
         // A tail holds its newest entries, as far back as they fit.
         let (story, mut size) = (Story::of(&self.world.stories, record), 0);
-        for index in wanted.rev().filter(|_| matches!(record.mode, Mode::Sparse { .. })) {
-            size += story.entries[index as usize].len() as u64;
-            assert!(
-                size > capacity || !is_owed(&index),
-                "a tail keeps moving: node {node} lacks entry {index}\n{}",
-                self.describe(record.id)
-            );
+        if matches!(record.mode, Mode::Sparse { .. }) {
+            for index in wanted.rev() {
+                size += story.entries[index as usize].len() as u64;
+                assert!(
+                    size > capacity || !is_owed(&index),
+                    "a tail keeps moving: node {node} lacks entry {index}\n{}",
+                    self.describe(record.id)
+                );
+            }
         }
     }
 
@@ -150,7 +152,7 @@ impl Run {
             record.quota.or(quotas.feed).map(|quota| quota.saturating_sub(in_its_pool)),
             quotas.store.map(|quota| quota.saturating_sub(others)),
         ];
-        limits.into_iter().flatten().min().filter(|_| !record.is_own()).unwrap_or(u64::MAX)
+        if record.is_own() { u64::MAX } else { limits.into_iter().flatten().min().unwrap_or(u64::MAX) }
     }
 
     /// Whether the entry is undisputed, and a peer has it under a head that somebody can tie to ours.

@@ -195,7 +195,7 @@ impl Author {
             && let Some(record) = record.filter(|record| record.recovery().is_some())
         {
             self.begin_recovery(&record, nodes, now);
-            if let Some(recovery) = self.recovery.as_mut().filter(|_| is_current) {
+            if is_current && let Some(recovery) = &mut self.recovery {
                 // The copy was made in mid-recovery, and rightly keeps the answers that it had.
                 recovery.holders.clear();
             }

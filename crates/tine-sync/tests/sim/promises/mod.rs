@@ -89,7 +89,9 @@ impl Promises {
                 let asked = self.asked.entry((node, new.id)).or_default();
                 commits::check_cleared_stays_cleared(commit.is_automatic, old, new, asked);
             }
-            if let Some(old) = old.filter(|_| commit.is_automatic) {
+            if commit.is_automatic
+                && let Some(old) = old
+            {
                 let of_file = new.as_file().and_then(|file| nodes[node].store.reader().record(file.feed));
                 commits::check_nothing_is_dropped(node, old, new, of_file.as_deref().unwrap_or(new));
                 if is_undisturbed {

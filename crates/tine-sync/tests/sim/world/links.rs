@@ -82,7 +82,7 @@ impl World {
         let Some(told) = self.nodes[node].conduct.announcement(&mut self.dice, announcement.clone()) else {
             return;
         };
-        let (source, bytes) = came.filter(|_| told == announcement).unzip();
+        let (source, bytes) = if told == announcement { came.unzip() } else { (None, None) };
         let bytes = bytes.unwrap_or_else(|| told.encode(self.now.as_secs()).into());
         if source.is_none() && !self.nodes[node].seen.insert(blake3::hash(&bytes)) {
             return;

@@ -1,4 +1,4 @@
-//! Which peers a feed's author has had no say in.
+//! Finding the peers that are *independent*: no author of a followed feed can have steered us to them.
 
 use std::collections::{BTreeSet, VecDeque};
 

@@ -12,10 +12,11 @@ use crate::{
 
 /// How many different heads are remembered, so that a repeated one is not passed on again.
 const REMEMBERED_HEADS: usize = 4;
-/// Repeats only make up for losses, and each light node has several watchers that make them.
+/// The factor by which the interval grows. It is large, since repeats only make up for losses, and each light node
+/// has several watchers that repeat.
 const INTERVAL_GROWTH: u32 = 8;
-/// A proof takes up one more place for each this many bytes.
-const PLACE_SIZE: usize = 512;
+/// A fork proof adds 1 to the cost for each this many bytes.
+const PROOF_BYTES_PER_COST: usize = 512;
 
 /// Something that others have announced.
 struct News {
@@ -25,45 +26,47 @@ struct News {
     sent_at: Option<Time>,
 }
 
-pub(super) struct Duty {
-    /// Where the light node stands.
+pub(super) struct FeedWatch {
+    /// The light node's own head, or its fork proof.
     pub(super) known: Option<Announcement>,
-    /// Unset once the node's list has turned out to differ from ours, until it names this feed again.
+    /// Whether the light node is known to follow the feed. It is unset when the node's list turns out to differ from
+    /// ours, until the node names this feed again.
     pub(super) is_listed: bool,
     /// When `known` is next looked at.
     pub(super) due: Option<Time>,
     /// Whether `known` is to be published then, even if the node has left.
-    is_owed: bool,
+    must_publish: bool,
     trickle: Trickle,
     /// The last few heads and the best proof, oldest first.
     news: Vec<News>,
 }
 
 /// What the light node says.
-impl Duty {
+impl FeedWatch {
     pub(super) fn new(cx: &mut Context) -> Self {
         let trickle = Trickle::new(cx, IDLE);
-        Self { known: None, is_listed: false, due: None, is_owed: false, trickle, news: Vec::new() }
+        Self { known: None, is_listed: false, due: None, must_publish: false, trickle, news: Vec::new() }
     }
 
     pub(super) fn update(&mut self, cx: &mut Context, known: Option<Announcement>, publish: bool) {
-        // What is merely listed has been in gossip before.
+        // A feed that the node is only listing has been in gossip before, so it is not urgent.
         let is_news = std::mem::replace(&mut self.is_listed, true) && publish;
         self.known = known;
         self.news.retain(|news| !is_covered_by(&news.announcement, self.known.as_ref()));
         self.trickle = Trickle::new(cx, if is_news { URGENT } else { IDLE });
-        self.is_owed |= publish;
-        self.due = Some(if self.is_owed { cx.now } else { self.trickle.deadline() });
+        self.must_publish |= publish;
+        self.due = Some(if self.must_publish { cx.now } else { self.trickle.deadline() });
     }
 
-    /// The node is back, and may not have got what was sent from `lost_since` on.
+    /// Notes that the light node is back. What was sent from `lost_since` on may have been lost, and is sent again.
     pub(super) fn resume(&mut self, now: Time, lost_since: Time) {
         for news in &mut self.news {
             news.sent_at.take_if(|at| *at >= lost_since);
         }
         if self.due.is_none() {
-            // It first gets a moment to catch up.
-            (self.due, self.is_owed) = (Some(now + 2 * BUSY), !self.trickle.is_covered);
+            // Give the node a moment to catch up before its head is published.
+            self.due = Some(now + 2 * BUSY);
+            self.must_publish = !self.trickle.is_suppressed;
         }
     }
 
@@ -77,29 +80,35 @@ impl Duty {
         self.news.iter().any(|news| news.sent_at.is_none())
     }
 
-    /// How much of the limits it takes up.
-    pub(super) fn places(&self) -> usize {
+    /// How much this watch counts for against the limits.
+    pub(super) fn cost(&self) -> usize {
         let all = self.known.iter().chain(self.news.iter().map(|news| &news.announcement));
-        1 + all.filter(|it| is_proof(it)).map(|proof| proof.encode(0).len() / PLACE_SIZE).sum::<usize>()
+        1 + all
+            .filter(|it| is_proof(it))
+            .map(|proof| proof.encode(0).len() / PROOF_BYTES_PER_COST)
+            .sum::<usize>()
     }
 }
 
-/// Its part in gossip.
-impl Duty {
-    /// Somebody else has published this.
+/// Gossiping for the light node.
+impl FeedWatch {
+    /// Notes that another node has published `announcement`.
     pub(super) fn note_published(&mut self, cx: &mut Context, announcement: &Announcement) {
         if self.known.as_ref() == Some(announcement) {
-            (self.trickle.is_covered, self.is_owed) = (true, false);
+            self.trickle.is_suppressed = true;
+            self.must_publish = false;
         } else if self.known.as_ref().is_some_and(is_proof) && !is_proof(announcement) {
             // Whoever still announces a head may not have the proof.
             self.trickle.hurry(cx, URGENT);
-            (self.trickle.is_covered, self.is_owed) = (false, true);
+            self.trickle.is_suppressed = false;
+            self.must_publish = true;
             self.due = Some(self.due.unwrap_or(Time::MAX).min(self.trickle.deadline()));
         }
     }
 
-    /// Remembers an announcement for the light node, unless that has it.
-    pub(super) fn note_news(&mut self, now: Time, announcement: &Announcement, is_from_the_node: bool) {
+    /// Remembers an announcement to send to the light node, unless the node has it already. A proof replaces the
+    /// last proof. A head replaces the oldest head once the list is full.
+    pub(super) fn note_news(&mut self, now: Time, announcement: &Announcement, is_from_client: bool) {
         let mut held = self.known.iter().chain(self.news.iter().map(|news| &news.announcement));
         if held.any(|held| is_covered_by(announcement, Some(held))) {
             return;
@@ -107,28 +116,28 @@ impl Duty {
         let alike: Vec<usize> = (0..self.news.len())
             .filter(|&position| is_proof(&self.news[position].announcement) == is_proof(announcement))
             .collect();
-        if let Some(&oldest) =
-            alike.first().filter(|_| is_proof(announcement) || alike.len() >= REMEMBERED_HEADS)
-        {
-            // Old heads can be replayed without end.
+        let capacity = if is_proof(announcement) { 1 } else { REMEMBERED_HEADS };
+        if alike.len() >= capacity {
+            let oldest = alike[0];
+            // Limit how fast heads are replaced, since old heads can be replayed without end.
             if !is_proof(announcement) && now < self.news[oldest].heard_at + BUSY {
                 return;
             }
             self.news.remove(oldest);
         }
-        let sent_at = is_from_the_node.then_some(Time::ZERO);
+        let sent_at = is_from_client.then_some(Time::ZERO);
         self.news.push(News { announcement: announcement.clone(), heard_at: now, sent_at });
     }
 
-    /// What to publish now that it is due. The head of a node that is away goes out of date, and is not repeated.
+    /// What to publish once the watch is due. The head of a node that is away goes out of date, and is not repeated.
     pub(super) fn to_publish(&self, is_connected: bool) -> Option<&Announcement> {
-        let is_repeated = is_connected && self.is_listed && !self.trickle.is_covered;
-        self.known.as_ref().filter(|_| self.is_owed || is_repeated)
+        let is_repeated = is_connected && self.is_listed && !self.trickle.is_suppressed;
+        if self.must_publish || is_repeated { self.known.as_ref() } else { None }
     }
 
     /// Begins the next interval. For a node that is away, that waits until it is back.
-    pub(super) fn move_on(&mut self, cx: &mut Context, is_connected: bool) {
-        if !std::mem::take(&mut self.is_owed) && !is_connected {
+    pub(super) fn begin_next_interval(&mut self, cx: &mut Context, is_connected: bool) {
+        if !std::mem::take(&mut self.must_publish) && !is_connected {
             self.due = None;
             return;
         }
@@ -143,7 +152,7 @@ impl Duty {
     }
 }
 
-fn is_proof(announcement: &Announcement) -> bool {
+pub(super) fn is_proof(announcement: &Announcement) -> bool {
     matches!(announcement, Announcement::Fork(_))
 }
 
