@@ -1,4 +1,4 @@
-//! What ties the record of a file to its entry, and finding the entries that attach files.
+//! What links the record of a file to its entry, and finding the entries that attach files.
 //!
 //! A file gets a record when it is written here, when somebody opens it, or when its entry comes to a feed that
 //! fetches all files. The record is followed, and counted against quotas, as its feed is.
@@ -10,7 +10,7 @@ use tine_identity::group::{Entry, Parser};
 /// Where a file belongs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attachment {
-    /// The feed.
+    /// The feed that the file is attached to.
     pub feed: FeedId,
     /// The entry that attaches the file.
     pub index: u64,
@@ -18,18 +18,18 @@ pub struct Attachment {
     pub identity: Option<FeedId>,
     /// Whether this node is the feed's author.
     pub is_own: bool,
-    /// Whether its chunks were dropped on purpose, and so are fetched only for a reader.
+    /// Whether the file's chunks were dropped on purpose, and so are fetched only for a reader.
     pub is_cleared: bool,
 }
 
 /// A file that has a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KnownFile {
-    /// The feed that it is attached to.
+    /// The feed that the file is attached to.
     pub feed: FeedId,
-    /// The entry that attaches it.
+    /// The entry that attaches the file.
     pub index: u64,
-    /// The id of its record.
+    /// The id of the file's record.
     pub id: FeedId,
 }
 
@@ -53,7 +53,7 @@ pub struct TagFinder {
 }
 
 impl TagFinder {
-    /// For `feed`.
+    /// A finder for the entries of `feed`.
     pub fn new(feed: FeedId) -> Self {
         Self { mark: FileMark::of(feed), sealer: Sealer::new(feed, None), parser: Parser::new(feed) }
     }

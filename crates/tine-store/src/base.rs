@@ -4,11 +4,11 @@ use std::sync::OnceLock;
 
 use redb::{ReadOnlyTable, ReadableDatabase, StorageError, TableDefinition, TableError};
 
-use crate::{StoreError, panics::guarded};
+use crate::{StoreError, panics::catch_panic};
 
 /// Keys and values are plain bytes, since redb's encodings of Rust types change between releases.
 pub(crate) type Raw = &'static [u8];
-pub(crate) type Frozen = ReadOnlyTable<Raw, Raw>;
+pub(crate) type BaseTable = ReadOnlyTable<Raw, Raw>;
 
 /// The names of the tables. The journal refers to a table by its position here.
 pub(crate) const NAMES: [&str; 7] = ["meta", "feeds", "entries", "leaves", "labels", "fork-entries", "runs"];
@@ -20,14 +20,15 @@ pub(crate) fn definition(name: &str) -> TableDefinition<'_, Raw, Raw> {
 }
 
 pub(crate) struct Base {
-    tables: Vec<Frozen>,
+    tables: Vec<BaseTable>,
     /// redb refuses all work after an I/O error, until it is reopened.
     failure: OnceLock<StoreError>,
 }
 
 impl Base {
     pub(crate) fn of(database: &impl ReadableDatabase) -> Result<Self, StoreError> {
-        let (transaction, mut tables) = (database.begin_read()?, Vec::new());
+        let transaction = database.begin_read()?;
+        let mut tables = Vec::new();
         for name in NAMES {
             match transaction.open_table(definition(name)) {
                 Err(TableError::TableDoesNotExist(_)) if tables.len() >= TABLES_IN_FORMAT_1 => break,
@@ -37,14 +38,14 @@ impl Base {
         Ok(Self { tables, failure: OnceLock::new() })
     }
 
-    /// `None` if the file is too old to have the table.
+    /// Reads the table at `position`. Gives `None` if the file is too old to have that table.
     pub(crate) fn read<V>(
         &self,
         position: usize,
-        read: impl FnOnce(&Frozen) -> Result<Option<V>, StorageError>,
+        read: impl FnOnce(&BaseTable) -> Result<Option<V>, StorageError>,
     ) -> Result<Option<V>, StoreError> {
         let Some(table) = self.tables.get(position) else { return Ok(None) };
-        guarded(|| match read(table) {
+        catch_panic(|| match read(table) {
             Err(error @ (StorageError::Io(_) | StorageError::PreviousIo | StorageError::Backend(_))) => {
                 let error = StoreError::from(error);
                 _ = self.failure.set(error.clone());

@@ -8,13 +8,13 @@ use tine_proto::pb;
 /// How many bookmarks of each kind a feed keeps. The one that was moved longest ago goes first.
 const MAX_LASTING: usize = 256;
 const MAX_TEMPORARY: usize = 32;
-/// Starts the names of the bookmarks of passing writers, which cannot push out the others.
+/// Starts the name of a temporary bookmark. Temporary bookmarks cannot push out lasting ones.
 const TEMPORARY: char = '~';
 
 /// One writer's place.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Bookmark {
-    /// Names the writer.
+    /// The writer's name.
     pub name: String,
     /// The place, in the writer's own terms.
     pub value: String,
@@ -27,9 +27,10 @@ pub struct Bookmark {
 pub struct AppendTerms {
     /// The length that the feed must have.
     pub at: Option<u64>,
-    /// The bookmark that it moves.
+    /// The bookmark that the append moves.
     pub bookmark: Option<BookmarkMove>,
-    /// The identity or group that the append goes through. The feed must still be active in it, and the bookmark is its.
+    /// The identity or group that the append goes through. The feed must still be active in that identity, whose
+    /// bookmarks then apply.
     pub through: Option<FeedId>,
     /// In a group with history, whether newcomers get their grant even if nothing else is appended.
     pub welcomes: bool,
@@ -39,10 +40,10 @@ pub struct AppendTerms {
     pub draft: Option<FeedId>,
 }
 
-/// Sets a bookmark, if it is where its writer believes it to be.
+/// Sets a bookmark, if the bookmark has the value that its writer expects.
 #[derive(Clone, Debug)]
 pub struct BookmarkMove {
-    /// The bookmark.
+    /// The bookmark's name.
     pub name: String,
     /// Its present value, or `None` if there must be none.
     pub from: Option<String>,
@@ -51,18 +52,20 @@ pub struct BookmarkMove {
 }
 
 impl BookmarkMove {
-    pub(crate) fn starts_right(&self, bookmarks: &[Bookmark]) -> bool {
-        bookmarks.iter().find(|it| it.name == self.name).map(|it| &it.value) == self.from.as_ref()
+    pub(crate) fn expects_value_in(&self, bookmarks: &[Bookmark]) -> bool {
+        bookmarks.iter().find(|bookmark| bookmark.name == self.name).map(|bookmark| &bookmark.value)
+            == self.from.as_ref()
     }
 
-    /// `length` is the feed's, with the new entries.
+    /// Sets the bookmark. `length` is the feed's length with the new entries.
     pub(crate) fn apply(self, bookmarks: &mut Vec<Bookmark>, length: u64) {
         let Self { name, to, .. } = self;
         bookmarks.retain(|it| it.name != name);
-        let is_of_its_kind = |it: &Bookmark| it.name.starts_with(TEMPORARY) == name.starts_with(TEMPORARY);
+        let is_same_kind =
+            |other: &Bookmark| other.name.starts_with(TEMPORARY) == name.starts_with(TEMPORARY);
         let most = if name.starts_with(TEMPORARY) { MAX_TEMPORARY } else { MAX_LASTING };
-        if bookmarks.iter().filter(|it| is_of_its_kind(it)).count() >= most
-            && let Some(oldest) = bookmarks.iter().position(is_of_its_kind)
+        if bookmarks.iter().filter(|other| is_same_kind(other)).count() >= most
+            && let Some(oldest) = bookmarks.iter().position(is_same_kind)
         {
             bookmarks.remove(oldest);
         }

@@ -15,7 +15,7 @@ use crate::{
 #[derive(Default)]
 pub(crate) struct Catalog {
     pub(crate) feeds: BTreeMap<FeedId, KeptRecord>,
-    /// By the hash of the name, which needs no allocation of its own.
+    /// The named feeds, by a hash of the name. Unlike a string, the hash needs no allocation.
     names: HashMap<u128, FeedId>,
     /// Each file that has a record, with the size of what is held of it.
     pub(crate) files: BTreeMap<KnownFile, u64>,
@@ -25,7 +25,7 @@ pub(crate) struct Catalog {
 }
 
 impl Catalog {
-    /// The tally that `tables` has apart from those in its records.
+    /// The tally in the `meta` table, which deleted feeds have left. The records may have a higher one.
     pub(crate) fn read_tally(tables: &Tables) -> Result<u64, StoreError> {
         Ok(tables::get(&tables.meta, TALLY_KEY, |bytes| bytes.try_into().ok())?.map_or(0, u64::from_be_bytes))
     }

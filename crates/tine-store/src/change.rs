@@ -48,8 +48,9 @@ impl Change {
         }
     }
 
-    /// Makes the node the manager of an identity. The first entry of roster `index` is `roster`, and the root goes from
-    /// `head` to the entry that names it. The roster's feed must be the node's own.
+    /// The changes that make this node the manager of an identity. They append `roster` as the first entry of roster
+    /// feed number `index`, and extend the root from `head` to the entry that names that feed. The roster feed must be
+    /// the node's own already.
     ///
     /// Gives `None` if there can be no such roster, or if `head` is not one of the root's.
     pub fn taking_charge(
@@ -62,10 +63,10 @@ impl Change {
         let identity = secret.identity();
         let terms = AppendTerms { at: Some(0), ..AppendTerms::default() };
         // A manager needs no quorum, since nobody can cosign what it has yet to write.
-        let following = FollowUpdate { quorum: Some(None), is_identity: true, ..FollowUpdate::default() };
+        let update = FollowUpdate { quorum: Some(None), is_identity: true, ..FollowUpdate::default() };
         let mut changes = vec![
             Self::new(key.id(), AuthorOp::Append { key, batch: roster, terms }),
-            Self::new(identity, FeedOp::Follow(following)),
+            Self::new(identity, FeedOp::Follow(update)),
             Self::new(identity, LogOp::Extend(Box::new(root.extension(head.as_ref())?))),
         ];
         changes.extend(root.entries().map(|entries| Self::new(identity, LogOp::Fill(entries))));
@@ -88,9 +89,9 @@ impl Change {
 pub struct Update {
     /// The feed.
     pub feed: FeedId,
-    /// `None` if it is new to the store.
+    /// The record before the commit. `None` if the feed is new to the store.
     pub old: Option<Arc<Record>>,
-    /// `None` if it was purged.
+    /// The record after the commit. `None` if the feed was purged.
     pub new: Option<Arc<Record>>,
 }
 

@@ -13,16 +13,16 @@ const PIECE_SIZE: usize = 1 << 20;
 /// The entries whose low labels are recomputed from one another.
 const BLOCK: u64 = 1 << LANDMARK_HEIGHT;
 
-/// How some consecutive entries stand.
+/// The result of checking some consecutive entries.
 #[derive(Debug)]
 pub enum Finding {
-    /// They are the author's, and so are their labels.
+    /// The entries are the author's, and so are their labels.
     Sound,
-    /// They are the author's. Filling them in again restores the labels that are damaged.
+    /// The entries are the author's. Filling them in again restores the labels that are damaged.
     DamagedLabels(Box<ProvenEntries>),
-    /// They cannot be read, or are not what the author signed.
+    /// The entries cannot be read, or are not what the author signed.
     Damaged,
-    /// Their checksums hold, and they can be proven once their damaged or discarded neighbours are back.
+    /// The checksums hold, and the entries can be proven once their damaged or discarded neighbours are back.
     BesideDamage,
 }
 
@@ -39,7 +39,7 @@ impl StoredFeed {
             return Ok(Some((start..start + 1, Finding::Damaged)));
         };
 
-        // The largest piece that can be proven; failing that, no more than one block is at fault.
+        // Try all that was read, then its whole blocks, then its first block. If all fail, only that block is reported.
         let (end, block_end) = (start + count, (start / BLOCK + 1) * BLOCK);
         for end in [end, end / BLOCK * BLOCK, end.min(block_end)].into_iter().filter(|&end| end > start) {
             if let Some(proven) = self.prove(anchor, start..end) {
@@ -56,15 +56,15 @@ impl StoredFeed {
             }
         }
         let wanted = record.wanted(record.length());
-        let is_beside_damage =
-            (block_end - BLOCK..block_end).any(|index| match record.log.held.contains(&index) {
-                true => self.readable(index..index + 1, 0) == Ok(None),
-                false => wanted.contains(&index) && !record.log.cleared.contains(&index),
-            });
-        Ok(Some((
-            start..end.min(block_end),
-            if is_beside_damage { Finding::BesideDamage } else { Finding::Damaged },
-        )))
+        let is_beside_damage = (block_end - BLOCK..block_end).any(|index| {
+            if record.log.held.contains(&index) {
+                self.readable(index..index + 1, 0) == Ok(None)
+            } else {
+                wanted.contains(&index) && !record.log.cleared.contains(&index)
+            }
+        });
+        let finding = if is_beside_damage { Finding::BesideDamage } else { Finding::Damaged };
+        Ok(Some((start..end.min(block_end), finding)))
     }
 
     /// How many entries at the start of `range` can be read in one go; `None` if the first is damaged.

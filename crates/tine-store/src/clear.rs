@@ -12,9 +12,8 @@ use crate::{
     edit::Edit,
     rows,
     tables::{self, Tables, label_key},
+    view::READ_SIZE,
 };
-
-const READ_SIZE: usize = 1 << 20;
 
 impl Edit<'_> {
     pub(crate) fn clear(&mut self, range: Range<u64>) -> Result<(), StoreError> {
@@ -36,7 +35,7 @@ impl Edit<'_> {
 
     pub(crate) fn discard(&mut self, range: Range<u64>) -> Result<(), StoreError> {
         for run in self.held_runs(&range) {
-            // Whatever labels are still to be had keep the neighbours provable.
+            // Store the labels that can still be computed, so that the neighbouring entries stay provable.
             let low = cover(run.clone()).filter(|vertex| vertex.height() < LANDMARK_HEIGHT);
             let tiles = low.filter_map(|vertex| Some(Tile { vertex, label: self.view().label(vertex)? }));
             self.put_labels(tiles.collect::<Vec<_>>());
@@ -45,7 +44,7 @@ impl Edit<'_> {
         self.drop_unneeded_tree()
     }
 
-    /// Leaves only the labels that span each gap, so that a tail does not grow with the feed.
+    /// Drops entries, and keeps only the labels that span each gap, so that a tail does not grow with the feed.
     pub(crate) fn evict(&mut self, range: Range<u64>) -> Result<(), StoreError> {
         for run in self.held_runs(&range) {
             let gap = self.gap_before(run.start)..run.end;
@@ -74,7 +73,7 @@ impl Edit<'_> {
     }
 
     /// Drops all rows of the record. A cosigner must remember its head and fork proof, so for a feed that this node
-    /// has cosigned, a record with only those is left. Says whether one is.
+    /// has cosigned, a record with only those is left. Gives `true` if a record is left.
     pub(crate) fn purge(&mut self) -> Result<bool, StoreError> {
         let Tables { entries, leaves, labels, fork_entries, runs, .. } = self.tables;
         for table in [entries, leaves, labels, fork_entries, runs] {
@@ -98,7 +97,8 @@ impl Edit<'_> {
     pub(crate) fn drop_chunks(&mut self) -> Result<(), StoreError> {
         self.tables.entries.remove_feed(self.record.log.number)?;
         self.tables.labels.remove_feed(self.record.log.number)?;
-        (self.record.log.held, self.record.log.bytes) = Default::default();
+        self.record.log.held = Default::default();
+        self.record.log.bytes = 0;
         self.put_outline(&self.record.log.outline.clone(), 0);
         Ok(())
     }

@@ -8,7 +8,7 @@ use crate::{
     StoreError,
     base::{Base, NAMES, Raw, definition},
     journal::JournalKey,
-    panics::{contained, guarded},
+    panics::{catch_panic, catch_panic_on_thread},
     tables::{FORMAT_KEY, JOURNAL_KEY, NEXT_NUMBER_KEY, Tables, with_checksum},
 };
 
@@ -21,17 +21,18 @@ const CACHE_SIZE: usize = 2 << 20;
 /// All tables inside one of redb's transactions, in the order of [`NAMES`].
 pub(crate) type Writable<'t> = [redb::Table<'t, Raw, Raw>];
 
-/// `None` only while it is being closed.
+/// The inner value is `None` only while the database is being closed.
 pub(crate) struct Database(Option<Arc<redb::Database>>);
 
 impl Database {
     /// A blank file is given empty tables, and a newer format is refused. An older one stays until the
     /// first write, so that opening needs no room.
     pub(crate) fn open(file: impl StorageBackend) -> Result<Self, StoreError> {
-        let opened =
-            contained(|| Ok(Builder::new().set_cache_size(CACHE_SIZE).create_with_backend(file)?))?;
+        let opened = catch_panic_on_thread(|| {
+            Ok(Builder::new().set_cache_size(CACHE_SIZE).create_with_backend(file)?)
+        })?;
         let database = Self(Some(Arc::new(opened)));
-        guarded(|| database.check_format()).map(|()| database)
+        catch_panic(|| database.check_format()).map(|()| database)
     }
 
     fn check_format(&self) -> Result<(), StoreError> {
@@ -53,15 +54,15 @@ impl Database {
         }
     }
 
-    /// Its rows, with nothing over them yet.
+    /// The tables as redb has them, without any changes since the last merge.
     pub(crate) fn tables(&self) -> Result<Tables, StoreError> {
-        guarded(|| Base::of(&**self.redb()?)).and_then(Tables::new)
+        catch_panic(|| Base::of(&**self.redb()?)).and_then(Tables::new)
     }
 
-    /// Takes in the rows that have changed in `tables`, and the key for the journal's next frames.
+    /// Writes the rows that have changed in `tables`, and the key for the journal's next frames.
     pub(crate) fn merge(&self, tables: Tables, key: Option<JournalKey>) -> Result<(), StoreError> {
         let database = self.redb()?.clone();
-        contained(move || {
+        catch_panic_on_thread(move || {
             write(&database, key, |targets| {
                 for (table, target) in tables.each().into_iter().zip(targets) {
                     table.merge_into(target)?;
@@ -76,16 +77,19 @@ impl Database {
         &self,
         fill: impl FnOnce(&mut Writable) -> Result<T, E>,
     ) -> Result<T, E> {
-        guarded(|| write(self.redb()?, None, fill))?
+        catch_panic(|| write(self.redb()?, None, fill))?
     }
 
     pub(crate) fn close(mut self) -> Result<(), StoreError> {
         self.shut()
     }
 
-    /// redb commits once more as it closes. One that a stopped thread still holds is left open.
+    /// redb commits once more as it closes. A database that a stopped thread still holds is left open.
     fn shut(&mut self) -> Result<(), StoreError> {
-        self.0.take().and_then(Arc::into_inner).map_or(Ok(()), |database| contained(|| Ok(database.close()?)))
+        self.0
+            .take()
+            .and_then(Arc::into_inner)
+            .map_or(Ok(()), |database| catch_panic_on_thread(|| Ok(database.close()?)))
     }
 
     fn redb(&self) -> Result<&Arc<redb::Database>, StoreError> {
@@ -99,15 +103,16 @@ impl Drop for Database {
     }
 }
 
-/// Gives the outcome of `fill`, which is committed in today's format if it is a success.
+/// Runs `fill` in a write transaction, and gives its outcome. If `fill` succeeds, its rows are committed in the current
+/// format.
 fn write<T, E>(
     database: &redb::Database,
     key: Option<JournalKey>,
     fill: impl FnOnce(&mut Writable) -> Result<T, E>,
 ) -> Result<Result<T, E>, StoreError> {
     let mut transaction = database.begin_write()?;
-    // Spares a start after a kill from reading the whole file. It implies two phases, and so does
-    // not rest on redb's checksum, which peers who choose our data could forge.
+    // With quick repair, a start after a kill need not read the whole file. It also implies a two-phase commit, which
+    // does not rest on redb's checksum. Peers choose our data, and so could forge that checksum.
     transaction.set_quick_repair(true);
     let tables = NAMES.into_iter().map(|name| transaction.open_table(definition(name)));
     let mut tables = tables.collect::<Result<Vec<_>, _>>()?;

@@ -12,7 +12,7 @@ impl Disk {
         Self(Some(Arc::new(permit)))
     }
 
-    /// Call it before each write.
+    /// Gives the injected fault, if there is one. Call this before each write.
     pub fn permit_write(&self) -> io::Result<()> {
         self.0.as_ref().map_or(Ok(()), |permit| permit())
     }

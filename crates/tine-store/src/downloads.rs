@@ -25,7 +25,7 @@ struct Generations {
 
 impl Downloads {
     /// Says whether the next writes are for a download.
-    pub(crate) fn expect(&self, is_downloading: bool) {
+    pub(crate) fn set_downloading(&self, is_downloading: bool) {
         self.lock().is_downloading = is_downloading;
     }
 
@@ -65,7 +65,7 @@ mod tests {
             downloads.take_stale().iter().map(|run| (run.start, run.end)).collect::<Vec<_>>()
         };
         assert_eq!([write(0, CHUNK_PAGE), write(1, CHUNK_PAGE)], [[], []]);
-        downloads.expect(true);
+        downloads.set_downloading(true);
         assert_eq!([write(2, CHUNK_PAGE / 4), write(3, CHUNK_PAGE)], [[], []]);
         assert_eq!(write(4, CHUNK_PAGE), [(3 * GENERATION, 4 * GENERATION)]);
         assert!(downloads.take_stale().is_empty());

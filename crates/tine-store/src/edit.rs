@@ -17,7 +17,7 @@ use crate::{
 
 /// A feed keeps its first position and the newest others, which fits 4 KiB at a million entries.
 const MAX_POSITIONS: usize = 3;
-/// Beyond these, the oldest are kept connected until the user disconnects them.
+/// Beyond this many, a feed forgets its oldest link peers. They then stay connected until the user disconnects them.
 const MAX_LINK_PEERS: usize = 32;
 
 /// An operation is refused before it writes anything; a failure aborts the whole commit.
@@ -63,12 +63,14 @@ impl Edit<'_> {
         require(self.record.fork().is_none(), Refusal::Forked)?;
         require(self.record.recovery().is_none(), Refusal::Recovering)?;
         let length = self.record.log.outline.length();
-        terms
-            .at
-            .map_or(Ok(()), |expected| require(expected == length, Refusal::OtherLength { expected, length }))
+        if let Some(expected) = terms.at {
+            require(expected == length, Refusal::OtherLength { expected, length })?;
+        }
+        Ok(())
     }
 
-    /// For an append that has been checked. Leaves the head behind the outline, until the transaction signs.
+    /// Adds the entries of an append that [`check_append`](Self::check_append) has allowed. The head lags behind the
+    /// outline until the transaction signs.
     pub(crate) fn append(&mut self, batch: Batch, file: Option<FileTag>) -> Result<(), Failure> {
         if !batch.is_empty() {
             let start = self.record.log.outline.length();
@@ -108,12 +110,13 @@ impl Edit<'_> {
             feed.cosignatures.retain(|cosignature| cosignature.length() <= base.length);
             feed.evidence = Outline::default();
         }
-        self.redraw_outline(extension.outline());
+        self.update_outline(extension.outline());
         Ok(())
     }
 
     pub(crate) fn fill(&mut self, entries: &ProvenEntries) -> Result<(), Failure> {
-        let (anchor, range, number) = (entries.anchor(), entries.range(), self.record.log.number);
+        let (anchor, range) = (entries.anchor(), entries.range());
+        let number = self.record.log.number;
         require(self.record.keeps_tree() && !self.record.is_retired_roster(), Refusal::Stale)?;
         require(self.view().try_label(anchor.vertex)? == Some(anchor.label), Refusal::Stale)?;
 
@@ -132,17 +135,15 @@ impl Edit<'_> {
         }
         for gap in self.record.log.held.gaps(&range).collect::<Vec<_>>() {
             let skipped = (gap.start - range.start) as usize;
-            self.put_entries(
-                gap.start,
-                entries.batch().iter().skip(skipped).take((gap.end - gap.start) as usize),
-            )?;
+            let count = (gap.end - gap.start) as usize;
+            self.put_entries(gap.start, entries.batch().iter().skip(skipped).take(count))?;
         }
         if self.record.disputed_from().is_some_and(|index| range.contains(&index)) {
             self.keep_own_fork_entry();
         }
         if self.record.keeps_positions() && range.end == self.record.length() {
             // The last entry brings most of the head's positional certificate.
-            self.redraw_outline(&Outline::default());
+            self.update_outline(&Outline::default());
         }
         Ok(self.notice_root(entries)?)
     }
@@ -154,11 +155,12 @@ impl Edit<'_> {
             new.retain(|tile| self.view().label(tile.vertex).is_none());
             self.put_labels(new);
         }
-        self.redraw_outline(outline);
+        self.update_outline(outline);
         Ok(())
     }
 
-    /// A key is replaced only by one that opens an entry, and none is added to a feed that reads without.
+    /// Sets the read key. A stored key is replaced only by a key that opens an entry, and a feed whose entries can be
+    /// read without a key gets none.
     pub(crate) fn take_read_key(&mut self, key: ReadKey) -> Result<(), Refusal> {
         let first = self.record.log.held.first().map(|run| run.start);
         let sample = first.and_then(|index| Some((index, self.view().entries(index..index + 1, 0).ok()?)));
@@ -166,15 +168,15 @@ impl Edit<'_> {
             let sealer = Sealer::new(self.record.id, key);
             sample
                 .as_ref()
-                .is_some_and(|(index, batch)| batch.iter().all(|it| sealer.open(*index, it).is_ok()))
+                .is_some_and(|(index, batch)| batch.iter().all(|entry| sealer.open(*index, entry).is_ok()))
         };
-        let is_welcome = match self.record.read_key() {
+        let is_acceptable = match self.record.read_key() {
             Some(ours) if *ours == key => true,
             _ if self.record.is_own() => false,
             Some(_) => opens(Some(&key)),
             None => !opens(None),
         };
-        require(is_welcome, Refusal::OtherReadKey)?;
+        require(is_acceptable, Refusal::OtherReadKey)?;
         self.record.feed_mut()?.contents.read_key = Some(key);
         Ok(())
     }
@@ -194,9 +196,9 @@ impl Edit<'_> {
         if mode != Mode::Witness && !had_tree {
             self.put_outline(&self.record.log.outline.clone(), 0);
         }
-        // Drawn before the mode changes, while a tree that is about to go can still be read.
+        // The outline is set first, while a tree that the new mode drops can still be read.
         let positions = if self.record.keeps_positions_in(mode) { self.next_positions() } else { Vec::new() };
-        self.draw_outline(positions, &Outline::default());
+        self.set_outline(positions, &Outline::default());
         self.record.mode = mode;
         self.drop_unneeded_tree()
     }
@@ -282,11 +284,12 @@ impl Edit<'_> {
     }
 
     /// Brings the outline, and with it every positional certificate, up to the head.
-    fn redraw_outline(&mut self, news: &Outline) {
+    fn update_outline(&mut self, new_labels: &Outline) {
         let positions = if self.record.keeps_positions() { self.next_positions() } else { Vec::new() };
-        self.draw_outline(positions, news);
+        self.set_outline(positions, new_labels);
     }
 
+    /// The record's positions with the head's length added, and no more than [`MAX_POSITIONS`].
     fn next_positions(&self) -> Vec<u64> {
         let mut positions = self.record.log.positions.clone();
         positions.extend(self.record.log.head.map(|head| head.length()));
@@ -297,8 +300,8 @@ impl Edit<'_> {
         positions
     }
 
-    fn draw_outline(&mut self, positions: Vec<u64>, news: &Outline) {
-        let (known, length) = (Union(news, self.view()), self.record.length());
+    fn set_outline(&mut self, positions: Vec<u64>, new_labels: &Outline) {
+        let (known, length) = (Union(new_labels, self.view()), self.record.length());
         let cuts = positions.iter().copied().flat_map(PositionalCertificate::cuts);
         // The digest pool is in the old outline or in the new, so this cannot come up short.
         if let Some(outline) = Outline::gather_known(&known, cuts, length) {

@@ -37,7 +37,7 @@ impl StoreError {
         Self::Io("the store is closed".into())
     }
 
-    /// For damage that ends writing.
+    /// The error for damage that makes the store read-only.
     pub(crate) fn read_only(cause: &str) -> Self {
         Self::Damaged(format!(
             "{cause}. Nothing more is written, and what can be read is still served. Compacting the store \

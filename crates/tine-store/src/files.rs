@@ -42,7 +42,7 @@ impl StoreFile {
         Self::open_with(path, owner_only().create(true).truncate(true))
     }
 
-    /// Creates it if it is missing. Fails with `WouldBlock` while another holds it.
+    /// Creates the file if it is missing. Fails with `WouldBlock` while another store holds the lock.
     pub(crate) fn open_locked(path: &Path) -> io::Result<Self> {
         let is_new = !path.try_exists()?;
         let file = Self::open_with(path, owner_only().create(true))?;
@@ -72,7 +72,7 @@ impl StoreFile {
     }
 }
 
-/// A child process that is being started has a copy of the descriptor, and so of the lock.
+/// Unlocks explicitly, because a child process that is being started shares the descriptor, and so the lock.
 impl Drop for StoreFile {
     fn drop(&mut self) {
         _ = unlock(&self.file);

@@ -1,4 +1,4 @@
-//! Applying the user's wishes, and the claims of identities, to how one feed is followed.
+//! Applying the user's settings, and the claims of identities, to how one feed is followed.
 
 use std::sync::Arc;
 
@@ -12,9 +12,8 @@ use crate::{
 };
 
 impl Edit<'_> {
-    pub(crate) fn follow(&mut self, following: FollowUpdate) -> Result<(), Failure> {
-        let FollowUpdate { name, mode, quorum, quota, all_files, read_key, link_peers, is_identity } =
-            following;
+    pub(crate) fn follow(&mut self, update: FollowUpdate) -> Result<(), Failure> {
+        let FollowUpdate { name, mode, quorum, quota, all_files, read_key, link_peers, is_identity } = update;
         let suits_an_author = mode.is_none_or(|mode| mode == Mode::Full) && !matches!(quorum, Some(Some(_)));
         require(!self.record.is_own() || suits_an_author, Refusal::OwnFeed)?;
         require(self.record.is_feed(), Refusal::UnknownFeed)?;
@@ -36,10 +35,11 @@ impl Edit<'_> {
         Ok(self.identify(is_identity)?)
     }
 
-    /// Takes the feed for an identity if its first held entry is a root's. Without entries, `is_said_to_be` decides.
-    pub(crate) fn identify(&mut self, is_said_to_be: bool) -> Result<(), StoreError> {
+    /// Makes the feed an identity if its first held entry is a root's entry. If no entry is held, `is_said_to_be_root`
+    /// decides.
+    pub(crate) fn identify(&mut self, is_said_to_be_root: bool) -> Result<(), StoreError> {
         let is_root = match self.record.log.held.first().map(|run| run.start) {
-            None => is_said_to_be,
+            None => is_said_to_be_root,
             Some(index) => {
                 let first = self.view().entries(index..index + 1, 0).unwrap_or_default();
                 first.iter().any(|entry| named_roster(self.record.id, index, entry).is_some())
@@ -48,9 +48,9 @@ impl Edit<'_> {
         if is_root { self.become_identity() } else { Ok(()) }
     }
 
-    /// Ends the user's wish for the feed itself. With `forget`, not even its settings remain.
+    /// Stops following the feed by its own id. With `forget`, the user's settings are dropped too.
     pub(crate) fn unfollow(&mut self, forget: bool) -> Result<(), Failure> {
-        let settings = self.record.own_settings().filter(|_| !forget);
+        let settings = if forget { None } else { self.record.own_settings() };
         Ok(self.set_own_settings(settings.map(|settings| FollowSettings { followed: false, ..settings }))?)
     }
 
@@ -58,14 +58,18 @@ impl Edit<'_> {
     pub(crate) fn notice_root(&mut self, entries: &ProvenEntries) -> Result<(), StoreError> {
         let index = entries.range().start;
         let is_first = self.record.log.held.first().is_some_and(|run| run.start == index);
-        let first = entries.batch().iter().next().filter(|_| is_first && self.record.identity().is_none());
-        if first.is_some_and(|entry| named_roster(self.record.id, index, entry).is_some()) {
+        if is_first
+            && self.record.identity().is_none()
+            && let Some(entry) = entries.batch().iter().next()
+            && named_roster(self.record.id, index, entry).is_some()
+        {
             self.become_identity()?;
         }
         Ok(())
     }
 
-    /// Only a feed that the user has asked for can, or a roster could name identities without end.
+    /// Only a feed that the user has asked for becomes an identity. Otherwise a roster could name identities without
+    /// end.
     fn become_identity(&mut self) -> Result<(), StoreError> {
         if let Some(settings) = self.record.own_settings()
             && let RecordKind::Feed(feed @ SignedFeed { identity: None, authorship: None, .. }) =
@@ -109,31 +113,34 @@ impl Edit<'_> {
         self.change_reasons(|reasons| reasons.claims.retain(|claim| claim.identity != identity))
     }
 
-    /// Changes who needs the feed, and follows it as they then want.
+    /// Changes who needs the feed, and derives the record's settings from the result.
     pub(crate) fn change_reasons(
         &mut self,
         change: impl FnOnce(&mut FollowReasons),
     ) -> Result<(), StoreError> {
-        let untied = || FollowReasons { direct: Some(self.record.settings()), claims: Vec::new() };
-        let mut reasons = self.record.reasons().cloned().unwrap_or_else(untied);
+        let only_direct = || FollowReasons { direct: Some(self.record.settings()), claims: Vec::new() };
+        let mut reasons = self.record.reasons().cloned().unwrap_or_else(only_direct);
         change(&mut reasons);
         let FollowSettings { followed, mut mode, mut quorum, quota, all_files } = reasons.combined();
         if self.record.is_own() {
             // A restored manager needs only the last entry of its roster, and followers keep few others.
             let is_roster = reasons.claims.iter().any(|claim| claim.role == Role::Directory);
-            (mode, quorum) = (if is_roster { Mode::Sparse { tail: 1 } } else { Mode::Full }, None);
+            mode = if is_roster { Mode::Sparse { tail: 1 } } else { Mode::Full };
+            quorum = None;
         }
         let first_held = self.record.log.held.first().map(|run| run.start);
         if let Some(contents) = self.record.contents_mut() {
             contents.reasons = (!reasons.claims.is_empty()).then(|| Arc::new(reasons));
-            if std::mem::replace(&mut contents.all_files, all_files) != all_files {
+            if contents.all_files != all_files {
+                contents.all_files = all_files;
                 contents.unsearched = if all_files { first_held } else { None };
             }
         }
         if mode != self.record.mode {
             self.set_mode(mode)?;
         }
-        (self.record.followed, self.record.quota) = (followed, quota);
+        self.record.followed = followed;
+        self.record.quota = quota;
         if let RecordKind::Feed(feed) = &mut self.record.kind {
             feed.quorum = quorum;
         }

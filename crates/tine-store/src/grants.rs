@@ -5,13 +5,15 @@ use std::ops::Range;
 use tine_identity::group::{Entry, Parser};
 use tine_proto::Indices;
 
-use crate::{GroupFeed, StoreError, edit::Edit, view::View};
-
-const READ_SIZE: usize = 1 << 20;
+use crate::{
+    GroupFeed, StoreError,
+    edit::Edit,
+    view::{READ_SIZE, View},
+};
 
 impl View<'_> {
-    /// The grant that a quota must leave, when all that is held before `index` goes: the one that the next entry needs.
-    /// `None` if no entry follows, and so the newest grant must stay.
+    /// The grant that the first held entry from `index` on needs, and that an eviction of the entries before it must
+    /// keep. `None` if there is no such entry.
     pub(crate) fn grant_needed_from(&self, index: u64) -> Option<u64> {
         let next = self.record.log.held.overlapping(index..u64::MAX).next()?.start.max(index);
         Some(self.group_entry(next)?.grant())
@@ -27,25 +29,29 @@ impl Edit<'_> {
             if let Entry::Message(message) = entry {
                 // A writer may have named a message as its grant.
                 state.grants.remove(*index..index + 1);
-                state.grants.extend(held.gaps(&(message.header().grant..message.header().grant + 1)));
+                let grant = message.header().grant;
+                state.grants.extend(held.gaps(&(grant..grant + 1)));
             }
         }
-        // A grant that a held entry follows is no longer here for its key alone.
+        // A grant counts as an ordinary entry once the entry after it is held.
         for run in held.overlapping(&range).filter(|run| run.end - run.start > 1) {
             state.grants.remove(run.start..run.end - 1);
         }
         self.set_group_feed(state);
     }
 
-    /// The parts of `range` that may be dropped from a group's feed. It remembers what later messages need of them.
+    /// The parts of `range` that may be dropped from a group's feed. The record also notes what later messages need to
+    /// know of those entries.
     ///
-    /// `clear` leaves every grant, since peers may need them. To make room under a quota, only the one in force stays.
-    pub(crate) fn spare_grants(
+    /// `clear` keeps every grant, since peers may need them. An eviction, which `makes_room`, keeps only the grant in
+    /// force.
+    pub(crate) fn droppable_keeping_grants(
         &mut self,
         range: Range<u64>,
         makes_room: bool,
     ) -> Result<Indices, StoreError> {
-        let (parser, owned) = (Parser::new(self.record.author()), self.record.owned_length());
+        let parser = Parser::new(self.record.author());
+        let owned = self.record.owned_length();
         let mut state = self.record.group_feed().cloned().unwrap_or_default();
         let mut grants = Vec::new();
         let mut droppable: Indices = self.held_runs(&range).into_iter().collect();

@@ -6,24 +6,24 @@ use tine_feed::FeedId;
 use tine_identity::{MAX_ROWS, group::Entry};
 use tine_proto::{Indices, Malformed, Proto, pb};
 
-/// It is empty in all other feeds.
+/// The grants and dropped messages of a group's feed. Other feeds have none.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct GroupFeed {
     /// The grants that are here only for their keys, and those that held messages need and that have yet to come.
     pub grants: Indices,
     /// The newest entry that has been dropped.
-    pub dropped: Option<Dropped>,
-    /// What the dropped messages have answered.
-    pub dropped_names: Names,
+    pub dropped: Option<EntrySummary>,
+    /// How much of each other feed the dropped messages have answered.
+    pub dropped_names: NamedLengths,
 }
 
 impl GroupFeed {
     pub(crate) fn note_dropped(&mut self, index: u64, message: &Entry) {
         if self.dropped.is_none_or(|it| it.length <= index) {
-            self.dropped = Some(Dropped::of(index, message));
+            self.dropped = Some(EntrySummary::of(index, message));
         }
         self.dropped_names.add(message);
-        // Only a writer that names feeds which do not exist has more, and it loses only its own answers.
+        // Only a writer that names feeds which do not exist gets past this limit, and only its own answers are lost.
         while self.dropped_names.0.len() > MAX_ROWS {
             self.dropped_names.0.pop_last();
         }
@@ -32,9 +32,9 @@ impl GroupFeed {
 
 /// The greatest length that some messages name of each other feed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Names(pub(crate) BTreeMap<FeedId, u64>);
+pub struct NamedLengths(pub(crate) BTreeMap<FeedId, u64>);
 
-impl Names {
+impl NamedLengths {
     pub(crate) fn add(&mut self, entry: &Entry) {
         if let Entry::Message(message) = entry {
             self.extend(message.header().named.iter().copied());
@@ -49,18 +49,18 @@ impl Names {
     }
 }
 
-/// What a dropped entry said that later messages must go by.
+/// What later messages need to know of an entry, even after the entry has been dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Dropped {
-    /// The feed's length with it.
+pub struct EntrySummary {
+    /// The feed's length up to and including the entry.
     pub length: u64,
-    /// The position of the last message up to it.
+    /// The position of the last message up to and including the entry.
     pub position: u64,
     /// The index of the grant that was in force.
     pub grant: u64,
 }
 
-impl Dropped {
+impl EntrySummary {
     pub(crate) fn of(index: u64, entry: &Entry) -> Self {
         Self { length: index + 1, position: entry.position(), grant: entry.grant() }
     }
@@ -70,7 +70,7 @@ impl Proto for GroupFeed {
     type Form = pb::StoredGroupFeed;
 
     fn to_proto(&self) -> pb::StoredGroupFeed {
-        let dropped = self.dropped.map(|Dropped { length, position, grant }| pb::StoredDropped {
+        let dropped = self.dropped.map(|EntrySummary { length, position, grant }| pb::StoredDropped {
             length,
             position,
             grant,
@@ -81,13 +81,14 @@ impl Proto for GroupFeed {
     }
 
     fn from_proto(stored: pb::StoredGroupFeed) -> Result<Self, Malformed> {
-        let dropped = stored.dropped.map(|pb::StoredDropped { length, position, grant }| Dropped {
+        let dropped = stored.dropped.map(|pb::StoredDropped { length, position, grant }| EntrySummary {
             length,
             position,
             grant,
         });
         let name = |name: pb::StoredName| Ok((FeedId::from_proto(name.feed)?, name.length));
-        let dropped_names = Names(stored.dropped_names.into_iter().map(name).collect::<Result<_, _>>()?);
+        let dropped_names =
+            NamedLengths(stored.dropped_names.into_iter().map(name).collect::<Result<_, _>>()?);
         Ok(Self { grants: Indices::required(stored.grants)?, dropped, dropped_names })
     }
 }

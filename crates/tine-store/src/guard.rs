@@ -8,18 +8,20 @@ use crate::{
 };
 
 impl Edit<'_> {
-    /// Keeps `head`. In an own feed, a longer one stops appends in the same commit.
+    /// Keeps `head` as unlinked. In an own feed, a longer head stops appends in the same commit.
     pub(crate) fn keep_unlinked(&mut self, head: Head) -> Result<(), Refusal> {
         require(head.feed() == self.record.id, Refusal::Stale)?;
-        let is_known = self.record.unlinked().iter().any(|it| it.head.checkpoint() == head.checkpoint());
+        let is_known =
+            self.record.unlinked().iter().any(|known| known.head.checkpoint() == head.checkpoint());
         if is_known || head.checkpoint() == self.record.checkpoint() {
             return Ok(());
         }
         let kept = &mut self.record.feed_mut()?.unlinked;
         kept.push(Unlinked { head, is_overridden: false });
         if kept.len() > MAX_UNLINKED {
-            let oldest_is_longest = kept[1..].iter().all(|it| it.head.length() < kept[0].head.length());
-            kept.remove(usize::from(oldest_is_longest));
+            let oldest_is_longest = kept[1..].iter().all(|other| other.head.length() < kept[0].head.length());
+            // The oldest head goes, unless it is the longest.
+            kept.remove(if oldest_is_longest { 1 } else { 0 });
         }
         if self.record.is_own() && head.length() > self.record.length() {
             self.recover(Recovery { longest_seen: head.length(), ..RecoveryCause::LongerHead.into() })?;
@@ -28,23 +30,22 @@ impl Edit<'_> {
     }
 
     /// Starts a recovery, or adds to it. A restore or an import voids the answers of an earlier one.
-    pub(crate) fn recover(&mut self, news: Recovery) -> Result<(), Refusal> {
+    pub(crate) fn recover(&mut self, update: Recovery) -> Result<(), Refusal> {
         let length = self.record.length();
-        let unlinked = self.record.unlinked().iter().filter(|it| !it.is_overridden);
-        let longest_seen = unlinked.map(|it| it.head.length()).fold(news.longest_seen, u64::max);
+        let longest_seen = update.longest_seen.max(self.record.longest_unlinked());
         let own = self.record.authorship_mut()?;
-        let is_longer_head = news.cause == RecoveryCause::LongerHead;
-        let is_reached = is_longer_head && news.longest_seen <= length;
+        let is_longer_head = update.cause == RecoveryCause::LongerHead;
+        let is_reached = is_longer_head && update.longest_seen <= length;
         require(own.recovery.is_some() || !is_reached, Refusal::Stale)?;
 
-        own.copies = own.copies.max(match news.cause {
+        own.copies = own.copies.max(match update.cause {
             RecoveryCause::Restored => Copies::BackedUp,
             // A recovery expects to meet the entries that this copy has lost.
             RecoveryCause::LongerHead if own.recovery.is_some() => Copies::None,
             RecoveryCause::LongerHead | RecoveryCause::Imported => Copies::KeyShared,
         });
         let starts_over = own.recovery.is_none() || !is_longer_head;
-        let recovery = own.recovery.get_or_insert_with(|| news.cause.into());
+        let recovery = own.recovery.get_or_insert_with(|| update.cause.into());
         if starts_over {
             recovery.vouched = 0;
             recovery.await_all(&own.holders);
@@ -53,7 +54,8 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// With `force`, the heads that were in the way do not stop appends again when they are next shown.
+    /// Ends a recovery. With `force`, the unlinked heads are marked, so that they do not stop appends when they are
+    /// shown again.
     pub(crate) fn unlock(&mut self, force: bool) -> Result<(), Refusal> {
         let length = self.record.length();
         let own = self.record.authorship_mut()?;

@@ -13,45 +13,45 @@ const MAX_EARLIER_RUNS: usize = 16;
 pub struct Holder {
     /// The peer.
     pub peer: PeerId,
-    /// What it has said that it holds.
+    /// What the peer has said that it holds.
     pub confirmed: Confirmed,
-    /// When it last said anything, since the Unix epoch.
+    /// When the peer last said anything, since the Unix epoch.
     pub heard_at: Duration,
-    /// Whether it has stopped following the feed.
+    /// Whether the peer has stopped following the feed.
     pub has_left: bool,
 }
 
 /// What a peer has confirmed of our branch.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Confirmed {
-    /// The length of its head.
+    /// The length of the peer's head.
     pub length: u64,
-    /// How many entries it holds from the start, without a gap.
+    /// How many entries the peer holds from the start, without a gap.
     pub gapless: u64,
-    /// The last run of entries that it holds: all that matters of a peer that keeps a tail.
+    /// The last run of entries that the peer holds: all that matters of a peer that keeps a tail.
     pub newest: Range<u64>,
-    /// What it confirmed before, and does not now.
+    /// The entries that the peer confirmed earlier, and that a later report left out.
     earlier: Indices,
 }
 
 impl Confirmed {
-    /// What it holds by its latest word.
+    /// The entries that the peer holds, by its latest report.
     pub fn held(&self) -> impl Iterator<Item = Range<u64>> + use<> {
         [0..self.gapless, self.newest.clone()].into_iter().filter(|run| !run.is_empty())
     }
 
-    /// What it has confirmed at any time.
+    /// The entries that the peer has confirmed at any time.
     pub fn delivered(&self) -> Indices {
         self.held().chain(self.earlier.iter().cloned()).collect()
     }
 
-    /// Takes its latest word. What it no longer holds still counts as delivered.
+    /// Takes the peer's latest report. Entries that the peer has dropped still count as delivered.
     pub fn replace(&mut self, length: u64, gapless: u64, newest: Range<u64>) {
         let before = std::mem::replace(self, Self { length, gapless, newest, earlier: Indices::new() });
         self.add_delivered(&before);
     }
 
-    /// Counts as delivered all that `other` does.
+    /// Counts as delivered all that is delivered in `other`.
     pub fn add_delivered(&mut self, other: &Self) {
         self.add_runs(other.held().chain(other.earlier.iter().cloned()));
     }

@@ -39,7 +39,7 @@ impl JournalKey {
         Ok(Self(key))
     }
 
-    /// `None` if its row is damaged.
+    /// `None` if the key's row is damaged.
     pub(crate) fn from_stored(stored: &[u8]) -> Option<Self> {
         tables::checked(JOURNAL_KEY, stored)?.try_into().ok().map(Self)
     }
@@ -68,7 +68,7 @@ pub(crate) struct Journal {
     file: Box<dyn StorageBackend>,
     /// Up to here the file's blocks have been written, so that a sync need not change its metadata.
     size: usize,
-    /// `None` until the first merge since opening. Frames that were found are never added to.
+    /// `None` until the first merge since opening. Nothing is appended after frames that an earlier run wrote.
     key: Option<JournalKey>,
     /// Where the next frame goes.
     end: usize,
@@ -89,7 +89,8 @@ impl Journal {
         key: JournalKey,
         mut apply: impl FnMut(pb::RowEdit) -> Result<(), StoreError>,
     ) -> Result<bool, StoreError> {
-        let (mut bytes, mut offset) = (vec![0; self.size], 0);
+        let mut bytes = vec![0; self.size];
+        let mut offset = 0;
         self.file.read(0, &mut bytes)?;
         while let Some(payload) = key.payload_at(&bytes, offset) {
             let frame =
@@ -102,7 +103,7 @@ impl Journal {
             self.file.sync_data()?;
         }
         let has_later_frame =
-            bytes.chunks(BLOCK).skip(offset / BLOCK + 1).any(|it| it.starts_with(key.mark()));
+            bytes.chunks(BLOCK).skip(offset / BLOCK + 1).any(|block| block.starts_with(key.mark()));
         let is_cut_short = !self.is_prepared() || offset >= self.size;
         Ok(!has_later_frame && !is_cut_short)
     }
@@ -119,9 +120,10 @@ impl Journal {
         Ok(())
     }
 
-    /// After a merge, which has stored `key`.
+    /// Empties the journal after a merge, which has stored `key`.
     pub(crate) fn start_over(&mut self, key: Option<JournalKey>) {
-        (self.key, self.end) = (key, 0);
+        self.key = key;
+        self.end = 0;
         self.frame.truncate(HEADER_SIZE);
     }
 
@@ -129,7 +131,7 @@ impl Journal {
         self.key.is_some()
     }
 
-    /// Drops the file's contents, which redb must no longer have a key for.
+    /// Drops the file's contents. The journal's key must have been removed from redb first.
     pub(crate) fn erase(&mut self) -> Result<(), StoreError> {
         self.start_over(None);
         self.size = 0;
@@ -150,7 +152,10 @@ impl Journal {
     }
 
     pub(crate) fn flush(&mut self) -> Result<(), StoreError> {
-        let Some(key) = self.key.filter(|_| self.needs_flushing()) else { return Ok(()) };
+        if !self.needs_flushing() {
+            return Ok(());
+        }
+        let Some(key) = self.key else { return Ok(()) };
         let mut frame = std::mem::replace(&mut self.frame, vec![0; HEADER_SIZE]);
         let (header, payload) = frame.split_at_mut(HEADER_SIZE);
         header.copy_from_slice(&key.header(self.end, payload));

@@ -21,7 +21,7 @@ enum Form {
 }
 
 impl From<Arc<Record>> for KeptRecord {
-    /// Keeps it whole, for a record that is in use anyway.
+    /// Keeps the record unpacked, which suits a record that is in use anyway.
     fn from(record: Arc<Record>) -> Self {
         Self(Form::Whole(record))
     }
@@ -29,14 +29,16 @@ impl From<Arc<Record>> for KeptRecord {
 
 impl KeptRecord {
     pub(crate) fn new(record: &Arc<Record>) -> Self {
-        let row = can_be_packed(record).then(|| record.encode());
-        match row.filter(|row| Record::decode(record.id, row).is_ok()) {
-            Some(row) => Self::decoded_from(record, &row),
-            None => record.clone().into(),
+        if can_be_packed(record) {
+            let row = record.encode();
+            if Record::decode(record.id, &row).is_ok() {
+                return Self::decoded_from(record, &row);
+            }
         }
+        record.clone().into()
     }
 
-    /// `row` must be known to decode.
+    /// Keeps `record`, packed as `row` if it can be. `row` must be known to decode to `record`.
     pub(crate) fn decoded_from(record: &Arc<Record>, row: &[u8]) -> Self {
         if can_be_packed(record) && row.len() <= MAX_PACKED_SIZE {
             Self(Form::Packed([&record.id.0, row].concat().into()))
@@ -72,8 +74,8 @@ impl KeptRecord {
     }
 }
 
-/// Unpacking a fork proof would verify it each time. A record with a pin or a list of members is rare, and is
-/// looked at for each entry that is read.
+/// Whether the record is an ordinary one. Unpacking a fork proof would verify it each time. A record with a pin or a
+/// list of members is rare, and is looked at for each entry that is read.
 fn can_be_packed(record: &Record) -> bool {
     let limits_reads = |claim: &Claim| match &claim.role {
         Role::Member(member) => member.end().is_some() || member.frozen.is_some(),

@@ -32,7 +32,7 @@ mod journal;
 mod kept;
 mod op;
 mod panics;
-mod pens;
+mod post_cache;
 mod reader;
 mod record;
 mod records;
@@ -55,7 +55,7 @@ pub use database::FORMAT_VERSION;
 pub use disk::Disk;
 pub use error::StoreError;
 pub use follow_settings::{FollowSettings, Mode};
-pub use group_feed::{Dropped, GroupFeed, Names};
+pub use group_feed::{EntrySummary, GroupFeed, NamedLengths};
 pub use holder::{Confirmed, Holder};
 pub use identity::{
     Budget, Claim, FollowReasons, Group, Identity, Membership, PinnedBranch, Role, Was, branch_id,

@@ -11,7 +11,7 @@ use tine_feed::{
 
 use crate::{AppendTerms, Holder, Mode, Recovery, RecoveryStep};
 
-/// Any operation on one record. Each of the five subjects converts into it.
+/// Any operation on one record. Each of the five kinds of operation converts into an `Op`.
 #[derive(Clone, Debug)]
 #[allow(missing_docs)]
 pub enum Op {
@@ -143,33 +143,33 @@ impl Op {
 /// How a feed becomes this node's own. What is `None` stays as it was.
 #[derive(Clone, Debug, Default)]
 pub struct Owning {
-    /// Its local name.
+    /// The feed's local name.
     pub name: Option<String>,
-    /// Makes it private.
+    /// Makes the feed private.
     pub read_key: Option<ReadKey>,
-    /// Makes it a feed of this group.
+    /// Encrypts the feed's entries for this group.
     pub group: Option<FeedId>,
-    /// Set if it may have been written elsewhere.
+    /// Set if the feed may have been written elsewhere.
     pub recovery: Option<Recovery>,
 }
 
 /// How a feed is followed. What is `None` stays as it was.
 #[derive(Clone, Debug, Default)]
 pub struct FollowUpdate {
-    /// Its local name.
+    /// The feed's local name.
     pub name: Option<String>,
-    /// How much of it to keep.
+    /// How much of the feed to keep.
     pub mode: Option<Mode>,
-    /// The quorum that its further heads need, if any.
+    /// The quorum that further heads need, if any.
     pub quorum: Option<Option<Quorum>>,
-    /// Its own quota in bytes, if any.
+    /// The feed's own quota in bytes, if any.
     pub quota: Option<Option<u64>>,
-    /// Whether its files are fetched unasked.
+    /// Whether the feed's files are fetched unasked.
     pub all_files: Option<bool>,
-    /// What reads it. One that is seen to work is never replaced.
+    /// The key of a private feed. It replaces a stored key only if it is seen to open an entry.
     pub read_key: Option<ReadKey>,
-    /// More peers that are kept connected for its sake.
+    /// More peers that are kept connected for this feed.
     pub link_peers: Vec<PeerId>,
-    /// Whether it is said to be the root of an identity. Its first entry would show that too.
+    /// Whether the feed is said to be the root of an identity. If an entry is held, that entry decides instead.
     pub is_identity: bool,
 }

@@ -13,30 +13,31 @@ fn unreadable_page() -> StoreError {
     StoreError::Damaged("a page is unreadable".into())
 }
 
-/// Enough for reads, whose destructors do not look at pages.
-pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreError> {
-    let was_guarded = IS_GUARDED.replace(true);
+/// Runs `work`, and turns a panic into an error. That is enough for reads, whose destructors do not look at pages.
+pub(crate) fn catch_panic<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreError> {
+    let was_catching = IS_CATCHING.replace(true);
     let outcome = panic::catch_unwind(AssertUnwindSafe(work));
-    IS_GUARDED.set(was_guarded);
+    IS_CATCHING.set(was_catching);
     outcome.unwrap_or_else(|_| Err(unreadable_page()))
 }
 
-/// The thread that [`contained`] has started.
-struct Contained {
+/// The thread that [`catch_panic_on_thread`] has started.
+struct WriteThread {
     has_panicked: bool,
-    /// Dropping it tells the caller to stop waiting.
+    /// Dropping this sender tells the caller to stop waiting.
     caller: Option<mpsc::Sender<()>>,
 }
 
 thread_local! {
-    static IS_GUARDED: Cell<bool> = const { Cell::new(false) };
-    static CONTAINED: RefCell<Option<Contained>> = const { RefCell::new(None) };
+    static IS_CATCHING: Cell<bool> = const { Cell::new(false) };
+    static WRITE_THREAD: RefCell<Option<WriteThread>> = const { RefCell::new(None) };
 }
 
-/// For writes, whose destructors may read the damaged page again. Rust aborts the process on a panic
-/// during another, so `work` runs on a thread of its own, which a second panic stops for good.
-/// That thread stays inside the panic hook, which can then no longer be replaced.
-pub(crate) fn contained<T: Send + 'static>(
+/// As [`catch_panic`], but for writes, whose destructors may read the damaged page and panic again.
+///
+/// Rust aborts the process on a panic during another. So `work` runs on a thread of its own, which a second panic parks
+/// for good. That thread stays inside the panic hook, so the hook cannot be replaced afterwards.
+pub(crate) fn catch_panic_on_thread<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, StoreError> + Send + 'static,
 ) -> Result<T, StoreError> {
     static HOOK: Once = Once::new();
@@ -45,31 +46,35 @@ pub(crate) fn contained<T: Send + 'static>(
         HOOK.call_once(|| {
             let earlier_hook = panic::take_hook();
             panic::set_hook(Box::new(move |panic| {
-                // Those that become errors would fill the log, once for each read.
-                if !(IS_GUARDED.get() && panic.location().is_some_and(|it| it.file().contains("redb"))) {
+                // A panic of redb that becomes an error is not logged, since each read would repeat it.
+                let is_from_redb = panic.location().is_some_and(|location| location.file().contains("redb"));
+                if !(IS_CATCHING.get() && is_from_redb) {
                     earlier_hook(panic);
                 }
-                stop_before_aborting();
+                park_on_second_panic();
             }));
         });
     }
     let (caller, has_ended) = mpsc::channel::<()>();
     let (report, result) = mpsc::channel();
     thread::Builder::new().name("tine-redb".into()).spawn(move || {
-        CONTAINED.set(Some(Contained { has_panicked: false, caller: Some(caller) }));
-        _ = report.send(guarded(work));
-        CONTAINED.set(None);
+        WRITE_THREAD.set(Some(WriteThread { has_panicked: false, caller: Some(caller) }));
+        _ = report.send(catch_panic(work));
+        WRITE_THREAD.set(None);
     })?;
     _ = has_ended.recv();
     result.try_recv().unwrap_or_else(|_| Err(unreadable_page()))
 }
 
-fn stop_before_aborting() {
-    let is_second_panic = CONTAINED.try_with(|thread| {
+fn park_on_second_panic() {
+    let is_second_panic = WRITE_THREAD.try_with(|thread| {
         let mut thread = thread.borrow_mut();
         let Some(thread) = thread.as_mut() else { return false };
-        let is_second = std::mem::replace(&mut thread.has_panicked, true);
-        thread.caller.take_if(|_| is_second).is_some()
+        if !thread.has_panicked {
+            thread.has_panicked = true;
+            return false;
+        }
+        thread.caller.take().is_some()
     });
     if is_second_panic == Ok(true) {
         loop {

@@ -45,13 +45,13 @@ impl Reader {
         self.catalog().feeds.keys().copied().collect()
     }
 
-    /// `record` in little memory, and in none of its own if it is still the store's.
+    /// A compact form of `record`. It shares the store's memory if the record has not changed since.
     pub fn keep(&self, record: &Arc<Record>) -> KeptRecord {
         self.kept(record.id).filter(|shared| shared.packs(record)).unwrap_or_else(|| KeptRecord::new(record))
     }
 
-    /// The record of a feed, unless it is known to have no fork and no pin, and all of its entries count.
-    /// It is cheap enough to ask for each entry.
+    /// The record of a feed, if it is kept unpacked. So `None` means that the feed is unknown, or has no fork, no pin
+    /// and no entries that do not count. This is cheap enough to call for each entry.
     pub fn record_if_unusual(&self, feed: FeedId) -> Option<Arc<Record>> {
         self.catalog().feeds.get(&feed)?.if_whole().cloned()
     }
@@ -98,10 +98,10 @@ impl Reader {
         self.catalog().files.range(KnownFile::bounds(feed, 0..u64::MAX)).map(|(_, bytes)| bytes).sum()
     }
 
-    fn unusual_feeds(&self, is_it: impl Fn(&Record) -> bool) -> Vec<FeedId> {
+    fn unusual_feeds(&self, matches: impl Fn(&Record) -> bool) -> Vec<FeedId> {
         let catalog = self.catalog();
         let unusual = catalog.feeds.values().filter_map(KeptRecord::if_whole);
-        unusual.filter(|record| is_it(record)).map(|record| record.id).collect()
+        unusual.filter(|record| matches(record)).map(|record| record.id).collect()
     }
 
     /// A number that rises with each commit that signs something, or learns of a longer head of an
@@ -130,7 +130,8 @@ impl Reader {
             let catalog = self.catalog();
             (catalog.tables.clone(), catalog.feeds.keys().copied().collect::<Vec<_>>())
         };
-        let (tables, mut unreadable) = (tables.ok_or_else(StoreError::closed)?, Vec::new());
+        let tables = tables.ok_or_else(StoreError::closed)?;
+        let mut unreadable = Vec::new();
         tables.feeds.scan_all::<()>(|key, _| {
             unreadable.extend(key.try_into().ok().map(FeedId).filter(|id| loaded.binary_search(id).is_err()));
             ControlFlow::Continue(())
@@ -153,7 +154,7 @@ impl Reader {
     }
 }
 
-/// For the writer.
+/// What only the store's writer calls.
 impl Reader {
     pub(crate) fn tables(&self) -> Result<Arc<Tables>, StoreError> {
         self.catalog().tables.clone().ok_or_else(StoreError::closed)
@@ -178,7 +179,8 @@ impl Reader {
 
     /// Moves to `tables`, and says how their records differ from those that readers saw before.
     pub(crate) fn reload(&self, tables: Tables) -> Result<Vec<Update>, StoreError> {
-        let (mut updates, mut missing) = (Vec::new(), BTreeSet::from_iter(self.ids()));
+        let mut updates = Vec::new();
+        let mut missing = BTreeSet::from_iter(self.ids());
         let mut tally = Catalog::read_tally(&tables)?;
         let is_whole = records::read_all(&tables, |record, _| {
             tally = tally.max(record.tally());
@@ -189,7 +191,9 @@ impl Reader {
             }
         })?;
         // A record that cannot be reached is not known to be gone.
-        missing.retain(|_| is_whole);
+        if !is_whole {
+            missing.clear();
+        }
         updates.extend(missing.into_iter().map(|feed| Update { feed, old: self.record(feed), new: None }));
         if is_whole && tally < self.tally() {
             return Err(StoreError::Damaged(
@@ -226,7 +230,7 @@ pub struct StoredFeed {
 }
 
 impl StoredFeed {
-    /// Its record.
+    /// The feed's record.
     pub fn record(&self) -> &Arc<Record> {
         &self.record
     }
@@ -251,7 +255,7 @@ impl StoredFeed {
         self.read(|view| Ok(view.grant_needed_from(index))).ok()?
     }
 
-    /// Whether it holds the entry that attaches `file`. Another branch may have another file at that index.
+    /// Whether the record holds the entry that attaches `file`. Another branch may have another file at that index.
     pub fn attaches(&self, file: KnownFile) -> bool {
         self.read(|view| Ok(view.attaches(file))).unwrap_or(false)
     }
@@ -272,7 +276,7 @@ impl StoredFeed {
             .map(Bytes::from)
     }
 
-    /// The first differing entry of one branch of its fork.
+    /// The first differing entry of one branch of the feed's fork.
     pub fn fork_entry(&self, branch: Branch) -> Result<Option<Bytes>, StoreError> {
         let key = tables::fork_entry_key(self.record.log.number, branch);
         self.read(|view| {

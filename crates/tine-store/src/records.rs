@@ -31,13 +31,13 @@ pub(crate) fn write(tables: &mut Tables, old: Option<&Record>, new: &mut Record)
 
     // A purge has already removed the rows of an old copy.
     let old = old.filter(|old| old.is_same_copy(new));
-    let apart = |record: Option<&Record>| match record {
+    let sets_in_own_rows = |record: Option<&Record>| match record {
         Some(record) if record.log.runs_apart.is_some() => {
             [record.log.held.clone(), record.log.cleared.clone()]
         }
         _ => Default::default(),
     };
-    let (before, after): ([Indices; 2], [Indices; 2]) = (apart(old), apart(Some(new)));
+    let (before, after): ([Indices; 2], [Indices; 2]) = (sets_in_own_rows(old), sets_in_own_rows(Some(new)));
     for (set, (before, after)) in [HELD, CLEARED].into_iter().zip(before.iter().zip(&after)) {
         for change in after.changes_since(before) {
             match change {
@@ -54,8 +54,8 @@ pub(crate) fn write(tables: &mut Tables, old: Option<&Record>, new: &mut Record)
     }
 }
 
-/// Shows `each` every record that is not damaged, and the row that it was decoded from. Says whether it
-/// has seen all rows, which one of redb's own pages can prevent.
+/// Shows `each` every record that is not damaged, and the row that it was decoded from. Says whether all
+/// rows could be reached. Damage to one of redb's own pages can prevent that.
 pub(crate) fn read_all(
     tables: &Tables,
     mut each: impl FnMut(Arc<Record>, &[u8]),
@@ -93,7 +93,9 @@ pub(crate) fn read_all(
 fn read(tables: &Tables, id: FeedId, row: &[u8]) -> Result<Option<Record>, StoreError> {
     let record = Record::decode(id, row).ok();
     // Appending to a pool that does not match the head would fork the feed.
-    let Some(mut record) = record.filter(|it| it.log.outline.pool().checkpoint() == it.checkpoint()) else {
+    let Some(mut record) =
+        record.filter(|record| record.log.outline.pool().checkpoint() == record.checkpoint())
+    else {
         return Ok(None);
     };
     let Some(count) = record.log.runs_apart else { return Ok(Some(record)) };

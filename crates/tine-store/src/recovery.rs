@@ -21,12 +21,12 @@ pub enum RecoveryCause {
 /// Whether another copy of an own feed may sign too. If so, this node signs nothing unasked, since that could fork.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Copies {
-    /// Nothing says so.
+    /// No other copy is known.
     #[default]
     None,
     /// The store was restored, and the user has appended nothing since.
     BackedUp,
-    /// The key was exported or imported, or has been seen at work elsewhere. This lasts.
+    /// The key was exported or imported, or has been seen to sign elsewhere. This state never ends.
     KeyShared,
 }
 
@@ -54,11 +54,11 @@ impl Copies {
 /// A recovery, and the evidence that it has gathered.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Recovery {
-    /// What started it.
+    /// What started the recovery.
     pub cause: RecoveryCause,
     /// The longest validly signed head that anyone has shown.
     pub longest_seen: u64,
-    /// The peers that held the feed when it began, and have not answered since.
+    /// The peers that held the feed when the recovery began, and have not answered since.
     pub awaited: Vec<Awaited>,
     /// The longest head that a peer has shown and cannot have got from this copy.
     pub vouched: u64,
@@ -72,7 +72,7 @@ pub struct Recovery {
 pub struct Awaited {
     /// The peer.
     pub peer: PeerId,
-    /// The length of its head before the recovery began.
+    /// The length of the peer's head before the recovery began.
     pub length: u64,
 }
 
@@ -98,12 +98,12 @@ impl Recovery {
         length >= self.longest_seen && self.vouched >= length.max(1) && self.awaited.is_empty()
     }
 
-    /// What it knows of `peer`, if it waits for it.
+    /// What is known of `peer`, if the recovery waits for that peer.
     pub fn awaits(&self, peer: PeerId) -> Option<Awaited> {
         self.awaited.iter().copied().find(|awaited| awaited.peer == peer)
     }
 
-    /// Adds to what it knows.
+    /// Adds to the recovery's evidence.
     pub fn take(&mut self, step: RecoveryStep) {
         match step {
             RecoveryStep::Await(awaited) => {
@@ -129,8 +129,10 @@ impl Recovery {
             RecoveryCause::Imported => pb::StoredCause::Imported,
             RecoveryCause::Restored => pb::StoredCause::Restored,
         };
-        let awaited =
-            self.awaited.iter().map(|it| pb::StoredAwaited { peer: it.peer.to_proto(), length: it.length });
+        let awaited = self
+            .awaited
+            .iter()
+            .map(|awaited| pb::StoredAwaited { peer: awaited.peer.to_proto(), length: awaited.length });
         let progress = pb::StoredProgress {
             awaited: awaited.collect(),
             vouched: self.vouched,
@@ -157,7 +159,8 @@ impl Recovery {
         };
         let mut recovery = Self { longest_seen: stored.longest_seen, ..cause.into() };
         if let Some(progress) = stored.progress {
-            (recovery.vouched, recovery.handed_out) = (progress.vouched, progress.handed_out);
+            recovery.vouched = progress.vouched;
+            recovery.handed_out = progress.handed_out;
             for pb::StoredAwaited { peer, length } in progress.awaited {
                 recovery.awaited.push(Awaited { peer: PeerId::from_proto(peer)?, length });
             }

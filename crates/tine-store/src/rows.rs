@@ -23,7 +23,7 @@ const MAX_HEADER: usize = 3;
 /// An entry up to this size starts a new row rather than being split.
 const NEVER_SPLIT: usize = 256;
 
-/// A byte of an entry.
+/// The place of one byte in a feed's entries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Place {
     index: u64,
@@ -80,12 +80,12 @@ pub(crate) fn read(
     if range.is_empty() {
         return Ok(());
     }
-    let first = row_of(table, feed, Place::start_of(range.start)).map_err(blame(range.start))?;
+    let first = row_of(table, feed, Place::start_of(range.start)).map_err(as_damaged_entry(range.start))?;
     let end = Place::start_of(range.end).key(feed);
     let (mut index, mut partial) = (range.start, Vec::new());
     let is_whole = table.scan(&first..&end, |key, stored| {
         for Fragment { place, bytes, more } in
-            fragments(key, stored).skip_while(|it| it.place.index < range.start)
+            fragments(key, stored).skip_while(|part| part.place.index < range.start)
         {
             if (place.index, place.offset as usize) != (index, partial.len()) {
                 return ControlFlow::Break(false);
@@ -103,11 +103,15 @@ pub(crate) fn read(
         }
         ControlFlow::Continue(())
     });
-    if is_whole.map_err(blame(index))? == Some(true) { Ok(()) } else { Err(StoreError::DamagedEntry(index)) }
+    if is_whole.map_err(as_damaged_entry(index))? == Some(true) {
+        Ok(())
+    } else {
+        Err(StoreError::DamagedEntry(index))
+    }
 }
 
 /// To a reader, a page that cannot be read is damage to the entry that it has got to.
-fn blame(index: u64) -> impl Fn(StoreError) -> StoreError {
+fn as_damaged_entry(index: u64) -> impl Fn(StoreError) -> StoreError {
     move |error| if matches!(error, StoreError::Damaged(_)) { StoreError::DamagedEntry(index) } else { error }
 }
 
@@ -179,6 +183,7 @@ pub(crate) fn remove(table: &mut Table, feed: u32, range: Range<u64>) -> Result<
         if inside && outside {
             shared_rows.push((key.to_vec(), stored.to_vec()));
         }
+        // Only a row that lies wholly before the range stays. Shared rows are written again below.
         !inside && key < &start[..]
     })?;
 
@@ -186,7 +191,7 @@ pub(crate) fn remove(table: &mut Table, feed: u32, range: Range<u64>) -> Result<
         for side in [0..range.start, range.end..u64::MAX] {
             let mut packer = Packer::new(table, feed);
             for fragment in fragments(&key, &stored).filter(|part| side.contains(&part.place.index)) {
-                packer.place(fragment);
+                packer.put(fragment);
             }
             packer.flush();
         }
@@ -223,7 +228,7 @@ impl<'a> Packer<'a> {
         Ok(packer)
     }
 
-    /// `following` is how many bytes this write has after the entry.
+    /// Adds one entry, split over rows as needed. `following` is how many bytes this write has after the entry.
     fn push(&mut self, mut rest: Fragment, following: usize) {
         loop {
             let can_fill_wide = self.row.len() + rest.bytes.len() + following >= WIDE_ROW_SIZE;
@@ -237,16 +242,16 @@ impl<'a> Packer<'a> {
             }
             if room >= NEVER_SPLIT {
                 let (head, tail) = rest.bytes.split_at(room);
-                self.place(Fragment { bytes: head, more: true, ..rest });
+                self.put(Fragment { bytes: head, more: true, ..rest });
                 rest.bytes = tail;
                 rest.place.offset += room as u32;
             }
             self.flush();
         }
-        self.place(rest);
+        self.put(rest);
     }
 
-    fn place(&mut self, fragment: Fragment) {
+    fn put(&mut self, fragment: Fragment) {
         if self.row.is_empty() {
             self.key = fragment.place.key(self.feed);
         }

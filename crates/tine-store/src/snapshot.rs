@@ -20,7 +20,7 @@ pub struct Row<'a> {
 }
 
 impl Row<'_> {
-    /// Whether its checksum holds.
+    /// Whether the row's checksum holds.
     pub fn is_intact(&self) -> bool {
         (self.table, self.key) == (NAMES[0], FORMAT_KEY) || tables::checked(self.key, self.value).is_some()
     }
@@ -33,14 +33,14 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// Of the last commit.
+    /// A snapshot of the last commit.
     pub fn of(store: &Reader) -> Result<Self, StoreError> {
         let catalog = store.catalog();
         let tables = catalog.tables.clone().ok_or_else(StoreError::closed)?;
         Ok(Self { records: catalog.feeds.values().cloned().collect(), tables })
     }
 
-    /// Each feed that it holds.
+    /// The records in the snapshot.
     pub fn records(&self) -> impl ExactSizeIterator<Item = Arc<Record>> {
         self.records.iter().map(KeptRecord::unpack)
     }
@@ -51,12 +51,12 @@ impl Snapshot {
     }
 }
 
-/// The journal's key is left out, since the rows have all that the journal has.
+/// Shows `each` all rows but the journal's key. A copy needs no journal, since the rows include the journal's edits.
 fn scan<B>(tables: &Tables, mut each: impl FnMut(Row) -> ControlFlow<B>) -> Result<Option<B>, StoreError> {
     for (table, rows) in NAMES.into_iter().zip(tables.each()) {
-        let broke = rows.scan_all(|key, value| match (table, key) == (NAMES[0], JOURNAL_KEY) {
-            true => ControlFlow::Continue(()),
-            false => each(Row { table, key, value }),
+        let broke = rows.scan_all(|key, value| {
+            let is_journal_key = table == NAMES[0] && key == JOURNAL_KEY;
+            if is_journal_key { ControlFlow::Continue(()) } else { each(Row { table, key, value }) }
         })?;
         if broke.is_some() {
             return Ok(broke);
@@ -97,7 +97,8 @@ pub(crate) fn copy(
     to: &Path,
     note: impl FnOnce(&Path) -> io::Result<(&'static str, Vec<u8>)>,
 ) -> Result<Database, StoreError> {
-    let (database, mut tables) = (Database::open(file)?, tables.clone());
+    let database = Database::open(file)?;
+    let mut tables = tables.clone();
     let (name, value) = note(to)?;
     tables::put(&mut tables.meta, &tables::note_key(name), value);
     database.fill(|copies| {

@@ -16,8 +16,8 @@ use crate::{
     downloads::Downloads,
     files::{StoreFile, rename_durably},
     journal::{Journal, JournalKey},
-    panics::guarded,
-    pens::Pens,
+    panics::catch_panic,
+    post_cache::PostCaches,
     snapshot::copy,
     tables::Tables,
     transaction::Transaction,
@@ -34,7 +34,7 @@ struct Files {
 }
 
 impl Files {
-    /// With the database's rows, and nothing over them yet.
+    /// Adds the tables as the database has them, without the journal's edits.
     fn with_tables(self) -> Result<(Self, Tables), StoreError> {
         let tables = self.database.tables()?;
         Ok((self, tables))
@@ -50,10 +50,10 @@ pub struct Store {
     files: Option<Files>,
     reader: Reader,
     has_lost_commits: bool,
-    pens: Pens,
+    post_caches: PostCaches,
     downloads: Arc<Downloads>,
     disk: Disk,
-    /// Once redb's own pages are known to be damaged, it is written to no more.
+    /// Once redb's own pages are known to be damaged, nothing more is written.
     damage: Option<StoreError>,
 }
 
@@ -69,23 +69,24 @@ impl Store {
     pub fn open_on(disk: Disk, path: &Path) -> Result<Self, StoreError> {
         if !path.try_exists()? {
             // Made under another name, so that a file at `path` is never one that was left half made.
-            let draft = path.with_extension("new");
-            Database::open(StoreFile::create(&draft)?)?.close()?;
-            rename_durably(&draft, path)?;
+            let new_path = path.with_extension("new");
+            Database::open(StoreFile::create(&new_path)?)?.close()?;
+            rename_durably(&new_path, path)?;
         } else if fs::metadata(path)?.len() == 0 {
             return Err(StoreError::Damaged("the file is empty".into()));
         }
-        // What a compaction that was cut short left behind.
+        // A compaction that was cut short may have left its file behind.
         _ = fs::remove_file(path.with_extension("new"));
         let (path, downloads) = (path.to_owned(), Arc::<Downloads>::default());
         let shared = downloads.clone();
         let faults = disk.clone();
         let mut store = Self::with_backends(move || {
             let database = StoreFile::open(&path)?.for_downloads(&shared);
-            Ok([database, StoreFile::open_locked(&path.with_extension("journal"))?]
-                .map(|file| file.on(&faults)))
+            let journal = StoreFile::open_locked(&path.with_extension("journal"))?;
+            Ok([database.on(&faults), journal.on(&faults)])
         })?;
-        (store.downloads, store.disk) = (downloads, disk);
+        store.downloads = downloads;
+        store.disk = disk;
         Ok(store)
     }
 
@@ -106,6 +107,7 @@ impl Store {
         let (files, mut tables) = open()?.with_tables()?;
         let has_lost_commits = match tables.journal_key.as_deref().map(JournalKey::from_stored) {
             None => false,
+            // The key is damaged, so no frame can be read.
             Some(None) => true,
             Some(Some(key)) => !files.journal.replay(key, |edit| tables.replay(edit))?,
         };
@@ -114,7 +116,7 @@ impl Store {
             files: Some(files),
             reader: Reader::default(),
             has_lost_commits,
-            pens: Pens::default(),
+            post_caches: PostCaches::default(),
             downloads: Arc::default(),
             disk: Disk::default(),
             damage: None,
@@ -130,12 +132,12 @@ impl Store {
         &self.reader
     }
 
-    /// Whether its journal was found damaged or missing, so that it may be older than what was acknowledged.
+    /// Whether the journal was found damaged or missing, so that the store may be older than what was acknowledged.
     pub fn has_lost_commits(&self) -> bool {
         self.has_lost_commits
     }
 
-    /// Why it can only be read, if that is so.
+    /// The damage that has made the store read-only, if there is any.
     pub fn damage(&self) -> Option<&StoreError> {
         self.damage.as_ref()
     }
@@ -148,10 +150,12 @@ impl Store {
     /// Opens the files again, and returns what differs from what readers saw before.
     ///
     /// The journal is not read, since it may have been damaged meanwhile and memory has all that was
-    /// acknowledged. A failed commit that reached it is voided by the next, which is a merge.
+    /// acknowledged. If a failed commit has reached the journal, the next commit voids it by merging.
     pub fn reopen(&mut self) -> Result<Vec<Update>, StoreError> {
-        (self.files, self.pens) = (None, Pens::default());
-        let ((files, mut tables), before) = ((self.open)()?.with_tables()?, self.reader.tables()?);
+        self.files = None;
+        self.post_caches = PostCaches::default();
+        let (files, mut tables) = (self.open)()?.with_tables()?;
+        let before = self.reader.tables()?;
         if tables.journal_key == before.journal_key {
             tables.take_recent_rows(&before);
         }
@@ -160,7 +164,7 @@ impl Store {
         Ok(updates)
     }
 
-    /// Closes the files. If it has been written to, the database then holds everything.
+    /// Closes the files. If the store has been written to, the database then holds everything.
     pub fn close(mut self) -> Result<(), StoreError> {
         let tables = self.reader.tables();
         self.reader.close();
@@ -172,19 +176,15 @@ impl Store {
         database.close()
     }
 
-    /// After a failure, nothing more is written until the files have been read again.
-    fn or_let_go<T>(
-        &mut self,
-        work: impl FnOnce(&mut Self) -> Result<T, StoreError>,
-    ) -> Result<T, StoreError> {
-        guarded(|| work(self)).inspect_err(|_| self.files = None)
-    }
-
     fn if_writable<T>(
         &mut self,
         write: impl FnOnce(&mut Self) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
-        self.damage.clone().map_or_else(|| self.or_let_go(write), Err)
+        if let Some(damage) = &self.damage {
+            return Err(damage.clone());
+        }
+        // After a failure, nothing more is written until the files have been read again.
+        catch_panic(|| write(self)).inspect_err(|_| self.files = None)
     }
 }
 
@@ -192,7 +192,7 @@ impl Store {
 impl Store {
     /// Applies `changes` in order, and returns once they are on disk.
     ///
-    /// After an error they may or may not be, so nothing more is committed until
+    /// After an error they may or may not be on disk, so nothing more is committed until
     /// [`reopen`](Self::reopen) has found out.
     pub fn commit(&mut self, changes: Vec<Change>) -> Result<Commit, StoreError> {
         if changes.is_empty() && !self.needs_flushing() {
@@ -234,27 +234,31 @@ impl Store {
             return Ok(());
         }
         self.if_writable(|store| {
-            let merged = store.merged(Tables::clone(&*store.reader.tables()?))?;
+            let merged = store.merge_tables(Tables::clone(&*store.reader.tables()?))?;
             store.reader.publish(merged, &[]);
             Ok(())
         })
     }
 
     fn write(&mut self, changes: Vec<Change>, is_lazy: bool) -> Result<Commit, StoreError> {
-        self.downloads.expect(changes.iter().any(|change| self.is_download(change)));
+        self.downloads.set_downloading(changes.iter().any(|change| self.is_download(change)));
         let Files { journal, .. } = self.files.as_mut().ok_or_else(StoreError::closed)?;
         let before = self.reader.tables()?;
         let mut tables = Tables::clone(&before);
-        let commit = Transaction::new(&self.reader, &mut tables, &mut self.pens).run(changes);
-        // A label that could not be read was taken for a missing one.
-        let commit = tables.base.failure().cloned().map_or(commit, Err)?;
+        let commit = Transaction::new(&self.reader, &mut tables, &mut self.post_caches).run(changes);
+        // The transaction takes a label that it cannot read for a missing one, so a failed read voids its outcome.
+        if let Some(error) = tables.base.failure() {
+            return Err(error.clone());
+        }
+        let commit = commit?;
         let is_light = tables.weight() <= MAX_RECENT_WEIGHT;
         if !is_light {
             keep_freed_rows();
         }
-        if !(is_light && tables.take_edits(&before).is_some_and(|edits| journal.add(edits))) {
+        let is_journaled = is_light && tables.take_edits(&before).is_some_and(|edits| journal.add(edits));
+        if !is_journaled {
             drop(before);
-            tables = self.merged(tables)?;
+            tables = self.merge_tables(tables)?;
         } else if !is_lazy {
             journal.flush()?;
         }
@@ -263,12 +267,14 @@ impl Store {
     }
 
     fn is_download(&self, change: &Change) -> bool {
-        matches!(change, Change::Record(id, Op::Log(LogOp::Fill(_))) if self.reader.record(*id).is_some_and(|it| it.is_file()))
+        let Change::Record(id, Op::Log(LogOp::Fill(_))) = change else { return false };
+        self.reader.record(*id).is_some_and(|record| record.is_file())
     }
 
-    fn merged(&mut self, tables: Tables) -> Result<Tables, StoreError> {
+    /// Writes the changed rows of `tables` to redb and empties the journal. Gives the tables as redb then has them.
+    fn merge_tables(&mut self, tables: Tables) -> Result<Tables, StoreError> {
         let Files { database, journal } = self.files.as_mut().ok_or_else(StoreError::closed)?;
-        // A journal that is missing must stay so, until this merge has stored what the node made of that.
+        // A lost journal must stay missing until this merge has stored the node's response to the loss.
         if !self.has_lost_commits {
             journal.prepare()?;
         }
@@ -290,22 +296,26 @@ impl Store {
         note: impl FnOnce(&Path) -> io::Result<(&'static str, Vec<u8>)>,
     ) -> Result<(), StoreError> {
         self.files.as_ref().ok_or_else(StoreError::closed)?;
-        let draft = path.with_extension("new");
-        self.downloads.expect(false);
-        let file = StoreFile::create(&draft)?.for_downloads(&self.downloads).on(&self.disk);
-        let database = copy(&*self.reader.tables()?, file, &draft, note);
-        let database = database.inspect_err(|_| _ = fs::remove_file(&draft))?;
+        let new_path = path.with_extension("new");
+        self.downloads.set_downloading(false);
+        let file = StoreFile::create(&new_path)?.for_downloads(&self.downloads).on(&self.disk);
+        let database = copy(&*self.reader.tables()?, file, &new_path, note);
+        let database = database.inspect_err(|_| _ = fs::remove_file(&new_path))?;
         // From here on, a failure leaves it to `reopen` to find out which file has the name.
         let Files { database: _old, mut journal } = self.files.take().ok_or_else(StoreError::closed)?;
-        rename_durably(&draft, path)?;
+        rename_durably(&new_path, path)?;
         journal.erase()?;
         let old_reads = Arc::downgrade(&self.reader.tables()?.base);
         self.reader.publish(database.tables()?, &[]);
-        // They get a moment to finish before their file is closed.
-        for _ in (0..1000).take_while(|_| old_reads.strong_count() > 0) {
+        // Reads of the old file get about a second to finish before that file is closed.
+        for _ in 0..1000 {
+            if old_reads.strong_count() == 0 {
+                break;
+            }
             std::thread::sleep(std::time::Duration::from_millis(1));
         }
-        (self.files, self.damage) = (Some(Files { database, journal }), None);
+        self.files = Some(Files { database, journal });
+        self.damage = None;
         Ok(())
     }
 }
@@ -317,7 +327,8 @@ impl Drop for Store {
 }
 
 /// glibc hands freed rows back to the kernel after each merge, and faults them in again for the next. That slows a
-/// large transfer by about a third. Once it has seen a block of some size freed, it keeps up to twice as much.
+/// large transfer by about a third. Once glibc has seen a block of some size freed, it keeps up to twice that much
+/// memory, so this frees one large block.
 fn keep_freed_rows() {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| drop(black_box(Vec::<u8>::with_capacity(2 * MAX_RECENT_WEIGHT))));

@@ -13,7 +13,7 @@ use tine_proto::pb;
 
 use crate::{
     StoreError,
-    base::{Base, Frozen, Raw},
+    base::{Base, BaseTable, Raw},
 };
 
 pub(crate) type Key = Arc<[u8]>;
@@ -27,11 +27,11 @@ const ROW_OVERHEAD: usize = 160;
 #[derive(Clone)]
 pub(crate) struct Table {
     base: Arc<Base>,
-    /// Its place in the list of tables.
+    /// The table's place in the list of tables.
     position: usize,
     /// The rows that have changed; `None` for one that was removed.
     recent: OrdMap<Key, Option<Bytes>>,
-    /// The memory that those hold.
+    /// The memory that `recent` holds.
     weight: usize,
     /// The keys that the running transaction has changed.
     touched: Vec<Key>,
@@ -114,11 +114,11 @@ impl Table {
         self.recent.range::<_, [u8]>(bounds).map(|(key, value)| (&key[..], value.as_deref()))
     }
 
-    /// `None` if `key` belongs to a feed that has been removed.
+    /// Reads redb's rows, unless `key` belongs to a feed that has been removed.
     fn read_base<V>(
         &self,
         key: &[u8],
-        read: impl FnOnce(&Frozen) -> Result<Option<V>, StorageError>,
+        read: impl FnOnce(&BaseTable) -> Result<Option<V>, StorageError>,
     ) -> Result<Option<V>, StoreError> {
         let is_wiped = key.first_chunk::<4>().is_some_and(|feed| self.wiped.contains(feed));
         if is_wiped { Ok(None) } else { self.base.read(self.position, read) }
@@ -157,10 +157,9 @@ impl Table {
     /// Removes every row of one feed, without holding all their keys in memory.
     pub(crate) fn remove_feed(&mut self, number: u32) -> Result<(), StoreError> {
         let (first, end) = (number.to_be_bytes(), end_of_feed(number.to_be_bytes()));
-        if self
-            .read_base(&first, |rows| Ok(rows.range(&first[..]..&end[..])?.next().transpose()?.map(drop)))?
-            .is_some()
-        {
+        let first_row = self
+            .read_base(&first, |rows| Ok(rows.range(&first[..]..&end[..])?.next().transpose()?.map(drop)))?;
+        if first_row.is_some() {
             self.wiped.insert(first);
         }
         self.retain(&first..&end, |_, _| false)
@@ -185,7 +184,8 @@ impl Table {
     }
 
     pub(crate) fn take_recent_rows(&mut self, other: &Self) {
-        (self.recent, self.weight) = (other.recent.clone(), other.weight);
+        self.recent = other.recent.clone();
+        self.weight = other.weight;
     }
 
     /// Whether the running transaction has done something that the journal cannot express.

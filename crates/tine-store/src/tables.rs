@@ -22,7 +22,7 @@ pub(crate) const TALLY_KEY: &[u8] = b"tally";
 #[derive(Clone)]
 pub(crate) struct Tables {
     pub(crate) base: Arc<Base>,
-    /// The stored key of the journal, which also tells the base from those of other merges.
+    /// The stored key of the journal, which differs from merge to merge and so identifies the base.
     pub(crate) journal_key: Option<Arc<[u8]>>,
     /// The format version, and notes that the node keeps for itself.
     pub(crate) meta: Table,
@@ -49,14 +49,14 @@ impl Tables {
         Ok(Self { base, journal_key, meta, feeds, entries, leaves, labels, fork_entries, runs })
     }
 
-    /// `other` must lie over the same merge.
+    /// Copies the rows that have changed in `other` since the last merge. Both must have the same last merge.
     pub(crate) fn take_recent_rows(&mut self, other: &Self) {
         for (table, other) in self.each_mut().into_iter().zip(other.each()) {
             table.take_recent_rows(other);
         }
     }
 
-    /// In the order of [`NAMES`].
+    /// All tables, in the order of [`NAMES`].
     pub(crate) fn each(&self) -> [&Table; NAMES.len()] {
         let Self { meta, feeds, entries, leaves, labels, fork_entries, runs, .. } = self;
         [meta, feeds, entries, leaves, labels, fork_entries, runs]
@@ -67,12 +67,12 @@ impl Tables {
         [meta, feeds, entries, leaves, labels, fork_entries, runs]
     }
 
-    /// The memory that the rows hold which have changed since the last merge.
+    /// The memory held by the rows that have changed since the last merge.
     pub(crate) fn weight(&self) -> usize {
         self.each().into_iter().map(Table::weight).sum()
     }
 
-    /// Ends a transaction that began with `before`. `None` if the journal cannot express it.
+    /// Ends a transaction that began with `before`, and gives its edits. `None` if the journal cannot express them.
     pub(crate) fn take_edits(&mut self, before: &Self) -> Option<Vec<pb::RowEdit>> {
         let pairs = self.each_mut().into_iter().zip(before.each());
         let edits = pairs.flat_map(|(table, before)| table.take_edits(before)).collect();

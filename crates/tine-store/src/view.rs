@@ -16,6 +16,8 @@ use crate::{
     tables::{self, Tables, label_key},
 };
 
+/// About how many bytes of entries are read at a time, when a transaction goes through many.
+pub(crate) const READ_SIZE: usize = 1 << 20;
 /// Bounds the hashing that one batch can cause, however small its entries.
 const MAX_BATCH_COUNT: u64 = 1 << 16;
 
@@ -29,26 +31,23 @@ pub(crate) struct View<'a> {
 }
 
 impl View<'_> {
+    /// The held entries at the start of `range`: about `size` bytes of them, and at least one.
     pub(crate) fn entries(&self, range: Range<u64>, size: usize) -> Result<Batch, StoreError> {
-        let end = self.record.held_until(range.start).min(range.start.saturating_add(MAX_BATCH_COUNT));
-        let mean_size = (self.record.log.bytes / self.record.held_count().max(1)).min(MAX_RESERVED as u64)
-            + MAX_SIZE_PREFIX;
-        let expected = end.min(range.end).saturating_sub(range.start).saturating_mul(mean_size);
-        let mut batch =
-            BatchBuilder::with_capacity(expected.min(size.min(MAX_RESERVED) as u64 + mean_size) as usize);
-        let outcome = rows::read(
-            &self.tables.entries,
-            self.record.log.number,
-            range.start..end.min(range.end),
-            |entry| {
-                let fits = batch.count() == 0 || batch.size() + entry.len() <= size.saturating_mul(2);
-                let go_on = fits && batch.push(entry).is_ok() && batch.size() < size;
-                if go_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-            },
-        );
+        let end = self.record.held_until(range.start).min(range.end);
+        let end = end.min(range.start.saturating_add(MAX_BATCH_COUNT));
+        let mean_size = self.record.log.bytes / self.record.held_count().max(1);
+        let room_per_entry = mean_size.min(MAX_RESERVED as u64) + MAX_SIZE_PREFIX;
+        let room_for_all = end.saturating_sub(range.start).saturating_mul(room_per_entry);
+        let capacity = room_for_all.min(size.min(MAX_RESERVED) as u64 + room_per_entry);
+        let mut batch = BatchBuilder::with_capacity(capacity as usize);
+        let outcome = rows::read(&self.tables.entries, self.record.log.number, range.start..end, |entry| {
+            let fits = batch.count() == 0 || batch.size() + entry.len() <= size.saturating_mul(2);
+            let go_on = fits && batch.push(entry).is_ok() && batch.size() < size;
+            if go_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        });
         match outcome {
-            // The next read starts at the damage, and reports it.
             Err(error) if batch.count() == 0 => Err(error),
+            // Entries before an error are returned. The next read starts at the damage, and reports it.
             _ => Ok(batch.finish()),
         }
     }
@@ -58,17 +57,18 @@ impl View<'_> {
         self.entries(index..index.checked_add(1)?, 0).ok()?.into_entries().next()
     }
 
-    /// `None` if it is not held, or is neither a grant nor a message.
+    /// One entry of a group's feed, parsed. `None` if the entry is not held, or is neither a grant nor a message.
     pub(crate) fn group_entry(&self, index: u64) -> Option<Entry> {
         Parser::new(self.record.author()).parse(index, &self.entry(index)?)
     }
 
-    /// Whether it holds the entry that attaches `file`. Another branch may have another file at that index.
+    /// Whether the record holds the entry that attaches `file`. Another branch may have another file at that index.
     pub(crate) fn attaches(&self, KnownFile { feed, index, id }: KnownFile) -> bool {
         let tag = self.entry(index).and_then(|entry| TagFinder::new(feed).find(index, &entry));
         tag.is_some_and(|tag| tag.file_id(feed, index) == id)
     }
 
+    /// The label of `vertex`. It comes from the outline or the table of labels, or else is recomputed from below.
     pub(crate) fn try_label(&self, vertex: Vertex) -> Result<Option<Label>, StoreError> {
         let View { tables, record } = self;
         let outlined = record.log.outline.label(vertex);
@@ -78,16 +78,14 @@ impl View<'_> {
         let stored = self.stored_label(vertex)?;
         // A high label over entries that we have is missing only if it was damaged, and its children stand in.
         let is_high = vertex.height() >= LANDMARK_HEIGHT;
-        if stored.is_some()
-            || is_high
-                && ![&record.log.held, &record.log.cleared].iter().any(|set| set.overlaps(&vertex.range()))
-        {
+        let overlaps = |set: &Indices| set.overlaps(&vertex.range());
+        if stored.is_some() || (is_high && !overlaps(&record.log.held) && !overlaps(&record.log.cleared)) {
             return Ok(stored);
         }
 
         let all_in =
             |set: &Indices| !is_high && set.get(&vertex.start()).is_some_and(|run| run.end >= vertex.end());
-        // The leaves of cleared entries are gone if the feed has since been a witness's.
+        // The leaves of cleared entries are gone if the feed has been in witness mode since.
         if all_in(&record.log.cleared)
             && let Some(label) =
                 self.recompute(&tables.leaves, vertex, |leaf| Label(leaf.try_into().unwrap_or_default()))?
@@ -126,7 +124,7 @@ impl View<'_> {
         tables::get(&self.tables.labels, &key, |bytes| bytes.try_into().ok().map(Label))
     }
 
-    /// Whether some of its leaves are stored, which means that its entries are large.
+    /// Whether some labels below `vertex` are stored, which means that its entries are large.
     fn has_labels_below(&self, vertex: Vertex) -> Result<bool, StoreError> {
         let first = label_key(self.record.log.number, vertex.start(), 0);
         let end = label_key(self.record.log.number, vertex.end(), 0);

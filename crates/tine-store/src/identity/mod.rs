@@ -2,7 +2,7 @@
 //!
 //! The root's record has the [`Identity`]. Each feed that an identity needs has a [`Claim`] in its own record,
 //! so one record says all that a reader or the engine must know of its feed. Every transaction ends by
-//! bringing those up to date with the rules, so no reader ever sees a roster without its effects.
+//! bringing the claims up to date with the rules, so no reader ever sees a roster without its effects.
 
 mod membership;
 mod reasons;
@@ -19,26 +19,26 @@ pub use self::{
 };
 use crate::FollowSettings;
 
-/// An identity, as the record of its root has it.
+/// An identity, as it is stored in the record of its root.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Identity {
-    /// How the user follows its members.
+    /// How the user follows the identity's members.
     pub settings: FollowSettings,
-    /// How it stands.
+    /// Whether the root and the roster can be relied on, and if not, why.
     pub state: State,
     /// The roster feed that the root last named.
     pub roster: Option<FeedId>,
-    /// What shows peers that the root is one, once an entry of it has been held.
+    /// The signature that shows peers that the feed is a root. It is known once an entry of the root has been held.
     pub mark: Option<Signature>,
-    /// The length that the roster had when it last counted.
+    /// The length that the roster had when an entry of it was last accepted.
     pub roster_length: u64,
-    /// The feeds in the last roster entry that counted, in its order.
+    /// The feeds in the last accepted roster entry, in the order of its rows.
     pub members: Vec<FeedId>,
     /// The feeds that were members or rosters before, and are still stored.
     pub former: Vec<FeedId>,
     /// The members that this node writes, pinned ones included.
     pub own: Vec<FeedId>,
-    /// Set if its roster says that it is a group.
+    /// Set if the roster says that the identity is a group.
     pub group: Option<Group>,
 }
 
@@ -47,11 +47,12 @@ pub struct Identity {
 pub struct Group {
     /// Whether newcomers read what was written before they joined.
     pub has_history: bool,
-    /// Changes whenever the readers may have, and so tells writers to make a new key.
+    /// A digest that changes whenever the readers may have changed, and so tells writers to make a new key.
     pub readers: [u8; 32],
     /// The root of each identity that an active row names, with its roster once that is known.
     pub owners: BTreeMap<FeedId, Option<FeedId>>,
-    /// Whether the identity of the manager has revoked the manager's device. The rows that it adds are then no readers.
+    /// Whether the manager's own identity has revoked the manager's device. Members that such a manager adds are not
+    /// readers.
     pub has_revoked_manager: bool,
 }
 
@@ -79,7 +80,8 @@ impl Proto for Group {
     }
 
     fn from_proto(stored: pb::StoredGroup) -> Result<Self, Malformed> {
-        let owner = |it: pb::StoredOwner| Ok((FeedId::from_proto(it.root)?, FeedId::optional(it.roster)?));
+        let owner =
+            |pb::StoredOwner { root, roster }| Ok((FeedId::from_proto(root)?, FeedId::optional(roster)?));
         Ok(Self {
             has_history: stored.has_history,
             has_revoked_manager: stored.has_revoked_manager,

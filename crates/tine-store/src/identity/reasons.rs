@@ -17,14 +17,14 @@ pub struct Claim {
     pub identity: FeedId,
     /// How the user follows that identity.
     pub settings: FollowSettings,
-    /// What the feed is to it.
+    /// What the feed is to the identity.
     pub role: Role,
 }
 
 /// What a feed is to an identity.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// Its root or its roster.
+    /// The identity's root or roster.
     Directory,
     /// In a group, the root or the roster of a member's own identity.
     Owner,
@@ -32,7 +32,7 @@ pub enum Role {
     Member(Box<Membership>),
     /// The second record of a member.
     Branch(PinnedBranch),
-    /// It was a member or the roster, and is kept as evidence.
+    /// A feed that was a member or the roster, and is kept as evidence.
     Former(Was),
 }
 
@@ -52,37 +52,37 @@ pub struct PinnedBranch {
     pub feed: FeedId,
     /// The length of the pin.
     pub length: u64,
-    /// How many entries it is known to share with the member's own record.
+    /// How many entries the branch is known to share with the member's own record.
     pub shared: u64,
 }
 
 /// Which quota a feed is fetched under.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Budget {
-    /// Its own.
+    /// The feed's own quota.
     Feed,
-    /// A small one that no other quota takes from, since a revocation must always get through.
+    /// A small quota that no other quota takes from, since a revocation must always get through.
     Directory,
-    /// The one that all members of this identity share.
+    /// The quota that all members of this identity share.
     Identity(FeedId),
 }
 
-/// All who need a feed.
+/// Who needs a feed: the user, and any number of identities.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FollowReasons {
     /// How the user follows the feed by its own id, if at all.
     pub direct: Option<FollowSettings>,
-    /// Oldest first, and one for each identity.
+    /// One claim for each identity, oldest first.
     pub claims: Vec<Claim>,
 }
 
 impl Claim {
-    /// Its membership, if that is its role.
+    /// The membership, if the feed is a member of the identity.
     pub fn membership(&self) -> Option<&Membership> {
         if let Role::Member(membership) = &self.role { Some(membership) } else { None }
     }
 
-    /// Whether the feed is replicated for its sake.
+    /// Whether the feed is replicated for this identity's sake.
     pub fn is_followed(&self) -> bool {
         self.settings.followed && !self.is_former()
     }
@@ -100,7 +100,7 @@ impl Claim {
     fn settings_for_feed(&self) -> FollowSettings {
         let settings = FollowSettings { followed: self.is_followed(), ..self.settings.clone() };
         match self.role {
-            // Only the last entry counts, but a recovery looks into those before it.
+            // Only the last entry counts, but a recovery reads the earlier entries too.
             Role::Directory => FollowSettings {
                 mode: Mode::Sparse { tail: MAX_ROSTERS },
                 quota: None,
@@ -121,7 +121,7 @@ impl Claim {
         }
     }
 
-    /// How many entries of the record it wants at most.
+    /// How many entries of the record the identity wants at most.
     fn limit(&self) -> u64 {
         match &self.role {
             Role::Member(member) if member.branch.is_some() => 0,
@@ -138,12 +138,14 @@ impl FollowReasons {
         self.direct.as_ref().is_some_and(|settings| settings.followed)
     }
 
-    /// The mode that keeps the most, the first quorum, and the quota of the [budget](Self::budget).
+    /// The settings that serve the user and all identities: the mode that keeps the most, the first quorum, and the
+    /// quota of the [budget](Self::budget).
     pub(crate) fn combined(&self) -> FollowSettings {
-        let direct = self.direct.as_ref().filter(|_| !self.escapes_own_quota());
+        let direct = if self.ignores_direct_settings() { None } else { self.direct.as_ref() };
         let mut all_settings: Vec<FollowSettings> =
             direct.into_iter().cloned().chain(self.claims.iter().map(Claim::settings_for_feed)).collect();
         let followed = all_settings.iter().any(|settings| settings.followed);
+        // If anybody follows the feed, only the followers' settings apply.
         all_settings.retain(|settings| settings.followed == followed);
         let payer = self.paying_claim().map(|claim| &claim.settings).or(direct);
         FollowSettings {
@@ -159,14 +161,17 @@ impl FollowReasons {
         }
     }
 
-    /// A group must hear of a revoked device at once, even if its identity is also followed with a quorum. That identity
-    /// then checks the cosignatures itself, before it takes the roster.
+    /// Whether heads are accepted without a quorum. A group must hear of a revoked device at once, even if the user
+    /// also follows the device's identity with a quorum. That identity then checks the cosignatures itself, in
+    /// `lacks_quorum`.
     fn takes_any_head(&self) -> bool {
-        self.is_only_directory() && self.claims.iter().any(|it| it.is_followed() && it.role == Role::Owner)
+        self.is_only_directory()
+            && self.claims.iter().any(|claim| claim.is_followed() && claim.role == Role::Owner)
     }
 
-    /// A quota on a root or a roster, by its own id, must not hold up a revocation.
-    fn escapes_own_quota(&self) -> bool {
+    /// Whether the user has put a quota on a root or a roster. Such settings are ignored, since a quota must not hold
+    /// up a revocation.
+    fn ignores_direct_settings(&self) -> bool {
         self.is_only_directory() && self.direct.as_ref().is_some_and(|settings| settings.quota.is_some())
     }
 
@@ -179,20 +184,27 @@ impl FollowReasons {
     pub(crate) fn budget(&self) -> Budget {
         match self.paying_claim() {
             Some(claim) => Budget::Identity(claim.identity),
-            None if self.is_followed_directly() && !self.escapes_own_quota() => Budget::Feed,
+            None if self.is_followed_directly() && !self.ignores_direct_settings() => Budget::Feed,
             None => Budget::Directory,
         }
     }
 
     /// How many entries are fetched unasked at most.
     pub(crate) fn limit(&self) -> u64 {
+        if self.is_followed_directly() {
+            return u64::MAX;
+        }
         let limits = self.claims.iter().filter(|claim| claim.is_followed()).map(Claim::limit);
-        limits.max().filter(|_| !self.is_followed_directly()).unwrap_or(u64::MAX)
+        limits.max().unwrap_or(u64::MAX)
     }
 
+    /// The claim of the identity whose quota the feed is fetched under.
     fn paying_claim(&self) -> Option<&Claim> {
-        let claims = self.claims.iter().filter(|claim| !claim.is_directory());
-        claims.min_by_key(|claim| !claim.is_followed()).filter(|_| !self.is_followed_directly())
+        if self.is_followed_directly() {
+            return None;
+        }
+        let claims = || self.claims.iter().filter(|claim| !claim.is_directory());
+        claims().find(|claim| claim.is_followed()).or_else(|| claims().next())
     }
 }
 

@@ -13,7 +13,7 @@ pub struct SignedFeed {
     pub(crate) tally: u64,
     /// The local name.
     pub name: Option<String>,
-    /// What the feed shares with a pinned branch.
+    /// The fields that a second record has too.
     pub contents: Contents,
     /// Other signed heads that were seen, oldest first.
     pub unlinked: Vec<Unlinked>,
@@ -29,7 +29,7 @@ pub struct SignedFeed {
     pub has_cosigned: bool,
     /// The peers that are kept connected for this feed.
     pub link_peers: Vec<PeerId>,
-    /// The places of this node's writers, least recently moved first. An own feed and a root have them.
+    /// The bookmarks of this node's writers, least recently moved first. Only an own feed and a root have any.
     pub bookmarks: Vec<Bookmark>,
     /// Set if this node is the feed's author.
     pub authorship: Option<Authorship>,
@@ -52,7 +52,7 @@ pub struct Authorship {
     pub group: Option<FeedId>,
 }
 
-/// What goes with an author's entries, whether they are in the feed's own record or in a second record.
+/// The fields that a feed's own record and a second record both have: how entries are read, and who needs them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Contents {
     /// Opens the entries of a private feed, and seals this node's appends to it.
@@ -74,7 +74,7 @@ pub struct Fork {
     pub proof: ForkProof,
     /// The peer that first showed the fork, unless a file did.
     pub source: Option<PeerId>,
-    /// When, since the Unix epoch.
+    /// When the fork was found, since the Unix epoch.
     pub found_at: Duration,
     /// For each branch, whether its first differing entry is stored.
     pub entries: [bool; 2],

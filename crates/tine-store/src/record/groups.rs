@@ -3,14 +3,14 @@
 use std::ops::Range;
 
 use super::Record;
-use crate::Dropped;
+use crate::EntrySummary;
 
 impl Record {
     /// The grants that held messages need and that are not held. Every mode but a witness's fetches them.
     pub fn lacking_grants(&self) -> impl Iterator<Item = Range<u64>> {
         let wanted = self.wanted(self.length());
         let fetches = self.mode != crate::Mode::Witness;
-        let grants = self.group_feed().into_iter().flat_map(|it| it.grants.iter());
+        let grants = self.group_feed().into_iter().flat_map(|state| state.grants.iter());
         grants.flat_map(|run| self.log.held.gaps(run)).filter(move |gap| fetches && gap.start < wanted.end)
     }
 
@@ -22,14 +22,15 @@ impl Record {
     /// How many entries below `end` are stored, leaving out the grants that are kept only for their keys.
     pub fn held_below(&self, end: u64) -> u64 {
         let count = |run: &Range<u64>| run.end.min(end).saturating_sub(run.start);
-        let grants = self.group_feed().into_iter().flat_map(|it| it.grants.iter());
-        let held_grants =
-            grants.map(|run| count(run) - self.log.held.gaps(run).map(|gap| count(&gap)).sum::<u64>());
-        self.log.held.iter().map(count).sum::<u64>() - held_grants.sum::<u64>()
+        let grants = self.group_feed().into_iter().flat_map(|state| state.grants.iter());
+        let count_lacking = |run: &Range<u64>| self.log.held.gaps(run).map(|gap| count(&gap)).sum::<u64>();
+        let held_grants: u64 = grants.map(|run| count(run) - count_lacking(run)).sum();
+        let held: u64 = self.log.held.iter().map(count).sum();
+        held - held_grants
     }
 
     /// What is known of the newest entry that has been dropped, in a group's feed.
-    pub fn dropped(&self) -> Option<Dropped> {
+    pub fn dropped(&self) -> Option<EntrySummary> {
         self.group_feed()?.dropped
     }
 }

@@ -6,27 +6,27 @@ use super::Record;
 use crate::{Bookmark, Budget, Claim, FollowReasons, FollowSettings, Membership, PinnedBranch, Role, Was};
 
 impl Record {
-    /// The identities that need it.
+    /// One claim for each identity that needs this record.
     pub fn claims(&self) -> &[Claim] {
         self.reasons().map_or(&[], |reasons| &reasons.claims)
     }
 
-    /// What it is to `identity`.
+    /// The claim that `identity` has on this record.
     pub fn claim(&self, identity: FeedId) -> Option<&Claim> {
         self.claims().iter().find(|claim| claim.identity == identity)
     }
 
-    /// Whether it is the root or the roster of some identity, and so has no entries for readers.
+    /// Whether the record is the root or the roster of some identity, and so has no entries for readers.
     pub fn is_directory(&self) -> bool {
         self.claims().iter().any(Claim::is_directory)
     }
 
-    /// Whether it is the root of a group.
+    /// Whether the record is the root of a group.
     pub fn is_group(&self) -> bool {
         self.identity().is_some_and(|identity| identity.group.is_some())
     }
 
-    /// The identities in which it is a member or a member's pinned branch, or has been a member.
+    /// The identities in which the record is a member or a member's pinned branch, or has been a member.
     pub fn member_of(&self) -> impl Iterator<Item = FeedId> {
         let is_member = |claim: &&Claim| {
             matches!(claim.role, Role::Member(_) | Role::Branch(_) | Role::Former(Was::Member))
@@ -34,7 +34,7 @@ impl Record {
         self.claims().iter().filter(is_member).map(|claim| claim.identity)
     }
 
-    /// Its row in `identity`, and what of it counts.
+    /// The feed's row in `identity`, and which of its entries count.
     pub fn membership(&self, identity: FeedId) -> Option<&Membership> {
         self.claim(identity)?.membership()
     }
@@ -44,42 +44,46 @@ impl Record {
         self.reasons().is_some_and(FollowReasons::is_followed_directly)
     }
 
-    /// The entries from this index on lie past the pins of all identities that it is followed through.
+    /// The entries from this index on lie past the pins of all identities that the feed is followed through.
     pub fn owned_length(&self) -> u64 {
+        if self.is_followed_directly() {
+            return u64::MAX;
+        }
         let followed = self.claims().iter().filter(|claim| claim.is_followed()).filter_map(Claim::membership);
-        let longest = followed.map(|member| member.pinned_length().unwrap_or(u64::MAX)).max();
-        if self.is_followed_directly() { u64::MAX } else { longest.unwrap_or(u64::MAX) }
+        followed.map(|member| member.pinned_length().unwrap_or(u64::MAX)).max().unwrap_or(u64::MAX)
     }
 
-    /// Its own id, and those of its second records.
+    /// The ids of this record and of its second records.
     pub fn sources(&self) -> impl Iterator<Item = FeedId> {
         [self.id].into_iter().chain(self.branches().map(Membership::source))
     }
 
-    /// The memberships for which it has a second record.
+    /// The memberships for which the feed has a second record.
     pub fn branches(&self) -> impl Iterator<Item = &Membership> {
         self.claims().iter().filter_map(Claim::membership).filter(|member| member.branch.is_some())
     }
 
-    /// The lengths at which other copies may part from this one: where it has forked, and where it is pinned.
+    /// The lengths at which other copies may diverge from this one: where the feed has forked, and where it is pinned.
     pub fn partings(&self) -> impl Iterator<Item = u64> {
         let pins = self.claims().iter().filter_map(|claim| Some(claim.membership()?.row.pin()?.length()));
         let of_branch = self.as_branch().into_iter().flat_map(|branch| [branch.shared, branch.length]);
         self.disputed_from().into_iter().chain(pins).chain(of_branch)
     }
 
-    /// What it stands for, if it is no feed of its own but the second record of one.
+    /// The branch that the record holds, if it is a second record.
     pub fn as_branch(&self) -> Option<PinnedBranch> {
         pinned_branch(self.claims())
     }
 
-    /// Whether it was an identity's roster before a recovery, and nobody needs its entries.
+    /// Whether the feed was an identity's roster before a recovery, and nobody needs its entries.
     pub fn is_retired_roster(&self) -> bool {
         !self.followed && self.claims().iter().any(|claim| claim.role == Role::Former(Was::Roster))
     }
 
-    /// The bookmarks of the identity with this `root`, for a writer of this member. A length is 0 unless this feed
-    /// has set the bookmark. `others` gives this node's other feeds, which may have bookmarks of format 2.
+    /// The bookmarks that a writer sees when it appends to this member through the identity with this `root`.
+    ///
+    /// A bookmark's length is 0 unless this feed has set it. `others` gives the bookmarks of this node's other feeds in
+    /// the identity, which is where format 2 kept them.
     pub fn bookmarks_through(&self, root: &Self, others: impl Fn(FeedId) -> Vec<Bookmark>) -> Vec<Bookmark> {
         let own = root.identity().into_iter().flat_map(|identity| identity.own.iter().rev());
         let newest_first =
@@ -87,20 +91,22 @@ impl Record {
         let mut all: Vec<Bookmark> = Vec::new();
         for Bookmark { name, value, .. } in newest_first {
             if all.iter().all(|known| known.name != name) {
-                let in_feed = self.bookmarks().iter().find(|it| it.name == name && it.value == value);
-                all.push(Bookmark { length: in_feed.map_or(0, |it| it.length), name, value });
+                let in_feed = self.bookmarks().iter().find(|ours| ours.name == name && ours.value == value);
+                all.push(Bookmark { length: in_feed.map_or(0, |ours| ours.length), name, value });
             }
         }
         all
     }
 
-    /// Which quota it is fetched under.
+    /// Which quota the record is fetched under.
     pub fn budget(&self) -> Budget {
-        let of_file = self.attachment().and_then(|attachment| attachment.identity);
-        self.reasons().map_or(of_file.map_or(Budget::Feed, Budget::Identity), |reasons| reasons.budget())
+        if let Some(reasons) = self.reasons() {
+            return reasons.budget();
+        }
+        self.attachment().and_then(|attachment| attachment.identity).map_or(Budget::Feed, Budget::Identity)
     }
 
-    /// How the user follows it by its own id, if at all. For a root, that is how the identity is followed.
+    /// How the user follows the feed by its own id, if at all. For a root, that is how the identity is followed.
     pub fn own_settings(&self) -> Option<FollowSettings> {
         match (self.identity(), self.reasons()) {
             (Some(identity), _) => Some(identity.settings.clone()),

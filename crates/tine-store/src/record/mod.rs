@@ -26,7 +26,7 @@ pub struct Record {
     pub id: FeedId,
     /// What is stored.
     pub log: Log,
-    /// What the log is of.
+    /// Whether the log is a feed, a pinned branch or a file.
     pub kind: RecordKind,
     /// Whether the log is replicated. An unfollowed feed keeps its data.
     pub followed: bool,
@@ -41,7 +41,7 @@ pub struct Record {
 pub struct Log {
     /// Starts the keys of the log's rows. A purge gives the log a new number.
     pub(crate) number: u32,
-    /// How many runs of `held` and `cleared` are stored in rows of their own, if they are.
+    /// Set if the runs of `held` and `cleared` are stored in rows of their own. It is the number of those runs.
     pub(crate) runs_apart: Option<u64>,
     /// The accepted head.
     pub head: Option<Head>,
@@ -58,7 +58,7 @@ pub struct Log {
     pub bytes: u64,
 }
 
-/// What a record's log is of.
+/// The kinds of record, each with the fields that only it needs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[expect(clippy::large_enum_variant, reason = "most records are feeds")]
 pub enum RecordKind {
@@ -80,7 +80,7 @@ pub enum RecordKind {
     },
 }
 
-/// What kind of record it is.
+/// The record's kind.
 impl Record {
     /// An empty record that is not followed.
     pub(crate) fn new(id: FeedId, number: u32, kind: RecordKind) -> Self {
@@ -119,7 +119,7 @@ impl Record {
         self.attachment().map(|&Attachment { feed, index, .. }| KnownFile { feed, index, id: self.id })
     }
 
-    /// The id that the head is verified against. Only a second record has another than its own.
+    /// The id that the head is verified against. That is the record's own id, except in a second record.
     pub fn author(&self) -> FeedId {
         if let RecordKind::Branch { feed, .. } = self.kind { feed } else { self.id }
     }
@@ -133,14 +133,14 @@ impl Record {
     }
 }
 
-/// What it holds, and what it wants.
+/// What the record holds, and what it wants.
 impl Record {
     /// Whether no purge lies between this record and `other`. After a purge, the feed may be on another branch.
     pub fn is_same_copy(&self, other: &Self) -> bool {
         self.log.number == other.log.number
     }
 
-    /// Whether it keeps a tail, and so gives up old entries to stay within a quota.
+    /// Whether the record keeps a tail, and so gives up old entries to stay within a quota.
     pub fn keeps_tail(&self) -> bool {
         matches!(self.mode, Mode::Sparse { tail: 1.. }) && !self.is_own()
     }
@@ -175,8 +175,9 @@ impl Record {
         }
     }
 
-    /// Whether nothing counts on our having `range`: the mode does not want it, and peers take only
-    /// our first and last runs as confirmed. The writers of a group take all runs.
+    /// Whether entries in `range` would be a mere cache, which a crash may lose: the mode does not want them, and peers
+    /// take only our first and last runs as confirmed. A feed of an identity has no cache, since the writers of a group
+    /// rely on all runs.
     pub(crate) fn only_caches(&self, range: Range<u64>) -> bool {
         self.reasons().is_none()
             && self.held_until(0) < range.start
@@ -191,7 +192,7 @@ impl Record {
         by_mode.or_else(|| self.lacking_grants().next()).map(|gap| gap.start)
     }
 
-    /// Whether it keeps the positional certificates of its heads, since it lacks the entries that would prove a fork.
+    /// Whether the positional certificates of the heads are kept, in place of the entries that would prove a fork.
     pub fn keeps_positions(&self) -> bool {
         self.keeps_positions_in(self.mode)
     }
@@ -205,7 +206,7 @@ impl Record {
         }
     }
 
-    /// Whether labels are kept beyond the outline. Only a witness without entries does without.
+    /// Whether labels are kept beyond the outline. Only a witness that has no entries keeps none.
     pub fn keeps_tree(&self) -> bool {
         self.mode != Mode::Witness || !self.log.held.is_empty()
     }

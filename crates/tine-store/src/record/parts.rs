@@ -8,17 +8,17 @@ use super::{Authorship, Contents, Fork, Record, RecordKind, SignedFeed};
 use crate::{Bookmark, Copies, FollowReasons, GroupFeed, Holder, Identity, Recovery, Refusal, Unlinked};
 
 impl Record {
-    /// What the record has as a feed, if it is one.
+    /// The fields of a signed feed, if the record is one.
     pub fn as_feed(&self) -> Option<&SignedFeed> {
         if let RecordKind::Feed(feed) = &self.kind { Some(feed) } else { None }
     }
 
-    /// What the record has as an own feed, if it is one.
+    /// The fields of an own feed, if the record is one.
     pub fn authorship(&self) -> Option<&Authorship> {
         self.as_feed()?.authorship.as_ref()
     }
 
-    /// What goes with the entries, unless the record is a file.
+    /// The fields that feeds and second records share. A file has none.
     pub fn contents(&self) -> Option<&Contents> {
         match &self.kind {
             RecordKind::Feed(SignedFeed { contents, .. }) | RecordKind::Branch { contents, .. } => {
@@ -46,7 +46,7 @@ impl Record {
     }
 }
 
-/// Short ways to the fields of those parts. Each gives nothing if the record lacks the part.
+/// Getters for the fields of the parts above. Each gives nothing if the record lacks the part.
 #[allow(missing_docs)]
 impl Record {
     pub fn name(&self) -> Option<&str> {
@@ -134,15 +134,21 @@ impl Record {
     }
 }
 
-/// What follows from those fields.
+/// Values that are derived from the parts.
 impl Record {
     /// Every signed head that is kept: the accepted one, and the unlinked ones.
     pub fn heads(&self) -> impl Iterator<Item = Head> {
         self.log.head.into_iter().chain(self.unlinked().iter().map(|unlinked| unlinked.head))
     }
 
+    /// The length of the longest unlinked head that the user has not overridden, or 0.
+    pub(crate) fn longest_unlinked(&self) -> u64 {
+        let in_force = self.unlinked().iter().filter(|unlinked| !unlinked.is_overridden);
+        in_force.map(|unlinked| unlinked.head.length()).max().unwrap_or(0)
+    }
+
     /// Whether the record may take a longer head. A fork stops a feed, but not before the feed has reached the
-    /// entries that nobody disputes. Otherwise forking would take those away from all who were behind.
+    /// entries that nobody disputes. Otherwise forking would take those entries away from all who were behind.
     pub fn may_grow(&self) -> bool {
         self.fork().is_none_or(|fork| fork.proof.lets_grow(self.length()))
     }
@@ -152,7 +158,7 @@ impl Record {
         self.cosignatures().iter().find(|cosignature| cosignature.witness() == witness)
     }
 
-    /// What seals and opens its entries.
+    /// What seals and opens the record's entries.
     pub fn sealer(&self) -> Sealer {
         Sealer::new(self.author(), self.read_key())
     }

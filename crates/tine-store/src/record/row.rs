@@ -158,12 +158,12 @@ impl SignedFeed {
         let holders = Holder::repeated(row.holders, usize::MAX)?;
         let authorship = Authorship {
             copies: Copies::decode(row.copies, row.recovered > 0 || row.recovery.is_some()),
-            recovery: row.recovery.map(|it| Recovery::decode(it, &holders, length)).transpose()?,
+            recovery: row.recovery.map(|stored| Recovery::decode(stored, &holders, length)).transpose()?,
             recovered: row.recovered,
             holders,
             group: FeedId::optional(row.group)?,
         };
-        let unlinked = row.unlinked.into_iter().take(MAX_UNLINKED).map(|it| Unlinked::decode(id, it));
+        let unlinked = row.unlinked.into_iter().take(MAX_UNLINKED).map(|stored| Unlinked::decode(id, stored));
         let cosignatures = CosignedHead::repeated(row.cosignatures, MAX_WITNESSES)?;
         Ok(Self {
             tally: row.tally,

@@ -1,4 +1,4 @@
-//! Keeping the words of a member that was shut out, as far as the others have answered them.
+//! Keeping the messages of a member that was shut out, as far as other members have answered them.
 //!
 //! Each message names how much of the other feeds its writer had. So all nodes that hold the same messages agree on
 //! how much of a removed member's feed was answered, whatever the manager knew when it set the pin.
@@ -9,11 +9,13 @@ use tine_feed::FeedId;
 use tine_identity::group::{Entry, Parser};
 
 use super::Transaction;
-use crate::{Claim, Membership, Names, Record, Role, StoreError, view::View};
+use crate::{
+    Claim, Membership, NamedLengths, Record, Role, StoreError,
+    view::{READ_SIZE, View},
+};
 
-const READ_SIZE: usize = 1 << 20;
-
-/// A member's messages below this index count as answers. Two who are shut out cannot keep each other heard.
+/// A member's messages below this index count as answers. The limit keeps two members that are shut out from making
+/// each other's messages count.
 fn answers_below(member: &Membership) -> u64 {
     match member.row.pin() {
         Some(pin) => pin.length().min(member.readable()),
@@ -22,8 +24,9 @@ fn answers_below(member: &Membership) -> u64 {
     }
 }
 
-/// All that the answers of a group depend on in one member's record, apart from its messages.
-fn outlook(record: &Record, group: FeedId) -> Option<impl PartialEq> {
+/// The parts of a shut-out member's record that the group's answers depend on. If they change, the answers are counted
+/// again.
+fn shut_out_state(record: &Record, group: FeedId) -> Option<impl PartialEq> {
     let member = record.membership(group).filter(|member| !member.is_reader())?;
     Some((member.row.clone(), answers_below(member), record.disputed_from()))
 }
@@ -35,7 +38,7 @@ impl Transaction<'_> {
         self.peek(id, |record| record.group().or_else(|| record.member_of().find(is_group)))
     }
 
-    /// Takes in the entries that have just come to record `id` of a group's feed.
+    /// Counts the answers in the entries that have just arrived in record `id` of a group's feed.
     pub(super) fn note_answers(
         &mut self,
         group: FeedId,
@@ -44,12 +47,12 @@ impl Transaction<'_> {
     ) -> Result<(), StoreError> {
         let writer = self.peek(id, |record| Some(record.author()));
         let Some(writer) = writer.and_then(|writer| self.membership(group, writer)) else { return Ok(()) };
-        let mut names = Names::default();
+        let mut names = NamedLengths::default();
         for (_, entry) in arrived.iter().filter(|(index, _)| *index < answers_below(&writer)) {
             names.add(entry);
         }
         for (feed, length) in names.0 {
-            // The record of an ordinary member is not worth unpacking.
+            // A member that is shut out always has an unusual record, so the other records need not be unpacked.
             if self.records.contains_key(&feed) || self.committed.record_if_unusual(feed).is_some() {
                 self.set_answered(group, feed, length, false)?;
             }
@@ -62,49 +65,49 @@ impl Transaction<'_> {
         let mut unsettled = BTreeSet::new();
         for record in self.records.values().flatten() {
             let old = self.before.get(&record.id);
-            let has_changed =
-                |&group: &FeedId| outlook(record, group) != old.and_then(|old| outlook(old, group));
+            let has_changed = |&group: &FeedId| {
+                shut_out_state(record, group) != old.and_then(|old| shut_out_state(old, group))
+            };
             unsettled.extend(record.member_of().filter(has_changed));
         }
         unsettled.into_iter().try_for_each(|group| self.count_answers(group))
     }
 
     fn count_answers(&mut self, group: FeedId) -> Result<(), StoreError> {
-        let Some(identity) =
-            self.peek(group, |root| root.identity().cloned().filter(|it| it.group.is_some()))
-        else {
+        let Some(identity) = self.peek(group, |root| root.identity().cloned()) else { return Ok(()) };
+        if identity.group.is_none() {
             return Ok(());
-        };
-        let members: Vec<Membership> =
-            identity.members.iter().filter_map(|&feed| self.membership(group, feed)).collect();
-        let mut names = Names::default();
+        }
+        let members = self.memberships(group, &identity);
+        let mut names = NamedLengths::default();
         for member in &members {
             self.peek(member.source(), |record| {
-                add_dropped(record, answers_below(member), &mut names);
-                add_latest(View { tables: self.tables, record }, answers_below(member), &mut names);
+                add_dropped_names(record, answers_below(member), &mut names);
+                add_latest_names(View { tables: self.tables, record }, answers_below(member), &mut names);
             });
         }
         // Which answers of a revoked device count is known only once it has a pin.
         let is_complete = members.iter().all(|member| member.is_reader() || member.row.pin().is_some());
-        for feed in members.iter().filter(|it| it.answered.is_some()).map(|it| it.row.feed()) {
+        for feed in members.iter().filter(|member| member.answered.is_some()).map(|member| member.row.feed())
+        {
             self.set_answered(group, feed, names.0.get(&feed).copied().unwrap_or(0), is_complete)?;
         }
         Ok(())
     }
 
-    /// Notes that a member's first `length` entries have been answered, if it is shut out. With `is_all`, no more have.
+    /// Notes that a shut-out member's first `length` entries have been answered. The count falls only if `is_exact`.
     fn set_answered(
         &mut self,
         group: FeedId,
         feed: FeedId,
         length: u64,
-        is_all: bool,
+        is_exact: bool,
     ) -> Result<(), StoreError> {
-        let (claim, fork) = self.peek(feed, |record| (record.claim(group).cloned(), record.disputed_from()));
+        let claim = self.peek(feed, |record| record.claim(group).cloned());
         let Some(Claim { settings, role: Role::Member(mut member), .. }) = claim else { return Ok(()) };
-        // A name is only a length, and does not say on which branch.
-        let length = fork.map_or(length, |fork| length.min(fork));
-        if member.answered.is_some_and(|answered| answered < length || is_all && answered > length) {
+        // A message names only a length and not a branch, so it answers nothing past a fork.
+        let length = self.peek(feed, Record::disputed_from).map_or(length, |fork| length.min(fork));
+        if member.answered.is_some_and(|answered| answered < length || (is_exact && answered > length)) {
             member.answered = Some(length);
             self.claim(feed, Claim { identity: group, settings, role: Role::Member(member) })?;
         }
@@ -113,14 +116,17 @@ impl Transaction<'_> {
 }
 
 /// Adds what the dropped messages name, if all of them lie below `end`.
-fn add_dropped(record: &Record, end: u64, names: &mut Names) {
-    if let Some(state) = record.group_feed().filter(|it| it.dropped.is_some_and(|it| it.length <= end)) {
+fn add_dropped_names(record: &Record, end: u64, names: &mut NamedLengths) {
+    if let Some(state) = record.group_feed()
+        && state.dropped.is_some_and(|newest| newest.length <= end)
+    {
         names.extend(state.dropped_names.0.clone());
     }
 }
 
-/// Adds what the last messages below `end` name. The first message after a grant names all feeds, so it reads from there.
-fn add_latest(view: View, end: u64, names: &mut Names) {
+/// Adds what the last messages below `end` name. Reading starts at their grant, since the first message after a grant
+/// names all feeds.
+fn add_latest_names(view: View, end: u64, names: &mut NamedLengths) {
     let parser = Parser::new(view.record.author());
     let held = || view.record.log.held.iter().map(|run| run.start..run.end.min(end));
     let grant_of_message = |index: u64| match view.group_entry(index)? {
@@ -132,11 +138,12 @@ fn add_latest(view: View, end: u64, names: &mut Names) {
         while !run.is_empty() {
             // A damaged entry names nothing.
             let batch = view.entries(run.clone(), READ_SIZE).unwrap_or_default();
-            let (start, count) = (run.start, batch.len().max(1) as u64);
-            let entries = (start..).zip(batch.into_entries());
-            entries
-                .filter_map(|(index, entry)| parser.parse(index, &entry))
-                .for_each(|entry| names.add(&entry));
+            let count = batch.len().max(1) as u64;
+            for (index, bytes) in (run.start..).zip(batch.into_entries()) {
+                if let Some(entry) = parser.parse(index, &bytes) {
+                    names.add(&entry);
+                }
+            }
             run.start += count;
         }
     }

@@ -20,15 +20,15 @@ impl Transaction<'_> {
     ) -> Result<(), Failure> {
         let edit = self.existing(id)?;
         edit.check_append(&key, &terms)?;
-        let (group, draft) = (edit.record.group(), terms.draft);
+        let group = edit.record.group();
         if let Some(identity) = terms.through {
             let is_active = self.membership(identity, id).is_some_and(|member| member.is_reader());
             require(is_active, Refusal::NotMember(identity))?;
         }
         if let Some(bookmark) = &terms.bookmark {
-            require(bookmark.starts_right(&self.bookmarks(id, terms.through)), Refusal::BookmarkMoved)?;
+            require(bookmark.expects_value_in(&self.bookmarks(id, terms.through)), Refusal::BookmarkMoved)?;
         }
-        let tag = self.tag_for_append(id, &batch, draft)?;
+        let tag = self.tag_for_append(id, &batch, terms.draft)?;
         let batch = match group {
             Some(group) => self.seal_for_group(group, &key, batch, &terms, tag)?,
             None => batch,
@@ -43,27 +43,30 @@ impl Transaction<'_> {
         self.raise_tally(id)?;
         self.unsigned.insert(id, key);
         if is_first_after_restore {
-            self.take_for_only_copy(id);
+            self.mark_as_only_copy(id);
         }
         if let Some(bookmark) = terms.bookmark {
             self.move_bookmark(id, &bookmark, length);
         }
-        if let Some((draft, tag)) = draft.zip(tag) {
+        if let Some((draft, tag)) = terms.draft.zip(tag) {
             self.finish_draft(draft, id, length - 1, tag);
         }
         Ok(())
     }
 
-    /// The user has appended to a restored feed, and so takes this home for the only one at work. That holds for the
-    /// roster and the other own feeds of its identities too.
-    fn take_for_only_copy(&mut self, id: FeedId) {
+    /// By appending to a restored feed, the user says that no other copy of this home is in use. That holds for the
+    /// roster and the other own feeds of the feed's identities too.
+    fn mark_as_only_copy(&mut self, id: FeedId) {
         let is_part = |claim: &&Claim| matches!(claim.role, Role::Member(_) | Role::Directory);
-        let roots: Vec<FeedId> =
-            self.peek(id, |it| it.claims().iter().filter(is_part).map(|it| it.identity).collect());
-        let identities = roots.into_iter().filter_map(|root| self.peek(root, |it| it.identity().cloned()));
-        let parts: Vec<FeedId> =
-            identities.flat_map(|it| it.own.clone().into_iter().chain(it.roster)).collect();
-        for feed in parts.into_iter().chain([id]) {
+        let roots: Vec<FeedId> = self
+            .peek(id, |record| record.claims().iter().filter(is_part).map(|claim| claim.identity).collect());
+        let mut feeds = Vec::new();
+        for root in roots {
+            if let Some(identity) = self.peek(root, |record| record.identity().cloned()) {
+                feeds.extend(identity.own.iter().copied().chain(identity.roster));
+            }
+        }
+        for feed in feeds.into_iter().chain([id]) {
             if let Some(Ok(own)) = self.load(feed).map(Record::authorship_mut)
                 && own.copies == Copies::BackedUp
             {
@@ -82,12 +85,14 @@ impl Transaction<'_> {
         }
     }
 
-    /// Each identity in which the feed is active has the bookmark too, and so keeps it when the feed is pinned.
+    /// Moves the bookmark in the feed, and in each identity in which the feed is active. The identity's copy lasts when
+    /// the feed is pinned.
     fn move_bookmark(&mut self, id: FeedId, bookmark: &BookmarkMove, length: u64) {
-        let is_active = |&identity: &FeedId| self.membership(identity, id).is_some_and(|it| it.is_reader());
+        let is_active =
+            |&identity: &FeedId| self.membership(identity, id).is_some_and(|member| member.is_reader());
         let identities: Vec<FeedId> = self.peek(id, |record| record.member_of().filter(is_active).collect());
-        for owner in identities.into_iter().chain([id]) {
-            if let Some(Ok(feed)) = self.load(owner).map(Record::feed_mut) {
+        for record_id in identities.into_iter().chain([id]) {
+            if let Some(Ok(feed)) = self.load(record_id).map(Record::feed_mut) {
                 bookmark.clone().apply(&mut feed.bookmarks, length);
             }
         }

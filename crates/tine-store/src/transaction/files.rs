@@ -9,14 +9,13 @@ use super::Transaction;
 use crate::{
     Attachment, Budget, KnownFile, Mode, Record, RecordKind, Refusal, StoreError, TagFinder,
     edit::{Failure, require},
-    view::View,
+    view::{READ_SIZE, View},
 };
 
-const READ_SIZE: usize = 1 << 20;
 /// About how many bytes of entries are searched for files in one commit, so that appends are not kept waiting.
 const SEARCH_STEP: u64 = 4 << 20;
 
-/// All that a file takes over from its feed.
+/// The settings that a file inherits from its feed.
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Inherited {
     followed: bool,
@@ -44,8 +43,10 @@ impl Inherited {
 
     fn pass_to(self, file: &mut Record) {
         let RecordKind::File(attachment) = &mut file.kind else { return };
-        (attachment.is_own, attachment.identity) = (self.is_own, self.identity);
-        (file.followed, file.quota) = (self.followed, self.quota);
+        attachment.is_own = self.is_own;
+        attachment.identity = self.identity;
+        file.followed = self.followed;
+        file.quota = self.quota;
         let is_wanted = attachment.index < self.wanted_below;
         file.mode = if is_wanted && !attachment.is_cleared { Mode::Full } else { Mode::Sparse { tail: 0 } };
     }
@@ -66,7 +67,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// The tag of the `draft` that an append attaches. Without one, no entry may pass for a file's.
+    /// The tag of the `draft` that an append attaches. An append without a draft is refused if one of its entries looks
+    /// like the entry of a file.
     pub(super) fn tag_for_append(
         &self,
         feed: FeedId,
@@ -78,21 +80,22 @@ impl Transaction<'_> {
             let poses = suspects.any(|rest| FileMark::of(feed).tag_in(rest).is_some());
             return if poses { Err(Refusal::PosesAsFile) } else { Ok(None) };
         };
-        require(
-            entries.len() == 1 && self.peek(draft, |it| it.kind == RecordKind::Draft { feed }),
-            Refusal::Stale,
-        )?;
+        let is_for_feed = |record: &Record| record.kind == RecordKind::Draft { feed };
+        require(entries.len() == 1 && self.peek(draft, is_for_feed), Refusal::Stale)?;
         let head = self.peek(draft, |record| record.log.head);
         Ok(Some(FileMark::of(feed).tag(head.ok_or(Refusal::Stale)?.checkpoint())))
     }
 
-    /// Gives a draft its id. Its rows are kept under its number, and so stay as they are.
+    /// Moves a draft's record to the id of the finished file. The rows stay as they are, since their keys have the
+    /// log's number and not the id.
     pub(super) fn finish_draft(&mut self, draft: FeedId, feed: FeedId, index: u64, tag: FileTag) {
         let id = tag.file_id(feed, index);
+        // Both ids are loaded first, so that the commit sees what each had before.
         self.load(draft);
         self.load(id);
         let Some(mut record) = self.records.insert(draft, None).flatten() else { return };
-        (record.id, record.log.head) = (id, record.log.head.map(|head| head.signed().verified_earlier(id)));
+        record.id = id;
+        record.log.head = record.log.head.map(|head| head.signed().verified_earlier(id));
         record.kind =
             RecordKind::File(Attachment { feed, index, identity: None, is_own: true, is_cleared: false });
         self.records.insert(id, Some(record));
@@ -107,11 +110,11 @@ impl Transaction<'_> {
         for run in record.log.held.overlapping(&entries) {
             let (mut next, end) = (run.start.max(entries.start), run.end.min(entries.end));
             while next < end {
-                let batch =
-                    match (View { tables: self.tables, record: &record }).entries(next..end, READ_SIZE) {
-                        Err(StoreError::DamagedEntry(_)) => Batch::default(),
-                        batch => batch?,
-                    };
+                let view = View { tables: self.tables, record: &record };
+                let batch = match view.entries(next..end, READ_SIZE) {
+                    Err(StoreError::DamagedEntry(_)) => Batch::default(),
+                    batch => batch?,
+                };
                 let count = batch.len().max(1) as u64;
                 self.open_files_in(record.author(), (next..).zip(batch.into_entries()))?;
                 next += count;
@@ -123,7 +126,8 @@ impl Transaction<'_> {
     pub(super) fn search_for_files(&mut self, id: FeedId) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?;
         let Some(start) = record.unsearched() else { return Ok(()) };
-        let step = (SEARCH_STEP / (record.log.bytes / record.held_count().max(1) + 32)).max(1);
+        let mean_size = record.log.bytes / record.held_count().max(1);
+        let step = (SEARCH_STEP / (mean_size + 32)).max(1);
         let end = start.saturating_add(step);
         let next = record.log.held.overlapping(end..u64::MAX).next().map(|run| run.start.max(end));
         if let Some(contents) = record.contents_mut() {
@@ -134,7 +138,7 @@ impl Transaction<'_> {
 
     pub(super) fn clear_file(&mut self, id: FeedId) -> Result<(), Failure> {
         let record = self.load(id).filter(|record| record.is_file()).ok_or(Refusal::UnknownFeed)?;
-        Ok(if record.is_draft() { self.purge(id) } else { self.drop_chunks(id) }?)
+        if record.is_draft() { Ok(self.purge(id)?) } else { Ok(self.drop_chunks(id)?) }
     }
 
     /// The files at these indices of record `id` whose entry is held neither there nor on another branch of the feed.
@@ -193,7 +197,7 @@ impl Transaction<'_> {
             if let Some(id) = finder.find(index, &entry).map(|tag| tag.file_id(feed, index))
                 && !self.peek(id, Record::is_file)
             {
-                // A repair takes a file whose record is damaged for an empty feed.
+                // The id may have a record already: a repair replaces a file's damaged record with an empty feed.
                 self.purge(id)?;
                 let attachment = Attachment { feed, index, identity: None, is_own: false, is_cleared: false };
                 self.create(id, RecordKind::File(attachment))?;

@@ -1,11 +1,8 @@
 //! Making a grant: who gets the new key, and which earlier keys it passes on.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::HashSet, sync::Arc};
 
-use tine_feed::ReadKey;
+use tine_feed::{FeedId, ReadKey};
 use tine_identity::{
     DeviceSecret,
     group::{Audience, Commitment, Grant, Parser, Place, Terms},
@@ -13,9 +10,10 @@ use tine_identity::{
 
 use super::{
     Transaction,
+    owners::manager_rows,
     posting::{Post, as_grant, with_cipher},
 };
-use crate::{Membership, StoreError, pens::Pen};
+use crate::{Membership, StoreError, post_cache::PostCache};
 
 impl Post<'_> {
     /// The secrets of the feeds that this node has had in the group.
@@ -25,48 +23,39 @@ impl Post<'_> {
 }
 
 impl Transaction<'_> {
-    /// Makes a new key. With `only_if_owed`, it does so only if some reader lacks keys that this grant would pass on.
-    pub(super) fn grant(
+    /// Makes a new key, and gives the entry that grants it. With `only_if_owed`, no grant is made unless some reader
+    /// lacks keys that the grant would pass on.
+    pub(super) fn make_grant(
         &self,
         post: &Post,
-        pen: &mut Pen,
+        cache: &mut PostCache,
         only_if_owed: bool,
     ) -> Result<Option<Vec<u8>>, StoreError> {
         let Place { group, feed, index } = post.place;
-        let members: Vec<Membership> =
-            post.identity.members.iter().filter_map(|&it| self.membership(group, it)).collect();
-        let previous = pen.grant.as_ref();
-        let mut audience = Audience::default();
-        for member in &members {
-            // A restore or a recovery may have lost a removal that the last grant knew of.
-            let device = member.row.device_key();
-            let is_reader = member.is_reader() && !previous.is_some_and(|grant| grant.shuts_out(&device));
-            if is_reader || member.row.feed() == feed {
-                audience.readers.push(device);
-            } else if !member.is_doubted || member.row.pin().is_some() {
-                audience.shut_out.push(device);
+        let members = self.memberships(group, post.identity);
+        let previous = cache.grant.as_ref();
+        let audience = audience(&members, feed, previous);
+        let readers = &audience.readers;
+        // The rows decide, since the key of the manager's feed may have moved to a node that lacks the roster's key.
+        let is_manager = manager_rows(&members).any(|row| row.feed() == feed);
+        if only_if_owed {
+            let has_new_reader = !previous.is_some_and(|grant| is_for_all(grant, readers));
+            let is_owed =
+                has_new_reader || (is_manager && self.has_key_to_pass_on(post, cache, &members, readers));
+            if !is_owed {
+                return Ok(None);
             }
         }
-        let readers = &audience.readers;
-        // By its row, since the key of the manager's feed may have moved to a node without that of the roster.
-        let is_manager = members.iter().enumerate().any(|(number, member)| {
-            member.row.feed() == feed && (number == 0 || member.row.continues().is_some())
-        });
-        if only_if_owed
-            && previous.is_some_and(|grant| is_for_all(grant, readers))
-            && !(is_manager && self.has_late_key(post, pen, &members, readers))
-        {
-            return Ok(None);
-        }
-        let mut earlier = Vec::new();
+        let mut earlier_keys = Vec::new();
         if post.group.has_history {
-            earlier.extend(pen.key.iter().map(|(key, _)| key.clone()));
+            earlier_keys.extend(cache.key.iter().map(|(key, _)| key.clone()));
             if is_manager {
-                earlier.extend(self.keys_of_others(post, &members, readers));
+                earlier_keys.extend(self.keys_of_others(post, &members, readers));
             }
         }
         // Newcomers wait for the manager's grant, even if it passes nothing on.
-        if only_if_owed && earlier.is_empty() && !(is_manager && readers.len() > 1) {
+        let is_awaited = is_manager && readers.len() > 1;
+        if only_if_owed && earlier_keys.is_empty() && !is_awaited {
             return Ok(None);
         }
         let terms = Terms {
@@ -74,19 +63,22 @@ impl Transaction<'_> {
             rows: post.identity.members.len(),
             readers: post.group.readers,
             previous: previous.map(Grant::index),
-            position: pen.position,
+            position: cache.position,
         };
         let key = ReadKey::generate()?;
-        let entry = Grant::seal(post.place, &key, terms, &audience, &earlier)?;
-        pen.grant = as_grant(Parser::new(feed).parse(index, &entry.clone().into()));
-        (pen.key, pen.named, pen.news) = (Some(with_cipher(feed, key)), BTreeMap::new(), None);
+        let entry = Grant::seal(post.place, &key, terms, &audience, &earlier_keys)?;
+        cache.grant = as_grant(Parser::new(feed).parse(index, &entry.clone().into()));
+        cache.key = Some(with_cipher(feed, key));
+        // The first message under a new key names every feed again.
+        cache.named.clear();
+        cache.changed_members = None;
         Ok(Some(entry))
     }
 
     /// The manager passes on the last key that it has of each other member, who may be away or removed.
     fn keys_of_others(&self, post: &Post, members: &[Membership], readers: &[[u8; 32]]) -> Vec<ReadKey> {
-        let (devices, others) =
-            (post.devices(), members.iter().filter(|it| it.row.feed() != post.place.feed));
+        let devices = post.devices();
+        let others = members.iter().filter(|member| member.row.feed() != post.place.feed);
         let last_key = |member: &Membership| {
             let (grant, _) = self.last_grant_for(member, &devices, readers)?;
             devices.iter().find_map(|device| grant.open(post.place.group, member.row.feed(), device))
@@ -102,60 +94,89 @@ impl Transaction<'_> {
         readers: &[[u8; 32]],
     ) -> Option<(Grant, u64)> {
         let newest = self.newest_known(member.source(), member.readable())?;
-        let (mut grant, mut end) = (self.grant_at(member.source(), newest.grant)?, newest.length);
-        // Its writer may have shut out a device that we still take for a reader.
+        let mut grant = self.grant_at(member.source(), newest.grant)?;
+        let mut end = newest.length;
+        // If the member has shut out a device that we still take for a reader, its key must not be passed on.
         while !readers.iter().any(|device| grant.shuts_out(device)) {
             if devices.iter().any(|device| grant.is_for(&device.public())) {
                 return Some((grant, end));
             }
-            (end, grant) = (grant.index(), self.grant_before(member, &grant)?);
+            end = grant.index();
+            grant = self.grant_before(member, &grant)?;
         }
         None
     }
 
-    /// A writer may have named any index, so only a smaller one is followed.
+    /// The member's grant before `grant`. A writer may have named any index, so only a smaller index is followed.
     fn grant_before(&self, member: &Membership, grant: &Grant) -> Option<Grant> {
-        self.grant_at(member.source(), grant.terms().previous.filter(|&index| index < grant.index())?)
+        let index = grant.terms().previous.filter(|&index| index < grant.index())?;
+        self.grant_at(member.source(), index)
     }
 
-    /// Whether the manager has come by messages since its last grant that some reader has no key to.
-    fn has_late_key(&self, post: &Post, pen: &Pen, members: &[Membership], readers: &[[u8; 32]]) -> bool {
-        let Some((last, (_, cipher))) = pen.grant.as_ref().zip(pen.key.as_ref()) else { return false };
-        let passed_on: HashSet<Commitment> = last.earlier_keys(cipher).iter().map(Commitment::to).collect();
-        let is_in_reach =
+    /// Whether the manager can open messages of another member that some reader has no key for. That happens when
+    /// the messages reach the manager after its last grant.
+    fn has_key_to_pass_on(
+        &self,
+        post: &Post,
+        cache: &PostCache,
+        members: &[Membership],
+        readers: &[[u8; 32]],
+    ) -> bool {
+        let (Some(own_grant), Some((_, cipher))) = (&cache.grant, &cache.key) else { return false };
+        let passed_on: HashSet<Commitment> =
+            own_grant.earlier_keys(cipher).iter().map(Commitment::to).collect();
+        let all_can_open =
             |grant: &Grant| passed_on.contains(&grant.commitment()) || is_for_all(grant, readers);
         let devices = post.devices();
         members.iter().filter(|member| member.row.feed() != post.place.feed).any(|member| {
-            self.last_grant_for(member, &devices, readers).is_some_and(|(grant, end)| {
-                let opens = |grant: &Grant| {
-                    devices.iter().any(|it| grant.open(post.place.group, member.row.feed(), it).is_some())
-                };
-                self.may_have_messages_beyond(member, grant.clone(), end, is_in_reach) && opens(&grant)
-            })
+            let Some((grant, end)) = self.last_grant_for(member, &devices, readers) else { return false };
+            let opens_grant = |device| grant.open(post.place.group, member.row.feed(), device).is_some();
+            self.may_have_unreadable_messages(member, grant.clone(), end, all_can_open)
+                && devices.iter().any(opens_grant)
         })
     }
 
-    /// Whether a member has messages below `end` that are under `grant`, or under an earlier one that comes after the
-    /// newest that `is_in_reach`. If entries are lacking, it may have.
-    fn may_have_messages_beyond(
+    /// Whether a member may have messages below `end` that some reader cannot open. The search goes back from `grant`
+    /// until a grant that `all_can_open`. If a grant on the way is missing, the answer is yes.
+    fn may_have_unreadable_messages(
         &self,
         member: &Membership,
         mut grant: Grant,
         mut end: u64,
-        is_in_reach: impl Fn(&Grant) -> bool,
+        all_can_open: impl Fn(&Grant) -> bool,
     ) -> bool {
-        while !is_in_reach(&grant) {
-            if grant.index() + 1 < end {
+        while !all_can_open(&grant) {
+            let has_messages = grant.index() + 1 < end;
+            if has_messages {
                 return true;
             }
             if grant.terms().previous.is_none() {
                 return false;
             }
             let Some(earlier) = self.grant_before(member, &grant) else { return true };
-            (end, grant) = (grant.index(), earlier);
+            end = grant.index();
+            grant = earlier;
         }
         false
     }
+}
+
+/// Sorts the members' devices into those that get the next key of the feed `writer`, and those that are shut out.
+fn audience(members: &[Membership], writer: FeedId, previous: Option<&Grant>) -> Audience {
+    let mut audience = Audience::default();
+    for member in members {
+        let device = member.row.device_key();
+        // A restore or a recovery may have lost a removal that the previous grant knew of.
+        let was_shut_out = previous.is_some_and(|grant| grant.shuts_out(&device));
+        // A member that a revoked manager has added goes on neither list, since it may yet become a reader.
+        let is_undecided = member.is_doubted && member.row.pin().is_none();
+        if (member.is_reader() && !was_shut_out) || member.row.feed() == writer {
+            audience.readers.push(device);
+        } else if !is_undecided {
+            audience.shut_out.push(device);
+        }
+    }
+    audience
 }
 
 fn is_for_all(grant: &Grant, readers: &[[u8; 32]]) -> bool {

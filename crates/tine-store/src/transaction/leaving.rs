@@ -4,7 +4,7 @@ use tine_feed::FeedId;
 
 use super::Transaction;
 use crate::{
-    Group, Identity, Record, Refusal, StoreError,
+    Group, Identity, Membership, Record, Refusal, StoreError,
     edit::{Failure, require},
     tables::{self, TALLY_KEY},
 };
@@ -22,11 +22,13 @@ impl Transaction<'_> {
                 return Ok(self.purge_identity(id, identity)?);
             }
         }
-        let needing = self.identity_that_needs(&record);
-        if let Some(identity) = needing.filter(|_| record.own_settings().is_none()) {
+        let needed_by = self.identity_that_needs(&record);
+        if let Some(identity) = needed_by
+            && record.own_settings().is_none()
+        {
             return Err(Refusal::PartOf(identity).into());
         }
-        if purge && needing.is_none() {
+        if purge && needed_by.is_none() {
             return Ok(self.purge(id)?);
         }
         let mut edit = self.existing(id)?;
@@ -46,27 +48,38 @@ impl Transaction<'_> {
         if self.identity_that_needs(&record).is_none() {
             return Ok(self.purge(id)?);
         }
-        // It goes on as somebody else's feed.
+        // An identity needs the feed, so the record stays, as that of somebody else's feed.
         let mut edit = self.existing(id)?;
         let feed = edit.record.feed_mut()?;
-        (feed.authorship, feed.name, feed.bookmarks) = (None, None, Vec::new());
+        feed.authorship = None;
+        feed.name = None;
+        feed.bookmarks = Vec::new();
         edit.unfollow(true)
     }
 
-    /// Ends one identity's need for a feed, and purges the feed if that was the last.
+    /// Ends one identity's need for a feed, and purges the feed if nobody else needs the feed.
     pub(super) fn release(&mut self, id: FeedId, identity: FeedId) -> Result<(), StoreError> {
         let Some(mut edit) = self.edit(id).filter(|edit| edit.record.claim(identity).is_some()) else {
             return Ok(());
         };
         let is_last = edit.record.claims().len() == 1 && edit.record.own_settings().is_none();
-        let branch = edit.record.membership(identity).map(|it| it.source()).filter(|&source| source != id);
-        if is_last { self.purge(id) } else { edit.drop_claim(identity) }?;
-        branch.map_or(Ok(()), |branch| self.release(branch, identity))
+        let source = edit.record.membership(identity).map_or(id, Membership::source);
+        if is_last {
+            self.purge(id)?;
+        } else {
+            edit.drop_claim(identity)?;
+        }
+        // A member's second record goes with the member.
+        if source != id {
+            self.release(source, identity)?;
+        }
+        Ok(())
     }
 
     fn purge_identity(&mut self, id: FeedId, identity: &Identity) -> Result<(), StoreError> {
         if let Some(Ok(root)) = self.load(id).map(Record::feed_mut) {
-            (root.identity, root.name) = (None, None);
+            root.identity = None;
+            root.name = None;
         }
         let owners = identity.group.iter().flat_map(Group::owner_feeds);
         let parts = identity.members.iter().chain(&identity.former).chain(&identity.roster).copied();
@@ -76,12 +89,10 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// A claim counts for nothing if its identity's record was lost to damage.
+    /// The first identity that needs the record. An identity whose own record was lost to damage needs nothing.
     fn identity_that_needs(&mut self, record: &Record) -> Option<FeedId> {
-        let needing = record.claims().iter().filter(|claim| !claim.is_former());
-        needing
-            .map(|claim| claim.identity)
-            .find(|&id| self.load(id).is_some_and(|it| it.identity().is_some()))
+        let mut roots = record.claims().iter().filter(|claim| !claim.is_former()).map(|claim| claim.identity);
+        roots.find(|&id| self.load(id).is_some_and(|root| root.identity().is_some()))
     }
 
     pub(super) fn purge(&mut self, id: FeedId) -> Result<(), StoreError> {

@@ -1,10 +1,12 @@
 //! Applying many changes to many feeds, all or nothing.
+//!
+//! After the last change, a transaction *settles*: it updates all that is derived from the records that have changed.
 
 mod answers;
 mod appending;
+mod entries;
 mod files;
 mod granting;
-mod holding;
 mod leaving;
 mod ops;
 mod owners;
@@ -22,7 +24,7 @@ use tine_feed::{AuthorKey, FeedId};
 use crate::{
     Change, Commit, KnownFile, Reader, Record, RecordKind, Refusal, StoreError, Update,
     edit::{Edit, Failure},
-    pens::Pens,
+    post_cache::PostCaches,
     records,
     tables::{self, Tables},
 };
@@ -30,28 +32,33 @@ use crate::{
 pub(crate) struct Transaction<'a> {
     committed: &'a Reader,
     tables: &'a mut Tables,
-    pens: &'a mut Pens,
+    post_caches: &'a mut PostCaches,
     /// The feeds touched so far; `None` once purged.
     records: BTreeMap<FeedId, Option<Record>>,
-    /// Those feeds as they were committed.
+    /// The touched feeds as they were before this transaction.
     before: HashMap<FeedId, Arc<Record>>,
     new_names: HashMap<String, FeedId>,
     /// The keys of the feeds whose appends are not signed yet.
     unsigned: BTreeMap<FeedId, Arc<AuthorKey>>,
     /// The identities to settle even if their root and roster are as they were.
     unsettled: BTreeSet<FeedId>,
-    /// The second records whose pin has gone, each with its identity. The next pin may need the same one.
+    /// The second records whose pin has gone, each with its identity. They are released last, since a new pin may need
+    /// the same record.
     replaced_branches: Vec<(FeedId, FeedId)>,
     /// The files that have got a record in this transaction.
     new_files: BTreeSet<KnownFile>,
 }
 
 impl<'a> Transaction<'a> {
-    pub(crate) fn new(committed: &'a Reader, tables: &'a mut Tables, pens: &'a mut Pens) -> Self {
+    pub(crate) fn new(
+        committed: &'a Reader,
+        tables: &'a mut Tables,
+        post_caches: &'a mut PostCaches,
+    ) -> Self {
         Self {
             committed,
             tables,
-            pens,
+            post_caches,
             records: BTreeMap::new(),
             before: HashMap::new(),
             new_names: HashMap::new(),
@@ -89,7 +96,7 @@ impl<'a> Transaction<'a> {
             }
             updates.push(Update { feed, old, new: new.map(Arc::new) });
         }
-        self.pens.note(&updates);
+        self.post_caches.note_changed_members(&updates);
         Ok(Commit { outcomes, updates })
     }
 
@@ -108,22 +115,25 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// Goes back to where the transaction was, if any of `changes` is refused.
+    /// Applies all of `changes`. If one is refused, the transaction goes back to where it was before the first.
     fn apply_all(&mut self, changes: Vec<Change>) -> Result<u64, Failure> {
-        let rows =
+        let saved_data =
             (self.tables.clone(), self.records.clone(), self.new_names.clone(), self.new_files.clone());
-        let duties = (self.unsigned.clone(), self.unsettled.clone(), self.replaced_branches.clone());
+        let saved_pending_work =
+            (self.unsigned.clone(), self.unsettled.clone(), self.replaced_branches.clone());
         let mut length = 0;
         for change in changes {
             let feed = if let Change::Record(feed, _) = change { Some(feed) } else { None };
             length = match self.apply(change) {
                 Err(Failure::Refused(refusal)) => {
-                    (*self.tables, self.records, self.new_names, self.new_files) = rows;
-                    (self.unsigned, self.unsettled, self.replaced_branches) = duties;
-                    *self.pens = Pens::default();
-                    return Err(feed
-                        .map_or(refusal.clone(), |feed| Refusal::Part(feed, refusal.into()))
-                        .into());
+                    (*self.tables, self.records, self.new_names, self.new_files) = saved_data;
+                    (self.unsigned, self.unsettled, self.replaced_branches) = saved_pending_work;
+                    *self.post_caches = PostCaches::default();
+                    let refusal = match feed {
+                        Some(feed) => Refusal::Part(feed, Box::new(refusal)),
+                        None => refusal,
+                    };
+                    return Err(refusal.into());
                 }
                 outcome => outcome?,
             };
@@ -139,7 +149,7 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    /// The record of a feed as it is now. From here on, the transaction has a copy to change.
+    /// The transaction's own copy of a record, which is made on first use.
     fn load(&mut self, id: FeedId) -> Option<&mut Record> {
         let copy = self.records.entry(id).or_insert_with(|| {
             let committed = self.committed.record(id)?;
@@ -173,7 +183,7 @@ impl<'a> Transaction<'a> {
         Ok(self.records.entry(id).or_default().insert(record))
     }
 
-    /// Notes that the commit has something of this feed that a restore must not lose unnoticed.
+    /// Raises the tally, so that a store which is restored to before this commit is noticed.
     fn raise_tally(&mut self, id: FeedId) -> Result<(), Refusal> {
         let tally = self.committed.tally() + 1;
         self.existing(id)?.record.feed_mut()?.tally = tally;

@@ -27,6 +27,7 @@ impl Transaction<'_> {
             Op::Identity(IdentityOp::Identify) => Ok(self.existing(id)?.identify(true)?),
             Op::Identity(IdentityOp::OpenBranch(identity)) => self.open_branch(id, identity),
         }?;
+        // A restore must not forget unnoticed that a longer head of an own feed exists.
         if self.peek(id, longest_seen) > seen_before {
             self.raise_tally(id)?;
         }
@@ -52,7 +53,7 @@ impl Transaction<'_> {
     fn apply_to_feed(&mut self, id: FeedId, op: FeedOp) -> Result<(), Failure> {
         match op {
             FeedOp::Follow(update) => {
-                self.admit(id, update.name.as_deref())?;
+                self.ensure_feed(id, update.name.as_deref())?;
                 self.existing(id)?.follow(update)?;
                 if self.peek(id, |record| record.identity().is_some()) {
                     self.unsettled.insert(id);
@@ -85,7 +86,7 @@ impl Transaction<'_> {
 
     fn apply_as_author(&mut self, id: FeedId, op: AuthorOp) -> Result<(), Failure> {
         match op {
-            AuthorOp::Own(owning) => self.own(id, owning)?,
+            AuthorOp::Own(owning) => self.make_own(id, owning)?,
             AuthorOp::Delete => self.delete(id)?,
             AuthorOp::ShareKey => self.existing(id)?.record.authorship_mut()?.copies = Copies::KeyShared,
             AuthorOp::Append { key, batch, terms } => self.append(id, key, batch, terms)?,
@@ -118,9 +119,9 @@ impl Transaction<'_> {
         }
     }
 
-    fn own(&mut self, id: FeedId, owning: Owning) -> Result<(), Failure> {
+    fn make_own(&mut self, id: FeedId, owning: Owning) -> Result<(), Failure> {
         let Owning { name, read_key, group, recovery } = owning;
-        self.admit(id, name.as_deref())?;
+        self.ensure_feed(id, name.as_deref())?;
         let mut edit = self.existing(id)?;
         let feed = edit.record.feed_mut()?;
         require(feed.identity.is_none(), Refusal::PartOf(id))?;
@@ -137,7 +138,7 @@ impl Transaction<'_> {
     }
 
     /// Reserves `name` for the feed, and gives the feed a record if it has none.
-    fn admit(&mut self, id: FeedId, name: Option<&str>) -> Result<(), Failure> {
+    fn ensure_feed(&mut self, id: FeedId, name: Option<&str>) -> Result<(), Failure> {
         self.reserve_name(id, name)?;
         if self.load(id).is_none() {
             self.create(id, RecordKind::Feed(SignedFeed::default()))?.followed = true;

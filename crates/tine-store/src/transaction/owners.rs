@@ -1,50 +1,54 @@
-//! Who reads a group: its active rows, less the devices that their owners' identities have revoked.
+//! Who reads a group: its active rows, less the devices that their owners have revoked.
+//!
+//! A row's *owner* is the identity that its device belongs to. The group follows the root and roster of each owner.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use tine_feed::FeedId;
-use tine_identity::{Kind, Resolution, Revision, State, Verdict, resolve};
+use tine_identity::{Kind, Resolution, Revision, Row, State, Verdict, resolve};
 
 use super::Transaction;
 use crate::{Claim, FollowSettings, Group, Identity, Membership, Record, Role, StoreError};
 
-/// The row of a group's manager.
+/// The manager of a group.
 struct Manager {
+    /// The manager's active feed.
     feed: Option<FeedId>,
-    /// The identity that it named when it made the group.
+    /// The identity that the manager belonged to when it made the group.
     owner: Option<FeedId>,
     is_revoked: bool,
 }
 
 impl Transaction<'_> {
-    /// `kind` is `None` while the roster does not count. `news` has the roots and rosters that have changed,
-    /// unless the rows are new too.
+    /// Updates `identity.group`, and stops following the owners that no active row names.
+    ///
+    /// `kind` is `None` while the roster is not accepted. `is_unchanged` says whether an owner's root or roster need
+    /// not be read again.
     pub(super) fn settle_group(
         &mut self,
         id: FeedId,
         identity: &mut Identity,
         kind: Option<Kind>,
-        news: Option<&BTreeSet<FeedId>>,
+        is_unchanged: impl Fn(FeedId) -> bool,
     ) -> Result<(), StoreError> {
         let old = identity.group.take();
-        let has_history = match kind {
-            Some(Kind::Person) => None,
-            Some(Kind::Group { has_history }) => Some(has_history),
-            None => old.as_ref().map(|group| group.has_history),
+        let (is_group, has_history) = match kind {
+            Some(Kind::Person) => (false, false),
+            Some(Kind::Group { has_history }) => (true, has_history),
+            None => (old.is_some(), old.as_ref().is_some_and(|group| group.has_history)),
         };
         let old = old.unwrap_or_default();
-        if let Some(has_history) = has_history {
+        if is_group {
             let mut owners = BTreeMap::new();
             let mut manager = self.manager_of(id, identity, old.has_revoked_manager);
-            for (owner, rows) in self.rows_by_owner(id, identity) {
-                let known = old.owners.get(&owner).copied();
-                let is_as_it_was = |news: &BTreeSet<FeedId>| {
-                    ![owner].into_iter().chain(known.flatten()).any(|it| news.contains(&it))
-                };
-                let roster = match known.filter(|_| news.is_some_and(is_as_it_was)) {
-                    Some(roster) => roster,
-                    None => self.note_revocations(id, owner, rows, &mut manager)?.or(known.flatten()),
-                };
+            for (owner, members) in self.active_members_by_owner(id, identity) {
+                let mut roster = old.owners.get(&owner).copied().flatten();
+                let is_up_to_date = old.owners.contains_key(&owner)
+                    && is_unchanged(owner)
+                    && roster.is_none_or(&is_unchanged);
+                if !is_up_to_date {
+                    roster = self.note_revocations(id, owner, members, &mut manager)?.or(roster);
+                }
                 for feed in [owner].into_iter().chain(roster) {
                     self.follow_owner(id, feed, &identity.settings)?;
                 }
@@ -70,75 +74,93 @@ impl Transaction<'_> {
         self.peek(feed, |record| record.membership(group).cloned())
     }
 
+    /// The memberships of all members of the identity `id`, in the order of the roster.
+    pub(super) fn memberships(&self, id: FeedId, identity: &Identity) -> Vec<Membership> {
+        identity.members.iter().filter_map(|&feed| self.membership(id, feed)).collect()
+    }
+
     pub(super) fn role_of(&self, group: FeedId, feed: FeedId) -> Option<Role> {
         self.peek(feed, |record| Some(record.claim(group)?.role.clone()))
     }
 
-    /// The manager has the first row, and only its rows continue others.
     fn manager_of(&self, id: FeedId, identity: &Identity, is_revoked: bool) -> Manager {
-        let rows: Vec<Membership> =
-            identity.members.iter().filter_map(|&feed| self.membership(id, feed)).collect();
-        let mut own =
-            rows.iter().take(1).chain(rows.iter().filter(|member| member.row.continues().is_some()));
-        let owner = rows.first().and_then(|first| first.row.owner()).map(|owner| owner.identity);
-        Manager { feed: own.find(|it| it.row.pin().is_none()).map(|it| it.row.feed()), owner, is_revoked }
+        let members = self.memberships(id, identity);
+        let feed = manager_rows(&members).find(|row| row.pin().is_none()).map(Row::feed);
+        let owner = members.first().and_then(|first| first.row.owner()).map(|owner| owner.identity);
+        Manager { feed, owner, is_revoked }
     }
 
-    fn rows_by_owner(&self, id: FeedId, identity: &Identity) -> BTreeMap<FeedId, Vec<Membership>> {
+    fn active_members_by_owner(&self, id: FeedId, identity: &Identity) -> BTreeMap<FeedId, Vec<Membership>> {
         let mut by_owner: BTreeMap<FeedId, Vec<Membership>> = BTreeMap::new();
-        for member in identity.members.iter().filter_map(|&feed| self.membership(id, feed)) {
-            if let Some(owner) = member.row.owner().filter(|_| member.row.pin().is_none()) {
+        for member in self.memberships(id, identity) {
+            if member.row.pin().is_none()
+                && let Some(owner) = member.row.owner()
+            {
                 by_owner.entry(owner.identity).or_default().push(member);
             }
         }
         by_owner
     }
 
-    /// Reads one owner's roster, and gives its feed. A device stays as it was if that cannot be relied on.
+    /// Marks the `members` whose devices `owner` has revoked, and gives the owner's roster feed. If that roster cannot
+    /// be relied on, no member changes.
     fn note_revocations(
         &mut self,
         group: FeedId,
         owner: FeedId,
-        rows: Vec<Membership>,
+        members: Vec<Membership>,
         manager: &mut Manager,
     ) -> Result<Option<FeedId>, StoreError> {
-        // Only its pins matter here, and the owner's manager needs nobody's signature to set those.
+        // The rows' signatures are not checked: only pins matter here, and a pin needs no signature.
         let Resolution { roster_feed, roster, .. } =
             resolve(owner, &self.facts(owner), |feed| self.facts(feed), |_| true);
-        let Some((roster, feed)) = roster.zip(roster_feed) else { return Ok(roster_feed) };
-        let [root_length, roster_length] = [owner, feed].map(|it| self.peek(it, Record::length));
-        let revision = Revision { root_length, roster_length };
-        for mut member in rows {
-            let (feed, node) = (member.row.feed(), member.row.node());
-            let verdict =
-                member.row.owner().map(|it| it.verdict(node, &roster, revision, member.is_vouched_for));
+        let (Some(roster), Some(feed)) = (roster, roster_feed) else { return Ok(roster_feed) };
+        let revision = Revision {
+            root_length: self.peek(owner, Record::length),
+            roster_length: self.peek(feed, Record::length),
+        };
+        for mut member in members {
+            let Some(row_owner) = member.row.owner() else { continue };
+            let verdict = row_owner.verdict(member.row.node(), &roster, revision, member.is_vouched_for);
             let is_revoked = match verdict {
-                Some(Verdict::Active) => false,
-                Some(Verdict::Revoked | Verdict::Dropped) => true,
-                Some(Verdict::Unknown) | None => continue,
+                Verdict::Active => false,
+                Verdict::Revoked | Verdict::Dropped => true,
+                Verdict::Unknown => continue,
             };
-            member.is_vouched_for |= verdict != Some(Verdict::Dropped);
-            if is_revoked {
-                (member.is_revoked, member.is_doubted) = (true, false);
-                member.answered = member.answered.or(Some(self.old_length(feed)));
+            if verdict != Verdict::Dropped {
+                member.is_vouched_for = true;
             }
-            if manager.feed == Some(feed) {
-                // The manager gets back in with a new row, whose device the same identity vouches for.
-                let is_back = member.is_doubted && manager.owner == Some(owner);
-                manager.is_revoked = is_revoked || manager.is_revoked && !is_back;
+            if is_revoked {
+                member.is_revoked = true;
+                member.is_doubted = false;
+                // The entries that this node already has go on counting.
+                member.answered.get_or_insert(self.old_length(member.row.feed()));
+            }
+            if manager.feed == Some(member.row.feed()) {
+                if is_revoked {
+                    manager.is_revoked = true;
+                } else if member.is_doubted && manager.owner == Some(owner) {
+                    // The manager is back, with a new row whose device its original owner lists.
+                    manager.is_revoked = false;
+                }
             }
             self.put_member(group, member)?;
         }
         Ok(roster_feed)
     }
 
-    /// A manager that is back answers for all its rows, whenever they were added.
+    /// Accepts the rows and pins that the manager set while it was revoked, because the manager is back.
     fn end_doubts(&mut self, group: FeedId, identity: &Identity) -> Result<(), StoreError> {
         for &feed in &identity.members {
             if let Some(mut member) = self.membership(group, feed).filter(|member| member.is_doubted) {
-                (member.is_revoked, member.is_doubted) = (false, false);
-                member.answered = member.answered.filter(|_| member.row.pin().is_some());
-                member.frozen = member.frozen.filter(|_| identity.state != State::Ok);
+                member.is_revoked = false;
+                member.is_doubted = false;
+                if member.row.pin().is_none() {
+                    member.answered = None;
+                }
+                if identity.state == State::Ok {
+                    member.frozen = None;
+                }
                 self.put_member(group, member)?;
             }
         }
@@ -159,24 +181,30 @@ impl Transaction<'_> {
         feed: FeedId,
         settings: &FollowSettings,
     ) -> Result<(), StoreError> {
-        // A row could name one of the group's own feeds.
+        // A row could name one of the group's own feeds as its owner. That feed keeps its role.
         if self.role_of(group, feed).is_none_or(|role| role == Role::Owner) {
             self.claim(feed, Claim { identity: group, settings: settings.clone(), role: Role::Owner })?;
         }
         Ok(())
     }
 
-    /// Every new roster changes it. A member that came and went may have been passed a key that is still in use.
+    /// The value of [`Group::readers`]. Every new roster entry changes the digest, even if the readers are the same:
+    /// a member that joined and left meanwhile may have been passed a key that is still in use.
     fn readers_digest(&self, id: FeedId, identity: &Identity) -> [u8; 32] {
         let mut hasher = blake3::Hasher::new();
-        hasher
-            .update(&self.peek(id, Record::length).to_be_bytes())
-            .update(&identity.roster_length.to_be_bytes());
-        for feed in
-            identity.members.iter().filter(|&&feed| self.membership(id, feed).is_some_and(|it| it.is_revoked))
-        {
-            hasher.update(&feed.0);
+        hasher.update(&self.peek(id, Record::length).to_be_bytes());
+        hasher.update(&identity.roster_length.to_be_bytes());
+        for &feed in &identity.members {
+            if self.membership(id, feed).is_some_and(|member| member.is_revoked) {
+                hasher.update(&feed.0);
+            }
         }
         hasher.finalize().into()
     }
+}
+
+/// The rows of a group's manager. The manager has the first row, and only its rows continue other rows.
+pub(super) fn manager_rows(members: &[Membership]) -> impl Iterator<Item = &Row> {
+    let rows = members.iter().map(|member| &member.row);
+    rows.clone().take(1).chain(rows.filter(|row| row.continues().is_some()))
 }

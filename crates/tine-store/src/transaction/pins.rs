@@ -1,4 +1,4 @@
-//! Comparing each pinned feed with its pin, and keeping the pinned branch beside it where they part.
+//! Comparing each pinned feed with its pin, and keeping the pinned branch in a second record if the two differ.
 
 use std::collections::BTreeSet;
 
@@ -15,7 +15,7 @@ use crate::{
     view::View,
 };
 
-/// A member's record says roughly what its second record holds, so that it can be announced from there.
+/// A member's record says roughly what its second record holds, so that those entries can be announced with the member.
 const MAX_ANNOUNCED_RUNS: usize = 16;
 
 impl Transaction<'_> {
@@ -27,7 +27,9 @@ impl Transaction<'_> {
                 Role::Branch(_) => true,
                 Role::Directory | Role::Owner | Role::Former(_) => false,
             };
-            pinned.extend(record.claims().iter().filter(has_pin).map(|it| (record.author(), it.identity)));
+            pinned.extend(
+                record.claims().iter().filter(has_pin).map(|claim| (record.author(), claim.identity)),
+            );
         }
         for (feed, identity) in pinned {
             self.settle_pin(feed, identity, false)?;
@@ -47,6 +49,8 @@ impl Transaction<'_> {
         Ok(self.settle_pin(feed, identity, true)?)
     }
 
+    /// Compares a member's record with its pin, and opens a second record if the member's own record cannot reach the
+    /// pin. `is_stalled` says that the engine has found that it cannot.
     fn settle_pin(&mut self, feed: FeedId, identity: FeedId, is_stalled: bool) -> Result<(), StoreError> {
         let source = self.load(feed).and_then(|record| Some(record.membership(identity)?.source()));
         let branch = source.filter(|&source| source != feed).and_then(|source| self.load(source).cloned());
@@ -57,18 +61,21 @@ impl Transaction<'_> {
             return Ok(());
         };
         let Some(pin) = member.row.pin().cloned() else { return Ok(()) };
-        // Anyone can take a head from a roster, so showing that one says nothing of what else was signed.
+        // Any peer can copy the pin's head from the roster. So a peer that shows this head is no evidence for a
+        // recovery.
         if let Ok(own) = edit.record.authorship_mut()
             && let Some((recovery, head)) = own.recovery.as_mut().zip(pin.head())
         {
             recovery.take(RecoveryStep::HandedOut(head.length()));
         }
         let agreed = edit.compare_with(&pin, &mut member, branch.as_ref())?;
-        let cannot_get_there = member.is_contradicted || agreed < pin.length() && !edit.record.may_grow();
+        let cannot_get_there = member.is_contradicted || (agreed < pin.length() && !edit.record.may_grow());
         let needs_branch = (cannot_get_there || is_stalled) && settings.mode != Mode::Witness;
         let read_key = edit.record.read_key().cloned();
 
-        if let Some(head) = pin.head().filter(|_| needs_branch || member.branch.is_some()) {
+        if (needs_branch || member.branch.is_some())
+            && let Some(head) = pin.head()
+        {
             let role = Role::Branch(PinnedBranch { feed, length: pin.length(), shared: agreed });
             let claim = Claim { identity, settings: settings.clone(), role };
             if let Some(mut branch) = self.claim(branch_id(head), claim)? {
@@ -84,12 +91,14 @@ impl Transaction<'_> {
 }
 
 impl Edit<'_> {
-    /// Moves to the head of a pin if the labels show that it continues ours. Else keeps it as evidence.
+    /// Moves to the head of a pin if the labels show that this head continues ours. Otherwise the head is kept as
+    /// unlinked, unless it is on our branch or the feed has forked.
     pub(super) fn take_head_of(&mut self, pin: &Pin) -> Result<(), StoreError> {
         let Some(head) = pin.head() else { return Ok(()) };
         let labels = Union(pin.outline(), self.view());
         let certificate = PrefixCertificate::gather(&labels, self.record.length(), head.length());
-        let relation = certificate.and_then(|it| relate(self.record.log.head.as_ref(), &head, &it).ok());
+        let relation = certificate
+            .and_then(|certificate| relate(self.record.log.head.as_ref(), &head, &certificate).ok());
         let may_grow = self.record.quorum().is_none() && self.record.may_grow() && !self.record.is_own();
         let outcome = match relation {
             Some(Relation::Extends(extension)) if may_grow => self.extend(&extension),
@@ -100,19 +109,18 @@ impl Edit<'_> {
         self.take_labels_of(pin)
     }
 
-    /// Stores the labels that cut our tree where the pin's is cut, as far as they are the same tree.
+    /// Stores the labels that cut our tree at the same lengths as the pin's outline, so that the two can be compared.
     fn take_labels_of(&mut self, pin: &Pin) -> Result<(), StoreError> {
         let edges: Vec<u64> = pin.outline().edges().filter(|&edge| edge <= pin.length()).collect();
-        let is_new =
-            self.record.keeps_tree() && Outline::gather(&self.view(), &edges, pin.length()).is_none();
-        let labels = Union(self.view(), pin.outline());
-        match is_new.then(|| Outline::gather(&labels, &edges, self.record.length())).flatten() {
-            Some(outline) => ignore_refusal(self.add_labels(&outline)),
-            None => Ok(()),
+        if !self.record.keeps_tree() || Outline::gather(&self.view(), &edges, pin.length()).is_some() {
+            return Ok(());
         }
+        let labels = Union(self.view(), pin.outline());
+        let Some(outline) = Outline::gather(&labels, &edges, self.record.length()) else { return Ok(()) };
+        ignore_refusal(self.add_labels(&outline))
     }
 
-    /// Notes what the feed's labels now show of the pin, and says how many entries they prove to lie below it.
+    /// Updates `member` from the feed's labels, and gives how many entries are proven to lie below the pin.
     fn compare_with(
         &mut self,
         pin: &Pin,
@@ -123,16 +131,16 @@ impl Edit<'_> {
         let Agreement { mut length, is_contradicted } = agreement(&self.view(), pin.outline(), pin.length());
         if is_contradicted {
             // A pin has few labels. A fork proof, or the second record, may show that more entries are shared.
-            let outlines = self.record.fork().into_iter().flat_map(|fork| outlines_in(&fork.proof));
-            let by_branch =
-                branch.map(|record| self.shared_through(&View { tables: self.tables, record }, pin));
-            length = outlines
-                .map(|outline| self.shared_through(&outline, pin))
-                .chain(by_branch)
-                .fold(length, u64::max);
-        }
-        if is_contradicted && !member.is_contradicted {
-            (member.is_contradicted, member.trusted) = (true, 0);
+            for outline in self.record.fork().into_iter().flat_map(|fork| outlines_in(&fork.proof)) {
+                length = length.max(self.shared_through(&outline, pin));
+            }
+            if let Some(record) = branch {
+                length = length.max(self.shared_through(&View { tables: self.tables, record }, pin));
+            }
+            if !member.is_contradicted {
+                member.is_contradicted = true;
+                member.trusted = 0;
+            }
         }
         member.trusted = member.trusted.max(length).min(pin.length());
         Ok(length)
@@ -140,7 +148,8 @@ impl Edit<'_> {
 
     /// How many entries a third tree is known to share with both the pin and our own.
     fn shared_through(&self, labels: &impl Labels, pin: &Pin) -> u64 {
-        agreement(&self.view(), labels, agreement(labels, pin.outline(), pin.length()).length).length
+        let shared_with_pin = agreement(labels, pin.outline(), pin.length()).length;
+        agreement(&self.view(), labels, shared_with_pin).length
     }
 }
 

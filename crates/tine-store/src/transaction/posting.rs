@@ -2,7 +2,11 @@
 //!
 //! It happens inside the transaction, so no message can slip out under an old key once a removal is stored.
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+    sync::Arc,
+};
 
 use tine_feed::{AuthorKey, Batch, BatchBuilder, BatchError, FeedId, FileTag, ReadKey};
 use tine_identity::{
@@ -12,9 +16,9 @@ use tine_identity::{
 
 use super::Transaction;
 use crate::{
-    AppendTerms, Dropped, Group, Identity, Membership, Record, Refusal, StoreError,
+    AppendTerms, EntrySummary, Group, Identity, Membership, Record, Refusal, StoreError,
     edit::{Failure, require},
-    pens::Pen,
+    post_cache::PostCache,
     view::View,
 };
 
@@ -23,16 +27,19 @@ pub(super) struct Post<'a> {
     /// Where the next entry goes.
     pub(super) place: Place,
     pub(super) key: &'a AuthorKey,
+    /// The keys of this node's earlier feeds in the group.
     pub(super) earlier_keys: &'a [Arc<AuthorKey>],
     pub(super) identity: &'a Identity,
     pub(super) group: &'a Group,
+    /// The lengths of the group's root and roster.
     pub(super) revision: [u64; 2],
-    /// The tag of the file that its one message attaches.
+    /// The tag of the attached file. An append with a file has exactly one message.
     file: Option<FileTag>,
 }
 
 impl Transaction<'_> {
-    /// The entries for `texts`. If the append `welcomes`, a grant that newcomers lack is made even if there are no texts.
+    /// Encrypts `texts` as messages to the group `id`, after a new grant if one is due. An append that `welcomes` may
+    /// have no texts, and then makes only a grant that newcomers lack.
     pub(super) fn seal_for_group(
         &mut self,
         id: FeedId,
@@ -41,13 +48,14 @@ impl Transaction<'_> {
         append: &AppendTerms,
         file: Option<FileTag>,
     ) -> Result<Batch, Failure> {
-        let (identity, root_length) = self.sound_group(id, key.id())?;
+        let (identity, root_length) = self.writable_group(id, key.id())?;
         let group = identity.group.as_ref().ok_or(Refusal::NotMember(id))?;
         if let Some(text) = texts.iter().find(|text| text.len() > MAX_MESSAGE_SIZE) {
             return Err(Refusal::MessageTooLarge(text.len()).into());
         }
-        let copy = self.peek(key.id(), |record| (record.log.number, record.log.outline.length()));
-        let place = Place { group: id, feed: key.id(), index: copy.1 };
+        let (log_number, length) =
+            self.peek(key.id(), |record| (record.log.number, record.log.outline.length()));
+        let place = Place { group: id, feed: key.id(), index: length };
         let post = Post {
             place,
             key,
@@ -57,36 +65,40 @@ impl Transaction<'_> {
             revision: [root_length, identity.roster_length],
             file,
         };
-        let pen = self.pens.0.remove(&id).filter(|pen| pen.copy == copy);
-        let mut pen = pen.unwrap_or_else(|| self.pick_up_pen(&post, copy));
-        // After a restore, the feed may be ahead of the roster. Its last grant has then heard of more removals.
-        let terms = pen.grant.as_ref().map(Grant::terms);
+        let mut cache = match self.post_caches.by_group.remove(&id) {
+            Some(cache) if cache.log_number == log_number && cache.length == length => cache,
+            _ => self.rebuild_post_cache(&post, log_number),
+        };
+        // After a restore, the feed may be ahead of the roster. Its last grant may then know of more removals.
+        let terms = cache.grant.as_ref().map(Grant::terms);
         require(terms.is_none_or(|terms| terms.revision <= post.revision), Refusal::ReadersUnknown(id))?;
 
         let mut entries = BatchBuilder::with_capacity(texts.packed().len() + 64 * texts.len());
-        let is_stale = pen.key.is_none() || terms.is_none_or(|terms| terms.readers != group.readers);
-        let is_due = if texts.is_empty() { append.welcomes && group.has_history } else { is_stale };
-        if is_due && let Some(grant) = self.grant(&post, &mut pen, texts.is_empty())? {
+        let needs_new_key = cache.key.is_none() || terms.is_none_or(|terms| terms.readers != group.readers);
+        let is_grant_due =
+            if texts.is_empty() { append.welcomes && group.has_history } else { needs_new_key };
+        if is_grant_due && let Some(grant) = self.make_grant(&post, &mut cache, texts.is_empty())? {
             entries.push(&grant).map_err(Refusal::Entry)?;
         }
         if !texts.is_empty() {
-            self.write_messages(&post, &mut pen, &texts, &mut entries)?.map_err(Refusal::Entry)?;
+            self.write_messages(&post, &mut cache, &texts, &mut entries)?.map_err(Refusal::Entry)?;
         }
-        pen.copy.1 += entries.count() as u64;
-        self.pens.0.insert(id, pen);
+        cache.length += entries.count() as u64;
+        self.post_caches.by_group.insert(id, cache);
         Ok(entries.finish())
     }
 
     /// The group with the length of its root, if `feed` may write to it and its readers are known.
-    fn sound_group(&self, id: FeedId, feed: FeedId) -> Result<(Arc<Identity>, u64), Refusal> {
+    fn writable_group(&self, id: FeedId, feed: FeedId) -> Result<(Arc<Identity>, u64), Refusal> {
         let root = self.peek(id, |root| Some((root.identity()?.clone(), root.length())));
         let is_active = self.peek(feed, |record| record.membership(id).is_some_and(Membership::is_reader));
-        let (identity, length) = root.filter(|_| is_active).ok_or(Refusal::NotMember(id))?;
+        let (identity, length) = root.ok_or(Refusal::NotMember(id))?;
+        require(is_active, Refusal::NotMember(id))?;
         require(identity.state == State::Ok && identity.settings.followed, Refusal::ReadersUnknown(id))?;
         Ok((identity, length))
     }
 
-    fn pick_up_pen(&self, post: &Post, copy: (u32, u64)) -> Pen {
+    fn rebuild_post_cache(&self, post: &Post, log_number: u32) -> PostCache {
         let Place { group, feed, index } = post.place;
         let last = self.newest_known(feed, index);
         let grant = last.and_then(|last| self.grant_at(feed, last.grant));
@@ -94,70 +106,88 @@ impl Transaction<'_> {
         let position = match last {
             Some(last) if last.length == index => last.position,
             _ if index == 0 => 0,
-            // Another copy wrote the last entries, and they have not come. No position exceeds the number of entries.
-            _ => post
-                .identity
-                .members
-                .iter()
-                .map(|&it| self.peek(it, Record::length))
-                .fold(0, u64::saturating_add),
+            // Another copy wrote the last entries, and they have not come. The number of all entries in the group is
+            // a safe guess, since no position exceeds it.
+            _ => {
+                let lengths = post.identity.members.iter().map(|&member| self.peek(member, Record::length));
+                lengths.fold(0, u64::saturating_add)
+            }
         };
         let key = key.map(|key| with_cipher(feed, key));
-        Pen { copy, grant, key, position, named: BTreeMap::new(), news: None }
+        PostCache {
+            log_number,
+            length: index,
+            grant,
+            key,
+            position,
+            named: BTreeMap::new(),
+            changed_members: None,
+        }
     }
 
     fn write_messages(
         &self,
         post: &Post,
-        pen: &mut Pen,
+        cache: &mut PostCache,
         texts: &Batch,
         entries: &mut BatchBuilder,
     ) -> Result<Result<(), BatchError>, StoreError> {
-        let Place { group, feed: own, index } = post.place;
-        let news = pen.news.replace(Default::default());
-        let feeds = news.map_or_else(|| post.identity.members.clone(), Vec::from_iter);
-        let (mut named, mut starts, mut latest) = (Vec::new(), Vec::new(), 0);
-        for member in
-            feeds.into_iter().filter(|&feed| feed != own).filter_map(|feed| self.membership(group, feed))
-        {
-            let Some(newest) = self.newest_known(member.source(), member.readable()) else { continue };
-            let (feed, had) =
-                (member.row.feed(), self.peek(member.source(), |it| had_before(it, newest.length)));
-            if pen.named.get(&feed).is_none_or(|known| had.end > known.end || had.start < known.start) {
-                latest = newest.position.max(latest);
-                named.push((feed, had.end));
-                starts.extend((had.start > 0).then_some((feed, had.start)));
-                pen.named.insert(feed, had);
-            }
-        }
-        // A header has room for `MAX_ROWS` names. Beyond that, positions alone keep the order.
-        named.truncate(MAX_ROWS.saturating_sub(starts.len()).max(MAX_ROWS / 2));
-        starts.retain(|(feed, _)| named.iter().any(|(named, _)| named == feed));
-        named.extend(starts);
-        let held = if named.is_empty() {
+        let index = post.place.index;
+        let (named, latest_position) = self.name_other_feeds(post, cache);
+        let entries_in_group = if named.is_empty() {
             0
         } else {
-            pen.named.values().fold(index, |sum, had| sum.saturating_add(had.end))
+            cache.named.values().fold(index, |sum, had| sum.saturating_add(had.end))
         };
-        let position = next_position(pen.position, latest, held);
-        pen.position = position.saturating_add(texts.len() as u64 - 1);
-        let keyed = pen.grant.as_ref().zip(pen.key.as_ref());
-        let (grant, (_, cipher)) =
-            keyed.ok_or_else(|| StoreError::Damaged("a grant cannot be read back".into()))?;
+        let position = next_position(cache.position, latest_position, entries_in_group);
+        cache.position = position.saturating_add(texts.len() as u64 - 1);
+        let (Some(grant), Some((_, cipher))) = (&cache.grant, &cache.key) else {
+            return Err(StoreError::Damaged("a grant cannot be read back".into()));
+        };
         let header = Header { grant: grant.index(), position, named };
         Ok(Message::seal(cipher, index + entries.count() as u64, header, texts, post.file, entries)?)
     }
 
-    /// What the newest entry below `end` says that this node has ever had, and so may have shown to its user.
-    pub(super) fn newest_known(&self, source: FeedId, end: u64) -> Option<Dropped> {
+    /// The next message's [`Header::named`], and the highest position in the feeds that it names. A feed is named if
+    /// this node has more of the feed than its earlier messages under this key have said.
+    fn name_other_feeds(&self, post: &Post, cache: &mut PostCache) -> (Vec<(FeedId, u64)>, u64) {
+        let feeds = match cache.changed_members.replace(BTreeSet::new()) {
+            Some(changed) => Vec::from_iter(changed),
+            None => post.identity.members.clone(),
+        };
+        let (mut ends, mut starts) = (Vec::new(), Vec::new());
+        let mut latest_position = 0;
+        for feed in feeds.into_iter().filter(|&feed| feed != post.place.feed) {
+            let Some(member) = self.membership(post.place.group, feed) else { continue };
+            let Some(newest) = self.newest_known(member.source(), member.readable()) else { continue };
+            let had = self.peek(member.source(), |record| gapless_run_before(record, newest.length));
+            if cache.named.get(&feed).is_none_or(|known| had.end > known.end || had.start < known.start) {
+                latest_position = latest_position.max(newest.position);
+                ends.push((feed, had.end));
+                if had.start > 0 {
+                    starts.push((feed, had.start));
+                }
+                cache.named.insert(feed, had);
+            }
+        }
+        // A header has room for `MAX_ROWS` names. Beyond that, positions alone keep the order.
+        ends.truncate(MAX_ROWS.saturating_sub(starts.len()).max(MAX_ROWS / 2));
+        starts.retain(|(feed, _)| ends.iter().any(|(named, _)| named == feed));
+        ([ends, starts].concat(), latest_position)
+    }
+
+    /// The newest entry below `end` that this node holds or has dropped, and so may have shown to its user.
+    pub(super) fn newest_known(&self, source: FeedId, end: u64) -> Option<EntrySummary> {
         self.peek(source, |record| {
             let last_held = record.log.held.overlapping(0..end).next_back().map(|run| run.end.min(end) - 1);
-            // An entry that cannot be parsed has no position, and must not keep the others from being named.
-            let garbled = |index: u64| Dropped { length: index + 1, position: 0, grant: index };
-            let held = last_held
-                .map(|index| self.entry(source, index).map_or(garbled(index), |it| Dropped::of(index, &it)));
-            let dropped = record.dropped().map(|it| Dropped { length: it.length.min(end), ..it });
-            dropped.into_iter().chain(held).filter(|it| it.length > 0).max_by_key(|it| it.length)
+            let held = last_held.map(|index| match self.entry(source, index) {
+                Some(entry) => EntrySummary::of(index, &entry),
+                // An entry that cannot be parsed has no position, and must not keep earlier entries from being named.
+                None => EntrySummary { length: index + 1, position: 0, grant: index },
+            });
+            let dropped =
+                record.dropped().map(|entry| EntrySummary { length: entry.length.min(end), ..entry });
+            dropped.into_iter().chain(held).filter(|entry| entry.length > 0).max_by_key(|entry| entry.length)
         })
     }
 
@@ -170,10 +200,13 @@ impl Transaction<'_> {
     }
 }
 
-/// The entries just before `end` that a node holds or has cleared. It is empty while any of their grants is lacking.
-fn had_before(record: &Record, end: u64) -> Range<u64> {
+/// The run of held or cleared entries that ends at `end`. The run is empty while the record lacks any grant.
+fn gapless_run_before(record: &Record, end: u64) -> Range<u64> {
+    if record.lacking_grants().next().is_some() {
+        return end..end;
+    }
     let mut start = end;
-    while let Some(last) = start.checked_sub(1).filter(|_| record.lacking_grants().next().is_none())
+    while let Some(last) = start.checked_sub(1)
         && let Some(run) = record.log.held.get(&last).or(record.log.cleared.get(&last))
     {
         start = run.start;

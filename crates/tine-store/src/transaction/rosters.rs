@@ -1,4 +1,4 @@
-//! Following the rows of each identity whose root or roster has changed.
+//! Turning the roster's rows into claims on the members' records, for each identity whose root or roster has changed.
 
 use std::{
     collections::{BTreeSet, HashSet},
@@ -16,31 +16,38 @@ use crate::{
 
 /// How many former feeds of one identity stay stored. Beyond these, a feed is purged when it is dropped.
 const MAX_FORMER: usize = MAX_ROWS;
-/// How many earlier rosters of a group stay followed, for the manager to take up what its recoveries have missed.
-const HEEDED_IN_A_GROUP: usize = 3;
+/// How many earlier rosters of a group stay followed, so that the manager can copy the joins and removals that a
+/// recovery has missed.
+const EARLIER_GROUP_ROSTERS: usize = 3;
 
 impl Transaction<'_> {
     pub(super) fn settle_identities(&mut self) -> Result<(), StoreError> {
         let mut unsettled: BTreeSet<FeedId> = std::mem::take(&mut self.unsettled);
-        let mut news = BTreeSet::new();
+        let mut changed_directories = BTreeSet::new();
         for record in self.records.values().flatten().filter(|record| record.reasons().is_some()) {
             let old = self.before.get(&record.id);
-            let has_news = record.is_directory() && old.is_none_or(|old| outlook(old) != outlook(record));
-            let has_changed_hands = old.is_some_and(|old| old.is_own() != record.is_own());
-            let concerned =
-                record.claims().iter().filter(|it| has_changed_hands || has_news && it.is_directory());
-            unsettled.extend(concerned.map(|claim| claim.identity));
-            news.extend(has_news.then_some(record.id));
+            if record.is_directory() && old.is_none_or(|old| directory_state(old) != directory_state(record))
+            {
+                changed_directories.insert(record.id);
+                let as_directory = record.claims().iter().filter(|claim| claim.is_directory());
+                unsettled.extend(as_directory.map(|claim| claim.identity));
+            }
+            // Each identity lists the members that this node writes.
+            if old.is_some_and(|old| old.is_own() != record.is_own()) {
+                unsettled.extend(record.claims().iter().map(|claim| claim.identity));
+            }
         }
-        unsettled.into_iter().try_for_each(|identity| self.settle_identity(identity, &news))
+        unsettled.into_iter().try_for_each(|identity| self.settle_identity(identity, &changed_directories))
     }
 
-    /// `news` has the roots and rosters that have changed.
-    fn settle_identity(&mut self, id: FeedId, news: &BTreeSet<FeedId>) -> Result<(), StoreError> {
+    /// Reads the identity's root and roster, and updates its members. `changed` has the roots and rosters that this
+    /// transaction has changed.
+    fn settle_identity(&mut self, id: FeedId, changed: &BTreeSet<FeedId>) -> Result<(), StoreError> {
         let Some(old) = self.load(id).and_then(|root| root.identity().cloned()) else { return Ok(()) };
         let Resolution { mut state, roster_feed, mark, mut roster } = self.resolve(id);
-        if roster_feed.is_some_and(|feed| state == State::Ok && self.lacks_quorum(id, &old, feed)) {
-            (state, roster) = (State::AwaitingRoster, None);
+        if state == State::Ok && roster_feed.is_some_and(|feed| self.lacks_quorum(id, &old, feed)) {
+            state = State::AwaitingRoster;
+            roster = None;
         }
         let mut new = Identity {
             state,
@@ -48,19 +55,22 @@ impl Transaction<'_> {
             mark: mark.or(old.mark),
             ..Identity::clone(&old)
         };
-        new.former.extend(old.roster.filter(|&old| Some(old) != new.roster));
+        if new.roster != old.roster {
+            new.former.extend(old.roster);
+        }
         if let Some(feed) = new.roster {
             self.claim(feed, Claim { identity: id, settings: new.settings.clone(), role: Role::Directory })?;
         }
         match &roster {
-            Some(roster) => self.adopt(id, &mut new, roster)?,
-            None => self.freeze(id, &new)?,
+            Some(roster) => self.apply_roster(id, &mut new, roster)?,
+            None => self.freeze_members(id, &new)?,
         }
         self.retire_former(id, &mut new, roster.as_ref())?;
         new.own =
             new.members.iter().copied().filter(|&feed| self.peek(feed, |record| record.is_own())).collect();
-        let news = Some(news).filter(|_| (new.roster, new.roster_length) == (old.roster, old.roster_length));
-        self.settle_group(id, &mut new, roster.map(|roster| roster.kind()), news)?;
+        let has_same_rows = new.roster == old.roster && new.roster_length == old.roster_length;
+        let is_unchanged = |feed: FeedId| has_same_rows && !changed.contains(&feed);
+        self.settle_group(id, &mut new, roster.map(|roster| roster.kind()), is_unchanged)?;
         if new != *old
             && let Some(Ok(root)) = self.load(id).map(Record::feed_mut)
         {
@@ -69,21 +79,23 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Whether a new roster entry has come without the cosignatures that the identity needs. That happens only if a
-    /// group follows the same root and roster, and so has them take any head.
+    /// Whether a new roster entry has come without the cosignatures that the identity needs. That can happen only if a
+    /// group follows the same root and roster, because those records then accept any head.
     fn lacks_quorum(&self, id: FeedId, old: &Identity, roster: FeedId) -> bool {
         let Some(quorum) = &old.settings.quorum else { return false };
         let length = self.peek(roster, Record::length);
         let is_as_before = (old.state, old.roster, old.roster_length) == (State::Ok, Some(roster), length);
-        let is_unvouched = |record: &Record| {
-            let has_cosigned = |&&witness: &&_| {
-                record.cosignature_of(witness).is_some_and(|it| it.length() >= record.length())
-            };
-            record.quorum().is_none()
-                && quorum.witnesses().iter().filter(has_cosigned).count() < quorum.required()
+        let lacks_cosignatures = |record: &Record| {
+            let cosignatures =
+                quorum.witnesses().iter().filter_map(|&witness| record.cosignature_of(witness));
+            let of_head = cosignatures.filter(|cosignature| cosignature.length() >= record.length());
+            // A record with a quorum of its own has checked its head already.
+            record.quorum().is_none() && of_head.count() < quorum.required()
         };
         let is_manager = self.peek(roster, |record| record.is_own());
-        !is_as_before && !is_manager && [id, roster].into_iter().any(|feed| self.peek(feed, is_unvouched))
+        !is_as_before
+            && !is_manager
+            && [id, roster].into_iter().any(|feed| self.peek(feed, lacks_cosignatures))
     }
 
     fn resolve(&self, id: FeedId) -> Resolution {
@@ -97,44 +109,25 @@ impl Transaction<'_> {
         self.peek(feed, |record| facts(View { tables: self.tables, record }))
     }
 
-    fn adopt(&mut self, id: FeedId, identity: &mut Identity, roster: &Roster) -> Result<(), StoreError> {
+    /// Gives each feed in `roster` a membership that matches its row, and makes those feeds the identity's members.
+    fn apply_roster(
+        &mut self,
+        id: FeedId,
+        identity: &mut Identity,
+        roster: &Roster,
+    ) -> Result<(), StoreError> {
+        let is_group = roster.kind() != Kind::Person;
         let has_revoked_manager = identity.group.as_ref().is_some_and(|group| group.has_revoked_manager);
         for row in roster.rows() {
             let old = self.load(row.feed()).and_then(|record| record.membership(id).cloned());
             let is_new_pin = old.as_ref().is_none_or(|old| old.row.pin() != row.pin());
-            let is_vouched_for =
-                old.as_ref().is_some_and(|old| old.is_vouched_for && old.row.owner() == row.owner());
-            // A group never takes a feed back, so a recovery that has lost its pin must not make it a reader again.
-            let is_shut_out = old.as_ref().map_or(has_revoked_manager, |old| !old.is_reader());
-            let is_revoked = is_shut_out && row.pin().is_none() && roster.kind() != Kind::Person;
-            let answered = answered_under(row, old.as_ref(), is_revoked);
             let membership = match old {
-                Some(old) if !is_new_pin => {
-                    let frozen = old.frozen.filter(|_| old.is_doubted && row.pin().is_some());
-                    Membership { row: row.clone(), frozen, is_vouched_for, answered, ..old }
-                }
-                old => {
-                    // A revoked manager's pin can take words away, and adds none of a feed that is shut out.
-                    let doubts_pin = has_revoked_manager && is_shut_out && row.pin().is_some();
-                    let counted = old.as_ref().map_or(0, |old| old.length(self.old_length(row.feed())));
-                    let is_doubted = doubts_pin || is_revoked && old.is_none();
-                    // Only what was read from the feed's own record has counted so far.
-                    let from_own = old.as_ref().filter(|old| old.branch.is_none());
-                    let trusted = from_own.map_or(0, |old| old.readable().min(self.old_length(row.feed())));
-                    if let Some(old) = old.filter(|old| old.branch.is_some()) {
+                None => first_membership(row, is_group, has_revoked_manager),
+                Some(old) => {
+                    if is_new_pin && old.branch.is_some() {
                         self.replaced_branches.push((old.source(), id));
                     }
-                    Membership {
-                        row: row.clone(),
-                        trusted,
-                        is_contradicted: false,
-                        frozen: doubts_pin.then_some(counted),
-                        branch: None,
-                        is_vouched_for,
-                        is_revoked,
-                        is_doubted,
-                        answered,
-                    }
+                    next_membership(row, old, self.old_length(row.feed()), is_group, has_revoked_manager)
                 }
             };
             let role = Role::Member(Box::new(membership));
@@ -148,17 +141,19 @@ impl Transaction<'_> {
         }
         identity.roster_length = identity.roster.map_or(0, |feed| self.peek(feed, Record::length));
         let members: Vec<FeedId> = roster.rows().iter().map(Row::feed).collect();
+        // `retire_former` then skips the old members that the new roster has too.
         identity.former.extend(std::mem::replace(&mut identity.members, members));
         Ok(())
     }
 
     /// Keeps each member at the entries that counted before this transaction.
-    fn freeze(&mut self, id: FeedId, identity: &Identity) -> Result<(), StoreError> {
+    fn freeze_members(&mut self, id: FeedId, identity: &Identity) -> Result<(), StoreError> {
         for &feed in &identity.members {
             let Some(old) = self.load(feed).and_then(|record| record.membership(id).cloned()) else {
                 continue;
             };
-            let frozen = old.frozen.or(Some(old.length(self.old_length(feed)).min(old.readable())));
+            let counted = old.length(self.old_length(feed)).min(old.readable());
+            let frozen = old.frozen.or(Some(counted));
             let role = Role::Member(Box::new(Membership { frozen, ..old }));
             self.claim(feed, Claim { identity: id, settings: identity.settings.clone(), role })?;
         }
@@ -172,19 +167,20 @@ impl Transaction<'_> {
         identity: &mut Identity,
         roster: Option<&Roster>,
     ) -> Result<(), StoreError> {
-        let heeded = match roster {
+        let rosters_to_follow = match roster {
             // Until the new roster is held, another recovery may need the old ones.
             None => usize::MAX,
             Some(roster) if !roster.heeds_earlier => 0,
-            // A second recovery ends what a thief can do with the roster before the first.
+            // Only the newest earlier roster, so that a second recovery shuts out a thief who had the roster before the
+            // first recovery.
             Some(roster) if roster.kind() == Kind::Person => 1,
-            Some(_) => HEEDED_IN_A_GROUP,
+            Some(_) => EARLIER_GROUP_ROSTERS,
         };
-        let is_roster = |feed: &&FeedId| {
+        let is_earlier_roster = |feed: &&FeedId| {
             self.role_of(id, **feed) == Some(Role::Directory) && identity.roster != Some(**feed)
         };
-        let heeded: Vec<FeedId> =
-            identity.former.iter().rev().filter(is_roster).take(heeded).copied().collect();
+        let still_followed: Vec<FeedId> =
+            identity.former.iter().rev().filter(is_earlier_roster).take(rosters_to_follow).copied().collect();
         let mut seen: HashSet<FeedId> = identity.members.iter().chain(&identity.roster).copied().collect();
         for feed in std::mem::take(&mut identity.former).into_iter().filter(|&feed| seen.insert(feed)) {
             let Some(old) = self.load(feed).and_then(|record| record.claim(id).cloned()) else { continue };
@@ -193,7 +189,7 @@ impl Transaction<'_> {
                 continue;
             }
             identity.former.push(feed);
-            if heeded.contains(&feed) {
+            if still_followed.contains(&feed) {
                 self.claim(feed, Claim { settings: identity.settings.clone(), ..old })?;
                 continue;
             }
@@ -206,7 +202,7 @@ impl Transaction<'_> {
                 Role::Former(was) => Role::Former(was),
             };
             let claim = Claim { identity: id, settings: identity.settings.clone(), role };
-            // Of an old roster, the head and any fork proof are all that is worth keeping.
+            // An old roster keeps only its head and any fork proof.
             if let Some(mut edit) = self.claim(feed, claim)?
                 && edit.record.is_retired_roster()
             {
@@ -216,10 +212,10 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Gives a record the claim, and first makes the record if there is none.
+    /// Adds the claim to the record `id`, and first makes the record if there is none.
     ///
-    /// A root or a row can name any id. If that is the id of a file or of a second record, no feed can have it, so the
-    /// claim is ignored and the result is `None`.
+    /// A root or a row can name any id. No feed can have the id of a file or of a second record, so a claim on such an
+    /// id is ignored and the result is `None`.
     pub(super) fn claim(&mut self, id: FeedId, claim: Claim) -> Result<Option<Edit<'_>>, StoreError> {
         let kind = self.load(id).map(|record| &record.kind);
         match (&claim.role, kind) {
@@ -233,7 +229,8 @@ impl Transaction<'_> {
             (_, None) => _ = self.create(id, RecordKind::Feed(SignedFeed::default()))?,
         }
         let Some(mut edit) = self.edit(id) else { return Ok(None) };
-        // The user has not asked for a record that is new, or that a purge has left of a cosigned feed.
+        // The user has not asked for a new record, nor for what a purge has left of a cosigned feed. Empty reasons keep
+        // the settings of such a record from being taken for the user's.
         let record = &mut *edit.record;
         let is_unasked = !record.followed && record.log.held.is_empty() && record.name().is_none();
         if is_unasked && let Some(contents) = record.contents_mut() {
@@ -243,41 +240,89 @@ impl Transaction<'_> {
         Ok(Some(edit))
     }
 
+    /// The length that a touched feed had before this transaction.
     pub(super) fn old_length(&self, feed: FeedId) -> u64 {
         self.before.get(&feed).map_or(0, |record| record.length())
     }
 }
 
-/// What counts as [answered](Membership::answered) under a new `row`, before the other members' messages are looked at.
-fn answered_under(row: &Row, old: Option<&Membership>, is_revoked: bool) -> Option<u64> {
-    match old {
-        Some(old) if row.keeps_answered() && old.row.pin().is_some() => old.answered.or(Some(0)),
-        _ if row.keeps_answered() => Some(0),
-        _ if !is_revoked => None,
-        // The pin has been lost, and what it disowned stays so.
-        Some(old) => old.disowned_from().or(old.answered),
-        None => Some(0),
+/// The membership of a feed that had none in this identity.
+fn first_membership(row: &Row, is_group: bool, has_revoked_manager: bool) -> Membership {
+    // A revoked manager can add neither a reader nor, by a pin, any entries.
+    let is_revoked = has_revoked_manager && is_group && row.pin().is_none();
+    let is_pin_doubted = has_revoked_manager && row.pin().is_some();
+    Membership {
+        row: row.clone(),
+        trusted: 0,
+        is_contradicted: false,
+        frozen: is_pin_doubted.then_some(0),
+        branch: None,
+        is_vouched_for: false,
+        is_revoked,
+        is_doubted: is_revoked || is_pin_doubted,
+        answered: (is_revoked || row.keeps_answered()).then_some(0),
     }
 }
 
-/// All that the facts of a root or a roster depend on.
-fn outlook(record: &Record) -> impl PartialEq {
-    let newest = record.log.held.last().map(|run| run.end);
-    let cosigned = record.cosignatures().iter().filter(|it| it.length() >= record.length()).count();
-    (
-        record.log.number,
-        longest_head(record),
-        newest,
-        record.fork().is_some(),
-        record.identity().is_some(),
-        cosigned,
-    )
+/// The membership that replaces `old` under `row`. The feed had `old_length` entries before this transaction.
+fn next_membership(
+    row: &Row,
+    old: Membership,
+    old_length: u64,
+    is_group: bool,
+    has_revoked_manager: bool,
+) -> Membership {
+    let is_vouched_for = old.is_vouched_for && old.row.owner() == row.owner();
+    // A group never takes a feed back, so a recovery that has lost the pin must not make the feed a reader again.
+    let is_revoked = is_group && !old.is_reader() && row.pin().is_none();
+    let answered = answered_under(row, &old, is_revoked);
+    if old.row.pin() == row.pin() {
+        // An accepted roster ends a freeze, unless the pin is doubted.
+        let frozen = if old.is_doubted && row.pin().is_some() { old.frozen } else { None };
+        return Membership { row: row.clone(), frozen, is_vouched_for, answered, ..old };
+    }
+    // A revoked manager's pin can disown entries, but cannot add entries of a member that was shut out.
+    let is_doubted = has_revoked_manager && !old.is_reader() && row.pin().is_some();
+    let frozen = if is_doubted { Some(old.length(old_length)) } else { None };
+    // What was read from the feed's own record goes on counting. What was read from a second record does not.
+    let trusted = if old.branch.is_none() { old.readable().min(old_length) } else { 0 };
+    Membership {
+        row: row.clone(),
+        trusted,
+        is_contradicted: false,
+        frozen,
+        branch: None,
+        is_vouched_for,
+        is_revoked,
+        is_doubted,
+        answered,
+    }
+}
+
+/// What counts as [answered](Membership::answered) under a new `row`, before the other members' messages are looked at.
+fn answered_under(row: &Row, old: &Membership, is_revoked: bool) -> Option<u64> {
+    if row.keeps_answered() {
+        Some(if old.row.pin().is_some() { old.answered.unwrap_or(0) } else { 0 })
+    } else if is_revoked {
+        // If a recovery has lost the pin, the entries that the pin disowned stay disowned.
+        old.disowned_from().or(old.answered)
+    } else {
+        None
+    }
+}
+
+/// The parts of a root's or a roster's record that an identity depends on. If they change, it is settled again.
+fn directory_state(record: &Record) -> impl PartialEq {
+    let held_end = record.log.held.last().map(|run| run.end);
+    let of_head = record.cosignatures().iter().filter(|cosignature| cosignature.length() >= record.length());
+    let has_forked = record.fork().is_some();
+    let is_root = record.identity().is_some();
+    (record.log.number, longest_head(record), held_end, has_forked, is_root, of_head.count())
 }
 
 /// A longer head counts even before it is linked: its entry may revoke a device.
 fn longest_head(record: &Record) -> u64 {
-    let unlinked = record.unlinked().iter().filter(|it| !it.is_overridden);
-    unlinked.map(|it| it.head.length()).fold(record.length(), u64::max)
+    record.length().max(record.longest_unlinked())
 }
 
 fn facts(view: View) -> Facts {

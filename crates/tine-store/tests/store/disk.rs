@@ -96,7 +96,9 @@ impl File {
         resize(&mut bytes, if rng.random() { &self.bytes } else { &self.synced }.len());
         for (offset, data) in &self.unsynced {
             for (start, sector) in (*offset..).step_by(SECTOR).zip(data.chunks(SECTOR)) {
-                if let Some(old) = bytes.get_mut(start..start + sector.len()).filter(|_| rng.random()) {
+                if let Some(old) = bytes.get_mut(start..start + sector.len())
+                    && rng.random()
+                {
                     old.copy_from_slice(sector);
                 }
             }

@@ -1,4 +1,4 @@
-//! Entries that come and go, with all that follows for their files and for their group.
+//! Storing and dropping entries, with the effects on their files and on their group.
 
 use std::ops::Range;
 
@@ -15,10 +15,11 @@ use crate::{
 impl Transaction<'_> {
     pub(super) fn fill(&mut self, id: FeedId, entries: &ProvenEntries) -> Result<(), Failure> {
         self.existing(id)?.fill(entries)?;
-        let (range, record) = (entries.range(), &*self.existing(id)?.record);
-        let (feed, wants_files) = (record.author(), record.all_files());
+        let range = entries.range();
+        let record = &*self.existing(id)?.record;
+        let feed = record.author();
         let numbered = || range.clone().zip(entries.batch().clone().into_entries());
-        if wants_files {
+        if record.all_files() {
             self.open_files_in(feed, numbered())?;
         }
         if let Some(group) = self.group_of(id) {
@@ -31,7 +32,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// A tail takes `entries` in the place of `old` ones, so that it never holds both.
+    /// Stores `entries` in a tail and evicts the `old` ones, so that no commit holds both.
     pub(super) fn displace(
         &mut self,
         id: FeedId,
@@ -40,7 +41,7 @@ impl Transaction<'_> {
     ) -> Result<(), Failure> {
         require(self.peek(id, Record::keeps_tail), Refusal::Stale)?;
         self.fill(id, entries)?;
-        // The newest first, so that no grant stays for messages that are about to go.
+        // The newest go first, so that no grant is kept for messages that are about to be evicted.
         for range in old.into_iter().rev() {
             self.evict(id, range)?;
         }
@@ -66,19 +67,21 @@ impl Transaction<'_> {
             self.existing(id)?.clear(run)?;
         }
         // A disowned file leaves no trace, so that it is fetched again if its entry comes to count.
-        let owned = self.peek(id, Record::owned_length).clamp(range.start, range.end.max(range.start));
-        for file in self.files_without_entry(id, range.start..owned) {
+        let end = range.end.max(range.start);
+        let disowned_from = self.peek(id, Record::owned_length).clamp(range.start, end);
+        for file in self.files_without_entry(id, range.start..disowned_from) {
             self.drop_chunks(file)?;
         }
-        for file in self.files_without_entry(id, owned..range.end.max(owned)) {
+        for file in self.files_without_entry(id, disowned_from..end) {
             self.purge(file)?;
         }
         Ok(())
     }
 
+    /// The parts of `range` that may be dropped: all of it, except for the grants that a group's feed must keep.
     fn droppable(&mut self, id: FeedId, range: Range<u64>, makes_room: bool) -> Result<Indices, Failure> {
         if self.group_of(id).is_some() {
-            return Ok(self.existing(id)?.spare_grants(range, makes_room)?);
+            return Ok(self.existing(id)?.droppable_keeping_grants(range, makes_room)?);
         }
         Ok([range].into_iter().filter(|range| !range.is_empty()).collect())
     }
