@@ -101,6 +101,9 @@ impl Cli {
             Some(old) if !before.group && old.forked => note(
                 "warning: the old feed has forked, so each group that knew this device by it shuts the device out; join those again",
             ),
+            Some(old) if !before.group && !old.own && old.pinned.is_none() => note(
+                "warning: the old feed's key is not on this node, so its device counts as revoked, and its groups shut it out; join those again",
+            ),
             _ => {}
         }
         Ok(())

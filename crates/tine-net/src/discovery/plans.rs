@@ -176,7 +176,7 @@ impl Plans {
         let generation = self.generation.number;
         let may_republish = self.to_publish.is_empty();
         let mut due = Vec::new();
-        for (&FeedCompany { feed, has_head, is_own, lacks_file, peers }, plan) in
+        for (&FeedCompany { feed, has_head, is_written_here, lacks_file, peers }, plan) in
             feeds.iter().zip(&mut self.by_feed.0)
         {
             if peers == 0 && plan.peers > 0 {
@@ -186,7 +186,7 @@ impl Plans {
             // Peers may not have answered about a new file yet, so it has to be lacking in two surveys.
             let has_no_source = peers == 0 && (!has_head || (lacks_file && plan.peers == 0));
             plan.peers = peers;
-            let is_offered = if self.is_light { is_own } else { has_head };
+            let is_offered = if self.is_light { is_written_here } else { has_head };
             if is_offered && plan.published.is_none() {
                 plan.published = Some(generation);
                 self.to_publish.push_front(feed);

@@ -57,6 +57,7 @@ async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
         0 => forks::check_split_view(world).await,
         1 | 2 => light::check_outage(world).await,
         3 => light::check_stale_pair(world).await,
+        4 => light::check_identity_is_found(world).await,
         _ => Ok(()),
     }
 }

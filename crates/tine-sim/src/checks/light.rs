@@ -117,3 +117,26 @@ pub async fn check_stale_pair(world: &Rc<World>) -> Result<(), Error> {
     require!(world, Rule::News, has_caught_up, "two light followers stay behind together");
     Ok(())
 }
+
+/// A light node manages an identity that nobody follows yet. Another node must find it by its id alone.
+pub async fn check_identity_is_found(world: &Rc<World>) -> Result<(), Error> {
+    let Some(light) = world.dice.any(light_actors(world)) else { return Ok(()) };
+    let number = if light.machine == 1 { 2 } else { 1 };
+    if !world.machines[light.machine].bootstraps || !world.machines[number].bootstraps {
+        return Ok(());
+    }
+    _ = light.node.disconnect(light.at(number)?.node.peer_id()).await;
+    _ = light.at(number)?.node.disconnect(light.node.peer_id()).await;
+    // A restart ends the ban that `disconnect` puts on finding a peer again.
+    for machine in [light.machine, number] {
+        world.machines[machine].stop().await;
+        world.machines[machine].start().await?;
+    }
+    let [manager, follower] = [light.at(light.machine)?.node, light.at(number)?.node];
+    let identity = manager.create_identity("found by its id").await?.id;
+    sleep(PROMPTLY).await;
+    follower.follow(identity).await?;
+    let is_found = follower.sync(identity).timeout(3 * PROMPTLY).await.is_ok();
+    require!(world, Rule::News, is_found, "the identity that light node {} manages is not found", light.machine);
+    Ok(())
+}

@@ -262,7 +262,7 @@ impl Replicator {
             survey.feeds.push(FeedCompany {
                 feed,
                 has_head: summary.has_head || summary.is_own,
-                is_own: summary.is_own,
+                is_written_here: summary.is_own || self.manages(feed),
                 lacks_file,
                 peers,
             });
@@ -280,6 +280,13 @@ impl Replicator {
             *survey.shared_feeds.entry(*peer).or_default() += 1;
         }
         survey
+    }
+
+    /// Whether `root` is that of an identity whose roster this node writes. No node has the key of a root.
+    fn manages(&self, root: FeedId) -> bool {
+        let store = &self.cx.store;
+        let roster = store.record_if_unusual(root).and_then(|root| root.identity()?.roster);
+        roster.and_then(|roster| store.record(roster)).is_some_and(|roster| roster.is_own())
     }
 
     /// Applies `update` to a feed, and then lets the feed act on the result.
