@@ -9,10 +9,10 @@ use tine_sync::{Config, Quotas, Role, limits::AWAKE_FEEDS};
 use crate::{
     Address, Error, Node, PeerId,
     address_book::AddressBook,
+    background::background_task,
     home::Home,
     hub::Hub,
     node::{Shared, load_blocked},
-    steward::new_steward,
     threads::{self, Listening, Parts, Threads, WriterThread},
 };
 
@@ -229,7 +229,7 @@ impl Builder {
             seed: getrandom::u64().unwrap_or_default(),
         };
         let settings = self.network.clone();
-        let (give_node, steward) = new_steward();
+        let (give_node, background) = background_task();
         let parts = Parts {
             writer_thread,
             store,
@@ -241,7 +241,7 @@ impl Builder {
             memory,
             #[cfg(feature = "simulation")]
             machine: self.machine,
-            steward,
+            background,
         };
         let (senders, listening) = threads::start(&threads, parts)?;
         let shared = Shared {

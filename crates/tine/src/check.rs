@@ -101,7 +101,9 @@ impl Checker<'_> {
             }
         }
         let unreadable = blocking(move || Ok(store.unreadable_feeds()?)).await?;
-        if let Some(Repair { node, .. }) = self.repair.filter(|_| !unreadable.is_empty()) {
+        if let Some(Repair { node, .. }) = self.repair
+            && !unreadable.is_empty()
+        {
             // Following an identity again gives each of its feeds a record.
             for identity in self.store.identities() {
                 if node.record(identity)?.followed {
@@ -155,9 +157,12 @@ impl Checker<'_> {
             note(error.to_string(), Vec::new(), false);
         }
 
-        let (mut from, mut checked, mut damaged, mut has_damaged_labels) = (0, 0, Indices::new(), false);
+        let (mut from, mut checked) = (0, 0);
+        let mut damaged = Indices::new();
+        let mut has_damaged_labels = false;
         while let Some((range, finding)) = self.check_piece(feed, from).await? {
-            (from, checked) = (range.end, checked + range.end - range.start);
+            from = range.end;
+            checked += range.end - range.start;
             match finding {
                 Finding::Sound | Finding::BesideDamage => {}
                 Finding::Damaged => damaged.insert(range),

@@ -27,7 +27,8 @@ pub(crate) fn identity(store: &Reader, identity: FeedId) -> Result<IdentityStatu
     })
 }
 
-/// The status of a feed, or of an identity's members together. With the members' records that a quota may hold back.
+/// The status of a feed, or of an identity's members together. Also returns the members' records whose fetching a
+/// quota may have paused.
 pub(crate) fn feed(store: &Reader, record: &Record, report: FeedReport) -> (FeedStatus, Vec<FeedId>) {
     let mut status = FeedStatus::of(record, report, store.file_bytes(record.id));
     let Some(identity) = record.identity() else { return (status, Vec::new()) };
@@ -36,15 +37,21 @@ pub(crate) fn feed(store: &Reader, record: &Record, report: FeedReport) -> (Feed
     for (member, source) in members(store, record.id, identity) {
         status.length = status.length.saturating_add(member.length);
         status.cleared += count_below(&source.log.cleared, member.length);
-        (status.held, status.bytes) = (status.held + member.held, status.bytes + source.log.bytes);
+        status.held += member.held;
+        status.bytes += source.log.bytes;
         status.file_bytes += store.file_bytes(member.id);
-        lacking.extend(source.first_missing().map(|_| source.id));
-        lacking.extend(source.all_files().then_some(member.id));
+        if source.first_missing().is_some() {
+            lacking.push(source.id);
+        }
+        if source.all_files() {
+            lacking.push(member.id);
+        }
     }
     let own = store.written_parts(record.id).into_iter().flat_map(|feed| store.record(feed));
     let recovery = own.filter(|own| own.fork().is_none()).find_map(|own| Recovery::of(&own));
-    if let Some(recovery) = recovery.filter(|_| status.state == FeedState::Ok) {
-        (status.state, status.recovery) = (FeedState::Recovering, Some(recovery));
+    if recovery.is_some() && status.state == FeedState::Ok {
+        status.state = FeedState::Recovering;
+        status.recovery = recovery;
     }
     status.identity = Some(IdentitySummary {
         state: IdentityState::of(identity.state),
@@ -55,7 +62,7 @@ pub(crate) fn feed(store: &Reader, record: &Record, report: FeedReport) -> (Feed
     (status, lacking)
 }
 
-/// Each with the record that has its entries.
+/// The members of an identity, each with the record that has its entries.
 fn members(store: &Reader, id: FeedId, identity: &Identity) -> Vec<(Member, Arc<Record>)> {
     let describe = |&feed: &FeedId| {
         let record = store.record(feed)?;
@@ -63,6 +70,7 @@ fn members(store: &Reader, id: FeedId, identity: &Identity) -> Vec<(Member, Arc<
         let source =
             if membership.branch.is_some() { store.record(membership.source())? } else { record.clone() };
         let owned = record.held_below(membership.disowned_from().unwrap_or(u64::MAX));
+        let owner = if membership.is_vouched_for { membership.row.owner() } else { None };
         let member = Member {
             id: feed,
             label: membership.row.label().into(),
@@ -73,11 +81,7 @@ fn members(store: &Reader, id: FeedId, identity: &Identity) -> Vec<(Member, Arc<
             disowned: record.held_below(u64::MAX) - owned,
             forked: record.fork().is_some(),
             own: record.is_own(),
-            identity: membership
-                .row
-                .owner()
-                .filter(|_| membership.is_vouched_for)
-                .map(|owner| owner.identity),
+            identity: owner.map(|owner| owner.identity),
             revoked: membership.is_revoked,
         };
         Some((member, source))

@@ -29,10 +29,10 @@ pub(crate) struct Hub {
     pub(crate) clock: WallClock,
     events: broadcast::Sender<Event>,
     watched: Mutex<HashMap<FeedId, watch::Sender<()>>>,
-    /// The identities in which this node may have something to do unasked.
-    untended: Mutex<BTreeSet<FeedId>>,
-    has_untended: Notify,
-    /// Feeds, each with an identity that is to be tended at its next news.
+    /// The identities for which the background task may have work.
+    maintenance_due: Mutex<BTreeSet<FeedId>>,
+    has_maintenance_due: Notify,
+    /// Pairs of a feed and an identity. The identity is due for maintenance when the feed next changes.
     awaited_news: Mutex<BTreeSet<(FeedId, FeedId)>>,
     pub(crate) has_new_invite: Notify,
     /// What [`steady_now`](Self::steady_now) last gave, and when.
@@ -56,8 +56,8 @@ impl Hub {
             has_new_invite: Notify::new(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
             watched: Mutex::default(),
-            untended: Mutex::default(),
-            has_untended: Notify::new(),
+            maintenance_due: Mutex::default(),
+            has_maintenance_due: Notify::new(),
             has_unsearched: Notify::new(),
             polled: watch::Sender::new(0),
             storage_error: watch::Sender::new(None),
@@ -67,11 +67,14 @@ impl Hub {
         }
     }
 
-    /// The time since the Unix epoch. While the node runs, it goes on even if the clock is set back.
+    /// The time since the Unix epoch. While the node runs, this time advances even if the clock is set back.
     pub(crate) fn steady_now(&self) -> Duration {
-        let (mut steady, instant) = (lock(&self.steady), Instant::now());
-        *steady = (self.clock.now().max(steady.0 + instant.duration_since(steady.1)), instant);
-        steady.0
+        let mut steady = lock(&self.steady);
+        let (last_time, last_instant) = *steady;
+        let instant = Instant::now();
+        let now = self.clock.now().max(last_time + instant.duration_since(last_instant));
+        *steady = (now, instant);
+        now
     }
 
     pub(crate) fn events(&self) -> broadcast::Receiver<Event> {
@@ -97,7 +100,7 @@ impl Hub {
     pub(crate) fn wake(&self, feed: FeedId) {
         let of_feed = (feed, FeedId([0; 32]))..=(feed, FeedId([u8::MAX; 32]));
         for (_, identity) in lock(&self.awaited_news).extract_if(of_feed, |_| true) {
-            self.ask_to_tend(identity);
+            self.request_maintenance(identity);
         }
         let mut watched = lock(&self.watched);
         if watched.get(&feed).is_some_and(|watchers| watchers.send(()).is_err()) {
@@ -105,21 +108,21 @@ impl Hub {
         }
     }
 
-    pub(crate) fn tend_at_news_of(&self, feeds: Vec<FeedId>, identity: FeedId) {
+    pub(crate) fn maintain_on_change_of(&self, feeds: Vec<FeedId>, identity: FeedId) {
         lock(&self.awaited_news).extend(feeds.into_iter().map(|feed| (feed, identity)));
     }
 
-    pub(crate) fn ask_to_tend(&self, identity: FeedId) {
-        lock(&self.untended).insert(identity);
-        self.has_untended.notify_one();
+    pub(crate) fn request_maintenance(&self, identity: FeedId) {
+        lock(&self.maintenance_due).insert(identity);
+        self.has_maintenance_due.notify_one();
     }
 
-    pub(crate) async fn next_to_tend(&self) -> FeedId {
+    pub(crate) async fn next_to_maintain(&self) -> FeedId {
         loop {
-            if let Some(identity) = lock(&self.untended).pop_first() {
+            if let Some(identity) = lock(&self.maintenance_due).pop_first() {
                 return identity;
             }
-            self.has_untended.notified().await;
+            self.has_maintenance_due.notified().await;
         }
     }
 

@@ -19,6 +19,7 @@
 //! ```
 
 mod address_book;
+mod background;
 mod backup;
 mod builder;
 mod bundle;
@@ -40,7 +41,6 @@ mod refusal;
 #[cfg(feature = "simulation")]
 #[doc(hidden)]
 pub mod simulation;
-mod steward;
 mod tasks;
 mod threads;
 

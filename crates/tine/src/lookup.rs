@@ -12,18 +12,18 @@ pub(crate) trait Lookup {
     fn require_feed(&self, feed: FeedId) -> Result<StoredFeed, Error>;
     fn require_identity(&self, identity: FeedId) -> Result<Arc<Identity>, Error>;
     fn require_group(&self, group: FeedId) -> Result<Arc<Identity>, Error>;
-    /// The roster of `identity`, if that is one and this node writes it.
+    /// The present roster of `identity`, if this node writes it.
     fn managed_roster(&self, identity: FeedId) -> Option<FeedId>;
     /// The rosters of an identity, present and past, whose keys this node has.
     fn own_rosters(&self, identity: FeedId) -> Vec<FeedId>;
-    /// The error for a device that its owner has revoked, if this node is one in `group`.
+    /// The error to return if this node's device in `group` has been revoked by its owner.
     fn revocation_in(&self, group: FeedId) -> Option<Error>;
     /// The feeds that this node writes in an identity and that have no pin, oldest first. Forked ones count only if
     /// there is no other.
     fn active_feeds(&self, identity: FeedId) -> Vec<FeedId>;
     /// The feed that an append to `feed` goes to.
     fn written_for(&self, feed: FeedId) -> Result<FeedId, Error>;
-    /// The own feeds that have no name but that of `identity`: its roster, and in a group the member's feed.
+    /// The own feeds that users address by the name of `identity`: its roster, and in a group this node's member feed.
     fn written_parts(&self, identity: FeedId) -> Vec<FeedId>;
     /// All the feeds that this node has had in a group, even those whose rows a recovery has lost.
     fn own_feeds_in(&self, group: &Identity) -> Vec<FeedId>;
@@ -54,7 +54,7 @@ impl Lookup for Reader {
 
     fn managed_roster(&self, identity: FeedId) -> Option<FeedId> {
         let roster = self.record_if_unusual(identity)?.identity()?.roster?;
-        self.record(roster)?.is_own().then_some(roster)
+        if self.record(roster)?.is_own() { Some(roster) } else { None }
     }
 
     fn own_rosters(&self, id: FeedId) -> Vec<FeedId> {
@@ -65,7 +65,9 @@ impl Lookup for Reader {
                 .is_some_and(|claim| matches!(claim.role, Role::Directory | Role::Former(Was::Roster)))
         };
         let feeds = identity.roster.iter().chain(&identity.former).copied();
-        feeds.filter(|&feed| self.record(feed).is_some_and(|it| it.is_own() && is_roster(&it))).collect()
+        feeds
+            .filter(|&feed| self.record(feed).is_some_and(|record| record.is_own() && is_roster(&record)))
+            .collect()
     }
 
     fn revocation_in(&self, group: FeedId) -> Option<Error> {
@@ -108,7 +110,7 @@ impl Lookup for Reader {
 
     fn own_feeds_in(&self, group: &Identity) -> Vec<FeedId> {
         let is_own = |feed: &FeedId| {
-            self.record_if_unusual(*feed).is_some_and(|it| it.is_own() && it.group().is_some())
+            self.record_if_unusual(*feed).is_some_and(|record| record.is_own() && record.group().is_some())
         };
         group.former.iter().copied().filter(is_own).chain(group.own.iter().copied()).collect()
     }

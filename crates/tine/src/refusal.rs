@@ -41,11 +41,11 @@ pub(crate) fn explain(store: &Reader, feed: FeedId, refusal: Refusal) -> Error {
 
 fn why_no_member(store: &Reader, identity: FeedId) -> Error {
     let is_person = store.require_identity(identity).is_ok_and(|it| it.group.is_none());
-    let otherwise = if is_person { Error::Overtaken(identity) } else { Error::NotInGroup(identity) };
-    store
-        .revocation_in(identity)
-        .or(store.written_for(identity).err().filter(|_| is_person))
-        .unwrap_or(otherwise)
+    match store.revocation_in(identity) {
+        Some(revoked) => revoked,
+        None if is_person => store.written_for(identity).err().unwrap_or(Error::Overtaken(identity)),
+        None => Error::NotInGroup(identity),
+    }
 }
 
 fn why_readers_are_unknown(store: &Reader, group: FeedId) -> Error {

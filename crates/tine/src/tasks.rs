@@ -12,7 +12,7 @@ use crate::simulation;
 
 /// Sends a question to another thread, and waits for the answer.
 ///
-/// Like waits for a change, it is outside tokio's budget for a task. Under that, an app which joins
+/// Like a wait for a change, this is exempt from tokio's budget for a task. With the budget, an app which joins
 /// thousands of calls would have all of them polled for every hundred that could go on.
 pub(crate) async fn ask<Q, A>(
     thread: &mpsc::Sender<Q>,

@@ -16,7 +16,7 @@ use tokio::{
 use super::items::{END, FILE, Item, ItemReader, MANIFEST, Manifest, ROW, TABLE};
 use crate::{
     Backup, BackupFault, BackupSummary, Error, Node,
-    home::{Draft, HomeFile},
+    home::{HomeFile, PendingRestore},
     tasks::blocking,
 };
 
@@ -34,11 +34,12 @@ impl Node {
     ) -> Result<BackupSummary, Error> {
         let home = home.into();
         read_blocking(backup, move |reader| {
-            let (items, draft) = (ItemReader::open(reader)?, Draft::begin(&home)?);
-            let summary = rebuild(&draft.store_path(), |store| {
-                read_items(items, |file| draft.add(file), |row| Ok(store.insert(row)?))
+            let items = ItemReader::open(reader)?;
+            let restore = PendingRestore::begin(&home)?;
+            let summary = rebuild(&restore.store_path(), |store| {
+                read_items(items, |file| restore.add(file), |row| Ok(store.insert(row)?))
             })?;
-            draft.finish().map(|()| summary)
+            restore.finish().map(|()| summary)
         })
         .await
     }
@@ -84,8 +85,11 @@ fn read_items(
 }
 
 fn read_manifest(item: Item) -> Result<Manifest, BackupFault> {
-    let manifest = serde_json::from_slice::<Manifest>(item.value).ok().filter(|_| item.kind == MANIFEST);
-    let manifest = manifest.ok_or(BackupFault::Damaged(item.offset))?;
+    let damaged = BackupFault::Damaged(item.offset);
+    if item.kind != MANIFEST {
+        return Err(damaged);
+    }
+    let manifest: Manifest = serde_json::from_slice(item.value).map_err(|_| damaged)?;
     if manifest.store_format > FORMAT_VERSION { Err(BackupFault::Newer) } else { Ok(manifest) }
 }
 

@@ -38,7 +38,8 @@ impl Node {
         let source = blocking(move || Source::of(&node)).await?;
         let entry_bytes = source.snapshot.records().map(|record| record.log.bytes).sum();
 
-        let ((sender, chunks), (report, outcome)) = (mpsc::channel(2), oneshot::channel());
+        let (sender, chunks) = mpsc::channel(2);
+        let (report, outcome) = oneshot::channel();
         let runtime = Handle::current();
         let send =
             move |chunk: Vec<u8>| runtime.block_on(sender.send_timeout(chunk.into(), PATIENCE)).is_ok();

@@ -66,13 +66,16 @@ impl<R: AsyncRead + Unpin> Frames<R> {
             return Err(BundleFault::Altered(self.offset));
         }
         let mut item = self.take(size + 4).await?;
-        let is_intact = item.split_off(size) == checksum(self.offset, &item)[..];
-        let kind = match size > Lane::Control.max_frame() {
-            true => pb::LargeBundleItem::decode(item)
-                .map(|it| it.entries.map(Kind::Entries).or(it.chunks.map(Kind::Chunks))),
-            false => pb::BundleItem::decode(item).map(|it| it.kind),
+        if item.split_off(size) != checksum(self.offset, &item)[..] {
+            return Err(BundleFault::Altered(self.offset));
+        }
+        let kind = if size > Lane::Control.max_frame() {
+            pb::LargeBundleItem::decode(item)
+                .map(|item| item.entries.map(Kind::Entries).or(item.chunks.map(Kind::Chunks)))
+        } else {
+            pb::BundleItem::decode(item).map(|item| item.kind)
         };
-        kind.ok().filter(|_| is_intact).ok_or(BundleFault::Altered(self.offset))
+        kind.map_err(|_| BundleFault::Altered(self.offset))
     }
 
     pub(super) async fn finish(&mut self) -> Result<(), BundleFault> {

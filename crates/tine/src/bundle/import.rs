@@ -88,7 +88,7 @@ impl Node {
             }
             header.name = header.name.and_then(|name| checked_name(&name).ok());
             if !is_optional && storage.0.is_identity_only_for_groups(header.id, &earlier) {
-                // Twice, so that it is followed even if its name has been taken.
+                // Twice, so that the identity is followed even if its name has been taken.
                 let follow = |name| {
                     FeedOp::Follow(FollowUpdate { name, is_identity: true, ..FollowUpdate::default() })
                 };
@@ -102,15 +102,17 @@ impl Node {
         .await
     }
 
-    /// Whether `feed` is the root of an identity that is stored only because groups name it. A group that came `earlier`
-    /// in the bundle is the reason why it is in there, which the second release does not say.
+    /// Whether `feed` is the root of an identity that is stored only because groups name it. The answer is no if one of
+    /// those groups came `earlier` in the bundle: the root is then there for that group, which bundles of the second
+    /// release do not say.
     fn is_identity_only_for_groups(&self, feed: FeedId, earlier: &[FeedId]) -> bool {
-        let names_it = |claim: &Claim| {
-            let group = self.store().require_group(claim.identity);
+        let is_by_group = |claim: &Claim| {
+            let Ok(identity) = self.store().require_group(claim.identity) else { return false };
             !earlier.contains(&claim.identity)
-                && group.is_ok_and(|it| it.group.as_ref().is_some_and(|it| it.owners.contains_key(&feed)))
+                && identity.group.as_ref().is_some_and(|group| group.owners.contains_key(&feed))
         };
-        self.record(feed).is_ok_and(|it| it.own_settings().is_none() && it.claims().iter().all(names_it))
+        self.record(feed)
+            .is_ok_and(|record| record.own_settings().is_none() && record.claims().iter().all(is_by_group))
     }
 
     async fn finish_import(&self, import: Import, kept: &mut Vec<Imported>) -> Result<(), Error> {

@@ -17,11 +17,11 @@ use crate::{Error, Node, lookup::Lookup, tasks::blocking};
 /// How many chunks go into one commit. Other appends wait for one such commit at most.
 const CHUNKS_IN_A_PIECE: usize = 32;
 const PIECE_SIZE: usize = CHUNKS_IN_A_PIECE * CHUNK_SIZE;
-/// How often a draft is dropped anew, while the disk is too full even for that.
+/// How soon dropping a draft is tried again, if the disk is too full even for that.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 
-/// Chunks that no entry attaches yet. They are dropped with this, or else at the node's next start.
-pub(crate) struct Draft {
+/// Chunks that no entry attaches yet. They are deleted when this value is dropped, or else at the node's next start.
+pub(crate) struct FileDraft {
     node: Node,
     pub(crate) id: FeedId,
     /// The feed that its chunks are sealed for.
@@ -36,13 +36,14 @@ pub(crate) struct Draft {
 pub(crate) enum Input<'a> {
     Stream(Pin<Box<dyn AsyncRead + Send + 'a>>),
     /// A draft that was made for another feed.
-    Draft(Draft),
+    Draft(FileDraft),
 }
 
-impl Draft {
+impl FileDraft {
     /// Stores all of `input` for `feed`. It reads each piece while the one before it goes to disk.
     pub(crate) async fn write(node: &Node, feed: FeedId, mut input: Input<'_>) -> Result<Self, Error> {
-        let (record, mut id) = (node.record(feed)?, FeedId([0; 32]));
+        let record = node.record(feed)?;
+        let mut id = FeedId([0; 32]);
         let is_encrypted = record.read_key().is_some() || record.group().is_some();
         let key = is_encrypted.then(ReadKey::generate).transpose().map_err(Error::System)?;
         getrandom::fill(&mut id.0).map_err(|cause| Error::System(std::io::Error::other(cause)))?;
@@ -58,13 +59,13 @@ impl Draft {
         Ok(draft)
     }
 
-    /// The entry that attaches it.
+    /// The entry that attaches this file.
     pub(crate) fn entry(&self, name: String, media_type: String, text: Bytes) -> Result<FileEntry, Error> {
         let (digest, key) = (self.node.record(self.id)?.checkpoint().digest, self.key.clone());
         Ok(FileEntry { name, media_type, size: self.size, blake3: self.blake3, digest, key, text })
     }
 
-    /// Call it once its entry is appended.
+    /// Keeps the chunks from being deleted. Call it once the file's entry is appended.
     pub(crate) fn keep(mut self) {
         self.is_kept = true;
     }
@@ -86,9 +87,12 @@ impl Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for FileDraft {
     fn drop(&mut self) {
-        let Some(runtime) = Handle::try_current().ok().filter(|_| !self.is_kept) else { return };
+        if self.is_kept {
+            return;
+        }
+        let Ok(runtime) = Handle::try_current() else { return };
         let (shared, id) = (std::sync::Arc::downgrade(&self.node.0), self.id);
         runtime.spawn(async move {
             while let Some(node) = shared.upgrade().map(Node)

@@ -49,12 +49,12 @@ impl FileReader {
         Self { entry, position: 0, end: info.size, info, is_range: false, ready: VecDeque::new(), state }
     }
 
-    /// What its entry says of it.
+    /// What the entry says about the file.
     pub fn info(&self) -> &FileInfo {
         &self.info
     }
 
-    /// The entry that attaches it, which may be [disputed](Entry::disputed).
+    /// The entry that attaches the file, which may be [disputed](Entry::disputed).
     pub fn entry(&self) -> &Entry {
         &self.entry
     }
@@ -62,7 +62,8 @@ impl FileReader {
     /// Reads just these bytes, which are then fetched at full speed from the start. Positions stay those of the file.
     pub fn range(mut self, bytes: impl RangeBounds<u64>) -> Self {
         let bytes = indices(bytes);
-        (self.end, self.is_range) = (bytes.end.min(self.info.size), true);
+        self.end = bytes.end.min(self.info.size);
+        self.is_range = true;
         self.move_to(bytes.start);
         self
     }
@@ -99,17 +100,16 @@ impl FileReader {
         match state {
             State::Idle(source) => {
                 let mut source = source.take().ok_or(Error::Stopped)?;
-                let needed =
-                    position..if self.is_range { end } else { position.saturating_add(wanted as u64) };
+                let needed_end = if self.is_range { end } else { position.saturating_add(wanted as u64) };
                 let fetch = async move {
-                    let chunks = source.read(needed, end).await;
+                    let chunks = source.read(position..needed_end, end).await;
                     (source, chunks)
                 };
                 *state = State::Busy(position, fetch.boxed());
             }
             State::Busy(from, fetch) => {
                 let (source, chunks) = ready!(fetch.poll_unpin(cx));
-                // After a seek, they are no longer the ones that come next.
+                // After a seek, the fetched chunks are not the ones that come next.
                 let is_current = *from == position;
                 *state = State::Idle(Some(source));
                 if is_current {

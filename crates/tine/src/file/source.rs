@@ -72,6 +72,7 @@ impl Source {
         })
     }
 
+    /// Reads a run from chunk `first` on. The caller needs the chunks below `needed`, and none from `end` on.
     async fn read_from(&mut self, first: u64, needed: u64, end: u64) -> Result<VecDeque<Bytes>, Error> {
         let (mut reading, window) = match self.window.take() {
             Some((reading, window)) if window.start == first && !window.is_empty() => (reading, window),
@@ -79,7 +80,7 @@ impl Source {
                 if old.is_none_or(|(_, window)| window.start != first) {
                     self.run_start = first;
                 }
-                // The longer a reader has gone on in order, the further it is likely to.
+                // The longer a reader has gone on in order, the further it is likely to go on.
                 let ahead = (needed - first).max(first - self.run_start).clamp(1, MAX_AHEAD);
                 self.begin(first..end.min(first + ahead)).await?
             }
@@ -105,7 +106,7 @@ impl Source {
         Ok((reading, chunks))
     }
 
-    /// Chunks are proven by labels that come with the head, from the first peer that has any.
+    /// Waits until the file's record has a head. The first peer that has any chunk sends it, with the labels that prove chunks.
     async fn stored_head(&self, first: u64) -> Result<Checkpoint, Error> {
         let (node, mut changes) = (&self.node, self.node.0.hub.watch(self.id));
         match node.0.store.record(self.id).filter(|record| record.is_file()) {
@@ -128,9 +129,11 @@ impl Source {
     }
 
     fn open(&mut self, chunk: u64, stored: Bytes) -> Result<Bytes, Error> {
-        let bytes = match self.info.chunks.as_ref().is_some_and(|chunks| chunks.key.is_some()) {
-            true => self.sealer.open(chunk, &stored).ok().flatten().ok_or_else(|| self.bad_file())?.into(),
-            false => stored,
+        let is_encrypted = self.info.chunks.as_ref().is_some_and(|chunks| chunks.key.is_some());
+        let bytes = if is_encrypted {
+            self.sealer.open(chunk, &stored).ok().flatten().ok_or_else(|| self.bad_file())?.into()
+        } else {
+            stored
         };
         if bytes.len() as u64 != self.info.size.saturating_sub(chunk * CHUNK).min(CHUNK) {
             return Err(self.bad_file());
@@ -150,7 +153,7 @@ impl Source {
         Error::BadFile { feed: self.feed, index: self.index }
     }
 
-    /// Users know a file by its entry, and not by the id of its record.
+    /// Rewrites an error about the file's record to name the file's entry, by which users know it.
     fn as_error_of_file(&self, error: Error, offset: u64) -> Error {
         let Self { feed, index, .. } = *self;
         match error {

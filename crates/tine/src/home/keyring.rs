@@ -54,7 +54,7 @@ impl Keyring {
             .collect()
     }
 
-    /// What recovers a group, from the key file of one of its rosters.
+    /// The secret that recovers a group, from the key file of one of its rosters.
     pub(crate) fn root_secret(&self, store: &Reader, group: FeedId) -> Result<Secret, Error> {
         let secret_in = |feed: FeedId| self.get(feed).ok()?.root_secret.clone();
         // The store forgets old rosters, and their key files stay.
@@ -120,9 +120,10 @@ impl Keyring {
             // The commit that made the feed reported failure, and had landed all the same.
             _ = rename_durably(&draft, &path);
         }
-        let file = Some(read(&path, KeyFile::parse)?)
-            .filter(|file| file.key.id() == feed)
-            .ok_or(Error::DamagedKey(path))?;
+        let file = read(&path, KeyFile::parse)?;
+        if file.key.id() != feed {
+            return Err(Error::DamagedKey(path));
+        }
         Ok(self.cache(file))
     }
 
@@ -184,8 +185,8 @@ impl Keyring {
             let path = file.map_err(Error::file(directory))?.path();
             let stem = path.file_stem().and_then(|stem| stem.to_str());
             let Some(feed) = stem.and_then(hex_32).map(FeedId) else { continue };
-            let (is_ours, key) =
-                (store.record(feed).is_some_and(|it| it.is_own()), path.with_extension("key"));
+            let is_ours = store.record(feed).is_some_and(|record| record.is_own());
+            let key = path.with_extension("key");
             if path == key && !is_ours {
                 tracing::warn!(%feed, "the store lacks this own feed; appends wait for peers");
                 match self.load(feed) {
@@ -194,15 +195,17 @@ impl Keyring {
                         // Twice, so that the feed is adopted even if its name has been taken.
                         let adoptions =
                             [AuthorOp::Own(Owning { name: None, ..owning.clone() }), AuthorOp::Own(owning)];
-                        let ops = adoptions.into_iter().chain(file.is_shared.then_some(AuthorOp::ShareKey));
-                        changes.extend(ops.map(|op| Change::new(feed, op)));
+                        changes.extend(adoptions.map(|op| Change::new(feed, op)));
+                        if file.is_shared {
+                            changes.push(Change::new(feed, AuthorOp::ShareKey));
+                        }
                     }
                     Err(error) => tracing::error!("{error}"),
                 }
             } else if path == key.with_extension("new") {
                 match read(&path, KeyFile::parse) {
                     Ok(_) if is_ours => rename_durably(&path, &key)?,
-                    // Never acknowledged; but a secret is not thrown away, in case the store is what was lost.
+                    // The feed was never acknowledged. Its secret is kept all the same, in case the store was lost.
                     _ => tracing::debug!(path = %path.display(), "passing over an unfinished key file"),
                 }
             }

@@ -110,8 +110,9 @@ impl KeyFile {
 
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let json = Json::parse(AUTHOR_KEY, text)?;
+        // An absent field gives `Some(None)`, and a malformed one `None`.
         let if_given =
-            |digits: Option<Zeroizing<String>>| digits.map_or(Some(None), |it| hex_32(&it).map(Some));
+            |digits: Option<Zeroizing<String>>| digits.map_or(Some(None), |digits| hex_32(&digits).map(Some));
         let file = Self {
             key: Arc::new(AuthorKey::from_seed(hex_32(&json.secret)?)),
             name: json.name,
@@ -121,9 +122,9 @@ impl KeyFile {
             identities: json.identities,
             is_shared: json.shared,
         };
-        (json.id.parse() == Ok(file.key.id())
-            && json.check.is_some_and(|check| check.eq_ignore_ascii_case(&file.check())))
-        .then_some(file)
+        let is_intact = json.id.parse() == Ok(file.key.id())
+            && json.check.is_some_and(|check| check.eq_ignore_ascii_case(&file.check()));
+        if is_intact { Some(file) } else { None }
     }
 
     fn check(&self) -> String {

@@ -1,6 +1,6 @@
 //! The directory in which a node keeps its keys and its store.
 
-mod draft;
+mod backup;
 mod files;
 mod keyring;
 mod keys;
@@ -19,7 +19,7 @@ use tine_sync::Start;
 
 use self::files::{JOURNAL, KEYS, NODE_KEY, RESTORING, STORE, create_directory, lock};
 pub(crate) use self::{
-    draft::{Draft, HomeFile, home_files},
+    backup::{HomeFile, PendingRestore, home_files},
     keyring::Keyring,
     keys::KeyFile,
     seal::Seal,
@@ -32,7 +32,7 @@ pub(crate) struct Home {
     pub(crate) store: Store,
     pub(crate) node_key: NodeKey,
     pub(crate) keyring: Arc<Keyring>,
-    /// Absent in memory. It holds the lock on the directory.
+    /// `None` in memory. The seal holds the lock on the directory.
     pub(crate) seal: Option<Seal>,
 }
 
@@ -86,7 +86,7 @@ impl Home {
                 outcome => outcome?,
             }
         }
-        // Only now, or a crash would leave an id that the store takes for an old one, which may not cosign.
+        // The key is saved last, or a crash would leave an id that the store takes for an old one, which may not cosign.
         if is_new_node {
             keys::save_node_key(&key_path, &node_key)?;
         }

@@ -43,21 +43,20 @@ impl Seal {
     pub(super) fn verify(&mut self, store: &Reader) -> Result<bool, Error> {
         let Some(note) = store.note(NOTE)? else { return Ok(false) };
         let (tallies, markers): (Vec<PathBuf>, Vec<PathBuf>) =
-            list(&self.markers)?.into_iter().partition(|path| Tally::has_the_name_of_one(path));
-        let is_named = |marker: &PathBuf| describe(&self.store, marker).is_ok_and(|it| it.as_bytes() == note);
+            list(&self.markers)?.into_iter().partition(|path| Tally::is_tally_file(path));
+        let is_named =
+            |marker: &PathBuf| describe(&self.store, marker).is_ok_and(|text| text.as_bytes() == note);
         let is_reached = |tally: &Tally| tally.count() <= store.tally();
         let tallies: Option<Vec<Tally>> =
             tallies.into_iter().map(|path| Tally::open(path).filter(is_reached)).collect();
-        match tallies.zip(markers.into_iter().find(is_named)) {
-            Some((mut tallies, marker)) => {
-                (self.tally, self.marker) = (tallies.pop(), marker);
-                Ok(true)
-            }
-            _ => Ok(false),
-        }
+        let marker = markers.into_iter().find(is_named);
+        let (Some(mut tallies), Some(marker)) = (tallies, marker) else { return Ok(false) };
+        self.tally = tallies.pop();
+        self.marker = marker;
+        Ok(true)
     }
 
-    /// Notes outside the store how much it has signed. Nothing signed may be shown before this.
+    /// Records outside the store how much the store has signed. Call it before any new signature is shown.
     pub(crate) fn count(&mut self, store: &Reader) {
         let counted = match &mut self.tally {
             Some(tally) if tally.count() >= store.tally() => Ok(()),
@@ -102,7 +101,7 @@ impl Seal {
         Ok(outcome?)
     }
 
-    /// Compacts the store into a new file that is sealed as this one is. Gives both sizes on disk.
+    /// Compacts the store into a new file that is sealed as this one is. Returns the size on disk before and after.
     pub(crate) fn compact(&self, store: &mut Store) -> Result<[u64; 2], StoreError> {
         let size_of = |path: &Path| fs::metadata(path).map(|file| tine_os::file::size_on_disk(&file));
         let size = || io::Result::Ok(size_of(&self.store)? + size_of(&self.store.with_file_name(JOURNAL))?);
@@ -112,6 +111,7 @@ impl Seal {
     }
 }
 
+/// The text of the seal: the marker's name, and the inode and birth time of both files.
 fn describe(store: &Path, marker: &Path) -> io::Result<String> {
     let name = marker.file_name().unwrap_or_default().display();
     let (store, marker) = (fs::metadata(store)?, fs::metadata(marker)?);

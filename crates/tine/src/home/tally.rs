@@ -28,7 +28,7 @@ impl Tally {
         Ok(tally)
     }
 
-    pub(super) fn has_the_name_of_one(path: &Path) -> bool {
+    pub(super) fn is_tally_file(path: &Path) -> bool {
         path.file_name().and_then(|name| name.to_str()).is_some_and(|name| name.starts_with(PREFIX))
     }
 
@@ -51,7 +51,8 @@ impl Tally {
     pub(super) fn rename(&mut self, count: u64) -> io::Result<()> {
         let path = self.path.with_file_name(format!("{}{count}", self.identity));
         fs::rename(&self.path, &path)?;
-        (self.path, self.count) = (path, count);
+        self.path = path;
+        self.count = count;
         Ok(())
     }
 }

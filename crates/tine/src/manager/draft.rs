@@ -4,25 +4,25 @@ use tine_feed::{Batch, FeedId};
 use tine_identity::{Kind, Pin, Revision, Roster, Row, State};
 use tine_store::{AppendTerms, AuthorOp, Change, StoredFeed};
 
-use super::{Manager, Setback};
-use crate::{Error, Recovery, lookup::Lookup, reading::Share};
+use super::{Manager, PlanError};
+use crate::{Error, Recovery, lookup::Lookup, reading::FeedView};
 
 /// A roster that is being changed.
-pub(super) struct Draft {
+pub(super) struct RosterDraft {
     pub(super) identity: FeedId,
     pub(super) stored: StoredFeed,
     pub(super) roster: Roster,
-    /// Of the entry that will publish it.
+    /// The revision of the entry that will publish this roster.
     revision: Revision,
 }
 
-impl Draft {
+impl RosterDraft {
     /// Adds or replaces a row. In an identity, an active row says since when its device has been in.
     pub(super) fn put(&mut self, row: Row) -> Result<(), Error> {
         let row = match self.roster.row(row.feed()) {
             _ if self.is_group() || row.pin().is_some() => row,
             Some(old) if self.roster.has_device(old.feed()) => row.succeeding(old),
-            // An earlier roster may have had it all along.
+            // An earlier roster may have had the device all along.
             None if self.roster.heeds_earlier => row,
             _ => row.active_since(Some(self.revision)),
         };
@@ -33,23 +33,23 @@ impl Draft {
         self.roster.kind() != Kind::Person
     }
 
-    pub(super) fn of_person(self) -> Result<Self, Error> {
+    /// Fails for a group, which feeds join only by invite.
+    pub(super) fn require_person(self) -> Result<Self, Error> {
         if self.is_group() { Err(Error::OnlyByInvite(self.identity)) } else { Ok(self) }
     }
 }
 
 impl Manager<'_> {
-    /// Fails unless this node can change the roster, and others would heed it.
-    pub(super) fn draft(&self, identity: FeedId) -> Result<Draft, Error> {
+    /// Begins a change to the roster. Fails unless this node can change it, and other nodes would accept the change.
+    pub(super) fn draft(&self, identity: FeedId) -> Result<RosterDraft, Error> {
         let draft = self.draft_even_if_revoked(identity)?;
         self.store.revocation_in(identity).map_or(Ok(draft), Err)
     }
 
-    pub(super) fn draft_even_if_revoked(&self, identity: FeedId) -> Result<Draft, Error> {
+    pub(super) fn draft_even_if_revoked(&self, identity: FeedId) -> Result<RosterDraft, Error> {
         let state = self.store.require_identity(identity)?.state;
-        let stored = self
-            .store
-            .require_feed(self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?)?;
+        let roster_feed = self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?;
+        let stored = self.store.require_feed(roster_feed)?;
         match (state, Recovery::of(stored.record())) {
             (State::Ok | State::AwaitingRoster, Some(recovery)) => {
                 return Err(Error::Recovering { feed: identity, recovery });
@@ -65,31 +65,44 @@ impl Manager<'_> {
             root_length: self.store.require_record(identity)?.length(),
             roster_length: length + 1,
         };
-        Ok(Draft { identity, stored, roster: roster.map_err(|_| Error::Overtaken(identity))?, revision })
+        Ok(RosterDraft {
+            identity,
+            stored,
+            roster: roster.map_err(|_| Error::Overtaken(identity))?,
+            revision,
+        })
     }
 
-    pub(super) fn publish(&self, Draft { identity, stored, roster, .. }: &Draft) -> Result<Change, Error> {
+    /// The change that appends the draft to the roster's feed, provided that the feed has not grown meanwhile.
+    pub(super) fn publish(
+        &self,
+        RosterDraft { identity, stored, roster, .. }: &RosterDraft,
+    ) -> Result<Change, Error> {
         let (feed, batch) = (stored.record().id, roster_entry(*identity, roster)?);
         let terms = AppendTerms { at: Some(stored.record().length()), ..AppendTerms::default() };
         Ok(Change::new(feed, AuthorOp::Append { key: self.keyring.get(feed)?.key.clone(), batch, terms }))
     }
 
     /// Pins the first `length` entries of a feed, or as many as count here.
-    pub(super) fn pin(&self, identity: FeedId, feed: FeedId, length: Option<u64>) -> Result<Pin, Setback> {
+    pub(super) fn pin(&self, identity: FeedId, feed: FeedId, length: Option<u64>) -> Result<Pin, PlanError> {
         let record = self.store.require_record(feed)?;
         // This copy may be behind, and its head must not reach peers that could then vouch for it.
-        if let Some(recovery) = Recovery::of(&record).filter(|_| record.fork().is_none() && length != Some(0))
+        if let Some(recovery) = Recovery::of(&record)
+            && record.fork().is_none()
+            && length != Some(0)
         {
             return Err(Error::Recovering { feed, recovery }.into());
         }
-        let share = Share::of(self.store, feed, record.membership(identity).map(|_| identity))?;
-        let (source, known) = (share.stored.record().id, share.stored.record().length());
-        let wanted = length.unwrap_or(share.length.min(known));
+        let through = if record.membership(identity).is_some() { Some(identity) } else { None };
+        let view = FeedView::of(self.store, feed, through)?;
+        let source = view.stored.record().id;
+        let known = view.stored.record().length();
+        let wanted = length.unwrap_or(view.length.min(known));
         if wanted > known {
             return Err(Error::PinTooLong { feed, wanted, length: known }.into());
         }
-        let lacking = Setback::NeedsEntry { record: source, index: wanted.saturating_sub(1) };
-        share.stored.pin(wanted, record.disputed_from()).ok_or(lacking)
+        let lacking = PlanError::NeedsEntry { record: source, index: wanted.saturating_sub(1) };
+        view.stored.pin(wanted, record.disputed_from()).ok_or(lacking)
     }
 }
 

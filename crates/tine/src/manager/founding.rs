@@ -13,7 +13,7 @@ impl Manager<'_> {
     pub(crate) fn create_identity(&self, name: &str) -> Decision<Secret> {
         let secret = Secret::generate().map_err(Error::System)?;
         let roster = Roster::new(secret.identity());
-        self.take_charge(Plan::giving(secret.clone()), &secret, Some(name), 0, &roster)
+        self.take_charge(Plan::returning(secret.clone()), &secret, Some(name), 0, &roster)
     }
 
     pub(crate) fn create_group(
@@ -27,10 +27,10 @@ impl Manager<'_> {
         let (file, row) = self.new_member(id, introduction)?;
         let mut roster = Roster::of_kind(id, Kind::Group { has_history });
         roster.put(row).map_err(|_| Error::RosterFull(id))?;
-        self.take_charge(Plan::giving(id).owning(file, None), &secret, Some(name), 0, &roster)
+        self.take_charge(Plan::returning(id).owning(file, None), &secret, Some(name), 0, &roster)
     }
 
-    /// Adds to a plan that it writes roster `index`, and brings the root to the entry that names it.
+    /// Extends `plan` to make this node the manager: it writes roster number `index`, and extends the root to name it.
     pub(super) fn take_charge<T>(
         &self,
         plan: Plan<T>,
@@ -39,10 +39,11 @@ impl Manager<'_> {
         index: u64,
         roster: &Roster,
     ) -> Decision<T> {
-        let (id, name) = (secret.identity(), name.map(checked_name).transpose()?);
+        let id = secret.identity();
+        let name = name.map(checked_name).transpose()?;
         let head = self.store.record(id).and_then(|root| root.log.head);
         let changes = Change::taking_charge(secret, head, index, roster_entry(id, roster)?);
-        // A group has no words, so its founder's home keeps what they would stand for.
+        // A group has no recovery words, so the root's secret is kept in the roster's key file.
         let root_secret = (roster.kind() != Kind::Person).then(|| secret.clone());
         Ok(plan
             .owning(KeyFile { root_secret, ..KeyFile::new(Arc::new(secret.roster_key(index))) }, None)

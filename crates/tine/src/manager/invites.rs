@@ -14,10 +14,11 @@ use crate::{Error, lookup::Lookup};
 impl Manager<'_> {
     pub(crate) fn invite(&self, identity: FeedId, lifetime: Duration) -> Decision<InviteSecret> {
         self.draft(identity)?;
-        let (mut invites, mut secret) = (self.invites()?, InviteSecret([0; 32]));
+        let mut invites = self.invites()?;
+        let mut secret = InviteSecret([0; 32]);
         getrandom::fill(&mut secret.0).map_err(|error| Error::System(std::io::Error::other(error)))?;
         invites.add(identity, &secret, self.now, lifetime);
-        Ok(Plan::giving(secret).with([note(&invites)]))
+        Ok(Plan::returning(secret).with([note(&invites)]))
     }
 
     pub(crate) fn withdraw(&self, identity: FeedId, secret: Option<&InviteSecret>) -> Decision<usize> {
@@ -25,46 +26,47 @@ impl Manager<'_> {
         self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?;
         let mut invites = self.invites()?;
         let count = invites.withdraw(identity, secret, self.now);
-        Ok(Plan::giving(count).with([note(&invites)]))
+        Ok(Plan::returning(count).with([note(&invites)]))
     }
 
-    /// Stores which invites have expired, so that no clock revives them. Gives the time until the next does.
+    /// Stores which invites have expired, so that no clock revives them. Returns the time until the next expiry.
     pub(crate) fn expire_invites(&self) -> Decision<Option<Duration>> {
         let mut invites = self.invites()?;
         let change = invites.expire(self.now).then(|| note(&invites));
-        Ok(Plan::giving(invites.next_expiry(self.now)).with(change))
+        Ok(Plan::returning(invites.next_expiry(self.now)).with(change))
     }
 
+    /// Answers a request to join, and adds the row to the roster if the invite and the row are good.
     pub(crate) fn admit(&self, Join { identity, secret, row }: Join) -> Decision<JoinAnswer> {
         let roster = self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?;
         let mut invites = self.invites()?;
         let expiry = invites.expire(self.now).then(|| note(&invites));
         let redeemed = invites.redeem(identity, &secret, self.now);
-        // Before any costly work, since any peer can ask.
+        // A bad invite is refused before any costly work, since any peer can ask.
         if let Some(refusal) = redeemed.err().filter(|&refusal| refusal != JoinAnswer::Used) {
-            return Ok(Plan::giving(refusal).with(expiry));
+            return Ok(Plan::returning(refusal).with(expiry));
         }
         let Some(row) = Row::of_joiner(identity, row).filter(|row| ![identity, roster].contains(&row.feed()))
         else {
-            return Ok(Plan::giving(JoinAnswer::BadRow));
+            return Ok(Plan::returning(JoinAnswer::BadRow));
         };
         let mut draft = self.draft(identity)?;
         let is_revoked = self
             .store
             .record(row.feed())
-            .is_some_and(|it| it.membership(identity).is_some_and(|it| it.is_revoked));
+            .is_some_and(|record| record.membership(identity).is_some_and(|member| member.is_revoked));
         let is_shut_out = draft.roster.row(row.feed()).map(|row| row.pin().is_some() || is_revoked);
         let owner_of = |row: &Row| row.owner().map(|owner| owner.identity);
         let is_repeated = draft.roster.row(row.feed()).is_some_and(|old| owner_of(old) == owner_of(&row));
         Ok(match (redeemed, is_shut_out) {
-            // Its first answer may have been lost. Naming another identity takes a new invite.
-            (Err(_), Some(false)) if is_repeated => Plan::giving(JoinAnswer::Admitted),
-            (Err(refusal), _) => Plan::giving(refusal),
-            // What it wrote after its removal stays disowned, and its device key may be stolen.
-            (Ok(()), Some(true)) if draft.is_group() => Plan::giving(JoinAnswer::BadRow),
+            // The joiner's first answer may have been lost. Naming another identity takes a new invite.
+            (Err(_), Some(false)) if is_repeated => Plan::returning(JoinAnswer::Admitted),
+            (Err(refusal), _) => Plan::returning(refusal),
+            // A removed feed cannot return: what it wrote since must stay disowned, and its device key may be stolen.
+            (Ok(()), Some(true)) if draft.is_group() => Plan::returning(JoinAnswer::BadRow),
             (Ok(()), _) => {
                 draft.put(row)?;
-                Plan::giving(JoinAnswer::Admitted).with([note(&invites), self.publish(&draft)?])
+                Plan::returning(JoinAnswer::Admitted).with([note(&invites), self.publish(&draft)?])
             }
         })
     }

@@ -3,31 +3,31 @@
 use tine_feed::{FeedId, ReadKey};
 use tine_identity::Row;
 
-use super::{Decision, Introduction, Manager, Plan, draft::Draft, rows::row_of_new_feed};
+use super::{Decision, Introduction, Manager, Plan, draft::RosterDraft, rows::row_of_new_feed};
 use crate::{Error, home::KeyFile, lookup::Lookup};
 
 impl Manager<'_> {
     pub(crate) fn create_in(&self, identity: FeedId, name: &str) -> Decision<FeedId> {
-        let (draft, file) = (self.draft(identity)?.of_person()?, KeyFile::named(name, None)?);
+        let draft = self.draft(identity)?.require_person()?;
+        let file = KeyFile::named(name, None)?;
         let row = row_of_new_feed(identity, &file);
         self.publish_with(draft, file, row)
     }
 
     pub(crate) fn add_to(&self, identity: FeedId, feed: FeedId) -> Decision<()> {
-        let mut draft = self.draft(identity)?.of_person()?;
-        let (mut row, record) = (self.own_row(identity, feed)?, self.store.require_record(feed)?);
+        let mut draft = self.draft(identity)?.require_person()?;
+        let mut row = self.own_row(identity, feed)?;
+        let record = self.store.require_record(feed)?;
         if record.fork().is_some() {
-            let length = self
-                .store
-                .require_record(record.membership(identity).map_or(feed, |it| it.source()))?
-                .length();
+            let source = record.membership(identity).map_or(feed, |member| member.source());
+            let length = self.store.require_record(source)?.length();
             row = row.pinned(self.pin(identity, feed, Some(length))?);
         }
         if draft.roster.row(feed).is_some_and(|old| old.pin() == row.pin()) {
-            return Ok(Plan::giving(()));
+            return Ok(Plan::returning(()));
         }
         draft.put(row)?;
-        Ok(Plan::giving(()).with([self.publish(&draft)?]))
+        Ok(Plan::returning(()).with([self.publish(&draft)?]))
     }
 
     pub(crate) fn revoke(&self, identity: FeedId, feed: FeedId, length: Option<u64>) -> Decision<u64> {
@@ -36,29 +36,28 @@ impl Manager<'_> {
             draft.roster.row(feed).cloned().ok_or(Error::NotMember { identity, member: feed.to_string() })?;
         // The revoked device may have the key of an earlier roster.
         let stops_heeding = !draft.is_group() && std::mem::take(&mut draft.roster.heeds_earlier);
-        let stays = |pinned: u64| length.is_none_or(|length| length == pinned && !row.keeps_answered());
-        if row.pin().is_some_and(|pin| stays(pin.length())) {
-            let counted =
-                self.store.require_record(feed)?.membership(identity).and_then(|it| it.pinned_length());
-            let change = stops_heeding.then(|| self.publish(&draft)).transpose()?;
-            return Ok(Plan::giving(counted.unwrap_or(0)).with(change));
+        let pin_stays = |pinned: u64| length.is_none_or(|length| length == pinned && !row.keeps_answered());
+        if row.pin().is_some_and(|pin| pin_stays(pin.length())) {
+            let record = self.store.require_record(feed)?;
+            let counted = record.membership(identity).and_then(|member| member.pinned_length());
+            let plan = Plan::returning(counted.unwrap_or(0));
+            return Ok(if stops_heeding { plan.with([self.publish(&draft)?]) } else { plan });
         }
         if draft.is_group() && self.store.written_for(identity).is_ok_and(|own| own == feed) {
             return Err(Error::RemovesItself(identity).into());
         }
         let pin = self.pin(identity, feed, length)?;
-        let plan = Plan::giving(pin.length());
+        let plan = Plan::returning(pin.length());
         // A manager that was away must not erase what the others have read and answered meanwhile.
-        draft.put(if draft.is_group() && length.is_none() {
-            row.pinned_at_least(pin)
-        } else {
-            row.pinned(pin)
-        })?;
+        let row =
+            if draft.is_group() && length.is_none() { row.pinned_at_least(pin) } else { row.pinned(pin) };
+        draft.put(row)?;
         Ok(plan.with([self.publish(&draft)?]))
     }
 
     pub(crate) fn continue_feed(&self, identity: FeedId, feed: FeedId, name: &str) -> Decision<FeedId> {
-        let (mut draft, record) = (self.draft_even_if_revoked(identity)?, self.store.require_record(feed)?);
+        let mut draft = self.draft_even_if_revoked(identity)?;
+        let record = self.store.require_record(feed)?;
         let row = match draft.roster.row(feed) {
             _ if draft.is_group() => return self.continue_in_group(draft, feed, name),
             Some(row) => row.clone(),
@@ -69,7 +68,7 @@ impl Manager<'_> {
         if was_active {
             draft.put(row.pinned(self.pin(identity, feed, None)?))?;
         }
-        // What was private stays so.
+        // A private feed is continued by a private feed.
         let read_key = record.read_key().map(|_| ReadKey::generate()).transpose().map_err(Error::System)?;
         let file = KeyFile::named(name, read_key)?;
         let row = row_of_new_feed(identity, &file).continuing(feed);
@@ -77,17 +76,15 @@ impl Manager<'_> {
         // A row that names its node tells groups that the device is the same, and has only changed its key.
         // A fork may come from a copy of the whole device, which must not stay in those groups.
         let is_routine = was_active && record.is_own() && record.fork().is_none();
-        self.publish_with(
-            draft,
-            file,
-            if is_routine { row.on_node(self.node_in_groups(identity)) } else { row },
-        )
+        let row = if is_routine { row.on_node(self.node_in_groups(identity)) } else { row };
+        self.publish_with(draft, file, row)
     }
 
-    /// Pins every feed of the manager, so that it has just the new one. A restore may have lost the key of its newest.
-    fn continue_in_group(&self, mut draft: Draft, feed: FeedId, label: &str) -> Decision<FeedId> {
-        let (group, is_own) =
-            (draft.identity, self.store.require_record(feed)?.group() == Some(draft.identity));
+    /// Pins every feed of the manager, not only `feed`, since a restore may have lost the key of the newest one.
+    /// The new feed is then the manager's only active feed.
+    fn continue_in_group(&self, mut draft: RosterDraft, feed: FeedId, label: &str) -> Decision<FeedId> {
+        let group = draft.identity;
+        let is_own = self.store.require_record(feed)?.group() == Some(group);
         let is_ours = |(number, row): &(usize, &Row)| {
             *number == 0 || row.continues().is_some() || is_own && row.feed() == feed
         };
@@ -95,7 +92,7 @@ impl Manager<'_> {
             draft.roster.rows().iter().enumerate().filter(is_ours).map(|(_, row)| row.clone()).collect();
         let named = ours.iter().find(|row| row.feed() == feed).ok_or(Error::OnlyByInvite(group))?;
         let introduction =
-            Introduction { label: label.into(), identity: Some(named.owner().map(|it| it.identity)) };
+            Introduction { label: label.into(), identity: Some(named.owner().map(|owner| owner.identity)) };
         for row in ours.into_iter().filter(|row| row.pin().is_none()) {
             let pin = self.pin(group, row.feed(), None)?;
             // Members may have more of a feed that a lost copy of this home wrote.
@@ -107,8 +104,8 @@ impl Manager<'_> {
     }
 
     /// Makes a new own feed, and publishes the roster with its row.
-    fn publish_with(&self, mut draft: Draft, file: KeyFile, row: Row) -> Decision<FeedId> {
+    fn publish_with(&self, mut draft: RosterDraft, file: KeyFile, row: Row) -> Decision<FeedId> {
         draft.put(row)?;
-        Ok(Plan::giving(file.key.id()).owning(file, None).with([self.publish(&draft)?]))
+        Ok(Plan::returning(file.key.id()).owning(file, None).with([self.publish(&draft)?]))
     }
 }

@@ -9,16 +9,16 @@
 //! | `members.rs` | Adding, revoking and continuing feeds |
 //! | `rows.rs` | The rows with which this node's own feeds consent |
 //! | `invites.rs` | Giving out invites, and answering those who present one |
-//! | `tending.rs` | What is done unasked |
+//! | `maintenance.rs` | What the background task writes without a call by the app |
 //! | `recovery.rs` | The rows that a recovery carries over |
 
 mod draft;
 mod founding;
 mod invites;
+mod maintenance;
 mod members;
 mod recovery;
 mod rows;
-mod tending;
 
 use std::time::Duration;
 
@@ -26,9 +26,9 @@ use tine_feed::{FeedId, PeerId};
 use tine_store::{AuthorOp, Change, Reader, RecoveryCause};
 
 pub(crate) use self::{
+    maintenance::{earlier_rosters, feeds_to_watch},
     recovery::held_entries,
     rows::{Introduction, Joiner},
-    tending::{concerns, earlier_rosters},
 };
 use crate::{
     Error,
@@ -52,7 +52,7 @@ pub(crate) struct Plan<T> {
 }
 
 /// Why there is no plan.
-pub(crate) enum Setback {
+pub(crate) enum PlanError {
     Failed(Error),
     /// A pin needs the labels that come along with this entry.
     NeedsEntry {
@@ -61,15 +61,16 @@ pub(crate) enum Setback {
     },
 }
 
-pub(crate) type Decision<T> = Result<Plan<T>, Setback>;
+/// What each method of the [`Manager`] returns.
+pub(crate) type Decision<T> = Result<Plan<T>, PlanError>;
 
 impl<T> Plan<T> {
-    /// One that changes nothing so far.
-    pub(crate) fn giving(outcome: T) -> Self {
+    /// A plan that returns `outcome`, and changes nothing so far.
+    pub(crate) fn returning(outcome: T) -> Self {
         Self { keys: Vec::new(), changes: Vec::new(), outcome }
     }
 
-    /// Makes a feed this node's own. It must recover first if it may have been written elsewhere.
+    /// Makes a feed this node's own. Give a `recovery` cause if the feed may have been written elsewhere.
     pub(crate) fn owning(mut self, file: KeyFile, recovery: Option<RecoveryCause>) -> Self {
         self.changes.push(Change::new(file.key.id(), AuthorOp::Own(file.owning(recovery))));
         self.keys.push(file);
@@ -82,7 +83,7 @@ impl<T> Plan<T> {
     }
 }
 
-impl From<Error> for Setback {
+impl From<Error> for PlanError {
     fn from(error: Error) -> Self {
         Self::Failed(error)
     }

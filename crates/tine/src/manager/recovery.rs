@@ -8,8 +8,8 @@ use super::{Decision, Manager, Plan};
 use crate::{Error, IdentityState, lookup::Lookup};
 
 impl Manager<'_> {
-    /// Takes charge with roster `index`, which gets the rows of the `entries` of an earlier one. Gives the state that
-    /// the identity was in, and what was carried over.
+    /// Makes this node the manager, with roster number `index`. Its rows are carried over from `entries`, which are
+    /// those of an earlier roster. Returns the identity's previous state, and what was carried over.
     pub(crate) fn recover(
         &self,
         secret: &Secret,
@@ -23,30 +23,29 @@ impl Manager<'_> {
         if self.store.require_record(id)?.length() > index {
             return Err(Error::Overtaken(id).into());
         }
-        let kind =
-            identity.group.as_ref().map_or(Kind::Person, |it| Kind::Group { has_history: it.has_history });
+        let kind = identity
+            .group
+            .as_ref()
+            .map_or(Kind::Person, |group| Kind::Group { has_history: group.has_history });
         let mut blank = Roster::of_kind(id, kind);
         blank.heeds_earlier = true;
 
         // If the newest roster does not count, the rows that this node goes by may be in none of its entries.
         let mut shown_here = blank.clone();
         for record in identity.members.iter().filter_map(|&feed| self.store.record(feed)) {
-            _ = record.membership(id).map(|member| shown_here.put(member.row.clone()));
+            if let Some(member) = record.membership(id) {
+                _ = shown_here.put(member.row.clone());
+            }
         }
-        let is_worth_it = identity.state != State::Ok && !shown_here.rows().is_empty();
-        let first = shown_here.encode().ok().filter(|_| is_worth_it).map(Bytes::from);
+        let needs_local_rows = identity.state != State::Ok && !shown_here.rows().is_empty();
+        let first = if needs_local_rows { shown_here.encode().ok().map(Bytes::from) } else { None };
 
         let carried = Carried::over(id, first.into_iter().chain(entries.iter().cloned()));
         let carried =
             carried.unwrap_or(Carried { roster: blank, restored: Vec::new(), repinned: Vec::new() });
         let roster = carried.roster.clone();
-        self.take_charge(
-            Plan::giving((IdentityState::of(identity.state), carried)),
-            secret,
-            name,
-            index,
-            &roster,
-        )
+        let plan = Plan::returning((IdentityState::of(identity.state), carried));
+        self.take_charge(plan, secret, name, index, &roster)
     }
 }
 

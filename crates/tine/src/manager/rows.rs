@@ -12,25 +12,25 @@ use crate::{
     model::checked_name,
 };
 
-/// What a member's row in a group says of it.
+/// What a member's row in a group says about the member.
 #[derive(Clone, Default)]
 pub(crate) struct Introduction {
     pub(crate) label: String,
-    /// `None` leaves the choice to the node.
+    /// The member's owner. `None` leaves the choice to the node, and `Some(None)` means no owner.
     pub(crate) identity: Option<Option<FeedId>>,
 }
 
 /// The feed that joins by an invite.
 #[derive(Clone)]
 pub(crate) enum Joiner {
-    /// With its name, or in a group with that of the group.
+    /// A new feed. The string is its name, or in a group the local name of the group.
     New(String),
     Existing(FeedId),
 }
 
 impl Manager<'_> {
-    /// Follows the invite's identity. Gives the row that joins, and whether its feed is made by this plan. In a group,
-    /// it takes an own feed that the manager may have added already, unless that has `refused` it.
+    /// Follows the invite's identity. Returns the row to send to the manager, and whether this plan makes its feed.
+    /// In a group, an own feed from an earlier attempt is used again, unless the manager has `refused` it.
     pub(crate) fn prepare_join(
         &self,
         invite: &Invite,
@@ -43,17 +43,17 @@ impl Manager<'_> {
         let mut name = known_name.or_else(|| checked_name(invite.name.as_ref()?).ok());
         let plan = match (joiner, invite.is_group) {
             (Joiner::Existing(_), true) => return Err(Error::OnlyByInvite(identity).into()),
-            (Joiner::Existing(feed), false) => Plan::giving((self.own_row(identity, *feed)?, false)),
+            (Joiner::Existing(feed), false) => Plan::returning((self.own_row(identity, *feed)?, false)),
             (Joiner::New(of_group), true) => {
                 require_free(self.store, name.insert(checked_name(of_group)?), identity)?;
                 match self.joining_feed(identity, refused) {
-                    Some(feed) => Plan::giving((
-                        self.row_in_group(identity, &self.keyring.get(feed)?.key, introduction)?,
-                        false,
-                    )),
+                    Some(feed) => {
+                        let row = self.row_in_group(identity, &self.keyring.get(feed)?.key, introduction)?;
+                        Plan::returning((row, false))
+                    }
                     None => {
                         let (file, row) = self.new_member(identity, introduction)?;
-                        Plan::giving((row, true)).owning(file, None)
+                        Plan::returning((row, true)).owning(file, None)
                     }
                 }
             }
@@ -61,11 +61,16 @@ impl Manager<'_> {
                 let file = KeyFile::named(of_feed, None)?;
                 name = name.filter(|name| Some(name) != file.name.as_ref());
                 let earlier = file.name.as_ref().and_then(|name| self.store.record(self.store.named(name)?));
-                match earlier.filter(|it| {
-                    it.is_own() && it.log.head.is_none() && it.read_key().is_none() && it.recovery().is_none()
-                }) {
-                    Some(record) => Plan::giving((self.own_row(identity, record.id)?, false)),
-                    None => Plan::giving((row_of_new_feed(identity, &file), true)).owning(file, None),
+                // An earlier attempt may have left an empty feed of this name.
+                let is_unused = |record: &Record| {
+                    record.is_own()
+                        && record.log.head.is_none()
+                        && record.read_key().is_none()
+                        && record.recovery().is_none()
+                };
+                match earlier.filter(|record| is_unused(record)) {
+                    Some(record) => Plan::returning((self.own_row(identity, record.id)?, false)),
+                    None => Plan::returning((row_of_new_feed(identity, &file), true)).owning(file, None),
                 }
             }
         };
@@ -106,7 +111,9 @@ impl Manager<'_> {
         Introduction { label, identity }: &Introduction,
     ) -> Result<Row, Error> {
         let row = Row::consenting(key, group, label.trim()).on_node(self.node);
-        if let Some(forgotten) = identity.is_none().then(|| self.forgotten_identity()).flatten() {
+        if identity.is_none()
+            && let Some(forgotten) = self.forgotten_identity()
+        {
             return Err(Error::ForgottenIdentity(forgotten));
         }
         let Some(owner) = identity.unwrap_or_else(|| self.own_identity(group)) else { return Ok(row) };
@@ -122,14 +129,18 @@ impl Manager<'_> {
                 is_revoked: !record.own.is_empty(),
             });
         };
-        let since = self.store.require_record(device)?.membership(owner).and_then(|it| it.row.since());
+        let since =
+            self.store.require_record(device)?.membership(owner).and_then(|member| member.row.since());
         Ok(row.owned_by(group, owner, &self.keyring.get(device)?.key, Some(since.unwrap_or_default())))
     }
 
-    /// The one identity that this device writes for. If there is none, one that has revoked it, which the caller refuses.
+    /// The one identity that this device writes for. If there is none, this returns an identity that has revoked the
+    /// device, so that the caller fails.
     fn own_identity(&self, group: FeedId) -> Option<FeedId> {
         let has_own_feed = |&id: &FeedId| {
-            self.store.require_identity(id).is_ok_and(|it| it.group.is_none() && !it.own.is_empty())
+            self.store
+                .require_identity(id)
+                .is_ok_and(|identity| identity.group.is_none() && !identity.own.is_empty())
         };
         let (active, revoked): (Vec<FeedId>, Vec<FeedId>) = self
             .store
@@ -150,8 +161,9 @@ impl Manager<'_> {
     /// An identity that has had a feed of this node, though the store no longer says so, as after a purge.
     fn forgotten_identity(&self) -> Option<FeedId> {
         let identities_of = |feed: FeedId| Some(self.keyring.get(feed).ok()?.identities.clone());
-        let is_known =
-            |identity: &FeedId| self.store.require_identity(*identity).is_ok_and(|it| !it.own.is_empty());
+        let is_known = |identity: &FeedId| {
+            self.store.require_identity(*identity).is_ok_and(|known| !known.own.is_empty())
+        };
         self.keyring
             .feeds()
             .into_iter()
@@ -167,23 +179,26 @@ impl Manager<'_> {
             let row = &record.membership(group)?.row;
             // A key that has moved may have a row that names another device's node.
             let is_ours = row.owner()?.identity == identity && record.copies() != Copies::KeyShared;
-            row.node().filter(|_| is_ours)
+            if is_ours { row.node() } else { None }
         };
         let nodes: Vec<PeerId> = self.store.identities().into_iter().filter_map(node_in).collect();
-        nodes.first().copied().filter(|_| !nodes.contains(&self.node)).unwrap_or(self.node)
+        match nodes.first() {
+            Some(&earlier) if !nodes.contains(&self.node) => earlier,
+            _ => self.node,
+        }
     }
 
-    /// An own feed of the group that may be an active member, or about to become one. A node with two would
-    /// outlast the removal of either.
+    /// An own feed of the group that may be an active member, or about to become one. It is used again, because a node with
+    /// two feeds would stay in the group after either was removed.
     fn joining_feed(&self, group: FeedId, refused: &[FeedId]) -> Option<FeedId> {
         let is_usable = |record: &Record| {
-            // After a purge, nothing here says whether it is a member.
+            // After a purge, nothing here says whether the feed is a member.
             let is_untried = record.log.head.is_none() || record.claim(group).is_none();
-            let is_welcome = record.membership(group).map_or(is_untried, |it| it.is_reader());
+            let is_welcome = record.membership(group).map_or(is_untried, |member| member.is_reader());
             is_welcome && record.is_own() && record.fork().is_none()
         };
         let mut own = self.store.feeds_of(group).into_iter().filter(|feed| !refused.contains(feed));
-        own.find(|&feed| self.store.record(feed).is_some_and(|it| is_usable(&it)))
+        own.find(|&feed| self.store.record(feed).is_some_and(|record| is_usable(&record)))
     }
 }
 

@@ -50,8 +50,9 @@ impl Node {
     /// a group outlast the feed that set them.
     pub fn bookmarks(&self, feed: FeedId) -> Result<Bookmarks, Error> {
         let record = self.record(self.store().written_for(feed)?)?;
-        let through = Some(feed).filter(|&id| id != record.id).or(record.group());
-        let of_feed = |feed| self.store().record(feed).map_or(Vec::new(), |it| it.bookmarks().to_vec());
+        let through = if feed != record.id { Some(feed) } else { record.group() };
+        let of_feed =
+            |feed| self.store().record(feed).map_or(Vec::new(), |record| record.bookmarks().to_vec());
         let root = through.and_then(|id| self.store().record(id));
         Ok(Bookmarks::of(
             &record,
@@ -59,14 +60,16 @@ impl Node {
         ))
     }
 
-    /// In a group, it waits a while until it is known who may read.
+    /// Appends on these terms. In a group whose roster is pending, it waits a while to learn who may read.
     pub(super) async fn append_on(&self, id: FeedId, batch: Batch, terms: AppendTerms) -> Result<u64, Error> {
         let feed = self.store().written_for(id)?;
         let file = self.key_file(feed).await?;
-        let Some(identity) = Some(id).filter(|&id| id != feed).or(file.group) else {
+        let through = if id != feed { Some(id) } else { file.group };
+        let Some(identity) = through else {
             return self.change(feed, AuthorOp::Append { key: file.key.clone(), batch, terms }).await;
         };
-        let (mut changes, deadline) = (self.0.hub.watch(identity), Instant::now() + ROSTER_PATIENCE);
+        let mut changes = self.0.hub.watch(identity);
+        let deadline = Instant::now() + ROSTER_PATIENCE;
         loop {
             match self.append_through(identity, id, batch.clone(), terms.clone()).await {
                 Err(pending @ Error::Unsound { state: IdentityState::Pending, .. }) => {
@@ -85,7 +88,7 @@ impl Node {
         batch: Batch,
         mut terms: AppendTerms,
     ) -> Result<u64, Error> {
-        let _turn = self.0.managing.read().await;
+        let _guard = self.0.managing.read().await;
         let feed = self.store().written_for(id)?;
         let file = self.key_file(feed).await?;
         terms.through = Some(identity);

@@ -45,16 +45,16 @@ impl Node {
         Ok((poll, self.reports(files.iter().map(|file| file.id).collect()).await?))
     }
 
-    /// Waits until a feed's record and the report on it are as wanted.
+    /// Waits until `is_done` holds for a feed's record and the engine's report on it.
     pub(super) async fn until(
         &self,
         feed: FeedId,
-        is_it: impl Fn(&Record, &FeedReport) -> bool,
+        is_done: impl Fn(&Record, &FeedReport) -> bool,
     ) -> Result<(), Error> {
         let mut changes = self.0.hub.watch(feed);
         loop {
             let report = self.report(feed).await?;
-            if is_it(&*self.record(feed)?, &report) {
+            if is_done(&*self.record(feed)?, &report) {
                 return Ok(());
             }
             self.changed(&mut changes).await?;
@@ -89,7 +89,10 @@ impl Node {
         let (feed, to, index) = (head.feed(), head.checkpoint(), head.length().checked_sub(1)?);
         let request = Request::Outline { feed, cuts: Vec::new(), to };
         let Reply::Outline(outline) = self.ask_peer(peer, request).await.ok()?? else { return None };
-        let anchor = *outline.tiles().last().filter(|_| outline.pool().checkpoint() == to)?;
+        let anchor = *outline.tiles().last()?;
+        if outline.pool().checkpoint() != to {
+            return None;
+        }
         let request =
             Request::Entries { feed, range: index..index + 1, anchor: anchor.into(), portion: None };
         let Reply::Entries(batch, proof) = self.ask_peer(peer, request).await.ok()?? else { return None };

@@ -49,7 +49,7 @@ impl Node {
         if record.group().is_some() || record.is_directory() {
             self.manage(move |manager| {
                 manager.keyring.amend(feed, |file| file.is_shared = true)?;
-                Ok(Plan::giving(()).with([Change::new(feed, AuthorOp::ShareKey)]))
+                Ok(Plan::returning(()).with([Change::new(feed, AuthorOp::ShareKey)]))
             })
             .await?;
         }
@@ -70,10 +70,10 @@ impl Node {
             if let Ok(old) = manager.keyring.get(feed) {
                 file.read_key = old.read_key.clone().or(file.read_key);
                 file.identities.extend(&old.identities);
-                (file.group, file.root_secret) =
-                    (old.group.or(file.group), old.root_secret.clone().or(file.root_secret));
+                file.group = old.group.or(file.group);
+                file.root_secret = old.root_secret.clone().or(file.root_secret);
             }
-            Ok(Plan::giving(feed).owning(file, Some(RecoveryCause::Imported)))
+            Ok(Plan::returning(feed).owning(file, Some(RecoveryCause::Imported)))
         })
         .await
     }
@@ -83,7 +83,9 @@ impl Node {
     /// for a group also this node's feed in it.
     pub async fn force_unlock(&self, feed: FeedId) -> Result<(), Error> {
         let mut feeds = self.store().written_parts(feed);
-        feeds.extend(feeds.is_empty().then_some(feed));
+        if feeds.is_empty() {
+            feeds.push(feed);
+        }
         let records = feeds.iter().map(|&feed| self.record(feed)).collect::<Result<Vec<_>, _>>()?;
         self.commit(Change::All(
             feeds.into_iter().map(|feed| Change::new(feed, AuthorOp::Unlock { force: true })).collect(),
@@ -103,7 +105,7 @@ impl Node {
         let (node, name) = (self.clone(), checked_name(name)?);
         to_the_end(async move {
             // So that the key file is not written back after a deletion, or over an import.
-            let _turn = node.0.managing.write().await;
+            let _guard = node.0.managing.write().await;
             node.change(feed, FeedOp::Rename(Some(name.clone()))).await?;
             // The name in the key file counts only if the store is lost.
             if node.key_file(feed).await.is_ok() {
@@ -123,7 +125,7 @@ impl Node {
     pub async fn delete(&self, feed: FeedId) -> Result<(), Error> {
         let node = self.clone();
         to_the_end(async move {
-            let _turn = node.0.managing.write().await;
+            let _guard = node.0.managing.write().await;
             let (store, keyring) = (node.store(), node.0.keyring.clone());
             let is_own = |feed: &FeedId| store.record(*feed).is_some_and(|it| it.is_own());
             // After a purge, only their key files tell which rosters are a group's.
@@ -139,8 +141,8 @@ impl Node {
             }
             let link_peers = feeds
                 .iter()
-                .filter_map(|&it| store.record(it))
-                .flat_map(|it| it.link_peers().to_vec())
+                .filter_map(|&feed| store.record(feed))
+                .flat_map(|record| record.link_peers().to_vec())
                 .collect();
             node.commit(Change::All(feeds.iter().map(|&feed| Change::new(feed, AuthorOp::Delete)).collect()))
                 .await?;
@@ -154,7 +156,8 @@ impl Node {
 
     async fn create_with(&self, name: &str, read_key: Option<ReadKey>) -> Result<FeedId, Error> {
         let (node, file) = (self.clone(), KeyFile::named(name, read_key)?);
-        to_the_end(async move { node.carry_out(Plan::giving(file.key.id()).owning(file, None)).await }).await
+        to_the_end(async move { node.carry_out(Plan::returning(file.key.id()).owning(file, None)).await })
+            .await
     }
 
     pub(super) async fn key_file(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {

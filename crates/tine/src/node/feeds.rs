@@ -31,7 +31,8 @@ impl Node {
             let digits: String = text.chars().chain(std::iter::repeat(digit)).take(64).collect();
             HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok()?.try_into().ok().map(FeedId)
         };
-        let ids = padded('0').zip(padded('f')).filter(|_| !text.is_empty());
+        // The least and the greatest id that start with `text`.
+        let ids = if text.is_empty() { None } else { padded('0').zip(padded('f')) };
         let records = ids.into_iter().flat_map(|(first, last)| self.0.store.records(first..=last));
         let mut matches = records.filter(|record| record.is_feed());
         match (matches.next(), matches.count()) {
@@ -118,7 +119,8 @@ impl Node {
     pub async fn link(&self, feed: FeedId) -> Result<Link, Error> {
         let mut link = Link::new(feed, Address::all(self.ask_network(Request::Advertised).await?));
         let record = self.record(feed)?;
-        (link.read_key, link.is_identity) = (record.read_key().cloned(), record.identity().is_some());
+        link.read_key = record.read_key().cloned();
+        link.is_identity = record.identity().is_some();
         Ok(link)
     }
 }

@@ -25,7 +25,7 @@ impl Node {
     /// # Ok(()) }
     /// ```
     pub fn follow(&self, link: impl Into<Link>) -> Follow {
-        Follow { node: self.clone(), link: link.into(), wish: FollowUpdate::default() }
+        Follow { node: self.clone(), link: link.into(), update: FollowUpdate::default() }
     }
 
     /// Stops replicating a feed. What is stored stays readable.
@@ -51,13 +51,13 @@ impl Node {
 pub struct Follow {
     node: Node,
     link: Link,
-    wish: FollowUpdate,
+    update: FollowUpdate,
 }
 
 impl Follow {
     /// Gives the feed a local name.
     pub fn name(mut self, name: impl Into<String>) -> Self {
-        self.wish.name = Some(name.into());
+        self.update.name = Some(name.into());
         self
     }
 
@@ -68,31 +68,31 @@ impl Follow {
             Mode::Sparse => tine_store::Mode::Sparse { tail: 0 },
             Mode::Witness => tine_store::Mode::Witness,
         };
-        self.wish.mode = Some(mode);
+        self.update.mode = Some(mode);
         self
     }
 
     /// Accepts further heads only once a quorum of witnesses has cosigned them; with `None`, at once.
     pub fn quorum(mut self, quorum: impl Into<Option<Quorum>>) -> Self {
-        self.wish.quorum = Some(quorum.into());
+        self.update.quorum = Some(quorum.into());
         self
     }
 
     /// Follows in sparse mode, and keeps fetching the newest `count` entries.
     pub fn tail(mut self, count: u64) -> Self {
-        self.wish.mode = Some(tine_store::Mode::Sparse { tail: count });
+        self.update.mode = Some(tine_store::Mode::Sparse { tail: count });
         self
     }
 
     /// Which of the files that its entries attach to fetch. By default, only the parts that are read.
     pub fn files(mut self, files: Files) -> Self {
-        self.wish.all_files = Some(files == Files::All);
+        self.update.all_files = Some(files == Files::All);
         self
     }
 
     /// Fetches at most this many bytes of its entries and files; with `None`, as many as the node's quotas allow.
     pub fn quota(mut self, bytes: impl Into<Option<u64>>) -> Self {
-        self.wish.quota = Some(bytes.into());
+        self.update.quota = Some(bytes.into());
         self
     }
 }
@@ -103,7 +103,8 @@ impl IntoFuture for Follow {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(to_the_end(async move {
-            let (feed, name) = (self.link.feed(), self.wish.name.as_deref().map(checked_name).transpose()?);
+            let feed = self.link.feed();
+            let name = self.update.name.as_deref().map(checked_name).transpose()?;
             if !feed.is_usable() {
                 return Err(ParseError::FeedId {
                     text: feed.to_string(),
@@ -113,8 +114,8 @@ impl IntoFuture for Follow {
             }
             let link_peers = self.link.addresses().iter().filter_map(Address::peer).collect();
             let (read_key, is_identity) = (self.link.read_key.clone(), self.link.is_identity);
-            let wants_all_files = self.wish.all_files == Some(true);
-            let following = FollowUpdate { name, read_key, link_peers, is_identity, ..self.wish };
+            let wants_all_files = self.update.all_files == Some(true);
+            let following = FollowUpdate { name, read_key, link_peers, is_identity, ..self.update };
             self.node.change(feed, FeedOp::Follow(following)).await?;
             self.node.remember(self.link.addresses(), Origin::Link).await?;
             if wants_all_files {

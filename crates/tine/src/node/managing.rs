@@ -4,12 +4,12 @@ use tine_store::Change;
 
 use crate::{
     Error, Node,
-    manager::{Decision, Manager, Plan, Setback},
+    manager::{Decision, Manager, Plan, PlanError},
     tasks::{blocking, to_the_end},
 };
 
 impl Node {
-    /// Has the manager decide, and carries that out. No other plan, and no append through an identity, comes between
+    /// Has the manager make a plan, and commits it. No other plan, and no append through an identity, comes between
     /// the two. So a pin never falls short of an append that was acknowledged here.
     pub(crate) async fn manage<T, D>(&self, decide: D) -> Result<T, Error>
     where
@@ -18,37 +18,37 @@ impl Node {
     {
         let (record, index) = match self.attempt(decide.clone()).await? {
             Ok(outcome) => return Ok(outcome),
-            Err(Setback::Failed(error)) => return Err(error),
-            Err(Setback::NeedsEntry { record, index }) => (record, index),
+            Err(PlanError::Failed(error)) => return Err(error),
+            Err(PlanError::NeedsEntry { record, index }) => (record, index),
         };
         self.fetch_entry(record, index).await?;
-        self.attempt(decide).await?.map_err(|setback| match setback {
-            Setback::Failed(error) => error,
-            Setback::NeedsEntry { .. } => Error::Unprovable("this node lacks some of the labels".into()),
+        self.attempt(decide).await?.map_err(|error| match error {
+            PlanError::Failed(error) => error,
+            PlanError::NeedsEntry { .. } => Error::Unprovable("this node lacks some of the labels".into()),
         })
     }
 
     async fn attempt<T: Send + 'static>(
         &self,
         decide: impl FnOnce(&Manager) -> Decision<T> + Send + 'static,
-    ) -> Result<Result<T, Setback>, Error> {
+    ) -> Result<Result<T, PlanError>, Error> {
         self.require_running()?;
         let (node, decider) = (self.clone(), self.clone());
         to_the_end(async move {
-            let _turn = node.0.managing.write().await;
+            let _guard = node.0.managing.write().await;
             let decision = blocking(move || {
                 let (store, keyring, now) = (decider.store(), &decider.0.keyring, decider.0.hub.steady_now());
                 Ok(decide(&Manager { store, keyring, node: decider.peer_id(), now }))
             });
             match decision.await? {
                 Ok(plan) => node.carry_out(plan).await.map(Ok),
-                Err(setback) => Ok(Err(setback)),
+                Err(error) => Ok(Err(error)),
             }
         })
         .await
     }
 
-    /// Call it in a task that runs to its end, or a key may stay a draft until the next start.
+    /// Commits a plan. Call it in a task that runs to its end, or a key may stay a draft until the next start.
     pub(super) async fn carry_out<T>(
         &self,
         Plan { keys, mut changes, outcome }: Plan<T>,
@@ -63,7 +63,8 @@ impl Node {
         }
         let (keyring, drafts) = (self.0.keyring.clone(), keys.clone());
         blocking(move || drafts.iter().try_for_each(|file| keyring.draft(file))).await?;
-        let (keyring, committed) = (self.0.keyring.clone(), self.commit(change).await);
+        let committed = self.commit(change).await;
+        let keyring = self.0.keyring.clone();
         match &committed {
             Ok(_) => blocking(move || keys.into_iter().try_for_each(|file| keyring.keep(file))).await?,
             // The commit may have landed all the same.

@@ -79,8 +79,10 @@ impl Node {
         self.ask_network(|done| Request::SetBlocked { peers: blocked, done }).await
     }
 
+    /// Adds addresses to the address book, and has the network keep their peers connected.
     pub(super) async fn remember(&self, addresses: &[Address], origin: Origin) -> Result<(), Error> {
-        let others: Vec<&Address> = addresses.iter().filter(|it| it.peer() != Some(self.peer_id())).collect();
+        let others: Vec<&Address> =
+            addresses.iter().filter(|address| address.peer() != Some(self.peer_id())).collect();
         if others.is_empty() {
             return Ok(());
         }
@@ -109,10 +111,11 @@ impl Node {
         if link_peers.is_empty() {
             return Ok(());
         }
-        // A peer that has another of our feeds is kept for that one from now on.
+        // A peer that has another of our feeds is kept, as a link peer of that feed.
         for feed in self.feeds().await?.into_iter().filter(|feed| feed.followed) {
-            let has_it = |peer: &mut PeerId| feed.peers.iter().any(|it| it.peer_id == *peer && !it.has_left);
-            let needed: Vec<PeerId> = link_peers.extract_if(.., has_it).collect();
+            let has_feed =
+                |peer: &mut PeerId| feed.peers.iter().any(|known| known.peer_id == *peer && !known.has_left);
+            let needed: Vec<PeerId> = link_peers.extract_if(.., has_feed).collect();
             if !needed.is_empty() {
                 self.commit_all(vec![Change::new(feed.id, FeedOp::LinkPeers(needed))]).await?;
             }

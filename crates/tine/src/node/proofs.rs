@@ -57,7 +57,7 @@ impl Node {
         }
     }
 
-    /// For a proof about a length, whose labels come along with the entry before it.
+    /// Makes a proof about a length. If labels are missing, it fetches the entries that bring them, and tries again.
     async fn prove_at(
         &self,
         feed: FeedId,

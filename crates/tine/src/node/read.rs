@@ -122,7 +122,7 @@ impl Entries {
 /// that one is tried again when it next changes. A feed also waits, without an error, at an entry
 /// that no peer serves. [`seek`](Self::seek) gets past either.
 ///
-/// A group does not wait for long. It gives [`Error::Unavailable`], and goes on behind the missing messages. The cursor
+/// A group does not wait for long. It gives [`Error::Unavailable`], and goes on after the missing messages. The cursor
 /// remembers those, and they are given late if they come.
 ///
 /// [`Error::Disowned`] names entries that were given, here or before the cursor was saved, and that their
@@ -174,10 +174,10 @@ impl Subscription {
 struct EntryStream {
     node: Node,
     current: std::vec::IntoIter<Found>,
-    /// It moves only in a subscription.
+    /// The cursor moves only in a subscription.
     cursor: Cursor,
     is_subscription: bool,
-    /// How many more entries it may give.
+    /// How many more entries the stream may give.
     left: u64,
     state: SyncWrapper<State>,
 }
@@ -234,7 +234,8 @@ impl EntryStream {
     }
 
     fn hand_over(&mut self, mut found: Found) -> Option<Entry> {
-        let (digest, place) = (found.digest, std::mem::replace(&mut found.place, Place::Late));
+        let digest = found.digest;
+        let place = std::mem::replace(&mut found.place, Place::Late);
         let entry = found.hand_over(&self.node.0.store);
         match (&entry, self.state.get_mut()) {
             _ if !self.is_subscription => {}

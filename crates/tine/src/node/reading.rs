@@ -1,4 +1,4 @@
-//! The one driver of a [`Reader`]. It takes the reader's steps, has what that needs fetched, and keeps the time.
+//! The one driver of a [`Reader`]. It takes the reader's steps, has missing entries fetched, and times them out.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -21,12 +21,13 @@ pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a live reader of a group waits for an entry that no peer offers, and any reader for each further entry once
 /// one has timed out.
 const SHORT_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a step is tried again while the store is closed.
 const REOPENING_TIME: Duration = Duration::from_secs(3);
 const RETRY_DELAY: Duration = Duration::from_millis(5);
 
 pub(crate) struct Reading {
     node: Node,
-    /// `None` only while it takes a step on another thread.
+    /// `None` only while the reader takes a step on another thread.
     reader: Option<Box<Reader>>,
     /// `None` for the default, which does not run out while parts of an entry are coming.
     pub(crate) timeout: Option<Duration>,
@@ -37,6 +38,7 @@ pub(crate) struct Reading {
     expecting: Option<Arc<()>>,
 }
 
+/// What wakes a waiting reader: the changes of one id, or all of the node's events.
 enum Wakes {
     Watch(FeedId, watch::Receiver<()>),
     Events(Events),
@@ -175,8 +177,10 @@ impl Reading {
     /// Returns once a step may give more: the store has changed, or a missing entry has been given up.
     async fn wait(&mut self, missing: Vec<Missing>) -> Result<(), Error> {
         let fresh = Wait { since: Instant::now(), is_offered: false, partial_bytes: 0 };
-        self.waits =
-            missing.into_iter().map(|it| (it, self.waits.get(&it).copied().unwrap_or(fresh))).collect();
+        self.waits = missing
+            .into_iter()
+            .map(|entry| (entry, self.waits.get(&entry).copied().unwrap_or(fresh)))
+            .collect();
         let reader = self.reader.as_mut().ok_or(Error::Stopped)?;
         if let Wakes::Watch(id, changes) = &mut self.wakes
             && let Some(watched) = reader.watched().filter(|watched| watched != id)
@@ -213,21 +217,28 @@ impl Reading {
 
     fn deadline(&self, wait: &Wait, is_live: bool) -> Option<Instant> {
         let timeout = if is_live { DEFAULT_TIMEOUT } else { self.timeout.unwrap_or(DEFAULT_TIMEOUT) };
-        wait.since.checked_add(match (wait.is_offered, self.has_timed_out, is_live) {
-            (false, true, _) => Duration::ZERO,
-            (false, false, true) | (true, true, false) => timeout.min(SHORT_TIMEOUT),
-            (_, false, false) | (true, _, true) => timeout,
-        })
+        let patience = if wait.is_offered {
+            if self.has_timed_out && !is_live { timeout.min(SHORT_TIMEOUT) } else { timeout }
+        } else if self.has_timed_out {
+            Duration::ZERO
+        } else if is_live {
+            timeout.min(SHORT_TIMEOUT)
+        } else {
+            timeout
+        };
+        wait.since.checked_add(patience)
     }
 
-    /// Says whether it has given the entry up.
+    /// Gives up a missing entry, unless the engine's report extends its deadline. Says whether the wait has ended.
     async fn consider_giving_up(&mut self, missing: Missing) -> Result<bool, Error> {
-        let (Missing { feed, record, index }, is_live) = (missing, self.reader()?.options.is_live);
+        let Missing { feed, record, index } = missing;
+        let is_live = self.reader()?.options.is_live;
         let report = self.node.report(record).await?;
         let Some(&(mut wait)) = self.waits.get(&missing) else { return Ok(true) };
         let is_offered = report.offered.contains(&index) && report.paused.is_none();
         if wait.partial_bytes != report.partial_bytes && (is_live || self.timeout.is_none()) {
-            (wait.since, wait.partial_bytes) = (Instant::now(), report.partial_bytes);
+            wait.since = Instant::now();
+            wait.partial_bytes = report.partial_bytes;
         }
         wait.is_offered = is_offered;
         if self.deadline(&wait, is_live).is_none_or(|deadline| deadline > Instant::now()) {

@@ -10,7 +10,7 @@ use tokio::sync::watch;
 
 use crate::{
     Error, FeedStatus, Node,
-    progress::{Extent, Goal, Holdup, Need, Reason, Seen, Sight, Wait},
+    progress::{Extent, Goal, Need, NotDone, Observation, Observations, Reason, Wait},
 };
 
 impl Node {
@@ -24,59 +24,70 @@ impl Node {
         Syncing { node: self.clone(), goal, timeout: None }
     }
 
-    /// `waiting_for` always says what is still missing. Gives what was last seen of the feed itself.
-    pub(super) async fn wait_for(&self, goal: Goal, waiting_for: &mut String) -> Result<Option<Seen>, Error> {
+    /// Waits for `goal`, and returns the last observation of its feed. Meanwhile `waiting_for` says what is still missing.
+    pub(super) async fn wait_for(
+        &self,
+        goal: Goal,
+        waiting_for: &mut String,
+    ) -> Result<Option<Observation>, Error> {
         let mut wait = Wait::new(goal, self.record(goal.id)?.length());
-        let (mut sight, mut watched) = (Sight::default(), BTreeMap::new());
+        let mut observations = Observations::default();
+        let mut watched = BTreeMap::new();
         let mut answers = self.0.hub.polled.subscribe();
         self.tell_network(Request::Hurry(goal.id)).await?;
         let mut expecting = None;
         loop {
-            match wait.judge(self.store(), &sight) {
-                Ok(()) => return Ok(sight.0.remove(&goal.id).flatten()),
-                Err(Holdup::Failed(error)) => return Err(error),
-                Err(Holdup::Needs(Need::Sight(ids))) => self.look_at(ids, &mut sight, &mut watched).await?,
-                Err(Holdup::Needs(Need::Search(record))) => {
+            match wait.check(self.store(), &observations) {
+                Ok(()) => return Ok(observations.0.remove(&goal.id).flatten()),
+                Err(NotDone::Failed(error)) => return Err(error),
+                Err(NotDone::Needs(Need::Observations(ids))) => {
+                    self.observe(ids, &mut observations, &mut watched).await?
+                }
+                Err(NotDone::Needs(Need::Search(record))) => {
                     _ = self.change(record, FileOp::SearchForFiles).await?
                 }
-                Err(Holdup::Needs(Need::Poll { awaits_answers })) => {
-                    wait.note_poll(match (awaits_answers, sight.0.is_empty()) {
-                        (false, _) => self.begin_poll().await?,
-                        (true, true) => self.poll_peers().await?,
-                        (true, false) => self.poll_after_commits().await?,
-                    });
-                    sight = Sight::default();
+                Err(NotDone::Needs(Need::Poll { awaits_answers })) => {
+                    let poll = if !awaits_answers {
+                        self.begin_poll().await?
+                    } else if observations.0.is_empty() {
+                        self.poll_peers().await?
+                    } else {
+                        self.poll_after_commits().await?
+                    };
+                    wait.note_poll(poll);
+                    observations = Observations::default();
                 }
-                Err(Holdup::Needs(Need::Copies(files))) => {
+                Err(NotDone::Needs(Need::Copies(files))) => {
                     let (poll, reports) = self.poll_about(&files).await?;
                     for (file, report) in files.iter().zip(reports) {
                         wait.note_copies(self.store(), file.id, report, poll);
                     }
                 }
-                Err(Holdup::Waiting(reason)) => {
+                Err(NotDone::Waiting(reason)) => {
                     *waiting_for = reason.to_string();
                     if expecting.is_none() {
                         expecting = Some(self.expect_news(None).await?);
                     }
-                    watched.retain(|id, _| sight.0.contains_key(id));
+                    watched.retain(|id, _| observations.0.contains_key(id));
                     let changes =
                         select_all(watched.values_mut().map(|changes| Box::pin(self.changed(changes))));
                     // The answers to other callers' polls change nothing, and there may be thousands of callers.
                     tokio::select! {
                         (changed, ..) = changes => changed?,
-                        answered = self.changed(&mut answers), if wait.awaits_answer(&sight) => answered?,
+                        answered = self.changed(&mut answers), if wait.awaits_answer(&observations) => answered?,
                     }
                     wait.note_change();
-                    sight = Sight::default();
+                    observations = Observations::default();
                 }
             }
         }
     }
 
-    async fn look_at(
+    /// Observes each record, and watches it for changes from then on.
+    async fn observe(
         &self,
         ids: Vec<FeedId>,
-        sight: &mut Sight,
+        observations: &mut Observations,
         watched: &mut BTreeMap<FeedId, watch::Receiver<()>>,
     ) -> Result<(), Error> {
         for &id in &ids {
@@ -86,8 +97,8 @@ impl Node {
         for ((report, id), before) in self.reports(ids.clone()).await?.into_iter().zip(ids).zip(before) {
             let record = self.store().record(id);
             // The report says whether a recovery is about to end, which holds only for the record that it saw.
-            if record.as_ref().is_none_or(|it| it.recovery().is_none()) || record == before {
-                sight.0.insert(id, record.map(|record| Seen { record, report }));
+            if record.as_ref().is_none_or(|record| record.recovery().is_none()) || record == before {
+                observations.0.insert(id, record.map(|record| Observation { record, report }));
             }
         }
         Ok(())
@@ -118,10 +129,10 @@ impl Node {
         }
         let mut known: Vec<PeerId> = report.peers.iter().map(|peer| peer.peer).collect();
         known.extend(record.link_peers());
-        let concerns_it = |it: &DialFailure| {
-            known.is_empty() || it.address.peer().is_some_and(|peer| known.contains(&peer))
+        let is_relevant = |failure: &DialFailure| {
+            known.is_empty() || failure.address.peer().is_some_and(|peer| known.contains(&peer))
         };
-        Ok(self.ask_network(Request::Report).await?.dial_failures.into_iter().find(concerns_it))
+        Ok(self.ask_network(Request::Report).await?.dial_failures.into_iter().find(is_relevant))
     }
 }
 
@@ -189,7 +200,7 @@ impl IntoFuture for Syncing {
             )
             .await
             {
-                Ok(Ok(Some(Seen { record, report }))) => node.describe(&record, report).await,
+                Ok(Ok(Some(Observation { record, report }))) => node.describe(&record, report).await,
                 Ok(Ok(None)) => Err(Error::unknown(goal.id)),
                 Ok(Err(error)) => Err(error),
                 Err(_) => Err(node.timed_out(goal.id, waiting_for).await),

@@ -45,13 +45,15 @@ impl Node {
         let mut cleared = 0;
         for &feed in &self.store().require_identity(identity)?.members {
             let record = self.record(feed)?;
-            let is_wanted_whole = record.is_own() || record.is_followed_directly();
+            if record.is_own() || record.is_followed_directly() {
+                continue;
+            }
             let ends = record
                 .claims()
                 .iter()
                 .filter_map(Claim::membership)
-                .map(|it| it.disowned_from().unwrap_or(u64::MAX));
-            if let Some(from) = ends.max().filter(|_| !is_wanted_whole) {
+                .map(|member| member.disowned_from().unwrap_or(u64::MAX));
+            if let Some(from) = ends.max() {
                 cleared += self.clear_runs(&record, held_within(&record, from..u64::MAX).collect()).await?;
             }
         }
@@ -68,7 +70,8 @@ impl Node {
     }
 
     async fn clear_runs(&self, record: &Record, runs: Indices) -> Result<u64, Error> {
-        let step = (CLEAR_STEP / (record.log.bytes / record.held_count().max(1) + 32)).max(1);
+        let bytes_per_entry = record.log.bytes / record.held_count().max(1) + 32;
+        let step = (CLEAR_STEP / bytes_per_entry).max(1);
         let mut cleared = 0;
         for run in runs {
             for start in run.clone().step_by(step as usize) {

@@ -8,9 +8,9 @@ use tine_proto::Indices;
 use tine_store::{Reader, StoredFeed};
 use tine_sync::FeedReport;
 
-use crate::{Delivery, Error, Recipient, lookup::Lookup, reading::Share};
+use crate::{Delivery, Error, Recipient, lookup::Lookup, reading::FeedView};
 
-/// How many of a member's newest entries, and how many bytes of them, are searched for what it holds.
+/// How many of a member's newest entries, and how many bytes of them, are searched for signs that it holds our entries.
 const SEARCHED_ENTRIES: usize = 256;
 const SEARCHED_SIZE: usize = 1 << 20;
 
@@ -21,18 +21,20 @@ pub(crate) fn delivery(
     feed: FeedId,
     report: &FeedReport,
 ) -> Result<Delivery, Error> {
-    let (identity, own) = (store.require_group(group)?, store.require_feed(feed)?);
+    let identity = store.require_group(group)?;
+    let own = store.require_feed(feed)?;
     let has_history = identity.group.as_ref().is_some_and(|group| group.has_history);
-    let (grants, mut members) = (grants_of(&own), Vec::new());
-    for &id in identity.members.iter().filter(|it| !identity.own.contains(it)) {
+    let grants = grants_of(&own);
+    let mut members = Vec::new();
+    for &id in identity.members.iter().filter(|id| !identity.own.contains(id)) {
         let record = store.require_record(id)?;
         let Some(member) = record.membership(group).filter(|it| it.is_reader()) else { continue };
         let peer = report.peers.iter().find(|peer| Some(peer.peer) == member.row.node());
         let confirmed = peer.map(|peer| peer.delivered.clone()).unwrap_or_default();
         let lacks_some = confirmed.gaps(&(0..own.record().length())).next().is_some();
         let mut named =
-            if lacks_some { named_by(&Share::of(store, id, Some(group))?, feed) } else { Indices::new() };
-        // A name is only a length, and does not say on which branch.
+            if lacks_some { named_by(&FeedView::of(store, id, Some(group))?, feed) } else { Indices::new() };
+        // A message names only a length of our feed, and does not say on which branch.
         if let Some(start) = own.record().disputed_from() {
             named.remove(start..u64::MAX);
         }
@@ -59,7 +61,8 @@ fn grants_of(stored: &StoredFeed) -> Vec<(Grant, Range<u64>)> {
     let record = stored.record();
     let by_newest =
         record.log.held.last().and_then(|run| stored.group_entry(run.end - 1)).map(|entry| entry.grant());
-    let (mut next, mut end) = (by_newest.max(record.dropped().map(|it| it.grant)), record.length());
+    let mut next = by_newest.max(record.dropped().map(|dropped| dropped.grant));
+    let mut end = record.length();
     let mut grants = Vec::new();
     while let Some(index) = next.filter(|&index| index < end)
         && let Some(Entry::Grant(grant)) = stored.group_entry(index)
@@ -72,8 +75,10 @@ fn grants_of(stored: &StoredFeed) -> Vec<(Grant, Range<u64>)> {
 }
 
 /// The entries of `feed` that a member's newest messages say it had.
-fn named_by(Share { stored, readable, .. }: &Share, feed: FeedId) -> Indices {
-    let (record, mut named, mut size) = (stored.record(), Indices::new(), 0);
+fn named_by(FeedView { stored, readable, .. }: &FeedView, feed: FeedId) -> Indices {
+    let record = stored.record();
+    let mut named = Indices::new();
+    let mut size = 0;
     let held = record
         .log
         .held

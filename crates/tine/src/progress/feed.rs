@@ -7,7 +7,7 @@ use tine_identity::Pin;
 use tine_store::Membership;
 use tine_sync::{FeedReport, PeerReport, Standing};
 
-use super::{Holdup, Reason, Seen};
+use super::{NotDone, Observation, Reason};
 use crate::{Error, QuorumStatus, lookup::require_unforked};
 
 pub(super) type Peers = BTreeSet<PeerId>;
@@ -25,20 +25,31 @@ pub(crate) fn require_room(feed: FeedId, report: &FeedReport) -> Result<(), Erro
     report.paused.map_or(Ok(()), |pause| Err(Error::Quota { feed, reason: pause.to_string() }))
 }
 
-impl Seen {
-    /// Of a root or a roster, only the last entry is waited for.
-    pub(super) fn reaches(&self, target: Target, is_directory: bool) -> Result<(), Holdup> {
+impl Observation {
+    /// Checks that the record has reached `target`, and holds the entries that its mode wants.
+    pub(super) fn reaches(&self, target: Target) -> Result<(), NotDone> {
+        self.check(target, false)
+    }
+
+    /// As [`reaches`](Self::reaches), for a root or a roster, of which only the last entry is waited for.
+    pub(super) fn reaches_last_entry(&self, target: Target) -> Result<(), NotDone> {
+        self.check(target, true)
+    }
+
+    fn check(&self, target: Target, is_directory: bool) -> Result<(), NotDone> {
         let Self { record, report } = self;
-        let (goal, asks_peers) = match target {
+        let (goal, is_catching_up) = match target {
             Target::Length(length) => (Some(length), false),
             Target::Offered(length) => (length, true),
         };
-        if asks_peers || record.disputed_from().is_some_and(|from| Some(from) < goal) {
+        if is_catching_up || record.disputed_from().is_some_and(|from| Some(from) < goal) {
             require_unforked(record)?;
         }
-        let recovery = (asks_peers && report.is_about_to_recover).then_some(Reason::RecoveryEnd);
-        let Some(reason) = self.missing(goal, is_directory).or(recovery) else {
-            return if asks_peers && report.is_storing_fork { Err(Reason::Answers.into()) } else { Ok(()) };
+        let reason = match self.missing(goal, is_directory) {
+            Some(reason) => reason,
+            None if is_catching_up && report.is_about_to_recover => Reason::RecoveryEnd,
+            None if is_catching_up && report.is_storing_fork => return Err(Reason::Answers.into()),
+            None => return Ok(()),
         };
         if !record.followed {
             return Err(Error::NotFollowed(record.id).into());
@@ -52,11 +63,17 @@ impl Seen {
         Err(reason.into())
     }
 
+    /// What the record still lacks, if anything. `goal` is `None` while no peer has answered with a usable head.
     fn missing(&self, goal: Option<u64>, is_directory: bool) -> Option<Reason> {
         let Self { record, report } = self;
-        let (length, has_peers) = (record.length(), report.peers.iter().any(|peer| peer.connected));
-        let last_if_missing = || length.checked_sub(1).filter(|last| !record.log.held.contains(last));
-        Some(match (goal, if is_directory { last_if_missing() } else { record.first_missing() }) {
+        let length = record.length();
+        let has_peers = report.peers.iter().any(|peer| peer.connected);
+        let missing_entry = if is_directory {
+            length.checked_sub(1).filter(|last| !record.log.held.contains(last))
+        } else {
+            record.first_missing()
+        };
+        Some(match (goal, missing_entry) {
             (None, _) if report.peers.iter().any(|peer| peer.is_late) => Reason::LateAnswer,
             (None, _) if has_peers => Reason::ProvenHead,
             (None, _) => Reason::AnyPeer,
@@ -78,18 +95,14 @@ impl Seen {
         has_newest && self.report.paused.is_some_and(|pause| pause.is_tail)
     }
 
-    /// For the record that has the entries of a pinned member of `identity`.
-    pub(super) fn reaches_pin(&self, identity: FeedId, member: &Membership) -> Result<(), Holdup> {
+    /// Checks that the entries of a pinned member of `identity` are here. Call it on the record that has them.
+    pub(super) fn reaches_pin(&self, identity: FeedId, member: &Membership) -> Result<(), NotDone> {
         let Self { record, report } = self;
         let wanted = record.wanted(member.length(record.length()));
         let missing = record.log.held.gaps(&wanted).find_map(|gap| record.log.cleared.gaps(&gap).next());
         let unproven = Some(member.readable().max(wanted.start)).filter(|index| wanted.contains(index));
-        let lacking = missing
-            .or_else(|| record.lacking_grants().next())
-            .map(|gap| gap.start)
-            .into_iter()
-            .chain(unproven)
-            .min();
+        let missing = missing.or_else(|| record.lacking_grants().next()).map(|gap| gap.start);
+        let lacking = missing.into_iter().chain(unproven).min();
         // What others have answered past the pin may be held by nobody who is connected.
         let is_offered =
             |index: u64| {
@@ -130,11 +143,11 @@ impl Seen {
     pub(super) fn copies_on_other_heads(&self, member: &Membership, length: u64, poll: u64) -> Peers {
         let pinned_head = member.row.pin().and_then(Pin::head).map(|head| head.digest());
         let located = self.record.fork().filter(|fork| fork.proof.is_located());
-        let parts_later =
+        let forks_later =
             !member.is_contradicted && located.is_some_and(|fork| fork.proof.agreed().length >= length);
         self.peers(|peer| {
             let counts =
-                |digest| Some(digest) == pinned_head || parts_later && peer.standing == Standing::OtherBranch;
+                |digest| Some(digest) == pinned_head || forks_later && peer.standing == Standing::OtherBranch;
             peer.answered >= poll
                 && peer.branches.iter().any(|&(digest, held)| held >= length && counts(digest))
         })

@@ -6,8 +6,8 @@ use tine_feed::FeedId;
 use tine_store::{KnownFile, Mode, Reader, Record};
 use tine_sync::FeedReport;
 
-use super::{Goal, Holdup, Need, Reason, Sight, feed::Peers, reason::FileOf, require_room};
-use crate::{Error, lookup::Lookup, reading::Share};
+use super::{Goal, Need, NotDone, Observations, Reason, feed::Peers, reason::FileOf, require_room};
+use crate::{Error, lookup::Lookup, reading::FeedView};
 
 /// How many files peers are asked about at once.
 const ASKED_AT_ONCE: usize = 256;
@@ -16,54 +16,60 @@ const ASKED_AT_ONCE: usize = 256;
 pub(super) struct Files {
     goal: Goal,
     all: Vec<KnownFile>,
-    /// The first this many are here, or cannot come.
+    /// How many files at the start of `all` are here, or cannot come.
     settled: usize,
-    /// Why one of them cannot come.
+    /// The error of the first file that cannot come.
     failure: Option<Error>,
-    /// The peers that have said, since the call, that they hold each.
+    /// For each file, the peers that have said since the call that they hold it.
     copies: BTreeMap<FeedId, Peers>,
-    /// Those that peers were asked about since the last change.
+    /// The files that peers were asked about since the last change.
     asked: BTreeSet<FeedId>,
 }
 
 impl Files {
-    pub(super) fn of(store: &Reader, goal: Goal) -> Result<Self, Holdup> {
+    pub(super) fn of(store: &Reader, goal: Goal) -> Result<Self, NotDone> {
         let mut all = Vec::new();
         for feed in store.feeds_within(goal.id)? {
             let record = store.require_record(feed)?;
-            let is_unsearched = |id: &FeedId| store.record(*id).is_some_and(|it| it.unsearched().is_some());
+            let is_unsearched =
+                |id: &FeedId| store.record(*id).is_some_and(|source| source.unsearched().is_some());
             if let Some(source) = record.sources().find(is_unsearched) {
-                return Err(Holdup::Needs(Need::Search(source)));
+                return Err(NotDone::Needs(Need::Search(source)));
             }
             let is_member = feed != goal.id;
-            let share = Share::of(store, feed, is_member.then_some(goal.id))?;
-            let end = goal.length.filter(|_| !is_member).unwrap_or(share.length).min(share.length);
+            let view = FeedView::of(store, feed, if is_member { Some(goal.id) } else { None })?;
+            let end = match goal.length {
+                Some(length) if !is_member => length.min(view.length),
+                _ => view.length,
+            };
             let mut files = store.files(feed, 0..end.min(record.owned_length()));
             // Files that were merely read here, and those of a disowned branch, are not waited for.
-            let is_fetched = |file: &KnownFile| store.record(file.id).is_some_and(|it| it.mode == Mode::Full);
+            let is_fetched =
+                |file: &KnownFile| store.record(file.id).is_some_and(|file| file.mode == Mode::Full);
             files.retain(|file| record.is_own() && goal.replicas > 0 || is_fetched(file));
             if is_member && record.fork().is_some() {
-                files.retain(|&file| share.stored.attaches(file));
+                files.retain(|&file| view.stored.attaches(file));
             }
             all.extend(files);
         }
         Ok(Self { goal, all, settled: 0, failure: None, copies: BTreeMap::new(), asked: BTreeSet::new() })
     }
 
-    /// A file that a quota keeps out does not keep the others from being waited for.
-    pub(super) fn are_held(&mut self, store: &Reader, sight: &Sight) -> Result<(), Holdup> {
+    /// Checks that the files are here. A file that a quota keeps out does not keep the others from being waited for.
+    pub(super) fn are_held(&mut self, store: &Reader, observations: &Observations) -> Result<(), NotDone> {
         while let Some(&file) = self.all.get(self.settled) {
             if store.record(file.id).is_some_and(|record| is_incomplete(&record)) {
-                let seen = sight.of(file.id)?;
-                let refusal = match require_room(file.feed, &seen.report) {
-                    _ if !is_incomplete(&seen.record) => None,
-                    _ if !seen.record.followed => Some(Error::NotFollowed(file.feed)),
+                let observed = observations.of(file.id)?;
+                let refusal = match require_room(file.feed, &observed.report) {
+                    _ if !is_incomplete(&observed.record) => None,
+                    _ if !observed.record.followed => Some(Error::NotFollowed(file.feed)),
                     Ok(()) => {
                         return Err(
-                            Reason::File { file: self.name(file), bytes: seen.record.log.bytes }.into()
+                            Reason::File { file: self.name(file), bytes: observed.record.log.bytes }.into()
                         );
                     }
-                    Err(quota) => Some(quota).filter(|_| !is_older_file_of_tail(store, file)),
+                    Err(_) if is_older_file_of_tail(store, file) => None,
+                    Err(quota) => Some(quota),
                 };
                 self.failure = self.failure.take().or(refusal);
             }
@@ -73,7 +79,12 @@ impl Files {
     }
 
     /// Whether enough of the peers that hold the entries also hold every file.
-    pub(super) fn are_copied(&self, store: &Reader, sight: &Sight, holders: &Peers) -> Result<(), Holdup> {
+    pub(super) fn are_copied(
+        &self,
+        store: &Reader,
+        observations: &Observations,
+        holders: &Peers,
+    ) -> Result<(), NotDone> {
         let (wanted, nobody) = (self.goal.replicas, Peers::new());
         let copies = |file: &KnownFile| self.copies.get(&file.id).unwrap_or(&nobody) & holders;
         let is_lacking = |file: &&KnownFile| {
@@ -85,13 +96,14 @@ impl Files {
             return Ok(());
         }
         let (asked, unasked): (Vec<KnownFile>, Vec<KnownFile>) =
-            lacking.iter().partition(|it| self.asked.contains(&it.id));
+            lacking.iter().partition(|file| self.asked.contains(&file.id));
         let short = asked.iter().find(|file| copies(file).len() < wanted);
-        let Some(&file) = short.or(asked.first().filter(|_| unasked.is_empty())) else {
+        let blocking = if unasked.is_empty() { short.or(asked.first()) } else { short };
+        let Some(&file) = blocking else {
             let next: Vec<KnownFile> = unasked.into_iter().take(ASKED_AT_ONCE).collect();
             // So that the wait wakes when a peer says more about one of them.
-            sight.require(next.iter().map(|file| file.id))?;
-            return Err(Holdup::Needs(Need::Copies(next)));
+            observations.require(next.iter().map(|file| file.id))?;
+            return Err(NotDone::Needs(Need::Copies(next)));
         };
         let found = short.map_or(found, |file| copies(file).len());
         Err(Reason::FileReplicas { file: self.name(file), found, wanted }.into())
@@ -104,11 +116,11 @@ impl Files {
             self.copies
                 .entry(file)
                 .or_default()
-                .extend(super::Seen { record, report }.copies(0..length, poll));
+                .extend(super::Observation { record, report }.copies(0..length, poll));
         }
     }
 
-    /// A peer that connects has to be asked.
+    /// Forgets which files peers were asked about, since a peer that has just connected must be asked too.
     pub(super) fn ask_again(&mut self) {
         self.asked.clear();
     }
@@ -122,7 +134,7 @@ fn is_incomplete(file: &Record) -> bool {
     file.mode == Mode::Full && (file.log.head.is_none() || file.first_missing().is_some())
 }
 
-/// A tail is caught up with the newest files that fit.
+/// Whether a wait can do without this file. A tail has caught up once it has the newest files that fit its quota.
 fn is_older_file_of_tail(store: &Reader, KnownFile { feed, index, .. }: KnownFile) -> bool {
     let is_before_tail = |feed: &Record| index < feed.wanted(feed.length()).start;
     let has_newer = || !store.files(feed, index + 1..u64::MAX).is_empty();

@@ -1,11 +1,11 @@
 //! The one test of "done", behind `sync`, `--replicas` and delivery ticks. It never waits.
 //!
-//! [`Wait::judge`] looks at the store and at the engine's reports. The driver in `node/sync.rs` gets what it
-//! [needs](Need), and asks again whenever one of the records that it looked at has changed.
+//! [`Wait::check`] looks at the store and at the engine's reports. The driver in `node/sync.rs` gets what the check
+//! [needs](Need), and checks again whenever one of the records concerned has changed.
 //!
 //! | File | Its job |
 //! |---|---|
-//! | `wait.rs` | Resolves an id into its parts, and judges them together |
+//! | `wait.rs` | Resolves an id into its parts, and checks them together |
 //! | `feed.rs` | Whether one record has caught up, and which peers hold it |
 //! | `files.rs` | The same for the files that its entries attach |
 //! | `reason.rs` | Says what is still missing |
@@ -30,12 +30,13 @@ use crate::Error;
 #[derive(Clone, Copy)]
 pub(crate) struct Goal {
     pub(crate) id: FeedId,
-    /// `None` for all that peers have.
+    /// The length to reach. `None` means all that peers have.
     pub(crate) length: Option<u64>,
     pub(crate) replicas: usize,
     pub(crate) extent: Extent,
 }
 
+/// How much of a feed or an identity a wait covers.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Extent {
     /// Of an identity, only the root.
@@ -47,16 +48,16 @@ pub(crate) enum Extent {
 }
 
 /// Why a wait is not done.
-pub(crate) enum Holdup {
+pub(crate) enum NotDone {
     Needs(Need),
     Waiting(Reason),
     Failed(Error),
 }
 
-/// What the driver must get before the judging can go on.
+/// What the driver must get before the check can go on.
 pub(crate) enum Need {
-    /// How these records stand.
-    Sight(Vec<FeedId>),
+    /// An observation of each of these records.
+    Observations(Vec<FeedId>),
     /// A poll of the peers, for [`Wait::note_poll`].
     Poll { awaits_answers: bool },
     /// What peers hold of these files, for [`Wait::note_copies`].
@@ -66,34 +67,35 @@ pub(crate) enum Need {
 }
 
 /// A record, and the engine's report on it from a moment before.
-pub(crate) struct Seen {
+pub(crate) struct Observation {
     pub(crate) record: Arc<Record>,
     pub(crate) report: FeedReport,
 }
 
-/// What has been seen since the last change. A record that the store lacks is `None`.
+/// The observations that have been made since the last change. A record that the store lacks is `None`.
 #[derive(Default)]
-pub(crate) struct Sight(pub(crate) BTreeMap<FeedId, Option<Seen>>);
+pub(crate) struct Observations(pub(crate) BTreeMap<FeedId, Option<Observation>>);
 
-impl Sight {
-    fn require(&self, ids: impl IntoIterator<Item = FeedId>) -> Result<(), Holdup> {
-        let unseen: Vec<FeedId> = ids.into_iter().filter(|id| !self.0.contains_key(id)).collect();
-        if unseen.is_empty() { Ok(()) } else { Err(Holdup::Needs(Need::Sight(unseen))) }
+impl Observations {
+    /// Asks the driver for any of these observations that have not been made.
+    fn require(&self, ids: impl IntoIterator<Item = FeedId>) -> Result<(), NotDone> {
+        let missing: Vec<FeedId> = ids.into_iter().filter(|id| !self.0.contains_key(id)).collect();
+        if missing.is_empty() { Ok(()) } else { Err(NotDone::Needs(Need::Observations(missing))) }
     }
 
-    fn of(&self, id: FeedId) -> Result<&Seen, Holdup> {
+    fn of(&self, id: FeedId) -> Result<&Observation, NotDone> {
         self.require([id])?;
         self.0.get(&id).and_then(Option::as_ref).ok_or_else(|| Error::unknown(id).into())
     }
 }
 
-impl From<Error> for Holdup {
+impl From<Error> for NotDone {
     fn from(error: Error) -> Self {
         Self::Failed(error)
     }
 }
 
-impl From<Reason> for Holdup {
+impl From<Reason> for NotDone {
     fn from(reason: Reason) -> Self {
         Self::Waiting(reason)
     }

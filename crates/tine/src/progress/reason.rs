@@ -27,7 +27,7 @@ pub(crate) enum Reason {
 /// Names a file by its entry.
 pub(crate) struct FileOf {
     pub(super) index: u64,
-    /// Set in an identity.
+    /// The feed of the entry, if the wait is for an identity.
     pub(super) member: Option<FeedId>,
 }
 

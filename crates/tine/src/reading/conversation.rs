@@ -1,8 +1,9 @@
 //! Merging the feeds of a group into one order.
 //!
-//! A message is due once all that it names is held here, or has been given up. Of the feeds' next messages that are due,
-//! the one with the least position goes first. A message waits for what it names to be held, not to be due: so one that
-//! names entries that do not exist holds up only its own feed.
+//! A message *names* the entries of other feeds that its writer had, and depends on them. It is due once they are
+//! all held here, or have been given up. Of the feeds' next messages that are due, the one with the least position
+//! goes first. Dependencies need only be held, not due, so a message that names entries that do not exist holds up
+//! only its own feed.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -14,10 +15,10 @@ use tine_feed::FeedId;
 use tine_store::{Reader, Record};
 
 use super::{
+    feed::{FeedReader, RUN_SIZE},
     keys::Keys,
     member::{Front, MemberReader, Members, Opened},
-    step::{Context, Found, GiveUp, Missing, Step, may_pass},
-    track::{RUN_SIZE, Track},
+    step::{Context, Found, GiveUp, Missing, Step, is_transient},
 };
 use crate::{Cursor, Error, lookup::Lookup};
 
@@ -27,34 +28,35 @@ const MESSAGES_IN_A_STEP: usize = 4096;
 
 /// Which messages are read.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Topic {
+pub(super) struct Scope {
     pub(super) group: FeedId,
-    /// One feed by itself, with its disowned entries.
+    /// If set, only this feed of the group is read, including its disowned entries.
     pub(super) only: Option<FeedId>,
 }
 
-impl Topic {
+impl Scope {
     /// `None` unless the record is a group's root, or a feed of a group that this node has been in.
     pub(super) fn of(store: &Reader, record: &Record) -> Option<Self> {
         if record.identity().is_some() {
-            return record.is_group().then_some(Self { group: record.id, only: None });
+            return if record.is_group() { Some(Self { group: record.id, only: None }) } else { None };
         }
-        let has_joined =
-            |&group: &FeedId| store.require_group(group).is_ok_and(|it| !store.own_feeds_in(&it).is_empty());
+        let has_joined = |&group: &FeedId| {
+            store.require_group(group).is_ok_and(|group| !store.own_feeds_in(&group).is_empty())
+        };
         Some(Self { group: record.member_of().find(has_joined)?, only: Some(record.id) })
     }
 
     /// The identity whose part of each feed is read.
     pub(super) fn through(self) -> Option<FeedId> {
-        self.only.is_none().then_some(self.group)
+        if self.only.is_none() { Some(self.group) } else { None }
     }
 }
 
 pub(super) struct Conversation {
-    topic: Topic,
+    scope: Scope,
     range: Range<u64>,
     start: Cursor,
-    /// If not, it ends at the lengths that the feeds had at its first step, or at what their messages answer.
+    /// A read that is not live ends at the lengths that the feeds had at its first step, or at what their messages answer.
     is_live: bool,
     pub(super) members: Members,
     /// Each member's record, as of this step.
@@ -66,27 +68,28 @@ pub(super) struct Conversation {
     pending: VecDeque<Step>,
 }
 
-/// How a message stands with one feed that it names.
+/// The state of the entries of one feed that a message depends on.
 #[derive(PartialEq)]
-enum Named {
-    There,
-    /// These entries exist, and are waited for until they are given up.
+enum Dependency {
+    /// Nothing is left to wait for.
+    Met,
+    /// The entries exist, and are waited for until they are given up.
     Awaited(Missing),
-    /// Nothing shows that they exist.
+    /// Nothing shows that the entries exist.
     Unknown,
 }
 
 impl Conversation {
     pub(super) fn new(
         store: &Reader,
-        topic: Topic,
+        scope: Scope,
         range: Range<u64>,
         start: Cursor,
         is_live: bool,
     ) -> Result<Self, Error> {
-        let keys = Keys::new(topic.group, store.require_group(topic.group)?, is_live);
+        let keys = Keys::new(scope.group, store.require_group(scope.group)?, is_live);
         let (members, records, expects_keys, pending) = Default::default();
-        Ok(Self { topic, range, start, is_live, members, records, keys, expects_keys, pending })
+        Ok(Self { scope, range, start, is_live, members, records, keys, expects_keys, pending })
     }
 
     /// The messages that are due now, or else what the reader must be told first. An error concerns the whole group.
@@ -107,7 +110,8 @@ impl Conversation {
         self.expects_keys =
             self.is_live && self.members.values().any(is_locked) && self.keys.expects_more(cx.store);
 
-        let (mut messages, mut size) = (Vec::<Found>::new(), 0);
+        let mut messages = Vec::new();
+        let mut size = 0;
         let mut may_go_on = !self.members.values().any(|member| self.holds_up_all(member));
         while may_go_on
             && size < RUN_SIZE
@@ -118,22 +122,27 @@ impl Conversation {
         {
             size += found.entry.data.len();
             messages.push(found);
-            // An error that may pass comes up again in the next step.
+            // A transient error is dropped here, and comes up again in the next step.
             may_go_on = self.advance(cx, feed).is_ok()
-                && self.members.get(&feed).is_some_and(|it| !self.holds_up_all(it) && !is_locked(it));
+                && self
+                    .members
+                    .get(&feed)
+                    .is_some_and(|member| !self.holds_up_all(member) && !is_locked(member));
         }
         if !messages.is_empty() {
             return Ok(Step::Entries(messages));
         }
-        Ok(self.pending.pop_front().unwrap_or_else(|| match self.awaited() {
-            awaited if awaited.is_empty() => Step::Nothing,
-            awaited => Step::Needs(awaited),
-        }))
+        if let Some(step) = self.pending.pop_front() {
+            return Ok(step);
+        }
+        let awaited = self.awaited();
+        Ok(if awaited.is_empty() { Step::Nothing } else { Step::Needs(awaited) })
     }
 
+    /// Stops waiting for an entry. The reader gets an error for it, unless it was wanted only for its keys.
     pub(super) fn give_up(&mut self, GiveUp { missing, next_offered, error }: GiveUp) {
-        let (Missing { feed, index, .. }, is_for_keys) =
-            (missing, self.keys.awaited().any(|it| it == missing));
+        let Missing { feed, index, .. } = missing;
+        let is_for_keys = self.keys.awaited().any(|awaited| awaited == missing);
         self.keys.give_up(missing);
         let Some((member, record)) = self.members.get_mut(&feed).zip(self.records.get(&feed)) else { return };
         let error = match member.front {
@@ -154,7 +163,7 @@ impl Conversation {
         self.pending.push_back(Step::Failed(error));
     }
 
-    /// The first message that could not be given, once nothing more can be.
+    /// At the end of a read, the error for the first message that is still held back.
     pub(super) fn held_back(&self) -> Option<Error> {
         let is_held_back = |member: &MemberReader| matches!(member.front, Front::Message(_) | Front::Locked);
         let (&feed, member) = self.members.iter().find(|(_, member)| is_held_back(member))?;
@@ -163,7 +172,7 @@ impl Conversation {
 
     /// Gives each feed a reader that fits its present record, and takes back what no longer counts.
     fn refresh(&mut self, cx: &mut Context) -> Result<(), Error> {
-        let Topic { group, only } = self.topic;
+        let Scope { group, only } = self.scope;
         let identity = cx.store.require_group(group)?;
         if self.keys.refresh(cx, &identity)? {
             self.members.values_mut().for_each(MemberReader::forget_access);
@@ -174,7 +183,7 @@ impl Conversation {
         let all = || identity.members.iter().chain(&identity.former).copied().collect();
         for feed in only.map_or_else(all, |feed| vec![feed]) {
             let record = cx.store.require_record(feed)?;
-            let length = match self.topic.through() {
+            let length = match self.scope.through() {
                 Some(group) => record.membership(group).map_or(0, |member| member.length(record.length())),
                 None => record.length(),
             };
@@ -182,7 +191,7 @@ impl Conversation {
                 self.members.insert(feed, self.new_member(feed, length, identity.members.len()));
             }
             let Some(member) = self.members.get_mut(&feed) else { continue };
-            if self.is_live && member.track.take_change(&record) {
+            if self.is_live && member.reader.take_change(&record) {
                 self.pending.extend(member.go_back(cx)?.map(Step::Retraction));
             }
             member.length = length;
@@ -194,7 +203,7 @@ impl Conversation {
 
     /// A reply that a single pass has fetched may show that more of a removed member's messages count.
     fn extend_to_answers(&mut self, store: &Reader) -> Result<(), Error> {
-        let Some(group) = self.topic.through() else { return Ok(()) };
+        let Some(group) = self.scope.through() else { return Ok(()) };
         for (&feed, member) in &mut self.members {
             let then = self.records.get(&feed).and_then(|record| record.membership(group));
             if then.is_none_or(|then| then.answered.is_none()) {
@@ -203,8 +212,9 @@ impl Conversation {
             let record = store.require_record(feed)?;
             let length = record.membership(group).map_or(0, |now| now.length(record.length()));
             if length > member.length {
-                (member.length, member.backlog) = (length, length);
-                member.track.range.end = self.range.end.min(length);
+                member.length = length;
+                member.backlog = length;
+                member.reader.range.end = self.range.end.min(length);
                 self.records.insert(feed, record);
             }
         }
@@ -212,21 +222,26 @@ impl Conversation {
     }
 
     fn new_member(&self, feed: FeedId, length: u64, members: usize) -> MemberReader {
-        let (through, range) = (self.topic.through(), self.range.clone());
-        let mut track = match self.is_live {
-            true => Track::resume(feed, through, range, &self.start),
-            false => Track::new(feed, through, range.start.max(self.start.get(feed))..range.end.min(length)),
+        let (through, range) = (self.scope.through(), self.range.clone());
+        let mut reader = if self.is_live {
+            FeedReader::resume(feed, through, range, &self.start)
+        } else {
+            FeedReader::new(feed, through, range.start.max(self.start.get(feed))..range.end.min(length))
         };
-        track.run_size = RUN_SIZE.min(READ_AHEAD_SIZE / members.max(1));
-        MemberReader::new(track, length, self.start.missed(feed))
+        reader.run_size = RUN_SIZE.min(READ_AHEAD_SIZE / members.max(1));
+        MemberReader::new(reader, length, self.start.missed(feed))
     }
 
     fn take_late(&mut self, cx: &mut Context, feed: FeedId) -> Result<Option<Vec<Found>>, Error> {
-        let Some(member) = self.members.get_mut(&feed).filter(|_| self.is_live) else { return Ok(None) };
-        Ok(Some(member.take_late(cx, &mut self.keys)?).filter(|late| !late.is_empty()))
+        if !self.is_live {
+            return Ok(None);
+        }
+        let Some(member) = self.members.get_mut(&feed) else { return Ok(None) };
+        let late = member.take_late(cx, &mut self.keys)?;
+        Ok(if late.is_empty() { None } else { Some(late) })
     }
 
-    /// Brings a member's next message to the front, and queues what kept it from that. A feed that cannot be read at
+    /// Brings a member's next message to the front, and queues the errors on the way. A feed that cannot be read at
     /// all is left alone until it changes.
     fn advance(&mut self, cx: &mut Context, feed: FeedId) -> Result<(), Error> {
         let Some(member) = self.members.get_mut(&feed) else { return Ok(()) };
@@ -234,8 +249,8 @@ impl Conversation {
             && let Err(error) = member.advance(cx, &mut self.keys)
         {
             match error {
-                _ if may_pass(&error) => return Err(error),
-                // The labels have come that show the pinned branch to be another than the one that was read.
+                _ if is_transient(&error) => return Err(error),
+                // Newly arrived labels show that the pinned branch is not the one that was read.
                 Error::Diverged { .. } if let Some(retraction) = member.go_back(cx)? => {
                     self.pending.push_back(Step::Retraction(retraction));
                     continue;
@@ -248,7 +263,7 @@ impl Conversation {
         Ok(())
     }
 
-    /// Whether the member lacks a message that may go before those of all others.
+    /// Whether the member lacks a message that may belong before the messages of all other members.
     fn holds_up_all(&self, member: &MemberReader) -> bool {
         let awaits_key = matches!(member.front, Front::Locked) && self.keys.awaited().next().is_some();
         member.next_index() < member.backlog && (member.awaited().is_some() || awaits_key)
@@ -264,8 +279,8 @@ impl Conversation {
                 Front::Lacks(..) | Front::LacksGrant(_) => awaited.extend(member.awaited()),
                 Front::Locked if self.holds_up_all(member) => awaited.extend(self.keys.awaited()),
                 Front::Message(message) => {
-                    awaited.extend(self.named_by(writer, message).filter_map(|named| {
-                        if let Named::Awaited(missing) = named { Some(missing) } else { None }
+                    awaited.extend(self.dependencies(writer, message).filter_map(|dependency| {
+                        if let Dependency::Awaited(missing) = dependency { Some(missing) } else { None }
                     }))
                 }
                 Front::Locked | Front::Nothing => {}
@@ -276,6 +291,7 @@ impl Conversation {
         awaited
     }
 
+    /// The feed whose next message is to be given next, if any is due.
     fn next_in_order(&self) -> Option<FeedId> {
         let mut least: Option<(FeedId, &Opened)> = None;
         for (&feed, member) in &self.members {
@@ -287,51 +303,58 @@ impl Conversation {
             }
         }
         // A writer that lies about positions must not get an answer ahead of its own message.
-        let (mut next, mut passed) = (least?, Vec::new());
-        while let Some(earlier) = self.due_among_named(next).filter(|(feed, _)| !passed.contains(feed)) {
-            passed.push(std::mem::replace(&mut next, earlier).0);
+        let mut next = least?;
+        let mut passed = Vec::new();
+        while let Some(earlier) = self.due_dependency(next).filter(|(feed, _)| !passed.contains(feed)) {
+            passed.push(next.0);
+            next = earlier;
         }
         Some(next.0)
     }
 
-    /// A message that is due, and that the writer of `message` had.
-    fn due_among_named(&self, (writer, message): (FeedId, &Opened)) -> Option<(FeedId, &Opened)> {
+    /// Another feed's next message, if that is due and `message` depends on it.
+    fn due_dependency(&self, (writer, message): (FeedId, &Opened)) -> Option<(FeedId, &Opened)> {
         message.header.named.iter().filter(|(feed, _)| *feed != writer).find_map(|&(feed, length)| {
             let Front::Message(named) = &self.members.get(&feed)?.front else { return None };
-            (named.found.entry.index < length && self.is_due(feed, named)).then_some((feed, named))
+            if named.found.entry.index < length && self.is_due(feed, named) {
+                Some((feed, named))
+            } else {
+                None
+            }
         })
     }
 
     fn is_due(&self, writer: FeedId, message: &Opened) -> bool {
-        self.named_by(writer, message).all(|named| named == Named::There)
+        self.dependencies(writer, message).all(|dependency| dependency == Dependency::Met)
     }
 
-    fn named_by(&self, writer: FeedId, message: &Opened) -> impl Iterator<Item = Named> {
+    fn dependencies(&self, writer: FeedId, message: &Opened) -> impl Iterator<Item = Dependency> {
         let others =
-            message.header.named.iter().filter(move |(feed, _)| *feed != writer && self.topic.only.is_none());
-        others.map(|&(feed, length)| self.named(feed, length, message.revision))
+            message.header.named.iter().filter(move |(feed, _)| *feed != writer && self.scope.only.is_none());
+        others.map(|&(feed, length)| self.dependency(feed, length, message.revision))
     }
 
-    /// Whether anything has yet to arrive of the first `length` entries of a feed, for a writer with this `revision`.
-    fn named(&self, feed: FeedId, length: u64, revision: [u64; 2]) -> Named {
+    /// The state of a message's dependency on the first `length` entries of `feed`. `revision` has the lengths of the
+    /// root and the roster that the message's writer went by.
+    fn dependency(&self, feed: FeedId, length: u64, revision: [u64; 2]) -> Dependency {
         let Some((member, record)) = self.members.get(&feed).zip(self.records.get(&feed)) else {
-            // A recovery may have lost the feed's row. Otherwise that is yet to come.
-            return if revision[0] < self.keys.revision[0] { Named::There } else { Named::Unknown };
+            // A recovery may have lost the feed's row. Otherwise the row has yet to arrive.
+            return if revision[0] < self.keys.revision[0] { Dependency::Met } else { Dependency::Unknown };
         };
-        let Some(membership) = record.membership(self.topic.group) else { return Named::There };
+        let Some(membership) = record.membership(self.scope.group) else { return Dependency::Met };
         // Past a pin or a fork, the writer may have had entries that never come here.
         let limits = [membership.end().map(|_| member.length), record.disputed_from()];
         let length = limits.into_iter().flatten().fold(length, u64::min);
-        let at = |index| Named::Awaited(Missing { feed, record: membership.source(), index });
+        let at = |index| Dependency::Awaited(Missing { feed, record: membership.source(), index });
         match (member.awaited(), &member.front) {
-            (Some(missing), _) if length > member.next_index() => Named::Awaited(missing),
-            _ if length <= member.waived => Named::There,
+            (Some(missing), _) if length > member.next_index() => Dependency::Awaited(missing),
+            _ if length <= member.waived => Dependency::Met,
             (_, Front::Locked) if length > member.next_index() && self.expects_keys => {
                 at(member.next_index())
             }
-            _ if length <= member.length => Named::There,
+            _ if length <= member.length => Dependency::Met,
             _ if length <= signed_length(record) && membership.frozen.is_none() => at(member.length),
-            _ => Named::Unknown,
+            _ => Dependency::Unknown,
         }
     }
 

@@ -13,31 +13,31 @@ use tine_identity::{
 use tine_store::{Identity, Reader};
 
 use super::{
-    share::Share,
+    feed::{FeedReader, Next},
     step::{Context, Missing},
-    track::{Next, Track},
+    view::FeedView,
 };
 use crate::{Error, lookup::Lookup};
 
-/// What a grant is to this node.
+/// Whether this node can read the messages under a grant.
 #[derive(Clone)]
 pub(super) enum Access {
-    /// With the lengths of the root and the roster that its writer went by.
+    /// The key is known. The numbers are the lengths of the root and the roster that the grant's writer went by.
     Open(Box<Cipher>, [u64; 2]),
-    /// The key may yet come, and nothing after it in this feed can be read before that.
+    /// The key may yet come, and no later message in this feed can be read until it does.
     Locked,
-    /// The key has not been handed on, and the reader is told. A live reader still gives its messages if it comes.
+    /// The key has not been handed on, and the reader is told. A live reader gives the messages late if the key comes.
     Lost,
-    /// It was made before this node first joined.
+    /// The grant was made before this node first joined.
     BeforeUs,
-    /// It was made while this node was removed.
+    /// The grant was made while this node was removed.
     NotOurs,
     Denied(SealError),
 }
 
 /// One of this node's feeds in the group.
 struct Device {
-    /// `None` if a recovery has lost it.
+    /// The number of the feed's row in the roster. `None` if a recovery has lost the row.
     row: Option<usize>,
     secret: DeviceSecret,
     is_reader: bool,
@@ -53,36 +53,36 @@ pub(super) struct Keys {
     devices: Vec<Device>,
     /// The keys that grants have passed on.
     inherited: HashMap<Commitment, ReadKey>,
-    /// The feed and the index of each grant that has been surveyed, and whose key is not known.
+    /// The feed and the index of each grant that has been scanned, and whose key is not known.
     closed: HashMap<Commitment, Vec<(FeedId, u64)>>,
     /// The grants that can be opened, and whose earlier keys have not been taken yet.
     unopened: Vec<(FeedId, u64)>,
-    /// For each feed, the length below which all grants have been surveyed.
-    surveyed: HashMap<FeedId, u64>,
-    is_survey_due: bool,
+    /// For each feed, the length below which all grants have been scanned.
+    scanned: HashMap<FeedId, u64>,
+    is_scan_due: bool,
     /// For each feed, the index of its newest grant that is for this node.
     granted: HashMap<FeedId, u64>,
     /// The feeds that have a grant for the feed with which this node is a member now.
     has_welcomed: BTreeSet<FeedId>,
-    /// The entries that the survey lacks. They are fetched for as long as their tracks live.
-    lacking: Vec<(Missing, Track)>,
-    /// Those that are no longer waited for.
+    /// The entries that the scan lacks. Each is fetched until its reader is dropped.
+    lacking: Vec<(Missing, FeedReader)>,
+    /// The lacking entries that have been given up.
     abandoned: BTreeSet<Missing>,
 }
 
-/// The entry of a group's feed that `track` is for.
+/// The result of reading one entry of a group's feed.
 pub(super) enum Single {
-    /// `None` if it is neither a grant nor a message.
+    /// `None` if the entry is neither a grant nor a message.
     Held(Option<Entry>),
     Missing(Missing),
 }
 
 /// An entry that can never be fetched, as by a witness, is missing like any other.
-pub(super) fn read_single(cx: &mut Context, track: &mut Track) -> Result<Single, Error> {
-    let (feed, index) = (track.feed, track.range.start);
-    match track.read(cx) {
+pub(super) fn read_single(cx: &mut Context, reader: &mut FeedReader) -> Result<Single, Error> {
+    let (feed, index) = (reader.feed, reader.range.start);
+    match reader.read(cx) {
         Ok(Next::Run(run)) => {
-            Ok(Single::Held(run.first().and_then(|it| Parser::new(feed).parse(index, &it.entry.data))))
+            Ok(Single::Held(run.first().and_then(|found| Parser::new(feed).parse(index, &found.entry.data))))
         }
         Ok(Next::Missing(missing, _)) => Ok(Single::Missing(missing)),
         Ok(Next::AtEnd) => Ok(Single::Held(None)),
@@ -95,30 +95,27 @@ pub(super) fn read_single(cx: &mut Context, track: &mut Track) -> Result<Single,
 
 impl Keys {
     pub(super) fn new(group: FeedId, identity: Arc<Identity>, is_live: bool) -> Self {
-        let (revision, devices, inherited, closed, unopened, surveyed) = Default::default();
-        let (granted, has_welcomed, lacking, abandoned) = Default::default();
-        let is_survey_due = true;
         Self {
             group,
             identity,
             is_live,
-            revision,
-            devices,
-            inherited,
-            closed,
-            unopened,
-            surveyed,
-            is_survey_due,
-            granted,
-            has_welcomed,
-            lacking,
-            abandoned,
+            revision: [0, 0],
+            devices: Vec::new(),
+            inherited: HashMap::new(),
+            closed: HashMap::new(),
+            unopened: Vec::new(),
+            scanned: HashMap::new(),
+            is_scan_due: true,
+            granted: HashMap::new(),
+            has_welcomed: BTreeSet::new(),
+            lacking: Vec::new(),
+            abandoned: BTreeSet::new(),
         }
     }
 
-    /// Call it whenever the group may have changed. Says whether this node's feeds in it have.
+    /// Call it whenever the group may have changed. Says whether this node's feeds in the group were loaded anew.
     pub(super) fn refresh(&mut self, cx: &Context, identity: &Arc<Identity>) -> Result<bool, Error> {
-        self.is_survey_due = true;
+        self.is_scan_due = true;
         if self.identity == *identity && !self.devices.is_empty() {
             return Ok(false);
         }
@@ -134,17 +131,20 @@ impl Keys {
             });
         }
         self.revision = [cx.store.require_record(self.group)?.length(), identity.roster_length];
-        // There may be a new device, or a pin on another branch.
-        (self.identity, self.devices, self.surveyed) = (identity.clone(), devices, HashMap::new());
+        self.identity = identity.clone();
+        self.devices = devices;
+        // Scan all grants again: there may be a new device, or a pin on another branch.
+        self.scanned.clear();
         self.closed.clear();
         self.has_welcomed.clear();
         if self.devices.is_empty() { Err(Error::NotInGroup(self.group)) } else { Ok(true) }
     }
 
+    /// Finds the key of a grant in `feed`, or the reason why this node lacks it.
     pub(super) fn access(&mut self, cx: &mut Context, feed: FeedId, grant: &Grant) -> Result<Access, Error> {
         let mut key = self.key(feed, grant);
         if key.is_none() && self.has_history() {
-            self.survey(cx)?;
+            self.scan(cx)?;
             key = self.inherited.get(&grant.commitment()).cloned();
         }
         let terms = grant.terms();
@@ -157,8 +157,8 @@ impl Keys {
         let joined_later = |device: &Device| device.row.is_some_and(|row| row >= terms.rows);
         let is_superseded = self.granted.get(&feed).is_some_and(|&later| later > grant.index());
         let Some(reader) = self.devices.iter().rfind(|device| device.is_reader) else {
-            // A removal is a member's own news. A revoked device that has no pin must be told.
-            let is_left_out = |it: &Device| it.is_revoked && grant.shuts_out(&it.secret.public());
+            // A removed member needs no error, but a revoked device that has no pin must be told.
+            let is_left_out = |device: &Device| device.is_revoked && grant.shuts_out(&device.secret.public());
             // With history, a live reader gets the key after all if this node joins again.
             let may_come = self.is_live && self.has_history() && !is_superseded;
             return Ok(match (self.devices.iter().any(is_left_out), may_come) {
@@ -171,23 +171,23 @@ impl Keys {
         // The rows of an earlier roster may have had other numbers.
         let was_absent = joined_later(reader)
             || terms.revision[0] < self.revision[0] && !grant.shuts_out(&reader.secret.public());
-        Ok(match () {
-            () if was_absent && self.has_history() && is_superseded && self.awaited().next().is_none() => {
-                Access::Lost
-            }
-            () if was_absent && self.has_history() => Access::Locked,
-            // A recovery may have dropped our row for a while, and then earlier grants are ours.
-            () if self.devices.iter().all(joined_later)
-                && self.revision[0] == 1
-                && terms.revision[0] == 1 =>
-            {
-                Access::BeforeUs
-            }
-            () if was_absent => Access::NotOurs,
-            // Its writer has seen a later roster, which may have removed us.
-            () if terms.revision > self.revision => Access::Locked,
-            () if self.is_live && self.has_history() => Access::Lost,
-            () => Access::Denied(SealError::LeftOut),
+        if was_absent && self.has_history() {
+            let is_lost = is_superseded && self.awaited().next().is_none();
+            return Ok(if is_lost { Access::Lost } else { Access::Locked });
+        }
+        // A recovery may have dropped our row for a while, and then earlier grants are ours.
+        let was_never_recovered = self.revision[0] == 1 && terms.revision[0] == 1;
+        Ok(if self.devices.iter().all(joined_later) && was_never_recovered {
+            Access::BeforeUs
+        } else if was_absent {
+            Access::NotOurs
+        } else if terms.revision > self.revision {
+            // The grant's writer has seen a later roster, which may have removed us.
+            Access::Locked
+        } else if self.is_live && self.has_history() {
+            Access::Lost
+        } else {
+            Access::Denied(SealError::LeftOut)
         })
     }
 
@@ -234,15 +234,16 @@ impl Keys {
         self.inherited.get(&grant.commitment()).cloned().or_else(unwrapped)
     }
 
-    /// Takes the keys that new grants pass on, and then those in the grants that these open.
-    fn survey(&mut self, cx: &mut Context) -> Result<(), Error> {
-        if !self.is_survey_due {
+    /// Collects the earlier keys that new grants pass on. Those keys open older grants, whose keys are collected too.
+    fn scan(&mut self, cx: &mut Context) -> Result<(), Error> {
+        if !self.is_scan_due {
             return Ok(());
         }
         self.lacking.clear();
         for feed in self.identity.members.clone() {
             // The feed's own reader reports why it cannot be read.
-            let Ok(Share { stored, length, readable, .. }) = Share::of(cx.store, feed, Some(self.group))
+            let Ok(FeedView { stored, length, readable, .. }) =
+                FeedView::of(cx.store, feed, Some(self.group))
             else {
                 continue;
             };
@@ -254,10 +255,10 @@ impl Keys {
                 .next_back()
                 .map(|run| run.end.min(readable));
             // If the last entry is missing, the newest one that is held still leads to the grants before it.
-            if self.survey_feed(cx, feed, length)? {
-                self.surveyed.insert(feed, length);
+            if self.scan_feed(cx, feed, length)? {
+                self.scanned.insert(feed, length);
             } else if let Some(end) = newest_held.filter(|&end| end < length) {
-                self.survey_feed(cx, feed, end)?;
+                self.scan_feed(cx, feed, end)?;
             }
         }
         let mut unopened = Vec::new();
@@ -268,14 +269,16 @@ impl Keys {
                 Single::Missing(_) => unopened.push((feed, index)),
             }
         }
-        (self.unopened, self.is_survey_due) = (unopened, false);
+        self.unopened = unopened;
+        self.is_scan_due = false;
         Ok(())
     }
 
     /// Goes through a feed's new grants from `end` back, and says whether all of them were held.
-    fn survey_feed(&mut self, cx: &mut Context, feed: FeedId, end: u64) -> Result<bool, Error> {
-        let (surveyed, mut next) = (self.surveyed.get(&feed).copied().unwrap_or(0), end.checked_sub(1));
-        while let Some(index) = next.filter(|&index| index >= surveyed) {
+    fn scan_feed(&mut self, cx: &mut Context, feed: FeedId, end: u64) -> Result<bool, Error> {
+        let scanned = self.scanned.get(&feed).copied().unwrap_or(0);
+        let mut next = end.checked_sub(1);
+        while let Some(index) = next.filter(|&index| index >= scanned) {
             next = match self.entry(cx, feed, index)? {
                 Single::Missing(_) => return Ok(false),
                 Single::Held(None) => None,
@@ -285,7 +288,11 @@ impl Keys {
                         let newest = self.granted.entry(feed).or_default();
                         *newest = index.max(*newest);
                     }
-                    if self.devices.iter().any(|it| it.is_reader && grant.is_for(&it.secret.public())) {
+                    if self
+                        .devices
+                        .iter()
+                        .any(|device| device.is_reader && grant.is_for(&device.secret.public()))
+                    {
                         self.has_welcomed.insert(feed);
                     }
                     self.inherit_from(feed, &grant);
@@ -297,17 +304,18 @@ impl Keys {
     }
 
     fn entry(&mut self, cx: &mut Context, feed: FeedId, index: u64) -> Result<Single, Error> {
-        let mut track = Track::single(feed, Some(self.group), index);
-        let single = read_single(cx, &mut track)?;
+        let mut reader = FeedReader::single(feed, Some(self.group), index);
+        let single = read_single(cx, &mut reader)?;
         if let Single::Missing(missing) = single {
-            self.lacking.push((missing, track));
+            self.lacking.push((missing, reader));
         }
         Ok(single)
     }
 
     fn inherit_from(&mut self, feed: FeedId, grant: &Grant) {
         let Some(key) = self.key(feed, grant) else {
-            let (places, place) = (self.closed.entry(grant.commitment()).or_default(), (feed, grant.index()));
+            let places = self.closed.entry(grant.commitment()).or_default();
+            let place = (feed, grant.index());
             if !places.contains(&place) {
                 places.push(place);
             }

@@ -1,6 +1,6 @@
 //! A reader's place in one feed of a group, with that feed's next message opened.
 //!
-//! A message that is missing costs that message only: once it is given up, the reader goes on behind it. A live reader
+//! A message that is missing costs that message only: once it is given up, the reader goes on after it. A live reader
 //! remembers it as *missed*, and gives it late if it comes after all.
 
 use std::{collections::VecDeque, ops::Range, sync::Arc};
@@ -11,17 +11,17 @@ use tine_proto::Indices;
 use tine_store::{Mode, Record};
 
 use super::{
+    feed::{FeedReader, Mark, Next},
     keys::{Access, Keys, Single, read_single},
-    share::Share,
     step::{Context, Found, Missing, Place, Retraction},
-    track::{Mark, Next, Track},
+    view::FeedView,
 };
 use crate::Error;
 
 /// How many runs of missed messages are asked for at once.
 const MAX_DEMANDED_RUNS: usize = 16;
 
-/// What a member has next.
+/// What stands next in a member's feed.
 pub(super) enum Front {
     Nothing,
     /// An entry that is not held, with the index of the next one that is.
@@ -40,26 +40,29 @@ pub(super) struct Opened {
     pub(super) found: Found,
 }
 
-/// What a stored entry is to the reader.
+/// The result of trying to decrypt a stored entry.
 enum Opening {
     Text(Header, [u64; 2], Vec<u8>),
     /// A grant, or a message that was not meant for this node.
     PassOver,
+    /// The entry can never be read. The number is the index of its grant, if it names one.
     Unreadable(Option<u64>, SealError),
-    /// It cannot be opened now. The reader waits as `Front` says or, with `None`, goes on without it.
-    Later(u64, Option<Box<Front>>),
+    /// The message cannot be opened yet, and the reader waits in this state.
+    Blocked(Box<Front>),
+    /// The key of the grant at this index is not waited for, so the reader goes on without the message.
+    Missed(u64),
 }
 
 pub(super) struct MemberReader {
-    pub(super) track: Track,
+    pub(super) reader: FeedReader,
     parser: Parser,
     /// The entries that have been read and not looked at.
     queue: VecDeque<Found>,
     pub(super) front: Front,
     /// The index of the grant that was needed last, and what it gave.
     access: Option<(u64, Access)>,
-    /// Has a missing grant fetched.
-    grant_track: Option<Track>,
+    /// Keeps a missing grant being fetched.
+    grant_reader: Option<FeedReader>,
     /// The grant that is no longer waited for.
     abandoned_grant: Option<u64>,
     /// The grant that was last reported as unusable, so that its messages are passed over in silence.
@@ -78,7 +81,7 @@ pub(super) struct MemberReader {
     pub(super) failed_in: Option<Arc<Record>>,
     /// No earlier message has a greater position than this, once an entry has been looked at.
     pub(super) earlier_position: Option<u64>,
-    /// Whether it has met a message from before this node joined.
+    /// Whether the reader has met a message from before this node joined.
     pub(super) predates_us: bool,
 }
 
@@ -86,28 +89,29 @@ pub(super) struct MemberReader {
 #[derive(Default)]
 struct Missed {
     all: Indices,
-    /// Those since the last message that was handed over.
+    /// The ones after the last message that was handed over.
     recent: Indices,
-    /// Have them fetched, and what they were made for.
-    tracks: Vec<Track>,
+    /// These readers keep the missed messages being fetched.
+    readers: Vec<FeedReader>,
+    /// The missed messages, whether the feed was followed, and its mode, when `readers` were made.
     demanded: Option<(Indices, bool, Mode)>,
 }
 
 impl MemberReader {
     /// `missed` is what an earlier reader with the same cursor had given up.
-    pub(super) fn new(mut track: Track, length: u64, missed: Indices) -> Self {
-        track.as_stored = true;
+    pub(super) fn new(mut reader: FeedReader, length: u64, missed: Indices) -> Self {
+        reader.as_stored = true;
         Self {
-            parser: Parser::new(track.feed),
+            parser: Parser::new(reader.feed),
             queue: VecDeque::new(),
             front: Front::Nothing,
             access: None,
-            grant_track: None,
+            grant_reader: None,
             abandoned_grant: None,
             reported: None,
-            given: track.mark(),
+            given: reader.mark(),
             missed: Missed { all: missed, ..Missed::default() },
-            track,
+            reader,
             length,
             backlog: length,
             waived: 0,
@@ -121,16 +125,16 @@ impl MemberReader {
     pub(super) fn next_index(&self) -> u64 {
         match (&self.front, self.queue.front()) {
             (Front::Message(Opened { found, .. }), _) | (_, Some(found)) => found.entry.index,
-            _ => self.track.range.start,
+            _ => self.reader.range.start,
         }
     }
 
-    /// The entries that it has yet to go through.
+    /// The indices that the reader has yet to go through.
     pub(super) fn rest(&self) -> Range<u64> {
-        self.next_index()..self.length.min(self.track.range.end)
+        self.next_index()..self.length.min(self.reader.range.end)
     }
 
-    /// The entry without which it cannot go on, unless that has been given up.
+    /// The missing entry that blocks this reader, unless it has been given up.
     pub(super) fn awaited(&self) -> Option<Missing> {
         match self.front {
             Front::Lacks(missing, None) if missing.index < self.waived => None,
@@ -151,10 +155,13 @@ impl MemberReader {
 
     /// Drops all that was read ahead, since the feed or its row has changed.
     pub(super) fn go_back(&mut self, cx: &Context) -> Result<Option<Retraction>, Error> {
-        let retraction = self.track.go_back(cx.store, self.given)?;
-        self.given = self.track.mark();
+        let retraction = self.reader.go_back(cx.store, self.given)?;
+        self.given = self.reader.mark();
         self.missed.all.remove(self.given.0..u64::MAX);
-        (self.queue, self.missed.recent, self.access, self.failed_in) = Default::default();
+        self.missed.recent = Indices::new();
+        self.queue = VecDeque::new();
+        self.access = None;
+        self.failed_in = None;
         self.front = Front::Nothing;
         Ok(retraction)
     }
@@ -166,27 +173,28 @@ impl MemberReader {
             Front::Lacks(Missing { index, .. }, next_held) => {
                 let next =
                     next_held.into_iter().chain(next_offered).min().filter(|next| self.rest().contains(next));
-                let Some(next) = next else { return self.waived = self.length };
+                let Some(next) = next else {
+                    self.waived = self.length;
+                    return;
+                };
                 self.miss(index..next);
-                self.track.move_to((next, None));
+                self.reader.move_to((next, None));
             }
             _ => return,
         }
         self.front = Front::Nothing;
     }
 
-    /// Brings the next message to the front, if that is held and can be opened. After an error about one entry, it goes
-    /// on behind that entry.
+    /// Brings the next message to the front, if it is held and can be opened. After an error about one entry, the next
+    /// call goes on after that entry.
     pub(super) fn advance(&mut self, cx: &mut Context, keys: &mut Keys) -> Result<(), Error> {
         while !matches!(self.front, Front::Message(_)) {
             self.front = Front::Nothing;
             if self.rest().is_empty() || self.queue.is_empty() && !self.read_more(cx)? {
                 break;
             }
-            let Some((index, data)) = self.queue.front().map(|it| (it.entry.index, it.entry.data.clone()))
-            else {
-                break;
-            };
+            let Some(next) = self.queue.front() else { break };
+            let (index, data) = (next.entry.index, next.entry.data.clone());
             let (grant, cause) = match self.open(cx, keys, index, &data)? {
                 Opening::Text(header, revision, text) => {
                     let Some(found) = self.queue.pop_front() else { break };
@@ -194,13 +202,14 @@ impl MemberReader {
                     self.front = Front::Message(Opened { header, revision, found });
                     break;
                 }
-                Opening::Later(_, Some(front)) => {
+                Opening::Blocked(front) => {
                     self.front = *front;
                     break;
                 }
-                Opening::Later(grant, None) => {
+                Opening::Missed(grant) => {
                     self.miss(index..index + 1);
-                    (Some(grant), (self.abandoned_grant != Some(grant)).then_some(SealError::LeftOut))
+                    let is_abandoned = self.abandoned_grant == Some(grant);
+                    (Some(grant), if is_abandoned { None } else { Some(SealError::LeftOut) })
                 }
                 Opening::Unreadable(grant, cause) => (grant, Some(cause)),
                 Opening::PassOver => (None, None),
@@ -209,24 +218,24 @@ impl MemberReader {
             if let Some(cause) = cause
                 && self.reported.replace(grant) != Some(grant)
             {
-                return Err(Error::Sealed { feed: self.track.feed, index, cause });
+                return Err(Error::Sealed { feed: self.reader.feed, index, cause });
             }
         }
         Ok(())
     }
 
-    /// Says whether the next entries were held.
+    /// Refills the queue, and says whether the next entries were held.
     fn read_more(&mut self, cx: &mut Context) -> Result<bool, Error> {
-        match self.track.read(cx) {
+        match self.reader.read(cx) {
             Ok(Next::Run(run)) => self.queue = run.into(),
             Ok(Next::Missing(missing, next_held)) => self.front = Front::Lacks(missing, next_held),
             Ok(Next::AtEnd) => {}
-            // No waiting would bring it.
+            // Waiting would not bring the entry, so it is given up at once.
             Err(error @ (Error::NotFollowed(_) | Error::Witness(_) | Error::Damaged { .. })) => {
-                let Share { stored, readable, .. } = self.track.share(cx.store)?;
+                let FeedView { stored, readable, .. } = self.reader.view(cx.store)?;
                 let missing =
-                    Missing { feed: self.track.feed, record: stored.record().id, index: self.next_index() };
-                self.front = Front::Lacks(missing, self.track.next_held(stored.record(), readable));
+                    Missing { feed: self.reader.feed, record: stored.record().id, index: self.next_index() };
+                self.front = Front::Lacks(missing, self.reader.next_held(stored.record(), readable));
                 if self.awaited().is_some() {
                     self.give_up(None);
                     return Err(error);
@@ -260,8 +269,10 @@ impl MemberReader {
         let (header, grant) = (message.header(), message.header().grant);
         self.earlier_position.get_or_insert(header.position.saturating_sub(1));
         if let Some(missing) = self.load_access(cx, keys, grant)? {
-            let is_awaited = self.abandoned_grant != Some(grant);
-            return Ok(Opening::Later(grant, is_awaited.then(|| Front::LacksGrant(missing).into())));
+            if self.abandoned_grant == Some(grant) {
+                return Ok(Opening::Missed(grant));
+            }
+            return Ok(Opening::Blocked(Front::LacksGrant(missing).into()));
         }
         Ok(match self.access.as_ref().map(|(_, access)| access) {
             Some(Access::Open(cipher, revision)) => match message.open(cipher) {
@@ -269,8 +280,8 @@ impl MemberReader {
                 None => Opening::Unreadable(Some(grant), SealError::Garbled),
             },
             Some(&Access::Denied(cause)) => Opening::Unreadable(Some(grant), cause),
-            Some(Access::Locked) => Opening::Later(grant, Some(Front::Locked.into())),
-            Some(Access::Lost) => Opening::Later(grant, None),
+            Some(Access::Locked) => Opening::Blocked(Front::Locked.into()),
+            Some(Access::Lost) => Opening::Missed(grant),
             Some(Access::BeforeUs) => {
                 self.predates_us = true;
                 Opening::PassOver
@@ -279,7 +290,7 @@ impl MemberReader {
         })
     }
 
-    /// Finds out what the grant at `index` gives, or names the grant if it is not held.
+    /// Sets `self.access` for the grant at `index`. If the grant is not held, returns it as missing instead.
     fn load_access(
         &mut self,
         cx: &mut Context,
@@ -292,13 +303,15 @@ impl MemberReader {
         if self.access.as_ref().is_some_and(is_settled) {
             return Ok(None);
         }
-        let (feed, through) = (self.track.feed, self.track.through);
-        let access = match read_single(cx, self.grant_track.insert(Track::single(feed, through, index)))? {
-            Single::Missing(missing) => return Ok(Some(missing)),
-            Single::Held(Some(Entry::Grant(grant))) => keys.access(cx, feed, &grant)?,
-            Single::Held(_) => Access::Denied(SealError::Garbled),
-        };
-        (self.access, self.grant_track) = (Some((index, access)), None);
+        let (feed, through) = (self.reader.feed, self.reader.through);
+        let access =
+            match read_single(cx, self.grant_reader.insert(FeedReader::single(feed, through, index)))? {
+                Single::Missing(missing) => return Ok(Some(missing)),
+                Single::Held(Some(Entry::Grant(grant))) => keys.access(cx, feed, &grant)?,
+                Single::Held(_) => Access::Denied(SealError::Garbled),
+            };
+        self.access = Some((index, access));
+        self.grant_reader = None;
         Ok(None)
     }
 
@@ -312,7 +325,7 @@ impl MemberReader {
 impl MemberReader {
     /// The next of the missed messages that can be read now.
     pub(super) fn take_late(&mut self, cx: &mut Context, keys: &mut Keys) -> Result<Vec<Found>, Error> {
-        // Those that no message has been handed over behind are read in their turn after all.
+        // If no later message has been handed over yet, the reader goes back and reads the missed ones in order.
         if let Some(first) = self.missed.recent.first().map(|run| run.start)
             && !self.read_missed(cx, keys, first..u64::MAX)?.is_empty()
         {
@@ -335,7 +348,7 @@ impl MemberReader {
         if self.missed.all.is_empty() || within.is_empty() {
             return Ok(Vec::new());
         }
-        let Share { stored, readable, .. } = self.track.share(cx.store)?;
+        let FeedView { stored, readable, .. } = self.reader.view(cx.store)?;
         let mut candidates = self.missed.all.clone();
         stored.record().log.held.gaps(&(0..readable)).for_each(|gap| candidates.remove(gap));
         for outside in [0..within.start, within.end.min(readable)..u64::MAX] {
@@ -345,10 +358,10 @@ impl MemberReader {
         }
         let mut late = Vec::new();
         for run in candidates {
-            let mut track = Track::new(self.track.feed, self.track.through, run);
-            track.as_stored = true;
+            let mut reader = FeedReader::new(self.reader.feed, self.reader.through, run);
+            reader.as_stored = true;
             while late.is_empty()
-                && let Ok(Next::Run(entries)) = track.read(cx)
+                && let Ok(Next::Run(entries)) = reader.read(cx)
             {
                 for found in entries {
                     let index = found.entry.index;
@@ -360,8 +373,8 @@ impl MemberReader {
                             self.missed.all.remove(index..index + 1)
                         }
                         // The rest of the run is likely to be under the same grant.
-                        Opening::Later(..) => {
-                            track.range.end = 0;
+                        Opening::Blocked(_) | Opening::Missed(_) => {
+                            reader.range.end = 0;
                             break;
                         }
                     }
@@ -372,20 +385,20 @@ impl MemberReader {
     }
 
     fn demand_missed(&mut self, cx: &mut Context) -> Result<(), Error> {
-        if self.missed.all.is_empty() && self.missed.tracks.is_empty() {
+        if self.missed.all.is_empty() && self.missed.readers.is_empty() {
             return Ok(());
         }
-        let Share { stored, length, .. } = self.track.share(cx.store)?;
+        let FeedView { stored, length, .. } = self.reader.view(cx.store)?;
         let record = stored.record();
-        let wish = Some((self.missed.all.clone(), record.followed, record.mode));
-        if self.missed.demanded != wish {
+        let wanted = Some((self.missed.all.clone(), record.followed, record.mode));
+        if self.missed.demanded != wanted {
             let gaps =
                 self.missed.all.iter().flat_map(|run| record.log.held.gaps(run)).take(MAX_DEMANDED_RUNS);
-            self.missed.tracks =
-                gaps.map(|gap| Track::new(self.track.feed, self.track.through, gap)).collect();
-            // The reader has been told already why they may not come.
-            self.missed.tracks.iter_mut().for_each(|track| _ = track.fetch(cx, record, length));
-            self.missed.demanded = wish;
+            self.missed.readers =
+                gaps.map(|gap| FeedReader::new(self.reader.feed, self.reader.through, gap)).collect();
+            // The reader has been told already why the messages may not come.
+            self.missed.readers.iter_mut().for_each(|reader| _ = reader.fetch(cx, record, length));
+            self.missed.demanded = wanted;
         }
         Ok(())
     }
@@ -397,5 +410,5 @@ fn with_text(mut found: Found, header: &Header, text: Vec<u8>) -> Found {
     found
 }
 
-/// Which member each reader is for.
+/// The reader of each member, by feed.
 pub(super) type Members = std::collections::BTreeMap<FeedId, MemberReader>;

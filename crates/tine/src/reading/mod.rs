@@ -1,30 +1,33 @@
 //! The one reader behind `read`, `subscribe` and files. It reads the store, and never waits.
 //!
-//! Each [`Step`] gives entries, takes some back, or names entries that it needs. The driver in `node/read.rs` has
-//! those fetched, waits for the store to change, and says when to give up on one.
+//! Each [`Step`] gives entries, retracts some, or names entries that are missing. The driver in `node/reading.rs`
+//! has missing entries fetched, waits for the store to change, and says when to give up on an entry.
 //!
 //! | File | Its job |
 //! |---|---|
-//! | `reader.rs` | Resolves an id into a feed, an identity or a group, and steps through that |
-//! | `track.rs` | A place in one feed. All entries are read, asked for and taken back there |
-//! | `turns.rs` | Reads many feeds in turn, as they grow |
+//! | `reader.rs` | Resolves an id into a feed, an identity or a group, and reads it step by step |
+//! | `step.rs` | The input and the result of a step |
+//! | `feed.rs` | Reads one feed. All entries are read, requested and retracted there |
+//! | `view.rs` | The part of a feed that an identity owns |
+//! | `running_digest.rs` | Notices when a feed's history is not the one that was read so far |
+//! | `round_robin.rs` | Reads many feeds in turn, as they grow |
 //! | `conversation.rs` | Merges the members of a group into one order |
-//! | `member.rs`, `keys.rs` | Open one member's messages |
+//! | `member.rs`, `keys.rs` | Decrypt one member's messages |
 //! | `tail.rs` | Finds where the last messages of a group begin |
 
 mod conversation;
+mod feed;
 mod keys;
 mod member;
 mod reader;
-mod share;
+mod round_robin;
+mod running_digest;
 mod step;
 mod tail;
-mod track;
-mod trail;
-mod turns;
+mod view;
 
 pub(crate) use self::{
     reader::{ReadOptions, Reader},
-    share::Share,
     step::{Context, Demand, Found, GiveUp, Missing, Place, Retraction, Step},
+    view::FeedView,
 };

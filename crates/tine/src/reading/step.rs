@@ -1,4 +1,4 @@
-//! What a reader is handed for a step, and what comes of one.
+//! The input and the result of one step of a reader.
 
 use std::ops::Range;
 
@@ -6,13 +6,13 @@ use tine_feed::{FeedId, tree::Digest};
 use tine_store::{Reader, StoreError};
 use tokio::sync::oneshot;
 
-use super::share::Attribution;
+use super::view::Attribution;
 use crate::{Entry, Error, home::Keyring};
 
 pub(crate) struct Context<'a> {
     pub(crate) store: &'a Reader,
     pub(crate) keyring: &'a Keyring,
-    /// The driver passes these on to the engine.
+    /// The entries that the step wants fetched. The driver passes them on to the engine.
     pub(crate) demands: Vec<Demand>,
 }
 
@@ -21,7 +21,7 @@ pub(crate) struct Demand {
     pub(crate) record: FeedId,
     pub(crate) range: Range<u64>,
     pub(crate) wanted: oneshot::Receiver<()>,
-    /// The reader's last demand, which stands until this one does.
+    /// The reader's previous demand. It is dropped only after this one has been sent, so that fetching goes on.
     pub(crate) replaces: Option<oneshot::Sender<()>>,
 }
 
@@ -31,7 +31,7 @@ pub(crate) enum Step {
     Failed(Error),
     /// Nothing can be given until these entries come, or are given up.
     Needs(Vec<Missing>),
-    /// The subject's length must be learned from peers first.
+    /// The length of the feed or identity must be learned from peers first.
     NeedsHeads,
     /// Nothing can be given until the store changes.
     Nothing,
@@ -41,18 +41,18 @@ pub(crate) enum Step {
 /// An entry on its way to the app.
 pub(crate) struct Found {
     pub(crate) entry: Entry,
-    /// For a live reader, the feed's digest with this entry.
+    /// For a live reader, the feed's digest up to and including this entry.
     pub(crate) digest: Option<Digest>,
-    /// Set if it was read as an identity's.
+    /// Set if the entry was read through an identity.
     pub(super) attribution: Option<Attribution>,
     pub(crate) place: Place,
 }
 
-/// How an entry relates to the one that its feed gave before.
+/// How an entry relates to the previous entry that was given from its feed.
 pub(crate) enum Place {
-    /// It comes later. In a group, these messages in between were missing.
+    /// The entry has a higher index. In a group, the ranges are the messages in between that were missing.
     After(Vec<Range<u64>>),
-    /// It is a message that was missing at its turn.
+    /// The entry is a message that was skipped as missing, and has arrived since.
     Late,
 }
 
@@ -61,22 +61,22 @@ pub(crate) struct Retraction {
     pub(crate) identity: FeedId,
     pub(crate) feed: FeedId,
     pub(crate) entries: Range<u64>,
-    /// That of the entries before them.
+    /// The digest of the entries before the retracted ones.
     pub(crate) digest: Option<Digest>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Missing {
     pub(crate) feed: FeedId,
-    /// The record that would hold it: the feed's own, or that of its pinned branch.
+    /// The record that would hold the entry: the feed's own, or that of its pinned branch.
     pub(crate) record: FeedId,
     pub(crate) index: u64,
 }
 
-/// The driver's word that an entry is not worth waiting for any longer.
+/// The driver's decision that an entry is not worth waiting for any longer.
 pub(crate) struct GiveUp {
     pub(crate) missing: Missing,
-    /// The next entry after it that some peer offers.
+    /// The first entry after the missing one that some peer offers.
     pub(crate) next_offered: Option<u64>,
     pub(crate) error: Error,
 }
@@ -87,18 +87,19 @@ impl Found {
         let Self { entry, attribution, .. } = self;
         let Some(record) = store.record_if_unusual(entry.feed) else { return Some(entry) };
         let disputed = record.disputed_from().is_some_and(|from| entry.index >= from);
-        attribution.is_none_or(|it| it.holds_for(entry.index, &record)).then_some(Entry { disputed, ..entry })
+        let still_counts = attribution.is_none_or(|attribution| attribution.holds_for(entry.index, &record));
+        if still_counts { Some(Entry { disputed, ..entry }) } else { None }
     }
 }
 
 impl Step {
-    /// Whether it has failed only since the store is closed for a moment, as after a write to a full disk.
-    /// The reader is then where it was, and the step can be tried again.
+    /// Whether the step failed only because the store is closed for a moment, as after a write to a full disk.
+    /// The reader has not moved, so the step can be tried again.
     pub(crate) fn is_worth_retrying(&self) -> bool {
-        matches!(self, Self::Failed(error) if may_pass(error))
+        matches!(self, Self::Failed(error) if is_transient(error))
     }
 }
 
-pub(super) fn may_pass(error: &Error) -> bool {
+pub(super) fn is_transient(error: &Error) -> bool {
     matches!(error, Error::Store(StoreError::Io(_)))
 }

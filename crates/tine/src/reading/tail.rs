@@ -1,7 +1,7 @@
 //! Finding the place from which the last messages of a group are read.
 //!
-//! Not every entry is a message for this node. So it reads a window at the end of each feed, and widens that until no
-//! earlier message could be among the last.
+//! Not every entry is a message for this node. So the search reads a window at the end of each feed, and widens the
+//! windows until no earlier message could be among the last.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -12,39 +12,39 @@ use tine_feed::FeedId;
 use tine_store::Reader;
 
 use super::{
-    conversation::{Conversation, Topic},
-    share::Share,
+    conversation::{Conversation, Scope},
     step::{Context, GiveUp, Step},
+    view::FeedView,
 };
 use crate::{Cursor, Error, lookup::Lookup};
 
 pub(super) struct TailSearch {
-    topic: Topic,
+    scope: Scope,
     range: Range<u64>,
     count: u64,
-    /// How many entries are read of each feed that has yet to show enough.
+    /// How many entries the next widening adds to a feed's window.
     window: u64,
     start: Cursor,
     pub(super) conversation: Conversation,
     /// The position, feed and index of the last messages so far.
     last: VecDeque<(u64, FeedId, u64)>,
-    /// For each feed, the index of its newest message that is not among those.
+    /// For each feed, the index of its newest message that is too old to be in `last`.
     left_out: BTreeMap<FeedId, u64>,
 }
 
 impl TailSearch {
-    pub(super) fn new(store: &Reader, topic: Topic, range: Range<u64>, count: u64) -> Result<Self, Error> {
+    pub(super) fn new(store: &Reader, scope: Scope, range: Range<u64>, count: u64) -> Result<Self, Error> {
         let mut start = Cursor::default();
-        for feed in topic.only.map_or(store.require_group(topic.group)?.members.clone(), |feed| vec![feed]) {
-            let end = Share::of(store, feed, topic.through())?.length.min(range.end);
+        for feed in scope.only.map_or(store.require_group(scope.group)?.members.clone(), |feed| vec![feed]) {
+            let end = FeedView::of(store, feed, scope.through())?.length.min(range.end);
             start.set(feed, end.saturating_sub(count));
         }
-        let conversation = Conversation::new(store, topic, range.clone(), start.clone(), false)?;
+        let conversation = Conversation::new(store, scope, range.clone(), start.clone(), false)?;
         let (last, left_out) = Default::default();
-        Ok(Self { topic, range, count, window: count, start, conversation, last, left_out })
+        Ok(Self { scope, range, count, window: count, start, conversation, last, left_out })
     }
 
-    /// Gives the place once it is found, and until then what it needs.
+    /// Returns `Ok(start)` once the start of the tail is found, or `Err(step)` with the entries that it waits for.
     pub(super) fn step(&mut self, cx: &mut Context) -> Result<Result<Cursor, Step>, Error> {
         loop {
             match self.conversation.step(cx)? {
@@ -61,7 +61,7 @@ impl TailSearch {
                     self.left_out.iter().for_each(|(&feed, index)| start.set(feed, index + 1));
                     return Ok(Ok(start));
                 }
-                // The read itself meets any error again.
+                // An error is ignored here: the read that follows the search meets it again.
                 _ => {}
             }
         }
@@ -73,7 +73,8 @@ impl TailSearch {
 
     /// Starts over with a wider window on each feed that may have more of the last messages, and says whether any does.
     fn widen(&mut self, store: &Reader) -> Result<bool, Error> {
-        let oldest = self.last.front().filter(|_| self.last.len() as u64 == self.count);
+        let is_full = self.last.len() as u64 == self.count;
+        let oldest = if is_full { self.last.front() } else { None };
         let may_have_more = |&(feed, from): &(FeedId, u64)| {
             let Some(member) = self.conversation.members.get(&feed) else { return false };
             let is_older = |earlier: u64| {
@@ -92,8 +93,9 @@ impl TailSearch {
         }
         self.window = self.window.saturating_mul(4);
         self.conversation =
-            Conversation::new(store, self.topic, self.range.clone(), self.start.clone(), false)?;
-        (self.last, self.left_out) = Default::default();
+            Conversation::new(store, self.scope, self.range.clone(), self.start.clone(), false)?;
+        self.last.clear();
+        self.left_out.clear();
         Ok(true)
     }
 }

@@ -27,7 +27,7 @@ pub(crate) enum ToEngine {
     Ask { peer: PeerId, request: Box<Request>, answer: oneshot::Sender<Option<Box<tine_proto::Reply>>> },
 }
 
-/// A peer's request to join an identity, on its way from the engine to the steward.
+/// A peer's request to join an identity, on its way from the engine to the background task.
 pub(crate) type JoinRequest = (ReplyTo, Box<Join>);
 
 /// From the application or the engine.

@@ -13,7 +13,6 @@ mod writer;
 
 use std::{path::PathBuf, sync::Arc};
 
-use futures::future::BoxFuture;
 use tine_net::{Memory, Network, Note, Request, Settings, StartError};
 use tine_store::{Disk, Store};
 use tine_sync::Config;
@@ -27,11 +26,12 @@ use tokio_util::task::AbortOnDropHandle;
 pub(crate) use self::runner::Threads;
 use self::{
     engine::Engine,
-    messages::{JoinRequest, ToEngine, ToWriter},
+    messages::{ToEngine, ToWriter},
     writer::Writer,
 };
 use crate::{
     Address, Error,
+    background::BackgroundTask,
     home::{Home, Seal},
     hub::Hub,
 };
@@ -48,8 +48,7 @@ pub(crate) struct Parts {
     pub(crate) memory: Memory,
     #[cfg(feature = "simulation")]
     pub(crate) machine: Option<usize>,
-    /// Where peers' requests to join an identity go, and the task that answers them.
-    pub(crate) steward: (mpsc::Sender<JoinRequest>, BoxFuture<'static, ()>),
+    pub(crate) background: BackgroundTask,
 }
 
 /// The application's way to each thread.
@@ -72,7 +71,8 @@ pub(crate) async fn open_home(
     directory: Option<PathBuf>,
     disk: Disk,
 ) -> Result<(Home, WriterThread), Error> {
-    let ((report, opened), (give_work, work)) = (oneshot::channel(), oneshot::channel());
+    let (report, opened) = oneshot::channel();
+    let (give_work, work) = oneshot::channel();
     let writer_thread = WriterThread(give_work);
     threads.spawn("writer", Runtime::enable_time, async move || {
         _ = report
@@ -85,9 +85,10 @@ pub(crate) async fn open_home(
 }
 
 pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listening), Error> {
-    let Parts { writer_thread, store, seal, hub, replication, node_key, settings, memory, steward, .. } =
-        parts;
-    let (joins, steward) = steward;
+    let Parts {
+        writer_thread, store, seal, hub, replication, node_key, settings, memory, background, ..
+    } = parts;
+    let BackgroundTask { joins, future: background } = background;
     let reader = store.reader().clone();
     let (to_engine, engine_inbox) = mpsc::channel(256);
     let (to_writer, from_application) = mpsc::channel(1024);
@@ -99,9 +100,9 @@ pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listeni
     let (store, stopping) = (reader.clone(), threads.stopping.clone());
     threads.spawn("engine", Runtime::enable_time, async move || {
         let engine = Engine::new(replication, store, hub, engine_to_writer, engine_ends, joins, engine_inbox);
-        // On this thread, so that it works whatever the application's runtime does.
-        let _steward = AbortOnDropHandle::new(tokio::spawn(steward));
-        // Only now, so that the engine hears of each commit that it has not seen, and of no other.
+        // The background task runs on this thread, so that it works whatever the application's runtime does.
+        let _background = AbortOnDropHandle::new(tokio::spawn(background));
+        // The writer starts only now, so that the engine hears of each commit that it has not seen, and of no other.
         _ = writer_thread.0.send((writer, [from_engine, from_application]));
         _ = report_loaded.send(());
         engine.run(stopping).await;

@@ -36,17 +36,17 @@ impl Hub {
     }
 
     fn report_identity(&self, old: Option<&Record>, new: &Record) {
-        let outlook = |record: &Record| {
+        let summary = |record: &Record| {
             let identity = record.identity()?;
             let readers = identity.group.as_ref().map(|group| (group.readers, identity.own.len()));
             Some((IdentityState::of(identity.state), identity.roster, identity.roster_length, readers))
         };
-        if let Some((state, ..)) = outlook(new).filter(|&now| Some(now) != old.and_then(outlook)) {
+        if let Some((state, ..)) = summary(new).filter(|&now| Some(now) != old.and_then(summary)) {
             if matches!(state, IdentityState::Contested | IdentityState::Dead) {
                 tracing::warn!(identity = %new.id, %state, "nothing new counts as this identity's");
             }
             self.emit(Event::Identity { identity: new.id, state });
-            self.ask_to_tend(new.id);
+            self.request_maintenance(new.id);
         }
     }
 
@@ -54,14 +54,14 @@ impl Hub {
         let (identity, feed) = (claim.identity, new.id);
         let Some(before) = old.membership(identity) else { return };
         let counted = before.length(old.length()).min(before.readable());
-        let stands = match claim.membership() {
+        let still_counted = match claim.membership() {
             None => 0,
             Some(now) if before.branch.is_none() => now.disowned_from().unwrap_or(u64::MAX),
             Some(now) if now.source() == before.source() => now.pinned_length().unwrap_or(0),
             Some(_) => 0,
         };
-        if stands < counted {
-            self.emit(Event::Disowned { identity, feed, entries: stands..counted });
+        if still_counted < counted {
+            self.emit(Event::Disowned { identity, feed, entries: still_counted..counted });
         }
         // Labels can prove that held entries lie below the pin, and the answers of others can make them count.
         let counts_more =
@@ -108,7 +108,7 @@ impl Hub {
         let may_write_unasked =
             |record: &Record| record.recovery().is_none() && record.copies() == Copies::None;
         if may_write_unasked(new) && old.is_some_and(|old| !may_write_unasked(old)) {
-            new.claims().iter().for_each(|claim| self.ask_to_tend(claim.identity));
+            new.claims().iter().for_each(|claim| self.request_maintenance(claim.identity));
         }
     }
 }

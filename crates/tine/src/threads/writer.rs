@@ -16,7 +16,7 @@ use crate::{Compaction, Error, home::Seal, hub::Hub};
 const GROUP_WEIGHT: usize = 8 << 20;
 /// The longest that a signature goes without a new seal.
 const RESEAL_DELAY: Duration = Duration::from_secs(1);
-/// A *lazy* commit is not synced at once. That is done once the writer has been idle for this long.
+/// A *lazy* commit is not synced at once. The sync comes once the writer has been idle for this long.
 const IDLE_BEFORE_FLUSH: Duration = Duration::from_millis(20);
 const LONGEST_BEFORE_FLUSH: Duration = Duration::from_millis(500);
 /// While a caller appends in a loop, the writer stays awake this long for its next, since waking takes as long.
@@ -31,9 +31,9 @@ struct Unflushed {
     latest: Instant,
 }
 
-/// What is done in one turn of the writer.
+/// The work of one round of the writer's loop.
 #[derive(Default)]
-struct Turn {
+struct Round {
     group: Vec<Submission>,
     /// These are done after the group's commit.
     merge: Option<oneshot::Sender<Result<(), StoreError>>>,
@@ -89,9 +89,9 @@ impl Writer {
             expects_more = first.as_ref().is_some_and(has_a_caller) && idle_since.elapsed() < 2 * SPIN_TIME;
             let waiting =
                 std::iter::from_fn(|| from_application.try_recv().or_else(|_| from_engine.try_recv()).ok());
-            let Turn { group, merge, compaction } = Turn::gather(first.into_iter().chain(waiting));
+            let Round { group, merge, compaction } = Round::gather(first.into_iter().chain(waiting));
             let group: Vec<Submission> =
-                group.into_iter().filter_map(|it| self.refuse_append_if_paused(it)).collect();
+                group.into_iter().filter_map(|job| self.refuse_append_if_paused(job)).collect();
             if !group.is_empty() {
                 self.commit(group).await;
             }
@@ -111,16 +111,17 @@ impl Writer {
         }
     }
 
-    /// A small append might fit. But the engine is paused, and could not first record that a peer has
-    /// shown a longer head.
+    /// Refuses a caller's append while the store is failing. A small append might fit, but the engine is paused, and
+    /// could not first record that a peer has shown a longer head. Returns the submission unless it was refused.
     fn refuse_append_if_paused(&self, submission: Submission) -> Option<Submission> {
-        let error =
-            self.hub.storage_error.borrow().clone().filter(|_| submission.changes.iter().any(is_append));
+        let error = self.hub.storage_error.borrow().clone();
         match (error, submission.reply) {
-            (Some(error), Reply::Caller(reply)) => _ = reply.send(Err(error)),
-            (_, reply) => return Some(Submission { reply, ..submission }),
+            (Some(error), Reply::Caller(reply)) if submission.changes.iter().any(is_append) => {
+                _ = reply.send(Err(error));
+                None
+            }
+            (_, reply) => Some(Submission { reply, ..submission }),
         }
-        None
     }
 
     async fn commit(&mut self, mut group: Vec<Submission>) {
@@ -217,7 +218,8 @@ impl Writer {
     }
 
     fn flush_at(&self) -> Option<Instant> {
-        self.unflushed.map(|it| (it.latest + IDLE_BEFORE_FLUSH).min(it.oldest + LONGEST_BEFORE_FLUSH))
+        let Unflushed { oldest, latest } = self.unflushed?;
+        Some((latest + IDLE_BEFORE_FLUSH).min(oldest + LONGEST_BEFORE_FLUSH))
     }
 
     async fn maintain(&mut self) {
@@ -269,22 +271,22 @@ fn is_append(change: &Change) -> bool {
         .has_op(&|op| matches!(op, Op::Author(AuthorOp::Append { .. }) | Op::File(FileOp::AddChunks { .. })))
 }
 
-impl Turn {
+impl Round {
     fn gather(messages: impl Iterator<Item = ToWriter>) -> Self {
-        let (mut turn, mut weight) = (Self::default(), 0);
+        let (mut round, mut weight) = (Self::default(), 0);
         for message in messages {
             match message {
                 ToWriter::Commit(submission) => {
                     weight += submission.changes.iter().map(Change::weight).sum::<usize>();
-                    turn.group.push(submission);
+                    round.group.push(submission);
                 }
-                ToWriter::Merge(answer) => turn.merge = Some(answer),
-                ToWriter::Compact(answer) => turn.compaction = Some(answer),
+                ToWriter::Merge(answer) => round.merge = Some(answer),
+                ToWriter::Compact(answer) => round.compaction = Some(answer),
             }
-            if weight >= GROUP_WEIGHT || turn.merge.is_some() || turn.compaction.is_some() {
+            if weight >= GROUP_WEIGHT || round.merge.is_some() || round.compaction.is_some() {
                 break;
             }
         }
-        turn
+        round
     }
 }

@@ -9,7 +9,7 @@ use tokio::io::AsyncRead;
 
 use crate::{
     Error, Node,
-    file::draft::{Draft, Input},
+    file::draft::{FileDraft, Input},
     lookup::Lookup,
 };
 
@@ -77,7 +77,8 @@ impl Attaching<'_> {
         let Self { node, feed: target, source, name, media_type, text } = self;
         // What would refuse the entry is found before the file is read.
         node.append_on(target, Batch::default(), AppendTerms::default()).await?;
-        let mut draft = Draft::write(&node, node.store().written_for(target)?, Input::Stream(source)).await?;
+        let mut draft =
+            FileDraft::write(&node, node.store().written_for(target)?, Input::Stream(source)).await?;
         loop {
             let entry = draft.entry(name.clone(), media_type.clone(), text.clone())?;
             let terms = AppendTerms { draft: Some(draft.id), ..AppendTerms::default() };
@@ -86,7 +87,7 @@ impl Attaching<'_> {
             match (outcome, node.store().written_for(target)) {
                 // This node has changed its key meanwhile, and chunks are bound to their feed.
                 (Err(Error::Overtaken(_)), Ok(feed)) if feed != draft.feed => {
-                    draft = Draft::write(&node, feed, Input::Draft(draft)).await?;
+                    draft = FileDraft::write(&node, feed, Input::Draft(draft)).await?;
                 }
                 (outcome, _) => return outcome.inspect(|_| draft.keep()),
             }

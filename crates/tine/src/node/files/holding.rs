@@ -31,7 +31,7 @@ impl Node {
         self.drop_files(self.known_files(feed, indices(range))?).await
     }
 
-    /// Fails unless peers hold all that this node does of those files that are its own.
+    /// Fails unless peers hold every chunk that this node holds of its own files among `files`.
     pub(in crate::node) async fn require_copies(&self, files: &[KnownFile]) -> Result<(), Error> {
         let held_if_own = |&file: &KnownFile| {
             let record = self.0.store.record(file.id).filter(|record| !record.log.held.is_empty())?;
@@ -51,7 +51,7 @@ impl Node {
     }
 
     /// Gives a record to the files of the entries that were held before the feed fetched all files.
-    /// The steward does so unasked, too.
+    /// The background task does so too.
     pub(in crate::node) async fn open_held_files(&self, feed: FeedId) -> Result<(), Error> {
         for feed in self.store().feeds_within(feed)? {
             for source in self.record(feed)?.sources().collect::<Vec<_>>() {

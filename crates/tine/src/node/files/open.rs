@@ -50,16 +50,18 @@ impl OpenFile {
     async fn find_entry(&self) -> Result<Entry, Error> {
         let Self { node, feed, index, member, timeout } = self;
         let (feed, index) = (*feed, *index);
-        let has_it = |status: crate::FeedStatus| status.writable || status.length > index;
+        let has_index = |status: crate::FeedStatus| status.writable || status.length > index;
         // A file is often asked for as soon as its author has told of it.
-        if !has_it(node.feed(feed).await?) {
+        if !has_index(node.feed(feed).await?) {
             _ = node.sync(feed).entries_only().timeout(timeout.unwrap_or(DEFAULT_TIMEOUT)).await;
         }
         let mut entries = node.read(feed, index..=index);
         if let Some(timeout) = timeout {
             entries = entries.timeout(*timeout);
         }
-        let (mut found, mut failure, mut has_entry) = (Vec::new(), None, false);
+        let mut found = Vec::new();
+        let mut failure = None;
+        let mut has_entry = false;
         while let Some(entry) = entries.next().await {
             match entry {
                 Ok(entry) if member.is_some_and(|member| member != entry.feed) => {}
@@ -73,7 +75,7 @@ impl OpenFile {
             return Err(Error::AmbiguousFile {
                 identity: feed,
                 index,
-                feeds: found.iter().map(|it| it.feed).collect(),
+                feeds: found.iter().map(|entry| entry.feed).collect(),
             });
         }
         let absence = if has_entry { Error::NoFile { feed, index } } else { Error::NoEntry { feed, index } };

@@ -72,7 +72,7 @@ impl Joining {
         }
         let before = node.store().record(identity);
         let (mut row, mut is_new_feed) = self.prepare(Vec::new()).await?;
-        // Before the manager is asked, since it may add the feed and this node never hear of it.
+        // Note the identity before asking the manager, which may add the feed without this node ever hearing of it.
         let note =
             |feed, is_in| node.manage(move |manager| manager.note_identity_in_key(identity, feed, is_in));
         let has_noted = !self.invite.is_group && note(row.feed(), true).await?;
@@ -158,7 +158,7 @@ impl Node {
     pub(super) async fn undo_follow(&self, identity: FeedId, before: Option<&Record>) -> Result<(), Error> {
         let Some(before) = before else { return self.purge(identity).await };
         if before.own_settings().is_none() {
-            // A group needs the record, which thus outlasts the purge. Its name does not.
+            // A group needs the record, so it outlasts the purge. The purge drops its name, which is put back.
             self.purge(identity).await?;
             let name = before.name().map(String::from);
             return if name.is_some() {
@@ -167,10 +167,12 @@ impl Node {
                 Ok(())
             };
         }
-        let was_followed = before.own_settings().is_some_and(|wish| wish.followed);
-        let unfollow = (!was_followed).then_some(FeedOp::Unfollow { purge: false });
-        let ops = [FeedOp::Rename(before.name().map(String::from))].into_iter().chain(unfollow);
-        self.commit(Change::All(ops.map(|op| Change::new(identity, op)).collect())).await.map(drop)
+        let was_followed = before.own_settings().is_some_and(|settings| settings.followed);
+        let mut changes = vec![Change::new(identity, FeedOp::Rename(before.name().map(String::from)))];
+        if !was_followed {
+            changes.push(Change::new(identity, FeedOp::Unfollow { purge: false }));
+        }
+        self.commit(Change::All(changes)).await.map(drop)
     }
 }
 

@@ -7,7 +7,7 @@ use crate::{
     Error, Node, Proof,
     lookup::Lookup,
     node::reading::Reading,
-    reading::{ReadOptions, Share},
+    reading::{FeedView, ReadOptions},
     tasks::blocking,
 };
 
@@ -32,17 +32,16 @@ impl Node {
         is_disowned: bool,
     ) -> Result<Proof, Error> {
         let record = self.store().require_identity(identity)?;
-        let roster = record
-            .roster
-            .filter(|_| record.state == State::Ok)
-            .ok_or(Error::unsound(identity, record.state))?;
+        let (Some(roster), State::Ok) = (record.roster, record.state) else {
+            return Err(Error::unsound(identity, record.state));
+        };
         self.record(feed)?.claim(identity).ok_or(Error::NotMember { identity, member: feed.to_string() })?;
 
         // The identity's own entry comes with the labels from there to the pin.
         let options =
             ReadOptions { through: Some(identity), ..ReadOptions::as_stored(index..index.saturating_add(1)) };
         let owned = Reading::of(self, feed, options).next_run().await?;
-        let pinned = Share::of(self.store(), feed, Some(identity))?.stored;
+        let pinned = FeedView::of(self.store(), feed, Some(identity))?.stored;
         let source = if owned.is_some() && !is_disowned { pinned.record().id } else { feed };
         let last =
             async |feed: FeedId| self.entry_proof(feed, self.record(feed)?.length().saturating_sub(1)).await;

@@ -32,19 +32,21 @@ impl Node {
     /// so [`revoke`](Self::revoke) those that you do not trust. Until you revoke one, this node also takes
     /// up the joins and revocations that it comes to find in the old roster.
     pub fn recover_identity(&self, words: RecoveryWords, name: &str) -> Recover {
-        Recover { node: self.clone(), means: Means::Words(words.0, name.into()), timeout: None }
+        Recover { node: self.clone(), source: SecretSource::Words(words.0, name.into()), timeout: None }
     }
 
     /// As [`recover_identity`](Self::recover_identity), for a group that was made in this home or in one that it
     /// was restored from. It ends a fork of the roster, and shuts other copies of the home out of managing.
     pub fn recover_group(&self, group: FeedId) -> Recover {
-        Recover { node: self.clone(), means: Means::Home(group), timeout: None }
+        Recover { node: self.clone(), source: SecretSource::Home(group), timeout: None }
     }
 }
 
-enum Means {
-    /// With the name to give the identity.
+/// Where the root's secret comes from.
+enum SecretSource {
+    /// From the recovery words. The string is the name to give the identity.
     Words(Secret, String),
+    /// From a key file of this group.
     Home(FeedId),
 }
 
@@ -52,7 +54,7 @@ enum Means {
 #[must_use = "nothing is recovered until this is awaited"]
 pub struct Recover {
     node: Node,
-    means: Means,
+    source: SecretSource,
     timeout: Option<Duration>,
 }
 
@@ -70,9 +72,9 @@ impl Recover {
 
     async fn run(self) -> Result<Recovered, Error> {
         let node = &self.node;
-        let (secret, name) = match &self.means {
-            Means::Words(secret, name) => (secret.clone(), Some(checked_name(name)?)),
-            Means::Home(group) => {
+        let (secret, name) = match &self.source {
+            SecretSource::Words(secret, name) => (secret.clone(), Some(checked_name(name)?)),
+            SecretSource::Home(group) => {
                 let (node, group) = (node.clone(), *group);
                 node.store().require_group(group)?;
                 (blocking(move || node.0.keyring.root_secret(node.store(), group)).await?, None)
@@ -109,8 +111,8 @@ impl Recover {
         let (node, id) = (&self.node, secret.identity());
         node.change(id, FeedOp::Follow(FollowUpdate { is_identity: true, ..FollowUpdate::default() }))
             .await?;
-        let (search, mut waiting_for) =
-            (Search { node, secret: &secret }, "a peer that follows the identity".into());
+        let search = Search { node, secret: &secret };
+        let mut waiting_for = "a peer that follows the identity".into();
         let Ok(gathered) =
             timeout(self.timeout.unwrap_or(Duration::MAX), search.gather(&mut waiting_for)).await
         else {
@@ -173,6 +175,7 @@ impl Search<'_> {
     /// As many of a roster's newest entries as peers serve in time, oldest first.
     async fn entries_of(&self, roster: FeedId) -> Result<Vec<Bytes>, Error> {
         let (node, borrower) = (self.node, self.node.clone());
+        // A roster that the store does not know is followed only for this search.
         let is_borrowed = node.record(roster).is_err();
         let undo = Undo::by(async move {
             if is_borrowed {

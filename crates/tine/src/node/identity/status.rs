@@ -36,12 +36,14 @@ impl Node {
         }
     }
 
-    /// The identity whose mode and quota apply to a member, unless that is followed by its own id.
+    /// The identity whose mode and quota apply to a member, unless the member is followed by its own id.
     pub fn followed_through(&self, feed: FeedId) -> Option<FeedId> {
         let record = self.0.store.record(feed)?;
+        if record.is_followed_directly() {
+            return None;
+        }
         let claims = record.claims().iter().filter(|claim| claim.membership().is_some());
-        let is_alone = record.is_followed_directly();
-        claims.min_by_key(|claim| !claim.is_followed()).filter(|_| !is_alone).map(|claim| claim.identity)
+        claims.min_by_key(|claim| !claim.is_followed()).map(|claim| claim.identity)
     }
 
     /// The status of a feed, or of an identity's members together.

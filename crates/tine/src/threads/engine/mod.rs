@@ -36,7 +36,7 @@ pub(super) struct Engine {
     /// Each gives the withdrawal of one demand, once its reader has gone.
     withdrawals: FuturesUnordered<BoxFuture<'static, Input>>,
     demands_made: u64,
-    steward: mpsc::Sender<JoinRequest>,
+    joins: mpsc::Sender<JoinRequest>,
     /// The callers' own requests to peers, until they are answered.
     questions: BTreeMap<QuestionId, oneshot::Sender<Option<Box<tine_proto::Reply>>>>,
     questions_asked: u64,
@@ -54,7 +54,7 @@ impl Engine {
         hub: Arc<Hub>,
         writer: mpsc::Sender<ToWriter>,
         network: EngineEnds,
-        steward: mpsc::Sender<JoinRequest>,
+        joins: mpsc::Sender<JoinRequest>,
         inbox: mpsc::Receiver<ToEngine>,
     ) -> Self {
         let mut clock = Clock::new(hub.clock.clone());
@@ -67,7 +67,7 @@ impl Engine {
             sessions: BTreeMap::new(),
             withdrawals: FuturesUnordered::new(),
             demands_made: 0,
-            steward,
+            joins,
             questions: BTreeMap::new(),
             questions_asked: 0,
             inbox,
@@ -94,7 +94,7 @@ impl Engine {
                 () = &mut timer => self.handle(Input::Tick),
                 () = self.network.drained.notified() => {}
                 Some(withdrawal) = self.withdrawals.next() => self.handle(withdrawal),
-                // All that wait, or the writer's news would crawl behind a crowd of questions.
+                // Take all waiting messages at once, or many callers' questions would delay the writer's news.
                 1.. = self.inbox.recv_many(&mut messages, usize::MAX) => {
                     for message in messages.drain(..) {
                         self.on_message(message);
@@ -125,7 +125,7 @@ impl Engine {
     }
 
     fn on_bulk(&mut self, arrival: Arrival) {
-        // It may have overtaken the news that its session has opened.
+        // A bulk message may have overtaken the news that its session has opened.
         if matches!(&arrival, Arrival::Message(session, _) if !self.sessions.contains_key(session)) {
             self.take_control_while(|_| true);
         }
@@ -251,7 +251,7 @@ impl Engine {
                 Action::Unanswered(peer) => self.tell_network(FromEngine::Unanswered(peer)),
                 Action::Seek(feed) => self.tell_network(FromEngine::Seek(feed)),
                 Action::JoinAsked(reply_to, join) => {
-                    if self.steward.try_send((reply_to, join)).is_err() {
+                    if self.joins.try_send((reply_to, join)).is_err() {
                         self.handle(Input::JoinAnswered(reply_to, JoinAnswer::Busy));
                     }
                 }
@@ -287,7 +287,7 @@ impl Engine {
     fn send_frames(&mut self) {
         for lane in Lane::BOTH {
             for (&session, handle) in &self.sessions {
-                // Before the request can leave.
+                // This must be set before a request can be sent.
                 handle.owes_bulk.store(self.replicator.is_owed_bulk(session), Ordering::Release);
                 while let Ok(permit) = handle.lanes[lane as usize].try_reserve() {
                     let mut frames = Vec::new();

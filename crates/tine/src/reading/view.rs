@@ -6,24 +6,25 @@ use tine_store::{Membership, Reader, Record, StoredFeed};
 
 use crate::{Error, lookup::Lookup};
 
-pub(crate) struct Share {
+pub(crate) struct FeedView {
     /// The record that has the entries.
     pub(crate) stored: StoredFeed,
-    /// How many entries the share has.
+    /// How many entries the view has.
     pub(crate) length: u64,
     /// The entries below this index may be shown.
     pub(crate) readable: u64,
     pub(super) attribution: Option<Attribution>,
 }
 
-/// As whose an entry was read, and from which record.
+/// The identity through which an entry was read, and the record that it came from.
 #[derive(Clone, Copy)]
 pub(super) struct Attribution {
     identity: FeedId,
     source: FeedId,
 }
 
-impl Share {
+impl FeedView {
+    /// The part of `feed` that `identity` owns, or the whole feed if no identity is given.
     pub(crate) fn of(store: &Reader, feed: FeedId, identity: Option<FeedId>) -> Result<Self, Error> {
         let own = store.require_feed(feed)?;
         let record = own.record().clone();
@@ -44,14 +45,14 @@ impl Share {
 }
 
 impl Attribution {
-    /// Whether an entry that was read in this way still counts, by its feed's present record.
+    /// Whether the identity still owns the entry at `index`, according to the feed's present `record`.
     pub(super) fn holds_for(self, index: u64, record: &Record) -> bool {
         let counts = |member: &Membership| member.source() == self.source && index < member.readable();
         record.membership(self.identity).is_some_and(counts)
     }
 }
 
-/// How many of the first `read` entries of a feed are still the identity's, and the digest of those.
+/// How many of the first `read` entries of a feed are still the identity's, and the digest at that length.
 /// `digest` is that of the entries that were read, if it is known.
 pub(super) fn still_owned(
     store: &Reader,
@@ -59,23 +60,28 @@ pub(super) fn still_owned(
     feed: FeedId,
     (read, digest): (u64, Option<Digest>),
 ) -> Result<(u64, Option<Digest>), Error> {
-    let (own, source) = (store.require_feed(feed)?, Share::of(store, feed, Some(identity))?.stored);
+    let own = store.require_feed(feed)?;
+    // The same record as `own`, unless the pin is on another branch, which has a second record.
+    let source = FeedView::of(store, feed, Some(identity))?.stored;
     let Some(member) = own.record().membership(identity) else { return Ok((0, None)) };
     let limit = member.pinned_length().unwrap_or(u64::MAX);
+    // Whether a copy has the history that was read. `None` if either digest is unknown.
     let was_read = |copy: &StoredFeed| Some(copy.checkpoint_at(read)?.digest == digest?);
-    let length = match (was_read(&own), member.branch.as_ref().and_then(|_| was_read(&source))) {
+    let read_own_branch = was_read(&own);
+    let read_pinned_branch = if member.branch.is_some() { was_read(&source) } else { None };
+    let length = match (read_own_branch, read_pinned_branch) {
         (_, Some(true)) => limit,
         (Some(true), Some(false)) => agreement(&own, &source, read.min(limit)).length,
         (Some(true), None) => member.disowned_from().unwrap_or(u64::MAX),
-        // It was another copy, of which nothing is left to compare with.
+        // The entries came from another copy, of which nothing is left to compare with.
         (_, Some(false)) => 0,
         (Some(false), None) if member.branch.is_none() || read > limit => 0,
-        // Reading on compares the digests, once the labels have come.
+        // Not known yet. A later read compares the digests, once the labels have come.
         _ => limit,
     };
     if length >= read {
         return Ok((read, digest));
     }
-    let shared = own.checkpoint_at(length).filter(|_| was_read(&own) == Some(true));
+    let shared = if read_own_branch == Some(true) { own.checkpoint_at(length) } else { None };
     Ok((length, shared.or_else(|| source.checkpoint_at(length)).map(|checkpoint| checkpoint.digest)))
 }

@@ -1,4 +1,4 @@
-//! Which history a subscriber has read, so that it is never handed the rest of another.
+//! The digest of what a subscriber has read, so that it is never given entries that continue another history.
 
 use std::sync::Arc;
 
@@ -9,14 +9,14 @@ use crate::Error;
 
 /// The digest of all entries before a reader's next one.
 #[derive(Clone)]
-pub(super) struct Trail {
+pub(super) struct RunningDigest {
     /// Unknown at an index that the app chose, and where damage hid the labels.
     digest: Option<Digest>,
-    /// What gives the next digests, and the copy of the feed for which it holds.
+    /// The pool from which the next digests are computed, and the copy of the feed that it was checked against.
     pool: Option<(DigestPool, Arc<Record>)>,
 }
 
-impl Trail {
+impl RunningDigest {
     pub(super) fn new(digest: Option<Digest>) -> Self {
         Self { digest, pool: None }
     }
@@ -25,7 +25,7 @@ impl Trail {
         self.digest
     }
 
-    /// Checks that the first `read` entries of `stored` are those that were read.
+    /// Checks that the first `read` entries of `stored` are the ones that the subscriber has read.
     pub(super) fn resume(&mut self, stored: &StoredFeed, read: u64) -> Result<(), Error> {
         let record = stored.record();
         if self.pool.as_ref().is_some_and(|(_, copy)| copy.is_same_copy(record)) {
@@ -41,7 +41,7 @@ impl Trail {
         Ok(())
     }
 
-    /// Takes the next entry as it is stored, and gives the digest with it.
+    /// Adds the next entry, in its stored form, and returns the new digest.
     pub(super) fn push(&mut self, entry: &[u8]) -> Option<Digest> {
         self.digest = self.pool.as_mut().map(|(pool, _)| {
             pool.push(Label::leaf(entry), |_| ());

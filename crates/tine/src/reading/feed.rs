@@ -1,4 +1,4 @@
-//! A reader's place in one feed. It holds no transaction, so a slow reader holds nothing up.
+//! Reading one feed. No transaction stays open between steps, so a slow reader holds nothing up.
 
 use std::{ops::Range, sync::Arc};
 
@@ -7,17 +7,18 @@ use tine_store::{Membership, Mode, Reader, Record, StoreError, StoredFeed};
 use tokio::sync::oneshot;
 
 use super::{
-    share::{Share, still_owned},
+    running_digest::RunningDigest,
     step::{Context, Demand, Found, Missing, Place, Retraction},
-    trail::Trail,
+    view::{FeedView, still_owned},
 };
 use crate::{
     Cursor, Entry, Error,
     lookup::{Lookup, require_unforked},
 };
 
+/// About how many bytes of entries one step gives.
 pub(super) const RUN_SIZE: usize = 256 << 10;
-/// This much that has just been stored is still in memory, and is read faster than a thread wakes.
+/// Up to this many newly stored bytes are still in memory. Reading them takes less time than waking a thread.
 const FRESH_SIZE: u64 = 16 << 10;
 /// How far ahead of a reader missing entries are fetched.
 const READ_AHEAD: u64 = 1 << 15;
@@ -25,26 +26,26 @@ const READ_AHEAD: u64 = 1 << 15;
 /// The index of an entry, and the digest of those before it if that is known.
 pub(super) type Mark = (u64, Option<Digest>);
 
-pub(super) struct Track {
+pub(super) struct FeedReader {
     pub(super) feed: FeedId,
     /// The identity whose part of the feed is read, unless it is all of the feed.
     pub(super) through: Option<FeedId>,
     /// Whether to give the bytes that the author signed, even of a private feed.
     pub(super) as_stored: bool,
     pub(super) run_size: usize,
-    /// The entries that are left.
+    /// The indices that have yet to be read.
     pub(super) range: Range<u64>,
     /// No entry before this index is ever taken back.
     first: u64,
     /// Lets a live reader go on after a purge, if the feed comes back with the same history.
-    trail: Option<Trail>,
-    /// The engine fetches for us for as long as this lives.
+    running_digest: Option<RunningDigest>,
+    /// The engine fetches the demanded entries until this is dropped.
     demand: Option<oneshot::Sender<()>>,
     /// The feed as it was when the next entry was found missing.
     missed_in: Option<Arc<Record>>,
     /// The feed as it was when entries were last read.
     read_from: Option<Arc<Record>>,
-    /// What the entries so far have been checked against.
+    /// The state of the feed at the last call of [`take_change`](Self::take_change).
     basis: Option<Basis>,
 }
 
@@ -56,55 +57,56 @@ struct Basis {
 
 pub(super) enum Next {
     Run(Vec<Found>),
-    /// With the index of the next entry after it that is held.
+    /// The next entry is not held. The number is the index of the first later entry that is.
     Missing(Missing, Option<u64>),
     AtEnd,
 }
 
-impl Track {
+impl FeedReader {
     pub(super) fn new(feed: FeedId, through: Option<FeedId>, range: Range<u64>) -> Self {
-        let (first, run_size) = (range.start, RUN_SIZE);
-        let (trail, demand, missed_in, read_from, basis) = Default::default();
         Self {
             feed,
             through,
             as_stored: false,
-            run_size,
+            run_size: RUN_SIZE,
+            first: range.start,
             range,
-            first,
-            trail,
-            demand,
-            missed_in,
-            read_from,
-            basis,
+            running_digest: None,
+            demand: None,
+            missed_in: None,
+            read_from: None,
+            basis: None,
         }
     }
 
-    /// For the stored form of one entry, out of turn.
+    /// A reader of just one entry, in its stored form.
     pub(super) fn single(feed: FeedId, through: Option<FeedId>, index: u64) -> Self {
         Self { as_stored: true, ..Self::new(feed, through, index..index.saturating_add(1)) }
     }
 
-    /// For a live reader, which goes on from `cursor` and is never handed the rest of another history.
+    /// A live reader that goes on from `cursor`, and checks that the feed still has the history that was read.
     pub(super) fn resume(feed: FeedId, through: Option<FeedId>, range: Range<u64>, cursor: &Cursor) -> Self {
-        let mut track = Self::new(feed, through, range);
-        let (next, digest) = (cursor.get(feed), cursor.digest(feed));
-        track.trail = Some(Trail::new(digest.filter(|_| next >= track.first)));
-        track.range.start = next.max(track.first);
-        track
+        let mut reader = Self::new(feed, through, range);
+        let next = cursor.get(feed);
+        let digest = if next >= reader.first { cursor.digest(feed) } else { None };
+        reader.running_digest = Some(RunningDigest::new(digest));
+        reader.range.start = next.max(reader.first);
+        reader
     }
 
     pub(super) fn mark(&self) -> Mark {
-        (self.range.start, self.trail.as_ref().and_then(Trail::digest))
+        (self.range.start, self.running_digest.as_ref().and_then(RunningDigest::digest))
     }
 
     pub(super) fn move_to(&mut self, (index, digest): Mark) {
         self.range.start = index;
-        self.trail = self.trail.take().map(|_| Trail::new(digest));
+        if self.running_digest.is_some() {
+            self.running_digest = Some(RunningDigest::new(digest));
+        }
     }
 
-    pub(super) fn share(&self, store: &Reader) -> Result<Share, Error> {
-        Share::of(store, self.feed, self.through)
+    pub(super) fn view(&self, store: &Reader) -> Result<FeedView, Error> {
+        FeedView::of(store, self.feed, self.through)
     }
 
     /// Whether the next step needs no disk: its entry is missing, or has only just been stored.
@@ -116,11 +118,14 @@ impl Track {
             && (!record.log.held.contains(&self.range.start) || self.missed_in.as_ref().is_some_and(is_fresh))
     }
 
-    /// The next entries if they are held. If not, it sees to it that they are fetched.
+    /// Reads the next entries if they are held, and otherwise asks for them to be fetched.
     pub(super) fn read(&mut self, cx: &mut Context) -> Result<Next, Error> {
-        let Share { stored, length, readable, attribution } = self.share(cx.store)?;
-        let (record, start) = (stored.record().clone(), self.range.start);
-        if self.trail.is_none() && self.read_from.as_ref().is_some_and(|then| !then.is_same_copy(&record)) {
+        let FeedView { stored, length, readable, attribution } = self.view(cx.store)?;
+        let record = stored.record().clone();
+        let start = self.range.start;
+        if self.running_digest.is_none()
+            && self.read_from.as_ref().is_some_and(|then| !then.is_same_copy(&record))
+        {
             return Err(Error::Overtaken(self.feed));
         }
         if start >= self.range.end.min(length) {
@@ -134,7 +139,7 @@ impl Track {
             let missing = Missing { feed: self.feed, record: record.id, index: start };
             return Ok(Next::Missing(missing, self.next_held(&record, readable)));
         }
-        // Only what has just come is in memory.
+        // A cheap step must not touch the disk, so it reads only the entries that have just arrived.
         if self.is_cheap(&record)
             && let Some(then) = &self.missed_in
         {
@@ -147,18 +152,19 @@ impl Track {
             // What was fetched for us has been taken, and a tail may now drop it.
             self.demand = None;
         }
-        (self.read_from, self.missed_in) = (Some(record), None);
+        self.read_from = Some(record);
+        self.missed_in = None;
         Ok(Next::Run(run))
     }
 
-    /// The first entry after the next one that can be read now.
+    /// The index of the first entry that is held and readable, not counting the one that is due next.
     pub(super) fn next_held(&self, record: &Record, readable: u64) -> Option<u64> {
         let later = self.range.start.saturating_add(1)..self.range.end.min(readable);
         let run = if later.is_empty() { None } else { record.log.held.overlapping(&later).next() };
         run.map(|run| run.start.max(later.start))
     }
 
-    /// Has the entries from the next one on fetched, or says why they will never come. `length` is the share's.
+    /// Asks for the unread entries to be fetched, or says why they will never come. `length` is that of the view.
     pub(super) fn fetch(&mut self, cx: &mut Context, record: &Record, length: u64) -> Result<(), Error> {
         let start = self.range.start;
         if !record.followed {
@@ -170,7 +176,7 @@ impl Track {
         if start >= record.length() && !record.may_grow() && self.through.is_none() {
             require_unforked(record)?;
         }
-        // A reader of a file may be anywhere in it, and goes before the rest.
+        // A file's chunks are always demanded: its reader may be anywhere in it, and should be served first.
         let comes_unasked = record.mode == Mode::Full
             && !record.is_file()
             && !record.log.cleared.contains(&start)
@@ -178,7 +184,7 @@ impl Track {
         // Asked anew each time: the engine forgets a demand once it is met, or the feed is unfollowed.
         if !comes_unasked {
             let end = if self.through.is_some() { self.range.end.min(length) } else { self.range.end };
-            // An entry that is held and not proven to lie below the pin is proven by the last that does.
+            // If the entry is held, it is not yet proven to lie below the pin. Fetching the last pinned entry proves it.
             let pin = self.through.and_then(|identity| record.membership(identity)?.row.pin());
             let last = pin.map_or(length, |pin| pin.length()).saturating_sub(1);
             let start = if record.log.held.contains(&start) { last } else { start };
@@ -194,11 +200,12 @@ impl Track {
         Ok(())
     }
 
-    /// At least one entry, opened unless `as_stored`. One that cannot be opened ends the run, or is its error.
+    /// Reads at least one entry, decrypted unless `as_stored`. The run ends before an entry that cannot be decrypted.
+    /// If that is the first entry, the result is an error.
     fn read_run(&mut self, stored: &StoredFeed, range: Range<u64>) -> Result<Vec<Found>, Error> {
         let (feed, sealer) = (stored.record().author(), stored.record().sealer());
-        if let Some(trail) = &mut self.trail {
-            trail.resume(stored, range.start)?;
+        if let Some(running_digest) = &mut self.running_digest {
+            running_digest.resume(stored, range.start)?;
         }
         let batch = stored.entries(range.clone(), self.run_size).map_err(|error| match error {
             StoreError::DamagedEntry(index) => Error::Damaged { feed, index },
@@ -206,12 +213,13 @@ impl Track {
         })?;
         let mut run = Vec::with_capacity(batch.len());
         for (index, data) in range.zip(batch.into_entries()) {
-            let opened = match if self.as_stored { Ok(None) } else { sealer.open(index, &data) } {
+            let opened = if self.as_stored { Ok(None) } else { sealer.open(index, &data) };
+            let opened = match opened {
                 Ok(opened) => opened,
                 Err(cause) if run.is_empty() => return Err(Error::Sealed { feed, index, cause }),
                 Err(_) => break,
             };
-            let digest = self.trail.as_mut().and_then(|trail| trail.push(&data));
+            let digest = self.running_digest.as_mut().and_then(|running_digest| running_digest.push(&data));
             let mut entry = Entry::as_stored(feed, index, data);
             if !self.as_stored {
                 entry.open(opened);
@@ -223,7 +231,7 @@ impl Track {
 }
 
 /// Taking entries back.
-impl Track {
+impl FeedReader {
     /// Whether the feed's copy, its row or its pinned entries have changed since this was last asked.
     pub(super) fn take_change(&mut self, record: &Arc<Record>) -> bool {
         let member = self.through.and_then(|identity| record.membership(identity));
@@ -241,17 +249,22 @@ impl Track {
 
     /// Goes back to just after the entries that were `given`, or further if some of those are no longer the identity's.
     pub(super) fn go_back(&mut self, store: &Reader, given: Mark) -> Result<Option<Retraction>, Error> {
-        let (feed, first) = (self.feed, self.first);
+        let Self { feed, first, .. } = *self;
+        let (given_end, _) = given;
         self.move_to(given);
-        let Some(identity) = self.through.filter(|_| given.0 > first) else { return Ok(None) };
+        let Some(identity) = self.through else { return Ok(None) };
+        if given_end <= first {
+            return Ok(None);
+        }
         if store.require_record(feed)?.membership(identity).is_some_and(|member| member.row.pin().is_none()) {
             return Ok(None);
         }
         let (owned, digest) = still_owned(store, identity, feed, given)?;
-        if owned >= given.0 {
+        if owned >= given_end {
             return Ok(None);
         }
-        let (entries, digest) = (owned.max(first)..given.0, digest.filter(|_| owned >= first));
+        let entries = owned.max(first)..given_end;
+        let digest = if owned >= first { digest } else { None };
         self.move_to((entries.start, digest));
         Ok(Some(Retraction { identity, feed, entries, digest }))
     }

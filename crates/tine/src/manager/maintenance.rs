@@ -1,11 +1,12 @@
-//! What a node writes unasked. It does so only with a key that is nowhere else, since two copies would fork the feed.
+//! What a node writes without a call by the app. It does so only with a key that exists nowhere else, since two
+//! copies that both write would fork the feed.
 
 use bytes::Bytes;
 use tine_feed::{Batch, FeedId};
 use tine_identity::{Pin, Roster, group::Entry};
 use tine_store::{AppendTerms, AuthorOp, Change, Copies, Reader, Role, StoredFeed};
 
-use super::{Decision, Manager, Plan, draft::Draft, held_entries};
+use super::{Decision, Manager, Plan, draft::RosterDraft, held_entries};
 use crate::{Error, lookup::Lookup};
 
 /// The rosters before the present one that an identity still follows, oldest first.
@@ -13,31 +14,32 @@ pub(crate) fn earlier_rosters(store: &Reader, identity: FeedId) -> Vec<FeedId> {
     let is_heeded = |&feed: &FeedId| {
         store
             .record(feed)
-            .is_some_and(|it| it.claim(identity).is_some_and(|claim| claim.role == Role::Directory))
+            .is_some_and(|record| record.claim(identity).is_some_and(|claim| claim.role == Role::Directory))
     };
-    store
-        .require_identity(identity)
-        .map_or(Vec::new(), |it| it.former.iter().copied().filter(is_heeded).collect())
+    let Ok(record) = store.require_identity(identity) else { return Vec::new() };
+    record.former.iter().copied().filter(is_heeded).collect()
 }
 
 /// The feeds whose news may give the manager of an identity something to do.
-pub(crate) fn concerns(store: &Reader, identity: FeedId) -> Vec<FeedId> {
+pub(crate) fn feeds_to_watch(store: &Reader, identity: FeedId) -> Vec<FeedId> {
     let is_unsettled = |&feed: &FeedId| {
         store
             .record(feed)
-            .is_some_and(|it| it.membership(identity).is_some_and(|member| member.answered.is_some()))
+            .is_some_and(|record| record.membership(identity).is_some_and(|member| member.answered.is_some()))
     };
     let mut feeds = earlier_rosters(store, identity);
     if let Ok(record) = store.require_group(identity) {
-        let passing_on = record.group.as_ref().filter(|group| group.has_history);
-        let may_bring_key =
-            |feed: &FeedId| passing_on.is_some_and(|group| last_readers(store, *feed) != Some(group.readers));
+        let with_history = record.group.as_ref().filter(|group| group.has_history);
+        let may_bring_key = |feed: &FeedId| {
+            with_history.is_some_and(|group| last_readers(store, *feed) != Some(group.readers))
+        };
         feeds.extend(record.members.iter().filter(|feed| is_unsettled(feed) || may_bring_key(feed)));
     }
     feeds
 }
 
-/// The readers of a member's newest grant, if that is held. If they are the present ones, so are those of its next.
+/// The readers of a member's newest grant, if that grant is held. If they are the group's present readers, the
+/// member's next grant will be for them too.
 fn last_readers(store: &Reader, feed: FeedId) -> Option<[u8; 32]> {
     let stored = store.feed(feed)?;
     let newest = stored.group_entry(stored.record().log.held.last()?.end - 1)?;
@@ -50,10 +52,10 @@ fn last_readers(store: &Reader, feed: FeedId) -> Option<[u8; 32]> {
 impl Manager<'_> {
     /// Brings a roster up to date with what has happened elsewhere. `shown` has the last entries of earlier rosters
     /// as peers have them.
-    pub(crate) fn tend_roster(&self, identity: FeedId, shown: &[Bytes]) -> Decision<()> {
+    pub(crate) fn maintain_roster(&self, identity: FeedId, shown: &[Bytes]) -> Decision<()> {
         let mut draft = self.draft(identity)?;
         if draft.stored.record().copies() != Copies::None {
-            return Ok(Plan::giving(()));
+            return Ok(Plan::returning(()));
         }
         let before = draft.roster.clone();
         if draft.roster.heeds_earlier {
@@ -62,14 +64,21 @@ impl Manager<'_> {
         if draft.is_group() {
             self.settle_pins(&mut draft)?;
         }
-        Ok(Plan::giving(()).with((draft.roster != before).then(|| self.publish(&draft)).transpose()?))
+        if draft.roster == before {
+            return Ok(Plan::returning(()));
+        }
+        Ok(Plan::returning(()).with([self.publish(&draft)?]))
     }
 
-    fn take_up_earlier(&self, draft: &mut Draft, shown: &[Bytes]) {
+    /// Copies into the draft the joins and revocations of earlier rosters that the recovery has missed.
+    fn take_up_earlier(&self, draft: &mut RosterDraft, shown: &[Bytes]) {
         let identity = draft.identity;
         let own = self.store.active_feeds(identity);
         let held = earlier_rosters(self.store, identity).into_iter().filter_map(|feed| self.store.feed(feed));
-        let held = held.filter_map(|it| Some((it.entry(it.record().length().checked_sub(1)?)?, Some(it))));
+        let held = held.filter_map(|stored| {
+            let last = stored.entry(stored.record().length().checked_sub(1)?)?;
+            Some((last, Some(stored)))
+        });
         for (last, stored) in held.chain(shown.iter().map(|entry| (entry.clone(), None))) {
             let last = Roster::verify(identity, &last, |row| draft.roster.row(row.feed()) == Some(row));
             if let Some(last) = last.ok().filter(|last| draft.roster.may_have_missed(last)) {
@@ -81,7 +90,7 @@ impl Manager<'_> {
     }
 
     /// Pins the devices that their owners have revoked, and moves pins up to what the others have answered.
-    fn settle_pins(&self, draft: &mut Draft) -> Result<(), Error> {
+    fn settle_pins(&self, draft: &mut RosterDraft) -> Result<(), Error> {
         for row in draft.roster.rows().to_vec() {
             let Some(record) = self.store.record(row.feed()) else { continue };
             let Some(member) = record.membership(draft.identity).filter(|member| member.row == row) else {
@@ -92,7 +101,7 @@ impl Manager<'_> {
                 None => member.is_revoked && !record.is_own(),
                 Some(length) => row.keeps_answered() && counted > length,
             };
-            // Without the labels, it is tried again at the feed's next change.
+            // If labels are missing, the pin is tried again at the feed's next change.
             if is_due && let Ok(pin) = self.pin(draft.identity, row.feed(), Some(counted)) {
                 tracing::info!(group = %draft.identity, feed = %row.feed(), length = counted, "pinning a member that is shut out");
                 draft.put(row.pinned_at_least(pin))?;
@@ -101,32 +110,37 @@ impl Manager<'_> {
         Ok(())
     }
 
-    /// Has the key files of this node's feeds in an identity name it, so that the device joins no group without it.
+    /// Writes an identity into the key files of this node's feeds in it, so that the device never joins a group
+    /// without naming its owner.
     pub(crate) fn note_identity_in_keys(&self, identity: FeedId) -> Decision<()> {
         let record = self.store.require_identity(identity)?;
-        for &feed in record.own.iter().filter(|_| record.group.is_none()) {
-            self.note_identity_in_key(identity, feed, true)?;
+        if record.group.is_none() {
+            for &feed in &record.own {
+                self.note_identity_in_key(identity, feed, true)?;
+            }
         }
-        Ok(Plan::giving(()))
+        Ok(Plan::returning(()))
     }
 
-    /// Adds an identity to a feed's key file, or takes it out. Says whether that is a change.
+    /// Adds an identity to a feed's key file, or takes it out. Says whether the file has changed.
     pub(crate) fn note_identity_in_key(&self, identity: FeedId, feed: FeedId, is_in: bool) -> Decision<bool> {
         let mut is_change = false;
         self.keyring.amend(feed, |file| {
             is_change =
                 if is_in { file.identities.insert(identity) } else { file.identities.remove(&identity) };
         })?;
-        Ok(Plan::giving(is_change))
+        Ok(Plan::returning(is_change))
     }
 
-    /// Lets the newcomers of a group into this node's history. After a restore, only the user's invite calls for that.
+    /// Grants a group's newcomers the keys to this node's earlier messages. With a key that is also in a backup, this
+    /// is done only if `is_invited`, which means that the user's own invite has just let somebody in.
     pub(crate) fn welcome(&self, group: FeedId, is_invited: bool) -> Decision<()> {
-        let has_history = self.store.require_group(group)?.group.as_ref().is_some_and(|it| it.has_history);
+        let has_history =
+            self.store.require_group(group)?.group.as_ref().is_some_and(|group| group.has_history);
         let feed = self.store.written_for(group)?;
         let most = if is_invited { Copies::BackedUp } else { Copies::None };
         if !has_history || self.store.require_record(feed)?.copies() > most {
-            return Ok(Plan::giving(()));
+            return Ok(Plan::returning(()));
         }
         let terms = AppendTerms {
             welcomes: true,
@@ -135,7 +149,7 @@ impl Manager<'_> {
         };
         let append =
             AuthorOp::Append { key: self.keyring.get(feed)?.key.clone(), batch: Batch::default(), terms };
-        Ok(Plan::giving(()).with([Change::new(feed, append)]))
+        Ok(Plan::returning(()).with([Change::new(feed, append)]))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Reading many feeds in turn, as they grow. Events only say which feeds to look at; what is there, the store says.
+//! Reading many feeds in turn, as they grow. An event only marks a feed as due: the store says what is new in it.
 
 use std::{
     cmp::Reverse,
@@ -11,33 +11,36 @@ use tine_feed::FeedId;
 use tine_store::{Claim, Mode, Reader, Record, Role};
 
 use super::{
-    conversation::{Conversation, Topic},
-    step::{Context, GiveUp, Missing, Step, may_pass},
-    track::{Next, Track},
+    conversation::{Conversation, Scope},
+    feed::{FeedReader, Next},
+    step::{Context, GiveUp, Missing, Step, is_transient},
 };
 use crate::{Cursor, Error, Event, lookup::Lookup};
 
-pub(super) struct Turns {
-    /// These feeds and identities are read, or else all that are followed.
+pub(super) struct RoundRobin {
+    /// The feeds and identities to read. `None` means all that are followed.
     only: Option<BTreeSet<FeedId>>,
-    /// These entries of each feed.
+    /// The indices to read in each feed.
     range: Range<u64>,
-    /// The places of the feeds that have not been read yet.
+    /// Where to begin in each feed that has not been read yet.
     start: Cursor,
-    tracks: HashMap<FeedId, Track>,
-    conversations: BTreeMap<Topic, Conversation>,
+    readers: HashMap<FeedId, FeedReader>,
+    conversations: BTreeMap<Scope, Conversation>,
     /// The entries that each conversation is waiting for.
-    awaited: BTreeMap<Topic, Vec<Missing>>,
-    /// The groups of which the reader has been told that this node is not in them.
-    foreign: BTreeSet<FeedId>,
-    /// What the reader was last told of each feed that cannot be read.
+    awaited: BTreeMap<Scope, Vec<Missing>>,
+    /// The groups for which [`Error::NotInGroup`] has been returned, which is done only once.
+    reported_not_in: BTreeSet<FeedId>,
+    /// The last error that was returned for each feed that cannot be read.
     failures: HashMap<FeedId, Failure>,
+    /// The feeds that may have something new, in the order in which they will be read.
     due: VecDeque<FeedId>,
+    /// The same feeds as a set, so that none is queued twice.
     is_due: BTreeSet<FeedId>,
+    /// Whether the next step must first queue every feed.
     is_all_due: bool,
 }
 
-/// An error, and how the feed stood before the turn that ended in it.
+/// An error, and the state of the feed before the read that failed.
 #[derive(PartialEq)]
 struct Failure {
     text: String,
@@ -46,26 +49,25 @@ struct Failure {
 }
 
 /// How a feed is read.
-enum Way {
-    /// With the identity whose part of it is read, if any.
-    Track(Option<FeedId>),
-    Conversation(Topic),
+enum ReadAs {
+    /// By itself. If an identity is given, only the entries that it owns are read.
+    Feed(Option<FeedId>),
+    Conversation(Scope),
 }
 
-impl Turns {
+impl RoundRobin {
     pub(super) fn new(only: Option<BTreeSet<FeedId>>, range: Range<u64>, start: Cursor) -> Self {
-        let (tracks, conversations, awaited, foreign, failures, due, is_due) = Default::default();
         Self {
             only,
             range,
             start,
-            tracks,
-            conversations,
-            awaited,
-            foreign,
-            failures,
-            due,
-            is_due,
+            readers: HashMap::new(),
+            conversations: BTreeMap::new(),
+            awaited: BTreeMap::new(),
+            reported_not_in: BTreeSet::new(),
+            failures: HashMap::new(),
+            due: VecDeque::new(),
+            is_due: BTreeSet::new(),
             is_all_due: true,
         }
     }
@@ -76,6 +78,7 @@ impl Turns {
         *self = Self::new(self.only.take(), self.range.clone(), std::mem::take(&mut self.start));
     }
 
+    /// Reads the feeds that are due until one gives something. That feed goes to the back of the queue.
     pub(super) fn step(&mut self, cx: &mut Context) -> Step {
         if std::mem::take(&mut self.is_all_due) {
             let feeds =
@@ -85,7 +88,7 @@ impl Turns {
         while let Some(feed) = self.due.pop_front() {
             self.is_due.remove(&feed);
             let Some(record) = cx.store.record(feed) else { continue };
-            match self.take_turn(cx, &record) {
+            match self.read_next(cx, &record) {
                 Ok(None) => {}
                 Err(
                     Error::UnknownFeed(_) | Error::NotFollowed(_) | Error::Witness(_) | Error::Overtaken(_),
@@ -95,7 +98,7 @@ impl Turns {
                     self.queue(feed);
                     return step;
                 }
-                Err(error) if may_pass(&error) => {
+                Err(error) if is_transient(&error) => {
                     self.queue(feed);
                     return Step::Failed(error);
                 }
@@ -109,19 +112,19 @@ impl Turns {
 
     pub(super) fn give_up(&mut self, give_up: GiveUp) {
         let awaiting = self.awaited.iter().find(|(_, awaited)| awaited.contains(&give_up.missing));
-        if let Some(topic) = awaiting.map(|(&topic, _)| topic)
-            && let Some(conversation) = self.conversations.get_mut(&topic)
+        if let Some(scope) = awaiting.map(|(&scope, _)| scope)
+            && let Some(conversation) = self.conversations.get_mut(&scope)
         {
             conversation.give_up(give_up);
-            self.queue(topic.only.unwrap_or(topic.group));
+            self.queue(scope.only.unwrap_or(scope.group));
         }
     }
 
-    /// With `None`, anything may have changed.
+    /// Queues the feeds that an event concerns. `None` means that anything may have changed.
     pub(super) fn notice(&mut self, store: &Reader, event: Option<Event>) {
         match event {
             Some(Event::Progress { feed, .. } | Event::Disowned { feed, .. }) => self.consider(store, feed),
-            // Messages may have waited for its other branch.
+            // Messages may have been waiting for entries on the fork's other branch.
             Some(Event::Fork { feed, .. }) if !self.conversations.is_empty() => self.consider(store, feed),
             Some(Event::Followed { feed } | Event::Identity { identity: feed, .. }) => {
                 self.consider_with_members(store, feed);
@@ -135,7 +138,8 @@ impl Turns {
         self.is_all_due || !self.due.is_empty()
     }
 
-    /// An event can come after the change that it reports was read. That must not repeat an error.
+    /// Records a failure, and says whether it differs from the feed's last one. An event can arrive after its change
+    /// was read, and must not cause the same error to be returned again.
     fn is_new_failure(&mut self, record: &Record, error: &Error) -> bool {
         let failure = Failure { text: error.to_string(), length: record.length(), held: record.held_count() };
         let is_new = self.failures.get(&record.id) != Some(&failure);
@@ -143,36 +147,38 @@ impl Turns {
         is_new
     }
 
-    fn way(&self, store: &Reader, record: &Record) -> Option<Way> {
+    /// How a record is to be read, or `None` if this reader does not cover it.
+    fn read_as(&self, store: &Reader, record: &Record) -> Option<ReadAs> {
         let is_named = |feed: FeedId| self.only.as_ref().is_some_and(|only| only.contains(&feed));
         let applies =
             |claim: &&Claim| is_named(claim.identity) || self.only.is_none() && claim.settings.followed;
         let claims = || record.claims().iter().filter(applies);
         if record.identity().is_some() {
             let is_read = record.is_group() && claims().any(|claim| claim.identity == record.id);
-            return is_read.then_some(Way::Conversation(Topic { group: record.id, only: None }));
+            let scope = Scope { group: record.id, only: None };
+            return if is_read { Some(ReadAs::Conversation(scope)) } else { None };
         }
-        let of_members = claims().filter(|claim| matches!(claim.role, Role::Member(_) | Role::Former(_)));
-        // An entry that any of the identities owns is given.
-        match of_members.min_by_key(|claim| Reverse(claim.membership().map(|it| it.readable()))) {
+        let as_member = claims().filter(|claim| matches!(claim.role, Role::Member(_) | Role::Former(_)));
+        // A member of several identities is read through the one that owns the most of its entries.
+        match as_member.min_by_key(|claim| Reverse(claim.membership().map(|member| member.readable()))) {
             Some(&Claim { identity: group, .. }) if store.require_group(group).is_ok() => {
-                Some(Way::Conversation(Topic { group, only: None }))
+                Some(ReadAs::Conversation(Scope { group, only: None }))
             }
-            Some(claim) => Some(Way::Track(Some(claim.identity))),
+            Some(claim) => Some(ReadAs::Feed(Some(claim.identity))),
             None if record.is_feed()
                 && (is_named(record.id) || self.only.is_none() && !record.is_directory()) =>
             {
-                Some(Topic::of(store, record).map_or(Way::Track(None), Way::Conversation))
+                Some(Scope::of(store, record).map_or(ReadAs::Feed(None), ReadAs::Conversation))
             }
             None => None,
         }
     }
 
-    fn take_turn(&mut self, cx: &mut Context, record: &Arc<Record>) -> Result<Option<Step>, Error> {
-        match self.way(cx.store, record) {
+    fn read_next(&mut self, cx: &mut Context, record: &Arc<Record>) -> Result<Option<Step>, Error> {
+        match self.read_as(cx.store, record) {
             None => Ok(None),
-            Some(Way::Track(through)) => self.read_feed(cx, record, through),
-            Some(Way::Conversation(topic)) => self.converse(cx, topic),
+            Some(ReadAs::Feed(through)) => self.read_feed(cx, record, through),
+            Some(ReadAs::Conversation(scope)) => self.read_group(cx, scope),
         }
     }
 
@@ -183,50 +189,52 @@ impl Turns {
         through: Option<FeedId>,
     ) -> Result<Option<Step>, Error> {
         let feed = record.id;
-        // Most of many feeds have nothing new, and need no track.
-        if through.is_none() && !self.tracks.contains_key(&feed) && self.start.get(feed) >= record.length() {
+        // Most feeds have nothing new, so no reader is made for them.
+        if through.is_none() && !self.readers.contains_key(&feed) && self.start.get(feed) >= record.length() {
             return Ok(None);
         }
-        let resume = || Track::resume(feed, through, self.range.clone(), &self.start);
-        let track = self.tracks.entry(feed).or_insert_with(resume);
-        track.through = through;
+        let resume = || FeedReader::resume(feed, through, self.range.clone(), &self.start);
+        let reader = self.readers.entry(feed).or_insert_with(resume);
+        reader.through = through;
         if through.is_some()
-            && track.take_change(record)
-            && let Some(retraction) = track.go_back(cx.store, track.mark())?
+            && reader.take_change(record)
+            && let Some(retraction) = reader.go_back(cx.store, reader.mark())?
         {
             return Ok(Some(Step::Retraction(retraction)));
         }
         if !record.followed || record.mode == Mode::Witness {
             return Ok(None);
         }
-        match track.read(cx) {
+        match reader.read(cx) {
             Ok(Next::Run(run)) => Ok(Some(Step::Entries(run))),
             Ok(Next::Missing(..) | Next::AtEnd) => Ok(None),
-            Err(diverged @ Error::Diverged { .. }) => track
-                .go_back(cx.store, track.mark())?
-                .map(|retraction| Some(Step::Retraction(retraction)))
-                .ok_or(diverged),
+            Err(diverged @ Error::Diverged { .. }) => match reader.go_back(cx.store, reader.mark())? {
+                Some(retraction) => Ok(Some(Step::Retraction(retraction))),
+                None => Err(diverged),
+            },
             Err(error) => Err(error),
         }
     }
 
-    fn converse(&mut self, cx: &mut Context, topic: Topic) -> Result<Option<Step>, Error> {
-        self.awaited.remove(&topic);
-        let wish = cx.store.require_group(topic.group)?.settings.clone();
-        if topic.only.is_none() && (!wish.followed || wish.mode == Mode::Witness) {
+    fn read_group(&mut self, cx: &mut Context, scope: Scope) -> Result<Option<Step>, Error> {
+        self.awaited.remove(&scope);
+        let settings = cx.store.require_group(scope.group)?.settings.clone();
+        if scope.only.is_none() && (!settings.followed || settings.mode == Mode::Witness) {
             return Ok(None);
         }
-        let conversation = match self.conversations.entry(topic) {
+        let conversation = match self.conversations.entry(scope) {
             btree_map::Entry::Occupied(known) => known.into_mut(),
             btree_map::Entry::Vacant(new) => {
-                new.insert(Conversation::new(cx.store, topic, self.range.clone(), self.start.clone(), true)?)
+                new.insert(Conversation::new(cx.store, scope, self.range.clone(), self.start.clone(), true)?)
             }
         };
         match conversation.step(cx) {
-            // A mirror's subscriber to all feeds has not asked for this one.
-            Err(Error::NotInGroup(group)) if self.only.is_none() || !self.foreign.insert(group) => Ok(None),
+            // Only a caller that named the group is told, and only once. A subscriber to all feeds may be a mirror.
+            Err(Error::NotInGroup(group)) if self.only.is_none() || !self.reported_not_in.insert(group) => {
+                Ok(None)
+            }
             Ok(Step::Needs(awaited)) => {
-                self.awaited.insert(topic, awaited);
+                self.awaited.insert(scope, awaited);
                 Ok(None)
             }
             Ok(Step::Nothing) => Ok(None),
@@ -234,6 +242,7 @@ impl Turns {
         }
     }
 
+    /// Queues a feed that has changed, unless this reader cannot cover it.
     fn consider(&mut self, store: &Reader, feed: FeedId) {
         let may_be_read = self.only.as_ref().is_none_or(|only| {
             only.contains(&feed) || store.record(feed).is_some_and(|record| !record.claims().is_empty())
@@ -242,14 +251,14 @@ impl Turns {
             self.queue(feed);
         }
         // The keys of one member may come in the feed of another.
-        for feed in self.conversations.keys().filter_map(|topic| topic.only).collect::<Vec<_>>() {
+        for feed in self.conversations.keys().filter_map(|scope| scope.only).collect::<Vec<_>>() {
             self.queue(feed);
         }
     }
 
     fn consider_with_members(&mut self, store: &Reader, feed: FeedId) {
         self.consider(store, feed);
-        // One turn of a group's root serves all of its members.
+        // A group's members need no queueing: reading its root reads them all.
         if let Some(identity) = store.record_if_unusual(feed).and_then(|root| root.identity().cloned())
             && identity.group.is_none()
         {
@@ -277,10 +286,10 @@ mod tests {
         author.append(secret, "hidden").await.unwrap();
         reader.follow(author.link(secret).await.unwrap().blind()).await.unwrap();
         reader.sync(secret).await.unwrap();
-        let mut turns = Turns::new(None, 0..u64::MAX, Cursor::default());
+        let mut round_robin = RoundRobin::new(None, 0..u64::MAX, Cursor::default());
         let mut step_after_progress = || {
-            turns.notice(reader.store(), Some(Event::Progress { feed: secret, length: 1, held: 1 }));
-            turns.step(&mut Context {
+            round_robin.notice(reader.store(), Some(Event::Progress { feed: secret, length: 1, held: 1 }));
+            round_robin.step(&mut Context {
                 store: reader.store(),
                 keyring: &reader.0.keyring,
                 demands: Vec::new(),

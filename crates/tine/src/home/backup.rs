@@ -74,7 +74,7 @@ pub(crate) fn home_files(
 }
 
 /// A home that is being restored. Unless it is finished, dropping it removes all that it has made.
-pub(crate) struct Draft {
+pub(crate) struct PendingRestore {
     home: PathBuf,
     /// The directories that did not exist before, innermost first.
     created: Vec<PathBuf>,
@@ -82,7 +82,7 @@ pub(crate) struct Draft {
     _lock: File,
 }
 
-impl Draft {
+impl PendingRestore {
     pub(crate) fn begin(home: &Path) -> Result<Self, Error> {
         let home = std::path::absolute(home).map_err(Error::file(home))?;
         let created = home.ancestors().take_while(|path| !path.exists()).map(PathBuf::from).collect();
@@ -91,10 +91,10 @@ impl Draft {
         require_empty(&home)?;
         let lock = lock(&home)?;
         require_empty(&home)?;
-        let draft = Self { home, created, is_finished: false, _lock: lock };
-        _ = fs::remove_dir_all(draft.path());
-        create_directory(&draft.path())?;
-        Ok(draft)
+        let restore = Self { home, created, is_finished: false, _lock: lock };
+        _ = fs::remove_dir_all(restore.path());
+        create_directory(&restore.path())?;
+        Ok(restore)
     }
 
     fn path(&self) -> PathBuf {
@@ -122,7 +122,7 @@ impl Draft {
     }
 }
 
-impl Drop for Draft {
+impl Drop for PendingRestore {
     fn drop(&mut self) {
         if !self.is_finished {
             _ = fs::remove_dir_all(self.path());
