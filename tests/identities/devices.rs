@@ -29,7 +29,8 @@ fn follower_of(node: &Daemon) -> Daemon {
 #[test]
 fn continuing_a_feed_whose_key_is_elsewhere_warns_that_its_groups_are_lost() {
     let (manager, _, _phone) = with_phone();
-    let warning = |feed, name| text(&manager.run(&["identity", "continue", "me", feed, "--name", name], "").stderr);
+    let warning =
+        |feed, name| text(&manager.run(&["identity", "continue", "me", feed, "--name", name], "").stderr);
     assert_has(&warning("phone", "next"), "its groups shut it out");
     assert_eq!(warning("next", "routine"), "");
 }

@@ -50,15 +50,15 @@ BREAKAGES = [
     Breakage("a fork that was shown is proven", "A proof that a peer passes on is not taken", [
         Swap("tine-sync/src/feed/gossip.rs", "history.is_best(&proof)", "false")]),
     Breakage("a fork is located", "Holders of two branches do not bisect", [
-        Swap("tine-sync/src/feed/heads/locate.rs", "remote.searching == Searching::NotYet", "false")]),
+        Swap("tine-sync/src/feed/heads/locate.rs", "remote.searching == SearchState::NotYet", "false")]),
     Breakage("a fork stops a feed", "A forked feed takes any longer head", [Swap(*LETS_GROW, "true")]),
     Breakage("what is undisputed is reached", "A forked feed takes no longer head", [Swap(*LETS_GROW, "length == 0")]),
     Breakage("what was cleared stays cleared", "A full feed fetches all that it does not hold", [
-        Swap("tine-sync/src/feed/fetch/wants.rs", "[&record.cleared, &self.too_large(cx, history)]",
-             "[&record.held, &self.too_large(cx, history)]"),
-        Swap("tine-sync/src/feed/fetch/wants.rs", "!record.cleared.contains(&index)", "true")]),
+        Swap("tine-sync/src/feed/fetch/wants.rs", "[&record.log.cleared, &self.too_large(cx, history)]",
+             "[&record.log.held, &self.too_large(cx, history)]"),
+        Swap("tine-sync/src/feed/fetch/wants.rs", "!record.log.cleared.contains(&index)", "true")]),
     Breakage("a stale copy is noticed", "An append does not raise the tally", [
-        Swap("tine-store/src/transaction/appending.rs", "edit.record.tally = tally", "()")]),
+        Swap("tine-store/src/transaction/appending.rs", "self.raise_tally(id)?", "()")]),
     Breakage("a longer head blocks appends", "Only a head that can be linked starts a recovery", [
         Swap("tine-store/src/guard.rs", "head.length() > self.record.length()", "false")]),
     Breakage("its own head is no evidence", "A recovery forgets that it has handed its head out", [
@@ -77,16 +77,16 @@ BREAKAGES = [
     Breakage("a witness that forgot signs nothing", "A restored store is taken to remember all", [
         Swap("tine-sync/src/start.rs", "self.is_current && store.unreadable_feeds()?.is_empty()", "true")]),
     Breakage("a witness signs one history", "A purge drops the last cosigned head", [
-        Swap("tine-store/src/transaction/leaving.rs", "!record.has_cosigned", "true")]),
+        Swap("tine-store/src/clear.rs", "!self.record.has_cosigned()", "true")]),
     Breakage("a quorum is required", "A linked head is taken without cosignatures", [
-        Swap("tine-store/src/transaction/mod.rs", "edit.record.quorum.is_none()", "true"),
-        Swap("tine-sync/src/feed/heads/grow.rs", "self.history.record().quorum.is_none()", "true")]),
+        Swap("tine-store/src/transaction/ops.rs", "edit.record.quorum().is_none()", "true"),
+        Swap("tine-sync/src/feed/heads/grow.rs", "self.history.record().quorum().is_none()", "true")]),
     Breakage("quotas hold", "Entries are kept whether or not they fit", [
         Swap("tine-sync/src/feed/fetch/room.rs", "needed == 0", "true")]),
     Breakage("only a tail drops entries", "A full copy makes room as a tail does", [
         Swap("tine-store/src/record/mod.rs", "matches!(self.mode, Mode::Sparse { tail: 1.. })", "self.mode != Mode::Witness")]),
     Breakage("a tail keeps moving", "A tail drops nothing to make room", [
-        Swap("tine-store/src/record/mod.rs", "matches!(self.mode, Mode::Sparse { tail: 1.. }) && !self.writable", "false")]),
+        Swap("tine-store/src/record/mod.rs", "matches!(self.mode, Mode::Sparse { tail: 1.. }) && !self.is_own()", "false")]),
     Breakage("one request blocks no other", "An entry that does not fit pauses the whole feed", [
         Swap("tine-sync/src/feed/fetch/room.rs", "self.is_blocked_at(cx, history, run.next_index())", "self.paused_by(cx, history).is_some()")]),
     Breakage("a healed network is quiet", "A lagging node's head is looked into each time that it is heard", [
@@ -114,26 +114,26 @@ BREAKAGES = [
         Swap("tine-sync/src/start.rs", "store.drafts()", "Vec::new()")],
         "files::files_reach"),
     Breakage("a fork that was shown is proven", "A watcher passes nothing on", [
-        Swap("tine-sync/src/watch/duty.rs", "held.any(|held| is_covered_by(announcement, Some(held)))", "true")]),
+        Swap("tine-sync/src/watch/feed_watch.rs", "held.any(|held| is_covered_by(announcement, Some(held)))", "true")]),
     Breakage("Order", "A tail does not fetch the grants of its messages", [
         Swap("tine-store/src/record/groups.rs", "self.mode != crate::Mode::Witness", "false")], NODES),
     Breakage("Order", "A reply does not name what its writer has cleared", [
-        Swap("tine-store/src/transaction/posting.rs", "record.dropped()", "None::<Dropped>")], NODES),
+        Swap("tine-store/src/transaction/posting.rs", "record.dropped()", "None::<EntrySummary>")], NODES),
     Breakage("ShutOut", "A revoked device does not make writers change their keys", [
         Swap("tine-store/src/transaction/owners.rs", "hasher.update(&feed.0)", "&mut hasher")], NODES),
     Breakage("ShutOut", "A device joins without naming its identity", [
         Swap("tine/src/manager/rows.rs", "self.own_identity(group)", "None")], NODES),
     Breakage("ShutOut", "A routine change of key counts as a revocation", [
-        Swap("tine/src/manager/members.rs", "was_active && record.writable && record.fork.is_none()", "false")], NODES),
+        Swap("tine/src/manager/members.rs", "was_active && record.is_own() && record.fork().is_none()", "false")], NODES),
     Breakage("ShutOut", "Every group passes its past on to newcomers", [
         Swap("tine-store/src/transaction/granting.rs", "post.group.has_history", "true"),
         Swap("tine/src/reading/keys.rs", "key.is_none() && self.has_history()", "key.is_none()")], NODES),
     Breakage("Unasked", "A key that is on two devices welcomes newcomers", [
-        Swap("tine/src/manager/tending.rs", "self.store.require_record(feed)?.copies > most", "false")], NODES),
+        Swap("tine/src/manager/maintenance.rs", "self.store.require_record(feed)?.copies() > most", "false")], NODES),
     Breakage("Acknowledged", "An append does not wait for a change of key that is under way", [
         Swap("tine/src/node/append.rs", "self.0.managing.read()", "Box::leak(Box::new(tokio::sync::RwLock::new(()))).read()")], NODES),
     Breakage("Acknowledged", "A file that was sealed for one feed is attached to the next", [
-        Swap("tine-store/src/transaction/files.rs", "is_for_feed(record)", "record.is_draft()")], NODES),
+        Swap("tine-store/src/transaction/files.rs", "record.kind == RecordKind::Draft { feed }", "record.is_draft()")], NODES),
     Breakage("Acknowledged", "Bookmarks stay with the feed that set them", [
         Swap("tine/src/node/append.rs", "record.bookmarks_through(&root, of_feed)", "record.bookmarks.clone()")], NODES),
     Breakage("Claims", "A replica is awaited for a member that is empty", [
@@ -145,11 +145,13 @@ BREAKAGES = [
     Breakage("Managing", "A removal erases what others had answered", [
         Swap("tine/src/manager/members.rs", "draft.is_group() && length.is_none()", "false")], NODES),
     Breakage("Managing", "A recovery takes up nothing from earlier rosters", [
-        Swap("tine/src/manager/tending.rs", "draft.roster.heeds_earlier", "false")], NODES),
+        Swap("tine/src/manager/maintenance.rs", "draft.roster.heeds_earlier", "false")], NODES),
     Breakage("News", "A light node soon gives up dialling for a write", [
-        Swap("tine-net/src/rhythm.rs", "self.unsent_for > 0", "false")], NODES),
+        Swap("tine-net/src/radio.rs", "self.unsent_for > 0", "false")], NODES),
     Breakage("News", "A light node soon gives up dialling for a live read", [
-        Swap("tine-net/src/rhythm.rs", "self.waiting.strong_count() > 1", "false")], NODES),
+        Swap("tine-net/src/radio.rs", "self.waiting.strong_count() > 1", "false")], NODES),
+    Breakage("News", "A light manager does not publish its identity", [
+        Swap("tine-sync/src/replicator/mod.rs", "self.manages(feed)", "false")], NODES),
     Breakage("Failures", "An import overwrites the secret of a group", [
         Swap("tine/src/node/authoring.rs", "old.root_secret.clone()", "None")], NODES),
     Breakage("Failures", "A recovery that fails leaves its identity followed", [
@@ -159,7 +161,7 @@ BREAKAGES = [
     Breakage("Quiet", "A light node dials QUIC while TCP is still under way", [
         Swap("tine-net/src/network/mod.rs", "Dialer::new(settings.is_light)", "Dialer::new(false)")], NODES),
     Breakage("Quiet", "A beat does not count the time that the device slept", [
-        Swap("tine-net/src/rhythm.rs", "self.clock.now().saturating_sub(self.last_beat) > BEAT", "false")], NODES),
+        Swap("tine-net/src/radio.rs", "self.clock.now().saturating_sub(self.last_beat) > BEAT", "false")], NODES),
 ]
 
 

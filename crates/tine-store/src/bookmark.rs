@@ -33,7 +33,7 @@ pub struct AppendTerms {
     /// bookmarks then apply.
     pub through: Option<FeedId>,
     /// In a group with history, whether newcomers get their grant even if nothing else is appended.
-    pub welcomes: bool,
+    pub grants_to_newcomers: bool,
     /// In a group, the keys of this node's earlier feeds. A manager passes on what was granted to those too.
     pub earlier_keys: Vec<Arc<AuthorKey>>,
     /// The draft of the file that the append's one entry attaches.

@@ -8,13 +8,13 @@ use std::{
 use tine_feed::FeedId;
 
 use crate::{
-    KeptRecord, KnownFile, Record, StoreError, Update,
+    CompactRecord, KnownFile, Record, StoreError, Update,
     tables::{self, TALLY_KEY, Tables},
 };
 
 #[derive(Default)]
 pub(crate) struct Catalog {
-    pub(crate) feeds: BTreeMap<FeedId, KeptRecord>,
+    pub(crate) feeds: BTreeMap<FeedId, CompactRecord>,
     /// The named feeds, by a hash of the name. Unlike a string, the hash needs no allocation.
     names: HashMap<u128, FeedId>,
     /// Each file that has a record, with the size of what is held of it.
@@ -34,7 +34,7 @@ impl Catalog {
         self.names.get(&hash(name)).copied()
     }
 
-    pub(crate) fn add(&mut self, record: &Record, kept: KeptRecord) {
+    pub(crate) fn add(&mut self, record: &Record, kept: CompactRecord) {
         self.names.extend(record.name().map(|name| (hash(name), record.id)));
         self.files.extend(record.as_file().map(|file| (file, record.log.bytes)));
         self.feeds.insert(record.id, kept);
@@ -42,7 +42,7 @@ impl Catalog {
     }
 
     /// `kept` has the new records of `updates`, in order.
-    pub(crate) fn apply(&mut self, updates: &[Update], kept: Vec<KeptRecord>) {
+    pub(crate) fn apply(&mut self, updates: &[Update], kept: Vec<CompactRecord>) {
         // All old names go first, since one feed may have taken another's.
         for Update { feed, old, new } in updates {
             if let Some(name) = old.as_ref().and_then(|old| old.name()) {

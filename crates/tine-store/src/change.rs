@@ -53,7 +53,7 @@ impl Change {
     /// the node's own already.
     ///
     /// Gives `None` if there can be no such roster, or if `head` is not one of the root's.
-    pub fn taking_charge(
+    pub fn become_manager(
         secret: &Secret,
         head: Option<Head>,
         index: u64,

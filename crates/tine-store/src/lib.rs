@@ -14,6 +14,7 @@ mod catalog;
 mod change;
 mod check;
 mod clear;
+mod compact_record;
 mod cosignatures;
 mod database;
 mod disk;
@@ -29,7 +30,6 @@ mod guard;
 mod holder;
 mod identity;
 mod journal;
-mod kept;
 mod op;
 mod panics;
 mod post_cache;
@@ -51,6 +51,7 @@ pub use attachment::{Attachment, KnownFile, TagFinder};
 pub use bookmark::{AppendTerms, Bookmark, BookmarkMove};
 pub use change::{Change, Commit, Update};
 pub use check::Finding;
+pub use compact_record::CompactRecord;
 pub use database::FORMAT_VERSION;
 pub use disk::Disk;
 pub use error::StoreError;
@@ -58,10 +59,9 @@ pub use follow_settings::{FollowSettings, Mode};
 pub use group_feed::{EntrySummary, GroupFeed, NamedLengths};
 pub use holder::{Confirmed, Holder};
 pub use identity::{
-    Budget, Claim, FollowReasons, Group, Identity, Membership, PinnedBranch, Role, Was, branch_id,
+    Budget, Claim, FollowReasons, FormerRole, Group, Identity, Membership, PinnedBranch, Role, branch_id,
 };
-pub use kept::KeptRecord;
-pub use op::{AuthorOp, FeedOp, FileOp, FollowUpdate, IdentityOp, LogOp, Op, Owning};
+pub use op::{AuthorOp, FeedOp, FileOp, FollowUpdate, IdentityOp, LogOp, Op, OwnFeedSettings};
 pub use reader::{Reader, StoredFeed};
 pub use record::{Authorship, Contents, Fork, Log, Record, RecordKind, SignedFeed};
 pub use recovery::{Awaited, Copies, Recovery, RecoveryCause, RecoveryStep};

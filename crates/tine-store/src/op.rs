@@ -73,7 +73,7 @@ pub enum FeedOp {
 #[allow(missing_docs)]
 pub enum AuthorOp {
     /// Makes the feed this node's own.
-    Own(Owning),
+    Own(OwnFeedSettings),
     /// Gives the feed up, and purges it unless an identity needs it.
     Delete,
     /// Notes that the feed's key is about to leave this node.
@@ -142,7 +142,7 @@ impl Op {
 
 /// How a feed becomes this node's own. What is `None` stays as it was.
 #[derive(Clone, Debug, Default)]
-pub struct Owning {
+pub struct OwnFeedSettings {
     /// The feed's local name.
     pub name: Option<String>,
     /// Makes the feed private.

@@ -14,7 +14,7 @@ use tine_feed::{
 use tine_identity::Pin;
 
 use crate::{
-    KeptRecord, KnownFile, Record, StoreError, Update,
+    CompactRecord, KnownFile, Record, StoreError, Update,
     catalog::Catalog,
     records, rows,
     tables::{self, Tables},
@@ -36,7 +36,8 @@ impl Reader {
         &self,
         ids: R,
     ) -> impl ExactSizeIterator<Item = Arc<Record>> + use<R> {
-        let kept: Vec<KeptRecord> = self.catalog().feeds.range(ids).map(|(_, kept)| kept.clone()).collect();
+        let kept: Vec<CompactRecord> =
+            self.catalog().feeds.range(ids).map(|(_, kept)| kept.clone()).collect();
         kept.into_iter().map(|kept| kept.unpack())
     }
 
@@ -46,8 +47,10 @@ impl Reader {
     }
 
     /// A compact form of `record`. It shares the store's memory if the record has not changed since.
-    pub fn keep(&self, record: &Arc<Record>) -> KeptRecord {
-        self.kept(record.id).filter(|shared| shared.packs(record)).unwrap_or_else(|| KeptRecord::new(record))
+    pub fn keep(&self, record: &Arc<Record>) -> CompactRecord {
+        self.kept(record.id)
+            .filter(|shared| shared.packs(record))
+            .unwrap_or_else(|| CompactRecord::new(record))
     }
 
     /// The record of a feed, if it is kept unpacked. So `None` means that the feed is unknown, or has no fork, no pin
@@ -100,7 +103,7 @@ impl Reader {
 
     fn unusual_feeds(&self, matches: impl Fn(&Record) -> bool) -> Vec<FeedId> {
         let catalog = self.catalog();
-        let unusual = catalog.feeds.values().filter_map(KeptRecord::if_whole);
+        let unusual = catalog.feeds.values().filter_map(CompactRecord::if_whole);
         unusual.filter(|record| matches(record)).map(|record| record.id).collect()
     }
 
@@ -145,7 +148,7 @@ impl Reader {
         tables::get(&tables.meta, &tables::note_key(name), |note| Some(note.to_vec()))
     }
 
-    fn kept(&self, feed: FeedId) -> Option<KeptRecord> {
+    fn kept(&self, feed: FeedId) -> Option<CompactRecord> {
         self.catalog().feeds.get(&feed).cloned()
     }
 
@@ -169,7 +172,7 @@ impl Reader {
         let mut catalog = self.catalog_mut();
         catalog.tally = Catalog::read_tally(&tables)?;
         let is_whole = records::read_all(&tables, |record, row| {
-            catalog.add(&record, KeptRecord::decoded_from(&record, row))
+            catalog.add(&record, CompactRecord::decoded_from(&record, row))
         })?;
         // A map that was filled in order has half-empty nodes, until it is built anew.
         catalog.feeds = std::mem::take(&mut catalog.feeds).into_iter().collect();
@@ -206,7 +209,7 @@ impl Reader {
 
     /// Replaces the records and the rows together.
     pub(crate) fn publish(&self, tables: Tables, updates: &[Update]) {
-        let kept = updates.iter().filter_map(|update| update.new.as_ref()).map(KeptRecord::new).collect();
+        let kept = updates.iter().filter_map(|update| update.new.as_ref()).map(CompactRecord::new).collect();
         let mut catalog = self.catalog_mut();
         catalog.apply(updates, kept);
         let old = catalog.tables.replace(Arc::new(tables));

@@ -104,7 +104,7 @@ impl Recovery {
     }
 
     /// Adds to the recovery's evidence.
-    pub fn take(&mut self, step: RecoveryStep) {
+    pub fn apply(&mut self, step: RecoveryStep) {
         match step {
             RecoveryStep::Await(awaited) => {
                 if self.awaits(awaited.peer).is_none() && self.awaited.len() < MAX_AWAITED {
@@ -167,7 +167,7 @@ impl Recovery {
         } else {
             recovery.await_all(holders);
             for taught in stored.taught {
-                recovery.take(RecoveryStep::Answered(PeerId::from_proto(taught)?));
+                recovery.apply(RecoveryStep::Answered(PeerId::from_proto(taught)?));
                 recovery.handed_out = length;
             }
         }

@@ -3,7 +3,7 @@
 use std::{io, ops::ControlFlow, path::Path, sync::Arc};
 
 use crate::{
-    KeptRecord, Reader, Record, StoreError,
+    CompactRecord, Reader, Record, StoreError,
     base::NAMES,
     database::{Database, Writable},
     files::StoreFile,
@@ -28,7 +28,7 @@ impl Row<'_> {
 
 /// A store as of one commit. Until it is dropped, the store cannot reuse freed pages, and so grows.
 pub struct Snapshot {
-    records: Vec<KeptRecord>,
+    records: Vec<CompactRecord>,
     tables: Arc<Tables>,
 }
 
@@ -42,7 +42,7 @@ impl Snapshot {
 
     /// The records in the snapshot.
     pub fn records(&self) -> impl ExactSizeIterator<Item = Arc<Record>> {
-        self.records.iter().map(KeptRecord::unpack)
+        self.records.iter().map(CompactRecord::unpack)
     }
 
     /// Shows `each` all rows, until it breaks off.

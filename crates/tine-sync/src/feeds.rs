@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::RangeBounds, sync::Arc};
 
 use tine_feed::{FeedId, PeerId};
-use tine_store::{KeptRecord, Reader, Record};
+use tine_store::{CompactRecord, Reader, Record};
 
 use crate::{
     FeedReport, SessionId,
@@ -113,7 +113,7 @@ impl Slot {
         self.kept_record().unpack()
     }
 
-    pub(crate) fn kept_record(&self) -> KeptRecord {
+    pub(crate) fn kept_record(&self) -> CompactRecord {
         match self {
             Self::Awake(feed) => feed.shared_record().into(),
             Self::Asleep(sleeper) => sleeper.record.clone(),

@@ -48,5 +48,5 @@ mod writes;
 pub use io::{Action, Config, DemandId, Input, Offence, QuestionId, ReplyTo, Role, SessionId, Time, Verdict};
 pub use quota::{Pause, Quota, Quotas};
 pub use replicator::Replicator;
-pub use report::{FeedCompany, FeedReport, PeerReport, Standing, Survey, WatchReport, WatcherReport};
+pub use report::{FeedConnectivity, FeedReport, PeerReport, Standing, Survey, WatchReport, WatcherReport};
 pub use start::{INVITES_NOTE, Start};

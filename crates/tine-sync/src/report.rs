@@ -123,7 +123,7 @@ impl FeedReport {
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
     /// Each followed feed, in order of id.
-    pub feeds: Vec<FeedCompany>,
+    pub feeds: Vec<FeedConnectivity>,
     /// How many feeds each peer shares. To watch, or to be watched for, counts as one more.
     pub shared_feeds: BTreeMap<PeerId, usize>,
     /// Who watches for whom.
@@ -160,7 +160,7 @@ pub struct WatcherReport {
 
 /// How well one feed is connected.
 #[derive(Clone, Copy, Debug)]
-pub struct FeedCompany {
+pub struct FeedConnectivity {
     /// The feed.
     pub feed: FeedId,
     /// Whether we have a head of it, or are its author.

@@ -7,7 +7,7 @@
 use rand::RngExt;
 use tine_feed::{FeedId, PeerId};
 use tine_proto::{Fingerprints, Message, Reply, Request, Shard, Shards, WatchRequest};
-use tine_store::KeptRecord;
+use tine_store::CompactRecord;
 
 use crate::{
     Offence, SessionId,
@@ -21,7 +21,7 @@ use crate::{
 const MIN_FEEDS: usize = 16;
 
 /// The feeds that a peer is guessed to share, each with our record, in order of id.
-type Guess = Vec<(FeedId, KeptRecord)>;
+type Guess = Vec<(FeedId, CompactRecord)>;
 
 /// Queues the first messages of a session that we dialled. If the peer was our watcher, `watch` asks it to continue.
 /// Such a peer knows our feeds, and its answer says which of them to offer.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use tine_feed::{FeedId, PeerId};
 use tine_proto::{Lane, Message, Reply, Request, Shard, Shards};
-use tine_store::KeptRecord;
+use tine_store::CompactRecord;
 
 use crate::{
     Offence, QuestionId, Time,
@@ -52,7 +52,7 @@ pub(crate) enum Asker {
         is_greeting: bool,
     },
     /// The greeting, whose fingerprints stand for these records.
-    Resumption(Vec<(FeedId, KeptRecord)>),
+    Resumption(Vec<(FeedId, CompactRecord)>),
 }
 
 /// A request that has not been answered.

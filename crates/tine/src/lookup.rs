@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tine_feed::FeedId;
-use tine_store::{Identity, Reader, Record, Role, StoredFeed, Was};
+use tine_store::{FormerRole, Identity, Reader, Record, Role, StoredFeed};
 
 use crate::Error;
 
@@ -62,7 +62,7 @@ impl Lookup for Reader {
         let is_roster = |record: &Record| {
             record
                 .claim(id)
-                .is_some_and(|claim| matches!(claim.role, Role::Directory | Role::Former(Was::Roster)))
+                .is_some_and(|claim| matches!(claim.role, Role::Directory | Role::Former(FormerRole::Roster)))
         };
         let feeds = identity.roster.iter().chain(&identity.former).copied();
         feeds

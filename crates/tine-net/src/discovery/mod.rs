@@ -8,7 +8,7 @@ mod plans;
 use std::collections::HashMap;
 
 use tine_feed::{FeedId, PeerId};
-use tine_sync::FeedCompany;
+use tine_sync::FeedConnectivity;
 
 use self::plans::Plans;
 use crate::{
@@ -64,7 +64,7 @@ impl Discovery {
 
     /// Plans lookups and publications for the followed `feeds`, which are in order of id. While the radio
     /// sleeps, work that can wait is put off.
-    pub(crate) fn survey(&mut self, dht: &mut dyn Dht, feeds: &[FeedCompany], is_radio_awake: bool) {
+    pub(crate) fn survey(&mut self, dht: &mut dyn Dht, feeds: &[FeedConnectivity], is_radio_awake: bool) {
         self.is_routing |= self.plans.survey(dht, feeds, is_radio_awake);
         self.fill_routing_table(dht);
     }

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, time::Duration};
 
 use libp2p::kad::K_VALUE;
 use tine_feed::FeedId;
-use tine_sync::FeedCompany;
+use tine_sync::FeedConnectivity;
 use tokio::time::Instant;
 
 use crate::stack::Dht;
@@ -72,7 +72,7 @@ impl ByFeed {
     }
 
     /// Makes the plans match `feeds`, one for one. Gives the feeds that had a plan and are gone.
-    fn align_with(&mut self, feeds: &[FeedCompany]) -> Vec<FeedId> {
+    fn align_with(&mut self, feeds: &[FeedConnectivity]) -> Vec<FeedId> {
         if self.0.iter().map(|plan| plan.feed).eq(feeds.iter().map(|it| it.feed)) {
             return Vec::new();
         }
@@ -80,7 +80,7 @@ impl ByFeed {
         let gone = self.0.extract_if(.., is_gone).map(|plan| plan.feed).collect();
         let mut kept = std::mem::take(&mut self.0).into_iter().peekable();
         let look_at = Instant::now();
-        let plan_for = |&FeedCompany { feed, .. }| {
+        let plan_for = |&FeedConnectivity { feed, .. }| {
             let fresh = Plan { feed, peers: 0, look_at, retry_delay: FIRST_LOOKUP_RETRY, published: None };
             kept.next_if(|plan| plan.feed == feed).unwrap_or(fresh)
         };
@@ -144,7 +144,12 @@ impl Plans {
 
     /// Updates the plans for the followed `feeds`, which are in order of id, and starts the queries that are
     /// due. Returns whether any feed is due to be looked up.
-    pub(super) fn survey(&mut self, dht: &mut dyn Dht, feeds: &[FeedCompany], is_radio_awake: bool) -> bool {
+    pub(super) fn survey(
+        &mut self,
+        dht: &mut dyn Dht,
+        feeds: &[FeedConnectivity],
+        is_radio_awake: bool,
+    ) -> bool {
         let table_size = dht.table_size();
         let before = self.generation.table_size;
         // Once a small routing table has doubled, the records probably belong on other servers.
@@ -171,12 +176,12 @@ impl Plans {
     }
 
     /// Queues what is to be published, and returns what is due to be looked up.
-    fn update(&mut self, feeds: &[FeedCompany]) -> Vec<FeedId> {
+    fn update(&mut self, feeds: &[FeedConnectivity]) -> Vec<FeedId> {
         let now = Instant::now();
         let generation = self.generation.number;
         let may_republish = self.to_publish.is_empty();
         let mut due = Vec::new();
-        for (&FeedCompany { feed, has_head, is_written_here, lacks_file, peers }, plan) in
+        for (&FeedConnectivity { feed, has_head, is_written_here, lacks_file, peers }, plan) in
             feeds.iter().zip(&mut self.by_feed.0)
         {
             if peers == 0 && plan.peers > 0 {

@@ -137,6 +137,12 @@ pub async fn check_identity_is_found(world: &Rc<World>) -> Result<(), Error> {
     sleep(PROMPTLY).await;
     follower.follow(identity).await?;
     let is_found = follower.sync(identity).timeout(3 * PROMPTLY).await.is_ok();
-    require!(world, Rule::News, is_found, "the identity that light node {} manages is not found", light.machine);
+    require!(
+        world,
+        Rule::News,
+        is_found,
+        "the identity that light node {} manages is not found",
+        light.machine
+    );
     Ok(())
 }

@@ -15,7 +15,7 @@ use tine_proto::{Malformed, Proto, array, pb};
 
 pub use self::{
     membership::{Membership, branch_id},
-    reasons::{Budget, Claim, FollowReasons, PinnedBranch, Role, Was},
+    reasons::{Budget, Claim, FollowReasons, FormerRole, PinnedBranch, Role},
 };
 use crate::FollowSettings;
 

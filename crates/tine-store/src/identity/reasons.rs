@@ -33,12 +33,12 @@ pub enum Role {
     /// The second record of a member.
     Branch(PinnedBranch),
     /// A feed that was a member or the roster, and is kept as evidence.
-    Former(Was),
+    Former(FormerRole),
 }
 
 /// What a feed has been to an identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Was {
+pub enum FormerRole {
     /// A member, whose row was dropped.
     Member,
     /// The roster, until a recovery.
@@ -219,7 +219,7 @@ impl Proto for Claim {
             &Role::Branch(PinnedBranch { feed, length, shared }) => {
                 Some(stored_claim::Role::Branch(pb::StoredBranch { feed: feed.to_proto(), length, shared }))
             }
-            Role::Former(was) => Some(stored_claim::Role::WasRoster(*was == Was::Roster)),
+            Role::Former(was) => Some(stored_claim::Role::WasRoster(*was == FormerRole::Roster)),
         };
         pb::StoredClaim { identity: self.identity.to_proto(), settings: Some(self.settings.to_proto()), role }
     }
@@ -234,8 +234,8 @@ impl Proto for Claim {
             Some(stored_claim::Role::Branch(pb::StoredBranch { feed, length, shared })) => {
                 Role::Branch(PinnedBranch { feed: FeedId::from_proto(feed)?, length, shared })
             }
-            Some(stored_claim::Role::WasRoster(true)) => Role::Former(Was::Roster),
-            Some(stored_claim::Role::WasRoster(false)) | None => Role::Former(Was::Member),
+            Some(stored_claim::Role::WasRoster(true)) => Role::Former(FormerRole::Roster),
+            Some(stored_claim::Role::WasRoster(false)) | None => Role::Former(FormerRole::Member),
         };
         Ok(Self {
             identity: FeedId::from_proto(stored.identity)?,

@@ -3,7 +3,9 @@
 use tine_feed::FeedId;
 
 use super::Record;
-use crate::{Bookmark, Budget, Claim, FollowReasons, FollowSettings, Membership, PinnedBranch, Role, Was};
+use crate::{
+    Bookmark, Budget, Claim, FollowReasons, FollowSettings, FormerRole, Membership, PinnedBranch, Role,
+};
 
 impl Record {
     /// One claim for each identity that needs this record.
@@ -29,7 +31,7 @@ impl Record {
     /// The identities in which the record is a member or a member's pinned branch, or has been a member.
     pub fn member_of(&self) -> impl Iterator<Item = FeedId> {
         let is_member = |claim: &&Claim| {
-            matches!(claim.role, Role::Member(_) | Role::Branch(_) | Role::Former(Was::Member))
+            matches!(claim.role, Role::Member(_) | Role::Branch(_) | Role::Former(FormerRole::Member))
         };
         self.claims().iter().filter(is_member).map(|claim| claim.identity)
     }
@@ -64,7 +66,7 @@ impl Record {
     }
 
     /// The lengths at which other copies may diverge from this one: where the feed has forked, and where it is pinned.
-    pub fn partings(&self) -> impl Iterator<Item = u64> {
+    pub fn divergence_lengths(&self) -> impl Iterator<Item = u64> {
         let pins = self.claims().iter().filter_map(|claim| Some(claim.membership()?.row.pin()?.length()));
         let of_branch = self.as_branch().into_iter().flat_map(|branch| [branch.shared, branch.length]);
         self.disputed_from().into_iter().chain(pins).chain(of_branch)
@@ -77,7 +79,7 @@ impl Record {
 
     /// Whether the feed was an identity's roster before a recovery, and nobody needs its entries.
     pub fn is_retired_roster(&self) -> bool {
-        !self.followed && self.claims().iter().any(|claim| claim.role == Role::Former(Was::Roster))
+        !self.followed && self.claims().iter().any(|claim| claim.role == Role::Former(FormerRole::Roster))
     }
 
     /// The bookmarks that a writer sees when it appends to this member through the identity with this `root`.

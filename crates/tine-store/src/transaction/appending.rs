@@ -33,7 +33,7 @@ impl Transaction<'_> {
             Some(group) => self.seal_for_group(group, &key, batch, &terms, tag)?,
             None => batch,
         };
-        if terms.welcomes && batch.is_empty() {
+        if terms.grants_to_newcomers && batch.is_empty() {
             return Ok(());
         }
         let mut edit = self.existing(id)?;

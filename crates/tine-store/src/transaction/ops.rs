@@ -6,7 +6,7 @@ use tine_feed::FeedId;
 
 use super::Transaction;
 use crate::{
-    AuthorOp, Copies, FeedOp, FileOp, FollowSettings, Holder, IdentityOp, LogOp, Op, Owning, Record,
+    AuthorOp, Copies, FeedOp, FileOp, FollowSettings, Holder, IdentityOp, LogOp, Op, OwnFeedSettings, Record,
     RecordKind, Refusal, SignedFeed,
     edit::{Failure, require},
 };
@@ -97,7 +97,7 @@ impl Transaction<'_> {
                 if let Ok(own) = self.existing(id)?.record.authorship_mut()
                     && let Some(recovery) = &mut own.recovery
                 {
-                    recovery.take(step);
+                    recovery.apply(step);
                 }
             }
             AuthorOp::Holders(holders) => {
@@ -119,8 +119,8 @@ impl Transaction<'_> {
         }
     }
 
-    fn make_own(&mut self, id: FeedId, owning: Owning) -> Result<(), Failure> {
-        let Owning { name, read_key, group, recovery } = owning;
+    fn make_own(&mut self, id: FeedId, owning: OwnFeedSettings) -> Result<(), Failure> {
+        let OwnFeedSettings { name, read_key, group, recovery } = owning;
         self.ensure_feed(id, name.as_deref())?;
         let mut edit = self.existing(id)?;
         let feed = edit.record.feed_mut()?;

@@ -66,7 +66,7 @@ impl Transaction<'_> {
         if let Ok(own) = edit.record.authorship_mut()
             && let Some((recovery, head)) = own.recovery.as_mut().zip(pin.head())
         {
-            recovery.take(RecoveryStep::HandedOut(head.length()));
+            recovery.apply(RecoveryStep::HandedOut(head.length()));
         }
         let agreed = edit.compare_with(&pin, &mut member, branch.as_ref())?;
         let cannot_get_there = member.is_contradicted || (agreed < pin.length() && !edit.record.may_grow());

@@ -38,7 +38,7 @@ pub(super) struct Post<'a> {
 }
 
 impl Transaction<'_> {
-    /// Encrypts `texts` as messages to the group `id`, after a new grant if one is due. An append that `welcomes` may
+    /// Encrypts `texts` as messages to the group `id`, after a new grant if one is due. An append that `grants_to_newcomers` may
     /// have no texts, and then makes only a grant that newcomers lack.
     pub(super) fn seal_for_group(
         &mut self,
@@ -76,7 +76,7 @@ impl Transaction<'_> {
         let mut entries = BatchBuilder::with_capacity(texts.packed().len() + 64 * texts.len());
         let needs_new_key = cache.key.is_none() || terms.is_none_or(|terms| terms.readers != group.readers);
         let is_grant_due =
-            if texts.is_empty() { append.welcomes && group.has_history } else { needs_new_key };
+            if texts.is_empty() { append.grants_to_newcomers && group.has_history } else { needs_new_key };
         if is_grant_due && let Some(grant) = self.make_grant(&post, &mut cache, texts.is_empty())? {
             entries.push(&grant).map_err(Refusal::Entry)?;
         }

@@ -10,8 +10,8 @@ use tine_identity::{Facts, Kind, MAX_ROWS, Resolution, Roster, Row, State, resol
 
 use super::Transaction;
 use crate::{
-    Claim, Contents, Identity, Membership, PinnedBranch, Record, RecordKind, Role, SignedFeed, StoreError,
-    Was, edit::Edit, view::View,
+    Claim, Contents, FormerRole, Identity, Membership, PinnedBranch, Record, RecordKind, Role, SignedFeed,
+    StoreError, edit::Edit, view::View,
 };
 
 /// How many former feeds of one identity stay stored. Beyond these, a feed is purged when it is dropped.
@@ -197,8 +197,8 @@ impl Transaction<'_> {
                 self.replaced_branches.push((member.source(), id));
             }
             let role = match old.role {
-                Role::Directory => Role::Former(Was::Roster),
-                Role::Member(_) | Role::Branch(_) | Role::Owner => Role::Former(Was::Member),
+                Role::Directory => Role::Former(FormerRole::Roster),
+                Role::Member(_) | Role::Branch(_) | Role::Owner => Role::Former(FormerRole::Member),
                 Role::Former(was) => Role::Former(was),
             };
             let claim = Claim { identity: id, settings: identity.settings.clone(), role };

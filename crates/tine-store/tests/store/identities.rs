@@ -68,7 +68,7 @@ fn the_root_the_roster_and_a_forked_member_can_come_in_any_order() {
         for step in order {
             // What has been overtaken is refused, as it would be from a peer.
             store.commit(steps[step].clone()).unwrap();
-            if store.reader().record(honest.id()).is_some_and(|it| it.partings().next().is_some()) {
+            if store.reader().record(honest.id()).is_some_and(|it| it.divergence_lengths().next().is_some()) {
                 assert!(honest.entries[..10].starts_with(&owned(&store, honest.id())), "{order:?}");
             }
         }

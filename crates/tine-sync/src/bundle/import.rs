@@ -88,7 +88,7 @@ impl Import {
         }
         // A pinned feed that has forked may need a second record, before the entries for that come.
         if let Some(record) = &known
-            && record.partings().next().is_some()
+            && record.divergence_lengths().next().is_some()
             && record.fork().is_none()
             && let Some(proof) = import.header.fork.clone()
         {
@@ -321,7 +321,7 @@ fn prove_under(vertex: Vertex, run: &VerifiedRun, ours: &StoredFeed, fills: &mut
     let Some(label) = ours.label(vertex) else { return };
     if let Some(entries) = run.prove(Tile { vertex, label }) {
         fills.push(LogOp::Fill(entries));
-    } else if ours.record().partings().any(|end| vertex.start() < end) {
+    } else if ours.record().divergence_lengths().any(|end| vertex.start() < end) {
         for half in vertex.children().into_iter().flatten() {
             prove_under(half, run, ours, fills);
         }

@@ -179,7 +179,7 @@ impl Recoverer {
         }
         let mut recovery = history.record().recovery()?.clone();
         for &step in self.0.iter().flat_map(|progress| &progress.unwritten) {
-            recovery.take(step);
+            recovery.apply(step);
         }
         Some(recovery)
     }

@@ -4,7 +4,7 @@
 
 use tine_feed::{PeerId, tree::Checkpoint};
 use tine_proto::Indices;
-use tine_store::{Confirmed, KeptRecord, Reader, Record};
+use tine_store::{CompactRecord, Confirmed, Reader, Record};
 
 use super::{
     Feed, Summary,
@@ -20,7 +20,7 @@ use super::{
 use crate::{SessionId, Standing, Time};
 
 pub(crate) struct Sleeper {
-    pub(crate) record: KeptRecord,
+    pub(crate) record: CompactRecord,
     pub(crate) summary: Summary,
     remotes: Box<[(SessionId, SleepingRemote)]>,
     ask_count: u64,

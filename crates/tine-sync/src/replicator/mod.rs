@@ -15,8 +15,8 @@ use tine_proto::{Announcement, Have, Lane, Message, Reply, WatchedFeed};
 use tine_store::{Change, Reader};
 
 use crate::{
-    Action, Config, DemandId, FeedCompany, FeedReport, Input, Offence, PeerReport, ReplyTo, Role, SessionId,
-    Survey, Time, Verdict, WatchReport,
+    Action, Config, DemandId, FeedConnectivity, FeedReport, Input, Offence, PeerReport, ReplyTo, Role,
+    SessionId, Survey, Time, Verdict, WatchReport,
     branches::Branches,
     context::Context,
     feed::{Feed, announcement, have_of},
@@ -259,7 +259,7 @@ impl Replicator {
             let (summary, sessions) = (slot.summary(), slot.sessions());
             let lacks_file = files::lack_useful_peer(&self.cx, &self.feeds, feed);
             let peers = if summary.has_useful_peer && !lacks_file { sessions.len() } else { 0 };
-            survey.feeds.push(FeedCompany {
+            survey.feeds.push(FeedConnectivity {
                 feed,
                 has_head: summary.has_head || summary.is_own,
                 is_written_here: summary.is_own || self.manages(feed),

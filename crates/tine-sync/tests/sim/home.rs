@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use rand::RngExt;
 use redb::{BackendError, StorageBackend};
 use tine_feed::{FeedId, NodeKey};
-use tine_store::{AuthorOp, Change, Owning, RecoveryCause, Store};
+use tine_store::{AuthorOp, Change, OwnFeedSettings, RecoveryCause, Store};
 use tine_sync::{Replicator, Start};
 
 use crate::world::World;
@@ -63,7 +63,7 @@ impl World {
         self.change(
             node,
             feed,
-            AuthorOp::Own(Owning { recovery: cause.map(Into::into), ..Default::default() }),
+            AuthorOp::Own(OwnFeedSettings { recovery: cause.map(Into::into), ..Default::default() }),
         );
     }
 
@@ -119,7 +119,8 @@ impl World {
         let mut changes = Start { node: this.key.id(), is_new_node, is_current }.changes(&store).unwrap();
         for &feed in this.home.keys.iter().filter(|&&feed| store.record(feed).is_none_or(|it| !it.is_own())) {
             let recovery = Some(RecoveryCause::Restored.into());
-            changes.push(Change::new(feed, AuthorOp::Own(Owning { recovery, ..Default::default() })));
+            changes
+                .push(Change::new(feed, AuthorOp::Own(OwnFeedSettings { recovery, ..Default::default() })));
         }
         changes.push(this.home.next_seal());
         self.store(node, changes);

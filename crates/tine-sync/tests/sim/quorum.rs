@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use tine_feed::Quorum;
-use tine_store::{AuthorOp, FeedOp, FollowUpdate, Mode, Owning, RecoveryCause};
+use tine_store::{AuthorOp, FeedOp, FollowUpdate, Mode, OwnFeedSettings, RecoveryCause};
 
 use crate::{
     history::Story,
@@ -120,7 +120,7 @@ fn a_head_that_still_lacks_its_quorum_keeps_a_restored_author_from_appending() {
 
     let restored = world.add(Conduct::Honest);
     let recovery = Some(RecoveryCause::Imported.into());
-    world.change(restored, feed, AuthorOp::Own(Owning { recovery, ..Default::default() }));
+    world.change(restored, feed, AuthorOp::Own(OwnFeedSettings { recovery, ..Default::default() }));
     world.connect(restored, waiting);
     world.run_for(MINUTE);
     let record = world.record(restored, feed);

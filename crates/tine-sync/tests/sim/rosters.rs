@@ -27,7 +27,7 @@ impl World {
         }
         self.commit(
             node,
-            Change::taking_charge(secret, root.log.head, index, Batch::from_entries([entry]).unwrap())
+            Change::become_manager(secret, root.log.head, index, Batch::from_entries([entry]).unwrap())
                 .unwrap(),
         );
     }

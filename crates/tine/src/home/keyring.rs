@@ -9,7 +9,7 @@ use std::{
 
 use tine_feed::{AuthorKey, FeedId};
 use tine_identity::Secret;
-use tine_store::{AuthorOp, Change, Owning, Reader, RecoveryCause};
+use tine_store::{AuthorOp, Change, OwnFeedSettings, Reader, RecoveryCause};
 
 use super::{
     files::{create_directory, rename_durably, sync_parent, write_durably},
@@ -193,8 +193,10 @@ impl Keyring {
                     Ok(file) => {
                         let owning = file.owning(Some(RecoveryCause::Restored));
                         // Twice, so that the feed is adopted even if its name has been taken.
-                        let adoptions =
-                            [AuthorOp::Own(Owning { name: None, ..owning.clone() }), AuthorOp::Own(owning)];
+                        let adoptions = [
+                            AuthorOp::Own(OwnFeedSettings { name: None, ..owning.clone() }),
+                            AuthorOp::Own(owning),
+                        ];
                         changes.extend(adoptions.map(|op| Change::new(feed, op)));
                         if file.is_shared {
                             changes.push(Change::new(feed, AuthorOp::ShareKey));

@@ -6,7 +6,7 @@ use data_encoding::HEXLOWER_PERMISSIVE;
 use serde::{Deserialize, Serialize};
 use tine_feed::{AuthorKey, FeedId, NodeKey, ReadKey};
 use tine_identity::Secret;
-use tine_store::{Owning, RecoveryCause};
+use tine_store::{OwnFeedSettings, RecoveryCause};
 use zeroize::Zeroizing;
 
 use super::files::{read_small, rename_durably, write_durably};
@@ -135,8 +135,8 @@ impl KeyFile {
         HEXLOWER_PERMISSIVE.encode(&blake3::derive_key("tine/1/key-file-check", &covered)[..4])
     }
 
-    pub(crate) fn owning(&self, recovery: Option<RecoveryCause>) -> Owning {
-        Owning {
+    pub(crate) fn owning(&self, recovery: Option<RecoveryCause>) -> OwnFeedSettings {
+        OwnFeedSettings {
             name: self.name.clone(),
             read_key: self.read_key.clone(),
             group: self.group,

@@ -42,7 +42,7 @@ impl Manager<'_> {
         let id = secret.identity();
         let name = name.map(checked_name).transpose()?;
         let head = self.store.record(id).and_then(|root| root.log.head);
-        let changes = Change::taking_charge(secret, head, index, roster_entry(id, roster)?);
+        let changes = Change::become_manager(secret, head, index, roster_entry(id, roster)?);
         // A group has no recovery words, so the root's secret is kept in the roster's key file.
         let root_secret = (roster.kind() != Kind::Person).then(|| secret.clone());
         Ok(plan

@@ -143,7 +143,7 @@ impl Manager<'_> {
             return Ok(Plan::returning(()));
         }
         let terms = AppendTerms {
-            welcomes: true,
+            grants_to_newcomers: true,
             earlier_keys: self.keyring.earlier_keys(self.store, group, feed),
             ..AppendTerms::default()
         };

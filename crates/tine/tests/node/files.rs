@@ -6,7 +6,7 @@ use futures::{TryStreamExt, future::join_all};
 use tine::*;
 use tine_feed::{AuthorKey, ReadKey};
 use tine_proto::FileEntry;
-use tine_store::{AppendTerms, AuthorOp, Change, FileOp, Owning, Store};
+use tine_store::{AppendTerms, AuthorOp, Change, FileOp, OwnFeedSettings, Store};
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 use tokio_util::io::StreamReader;
 
@@ -219,7 +219,7 @@ async fn with_false_entry(home: &std::path::Path, falsify: fn(&mut FileEntry)) -
     let (feed, draft, bytes) = (key.id(), FeedId([2; 32]), contents(2 * CHUNK));
     let chunks = Batch::from_entries(bytes.chunks(CHUNK)).unwrap();
     let changes = vec![
-        Change::new(feed, AuthorOp::Own(Owning::default())),
+        Change::new(feed, AuthorOp::Own(OwnFeedSettings::default())),
         Change::new(draft, FileOp::AddChunks { feed, chunks }),
     ];
     store.commit(changes).unwrap();

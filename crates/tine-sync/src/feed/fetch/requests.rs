@@ -114,8 +114,8 @@ impl Fetcher {
         let mut ends = Vec::new();
         if !remote.is(Standing::Confirmed) {
             let agreed = history.fork().map(|proof| proof.agreed().length);
-            let partings = agreed.into_iter().chain(history.record().partings());
-            ends.extend(partings.map(|end| end.min(common)));
+            let divergence_lengths = agreed.into_iter().chain(history.record().divergence_lengths());
+            ends.extend(divergence_lengths.map(|end| end.min(common)));
         }
         ends.sort_unstable();
         ends.dedup();

@@ -3,7 +3,7 @@
 use tine_feed::{AuthorKey, Batch, NodeKey};
 use tine_net::WallClock;
 use tine_proto::Have;
-use tine_store::{AppendTerms, AuthorOp, Owning, Store};
+use tine_store::{AppendTerms, AuthorOp, OwnFeedSettings, Store};
 use tine_sync::{Quotas, Role};
 use tokio::sync::watch;
 
@@ -16,7 +16,7 @@ const SESSION: SessionId = SessionId(1);
 fn length_told_before_the_answer(deliver: fn(&mut Engine, &mpsc::Sender<Arrival>, Arrival)) -> u64 {
     let (mut store, key) = (Store::in_memory().unwrap(), Arc::new(AuthorKey::generate().unwrap()));
     let feed = key.id();
-    store.commit(vec![Change::new(feed, AuthorOp::Own(Owning::default()))]).unwrap();
+    store.commit(vec![Change::new(feed, AuthorOp::Own(OwnFeedSettings::default()))]).unwrap();
     let ((to_control, control), (to_inbox, inbox)) = (mpsc::channel(8), mpsc::channel(8));
     let network = EngineEnds {
         control,

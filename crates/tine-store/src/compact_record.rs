@@ -11,7 +11,7 @@ const MAX_PACKED_SIZE: usize = 4096;
 
 /// One state of a feed's record. Cloning is cheap.
 #[derive(Clone, Debug)]
-pub struct KeptRecord(Form);
+pub struct CompactRecord(Form);
 
 #[derive(Clone, Debug)]
 enum Form {
@@ -20,14 +20,14 @@ enum Form {
     Whole(Arc<Record>),
 }
 
-impl From<Arc<Record>> for KeptRecord {
+impl From<Arc<Record>> for CompactRecord {
     /// Keeps the record unpacked, which suits a record that is in use anyway.
     fn from(record: Arc<Record>) -> Self {
         Self(Form::Whole(record))
     }
 }
 
-impl KeptRecord {
+impl CompactRecord {
     pub(crate) fn new(record: &Arc<Record>) -> Self {
         if can_be_packed(record) {
             let row = record.encode();
