@@ -112,9 +112,9 @@ fn what_may_be_a_mistake_is_named_in_a_warning_header() {
 #[test]
 fn a_subscription_goes_on_from_a_cursor_made_of_its_lines() {
     let daemon = Daemon::new();
-    let subscribe = |wish: Value| {
+    let subscribe = |request: Value| {
         let mut curl = Command::new("curl");
-        curl.args(["-sSN", "-d", &wish.to_string(), "http://tine/v1/subscribe", "--unix-socket"]);
+        curl.args(["-sSN", "-d", &request.to_string(), "http://tine/v1/subscribe", "--unix-socket"]);
         Running::start(curl.arg(daemon.home.join("admin.sock")))
     };
     let next = |stream: &Running| serde_json::from_str::<Value>(&stream.line()).unwrap();
@@ -129,8 +129,8 @@ fn a_subscription_goes_on_from_a_cursor_made_of_its_lines() {
     daemon.append("other", "live\n");
     assert_eq!(next(&resumed)["text"], "live");
 
-    let mut wish = cursor(&json!("0".repeat(64)));
-    wish["feeds"] = json!([feed]);
-    let error = next(&subscribe(wish))["error"].take();
+    let mut request = cursor(&json!("0".repeat(64)));
+    request["feeds"] = json!([feed]);
+    let error = next(&subscribe(request))["error"].take();
     assert_eq!((&error["code"], &error["name"]), (&json!("diverged"), &json!("news")));
 }

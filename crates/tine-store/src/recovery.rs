@@ -119,7 +119,7 @@ impl Recovery {
 
     pub(crate) fn await_all(&mut self, holders: &[Holder]) {
         for holder in holders.iter().filter(|holder| !holder.has_left) {
-            self.take(RecoveryStep::Await(Awaited { peer: holder.peer, length: holder.confirmed.length }));
+            self.apply(RecoveryStep::Await(Awaited { peer: holder.peer, length: holder.confirmed.length }));
         }
     }
 

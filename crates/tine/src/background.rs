@@ -3,7 +3,6 @@
 
 use std::{collections::BTreeSet, sync::Weak, time::Duration};
 
-use futures::future::BoxFuture;
 use tine_feed::{FeedId, Head};
 use tine_proto::{Join, JoinAnswer};
 use tine_store::FileOp;
@@ -18,7 +17,7 @@ use crate::{
     lookup::Lookup,
     manager::{earlier_rosters, feeds_to_watch},
     node::Shared,
-    threads::messages::{JoinRequest, ToEngine},
+    threads::messages::{BackgroundTask, JoinRequest, ToEngine},
 };
 
 /// How long peers get to show their branch of an earlier roster. Other identities wait meanwhile.
@@ -31,12 +30,6 @@ const CLOCK_CHECK: Duration = Duration::from_secs(60);
 const MAX_WAITING_JOINS: usize = 16;
 /// How soon work that could not be stored is tried again.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
-
-pub(crate) struct BackgroundTask {
-    /// The queue of peers' requests to join.
-    pub(crate) joins: mpsc::Sender<JoinRequest>,
-    pub(crate) future: BoxFuture<'static, ()>,
-}
 
 /// The task begins its work once the node is sent to it. It does not keep the node running.
 pub(crate) fn background_task() -> (oneshot::Sender<Weak<Shared>>, BackgroundTask) {

@@ -134,7 +134,7 @@ fn three_people_and_a_mirror_go_offline_in_turn_remove_one_and_add_another() {
     for terminal in [&ann, &bob, &dee] {
         terminal.until(|screen| {
             let said =
-                screen.lines().filter_map(|line| line.split("  ").next().filter(|_| line.contains(": ")));
+                screen.lines().filter(|line| line.contains(": ")).filter_map(|line| line.split("  ").next());
             said.eq(["Ann: lunch?", "Bob: yes", "Ann: at noon", "Bob: fine"])
         });
     }

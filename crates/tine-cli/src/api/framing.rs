@@ -92,7 +92,7 @@ impl Run {
             match kind {
                 FEED | FEED_AND_POSITION => {
                     run.feed = Some(FeedId(body[..].try_into()?));
-                    run.position = Some(index).filter(|_| kind == FEED_AND_POSITION);
+                    run.position = (kind == FEED_AND_POSITION).then_some(index);
                 }
                 FILE => run.file = serde_json::from_slice(&body)?,
                 ERROR => return Err(serde_json::from_slice::<ErrorBody>(&body)?.error.into()),

@@ -103,8 +103,8 @@ fn a_flood_about_strangers_does_not_keep_a_proof_from_a_light_node() {
 fn replayed_heads_reach_a_light_node_only_a_few_at_a_time() {
     let (mut world, story) = (World::new(0), Story::honest(1, 100));
     let relay = relays(&mut world, 1)[0];
-    let wish = WatchedFeed { feed: story.feed(), known: None, publish: false };
-    assert!(enlist(&mut world, relay, 0, 1, [wish].into_iter()));
+    let feed = WatchedFeed { feed: story.feed(), known: None, publish: false };
+    assert!(enlist(&mut world, relay, 0, 1, [feed].into_iter()));
     let (now, replicator) = (world.now, &mut world.nodes[relay].replicator);
     for at in [now, now + 2 * SECOND] {
         let passed_on = (1..=100).map(|length| {
@@ -120,9 +120,9 @@ fn what_a_light_node_publishes_too_fast_waits_and_is_not_lost() {
     let mut world = World::new(0);
     let (relay, count) = (relays(&mut world, 2)[0], 2 * PUBLISHING_FOR_ONE.burst as usize);
     let stories = (0..count as u64).map(|author| Story::honest(author, 1));
-    let wishes =
+    let feeds =
         stories.map(|it| WatchedFeed { feed: it.feed(), known: Some(head_of(&it, 1)), publish: true });
-    assert!(enlist(&mut world, relay, 0, count, wishes));
+    assert!(enlist(&mut world, relay, 0, count, feeds));
     world.drain(relay);
     assert_eq!(world.traffic.published.len(), count / 2);
     world.run_for(SECOND);

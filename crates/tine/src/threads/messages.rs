@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
+use futures::future::BoxFuture;
 use tine_feed::{FeedId, PeerId};
 use tine_proto::{Join, Request};
 use tine_store::{Change, Refusal, StoreError};
 use tine_sync::{FeedReport, Input, ReplyTo, WatchReport};
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
 use crate::Compaction;
 
@@ -29,6 +30,13 @@ pub(crate) enum ToEngine {
 
 /// A peer's request to join an identity, on its way from the engine to the background task.
 pub(crate) type JoinRequest = (ReplyTo, Box<Join>);
+
+/// The node's background task, which the engine's thread runs.
+pub(crate) struct BackgroundTask {
+    /// The queue of peers' requests to join.
+    pub(crate) joins: mpsc::Sender<JoinRequest>,
+    pub(crate) future: BoxFuture<'static, ()>,
+}
 
 /// From the application or the engine.
 pub(crate) enum ToWriter {

@@ -26,12 +26,11 @@ use tokio_util::task::AbortOnDropHandle;
 pub(crate) use self::runner::Threads;
 use self::{
     engine::Engine,
-    messages::{ToEngine, ToWriter},
+    messages::{BackgroundTask, ToEngine, ToWriter},
     writer::Writer,
 };
 use crate::{
     Address, Error,
-    background::BackgroundTask,
     home::{Home, Seal},
     hub::Hub,
 };

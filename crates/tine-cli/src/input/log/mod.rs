@@ -190,7 +190,7 @@ impl Log {
         let is_live = self
             .path
             .metadata()
-            .is_ok_and(|live| tine_os::file::inode(live) == tine_os::file::inode(&metadata));
+            .is_ok_and(|live| tine_os::file::inode(&live) == tine_os::file::inode(&metadata));
         let mut size = CHUNK_SIZE;
         loop {
             let Some(bytes) = position.read_around(file, size as u64)? else { return Ok(Reading::Truncated) };

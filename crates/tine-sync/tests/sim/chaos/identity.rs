@@ -156,11 +156,11 @@ impl Run {
 
     fn check_pinned_entries(&self, node: usize, feed: FeedId, pin: &Pin) {
         let (id, this) = (self.owner().id, &self.world.nodes[node]);
-        let (wish, now) =
+        let (settings, now) =
             (self.world.record(node, id).own_settings().unwrap(), shown(this.store.reader(), id, feed));
         let source = now.source.unwrap();
         let is_limited = source.quota.or(this.config.quotas.feed).or(this.config.quotas.store).is_some();
-        let wanted = match wish.mode {
+        let wanted = match settings.mode {
             _ if is_limited => 0..0,
             Mode::Full => 0..pin.length(),
             Mode::Sparse { tail } => pin.length().saturating_sub(tail)..pin.length(),
