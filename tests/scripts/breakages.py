@@ -1,11 +1,11 @@
 #!/usr/bin/env python3
 """Shows that each promise of the two simulators can fail, by breaking the code that keeps it.
 
-A copy of the checkout is built once, with every breakage behind a switch. Each is then turned on alone,
-and seeds are played until one breaks its promise.
+A copy of the checkout is built with every breakage behind a switch. Each is then turned on alone, and must be noticed by
+what CI runs: by one of its seeds, or by the directed test that the breakage names.
 
-Arguments choose promises by name, and --nodes chooses those of whole nodes. With --check, nothing is built: it only
-confirms that each breakage still finds its place in the code.
+Arguments choose promises by name, and --nodes chooses those of whole nodes. With --search, directed tests are left out, and
+up to 3,000 seeds are played. With --check, nothing is built: it only confirms that each breakage still finds its place in the code.
 """
 
 import functools
@@ -19,8 +19,10 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[2]
 WORK = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "breakages"
-SEEDS_PER_RUN = 50
-MOST_SEEDS = 3000
+SEEDS_PER_RUN = 10
+SEEDS_IN_CI = 60
+SEEDS_OF_NODES_IN_CI = 100
+SEEDS_IN_A_SEARCH = 3000
 # Stands in the place of a test's name, for a rule of tine-sim.
 NODES = "whole nodes"
 
@@ -38,6 +40,8 @@ class Breakage(NamedTuple):
     description: str
     swaps: list[Swap]
     test: str = "chaos::chaos"
+    # For a breakage that needs more seeds than CI plays: a test program, and the name of a test in it.
+    directed: tuple[str, str] | None = None
 
 
 LETS_GROW = ("tine-feed/src/fork.rs", "length < self.agreed.length.max(1)")
@@ -65,19 +69,23 @@ BREAKAGES = [
         Swap("tine-sync/src/feed/recovery.rs", "recovery.handed_out < ours.length", "true"),
         Swap("tine-sync/src/feed/recovery.rs", "recovery.handed_out < head.length", "true")]),
     Breakage("holders are waited for", "A recovery ends without the known holders", [
-        Swap("tine-store/src/recovery.rs", "self.awaited.is_empty()", "true")]),
+        Swap("tine-store/src/recovery.rs", "self.awaited.is_empty()", "true")],
+        directed=("sim", "a_known_holder_is_waited_for_however_many_others_agree")),
     Breakage("a recovery ends", "An answer does not strike a holder from the list", [
         Swap("tine-store/src/recovery.rs", "awaited.peer != peer", "true")]),
     Breakage("only a real copy counts", "A confirmation from before the question counts", [
-        Swap("tine-sync/src/report.rs", "self.polled >= poll", "true")]),
+        Swap("tine-sync/src/report.rs", "self.polled >= poll", "true")],
+        directed=("sim", "a_mirror_that_lost_its_entries_in_any_way")),
     Breakage("sync claims only what it has heard", "What a peer said before the question counts", [
-        Swap("tine-sync/src/report.rs", "peer.answered >= poll", "true")]),
+        Swap("tine-sync/src/report.rs", "peer.answered >= poll", "true")],
+        directed=("sim", "a_head_that_a_peer_showed_before_the_question")),
     Breakage("a tick stays earned", "A peer's latest word erases what it confirmed before", [
         Swap("tine-store/src/holder.rs", "!is_held(run)", "false")]),
     Breakage("a witness that forgot signs nothing", "A restored store is taken to remember all", [
         Swap("tine-sync/src/start.rs", "self.is_current && store.unreadable_feeds()?.is_empty()", "true")]),
     Breakage("a witness signs one history", "A purge drops the last cosigned head", [
-        Swap("tine-store/src/clear.rs", "!self.record.has_cosigned()", "true")]),
+        Swap("tine-store/src/clear.rs", "!self.record.has_cosigned()", "true")],
+        directed=("sim", "a_witness_that_has_purged_a_feed_cosigns_no_other_branch")),
     Breakage("a quorum is required", "A linked head is taken without cosignatures", [
         Swap("tine-store/src/transaction/ops.rs", "edit.record.quorum().is_none()", "true"),
         Swap("tine-sync/src/feed/heads/grow.rs", "self.history.record().quorum().is_none()", "true")]),
@@ -90,9 +98,11 @@ BREAKAGES = [
     Breakage("one request blocks no other", "An entry that does not fit pauses the whole feed", [
         Swap("tine-sync/src/feed/fetch/room.rs", "self.is_blocked_at(cx, history, run.next_index())", "self.paused_by(cx, history).is_some()")]),
     Breakage("a healed network is quiet", "A lagging node's head is looked into each time that it is heard", [
-        Swap("tine-sync/src/feed/history.rs", "self.unlinked.is_known_prefix(head.checkpoint())", "false")]),
+        Swap("tine-sync/src/feed/history.rs", "self.unlinked.is_known_prefix(head.checkpoint())", "false")],
+        directed=("sim", "a_head_that_is_known_to_lag_costs_nothing")),
     Breakage("nothing past a pin counts", "A pin does not shorten what is read", [
-        Swap("tine-store/src/identity/membership.rs", "self.pinned_length().or(self.answered)", "None")]),
+        Swap("tine-store/src/identity/membership.rs", "self.pinned_length().or(self.answered)", "None")],
+        directed=("store", "the_root_the_roster_and_a_forked_member_can_come_in_any_order")),
     Breakage("only the pinned branch counts", "A copy is read up to the pin's length without comparing it", [
         Swap("tine-store/src/identity/membership.rs", "self.trusted >= pin.length()", "true")]),
     Breakage("an unsound identity gains nothing", "Members go on counting while the roster does not", [
@@ -114,7 +124,8 @@ BREAKAGES = [
         Swap("tine-sync/src/start.rs", "store.drafts()", "Vec::new()")],
         "files::files_reach"),
     Breakage("a fork that was shown is proven", "A watcher passes nothing on", [
-        Swap("tine-sync/src/watch/feed_watch.rs", "held.any(|held| is_covered_by(announcement, Some(held)))", "true")]),
+        Swap("tine-sync/src/watch/feed_watch.rs", "held.any(|held| is_covered_by(announcement, Some(held)))", "true")],
+        directed=("sim", "one_honest_watcher_of_three_brings_the_proof")),
     Breakage("Order", "A tail does not fetch the grants of its messages", [
         Swap("tine-store/src/record/groups.rs", "self.mode != crate::Mode::Witness", "false")], NODES),
     Breakage("Order", "A reply does not name what its writer has cleared", [
@@ -129,11 +140,13 @@ BREAKAGES = [
         Swap("tine-store/src/transaction/granting.rs", "post.group.has_history", "true"),
         Swap("tine/src/reading/keys.rs", "key.is_none() && self.has_history()", "key.is_none()")], NODES),
     Breakage("Unasked", "A key that is on two devices welcomes newcomers", [
-        Swap("tine/src/manager/maintenance.rs", "self.store.require_record(feed)?.copies() > most", "false")], NODES),
+        Swap("tine/src/manager/maintenance.rs", "self.store.require_record(feed)?.copies() > most", "false")], NODES,
+        directed=("node", "a_feed_whose_key_has_left_the_node_signs_nothing_unasked")),
     Breakage("Acknowledged", "An append does not wait for a change of key that is under way", [
         Swap("tine/src/node/append.rs", "self.0.managing.read()", "Box::leak(Box::new(tokio::sync::RwLock::new(()))).read()")], NODES),
     Breakage("Acknowledged", "A file that was sealed for one feed is attached to the next", [
-        Swap("tine-store/src/transaction/files.rs", "record.kind == RecordKind::Draft { feed }", "record.is_draft()")], NODES),
+        Swap("tine-store/src/transaction/files.rs", "record.kind == RecordKind::Draft { feed }", "record.is_draft()")], NODES,
+        directed=("node", "a_file_that_is_read_across_a_change_of_key")),
     Breakage("Acknowledged", "Bookmarks stay with the feed that set them", [
         Swap("tine/src/node/append.rs", "record.bookmarks_through(&root, of_feed)", "record.bookmarks.clone()")], NODES),
     Breakage("Claims", "A replica is awaited for a member that is empty", [
@@ -141,7 +154,8 @@ BREAKAGES = [
     Breakage("Claims", "A tick does not ask whether the member has the key", [
         Swap("tine/src/progress/delivery.rs", "grant.is_for(&member.row.device_key())", "true")], NODES),
     Breakage("Claims", "The reader of a file that does not fit is woken without end", [
-        Swap("tine-sync/src/files.rs", "cx.ledger.set_paused(blocked, is_paused)", "true")], NODES),
+        Swap("tine-sync/src/files.rs", "cx.ledger.set_paused(blocked, is_paused)", "true")], NODES,
+        directed=("sim", "a_reader_that_asks_again_for_a_file_over_the_quota")),
     Breakage("Managing", "A removal erases what others had answered", [
         Swap("tine/src/manager/members.rs", "draft.is_group() && length.is_none()", "false")], NODES),
     Breakage("Managing", "A recovery takes up nothing from earlier rosters", [
@@ -195,34 +209,54 @@ def copy_checkout(sources: dict[str, str]) -> None:
             copy.write_bytes(contents)
 
 
+def build(*command: str) -> dict[str, str]:
+    """Builds in the copy, and gives the path of each executable by its target's name."""
+    options = ["--message-format", "json", "--target-dir", str(WORK / "target")]
+    messages = map(json.loads, subprocess.check_output(["cargo", *command, *options], cwd=WORK / "source", text=True).splitlines())
+    return {message["target"]["name"]: message["executable"] for message in messages if message.get("executable")}
+
+
 @functools.cache
-def build(*command: str) -> str:
-    """Builds in the copy, and gives the path of the executable."""
-    options = ["--profile", "simulate", "--message-format", "json", "--target-dir", str(WORK / "target")]
-    messages = subprocess.check_output(["cargo", *command, *options], cwd=WORK / "source", text=True)
-    return next(path for line in messages.splitlines() if (path := json.loads(line).get("executable")))
+def test_programs() -> dict[str, str]:
+    return build("test", "--workspace", "--no-run", "--test", "sim", "--test", "store", "--test", "node")
 
 
-def first_seed_of_nodes(number: int) -> int | None:
-    """The first seed of whole nodes that breaks the rule of one breakage."""
+@functools.cache
+def simulator_of_nodes() -> str:
+    return build("build", "-p", "tine-sim", "--profile", "simulate")["tine-sim"]
+
+
+def run_broken(number: int, command: list[str], **settings: str) -> str:
+    """Runs a command with one breakage on, and gives its output."""
+    environment = os.environ | settings | {"TINE_BREAKAGE": str(number), "RUST_BACKTRACE": "0"}
+    return subprocess.run(command, env=environment, capture_output=True, text=True).stdout
+
+
+def first_seed_of_nodes(number: int, seeds: int) -> str | None:
     rule = BREAKAGES[number].promise
-    command = [build("build", "-p", "tine-sim"), f"0..{MOST_SEEDS}", rule]
-    run = subprocess.run(command, env=os.environ | {"TINE_BREAKAGE": str(number)}, capture_output=True, text=True)
-    found = re.search(rf"^seed (\d+): {rule}:", run.stdout, re.MULTILINE)
-    return int(found[1]) if found else None
+    found = re.search(rf"^(seed \d+): {rule}:", run_broken(number, [simulator_of_nodes(), f"0..{seeds}", rule]), re.MULTILINE)
+    return found[1] if found else None
 
 
-def first_seed(number: int) -> int | None:
-    """The first seed that breaks the promise of one breakage."""
-    if BREAKAGES[number].test == NODES:
-        return first_seed_of_nodes(number)
-    simulator = build("test", "-p", "tine-sync", "--test", "sim", "--no-run")
-    for start in range(0, MOST_SEEDS, SEEDS_PER_RUN):
-        settings = {"TINE_BREAKAGE": str(number), "TINE_SEEDS": f"{start}..{start + SEEDS_PER_RUN}", "RUST_BACKTRACE": "0"}
-        run = subprocess.run([simulator, BREAKAGES[number].test, "--nocapture"], env=os.environ | settings, capture_output=True, text=True)
-        if found := re.search(rf"^broken: {BREAKAGES[number].promise}: first by seed (\d+)", run.stdout, re.MULTILINE):
-            return int(found[1])
+def first_seed(number: int, seeds: int) -> str | None:
+    breakage = BREAKAGES[number]
+    for start in range(0, seeds, SEEDS_PER_RUN):
+        command = [test_programs()["sim"], breakage.test, "--nocapture"]
+        output = run_broken(number, command, TINE_SEEDS=f"{start}..{start + SEEDS_PER_RUN}")
+        if found := re.search(rf"^broken: {breakage.promise}: first by (seed \d+)", output, re.MULTILINE):
+            return found[1]
     return None
+
+
+def noticed_by(number: int, is_search: bool) -> str | None:
+    """The seed or the directed test that notices one breakage."""
+    breakage = BREAKAGES[number]
+    if breakage.directed and not is_search:
+        program, test = breakage.directed
+        return test if " 1 failed" in run_broken(number, [test_programs()[program], test]) else None
+    if breakage.test == NODES:
+        return first_seed_of_nodes(number, SEEDS_IN_A_SEARCH if is_search else SEEDS_OF_NODES_IN_CI)
+    return first_seed(number, SEEDS_IN_A_SEARCH if is_search else SEEDS_IN_CI)
 
 
 def main() -> None:
@@ -230,17 +264,15 @@ def main() -> None:
     if sys.argv[1:] == ["--check"]:
         return
     copy_checkout(sources)
-    missed = []
-    print("| Promise | Breakage | Seed |\n|---|---|---|")
-    for number, (promise, description, _, test) in enumerate(BREAKAGES):
-        if sys.argv[1:] and promise not in sys.argv[1:] and not (test == NODES and "--nodes" in sys.argv):
-            continue
-        seed = first_seed(number)
-        print(f"| {promise[0].upper() + promise[1:]} | {description} | {'none' if seed is None else seed} |", flush=True)
-        if seed is None:
-            missed.append(promise)
+    chosen = [argument for argument in sys.argv[1:] if argument != "--search"]
+    missed = 0
+    for number, breakage in enumerate(BREAKAGES):
+        if not chosen or breakage.promise in chosen or breakage.test == NODES and "--nodes" in chosen:
+            witness = noticed_by(number, "--search" in sys.argv)
+            print(f"{number:2} {breakage.promise}: {breakage.description}: {witness or 'NOT NOTICED'}", flush=True)
+            missed += witness is None
     if missed:
-        sys.exit(f"no seed below {MOST_SEEDS} broke: {'; '.join(missed)}")
+        sys.exit(f"{missed} breakages were not noticed; give each a directed test")
 
 
 if __name__ == "__main__":

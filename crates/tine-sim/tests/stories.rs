@@ -18,6 +18,7 @@ const EXCUSED: &[(&str, &[&str])] = &[
             "files",
             "events",
             "failure",
+            "feeds",
             "find",
             "find_member",
             "followed_through",

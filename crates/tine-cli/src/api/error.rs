@@ -91,6 +91,7 @@ pub struct ErrorBody {
     pub error: ApiError,
 }
 
+/// What went wrong, and the feed that it is about, if any.
 #[derive(Clone, Debug, Serialize, Deserialize, thiserror::Error, JsonSchema)]
 #[schemars(rename = "Failure")]
 #[error("{message}")]

@@ -184,6 +184,7 @@ pub struct Subscribe {
     pub cursor: Option<Cursor>,
 }
 
+/// One entry of a subscription.
 #[derive(Serialize, JsonSchema)]
 pub struct SubscribedEntry {
     #[serde(flatten)]
@@ -205,6 +206,7 @@ pub struct Deleted {
     pub id: FeedId,
 }
 
+/// One entry of a read.
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "Entry")]
 pub struct EntryLine {

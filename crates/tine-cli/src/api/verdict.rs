@@ -15,6 +15,7 @@ pub const UNSIGNED_CERTIFICATE: &str = "tine/1/prefix-certificate";
 pub const MAX_PROOF_FILE: usize = 48 << 20;
 const EXCERPT_SIZE: usize = 60;
 
+/// Whether a proof is valid. If it is, its type decides which further fields there are.
 #[derive(Serialize, JsonSchema)]
 pub struct Verdict {
     pub valid: bool,
@@ -24,7 +25,7 @@ pub struct Verdict {
     facts: Facts,
 }
 
-/// What a valid proof shows. Its type decides which fields it has.
+/// What a valid proof shows.
 #[derive(Default, Serialize, JsonSchema)]
 struct Facts {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -70,6 +71,7 @@ enum ProofType {
     Identity,
 }
 
+/// An entry in a proof.
 #[derive(Serialize, JsonSchema)]
 #[schemars(rename = "ProvenEntry")]
 struct ShownEntry {

@@ -50,3 +50,19 @@ fn a_mirror_that_lost_its_entries_in_any_way_while_the_author_was_off_is_no_copy
         assert_eq!(copies_and_deliveries(&mut world, author, feed), (0, 1), "loss {which}");
     }
 }
+
+#[test]
+fn a_head_that_a_peer_showed_before_the_question_does_not_end_a_sync() {
+    let (mut world, story) = (World::new(0), Story::honest(1, 30));
+    let (author, feed) = (world.author(Conduct::Honest, &story, 20), story.feed());
+    let mirror = follower(&mut world, &story, Mode::Full, &[author]);
+    world.run_for(MINUTE);
+    world.write(author, &story, 10);
+
+    let poll = world.nodes[mirror].replicator.poll_peers(world.now);
+    world.drain(mirror);
+    let longest_offer = |world: &World| world.nodes[mirror].replicator.report(feed).longest_offer(poll);
+    assert_eq!(longest_offer(&world), None);
+    world.run_for(MINUTE);
+    assert_eq!(longest_offer(&world), Some(30));
+}

@@ -106,3 +106,23 @@ fn a_node_that_is_handed_two_heads_outside_its_shards_keeps_the_proof() {
     world.follow(phone, feed, Mode::Full);
     assert!(is_proven(&mut world, phone, feed));
 }
+
+#[test]
+fn a_head_that_is_known_to_lag_costs_nothing_when_it_is_heard_again() {
+    let (mut world, story) = (World::new(0), Story::honest(1, 100));
+    let (mirror, feed) = (holder(&mut world, &story, Mode::Full), story.feed());
+    // A witness lacks the labels to compare an old head, and so has to ask the mirror.
+    let witness = crate::scenarios::follower(&mut world, &story, Mode::Witness, &[mirror]);
+    world.run_for(MINUTE);
+    let hear_old_head = |world: &mut World| {
+        world.traffic = Default::default();
+        let (now, peer) = (world.now, world.id(mirror));
+        world.nodes[witness].replicator.hear(now, peer, tine_proto::Announcement::Head(feed, story.head(37)));
+        world.drain(witness);
+        world.run_for(MINUTE);
+        (world.traffic.requests, world.traffic.commits)
+    };
+    assert_eq!(hear_old_head(&mut world).0, 1);
+    assert_eq!(hear_old_head(&mut world), (0, 0));
+    assert_eq!(world.record(witness, feed).unlinked(), []);
+}

@@ -43,6 +43,25 @@ fn files_at_rest_cost_no_traffic() {
     assert!(with_many < with_none + 100, "files rest: {with_many} bytes against {with_none}");
 }
 
+#[test]
+fn a_reader_that_asks_again_for_a_file_over_the_quota_is_not_woken_again() {
+    let mut run = Run::with_author(1);
+    let reader = run.world.add(Conduct::Honest);
+    run.follow(reader, FollowUpdate { quota: Some(Some(20_000)), ..FollowUpdate::default() });
+    while run.files(AUTHOR).iter().all(|file| file.length() < 2) {
+        run.attach();
+    }
+    run.world.connect(reader, AUTHOR);
+    run.world.run_for(MINUTE);
+    let file = run.read(reader, run.entries.len() as u64 - 1).unwrap();
+    run.world.run_for(MINUTE);
+
+    let replicator = &mut run.world.nodes[reader].replicator;
+    assert!(replicator.report(file.id).paused.is_some());
+    replicator.handle(run.world.now, Input::Demand(file.id, DemandId(1000), 0..4));
+    assert_eq!(replicator.next_action(), None);
+}
+
 struct Run {
     world: World,
     key: Arc<AuthorKey>,

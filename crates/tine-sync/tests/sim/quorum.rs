@@ -160,3 +160,24 @@ fn a_witness_that_is_handed_its_own_cosignature_after_a_purge_comes_to_rest() {
     assert_eq!((world.traffic.commits, world.traffic.messages), (0, 0));
     assert_eq!(world.record(witness, feed).held_count(), 5);
 }
+
+#[test]
+fn a_witness_that_has_purged_a_feed_cosigns_no_other_branch_of_it() {
+    let mut world = World::new(0);
+    let [first, second] = [0, 1].map(|variant| Story::new(1, 5, variant, 3));
+    let ([witness, ..], feed) = (witnesses(&mut world, &first), first.feed());
+    let author = world.author(Conduct::HidesForks, &first, 5);
+    world.connect(witness, author);
+    world.run_for(MINUTE);
+    world.isolate(author);
+    world.change(witness, feed, FeedOp::Unfollow { purge: true });
+    world.restart(witness);
+
+    world.follow(witness, feed, Mode::Witness);
+    let cheat = world.author(Conduct::HidesForks, &second, 5);
+    world.connect(witness, cheat);
+    world.run_for(MINUTE);
+    let record = world.record(witness, feed);
+    assert!(record.fork().is_some());
+    assert!(record.cosignatures().iter().all(|it| first.has(it.head().checkpoint())));
+}
