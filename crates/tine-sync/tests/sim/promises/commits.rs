@@ -79,7 +79,18 @@ pub fn under_the_same_quota(node: &Node, record: &Record) -> u64 {
 /// `asked` is all that readers have ever asked this node for.
 pub fn check_cleared_stays_cleared(is_automatic: bool, old: &Record, new: &Record, asked: &Indices) {
     for index in old.log.cleared.iter().flat_map(|run| new.log.cleared.gaps(run)).flatten() {
-        let is_explained = new.log.held.contains(&index) && !is_automatic || asked.contains(&index);
+        let is_explained = new.log.held.contains(&index) && !is_automatic
+            || asked.contains(&index)
+            || counts_again(index, old, new);
         assert!(is_explained, "what was cleared stays cleared: entry {index} is wanted again");
     }
+}
+
+/// Whether some identity had disowned this entry, and owns it now.
+fn counts_again(index: u64, old: &Record, new: &Record) -> bool {
+    let is_disowned = |record: &Record, identity| {
+        record.membership(identity).map(|member| member.disowned_from().is_some_and(|from| index >= from))
+    };
+    let mut identities = new.claims().iter().map(|claim| claim.identity);
+    identities.any(|id| is_disowned(old, id) == Some(true) && is_disowned(new, id) == Some(false))
 }
