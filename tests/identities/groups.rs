@@ -137,3 +137,18 @@ fn a_former_manager_deletes_the_secret_that_a_purge_has_left() {
     assert!(!String::from_utf8_lossy(&all_bytes(&ann.home.join("keys"))).contains("root_secret"));
     assert_has(&bob.fails(&["delete", "club", "--force"]), "somebody else's");
 }
+
+#[test]
+fn errors_call_a_group_a_group_and_an_identity_an_identity() {
+    let (ann, bob) = (Daemon::new(), Daemon::new());
+    ann.ok(&["group", "create", "club"]);
+    bob.ok(&["join", &ann.ok(&["group", "invite", "club"]), "--name", "club"]);
+    ann.ok(&["identity", "create", "me"]);
+    assert_has(&ann.fails(&["forks", "show", "club"]), "no fork of group \"club\"");
+    assert_has(&ann.fails(&["group", "create", "club"]), "error: group ");
+    assert_has(&bob.fails(&["group", "invite", "club"]), "does not manage group \"club\"");
+    let no_member = ann.fails(&["group", "remove", "club", "Zed"]);
+    assert_has(&no_member, "error: group \"club\" has no member");
+    assert_has(&no_member, "`tine group show club`");
+    assert_has(&ann.fails(&["identity", "revoke", "me", "Zed"]), "error: identity \"me\" has no member");
+}

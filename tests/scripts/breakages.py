@@ -148,7 +148,7 @@ BREAKAGES = [
         Swap("tine-store/src/transaction/files.rs", "record.kind == RecordKind::Draft { feed }", "record.is_draft()")], NODES,
         directed=("node", "a_file_that_is_read_across_a_change_of_key")),
     Breakage("Acknowledged", "Bookmarks stay with the feed that set them", [
-        Swap("tine/src/node/append.rs", "record.bookmarks_through(&root, of_feed)", "record.bookmarks.clone()")], NODES),
+        Swap("tine/src/node/append.rs", "record.bookmarks_through(&root, of_feed)", "record.bookmarks().to_vec()")], NODES),
     Breakage("Claims", "A replica is awaited for a member that is empty", [
         Swap("tine/src/progress/wait.rs", "length == 0", "false")], NODES),
     Breakage("Claims", "A tick does not ask whether the member has the key", [

@@ -123,16 +123,14 @@ pub enum Error {
     OtherReadKey(FeedId),
     #[error("feed {0} is not an identity, or no peer has shown yet that it is one")]
     NotIdentity(FeedId),
-    #[error(
-        "this node does not manage identity or group {0}; do this on the device that does, or recover it here"
-    )]
+    #[error("this node does not manage identity or group {0}; do this on the device that does")]
     NotManager(FeedId),
     #[error("this node manages identity or group {0}, and so keeps following it")]
     Manager(FeedId),
     #[error("identity or group {identity} is {state}: {reason}")]
     #[non_exhaustive]
     Unsound { identity: FeedId, state: IdentityState, reason: &'static str },
-    #[error("identity or group {identity} has no feed {member:?}")]
+    #[error("identity or group {identity} has no member {member:?}")]
     #[non_exhaustive]
     NotMember { identity: FeedId, member: String },
     #[error(

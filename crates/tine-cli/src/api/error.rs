@@ -120,6 +120,9 @@ pub struct About {
     /// The identity that the feed is a part of.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub identity: Option<FeedId>,
+    /// Whether that identity, or else the feed, is a group.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub group: bool,
     /// The entries to take back, after `disowned`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub entries: Option<Range<u64>>,
@@ -132,11 +135,13 @@ impl ApiError {
 
     /// Makes the message more exact with what only the node knows: a feed's name, and whether it is a group.
     pub fn named(mut self, node: &Node) -> Self {
-        if let Some(id) = self.about.identity.or(self.about.feed)
-            && self.message.contains(EITHER_KIND)
-        {
-            let is_group = node.identity(id).is_ok_and(|identity| identity.group);
-            self.message = self.message.replacen(EITHER_KIND, if is_group { "group" } else { "identity" }, 1);
+        if let Some(id) = self.about.identity.or(self.about.feed) {
+            self.about.group = node.identity(id).is_ok_and(|identity| identity.group);
+            let kind = if self.about.group { "group" } else { "identity" };
+            self.message = self.message.replacen(EITHER_KIND, kind, 1);
+            if self.about.group {
+                self.message = self.message.replacen(&format!("feed {id}"), &format!("group {id}"), 1);
+            }
         }
         if let Some(feed) = self.about.feed
             && let Some(name) = node.name(feed)
@@ -175,7 +180,7 @@ impl From<Error> for ApiError {
             Error::Disowned { identity, entries, .. } => (Some(*identity), Some(entries.clone())),
             _ => (None, None),
         };
-        let about = Box::new(About { feed: error.feed(), name: None, length, identity, entries });
+        let about = Box::new(About { feed: error.feed(), length, identity, entries, ..About::default() });
         Self { about, ..Self::new(status, code, error) }
     }
 }

@@ -28,24 +28,32 @@ fn hint(error: &ApiError) -> Option<&'static str> {
     Some(match error.code.as_str() {
         "unknown_feed" => "`tine feeds --all` lists the feeds here, and `tine follow` adds one",
         "unknown_peer" => "`tine status` lists the peers",
-        "name_taken" => "choose another name, or rename that feed with `tine rename FEED NEW`",
+        "name_taken" => "choose another name, or rename the other with `tine rename FEED NEW`",
         "unknown_route" => "the running daemon is of an older release; restart it",
         "not_writable" => {
             "make a feed of your own with `tine create`, or take this one over with `tine key import`"
         }
         "own_feed" => "`tine clear` drops entries of it, and `tine delete FEED` destroys it",
         "not_identity" => "`tine sync FEED` waits for a peer, and `tine feeds` shows which are identities",
-        "unsound" => {
-            "`tine identity recover` settles this for an identity, and `tine group recover FEED` for a group; if it is pending, try `tine sync FEED` first"
+        "unsound" if error.about.group => {
+            "`tine group recover FEED` on its manager settles this; if it is pending, try `tine sync FEED` first"
         }
+        "unsound" => "`tine identity recover` settles this; if it is pending, try `tine sync FEED` first",
         "removes_itself" => "`tine identity continue FEED MEMBER --name LABEL` does that",
         "forgotten_identity" => {
             "follow its link and wait with `tine sync FEED`, or add --identity or --no-identity"
         }
-        "not_member" | "roster_full" => "`tine identity show FEED` shows its state and its feeds",
-        "not_manager" => {
-            "if that device is lost, `tine identity recover` takes an identity's words; a group needs that device's backup"
+        "not_member" | "roster_full" | "no_own_feed" if error.about.group => {
+            "`tine group show FEED` shows its members"
         }
+        "not_manager" if error.about.group => {
+            "if that device is lost, restore its backup, or make a new group"
+        }
+        "part_of_identity" if error.about.group => {
+            "`tine group show FEED` lists its members, and `tine unfollow FEED` ends following them all"
+        }
+        "not_member" | "roster_full" => "`tine identity show FEED` shows its state and its feeds",
+        "not_manager" => "if that device is lost, `tine identity recover` takes the identity's words",
         "manager" => "`tine delete FEED` gives up managing it",
         "no_own_feed" => "`tine identity show FEED` shows its feeds; `tine join` adds this device to it",
         "not_group" => "`tine sync FEED` waits for a peer, and `tine feeds` shows which are groups",

@@ -34,7 +34,7 @@ pub struct Invite {
 #[allow(missing_docs, reason = "the messages say it")]
 pub enum InviteFault {
     #[error(
-        "this invite has been used already; if that was not you, revoke the feed that used it, and ask for a new one"
+        "this invite has been used already; if that was not you, have whoever used it shut out, and ask for a new one"
     )]
     Used,
     #[error("this invite has expired; ask for a new one")]
@@ -43,7 +43,7 @@ pub enum InviteFault {
     Withdrawn,
     #[error("the manager does not know this invite, and may have been restored since; ask for a new one")]
     Unknown,
-    #[error("the node that made this invite no longer manages the identity; ask the manager for a new one")]
+    #[error("the node that made this invite is no longer the manager; ask the manager for a new one")]
     NotManager,
     #[error(
         "there is no room for another feed; the manager can revoke one at length 0, or in a group remove a member"
