@@ -36,7 +36,8 @@ impl Branches {
         self.0.values_mut().for_each(|branch| branch.advance(cx));
     }
 
-    /// Takes in a commit. `record` is `None` unless the branch is still followed.
+    /// Takes in a commit: drops a branch that was unfollowed or purged, updates one that goes on, and starts a new
+    /// one. `record` is `None` unless the branch is followed now.
     pub(crate) fn stored(&mut self, cx: &mut Context, id: FeedId, record: Option<Arc<Record>>) {
         let is_still_followed =
             |branch: &PinnedBranch| record.as_ref().is_some_and(|new| new.is_same_copy(branch.record()));
@@ -49,6 +50,7 @@ impl Branches {
             return self.with_branch(cx, id, |branch, cx| branch.stored(cx, record));
         }
         let branch = PinnedBranch::new(cx, record);
+        // Have `catch_up` tell the new branch what each peer holds.
         cx.news_for_branches.extend(cx.sessions.keys().map(|&session| (branch.feed(), session)));
         self.0.insert(id, branch);
         self.with_branch(cx, id, |_, _| ());

@@ -69,7 +69,8 @@ impl Context {
             && (lane == Lane::Control || self.has_fetch_budget())
     }
 
-    /// Bytes in transit take none of our memory, so a long link is filled on top of the budget.
+    /// Whether the bytes that are asked for or wait for the disk are within the budget. Bytes in transit take none of
+    /// our memory, so they are allowed on top, to fill a long link.
     fn has_fetch_budget(&self) -> bool {
         let (mut committed, mut in_transit) = (self.writes.weight(), 0);
         for session in self.sessions.values() {

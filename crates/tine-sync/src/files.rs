@@ -38,15 +38,15 @@ pub(crate) fn lack_useful_peer(cx: &Context, feeds: &Feeds, feed: FeedId) -> boo
     wanted(cx, feeds, feed).any(|(_, file)| file.summary().lacks_entries && !file.summary().has_useful_peer)
 }
 
-/// The quota that keeps out some file of `feed`, if any does.
+/// The quota that keeps out some file of `feed`, if any does. Files of entries before a tail do not count.
 pub(crate) fn paused_by(cx: &Context, feeds: &Feeds, feed: FeedId) -> Option<Pause> {
     let tail = cx.store.record(feed).filter(|record| record.keeps_tail());
     let tail_start = tail.map_or(0, |record| record.wanted(record.length()).start);
     let under_quota =
         wanted(cx, feeds, feed).take_while(|(_, file)| cx.ledger.room(&file.record()).is_some());
-    let mut current =
+    let mut from_tail_on =
         under_quota.filter(|(_, slot)| slot.record().as_file().is_some_and(|file| file.index >= tail_start));
-    current.find_map(|(_, file)| file.report(cx).paused)
+    from_tail_on.find_map(|(_, file)| file.report(cx).paused)
 }
 
 /// Clears the oldest file of a tail to make room for the file `blocked`, which is tried again after that commit. If

@@ -73,7 +73,8 @@ impl Pace {
         Mark(self.received)
     }
 
-    /// A reply with `bytes` of entries has come, `elapsed` after its request was sent at `mark`.
+    /// Adjusts the estimates and the window to a reply with `bytes` of entries, which came `elapsed` after its
+    /// request was sent at `mark`.
     pub(crate) fn note_reply(&mut self, mark: Mark, elapsed: Duration, bytes: usize) {
         let elapsed = elapsed.clamp(Duration::from_micros(1), Duration::from_secs(3600));
         self.round_trip = self.round_trip.min(elapsed);

@@ -172,7 +172,8 @@ impl Partials {
         ids.map(|id| id.index..id.index + 1).collect()
     }
 
-    /// What `feed` should ask of `session` next. Memory goes to the partials in the order of their time left.
+    /// What `feed` should ask of `session` next. Memory goes to the partials in the order of their time left. One
+    /// that a rival beats, or that finds no memory, goes on only during its trial.
     pub(crate) fn next(
         &self,
         feed: FeedId,
@@ -180,7 +181,7 @@ impl Partials {
         sessions: &Sessions,
         now: Time,
     ) -> NextRequest {
-        let mut memory = 0;
+        let mut memory_taken = 0;
         let mut next = NextRequest::Others;
         let live: Vec<&Partial> = self.live(sessions).collect();
         for (place, partial) in live.iter().enumerate() {
@@ -188,11 +189,11 @@ impl Partials {
             if is_beaten && !partial.is_on_trial(now) {
                 continue;
             }
-            memory += partial.size;
+            memory_taken += partial.size;
             if partial.id.feed != feed || partial.asked_in != session || partial.asked_until >= partial.size {
                 continue;
             }
-            if memory <= GROWING_BYTES || partial.is_on_trial(now) {
+            if memory_taken <= GROWING_BYTES || partial.is_on_trial(now) {
                 return NextRequest::Part(partial.id);
             }
             next = NextRequest::Wait;

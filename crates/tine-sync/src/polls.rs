@@ -31,6 +31,8 @@ impl Polls {
         cx.actions.push_back(Action::Polled(self.finished));
     }
 
+    /// Pings each peer that has yet to answer the latest poll. Tells the driver when a poll has been answered by all
+    /// peers that are not late, and which peers were late.
     pub(crate) fn advance(&mut self, cx: &mut Context) {
         if self.finished == self.begun {
             return;

@@ -211,7 +211,8 @@ impl Ledger {
         self.yielding_file.is_some()
     }
 
-    /// The room that `record` would have with this many more bytes counted against its own quota and the store's.
+    /// The room that `record` would have with this many more bytes counted against its own quota and the store's,
+    /// under the tighter of the two. `None` if neither applies.
     fn room_beside(&self, record: &Record, more_in_pool: u64, more_in_store: u64) -> Option<Room> {
         if is_own(record) {
             return None;
@@ -276,7 +277,8 @@ impl Ledger {
         );
     }
 
-    /// Brings the usage of `feed` up to date after a commit. `record` is `None` if the feed is gone.
+    /// Brings the usage of `feed` up to date after a commit. `record` is `None` if the feed is gone. Room that is
+    /// promised to entries still on their way stays promised.
     pub(crate) fn note_stored(&mut self, feed: FeedId, record: Option<&Record>) {
         let needs_room = |record: &Record| {
             record.followed && record.first_missing().is_some() && self.room(record).is_some()
@@ -286,6 +288,7 @@ impl Ledger {
         }
         self.paused_files.remove(&feed);
         let old = self.usage(feed);
+        // What is our own counts only against the store's quota.
         let counted = record.filter(|record| !is_own(record) || self.quotas.store.is_some());
         let stored = counted.map_or(0, |record| {
             charge(record.log.bytes, record.held_count()) + if record.is_file() { FILE_CHARGE } else { 0 }
@@ -314,6 +317,8 @@ impl Ledger {
         }
     }
 
+    /// The pool whose quota `record` shares: its identity, or else the feed of a file. `None` if it has no such
+    /// quota.
     fn pool(&self, record: &Record) -> Option<FeedId> {
         if is_own(record) || self.limit(record).is_none() {
             return None;
@@ -332,6 +337,8 @@ impl Ledger {
         self.feeds.get(&feed).copied().unwrap_or_default()
     }
 
+    /// Replaces the usage of `feed`, keeps the totals of the store and the pools in step, and notes whether other
+    /// feeds have gained room by it.
     fn set_usage(&mut self, feed: FeedId, new: Usage) {
         let old = if new.promised > 0 { self.feeds.insert(feed, new) } else { self.feeds.remove(&feed) };
         let old = old.unwrap_or_default();

@@ -23,40 +23,44 @@ const MIN_FEEDS: usize = 16;
 /// The feeds that a peer is guessed to share, each with our record, in order of id.
 type Guess = Vec<(FeedId, CompactRecord)>;
 
-/// Queues the first messages of a session that we dialled. If the peer was our watcher, `watch` asks it to continue.
-/// Such a peer knows our feeds, and its answer says which of them to offer.
+/// Queues the first messages of a session that we dialled: an offer of each feed, except that fingerprints stand for
+/// the feeds that the peer is guessed to share, if there are enough of those.
+///
+/// If the peer was our watcher, `watch` asks it to continue. Such a peer knows our feeds, and its answer says which
+/// of the others to offer.
 pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId, watch: Option<WatchRequest>) {
     let Some(session) = cx.sessions.get_mut(&id) else { return };
     let [remembered, all] = guesses(feeds, session.peer);
     let guess = if remembered.is_empty() && watch.is_none() { all } else { remembered };
     let is_guessed = |feed: &FeedId| guess.binary_search_by_key(feed, |it| it.0).is_ok();
-    let resumes = guess.len() >= MIN_FEEDS;
-    if resumes {
+    let sends_fingerprints = guess.len() >= MIN_FEEDS;
+    if sends_fingerprints {
         let fingerprints = fingerprint(cx.rng.random(), &guess);
         session.ask(Request::Resume(fingerprints), Asker::Resumption(guess.clone()), cx.now);
     }
     let offers = feeds.iter().map(|(feed, _)| feed);
     if let Some(watch) = watch {
-        for feed in offers.filter(|feed| !resumes && is_guessed(feed)) {
+        for feed in offers.filter(|feed| !sends_fingerprints && is_guessed(feed)) {
             session.enqueue(Outgoing::Offer(feed));
         }
         session.ask(Request::Watch(watch), Asker::Watch { is_greeting: true }, cx.now);
         // One barrier for each answer that the queue must wait for.
         session.enqueue(Outgoing::AwaitResumption);
-        if resumes {
+        if sends_fingerprints {
             session.enqueue(Outgoing::AwaitResumption);
         }
         return;
     }
-    if resumes {
+    if sends_fingerprints {
         session.enqueue(Outgoing::AwaitResumption);
     }
-    for feed in offers.filter(|feed| !resumes || !is_guessed(feed)) {
+    for feed in offers.filter(|feed| !sends_fingerprints || !is_guessed(feed)) {
         session.enqueue(Outgoing::Offer(feed));
     }
 }
 
-/// Answers the dialler's fingerprints.
+/// Answers the dialler's fingerprints with the shards in which either of our two guesses matches them. The feeds of
+/// those shards are then shared, without any `Have`.
 pub(crate) fn answer(
     cx: &mut Context,
     feeds: &mut Feeds,
@@ -81,7 +85,8 @@ pub(crate) fn answer(
     assume_haves(cx, feeds, id, agreed)
 }
 
-/// Takes the peer's answer. A peer that does not know the request has agreed to nothing.
+/// Takes the peer's answer to our fingerprints. Guessed feeds in the shards that did not match are offered after all,
+/// and those that we have unfollowed meanwhile are left. A peer that does not know the request has agreed to nothing.
 pub(crate) fn finish(
     cx: &mut Context,
     feeds: &mut Feeds,

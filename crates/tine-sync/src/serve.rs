@@ -14,6 +14,10 @@ use crate::{
     limits::{MIN_REPLY_SIZE, REPLY_SIZE},
 };
 
+/// The reply to a request. `Unavailable(0)` declines it without saying what to ask for instead.
+///
+/// If we cannot make a certificate, we send the positional ones that we have. Entries may come from the feed's own
+/// record or from a pinned branch.
 pub(crate) fn serve(store: &Reader, peer: PeerId, request: Request) -> Reply {
     let followed = |feed| store.feed(feed).filter(|stored| stored.record().followed);
     let certifiable = |feed| followed(feed).filter(|stored| !withholds_head(stored.record(), peer));
@@ -58,8 +62,8 @@ fn outline(stored: &StoredFeed, cuts: impl IntoIterator<Item = u64>, to: Checkpo
     (outline.pool().checkpoint() == to).then_some(Reply::Outline(outline))
 }
 
-/// The reply with entries, or with a part of one large entry. `None` if we lack the anchor, or cannot read or prove
-/// them.
+/// The reply with entries, or with a part of one large entry. `Unavailable` names the next entry that is worth asking
+/// for. `None` if we lack the anchor, or cannot read or prove the entries.
 fn entries(
     stored: &StoredFeed,
     range: Range<u64>,
@@ -89,6 +93,7 @@ fn entries(
     Some(Reply::Entries(batch, proof))
 }
 
+/// The bytes that `portion` asks for of the entry at `index`, which has `size` bytes in all.
 fn part(stored: &StoredFeed, index: u64, size: usize, portion: Portion, anchor: Anchor) -> Option<Part> {
     let bytes = portion.offset..size.min(portion.offset.saturating_add(portion.max_bytes));
     if bytes.is_empty() {

@@ -250,6 +250,7 @@ impl Session {
         self.next_request += 1;
     }
 
+    /// Closes the request `id` and returns it, and adjusts the pace to how its reply came.
     pub(crate) fn answered(&mut self, id: u64, reply: &Reply, now: Time) -> Result<Pending, Offence> {
         let pending = self.pending.remove(&id).ok_or(Offence::Unasked)?;
         let bytes = match reply {
@@ -286,6 +287,7 @@ impl Session {
         }
     }
 
+    /// When the next reply becomes overdue, or the peer counts as silent. `None` if it owes nothing.
     pub(crate) fn deadline(&self) -> Option<Time> {
         if self.pending.is_empty() {
             return None;

@@ -21,7 +21,8 @@ pub struct Start {
 }
 
 impl Start {
-    /// What to commit before anything is signed.
+    /// What to commit before anything is signed. If the store may be old, own feeds go into recovery. If it may have
+    /// forgotten a cosignature, the node stops cosigning, or it could sign two histories.
     pub fn changes(&self, store: &Reader) -> Result<Vec<Change>, StoreError> {
         let mut changes = Vec::new();
         if !self.is_current {

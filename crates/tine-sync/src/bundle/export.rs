@@ -46,18 +46,19 @@ impl Export {
     /// its members.
     pub fn new(store: &Reader, feeds: &[FeedId], range: Range<u64>) -> Self {
         let mut records = VecDeque::new();
-        let mut plain = Vec::new();
+        let mut plain_feeds = Vec::new();
         let mut optional = HashSet::new();
         let mut asked_for = feeds.to_vec();
         for &id in feeds {
             let Some(identity) = store.record(id).and_then(|record| record.identity().cloned()) else {
-                plain.push(id);
+                plain_feeds.push(id);
                 continue;
             };
-            // In this order, the importer knows what each feed is by the time that it comes.
+            // A group also needs the feeds that say which of its owners' devices are revoked.
             let owners = identity.group.iter().flat_map(Group::owner_feeds);
             optional.extend(identity.group.iter().flat_map(Group::owner_feeds));
             asked_for.extend(identity.roster);
+            // In this order, the importer knows what each feed is by the time that it comes.
             records.extend(
                 [id].into_iter().chain(identity.roster).chain(owners).map(|feed| (feed, 0..u64::MAX)),
             );
@@ -66,14 +67,15 @@ impl Export {
                 records.extend([member.id].into_iter().chain(branch).map(|feed| (feed, range.clone())));
             }
         }
-        let parts: HashSet<FeedId> = records.iter().map(|(feed, _)| *feed).collect();
+        let in_identities: HashSet<FeedId> = records.iter().map(|(feed, _)| *feed).collect();
         records
-            .extend(plain.into_iter().filter(|feed| !parts.contains(feed)).map(|feed| (feed, range.clone())));
+            .extend(plain_feeds.into_iter().filter(|feed| !in_identities.contains(feed)).map(|feed| (feed, range.clone())));
         optional.retain(|feed| !asked_for.contains(feed));
         Self { records, optional, current: None, files: VecDeque::new(), has_ended: false }
     }
 
-    /// The next item, until the one that ends the bundle has been given.
+    /// The next item: for each record its header, its entries, and then each of its files with its chunks. The last
+    /// item ends the bundle, and `None` follows. An optional record that has vanished is skipped.
     pub fn next_item<S: Storage>(&mut self, storage: &mut S) -> Result<Option<Kind>, S::Error> {
         self.current.take_if(|current| {
             self.optional.contains(&current.record.id) && storage.feed(current.record.id).is_err()
@@ -111,7 +113,8 @@ impl Export {
         let record = stored.record().clone();
         drop(stored);
         if record.recovery().is_some_and(|recovery| recovery.handed_out < record.length()) {
-            // A failing store is no reason to refuse an export, which may be what saves its entries.
+            // Note that a recovering feed's head has left this copy: whoever shows it later cannot vouch for it. A
+            // failing store is no reason to refuse an export, which may be what saves its entries.
             let handed_out = AuthorOp::Recovering(RecoveryStep::HandedOut(record.length()));
             _ = storage.commit(vec![Change::new(feed, handed_out)]);
         }
@@ -125,6 +128,7 @@ impl Export {
     }
 }
 
+/// Whether `record` holds the entry at the file's index, and that entry attaches this very file.
 fn is_attached_in(storage: &impl Storage, record: FeedId, finder: &TagFinder, file: KnownFile) -> bool {
     let KnownFile { feed, index, id } = file;
     let batch = storage.feed(record).ok().and_then(|stored| stored.entries(index..index + 1, 0).ok());
@@ -133,6 +137,7 @@ fn is_attached_in(storage: &impl Storage, record: FeedId, finder: &TagFinder, fi
 }
 
 impl Current {
+    /// The next batch of held entries, with the labels before and after it that tie it to the exported head.
     fn next_entries<S: Storage>(&mut self, storage: &S) -> Result<Option<pb::BundleEntries>, S::Error> {
         if self.left.is_empty() {
             return Ok(None);

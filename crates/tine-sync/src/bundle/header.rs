@@ -45,6 +45,8 @@ impl Header {
         self.head.into_iter().chain(cosigned).chain(self.unlinked.iter().copied())
     }
 
+    /// The item for a stored feed. Its outline is cut at our head, the kept positions and the cosigned lengths, as
+    /// far as we have the labels, so that an importer can link those heads.
     pub(super) fn describe(stored: &StoredFeed) -> pb::BundleFeed {
         let record = stored.record();
         let positions = record

@@ -159,7 +159,8 @@ impl Import {
         Ok(true)
     }
 
-    /// Takes the cosignatures and any proof of a fork. Call it also if the bundle is cut off.
+    /// Takes the cosignatures and any proof of a fork, and reports what the import did. Call it also if the bundle is
+    /// cut off.
     pub fn finish<S: Storage>(mut self, storage: &mut S) -> Result<Imported, S::Error> {
         let proofs = [self.bisection.take().and_then(Bisection::into_proof), self.header.fork.take()];
         let forks = proofs.into_iter().flatten().map(|proof| FeedOp::Fork {
@@ -169,8 +170,8 @@ impl Import {
         });
         let record = storage.feed(self.header.id)?.record().clone();
         // A bundle's cosignatures only fill free places, and never evict those that peers have brought.
-        let places = if record.keeps_tree() { MAX_WITNESSES - record.cosignatures().len() } else { 0 };
-        let fitting = self.header.cosignatures.iter().take(places);
+        let free_places = if record.keeps_tree() { MAX_WITNESSES - record.cosignatures().len() } else { 0 };
+        let fitting = self.header.cosignatures.iter().take(free_places);
         let cosignatures = fitting.map(|&cosignature| FeedOp::Cosignature {
             cosignature: Box::new(cosignature),
             is_own: false,
@@ -180,11 +181,11 @@ impl Import {
         self.commit(storage, cosignatures.chain(forks).chain(entry))?;
 
         let record = storage.feed(self.header.id)?.record().clone();
-        let (length, offered) = (record.length(), self.header.head.map_or(0, |head| head.length()));
+        let (length, bundle_length) = (record.length(), self.header.head.map_or(0, |head| head.length()));
         let shortfall = match record.quorum() {
             _ if record.fork().is_some() => None,
-            Some(_) if length < offered => Some(Shortfall::NoQuorum(offered)),
-            None if length < offered => Some(Shortfall::NoLink(length)),
+            Some(_) if length < bundle_length => Some(Shortfall::NoQuorum(bundle_length)),
+            None if length < bundle_length => Some(Shortfall::NoLink(length)),
             _ if self.unlinked > 0 => Some(Shortfall::Unlinked(self.unlinked)),
             _ => None,
         };
@@ -206,7 +207,8 @@ impl Import {
         if changes.is_empty() { Ok(()) } else { storage.commit(changes) }
     }
 
-    /// Takes the bundle's head, once `labels` and ours show that it continues our own.
+    /// Takes the bundle's head if it is longer, once `labels` and ours show that it continues our own. A feed with a
+    /// quorum takes only a head that the bundle's cosignatures endorse.
     fn extend<S: Storage>(&self, storage: &mut S, labels: &impl Labels) -> Result<(), S::Error> {
         let stored = storage.feed(self.header.id)?;
         let (record, labels) = (stored.record(), Union(Union(labels, &self.header.outline), &stored));
@@ -230,7 +232,8 @@ impl Import {
         self.commit(storage, op)
     }
 
-    /// Keeps a head that was not taken, or the proof that it gives, before any entry is read.
+    /// Stores the proof if `head` conflicts with a head that we know. Otherwise keeps it as unlinked, unless it lies
+    /// on our branch or the feed has forked already.
     fn note_head<S: Storage>(&self, storage: &mut S, head: Head) -> Result<(), S::Error> {
         let stored = storage.feed(self.header.id)?;
         let (record, labels) = (stored.record(), Union(&self.header.outline, &stored));
@@ -270,12 +273,12 @@ impl Import {
         let Some(bisection) = &mut self.bisection else { return Ok(()) };
         let stored = storage.feed(self.header.id)?;
         bisection.compare_at(&stored, run, [run.range.start, run.range.end.min(stored.record().length())]);
-        let mut last = None;
+        let mut previous_middle = None;
         // The midpoint stops moving once these entries cannot tell more.
         while let Some(middle) = bisection.midpoint()
-            && last != Some(middle)
+            && previous_middle != Some(middle)
         {
-            last = Some(middle);
+            previous_middle = Some(middle);
             bisection.compare_at(&stored, run, [middle]);
         }
         if run.range.contains(&bisection.agreed()) {
@@ -311,8 +314,9 @@ fn fill<S: Storage>(storage: &mut S, id: FeedId, head: Head, run: &VerifiedRun) 
     Ok(storage.feed(id)?.record().log.held.gaps(&run.range).map(|gap| gap.end - gap.start).sum())
 }
 
-/// Adds the entries of `run` that lie under `vertex` in our tree. Where the two trees differ, the
-/// halves are tried, so that a bundle from another branch still gives what the branches share.
+/// Adds to `fills` the entries of `run` that lie under `vertex` in our tree. If they do not match our label, and the
+/// branches may part after the start of `vertex`, its halves are tried. So a bundle from another branch still gives
+/// what the branches share.
 fn prove_under(vertex: Vertex, run: &VerifiedRun, ours: &StoredFeed, fills: &mut Vec<LogOp>) {
     let overlaps = vertex.start() < run.range.end && run.range.start < vertex.end();
     if !overlaps {

@@ -20,6 +20,7 @@ pub(super) struct VerifiedRun {
 }
 
 impl VerifiedRun {
+    /// `None` unless `item` is well formed, and its entries and labels together give the digest of `head`.
     pub(super) fn verify(item: pb::BundleEntries, head: Head) -> Option<Self> {
         let batch =
             Batch::from_packed(item.packed).ok().filter(|batch| (1..=MAX_COUNT).contains(&batch.len()))?;
@@ -55,6 +56,7 @@ impl VerifiedRun {
         ProvenEntries::verify(anchor, part.start, batch, &proof).ok()
     }
 
+    /// Computes the label of `vertex`, if all the entries under it are in this run.
     fn label_of_entries(&self, vertex: Vertex) -> Option<Label> {
         let first = usize::try_from(vertex.start().checked_sub(self.range.start)?).ok()?;
         let mut subtree = DigestPool::default();

@@ -25,7 +25,8 @@ impl Announcer {
         cx.sessions.get(&session).is_some_and(|session| self.revision > session.revision)
     }
 
-    /// Queues a `Have` for each peer that a commit concerns.
+    /// Queues a `Have` for each peer that a commit concerns: all peers for most changes, but only those that lack
+    /// entries if just a run in the middle of what we hold has changed.
     pub(super) fn announce_change(
         &mut self,
         cx: &mut Context,
@@ -108,7 +109,8 @@ pub(super) fn owes_proof(record: &Record, remotes: &Remotes, session: SessionId)
     remote.told.fork != Some(rank) && remote.fork.is_none_or(|theirs| rank.beats(&theirs.rank))
 }
 
-/// What to say now to a peer for which a `Have` was queued.
+/// What to say now to a peer for which a `Have` was queued. If the peer is owed a fork proof, that is returned, and
+/// the `Have` goes to the front of the queue.
 pub(super) fn next_have(
     cx: &mut Context,
     record: &Record,
@@ -150,7 +152,8 @@ pub(crate) fn have_of(record: &Record) -> Have {
     }
 }
 
-/// The certificate from the peer's head to ours, and the new entries if they are small.
+/// The certificate to our head from the longest one that the peer has or was told, and the new entries if it wants
+/// them and they are small. `None` unless the peer is behind, and may be on our branch.
 fn growth_for(cx: &Context, record: &Record, remote: &Remote) -> Option<Growth> {
     let head = record.log.head?;
     let from = remote.length().max(remote.told.length);

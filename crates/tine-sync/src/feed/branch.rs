@@ -43,15 +43,16 @@ impl PinnedBranch {
         }
     }
 
-    /// Copies from `feed` what `session` last said that it holds.
+    /// Copies from `feed` what `session` last said that it holds, or forgets the session if it no longer shares the
+    /// feed. A peer that keeps this branch too counts as having its head.
     pub(crate) fn hear(&mut self, feed: &Feed, session: SessionId) {
         let Some((theirs, head)) = feed.remotes.get(session).zip(self.history.head()) else {
             self.remotes.remove(session);
             return;
         };
-        let keeps_it_too = theirs.branches.iter().any(|branch| branch.digest == head.digest());
+        let keeps_this_branch = theirs.branches.iter().any(|branch| branch.digest == head.digest());
         let remote = self.remotes.get_or_add(session, 0);
-        remote.head = if keeps_it_too { Some(head.signed()) } else { theirs.head };
+        remote.head = if keeps_this_branch { Some(head.signed()) } else { theirs.head };
         remote.held = theirs.offer_of_branch(head.digest());
         remote.declined.clear();
     }
@@ -73,6 +74,7 @@ impl PinnedBranch {
         }
     }
 
+    /// Takes in a commit, after which what was declined may be worth asking for again.
     pub(crate) fn stored(&mut self, cx: &mut Context, new: Arc<Record>) {
         let old = self.history.replace_record(cx, &mut self.remotes, new);
         self.fetcher.forget_met_demands(&self.history);

@@ -53,7 +53,8 @@ impl Cosigning {
         stored.max(self.unwritten.get(&witness).copied().unwrap_or(0))
     }
 
-    /// Signs the stored head. The cosignature is announced only once it is stored too.
+    /// Signs the stored head, unless we have done so, or the feed is our own or has forked. The cosignature is
+    /// announced only once it is stored too.
     fn cosign(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
         let record = history.record();
         let (Some(key), Some(head)) = (&cx.cosigner, record.log.head) else { return };
@@ -66,7 +67,8 @@ impl Cosigning {
         }
     }
 
-    /// Stores the cosignatures from peers that are provably on our branch, so that we can pass them on.
+    /// Stores the peers' cosignatures so that we can pass them on. Each must be its witness's newest, and provably
+    /// for a prefix of our stored head.
     fn keep_offered(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
         let record = history.record();
         // While a longer head is on its way to disk, a witness may lose the labels to check them.
@@ -122,7 +124,8 @@ fn is_in_quorum(record: &Record, witness: PeerId) -> bool {
     record.quorum().is_some_and(|quorum| quorum.witnesses().contains(&witness))
 }
 
-/// Verifies and returns a peer's cosignatures, apart from those that are stored already or outdated.
+/// Verifies and returns a peer's cosignatures, apart from those that are stored already or outdated. The head in each
+/// new one is noted as evidence.
 pub(super) fn verify_new(
     cx: &mut Context,
     history: &mut History,
@@ -144,6 +147,7 @@ pub(super) fn verify_new(
         let cosignature = claim.verify(history.id()).map_err(|_| Offence::Signature)?;
         let standing = history.note_head(cx, remotes, cosignature.head(), cx.peer(session));
         detect_restored_store(cx, history.record(), &cosignature, standing);
+        // The new cosignature may complete a quorum, so each peer may be asked again.
         for remote in remotes.values_mut() {
             remote.asked.to_endorse.clear();
         }
@@ -219,6 +223,8 @@ fn cosignatures_to_link(history: &History, remotes: &Remotes, remote: &Remote) -
     cosignatures
 }
 
+/// Takes the reply to [`seek_endorsement`]. If its outline shows that a quorum of `offered` continues our head, the
+/// endorsed head waits in `remote` until we are ready for it.
 pub(super) fn receive_endorsement(
     cx: &Context,
     history: &History,

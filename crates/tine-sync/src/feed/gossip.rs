@@ -72,6 +72,8 @@ impl Gossiper {
         self.owes_last_head |= is_first;
     }
 
+    /// Ends the interval if it is due, and begins the next. We announce unless another node has done so for us, or
+    /// nobody needs it. A light node tells its watchers, but only of news.
     pub(super) fn announce_if_due(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
         if self.deadline() > cx.now {
             return;
@@ -86,6 +88,7 @@ impl Gossiper {
         if has_audience && !self.trickle.is_suppressed {
             cx.outbox.publish_feed(record.id);
         }
+        // After a fork, announce our head once more if it is neither of the proof's two.
         if std::mem::take(&mut self.owes_last_head)
             && (has_audience || is_light)
             && let (Some(head), Some(fork)) = (record.log.head, history.fork())
@@ -95,6 +98,8 @@ impl Gossiper {
         }
 
         let doubled = self.trickle.interval() * 2;
+        // Intervals double. A proof goes idle after a few quick repeats, a feed that has grown stays busy, and one
+        // with unlinked heads never gets slower than idle.
         let interval = match record.fork() {
             Some(_) if doubled > BUSY => IDLE,
             None if record.length() > self.baseline => BUSY,
@@ -118,7 +123,8 @@ impl Gossiper {
         })
     }
 
-    /// Adjusts the timer to a head that another node has announced. `standing` is the result of
+    /// Adjusts the timer to a head that another node has announced. One that says what we would say keeps us silent.
+    /// Any other new head makes us announce sooner, and urgently if it may show a fork. `standing` is the result of
     /// [`History::note_head`].
     pub(super) fn hear_head(
         &mut self,
@@ -147,6 +153,7 @@ impl Gossiper {
         Heard { verdict: Verdict::Accept, is_news: is_new && standing.is_none() }
     }
 
+    /// Judges a proof that `peer` has announced. The one that we hold keeps us silent, and a better one replaces it.
     pub(super) fn hear_fork(
         &mut self,
         cx: &mut Context,
@@ -169,6 +176,7 @@ impl Gossiper {
         }
     }
 
+    /// Remembers `head`, and returns whether it was not among the last few heard.
     fn is_first_hearing(&mut self, head: Head) -> bool {
         let digest = head.checkpoint().digest;
         let is_first = !self.answered.contains(&digest);

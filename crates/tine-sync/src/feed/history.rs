@@ -41,6 +41,7 @@ struct UnstoredHead {
 
 /// Our own branch.
 impl History {
+    /// Starts from a stored record, and compares its unlinked heads and its proof with our tree again.
     pub(super) fn new(cx: &mut Context, record: Arc<Record>) -> Self {
         let mut history = Self {
             record: record.clone(),
@@ -130,14 +131,15 @@ impl History {
         }
     }
 
-    /// Takes in a commit, which an append or an import may have made. Gives the record from before.
+    /// Takes in a commit, and returns the record from before. An append or an import may have made the commit, so it
+    /// can bring a head, a proof or unlinked heads that are new to us.
     pub(super) fn replace_record(
         &mut self,
         cx: &mut Context,
         remotes: &mut Remotes,
         new: Arc<Record>,
     ) -> Arc<Record> {
-        let expected = self.checkpoint();
+        let accepted_before = self.checkpoint();
         let old = std::mem::replace(&mut self.record, new.clone());
         self.unstored.take_if(|unstored| unstored.head.length() <= new.length());
         if let Some(fork) = new.fork()
@@ -146,7 +148,7 @@ impl History {
             self.fork = Some(fork.proof.clone());
             self.unlinked.clear();
         }
-        if self.checkpoint() != expected {
+        if self.checkpoint() != accepted_before {
             self.note_growth(remotes, old.length());
         }
         for head in self.unlinked.take_imported(&old, &new) {
@@ -226,8 +228,8 @@ impl History {
         // A file has only one head, so there is nothing to compare.
         if standing.is_none() && self.fork.is_none() && !self.record.is_file() {
             let others = self.all_unlinked(remotes).map(|other| other.head);
-            let as_long = others.filter(|other| other.length() == head.length());
-            match find_conflict(head, as_long, &Tiles::default()) {
+            let of_same_length = others.filter(|other| other.length() == head.length());
+            match find_conflict(head, of_same_length, &Tiles::default()) {
                 Some(proof) => self.adopt_proof(cx, proof, source),
                 None => self.unlinked.insert(head, source),
             }
@@ -273,7 +275,8 @@ impl History {
         }
     }
 
-    /// The unlinked heads that are kept, and those of connected peers for which there was no room.
+    /// The unlinked heads that are kept, and those of connected peers for which there was no room. A peer's verified
+    /// head counts if it is unproven, or continues ours and has not been accepted.
     pub(super) fn all_unlinked(&self, remotes: &Remotes) -> impl Iterator<Item = Sighting> {
         let is_unlinked = |remote: &&Remote| {
             let is_ahead = remote.is(Standing::Confirmed) && remote.length() > self.length();

@@ -65,7 +65,8 @@ impl Holders {
         worth_keeping(self.all(cx, remotes)).into_iter().map(|heard| heard.holder).collect()
     }
 
-    /// Tells the driver what has changed among the peers.
+    /// Tells the driver what has changed among the peers. For an own feed, also saves the holders: at once if one is
+    /// new, and otherwise after a delay.
     pub(super) fn advance(&mut self, cx: &mut Context, record: &Record, remotes: &mut Remotes) {
         if remotes.take_change() {
             cx.wake_waiters(record.id);
@@ -106,6 +107,7 @@ impl Holders {
         true
     }
 
+    /// Saves the holders once that is due, or puts it off while the store takes no writes.
     pub(super) fn save_if_due(&mut self, cx: &mut Context, feed: FeedId, remotes: &Remotes) {
         if self.save_at.is_none_or(|at| at > cx.now) {
             return;
@@ -122,6 +124,7 @@ impl Holders {
         Some(AuthorOp::Holders(self.known(cx, remotes)))
     }
 
+    /// One report for each peer: from its newest session if it is connected, and otherwise from what it last said.
     pub(super) fn report(&self, cx: &Context, record: &Record, remotes: &Remotes) -> Vec<PeerReport> {
         let describe = |LastHeard { holder, polled }: LastHeard| {
             let remote = remotes.iter().rfind(|&(session, _)| cx.peer(session) == Some(holder.peer));

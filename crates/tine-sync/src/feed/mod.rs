@@ -167,6 +167,8 @@ impl Feed {
 
 /// What peers say.
 impl Feed {
+    /// Records a peer's state, and takes any new head and entries that came with it. Our own `Have` is queued if the
+    /// peer asks for it, may have an outdated one, or lacks our fork proof.
     pub(crate) fn receive_have(
         &mut self,
         cx: &mut Context,
@@ -174,11 +176,11 @@ impl Feed {
         mut have: Have,
     ) -> Result<(), Offence> {
         let Self { history, remotes, .. } = self;
-        let is_new = !remotes.contains(session);
-        let asks = have.ask;
+        let is_new_peer = !remotes.contains(session);
+        let wants_answer = have.ask;
         let growth = have.growth.take();
         let cosignatures = if self.signed.is_some() {
-            if is_new {
+            if is_new_peer {
                 cx.newly_shared.push((history.id(), session));
             }
             notice_identity(cx, history.record(), &have)?;
@@ -192,11 +194,11 @@ impl Feed {
         tell_branches(cx, history.record(), session);
         remotes.note_change();
 
-        if is_new || asks {
+        if is_new_peer || wants_answer {
             announce::tell_longest_unlinked(cx, history, remotes, session);
         }
-        let has_old_offer = is_new && self.announcer.has_changed_since_opening(cx, session);
-        if asks || has_old_offer || announce::owes_proof(history.record(), remotes, session) {
+        let has_old_offer = is_new_peer && self.announcer.has_changed_since_opening(cx, session);
+        if wants_answer || has_old_offer || announce::owes_proof(history.record(), remotes, session) {
             announce::queue_have(cx, history.id(), remotes, session);
         }
         if let Some(growth) = growth
@@ -207,6 +209,7 @@ impl Feed {
         Ok(())
     }
 
+    /// Hands a reply to the part that asked for it.
     pub(crate) fn receive_reply(
         &mut self,
         cx: &mut Context,
@@ -278,6 +281,8 @@ impl Feed {
         }
     }
 
+    /// Verifies a head from gossip, notes it as evidence, and adjusts when we announce. A file is never gossiped, so
+    /// a head of one is rejected.
     pub(crate) fn hear_head(&mut self, cx: &mut Context, peer: PeerId, head: SignedHead) -> Heard {
         let (Some(signed), Ok(head)) = (&mut self.signed, self.history.verify(head)) else {
             return Verdict::Reject.into();
@@ -300,12 +305,14 @@ impl Feed {
 
 /// What the store and the readers say.
 impl Feed {
+    /// Takes in a commit of this feed: tells each part what has changed, reopens the checks that the change may
+    /// decide, and tells the peers.
     pub(crate) fn stored(&mut self, cx: &mut Context, new: Arc<Record>) {
         let old = self.history.replace_record(cx, &mut self.remotes, new.clone());
         self.fetcher.forget_met_demands(&self.history);
         let has_new_head = old.log.head != new.log.head;
-        let proof = |record: &Record| record.fork().map(|fork| fork.proof.rank());
-        let has_new_proof = proof(&old) != proof(&new);
+        let proof_rank = |record: &Record| record.fork().map(|fork| fork.proof.rank());
+        let has_new_proof = proof_rank(&old) != proof_rank(&new);
         if let Some(SignedParts { gossiper, recoverer, .. }) = &mut self.signed {
             if old.recovery().is_none() && new.recovery().is_some() {
                 recoverer.await_holders(cx, new.id, self.holders.known(cx, &self.remotes));
@@ -443,8 +450,8 @@ impl Feed {
     pub(crate) fn summary(&self) -> Summary {
         let record = self.record();
         let next_of_longer_head = self.remotes.have_waiting_head().then(|| self.history.length());
-        let missing = record.first_missing().or(self.fetcher.first_demanded(record)).or(next_of_longer_head);
-        let has_useful_peer = self.remotes.values().any(|remote| match missing {
+        let next_missing = record.first_missing().or(self.fetcher.first_demanded(record)).or(next_of_longer_head);
+        let has_useful_peer = self.remotes.values().any(|remote| match next_missing {
             Some(index) => remote.held.contains(&index) && !remote.declined.contains(&index),
             None => record.log.head.is_some() || record.is_own() || remote.head.is_some(),
         });
@@ -462,13 +469,14 @@ impl Feed {
             is_own: record.is_own(),
             is_file: record.is_file(),
             keeps_tail: record.keeps_tail(),
-            lacks_entries: missing.is_some() || (is_sought_file && record.log.head.is_none()),
+            lacks_entries: next_missing.is_some() || (is_sought_file && record.log.head.is_none()),
             has_useful_peer: has_useful_peer && !are_all_behind,
             has_unsaved_holders: self.holders.deadline().is_some(),
         }
     }
 }
 
+/// Lets the feed's second records, if it has any, know that the state of `session` has changed.
 fn tell_branches(cx: &mut Context, record: &Record, session: SessionId) {
     if record.branches().next().is_some() {
         cx.news_for_branches.push((record.id, session));

@@ -62,6 +62,8 @@ impl Recoverer {
         [progress.hand_out_at, progress.unlock_at].into_iter().flatten().filter(|&at| at > now).min()
     }
 
+    /// Takes a recovery one step further: seeks a peer that vouches, and calls the roll. Once our head is vouched
+    /// for, the feed may be unlocked. Until then, the head may be handed out to peers that are behind.
     pub(super) fn advance(&mut self, cx: &mut Context, history: &History, remotes: &mut Remotes) {
         let Some(recovery) = self.after_writes(history) else {
             self.0 = None;
@@ -72,6 +74,7 @@ impl Recoverer {
         progress.call_the_roll(cx, history.id(), remotes, &recovery);
         let Some(recovery) = self.after_writes(history) else { return };
         let progress = self.0.get_or_insert_default();
+        // Nobody can vouch for an empty feed, hence the length of at least 1.
         if recovery.vouched >= history.length().max(1) {
             progress.unlock_if_due(cx, history, &recovery);
         } else {
@@ -88,6 +91,8 @@ impl Recoverer {
         }
     }
 
+    /// Takes a peer's proof that it has the labels under `head`. That vouches for the head only if we have not handed
+    /// it out meanwhile.
     pub(super) fn receive_vouch(
         &mut self,
         cx: &mut Context,
@@ -112,6 +117,7 @@ impl Recoverer {
         Ok(())
     }
 
+    /// Takes the pong that ends a [`RollCall`]. If the recovery was waiting for this peer, it waits no longer.
     pub(super) fn receive_roll_call(
         &mut self,
         cx: &mut Context,
@@ -154,7 +160,8 @@ impl Recoverer {
         }
     }
 
-    /// Whether the recovery will end unless some peer shows more.
+    /// Whether the recovery will end unless some peer shows more: no longer head has been seen, ours is vouched for
+    /// or may soon be, and each awaited peer is connected and not late.
     pub(super) fn is_about_to_end(&self, cx: &Context, history: &History, remotes: &Remotes) -> bool {
         let (Some(recovery), Some(progress)) = (self.after_writes(history), &self.0) else { return false };
         let will_answer = |awaited: &Awaited| {
@@ -191,8 +198,9 @@ impl Progress {
         cx.writes.push(feed, AuthorOp::Recovering(step));
     }
 
-    /// Records the longest head that peers vouch for. A peer with our own head must prove that it has that head,
-    /// unless it is known to have had the head before.
+    /// Records the longest head that peers vouch for. A signed head longer than ours vouches by itself. A peer with
+    /// our own head must prove that it has that head, unless it is known to have had the head before. That proof is
+    /// asked for only while we have not handed the head out.
     fn seek_voucher(
         &mut self,
         cx: &mut Context,
@@ -258,6 +266,8 @@ impl Progress {
         }
     }
 
+    /// Ends the recovery once no wanted entry is missing, the store's conditions are met, [`GRACE`] has passed, and
+    /// each roll call from before then is answered or overdue.
     fn unlock_if_due(&mut self, cx: &mut Context, history: &History, recovery: &Recovery) {
         let record = history.record();
         let is_whole = history.unstored_outline().is_none() && record.first_missing().is_none();

@@ -130,9 +130,9 @@ impl Remote {
 
     /// The digest of its head and of each pinned branch, with how many entries it holds of each from the start.
     pub(super) fn gapless_by_branch(&self) -> Vec<(Digest, u64)> {
-        let apart =
+        let pinned =
             self.branches.iter().map(|branch| (branch.digest, branch.held.get(&0).map_or(0, |run| run.end)));
-        self.checkpoint().map(|head| (head.digest, self.gapless())).into_iter().chain(apart).collect()
+        self.checkpoint().map(|head| (head.digest, self.gapless())).into_iter().chain(pinned).collect()
     }
 
     /// The entries that the peer holds, and has not declined to serve.
@@ -152,8 +152,8 @@ impl Remote {
 
     /// The entries that the peer may have of the branch with this head.
     pub(super) fn offer_of_branch(&self, head: Digest) -> Indices {
-        let apart = self.branches.iter().filter(|branch| branch.digest == head);
-        self.held.iter().chain(apart.flat_map(|branch| branch.held.iter())).cloned().collect()
+        let pinned = self.branches.iter().filter(|branch| branch.digest == head);
+        self.held.iter().chain(pinned.flat_map(|branch| branch.held.iter())).cloned().collect()
     }
 
     pub(super) fn is(&self, standing: Standing) -> bool {
@@ -165,6 +165,8 @@ impl Remote {
         self.awaited.late_peer && self.is(Standing::Unproven)
     }
 
+    /// Takes in the peer's newest `Have`, with those of its `cosignatures` that are new and verified. All that was
+    /// tried with the peer may be tried again, and a new head must be checked.
     pub(super) fn update(&mut self, have: Have, cosignatures: Vec<Cosignature>) {
         if have.ask {
             // A peer that asks has started over, and remembers nothing that we said.
@@ -190,12 +192,13 @@ impl Remote {
         } else {
             // Until its head is checked, a peer can lose confirmed entries but gain none.
             let Confirmed { length, gapless, ref newest, .. } = self.confirmed;
-            let is_kept = self.held.gaps(newest).next().is_none();
-            let newest = if is_kept { newest.clone() } else { 0..0 };
+            let still_holds_newest = self.held.gaps(newest).next().is_none();
+            let newest = if still_holds_newest { newest.clone() } else { 0..0 };
             self.confirmed.replace(length, gapless.min(self.gapless()), newest);
         }
     }
 
+    /// Sets how the peer's head relates to ours. What it holds counts as confirmed only while it is on our branch.
     pub(super) fn conclude(&mut self, standing: Standing) {
         self.standing = Some(standing);
         match standing {

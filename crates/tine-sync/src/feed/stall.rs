@@ -38,7 +38,9 @@ impl StallWatch {
         fetcher: &Fetcher,
     ) {
         let record = history.record();
-        let lacking = |claim: &Claim| {
+        // The identity of a claim, and the first entry below its pin that we lack and a peer offers. Only a claim
+        // that wants entries, and has no second record yet, can stall.
+        let offered_but_missing = |claim: &Claim| {
             let member = claim.membership().filter(|member| member.branch.is_none())?;
             if !claim.is_followed() || claim.settings.mode == Mode::Witness {
                 return None;
@@ -48,7 +50,7 @@ impl StallWatch {
             let index = offers.filter_map(|offered| fetcher.first_lacking(record, member, &offered)).min()?;
             Some((claim.identity, index))
         };
-        let (identity, index) = match record.claims().iter().find_map(lacking) {
+        let (identity, index) = match record.claims().iter().find_map(offered_but_missing) {
             // A feed that a quota has paused is not stalled.
             Some(found) if fetcher.paused_by(cx, history).is_none() => found,
             _ => {
@@ -56,12 +58,14 @@ impl StallWatch {
                 return;
             }
         };
+        // The wait starts again whenever another entry is the one that is missing.
         let is_due = match &self.0 {
             Some(stall) if (stall.identity, stall.index) != (identity, index) => false,
             Some(stall) if cx.now < stall.until => return,
             Some(_) => true,
             None => false,
         };
+        // An entry that is on its way, or only waits for a lane or the disk, is not stalled.
         let waits_for_room = cx.sessions.values().any(|session| session.is_waited_for_by(record.id));
         if is_due && !fetcher.is_getting(index) && !waits_for_room && cx.writes.has_room() {
             cx.writes.push(record.id, IdentityOp::OpenBranch(identity));

@@ -110,7 +110,8 @@ impl UnlinkedHeads {
         self.sightings = Vec::new();
     }
 
-    /// The heads in `record` that an import has put there.
+    /// Returns the unlinked heads that are new in `record` and that we did not save, so that an import must have put
+    /// them there. They count as saved from now on.
     pub(super) fn take_imported(&mut self, old: &Record, record: &Record) -> Vec<Head> {
         let is_old = |head: &Head| old.unlinked().iter().any(|stored| stored.head == *head);
         let mut imported: Vec<Head> = record.unlinked().iter().map(|stored| stored.head).collect();

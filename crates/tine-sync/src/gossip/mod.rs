@@ -69,6 +69,8 @@ impl Gossip {
         self.shards
     }
 
+    /// Works out which shards we should be in. If that has changed, tells the driver, and each peer that has been
+    /// told our shards before.
     pub(crate) fn resubscribe(&mut self, cx: &mut Context, feeds: &Feeds) {
         let shards = match cx.role {
             Role::Relay => Shards::ALL,
@@ -90,6 +92,7 @@ impl Gossip {
     }
 
     /// Rate-limits, verifies and takes in an announcement from `peer`. `followed` is its feed, if we follow that.
+    /// News that came in a session is published, if another peer relays its shard.
     pub(crate) fn hear(
         &mut self,
         cx: &mut Context,
@@ -101,7 +104,7 @@ impl Gossip {
     ) -> Verdict {
         let budgets = self.budgets.entry(peer).or_insert_with(|| Budgets::new(cx.now));
         let mut take_reserve = || clients.watches_feed(announcement.feed()) && budgets.watched.take(cx.now);
-        let is_affordable = match (&followed, &announcement) {
+        let is_within_rate = match (&followed, &announcement) {
             // A light node says each thing once.
             _ if route == Route::Watch => true,
             // A peer that shares a feed sends its proof once, so that one must not be dropped.
@@ -117,7 +120,7 @@ impl Gossip {
             (None, Announcement::Head(..)) => budgets.strangers_heads.take(cx.now) || take_reserve(),
             (None, Announcement::Fork(_)) => budgets.strangers_forks.take(cx.now) || take_reserve(),
         };
-        if !is_affordable {
+        if !is_within_rate {
             return Verdict::Ignore;
         }
         let Heard { verdict, is_news } = match (followed, &announcement) {
@@ -139,21 +142,22 @@ impl Gossip {
         verdict
     }
 
-    /// Sends a new peer the announcements of the feeds that we do not share with it. So two halves of a network
-    /// compare their heads when they meet, without a broadcast for every new connection.
+    /// Sends a new peer the announcements of the feeds in its `shards` that we do not share with it, up to a limit.
+    /// So two halves of a network compare their heads when they meet, without a broadcast for every new connection.
     pub(crate) fn catch_up(&self, cx: &mut Context, feeds: &Feeds, id: SessionId, shards: Shards) {
         // Start at a random feed, so that each connection gets a different part if not all fit.
         let pivot = FeedId(cx.rng.random());
         let Some(session) = cx.sessions.get_mut(&id) else { return };
         let [heads_left, forks_left] = [REMEMBERED_HEADS, 2 * REMEMBERED_FORKS].map(Cell::new);
-        let own = feeds
+        // Once no more heads fit, only proofs are of use, and a forked feed never sleeps.
+        let followed = feeds
             .range(pivot..)
             .chain(feeds.range(..pivot))
             .filter(|(feed, slot)| shards.contains(Shard::of(*feed)) && !slot.is_shared_with(id))
             .filter(|(_, slot)| heads_left.get() > 0 || slot.is_awake())
             .filter_map(|(_, slot)| announcement(&slot.record()));
         let remembered = self.memory.announcements().filter(|it| shards.contains(Shard::of(it.feed())));
-        for announcement in own.chain(remembered) {
+        for announcement in followed.chain(remembered) {
             let left = if matches!(announcement, Announcement::Head(..)) { &heads_left } else { &forks_left };
             if left.get() > 0 {
                 left.set(left.get() - 1);
@@ -167,8 +171,8 @@ impl Gossip {
         self.memory.about(feed)
     }
 
-    /// Compares a verified announcement of a feed that we do not follow with what we remember of that
-    /// feed, and with what we still store of it.
+    /// Compares a verified announcement of a feed that we do not follow with what we remember of that feed, and with
+    /// what we still store of it. A new proof is passed on. If the feed has a record, the best proof is stored there.
     fn look_for_fork(&mut self, cx: &mut Context, peer: PeerId, announcement: &Announcement) {
         let feed = announcement.feed();
         let stored = cx.store.feed(feed);

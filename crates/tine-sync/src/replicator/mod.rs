@@ -251,7 +251,7 @@ impl Replicator {
         WatchReport { clients: self.clients.connected().collect(), ..self.watchers.report(&self.cx) }
     }
 
-    /// Who shares what.
+    /// Sums up how well each feed is connected and how many feeds each peer shares, for choosing peers.
     pub fn survey(&self) -> Survey {
         let mut survey = Survey { watch: self.watch_report(), ..Survey::default() };
         survey.feeds.reserve_exact(self.feeds.len());
@@ -323,6 +323,7 @@ impl Replicator {
         self.with_feed(feed, |feed, _| feed.demand(id, range));
     }
 
+    /// Drops silent peers, gives up on overdue replies, and handles the feeds' alarms that are due.
     fn tick(&mut self) {
         let now = self.cx.now;
         let due =

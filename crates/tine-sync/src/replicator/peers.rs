@@ -16,6 +16,7 @@ use crate::{
 };
 
 impl Replicator {
+    /// Starts a session. The side that dialled speaks first: it names its feeds, and then its shards.
     pub(super) fn open(&mut self, id: SessionId, peer: PeerId, dialled: bool) {
         let session = Session::new(peer, dialled, self.cx.revision, self.polls.latest(), self.cx.now);
         self.cx.sessions.insert(id, session);
@@ -26,6 +27,7 @@ impl Replicator {
         }
     }
 
+    /// Forgets a session. Its open requests count as overdue, so that the feeds ask other peers.
     pub(super) fn close(&mut self, id: SessionId) {
         let shared =
             self.for_feeds_where(|slot| slot.is_shared_with(id), |feed, cx| feed.forget_session(cx, id));
@@ -42,6 +44,7 @@ impl Replicator {
         self.gossip.forget_absent_peers(&self.cx);
     }
 
+    /// Routes a message. A peer that lets too much pile up unread in our queue for it is dropped.
     pub(super) fn receive(&mut self, id: SessionId, message: Message) -> Result<(), Offence> {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
         session.note_heard(self.cx.now);
@@ -81,6 +84,8 @@ impl Replicator {
         Ok(())
     }
 
+    /// Answers a request, or passes it to the driver. Most are queued, and served from the store once their lane has
+    /// room.
     fn receive_request(&mut self, id: SessionId, number: u64, request: Request) -> Result<(), Offence> {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
         // A recovering feed may withhold its head. A peer that shares the feed is declined, and gets a `Have` when
@@ -109,6 +114,7 @@ impl Replicator {
         }
     }
 
+    /// Hands a reply to whoever made the request. A late reply is still used.
     fn receive_reply(&mut self, id: SessionId, number: u64, reply: Reply) -> Result<(), Offence> {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
         let pending = session.answered(number, &reply, self.cx.now)?;
@@ -128,6 +134,7 @@ impl Replicator {
                 Ok(())
             }
             Asker::Feed(feed_id, purpose) => {
+                // For an overdue request, this was done when it expired.
                 if !pending.overdue {
                     stop_awaiting(&mut self.feeds, &mut self.branches, id, feed_id, &purpose);
                 }

@@ -9,6 +9,8 @@ use super::Replicator;
 use crate::{feed::Feed, files, quota::Shortage};
 
 impl Replicator {
+    /// Takes in a commit: ends the feeds that were unfollowed or purged, updates those that go on, and starts and
+    /// offers those that are newly followed.
     pub(super) fn stored(&mut self, updates: Vec<Update>) {
         let mut shards_may_differ = false;
         // Update the ledger for all feeds first, since one feed may fetch into the room that another has freed.
@@ -61,6 +63,7 @@ impl Replicator {
         }
     }
 
+    /// Tells each feed of the last batch how its changes ended. `outcomes` is empty if the batch was lost.
     pub(super) fn written(&mut self, outcomes: &[Result<u64, Refusal>]) {
         for (feed, outcome) in self.cx.writes.finish(outcomes) {
             if outcome.is_final() {

@@ -11,7 +11,8 @@ use crate::{
 };
 
 impl Replicator {
-    /// Judges an announcement, and passes it on to the light nodes that want it.
+    /// Judges an announcement, and passes it on to the light nodes that want it. A light node that hears of a longer
+    /// head which none of its peers has seeks another peer.
     pub(super) fn receive_announcement(
         &mut self,
         peer: PeerId,
@@ -51,6 +52,7 @@ impl Replicator {
         }
     }
 
+    /// Starts or updates the watch of one feed for a light node, after verifying the head or proof that it sent.
     pub(super) fn receive_watch(
         &mut self,
         id: SessionId,

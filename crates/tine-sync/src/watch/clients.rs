@@ -59,6 +59,8 @@ pub(crate) struct Clients {
 
 /// What light nodes say.
 impl Clients {
+    /// Answers a light node's request to watch for it. Only a node in the role of relay agrees, and only if it has
+    /// room. The reply says which shards need not be listed again, and with how many other peers we gossip.
     pub(crate) fn answer(
         &mut self,
         cx: &mut Context,
@@ -147,7 +149,8 @@ impl Clients {
         }
     }
 
-    /// Accepts a new or returning client. Returns the shards whose feeds the client need not list again.
+    /// Accepts a new or returning client. Returns the shards whose feeds the client need not list again: those where
+    /// its fingerprint matches what we remember. Watches that it did not list again last time are dropped.
     fn resume(
         &mut self,
         cx: &mut Context,
@@ -173,13 +176,15 @@ impl Clients {
         client.unsent = FeedQueue::default();
         let list = client.watches.iter().map(|(&feed, watch)| (feed, watch.known.clone()));
         let same = fingerprint(request.fingerprints.salt, list).same_as(&request.fingerprints);
-        // The client offers us only the feeds that it lists.
+        // The client offers us only the feeds that it lists, so have it list any shard with a feed that we follow and
+        // do not yet share with it.
         let is_unoffered = |feed: &&FeedId| feeds.get(**feed).is_some_and(|slot| !slot.is_shared_with(id));
         let unoffered: Shards =
             client.watches.keys().filter(is_unoffered).map(|&feed| Shard::of(feed)).collect();
         let listed: Shards =
             Shard::all().filter(|&shard| same.contains(shard) && !unoffered.contains(shard)).collect();
 
+        // What we sent shortly before the client was last heard may never have arrived.
         let lost_since = client.left_at.saturating_sub(SILENCE);
         for feed in self.feeds_of(peer, |_| true) {
             self.change(cx, peer, feed, |watch, cx| {
@@ -198,7 +203,8 @@ impl Clients {
 
 /// Gossiping for them.
 impl Clients {
-    /// Takes in a verified announcement.
+    /// Queues a verified announcement for each client that watches its feed. One that came from another peer also
+    /// changes when we next publish for that client.
     pub(crate) fn notice(&mut self, cx: &mut Context, announcement: &Announcement, source: Source) {
         let feed = announcement.feed();
         for peer in self.clients_of(feed) {
@@ -235,6 +241,8 @@ impl Clients {
         self.alarms.first().map(|alarm| alarm.0)
     }
 
+    /// Publishes the clients' heads and proofs that are due, and passes them to the feed's other clients. A client
+    /// that has used up its rate is put off for a moment.
     pub(crate) fn publish_due(&mut self, cx: &mut Context) {
         while let Some(&(at, peer, feed)) = self.alarms.first()
             && at <= cx.now

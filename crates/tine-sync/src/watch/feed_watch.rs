@@ -48,6 +48,8 @@ impl FeedWatch {
         Self { known: None, is_listed: false, due: None, must_publish: false, trickle, news: Vec::new() }
     }
 
+    /// Takes in the light node's head or proof, and forgets the news that it covers. With `publish`, it is due at
+    /// once.
     pub(super) fn update(&mut self, cx: &mut Context, known: Option<Announcement>, publish: bool) {
         // A feed that the node is only listing has been in gossip before, so it is not urgent.
         let is_news = std::mem::replace(&mut self.is_listed, true) && publish;
@@ -92,7 +94,7 @@ impl FeedWatch {
 
 /// Gossiping for the light node.
 impl FeedWatch {
-    /// Notes that another node has published `announcement`.
+    /// Notes that another node has published `announcement`. If that is what we would publish, we need not.
     pub(super) fn note_published(&mut self, cx: &mut Context, announcement: &Announcement) {
         if self.known.as_ref() == Some(announcement) {
             self.trickle.is_suppressed = true;

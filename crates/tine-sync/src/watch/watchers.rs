@@ -83,6 +83,9 @@ impl Watchers {
         self.found.note(peer);
     }
 
+    /// Takes a peer's answer to our request to watch. A peer that agrees is sent each feed of the shards that it does
+    /// not have listed. If the greeting was waiting for this answer, those feeds are offered too, whatever the
+    /// answer.
     pub(crate) fn receive_reply(
         &mut self,
         cx: &mut Context,
@@ -113,6 +116,7 @@ impl Watchers {
         self.review_now(cx);
     }
 
+    /// Drops the watcher in this session, if there is one, and does not ask that peer again for a while.
     pub(crate) fn note_refusal(&mut self, cx: &Context, id: SessionId) {
         if let Some(watcher) = self.list.extract_if(.., |watcher| watcher.session() == Some(id)).next() {
             self.backoff.insert(watcher.peer, cx.now + ASKING_PAUSE);
@@ -227,6 +231,8 @@ impl Watchers {
         self.rotate_at.get_or_insert_with(|| cx.now + TERM.mul_f64(cx.rng.random_range(0.75..1.25)));
     }
 
+    /// Asks connected peers that relay all shards to watch: absent watchers that are back, and new peers that we
+    /// would gain by. Independent peers come first, and among equals those that we have not lately dismissed.
     fn ask_more(&mut self, cx: &mut Context, feeds: &Feeds, is_independent: impl Fn(PeerId) -> bool) {
         let is_free =
             |peer| self.list.iter().all(|watcher| watcher.peer != peer || watcher.session().is_none());
@@ -288,6 +294,7 @@ impl Watchers {
         }
     }
 
+    /// Dismisses the worst watchers while more than [`WATCHERS`] are watching.
     fn dismiss_surplus(&mut self, cx: &mut Context) {
         let watching =
             |list: &[Watcher]| (0..list.len()).filter(|&at| list[at].is_watching()).collect::<Vec<_>>();

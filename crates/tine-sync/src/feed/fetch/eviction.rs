@@ -25,6 +25,8 @@ pub(super) struct Oversized {
 }
 
 impl Oversized {
+    /// Notes that the entries in `range`, of `size` bytes in all, did not fit. Several entries halve the next
+    /// request; a single one has its size remembered.
     pub(super) fn note(&mut self, range: Range<u64>, size: u64) {
         let count = range.end - range.start;
         self.most_per_request = (count > 1).then_some(count / 2);
@@ -64,8 +66,8 @@ pub(super) struct Eviction {
 }
 
 impl Eviction {
-    /// The oldest of `candidates` that free `needed` bytes, and `excess` more if there are enough.
-    /// In a group, the grant that the remaining messages need stays.
+    /// The oldest of `candidates` that free `needed` bytes, and `excess` more if there are enough. `None` if they
+    /// cannot free `needed`. In a group, the grant that the remaining messages need stays.
     pub(super) fn plan(
         store: &Reader,
         feed: FeedId,
@@ -79,7 +81,8 @@ impl Eviction {
         // The index and size of the last grant that was passed. It counts as freed only once a later grant is in
         // force.
         let mut grant: Option<(u64, u64)> = None;
-        let counts_entries = record.log.bytes < record.held_count().saturating_mul(MIN_CHARGE);
+        // A feed of tiny entries is charged by their number, not by their bytes.
+        let is_charged_by_count = record.log.bytes < record.held_count().saturating_mul(MIN_CHARGE);
         let mut eviction = Self::default();
         let mut dropped = Indices::new();
         let goal = needed + excess.min(MAX_EXCESS);
@@ -99,13 +102,13 @@ impl Eviction {
                     if eviction.freed >= goal {
                         break;
                     }
-                    let size = if counts_entries { MIN_CHARGE } else { entry.len() as u64 };
-                    let in_force =
+                    let size = if is_charged_by_count { MIN_CHARGE } else { entry.len() as u64 };
+                    let grant_in_force =
                         parser.and_then(|parser| parser.parse(next, &entry)).map(|parsed| parsed.grant());
-                    if let Some((_, grant_size)) = grant.take_if(|(index, _)| Some(*index) < in_force) {
+                    if let Some((_, grant_size)) = grant.take_if(|(index, _)| Some(*index) < grant_in_force) {
                         eviction.freed += grant_size;
                     }
-                    if in_force == Some(next) {
+                    if grant_in_force == Some(next) {
                         grant = Some((next, size));
                     } else {
                         eviction.last_size = size;
@@ -118,6 +121,7 @@ impl Eviction {
                 dropped.insert(start..next);
             }
         }
+        // The last grant goes too, unless the messages after the dropped ones need it.
         if let Some((index, size)) = grant
             && let Some(end) = dropped.last().map(|run| run.end)
         {

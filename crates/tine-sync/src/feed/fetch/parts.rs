@@ -13,7 +13,8 @@ use crate::{
 };
 
 impl Fetcher {
-    /// Brings the feed's partials up to date with what is wanted, and with who is connected.
+    /// Drops the feed's partials that are no longer needed, and notes which of the others are still wanted and on
+    /// offer. One whose peer has reconnected goes on in the newest session, from the bytes that have come.
     pub(super) fn review_partials(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
         let record = history.record();
         let is_done = |index| {
@@ -28,11 +29,11 @@ impl Fetcher {
                     && remote.held.contains(&index)
                     && !remote.declined.contains(&index)
             };
-            let newest =
+            let newest_offer =
                 if self.is_wanted(history, index) { remotes.iter().rfind(offers_entry) } else { None };
-            has_changed |= partial.is_on_offer != newest.is_some();
-            partial.is_on_offer = newest.is_some();
-            if let Some((session, _)) = newest.filter(|(session, _)| *session != partial.asked_in) {
+            has_changed |= partial.is_on_offer != newest_offer.is_some();
+            partial.is_on_offer = newest_offer.is_some();
+            if let Some((session, _)) = newest_offer.filter(|(session, _)| *session != partial.asked_in) {
                 partial.asked_in = session;
                 partial.asked_until = partial.bytes.len();
             }
@@ -68,20 +69,22 @@ impl Fetcher {
         let Some(partial) = cx.partials.get_mut(id).filter(|partial| partial.asked_in == session) else {
             return Ok(());
         };
+        // A part for another anchor, or one that we have already, answers an outdated request.
         if partial.anchor != asked.anchor || portion.offset < partial.bytes.len() {
             return Ok(());
         }
+        // A peer that changes the entry's size, or leaves a gap, is at fault.
         if partial.size != part.size || portion.offset > partial.bytes.len() {
             cx.partials.remove(id);
             return Err(Offence::Entries);
         }
-        let under_way = partial.asked_until.saturating_sub(portion.offset).max(part.data.len());
+        let bytes_under_way = partial.asked_until.saturating_sub(portion.offset).max(part.data.len());
         partial.bytes.extend_from_slice(&part.data);
         partial.asked_until = partial.asked_until.max(partial.bytes.len());
         partial.grown_at = cx.now;
-        let left = partial.size - partial.bytes.len();
-        partial.time_left = cx.now.saturating_sub(asked.at).mul_f64(left as f64 / under_way as f64);
-        if left > 0 {
+        let bytes_left = partial.size - partial.bytes.len();
+        partial.time_left = cx.now.saturating_sub(asked.at).mul_f64(bytes_left as f64 / bytes_under_way as f64);
+        if bytes_left > 0 {
             cx.partials.trim(&cx.sessions);
         } else if let Some(whole) = cx.partials.remove(id) {
             let batch = Batch::from_entries([whole.bytes]).map_err(|_| Offence::Entries)?;

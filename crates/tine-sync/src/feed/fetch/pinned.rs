@@ -19,7 +19,8 @@ use crate::{
 };
 
 impl Fetcher {
-    /// The first entry in `offered` that is wanted below a pin, and that the feed's own record cannot show.
+    /// The first entry in `offered` below the pin of `member` that a reader waits for, or that the mode wants and we
+    /// lack. Of the entries in the feed's own record, only the first `member.trusted` count as held.
     pub(in crate::feed) fn first_lacking(
         &self,
         record: &Record,
@@ -27,12 +28,12 @@ impl Fetcher {
         offered: &Indices,
     ) -> Option<u64> {
         let length = member.row.pin()?.length();
-        let mut settled = record.log.held.clone();
-        settled.remove(member.trusted..u64::MAX);
+        let mut held_and_trusted = record.log.held.clone();
+        held_and_trusted.remove(member.trusted..u64::MAX);
         let on_offer =
             |gap: Range<u64>| offered.overlapping(&gap).next().map(|run| run.start.max(gap.start)..gap.end);
         let by_mode = find_outside(
-            &[&settled, &record.log.cleared],
+            &[&held_and_trusted, &record.log.cleared],
             record.wanted(length),
             Order::OldestFirst,
             &on_offer,
@@ -59,6 +60,7 @@ impl Fetcher {
         let Some(branch) = history.record().as_branch() else { return false };
         let Some(stored) = cx.store.feed(branch.feed) else { return false };
         own.held = stored.record().log.held.clone();
+        // Try one run after another, until a shared entry is on its way to disk.
         while self.arriving.first().is_none_or(|run| run.start >= branch.shared) {
             let affordable = self.wanted_runs(cx, history, own, branch.shared).find_map(|run| {
                 let entry_size = self.entry_size.unwrap_or(0).max(MIN_CHARGE);
@@ -74,6 +76,7 @@ impl Fetcher {
                 Some(entries) => self.keep(cx, history, entries),
                 None => own.declined.insert(range.clone()),
             }
+            // Give up on a range that was not kept, unless a smaller part of it is to be tried.
             if !self.arriving.overlaps(&range) && self.oversized.most_per_request.is_none() {
                 own.declined.insert(range);
             }

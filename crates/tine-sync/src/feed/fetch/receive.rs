@@ -20,6 +20,7 @@ use crate::{
 };
 
 impl Fetcher {
+    /// Takes the reply to a request for entries: verifies and stores what came, or notes what the peer declined.
     pub(in crate::feed) fn receive_entries(
         &mut self,
         cx: &mut Context,
@@ -43,6 +44,7 @@ impl Fetcher {
             }
             Reply::Part(part) => self.receive_part(cx, history, session, &asked, part)?,
             Reply::Unavailable(until) => {
+                // `until` is the next entry that the peer may have, or 0 if it does not say.
                 let declined = match until {
                     _ if range.contains(&until) && until > range.start => range.start..until,
                     // Most peers of a pinned branch may be on the other, and lack the whole subtree.
@@ -64,7 +66,8 @@ impl Fetcher {
         Ok(())
     }
 
-    /// Takes the entries that came along with our newest head.
+    /// Takes the entries that came along with our newest head, if all of them are wanted and new. Otherwise they are
+    /// ignored, and fetched as usual.
     pub(in crate::feed) fn receive_push(
         &mut self,
         cx: &mut Context,
@@ -73,10 +76,10 @@ impl Fetcher {
     ) -> Result<(), Offence> {
         let (record, head) = (history.record(), history.checkpoint());
         let range = growth.from..head.length;
-        let new = first_outside(&[&record.log.held, &self.arriving, &record.log.cleared], range.clone());
+        let first_new_run = first_outside(&[&record.log.held, &self.arriving, &record.log.cleared], range.clone());
         let wanted = record.wanted(head.length);
         let is_all_wanted =
-            wanted.start <= range.start && range.end <= wanted.end && new == Some(range.clone());
+            wanted.start <= range.start && range.end <= wanted.end && first_new_run == Some(range.clone());
         if growth.entries.is_empty() || !is_all_wanted {
             return Ok(());
         }
@@ -98,7 +101,8 @@ impl Fetcher {
         Ok(())
     }
 
-    /// Stores verified entries, if there is room or room can be made.
+    /// Stores verified entries, if there is room or room can be made. If not, their size is remembered, and a tail
+    /// notes the shortage so that other tails may yield room.
     pub(super) fn keep(&mut self, cx: &mut Context, history: &History, entries: ProvenEntries) {
         let (record, range) = (history.record(), entries.range());
         let count = entries.batch().len().max(1) as u64;
@@ -110,8 +114,8 @@ impl Fetcher {
             let mut overlap = run.start.max(range.start)..run.end.min(range.end);
             overlap.any(|index| !self.is_wanted(history, index))
         };
-        let revives = record.log.cleared.overlapping(&range).any(has_unwanted);
-        if cx.writes.paused || !record.keeps_tree() || !is_new || revives {
+        let revives_cleared = record.log.cleared.overlapping(&range).any(has_unwanted);
+        if cx.writes.paused || !record.keeps_tree() || !is_new || revives_cleared {
             return;
         }
         let Some(eviction) = self.make_room(cx, history, range.start, size) else {

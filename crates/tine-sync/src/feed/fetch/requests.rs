@@ -40,6 +40,7 @@ impl Fetcher {
         if !history.record().keeps_tree() {
             return;
         }
+        // Note a file that a quota blocks, since clearing an older file of its tail may make room.
         if history.record().is_file() && self.blocked_by(cx, history).is_some() {
             cx.ledger.note_blocked_file(history.id());
         } else {
@@ -56,7 +57,8 @@ impl Fetcher {
             || self.wanted_runs(cx, history, remote, history.length().min(remote.length())).next().is_some()
     }
 
-    /// Sends `session` one request for entries, if it has any that we want. Returns whether a request was sent.
+    /// Sends `session` one request for entries, if it has any that we want, and returns whether it did. The next part
+    /// of a partial comes first. Asking for a whole file sets aside the room for all of it.
     fn request_one_range(
         &mut self,
         cx: &mut Context,
@@ -107,7 +109,8 @@ impl Fetcher {
     }
 
     /// Chooses the entries to ask a peer for. A peer that may be on another branch is asked first for those below
-    /// each length at which the branches may part, since it is likeliest to have them.
+    /// each length at which the branches may part, since it is likeliest to have them. If we lack the labels that
+    /// reach such a length, we ask as far as ours do.
     fn choose(&self, cx: &Context, history: &History, supplier: Supplier) -> Option<AskedEntries> {
         let remote = supplier.remote;
         let common = history.length().min(remote.length());
@@ -132,7 +135,8 @@ impl Fetcher {
         None
     }
 
-    /// The part of `run` to ask for, from a peer that has our tree up to `end`.
+    /// The request for the next piece of `run`, from a peer that has our tree up to `end`. The piece suits the peer's
+    /// pace and the quotas, and lies under one anchor. `None` if there is no room, or no anchor.
     fn plan(
         &self,
         cx: &Context,
@@ -150,10 +154,11 @@ impl Fetcher {
             .unwrap_or(FIRST_GUESS_AT_ENTRY_SIZE)
             .max(MIN_CHARGE);
         let max_bytes = session.pace.reply_size();
+        // On a slow link, limit the reply, and let the peer send a large entry in parts.
         let portion = (max_bytes < REPLY_SIZE).then_some(Portion { offset: 0, max_bytes });
         // Ranges that are whole subtrees need the fewest labels.
-        let fitting = (session.pace.request_size() as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST);
-        let block = 1 << fitting.ilog2();
+        let entries_per_request = (session.pace.request_size() as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST);
+        let block = 1 << entries_per_request.ilog2();
         let left_in_block = match run.order {
             Order::OldestFirst => block - run.next_index() % block,
             Order::NewestFirst => run.next_index() % block + 1,
@@ -171,6 +176,7 @@ impl Fetcher {
             if run.order == Order::OldestFirst || range.end <= anchor.vertex.end() {
                 range.end = range.end.min(anchor.vertex.end());
                 let size = ((range.end - range.start) * entry_size) as usize;
+                // The peer sends only the first part of an entry that is over twice the limit.
                 let expected_size = if portion.is_some() && size > 2 * max_bytes { max_bytes } else { size };
                 return Some(AskedEntries {
                     range,

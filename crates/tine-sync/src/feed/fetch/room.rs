@@ -36,8 +36,8 @@ impl Fetcher {
         (missing.saturating_sub(1).saturating_mul(CHUNK_SIZE as u64) > room.bytes).then_some(room.quota)
     }
 
-    /// How many entries of `run` the quotas let us ask for. One is always worth a try, unless it is
-    /// known not to fit.
+    /// How many entries of `run` the quotas let us ask for, beside those already requested. One is always worth a
+    /// try, unless it is known not to fit. A tail may count on the room of what it holds, since it can evict that.
     pub(super) fn affordable(&self, cx: &Context, history: &History, run: &Run, entry_size: u64) -> u64 {
         let record = history.record();
         let Some(room) = cx.ledger.room(record) else { return u64::MAX };
@@ -57,7 +57,7 @@ impl Fetcher {
     }
 
     /// The quota that keeps out the next wanted entry, if any does. A lacking grant comes first, then what the mode
-    /// wants, and then what readers want.
+    /// wants, and then what readers want. Nothing counts as blocked while entries are on their way to disk.
     pub(super) fn blocked_by(&self, cx: &Context, history: &History) -> Option<Pause> {
         let record = history.record();
         let quota = self.lacks_room_for_file(cx, history).unwrap_or(cx.ledger.room(record)?.quota);
@@ -126,6 +126,7 @@ impl Fetcher {
         }
     }
 
+    /// The held entries below `end` that are not being evicted already.
     pub(super) fn evictable_before(&self, record: &Record, end: u64) -> Indices {
         let mut evictable = Indices::new();
         for run in record.log.held.iter().take_while(|run| run.start < end) {

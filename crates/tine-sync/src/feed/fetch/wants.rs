@@ -24,8 +24,8 @@ impl Fetcher {
         self.forget_met_demands(history);
     }
 
-    /// Removes the entries that have come from the demands, so that they are not fetched again once they are
-    /// cleared.
+    /// Removes the entries that have come from the demands, so that they are not fetched again once they are cleared.
+    /// Also forgets the sizes of oversized entries that are now held, or no longer wanted.
     pub(in crate::feed) fn forget_met_demands(&mut self, history: &History) {
         let record = history.record();
         for Demand { left, .. } in self.demands.values_mut() {

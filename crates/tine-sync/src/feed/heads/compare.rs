@@ -16,26 +16,28 @@ use crate::{
 };
 
 impl HeadChecks<'_> {
-    /// Asks one peer whether its head continues the unlinked heads, and the agreed part of a fork.
+    /// Asks one peer whether its head continues the unlinked heads, and the agreed part of a fork. Only one such
+    /// request is open at a time. A head that is being linked anyway is left out, and no peer is asked twice about
+    /// one.
     pub(super) fn compare_unlinked(&mut self) {
         let is_being_linked = |head: Head| {
             let mut checking = self.remotes.values().filter(|remote| remote.standing.is_none());
             checking.any(|remote| remote.checkpoint() == Some(head.checkpoint()))
         };
-        let open: Vec<Sighting> = self
+        let to_compare: Vec<Sighting> = self
             .history
             .all_unlinked(self.remotes)
             .filter(|sighting| !is_being_linked(sighting.head))
             .collect();
         let agreed = self.history.agreed_without_labels(self.cx);
-        let has_questions = !open.is_empty() || agreed.is_some();
+        let has_questions = !to_compare.is_empty() || agreed.is_some();
         if !has_questions || self.remotes.values().any(|remote| remote.awaited.comparison) {
             return;
         }
         for session in self.remotes.in_asking_order(self.cx, |remote| remote.standing.is_some()) {
             let Some(remote) = self.remotes.get(session) else { continue };
             // Skip a head if the peer can be asked about a longer one that continues it.
-            let needed = open
+            let needed = to_compare
                 .iter()
                 .filter(|sighting| sighting.continued_by.is_none_or(|by| by.length > remote.length()));
             let points: Vec<Checkpoint> = agreed
@@ -50,6 +52,7 @@ impl HeadChecks<'_> {
         }
     }
 
+    /// Asks for an outline of the peer's head that is cut at each of `points`, and at our own length.
     fn ask_for_comparison(&mut self, session: SessionId, points: Vec<Checkpoint>) {
         let theirs = match self.verified_head(session) {
             Ok(Some(theirs)) => theirs,
@@ -66,6 +69,8 @@ impl HeadChecks<'_> {
         }
     }
 
+    /// Compares each shorter unlinked head with `theirs` and then with our own head, by the outline that the peer
+    /// sent. Also keeps the labels for the agreed part of a fork, if we lack them.
     pub(in crate::feed) fn receive_comparison(
         &mut self,
         session: SessionId,

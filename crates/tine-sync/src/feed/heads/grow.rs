@@ -11,6 +11,9 @@ use crate::{
 impl HeadChecks<'_> {
     /// Acts on a proof that one head continues another. When we asked, one head was ours and the other that of the
     /// session `about`, but either side may have moved on since.
+    ///
+    /// A peer that is behind is confirmed. A longer head is accepted, or waits until we are ready for it. A frozen
+    /// feed takes no head, and one with a quorum takes heads only by endorsement.
     pub(super) fn act_on_extension(&mut self, about: SessionId, extension: Extension) {
         let theirs = self.remotes.get(about).and_then(|remote| remote.checkpoint());
         let (shorter, longer) = (extension.base(), extension.head().checkpoint());

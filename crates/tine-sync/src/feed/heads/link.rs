@@ -92,6 +92,8 @@ impl HeadChecks<'_> {
         able
     }
 
+    /// Takes the reply to a request for the certificate between the heads of `pair`. A peer that cannot make the
+    /// certificate may send an outline instead.
     pub(in crate::feed) fn receive_link(&mut self, pair: HeadPair, reply: Reply) -> Result<(), Offence> {
         let relation = match reply {
             Reply::Unavailable(_) => None,
@@ -129,7 +131,8 @@ impl HeadChecks<'_> {
         Ok(claimed == self.history.checkpoint())
     }
 
-    /// Combines a peer's positional certificates with our own labels.
+    /// Relates the heads of `pair` by a peer's positional certificates and our own labels. If those give no
+    /// certificate, they may still show a fork, which is then adopted.
     fn relate_by_outline(&mut self, pair: HeadPair, outline: &Outline) -> Result<Option<Relation>, Offence> {
         let HeadPair { about, shorter, longer } = pair;
         require_outline_of(outline, longer.checkpoint())?;
@@ -145,6 +148,8 @@ impl HeadChecks<'_> {
         Ok(relation)
     }
 
+    /// Acts on a proven relation between our head and that of the session `about`. After a fork, the peer counts as
+    /// on another branch only if its head is still one of the proof's.
     fn act_on(&mut self, about: SessionId, relation: Relation) {
         match relation {
             Relation::Same => {}

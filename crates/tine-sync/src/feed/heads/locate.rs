@@ -13,6 +13,8 @@ use crate::{
 };
 
 impl HeadChecks<'_> {
+    /// After a fork, asks the peer for a differing entry that we lack. If the peer's head is checked and not
+    /// confirmed, also starts a bisection against its branch, once.
     pub(super) fn locate_fork(&mut self, session: SessionId) -> Result<(), Offence> {
         if self.history.fork().is_none() {
             return Ok(());
@@ -38,6 +40,8 @@ impl HeadChecks<'_> {
         if proof.is_located() { proof.rank().differ - 1 } else { proof.rank().differ }
     }
 
+    /// Asks the peer for its certificate from the length `search.probe`. Ends the search instead if it cannot improve
+    /// the proof, if we lack our own digest at that length, or, for now, if the lane is full.
     fn probe(&mut self, session: SessionId, search: Search) {
         let feed = self.history.id();
         if search.probe == 0 || search.bisection.agreed() >= self.last_length_of_interest() {
@@ -56,6 +60,8 @@ impl HeadChecks<'_> {
         }
     }
 
+    /// Leaves the search in `state`, and adopts its proof if that is the best. If the peer has changed its head
+    /// meanwhile, the search is to start again.
     fn end_search(&mut self, session: SessionId, search: Search, state: SearchState) {
         if let Some(remote) = self.remotes.get_mut(session) {
             let has_moved = remote.head != Some(search.bisection.theirs().signed());
@@ -66,6 +72,7 @@ impl HeadChecks<'_> {
         }
     }
 
+    /// Narrows the bisection by the peer's reply, and then probes the next midpoint or ends the search.
     pub(in crate::feed) fn receive_probe(
         &mut self,
         session: SessionId,
@@ -118,6 +125,8 @@ impl HeadChecks<'_> {
         }
     }
 
+    /// Stores the first differing entry of a branch, if it fits the proof. Whatever the reply, the peer is not asked
+    /// for it again until it offers the entry anew.
     pub(in crate::feed) fn receive_fork_entry(
         &mut self,
         session: SessionId,

@@ -8,6 +8,7 @@ use super::HeadChecks;
 use crate::{Offence, evidence::outline_in, purpose::Purpose};
 
 impl HeadChecks<'_> {
+    /// Asks one peer for the positional certificate of our head, if the feed keeps those and lacks this one.
     pub(in crate::feed) fn fetch_position(&mut self) {
         let record = self.history.record();
         let (feed, to) = (record.id, record.checkpoint());
@@ -36,6 +37,7 @@ impl HeadChecks<'_> {
         }
     }
 
+    /// Stores the labels that came, if `to` is still our head or one of the positions that we keep.
     pub(in crate::feed) fn receive_position(&mut self, to: Checkpoint, reply: Reply) -> Result<(), Offence> {
         if let Some(outline) = outline_in(reply, to)?
             && (self.history.record().log.positions.contains(&to.length)
