@@ -48,8 +48,10 @@ impl Carried {
         let mut roster = Roster::of_kind(identity, last_roster.kind());
         roster.heeds_earlier = true;
         for row in feeds_oldest_first.iter().filter_map(|feed| latest_rows.remove(feed)) {
+            // A row for which the roster has no room is left out.
             _ = roster.put(row);
         }
+        // The entry has a limit in bytes too.
         while roster.encode().is_err() {
             roster.drop_newest_row();
         }
@@ -101,8 +103,8 @@ fn rows_of<'a>(feed: FeedId, entries: impl IntoIterator<Item = &'a Roster>) -> V
 /// Whether the last of `theirs` is to replace the last of `ours`. Both are the rows that one feed has had.
 fn should_replace(ours: &[&Row], theirs: &[&Row]) -> bool {
     // We are behind if their rows include all of ours, in the same order.
-    let mut rest = theirs.iter();
-    let is_behind = ours.iter().all(|row| rest.any(|other| other == row));
+    let mut their_rows = theirs.iter();
+    let is_behind = ours.iter().all(|row| their_rows.any(|other| other == row));
     // Otherwise the stricter row wins: any pin beats none, and an exact pin beats one that keeps what was answered.
     let strictness = |row: &&Row| match row.pin() {
         None => 0,

@@ -24,7 +24,7 @@ impl Invites {
         pb::StoredInvites { invites: self.0.clone() }.encode_to_vec()
     }
 
-    /// Adds an invite.
+    /// Adds an invite. If the list is full, the oldest unusable invite makes room, or else the oldest of all.
     pub fn add(&mut self, identity: FeedId, secret: &InviteSecret, now: Duration, lifetime: Duration) {
         if self.0.len() >= MAX_INVITES {
             let unusable = self.0.iter().position(|invite| check_open(invite, now).is_err());
@@ -40,7 +40,7 @@ impl Invites {
         });
     }
 
-    /// Marks the invites that have expired, so that no clock can revive them. Says whether there were any.
+    /// Sets the expiry of each expired invite to 0, so that no clock can revive it. Says whether any invite changed.
     pub fn expire(&mut self, now: Duration) -> bool {
         let mut any_expired = false;
         for invite in &mut self.0 {
@@ -81,6 +81,7 @@ impl Invites {
         Ok(())
     }
 
+    /// The invites of `identity`: all of them, or only those with this `secret`.
     fn matching(
         &mut self,
         identity: FeedId,
@@ -94,6 +95,7 @@ impl Invites {
     }
 }
 
+/// Succeeds if the invite can still be used, and otherwise gives the answer for the joiner.
 fn check_open(invite: &pb::StoredInvite, now: Duration) -> Result<(), JoinAnswer> {
     let has_run_out = now >= Duration::from_millis(invite.expires_unix_millis);
     // If the clock has been set back, the invite may be of any age.

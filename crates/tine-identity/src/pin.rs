@@ -60,6 +60,7 @@ impl Pin {
         &self.outline
     }
 
+    /// The pin of the first `length` entries, if `outline` is an outline of `head` and has an edge at `length`.
     fn check(head: Head, length: u64, outline: Outline) -> Option<Self> {
         let prefix = outline.pool_at(length)?.checkpoint();
         let fits_head = outline.pool().checkpoint() == head.checkpoint();

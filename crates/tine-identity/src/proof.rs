@@ -92,6 +92,8 @@ impl IdentityProof {
         self.is_owned
     }
 
+    /// Decides whether the identity owns the entry. It owns all entries of an active feed. In a pinned feed, it owns an
+    /// entry if `to_pin` shows that the pin continues that entry. A certificate that is not needed is an error.
     fn check(
         [root, roster, entry]: [EntryProof; 3],
         row: Option<Row>,
@@ -122,6 +124,7 @@ fn row_in(root: &EntryProof, roster: &EntryProof, feed: FeedId) -> Result<Option
         return Err(ProofFileError::Mismatch("the root entry does not name that roster"));
     }
     match Roster::verify(identity, roster.placed().entry(), |_| false) {
+        // A roster must not list its own feed as a member.
         Ok(rows) if rows.row(roster_feed).is_none() => Ok(rows.row(feed).cloned()),
         _ => Err(ProofFileError::Mismatch("the roster entry is not valid")),
     }

@@ -112,7 +112,8 @@ impl RootLog {
         }
     }
 
-    /// All of its entries, as a store takes them.
+    /// All of its entries, as a store takes them: one run for each subtree of the digest pool. A whole subtree needs no
+    /// proof.
     pub fn entries(&self) -> impl Iterator<Item = ProvenEntries> {
         self.pool.tiles().iter().filter_map(|&tile| {
             let (start, end) = (tile.vertex.start(), tile.vertex.end());

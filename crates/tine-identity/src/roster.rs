@@ -67,7 +67,8 @@ impl Roster {
         self.kind
     }
 
-    /// Checks an entry of a roster feed. The signatures of a row that `is_known` are not checked again.
+    /// Checks an entry of a roster feed, which is `MAGIC` and then a batch of a header and the rows. The signatures of
+    /// a row that `is_known` are not checked again.
     pub fn verify(
         identity: FeedId,
         entry: &Bytes,

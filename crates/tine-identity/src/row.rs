@@ -184,7 +184,7 @@ impl Row {
         })
     }
 
-    /// Whether all of its signatures verify.
+    /// Whether all of its signatures verify: the feed's consent, the head in its pin, and that of its owner's device.
     pub(crate) fn is_signed(&self, identity: FeedId) -> bool {
         let head = self.pin.as_ref().and_then(Pin::head);
         self.feed

@@ -102,6 +102,7 @@ fn current_roster_feed(identity: FeedId, root: &Facts) -> Result<FeedId, State> 
     named_roster(identity, index, entry).ok_or(State::InvalidRoot)
 }
 
+/// The roster in the last entry of `roster_feed`, or the state that says why there is none.
 fn current_roster(
     identity: FeedId,
     roster_feed: FeedId,
@@ -114,6 +115,7 @@ fn current_roster(
     }
     let (_, entry) = facts.last_entry().ok_or(State::AwaitingRoster)?;
     match Roster::verify(identity, entry, is_known) {
+        // A roster must not list its own feed as a member.
         Ok(roster) if roster.row(roster_feed).is_none() => Ok(roster),
         _ => Err(State::InvalidRoster),
     }

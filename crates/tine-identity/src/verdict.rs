@@ -35,6 +35,7 @@ impl Owner {
         let (Some(original), Some(current)) =
             (roster.row(self.device), roster.row_of_device(self.device, node))
         else {
+            // The roster has no row for the device. A `since` above zero shows that it had one when the device joined.
             let was_listed = was_listed || self.since > Some(Revision::default());
             return if was_listed && !roster.heeds_earlier { Verdict::Dropped } else { Verdict::Unknown };
         };

@@ -33,6 +33,8 @@ pub(crate) fn encode(entropy: &[u8; 32]) -> Zeroizing<String> {
     join(mnemonic.words())
 }
 
+/// Finds the 24 words in `text`, and gives their entropy. It tries the numbered words, the whole text, each paragraph
+/// and each line.
 pub(crate) fn decode(text: &str) -> Result<Zeroizing<[u8; 32]>, WordsError> {
     if text.len() > MAX_TEXT_SIZE {
         return Err(WordsError::TooLong);
@@ -104,6 +106,7 @@ fn look_up(word: &str) -> Option<&'static str> {
     (first == word || word.len() >= SHORTEST_ABBREVIATION).then_some(first)
 }
 
+/// The entropy of exactly 24 known or abbreviated words, or the error that best says what is wrong with them.
 fn entropy_of(words: &[&str]) -> Result<Zeroizing<[u8; 32]>, WordsError> {
     let known = words.iter().filter_map(|word| look_up(word));
     if let Some(at) = words.iter().position(|word| look_up(word).is_none()) {
@@ -124,15 +127,16 @@ fn entropy_of(words: &[&str]) -> Result<Zeroizing<[u8; 32]>, WordsError> {
     Ok(Zeroizing::new(std::array::from_fn(|position| bytes[position])))
 }
 
-fn unknown_word_error(at: usize, word: &str) -> WordsError {
+fn unknown_word_error(index: usize, word: &str) -> WordsError {
     let word: String = word.chars().take(20).collect();
     let list = Language::English.word_list().iter();
     let nearest = list.min_by_key(|known| strsim::damerau_levenshtein(known, &word)).copied();
-    WordsError::Unknown { position: at + 1, word, nearest: nearest.unwrap_or_default() }
+    WordsError::Unknown { position: index + 1, word, nearest: nearest.unwrap_or_default() }
 }
 
 fn join(words: impl Iterator<Item = &'static str>) -> Zeroizing<String> {
     const LONGEST_WORD: usize = 8;
+    // A string that grew would leave copies of the words behind.
     let mut text = Zeroizing::new(String::with_capacity(COUNT * (LONGEST_WORD + 1)));
     for word in words {
         text.extend([word, " "]);

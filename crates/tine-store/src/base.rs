@@ -26,6 +26,7 @@ pub(crate) struct Base {
 }
 
 impl Base {
+    /// Opens all tables for reading. A file of format 1 may lack the later ones.
     pub(crate) fn of(database: &impl ReadableDatabase) -> Result<Self, StoreError> {
         let transaction = database.begin_read()?;
         let mut tables = Vec::new();
@@ -38,7 +39,8 @@ impl Base {
         Ok(Self { tables, failure: OnceLock::new() })
     }
 
-    /// Reads the table at `position`. Gives `None` if the file is too old to have that table.
+    /// Reads the table at `position`. Gives `None` if the file is too old to have that table. An I/O error is also kept
+    /// as the [`failure`](Self::failure).
     pub(crate) fn read<V>(
         &self,
         position: usize,

@@ -57,14 +57,15 @@ impl BookmarkMove {
             == self.from.as_ref()
     }
 
-    /// Sets the bookmark. `length` is the feed's length with the new entries.
+    /// Sets the bookmark, and moves it to the end of the list. If its kind, temporary or lasting, is at its limit, the
+    /// oldest of that kind goes. `length` is the feed's length with the new entries.
     pub(crate) fn apply(self, bookmarks: &mut Vec<Bookmark>, length: u64) {
         let Self { name, to, .. } = self;
-        bookmarks.retain(|it| it.name != name);
+        bookmarks.retain(|old| old.name != name);
         let is_same_kind =
             |other: &Bookmark| other.name.starts_with(TEMPORARY) == name.starts_with(TEMPORARY);
-        let most = if name.starts_with(TEMPORARY) { MAX_TEMPORARY } else { MAX_LASTING };
-        if bookmarks.iter().filter(|other| is_same_kind(other)).count() >= most
+        let limit = if name.starts_with(TEMPORARY) { MAX_TEMPORARY } else { MAX_LASTING };
+        if bookmarks.iter().filter(|other| is_same_kind(other)).count() >= limit
             && let Some(oldest) = bookmarks.iter().position(is_same_kind)
         {
             bookmarks.remove(oldest);

@@ -34,15 +34,16 @@ impl Catalog {
         self.names.get(&hash(name)).copied()
     }
 
-    pub(crate) fn add(&mut self, record: &Record, kept: CompactRecord) {
+    pub(crate) fn add(&mut self, record: &Record, compact: CompactRecord) {
         self.names.extend(record.name().map(|name| (hash(name), record.id)));
         self.files.extend(record.as_file().map(|file| (file, record.log.bytes)));
-        self.feeds.insert(record.id, kept);
+        self.feeds.insert(record.id, compact);
         self.tally = self.tally.max(record.tally());
     }
 
-    /// `kept` has the new records of `updates`, in order.
-    pub(crate) fn apply(&mut self, updates: &[Update], kept: Vec<CompactRecord>) {
+    /// Brings the records, names and files up to date with a commit. `compact` has the new records of `updates`, in
+    /// order.
+    pub(crate) fn apply(&mut self, updates: &[Update], compact: Vec<CompactRecord>) {
         // All old names go first, since one feed may have taken another's.
         for Update { feed, old, new } in updates {
             if let Some(name) = old.as_ref().and_then(|old| old.name()) {
@@ -55,8 +56,8 @@ impl Catalog {
                 self.feeds.remove(feed);
             }
         }
-        for (record, kept) in updates.iter().filter_map(|update| update.new.as_ref()).zip(kept) {
-            self.add(record, kept);
+        for (record, compact) in updates.iter().filter_map(|update| update.new.as_ref()).zip(compact) {
+            self.add(record, compact);
         }
     }
 }

@@ -43,6 +43,7 @@ impl StoredFeed {
         let (end, block_end) = (start + count, (start / BLOCK + 1) * BLOCK);
         for end in [end, end / BLOCK * BLOCK, end.min(block_end)].into_iter().filter(|&end| end > start) {
             if let Some(proven) = self.prove(anchor, start..end) {
+                // Of the labels over held entries, only the high ones must be stored. The others are recomputed.
                 let mut landmarks =
                     proven.tiles().iter().filter(|tile| tile.vertex.height() >= LANDMARK_HEIGHT);
                 let is_stored =
@@ -55,6 +56,8 @@ impl StoredFeed {
                 return Ok(Some((start..end, finding)));
             }
         }
+        // The proof needs the other entries of the block. So the failure may be the fault of one of those: a held entry
+        // that is unreadable, or a wanted entry that is missing and was not cleared.
         let wanted = record.wanted(record.length());
         let is_beside_damage = (block_end - BLOCK..block_end).any(|index| {
             if record.log.held.contains(&index) {

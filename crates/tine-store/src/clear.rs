@@ -16,6 +16,7 @@ use crate::{
 };
 
 impl Edit<'_> {
+    /// Drops the held entries in `range` on purpose. Their leaf labels stay, so that other entries can still be proven.
     pub(crate) fn clear(&mut self, range: Range<u64>) -> Result<(), StoreError> {
         for run in self.held_runs(&range) {
             let mut index = run.start;
@@ -24,6 +25,7 @@ impl Edit<'_> {
             }
             self.remove_entries(run)?;
         }
+        // Clearing the first disputed entry also drops the copies that are kept with the fork proof, of both branches.
         if let RecordKind::Feed(SignedFeed { fork: Some(fork), .. }) = &mut self.record.kind
             && self.record.log.cleared.contains(&fork.proof.agreed().length)
         {
@@ -33,6 +35,7 @@ impl Edit<'_> {
         self.drop_unneeded_tree()
     }
 
+    /// Drops the held entries in `range` without marking them as cleared, so that they are fetched again if wanted.
     pub(crate) fn discard(&mut self, range: Range<u64>) -> Result<(), StoreError> {
         for run in self.held_runs(&range) {
             // Store the labels that can still be computed, so that the neighbouring entries stay provable.
@@ -50,16 +53,17 @@ impl Edit<'_> {
             let gap = self.gap_before(run.start)..run.end;
             let spans =
                 cover(gap.clone()).map(|vertex| Some(Tile { vertex, label: self.view().label(vertex)? }));
+            // If a label that spans the gap cannot be computed, the labels below it must stay.
             let Some(spans) = spans.collect::<Option<Vec<Tile>>>() else {
                 self.discard(run)?;
                 continue;
             };
             self.remove_entries(run)?;
             let [first, end] = [gap.start, gap.end].map(|index| label_key(self.record.log.number, index, 0));
-            let reaches_out = |key: &[u8], _: &[u8]| {
+            let reaches_past_gap = |key: &[u8], _: &[u8]| {
                 tables::labelled_vertex(key).is_none_or(|vertex| vertex.end() > gap.end)
             };
-            self.tables.labels.retain(&first..&end, reaches_out)?;
+            self.tables.labels.retain(&first..&end, reaches_past_gap)?;
             self.put_labels(spans);
         }
         Ok(())
@@ -110,7 +114,8 @@ impl Edit<'_> {
             .collect()
     }
 
-    /// Stores the leaf labels of the first entries of `range`, and returns where it stopped.
+    /// Stores the leaf labels of the first entries of `range`, marks those entries as cleared, and returns where it
+    /// stopped. A damaged entry is skipped, and is not marked.
     fn keep_leaves(&mut self, range: Range<u64>) -> Result<u64, StoreError> {
         let batch = match self.view().entries(range.clone(), READ_SIZE) {
             Err(StoreError::DamagedEntry(index)) => return Ok(index + 1),

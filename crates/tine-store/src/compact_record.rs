@@ -28,6 +28,7 @@ impl From<Arc<Record>> for CompactRecord {
 }
 
 impl CompactRecord {
+    /// Keeps `record`, packed if it can be. Its row is decoded once here, so that `unpack` cannot fail.
     pub(crate) fn new(record: &Arc<Record>) -> Self {
         if can_be_packed(record) {
             let row = record.encode();
@@ -74,14 +75,18 @@ impl CompactRecord {
     }
 }
 
-/// Whether the record is an ordinary one. Unpacking a fork proof would verify it each time. A record with a pin or a
-/// list of members is rare, and is looked at for each entry that is read.
+/// Whether the record is an ordinary one, which is kept packed. The `Reader` looks for the other kinds among the
+/// unpacked records alone.
 fn can_be_packed(record: &Record) -> bool {
+    // A record with a pin, a freeze or a role other than member is rare, and is looked at for each entry that is read.
     let limits_reads = |claim: &Claim| match &claim.role {
         Role::Member(member) => member.end().is_some() || member.frozen.is_some(),
         Role::Directory | Role::Owner | Role::Branch(_) | Role::Former(_) => true,
     };
-    let is_usual = record.fork().is_none() && record.log.runs_apart.is_none() && record.group().is_none();
+    // Unpacking a fork proof would verify it each time. Runs that are stored in rows of their own are not in the packed
+    // row. The own feeds of a group are found by scanning the unpacked records.
+    let is_ordinary = record.fork().is_none() && record.log.runs_apart.is_none() && record.group().is_none();
+    // Drafts, and records that have yet to be searched for files, are found by such a scan too.
     let is_unfinished = record.is_draft() || record.unsearched().is_some();
-    is_usual && !is_unfinished && !record.claims().iter().any(limits_reads)
+    is_ordinary && !is_unfinished && !record.claims().iter().any(limits_reads)
 }

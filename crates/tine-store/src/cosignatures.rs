@@ -8,6 +8,8 @@ use crate::{
 };
 
 impl Edit<'_> {
+    /// Moves to a head that the feed's quorum has cosigned. Its cosignatures replace the older ones of the same
+    /// witnesses, and push out others if there are too many.
     pub(crate) fn endorse(&mut self, endorsement: &Endorsement) -> Result<(), Failure> {
         require(self.record.quorum() == Some(endorsement.quorum()), Refusal::NoQuorum)?;
         self.extend(endorsement.extension())?;
@@ -20,8 +22,11 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// This is the last check before our own cosignature can leave the process: its head is on the
-    /// one branch that this store has ever accepted, and both are on disk once the commit is.
+    /// Keeps `new`, unless its witness has cosigned a head that is at least as long. The cosignature of the witness
+    /// `evict` makes room.
+    ///
+    /// This is the last check before our own cosignature can leave the process: its head is on the one branch that this
+    /// store has ever accepted, and both are on disk once the commit is.
     pub(crate) fn keep_cosignature(
         &mut self,
         new: Cosignature,

@@ -35,6 +35,7 @@ impl Database {
         catch_panic(|| database.check_format()).map(|()| database)
     }
 
+    /// Gives a blank file its tables. Any other file must have a format version that this release reads.
     fn check_format(&self) -> Result<(), StoreError> {
         let reading = self.redb()?.begin_read()?;
         if reading.list_tables()?.next().is_none() {
@@ -104,7 +105,7 @@ impl Drop for Database {
 }
 
 /// Runs `fill` in a write transaction, and gives its outcome. If `fill` succeeds, its rows are committed in the current
-/// format.
+/// format, with `key` as the journal's key. `None` says that no journal is in use.
 fn write<T, E>(
     database: &redb::Database,
     key: Option<JournalKey>,

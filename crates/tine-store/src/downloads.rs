@@ -36,7 +36,8 @@ impl Downloads {
         }
     }
 
-    /// The bytes that need not be cached any longer.
+    /// The bytes that need not be cached any longer. Once the newer generation is full, it takes the place of the older
+    /// one, which is returned.
     pub(crate) fn take_stale(&self) -> Indices {
         let mut generations = self.lock();
         if generations.newer.count() < GENERATION {

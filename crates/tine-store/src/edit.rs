@@ -53,11 +53,14 @@ impl Edit<'_> {
         View { tables: self.tables, record: self.record }
     }
 
+    /// Whether the stored labels give this checkpoint. `false` also if some of them are missing.
     pub(crate) fn is_on_branch(&self, checkpoint: Checkpoint) -> bool {
         Outline::gather(&self.view(), &[], checkpoint.length)
             .is_some_and(|ours| ours.pool().checkpoint() == checkpoint)
     }
 
+    /// Allows an append only to an own feed that has not forked, is not recovering, and has the length that `terms`
+    /// expect.
     pub(crate) fn check_append(&self, key: &AuthorKey, terms: &AppendTerms) -> Result<(), Refusal> {
         require(self.record.is_own() && key.id() == self.record.id, Refusal::NotWritable)?;
         require(self.record.fork().is_none(), Refusal::Forked)?;
@@ -69,8 +72,8 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Adds the entries of an append that [`check_append`](Self::check_append) has allowed. The head lags behind the
-    /// outline until the transaction signs.
+    /// Adds the entries of an append that [`check_append`](Self::check_append) has allowed, sealed if the feed is
+    /// private. The head lags behind the outline until the transaction signs.
     pub(crate) fn append(&mut self, batch: Batch, file: Option<FileTag>) -> Result<(), Failure> {
         if !batch.is_empty() {
             let start = self.record.log.outline.length();
@@ -84,6 +87,7 @@ impl Edit<'_> {
         Ok(())
     }
 
+    /// Stores `batch` and its labels at the end of the log, and moves the outline past it. The head stays.
     pub(crate) fn grow(&mut self, batch: &Batch) -> Result<(), StoreError> {
         let mut pool = self.record.log.outline.pool();
         let start = pool.length();
@@ -93,11 +97,13 @@ impl Edit<'_> {
         Ok(())
     }
 
+    /// Moves to a longer head, if the extension starts at our head and no fork forbids it.
     pub(crate) fn extend(&mut self, extension: &Extension) -> Result<(), Failure> {
         let (base, head) = (extension.base(), extension.head());
         require(head.feed() == self.record.author() && base == self.record.checkpoint(), Refusal::Stale)?;
         require(self.record.may_grow(), Refusal::Forked)?;
         if self.record.is_own() {
+            // This copy did not sign the longer head, so it must stop appending.
             self.recover(Recovery { longest_seen: head.length(), ..RecoveryCause::LongerHead.into() })?;
         }
         if self.record.keeps_tree() {
@@ -114,6 +120,8 @@ impl Edit<'_> {
         Ok(())
     }
 
+    /// Stores the proven entries that are not held yet, with their labels. They are refused if the record takes no
+    /// entries, or if their anchor is not a subtree of our tree.
     pub(crate) fn fill(&mut self, entries: &ProvenEntries) -> Result<(), Failure> {
         let (anchor, range) = (entries.anchor(), entries.range());
         let number = self.record.log.number;
@@ -148,6 +156,8 @@ impl Edit<'_> {
         Ok(self.notice_root(entries)?)
     }
 
+    /// Stores the labels that we lack from an outline of our branch. Without a tree, only those of the positional
+    /// certificates are kept.
     pub(crate) fn add_labels(&mut self, outline: &Outline) -> Result<(), Failure> {
         require(self.is_on_branch(outline.pool().checkpoint()), Refusal::Stale)?;
         if self.record.keeps_tree() {
@@ -159,12 +169,12 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Sets the read key. A stored key is replaced only by a key that opens an entry, and a feed whose entries can be
-    /// read without a key gets none.
+    /// Sets the read key, judged by the first held entry. A stored key is replaced only by a key that opens that entry,
+    /// and a feed whose entries can be read without a key gets none. The key of an own feed never changes.
     pub(crate) fn take_read_key(&mut self, key: ReadKey) -> Result<(), Refusal> {
         let first = self.record.log.held.first().map(|run| run.start);
         let sample = first.and_then(|index| Some((index, self.view().entries(index..index + 1, 0).ok()?)));
-        let opens = |key: Option<&ReadKey>| {
+        let opens_sample = |key: Option<&ReadKey>| {
             let sealer = Sealer::new(self.record.id, key);
             sample
                 .as_ref()
@@ -173,14 +183,15 @@ impl Edit<'_> {
         let is_acceptable = match self.record.read_key() {
             Some(ours) if *ours == key => true,
             _ if self.record.is_own() => false,
-            Some(_) => opens(Some(&key)),
-            None => !opens(None),
+            Some(_) => opens_sample(Some(&key)),
+            None => !opens_sample(None),
         };
         require(is_acceptable, Refusal::OtherReadKey)?;
         self.record.feed_mut()?.contents.read_key = Some(key);
         Ok(())
     }
 
+    /// Adds `peers` as the newest link peers, and forgets the oldest beyond [`MAX_LINK_PEERS`].
     pub(crate) fn add_link_peers(&mut self, peers: Vec<PeerId>) -> Result<(), Refusal> {
         let known = &mut self.record.feed_mut()?.link_peers;
         for peer in peers {
@@ -191,6 +202,7 @@ impl Edit<'_> {
         Ok(())
     }
 
+    /// Changes the mode, and starts or drops the tree and the positional certificates to suit it.
     pub(crate) fn set_mode(&mut self, mode: Mode) -> Result<(), StoreError> {
         let had_tree = self.record.keeps_tree();
         if mode != Mode::Witness && !had_tree {
@@ -211,6 +223,8 @@ impl Edit<'_> {
         Ok(())
     }
 
+    /// Keeps a fork proof of this feed, if it is the first or beats the stored one. `source` and `found_at` stay those
+    /// of the first proof.
     pub(crate) fn take_fork(
         &mut self,
         proof: ForkProof,
@@ -224,19 +238,20 @@ impl Edit<'_> {
         self.record.feed_mut()?.fork = Some(Arc::new(Fork { proof, source, found_at, entries: [false; 2] }));
 
         // The entries kept for the old proof may belong to the new one, on either side.
-        let mut kept = Vec::new();
+        let mut old_entries = Vec::new();
         for branch in Branch::BOTH {
             let key = fork_entry_key(self.record.log.number, branch);
-            kept.extend(tables::get(&self.tables.fork_entries, &key, |entry| Some(entry.to_vec()))?);
+            old_entries.extend(tables::get(&self.tables.fork_entries, &key, |entry| Some(entry.to_vec()))?);
         }
         self.tables.fork_entries.remove_feed(self.record.log.number)?;
-        for entry in kept {
+        for entry in old_entries {
             self.take_fork_entry(&entry);
         }
         self.keep_own_fork_entry();
         Ok(())
     }
 
+    /// Keeps `entry` if the fork proof shows that it is the first differing entry of a branch.
     pub(crate) fn take_fork_entry(&mut self, entry: &[u8]) {
         if let RecordKind::Feed(SignedFeed { fork: Some(fork), .. }) = &mut self.record.kind
             && let Some(branch) = fork.proof.branch_starting_with(entry)
@@ -250,6 +265,7 @@ impl Edit<'_> {
         }
     }
 
+    /// Keeps our copy of the first disputed entry with the fork proof, if that entry is held.
     fn keep_own_fork_entry(&mut self) {
         let Some(index) = self.record.disputed_from() else { return };
         // Damage to that entry must not keep the proof out.
@@ -289,7 +305,8 @@ impl Edit<'_> {
         self.set_outline(positions, new_labels);
     }
 
-    /// The record's positions with the head's length added, and no more than [`MAX_POSITIONS`].
+    /// The record's positions with the head's length added. Beyond [`MAX_POSITIONS`], the first stays and the second
+    /// goes.
     fn next_positions(&self) -> Vec<u64> {
         let mut positions = self.record.log.positions.clone();
         positions.extend(self.record.log.head.map(|head| head.length()));
@@ -300,6 +317,8 @@ impl Edit<'_> {
         positions
     }
 
+    /// Rebuilds the head's outline from the stored labels and `new_labels`, cut so that it gives the positional
+    /// certificates of `positions`.
     fn set_outline(&mut self, positions: Vec<u64>, new_labels: &Outline) {
         let (known, length) = (Union(new_labels, self.view()), self.record.length());
         let cuts = positions.iter().copied().flat_map(PositionalCertificate::cuts);

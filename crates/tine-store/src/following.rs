@@ -12,6 +12,8 @@ use crate::{
 };
 
 impl Edit<'_> {
+    /// Follows the feed by its own id, with the user's earlier settings where `update` has none. An own feed must stay
+    /// in full mode, and takes no quorum.
     pub(crate) fn follow(&mut self, update: FollowUpdate) -> Result<(), Failure> {
         let FollowUpdate { name, mode, quorum, quota, all_files, read_key, link_peers, is_identity } = update;
         let suits_an_author = mode.is_none_or(|mode| mode == Mode::Full) && !matches!(quorum, Some(Some(_)));
@@ -81,6 +83,8 @@ impl Edit<'_> {
         Ok(())
     }
 
+    /// Sets how the user follows the feed by its own id. For a root, these are the identity's settings, and the root
+    /// itself is followed through the identity's claim.
     pub(crate) fn set_own_settings(&mut self, settings: Option<FollowSettings>) -> Result<(), StoreError> {
         if let RecordKind::Feed(SignedFeed { identity: Some(identity), .. }) = &mut self.record.kind {
             let settings = settings.unwrap_or_default();
@@ -94,16 +98,17 @@ impl Edit<'_> {
         self.change_reasons(|reasons| reasons.direct = settings)
     }
 
+    /// Adds the claim, or replaces that of the same identity.
     pub(crate) fn set_claim(&mut self, claim: Claim) -> Result<(), StoreError> {
         if self.record.claim(claim.identity) == Some(&claim) {
             return Ok(());
         }
         // Entries that were cleared as disowned are fetched again once they count after all.
-        let was_disowned = self.record.membership(claim.identity).and_then(|old| old.disowned_from());
-        if let Some((start, member)) = was_disowned.zip(claim.membership()) {
-            let owned = start..member.disowned_from().unwrap_or(u64::MAX);
-            if !owned.is_empty() {
-                self.record.log.cleared.remove(owned);
+        let old_disowned_from = self.record.membership(claim.identity).and_then(|old| old.disowned_from());
+        if let Some((start, member)) = old_disowned_from.zip(claim.membership()) {
+            let owned_again = start..member.disowned_from().unwrap_or(u64::MAX);
+            if !owned_again.is_empty() {
+                self.record.log.cleared.remove(owned_again);
             }
         }
         self.change_reasons(|reasons| put_claim(reasons, claim))
@@ -118,6 +123,7 @@ impl Edit<'_> {
         &mut self,
         change: impl FnOnce(&mut FollowReasons),
     ) -> Result<(), StoreError> {
+        // A record that no identity needs stores no reasons. Its settings are the user's.
         let only_direct = || FollowReasons { direct: Some(self.record.settings()), claims: Vec::new() };
         let mut reasons = self.record.reasons().cloned().unwrap_or_else(only_direct);
         change(&mut reasons);
@@ -133,6 +139,7 @@ impl Edit<'_> {
             contents.reasons = (!reasons.claims.is_empty()).then(|| Arc::new(reasons));
             if contents.all_files != all_files {
                 contents.all_files = all_files;
+                // The entries that are held already must now be searched for files.
                 contents.unsearched = if all_files { first_held } else { None };
             }
         }

@@ -21,7 +21,8 @@ impl View<'_> {
 }
 
 impl Edit<'_> {
-    /// Notes which grants the `arrived` entries of a group's feed need.
+    /// Updates [`GroupFeed::grants`] for the entries in `range`, which have just been stored. It adds the grants that
+    /// their messages need and that are not held. `arrived` has those entries, parsed.
     pub(crate) fn note_needed_grants(&mut self, range: Range<u64>, arrived: &[(u64, Entry)]) {
         let mut state = self.record.group_feed().cloned().unwrap_or_default();
         let held = &self.record.log.held;
@@ -44,16 +45,16 @@ impl Edit<'_> {
     /// know of those entries.
     ///
     /// `clear` keeps every grant, since peers may need them. An eviction, which `makes_room`, keeps only the grant in
-    /// force.
+    /// force. Entries past the pin are not looked at, and may all be dropped.
     pub(crate) fn droppable_keeping_grants(
         &mut self,
         range: Range<u64>,
         makes_room: bool,
     ) -> Result<Indices, StoreError> {
         let parser = Parser::new(self.record.author());
-        let owned = self.record.owned_length();
+        let owned_length = self.record.owned_length();
         let mut state = self.record.group_feed().cloned().unwrap_or_default();
-        let mut grants = Vec::new();
+        let mut grants_to_keep = Vec::new();
         let mut droppable: Indices = self.held_runs(&range).into_iter().collect();
         for mut run in self.held_runs(&range) {
             while !run.is_empty() {
@@ -62,9 +63,9 @@ impl Edit<'_> {
                     batch => batch?,
                 };
                 let count = batch.len().max(1) as u64;
-                for (index, entry) in (run.start..owned).zip(batch.into_entries()) {
+                for (index, entry) in (run.start..owned_length).zip(batch.into_entries()) {
                     match parser.parse(index, &entry) {
-                        Some(Entry::Grant(_)) => grants.push(index),
+                        Some(Entry::Grant(_)) => grants_to_keep.push(index),
                         Some(entry) => state.note_dropped(index, &entry),
                         None => {}
                     }
@@ -73,10 +74,10 @@ impl Edit<'_> {
             }
         }
         if makes_room {
-            let in_force = self.view().grant_needed_from(range.end).or(grants.last().copied());
-            grants.retain(|&grant| Some(grant) == in_force);
+            let in_force = self.view().grant_needed_from(range.end).or(grants_to_keep.last().copied());
+            grants_to_keep.retain(|&grant| Some(grant) == in_force);
         }
-        for index in grants {
+        for index in grants_to_keep {
             droppable.remove(index..index + 1);
             state.grants.insert(index..index + 1);
         }

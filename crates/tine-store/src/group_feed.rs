@@ -18,8 +18,9 @@ pub struct GroupFeed {
 }
 
 impl GroupFeed {
+    /// Remembers what `message` names, and its summary if it is the newest message that has been dropped.
     pub(crate) fn note_dropped(&mut self, index: u64, message: &Entry) {
-        if self.dropped.is_none_or(|it| it.length <= index) {
+        if self.dropped.is_none_or(|newest| newest.length <= index) {
             self.dropped = Some(EntrySummary::of(index, message));
         }
         self.dropped_names.add(message);

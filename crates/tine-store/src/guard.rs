@@ -29,14 +29,15 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Starts a recovery, or adds to it. A restore or an import voids the answers of an earlier one.
+    /// Starts a recovery, or adds to it, and notes what its cause says about other copies. A restore or an import voids
+    /// the answers of an earlier recovery. A head that is no longer than ours starts none.
     pub(crate) fn recover(&mut self, update: Recovery) -> Result<(), Refusal> {
         let length = self.record.length();
         let longest_seen = update.longest_seen.max(self.record.longest_unlinked());
         let own = self.record.authorship_mut()?;
         let is_longer_head = update.cause == RecoveryCause::LongerHead;
-        let is_reached = is_longer_head && update.longest_seen <= length;
-        require(own.recovery.is_some() || !is_reached, Refusal::Stale)?;
+        let has_reached_head = is_longer_head && update.longest_seen <= length;
+        require(own.recovery.is_some() || !has_reached_head, Refusal::Stale)?;
 
         own.copies = own.copies.max(match update.cause {
             RecoveryCause::Restored => Copies::BackedUp,
@@ -54,12 +55,12 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Ends a recovery. With `force`, the unlinked heads are marked, so that they do not stop appends when they are
-    /// shown again.
+    /// Ends a recovery, if its evidence suffices or with `force`. With `force`, the unlinked heads are marked, so that
+    /// they do not stop appends when they are shown again.
     pub(crate) fn unlock(&mut self, force: bool) -> Result<(), Refusal> {
         let length = self.record.length();
         let own = self.record.authorship_mut()?;
-        let is_satisfied = own.recovery.as_ref().is_none_or(|it| it.is_satisfied_at(length));
+        let is_satisfied = own.recovery.as_ref().is_none_or(|recovery| recovery.is_satisfied_at(length));
         require(force || is_satisfied, Refusal::Recovering)?;
         if own.recovery.take().is_some() {
             own.recovered = length;

@@ -102,8 +102,10 @@ impl Journal {
             // A kill may have come between the last write and its sync.
             self.file.sync_data()?;
         }
+        // A frame beyond the first broken one shows damage, rather than a write that never finished.
         let has_later_frame =
             bytes.chunks(BLOCK).skip(offset / BLOCK + 1).any(|block| block.starts_with(key.mark()));
+        // `flush` always leaves a block after the last frame, so a file that ends here has lost its end.
         let is_cut_short = !self.is_prepared() || offset >= self.size;
         Ok(!has_later_frame && !is_cut_short)
     }
@@ -151,6 +153,7 @@ impl Journal {
         self.frame.len() > HEADER_SIZE
     }
 
+    /// Writes the waiting edits as one frame, padded to whole blocks, and syncs it.
     pub(crate) fn flush(&mut self) -> Result<(), StoreError> {
         if !self.needs_flushing() {
             return Ok(());
@@ -171,6 +174,7 @@ impl Journal {
         Ok(())
     }
 
+    /// Extends the file with written zeros, so that the sync of a later frame need not change the file's metadata.
     fn grow(&mut self, size: usize) -> Result<(), StoreError> {
         self.file.set_len(size as u64)?;
         for offset in (self.size..size).step_by(ZEROS.len()) {

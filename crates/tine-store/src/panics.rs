@@ -66,6 +66,8 @@ pub(crate) fn catch_panic_on_thread<T: Send + 'static>(
     result.try_recv().unwrap_or_else(|_| Err(unreadable_page()))
 }
 
+/// Runs in the panic hook. At a write thread's second panic, it releases the waiting caller and never returns, so that
+/// the process is not aborted.
 fn park_on_second_panic() {
     let is_second_panic = WRITE_THREAD.try_with(|thread| {
         let mut thread = thread.borrow_mut();

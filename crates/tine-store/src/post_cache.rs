@@ -32,6 +32,7 @@ pub(crate) struct PostCache {
 }
 
 impl PostCaches {
+    /// Tells each group's cache which members a commit has changed, so that the next message looks only at those.
     pub(crate) fn note_changed_members(&mut self, updates: &[Update]) {
         if self.by_group.is_empty() {
             return;

@@ -180,14 +180,15 @@ impl Reader {
         Ok(is_whole)
     }
 
-    /// Moves to `tables`, and says how their records differ from those that readers saw before.
+    /// Moves to `tables`, and says how their records differ from those that readers saw before. Fails if their tally is
+    /// lower, since the node could then sign something that conflicts with what was lost.
     pub(crate) fn reload(&self, tables: Tables) -> Result<Vec<Update>, StoreError> {
         let mut updates = Vec::new();
-        let mut missing = BTreeSet::from_iter(self.ids());
+        let mut not_found = BTreeSet::from_iter(self.ids());
         let mut tally = Catalog::read_tally(&tables)?;
         let is_whole = records::read_all(&tables, |record, _| {
             tally = tally.max(record.tally());
-            missing.remove(&record.id);
+            not_found.remove(&record.id);
             let old = self.record(record.id);
             if old.as_ref() != Some(&record) {
                 updates.push(Update { feed: record.id, old, new: Some(record) });
@@ -195,9 +196,9 @@ impl Reader {
         })?;
         // A record that cannot be reached is not known to be gone.
         if !is_whole {
-            missing.clear();
+            not_found.clear();
         }
-        updates.extend(missing.into_iter().map(|feed| Update { feed, old: self.record(feed), new: None }));
+        updates.extend(not_found.into_iter().map(|feed| Update { feed, old: self.record(feed), new: None }));
         if is_whole && tally < self.tally() {
             return Err(StoreError::Damaged(
                 "it has lost something that was signed; restart the node".into(),

@@ -23,7 +23,7 @@ fn run_key(number: u32, set: u8, start: u64) -> Vec<u8> {
     [&number.to_be_bytes()[..], &[set], &start.to_be_bytes()].concat()
 }
 
-/// Stores `new` in the place of `old`.
+/// Stores `new` in the place of `old`. Of the runs that have rows of their own, only the changed ones are written.
 pub(crate) fn write(tables: &mut Tables, old: Option<&Record>, new: &mut Record) {
     let count = new.log.held.len() + new.log.cleared.len();
     new.log.runs_apart = (count > MAX_INLINE_RUNS).then_some(count as u64);
@@ -60,7 +60,7 @@ pub(crate) fn read_all(
     tables: &Tables,
     mut each: impl FnMut(Arc<Record>, &[u8]),
 ) -> Result<bool, StoreError> {
-    let mut take = |key: &[u8], stored: &[u8]| {
+    let mut visit_row = |key: &[u8], stored: &[u8]| {
         let Ok(id) = key.try_into().map(FeedId) else { return Ok(()) };
         let row = tables::checked(key, stored).unwrap_or_default();
         match read(tables, id, row) {
@@ -74,7 +74,7 @@ pub(crate) fn read_all(
     };
     match tables
         .feeds
-        .scan_all(|key, stored| take(key, stored).map_or_else(ControlFlow::Break, ControlFlow::Continue))
+        .scan_all(|key, stored| visit_row(key, stored).map_or_else(ControlFlow::Break, ControlFlow::Continue))
     {
         Err(StoreError::Damaged(_)) => {}
         outcome => return outcome?.map_or(Ok(true), Err),
@@ -82,14 +82,16 @@ pub(crate) fn read_all(
     // The rows beyond the damage are reached from the other end.
     let mut end = Key::from(END);
     while let Ok(Some(key)) = tables.feeds.last_key(&[]..&end)
-        && let Ok(Some(taken)) = tables.feeds.get(&key, |stored| Some(take(&key, stored)))
+        && let Ok(Some(outcome)) = tables.feeds.get(&key, |stored| Some(visit_row(&key, stored)))
     {
-        taken?;
+        outcome?;
         end = key;
     }
     Ok(false)
 }
 
+/// Decodes a record, and adds the runs that are stored apart. `None` if it is damaged: the row is malformed, its digest
+/// pool does not match its head, or some runs are missing.
 fn read(tables: &Tables, id: FeedId, row: &[u8]) -> Result<Option<Record>, StoreError> {
     let record = Record::decode(id, row).ok();
     // Appending to a pool that does not match the head would fork the feed.

@@ -82,23 +82,24 @@ pub(crate) fn read(
     }
     let first = row_of(table, feed, Place::start_of(range.start)).map_err(as_damaged_entry(range.start))?;
     let end = Place::start_of(range.end).key(feed);
-    let (mut index, mut partial) = (range.start, Vec::new());
+    let (mut index, mut split_entry) = (range.start, Vec::new());
     let is_whole = table.scan(&first..&end, |key, stored| {
         for Fragment { place, bytes, more } in
             fragments(key, stored).skip_while(|part| part.place.index < range.start)
         {
-            if (place.index, place.offset as usize) != (index, partial.len()) {
+            // Each fragment must go on where the last one ended. A gap means that a row is damaged or lost.
+            if (place.index, place.offset as usize) != (index, split_entry.len()) {
                 return ControlFlow::Break(false);
             }
-            if more || !partial.is_empty() {
-                partial.extend_from_slice(bytes);
+            if more || !split_entry.is_empty() {
+                split_entry.extend_from_slice(bytes);
             }
             if !more {
                 index += 1;
-                if visit(if partial.is_empty() { bytes } else { &partial }).is_break() || index == range.end {
+                if visit(if split_entry.is_empty() { bytes } else { &split_entry }).is_break() || index == range.end {
                     return ControlFlow::Break(true);
                 }
-                partial.clear();
+                split_entry.clear();
             }
         }
         ControlFlow::Continue(())
@@ -171,20 +172,20 @@ pub(crate) fn remove(table: &mut Table, feed: u32, range: Range<u64>) -> Result<
     let [start, end] = [range.start, range.end].map(|index| Place::start_of(index).key(feed));
     let (mut freed, mut shared_rows) = (0, Vec::new());
     table.retain(&first..&end, |key, stored| {
-        let (mut inside, mut outside) = (false, false);
+        let (mut has_entries_inside, mut has_entries_outside) = (false, false);
         for fragment in fragments(key, stored) {
             if range.contains(&fragment.place.index) {
-                inside = true;
+                has_entries_inside = true;
                 freed += fragment.bytes.len() as u64;
             } else {
-                outside = true;
+                has_entries_outside = true;
             }
         }
-        if inside && outside {
+        if has_entries_inside && has_entries_outside {
             shared_rows.push((key.to_vec(), stored.to_vec()));
         }
         // Only a row that lies wholly before the range stays. Shared rows are written again below.
-        !inside && key < &start[..]
+        !has_entries_inside && key < &start[..]
     })?;
 
     for (key, stored) in shared_rows {
@@ -228,7 +229,8 @@ impl<'a> Packer<'a> {
         Ok(packer)
     }
 
-    /// Adds one entry, split over rows as needed. `following` is how many bytes this write has after the entry.
+    /// Adds one entry, split over rows as needed. `following` is how many bytes this write has after the entry. A row
+    /// is wide if this write can fill it.
     fn push(&mut self, mut rest: Fragment, following: usize) {
         loop {
             let can_fill_wide = self.row.len() + rest.bytes.len() + following >= WIDE_ROW_SIZE;

@@ -176,6 +176,7 @@ impl Store {
         database.close()
     }
 
+    /// Runs `write`, unless damage has made the store read-only.
     fn if_writable<T>(
         &mut self,
         write: impl FnOnce(&mut Self) -> Result<T, StoreError>,
@@ -240,6 +241,8 @@ impl Store {
         })
     }
 
+    /// Runs one transaction, makes it durable, and then shows it to readers. It goes into the journal if it fits, and
+    /// is merged into redb otherwise. With `is_lazy`, the journal is not flushed yet.
     fn write(&mut self, changes: Vec<Change>, is_lazy: bool) -> Result<Commit, StoreError> {
         self.downloads.set_downloading(changes.iter().any(|change| self.is_download(change)));
         let Files { journal, .. } = self.files.as_mut().ok_or_else(StoreError::closed)?;
@@ -251,11 +254,11 @@ impl Store {
             return Err(error.clone());
         }
         let commit = commit?;
-        let is_light = tables.weight() <= MAX_RECENT_WEIGHT;
-        if !is_light {
+        let fits_in_memory = tables.weight() <= MAX_RECENT_WEIGHT;
+        if !fits_in_memory {
             keep_freed_rows();
         }
-        let is_journaled = is_light && tables.take_edits(&before).is_some_and(|edits| journal.add(edits));
+        let is_journaled = fits_in_memory && tables.take_edits(&before).is_some_and(|edits| journal.add(edits));
         if !is_journaled {
             drop(before);
             tables = self.merge_tables(tables)?;

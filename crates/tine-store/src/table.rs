@@ -56,7 +56,8 @@ impl Table {
         }
     }
 
-    /// Shows `visit` the key and value of each row in `keys`, in order, until it breaks.
+    /// Shows `visit` the key and value of each row in `keys`, in order, until it breaks. It interleaves redb's rows
+    /// with the recent ones, which replace or remove those of the same key.
     pub(crate) fn scan<B>(
         &self,
         keys: Range<&[u8]>,
@@ -90,11 +91,11 @@ impl Table {
         self.scan(&[]..END, visit)
     }
 
-    /// The last key in `keys` that has a row.
+    /// The last key in `keys` that has a row: the last recent one, unless redb has a later row that is not removed.
     pub(crate) fn last_key(&self, keys: Range<&[u8]>) -> Result<Option<Key>, StoreError> {
-        let recent = self.recent_in(&keys).rfind(|(_, value)| value.is_some()).map(|(key, _)| key);
-        let later = self.read_base(keys.start, |rows| {
-            for row in rows.range(recent.unwrap_or(keys.start)..keys.end)?.rev() {
+        let last_recent = self.recent_in(&keys).rfind(|(_, value)| value.is_some()).map(|(key, _)| key);
+        let later_in_base = self.read_base(keys.start, |rows| {
+            for row in rows.range(last_recent.unwrap_or(keys.start)..keys.end)?.rev() {
                 let (key, _) = row?;
                 // A damaged page can hold keys that are out of order.
                 if keys.contains(&key.value()) && !self.recent.contains_key(key.value()) {
@@ -103,7 +104,7 @@ impl Table {
             }
             Ok(None)
         })?;
-        Ok(later.or_else(|| recent.map(Key::from)))
+        Ok(later_in_base.or_else(|| last_recent.map(Key::from)))
     }
 
     fn recent_in(
@@ -154,7 +155,8 @@ impl Table {
         Ok(())
     }
 
-    /// Removes every row of one feed, without holding all their keys in memory.
+    /// Removes every row of one feed, without holding all their keys in memory. If redb has any, the feed is only
+    /// marked as wiped, and the merge removes them.
     pub(crate) fn remove_feed(&mut self, number: u32) -> Result<(), StoreError> {
         let (first, end) = (number.to_be_bytes(), end_of_feed(number.to_be_bytes()));
         let first_row = self
@@ -193,7 +195,8 @@ impl Table {
         !self.wiped.is_empty()
     }
 
-    /// Ends a transaction, which began with the table as `before`, and gives its edits for the journal.
+    /// Ends a transaction, which began with the table as `before`, and gives its edits for the journal. Each edit says
+    /// how many bytes of the row's last recent value are `kept`, and has the `tail` that follows them.
     pub(crate) fn take_edits(&mut self, before: &Self) -> impl Iterator<Item = pb::RowEdit> {
         let mut keys = std::mem::take(&mut self.touched);
         keys.sort_unstable();

@@ -31,10 +31,12 @@ pub(crate) struct View<'a> {
 }
 
 impl View<'_> {
-    /// The held entries at the start of `range`: about `size` bytes of them, and at least one.
+    /// The held entries at the start of `range`: about `size` bytes of them, and at least one. An entry that would take
+    /// the batch past twice that size is left for the next read.
     pub(crate) fn entries(&self, range: Range<u64>, size: usize) -> Result<Batch, StoreError> {
         let end = self.record.held_until(range.start).min(range.end);
         let end = end.min(range.start.saturating_add(MAX_BATCH_COUNT));
+        // Reserve about as much memory as the batch will need, judged by the feed's mean entry.
         let mean_size = self.record.log.bytes / self.record.held_count().max(1);
         let room_per_entry = mean_size.min(MAX_RESERVED as u64) + MAX_SIZE_PREFIX;
         let room_for_all = end.saturating_sub(range.start).saturating_mul(room_per_entry);
@@ -68,7 +70,8 @@ impl View<'_> {
         tag.is_some_and(|tag| tag.file_id(feed, index) == id)
     }
 
-    /// The label of `vertex`. It comes from the outline or the table of labels, or else is recomputed from below.
+    /// The label of `vertex`. It comes from the outline or the table of labels. Otherwise it is recomputed: from the
+    /// leaves of cleared entries, from small held entries, or from its two children.
     pub(crate) fn try_label(&self, vertex: Vertex) -> Result<Option<Label>, StoreError> {
         let View { tables, record } = self;
         let outlined = record.log.outline.label(vertex);
@@ -83,15 +86,15 @@ impl View<'_> {
             return Ok(stored);
         }
 
-        let all_in =
+        let is_low_and_within =
             |set: &Indices| !is_high && set.get(&vertex.start()).is_some_and(|run| run.end >= vertex.end());
         // The leaves of cleared entries are gone if the feed has been in witness mode since.
-        if all_in(&record.log.cleared)
+        if is_low_and_within(&record.log.cleared)
             && let Some(label) =
                 self.recompute(&tables.leaves, vertex, |leaf| Label(leaf.try_into().unwrap_or_default()))?
         {
             Ok(Some(label))
-        } else if all_in(&record.log.held) && !self.has_labels_below(vertex)? {
+        } else if is_low_and_within(&record.log.held) && !self.has_labels_below(vertex)? {
             self.recompute(&tables.entries, vertex, Label::leaf)
         } else if let Some([left, right]) = vertex.children()
             && let Some(left) = self.try_label(left)?
@@ -102,7 +105,9 @@ impl View<'_> {
         }
     }
 
-    /// The leaves under the lowest landmark that `range` starts in, if its labels would be recomputed.
+    /// The leaves of the subtree of [`LANDMARK_HEIGHT`] in which `range` starts, from which a proof's low labels can be
+    /// computed. It is empty if `range` covers that subtree, if some of its entries are not held, or if its low labels
+    /// are stored.
     pub(crate) fn leaves_around(&self, range: &Range<u64>) -> Result<Vec<Tile>, StoreError> {
         let mut leaves = Vec::new();
         if let Some(landmark) = Vertex::above(range.start, LANDMARK_HEIGHT)
@@ -135,6 +140,8 @@ impl View<'_> {
         Ok(found.is_some())
     }
 
+    /// Hashes the label of `vertex` from the items under it in `table`, each of which `leaf` turns into a leaf label.
+    /// `None` if one of them is damaged or missing.
     fn recompute(
         &self,
         table: &Table,

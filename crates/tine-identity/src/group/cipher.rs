@@ -52,6 +52,7 @@ impl Cipher {
         Some(())
     }
 
+    /// Decrypts what [`seal`](Self::seal) appended to `header`. `None` if the key, the index or any byte differs.
     pub(super) fn open(&self, index: u64, header: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
         let (nonce, rest) = sealed.split_first_chunk::<NONCE_SIZE>()?;
         let (body, tag) = rest.split_last_chunk::<TAG_SIZE>()?;

@@ -104,11 +104,14 @@ impl Grant {
         Ok([&cipher.mark[..], &[KIND], &grant.encode_to_vec()].concat())
     }
 
+    /// Decodes the grant at `index`. `None` if it is malformed, has more wraps, hints or keys than a group can need, or
+    /// names a previous grant that does not come before it.
     pub(super) fn parse(index: u64, body: Bytes) -> Option<Self> {
         let grant = pb::Grant::decode(body).ok()?;
         let is_sound = grant.wraps.len() % WRAP_SIZE == 0
             && grant.wraps.len() <= MAX_READERS * WRAP_SIZE
             && grant.shut_out.len() <= MAX_ROWS * HINT_SIZE
+            // The nonce and the tag fit in the size of two more keys.
             && grant.earlier_keys.len() <= (MAX_ROWS + 2) * KEY_SIZE
             && grant.previous.is_none_or(|previous| previous < index);
         let terms = Terms {

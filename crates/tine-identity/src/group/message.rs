@@ -76,7 +76,8 @@ impl Message {
         }))
     }
 
-    /// `rest` is the part of `entry` after its kind.
+    /// Reads the header. `rest` is the part of `entry` after its kind. `None` if the header is cut short, names more
+    /// feeds than a roster has rows, or names a grant that does not come before the message.
     pub(super) fn parse(index: u64, entry: &Bytes, mut rest: &[u8]) -> Option<Self> {
         let grant = decode_varint(&mut rest).ok().filter(|&grant| grant < index)?;
         let position = decode_varint(&mut rest).ok()?;

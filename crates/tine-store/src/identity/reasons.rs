@@ -97,6 +97,8 @@ impl Claim {
         matches!(self.role, Role::Former(_))
     }
 
+    /// The identity's settings, adapted to the feed's role. A root or a roster is followed as a tail, with no quota and
+    /// no files.
     fn settings_for_feed(&self) -> FollowSettings {
         let settings = FollowSettings { followed: self.is_followed(), ..self.settings.clone() };
         match self.role {
@@ -124,6 +126,7 @@ impl Claim {
     /// How many entries of the record the identity wants at most.
     fn limit(&self) -> u64 {
         match &self.role {
+            // The member's entries are fetched into its second record instead.
             Role::Member(member) if member.branch.is_some() => 0,
             Role::Member(member) => member.pinned_length().unwrap_or(u64::MAX),
             Role::Branch(branch) => branch.length,
@@ -198,7 +201,8 @@ impl FollowReasons {
         limits.max().unwrap_or(u64::MAX)
     }
 
-    /// The claim of the identity whose quota the feed is fetched under.
+    /// The claim of the identity whose quota the feed is fetched under: the oldest that is followed, or else the
+    /// oldest. A root, a roster and a feed that the user follows by its own id are under no identity's quota.
     fn paying_claim(&self) -> Option<&Claim> {
         if self.is_followed_directly() {
             return None;

@@ -23,8 +23,8 @@ impl Record {
     pub fn held_below(&self, end: u64) -> u64 {
         let count = |run: &Range<u64>| run.end.min(end).saturating_sub(run.start);
         let grants = self.group_feed().into_iter().flat_map(|state| state.grants.iter());
-        let count_lacking = |run: &Range<u64>| self.log.held.gaps(run).map(|gap| count(&gap)).sum::<u64>();
-        let held_grants: u64 = grants.map(|run| count(run) - count_lacking(run)).sum();
+        let count_not_held = |run: &Range<u64>| self.log.held.gaps(run).map(|gap| count(&gap)).sum::<u64>();
+        let held_grants: u64 = grants.map(|run| count(run) - count_not_held(run)).sum();
         let held: u64 = self.log.held.iter().map(count).sum();
         held - held_grants
     }

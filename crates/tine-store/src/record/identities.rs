@@ -46,7 +46,8 @@ impl Record {
         self.reasons().is_some_and(FollowReasons::is_followed_directly)
     }
 
-    /// The entries from this index on lie past the pins of all identities that the feed is followed through.
+    /// The entries from this index on lie past the pins of all identities that the feed is followed through. `u64::MAX`
+    /// if there is no such limit, as when the user follows the feed by its own id.
     pub fn owned_length(&self) -> u64 {
         if self.is_followed_directly() {
             return u64::MAX;
@@ -87,17 +88,17 @@ impl Record {
     /// A bookmark's length is 0 unless this feed has set it. `others` gives the bookmarks of this node's other feeds in
     /// the identity, which is where format 2 kept them.
     pub fn bookmarks_through(&self, root: &Self, others: impl Fn(FeedId) -> Vec<Bookmark>) -> Vec<Bookmark> {
-        let own = root.identity().into_iter().flat_map(|identity| identity.own.iter().rev());
+        let own_feeds = root.identity().into_iter().flat_map(|identity| identity.own.iter().rev());
         let newest_first =
-            root.bookmarks().iter().chain(self.bookmarks()).cloned().chain(own.flat_map(|&id| others(id)));
-        let mut all: Vec<Bookmark> = Vec::new();
+            root.bookmarks().iter().chain(self.bookmarks()).cloned().chain(own_feeds.flat_map(|&id| others(id)));
+        let mut visible: Vec<Bookmark> = Vec::new();
         for Bookmark { name, value, .. } in newest_first {
-            if all.iter().all(|known| known.name != name) {
+            if visible.iter().all(|known| known.name != name) {
                 let in_feed = self.bookmarks().iter().find(|ours| ours.name == name && ours.value == value);
-                all.push(Bookmark { length: in_feed.map_or(0, |ours| ours.length), name, value });
+                visible.push(Bookmark { length: in_feed.map_or(0, |ours| ours.length), name, value });
             }
         }
-        all
+        visible
     }
 
     /// Which quota the record is fetched under.

@@ -35,7 +35,8 @@ impl Record {
         row.encode_to_vec()
     }
 
-    /// Runs that are stored apart are left out.
+    /// Reads a record's row. Runs that are stored apart are left out. The row does not name its kind: a file has an
+    /// attachment, a second record has the claim of a branch, and any other is a feed.
     pub(crate) fn decode(id: FeedId, bytes: &[u8]) -> Result<Self, Malformed> {
         let mut row = pb::FeedRow::decode(bytes).map_err(|_| Malformed("feed record"))?;
         let settings = FollowSettings::from_proto(pb::StoredFollowSettings {

@@ -73,6 +73,7 @@ impl Transaction<'_> {
         unsettled.into_iter().try_for_each(|group| self.count_answers(group))
     }
 
+    /// Works out, from the messages of all members, how much of each shut-out member's feed has been answered.
     fn count_answers(&mut self, group: FeedId) -> Result<(), StoreError> {
         let Some(identity) = self.peek(group, |root| root.identity().cloned()) else { return Ok(()) };
         if identity.group.is_none() {
@@ -95,7 +96,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Notes that a shut-out member's first `length` entries have been answered. The count falls only if `is_exact`.
+    /// Notes that a shut-out member's first `length` entries have been answered. The count falls only if `is_exact`. A
+    /// member that has no count is left alone.
     fn set_answered(
         &mut self,
         group: FeedId,

@@ -11,6 +11,8 @@ use crate::{
 };
 
 impl Transaction<'_> {
+    /// Checks `terms`, encrypts the batch if the feed is a group's, and adds it. The bookmark moves and the draft
+    /// becomes a file in the same step. The head is signed later, once for all appends.
     pub(super) fn append(
         &mut self,
         id: FeedId,
@@ -33,6 +35,7 @@ impl Transaction<'_> {
             Some(group) => self.seal_for_group(group, &key, batch, &terms, tag)?,
             None => batch,
         };
+        // The append was only for a grant, and none is owed.
         if terms.grants_to_newcomers && batch.is_empty() {
             return Ok(());
         }
@@ -75,6 +78,7 @@ impl Transaction<'_> {
         }
     }
 
+    /// The bookmarks that an append to `id` sees: the feed's own, and those of the identity that it goes `through`.
     fn bookmarks(&self, id: FeedId, through: Option<FeedId>) -> Vec<Bookmark> {
         let of_feed = |id| self.peek(id, |record| record.bookmarks().to_vec());
         match through {

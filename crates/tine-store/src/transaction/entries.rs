@@ -13,6 +13,8 @@ use crate::{
 };
 
 impl Transaction<'_> {
+    /// Stores entries, and opens their files if the feed fetches all files. In a group, it also notes which grants they
+    /// need and which messages they answer.
     pub(super) fn fill(&mut self, id: FeedId, entries: &ProvenEntries) -> Result<(), Failure> {
         self.existing(id)?.fill(entries)?;
         let range = entries.range();
@@ -48,6 +50,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Drops entries of a tail to make room, and purges the files that they attached.
     pub(super) fn evict(&mut self, id: FeedId, range: Range<u64>) -> Result<(), Failure> {
         require(self.existing(id)?.record.keeps_tail(), Refusal::Stale)?;
         for run in self.droppable(id, range.clone(), true)? {
@@ -59,6 +62,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Drops entries on purpose, with the chunks of their files. A root or a roster refuses, since its identity needs
+    /// the entries.
     pub(super) fn clear(&mut self, id: FeedId, range: Range<u64>) -> Result<(), Failure> {
         if let Some(claim) = self.existing(id)?.record.claims().iter().find(|claim| claim.is_directory()) {
             return Err(Refusal::PartOf(claim.identity).into());

@@ -54,6 +54,8 @@ impl Inherited {
 
 /// Writing a file.
 impl Transaction<'_> {
+    /// Adds chunks to the draft `id` for the own `feed`, and makes the draft if it is new. A file's head has no
+    /// signature, so it simply follows the chunks.
     pub(super) fn add_chunks(&mut self, id: FeedId, feed: FeedId, chunks: &Batch) -> Result<(), Failure> {
         require(self.peek(feed, |record| record.is_own()), Refusal::NotWritable)?;
         if self.load(id).is_none() {
@@ -77,8 +79,8 @@ impl Transaction<'_> {
     ) -> Result<Option<FileTag>, Refusal> {
         let Some(draft) = draft else {
             let mut suspects = entries.iter().filter_map(|entry| entry.strip_prefix(FILE_ENTRY_START));
-            let poses = suspects.any(|rest| FileMark::of(feed).tag_in(rest).is_some());
-            return if poses { Err(Refusal::PosesAsFile) } else { Ok(None) };
+            let poses_as_file = suspects.any(|rest| FileMark::of(feed).tag_in(rest).is_some());
+            return if poses_as_file { Err(Refusal::PosesAsFile) } else { Ok(None) };
         };
         let is_for_feed = |record: &Record| record.kind == RecordKind::Draft { feed };
         require(entries.len() == 1 && self.peek(draft, is_for_feed), Refusal::Stale)?;
@@ -105,6 +107,7 @@ impl Transaction<'_> {
 
 /// Opening and dropping files.
 impl Transaction<'_> {
+    /// Gives a record to each file that the held `entries` of record `id` attach. Damaged entries are skipped.
     pub(super) fn open_files(&mut self, id: FeedId, entries: Range<u64>) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
         for run in record.log.held.overlapping(&entries) {
@@ -123,12 +126,13 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Opens the files of the next unsearched entries, about [`SEARCH_STEP`] bytes of them, and notes where to go on.
     pub(super) fn search_for_files(&mut self, id: FeedId) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?;
         let Some(start) = record.unsearched() else { return Ok(()) };
         let mean_size = record.log.bytes / record.held_count().max(1);
-        let step = (SEARCH_STEP / (mean_size + 32)).max(1);
-        let end = start.saturating_add(step);
+        let entries_per_step = (SEARCH_STEP / (mean_size + 32)).max(1);
+        let end = start.saturating_add(entries_per_step);
         let next = record.log.held.overlapping(end..u64::MAX).next().map(|run| run.start.max(end));
         if let Some(contents) = record.contents_mut() {
             contents.unsearched = next;
@@ -167,6 +171,7 @@ impl Transaction<'_> {
         }
         for file in files {
             let inherited = self.peek(file.feed, Inherited::of);
+            // Turning `all_files` on also fetches the files that were cleared.
             let is_wanted_anew = self.before.get(&file.feed).is_some_and(|old| !old.all_files())
                 && self.peek(file.feed, |feed| feed.all_files());
             if let Some(record) = self.load(file.id) {
@@ -178,6 +183,7 @@ impl Transaction<'_> {
         }
     }
 
+    /// The files of these entries that have a record, including those that got one in this transaction.
     pub(super) fn files_of(&self, feed: FeedId, entries: Range<u64>) -> Vec<KnownFile> {
         if entries.is_empty() {
             return Vec::new();
@@ -187,6 +193,7 @@ impl Transaction<'_> {
         files
     }
 
+    /// Gives a record to each file that `entries` attach and that has none.
     pub(super) fn open_files_in(
         &mut self,
         feed: FeedId,
@@ -207,6 +214,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Drops a file's chunks, and marks it as cleared, so that it is fetched again only for a reader.
     pub(super) fn drop_chunks(&mut self, id: FeedId) -> Result<(), StoreError> {
         let Some(mut edit) = self.edit(id) else { return Ok(()) };
         edit.drop_chunks()?;

@@ -23,8 +23,11 @@ impl Post<'_> {
 }
 
 impl Transaction<'_> {
-    /// Makes a new key, and gives the entry that grants it. With `only_if_owed`, no grant is made unless some reader
-    /// lacks keys that the grant would pass on.
+    /// Makes a new key, puts it in `cache`, and gives the entry that grants it. In a group with history, the grant
+    /// passes on this feed's last key, and the manager's grant also passes on those of the other members.
+    ///
+    /// With `only_if_owed`, no grant is made unless some reader lacks keys that the grant would pass on, or is a
+    /// newcomer that waits for the manager's grant.
     pub(super) fn make_grant(
         &self,
         post: &Post,
@@ -86,7 +89,8 @@ impl Transaction<'_> {
         others.filter_map(last_key).collect()
     }
 
-    /// A member's newest grant to one of `devices`, with the index at which the messages under it end.
+    /// A member's newest grant to one of `devices`, with the index at which the messages under it end. `None` also if a
+    /// grant on the way back is missing, or shuts out one of `readers`.
     fn last_grant_for(
         &self,
         member: &Membership,

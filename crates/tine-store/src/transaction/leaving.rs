@@ -10,6 +10,11 @@ use crate::{
 };
 
 impl Transaction<'_> {
+    /// Stops following a feed or an identity. With `purge`, its data goes too, unless an identity still needs it; then
+    /// only the user's settings and name go.
+    ///
+    /// It is refused for a file, an own feed, an identity that this node manages, and a feed that is here only for an
+    /// identity.
     pub(super) fn unfollow(&mut self, id: FeedId, purge: bool) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
         require(!record.is_file(), Refusal::UnknownFeed)?;
@@ -39,6 +44,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Gives up an own feed, and purges it unless an identity needs it.
     pub(super) fn delete(&mut self, id: FeedId) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
         require(record.is_own(), Refusal::NotWritable)?;
@@ -62,9 +68,9 @@ impl Transaction<'_> {
         let Some(mut edit) = self.edit(id).filter(|edit| edit.record.claim(identity).is_some()) else {
             return Ok(());
         };
-        let is_last = edit.record.claims().len() == 1 && edit.record.own_settings().is_none();
+        let is_last_need = edit.record.claims().len() == 1 && edit.record.own_settings().is_none();
         let source = edit.record.membership(identity).map_or(id, Membership::source);
-        if is_last {
+        if is_last_need {
             self.purge(id)?;
         } else {
             edit.drop_claim(identity)?;
@@ -76,6 +82,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Ends the identity, and releases all that it needed: its members, former feeds, roster, owners and root.
     fn purge_identity(&mut self, id: FeedId, identity: &Identity) -> Result<(), StoreError> {
         if let Some(Ok(root)) = self.load(id).map(Record::feed_mut) {
             root.identity = None;
@@ -95,6 +102,7 @@ impl Transaction<'_> {
         roots.find(|&id| self.load(id).is_some_and(|root| root.identity().is_some()))
     }
 
+    /// Drops a record with its rows and its files. A feed that this node has cosigned keeps a record with its head.
     pub(super) fn purge(&mut self, id: FeedId) -> Result<(), StoreError> {
         for file in self.files_of(id, 0..u64::MAX) {
             self.purge(file.id)?;

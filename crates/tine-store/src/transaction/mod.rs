@@ -69,6 +69,8 @@ impl<'a> Transaction<'a> {
         }
     }
 
+    /// Applies `changes`, signs the appends, settles, and writes the changed records to the tables. A refused change is
+    /// left out, and any other failure ends the transaction.
     pub(crate) fn run(mut self, changes: Vec<Change>) -> Result<Commit, StoreError> {
         let mut outcomes = Vec::with_capacity(changes.len());
         for change in changes {
@@ -141,6 +143,7 @@ impl<'a> Transaction<'a> {
         Ok(length)
     }
 
+    /// Signs the feed's head, if it has appends that are not signed yet.
     fn sign(&mut self, feed: FeedId) {
         if let Some(key) = self.unsigned.remove(&feed)
             && let Some(Some(record)) = self.records.get_mut(&feed)

@@ -119,6 +119,8 @@ impl Transaction<'_> {
         }
     }
 
+    /// Makes this node the feed's author. The feed is then followed with no quorum, and keeps its quota and
+    /// `all_files`. The root of an identity is refused.
     fn make_own(&mut self, id: FeedId, owning: OwnFeedSettings) -> Result<(), Failure> {
         let OwnFeedSettings { name, read_key, group, recovery } = owning;
         self.ensure_feed(id, name.as_deref())?;
@@ -146,6 +148,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Takes `name` for the feed, unless another feed has it in the store or has taken it in this transaction.
     fn reserve_name(&mut self, id: FeedId, name: Option<&str>) -> Result<(), Refusal> {
         let Some(name) = name else { return Ok(()) };
         let owner = self.new_names.get(name).copied().or_else(|| self.committed.named(name));

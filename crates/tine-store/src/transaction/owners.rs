@@ -20,7 +20,8 @@ struct Manager {
 }
 
 impl Transaction<'_> {
-    /// Updates `identity.group`, and stops following the owners that no active row names.
+    /// Updates `identity.group`: follows the owner of each active row, marks the devices that the owners have revoked,
+    /// and stops following the owners that no active row names.
     ///
     /// `kind` is `None` while the roster is not accepted. `is_unchanged` says whether an owner's root or roster need
     /// not be read again.
@@ -42,17 +43,17 @@ impl Transaction<'_> {
             let mut owners = BTreeMap::new();
             let mut manager = self.manager_of(id, identity, old.has_revoked_manager);
             for (owner, members) in self.active_members_by_owner(id, identity) {
-                let mut roster = old.owners.get(&owner).copied().flatten();
+                let mut owner_roster = old.owners.get(&owner).copied().flatten();
                 let is_up_to_date = old.owners.contains_key(&owner)
                     && is_unchanged(owner)
-                    && roster.is_none_or(&is_unchanged);
+                    && owner_roster.is_none_or(&is_unchanged);
                 if !is_up_to_date {
-                    roster = self.note_revocations(id, owner, members, &mut manager)?.or(roster);
+                    owner_roster = self.note_revocations(id, owner, members, &mut manager)?.or(owner_roster);
                 }
-                for feed in [owner].into_iter().chain(roster) {
+                for feed in [owner].into_iter().chain(owner_roster) {
                     self.follow_owner(id, feed, &identity.settings)?;
                 }
-                owners.insert(owner, roster);
+                owners.insert(owner, owner_roster);
             }
             if old.has_revoked_manager && !manager.is_revoked {
                 self.end_doubts(id, identity)?;
@@ -103,7 +104,7 @@ impl Transaction<'_> {
     }
 
     /// Marks the `members` whose devices `owner` has revoked, and gives the owner's roster feed. If that roster cannot
-    /// be relied on, no member changes.
+    /// be relied on, no member changes. If one of `members` is the manager, `manager.is_revoked` is updated too.
     fn note_revocations(
         &mut self,
         group: FeedId,
@@ -175,6 +176,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Makes the group follow `feed`, which is the root or the roster of an owner.
     fn follow_owner(
         &mut self,
         group: FeedId,

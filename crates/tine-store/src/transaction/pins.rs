@@ -19,6 +19,8 @@ use crate::{
 const MAX_ANNOUNCED_RUNS: usize = 16;
 
 impl Transaction<'_> {
+    /// Compares each pinned feed that this transaction has touched with its pin. Then it releases the second records
+    /// that no pin uses any longer.
     pub(super) fn settle_pins(&mut self) -> Result<(), StoreError> {
         let mut pinned = BTreeSet::new();
         for record in self.records.values().flatten() {
@@ -50,7 +52,8 @@ impl Transaction<'_> {
     }
 
     /// Compares a member's record with its pin, and opens a second record if the member's own record cannot reach the
-    /// pin. `is_stalled` says that the engine has found that it cannot.
+    /// pin: it is on another branch, or a fork has stopped it short. `is_stalled` says that the engine has found that
+    /// it cannot. A witness keeps no entries, and so opens no second record.
     fn settle_pin(&mut self, feed: FeedId, identity: FeedId, is_stalled: bool) -> Result<(), StoreError> {
         let source = self.load(feed).and_then(|record| Some(record.membership(identity)?.source()));
         let branch = source.filter(|&source| source != feed).and_then(|source| self.load(source).cloned());
@@ -99,6 +102,7 @@ impl Edit<'_> {
         let certificate = PrefixCertificate::gather(&labels, self.record.length(), head.length());
         let relation = certificate
             .and_then(|certificate| relate(self.record.log.head.as_ref(), &head, &certificate).ok());
+        // A pin does not stand in for a quorum's cosignatures, and does not move the head of an own feed.
         let may_grow = self.record.quorum().is_none() && self.record.may_grow() && !self.record.is_own();
         let outcome = match relation {
             Some(Relation::Extends(extension)) if may_grow => self.extend(&extension),
@@ -120,7 +124,8 @@ impl Edit<'_> {
         ignore_refusal(self.add_labels(&outline))
     }
 
-    /// Updates `member` from the feed's labels, and gives how many entries are proven to lie below the pin.
+    /// Updates `member.trusted` and `member.is_contradicted` from the feed's labels, and gives how many entries are
+    /// proven to lie below the pin. `branch` is the member's second record, if it has one.
     fn compare_with(
         &mut self,
         pin: &Pin,
@@ -137,6 +142,7 @@ impl Edit<'_> {
             if let Some(record) = branch {
                 length = length.max(self.shared_through(&View { tables: self.tables, record }, pin));
             }
+            // Entries that counted before the pin lose that trust. From now on, only proven ones count.
             if !member.is_contradicted {
                 member.is_contradicted = true;
                 member.trusted = 0;

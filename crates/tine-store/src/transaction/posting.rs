@@ -98,6 +98,8 @@ impl Transaction<'_> {
         Ok((identity, length))
     }
 
+    /// Reads the feed's last grant, key and position back from the store. What its messages have named is not read, so
+    /// the next message names every feed again.
     fn rebuild_post_cache(&self, post: &Post, log_number: u32) -> PostCache {
         let Place { group, feed, index } = post.place;
         let last = self.newest_known(feed, index);
@@ -125,6 +127,8 @@ impl Transaction<'_> {
         }
     }
 
+    /// Adds a message for each of `texts` to `entries`, under the key in `cache`, and moves the cache's position on.
+    /// The inner error says that the entries are too large.
     fn write_messages(
         &self,
         post: &Post,
@@ -160,14 +164,14 @@ impl Transaction<'_> {
         for feed in feeds.into_iter().filter(|&feed| feed != post.place.feed) {
             let Some(member) = self.membership(post.place.group, feed) else { continue };
             let Some(newest) = self.newest_known(member.source(), member.readable()) else { continue };
-            let had = self.peek(member.source(), |record| gapless_run_before(record, newest.length));
-            if cache.named.get(&feed).is_none_or(|known| had.end > known.end || had.start < known.start) {
+            let run_we_have = self.peek(member.source(), |record| gapless_run_before(record, newest.length));
+            if cache.named.get(&feed).is_none_or(|run_named| run_we_have.end > run_named.end || run_we_have.start < run_named.start) {
                 latest_position = latest_position.max(newest.position);
-                ends.push((feed, had.end));
-                if had.start > 0 {
-                    starts.push((feed, had.start));
+                ends.push((feed, run_we_have.end));
+                if run_we_have.start > 0 {
+                    starts.push((feed, run_we_have.start));
                 }
-                cache.named.insert(feed, had);
+                cache.named.insert(feed, run_we_have);
             }
         }
         // A header has room for `MAX_ROWS` names. Beyond that, positions alone keep the order.

@@ -21,6 +21,8 @@ const MAX_FORMER: usize = MAX_ROWS;
 const EARLIER_GROUP_ROSTERS: usize = 3;
 
 impl Transaction<'_> {
+    /// Settles each identity that is marked as unsettled, whose root or roster has changed, or one of whose feeds has
+    /// become or ceased to be this node's own. A group also counts the roots and rosters of its owners.
     pub(super) fn settle_identities(&mut self) -> Result<(), StoreError> {
         let mut unsettled: BTreeSet<FeedId> = std::mem::take(&mut self.unsettled);
         let mut changed_directories = BTreeSet::new();
@@ -40,8 +42,8 @@ impl Transaction<'_> {
         unsettled.into_iter().try_for_each(|identity| self.settle_identity(identity, &changed_directories))
     }
 
-    /// Reads the identity's root and roster, and updates its members. `changed` has the roots and rosters that this
-    /// transaction has changed.
+    /// Reads the identity's root and roster, and updates its members, or freezes them if the roster cannot be relied
+    /// on. `changed` has the roots and rosters that this transaction has changed.
     fn settle_identity(&mut self, id: FeedId, changed: &BTreeSet<FeedId>) -> Result<(), StoreError> {
         let Some(old) = self.load(id).and_then(|root| root.identity().cloned()) else { return Ok(()) };
         let Resolution { mut state, roster_feed, mark, mut roster } = self.resolve(id);
@@ -84,16 +86,17 @@ impl Transaction<'_> {
     fn lacks_quorum(&self, id: FeedId, old: &Identity, roster: FeedId) -> bool {
         let Some(quorum) = &old.settings.quorum else { return false };
         let length = self.peek(roster, Record::length);
-        let is_as_before = (old.state, old.roster, old.roster_length) == (State::Ok, Some(roster), length);
+        let was_accepted_before = (old.state, old.roster, old.roster_length) == (State::Ok, Some(roster), length);
         let lacks_cosignatures = |record: &Record| {
             let cosignatures =
                 quorum.witnesses().iter().filter_map(|&witness| record.cosignature_of(witness));
-            let of_head = cosignatures.filter(|cosignature| cosignature.length() >= record.length());
+            let cosignatures_of_head = cosignatures.filter(|cosignature| cosignature.length() >= record.length());
             // A record with a quorum of its own has checked its head already.
-            record.quorum().is_none() && of_head.count() < quorum.required()
+            record.quorum().is_none() && cosignatures_of_head.count() < quorum.required()
         };
+        // The manager needs no quorum for a roster that it writes itself.
         let is_manager = self.peek(roster, |record| record.is_own());
-        !is_as_before
+        !was_accepted_before
             && !is_manager
             && [id, roster].into_iter().any(|feed| self.peek(feed, lacks_cosignatures))
     }
@@ -160,7 +163,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Stops following the feeds that the identity no longer names.
+    /// Stops following the feeds that the identity no longer names, except for the earlier rosters that a recovery may
+    /// still need. The first [`MAX_FORMER`] former feeds stay stored, and the others are released.
     fn retire_former(
         &mut self,
         id: FeedId,
