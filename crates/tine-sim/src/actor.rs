@@ -13,6 +13,9 @@ use crate::{
 /// What was done, in words, or why it failed. Actions often fail, as a write on a full disk does.
 pub type Outcome = Result<String, Error>;
 
+/// The outcome of an action that did not apply. It is left out of the story's log.
+pub const DID_NOTHING: String = String::new();
+
 /// The user of one running node.
 #[derive(Clone)]
 pub struct Actor {
@@ -32,7 +35,7 @@ impl Actor {
         Self::on(&self.world, machine).ok_or(Error::Stopped)
     }
 
-    /// The users of all running machines but the hub.
+    /// The users of all running machines but the [`HUB`](crate::machine::HUB).
     pub fn devices(&self) -> impl Iterator<Item = Self> {
         (FOUNDER..MACHINES).filter_map(|machine| Self::on(&self.world, machine))
     }
@@ -48,6 +51,7 @@ impl Actor {
         own.map(|member| member.id).collect()
     }
 
+    /// Records in the model that this machine writes `feed` in `subject`. For `devices`, see [`Member::devices`].
     pub fn note_member(&self, subject: FeedId, feed: FeedId, devices: Vec<FeedId>) {
         let mut model = self.world.model.borrow_mut();
         let new = Member { subject, machine: self.machine, standing: Standing::Active, devices: Vec::new() };
@@ -93,6 +97,7 @@ impl Actor {
         outcome
     }
 
+    /// One line for each feed that the user has named or writes, and for each identity, with its settings.
     async fn settings(&self) -> Result<Vec<String>, Error> {
         let mut feeds = self.node.feeds().await?;
         // Leave out the rosters and members of others, which come and go as news arrives from peers.

@@ -21,7 +21,8 @@ use tracing::Instrument;
 /// When each story begins, in seconds since the Unix epoch.
 const START_TIME: i64 = 1_800_000_000;
 
-/// The machine that relays gossip, serves the DHT and may mirror. The others are people's devices.
+/// The number of the one server, which relays gossip, serves the DHT, cosigns and may mirror. The other machines are
+/// people's devices. "The hub" in this crate is always this machine, never the hub inside a node.
 pub const HUB: usize = 0;
 
 pub struct Machine {
@@ -84,6 +85,7 @@ impl Machine {
             .map(|address| address.parse().expect("an address"))
     }
 
+    /// Starts the node on the simulated disk and clock, unless it is running.
     pub async fn start(&self) -> Result<(), Error> {
         if self.node().is_some() {
             return Ok(());

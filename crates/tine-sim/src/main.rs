@@ -59,12 +59,13 @@ fn usage() -> ExitCode {
     ExitCode::from(2)
 }
 
+/// Plays one seed in this process, on a simulated clock. A broken rule, a panic or a hang ends the process.
 fn play(seed: u64, only: Option<Rule>) {
     entropy::seed(seed);
-    let report = std::panic::take_hook();
+    let default_hook = std::panic::take_hook();
     // Tokio would swallow the panic of a task.
     std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
+        default_hook(panic);
         std::process::exit(1);
     }));
     // The simulated clock stands still while any task is busy, so no timeout would end a loop that never waits.
@@ -94,18 +95,19 @@ impl FormatTime for StoryTime {
     }
 }
 
-/// Each seed gets a process, since Tokio and the standard library keep counters that would carry over.
+/// Plays the seeds on all cores, and stops at the first failure unless `TINE_KEEP_GOING` is set. Each seed gets a
+/// process, since Tokio and the standard library keep counters that would carry over.
 fn play_all(seeds: Range<u64>, options: &[String]) -> ExitCode {
     let count = seeds.clone().count();
-    let left = Mutex::new(seeds);
+    let unplayed = Mutex::new(seeds);
     let failures = Mutex::new(Vec::new());
-    let next_seed = || left.lock().expect("no worker panics").next();
+    let next_seed = || unplayed.lock().expect("no worker panics").next();
     let work = || {
         while let Some(seed) = next_seed() {
             if let Err(cause) = play_in_child_process(seed, options) {
                 failures.lock().expect("no worker panics").push((seed, cause));
                 if std::env::var_os("TINE_KEEP_GOING").is_none() {
-                    *left.lock().expect("no worker panics") = 0..0;
+                    *unplayed.lock().expect("no worker panics") = 0..0;
                 }
             }
         }

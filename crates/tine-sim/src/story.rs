@@ -28,6 +28,8 @@ const THEMES: [&[&str]; 9] = [
     &["move_key", "remove_member"],
 ];
 
+/// Plays one story. Its steps are drawn from a menu: the actions that are in every story, four rare ones, and the
+/// rare ones of one theme.
 pub async fn play(seed: u64, only: Option<Rule>) {
     let world = World::new(seed, only);
     open(&world).await.expect("nothing goes wrong in the opening");
@@ -52,6 +54,7 @@ pub async fn play(seed: u64, only: Option<Rule>) {
     }
 }
 
+/// Performs `action` on a random machine. Half of the time, an overlapping action goes on in the background.
 async fn step(world: &Rc<World>, action: &'static Action) {
     let machine = if world.dice.one_in(8) { HUB } else { world.any_device() };
     let Some(actor) = Actor::on(world, machine) else {

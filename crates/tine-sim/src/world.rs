@@ -65,6 +65,8 @@ pub struct World {
 }
 
 impl World {
+    /// Rolls the machines of a story: their delays, which are light, and whether they bootstrap from the `HUB`
+    /// machine.
     pub fn new(seed: u64, only: Option<Rule>) -> Rc<Self> {
         let dice = Dice::new(seed);
         let internet = internet();
@@ -161,6 +163,8 @@ impl World {
         }
     }
 
+    /// Prints how each running node sees the members of the group and the identity, beside their standing in the
+    /// model.
     fn describe(&self) {
         for (machine, node) in self.nodes() {
             for status in

@@ -7,7 +7,7 @@ use tine::{Error, Node};
 use tokio::time::sleep;
 
 use crate::{
-    actor::{Actor, Outcome},
+    actor::{Actor, DID_NOTHING, Outcome},
     machine::{HUB, Machine},
     world::{FOUNDER, MACHINES},
 };
@@ -29,6 +29,7 @@ pub async fn disconnect(actor: &Actor) -> Outcome {
     Ok(format!("from {}", other.machine))
 }
 
+/// Blocks a random peer, or unblocks it if it is blocked.
 pub async fn block(actor: &Actor) -> Outcome {
     let other = any_other(actor)?;
     if actor.node.status().await?.blocked.contains(&other.node.peer_id()) {
@@ -46,6 +47,7 @@ pub async fn go_offline(actor: &Actor) -> Outcome {
     actor.node.go_offline().await.map(|()| "now".into())
 }
 
+/// Splits the network into two sides, in place of any earlier split.
 pub async fn partition(actor: &Actor) -> Outcome {
     let dice = &actor.world.dice;
     // Much goes wrong when just the group's manager is cut off.
@@ -102,10 +104,11 @@ pub async fn back_up_or_restore(actor: &Actor) -> Outcome {
     Ok(format!("restores {number}"))
 }
 
+/// One time in three, restarts a device without its store. Its keys stay.
 pub async fn lose_store(actor: &Actor) -> Outcome {
     let (world, machine) = (&actor.world, &actor.world.machines[actor.machine]);
     if actor.machine == HUB || !world.dice.one_in(3) {
-        return Ok(String::new());
+        return Ok(DID_NOTHING);
     }
     machine.stop().await;
     world.note_lost_store(actor.machine);
@@ -115,6 +118,7 @@ pub async fn lose_store(actor: &Actor) -> Outcome {
     machine.start().await.map(|()| "and keeps its keys".into())
 }
 
+/// Makes the machine's writes fail for a while. The story goes on meanwhile.
 pub async fn fill_disk(actor: &Actor) -> Outcome {
     let (world, machine) = (actor.world.clone(), actor.machine);
     let time = Duration::from_millis(world.dice.pick([50, 1000, 5000]));

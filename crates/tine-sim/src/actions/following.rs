@@ -12,6 +12,7 @@ use crate::{
     world::members,
 };
 
+/// Follows a random subject in a random way, and notes in the model if the machine may now hold less than all.
 pub async fn follow(actor: &Actor) -> Outcome {
     let (world, dice, subjects) = (&actor.world, &actor.world.dice, actor.world.subjects());
     let link = dice.pick([&subjects.group, &subjects.group, &subjects.identity, &subjects.feed]).clone();
@@ -38,6 +39,7 @@ pub async fn follow(actor: &Actor) -> Outcome {
     Ok(format!("the {} {how}", world.name_of(subject)))
 }
 
+/// Unfollows a random subject, or half of the time purges it.
 pub async fn unfollow(actor: &Actor) -> Outcome {
     let (world, subject) = (&actor.world, actor.world.any_subject());
     if world.dice.one_in(2) {
@@ -62,6 +64,7 @@ fn any_feed(actor: &Actor) -> FeedId {
     actor.world.dice.any(members(&actor.node, subject)).map_or(subject, |member| member.id)
 }
 
+/// Clears a random range of a random feed, half of the time by force.
 pub async fn clear(actor: &Actor) -> Outcome {
     let (dice, feed) = (&actor.world.dice, any_feed(actor));
     let start = dice.below(3);
@@ -76,6 +79,7 @@ pub async fn clear(actor: &Actor) -> Outcome {
     Ok(format!("{count} in {range:?} of {feed:.6}"))
 }
 
+/// Clears all files of a random subject, half of the time by force.
 pub async fn clear_files(actor: &Actor) -> Outcome {
     let subject = actor.world.any_subject();
     actor.world.model.borrow_mut().note_dropped(actor.machine);
@@ -87,6 +91,8 @@ pub async fn clear_files(actor: &Actor) -> Outcome {
     Ok(format!("{count} of the {}", actor.world.name_of(subject)))
 }
 
+/// Clears a subject's disowned entries, and checks that no member loses entries that count. The check excuses a
+/// member whose length has shrunk meanwhile, and a machine that has dropped entries before.
 pub async fn clear_disowned(actor: &Actor) -> Outcome {
     let (world, node) = (&actor.world, &actor.node);
     let subject = world.dice.pick([world.group(), world.identity()]);

@@ -6,7 +6,7 @@ use tine::{Error, FeedId, Invite};
 use tokio::time::Instant;
 
 use crate::{
-    actor::{Actor, Outcome},
+    actor::{Actor, DID_NOTHING, Outcome},
     machine::HUB,
     model::Standing,
     rules::{Rule, require},
@@ -15,12 +15,15 @@ use crate::{
 
 pub const LIFETIME: Duration = Duration::from_secs(600);
 
+/// A device joins the group, or one time in four the identity, by an invite from the manager. A device that is a
+/// member already mostly does nothing. Neither the server nor a device that has moved its key ever joins.
 pub async fn join(actor: &Actor) -> Outcome {
     let world = &actor.world;
     let subject = if world.dice.one_in(4) { world.identity() } else { world.group() };
-    let is_in = !actor.active_feeds(subject).is_empty() && !world.dice.one_in(8);
-    if is_in || actor.machine == HUB || world.model.borrow().machines[actor.machine].has_moved_key {
-        return Ok(String::new());
+    // One time in eight, a member joins again.
+    let skips_rejoining = !actor.active_feeds(subject).is_empty() && !world.dice.one_in(8);
+    if skips_rejoining || actor.machine == HUB || world.model.borrow().machines[actor.machine].has_moved_key {
+        return Ok(DID_NOTHING);
     }
     let feed = join_subject(actor, &actor.manager_of(subject)?, subject, world.name_of(subject)).await?;
     Ok(format!("the {} with {feed:.6}", world.name_of(subject)))
@@ -39,6 +42,7 @@ pub async fn join_subject(
     redeem(actor, invite, &name).await
 }
 
+/// Joins by `invite`, and records the new member in the model. Returns its feed.
 async fn redeem(actor: &Actor, invite: Invite, name: &str) -> Result<FeedId, Error> {
     let world = &actor.world;
     let subject = invite.identity();
@@ -57,6 +61,7 @@ async fn redeem(actor: &Actor, invite: Invite, name: &str) -> Result<FeedId, Err
 /// The feeds in the identity that a device names when it joins `group`. These are its active feeds or, if the
 /// identity has revoked them all, its revoked ones.
 fn device_feeds(actor: &Actor, group: FeedId) -> Vec<FeedId> {
+    // The subjects are not yet set while devices join the identity in the opening.
     let identity = actor.world.subjects.get().map_or(group, |subjects| subjects.identity.feed());
     let mut own = members(&actor.node, identity);
     own.retain(|member| member.own);
@@ -82,16 +87,17 @@ pub async fn leave_an_invite(actor: &Actor) -> Outcome {
     Ok(format!("for {lifetime:?}"))
 }
 
-/// Presents an invite once it has expired, and again after the manager has restarted with its clock set back.
+/// A device outside the group presents an expired invite, which must be refused. Half of the time, the manager first
+/// restarts with its clock set back.
 pub async fn use_an_old_invite(actor: &Actor) -> Outcome {
     let (world, group) = (&actor.world, actor.world.group());
     if actor.machine == HUB || !actor.active_feeds(group).is_empty() {
-        return Ok(String::new());
+        return Ok(DID_NOTHING);
     }
     if world.model.borrow().invites.is_empty() {
         leave_an_invite(actor).await?;
     }
-    let Some((invite, expiry)) = world.model.borrow_mut().invites.pop() else { return Ok(String::new()) };
+    let Some((invite, expiry)) = world.model.borrow_mut().invites.pop() else { return Ok(DID_NOTHING) };
     tokio::time::sleep_until(expiry + Duration::from_secs(1)).await;
     let manager = &world.machines[world.manager_of(group)];
     if world.dice.one_in(2) && manager.number != actor.machine {
@@ -105,7 +111,7 @@ pub async fn use_an_old_invite(actor: &Actor) -> Outcome {
     outcome.map(|_| String::new())
 }
 
-/// A feed that exists already becomes a part of the identity.
+/// Makes a feed with one entry, and then adds it to the identity: directly on the manager, elsewhere by an invite.
 pub async fn bring_a_feed(actor: &Actor) -> Outcome {
     let (world, identity) = (&actor.world, actor.world.identity());
     let manager = actor.manager_of(identity)?;

@@ -4,42 +4,44 @@ use tine::{Error, FeedId, RecoveryWords};
 
 use super::{joining, writing};
 use crate::{
-    actor::{Actor, Outcome},
+    actor::{Actor, DID_NOTHING, Outcome},
     machine::{HUB, Machine},
     model::{Member, Standing},
     rules::{Rule, require},
     world::{FOUNDER, MACHINES, PEER_TIMEOUT, members},
 };
 
+/// The group's manager removes a random member other than itself.
 pub async fn remove_member(actor: &Actor) -> Outcome {
     let manager = actor.manager_of(actor.world.group())?;
     let others = members(&manager.node, actor.world.group()).into_iter().filter(|member| !member.own);
     match actor.world.dice.any(others) {
         Some(member) => revoke(&manager, actor.world.group(), member.id, member.length).await,
-        None => Ok(String::new()),
+        None => Ok(DID_NOTHING),
     }
 }
 
-/// Revokes all the feeds that one device has in the identity.
+/// The identity's manager revokes all the active feeds of the actor's device.
 pub async fn revoke_device(actor: &Actor) -> Outcome {
     let (world, identity) = (&actor.world, actor.world.identity());
     let manager = actor.manager_of(identity)?;
-    let mut done = String::new();
+    let mut descriptions = String::new();
     for member in members(&manager.node, identity).into_iter().filter(|member| member.pinned.is_none()) {
         if world.model.borrow().members.get(&member.id).is_some_and(|device| device.machine == actor.machine)
         {
-            done += &revoke(&manager, identity, member.id, member.length).await?;
+            descriptions += &revoke(&manager, identity, member.id, member.length).await?;
         }
     }
-    Ok(done)
+    Ok(descriptions)
 }
 
-/// A revoked device is let back into the identity with its old feed, and joins the group again.
+/// The actor's device is revoked, is let back into the identity with its old feed, and joins the group again. A
+/// device that manages either, or has moved its key, is only revoked.
 pub async fn return_device(actor: &Actor) -> Outcome {
     let (world, identity) = (&actor.world, actor.world.identity());
     let manager = actor.manager_of(identity)?;
     revoke_device(actor).await?;
-    let revoked = {
+    let revoked_feed = {
         let model = world.model.borrow();
         let is_revoked = |member: &Member| {
             member.subject == identity
@@ -51,9 +53,9 @@ pub async fn return_device(actor: &Actor) -> Outcome {
     let may_return = ![manager.machine, FOUNDER].contains(&actor.machine)
         && !world.model.borrow().machines[actor.machine].has_moved_key;
     if !may_return {
-        return Ok(String::new());
+        return Ok(DID_NOTHING);
     }
-    let Some(feed) = revoked else { return Ok(String::new()) };
+    let Some(feed) = revoked_feed else { return Ok(DID_NOTHING) };
     world.note_return(feed);
     let invite = manager.node.invite(identity, joining::LIFETIME).await?;
     actor.all_or_nothing(actor.node.join_with(invite, feed).timeout(PEER_TIMEOUT)).await?;
@@ -67,9 +69,11 @@ pub async fn return_device(actor: &Actor) -> Outcome {
     Ok(format!("{feed:.6}, and in the group as {member:.6}"))
 }
 
+/// Revokes `feed`, one time in four at a random length up to `known_length`, and records its standing in the model.
+/// After a failure of the disk or a stop, the revocation may or may not have landed.
 async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u64) -> Outcome {
     let world = &manager.world;
-    let before = world.model.borrow().standing(feed);
+    let earlier_standing = world.model.borrow().standing(feed);
     let length = world.dice.one_in(4).then(|| world.dice.below(known_length + 1));
     manager.note_signing(subject);
     if subject == world.identity() {
@@ -80,11 +84,11 @@ async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u6
     }
     let outcome = manager.all_or_nothing(manager.node.revoke(subject, feed, length)).await;
     let at_length =
-        length.is_some() || matches!(before, Standing::Removed { at_length: true } | Standing::Unsure);
+        length.is_some() || matches!(earlier_standing, Standing::Removed { at_length: true } | Standing::Unsure);
     let standing = match outcome {
         Ok(_) => Standing::Removed { at_length },
         Err(Error::Store(_) | Error::Stopped) => Standing::Unsure,
-        Err(_) => before,
+        Err(_) => earlier_standing,
     };
     world.model.borrow_mut().set_standing(feed, standing);
     Ok(format!("{feed:.6} at {} for {length:?} ", outcome?))
@@ -96,12 +100,13 @@ pub async fn continue_feed(actor: &Actor) -> Outcome {
     let subject = world.dice.pick([world.group(), world.identity()]);
     let manager = actor.manager_of(subject)?;
     if world.model.borrow().machines[manager.machine].has_moved_key {
-        return Ok(String::new());
+        return Ok(DID_NOTHING);
     }
-    let Some(old) = manager.active_feeds(subject).pop() else { return Ok(String::new()) };
+    let Some(old) = manager.active_feeds(subject).pop() else { return Ok(DID_NOTHING) };
     manager.note_signing(subject);
     let name = format!("next-{}", world.dice.below(1000));
     let devices = manager.active_feeds(world.identity());
+    // The model can be sure of the result only if the old feed was certainly in, and no fork was risked.
     let is_sure = world.model.borrow().is_in(old) && !world.model.borrow().may_fork.contains(&subject);
     let change = manager.all_or_nothing(manager.node.continue_feed(subject, old, &name));
     let keep_writing = async {
@@ -122,6 +127,7 @@ pub async fn continue_feed(actor: &Actor) -> Outcome {
         model.set_standing(old, Standing::Unsure);
     }
     let new = outcome?;
+    // Members of the group whose device had the old feed now have the new one too.
     for member in model.members.values_mut().filter(|member| member.devices.contains(&old)) {
         member.devices.push(new);
     }
@@ -153,15 +159,17 @@ pub async fn add_device_feed(manager: &Actor, identity: FeedId) -> Result<FeedId
     Ok(feed)
 }
 
+/// The founder recovers the group. Checks that it has the group's secret while it is the manager, and no longer once
+/// it has deleted the group.
 pub async fn recover_group(actor: &Actor) -> Outcome {
     let (world, group) = (&actor.world, actor.world.group());
     let founder = actor.at(FOUNDER)?;
     founder.note_signing(group);
-    let knows_group = founder.node.identity(group).is_ok_and(|status| status.manager);
+    let was_manager = founder.node.identity(group).is_ok_and(|status| status.manager);
     let outcome = founder.all_or_nothing(founder.node.recover_group(group).timeout(PEER_TIMEOUT)).await;
     if world.model.borrow().has_deleted_group {
         require!(world, Rule::Failures, outcome.is_err(), "the group's secret has outlived `delete`");
-    } else if knows_group {
+    } else if was_manager {
         let has_secret = !matches!(outcome, Err(Error::NotManager(_)));
         require!(world, Rule::Failures, has_secret, "the founder has lost the group's secret");
     }
@@ -170,11 +178,12 @@ pub async fn recover_group(actor: &Actor) -> Outcome {
     Ok("done".into())
 }
 
+/// The actor's device recovers the identity from its words, and becomes its manager.
 pub async fn recover_identity(actor: &Actor) -> Outcome {
     let (world, identity) = (&actor.world, actor.world.identity());
     let words: RecoveryWords = world.subjects().words.parse()?;
     if actor.machine == HUB {
-        return Ok(String::new());
+        return Ok(DID_NOTHING);
     }
     // Two recoveries that have not heard of each other write the same roster.
     if world.model.borrow().recovered.contains(&identity) {
@@ -200,7 +209,7 @@ pub async fn recover_from_a_stale_peer(heir: &Actor) -> Outcome {
     let device = heir.at(world.any_device())?;
     let hub = heir.at(HUB)?;
     if [manager.machine, device.machine, HUB].contains(&heir.machine) {
-        return Ok(String::new());
+        return Ok(DID_NOTHING);
     }
     hub.node.follow(world.subjects().identity.clone()).await?;
     hub.node.sync(identity).timeout(PEER_TIMEOUT).await?;
@@ -217,7 +226,7 @@ pub async fn recover_from_a_stale_peer(heir: &Actor) -> Outcome {
 pub async fn delete(actor: &Actor) -> Outcome {
     let (world, founder) = (&actor.world, actor.at(FOUNDER)?);
     if !world.dice.one_in(3) {
-        return Ok(String::new());
+        return Ok(DID_NOTHING);
     }
     if world.dice.one_in(2) {
         _ = recover_group(&founder).await;

@@ -100,6 +100,7 @@ actions! {
 }
 
 impl Action {
+    /// Runs the action, checks that it ends in time, and logs its outcome unless it did nothing.
     pub async fn perform(&'static self, actor: Actor) {
         let (world, machine) = (&actor.world, actor.machine);
         let calls = &world.machines[machine].calls;

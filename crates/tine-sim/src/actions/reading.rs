@@ -5,7 +5,7 @@ use tokio::task::spawn_local;
 
 use super::writing;
 use crate::{
-    actor::{Actor, Outcome},
+    actor::{Actor, DID_NOTHING, Outcome},
     checks::{claims, reads},
     rules::{Rule, require},
     world::PEER_TIMEOUT,
@@ -58,6 +58,8 @@ pub async fn subscribe(actor: &Actor) -> Outcome {
     Ok("the group".into())
 }
 
+/// Plays an app that shows each message, takes back those that are disowned, and saves its cursor in the model.
+/// Checks that no message comes twice.
 async fn show_messages(actor: Actor, mut subscription: Subscription) {
     let (world, machine) = (&actor.world, actor.machine);
     while let Some(next) = subscription.next().await {
@@ -70,7 +72,7 @@ async fn show_messages(actor: Actor, mut subscription: Subscription) {
         let repeated = match next {
             Ok(entry) => subscriber.shown.insert((entry.feed, entry.index), reads::text_of(&entry)),
             Err(Error::Disowned { feed, entries, .. }) => {
-                subscriber.shown.retain(|(of, index), _| *of != feed || !entries.contains(index));
+                subscriber.shown.retain(|(shown_feed, index), _| *shown_feed != feed || !entries.contains(index));
                 None
             }
             Err(_) => None,
@@ -88,11 +90,12 @@ async fn show_messages(actor: Actor, mut subscription: Subscription) {
     }
 }
 
+/// Reads a random attached file, and checks its bytes. One time in four, it first follows under a small quota.
 pub async fn get_file(actor: &Actor) -> Outcome {
     let world = &actor.world;
     let messages = world.model.borrow().messages.clone();
     let attached = messages.into_iter().filter(|(_, message)| message.file.is_some());
-    let Some((text, message)) = world.dice.any(attached) else { return Ok(String::new()) };
+    let Some((text, message)) = world.dice.any(attached) else { return Ok(DID_NOTHING) };
     if world.dice.one_in(4) {
         world.model.borrow_mut().note_dropped(actor.machine);
         world.model.borrow_mut().machines[actor.machine].follows_partly = true;
@@ -106,6 +109,7 @@ pub async fn get_file(actor: &Actor) -> Outcome {
     while let Some(part) = file.next().await {
         bytes.extend(part?);
     }
+    // The bytes are compared only if the entry at that index is still this message.
     let is_right = reads::text_of(file.entry()) != text || Some(bytes) == message.file;
     require!(world, Rule::Order, is_right, "{} gets other bytes for the file of {text}", actor.machine);
     Ok(text)
@@ -116,7 +120,7 @@ pub async fn get_file(actor: &Actor) -> Outcome {
 pub async fn prove(actor: &Actor) -> Outcome {
     let (world, node) = (&actor.world, &actor.node);
     let Some(message) = world.dice.any(world.model.borrow().messages.values().cloned()) else {
-        return Ok(String::new());
+        return Ok(DID_NOTHING);
     };
     let (feed, index) = (message.feed.unwrap_or(message.subject), message.index);
     let proof = match world.dice.below(6) {

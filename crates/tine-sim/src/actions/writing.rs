@@ -6,7 +6,7 @@ use tine::{Batch, Error, FeedId, FeedState, Member};
 use tokio::{io::AsyncWriteExt, time::sleep};
 
 use crate::{
-    actor::{Actor, Outcome},
+    actor::{Actor, DID_NOTHING, Outcome},
     machine::Machine,
     model::{Message, Standing},
     rules::{Rule, require},
@@ -55,7 +55,8 @@ pub async fn say_with_bookmark(actor: &Actor, subject: FeedId) -> Outcome {
     write(actor, subject, AppendKind::Bookmarked).await
 }
 
-/// Appends one entry with a unique text, and records in the model what the writer knew at the time.
+/// Appends one entry with a unique text, and records in the model what the writer knew at the time. Checks that a
+/// writer that knows itself to be shut out has not succeeded.
 async fn write(actor: &Actor, subject: FeedId, kind: AppendKind) -> Outcome {
     let (world, node, machine) = (&actor.world, &actor.node, actor.machine);
     if subject == world.group() && world.model.borrow().machines[machine].has_moved_key {
@@ -63,7 +64,7 @@ async fn write(actor: &Actor, subject: FeedId, kind: AppendKind) -> Outcome {
     }
     world.model.borrow_mut().texts_made += 1;
     let text = format!("{}-{}", world.name_of(subject), world.model.borrow().texts_made);
-    let before = members(node, subject);
+    let members_before = members(node, subject);
     let answers = world.model.borrow().machines[machine].has_read.clone();
     actor.note_signing(subject);
     let length = match &kind {
@@ -72,7 +73,7 @@ async fn write(actor: &Actor, subject: FeedId, kind: AppendKind) -> Outcome {
         AppendKind::Attached(file) => attach_slowly(actor, subject, &text, file).await?,
         AppendKind::Bookmarked => move_bookmark(actor, subject, &text).await?,
     };
-    let after = members(node, subject);
+    let members_after = members(node, subject);
     if let AppendKind::Attached(_) = kind {
         check_is_attached(actor, subject, length - 1, &text).await;
     }
@@ -81,14 +82,15 @@ async fn write(actor: &Actor, subject: FeedId, kind: AppendKind) -> Outcome {
     };
     let is_reader = |member: &Member| member.pinned.is_none() && !member.revoked;
     let is_own_active = |member: &Member| member.own && member.pinned.is_none();
-    let own = &ids(&before, is_own_active) | &ids(&after, is_own_active);
-    let shut_out = ids(&before, |member| member.pinned.is_some() || member.revoked);
-    let may_write = subject == world.feed() || !own.is_subset(&shut_out);
+    let own_feeds = &ids(&members_before, is_own_active) | &ids(&members_after, is_own_active);
+    let shut_out = ids(&members_before, |member| member.pinned.is_some() || member.revoked);
+    let may_write = subject == world.feed() || !own_feeds.is_subset(&shut_out);
     require!(world, Rule::ShutOut, may_write, "{machine} knows that it is shut out, and still writes {text}");
+    // With several active feeds, as across a change of key, it is unknown which one took the entry.
     let feed = if subject == world.feed() {
         Some(subject)
-    } else if own.len() == 1 {
-        own.first().copied()
+    } else if own_feeds.len() == 1 {
+        own_feeds.first().copied()
     } else {
         None
     };
@@ -98,8 +100,8 @@ async fn write(actor: &Actor, subject: FeedId, kind: AppendKind) -> Outcome {
         feed,
         index: length - 1,
         answers,
-        readers: &ids(&before, is_reader) & &ids(&after, is_reader),
-        known: ids(&after, |_| true),
+        readers: &ids(&members_before, is_reader) & &ids(&members_after, is_reader),
+        known: ids(&members_after, |_| true),
         shut_out,
         file: if let AppendKind::Attached(file) = kind { Some(file) } else { None },
         may_be_lost: false,
@@ -108,6 +110,7 @@ async fn write(actor: &Actor, subject: FeedId, kind: AppendKind) -> Outcome {
     Ok(text)
 }
 
+/// Attaches a file whose bytes may come only after a delay, so that other actions can happen during the call.
 async fn attach_slowly(actor: &Actor, subject: FeedId, text: &str, file: &[u8]) -> Result<u64, Error> {
     let (mut source, reader) = tokio::io::duplex(file.len() + 1);
     let delay = Duration::from_millis(actor.world.dice.pick([0, 100, 3000]));
@@ -137,6 +140,8 @@ async fn check_is_attached(actor: &Actor, subject: FeedId, index: u64, text: &st
     }
 }
 
+/// Appends `text`, and moves the bookmark to it. First checks that the bookmark still has its last acknowledged
+/// value.
 async fn move_bookmark(actor: &Actor, subject: FeedId, text: &str) -> Result<u64, Error> {
     let (world, machine) = (&actor.world, actor.machine);
     let stored = actor.node.bookmarks(subject)?.bookmarks.remove(BOOKMARK).map(|bookmark| bookmark.value);
@@ -156,7 +161,8 @@ async fn move_bookmark(actor: &Actor, subject: FeedId, text: &str) -> Result<u64
     Ok(length)
 }
 
-/// A member goes on writing to the group from another machine, and leaves the old one running.
+/// An idle member exports its key in the group to a device outside it, and goes on writing from there. The old
+/// machine keeps running, and the story no longer has it write to the group.
 pub async fn move_key(actor: &Actor) -> Outcome {
     let (world, group) = (&actor.world, actor.world.group());
     let has_moved_key = |device: &Actor| world.model.borrow().machines[device.machine].has_moved_key;
@@ -169,7 +175,7 @@ pub async fn move_key(actor: &Actor) -> Outcome {
     let writers = actor.devices().filter(|device| is_idle(device) && !has_moved_key(device));
     let old = world.dice.any(writers.filter_map(|device| Some((device.active_feeds(group).pop()?, device))));
     let new = world.dice.any(actor.devices().filter(is_outside_group));
-    let (Some((feed, old)), Some(new)) = (old, new) else { return Ok(String::new()) };
+    let (Some((feed, old)), Some(new)) = (old, new) else { return Ok(DID_NOTHING) };
     let key = old.node.export_key(group).await?;
     // Until the new machine has caught up, neither writes.
     for machine in [old.machine, new.machine] {
@@ -236,10 +242,11 @@ pub async fn steal_key(victim: &Actor) -> Outcome {
     Ok(format!("{feed:.6}"))
 }
 
+/// Ends the recovery of a random subject by hand, which risks a fork.
 pub async fn force_unlock(actor: &Actor) -> Outcome {
     let (world, subject) = (&actor.world, actor.world.any_subject());
     if actor.node.feed(subject).await?.state != FeedState::Recovering {
-        return Ok(String::new());
+        return Ok(DID_NOTHING);
     }
     world.model.borrow_mut().may_fork.insert(subject);
     for feed in actor.active_feeds(subject) {

@@ -26,6 +26,7 @@ struct FeedContents {
 }
 
 impl Contents {
+    /// What the actor's node has of `subject` now. Files count only within the length of a feed that has not forked.
     async fn of(actor: &Actor, subject: FeedId) -> Result<Self, Error> {
         let node = &actor.node;
         let status = node.feed(subject).await?;
@@ -41,9 +42,9 @@ impl Contents {
             roster = Some((feed, node.feed(feed).await?.length));
         }
         let model = actor.world.model.borrow();
-        let own =
+        let own_messages =
             model.messages.values().filter(|message| message.writer == actor.machine && !message.may_be_lost);
-        let files = own
+        let files = own_messages
             .filter(|message| message.file.is_some())
             .filter_map(|message| Some((message.feed?, message.index)));
         let counts = |&(id, index): &(FeedId, u64)| {
@@ -52,6 +53,8 @@ impl Contents {
         Ok(Self { files: files.filter(counts).collect(), feeds, roster })
     }
 
+    /// Whether `node` holds every feed and file, and the roster's last entry. Of a forked member with a pin, the
+    /// pinned entries are counted instead of looked up by index.
     async fn is_held_by(&self, node: &Node, subject: FeedId) -> bool {
         let has_feed = |&FeedContents { id: feed, length, has_forked }: &FeedContents| {
             let rows = members(node, subject);
@@ -69,7 +72,8 @@ impl Contents {
     }
 }
 
-/// Checks that `sync` reports a replica if there is one, and only then.
+/// Checks that `sync` reports a replica if a connected follower has one, and never if no node has. Nothing is checked
+/// if the contents have changed during the call, or a machine has lost something.
 pub async fn check_replicas(actor: &Actor, subject: FeedId) -> Result<(), Error> {
     let (world, node, machine) = (&actor.world, &actor.node, actor.machine);
     let contents = Contents::of(actor, subject).await?;
@@ -105,7 +109,8 @@ pub async fn check_replicas(actor: &Actor, subject: FeedId) -> Result<(), Error>
     outcome.map(drop)
 }
 
-/// Whether the node has nothing to wait for but a replica.
+/// Whether the node has nothing to wait for but a replica: the subject is sound and wholly held, no fork was risked,
+/// and it has no files beyond those in `contents`.
 async fn lacks_only_a_replica(actor: &Actor, subject: FeedId, contents: &Contents) -> Result<bool, Error> {
     let status = actor.node.feed(subject).await?;
     let is_sound = status.identity.is_none_or(|identity| identity.state == IdentityState::Ok);
@@ -125,6 +130,7 @@ enum Among {
     ConnectedFollowers,
 }
 
+/// Whether one other running node, of those that `among` allows, holds all of `contents`.
 async fn has_replica(
     actor: &Actor,
     subject: FeedId,
@@ -153,7 +159,7 @@ pub async fn check_ticks(actor: &Actor) -> Result<(), Error> {
     if model.may_fork.contains(&world.group()) {
         return Ok(());
     }
-    let own = || {
+    let own_messages = || {
         model
             .messages
             .iter()
@@ -163,7 +169,7 @@ pub async fn check_ticks(actor: &Actor) -> Result<(), Error> {
         let devices: Vec<usize> = (0..model.machines.len())
             .filter(|&device| model.machines[device].keys.contains(&recipient.id))
             .collect();
-        for (text, message) in own().filter(|(_, message)| recipient.holds(message.index)) {
+        for (text, message) in own_messages().filter(|(_, message)| recipient.holds(message.index)) {
             let can_open = world.subjects().has_history || message.known.contains(&recipient.id);
             require!(
                 world,
@@ -172,6 +178,7 @@ pub async fn check_ticks(actor: &Actor) -> Result<(), Error> {
                 "{machine} ticks {text} for {:.6}, which cannot open it",
                 recipient.id
             );
+            // A device that has dropped entries, or is stopped, gets the benefit of the doubt.
             let may_have_had = |&device: &usize| {
                 model.machines[device].has_dropped
                     || world.node(device).is_none_or(|node| holds(&node, delivery.feed, message.index))

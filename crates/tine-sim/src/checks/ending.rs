@@ -22,6 +22,7 @@ pub async fn play(world: &Rc<World>) {
     require!(world, Rule::Claims, outcome.is_ok(), "a call fails in a healed network: {outcome:?}");
 }
 
+/// Reconnects all nodes and checks the story's outcome. Then it may play one more scene, about forks or light nodes.
 async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     sleep(SETTLING).await;
     world.log(format_args!("the network heals"));
@@ -69,6 +70,7 @@ async fn check_offline_reads(actors: &[Actor]) -> Result<(), Error> {
     Ok(())
 }
 
+/// Ends all partitions, starts all machines, and has each node unblock its peers and go online.
 async fn heal(world: &Rc<World>) -> Result<(), Error> {
     for machine in &world.machines {
         world.internet.set_partition(machine.number, 0);

@@ -19,9 +19,9 @@ pub async fn check_none_is_unasked(world: &Rc<World>) -> Result<(), Error> {
             let mut subjects = parts.iter().map(|part| part.identity).chain([fork.feed]);
             let model = world.model.borrow();
             // The group follows the identity's roster, and a purge leaves no trace of what a feed belonged to.
-            let is_foreign = parts.iter().all(|part| part.role != tine::PartRole::Member);
+            let is_no_member = parts.iter().all(|part| part.role != tine::PartRole::Member);
             let was_risked = subjects.any(|subject| model.may_fork.contains(&subject));
-            let is_excused = was_risked || (is_foreign && !model.may_fork.is_empty());
+            let is_excused = was_risked || (is_no_member && !model.may_fork.is_empty());
             require!(
                 world,
                 Rule::Unasked,
@@ -42,6 +42,7 @@ pub async fn check_split_view(world: &Rc<World>) -> Result<(), Error> {
     for (side, actors) in [(1, [&author, &first]), (2, [&twin, &second])] {
         actors.iter().for_each(|actor| world.internet.set_partition(actor.machine, side));
     }
+    // The branches share their first entries, and then each has a few of its own.
     let shared = world.dice.below(20);
     let own = [1 + world.dice.below(4), 1 + world.dice.below(4)];
     let mut feeds = Vec::new();

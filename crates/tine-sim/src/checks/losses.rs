@@ -67,13 +67,13 @@ impl World {
     /// A revoked device is about to be let back in. The rows that it had in the group stay shut out.
     pub fn note_return(&self, device: FeedId) {
         let mut model = self.model.borrow_mut();
-        let rows: Vec<FeedId> = model
+        let feeds_in_group: Vec<FeedId> = model
             .members
             .iter()
             .filter(|(_, member)| member.devices.contains(&device))
             .map(|(&feed, _)| feed)
             .collect();
-        for feed in rows {
+        for feed in feeds_in_group {
             let standing =
                 if model.is_out(feed) { Standing::Removed { at_length: true } } else { Standing::Unsure };
             model.set_standing(feed, standing);

@@ -28,6 +28,7 @@ pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
             Err(error) => {
                 let may_write =
                     is_in == Some(true) && !world.model.borrow().machines[actor.machine].has_moved_key;
+                // A member that is in may fail to write only if the group is not in order here, or a fork was risked.
                 let is_stuck =
                     !matches!(state, Ok(FeedState::Ok)) || world.model.borrow().may_fork.contains(&group);
                 require!(
@@ -46,10 +47,10 @@ pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
         let read = reads::collect(&actor, group, actor.node.read(group, ..).timeout(PEER_TIMEOUT)).await;
         world.log(format_args!("{} reads in the end {read}", actor.machine));
         let status = actor.node.feed(group).await;
-        let fetches = status.is_ok_and(|status| {
+        let fetches_freely = status.is_ok_and(|status| {
             status.mode != Mode::Witness && status.quota.is_none() && status.state == FeedState::Ok
         });
-        let is_sure = fetches && !world.model.borrow().machines.iter().any(|it| it.has_lost_or_purged);
+        let must_read_all = fetches_freely && !world.model.borrow().machines.iter().any(|it| it.has_lost_or_purged);
         for (text, &writer_is_in) in &said {
             let machine = actor.machine;
             let has_text = read.texts().contains(text);
@@ -65,7 +66,7 @@ pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
                 (_, Some(false)) => {
                     require!(world, Rule::ShutOut, !has_text, "{machine} is shut out, and reads {text}");
                 }
-                (Some(true), Some(true)) if is_sure => {
+                (Some(true), Some(true)) if must_read_all => {
                     require!(world, Rule::ShutOut, has_text, "{machine} is in, and misses {text}: {read}");
                 }
                 _ => {}
@@ -89,7 +90,8 @@ fn actors(world: &Rc<World>) -> impl Iterator<Item = Actor> {
     (0..world.machines.len()).filter_map(|machine| Actor::on(world, machine))
 }
 
-/// Whether a machine is in the group, if that is certain.
+/// Whether a machine is in the group: it is if its newest feed is in, and is not if all its feeds have ended. `None`
+/// if the model is not certain.
 fn is_in(actor: &Actor) -> Option<bool> {
     let (model, group) = (actor.world.model.borrow(), actor.world.group());
     let rows = members(&actor.node, group);
@@ -102,8 +104,9 @@ fn is_in(actor: &Actor) -> Option<bool> {
     }
 }
 
-/// Checks that each acknowledged message counts at the manager, which means that no pin has disowned it. A
-/// message of a revoked feed must count only if a member had answered it.
+/// Checks that each acknowledged message counts at the manager, which means that no pin has disowned it. A message of
+/// a revoked feed must count only if a member had answered it, and the revocation named no length. Messages are
+/// skipped if the manager is stopped or unsound, their feed has forked, or they need not have reached it.
 pub fn check_messages_count(world: &Rc<World>) {
     let model = world.model.borrow();
     for (text, message) in
@@ -120,12 +123,12 @@ pub fn check_messages_count(world: &Rc<World>) {
                 .get(feed)
                 .is_some_and(|member| member.subject == message.subject && member.machine == message.writer)
         };
-        let candidates: Vec<FeedId> = match message.feed {
+        let possible_feeds: Vec<FeedId> = match message.feed {
             Some(feed) => vec![feed],
             None => model.members.keys().copied().filter(is_of_writer).collect(),
         };
-        let rows = || status.feeds.iter().filter(|member| candidates.contains(&member.id));
-        if candidates.is_empty() || rows().any(|member| member.forked) || !must_reach_manager(world, message)
+        let rows = || status.feeds.iter().filter(|member| possible_feeds.contains(&member.id));
+        if possible_feeds.is_empty() || rows().any(|member| member.forked) || !must_reach_manager(world, message)
         {
             continue;
         }
@@ -134,14 +137,14 @@ pub fn check_messages_count(world: &Rc<World>) {
             reply.answers.contains(text)
                 && !reply.may_be_lost
                 && reply.feed.is_some_and(|feed| model.is_in(feed))
-                && reply.readers.contains(&candidates[0])
+                && reply.readers.contains(&possible_feeds[0])
         };
         let stays = |&feed: &FeedId| model.is_unrevoked(feed) && model.has_unrevoked_devices(feed);
-        if candidates.iter().all(stays) {
-            let is_continued = candidates.iter().any(|&feed| model.standing(feed) == Standing::Continued);
+        if possible_feeds.iter().all(stays) {
+            let is_continued = possible_feeds.iter().any(|&feed| model.standing(feed) == Standing::Continued);
             let rule = if is_continued { Rule::Acknowledged } else { Rule::Managing };
             require!(world, rule, counts, "{text} was acknowledged, and does not count at the manager");
-        } else if model.standing(candidates[0]) == (Standing::Removed { at_length: false })
+        } else if model.standing(possible_feeds[0]) == (Standing::Removed { at_length: false })
             && message.feed.is_some()
         {
             let is_answered = model.messages.values().any(is_answer);

@@ -62,8 +62,8 @@ pub async fn collect(actor: &Actor, subject: FeedId, mut entries: Entries) -> Re
     read
 }
 
-/// Checks that this machine may read a message. The writer must not have known that all keys of the machine are
-/// shut out. In a group without history, the writer must also have known one of those keys.
+/// Notes that this machine has read a message, and checks that it may. The writer must not have known that all keys
+/// of the machine are shut out. In a group without history, the writer must also have known one of those keys.
 pub fn check_entry(actor: &Actor, entry: &Entry) {
     let (world, machine) = (&actor.world, actor.machine);
     let text = text_of(entry);
@@ -89,6 +89,7 @@ pub fn check_entry(actor: &Actor, entry: &Entry) {
     );
 }
 
+/// Checks that messages come in the order of their positions, and that none comes before one that it answers.
 fn check_order(actor: &Actor, read: &Read) {
     let (world, machine, texts) = (&actor.world, actor.machine, read.texts());
     let is_sorted = read.entries.is_sorted_by_key(|entry| (entry.position, entry.feed, entry.index));
@@ -191,6 +192,8 @@ fn is_readable(actor: &Actor, message: &Message) -> bool {
     is_within_pin && is_for_us && holds(&actor.node, feed, message.index)
 }
 
+/// Checks that the machine's running subscriber shows all of `texts`, and no others unless the machine has dropped
+/// entries. A machine that has purged or lost a store is not checked.
 fn check_subscriber(actor: &Actor, texts: &[String]) {
     let (world, machine) = (&actor.world, actor.machine);
     let model = world.model.borrow();

@@ -17,7 +17,8 @@ pub(super) struct RosterDraft {
 }
 
 impl RosterDraft {
-    /// Adds or replaces a row. In an identity, an active row says since when its device has been in.
+    /// Adds or replaces a row. In a person's identity, an active row says since which revision its device has been
+    /// in: a device that never left keeps its old revision, and a new or returning one gets this draft's.
     pub(super) fn put(&mut self, row: Row) -> Result<(), Error> {
         let row = match self.roster.row(row.feed()) {
             _ if self.is_group() || row.pin().is_some() => row,
@@ -46,6 +47,8 @@ impl Manager<'_> {
         self.store.revocation_in(identity).map_or(Ok(draft), Err)
     }
 
+    /// Begins a change from the roster's last entry. Fails unless this node is the manager, the identity is sound,
+    /// and the roster's feed is not in recovery.
     pub(super) fn draft_even_if_revoked(&self, identity: FeedId) -> Result<RosterDraft, Error> {
         let state = self.store.require_identity(identity)?.state;
         let roster_feed = self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?;
@@ -83,10 +86,11 @@ impl Manager<'_> {
         Ok(Change::new(feed, AuthorOp::Append { key: self.keyring.get(feed)?.key.clone(), batch, terms }))
     }
 
-    /// Pins the first `length` entries of a feed, or as many as count here.
+    /// A pin at the first `length` entries of a feed, or with `None` at as many as count here. If the labels for that
+    /// length are not held, the error names the entry that brings them.
     pub(super) fn pin(&self, identity: FeedId, feed: FeedId, length: Option<u64>) -> Result<Pin, PlanError> {
         let record = self.store.require_record(feed)?;
-        // This copy may be behind, and its head must not reach peers that could then vouch for it.
+        // A copy in recovery may be behind, and its head must not reach peers that could then vouch for it.
         if let Some(recovery) = Recovery::of(&record)
             && record.fork().is_none()
             && length != Some(0)
@@ -96,13 +100,13 @@ impl Manager<'_> {
         let through = if record.membership(identity).is_some() { Some(identity) } else { None };
         let view = FeedView::of(self.store, feed, through)?;
         let source = view.stored.record().id;
-        let known = view.stored.record().length();
-        let wanted = length.unwrap_or(view.length.min(known));
-        if wanted > known {
-            return Err(Error::PinTooLong { feed, wanted, length: known }.into());
+        let known_length = view.stored.record().length();
+        let wanted = length.unwrap_or(view.length.min(known_length));
+        if wanted > known_length {
+            return Err(Error::PinTooLong { feed, wanted, length: known_length }.into());
         }
-        let lacking = PlanError::NeedsEntry { record: source, index: wanted.saturating_sub(1) };
-        view.stored.pin(wanted, record.disputed_from()).ok_or(lacking)
+        let needs_last_entry = PlanError::NeedsEntry { record: source, index: wanted.saturating_sub(1) };
+        view.stored.pin(wanted, record.disputed_from()).ok_or(needs_last_entry)
     }
 }
 

@@ -16,6 +16,7 @@ impl Manager<'_> {
         self.take_charge(Plan::returning(secret.clone()), &secret, Some(name), 0, &roster)
     }
 
+    /// Makes a group that this node manages, with a new own feed as its first member.
     pub(crate) fn create_group(
         &self,
         name: &str,

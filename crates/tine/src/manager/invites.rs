@@ -46,6 +46,7 @@ impl Manager<'_> {
         if let Some(refusal) = redeemed.err().filter(|&refusal| refusal != JoinAnswer::Used) {
             return Ok(Plan::returning(refusal).with(expiry));
         }
+        // The root and the roster cannot be members.
         let Some(row) = Row::of_joiner(identity, row).filter(|row| ![identity, roster].contains(&row.feed()))
         else {
             return Ok(Plan::returning(JoinAnswer::BadRow));
@@ -55,6 +56,7 @@ impl Manager<'_> {
             .store
             .record(row.feed())
             .is_some_and(|record| record.membership(identity).is_some_and(|member| member.is_revoked));
+        // `None` if the roster has no row for this feed.
         let is_shut_out = draft.roster.row(row.feed()).map(|row| row.pin().is_some() || is_revoked);
         let owner_of = |row: &Row| row.owner().map(|owner| owner.identity);
         let is_repeated = draft.roster.row(row.feed()).is_some_and(|old| owner_of(old) == owner_of(&row));

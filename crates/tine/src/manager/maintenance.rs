@@ -20,7 +20,8 @@ pub(crate) fn earlier_rosters(store: &Reader, identity: FeedId) -> Vec<FeedId> {
     record.former.iter().copied().filter(is_heeded).collect()
 }
 
-/// The feeds whose news may give the manager of an identity something to do.
+/// The feeds whose news may give the manager of an identity something to do: the earlier rosters, and in a group the
+/// shut-out members whose pins may have to move, and the members whose next grant may bring a new key.
 pub(crate) fn feeds_to_watch(store: &Reader, identity: FeedId) -> Vec<FeedId> {
     let is_unsettled = |&feed: &FeedId| {
         store
@@ -50,16 +51,16 @@ fn last_readers(store: &Reader, feed: FeedId) -> Option<[u8; 32]> {
 }
 
 impl Manager<'_> {
-    /// Brings a roster up to date with what has happened elsewhere. `shown` has the last entries of earlier rosters
-    /// as peers have them.
-    pub(crate) fn maintain_roster(&self, identity: FeedId, shown: &[Bytes]) -> Decision<()> {
+    /// Brings a roster up to date with what has happened elsewhere, unless its key has a copy. `shown_by_peers` has the last
+    /// entries of earlier rosters as peers have them.
+    pub(crate) fn maintain_roster(&self, identity: FeedId, shown_by_peers: &[Bytes]) -> Decision<()> {
         let mut draft = self.draft(identity)?;
         if draft.stored.record().copies() != Copies::None {
             return Ok(Plan::returning(()));
         }
         let before = draft.roster.clone();
         if draft.roster.heeds_earlier {
-            self.take_up_earlier(&mut draft, shown);
+            self.take_up_earlier(&mut draft, shown_by_peers);
         }
         if draft.is_group() {
             self.settle_pins(&mut draft)?;
@@ -71,20 +72,21 @@ impl Manager<'_> {
     }
 
     /// Copies into the draft the joins and revocations of earlier rosters that the recovery has missed.
-    fn take_up_earlier(&self, draft: &mut RosterDraft, shown: &[Bytes]) {
+    fn take_up_earlier(&self, draft: &mut RosterDraft, shown_by_peers: &[Bytes]) {
         let identity = draft.identity;
-        let own = self.store.active_feeds(identity);
+        let own_feeds = self.store.active_feeds(identity);
         let held = earlier_rosters(self.store, identity).into_iter().filter_map(|feed| self.store.feed(feed));
         let held = held.filter_map(|stored| {
             let last = stored.entry(stored.record().length().checked_sub(1)?)?;
             Some((last, Some(stored)))
         });
-        for (last, stored) in held.chain(shown.iter().map(|entry| (entry.clone(), None))) {
+        for (last, stored) in held.chain(shown_by_peers.iter().map(|entry| (entry.clone(), None))) {
+            // A row that the draft already has needs no check of its signature.
             let last = Roster::verify(identity, &last, |row| draft.roster.row(row.feed()) == Some(row));
             if let Some(last) = last.ok().filter(|last| draft.roster.may_have_missed(last)) {
-                let mut theirs = stored.map_or(Vec::new(), |stored| held_rosters(identity, &stored));
-                theirs.push(last);
-                draft.roster.take_up(&held_rosters(identity, &draft.stored), &theirs, &own);
+                let mut earlier_versions = stored.map_or(Vec::new(), |stored| held_rosters(identity, &stored));
+                earlier_versions.push(last);
+                draft.roster.take_up(&held_rosters(identity, &draft.stored), &earlier_versions, &own_feeds);
             }
         }
     }
@@ -96,14 +98,14 @@ impl Manager<'_> {
             let Some(member) = record.membership(draft.identity).filter(|member| member.row == row) else {
                 continue;
             };
-            let counted = member.length(record.length()).min(record.length());
-            let is_due = match row.pin().map(Pin::length) {
+            let counted_length = member.length(record.length()).min(record.length());
+            let needs_new_pin = match row.pin().map(Pin::length) {
                 None => member.is_revoked && !record.is_own(),
-                Some(length) => row.keeps_answered() && counted > length,
+                Some(length) => row.keeps_answered() && counted_length > length,
             };
             // If labels are missing, the pin is tried again at the feed's next change.
-            if is_due && let Ok(pin) = self.pin(draft.identity, row.feed(), Some(counted)) {
-                tracing::info!(group = %draft.identity, feed = %row.feed(), length = counted, "pinning a member that is shut out");
+            if needs_new_pin && let Ok(pin) = self.pin(draft.identity, row.feed(), Some(counted_length)) {
+                tracing::info!(group = %draft.identity, feed = %row.feed(), length = counted_length, "pinning a member that is shut out");
                 draft.put(row.pinned_at_least(pin))?;
             }
         }
@@ -123,13 +125,13 @@ impl Manager<'_> {
     }
 
     /// Adds an identity to a feed's key file, or takes it out. Says whether the file has changed.
-    pub(crate) fn note_identity_in_key(&self, identity: FeedId, feed: FeedId, is_in: bool) -> Decision<bool> {
-        let mut is_change = false;
+    pub(crate) fn note_identity_in_key(&self, identity: FeedId, feed: FeedId, is_member: bool) -> Decision<bool> {
+        let mut has_changed = false;
         self.keyring.amend(feed, |file| {
-            is_change =
-                if is_in { file.identities.insert(identity) } else { file.identities.remove(&identity) };
+            has_changed =
+                if is_member { file.identities.insert(identity) } else { file.identities.remove(&identity) };
         })?;
-        Ok(Plan::returning(is_change))
+        Ok(Plan::returning(has_changed))
     }
 
     /// Grants a group's newcomers the keys to this node's earlier messages. With a key that is also in a backup, this

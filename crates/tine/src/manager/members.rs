@@ -14,6 +14,8 @@ impl Manager<'_> {
         self.publish_with(draft, file, row)
     }
 
+    /// Makes an own feed a member. A forked feed joins with a pin at the end of the branch that is read here. Nothing
+    /// is published if the roster already has the feed with the same pin, or both have none.
     pub(crate) fn add_to(&self, identity: FeedId, feed: FeedId) -> Decision<()> {
         let mut draft = self.draft(identity)?.require_person()?;
         let mut row = self.own_row(identity, feed)?;
@@ -30,11 +32,13 @@ impl Manager<'_> {
         Ok(Plan::returning(()).with([self.publish(&draft)?]))
     }
 
+    /// Pins `feed` at `length`, or with `None` at as many entries as count here, and returns the pinned length. An
+    /// existing pin stays, unless `length` asks for another.
     pub(crate) fn revoke(&self, identity: FeedId, feed: FeedId, length: Option<u64>) -> Decision<u64> {
         let mut draft = self.draft(identity)?;
         let row =
             draft.roster.row(feed).cloned().ok_or(Error::NotMember { identity, member: feed.to_string() })?;
-        // The revoked device may have the key of an earlier roster.
+        // Stop taking up changes from earlier rosters: the revoked device may have the key of one.
         let stops_heeding = !draft.is_group() && std::mem::take(&mut draft.roster.heeds_earlier);
         let pin_stays = |pinned: u64| length.is_none_or(|length| length == pinned && !row.keeps_answered());
         if row.pin().is_some_and(|pin| pin_stays(pin.length())) {
@@ -55,6 +59,7 @@ impl Manager<'_> {
         Ok(plan.with([self.publish(&draft)?]))
     }
 
+    /// Pins `feed` unless it has a pin, and makes a new own feed that takes its place. Returns the new feed.
     pub(crate) fn continue_feed(&self, identity: FeedId, feed: FeedId, name: &str) -> Decision<FeedId> {
         let mut draft = self.draft_even_if_revoked(identity)?;
         let record = self.store.require_record(feed)?;
@@ -72,6 +77,7 @@ impl Manager<'_> {
         let read_key = record.read_key().map(|_| ReadKey::generate()).transpose().map_err(Error::System)?;
         let file = KeyFile::named(name, read_key)?;
         let row = row_of_new_feed(identity, &file).continuing(feed);
+        // As in `revoke`: another device may have the key of an earlier roster.
         draft.roster.heeds_earlier &= record.is_own();
         // A row that names its node tells groups that the device is the same, and has only changed its key.
         // A fork may come from a copy of the whole device, which must not stay in those groups.
@@ -85,15 +91,17 @@ impl Manager<'_> {
     fn continue_in_group(&self, mut draft: RosterDraft, feed: FeedId, label: &str) -> Decision<FeedId> {
         let group = draft.identity;
         let is_own = self.store.require_record(feed)?.group() == Some(group);
-        let is_ours = |(number, row): &(usize, &Row)| {
+        // The manager's rows are the first one, those that continue another, and that of `feed` if it is written
+        // here.
+        let is_managers = |(number, row): &(usize, &Row)| {
             *number == 0 || row.continues().is_some() || is_own && row.feed() == feed
         };
-        let ours: Vec<Row> =
-            draft.roster.rows().iter().enumerate().filter(is_ours).map(|(_, row)| row.clone()).collect();
-        let named = ours.iter().find(|row| row.feed() == feed).ok_or(Error::OnlyByInvite(group))?;
+        let managers_rows: Vec<Row> =
+            draft.roster.rows().iter().enumerate().filter(is_managers).map(|(_, row)| row.clone()).collect();
+        let continued_row = managers_rows.iter().find(|row| row.feed() == feed).ok_or(Error::OnlyByInvite(group))?;
         let introduction =
-            Introduction { label: label.into(), identity: Some(named.owner().map(|owner| owner.identity)) };
-        for row in ours.into_iter().filter(|row| row.pin().is_none()) {
+            Introduction { label: label.into(), identity: Some(continued_row.owner().map(|owner| owner.identity)) };
+        for row in managers_rows.into_iter().filter(|row| row.pin().is_none()) {
             let pin = self.pin(group, row.feed(), None)?;
             // Members may have more of a feed that a lost copy of this home wrote.
             let is_whole = self.store.require_record(row.feed())?.is_own();

@@ -31,16 +31,16 @@ impl Manager<'_> {
         blank.heeds_earlier = true;
 
         // If the newest roster does not count, the rows that this node goes by may be in none of its entries.
-        let mut shown_here = blank.clone();
+        let mut local_roster = blank.clone();
         for record in identity.members.iter().filter_map(|&feed| self.store.record(feed)) {
             if let Some(member) = record.membership(id) {
-                _ = shown_here.put(member.row.clone());
+                _ = local_roster.put(member.row.clone());
             }
         }
-        let needs_local_rows = identity.state != State::Ok && !shown_here.rows().is_empty();
-        let first = if needs_local_rows { shown_here.encode().ok().map(Bytes::from) } else { None };
+        let needs_local_rows = identity.state != State::Ok && !local_roster.rows().is_empty();
+        let local_entry = if needs_local_rows { local_roster.encode().ok().map(Bytes::from) } else { None };
 
-        let carried = Carried::over(id, first.into_iter().chain(entries.iter().cloned()));
+        let carried = Carried::over(id, local_entry.into_iter().chain(entries.iter().cloned()));
         let carried =
             carried.unwrap_or(Carried { roster: blank, restored: Vec::new(), repinned: Vec::new() });
         let roster = carried.roster.clone();

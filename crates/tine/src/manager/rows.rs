@@ -44,8 +44,8 @@ impl Manager<'_> {
         let plan = match (joiner, invite.is_group) {
             (Joiner::Existing(_), true) => return Err(Error::OnlyByInvite(identity).into()),
             (Joiner::Existing(feed), false) => Plan::returning((self.own_row(identity, *feed)?, false)),
-            (Joiner::New(of_group), true) => {
-                require_free(self.store, name.insert(checked_name(of_group)?), identity)?;
+            (Joiner::New(group_name), true) => {
+                require_free(self.store, name.insert(checked_name(group_name)?), identity)?;
                 match self.joining_feed(identity, refused) {
                     Some(feed) => {
                         let row = self.row_in_group(identity, &self.keyring.get(feed)?.key, introduction)?;
@@ -57,8 +57,9 @@ impl Manager<'_> {
                     }
                 }
             }
-            (Joiner::New(of_feed), false) => {
-                let file = KeyFile::named(of_feed, None)?;
+            (Joiner::New(feed_name), false) => {
+                let file = KeyFile::named(feed_name, None)?;
+                // The identity cannot have the same name as the new feed.
                 name = name.filter(|name| Some(name) != file.name.as_ref());
                 let earlier = file.name.as_ref().and_then(|name| self.store.record(self.store.named(name)?));
                 // An earlier attempt may have left an empty feed of this name.
@@ -81,7 +82,8 @@ impl Manager<'_> {
         Ok(plan.with([Change::new(identity, FeedOp::Follow(following))]))
     }
 
-    /// The consent of an own feed, under its name.
+    /// The row with which an own feed consents to be a member, labelled with its name. Fails for a root, a roster or
+    /// a group's feed.
     pub(super) fn own_row(&self, identity: FeedId, feed: FeedId) -> Result<Row, Error> {
         let record = self.store.require_record(feed)?;
         if self.store.written_for(feed)? != feed || !record.is_own() {
@@ -104,6 +106,9 @@ impl Manager<'_> {
         Ok((file, row))
     }
 
+    /// The row with which the feed of `key` consents to be in `group`. It names this node, and the owner if there is
+    /// one, so that the owner can revoke the device. Fails rather than leave out an owner that was forgotten or has
+    /// revoked the device.
     fn row_in_group(
         &self,
         group: FeedId,
@@ -134,8 +139,8 @@ impl Manager<'_> {
         Ok(row.owned_by(group, owner, &self.keyring.get(device)?.key, Some(since.unwrap_or_default())))
     }
 
-    /// The one identity that this device writes for. If there is none, this returns an identity that has revoked the
-    /// device, so that the caller fails.
+    /// The one identity that this device writes for, or `None` if there are several. If there is none, this returns
+    /// any identity that has revoked the device, so that the caller fails.
     fn own_identity(&self, group: FeedId) -> Option<FeedId> {
         let has_own_feed = |&id: &FeedId| {
             self.store
@@ -197,8 +202,8 @@ impl Manager<'_> {
             let is_welcome = record.membership(group).map_or(is_untried, |member| member.is_reader());
             is_welcome && record.is_own() && record.fork().is_none()
         };
-        let mut own = self.store.feeds_of(group).into_iter().filter(|feed| !refused.contains(feed));
-        own.find(|&feed| self.store.record(feed).is_some_and(|record| is_usable(&record)))
+        let mut candidates = self.store.feeds_of(group).into_iter().filter(|feed| !refused.contains(feed));
+        candidates.find(|&feed| self.store.record(feed).is_some_and(|record| is_usable(&record)))
     }
 }
 

@@ -14,7 +14,8 @@ use crate::{Delivery, Error, Recipient, lookup::Lookup, reading::FeedView};
 const SEARCHED_ENTRIES: usize = 256;
 const SEARCHED_SIZE: usize = 1 << 20;
 
-/// `report` is about `feed`, which this node writes in `group`.
+/// For each other reader in `group`, the entries of our `feed` that it holds and can open. It holds those that its
+/// node has confirmed in `report`, and those that its own messages name.
 pub(crate) fn delivery(
     store: &Reader,
     group: FeedId,
@@ -28,17 +29,18 @@ pub(crate) fn delivery(
     let mut members = Vec::new();
     for &id in identity.members.iter().filter(|id| !identity.own.contains(id)) {
         let record = store.require_record(id)?;
-        let Some(member) = record.membership(group).filter(|it| it.is_reader()) else { continue };
+        let Some(member) = record.membership(group).filter(|membership| membership.is_reader()) else { continue };
         let peer = report.peers.iter().find(|peer| Some(peer.peer) == member.row.node());
         let confirmed = peer.map(|peer| peer.delivered.clone()).unwrap_or_default();
-        let lacks_some = confirmed.gaps(&(0..own.record().length())).next().is_some();
+        let has_unconfirmed = confirmed.gaps(&(0..own.record().length())).next().is_some();
         let mut named =
-            if lacks_some { named_by(&FeedView::of(store, id, Some(group))?, feed) } else { Indices::new() };
+            if has_unconfirmed { named_by(&FeedView::of(store, id, Some(group))?, feed) } else { Indices::new() };
         // A message names only a length of our feed, and does not say on which branch.
         if let Some(start) = own.record().disputed_from() {
             named.remove(start..u64::MAX);
         }
 
+        // The grants come newest first. With history, the key of a later grant also opens the one before it.
         let (mut readable, mut has_later_key) = (Indices::new(), false);
         for (grant, entries) in &grants {
             // A writer names only those entries whose grant it has.
@@ -59,9 +61,10 @@ pub(crate) fn delivery(
 /// The grants of a feed, newest first, each with the entries from it up to the next.
 fn grants_of(stored: &StoredFeed) -> Vec<(Grant, Range<u64>)> {
     let record = stored.record();
-    let by_newest =
+    let grant_of_newest_held =
         record.log.held.last().and_then(|run| stored.group_entry(run.end - 1)).map(|entry| entry.grant());
-    let mut next = by_newest.max(record.dropped().map(|dropped| dropped.grant));
+    // The newest grant is that of the newest entry, which may be held or may have been dropped.
+    let mut next = grant_of_newest_held.max(record.dropped().map(|dropped| dropped.grant));
     let mut end = record.length();
     let mut grants = Vec::new();
     while let Some(index) = next.filter(|&index| index < end)

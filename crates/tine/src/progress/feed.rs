@@ -36,6 +36,9 @@ impl Observation {
         self.check(target, true)
     }
 
+    /// Returns `Ok` if the record has reached `target`, and otherwise what it waits for. Fails where waiting cannot
+    /// help: the feed is unfollowed, a fork is in the way, or a quota keeps entries out. `is_directory` is for a root
+    /// or a roster, of which only the last entry is needed.
     fn check(&self, target: Target, is_directory: bool) -> Result<(), NotDone> {
         let Self { record, report } = self;
         let (goal, is_catching_up) = match target {
@@ -98,24 +101,26 @@ impl Observation {
     /// Checks that the entries of a pinned member of `identity` are here. Call it on the record that has them.
     pub(super) fn reaches_pin(&self, identity: FeedId, member: &Membership) -> Result<(), NotDone> {
         let Self { record, report } = self;
+        // An entry is needed if it is neither held nor cleared, is a missing grant, or is not yet proven to count.
         let wanted = record.wanted(member.length(record.length()));
-        let missing = record.log.held.gaps(&wanted).find_map(|gap| record.log.cleared.gaps(&gap).next());
-        let unproven = Some(member.readable().max(wanted.start)).filter(|index| wanted.contains(index));
-        let missing = missing.or_else(|| record.lacking_grants().next()).map(|gap| gap.start);
-        let lacking = missing.into_iter().chain(unproven).min();
-        // What others have answered past the pin may be held by nobody who is connected.
+        let first_not_held = record.log.held.gaps(&wanted).find_map(|gap| record.log.cleared.gaps(&gap).next());
+        let first_unproven = Some(member.readable().max(wanted.start)).filter(|index| wanted.contains(index));
+        let first_not_held = first_not_held.or_else(|| record.lacking_grants().next()).map(|gap| gap.start);
+        let first_needed = first_not_held.into_iter().chain(first_unproven).min();
+        // Entries past the pin count if others have answered them, but may be held by nobody who is connected. So
+        // they are waited for only while a peer offers them.
         let is_offered =
             |index: u64| {
                 report.peers.iter().any(|peer| {
                     peer.connected && peer.newest.end > index && peer.standing == Standing::Confirmed
                 }) || report.offered.contains(&index)
             };
-        let pin = member.row.pin().map_or(0, Pin::length);
-        let may_grow = member.pinned_length() > Some(record.length())
+        let pin_length = member.row.pin().map_or(0, Pin::length);
+        let has_more_on_offer = member.pinned_length() > Some(record.length())
             && report.longest_offer(0) > Some(record.length())
             && !report.lacks_supplier;
-        let next = (may_grow && record.may_grow() && member.row.keeps_answered()).then(|| record.length());
-        let Some(index) = lacking.filter(|&index| index < pin || is_offered(index)).or(next) else {
+        let next_answered = (has_more_on_offer && record.may_grow() && member.row.keeps_answered()).then(|| record.length());
+        let Some(index) = first_needed.filter(|&index| index < pin_length || is_offered(index)).or(next_answered) else {
             return Ok(());
         };
         if self.holds_what_fits() {
@@ -139,7 +144,8 @@ impl Observation {
         self.peers(|peer| length == 0 || peer.delivered.contains(&(length - 1)))
     }
 
-    /// For a pinned member's own record, the peers that hold the pin's entries under another head than ours.
+    /// The peers that hold the first `length` entries of a pinned member under another head than ours: the head in
+    /// the pin, or one on a branch that forks only after those entries. Call it on the member's own record.
     pub(super) fn copies_on_other_heads(&self, member: &Membership, length: u64, poll: u64) -> Peers {
         let pinned_head = member.row.pin().and_then(Pin::head).map(|head| head.digest());
         let located = self.record.fork().filter(|fork| fork.proof.is_located());

@@ -27,6 +27,8 @@ pub(super) struct Files {
 }
 
 impl Files {
+    /// Lists the files to wait for: those that are fetched in full, and all of an own feed if replicas are wanted.
+    /// Each feed's entries must first have been searched for files.
     pub(super) fn of(store: &Reader, goal: Goal) -> Result<Self, NotDone> {
         let mut all = Vec::new();
         for feed in store.feeds_within(goal.id)? {
@@ -55,7 +57,8 @@ impl Files {
         Ok(Self { goal, all, settled: 0, failure: None, copies: BTreeMap::new(), asked: BTreeSet::new() })
     }
 
-    /// Checks that the files are here. A file that a quota keeps out does not keep the others from being waited for.
+    /// Checks that the files are here. If a file cannot come, as it is unfollowed or over a quota, the others are
+    /// still waited for, and its error is returned after them.
     pub(super) fn are_held(&mut self, store: &Reader, observations: &Observations) -> Result<(), NotDone> {
         while let Some(&file) = self.all.get(self.settled) {
             if store.record(file.id).is_some_and(|record| is_incomplete(&record)) {
@@ -78,7 +81,8 @@ impl Files {
         self.failure.take().map_or(Ok(()), |error| Err(error.into()))
     }
 
-    /// Whether enough of the peers that hold the entries also hold every file.
+    /// Checks that enough of the `holders` of the entries also hold every file. Peers are asked about the files in
+    /// batches, and no further batch is asked for while one file has too few copies.
     pub(super) fn are_copied(
         &self,
         store: &Reader,
@@ -87,28 +91,29 @@ impl Files {
     ) -> Result<(), NotDone> {
         let (wanted, nobody) = (self.goal.replicas, Peers::new());
         let copies = |file: &KnownFile| self.copies.get(&file.id).unwrap_or(&nobody) & holders;
-        let is_lacking = |file: &&KnownFile| {
+        let some_holder_lacks = |file: &&KnownFile| {
             copies(file) != *holders && store.record(file.id).is_some_and(|record| record.log.head.is_some())
         };
-        let lacking: Vec<KnownFile> = self.all.iter().filter(is_lacking).copied().collect();
-        let found = lacking.iter().fold(holders.clone(), |rest, file| &rest & &copies(file)).len();
+        let not_fully_copied: Vec<KnownFile> = self.all.iter().filter(some_holder_lacks).copied().collect();
+        let found = not_fully_copied.iter().fold(holders.clone(), |rest, file| &rest & &copies(file)).len();
         if found >= wanted {
             return Ok(());
         }
         let (asked, unasked): (Vec<KnownFile>, Vec<KnownFile>) =
-            lacking.iter().partition(|file| self.asked.contains(&file.id));
-        let short = asked.iter().find(|file| copies(file).len() < wanted);
-        let blocking = if unasked.is_empty() { short.or(asked.first()) } else { short };
+            not_fully_copied.iter().partition(|file| self.asked.contains(&file.id));
+        let short_of_copies = asked.iter().find(|file| copies(file).len() < wanted);
+        let blocking = if unasked.is_empty() { short_of_copies.or(asked.first()) } else { short_of_copies };
         let Some(&file) = blocking else {
             let next: Vec<KnownFile> = unasked.into_iter().take(ASKED_AT_ONCE).collect();
             // So that the wait wakes when a peer says more about one of them.
             observations.require(next.iter().map(|file| file.id))?;
             return Err(NotDone::Needs(Need::Copies(next)));
         };
-        let found = short.map_or(found, |file| copies(file).len());
+        let found = short_of_copies.map_or(found, |file| copies(file).len());
         Err(Reason::FileReplicas { file: self.name(file), found, wanted }.into())
     }
 
+    /// Notes that peers were asked about `file`, and which of them have said since `poll` that they hold all of it.
     pub(super) fn note_copies(&mut self, store: &Reader, file: FeedId, report: FeedReport, poll: u64) {
         self.asked.insert(file);
         if let Some(record) = store.record(file) {

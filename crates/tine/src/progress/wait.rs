@@ -34,7 +34,8 @@ struct Holders {
 }
 
 impl Holders {
-    /// Keeps only the holders that are also among `peers`, which hold one more record. Fails if too few remain.
+    /// Keeps only the holders that are also among `peers`, which hold one more record. Fails if too few remain, or
+    /// while the name of a new holder is still on its way to disk.
     fn narrow(&mut self, observed: &Observation, peers: impl FnOnce() -> Peers) -> Result<(), NotDone> {
         if self.wanted == 0 {
             return Ok(());
@@ -91,6 +92,7 @@ impl Wait {
     /// Returns `Ok` if the goal is reached, and otherwise the first thing that stands in its way.
     pub(crate) fn check(&mut self, store: &Reader, observations: &Observations) -> Result<(), NotDone> {
         let counts_copies = self.goal.replicas > 0 && self.goal.extent != Extent::LastEntry;
+        // What peers offer or hold counts only if they have said it since the call, so poll them first.
         if self.first_poll.is_none() && (self.goal.length.is_none() || counts_copies) {
             return Err(NotDone::Needs(Need::Poll { awaits_answers: self.is_catching_up() }));
         }
@@ -100,6 +102,7 @@ impl Wait {
         match observed.record.identity() {
             None => self.check_feed(observed, &mut holders)?,
             Some(identity) => match self.check_identity(observations, identity, &mut holders) {
+                // An unsound identity is reported in place of the failure of one of its parts.
                 Err(NotDone::Failed(_)) if matches!(identity.state, State::Contested | State::Dead) => {
                     return Err(Error::unsound(self.goal.id, identity.state).into());
                 }
@@ -122,6 +125,7 @@ impl Wait {
         self.goal.length.is_none() && self.goal.replicas == 0
     }
 
+    /// Checks a plain feed: that it has caught up with its peers, or else that it has the goal's length and replicas.
     fn check_feed(&mut self, observed: &Observation, holders: &mut Holders) -> Result<(), NotDone> {
         let poll = self.first_poll.unwrap_or(0);
         if self.is_catching_up() {
@@ -133,6 +137,8 @@ impl Wait {
         holders.narrow(observed, || self.holders(observed, 0..length, poll))
     }
 
+    /// Checks an identity or a group in order: its root, its roster, the identities that own its members, and then
+    /// each member.
     fn check_identity(
         &mut self,
         observations: &Observations,
@@ -177,6 +183,7 @@ impl Wait {
                 .collect();
         self.require_total_length(root, &members)?;
 
+        // A replica must also hold the last entries of the root and the roster.
         if holders.wanted > 0 {
             for observed in [root].into_iter().chain(roster) {
                 let length = observed.record.length();
@@ -217,6 +224,7 @@ impl Wait {
         }
     }
 
+    /// Checks that the members together have the goal's length, if it has one.
     fn require_total_length(
         &self,
         root: &Observation,
@@ -231,6 +239,8 @@ impl Wait {
         }
     }
 
+    /// Checks one member. A pinned one must have its entries up to the pin, and any other must reach its target.
+    /// Unless the wait only catches up, `holders` is then narrowed to the peers that have those entries.
     fn check_member(
         &mut self,
         observations: &Observations,

@@ -112,6 +112,8 @@ impl Conversation {
 
         let mut messages = Vec::new();
         let mut size = 0;
+        // Give the due messages in order. Stop when the step is full, an error or a retraction is queued, or a feed's
+        // next message is missing or locked and might belong first.
         let mut may_go_on = !self.members.values().any(|member| self.holds_up_all(member));
         while may_go_on
             && size < RUN_SIZE
@@ -146,11 +148,13 @@ impl Conversation {
         self.keys.give_up(missing);
         let Some((member, record)) = self.members.get_mut(&feed).zip(self.records.get(&feed)) else { return };
         let error = match member.front {
+            // The entry blocks its own feed's reader.
             _ if member.awaited() == Some(missing) => {
                 member.give_up(next_offered);
                 error
             }
             _ if is_for_keys => return,
+            // In the remaining cases, a message of another feed depends on the entry, and now stops waiting for it.
             Front::Locked if index < member.length => {
                 member.waived = member.length;
                 Error::HeldBack { feed, index }
@@ -170,7 +174,8 @@ impl Conversation {
         Some(Error::HeldBack { feed, index: member.next_index() })
     }
 
-    /// Gives each feed a reader that fits its present record, and takes back what no longer counts.
+    /// Gives each feed a reader that fits its present record, and takes back what no longer counts. A read that is
+    /// not live keeps the readers of its first step.
     fn refresh(&mut self, cx: &mut Context) -> Result<(), Error> {
         let Scope { group, only } = self.scope;
         let identity = cx.store.require_group(group)?;
@@ -180,8 +185,8 @@ impl Conversation {
         if !self.is_live && !self.members.is_empty() {
             return self.extend_to_answers(cx.store);
         }
-        let all = || identity.members.iter().chain(&identity.former).copied().collect();
-        for feed in only.map_or_else(all, |feed| vec![feed]) {
+        let all_feeds = || identity.members.iter().chain(&identity.former).copied().collect();
+        for feed in only.map_or_else(all_feeds, |feed| vec![feed]) {
             let record = cx.store.require_record(feed)?;
             let length = match self.scope.through() {
                 Some(group) => record.membership(group).map_or(0, |member| member.length(record.length())),
@@ -195,22 +200,23 @@ impl Conversation {
                 self.pending.extend(member.go_back(cx)?.map(Step::Retraction));
             }
             member.length = length;
-            member.failed_in.take_if(|then| *then != record);
+            member.failed_in.take_if(|failed_record| *failed_record != record);
             self.records.insert(feed, record);
         }
         Ok(())
     }
 
-    /// A reply that a single pass has fetched may show that more of a removed member's messages count.
+    /// Extends a read that is not live over more of a removed member's messages, if a reply that the read has fetched
+    /// shows that they count.
     fn extend_to_answers(&mut self, store: &Reader) -> Result<(), Error> {
         let Some(group) = self.scope.through() else { return Ok(()) };
         for (&feed, member) in &mut self.members {
-            let then = self.records.get(&feed).and_then(|record| record.membership(group));
-            if then.is_none_or(|then| then.answered.is_none()) {
+            let earlier_membership = self.records.get(&feed).and_then(|record| record.membership(group));
+            if earlier_membership.is_none_or(|earlier_membership| earlier_membership.answered.is_none()) {
                 continue;
             }
             let record = store.require_record(feed)?;
-            let length = record.membership(group).map_or(0, |now| now.length(record.length()));
+            let length = record.membership(group).map_or(0, |membership| membership.length(record.length()));
             if length > member.length {
                 member.length = length;
                 member.backlog = length;
@@ -221,14 +227,15 @@ impl Conversation {
         Ok(())
     }
 
-    fn new_member(&self, feed: FeedId, length: u64, members: usize) -> MemberReader {
+    /// A reader for a feed of which `length` entries count. All members share one allowance for reading ahead.
+    fn new_member(&self, feed: FeedId, length: u64, member_count: usize) -> MemberReader {
         let (through, range) = (self.scope.through(), self.range.clone());
         let mut reader = if self.is_live {
             FeedReader::resume(feed, through, range, &self.start)
         } else {
             FeedReader::new(feed, through, range.start.max(self.start.get(feed))..range.end.min(length))
         };
-        reader.run_size = RUN_SIZE.min(READ_AHEAD_SIZE / members.max(1));
+        reader.run_size = RUN_SIZE.min(READ_AHEAD_SIZE / member_count.max(1));
         MemberReader::new(reader, length, self.start.missed(feed))
     }
 
@@ -255,6 +262,7 @@ impl Conversation {
                     self.pending.push_back(Step::Retraction(retraction));
                     continue;
                 }
+                // These concern only some entries, and the member's reader goes on without them.
                 Error::Sealed { .. } | Error::NotFollowed(_) | Error::Witness(_) | Error::Damaged { .. } => {}
                 _ => member.failed_in = self.records.get(&feed).cloned(),
             }
@@ -291,7 +299,8 @@ impl Conversation {
         awaited
     }
 
-    /// The feed whose next message is to be given next, if any is due.
+    /// The feed whose message goes next: of the due messages, the one with the least position, unless it depends on
+    /// another due message.
     fn next_in_order(&self) -> Option<FeedId> {
         let mut least: Option<(FeedId, &Opened)> = None;
         for (&feed, member) in &self.members {
@@ -304,9 +313,9 @@ impl Conversation {
         }
         // A writer that lies about positions must not get an answer ahead of its own message.
         let mut next = least?;
-        let mut passed = Vec::new();
-        while let Some(earlier) = self.due_dependency(next).filter(|(feed, _)| !passed.contains(feed)) {
-            passed.push(next.0);
+        let mut visited = Vec::new();
+        while let Some(earlier) = self.due_dependency(next).filter(|(feed, _)| !visited.contains(feed)) {
+            visited.push(next.0);
             next = earlier;
         }
         Some(next.0)
@@ -328,6 +337,7 @@ impl Conversation {
         self.dependencies(writer, message).all(|dependency| dependency == Dependency::Met)
     }
 
+    /// The state of each dependency of `message` on another feed. A read of only one feed ignores dependencies.
     fn dependencies(&self, writer: FeedId, message: &Opened) -> impl Iterator<Item = Dependency> {
         let others =
             message.header.named.iter().filter(move |(feed, _)| *feed != writer && self.scope.only.is_none());
@@ -345,15 +355,18 @@ impl Conversation {
         // Past a pin or a fork, the writer may have had entries that never come here.
         let limits = [membership.end().map(|_| member.length), record.disputed_from()];
         let length = limits.into_iter().flatten().fold(length, u64::min);
-        let at = |index| Dependency::Awaited(Missing { feed, record: membership.source(), index });
+        let awaited_at = |index| Dependency::Awaited(Missing { feed, record: membership.source(), index });
         match (member.awaited(), &member.front) {
+            // The feed's reader is stuck at a missing entry, before the end of the named ones.
             (Some(missing), _) if length > member.next_index() => Dependency::Awaited(missing),
             _ if length <= member.waived => Dependency::Met,
+            // A named message is locked, and its key is about to come.
             (_, Front::Locked) if length > member.next_index() && self.expects_keys => {
-                at(member.next_index())
+                awaited_at(member.next_index())
             }
             _ if length <= member.length => Dependency::Met,
-            _ if length <= signed_length(record) && membership.frozen.is_none() => at(member.length),
+            // The named entries do not count here yet, but a signed head shows that they exist.
+            _ if length <= signed_length(record) && membership.frozen.is_none() => awaited_at(member.length),
             _ => Dependency::Unknown,
         }
     }

@@ -111,20 +111,21 @@ impl FeedReader {
 
     /// Whether the next step needs no disk: its entry is missing, or has only just been stored.
     pub(super) fn is_cheap(&self, record: &Record) -> bool {
-        let is_fresh = |then: &Arc<Record>| {
-            then.is_same_copy(record) && then.log.bytes.abs_diff(record.log.bytes) <= FRESH_SIZE
+        let is_fresh = |earlier: &Arc<Record>| {
+            earlier.is_same_copy(record) && earlier.log.bytes.abs_diff(record.log.bytes) <= FRESH_SIZE
         };
         self.through.is_none()
             && (!record.log.held.contains(&self.range.start) || self.missed_in.as_ref().is_some_and(is_fresh))
     }
 
-    /// Reads the next entries if they are held, and otherwise asks for them to be fetched.
+    /// Reads the next entries if they are held, and otherwise asks for them to be fetched. Fails if the feed was
+    /// purged since the last read, unless a running digest can check that its history is the same.
     pub(super) fn read(&mut self, cx: &mut Context) -> Result<Next, Error> {
         let FeedView { stored, length, readable, attribution } = self.view(cx.store)?;
         let record = stored.record().clone();
         let start = self.range.start;
         if self.running_digest.is_none()
-            && self.read_from.as_ref().is_some_and(|then| !then.is_same_copy(&record))
+            && self.read_from.as_ref().is_some_and(|earlier| !earlier.is_same_copy(&record))
         {
             return Err(Error::Overtaken(self.feed));
         }
@@ -141,9 +142,9 @@ impl FeedReader {
         }
         // A cheap step must not touch the disk, so it reads only the entries that have just arrived.
         if self.is_cheap(&record)
-            && let Some(then) = &self.missed_in
+            && let Some(earlier) = &self.missed_in
         {
-            range = then.log.held.gaps(&range).next().filter(|gap| gap.start == start).unwrap_or(range);
+            range = earlier.log.held.gaps(&range).next().filter(|gap| gap.start == start).unwrap_or(range);
         }
         let mut run = self.read_run(&stored, range)?;
         run.iter_mut().for_each(|found| found.attribution = attribution);
@@ -173,6 +174,7 @@ impl FeedReader {
         if record.mode == Mode::Witness {
             return Err(Error::Witness(self.feed));
         }
+        // A fork has stopped the feed short of this entry.
         if start >= record.length() && !record.may_grow() && self.through.is_none() {
             require_unforked(record)?;
         }
@@ -232,7 +234,8 @@ impl FeedReader {
 
 /// Taking entries back.
 impl FeedReader {
-    /// Whether the feed's copy, its row or its pinned entries have changed since this was last asked.
+    /// Whether the feed's copy or its membership has changed since the last call, so that entries may have to be
+    /// taken back. For a pinned feed, any change to its record counts.
     pub(super) fn take_change(&mut self, record: &Arc<Record>) -> bool {
         let member = self.through.and_then(|identity| record.membership(identity));
         let is_pinned = member.is_some_and(|member| member.row.pin().is_some());
@@ -256,15 +259,16 @@ impl FeedReader {
         if given_end <= first {
             return Ok(None);
         }
+        // A member without a pin still owns all that was given.
         if store.require_record(feed)?.membership(identity).is_some_and(|member| member.row.pin().is_none()) {
             return Ok(None);
         }
-        let (owned, digest) = still_owned(store, identity, feed, given)?;
-        if owned >= given_end {
+        let (owned_length, digest) = still_owned(store, identity, feed, given)?;
+        if owned_length >= given_end {
             return Ok(None);
         }
-        let entries = owned.max(first)..given_end;
-        let digest = if owned >= first { digest } else { None };
+        let entries = owned_length.max(first)..given_end;
+        let digest = if owned_length >= first { digest } else { None };
         self.move_to((entries.start, digest));
         Ok(Some(Retraction { identity, feed, entries, digest }))
     }

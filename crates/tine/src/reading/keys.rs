@@ -77,7 +77,8 @@ pub(super) enum Single {
     Missing(Missing),
 }
 
-/// An entry that can never be fetched, as by a witness, is missing like any other.
+/// Reads and parses the one entry of `reader`. An entry that cannot be fetched, as by a witness, is reported as
+/// missing rather than as an error.
 pub(super) fn read_single(cx: &mut Context, reader: &mut FeedReader) -> Result<Single, Error> {
     let (feed, index) = (reader.feed, reader.range.start);
     match reader.read(cx) {
@@ -155,12 +156,12 @@ impl Keys {
             return Ok(Access::Denied(SealError::Garbled));
         }
         let joined_later = |device: &Device| device.row.is_some_and(|row| row >= terms.rows);
-        let is_superseded = self.granted.get(&feed).is_some_and(|&later| later > grant.index());
-        let Some(reader) = self.devices.iter().rfind(|device| device.is_reader) else {
+        let has_later_grant_for_us = self.granted.get(&feed).is_some_and(|&later| later > grant.index());
+        let Some(reading_device) = self.devices.iter().rfind(|device| device.is_reader) else {
             // A removed member needs no error, but a revoked device that has no pin must be told.
             let is_left_out = |device: &Device| device.is_revoked && grant.shuts_out(&device.secret.public());
             // With history, a live reader gets the key after all if this node joins again.
-            let may_come = self.is_live && self.has_history() && !is_superseded;
+            let may_come = self.is_live && self.has_history() && !has_later_grant_for_us;
             return Ok(match (self.devices.iter().any(is_left_out), may_come) {
                 (true, true) => Access::Lost,
                 (true, false) => Access::Denied(SealError::LeftOut),
@@ -168,11 +169,13 @@ impl Keys {
                 (false, false) => Access::NotOurs,
             });
         };
-        // The rows of an earlier roster may have had other numbers.
-        let was_absent = joined_later(reader)
-            || terms.revision[0] < self.revision[0] && !grant.shuts_out(&reader.secret.public());
+        // Whether this node was not a member when the grant was made. Under an earlier roster the rows may have had
+        // other numbers, so there it counts as absent unless the grant shuts it out.
+        let was_absent = joined_later(reading_device)
+            || terms.revision[0] < self.revision[0] && !grant.shuts_out(&reading_device.secret.public());
+        // A later grant should pass this key on. If one has come without it, and nothing more is awaited, it is lost.
         if was_absent && self.has_history() {
-            let is_lost = is_superseded && self.awaited().next().is_none();
+            let is_lost = has_later_grant_for_us && self.awaited().next().is_none();
             return Ok(if is_lost { Access::Lost } else { Access::Locked });
         }
         // A recovery may have dropped our row for a while, and then earlier grants are ours.
@@ -191,10 +194,12 @@ impl Keys {
         })
     }
 
-    /// Whether keys that are missing are about to come, with the manager's first grant to this node.
+    /// Whether missing keys are about to come: in a group with history, the manager's first grant to this node passes
+    /// them on. No such grant is expected from an own feed or a forked one.
     pub(super) fn expects_more(&self, store: &Reader) -> bool {
-        let is_awaited = |(row, &feed): (usize, &FeedId)| {
+        let owes_us_a_grant = |(row, &feed): (usize, &FeedId)| {
             store.record(feed).is_some_and(|record| {
+                // The manager's feeds are the first row, and the rows that continue another.
                 let is_manager = |member: &tine_store::Membership| {
                     member.is_reader() && (row == 0 || member.row.continues().is_some())
                 };
@@ -206,7 +211,7 @@ impl Keys {
         };
         self.has_history()
             && self.devices.iter().any(|device| device.is_reader)
-            && self.identity.members.iter().enumerate().any(is_awaited)
+            && self.identity.members.iter().enumerate().any(owes_us_a_grant)
     }
 
     /// The entries that may hold more keys, and that are being fetched.
@@ -247,7 +252,7 @@ impl Keys {
             else {
                 continue;
             };
-            let newest_held = stored
+            let held_end = stored
                 .record()
                 .log
                 .held
@@ -257,24 +262,25 @@ impl Keys {
             // If the last entry is missing, the newest one that is held still leads to the grants before it.
             if self.scan_feed(cx, feed, length)? {
                 self.scanned.insert(feed, length);
-            } else if let Some(end) = newest_held.filter(|&end| end < length) {
+            } else if let Some(end) = held_end.filter(|&end| end < length) {
                 self.scan_feed(cx, feed, end)?;
             }
         }
-        let mut unopened = Vec::new();
+        let mut still_missing = Vec::new();
         while let Some((feed, index)) = self.unopened.pop() {
             match self.entry(cx, feed, index)? {
                 Single::Held(Some(Entry::Grant(grant))) => self.inherit_from(feed, &grant),
                 Single::Held(_) => {}
-                Single::Missing(_) => unopened.push((feed, index)),
+                Single::Missing(_) => still_missing.push((feed, index)),
             }
         }
-        self.unopened = unopened;
+        self.unopened = still_missing;
         self.is_scan_due = false;
         Ok(())
     }
 
-    /// Goes through a feed's new grants from `end` back, and says whether all of them were held.
+    /// Takes the earlier keys from a feed's unscanned grants before `end`, and notes which grants are for this node.
+    /// It walks back, as a message names its grant and a grant the previous one. Says whether all were held.
     fn scan_feed(&mut self, cx: &mut Context, feed: FeedId, end: u64) -> Result<bool, Error> {
         let scanned = self.scanned.get(&feed).copied().unwrap_or(0);
         let mut next = end.checked_sub(1);
@@ -303,6 +309,7 @@ impl Keys {
         Ok(true)
     }
 
+    /// Reads one entry for the scan. A missing one goes into `self.lacking`, which keeps it being fetched.
     fn entry(&mut self, cx: &mut Context, feed: FeedId, index: u64) -> Result<Single, Error> {
         let mut reader = FeedReader::single(feed, Some(self.group), index);
         let single = read_single(cx, &mut reader)?;
@@ -312,6 +319,8 @@ impl Keys {
         Ok(single)
     }
 
+    /// Takes the earlier keys that `grant` passes on, and queues the grants that they open. If the key of `grant`
+    /// itself is not known, notes the grant in `self.closed` until that key turns up.
     fn inherit_from(&mut self, feed: FeedId, grant: &Grant) {
         let Some(key) = self.key(feed, grant) else {
             let places = self.closed.entry(grant.commitment()).or_default();

@@ -143,6 +143,7 @@ impl MemberReader {
         }
     }
 
+    /// Hands over the message at the front, with the ranges that were missed since the previous one.
     pub(super) fn take_message(&mut self) -> Option<Found> {
         let Front::Message(Opened { mut found, .. }) = std::mem::replace(&mut self.front, Front::Nothing)
         else {
@@ -166,7 +167,8 @@ impl MemberReader {
         Ok(retraction)
     }
 
-    /// Stops waiting for the [awaited](Self::awaited) entry.
+    /// Stops waiting for the [awaited](Self::awaited) entry. For a grant, its messages will be missed. Otherwise the
+    /// reader skips to the next entry that is held or offered, or if there is none, stops holding others up.
     pub(super) fn give_up(&mut self, next_offered: Option<u64>) {
         match self.front {
             Front::LacksGrant(grant) => self.abandoned_grant = Some(grant.index),
@@ -215,6 +217,7 @@ impl MemberReader {
                 Opening::PassOver => (None, None),
             };
             self.queue.pop_front();
+            // Of consecutive failures under one grant, only the first is reported.
             if let Some(cause) = cause
                 && self.reported.replace(grant) != Some(grant)
             {
@@ -251,6 +254,8 @@ impl MemberReader {
         self.missed.recent.insert(entries);
     }
 
+    /// Tries to decrypt the entry at `index` with the key of its grant. Also notes `earlier_position` and
+    /// `predates_us`, which the search for a tail needs.
     fn open(
         &mut self,
         cx: &mut Context,
@@ -297,8 +302,9 @@ impl MemberReader {
         keys: &mut Keys,
         index: u64,
     ) -> Result<Option<Missing>, Error> {
-        let is_settled = |(known, access): &(u64, Access)| {
-            *known == index && !matches!(access, Access::Locked | Access::Lost)
+        // A key that was locked or lost may have come since, so it is looked for again.
+        let is_settled = |(loaded_index, access): &(u64, Access)| {
+            *loaded_index == index && !matches!(access, Access::Locked | Access::Lost)
         };
         if self.access.as_ref().is_some_and(is_settled) {
             return Ok(None);
@@ -339,6 +345,8 @@ impl MemberReader {
         Ok(late)
     }
 
+    /// The first batch of missed messages `within` these indices that are now held and can be opened. Entries that
+    /// turn out to be unreadable, or no messages for this node, stop counting as missed.
     fn read_missed(
         &mut self,
         cx: &mut Context,
@@ -384,21 +392,22 @@ impl MemberReader {
         Ok(late)
     }
 
+    /// Has the missed messages fetched. Asks again only when they, or the way the feed is followed, have changed.
     fn demand_missed(&mut self, cx: &mut Context) -> Result<(), Error> {
         if self.missed.all.is_empty() && self.missed.readers.is_empty() {
             return Ok(());
         }
         let FeedView { stored, length, .. } = self.reader.view(cx.store)?;
         let record = stored.record();
-        let wanted = Some((self.missed.all.clone(), record.followed, record.mode));
-        if self.missed.demanded != wanted {
+        let demand = Some((self.missed.all.clone(), record.followed, record.mode));
+        if self.missed.demanded != demand {
             let gaps =
                 self.missed.all.iter().flat_map(|run| record.log.held.gaps(run)).take(MAX_DEMANDED_RUNS);
             self.missed.readers =
                 gaps.map(|gap| FeedReader::new(self.reader.feed, self.reader.through, gap)).collect();
             // The reader has been told already why the messages may not come.
             self.missed.readers.iter_mut().for_each(|reader| _ = reader.fetch(cx, record, length));
-            self.missed.demanded = wanted;
+            self.missed.demanded = demand;
         }
         Ok(())
     }

@@ -125,6 +125,8 @@ impl Reader {
         }
     }
 
+    /// Stops waiting for an entry. A read of one feed then fails, and one of an identity goes on with its next
+    /// member.
     pub(crate) fn give_up(&mut self, give_up: GiveUp) {
         match &mut self.state {
             State::Identity(readers) => {
@@ -143,6 +145,7 @@ impl Reader {
         self.failure = Some(error);
     }
 
+    /// Gives the next step. A transient error leaves the reader where it was, and any other ends the read.
     pub(crate) fn step(&mut self, cx: &mut Context) -> Step {
         loop {
             match self.try_step(cx) {
@@ -154,7 +157,8 @@ impl Reader {
         }
     }
 
-    /// Returns `None` if only the reader's state has changed, so that the caller must try again.
+    /// Does the work of the present state. Returns `None` if only the state has changed, so that the caller must try
+    /// again. In one pass over an identity or a group, the first error is kept for the end.
     fn try_step(&mut self, cx: &mut Context) -> Result<Option<Step>, Error> {
         let ReadOptions { ref range, is_live, as_stored, .. } = self.options;
         self.state = match &mut self.state {
@@ -248,7 +252,7 @@ impl Reader {
     fn lacks_heads(&self, store: &Store, record: &Record) -> bool {
         let ReadOptions { is_live, tail, as_stored, through, .. } = self.options;
         let has_head = |&feed: &FeedId| store.record(feed).is_some_and(|record| record.log.head.is_some());
-        let (is_unheard_of, mode) = match record.identity() {
+        let (awaits_first_head, mode) = match record.identity() {
             Some(identity) if !as_stored => {
                 let is_ours = store.managed_roster(record.id).is_some();
                 let expects_heads = identity.settings.followed && !is_ours;
@@ -261,7 +265,7 @@ impl Reader {
             ),
         };
         let needs_length = if is_live { tail.is_some() } else { matches!(mode, Mode::Sparse { .. }) };
-        is_unheard_of && needs_length
+        awaits_first_head && needs_length
     }
 }
 
@@ -280,6 +284,8 @@ fn feed_reader(
     Ok(reader)
 }
 
+/// One step of reading a single feed. Where an entry is not held, a live read waits for the store to change, and any
+/// other read names the entry as needed.
 fn step_through_feed(cx: &mut Context, reader: &mut FeedReader, is_live: bool) -> Result<Step, Error> {
     if reader.range.is_empty() {
         return Ok(Step::End);
@@ -297,6 +303,7 @@ fn step_through_feed(cx: &mut Context, reader: &mut FeedReader, is_live: bool) -
             }
             Step::Nothing
         }
+        // The feed is now shorter than when the read began.
         Next::AtEnd => return Err(Error::Overtaken(reader.feed)),
     })
 }

@@ -90,6 +90,7 @@ impl RoundRobin {
             let Some(record) = cx.store.record(feed) else { continue };
             match self.read_next(cx, &record) {
                 Ok(None) => {}
+                // The feed is gone, or is not one whose entries come here. It is skipped without an error.
                 Err(
                     Error::UnknownFeed(_) | Error::NotFollowed(_) | Error::Witness(_) | Error::Overtaken(_),
                 ) => {}
@@ -110,6 +111,7 @@ impl RoundRobin {
         if awaited.is_empty() { Step::Nothing } else { Step::Needs(awaited) }
     }
 
+    /// Passes the decision to the conversation that awaits the entry, and queues that conversation.
     pub(super) fn give_up(&mut self, give_up: GiveUp) {
         let awaiting = self.awaited.iter().find(|(_, awaited)| awaited.contains(&give_up.missing));
         if let Some(scope) = awaiting.map(|(&scope, _)| scope)
@@ -150,21 +152,24 @@ impl RoundRobin {
     /// How a record is to be read, or `None` if this reader does not cover it.
     fn read_as(&self, store: &Reader, record: &Record) -> Option<ReadAs> {
         let is_named = |feed: FeedId| self.only.as_ref().is_some_and(|only| only.contains(&feed));
-        let applies =
+        let is_covered =
             |claim: &&Claim| is_named(claim.identity) || self.only.is_none() && claim.settings.followed;
-        let claims = || record.claims().iter().filter(applies);
+        let covered_claims = || record.claims().iter().filter(is_covered);
+        // A root has no entries for readers, but that of a group stands for its conversation.
         if record.identity().is_some() {
-            let is_read = record.is_group() && claims().any(|claim| claim.identity == record.id);
+            let is_read = record.is_group() && covered_claims().any(|claim| claim.identity == record.id);
             let scope = Scope { group: record.id, only: None };
             return if is_read { Some(ReadAs::Conversation(scope)) } else { None };
         }
-        let as_member = claims().filter(|claim| matches!(claim.role, Role::Member(_) | Role::Former(_)));
+        let as_member = covered_claims().filter(|claim| matches!(claim.role, Role::Member(_) | Role::Former(_)));
         // A member of several identities is read through the one that owns the most of its entries.
         match as_member.min_by_key(|claim| Reverse(claim.membership().map(|member| member.readable()))) {
             Some(&Claim { identity: group, .. }) if store.require_group(group).is_ok() => {
                 Some(ReadAs::Conversation(Scope { group, only: None }))
             }
             Some(claim) => Some(ReadAs::Feed(Some(claim.identity))),
+            // A feed that is a member of no covered identity is read if it is named, or if all feeds are read and it
+            // is neither a root nor a roster.
             None if record.is_feed()
                 && (is_named(record.id) || self.only.is_none() && !record.is_directory()) =>
             {
@@ -182,6 +187,8 @@ impl RoundRobin {
         }
     }
 
+    /// The feed's next entries, or first a retraction if the identity that it is read `through` has disowned some
+    /// that were given. `None` if there is nothing new, or if the feed is unfollowed or only witnessed.
     fn read_feed(
         &mut self,
         cx: &mut Context,
@@ -216,6 +223,8 @@ impl RoundRobin {
         }
     }
 
+    /// The next step of a conversation, or `None` if it has nothing to give, as when its group is unfollowed or only
+    /// witnessed. The entries that it needs go into `self.awaited`, so that other feeds are read meanwhile.
     fn read_group(&mut self, cx: &mut Context, scope: Scope) -> Result<Option<Step>, Error> {
         self.awaited.remove(&scope);
         let settings = cx.store.require_group(scope.group)?.settings.clone();

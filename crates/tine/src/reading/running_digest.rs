@@ -25,7 +25,8 @@ impl RunningDigest {
         self.digest
     }
 
-    /// Checks that the first `read` entries of `stored` are the ones that the subscriber has read.
+    /// Checks that the first `read` entries of `stored` are the ones that the subscriber has read, and prepares the
+    /// pool for the next digests. This is done once for each copy of the feed.
     pub(super) fn resume(&mut self, stored: &StoredFeed, read: u64) -> Result<(), Error> {
         let record = stored.record();
         if self.pool.as_ref().is_some_and(|(_, copy)| copy.is_same_copy(record)) {

@@ -33,6 +33,7 @@ pub(super) struct TailSearch {
 }
 
 impl TailSearch {
+    /// A search for the last `count` messages. Its first windows are the last `count` entries of each feed.
     pub(super) fn new(store: &Reader, scope: Scope, range: Range<u64>, count: u64) -> Result<Self, Error> {
         let mut start = Cursor::default();
         for feed in scope.only.map_or(store.require_group(scope.group)?.members.clone(), |feed| vec![feed]) {
@@ -75,21 +76,23 @@ impl TailSearch {
     fn widen(&mut self, store: &Reader) -> Result<bool, Error> {
         let is_full = self.last.len() as u64 == self.count;
         let oldest = if is_full { self.last.front() } else { None };
-        let may_have_more = |&(feed, from): &(FeedId, u64)| {
+        // A window is wide enough once it reaches the start of the range, a message that is too old to be among the
+        // last, or the time before this node joined.
+        let may_have_more = |&(feed, window_start): &(FeedId, u64)| {
             let Some(member) = self.conversation.members.get(&feed) else { return false };
-            let is_older = |earlier: u64| {
-                oldest.is_some_and(|&(position, other, _)| (earlier, feed) < (position, other))
+            let is_before_oldest = |earlier: u64| {
+                oldest.is_some_and(|&(position, oldest_feed, _)| (earlier, feed) < (position, oldest_feed))
             };
             let has_enough =
-                self.left_out.contains_key(&feed) || member.earlier_position.is_some_and(is_older);
-            self.count > 0 && from > self.range.start && !has_enough && !member.predates_us
+                self.left_out.contains_key(&feed) || member.earlier_position.is_some_and(is_before_oldest);
+            self.count > 0 && window_start > self.range.start && !has_enough && !member.predates_us
         };
         let too_narrow: Vec<(FeedId, u64)> = self.start.iter().filter(may_have_more).collect();
         if too_narrow.is_empty() {
             return Ok(false);
         }
-        for (feed, from) in too_narrow {
-            self.start.set(feed, from.saturating_sub(self.window));
+        for (feed, window_start) in too_narrow {
+            self.start.set(feed, window_start.saturating_sub(self.window));
         }
         self.window = self.window.saturating_mul(4);
         self.conversation =

@@ -64,24 +64,24 @@ pub(super) fn still_owned(
     // The same record as `own`, unless the pin is on another branch, which has a second record.
     let source = FeedView::of(store, feed, Some(identity))?.stored;
     let Some(member) = own.record().membership(identity) else { return Ok((0, None)) };
-    let limit = member.pinned_length().unwrap_or(u64::MAX);
+    let pinned_length = member.pinned_length().unwrap_or(u64::MAX);
     // Whether a copy has the history that was read. `None` if either digest is unknown.
     let was_read = |copy: &StoredFeed| Some(copy.checkpoint_at(read)?.digest == digest?);
     let read_own_branch = was_read(&own);
     let read_pinned_branch = if member.branch.is_some() { was_read(&source) } else { None };
-    let length = match (read_own_branch, read_pinned_branch) {
-        (_, Some(true)) => limit,
-        (Some(true), Some(false)) => agreement(&own, &source, read.min(limit)).length,
+    let owned_length = match (read_own_branch, read_pinned_branch) {
+        (_, Some(true)) => pinned_length,
+        (Some(true), Some(false)) => agreement(&own, &source, read.min(pinned_length)).length,
         (Some(true), None) => member.disowned_from().unwrap_or(u64::MAX),
         // The entries came from another copy, of which nothing is left to compare with.
         (_, Some(false)) => 0,
-        (Some(false), None) if member.branch.is_none() || read > limit => 0,
+        (Some(false), None) if member.branch.is_none() || read > pinned_length => 0,
         // Not known yet. A later read compares the digests, once the labels have come.
-        _ => limit,
+        _ => pinned_length,
     };
-    if length >= read {
+    if owned_length >= read {
         return Ok((read, digest));
     }
-    let shared = if read_own_branch == Some(true) { own.checkpoint_at(length) } else { None };
-    Ok((length, shared.or_else(|| source.checkpoint_at(length)).map(|checkpoint| checkpoint.digest)))
+    let shared = if read_own_branch == Some(true) { own.checkpoint_at(owned_length) } else { None };
+    Ok((owned_length, shared.or_else(|| source.checkpoint_at(owned_length)).map(|checkpoint| checkpoint.digest)))
 }
