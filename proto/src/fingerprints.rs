@@ -18,8 +18,8 @@ pub struct Fingerprints {
 }
 
 impl Fingerprints {
-    /// Hashes `messages`, which has one for each feed, in order of id. The salt keeps an author from preparing two
-    /// histories with one fingerprint.
+    /// Hashes `messages` into one fingerprint for each shard. There must be one message for each feed, in order of
+    /// id. The salt keeps an author from preparing two histories with one fingerprint.
     pub fn of(salt: [u8; 32], messages: impl IntoIterator<Item = (FeedId, Message)>) -> Self {
         let mut hashers = BTreeMap::new();
         let mut frame = Vec::new();
@@ -53,6 +53,7 @@ impl Proto for Fingerprints {
     }
 
     fn from_proto(form: Self::Form) -> Result<Self, Malformed> {
+        // `shards` is a bit set, and `hashes` has one hash for each of its shards, in order.
         if form.hashes.len() != SIZE * form.shards.count_ones() as usize {
             return Err(Malformed("fingerprints"));
         }

@@ -90,6 +90,7 @@ impl Indices {
     pub fn gaps(&self, range: &Range<u64>) -> impl Iterator<Item = Range<u64>> + use<'_> {
         let mut rest = range.clone();
         std::iter::from_fn(move || {
+            // A gap starts after any run that holds `rest.start`, and ends at the next run.
             let start = self.get(&rest.start).map_or(rest.start, |run| run.end);
             let end = self.runs.get_next(&start).map_or(rest.end, |(&next, _)| next.min(rest.end));
             rest.start = end;

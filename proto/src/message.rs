@@ -200,6 +200,8 @@ impl Message {
         }
     }
 
+    /// Reads a frame of the bulk lane, which carries only replies. `BulkFrame` leaves out the messages with lists,
+    /// which would decode to many times the size of a large frame.
     fn decode_bulk(frame: Bytes) -> Result<Option<Self>, Malformed> {
         use pb::{bulk_reply::Kind as Bulk, reply::Kind};
         let Some(reply) = pb::BulkFrame::decode(frame).map_err(|_| Malformed("frame"))?.reply else {
@@ -291,6 +293,8 @@ impl Proto for Request {
             }
             Some(Kind::Entries(request)) => {
                 let range = request.start..request.start.saturating_add(request.count);
+                // The anchor is the subtree of the given height above the first entry, and must hold all of the
+                // range.
                 let vertex = u8::try_from(request.anchor_height)
                     .ok()
                     .and_then(|height| Vertex::above(range.start, height))
@@ -339,6 +343,7 @@ impl Proto for Reply {
     fn from_proto(kind: Self::Form) -> Result<Self, Malformed> {
         use pb::reply::Kind;
         Ok(match kind {
+            // A kind of reply that a later release added counts as a refusal.
             None => Self::Unavailable(0),
             Some(Kind::Unavailable(until)) => Self::Unavailable(until),
             Some(Kind::Pong(_)) => Self::Pong,

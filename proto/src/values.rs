@@ -145,6 +145,7 @@ impl Proto for CosignedHead {
     }
 }
 
+/// The form is a list of alternating counts: of indices that are absent, and of indices that are present.
 impl Proto for Indices {
     type Form = pb::Ranges;
 

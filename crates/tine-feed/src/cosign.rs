@@ -146,6 +146,7 @@ impl Endorsement {
         offered: &[Cosignature],
         labels: &impl Labels,
     ) -> Option<Self> {
+        // How two heads relate, or `None` if `labels` cannot show that they are of one history.
         let link = |shorter: Option<&Head>, longer: &Head| {
             let from = shorter.map_or(0, Head::length);
             let certificate = PrefixCertificate::gather(labels, from, longer.length())?;
@@ -154,26 +155,27 @@ impl Endorsement {
                 Ok(relation) => Some(relation),
             }
         };
-        let mut chain: Vec<Cosignature> = offered.to_vec();
-        chain.retain(|cosigned| {
+        // Only the quorum's witnesses count, and only heads that `labels` hash to.
+        let mut candidates: Vec<Cosignature> = offered.to_vec();
+        candidates.retain(|cosigned| {
             quorum.witnesses.contains(&cosigned.witness()) && link(None, &cosigned.head()).is_some()
         });
-        chain.sort_by_key(|cosigned| std::cmp::Reverse(cosigned.length()));
+        candidates.sort_by_key(|cosigned| std::cmp::Reverse(cosigned.length()));
 
         // Of the heads that the longest continues, keep each witness's longest.
-        let longest = chain.first()?.head();
+        let longest = candidates.first()?.head();
         let mut witnesses = BTreeSet::new();
-        chain.retain(|cosigned| {
+        candidates.retain(|cosigned| {
             link(Some(&cosigned.head()), &longest).is_some() && witnesses.insert(cosigned.witness())
         });
 
         // The longest come first, so the first `required` witnesses all vouch for this head.
-        let head = chain.get(quorum.required - 1)?.head();
+        let head = candidates.get(quorum.required - 1)?.head();
         let Relation::Extends(extension) = link(ours, &head)? else { return None };
-        chain.retain(|cosigned| cosigned.length() >= head.length());
-        let cuts: Vec<u64> = chain.iter().map(Cosignature::length).collect();
+        candidates.retain(|cosigned| cosigned.length() >= head.length());
+        let cuts: Vec<u64> = candidates.iter().map(Cosignature::length).collect();
         let evidence = Outline::gather(labels, &cuts, longest.length())?;
-        Some(Self { quorum: quorum.clone(), extension, cosignatures: chain, evidence })
+        Some(Self { quorum: quorum.clone(), extension, cosignatures: candidates, evidence })
     }
 
     /// The quorum that vouches for the head.

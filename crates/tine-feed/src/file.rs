@@ -69,7 +69,8 @@ impl SignedHead {
         Self { checkpoint, signature: NO_SIGNATURE }
     }
 
-    /// Checks that this is the head of `file`, which the entry at `index` of `feed` attaches.
+    /// Checks that this is the head of `file`, which the entry at `index` of `feed` attaches. A file's head has no
+    /// signature: it is genuine if the file's id can be derived from it.
     pub fn verify_as_file(self, file: FeedId, feed: FeedId, index: u64) -> Result<Head, BadSignature> {
         let is_sound = (1..=MAX_LENGTH).contains(&self.checkpoint.length)
             && self.signature == NO_SIGNATURE

@@ -140,7 +140,8 @@ pub struct ForkProof {
 }
 
 impl ForkProof {
-    /// Checks two comparisons of two heads.
+    /// Checks that two heads of one feed have different digests at the length of `differ`, and the same digest at
+    /// the shorter length of `agree`, if that is given.
     pub fn new(heads: [Head; 2], differ: Comparison, agree: Option<Comparison>) -> Result<Self, ForkError> {
         if heads[0].feed() != heads[1].feed() {
             return Err(ForkError::Signature(Branch::Second));
@@ -236,7 +237,8 @@ impl ForkProof {
         self.claim.rank()
     }
 
-    /// The history in which `entry` is the first that differs, if the fork is located.
+    /// The history in which `entry` is the first that differs, if the fork is located. It appends the entry to the
+    /// agreed prefix, and sees which branch has the resulting digest.
     pub fn branch_starting_with(&self, entry: &[u8]) -> Option<Branch> {
         let mut pool = match &self.claim.agree {
             None => DigestPool::default(),

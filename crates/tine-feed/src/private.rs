@@ -106,9 +106,9 @@ impl Sealer {
         entry.starts_with(&self.header[..MARK_SIZE])
     }
 
-    /// The entries as they are stored from index `start` on: sealed if there is a key.
-    ///
-    /// Nonces are random, not counted, so two branches of a fork never share one.
+    /// The entries as they are stored from index `start` on: sealed if there is a key. The outer error is a lack of
+    /// randomness, and the inner one an entry that sealing makes too large. Nonces are random, not counted, so two
+    /// branches of a fork never share one.
     pub fn seal(&self, start: u64, batch: Batch) -> std::io::Result<Result<Batch, BatchError>> {
         if self.cipher.is_none() {
             return Ok(Ok(batch));
@@ -130,6 +130,8 @@ impl Sealer {
         if self.is_sealed(entry) { entry.get(HEADER_SIZE..) } else { None }
     }
 
+    /// Encrypts each entry under its nonce, as `header ‖ nonce ‖ ciphertext ‖ authentication tag`. Without a key,
+    /// returns the batch as it is.
     fn seal_with(
         &self,
         start: u64,

@@ -47,7 +47,8 @@ pub struct ProvenEntries {
 }
 
 impl ProvenEntries {
-    /// Checks that `batch` holds the entries from `start` on in the subtree `anchor`.
+    /// Checks that `batch` holds the entries from `start` on in the subtree `anchor`. Keeps the labels around the
+    /// entries, which cannot be recomputed from them, and those among them that would be costly to recompute.
     pub fn verify(anchor: Tile, start: u64, batch: Batch, proof: &RangeProof) -> Result<Self, ProofError> {
         let range = start..start.saturating_add(batch.len() as u64);
         let mut tiles = Vec::new();

@@ -53,6 +53,7 @@ pub fn relate(
         return Err(ProofError::Mismatch);
     }
     let base = shorter.map_or_else(Checkpoint::empty, Head::checkpoint);
+    // What `longer` had at the length of `shorter`. If that is not `shorter` itself, the author signed both.
     let opened = certificate.open(base.length, longer.checkpoint())?;
     Ok(match shorter {
         Some(shorter) if opened != base => {

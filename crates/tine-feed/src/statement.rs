@@ -121,6 +121,8 @@ impl BeforeProof {
         Self::check(earlier, between, later)
     }
 
+    /// The proof, if `earlier` has the smaller index and `between` leads from the feed just after it to the feed
+    /// just after `later`.
     pub(crate) fn check(earlier: PlacedEntry, between: PrefixCertificate, later: EntryProof) -> Option<Self> {
         if earlier.index >= later.placed.index {
             return None;
@@ -186,6 +188,7 @@ impl PositionProof {
         Self::check(head, length, outline)
     }
 
+    /// The proof for position `length`, if `outline` hashes to `head` and has the labels of that position.
     pub(crate) fn check(head: Head, length: u64, outline: Outline) -> Option<Self> {
         let certificate = PositionalCertificate::gather(&outline, length, head.length())?;
         let position = outline.pool_at(length)?.checkpoint();
@@ -216,6 +219,8 @@ impl PositionProof {
         let [earlier, later] =
             if self.position.length <= other.position.length { [self, other] } else { [other, self] };
         let (length, as_of) = (earlier.position.length, earlier.head.length());
+        // The earlier certificate suffices if it is as of the later position, or is complete, which it is from the
+        // next power of two on.
         let too_old = PositionError::TooOld {
             length,
             as_of,

@@ -102,7 +102,8 @@ impl Address {
         is_valid.then_some(Self(address))
     }
 
-    /// Keeps the dialable ones among the addresses that somebody gave for `peer`, public ones first.
+    /// Keeps the dialable ones among the addresses that somebody gave for `peer`, and makes each name that peer.
+    /// Gives at most `MAX_ADDRESSES`, public ones first.
     pub(crate) fn usable(peer: PeerId, addresses: impl IntoIterator<Item = Multiaddr>) -> Vec<Self> {
         let is_unicast = |address: &Self| {
             address.socket().is_none_or(|socket| !socket.ip().is_unspecified() && !socket.ip().is_multicast())

@@ -35,7 +35,8 @@ impl Capacity {
         }
     }
 
-    /// How many more sessions we may dial. Peers that dial us can claim only half of the places.
+    /// How many more sessions we may dial. Peers that dial us can claim only half of the places. A kept peer may
+    /// take the place of a discovered one, so only other kept peers count against `for_kept`.
     pub(crate) fn room(&self, connections: &Connections, dialer: &Dialer) -> Room {
         let outbound = connections.outbound();
         let inbound = connections.sessions().count() - outbound;
@@ -50,7 +51,8 @@ impl Capacity {
         }
     }
 
-    /// Chooses the sessions to close now. A peer for which `is_needed` holds is never chosen.
+    /// Chooses the sessions to close now: those over the limit, and now and then one to rotate. Spares a session
+    /// that is younger than `PROBATION`, and a peer for which `is_needed` holds.
     pub(crate) fn sessions_to_close(
         &mut self,
         connections: &Connections,
@@ -66,8 +68,9 @@ impl Capacity {
         to_close.into_iter().map(|connection| connection.id).collect()
     }
 
-    /// The sessions that are over the limit. Discovered peers go before kept ones, and among equals the peers
-    /// that share the fewest feeds go first.
+    /// The sessions that are over the limit: first the inbound ones beyond their half of the places, then outbound
+    /// ones. In each direction, discovered peers go before kept ones, then those that share the fewest feeds.
+    /// Chance breaks ties.
     fn surplus<'a>(
         &mut self,
         connections: &'a Connections,
@@ -78,23 +81,24 @@ impl Capacity {
             connections.sessions().partition(|it| it.is_dialler());
         let surplus = (outbound.len() + inbound.len()).saturating_sub(self.max_peers);
         let surplus_inbound = inbound.len().saturating_sub(self.max_peers / 2).min(surplus);
-        for (sessions, count) in [(&mut inbound, surplus_inbound), (&mut outbound, surplus - surplus_inbound)]
+        for (sessions, close_count) in [(&mut inbound, surplus_inbound), (&mut outbound, surplus - surplus_inbound)]
         {
             sessions.sort_by_cached_key(|connection| {
-                let shared = shared_feeds.get(&connection.peer).copied().unwrap_or(0);
-                // Among light peers the newest goes first, so that a newcomer displaces no peer that is being
-                // served.
+                let shared_feed_count = shared_feeds.get(&connection.peer).copied().unwrap_or(0);
+                // Among equals, light peers (which decline pings) go first, and of those the newest. So a newcomer
+                // displaces no peer that is being served.
                 let seniority =
                     if connection.declines_pings { connection.session_age() } else { Duration::MAX };
-                (dialer.is_kept(connection.peer), shared, seniority, self.rng.random::<u64>())
+                (dialer.is_kept(connection.peer), shared_feed_count, seniority, self.rng.random::<u64>())
             });
-            sessions.truncate(count);
+            sessions.truncate(close_count);
         }
         [inbound, outbound].concat()
     }
 
-    /// Every few minutes, picks one outbound session at random to close, however useful it is. So no fixed set
-    /// of peers controls our view of the network.
+    /// Every few minutes, picks one outbound session at random to close, however useful it is. So no fixed set of
+    /// peers controls our view of the network. While there is room to dial more, it spares kept peers, and spares
+    /// everyone if fewer than `MIN_OUTBOUND` are dialled.
     fn rotate<'a>(
         &mut self,
         connections: &'a Connections,
@@ -104,9 +108,9 @@ impl Capacity {
         let rotate_at = self.rotate_at.as_mut().filter(|at| **at <= Instant::now())?;
         *rotate_at = Instant::now() + ROTATION.mul_f64(self.rng.random_range(0.5..1.5));
         let is_full = self.room(connections, dialer).for_any == 0;
-        let has_enough = connections.outbound() >= MIN_OUTBOUND;
+        let has_enough_outbound = connections.outbound() >= MIN_OUTBOUND;
         let is_candidate = |session: &&Connection| {
-            let is_spare = is_full || (has_enough && !dialer.is_kept(session.peer));
+            let is_spare = is_full || (has_enough_outbound && !dialer.is_kept(session.peer));
             session.is_dialler() && may_close(session) && is_spare
         };
         connections.sessions().filter(is_candidate).choose(&mut self.rng)

@@ -43,6 +43,8 @@ pub(crate) struct SessionState {
 }
 
 impl Connection {
+    /// The peer's address on this connection. For an inbound relayed connection that is libp2p's local address,
+    /// which names the relay.
     pub(crate) fn address(&self) -> Address {
         let address = match &self.endpoint {
             ConnectedPoint::Listener { local_addr, .. } if self.is_relayed() => local_addr,
@@ -129,7 +131,8 @@ impl Connections {
         self.sessions().filter(|connection| connection.is_dialler()).count()
     }
 
-    /// Begins a session on a connection, unless the peer has a session that is preferred.
+    /// Begins a session on a connection, and ends the peer's old session if it has one. Does neither if the old
+    /// session is preferred.
     pub(crate) fn begin_session(&mut self, id: ConnectionId) -> SessionStart {
         let Some(new) = self.get(id) else { return SessionStart::Rejected };
         let current = self.session_with(new.peer);
@@ -162,6 +165,7 @@ impl Connections {
     /// Whether a session stays on the `old` connection to a peer, instead of moving to the `new` one. Both ends
     /// must reach the same answer.
     fn prefers_old(&self, old: &Connection, new: &Connection) -> bool {
+        // A direct connection beats a relayed one, unless it is the old one and may be dead.
         if old.is_relayed() && !new.is_relayed() {
             return false;
         }

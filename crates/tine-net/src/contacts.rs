@@ -35,7 +35,8 @@ impl Contacts {
         }
     }
 
-    /// Notes where we listen. Returns true if we have moved, which means that an old address is gone.
+    /// Notes where we listen, unless that is nowhere at the moment. Returns true if we have moved, which means that
+    /// an old address is gone.
     pub(crate) fn note_own_addresses(&mut self, own: BTreeSet<Address>) -> bool {
         if own.is_empty() || own == self.own {
             return false;

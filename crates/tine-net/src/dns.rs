@@ -63,6 +63,8 @@ impl<O: Send + 'static> Transport for Resolving<O> {
         lock(&self.inner).remove_listener(id)
     }
 
+    /// Looks up the name in `address`, if it has one, and dials its IP addresses `HEAD_START` apart. The first
+    /// connection to succeed wins.
     fn dial(
         &mut self,
         address: Multiaddr,

@@ -51,7 +51,8 @@ pub(crate) struct DuplicateKeys(HashMap<PeerId, Sightings>);
 
 impl DuplicateKeys {
     /// Notes a new session with `peer`. Returns true at the moment when its key turns out to be in use in two
-    /// places.
+    /// places: when earlier instances have come back `SUSPICIOUS_RETURNS` times. A node that only restarts is a new
+    /// instance each time.
     pub(crate) fn note(&mut self, peer: PeerId, instance: Instance) -> bool {
         self.0.retain(|_, seen| seen.changed_at.elapsed() < FORGET_AFTER);
         let Some(seen) = self.0.get_mut(&peer) else {
@@ -79,6 +80,7 @@ impl DuplicateKeys {
         is_return && seen.returns == SUSPICIOUS_RETURNS
     }
 
+    /// The peers whose key has lately been in use in two places, in order of id.
     pub(crate) fn report(&self) -> Vec<PeerId> {
         let duplicated = self.0.iter().filter(|(_, seen)| {
             seen.returns >= SUSPICIOUS_RETURNS && seen.changed_at.elapsed() < FORGET_AFTER

@@ -2,7 +2,8 @@
 
 use libp2p::swarm::DialError;
 
-/// The innermost of an error's causes that says anything; libp2p wraps the useful one in many layers.
+/// The last line of the innermost cause that says anything, since libp2p wraps the useful cause in many layers. Its
+/// time-outs are reworded.
 pub(crate) fn innermost(error: &(dyn std::error::Error + 'static)) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());
     let message =

@@ -65,19 +65,20 @@ pub(crate) struct Autonat {
 }
 
 impl Autonat {
-    /// Gives AutoNAT an address to probe, if its port is new and there is room. Returns whether it did.
+    /// Gives AutoNAT an address to probe, if it is a direct IP address, its port is new and there is room. Returns
+    /// whether it did.
     fn offer(&mut self, address: &Multiaddr, inner: &mut autonat::Behaviour) -> bool {
         let Some(address) = Address::checked(address.clone()).map(|address| address.without_peer()) else {
             return false;
         };
-        let is_new = address.transport() != Transport::Relay
+        let should_probe = address.transport() != Transport::Relay
             && self.ports.len() < AUTONAT_ADDRESSES
             && address.socket().is_some_and(|socket| self.ports.insert((address.transport(), socket.port())));
-        if is_new {
+        if should_probe {
             self.last = Some(address.0.clone());
             inner.probe_address(address.0);
         }
-        is_new
+        should_probe
     }
 }
 
@@ -88,10 +89,13 @@ impl Filter for Autonat {
         match event {
             FromSwarm::NewListenAddr(new) => _ = self.offer(new.addr, inner),
             FromSwarm::NewExternalAddrCandidate(observed) => {
+                // Addresses that peers report may take only half of the places, which leaves room for our
+                // listeners.
                 if self.observed < AUTONAT_ADDRESSES / 2 && self.offer(observed.addr, inner) {
                     self.observed += 1;
                 }
             }
+            // Hidden, so that AutoNAT keeps its verdict.
             FromSwarm::ExpiredListenAddr(_) | FromSwarm::ExternalAddrExpired(_) => {}
             other => inner.on_swarm_event(other),
         }
@@ -99,7 +103,8 @@ impl Filter for Autonat {
 }
 
 impl Filtered<Autonat> {
-    /// Makes AutoNAT probe again. Its verdict may not hold once we are on another network.
+    /// Makes AutoNAT probe again, since its verdict may not hold once we are on another network. It is told that
+    /// its confirmed address has expired or, if it has none, is given the last address once more.
     pub(crate) fn ask_again(&mut self) {
         if let Some(addr) = self.inner.public_address().cloned() {
             self.inner.on_swarm_event(FromSwarm::ExternalAddrExpired(ExternalAddrExpired { addr: &addr }));

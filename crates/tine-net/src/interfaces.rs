@@ -27,6 +27,8 @@ impl Interfaces {
         Self { watcher: watcher.ok(), started_at: Instant::now() }
     }
 
+    /// Is ready when a routable address has come or gone. After an error it stops watching, and is never ready
+    /// again.
     pub(crate) fn poll_changed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while let Some(watcher) = &mut self.watcher {
             match ready!(watcher.poll_next_unpin(cx)) {

@@ -73,7 +73,8 @@ impl Listeners {
         }
     }
 
-    /// Phones close the listening sockets of an app that is in the background.
+    /// Opens each configured listener that is not open. Phones close the listening sockets of an app that is in the
+    /// background.
     pub(crate) fn reopen_closed(&mut self, swarm: &mut Swarm) {
         for listen in &self.configured {
             if self.open.values().all(|asked| *asked != listen.address) {
@@ -86,10 +87,11 @@ impl Listeners {
         }
     }
 
-    pub(crate) fn note_address(&mut self, listener: ListenerId, got: &Address) {
+    /// If a listener asked for port 0, remembers the port that it was given.
+    pub(crate) fn note_address(&mut self, listener: ListenerId, bound: &Address) {
         if let Some(asked) = self.open.get(&listener)
             && asked.socket().is_some_and(|socket| socket.port() == 0)
-            && let Some(socket) = got.socket()
+            && let Some(socket) = bound.socket()
         {
             self.ports.0.insert(asked.to_string(), socket.port());
         }

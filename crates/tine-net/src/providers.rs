@@ -77,6 +77,7 @@ impl Providers {
         }
     }
 
+    /// Removes the records of `key` that `should_remove` picks by provider and serial number, from all three maps.
     fn remove_where(&mut self, key: Key, should_remove: impl Fn(&PeerId, u64) -> bool) {
         let Some(records) = self.by_key.get_mut(&key) else { return };
         for (peer, serial) in records.extract_if(.., |(peer, serial)| should_remove(peer, *serial)) {
@@ -114,6 +115,8 @@ impl RecordStore for Providers {
         std::iter::empty()
     }
 
+    /// Stores a record, in place of that provider's earlier one for the key. Of our own records only the key is
+    /// kept. A provider that is at its limit is refused. If the store is over its limits, the oldest records go.
     fn add_provider(&mut self, mut record: ProviderRecord) -> Result<()> {
         let key = to_key(&record.key).ok_or(Error::ValueTooLarge)?;
         if record.provider == self.me {
@@ -133,6 +136,7 @@ impl RecordStore for Providers {
 
         record.addresses.retain(|address| address.len() <= 255);
         record.addresses.truncate(MAX_ADDRESSES);
+        // All records of one provider share one copy of its id.
         let peer = self
             .peers
             .get_key_value(&record.provider)
@@ -153,6 +157,7 @@ impl RecordStore for Providers {
         Ok(())
     }
 
+    /// The providers of a key: this node first, if it is one, and then the others, newest first.
     fn providers(&self, record_key: &RecordKey) -> Vec<ProviderRecord> {
         let Some(key) = to_key(record_key) else { return Vec::new() };
         let others = self.by_key.get(&key).into_iter().flatten().rev();

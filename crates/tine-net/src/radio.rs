@@ -95,7 +95,8 @@ impl RadioSchedule {
         self.unsent_for == MAX_UNSENT_SECONDS
     }
 
-    /// The most retries that an absent peer gets at the moment.
+    /// The most retries that an absent peer gets at the moment. There is no limit while the radio is awake or
+    /// somebody waits for entries. Otherwise there are only a few, or more while a write has reached no peer.
     pub(crate) fn retries(&self) -> u32 {
         if self.is_awake() || self.waiting.strong_count() > 1 {
             u32::MAX
@@ -130,10 +131,12 @@ impl RadioSchedule {
         is_due
     }
 
-    /// Advances the search for `wanted` more watchers, and returns what to do in this second.
+    /// Advances the search for `wanted` more watchers, and returns what to do in this second. Returns `None` if
+    /// none is wanted, or this search has used up its tries.
     pub(crate) fn search(&mut self, wanted: usize) -> Option<SearchStep> {
         let is_due = self.is_awake() && self.search.again_at <= Instant::now();
         let wants_more_after_last_try = wanted > self.search.wanted && self.search.tries_left == 0;
+        // A new need for watchers starts a search at once. An unmet need starts one after a pause that doubles.
         if wants_more_after_last_try || self.search.wanted == 0 {
             self.search = Search::begin(wanted, BEAT);
         } else if is_due {

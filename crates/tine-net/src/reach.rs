@@ -71,7 +71,8 @@ impl Reach {
         all
     }
 
-    /// Those of our addresses that are worth giving to others.
+    /// Those of our addresses that are worth giving to others: no link-local IPv6 address, and loopback ones only
+    /// if there are no others.
     pub(crate) fn advertised(&self, swarm: &Swarm) -> Vec<Address> {
         let mut addresses = self.addresses(swarm);
         let ip = |address: &Address| address.socket().map(|socket| socket.ip());
@@ -136,7 +137,8 @@ impl Reach {
         true
     }
 
-    /// Holds reservations on a few relays until we are known to be public.
+    /// Holds reservations on a few relays, or gives them all up once we are known to be public. A node that is a
+    /// relay itself holds none. A reservation is made by listening on a circuit through its relay.
     pub(crate) fn use_relays(&mut self, swarm: &mut Swarm) {
         let wanted = if self.is_relay || self.reachability() == Reachability::Public { 0 } else { RELAYS };
         let mut held = self.relays.values().filter(|relay| relay.listener.is_some()).count();

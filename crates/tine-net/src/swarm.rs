@@ -123,6 +123,8 @@ pub(crate) fn dial(swarm: &mut Swarm, addresses: &[&Address]) -> Result<Connecti
     swarm.dial(options).map(|()| connection).map_err(|error| explain::dial_failure(&error))
 }
 
+/// Combines relay circuits, TCP and QUIC into one transport, which resolves names by `look_up` and limits the time
+/// of a dial.
 fn transport(
     keypair: &Keypair,
     relayed: relay::client::Transport,

@@ -1,7 +1,7 @@
 //! Every limit and time-out of libp2p that tine has reason to set, with that reason.
 //!
 //! The slowest network link that tine plans for carries 32 kbit/s with a round trip of 600 ms, and has some
-//! seconds of entries queued on it.
+//! seconds of entries queued on it. The *first release* is tine's own, whose nodes may still be among our peers.
 
 use std::{
     num::{NonZeroU8, NonZeroU32},

@@ -145,7 +145,8 @@ impl<S: Scheme + ?Sized> Scheme for &S {
     }
 }
 
-/// The vertices whose labels determine all of `inside`: its open out-neighbourhood, and its own sinks.
+/// The vertices whose labels determine all of `inside`: the items in it, and the vertices outside it to which it
+/// has an edge.
 pub(crate) fn frontier(scheme: &impl Scheme, inside: &Vertices) -> Vertices {
     let around =
         |&vertex: &Vertex| if vertex.is_item() { vec![vertex] } else { scheme.out_neighbours(vertex) };

@@ -31,6 +31,8 @@ struct Layout {
 }
 
 impl Layout {
+    /// The layout of a consistency proof from length `s` to `t`. The RFC lists the smallest complete subtree of the
+    /// old log, and then the siblings on the way from there up to the new root.
     fn of_consistency(s: u64, t: u64) -> Result<Self, Error> {
         let ours: Vec<Vertex> =
             Engine::new(TransparencyLog, Blake3).certificate_vertices(s, t)?.into_iter().collect();

@@ -83,7 +83,7 @@ pub fn type_of(text: &str) -> Result<String, ProofFileError> {
     Ok(parse::<Kind>(text)?.r#type)
 }
 
-/// Reads a proof file whose [type](type_of) is known.
+/// Reads a proof file whose [type](type_of) is known. Skips a byte order mark at its start.
 pub fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, ProofFileError> {
     serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(|error| {
         // The message may quote a string of any length, so only what fits here is kept.

@@ -154,6 +154,7 @@ impl PositionFile {
             label: Hex(label.0),
         };
         let vertices: Vec<_> = proof.certificate.tiles().iter().map(vertex).collect();
+        // The outline starts with the certificate's subtrees. The rest fill the feed from there to the head.
         let rest = to_hex(&proof.outline.labels()[vertices.len()..]);
         Self {
             signed: Signed::of(proof.head),
@@ -164,6 +165,8 @@ impl PositionFile {
         }
     }
 
+    /// Rebuilds the proof from the file's labels alone. Then checks that the digest and the places of the vertices,
+    /// which the file also states, are those of that proof.
     pub(super) fn check(self) -> Checked<PositionProof> {
         let head = self.signed.check()?;
         let labels: Vec<Label> =

@@ -20,8 +20,8 @@ struct Account {
 pub(crate) struct Circuits(HashMap<PeerId, Account>);
 
 impl Circuits {
-    /// Sets the allowance for a relay by its release. Until then, a relay is assumed to be of the first
-    /// release.
+    /// Sets the allowance for a relay by its release of tine. Until this is called, a relay has the small allowance
+    /// of the first release. On changing to the larger one, it starts with all of that unused.
     pub(crate) fn note_relay(&mut self, relay: PeerId, is_first_release: bool) {
         let account = self.account(relay);
         if !is_first_release && account.allowance != REDIALS {
@@ -31,7 +31,8 @@ impl Circuits {
         }
     }
 
-    /// Says whether one more redial may go through `relay` now, and counts it if so.
+    /// Says whether one more redial may go through `relay` now, and counts it if so. Each redial puts `full_at` one
+    /// interval later, which may be at most `burst` intervals from now.
     pub(super) fn take_redial(&mut self, relay: PeerId) -> bool {
         let now = Instant::now();
         let Account { allowance, full_at } = self.account(relay);
@@ -43,6 +44,8 @@ impl Circuits {
         is_allowed
     }
 
+    /// The relay's account, which is opened if need be. Once there are `MAX_RELAYS`, those with nothing used are
+    /// dropped.
     fn account(&mut self, relay: PeerId) -> &mut Account {
         if self.0.len() >= MAX_RELAYS {
             self.0.retain(|&other, account| other == relay || account.full_at > Instant::now());

@@ -48,6 +48,8 @@ impl DialsUnderWay {
         if is_first_dial(target) { self.first_dials += 1 } else { self.other_dials += 1 }
     }
 
+    /// Whether an attempt for `target` may start now. First dials have their own limit, and do not wait for the
+    /// others.
     fn leaves_room_for(&self, target: &Target, room: Room) -> bool {
         let places = if target.is_kept() { room.for_kept } else { room.for_any };
         match target.replaces_before {
@@ -79,7 +81,8 @@ impl Dialer {
         Self { is_quic_last_resort: is_light, ..Self::default() }
     }
 
-    /// Stays connected to the one peer at `addresses`. Returns whether any of the addresses is new.
+    /// Stays connected to the one peer at `addresses`, which replace those it was kept under. If the peer is away,
+    /// it is dialled at once. Returns whether any of the addresses is new.
     pub(crate) fn keep(&mut self, addresses: Vec<Address>) -> bool {
         let Some(target) = addresses.first().and_then(Address::peer).and_then(|peer| self.kept_mut(peer))
         else {
@@ -108,14 +111,14 @@ impl Dialer {
         }
     }
 
-    /// Dials for a new session to replace one that may be dead. Uses the addresses under which the peer is
-    /// kept, and `others`.
-    pub(crate) fn try_replacing(&mut self, peer: PeerId, others: &[Address]) {
+    /// Dials once for a new session to replace one that may be dead. Uses the addresses under which the peer is
+    /// kept, and `other_addresses`. Does nothing if the same addresses are being tried, or have just failed.
+    pub(crate) fn try_replacing(&mut self, peer: PeerId, other_addresses: &[Address]) {
         let mut addresses = Vec::new();
         if let Some(kept) = self.kept_mut(peer) {
             addresses.extend(kept.all_addresses().map(|address| address.with_peer(peer)));
         }
-        addresses.extend_from_slice(others);
+        addresses.extend_from_slice(other_addresses);
         addresses.sort();
         addresses.dedup();
         let is_duplicate = |target: &Target| {
@@ -142,7 +145,8 @@ impl Dialer {
         was_kept
     }
 
-    /// Keeps a peer from being dialled for a while. Call this before closing its session to make room.
+    /// Keeps a peer from being dialled for a while. Call this before closing its session to make room. A kept
+    /// peer's redial is put off, and a placeholder target keeps discovery from taking the peer for new.
     pub(crate) fn cool_down(&mut self, peer: PeerId) {
         let cooling_down = || State::Waiting(Instant::now() + COOL_DOWN);
         if let Some(target) = self.kept_mut(peer) {
@@ -227,6 +231,8 @@ impl Dialer {
         self.targets.iter().filter_map(deadline).min()
     }
 
+    /// Advances each target that is due and has room: ends its cool-down, lets an existing session satisfy it, or
+    /// else dials its next transport.
     pub(crate) fn dial_due(&mut self, room: Room, connections: &Connections, mut dial: impl Dial) {
         let now = Instant::now();
         let mut under_way = self.under_way();
@@ -241,13 +247,13 @@ impl Dialer {
             if target.deadline(under_way.leaves_room_for(target, room)).is_none_or(|at| at > now) {
                 continue;
             }
-            let current = target.peer.and_then(|peer| connections.session_with(peer));
+            let peer_connection = target.peer.and_then(|peer| connections.session_with(peer));
             if let Purpose::CoolDown = target.purpose {
                 target.purpose = Purpose::Done;
-            } else if let Some(current) = current
-                && current.session.as_ref().is_some_and(|session| target.accepts_session_from(session.since))
+            } else if let Some(peer_connection) = peer_connection
+                && peer_connection.session.as_ref().is_some_and(|session| target.accepts_session_from(session.since))
             {
-                target.succeed(current.peer);
+                target.succeed(peer_connection.peer);
             } else {
                 if let State::Waiting(_) = target.state {
                     under_way.add(target);
@@ -258,15 +264,16 @@ impl Dialer {
         self.drop_finished();
     }
 
-    /// A session's streams have opened on `connection`, which satisfies every target for `peer`.
+    /// A session's streams have opened on `connection`, which satisfies every target for `peer`. A light node that
+    /// got through by QUIC then tries TCP once more.
     pub(crate) fn session_opened(&mut self, connection: ConnectionId, peer: PeerId) {
-        let by_tcp = self.targets.iter().find_map(|target| target.second_try_by_tcp(connection, peer));
+        let tcp_retry = self.targets.iter().find_map(|target| target.second_try_by_tcp(connection, peer));
         for target in &mut self.targets {
             if target.peer == Some(peer) || target.is_dialling(connection) {
                 target.succeed(peer);
             }
         }
-        self.targets.extend(by_tcp);
+        self.targets.extend(tcp_retry);
         self.drop_finished();
     }
 
@@ -282,6 +289,7 @@ impl Dialer {
     /// that it was dialling at the same moment, so a caller that waits gets a second attempt.
     pub(crate) fn dial_cut_short(&mut self, connection: ConnectionId, why: &str) {
         for target in &mut self.targets {
+            // Backing off ends the attempt, so `dial_failed` then passes over this target.
             if target.backoffs == 0 && target.is_dialling(connection) {
                 target.back_off();
             }

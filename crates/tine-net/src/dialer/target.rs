@@ -137,7 +137,8 @@ impl Target {
         self.addresses.iter().chain(self.reported_addresses.iter().filter(|it| !self.addresses.contains(it)))
     }
 
-    /// When this target next needs attention. `may_start` says whether there is room for a new attempt.
+    /// When this target next needs attention. `may_start` says whether there is room for a new attempt. A dial that
+    /// a caller waits for, and the end of a cool-down, need no room.
     pub(super) fn deadline(&self, may_start: bool) -> Option<Instant> {
         match &self.state {
             State::Waiting(at) => {
@@ -166,6 +167,7 @@ impl Target {
         }
     }
 
+    /// Notes that `peer` has a session. A kept target stays, as connected. Any other is done, and tells its waiter.
     pub(super) fn succeed(&mut self, peer: PeerId) {
         self.peer = Some(peer);
         self.state = State::Connected(Instant::now());
@@ -177,6 +179,7 @@ impl Target {
         }
     }
 
+    /// Schedules a redial. The delay starts afresh only if the session had lasted.
     pub(super) fn note_session_lost(&mut self) {
         if let State::Connected(since) = self.state {
             if since.elapsed() >= STABLE_SESSION {
@@ -186,6 +189,7 @@ impl Target {
         }
     }
 
+    /// Waits before the next attempt: for a random 50 to 100% of a delay that doubles each time, up to a limit.
     pub(super) fn back_off(&mut self) {
         let delay = FIRST_RETRY_DELAY.saturating_mul(1 << self.backoffs.min(16)).min(LONGEST_RETRY_DELAY);
         let jitter = f64::from(getrandom::u32().unwrap_or(0)) / f64::from(u32::MAX);
@@ -255,8 +259,9 @@ impl Target {
         }
     }
 
-    /// Ends an attempt that has failed. `failures` is empty if the only route was a relay, and our allowance
-    /// for redials there was used up.
+    /// Ends an attempt that has failed. A kept peer is retried later, a waiting caller is told why, and any other
+    /// target cools down. `failures` is empty if the only route was a relay, and our allowance for redials there
+    /// was used up.
     fn fail(&mut self, failures: Vec<DialFailure>) {
         match std::mem::replace(&mut self.purpose, Purpose::Done) {
             Purpose::Keep => {
@@ -285,6 +290,8 @@ impl Target {
 }
 
 impl Attempt {
+    /// The first transport not yet tried. Where QUIC is the last resort, it is passed over while a TCP dial is
+    /// under way.
     fn next_transport(&self) -> Option<Transport> {
         let holds_quic_back =
             self.is_quic_last_resort && self.dials.values().any(|it| it.transport() == Transport::Tcp);

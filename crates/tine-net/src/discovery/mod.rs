@@ -32,6 +32,8 @@ pub(crate) struct Discovery {
 }
 
 impl Discovery {
+    /// A node that uses the DHT has joined if it has some way to meet peers: mDNS, a bootstrap peer, or peers
+    /// stored from an earlier run.
     pub(crate) fn new(settings: &Settings, stored: &Notes, seed: u64) -> Self {
         let known =
             PeerList::decode(KNOWN_PEERS, if settings.dht { stored.get(KNOWN_PEERS) } else { &[] }, seed);
@@ -85,7 +87,8 @@ impl Discovery {
         self.unrouted.remove(&peer);
     }
 
-    /// Returns the addresses of each provider that `is_new` and is worth a session.
+    /// Takes in an event of the DHT, and starts the queries that now have room. If a lookup has found providers,
+    /// returns the addresses of those to dial: as many as the feed wants, among those for which `is_new` holds.
     pub(crate) fn on_event(
         &mut self,
         dht: &mut dyn Dht,
@@ -94,6 +97,7 @@ impl Discovery {
     ) -> Vec<Vec<Address>> {
         let mut found = Vec::new();
         match event {
+            // A peer uses us as a DHT server, and our answers come from the routing table.
             DhtEvent::Queried => self.is_routing = true,
             DhtEvent::Published => self.plans.note_published(),
             DhtEvent::LookupEnded => self.plans.note_lookup_ended(),

@@ -44,14 +44,15 @@ impl Plan {
         self.peers == 0 && self.retry_delay == FIRST_LOOKUP_RETRY
     }
 
-    /// Schedules the next lookup. A light node backs off fast even without peers, since its watchers tell it
-    /// when a feed is worth looking for.
+    /// Schedules the next lookup: after a growing delay while the feed has few peers, and otherwise after the
+    /// longest. A light node backs off fast even without peers, since its watchers tell it when a feed is worth
+    /// looking for.
     fn note_lookup(&mut self, is_light: bool) {
-        let (longest, growth) =
+        let (longest_delay, growth) =
             if self.peers == 0 && !is_light { (PEERLESS_LOOKUP, 2) } else { (ROUTINE_LOOKUP, 8) };
-        let delay = if self.peers < ENOUGH_PEERS { self.retry_delay } else { longest };
+        let delay = if self.peers < ENOUGH_PEERS { self.retry_delay } else { longest_delay };
         self.look_at = Instant::now() + delay;
-        self.retry_delay = (self.retry_delay * growth).min(longest);
+        self.retry_delay = (self.retry_delay * growth).min(longest_delay);
     }
 }
 
@@ -78,11 +79,11 @@ impl ByFeed {
         }
         let is_gone = |plan: &mut Plan| feeds.binary_search_by_key(&plan.feed, |it| it.feed).is_err();
         let gone = self.0.extract_if(.., is_gone).map(|plan| plan.feed).collect();
-        let mut kept = std::mem::take(&mut self.0).into_iter().peekable();
+        let mut old_plans = std::mem::take(&mut self.0).into_iter().peekable();
         let look_at = Instant::now();
         let plan_for = |&FeedConnectivity { feed, .. }| {
             let fresh = Plan { feed, peers: 0, look_at, retry_delay: FIRST_LOOKUP_RETRY, published: None };
-            kept.next_if(|plan| plan.feed == feed).unwrap_or(fresh)
+            old_plans.next_if(|plan| plan.feed == feed).unwrap_or(fresh)
         };
         self.0 = feeds.iter().map(plan_for).collect();
         gone
@@ -151,9 +152,10 @@ impl Plans {
         is_radio_awake: bool,
     ) -> bool {
         let table_size = dht.table_size();
-        let before = self.generation.table_size;
-        // Once a small routing table has doubled, the records probably belong on other servers.
-        let has_table_doubled = table_size > 2 * before && before < 2 * K_VALUE.get();
+        let old_table_size = self.generation.table_size;
+        // Once a small routing table has doubled, our records probably belong on other servers. Republishing can
+        // wait for the radio.
+        let has_table_doubled = table_size > 2 * old_table_size && old_table_size < 2 * K_VALUE.get();
         if is_radio_awake && (has_table_doubled || self.generation.began.elapsed() > REPUBLISH) {
             self.republish();
             self.generation.table_size = table_size;
@@ -162,20 +164,23 @@ impl Plans {
             dht.withdraw(feed);
         }
         let mut due = self.update(feeds);
+        // Queue more lookups only if there is a server to ask and the last batch has started. Feeds with the fewest
+        // peers go first. Somebody may be waiting for a first try, so only retries wait for the radio.
         if table_size > 0 && self.to_look_up.is_empty() {
             due.sort_by_key(|feed| self.by_feed.get(feed).map(|plan| (plan.peers, plan.look_at)));
-            let (first, again): (Vec<FeedId>, Vec<FeedId>) =
+            let (first_tries, retries): (Vec<FeedId>, Vec<FeedId>) =
                 due.iter().partition(|feed| self.by_feed.get(feed).is_some_and(Plan::is_first_try));
-            self.to_look_up.extend(first.into_iter().take(FIRST_LOOKUPS));
+            self.to_look_up.extend(first_tries.into_iter().take(FIRST_LOOKUPS));
             if is_radio_awake {
-                self.to_look_up.extend(again.into_iter().take(BACKGROUND_LOOKUPS));
+                self.to_look_up.extend(retries.into_iter().take(BACKGROUND_LOOKUPS));
             }
         }
         self.start_queries(dht);
         !due.is_empty()
     }
 
-    /// Queues what is to be published, and returns what is due to be looked up.
+    /// Gives each plan its feed's number of peers, and queues what is to be published. Returns the feeds that are
+    /// due to be looked up. `feeds` must match the plans, one for one.
     fn update(&mut self, feeds: &[FeedConnectivity]) -> Vec<FeedId> {
         let now = Instant::now();
         let generation = self.generation.number;
@@ -184,6 +189,7 @@ impl Plans {
         for (&FeedConnectivity { feed, has_head, is_written_here, lacks_file, peers }, plan) in
             feeds.iter().zip(&mut self.by_feed.0)
         {
+            // A feed that has just lost its last peer is looked up at once.
             if peers == 0 && plan.peers > 0 {
                 plan.look_at = now;
                 plan.retry_delay = FIRST_LOOKUP_RETRY;
@@ -191,14 +197,16 @@ impl Plans {
             // Peers may not have answered about a new file yet, so it has to be lacking in two surveys.
             let has_no_source = peers == 0 && (!has_head || (lacks_file && plan.peers == 0));
             plan.peers = peers;
-            let is_offered = if self.is_light { is_written_here } else { has_head };
-            if is_offered && plan.published.is_none() {
+            let should_publish = if self.is_light { is_written_here } else { has_head };
+            // A first publication jumps the queue. Republishing waits until the queue has emptied.
+            if should_publish && plan.published.is_none() {
                 plan.published = Some(generation);
                 self.to_publish.push_front(feed);
-            } else if is_offered && may_republish && plan.published != Some(generation) {
+            } else if should_publish && may_republish && plan.published != Some(generation) {
                 plan.published = Some(generation);
                 self.to_publish.push_back(feed);
             }
+            // A node that has not joined looks only for a feed that it has no other way to get.
             let wants_more_peers = self.has_joined && (!self.is_light || peers == 0);
             if plan.look_at <= now && (wants_more_peers || has_no_source) {
                 due.push(feed);
@@ -220,6 +228,8 @@ impl Plans {
         self.publications = self.publications.saturating_sub(1);
     }
 
+    /// Starts queued lookups and publications, as many as may run at once. Skips feeds that are no longer followed.
+    /// A node that has not joined publishes nothing, and only keeps the record for peers that ask.
     pub(super) fn start_queries(&mut self, dht: &mut dyn Dht) {
         while self.lookups < MAX_LOOKUPS
             && let Some(feed) = self.to_look_up.pop_front()

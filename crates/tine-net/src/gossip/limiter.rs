@@ -59,6 +59,7 @@ impl Counts {
         *self.by_peer.entry((class, peer)).or_default() += 1;
     }
 
+    /// Whether, in this window, both the total of `class` and this peer's reserve are used up.
     fn is_spent(&self, class: Class, peer: PeerId, now: Instant) -> bool {
         self.totals.get(&class).is_some_and(|&count| count >= class.total())
             && self.by_peer.get(&(class, peer)).is_some_and(|&count| count >= class.total() / RESERVE_DIVISOR)
@@ -113,6 +114,8 @@ impl Limiter {
         }
     }
 
+    /// Whether gossipsub may see a message. It must be on a shard that we have joined, of a kind that we know, and
+    /// within its sender's budget.
     fn admits(&self, message: &RawMessage) -> bool {
         let state = self.state();
         let is_subscribed =

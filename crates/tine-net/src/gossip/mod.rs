@@ -73,7 +73,8 @@ impl Gossip {
         }
     }
 
-    /// Sends a peer our subscriptions, as gossipsub does on a peer's first connection.
+    /// Sends a peer our subscriptions, unless it is known to be light. Gossipsub sends them on a peer's first
+    /// connection, so it is told that this is the first.
     pub(crate) fn send_subscriptions(&mut self, connection: &Connection) {
         if !self.light_peers.contains(&connection.peer)
             && let Some(peer_id) = to_libp2p(connection.peer)
@@ -108,7 +109,8 @@ impl Gossip {
         }
     }
 
-    /// Passes a message to the engine, or judges it at once.
+    /// Passes a gossip message to the engine, which judges it later. Rejects it at once if it is malformed or on
+    /// the wrong shard. Ignores it if its kind is unknown, its sender has no tine id, or the engine has no room.
     pub(crate) fn receive(&mut self, engine: &ToEngine, event: gossipsub::Event) {
         let gossipsub::Event::Message { propagation_source: source, message_id: id, message } = event else {
             return;
@@ -119,10 +121,10 @@ impl Gossip {
             (Ok(None), _) | (_, None) => Verdict::Ignore,
             (Ok(Some(announcement)), Some(peer)) if shard == Some(Shard::of(announcement.feed())) => {
                 // Half of the engine's inbox is kept for the feeds that we follow.
-                let fits = self.limiter.count(source, &announcement) == Class::Followed
+                let has_room = self.limiter.count(source, &announcement) == Class::Followed
                     || engine.gossip.capacity() > engine.gossip.max_capacity() / 2;
                 let arrival = Arrival::Announcement { peer, announcement, id: GossipId(id.clone()) };
-                if fits && engine.gossip.try_send(arrival).is_ok() {
+                if has_room && engine.gossip.try_send(arrival).is_ok() {
                     return;
                 }
                 Verdict::Ignore
@@ -132,6 +134,7 @@ impl Gossip {
         self.judge(&id, source, verdict, &engine.traffic);
     }
 
+    /// Tells gossipsub what to do with a message: pass it on, drop it, or drop it and count it against `peer`.
     pub(crate) fn judge(
         &mut self,
         id: &MessageId,

@@ -51,8 +51,9 @@ impl Network {
 
 /// A connection's life, in order.
 impl Network {
-    /// Opens a session on a new connection if we dialled it for one, or if it is a direct connection that can
-    /// take over from a relayed one. Most connections get none, since they are for a lookup or a probe.
+    /// Opens a session on a new connection if we dialled it for one, or if it is a direct connection that can take
+    /// over from a relayed one. If the peer has a session, our dial must have been meant to replace it. Most
+    /// connections get no session, since they are for a lookup or a probe.
     fn on_connected(&mut self, connection: Connection) {
         let id = connection.id;
         let wants_session = match self.connections.session_with(connection.peer) {
@@ -74,6 +75,9 @@ impl Network {
         self.connections.insert(connection);
     }
 
+    /// Starts a session on a connection whose streams have opened, and closes the connection of any session that it
+    /// replaces. Closes the new connection instead if the streams failed, the peer is banned, or its old session is
+    /// preferred.
     fn on_streams(&mut self, id: ConnectionId, streams: Option<[Box<dyn Duplex>; 2]>) {
         let Some(connection) = self.connections.get(id) else { return };
         let peer = connection.peer;
@@ -124,6 +128,8 @@ impl Network {
         }
     }
 
+    /// Uses what a peer says of itself: notes it as a relay, as a peer to gossip with and as a DHT server, as far
+    /// as it is each of those.
     fn on_identified(&mut self, id: ConnectionId, identification: Identification) {
         let Identification {
             mut addresses,
@@ -141,6 +147,7 @@ impl Network {
         addresses.retain(|address| address.is_within_reach_of(&seen_at));
         connection.introduction = Some(Introduction { addresses: addresses.clone(), instance });
         self.learn_from_session(id);
+        // We know an address at which the relay listens only if we dialled it.
         if offers_relay && is_dialler {
             self.dialer.circuits.note_relay(peer, is_first_release);
             self.stack.presence().note_relay(peer, seen_at);
@@ -160,6 +167,8 @@ impl Network {
         }
     }
 
+    /// Closes the connection of a session whose task has returned. A peer that misbehaved is also banned for a
+    /// while, unless it was only silent.
     pub(super) fn on_session_ended(&mut self, Ended { connection, peer, offence }: Ended) {
         if let Some(offence) = offence {
             tracing::warn!(%peer, "dropping this peer: {offence}");
@@ -178,6 +187,8 @@ impl Network {
         self.stack.close(id);
     }
 
+    /// Ends the session on a connection, if it has one: tells the engine, arranges any redial, and closes the
+    /// peer's connections, except those that the dialer is still waiting on.
     fn end_session(&mut self, id: ConnectionId) {
         let Some(connection) = self.connections.get(id) else { return };
         let peer = connection.peer;
@@ -198,6 +209,8 @@ impl Network {
         }
     }
 
+    /// Cleans up after a connection: ends its session, settles the dial that made it, and, if it was the last to
+    /// its peer, forgets the peer as a relay and as a DHT server yet to be routed.
     fn on_closed(&mut self, id: ConnectionId) {
         self.end_session(id);
         let Some(Connection { peer, .. }) = self.connections.remove(id) else {
@@ -222,6 +235,8 @@ impl Network {
 
 /// Peers that were found.
 impl Network {
+    /// Passes an event to discovery, and dials the providers that it picks. The engine is told of each, since a
+    /// peer found through a feed cannot be an independent watcher.
     fn on_dht_event(&mut self, event: DhtEvent) {
         let Some(dht) = self.stack.dht() else { return };
         for addresses in

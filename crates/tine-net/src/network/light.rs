@@ -1,4 +1,6 @@
 //! What the network does for a light node, and about peers that are light.
+//!
+//! A *stranger* is a peer that we have dialled and do not keep. `radio.rs` explains *beats*.
 
 use std::time::Duration;
 
@@ -49,6 +51,8 @@ impl Network {
         }
     }
 
+    /// A peer that takes no pings is light. Unless it has joined a shard, gossip stops sending it our
+    /// subscriptions.
     pub(super) fn on_pings_declined(&mut self, id: ConnectionId) {
         let Some(connection) = self.connections.get_mut(id) else { return };
         connection.declines_pings = true;
@@ -57,6 +61,7 @@ impl Network {
         }
     }
 
+    /// A peer has joined a shard. Gossip is told once for each connection, in case it has taken the peer for light.
     pub(super) fn on_subscribed(&mut self, peer: PeerId) {
         for connection in self.connections.all_mut().filter(|it| it.peer == peer) {
             if !std::mem::replace(&mut connection.has_subscribed, true) {
@@ -65,7 +70,8 @@ impl Network {
         }
     }
 
-    /// A light peer takes no pings, so only its missing beats show that it has gone.
+    /// Closes the sessions of light peers that have missed two beats. They take no pings, so nothing else shows
+    /// that they have gone.
     pub(super) fn close_silent_light_peers(&mut self) {
         let is_gone = |session: &&Connection| {
             session.declines_pings && !session.has_heard_within(2 * BEAT + LONG_SESSION)
@@ -93,6 +99,8 @@ impl Network {
         self.close_idle_strangers(survey);
     }
 
+    /// Closes the sessions of strangers that, after their trial, neither share a feed, nor watch, nor relay for us.
+    /// (The survey counts watching as a shared feed.)
     fn close_idle_strangers(&mut self, survey: &Survey) {
         let strangers =
             self.connections.sessions().filter(|session| self.stranger_address(session).is_some());
@@ -106,8 +114,8 @@ impl Network {
         // Without an independent watcher, the node may have to join shards, and keeps a few idle peers for
         // that.
         let is_watched = survey.watch.watchers.iter().any(|watcher| watcher.is_independent);
-        let to_keep = if is_watched { 0 } else { MIN_OUTBOUND };
-        let idle = strangers.into_iter().filter(is_idle).skip(to_keep);
+        let idle_to_keep = if is_watched { 0 } else { MIN_OUTBOUND };
+        let idle = strangers.into_iter().filter(is_idle).skip(idle_to_keep);
         for (id, peer) in idle.map(|it| (it.id, it.peer)).collect::<Vec<_>>() {
             self.dialer.cool_down(peer);
             self.close(id);
@@ -121,8 +129,8 @@ impl Network {
         if self.radio.is_some() && is_stranger { Some(connection.address()) } else { None }
     }
 
-    /// Redials a stranger whose session has ended at this `age`. That peer remembers us, and so costs less than
-    /// a new one.
+    /// Redials a stranger whose session has ended at this `age`, unless that was so short that we may have been
+    /// turned away. That peer remembers us, and so costs less than a new one. While offline, saves it for later.
     pub(super) fn redial_stranger(&mut self, address: Address, age: Duration) {
         if self.admission.is_offline {
             self.to_redial.push(address);

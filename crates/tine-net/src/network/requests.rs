@@ -11,7 +11,8 @@ use crate::{Address, Arrival, FromEngine, Report, Request, connections::Connecti
 const JUST_NOW: Duration = Duration::from_secs(3);
 
 impl Network {
-    /// An answer that cannot be sent was for a caller that has stopped waiting.
+    /// Carries out a request of the application. A failure to send the answer is ignored: its caller has stopped
+    /// waiting.
     pub(super) fn on_request(&mut self, request: Request) {
         match request {
             Request::Report(answer) => _ = answer.send(self.report()),
@@ -90,6 +91,8 @@ impl Network {
         }
     }
 
+    /// Stays connected to the one peer at `addresses`, unless that is this node. This undoes an earlier
+    /// `disconnect`.
     fn keep(&mut self, addresses: Vec<Address>) {
         let Some(first) = addresses.first().cloned() else { return };
         if let Some(peer) = first.peer() {
@@ -139,6 +142,7 @@ impl Network {
         self.dialer.hurry();
     }
 
+    /// Going offline closes every connection. Coming back redials at once, and asks the engine for a poll.
     fn set_offline(&mut self, is_offline: bool) {
         self.admission.is_offline = is_offline;
         self.stack.set_offline(is_offline);

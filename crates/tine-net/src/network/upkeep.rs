@@ -6,6 +6,7 @@ use super::Network;
 use crate::{Arrival, capacity::MIN_OUTBOUND, radio::RadioSchedule};
 
 impl Network {
+    /// Does the upkeep of one second, given the engine's *survey* of who shares which feeds.
     pub(super) fn on_survey(&mut self, survey: &Survey) {
         self.check_own_addresses();
         self.dial_contacts();
@@ -14,6 +15,7 @@ impl Network {
         self.disconnect_released(survey);
         self.close_silent_light_peers();
         self.beat_if_due(survey);
+        // A light node that has just come back online first gives its earlier peers time to answer.
         if self.radio.as_ref().is_none_or(RadioSchedule::has_settled) {
             self.look_for_peers(survey);
         }
@@ -22,10 +24,12 @@ impl Network {
         }
     }
 
+    /// Looks for peers of three kinds: to gossip with, to watch for a light node, and to share our feeds.
     fn look_for_peers(&mut self, survey: &Survey) {
         let is_radio_awake = self.is_radio_awake();
-        let gossips = self.radio.is_none() || (survey.watch.falls_back && is_radio_awake);
-        if gossips && self.discovery.has_joined && self.connections.outbound() < MIN_OUTBOUND {
+        // A light node needs such peers only if it has joined shards for lack of watchers, and waits for its radio.
+        let wants_gossip_peers = self.radio.is_none() || (survey.watch.falls_back && is_radio_awake);
+        if wants_gossip_peers && self.discovery.has_joined && self.connections.outbound() < MIN_OUTBOUND {
             self.dial_a_stranger();
         }
         self.seek_watchers(survey);
@@ -63,6 +67,8 @@ impl Network {
         }
     }
 
+    /// Closes the sessions that `Capacity` picks, never that of our relay, and keeps their peers from being
+    /// redialled at once.
     fn make_room(&mut self, survey: &Survey) {
         let presence = self.stack.presence();
         let is_our_relay = |peer| presence.relays_through(peer);
@@ -79,6 +85,8 @@ impl Network {
         }
     }
 
+    /// Disconnects and forgets the peers that were kept only for a feed that is now purged. A peer stays if the
+    /// session has another reason: it shares a feed, has dialled us, is kept again, or relays for us.
     fn disconnect_released(&mut self, survey: &Survey) {
         for peer in self.admission.take_released() {
             let shares_a_feed = survey.shared_feeds.get(&peer).is_some_and(|&count| count > 0);

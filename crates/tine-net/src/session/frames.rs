@@ -77,7 +77,8 @@ struct Incoming<'a, S> {
 }
 
 impl Session {
-    /// Runs until either stream or the engine ends it.
+    /// Hands the engine its end of the session, and then reads and writes both lanes until a stream or the engine
+    /// ends the session. Returns the peer's offence, if that was the cause.
     pub(super) async fn run(self, streams: [Box<dyn Duplex>; 2]) -> Option<Offence> {
         let [(control_in, control_out), (bulk_in, bulk_out)] = streams.map(AsyncReadExt::split);
         let (control, control_queue) = mpsc::channel(4);
@@ -113,12 +114,15 @@ impl Session {
         self.engine.lanes[lane as usize].send(arrival).await.map_err(|_| End(None))
     }
 
+    /// Writes the frames that the engine queues for one lane. Returns only if the stream fails or the peer goes
+    /// silent.
     async fn write(
         &self,
         mut stream: impl AsyncWrite + Unpin,
         mut queue: mpsc::Receiver<Vec<u8>>,
     ) -> Result<Infallible, End> {
         while let Some(frames) = queue.recv().await {
+            // The queue was full until now, so the engine may be waiting for room.
             if queue.len() + 1 >= queue.max_capacity() {
                 self.engine.drained.notify_one();
             }
@@ -134,7 +138,8 @@ impl Session {
         std::future::pending().await
     }
 
-    /// Waits for `work` however long it takes, unless the peer gives no sign of life for long after `since`.
+    /// Waits for `work` however long it takes, unless the peer gives no sign of life for `SILENCE`, counted from
+    /// `since` or from its last sign of life, whichever is later.
     async fn unless_silent<T>(
         &self,
         since: Instant,
@@ -153,6 +158,8 @@ impl Session {
 }
 
 impl<S: AsyncRead + Unpin> Incoming<'_, S> {
+    /// Reads one lane's frames and hands their messages to the engine, until the session ends. A large frame is
+    /// accepted only while the peer `owes_bulk`, and waits for room in the memory that all sessions share.
     async fn read(mut self, owes_bulk: &AtomicBool) -> Result<Infallible, End> {
         let (session, lane) = (self.session, self.lane);
         loop {
@@ -175,11 +182,14 @@ impl<S: AsyncRead + Unpin> Incoming<'_, S> {
             session.engine.traffic.note_received(4 + frame.len());
             match Message::decode(lane, frame.into())? {
                 Some(message) => session.deliver(lane, Arrival::Message(session.id, message)).await?,
+                // A heartbeat, or a message of a later release.
                 None => self.report_life(),
             }
         }
     }
 
+    /// Reads the `size` bytes of a frame. The buffer grows with the bytes that have come, so a peer cannot take
+    /// memory just by claiming a size.
     async fn read_frame(&mut self, size: usize) -> Result<Vec<u8>, End> {
         let mut frame = Vec::new();
         while frame.len() < size {
@@ -193,16 +203,18 @@ impl<S: AsyncRead + Unpin> Incoming<'_, S> {
         Ok(frame)
     }
 
+    /// Fills `buffer` from the stream. Each `SIGN_OF_LIFE` bytes count as hearing from the peer, which the engine
+    /// is told and a heartbeat may answer.
     async fn fill(&mut self, buffer: &mut [u8]) -> Result<(), End> {
         let began = Instant::now();
         let mut filled = 0;
         while filled < buffer.len() {
-            let count = self.session.unless_silent(began, self.stream.read(&mut buffer[filled..])).await?;
-            if count == 0 {
+            let bytes_read = self.session.unless_silent(began, self.stream.read(&mut buffer[filled..])).await?;
+            if bytes_read == 0 {
                 return Err(End(None));
             }
-            filled += count;
-            self.uncounted += count;
+            filled += bytes_read;
+            self.uncounted += bytes_read;
             if self.uncounted >= SIGN_OF_LIFE {
                 self.uncounted = 0;
                 self.session.last_heard.set_to_now();

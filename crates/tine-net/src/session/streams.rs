@@ -144,6 +144,8 @@ impl ConnectionHandler for Handler {
         SubstreamProtocol::new(EitherLane, ()).with_timeout(PAIRING_TIMEOUT)
     }
 
+    /// Requests the streams that are still to open, and then reports once: both streams, or `None` if one has failed
+    /// or has waited too long for the other.
     fn poll(
         &mut self,
         cx: &mut Context<'_>,

@@ -186,6 +186,8 @@ impl State {
         links.flat_map(|link| link.ends).filter(|&end| end != machine).collect()
     }
 
+    /// Hands gossip to the engine of machine `to`, if that has joined the shard and has not seen the message. The
+    /// result means nothing, and only allows `?`.
     fn hear_gossip(&mut self, [from, to]: [usize; 2], message: Vec<u8>) -> Option<()> {
         let peer = self.hosts.get(&from)?.peer;
         let host = self.hosts.get_mut(&to)?;
@@ -295,6 +297,8 @@ impl Stack for Simulated {
         ready!(self.events.poll_recv(cx)).map_or(Poll::Pending, Poll::Ready)
     }
 
+    /// Picks an address at which somebody listens, or else the first. Connects or fails after the time of a
+    /// handshake.
     fn dial(&mut self, addresses: &[&Address]) -> Result<ConnectionId, String> {
         let mut state = self.internet.0.borrow_mut();
         let answering = addresses.iter().find(|address| state.listener_at(address).is_some());
@@ -312,16 +316,17 @@ impl Stack for Simulated {
         Ok(id)
     }
 
+    /// Makes a pair of pipes for each lane, and hands each machine its ends.
     fn open_streams(&mut self, _: PeerId, id: ConnectionId) {
         let mut state = self.internet.0.borrow_mut();
         let Some(link) = state.links.get_mut(&id) else { return };
         link.has_session = true;
         let ends = link.ends;
         let delay = state.delay(ends);
-        let counters = ends.map(|end| state.sent.entry(end).or_default().clone());
-        let pipes = [(); 2].map(|()| Pipe::pair(delay, counters.clone()));
-        let inlets = pipes.iter().flatten().map(|pipe| pipe.outgoing.downgrade()).collect();
-        state.links.entry(id).and_modify(|link| link.pipes = inlets);
+        let sent_counters = ends.map(|end| state.sent.entry(end).or_default().clone());
+        let pipes = [(); 2].map(|()| Pipe::pair(delay, sent_counters.clone()));
+        let weak_senders = pipes.iter().flatten().map(|pipe| pipe.outgoing.downgrade()).collect();
+        state.links.entry(id).and_modify(|link| link.pipes = weak_senders);
         let [[near_control, far_control], [near_bulk, far_bulk]] =
             pipes.map(|pair| pair.map(|pipe| Box::new(pipe) as Box<dyn Duplex>));
         state.tell(ends[0], Event::Streams(id, Some([near_control, near_bulk])));
@@ -496,6 +501,8 @@ impl Pipe {
 }
 
 impl AsyncRead for Pipe {
+    /// Waits until the next packet is due, and gives as much of it as fits. An empty packet reads as the end of the
+    /// stream.
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -77,14 +77,14 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
     ) -> Result<Head<H::Label>, Error> {
         let mut items = items.into_iter().peekable();
         loop {
-            let step = items.by_ref().take(STEP).zip(pool.length + 1..);
-            let mut new: Labelling<_> = step.map(|(item, n)| (Vertex::item(n), item)).collect();
+            let numbered_items = items.by_ref().take(STEP).zip(pool.length + 1..);
+            let mut new: Labelling<_> = numbered_items.map(|(item, n)| (Vertex::item(n), item)).collect();
             let length = pool.length + new.iter().len() as u64;
             self.check_lengths(pool.length + 1, length)?;
             let labels = self.next_pool_labels(pool, &mut new, length)?;
-            let before = std::mem::replace(pool, DigestPool { length, labels });
+            let previous_pool = std::mem::replace(pool, DigestPool { length, labels });
             if items.peek().is_none() {
-                let digest = self.derive(&before.labels, &mut new, self.scheme.digest_vertex(length))?;
+                let digest = self.derive(&previous_pool.labels, &mut new, self.scheme.digest_vertex(length))?;
                 return Ok(Head { length, digest });
             }
         }

@@ -18,7 +18,8 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         self.gather(known, self.certificate_vertices(s, t)?)
     }
 
-    /// Checks that `prefix` is a prefix of `log`.
+    /// Checks that `prefix` is a prefix of `log`, by computing both digests from the certificate. A wrong digest
+    /// for `log` shows a bad certificate. A wrong one for `prefix` shows that the log began otherwise.
     pub fn verify(
         &self,
         prefix: &Head<H::Label>,

@@ -28,7 +28,8 @@ pub struct HappenedBefore<L> {
 }
 
 impl<S: Scheme, H: HashRules> Engine<S, H> {
-    /// The vertices whose labels show what `targets` are in the log of `length` items.
+    /// The vertices whose labels show what `targets` are in the log of `length` items: the children of the paths
+    /// from the digest to just above each target. If there is no such path, the digest's own vertex suffices.
     pub fn subgraph_vertices(&self, length: u64, targets: &[Vertex]) -> Result<Vertices, Error> {
         self.check_lengths(length, length)?;
         let root = self.scheme.digest_vertex(length);

@@ -27,7 +27,8 @@ impl Antimonotone {
         vertebra
     }
 
-    /// The vertebra that `n` is a copy of.
+    /// The vertebra that `n` is a copy of. Each step goes down one order, and maps `n` into the first of the
+    /// copies.
     fn original(self, mut n: u64) -> u64 {
         let mut vertebra = self.next_vertebra(n);
         while n != vertebra {

@@ -20,6 +20,7 @@ impl Scheme for CrosbyWallach {
         if !vertex.is_cap() {
             return halves(vertex).map(subtree).into();
         }
+        // A cap is an unfilled vertex on the right edge. It has a left child only if a complete subtree lies there.
         let (n, below) = (vertex.last(), vertex.level() - 1);
         let left = roots(n - 1).find(|&(_, level)| level == below);
         left.map(subtree).into_iter().chain([right_edge(n, below)]).collect()

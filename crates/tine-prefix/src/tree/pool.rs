@@ -52,7 +52,8 @@ pub(super) struct Forest {
 }
 
 impl Forest {
-    /// Adds `tile`, which must start where the last one ends.
+    /// Adds `tile`, which must start where the last one ends, and merges siblings. Calls `completed` with the tile,
+    /// and with each parent that is made.
     pub(super) fn push(&mut self, mut tile: Tile, mut completed: impl FnMut(Tile)) {
         completed(tile);
         while let Some(&left) = self.roots.last()

@@ -53,7 +53,8 @@ impl PositionalCertificate {
         &self.tiles
     }
 
-    /// The same certificate as of `to`, given the prefix certificate from [`as_of`](Self::as_of).
+    /// The same certificate as of `to`, given the prefix certificate from [`as_of`](Self::as_of). Fails if that
+    /// disagrees with a label that this certificate has, as it does for another history.
     pub fn top_up(&self, certificate: &PrefixCertificate, to: Checkpoint) -> Result<Self, ProofError> {
         if to.length == self.as_of {
             return certificate.open(self.as_of, to).map(|_| self.clone());

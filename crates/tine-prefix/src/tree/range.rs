@@ -20,9 +20,9 @@ impl RangeProof {
         Some(Self(tiles.iter().map(|tile| tile.label).collect()))
     }
 
-    /// Checks that `leaves` are the labels of the entries from `start` on.
-    ///
-    /// Calls `visit` with each subtree on the way. Trust these subtrees only if the result is `Ok`.
+    /// Checks that `leaves` are the labels of the entries from `start` on: with the proof's labels on either side,
+    /// they must hash to `anchor`. Calls `visit` with each subtree on the way. Trust these subtrees only if the
+    /// result is `Ok`.
     pub fn verify(
         &self,
         anchor: Tile,

@@ -39,6 +39,8 @@ impl Libp2p {
         }
     }
 
+    /// What a query's result means for discovery: a publication has ended, or a lookup has found providers. Other
+    /// results give `None`.
     fn progress_of(&mut self, query: kad::QueryId, result: QueryResult) -> Option<DhtEvent> {
         match result {
             QueryResult::StartProviding(_) => Some(DhtEvent::Published),
@@ -108,14 +110,14 @@ impl Dht for Libp2p {
 /// A provider's addresses. A lookup reports only ids, but Kademlia knows the addresses while the lookup runs
 /// and offers them for a dial. So this pretends to dial.
 fn addresses_of(kad: &mut Kademlia, key: &RecordKey, provider: libp2p::PeerId) -> Vec<Address> {
-    let heard = kad.handle_pending_outbound_connection(
+    let from_lookup = kad.handle_pending_outbound_connection(
         ConnectionId::new_unchecked(0),
         Some(provider),
         &[],
         Endpoint::Dialer,
     );
-    let kept = kad.store_mut().providers(key).into_iter().filter(|record| record.provider == provider);
-    let all = heard.unwrap_or_default().into_iter().chain(kept.flat_map(|record| record.addresses));
+    let stored_records = kad.store_mut().providers(key).into_iter().filter(|record| record.provider == provider);
+    let all = from_lookup.unwrap_or_default().into_iter().chain(stored_records.flat_map(|record| record.addresses));
     from_libp2p(provider).map(|peer| Address::usable(peer, all)).unwrap_or_default()
 }
 

@@ -75,7 +75,7 @@ impl Libp2p {
         })
     }
 
-    /// Opens the listeners, and returns once their addresses are known.
+    /// Opens the listeners, and returns once their addresses are known or `REPORT_TIMEOUT` has passed.
     pub(crate) async fn listen(&mut self) -> Result<(), ListenError> {
         let mut unreported = self.listeners.open_all(&mut self.swarm)?;
         let deadline = Instant::now() + REPORT_TIMEOUT;
@@ -97,6 +97,8 @@ impl Libp2p {
         Ok(())
     }
 
+    /// Queues what the network must hear of a swarm's event, and keeps track of the listeners. Closes a connection
+    /// to a peer whose key is not Ed25519.
     fn handle_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
             SwarmEvent::ConnectionEstablished { peer_id, connection_id: id, endpoint, .. } => {
@@ -129,7 +131,8 @@ impl Libp2p {
         }
     }
 
-    /// Gives `None` for an event that is dealt with here.
+    /// Turns a behaviour's event into one for the network. Gives `None` for an event that is dealt with here, or
+    /// ignored.
     fn translate(&mut self, event: BehaviourEvent) -> Option<Event> {
         match event {
             BehaviourEvent::Streams(Opened { connection, streams }) => {
@@ -185,6 +188,7 @@ fn identification(peer: PeerId, info: identify::Info) -> Identification {
     }
 }
 
+/// Groups the addresses that mDNS has found by peer, and keeps the usable ones.
 fn by_peer(mut found: Vec<(libp2p::PeerId, Multiaddr)>) -> Vec<Vec<Address>> {
     found.sort_by_key(|(peer, _)| *peer);
     let addresses = |of_one_peer: &[(libp2p::PeerId, Multiaddr)]| {
@@ -195,7 +199,8 @@ fn by_peer(mut found: Vec<(libp2p::PeerId, Multiaddr)>) -> Vec<Vec<Address>> {
 }
 
 impl Stack for Libp2p {
-    /// If any of libp2p's tasks has panicked, so does this.
+    /// Gives the next event, handling at most one of the swarm's in each call. If any of libp2p's tasks has
+    /// panicked, so does this.
     fn poll_event(&mut self, cx: &mut Context<'_>) -> Poll<Event> {
         self.panics.resume_first(cx);
         if self.interfaces.poll_changed(cx).is_ready() {
@@ -332,13 +337,15 @@ impl Presence for Libp2p {
         self.swarm.behaviour_mut().autonat.ask_again();
     }
 
+    /// Also drops expired provider records, and makes this node a DHT server if it is willing, listens, and is not
+    /// known to be behind a NAT.
     fn refresh(&mut self, is_willing_to_serve_dht: bool) -> bool {
         self.reach.note_probe(self.swarm.behaviour().autonat.inner.nat_status());
         self.reach.use_relays(&mut self.swarm);
         let has_new_addresses = self.reach.publish(&mut self.swarm);
-        let serves =
+        let serves_dht =
             is_willing_to_serve_dht && self.listeners.any_configured() && !self.reach.is_behind_nat();
-        let mode = if serves { kad::Mode::Server } else { kad::Mode::Client };
+        let mode = if serves_dht { kad::Mode::Server } else { kad::Mode::Client };
         if let Some(kad) = self.swarm.behaviour_mut().kad.as_mut() {
             kad.store_mut().remove_expired(std::time::Instant::now());
             if kad.mode() != mode {
