@@ -69,8 +69,10 @@ impl AddressBook {
         self.from_links.remove(&peer);
     }
 
+    /// Adds an address that names its peer. Past the limit for one peer or for the book, the oldest address is dropped.
     pub(crate) fn add(&mut self, address: &Address, origin: Origin) {
         let Some(peer) = address.peer() else { return };
+        // A link marks only a new peer as named by links alone, so it never undoes a `connect`.
         if origin == Origin::Connect {
             self.from_links.remove(&peer);
         } else if self.of(Some(peer)).is_empty() {

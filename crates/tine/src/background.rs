@@ -48,6 +48,7 @@ pub(crate) fn background_task() -> (oneshot::Sender<Weak<Shared>>, BackgroundTas
     (give_node, BackgroundTask { joins, future: Box::pin(task) })
 }
 
+/// Answers requests to join, one at a time. In a group with history, it then grants the newcomer the earlier keys.
 async fn answer_joins(node: &Weak<Shared>, mut requests: mpsc::Receiver<JoinRequest>) {
     while let Some((reply_to, join)) = requests.recv().await
         && let Some(node) = node.upgrade().map(Node)
@@ -72,10 +73,12 @@ async fn answer(node: &Node, join: Join) -> JoinAnswer {
     })
 }
 
+/// Expires invites as they fall due. In between, it sleeps until the next is due or a new one is made.
 async fn expire_invites(node: &Weak<Shared>) {
     while let Some(running) = node.upgrade().map(Node) {
         let hub = running.0.hub.clone();
         let next_expiry = running.manage(|manager| manager.expire_invites()).await;
+        // Holding the node during the sleep would keep it from stopping.
         drop(running);
         let pause = match next_expiry {
             Ok(Some(delay)) => delay.min(CLOCK_CHECK),
@@ -86,19 +89,22 @@ async fn expire_invites(node: &Weak<Shared>) {
     }
 }
 
-/// Maintains each identity that the hub names. Work that fails is tried again at the identity's next change.
+/// Maintains each identity that the hub names. The manager updates the roster. A node that writes a member grants keys
+/// to a group's newcomers, or else notes the identity in its key files.
+///
+/// Work that fails is tried again at the identity's next change.
 async fn maintain_identities(node: &Weak<Shared>) {
-    let Some((hub, stored)) = node.upgrade().map(|node| (node.hub.clone(), node.store.identities())) else {
+    let Some((hub, identities)) = node.upgrade().map(|node| (node.hub.clone(), node.store.identities())) else {
         return;
     };
     // The process may have been killed between a change and the maintenance that it calls for.
-    stored.into_iter().for_each(|identity| hub.request_maintenance(identity));
-    let mut shown = BTreeSet::new();
+    identities.into_iter().for_each(|identity| hub.request_maintenance(identity));
+    let mut used_digests = BTreeSet::new();
     loop {
         let identity = hub.next_to_maintain().await;
         let Some(node) = node.upgrade().map(Node) else { return };
         if node.store().managed_roster(identity).is_some()
-            && let Err(error) = maintain_roster(&node, identity, &mut shown).await
+            && let Err(error) = maintain_roster(&node, identity, &mut used_digests).await
         {
             tracing::debug!(%identity, "cannot bring the roster up to date: {error}");
         }
@@ -116,27 +122,27 @@ async fn maintain_identities(node: &Weak<Shared>) {
     }
 }
 
-/// Fetches the last entries on other branches of earlier rosters, and has the manager update the present roster.
-/// `shown` has the digests of the heads whose entries have been used already.
-async fn maintain_roster(node: &Node, identity: FeedId, shown: &mut BTreeSet<[u8; 32]>) -> Result<(), Error> {
+/// Has the manager update the present roster, with the last entries that peers hold on other branches of earlier
+/// rosters. `used_digests` names the heads whose entries have been used already, and need no second fetch.
+async fn maintain_roster(node: &Node, identity: FeedId, used_digests: &mut BTreeSet<[u8; 32]>) -> Result<(), Error> {
     node.0.hub.maintain_on_change_of(feeds_to_watch(node.store(), identity), identity);
     let mut found = Vec::new();
     for roster in earlier_rosters(node.store(), identity) {
         // The store follows one branch of a fork, and the joins may be on the other.
         let record = node.record(roster)?;
-        let is_new = |head: &Head| {
-            record.fork().is_some() && record.log.head != Some(*head) && !shown.contains(&head.digest().0)
+        let is_unused_branch = |head: &Head| {
+            record.fork().is_some() && record.log.head != Some(*head) && !used_digests.contains(&head.digest().0)
         };
-        if let Ok(entries) = timeout(SHOWING_TIME, node.last_entries_shown(roster, is_new)).await {
+        if let Ok(entries) = timeout(SHOWING_TIME, node.last_entries_shown(roster, is_unused_branch)).await {
             found.extend(entries?);
         }
     }
     let (heads, entries): (Vec<Head>, Vec<_>) = found.into_iter().unzip();
     node.manage(move |manager| manager.maintain_roster(identity, &entries)).await?;
-    if shown.len() >= MAX_SHOWN {
-        shown.clear();
+    if used_digests.len() >= MAX_SHOWN {
+        used_digests.clear();
     }
-    shown.extend(heads.iter().map(|head| head.digest().0));
+    used_digests.extend(heads.iter().map(|head| head.digest().0));
     Ok(())
 }
 

@@ -205,6 +205,7 @@ impl Builder {
         }
     }
 
+    /// Starts the threads on an opened home. Returns the node, and a receiver that answers once it is listening.
     fn spawn(
         &self,
         Home { directory, store, node_key, keyring, seal }: Home,

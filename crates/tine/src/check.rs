@@ -94,10 +94,12 @@ struct Repair<'a> {
 }
 
 impl Checker<'_> {
+    /// Checks every record, and then reports the feeds whose record cannot be read. A repair follows those anew.
     async fn check_all(&self) -> Result<CheckReport, Error> {
         let (mut report, store) = (CheckReport::default(), self.store.clone());
         for feed in store.ids() {
             match self.check_feed(feed, &mut report).await {
+                // The feed was dropped during the check.
                 Err(Error::UnknownFeed(_)) => {}
                 outcome => outcome?,
             }
@@ -127,13 +129,16 @@ impl Checker<'_> {
         Ok(report)
     }
 
+    /// Checks the head, the key file, the labels and the entries of one record, and adds the findings to `report`. A
+    /// repair mends the labels and entries. A file that no entry attaches yet is left out.
     async fn check_feed(&self, feed: FeedId, report: &mut CheckReport) -> Result<(), Error> {
         let record = self.store.record(feed).ok_or_else(|| Error::unknown(feed))?;
         if record.is_draft() {
             return Ok(());
         }
         let (keyring, repair) = (self.keyring.clone(), self.repair);
-        let mut note = |message: String, entries, repaired| {
+        // Users know a file or a pinned branch by its feed, so a problem is reported under that.
+        let mut report_problem = |message: String, entries, repaired| {
             let feed = record.as_file().map_or(record.author(), |file| file.feed);
             let name = self.store.record(feed).and_then(|author| author.name().map(String::from));
             let (message, entries) = match record.as_file() {
@@ -147,7 +152,7 @@ impl Checker<'_> {
             report.problems.push(Problem { feed, name, message, entries, repaired });
         };
         if record.log.head.is_some_and(|head| record.verify_head(head.signed()).is_err()) {
-            note(
+            report_problem(
                 "its head is not signed by its author; purge it and follow it again".into(),
                 Vec::new(),
                 false,
@@ -156,7 +161,7 @@ impl Checker<'_> {
         if record.is_own()
             && let Err(error) = blocking(move || keyring.check(feed)).await
         {
-            note(error.to_string(), Vec::new(), false);
+            report_problem(error.to_string(), Vec::new(), false);
         }
 
         let (mut from, mut checked) = (0, 0);
@@ -177,7 +182,7 @@ impl Checker<'_> {
             }
         }
         if has_damaged_labels {
-            note(
+            report_problem(
                 "some of its labels are damaged, and can be recomputed".into(),
                 Vec::new(),
                 repair.is_some(),
@@ -195,7 +200,7 @@ impl Checker<'_> {
                 .collect();
             let more = if damaged.len() > ranges.len() { ", and more," } else { "" };
             let pieces = if record.is_file() { "chunks" } else { "entries" };
-            note(
+            report_problem(
                 format!("{pieces} {}{more} are damaged", ranges.join(", ")),
                 damaged.into_iter().collect(),
                 repaired,
@@ -217,6 +222,7 @@ impl Checker<'_> {
 }
 
 impl Repair<'_> {
+    /// Discards the damaged entries, and reads them so that they are fetched. Says whether all of them came.
     async fn fetch_again(self, feed: FeedId, damaged: &Indices) -> Result<bool, Error> {
         for range in damaged.iter() {
             self.node.change(feed, LogOp::Discard(range.clone())).await?;

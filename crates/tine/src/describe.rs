@@ -27,13 +27,15 @@ pub(crate) fn identity(store: &Reader, identity: FeedId) -> Result<IdentityStatu
     })
 }
 
-/// The status of a feed, or of an identity's members together. Also returns the members' records whose fetching a
-/// quota may have paused.
+/// The status of a feed, or of an identity's members together. An identity is recovering if its roster is, or this
+/// node's feed in a group.
+///
+/// Also returns the members' records that lack entries or fetch all files, since a quota may have paused those.
 pub(crate) fn feed(store: &Reader, record: &Record, report: FeedReport) -> (FeedStatus, Vec<FeedId>) {
     let mut status = FeedStatus::of(record, report, store.file_bytes(record.id));
     let Some(identity) = record.identity() else { return (status, Vec::new()) };
     (status.length, status.held, status.bytes, status.cleared) = (0, 0, 0, 0);
-    let mut lacking = Vec::new();
+    let mut maybe_paused = Vec::new();
     for (member, source) in members(store, record.id, identity) {
         status.length = status.length.saturating_add(member.length);
         status.cleared += count_below(&source.log.cleared, member.length);
@@ -41,10 +43,10 @@ pub(crate) fn feed(store: &Reader, record: &Record, report: FeedReport) -> (Feed
         status.bytes += source.log.bytes;
         status.file_bytes += store.file_bytes(member.id);
         if source.first_missing().is_some() {
-            lacking.push(source.id);
+            maybe_paused.push(source.id);
         }
         if source.all_files() {
-            lacking.push(member.id);
+            maybe_paused.push(member.id);
         }
     }
     let own = store.written_parts(record.id).into_iter().flat_map(|feed| store.record(feed));
@@ -59,7 +61,7 @@ pub(crate) fn feed(store: &Reader, record: &Record, report: FeedReport) -> (Feed
         group: identity.group.is_some(),
         feeds: identity.members.len(),
     });
-    (status, lacking)
+    (status, maybe_paused)
 }
 
 /// The members of an identity, each with the record that has its entries.

@@ -97,6 +97,7 @@ impl Hub {
         watched.entry(feed).or_default().subscribe()
     }
 
+    /// Wakes those who watch `feed`, and requests maintenance of the identities that were waiting for it to change.
     pub(crate) fn wake(&self, feed: FeedId) {
         let of_feed = (feed, FeedId([0; 32]))..=(feed, FeedId([u8::MAX; 32]));
         for (_, identity) in lock(&self.awaited_news).extract_if(of_feed, |_| true) {

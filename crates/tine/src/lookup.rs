@@ -21,7 +21,8 @@ pub(crate) trait Lookup {
     /// The feeds that this node writes in an identity and that have no pin, oldest first. Forked ones count only if
     /// there is no other.
     fn active_feeds(&self, identity: FeedId) -> Vec<FeedId>;
-    /// The feed that an append to `feed` goes to.
+    /// The feed that an append to `feed` goes to. For an identity, that is this node's only active feed in it, and for
+    /// a group its newest. Any other feed stands for itself, except a roster, which takes no appends.
     fn written_for(&self, feed: FeedId) -> Result<FeedId, Error>;
     /// The own feeds that users address by the name of `identity`: its roster, and in a group this node's member feed.
     fn written_parts(&self, identity: FeedId) -> Vec<FeedId>;
@@ -74,7 +75,8 @@ impl Lookup for Reader {
         let record = self.record(*self.active_feeds(group).last()?)?;
         let owner = record.membership(group).filter(|member| member.is_revoked)?.row.owner();
         let revoked = |identity| Error::NoOwnFeed { identity, active: Vec::new(), is_revoked: true };
-        // A device that is back in its identity must join the group again.
+        // The error names the owner only while the device is still out of that identity. Once it is back, all that is
+        // left to do is to join the group again.
         let owner = owner.map(|owner| owner.identity).filter(|&owner| self.active_feeds(owner).is_empty());
         Some(owner.map_or(Error::NotInGroup(group), revoked))
     }
@@ -92,8 +94,8 @@ impl Lookup for Reader {
     fn written_for(&self, feed: FeedId) -> Result<FeedId, Error> {
         let Some(record) = self.record_if_unusual(feed) else { return Ok(feed) };
         let Some(identity) = record.identity() else {
-            let roster_of = record.claims().iter().find(|claim| claim.role == Role::Directory);
-            return roster_of.map_or(Ok(feed), |claim| Err(Error::PartOf { feed, identity: claim.identity }));
+            let roster_claim = record.claims().iter().find(|claim| claim.role == Role::Directory);
+            return roster_claim.map_or(Ok(feed), |claim| Err(Error::PartOf { feed, identity: claim.identity }));
         };
         let active = self.active_feeds(feed);
         match (&active[..], &identity.group) {

@@ -9,6 +9,8 @@ use crate::{
     lookup::{Lookup, require_unforked},
 };
 
+/// The error for a change to `feed` that the store has refused. Details come from the store as it is now; if the cause
+/// has gone meanwhile, the error is `Overtaken`, which asks the caller to try again.
 pub(crate) fn explain(store: &Reader, feed: FeedId, refusal: Refusal) -> Error {
     let record = store.record(feed);
     let overtaken = || Error::Overtaken(feed);
@@ -39,6 +41,7 @@ pub(crate) fn explain(store: &Reader, feed: FeedId, refusal: Refusal) -> Error {
     }
 }
 
+/// The error for an append through an identity or a group in which the feed is no active member.
 fn why_no_member(store: &Reader, identity: FeedId) -> Error {
     let is_person = store.require_identity(identity).is_ok_and(|it| it.group.is_none());
     match store.revocation_in(identity) {
@@ -48,6 +51,7 @@ fn why_no_member(store: &Reader, identity: FeedId) -> Error {
     }
 }
 
+/// The error for a message that cannot be encrypted, because this node cannot tell who may read the group.
 fn why_readers_are_unknown(store: &Reader, group: FeedId) -> Error {
     match store.require_identity(group) {
         Ok(identity) if !identity.settings.followed => Error::NotFollowed(group),

@@ -77,6 +77,7 @@ pub(super) struct ItemReader<R> {
 }
 
 impl<R: Read> ItemReader<R> {
+    /// Reads the magic bytes. A file that ends within them counts as a backup that is cut off.
     pub(super) fn open(reader: R) -> Result<Self, BackupFault> {
         let mut items = Self { reader, hasher: blake3::Hasher::new(), buffer: Vec::new(), offset: 0 };
         let filled = items.fill(MAGIC.len());
@@ -87,6 +88,7 @@ impl<R: Read> ItemReader<R> {
         }
     }
 
+    /// Reads one item, and checks its size and its checksum.
     pub(super) fn next(&mut self) -> Result<Item<'_>, BackupFault> {
         let offset = self.offset;
         self.buffer.clear();
@@ -113,6 +115,7 @@ impl<R: Read> ItemReader<R> {
         }
     }
 
+    /// Reads exactly `size` more bytes into the buffer.
     fn fill(&mut self, size: usize) -> Result<(), BackupFault> {
         let mut part: io::Take<&mut R> = (&mut self.reader).take(size as u64);
         let count = part.read_to_end(&mut self.buffer).map_err(BackupFault::Io)?;

@@ -52,6 +52,8 @@ impl Backup {
     }
 }
 
+/// Reads a backup to its end, and hands each file and each row of the store to a callback. A row that was damaged
+/// before the backup was made is counted, and handed on too.
 fn read_items(
     mut items: ItemReader<impl Read>,
     mut on_file: impl FnMut(&HomeFile) -> Result<(), Error>,

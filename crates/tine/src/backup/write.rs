@@ -72,6 +72,7 @@ impl Backup {
 impl Stream for Backup {
     type Item = Result<Bytes, Error>;
 
+    /// Gives the chunks, and then the error of the task that wrote them, if it has failed.
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         if let Some(chunk) = ready!(self.chunks.poll_recv(cx)) {
             return Poll::Ready(Some(Ok(chunk)));
@@ -90,6 +91,7 @@ struct Source {
 }
 
 impl Source {
+    /// Takes a snapshot of the store, and reads the keys and other files that go with it.
     fn of(node: &Node) -> Result<Self, Error> {
         let (shared, snapshot) = (&node.0, Snapshot::of(&node.0.store)?);
         let own_feeds = || snapshot.records().filter(|record| record.is_own()).map(|record| record.id);
@@ -105,24 +107,25 @@ impl Source {
         Ok(Self { manifest, files, snapshot })
     }
 
-    /// `send` says whether the reader has taken a chunk.
+    /// Writes the manifest, the files and all rows, in chunks. `send` returns false if the reader has not taken a
+    /// chunk, which ends the backup.
     fn write(self, send: impl Fn(Vec<u8>) -> bool) -> Result<(), Error> {
         let mut items = ItemWriter::new();
         items.push(MANIFEST, b"", &serde_json::to_vec(&self.manifest).unwrap_or_default());
         for file in &self.files {
             items.push(FILE, file.name.as_bytes(), &file.contents);
         }
-        let (mut table, mut is_taken) = (String::new(), true);
+        let (mut table, mut reader_keeps_up) = (String::new(), true);
         self.snapshot.rows(|row| {
             if row.table != table {
                 table = row.table.into();
                 items.push(TABLE, table.as_bytes(), b"");
             }
             items.push(ROW, row.key, row.value);
-            is_taken = items.buffer.len() < CHUNK_SIZE || send(std::mem::take(&mut items.buffer));
-            if is_taken { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            reader_keeps_up = items.buffer.len() < CHUNK_SIZE || send(std::mem::take(&mut items.buffer));
+            if reader_keeps_up { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
         items.push(END, b"", b"");
-        if is_taken && send(items.buffer) { Ok(()) } else { Err(BackupFault::Stalled.into()) }
+        if reader_keeps_up && send(items.buffer) { Ok(()) } else { Err(BackupFault::Stalled.into()) }
     }
 }

@@ -59,6 +59,7 @@ struct File {
 }
 
 impl File {
+    /// The next bytes of the bundle: first the magic bytes, and then one framed item at a time.
     fn next_frame(&mut self) -> Result<Option<Bytes>, Error> {
         let frame = match self.offset {
             0 => Some(MAGIC.into()),

@@ -21,6 +21,7 @@ fn checksum(offset: u64, item: &[u8]) -> [u8; 4] {
     hasher.finalize().to_be_bytes()
 }
 
+/// The item that starts at `offset`, as bytes: its size, its encoding and its checksum.
 pub(super) fn frame(offset: u64, kind: Kind) -> Bytes {
     let item = pb::BundleItem { kind: Some(kind) };
     let mut frame = Vec::with_capacity(item.encoded_len() + 8);
@@ -38,6 +39,7 @@ pub(super) struct Frames<R> {
 }
 
 impl<R: AsyncRead + Unpin> Frames<R> {
+    /// Reads the magic bytes. If they are wrong, the error says what the file seems to be instead.
     pub(super) async fn open(reader: R) -> Result<Self, BundleFault> {
         let mut frames = Self { reader, offset: 0, end: 0 };
         match frames.take(MAGIC.len()).await {
@@ -51,6 +53,7 @@ impl<R: AsyncRead + Unpin> Frames<R> {
                 if is_whole { Ok(frames) } else { Err(BundleFault::NotABundle) }
             }
             Ok(start) if start == b"tine/1/backup\n"[..] => Err(BundleFault::Backup),
+            // Saving it as text has changed its line ends, or turned it into UTF-16.
             Ok(start) if start == b"tine/1/bundle\r"[..] || start.windows(4).any(|it| it == b"t\0i\0") => {
                 Err(BundleFault::SavedAsText)
             }
@@ -69,6 +72,7 @@ impl<R: AsyncRead + Unpin> Frames<R> {
         if item.split_off(size) != checksum(self.offset, &item)[..] {
             return Err(BundleFault::Altered(self.offset));
         }
+        // Only entries and chunks may be larger than a control frame.
         let kind = if size > Lane::Control.max_frame() {
             pb::LargeBundleItem::decode(item)
                 .map(|item| item.entries.map(Kind::Entries).or(item.chunks.map(Kind::Chunks)))
@@ -78,6 +82,7 @@ impl<R: AsyncRead + Unpin> Frames<R> {
         kind.map_err(|_| BundleFault::Altered(self.offset))
     }
 
+    /// Fails if anything follows the last item.
     pub(super) async fn finish(&mut self) -> Result<(), BundleFault> {
         match self.take(1).await {
             Err(BundleFault::CutOff(_)) => Ok(()),

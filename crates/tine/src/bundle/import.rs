@@ -31,6 +31,8 @@ impl Node {
         }
     }
 
+    /// Imports items until the bundle ends. The outer error is a failure of this node, and the inner one a fault in the
+    /// bundle. Finished feeds go into `kept`; the caller must finish the one that is left in `current`.
     async fn import_items(
         &self,
         mut frames: Frames<impl AsyncRead + Unpin>,
@@ -38,23 +40,24 @@ impl Node {
         kept: &mut Vec<Imported>,
     ) -> Result<Result<(), BundleFault>, Error> {
         // Set while the items are of a feed that this node does not need, or has dropped meanwhile.
-        let mut passes_over = false;
+        let mut is_skipping_feed = false;
         loop {
             let is_sound = match frames.next().await {
                 Err(fault) => return Ok(Err(fault)),
                 Ok(Some(Kind::End(_))) => return Ok(frames.finish().await),
+                // A kind of item that a later release added.
                 Ok(None) => Ok(true),
                 Ok(Some(Kind::Feed(item))) => {
                     if let Some(previous) = current.take() {
                         self.finish_import(previous, kept).await?;
                     }
-                    passes_over = false;
+                    is_skipping_feed = false;
                     self.begin_import(item, kept).await.map(|feed| {
                         *current = feed;
                         current.is_some()
                     })
                 }
-                Ok(Some(_)) if passes_over => Ok(true),
+                Ok(Some(_)) if is_skipping_feed => Ok(true),
                 Ok(Some(item)) => {
                     let Some(mut feed) = current.take() else {
                         return Ok(Err(BundleFault::Altered(frames.offset)));
@@ -70,19 +73,20 @@ impl Node {
             match is_sound {
                 Ok(true) => {}
                 Ok(false) => return Ok(Err(BundleFault::Altered(frames.offset))),
-                Err(Error::UnknownFeed(_)) => passes_over = true,
+                Err(Error::UnknownFeed(_)) => is_skipping_feed = true,
                 Err(error) => return Err(error),
             }
         }
     }
 
-    /// Gives `None` if the item does not verify.
+    /// Verifies the item that opens a feed, and starts that feed's import. Gives `None` if the item does not verify.
     async fn begin_import(&self, item: pb::BundleFeed, kept: &[Imported]) -> Result<Option<Import>, Error> {
         let mut storage = Blocking(self.clone());
         let earlier: Vec<FeedId> = kept.iter().map(|feed| feed.id).collect();
         blocking_with_waits(move || {
             let is_optional = item.is_optional;
             let Some(mut header) = Header::verify(item) else { return Ok(None) };
+            // An optional feed is imported only if it is known here. `UnknownFeed` makes the caller skip its items.
             if is_optional {
                 storage.0.record(header.id)?;
             }
@@ -115,6 +119,7 @@ impl Node {
             .is_ok_and(|record| record.own_settings().is_none() && record.claims().iter().all(is_by_group))
     }
 
+    /// Finishes one feed's import, and adds its summary to `kept`, unless the feed has been dropped meanwhile.
     async fn finish_import(&self, import: Import, kept: &mut Vec<Imported>) -> Result<(), Error> {
         let mut storage = Blocking(self.clone());
         let imported = match blocking_with_waits(move || import.finish(&mut storage)).await {
@@ -123,14 +128,14 @@ impl Node {
         };
         let record = imported.record;
         let pinned = Part::all_of(&record).iter().any(|part| part.pinned.is_some());
-        // A pinned branch comes right after the feed's own.
-        let before = kept.pop_if(|last| pinned && last.id == record.id);
+        // A pinned branch comes right after the feed's own branch, and the two share one summary.
+        let own_branch = kept.pop_if(|last| pinned && last.id == record.id);
         kept.push(Imported {
             id: record.id,
             name: record.name().map(String::from),
             length: record.length(),
-            added: imported.added + before.as_ref().map_or(0, |before| before.added),
-            added_file_bytes: imported.added_file_bytes + before.map_or(0, |before| before.added_file_bytes),
+            added: imported.added + own_branch.as_ref().map_or(0, |own_branch| own_branch.added),
+            added_file_bytes: imported.added_file_bytes + own_branch.map_or(0, |own_branch| own_branch.added_file_bytes),
             forked: record.fork().is_some(),
             pinned,
             problem: imported.shortfall.map(|shortfall| shortfall.to_string()),

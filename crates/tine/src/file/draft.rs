@@ -88,6 +88,7 @@ impl FileDraft {
 }
 
 impl Drop for FileDraft {
+    /// Unless the draft is kept, deletes its chunks in a task of its own, which retries while the store is failing.
     fn drop(&mut self) {
         if self.is_kept {
             return;
@@ -136,12 +137,14 @@ impl Chunker {
         Self { sealer: Sealer::new(feed, key), hasher: Box::default(), size: 0, has_ended: false }
     }
 
-    /// A piece that is not full is the last.
+    /// Hashes the next piece of the file, and gives its chunks, sealed if there is a key. A piece that is not full is
+    /// the last.
     fn cut(&mut self, piece: &[u8]) -> Result<Batch, Error> {
         let first = self.size / CHUNK_SIZE as u64;
         self.hasher.update(piece);
         self.size += piece.len() as u64;
         self.has_ended = piece.len() < PIECE_SIZE;
+        // An empty file has one empty chunk, since an empty tree has no head.
         let chunks = if self.size == 0 {
             Batch::from_entries([piece])
         } else {

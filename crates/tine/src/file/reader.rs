@@ -95,6 +95,8 @@ impl FileReader {
         Poll::Ready(Ok(None))
     }
 
+    /// Takes one step towards filling `ready`: starts a fetch at the present position, or finishes the running one.
+    /// `wanted` is how many bytes the caller has asked for.
     fn poll_fetch(&mut self, cx: &mut Context<'_>, wanted: usize) -> Poll<Result<(), Error>> {
         let (position, end, state) = (self.position, self.end, self.state.get_mut());
         match state {
@@ -114,6 +116,7 @@ impl FileReader {
                 *state = State::Idle(Some(source));
                 if is_current {
                     self.ready = chunks?;
+                    // The position may lie inside the first chunk.
                     if let Some(first) = self.ready.front_mut() {
                         first.advance((position % CHUNK) as usize);
                     }

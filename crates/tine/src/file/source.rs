@@ -39,6 +39,7 @@ pub(crate) struct Source {
 }
 
 impl Source {
+    /// Fails if the entry attaches no file. An empty file is never fetched, so its hash is checked here.
     pub(crate) fn new(node: Node, entry: &Entry, timeout: Option<Duration>) -> Result<Self, Error> {
         let Entry { feed, index, .. } = *entry;
         let info = entry.file.as_deref().cloned().ok_or(Error::NoFile { feed, index })?;
@@ -72,8 +73,9 @@ impl Source {
         })
     }
 
-    /// Reads a run from chunk `first` on. The caller needs the chunks below `needed`, and none from `end` on.
-    async fn read_from(&mut self, first: u64, needed: u64, end: u64) -> Result<VecDeque<Bytes>, Error> {
+    /// Reads a run from chunk `first` on. The caller needs the chunks below `needed_end`, and none from `end` on. It
+    /// goes on in the present window if that starts at `first`, and otherwise begins a new one.
+    async fn read_from(&mut self, first: u64, needed_end: u64, end: u64) -> Result<VecDeque<Bytes>, Error> {
         let (mut reading, window) = match self.window.take() {
             Some((reading, window)) if window.start == first && !window.is_empty() => (reading, window),
             old => {
@@ -81,7 +83,7 @@ impl Source {
                     self.run_start = first;
                 }
                 // The longer a reader has gone on in order, the further it is likely to go on.
-                let ahead = (needed - first).max(first - self.run_start).clamp(1, MAX_AHEAD);
+                let ahead = (needed_end - first).max(first - self.run_start).clamp(1, MAX_AHEAD);
                 self.begin(first..end.min(first + ahead)).await?
             }
         };
@@ -90,15 +92,17 @@ impl Source {
         run.into_iter().map(|found| self.open(found.entry.index, found.entry.data)).collect()
     }
 
+    /// Starts reading `chunks`, once the file's record has a head and that is the one which the entry names. If some
+    /// chunks are not held, the network is told to hurry.
     async fn begin(&self, chunks: Range<u64>) -> Result<(Reading, Range<u64>), Error> {
-        let head =
+        let head_in_time =
             tokio::time::timeout(self.timeout.unwrap_or(DEFAULT_TIMEOUT), self.stored_head(chunks.start));
         let is_held =
             self.node.record(self.id).is_ok_and(|record| record.held_until(chunks.start) >= chunks.end);
         if !is_held {
             self.node.tell_network(Request::Hurry(self.feed)).await?;
         }
-        if head.await.map_err(|_| self.node.not_fetched(self.id, chunks.start))?? != self.head {
+        if head_in_time.await.map_err(|_| self.node.not_fetched(self.id, chunks.start))?? != self.head {
             return Err(self.bad_file());
         }
         let mut reading = Reading::of(&self.node, self.id, ReadOptions::as_stored(chunks.clone()));
@@ -128,17 +132,19 @@ impl Source {
         }
     }
 
-    fn open(&mut self, chunk: u64, stored: Bytes) -> Result<Bytes, Error> {
+    /// Decrypts one chunk if need be, and checks its size. Once all chunks have been read in order, it also checks the
+    /// hash of the whole file.
+    fn open(&mut self, chunk_index: u64, stored: Bytes) -> Result<Bytes, Error> {
         let is_encrypted = self.info.chunks.as_ref().is_some_and(|chunks| chunks.key.is_some());
         let bytes = if is_encrypted {
-            self.sealer.open(chunk, &stored).ok().flatten().ok_or_else(|| self.bad_file())?.into()
+            self.sealer.open(chunk_index, &stored).ok().flatten().ok_or_else(|| self.bad_file())?.into()
         } else {
             stored
         };
-        if bytes.len() as u64 != self.info.size.saturating_sub(chunk * CHUNK).min(CHUNK) {
+        if bytes.len() as u64 != self.info.size.saturating_sub(chunk_index * CHUNK).min(CHUNK) {
             return Err(self.bad_file());
         }
-        if chunk == self.hashed {
+        if chunk_index == self.hashed {
             self.hasher.update(&bytes);
             self.hashed += 1;
         }

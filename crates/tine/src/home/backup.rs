@@ -44,7 +44,8 @@ impl HomeFile {
     }
 }
 
-/// What a backup needs beside the store. `home` is `None` in memory.
+/// What a backup needs beside the store: the node's key, the keys of its own feeds, and the daemon's files. `home` is
+/// `None` in memory.
 pub(crate) fn home_files(
     home: Option<&Path>,
     node_key: &NodeKey,
@@ -83,11 +84,12 @@ pub(crate) struct PendingRestore {
 }
 
 impl PendingRestore {
+    /// Creates and locks the home, which must be empty, and makes a fresh directory in it for the restored files.
     pub(crate) fn begin(home: &Path) -> Result<Self, Error> {
         let home = std::path::absolute(home).map_err(Error::file(home))?;
         let created = home.ancestors().take_while(|path| !path.exists()).map(PathBuf::from).collect();
         create_directory(&home)?;
-        // Also before locking, which would add a file to somebody's directory.
+        // Checked before locking too, since locking would add a file to somebody's directory.
         require_empty(&home)?;
         let lock = lock(&home)?;
         require_empty(&home)?;

@@ -54,13 +54,14 @@ impl Keyring {
             .collect()
     }
 
-    /// The secret that recovers a group, from the key file of one of its rosters.
+    /// The secret that recovers a group, from the key file of one of its rosters. Without one, the error is that of an
+    /// unreadable key file, or else `NotManager`.
     pub(crate) fn root_secret(&self, store: &Reader, group: FeedId) -> Result<Secret, Error> {
         let secret_in = |feed: FeedId| self.get(feed).ok()?.root_secret.clone();
         // The store forgets old rosters, and their key files stay.
-        let elsewhere = || self.with_root_secret(group).ok()?.into_iter().find_map(secret_in);
+        let in_any_key_file = || self.with_root_secret(group).ok()?.into_iter().find_map(secret_in);
         let rosters = store.own_rosters(group);
-        rosters.iter().copied().find_map(secret_in).or_else(elsewhere).ok_or_else(|| {
+        rosters.iter().copied().find_map(secret_in).or_else(in_any_key_file).ok_or_else(|| {
             rosters.into_iter().find_map(|feed| self.get(feed).err()).unwrap_or(Error::NotManager(group))
         })
     }
@@ -93,14 +94,14 @@ impl Keyring {
 
     /// The feeds whose key file, or a draft of that, has the secret of a group.
     pub(crate) fn with_root_secret(&self, group: FeedId) -> Result<Vec<FeedId>, Error> {
-        let has_it =
+        let has_secret =
             |file: &KeyFile| file.root_secret.as_ref().is_some_and(|secret| secret.identity() == group);
         let mut feeds: Vec<FeedId> =
-            lock(&self.loaded).values().filter(|file| has_it(file)).map(|file| file.key.id()).collect();
+            lock(&self.loaded).values().filter(|file| has_secret(file)).map(|file| file.key.id()).collect();
         if let Some(directory) = &self.directory {
             for entry in fs::read_dir(directory).map_err(Error::file(directory))? {
                 let file = read(&entry.map_err(Error::file(directory))?.path(), KeyFile::parse);
-                feeds.extend(file.ok().filter(has_it).map(|file| file.key.id()));
+                feeds.extend(file.ok().filter(has_secret).map(|file| file.key.id()));
             }
         }
         feeds.sort();
@@ -113,6 +114,7 @@ impl Keyring {
         if self.directory.is_some() { self.load(feed).map(drop) } else { Ok(()) }
     }
 
+    /// Reads a feed's key file, and caches it. If only a draft of the file exists, that gets its final name first.
     pub(crate) fn load(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
         let path = self.path(feed).ok_or(Error::NotWritable(feed))?;
         let draft = path.with_extension("new");
@@ -177,7 +179,8 @@ impl Keyring {
         Ok(())
     }
 
-    /// Finishes what a crash interrupted, and returns the changes that adopt keys without a feed.
+    /// Squares the key files with the store at a start. A draft whose feed was committed gets its final name. For each
+    /// key whose feed the store lacks, it returns the changes that make it an own feed again, in recovery.
     pub(super) fn reconcile(&self, store: &Reader) -> Result<Vec<Change>, Error> {
         let mut changes = Vec::new();
         let Some(directory) = &self.directory else { return Ok(changes) };
@@ -186,8 +189,8 @@ impl Keyring {
             let stem = path.file_stem().and_then(|stem| stem.to_str());
             let Some(feed) = stem.and_then(hex_32).map(FeedId) else { continue };
             let is_ours = store.record(feed).is_some_and(|record| record.is_own());
-            let key = path.with_extension("key");
-            if path == key && !is_ours {
+            let key_path = path.with_extension("key");
+            if path == key_path && !is_ours {
                 tracing::warn!(%feed, "the store lacks this own feed; appends wait for peers");
                 match self.load(feed) {
                     Ok(file) => {
@@ -204,9 +207,9 @@ impl Keyring {
                     }
                     Err(error) => tracing::error!("{error}"),
                 }
-            } else if path == key.with_extension("new") {
+            } else if path == key_path.with_extension("new") {
                 match read(&path, KeyFile::parse) {
-                    Ok(_) if is_ours => rename_durably(&path, &key)?,
+                    Ok(_) if is_ours => rename_durably(&path, &key_path)?,
                     // The feed was never acknowledged. Its secret is kept all the same, in case the store was lost.
                     _ => tracing::debug!(path = %path.display(), "passing over an unfinished key file"),
                 }

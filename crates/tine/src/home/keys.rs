@@ -108,6 +108,7 @@ impl KeyFile {
         Ok(Self { name: Some(checked_name(name)?), read_key, ..Self::generate()? })
     }
 
+    /// Gives `None` if the text is no key file, or if its id or its check shows damage.
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let json = Json::parse(AUTHOR_KEY, text)?;
         // An absent field gives `Some(None)`, and a malformed one `None`.
@@ -127,6 +128,7 @@ impl KeyFile {
         if is_intact { Some(file) } else { None }
     }
 
+    /// A short hash of the read key, the group and the root's secret, which shows damage to any of them.
     fn check(&self) -> String {
         let read_key = self.read_key.as_ref().map(ReadKey::as_bytes);
         let fields =
@@ -135,6 +137,7 @@ impl KeyFile {
         HEXLOWER_PERMISSIVE.encode(&blake3::derive_key("tine/1/key-file-check", &covered)[..4])
     }
 
+    /// The settings with which the store makes this key's feed an own feed.
     pub(crate) fn owning(&self, recovery: Option<RecoveryCause>) -> OwnFeedSettings {
         OwnFeedSettings {
             name: self.name.clone(),
@@ -160,6 +163,7 @@ impl KeyFile {
     }
 }
 
+/// Reads and parses a key file. One that is missing, too large or malformed gives `DamagedKey`.
 pub(super) fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Option<T>) -> Result<T, Error> {
     match read_small(path) {
         Err(cause) if !matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidData) => {
@@ -171,20 +175,22 @@ pub(super) fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Option<T>) -> Res
     }
 }
 
-/// A key that was put back by hand may have been saved as UTF-16.
+/// Decodes a key file. One that was put back by hand may have been saved as UTF-16, which a zero byte gives away if
+/// there is no byte order mark.
 fn as_text(bytes: &[u8]) -> Zeroizing<String> {
-    let unmarked = match bytes {
+    let encoding = match bytes {
         [0, ..] => encoding_rs::UTF_16BE,
         [_, 0, ..] => encoding_rs::UTF_16LE,
         _ => encoding_rs::UTF_8,
     };
-    unmarked.decode(bytes).0.into_owned().into()
+    encoding.decode(bytes).0.into_owned().into()
 }
 
 pub(super) fn print_node_key(key: &NodeKey) -> Zeroizing<String> {
     Json::new(NODE_KEY, key.id(), &key.seed()).print()
 }
 
+/// Gives `None` if there is no such file, and an error if the key does not match the id beside it.
 pub(super) fn load_node_key(path: &Path) -> Result<Option<NodeKey>, Error> {
     if !path.try_exists().map_err(Error::file(path))? {
         return Ok(None);

@@ -48,6 +48,8 @@ impl Home {
         })
     }
 
+    /// Locks and opens a home, creating what is missing, and renews its seal. If the store is not the one that this
+    /// home last wrote, its own feeds begin a recovery.
     pub(crate) fn open(directory: &Path, disk: Disk) -> Result<Self, Error> {
         let directory = &std::path::absolute(directory).map_err(Error::file(directory))?;
         create_directory(directory)?;
@@ -73,13 +75,14 @@ impl Home {
                 tracing::warn!(feed = %record.id, "this home was copied or restored; appends wait for peers");
             }
         }
-        let is_known = is_current && !is_new_node;
-        if store.damage().is_none() || !is_known {
-            let is_routine = is_known && changes.is_empty();
+        let is_plain_restart = is_current && !is_new_node;
+        // A damaged store is left unwritten, but only if it is current and the node's id is not new.
+        if store.damage().is_none() || !is_plain_restart {
+            let may_skip_commit = is_plain_restart && changes.is_empty();
             changes.extend(Start { node: node_key.id(), is_new_node, is_current }.changes(store.reader())?);
             match seal.renew(&mut store, changes) {
                 // On a full disk, say. The old seal holds, and the writer will try the store again.
-                Err(error) if is_routine => {
+                Err(error) if may_skip_commit => {
                     tracing::warn!(%error, "starting without writing to the home");
                     _ = store.reopen();
                 }
@@ -128,15 +131,16 @@ fn require_finished(home: &Path) -> Result<(), Error> {
     if home.join(RESTORING).exists() { Err(Error::UnfinishedRestore(home.into())) } else { Ok(()) }
 }
 
-/// A home that was made by hand, or restored from an archive, may be open to other users.
+/// Takes away other users' access to the secrets, and their right to write to the home, which may have been made by
+/// hand or restored from an archive. A directory with the sticky bit, such as `/tmp`, is left alone.
 fn keep_others_out(home: &Path) {
     const STICKY: u32 = 0o1000;
     let secrets = [KEYS, NODE_KEY, STORE, JOURNAL].map(|name| (home.join(name), 0o077));
-    for (path, excess) in secrets.into_iter().chain([(home.into(), 0o022)]) {
+    for (path, forbidden_bits) in secrets.into_iter().chain([(home.into(), 0o022)]) {
         if let Ok(mode) = fs::metadata(&path).map(|file| tine_os::file::mode(&file))
-            && mode & excess != 0
+            && mode & forbidden_bits != 0
             && mode & STICKY == 0
-            && let Err(error) = fs::set_permissions(&path, tine_os::file::permissions(mode & !excess))
+            && let Err(error) = fs::set_permissions(&path, tine_os::file::permissions(mode & !forbidden_bits))
         {
             tracing::warn!(?path, %error, "other users have access to this, and it cannot be taken away");
         }

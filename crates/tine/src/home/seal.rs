@@ -39,17 +39,18 @@ impl Seal {
         Ok(Self { store: home.join(STORE), markers, marker: PathBuf::new(), tally: None, disk, _lock: lock })
     }
 
-    /// Whether `store` is the one that this home last wrote. If so, its tally is carried on.
+    /// Whether `store` is the one that this home last wrote: it names a marker that is here, and no tally is a copy or
+    /// is ahead of the store. If so, that marker and the tally are carried on.
     pub(super) fn verify(&mut self, store: &Reader) -> Result<bool, Error> {
         let Some(note) = store.note(NOTE)? else { return Ok(false) };
         let (tallies, markers): (Vec<PathBuf>, Vec<PathBuf>) =
             list(&self.markers)?.into_iter().partition(|path| Tally::is_tally_file(path));
-        let is_named =
+        let is_named_by_store =
             |marker: &PathBuf| describe(&self.store, marker).is_ok_and(|text| text.as_bytes() == note);
-        let is_reached = |tally: &Tally| tally.count() <= store.tally();
+        let is_reached_by_store = |tally: &Tally| tally.count() <= store.tally();
         let tallies: Option<Vec<Tally>> =
-            tallies.into_iter().map(|path| Tally::open(path).filter(is_reached)).collect();
-        let marker = markers.into_iter().find(is_named);
+            tallies.into_iter().map(|path| Tally::open(path).filter(is_reached_by_store)).collect();
+        let marker = markers.into_iter().find(is_named_by_store);
         let (Some(mut tallies), Some(marker)) = (tallies, marker) else { return Ok(false) };
         self.tally = tallies.pop();
         self.marker = marker;
@@ -65,11 +66,13 @@ impl Seal {
         };
         if let Err(error) = counted {
             tracing::debug!(%error, "the tally lags behind the store");
+            // If the tally's file has gone, the next call makes a new one.
             self.tally.take_if(|_| error.kind() == io::ErrorKind::NotFound);
         }
     }
 
-    /// Commits `changes` together with a new marker. A crash at any point leaves the seal intact.
+    /// Commits `changes` together with a new marker, and then removes the old markers. A crash at any point leaves the
+    /// seal intact.
     pub(crate) fn renew(&mut self, store: &mut Store, mut changes: Vec<Change>) -> Result<(), Error> {
         let name = getrandom::u64().map_err(|error| Error::System(io::Error::other(error)))?;
         let marker = self.markers.join(format!("{name:016x}"));

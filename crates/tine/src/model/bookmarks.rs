@@ -34,9 +34,9 @@ pub struct Bookmark {
 impl Bookmarks {
     /// Describes `bookmarks` to a writer of the feed with this `record`.
     pub(crate) fn of(record: &Record, bookmarks: Vec<tine_store::Bookmark>) -> Self {
-        let describe = |it: tine_store::Bookmark| {
-            let inherited = !record.bookmarks().contains(&it);
-            (it.name, Bookmark { value: it.value, length: it.length, inherited })
+        let describe = |bookmark: tine_store::Bookmark| {
+            let inherited = !record.bookmarks().contains(&bookmark);
+            (bookmark.name, Bookmark { value: bookmark.value, length: bookmark.length, inherited })
         };
         Self {
             bookmarks: bookmarks.into_iter().map(describe).collect(),

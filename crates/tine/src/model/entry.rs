@@ -39,7 +39,8 @@ impl Entry {
         Self { feed, index, data, disputed: false, position: None, file: None }
     }
 
-    /// Turns the stored form into what its author wrote. `decrypted` is `None` in a public feed.
+    /// Turns the stored form into what its author wrote. If the entry attaches a file, that goes into `file`, and
+    /// `data` keeps the text. `decrypted` is `None` in a public feed.
     pub(crate) fn open(&mut self, decrypted: Option<Vec<u8>>) {
         let stored = decrypted.map(|decrypted| std::mem::replace(&mut self.data, decrypted.into()));
         if self.data.starts_with(FILE_ENTRY_START)

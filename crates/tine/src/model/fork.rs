@@ -71,11 +71,13 @@ pub struct BranchReport {
 }
 
 impl ForkReport {
+    /// Gives `None` if the feed has not forked. `with_entries` adds each branch's first differing entry, where it is
+    /// held.
     pub(crate) fn of(store: &Reader, stored: &StoredFeed, with_entries: bool) -> Option<Self> {
         let record = stored.record();
         let fork = record.fork()?;
         let (proof, differ_length) = (&fork.proof, fork.proof.rank().differ);
-        let ours = stored.checkpoint_at(differ_length);
+        let our_checkpoint = stored.checkpoint_at(differ_length);
         let branches = Branch::BOTH.map(|branch| {
             let head = proof.head(branch).checkpoint();
             let (index, mut encrypted) = (proof.agreed().length, false);
@@ -93,7 +95,7 @@ impl ForkReport {
                 pinned_by: identities_pinning(store, record, proof, branch),
                 length: head.length,
                 digest: head.digest,
-                held: ours == Some(proof.differing(branch)) || record.checkpoint() == head,
+                held: our_checkpoint == Some(proof.differing(branch)) || record.checkpoint() == head,
                 file: entry.as_ref().and_then(|entry| entry.file.as_deref().cloned()),
                 entry: entry.map(|entry| Payload(entry.data)),
             }
@@ -115,7 +117,8 @@ impl ForkReport {
     }
 }
 
-/// The identities whose pin lies on `branch`, as far as the pin's own labels or the copy that was checked against it show.
+/// The identities whose pin lies on `branch`. The pin must reach the length at which the branches differ. It is then
+/// placed by its head, by its own labels, or by the copy that was checked against it.
 fn identities_pinning(store: &Reader, record: &Record, proof: &ForkProof, branch: Branch) -> Vec<FeedId> {
     let differing = proof.differing(branch);
     let is_pinned_on_branch = |member: &Membership| {

@@ -84,7 +84,7 @@ impl Link {
     }
 }
 
-/// An address of a kind that a later release added is passed over.
+/// A peer's id, and its addresses with that id added. An address of a kind that a later release added is passed over.
 pub(super) fn addresses_of(peer: pb::LinkPeer) -> Option<(PeerId, Vec<Address>)> {
     let id = PeerId::from_proto(peer.key).ok()?;
     let known = peer.addresses.iter().filter_map(|bytes| tine_net::Address::from_bytes(bytes));
@@ -107,6 +107,7 @@ impl From<FeedId> for Link {
 impl FromStr for Link {
     type Err = ParseError;
 
+    /// Finds the one link in pasted text, or else parses a bare feed id. The error says what the text seems to be.
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let pasted = Pasted::new(text);
         let found: Vec<Self> = pasted.bodies(LINK_PREFIX).filter_map(Self::decode).collect();
@@ -117,6 +118,7 @@ impl FromStr for Link {
             [] if text.trim_start().starts_with('/') => Err(ParseError::AddressForFeed),
             [] if pasted.mentions(INVITE_PREFIX) => Err(ParseError::InviteForLink),
             [] if pasted.mentions(LINK_PREFIX) => Err(ParseError::Link),
+            // Too long for an id, and not hex, so it is taken for a link whose prefix is damaged.
             [] if word.len() > 70 && !word.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
                 Err(ParseError::Link)
             }

@@ -42,7 +42,7 @@ impl Pasted {
         self.kept.contains(prefix)
     }
 
-    /// What was [printed](print) after each `prefix`.
+    /// What was [printed](print) after each `prefix`: the candidates that decode, and whose checksum is right.
     pub(super) fn bodies(&self, prefix: &'static str) -> impl Iterator<Item = Vec<u8>> {
         self.candidates(prefix).filter_map(|digits| {
             let bytes = BASE32_DNSSEC.decode(digits.as_bytes()).ok()?;

@@ -53,16 +53,19 @@ pub struct QuorumStatus {
 }
 
 impl QuorumStatus {
+    /// Gives `None` if the feed needs no quorum. `waiting_for` is set while a connected peer has a longer head, unless
+    /// a fork is what stops the feed.
     pub(crate) fn of(record: &Record, report: &FeedReport) -> Option<Self> {
         let quorum =
             record.identity().map_or(record.quorum(), |identity| identity.settings.quorum.as_ref())?;
         let length = record.length();
         let offered = report.peers.iter().filter(|peer| peer.connected).map(|peer| peer.length).max();
-        let is_ahead = |witness: &&PeerId| {
+        let has_cosigned_longer = |witness: &&PeerId| {
             report.cosigned.iter().any(|(id, cosigned)| id == *witness && *cosigned > length)
         };
         let behind: Vec<String> =
-            quorum.witnesses().iter().filter(|it| !is_ahead(it)).map(PeerId::to_string).collect();
+            quorum.witnesses().iter().filter(|witness| !has_cosigned_longer(witness)).map(PeerId::to_string).collect();
+        // How many more witnesses must cosign a head that is longer than ours.
         let lacking = quorum.required().saturating_sub(quorum.witnesses().len() - behind.len());
         let waiting_for = offered.filter(|&offered| offered > length && record.fork().is_none()).map(
             |offered| match lacking {

@@ -67,6 +67,7 @@ impl Recovery {
     }
 }
 
+/// What the recovery waits for, in words, if the feed is shorter than a head that was seen or lacks entries.
 fn missing_entries(record: &Record, recovery: &tine_store::Recovery) -> Option<String> {
     let (length, longest) = (record.length(), recovery.longest_seen);
     if longest > length {
@@ -75,6 +76,7 @@ fn missing_entries(record: &Record, recovery: &tine_store::Recovery) -> Option<S
     record.first_missing().map(|index| format!("a peer to hand back its entries from {index} on"))
 }
 
+/// The answers that the recovery awaits from `peers`, in words. `None` if there are no such peers.
 fn name_all(peers: &[PeerId]) -> Option<String> {
     let mut names: Vec<String> = peers.iter().take(NAMED_PEERS).map(PeerId::to_string).collect();
     if peers.len() > NAMED_PEERS {
@@ -89,6 +91,8 @@ fn name_all(peers: &[PeerId]) -> Option<String> {
     }
 }
 
+/// What the recovery waits for, in words, when no entry and no known peer is missing. It takes the word of a peer that
+/// cannot have got its head from this copy.
 fn missing_evidence(length: u64, recovery: &tine_store::Recovery) -> String {
     if length == 0 {
         "a peer that holds the feed".into()

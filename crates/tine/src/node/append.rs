@@ -50,28 +50,30 @@ impl Node {
     /// a group outlast the feed that set them.
     pub fn bookmarks(&self, feed: FeedId) -> Result<Bookmarks, Error> {
         let record = self.record(self.store().written_for(feed)?)?;
-        let through = if feed != record.id { Some(feed) } else { record.group() };
+        let identity = if feed != record.id { Some(feed) } else { record.group() };
         let of_feed =
             |feed| self.store().record(feed).map_or(Vec::new(), |record| record.bookmarks().to_vec());
-        let root = through.and_then(|id| self.store().record(id));
+        let root = identity.and_then(|id| self.store().record(id));
         Ok(Bookmarks::of(
             &record,
             root.map_or_else(|| record.bookmarks().to_vec(), |root| record.bookmarks_through(&root, of_feed)),
         ))
     }
 
-    /// Appends on these terms. In a group whose roster is pending, it waits a while to learn who may read.
-    pub(super) async fn append_on(&self, id: FeedId, batch: Batch, terms: AppendTerms) -> Result<u64, Error> {
-        let feed = self.store().written_for(id)?;
+    /// Appends to `target`, which is an own feed, an identity or a group. If the append goes through an identity whose
+    /// roster is pending, it waits a while for that roster, which in a group says who may read.
+    pub(super) async fn append_on(&self, target: FeedId, batch: Batch, terms: AppendTerms) -> Result<u64, Error> {
+        let feed = self.store().written_for(target)?;
         let file = self.key_file(feed).await?;
-        let through = if id != feed { Some(id) } else { file.group };
+        // A group's feed is always written through its group, even if the caller has named the feed itself.
+        let through = if target != feed { Some(target) } else { file.group };
         let Some(identity) = through else {
             return self.change(feed, AuthorOp::Append { key: file.key.clone(), batch, terms }).await;
         };
         let mut changes = self.0.hub.watch(identity);
         let deadline = Instant::now() + ROSTER_PATIENCE;
         loop {
-            match self.append_through(identity, id, batch.clone(), terms.clone()).await {
+            match self.append_through(identity, target, batch.clone(), terms.clone()).await {
                 Err(pending @ Error::Unsound { state: IdentityState::Pending, .. }) => {
                     timeout_at(deadline, self.changed(&mut changes)).await.map_err(|_| pending)??;
                 }
@@ -80,18 +82,20 @@ impl Node {
         }
     }
 
-    /// The feed is chosen under the manager's lock, so that it is not one that this node is just pinning.
+    /// Appends to the own feed that `target` stands for, as a member of `identity`. The feed is chosen under the
+    /// manager's lock, so that it is not one that this node is just pinning.
     async fn append_through(
         &self,
         identity: FeedId,
-        id: FeedId,
+        target: FeedId,
         batch: Batch,
         mut terms: AppendTerms,
     ) -> Result<u64, Error> {
         let _guard = self.0.managing.read().await;
-        let feed = self.store().written_for(id)?;
+        let feed = self.store().written_for(target)?;
         let file = self.key_file(feed).await?;
         terms.through = Some(identity);
+        // What was granted to this node's earlier feeds in a group is passed on too, which takes their keys.
         if file.group.is_some()
             && self.store().require_identity(identity).is_ok_and(|group| group.own.len() > 1)
         {

@@ -85,6 +85,8 @@ impl Node {
         Ok(found)
     }
 
+    /// Fetches the last entry under `head` from one peer, without storing it. The head's outline comes first, since its
+    /// last subtree is the anchor that proves the entry. Gives `None` on any failure.
     async fn last_entry_at(&self, peer: PeerId, head: Head) -> Option<Bytes> {
         let (feed, to, index) = (head.feed(), head.checkpoint(), head.length().checked_sub(1)?);
         let request = Request::Outline { feed, cuts: Vec::new(), to };

@@ -46,6 +46,7 @@ impl Node {
         let feed =
             if self.store().require_group(feed).is_ok() { self.store().written_for(feed)? } else { feed };
         let (file, record) = (KeyFile::clone(&*self.key_file(feed).await?), self.record(feed)?);
+        // Only a group's feeds and rosters are ever written unasked, so only they need the mark.
         if record.group().is_some() || record.is_directory() {
             self.manage(move |manager| {
                 manager.keyring.amend(feed, |file| file.is_shared = true)?;
@@ -64,8 +65,8 @@ impl Node {
         let name = name.map(checked_name).transpose()?;
         self.manage(move |manager| {
             let (feed, record) = (file.key.id(), manager.store.record(file.key.id()));
-            let known = record.as_ref().and_then(|record| record.name().map(String::from));
-            file.name = name.or(known).or(file.name).as_deref().map(checked_name).transpose()?;
+            let present_name = record.as_ref().and_then(|record| record.name().map(String::from));
+            file.name = name.or(present_name).or(file.name).as_deref().map(checked_name).transpose()?;
             // An export leaves secrets out, and the file that is here may have the only copy of them.
             if let Ok(old) = manager.keyring.get(feed) {
                 file.read_key = old.read_key.clone().or(file.read_key);
@@ -127,16 +128,17 @@ impl Node {
         to_the_end(async move {
             let _guard = node.0.managing.write().await;
             let (store, keyring) = (node.store(), node.0.keyring.clone());
-            let is_own = |feed: &FeedId| store.record(*feed).is_some_and(|it| it.is_own());
+            let is_own = |feed: &FeedId| store.record(*feed).is_some_and(|record| record.is_own());
             // After a purge, only their key files tell which rosters are a group's.
-            let with_secret = if is_own(&feed) {
+            let secret_holders = if is_own(&feed) {
                 Vec::new()
             } else {
                 blocking(move || keyring.with_root_secret(feed)).await?
             };
             let mut feeds = BTreeSet::from_iter(store.own_rosters(feed));
-            feeds.extend(with_secret.iter().copied().filter(is_own));
-            if feeds.is_empty() && with_secret.is_empty() {
+            feeds.extend(secret_holders.iter().copied().filter(is_own));
+            // With no roster to drop, the feed itself is meant.
+            if feeds.is_empty() && secret_holders.is_empty() {
                 feeds.insert(feed);
             }
             let link_peers = feeds
@@ -147,7 +149,7 @@ impl Node {
             node.commit(Change::All(feeds.iter().map(|&feed| Change::new(feed, AuthorOp::Delete)).collect()))
                 .await?;
             let keyring = node.0.keyring.clone();
-            blocking(move || feeds.into_iter().chain(with_secret).try_for_each(|feed| keyring.remove(feed)))
+            blocking(move || feeds.into_iter().chain(secret_holders).try_for_each(|feed| keyring.remove(feed)))
                 .await?;
             node.release(link_peers).await
         })
@@ -160,6 +162,7 @@ impl Node {
             .await
     }
 
+    /// The key of an own feed, from the cache or else from disk.
     pub(super) async fn key_file(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
         match self.0.keyring.cached(feed) {
             Some(file) => Ok(file),

@@ -72,6 +72,7 @@ impl Node {
                 feeds.push(self.describe(record, report).await?);
             }
         }
+        // Feeds without a name come last.
         feeds.sort_by(|a, b| (a.name.is_none(), &a.name).cmp(&(b.name.is_none(), &b.name)));
         Ok(feeds)
     }

@@ -9,8 +9,10 @@ use crate::{
 };
 
 impl Node {
-    /// Has the manager make a plan, and commits it. No other plan, and no append through an identity, comes between
-    /// the two. So a pin never falls short of an append that was acknowledged here.
+    /// Has the manager make a plan, and commits it. No other plan, and no append through an identity, comes between the
+    /// two. So a pin never falls short of an append that was acknowledged here.
+    ///
+    /// If the manager lacks an entry for its plan, that is fetched, and the manager is asked once more.
     pub(crate) async fn manage<T, D>(&self, decide: D) -> Result<T, Error>
     where
         T: Send + 'static,
@@ -28,6 +30,7 @@ impl Node {
         })
     }
 
+    /// Makes one plan and commits it, under the manager's lock. The inner error says why no plan could be made.
     async fn attempt<T: Send + 'static>(
         &self,
         decide: impl FnOnce(&Manager) -> Decision<T> + Send + 'static,
@@ -48,7 +51,8 @@ impl Node {
         .await
     }
 
-    /// Commits a plan. Call it in a task that runs to its end, or a key may stay a draft until the next start.
+    /// Commits a plan. Its new keys are written as drafts first, and are kept or discarded as the commit turns out.
+    /// Call it in a task that runs to its end, or a key may stay a draft until the next start.
     pub(super) async fn carry_out<T>(
         &self,
         Plan { keys, mut changes, outcome }: Plan<T>,

@@ -162,6 +162,7 @@ impl Node {
         unconstrained(self.0.senders.network.send(request)).await.map_err(|_| Error::Stopped)
     }
 
+    /// Waits for the next change of `watcher`, or fails when the node stops.
     pub(crate) async fn changed<T>(&self, watcher: &mut watch::Receiver<T>) -> Result<(), Error> {
         match unconstrained(self.0.threads.stopping.run_until_cancelled(watcher.changed())).await {
             Some(Ok(())) => Ok(()),

@@ -81,24 +81,26 @@ impl Node {
 
     /// Adds addresses to the address book, and has the network keep their peers connected.
     pub(super) async fn remember(&self, addresses: &[Address], origin: Origin) -> Result<(), Error> {
-        let others: Vec<&Address> =
+        let of_other_peers: Vec<&Address> =
             addresses.iter().filter(|address| address.peer() != Some(self.peer_id())).collect();
-        if others.is_empty() {
+        if of_other_peers.is_empty() {
             return Ok(());
         }
         let mut book = self.0.book.lock().await;
         let mut extended = book.clone();
-        for address in others.iter().rev() {
+        // Each goes to the front of the book, so adding them backwards keeps their order.
+        for address in of_other_peers.iter().rev() {
             extended.add(&address.0, origin);
         }
         self.save(&mut book, extended).await?;
         let peers: Vec<_> =
-            others.chunk_by(|a, b| a.peer() == b.peer()).map(|same| book.of(same[0].peer())).collect();
+            of_other_peers.chunk_by(|a, b| a.peer() == b.peer()).map(|same| book.of(same[0].peer())).collect();
         drop(book);
         self.tell_network(Request::Keep(peers)).await
     }
 
-    /// Forgets those of a dropped feed's `link_peers` that nothing else needs.
+    /// Forgets the `link_peers` of a dropped feed. A peer stays if it was given to `connect`, if another feed's link
+    /// names it, or if it has another followed feed. One from the node's options leaves the book, but stays connected.
     pub(super) async fn release(&self, mut link_peers: Vec<PeerId>) -> Result<(), Error> {
         let mut book = self.0.book.lock().await;
         link_peers.retain(|&peer| book.is_only_from_links(peer));
@@ -129,6 +131,8 @@ impl Node {
         self.tell_network(Request::Release(link_peers)).await
     }
 
+    /// Has the network keep the configured and the remembered peers, each with all of its addresses. An address that
+    /// names no peer counts as a peer by itself.
     pub(crate) async fn dial_at_start(&self, configured: Vec<tine_net::Address>) -> Result<(), Error> {
         let (mut named, bare): (Vec<_>, Vec<_>) =
             configured.into_iter().partition(|address| address.peer().is_some());
@@ -139,6 +143,7 @@ impl Node {
         self.tell_network(Request::Keep(peers)).await
     }
 
+    /// Stores `new` if it differs from `book`, and only then replaces `book` with it.
     async fn save(&self, book: &mut AddressBook, new: AddressBook) -> Result<(), Error> {
         if *book != new {
             self.commit_all(new.as_changes()).await?;

@@ -57,7 +57,8 @@ impl Node {
         }
     }
 
-    /// Makes a proof about a length. If labels are missing, it fetches the entries that bring them, and tries again.
+    /// Makes a proof about a length. If labels are missing, it fetches the first and the last entry of that length,
+    /// which bring them, and tries again. A witness fetches no entries, so it fails instead.
     async fn prove_at(
         &self,
         feed: FeedId,
@@ -98,6 +99,7 @@ impl Node {
         self.gather(feed, move |stored, head| EntryProof::gather(stored, index, entry, head)).await
     }
 
+    /// Runs `gather` on the stored feed and its head, on a thread that may block. `None` from it means missing labels.
     async fn gather<P: Send + 'static>(
         &self,
         feed: FeedId,

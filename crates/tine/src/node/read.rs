@@ -202,7 +202,10 @@ impl EntryStream {
         }
     }
 
+    /// The next entry of the present run, or else the outcome of the reading's next step. A retraction moves the cursor
+    /// back, and is given as `Error::Disowned`.
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Entry, Error>>> {
+        // The limit is reached. All that is left to give is the error for any entries that were passed over.
         if self.left == 0 {
             let State::Idle(mut reading) = std::mem::replace(self.state.get_mut(), State::Ended) else {
                 return Poll::Ready(None);
@@ -233,6 +236,8 @@ impl EntryStream {
         }
     }
 
+    /// The entry for the app, or `None` if its identity has disowned it since it was read. A subscription moves its
+    /// cursor past the entry; on `None`, it drops the rest of the run and reads again from the cursor.
     fn hand_over(&mut self, mut found: Found) -> Option<Entry> {
         let digest = found.digest;
         let place = std::mem::replace(&mut found.place, Place::Late);
@@ -252,6 +257,8 @@ impl EntryStream {
         entry
     }
 
+    /// Starts or continues the reading's next step. The stream ends after an error, except that a subscription goes on
+    /// after a failure of one feed.
     fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<Step, Error>> {
         let state = self.state.get_mut();
         *state = match std::mem::replace(state, State::Ended) {
@@ -263,6 +270,7 @@ impl EntryStream {
         };
         let State::Busy(stepping) = state else { return Poll::Ready(Ok(Step::End)) };
         let (mut reading, step) = ready!(stepping.poll_unpin(cx));
+        // A live read of an identity or a group turns into a subscription.
         self.is_subscription |= reading.reader().is_ok_and(|reader| reader.is_subscription());
         let goes_on = match step {
             Ok(Step::Failed(_)) => self.is_subscription,

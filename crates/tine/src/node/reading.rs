@@ -91,7 +91,8 @@ impl Reading {
         }
     }
 
-    /// Gives entries, a retraction, a failure or the end. After an error, there is nothing more.
+    /// Steps the reader, waiting whenever it needs something, until it gives entries, a retraction, a failure or the
+    /// end. After an error, there is nothing more.
     pub(crate) async fn next(&mut self) -> Result<Step, Error> {
         self.expect_news().await?;
         let mut failing_since = None;
@@ -143,6 +144,8 @@ impl Reading {
         Ok(())
     }
 
+    /// Takes one step of the reader, on another thread if it needs the disk, and asks the engine for the entries that
+    /// it demands.
     async fn step(&mut self) -> Result<Step, Error> {
         let (mut reader, node) = (self.reader.take().ok_or(Error::Stopped)?, self.node.clone());
         let is_cheap = reader.is_cheap(&node.0.store);
@@ -156,11 +159,13 @@ impl Reading {
         for Demand { record, range, wanted, replaces } in demands {
             let demand = ToEngine::Demand { feed: record, range, wanted };
             self.node.0.senders.engine.send(demand).await.map_err(|_| Error::Stopped)?;
+            // The previous demand is withdrawn only now, so that fetching goes on.
             drop(replaces);
         }
         Ok(step)
     }
 
+    /// Waits until the feed that is read has caught up with its peers. A live read has no timeout.
     async fn await_heads(&mut self) -> Result<(), Error> {
         let Reader { id: Some(id), options: ReadOptions { is_live, .. }, .. } = *self.reader()? else {
             return Ok(());
@@ -177,11 +182,13 @@ impl Reading {
     /// Returns once a step may give more: the store has changed, or a missing entry has been given up.
     async fn wait(&mut self, missing: Vec<Missing>) -> Result<(), Error> {
         let fresh = Wait { since: Instant::now(), is_offered: false, partial_bytes: 0 };
+        // An entry that was missing before keeps its wait, so that its deadline does not start over.
         self.waits = missing
             .into_iter()
             .map(|entry| (entry, self.waits.get(&entry).copied().unwrap_or(fresh)))
             .collect();
         let reader = self.reader.as_mut().ok_or(Error::Stopped)?;
+        // The reader may need another id watched by now. That may have changed unseen, so it counts as changed.
         if let Wakes::Watch(id, changes) = &mut self.wakes
             && let Some(watched) = reader.watched().filter(|watched| watched != id)
         {
@@ -194,9 +201,9 @@ impl Reading {
                 .waits
                 .iter()
                 .filter_map(|(&missing, wait)| Some((self.deadline(wait, is_live)?, missing)));
-            let next = deadlines.min();
+            let earliest = deadlines.min();
             let timer = async {
-                let Some((deadline, missing)) = next else { return std::future::pending().await };
+                let Some((deadline, missing)) = earliest else { return std::future::pending().await };
                 sleep_until(deadline).await;
                 missing
             };
@@ -215,6 +222,9 @@ impl Reading {
         }
     }
 
+    /// When to give up on a missing entry. A live reader waits long only for an entry that a peer offers. After one
+    /// timeout, no reader waits for an entry that nobody offers, and one that is not live waits only briefly for
+    /// others.
     fn deadline(&self, wait: &Wait, is_live: bool) -> Option<Instant> {
         let timeout = if is_live { DEFAULT_TIMEOUT } else { self.timeout.unwrap_or(DEFAULT_TIMEOUT) };
         let patience = if wait.is_offered {
@@ -236,6 +246,7 @@ impl Reading {
         let report = self.node.report(record).await?;
         let Some(&(mut wait)) = self.waits.get(&missing) else { return Ok(true) };
         let is_offered = report.offered.contains(&index) && report.paused.is_none();
+        // Parts of a large entry are still coming, which restarts the wait, unless the caller's own timeout applies.
         if wait.partial_bytes != report.partial_bytes && (is_live || self.timeout.is_none()) {
             wait.since = Instant::now();
             wait.partial_bytes = report.partial_bytes;
@@ -246,8 +257,8 @@ impl Reading {
             return Ok(false);
         }
         // If the entry is on offer and still does not come, neither would the next.
-        let later = report.offered.overlapping(index..u64::MAX).next().map(|run| run.start);
-        let next_offered = later.filter(|&later| later > index && report.paused.is_none());
+        let first_offered = report.offered.overlapping(index..u64::MAX).next().map(|run| run.start);
+        let next_offered = first_offered.filter(|&first_offered| first_offered > index && report.paused.is_none());
         let error = require_room(feed, &report).err().unwrap_or_else(|| self.node.not_fetched(feed, index));
         self.waits.remove(&missing);
         self.has_timed_out = true;

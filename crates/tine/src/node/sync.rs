@@ -24,7 +24,8 @@ impl Node {
         Syncing { node: self.clone(), goal, timeout: None }
     }
 
-    /// Waits for `goal`, and returns the last observation of its feed. Meanwhile `waiting_for` says what is still missing.
+    /// Checks `goal` over and over. Each time, it gets what the check needs, or sleeps until something changes. Returns
+    /// the last observation of the goal's feed. Meanwhile `waiting_for` says what is still missing.
     pub(super) async fn wait_for(
         &self,
         goal: Goal,
@@ -83,7 +84,8 @@ impl Node {
         }
     }
 
-    /// Observes each record, and watches it for changes from then on.
+    /// Adds each record and the engine's report on it to `observations`, and watches it for changes from then on. A
+    /// recovering record that changes meanwhile is left out, so that the next check asks for it again.
     async fn observe(
         &self,
         ids: Vec<FeedId>,
@@ -121,7 +123,8 @@ impl Node {
         Error::Timeout { waiting_for }
     }
 
-    /// Why a peer that should have the feed could not be reached, if none is connected.
+    /// Why a peer that should have the feed could not be reached, if none is connected. If no such peer is known, any
+    /// failed dial counts.
     async fn failed_dial(&self, feed: FeedId) -> Result<Option<DialFailure>, Error> {
         let (record, report) = (self.record(feed)?, self.report(feed).await?);
         if report.peers.iter().any(|peer| peer.connected) {

@@ -48,18 +48,19 @@ impl Node {
             if record.is_own() || record.is_followed_directly() {
                 continue;
             }
-            let ends = record
+            let owned_lengths = record
                 .claims()
                 .iter()
                 .filter_map(Claim::membership)
                 .map(|member| member.disowned_from().unwrap_or(u64::MAX));
-            if let Some(from) = ends.max() {
+            if let Some(from) = owned_lengths.max() {
                 cleared += self.clear_runs(&record, held_within(&record, from..u64::MAX).collect()).await?;
             }
         }
         Ok(cleared)
     }
 
+    /// Clears `range` in each pinned branch that is stored beside `record`. Returns how many entries were held.
     async fn clear_branches(&self, record: &Record, range: Range<u64>) -> Result<u64, Error> {
         let mut cleared = 0;
         for member in record.branches() {
@@ -69,13 +70,14 @@ impl Node {
         Ok(cleared)
     }
 
+    /// Clears `runs` in commits of about [`CLEAR_STEP`] bytes, and returns how many entries were held.
     async fn clear_runs(&self, record: &Record, runs: Indices) -> Result<u64, Error> {
         let bytes_per_entry = record.log.bytes / record.held_count().max(1) + 32;
-        let step = (CLEAR_STEP / bytes_per_entry).max(1);
+        let entries_per_commit = (CLEAR_STEP / bytes_per_entry).max(1);
         let mut cleared = 0;
         for run in runs {
-            for start in run.clone().step_by(step as usize) {
-                self.change(record.id, LogOp::Clear(start..run.end.min(start + step))).await?;
+            for start in run.clone().step_by(entries_per_commit as usize) {
+                self.change(record.id, LogOp::Clear(start..run.end.min(start + entries_per_commit))).await?;
             }
             // A group's grants stay, and count as held no more.
             cleared += record.held_below(run.end) - record.held_below(run.start);

@@ -63,8 +63,10 @@ pub(crate) type Listening = oneshot::Receiver<Result<Option<Note>, Error>>;
 /// The writer's thread, which has opened the home and waits for its work.
 pub(crate) struct WriterThread(oneshot::Sender<(Writer, [mpsc::Receiver<ToWriter>; 2])>);
 
-/// Each thread loads what it will go on to change, since an allocator may not give the memory that one
-/// thread has freed to another. With many feeds, that would nearly double it.
+/// Starts the writer's thread, and opens the home on it. The thread then waits for [`start`] to give it its work.
+///
+/// Each thread loads what it will go on to change, since an allocator may not give the memory that one thread has freed
+/// to another. With many feeds, that would nearly double it.
 pub(crate) async fn open_home(
     threads: &Threads,
     directory: Option<PathBuf>,
@@ -83,6 +85,8 @@ pub(crate) async fn open_home(
     Ok((opened.await.map_err(|_| Error::Stopped)??, writer_thread))
 }
 
+/// Makes the queues, starts the engine's and the network's threads, and sets the writer to work. The network runs only
+/// once the engine has loaded its feeds.
 pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listening), Error> {
     let Parts {
         writer_thread, store, seal, hub, replication, node_key, settings, memory, background, ..

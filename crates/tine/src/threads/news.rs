@@ -5,7 +5,8 @@ use tine_store::{Claim, Copies, Membership, Record, Update};
 use crate::{Event, IdentityState, hub::Hub};
 
 impl Hub {
-    /// Reports what a commit did to a record, and wakes those who wait for it.
+    /// Emits the events for what a commit did to a record. Wakes those who wait for it or for an identity that it
+    /// belongs to. A file gives no events, and the progress of a pinned branch is reported as its feed's.
     pub(super) fn report(&self, Update { feed, old, new }: Update) {
         self.wake(feed);
         let (old, Some(new)) = (old.as_deref(), new) else { return };
@@ -35,6 +36,7 @@ impl Hub {
         }
     }
 
+    /// If an identity's state, roster, readers or own feeds have changed, emits an event and requests maintenance.
     fn report_identity(&self, old: Option<&Record>, new: &Record) {
         let summary = |record: &Record| {
             let identity = record.identity()?;
@@ -50,10 +52,13 @@ impl Hub {
         }
     }
 
+    /// Emits `Disowned` if fewer of a member's entries count as the identity's than before, and `Progress` if more do
+    /// although the same entries are held.
     fn report_membership(&self, old: &Record, new: &Record, claim: &Claim) {
         let (identity, feed) = (claim.identity, new.id);
         let Some(before) = old.membership(identity) else { return };
         let counted = before.length(old.length()).min(before.readable());
+        // If the feed has left the identity, or its pinned branch has been replaced, none of the old entries count.
         let still_counted = match claim.membership() {
             None => 0,
             Some(now) if before.branch.is_none() => now.disowned_from().unwrap_or(u64::MAX),
@@ -71,8 +76,11 @@ impl Hub {
         }
     }
 
+    /// Emits an event for each change to a feed: how it is followed, its head or held entries, its fork, its recovery.
+    /// Once this node may write it unasked again, its identities are due for maintenance.
     fn report_feed(&self, old: Option<&Record>, new: &Record) {
         let feed = new.id;
+        // A feed that was purged and is followed again counts as new.
         let old = old.filter(|old| old.is_same_copy(new) || !new.followed);
         if new.followed
             && old.is_none_or(|old| !old.followed || (old.mode, old.read_key()) != (new.mode, new.read_key()))
@@ -84,9 +92,9 @@ impl Hub {
         }) {
             self.emit(Event::Progress { feed, length: new.length(), held: new.held_below(u64::MAX) });
         }
-        let extent =
+        let fork_extent =
             |record: &Record| record.fork().map(|fork| (fork.proof.agreed(), fork.proof.is_located()));
-        if let Some((agreed, located)) = extent(new).filter(|&now| Some(now) != old.and_then(extent)) {
+        if let Some((agreed, located)) = fork_extent(new).filter(|&now| Some(now) != old.and_then(fork_extent)) {
             if located {
                 tracing::warn!(%feed, agreed_length = agreed.length, located, "the author of this feed has forked it");
             } else {

@@ -22,7 +22,8 @@ pub(crate) struct Threads {
 }
 
 impl Threads {
-    /// If the thread ends, for whatever reason, the whole node stops.
+    /// Runs `work` on a new thread, in a runtime with these `drivers`. If the thread ends, for whatever reason, the
+    /// whole node stops. In a simulation, `work` is a local task instead.
     pub(crate) fn spawn<F: Future<Output = ()> + 'static>(
         &self,
         name: &str,
@@ -76,6 +77,7 @@ impl Drop for Threads {
     }
 }
 
+/// Runs `work` in a new runtime on this thread. A panic comes back as its message.
 fn run<F: Future<Output = ()>>(
     drivers: fn(&mut Builder) -> &mut Builder,
     work: impl FnOnce() -> F,

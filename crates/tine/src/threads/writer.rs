@@ -60,7 +60,8 @@ impl Writer {
         Self { store, seal, hub, engine, reseal_at: None, retry_at: None, unflushed: None }
     }
 
-    /// Runs until the engine, which has a channel to itself so that it never waits, has gone.
+    /// In each round, commits all submissions that are waiting, and does the upkeep that is due. The engine has a
+    /// channel to itself, so that it never waits. When that closes, the writer reseals and closes the store.
     pub(super) async fn run(
         mut self,
         mut from_engine: mpsc::Receiver<ToWriter>,
@@ -69,13 +70,13 @@ impl Writer {
         if let Some(damage) = self.store.damage().cloned() {
             self.pause(damage).await;
         }
-        let mut expects_more = false;
+        let mut caller_is_looping = false;
         loop {
             let check_at = Instant::now() + RETRY_DELAY;
             let wake_at = self.flush_at().or(self.retry_at).or(self.reseal_at).unwrap_or(check_at);
             // Real time, which goes on in a simulation too.
             let idle_since = std::time::Instant::now();
-            while expects_more && from_application.is_empty() && idle_since.elapsed() < SPIN_TIME {
+            while caller_is_looping && from_application.is_empty() && idle_since.elapsed() < SPIN_TIME {
                 std::thread::yield_now();
             }
             let first = tokio::select! {
@@ -86,7 +87,7 @@ impl Writer {
                 },
                 () = sleep_until(wake_at) => None,
             };
-            expects_more = first.as_ref().is_some_and(has_a_caller) && idle_since.elapsed() < 2 * SPIN_TIME;
+            caller_is_looping = first.as_ref().is_some_and(has_a_caller) && idle_since.elapsed() < 2 * SPIN_TIME;
             let waiting =
                 std::iter::from_fn(|| from_application.try_recv().or_else(|_| from_engine.try_recv()).ok());
             let Round { group, merge, compaction } = Round::gather(first.into_iter().chain(waiting));
@@ -124,6 +125,8 @@ impl Writer {
         }
     }
 
+    /// Commits the submissions as one, publishes what has changed, and gives each submitter its own outcomes. If all of
+    /// them are the engine's, the commit may be lazy. An empty group only syncs earlier lazy commits.
     async fn commit(&mut self, mut group: Vec<Submission>) {
         let counts: Vec<usize> = group.iter().map(|job| job.changes.len()).collect();
         let changes: Vec<Change> =
@@ -133,8 +136,8 @@ impl Writer {
         }
         let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
         let began = Instant::now();
-        let has_caller = group.iter().any(|job| !matches!(job.reply, Reply::Engine));
-        let commit = if has_caller { Store::commit } else { Store::commit_lazily };
+        let must_sync = group.iter().any(|job| !matches!(job.reply, Reply::Engine));
+        let commit = if must_sync { Store::commit } else { Store::commit_lazily };
         let mut outcomes = match reopened.and_then(|()| commit(&mut self.store, changes)) {
             Ok(commit) => {
                 self.hub.commit_times.note(began.elapsed());
@@ -201,6 +204,7 @@ impl Writer {
         }
     }
 
+    /// Records the error for the status, stops the engine's fetching, and sets a time to try the store again.
     async fn pause(&mut self, error: StoreError) {
         if self.hub.storage_error.send_replace(Some(error.clone())).is_none() {
             tracing::error!(%error, "cannot write to the store; fetching is paused");
@@ -222,6 +226,7 @@ impl Writer {
         Some((latest + IDLE_BEFORE_FLUSH).min(oldest + LONGEST_BEFORE_FLUSH))
     }
 
+    /// Does what is due: syncs lazy commits, tries a failed store again, or renews the seal of one that works.
     async fn maintain(&mut self) {
         let now = Instant::now();
         if self.flush_at().is_some_and(|at| at <= now) {
@@ -234,6 +239,7 @@ impl Writer {
         }
     }
 
+    /// Ends the pause if the store opens, is not damaged and has room on disk. Otherwise it sets the next try.
     async fn retry(&mut self) {
         let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
         let is_sound = reopened.and_then(|()| self.store.damage().cloned().map_or(Ok(()), Err));
@@ -272,6 +278,7 @@ fn is_append(change: &Change) -> bool {
 }
 
 impl Round {
+    /// Takes messages until the commit is large enough, or a merge or a compaction is asked for.
     fn gather(messages: impl Iterator<Item = ToWriter>) -> Self {
         let (mut round, mut weight) = (Self::default(), 0);
         for message in messages {

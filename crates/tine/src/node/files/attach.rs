@@ -72,10 +72,11 @@ impl Attaching<'_> {
         Self { media_type: media_type.into(), ..self }
     }
 
+    /// Stores the file as a draft, and then appends the entry that attaches it.
     async fn run(self) -> Result<u64, Error> {
         self.check_description()?;
         let Self { node, feed: target, source, name, media_type, text } = self;
-        // What would refuse the entry is found before the file is read.
+        // An empty append finds whatever would refuse the entry, before the file is read.
         node.append_on(target, Batch::default(), AppendTerms::default()).await?;
         let mut draft =
             FileDraft::write(&node, node.store().written_for(target)?, Input::Stream(source)).await?;
@@ -85,7 +86,8 @@ impl Attaching<'_> {
             let outcome =
                 node.append_on(target, Batch::from_entries([entry.encode(draft.feed)])?, terms).await;
             match (outcome, node.store().written_for(target)) {
-                // This node has changed its key meanwhile, and chunks are bound to their feed.
+                // This node has moved to another feed meanwhile. Chunks are bound to their feed, so they are stored
+                // anew.
                 (Err(Error::Overtaken(_)), Ok(feed)) if feed != draft.feed => {
                     draft = FileDraft::write(&node, feed, Input::Draft(draft)).await?;
                 }

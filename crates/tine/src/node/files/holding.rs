@@ -68,6 +68,7 @@ impl Node {
         Ok(feeds.flat_map(|feed| self.0.store.files(feed, entries.clone())).collect())
     }
 
+    /// Clears each file, and returns of how many something was held.
     async fn drop_files(&self, files: Vec<KnownFile>) -> Result<u64, Error> {
         let mut dropped = 0;
         for file in files {

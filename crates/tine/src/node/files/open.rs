@@ -47,39 +47,41 @@ impl OpenFile {
         Self { timeout: Some(timeout), ..self }
     }
 
+    /// The one entry at `index` that attaches a file. An identity may have an entry there in each member, so a failure
+    /// to read one counts only if no file is found.
     async fn find_entry(&self) -> Result<Entry, Error> {
         let Self { node, feed, index, member, timeout } = self;
         let (feed, index) = (*feed, *index);
-        let has_index = |status: crate::FeedStatus| status.writable || status.length > index;
-        // A file is often asked for as soon as its author has told of it.
-        if !has_index(node.feed(feed).await?) {
+        let needs_no_sync = |status: crate::FeedStatus| status.writable || status.length > index;
+        // A file is often asked for as soon as its author has told of it, before the new head has come.
+        if !needs_no_sync(node.feed(feed).await?) {
             _ = node.sync(feed).entries_only().timeout(timeout.unwrap_or(DEFAULT_TIMEOUT)).await;
         }
         let mut entries = node.read(feed, index..=index);
         if let Some(timeout) = timeout {
             entries = entries.timeout(*timeout);
         }
-        let mut found = Vec::new();
+        let mut with_files = Vec::new();
         let mut failure = None;
-        let mut has_entry = false;
+        let mut has_entry_without_file = false;
         while let Some(entry) = entries.next().await {
             match entry {
                 Ok(entry) if member.is_some_and(|member| member != entry.feed) => {}
-                Ok(entry) if entry.file.is_none() => has_entry = true,
+                Ok(entry) if entry.file.is_none() => has_entry_without_file = true,
                 Ok(entry) if member.is_some() => return Ok(entry),
-                Ok(entry) => found.push(entry),
+                Ok(entry) => with_files.push(entry),
                 Err(error) => failure = Some(error),
             }
         }
-        if found.len() > 1 {
+        if with_files.len() > 1 {
             return Err(Error::AmbiguousFile {
                 identity: feed,
                 index,
-                feeds: found.iter().map(|entry| entry.feed).collect(),
+                feeds: with_files.iter().map(|entry| entry.feed).collect(),
             });
         }
-        let absence = if has_entry { Error::NoFile { feed, index } } else { Error::NoEntry { feed, index } };
-        found.pop().ok_or(failure.unwrap_or(absence))
+        let absence = if has_entry_without_file { Error::NoFile { feed, index } } else { Error::NoEntry { feed, index } };
+        with_files.pop().ok_or(failure.unwrap_or(absence))
     }
 }
 

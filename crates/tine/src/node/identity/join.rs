@@ -65,17 +65,19 @@ impl Joining {
         self
     }
 
+    /// Prepares the feed and its row, asks the manager until it answers, and waits for the roster that has the row. A
+    /// refusal undoes the preparation. A timeout keeps it, so that the call can be repeated.
     async fn run(self) -> Result<FeedId, Error> {
         let (node, identity) = (&self.node, self.invite.identity);
         if self.invite.manager == node.peer_id() {
             return Err(InviteFault::Own.into());
         }
-        let before = node.store().record(identity);
+        let record_before = node.store().record(identity);
         let (mut row, mut is_new_feed) = self.prepare(Vec::new()).await?;
         // Note the identity before asking the manager, which may add the feed without this node ever hearing of it.
-        let note =
-            |feed, is_in| node.manage(move |manager| manager.note_identity_in_key(identity, feed, is_in));
-        let has_noted = !self.invite.is_group && note(row.feed(), true).await?;
+        let note_in_key_file =
+            |feed, is_member| node.manage(move |manager| manager.note_identity_in_key(identity, feed, is_member));
+        let has_noted = !self.invite.is_group && note_in_key_file(row.feed(), true).await?;
         let mut waiting_for = "the manager, which must be running and reachable";
         let joined = timeout(self.timeout.unwrap_or(Duration::MAX), async {
             node.remember(&self.invite.addresses, Origin::Link).await?;
@@ -96,24 +98,28 @@ impl Joining {
         });
         match joined.await {
             Ok(Err(refusal @ Error::Invite(_))) => {
+                // A feed that was made for this join is deleted, unless something has been appended to it.
                 if is_new_feed && node.record(row.feed())?.log.head.is_none() {
                     node.delete(row.feed()).await?;
                 } else if has_noted {
-                    note(row.feed(), false).await?;
+                    note_in_key_file(row.feed(), false).await?;
                 }
-                node.undo_follow(identity, before.as_deref()).await.and(Err(refusal))
+                node.undo_follow(identity, record_before.as_deref()).await.and(Err(refusal))
             }
             Ok(outcome) => outcome.map(|()| row.feed()),
             Err(_) => Err(node.timed_out(identity, format!("{waiting_for}. {KEPT}")).await),
         }
     }
 
+    /// Follows the identity. Returns the row for the manager, and whether its feed was made just now. No feed in
+    /// `refused` is used again.
     async fn prepare(&self, refused: Vec<FeedId>) -> Result<(Row, bool), Error> {
         let (invite, joiner, introduction) =
             (self.invite.clone(), self.joiner.clone(), self.introduction.clone());
         self.node.manage(move |manager| manager.prepare_join(&invite, &joiner, &introduction, &refused)).await
     }
 
+    /// Sends the row to the manager until it is admitted or refused for good. `waiting_for` is the text for a timeout.
     async fn ask_until_admitted(&self, row: &Row, waiting_for: &mut &str) -> Result<(), Error> {
         let Invite { identity, manager: peer, ref secret, .. } = self.invite;
         let join = Join { identity, secret: secret.clone(), row: row.encode() };
@@ -125,10 +131,12 @@ impl Joining {
             match answer.map(|answer| (answer, InviteFault::of(answer))) {
                 Some((JoinAnswer::Admitted, _)) => return Ok(()),
                 Some((_, Some(fault))) => return Err(fault.into()),
+                // The manager is busy.
                 Some((_, None)) => {
                     *waiting_for = "the manager, which cannot change the roster now; its status says why";
                     sleep(RETRY_DELAY).await;
                 }
+                // There is no session with the manager. Ask again as soon as any peer connects.
                 None => {
                     let connected = async {
                         while !matches!(events.next().await, None | Some(Event::Connected { .. })) {}
@@ -139,6 +147,7 @@ impl Joining {
         }
     }
 
+    /// Waits until the roster that is held here has `feed` as a member without a pin.
     async fn await_row(&self, feed: FeedId) -> Result<(), Error> {
         let (node, identity) = (&self.node, self.invite.identity);
         let mut changes = node.0.hub.watch(feed);
@@ -154,11 +163,13 @@ impl Joining {
 }
 
 impl Node {
-    /// Puts the record of an identity back as it was `before` a call that has failed.
+    /// Puts the record of an identity back as it was `before` a call that followed it and then failed. With no record
+    /// before, it is purged.
     pub(super) async fn undo_follow(&self, identity: FeedId, before: Option<&Record>) -> Result<(), Error> {
         let Some(before) = before else { return self.purge(identity).await };
         if before.own_settings().is_none() {
-            // A group needs the record, so it outlasts the purge. The purge drops its name, which is put back.
+            // The record was here only because a group needs it, so it outlasts the purge. The purge drops its name,
+            // which is put back.
             self.purge(identity).await?;
             let name = before.name().map(String::from);
             return if name.is_some() {

@@ -24,12 +24,15 @@ impl Node {
         self.prove_with(identity, feed, index, true).await
     }
 
+    /// Proves whether an entry is the identity's, from the last entry of the root, the last of the roster, and the
+    /// entry itself. That is the identity's entry at `index` if there is one, and else the one in the feed's own
+    /// record. With `wants_disowned`, it is always the latter, and the call fails if the identity owns it.
     async fn prove_with(
         &self,
         identity: FeedId,
         feed: FeedId,
         index: u64,
-        is_disowned: bool,
+        wants_disowned: bool,
     ) -> Result<Proof, Error> {
         let record = self.store().require_identity(identity)?;
         let (Some(roster), State::Ok) = (record.roster, record.state) else {
@@ -40,16 +43,16 @@ impl Node {
         // The identity's own entry comes with the labels from there to the pin.
         let options =
             ReadOptions { through: Some(identity), ..ReadOptions::as_stored(index..index.saturating_add(1)) };
-        let owned = Reading::of(self, feed, options).next_run().await?;
+        let owned_entry = Reading::of(self, feed, options).next_run().await?;
         let pinned = FeedView::of(self.store(), feed, Some(identity))?.stored;
-        let source = if owned.is_some() && !is_disowned { pinned.record().id } else { feed };
-        let last =
+        let source = if owned_entry.is_some() && !wants_disowned { pinned.record().id } else { feed };
+        let prove_last_entry =
             async |feed: FeedId| self.entry_proof(feed, self.record(feed)?.length().saturating_sub(1)).await;
-        let proofs = [last(identity).await?, last(roster).await?, self.entry_proof(source, index).await?];
+        let proofs = [prove_last_entry(identity).await?, prove_last_entry(roster).await?, self.entry_proof(source, index).await?];
 
         let proof = blocking(move || Ok(IdentityProof::gather(proofs, &pinned))).await?;
         match proof.map_err(|error| Error::Unprovable(error.to_string()))? {
-            proof if is_disowned && proof.is_owned() => {
+            proof if wants_disowned && proof.is_owned() => {
                 Err(Error::Unprovable(format!("the identity owns entry {index}")))
             }
             proof => Ok(Proof::of_identity(proof)),

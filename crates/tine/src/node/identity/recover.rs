@@ -70,6 +70,7 @@ impl Recover {
         Self { timeout: Some(timeout), ..self }
     }
 
+    /// Gets the root's secret, takes charge of the identity, and gives the members a moment to catch up.
     async fn run(self) -> Result<Recovered, Error> {
         let node = &self.node;
         let (secret, name) = match &self.source {
@@ -86,6 +87,7 @@ impl Recover {
         // The name and the quorum change only with the last commit, so the follow is all that a failure must undo.
         let (before, undoer) = (node.store().record(id), node.clone());
         let undo = Undo::by(async move {
+            // Leave the follow if the identity has been renamed or has become this node's to manage meanwhile.
             let is_untouched = |name| undoer.name(id) == name && undoer.store().managed_roster(id).is_none();
             if is_untouched(before.as_ref().and_then(|record| record.name().map(String::from))) {
                 _ = undoer.undo_follow(id, before.as_deref()).await;
@@ -103,6 +105,8 @@ impl Recover {
         })
     }
 
+    /// Follows the identity, gets its last roster from peers, and commits the next one. Returns the identity's earlier
+    /// state, and what was carried over.
     async fn take_charge(
         &self,
         secret: Secret,
@@ -118,8 +122,8 @@ impl Recover {
         else {
             return Err(node.timed_out(id, waiting_for).await);
         };
-        let (index, entries) = gathered?;
-        node.manage(move |manager| manager.recover(&secret, name.as_deref(), index, &entries)).await
+        let (next_roster, entries) = gathered?;
+        node.manage(move |manager| manager.recover(&secret, name.as_deref(), next_roster, &entries)).await
     }
 
     /// Waits until each member is as long here as at the peers.
@@ -136,7 +140,8 @@ impl Recover {
 }
 
 impl Search<'_> {
-    /// The number of the next roster, and the entries of the last one that peers serve.
+    /// The number of the next roster, and the entries of the last one that peers serve. It tries until some peer serves
+    /// one, unless the root has forked or is invalid. `waiting_for` is the text for a timeout.
     async fn gather(&self, waiting_for: &mut String) -> Result<(u64, Vec<Bytes>), Error> {
         let (node, id) = (self.node, self.secret.identity());
         loop {
@@ -164,7 +169,7 @@ impl Search<'_> {
         }
     }
 
-    /// The longest signed head of the root, even one that a quorum holds back.
+    /// The number of the next roster: the length of the root's longest signed head, even one that a quorum holds back.
     async fn next_index(&self) -> Result<u64, Error> {
         let id = self.secret.identity();
         let shown =
@@ -174,23 +179,24 @@ impl Search<'_> {
 
     /// As many of a roster's newest entries as peers serve in time, oldest first.
     async fn entries_of(&self, roster: FeedId) -> Result<Vec<Bytes>, Error> {
-        let (node, borrower) = (self.node, self.node.clone());
+        let (node, undoer) = (self.node, self.node.clone());
         // A roster that the store does not know is followed only for this search.
-        let is_borrowed = node.record(roster).is_err();
+        let is_temporary = node.record(roster).is_err();
         let undo = Undo::by(async move {
-            if is_borrowed {
-                _ = borrower.purge(roster).await;
+            if is_temporary {
+                _ = undoer.purge(roster).await;
             }
         });
-        if is_borrowed {
+        if is_temporary {
             let mode = Some(Mode::Sparse { tail: 1 });
             node.change(roster, FeedOp::Follow(FollowUpdate { mode, ..FollowUpdate::default() })).await?;
         }
         _ = timeout(GRACE, self.await_entries(roster)).await;
         let stored = node.stored(roster)?;
-        let (is_held_back, length) = (stored.record().quorum().is_some(), stored.record().length());
+        let (needs_quorum, length) = (stored.record().quorum().is_some(), stored.record().length());
         let mut entries = blocking(move || Ok(held_entries(&stored))).await?;
-        if is_held_back {
+        // The quorum may keep newer heads out of the store, so their last entries are asked of the peers directly.
+        if needs_quorum {
             let shown = node.last_entries_shown(roster, |head| head.length() > length).await?;
             entries.extend(shown.into_iter().map(|(_, entry)| entry));
         }
@@ -198,6 +204,8 @@ impl Search<'_> {
         Ok(entries)
     }
 
+    /// Waits until the roster is as long here as at the peers, and its newest entry is held. It also waits for the
+    /// other entries that are wanted, unless a quota has paused them.
     async fn await_entries(&self, roster: FeedId) -> Result<(), Error> {
         let poll = self.node.poll_after_commits().await?;
         let is_caught_up = |record: &tine_store::Record, report: &tine_sync::FeedReport| {

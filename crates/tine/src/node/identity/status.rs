@@ -15,16 +15,17 @@ impl Node {
     /// The member of an identity that `text` means: as for [`find`](Self::find), or else its label.
     pub fn find_member(&self, identity: FeedId, text: &str) -> Result<FeedId, Error> {
         let members = self.identity(identity)?.feeds;
-        let found = self.find(text).ok().filter(|feed| members.iter().any(|member| member.id == *feed));
-        let is_named = found.is_some_and(|feed| self.name(feed).as_deref() == Some(text.trim()));
-        // A label is chosen by the device, so it never stands in for an id.
-        let is_id = found.is_some() && text.trim().len() >= 8;
+        let by_name_or_id = self.find(text).ok().filter(|feed| members.iter().any(|member| member.id == *feed));
+        let is_named = by_name_or_id.is_some_and(|feed| self.name(feed).as_deref() == Some(text.trim()));
+        // A device chooses its own label, so a local name or 8 digits of an id win over a label. Fewer digits do not.
+        let is_id = by_name_or_id.is_some() && text.trim().len() >= 8;
         let mut labelled: Vec<&Member> =
             members.iter().filter(|member| member.label == text.trim() && !member.label.is_empty()).collect();
+        // Of the members with this label, the active ones win over the pinned ones.
         if labelled.iter().any(|member| member.pinned.is_none()) {
             labelled.retain(|member| member.pinned.is_none());
         }
-        match (&labelled[..], found) {
+        match (&labelled[..], by_name_or_id) {
             (_, Some(feed)) if is_named || is_id => Ok(feed),
             ([only], _) => Ok(only.id),
             ([], Some(feed)) => Ok(feed),
@@ -43,19 +44,21 @@ impl Node {
             return None;
         }
         let claims = record.claims().iter().filter(|claim| claim.membership().is_some());
+        // Of several identities, one that is followed comes first.
         claims.min_by_key(|claim| !claim.is_followed()).map(|claim| claim.identity)
     }
 
-    /// The status of a feed, or of an identity's members together.
+    /// The status of a feed, or of an identity's members together. An identity counts as paused if a quota has paused
+    /// the entries or files of any member.
     pub(in crate::node) async fn describe(
         &self,
         record: &Record,
         report: FeedReport,
     ) -> Result<FeedStatus, Error> {
-        let (mut status, lacking) = describe::feed(self.store(), record, report);
+        let (mut status, maybe_paused) = describe::feed(self.store(), record, report);
         if record.identity().is_some() {
             let pause = self
-                .reports(lacking)
+                .reports(maybe_paused)
                 .await?
                 .into_iter()
                 .find_map(|report| report.paused.or(report.files_paused));

@@ -76,6 +76,8 @@ impl Engine {
         }
     }
 
+    /// Until the node stops, passes on what the state machine has decided, and then waits for its next input. At the
+    /// end, it sends the writer the state machine's last changes.
     pub(super) async fn run(mut self, stopping: CancellationToken) {
         let mut messages = Vec::new();
         let mut timer = std::pin::pin!(sleep_until(Instant::now()));
@@ -86,6 +88,7 @@ impl Engine {
             self.submit_changes();
             self.send_frames();
             let deadline = self.clock.instant_of(self.replicator.deadline());
+            // A running timer is only ever set to an earlier time. If it fires too soon, that costs one tick.
             if timer.is_elapsed() || deadline + Duration::from_millis(1) < timer.deadline() {
                 timer.as_mut().reset(deadline);
             }
@@ -166,8 +169,8 @@ impl Engine {
         }
     }
 
-    /// Takes all that is waiting before answering any, so that answers share writes and commits.
-    /// Says whether it got to the end.
+    /// Handles the control messages that are waiting now, for as long as `may_go_on` holds, and says whether it got
+    /// through them. Taking all before answering any lets the answers share writes and commits.
     fn take_control_while(&mut self, may_go_on: fn(&Replicator) -> bool) -> bool {
         for _ in 0..self.network.control.len() {
             if !may_go_on(&self.replicator) {
@@ -269,6 +272,7 @@ impl Engine {
         _ = self.network.to_network.try_send(message);
     }
 
+    /// Hands the writer the state machine's changes, and then the network's notes, as far as its queue has room.
     fn submit_changes(&mut self) {
         if let Ok(permit) = self.writer.try_reserve()
             && let Some(changes) = self.replicator.take_changes()
@@ -284,6 +288,7 @@ impl Engine {
         }
     }
 
+    /// Fills each lane of each session with the messages that are due, for as long as the lane has room.
     fn send_frames(&mut self) {
         for lane in Lane::BOTH {
             for (&session, handle) in &self.sessions {
