@@ -13,6 +13,7 @@ pub struct Home {
 }
 
 impl Home {
+    /// The given home, or else `tine` in the user's data directory. Fails if the path is too long to hold a socket.
     pub fn locate(given: Option<PathBuf>) -> Result<Self> {
         let is_default = given.is_none();
         let directory = given.or_else(|| Some(dirs::data_dir()?.join("tine")));

@@ -51,6 +51,7 @@ impl Output {
         }
     }
 
+    /// Adds `value` to `buffer` as a line of JSON. For a terminal, every character that could act on it is escaped.
     pub fn push_json(&self, buffer: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {
         if self.is_terminal {
             // JSON escapes only the first 32 control characters by itself.
@@ -101,8 +102,8 @@ pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Str
         rows.into_iter().map(|row| row.map(|cell| Escaped(cell).to_string())).collect();
     let mut widths: [usize; N] =
         std::array::from_fn(|at| rows.iter().map(|row| row[at].width()).max().unwrap_or(0));
-    let others: usize = widths[1..].iter().map(|width| GAP + width).sum();
-    widths[0] = widths[0].min(TABLE_WIDTH.saturating_sub(others).max(NARROWEST_FIRST_COLUMN));
+    let width_of_other_columns: usize = widths[1..].iter().map(|width| GAP + width).sum();
+    widths[0] = widths[0].min(TABLE_WIDTH.saturating_sub(width_of_other_columns).max(NARROWEST_FIRST_COLUMN));
     let line = |row: &[String; N]| {
         let cells: String = row.iter().zip(widths).map(|(cell, width)| fit(cell, width)).collect();
         format!("{}\n", cells.trim_end())

@@ -141,11 +141,13 @@ impl ApiError {
         if let Some(feed) = self.about.feed
             && let Some(name) = node.name(feed)
         {
+            // That message gives the name already, and needs the id to say which feed has it.
             if self.code != "name_taken" {
                 self.message = self.message.replacen(&feed.to_string(), &format!("\"{name}\""), 1);
             }
             self.about.name = Some(name);
         }
+        // These come from how a feed is followed. For a member, the settings to change are its identity's.
         if matches!(self.code.as_str(), "quota" | "witness" | "not_followed") {
             self.about.identity = self.about.feed.and_then(|feed| node.followed_through(feed));
         }

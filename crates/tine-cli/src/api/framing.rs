@@ -40,6 +40,8 @@ pub struct Run {
 }
 
 impl Run {
+    /// The run's bytes on the wire: the frames for its feed and its file, if it has them, and then that of its
+    /// entries.
     pub fn frames(&self) -> impl Iterator<Item = Bytes> {
         let kind = if self.position.is_some() { FEED_AND_POSITION } else { FEED };
         let feed = self.feed.map(|feed| frame(kind, self.position.unwrap_or(0), feed.0.to_vec().into()));
@@ -52,6 +54,7 @@ impl Run {
         feed.into_iter().chain(file).flatten().chain(run)
     }
 
+    /// One line of JSON for each entry, for a client that has not asked for frames.
     pub fn into_lines(self) -> impl Iterator<Item = EntryLine> {
         let Self { feed, position, start, batch, disputed, mut file } = self;
         (start..).zip(batch.into_entries()).map(move |(index, data)| EntryLine {
@@ -70,14 +73,16 @@ impl Run {
         loop {
             let (kind, _, size) = header_of(buffer.get(end..)?)?;
             end += HEADER_SIZE + size;
+            // Those three kinds only describe the run that follows. Any other frame ends it.
             if !matches!(kind, FEED | FEED_AND_POSITION | FILE) {
+                // Returns `None` until the last frame's body has arrived.
                 buffer.get(..end)?;
                 return Some(Self::parse(buffer.split_to(end).freeze()));
             }
         }
     }
 
-    /// `frames` are whole, and only the last has entries or an error.
+    /// Decodes one run, or the error in its place. `frames` are whole, and only the last has entries or an error.
     fn parse(mut frames: Bytes) -> Result<Self> {
         let mut run = Self {
             feed: None,

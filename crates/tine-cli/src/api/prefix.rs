@@ -132,21 +132,23 @@ impl Job {
         Ok(self.engine.extend(&mut DigestPool::default(), self.items(text, length)?)?.into())
     }
 
+    /// A certificate that the first `from` lines are a prefix of the first `to` lines, or of all.
     pub fn certify(&self, text: Text<impl Read>, from: u64, to: Option<u64>) -> Result<Certificate> {
-        let (items, mut known) = (self.items(text, to)?, Labelling::default());
+        let (items, mut kept_labels) = (self.items(text, to)?, Labelling::default());
         let mut needed = self.engine.certificate_vertices(from, items.len() as u64)?;
         needed.insert(self.scheme.digest_vertex(from));
+        // Of all the labels that are computed, keep only those for the certificate and for the digest at `from`.
         let log = self.build(&items, |vertex, label| {
             if needed.contains(&vertex) {
-                known.insert(vertex, *label);
+                kept_labels.insert(vertex, *label);
             }
         })?;
         Ok(Certificate {
             r#type: UNSIGNED_CERTIFICATE.into(),
             scheme: self.scheme.name().into(),
-            from: self.engine.head(&known, from)?.into(),
+            from: self.engine.head(&kept_labels, from)?.into(),
             to: log,
-            labels: self.engine.certify(&known, from, log.length)?.into_iter().map(HexLabel).collect(),
+            labels: self.engine.certify(&kept_labels, from, log.length)?.into_iter().map(HexLabel).collect(),
         })
     }
 
@@ -175,15 +177,16 @@ impl Job {
             .read(|line| items.push(self.rules.item(line)))
             .with_context(|| format!("cannot read {name}"))?
         {}
-        let (held, most) = (items.len() as u64, self.scheme.max_length());
-        let count = count.unwrap_or(held);
-        ensure!(held > 0, "{name} has no lines, and a digest needs one");
-        ensure!((1..=held).contains(&count), "{name} has {held} lines, so no prefix of {count}");
-        ensure!(count <= most, tine_prefix::Error::TooLong(most));
+        let (line_count, max_length) = (items.len() as u64, self.scheme.max_length());
+        let count = count.unwrap_or(line_count);
+        ensure!(line_count > 0, "{name} has no lines, and a digest needs one");
+        ensure!((1..=line_count).contains(&count), "{name} has {line_count} lines, so no prefix of {count}");
+        ensure!(count <= max_length, tine_prefix::Error::TooLong(max_length));
         items.truncate(count as usize);
         Ok(items)
     }
 
+    /// Appends `items` to an empty log, and returns its head. `created` is called with each new vertex and its label.
     fn build(&self, items: &[Label], mut created: impl FnMut(Vertex, &Label)) -> Result<LogHead> {
         let (mut pool, mut head) = (DigestPool::default(), None);
         for &item in items {

@@ -11,7 +11,7 @@ pub struct Measured {
     pub costs: Result<Costs, Error>,
 }
 
-/// Over logs of up to `length` items.
+/// Measures each scheme on a thread of its own, over logs of up to `length` items.
 pub fn measure_all(length: u64) -> Vec<Measured> {
     std::thread::scope(|scope| {
         let mut threads = Vec::new();

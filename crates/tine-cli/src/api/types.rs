@@ -94,6 +94,7 @@ pub struct Follow {
     pub files: Option<Files>,
 }
 
+/// Wraps any value in `Some`, so that a field that is `null` differs from one that is left out.
 fn present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(field: D) -> Result<Option<T>, D::Error> {
     T::deserialize(field).map(Some)
 }

@@ -108,6 +108,7 @@ impl Verdict {
     }
 }
 
+/// Reads and verifies a proof file. The error is a reason for the user.
 pub fn parse(file: &[u8]) -> Result<Proof, String> {
     let text = input::decode(file).ok_or("it is not a proof file: it is not UTF-8 or UTF-16 text")?;
     Proof::from_json(&text).map_err(|error| {
@@ -119,6 +120,7 @@ pub fn parse(file: &[u8]) -> Result<Proof, String> {
     })
 }
 
+/// What a valid proof shows, as a sentence for people and as facts for programs.
 fn describe(proof: &Proof) -> Result<(String, Facts), String> {
     let feed = proof.feed();
     let (length, claim, facts) = match proof.claim() {

@@ -27,11 +27,12 @@ use crate::{
 
 pub async fn run(home: Home, options: Append, output: Output) -> Result<()> {
     let Append { feed, text, lines, file, follow, at, timeout, encoding } = options;
-    // A shipper may be started before its daemon, as at boot.
+    // `--follow` may be started before its daemon, as at boot, so by default it alone waits for one.
     let max_wait = timeout.unwrap_or(if follow.is_some() { Duration::MAX } else { Duration::ZERO });
     let began = Instant::now();
     let mut has_warned = false;
     let (client, feed) = loop {
+        // No sleep is needed between tries: connecting waits a second for a daemon.
         match open(&home, &feed, timeout, output).await {
             Err(error) if is_transient(&error) && began.elapsed() < max_wait => {
                 if !has_warned {
@@ -60,6 +61,8 @@ pub async fn run(home: Home, options: Append, output: Output) -> Result<()> {
     output.show(&Appended { length: appender.length }, |appended| format!("length {}", appended.length))
 }
 
+/// Connects to the daemon and finds the feed. Warns if an identity has pinned the feed, since new entries will not
+/// count there.
 async fn open(
     home: &Home,
     feed: &str,
@@ -80,6 +83,7 @@ async fn open(
     Ok((cli.client, feed))
 }
 
+/// The entry of a plain `append`: the contents of `--file`, stdin if the text is `-`, or else the text itself.
 fn one_entry(text: Option<OsString>, file: Option<PathBuf>) -> Result<Vec<u8>> {
     let text = text.unwrap_or_default();
     let file = if file.is_none() && text == "-" { Some("-".into()) } else { file };

@@ -60,6 +60,8 @@ pub fn is_transient(error: &anyhow::Error) -> bool {
 }
 
 impl Appender {
+    /// An appender for a feed, an identity or a group. It looks up the present length, and the most bytes that an
+    /// entry may have there.
     pub async fn new(
         client: Client,
         feed: &FeedStatus,
@@ -150,11 +152,11 @@ impl Appender {
         mut has_waited_enough: impl FnMut() -> bool,
     ) -> Result<Bookmarks> {
         let began = Instant::now();
-        let mut reported = String::new();
+        let mut last_reported_error = String::new();
         loop {
             let error = match self.try_bookmarks().await {
                 Ok(bookmarks) => {
-                    if !reported.is_empty() {
+                    if !last_reported_error.is_empty() {
                         note("going on");
                     }
                     return Ok(bookmarks);
@@ -169,14 +171,15 @@ impl Appender {
             if gives_up {
                 bail!(error.context("gave up waiting"));
             }
-            if reported != error.to_string() {
-                reported = error.to_string();
-                note(format_args!("waiting: {}", Escaped(&reported)));
+            if last_reported_error != error.to_string() {
+                last_reported_error = error.to_string();
+                note(format_args!("waiting: {}", Escaped(&last_reported_error)));
             }
             tokio::time::sleep(RETRY_DELAY).await;
         }
     }
 
+    /// One try of [`await_bookmarks`](Self::await_bookmarks). It reconnects, since the daemon may have restarted.
     async fn try_bookmarks(&mut self) -> Result<Bookmarks> {
         self.client.reconnect().await?;
         // An empty append tests whether the feed takes appends.
@@ -185,6 +188,7 @@ impl Appender {
         self.client.get(&format!("{}/bookmarks", route_of(self.target))).await
     }
 
+    /// Sends one append, and returns the feed's new length.
     async fn post(&mut self, packed: Bytes, query: Append) -> Result<u64> {
         let route = with_query(format!("{}/entries", route_of(self.target)), &query)?;
         let answer = self.client.send(Method::POST, &route, PACKED, packed.into()).await;

@@ -45,6 +45,7 @@ impl AtomicFile {
     pub fn finish(mut self, replace: bool) -> Result<()> {
         self.file().sync_all()?;
         let directory = self.path.parent().unwrap_or(&self.path);
+        // A link cannot replace a file, so a nameless file first gets a hidden name, and is then renamed.
         let hidden = match self.temporary {
             Temporary::Nameless(file) => Builder::new()
                 .prefix(PREFIX)

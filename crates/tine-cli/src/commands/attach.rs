@@ -25,18 +25,21 @@ use crate::{
 const READ_SIZE: usize = 256 << 10;
 
 impl Cli {
+    /// Streams a file or stdin to the daemon, which appends an entry that attaches it.
     pub async fn attach(mut self, Attach { feed, file: path, text, name, media_type }: Attach) -> Result<()> {
         let Source { mut file, name: source } = Source::open(&path)?;
         let route = route_of(self.find_or_confirm(&feed).await?.id);
         self.client.require_feature("attach")?;
 
         let metadata = file.metadata()?;
+        // For the progress bar. A pipe has no size, and stdin may be a file that is partly read.
         let size = if metadata.is_file() {
             Some(metadata.len().saturating_sub(file.stream_position().unwrap_or(0)))
         } else {
             None
         };
         let bar = progress_bar(size)?;
+        // A failed read would only show as a broken request, so its cause is kept here.
         let read_failure: Arc<OnceLock<String>> = Arc::default();
         let (progress, failure) = (bar.clone(), read_failure.clone());
         let body = ReaderStream::with_capacity(tokio::fs::File::from_std(file), READ_SIZE)

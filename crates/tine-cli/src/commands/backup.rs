@@ -32,6 +32,7 @@ impl Cli {
         };
         target.finish().with_context(|| format!("cannot write {}", path.display()))?;
         warn_of_damage(&summary);
+        // If the backup itself has gone to stdout, this goes to stderr.
         let text = format!("backed up {}", describe(&summary));
         if path == Path::new("-") {
             note(text)
@@ -76,13 +77,15 @@ enum Target {
 }
 
 impl Target {
+    /// Opens stdout for `-`, a pipe or a device as it is, and otherwise a new file that only its owner can read. An
+    /// existing file is replaced only if it starts as a backup does, or is empty.
     fn open(path: &Path) -> Result<Self> {
         if path == Path::new("-") {
             ensure!(!io::stdout().is_terminal(), "a backup is not text; name a file");
             return Ok(Self::Stream(io::stdout().as_fd().try_clone_to_owned()?.into()));
         }
         let path = match path.metadata() {
-            Ok(there) if !there.is_file() => {
+            Ok(metadata) if !metadata.is_file() => {
                 return Ok(Self::Stream(File::options().write(true).open(path)?));
             }
             Ok(_) => {
@@ -114,6 +117,7 @@ impl Target {
     }
 }
 
+/// Makes a new home from the backup at `path`, and says how to start it. It needs no daemon.
 pub async fn restore(home: &Home, path: &Path, output: Output) -> Result<()> {
     let Source { file, name } = Source::open(path)?;
     let mut signals = Signals::interrupt_or_terminate()?;

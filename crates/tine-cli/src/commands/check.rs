@@ -16,6 +16,7 @@ use crate::{
     output::{Escaped, Output, count, entries},
 };
 
+/// Has the daemon check the store, or checks the home directly if none runs. Fails if any damage remains.
 pub async fn run(home: &Home, repair: bool, timeout: Option<Duration>, output: Output) -> Result<()> {
     let report: CheckReport = match Client::connect(home).await {
         Ok(mut client) => {
@@ -32,6 +33,7 @@ pub async fn run(home: &Home, repair: bool, timeout: Option<Duration>, output: O
         Some(_) if !repair => {
             bail!("the store is damaged; `tine check --repair` mends what peers can supply")
         }
+        // The problem names no entries that a peer could supply.
         Some(problem) if problem.entries.is_empty() => bail!("some of the damage must be mended by hand"),
         Some(_) => {
             bail!("no peer served the damaged entries; connect to one that has them, or import a bundle")

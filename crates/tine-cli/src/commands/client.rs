@@ -175,6 +175,7 @@ impl Client {
         Ok(response.map_err(|_| DaemonGone)?)
     }
 
+    /// Sends a request, and returns the answer's body. An answer with an error status becomes an [`ApiError`].
     async fn exchange(&mut self, request: Builder, body: axum::body::Body) -> Result<Body> {
         let request = request.body(body).context("an argument is too long")?;
         let (head, incoming) = self.pass_on(request).await?.into_parts();

@@ -57,6 +57,7 @@ impl Demo<'_> {
         self.say(
             "\n2. The network splits. With a copy of the key, the author tells each side another story.",
         )?;
+        // `double` is the author again: a second node with the same key.
         let double = self.start("double").await?;
         double.import_key(&author.export_key(feed).await?, None).await?;
         connect(&double, &right).await?;
@@ -95,6 +96,7 @@ impl Demo<'_> {
         ensure!(verdict.valid, "the proof does not verify: {}", verdict.message);
         self.output.show(&verdict, |verdict| format!("Valid. {}", verdict.message))?;
         self.continue_after_fork([&left, &right], identity, feed).await?;
+        // The page shows `right`, so that node needs the names, and both differing entries.
         right.rename(identity, "shop").await?;
         right.rename(feed, "ledger").await?;
         until(async || Ok(Some(right.fork(feed).await?).filter(has_both_entries))).await?;
@@ -114,6 +116,7 @@ impl Demo<'_> {
         page.serve(home("right")?, &format!("#/fork/{forked}"), self.output).await
     }
 
+    /// Step 6: the author pins the branch of `left`, so that `right` has to take its own branch back.
     async fn continue_after_fork(
         &mut self,
         [left, right]: [&Node; 2],
@@ -172,6 +175,7 @@ async fn connect(from: &Node, to: &Node) -> Result<()> {
     Ok(())
 }
 
+/// Polls `check` until it gives a value.
 async fn until<T>(check: impl AsyncFn() -> Result<Option<T>>) -> Result<T> {
     loop {
         match check().await? {

@@ -17,6 +17,7 @@ use crate::{
     output::{and_files, count, entries, feed_argument, note, table},
 };
 
+/// What this node is to `feed`, for the MODE column: its manager or author, or else how it follows it.
 pub fn role(feed: &FeedStatus) -> String {
     if feed.identity.is_some_and(|identity| identity.manager) {
         "manager".into()
@@ -41,6 +42,7 @@ pub fn kind(identity: IdentitySummary) -> &'static str {
     if identity.group { "group" } else { "identity" }
 }
 
+/// The STATE column: the feed's or identity's state, and at most one remark, such as that it is paused.
 fn state(feed: &FeedStatus) -> String {
     let state = match feed.identity {
         Some(identity) if feed.state == FeedState::Recovering => format!("{}, recovering", kind(identity)),
@@ -107,7 +109,8 @@ impl Cli {
     ) -> Result<()> {
         let text = argument_or_stdin(feed)?;
         ensure!(!text.trim().is_empty(), "no link or id was given");
-        // Looked up first, since the change may give the feed the very name that was typed.
+        // A text this short may be a mistyped name that happens to start an id. Check that before following, since
+        // `--name` may give the feed the very name that was typed.
         if text.len() < 8
             && let Ok(known) = self.find(&text).await
         {
@@ -148,6 +151,8 @@ impl Cli {
             .show(&new, |new| format!("renamed {} to {}", title(old.id, &old.name), title(new.id, &new.name)))
     }
 
+    /// Destroys the keys of an own feed, or of an identity that this node manages or has managed. Since that cannot
+    /// be undone, a possible typo is refused, and without `force` the user must confirm.
     pub async fn delete(mut self, text: &str, force: bool) -> Result<()> {
         let feed = self.find(text).await?;
         if let Some(doubt) = possible_typo(text, &feed) {
@@ -200,6 +205,7 @@ fn warn_of_read_key(link: &Link, feed: &str) {
     }
 }
 
+/// Says what would be lost, and has the user type `name`. Without a terminal, it fails and asks for `--force`.
 fn confirm_deletion(feed: &FeedStatus, name: &str) -> Result<()> {
     let copies = feed.peers.iter().filter(|peer| peer.confirmed_length >= feed.length).count() as u64;
     let loss = if feed.identity.is_some_and(|identity| identity.group) {

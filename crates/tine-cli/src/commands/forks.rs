@@ -46,6 +46,7 @@ fn list(forks: &[ForkReport]) -> String {
     table([["NAME", "FIRST DIFFERS AT", "FOUND", "ID"].map(String::from)].into_iter().chain(rows))
 }
 
+/// The text of `forks show`: a drawing of the shared entries and the two branches, and what to do about them.
 pub fn picture(fork: &ForkReport) -> String {
     let (name, id) = (title(fork.feed, &fork.name), fork.feed);
     let verdict = if fork.own {
@@ -85,6 +86,8 @@ fn dispute(fork: &ForkReport) -> String {
     }
 }
 
+/// The picture's line on the entry at which `branch` first differs, or on where that may be if the fork is not
+/// located.
 fn first_entry(fork: &ForkReport, branch: &BranchReport) -> String {
     let index = fork.agreed_length;
     match &branch.entry {
@@ -127,6 +130,7 @@ fn character_start(bytes: &[u8], at: usize) -> usize {
         .unwrap_or(at)
 }
 
+/// The picture's line that says that this node is on `branch`, or else where the proof came from.
 fn whereabouts(fork: &ForkReport, branch: &BranchReport) -> String {
     if branch.held {
         return format!("this node is on this branch, at length {}", fork.length);
@@ -135,13 +139,14 @@ fn whereabouts(fork: &ForkReport, branch: &BranchReport) -> String {
     format!("came from {source} at {}", humantime::format_rfc3339_seconds(fork.found_at))
 }
 
+/// The list under "What to do". Its first step depends on whether the feed is ours, and on its part in an identity.
 fn advice(fork: &ForkReport) -> String {
-    let member = fork.part_of.iter().find(|part| part.role == PartRole::Member);
+    let membership = fork.part_of.iter().find(|part| part.role == PartRole::Member);
     let is_roster = fork.part_of.iter().any(|part| part.role == PartRole::Roster);
     let feed = fork.feed;
     let question =
         "  - Was the key used on two devices, or after restoring a backup? If not, it has been stolen.\n";
-    let next = match (member.map(|part| (part.identity, part.pinned)), fork.own) {
+    let next_step = match (membership.map(|part| (part.identity, part.pinned)), fork.own) {
         _ if is_roster => {
             "  - This is a roster. Its owner settles this with `tine identity recover`, or `tine group recover`.\n".into()
         }
@@ -149,7 +154,7 @@ fn advice(fork: &ForkReport) -> String {
             "  - Identity {identity:.12} has pinned one branch, at {}. `tine read {identity:.12}` gives that, and what follows it.\n",
             entries(length)
         ),
-        (Some((group, None)), true) if member.is_some_and(|part| part.group) => format!(
+        (Some((group, None)), true) if membership.is_some_and(|part| part.group) => format!(
             "{question}  - Ask the group's manager to remove this feed and to invite you again. The manager itself runs:\n    tine identity continue {group:.12} {feed:.12} --name LABEL\n"
         ),
         (Some((identity, None)), true) => format!(
@@ -163,13 +168,13 @@ fn advice(fork: &ForkReport) -> String {
         ),
         (None, false) => "  - Do not rely on the disputed entries. Ask the author for a new link.\n".into(),
     };
-    let locate = if fork.located {
+    let how_to_locate = if fork.located {
         ""
     } else {
         "  - To find the exact entry, a node that holds all of one branch must connect to a peer on the other.\n"
     };
     format!(
-        "{next}{locate}  - Anyone can check the proof: tine forks export {:.12} > fork.json; tine verify fork.json",
+        "{next_step}{how_to_locate}  - Anyone can check the proof: tine forks export {:.12} > fork.json; tine verify fork.json",
         fork.feed
     )
 }

@@ -59,6 +59,7 @@ impl Download {
 }
 
 impl Cli {
+    /// Writes the file that an entry attaches, or a range of it, to `--output` or to stdout.
     pub async fn get(
         mut self,
         Get { feed, index, member, range, output, force, timeout }: Get,
@@ -89,11 +90,13 @@ impl Cli {
         };
         let (path, may_replace) = destination(path, &attached.file, force);
         ensure!(
+            // `Never` means that the path has the name that the file's author gave it.
             download.is_whole() || may_replace != Replace::Never,
             "a part would pass for the whole file under its name; give --output a name of your own"
         );
         self.save(&download, &path, may_replace).await?;
         let saved = Saved { attached, path: path.display().to_string(), bytes: bytes.end - bytes.start };
+        // Nothing is reported for a pipe or a device, which may be stdout itself.
         if path.is_file() {
             self.output.show(&saved, |saved| {
                 format!("saved {} ({})", Escaped(&saved.path), HumanBytes(saved.bytes))
@@ -102,6 +105,8 @@ impl Cli {
         Ok(())
     }
 
+    /// Downloads to `path`, where the file appears only once it is whole. If `path` holds that file already, nothing
+    /// is fetched. Any other file there is replaced only as `may_replace` says.
     async fn save(&mut self, download: &Download, path: &Path, may_replace: Replace) -> Result<()> {
         let cannot_write = || format!("cannot write {}", path.display());
         let path = match (path.symlink_metadata(), may_replace) {
@@ -132,6 +137,8 @@ impl Cli {
         atomic.finish(may_replace == Replace::Yes).with_context(cannot_write)
     }
 
+    /// Passes the requested bytes to `write`, and checks a whole file against its entry's hash. If a response is cut
+    /// short, it reconnects and goes on from the next byte.
     async fn download(
         &mut self,
         Download { route, member, file, bytes, timeout }: &Download,
@@ -193,6 +200,7 @@ enum Replace {
     Yes,
 }
 
+/// The path to save to, and whether it may replace a file. In a directory, the file gets its author's name for it.
 fn destination(output: PathBuf, file: &FileInfo, force: bool) -> (PathBuf, Replace) {
     if output.is_dir() || output.as_os_str().as_encoded_bytes().ends_with(b"/") {
         (output.join(file.safe_name()), Replace::Never)

@@ -7,6 +7,7 @@ use crate::{
     output::{Escaped, feed_argument, note},
 };
 
+/// Prints `error` to stderr, with a hint if there is one for it.
 pub fn report(error: &anyhow::Error) {
     note(format_args!("error: {}", Escaped(format!("{error:#}"))));
     if let Some(tine::Error::Open { cause: StoreError::Damaged(_) | StoreError::Io(_), .. }) =
@@ -18,6 +19,7 @@ pub fn report(error: &anyhow::Error) {
     }
     let Some(error) = error.chain().find_map(|cause| cause.downcast_ref::<ApiError>()) else { return };
     if let Some(hint) = hint(error) {
+        // `FEED` in a hint becomes the identity that the error is about, or else its feed.
         let feed = error.about.feed.map(|feed| feed_argument(feed, error.about.name.as_deref()));
         let feed = error.about.identity.map(|identity| feed_argument(identity, None)).or(feed);
         note(format_args!("hint: {}", hint.replace("FEED", feed.as_deref().unwrap_or("FEED"))));

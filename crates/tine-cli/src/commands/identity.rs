@@ -75,6 +75,7 @@ impl Cli {
                 self.continue_feed(&identity, Continue { feed, name }).await
             }
             Identity::Recover { file, words, name, timeout } => {
+                // Catch recovery words that were given as arguments, whether one by one or quoted as the file name.
                 let are_words = !file.exists() && file.to_string_lossy().split_whitespace().count() > 11;
                 ensure!(
                     words.is_empty() && !are_words,
@@ -85,6 +86,8 @@ impl Cli {
         }
     }
 
+    /// Pins a member and makes the next feed. Then warns of side effects, which depend on how the old feed stood
+    /// before.
     async fn continue_feed(mut self, identity: &str, request: Continue) -> Result<()> {
         let id = self.find_or_confirm(identity).await?.id;
         let before: IdentityStatus = self.client.get(&route(id, "")).await?;
@@ -109,6 +112,7 @@ impl Cli {
         Ok(())
     }
 
+    /// Joins an identity or a group with an invite, and waits for its manager to let this device in.
     pub async fn join(
         mut self,
         args::Join { invite, name, feed, introduction, timeout }: args::Join,
@@ -135,20 +139,22 @@ impl Cli {
         })
     }
 
-    /// Warns if this device has identities, but the group knows it by none of them. Revoking the device from an
-    /// identity will then not shut it out of the group.
+    /// For a `group create` or `join` that was given neither `--identity` nor `--no-identity`. The node then tells
+    /// the group which identity the device belongs to, but only if it writes for exactly one. This warns if it writes
+    /// for several, or only manages one, since revoking the device will then not shut it out of the group.
     pub(super) async fn warn_if_no_identity_is_named(&mut self) -> Result<()> {
         let feeds: Vec<FeedStatus> =
             self.client.get(&with_query("/v1/feeds".into(), &ListFeeds { all: true })?).await?;
-        let parts = feeds.iter().filter(|feed| feed.writable).flat_map(|feed| &feed.part_of);
+        let own_memberships = feeds.iter().filter(|feed| feed.writable).flat_map(|feed| &feed.part_of);
         let is_active = |part: &&Part| part.role == PartRole::Member && !part.group && part.pinned.is_none();
-        let written: BTreeSet<FeedId> = parts.filter(is_active).map(|part| part.identity).collect();
-        let manages_one = feeds
+        let identities_written_for: BTreeSet<FeedId> = own_memberships.filter(is_active).map(|part| part.identity).collect();
+        let manages_an_identity = feeds
             .iter()
             .filter_map(|feed| feed.identity.as_ref())
             .any(|identity| identity.manager && !identity.group);
-        let cause = match written.len() {
-            0 if manages_one => "has no feed in the identity that it manages",
+        let cause = match identities_written_for.len() {
+            0 if manages_an_identity => "has no feed in the identity that it manages",
+            // There is no identity to name, or the node has named the only one.
             0 | 1 => return Ok(()),
             _ => "writes for several identities",
         };
@@ -226,9 +232,10 @@ impl Cli {
         self.output.show(&invited, |invited| invited.invite.to_string())
     }
 
+    /// `identity revoke` and `group remove`: pins a member, and warns if no peer is connected to hear of it.
     pub(super) async fn revoke(mut self, kind: Kind, identity: &str, request: Revoke) -> Result<()> {
         let identity = self.find_or_confirm(identity).await?;
-        let (action, done, whole) = match kind {
+        let (action, verb, noun) = match kind {
             Kind::Identity => ("/revoke", "revoked", "identity"),
             Kind::Group => ("/remove", "removed", "group"),
         };
@@ -241,13 +248,15 @@ impl Cli {
         }
         self.output.show(&member, |member| {
             format!(
-                "{done} {}; the {whole} keeps its first {}",
+                "{verb} {}; the {noun} keeps its first {}",
                 label(member),
                 entries(member.pinned.unwrap_or(0))
             )
         })
     }
 
+    /// Makes this node the manager of the identity whose recovery words are in `file`. It waits for a peer that
+    /// follows that identity.
     async fn recover(mut self, file: &Path, name: String, timeout: Option<Duration>) -> Result<()> {
         let bytes = Zeroizing::new(Source::open(file)?.read_all(MAX_WORDS_FILE, "give the 24 words alone")?);
         let words: RecoveryWords = Zeroizing::new(input::decode_loosely(&bytes).into_owned()).parse()?;
@@ -267,6 +276,7 @@ impl Cli {
     }
 }
 
+/// Warns of what the recovery found amiss in the old roster, and asks the user to check the members that it kept.
 pub(super) fn advise_after_recovery(
     Recovered { identity, previous_state, restored, repinned, .. }: &Recovered,
 ) {
@@ -279,9 +289,9 @@ pub(super) fn advise_after_recovery(
         note(format_args!("warning: the last roster had dropped feed {feed:.12}, which was put back"));
     }
     for member in &identity.feeds {
-        let Some(first) = repinned.get(&member.id) else { continue };
+        let Some(first_pin) = repinned.get(&member.id) else { continue };
         note(format_args!(
-            "warning: {} was first pinned at length {first}, and that was changed later",
+            "warning: {} was first pinned at length {first_pin}, and that was changed later",
             label(member)
         ));
     }
@@ -311,6 +321,7 @@ fn label(member: &Member) -> String {
     }
 }
 
+/// A member's state in one phrase. In a group, a pinned member counts as removed unless another feed continues it.
 fn standing(member: &Member, identity: &IdentityStatus) -> &'static str {
     let is_continued = identity.feeds.iter().any(|next| next.continues == Some(member.id));
     match (member.pinned, member.revoked) {

@@ -27,9 +27,11 @@ impl Cli {
                 note(
                     "this is a secret: whoever has it can append. Never append from two devices, or the feed forks",
                 );
+                // A key file is JSON, with or without `--json`.
                 crate::output::Output { json: true, ..self.output }.show(&key, |_| "")
             }
             Key::Import { file, name } => {
+                // Catch a key that was pasted in the place of the file name.
                 anyhow::ensure!(
                     !file.to_string_lossy().contains("\"secret\""),
                     "give the name of a file that holds the key, or - for stdin; arguments are visible to other users"

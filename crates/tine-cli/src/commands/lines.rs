@@ -35,6 +35,7 @@ struct LineSender<'a> {
     in_doubt: u64,
 }
 
+/// Appends each line of `path` as an entry. An error says how many lines went in.
 pub async fn append(appender: &mut Appender, path: &Path, encoding: Option<Encoding>) -> Result<()> {
     // An empty append tests whether the feed takes appends, before any lines are taken from a pipe.
     appender.send(Bytes::new()).await?;
@@ -48,6 +49,8 @@ pub async fn append(appender: &mut Appender, path: &Path, encoding: Option<Encod
         Ok(())
     })?;
 
+    // For a pipe, a bookmark shows whether a request has landed although its answer was lost. `~` makes it temporary.
+    // A daemon of the first release has no bookmarks.
     let bookmark = KnownBookmark {
         name: format!("~{:016x}", getrandom::u64().map_err(|error| anyhow!(error))?),
         value: None,
@@ -71,6 +74,7 @@ pub async fn append(appender: &mut Appender, path: &Path, encoding: Option<Encod
 }
 
 impl LineSender<'_> {
+    /// Sends lines until the input ends or fails, or the user interrupts. Batches that are ready share a request.
     async fn send_all(&mut self) -> Result<()> {
         loop {
             let mut next = tokio::select! {
@@ -103,15 +107,16 @@ impl LineSender<'_> {
     /// Appends one request's lines. With a bookmark, waits out a transient failure, and then sends the lines again
     /// unless the bookmark shows that they have landed.
     async fn send(&mut self, packed: Bytes, lines: u64) -> Result<()> {
-        let to = (self.sent + lines).to_string();
+        let new_bookmark_value = (self.sent + lines).to_string();
         loop {
             let outcome = match &mut self.bookmark {
-                Some(bookmark) => self.appender.send_with_bookmark(bookmark, packed.clone(), &to).await,
+                Some(bookmark) => self.appender.send_with_bookmark(bookmark, packed.clone(), &new_bookmark_value).await,
                 None => self.appender.send(packed.clone()).await,
             };
             let Err(error) = outcome else { return Ok(()) };
             self.in_doubt = if is_in_doubt(&error) { lines } else { 0 };
-            // A failing disk ends the command, so that whoever fills the pipe hears of it.
+            // A failing disk ends the command, so that whoever fills the pipe hears of it. After `bookmark_moved`,
+            // the bookmark is read again below.
             let is_worth_waiting = (is_transient(&error) && !has_code(&error, &["disk_full", "storage"]))
                 || has_code(&error, &["bookmark_moved"]);
             if !is_worth_waiting {
@@ -120,17 +125,17 @@ impl LineSender<'_> {
             let Some(bookmark) = &mut self.bookmark else { return Err(error) };
 
             let batches = &self.batches;
-            let mut ended_at = None;
+            let mut input_ended_at = None;
             let has_waited_enough =
-                || batches.is_closed() && ended_at.get_or_insert_with(Instant::now).elapsed() >= FINAL_WAIT;
+                || batches.is_closed() && input_ended_at.get_or_insert_with(Instant::now).elapsed() >= FINAL_WAIT;
             let mut bookmarks = tokio::select! {
                 bookmarks = self.appender.await_bookmarks(has_waited_enough) => bookmarks?.bookmarks,
                 _ = self.interrupt.next() => return Err(anyhow!("interrupted")),
             };
             match bookmarks.remove(&bookmark.name) {
-                Some(stored) if stored.value == to => {
+                Some(stored) if stored.value == new_bookmark_value => {
                     self.appender.note_landed(stored.length);
-                    bookmark.value = Some(to);
+                    bookmark.value = Some(new_bookmark_value);
                     return Ok(());
                 }
                 other => bookmark.value = other.map(|stored| stored.value),

@@ -43,6 +43,7 @@ pub fn warn_of_typo(text: &str, feed: &FeedStatus) {
 }
 
 impl Cli {
+    /// The feed that `text` means. If `name:NAME` fails because the daemon is too old for it, the error says so.
     pub(super) async fn find(&mut self, text: &str) -> Result<FeedStatus> {
         let found = self.client.get(&route("feeds", text)).await;
         if found.as_ref().is_err_and(|error| error.is::<ApiError>()) && text.starts_with("name:") {

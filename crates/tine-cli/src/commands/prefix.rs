@@ -39,6 +39,7 @@ fn text(source: &Source) -> Text<'_, &File> {
     Text { reader: &source.file, name: &source.name }
 }
 
+/// Checks a certificate, and that each of `files` and `digests` is one of the two logs that it links.
 fn verify(job: &Job, certificate: &Path, files: &[PathBuf], digests: &[String]) -> Result<[LogHead; 2]> {
     let heads = job.verify(text(&Source::open(certificate)?), digests)?;
     for path in files {

@@ -30,6 +30,8 @@ use crate::{
 const FIRST_ANSWER: Duration = Duration::from_secs(2);
 
 impl Cli {
+    /// Prints the entries of a feed, an identity or a group. Forks and troubles with single members are warnings on
+    /// stderr.
     pub async fn read(mut self, Read { feed, from, count, tail, raw, live, timeout }: Read) -> Result<()> {
         self.client.give_up_after(timeout.map(Limit::Silence));
         let status = self.find(&feed).await?;
@@ -37,6 +39,8 @@ impl Cli {
             self.client.require_feature("--tail")?;
         }
         let is_ours = status.writable || status.identity.is_some_and(|identity| identity.manager);
+        // Another's feed may look empty only because no peer has answered yet. A sparse read waits for that in the
+        // daemon, and a live one gets the entries when they come.
         if status.length == 0 && status.followed && !is_ours && status.mode != Mode::Sparse && !live {
             self.await_first_answer(&status, timeout.unwrap_or(FIRST_ANSWER)).await?;
         }
@@ -71,6 +75,7 @@ impl Cli {
             self.output.write(&render(run, &argument, self.output, raw)?)?;
         }
         if status.identity.is_some() {
+            // A live read of an identity has no other end than its `--count`.
             ensure!(!live || count == Some(shown), "the node has stopped");
             let identity: IdentityStatus = self.client.get(&format!("/v1/identities/{}", status.id)).await?;
             if let Some(reason) = identity.reason {
@@ -81,6 +86,7 @@ impl Cli {
                 ));
             }
         }
+        // Tell a person why nothing was printed, unless they asked for no entries.
         if shown == 0 && count.or(tail) != Some(0) && std::io::stderr().is_terminal() {
             let advice = if status.writable { "" } else { "; `tine sync` waits for more" };
             let is_group = status.identity.is_some_and(|identity| identity.group);
@@ -122,23 +128,25 @@ fn is_a_members_fault(error: &anyhow::Error) -> bool {
     has_code(error, &["bad_grant", "held_back"])
 }
 
-fn is_about_a_member(error: &anyhow::Error, read: &FeedStatus) -> bool {
-    error.downcast_ref::<ApiError>().is_some_and(|error| error.about.feed.is_some_and(|feed| feed != read.id))
+fn is_about_a_member(error: &anyhow::Error, requested: &FeedStatus) -> bool {
+    error.downcast_ref::<ApiError>().is_some_and(|error| error.about.feed.is_some_and(|feed| feed != requested.id))
 }
 
-fn warn_of_fork(run: &Run, read: &FeedStatus) {
+fn warn_of_fork(run: &Run, requested: &FeedStatus) {
     let which = match run.start {
         0 => "its entries are".into(),
         index => format!("entry {index} and all after it are"),
     };
     let (subject, feed) = match run.feed {
         Some(member) => ("a feed of this identity", feed_argument(member, None)),
-        None => ("this feed", feed_argument(read.id, read.name.as_deref())),
+        None => ("this feed", feed_argument(requested.id, requested.name.as_deref())),
     };
     note(format_args!("warning: {subject} has forked, and {which} disputed; see `tine forks show {feed}`"));
 }
 
-/// The bytes to print for `run`. `feed` names the feed in the `tine get` command that is shown for a file.
+/// The bytes to print for `run`: one line for each entry, escaped for a terminal. With `raw`, a pipe gets the bare
+/// entries. Otherwise an entry that attaches a file is followed by the `tine get` command for it, in which `feed`
+/// names the feed.
 fn render(run: Run, feed: &str, output: Output, raw: bool) -> Result<Vec<u8>> {
     let mut text = Vec::with_capacity(run.batch.packed().len());
     if output.json {

@@ -31,19 +31,20 @@ impl RecoveredEntries {
         let mut spans = Vec::new();
         for (feed, member) in appender.lineage().await? {
             let is_own = member.as_ref().is_none_or(|member| member.own);
-            let owned = member.map_or(u64::MAX, |member| member.length);
+            let length_in_identity = member.map_or(u64::MAX, |member| member.length);
+            // A feed that the lost copy has made has no bookmarks here, so all of its entries count.
             if !is_own {
-                spans.push(Span { feed, entries: 0..owned, is_own });
+                spans.push(Span { feed, entries: 0..length_in_identity, is_own });
                 continue;
             }
             let Bookmarks { mut bookmarks, recovered_length, .. } =
                 appender.client.get(&format!("{}/bookmarks", route_of(feed))).await?;
-            let set_here = bookmarks
+            let bookmark_set_here = bookmarks
                 .remove(&bookmark.name)
                 .filter(|stored| !stored.inherited && Some(&stored.value) == bookmark.value.as_ref());
-            let start = set_here.as_ref().map_or(0, |bookmark| bookmark.length);
-            spans.push(Span { feed, entries: start..recovered_length.min(owned), is_own });
-            if set_here.is_some() {
+            let start = bookmark_set_here.as_ref().map_or(0, |bookmark| bookmark.length);
+            spans.push(Span { feed, entries: start..recovered_length.min(length_in_identity), is_own });
+            if bookmark_set_here.is_some() {
                 break;
             }
         }
@@ -56,7 +57,8 @@ impl RecoveredEntries {
         self.0.iter().map(|span| span.entries.end - span.entries.start).sum()
     }
 
-    /// The hashes of the last `count` entries.
+    /// The hashes of the last `count` entries. If a feed that the lost copy has made cannot be read, it is skipped
+    /// with a warning.
     pub async fn hash_last(&self, count: u64, appender: &mut Appender) -> Result<Vec<u64>> {
         let mut hashes = Vec::new();
         let mut to_skip = self.count().saturating_sub(count);

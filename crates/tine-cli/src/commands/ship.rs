@@ -32,7 +32,8 @@ struct Shipper<'a> {
     recovered_length: u64,
 }
 
-/// Runs until a signal comes.
+/// Waits for the log at `path` to appear, and ships its lines until a signal comes. The bookmark is named after the
+/// full path, so that a later run finds it.
 pub async fn follow(appender: &mut Appender, path: &Path) -> Result<()> {
     appender.client.require_feature("--follow")?;
     let mut signals = Signals::interrupt_or_terminate()?;
@@ -59,6 +60,7 @@ pub async fn follow(appender: &mut Appender, path: &Path) -> Result<()> {
 }
 
 impl Shipper<'_> {
+    /// Ships the log. After a transient error, waits for the daemon and goes on from the stored bookmark.
     async fn run(&mut self) -> Result<()> {
         loop {
             let bookmarks = self.appender.await_bookmarks(|| false).await?;
@@ -72,6 +74,7 @@ impl Shipper<'_> {
         }
     }
 
+    /// Appends the log's lines as they come, and returns only with an error.
     async fn ship(&mut self, bookmarks: Bookmarks) -> Result<()> {
         let log = self.resume(bookmarks).await?;
         let log = self.log.insert(log);
@@ -116,20 +119,22 @@ impl Shipper<'_> {
 
         self.unsent = None;
         self.recovered_length = recovered_length;
+        // Otherwise open the log again, at the stored bookmark.
         let from: Option<Position> =
             stored.map(|value| value.parse()).transpose().context("the log's bookmark is unreadable")?;
         let mut log = Log::open(self.path, from, self.appender.limit)?;
         if log.has_lost_its_file() {
             note("warning: the file in which the log was left is gone, with any lines that it got since");
         }
+        // After a restore the bookmark may be behind the feed. Skip the lines that the feed has already.
         let recovered = RecoveredEntries::after(&self.bookmark, self.appender).await?;
         if recovered.count() > 0 {
             let shipped = self.count_shipped(from, &recovered).await?;
-            let mut left = shipped;
-            while left > 0
-                && let Some(lines) = log.read(left)?
+            let mut to_skip = shipped;
+            while to_skip > 0
+                && let Some(lines) = log.read(to_skip)?
             {
-                left -= lines.len();
+                to_skip -= lines.len();
             }
             if shipped > 0 {
                 note(format_args!(
@@ -145,6 +150,8 @@ impl Shipper<'_> {
     async fn count_shipped(&mut self, from: Option<Position>, recovered: &RecoveredEntries) -> Result<usize> {
         let mut log = Log::open(self.path, from, self.appender.limit)?;
         let mut lines = Vec::new();
+        // If the log goes on exactly at the bookmark, the lines and the entries start at the same place. If not, the
+        // best guess is that the entries end with the log's first lines.
         let starts_together = from.is_some() && !log.has_lost_its_file();
         while (lines.len() as u64) < recovered.count()
             && let Some(batch) = log.read(usize::MAX)?

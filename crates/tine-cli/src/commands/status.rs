@@ -76,6 +76,7 @@ fn describe(status: &Status) -> String {
     text
 }
 
+/// A light node's watchers, with a warning if it has had to fall back to shards or may miss a fork.
 fn describe_light(light: &LightStatus) -> String {
     let mut text = format!("\nlight node, with {} of 3 watchers\n", light.watchers.len());
     for watcher in &light.watchers {
@@ -103,6 +104,7 @@ fn without_id(address: &Address) -> String {
     Escaped(text.strip_suffix(&ending).unwrap_or(&text)).to_string()
 }
 
+/// A feed's part of `status`: one line of totals, a line for each condition that applies, and then its peers.
 fn describe_feed(feed: &FeedStatus) -> String {
     let held = if feed.held == feed.length { String::new() } else { format!(", {} held", feed.held) };
     let mut text = format!(
@@ -136,6 +138,7 @@ fn describe_feed(feed: &FeedStatus) -> String {
         text += &format!("    needs {} of {} witnesses{caveat}\n", quorum.required, quorum.witnesses.len());
         text.extend(quorum.waiting_for.iter().map(|what| format!("    waiting for {what}\n")));
     }
+    // With a quorum, only the cosignatures of its witnesses are of interest.
     let is_relevant = |cosigned: &&Cosigned| {
         feed.quorum.as_ref().is_none_or(|quorum| quorum.witnesses.contains(&cosigned.witness))
     };
@@ -162,6 +165,7 @@ fn describe_part(Part { identity, role, label, pinned, .. }: &Part) -> String {
     }
 }
 
+/// How much of `feed` a peer has confirmed, and when it was last heard.
 fn describe_peer(feed: &FeedStatus, peer: &FeedPeer) -> String {
     let (length, confirmed) = (peer.length, peer.confirmed_length);
     let has = match peer.standing {

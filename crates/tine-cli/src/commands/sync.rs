@@ -27,6 +27,8 @@ const ALONE: &str = "waiting for a peer that follows this feed";
 const MOST_LINES_OF_EXPLANATION: usize = 5;
 
 impl Cli {
+    /// Waits for one feed to catch up, or for all if none is named. Meanwhile it shows progress, and explains a long
+    /// wait.
     pub async fn sync(mut self, Sync { feed, all: _, length, replicas, timeout }: Sync) -> Result<()> {
         self.client.give_up_after(timeout.map(Limit::Total));
         let timeout = timeout.map(Seconds);
@@ -90,6 +92,7 @@ fn is_alone(feed: &FeedStatus) -> bool {
     !feed.peers.iter().any(|peer| peer.connected)
 }
 
+/// Keeps `bar` up to date, on a connection of its own, since the command's is waiting. `feed` is the feed's route.
 async fn show_progress(home: &Home, feed: &str, goal: Option<u64>, bar: &ProgressBar) -> Result<()> {
     if bar.is_hidden() {
         return Ok(());
@@ -99,6 +102,7 @@ async fn show_progress(home: &Home, feed: &str, goal: Option<u64>, bar: &Progres
         tokio::time::sleep(REFRESH).await;
         let status: FeedStatus = client.get(feed).await?;
         bar.set_length(goal.unwrap_or(status.length));
+        // Only a full follower fetches every entry. For the others, progress is the length.
         bar.set_position(if status.mode == Mode::Full { status.held } else { status.length });
         bar.set_message(if is_alone(&status) {
             ALONE.into()
@@ -116,6 +120,7 @@ async fn explain_wait(home: &Home, feed: Option<&str>, bar: &ProgressBar) -> Res
     let Status { mut feeds, dial_failures, .. } = client.get("/v1/status").await?;
     match feed {
         Some(route) => feeds = vec![client.get(route).await?],
+        // An own feed needs a peer only while it is recovering.
         None => feeds.retain(|feed| !feed.writable || feed.recovery.is_some()),
     }
     feeds.retain(is_alone);

@@ -20,6 +20,8 @@ use crate::{
 };
 
 impl Cli {
+    /// Prints a proof file. Warns if it shows less than the user may think: the feed has forked, or the identity
+    /// disowns the entry.
     pub async fn prove(
         mut self,
         Prove { feed, entry, prefix, before, position, identity, disowned }: Prove,
@@ -28,6 +30,7 @@ impl Cli {
             Some(identity) => self.member_by_label(identity, feed).await?,
             None => feed,
         };
+        // `--before` takes two indices, which the API calls `entry` and `before`.
         let request = types::Prove {
             entry: entry.or(before.first().copied()),
             before: before.get(1).copied(),
@@ -80,6 +83,8 @@ impl Cli {
         Ok(())
     }
 
+    /// Imports a bundle, and reports on each feed. Fails afterwards if a feed had a problem, or a fork that no pin
+    /// settles.
     pub async fn import(mut self, file: &Path) -> Result<()> {
         let bundle = client::streamed(Source::open(file)?.file);
         let answer = self.client.send(Method::POST, "/v1/import", "application/octet-stream", bundle).await?;
@@ -123,7 +128,8 @@ impl Cli {
     }
 }
 
-/// A warning, if the bundle will lack entries of `feed`. The user may be relying on the bundle as a backup.
+/// A warning, if the bundle will lack entries of `feed`. The user may be relying on the bundle as a backup. A part of
+/// an identity gets no warning of its own.
 fn shortfall(feed: &FeedStatus, from: u64) -> Option<String> {
     let (name, length) = (title(feed.id, &feed.name), entries(feed.length));
     if !feed.part_of.is_empty() {

@@ -38,6 +38,7 @@ pub(super) async fn run_on_forks(node: Node, command: String, reported: PathBuf)
     }
 }
 
+/// Runs `command` in a shell, with the fork's proof on its stdin. Its stdout goes to stderr, where the daemon logs.
 async fn run(node: &Node, command: &str, feed: FeedId) -> Result<()> {
     let proof = node.fork_proof(feed)?.to_json() + "\n";
     let mut shell = Command::new("/bin/sh");

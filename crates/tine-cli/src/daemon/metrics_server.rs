@@ -13,11 +13,13 @@ use super::routes::monitoring_routes;
 const MAX_CLIENTS: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Answers one request on each connection, for at most `MAX_CLIENTS` at once.
 pub(super) async fn serve(listener: TcpListener, node: Node) {
     let permits = Arc::new(Semaphore::new(MAX_CLIENTS));
     let routes = monitoring_routes().with_state(node);
     while let Ok(permit) = permits.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
+            // The error may last, as when file descriptors have run out, so do not spin.
             tokio::time::sleep(TIMEOUT).await;
             continue;
         };

@@ -21,6 +21,8 @@ use crate::{home::Home, output::Output};
 /// How long clients get to hear that the node has stopped.
 const SHUTDOWN_GRACE: Duration = Duration::from_millis(500);
 
+/// Starts the node and all that serves it, and shuts it down at a signal. A second signal cuts the shutdown short.
+/// `flags` override `config.toml`.
 pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
     // The umask is the only way to give a socket its mode as it is bound.
     process::create_only_private_files();
@@ -28,7 +30,7 @@ pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
     let mut signals = Signals::interrupt_or_terminate()?;
     let options = flags.or(Options::load(&home.directory().join("config.toml"))?);
     start_logging(options.log_format);
-    let monitoring = match options.metrics {
+    let metrics_listener = match options.metrics {
         Some(address) => Some(
             TcpListener::bind(address).await.with_context(|| format!("cannot serve metrics on {address}"))?,
         ),
@@ -40,7 +42,7 @@ pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
             tine::Error::HomeInUse(_) => anyhow!("{error}; stop it first, or give this one another --home"),
             other => other.into(),
         })?;
-    if let Some(listener) = monitoring {
+    if let Some(listener) = metrics_listener {
         tracing::info!("serving metrics on {}", listener.local_addr()?);
         tokio::spawn(metrics_server::serve(listener, node.clone()));
     }

@@ -29,7 +29,8 @@ impl FromStr for Encoding {
     }
 }
 
-/// The encoding of text that begins with `start`, and the size of its byte-order mark.
+/// The encoding of text that begins with `start`, and the size of its byte-order mark. A mark wins over `declared`,
+/// and that wins over a guess.
 pub fn detect(
     start: &[u8],
     declared: Option<&'static encoding_rs::Encoding>,
@@ -37,7 +38,8 @@ pub fn detect(
     if let Some(marked) = encoding_rs::Encoding::for_bom(start) {
         return marked;
     }
-    // UTF-16 without a mark shows in Latin text as a zero in every other byte.
+    // UTF-16 without a mark shows in Latin text as a zero in every other byte. So guess it if over half of the odd
+    // bytes are zero and hardly any of the even ones, or the other way round.
     let zeros = |parity: usize| start.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count();
     let guess = match (zeros(0), zeros(1)) {
         (even, odd) if odd * 4 > start.len() && even * 16 < odd => UTF_16LE,

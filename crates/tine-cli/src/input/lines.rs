@@ -87,6 +87,7 @@ impl<R: Read> Lines<R> {
         Ok(has_more)
     }
 
+    /// Adds the bytes of one read to `chunk`. Returns false at the end of the input.
     fn read_into(&mut self, chunk: &mut Vec<u8>) -> io::Result<bool> {
         let start = chunk.len();
         chunk.resize(start + CHUNK_SIZE, 0);
@@ -100,6 +101,8 @@ impl<R: Read> Lines<R> {
         Ok(size > 0)
     }
 
+    /// Sets the decoder from the input's first bytes, and takes any byte-order mark off them. `--encoding bytes`
+    /// needs no decoder.
     fn choose_decoder(&mut self, start: &mut Vec<u8>) -> Result<(), LineError> {
         let declared = match self.declared {
             Some(Encoding::Bytes) => return Ok(()),
@@ -123,6 +126,7 @@ impl<R: Read> Lines<R> {
         if outcome == DecoderResult::InputEmpty { None } else { Some(decoder.encoding().name()) }
     }
 
+    /// Calls `each` for every line that ends in `rest`, and keeps what is left over in `partial`.
     fn split(&mut self, mut rest: &[u8], each: &mut impl FnMut(&[u8])) -> Result<(), LineError> {
         // With `--encoding bytes` there is no decoder, and only LF ends a line.
         let cr = if self.decoder.is_some() { b'\r' } else { b'\n' };
@@ -135,6 +139,7 @@ impl<R: Read> Lines<R> {
             if self.partial.len() + line.len() > self.limit {
                 return Err(LineError::TooLong(self.finished + 1));
             }
+            // A NUL suggests that the guessed encoding is wrong. A declared one is trusted.
             if self.declared.is_none() && memchr::memchr(0, line).is_some() {
                 return Err(LineError::Nul(self.finished + 1));
             }

@@ -37,6 +37,8 @@ struct Vertex {
     sent: bool,
 }
 
+/// Takes a prefix certificate and the longer checkpoint, and gives the tree to draw: the labels that were `sent`, and
+/// all that follow from them.
 pub async fn work_out(body: Bytes) -> Result<axum::Json<Drawing>, ApiError> {
     let Certified { from, length, digest, certificate } =
         serde_json::from_slice(&body).map_err(ApiError::bad_request)?;

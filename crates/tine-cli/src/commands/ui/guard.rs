@@ -91,6 +91,8 @@ impl Guard {
     }
 }
 
+/// The layer around all routes. It checks each request, and adds the security headers to every answer, even a
+/// refusal.
 pub async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Response {
     let mut response = authorize(&guard, request, next).await.into_response();
     for (name, value) in HEADERS {
@@ -100,19 +102,21 @@ pub async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next
     response
 }
 
+/// Serves a request whose path starts with the token, which it takes out of the path. A valid ticket, or the token
+/// without its slash, is redirected to the page. All else is refused.
 async fn authorize(guard: &Guard, mut request: Request, next: Next) -> Result<Response, ApiError> {
     let refusal = |why: &str| ApiError::new(StatusCode::FORBIDDEN, "forbidden", why);
     if !guard.is_from_the_page(request.method(), request.headers()) {
         return Err(refusal("this request names another host or origin than the page's own"));
     }
     let target = request.uri().path_and_query().map_or("", |target| target.as_str()).trim_start_matches('/');
-    let (shown, rest) = target.split_at(target.find('/').unwrap_or(target.len()));
-    match Secret::from_hex(shown) {
-        Ok(shown) if shown == guard.token && !rest.is_empty() => {
+    let (secret, rest) = target.split_at(target.find('/').unwrap_or(target.len()));
+    match Secret::from_hex(secret) {
+        Ok(secret) if secret == guard.token && !rest.is_empty() => {
             *request.uri_mut() = rest.parse().map_err(ApiError::bad_request)?;
             Ok(next.run(request).await)
         }
-        Ok(shown) if shown == guard.token || guard.redeem(shown) => {
+        Ok(secret) if secret == guard.token || guard.redeem(secret) => {
             Ok(Redirect::to(&format!("/{}/", guard.token)).into_response())
         }
         _ => {

@@ -44,6 +44,8 @@ pub fn routes() -> Router<Home> {
         .route("/v1/forks/{feed}/proof", get(pass_on))
 }
 
+/// Forwards a request to the daemon, and streams the answer back. Of the browser's headers, only those for ranges go
+/// along.
 async fn pass_on(State(home): State<Home>, request: Request) -> Result<Response, ApiError> {
     let (head, body) = request.into_parts();
     let mut request = Request::builder().method(head.method).uri(head.uri).header(header::HOST, "tine");

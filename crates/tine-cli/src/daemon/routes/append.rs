@@ -23,6 +23,7 @@ use crate::{
 /// The most bytes in one request's entries. It fits the largest entry in base64.
 const MAX_ENTRIES_BODY: usize = 2 * MAX_ENTRY_SIZE;
 
+/// Appends the body's entries in one commit, if the query's conditions hold. By default the whole body is one entry.
 pub async fn append(
     State(node): State<Node>,
     Feed(feed): Feed,
@@ -71,6 +72,7 @@ struct JsonLine {
     base64: Option<String>,
 }
 
+/// One entry for each JSON object in `text`, from either its `text` or its `base64` field.
 fn from_json_lines(text: &str) -> Result<Batch, ApiError> {
     let mut batch = BatchBuilder::default();
     for line in Deserializer::from_str(text).into_iter::<&RawValue>() {

@@ -28,6 +28,8 @@ const CHUNK_SIZE: usize = 1 << 20;
 /// About what the description of a file takes.
 const FILE_FRAME_SIZE: usize = 256;
 
+/// Streams entries, as binary runs if the client accepts those, and otherwise as lines of JSON. Once the stream has
+/// begun, an error is sent inside it.
 pub async fn read(
     State(node): State<Node>,
     Feed(feed): Feed,
@@ -63,6 +65,7 @@ pub async fn read(
     let (media_type, encode): (_, Encode) =
         if has_media_type(&headers, header::ACCEPT, RUNS) { (RUNS, as_runs) } else { (JSON_LINES, as_lines) };
     let chunks = stream::iter(first).chain(rest).flat_map(move |Chunk { mut runs, error }| {
+        // An older client does not know the frame that describes a file.
         if media_type == RUNS && !read.files {
             for run in &mut runs {
                 run.file = None;
@@ -74,6 +77,8 @@ pub async fn read(
         .into_response())
 }
 
+/// Whether `feed` may look empty only because its head has not arrived: no peer has answered, or one has announced
+/// entries that are not accepted yet.
 async fn is_unheard_of(node: &Node, feed: FeedId) -> Result<bool, Error> {
     let status = node.feed(feed).await?;
     if let Some(identity) = status.identity {
@@ -81,9 +86,10 @@ async fn is_unheard_of(node: &Node, feed: FeedId) -> Result<bool, Error> {
     }
     Ok(status.length == 0
         && !status.writable
-        && (status.peers.is_empty() || status.peers.iter().any(|it| it.length > 0)))
+        && (status.peers.is_empty() || status.peers.iter().any(|peer| peer.length > 0)))
 }
 
+/// Streams the entries of the named feeds, or of all, from a cursor on, as lines of JSON.
 pub async fn subscribe(
     State(node): State<Node>,
     JsonBody(request): JsonBody<Subscribe>,
@@ -130,18 +136,21 @@ struct Chunk {
     error: Option<Error>,
 }
 
-/// Waits for the next entry, and takes those that are ready behind it.
+/// Waits for the next entry, and takes those that are ready behind it, up to about `CHUNK_SIZE`. Groups them into
+/// runs.
 async fn next_chunk(entries: &mut Entries, asked_for: FeedId) -> Option<Chunk> {
     let (mut runs, mut size, mut next) = (Vec::new(), 0, Some(entries.next().await?));
     while let Some(Ok(Entry { feed, index: start, disputed, position, ref file, .. })) = next {
         let (mut batch, file) = (BatchBuilder::default(), file.clone());
-        let continues_run = |it: &Entry, count: usize| {
-            (it.feed, it.index, it.disputed) == (feed, start + count as u64, disputed)
-                && (count == 0 || file.is_none() && it.file.is_none())
-                && it.position == position.map(|first| first.saturating_add(count as u64))
+        // A run has consecutive entries of one feed, all disputed or none, and in a group at consecutive positions.
+        // An entry that attaches a file is a run by itself.
+        let continues_run = |candidate: &Entry, count: usize| {
+            (candidate.feed, candidate.index, candidate.disputed) == (feed, start + count as u64, disputed)
+                && (count == 0 || file.is_none() && candidate.file.is_none())
+                && candidate.position == position.map(|first| first.saturating_add(count as u64))
         };
         while let Some(Ok(entry)) =
-            next.take_if(|next| next.as_ref().is_ok_and(|it| continues_run(it, batch.count())))
+            next.take_if(|next| next.as_ref().is_ok_and(|candidate| continues_run(candidate, batch.count())))
         {
             next = match batch.push(&entry.data) {
                 Ok(()) if size + batch.size() < CHUNK_SIZE => entries.next().now_or_never().flatten(),
@@ -149,6 +158,7 @@ async fn next_chunk(entries: &mut Entries, asked_for: FeedId) -> Option<Chunk> {
             };
         }
         size += batch.size() + if file.is_some() { FILE_FRAME_SIZE } else { 0 };
+        // A run names its feed only if it is read through an identity or a group.
         let feed = (feed != asked_for || position.is_some()).then_some(feed);
         runs.push(Run { feed, position, start, batch: batch.finish(), disputed, file });
     }

@@ -129,6 +129,7 @@ pub async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
     tokio::task::spawn_blocking(work).await.map_err(|_| tine::Error::Stopped.into())
 }
 
+/// The whole body, if it has at most `limit` bytes. One that declares a greater length is refused unread.
 pub async fn read_body(body: Body, limit: usize) -> Result<Bytes, ApiError> {
     let too_large = || {
         let message = format!("the request is over the limit of {} MiB; send it in parts", limit >> 20);

@@ -61,7 +61,10 @@ pub async fn link(
     Ok(Json(Linked { id, link: if query.blind { link.blind() } else { link } }))
 }
 
+/// Follows a feed, or changes how it is followed. Settings that the request leaves out stay as they are.
 pub async fn follow(State(node): State<Node>, JsonBody(request): JsonBody<Follow>) -> Answer<FeedStatus> {
+    // An exact local name wins. Next comes a link or a whole id, which may be new here, and then whatever else `find`
+    // accepts. If all fail, give the error that best fits what was typed.
     let link = match (request.feed.parse::<Link>(), node.find(&request.feed)) {
         (_, Ok(known)) if node.name(known).as_deref() == Some(request.feed.trim()) => known.into(),
         (Ok(link), _) => link,
@@ -88,11 +91,12 @@ pub async fn follow(State(node): State<Node>, JsonBody(request): JsonBody<Follow
             return Err(ApiError::bad_request(format!("a tail needs sparse mode, not {mode}")));
         }
     };
+    // A quorum of 0 with no witnesses lifts the quorum. Witnesses with no number require a majority.
     follow = match (request.quorum, request.witnesses.iter().collect::<BTreeSet<_>>().len()) {
         (None, 0) => follow,
         (Some(0), 0) => follow.quorum(None),
-        (required, named) => follow.quorum(
-            Quorum::new(request.witnesses, required.unwrap_or(named / 2 + 1))
+        (required, witness_count) => follow.quorum(
+            Quorum::new(request.witnesses, required.unwrap_or(witness_count / 2 + 1))
                 .map_err(ApiError::bad_request)?,
         ),
     };

@@ -86,6 +86,7 @@ pub async fn describe(
     Ok(Json(AttachedFile { feed, index, disputed, file: reader.info().clone() }))
 }
 
+/// Serves the file that an entry attaches, whole or in the range that the `Range` header asks for.
 pub async fn get(
     State(node): State<Node>,
     Feed(feed): Feed,
@@ -124,6 +125,8 @@ async fn open(node: &Node, feed: tine::FeedId, index: u64, query: Get) -> Result
     opening.await
 }
 
+/// What the `Range` header asks for. If `If-Range` names another file, the answer is the whole file, as HTTP
+/// requires.
 fn requested_range(file: &FileInfo, request: &HeaderMap) -> Asked {
     let is_same_file = request.get(header::IF_RANGE).is_none_or(|tag| *tag == entity_tag(file));
     match request.get(header::RANGE).and_then(|range| range.to_str().ok()) {
@@ -132,12 +135,13 @@ fn requested_range(file: &FileInfo, request: &HeaderMap) -> Asked {
     }
 }
 
+/// The headers for serving a file. Its author chose its type and name, so they keep a browser from running it.
 fn headers_of(file: &FileInfo) -> Vec<(HeaderName, String)> {
-    let claimed = file.media_type.split(';').next().unwrap_or_default().trim();
-    let passive = PASSIVE_TYPES.into_iter().find(|known| known.eq_ignore_ascii_case(claimed));
+    let claimed_type = file.media_type.split(';').next().unwrap_or_default().trim();
+    let passive_type = PASSIVE_TYPES.into_iter().find(|known| known.eq_ignore_ascii_case(claimed_type));
     let name = utf8_percent_encode(&file.safe_name(), NON_ALPHANUMERIC).to_string();
     vec![
-        (header::CONTENT_TYPE, passive.unwrap_or("application/octet-stream").into()),
+        (header::CONTENT_TYPE, passive_type.unwrap_or("application/octet-stream").into()),
         (header::CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{name}")),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff".into()),
         (header::CONTENT_SECURITY_POLICY, "default-src 'none'; sandbox".into()),

@@ -34,6 +34,7 @@ pub async fn verify(body: Body) -> Answer<Verdict> {
     Ok(Json(compute(move || Verdict::on(proofs_in(&body))).await?))
 }
 
+/// The two proofs of a body that is a JSON array, or else the body as one proof.
 fn proofs_in(body: &[u8]) -> Vec<Result<Proof, String>> {
     let text = input::decode(body).filter(|text| text.trim_start().starts_with('['));
     match text.as_deref().map(serde_json::from_str::<[&RawValue; 2]>) {

@@ -18,6 +18,7 @@ use crate::api::{
     types::Linked,
 };
 
+/// A layer for the routes of groups, which share handlers with identities. It refuses any id that is not a group's.
 pub async fn require_group(
     State(node): State<Node>,
     Feed(feed): Feed,
@@ -50,6 +51,7 @@ pub async fn recover(
     Ok(Json(node.recover_group(group).timeout(or_never(request.timeout)).await?))
 }
 
+/// Which members hold one entry of this node's feed in the group, by default the newest.
 pub async fn delivery(
     State(node): State<Node>,
     Feed(group): Feed,

@@ -63,6 +63,7 @@ pub async fn revoke(
     member(&node, identity, feed)
 }
 
+/// Pins a feed, and answers with the new member that continues it. The feed may be an own one that is no member yet.
 pub async fn continue_feed(
     State(node): State<Node>,
     Feed(identity): Feed,
@@ -74,6 +75,8 @@ pub async fn continue_feed(
     member(&node, identity, node.continue_feed(identity, feed, &request.name).await?)
 }
 
+/// Joins with an invite, by a new feed (`name`) or an existing one (`feed`). `owner` is the identity that this device
+/// belongs to, which only a group is told.
 pub async fn join(
     State(node): State<Node>,
     JsonBody(Join { invite, name, feed, label, identity: owner, no_identity, timeout }): JsonBody<Join>,
@@ -104,7 +107,8 @@ pub async fn recover(State(node): State<Node>, JsonBody(request): JsonBody<Recov
     Ok(Json(node.recover_identity(words, &request.name).timeout(or_never(request.timeout)).await?))
 }
 
-/// The identity that a member names, or none. The outer `None` leaves that to the node.
+/// Which identity a new member of a group says that it belongs to. `Some(None)` means none, on purpose. `None` means
+/// that the request does not say, so that the node chooses.
 pub fn chosen_identity(
     node: &Node,
     identity: Option<String>,

@@ -30,7 +30,8 @@ pub async fn health(State(node): State<Node>) -> Answer<Health> {
 struct Page(String);
 
 impl Page {
-    /// Each sample is what follows the name, such as its labels, and a value.
+    /// Writes one metric with its help and type. Each sample is the text that follows the name, such as its labels,
+    /// and a value.
     fn family<V: Display>(
         &mut self,
         name: &str,
@@ -69,7 +70,8 @@ fn replicas(feed: &FeedStatus) -> u64 {
     feed.peers.iter().filter(has_all).count() as u64
 }
 
-/// How many entries a connected peer has announced beyond what a feed has of them.
+/// How many entries this node is behind the longest head that it or a connected peer knows. A full follower must hold
+/// them or have cleared them, while for the others the head is enough. A forked feed grows no more, so it has no lag.
 fn lag(feed: &FeedStatus) -> u64 {
     let announced =
         feed.peers.iter().filter(|peer| peer.connected).map(|peer| peer.length).max().unwrap_or(0);
@@ -80,15 +82,15 @@ fn lag(feed: &FeedStatus) -> u64 {
 pub async fn metrics(State(node): State<Node>) -> Result<Response, ApiError> {
     let (status, metrics, mut page) = (node.status().await?, node.metrics(), Page::default());
     let feeds_where =
-        |is_it: &dyn Fn(&FeedStatus) -> bool| status.feeds.iter().filter(|feed| is_it(feed)).count();
+        |condition: &dyn Fn(&FeedStatus) -> bool| status.feeds.iter().filter(|feed| condition(feed)).count();
     let peers = [Transport::Tcp, Transport::Quic, Transport::Relay].map(|it| {
         (format!("{{transport=\"{it}\"}}"), status.peers.iter().filter(|peer| peer.transport == it).count())
     });
     let feeds = [FeedState::Ok, FeedState::Recovering, FeedState::Forked]
         .map(|it| (format!("{{state=\"{it}\"}}"), feeds_where(&|feed| feed.state == it)));
-    let within =
+    let finite_buckets =
         metrics.commits_within.iter().map(|(bound, count)| (bound.as_secs_f64().to_string(), *count));
-    let buckets = within
+    let buckets = finite_buckets
         .chain([("+Inf".into(), metrics.commits)])
         .map(|(le, count)| (format!("_bucket{{le=\"{le}\"}}"), count as f64));
     let totals =

@@ -18,6 +18,7 @@ struct Generators {
     answers: SchemaGenerator,
 }
 
+/// The whole document: an operation for each route, and the schemas that those refer to.
 pub fn document(routes: &[Route]) -> Value {
     let settings = SchemaSettings::draft2020_12().with(|settings| settings.definitions_path = SCHEMAS.into());
     let mut generators = Generators {
@@ -47,6 +48,7 @@ pub fn document(routes: &[Route]) -> Value {
     })
 }
 
+/// One route's OpenAPI operation: its parameters, its body and its answers.
 fn describe(operation: &Operation, Generators { requests, answers }: &mut Generators) -> Value {
     let mut parameters = Vec::new();
     for (name, schema) in &operation.path_parameters {
@@ -88,6 +90,7 @@ fn is_required(body: &Value, generator: &SchemaGenerator) -> bool {
     name.and_then(|name| generator.definitions().get(name)?.get("required")).is_some()
 }
 
+/// One OpenAPI parameter for each property in the schema of a query's type.
 fn query_parameters(query: &Value) -> Vec<Value> {
     let properties = query["properties"].as_object().cloned().unwrap_or_else(Map::new);
     let describe = |(name, mut schema): (String, Value)| {

@@ -11,7 +11,8 @@ pub enum Asked {
     Unsatisfiable,
 }
 
-/// A header that is malformed, or has several ranges or another unit, is ignored as the RFC allows.
+/// What a `Range` header asks of a file of `size` bytes. A header that is malformed, or has several ranges or another
+/// unit, is ignored as the RFC allows.
 pub fn parse(header: &str, size: u64) -> Asked {
     let bytes = header.split_once('=').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"));
     let Some((first, last)) = bytes.and_then(|(_, range)| range.trim().split_once('-')) else {

@@ -33,7 +33,9 @@ impl Warnings {
     }
 }
 
-/// The state has the API's description, which is made only once a request has a query to check.
+/// The layer around all routes. It names the feed in an error, and adds the request's warnings and the API's revision
+/// as headers. `description` is the OpenAPI document, which is made only once a request has a query to check against
+/// it.
 pub async fn add_remarks(
     State((node, description)): State<(Node, &LazyLock<Value>)>,
     mut request: Request,

@@ -31,6 +31,7 @@ pub async fn one(
     Ok(Json(syncing(&node, feed, &request).await?))
 }
 
+/// Waits for all followed feeds at once, and lists those that synced and those that failed.
 pub async fn all(
     State(node): State<Node>,
     JsonBody(SyncAll { replicas, timeout }): JsonBody<SyncAll>,
@@ -43,10 +44,11 @@ pub async fn all(
         feed.identity.is_some() || !feed.part_of.iter().any(|part| followed.contains(&part.identity))
     });
     let wait_for = async |feed: &FeedStatus| {
-        // Nobody has more of a sound own feed than we do, so it need not wait for a peer.
+        // Nobody has more than we do of a sound own feed, or of a sound identity that we manage and whose members are
+        // all ours. Asking for the present length then spares the wait for a peer.
         let is_complete = feed.writable && feed.state == FeedState::Ok
-            || node.identity(feed.id).is_ok_and(|it| {
-                it.manager && it.state == IdentityState::Ok && it.feeds.iter().all(|member| member.own)
+            || node.identity(feed.id).is_ok_and(|identity| {
+                identity.manager && identity.state == IdentityState::Ok && identity.feeds.iter().all(|member| member.own)
             });
         let request = Sync { length: is_complete.then_some(feed.length), replicas, timeout };
         let status = syncing(&node, feed.id, &request).await?;

@@ -20,6 +20,7 @@ use crate::api::{
     types::{Clear, Cleared, Export, Prove, span},
 };
 
+/// Makes the kind of proof that the combination of parameters asks for.
 pub async fn prove(
     State(node): State<Node>,
     Feed(feed): Feed,
@@ -75,6 +76,8 @@ pub async fn import(State(node): State<Node>, body: Body) -> Answer<Vec<Imported
     Ok(Json(outcome?))
 }
 
+/// Drops disowned entries, only the files of a range, or a range of entries, which must have a count. The answer
+/// counts the entries and the files that went.
 pub async fn clear(
     State(node): State<Node>,
     Feed(feed): Feed,
@@ -82,7 +85,7 @@ pub async fn clear(
 ) -> Answer<Cleared> {
     let held_files =
         || Ok::<_, tine::Error>(node.files(feed)?.iter().filter(|file| file.bytes > 0).count() as u64);
-    let (range, before) = (span(request.from, request.count), held_files()?);
+    let (range, held_files_before) = (span(request.from, request.count), held_files()?);
     let cleared = match (request.count, request.disowned, request.files, request.force) {
         (None, true, false, _) => node.clear_disowned(feed).await,
         (_, false, true, true) => node.force_clear_files(feed, range).await.map(|_| 0),
@@ -91,7 +94,7 @@ pub async fn clear(
         (Some(_), false, false, false) => node.clear(feed, range).await,
         _ => return Err(ApiError::bad_request("give a count, or files, or else disowned alone")),
     }?;
-    Ok(Json(Cleared { cleared, files: before.saturating_sub(held_files()?) }))
+    Ok(Json(Cleared { cleared, files: held_files_before.saturating_sub(held_files()?) }))
 }
 
 pub async fn compact(State(node): State<Node>) -> Answer<Compaction> {

@@ -87,6 +87,8 @@ impl Log {
         self.read_through_files(most).with_context(|| format!("cannot read {}", self.path.display()))
     }
 
+    /// Reads from the current file. If that was truncated, goes on in its copy. If it is finished, goes on in the
+    /// next file.
     fn read_through_files(&mut self, most: usize) -> Result<Option<Batch>> {
         loop {
             match self.read_file(most, false)? {
@@ -138,12 +140,15 @@ impl Log {
     /// Whether the log's writer has begun a later file, and has stopped writing to the one that is being read.
     fn has_writer_moved_on(&self) -> io::Result<bool> {
         let live = self.path.metadata().ok();
+        // We are reading the live file itself.
         if live.as_ref().is_some_and(|live| tine_os::file::inode(live) == self.position.inode) {
             return Ok(false);
         }
+        // A later file has been rotated already.
         if let Next::Rotated(_) = rotation::next(&self.path, Some(&self.position))? {
             return Ok(true);
         }
+        // Until the new live file has bytes, the writer may still be using ours.
         if live.is_none_or(|live| live.len() == 0) {
             return Ok(false);
         }
@@ -183,7 +188,8 @@ impl Log {
         self.switch_to(live, Position::at_the_start(0, since))
     }
 
-    /// Reads up to `most` lines from the current file. With `takes_unfinished`, its last line needs no line feed.
+    /// Reads up to `most` lines from the current file, and moves the position past them. With `takes_unfinished`, its
+    /// last line needs no line feed.
     fn read_file(&mut self, most: usize, takes_unfinished: bool) -> Result<Reading> {
         let (Some(file), position) = (&self.file, &mut self.position) else { return Ok(Reading::AtTheEnd) };
         let metadata = file.metadata()?;
@@ -191,26 +197,28 @@ impl Log {
             .path
             .metadata()
             .is_ok_and(|live| tine_os::file::inode(&live) == tine_os::file::inode(&metadata));
-        let mut size = CHUNK_SIZE;
+        let mut read_size = CHUNK_SIZE;
         loop {
-            let Some(bytes) = position.read_around(file, size as u64)? else { return Ok(Reading::Truncated) };
+            let Some(bytes) = position.read_around(file, read_size as u64)? else { return Ok(Reading::Truncated) };
+            // Near the start of a file, new lines may match the position by chance. Then only a copy shows a
+            // truncation.
             if is_live && rotation::diverging_copy(&self.path, position, file)?.is_some() {
                 return Ok(Reading::Truncated);
             }
-            let (recent, fresh) = bytes.split_at(position.recent_size() as usize);
+            let (recent, unread) = bytes.split_at(position.recent_size() as usize);
             ensure!(
-                position.offset > 0 || !(fresh.starts_with(b"\xff\xfe") || fresh.starts_with(b"\xfe\xff")),
+                position.offset > 0 || !(unread.starts_with(b"\xff\xfe") || unread.starts_with(b"\xfe\xff")),
                 "it is in UTF-16, whose lines cannot be split as bytes; pipe it into --lines -"
             );
-            let hole = hole_size(recent, fresh);
-            let is_at_the_end = fresh.len() < size;
-            if hole == 0 && !is_at_the_end && size <= self.limit && !fresh.contains(&b'\n') {
+            let hole = hole_size(recent, unread);
+            let is_at_the_end = unread.len() < read_size;
+            if hole == 0 && !is_at_the_end && read_size <= self.limit && !unread.contains(&b'\n') {
                 // The line is longer than a chunk. Read again, with room for the largest entry.
-                size = self.limit + 1;
+                read_size = self.limit + 1;
                 continue;
             }
             let (lines, taken) = match hole {
-                0 => split(fresh, most, self.limit, takes_unfinished && is_at_the_end)?,
+                0 => split(unread, most, self.limit, takes_unfinished && is_at_the_end)?,
                 _ => (Batch::default(), hole),
             };
             if taken == 0 {
@@ -227,14 +235,15 @@ impl Log {
     }
 }
 
-/// How many zeros to skip at the start of `fresh`. A writer that keeps its offset through a truncation leaves
-/// zeros at the start of the file.
-fn hole_size(recent: &[u8], fresh: &[u8]) -> usize {
+/// How many zeros to skip at the start of `unread`. A writer that keeps its offset through a truncation leaves zeros
+/// at the start of the file, so they are skipped only if the `recent` bytes before them are all zeros too.
+fn hole_size(recent: &[u8], unread: &[u8]) -> usize {
     let zeros = |bytes: &[u8]| bytes.iter().take_while(|&&byte| byte == 0).count();
-    if zeros(recent) == recent.len() { zeros(fresh) } else { 0 }
+    if zeros(recent) == recent.len() { zeros(unread) } else { 0 }
 }
 
-/// The first lines of `bytes`, and how many bytes they took.
+/// Up to `most` lines from the start of `bytes`, and how many bytes they took. Bytes with no line feed become a line
+/// only if they are over `limit`, where they are cut, or with `takes_unfinished`.
 fn split(bytes: &[u8], most: usize, limit: usize, takes_unfinished: bool) -> Result<(Batch, usize)> {
     let mut lines = BatchBuilder::default();
     let mut taken = 0;

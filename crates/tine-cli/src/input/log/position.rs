@@ -56,6 +56,7 @@ impl Position {
 
     /// Moves forward. `read` holds the recent bytes, followed by the bytes to move past.
     pub(super) fn advance(&mut self, read: &[u8]) {
+        // Only then does `read` begin at the start of the file.
         if self.offset <= RECENT_SIZE {
             self.start_hash = start_hash(read);
         }

@@ -31,6 +31,8 @@ pub(super) fn find(log: &Path, position: &Position) -> io::Result<Option<File>> 
         let is_ours = |sibling: &Sibling| {
             sibling.inode == position.inode && (position.offset > 0 || sibling.shares_log_name)
         };
+        // A copy has another inode, so it is known by its name, its age and its bytes. It is used only if the file
+        // itself is not found.
         let may_be_copy = |sibling: &Sibling| {
             sibling.shares_log_name && sibling.written_at >= position.since && position.offset > 0
         };
@@ -96,6 +98,7 @@ pub(super) fn next(log: &Path, position: Option<&Position>) -> io::Result<Next> 
                 .iter()
                 .find(|sibling| sibling.inode == position.inode)
                 .and_then(|sibling| sibling.rank.clone());
+            // Named as later than our file, written since we last read, and not empty. `None` is below every rank.
             let is_unread = |sibling: &&Sibling| {
                 sibling.rank > our_rank && sibling.written_at >= position.since && sibling.size > 0
             };

@@ -19,6 +19,8 @@ pub(super) enum Rank {
 }
 
 impl Rank {
+    /// The rank of a file whose name is the log's followed by `suffix`, if that is a separator and a small number or
+    /// a date.
     fn of(suffix: &[u8]) -> Option<Self> {
         let text = str::from_utf8(suffix).ok()?.strip_prefix(['.', '-', '_'])?;
         let is_numeric = text.starts_with(|c: char| c.is_ascii_digit())
@@ -94,21 +96,22 @@ pub(super) fn list(log: &Path) -> io::Result<Vec<Sibling>> {
     }
 }
 
+/// One listing of the regular files beside `log`, sorted by rank.
 fn list_once(log: &Path) -> io::Result<Vec<Sibling>> {
     let (name, stem) = (log.file_name().unwrap_or_default(), log.file_stem().unwrap_or_default());
     let mut siblings = Vec::new();
     for entry in fs::read_dir(log.parent().unwrap_or(log))? {
         let entry = entry?;
-        let other = entry.file_name();
-        if let Some(file) = entry.metadata().ok().filter(|file| file.is_file() && other != name) {
+        let sibling_name = entry.file_name();
+        if let Some(file) = entry.metadata().ok().filter(|file| file.is_file() && sibling_name != name) {
             siblings.push(Sibling {
                 path: entry.path(),
                 inode: tine_os::file::inode(&file),
                 size: file.len(),
                 written_at: written_at(&file),
                 created_at: created_at(&file),
-                rank: other.as_encoded_bytes().strip_prefix(name.as_encoded_bytes()).and_then(Rank::of),
-                shares_log_name: other.as_encoded_bytes().starts_with(stem.as_encoded_bytes()),
+                rank: sibling_name.as_encoded_bytes().strip_prefix(name.as_encoded_bytes()).and_then(Rank::of),
+                shares_log_name: sibling_name.as_encoded_bytes().starts_with(stem.as_encoded_bytes()),
             });
         }
     }
