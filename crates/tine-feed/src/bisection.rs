@@ -31,7 +31,12 @@ impl Bisection {
 
     /// Compares the histories at `length`, given our labels and their certificate from there, and records whether
     /// they agree or differ. Gives `None` if the labels do not suffice, or the certificate is bad.
-    pub fn compare(&mut self, our_labels: &impl Labels, length: u64, their_certificate: PrefixCertificate) -> Option<()> {
+    pub fn compare(
+        &mut self,
+        our_labels: &impl Labels,
+        length: u64,
+        their_certificate: PrefixCertificate,
+    ) -> Option<()> {
         let our_certificate = PrefixCertificate::gather(our_labels, length, self.heads[0].length())?;
         let comparison = Comparison { length, certificates: [our_certificate, their_certificate] };
         let [our_digest, their_digest] = comparison.open(&self.heads).ok()?;

@@ -81,7 +81,8 @@ impl Capacity {
             connections.sessions().partition(|it| it.is_dialler());
         let surplus = (outbound.len() + inbound.len()).saturating_sub(self.max_peers);
         let surplus_inbound = inbound.len().saturating_sub(self.max_peers / 2).min(surplus);
-        for (sessions, close_count) in [(&mut inbound, surplus_inbound), (&mut outbound, surplus - surplus_inbound)]
+        for (sessions, close_count) in
+            [(&mut inbound, surplus_inbound), (&mut outbound, surplus - surplus_inbound)]
         {
             sessions.sort_by_cached_key(|connection| {
                 let shared_feed_count = shared_feeds.get(&connection.peer).copied().unwrap_or(0);

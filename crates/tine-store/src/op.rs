@@ -140,7 +140,7 @@ impl Op {
     }
 }
 
-/// How a feed becomes this node's own. What is `None` stays as it was.
+/// How a feed becomes this node's own. A name or a read key that is `None` stays as it was.
 #[derive(Clone, Debug, Default)]
 pub struct OwnFeedSettings {
     /// The feed's local name.

@@ -96,7 +96,9 @@ pub(crate) fn read(
             }
             if !more {
                 index += 1;
-                if visit(if split_entry.is_empty() { bytes } else { &split_entry }).is_break() || index == range.end {
+                if visit(if split_entry.is_empty() { bytes } else { &split_entry }).is_break()
+                    || index == range.end
+                {
                     return ControlFlow::Break(true);
                 }
                 split_entry.clear();

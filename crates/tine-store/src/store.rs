@@ -258,7 +258,8 @@ impl Store {
         if !fits_in_memory {
             keep_freed_rows();
         }
-        let is_journaled = fits_in_memory && tables.take_edits(&before).is_some_and(|edits| journal.add(edits));
+        let is_journaled =
+            fits_in_memory && tables.take_edits(&before).is_some_and(|edits| journal.add(edits));
         if !is_journaled {
             drop(before);
             tables = self.merge_tables(tables)?;

@@ -94,7 +94,8 @@ async fn expire_invites(node: &Weak<Shared>) {
 ///
 /// Work that fails is tried again at the identity's next change.
 async fn maintain_identities(node: &Weak<Shared>) {
-    let Some((hub, identities)) = node.upgrade().map(|node| (node.hub.clone(), node.store.identities())) else {
+    let Some((hub, identities)) = node.upgrade().map(|node| (node.hub.clone(), node.store.identities()))
+    else {
         return;
     };
     // The process may have been killed between a change and the maintenance that it calls for.
@@ -124,14 +125,20 @@ async fn maintain_identities(node: &Weak<Shared>) {
 
 /// Has the manager update the present roster, with the last entries that peers hold on other branches of earlier
 /// rosters. `used_digests` names the heads whose entries have been used already, and need no second fetch.
-async fn maintain_roster(node: &Node, identity: FeedId, used_digests: &mut BTreeSet<[u8; 32]>) -> Result<(), Error> {
+async fn maintain_roster(
+    node: &Node,
+    identity: FeedId,
+    used_digests: &mut BTreeSet<[u8; 32]>,
+) -> Result<(), Error> {
     node.0.hub.maintain_on_change_of(feeds_to_watch(node.store(), identity), identity);
     let mut found = Vec::new();
     for roster in earlier_rosters(node.store(), identity) {
         // The store follows one branch of a fork, and the joins may be on the other.
         let record = node.record(roster)?;
         let is_unused_branch = |head: &Head| {
-            record.fork().is_some() && record.log.head != Some(*head) && !used_digests.contains(&head.digest().0)
+            record.fork().is_some()
+                && record.log.head != Some(*head)
+                && !used_digests.contains(&head.digest().0)
         };
         if let Ok(entries) = timeout(SHOWING_TIME, node.last_entries_shown(roster, is_unused_branch)).await {
             found.extend(entries?);

@@ -95,7 +95,8 @@ impl Lookup for Reader {
         let Some(record) = self.record_if_unusual(feed) else { return Ok(feed) };
         let Some(identity) = record.identity() else {
             let roster_claim = record.claims().iter().find(|claim| claim.role == Role::Directory);
-            return roster_claim.map_or(Ok(feed), |claim| Err(Error::PartOf { feed, identity: claim.identity }));
+            return roster_claim
+                .map_or(Ok(feed), |claim| Err(Error::PartOf { feed, identity: claim.identity }));
         };
         let active = self.active_feeds(feed);
         match (&active[..], &identity.group) {

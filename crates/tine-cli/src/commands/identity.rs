@@ -147,7 +147,8 @@ impl Cli {
             self.client.get(&with_query("/v1/feeds".into(), &ListFeeds { all: true })?).await?;
         let own_memberships = feeds.iter().filter(|feed| feed.writable).flat_map(|feed| &feed.part_of);
         let is_active = |part: &&Part| part.role == PartRole::Member && !part.group && part.pinned.is_none();
-        let identities_written_for: BTreeSet<FeedId> = own_memberships.filter(is_active).map(|part| part.identity).collect();
+        let identities_written_for: BTreeSet<FeedId> =
+            own_memberships.filter(is_active).map(|part| part.identity).collect();
         let manages_an_identity = feeds
             .iter()
             .filter_map(|feed| feed.identity.as_ref())

@@ -110,7 +110,9 @@ impl LineSender<'_> {
         let new_bookmark_value = (self.sent + lines).to_string();
         loop {
             let outcome = match &mut self.bookmark {
-                Some(bookmark) => self.appender.send_with_bookmark(bookmark, packed.clone(), &new_bookmark_value).await,
+                Some(bookmark) => {
+                    self.appender.send_with_bookmark(bookmark, packed.clone(), &new_bookmark_value).await
+                }
                 None => self.appender.send(packed.clone()).await,
             };
             let Err(error) = outcome else { return Ok(()) };
@@ -126,8 +128,9 @@ impl LineSender<'_> {
 
             let batches = &self.batches;
             let mut input_ended_at = None;
-            let has_waited_enough =
-                || batches.is_closed() && input_ended_at.get_or_insert_with(Instant::now).elapsed() >= FINAL_WAIT;
+            let has_waited_enough = || {
+                batches.is_closed() && input_ended_at.get_or_insert_with(Instant::now).elapsed() >= FINAL_WAIT
+            };
             let mut bookmarks = tokio::select! {
                 bookmarks = self.appender.await_bookmarks(has_waited_enough) => bookmarks?.bookmarks,
                 _ = self.interrupt.next() => return Err(anyhow!("interrupted")),

@@ -129,7 +129,9 @@ fn is_a_members_fault(error: &anyhow::Error) -> bool {
 }
 
 fn is_about_a_member(error: &anyhow::Error, requested: &FeedStatus) -> bool {
-    error.downcast_ref::<ApiError>().is_some_and(|error| error.about.feed.is_some_and(|feed| feed != requested.id))
+    error
+        .downcast_ref::<ApiError>()
+        .is_some_and(|error| error.about.feed.is_some_and(|feed| feed != requested.id))
 }
 
 fn warn_of_fork(run: &Run, requested: &FeedStatus) {

@@ -251,7 +251,10 @@ impl Dialer {
             if let Purpose::CoolDown = target.purpose {
                 target.purpose = Purpose::Done;
             } else if let Some(peer_connection) = peer_connection
-                && peer_connection.session.as_ref().is_some_and(|session| target.accepts_session_from(session.since))
+                && peer_connection
+                    .session
+                    .as_ref()
+                    .is_some_and(|session| target.accepts_session_from(session.since))
             {
                 target.succeed(peer_connection.peer);
             } else {

@@ -209,7 +209,8 @@ impl<S: AsyncRead + Unpin> Incoming<'_, S> {
         let began = Instant::now();
         let mut filled = 0;
         while filled < buffer.len() {
-            let bytes_read = self.session.unless_silent(began, self.stream.read(&mut buffer[filled..])).await?;
+            let bytes_read =
+                self.session.unless_silent(began, self.stream.read(&mut buffer[filled..])).await?;
             if bytes_read == 0 {
                 return Err(End(None));
             }

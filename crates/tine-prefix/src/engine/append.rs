@@ -84,7 +84,8 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
             let labels = self.next_pool_labels(pool, &mut new, length)?;
             let previous_pool = std::mem::replace(pool, DigestPool { length, labels });
             if items.peek().is_none() {
-                let digest = self.derive(&previous_pool.labels, &mut new, self.scheme.digest_vertex(length))?;
+                let digest =
+                    self.derive(&previous_pool.labels, &mut new, self.scheme.digest_vertex(length))?;
                 return Ok(Head { length, digest });
             }
         }

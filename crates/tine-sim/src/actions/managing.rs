@@ -83,8 +83,8 @@ async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u6
         }
     }
     let outcome = manager.all_or_nothing(manager.node.revoke(subject, feed, length)).await;
-    let at_length =
-        length.is_some() || matches!(earlier_standing, Standing::Removed { at_length: true } | Standing::Unsure);
+    let at_length = length.is_some()
+        || matches!(earlier_standing, Standing::Removed { at_length: true } | Standing::Unsure);
     let standing = match outcome {
         Ok(_) => Standing::Removed { at_length },
         Err(Error::Store(_) | Error::Stopped) => Standing::Unsure,

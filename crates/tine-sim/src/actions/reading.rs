@@ -72,7 +72,9 @@ async fn show_messages(actor: Actor, mut subscription: Subscription) {
         let repeated = match next {
             Ok(entry) => subscriber.shown.insert((entry.feed, entry.index), reads::text_of(&entry)),
             Err(Error::Disowned { feed, entries, .. }) => {
-                subscriber.shown.retain(|(shown_feed, index), _| *shown_feed != feed || !entries.contains(index));
+                subscriber
+                    .shown
+                    .retain(|(shown_feed, index), _| *shown_feed != feed || !entries.contains(index));
                 None
             }
             Err(_) => None,

@@ -50,7 +50,8 @@ pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
         let fetches_freely = status.is_ok_and(|status| {
             status.mode != Mode::Witness && status.quota.is_none() && status.state == FeedState::Ok
         });
-        let must_read_all = fetches_freely && !world.model.borrow().machines.iter().any(|it| it.has_lost_or_purged);
+        let must_read_all =
+            fetches_freely && !world.model.borrow().machines.iter().any(|it| it.has_lost_or_purged);
         for (text, &writer_is_in) in &said {
             let machine = actor.machine;
             let has_text = read.texts().contains(text);
@@ -128,7 +129,9 @@ pub fn check_messages_count(world: &Rc<World>) {
             None => model.members.keys().copied().filter(is_of_writer).collect(),
         };
         let rows = || status.feeds.iter().filter(|member| possible_feeds.contains(&member.id));
-        if possible_feeds.is_empty() || rows().any(|member| member.forked) || !must_reach_manager(world, message)
+        if possible_feeds.is_empty()
+            || rows().any(|member| member.forked)
+            || !must_reach_manager(world, message)
         {
             continue;
         }

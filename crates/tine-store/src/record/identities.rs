@@ -89,8 +89,12 @@ impl Record {
     /// the identity, which is where format 2 kept them.
     pub fn bookmarks_through(&self, root: &Self, others: impl Fn(FeedId) -> Vec<Bookmark>) -> Vec<Bookmark> {
         let own_feeds = root.identity().into_iter().flat_map(|identity| identity.own.iter().rev());
-        let newest_first =
-            root.bookmarks().iter().chain(self.bookmarks()).cloned().chain(own_feeds.flat_map(|&id| others(id)));
+        let newest_first = root
+            .bookmarks()
+            .iter()
+            .chain(self.bookmarks())
+            .cloned()
+            .chain(own_feeds.flat_map(|&id| others(id)));
         let mut visible: Vec<Bookmark> = Vec::new();
         for Bookmark { name, value, .. } in newest_first {
             if visible.iter().all(|known| known.name != name) {

@@ -165,7 +165,9 @@ impl Transaction<'_> {
             let Some(member) = self.membership(post.place.group, feed) else { continue };
             let Some(newest) = self.newest_known(member.source(), member.readable()) else { continue };
             let run_we_have = self.peek(member.source(), |record| gapless_run_before(record, newest.length));
-            if cache.named.get(&feed).is_none_or(|run_named| run_we_have.end > run_named.end || run_we_have.start < run_named.start) {
+            if cache.named.get(&feed).is_none_or(|run_named| {
+                run_we_have.end > run_named.end || run_we_have.start < run_named.start
+            }) {
                 latest_position = latest_position.max(newest.position);
                 ends.push((feed, run_we_have.end));
                 if run_we_have.start > 0 {

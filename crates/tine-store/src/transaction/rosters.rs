@@ -86,11 +86,13 @@ impl Transaction<'_> {
     fn lacks_quorum(&self, id: FeedId, old: &Identity, roster: FeedId) -> bool {
         let Some(quorum) = &old.settings.quorum else { return false };
         let length = self.peek(roster, Record::length);
-        let was_accepted_before = (old.state, old.roster, old.roster_length) == (State::Ok, Some(roster), length);
+        let was_accepted_before =
+            (old.state, old.roster, old.roster_length) == (State::Ok, Some(roster), length);
         let lacks_cosignatures = |record: &Record| {
             let cosignatures =
                 quorum.witnesses().iter().filter_map(|&witness| record.cosignature_of(witness));
-            let cosignatures_of_head = cosignatures.filter(|cosignature| cosignature.length() >= record.length());
+            let cosignatures_of_head =
+                cosignatures.filter(|cosignature| cosignature.length() >= record.length());
             // A record with a quorum of its own has checked its head already.
             record.quorum().is_none() && cosignatures_of_head.count() < quorum.required()
         };

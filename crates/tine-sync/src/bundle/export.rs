@@ -68,8 +68,12 @@ impl Export {
             }
         }
         let in_identities: HashSet<FeedId> = records.iter().map(|(feed, _)| *feed).collect();
-        records
-            .extend(plain_feeds.into_iter().filter(|feed| !in_identities.contains(feed)).map(|feed| (feed, range.clone())));
+        records.extend(
+            plain_feeds
+                .into_iter()
+                .filter(|feed| !in_identities.contains(feed))
+                .map(|feed| (feed, range.clone())),
+        );
         optional.retain(|feed| !asked_for.contains(feed));
         Self { records, optional, current: None, files: VecDeque::new(), has_ended: false }
     }

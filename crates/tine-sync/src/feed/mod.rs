@@ -450,7 +450,8 @@ impl Feed {
     pub(crate) fn summary(&self) -> Summary {
         let record = self.record();
         let next_of_longer_head = self.remotes.have_waiting_head().then(|| self.history.length());
-        let next_missing = record.first_missing().or(self.fetcher.first_demanded(record)).or(next_of_longer_head);
+        let next_missing =
+            record.first_missing().or(self.fetcher.first_demanded(record)).or(next_of_longer_head);
         let has_useful_peer = self.remotes.values().any(|remote| match next_missing {
             Some(index) => remote.held.contains(&index) && !remote.declined.contains(&index),
             None => record.log.head.is_some() || record.is_own() || remote.head.is_some(),

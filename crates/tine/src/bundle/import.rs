@@ -135,7 +135,8 @@ impl Node {
             name: record.name().map(String::from),
             length: record.length(),
             added: imported.added + own_branch.as_ref().map_or(0, |own_branch| own_branch.added),
-            added_file_bytes: imported.added_file_bytes + own_branch.map_or(0, |own_branch| own_branch.added_file_bytes),
+            added_file_bytes: imported.added_file_bytes
+                + own_branch.map_or(0, |own_branch| own_branch.added_file_bytes),
             forked: record.fork().is_some(),
             pinned,
             problem: imported.shortfall.map(|shortfall| shortfall.to_string()),

@@ -84,7 +84,8 @@ impl Manager<'_> {
             // A row that the draft already has needs no check of its signature.
             let last = Roster::verify(identity, &last, |row| draft.roster.row(row.feed()) == Some(row));
             if let Some(last) = last.ok().filter(|last| draft.roster.may_have_missed(last)) {
-                let mut earlier_versions = stored.map_or(Vec::new(), |stored| held_rosters(identity, &stored));
+                let mut earlier_versions =
+                    stored.map_or(Vec::new(), |stored| held_rosters(identity, &stored));
                 earlier_versions.push(last);
                 draft.roster.take_up(&held_rosters(identity, &draft.stored), &earlier_versions, &own_feeds);
             }
@@ -125,7 +126,12 @@ impl Manager<'_> {
     }
 
     /// Adds an identity to a feed's key file, or takes it out. Says whether the file has changed.
-    pub(crate) fn note_identity_in_key(&self, identity: FeedId, feed: FeedId, is_member: bool) -> Decision<bool> {
+    pub(crate) fn note_identity_in_key(
+        &self,
+        identity: FeedId,
+        feed: FeedId,
+        is_member: bool,
+    ) -> Decision<bool> {
         let mut has_changed = false;
         self.keyring.amend(feed, |file| {
             has_changed =

@@ -98,9 +98,12 @@ impl Manager<'_> {
         };
         let managers_rows: Vec<Row> =
             draft.roster.rows().iter().enumerate().filter(is_managers).map(|(_, row)| row.clone()).collect();
-        let continued_row = managers_rows.iter().find(|row| row.feed() == feed).ok_or(Error::OnlyByInvite(group))?;
-        let introduction =
-            Introduction { label: label.into(), identity: Some(continued_row.owner().map(|owner| owner.identity)) };
+        let continued_row =
+            managers_rows.iter().find(|row| row.feed() == feed).ok_or(Error::OnlyByInvite(group))?;
+        let introduction = Introduction {
+            label: label.into(),
+            identity: Some(continued_row.owner().map(|owner| owner.identity)),
+        };
         for row in managers_rows.into_iter().filter(|row| row.pin().is_none()) {
             let pin = self.pin(group, row.feed(), None)?;
             // Members may have more of a feed that a lost copy of this home wrote.

@@ -63,8 +63,12 @@ impl QuorumStatus {
         let has_cosigned_longer = |witness: &&PeerId| {
             report.cosigned.iter().any(|(id, cosigned)| id == *witness && *cosigned > length)
         };
-        let behind: Vec<String> =
-            quorum.witnesses().iter().filter(|witness| !has_cosigned_longer(witness)).map(PeerId::to_string).collect();
+        let behind: Vec<String> = quorum
+            .witnesses()
+            .iter()
+            .filter(|witness| !has_cosigned_longer(witness))
+            .map(PeerId::to_string)
+            .collect();
         // How many more witnesses must cosign a head that is longer than ours.
         let lacking = quorum.required().saturating_sub(quorum.witnesses().len() - behind.len());
         let waiting_for = offered.filter(|&offered| offered > length && record.fork().is_none()).map(

@@ -62,7 +62,12 @@ impl Node {
 
     /// Appends to `target`, which is an own feed, an identity or a group. If the append goes through an identity whose
     /// roster is pending, it waits a while for that roster, which in a group says who may read.
-    pub(super) async fn append_on(&self, target: FeedId, batch: Batch, terms: AppendTerms) -> Result<u64, Error> {
+    pub(super) async fn append_on(
+        &self,
+        target: FeedId,
+        batch: Batch,
+        terms: AppendTerms,
+    ) -> Result<u64, Error> {
         let feed = self.store().written_for(target)?;
         let file = self.key_file(feed).await?;
         // A group's feed is always written through its group, even if the caller has named the feed itself.

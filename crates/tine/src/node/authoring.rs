@@ -149,8 +149,10 @@ impl Node {
             node.commit(Change::All(feeds.iter().map(|&feed| Change::new(feed, AuthorOp::Delete)).collect()))
                 .await?;
             let keyring = node.0.keyring.clone();
-            blocking(move || feeds.into_iter().chain(secret_holders).try_for_each(|feed| keyring.remove(feed)))
-                .await?;
+            blocking(move || {
+                feeds.into_iter().chain(secret_holders).try_for_each(|feed| keyring.remove(feed))
+            })
+            .await?;
             node.release(link_peers).await
         })
         .await

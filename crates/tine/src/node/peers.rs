@@ -93,8 +93,10 @@ impl Node {
             extended.add(&address.0, origin);
         }
         self.save(&mut book, extended).await?;
-        let peers: Vec<_> =
-            of_other_peers.chunk_by(|a, b| a.peer() == b.peer()).map(|same| book.of(same[0].peer())).collect();
+        let peers: Vec<_> = of_other_peers
+            .chunk_by(|a, b| a.peer() == b.peer())
+            .map(|same| book.of(same[0].peer()))
+            .collect();
         drop(book);
         self.tell_network(Request::Keep(peers)).await
     }

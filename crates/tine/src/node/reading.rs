@@ -258,7 +258,8 @@ impl Reading {
         }
         // If the entry is on offer and still does not come, neither would the next.
         let first_offered = report.offered.overlapping(index..u64::MAX).next().map(|run| run.start);
-        let next_offered = first_offered.filter(|&first_offered| first_offered > index && report.paused.is_none());
+        let next_offered =
+            first_offered.filter(|&first_offered| first_offered > index && report.paused.is_none());
         let error = require_room(feed, &report).err().unwrap_or_else(|| self.node.not_fetched(feed, index));
         self.waits.remove(&missing);
         self.has_timed_out = true;

@@ -29,12 +29,17 @@ pub(crate) fn delivery(
     let mut members = Vec::new();
     for &id in identity.members.iter().filter(|id| !identity.own.contains(id)) {
         let record = store.require_record(id)?;
-        let Some(member) = record.membership(group).filter(|membership| membership.is_reader()) else { continue };
+        let Some(member) = record.membership(group).filter(|membership| membership.is_reader()) else {
+            continue;
+        };
         let peer = report.peers.iter().find(|peer| Some(peer.peer) == member.row.node());
         let confirmed = peer.map(|peer| peer.delivered.clone()).unwrap_or_default();
         let has_unconfirmed = confirmed.gaps(&(0..own.record().length())).next().is_some();
-        let mut named =
-            if has_unconfirmed { named_by(&FeedView::of(store, id, Some(group))?, feed) } else { Indices::new() };
+        let mut named = if has_unconfirmed {
+            named_by(&FeedView::of(store, id, Some(group))?, feed)
+        } else {
+            Indices::new()
+        };
         // A message names only a length of our feed, and does not say on which branch.
         if let Some(start) = own.record().disputed_from() {
             named.remove(start..u64::MAX);

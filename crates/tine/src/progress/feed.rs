@@ -103,7 +103,8 @@ impl Observation {
         let Self { record, report } = self;
         // An entry is needed if it is neither held nor cleared, is a missing grant, or is not yet proven to count.
         let wanted = record.wanted(member.length(record.length()));
-        let first_not_held = record.log.held.gaps(&wanted).find_map(|gap| record.log.cleared.gaps(&gap).next());
+        let first_not_held =
+            record.log.held.gaps(&wanted).find_map(|gap| record.log.cleared.gaps(&gap).next());
         let first_unproven = Some(member.readable().max(wanted.start)).filter(|index| wanted.contains(index));
         let first_not_held = first_not_held.or_else(|| record.lacking_grants().next()).map(|gap| gap.start);
         let first_needed = first_not_held.into_iter().chain(first_unproven).min();
@@ -119,8 +120,11 @@ impl Observation {
         let has_more_on_offer = member.pinned_length() > Some(record.length())
             && report.longest_offer(0) > Some(record.length())
             && !report.lacks_supplier;
-        let next_answered = (has_more_on_offer && record.may_grow() && member.row.keeps_answered()).then(|| record.length());
-        let Some(index) = first_needed.filter(|&index| index < pin_length || is_offered(index)).or(next_answered) else {
+        let next_answered =
+            (has_more_on_offer && record.may_grow() && member.row.keeps_answered()).then(|| record.length());
+        let Some(index) =
+            first_needed.filter(|&index| index < pin_length || is_offered(index)).or(next_answered)
+        else {
             return Ok(());
         };
         if self.holds_what_fits() {

@@ -161,7 +161,8 @@ impl RoundRobin {
             let scope = Scope { group: record.id, only: None };
             return if is_read { Some(ReadAs::Conversation(scope)) } else { None };
         }
-        let as_member = covered_claims().filter(|claim| matches!(claim.role, Role::Member(_) | Role::Former(_)));
+        let as_member =
+            covered_claims().filter(|claim| matches!(claim.role, Role::Member(_) | Role::Former(_)));
         // A member of several identities is read through the one that owns the most of its entries.
         match as_member.min_by_key(|claim| Reverse(claim.membership().map(|member| member.readable()))) {
             Some(&Claim { identity: group, .. }) if store.require_group(group).is_ok() => {

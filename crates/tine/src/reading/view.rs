@@ -83,5 +83,8 @@ pub(super) fn still_owned(
         return Ok((read, digest));
     }
     let shared = if read_own_branch == Some(true) { own.checkpoint_at(owned_length) } else { None };
-    Ok((owned_length, shared.or_else(|| source.checkpoint_at(owned_length)).map(|checkpoint| checkpoint.digest)))
+    Ok((
+        owned_length,
+        shared.or_else(|| source.checkpoint_at(owned_length)).map(|checkpoint| checkpoint.digest),
+    ))
 }

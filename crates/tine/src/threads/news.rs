@@ -94,7 +94,9 @@ impl Hub {
         }
         let fork_extent =
             |record: &Record| record.fork().map(|fork| (fork.proof.agreed(), fork.proof.is_located()));
-        if let Some((agreed, located)) = fork_extent(new).filter(|&now| Some(now) != old.and_then(fork_extent)) {
+        if let Some((agreed, located)) =
+            fork_extent(new).filter(|&now| Some(now) != old.and_then(fork_extent))
+        {
             if located {
                 tracing::warn!(%feed, agreed_length = agreed.length, located, "the author of this feed has forked it");
             } else {

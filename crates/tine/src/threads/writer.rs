@@ -87,7 +87,8 @@ impl Writer {
                 },
                 () = sleep_until(wake_at) => None,
             };
-            caller_is_looping = first.as_ref().is_some_and(has_a_caller) && idle_since.elapsed() < 2 * SPIN_TIME;
+            caller_is_looping =
+                first.as_ref().is_some_and(has_a_caller) && idle_since.elapsed() < 2 * SPIN_TIME;
             let waiting =
                 std::iter::from_fn(|| from_application.try_recv().or_else(|_| from_engine.try_recv()).ok());
             let Round { group, merge, compaction } = Round::gather(first.into_iter().chain(waiting));

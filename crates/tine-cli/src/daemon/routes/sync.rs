@@ -48,7 +48,9 @@ pub async fn all(
         // all ours. Asking for the present length then spares the wait for a peer.
         let is_complete = feed.writable && feed.state == FeedState::Ok
             || node.identity(feed.id).is_ok_and(|identity| {
-                identity.manager && identity.state == IdentityState::Ok && identity.feeds.iter().all(|member| member.own)
+                identity.manager
+                    && identity.state == IdentityState::Ok
+                    && identity.feeds.iter().all(|member| member.own)
             });
         let request = Sync { length: is_complete.then_some(feed.length), replicas, timeout };
         let status = syncing(&node, feed.id, &request).await?;

@@ -199,7 +199,9 @@ impl Log {
             .is_ok_and(|live| tine_os::file::inode(&live) == tine_os::file::inode(&metadata));
         let mut read_size = CHUNK_SIZE;
         loop {
-            let Some(bytes) = position.read_around(file, read_size as u64)? else { return Ok(Reading::Truncated) };
+            let Some(bytes) = position.read_around(file, read_size as u64)? else {
+                return Ok(Reading::Truncated);
+            };
             // Near the start of a file, new lines may match the position by chance. Then only a copy shows a
             // truncation.
             if is_live && rotation::diverging_copy(&self.path, position, file)?.is_some() {

@@ -110,7 +110,10 @@ fn list_once(log: &Path) -> io::Result<Vec<Sibling>> {
                 size: file.len(),
                 written_at: written_at(&file),
                 created_at: created_at(&file),
-                rank: sibling_name.as_encoded_bytes().strip_prefix(name.as_encoded_bytes()).and_then(Rank::of),
+                rank: sibling_name
+                    .as_encoded_bytes()
+                    .strip_prefix(name.as_encoded_bytes())
+                    .and_then(Rank::of),
                 shares_log_name: sibling_name.as_encoded_bytes().starts_with(stem.as_encoded_bytes()),
             });
         }

@@ -116,8 +116,10 @@ fn addresses_of(kad: &mut Kademlia, key: &RecordKey, provider: libp2p::PeerId) -
         &[],
         Endpoint::Dialer,
     );
-    let stored_records = kad.store_mut().providers(key).into_iter().filter(|record| record.provider == provider);
-    let all = from_lookup.unwrap_or_default().into_iter().chain(stored_records.flat_map(|record| record.addresses));
+    let stored_records =
+        kad.store_mut().providers(key).into_iter().filter(|record| record.provider == provider);
+    let all =
+        from_lookup.unwrap_or_default().into_iter().chain(stored_records.flat_map(|record| record.addresses));
     from_libp2p(provider).map(|peer| Address::usable(peer, all)).unwrap_or_default()
 }
 

@@ -83,7 +83,8 @@ impl Fetcher {
         partial.asked_until = partial.asked_until.max(partial.bytes.len());
         partial.grown_at = cx.now;
         let bytes_left = partial.size - partial.bytes.len();
-        partial.time_left = cx.now.saturating_sub(asked.at).mul_f64(bytes_left as f64 / bytes_under_way as f64);
+        partial.time_left =
+            cx.now.saturating_sub(asked.at).mul_f64(bytes_left as f64 / bytes_under_way as f64);
         if bytes_left > 0 {
             cx.partials.trim(&cx.sessions);
         } else if let Some(whole) = cx.partials.remove(id) {

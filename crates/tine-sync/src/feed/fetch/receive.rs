@@ -76,7 +76,8 @@ impl Fetcher {
     ) -> Result<(), Offence> {
         let (record, head) = (history.record(), history.checkpoint());
         let range = growth.from..head.length;
-        let first_new_run = first_outside(&[&record.log.held, &self.arriving, &record.log.cleared], range.clone());
+        let first_new_run =
+            first_outside(&[&record.log.held, &self.arriving, &record.log.cleared], range.clone());
         let wanted = record.wanted(head.length);
         let is_all_wanted =
             wanted.start <= range.start && range.end <= wanted.end && first_new_run == Some(range.clone());

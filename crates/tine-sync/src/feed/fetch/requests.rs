@@ -157,7 +157,8 @@ impl Fetcher {
         // On a slow link, limit the reply, and let the peer send a large entry in parts.
         let portion = (max_bytes < REPLY_SIZE).then_some(Portion { offset: 0, max_bytes });
         // Ranges that are whole subtrees need the fewest labels.
-        let entries_per_request = (session.pace.request_size() as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST);
+        let entries_per_request =
+            (session.pace.request_size() as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST);
         let block = 1 << entries_per_request.ilog2();
         let left_in_block = match run.order {
             Order::OldestFirst => block - run.next_index() % block,

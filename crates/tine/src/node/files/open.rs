@@ -80,7 +80,11 @@ impl OpenFile {
                 feeds: with_files.iter().map(|entry| entry.feed).collect(),
             });
         }
-        let absence = if has_entry_without_file { Error::NoFile { feed, index } } else { Error::NoEntry { feed, index } };
+        let absence = if has_entry_without_file {
+            Error::NoFile { feed, index }
+        } else {
+            Error::NoEntry { feed, index }
+        };
         with_files.pop().ok_or(failure.unwrap_or(absence))
     }
 }

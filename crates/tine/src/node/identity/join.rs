@@ -75,8 +75,9 @@ impl Joining {
         let record_before = node.store().record(identity);
         let (mut row, mut is_new_feed) = self.prepare(Vec::new()).await?;
         // Note the identity before asking the manager, which may add the feed without this node ever hearing of it.
-        let note_in_key_file =
-            |feed, is_member| node.manage(move |manager| manager.note_identity_in_key(identity, feed, is_member));
+        let note_in_key_file = |feed, is_member| {
+            node.manage(move |manager| manager.note_identity_in_key(identity, feed, is_member))
+        };
         let has_noted = !self.invite.is_group && note_in_key_file(row.feed(), true).await?;
         let mut waiting_for = "the manager, which must be running and reachable";
         let joined = timeout(self.timeout.unwrap_or(Duration::MAX), async {

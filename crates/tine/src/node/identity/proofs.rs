@@ -48,7 +48,11 @@ impl Node {
         let source = if owned_entry.is_some() && !wants_disowned { pinned.record().id } else { feed };
         let prove_last_entry =
             async |feed: FeedId| self.entry_proof(feed, self.record(feed)?.length().saturating_sub(1)).await;
-        let proofs = [prove_last_entry(identity).await?, prove_last_entry(roster).await?, self.entry_proof(source, index).await?];
+        let proofs = [
+            prove_last_entry(identity).await?,
+            prove_last_entry(roster).await?,
+            self.entry_proof(source, index).await?,
+        ];
 
         let proof = blocking(move || Ok(IdentityProof::gather(proofs, &pinned))).await?;
         match proof.map_err(|error| Error::Unprovable(error.to_string()))? {

@@ -15,7 +15,8 @@ impl Node {
     /// The member of an identity that `text` means: as for [`find`](Self::find), or else its label.
     pub fn find_member(&self, identity: FeedId, text: &str) -> Result<FeedId, Error> {
         let members = self.identity(identity)?.feeds;
-        let by_name_or_id = self.find(text).ok().filter(|feed| members.iter().any(|member| member.id == *feed));
+        let by_name_or_id =
+            self.find(text).ok().filter(|feed| members.iter().any(|member| member.id == *feed));
         let is_named = by_name_or_id.is_some_and(|feed| self.name(feed).as_deref() == Some(text.trim()));
         // A device chooses its own label, so a local name or 8 digits of an id win over a label. Fewer digits do not.
         let is_id = by_name_or_id.is_some() && text.trim().len() >= 8;
