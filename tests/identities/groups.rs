@@ -152,3 +152,21 @@ fn errors_call_a_group_a_group_and_an_identity_an_identity() {
     assert_has(&no_member, "`tine group show club`");
     assert_has(&ann.fails(&["identity", "revoke", "me", "Zed"]), "error: identity \"me\" has no member");
 }
+
+#[test]
+fn the_secret_of_a_group_can_be_deleted_after_the_store_is_lost() {
+    let mut ann = Daemon::new();
+    let group = string(&ann.json(&["group", "create", "club"])["id"]);
+    ann.kill();
+    std::fs::remove_file(ann.home.join("store.redb")).unwrap();
+    ann.restart();
+    let secrets = || {
+        let keys = std::fs::read_dir(ann.home.join("keys")).unwrap();
+        let texts = keys.map(|key| std::fs::read_to_string(key.unwrap().path()).unwrap());
+        texts.filter(|key| key.contains("root_secret")).count()
+    };
+    assert_eq!(secrets(), 1);
+    ann.ok(&["delete", &group, "--force"]);
+    assert_eq!(secrets(), 0);
+    assert_has(&ann.fails(&["delete", &group, "--force"]), "no feed here has the name or id");
+}

@@ -56,7 +56,8 @@ BREAKAGES = [
     Breakage("a fork is located", "Holders of two branches do not bisect", [
         Swap("tine-sync/src/feed/heads/locate.rs", "remote.searching == SearchState::NotYet", "false")]),
     Breakage("a fork stops a feed", "A forked feed takes any longer head", [Swap(*LETS_GROW, "true")]),
-    Breakage("what is undisputed is reached", "A forked feed takes no longer head", [Swap(*LETS_GROW, "length == 0")]),
+    Breakage("what is undisputed is reached", "A forked feed takes no longer head", [Swap(*LETS_GROW, "length == 0")],
+        directed=("sim", "followers_that_learn_of_a_fork_while_far_behind")),
     Breakage("what was cleared stays cleared", "A full feed fetches all that it does not hold", [
         Swap("tine-sync/src/feed/fetch/wants.rs", "[&record.log.cleared, &self.too_large(cx, history)]",
              "[&record.log.held, &self.too_large(cx, history)]"),

@@ -154,7 +154,16 @@ impl Cli {
     /// Destroys the keys of an own feed, or of an identity that this node manages or has managed. Since that cannot
     /// be undone, a possible typo is refused, and without `force` the user must confirm.
     pub async fn delete(mut self, text: &str, force: bool) -> Result<()> {
-        let feed = self.find(text).await?;
+        let feed = match self.find(text).await {
+            // A store that was lost has no record of a group, whose secret is still among the keys.
+            Err(error) if force && has_code(&error, &["unknown_feed"]) => {
+                let id = text.trim().parse().map_err(|_| error)?;
+                let deleted: Deleted =
+                    self.client.post(&(route_of(id) + "/delete"), &Force { force }).await?;
+                return self.output.show(&deleted, |_| format!("deleted the secret of group {id:.12}"));
+            }
+            found => found?,
+        };
         if let Some(doubt) = possible_typo(text, &feed) {
             bail!("{doubt}; to delete that feed, give its name or at least 8 digits of its id");
         }

@@ -50,6 +50,22 @@ impl FromRequestParts<Node> for Feed {
     }
 }
 
+/// The feed that the route names, or a whole id that the store has no record of.
+pub struct FeedOrId(pub FeedId);
+
+impl FromRequestParts<Node> for FeedOrId {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, node: &Node) -> Result<Self, ApiError> {
+        let Path(FeedInPath { feed: text }) =
+            Path::from_request_parts(parts, node).await.map_err(ApiError::bad_request)?;
+        match text.parse() {
+            Ok(id) => Ok(Self(id)),
+            Err(_) => Feed::from_request_parts(parts, node).await.map(|Feed(id)| Self(id)),
+        }
+    }
+}
+
 /// The index of the entry that the route names.
 #[derive(Deserialize)]
 pub struct Index {

@@ -6,7 +6,7 @@ use axum::{Json, body::Body, extract::State};
 use tine::{Error, FeedStatus, Link, Mode, Node, Quorum, Ranges};
 
 use super::{
-    extract::{Answer, Feed, JsonBody, MAX_JSON_BODY, Query, read_body},
+    extract::{Answer, Feed, FeedOrId, JsonBody, MAX_JSON_BODY, Query, read_body},
     json_files::KeyFile,
 };
 use crate::{
@@ -123,7 +123,7 @@ pub async fn rename(
 
 pub async fn delete(
     State(node): State<Node>,
-    Feed(id): Feed,
+    FeedOrId(id): FeedOrId,
     JsonBody(request): JsonBody<Force>,
 ) -> Answer<Deleted> {
     if !request.force {

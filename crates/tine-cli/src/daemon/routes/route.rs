@@ -13,7 +13,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use tine::{Node, PeerId};
 
 use super::{
-    extract::{Feed, Index, JsonBody, PeerInPath, Query},
+    extract::{Feed, FeedOrId, Index, JsonBody, PeerInPath, Query},
     json_files::{KeyFile, ProofFile},
 };
 use crate::api::{ApiError, framing::JSON};
@@ -143,6 +143,12 @@ impl Describe for Feed {
                 "examples": ["news"],
             })
         }));
+    }
+}
+
+impl Describe for FeedOrId {
+    fn describe(operation: &mut Operation) {
+        Feed::describe(operation);
     }
 }
 
