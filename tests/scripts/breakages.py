@@ -218,8 +218,10 @@ def build(*command: str) -> dict[str, str]:
 
 
 @functools.cache
-def test_programs() -> dict[str, str]:
-    return build("test", "--workspace", "--no-run", "--test", "sim", "--test", "store", "--test", "node")
+def test_program(name: str) -> str:
+    # The simulator is several times faster once optimised. The others run one test each.
+    options = ["-p", "tine-sync", "--profile", "simulate"] if name == "sim" else ["--workspace"]
+    return build("test", *options, "--no-run", "--test", name)[name]
 
 
 @functools.cache
@@ -242,7 +244,7 @@ def first_seed_of_nodes(number: int, seeds: int) -> str | None:
 def first_seed(number: int, seeds: int) -> str | None:
     breakage = BREAKAGES[number]
     for start in range(0, seeds, SEEDS_PER_RUN):
-        command = [test_programs()["sim"], breakage.test, "--nocapture"]
+        command = [test_program("sim"), breakage.test, "--nocapture"]
         output = run_broken(number, command, TINE_SEEDS=f"{start}..{start + SEEDS_PER_RUN}")
         if found := re.search(rf"^broken: {breakage.promise}: first by (seed \d+)", output, re.MULTILINE):
             return found[1]
@@ -254,7 +256,7 @@ def noticed_by(number: int, is_search: bool) -> str | None:
     breakage = BREAKAGES[number]
     if breakage.directed and not is_search:
         program, test = breakage.directed
-        return test if " 1 failed" in run_broken(number, [test_programs()[program], test]) else None
+        return test if " 1 failed" in run_broken(number, [test_program(program), test]) else None
     if breakage.test == NODES:
         return first_seed_of_nodes(number, SEEDS_IN_A_SEARCH if is_search else SEEDS_OF_NODES_IN_CI)
     return first_seed(number, SEEDS_IN_A_SEARCH if is_search else SEEDS_IN_CI)
