@@ -108,30 +108,49 @@ fn node_routes() -> Vec<Route> {
 
 fn feed_routes() -> Vec<Route> {
     vec![
-get("/v1/feeds", feeds::list).named("list_feeds", "The feeds"),
-post("/v1/feeds", feeds::create).named("create", "Make a feed"),
-post("/v1/follow", feeds::follow).named("follow", "Follow a feed by a link or an id, or change how"),
-get("/v1/feeds/{feed}", feeds::show).named("show_feed", "One feed"),
-delete("/v1/feeds/{feed}", feeds::unfollow).named("unfollow", "Unfollow a feed"),
-post("/v1/feeds/{feed}/rename", feeds::rename).named("rename", "Give a feed another local name"),
-post("/v1/feeds/{feed}/delete", feeds::delete).named("delete", "Destroy an own feed and its key"),
-get("/v1/feeds/{feed}/link", feeds::link).named("link", "A link to a feed"),
-get("/v1/feeds/{feed}/ranges", feeds::ranges).named("ranges", "Which entries are held here"),
-post("/v1/feeds/{feed}/sync", sync::one).named("sync", "Wait for a feed to catch up"),
-post("/v1/sync", sync::all).named("sync_all", "Wait for all followed feeds"),
-post("/v1/feeds/{feed}/entries", append::append).named("append", "Append all of the entries or none").takes(BYTES, binary).takes(JSON_LINES, of::<Payload>).takes(PACKED, binary),
-get("/v1/feeds/{feed}/entries", entries::read).named("read", "Entries, one per line; an error may be the last").gives(JSON_LINES, either::<EntryLine, ErrorBody>).gives(RUNS, binary),
-get("/v1/feeds/{feed}/bookmarks", append::bookmarks).named("bookmarks", "Where the writers of an own feed have got to"),
-post("/v1/subscribe", entries::subscribe).named("subscribe", "The entries of many feeds from a cursor on, one per line, without end. An error concerns one feed.").gives(JSON_LINES, either::<SubscribedEntry, ErrorBody>),
-get("/v1/feeds/{feed}/key", feeds::export_key).named("export_key", "The secret key of an own feed"),
-post("/v1/keys", feeds::import_key).named("import_key", "Take over a feed").takes(JSON, of::<KeyFile>),
-post("/v1/feeds/{feed}/unlock", feeds::unlock).named("unlock", "End a recovery by force"),
-get("/v1/feeds/{feed}/files", files::list).named("listFiles", "The files that are written, read or wanted here"),
-post("/v1/feeds/{feed}/files", files::attach).named("attach", "Append an entry that attaches the body, which may have any size").takes(BYTES, binary),
-get("/v1/feeds/{feed}/files/{index}", files::get).named("getFile", "The verified bytes of an entry's file, which are fetched if need be").gives("*/*", binary).serves_ranges(),
-get("/v1/feeds/{feed}/files/{index}/info", files::describe).named("describeFile", "What an entry says of its file"),
-post("/v1/feeds/{feed}/clear", transfer::clear).named("clear", "Drop entries from this node"),
-]
+        get("/v1/feeds", feeds::list).named("list_feeds", "The feeds"),
+        post("/v1/feeds", feeds::create).named("create", "Make a feed"),
+        post("/v1/follow", feeds::follow).named("follow", "Follow a feed by a link or an id, or change how"),
+        get("/v1/feeds/{feed}", feeds::show).named("show_feed", "One feed"),
+        delete("/v1/feeds/{feed}", feeds::unfollow).named("unfollow", "Unfollow a feed"),
+        post("/v1/feeds/{feed}/rename", feeds::rename).named("rename", "Give a feed another local name"),
+        post("/v1/feeds/{feed}/delete", feeds::delete).named("delete", "Destroy an own feed and its key"),
+        get("/v1/feeds/{feed}/link", feeds::link).named("link", "A link to a feed"),
+        get("/v1/feeds/{feed}/ranges", feeds::ranges).named("ranges", "Which entries are held here"),
+        post("/v1/feeds/{feed}/sync", sync::one).named("sync", "Wait for a feed to catch up"),
+        post("/v1/sync", sync::all).named("sync_all", "Wait for all followed feeds"),
+        post("/v1/feeds/{feed}/entries", append::append)
+            .named("append", "Append all of the entries or none")
+            .takes(BYTES, binary)
+            .takes(JSON_LINES, of::<Payload>)
+            .takes(PACKED, binary),
+        get("/v1/feeds/{feed}/entries", entries::read)
+            .named("read", "Entries, one per line; an error may be the last")
+            .gives(JSON_LINES, either::<EntryLine, ErrorBody>)
+            .gives(RUNS, binary),
+        get("/v1/feeds/{feed}/bookmarks", append::bookmarks)
+            .named("bookmarks", "Where the writers of an own feed have got to"),
+        post("/v1/subscribe", entries::subscribe)
+            .named("subscribe", "The entries of many feeds from a cursor on, one per line, without end")
+            .gives(JSON_LINES, either::<SubscribedEntry, ErrorBody>),
+        get("/v1/feeds/{feed}/key", feeds::export_key).named("export_key", "The secret key of an own feed"),
+        post("/v1/keys", feeds::import_key)
+            .named("import_key", "Take over a feed")
+            .takes(JSON, of::<KeyFile>),
+        post("/v1/feeds/{feed}/unlock", feeds::unlock).named("unlock", "End a recovery by force"),
+        get("/v1/feeds/{feed}/files", files::list)
+            .named("listFiles", "The files that are written, read or wanted here"),
+        post("/v1/feeds/{feed}/files", files::attach)
+            .named("attach", "Append an entry that attaches the body, which may have any size")
+            .takes(BYTES, binary),
+        get("/v1/feeds/{feed}/files/{index}", files::get)
+            .named("getFile", "The verified bytes of an entry's file, which are fetched if need be")
+            .gives("*/*", binary)
+            .serves_ranges(),
+        get("/v1/feeds/{feed}/files/{index}/info", files::describe)
+            .named("describeFile", "What an entry says of its file"),
+        post("/v1/feeds/{feed}/clear", transfer::clear).named("clear", "Drop entries from this node"),
+    ]
 }
 
 fn identity_routes() -> Vec<Route> {
