@@ -101,9 +101,11 @@ impl Announcement {
             }
             Self::Fork(claim) => Kind::Fork(claim.to_proto()),
         };
+        // Only what is published by gossipsub needs a round, which `encode` fills in.
         pb::Announcement { round: 0, kind: Some(kind) }
     }
 
+    /// Gives `None` for a kind of announcement that a later release added.
     pub(crate) fn from_proto(announcement: pb::Announcement) -> Result<Option<Self>, Malformed> {
         let Some(kind) = announcement.kind else { return Ok(None) };
         Ok(Some(match kind {

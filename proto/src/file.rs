@@ -1,4 +1,6 @@
 //! The entry that attaches a file, as its readers see it.
+//! A file's *tag* is a hash of its length and digest, after a few bytes that mark the feed. It is never encrypted, so
+//! a node without the read key can find the file too.
 
 use bytes::Bytes;
 use prost::Message;
@@ -36,7 +38,7 @@ impl FileEntry {
         FileMark::of(feed).tag(self.checkpoint())
     }
 
-    /// The entry for `feed`, before any encryption.
+    /// The entry for `feed`, before any encryption: a fixed start, the file's tag, and the fields as a protobuf.
     pub fn encode(&self, feed: FeedId) -> Vec<u8> {
         let fields = pb::FileEntry {
             name: self.name.clone(),
@@ -50,8 +52,8 @@ impl FileEntry {
         [FILE_ENTRY_START, &self.tag(feed).0, &fields.encode_to_vec()].concat()
     }
 
-    /// Reads an entry after any decryption. `tag` comes from the entry as it is stored. Gives `None` unless `opened`
-    /// is well formed and describes the file with that tag.
+    /// Reads `opened`, an entry after any decryption. `tag` comes from the entry as it is stored. Gives `None` if the
+    /// entry is malformed, has too long a name or media type, or describes another file than the tag does.
     pub fn decode(feed: FeedId, tag: FileTag, opened: &Bytes) -> Option<Self> {
         let fields = opened.strip_prefix(FILE_ENTRY_START)?.strip_prefix(&tag.0)?;
         let fields = pb::FileEntry::decode(opened.slice_ref(fields)).ok()?;
@@ -64,7 +66,7 @@ impl FileEntry {
             key: ReadKey::optional(fields.key).ok()?,
             text: fields.text,
         };
-        let is_bounded = entry.name.len().max(entry.media_type.len()) <= MAX_FILE_NAME_SIZE;
-        (is_bounded && entry.tag(feed) == tag).then_some(entry)
+        let names_fit = entry.name.len().max(entry.media_type.len()) <= MAX_FILE_NAME_SIZE;
+        (names_fit && entry.tag(feed) == tag).then_some(entry)
     }
 }

@@ -1,4 +1,5 @@
-//! The state of many feeds in few bytes.
+//! The state of many feeds in few bytes. Two peers compare one hash, a *fingerprint*, for each shard, and need not
+//! list the feeds of the shards in which they agree.
 
 use std::collections::BTreeMap;
 

@@ -60,8 +60,10 @@ impl Proto for HeldBranch {
     }
 }
 
+/// Decodes the indices that a peer holds, and refuses too many ranges. A missing field means that it holds none.
 fn held_ranges(held: Option<pb::Ranges>) -> Result<Indices, Malformed> {
     let held = held.unwrap_or_default();
+    // Each range takes two numbers: the size of the gap before it, and its own size.
     if held.runs.len() > 2 * MAX_HELD_RANGES {
         return Err(Malformed("ranges: too many"));
     }
@@ -118,14 +120,14 @@ impl Proto for Have {
     }
 
     fn from_proto(have: pb::Have) -> Result<Self, Malformed> {
-        let growth = |growth: pb::Growth| {
+        let decode_growth = |growth: pb::Growth| {
             Ok(Growth {
                 from: growth.from,
                 certificate: Proto::from_proto(growth.certificate)?,
                 entries: Batch::from_packed(growth.entries).map_err(|_| Malformed("entries"))?,
             })
         };
-        let fork = |fork: pb::ForkSummary| {
+        let decode_fork = |fork: pb::ForkSummary| {
             let tiebreak = array(&fork.tiebreak, "fork summary")?;
             let rank = ForkRank { differ: fork.differ, agreed: fork.agreed, tiebreak };
             Ok(ForkSummary { rank, entries: [fork.first_entry, fork.second_entry] })
@@ -140,8 +142,8 @@ impl Proto for Have {
             wants_entries: have.wants_entries,
             cosignatures: Proto::repeated(have.cosignatures, MAX_WITNESSES)?,
             witnesses: Proto::repeated(have.witnesses, MAX_WITNESSES)?,
-            growth: have.growth.map(growth).transpose()?,
-            fork: have.fork.map(fork).transpose()?,
+            growth: have.growth.map(decode_growth).transpose()?,
+            fork: have.fork.map(decode_fork).transpose()?,
         })
     }
 }

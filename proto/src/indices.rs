@@ -74,9 +74,10 @@ impl Indices {
         range: R,
     ) -> impl DoubleEndedIterator<Item = &Range<u64>> + use<'_, R> {
         let range = range.borrow();
-        let first = self.get(&range.start).map_or(range.start, |run| run.start);
+        // Runs are keyed by their starts, and the first that overlaps may start before `range`.
+        let search_start = self.get(&range.start).map_or(range.start, |run| run.start);
         let found =
-            if range.is_empty() || self.is_empty() { None } else { Some(self.runs.range(first..range.end)) };
+            if range.is_empty() || self.is_empty() { None } else { Some(self.runs.range(search_start..range.end)) };
         found.into_iter().flatten().map(|(_, run)| run)
     }
 
@@ -106,7 +107,8 @@ impl Indices {
         })
     }
 
-    /// The set with its last runs merged into one, if it has more than `most`.
+    /// The set in at most `most` runs, to fit a message. If it has more, the last ones become one run, which also
+    /// takes in the gaps between them. So the result may have indices that this set lacks.
     pub fn abridged(&self, most: usize) -> Self {
         let mut runs = self.iter().cloned();
         let mut abridged: Self = runs.by_ref().take(most.saturating_sub(1)).collect();
@@ -133,6 +135,7 @@ impl Indices {
     pub fn remove(&mut self, range: Range<u64>) {
         for run in self.overlapping(&range).cloned().collect::<Vec<_>>() {
             self.remove_run(run.clone());
+            // Put back what lies on either side of `range`. `add_run` ignores a side that is empty.
             self.add_run(run.start..range.start);
             self.add_run(range.end..run.end);
         }
@@ -205,7 +208,8 @@ mod tests {
     #[test]
     fn it_agrees_with_a_plain_range_set() {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
-        let (mut set, mut model, mut copy) = (Indices::new(), RangeSet::new(), BTreeMap::new());
+        // `model` gets the same operations as `set`. `replayed` gets only what `changes_since` reports.
+        let (mut set, mut model, mut replayed) = (Indices::new(), RangeSet::new(), BTreeMap::new());
         for step in 0..5000 {
             let longest = if step % 500 == 0 { 2000 } else { 6 };
             let [range, probe] = [longest, 30].map(|longest| {
@@ -222,11 +226,11 @@ mod tests {
             }
             for change in set.changes_since(&before.0) {
                 match change {
-                    RunChange::Set(run) => _ = copy.insert(run.start, run),
-                    RunChange::Gone(start) => _ = copy.remove(&start),
+                    RunChange::Set(run) => _ = replayed.insert(run.start, run),
+                    RunChange::Gone(start) => _ = replayed.remove(&start),
                 }
             }
-            assert!(set.iter().eq(model.iter()) && set.iter().eq(copy.values()), "step {step}");
+            assert!(set.iter().eq(model.iter()) && set.iter().eq(replayed.values()), "step {step}");
             assert_eq!(set == before.0, model == before.1);
             assert_eq!(set.count(), model.iter().map(|run| run.end - run.start).sum::<u64>());
             assert_eq!((set.get(&probe.start), set.last()), (model.get(&probe.start), model.last()));

@@ -200,8 +200,9 @@ impl Message {
         }
     }
 
-    /// Reads a frame of the bulk lane, which carries only replies. `BulkFrame` leaves out the messages with lists,
-    /// which would decode to many times the size of a large frame.
+    /// Reads a frame of the bulk lane, which carries only replies; any other frame gives `None`. The lane has its own
+    /// protobuf type, `BulkFrame`, without the messages that hold lists: its frames can be large, and a list could
+    /// decode to many times their size.
     fn decode_bulk(frame: Bytes) -> Result<Option<Self>, Malformed> {
         use pb::{bulk_reply::Kind as Bulk, reply::Kind};
         let Some(reply) = pb::BulkFrame::decode(frame).map_err(|_| Malformed("frame"))?.reply else {
@@ -216,6 +217,7 @@ impl Message {
         Ok(Some(Self::Reply(reply.id, Reply::from_proto(kind)?)))
     }
 
+    /// Reads a frame of the control lane. Gives `None` for a kind of message that a later release added.
     fn decode_control(frame: Bytes) -> Result<Option<Self>, Malformed> {
         use pb::frame::Kind;
         Ok(match pb::Frame::decode(frame).map_err(|_| Malformed("frame"))?.kind {
@@ -260,6 +262,7 @@ impl Proto for Request {
                 count: range.end - range.start,
                 anchor_height: anchor.vertex.height().into(),
                 anchor_hint: anchor.hint.to_vec().into(),
+                // A `max_bytes` of 0 asks for a reply of the usual size.
                 max_bytes: portion.map_or(0, |portion| portion.max_bytes as u32),
                 offset: portion.map_or(0, |portion| portion.offset as u32),
             }),
@@ -269,6 +272,7 @@ impl Proto for Request {
             Self::Resume(fingerprints) => Kind::Resume(fingerprints.to_proto()),
             Self::Join(join) => Kind::Join(join.to_proto()),
             Self::Watch(request) => Kind::Watch(request.to_proto()),
+            // A request of a later release has no form in this one.
             Self::Unknown => return None,
         })
     }
@@ -301,6 +305,7 @@ impl Proto for Request {
                     .filter(|vertex| !range.is_empty() && range.end <= vertex.end())
                     .ok_or(Malformed("request for entries"))?;
                 let anchor = Anchor { vertex, hint: array(&request.anchor_hint, "anchor")? };
+                // A `max_bytes` of 0 asks for a reply of the usual size.
                 let portion = match request.max_bytes {
                     0 => None,
                     max_bytes => {
@@ -347,6 +352,7 @@ impl Proto for Reply {
             None => Self::Unavailable(0),
             Some(Kind::Unavailable(until)) => Self::Unavailable(until),
             Some(Kind::Pong(_)) => Self::Pong,
+            // An answer that a later release added counts as the default, `NotManager`.
             Some(Kind::Joined(answer)) => Self::Joined(answer.try_into().unwrap_or_default()),
             Some(Kind::Watching(reply)) => Self::Watching(WatchReply::from_proto(reply)?),
             Some(Kind::Resumed(shards)) => Self::Resumed(Shards(shards)),

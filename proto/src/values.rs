@@ -101,7 +101,8 @@ impl Proto for PrefixCertificate {
     }
 
     fn from_proto(bytes: Bytes) -> Result<Self, Malformed> {
-        // Of each of the 63 heights, `cover(0..s)` has at most one label and `cover(s..t)` at most two.
+        // No valid certificate is larger. A tree has 63 heights, and a label 32 bytes. Of each height, a certificate
+        // has at most one label for the shorter log, and two for the entries after it.
         if bytes.len() > 3 * 63 * 32 {
             return Err(Malformed("certificate"));
         }
@@ -149,6 +150,7 @@ impl Proto for CosignedHead {
 impl Proto for Indices {
     type Form = pb::Ranges;
 
+    /// Writes two counts for each range: of the absent indices before it, and of the indices in it.
     fn to_proto(&self) -> pb::Ranges {
         let mut runs = Vec::new();
         let mut end = 0;
@@ -160,6 +162,8 @@ impl Proto for Indices {
         pb::Ranges { runs }
     }
 
+    /// Reads pairs of counts: of absent indices, and of the present ones after them. Refuses an odd number of counts,
+    /// an empty range, and indices that no feed can have.
     fn from_proto(ranges: pb::Ranges) -> Result<Self, Malformed> {
         let (pairs, []) = ranges.runs.as_chunks() else { return Err(Malformed("ranges")) };
         let mut set = Self::new();

@@ -61,6 +61,7 @@ impl Proto for WatchReply {
 }
 
 impl WatchedFeed {
+    /// A head or a fork proof names its feed, so the feed's id is sent by itself only if the node has neither.
     pub(crate) fn to_proto(&self) -> pb::WatchedFeed {
         let known = match &self.known {
             Some(announcement) => Known::Announcement(announcement.to_proto()),
@@ -69,7 +70,8 @@ impl WatchedFeed {
         pb::WatchedFeed { known: Some(known), publish: self.publish }
     }
 
-    /// `None` for a kind that a later release added.
+    /// Reads a feed to watch, which comes as a bare id, or as a head or fork proof that names the feed. Gives `None`
+    /// for a kind that a later release added.
     pub(crate) fn from_proto(
         pb::WatchedFeed { known, publish }: pb::WatchedFeed,
     ) -> Result<Option<Self>, Malformed> {

@@ -76,14 +76,15 @@ impl Batch {
         (0..self.count).map(move |_| take_entry(&mut rest).unwrap_or_default())
     }
 
-    /// The entries as buffers that share this one's memory.
+    /// The entries as buffers that share this one's memory. Reading one cannot fail, since the batch was checked when
+    /// it was made.
     pub fn into_entries(self) -> impl ExactSizeIterator<Item = Bytes> {
-        let mut offset = 0;
+        let mut entry_end = 0;
         (0..self.count).map(move |_| {
-            let mut rest = &self.packed[offset..];
+            let mut rest = &self.packed[entry_end..];
             let size = take_entry(&mut rest).unwrap_or_default().len();
-            offset = self.packed.len() - rest.len();
-            self.packed.slice(offset - size..offset)
+            entry_end = self.packed.len() - rest.len();
+            self.packed.slice(entry_end - size..entry_end)
         })
     }
 }
@@ -94,6 +95,7 @@ impl fmt::Debug for Batch {
     }
 }
 
+/// Splits the first entry, which follows its size, off the packed bytes in `rest`.
 #[inline]
 fn take_entry<'a>(rest: &mut &'a [u8]) -> Result<&'a [u8], BatchError> {
     let size = decode_varint(rest).map_err(|_| BatchError::CutOff)?;

@@ -1,4 +1,4 @@
-//! Narrowing down where two histories part.
+//! A binary search for the first entry at which two histories differ. Of each pair here, ours comes first.
 
 use crate::{
     Comparison, ForkProof, Head,
@@ -48,7 +48,9 @@ impl Bisection {
         Some(())
     }
 
-    /// Compares the histories at each of `lengths` that narrows the search and for which both sides have labels.
+    /// Compares the histories at each of `lengths`, given the labels of both. Skips a length that would tell nothing
+    /// new, since it is not between the known agreement and the known difference, and one for which labels are
+    /// missing.
     pub fn compare_at(
         &mut self,
         ours: &impl Labels,

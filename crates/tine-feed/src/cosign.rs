@@ -155,7 +155,7 @@ impl Endorsement {
                 Ok(relation) => Some(relation),
             }
         };
-        // Only the quorum's witnesses count, and only heads that `labels` hash to.
+        // Only the quorum's witnesses count. Linking a head to the empty feed checks that `labels` hash to it.
         let mut candidates: Vec<Cosignature> = offered.to_vec();
         candidates.retain(|cosigned| {
             quorum.witnesses.contains(&cosigned.witness()) && link(None, &cosigned.head()).is_some()
@@ -164,17 +164,20 @@ impl Endorsement {
 
         // Of the heads that the longest continues, keep each witness's longest.
         let longest = candidates.first()?.head();
-        let mut witnesses = BTreeSet::new();
+        let mut seen_witnesses = BTreeSet::new();
         candidates.retain(|cosigned| {
-            link(Some(&cosigned.head()), &longest).is_some() && witnesses.insert(cosigned.witness())
+            link(Some(&cosigned.head()), &longest).is_some() && seen_witnesses.insert(cosigned.witness())
         });
 
-        // The longest come first, so the first `required` witnesses all vouch for this head.
+        // A witness vouches for every prefix of what it cosigned. The longest come first, so the first `required`
+        // witnesses all vouch for this head, and too few vouch for any longer one.
         let head = candidates.get(quorum.required - 1)?.head();
         let Relation::Extends(extension) = link(ours, &head)? else { return None };
+        // Keep the cosignatures that vouch for the head, and the labels that show others that their heads continue
+        // it.
         candidates.retain(|cosigned| cosigned.length() >= head.length());
-        let cuts: Vec<u64> = candidates.iter().map(Cosignature::length).collect();
-        let evidence = Outline::gather(labels, &cuts, longest.length())?;
+        let cosigned_lengths: Vec<u64> = candidates.iter().map(Cosignature::length).collect();
+        let evidence = Outline::gather(labels, &cosigned_lengths, longest.length())?;
         Some(Self { quorum: quorum.clone(), extension, cosignatures: candidates, evidence })
     }
 

@@ -40,7 +40,7 @@ impl FileMark {
         Self(std::array::from_fn(|position| hash[position]))
     }
 
-    /// The tag of the file with this head.
+    /// The tag of the file with this head: the feed's mark, followed by a hash of the head.
     pub fn tag(self, head: Checkpoint) -> FileTag {
         let mut hasher = blake3::Hasher::new_derive_key("tine/1/file-tag");
         hasher.update(&head.length.to_be_bytes()).update(&head.digest.0);

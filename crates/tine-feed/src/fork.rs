@@ -1,4 +1,5 @@
 //! Evidence that an author signed two histories.
+//! To *open* a head with a prefix certificate is to compute the digest that its history had at a shorter length.
 
 use std::cmp::Reverse;
 
@@ -37,7 +38,8 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    /// The digests that the two histories had at this length.
+    /// The digests that the histories of the two `heads` had at this length. Fails if a certificate does not hash to
+    /// its head.
     pub fn open(&self, heads: &[Head; 2]) -> Result<[Digest; 2], ForkError> {
         let [first, second] = Branch::BOTH.map(|branch| {
             self.certificates[branch as usize]
@@ -98,7 +100,8 @@ impl ForkClaim {
         ForkProof::new([first?, second?], self.differ, self.agree)
     }
 
-    /// The rank that the proof has if the claim is valid.
+    /// The rank that the proof has if the claim is valid. Ranks make all nodes keep the same proof of a fork, so a
+    /// hash of the heads decides between proofs with the same lengths.
     pub fn rank(&self) -> ForkRank {
         let mut hasher = blake3::Hasher::new();
         for SignedHead { checkpoint, signature } in &self.heads {
@@ -165,8 +168,9 @@ impl ForkProof {
         Ok(Self { claim: Box::new(claim), differing, agreed })
     }
 
-    /// The proof for heads that conflict: `certificate` shows that `longer` had the digest `opened` at the length
-    /// of `shorter`, whose own digest is different.
+    /// The proof for heads that conflict: `certificate` shows that `longer` had the digest `opened` at the length of
+    /// `shorter`, whose own digest is different. `shorter` needs no certificate to its own length, so it gets an
+    /// empty one. The proof shows no agreed entries.
     pub(crate) fn from_conflict(
         shorter: Head,
         longer: Head,
@@ -183,7 +187,8 @@ impl ForkProof {
             .in_canonical_order()
     }
 
-    /// The same proof with the shorter head first, so that both sides of a fork build the same one.
+    /// The same proof with the shorter head first, or at equal lengths the smaller digest, so that nodes on both
+    /// branches build the same proof.
     pub(crate) fn in_canonical_order(mut self) -> Self {
         let ForkClaim { heads, differ, agree, .. } = &mut *self.claim;
         if heads[0].checkpoint > heads[1].checkpoint {
@@ -237,9 +242,11 @@ impl ForkProof {
         self.claim.rank()
     }
 
-    /// The history in which `entry` is the first that differs, if the fork is located. It appends the entry to the
-    /// agreed prefix, and sees which branch has the resulting digest.
+    /// The branch whose first entry after the agreed ones is `entry`. It appends the entry to the agreed prefix, and
+    /// sees which branch has the resulting digest. Gives `None` if neither has, as is always so until the fork is
+    /// located.
     pub fn branch_starting_with(&self, entry: &[u8]) -> Option<Branch> {
+        // The digest pool at the agreed length. The branches share it, so either certificate would give it.
         let mut pool = match &self.claim.agree {
             None => DigestPool::default(),
             Some(Comparison { length, certificates: [first, _] }) => {

@@ -15,7 +15,8 @@ pub struct SignedHead {
 }
 
 impl SignedHead {
-    /// Checks that the author of `feed` signed this head.
+    /// Checks that the author of `feed` signed this head. A length of 0 or above the limit is refused whoever signed
+    /// it, so every [`Head`] has a possible length.
     pub fn verify(self, feed: FeedId) -> Result<Head, BadSignature> {
         if !(1..=MAX_LENGTH).contains(&self.checkpoint.length) {
             return Err(BadSignature);

@@ -48,6 +48,8 @@ impl JsonGuard {
         Ok(())
     }
 
+    /// Takes the next byte of a string, of which `size` bytes have been read. Notes whether the string ends here, and
+    /// fails if it is too long.
     fn within_string(&mut self, size: usize, byte: u8) -> Result<(), Excess> {
         let is_escaped = self.is_after_backslash;
         self.is_after_backslash = byte == b'\\' && !is_escaped;
@@ -56,6 +58,8 @@ impl JsonGuard {
         if size > self.longest_string { Err(Excess::String) } else { Ok(()) }
     }
 
+    /// Takes a byte outside any string. A quote starts a string, a comma counts as one value, and brackets change the
+    /// depth.
     fn between_strings(&mut self, byte: u8) -> Result<(), Excess> {
         match byte {
             b'"' => self.string_size = Some(0),

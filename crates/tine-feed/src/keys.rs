@@ -177,6 +177,7 @@ impl FeedId {
     }
 }
 
+/// The key with these bytes, unless it is invalid or *weak*: one for which anybody can make signatures.
 fn strong_key(public: &[u8; 32]) -> Option<VerifyingKey> {
     VerifyingKey::from_bytes(public).ok().filter(|key| !key.is_weak())
 }

@@ -1,5 +1,8 @@
 //! Private feeds: entries that only the holders of a read key can read.
 //!
+//! To *seal* an entry is to encrypt it, and to *open* it is to decrypt it. A sealed entry starts with a *header*: a
+//! *mark*, derived from the feed's id, which shows that it is sealed, and a hash of the read key.
+//!
 //! The tree is over the sealed entries, so all else works without the key.
 
 use std::fmt;
@@ -81,13 +84,14 @@ pub struct Sealer {
 }
 
 impl Sealer {
-    /// A sealer for `feed`, with the feed's read key if that is known.
+    /// A sealer for `feed`, with the feed's read key if that is known. Without the key it has only the header's mark,
+    /// by which it can tell that an entry is sealed.
     pub fn new(feed: FeedId, key: Option<&ReadKey>) -> Self {
         let mut header = [0; HEADER_SIZE];
         header[..MARK_SIZE].copy_from_slice(&blake3::derive_key("tine/1/private-mark", &feed.0)[..MARK_SIZE]);
-        // Poly1305 lets one ciphertext open under two keys, with which an author could show two
-        // stories without forking. A hash of the key in each entry rules that out.
         let derive = |context, key: &ReadKey| Zeroizing::new(blake3::derive_key(context, key.as_bytes()));
+        // Poly1305 lets one ciphertext open under two keys, with which an author could show two stories without
+        // forking. A hash of the key in each entry rules that out.
         if let Some(key) = key {
             header[MARK_SIZE..].copy_from_slice(&*derive("tine/1/private-commitment", key));
         }
@@ -130,8 +134,8 @@ impl Sealer {
         if self.is_sealed(entry) { entry.get(HEADER_SIZE..) } else { None }
     }
 
-    /// Encrypts each entry under its nonce, as `header ‖ nonce ‖ ciphertext ‖ authentication tag`. Without a key,
-    /// returns the batch as it is.
+    /// Encrypts each entry under its nonce, as `header ‖ nonce ‖ ciphertext ‖ authentication tag`. The entries will
+    /// have the indices from `start` on, and each opens only at its own. Without a key, returns the batch as it is.
     fn seal_with(
         &self,
         start: u64,
@@ -139,6 +143,7 @@ impl Sealer {
         nonces: Vec<[u8; NONCE_SIZE]>,
     ) -> Result<Batch, BatchError> {
         let Some(cipher) = &self.cipher else { return Ok(batch) };
+        // The packed size of a sealed entry may take one more byte to write.
         let mut sealed = BatchBuilder::with_capacity(batch.packed().len() + (OVERHEAD + 1) * batch.len());
         let mut buffer = Vec::new();
         for (index, (entry, nonce)) in (start..).zip(batch.iter().zip(nonces)) {
@@ -154,15 +159,17 @@ impl Sealer {
         Ok(sealed.finish())
     }
 
-    /// Decrypts the entry at `index`. Gives `None` for an entry of a public feed, which needs no decryption.
+    /// Decrypts the entry at `index`. Gives `None` if there is no key and the entry is not sealed: the feed is
+    /// public, and the entry is read as it is. With a key, every entry must be sealed.
     pub fn open(&self, index: u64, entry: &[u8]) -> Result<Option<Vec<u8>>, SealError> {
         let Some(cipher) = &self.cipher else {
             return if self.is_sealed(entry) { Err(SealError::NoKey) } else { Ok(None) };
         };
+        // The feed's mark is there, but the hash of the key that follows it is not that of our key.
         if self.is_sealed(entry) && !entry.starts_with(&self.header) {
             return Err(SealError::WrongKey);
         }
-        let open = || {
+        let decrypt = || {
             let (nonce, rest) = entry.strip_prefix(&self.header)?.split_first_chunk::<NONCE_SIZE>()?;
             let (body, tag) = rest.split_last_chunk::<TAG_SIZE>()?;
             let mut body = body.to_vec();
@@ -176,7 +183,7 @@ impl Sealer {
                 .ok()?;
             Some(body)
         };
-        open().map(Some).ok_or(SealError::Malformed)
+        decrypt().map(Some).ok_or(SealError::Malformed)
     }
 
     /// Ties an encrypted entry to its feed and index.

@@ -1,4 +1,6 @@
 //! Hashing entries into the tree, and choosing which labels are worth keeping.
+//! A *landmark* is a label that is stored because it would be costly to recompute: that of a tall subtree, or of a
+//! large entry. A *tile* is a subtree with its label.
 
 use std::{cell::Cell, ops::Range};
 
@@ -22,7 +24,8 @@ fn is_landmark(tile: &Tile, entry_size: usize) -> bool {
 }
 
 impl Batch {
-    /// Appends the entries to `pool`, and returns the new labels that are worth keeping.
+    /// Appends the entries to `pool`, and returns the *landmarks* among the new labels: those of tall subtrees and of
+    /// large entries, which would be costly to recompute.
     #[doc(hidden)]
     pub fn append_to(&self, pool: &mut DigestPool) -> Vec<Tile> {
         let mut landmarks = Vec::new();

@@ -41,7 +41,8 @@ impl Extension {
     }
 }
 
-/// Checks `certificate` from `shorter`, or from the empty feed, to `longer`.
+/// Finds out whether `longer` is the same head as `shorter`, continues it, or forks from it. `certificate` is the
+/// prefix certificate between their lengths. A `shorter` of `None` stands for the empty feed.
 ///
 /// An error counts against whoever made the certificate, and is no evidence against the author.
 pub fn relate(

@@ -211,7 +211,8 @@ impl PositionProof {
         &self.certificate
     }
 
-    /// Derives and checks the prefix certificate between two positions, and gives the shorter first.
+    /// Checks that the shorter of two positions is a prefix of the longer, with the prefix certificate that their
+    /// labels give together. Returns their checkpoints, the shorter first.
     pub fn relate(&self, other: &Self) -> Result<[Checkpoint; 2], PositionError> {
         if self.head.feed() != other.head.feed() {
             return Err(PositionError::Feeds);
@@ -219,8 +220,8 @@ impl PositionProof {
         let [earlier, later] =
             if self.position.length <= other.position.length { [self, other] } else { [other, self] };
         let (length, as_of) = (earlier.position.length, earlier.head.length());
-        // The earlier certificate suffices if it is as of the later position, or is complete, which it is from the
-        // next power of two on.
+        // The earlier certificate has only the subtrees that the feed had filled when it was made, at length `as_of`.
+        // They suffice if the feed had reached the later position, or the next power of two, which completes it.
         let too_old = PositionError::TooOld {
             length,
             as_of,

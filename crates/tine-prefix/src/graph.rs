@@ -1,4 +1,6 @@
-//! What a scheme is: a graph whose sinks are the items, and some sets of its vertices.
+//! What a scheme is: a graph, and some sets of its vertices.
+//! The log's items are the *sinks*, which have no edges. The label of any other vertex is the hash of the labels of
+//! its *out-neighbours*, to which its edges lead.
 
 use std::collections::BTreeSet;
 
@@ -84,7 +86,9 @@ pub trait Scheme {
         [self.digest_vertex(n)].into()
     }
 
-    /// The paths from the digest of `t` that end just before the commit set of `s`.
+    /// The vertices that a verifier recomputes to check that length `s` is a prefix of length `t`. They are the paths
+    /// from the digest of `t` to each vertex in the [commit set](Self::commit_set) of `s`, without their ends: the
+    /// certificate gives the labels of those.
     fn certificate_paths(&self, s: u64, t: u64) -> Vertices {
         let mut vertices = Vertices::new();
         for end in self.commit_set(s) {
@@ -96,8 +100,8 @@ pub trait Scheme {
 
     /// A shortest path, with both of its ends, or nothing if there is none.
     ///
-    /// By default it takes, at each step, the longest edge that does not overshoot. That needs no
-    /// search, and is shortest in every graph of this crate.
+    /// Edges lead to smaller vertices. By default, each step goes to the smallest out-neighbour that is not below
+    /// `to`. That needs no search, and is shortest in every graph of this crate.
     fn path(&self, from: Vertex, to: Vertex) -> Vec<Vertex> {
         let step = |&at: &Vertex| {
             if at <= to || at.is_item() {

@@ -68,7 +68,8 @@ impl HashRules for &Counter {
     }
 }
 
-/// Builds a log of `length` items under `scheme`, and counts.
+/// Measures the [`Costs`] of `scheme`. It appends `length` items, and then verifies prefix certificates between a
+/// sample of the lengths. In place of a hash it uses a counter of the vertices and edges that would be hashed.
 ///
 /// ```
 /// use tine_prefix::{measure, schemes::Hypercore};
@@ -81,11 +82,11 @@ pub fn measure(scheme: impl Scheme, length: u64) -> Result<Costs, Error> {
     let mut costs = Costs::default();
     let mut pool = DigestPool::default();
     let engine = Engine::new(&scheme, &counter);
-    // In some schemes a certificate is as long as the log. Measuring all would be too slow, and the last is
-    // the largest.
-    let last_position = engine.position_vertices(length)?.len();
-    let is_linear = length > 128 && last_position as u64 >= length;
-    costs.positional_certificate = last_position;
+    // In some schemes a positional certificate is as long as the log. Measuring all of theirs would be too slow, so
+    // take only the last, which is the largest, and sample fewer lengths below.
+    let last_positional_size = engine.position_vertices(length)?.len();
+    let has_huge_certificates = length > 128 && last_positional_size as u64 >= length;
+    costs.positional_certificate = last_positional_size;
 
     for n in 1..=length {
         engine.append(&mut pool, &[], |_, ()| ())?;
@@ -93,17 +94,17 @@ pub fn measure(scheme: impl Scheme, length: u64) -> Result<Costs, Error> {
         costs.edges.add(counter.edges.take());
         costs.digest_pool.add(pool.labels().iter().len());
         costs.identifier.add(engine.subgraph_vertices(n, &[Vertex::item(n)])?.len());
-        if !is_linear {
+        if !has_huge_certificates {
             costs.positional_certificate =
                 costs.positional_certificate.max(engine.position_vertices(n)?.len());
         }
     }
 
-    let lengths = sample(length, if is_linear { 8 } else { 128 });
-    for (position, &t) in lengths.iter().enumerate() {
-        for &s in &lengths[..position] {
-            let certificate = vec![(); engine.certificate_vertices(s, t)?.len()];
-            engine.verify(&Head { length: s, digest: () }, &Head { length: t, digest: () }, &certificate)?;
+    let lengths = sample(length, if has_huge_certificates { 8 } else { 128 });
+    for (position, &longer) in lengths.iter().enumerate() {
+        for &shorter in &lengths[..position] {
+            let certificate = vec![(); engine.certificate_vertices(shorter, longer)?.len()];
+            engine.verify(&Head { length: shorter, digest: () }, &Head { length: longer, digest: () }, &certificate)?;
             costs.prefix_certificate.add(certificate.len());
             costs.verification.add(counter.edges.take());
         }
@@ -111,8 +112,8 @@ pub fn measure(scheme: impl Scheme, length: u64) -> Result<Costs, Error> {
     Ok(costs)
 }
 
-/// All lengths if there are at most `count`. Otherwise the ends, and others spread by the golden
-/// ratio, which favours no scheme's round numbers.
+/// About `count` of the lengths from 1 to `length`, in order, or all if there are no more than that. It takes the
+/// first and the last two, and spreads the others by the golden ratio, which favours no scheme's round numbers.
 fn sample(length: u64, count: u64) -> Vec<u64> {
     if length <= count {
         return (1..=length).collect();

@@ -71,7 +71,8 @@ fn siblings(length: u64, vertex: Vertex) -> Vec<Vertex> {
     path.windows(2).rev().filter_map(other_child).collect()
 }
 
-/// Reorders `labels` from the order of `from` to that of `to`. A vertex that `from` lacks gets `omitted`.
+/// Takes one label for each vertex of `from`, and returns one for each vertex of `to`. A vertex that `from` lacks
+/// gets `omitted`: the label that the RFC leaves out because the verifier has it.
 fn reorder<L: Clone>(
     from: &[Vertex],
     to: &[Vertex],

@@ -86,16 +86,17 @@ pub fn type_of(text: &str) -> Result<String, ProofFileError> {
 /// Reads a proof file whose [type](type_of) is known. Skips a byte order mark at its start.
 pub fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, ProofFileError> {
     serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(|error| {
-        // The message may quote a string of any length, so only what fits here is kept.
-        let mut start = [0; 200];
-        let mut buffer = io::Cursor::new(&mut start[..]);
+        // The error may quote a string of any length, so keep only its start. The write fails once the buffer is
+        // full.
+        let mut message = [0; 200];
+        let mut buffer = io::Cursor::new(&mut message[..]);
         _ = write!(buffer, "{error}");
         let size = buffer.position() as usize;
-        ProofFileError::Syntax(String::from_utf8_lossy(&start[..size]).into())
+        ProofFileError::Syntax(String::from_utf8_lossy(&message[..size]).into())
     })
 }
 
-/// Writes a proof file.
+/// The text of a proof file: one JSON object, with `type` and then the fields of `body`.
 pub fn print(r#type: &str, body: &impl Serialize) -> String {
     #[derive(Serialize)]
     struct Typed<'a, T> {

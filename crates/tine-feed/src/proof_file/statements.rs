@@ -1,4 +1,5 @@
-//! The files of the proofs other than forks. Each is checked as it is read.
+//! The JSON forms of the proofs other than forks. For each, `of` makes the form from a proof, and `check` verifies a
+//! form that was read and gives the proof.
 
 use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
@@ -147,13 +148,15 @@ pub(super) struct PositionFile {
 }
 
 impl PositionFile {
+    /// Writes the positional certificate's subtrees as `vertices`, each with its place. `rest` has the other labels
+    /// that are needed to reach the signed head.
     pub(super) fn of(proof: &PositionProof) -> Self {
-        let vertex = |&Tile { vertex, label }| VertexFile {
+        let to_vertex_file = |&Tile { vertex, label }| VertexFile {
             start: vertex.start(),
             size: vertex.size(),
             label: Hex(label.0),
         };
-        let vertices: Vec<_> = proof.certificate.tiles().iter().map(vertex).collect();
+        let vertices: Vec<_> = proof.certificate.tiles().iter().map(to_vertex_file).collect();
         // The outline starts with the certificate's subtrees. The rest fill the feed from there to the head.
         let rest = to_hex(&proof.outline.labels()[vertices.len()..]);
         Self {
@@ -174,10 +177,10 @@ impl PositionFile {
         let outline = Outline::from_labels(&PositionalCertificate::cuts(self.length), head.length(), &labels);
         let proof = outline.ok().and_then(|outline| PositionProof::check(head, self.length, outline));
         let is_as_written = |proof: &PositionProof| {
-            let found =
+            let proven_places =
                 proof.certificate.tiles().iter().map(|tile| (tile.vertex.start(), tile.vertex.size()));
             proof.position.digest.0 == self.digest.0
-                && found.eq(self.vertices.iter().map(|vertex| (vertex.start, vertex.size)))
+                && proven_places.eq(self.vertices.iter().map(|vertex| (vertex.start, vertex.size)))
         };
         proof
             .filter(is_as_written)

@@ -51,7 +51,8 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         self.append_label(pool, self.rules.item(item), created)
     }
 
-    /// As [`append`](Self::append), for an item that is hashed already.
+    /// Appends an item that is hashed already, and returns the new head. Replaces `pool` by the pool of the new
+    /// length, and calls `created` with each new vertex and its label.
     pub fn append_label(
         &self,
         pool: &mut DigestPool<H::Label>,
@@ -60,16 +61,17 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
     ) -> Result<Head<H::Label>, Error> {
         let length = pool.length + 1;
         self.check_lengths(length, length)?;
-        let mut new: Labelling<_> = [(Vertex::item(length), item)].into_iter().collect();
-        let digest = self.derive(&pool.labels, &mut new, self.scheme.digest_vertex(length))?;
-        let labels = self.next_pool_labels(pool, &mut new, length)?;
-        new.iter().for_each(|(vertex, label)| created(vertex, label));
-        *pool = DigestPool { length, labels };
+        let mut new_labels: Labelling<_> = [(Vertex::item(length), item)].into_iter().collect();
+        let digest = self.derive(&pool.labels, &mut new_labels, self.scheme.digest_vertex(length))?;
+        let pool_labels = self.next_pool_labels(pool, &mut new_labels, length)?;
+        new_labels.iter().for_each(|(vertex, label)| created(vertex, label));
+        *pool = DigestPool { length, labels: pool_labels };
         Ok(Head { length, digest })
     }
 
-    /// Appends at least one item that is hashed already, and returns the new head. It is faster than
-    /// [`append_label`](Self::append_label) for each, since it passes over the heads in between.
+    /// Appends items that are hashed already, and returns the new head. Fails if there are none. It is faster than
+    /// [`append_label`](Self::append_label) for each: it renews the pool only once for each group of items, and
+    /// computes only the last digest.
     pub fn extend(
         &self,
         pool: &mut DigestPool<H::Label>,
@@ -78,14 +80,15 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         let mut items = items.into_iter().peekable();
         loop {
             let numbered_items = items.by_ref().take(STEP).zip(pool.length + 1..);
-            let mut new: Labelling<_> = numbered_items.map(|(item, n)| (Vertex::item(n), item)).collect();
-            let length = pool.length + new.iter().len() as u64;
+            let mut new_labels: Labelling<_> = numbered_items.map(|(item, n)| (Vertex::item(n), item)).collect();
+            let length = pool.length + new_labels.iter().len() as u64;
             self.check_lengths(pool.length + 1, length)?;
-            let labels = self.next_pool_labels(pool, &mut new, length)?;
-            let previous_pool = std::mem::replace(pool, DigestPool { length, labels });
+            let pool_labels = self.next_pool_labels(pool, &mut new_labels, length)?;
+            let previous_pool = std::mem::replace(pool, DigestPool { length, labels: pool_labels });
             if items.peek().is_none() {
+                // The digest may need labels of the previous pool that the new pool no longer keeps.
                 let digest =
-                    self.derive(&previous_pool.labels, &mut new, self.scheme.digest_vertex(length))?;
+                    self.derive(&previous_pool.labels, &mut new_labels, self.scheme.digest_vertex(length))?;
                 return Ok(Head { length, digest });
             }
         }
@@ -96,15 +99,15 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         self.extend(&mut DigestPool::default(), items.into_iter().map(|item| self.rules.item(item.as_ref())))
     }
 
-    /// The labels of the pool at `length`, from an earlier `pool` and the `new` items. Adds what it computes
-    /// to `new`.
+    /// The labels of the digest pool at `length`, from an earlier `pool` and from `new_labels`, which has the items
+    /// since then. Adds what it computes to `new_labels`.
     fn next_pool_labels(
         &self,
         pool: &DigestPool<H::Label>,
-        new: &mut Labelling<H::Label>,
+        new_labels: &mut Labelling<H::Label>,
         length: u64,
     ) -> Result<Labelling<H::Label>, Error> {
         let vertices = self.scheme.digest_pool(length).into_iter();
-        vertices.map(|vertex| Ok((vertex, self.derive(&pool.labels, new, vertex)?))).collect()
+        vertices.map(|vertex| Ok((vertex, self.derive(&pool.labels, new_labels, vertex)?))).collect()
     }
 }

@@ -115,6 +115,7 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         Ok(Head { length, digest })
     }
 
+    /// Checks that `1 <= shorter <= longer <= max_length`. To check one length, pass it twice.
     fn check_lengths(&self, shorter: u64, longer: u64) -> Result<(), Error> {
         if shorter == 0 || shorter > longer {
             return Err(Error::Lengths);
@@ -134,8 +135,9 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
 
     /// Looks up or computes the label of `goal`. Every label computed on the way is added to `derived`.
     ///
-    /// There is no recursion, since a chain can be a million deep. The largest out-neighbour goes
-    /// first, which leads straight to an item, so that a missing label is found out quickly.
+    /// A label is the hash of the labels of the vertex's *out-neighbours*, to which its edges lead. A vertex waits on
+    /// a stack until those are known; recursion would not do, since a chain can be a million deep. The largest
+    /// out-neighbour goes first, which leads straight to an item, so that a missing label is found out quickly.
     fn derive(
         &self,
         known: &Labelling<H::Label>,
@@ -144,21 +146,22 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
     ) -> Result<H::Label, Error> {
         let mut stack = vec![goal];
         while let Some(&vertex) = stack.last() {
-            let label = |vertex| known.get(vertex).or_else(|| derived.get(vertex));
-            if let Some(label) = label(vertex) {
+            let look_up = |vertex| known.get(vertex).or_else(|| derived.get(vertex));
+            if let Some(label) = look_up(vertex) {
                 stack.pop();
                 if stack.is_empty() {
                     return Ok(label.clone());
                 }
             } else if vertex.is_item() {
+                // An item's label cannot be computed from others.
                 break;
             } else {
                 let neighbours = self.scheme.out_neighbours(vertex);
                 let labels: Option<Vec<_>> =
-                    neighbours.iter().map(|&next| Some((next, label(next)?.clone()))).collect();
+                    neighbours.iter().map(|&next| Some((next, look_up(next)?.clone()))).collect();
                 match labels {
                     Some(labels) => derived.insert(vertex, self.rules.vertex(vertex, &labels)),
-                    None => stack.extend(neighbours.into_iter().filter(|&next| label(next).is_none())),
+                    None => stack.extend(neighbours.into_iter().filter(|&next| look_up(next).is_none())),
                 }
             }
         }

@@ -1,12 +1,13 @@
-//! Positional certificates.
+//! Positional certificates: the labels kept for one length, so that those of two lengths give the prefix certificate
+//! between them.
 
 use super::{Engine, Error, Labelling};
 use crate::{HashRules, Scheme, Vertices, graph::frontier};
 
 /// The labels around one length's certificate pool.
 ///
-/// A pool reaches past its own length, to the next root or vertebra. Until the log has grown that
-/// far the certificate is partial, and serves only up to the length that it is as of.
+/// A pool reaches past its own length, in a binary tree to the next power of two. Until the log has grown that far
+/// the certificate is *partial*, and serves only up to the length that the log had when it was made.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Position<L> {
     length: u64,
@@ -49,7 +50,8 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         Ok(frontier(&self.scheme, &self.scheme.certificate_pool(length)))
     }
 
-    /// The positional certificate of `length`, in a log of length `as_of`.
+    /// The positional certificate of `length`, in a log that has grown to `as_of` items. The complete certificate may
+    /// have vertices that cover later items. Those are left out, and `complete_at` says when all will exist.
     pub fn position(
         &self,
         known: &Labelling<H::Label>,
@@ -64,15 +66,15 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         Ok(Position { length, as_of, complete_at, labels })
     }
 
-    /// The prefix certificate between two positions. This can fail only if `earlier` is partial, and
-    /// as of a length before `later`.
+    /// The prefix certificate between two lengths, from the labels of their positional certificates. Labels can be
+    /// missing only if `earlier` is incomplete, and was made before the log reached the length of `later`.
     pub fn certify_positions(
         &self,
         earlier: &Position<H::Label>,
         later: &Position<H::Label>,
     ) -> Result<Vec<H::Label>, Error> {
-        let both =
+        let all_labels =
             earlier.labels.iter().chain(later.labels.iter()).map(|(vertex, label)| (vertex, label.clone()));
-        self.certify(&both.collect(), earlier.length, later.length)
+        self.certify(&all_labels.collect(), earlier.length, later.length)
     }
 }

@@ -27,6 +27,7 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         certificate: &[H::Label],
     ) -> Result<(), Error> {
         let known = Labelling::place(self.certificate_vertices(prefix.length, log.length)?, certificate)?;
+        // Between equal lengths the certificate is empty, and the digests are compared directly.
         if prefix.length == log.length {
             return if prefix.digest == log.digest { Ok(()) } else { Err(Error::Contradicted) };
         }

@@ -1,4 +1,6 @@
 //! Subgraph proofs, and the identifiers and happened-before certificates that are made of them.
+//! A *subgraph proof* shows which labels some vertices, its *targets*, have under a digest. An item's *identifier* is
+//! the subgraph proof of that item, in the log that ends with it.
 
 use super::{Engine, Error, Head, Labelling};
 use crate::{HashRules, Scheme, Vertex, Vertices, graph::frontier};
@@ -28,8 +30,9 @@ pub struct HappenedBefore<L> {
 }
 
 impl<S: Scheme, H: HashRules> Engine<S, H> {
-    /// The vertices whose labels show what `targets` are in the log of `length` items: the children of the paths
-    /// from the digest to just above each target. If there is no such path, the digest's own vertex suffices.
+    /// The vertices whose labels make up the subgraph proof of `targets` in the log of `length` items. The verifier
+    /// recomputes the paths from the digest down to just above each target, so it needs the vertices that hang off
+    /// those paths. If no target lies below the digest, the proof is just the digest.
     pub fn subgraph_vertices(&self, length: u64, targets: &[Vertex]) -> Result<Vertices, Error> {
         self.check_lengths(length, length)?;
         let root = self.scheme.digest_vertex(length);
@@ -97,7 +100,9 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         })
     }
 
-    /// Checks that `earlier` is item `number` of `log`, and came before `later`, which is the last item.
+    /// Checks that `earlier` is item `number` of `log`, and came before `later`, which is the last item. Each item's
+    /// identifier gives the head of the log that ends with it. The later head must be `log`, and the earlier a prefix
+    /// of it.
     pub fn verify_happened_before(
         &self,
         (number, earlier): (u64, &[u8]),

@@ -1,3 +1,6 @@
+//! A hash chain with jumps. The graph up to each *vertebra* (1, 3, 7, 15, … in base 2) is `base` *copies* of the
+//! graph up to the vertebra before, and one more link.
+
 use super::chain::{link, links_and_item, pool_through};
 use crate::{Scheme, Vertex, Vertices};
 
@@ -27,8 +30,8 @@ impl Antimonotone {
         vertebra
     }
 
-    /// The vertebra that `n` is a copy of. Each step goes down one order, and maps `n` into the first of the
-    /// copies.
+    /// The vertebra that link `n` is a copy of, or `n` if it is a vertebra itself. Each step goes to the next smaller
+    /// vertebra, and maps `n` to the same place in the first copy of the graph up to there.
     fn original(self, mut n: u64) -> u64 {
         let mut vertebra = self.next_vertebra(n);
         while n != vertebra {

@@ -17,13 +17,15 @@ impl Scheme for CrosbyWallach {
     }
 
     fn out_neighbours(&self, vertex: Vertex) -> Vec<Vertex> {
+        // A complete subtree points to its two halves.
         if !vertex.is_cap() {
             return halves(vertex).map(subtree).into();
         }
-        // A cap is an unfilled vertex on the right edge. It has a left child only if a complete subtree lies there.
-        let (n, below) = (vertex.last(), vertex.level() - 1);
-        let left = roots(n - 1).find(|&(_, level)| level == below);
-        left.map(subtree).into_iter().chain([right_edge(n, below)]).collect()
+        // A cap is a subtree on the right edge that the first `n` items do not fill. Its last child holds item `n`.
+        // It has another child to the left only if the items before `n` fill a subtree there.
+        let (n, child_level) = (vertex.last(), vertex.level() - 1);
+        let left = roots(n - 1).find(|&(_, level)| level == child_level);
+        left.map(subtree).into_iter().chain([right_edge(n, child_level)]).collect()
     }
 
     fn digest_vertex(&self, n: u64) -> Vertex {

@@ -12,6 +12,8 @@ impl Scheme for Hypercore {
         "hypercore"
     }
 
+    /// The vertex of a digest, a *cap*, points to the largest complete subtrees of its items. A subtree points to its
+    /// two halves.
     fn out_neighbours(&self, vertex: Vertex) -> Vec<Vertex> {
         if vertex.is_cap() {
             roots(vertex.last()).map(subtree).collect()

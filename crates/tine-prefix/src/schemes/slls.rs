@@ -33,6 +33,9 @@ impl Scheme for Slls {
         if self.base == 2 { "slls2" } else { "slls3" }
     }
 
+    /// Item `x` has a *tower* of vertices, one for each power of the base that divides `x`; that power is the
+    /// vertex's *stride*. A vertex points to the top of the tower one stride back, and down its own tower, or from
+    /// the lowest level to the item.
     fn out_neighbours(&self, vertex: Vertex) -> Vec<Vertex> {
         let x = vertex.last();
         let stride = self.base.pow(vertex.level().into());
@@ -51,6 +54,8 @@ impl Scheme for Slls {
         pool_through(self, self.top(next_power), n)
     }
 
+    /// The tops of the towers to which later vertices point: those of the latest multiple of each power of the base,
+    /// and of the greatest power itself.
     fn digest_pool(&self, n: u64) -> Vertices {
         let multiples = self.powers().take_while(|&power| power <= n).map(|power| n - n % power);
         multiples.chain([self.base.pow(n.ilog(self.base))]).map(|x| self.top(x)).collect()

@@ -19,6 +19,8 @@ impl Scheme for TransparencyLog {
         "transparency-log"
     }
 
+    /// A complete subtree points to its two halves. A *cap* joins trees of unequal size: it points to the tallest of
+    /// them, and to the vertex that joins the rest.
     fn out_neighbours(&self, vertex: Vertex) -> Vec<Vertex> {
         let (n, level) = (vertex.last(), vertex.level());
         if vertex.is_cap() {

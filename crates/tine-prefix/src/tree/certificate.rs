@@ -1,4 +1,5 @@
 //! Showing that one log is a prefix of another.
+//! To *open* a certificate is to check it against the longer log, and compute from it the digest of the shorter.
 
 use super::{Checkpoint, Label, Labels, Outline, ProofError};
 
@@ -24,6 +25,7 @@ impl PrefixCertificate {
     /// An error means that the certificate is bad. If the result differs from the checkpoint that
     /// somebody claims for `from`, their log is not a prefix of `to`.
     pub fn open(&self, from: u64, to: Checkpoint) -> Result<Checkpoint, ProofError> {
+        // Between equal lengths there is nothing to prove, so the certificate must be empty.
         if from == to.length {
             return match self.0.len() {
                 0 => Ok(to),

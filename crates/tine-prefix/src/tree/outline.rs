@@ -1,4 +1,6 @@
 //! A log in outline: detailed at a few lengths, and summarised between them.
+//! An outline is a row of *tiles*: complete subtrees, each with its label. An *edge* is a length at which a tile
+//! starts or ends, and a *cut* is a length at which the caller wants an edge.
 
 use super::{
     DigestPool, Label, Labels, MAX_LENGTH, ProofError, Tile, Vertex,
@@ -21,15 +23,16 @@ impl Outline {
         if length <= MAX_LENGTH { Some(Self { tiles }) } else { None }
     }
 
-    /// As [`gather`](Self::gather), leaving out the cuts for which `source` lacks the labels.
+    /// An outline of the first `length` entries, with an edge at each of `cuts` for which `source` has the labels.
+    /// Unlike [`gather`](Self::gather), it skips the other cuts instead of failing.
     pub fn gather_known(
         source: &impl Labels,
         cuts: impl IntoIterator<Item = u64>,
         length: u64,
     ) -> Option<Self> {
-        let known: Vec<u64> =
+        let possible_cuts: Vec<u64> =
             cuts.into_iter().filter(|&cut| Self::gather(source, &[cut], length).is_some()).collect();
-        Self::gather(source, &known, length)
+        Self::gather(source, &possible_cuts, length)
     }
 
     /// Rebuilds what [`gather`](Self::gather) gave, from its labels alone.
@@ -40,7 +43,8 @@ impl Outline {
         Ok(Self { tiles: place(tiling(cuts, length), labels)? })
     }
 
-    /// Rebuilds an outline from the height and label of each subtree, left to right.
+    /// Rebuilds an outline from the height and label of each subtree, left to right. Each starts where the one before
+    /// ends. Fails if that is not a multiple of its size, or if the log gets too long.
     pub fn from_heights(subtrees: impl IntoIterator<Item = (u8, Label)>) -> Result<Self, ProofError> {
         let mut outline = Self::default();
         for (height, label) in subtrees {
@@ -90,11 +94,12 @@ impl Outline {
 
     /// The tiles from `start` to `end`, if the outline has an edge at both.
     fn between(&self, start: u64, end: u64) -> Option<&[Tile]> {
-        let edge = |at: u64| match self.tiles.binary_search_by_key(&at, |tile| tile.vertex.start()) {
+        let tiles_before = |at: u64| match self.tiles.binary_search_by_key(&at, |tile| tile.vertex.start()) {
             Ok(position) => Some(position),
+            // No tile starts at the end of the log, but that is an edge too.
             Err(position) => (at == self.length()).then_some(position),
         };
-        self.tiles.get(edge(start)?..edge(end)?)
+        self.tiles.get(tiles_before(start)?..tiles_before(end)?)
     }
 }
 

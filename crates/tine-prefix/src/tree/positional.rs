@@ -23,7 +23,8 @@ impl PositionalCertificate {
         [1, length.saturating_sub(1), length]
     }
 
-    /// The certificate of `length` as of `as_of`, if `source` knows its labels.
+    /// The certificate of `length` in a log that has grown to `as_of` entries, if `source` knows its labels. It
+    /// covers the entries up to the next power of two, but for the subtrees that the log has not filled yet.
     pub fn gather(source: &impl Labels, length: u64, as_of: u64) -> Option<Self> {
         if length == 0 || length > as_of || as_of > MAX_LENGTH {
             return None;
@@ -53,9 +54,11 @@ impl PositionalCertificate {
         &self.tiles
     }
 
-    /// The same certificate as of `to`, given the prefix certificate from [`as_of`](Self::as_of). Fails if that
-    /// disagrees with a label that this certificate has, as it does for another history.
+    /// Adds the subtrees that the log has filled since this certificate was made. `certificate` is the prefix
+    /// certificate from the log's length then, [`as_of`](Self::as_of), to `to`. Fails if it disagrees with a label
+    /// that this certificate has, as it does for another history.
     pub fn top_up(&self, certificate: &PrefixCertificate, to: Checkpoint) -> Result<Self, ProofError> {
+        // The log has not grown, so only check that the prefix certificate is empty.
         if to.length == self.as_of {
             return certificate.open(self.as_of, to).map(|_| self.clone());
         }

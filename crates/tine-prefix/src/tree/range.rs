@@ -34,6 +34,7 @@ impl RangeProof {
         let around = place(surroundings(anchor.vertex, &range)?, &self.0)?;
         let (before, after) = around.split_at(around.partition_point(|tile| tile.vertex.start() < start));
 
+        // Merge siblings from left to right. If all is well, only the anchor is left.
         let mut forest = Forest::of(before, &mut visit);
         for (index, label) in range.zip(leaves) {
             forest.push(Tile { vertex: Vertex::leaf(index), label }, &mut visit);

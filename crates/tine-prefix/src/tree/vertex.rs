@@ -62,7 +62,8 @@ impl Vertex {
     }
 }
 
-/// The largest subtrees that tile `range`, from left to right.
+/// The fewest complete subtrees that hold exactly the entries in `range`, from left to right. Each is as large as it
+/// can be, given that a subtree starts at a multiple of its size.
 pub fn cover(range: Range<u64>) -> impl Iterator<Item = Vertex> + Clone {
     let Range { mut start, end } = range;
     std::iter::from_fn(move || {
