@@ -43,6 +43,7 @@ impl Branches {
             |branch: &PinnedBranch| record.as_ref().is_some_and(|new| new.is_same_copy(branch.record()));
         if self.0.get(&id).is_some_and(|branch| !is_still_followed(branch)) {
             self.0.remove(&id);
+            // Drop all of the branch's entries that have come only in part.
             cx.partials.prune(id, cx.now, |_| true);
         }
         let Some(record) = record else { return };

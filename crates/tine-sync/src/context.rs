@@ -72,13 +72,13 @@ impl Context {
     /// Whether the bytes that are asked for or wait for the disk are within the budget. Bytes in transit take none of
     /// our memory, so they are allowed on top, to fill a long link.
     fn has_fetch_budget(&self) -> bool {
-        let (mut committed, mut in_transit) = (self.writes.weight(), 0);
+        let (mut asked_or_unwritten, mut in_transit) = (self.writes.weight(), 0);
         for session in self.sessions.values() {
             let expected = session.expected();
-            committed += expected;
+            asked_or_unwritten += expected;
             in_transit += session.pace.in_transit().min(expected);
         }
-        committed < FETCH_BUDGET + in_transit.min(IN_TRANSIT)
+        asked_or_unwritten < FETCH_BUDGET + in_transit.min(IN_TRANSIT)
     }
 
     /// Whether `feed` may send a request now. If the lane is full, the feed is queued, and advanced once there is

@@ -49,8 +49,8 @@ pub(crate) fn paused_by(cx: &Context, feeds: &Feeds, feed: FeedId) -> Option<Pau
     from_tail_on.find_map(|(_, file)| file.report(cx).paused)
 }
 
-/// Clears the oldest file of a tail to make room for the file `blocked`, which is tried again after that commit. If
-/// no room can be made, `blocked` is marked as paused.
+/// Clears the oldest file of a tail to make room for the file `blocked`, which is tried again after that commit. Only
+/// one file is cleared at a time. If no room can be made, `blocked` is marked as paused.
 pub(crate) fn make_room_in_tail(cx: &mut Context, blocked: FeedId) {
     if !cx.ledger.is_making_room_for_files()
         && let Some(oldest) = cx.store.record(blocked).and_then(|file| file_to_clear_for(cx, &file))

@@ -83,6 +83,7 @@ impl Pace {
             return;
         }
         self.received += bytes as u64;
+        // The rate counts all replies that came while this request was open, since they shared the link.
         let rate = (self.received - mark.0) as f64 / elapsed.as_secs_f64();
         let carried_in = |time: Duration| (rate * time.as_secs_f64()) as usize;
         let target_time = QUEUE_TIME + 2 * self.round_trip;

@@ -172,8 +172,8 @@ impl Partials {
         ids.map(|id| id.index..id.index + 1).collect()
     }
 
-    /// What `feed` should ask of `session` next. Memory goes to the partials in the order of their time left. One
-    /// that a rival beats, or that finds no memory, goes on only during its trial.
+    /// What `feed` should ask of `session` next. Memory goes to the partials in the order of their time left. One that
+    /// a rival beats, or that finds no memory, goes on only during its first [`TRIAL`].
     pub(crate) fn next(
         &self,
         feed: FeedId,
@@ -190,6 +190,7 @@ impl Partials {
                 continue;
             }
             memory_taken += partial.size;
+            // Partials of other feeds or sessions, and those that are fully asked for, only count for their memory.
             if partial.id.feed != feed || partial.asked_in != session || partial.asked_until >= partial.size {
                 continue;
             }
@@ -201,7 +202,8 @@ impl Partials {
         next
     }
 
-    /// The entries of `feed` that are coming so slowly that `peer` may try too.
+    /// The entries of `feed` that are coming so slowly that `peer` may try too. An entry is left out if `peer` is
+    /// sending it already, or if one of its partials is still on trial or nearly whole.
     pub(crate) fn open_to_rival(
         &self,
         feed: FeedId,

@@ -1,4 +1,7 @@
 //! Limits on the bytes of entries that a node fetches.
+//!
+//! A *pool* is the records that share one quota: the members of an identity, or the files of any other feed. A
+//! *directory* is an identity's root or roster.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -212,7 +215,8 @@ impl Ledger {
     }
 
     /// The room that `record` would have with this many more bytes counted against its own quota and the store's,
-    /// under the tighter of the two. `None` if neither applies.
+    /// under the tighter of the two. `None` if neither applies. Own feeds and files have no quota, and files must
+    /// leave a share of each quota to entries.
     fn room_beside(&self, record: &Record, more_in_pool: u64, more_in_store: u64) -> Option<Room> {
         if is_own(record) {
             return None;
@@ -221,7 +225,7 @@ impl Ledger {
             let reserved = if record.is_file() { limit / ENTRIES_ONLY_SHARE } else { 0 };
             Room { bytes: (limit - reserved).saturating_sub(used), quota }
         };
-        let in_feed = self.limit(record).map(|limit| match identity_of(record) {
+        let under_own_quota = self.limit(record).map(|limit| match identity_of(record) {
             Some(identity) => {
                 room(limit, self.used_by_pool(identity) + more_in_pool, Quota::Identity(identity, limit))
             }
@@ -230,12 +234,13 @@ impl Ledger {
                 room(limit, self.used_by(feed) + self.used_by_pool(feed) + more_in_pool, Quota::Feed(limit))
             }
         });
+        // The store's quota never stops a root or a roster, since a revocation must always get through.
         if record.budget() == Budget::Directory {
-            return in_feed;
+            return under_own_quota;
         }
-        let in_store =
+        let under_store_quota =
             self.quotas.store.map(|limit| room(limit, self.total + more_in_store, Quota::Store(limit)));
-        in_feed.into_iter().chain(in_store).min_by_key(|room| room.bytes)
+        under_own_quota.into_iter().chain(under_store_quota).min_by_key(|room| room.bytes)
     }
 
     /// By how much a feed is over its own quota, or its identity's.
@@ -280,6 +285,7 @@ impl Ledger {
     /// Brings the usage of `feed` up to date after a commit. `record` is `None` if the feed is gone. Room that is
     /// promised to entries still on their way stays promised.
     pub(crate) fn note_stored(&mut self, feed: FeedId, record: Option<&Record>) {
+        // A file that is whole, or no longer fetched under a quota, gives back the room that was set aside for it.
         let needs_room = |record: &Record| {
             record.followed && record.first_missing().is_some() && self.room(record).is_some()
         };

@@ -3,6 +3,9 @@
 //! The dialler sends a hash of the `Have`s that it expects the peer to share, for each shard. The peer
 //! hashes its own. Where the two agree, each knows what the other would have said. Memory only guides
 //! the guess: both hash what they hold now, so a peer that lost its data is simply offered every feed.
+//!
+//! These hashes are the *fingerprints*. A *barrier* in the send queue holds back all that follows it until an answer
+//! has come.
 
 use rand::RngExt;
 use tine_feed::{FeedId, PeerId};
@@ -30,17 +33,18 @@ type Guess = Vec<(FeedId, CompactRecord)>;
 /// of the others to offer.
 pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId, watch: Option<WatchRequest>) {
     let Some(session) = cx.sessions.get_mut(&id) else { return };
-    let [remembered, all] = guesses(feeds, session.peer);
-    let guess = if remembered.is_empty() && watch.is_none() { all } else { remembered };
+    let [held_before, all_with_head] = guesses(feeds, session.peer);
+    // With no memory of the peer, guess that it shares all feeds, unless it is our watcher.
+    let guess = if held_before.is_empty() && watch.is_none() { all_with_head } else { held_before };
     let is_guessed = |feed: &FeedId| guess.binary_search_by_key(feed, |it| it.0).is_ok();
     let sends_fingerprints = guess.len() >= MIN_FEEDS;
     if sends_fingerprints {
         let fingerprints = fingerprint(cx.rng.random(), &guess);
         session.ask(Request::Resume(fingerprints), Asker::Resumption(guess.clone()), cx.now);
     }
-    let offers = feeds.iter().map(|(feed, _)| feed);
+    let followed = feeds.iter().map(|(feed, _)| feed);
     if let Some(watch) = watch {
-        for feed in offers.filter(|feed| !sends_fingerprints && is_guessed(feed)) {
+        for feed in followed.filter(|feed| !sends_fingerprints && is_guessed(feed)) {
             session.enqueue(Outgoing::Offer(feed));
         }
         session.ask(Request::Watch(watch), Asker::Watch { is_greeting: true }, cx.now);
@@ -54,7 +58,7 @@ pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId, watch: Optio
     if sends_fingerprints {
         session.enqueue(Outgoing::AwaitResumption);
     }
-    for feed in offers.filter(|feed| !sends_fingerprints || !is_guessed(feed)) {
+    for feed in followed.filter(|feed| !sends_fingerprints || !is_guessed(feed)) {
         session.enqueue(Outgoing::Offer(feed));
     }
 }
@@ -76,9 +80,9 @@ pub(crate) fn answer(
     let mut agreed = Guess::new();
     let mut shards = Shards::default();
     for guess in guesses(feeds, session.peer) {
-        let same = fingerprint(theirs.salt, &guess).same_as(theirs);
-        let is_news = |shard: Shard| same.contains(shard) && !shards.contains(shard);
-        agreed.extend(guess.into_iter().filter(|(feed, _)| is_news(Shard::of(*feed))));
+        let matching_shards = fingerprint(theirs.salt, &guess).same_as(theirs);
+        let is_newly_matched = |shard: Shard| matching_shards.contains(shard) && !shards.contains(shard);
+        agreed.extend(guess.into_iter().filter(|(feed, _)| is_newly_matched(Shard::of(*feed))));
         shards = agreed.iter().map(|(feed, _)| Shard::of(*feed)).collect();
     }
     session.send(Message::Reply(number, Reply::Resumed(shards)));

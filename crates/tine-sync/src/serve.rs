@@ -57,6 +57,8 @@ fn first_answer(replies: impl Iterator<Item = Reply>) -> Option<Reply> {
     next_held.map(Reply::Unavailable)
 }
 
+/// An outline of the head `to`, cut at those of `cuts` for which we have the labels. `None` if our labels do not give
+/// that head.
 fn outline(stored: &StoredFeed, cuts: impl IntoIterator<Item = u64>, to: Checkpoint) -> Option<Reply> {
     let outline = Outline::gather_known(&Union(&stored.record().evidence(), stored), cuts, to.length)?;
     (outline.pool().checkpoint() == to).then_some(Reply::Outline(outline))
@@ -72,6 +74,7 @@ fn entries(
 ) -> Option<Reply> {
     stored.label(anchor.vertex).filter(|&label| anchor.matches(label))?;
     let max_bytes = portion.map_or(REPLY_SIZE, |portion| portion.max_bytes.clamp(MIN_REPLY_SIZE, REPLY_SIZE));
+    // If the peer takes parts, send one when it asks for a later part, or the entry is over twice its limit.
     if let Some(Portion { offset, .. }) = portion
         && stored.record().log.held.contains(&range.start)
         && let Ok(size) = stored.entry_size(range.start)

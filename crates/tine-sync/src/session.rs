@@ -231,6 +231,8 @@ impl Session {
             && (lane == Lane::Control || self.expected() < self.pace.window())
     }
 
+    /// Queues a request, and remembers who takes its reply and when that is overdue. The first open request starts the
+    /// wait after which a peer that sends nothing is dropped.
     pub(crate) fn ask(&mut self, request: Request, asker: Asker, now: Time) {
         if self.pending.is_empty() {
             self.waiting_since = now;

@@ -38,7 +38,8 @@ impl Start {
         let drafts = store.drafts().into_iter();
         changes.extend(drafts.map(|draft| Change::new(draft, FileOp::ClearFile)));
         let remembers_all = self.is_current && store.unreadable_feeds()?.is_empty();
-        // A store of format 1 has no witness note, and gets one here.
+        // The witness note names the node that may cosign with this store. A new id has signed nothing, so it may. A
+        // store of format 1 has no such note, and gets one here.
         if self.is_new_node || (remembers_all && store.note(WITNESS_NOTE)?.is_none()) {
             changes.push(Change::Note(WITNESS_NOTE, self.node.0.into()));
         } else if !remembers_all {

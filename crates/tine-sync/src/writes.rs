@@ -94,7 +94,7 @@ impl Writes {
     }
 
     /// Ends the batch in flight, and gives the outcome for each of its feeds. A feed that lost nothing and has more
-    /// changes queued is left out.
+    /// changes queued is left out. `outcomes` has one result for each change, and a change without one counts as lost.
     pub(crate) fn finish(&mut self, outcomes: &[Result<u64, Refusal>]) -> Vec<(FeedId, WriteOutcome)> {
         self.weight -= std::mem::take(&mut self.in_flight_weight);
         let batch = std::mem::take(&mut self.in_flight);

@@ -48,21 +48,22 @@ impl Export {
         let mut records = VecDeque::new();
         let mut plain_feeds = Vec::new();
         let mut optional = HashSet::new();
-        let mut asked_for = feeds.to_vec();
+        let mut required = feeds.to_vec();
         for &id in feeds {
             let Some(identity) = store.record(id).and_then(|record| record.identity().cloned()) else {
                 plain_feeds.push(id);
                 continue;
             };
             // A group also needs the feeds that say which of its owners' devices are revoked.
-            let owners = identity.group.iter().flat_map(Group::owner_feeds);
+            let owner_feeds = identity.group.iter().flat_map(Group::owner_feeds);
             optional.extend(identity.group.iter().flat_map(Group::owner_feeds));
-            asked_for.extend(identity.roster);
+            required.extend(identity.roster);
             // In this order, the importer knows what each feed is by the time that it comes.
             records.extend(
-                [id].into_iter().chain(identity.roster).chain(owners).map(|feed| (feed, 0..u64::MAX)),
+                [id].into_iter().chain(identity.roster).chain(owner_feeds).map(|feed| (feed, 0..u64::MAX)),
             );
             for member in identity.members.iter().filter_map(|&feed| store.record(feed)) {
+                // A member's pinned branch follows it, if that branch is stored as a second record.
                 let branch = member.membership(id).map(Membership::source).filter(|&it| it != member.id);
                 records.extend([member.id].into_iter().chain(branch).map(|feed| (feed, range.clone())));
             }
@@ -74,7 +75,8 @@ impl Export {
                 .filter(|feed| !in_identities.contains(feed))
                 .map(|feed| (feed, range.clone())),
         );
-        optional.retain(|feed| !asked_for.contains(feed));
+        // An owner's feed is not optional if it was also named, or is the roster of a named identity.
+        optional.retain(|feed| !required.contains(feed));
         Self { records, optional, current: None, files: VecDeque::new(), has_ended: false }
     }
 

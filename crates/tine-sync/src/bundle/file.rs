@@ -17,7 +17,9 @@ pub(super) fn head_of(feed: FeedId, item: &pb::BundleFile) -> Option<(Head, Outl
     Some((SignedHead::of_file(checkpoint).verify_as_file(id, feed, item.index).ok()?, outline))
 }
 
-/// Gives the file a record with its head, and says whether it could: some entry that is held must attach it.
+/// Creates the store's record for the file that entry `index` of `feed` attaches, and stores the file's head in it.
+/// Returns whether that worked. It does only if the entry is held, in the feed or in a pinned branch, and attaches
+/// this very file.
 pub(super) fn open<S: Storage>(
     storage: &mut S,
     feed: FeedId,

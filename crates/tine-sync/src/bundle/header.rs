@@ -45,18 +45,20 @@ impl Header {
         self.head.into_iter().chain(cosigned).chain(self.unlinked.iter().copied())
     }
 
-    /// The item for a stored feed. Its outline is cut at our head, the kept positions and the cosigned lengths, as
-    /// far as we have the labels, so that an importer can link those heads.
+    /// The bundle's item for a stored feed: its heads, cosignatures and fork proof, with an outline.
+    ///
+    /// As far as we have the labels, the outline lets an importer link heads of these lengths: our own, each cosigned
+    /// one, and each whose positional certificate we keep. `evidence` has the labels of cosigned heads beyond ours.
     pub(super) fn describe(stored: &StoredFeed) -> pb::BundleFeed {
         let record = stored.record();
-        let positions = record
+        let positional_cuts = record
             .log
             .positions
             .iter()
             .copied()
             .chain([record.length()])
             .flat_map(PositionalCertificate::cuts);
-        let cuts = positions.chain(record.cosignatures().iter().map(Cosignature::length));
+        let cuts = positional_cuts.chain(record.cosignatures().iter().map(Cosignature::length));
         let outline = Outline::gather_known(
             &Union(&record.evidence(), stored),
             cuts,

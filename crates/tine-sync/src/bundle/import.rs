@@ -62,7 +62,8 @@ pub enum Shortfall {
 }
 
 impl Import {
-    /// Follows the feed if it is not known, and takes what the header has.
+    /// Starts the import of one feed, and follows the feed if it is not known. Takes the header's head if it continues
+    /// ours, and checks each head in the header for a fork.
     pub fn begin<S: Storage>(storage: &mut S, header: Header, now: Time) -> Result<Self, S::Error> {
         let known = storage.feed(header.id).ok().map(|stored| stored.record().clone());
         let held_before = known.as_ref().map_or(0, |record| held_count(storage, record));
@@ -86,7 +87,8 @@ impl Import {
                 names.map(|name| FeedOp::Follow(FollowUpdate { name, ..Default::default() })),
             )?;
         }
-        // A pinned feed that has forked may need a second record, before the entries for that come.
+        // A fork proof is normally stored in `finish`. A pinned feed (one with divergence lengths and no fork yet)
+        // takes it now, since the fork may call for a second record, which must exist before its entries come.
         if let Some(record) = &known
             && record.divergence_lengths().next().is_some()
             && record.fork().is_none()
@@ -115,7 +117,9 @@ impl Import {
         }
     }
 
-    /// Stores entries of the feed. Returns whether they were the author's.
+    /// Verifies a run of entries against the bundle's head, and returns `false` if that fails. The run's labels may
+    /// reveal a fork or link that head to ours, so both are tried first. Then the entries go into each record that
+    /// they fit: the feed's pinned branches, and its own.
     fn take_entries<S: Storage>(
         &mut self,
         storage: &mut S,
@@ -182,6 +186,7 @@ impl Import {
 
         let record = storage.feed(self.header.id)?.record().clone();
         let (length, bundle_length) = (record.length(), self.header.head.map_or(0, |head| head.length()));
+        // Say why we ended up with less than the bundle has. After a fork, that is to be expected.
         let shortfall = match record.quorum() {
             _ if record.fork().is_some() => None,
             Some(_) if length < bundle_length => Some(Shortfall::NoQuorum(bundle_length)),
@@ -295,8 +300,8 @@ fn held_count(storage: &impl Storage, record: &Record) -> u64 {
     record.held_count() + branches.map(|branch| branch.record().held_count()).sum::<u64>()
 }
 
-/// Stores the entries of `run` that lie on the branch of the record `id`. Returns how many entries of `run` the
-/// record still lacks.
+/// Stores the entries of `run` that lie on the branch of the record `id`. Returns how many entries of `run` the record
+/// still lacks. A witness that keeps no tree takes no entries, and counts as lacking none.
 fn fill<S: Storage>(storage: &mut S, id: FeedId, head: Head, run: &VerifiedRun) -> Result<u64, S::Error> {
     let stored = storage.feed(id)?;
     let record = stored.record().clone();

@@ -37,6 +37,8 @@ impl Announcer {
         if old.recovery().is_some() {
             release_head(cx, remotes, old, new);
         }
+        // These are the things that a `Have` tells, and the grants that we lack. Of the held entries, only the first
+        // and the last run concern all peers, since those two are what a peer counts as confirmed.
         let concerns_all = old.log.head != new.log.head
             || old.mode != new.mode
             || old.fork() != new.fork()
@@ -152,8 +154,9 @@ pub(crate) fn have_of(record: &Record) -> Have {
     }
 }
 
-/// The certificate to our head from the longest one that the peer has or was told, and the new entries if it wants
-/// them and they are small. `None` unless the peer is behind, and may be on our branch.
+/// What to send along with our head so that a peer that is behind can take it without asking: the certificate from the
+/// longest head that the peer has or was told of, and the new entries if it wants them and they fit in [`PUSH_SIZE`].
+/// `None` if the peer is not behind, is on another branch, or we lack the labels.
 fn growth_for(cx: &Context, record: &Record, remote: &Remote) -> Option<Growth> {
     let head = record.log.head?;
     let from = remote.length().max(remote.told.length);
@@ -164,6 +167,7 @@ fn growth_for(cx: &Context, record: &Record, remote: &Remote) -> Option<Growth> 
     let certificate = stored.certify(from, head.checkpoint())?;
     let count = head.length() - from;
     let mean_size = record.log.bytes / record.held_count().max(1);
+    // Guess from the mean size first, to avoid reading entries that will not fit.
     let might_fit = count == 1 || count.saturating_mul(mean_size + 1) <= PUSH_SIZE as u64;
     let entries = if remote.wants_entries && might_fit {
         stored.entries(from..head.length(), PUSH_SIZE).ok()
@@ -178,6 +182,7 @@ fn mark(record: &Record) -> Option<Signature> {
     record.identity()?.mark
 }
 
+/// For each second record of the feed, the digest of its pinned head and the entries that it holds.
 fn held_branches(record: &Record) -> Vec<HeldBranch> {
     let describe = |member: &Membership| {
         Some(HeldBranch { digest: member.row.pin()?.head()?.digest(), held: member.branch.clone()? })

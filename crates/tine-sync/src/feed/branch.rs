@@ -37,6 +37,7 @@ impl PinnedBranch {
         self.record().author()
     }
 
+    /// Copies the entries that the feed's own record already has, and asks peers only while no copy is under way.
     pub(crate) fn advance(&mut self, cx: &mut Context) {
         if !self.fetcher.copy_shared(cx, &self.history, &mut self.own) {
             self.fetcher.request(cx, &self.history, &mut self.remotes);
@@ -74,7 +75,8 @@ impl PinnedBranch {
         }
     }
 
-    /// Takes in a commit, after which what was declined may be worth asking for again.
+    /// Takes in a commit, after which entries that were declined may be worth asking for again: from the feed's own
+    /// record always, and from peers if we now know more of what the two branches share.
     pub(crate) fn stored(&mut self, cx: &mut Context, new: Arc<Record>) {
         let old = self.history.replace_record(cx, &mut self.remotes, new);
         self.fetcher.forget_met_demands(&self.history);

@@ -71,7 +71,8 @@ impl Cosigning {
     /// for a prefix of our stored head.
     fn keep_offered(&mut self, cx: &mut Context, history: &History, remotes: &Remotes) {
         let record = history.record();
-        // While a longer head is on its way to disk, a witness may lose the labels to check them.
+        // A node in witness mode keeps little more than the labels of its stored head. While a longer head is on its
+        // way to disk, it may lose the labels that check these cosignatures.
         if history.unstored_outline().is_some() && !record.keeps_tree() {
             return;
         }
@@ -110,7 +111,7 @@ impl Cosigning {
         let mut evict = None;
         if !kept.contains(&witness) && kept.len() >= capacity {
             evict = kept.into_iter().min_by_key(|&kept| priority(kept));
-            if evict.is_none_or(|least| priority(least) >= priority(witness)) {
+            if evict.is_none_or(|weakest| priority(weakest) >= priority(witness)) {
                 return;
             }
         }
@@ -175,8 +176,9 @@ fn detect_restored_store(
     }
 }
 
-/// Asks one peer to prove that the heads which our quorum has cosigned continue ours. The heads are chosen when the
-/// request is sent, so an author that never pauses cannot outrun us.
+/// For a feed with a quorum, asks one peer for an *endorsement*: proof that enough witnesses have cosigned heads that
+/// continue ours. One request is open at a time, and none once a fork has stopped the feed. The heads are chosen when
+/// the request is sent, so an author that never pauses cannot outrun us.
 fn seek_endorsement(cx: &mut Context, history: &History, remotes: &mut Remotes) {
     let Some(quorum) = history.record().quorum() else { return };
     if history.is_frozen() || remotes.values().any(|remote| remote.awaited.endorsement) {
@@ -205,7 +207,9 @@ fn seek_endorsement(cx: &mut Context, history: &History, remotes: &mut Remotes) 
     }
 }
 
-/// For each witness of the quorum, its longest cosignature past our head that `remote` could link. Longest first.
+/// For each witness of the quorum, its longest cosignature past our head that `remote` could link to ours. Longest
+/// first. A peer can link the cosignatures that it sent itself, and any that are no longer than its head. Heads that
+/// it has been asked about already are left out.
 fn cosignatures_to_link(history: &History, remotes: &Remotes, remote: &Remote) -> Vec<Cosignature> {
     let record = history.record();
     // A stored cosignature may be for a head longer than ours, so the stored ones are candidates too.

@@ -1,4 +1,7 @@
 //! A followed feed's part in gossip: when it announces its head or its proof, given what others announce.
+//!
+//! A feed announces once in each *interval* of its [`Trickle`] timer. News shortens the interval, and quiet lengthens
+//! it. An announcement is *suppressed* if another node has said the same in that interval.
 
 use tine_feed::{ForkClaim, Head, PeerId, tree::Digest};
 use tine_proto::{Announcement, Shard};
@@ -143,6 +146,8 @@ impl Gossiper {
             self.trickle.is_suppressed = true;
         } else if is_new {
             let length = history.record().length();
+            // An unknown head is no sign of a fork while a peer's head at least as long is still being checked, or
+            // while our own copy is growing.
             let is_being_linked =
                 remotes.values().any(|remote| remote.standing.is_none() && remote.length() >= head.length());
             let may_be_a_fork = !is_on_our_branch && !is_being_linked && length <= self.baseline;

@@ -114,7 +114,7 @@ impl History {
         self.checkpoint_at(cx, checkpoint.length) == Some(checkpoint)
     }
 
-    /// Accepts a longer head.
+    /// Makes a longer head ours at once, queues it for the store, and reopens the checks of the peers' heads.
     pub(super) fn accept_head(&mut self, cx: &mut Context, remotes: &mut Remotes, next_head: NextHead) {
         let extension = next_head.extension();
         let head = extension.head();
@@ -126,7 +126,8 @@ impl History {
         };
         cx.writes.push(self.id(), op);
         if self.record.is_own() {
-            // A peer that has more of an own feed cannot have got it from this copy.
+            // A peer that has more of an own feed cannot have got it from this copy. So the head counts as *vouched*
+            // for: confirmed from outside, which a recovery needs before it can end.
             cx.writes.push(self.id(), AuthorOp::Recovering(RecoveryStep::Vouched(head.length())));
         }
     }
@@ -163,7 +164,8 @@ impl History {
         std::mem::take(&mut self.is_storing_labels)
     }
 
-    /// Takes in the proof and the head of a lost batch again, since the peers that showed them may be gone.
+    /// After a failed commit, falls back to what the store has, and notes again the proof and the head that were lost.
+    /// The peers that showed them may be gone, so they might never be heard again.
     pub(super) fn offer_evidence_again(&mut self, cx: &mut Context, remotes: &Remotes) {
         let stored = self.record.fork().map(|fork| fork.proof.clone());
         if let Some(proof) = std::mem::replace(&mut self.fork, stored) {
@@ -175,8 +177,9 @@ impl History {
         }
     }
 
-    /// Stores the labels that cut our tree at `length`, if `labels` and ours together give them.
-    /// Without them, nothing could be fetched from a peer whose copy ends or parts from ours there.
+    /// Stores the labels that cut our tree at `length`, if `labels` and ours together give them. Without them, nothing
+    /// could be fetched from a peer whose copy ends or parts from ours there. Does nothing if we have them already, or
+    /// only witness the feed.
     pub(super) fn keep_labels(&mut self, cx: &mut Context, length: u64, labels: &impl Labels) {
         if self.record.keeps_tree()
             && let Some(stored) = cx.store.feed(self.id())
@@ -212,8 +215,9 @@ impl History {
         }
     }
 
-    /// Compares `head` with all heads that we know, and keeps it as unlinked if that decides nothing. Returns its
-    /// standing, if we can tell that without asking a peer.
+    /// Compares `head` with all heads that we know, and keeps it as unlinked if that decides nothing. Returns whether
+    /// it is on our branch or on another, or `None` if we cannot tell without asking a peer. Once a fork is proven, no
+    /// more unlinked heads are kept.
     pub(super) fn note_head(
         &mut self,
         cx: &mut Context,
@@ -227,6 +231,7 @@ impl History {
         let standing = self.check_locally(cx, head, source);
         // A file has only one head, so there is nothing to compare.
         if standing.is_none() && self.fork.is_none() && !self.record.is_file() {
+            // Two different heads of one length prove a fork without any labels.
             let others = self.all_unlinked(remotes).map(|other| other.head);
             let of_same_length = others.filter(|other| other.length() == head.length());
             match find_conflict(head, of_same_length, &Tiles::default()) {
@@ -251,13 +256,16 @@ impl History {
         }
     }
 
-    /// Checks a head that is no longer than ours against our own tree.
+    /// Checks `head` against our own tree, without asking a peer. A head on our branch stops being unlinked, and one
+    /// that conflicts gives a fork proof, which is adopted. `None` if `head` is longer than ours, or we lack the
+    /// labels.
     pub(super) fn check_locally(
         &mut self,
         cx: &mut Context,
         head: Head,
         source: Option<PeerId>,
     ) -> Option<Standing> {
+        // A head that is not on disk yet has no labels in the store, so it can be compared only at its own length.
         let ours = self.head().filter(|ours| ours.length() == head.length()).or(self.record.log.head)?;
         if head.length() > ours.length() {
             return None;
@@ -275,8 +283,8 @@ impl History {
         }
     }
 
-    /// The unlinked heads that are kept, and those of connected peers for which there was no room. A peer's verified
-    /// head counts if it is unproven, or continues ours and has not been accepted.
+    /// The unlinked heads that are kept, and those of connected peers that did not fit in that bounded list. A peer's
+    /// verified head counts if it is unproven, or continues ours and has not been accepted.
     pub(super) fn all_unlinked(&self, remotes: &Remotes) -> impl Iterator<Item = Sighting> {
         let is_unlinked = |remote: &&Remote| {
             let is_ahead = remote.is(Standing::Confirmed) && remote.length() > self.length();
@@ -376,18 +384,19 @@ impl History {
     }
 
     /// Compares our tree with the labels in the fork proof. That may narrow the proof, or show that we hold a third
-    /// branch, which forked earlier.
+    /// branch, which forked earlier. Also keeps the proof's labels for the agreed length, if we need them to fetch the
+    /// agreed entries.
     fn narrow_proof(&mut self, cx: &mut Context) {
         let Some(proof) = self.fork.clone() else { return };
         let claim = proof.claim();
-        for part in claim.agree.iter().chain([&claim.differ]) {
+        for comparison in claim.agree.iter().chain([&claim.differ]) {
             for branch in Branch::BOTH {
                 let head = proof.head(branch);
-                let certificate = &part.certificates[branch as usize];
-                let Ok(outline) = certificate.outline(part.length, head.checkpoint()) else { continue };
+                let certificate = &comparison.certificates[branch as usize];
+                let Ok(outline) = certificate.outline(comparison.length, head.checkpoint()) else { continue };
                 self.compare_with_outline(cx, head, &outline, None);
-                if self.agreed_without_labels(cx).is_some_and(|agreed| agreed.length == part.length) {
-                    self.keep_labels(cx, part.length, &outline);
+                if self.agreed_without_labels(cx).is_some_and(|agreed| agreed.length == comparison.length) {
+                    self.keep_labels(cx, comparison.length, &outline);
                 }
             }
         }

@@ -92,7 +92,8 @@ impl Holders {
     }
 
     /// Notes that `peer` has stopped following the feed. An author still remembers which entries it delivered to the
-    /// peer. Returns whether anything changed.
+    /// peer. Returns whether anything changed. Call it after [`note_gone`](Self::note_gone), since only holders that
+    /// are not connected are looked at.
     pub(super) fn note_left(&mut self, record: &Record, peer: PeerId) -> bool {
         let is_peer = |heard: &LastHeard| heard.holder.peer == peer && !heard.holder.has_left;
         let Some(position) = self.gone.iter().position(is_peer) else {
@@ -163,7 +164,8 @@ impl Holders {
 }
 
 /// Whether a connected peer holds an own feed and is not yet stored as a holder. If a backup made now were restored,
-/// its recovery would not wait for that peer.
+/// its recovery would not wait for that peer. False if no holder can be stored now, because the list is full or the
+/// store takes no writes.
 pub(super) fn has_unstored_holder(cx: &Context, record: &Record, remotes: &Remotes) -> bool {
     let is_stored = |peer| record.holders().iter().any(|holder| holder.peer == peer && !holder.has_left);
     let holding = remotes.iter().filter(|(_, remote)| remote.confirmed.length > 0);
@@ -204,6 +206,7 @@ fn report_confirmations(cx: &mut Context, feed: FeedId, remotes: &mut Remotes) {
     for (session, remote) in remotes.iter_mut() {
         let Some(peer) = cx.peer(session) else { continue };
         let Confirmed { gapless, newest, .. } = &remote.confirmed;
+        // A last run that starts at 0 is the first run, and is not reported twice.
         let runs = [0..*gapless, if newest.start > 0 { newest.clone() } else { 0..0 }];
         for (run, reported) in runs.into_iter().zip(&mut remote.told.confirmed_runs) {
             if !run.is_empty() && (run.start < reported.start || run.end > reported.end) {

@@ -98,11 +98,13 @@ impl Feed {
         self.advance(cx);
     }
 
-    /// Does whatever the facts now call for.
+    /// Lets each part act on all that is now known: checks the peers' heads, cosigns, fetches entries, looks for a pin
+    /// that cannot be reached, drives a recovery, and updates the holders. Then sets the next alarm.
     pub(crate) fn advance(&mut self, cx: &mut Context) {
         let Self { history, remotes, fetcher, signed, .. } = self;
         let has_unproven_head = HeadChecks { cx, history, remotes }.check_all();
         if let Some(SignedParts { gossiper, cosigning, .. }) = signed {
+            // Nobody could link some peer's head to ours, so announce ours soon: another node may be able to.
             if has_unproven_head {
                 gossiper.note_news(cx, history.record());
             }
@@ -190,6 +192,7 @@ impl Feed {
             Vec::new()
         };
         let known_length = cx.peer(session).map_or(0, |peer| self.holders.last_length_of(peer));
+        // A returning peer starts from the length that it had confirmed when it went.
         remotes.get_or_add(session, known_length).update(have, cosignatures);
         tell_branches(cx, history.record(), session);
         remotes.note_change();
@@ -262,8 +265,8 @@ impl Feed {
         }
     }
 
-    /// Notes that the peer has named every feed that it shares with us. A former holder that did not name this one
-    /// has left.
+    /// Notes that the peer's greeting is over, so that it has named every feed that it shares with us. If it did not
+    /// name this one, it is treated as having left, provided that it was a holder or the feed is recovering.
     pub(crate) fn note_greeted(&mut self, cx: &mut Context, session: SessionId) {
         let was_held = cx.peer(session).is_some_and(|peer| self.was_held_by(peer));
         let is_recovering = self.signed.as_ref().is_some_and(|signed| signed.recoverer.is_active());
@@ -343,7 +346,8 @@ impl Feed {
         self.announcer.announce_change(cx, &mut self.remotes, &old, &new);
     }
 
-    /// The changes that the parts asked for have been committed, or lost.
+    /// Tells each part that the changes which it queued have been committed, or lost. After a loss, what was concluded
+    /// from them is checked again. After new labels, what failed for want of labels is tried again.
     pub(crate) fn written(&mut self, cx: &mut Context, outcome: WriteOutcome) {
         // Under a quota, wake the waiters: only after the write can the report show that the quota is reached.
         if cx.ledger.room(self.history.record()).is_some() {
@@ -447,15 +451,19 @@ impl Feed {
         self.remotes.sessions()
     }
 
+    /// Sums up the feed for passes over all feeds, which then need not wake it. See the fields of [`Summary`].
     pub(crate) fn summary(&self) -> Summary {
         let record = self.record();
         let next_of_longer_head = self.remotes.have_waiting_head().then(|| self.history.length());
+        // The next entry to fetch: for the mode, or else for a reader, or else the first under a longer head that we
+        // take only once a peer has some of its entries.
         let next_missing =
             record.first_missing().or(self.fetcher.first_demanded(record)).or(next_of_longer_head);
         let has_useful_peer = self.remotes.values().any(|remote| match next_missing {
             Some(index) => remote.held.contains(&index) && !remote.declined.contains(&index),
             None => record.log.head.is_some() || record.is_own() || remote.head.is_some(),
         });
+        // A head does not count if the author has chosen to append in spite of it.
         let unlinked = record.unlinked().iter().filter(|unlinked| !unlinked.is_overridden);
         let longest_heard = unlinked.map(|unlinked| unlinked.head.length()).max();
         let are_all_behind = longest_heard.is_some_and(|longest| {
@@ -490,8 +498,9 @@ fn require_unsigned(have: &Have) -> Result<(), Offence> {
     if is_plain { Ok(()) } else { Err(Offence::Signature) }
 }
 
-/// Marks the feed as an identity if `have` carries a valid identity mark. A node that fetches no entries has no
-/// other way to tell.
+/// Records that the feed is an identity's root, if `have` carries the signature that says so, its *mark*. A node that
+/// fetches no entries has no other way to tell. The mark is ignored if the feed is known as a root, has entries here,
+/// is our own, or is followed only as part of another identity.
 fn notice_identity(cx: &mut Context, record: &Record, have: &Have) -> Result<(), Offence> {
     let Some(mark) = have.identity_mark else { return Ok(()) };
     let is_undecided =

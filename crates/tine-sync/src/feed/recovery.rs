@@ -3,6 +3,9 @@
 //! The author has caught up once it holds all that anyone has shown, every known holder has answered, and some peer
 //! has *vouched*: shown a head as long as ours that it cannot have got from this copy. The store keeps those facts,
 //! so peers need not be online together.
+//!
+//! Our head is *handed out* once the store has recorded that peers may take it from us. From then on, a peer that
+//! shows it may be echoing this copy, and so proves nothing.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -42,7 +45,7 @@ enum RollCall {
 
 /// Whether to refuse `peer` the labels with which it could take our head. A peer that got the head from us cannot
 /// vouch for it. So until the head is vouched for, the store must first record it as handed out, and must not be
-/// awaiting this peer.
+/// awaiting this peer. A forked feed withholds nothing.
 pub(crate) fn withholds_head(record: &Record, peer: PeerId) -> bool {
     let Some(recovery) = record.recovery() else { return false };
     if record.fork().is_some() {
@@ -213,8 +216,8 @@ impl Progress {
         for (session, remote) in remotes.iter_mut().filter(|(_, remote)| remote.length() > recovery.vouched) {
             let is_longer = remote.length() > ours.length && remote.is_verified;
             let is_equal = remote.length() == ours.length && remote.is(Standing::Confirmed);
-            let awaited = cx.peer(session).and_then(|peer| recovery.awaits(peer));
-            let had_it_before = awaited.is_some_and(|awaited| awaited.length >= ours.length);
+            let awaited_holder = cx.peer(session).and_then(|peer| recovery.awaits(peer));
+            let had_it_before = awaited_holder.is_some_and(|holder| holder.length >= ours.length);
             if is_longer || (is_equal && had_it_before) {
                 vouched = vouched.max(remote.length());
             } else if is_equal
@@ -241,6 +244,7 @@ impl Progress {
             let is_awaited = recovery.awaits(peer).is_some();
             let is_due = match self.calls.get(&session) {
                 None => is_awaited || remotes.contains(session),
+                // A peer that has answered and is still awaited is asked again, since its answer was not recorded.
                 Some(call) => is_awaited && *call == RollCall::Answered,
             };
             if is_due && cx.may_ask(session, Lane::Control, feed) {
@@ -266,8 +270,8 @@ impl Progress {
         }
     }
 
-    /// Ends the recovery once no wanted entry is missing, the store's conditions are met, [`GRACE`] has passed, and
-    /// each roll call from before then is answered or overdue.
+    /// Ends the recovery once our head and all wanted entries are on disk, no longer head has been seen, and no holder
+    /// is still awaited. [`GRACE`] must have passed too, and each roll call from before then be answered or overdue.
     fn unlock_if_due(&mut self, cx: &mut Context, history: &History, recovery: &Recovery) {
         let record = history.record();
         let is_whole = history.unstored_outline().is_none() && record.first_missing().is_none();

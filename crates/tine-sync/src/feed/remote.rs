@@ -143,7 +143,7 @@ impl Remote {
     /// Counts all the runs that the peer holds as delivered, and not only the first and the last.
     pub(super) fn confirm_all_runs(&mut self) {
         if self.is(Standing::Confirmed) {
-            // The last range of a full list also covers gaps.
+            // A `Have` with too many runs merges the last ones, gaps and all, so its last range may not be held.
             let runs =
                 self.held.iter().take(MAX_HELD_RANGES - 1).filter(|run| run.end <= self.confirmed.length);
             self.confirmed.add_runs(runs.cloned().collect::<Vec<_>>().into_iter());
@@ -198,12 +198,13 @@ impl Remote {
         }
     }
 
-    /// Sets how the peer's head relates to ours. What it holds counts as confirmed only while it is on our branch.
+    /// Sets how the peer's head relates to ours. On our branch, its first and last run count as confirmed. On another
+    /// branch, or unproven, none of its entries do, though its last confirmed length is remembered.
     pub(super) fn conclude(&mut self, standing: Standing) {
         self.standing = Some(standing);
         match standing {
             Standing::Confirmed => {
-                // The last range of a full list also covers gaps.
+                // A `Have` with too many runs merges the last ones, gaps and all, so that range proves nothing.
                 let newest = match self.held.last() {
                     Some(run) if self.held.len() < MAX_HELD_RANGES => run.start..run.end.min(self.length()),
                     _ => 0..0,

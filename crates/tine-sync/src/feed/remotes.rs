@@ -84,7 +84,8 @@ impl Remotes {
     }
 
     /// The sessions that `is_able` picks, the least recently asked first. This order keeps a peer that answers
-    /// promptly, but with little or nothing, from holding up what another peer could give.
+    /// promptly, but with little or nothing, from holding up what another peer could give. Among equals, the session
+    /// that owes us the fewest bytes comes first.
     pub(super) fn in_asking_order(&self, cx: &Context, is_able: impl Fn(&Remote) -> bool) -> Vec<SessionId> {
         let mut able = self.sessions_where(is_able);
         able.sort_by_cached_key(|&session| {

@@ -29,7 +29,9 @@ impl StallWatch {
         self.0.as_ref().map(|stall| stall.until)
     }
 
-    /// Opens a second record once the same pinned entry has been on offer for [`PATIENCE`] and is still not coming.
+    /// Has the store create a second record for a pinned branch, once the same entry below the pin has been on offer
+    /// for [`PATIENCE`] and is still not coming. That record has the pin as its head, so it can fetch what the feed's
+    /// own record cannot.
     pub(super) fn advance(
         &mut self,
         cx: &mut Context,

@@ -48,7 +48,8 @@ impl UnlinkedHeads {
         self.iter().map(|sighting| sighting.head).max_by_key(Head::length)
     }
 
-    /// Adds a head. If there are too many, drops a head that another continues, or else the oldest but the longest.
+    /// Adds a head. If there are then too many, drops one that another kept head continues, or else the oldest. The
+    /// longest head is never dropped as the oldest.
     pub(super) fn insert(&mut self, head: Head, source: Option<PeerId>) {
         if self.contains(head.checkpoint()) {
             return;
@@ -129,7 +130,8 @@ impl UnlinkedHeads {
         self.save_at
     }
 
-    /// The changes to write now, if the store has been out of date for long enough.
+    /// The changes that make the store's unlinked heads match ours. They count as saved from now on. Unless
+    /// `is_urgent`, none are returned until the two have differed for [`SAVE_DELAY`].
     pub(super) fn changes_due(&mut self, now: Time, is_urgent: bool) -> Vec<FeedOp> {
         let is_saved =
             self.saved.len() == self.sightings.len() && self.saved.iter().all(|&head| self.contains(head));

@@ -105,13 +105,14 @@ impl Gossip {
         let budgets = self.budgets.entry(peer).or_insert_with(|| Budgets::new(cx.now));
         let mut take_reserve = || clients.watches_feed(announcement.feed()) && budgets.watched.take(cx.now);
         let is_within_rate = match (&followed, &announcement) {
-            // A light node says each thing once.
+            // A light node that we watch for says each thing once, so nothing from it may be dropped.
             _ if route == Route::Watch => true,
             // A peer that shares a feed sends its proof once, so that one must not be dropped.
             (Some(_), Announcement::Fork(_)) if route == Route::Direct => true,
             // Nor may a head be dropped that ends or prolongs the recovery of an own feed.
             (Some(feed), _) if route == Route::Direct && feed.record().is_own() => true,
             (Some(_), _) => budgets.followed.take(cx.now),
+            // A feed that we do not follow is carried only if we are in its shard.
             (None, _)
                 if route == Route::Gossipsub && !self.shards.contains(Shard::of(announcement.feed())) =>
             {
@@ -199,8 +200,9 @@ impl Gossip {
         }
     }
 
-    /// Tells a peer that offers a feed which we do not follow what it is missing: a fork proof, or
-    /// a head. The peer may be the author, restored, and we the last to know how far it had got.
+    /// Answers the offer of a feed that we do not follow, if we know something that the peer does not: a better fork
+    /// proof, a stored head at least as long as its own, or another head from gossip. The peer may be the author,
+    /// restored, and we the last to know how far it had got. Nothing is added to a send queue that is already long.
     pub(crate) fn answer_stranger(&self, cx: &mut Context, id: SessionId, have: &Have) {
         if !have.ask {
             return;
@@ -215,9 +217,9 @@ impl Gossip {
             session.send(Message::Tell(Announcement::Fork(Box::new(claim.clone()))));
         }
         let theirs = have.head.map_or_else(Checkpoint::empty, |head| head.checkpoint);
-        let stored = record.iter().flat_map(|record| record.heads()).max_by_key(Head::length);
-        let mut heads = Vec::from_iter(stored.filter(|head| head.length() >= theirs.length));
-        // During the greeting these are left out, since `catch_up` is about to send all that we remember.
+        let longest_stored = record.iter().flat_map(|record| record.heads()).max_by_key(Head::length);
+        let mut heads = Vec::from_iter(longest_stored.filter(|head| head.length() >= theirs.length));
+        // Until the peer has named its shards, these are left out: `catch_up` will then send all that we remember.
         if session.shards.is_some() {
             heads.extend(self.memory.heads(have.feed));
         }

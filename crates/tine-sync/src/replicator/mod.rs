@@ -52,7 +52,8 @@ pub struct Replicator {
 }
 
 impl Replicator {
-    /// Starts from what `store` holds.
+    /// Starts from what `store` holds, with each followed feed and pinned branch. Cosigning is turned off if the store
+    /// may have forgotten what this node has cosigned.
     pub fn new(config: Config, store: Reader, now: Time) -> Self {
         let mut cosigner = config.cosigner;
         let mut actions = VecDeque::new();
@@ -81,20 +82,20 @@ impl Replicator {
             revision: 0,
         };
         let mut feeds = Feeds::new(cx.store.clone(), config.awake_feeds);
-        let mut pinned = Vec::new();
+        let mut second_records = Vec::new();
         for record in cx.store.records(..) {
             cx.ledger.note_stored(record.id, Some(&record));
             if !record.followed {
                 continue;
             }
             if record.as_branch().is_some() {
-                pinned.push(record);
+                second_records.push(record);
             } else {
                 feeds.insert(Feed::new(&mut cx, record));
             }
         }
         let mut branches = Branches::default();
-        for record in pinned {
+        for record in second_records {
             branches.stored(&mut cx, record.id, Some(record));
         }
         feeds.shrink_to_fit();
@@ -197,7 +198,8 @@ impl Replicator {
         self.cx.sessions.get(&session).is_none_or(|session| session.owes(Lane::Bulk))
     }
 
-    /// The next message for a lane. Ask only when the lane has room for it.
+    /// The next message for a lane. Ask only when the lane has room for it. Most messages are made only now, from the
+    /// newest state. A queued item that has nothing to say any more, as for an unfollowed feed, is skipped.
     pub fn next_message(&mut self, session: SessionId, lane: Lane) -> Option<Message> {
         loop {
             let message = match self.cx.sessions.get_mut(&session)?.next_outgoing(lane)? {
@@ -258,6 +260,7 @@ impl Replicator {
         for (feed, slot) in self.feeds.iter() {
             let (summary, sessions) = (slot.summary(), slot.sessions());
             let lacks_file = files::lack_useful_peer(&self.cx, &self.feeds, feed);
+            // Peers that cannot supply what we lack count as none, so that the driver looks for others.
             let peers = if summary.has_useful_peer && !lacks_file { sessions.len() } else { 0 };
             survey.feeds.push(FeedConnectivity {
                 feed,
@@ -266,6 +269,7 @@ impl Replicator {
                 lacks_file,
                 peers,
             });
+            // A light node also reports whether it has appended something that no peer has taken yet.
             if self.cx.role == Role::Light && summary.is_own && summary.has_head {
                 let length = slot.record().length();
                 let has_heard =
@@ -276,6 +280,7 @@ impl Replicator {
                 *survey.shared_feeds.entry(peer).or_default() += 1;
             }
         }
+        // Watching, in either direction, counts as one shared feed.
         for peer in survey.watch.watchers.iter().map(|watcher| &watcher.peer).chain(&survey.watch.clients) {
             *survey.shared_feeds.entry(*peer).or_default() += 1;
         }
@@ -342,7 +347,9 @@ impl Replicator {
         }
     }
 
-    /// Does the work that any input may leave behind, such as dropping offenders and using room that has come free.
+    /// Does the work that any input may leave behind. It updates second records, offers files to peers that now share
+    /// their feed, makes room under the quotas, resumes the feeds that waited for room, drops peers that misbehaved,
+    /// and sends the announcements and pings that are due.
     fn follow_up(&mut self) {
         self.branches.catch_up(&mut self.cx, &mut self.feeds);
         for (feed, session) in std::mem::take(&mut self.cx.newly_shared) {
@@ -352,6 +359,7 @@ impl Replicator {
         if let Some(shortage) = self.cx.ledger.take_shortage() {
             self.make_room_for(shortage);
         }
+        // A sleeping feed that lacks no entries has no use for the room, and is not woken.
         if self.cx.ledger.take_room_gained() {
             self.for_feeds_where(|slot| slot.is_awake() || slot.summary().lacks_entries, Feed::advance);
             self.branches.advance_all(&mut self.cx);

@@ -70,6 +70,8 @@ impl Replicator {
         Ok(())
     }
 
+    /// Passes a peer's `Have` to its feed. If we do not follow the feed, tells the peer what we know of it from gossip
+    /// or from an old record.
     fn receive_have(&mut self, session: SessionId, have: Have) -> Result<(), Offence> {
         let Some(feed) = self.feeds.wake(have.feed) else {
             self.gossip.answer_stranger(&mut self.cx, session, &have);
@@ -162,6 +164,7 @@ impl Replicator {
     /// so the first such message ends the greeting.
     fn receive_relaying(&mut self, id: SessionId, shards: Shards) {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return };
+        // A later message only changes the shards, which may change who should be our watchers.
         if session.shards.replace(shards).is_some() {
             return self.watchers.review_soon(&self.cx);
         }
@@ -169,6 +172,8 @@ impl Replicator {
             session.send(Message::Relaying(self.gossip.shards()));
         }
         let peer = session.peer;
+        // Tell the feeds that the peer did not name: those that it once held, and all that are awake, since one of
+        // those may be recovering.
         let may_have_left =
             |slot: &Slot| !slot.is_shared_with(id) && (slot.is_awake() || slot.was_held_by(peer));
         self.for_feeds_where(may_have_left, |feed, cx| feed.note_greeted(cx, id));

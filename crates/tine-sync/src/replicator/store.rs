@@ -38,6 +38,7 @@ impl Replicator {
             }
             let Some(record) = record else { continue };
             if self.feeds.get(id).is_some() {
+                // Modes are ordered by how much they fetch. A file that is now wanted more is offered to peers.
                 let is_newly_wanted = old.is_some_and(|old| old.mode < record.mode);
                 self.with_feed(id, |feed, cx| feed.stored(cx, record));
                 if is_newly_wanted {
@@ -45,6 +46,7 @@ impl Replicator {
                 }
                 continue;
             }
+            // The feed or file is newly followed. A file is only offered, and takes no part in gossip.
             self.cx.revision += 1;
             let mut feed = Feed::new(&mut self.cx, record);
             if feed.record().is_file() {

@@ -76,7 +76,9 @@ impl Replicator {
         Ok(())
     }
 
-    /// Sends out all announcements that are due, by gossipsub or through the watchers.
+    /// Sends out all announcements that are due: by gossipsub while we are in shards, and otherwise through our
+    /// watchers. A light node first reviews its watchers, since it joins shards while it lacks them, and leaves them
+    /// again afterwards.
     pub(super) fn send_announcements(&mut self) {
         let Self { cx, feeds, watchers, clients, gossip, .. } = self;
         let was_in_shards = cx.is_in_shards;

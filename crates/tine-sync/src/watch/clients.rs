@@ -1,4 +1,7 @@
 //! The light nodes that this node watches for. All of it is bounded, and never reaches the disk.
+//!
+//! Each of them is a *client*. It *lists* its feeds by sending its head or proof of each. On its return it sends only
+//! *fingerprints*, one hash of that list for each shard. Its *cost* stands for the memory that it takes.
 
 use std::{
     cmp::Reverse,
@@ -208,6 +211,7 @@ impl Clients {
     pub(crate) fn notice(&mut self, cx: &mut Context, announcement: &Announcement, source: Source) {
         let feed = announcement.feed();
         for peer in self.clients_of(feed) {
+            // The client's own announcement is remembered as already sent to it.
             let is_from_client = source == Source::Peer(peer);
             self.change(cx, peer, feed, |watch, cx| {
                 watch.note_news(cx.now, announcement, is_from_client);
@@ -219,7 +223,8 @@ impl Clients {
         }
     }
 
-    /// The next announcement to send to the client of a session.
+    /// The next announcement to send to the client of a session. Feeds take turns. If more is left, the session is
+    /// made to ask again straight after this one.
     pub(crate) fn next_news(&mut self, cx: &mut Context, id: SessionId) -> Option<Announcement> {
         let session = cx.sessions.get_mut(&id)?;
         let client = self.by_peer.get_mut(&session.peer).filter(|client| client.session == Some(id))?;
@@ -323,16 +328,17 @@ impl Clients {
     /// Dismisses `peer` if it exceeds the limit for one client. Then dismisses clients until the total fits: first
     /// those that have been away longest, and then the largest.
     fn keep_within_limits(&mut self, cx: &mut Context, peer: PeerId) {
-        // The cost may exceed the limit on feeds, or a fork proof could end the watch before it was passed on.
+        // A fork proof adds to the cost. So the cost may reach twice the limit on feeds, or a proof could get the
+        // client dismissed before it was passed on.
         let is_too_large =
             |client: &Client| client.watches.len() > WATCHED_FOR_ONE || client.cost > 2 * WATCHED_FOR_ONE;
         if self.by_peer.get(&peer).is_some_and(is_too_large) {
             self.dismiss(cx, peer);
         }
-        let priority =
+        let keep_priority =
             |client: &Client| (client.session.map_or(client.left_at, |_| Time::MAX), Reverse(client.cost));
         while self.cost + self.by_peer.len() * CLIENT_COST > WATCHED_FOR_ALL
-            && let Some((&peer, _)) = self.by_peer.iter().min_by_key(|(_, client)| priority(client))
+            && let Some((&peer, _)) = self.by_peer.iter().min_by_key(|(_, client)| keep_priority(client))
         {
             self.dismiss(cx, peer);
         }

@@ -1,4 +1,7 @@
 //! One feed that is watched for one light node: what to tell that node, and when to announce its head.
+//!
+//! Its head or proof is published once in each *interval* of a [`Trickle`] timer, unless that is *suppressed* because
+//! another node has published the same.
 
 use std::time::Duration;
 
@@ -51,7 +54,8 @@ impl FeedWatch {
     /// Takes in the light node's head or proof, and forgets the news that it covers. With `publish`, it is due at
     /// once.
     pub(super) fn update(&mut self, cx: &mut Context, known: Option<Announcement>, publish: bool) {
-        // A feed that the node is only listing has been in gossip before, so it is not urgent.
+        // Repeat quickly only for a change to a feed that was listed before. A feed that the node is only now listing
+        // has been in gossip already.
         let is_news = std::mem::replace(&mut self.is_listed, true) && publish;
         self.known = known;
         self.news.retain(|news| !is_covered_by(&news.announcement, self.known.as_ref()));
@@ -115,18 +119,19 @@ impl FeedWatch {
         if held.any(|held| is_covered_by(announcement, Some(held))) {
             return;
         }
-        let alike: Vec<usize> = (0..self.news.len())
+        let positions_of_same_kind: Vec<usize> = (0..self.news.len())
             .filter(|&position| is_proof(&self.news[position].announcement) == is_proof(announcement))
             .collect();
         let capacity = if is_proof(announcement) { 1 } else { REMEMBERED_HEADS };
-        if alike.len() >= capacity {
-            let oldest = alike[0];
+        if positions_of_same_kind.len() >= capacity {
+            let oldest = positions_of_same_kind[0];
             // Limit how fast heads are replaced, since old heads can be replayed without end.
             if !is_proof(announcement) && now < self.news[oldest].heard_at + BUSY {
                 return;
             }
             self.news.remove(oldest);
         }
+        // What came from the light node counts as sent long ago, so that it is never sent back.
         let sent_at = is_from_client.then_some(Time::ZERO);
         self.news.push(News { announcement: announcement.clone(), heard_at: now, sent_at });
     }
@@ -137,15 +142,17 @@ impl FeedWatch {
         if self.must_publish || is_repeated { self.known.as_ref() } else { None }
     }
 
-    /// Begins the next interval. For a node that is away, that waits until it is back.
+    /// Schedules the next repeat, after a longer interval. A fork proof goes straight to the idle interval once its
+    /// quick repeats are over. For a node that is away, repeats stop until it is back, unless this one had to be
+    /// published.
     pub(super) fn begin_next_interval(&mut self, cx: &mut Context, is_connected: bool) {
         if !std::mem::take(&mut self.must_publish) && !is_connected {
             self.due = None;
             return;
         }
-        let longer = (self.trickle.interval() * INTERVAL_GROWTH).min(SETTLED);
-        let is_proven = self.known.as_ref().is_some_and(is_proof);
-        self.trickle = Trickle::new(cx, if is_proven && longer > BUSY { IDLE } else { longer });
+        let longer_interval = (self.trickle.interval() * INTERVAL_GROWTH).min(SETTLED);
+        let has_fork_proof = self.known.as_ref().is_some_and(is_proof);
+        self.trickle = Trickle::new(cx, if has_fork_proof && longer_interval > BUSY { IDLE } else { longer_interval });
         self.due = Some(self.trickle.deadline());
     }
 

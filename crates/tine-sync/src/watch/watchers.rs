@@ -1,4 +1,7 @@
 //! A light node's watchers: asking them, keeping them up to date, and replacing them.
+//!
+//! A watcher is *independent* if no author of a followed feed can have steered us to it. It is *good* if it is also
+//! well connected, and not yet due for its regular replacement.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -83,9 +86,9 @@ impl Watchers {
         self.found.note(peer);
     }
 
-    /// Takes a peer's answer to our request to watch. A peer that agrees is sent each feed of the shards that it does
-    /// not have listed. If the greeting was waiting for this answer, those feeds are offered too, whatever the
-    /// answer.
+    /// Takes a peer's answer to our request to watch. It names the shards for which the peer remembers our list of
+    /// feeds. A peer that agrees is sent our head or proof of each feed in the other shards. If the session's first
+    /// offers were waiting for this answer (`is_greeting`), those feeds are offered now, even if the peer refuses.
     pub(crate) fn receive_reply(
         &mut self,
         cx: &mut Context,
@@ -234,11 +237,11 @@ impl Watchers {
     /// Asks connected peers that relay all shards to watch: absent watchers that are back, and new peers that we
     /// would gain by. Independent peers come first, and among equals those that we have not lately dismissed.
     fn ask_more(&mut self, cx: &mut Context, feeds: &Feeds, is_independent: impl Fn(PeerId) -> bool) {
-        let is_free =
+        let is_not_asked_or_watching =
             |peer| self.list.iter().all(|watcher| watcher.peer != peer || watcher.session().is_none());
         let is_candidate = |session: &Session| {
             session.shards == Some(Shards::ALL)
-                && is_free(session.peer)
+                && is_not_asked_or_watching(session.peer)
                 && !self.backoff.contains_key(&session.peer)
         };
         let mut candidates: Vec<(SessionId, PeerId)> = cx
@@ -260,6 +263,7 @@ impl Watchers {
                     state,
                     asked_at: cx.now,
                     is_independent,
+                    // Assumed until the peer's answer says otherwise.
                     is_well_connected: true,
                     has_served_its_term: false,
                 }),
@@ -270,7 +274,7 @@ impl Watchers {
     }
 
     /// Whether to ask a new peer: either we have too few watchers, or the peer is independent and could replace a
-    /// worse one.
+    /// worse one. A peer that we lately dismissed may replace only a watcher that is not independent.
     fn would_gain_by(&self, peer: PeerId, is_independent: bool, now: Time) -> bool {
         let current = || self.list.iter().filter(|watcher| watcher.is_counted_on(now));
         if current().count() < WATCHERS {
@@ -299,11 +303,12 @@ impl Watchers {
         let watching =
             |list: &[Watcher]| (0..list.len()).filter(|&at| list[at].is_watching()).collect::<Vec<_>>();
         // Of two that are alike, the newcomer goes.
-        while let all = watching(&self.list)
-            && all.len() > WATCHERS
-            && let Some(worst) = all.into_iter().rev().min_by_key(|&at| self.list[at].rank())
+        while let positions = watching(&self.list)
+            && positions.len() > WATCHERS
+            && let Some(worst) = positions.into_iter().rev().min_by_key(|&at| self.list[at].rank())
         {
             let worst = self.list.remove(worst);
+            // Do not ask this peer at all for a moment, and prefer others for half a term.
             self.backoff.insert(worst.peer, cx.now + GRACE);
             self.dismissed.insert(worst.peer, cx.now + TERM / 2);
             self.review_by(cx, cx.now + GRACE);
@@ -313,8 +318,9 @@ impl Watchers {
         }
     }
 
-    /// Joins the shards once we have lacked an independent watcher for a while, and some other peer gossips. A
-    /// watcher that an author may have chosen could hide that author's fork.
+    /// Joins the shards once we have lacked an independent watcher for a while, and some other peer gossips. A watcher
+    /// that an author may have chosen could hide that author's fork. Otherwise the node stays out of the shards, or
+    /// leaves them.
     fn decide_on_shards(&mut self, cx: &mut Context) {
         let is_watched = self.list.iter().any(|watcher| watcher.is_watching() && watcher.is_independent);
         let is_watcher = |peer| self.list.iter().any(|watcher| watcher.peer == peer && watcher.is_watching());

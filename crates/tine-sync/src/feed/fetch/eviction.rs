@@ -66,8 +66,12 @@ pub(super) struct Eviction {
 }
 
 impl Eviction {
-    /// The oldest of `candidates` that free `needed` bytes, and `excess` more if there are enough. `None` if they
-    /// cannot free `needed`. In a group, the grant that the remaining messages need stays.
+    /// Chooses the oldest of `candidates` that free `needed` bytes. If there are enough, they also free `excess`, the
+    /// bytes by which the feed is over its quota already. `None` if they cannot free `needed`. Damaged entries are
+    /// dropped too, and count as freeing nothing.
+    ///
+    /// In a group, the grant that the remaining messages need stays. The grant *in force* at an entry is the one that
+    /// a message needs, or the entry itself if it is a grant.
     pub(super) fn plan(
         store: &Reader,
         feed: FeedId,
@@ -77,23 +81,23 @@ impl Eviction {
     ) -> Option<Self> {
         let stored = store.feed(feed)?;
         let record = stored.record();
-        let parser = store.group_of(record).map(|_| Parser::new(record.author()));
+        let group_parser = store.group_of(record).map(|_| Parser::new(record.author()));
         // The index and size of the last grant that was passed. It counts as freed only once a later grant is in
         // force.
-        let mut grant: Option<(u64, u64)> = None;
+        let mut last_grant: Option<(u64, u64)> = None;
         // A feed of tiny entries is charged by their number, not by their bytes.
         let is_charged_by_count = record.log.bytes < record.held_count().saturating_mul(MIN_CHARGE);
         let mut eviction = Self::default();
         let mut dropped = Indices::new();
         let goal = needed + excess.min(MAX_EXCESS);
         for Range { start, end } in candidates {
-            let mut next = start;
-            while next < end && eviction.freed < goal {
+            let mut next_index = start;
+            while next_index < end && eviction.freed < goal {
                 let size = (goal - eviction.freed).min(REPLY_SIZE as u64) as usize;
-                let batch = match stored.entries(next..end, size) {
+                let batch = match stored.entries(next_index..end, size) {
                     Ok(batch) if !batch.is_empty() => batch,
                     Err(StoreError::DamagedEntry(_)) => {
-                        next += 1;
+                        next_index += 1;
                         continue;
                     }
                     _ => return None,
@@ -104,25 +108,25 @@ impl Eviction {
                     }
                     let size = if is_charged_by_count { MIN_CHARGE } else { entry.len() as u64 };
                     let grant_in_force =
-                        parser.and_then(|parser| parser.parse(next, &entry)).map(|parsed| parsed.grant());
-                    if let Some((_, grant_size)) = grant.take_if(|(index, _)| Some(*index) < grant_in_force) {
+                        group_parser.and_then(|parser| parser.parse(next_index, &entry)).map(|parsed| parsed.grant());
+                    if let Some((_, grant_size)) = last_grant.take_if(|(index, _)| Some(*index) < grant_in_force) {
                         eviction.freed += grant_size;
                     }
-                    if grant_in_force == Some(next) {
-                        grant = Some((next, size));
+                    if grant_in_force == Some(next_index) {
+                        last_grant = Some((next_index, size));
                     } else {
                         eviction.last_size = size;
                         eviction.freed += size;
                     }
-                    next += 1;
+                    next_index += 1;
                 }
             }
-            if start < next {
-                dropped.insert(start..next);
+            if start < next_index {
+                dropped.insert(start..next_index);
             }
         }
         // The last grant goes too, unless the messages after the dropped ones need it.
-        if let Some((index, size)) = grant
+        if let Some((index, size)) = last_grant
             && let Some(end) = dropped.last().map(|run| run.end)
         {
             if stored.grant_needed_from(end) > Some(index) {

@@ -1,4 +1,7 @@
 //! Fetching a large entry in parts, so that it gets through a slow or broken link.
+//!
+//! A *partial* is the bytes of one such entry that have come so far from one peer. It stays in memory until it is
+//! whole, since only then can it be verified.
 
 use tine_feed::{Batch, ProvenEntries};
 use tine_proto::{Part, Portion};
@@ -57,6 +60,7 @@ impl Fetcher {
             return Err(Offence::Unasked);
         };
         let id = PartialId { feed: history.id(), index: asked.range.start, peer };
+        // A part must be exactly as long as was asked for, unless the entry ends first.
         let expected_size = part.size.saturating_sub(portion.offset).min(portion.max_bytes);
         if part.data.is_empty() || part.data.len() != expected_size {
             return Err(Offence::Entries);
@@ -78,6 +82,8 @@ impl Fetcher {
             cx.partials.remove(id);
             return Err(Offence::Entries);
         }
+        // Estimate how long the rest will take, by which partials are ranked. The time since the request is taken to
+        // cover all bytes that have been asked for from this part on.
         let bytes_under_way = partial.asked_until.saturating_sub(portion.offset).max(part.data.len());
         partial.bytes.extend_from_slice(&part.data);
         partial.asked_until = partial.asked_until.max(partial.bytes.len());

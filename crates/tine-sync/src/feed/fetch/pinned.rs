@@ -19,8 +19,9 @@ use crate::{
 };
 
 impl Fetcher {
-    /// The first entry in `offered` below the pin of `member` that a reader waits for, or that the mode wants and we
-    /// lack. Of the entries in the feed's own record, only the first `member.trusted` count as held.
+    /// The first entry below the pin of `member` that a peer has `offered` and that we need: either a reader waits for
+    /// it, or the mode wants it and it is neither held nor cleared. Of the entries in the feed's own record, only the
+    /// first `member.trusted` count as held, since later ones may be on another branch than the pin.
     pub(in crate::feed) fn first_lacking(
         &self,
         record: &Record,
@@ -85,16 +86,17 @@ impl Fetcher {
     }
 }
 
-/// Reads the start of `range` from the feed's own record, and proves it under an anchor that both records have.
+/// Reads the start of `range` from `own`, the feed's own record, and proves it under an anchor that the second record
+/// has too. The anchor lies within the first `shared_length` entries, which both branches have.
 fn prove(
     cx: &Context,
     history: &History,
     own: &StoredFeed,
     range: Range<u64>,
-    end: u64,
+    shared_length: u64,
 ) -> Option<ProvenEntries> {
     let anchor =
-        anchor(cx, history, &range, end).filter(|tile| own.label(tile.vertex) == Some(tile.label))?;
+        anchor(cx, history, &range, shared_length).filter(|tile| own.label(tile.vertex) == Some(tile.label))?;
     let batch = own.entries(range.start..range.end.min(anchor.vertex.end()), REPLY_SIZE).ok()?;
     let proof = own.range_proof(anchor.vertex, range.start..range.start + batch.len() as u64)?;
     ProvenEntries::verify(anchor, range.start, batch, &proof).ok()

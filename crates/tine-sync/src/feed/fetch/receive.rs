@@ -102,8 +102,11 @@ impl Fetcher {
         Ok(())
     }
 
-    /// Stores verified entries, if there is room or room can be made. If not, their size is remembered, and a tail
-    /// notes the shortage so that other tails may yield room.
+    /// Sends verified entries to the store, along with the eviction of older ones if a quota requires that. Entries
+    /// are ignored if the store takes no writes, the feed is only witnessed, or none of them is new.
+    ///
+    /// If no room can be made, their size is remembered so that they are not fetched in vain again. A tail then also
+    /// reports a *shortage*, so that other tails under the same quota may give up room.
     pub(super) fn keep(&mut self, cx: &mut Context, history: &History, entries: ProvenEntries) {
         let (record, range) = (history.record(), entries.range());
         let count = entries.batch().len().max(1) as u64;
@@ -127,6 +130,7 @@ impl Fetcher {
                         && cx.store.feed(record.id).and_then(|stored| stored.grant_needed_from(newest))
                             == Some(range.start)
                 };
+                // The newest entry, or the grant needed to read it, may take room even from a smaller tail.
                 let is_single = range.end - range.start == 1;
                 let is_newest = is_single && (range.start == newest || is_grant_of_newest());
                 cx.ledger.note_shortage(record, size, is_newest);
@@ -141,7 +145,8 @@ impl Fetcher {
             return cx.writes.push(record.id, LogOp::Fill(entries));
         };
         if record.wanted(history.length()).contains(&last_evicted) {
-            // The tail is longer than the quota allows, and now ends here.
+            // The quota cannot hold the whole tail. Mark the last evicted entry as not fitting, so that the tail is
+            // not fetched back past it. Sizes of older entries now matter only if a reader waits for them.
             self.oversized.retain(|index| {
                 index > last_evicted || self.demands.values().any(|demand| demand.left.start == index)
             });

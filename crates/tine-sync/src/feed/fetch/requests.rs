@@ -34,7 +34,8 @@ struct Supplier<'a> {
 }
 
 impl Fetcher {
-    /// Asks each peer in turn for a range, until all are busy or have nothing more for us.
+    /// Asks each peer in turn for a range, until all are busy or have nothing more for us. A witness that keeps no
+    /// tree asks for nothing.
     pub(in crate::feed) fn request(&mut self, cx: &mut Context, history: &History, remotes: &mut Remotes) {
         self.review_partials(cx, history, remotes);
         if !history.record().keeps_tree() {
@@ -46,9 +47,9 @@ impl Fetcher {
         } else {
             cx.ledger.set_paused(history.id(), false);
         }
-        let mut useful = remotes.in_asking_order(cx, |remote| self.wants_any_of(cx, history, remote));
-        while !useful.is_empty() {
-            useful.retain(|&session| self.request_one_range(cx, history, remotes, session));
+        let mut sessions_to_ask = remotes.in_asking_order(cx, |remote| self.wants_any_of(cx, history, remote));
+        while !sessions_to_ask.is_empty() {
+            sessions_to_ask.retain(|&session| self.request_one_range(cx, history, remotes, session));
         }
     }
 
@@ -58,7 +59,8 @@ impl Fetcher {
     }
 
     /// Sends `session` one request for entries, if it has any that we want, and returns whether it did. The next part
-    /// of a partial comes first. Asking for a whole file sets aside the room for all of it.
+    /// of a large entry that is coming in parts goes first, then entries that nobody was asked for, and then one that
+    /// another peer is slow to send. Asking for a whole file sets aside the quota for all of it.
     fn request_one_range(
         &mut self,
         cx: &mut Context,
@@ -95,14 +97,15 @@ impl Fetcher {
         true
     }
 
-    /// Chooses an entry that another peer is sending in parts, slowly.
+    /// Chooses a large entry that another peer is slowly sending in parts, so that this peer can race it. After a
+    /// short trial, only the quicker of the two goes on.
     fn choose_as_rival(&self, cx: &Context, history: &History, supplier: Supplier) -> Option<AskedEntries> {
         let Supplier { remote, session } = supplier;
-        let open = cx.partials.open_to_rival(history.id(), session.peer, &cx.sessions, cx.now);
+        let slow_entries = cx.partials.open_to_rival(history.id(), session.peer, &cx.sessions, cx.now);
         let is_on_offer = |index: &u64| {
             remote.held.contains(index) && !remote.declined.contains(index) && !self.requested.contains(index)
         };
-        open.into_iter().filter(is_on_offer).find_map(|index| {
+        slow_entries.into_iter().filter(is_on_offer).find_map(|index| {
             let run = Run { range: index..index + 1, order: Order::OldestFirst };
             self.plan(cx, history, supplier, &run, history.length().min(remote.length()))
         })
@@ -113,12 +116,12 @@ impl Fetcher {
     /// reach such a length, we ask as far as ours do.
     fn choose(&self, cx: &Context, history: &History, supplier: Supplier) -> Option<AskedEntries> {
         let remote = supplier.remote;
-        let common = history.length().min(remote.length());
+        let shorter_length = history.length().min(remote.length());
         let mut ends = Vec::new();
         if !remote.is(Standing::Confirmed) {
             let agreed = history.fork().map(|proof| proof.agreed().length);
             let divergence_lengths = agreed.into_iter().chain(history.record().divergence_lengths());
-            ends.extend(divergence_lengths.map(|end| end.min(common)));
+            ends.extend(divergence_lengths.map(|end| end.min(shorter_length)));
         }
         ends.sort_unstable();
         ends.dedup();
@@ -126,7 +129,7 @@ impl Fetcher {
             self.wanted_runs(cx, history, remote, end)
                 .find_map(|run| self.plan(cx, history, supplier, &run, end))
         };
-        for end in ends.into_iter().chain([common]) {
+        for end in ends.into_iter().chain([shorter_length]) {
             let asked = choose_below(end).or_else(|| choose_below(labelled_until(cx, history, end)?));
             if asked.is_some() {
                 return asked;
@@ -159,10 +162,10 @@ impl Fetcher {
         // Ranges that are whole subtrees need the fewest labels.
         let entries_per_request =
             (session.pace.request_size() as u64 / entry_size).clamp(1, MAX_ENTRIES_PER_REQUEST);
-        let block = 1 << entries_per_request.ilog2();
+        let block_length = 1 << entries_per_request.ilog2();
         let left_in_block = match run.order {
-            Order::OldestFirst => block - run.next_index() % block,
-            Order::NewestFirst => run.next_index() % block + 1,
+            Order::OldestFirst => block_length - run.next_index() % block_length,
+            Order::NewestFirst => run.next_index() % block_length + 1,
         };
         let mut range = run.take(self.affordable(cx, history, run, entry_size).min(left_in_block));
         // A reply may be cut short after its oldest entry, so start after any entry that is known not to fit.
@@ -204,18 +207,19 @@ fn labelled_until(cx: &Context, history: &History, end: u64) -> Option<u64> {
     cover(0..end).find(|&vertex| stored.label(vertex).is_none()).map(Vertex::start)
 }
 
-/// The smallest subtree that we know and that holds all of `range`, else the one that holds
-/// most of its start. It must end within `their_length`, or the peer could not know it.
+/// The anchor under which to ask for `range`: the smallest subtree whose label we know and that holds all of `range`,
+/// or else the largest such subtree that holds its first entry. It must end within `their_length`, or the peer could
+/// not know it.
 pub(super) fn anchor(cx: &Context, history: &History, range: &Range<u64>, their_length: u64) -> Option<Tile> {
     let stored = cx.store.feed(history.id())?;
     let known = |vertex: Vertex| {
         let unstored = history.unstored_outline().and_then(|outline| outline.label(vertex));
         Some(Tile { vertex, label: unstored.or_else(|| stored.label(vertex))? })
     };
-    let path: Vec<Vertex> = (0..)
+    let ancestors: Vec<Vertex> = (0..)
         .map_while(|height| Vertex::above(range.start, height))
         .take_while(|vertex| vertex.end() <= their_length.min(history.length()))
         .collect();
-    let (partial, whole) = path.split_at(path.partition_point(|vertex| vertex.end() < range.end));
-    whole.iter().chain(partial.iter().rev()).find_map(|&vertex| known(vertex))
+    let (holding_part, holding_all) = ancestors.split_at(ancestors.partition_point(|vertex| vertex.end() < range.end));
+    holding_all.iter().chain(holding_part.iter().rev()).find_map(|&vertex| known(vertex))
 }

@@ -12,7 +12,8 @@ use super::{
 use crate::{Pause, Quota, context::Context, feed::history::History, files, quota::MIN_CHARGE};
 
 impl Fetcher {
-    /// The entries that the mode wants, and that no amount of dropping would make room for.
+    /// The entries that the mode wants, and that no amount of dropping would make room for. For a file that cannot fit
+    /// whole, that is all of its chunks.
     pub(super) fn too_large(&self, cx: &Context, history: &History) -> Indices {
         let record = history.record();
         let Some(room) = cx.ledger.room(record) else { return Indices::new() };
@@ -56,8 +57,9 @@ impl Fetcher {
         if files::may_get_room(cx, history.record()) { None } else { Some(pause) }
     }
 
-    /// The quota that keeps out the next wanted entry, if any does. A lacking grant comes first, then what the mode
-    /// wants, and then what readers want. Nothing counts as blocked while entries are on their way to disk.
+    /// The quota that keeps out the next wanted entry, if any does. That entry is a grant that held messages need, or
+    /// else the next that the mode wants, or else any that a reader waits for. If all that the mode still wants is too
+    /// large, that counts as blocked. Nothing does while entries are on their way to disk.
     pub(super) fn blocked_by(&self, cx: &Context, history: &History) -> Option<Pause> {
         let record = history.record();
         let quota = self.lacks_room_for_file(cx, history).unwrap_or(cx.ledger.room(record)?.quota);
@@ -116,7 +118,8 @@ impl Fetcher {
         Eviction::plan(&cx.store, record.id, candidates, needed, excess)
     }
 
-    /// Whether the entry at `index` is known not to fit, even after evicting.
+    /// Whether the entry at `index` is known not to fit, even after evicting. If its size is unknown, a tail always
+    /// tries it, and any other feed does unless even the smallest entry would not fit.
     fn is_blocked_at(&self, cx: &Context, history: &History, index: u64) -> bool {
         match self.oversized.size_of(index) {
             Some(size) => self.make_room(cx, history, index, size).is_none(),

@@ -40,8 +40,9 @@ impl Fetcher {
         let stays_larger =
             cx.ledger.used_by(record.id).saturating_sub(eviction.freed) >= shortage.usage_after;
         match eviction.runs.last() {
-            Some(last) if shortage.is_newest || stays_larger => {
-                self.yielded = Some(Yielded { below: last.end, until: cx.now + YIELD_TIME });
+            Some(last_evicted) if shortage.is_newest || stays_larger => {
+                // Do not fetch the dropped entries again until the other tail has had time to use the room.
+                self.yielded = Some(Yielded { below: last_evicted.end, until: cx.now + YIELD_TIME });
                 self.evict(cx, history, eviction.runs);
                 true
             }

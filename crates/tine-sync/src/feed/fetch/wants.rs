@@ -1,4 +1,6 @@
 //! Which entries we want next: those that readers wait for, and then those that the mode keeps.
+//!
+//! A *demand* is the range of entries that one reader has asked for, whatever the mode.
 
 use std::ops::Range;
 
@@ -31,7 +33,7 @@ impl Fetcher {
         for Demand { left, .. } in self.demands.values_mut() {
             left.start = record.held_until(left.start).min(left.end);
         }
-        // In a tail, a demand that is met still keeps its entries from being dropped.
+        // A witness takes no demands. In a tail, a demand that is met stays, to keep its entries from being evicted.
         self.demands.retain(|_, demand| {
             record.mode != Mode::Witness && (!demand.left.is_empty() || record.keeps_tail())
         });
@@ -95,6 +97,7 @@ impl Fetcher {
             let wanted = record.wanted(history.length());
             let order = if is_tail_under_quota { Order::NewestFirst } else { Order::OldestFirst };
             let passed_over = [&record.log.cleared, &self.too_large(cx, history)];
+            // Skip the start of a tail that was lately dropped to make room for another tail.
             let start = self.yielded.map_or(wanted.start, |yielded| yielded.below.max(wanted.start));
             self.offered_run(record, remote, start..wanted.end.min(end), order, &passed_over)
         });

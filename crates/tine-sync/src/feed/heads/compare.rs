@@ -16,9 +16,11 @@ use crate::{
 };
 
 impl HeadChecks<'_> {
-    /// Asks one peer whether its head continues the unlinked heads, and the agreed part of a fork. Only one such
-    /// request is open at a time. A head that is being linked anyway is left out, and no peer is asked twice about
-    /// one.
+    /// Asks one peer with a longer head whether that head continues our unlinked heads, which may link them or prove a
+    /// fork. After a fork, also asks about the agreed length, if we lack the labels to fetch up to it.
+    ///
+    /// Only one such request is open at a time, and only to a peer whose own head has been checked. A head that is
+    /// being linked anyway is left out, and no peer is asked twice about one.
     pub(super) fn compare_unlinked(&mut self) {
         let is_being_linked = |head: Head| {
             let mut checking = self.remotes.values().filter(|remote| remote.standing.is_none());

@@ -12,8 +12,9 @@ impl HeadChecks<'_> {
     /// Acts on a proof that one head continues another. When we asked, one head was ours and the other that of the
     /// session `about`, but either side may have moved on since.
     ///
-    /// A peer that is behind is confirmed. A longer head is accepted, or waits until we are ready for it. A frozen
-    /// feed takes no head, and one with a quorum takes heads only by endorsement.
+    /// A peer that is behind is confirmed as on our branch. A longer head is accepted, or waits until we are ready for
+    /// it. A feed that a fork has stopped (a *frozen* one) takes no head here. Nor does a feed with a quorum, which
+    /// takes heads only together with their cosignatures.
     pub(super) fn act_on_extension(&mut self, about: SessionId, extension: Extension) {
         let theirs = self.remotes.get(about).and_then(|remote| remote.checkpoint());
         let (shorter, longer) = (extension.base(), extension.head().checkpoint());
@@ -54,7 +55,7 @@ impl HeadChecks<'_> {
     ///
     /// A node that wants entries waits until a peer has some of the new ones. An accepted head cannot be given back,
     /// and might never be linked to the head of a mirror with fewer entries. An author does not wait, since the head
-    /// alone lets it unlock the feed by force without forking.
+    /// alone lets it unlock the feed by force without forking. Nobody takes a head while the queue of writes is full.
     fn is_ready_for(&self, length: u64) -> bool {
         let record = self.history.record();
         let new_entries = self.history.length()..length;

@@ -21,6 +21,7 @@ impl HeadChecks<'_> {
     /// has just turned out unproven.
     pub(super) fn check_head(&mut self, session: SessionId) -> Result<bool, Offence> {
         let Some(remote) = self.remotes.get(session) else { return Ok(false) };
+        // A head that has been judged is left alone, unless it is unproven only because a peer to ask was late.
         if remote.standing.is_some() && !remote.is_put_off() {
             return Ok(false);
         }
@@ -48,7 +49,8 @@ impl HeadChecks<'_> {
     }
 
     /// Asks for the certificate between two heads: first the peer that showed the head, then other peers. Returns
-    /// whether the head has just turned out unproven, because nobody is left to ask.
+    /// whether the head has just turned out unproven, because nobody is left to ask. A head that only late peers could
+    /// link counts as unproven too, but is *put off*: it is tried again later, without being reported again.
     fn ask_for_link(&mut self, pair: HeadPair) -> bool {
         let feed = self.history.id();
         let (late, timely): (Vec<SessionId>, Vec<SessionId>) = self
@@ -81,7 +83,8 @@ impl HeadChecks<'_> {
         false
     }
 
-    /// The sessions that have a long enough head and have not been asked yet, with `pair.about` first.
+    /// The sessions that have a long enough head and have not been asked yet, with `pair.about` first. Empty once
+    /// [`MAX_ASKED`] have been asked.
     fn able_to_link(&self, pair: HeadPair) -> Vec<SessionId> {
         let Some(asked) = self.remotes.get(pair.about).map(|remote| &remote.asked.to_link) else {
             return Vec::new();
@@ -109,7 +112,8 @@ impl HeadChecks<'_> {
         Ok(())
     }
 
-    /// Takes a certificate that came unasked with a head. Says whether that head is now ours, so that
+    /// Takes a certificate that came unasked with a peer's longer head, if it starts at our length and the queue of
+    /// writes has room. Otherwise the head is linked later, by asking. Returns whether that head is now ours, so that
     /// any entries which came with it can be taken too.
     pub(in crate::feed) fn receive_growth(
         &mut self,

@@ -1,4 +1,6 @@
 //! After a fork: finding the first entry that differs, and fetching it from both branches.
+//!
+//! The search is a *bisection*. Each *probe* asks a peer for its digest at one length, and compares that with ours.
 
 use tine_feed::{Bisection, Branch};
 use tine_proto::{Lane, Reply, Request};
@@ -13,8 +15,9 @@ use crate::{
 };
 
 impl HeadChecks<'_> {
-    /// After a fork, asks the peer for a differing entry that we lack. If the peer's head is checked and not
-    /// confirmed, also starts a bisection against its branch, once.
+    /// After a fork, asks the peer for the first differing entry of a branch, if we lack that. If the peer is on
+    /// another branch or unproven, also starts a bisection against its head, once. That may find an earlier or a more
+    /// exact place for the fork.
     pub(super) fn locate_fork(&mut self, session: SessionId) -> Result<(), Offence> {
         if self.history.fork().is_none() {
             return Ok(());
@@ -34,7 +37,8 @@ impl HeadChecks<'_> {
         Ok(())
     }
 
-    /// The last length worth probing. Branches that agree up to this length cannot improve the proof.
+    /// The last length worth probing: the one at which the proof shows a difference. If the fork is located already,
+    /// it is one less, since only an earlier fork could improve the proof.
     fn last_length_of_interest(&self) -> u64 {
         let Some(proof) = self.history.fork() else { return 0 };
         if proof.is_located() { proof.rank().differ - 1 } else { proof.rank().differ }
@@ -103,7 +107,9 @@ impl HeadChecks<'_> {
         Ok(())
     }
 
-    /// Asks `session` for the first differing entry of a branch, if the peer has that entry and we lack it.
+    /// Asks `session` for the first differing entry of a branch, if we lack it and the peer has it for the same proof
+    /// as ours. One such request is open at a time. A witness wants no entries, and an index that was cleared stays
+    /// cleared.
     fn fetch_fork_entry(&mut self, session: SessionId) {
         let record = self.history.record();
         let Some(fork) = record.fork() else { return };

@@ -1,6 +1,9 @@
 //! Finding out, by asking peers, how their heads relate to ours.
 //!
 //! To *link* two heads is to show by a certificate that one continues the other, or that it does not.
+//!
+//! The result for each peer is its *standing*: confirmed as on our branch, on another branch, or unproven. It is
+//! `None` while the check is open.
 
 mod compare;
 mod grow;

@@ -1,4 +1,7 @@
 //! A witness or a sparse follower keeps the positional certificate of each head that it takes.
+//!
+//! Such a node lacks the entries from which to compute labels. These certificates let it link its heads to others, and
+//! so prove a fork, without them.
 
 use tine_feed::tree::{Checkpoint, PositionalCertificate};
 use tine_proto::{Lane, Reply, Request};
