@@ -68,18 +68,17 @@ impl Roster {
         earlier.rows().iter().any(|row| self.could_take(row))
     }
 
-    /// Copies the joins and revocations that the recovery missed from an earlier roster. The rows of `own`
-    /// feeds stay.
-    ///
-    /// `ours` are this roster's published entries, and `theirs` those of the earlier one, each oldest first.
-    pub fn take_up(&mut self, ours: &[Self], theirs: &[Self], own: &[FeedId]) {
-        let Some(their_last) = theirs.last() else { return };
+    /// Copies the joins and revocations that the recovery missed from an earlier roster. The rows of `own_feeds` stay.
+    /// `our_entries` are this roster's published entries, and `their_entries` those of the earlier one, each oldest
+    /// first.
+    pub fn take_up(&mut self, our_entries: &[Self], their_entries: &[Self], own_feeds: &[FeedId]) {
+        let Some(their_last) = their_entries.last() else { return };
         for row in their_last.rows() {
-            if own.contains(&row.feed()) || !self.could_take(row) {
+            if own_feeds.contains(&row.feed()) || !self.could_take(row) {
                 continue;
             }
-            let our_rows = rows_of(row.feed(), ours.iter().chain([&*self]));
-            if should_replace(&our_rows, &rows_of(row.feed(), theirs)) {
+            let our_rows = rows_of(row.feed(), our_entries.iter().chain([&*self]));
+            if should_replace(&our_rows, &rows_of(row.feed(), their_entries)) {
                 _ = self.put(row.clone());
             }
         }
@@ -100,12 +99,14 @@ fn rows_of<'a>(feed: FeedId, entries: impl IntoIterator<Item = &'a Roster>) -> V
     rows
 }
 
-/// Whether the last of `theirs` is to replace the last of `ours`. Both are the rows that one feed has had.
+/// Whether an earlier roster's row for a feed is to replace ours. `ours` and `theirs` are the rows that the feed has
+/// had in this roster and in the earlier one, oldest first.
 fn should_replace(ours: &[&Row], theirs: &[&Row]) -> bool {
     // We are behind if their rows include all of ours, in the same order.
     let mut their_rows = theirs.iter();
     let is_behind = ours.iter().all(|row| their_rows.any(|other| other == row));
-    // Otherwise the stricter row wins: any pin beats none, and an exact pin beats one that keeps what was answered.
+    // Otherwise the stricter row wins: any pin beats none, and an exact pin beats one past which
+    // answered messages still count.
     let strictness = |row: &&Row| match row.pin() {
         None => 0,
         Some(_) if row.keeps_answered() => 1,

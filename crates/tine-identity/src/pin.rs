@@ -77,7 +77,8 @@ impl Pin {
         }
     }
 
-    /// Checks all but the signature of the head.
+    /// Decodes a pin of `feed`, and checks that its outline gives both its digest and its head. The head's signature is
+    /// left to the caller.
     pub(crate) fn decode(feed: FeedId, pin: pb::Pin) -> Result<Self, Malformed> {
         if pin == pb::Pin::default() {
             return Ok(Self::empty());
@@ -104,6 +105,7 @@ pub struct Agreement {
 pub fn agreement(first: &impl Labels, second: &impl Labels, length: u64) -> Agreement {
     // `None` if either tree lacks the label.
     let is_same = |vertex: Vertex| Some(first.label(vertex)? == second.label(vertex)?);
+    // Of the largest subtrees that make up the entries, the first that is not known to be the same in both.
     let Some(mut doubtful) = cover(0..length).find(|&vertex| is_same(vertex) != Some(true)) else {
         return Agreement { length, is_contradicted: false };
     };

@@ -35,7 +35,8 @@ struct File {
 }
 
 impl IdentityProof {
-    /// Joins three proofs. `pinned` has the labels of the pinned branch, if the entry's feed has a pin.
+    /// Joins the proofs of a root entry, a roster entry and a member's entry into a proof of whether the identity owns
+    /// that entry. `pinned` has the labels of the pinned branch, if the entry's feed has a pin.
     pub fn gather(
         [root, roster, entry]: [EntryProof; 3],
         pinned: &impl Labels,

@@ -61,7 +61,7 @@ impl Secret {
         AuthorKey::from_seed(*Zeroizing::new(blake3::derive_key("tine/1/roster-key", &*material)))
     }
 
-    /// The root feed whose last entry names roster `index`, unless there can be no such roster.
+    /// The whole root feed, signed, whose last entry names roster `index`. `None` if there can be no such roster.
     pub fn root_log(&self, index: u64) -> Option<RootLog> {
         if index >= MAX_ROSTERS {
             return None;
@@ -123,9 +123,9 @@ impl RootLog {
     }
 }
 
-/// The roster that entry `index` of a root names, if it is a valid root entry.
-///
-/// The roster's own key signs the entry, so nobody else's feed can be named.
+/// The roster that entry `index` of a root names, if it is a valid root entry. That is `MAGIC`, the identity, the index
+/// and the roster's id; then the roster key's signature of those, so that nobody else's feed can be named; and last the
+/// *mark*, by which the root's key says that its feed is an identity.
 pub fn named_roster(identity: FeedId, index: u64, entry: &[u8]) -> Option<FeedId> {
     let (before_mark, mark) = entry.split_last_chunk()?;
     let (statement, signature) = before_mark.split_last_chunk()?;

@@ -131,8 +131,8 @@ impl Roster {
         self.rows.iter().find(|row| row.feed() == feed)
     }
 
-    /// The current row of the device that had `feed`: the row of `feed`, or the last row that `node` reached from
-    /// there by changing its key.
+    /// The current row of the device that had `feed`. A device changes its key by pinning its feed and adding a row
+    /// that continues it and names the device's `node`. This follows such rows from that of `feed` to the last.
     pub fn row_of_device(&self, feed: FeedId, node: Option<PeerId>) -> Option<&Row> {
         let successor = |old: &&Row| {
             if old.pin().is_none() || node.is_none() {
@@ -144,7 +144,7 @@ impl Roster {
         std::iter::successors(self.row(feed), successor).take(self.rows.len()).last()
     }
 
-    /// Whether the device of `feed` is active, with that feed or after a routine change of key.
+    /// Whether the device of `feed` is active: with that feed, or with a later one to which it has changed its own key.
     pub fn has_device(&self, feed: FeedId) -> bool {
         let successors = self.rows.iter().filter(|row| row.continues() == Some(feed));
         let mut nodes = successors.map(Row::node).chain([None]);

@@ -159,7 +159,8 @@ impl Row {
         }
     }
 
-    /// Skips the signatures, for a row whose signatures were checked before it was stored.
+    /// Decodes a row and checks its form, but not its signatures. The caller must check those, unless that was done
+    /// before the row was stored.
     pub fn verified_earlier(row: pb::RosterRow) -> Result<Self, Malformed> {
         let feed = FeedId::from_proto(row.feed)?;
         if row.label.len() > MAX_LABEL_SIZE {

@@ -72,8 +72,8 @@ pub struct Resolution {
     pub roster: Option<Roster>,
 }
 
-/// The state of `identity`. `roster_facts` is asked about the roster that the root names, and `is_known` is
-/// as in [`Roster::verify`].
+/// The state of `identity`, with its roster if that counts. `roster_facts` is asked about the roster that the root
+/// names. The signatures of a row that `is_known` are not checked again.
 pub fn resolve(
     identity: FeedId,
     root: &Facts,

@@ -20,8 +20,8 @@ pub enum Verdict {
 }
 
 impl Owner {
-    /// Judges the device on `node` by the entry of the identity's roster at `revision`. `was_listed` says whether
-    /// an earlier entry has been seen to list the device.
+    /// Says whether this owner has revoked the device on `node`, going by `roster`, which is the owner's roster entry
+    /// at `revision`. `was_listed` says whether an earlier entry has been seen to list the device.
     pub fn verdict(
         &self,
         node: Option<PeerId>,
@@ -29,6 +29,8 @@ impl Owner {
         revision: Revision,
         was_listed: bool,
     ) -> Verdict {
+        // `self.since` is the roster entry that had let the device in when it joined the group. An older one says
+        // nothing.
         if Some(revision) < self.since {
             return Verdict::Unknown;
         }
@@ -37,6 +39,7 @@ impl Owner {
         else {
             // The roster has no row for the device. A `since` above zero shows that it had one when the device joined.
             let was_listed = was_listed || self.since > Some(Revision::default());
+            // While the roster heeds earlier ones, as after a recovery, the lost row may yet be copied from them.
             return if was_listed && !roster.heeds_earlier { Verdict::Dropped } else { Verdict::Unknown };
         };
         // A later `since` shows that the device was revoked and then let in again.

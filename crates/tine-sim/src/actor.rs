@@ -1,4 +1,7 @@
 //! The user of one node, who performs the actions.
+//!
+//! A *subject* is the story's group, its identity or its plain feed. The *model* is the story's own record of what has
+//! happened, by which the checks know what to expect.
 
 use std::rc::Rc;
 
@@ -79,8 +82,8 @@ impl Actor {
     ) -> Result<T, Error> {
         let before = self.settings().await;
         let outcome = call.await;
-        // After a failure of the disk, whether a commit has landed is unknown. An error that says what it has
-        // "kept" is exempt too.
+        // After a failure of the disk or a stop, whether a commit has landed is unknown. An error whose text says what
+        // was "kept", as of a partly imported bundle, admits a change and is exempt too.
         if let Err(error) = &outcome
             && !matches!(error, Error::Store(_) | Error::Stopped)
             && !error.to_string().contains("kept")

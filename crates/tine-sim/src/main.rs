@@ -130,6 +130,7 @@ fn play_all(seeds: Range<u64>, options: &[String]) -> ExitCode {
     ExitCode::SUCCESS
 }
 
+/// Runs this program again for one seed. If that fails, the error has what it printed to stderr, on one line.
 fn play_in_child_process(seed: u64, options: &[String]) -> Result<(), String> {
     let scratch = world::scratch_folder();
     let mut command = Command::new(std::env::current_exe().map_err(|error| error.to_string())?);

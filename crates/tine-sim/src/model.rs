@@ -137,7 +137,8 @@ impl Model {
         self.founders_feed.is_some_and(|feed| self.is_in(feed))
     }
 
-    /// Whether a member of the group is certain to be out: removed, or with all of its devices revoked.
+    /// Whether a member of the group is certain to be out. Either the manager has removed it, or its device has no feed
+    /// left in the identity: at least one was revoked, and the others were continued.
     pub fn is_out(&self, feed: FeedId) -> bool {
         let is_removed = |feed: FeedId| matches!(self.standing(feed), Standing::Removed { .. });
         let devices = self.members.get(&feed).map_or(&[][..], |member| &member.devices);

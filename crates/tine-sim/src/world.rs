@@ -65,8 +65,8 @@ pub struct World {
 }
 
 impl World {
-    /// Rolls the machines of a story: their delays, which are light, and whether they bootstrap from the `HUB`
-    /// machine.
+    /// Makes the machines of a story, and chooses by the seed their network delays, which of them are light nodes, and
+    /// whether they bootstrap from the server, `HUB`.
     pub fn new(seed: u64, only: Option<Rule>) -> Rc<Self> {
         let dice = Dice::new(seed);
         let internet = internet();
@@ -153,7 +153,7 @@ impl World {
         println!("{:9.3} {what}", self.began.elapsed().as_secs_f64());
     }
 
-    /// Ends the process, unless the run heeds only another rule.
+    /// Reports a breach of `rule`, and ends the process. Does nothing if the run heeds only another rule.
     pub fn fail(&self, rule: Rule, what: fmt::Arguments<'_>) {
         if self.only.is_none_or(|only| only == rule) {
             self.describe();

@@ -71,7 +71,9 @@ pub struct Grant {
 }
 
 impl Grant {
-    /// The entry that grants `key` to its readers, and passes on the `earlier` keys, encrypted under `key`.
+    /// The entry that grants `key` to its readers, and passes on the `earlier` keys, encrypted under `key`. Each reader
+    /// gets a *wrap*: the first bytes of its device key, as a hint, and then `key` encrypted for it. Shut-out devices
+    /// are listed by their hints alone.
     pub fn seal(
         place: Place,
         key: &ReadKey,

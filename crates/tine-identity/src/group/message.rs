@@ -42,8 +42,9 @@ pub struct Message {
 }
 
 impl Message {
-    /// Adds a message for each of `texts` to `entries`, the first with `header` and at index `start`.
-    /// If the first attaches a `file`, the file's tag is its nonce.
+    /// Encrypts each of `texts` as a message, and adds it to `entries`. The first has `header` and index `start`, and
+    /// each later one the next position. If the first attaches a `file`, the file's tag is its nonce. The outer error
+    /// is a failure of the system's randomness, and the inner one says that the messages do not fit.
     pub fn seal(
         cipher: &Cipher,
         start: u64,

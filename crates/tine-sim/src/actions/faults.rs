@@ -1,4 +1,6 @@
 //! Changes and faults of connections and machines.
+//!
+//! The *founder* is the machine that manages the group. The *hub* is the story's one server.
 
 use std::{fs, time::Duration};
 
@@ -73,8 +75,8 @@ pub async fn kill(actor: &Actor) -> Outcome {
     Ok(format!("after {writes} writes"))
 }
 
-/// Backs a machine up, or restores it if it has a backup. This mostly hits the group's manager, which then
-/// often recovers the group from whichever peers it reaches.
+/// Backs a machine up, or restores it if it has a backup. This mostly hits the founder. After half of its restores the
+/// network splits, and the founder recovers the group from whichever peers it reaches.
 pub async fn back_up_or_restore(actor: &Actor) -> Outcome {
     let world = &actor.world;
     let actor = if world.dice.one_in(2) { actor.clone() } else { actor.at(FOUNDER)? };
@@ -90,6 +92,7 @@ pub async fn back_up_or_restore(actor: &Actor) -> Outcome {
     world.note_lost_store(number);
     fs::remove_dir_all(&machine.home).expect("the home can be removed");
     let home = machine.home.clone();
+    // The restore runs on a runtime and a thread of its own, while the simulation stands still.
     let restore = move || {
         tokio::runtime::Builder::new_current_thread()
             .build()

@@ -1,4 +1,7 @@
 //! Choosing how much of a subject to keep.
+//!
+//! A *subject* is the story's group, its identity or its plain feed. The *model* is the story's own record of what has
+//! happened, by which the checks know what to expect. The *hub* is the story's one server.
 
 use std::time::Duration;
 
@@ -101,11 +104,11 @@ pub async fn clear_disowned(actor: &Actor) -> Outcome {
     world.model.borrow_mut().note_dropped(actor.machine);
     let count = node.clear_disowned(subject).await?;
     for (before, after) in before.iter().zip(members(node, subject)) {
-        let is_whole = after.held >= before.held || after.length < before.length;
+        let has_kept_its_entries = after.held >= before.held || after.length < before.length;
         require!(
             world,
             Rule::Managing,
-            is_whole || had_dropped,
+            has_kept_its_entries || had_dropped,
             "clearing what is disowned has dropped entries of {:.6}",
             after.id
         );

@@ -1,4 +1,7 @@
 //! Invites, and joining by them.
+//!
+//! A *subject* is the story's group, its identity or its plain feed. The *model* is the story's own record of what has
+//! happened, by which the checks know what to expect. The *hub* is the story's one server.
 
 use std::time::Duration;
 
@@ -71,7 +74,8 @@ fn device_feeds(actor: &Actor, group: FeedId) -> Vec<FeedId> {
     own.iter().map(|member| member.id).collect()
 }
 
-/// Gives out an invite that lasts for a moment, or withdraws them all.
+/// The group's manager gives out an invite that soon expires, for `use_an_old_invite` to try later. One time in four,
+/// it withdraws all invites instead.
 pub async fn leave_an_invite(actor: &Actor) -> Outcome {
     let (world, group) = (&actor.world, actor.world.group());
     let manager = actor.manager_of(group)?;

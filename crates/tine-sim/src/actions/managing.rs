@@ -1,4 +1,9 @@
 //! What managers do.
+//!
+//! A *subject* is the story's group, its identity or its plain feed. The *model* is the story's own record of what has
+//! happened, by which the checks know what to expect. A member's *standing* in the model says whether it is in, is out,
+//! or is `Unsure` and so exempt from checks. The *founder* is the machine that manages the group. The *hub* is the
+//! story's one server.
 
 use tine::{Error, FeedId, RecoveryWords};
 
@@ -35,8 +40,8 @@ pub async fn revoke_device(actor: &Actor) -> Outcome {
     Ok(descriptions)
 }
 
-/// The actor's device is revoked, is let back into the identity with its old feed, and joins the group again. A
-/// device that manages either, or has moved its key, is only revoked.
+/// The actor's device is revoked, is let back into the identity with its old feed, and joins the group again. A device
+/// that manages the identity or the group, or has exported its group key to another, is only revoked.
 pub async fn return_device(actor: &Actor) -> Outcome {
     let (world, identity) = (&actor.world, actor.world.identity());
     let manager = actor.manager_of(identity)?;
@@ -61,6 +66,7 @@ pub async fn return_device(actor: &Actor) -> Outcome {
     actor.all_or_nothing(actor.node.join_with(invite, feed).timeout(PEER_TIMEOUT)).await?;
     {
         let mut model = world.model.borrow_mut();
+        // After a recovery or a risk of forking, the return may not count, so the standing stays `Unsure`.
         if !model.recovered.contains(&identity) && !model.may_fork.contains(&identity) {
             model.set_standing(feed, Standing::Active);
         }
@@ -76,6 +82,8 @@ async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u6
     let earlier_standing = world.model.borrow().standing(feed);
     let length = world.dice.one_in(4).then(|| world.dice.below(known_length + 1));
     manager.note_signing(subject);
+    // Revoking a device ends the copying of changes from earlier rosters, so changes that the manager lacks may be
+    // lost. If it is the founder's device, members also shut out newcomers that they have not heard of yet.
     if subject == world.identity() {
         world.doubt_unheard_decisions(subject);
         if world.model.borrow().members.get(&feed).is_some_and(|device| device.machine == FOUNDER) {
@@ -83,6 +91,7 @@ async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u6
         }
     }
     let outcome = manager.all_or_nothing(manager.node.revoke(subject, feed, length)).await;
+    // Whether this revocation, or an earlier one, may have named the length of its pin.
     let at_length = length.is_some()
         || matches!(earlier_standing, Standing::Removed { at_length: true } | Standing::Unsure);
     let standing = match outcome {
@@ -94,7 +103,8 @@ async fn revoke(manager: &Actor, subject: FeedId, feed: FeedId, known_length: u6
     Ok(format!("{feed:.6} at {} for {length:?} ", outcome?))
 }
 
-/// A manager continues one of its own feeds under a new key, while it keeps appending.
+/// A manager continues one of its own feeds under a new key, while it keeps appending. The model then gets the new
+/// feed, and the standing of the old one.
 pub async fn continue_feed(actor: &Actor) -> Outcome {
     let world = &actor.world;
     let subject = world.dice.pick([world.group(), world.identity()]);
@@ -131,6 +141,7 @@ pub async fn continue_feed(actor: &Actor) -> Outcome {
     for member in model.members.values_mut().filter(|member| member.devices.contains(&old)) {
         member.devices.push(new);
     }
+    // A new feed in the group belongs to the manager's feeds in the identity only if the old one belonged to any.
     let had_no_devices = model.members.get(&old).is_none_or(|member| member.devices.is_empty());
     drop(model);
     manager.note_member(
@@ -151,6 +162,7 @@ pub async fn add_feed(actor: &Actor) -> Outcome {
     add_device_feed(&manager, actor.world.identity()).await.map(|feed| format!("{feed:.6}"))
 }
 
+/// The identity's manager makes a new own feed in it, which the model records.
 pub async fn add_device_feed(manager: &Actor, identity: FeedId) -> Result<FeedId, Error> {
     manager.note_signing(identity);
     let name = format!("own-{}", manager.world.dice.below(1000));
@@ -190,6 +202,7 @@ pub async fn recover_identity(actor: &Actor) -> Outcome {
         world.model.borrow_mut().may_fork.insert(identity);
         world.doubt_unheard_decisions(identity);
     }
+    // The recovery may go by a roster from before a revoked device was let back in.
     world.doubt_returns();
     let outcome =
         actor.all_or_nothing(actor.node.recover_identity(words, "identity").timeout(PEER_TIMEOUT)).await;
@@ -201,8 +214,8 @@ pub async fn recover_identity(actor: &Actor) -> Outcome {
     Ok("done".into())
 }
 
-/// A device joins and writes while the hub is cut off. Another device, `heir`, then recovers the identity from
-/// the hub.
+/// A device joins the identity and writes while the hub and another device, `heir`, are cut off from the rest. `heir`
+/// then recovers the identity from the hub, whose roster lacks the new row.
 pub async fn recover_from_a_stale_peer(heir: &Actor) -> Outcome {
     let (world, identity) = (&heir.world, heir.world.identity());
     let manager = heir.manager_of(identity)?;
@@ -222,7 +235,8 @@ pub async fn recover_from_a_stale_peer(heir: &Actor) -> Outcome {
     recover_identity(heir).await
 }
 
-/// The founder gives the group up, and then tries to take it back.
+/// One time in three, the founder deletes the group's keys, and then tries to recover the group, which must fail. Half
+/// of the time it recovers the group beforehand too, so that there are several rosters to delete.
 pub async fn delete(actor: &Actor) -> Outcome {
     let (world, founder) = (&actor.world, actor.at(FOUNDER)?);
     if !world.dice.one_in(3) {

@@ -1,4 +1,7 @@
 //! Reading, waiting, and asking who holds what.
+//!
+//! A *subject* is the story's group, its identity or its plain feed. The *model* is the story's own record of what has
+//! happened, by which the checks know what to expect.
 
 use tine::{Error, Subscription};
 use tokio::task::spawn_local;
@@ -18,7 +21,8 @@ pub async fn read(actor: &Actor) -> Outcome {
     Ok(reads::collect(actor, subject, entries).await.to_string())
 }
 
-/// Reads the group, and replies. Now and then it first clears the feed of the last message that it has read.
+/// Reads the group, and replies. Now and then it first clears the feed of the last message that it has read, so that
+/// the reply answers a message that is no longer held.
 pub async fn answer(actor: &Actor) -> Outcome {
     let group = actor.world.group();
     let read = reads::collect(actor, group, actor.node.read(group, ..).timeout(PEER_TIMEOUT)).await;
@@ -47,7 +51,7 @@ pub async fn ask_delivery(actor: &Actor) -> Outcome {
     claims::check_ticks(actor).await.map(|()| "ticks".into())
 }
 
-/// Starts an app that shows the group, or resumes it from its cursor.
+/// Starts an app that shows the group, or resumes it from its cursor, unless it is running.
 pub async fn subscribe(actor: &Actor) -> Outcome {
     let mut model = actor.world.model.borrow_mut();
     let subscriber = model.machines[actor.machine].subscriber.get_or_insert_default();
@@ -101,6 +105,7 @@ pub async fn get_file(actor: &Actor) -> Outcome {
     if world.dice.one_in(4) {
         world.model.borrow_mut().note_dropped(actor.machine);
         world.model.borrow_mut().machines[actor.machine].follows_partly = true;
+        // End the action here if the subject is not a group or an identity that this node knows.
         actor.node.identity(message.subject)?;
         // The largest file does not fit.
         actor.node.follow(message.subject).tail(3).quota(6000).await?;

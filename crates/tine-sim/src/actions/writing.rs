@@ -1,4 +1,7 @@
 //! Appending, and moving the right to append.
+//!
+//! A *subject* is the story's group, its identity or its plain feed. The *model* is the story's own record of what has
+//! happened, by which the checks know what to expect.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -59,11 +62,13 @@ pub async fn say_with_bookmark(actor: &Actor, subject: FeedId) -> Outcome {
 /// writer that knows itself to be shut out has not succeeded.
 async fn write(actor: &Actor, subject: FeedId, kind: AppendKind) -> Outcome {
     let (world, node, machine) = (&actor.world, &actor.node, actor.machine);
+    // A machine that has exported its key must not write too, which would fork the feed.
     if subject == world.group() && world.model.borrow().machines[machine].has_moved_key {
         return Err(Error::NotWritable(subject));
     }
     world.model.borrow_mut().texts_made += 1;
     let text = format!("{}-{}", world.name_of(subject), world.model.borrow().texts_made);
+    // The roster may change during the append, so the members are noted both before and after it.
     let members_before = members(node, subject);
     let answers = world.model.borrow().machines[machine].has_read.clone();
     actor.note_signing(subject);
@@ -121,7 +126,8 @@ async fn attach_slowly(actor: &Actor, subject: FeedId, text: &str, file: &[u8]) 
     tokio::join!(actor.node.attach(subject, "file.bin", reader).text(text).into_future(), supply_file).0
 }
 
-/// Checks that the entry reads as a file, in whichever own feed has taken it.
+/// Checks that the entry at `index` reads as a file, and not as the raw bytes that describe one, in whichever own feed
+/// has taken it.
 async fn check_is_attached(actor: &Actor, subject: FeedId, index: u64, text: &str) {
     for member in members(&actor.node, subject)
         .iter()
@@ -145,14 +151,14 @@ async fn check_is_attached(actor: &Actor, subject: FeedId, index: u64, text: &st
 async fn move_bookmark(actor: &Actor, subject: FeedId, text: &str) -> Result<u64, Error> {
     let (world, machine) = (&actor.world, actor.machine);
     let stored = actor.node.bookmarks(subject)?.bookmarks.remove(BOOKMARK).map(|bookmark| bookmark.value);
-    let last = world.model.borrow_mut().machines[machine].bookmarks.remove(&subject);
-    if let Some(last) = last {
-        let is_kept = stored.as_ref() == Some(&last);
+    let acknowledged = world.model.borrow_mut().machines[machine].bookmarks.remove(&subject);
+    if let Some(acknowledged) = acknowledged {
+        let is_kept = stored.as_ref() == Some(&acknowledged);
         require!(
             world,
             Rule::Acknowledged,
             is_kept,
-            "{machine} set its bookmark to {last}, and finds {stored:?}"
+            "{machine} set its bookmark to {acknowledged}, and finds {stored:?}"
         );
     }
     let append = actor.node.append_if(subject, Batch::from_entries([text])?);
@@ -161,8 +167,8 @@ async fn move_bookmark(actor: &Actor, subject: FeedId, text: &str) -> Result<u64
     Ok(length)
 }
 
-/// An idle member exports its key in the group to a device outside it, and goes on writing from there. The old
-/// machine keeps running, and the story no longer has it write to the group.
+/// A member with no call under way exports the key of its feed in the group to a device outside the group, and goes on
+/// writing from there. The old machine keeps running, and the story no longer has it write to the group.
 pub async fn move_key(actor: &Actor) -> Outcome {
     let (world, group) = (&actor.world, actor.world.group());
     let has_moved_key = |device: &Actor| world.model.borrow().machines[device.machine].has_moved_key;
@@ -177,7 +183,7 @@ pub async fn move_key(actor: &Actor) -> Outcome {
     let new = world.dice.any(actor.devices().filter(is_outside_group));
     let (Some((feed, old)), Some(new)) = (old, new) else { return Ok(DID_NOTHING) };
     let key = old.node.export_key(group).await?;
-    // Until the new machine has caught up, neither writes.
+    // `has_moved_key` keeps a machine from writing. Both have it until the new machine has caught up.
     for machine in [old.machine, new.machine] {
         let history = &mut world.model.borrow_mut().machines[machine];
         history.has_moved_key = true;
@@ -198,8 +204,8 @@ pub async fn move_key(actor: &Actor) -> Outcome {
     Ok(format!("{feed:.6} from {} to {}", old.machine, new.machine))
 }
 
-/// Checks that neither machine with the key writes by itself, even when a newcomer to the group gives both a
-/// reason.
+/// Checks that neither machine with the key of `feed` appends by itself, not even a grant for a newcomer to the group.
+/// If both did, the feed would fork.
 async fn check_both_stay_silent(copies: [&Actor; 2], feed: FeedId, length: u64) {
     let (world, group) = (&copies[0].world, copies[0].world.group());
     sleep(Duration::from_secs(8)).await;
@@ -219,7 +225,7 @@ async fn check_both_stay_silent(copies: [&Actor; 2], feed: FeedId, length: u64) 
     }
 }
 
-/// Imports a key into the home that it came from, which must lose nothing.
+/// The group's manager exports the key of its roster, and imports it again, which must lose nothing.
 pub async fn import_own_key(actor: &Actor) -> Outcome {
     let manager = actor.manager_of(actor.world.group())?;
     let roster = manager.node.identity(actor.world.group())?.roster.ok_or(Error::Stopped)?;
@@ -227,7 +233,8 @@ pub async fn import_own_key(actor: &Actor) -> Outcome {
     Ok("the roster's".into())
 }
 
-/// A thief forks one of the identity's feeds, or the plain one.
+/// The server plays a thief: it takes the key of the victim's feed in the identity, or else of the plain feed, and
+/// appends with it, which may fork that feed.
 pub async fn steal_key(victim: &Actor) -> Outcome {
     let (world, thief) = (&victim.world, victim.at(crate::machine::HUB)?);
     let (subject, feed) = match victim.active_feeds(world.identity()).pop() {

@@ -1,4 +1,7 @@
 //! Whether replicas and delivery ticks are real.
+//!
+//! A *subject* is the story's group, its identity or its plain feed. The *model* is the story's own record of what has
+//! happened, by which the checks know what to expect.
 
 use tine::{Error, FeedId, FeedState, IdentityState, Node};
 
@@ -73,7 +76,8 @@ impl Contents {
 }
 
 /// Checks that `sync` reports a replica if a connected follower has one, and never if no node has. Nothing is checked
-/// if the contents have changed during the call, or a machine has lost something.
+/// if the contents have changed during the call, or a machine has lost something. A reported replica is checked only if
+/// all machines are running, since a stopped one may be the holder.
 pub async fn check_replicas(actor: &Actor, subject: FeedId) -> Result<(), Error> {
     let (world, node, machine) = (&actor.world, &actor.node, actor.machine);
     let contents = Contents::of(actor, subject).await?;
@@ -140,18 +144,19 @@ async fn has_replica(
     let peers = actor.node.feed(subject).await?.peers;
     for (_, other) in actor.world.nodes().into_iter().filter(|(machine, _)| *machine != actor.machine) {
         let is_connected = peers.iter().any(|peer| peer.peer_id == other.peer_id() && peer.connected);
-        let mut follows_all = is_connected;
+        let mut is_connected_follower = is_connected;
         for feed in contents.feeds.iter().filter(|feed| feed.length > 0) {
-            follows_all &= other.feed(feed.id).await.is_ok_and(|status| status.followed);
+            is_connected_follower &= other.feed(feed.id).await.is_ok_and(|status| status.followed);
         }
-        if (follows_all || among == Among::AllNodes) && contents.is_held_by(&other, subject).await {
+        if (is_connected_follower || among == Among::AllNodes) && contents.is_held_by(&other, subject).await {
             return Ok(true);
         }
     }
     Ok(false)
 }
 
-/// Checks that each delivery tick is true: the member has had the message, and can open it.
+/// Checks that each delivery tick is true: the member has had the message, and can open it. It can if the group has
+/// history, or the writer knew of the member. Nothing is checked if the story has risked a fork in the group.
 pub async fn check_ticks(actor: &Actor) -> Result<(), Error> {
     let (world, machine) = (&actor.world, actor.machine);
     let delivery = actor.node.delivery(world.group()).await?;
@@ -166,6 +171,7 @@ pub async fn check_ticks(actor: &Actor) -> Result<(), Error> {
             .filter(|(_, message)| message.feed == Some(delivery.feed) && !message.may_be_lost)
     };
     for recipient in &delivery.members {
+        // The machines that have ever had the recipient's key.
         let devices: Vec<usize> = (0..model.machines.len())
             .filter(|&device| model.machines[device].keys.contains(&recipient.id))
             .collect();

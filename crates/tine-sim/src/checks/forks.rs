@@ -1,4 +1,7 @@
 //! Checks that no feed forks without a cause, and that followers can prove a fork that they are shown.
+//!
+//! A *subject* is the story's group, its identity or its plain feed. The *model* is the story's own record of what has
+//! happened, by which the checks know what to expect.
 
 use std::{rc::Rc, time::Duration};
 
@@ -18,7 +21,8 @@ pub async fn check_none_is_unasked(world: &Rc<World>) -> Result<(), Error> {
             let parts = node.feed(fork.feed).await?.part_of;
             let mut subjects = parts.iter().map(|part| part.identity).chain([fork.feed]);
             let model = world.model.borrow();
-            // The group follows the identity's roster, and a purge leaves no trace of what a feed belonged to.
+            // A feed that is no member cannot be traced to one subject: the group follows the identity's roster, and a
+            // purge leaves no trace of what a feed belonged to. So any risk in the story excuses its fork.
             let is_no_member = parts.iter().all(|part| part.role != tine::PartRole::Member);
             let was_risked = subjects.any(|subject| model.may_fork.contains(&subject));
             let is_excused = was_risked || (is_no_member && !model.may_fork.is_empty());
@@ -34,8 +38,9 @@ pub async fn check_none_is_unasked(world: &Rc<World>) -> Result<(), Error> {
     Ok(())
 }
 
-/// An author shows two followers different histories of two feeds, and leaves. Then the followers meet. The second
-/// has witnessed one feed and followed the other sparsely, which must prove at least as much.
+/// Checks that a sparse follower proves a fork whenever a witness does. An author, and a twin with its keys, show two
+/// followers different histories of two feeds, and leave. Then the followers meet. The first follows both feeds in
+/// full. The second has witnessed one feed, and followed the other sparsely.
 pub async fn check_split_view(world: &Rc<World>) -> Result<(), Error> {
     let [author, twin, first, second] =
         [1, 2, 3, 4].map(|machine| Actor::on(world, machine).expect("all are up"));

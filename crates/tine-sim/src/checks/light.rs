@@ -21,6 +21,7 @@ fn light_actors(world: &Rc<World>) -> Vec<Actor> {
     light.filter_map(|machine| Actor::on(world, machine.number)).collect()
 }
 
+/// Whether the node's copy of `feed` grows to `length` by itself within that time.
 async fn reaches_length(node: &Node, feed: FeedId, length: u64, within: Duration) -> Result<bool, Error> {
     let deadline = Instant::now() + within;
     // This polls the status, because `sync` would make the node dial.
@@ -30,8 +31,9 @@ async fn reaches_length(node: &Node, feed: FeedId, length: u64, within: Duration
     Ok(node.feed(feed).await?.length >= length)
 }
 
-/// Checks that a light node dials no QUIC, since TCP always works here, however slow it is. Also checks that a
-/// device that has slept through a beat polls its peers on waking.
+/// Checks that a light node dials no QUIC, which is its last resort, since TCP always works here. Also checks that a
+/// device polls its peers on waking if it has slept through a *beat*, the check of its connections that a light node
+/// makes every few minutes. A jump of the clock stands for the sleep.
 pub async fn check_radio(world: &Rc<World>) -> Result<(), Error> {
     for Actor { machine, node, .. } in light_actors(world) {
         let peers = node.status().await?.peers;
@@ -65,6 +67,7 @@ pub async fn check_outage(world: &Rc<World>) -> Result<(), Error> {
     // Only the light node's own dials can end the outage.
     _ = hub.disconnect(light.node.peer_id()).await;
     light.node.connect(hub.addresses().await?[0].clone()).await?;
+    // The light node is alone in partition 9, until the server joins it there.
     world.internet.set_partition(light.machine, 9);
     sleep(Duration::from_secs(30)).await;
 
@@ -85,7 +88,8 @@ pub async fn check_outage(world: &Rc<World>) -> Result<(), Error> {
     Ok(())
 }
 
-/// Two light followers have only each other for a feed. Their watcher tells them that it has grown.
+/// Two light followers have only each other as peers for a feed. Checks that they catch up when it grows, which they
+/// can learn only from their watcher. Skipped unless the story's nodes bootstrap from the server.
 pub async fn check_stale_pair(world: &Rc<World>) -> Result<(), Error> {
     let lights = light_actors(world);
     let [first, second, ..] = &lights[..] else { return Ok(()) };
@@ -118,21 +122,22 @@ pub async fn check_stale_pair(world: &Rc<World>) -> Result<(), Error> {
     Ok(())
 }
 
-/// A light node manages an identity that nobody follows yet. Another node must find it by its id alone.
+/// A light node manages an identity that nobody follows yet. Another node must find it by its id alone. The two first
+/// forget each other. Skipped unless both bootstrap from the server, through which the id is looked up.
 pub async fn check_identity_is_found(world: &Rc<World>) -> Result<(), Error> {
     let Some(light) = world.dice.any(light_actors(world)) else { return Ok(()) };
-    let number = if light.machine == 1 { 2 } else { 1 };
-    if !world.machines[light.machine].bootstraps || !world.machines[number].bootstraps {
+    let follower_machine = if light.machine == 1 { 2 } else { 1 };
+    if !world.machines[light.machine].bootstraps || !world.machines[follower_machine].bootstraps {
         return Ok(());
     }
-    _ = light.node.disconnect(light.at(number)?.node.peer_id()).await;
-    _ = light.at(number)?.node.disconnect(light.node.peer_id()).await;
+    _ = light.node.disconnect(light.at(follower_machine)?.node.peer_id()).await;
+    _ = light.at(follower_machine)?.node.disconnect(light.node.peer_id()).await;
     // A restart ends the ban that `disconnect` puts on finding a peer again.
-    for machine in [light.machine, number] {
+    for machine in [light.machine, follower_machine] {
         world.machines[machine].stop().await;
         world.machines[machine].start().await?;
     }
-    let [manager, follower] = [light.at(light.machine)?.node, light.at(number)?.node];
+    let [manager, follower] = [light.at(light.machine)?.node, light.at(follower_machine)?.node];
     let identity = manager.create_identity("found by its id").await?.id;
     sleep(PROMPTLY).await;
     follower.follow(identity).await?;

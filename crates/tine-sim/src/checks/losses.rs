@@ -1,4 +1,7 @@
 //! What the model stops expecting when a machine forgets something.
+//!
+//! The *model* is the story's own record of what has happened. In it, a member's *standing* says what the managers have
+//! decided about the member. The checks expect nothing of one that is `Unsure`.
 
 use tine::FeedId;
 

@@ -1,4 +1,7 @@
 //! Checks, in a healed network, who is in the group, who is out, and whose messages count.
+//!
+//! The *model* is the story's own record of what has happened. It calls a member *in* or *out* only where that is
+//! certain.
 
 use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
@@ -14,8 +17,8 @@ use crate::{
     world::{PEER_TIMEOUT, World, members},
 };
 
-/// Has everybody write once more. Each member that is in must read the message of every other such member. A
-/// member that is out must read none of these messages, and nobody may read its own.
+/// Has everybody write once more. Each member that is in must read the message of every other such member. A member
+/// that is out must read none of these messages, and nobody may read what such a member has written.
 pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
     let group = world.group();
     // Each text, with whether its writer is in the group if that is certain.
@@ -47,6 +50,8 @@ pub async fn check_last_round(world: &Rc<World>) -> Result<(), Error> {
         let read = reads::collect(&actor, group, actor.node.read(group, ..).timeout(PEER_TIMEOUT)).await;
         world.log(format_args!("{} reads in the end {read}", actor.machine));
         let status = actor.node.feed(group).await;
+        // A witness, a node under a quota and one whose group is not in order may miss messages. So may everybody once
+        // some machine has lost a store or purged.
         let fetches_freely = status.is_ok_and(|status| {
             status.mode != Mode::Witness && status.quota.is_none() && status.state == FeedState::Ok
         });
@@ -136,21 +141,22 @@ pub fn check_messages_count(world: &Rc<World>) {
             continue;
         }
         let counts = rows().any(|member| message.index < member.length);
-        let is_answer = |reply: &Message| {
+        let is_answer_by_member = |reply: &Message| {
             reply.answers.contains(text)
                 && !reply.may_be_lost
                 && reply.feed.is_some_and(|feed| model.is_in(feed))
                 && reply.readers.contains(&possible_feeds[0])
         };
-        let stays = |&feed: &FeedId| model.is_unrevoked(feed) && model.has_unrevoked_devices(feed);
-        if possible_feeds.iter().all(stays) {
+        let was_never_revoked = |&feed: &FeedId| model.is_unrevoked(feed) && model.has_unrevoked_devices(feed);
+        if possible_feeds.iter().all(was_never_revoked) {
             let is_continued = possible_feeds.iter().any(|&feed| model.standing(feed) == Standing::Continued);
+            // A message that a change of key has lost is reported under another rule.
             let rule = if is_continued { Rule::Acknowledged } else { Rule::Managing };
             require!(world, rule, counts, "{text} was acknowledged, and does not count at the manager");
         } else if model.standing(possible_feeds[0]) == (Standing::Removed { at_length: false })
             && message.feed.is_some()
         {
-            let is_answered = model.messages.values().any(is_answer);
+            let is_answered = model.messages.values().any(is_answer_by_member);
             require!(
                 world,
                 Rule::Managing,

@@ -44,7 +44,8 @@ pub fn text_of(entry: &Entry) -> String {
     String::from_utf8_lossy(&entry.data).into()
 }
 
-/// Reads to the end, or a live read until nothing more comes, and checks what any read must keep to.
+/// Reads to the end, or a live read until nothing more comes. Checks that the machine may read each entry and, for the
+/// group, their order, unless the story has risked a fork there.
 pub async fn collect(actor: &Actor, subject: FeedId, mut entries: Entries) -> Read {
     let mut read = Read::default();
     while let Ok(Some(next)) = timeout(IDLE_TIMEOUT, entries.next()).await {
@@ -62,8 +63,9 @@ pub async fn collect(actor: &Actor, subject: FeedId, mut entries: Entries) -> Re
     read
 }
 
-/// Notes that this machine has read a message, and checks that it may. The writer must not have known that all keys
-/// of the machine are shut out. In a group without history, the writer must also have known one of those keys.
+/// Notes that this machine has read a message of the group, and checks that it may. The writer must not have known that
+/// all of the machine's feeds in the group are shut out. In a group without history, where newcomers do not read the
+/// past, the writer must also have known of one of those feeds.
 pub fn check_entry(actor: &Actor, entry: &Entry) {
     let (world, machine) = (&actor.world, actor.machine);
     let text = text_of(entry);
@@ -116,7 +118,8 @@ pub async fn check_offline(actor: &Actor) -> Result<(), Error> {
     let whole = collect(actor, group, node.read(group, ..).timeout(PEER_TIMEOUT)).await;
     let texts = whole.texts();
     let messages = world.model.borrow().messages.clone();
-    // A message waits for what it answers, which may be gone for good if somebody has lost a store.
+    // A message waits for what it answers, which may be gone for good if somebody has lost a store. Nothing is checked
+    // then, nor if the story has risked a fork.
     let may_wait =
         whole.is_held_back() && world.model.borrow().machines.iter().any(|it| it.has_lost_or_purged);
     if may_wait || world.model.borrow().may_fork.contains(&group) {
@@ -154,9 +157,9 @@ pub async fn check_offline(actor: &Actor) -> Result<(), Error> {
     node.go_online().await
 }
 
-/// Whether a message may be unreadable because it fits in the quota and its grant does not. That excuses only
-/// the oldest held messages of a feed whose start is missing. The newest message of each feed must have its
-/// grant, if the quota has room for all the newest messages.
+/// Whether a quota excuses that `read` lacks a held message, since the message may fit while its grant does not. That
+/// can be so only if earlier entries of its feed are missing, and no earlier message of the feed was read. If the quota
+/// has room for the newest message of every writer, some later message of the feed must have been read.
 async fn lacks_room_for_grant(actor: &Actor, read: &Read, feed: FeedId, index: u64) -> Result<bool, Error> {
     let (node, group) = (&actor.node, actor.world.group());
     let Some(quota) = node.feed(group).await?.quota else { return Ok(false) };
@@ -178,13 +181,15 @@ fn is_readable(actor: &Actor, message: &Message) -> bool {
     let rows = members(&actor.node, world.group());
     let is_within_pin = rows.iter().any(|member| member.id == feed && message.index < member.length);
     let mut own = rows.iter().filter(|member| member.own);
-    // A newcomer is granted past messages by their writer, or else by the manager.
+    // In a group with history, a newcomer is granted past messages by their writer if that is still in. Otherwise the
+    // manager grants them, if it is in, holds everything, and no recovery has happened. Either is certain only once
+    // every member has written in the story's last round.
     let managers_machine = model.founders_feed.and_then(|feed| model.members.get(&feed)).map(|it| it.machine);
-    let has_all = |machine: usize| {
+    let holds_everything = |machine: usize| {
         !model.machines[machine].has_lost_or_purged && !model.machines[machine].follows_partly
     };
     let can_manager_grant =
-        model.is_founder_in() && managers_machine.is_some_and(has_all) && model.recovered.is_empty();
+        model.is_founder_in() && managers_machine.is_some_and(holds_everything) && model.recovered.is_empty();
     let is_past_granted = model.is_in(feed) || can_manager_grant;
     let has_history = world.subjects().has_history && is_past_granted && world.all_have_spoken.get();
     let is_for_us =

@@ -17,13 +17,14 @@ pub(super) struct RosterDraft {
 }
 
 impl RosterDraft {
-    /// Adds or replaces a row. In a person's identity, an active row says since which revision its device has been
-    /// in: a device that never left keeps its old revision, and a new or returning one gets this draft's.
+    /// Adds or replaces a row. In a person's identity, an active row also says since which revision (which roster
+    /// entry) its device has been in, so that groups can tell if it was revoked in between. A device that never left
+    /// keeps its old revision, and a new or returning one gets this draft's.
     pub(super) fn put(&mut self, row: Row) -> Result<(), Error> {
         let row = match self.roster.row(row.feed()) {
             _ if self.is_group() || row.pin().is_some() => row,
             Some(old) if self.roster.has_device(old.feed()) => row.succeeding(old),
-            // An earlier roster may have had the device all along.
+            // After a recovery, an earlier roster may have had the device all along, so the row gets no revision.
             None if self.roster.heeds_earlier => row,
             _ => row.active_since(Some(self.revision)),
         };
@@ -41,14 +42,15 @@ impl RosterDraft {
 }
 
 impl Manager<'_> {
-    /// Begins a change to the roster. Fails unless this node can change it, and other nodes would accept the change.
+    /// Begins a change to the roster. Fails unless this node can change it. In a group, also fails if this device's
+    /// owner has revoked it, since other nodes would not accept the change.
     pub(super) fn draft(&self, identity: FeedId) -> Result<RosterDraft, Error> {
         let draft = self.draft_even_if_revoked(identity)?;
         self.store.revocation_in(identity).map_or(Ok(draft), Err)
     }
 
-    /// Begins a change from the roster's last entry. Fails unless this node is the manager, the identity is sound,
-    /// and the roster's feed is not in recovery.
+    /// Begins a change from the roster's last entry, even if this device's owner has revoked it. Fails unless this node
+    /// is the manager, the identity's state is `Ok`, and the roster's feed is not in recovery.
     pub(super) fn draft_even_if_revoked(&self, identity: FeedId) -> Result<RosterDraft, Error> {
         let state = self.store.require_identity(identity)?.state;
         let roster_feed = self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?;
@@ -61,9 +63,9 @@ impl Manager<'_> {
             _ => return Err(Error::unsound(identity, state)),
         }
         let length = stored.record().length();
-        let last = stored.entries(length.saturating_sub(1)..length, 0)?.into_entries().next();
+        let last_entry = stored.entries(length.saturating_sub(1)..length, 0)?.into_entries().next();
         // The store has checked the signatures.
-        let roster = Roster::verify(identity, &last.unwrap_or_default(), |_| true);
+        let roster = Roster::verify(identity, &last_entry.unwrap_or_default(), |_| true);
         let revision = Revision {
             root_length: self.store.require_record(identity)?.length(),
             roster_length: length + 1,
@@ -90,7 +92,8 @@ impl Manager<'_> {
     /// length are not held, the error names the entry that brings them.
     pub(super) fn pin(&self, identity: FeedId, feed: FeedId, length: Option<u64>) -> Result<Pin, PlanError> {
         let record = self.store.require_record(feed)?;
-        // A copy in recovery may be behind, and its head must not reach peers that could then vouch for it.
+        // A copy in recovery may be behind, and its head must not reach peers that could then vouch for it. That does
+        // not matter if the feed has forked already, and a pin at 0 carries no head.
         if let Some(recovery) = Recovery::of(&record)
             && record.fork().is_none()
             && length != Some(0)

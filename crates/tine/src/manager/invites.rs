@@ -12,6 +12,7 @@ use super::{Decision, Manager, Plan};
 use crate::{Error, lookup::Lookup};
 
 impl Manager<'_> {
+    /// Makes and stores an invite, and returns its secret. Fails if this node could not add a joiner's row now.
     pub(crate) fn invite(&self, identity: FeedId, lifetime: Duration) -> Decision<InviteSecret> {
         self.draft(identity)?;
         let mut invites = self.invites()?;
@@ -21,6 +22,7 @@ impl Manager<'_> {
         Ok(Plan::returning(secret).with([note(&invites)]))
     }
 
+    /// Withdraws the invite with this `secret`, or with `None` all of the identity's. Returns how many were still open.
     pub(crate) fn withdraw(&self, identity: FeedId, secret: Option<&InviteSecret>) -> Decision<usize> {
         self.store.require_identity(identity)?;
         self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?;
@@ -40,11 +42,12 @@ impl Manager<'_> {
     pub(crate) fn admit(&self, Join { identity, secret, row }: Join) -> Decision<JoinAnswer> {
         let roster = self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?;
         let mut invites = self.invites()?;
-        let expiry = invites.expire(self.now).then(|| note(&invites));
+        let expiry_change = invites.expire(self.now).then(|| note(&invites));
         let redeemed = invites.redeem(identity, &secret, self.now);
-        // A bad invite is refused before any costly work, since any peer can ask.
+        // A bad invite is refused before any costly work, since any peer can ask. A used one goes on, as it may be a
+        // repeated request from the joiner that used it.
         if let Some(refusal) = redeemed.err().filter(|&refusal| refusal != JoinAnswer::Used) {
-            return Ok(Plan::returning(refusal).with(expiry));
+            return Ok(Plan::returning(refusal).with(expiry_change));
         }
         // The root and the roster cannot be members.
         let Some(row) = Row::of_joiner(identity, row).filter(|row| ![identity, roster].contains(&row.feed()))
@@ -59,10 +62,11 @@ impl Manager<'_> {
         // `None` if the roster has no row for this feed.
         let is_shut_out = draft.roster.row(row.feed()).map(|row| row.pin().is_some() || is_revoked);
         let owner_of = |row: &Row| row.owner().map(|owner| owner.identity);
-        let is_repeated = draft.roster.row(row.feed()).is_some_and(|old| owner_of(old) == owner_of(&row));
+        let has_same_owner_as_before = draft.roster.row(row.feed()).is_some_and(|old| owner_of(old) == owner_of(&row));
         Ok(match (redeemed, is_shut_out) {
-            // The joiner's first answer may have been lost. Naming another identity takes a new invite.
-            (Err(_), Some(false)) if is_repeated => Plan::returning(JoinAnswer::Admitted),
+            // An active member asks again, perhaps because its answer was lost. Naming another owner takes a new
+            // invite.
+            (Err(_), Some(false)) if has_same_owner_as_before => Plan::returning(JoinAnswer::Admitted),
             (Err(refusal), _) => Plan::returning(refusal),
             // A removed feed cannot return: what it wrote since must stay disowned, and its device key may be stolen.
             (Ok(()), Some(true)) if draft.is_group() => Plan::returning(JoinAnswer::BadRow),

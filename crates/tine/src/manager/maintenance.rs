@@ -9,7 +9,8 @@ use tine_store::{AppendTerms, AuthorOp, Change, Copies, Reader, Role, StoredFeed
 use super::{Decision, Manager, Plan, draft::RosterDraft, held_entries};
 use crate::{Error, lookup::Lookup};
 
-/// The rosters before the present one that an identity still follows, oldest first.
+/// The rosters from before a recovery that this node still follows, in order to copy changes that the recovery has
+/// missed. Oldest first.
 pub(crate) fn earlier_rosters(store: &Reader, identity: FeedId) -> Vec<FeedId> {
     let is_heeded = |&feed: &FeedId| {
         store
@@ -23,7 +24,8 @@ pub(crate) fn earlier_rosters(store: &Reader, identity: FeedId) -> Vec<FeedId> {
 /// The feeds whose news may give the manager of an identity something to do: the earlier rosters, and in a group the
 /// shut-out members whose pins may have to move, and the members whose next grant may bring a new key.
 pub(crate) fn feeds_to_watch(store: &Reader, identity: FeedId) -> Vec<FeedId> {
-    let is_unsettled = |&feed: &FeedId| {
+    // A shut-out member's messages count as far as others have answered them, and its pin follows that length.
+    let pin_may_move = |&feed: &FeedId| {
         store
             .record(feed)
             .is_some_and(|record| record.membership(identity).is_some_and(|member| member.answered.is_some()))
@@ -31,16 +33,16 @@ pub(crate) fn feeds_to_watch(store: &Reader, identity: FeedId) -> Vec<FeedId> {
     let mut feeds = earlier_rosters(store, identity);
     if let Ok(record) = store.require_group(identity) {
         let with_history = record.group.as_ref().filter(|group| group.has_history);
+        // A member makes a new key when the readers have changed. With history, newcomers must be given that key.
         let may_bring_key = |feed: &FeedId| {
             with_history.is_some_and(|group| last_readers(store, *feed) != Some(group.readers))
         };
-        feeds.extend(record.members.iter().filter(|feed| is_unsettled(feed) || may_bring_key(feed)));
+        feeds.extend(record.members.iter().filter(|feed| pin_may_move(feed) || may_bring_key(feed)));
     }
     feeds
 }
 
-/// The readers of a member's newest grant, if that grant is held. If they are the group's present readers, the
-/// member's next grant will be for them too.
+/// The fingerprint of the readers that a member's newest grant was made for, if that grant is held.
 fn last_readers(store: &Reader, feed: FeedId) -> Option<[u8; 32]> {
     let stored = store.feed(feed)?;
     let newest = stored.group_entry(stored.record().log.held.last()?.end - 1)?;
@@ -51,8 +53,9 @@ fn last_readers(store: &Reader, feed: FeedId) -> Option<[u8; 32]> {
 }
 
 impl Manager<'_> {
-    /// Brings a roster up to date with what has happened elsewhere, unless its key has a copy. `shown_by_peers` has the last
-    /// entries of earlier rosters as peers have them.
+    /// Brings a roster up to date: after a recovery with the changes in earlier rosters, and in a group with the pins
+    /// that are due. Does nothing if the roster's key may exist elsewhere too. `shown_by_peers` has the last entries of
+    /// earlier rosters as peers have them.
     pub(crate) fn maintain_roster(&self, identity: FeedId, shown_by_peers: &[Bytes]) -> Decision<()> {
         let mut draft = self.draft(identity)?;
         if draft.stored.record().copies() != Copies::None {
@@ -71,19 +74,21 @@ impl Manager<'_> {
         Ok(Plan::returning(()).with([self.publish(&draft)?]))
     }
 
-    /// Copies into the draft the joins and revocations of earlier rosters that the recovery has missed.
+    /// Copies into the draft the joins and revocations of earlier rosters that the recovery has missed. It looks at the
+    /// last entry of each earlier roster that is stored here, and at those in `shown_by_peers`.
     fn take_up_earlier(&self, draft: &mut RosterDraft, shown_by_peers: &[Bytes]) {
         let identity = draft.identity;
         let own_feeds = self.store.active_feeds(identity);
-        let held = earlier_rosters(self.store, identity).into_iter().filter_map(|feed| self.store.feed(feed));
-        let held = held.filter_map(|stored| {
+        let stored_rosters = earlier_rosters(self.store, identity).into_iter().filter_map(|feed| self.store.feed(feed));
+        let stored_rosters = stored_rosters.filter_map(|stored| {
             let last = stored.entry(stored.record().length().checked_sub(1)?)?;
             Some((last, Some(stored)))
         });
-        for (last, stored) in held.chain(shown_by_peers.iter().map(|entry| (entry.clone(), None))) {
+        for (last, stored) in stored_rosters.chain(shown_by_peers.iter().map(|entry| (entry.clone(), None))) {
             // A row that the draft already has needs no check of its signature.
             let last = Roster::verify(identity, &last, |row| draft.roster.row(row.feed()) == Some(row));
             if let Some(last) = last.ok().filter(|last| draft.roster.may_have_missed(last)) {
+                // The entries of both rosters show which of the two has the newer row for a feed.
                 let mut earlier_versions =
                     stored.map_or(Vec::new(), |stored| held_rosters(identity, &stored));
                 earlier_versions.push(last);
@@ -92,10 +97,12 @@ impl Manager<'_> {
         }
     }
 
-    /// Pins the devices that their owners have revoked, and moves pins up to what the others have answered.
+    /// In a group, pins other nodes' devices that their owners have revoked. Also moves a removed member's pin up, if
+    /// its row lets messages past the pin count once they are answered, and more of them have been.
     fn settle_pins(&self, draft: &mut RosterDraft) -> Result<(), Error> {
         for row in draft.roster.rows().to_vec() {
             let Some(record) = self.store.record(row.feed()) else { continue };
+            // Skip a row that the draft has just changed, since the store's lengths are those of the published row.
             let Some(member) = record.membership(draft.identity).filter(|member| member.row == row) else {
                 continue;
             };
@@ -140,8 +147,9 @@ impl Manager<'_> {
         Ok(Plan::returning(has_changed))
     }
 
-    /// Grants a group's newcomers the keys to this node's earlier messages. With a key that is also in a backup, this
-    /// is done only if `is_invited`, which means that the user's own invite has just let somebody in.
+    /// In a group with history, grants newcomers the keys to this node's earlier messages, by an append without
+    /// messages. Does nothing if the feed's key may sign elsewhere too. A key that is only in a backup is used all the
+    /// same if `is_invited`, which means that the user's own invite has just let somebody in.
     pub(crate) fn welcome(&self, group: FeedId, is_invited: bool) -> Decision<()> {
         let has_history =
             self.store.require_group(group)?.group.as_ref().is_some_and(|group| group.has_history);

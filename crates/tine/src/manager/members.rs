@@ -38,8 +38,10 @@ impl Manager<'_> {
         let mut draft = self.draft(identity)?;
         let row =
             draft.roster.row(feed).cloned().ok_or(Error::NotMember { identity, member: feed.to_string() })?;
-        // Stop taking up changes from earlier rosters: the revoked device may have the key of one.
+        // After a recovery, the manager copies changes from earlier rosters. Stop that: the revoked device may have the
+        // key of one.
         let stops_heeding = !draft.is_group() && std::mem::take(&mut draft.roster.heeds_earlier);
+        // A given `length` asks for an exact pin, so it also replaces a pin past which answered messages count.
         let pin_stays = |pinned: u64| length.is_none_or(|length| length == pinned && !row.keeps_answered());
         if row.pin().is_some_and(|pin| pin_stays(pin.length())) {
             let record = self.store.require_record(feed)?;
@@ -47,12 +49,14 @@ impl Manager<'_> {
             let plan = Plan::returning(counted.unwrap_or(0));
             return Ok(if stops_heeding { plan.with([self.publish(&draft)?]) } else { plan });
         }
+        // A group's manager may not remove the feed that it writes itself.
         if draft.is_group() && self.store.written_for(identity).is_ok_and(|own| own == feed) {
             return Err(Error::RemovesItself(identity).into());
         }
         let pin = self.pin(identity, feed, length)?;
         let plan = Plan::returning(pin.length());
-        // A manager that was away must not erase what the others have read and answered meanwhile.
+        // Without a `length`, messages past the pin still count in a group if members have answered them: a manager
+        // that was away must not erase what the others have read and answered meanwhile.
         let row =
             if draft.is_group() && length.is_none() { row.pinned_at_least(pin) } else { row.pinned(pin) };
         draft.put(row)?;
@@ -77,7 +81,8 @@ impl Manager<'_> {
         let read_key = record.read_key().map(|_| ReadKey::generate()).transpose().map_err(Error::System)?;
         let file = KeyFile::named(name, read_key)?;
         let row = row_of_new_feed(identity, &file).continuing(feed);
-        // As in `revoke`: another device may have the key of an earlier roster.
+        // If `feed` was another device's, stop copying changes from earlier rosters: that device may have the key of
+        // one.
         draft.roster.heeds_earlier &= record.is_own();
         // A row that names its node tells groups that the device is the same, and has only changed its key.
         // A fork may come from a copy of the whole device, which must not stay in those groups.
@@ -86,8 +91,9 @@ impl Manager<'_> {
         self.publish_with(draft, file, row)
     }
 
-    /// Pins every feed of the manager, not only `feed`, since a restore may have lost the key of the newest one.
-    /// The new feed is then the manager's only active feed.
+    /// Replaces `feed`, which must be one of the group manager's, by a new feed with the same owner, and returns the
+    /// new feed. Pins every active feed of the manager, not only `feed`, since a restore may have lost the key of the
+    /// newest one.
     fn continue_in_group(&self, mut draft: RosterDraft, feed: FeedId, label: &str) -> Decision<FeedId> {
         let group = draft.identity;
         let is_own = self.store.require_record(feed)?.group() == Some(group);
@@ -106,9 +112,10 @@ impl Manager<'_> {
         };
         for row in managers_rows.into_iter().filter(|row| row.pin().is_none()) {
             let pin = self.pin(group, row.feed(), None)?;
-            // Members may have more of a feed that a lost copy of this home wrote.
-            let is_whole = self.store.require_record(row.feed())?.is_own();
-            draft.put(if is_whole { row.pinned(pin) } else { row.pinned_at_least(pin) })?;
+            // Members may have more of a feed that a lost copy of this home wrote, so past its pin, messages still
+            // count if they were answered.
+            let is_written_here = self.store.require_record(row.feed())?.is_own();
+            draft.put(if is_written_here { row.pinned(pin) } else { row.pinned_at_least(pin) })?;
         }
         let (file, row) = self.new_member(group, &introduction)?;
         self.publish_with(draft, file, row.continuing(feed))

@@ -27,11 +27,12 @@ impl Manager<'_> {
             .group
             .as_ref()
             .map_or(Kind::Person, |group| Kind::Group { has_history: group.has_history });
-        let mut blank = Roster::of_kind(id, kind);
-        blank.heeds_earlier = true;
+        let mut empty_roster = Roster::of_kind(id, kind);
+        empty_roster.heeds_earlier = true;
 
-        // If the newest roster does not count, the rows that this node goes by may be in none of its entries.
-        let mut local_roster = blank.clone();
+        // If the identity's state is not `Ok`, as after a fork of its roster, the rows that this node goes by may be in
+        // none of `entries`. They are then carried over too, as if from an oldest entry.
+        let mut local_roster = empty_roster.clone();
         for record in identity.members.iter().filter_map(|&feed| self.store.record(feed)) {
             if let Some(member) = record.membership(id) {
                 _ = local_roster.put(member.row.clone());
@@ -42,7 +43,7 @@ impl Manager<'_> {
 
         let carried = Carried::over(id, local_entry.into_iter().chain(entries.iter().cloned()));
         let carried =
-            carried.unwrap_or(Carried { roster: blank, restored: Vec::new(), repinned: Vec::new() });
+            carried.unwrap_or(Carried { roster: empty_roster, restored: Vec::new(), repinned: Vec::new() });
         let roster = carried.roster.clone();
         let plan = Plan::returning((IdentityState::of(identity.state), carried));
         self.take_charge(plan, secret, name, index, &roster)

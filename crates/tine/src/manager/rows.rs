@@ -40,6 +40,7 @@ impl Manager<'_> {
     ) -> Decision<(Row, bool)> {
         let identity = invite.identity;
         let known_name = self.store.record(identity).and_then(|root| root.name().map(String::from));
+        // The identity's local name: the one that it has, or else the one in the invite.
         let mut name = known_name.or_else(|| checked_name(invite.name.as_ref()?).ok());
         let plan = match (joiner, invite.is_group) {
             (Joiner::Existing(_), true) => return Err(Error::OnlyByInvite(identity).into()),
@@ -61,15 +62,15 @@ impl Manager<'_> {
                 let file = KeyFile::named(feed_name, None)?;
                 // The identity cannot have the same name as the new feed.
                 name = name.filter(|name| Some(name) != file.name.as_ref());
-                let earlier = file.name.as_ref().and_then(|name| self.store.record(self.store.named(name)?));
-                // An earlier attempt may have left an empty feed of this name.
+                let same_named_feed = file.name.as_ref().and_then(|name| self.store.record(self.store.named(name)?));
+                // An earlier attempt may have left an empty, public own feed of this name, which is then used again.
                 let is_unused = |record: &Record| {
                     record.is_own()
                         && record.log.head.is_none()
                         && record.read_key().is_none()
                         && record.recovery().is_none()
                 };
-                match earlier.filter(|record| is_unused(record)) {
+                match same_named_feed.filter(|record| is_unused(record)) {
                     Some(record) => Plan::returning((self.own_row(identity, record.id)?, false)),
                     None => Plan::returning((row_of_new_feed(identity, &file), true)).owning(file, None),
                 }
@@ -107,8 +108,9 @@ impl Manager<'_> {
     }
 
     /// The row with which the feed of `key` consents to be in `group`. It names this node, and the owner if there is
-    /// one, so that the owner can revoke the device. Fails rather than leave out an owner that was forgotten or has
-    /// revoked the device.
+    /// one, so that the owner can revoke the device. If the introduction leaves the owner open, it is the one identity
+    /// that this device writes for. Fails rather than leave out an owner that has revoked the device, or that the store
+    /// has forgotten, as after a purge.
     fn row_in_group(
         &self,
         group: FeedId,
@@ -134,13 +136,15 @@ impl Manager<'_> {
                 is_revoked: !record.own.is_empty(),
             });
         };
+        // The roster entry that let the device in. Members use it to tell whether the device was revoked afterwards.
         let since =
             self.store.require_record(device)?.membership(owner).and_then(|member| member.row.since());
         Ok(row.owned_by(group, owner, &self.keyring.get(device)?.key, Some(since.unwrap_or_default())))
     }
 
-    /// The one identity that this device writes for, or `None` if there are several. If there is none, this returns
-    /// any identity that has revoked the device, so that the caller fails.
+    /// The owner for a row whose caller named none: the one person's identity that this device writes for, or `None` if
+    /// there are several. If there is none, this returns any identity that has revoked the device, so that the caller
+    /// fails instead of joining without an owner. `group` is only for the log.
     fn own_identity(&self, group: FeedId) -> Option<FeedId> {
         let has_own_feed = |&id: &FeedId| {
             self.store
@@ -177,12 +181,13 @@ impl Manager<'_> {
             .find(|identity| !is_known(identity))
     }
 
-    /// The node by which groups know this device of `identity`. It is not the present one if `node.key` has been replaced.
+    /// The peer id in this device's rows in groups, where `identity` is its owner. That is the present id, unless
+    /// `node.key` has been replaced and all those rows have an earlier one.
     pub(super) fn node_in_groups(&self, identity: FeedId) -> PeerId {
         let node_in = |group: FeedId| {
             let record = self.store.record(*self.store.active_feeds(group).last()?)?;
             let row = &record.membership(group)?.row;
-            // A key that has moved may have a row that names another device's node.
+            // A key that was exported or imported may have a row that names another device's node.
             let is_ours = row.owner()?.identity == identity && record.copies() != Copies::KeyShared;
             if is_ours { row.node() } else { None }
         };
@@ -197,10 +202,10 @@ impl Manager<'_> {
     /// two feeds would stay in the group after either was removed.
     fn joining_feed(&self, group: FeedId, refused: &[FeedId]) -> Option<FeedId> {
         let is_usable = |record: &Record| {
-            // After a purge, nothing here says whether the feed is a member.
-            let is_untried = record.log.head.is_none() || record.claim(group).is_none();
-            let is_welcome = record.membership(group).map_or(is_untried, |member| member.is_reader());
-            is_welcome && record.is_own() && record.fork().is_none()
+            // For a feed without a row: it has never been written to, or a purge has erased whether it is a member.
+            let may_yet_be_admitted = record.log.head.is_none() || record.claim(group).is_none();
+            let is_or_may_be_member = record.membership(group).map_or(may_yet_be_admitted, |member| member.is_reader());
+            is_or_may_be_member && record.is_own() && record.fork().is_none()
         };
         let mut candidates = self.store.feeds_of(group).into_iter().filter(|feed| !refused.contains(feed));
         candidates.find(|&feed| self.store.record(feed).is_some_and(|record| is_usable(&record)))

@@ -35,6 +35,7 @@ pub(crate) fn delivery(
         let peer = report.peers.iter().find(|peer| Some(peer.peer) == member.row.node());
         let confirmed = peer.map(|peer| peer.delivered.clone()).unwrap_or_default();
         let has_unconfirmed = confirmed.gaps(&(0..own.record().length())).next().is_some();
+        // Each message names how much of the other feeds its writer had. Those are searched only if there is a need.
         let mut named = if has_unconfirmed {
             named_by(&FeedView::of(store, id, Some(group))?, feed)
         } else {
@@ -82,7 +83,8 @@ fn grants_of(stored: &StoredFeed) -> Vec<(Grant, Range<u64>)> {
     grants
 }
 
-/// The entries of `feed` that a member's newest messages say it had.
+/// The entries of `feed` that a member's newest messages say it had. The search goes from the newest back, and stops at
+/// its limits or once a message names all from entry 0 on.
 fn named_by(FeedView { stored, readable, .. }: &FeedView, feed: FeedId) -> Indices {
     let record = stored.record();
     let mut named = Indices::new();

@@ -45,9 +45,12 @@ impl Observation {
             Target::Length(length) => (Some(length), false),
             Target::Offered(length) => (length, true),
         };
+        // A forked feed has never caught up, and a goal among its disputed entries is not reached.
         if is_catching_up || record.disputed_from().is_some_and(|from| Some(from) < goal) {
             require_unforked(record)?;
         }
+        // A feed that lacks nothing still waits for a recovery that is about to end, or a fork proof that is being
+        // stored.
         let reason = match self.missing(goal, is_directory) {
             Some(reason) => reason,
             None if is_catching_up && report.is_about_to_recover => Reason::RecoveryEnd,
@@ -57,16 +60,19 @@ impl Observation {
         if !record.followed {
             return Err(Error::NotFollowed(record.id).into());
         }
+        // The head is too short, and a fork may be why it cannot grow.
         if goal > Some(record.length()) && !record.may_grow() {
             require_unforked(record)?;
         }
+        // The head is long enough and entries are missing, which a quota may be keeping out.
         if goal <= Some(record.length()) && !is_directory {
             require_room(record.id, report)?;
         }
         Err(reason.into())
     }
 
-    /// What the record still lacks, if anything. `goal` is `None` while no peer has answered with a usable head.
+    /// What the record still lacks, if anything. `goal` is `None` while no peer has answered with a usable head. With
+    /// `is_directory`, for a root or a roster, only the last entry is needed.
     fn missing(&self, goal: Option<u64>, is_directory: bool) -> Option<Reason> {
         let Self { record, report } = self;
         let length = record.length();
@@ -78,8 +84,10 @@ impl Observation {
         };
         Some(match (goal, missing_entry) {
             (None, _) if report.peers.iter().any(|peer| peer.is_late) => Reason::LateAnswer,
+            // Peers are connected, but none has shown a head that this node can accept.
             (None, _) if has_peers => Reason::ProvenHead,
             (None, _) => Reason::AnyPeer,
+            // A longer head is known, but is taken only with some of its new entries, which no peer has.
             (Some(goal), _) if length < goal && report.lacks_supplier => Reason::Supplier { from: length },
             (Some(goal), _) if length < goal => QuorumStatus::of(record, report)
                 .and_then(|quorum| quorum.waiting_for)
@@ -117,6 +125,7 @@ impl Observation {
                 }) || report.offered.contains(&index)
             };
         let pin_length = member.row.pin().map_or(0, Pin::length);
+        // Answered entries may even lie past our head. Then the next entry is waited for, if a peer can supply it.
         let has_more_on_offer = member.pinned_length() > Some(record.length())
             && report.longest_offer(0) > Some(record.length())
             && !report.lacks_supplier;

@@ -33,6 +33,7 @@ impl Files {
         let mut all = Vec::new();
         for feed in store.feeds_within(goal.id)? {
             let record = store.require_record(feed)?;
+            // The feed's own record, and the second record of any pinned branch, must have been searched.
             let is_unsearched =
                 |id: &FeedId| store.record(*id).is_some_and(|source| source.unsearched().is_some());
             if let Some(source) = record.sources().find(is_unsearched) {
@@ -45,10 +46,11 @@ impl Files {
                 _ => view.length,
             };
             let mut files = store.files(feed, 0..end.min(record.owned_length()));
-            // Files that were merely read here, and those of a disowned branch, are not waited for.
+            // Files that were merely read here are not waited for.
             let is_fetched =
                 |file: &KnownFile| store.record(file.id).is_some_and(|file| file.mode == Mode::Full);
             files.retain(|file| record.is_own() && goal.replicas > 0 || is_fetched(file));
+            // Keep only the files that the identity's branch attaches.
             if is_member && record.fork().is_some() {
                 files.retain(|&file| view.stored.attaches(file));
             }
@@ -63,7 +65,8 @@ impl Files {
         while let Some(&file) = self.all.get(self.settled) {
             if store.record(file.id).is_some_and(|record| is_incomplete(&record)) {
                 let observed = observations.of(file.id)?;
-                let refusal = match require_room(file.feed, &observed.report) {
+                let why_it_cannot_come = match require_room(file.feed, &observed.report) {
+                    // The file has become complete meanwhile.
                     _ if !is_incomplete(&observed.record) => None,
                     _ if !observed.record.followed => Some(Error::NotFollowed(file.feed)),
                     Ok(()) => {
@@ -71,10 +74,11 @@ impl Files {
                             Reason::File { file: self.name(file), bytes: observed.record.log.bytes }.into()
                         );
                     }
+                    // The quota is full, but a tail needs only its newest files.
                     Err(_) if is_older_file_of_tail(store, file) => None,
                     Err(quota) => Some(quota),
                 };
-                self.failure = self.failure.take().or(refusal);
+                self.failure = self.failure.take().or(why_it_cannot_come);
             }
             self.settled += 1;
         }
@@ -90,26 +94,29 @@ impl Files {
         holders: &Peers,
     ) -> Result<(), NotDone> {
         let (wanted, nobody) = (self.goal.replicas, Peers::new());
-        let copies = |file: &KnownFile| self.copies.get(&file.id).unwrap_or(&nobody) & holders;
+        let holders_of = |file: &KnownFile| self.copies.get(&file.id).unwrap_or(&nobody) & holders;
         let some_holder_lacks = |file: &&KnownFile| {
-            copies(file) != *holders && store.record(file.id).is_some_and(|record| record.log.head.is_some())
+            holders_of(file) != *holders && store.record(file.id).is_some_and(|record| record.log.head.is_some())
         };
         let not_fully_copied: Vec<KnownFile> = self.all.iter().filter(some_holder_lacks).copied().collect();
-        let found = not_fully_copied.iter().fold(holders.clone(), |rest, file| &rest & &copies(file)).len();
+        // How many holders have every file.
+        let found = not_fully_copied.iter().fold(holders.clone(), |rest, file| &rest & &holders_of(file)).len();
         if found >= wanted {
             return Ok(());
         }
         let (asked, unasked): (Vec<KnownFile>, Vec<KnownFile>) =
             not_fully_copied.iter().partition(|file| self.asked.contains(&file.id));
-        let short_of_copies = asked.iter().find(|file| copies(file).len() < wanted);
-        let blocking = if unasked.is_empty() { short_of_copies.or(asked.first()) } else { short_of_copies };
-        let Some(&file) = blocking else {
+        let short_of_copies = asked.iter().find(|file| holders_of(file).len() < wanted);
+        // Wait for a file with too few copies. If all were asked about and each has enough, but on different peers,
+        // wait for the first. Otherwise ask about the next batch.
+        let file_to_wait_for = if unasked.is_empty() { short_of_copies.or(asked.first()) } else { short_of_copies };
+        let Some(&file) = file_to_wait_for else {
             let next: Vec<KnownFile> = unasked.into_iter().take(ASKED_AT_ONCE).collect();
             // So that the wait wakes when a peer says more about one of them.
             observations.require(next.iter().map(|file| file.id))?;
             return Err(NotDone::Needs(Need::Copies(next)));
         };
-        let found = short_of_copies.map_or(found, |file| copies(file).len());
+        let found = short_of_copies.map_or(found, |file| holders_of(file).len());
         Err(Reason::FileReplicas { file: self.name(file), found, wanted }.into())
     }
 
@@ -139,7 +146,8 @@ fn is_incomplete(file: &Record) -> bool {
     file.mode == Mode::Full && (file.log.head.is_none() || file.first_missing().is_some())
 }
 
-/// Whether a wait can do without this file. A tail has caught up once it has the newest files that fit its quota.
+/// Whether a wait can do without this file: its feed keeps a tail, and the file lies before that tail or is not the
+/// newest. A tail has caught up once it has the newest files that fit its quota.
 fn is_older_file_of_tail(store: &Reader, KnownFile { feed, index, .. }: KnownFile) -> bool {
     let is_before_tail = |feed: &Record| index < feed.wanted(feed.length()).start;
     let has_newer = || !store.files(feed, index + 1..u64::MAX).is_empty();

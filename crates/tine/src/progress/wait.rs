@@ -1,4 +1,8 @@
 //! One wait, for a feed or for all the parts of an identity: first its root, then its roster, then each member.
+//!
+//! A wait either *catches up*, to the longest head that peers *offer*, or has a goal of a length or of replicas. It
+//! knows each record by an *observation*: the stored record with the engine's report on its peers. Polls are numbered,
+//! and what a peer says counts only if it has answered the given poll.
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
@@ -34,8 +38,9 @@ struct Holders {
 }
 
 impl Holders {
-    /// Keeps only the holders that are also among `peers`, which hold one more record. Fails if too few remain, or
-    /// while the name of a new holder is still on its way to disk.
+    /// Keeps only the holders that are also among `peers`, which hold one more record. The wait goes on if too few
+    /// remain, or while the name of a new holder is still on its way to disk. With too few holders of a record that is
+    /// not followed, it fails.
     fn narrow(&mut self, observed: &Observation, peers: impl FnOnce() -> Peers) -> Result<(), NotDone> {
         if self.wanted == 0 {
             return Ok(());
@@ -91,6 +96,7 @@ impl Wait {
 
     /// Returns `Ok` if the goal is reached, and otherwise the first thing that stands in its way.
     pub(crate) fn check(&mut self, store: &Reader, observations: &Observations) -> Result<(), NotDone> {
+        // With `LastEntry`, a confirmation at any time is enough.
         let counts_copies = self.goal.replicas > 0 && self.goal.extent != Extent::LastEntry;
         // What peers offer or hold counts only if they have said it since the call, so poll them first.
         if self.first_poll.is_none() && (self.goal.length.is_none() || counts_copies) {
@@ -117,6 +123,7 @@ impl Wait {
             None => self.files.insert(Files::of(store, self.goal)?),
         };
         files.are_held(store, observations)?;
+        // If replicas are wanted, the peers that hold the entries must hold the files too.
         holders.peers.map_or(Ok(()), |peers| files.are_copied(store, observations, &peers))
     }
 
@@ -146,7 +153,8 @@ impl Wait {
         holders: &mut Holders,
     ) -> Result<(), NotDone> {
         let root = observations.of(self.goal.id)?;
-        // A new roster may have ended what was being waited for, or brought more.
+        // If the identity has changed since the last check, start over: a new roster may have ended what was being
+        // waited for, or brought more.
         if self.identity.replace(identity.clone()).as_ref() != Some(identity) {
             self.parts_poll = None;
             self.lengths.clear();
@@ -154,7 +162,8 @@ impl Wait {
         }
         // The root must catch up even if the identity is contested, since a peer may know of its recovery.
         if self.is_catching_up() {
-            // A recovery goes by what peers offer, whether or not witnesses have cosigned it.
+            // Only a recovery waits for the root alone. It goes by what peers offer, cosigned or not, so it does not
+            // wait for a head that a quorum may keep this node from accepting.
             let is_held_back = self.goal.extent == Extent::Root && root.record.quorum().is_some();
             let offer = root.report.longest_offer(self.first_poll.unwrap_or(0));
             let offer = offer.map(|length| if is_held_back { 0 } else { length });
@@ -163,9 +172,11 @@ impl Wait {
         if self.goal.extent == Extent::Root {
             return Ok(());
         }
+        // Poll again, now that the root has shown which roster and members to ask about.
         if self.first_poll.is_some() && self.parts_poll.is_none() {
             return Err(NotDone::Needs(Need::Poll { awaits_answers: true }));
         }
+        // In a group, the roots and rosters of the identities that the members belong to.
         let owner_feeds = || identity.group.iter().flat_map(Group::owner_feeds);
         observations.require(
             identity.roster.into_iter().chain(owner_feeds()).chain(identity.members.iter().copied()),
@@ -273,6 +284,7 @@ impl Wait {
         })
     }
 
+    /// The peers that count as replicas of these entries, by the goal's extent.
     fn holders(&self, observed: &Observation, entries: Range<u64>, poll: u64) -> Peers {
         if self.goal.extent == Extent::LastEntry {
             observed.deliveries(entries.end)
@@ -286,6 +298,8 @@ impl Wait {
         self.offered(observed, observed.report.longest_offer(self.parts_poll.unwrap_or(0)).or(Some(0)))
     }
 
+    /// The target for catching up with the longest head that peers `offer`. It is never below the record's length at
+    /// the first check, and has no length while no peer has answered.
     fn offered(&mut self, observed: &Observation, offer: Option<u64>) -> Target {
         Target::Offered(offer.map(|offer| self.target_length(observed, offer.max(observed.record.length()))))
     }

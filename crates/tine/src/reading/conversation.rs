@@ -4,6 +4,9 @@
 //! all held here, or have been given up. Of the feeds' next messages that are due, the one with the least position
 //! goes first. Dependencies need only be held, not due, so a message that names entries that do not exist holds up
 //! only its own feed.
+//!
+//! A member's *front* is what stands next in its feed. A message is *locked* while this node lacks its key, which may
+//! yet come. A *live* read goes on as the feeds grow.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -35,7 +38,8 @@ pub(super) struct Scope {
 }
 
 impl Scope {
-    /// `None` unless the record is a group's root, or a feed of a group that this node has been in.
+    /// The messages that a read of `record` covers: the whole group for a group's root, and just that feed for a feed
+    /// of a group that this node has been in. `None` for any other record.
     pub(super) fn of(store: &Reader, record: &Record) -> Option<Self> {
         if record.identity().is_some() {
             return if record.is_group() { Some(Self { group: record.id, only: None }) } else { None };
@@ -174,11 +178,12 @@ impl Conversation {
         Some(Error::HeldBack { feed, index: member.next_index() })
     }
 
-    /// Gives each feed a reader that fits its present record, and takes back what no longer counts. A read that is
-    /// not live keeps the readers of its first step.
+    /// Gives each feed a reader that fits its present record, and queues a retraction for messages that were given and
+    /// are now disowned. A read that is not live keeps the readers of its first step.
     fn refresh(&mut self, cx: &mut Context) -> Result<(), Error> {
         let Scope { group, only } = self.scope;
         let identity = cx.store.require_group(group)?;
+        // This node's feeds in the group may have changed, and with them the grants that it can open.
         if self.keys.refresh(cx, &identity)? {
             self.members.values_mut().for_each(MemberReader::forget_access);
         }
@@ -200,6 +205,7 @@ impl Conversation {
                 self.pending.extend(member.go_back(cx)?.map(Step::Retraction));
             }
             member.length = length;
+            // A feed that could not be read is tried again once its record has changed.
             member.failed_in.take_if(|failed_record| *failed_record != record);
             self.records.insert(feed, record);
         }
@@ -211,6 +217,7 @@ impl Conversation {
     fn extend_to_answers(&mut self, store: &Reader) -> Result<(), Error> {
         let Some(group) = self.scope.through() else { return Ok(()) };
         for (&feed, member) in &mut self.members {
+            // `answered` is set only for a shut-out member whose messages count as far as others have replied to them.
             let earlier_membership = self.records.get(&feed).and_then(|record| record.membership(group));
             if earlier_membership.is_none_or(|earlier_membership| earlier_membership.answered.is_none()) {
                 continue;
@@ -239,6 +246,7 @@ impl Conversation {
         MemberReader::new(reader, length, self.start.missed(feed))
     }
 
+    /// In a live read, messages of `feed` that were skipped as missing, and that can be read now.
     fn take_late(&mut self, cx: &mut Context, feed: FeedId) -> Result<Option<Vec<Found>>, Error> {
         if !self.is_live {
             return Ok(None);
@@ -271,7 +279,8 @@ impl Conversation {
         Ok(())
     }
 
-    /// Whether the member lacks a message that may belong before the messages of all other members.
+    /// Whether the member lacks an entry or a key for a message that may belong before those of all other members. Only
+    /// its backlog counts, which is the entries that its feed had when reading began.
     fn holds_up_all(&self, member: &MemberReader) -> bool {
         let awaits_key = matches!(member.front, Front::Locked) && self.keys.awaited().next().is_some();
         member.next_index() < member.backlog && (member.awaited().is_some() || awaits_key)
@@ -282,9 +291,10 @@ impl Conversation {
         let mut awaited = Vec::new();
         for (&writer, member) in &self.members {
             match &member.front {
-                // A live reader just waits for the newest entries of a feed.
+                // No later entry is held, so this one is among the feed's newest. A live reader just waits for those.
                 Front::Lacks(_, None) if !self.holds_up_all(member) => {}
                 Front::Lacks(..) | Front::LacksGrant(_) => awaited.extend(member.awaited()),
+                // The key may be in one of the entries that the search for keys lacks.
                 Front::Locked if self.holds_up_all(member) => awaited.extend(self.keys.awaited()),
                 Front::Message(message) => {
                     awaited.extend(self.dependencies(writer, message).filter_map(|dependency| {
@@ -348,7 +358,8 @@ impl Conversation {
     /// root and the roster that the message's writer went by.
     fn dependency(&self, feed: FeedId, length: u64, revision: [u64; 2]) -> Dependency {
         let Some((member, record)) = self.members.get(&feed).zip(self.records.get(&feed)) else {
-            // A recovery may have lost the feed's row. Otherwise the row has yet to arrive.
+            // The feed is unknown here. If our root is longer than the writer's, a recovery may have lost the feed's
+            // row for good. Otherwise the row has yet to arrive.
             return if revision[0] < self.keys.revision[0] { Dependency::Met } else { Dependency::Unknown };
         };
         let Some(membership) = record.membership(self.scope.group) else { return Dependency::Met };
@@ -359,13 +370,16 @@ impl Conversation {
         match (member.awaited(), &member.front) {
             // The feed's reader is stuck at a missing entry, before the end of the named ones.
             (Some(missing), _) if length > member.next_index() => Dependency::Awaited(missing),
+            // The named entries have been given up.
             _ if length <= member.waived => Dependency::Met,
             // A named message is locked, and its key is about to come.
             (_, Front::Locked) if length > member.next_index() && self.expects_keys => {
                 awaited_at(member.next_index())
             }
+            // The named entries count here, and the feed's reader is not stuck before them.
             _ if length <= member.length => Dependency::Met,
-            // The named entries do not count here yet, but a signed head shows that they exist.
+            // The named entries do not count here yet, but a signed head shows that they exist. They would not count on
+            // arrival either if the member's length is frozen, as while the roster is in doubt.
             _ if length <= signed_length(record) && membership.frozen.is_none() => awaited_at(member.length),
             _ => Dependency::Unknown,
         }

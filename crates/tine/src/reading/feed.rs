@@ -1,4 +1,7 @@
 //! Reading one feed. No transaction stays open between steps, so a slow reader holds nothing up.
+//!
+//! A reader has missing entries fetched by a *demand* to the engine. It may read *through* an identity, and then gets
+//! only the entries that the identity owns. A feed's *copy* is what is stored of it from one purge to the next.
 
 use std::{ops::Range, sync::Arc};
 
@@ -88,6 +91,7 @@ impl FeedReader {
     pub(super) fn resume(feed: FeedId, through: Option<FeedId>, range: Range<u64>, cursor: &Cursor) -> Self {
         let mut reader = Self::new(feed, through, range);
         let next = cursor.get(feed);
+        // If the range starts past the cursor, the cursor's digest is not the one at which reading begins.
         let digest = if next >= reader.first { cursor.digest(feed) } else { None };
         reader.running_digest = Some(RunningDigest::new(digest));
         reader.range.start = next.max(reader.first);
@@ -109,13 +113,14 @@ impl FeedReader {
         FeedView::of(store, self.feed, self.through)
     }
 
-    /// Whether the next step needs no disk: its entry is missing, or has only just been stored.
+    /// Whether the next step needs no disk: its entry is missing, or was missing a few stored bytes ago and so is still
+    /// in memory. A read through an identity never counts as cheap.
     pub(super) fn is_cheap(&self, record: &Record) -> bool {
-        let is_fresh = |earlier: &Arc<Record>| {
+        let has_grown_little = |earlier: &Arc<Record>| {
             earlier.is_same_copy(record) && earlier.log.bytes.abs_diff(record.log.bytes) <= FRESH_SIZE
         };
         self.through.is_none()
-            && (!record.log.held.contains(&self.range.start) || self.missed_in.as_ref().is_some_and(is_fresh))
+            && (!record.log.held.contains(&self.range.start) || self.missed_in.as_ref().is_some_and(has_grown_little))
     }
 
     /// Reads the next entries if they are held, and otherwise asks for them to be fetched. Fails if the feed was
@@ -125,7 +130,7 @@ impl FeedReader {
         let record = stored.record().clone();
         let start = self.range.start;
         if self.running_digest.is_none()
-            && self.read_from.as_ref().is_some_and(|earlier| !earlier.is_same_copy(&record))
+            && self.read_from.as_ref().is_some_and(|earlier_record| !earlier_record.is_same_copy(&record))
         {
             return Err(Error::Overtaken(self.feed));
         }
@@ -142,9 +147,9 @@ impl FeedReader {
         }
         // A cheap step must not touch the disk, so it reads only the entries that have just arrived.
         if self.is_cheap(&record)
-            && let Some(earlier) = &self.missed_in
+            && let Some(earlier_record) = &self.missed_in
         {
-            range = earlier.log.held.gaps(&range).next().filter(|gap| gap.start == start).unwrap_or(range);
+            range = earlier_record.log.held.gaps(&range).next().filter(|gap| gap.start == start).unwrap_or(range);
         }
         let mut run = self.read_run(&stored, range)?;
         run.iter_mut().for_each(|found| found.attribution = attribution);
@@ -178,7 +183,8 @@ impl FeedReader {
         if start >= record.length() && !record.may_grow() && self.through.is_none() {
             require_unforked(record)?;
         }
-        // A file's chunks are always demanded: its reader may be anywhere in it, and should be served first.
+        // A full follower fetches every entry by itself, except cleared ones and those past what it wants. A file's
+        // chunks are always demanded: its reader may be anywhere in it, and should be served first.
         let comes_unasked = record.mode == Mode::Full
             && !record.is_file()
             && !record.log.cleared.contains(&start)
@@ -188,8 +194,8 @@ impl FeedReader {
             let end = if self.through.is_some() { self.range.end.min(length) } else { self.range.end };
             // If the entry is held, it is not yet proven to lie below the pin. Fetching the last pinned entry proves it.
             let pin = self.through.and_then(|identity| record.membership(identity)?.row.pin());
-            let last = pin.map_or(length, |pin| pin.length()).saturating_sub(1);
-            let start = if record.log.held.contains(&start) { last } else { start };
+            let last_pinned = pin.map_or(length, |pin| pin.length()).saturating_sub(1);
+            let start = if record.log.held.contains(&start) { last_pinned } else { start };
             let range = start..end.max(start + 1).min(start.saturating_add(READ_AHEAD));
             let (sender, wanted) = oneshot::channel();
             cx.demands.push(Demand {

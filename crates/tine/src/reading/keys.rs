@@ -1,4 +1,7 @@
 //! Getting the key of a grant: from its wrap for this node, or in a group with history from a later grant.
+//!
+//! A *wrap* is the grant's key, encrypted for one reader. In a group *with history*, newcomers read what was written
+//! before they joined, since grants pass on the keys of earlier grants. The *scan* looks through all grants for those.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -114,7 +117,8 @@ impl Keys {
         }
     }
 
-    /// Call it whenever the group may have changed. Says whether this node's feeds in the group were loaded anew.
+    /// Makes a new scan due. If the group has changed, also loads this node's feeds in it anew, and returns `true`.
+    /// Fails if this node has no such feed. Call it whenever the group may have changed.
     pub(super) fn refresh(&mut self, cx: &Context, identity: &Arc<Identity>) -> Result<bool, Error> {
         self.is_scan_due = true;
         if self.identity == *identity && !self.devices.is_empty() {
@@ -152,9 +156,11 @@ impl Keys {
         if let Some(key) = key {
             return Ok(Access::Open(Box::new(Cipher::new(feed, &key)), terms.revision));
         }
+        // The grant has a wrap for us, yet that gave no key.
         if self.is_wrapped_for_us(grant) {
             return Ok(Access::Denied(SealError::Garbled));
         }
+        // Rows are numbered in the order of joining, and the grant says how many its writer knew of.
         let joined_later = |device: &Device| device.row.is_some_and(|row| row >= terms.rows);
         let has_later_grant_for_us = self.granted.get(&feed).is_some_and(|&later| later > grant.index());
         let Some(reading_device) = self.devices.iter().rfind(|device| device.is_reader) else {
@@ -178,7 +184,8 @@ impl Keys {
             let is_lost = has_later_grant_for_us && self.awaited().next().is_none();
             return Ok(if is_lost { Access::Lost } else { Access::Locked });
         }
-        // A recovery may have dropped our row for a while, and then earlier grants are ours.
+        // `revision[0]` is the root's length, which is 1 until the first recovery. A recovery may have dropped our row
+        // for a while, so after one a late row does not show that the grant is from before our time.
         let was_never_recovered = self.revision[0] == 1 && terms.revision[0] == 1;
         Ok(if self.devices.iter().all(joined_later) && was_never_recovered {
             Access::BeforeUs
@@ -188,6 +195,7 @@ impl Keys {
             // The grant's writer has seen a later roster, which may have removed us.
             Access::Locked
         } else if self.is_live && self.has_history() {
+            // The writer has left us out, but a later grant may still pass the key on.
             Access::Lost
         } else {
             Access::Denied(SealError::LeftOut)
@@ -266,6 +274,7 @@ impl Keys {
                 self.scan_feed(cx, feed, end)?;
             }
         }
+        // Now read again the grants whose keys have just turned up, for the keys that they pass on in turn.
         let mut still_missing = Vec::new();
         while let Some((feed, index)) = self.unopened.pop() {
             match self.entry(cx, feed, index)? {
@@ -330,10 +339,10 @@ impl Keys {
             }
             return;
         };
-        for earlier in grant.earlier_keys(&Cipher::new(feed, &key)) {
-            let commitment = Commitment::to(&earlier);
+        for earlier_key in grant.earlier_keys(&Cipher::new(feed, &key)) {
+            let commitment = Commitment::to(&earlier_key);
             self.unopened.extend(self.closed.remove(&commitment).unwrap_or_default());
-            self.inherited.insert(commitment, earlier);
+            self.inherited.insert(commitment, earlier_key);
         }
     }
 }

@@ -2,6 +2,9 @@
 //!
 //! A message that is missing costs that message only: once it is given up, the reader goes on after it. A live reader
 //! remembers it as *missed*, and gives it late if it comes after all.
+//!
+//! That next message, or what is in its way, is the member's *front*. A message is decrypted with the key of the grant
+//! that it names.
 
 use std::{collections::VecDeque, ops::Range, sync::Arc};
 
@@ -154,7 +157,8 @@ impl MemberReader {
         Some(found)
     }
 
-    /// Drops all that was read ahead, since the feed or its row has changed.
+    /// Drops all that was read ahead, since the feed or its row has changed. Returns a retraction if some messages that
+    /// were handed over are now disowned.
     pub(super) fn go_back(&mut self, cx: &Context) -> Result<Option<Retraction>, Error> {
         let retraction = self.reader.go_back(cx.store, self.given)?;
         self.given = self.reader.mark();
@@ -197,6 +201,7 @@ impl MemberReader {
             }
             let Some(next) = self.queue.front() else { break };
             let (index, data) = (next.entry.index, next.entry.data.clone());
+            // An entry that is neither opened nor waited for is skipped, with an error if it has a `cause`.
             let (grant, cause) = match self.open(cx, keys, index, &data)? {
                 Opening::Text(header, revision, text) => {
                     let Some(found) = self.queue.pop_front() else { break };
@@ -210,6 +215,7 @@ impl MemberReader {
                 }
                 Opening::Missed(grant) => {
                     self.miss(index..index + 1);
+                    // If the grant was given up, the reader has had an error for it already.
                     let is_abandoned = self.abandoned_grant == Some(grant);
                     (Some(grant), if is_abandoned { None } else { Some(SealError::LeftOut) })
                 }
@@ -329,7 +335,8 @@ impl MemberReader {
 
 /// Messages that come late.
 impl MemberReader {
-    /// The next of the missed messages that can be read now.
+    /// The next batch of missed messages that can be read now, and that later messages have overtaken. Also keeps the
+    /// other missed messages being fetched.
     pub(super) fn take_late(&mut self, cx: &mut Context, keys: &mut Keys) -> Result<Vec<Found>, Error> {
         // If no later message has been handed over yet, the reader goes back and reads the missed ones in order.
         if let Some(first) = self.missed.recent.first().map(|run| run.start)
@@ -357,15 +364,15 @@ impl MemberReader {
             return Ok(Vec::new());
         }
         let FeedView { stored, readable, .. } = self.reader.view(cx.store)?;
-        let mut candidates = self.missed.all.clone();
-        stored.record().log.held.gaps(&(0..readable)).for_each(|gap| candidates.remove(gap));
+        let mut missed_but_held = self.missed.all.clone();
+        stored.record().log.held.gaps(&(0..readable)).for_each(|gap| missed_but_held.remove(gap));
         for outside in [0..within.start, within.end.min(readable)..u64::MAX] {
             if !outside.is_empty() {
-                candidates.remove(outside);
+                missed_but_held.remove(outside);
             }
         }
         let mut late = Vec::new();
-        for run in candidates {
+        for run in missed_but_held {
             let mut reader = FeedReader::new(self.reader.feed, self.reader.through, run);
             reader.as_stored = true;
             while late.is_empty()
@@ -405,7 +412,7 @@ impl MemberReader {
                 self.missed.all.iter().flat_map(|run| record.log.held.gaps(run)).take(MAX_DEMANDED_RUNS);
             self.missed.readers =
                 gaps.map(|gap| FeedReader::new(self.reader.feed, self.reader.through, gap)).collect();
-            // The reader has been told already why the messages may not come.
+            // An error is dropped: the app was told why the messages may not come when they were given up.
             self.missed.readers.iter_mut().for_each(|reader| _ = reader.fetch(cx, record, length));
             self.missed.demanded = demand;
         }

@@ -112,7 +112,7 @@ impl Reader {
         }
     }
 
-    /// Whether the next step needs no disk.
+    /// Whether the next step needs no disk, so that it need not be moved to a thread that may block.
     pub(crate) fn is_cheap(&self, store: &Store) -> bool {
         match &self.state {
             State::Feed(reader) => {
@@ -204,7 +204,8 @@ impl Reader {
         Ok(None)
     }
 
-    /// Finds out whether `id` is a feed, an identity or a group, and enters the state that reads it.
+    /// Finds out whether `id` is a feed, an identity or a group, and enters the state that reads it. Returns a step
+    /// only if the read must first wait for a head.
     fn resolve(&mut self, store: &Store, id: FeedId) -> Result<Option<Step>, Error> {
         let record = store.require_record(id)?;
         let options = &self.options;
@@ -214,12 +215,14 @@ impl Reader {
             if is_live && record.identity().is_none() {
                 return Ok(Some(Step::Nothing));
             }
+            // Any other read asks for heads once, and then goes on with whatever has come.
             if !std::mem::replace(&mut self.has_asked_for_heads, true) {
                 return Ok(Some(Step::NeedsHeads));
             }
         }
         let (scope, identity) =
             if as_stored { (None, None) } else { (Scope::of(store, &record), record.identity()) };
+        // `scope` is set for a group or one of its feeds, whose messages only a member can open.
         self.state = match (scope, identity) {
             (Some(scope), _) if store.own_feeds_in(&*store.require_group(scope.group)?).is_empty() => {
                 return Err(Error::NotInGroup(scope.group));
@@ -235,6 +238,7 @@ impl Reader {
                     identity.members.iter().map(|&member| feed_reader(store, member, Some(id), options));
                 let readers: VecDeque<FeedReader> = readers.collect::<Result<_, _>>()?;
                 if is_live {
+                    // Each member starts where its reader would have, which honours a tail.
                     let mut start = Cursor::default();
                     readers.iter().for_each(|reader| start.set(reader.feed, reader.range.start));
                     State::Live(Some(id), Box::new(RoundRobin::new(Some([id].into()), range.clone(), start)))
@@ -247,8 +251,9 @@ impl Reader {
         Ok(None)
     }
 
-    /// Whether the read must first wait for heads from peers. A sparse follower follows in order to read, so its first
-    /// read waits. So does a live tail, which would otherwise start at 0.
+    /// Whether the read must first wait for a head from peers. That can be so only if the feed, or the identity, is
+    /// followed, is written elsewhere, and has no head here yet. Then two kinds of read wait: one pass by a sparse
+    /// follower, which follows in order to read, and a live tail, which would otherwise start at 0.
     fn lacks_heads(&self, store: &Store, record: &Record) -> bool {
         let ReadOptions { is_live, tail, as_stored, through, .. } = self.options;
         let has_head = |&feed: &FeedId| store.record(feed).is_some_and(|record| record.log.head.is_some());
@@ -294,8 +299,9 @@ fn step_through_feed(cx: &mut Context, reader: &mut FeedReader, is_live: bool) -
         Next::Run(run) => Step::Entries(run),
         Next::Missing(..) if is_live => Step::Nothing,
         Next::Missing(missing, _) => Step::Needs(vec![missing]),
-        // A pin may have come meanwhile.
+        // The identity's part of the feed ends here, perhaps at a pin that has come since the read began.
         Next::AtEnd if reader.through.is_some() => Step::End,
+        // Ask for the entries that have yet to be written, so that a sparse follower fetches them when they are.
         Next::AtEnd if is_live => {
             let record = cx.store.require_record(reader.feed)?;
             if !record.log.held.contains(&reader.range.start) {

@@ -78,7 +78,9 @@ impl RoundRobin {
         *self = Self::new(self.only.take(), self.range.clone(), std::mem::take(&mut self.start));
     }
 
-    /// Reads the feeds that are due until one gives something. That feed goes to the back of the queue.
+    /// Reads the feeds that are due until one gives something. That feed goes to the back of the queue. A feed's error
+    /// is returned once, and not again until the error or the feed changes. With no feed left, the step names the
+    /// entries that groups wait for.
     pub(super) fn step(&mut self, cx: &mut Context) -> Step {
         if std::mem::take(&mut self.is_all_due) {
             let feeds =
@@ -151,6 +153,8 @@ impl RoundRobin {
 
     /// How a record is to be read, or `None` if this reader does not cover it.
     fn read_as(&self, store: &Reader, record: &Record) -> Option<ReadAs> {
+        // A feed's claims say which identities it is part of. This reader covers an identity that is named in `only`,
+        // or without `only` any that is followed.
         let is_named = |feed: FeedId| self.only.as_ref().is_some_and(|only| only.contains(&feed));
         let is_covered =
             |claim: &&Claim| is_named(claim.identity) || self.only.is_none() && claim.settings.followed;
@@ -216,6 +220,7 @@ impl RoundRobin {
         match reader.read(cx) {
             Ok(Next::Run(run)) => Ok(Some(Step::Entries(run))),
             Ok(Next::Missing(..) | Next::AtEnd) => Ok(None),
+            // The stored history is not the one that was read. If a pin explains that, retract instead of failing.
             Err(diverged @ Error::Diverged { .. }) => match reader.go_back(cx.store, reader.mark())? {
                 Some(retraction) => Ok(Some(Step::Retraction(retraction))),
                 None => Err(diverged),
@@ -254,18 +259,20 @@ impl RoundRobin {
 
     /// Queues a feed that has changed, unless this reader cannot cover it.
     fn consider(&mut self, store: &Reader, feed: FeedId) {
+        // A feed with claims is part of some identity, which may be one that is read.
         let may_be_read = self.only.as_ref().is_none_or(|only| {
             only.contains(&feed) || store.record(feed).is_some_and(|record| !record.claims().is_empty())
         });
         if may_be_read {
             self.queue(feed);
         }
-        // The keys of one member may come in the feed of another.
+        // Also queue each group feed that is read by itself, since its keys may have come in another member's feed.
         for feed in self.conversations.keys().filter_map(|scope| scope.only).collect::<Vec<_>>() {
             self.queue(feed);
         }
     }
 
+    /// Queues a feed and, if it is the root of a person's identity, its present and former members.
     fn consider_with_members(&mut self, store: &Reader, feed: FeedId) {
         self.consider(store, feed);
         // A group's members need no queueing: reading its root reads them all.

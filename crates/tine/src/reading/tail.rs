@@ -45,7 +45,9 @@ impl TailSearch {
         Ok(Self { scope, range, count, window: count, start, conversation, last, left_out })
     }
 
-    /// Returns `Ok(start)` once the start of the tail is found, or `Err(step)` with the entries that it waits for.
+    /// Returns `Ok(start)` once the start of the tail is found, or `Err(step)` with the entries that it waits for. It
+    /// reads the windows to their end, keeping the last `count` messages. Once no window needs widening, each feed
+    /// starts just after its newest message that was not kept.
     pub(super) fn step(&mut self, cx: &mut Context) -> Result<Result<Cursor, Step>, Error> {
         loop {
             match self.conversation.step(cx)? {
@@ -75,13 +77,13 @@ impl TailSearch {
     /// Starts over with a wider window on each feed that may have more of the last messages, and says whether any does.
     fn widen(&mut self, store: &Reader) -> Result<bool, Error> {
         let is_full = self.last.len() as u64 == self.count;
-        let oldest = if is_full { self.last.front() } else { None };
+        let oldest_kept = if is_full { self.last.front() } else { None };
         // A window is wide enough once it reaches the start of the range, a message that is too old to be among the
         // last, or the time before this node joined.
         let may_have_more = |&(feed, window_start): &(FeedId, u64)| {
             let Some(member) = self.conversation.members.get(&feed) else { return false };
-            let is_before_oldest = |earlier: u64| {
-                oldest.is_some_and(|&(position, oldest_feed, _)| (earlier, feed) < (position, oldest_feed))
+            let is_before_oldest = |position_before_window: u64| {
+                oldest_kept.is_some_and(|&(position, oldest_feed, _)| (position_before_window, feed) < (position, oldest_feed))
             };
             let has_enough =
                 self.left_out.contains_key(&feed) || member.earlier_position.is_some_and(is_before_oldest);

@@ -24,19 +24,21 @@ pub(super) struct Attribution {
 }
 
 impl FeedView {
-    /// The part of `feed` that `identity` owns, or the whole feed if no identity is given.
+    /// The part of `feed` that `identity` owns, or the whole feed if no identity is given. The view is empty if the
+    /// feed is not a member. If the member is pinned on another branch, the entries come from that branch's second
+    /// record.
     pub(crate) fn of(store: &Reader, feed: FeedId, identity: Option<FeedId>) -> Result<Self, Error> {
-        let own = store.require_feed(feed)?;
-        let record = own.record().clone();
+        let whole_feed = store.require_feed(feed)?;
+        let record = whole_feed.record().clone();
         let Some(identity) = identity else {
-            return Ok(Self { stored: own, length: record.length(), readable: u64::MAX, attribution: None });
+            return Ok(Self { stored: whole_feed, length: record.length(), readable: u64::MAX, attribution: None });
         };
         let Some(member) = record.membership(identity) else {
-            return Ok(Self { stored: own, length: 0, readable: 0, attribution: None });
+            return Ok(Self { stored: whole_feed, length: 0, readable: 0, attribution: None });
         };
         let source = member.source();
         Ok(Self {
-            stored: if source == feed { own } else { store.feed(source).ok_or(Error::Overtaken(feed))? },
+            stored: if source == feed { whole_feed } else { store.feed(source).ok_or(Error::Overtaken(feed))? },
             length: member.length(record.length()),
             readable: member.readable(),
             attribution: Some(Attribution { identity, source }),
@@ -70,8 +72,11 @@ pub(super) fn still_owned(
     let read_own_branch = was_read(&own);
     let read_pinned_branch = if member.branch.is_some() { was_read(&source) } else { None };
     let owned_length = match (read_own_branch, read_pinned_branch) {
+        // The pinned branch is the one that was read, so all up to the pin stays.
         (_, Some(true)) => pinned_length,
+        // Another branch than the pinned one was read, so only what the two share stays.
         (Some(true), Some(false)) => agreement(&own, &source, read.min(pinned_length)).length,
+        // The feed's own record was read, and the store knows where that stops counting.
         (Some(true), None) => member.disowned_from().unwrap_or(u64::MAX),
         // The entries came from another copy, of which nothing is left to compare with.
         (_, Some(false)) => 0,
