@@ -80,6 +80,7 @@ impl AddressBook {
         }
         if !self.addresses.contains(address) {
             self.addresses.insert(0, address.clone());
+            // Addresses are kept newest first, so those past either limit are the oldest.
             let surplus = self.of(Some(peer)).into_iter().nth(MAX_ADDRESSES);
             self.addresses.retain(|known| Some(known) != surplus.as_ref());
             if let Some(oldest) = self.addresses.get(CAPACITY).and_then(Address::peer) {

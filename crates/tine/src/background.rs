@@ -31,7 +31,8 @@ const MAX_WAITING_JOINS: usize = 16;
 /// How soon work that could not be stored is tried again.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 
-/// The task begins its work once the node is sent to it. It does not keep the node running.
+/// Makes the background task, which runs this file's four loops side by side. They begin once the node is sent through
+/// the returned sender. The task holds the node weakly, so it does not keep the node running.
 pub(crate) fn background_task() -> (oneshot::Sender<Weak<Shared>>, BackgroundTask) {
     let (give_node, node) = oneshot::channel();
     let (joins, requests) = mpsc::channel(MAX_WAITING_JOINS);
@@ -63,6 +64,7 @@ async fn answer_joins(node: &Weak<Shared>, mut requests: mpsc::Receiver<JoinRequ
     }
 }
 
+/// Has the manager admit a device, and turns any error into an answer for it. `Busy` makes the device ask again.
 async fn answer(node: &Node, join: Join) -> JoinAnswer {
     node.manage(move |manager| manager.admit(join)).await.unwrap_or_else(|error| match error {
         Error::UnknownFeed(_) | Error::NotIdentity(_) | Error::NotManager(_) | Error::NoOwnFeed { .. } => {
@@ -89,8 +91,9 @@ async fn expire_invites(node: &Weak<Shared>) {
     }
 }
 
-/// Maintains each identity that the hub names. The manager updates the roster. A node that writes a member grants keys
-/// to a group's newcomers, or else notes the identity in its key files.
+/// Does the unasked work for each identity that the hub reports as due. If this node is the manager, it updates the
+/// roster. If it writes a member of a group, it grants newcomers the keys to its earlier messages. If it writes a
+/// member of any other identity, it notes that identity in the member's key file, which outlasts the store.
 ///
 /// Work that fails is tried again at the identity's next change.
 async fn maintain_identities(node: &Weak<Shared>) {
@@ -123,15 +126,17 @@ async fn maintain_identities(node: &Weak<Shared>) {
     }
 }
 
-/// Has the manager update the present roster, with the last entries that peers hold on other branches of earlier
-/// rosters. `used_digests` names the heads whose entries have been used already, and need no second fetch.
+/// Has the manager update the present roster with changes that it finds in the rosters from before a recovery. If such
+/// a roster has forked, the last entry of each branch that the store lacks is first fetched from peers.
+///
+/// `used_digests` names the heads whose entries have been used already, and need no second fetch.
 async fn maintain_roster(
     node: &Node,
     identity: FeedId,
     used_digests: &mut BTreeSet<[u8; 32]>,
 ) -> Result<(), Error> {
     node.0.hub.maintain_on_change_of(feeds_to_watch(node.store(), identity), identity);
-    let mut found = Vec::new();
+    let mut branch_ends = Vec::new();
     for roster in earlier_rosters(node.store(), identity) {
         // The store follows one branch of a fork, and the joins may be on the other.
         let record = node.record(roster)?;
@@ -141,10 +146,10 @@ async fn maintain_roster(
                 && !used_digests.contains(&head.digest().0)
         };
         if let Ok(entries) = timeout(SHOWING_TIME, node.last_entries_shown(roster, is_unused_branch)).await {
-            found.extend(entries?);
+            branch_ends.extend(entries?);
         }
     }
-    let (heads, entries): (Vec<Head>, Vec<_>) = found.into_iter().unzip();
+    let (heads, entries): (Vec<Head>, Vec<_>) = branch_ends.into_iter().unzip();
     node.manage(move |manager| manager.maintain_roster(identity, &entries)).await?;
     if used_digests.len() >= MAX_SHOWN {
         used_digests.clear();
@@ -153,8 +158,9 @@ async fn maintain_roster(
     Ok(())
 }
 
-/// Searches held entries for files. A feed can begin to fetch all files without any call by the app, as when a roster
-/// names it, so no caller would do this search.
+/// When the setting `all_files` is turned on for a feed, this goes through the entries that it holds already, so that
+/// their files are fetched too. The setting can come without any call by the app, as when a roster names the feed, so
+/// no caller would do this search.
 async fn search_for_files(node: &Weak<Shared>) {
     while let Some(running) = node.upgrade().map(Node) {
         let hub = running.0.hub.clone();

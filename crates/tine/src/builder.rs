@@ -190,7 +190,8 @@ impl Builder {
 
         let join_network = async {
             let ports = listening.await.map_err(|_| Error::Stopped)??;
-            // A full disk is reported in the status, and is no reason not to serve what is stored.
+            // New ports are stored, to be used again at the next start. A full disk is reported in the status, and is
+            // no reason not to serve what is stored.
             if let Some(ports) = ports {
                 _ = node.commit(Change::Note(ports.name, ports.bytes)).await;
             }
@@ -205,7 +206,8 @@ impl Builder {
         }
     }
 
-    /// Starts the threads on an opened home. Returns the node, and a receiver that answers once it is listening.
+    /// Loads the stored peers, starts the engine and the network, and sets the writer's thread to work on the opened
+    /// home. Returns the node, and a receiver that answers once it is listening.
     fn spawn(
         &self,
         Home { directory, store, node_key, keyring, seal }: Home,
@@ -213,9 +215,9 @@ impl Builder {
         writer_thread: WriterThread,
     ) -> Result<(Node, Listening), Error> {
         let (reader, hub) = (store.reader().clone(), Arc::new(Hub::new(self.network.clock.clone())));
-        let configured =
+        let configured_peers =
             self.peers.iter().chain(&self.network.bootstrap).filter_map(|address| address.peer());
-        let book = tokio::sync::Mutex::new(AddressBook::load(&reader, configured.collect())?);
+        let book = tokio::sync::Mutex::new(AddressBook::load(&reader, configured_peers.collect())?);
         let memory =
             Memory { blocked: load_blocked(&reader)?, notes: Notes::load(|name| reader.note(name))? };
         let replication = Config {

@@ -164,12 +164,13 @@ impl Checker<'_> {
             report_problem(error.to_string(), Vec::new(), false);
         }
 
-        let (mut from, mut checked) = (0, 0);
+        // Go through the held entries a run at a time. Labels are mended at once; damaged entries are collected.
+        let (mut from, mut checked_count) = (0, 0);
         let mut damaged = Indices::new();
         let mut has_damaged_labels = false;
         while let Some((range, finding)) = self.check_piece(feed, from).await? {
             from = range.end;
-            checked += range.end - range.start;
+            checked_count += range.end - range.start;
             match finding {
                 Finding::Sound | Finding::BesideDamage => {}
                 Finding::Damaged => damaged.insert(range),
@@ -207,10 +208,10 @@ impl Checker<'_> {
             );
         }
         if record.is_file() {
-            report.files += u64::from(checked > 0);
+            report.files += u64::from(checked_count > 0);
         } else {
             report.feeds += u64::from(record.is_feed());
-            report.entries += checked;
+            report.entries += checked_count;
         }
         Ok(())
     }

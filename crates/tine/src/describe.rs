@@ -27,25 +27,26 @@ pub(crate) fn identity(store: &Reader, identity: FeedId) -> Result<IdentityStatu
     })
 }
 
-/// The status of a feed, or of an identity's members together. An identity is recovering if its roster is, or this
-/// node's feed in a group.
+/// The status of a feed, or of an identity's members together. An identity is shown as recovering if an unforked own
+/// feed that writes for it is: its roster, or in a group this node's member feed.
 ///
-/// Also returns the members' records that lack entries or fetch all files, since a quota may have paused those.
+/// Also returns the ids of the members' records that lack entries or fetch all files. The caller asks the engine
+/// whether a quota has paused those.
 pub(crate) fn feed(store: &Reader, record: &Record, report: FeedReport) -> (FeedStatus, Vec<FeedId>) {
     let mut status = FeedStatus::of(record, report, store.file_bytes(record.id));
     let Some(identity) = record.identity() else { return (status, Vec::new()) };
     (status.length, status.held, status.bytes, status.cleared) = (0, 0, 0, 0);
     let mut maybe_paused = Vec::new();
-    for (member, source) in members(store, record.id, identity) {
+    for (member, entries_record) in members(store, record.id, identity) {
         status.length = status.length.saturating_add(member.length);
-        status.cleared += count_below(&source.log.cleared, member.length);
+        status.cleared += count_below(&entries_record.log.cleared, member.length);
         status.held += member.held;
-        status.bytes += source.log.bytes;
+        status.bytes += entries_record.log.bytes;
         status.file_bytes += store.file_bytes(member.id);
-        if source.first_missing().is_some() {
-            maybe_paused.push(source.id);
+        if entries_record.first_missing().is_some() {
+            maybe_paused.push(entries_record.id);
         }
-        if source.all_files() {
+        if entries_record.all_files() {
             maybe_paused.push(member.id);
         }
     }
@@ -64,14 +65,15 @@ pub(crate) fn feed(store: &Reader, record: &Record, report: FeedReport) -> (Feed
     (status, maybe_paused)
 }
 
-/// The members of an identity, each with the record that has its entries.
+/// Describes each member of an identity. With it comes the record that has the identity's entries of that member: the
+/// feed's own record, or the second record of its pinned branch.
 fn members(store: &Reader, id: FeedId, identity: &Identity) -> Vec<(Member, Arc<Record>)> {
     let describe = |&feed: &FeedId| {
         let record = store.record(feed)?;
         let membership = record.membership(id)?;
         let source =
             if membership.branch.is_some() { store.record(membership.source())? } else { record.clone() };
-        let owned = record.held_below(membership.disowned_from().unwrap_or(u64::MAX));
+        let held_and_owned = record.held_below(membership.disowned_from().unwrap_or(u64::MAX));
         let owner = if membership.is_vouched_for { membership.row.owner() } else { None };
         let member = Member {
             id: feed,
@@ -80,7 +82,7 @@ fn members(store: &Reader, id: FeedId, identity: &Identity) -> Vec<(Member, Arc<
             continues: membership.row.continues(),
             length: membership.length(record.length()),
             held: source.held_below(membership.readable()),
-            disowned: record.held_below(u64::MAX) - owned,
+            disowned: record.held_below(u64::MAX) - held_and_owned,
             forked: record.fork().is_some(),
             own: record.is_own(),
             identity: owner.map(|owner| owner.identity),

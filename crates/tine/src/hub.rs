@@ -89,7 +89,8 @@ impl Hub {
     pub(crate) fn watch(&self, feed: FeedId) -> watch::Receiver<()> {
         let mut watched = lock(&self.watched);
         if watched.len() == watched.capacity() {
-            // Before the map grows, the feeds that nobody waits for any more leave it.
+            // Before the map grows, drop the feeds that nobody waits for any more. Then leave as much room as is in
+            // use, so that such sweeps stay rare.
             watched.retain(|_, watchers| !watchers.is_closed());
             let room = watched.len();
             watched.reserve(room);

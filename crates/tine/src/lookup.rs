@@ -60,6 +60,7 @@ impl Lookup for Reader {
 
     fn own_rosters(&self, id: FeedId) -> Vec<FeedId> {
         let Ok(identity) = self.require_identity(id) else { return Vec::new() };
+        // `Directory` is the role of a root or of a roster that is still followed.
         let is_roster = |record: &Record| {
             record
                 .claim(id)
@@ -92,6 +93,7 @@ impl Lookup for Reader {
     }
 
     fn written_for(&self, feed: FeedId) -> Result<FeedId, Error> {
+        // A cheap way out for an ordinary feed, which is neither an identity nor a roster.
         let Some(record) = self.record_if_unusual(feed) else { return Ok(feed) };
         let Some(identity) = record.identity() else {
             let roster_claim = record.claims().iter().find(|claim| claim.role == Role::Directory);
@@ -100,6 +102,7 @@ impl Lookup for Reader {
         };
         let active = self.active_feeds(feed);
         match (&active[..], &identity.group) {
+            // A group takes the newest of several active feeds. An identity must have exactly one.
             (&[only], _) | (&[.., only], Some(_)) => Ok(only),
             ([], Some(_)) => Err(Error::NotInGroup(feed)),
             _ => Err(Error::NoOwnFeed { identity: feed, active, is_revoked: !identity.own.is_empty() }),

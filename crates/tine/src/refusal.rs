@@ -41,12 +41,13 @@ pub(crate) fn explain(store: &Reader, feed: FeedId, refusal: Refusal) -> Error {
     }
 }
 
-/// The error for an append through an identity or a group in which the feed is no active member.
+/// The error for an append that was refused because the feed is no active member of `identity`. A revocation is named
+/// if there is one. If the identity has an active feed here by now, the caller is told to try again.
 fn why_no_member(store: &Reader, identity: FeedId) -> Error {
-    let is_person = store.require_identity(identity).is_ok_and(|it| it.group.is_none());
+    let is_plain_identity = store.require_identity(identity).is_ok_and(|it| it.group.is_none());
     match store.revocation_in(identity) {
         Some(revoked) => revoked,
-        None if is_person => store.written_for(identity).err().unwrap_or(Error::Overtaken(identity)),
+        None if is_plain_identity => store.written_for(identity).err().unwrap_or(Error::Overtaken(identity)),
         None => Error::NotInGroup(identity),
     }
 }
@@ -56,7 +57,7 @@ fn why_readers_are_unknown(store: &Reader, group: FeedId) -> Error {
     match store.require_identity(group) {
         Ok(identity) if !identity.settings.followed => Error::NotFollowed(group),
         Ok(identity) if identity.state != State::Ok => Error::unsound(group, identity.state),
-        // The own feed has gone by a later roster than the one that is held.
+        // This node's feed has already written under a later roster than the one that is held here.
         _ => Error::unsound(group, State::AwaitingRoster),
     }
 }

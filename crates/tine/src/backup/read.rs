@@ -86,6 +86,7 @@ fn read_items(
     Ok(BackupSummary { peer_id, feeds, own_feeds, entries, damaged_rows })
 }
 
+/// Parses a backup's first item. Fails if that is no manifest, or if this release cannot read the store's format.
 fn read_manifest(item: Item) -> Result<Manifest, BackupFault> {
     let damaged = BackupFault::Damaged(item.offset);
     if item.kind != MANIFEST {
@@ -95,7 +96,8 @@ fn read_manifest(item: Item) -> Result<Manifest, BackupFault> {
     if manifest.store_format > FORMAT_VERSION { Err(BackupFault::Newer) } else { Ok(manifest) }
 }
 
-/// Lets `work` read `source` on a thread that may block. If the future is dropped, its input ends.
+/// Runs `work` on a thread that may block, and meanwhile pumps the bytes of `source` to it through a channel. If the
+/// future is dropped, `work` sees the end of its input.
 async fn read_blocking<T: Send + 'static>(
     mut source: impl AsyncRead + Unpin,
     work: impl FnOnce(Chunks) -> Result<T, Error> + Send + 'static,

@@ -45,12 +45,13 @@ impl<R: AsyncRead + Unpin> Frames<R> {
         match frames.take(MAGIC.len()).await {
             Err(BundleFault::Io(error)) => Err(BundleFault::Io(error)),
             Ok(start) if start == MAGIC => Ok(frames),
-            // An editor may add this mark and change nothing else, which the checksums then show.
+            // An editor may have put a byte order mark in front and changed nothing else. The mark is skipped, and is
+            // left out of the offsets, so that the checksums still hold.
             Ok(start) if start.starts_with(BYTE_ORDER_MARK) => {
                 let rest = frames.take(BYTE_ORDER_MARK.len()).await?;
                 frames.end = MAGIC.len() as u64;
-                let is_whole = [&start[BYTE_ORDER_MARK.len()..], &rest].concat() == MAGIC;
-                if is_whole { Ok(frames) } else { Err(BundleFault::NotABundle) }
+                let has_magic = [&start[BYTE_ORDER_MARK.len()..], &rest].concat() == MAGIC;
+                if has_magic { Ok(frames) } else { Err(BundleFault::NotABundle) }
             }
             Ok(start) if start == b"tine/1/backup\n"[..] => Err(BundleFault::Backup),
             // Saving it as text has changed its line ends, or turned it into UTF-16.
@@ -90,6 +91,7 @@ impl<R: AsyncRead + Unpin> Frames<R> {
         }
     }
 
+    /// Reads exactly `size` bytes. The size may come from a damaged file, so at most 2 MiB are allocated in advance.
     async fn take(&mut self, size: usize) -> Result<Bytes, BundleFault> {
         let mut bytes = Vec::with_capacity(size.min(2 << 20));
         (&mut self.reader).take(size as u64).read_to_end(&mut bytes).await.map_err(BundleFault::Io)?;

@@ -80,19 +80,22 @@ impl Node {
     }
 
     /// Verifies the item that opens a feed, and starts that feed's import. Gives `None` if the item does not verify.
+    /// `kept` has the feeds that came earlier in the bundle.
     async fn begin_import(&self, item: pb::BundleFeed, kept: &[Imported]) -> Result<Option<Import>, Error> {
         let mut storage = Blocking(self.clone());
         let earlier: Vec<FeedId> = kept.iter().map(|feed| feed.id).collect();
         blocking_with_waits(move || {
             let is_optional = item.is_optional;
             let Some(mut header) = Header::verify(item) else { return Ok(None) };
-            // An optional feed is imported only if it is known here. `UnknownFeed` makes the caller skip its items.
+            // An optional feed is in the bundle only to tell a group of revoked devices, and is imported only if it is
+            // known here. `UnknownFeed` makes the caller skip its items.
             if is_optional {
                 storage.0.record(header.id)?;
             }
             header.name = header.name.and_then(|name| checked_name(&name).ok());
+            // An identity that was stored only for a group's sake is now imported for its own, so it is followed.
             if !is_optional && storage.0.is_identity_only_for_groups(header.id, &earlier) {
-                // Twice, so that the identity is followed even if its name has been taken.
+                // Followed first without a name and then with it, so that a name that is taken refuses only the second.
                 let follow = |name| {
                     FeedOp::Follow(FollowUpdate { name, is_identity: true, ..FollowUpdate::default() })
                 };
@@ -106,17 +109,19 @@ impl Node {
         .await
     }
 
-    /// Whether `feed` is the root of an identity that is stored only because groups name it. The answer is no if one of
-    /// those groups came `earlier` in the bundle: the root is then there for that group, which bundles of the second
-    /// release do not say.
+    /// Whether `feed` is the root of an identity that the user does not follow, and that is stored only because it owns
+    /// devices in groups.
+    ///
+    /// The answer is no if one of those groups came `earlier` in the bundle. The root is then in the bundle only for
+    /// that group, although bundles from tine's second release do not mark it as optional.
     fn is_identity_only_for_groups(&self, feed: FeedId, earlier: &[FeedId]) -> bool {
-        let is_by_group = |claim: &Claim| {
+        let is_claim_as_owner = |claim: &Claim| {
             let Ok(identity) = self.store().require_group(claim.identity) else { return false };
             !earlier.contains(&claim.identity)
                 && identity.group.as_ref().is_some_and(|group| group.owners.contains_key(&feed))
         };
         self.record(feed)
-            .is_ok_and(|record| record.own_settings().is_none() && record.claims().iter().all(is_by_group))
+            .is_ok_and(|record| record.own_settings().is_none() && record.claims().iter().all(is_claim_as_owner))
     }
 
     /// Finishes one feed's import, and adds its summary to `kept`, unless the feed has been dropped meanwhile.

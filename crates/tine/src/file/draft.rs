@@ -40,7 +40,8 @@ pub(crate) enum Input<'a> {
 }
 
 impl FileDraft {
-    /// Stores all of `input` for `feed`. It reads each piece while the one before it goes to disk.
+    /// Stores all of `input` as a draft with a random id. If `feed` is private or in a group, the chunks are encrypted
+    /// under a new key. Each piece of the input is read while the one before it goes to disk.
     pub(crate) async fn write(node: &Node, feed: FeedId, mut input: Input<'_>) -> Result<Self, Error> {
         let record = node.record(feed)?;
         let mut id = FeedId([0; 32]);
@@ -70,7 +71,7 @@ impl FileDraft {
         self.is_kept = true;
     }
 
-    /// The plain bytes of one piece, from chunk `first` on.
+    /// Reads back and decrypts up to [`CHUNKS_IN_A_PIECE`] of the draft's chunks, from chunk `first` on.
     async fn read_piece(&self, first: u64) -> Result<Vec<u8>, Error> {
         let (node, id, sealer) = (self.node.clone(), self.id, Sealer::new(self.feed, self.key.as_ref()));
         blocking(move || {
@@ -107,7 +108,8 @@ impl Drop for FileDraft {
 }
 
 impl Input<'_> {
-    /// The chunks of the next piece, or none at the end.
+    /// Reads the next [`PIECE_SIZE`] bytes, and gives them as chunks; at the end, the batch is empty. `chunker` is
+    /// passed in and back out because it does its work on another thread.
     async fn next_chunks(&mut self, mut chunker: Chunker) -> Result<(Batch, Chunker), Error> {
         if chunker.has_ended {
             return Ok((Batch::default(), chunker));

@@ -80,7 +80,8 @@ impl FileReader {
         self.position = position;
     }
 
-    /// Up to `most` bytes, or `None` at the end.
+    /// Gives up to `most` bytes from the present position, and moves past them. If none are ready, it fetches some
+    /// first. Gives `None` at the end.
     fn poll_bytes(&mut self, cx: &mut Context<'_>, most: usize) -> Poll<Result<Option<Bytes>, Error>> {
         while self.position < self.end {
             if let Some(chunk) = self.ready.front_mut() {
@@ -102,6 +103,7 @@ impl FileReader {
         match state {
             State::Idle(source) => {
                 let mut source = source.take().ok_or(Error::Stopped)?;
+                // A range is known to be read to its end, so all of it may be fetched at once.
                 let needed_end = if self.is_range { end } else { position.saturating_add(wanted as u64) };
                 let fetch = async move {
                     let chunks = source.read(position..needed_end, end).await;

@@ -73,18 +73,20 @@ impl Source {
         })
     }
 
-    /// Reads a run from chunk `first` on. The caller needs the chunks below `needed_end`, and none from `end` on. It
-    /// goes on in the present window if that starts at `first`, and otherwise begins a new one.
+    /// Reads some consecutive chunks from chunk `first` on. The caller needs those below `needed_end`, and none from
+    /// `end` on. If the range that is being fetched (`window`) starts at `first`, it goes on in that. Otherwise it
+    /// begins to fetch a new range, which may reach ahead of what is needed.
     async fn read_from(&mut self, first: u64, needed_end: u64, end: u64) -> Result<VecDeque<Bytes>, Error> {
         let (mut reading, window) = match self.window.take() {
             Some((reading, window)) if window.start == first && !window.is_empty() => (reading, window),
-            old => {
-                if old.is_none_or(|(_, window)| window.start != first) {
+            old_window => {
+                // Unless the reader has just used up the old range, it has jumped, and reads in order only from here.
+                if old_window.is_none_or(|(_, window)| window.start != first) {
                     self.run_start = first;
                 }
                 // The longer a reader has gone on in order, the further it is likely to go on.
-                let ahead = (needed_end - first).max(first - self.run_start).clamp(1, MAX_AHEAD);
-                self.begin(first..end.min(first + ahead)).await?
+                let window_size = (needed_end - first).max(first - self.run_start).clamp(1, MAX_AHEAD);
+                self.begin(first..end.min(first + window_size)).await?
             }
         };
         let run = reading.next_run().await?.ok_or(Error::Overtaken(self.feed))?;
@@ -110,7 +112,8 @@ impl Source {
         Ok((reading, chunks))
     }
 
-    /// Waits until the file's record has a head. The first peer that has any chunk sends it, with the labels that prove chunks.
+    /// Waits until the file's record has a head, and gives it. The record is made if there is none, and chunk `first`
+    /// is demanded of the peers. The first peer that has any chunk sends the head, with the labels that prove chunks.
     async fn stored_head(&self, first: u64) -> Result<Checkpoint, Error> {
         let (node, mut changes) = (&self.node, self.node.0.hub.watch(self.id));
         match node.0.store.record(self.id).filter(|record| record.is_file()) {
@@ -118,7 +121,7 @@ impl Source {
             Some(_) => node.ask_about(self.id).await?,
             None => node.open_record(self.feed, self.index).await?,
         }
-        // While a reader waits, the node looks for more peers.
+        // The demand lasts until `_waiting` is dropped. While it does, the node looks for more peers.
         let (_waiting, wanted) = oneshot::channel();
         let demand = ToEngine::Demand { feed: self.id, range: first..first + 1, wanted };
         node.0.senders.engine.send(demand).await.map_err(|_| Error::Stopped)?;

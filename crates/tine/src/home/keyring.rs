@@ -77,7 +77,8 @@ impl Keyring {
             .collect()
     }
 
-    /// Changes what a key file says beside its key. Hold the manager's lock, or a deletion may be undone.
+    /// Applies `change` to a feed's key file, and replaces the file on disk if it then differs. Hold the `managing`
+    /// lock, or this may write back a key that is just being deleted.
     pub(crate) fn amend(&self, feed: FeedId, change: impl FnOnce(&mut KeyFile)) -> Result<(), Error> {
         let old = self.get(feed)?;
         let mut file = KeyFile::clone(&old);
@@ -92,7 +93,8 @@ impl Keyring {
         Ok(())
     }
 
-    /// The feeds whose key file, or a draft of that, has the secret of a group.
+    /// The feeds whose key file holds the secret that recovers `group`. It looks in the cache and in every file of the
+    /// directory, so it also finds the unfinished `.new` files.
     pub(crate) fn with_root_secret(&self, group: FeedId) -> Result<Vec<FeedId>, Error> {
         let has_secret =
             |file: &KeyFile| file.root_secret.as_ref().is_some_and(|secret| secret.identity() == group);
@@ -114,7 +116,8 @@ impl Keyring {
         if self.directory.is_some() { self.load(feed).map(drop) } else { Ok(()) }
     }
 
-    /// Reads a feed's key file, and caches it. If only a draft of the file exists, that gets its final name first.
+    /// Reads a feed's key file, checks that it is that feed's, and caches it. If only its [draft](Self::draft) exists,
+    /// the draft gets the final name first.
     pub(crate) fn load(&self, feed: FeedId) -> Result<Arc<KeyFile>, Error> {
         let path = self.path(feed).ok_or(Error::NotWritable(feed))?;
         let draft = path.with_extension("new");
@@ -129,7 +132,8 @@ impl Keyring {
         Ok(self.cache(file))
     }
 
-    /// In memory there is no file to read again, so nothing is dropped.
+    /// Keeps a key in memory. A full cache is emptied, except in a node without a home, which has no files to read
+    /// again.
     fn cache(&self, file: KeyFile) -> Arc<KeyFile> {
         let (mut loaded, file) = (lock(&self.loaded), Arc::new(file));
         if self.directory.is_some() && loaded.len() >= MAX_LOADED {
@@ -146,7 +150,8 @@ impl Keyring {
         write_durably(&path.with_extension("new"), file.print().as_bytes())
     }
 
-    /// The last step, after the commit. If this is lost with the power, the next start finishes it.
+    /// Gives a [draft](Self::draft) its final name and caches the key, once the commit has succeeded. It is no error if
+    /// the file has that name already. If the rename is lost with the power, the next start repeats it.
     pub(crate) fn keep(&self, file: KeyFile) -> Result<(), Error> {
         if let Some(path) = self.path(file.key.id())
             && let Err(cause) = fs::rename(path.with_extension("new"), &path)
@@ -165,7 +170,8 @@ impl Keyring {
         }
     }
 
-    /// Call it once the feed has left the store. After a crash in between, the key brings the feed back, empty.
+    /// Deletes a feed's key file and any draft of it, and drops the key from the cache. Call it once the feed has left
+    /// the store. After a crash in between, the key brings the feed back, empty.
     pub(crate) fn remove(&self, feed: FeedId) -> Result<(), Error> {
         if let Some(key) = self.path(feed) {
             for path in [key.with_extension("new"), key] {
@@ -179,8 +185,9 @@ impl Keyring {
         Ok(())
     }
 
-    /// Squares the key files with the store at a start. A draft whose feed was committed gets its final name. For each
-    /// key whose feed the store lacks, it returns the changes that make it an own feed again, in recovery.
+    /// Brings the key files and the store into agreement at a start. A draft (a `.new` file) whose feed was committed
+    /// gets its final name. For each key whose feed the store lacks, it returns the changes that make it an own feed
+    /// again, in recovery.
     pub(super) fn reconcile(&self, store: &Reader) -> Result<Vec<Change>, Error> {
         let mut changes = Vec::new();
         let Some(directory) = &self.directory else { return Ok(changes) };
@@ -195,7 +202,8 @@ impl Keyring {
                 match self.load(feed) {
                     Ok(file) => {
                         let owning = file.owning(Some(RecoveryCause::Restored));
-                        // Twice, so that the feed is adopted even if its name has been taken.
+                        // First without the name and then with it, so that a name that is taken refuses only the
+                        // second.
                         let adoptions = [
                             AuthorOp::Own(OwnFeedSettings { name: None, ..owning.clone() }),
                             AuthorOp::Own(owning),

@@ -108,18 +108,19 @@ impl KeyFile {
         Ok(Self { name: Some(checked_name(name)?), read_key, ..Self::generate()? })
     }
 
-    /// Gives `None` if the text is no key file, or if its id or its check shows damage.
+    /// Gives `None` if the text is no key file or is damaged: its `id` must be that of its secret key, and its `check`
+    /// must be the [hash](Self::check) of its other secrets and its group.
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let json = Json::parse(AUTHOR_KEY, text)?;
         // An absent field gives `Some(None)`, and a malformed one `None`.
-        let if_given =
+        let optional_hex =
             |digits: Option<Zeroizing<String>>| digits.map_or(Some(None), |digits| hex_32(&digits).map(Some));
         let file = Self {
             key: Arc::new(AuthorKey::from_seed(hex_32(&json.secret)?)),
             name: json.name,
-            read_key: if_given(json.read_key)?.map(ReadKey::from_bytes),
+            read_key: optional_hex(json.read_key)?.map(ReadKey::from_bytes),
             group: json.group,
-            root_secret: if_given(json.root_secret)?.map(Secret::from_entropy),
+            root_secret: optional_hex(json.root_secret)?.map(Secret::from_entropy),
             identities: json.identities,
             is_shared: json.shared,
         };

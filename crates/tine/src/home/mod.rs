@@ -76,20 +76,22 @@ impl Home {
             }
         }
         let is_plain_restart = is_current && !is_new_node;
-        // A damaged store is left unwritten, but only if it is current and the node's id is not new.
+        // Record this start in the store, under a new seal. That is skipped only for a damaged store at a plain
+        // restart, where the store is the one last written and the node keeps its id.
         if store.damage().is_none() || !is_plain_restart {
-            let may_skip_commit = is_plain_restart && changes.is_empty();
+            let may_start_without_commit = is_plain_restart && changes.is_empty();
             changes.extend(Start { node: node_key.id(), is_new_node, is_current }.changes(store.reader())?);
             match seal.renew(&mut store, changes) {
                 // On a full disk, say. The old seal holds, and the writer will try the store again.
-                Err(error) if may_skip_commit => {
+                Err(error) if may_start_without_commit => {
                     tracing::warn!(%error, "starting without writing to the home");
                     _ = store.reopen();
                 }
                 outcome => outcome?,
             }
         }
-        // The key is saved last, or a crash would leave an id that the store takes for an old one, which may not cosign.
+        // A new node key is saved only after the store has recorded it as new. Otherwise a crash in between would leave
+        // a key that seems older than the store, and such a key may not cosign.
         if is_new_node {
             keys::save_node_key(&key_path, &node_key)?;
         }
@@ -111,6 +113,8 @@ pub(crate) struct Inspection {
 }
 
 impl Inspection {
+    /// Locks an existing home, and opens its store and keys. Fails if a restore is unfinished, or if the node's key or
+    /// the journal is damaged.
     pub(crate) fn open(directory: &Path) -> Result<Self, Error> {
         require_finished(directory)?;
         let path = directory.join(STORE);

@@ -57,7 +57,8 @@ impl Seal {
         Ok(true)
     }
 
-    /// Records outside the store how much the store has signed. Call it before any new signature is shown.
+    /// Brings the tally file up to the store's count of what it has signed, creating the file if need be. Call it
+    /// before any new signature is shown. A failure is only logged, since a tally that lags raises no false alarm.
     pub(crate) fn count(&mut self, store: &Reader) {
         let counted = match &mut self.tally {
             Some(tally) if tally.count() >= store.tally() => Ok(()),
@@ -91,8 +92,8 @@ impl Seal {
         Ok(())
     }
 
-    /// Whether the disk would take one large commit. Asking first keeps a full disk from making us
-    /// download the same entries over and over.
+    /// Finds out whether the disk would take one large commit, by writing a file of [`PROBE_SIZE`] and deleting it.
+    /// Trying this first keeps a full disk from making us download the same entries over and over.
     pub(crate) fn probe_for_room(&self) -> Result<(), StoreError> {
         self.disk.permit_write()?;
         let path = self.markers.join("probe");
@@ -114,7 +115,7 @@ impl Seal {
     }
 }
 
-/// The text of the seal: the marker's name, and the inode and birth time of both files.
+/// The text that the store keeps as its seal: the marker file's name, and the inode and birth time of both files.
 fn describe(store: &Path, marker: &Path) -> io::Result<String> {
     let name = marker.file_name().unwrap_or_default().display();
     let (store, marker) = (fs::metadata(store)?, fs::metadata(marker)?);

@@ -67,6 +67,8 @@ impl Cursor {
         self.digests.get(&feed).copied()
     }
 
+    /// Makes `index` the next entry of a feed, whether that is forwards or back. `digest` is that of the entries before
+    /// it, if known. Entries from `index` on no longer count as missed, since they are still to be read.
     pub(crate) fn advance(&mut self, feed: FeedId, index: u64, digest: Option<Digest>) {
         self.next.insert(feed, index);
         match digest {
@@ -106,6 +108,7 @@ impl Cursor {
         }
     }
 
+    /// Stops counting `entries` as missed, which means skipped by a group's reader because they had not arrived.
     fn forget_missed(&mut self, feed: FeedId, entries: Range<u64>) {
         if !entries.is_empty()
             && let Some(missed) = self.missed.get_mut(&feed)
@@ -145,6 +148,7 @@ struct Compact {
 }
 
 impl Serialize for Cursor {
+    /// Writes the [`Readable`] form for a format such as JSON, and the [`Compact`] form for a binary one.
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if serializer.is_human_readable() {
             let digests = self.digests.iter().map(|(&feed, digest)| (feed, digest.to_string())).collect();
@@ -166,6 +170,8 @@ impl Serialize for Cursor {
 }
 
 impl<'de> Deserialize<'de> for Cursor {
+    /// Reads the [`Readable`] form, or in a binary format the [`Compact`] form, whose keys are `FEED`, `FEED:DIGEST`,
+    /// or `FEED@START` for a run of missed entries.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut cursor = Self::default();
         if deserializer.is_human_readable() {

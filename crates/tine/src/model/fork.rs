@@ -117,17 +117,18 @@ impl ForkReport {
     }
 }
 
-/// The identities whose pin lies on `branch`. The pin must reach the length at which the branches differ. It is then
-/// placed by its head, by its own labels, or by the copy that was checked against it.
+/// The identities whose pin of this feed lies on `branch`. A pin that ends before the branches differ lies on neither.
+/// A longer one is on `branch` if it has that branch's head, or the branch's digest at the length where they differ.
+/// That digest comes from the pin's own labels, or else from the stored entries that were checked against the pin.
 fn identities_pinning(store: &Reader, record: &Record, proof: &ForkProof, branch: Branch) -> Vec<FeedId> {
     let differing = proof.differing(branch);
     let is_pinned_on_branch = |member: &Membership| {
         let Some(pin) = member.row.pin().filter(|pin| pin.length() >= differing.length) else { return false };
-        let by_pin = Outline::gather(pin.outline(), &[], differing.length).map(|it| it.pool().checkpoint());
+        let checkpoint_from_pin = Outline::gather(pin.outline(), &[], differing.length).map(|it| it.pool().checkpoint());
         let checked_copy =
             if member.readable() >= differing.length { store.feed(member.source()) } else { None };
-        let by_copy = checked_copy.and_then(|copy| copy.checkpoint_at(differing.length));
-        pin.head() == Some(proof.head(branch)) || by_pin.or(by_copy) == Some(differing)
+        let checkpoint_from_copy = checked_copy.and_then(|copy| copy.checkpoint_at(differing.length));
+        pin.head() == Some(proof.head(branch)) || checkpoint_from_pin.or(checkpoint_from_copy) == Some(differing)
     };
     record
         .claims()

@@ -176,6 +176,7 @@ pub enum PartRole {
 }
 
 impl Part {
+    /// The feed's place in each identity that it belongs to. A root's claim on itself is left out.
     pub(crate) fn all_of(record: &Record) -> Vec<Self> {
         record
             .claims()

@@ -107,6 +107,7 @@ impl Invite {
 impl FromStr for Invite {
     type Err = ParseError;
 
+    /// Finds the one invite in pasted text, where it may be repeated. The error says what the text seems to be instead.
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let pasted = Pasted::new(text);
         let found: Vec<Self> = pasted.bodies(INVITE_PREFIX).filter_map(Self::decode).collect();

@@ -43,6 +43,7 @@ impl CommitTimes {
 }
 
 impl Metrics {
+    /// Reads the counters. The buckets of commit times are summed as it goes, so each bound counts all faster commits.
     pub(crate) fn of(traffic: &Traffic, times: &CommitTimes) -> Self {
         let (mut commits, mut commits_within) = (0, Vec::new());
         for (position, bucket) in times.buckets.iter().enumerate() {

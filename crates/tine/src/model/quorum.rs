@@ -59,24 +59,24 @@ impl QuorumStatus {
         let quorum =
             record.identity().map_or(record.quorum(), |identity| identity.settings.quorum.as_ref())?;
         let length = record.length();
-        let offered = report.peers.iter().filter(|peer| peer.connected).map(|peer| peer.length).max();
+        let peer_length = report.peers.iter().filter(|peer| peer.connected).map(|peer| peer.length).max();
         let has_cosigned_longer = |witness: &&PeerId| {
             report.cosigned.iter().any(|(id, cosigned)| id == *witness && *cosigned > length)
         };
-        let behind: Vec<String> = quorum
+        let yet_to_sign: Vec<String> = quorum
             .witnesses()
             .iter()
             .filter(|witness| !has_cosigned_longer(witness))
             .map(PeerId::to_string)
             .collect();
         // How many more witnesses must cosign a head that is longer than ours.
-        let lacking = quorum.required().saturating_sub(quorum.witnesses().len() - behind.len());
-        let waiting_for = offered.filter(|&offered| offered > length && record.fork().is_none()).map(
-            |offered| match lacking {
+        let missing_signers = quorum.required().saturating_sub(quorum.witnesses().len() - yet_to_sign.len());
+        let waiting_for = peer_length.filter(|&peer_length| peer_length > length && record.fork().is_none()).map(
+            |peer_length| match missing_signers {
                 0 => "a peer that can link the cosigned heads to ours".into(),
                 _ => format!(
-                    "{lacking} more of {} to cosign past length {length}; peers have {offered}",
-                    behind.join(", ")
+                    "{missing_signers} more of {} to cosign past length {length}; peers have {peer_length}",
+                    yet_to_sign.join(", ")
                 ),
             },
         );

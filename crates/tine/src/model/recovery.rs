@@ -50,6 +50,8 @@ impl fmt::Display for RecoveryCause {
 }
 
 impl Recovery {
+    /// Describes a feed's recovery, or gives `None` if it is in none. `waiting_for` names the missing entries and the
+    /// peers that have not answered, or else the confirmation that is still needed.
     pub(crate) fn of(record: &Record) -> Option<Self> {
         let recovery = record.recovery()?;
         let cause = match recovery.cause {
@@ -91,8 +93,9 @@ fn name_all(peers: &[PeerId]) -> Option<String> {
     }
 }
 
-/// What the recovery waits for, in words, when no entry and no known peer is missing. It takes the word of a peer that
-/// cannot have got its head from this copy.
+/// What the recovery waits for, in words, when no entry and no known peer is missing. To end it, some peer must
+/// *vouch*: show a head as long as ours, which it cannot have got from this copy. Once this copy has *handed out* its
+/// head, only a longer one is such evidence.
 fn missing_evidence(length: u64, recovery: &tine_store::Recovery) -> String {
     if length == 0 {
         "a peer that holds the feed".into()

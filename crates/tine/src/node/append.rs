@@ -50,6 +50,8 @@ impl Node {
     /// a group outlast the feed that set them.
     pub fn bookmarks(&self, feed: FeedId) -> Result<Bookmarks, Error> {
         let record = self.record(self.store().written_for(feed)?)?;
+        // The identity is the one that the caller has named, or else the group that this feed is encrypted for. Its
+        // root's record keeps the bookmarks that outlast a member.
         let identity = if feed != record.id { Some(feed) } else { record.group() };
         let of_feed =
             |feed| self.store().record(feed).map_or(Vec::new(), |record| record.bookmarks().to_vec());
@@ -69,11 +71,11 @@ impl Node {
         terms: AppendTerms,
     ) -> Result<u64, Error> {
         let feed = self.store().written_for(target)?;
-        let file = self.key_file(feed).await?;
+        let key_file = self.key_file(feed).await?;
         // A group's feed is always written through its group, even if the caller has named the feed itself.
-        let through = if target != feed { Some(target) } else { file.group };
+        let through = if target != feed { Some(target) } else { key_file.group };
         let Some(identity) = through else {
-            return self.change(feed, AuthorOp::Append { key: file.key.clone(), batch, terms }).await;
+            return self.change(feed, AuthorOp::Append { key: key_file.key.clone(), batch, terms }).await;
         };
         let mut changes = self.0.hub.watch(identity);
         let deadline = Instant::now() + ROSTER_PATIENCE;
@@ -88,7 +90,7 @@ impl Node {
     }
 
     /// Appends to the own feed that `target` stands for, as a member of `identity`. The feed is chosen under the
-    /// manager's lock, so that it is not one that this node is just pinning.
+    /// `managing` lock, so that it is not one that this node is just pinning.
     async fn append_through(
         &self,
         identity: FeedId,
@@ -98,17 +100,18 @@ impl Node {
     ) -> Result<u64, Error> {
         let _guard = self.0.managing.read().await;
         let feed = self.store().written_for(target)?;
-        let file = self.key_file(feed).await?;
+        let key_file = self.key_file(feed).await?;
         terms.through = Some(identity);
-        // What was granted to this node's earlier feeds in a group is passed on too, which takes their keys.
-        if file.group.is_some()
+        // If this node has had other feeds in the group, the append may pass on keys that were granted to them. Opening
+        // those grants takes those feeds' secret keys.
+        if key_file.group.is_some()
             && self.store().require_identity(identity).is_ok_and(|group| group.own.len() > 1)
         {
             let node = self.clone();
             terms.earlier_keys =
                 blocking(move || Ok(node.0.keyring.earlier_keys(node.store(), identity, feed))).await?;
         }
-        self.change(feed, AuthorOp::Append { key: file.key.clone(), batch, terms }).await
+        self.change(feed, AuthorOp::Append { key: key_file.key.clone(), batch, terms }).await
     }
 }
 

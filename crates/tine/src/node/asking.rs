@@ -67,8 +67,9 @@ impl Node {
         Ok(ask(&self.0.senders.engine, question).await?.map(|reply| *reply))
     }
 
-    /// The last entry under each head that peers show and that `is_wanted`, shortest first. This reaches heads that the
-    /// store does not take, as on the other branch of a fork.
+    /// For each distinct head of `feed` that a peer has announced and that `is_wanted`, fetches its last entry from
+    /// that peer, without storing it. The shortest head comes first. This reaches heads that the store does not take,
+    /// as on the other branch of a fork.
     pub(crate) async fn last_entries_shown(
         &self,
         feed: FeedId,

@@ -46,7 +46,8 @@ impl Node {
         let feed =
             if self.store().require_group(feed).is_ok() { self.store().written_for(feed)? } else { feed };
         let (file, record) = (KeyFile::clone(&*self.key_file(feed).await?), self.record(feed)?);
-        // Only a group's feeds and rosters are ever written unasked, so only they need the mark.
+        // Mark the key as shared, so that this node never signs with it unasked, which could fork the feed. Only a
+        // group's member feeds and rosters are ever written unasked, so only they need the mark.
         if record.group().is_some() || record.is_directory() {
             self.manage(move |manager| {
                 manager.keyring.amend(feed, |file| file.is_shared = true)?;
@@ -55,6 +56,7 @@ impl Node {
             .await?;
         }
         let (name, read_key) = (record.name().map(String::from), record.read_key().cloned());
+        // The secret that recovers a group is never exported.
         Ok(KeyFile { name, read_key, root_secret: None, is_shared: false, ..file }.print().to_string())
     }
 
@@ -129,16 +131,17 @@ impl Node {
             let _guard = node.0.managing.write().await;
             let (store, keyring) = (node.store(), node.0.keyring.clone());
             let is_own = |feed: &FeedId| store.record(*feed).is_some_and(|record| record.is_own());
-            // After a purge, only their key files tell which rosters are a group's.
-            let secret_holders = if is_own(&feed) {
+            // A group's rosters are the feeds whose key files hold its recovery secret. After a purge, nothing else
+            // tells which they are.
+            let rosters_with_secret = if is_own(&feed) {
                 Vec::new()
             } else {
                 blocking(move || keyring.with_root_secret(feed)).await?
             };
             let mut feeds = BTreeSet::from_iter(store.own_rosters(feed));
-            feeds.extend(secret_holders.iter().copied().filter(is_own));
+            feeds.extend(rosters_with_secret.iter().copied().filter(is_own));
             // With no roster to drop, the feed itself is meant.
-            if feeds.is_empty() && secret_holders.is_empty() {
+            if feeds.is_empty() && rosters_with_secret.is_empty() {
                 feeds.insert(feed);
             }
             let link_peers = feeds
@@ -150,7 +153,7 @@ impl Node {
                 .await?;
             let keyring = node.0.keyring.clone();
             blocking(move || {
-                feeds.into_iter().chain(secret_holders).try_for_each(|feed| keyring.remove(feed))
+                feeds.into_iter().chain(rosters_with_secret).try_for_each(|feed| keyring.remove(feed))
             })
             .await?;
             node.release(link_peers).await

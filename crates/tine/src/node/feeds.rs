@@ -27,11 +27,11 @@ impl Node {
             Err(mistyped) if could_be_link_or_id(text) => return Err(mistyped.into()),
             Err(_) => {}
         }
+        // What is left is the start of an id. Padding it with 0 and with f gives the range of ids that it may mean.
         let padded = |digit: char| {
             let digits: String = text.chars().chain(std::iter::repeat(digit)).take(64).collect();
             HEXLOWER_PERMISSIVE.decode(digits.as_bytes()).ok()?.try_into().ok().map(FeedId)
         };
-        // The least and the greatest id that start with `text`.
         let ids = if text.is_empty() { None } else { padded('0').zip(padded('f')) };
         let records = ids.into_iter().flat_map(|(first, last)| self.0.store.records(first..=last));
         let mut matches = records.filter(|record| record.is_feed());

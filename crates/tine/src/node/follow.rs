@@ -101,6 +101,8 @@ impl IntoFuture for Follow {
     type Output = Result<FeedId, Error>;
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
+    /// Checks the name and the id, stores the follow, and keeps the link's peers connected. If all files are wanted, it
+    /// also finds those of the entries that are held already. It runs to its end even if the future is dropped.
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(to_the_end(async move {
             let feed = self.link.feed();

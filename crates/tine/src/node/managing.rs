@@ -51,8 +51,9 @@ impl Node {
         .await
     }
 
-    /// Commits a plan. Its new keys are written as drafts first, and are kept or discarded as the commit turns out.
-    /// Call it in a task that runs to its end, or a key may stay a draft until the next start.
+    /// Commits a plan's changes as one, and gives its outcome. Its new keys are first written to temporary files, or
+    /// drafts, which are kept if the commit succeeds and deleted if it is refused. Call it in a task that runs to its
+    /// end, or a key may stay a draft until the next start.
     pub(super) async fn carry_out<T>(
         &self,
         Plan { keys, mut changes, outcome }: Plan<T>,
@@ -71,7 +72,7 @@ impl Node {
         let keyring = self.0.keyring.clone();
         match &committed {
             Ok(_) => blocking(move || keys.into_iter().try_for_each(|file| keyring.keep(file))).await?,
-            // The commit may have landed all the same.
+            // The commit may have landed all the same, so the drafts stay.
             Err(Error::Store(_) | Error::Stopped) => {}
             Err(_) => keys.iter().for_each(|file| keyring.discard_draft(file.key.id())),
         }

@@ -131,7 +131,8 @@ impl Node {
         self.commit(Change::new(feed, op)).await
     }
 
-    /// Returns the feed's length once the change is durable. Dropping the future does not undo it.
+    /// Commits one change, and returns the feed's length once it is durable. A refusal by the store becomes an error
+    /// about the feed that it concerns. Dropping the future does not undo the change.
     pub(crate) async fn commit(&self, change: Change) -> Result<u64, Error> {
         let feed = if let Change::Record(feed, _) = change { Some(feed) } else { None };
         let outcome = self.commit_all(vec![change]).await?.pop().ok_or(Error::Stopped)?;

@@ -101,8 +101,9 @@ impl Node {
         self.tell_network(Request::Keep(peers)).await
     }
 
-    /// Forgets the `link_peers` of a dropped feed. A peer stays if it was given to `connect`, if another feed's link
-    /// names it, or if it has another followed feed. One from the node's options leaves the book, but stays connected.
+    /// Forgets and stops redialling `link_peers`, the peers that were named in the links of a dropped feed. A peer
+    /// stays if it was given to `connect`, if another feed's link names it, or if it has another followed feed. One
+    /// that the node was started with leaves the address book, but stays connected.
     pub(super) async fn release(&self, mut link_peers: Vec<PeerId>) -> Result<(), Error> {
         let mut book = self.0.book.lock().await;
         link_peers.retain(|&peer| book.is_only_from_links(peer));
@@ -133,15 +134,15 @@ impl Node {
         self.tell_network(Request::Release(link_peers)).await
     }
 
-    /// Has the network keep the configured and the remembered peers, each with all of its addresses. An address that
-    /// names no peer counts as a peer by itself.
+    /// Has the network dial, and keep connected, the `configured` peers and those in the address book. The addresses
+    /// are grouped by peer. One that names no peer is a group by itself.
     pub(crate) async fn dial_at_start(&self, configured: Vec<tine_net::Address>) -> Result<(), Error> {
-        let (mut named, bare): (Vec<_>, Vec<_>) =
+        let (mut with_peer_id, without_peer_id): (Vec<_>, Vec<_>) =
             configured.into_iter().partition(|address| address.peer().is_some());
-        named.extend_from_slice(self.0.book.lock().await.all());
-        named.sort_by_key(|address| address.peer());
-        let mut peers: Vec<_> = named.chunk_by(|a, b| a.peer() == b.peer()).map(<[_]>::to_vec).collect();
-        peers.extend(bare.into_iter().map(|address| vec![address]));
+        with_peer_id.extend_from_slice(self.0.book.lock().await.all());
+        with_peer_id.sort_by_key(|address| address.peer());
+        let mut peers: Vec<_> = with_peer_id.chunk_by(|a, b| a.peer() == b.peer()).map(<[_]>::to_vec).collect();
+        peers.extend(without_peer_id.into_iter().map(|address| vec![address]));
         self.tell_network(Request::Keep(peers)).await
     }
 

@@ -57,8 +57,9 @@ impl Node {
         }
     }
 
-    /// Makes a proof about a length. If labels are missing, it fetches the first and the last entry of that length,
-    /// which bring them, and tries again. A witness fetches no entries, so it fails instead.
+    /// Has `gather` make a proof about the feed's first `length` entries. If labels are missing, it fetches the first
+    /// and the last of those entries, since the labels come with them, and tries again. In witness mode no entries are
+    /// fetched, so the error lists the lengths whose labels are kept.
     async fn prove_at(
         &self,
         feed: FeedId,

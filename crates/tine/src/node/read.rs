@@ -202,8 +202,9 @@ impl EntryStream {
         }
     }
 
-    /// The next entry of the present run, or else the outcome of the reading's next step. A retraction moves the cursor
-    /// back, and is given as `Error::Disowned`.
+    /// Gives the next entry of the run that has been read, and reads another run when that is used up. A retraction, by
+    /// which an identity disowns entries that were given before, moves the cursor back and is given as
+    /// `Error::Disowned`.
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Entry, Error>>> {
         // The limit is reached. All that is left to give is the error for any entries that were passed over.
         if self.left == 0 {
@@ -240,6 +241,7 @@ impl EntryStream {
     /// cursor past the entry; on `None`, it drops the rest of the run and reads again from the cursor.
     fn hand_over(&mut self, mut found: Found) -> Option<Entry> {
         let digest = found.digest;
+        // Take what the cursor needs before `found` is consumed. `Late` is only a placeholder.
         let place = std::mem::replace(&mut found.place, Place::Late);
         let entry = found.hand_over(&self.node.0.store);
         match (&entry, self.state.get_mut()) {

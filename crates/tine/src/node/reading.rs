@@ -54,6 +54,7 @@ struct Wait {
 }
 
 impl Reading {
+    /// Begins to listen for the changes that concern `reader`: those of the one id that it watches, or else all events.
     pub(crate) fn new(node: &Node, reader: Reader) -> Self {
         let wakes = reader
             .watched()
@@ -100,6 +101,7 @@ impl Reading {
             self.node.require_running()?;
             self.take_news()?;
             let step = self.step().await?;
+            // The store closes for a moment after a failed write, so such a failure is retried for a while.
             if step.is_worth_retrying()
                 && failing_since.get_or_insert_with(Instant::now).elapsed() < REOPENING_TIME
             {
@@ -110,6 +112,7 @@ impl Reading {
                 Step::NeedsHeads => self.await_heads().await?,
                 Step::Needs(missing) => self.wait(missing).await?,
                 Step::Nothing => {
+                    // The reader has caught up, so the next missing entry gets the full timeout again.
                     self.has_timed_out = false;
                     self.wait(Vec::new()).await?;
                 }
@@ -118,6 +121,7 @@ impl Reading {
         }
     }
 
+    /// For a live read, tells the network once that new entries are expected, which keeps a light node dialling.
     async fn expect_news(&mut self) -> Result<(), Error> {
         if self.expecting.is_none() && self.reader()?.options.is_live {
             let feed = self.reader()?.id;
@@ -126,7 +130,7 @@ impl Reading {
         Ok(())
     }
 
-    /// Hands the reader what has happened since its last step.
+    /// Without waiting, tells the reader of the changes or events that have come since its last step.
     fn take_news(&mut self) -> Result<(), Error> {
         let (reader, store) = (self.reader.as_mut().ok_or(Error::Stopped)?, &self.node.0.store);
         match &mut self.wakes {
@@ -179,7 +183,8 @@ impl Reading {
         syncing.timeout(self.timeout.unwrap_or(DEFAULT_TIMEOUT)).await.map(drop)
     }
 
-    /// Returns once a step may give more: the store has changed, or a missing entry has been given up.
+    /// Sleeps until the reader's next step may give more: either a change that concerns it has come, or one of the
+    /// `missing` entries has reached its deadline and been given up.
     async fn wait(&mut self, missing: Vec<Missing>) -> Result<(), Error> {
         let fresh = Wait { since: Instant::now(), is_offered: false, partial_bytes: 0 };
         // An entry that was missing before keeps its wait, so that its deadline does not start over.
@@ -188,7 +193,8 @@ impl Reading {
             .map(|entry| (entry, self.waits.get(&entry).copied().unwrap_or(fresh)))
             .collect();
         let reader = self.reader.as_mut().ok_or(Error::Stopped)?;
-        // The reader may need another id watched by now. That may have changed unseen, so it counts as changed.
+        // If the reader now wants another id watched, switch to it. That id may have changed before it was watched, so
+        // it counts as changed.
         if let Wakes::Watch(id, changes) = &mut self.wakes
             && let Some(watched) = reader.watched().filter(|watched| watched != id)
         {
@@ -222,9 +228,11 @@ impl Reading {
         }
     }
 
-    /// When to give up on a missing entry. A live reader waits long only for an entry that a peer offers. After one
-    /// timeout, no reader waits for an entry that nobody offers, and one that is not live waits only briefly for
-    /// others.
+    /// When to give up on a missing entry; `None` for never. That is after the full timeout, with two exceptions.
+    ///
+    /// A live reader waits only briefly for an entry that no peer offers, so that a group's other messages go on. Once
+    /// an entry has timed out, later ones do not each take as long again: one that nobody offers is given up at once,
+    /// and one that is offered gets a brief wait unless the reader is live.
     fn deadline(&self, wait: &Wait, is_live: bool) -> Option<Instant> {
         let timeout = if is_live { DEFAULT_TIMEOUT } else { self.timeout.unwrap_or(DEFAULT_TIMEOUT) };
         let patience = if wait.is_offered {
@@ -239,7 +247,9 @@ impl Reading {
         wait.since.checked_add(patience)
     }
 
-    /// Gives up a missing entry, unless the engine's report extends its deadline. Says whether the wait has ended.
+    /// Called at a missing entry's deadline. Asks the engine how the fetch stands, since an offer by a peer or newly
+    /// arrived parts may move the deadline. If it has still passed, the reader is told to give the entry up. Returns
+    /// whether the wait has ended.
     async fn consider_giving_up(&mut self, missing: Missing) -> Result<bool, Error> {
         let Missing { feed, record, index } = missing;
         let is_live = self.reader()?.options.is_live;
@@ -256,7 +266,8 @@ impl Reading {
             self.waits.insert(missing, wait);
             return Ok(false);
         }
-        // If the entry is on offer and still does not come, neither would the next.
+        // Tell the reader the next entry that peers offer, so that it can skip there. There is none to skip to if a
+        // quota has paused fetching, or if this very entry is on offer: it did not come, and neither would the next.
         let first_offered = report.offered.overlapping(index..u64::MAX).next().map(|run| run.start);
         let next_offered =
             first_offered.filter(|&first_offered| first_offered > index && report.paused.is_none());

@@ -24,8 +24,9 @@ impl Node {
         Syncing { node: self.clone(), goal, timeout: None }
     }
 
-    /// Checks `goal` over and over. Each time, it gets what the check needs, or sleeps until something changes. Returns
-    /// the last observation of the goal's feed. Meanwhile `waiting_for` says what is still missing.
+    /// Waits until `goal` is met, by checking it in a loop. A check either asks for something, which is then provided,
+    /// or says to sleep until something changes. An *observation* is a record together with the engine's report on its
+    /// peers; the last one of the goal's feed is returned. Meanwhile `waiting_for` says what is still missing.
     pub(super) async fn wait_for(
         &self,
         goal: Goal,
@@ -48,6 +49,8 @@ impl Node {
                     _ = self.change(record, FileOp::SearchForFiles).await?
                 }
                 Err(NotDone::Needs(Need::Poll { awaits_answers })) => {
+                    // A poll after the first follows a look at an identity's root. It waits for the commits so far, so
+                    // that the peers have been offered the feeds that those began to follow.
                     let poll = if !awaits_answers {
                         self.begin_poll().await?
                     } else if observations.0.is_empty() {
@@ -66,13 +69,15 @@ impl Node {
                 }
                 Err(NotDone::Waiting(reason)) => {
                     *waiting_for = reason.to_string();
+                    // While this is held, a light node keeps dialling.
                     if expecting.is_none() {
                         expecting = Some(self.expect_news(None).await?);
                     }
                     watched.retain(|id, _| observations.0.contains_key(id));
                     let changes =
                         select_all(watched.values_mut().map(|changes| Box::pin(self.changed(changes))));
-                    // The answers to other callers' polls change nothing, and there may be thousands of callers.
+                    // Wake for a poll's answers only while this wait lacks one. The answers to other callers' polls
+                    // change nothing, and there may be thousands of callers.
                     tokio::select! {
                         (changed, ..) = changes => changed?,
                         answered = self.changed(&mut answers), if wait.awaits_answer(&observations) => answered?,
@@ -95,11 +100,11 @@ impl Node {
         for &id in &ids {
             watched.entry(id).or_insert_with(|| self.0.hub.watch(id)).mark_unchanged();
         }
-        let before: Vec<_> = ids.iter().map(|&id| self.store().record(id)).collect();
-        for ((report, id), before) in self.reports(ids.clone()).await?.into_iter().zip(ids).zip(before) {
+        let record_before: Vec<_> = ids.iter().map(|&id| self.store().record(id)).collect();
+        for ((report, id), record_before) in self.reports(ids.clone()).await?.into_iter().zip(ids).zip(record_before) {
             let record = self.store().record(id);
             // The report says whether a recovery is about to end, which holds only for the record that it saw.
-            if record.as_ref().is_none_or(|record| record.recovery().is_none()) || record == before {
+            if record.as_ref().is_none_or(|record| record.recovery().is_none()) || record == record_before {
                 observations.0.insert(id, record.map(|record| Observation { record, report }));
             }
         }
@@ -123,17 +128,17 @@ impl Node {
         Error::Timeout { waiting_for }
     }
 
-    /// Why a peer that should have the feed could not be reached, if none is connected. If no such peer is known, any
-    /// failed dial counts.
+    /// For a timeout's message: the failed dial of a peer that should have the feed, because it once had it or is named
+    /// in its link. If no such peer is known, any failed dial counts. Gives `None` if a peer of the feed is connected.
     async fn failed_dial(&self, feed: FeedId) -> Result<Option<DialFailure>, Error> {
         let (record, report) = (self.record(feed)?, self.report(feed).await?);
         if report.peers.iter().any(|peer| peer.connected) {
             return Ok(None);
         }
-        let mut known: Vec<PeerId> = report.peers.iter().map(|peer| peer.peer).collect();
-        known.extend(record.link_peers());
+        let mut likely_holders: Vec<PeerId> = report.peers.iter().map(|peer| peer.peer).collect();
+        likely_holders.extend(record.link_peers());
         let is_relevant = |failure: &DialFailure| {
-            known.is_empty() || failure.address.peer().is_some_and(|peer| known.contains(&peer))
+            likely_holders.is_empty() || failure.address.peer().is_some_and(|peer| likely_holders.contains(&peer))
         };
         Ok(self.ask_network(Request::Report).await?.dial_failures.into_iter().find(is_relevant))
     }

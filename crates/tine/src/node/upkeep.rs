@@ -72,6 +72,7 @@ impl Node {
 
     /// Clears `runs` in commits of about [`CLEAR_STEP`] bytes, and returns how many entries were held.
     async fn clear_runs(&self, record: &Record, runs: Indices) -> Result<u64, Error> {
+        // The average size, plus 32 so that even empty entries have a cost.
         let bytes_per_entry = record.log.bytes / record.held_count().max(1) + 32;
         let entries_per_commit = (CLEAR_STEP / bytes_per_entry).max(1);
         let mut cleared = 0;
@@ -79,7 +80,8 @@ impl Node {
             for start in run.clone().step_by(entries_per_commit as usize) {
                 self.change(record.id, LogOp::Clear(start..run.end.min(start + entries_per_commit))).await?;
             }
-            // A group's grants stay, and count as held no more.
+            // Counted from the record as it was before. This includes a group's grants, which stay stored but no longer
+            // count as held.
             cleared += record.held_below(run.end) - record.held_below(run.start);
         }
         Ok(cleared)

@@ -36,7 +36,8 @@ impl Hub {
         }
     }
 
-    /// If an identity's state, roster, readers or own feeds have changed, emits an event and requests maintenance.
+    /// Emits an event and requests maintenance if an identity's state or roster has changed, or in a group its readers
+    /// or the number of own feeds. Does nothing for a record that is no identity's root.
     fn report_identity(&self, old: Option<&Record>, new: &Record) {
         let summary = |record: &Record| {
             let identity = record.identity()?;
@@ -57,18 +58,21 @@ impl Hub {
     fn report_membership(&self, old: &Record, new: &Record, claim: &Claim) {
         let (identity, feed) = (claim.identity, new.id);
         let Some(before) = old.membership(identity) else { return };
-        let counted = before.length(old.length()).min(before.readable());
-        // If the feed has left the identity, or its pinned branch has been replaced, none of the old entries count.
+        let counted_before = before.length(old.length()).min(before.readable());
+        // A member that is read from its own record keeps all that is not disowned. One that is read from a second
+        // record keeps all below its pin. None of the old entries count if the feed has left the identity, or if its
+        // second record has been replaced.
         let still_counted = match claim.membership() {
             None => 0,
             Some(now) if before.branch.is_none() => now.disowned_from().unwrap_or(u64::MAX),
             Some(now) if now.source() == before.source() => now.pinned_length().unwrap_or(0),
             Some(_) => 0,
         };
-        if still_counted < counted {
+        if still_counted < counted_before {
             self.emit(Event::Disowned { identity, feed, entries: still_counted..counted });
         }
-        // Labels can prove that held entries lie below the pin, and the answers of others can make them count.
+        // More can count without any new entry: labels may prove that held entries lie below the pin (`trusted`), or in
+        // a group other members may have answered them (`readable`).
         let counts_more =
             |now: &Membership| now.trusted > before.trusted || now.readable() > before.readable();
         if claim.membership().is_some_and(counts_more) && old.log.held == new.log.held {
@@ -77,7 +81,8 @@ impl Hub {
     }
 
     /// Emits an event for each change to a feed: how it is followed, its head or held entries, its fork, its recovery.
-    /// Once this node may write it unasked again, its identities are due for maintenance.
+    /// It also requests maintenance of the feed's identities once this node may sign unasked again, which it may not
+    /// during a recovery or while another copy of the key may be in use.
     fn report_feed(&self, old: Option<&Record>, new: &Record) {
         let feed = new.id;
         // A feed that was purged and is followed again counts as new.

@@ -30,6 +30,7 @@ impl Threads {
         drivers: fn(&mut Builder) -> &mut Builder,
         work: impl FnOnce() -> F + Send + 'static,
     ) -> Result<(), Error> {
+        // Two guards that the work holds. When they are dropped, `stop` no longer waits for it, and all threads stop.
         let (running, stop_all) = (self.running.token(), self.stopping.clone().drop_guard());
         #[cfg(feature = "simulation")]
         if crate::simulation::is_running() {

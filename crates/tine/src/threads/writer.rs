@@ -76,6 +76,7 @@ impl Writer {
             let wake_at = self.flush_at().or(self.retry_at).or(self.reseal_at).unwrap_or(check_at);
             // Real time, which goes on in a simulation too.
             let idle_since = std::time::Instant::now();
+            // A caller that appends in a loop is back within microseconds, so spin for it instead of going to sleep.
             while caller_is_looping && from_application.is_empty() && idle_since.elapsed() < SPIN_TIME {
                 std::thread::yield_now();
             }
@@ -113,8 +114,9 @@ impl Writer {
         }
     }
 
-    /// Refuses a caller's append while the store is failing. A small append might fit, but the engine is paused, and
-    /// could not first record that a peer has shown a longer head. Returns the submission unless it was refused.
+    /// Refuses a caller's append while the store is failing. A small append might fit, but it could fork the feed: the
+    /// engine is paused, and could not first record that a peer has shown a longer head. Returns the submission unless
+    /// it was refused.
     fn refuse_append_if_paused(&self, submission: Submission) -> Option<Submission> {
         let error = self.hub.storage_error.borrow().clone();
         match (error, submission.reply) {
@@ -127,11 +129,14 @@ impl Writer {
     }
 
     /// Commits the submissions as one, publishes what has changed, and gives each submitter its own outcomes. If all of
-    /// them are the engine's, the commit may be lazy. An empty group only syncs earlier lazy commits.
+    /// them are the engine's, the commit may be *lazy*, which means that it is synced to disk later. An empty group
+    /// only syncs earlier lazy commits.
     async fn commit(&mut self, mut group: Vec<Submission>) {
-        let counts: Vec<usize> = group.iter().map(|job| job.changes.len()).collect();
+        let change_counts: Vec<usize> = group.iter().map(|job| job.changes.len()).collect();
         let changes: Vec<Change> =
             group.iter_mut().flat_map(|job| std::mem::take(&mut job.changes)).collect();
+        // A node that forgot such a change could sign two conflicting things. A new seal soon after makes sure that an
+        // older store is noticed.
         if changes.iter().any(Change::must_be_remembered) {
             self.reseal_at.get_or_insert_with(|| Instant::now() + RESEAL_DELAY);
         }
@@ -152,7 +157,7 @@ impl Writer {
         };
         let oldest = self.unflushed.map_or(began, |unflushed| unflushed.oldest);
         self.unflushed = self.store.needs_flushing().then(|| Unflushed { oldest, latest: Instant::now() });
-        for (job, count) in group.into_iter().zip(counts) {
+        for (job, count) in group.into_iter().zip(change_counts) {
             let outcomes =
                 outcomes.as_mut().map(|all| all.take(count).collect()).map_err(|error| error.clone());
             match job.reply {
@@ -163,6 +168,7 @@ impl Writer {
         }
     }
 
+    /// Moves the journal into the database, which also makes all lazy commits durable.
     async fn merge(&mut self) -> Result<(), StoreError> {
         let outcome = self.store.merge();
         self.unflushed = None;
@@ -178,7 +184,8 @@ impl Writer {
         Ok(Compaction { bytes_before, bytes_after })
     }
 
-    /// Tells the engine, which announces the changes to peers, and then those who wait to read them.
+    /// Makes a commit known. The tally is raised first, since no signature may be shown before that. Then it tells the
+    /// engine, which announces the changes to peers, and last those who wait to read them.
     async fn publish(&mut self, updates: Vec<Update>) {
         if updates.is_empty() {
             return;
@@ -259,6 +266,8 @@ impl Writer {
         }
     }
 
+    /// Renews the seal, so that no earlier copy of the store passes for the present one. A failure of the store pauses
+    /// the writer. After any other failure, the old seal still holds.
     async fn reseal(&mut self) {
         self.reseal_at = None;
         match self.seal.as_mut().map(|seal| seal.renew(&mut self.store, Vec::new())) {

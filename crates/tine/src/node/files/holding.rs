@@ -31,18 +31,19 @@ impl Node {
         self.drop_files(self.known_files(feed, indices(range))?).await
     }
 
-    /// Fails unless peers hold every chunk that this node holds of its own files among `files`.
+    /// Guards against dropping the only copy. Of `files`, it takes those that this node has attached itself, and fails
+    /// unless peers, asked now, say that they hold every chunk that is held here.
     pub(in crate::node) async fn require_copies(&self, files: &[KnownFile]) -> Result<(), Error> {
-        let held_if_own = |&file: &KnownFile| {
+        let with_chunks_if_own = |&file: &KnownFile| {
             let record = self.0.store.record(file.id).filter(|record| !record.log.held.is_empty())?;
             record.attachment()?.is_own.then(|| (file, record.log.held.clone()))
         };
-        let (own, held): (Vec<KnownFile>, Vec<_>) = files.iter().filter_map(held_if_own).unzip();
-        if own.is_empty() {
+        let (own_files, held): (Vec<KnownFile>, Vec<_>) = files.iter().filter_map(with_chunks_if_own).unzip();
+        if own_files.is_empty() {
             return Ok(());
         }
-        let (poll, reports) = self.poll_about(&own).await?;
-        for ((KnownFile { feed, index, .. }, held), report) in own.into_iter().zip(held).zip(reports) {
+        let (poll, reports) = self.poll_about(&own_files).await?;
+        for ((KnownFile { feed, index, .. }, held), report) in own_files.into_iter().zip(held).zip(reports) {
             if report.first_without_copy(held, poll).is_some() {
                 return Err(Error::UnconfirmedFile { feed, index });
             }
@@ -50,13 +51,17 @@ impl Node {
         Ok(())
     }
 
-    /// Gives a record to the files of the entries that were held before the feed fetched all files.
-    /// The background task does so too.
+    /// When the setting `all_files` is turned on, the entries that are held already must be searched for the files that
+    /// they attach. Each file that is found gets a record, which makes the engine fetch it. This finishes that search
+    /// for a feed or for all members of an identity, pinned branches included.
+    ///
+    /// The background task does the same search, but a caller of this knows when it is done.
     pub(in crate::node) async fn open_held_files(&self, feed: FeedId) -> Result<(), Error> {
         for feed in self.store().feeds_within(feed)? {
-            for source in self.record(feed)?.sources().collect::<Vec<_>>() {
-                while self.0.store.record(source).is_some_and(|record| record.unsearched().is_some()) {
-                    self.change(source, FileOp::SearchForFiles).await?;
+            for record_id in self.record(feed)?.sources().collect::<Vec<_>>() {
+                while self.0.store.record(record_id).is_some_and(|record| record.unsearched().is_some()) {
+                    // Each commit searches only the next few entries.
+                    self.change(record_id, FileOp::SearchForFiles).await?;
                 }
             }
         }

@@ -17,7 +17,7 @@ impl Node {
         OpenFile { node: self.clone(), feed, index, member: None, timeout: None }
     }
 
-    /// Gives a record to the file of an entry that is held.
+    /// Makes the record in which the file of a held entry is stored, on the feed's own branch and on any pinned one.
     pub(crate) async fn open_record(&self, feed: FeedId, index: u64) -> Result<(), Error> {
         let open = |source| Change::new(source, FileOp::OpenFiles(index..index + 1));
         self.commit_all(self.record(feed)?.sources().map(open).collect()).await.map(drop)
@@ -53,7 +53,8 @@ impl OpenFile {
         let Self { node, feed, index, member, timeout } = self;
         let (feed, index) = (*feed, *index);
         let needs_no_sync = |status: crate::FeedStatus| status.writable || status.length > index;
-        // A file is often asked for as soon as its author has told of it, before the new head has come.
+        // A file is often asked for as soon as its author has told of it, before the new head has come. So catch up
+        // first, unless the feed is our own or is long enough already.
         if !needs_no_sync(node.feed(feed).await?) {
             _ = node.sync(feed).entries_only().timeout(timeout.unwrap_or(DEFAULT_TIMEOUT)).await;
         }

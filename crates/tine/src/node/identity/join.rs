@@ -74,22 +74,24 @@ impl Joining {
         }
         let record_before = node.store().record(identity);
         let (mut row, mut is_new_feed) = self.prepare(Vec::new()).await?;
-        // Note the identity before asking the manager, which may add the feed without this node ever hearing of it.
+        // Note the identity in the feed's key file before asking the manager, which may add the feed without this node
+        // ever hearing of it. By that note, the device knows its owner when it joins a group.
         let note_in_key_file = |feed, is_member| {
             node.manage(move |manager| manager.note_identity_in_key(identity, feed, is_member))
         };
-        let has_noted = !self.invite.is_group && note_in_key_file(row.feed(), true).await?;
+        let has_changed_key_file = !self.invite.is_group && note_in_key_file(row.feed(), true).await?;
         let mut waiting_for = "the manager, which must be running and reachable";
         let joined = timeout(self.timeout.unwrap_or(Duration::MAX), async {
             node.remember(&self.invite.addresses, Origin::Link).await?;
             node.tell_network(tine_net::Request::Hurry(identity)).await?;
-            let mut refused = Vec::new();
+            let mut refused_feeds = Vec::new();
             loop {
                 match self.ask_until_admitted(&row, &mut waiting_for).await {
-                    // The feed has been removed, and this node has not heard of it.
+                    // The feed from an earlier join has been removed from the group, and this node has not heard of it.
+                    // Try again with another feed.
                     Err(Error::Invite(InviteFault::Feed)) if self.invite.is_group && !is_new_feed => {
-                        refused.push(row.feed());
-                        (row, is_new_feed) = self.prepare(refused.clone()).await?;
+                        refused_feeds.push(row.feed());
+                        (row, is_new_feed) = self.prepare(refused_feeds.clone()).await?;
                     }
                     outcome => break outcome?,
                 }
@@ -102,7 +104,7 @@ impl Joining {
                 // A feed that was made for this join is deleted, unless something has been appended to it.
                 if is_new_feed && node.record(row.feed())?.log.head.is_none() {
                     node.delete(row.feed()).await?;
-                } else if has_noted {
+                } else if has_changed_key_file {
                     note_in_key_file(row.feed(), false).await?;
                 }
                 node.undo_follow(identity, record_before.as_deref()).await.and(Err(refusal))
@@ -148,14 +150,14 @@ impl Joining {
         }
     }
 
-    /// Waits until the roster that is held here has `feed` as a member without a pin.
+    /// Waits until the roster that is held here has `feed` as a member without a pin. In a group, a pin is an error.
     async fn await_row(&self, feed: FeedId) -> Result<(), Error> {
         let (node, identity) = (&self.node, self.invite.identity);
         let mut changes = node.0.hub.watch(feed);
         loop {
             match node.record(feed)?.membership(identity) {
                 Some(member) if member.row.pin().is_none() => return Ok(()),
-                // A group never takes a feed back. An identity may have, in a roster that is still to come.
+                // A group never lifts a pin. An identity may have lifted it, in a roster that is still to come.
                 Some(_) if self.invite.is_group => return Err(InviteFault::Feed.into()),
                 _ => node.changed(&mut changes).await?,
             }
@@ -168,9 +170,9 @@ impl Node {
     /// before, it is purged.
     pub(super) async fn undo_follow(&self, identity: FeedId, before: Option<&Record>) -> Result<(), Error> {
         let Some(before) = before else { return self.purge(identity).await };
+        // The user did not follow the identity: its record was here only because a group needs it. Such a record
+        // outlasts the purge, but loses its name, which is put back.
         if before.own_settings().is_none() {
-            // The record was here only because a group needs it, so it outlasts the purge. The purge drops its name,
-            // which is put back.
             self.purge(identity).await?;
             let name = before.name().map(String::from);
             return if name.is_some() {

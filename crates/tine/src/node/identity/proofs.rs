@@ -24,9 +24,12 @@ impl Node {
         self.prove_with(identity, feed, index, true).await
     }
 
-    /// Proves whether an entry is the identity's, from the last entry of the root, the last of the roster, and the
-    /// entry itself. That is the identity's entry at `index` if there is one, and else the one in the feed's own
-    /// record. With `wants_disowned`, it is always the latter, and the call fails if the identity owns it.
+    /// Proves whether the entry at `index` of the member `feed` is the identity's. The proof has three entries: the
+    /// root's last, which names the roster; the roster's last, which has the member's row; and the entry in question.
+    ///
+    /// After a fork, this node may hold two entries at `index`: one on the pinned branch, and one in the feed's own
+    /// record. The identity's is taken if there is one. With `wants_disowned`, the one in the feed's own record is
+    /// always taken, and the call fails if the identity owns it.
     async fn prove_with(
         &self,
         identity: FeedId,
@@ -40,21 +43,21 @@ impl Node {
         };
         self.record(feed)?.claim(identity).ok_or(Error::NotMember { identity, member: feed.to_string() })?;
 
-        // The identity's own entry comes with the labels from there to the pin.
+        // Reading the entry through the identity fetches it if need be, with the labels that link it to the pin.
         let options =
             ReadOptions { through: Some(identity), ..ReadOptions::as_stored(index..index.saturating_add(1)) };
         let owned_entry = Reading::of(self, feed, options).next_run().await?;
-        let pinned = FeedView::of(self.store(), feed, Some(identity))?.stored;
-        let source = if owned_entry.is_some() && !wants_disowned { pinned.record().id } else { feed };
+        let identity_branch = FeedView::of(self.store(), feed, Some(identity))?.stored;
+        let record_to_prove = if owned_entry.is_some() && !wants_disowned { identity_branch.record().id } else { feed };
         let prove_last_entry =
             async |feed: FeedId| self.entry_proof(feed, self.record(feed)?.length().saturating_sub(1)).await;
         let proofs = [
             prove_last_entry(identity).await?,
             prove_last_entry(roster).await?,
-            self.entry_proof(source, index).await?,
+            self.entry_proof(record_to_prove, index).await?,
         ];
 
-        let proof = blocking(move || Ok(IdentityProof::gather(proofs, &pinned))).await?;
+        let proof = blocking(move || Ok(IdentityProof::gather(proofs, &identity_branch))).await?;
         match proof.map_err(|error| Error::Unprovable(error.to_string()))? {
             proof if wants_disowned && proof.is_owned() => {
                 Err(Error::Unprovable(format!("the identity owns entry {index}")))

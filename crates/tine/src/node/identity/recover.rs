@@ -70,7 +70,8 @@ impl Recover {
         Self { timeout: Some(timeout), ..self }
     }
 
-    /// Gets the root's secret, takes charge of the identity, and gives the members a moment to catch up.
+    /// Gets the root's secret, makes this node the manager, and gives the members a moment to catch up. If that fails
+    /// or the future is dropped, the follow of the identity is undone.
     async fn run(self) -> Result<Recovered, Error> {
         let node = &self.node;
         let (secret, name) = match &self.source {
@@ -95,7 +96,7 @@ impl Recover {
         });
         let outcome = self.take_charge(secret, name).await;
         let (previous_state, Carried { restored, repinned, .. }) = undo.if_failed(outcome).await?;
-        // The owner decides by the members' lengths what to revoke.
+        // The user decides by the members' lengths what to revoke, so those should be up to date in the result.
         _ = timeout(GRACE, self.await_heads(id)).await;
         Ok(Recovered {
             identity: node.identity(id)?,
@@ -126,7 +127,7 @@ impl Recover {
         node.manage(move |manager| manager.recover(&secret, name.as_deref(), next_roster, &entries)).await
     }
 
-    /// Waits until each member is as long here as at the peers.
+    /// Waits until each member is as long here as at the peers, or is stopped by a fork.
     async fn await_heads(&self, id: FeedId) -> Result<(), Error> {
         let (node, poll) = (&self.node, self.node.poll_after_commits().await?);
         for &feed in &node.store().require_identity(id)?.members {
@@ -140,8 +141,9 @@ impl Recover {
 }
 
 impl Search<'_> {
-    /// The number of the next roster, and the entries of the last one that peers serve. It tries until some peer serves
-    /// one, unless the root has forked or is invalid. `waiting_for` is the text for a timeout.
+    /// Finds what a recovery starts from: the number that the new roster gets, and the entries of the last roster that
+    /// peers serve. Rosters are numbered by the root's entries that name them. It tries until some peer serves one,
+    /// unless the root has forked or is invalid. `waiting_for` is the text for a timeout.
     async fn gather(&self, waiting_for: &mut String) -> Result<(u64, Vec<Bytes>), Error> {
         let (node, id) = (self.node, self.secret.identity());
         loop {
@@ -152,18 +154,19 @@ impl Search<'_> {
                 return Err(Error::unsound(id, state));
             }
             outcome?;
-            let next = self.next_index().await?;
+            let next_roster = self.next_index().await?;
             *waiting_for = "a peer that holds the identity's roster".into();
             let mut entries = Vec::new();
-            for index in (next.saturating_sub(1 + MAX_EARLIER_ROSTERS)..next).rev() {
+            // Newest first. A thief may have named a roster and never serve it, so a few earlier ones are tried too.
+            for index in (next_roster.saturating_sub(1 + MAX_EARLIER_ROSTERS)..next_roster).rev() {
                 entries = self.entries_of(self.secret.roster_key(index).id()).await?;
                 if !entries.is_empty() {
                     break;
                 }
             }
             // If the root has grown meanwhile, the entries are those of an old roster.
-            if !entries.is_empty() && self.next_index().await? == next {
-                return Ok((next, entries));
+            if !entries.is_empty() && self.next_index().await? == next_roster {
+                return Ok((next_roster, entries));
             }
             sleep(RETRY_DELAY).await;
         }

@@ -17,9 +17,9 @@ impl Node {
         let members = self.identity(identity)?.feeds;
         let by_name_or_id =
             self.find(text).ok().filter(|feed| members.iter().any(|member| member.id == *feed));
-        let is_named = by_name_or_id.is_some_and(|feed| self.name(feed).as_deref() == Some(text.trim()));
+        let is_local_name = by_name_or_id.is_some_and(|feed| self.name(feed).as_deref() == Some(text.trim()));
         // A device chooses its own label, so a local name or 8 digits of an id win over a label. Fewer digits do not.
-        let is_id = by_name_or_id.is_some() && text.trim().len() >= 8;
+        let is_long_id_prefix = by_name_or_id.is_some() && text.trim().len() >= 8;
         let mut labelled: Vec<&Member> =
             members.iter().filter(|member| member.label == text.trim() && !member.label.is_empty()).collect();
         // Of the members with this label, the active ones win over the pinned ones.
@@ -27,7 +27,7 @@ impl Node {
             labelled.retain(|member| member.pinned.is_none());
         }
         match (&labelled[..], by_name_or_id) {
-            (_, Some(feed)) if is_named || is_id => Ok(feed),
+            (_, Some(feed)) if is_local_name || is_long_id_prefix => Ok(feed),
             ([only], _) => Ok(only.id),
             ([], Some(feed)) => Ok(feed),
             ([], None) => Err(Error::NotMember { identity, member: excerpt(text) }),

@@ -135,12 +135,14 @@ impl Engine {
         self.on_arrival(arrival);
     }
 
+    /// Handles one message from the application or the writer. Polls are only collected, so that one can serve many.
     fn on_message(&mut self, message: ToEngine) {
         match message {
             ToEngine::Input(input) => self.handle(input),
             ToEngine::Demand { feed, range, wanted } => {
                 let id = DemandId(self.demands_made);
                 self.demands_made += 1;
+                // `wanted` resolves when the reader drops its end, and the demand is then withdrawn.
                 self.withdrawals.push(wanted.map(move |_| Input::Withdraw(feed, id)).boxed());
                 self.handle(Input::Demand(feed, id, range));
             }
@@ -158,8 +160,9 @@ impl Engine {
         }
     }
 
-    /// One poll serves all callers. What has come before it is taken first, so that a session which a
-    /// caller has just made is polled too.
+    /// Begins one poll for all callers that have asked for one, and gives them its number. The waiting control messages
+    /// are handled first, so that a session which a caller has just made is polled too. If the writer is too far behind
+    /// for that, the poll is put off.
     fn begin_waiting_polls(&mut self) {
         if !self.waiting_polls.is_empty() && self.take_control_while(Replicator::has_room) {
             let poll = self.replicator.poll_peers(self.clock.now());
@@ -191,6 +194,7 @@ impl Engine {
         }
     }
 
+    /// Passes one thing from the network on to the state machine, or to the hub if it is news for the app.
     fn on_arrival(&mut self, arrival: Arrival) {
         match arrival {
             Arrival::Opened { session, peer, dialled, handle } => {
@@ -206,7 +210,8 @@ impl Engine {
                 self.handle(Input::Closed(session));
             }
             Arrival::Message(session, message) => {
-                // An append that was acknowledged before a peer's poll came must be in the answer.
+                // A ping is a peer's poll. Its answer must cover every append that was acknowledged before it came, so
+                // the writer's news is taken from the inbox first.
                 if matches!(message, Message::Request(_, Request::Ping)) {
                     self.take_inbox();
                 }
@@ -233,6 +238,8 @@ impl Engine {
 
 /// Passing on. None of this waits: what finds no room stays in the state machine, or is repeated later.
 impl Engine {
+    /// Passes each action that the state machine has decided on to whoever carries it out: a session, the network, the
+    /// hub, the background task or a waiting caller.
     fn carry_out_actions(&mut self) {
         while let Some(action) = self.replicator.next_action() {
             match action {
@@ -292,7 +299,8 @@ impl Engine {
     fn send_frames(&mut self) {
         for lane in Lane::BOTH {
             for (&session, handle) in &self.sessions {
-                // This must be set before a request can be sent.
+                // The network takes a large frame only from a peer that owes us a bulk reply, so it must know that
+                // before the request goes out.
                 handle.owes_bulk.store(self.replicator.is_owed_bulk(session), Ordering::Release);
                 while let Ok(permit) = handle.lanes[lane as usize].try_reserve() {
                     let mut frames = Vec::new();
