@@ -69,7 +69,7 @@ impl Hub {
             Some(_) => 0,
         };
         if still_counted < counted_before {
-            self.emit(Event::Disowned { identity, feed, entries: still_counted..counted });
+            self.emit(Event::Disowned { identity, feed, entries: still_counted..counted_before });
         }
         // More can count without any new entry: labels may prove that held entries lie below the pin (`trusted`), or in
         // a group other members may have answered them (`readable`).
