@@ -202,6 +202,7 @@ impl Address {
 impl FromStr for Address {
     type Err = AddressError;
 
+    /// Parses a multiaddr. The error names two common mistakes: a damaged peer id at the end, and a plain `IP:port`.
     fn from_str(text: &str) -> Result<Self, AddressError> {
         let text = text.trim();
         let is_valid_before_peer_id =

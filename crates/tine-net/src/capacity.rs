@@ -35,24 +35,26 @@ impl Capacity {
         }
     }
 
-    /// How many more sessions we may dial. Peers that dial us can claim only half of the places. A kept peer may
-    /// take the place of a discovered one, so only other kept peers count against `for_kept`.
+    /// How many more sessions we may dial, within `max_peers`. Sessions that peers have dialled count only up to half
+    /// of that limit, so that they cannot keep us from dialling. A kept peer may take the place of a discovered one,
+    /// so of the sessions that we have dialled only those with kept peers count against `for_kept`.
     pub(crate) fn room(&self, connections: &Connections, dialer: &Dialer) -> Room {
         let outbound = connections.outbound();
         let inbound = connections.sessions().count() - outbound;
-        let places = self.max_peers - inbound.min(self.max_peers / 2);
+        let outbound_places = self.max_peers - inbound.min(self.max_peers / 2);
         let kept = dialer.connected_kept();
         let outbound_kept =
             connections.sessions().filter(|session| session.is_dialler() && kept.contains(&session.peer));
         Room {
-            for_any: places.saturating_sub(outbound),
-            for_kept: places.saturating_sub(outbound_kept.count()),
+            for_any: outbound_places.saturating_sub(outbound),
+            for_kept: outbound_places.saturating_sub(outbound_kept.count()),
             max_retries: u32::MAX,
         }
     }
 
-    /// Chooses the sessions to close now: those over the limit, and now and then one to rotate. Spares a session
-    /// that is younger than `PROBATION`, and a peer for which `is_needed` holds.
+    /// Chooses the sessions to close now: those over the limit, and every few minutes a random one, so that our peers
+    /// vary. Spares a session that is too young to have shown which feeds it shares, and a peer for which `is_needed`
+    /// holds.
     pub(crate) fn sessions_to_close(
         &mut self,
         connections: &Connections,
@@ -98,8 +100,8 @@ impl Capacity {
     }
 
     /// Every few minutes, picks one outbound session at random to close, however useful it is. So no fixed set of
-    /// peers controls our view of the network. While there is room to dial more, it spares kept peers, and spares
-    /// everyone if fewer than `MIN_OUTBOUND` are dialled.
+    /// peers controls our view of the network. On a full node any outbound session may go. A node with free places
+    /// spares kept peers, and spares everyone if it has dialled fewer than the `MIN_OUTBOUND` that gossip needs.
     fn rotate<'a>(
         &mut self,
         connections: &'a Connections,
@@ -111,8 +113,8 @@ impl Capacity {
         let is_full = self.room(connections, dialer).for_any == 0;
         let has_enough_outbound = connections.outbound() >= MIN_OUTBOUND;
         let is_candidate = |session: &&Connection| {
-            let is_spare = is_full || (has_enough_outbound && !dialer.is_kept(session.peer));
-            session.is_dialler() && may_close(session) && is_spare
+            let can_do_without = is_full || (has_enough_outbound && !dialer.is_kept(session.peer));
+            session.is_dialler() && may_close(session) && can_do_without
         };
         connections.sessions().filter(is_candidate).choose(&mut self.rng)
     }

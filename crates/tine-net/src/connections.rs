@@ -57,7 +57,8 @@ impl Connection {
         self.endpoint.is_relayed()
     }
 
-    /// Whether our side is the one to open the streams. When TCP punches a hole, both sides dial.
+    /// Whether our side dialled, and so is the one to open the streams. When TCP punches a hole through a NAT, both
+    /// sides dial one connection, and libp2p's `role_override` says which of them counts as the dialler.
     pub(crate) fn is_dialler(&self) -> bool {
         matches!(self.endpoint, ConnectedPoint::Dialer { role_override, .. }
             if role_override.is_dialer() || self.address().transport() == Transport::Quic)
@@ -165,7 +166,7 @@ impl Connections {
     /// Whether a session stays on the `old` connection to a peer, instead of moving to the `new` one. Both ends
     /// must reach the same answer.
     fn prefers_old(&self, old: &Connection, new: &Connection) -> bool {
-        // A direct connection beats a relayed one, unless it is the old one and may be dead.
+        // A new direct connection always beats a relayed one.
         if old.is_relayed() && !new.is_relayed() {
             return false;
         }
@@ -173,10 +174,12 @@ impl Connections {
         if old.session_age() > SIMULTANEOUS {
             return false;
         }
+        // The old session has only just begun, so it is alive, and direct beats relayed here too.
         if !old.is_relayed() && new.is_relayed() {
             return true;
         }
-        // If both ends have dialled at once, the connection that the smaller id dialled wins.
+        // If both ends have dialled at once, the connection that the smaller id dialled wins. If one end has dialled
+        // twice, the new connection wins.
         let have_both_dialled = old.is_dialler() != new.is_dialler();
         have_both_dialled && old.is_dialler() == (self.me < new.peer)
     }

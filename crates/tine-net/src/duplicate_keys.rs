@@ -1,4 +1,6 @@
 //! Noticing that one node key is in use in two places, whose sessions then keep replacing each other.
+//!
+//! An *instance* is one run of a node, from its start to its stop.
 
 use std::{
     collections::HashMap,
@@ -24,8 +26,8 @@ const MAX_TRACKED: usize = 1024;
 pub(crate) struct Instance(pub(crate) u64);
 
 impl Instance {
-    /// Derives the instance from the random number in the agent version. The first release sends no such
-    /// number, so one of its addresses stands in.
+    /// Derives the instance from the random number that a node puts in its agent version at each start. Nodes of
+    /// tine's first release send no such number, so one of their addresses stands in.
     pub(crate) fn of(info: &identify::Info) -> Self {
         let mut hasher = DefaultHasher::new();
         if tuning::has_run_number(&info.agent_version) {
@@ -50,9 +52,9 @@ struct Sightings {
 pub(crate) struct DuplicateKeys(HashMap<PeerId, Sightings>);
 
 impl DuplicateKeys {
-    /// Notes a new session with `peer`. Returns true at the moment when its key turns out to be in use in two
-    /// places: when earlier instances have come back `SUSPICIOUS_RETURNS` times. A node that only restarts is a new
-    /// instance each time.
+    /// Notes a new session with `peer`. Returns true once, when its key turns out to be in use in two places. A node
+    /// that only restarts is a new instance each time, whereas two nodes with one key take turns. So the sign is that
+    /// earlier instances have come back `SUSPICIOUS_RETURNS` times.
     pub(crate) fn note(&mut self, peer: PeerId, instance: Instance) -> bool {
         self.0.retain(|_, seen| seen.changed_at.elapsed() < FORGET_AFTER);
         let Some(seen) = self.0.get_mut(&peer) else {

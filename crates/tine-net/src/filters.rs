@@ -1,4 +1,7 @@
 //! Wrappers that hide from two of libp2p's behaviours the events that they would mishandle.
+//!
+//! A *behaviour* is one protocol's part of libp2p, and the *swarm* runs them all. *AutoNAT* is the behaviour that has
+//! peers dial us back, in a *probe*. Its *verdict* says whether we can be reached.
 
 use std::{
     collections::HashSet,
@@ -65,8 +68,9 @@ pub(crate) struct Autonat {
 }
 
 impl Autonat {
-    /// Gives AutoNAT an address to probe, if it is a direct IP address, its port is new and there is room. Returns
-    /// whether it did.
+    /// Gives AutoNAT an address to probe, and returns whether it did. A peer dials back only the IP address that it
+    /// sees, so only a direct IP address with a new transport and port is worth giving. Their number is limited to
+    /// what fits in one request.
     fn offer(&mut self, address: &Multiaddr, inner: &mut autonat::Behaviour) -> bool {
         let Some(address) = Address::checked(address.clone()).map(|address| address.without_peer()) else {
             return false;
@@ -85,6 +89,7 @@ impl Autonat {
 impl Filter for Autonat {
     type Inner = autonat::Behaviour;
 
+    /// Lets AutoNAT see a new address only through `offer`, and hides from it that an address has expired.
     fn pass_on(&mut self, event: FromSwarm, inner: &mut Self::Inner) {
         match event {
             FromSwarm::NewListenAddr(new) => _ = self.offer(new.addr, inner),

@@ -102,7 +102,8 @@ impl Listeners {
     }
 }
 
-/// Listens on the port that the address had before, or else on the address as it is.
+/// Listens on `address`. One with port 0 first tries the port that it was given last time, so that links stay valid,
+/// and takes any port if that fails.
 fn open(swarm: &mut Swarm, address: &Address, ports: &Ports) -> Result<ListenerId, ListenError> {
     if let Some(&port) = ports.0.get(&address.to_string())
         && let Ok(listener) = open_exactly(swarm, &address.with_port(port))
@@ -112,6 +113,7 @@ fn open(swarm: &mut Swarm, address: &Address, ports: &Ports) -> Result<ListenerI
     open_exactly(swarm, address).map_err(|cause| ListenError { address: address.clone(), cause })
 }
 
+/// Listens on exactly this address, or says in plain words why it cannot.
 fn open_exactly(swarm: &mut Swarm, address: &Address) -> Result<ListenerId, String> {
     check_port_is_free(address).map_err(|error| match error.kind() {
         io::ErrorKind::AddrInUse => "the port is in use; stop what uses it, or choose another".into(),
@@ -121,11 +123,13 @@ fn open_exactly(swarm: &mut Swarm, address: &Address) -> Result<ListenerId, Stri
     swarm.listen_on(address.without_peer().0).map_err(|error| explain::innermost(&error))
 }
 
-/// Fails if the port is in use. libp2p sets `SO_REUSEPORT`, and would silently share a port with another node.
+/// Fails if the port is in use, which it tests by binding it for a moment. libp2p sets `SO_REUSEPORT`, and would
+/// silently share a port with another node.
 fn check_port_is_free(address: &Address) -> io::Result<()> {
     let socket =
         address.socket().ok_or_else(|| io::Error::other("listening takes an IP address, not a name"))?;
-    // The standard library's IPv6 socket would also claim the IPv4 port, which we may just have taken.
+    // For `[::]`, the test binds `[::1]`. The standard library's socket on `[::]` would also claim the IPv4 port,
+    // which we may just have taken.
     let socket = if socket.is_ipv6() && socket.ip().is_unspecified() {
         (std::net::Ipv6Addr::LOCALHOST, socket.port()).into()
     } else {

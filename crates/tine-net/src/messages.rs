@@ -52,7 +52,8 @@ pub enum FromEngine {
     Survey(Survey),
     /// This peer is late with a poll, so its connection may be dead.
     Unanswered(PeerId),
-    /// This feed has grown, and no peer shares it.
+    /// A light node needs another peer for this feed. Either no peer has the head that gossip has shown, or no peer
+    /// shares an own feed that has just grown.
     Seek(FeedId),
 }
 

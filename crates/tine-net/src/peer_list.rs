@@ -1,4 +1,4 @@
-//! A bounded list of peers with their addresses, which is stored as a note.
+//! A bounded list of peers with their addresses, which is stored for the next start as a [`Note`].
 
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::IteratorRandom};
 use tine_feed::PeerId;
@@ -9,7 +9,8 @@ const CAPACITY: usize = 256;
 
 pub(crate) struct PeerList {
     name: &'static str,
-    /// Each peer's addresses, the most recently met last.
+    /// Each peer's addresses, in the order in which they were learnt. A peer that is met again moves to the end only
+    /// if its addresses have changed.
     peers: Vec<Vec<Address>>,
     has_changed: bool,
     is_unsaved: bool,
@@ -17,7 +18,7 @@ pub(crate) struct PeerList {
 }
 
 impl PeerList {
-    /// The note has one address on each line.
+    /// Reads a list from its stored `note`, which has one address on each line, with those of one peer together.
     pub(crate) fn decode(name: &'static str, note: &[u8], seed: u64) -> Self {
         let addresses: Vec<Address> = String::from_utf8_lossy(note).lines().flat_map(str::parse).collect();
         Self {
@@ -44,7 +45,7 @@ impl PeerList {
         self.peers.is_empty()
     }
 
-    /// Each peer's addresses, the most recently met first.
+    /// Each peer's addresses, the most recently added or changed first.
     pub(crate) fn newest_first(&self) -> impl Iterator<Item = &Vec<Address>> {
         self.peers.iter().rev()
     }
@@ -55,8 +56,8 @@ impl PeerList {
         wanted.choose(&mut self.rng).cloned()
     }
 
-    /// Adds a peer, or replaces its addresses. A full list drops a random peer, so that a burst of newcomers
-    /// does not replace the whole list.
+    /// Adds a peer at the end of the list, in place of any old addresses of it. Does nothing if it is listed with
+    /// exactly these. A full list drops a random peer, so that a burst of newcomers does not replace the whole list.
     pub(crate) fn learn(&mut self, addresses: Vec<Address>) {
         let Some(peer) = addresses.first().and_then(Address::peer) else { return };
         if self.peers.contains(&addresses) {

@@ -1,4 +1,5 @@
-//! The provider records that this node keeps for the DHT.
+//! The provider records that this node keeps for the DHT. Each says that a peer, the *provider*, holds the feed
+//! that has some key.
 //!
 //! libp2p's memory store has one limit for our keys and everyone else's, never frees expired
 //! records by itself, and takes values, which tine has no use for.
@@ -115,8 +116,9 @@ impl RecordStore for Providers {
         std::iter::empty()
     }
 
-    /// Stores a record, in place of that provider's earlier one for the key. Of our own records only the key is
-    /// kept. A provider that is at its limit is refused. If the store is over its limits, the oldest records go.
+    /// Stores a record, in place of that provider's earlier one for the key. Of our own records only the key is kept.
+    /// A provider that has too many records is refused. If the key has too many providers, the middle one by age
+    /// goes. If the whole store is over its limits, the oldest records go.
     fn add_provider(&mut self, mut record: ProviderRecord) -> Result<()> {
         let key = to_key(&record.key).ok_or(Error::ValueTooLarge)?;
         if record.provider == self.me {
@@ -130,8 +132,8 @@ impl RecordStore for Providers {
         // The older half of a key's providers is never displaced, so that newcomers cannot take over the key.
         if let Some(records) = self.by_key.get(&key).filter(|records| records.len() >= MAX_PROVIDERS_PER_KEY)
         {
-            let displaced = records[MAX_PROVIDERS_PER_KEY / 2].1;
-            self.remove_where(key, |_, serial| serial == displaced);
+            let displaced_serial = records[MAX_PROVIDERS_PER_KEY / 2].1;
+            self.remove_where(key, |_, serial| serial == displaced_serial);
         }
 
         record.addresses.retain(|address| address.len() <= 255);
@@ -150,9 +152,9 @@ impl RecordStore for Providers {
         self.by_age.insert(self.serial, Expiry { key, expires: record.expires });
 
         while (self.by_age.len() > MAX_RECORDS || self.peers.len() > MAX_PEERS)
-            && let Some((oldest, Expiry { key, .. })) = self.by_age.pop_first()
+            && let Some((oldest_serial, Expiry { key, .. })) = self.by_age.pop_first()
         {
-            self.remove_where(key, |_, serial| serial == oldest);
+            self.remove_where(key, |_, serial| serial == oldest_serial);
         }
         Ok(())
     }

@@ -95,8 +95,9 @@ impl RadioSchedule {
         self.unsent_for == MAX_UNSENT_SECONDS
     }
 
-    /// The most retries that an absent peer gets at the moment. There is no limit while the radio is awake or
-    /// somebody waits for entries. Otherwise there are only a few, or more while a write has reached no peer.
+    /// The most retries that an absent peer gets at the moment. There is no limit while the radio is awake, or while
+    /// the app waits for entries and so holds a second reference to `waiting`. Otherwise there are only a few, or
+    /// more while a new head of an own feed has reached no peer.
     pub(crate) fn retries(&self) -> u32 {
         if self.is_awake() || self.waiting.strong_count() > 1 {
             u32::MAX
@@ -116,11 +117,13 @@ impl RadioSchedule {
         self.last_beat = self.clock.now();
     }
 
+    /// Whether the earlier peers have had time to answer since the node came back online.
     pub(crate) fn has_settled(&self) -> bool {
         self.settled_at <= Instant::now()
     }
 
-    /// Begins a beat if one is due, and returns whether it did.
+    /// Begins a beat if one is due, and returns whether it did. Timers stop while the device sleeps, so a beat is
+    /// also due once enough time has passed by the time of day.
     pub(crate) fn take_beat(&mut self) -> bool {
         let is_due = self.beat_at <= Instant::now() || self.clock.now().saturating_sub(self.last_beat) > BEAT;
         if is_due {
@@ -131,15 +134,17 @@ impl RadioSchedule {
         is_due
     }
 
-    /// Advances the search for `wanted` more watchers, and returns what to do in this second. Returns `None` if
-    /// none is wanted, or this search has used up its tries.
+    /// Called each second with the number of watchers that are still `wanted`. Returns what to do in this second, or
+    /// `None` if none is wanted or the current search is over. A *search* is `DIALS_PER_SEARCH` tries, one a second.
+    /// Searches pause in between, so that the radio can sleep.
     pub(crate) fn search(&mut self, wanted: usize) -> Option<SearchStep> {
-        let is_due = self.is_awake() && self.search.again_at <= Instant::now();
+        let may_search_again = self.is_awake() && self.search.again_at <= Instant::now();
         let wants_more_after_last_try = wanted > self.search.wanted && self.search.tries_left == 0;
-        // A new need for watchers starts a search at once. An unmet need starts one after a pause that doubles.
+        // A new need starts a search at once: none was wanted before, or more are wanted than when the tries ran out.
+        // An unmet need starts one after a pause that doubles.
         if wants_more_after_last_try || self.search.wanted == 0 {
             self.search = Search::begin(wanted, BEAT);
-        } else if is_due {
+        } else if may_search_again {
             self.search = Search::begin(wanted, (2 * self.search.pause).min(LONGEST_SEARCH_PAUSE));
         }
         self.search.wanted = wanted;
@@ -147,7 +152,7 @@ impl RadioSchedule {
             return None;
         }
         self.search.tries_left = self.search.tries_left.checked_sub(1)?;
-        // The peers that are known already get the first tries.
+        // The peers that are known already get the first tries. Halfway through, the DHT is asked for more.
         Some(if self.search.tries_left == DIALS_PER_SEARCH / 2 {
             SearchStep::Explore
         } else {

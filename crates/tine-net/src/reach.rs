@@ -1,4 +1,7 @@
 //! Being reachable: finding out whether we are, and going through relays while we are not.
+//!
+//! A *probe* is a peer's attempt to dial us back, by libp2p's AutoNAT. A *reservation* is a relay's agreement to
+//! carry connections to us.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -33,6 +36,8 @@ impl Reach {
         Self { me, declared, probed: NatStatus::Unknown, is_relay, relays: HashMap::new() }
     }
 
+    /// Whether others can dial us. An address that the operator has declared counts most, then a probe that got
+    /// through, then a reservation on a relay.
     pub(crate) fn reachability(&self) -> Reachability {
         match &self.probed {
             _ if !self.declared.is_empty() => Reachability::Public,
@@ -86,10 +91,12 @@ impl Reach {
         addresses
     }
 
-    /// Tells libp2p's behaviours what to advertise. Returns whether any address is new.
+    /// Makes the swarm's external addresses, which libp2p passes on to peers, match those worth advertising. Returns
+    /// whether any address is new.
     pub(crate) fn publish(&self, swarm: &mut Swarm) -> bool {
         let mut wanted = self.advertised(swarm);
-        // Local addresses help on a LAN, but a relay's clients would pass them on to the world.
+        // Local addresses help on a LAN. They are left out, if there are others, on a node behind a NAT and on a
+        // relay, whose clients would pass them on to the world.
         if wanted.iter().any(|it| !it.is_local()) && (self.is_relay || self.is_behind_nat()) {
             wanted.retain(|address| !address.is_local());
         }
@@ -107,6 +114,7 @@ impl Reach {
         has_new
     }
 
+    /// Notes a connected peer that offers to relay. One that we reach only through another relay is of no use as one.
     pub(crate) fn note_relay(&mut self, peer: PeerId, address: Address) {
         if address.transport() != Transport::Relay {
             self.relays.entry(peer).or_insert(Relay {
@@ -140,16 +148,16 @@ impl Reach {
     /// Holds reservations on a few relays, or gives them all up once we are known to be public. A node that is a
     /// relay itself holds none. A reservation is made by listening on a circuit through its relay.
     pub(crate) fn use_relays(&mut self, swarm: &mut Swarm) {
-        let wanted = if self.is_relay || self.reachability() == Reachability::Public { 0 } else { RELAYS };
-        let mut held = self.relays.values().filter(|relay| relay.listener.is_some()).count();
+        let wanted_reservations = if self.is_relay || self.reachability() == Reachability::Public { 0 } else { RELAYS };
+        let mut held_reservations = self.relays.values().filter(|relay| relay.listener.is_some()).count();
         for relay in self.relays.values_mut() {
-            if wanted == 0
+            if wanted_reservations == 0
                 && let Some(listener) = relay.listener.take()
             {
                 swarm.remove_listener(listener);
-            } else if held < wanted && relay.listener.is_none() && relay.try_at <= Instant::now() {
+            } else if held_reservations < wanted_reservations && relay.listener.is_none() && relay.try_at <= Instant::now() {
                 relay.listener = swarm.listen_on(relay.address.0.clone().with(Protocol::P2pCircuit)).ok();
-                held += 1;
+                held_reservations += 1;
             }
         }
     }

@@ -58,6 +58,8 @@ pub(crate) struct Behaviour {
     dcutr: dcutr::Behaviour,
 }
 
+/// Makes the swarm, which is libp2p's object for all connections and protocols, with the protocols that `settings`
+/// ask for. It does not listen yet.
 pub(crate) fn build(
     key: &NodeKey,
     settings: &Settings,
@@ -103,10 +105,12 @@ pub(crate) fn build(
     Ok(Swarm::new(transport, behaviour, me, tuning::swarm(spawner)))
 }
 
-/// Starts one dial to addresses of one peer and one transport.
+/// Starts one dial to addresses of one peer and one transport, even if the peer is connected. Without a peer id,
+/// libp2p can dial only one address, so the first is used.
 pub(crate) fn dial(swarm: &mut Swarm, addresses: &[&Address]) -> Result<ConnectionId, String> {
     let first = addresses.first().ok_or("there is no address")?;
-    // From the listening port, two TCP peers that dial each other at once would both start the handshake.
+    // libp2p dials from the listening port by default. Two TCP peers that dial each other at once would then get a
+    // single connection, on which both start the handshake.
     let needs_new_port = first.transport() == Transport::Tcp;
     let options = match first.peer().and_then(to_libp2p) {
         Some(peer) => {

@@ -144,6 +144,7 @@ pub(crate) fn mdns() -> mdns::Config {
     mdns::Config { query_interval: minutes(5), ttl: minutes(6), enable_ipv6: false }
 }
 
+/// AutoNAT has a peer, the *server*, dial us back. Its *verdict* says whether we can be reached.
 pub(crate) fn autonat() -> autonat::Config {
     autonat::Config {
         // The server's dial must be able to time out first, or we would never hear that we are unreachable.
@@ -186,6 +187,8 @@ pub(crate) const REDIALS: Allowance = Allowance { burst: 30, interval: seconds(1
 /// The share for redials on a relay of the first release, which grants 30 circuits and then one in two minutes.
 pub(crate) const FIRST_RELEASE_REDIALS: Allowance = Allowance { burst: 10, interval: minutes(3) };
 
+/// The limits of our relay. A *reservation* lets a peer be dialled through us, and a *circuit* is one connection that
+/// we carry.
 pub(crate) fn relay_server(max_peers: usize) -> relay::Config {
     // A carrier's NAT puts many peers behind one IP address.
     let circuits_of_ip = Allowance { burst: 1200, interval: Duration::from_millis(50) };
@@ -242,8 +245,9 @@ pub(crate) fn gossipsub() -> Result<gossipsub::Config, gossipsub::ConfigBuilderE
         .build()
 }
 
-/// Only invalid messages count. Shards are often silent, honest nodes share addresses behind NATs and have
-/// slow links, and a node that restarts grafts too early through no fault of its own.
+/// How gossipsub scores peers: only invalid messages count against one. Its other measures would punish honest nodes.
+/// Shards are often silent, nodes share addresses behind NATs and have slow links, and a node that restarts asks to
+/// rejoin the mesh sooner than gossipsub allows.
 pub(crate) fn gossip_scoring() -> PeerScoreParams {
     let only_validity = TopicScoreParams {
         topic_weight: 1.0,

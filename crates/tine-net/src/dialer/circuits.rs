@@ -20,8 +20,9 @@ struct Account {
 pub(crate) struct Circuits(HashMap<PeerId, Account>);
 
 impl Circuits {
-    /// Sets the allowance for a relay by its release of tine. Until this is called, a relay has the small allowance
-    /// of the first release. On changing to the larger one, it starts with all of that unused.
+    /// Sets how many redials may go through a relay. A relay that runs tine's first release grants far fewer than
+    /// later ones, and every relay is taken for such a one until this is called. An account that changes to the
+    /// larger allowance starts with all of that unused.
     pub(crate) fn note_relay(&mut self, relay: PeerId, is_first_release: bool) {
         let account = self.account(relay);
         if !is_first_release && account.allowance != REDIALS {
@@ -31,8 +32,9 @@ impl Circuits {
         }
     }
 
-    /// Says whether one more redial may go through `relay` now, and counts it if so. Each redial puts `full_at` one
-    /// interval later, which may be at most `burst` intervals from now.
+    /// Says whether one more redial may go through `relay` now, and counts it if so. This is a token bucket that
+    /// holds `burst` redials and regains one in each `interval`. It is kept as the time at which it will be full
+    /// again.
     pub(super) fn take_redial(&mut self, relay: PeerId) -> bool {
         let now = Instant::now();
         let Account { allowance, full_at } = self.account(relay);

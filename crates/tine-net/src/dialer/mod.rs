@@ -1,6 +1,9 @@
 //! When to dial, and redial, the peers with which we want a session.
 //!
 //! A *kept* peer is one that the user has named. It is redialled for ever, with a growing delay.
+//!
+//! A *target* is one wish for a session with a peer, with the state of its dials. A *first dial* is one that is
+//! likely to succeed soon or that somebody may be waiting for: see `is_first_dial`.
 
 mod circuits;
 mod target;
@@ -48,16 +51,17 @@ impl DialsUnderWay {
         if is_first_dial(target) { self.first_dials += 1 } else { self.other_dials += 1 }
     }
 
-    /// Whether an attempt for `target` may start now. First dials have their own limit, and do not wait for the
-    /// others.
+    /// Whether an attempt for `target` may start now, within the limits on dials at once and the free places for
+    /// sessions. First dials have their own limit, so that they never wait behind redials of absent peers.
     fn leaves_room_for(&self, target: &Target, room: Room) -> bool {
-        let places = if target.is_kept() { room.for_kept } else { room.for_any };
+        let free_places = if target.is_kept() { room.for_kept } else { room.for_any };
         match target.replaces_before {
             // A replacement needs no new place, since its peer already has a session.
             Some(_) => self.first_dials < MAX_FIRST_DIALS,
+            // A light node limits its retries while its radio sleeps.
             None if target.backoffs > room.max_retries => false,
-            None if is_first_dial(target) => self.first_dials < places.min(MAX_FIRST_DIALS),
-            None => self.other_dials < MAX_OTHER_DIALS && self.first_dials + self.other_dials < places,
+            None if is_first_dial(target) => self.first_dials < free_places.min(MAX_FIRST_DIALS),
+            None => self.other_dials < MAX_OTHER_DIALS && self.first_dials + self.other_dials < free_places,
         }
     }
 }
@@ -82,21 +86,22 @@ impl Dialer {
     }
 
     /// Stays connected to the one peer at `addresses`, which replace those it was kept under. If the peer is away,
-    /// it is dialled at once. Returns whether any of the addresses is new.
+    /// its retry delay is skipped. A new address also drops the dials under way, since the peer may have moved.
+    /// Returns whether any of the addresses is new.
     pub(crate) fn keep(&mut self, addresses: Vec<Address>) -> bool {
         let Some(target) = addresses.first().and_then(Address::peer).and_then(|peer| self.kept_mut(peer))
         else {
             self.targets.push(Target::new(addresses, Purpose::Keep));
             return true;
         };
-        let has_new = addresses.iter().any(|address| !target.addresses.contains(address));
+        let has_new_address = addresses.iter().any(|address| !target.addresses.contains(address));
         target.addresses = addresses;
-        if has_new {
+        if has_new_address {
             target.start_over()
         } else {
             target.hurry()
         }
-        has_new
+        has_new_address
     }
 
     /// Dials once, even if the peer has a session, and tells `waiter` how it went.
@@ -105,14 +110,16 @@ impl Dialer {
         self.targets.push(Target { replaces_before: Some(Instant::now()), ..target });
     }
 
+    /// Dials a discovered peer once, unless too many such targets are waiting already.
     pub(crate) fn try_found(&mut self, addresses: Vec<Address>) {
         if self.targets.iter().filter(|target| !target.is_kept()).count() < MAX_FOUND {
             self.targets.push(Target::new(addresses, Purpose::Try));
         }
     }
 
-    /// Dials once for a new session to replace one that may be dead. Uses the addresses under which the peer is
-    /// kept, and `other_addresses`. Does nothing if the same addresses are being tried, or have just failed.
+    /// Dials once for a new session to replace one that may be dead. Uses the addresses under which the peer is kept,
+    /// and `other_addresses`. Does nothing if there are none, or if the same addresses are being tried (`Try`) or
+    /// have just failed (`CoolDown`).
     pub(crate) fn try_replacing(&mut self, peer: PeerId, other_addresses: &[Address]) {
         let mut addresses = Vec::new();
         if let Some(kept) = self.kept_mut(peer) {
@@ -188,12 +195,12 @@ impl Dialer {
         self.kept().filter(|target| target.is_connected()).filter_map(|target| target.peer).collect()
     }
 
-    /// Whether a peer is neither connected nor being tried. A kept peer that is not answering counts as
-    /// new, since it may have moved.
+    /// Whether discovery may dial a peer: it has no session and no target. A kept peer that is being retried counts
+    /// as new too, since it may have moved to the addresses that were discovered.
     pub(crate) fn is_new(&self, peer: PeerId, connections: &Connections) -> bool {
-        let is_trying =
+        let rules_out_a_dial =
             |target: &Target| target.peer == Some(peer) && (!target.is_kept() || target.backoffs == 0);
-        connections.session_with(peer).is_none() && !self.targets.iter().any(is_trying)
+        connections.session_with(peer).is_none() && !self.targets.iter().any(rules_out_a_dial)
     }
 
     pub(crate) fn is_dialling(&self, connection: ConnectionId) -> bool {
@@ -231,8 +238,9 @@ impl Dialer {
         self.targets.iter().filter_map(deadline).min()
     }
 
-    /// Advances each target that is due and has room: ends its cool-down, lets an existing session satisfy it, or
-    /// else dials its next transport.
+    /// Advances each target that is due, as far as `room` allows. A target that was only holding its peer back
+    /// (`CoolDown`) is removed. One whose peer already has a recent enough session succeeds. Any other dials its next
+    /// transport.
     pub(crate) fn dial_due(&mut self, room: Room, connections: &Connections, mut dial: impl Dial) {
         let now = Instant::now();
         let mut under_way = self.under_way();
@@ -258,6 +266,7 @@ impl Dialer {
             {
                 target.succeed(peer_connection.peer);
             } else {
+                // A target that is already dialling has been counted.
                 if let State::Waiting(_) = target.state {
                     under_way.add(target);
                 }
@@ -267,8 +276,9 @@ impl Dialer {
         self.drop_finished();
     }
 
-    /// A session's streams have opened on `connection`, which satisfies every target for `peer`. A light node that
-    /// got through by QUIC then tries TCP once more.
+    /// A session's streams have opened on `connection`. That satisfies every target for `peer`, and the target that
+    /// dialled, which may not have known the peer's id. A light node that got through by QUIC then tries TCP once
+    /// more, since idle QUIC keeps its radio awake.
     pub(crate) fn session_opened(&mut self, connection: ConnectionId, peer: PeerId) {
         let tcp_retry = self.targets.iter().find_map(|target| target.second_try_by_tcp(connection, peer));
         for target in &mut self.targets {
@@ -288,8 +298,9 @@ impl Dialer {
         self.drop_finished();
     }
 
-    /// A connection that we dialled ended before its session began. The peer may have preferred one
-    /// that it was dialling at the same moment, so a caller that waits gets a second attempt.
+    /// A connection that we dialled ended before its session began. The peer may have preferred one that it was
+    /// dialling at the same moment. So a target on its first attempt is retried after a short delay, even if it was
+    /// to dial only once. For any other, the dial has failed.
     pub(crate) fn dial_cut_short(&mut self, connection: ConnectionId, why: &str) {
         for target in &mut self.targets {
             // Backing off ends the attempt, so `dial_failed` then passes over this target.

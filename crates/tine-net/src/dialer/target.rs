@@ -1,4 +1,7 @@
 //! One peer that we want a session with: its attempts, and the delays between them.
+//!
+//! An *attempt* dials by TCP, QUIC and relay in turn. On a light node `is_quic_last_resort` is set: an idle QUIC
+//! connection sends a packet every 5 s, which keeps a phone's radio awake, so QUIC waits until TCP has failed.
 
 use std::{
     collections::HashMap,
@@ -111,8 +114,11 @@ impl Target {
         self.replaces_before.is_none_or(|before| since >= before)
     }
 
-    /// If a light node has got through on a QUIC `connection`, returns a target that tries once to replace that
-    /// session by TCP. TCP may have failed only because the peer was away for a moment.
+    /// Returns a target that tries once to replace a new QUIC session by TCP. Idle QUIC sends a packet every 5 s,
+    /// which keeps a phone's radio awake, and TCP may have failed only because the peer was away for a moment.
+    ///
+    /// Returns `None` unless this is a light node (`is_quic_last_resort`), this target dialled `connection` by QUIC,
+    /// and the peer has a TCP address.
     pub(super) fn second_try_by_tcp(&self, connection: ConnectionId, peer: PeerId) -> Option<Self> {
         let State::Dialling(attempt @ Attempt { is_quic_last_resort: true, .. }) = &self.state else {
             return None;
@@ -125,10 +131,10 @@ impl Target {
         if addresses.is_empty() {
             return None;
         }
-        let at = Instant::now() + TRANSPORT_DELAY;
+        let retry_at = Instant::now() + TRANSPORT_DELAY;
         Some(Self {
-            state: State::Waiting(at),
-            replaces_before: Some(at),
+            state: State::Waiting(retry_at),
+            replaces_before: Some(retry_at),
             ..Self::new(addresses, Purpose::Try)
         })
     }
@@ -137,8 +143,9 @@ impl Target {
         self.addresses.iter().chain(self.reported_addresses.iter().filter(|it| !self.addresses.contains(it)))
     }
 
-    /// When this target next needs attention. `may_start` says whether there is room for a new attempt. A dial that
-    /// a caller waits for, and the end of a cool-down, need no room.
+    /// When this target is next due: to end its wait, or to dial its next transport. `None` if only an event can move
+    /// it on. `may_start` says whether the limits on dials and sessions leave room for a new attempt. A dial that a
+    /// caller waits for, and the end of a cool-down, need no room.
     pub(super) fn deadline(&self, may_start: bool) -> Option<Instant> {
         match &self.state {
             State::Waiting(at) => {
@@ -158,7 +165,8 @@ impl Target {
         }
     }
 
-    /// One of the two ends has moved, so neither past failures nor the dials under way mean anything.
+    /// Unless connected, makes a new attempt due at once. Called when we or the peer have a new address, so that
+    /// neither past failures nor the dials under way mean anything.
     pub(super) fn start_over(&mut self) {
         if !self.is_connected() {
             self.state = State::Waiting(Instant::now());
@@ -179,7 +187,8 @@ impl Target {
         }
     }
 
-    /// Schedules a redial. The delay starts afresh only if the session had lasted.
+    /// Schedules a redial. The back-off is reset only after a stable session, so that a peer that keeps dropping us
+    /// is dialled ever more rarely.
     pub(super) fn note_session_lost(&mut self) {
         if let State::Connected(since) = self.state {
             if since.elapsed() >= STABLE_SESSION {
@@ -197,7 +206,8 @@ impl Target {
         self.backoffs += 1;
     }
 
-    /// Dials the addresses of the next transport. Begins an attempt if none is under way.
+    /// Dials the addresses of the next transport, all at once. Begins an attempt if none is under way. Leaves out the
+    /// addresses through a relay at which `circuits` allows no more redials.
     pub(super) fn dial_next_transport(
         &mut self,
         circuits: &mut Circuits,
@@ -216,13 +226,13 @@ impl Target {
         };
         let transport = attempt.next_transport();
         let on_transport = self.all_addresses().filter(|address| Some(address.transport()) == transport);
-        // Dials to a peer that is probably away count against a relay's allowance for redials. That includes a
-        // dial to replace a session that has stopped answering.
+        // Relays limit our dials, so those to a peer that is probably away get only a share of the limit. A peer is
+        // probably away if the last attempt failed, or if its session has stopped answering.
         let replaces_silent_session = matches!(self.purpose, Purpose::Try) && self.replaces_before.is_some();
         let is_probably_away = self.is_failing() || replaces_silent_session;
-        let mut is_allowed = |relay| !is_probably_away || circuits.take_redial(relay);
+        let mut may_use_relay = |relay| !is_probably_away || circuits.take_redial(relay);
         let addresses: Vec<&Address> =
-            on_transport.filter(|address| address.relay().is_none_or(&mut is_allowed)).collect();
+            on_transport.filter(|address| address.relay().is_none_or(&mut may_use_relay)).collect();
         if let Some(&first) = addresses.first() {
             match dial(&addresses) {
                 Ok(connection) => _ = attempt.dials.insert(connection, first.clone()),
@@ -260,8 +270,8 @@ impl Target {
     }
 
     /// Ends an attempt that has failed. A kept peer is retried later, a waiting caller is told why, and any other
-    /// target cools down. `failures` is empty if the only route was a relay, and our allowance for redials there
-    /// was used up.
+    /// target stays for a while only to keep its peer from being tried again. `failures` is empty if nothing was
+    /// dialled: the only route was a relay, and our allowance for redials there was used up.
     fn fail(&mut self, failures: Vec<DialFailure>) {
         match std::mem::replace(&mut self.purpose, Purpose::Done) {
             Purpose::Keep => {
@@ -290,8 +300,8 @@ impl Target {
 }
 
 impl Attempt {
-    /// The first transport not yet tried. Where QUIC is the last resort, it is passed over while a TCP dial is
-    /// under way.
+    /// The first transport not yet tried. A light node (`is_quic_last_resort`) passes over QUIC while a TCP dial is
+    /// under way, since a QUIC session would keep its radio awake.
     fn next_transport(&self) -> Option<Transport> {
         let holds_quic_back =
             self.is_quic_last_resort && self.dials.values().any(|it| it.transport() == Transport::Tcp);

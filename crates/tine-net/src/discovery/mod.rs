@@ -59,13 +59,15 @@ impl Discovery {
         self.plans.hurry(feed);
     }
 
-    /// Schedules a lookup of a feed, because somebody has more of it than we do.
+    /// Schedules a lookup of a feed for a light node: no peer has the head that gossip has shown, or no peer shares
+    /// an own feed that has just grown.
     pub(crate) fn seek(&mut self, feed: FeedId) {
         self.plans.seek(feed);
     }
 
-    /// Plans lookups and publications for the followed `feeds`, which are in order of id. While the radio
-    /// sleeps, work that can wait is put off.
+    /// Plans lookups and publications for the followed `feeds`, which are in order of id. While a light node's radio
+    /// sleeps, work that can wait is put off. The first lookup that is due makes a node start filling its routing
+    /// table.
     pub(crate) fn survey(&mut self, dht: &mut dyn Dht, feeds: &[FeedConnectivity], is_radio_awake: bool) {
         self.is_routing |= self.plans.survey(dht, feeds, is_radio_awake);
         self.fill_routing_table(dht);
@@ -87,31 +89,34 @@ impl Discovery {
         self.unrouted.remove(&peer);
     }
 
-    /// Takes in an event of the DHT, and starts the queries that now have room. If a lookup has found providers,
-    /// returns the addresses of those to dial: as many as the feed wants, among those for which `is_new` holds.
+    /// Takes in an event of the DHT, and starts the queries that now have room. If a lookup has found *providers*
+    /// (peers that say that they hold a feed), returns the addresses of those to dial: as many as the feed wants,
+    /// among those for which `is_new` holds. For any other event, returns none.
     pub(crate) fn on_event(
         &mut self,
         dht: &mut dyn Dht,
         event: DhtEvent,
         is_new: impl Fn(PeerId) -> bool,
     ) -> Vec<Vec<Address>> {
-        let mut found = Vec::new();
+        let mut to_dial = Vec::new();
         match event {
             // A peer uses us as a DHT server, and our answers come from the routing table.
             DhtEvent::Queried => self.is_routing = true,
             DhtEvent::Published => self.plans.note_published(),
             DhtEvent::LookupEnded => self.plans.note_lookup_ended(),
             DhtEvent::Found(feed, providers) => {
-                found = providers;
-                found.retain(|addresses| addresses.first().and_then(Address::peer).is_some_and(&is_new));
-                found.truncate(self.plans.peers_wanted(feed));
+                to_dial = providers;
+                to_dial.retain(|addresses| addresses.first().and_then(Address::peer).is_some_and(&is_new));
+                to_dial.truncate(self.plans.peers_wanted(feed));
             }
         }
         self.plans.start_queries(dht);
         self.fill_routing_table(dht);
-        found
+        to_dial
     }
 
+    /// Moves the connected DHT servers into the routing table, from which libp2p then explores. A node that has not
+    /// joined does so only once it has a feed to look up, or has been queried.
     fn fill_routing_table(&mut self, dht: &mut dyn Dht) {
         if self.is_routing {
             for (peer, addresses) in self.unrouted.drain() {

@@ -1,4 +1,8 @@
 //! When each followed feed is looked up in the DHT, and when it is published there.
+//!
+//! A *plan* is the schedule of one feed. The *survey* is the engine's report, each second, of how many peers each
+//! feed has. A node has *joined* a network if it has some way to meet peers: mDNS, a bootstrap peer, or peers from an
+//! earlier run. Each feed is published once in each *generation*, so starting a new one publishes all of them again.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -72,7 +76,8 @@ impl ByFeed {
         self.0.binary_search_by_key(feed, |plan| plan.feed).ok()
     }
 
-    /// Makes the plans match `feeds`, one for one. Gives the feeds that had a plan and are gone.
+    /// Makes the plans match `feeds`, one for one: keeps those that exist, and adds one for each new feed, due at
+    /// once. Both lists are in order of id. Returns the feeds that had a plan and are no longer followed.
     fn align_with(&mut self, feeds: &[FeedConnectivity]) -> Vec<FeedId> {
         if self.0.iter().map(|plan| plan.feed).eq(feeds.iter().map(|it| it.feed)) {
             return Vec::new();
@@ -153,8 +158,8 @@ impl Plans {
     ) -> bool {
         let table_size = dht.table_size();
         let old_table_size = self.generation.table_size;
-        // Once a small routing table has doubled, our records probably belong on other servers. Republishing can
-        // wait for the radio.
+        // Records are stored on the `K_VALUE` servers nearest to their key. Once a small routing table has doubled,
+        // those are probably other servers. Republishing can wait until a light node's radio is awake.
         let has_table_doubled = table_size > 2 * old_table_size && old_table_size < 2 * K_VALUE.get();
         if is_radio_awake && (has_table_doubled || self.generation.began.elapsed() > REPUBLISH) {
             self.republish();
@@ -163,20 +168,20 @@ impl Plans {
         for feed in self.by_feed.align_with(feeds) {
             dht.withdraw(feed);
         }
-        let mut due = self.update(feeds);
+        let mut due_for_lookup = self.update(feeds);
         // Queue more lookups only if there is a server to ask and the last batch has started. Feeds with the fewest
         // peers go first. Somebody may be waiting for a first try, so only retries wait for the radio.
         if table_size > 0 && self.to_look_up.is_empty() {
-            due.sort_by_key(|feed| self.by_feed.get(feed).map(|plan| (plan.peers, plan.look_at)));
+            due_for_lookup.sort_by_key(|feed| self.by_feed.get(feed).map(|plan| (plan.peers, plan.look_at)));
             let (first_tries, retries): (Vec<FeedId>, Vec<FeedId>) =
-                due.iter().partition(|feed| self.by_feed.get(feed).is_some_and(Plan::is_first_try));
+                due_for_lookup.iter().partition(|feed| self.by_feed.get(feed).is_some_and(Plan::is_first_try));
             self.to_look_up.extend(first_tries.into_iter().take(FIRST_LOOKUPS));
             if is_radio_awake {
                 self.to_look_up.extend(retries.into_iter().take(BACKGROUND_LOOKUPS));
             }
         }
         self.start_queries(dht);
-        !due.is_empty()
+        !due_for_lookup.is_empty()
     }
 
     /// Gives each plan its feed's number of peers, and queues what is to be published. Returns the feeds that are
@@ -185,7 +190,7 @@ impl Plans {
         let now = Instant::now();
         let generation = self.generation.number;
         let may_republish = self.to_publish.is_empty();
-        let mut due = Vec::new();
+        let mut due_for_lookup = Vec::new();
         for (&FeedConnectivity { feed, has_head, is_written_here, lacks_file, peers }, plan) in
             feeds.iter().zip(&mut self.by_feed.0)
         {
@@ -194,9 +199,11 @@ impl Plans {
                 plan.look_at = now;
                 plan.retry_delay = FIRST_LOOKUP_RETRY;
             }
-            // Peers may not have answered about a new file yet, so it has to be lacking in two surveys.
+            // We have nothing of the feed, or lack a file of it, and no peer can supply that. Peers may not have
+            // answered about a new file yet, so for a file the last survey (`plan.peers`) must also have had no peer.
             let has_no_source = peers == 0 && (!has_head || (lacks_file && plan.peers == 0));
             plan.peers = peers;
+            // A light node serves nobody, so it publishes only the feeds that it writes.
             let should_publish = if self.is_light { is_written_here } else { has_head };
             // A first publication jumps the queue. Republishing waits until the queue has emptied.
             if should_publish && plan.published.is_none() {
@@ -206,13 +213,14 @@ impl Plans {
                 plan.published = Some(generation);
                 self.to_publish.push_back(feed);
             }
-            // A node that has not joined looks only for a feed that it has no other way to get.
+            // A node that has joined keeps looking, but a light one only while the feed has no peer. A node that has
+            // not joined looks only for a feed that it has no other way to get.
             let wants_more_peers = self.has_joined && (!self.is_light || peers == 0);
             if plan.look_at <= now && (wants_more_peers || has_no_source) {
-                due.push(feed);
+                due_for_lookup.push(feed);
             }
         }
-        due
+        due_for_lookup
     }
 
     /// How many of the providers that a lookup has found are worth a session.

@@ -1,5 +1,8 @@
 //! Bounding how many messages reach gossipsub, which remembers each for two minutes, whatever we
 //! then make of it.
+//!
+//! Each *class* of announcement has a budget for one second, the *window*. Once that is spent, each peer may still
+//! send a small *reserve*.
 
 use std::{
     collections::HashMap,
@@ -99,7 +102,8 @@ impl Limiter {
         self.state().sender = Some(peer);
     }
 
-    /// Counts an announcement that was new to gossipsub.
+    /// Counts an announcement that was new to gossipsub against its class's budget and its sender's. Returns the
+    /// class.
     pub(super) fn count(&self, peer: PeerId, announcement: &Announcement) -> Class {
         let class = self.class(announcement);
         self.state().counts.count(class, peer, Instant::now());
@@ -127,6 +131,7 @@ impl Limiter {
             (Ok(Some(announcement)), Some(peer)) => {
                 !state.counts.is_spent(self.class(&announcement), peer, Instant::now())
             }
+            // Of a kind that this release does not know, or from no known sender.
             (Ok(_), _) => false,
             // A malformed message is let through, since rejecting it lowers the score of its sender until
             // gossipsub ignores that peer.
@@ -136,8 +141,8 @@ impl Limiter {
 }
 
 impl DataTransform for Limiter {
-    /// An error would count against a peer that may only be passing a flood on. So all that is
-    /// turned away becomes one and the same message, which gossipsub drops as a duplicate.
+    /// Lets an admitted message through, and blanks any other. An error would count against a peer that may only be
+    /// passing a flood on. All blanked messages are one and the same, so gossipsub drops them as duplicates.
     fn inbound_transform(&self, message: RawMessage) -> io::Result<Message> {
         let (topic, data) = if self.admits(&message) {
             (message.topic, message.data)

@@ -73,8 +73,9 @@ impl Gossip {
         }
     }
 
-    /// Sends a peer our subscriptions, unless it is known to be light. Gossipsub sends them on a peer's first
-    /// connection, so it is told that this is the first.
+    /// Tells a peer which shards we subscribe to, unless it is known to be a light node, which has no use for that.
+    /// Gossipsub sends them only on a peer's first connection, so it is told that this one has just opened and is the
+    /// first.
     pub(crate) fn send_subscriptions(&mut self, connection: &Connection) {
         if !self.light_peers.contains(&connection.peer)
             && let Some(peer_id) = to_libp2p(connection.peer)
@@ -90,6 +91,7 @@ impl Gossip {
         }
     }
 
+    /// Subscribes to exactly these shards, and leaves all others.
     pub(crate) fn subscribe(&mut self, shards: Shards) {
         self.limiter.subscribe(shards);
         for shard in Shard::all() {
@@ -121,10 +123,10 @@ impl Gossip {
             (Ok(None), _) | (_, None) => Verdict::Ignore,
             (Ok(Some(announcement)), Some(peer)) if shard == Some(Shard::of(announcement.feed())) => {
                 // Half of the engine's inbox is kept for the feeds that we follow.
-                let has_room = self.limiter.count(source, &announcement) == Class::Followed
+                let may_queue = self.limiter.count(source, &announcement) == Class::Followed
                     || engine.gossip.capacity() > engine.gossip.max_capacity() / 2;
                 let arrival = Arrival::Announcement { peer, announcement, id: GossipId(id.clone()) };
-                if has_room && engine.gossip.try_send(arrival).is_ok() {
+                if may_queue && engine.gossip.try_send(arrival).is_ok() {
                     return;
                 }
                 Verdict::Ignore

@@ -18,6 +18,8 @@ const PING_GRACE: Duration = Duration::from_secs(20);
 
 /// Sorting the events.
 impl Network {
+    /// Hands each event to the part that deals with it. Closes at once a connection to a banned peer, and one whose
+    /// pings have failed, unless its session still hears from the peer.
     pub(super) fn on_event(&mut self, event: Event) {
         match event {
             Event::Connected { id, peer, .. } if self.admission.is_banned(peer) => self.stack.close(id),
@@ -51,9 +53,12 @@ impl Network {
 
 /// A connection's life, in order.
 impl Network {
-    /// Opens a session on a new connection if we dialled it for one, or if it is a direct connection that can take
-    /// over from a relayed one. If the peer has a session, our dial must have been meant to replace it. Most
-    /// connections get no session, since they are for a lookup or a probe.
+    /// Records a new connection, and opens a session on it in three cases:
+    /// - The peer has no session, and the dialer made this connection for one.
+    /// - The dialer made it to replace the peer's session, which may be dead.
+    /// - The peer's session is relayed, and this is a direct connection that our side dialled.
+    ///
+    /// Any other connection is for a DHT lookup or a reachability probe, or it is the peer's to open a session on.
     fn on_connected(&mut self, connection: Connection) {
         let id = connection.id;
         let wants_session = match self.connections.session_with(connection.peer) {
@@ -109,8 +114,9 @@ impl Network {
         self.learn_from_session(id);
     }
 
-    /// Checks the peer for a duplicated key, and notes its addresses if it dialled us. This needs both a
-    /// session and the peer's introduction, which may come in either order.
+    /// Warns if two running nodes use this peer's key. If the peer dialled us, also notes where it listens, so that
+    /// we can dial it later. This needs both a session and the peer's *introduction* (what it says of itself by
+    /// libp2p's identify), which may come in either order. So it is called after each.
     fn learn_from_session(&mut self, id: ConnectionId) {
         let Some(connection) = self.connections.get(id).filter(|it| it.session.is_some()) else { return };
         let Some(introduction) = &connection.introduction else { return };
@@ -128,8 +134,8 @@ impl Network {
         }
     }
 
-    /// Uses what a peer says of itself: notes it as a relay, as a peer to gossip with and as a DHT server, as far
-    /// as it is each of those.
+    /// Uses what a peer says of itself by libp2p's identify: notes it as a relay, as a peer to gossip with and as a
+    /// DHT server, as far as it is each of those.
     fn on_identified(&mut self, id: ConnectionId, identification: Identification) {
         let Identification {
             mut addresses,
@@ -152,13 +158,15 @@ impl Network {
             self.dialer.circuits.note_relay(peer, is_first_release);
             self.stack.presence().note_relay(peer, seen_at);
         }
-        // A light node takes no pings, and is of no use for gossip.
+        // `known` lists the peers to dial for gossip, and grows only on a node that has joined a network. A peer that
+        // takes no pings is a light node, and of no use for gossip.
         if !takes_pings {
             self.discovery.known.forget(peer);
         } else if self.discovery.has_joined {
             self.discovery.known.learn(addresses.clone());
         }
         let Some(dht) = self.stack.dht() else { return };
+        // The DHT dials the servers in its table, so a peer that the user has disconnected must stay out of it.
         if serves_dht && !self.admission.disconnected_by_user.contains(&peer) {
             addresses.retain(|address| address.transport() != Transport::Relay);
             self.discovery.add_server(dht, peer, addresses);
@@ -192,14 +200,16 @@ impl Network {
     fn end_session(&mut self, id: ConnectionId) {
         let Some(connection) = self.connections.get(id) else { return };
         let peer = connection.peer;
-        let age = connection.session_age();
+        let session_age = connection.session_age();
+        // Set only on a light node, for a peer that it has dialled and does not keep. The dialer redials only kept
+        // peers.
         let stranger_address = self.stranger_address(connection);
         let Some(session) = self.connections.end_session(id) else { return };
         tracing::info!(%peer, "disconnected");
         self.tell_engine(Arrival::Disconnected { peer, session });
         self.dialer.disconnected(peer);
         if let Some(address) = stranger_address {
-            self.redial_stranger(address, age);
+            self.redial_stranger(address, session_age);
         }
         // Gossip would keep any other connection open.
         for other in self.connections.all() {
@@ -209,8 +219,9 @@ impl Network {
         }
     }
 
-    /// Cleans up after a connection: ends its session, settles the dial that made it, and, if it was the last to
-    /// its peer, forgets the peer as a relay and as a DHT server yet to be routed.
+    /// Cleans up after a connection: ends its session, and tells the dialer, in case that still waits for a session
+    /// on it. If it was the last connection to its peer, the peer can no longer be our relay, nor wait for a place in
+    /// the DHT's routing table.
     fn on_closed(&mut self, id: ConnectionId) {
         self.end_session(id);
         let Some(Connection { peer, .. }) = self.connections.remove(id) else {
@@ -235,8 +246,9 @@ impl Network {
 
 /// Peers that were found.
 impl Network {
-    /// Passes an event to discovery, and dials the providers that it picks. The engine is told of each, since a
-    /// peer found through a feed cannot be an independent watcher.
+    /// Passes an event to discovery, and dials the peers that it picks among those that a lookup has found for a
+    /// feed. The engine is told of each: a light node wants watchers that the feed's author cannot have chosen, and
+    /// so must know which peers came through a feed.
     fn on_dht_event(&mut self, event: DhtEvent) {
         let Some(dht) = self.stack.dht() else { return };
         for addresses in

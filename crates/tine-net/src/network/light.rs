@@ -1,6 +1,7 @@
 //! What the network does for a light node, and about peers that are light.
 //!
-//! A *stranger* is a peer that we have dialled and do not keep. `radio.rs` explains *beats*.
+//! `Network::radio` is set only on a light node. It lets the device's radio sleep between *beats*, which are short
+//! spells of work every few minutes. A *stranger* is a peer that we have dialled and do not keep.
 
 use std::time::Duration;
 
@@ -33,8 +34,9 @@ impl Network {
         }
     }
 
-    /// Asks the engine for a poll at each beat, and when a write is stuck. A poll keeps all sessions and their
-    /// NAT mappings alive at once, and shows which sessions have died.
+    /// On a light node, asks the engine for a poll at each beat, and when a new head of an own feed has reached no
+    /// peer for some seconds. A poll keeps all sessions and their NAT mappings alive at once, and shows which
+    /// sessions have died.
     pub(super) fn beat_if_due(&mut self, survey: &Survey) {
         let Some(radio) = &mut self.radio else { return };
         let is_write_stuck = radio.note_unsent(survey.has_unsent);
@@ -51,8 +53,8 @@ impl Network {
         }
     }
 
-    /// A peer that takes no pings is light. Unless it has joined a shard, gossip stops sending it our
-    /// subscriptions.
+    /// Notes that a peer takes no pings, which marks it as a light node. To save it data, it is no longer sent the
+    /// list of shards that we subscribe to, unless it has joined a shard itself.
     pub(super) fn on_pings_declined(&mut self, id: ConnectionId) {
         let Some(connection) = self.connections.get_mut(id) else { return };
         connection.declines_pings = true;
@@ -61,7 +63,8 @@ impl Network {
         }
     }
 
-    /// A peer has joined a shard. Gossip is told once for each connection, in case it has taken the peer for light.
+    /// A peer has joined a shard, and so needs the list of our shards, which is withheld from light peers. Gossip is
+    /// told only of the first shard on each connection.
     pub(super) fn on_subscribed(&mut self, peer: PeerId) {
         for connection in self.connections.all_mut().filter(|it| it.peer == peer) {
             if !std::mem::replace(&mut connection.has_subscribed, true) {
@@ -70,8 +73,8 @@ impl Network {
         }
     }
 
-    /// Closes the sessions of light peers that have missed two beats. They take no pings, so nothing else shows
-    /// that they have gone.
+    /// Closes the sessions of light peers that have been silent for two beats, with `LONG_SESSION` as a margin. They
+    /// take no pings, so nothing else shows that they have gone.
     pub(super) fn close_silent_light_peers(&mut self) {
         let is_gone = |session: &&Connection| {
             session.declines_pings && !session.has_heard_within(2 * BEAT + LONG_SESSION)
@@ -85,6 +88,7 @@ impl Network {
     /// have turned out to be of no use.
     pub(super) fn seek_watchers(&mut self, survey: &Survey) {
         let Some(radio) = &mut self.radio else { return };
+        // A node that has joined no network knows no strangers to ask.
         if !self.discovery.has_joined {
             return;
         }
@@ -99,8 +103,8 @@ impl Network {
         self.close_idle_strangers(survey);
     }
 
-    /// Closes the sessions of strangers that, after their trial, neither share a feed, nor watch, nor relay for us.
-    /// (The survey counts watching as a shared feed.)
+    /// Closes the sessions of strangers that have had the time of a `TRIAL`, and neither share a feed, nor watch, nor
+    /// relay for us. (The survey counts watching as a shared feed.)
     fn close_idle_strangers(&mut self, survey: &Survey) {
         let strangers =
             self.connections.sessions().filter(|session| self.stranger_address(session).is_some());
@@ -111,10 +115,10 @@ impl Network {
                 && !survey.shared_feeds.contains_key(&session.peer)
                 && !presence.relays_through(session.peer)
         };
-        // Without an independent watcher, the node may have to join shards, and keeps a few idle peers for
-        // that.
-        let is_watched = survey.watch.watchers.iter().any(|watcher| watcher.is_independent);
-        let idle_to_keep = if is_watched { 0 } else { MIN_OUTBOUND };
+        // A watcher is independent if we dialled it and did not come by it through a feed. Without one, the node may
+        // have to take part in gossip itself, and keeps a few idle peers for that.
+        let has_independent_watcher = survey.watch.watchers.iter().any(|watcher| watcher.is_independent);
+        let idle_to_keep = if has_independent_watcher { 0 } else { MIN_OUTBOUND };
         let idle = strangers.into_iter().filter(is_idle).skip(idle_to_keep);
         for (id, peer) in idle.map(|it| (it.id, it.peer)).collect::<Vec<_>>() {
             self.dialer.cool_down(peer);
@@ -129,12 +133,13 @@ impl Network {
         if self.radio.is_some() && is_stranger { Some(connection.address()) } else { None }
     }
 
-    /// Redials a stranger whose session has ended at this `age`, unless that was so short that we may have been
-    /// turned away. That peer remembers us, and so costs less than a new one. While offline, saves it for later.
-    pub(super) fn redial_stranger(&mut self, address: Address, age: Duration) {
+    /// Dials a stranger once more after its session has ended: it remembers us, and so costs less than a new peer.
+    /// Does not if the session was so short that we may have been turned away. While we are offline, saves the
+    /// address for later instead, however short the session.
+    pub(super) fn redial_stranger(&mut self, address: Address, session_age: Duration) {
         if self.admission.is_offline {
             self.to_redial.push(address);
-        } else if age > LONG_SESSION {
+        } else if session_age > LONG_SESSION {
             self.dial_if_new(vec![address]);
         }
     }

@@ -1,4 +1,6 @@
 //! The loop that joins the network's parts to its stack. The parts decide, and this applies what they decide.
+//!
+//! The *stack* is libp2p, or a simulation of it.
 
 mod events;
 mod light;
@@ -59,7 +61,7 @@ pub struct Network {
     duplicate_keys: DuplicateKeys,
     /// Set on a light node.
     radio: Option<RadioSchedule>,
-    /// The strangers to which a light node was connected when it went offline.
+    /// The peers that a light node had dialled, and does not keep, at the moment when it went offline.
     to_redial: Vec<Address>,
     engine: ToEngine,
     inboxes: Inboxes,
@@ -100,6 +102,8 @@ impl Network {
         Self::new(Box::new(stack), me, settings, memory, ends)
     }
 
+    /// Puts the parts together around a stack that is already listening. Then applies the stored blocks, advertises
+    /// our addresses, and checks whether they have changed since the last run.
     fn new(stack: Box<dyn Stack>, me: PeerId, settings: Settings, memory: Memory, ends: NetworkEnds) -> Self {
         let NetworkEnds { requests, from_engine, shards, engine } = ends;
         let seed = || getrandom::u64().unwrap_or_default();
@@ -152,11 +156,13 @@ impl Network {
                 () = until(self.dialer.deadline(room)), if is_online => {
                     self.dialer.dial_due(room, &self.connections, |addresses| self.stack.dial(addresses));
                 }
+                // The engine answers with a survey of who shares what, which drives `upkeep.rs`.
                 _ = surveys.tick(), if is_online => self.tell_engine(Arrival::SurveyDue),
             }
         }
         self.sessions.abort_all();
         self.close_all();
+        // The stack must be polled for the closes to reach the peers.
         let all_closed = async {
             while self.connections.all().next().is_some() {
                 if let Event::Closed(id) = poll_fn(|cx| self.stack.poll_event(cx)).await {

@@ -50,6 +50,7 @@ impl Network {
                 _ = done.send(());
             }
             Request::Expect { feed, waiting } => {
+                // Only a light node holds its dials back, so no other node has anything to do.
                 let Some(radio) = &mut self.radio else { return };
                 radio.set_waiting(waiting);
                 self.dial_at_once();
@@ -102,13 +103,13 @@ impl Network {
             self.admission.disconnected_by_user.remove(&peer);
         }
         let has_new_address = self.dialer.keep(addresses);
-        // The peer may have moved, and left a dead connection behind.
+        // A new address may mean that the peer has moved, and that our session with it is dead. A poll shows that.
         if has_new_address && first.peer().is_some_and(|peer| self.connections.session_with(peer).is_some()) {
             self.tell_engine(Arrival::PollDue);
         }
     }
 
-    /// The peer that has just been heard at `address`, if one has.
+    /// The peer at `address`, if we have a session there and have just heard from it. A new dial is then needless.
     fn live_session_at(&self, address: &Address) -> Option<PeerId> {
         let is_there =
             |session: &&Connection| [session.address(), session.address().without_peer()].contains(address);
@@ -116,15 +117,16 @@ impl Network {
         if session.has_heard_within(JUST_NOW) { Some(session.peer) } else { None }
     }
 
-    /// Dials for a new session with a peer that is late with a poll. A session that is still receiving is only
-    /// slow, and is left alone.
+    /// Dials for a new session with a peer that is late with a poll, since the old connection may be dead. A session
+    /// that is still receiving is only slow, and is left alone.
     fn on_unanswered(&mut self, peer: PeerId) {
         if self.connections.session_with(peer).is_some_and(|session| !session.has_heard_within(JUST_NOW)) {
             self.dialer.try_replacing(peer, self.contacts.addresses_to_dial(peer));
         }
     }
 
-    /// Closes the connections to a peer, and forgets it. Returns whether the peer was kept or connected.
+    /// At the user's wish, closes the connections to a peer, and takes it off every list from which it could be
+    /// dialled again. Returns whether the peer was kept or connected.
     fn disconnect(&mut self, peer: PeerId) -> bool {
         let was_connected = self.stack.disconnect(peer);
         self.admission.disconnected_by_user.insert(peer);
@@ -136,6 +138,8 @@ impl Network {
         self.dialer.forget(peer) || was_connected
     }
 
+    /// Refuses exactly these peers. Skips the retry delays, so that a peer that is no longer blocked is dialled at
+    /// once.
     pub(super) fn set_blocked(&mut self, blocked: BTreeSet<PeerId>) {
         self.stack.set_blocked(&blocked);
         self.admission.blocked = blocked;

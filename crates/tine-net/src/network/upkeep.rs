@@ -19,15 +19,19 @@ impl Network {
         if self.radio.as_ref().is_none_or(RadioSchedule::has_settled) {
             self.look_for_peers(survey);
         }
+        // The engine stores the changed lists of peers and addresses, for the next start.
         for note in self.contacts.take_unsaved().into_iter().chain(self.discovery.known.take_unsaved()) {
             self.tell_engine(Arrival::Note(note));
         }
     }
 
-    /// Looks for peers of three kinds: to gossip with, to watch for a light node, and to share our feeds.
+    /// Looks for peers of three kinds: to gossip with, to watch for a light node, and to share our feeds. The first
+    /// two are sought only by a node that has *joined* a network, by mDNS, a bootstrap peer or peers from an earlier
+    /// run.
     fn look_for_peers(&mut self, survey: &Survey) {
         let is_radio_awake = self.is_radio_awake();
-        // A light node needs such peers only if it has joined shards for lack of watchers, and waits for its radio.
+        // Only a light node has a `radio` schedule. It wants peers for gossip only if it has fallen back on gossip
+        // for lack of watchers, and dials them only while its radio is awake anyway.
         let wants_gossip_peers = self.radio.is_none() || (survey.watch.falls_back && is_radio_awake);
         if wants_gossip_peers && self.discovery.has_joined && self.connections.outbound() < MIN_OUTBOUND {
             self.dial_a_stranger();
@@ -38,7 +42,9 @@ impl Network {
         }
     }
 
-    /// Our own address has changed. Old connections may be dead, and peers that dialled us cannot find us.
+    /// Our own address has changed. Old connections may be dead, so this asks for a poll and redials at once. Peers
+    /// that had dialled us (our *contacts*) know only the old address, so we dial them. Whether others can reach us
+    /// is probed anew.
     pub(super) fn on_moved(&mut self) {
         tracing::debug!("this node's addresses have changed");
         self.wake_radio();
@@ -61,14 +67,16 @@ impl Network {
         }
     }
 
+    /// Brings our relays and advertised addresses up to date. If an address is new, publishes our feeds in the DHT
+    /// again.
     pub(super) fn advertise(&mut self) {
         if self.stack.presence().refresh(self.discovery.is_willing_to_serve) {
             self.discovery.republish();
         }
     }
 
-    /// Closes the sessions that `Capacity` picks, never that of our relay, and keeps their peers from being
-    /// redialled at once.
+    /// Closes the sessions that are over the limit, and now and then one more so that our peers vary. Spares our
+    /// relays. Keeps the closed peers from being redialled at once.
     fn make_room(&mut self, survey: &Survey) {
         let presence = self.stack.presence();
         let is_our_relay = |peer| presence.relays_through(peer);
@@ -103,6 +111,7 @@ impl Network {
         }
     }
 
+    /// Dials one random peer that we have met in the network, and are neither connected to nor trying.
     pub(super) fn dial_a_stranger(&mut self) {
         let is_wanted = |peer| self.admission.may_seek(peer) && self.dialer.is_new(peer, &self.connections);
         if let Some(addresses) = self.discovery.known.choose(is_wanted) {

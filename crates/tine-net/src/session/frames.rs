@@ -158,8 +158,10 @@ impl Session {
 }
 
 impl<S: AsyncRead + Unpin> Incoming<'_, S> {
-    /// Reads one lane's frames and hands their messages to the engine, until the session ends. A large frame is
-    /// accepted only while the peer `owes_bulk`, and waits for room in the memory that all sessions share.
+    /// Reads one lane's frames, each a 4-byte size and a body, and hands their messages to the engine, until the
+    /// session ends. A large frame is accepted only while `owes_bulk` says that we have asked the peer for entries.
+    /// It waits for room in the memory that all sessions share, and counts as silence if it comes so slowly that it
+    /// holds up others.
     async fn read(mut self, owes_bulk: &AtomicBool) -> Result<Infallible, End> {
         let (session, lane) = (self.session, self.lane);
         loop {
@@ -194,6 +196,7 @@ impl<S: AsyncRead + Unpin> Incoming<'_, S> {
         let mut frame = Vec::new();
         while frame.len() < size {
             let start = frame.len();
+            // Reserves up to eight times what has come, so that a large frame is copied only a few times.
             if start > 0 {
                 frame.reserve_exact((size - start).min(8 * start));
             }
@@ -203,8 +206,9 @@ impl<S: AsyncRead + Unpin> Incoming<'_, S> {
         Ok(frame)
     }
 
-    /// Fills `buffer` from the stream. Each `SIGN_OF_LIFE` bytes count as hearing from the peer, which the engine
-    /// is told and a heartbeat may answer.
+    /// Fills `buffer` from the stream. Fails if the stream ends or the peer goes silent. Each `SIGN_OF_LIFE` bytes
+    /// count as hearing from the peer. The engine is told of that, and the peer gets a heartbeat if one is due, so
+    /// that neither side gives up during a long frame.
     async fn fill(&mut self, buffer: &mut [u8]) -> Result<(), End> {
         let began = Instant::now();
         let mut filled = 0;
@@ -226,6 +230,7 @@ impl<S: AsyncRead + Unpin> Incoming<'_, S> {
         Ok(())
     }
 
+    /// Tells the engine that bytes are coming from the peer, at most once in each `REPORT_INTERVAL`.
     fn report_life(&mut self) {
         if self.reported_at.elapsed() >= REPORT_INTERVAL {
             self.reported_at = Instant::now();

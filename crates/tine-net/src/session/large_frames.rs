@@ -27,25 +27,28 @@ impl Default for LargeFrames {
 }
 
 impl LargeFrames {
-    /// Runs `reading` once there is room for `size` bytes, which stay taken while the permit lives. Gives up
-    /// with `None` if this frame is slow, slow frames already fill their share, and another frame waits for
-    /// room.
+    /// Waits until the shared memory has room for `size` bytes, and then runs `reading`. The bytes stay taken while
+    /// the returned permit lives.
+    ///
+    /// A frame that takes longer than `slow_after` must also fit in the smaller budget for slow frames, so that slow
+    /// senders cannot hold all of the memory. If it does not fit, and another frame waits for room, this gives up
+    /// with `None`.
     pub(super) async fn admit<T>(
         &self,
         size: u32,
         reading: impl Future<Output = T>,
     ) -> Option<(T, SemaphorePermit<'_>)> {
-        let share = self.bytes.acquire_many(size).await.ok()?;
+        let permit = self.bytes.acquire_many(size).await.ok()?;
         let mut reading = std::pin::pin!(reading);
-        let mut slow_share = None;
+        let mut slow_permit = None;
         loop {
             if let Ok(frame) = timeout(self.slow_after, &mut reading).await {
-                return Some((frame, share));
+                return Some((frame, permit));
             }
-            slow_share = slow_share.or_else(|| self.slow.try_acquire_many(size).ok());
+            slow_permit = slow_permit.or_else(|| self.slow.try_acquire_many(size).ok());
             // The semaphore hands all free permits to a waiting frame, so none are available while a frame
             // waits.
-            if slow_share.is_none() && self.bytes.available_permits() == 0 {
+            if slow_permit.is_none() && self.bytes.available_permits() == 0 {
                 return None;
             }
         }

@@ -24,7 +24,7 @@ pub(crate) struct SessionTasks {
 }
 
 impl SessionTasks {
-    /// Runs the session that a connection carries.
+    /// Starts the task that runs the session of the connection `carrier`. Does nothing if that has no session.
     pub(crate) fn spawn(&mut self, carrier: &Connection, streams: [Box<dyn Duplex>; 2], engine: ToEngine) {
         let Some(state) = &carrier.session else { return };
         let (connection, peer) = (carrier.id, carrier.peer);

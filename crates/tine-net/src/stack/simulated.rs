@@ -134,6 +134,7 @@ impl State {
         }
     }
 
+    /// Closes the connections that `should_close` picks, and returns whether there were any.
     fn close_where(&mut self, should_close: impl Fn(&Self, &Link) -> bool) -> bool {
         let to_close: Vec<ConnectionId> =
             self.links.iter().filter(|(_, link)| should_close(self, link)).map(|(&id, _)| id).collect();
@@ -155,7 +156,8 @@ impl State {
         self.hosts.iter().find(|(_, host)| is_there(host)).map(|(&machine, _)| machine)
     }
 
-    /// Completes a dial by connecting the two machines. Returns `None` if nobody answers.
+    /// Completes a dial: links the two machines, and gives each the events that libp2p would. Returns `None` if
+    /// nobody listens at `address`, the machines cannot reach each other, or one has blocked the other.
     fn connect(&mut self, id: ConnectionId, dialler: usize, address: Address) -> Option<()> {
         let ends = [dialler, self.listener_at(&address)?];
         let (near, far) = (self.hosts.get(&ends[0])?, self.hosts.get(&ends[1])?);
@@ -270,7 +272,8 @@ impl Simulated {
         }
     }
 
-    /// Runs a query of the DHT. `finish` is told whether some server in the routing table has answered.
+    /// Runs a query of the DHT, which takes a few round trips. `finish` is then told whether it was answered: whether
+    /// some peer in our routing table serves the DHT and can be reached.
     fn query(&self, finish: impl FnOnce(&mut State, bool) + 'static) {
         let (machine, servers) = (self.machine, self.servers.clone().unwrap_or_default());
         let delay = 8 * self.internet.0.borrow().delay([machine; 2]);

@@ -1,4 +1,6 @@
 //! The DHT, on libp2p's Kademlia.
+//!
+//! A *provider* is a peer that has published that it holds a feed.
 
 use libp2p::{
     core::Endpoint,
@@ -25,6 +27,8 @@ impl Libp2p {
         self.swarm.behaviour_mut().kad.as_mut()
     }
 
+    /// Queues the events of Kademlia that discovery needs: a peer's query to us, the results of our own queries, and
+    /// the end of each lookup of a feed.
     pub(super) fn handle_dht_event(&mut self, event: kad::Event) {
         match event {
             kad::Event::InboundRequest { .. } => self.events.push_back(Event::Dht(DhtEvent::Queried)),
@@ -48,7 +52,7 @@ impl Libp2p {
                 let feed = *self.lookups.get(&query)?;
                 let me = *self.swarm.local_peer_id();
                 let kad = self.kad()?;
-                // The set's order is random, so each lookup tries others.
+                // The set's order is random, so the first few, which get dialled, differ from one lookup to the next.
                 let others = providers.into_iter().filter(|&provider| provider != me);
                 Some(DhtEvent::Found(
                     feed,
@@ -107,8 +111,8 @@ impl Dht for Libp2p {
     }
 }
 
-/// A provider's addresses. A lookup reports only ids, but Kademlia knows the addresses while the lookup runs
-/// and offers them for a dial. So this pretends to dial.
+/// A provider's addresses, from the running lookup and from the records that we store. A lookup reports only ids, but
+/// Kademlia knows the addresses while the lookup runs and offers them for a dial. So this pretends to dial.
 fn addresses_of(kad: &mut Kademlia, key: &RecordKey, provider: libp2p::PeerId) -> Vec<Address> {
     let from_lookup = kad.handle_pending_outbound_connection(
         ConnectionId::new_unchecked(0),

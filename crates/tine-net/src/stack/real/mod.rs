@@ -87,7 +87,7 @@ impl Libp2p {
             }
             self.handle_event(event);
         }
-        // A listener on all interfaces reports the others right behind the first.
+        // A listener on all interfaces has several addresses, and reports the rest right behind the first.
         while let Ok(event) = timeout(Duration::from_millis(1), self.swarm.select_next_some()).await {
             self.handle_event(event);
             if Instant::now() > deadline {
@@ -239,13 +239,14 @@ impl Stack for Libp2p {
         to_libp2p(peer).is_some_and(|peer| self.swarm.disconnect_peer_id(peer).is_ok())
     }
 
+    /// Blocks exactly these peers, and unblocks all others.
     fn set_blocked(&mut self, blocked: &BTreeSet<PeerId>) {
-        let gate = &mut self.swarm.behaviour_mut().blocked;
+        let block_list = &mut self.swarm.behaviour_mut().blocked;
         for peer in self.blocked.difference(blocked).filter_map(|&peer| to_libp2p(peer)) {
-            gate.unblock_peer(peer);
+            block_list.unblock_peer(peer);
         }
         for peer in blocked.iter().filter_map(|&peer| to_libp2p(peer)) {
-            gate.block_peer(peer);
+            block_list.block_peer(peer);
         }
         self.blocked = blocked.clone();
     }
@@ -337,8 +338,9 @@ impl Presence for Libp2p {
         self.swarm.behaviour_mut().autonat.ask_again();
     }
 
-    /// Also drops expired provider records, and makes this node a DHT server if it is willing, listens, and is not
-    /// known to be behind a NAT.
+    /// Brings our relays and advertised addresses up to date, and returns whether any address is new. Also drops the
+    /// DHT's expired records, and makes this node a DHT server if it is willing, listens, and is not known to be
+    /// behind a NAT.
     fn refresh(&mut self, is_willing_to_serve_dht: bool) -> bool {
         self.reach.note_probe(self.swarm.behaviour().autonat.inner.nat_status());
         self.reach.use_relays(&mut self.swarm);
