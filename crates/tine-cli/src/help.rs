@@ -90,7 +90,8 @@ fn explain_arguments(command: Command) -> Command {
     })
 }
 
-/// Clap lists all commands under one heading, so the groups are laid out here.
+/// The help section for one `task`, with a line for each of its commands. Clap itself can list commands only under one
+/// heading.
 fn list(command: &Command, task: &str, names: &[&str]) -> String {
     let (heading, literal) = (command.get_styles().get_header(), command.get_styles().get_literal());
     let mut text = format!("{heading}{task}:{heading:#}\n");

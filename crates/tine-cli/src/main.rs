@@ -38,7 +38,7 @@ fn main() -> ExitCode {
 fn run_blocking(args: Args) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(run(args));
-    // A thread may still be waiting on stdin.
+    // Do not wait for blocking threads, since one may still be reading stdin.
     runtime.shutdown_background();
     outcome
 }

@@ -133,7 +133,8 @@ impl ApiError {
         Self { status, code: code.into(), message: message.to_string(), about: Box::default() }
     }
 
-    /// Makes the message more exact with what only the node knows: a feed's name, and whether it is a group.
+    /// Makes the error more exact with what only the node knows. In the message, ids become local names, and "identity
+    /// or group" becomes whichever it is. `about` gets the same facts.
     pub fn named(mut self, node: &Node) -> Self {
         if let Some(id) = self.about.identity.or(self.about.feed) {
             self.about.group = node.identity(id).is_ok_and(|identity| identity.group);
@@ -146,13 +147,14 @@ impl ApiError {
         if let Some(feed) = self.about.feed
             && let Some(name) = node.name(feed)
         {
-            // That message gives the name already, and needs the id to say which feed has it.
+            // The message of `name_taken` gives the name already, and needs the id to say which feed has it.
             if self.code != "name_taken" {
                 self.message = self.message.replacen(&feed.to_string(), &format!("\"{name}\""), 1);
             }
             self.about.name = Some(name);
         }
-        // These come from how a feed is followed. For a member, the settings to change are its identity's.
+        // These errors come from a feed's follow settings. A member has those of its identity, so name that as the one
+        // to change.
         if matches!(self.code.as_str(), "quota" | "witness" | "not_followed") {
             self.about.identity = self.about.feed.and_then(|feed| node.followed_through(feed));
         }
@@ -171,7 +173,7 @@ impl ApiError {
 
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
-        // The API has no codes for failures of the home or of the system.
+        // The library's codes for failures of the home or of the system are not in `CODES`, and become `internal`.
         let (status, code) = match CODES.iter().find(|(_, codes)| codes.contains(&error.code())) {
             Some(&(status, _)) => (status, error.code()),
             None => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),

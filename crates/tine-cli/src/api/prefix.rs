@@ -1,4 +1,7 @@
 //! Any scheme, applied to lines of text. The daemon and `tine prefix` do it alike.
+//!
+//! A *scheme* is one way to hash a list, here called a *log*, so that a short certificate can show that one list is a
+//! prefix of another. Each line is an *item*, and the hashes form a graph in which each *vertex* has a label.
 
 use std::{
     fmt,
@@ -127,7 +130,7 @@ impl Job {
         Self { scheme, encoding, rules, engine: Engine::new(scheme, rules) }
     }
 
-    /// Of the first `length` lines, or of all.
+    /// The length and digest of the first `length` lines, or of all.
     pub fn digest(&self, text: Text<impl Read>, length: Option<u64>) -> Result<LogHead> {
         Ok(self.engine.extend(&mut DigestPool::default(), self.items(text, length)?)?.into())
     }
@@ -138,7 +141,7 @@ impl Job {
         let mut needed = self.engine.certificate_vertices(from, items.len() as u64)?;
         needed.insert(self.scheme.digest_vertex(from));
         // Of all the labels that are computed, keep only those for the certificate and for the digest at `from`.
-        let log = self.build(&items, |vertex, label| {
+        let head = self.build(&items, |vertex, label| {
             if needed.contains(&vertex) {
                 kept_labels.insert(vertex, *label);
             }
@@ -147,12 +150,13 @@ impl Job {
             r#type: UNSIGNED_CERTIFICATE.into(),
             scheme: self.scheme.name().into(),
             from: self.engine.head(&kept_labels, from)?.into(),
-            to: log,
-            labels: self.engine.certify(&kept_labels, from, log.length)?.into_iter().map(HexLabel).collect(),
+            to: head,
+            labels: self.engine.certify(&kept_labels, from, head.length)?.into_iter().map(HexLabel).collect(),
         })
     }
 
-    /// Gives the prefix and the longer log that a certificate links. Each of `digests` must be of one of them.
+    /// Reads and checks a certificate of this scheme, and gives the heads of the prefix and of the longer log. Each of
+    /// `digests` must be the digest of one of those two.
     pub fn verify(&self, Text { reader, name }: Text<impl Read>, digests: &[String]) -> Result<[LogHead; 2]> {
         let Certificate { r#type, scheme, from, to, labels } = read_certificate(reader, name)?;
         if (r#type.as_str(), scheme.as_str()) != (UNSIGNED_CERTIFICATE, self.scheme.name()) {
@@ -196,7 +200,8 @@ impl Job {
     }
 }
 
-/// Parses as it reads, so that only the labels take memory.
+/// Parses a certificate as it reads, so that only the labels take memory. The file may be hostile, so its size, its
+/// nesting and the length of its strings are limited.
 fn read_certificate(reader: impl Read, name: &str) -> Result<Certificate> {
     let mut limited = reader.take(MAX_CERTIFICATE_FILE + 1);
     let text = input::decoding(&mut limited).with_context(|| format!("cannot read {name}"))?;

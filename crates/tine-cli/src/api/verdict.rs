@@ -93,7 +93,8 @@ impl Facts {
 }
 
 impl Verdict {
-    /// On one proof file, or on two positional certificates, as [`parse`] gave them.
+    /// The verdict on one proof file, or on two positional certificates together. `proofs` are the outcomes of
+    /// [`parse`], and the first error among them makes the verdict invalid.
     pub fn on(proofs: Vec<Result<Proof, String>>) -> Self {
         let proofs: Result<Vec<Proof>, String> = proofs.into_iter().collect();
         let verdict = proofs.and_then(|proofs| match &proofs[..] {
@@ -123,6 +124,7 @@ pub fn parse(file: &[u8]) -> Result<Proof, String> {
 /// What a valid proof shows, as a sentence for people and as facts for programs.
 fn describe(proof: &Proof) -> Result<(String, Facts), String> {
     let feed = proof.feed();
+    // Every claim but a fork is about one signed length, and is put into the common sentence at the end.
     let (length, claim, facts) = match proof.claim() {
         Claim::Fork { lengths: [first, second], agreed_length, differ_length, located, .. } => {
             let extent = fork_extent(agreed_length, differ_length, located);
@@ -168,6 +170,7 @@ fn describe(proof: &Proof) -> Result<(String, Facts), String> {
             let extent = if complete {
                 "complete".into()
             } else {
+                // A positional certificate has all of its labels only once the feed reaches the next power of two.
                 format!("incomplete until length {}", position.next_power_of_two())
             };
             let claim = format!("this is the positional certificate of length {position}, which is {extent}");

@@ -25,6 +25,8 @@ use crate::{
     output::{Escaped, Output, note},
 };
 
+/// Appends one entry, each line of a file (`--lines`), or the lines of a growing log (`--follow`), and prints the new
+/// length. First it waits up to `--timeout` for a daemon.
 pub async fn run(home: Home, options: Append, output: Output) -> Result<()> {
     let Append { feed, text, lines, file, follow, at, timeout, encoding } = options;
     // `--follow` may be started before its daemon, as at boot, so by default it alone waits for one.
@@ -96,6 +98,7 @@ fn one_entry(text: Option<OsString>, file: Option<PathBuf>) -> Result<Vec<u8>> {
     Ok(text.into_encoded_bytes())
 }
 
+/// Appends one entry. If the request fails in a way that leaves its outcome unknown, the error says so.
 async fn append_one(appender: &mut Appender, entry: Vec<u8>) -> Result<()> {
     match appender.send(Batch::from_entries([entry])?.packed().clone()).await {
         Err(error) if is_in_doubt(&error) => {

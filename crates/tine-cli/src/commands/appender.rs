@@ -80,7 +80,8 @@ impl Appender {
             at,
             timeout,
         };
-        // In an identity or a group, the length and the limit are those of the member that this node writes.
+        // In an identity or a group, the length and the limit are those of the member that this node writes. Only a
+        // member comes with a row of the roster, which is the inner `Some`.
         let own_member: Option<FeedStatus> = match appender.lineage().await?.first() {
             Some(&(id, Some(_))) => Some(appender.client.get(&route_of(id)).await?),
             _ => None,
@@ -104,10 +105,11 @@ impl Appender {
             return Ok(vec![(self.target, None)]);
         }
         let members = self.client.get::<IdentityStatus>(&Kind::Identity.route(self.target, "")).await?.feeds;
+        // A pinned or forked member has ended, so the entries go to the newest own member that is neither.
         let newest = members.iter().rfind(|member| member.own && member.pinned.is_none() && !member.forked);
         let lineage =
             successors(newest, |next| members.iter().find(|earlier| Some(earlier.id) == next.continues));
-        // A roster may say that feeds continue each other in a circle.
+        // The `take` ends the list even if a roster says that feeds continue each other in a circle.
         Ok(lineage.take(members.len()).map(|member| (member.id, Some(member.clone()))).collect())
     }
 

@@ -22,6 +22,7 @@ use crate::{
 };
 
 impl Cli {
+    /// Downloads a backup from the daemon, verifying it on the way, and writes it to `path`, or to stdout for `-`.
     pub async fn backup(mut self, path: &Path) -> Result<()> {
         let mut signals = Signals::interrupt_or_terminate()?;
         let mut target = Target::open(path).with_context(|| format!("cannot write {}", path.display()))?;
@@ -44,7 +45,7 @@ impl Cli {
     }
 }
 
-/// Verifies the backup on its way into `file`.
+/// Writes `body` to `file`, and passes the same bytes to the verifier, which gives the summary.
 async fn copy(body: Body, file: &mut File) -> Result<BackupSummary> {
     let size = body.headers.get(ENTRY_BYTES_HEADER).and_then(|size| size.to_str().ok()?.parse().ok());
     let bar = progress_bar(size)?;

@@ -28,6 +28,7 @@ pub async fn run(home: &Home, repair: bool, timeout: Option<Duration>, output: O
         Err(_) => Node::check_home(home.directory()).await?,
     };
     output.show(&report, describe)?;
+    // The first problem that remains decides which advice is given.
     match report.problems.iter().find(|problem| !problem.repaired) {
         None => Ok(()),
         Some(_) if !repair => {

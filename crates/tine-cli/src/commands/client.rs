@@ -50,9 +50,9 @@ pub fn has_code(error: &anyhow::Error, codes: &[&str]) -> bool {
     error.downcast_ref::<ApiError>().is_some_and(|error| codes.contains(&error.code.as_str()))
 }
 
-/// The route of a feed, as the user named it.
+/// The route of a feed under `/v1/{collection}`, by the name, id or link that the user typed.
 pub fn route(collection: &str, feed: &str) -> String {
-    // An empty name would make it the route of the collection.
+    // A space stands in for an empty name, which would give the route of the whole collection.
     format!(
         "/v1/{collection}/{}",
         utf8_percent_encode(if feed.is_empty() { " " } else { feed }, NON_ALPHANUMERIC)
@@ -226,7 +226,8 @@ impl Body {
             .context("the daemon's answer is not understood; is it another release?")
     }
 
-    /// The next item that `split` finds at the start of the stream.
+    /// Reads until `split` can take a whole item off the start of the buffer. Gives `None` at the end of the body, and
+    /// an error if the body ends within an item.
     pub async fn next<T>(&mut self, split: impl Fn(&mut BytesMut) -> Option<T>) -> Result<Option<T>> {
         loop {
             if let Some(item) = split(&mut self.buffer) {

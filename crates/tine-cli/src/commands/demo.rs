@@ -25,12 +25,13 @@ struct Demo<'a> {
     nodes: BTreeMap<&'static str, Node>,
 }
 
-/// With a `page`, the nodes go on running, and the page is served, until a signal comes.
+/// Plays the demo in a temporary directory. With a `page`, the nodes then go on running, and the browser page is
+/// served, until a signal comes.
 pub async fn run(page: Option<Page>, output: Output) -> Result<()> {
     let directory = tempfile::tempdir().context("cannot make a temporary directory")?;
     let mut demo = Demo { directory: directory.path(), output, nodes: BTreeMap::new() };
     let outcome = match (timeout(TIMEOUT, demo.play()).await, page) {
-        (Ok(Ok(forked)), Some(page)) => demo.serve_page(page, forked).await,
+        (Ok(Ok(forked_feed)), Some(page)) => demo.serve_page(page, forked_feed).await,
         (played, _) => played.context("the demo got stuck").flatten().map(drop),
     };
     for node in demo.nodes.values() {
@@ -63,7 +64,9 @@ impl Demo<'_> {
         connect(&double, &right).await?;
         double.sync(feed).length(3).await?;
         right.disconnect(left.peer_id()).await?;
+        // Wait until `left` has noticed the split, so that its one peer is the author.
         until(async || Ok((left.status().await?.peers.len() == 1).then_some(()))).await?;
+        // An imported key starts in recovery, which guards against just this fork.
         double.force_unlock(feed).await?;
         author.append(feed, "pay left: 40").await?;
         double.append_batch(feed, tine::Batch::from_entries(["pay right: 40", "close the account"])?).await?;
@@ -106,6 +109,7 @@ impl Demo<'_> {
     /// Serves the page of the node `right`, whose branch was disowned, until a signal comes.
     async fn serve_page(&self, page: Page, forked: FeedId) -> Result<()> {
         let home = |name: &str| Home::locate(Some(self.directory.join(name)));
+        // Give each running node an admin socket. `double` was stopped for good in step 2.
         for (name, node) in self.nodes.iter().filter(|(name, _)| **name != "double") {
             serve_admin(node, &home(name)?)?;
         }

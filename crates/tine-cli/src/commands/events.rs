@@ -11,7 +11,7 @@ impl Cli {
     pub async fn events(mut self) -> Result<()> {
         let mut body = self.client.open("/v1/events").await?;
         while let Some(line) = body.next_line().await? {
-            // A newer daemon may have kinds that this release does not know.
+            // A newer daemon may send kinds of event that this release does not know. Those are printed as JSON.
             let event: serde_json::Value = serde_json::from_slice(&line)?;
             self.output.show(&event, |event| {
                 let text = serde_json::from_slice(&line)

@@ -103,14 +103,15 @@ impl Cli {
         self.output.show(&linked, |linked| linked.link.to_string())
     }
 
+    /// Follows a feed, or changes how it is followed. Warns of a possible typo, and of a quorum that is no majority.
     pub async fn follow(
         mut self,
         args::Follow { feed, name, mode, tail, witness: witnesses, quorum, files, quota }: args::Follow,
     ) -> Result<()> {
         let text = argument_or_stdin(feed)?;
         ensure!(!text.trim().is_empty(), "no link or id was given");
-        // A text this short may be a mistyped name that happens to start an id. Check that before following, since
-        // `--name` may give the feed the very name that was typed.
+        // A text of under 8 characters may be a mistyped name that happens to start an id. Check that before following:
+        // `--name` may give the feed the very name that was typed, which would hide the typo.
         if text.len() < 8
             && let Ok(known) = self.find(&text).await
         {
@@ -164,11 +165,13 @@ impl Cli {
             let argument = feed_argument(feed.id, feed.name.as_deref());
             anyhow!("feed {name} is somebody else's; drop it with `tine unfollow {argument} --purge`")
         };
-        // A node that once managed an identity still has keys of it, which only the daemon can tell.
+        // Any identity passes this check, since only the daemon can tell whether this node has once managed it, and so
+        // still has keys of it.
         ensure!(feed.writable || feed.identity.is_some(), not_ours());
         if !force {
             confirm_deletion(&feed, &name)?;
         }
+        // The user has confirmed by now, and the route always needs `force`.
         let deletion = self.client.post(&(route_of(feed.id) + "/delete"), &Force { force: true }).await;
         let deleted: Deleted =
             deletion.map_err(|error| if has_code(&error, &["not_writable"]) { not_ours() } else { error })?;

@@ -66,13 +66,13 @@ pub fn picture(fork: &ForkReport) -> String {
     };
     let first = draw_branch(&fork.branches[0], "├─", "│ ");
     let second = draw_branch(&fork.branches[1], "└─", "  ");
-    let own_copy = match fork.length {
+    let copy_on_neither_branch = match fork.length {
         _ if fork.branches.iter().any(|branch| branch.held) => String::new(),
         0 => "This node holds nothing of the feed.\n".into(),
         length => format!("This node's copy, of length {length}, is not shown to be on either branch.\n"),
     };
     format!(
-        "{verdict}\nid {id}\n\n  ● {trunk}\n  │\n{first}  │\n{second}\n{own_copy}\
+        "{verdict}\nid {id}\n\n  ● {trunk}\n  │\n{first}  │\n{second}\n{copy_on_neither_branch}\
          {} They stay readable; the feed grows no more.\n\nWhat to do:\n{}",
         dispute(fork),
         advice(fork)
@@ -106,6 +106,7 @@ fn first_entry(fork: &ForkReport, branch: &BranchReport) -> String {
         }
         Some(entry) if entry.0.len() <= EXCERPT_SIZE => format!("entry {index}: \"{}\"", Escaped(&entry.0)),
         Some(entry) => {
+            // A long entry is cut to an excerpt, with `…` at each end that was cut.
             let (start, size) = (excerpt_start(fork), entry.0.len());
             let [from, to] = [start, start + EXCERPT_SIZE].map(|at| character_start(&entry.0, at));
             let [before, after] = [from > 0, to < size].map(|is_cut| if is_cut { "…" } else { "" });
@@ -122,7 +123,7 @@ fn excerpt_start(fork: &ForkReport) -> usize {
     first.0.iter().zip(&second.0).take_while(|(a, b)| a == b).count().saturating_sub(EXCERPT_SIZE / 2)
 }
 
-/// Moves `at` back to the start of a UTF-8 character.
+/// Moves `at` back to the start of a UTF-8 character, past up to three continuation bytes (`0b10xx_xxxx`).
 fn character_start(bytes: &[u8], at: usize) -> usize {
     let at = at.min(bytes.len());
     (at.saturating_sub(3)..=at)
@@ -146,6 +147,7 @@ fn advice(fork: &ForkReport) -> String {
     let feed = fork.feed;
     let question =
         "  - Was the key used on two devices, or after restoring a backup? If not, it has been stolen.\n";
+    // By the identity that the feed is a member of, the length at which that has pinned it, and whether it is our own.
     let next_step = match (membership.map(|part| (part.identity, part.pinned)), fork.own) {
         _ if is_roster => {
             "  - This is a roster. Its owner settles this with `tine identity recover`, or `tine group recover`.\n".into()

@@ -31,7 +31,7 @@ use crate::{
     output::{Escaped, feed_argument, note},
 };
 
-/// A response that is cut short carries no error. So the next byte is requested with this time-out, to learn the cause.
+/// How long the daemon may take to fetch the one byte that is requested after a response was cut short.
 const RETRY_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What `--json` prints.
@@ -125,7 +125,7 @@ impl Cli {
             }
             (Ok(_), Replace::Yes) => path.canonicalize().or_else(|_| std::path::absolute(path))?,
         };
-        // Nobody who could not read the file that is replaced can read the new one.
+        // A file that replaces another gets its permissions, so that it is not readable by more users.
         let mode = path.metadata().map_or(0o666, |old| tine_os::file::mode(&old) & 0o777);
         let mut signals = Signals::interrupt_or_terminate()?;
         let mut atomic = AtomicFile::begin(path, mode).with_context(cannot_write)?;
@@ -146,28 +146,29 @@ impl Cli {
     ) -> Result<()> {
         let bar = progress_bar(Some(bytes.end - bytes.start))?;
         let mut hasher = blake3::Hasher::new();
-        let mut next = bytes.start;
+        let mut next_byte = bytes.start;
         let mut was_cut_short = false;
-        while next < bytes.end {
-            // After a cut, one byte shows whether it is worth going on.
-            let (asked, max_wait) = if was_cut_short {
-                (next..next + 1, Some(RETRY_TIMEOUT))
+        while next_byte < bytes.end {
+            // A response that is cut short carries no error. So after a cut, ask briefly for one byte: either that
+            // fails with the cause, or the download can go on.
+            let (range_to_request, max_wait) = if was_cut_short {
+                (next_byte..next_byte + 1, Some(RETRY_TIMEOUT))
             } else {
-                (next..bytes.end, *timeout)
+                (next_byte..bytes.end, *timeout)
             };
             let request = files::Get { member: member.clone(), timeout: max_wait.map(Seconds) };
             let route = with_query(route.clone(), &request)?;
             let copy = async {
-                let mut body = self.client.open_range(&route, asked).await?;
+                let mut body = self.client.open_range(&route, range_to_request).await?;
                 ensure!(
                     body.headers.get(ETAG).is_some_and(|tag| *tag == files::entity_tag(file)),
                     "the entry has been replaced by one of another branch; run this again to get its file"
                 );
                 while let Some(part) = body.next_frame().await? {
-                    next += part.len() as u64;
+                    next_byte += part.len() as u64;
                     // A file that came in several requests has not been hashed whole by the daemon.
                     hasher.update(&part);
-                    let has_whole_file = bytes.start == 0 && next == file.size;
+                    let has_whole_file = bytes.start == 0 && next_byte == file.size;
                     ensure!(
                         !has_whole_file || hasher.finalize() == file.blake3,
                         "the file is not what its entry says, so its author must attach it again"

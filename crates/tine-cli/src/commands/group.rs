@@ -53,6 +53,7 @@ impl Cli {
         }
     }
 
+    /// Has the daemon start a new roster for a group, from the secret in its home. That waits for a member or a mirror.
     async fn recover_group(mut self, group: &str, timeout: Option<Duration>) -> Result<()> {
         let route = Kind::Group.route(self.find_or_confirm(group).await?.id, "/recover");
         self.client.give_up_after(timeout.map(Limit::Total));

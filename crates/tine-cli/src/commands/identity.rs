@@ -75,10 +75,11 @@ impl Cli {
                 self.continue_feed(&identity, Continue { feed, name }).await
             }
             Identity::Recover { file, words, name, timeout } => {
-                // Catch recovery words that were given as arguments, whether one by one or quoted as the file name.
-                let are_words = !file.exists() && file.to_string_lossy().split_whitespace().count() > 11;
+                // Catch recovery words that were given as arguments, whether one by one or quoted as the file name. A
+                // missing file whose name has 12 words or more is taken for the latter.
+                let file_name_is_words = !file.exists() && file.to_string_lossy().split_whitespace().count() > 11;
                 ensure!(
-                    words.is_empty() && !are_words,
+                    words.is_empty() && !file_name_is_words,
                     "give the name of a file that holds the words, or - for stdin; arguments are visible to other users, and stay in the shell's history"
                 );
                 self.recover(&file, name, timeout).await
@@ -166,7 +167,8 @@ impl Cli {
         Ok(())
     }
 
-    /// The id of the only member whose label is `text`, unless `text` also names a feed here. Otherwise `text` itself.
+    /// Lets the user name a member of `identity` by its label. Gives the id of the member labelled `text`, if there is
+    /// just one and `text` names no feed here. Otherwise gives `text` back, for the daemon to look up as usual.
     pub(super) async fn member_by_label(&mut self, identity: &str, text: String) -> Result<String> {
         let route = route(self.find_or_warn(identity).await?.id, "");
         let members = self.client.get::<IdentityStatus>(&route).await?.feeds;
@@ -190,6 +192,7 @@ impl Cli {
         Ok(())
     }
 
+    /// `identity show` and `group show`: prints the members, and warns if a recovery keeps this node from writing.
     pub(super) async fn show_members(mut self, kind: Kind, identity: &str) -> Result<()> {
         let id = self.find_or_warn(identity).await?.id;
         self.output.show(&self.client.get(&kind.route(id, "")).await?, describe)?;
@@ -323,6 +326,8 @@ fn label(member: &Member) -> String {
 }
 
 /// A member's state in one phrase. In a group, a pinned member counts as removed unless another feed continues it.
+/// `revoked` without a pin means that this node leaves the member out although the group's roster does not yet, as when
+/// the member's own identity has revoked the device.
 fn standing(member: &Member, identity: &IdentityStatus) -> &'static str {
     let is_continued = identity.feeds.iter().any(|next| next.continues == Some(member.id));
     match (member.pinned, member.revoked) {
@@ -333,6 +338,7 @@ fn standing(member: &Member, identity: &IdentityStatus) -> &'static str {
     }
 }
 
+/// The text of `identity show` and `group show`: the state of the whole, and a table of its members.
 pub fn describe(identity: &IdentityStatus) -> String {
     let kind = if identity.group { "group" } else { "identity" };
     let history = if identity.history { ", newcomers read its history" } else { "" };

@@ -57,6 +57,8 @@ impl Cli {
         }
     }
 
+    /// Ends a recovery by hand, and says what can be written now. The daemon refuses without `force`, since the feed
+    /// may fork.
     pub async fn unlock(mut self, feed: &str, force: bool) -> Result<()> {
         let route = route_of(self.find_or_confirm(feed).await?.id) + "/unlock";
         let feed: FeedStatus = self.client.post(&route, &Force { force }).await?;

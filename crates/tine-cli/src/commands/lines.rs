@@ -35,7 +35,8 @@ struct LineSender<'a> {
     in_doubt: u64,
 }
 
-/// Appends each line of `path` as an entry. An error says how many lines went in.
+/// Appends each line of `path` as an entry. A regular file is first read through once, so that a faulty line stops the
+/// command before anything is appended. A later error says how many lines went in.
 pub async fn append(appender: &mut Appender, path: &Path, encoding: Option<Encoding>) -> Result<()> {
     // An empty append tests whether the feed takes appends, before any lines are taken from a pipe.
     appender.send(Bytes::new()).await?;
@@ -49,8 +50,9 @@ pub async fn append(appender: &mut Appender, path: &Path, encoding: Option<Encod
         Ok(())
     })?;
 
-    // For a pipe, a bookmark shows whether a request has landed although its answer was lost. `~` makes it temporary.
-    // A daemon of the first release has no bookmarks.
+    // A pipe cannot be read again, so it gets a bookmark, which shows whether a request has landed although its answer
+    // was lost. The `~` marks it as temporary, so that it cannot push out the lasting bookmarks of the feed. A daemon
+    // of the first release has no bookmarks.
     let bookmark = KnownBookmark {
         name: format!("~{:016x}", getrandom::u64().map_err(|error| anyhow!(error))?),
         value: None,
@@ -117,8 +119,9 @@ impl LineSender<'_> {
             };
             let Err(error) = outcome else { return Ok(()) };
             self.in_doubt = if is_in_doubt(&error) { lines } else { 0 };
-            // A failing disk ends the command, so that whoever fills the pipe hears of it. After `bookmark_moved`,
-            // the bookmark is read again below.
+            // `disk_full` and `storage` are transient, but end the command, so that whoever fills the pipe hears of a
+            // failing disk. `bookmark_moved` only means that our idea of the bookmark is out of date; it is read again
+            // below.
             let is_worth_waiting = (is_transient(&error) && !has_code(&error, &["disk_full", "storage"]))
                 || has_code(&error, &["bookmark_moved"]);
             if !is_worth_waiting {
@@ -126,6 +129,7 @@ impl LineSender<'_> {
             }
             let Some(bookmark) = &mut self.bookmark else { return Err(error) };
 
+            // Without `--timeout`, wait for as long as the pipe is open, and for `FINAL_WAIT` after it has ended.
             let batches = &self.batches;
             let mut input_ended_at = None;
             let has_waited_enough = || {
@@ -141,22 +145,24 @@ impl LineSender<'_> {
                     bookmark.value = Some(new_bookmark_value);
                     return Ok(());
                 }
+                // The lines have not landed. Send them again, from the value that is stored.
                 other => bookmark.value = other.map(|stored| stored.value),
             }
         }
     }
 }
 
-/// Reads on a thread of its own, so that the next request is ready when the last returns.
+/// Reads batches of lines on a thread of its own, so that the next request is ready when the last returns. The channel
+/// closes at the end of the input, or after an error, which is its last item.
 fn read_ahead(mut lines: Lines<impl Read + Send + 'static>) -> mpsc::Receiver<Result<Batch>> {
     let (sender, batches) = mpsc::channel(16);
     std::thread::spawn(move || {
         loop {
             let mut batch = BatchBuilder::default();
             // `Lines` gives no line that is too long for an entry.
-            let outcome = lines.read(|line| _ = batch.push(line));
-            if sender.blocking_send(Ok(batch.finish())).is_err() || !matches!(outcome, Ok(true)) {
-                return outcome.map_err(|error| sender.blocking_send(Err(error.into())));
+            let has_more = lines.read(|line| _ = batch.push(line));
+            if sender.blocking_send(Ok(batch.finish())).is_err() || !matches!(has_more, Ok(true)) {
+                return has_more.map_err(|error| sender.blocking_send(Err(error.into())));
             }
         }
     });

@@ -1,4 +1,6 @@
 //! `prefix`: any scheme, applied to the lines of a file.
+//!
+//! A *scheme* is one way to hash a list so that a short certificate can show that one list is a prefix of another.
 
 use std::{
     fs::File,
@@ -39,7 +41,8 @@ fn text(source: &Source) -> Text<'_, &File> {
     Text { reader: &source.file, name: &source.name }
 }
 
-/// Checks a certificate, and that each of `files` and `digests` is one of the two logs that it links.
+/// Checks a certificate, which shows that a shorter list of lines is a prefix of a longer one. Each of `files` and
+/// `digests` must match one of those two lists, whose heads are returned.
 fn verify(job: &Job, certificate: &Path, files: &[PathBuf], digests: &[String]) -> Result<[LogHead; 2]> {
     let heads = job.verify(text(&Source::open(certificate)?), digests)?;
     for path in files {

@@ -38,10 +38,11 @@ impl Cli {
         if tail.is_some() {
             self.client.require_feature("--tail")?;
         }
-        let is_ours = status.writable || status.identity.is_some_and(|identity| identity.manager);
-        // Another's feed may look empty only because no peer has answered yet. A sparse read waits for that in the
-        // daemon, and a live one gets the entries when they come.
-        if status.length == 0 && status.followed && !is_ours && status.mode != Mode::Sparse && !live {
+        let is_written_here = status.writable || status.identity.is_some_and(|identity| identity.manager);
+        // A followed feed that is written elsewhere may look empty only because no peer has answered yet, so wait for
+        // one. There is no need in a sparse read, which waits in the daemon, or in a live one, which gets the entries
+        // when they come.
+        if status.length == 0 && status.followed && !is_written_here && status.mode != Mode::Sparse && !live {
             self.await_first_answer(&status, timeout.unwrap_or(FIRST_ANSWER)).await?;
         }
         let query = types::Read {
@@ -49,6 +50,7 @@ impl Cli {
             count,
             tail,
             live,
+            // Ask for descriptions of attached files, unless the daemon is too old to know this parameter.
             files: self.client.is_past_first_release(),
             timeout: timeout.map(Seconds),
         };
@@ -58,10 +60,11 @@ impl Cli {
             body => body?,
         };
         let argument = feed_argument(status.id, status.name.as_deref());
-        let mut warned_of = HashSet::new();
+        let mut feeds_warned_of_fork = HashSet::new();
         let mut shown = 0;
         while let Some(run) = body.next(Run::split).await? {
             let run = match run {
+                // A live read outlasts any error about one member. Every read outlasts one that a member caused.
                 Err(error) if (live && is_about_a_member(&error, &status)) || is_a_members_fault(&error) => {
                     self.note_member_error(error.downcast()?)?;
                     continue;
@@ -69,13 +72,14 @@ impl Cli {
                 run => run?,
             };
             shown += run.batch.len() as u64;
-            if run.disputed && warned_of.insert(run.feed) {
+            if run.disputed && feeds_warned_of_fork.insert(run.feed) {
                 warn_of_fork(&run, &status);
             }
             self.output.write(&render(run, &argument, self.output, raw)?)?;
         }
         if status.identity.is_some() {
-            // A live read of an identity has no other end than its `--count`.
+            // A live read of an identity ends by itself only at its `--count`. Any other end means that the node
+            // stopped.
             ensure!(!live || count == Some(shown), "the node has stopped");
             let identity: IdentityStatus = self.client.get(&format!("/v1/identities/{}", status.id)).await?;
             if let Some(reason) = identity.reason {
@@ -123,7 +127,8 @@ impl Cli {
     }
 }
 
-/// One member of a group must not be able to make everybody's reads fail.
+/// Whether a message of a group cannot be read because of its writer: its grant is faulty, or it is held back until its
+/// key or an earlier message arrives. One member must not be able to make everybody's reads fail that way.
 fn is_a_members_fault(error: &anyhow::Error) -> bool {
     has_code(error, &["bad_grant", "held_back"])
 }
@@ -134,6 +139,7 @@ fn is_about_a_member(error: &anyhow::Error, requested: &FeedStatus) -> bool {
         .is_some_and(|error| error.about.feed.is_some_and(|feed| feed != requested.id))
 }
 
+/// Warns that `run` is disputed. Its feed is the `requested` one, or a member of that identity.
 fn warn_of_fork(run: &Run, requested: &FeedStatus) {
     let which = match run.start {
         0 => "its entries are".into(),

@@ -1,4 +1,7 @@
 //! The entries that a lost copy of this node has appended after a bookmark, and that peers have handed back.
+//!
+//! A *lost copy* is this node as it went on after the backup from which it has been restored. It may have shipped more
+//! lines of a log than the restored bookmark says, and those must not be shipped twice.
 
 use std::ops::Range;
 
@@ -26,11 +29,14 @@ struct Span {
 }
 
 impl RecoveredEntries {
-    /// Finds the entries after `bookmark`, by going back through this node's feeds to the one that set it.
+    /// Finds the entries that came after `bookmark`, up to where each feed's recovery ended. In an identity or a group,
+    /// an earlier member may have set the bookmark, so this goes back through the feeds that continue each other until
+    /// it finds that one.
     pub async fn after(bookmark: &KnownBookmark, appender: &mut Appender) -> Result<Self> {
         let mut spans = Vec::new();
         for (feed, member) in appender.lineage().await? {
             let is_own = member.as_ref().is_none_or(|member| member.own);
+            // Entries that the identity disowns do not count. A plain feed has no such limit.
             let length_in_identity = member.map_or(u64::MAX, |member| member.length);
             // A feed that the lost copy has made has no bookmarks here, so all of its entries count.
             if !is_own {
@@ -39,6 +45,7 @@ impl RecoveredEntries {
             }
             let Bookmarks { mut bookmarks, recovered_length, .. } =
                 appender.client.get(&format!("{}/bookmarks", route_of(feed))).await?;
+            // A bookmark that is `inherited` from an earlier feed, or has another value, gives no place in this feed.
             let bookmark_set_here = bookmarks
                 .remove(&bookmark.name)
                 .filter(|stored| !stored.inherited && Some(&stored.value) == bookmark.value.as_ref());
@@ -48,7 +55,7 @@ impl RecoveredEntries {
                 break;
             }
         }
-        // The feeds before this node's first are another device's.
+        // Feeds without a key that come before this node's first own feed are another device's, not the lost copy's.
         let oldest_first = spans.into_iter().rev().skip_while(|span| !span.is_own);
         Ok(Self(oldest_first.filter(|span| !span.entries.is_empty()).collect()))
     }

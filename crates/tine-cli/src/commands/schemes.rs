@@ -15,6 +15,8 @@ pub fn run(length: u64, output: Output) -> Result<()> {
     output.show(&measured.iter().map(as_json).collect::<Vec<_>>(), |_| describe(&measured, length))
 }
 
+/// Two tables with a row for each scheme: what its certificates cost, and what its graph of labels costs. A scheme that
+/// could not be measured at this `length` is listed below them, with the reason.
 fn describe(measured: &[Measured], length: u64) -> String {
     let mut certificates = vec![["SCHEME", "POSITIONAL", "PREFIX", "VERIFY"].map(String::from)];
     let mut graphs = vec![["SCHEME", "VERTICES", "EDGES", "IDENTIFIER", "POOL"].map(String::from)];

@@ -79,7 +79,7 @@ impl Shipper<'_> {
         let log = self.resume(bookmarks).await?;
         let log = self.log.insert(log);
         loop {
-            // The bookmark also moves without lines, as when the log is still empty.
+            // Send when there are lines, and also when only the position has changed, as for a log that is still empty.
             let position = log.position().to_string();
             if self.unsent.is_some() || self.bookmark.value.as_ref() != Some(&position) {
                 self.appender
@@ -97,16 +97,19 @@ impl Shipper<'_> {
         }
     }
 
-    /// Returns the log, positioned after the lines that are in the feed or in `unsent`.
+    /// Brings the log in step with the stored bookmark, at the start or after an interruption. Returns it positioned
+    /// after the lines that are in the feed or in `unsent`.
     async fn resume(&mut self, Bookmarks { mut bookmarks, recovered_length, .. }: Bookmarks) -> Result<Log> {
         let stored = bookmarks.remove(&self.bookmark.name).map(|bookmark| bookmark.value);
         let expected = std::mem::replace(&mut self.bookmark.value, stored.clone());
-        // Keep the open log if possible, since it can finish a file that has been deleted meanwhile.
+        // Keep the open log if possible, since it can finish a file that has been deleted meanwhile. That is ruled out
+        // if the feed has been through a recovery since, which may have changed the lines that it has.
         if let Some(log) = self.log.take()
             && self.recovered_length == recovered_length
         {
             // A feed has room for only so many bookmarks, so ours may have been dropped for the others.
             let was_dropped = stored.is_none() && !bookmarks.is_empty();
+            // Nobody has moved the bookmark, so `unsent` is still to be sent.
             if stored == expected || was_dropped {
                 return Ok(log);
             }
@@ -149,22 +152,23 @@ impl Shipper<'_> {
     /// How many of the lines after `from` are among the `recovered` entries, because a lost copy of this node shipped them.
     async fn count_shipped(&mut self, from: Option<Position>, recovered: &RecoveredEntries) -> Result<usize> {
         let mut log = Log::open(self.path, from, self.appender.limit)?;
-        let mut lines = Vec::new();
+        let mut line_hashes = Vec::new();
         // If the log goes on exactly at the bookmark, the lines and the entries start at the same place. If not, the
         // best guess is that the entries end with the log's first lines.
         let starts_together = from.is_some() && !log.has_lost_its_file();
-        while (lines.len() as u64) < recovered.count()
+        while (line_hashes.len() as u64) < recovered.count()
             && let Some(batch) = log.read(usize::MAX)?
         {
-            lines.extend(batch.iter().map(hash));
+            line_hashes.extend(batch.iter().map(hash));
         }
         if starts_together {
-            Ok(overlap::from_the_start(&lines, &recovered.hash_last(u64::MAX, self.appender).await?))
+            Ok(overlap::from_the_start(&line_hashes, &recovered.hash_last(u64::MAX, self.appender).await?))
         } else {
-            // Some of a group's entries are grants, and any number of them may lie between the messages.
-            let span = if self.appender.is_group { u64::MAX } else { lines.len() as u64 };
-            let entries = recovered.hash_last(span, self.appender).await?;
-            Ok(overlap::at_the_end(&lines, &entries[entries.len().saturating_sub(lines.len())..]))
+            // Only as many entries as there are lines can match. But in a group any number of grants may lie between
+            // the messages, so there all entries are read.
+            let entries_to_hash = if self.appender.is_group { u64::MAX } else { line_hashes.len() as u64 };
+            let entries = recovered.hash_last(entries_to_hash, self.appender).await?;
+            Ok(overlap::at_the_end(&line_hashes, &entries[entries.len().saturating_sub(line_hashes.len())..]))
         }
     }
 }

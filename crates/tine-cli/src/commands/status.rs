@@ -76,7 +76,8 @@ fn describe(status: &Status) -> String {
     text
 }
 
-/// A light node's watchers, with a warning if it has had to fall back to shards or may miss a fork.
+/// Lists a light node's watchers. A watcher is *independent* if the author of a followed feed cannot have steered this
+/// node to it. Warns if the node has had to join the gossip shards for want of such a watcher, or may miss a fork.
 fn describe_light(light: &LightStatus) -> String {
     let mut text = format!("\nlight node, with {} of 3 watchers\n", light.watchers.len());
     for watcher in &light.watchers {
@@ -152,6 +153,7 @@ fn describe_feed(feed: &FeedStatus) -> String {
     text
 }
 
+/// One line on the role that a feed has in an identity or a group.
 fn describe_part(Part { identity, role, label, pinned, .. }: &Part) -> String {
     let label = Escaped(label.as_deref().unwrap_or_default());
     match (role, pinned) {
@@ -165,7 +167,8 @@ fn describe_part(Part { identity, role, label, pinned, .. }: &Part) -> String {
     }
 }
 
-/// How much of `feed` a peer has confirmed, and when it was last heard.
+/// How much of `feed` a peer has confirmed, and when it was last heard. `Standing::Confirmed` says only that its head
+/// fits ours; `confirmed_length` says how many entries it has stored.
 fn describe_peer(feed: &FeedStatus, peer: &FeedPeer) -> String {
     let (length, confirmed) = (peer.length, peer.confirmed_length);
     let has = match peer.standing {

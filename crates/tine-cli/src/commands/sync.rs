@@ -46,6 +46,7 @@ impl Cli {
         self.output.show(&outcome?, |feed| describe(feed, replicas))
     }
 
+    /// Waits for all followed feeds, and reports on each. Fails afterwards if any of them did not sync.
     async fn sync_all(mut self, request: SyncAll) -> Result<()> {
         let no_bar = ProgressBar::hidden();
         let synced: SyncedAll = tokio::select! {
@@ -92,16 +93,17 @@ fn is_alone(feed: &FeedStatus) -> bool {
     !feed.peers.iter().any(|peer| peer.connected)
 }
 
-/// Keeps `bar` up to date, on a connection of its own, since the command's is waiting. `feed` is the feed's route.
-async fn show_progress(home: &Home, feed: &str, goal: Option<u64>, bar: &ProgressBar) -> Result<()> {
+/// Polls the feed's status to keep `bar` up to date. It opens a connection of its own, since the command's is waiting
+/// for the sync.
+async fn show_progress(home: &Home, feed_route: &str, wanted_length: Option<u64>, bar: &ProgressBar) -> Result<()> {
     if bar.is_hidden() {
         return Ok(());
     }
     let mut client = Client::connect(home).await?;
     loop {
         tokio::time::sleep(REFRESH).await;
-        let status: FeedStatus = client.get(feed).await?;
-        bar.set_length(goal.unwrap_or(status.length));
+        let status: FeedStatus = client.get(feed_route).await?;
+        bar.set_length(wanted_length.unwrap_or(status.length));
         // Only a full follower fetches every entry. For the others, progress is the length.
         bar.set_position(if status.mode == Mode::Full { status.held } else { status.length });
         bar.set_message(if is_alone(&status) {

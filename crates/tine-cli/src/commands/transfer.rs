@@ -47,6 +47,7 @@ impl Cli {
                 "warning: this feed has forked, and the proof speaks of one branch; see `tine forks show {id:.12}`"
             ));
         }
+        // The user asked for a proof that the identity owns the entry, and has got one that it does not.
         if !disowned
             && request.identity.is_some()
             && matches!(
@@ -59,6 +60,8 @@ impl Cli {
         self.output.write(&proof)
     }
 
+    /// Writes a bundle of the named feeds, or of all followed ones, to stdout. First warns of each that will be
+    /// incomplete.
     pub async fn export(mut self, Export { feeds, from, count }: Export) -> Result<()> {
         ensure!(
             !self.output.is_terminal,

@@ -10,6 +10,7 @@ use crate::{
     output::Output,
 };
 
+/// Checks one proof file, or two positional certificates together, and prints what they show. Fails if that is nothing.
 pub fn run(first: &Path, second: Option<&Path>, output: Output) -> Result<()> {
     let sources = [first].into_iter().chain(second).map(Source::open).collect::<Result<Vec<_>>>()?;
     let read = |source: &Source| Ok(parse(&source.read_all(MAX_PROOF_FILE, "no proof is that large")?));

@@ -29,6 +29,7 @@ pub(super) async fn run_on_forks(node: Node, command: String, reported: PathBuf)
         }
         // Wait until there may be a new fork.
         loop {
+            // `Lagged` means that events were missed, which may have included a fork.
             match events.next().await {
                 None => return,
                 Some(Event::Fork { .. } | Event::Lagged { .. }) => break,

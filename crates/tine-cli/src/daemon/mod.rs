@@ -24,7 +24,7 @@ const SHUTDOWN_GRACE: Duration = Duration::from_millis(500);
 /// Starts the node and all that serves it, and shuts it down at a signal. A second signal cuts the shutdown short.
 /// `flags` override `config.toml`.
 pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
-    // The umask is the only way to give a socket its mode as it is bound.
+    // Sets the umask, which is the only way to make the admin socket private from the moment that it is bound.
     process::create_only_private_files();
     process::survive_file_size_limit()?;
     let mut signals = Signals::interrupt_or_terminate()?;
@@ -71,7 +71,8 @@ fn start_logging(format: Option<LogFormat>) {
     }
 }
 
-/// Serves the socket until a signal comes, and returns the server, which still has clients to answer.
+/// Serves the admin socket until a signal comes, and returns the server, which still has clients to answer. Fails if
+/// the node stops by itself first.
 async fn serve(
     node: &Node,
     home: &Home,

@@ -65,7 +65,8 @@ pub fn decode_loosely(bytes: &[u8]) -> Cow<'_, str> {
     decode(bytes).unwrap_or_else(|| UTF_8.decode(bytes).0)
 }
 
-/// Reads UTF-8 or UTF-16 as UTF-8, for text that is too large to hold.
+/// Wraps a reader of UTF-8 or UTF-16 so that it gives UTF-8, for text that is too large to hold. Its first 256 bytes
+/// decide the encoding.
 pub fn decoding(mut reader: impl Read) -> io::Result<impl Read> {
     let mut start = Vec::new();
     reader.by_ref().take(256).read_to_end(&mut start)?;

@@ -70,15 +70,15 @@ impl<R: Read> Lines<R> {
         let mut has_more = self.read_into(&mut chunk)?;
         if !self.has_begun {
             self.has_begun = true;
-            // A byte-order mark has up to 4 bytes.
+            // A byte-order mark has up to 4 bytes, so wait for that many, unless a whole line is ready to be passed on.
             while has_more && chunk.len() < 4 && !chunk.contains(&b'\n') {
                 has_more = self.read_into(&mut chunk)?;
             }
             self.choose_decoder(&mut chunk)?;
         }
-        let undecodable = self.decode(&mut chunk, !has_more);
+        let violated_encoding = self.decode(&mut chunk, !has_more);
         self.split(&chunk, &mut each)?;
-        if let Some(encoding) = undecodable {
+        if let Some(encoding) = violated_encoding {
             return Err(LineError::Undecodable { line: self.finished + 1, encoding });
         }
         if !has_more && !self.partial.is_empty() {

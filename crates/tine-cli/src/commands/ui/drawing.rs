@@ -37,8 +37,8 @@ struct Vertex {
     sent: bool,
 }
 
-/// Takes a prefix certificate and the longer checkpoint, and gives the tree to draw: the labels that were `sent`, and
-/// all that follow from them.
+/// Takes a prefix certificate, the shorter length `from`, and the longer checkpoint. Gives the tree to draw: the labels
+/// that the certificate holds (`sent`), and all that a verifier computes from them.
 pub async fn work_out(body: Bytes) -> Result<axum::Json<Drawing>, ApiError> {
     let Certified { from, length, digest, certificate } =
         serde_json::from_slice(&body).map_err(ApiError::bad_request)?;
@@ -48,6 +48,7 @@ pub async fn work_out(body: Bytes) -> Result<axum::Json<Drawing>, ApiError> {
     let certificate =
         PrefixCertificate(certificate.iter().map(|label| hash(label).map(Label)).collect::<Result<_, _>>()?);
     let outline = certificate.outline(from, to).map_err(ApiError::bad_request)?;
+    // Checking the certificate yields the checkpoint at the shorter length.
     let from = certificate.open(from, to).map_err(ApiError::bad_request)?;
 
     let vertex = |tile: &Tile| Vertex {

@@ -1,4 +1,7 @@
 //! Who may use the page. Any local user, and any web site, can reach a port on loopback.
+//!
+//! So every path must start with a secret *token*. A *ticket* is a second secret, which can be traded for the token
+//! once.
 
 use std::{
     sync::{Arc, Mutex, PoisonError},
@@ -80,7 +83,8 @@ impl Guard {
         ["127.0.0.1", "localhost"].contains(&name) && port == self.port.to_string()
     }
 
-    /// Checks `Host` and `Origin`. Only a safe method may lack an origin, since a browser sends one with all others.
+    /// Whether `Host` and `Origin` are those of the page itself. Only a method that changes nothing, such as GET, may
+    /// lack an origin, since a browser sends one with all others.
     fn is_from_the_page(&self, method: &Method, headers: &HeaderMap) -> bool {
         let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default());
         let Some(host) = text(header::HOST).filter(|host| self.is_own_host(host)) else { return false };
@@ -96,7 +100,7 @@ impl Guard {
 pub async fn admit(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Response {
     let mut response = authorize(&guard, request, next).await.into_response();
     for (name, value) in HEADERS {
-        // The daemon's own policy for a file is stricter still.
+        // Keep a header that is set already: the daemon serves an attached file with a stricter policy.
         response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
     }
     response

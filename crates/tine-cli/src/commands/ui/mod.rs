@@ -39,7 +39,8 @@ pub struct Page {
 }
 
 impl Page {
-    /// Serves the page until a signal comes. `view` is the fragment of its address, if any.
+    /// Prints the secret address of the page, perhaps opens it in a browser, and serves it until a signal comes. `view`
+    /// is the fragment to add to the address, such as `#/fork/ID`, or empty.
     pub async fn serve(self, home: Home, view: &str, output: Output) -> Result<()> {
         let mut signals = Signals::interrupt_or_terminate()?;
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, self.port)).await;
@@ -49,6 +50,7 @@ impl Page {
         let url = guard.address() + view;
         output.show(&json!({ "url": url }), |_| &url)?;
         note("Whoever has this address can use the node, so keep it to yourself. Press Ctrl-C to stop.");
+        // A missing daemon is only a warning: each request of the page connects anew, so it may start later.
         if let Err(error) = Client::connect(&home).await {
             note(format_args!("warning: {error}"));
         }

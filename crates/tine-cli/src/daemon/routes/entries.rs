@@ -37,7 +37,7 @@ pub async fn read(
     Extension(warnings): Extension<Warnings>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    // In a group, not every entry is a message, so a count does not say where to end.
+    // In a group, not every entry is a message, so a count does not give an end index. `limit` below applies it.
     let is_group = node.identity(feed).is_ok_and(|identity| identity.group);
     let mut entries = node.read(feed, span(read.from, if is_group { None } else { read.count }));
     if let Some(count) = read.tail {
@@ -46,11 +46,12 @@ pub async fn read(
     if let Some(timeout) = read.timeout {
         entries = entries.timeout(timeout.0);
     }
-    // A read that fails at its first entry gets a status that says so. A live one answers at once.
     let entries = if read.live { entries.live() } else { entries };
-    let (mut entries, mut first) = (entries.limit(read.count.unwrap_or(u64::MAX)), None);
+    let (mut entries, mut first_chunk) = (entries.limit(read.count.unwrap_or(u64::MAX)), None);
+    // Read the first chunk before answering, so that an error at the first entry becomes the HTTP status. A live read
+    // may have no entry for a long time, so it answers at once.
     if !read.live {
-        first = match next_chunk(&mut entries, feed).await {
+        first_chunk = match next_chunk(&mut entries, feed).await {
             Some(Chunk { runs, error: Some(error) }) if runs.is_empty() => return Err(error.into()),
             None if is_unheard_of(&node, feed).await? => {
                 warnings.add("no peer has answered yet, so the feed may not be empty; sync it first");
@@ -64,8 +65,8 @@ pub async fn read(
     });
     let (media_type, encode): (_, Encode) =
         if has_media_type(&headers, header::ACCEPT, RUNS) { (RUNS, as_runs) } else { (JSON_LINES, as_lines) };
-    let chunks = stream::iter(first).chain(rest).flat_map(move |Chunk { mut runs, error }| {
-        // An older client does not know the frame that describes a file.
+    let chunks = stream::iter(first_chunk).chain(rest).flat_map(move |Chunk { mut runs, error }| {
+        // The frame that describes a file is sent only on request, since an older client does not know it.
         if media_type == RUNS && !read.files {
             for run in &mut runs {
                 run.file = None;
@@ -136,8 +137,9 @@ struct Chunk {
     error: Option<Error>,
 }
 
-/// Waits for the next entry, and takes those that are ready behind it, up to about `CHUNK_SIZE`. Groups them into
-/// runs.
+/// Waits for the next entry, and takes those that are ready behind it, up to about `CHUNK_SIZE`. Groups them into runs:
+/// the outer loop starts a run, and the inner one fills it. `asked_for` is the id that is being read, which may be an
+/// identity's or a group's.
 async fn next_chunk(entries: &mut Entries, asked_for: FeedId) -> Option<Chunk> {
     let (mut runs, mut size, mut next) = (Vec::new(), 0, Some(entries.next().await?));
     while let Some(Ok(Entry { feed, index: start, disputed, position, ref file, .. })) = next {
@@ -154,6 +156,7 @@ async fn next_chunk(entries: &mut Entries, asked_for: FeedId) -> Option<Chunk> {
         {
             next = match batch.push(&entry.data) {
                 Ok(()) if size + batch.size() < CHUNK_SIZE => entries.next().now_or_never().flatten(),
+                // The chunk is full, or the push has failed. Either ends both loops.
                 outcome => outcome.err().map(|error| Err(error.into())),
             };
         }

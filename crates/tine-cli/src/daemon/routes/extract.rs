@@ -36,6 +36,7 @@ struct FeedInPath {
 impl FromRequestParts<Node> for Feed {
     type Rejection = ApiError;
 
+    /// Looks up the name, id or link in the path. Warns if it may be a mistyped name that happens to start an id.
     async fn from_request_parts(parts: &mut Parts, node: &Node) -> Result<Self, ApiError> {
         let Path(FeedInPath { feed: text }) =
             Path::from_request_parts(parts, node).await.map_err(ApiError::bad_request)?;

@@ -55,6 +55,7 @@ pub async fn list(State(node): State<Node>, Feed(feed): Feed) -> Answer<Vec<Held
     Ok(Json(node.files(feed)?))
 }
 
+/// Streams the body into a file, and appends an entry that attaches it.
 pub async fn attach(
     State(node): State<Node>,
     Feed(feed): Feed,
@@ -67,7 +68,8 @@ pub async fn attach(
         attaching = attaching.media_type(media_type);
     }
     let outcome = attaching.await;
-    // A client that is still sending would get a broken pipe in the place of the answer. A pipe may never end, though.
+    // After a refusal, read and discard the rest of the body: a client that is still sending would otherwise get a
+    // broken pipe in the place of the answer. Stop after `LINGER`, since a body from a pipe may never end.
     tokio::spawn(timeout(
         LINGER,
         async move { tokio::io::copy_buf(&mut source, &mut tokio::io::sink()).await },
@@ -114,6 +116,8 @@ pub async fn get(
     Ok((status, AppendHeaders(headers), body).into_response())
 }
 
+/// A reader for the file that entry `index` attaches. In an identity or a group, `query.member` says whose entry that
+/// is.
 async fn open(node: &Node, feed: tine::FeedId, index: u64, query: Get) -> Result<FileReader, tine::Error> {
     let mut opening = node.open_file(feed, index);
     if let Some(member) = query.member {
@@ -135,7 +139,8 @@ fn requested_range(file: &FileInfo, request: &HeaderMap) -> Asked {
     }
 }
 
-/// The headers for serving a file. Its author chose its type and name, so they keep a browser from running it.
+/// The headers for serving a file. Its author chose its type and name, and may be hostile, so these headers keep a
+/// browser from running it.
 fn headers_of(file: &FileInfo) -> Vec<(HeaderName, String)> {
     let claimed_type = file.media_type.split(';').next().unwrap_or_default().trim();
     let passive_type = PASSIVE_TYPES.into_iter().find(|known| known.eq_ignore_ascii_case(claimed_type));
@@ -150,7 +155,8 @@ fn headers_of(file: &FileInfo) -> Vec<(HeaderName, String)> {
     ]
 }
 
-/// If the first bytes cannot be had, that is the answer's error. After them, an error cuts the body short.
+/// A body that streams `bytes` of the file. It waits for the first part, so that an error there can still become the
+/// HTTP status. A later error can only cut the body short.
 async fn body_of(reader: FileReader, bytes: Range<u64>) -> Result<Body, tine::Error> {
     let mut reader = reader.range(bytes);
     let first = reader.next().await.transpose()?;

@@ -31,6 +31,8 @@ pub async fn require_group(
     Ok(next.run(request).await)
 }
 
+/// Makes a group. The `label` and the identity are how this device appears in it, and `history` lets newcomers read
+/// earlier messages.
 pub async fn create(State(node): State<Node>, JsonBody(request): JsonBody<CreateGroup>) -> Answer<Linked> {
     let mut creating = node.create_group(&request.name).label(request.label.unwrap_or_default());
     if request.history {

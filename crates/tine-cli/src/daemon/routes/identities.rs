@@ -107,8 +107,8 @@ pub async fn recover(State(node): State<Node>, JsonBody(request): JsonBody<Recov
     Ok(Json(node.recover_identity(words, &request.name).timeout(or_never(request.timeout)).await?))
 }
 
-/// Which identity a new member of a group says that it belongs to. `Some(None)` means none, on purpose. `None` means
-/// that the request does not say, so that the node chooses.
+/// The identity that this device names as its owner when it makes or joins a group. `Some(None)` means none, on
+/// purpose. `None` means that the request does not say, so that the node chooses.
 pub fn chosen_identity(
     node: &Node,
     identity: Option<String>,

@@ -70,8 +70,9 @@ fn replicas(feed: &FeedStatus) -> u64 {
     feed.peers.iter().filter(has_all).count() as u64
 }
 
-/// How many entries this node is behind the longest head that it or a connected peer knows. A full follower must hold
-/// them or have cleared them, while for the others the head is enough. A forked feed grows no more, so it has no lag.
+/// How many entries this node is behind the longest head that it or a connected peer knows. For a full follower, an
+/// entry counts as reached once it is held or has been cleared; in the other modes, having the head is enough. A forked
+/// feed grows no more, so it has no lag.
 fn lag(feed: &FeedStatus) -> u64 {
     let announced =
         feed.peers.iter().filter(|peer| peer.connected).map(|peer| peer.length).max().unwrap_or(0);
@@ -79,15 +80,17 @@ fn lag(feed: &FeedStatus) -> u64 {
     if feed.state == FeedState::Forked { 0 } else { announced.max(feed.length).saturating_sub(reached) }
 }
 
+/// The node's metrics, in the text format of Prometheus.
 pub async fn metrics(State(node): State<Node>) -> Result<Response, ApiError> {
     let (status, metrics, mut page) = (node.status().await?, node.metrics(), Page::default());
     let feeds_where =
         |condition: &dyn Fn(&FeedStatus) -> bool| status.feeds.iter().filter(|feed| condition(feed)).count();
-    let peers = [Transport::Tcp, Transport::Quic, Transport::Relay].map(|it| {
+    let peers_by_transport = [Transport::Tcp, Transport::Quic, Transport::Relay].map(|it| {
         (format!("{{transport=\"{it}\"}}"), status.peers.iter().filter(|peer| peer.transport == it).count())
     });
-    let feeds = [FeedState::Ok, FeedState::Recovering, FeedState::Forked]
+    let feeds_by_state = [FeedState::Ok, FeedState::Recovering, FeedState::Forked]
         .map(|it| (format!("{{state=\"{it}\"}}"), feeds_where(&|feed| feed.state == it)));
+    // The histogram of commit times: how many commits took at most each bound, and then the sum and the count.
     let finite_buckets =
         metrics.commits_within.iter().map(|(bound, count)| (bound.as_secs_f64().to_string(), *count));
     let buckets = finite_buckets
@@ -103,8 +106,8 @@ pub async fn metrics(State(node): State<Node>) -> Result<Response, ApiError> {
         "Messages that were malformed or did not verify.",
         metrics.rejected_messages,
     );
-    page.family("peers", "gauge", "Connected peers.", peers);
-    page.family("feeds", "gauge", "Followed feeds.", feeds);
+    page.family("peers", "gauge", "Connected peers.", peers_by_transport);
+    page.family("feeds", "gauge", "Followed feeds.", feeds_by_state);
     page.single(
         "forks",
         "Followed feeds that are proven to have forked.",

@@ -115,7 +115,8 @@ fn error_response(generator: &mut SchemaGenerator) -> Value {
     })
 }
 
-/// Makes a derived schema easier on people and on generators of clients.
+/// Makes a derived schema easier on people and on generators of clients: an enum becomes a list of strings, and a
+/// description becomes one line without links.
 fn simplify(schema: &mut Schema) {
     // An enum whose variants have comments is derived as a choice of constants.
     let constant = |variant: &Value| variant.get("const").cloned();

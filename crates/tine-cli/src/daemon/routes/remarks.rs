@@ -55,6 +55,7 @@ pub async fn add_remarks(
         response = error.named(&node).into_response();
     }
     for text in warnings.take().iter().take(MAX_WARNINGS) {
+        // 299 is HTTP's code for a warning of no particular kind.
         if let Ok(value) = format!("299 tine \"{}\"", utf8_percent_encode(text, UNQUOTABLE)).parse() {
             response.headers_mut().append(header::WARNING, value);
         }

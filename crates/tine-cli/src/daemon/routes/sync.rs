@@ -38,14 +38,14 @@ pub async fn all(
 ) -> Answer<SyncedAll> {
     let mut feeds = node.feeds().await?;
     feeds.retain(|feed| feed.followed);
-    // An identity is waited for with all of its parts.
+    // Waiting for an identity covers its members and its roster, so those are not waited for again.
     let followed: HashSet<FeedId> = feeds.iter().map(|feed| feed.id).collect();
     feeds.retain(|feed| {
         feed.identity.is_some() || !feed.part_of.iter().any(|part| followed.contains(&part.identity))
     });
     let wait_for = async |feed: &FeedStatus| {
-        // Nobody has more than we do of a sound own feed, or of a sound identity that we manage and whose members are
-        // all ours. Asking for the present length then spares the wait for a peer.
+        // No peer can have more than we do of an own feed in the state `Ok`, or of such an identity that we manage and
+        // whose members are all ours. Asking for just the present length then spares the wait for a peer.
         let is_complete = feed.writable && feed.state == FeedState::Ok
             || node.identity(feed.id).is_ok_and(|identity| {
                 identity.manager
@@ -54,6 +54,7 @@ pub async fn all(
             });
         let request = Sync { length: is_complete.then_some(feed.length), replicas, timeout };
         let status = syncing(&node, feed.id, &request).await?;
+        // A feed that still refuses appends does not count as synced.
         match &status.recovery {
             None => Ok(status),
             Some(recovery) => {

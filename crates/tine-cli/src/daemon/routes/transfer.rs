@@ -86,7 +86,8 @@ pub async fn clear(
     let held_files =
         || Ok::<_, tine::Error>(node.files(feed)?.iter().filter(|file| file.bytes > 0).count() as u64);
     let (range, held_files_before) = (span(request.from, request.count), held_files()?);
-    let cleared = match (request.count, request.disowned, request.files, request.force) {
+    // Clearing files drops no entries, hence the 0. `force` clears even what no peer has a copy of.
+    let cleared_entries = match (request.count, request.disowned, request.files, request.force) {
         (None, true, false, _) => node.clear_disowned(feed).await,
         (_, false, true, true) => node.force_clear_files(feed, range).await.map(|_| 0),
         (_, false, true, false) => node.clear_files(feed, range).await.map(|_| 0),
@@ -94,7 +95,7 @@ pub async fn clear(
         (Some(_), false, false, false) => node.clear(feed, range).await,
         _ => return Err(ApiError::bad_request("give a count, or files, or else disowned alone")),
     }?;
-    Ok(Json(Cleared { cleared, files: held_files_before.saturating_sub(held_files()?) }))
+    Ok(Json(Cleared { cleared: cleared_entries, files: held_files_before.saturating_sub(held_files()?) }))
 }
 
 pub async fn compact(State(node): State<Node>) -> Answer<Compaction> {

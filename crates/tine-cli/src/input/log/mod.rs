@@ -1,6 +1,9 @@
 //! Reading a log file as it grows, through rotation by rename or by truncation.
 //!
 //! The *live* file is the one at the log's path. A *rotated* file is an earlier one, renamed or copied beside it.
+//!
+//! *Our* file is the one that is being read. A position's `since` is a time: rotated files that were last written
+//! before it count as read.
 
 pub mod overlap;
 mod position;
@@ -82,16 +85,16 @@ impl Log {
         self.position
     }
 
-    /// Up to `most` further lines, if there are any now.
-    pub fn read(&mut self, most: usize) -> Result<Option<Batch>> {
-        self.read_through_files(most).with_context(|| format!("cannot read {}", self.path.display()))
+    /// Up to `max_lines` further lines, if there are any now.
+    pub fn read(&mut self, max_lines: usize) -> Result<Option<Batch>> {
+        self.read_through_files(max_lines).with_context(|| format!("cannot read {}", self.path.display()))
     }
 
-    /// Reads from the current file. If that was truncated, goes on in its copy. If it is finished, goes on in the
-    /// next file.
-    fn read_through_files(&mut self, most: usize) -> Result<Option<Batch>> {
+    /// Reads from the current file. If rotation has copied and truncated that file, goes on in the copy. If the file is
+    /// at its end and the writer has moved on, goes on in the next file.
+    fn read_through_files(&mut self, max_lines: usize) -> Result<Option<Batch>> {
         loop {
-            match self.read_file(most, false)? {
+            match self.read_file(max_lines, false)? {
                 Reading::Lines(lines) => return Ok(Some(lines)),
                 Reading::Truncated => {
                     self.relocate(self.position)?;
@@ -105,8 +108,8 @@ impl Log {
                 Reading::AtTheEnd if !self.has_writer_moved_on()? => return Ok(None),
                 Reading::AtTheEnd => {}
             }
-            // No line feed will come any more for an unfinished line.
-            if let Reading::Lines(lines) = self.read_file(most, true)? {
+            // The writer has left this file, so take its last line even without a line feed.
+            if let Reading::Lines(lines) = self.read_file(max_lines, true)? {
                 return Ok(Some(lines));
             }
             self.open_next_file()?;
@@ -127,6 +130,7 @@ impl Log {
         self.switch_to(rotation::find(&self.path, &position)?, position)
     }
 
+    /// Makes `file` the current one, at `position`, whose inode is replaced by the file's own, or by 0 without a file.
     fn switch_to(&mut self, file: Option<File>, position: Position) -> io::Result<()> {
         let inode = match &file {
             Some(file) => tine_os::file::inode(&file.metadata()?),
@@ -153,6 +157,8 @@ impl Log {
             return Ok(false);
         }
         let Some(file) = &self.file else { return Ok(true) };
+        // Some writers reopen the log later than others, so ours is finished only if it stays the same size for a
+        // while.
         let size = file.metadata()?.len();
         std::thread::sleep(QUIET);
         Ok(file.metadata()?.len() == size)
@@ -162,11 +168,12 @@ impl Log {
     fn open_next_file(&mut self) -> io::Result<()> {
         // Opened first, so that a rotation in between cannot make us skip a file.
         let live = siblings::open(&self.path)?;
-        let finished_at = match &self.file {
+        let ours_last_written_at = match &self.file {
             Some(file) => written_at(&file.metadata()?),
             None => self.position.since,
         };
-        if let Some(path) = rotation::compressed_after(&self.path, finished_at)? {
+        // A compressed file cannot be read, so one that is newer than ours has lines that will be skipped.
+        if let Some(path) = rotation::compressed_after(&self.path, ours_last_written_at)? {
             let name = Escaped(path.as_os_str().as_encoded_bytes());
             note(format_args!(
                 "warning: {name} was compressed before it could be read, so lines may be missing"
@@ -178,19 +185,20 @@ impl Log {
             }
             Next::Live { since } => since.max(self.position.since),
         };
+        // Rotation may have copied the log, and not truncated it yet. Then our file is that copy: it is younger than
+        // the live file, which starts with the same bytes. Keep the offset, so as not to read those lines twice.
         if let Some((ours, live)) = self.file.as_ref().zip(live.as_ref()) {
             let is_copy = created_at(&ours.metadata()?) > created_at(&live.metadata()?);
             if is_copy && self.position.offset > 0 && rotation::is_start_of(ours, live)? {
-                // The log has been copied, and not truncated yet.
                 return self.switch_to(Some(live.try_clone()?), Position { since, ..self.position });
             }
         }
         self.switch_to(live, Position::at_the_start(0, since))
     }
 
-    /// Reads up to `most` lines from the current file, and moves the position past them. With `takes_unfinished`, its
-    /// last line needs no line feed.
-    fn read_file(&mut self, most: usize, takes_unfinished: bool) -> Result<Reading> {
+    /// Reads up to `max_lines` lines from the current file, and moves the position past them. With
+    /// `takes_unfinished`, its last line needs no line feed.
+    fn read_file(&mut self, max_lines: usize, takes_unfinished: bool) -> Result<Reading> {
         let (Some(file), position) = (&self.file, &mut self.position) else { return Ok(Reading::AtTheEnd) };
         let metadata = file.metadata()?;
         let is_live = self
@@ -202,32 +210,35 @@ impl Log {
             let Some(bytes) = position.read_around(file, read_size as u64)? else {
                 return Ok(Reading::Truncated);
             };
-            // Near the start of a file, new lines may match the position by chance. Then only a copy shows a
-            // truncation.
+            // Near the start of a file, what was written after a truncation may match the position by chance. Then only
+            // a rotated copy that goes on differently shows the truncation.
             if is_live && rotation::diverging_copy(&self.path, position, file)?.is_some() {
                 return Ok(Reading::Truncated);
             }
+            // `recent` are the bytes just before the position, which were read again to check that the file still has
+            // them.
             let (recent, unread) = bytes.split_at(position.recent_size() as usize);
             ensure!(
                 position.offset > 0 || !(unread.starts_with(b"\xff\xfe") || unread.starts_with(b"\xfe\xff")),
                 "it is in UTF-16, whose lines cannot be split as bytes; pipe it into --lines -"
             );
-            let hole = hole_size(recent, unread);
+            let zeros_to_skip = hole_size(recent, unread);
             let is_at_the_end = unread.len() < read_size;
-            if hole == 0 && !is_at_the_end && read_size <= self.limit && !unread.contains(&b'\n') {
+            if zeros_to_skip == 0 && !is_at_the_end && read_size <= self.limit && !unread.contains(&b'\n') {
                 // The line is longer than a chunk. Read again, with room for the largest entry.
                 read_size = self.limit + 1;
                 continue;
             }
-            let (lines, taken) = match hole {
-                0 => split(unread, most, self.limit, takes_unfinished && is_at_the_end)?,
-                _ => (Batch::default(), hole),
+            let (lines, taken) = match zeros_to_skip {
+                0 => split(unread, max_lines, self.limit, takes_unfinished && is_at_the_end)?,
+                _ => (Batch::default(), zeros_to_skip),
             };
             if taken == 0 {
                 return Ok(Reading::AtTheEnd);
             }
             position.advance(&bytes[..recent.len() + taken]);
             if is_live {
+                // The live file is the newest, so any file that was written before it needs no reading.
                 position.since = position.since.max(written_at(&metadata));
             }
             if !lines.is_empty() {
@@ -244,12 +255,12 @@ fn hole_size(recent: &[u8], unread: &[u8]) -> usize {
     if zeros(recent) == recent.len() { zeros(unread) } else { 0 }
 }
 
-/// Up to `most` lines from the start of `bytes`, and how many bytes they took. Bytes with no line feed become a line
-/// only if they are over `limit`, where they are cut, or with `takes_unfinished`.
-fn split(bytes: &[u8], most: usize, limit: usize, takes_unfinished: bool) -> Result<(Batch, usize)> {
+/// Up to `max_lines` lines from the start of `bytes`, and how many bytes they took. If there is no line feed at all,
+/// the bytes still make a line in two cases: they are over `limit`, and are cut there; or `takes_unfinished` is set.
+fn split(bytes: &[u8], max_lines: usize, limit: usize, takes_unfinished: bool) -> Result<(Batch, usize)> {
     let mut lines = BatchBuilder::default();
     let mut taken = 0;
-    for end in memchr::memchr_iter(b'\n', bytes).take(most) {
+    for end in memchr::memchr_iter(b'\n', bytes).take(max_lines) {
         lines.push(&bytes[taken..end])?;
         taken = end + 1;
     }

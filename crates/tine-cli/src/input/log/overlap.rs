@@ -13,8 +13,10 @@ pub fn from_the_start(lines: &[u64], entries: &[u64]) -> usize {
 
 /// The length of the longest prefix of `lines` with which `entries` ends.
 pub fn at_the_end(lines: &[u64], entries: &[u64]) -> usize {
-    // Knuth, Morris and Pratt: after `n + 1` lines have matched, the last `fallback[n]` of them are also the first.
+    // The Knuth-Morris-Pratt search, for `lines` in `entries`. `fallback[n]` is the length of the longest proper prefix
+    // of `lines[..=n]` that is also its suffix: so much still matches after a mismatch.
     let mut fallback = vec![0; lines.len()];
+    // Given that `matched` lines match so far, how many do after `next`.
     let step = |fallback: &[usize], mut matched: usize, next: &u64| {
         while matched > 0 && lines.get(matched) != Some(next) {
             matched = fallback[matched - 1];

@@ -54,9 +54,10 @@ impl Position {
         self.offset.min(RECENT_SIZE)
     }
 
-    /// Moves forward. `read` holds the recent bytes, followed by the bytes to move past.
+    /// Moves forward, and updates both hashes. `read` holds the recent bytes, which lie just before the position,
+    /// followed by the bytes to move past.
     pub(super) fn advance(&mut self, read: &[u8]) {
-        // Only then does `read` begin at the start of the file.
+        // The hash of the first line can be updated only while `read` begins at the start of the file.
         if self.offset <= RECENT_SIZE {
             self.start_hash = start_hash(read);
         }
@@ -68,8 +69,9 @@ impl Position {
         Ok(start_hash(&read_at(file, 0, self.offset.min(START_SIZE))?) == self.start_hash)
     }
 
-    /// The recent bytes and up to `size` more, or `None` if `file` does not match this position. Both come
-    /// from one read, so that a truncation cannot fall in between.
+    /// The recent bytes, which lie just before the position, and up to `size` more. `None` if the recent bytes or the
+    /// first line of `file` do not have the hashes that the position keeps. The bytes come from one read, so that a
+    /// truncation cannot fall between the check and the new bytes.
     pub(super) fn read_around(&self, file: &File, size: u64) -> io::Result<Option<Vec<u8>>> {
         let recent = self.recent_size();
         let bytes = read_at(file, self.offset - recent, recent + size)?;

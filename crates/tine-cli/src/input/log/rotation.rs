@@ -1,6 +1,9 @@
 //! Finding the file that holds a position in a log, and the file that comes after that one.
 //!
 //! A file may be renamed between being listed and being opened. Each search then starts again, with a new listing.
+//!
+//! The *live* file is the one at the log's path. A *rotated* file is an earlier one, renamed or copied beside it, and
+//! its *rank* is its order by name. A file *matches* a position if it has the bytes that were read just before it.
 
 use std::{
     fs::File,
@@ -20,14 +23,17 @@ pub(super) fn find(log: &Path, position: &Position) -> io::Result<Option<File>> 
         if let Some(live) = open(log)?
             && position.read_around(&live, 0)?.is_some()
         {
+            // It is still our file, unless a copy shows that it was truncated and only matches by chance.
             if tine_os::file::inode(&live.metadata()?) == position.inode {
                 return Ok(Some(diverging_copy(log, position, &live)?.unwrap_or(live)));
             }
+            // Another file that matches may be a copy of ours. At offset 0 a match shows nothing.
             if position.offset > 0 {
                 copy = Some(live);
             }
         }
-        // At offset 0 any file matches, and the inode may since have been reused for an unrelated file.
+        // Our file keeps its inode when it is renamed. But an inode can be reused for an unrelated file, and at offset
+        // 0 no bytes can show that, so there the name must fit too.
         let is_ours = |sibling: &Sibling| {
             sibling.inode == position.inode && (position.offset > 0 || sibling.shares_log_name)
         };
@@ -53,8 +59,9 @@ pub(super) fn find(log: &Path, position: &Position) -> io::Result<Option<File>> 
     }
 }
 
-/// A newly rotated copy of the log that matches `position`, and has further bytes that `live` lacks. Such a copy
-/// shows that `live` was truncated, which a weak position cannot detect by itself.
+/// A newly rotated copy of the log that matches `position`, and has further bytes that `live` lacks. Such a copy shows
+/// that `live` was truncated. It is looked for only at a *weak* position: one so near the start that what was written
+/// after a truncation may match it by chance.
 pub(super) fn diverging_copy(log: &Path, position: &Position, live: &File) -> io::Result<Option<File>> {
     if !position.is_weak() {
         return Ok(None);
@@ -98,13 +105,15 @@ pub(super) fn next(log: &Path, position: Option<&Position>) -> io::Result<Next> 
                 .iter()
                 .find(|sibling| sibling.inode == position.inode)
                 .and_then(|sibling| sibling.rank.clone());
-            // Named as later than our file, written since we last read, and not empty. `None` is below every rank.
+            // Named as later than our file, written since we last read, and not empty. If our file has no rank, every
+            // rotated file counts as later, since `None` is below every rank.
             let is_unread = |sibling: &&Sibling| {
                 sibling.rank > our_rank && sibling.written_at >= position.since && sibling.size > 0
             };
             for sibling in siblings.iter().filter(is_unread) {
                 let Some(file) = sibling.open()? else { continue 'listing };
-                // If lines were read between a copy and the truncation, the copy ends before the position, and has nothing new.
+                // Our file is gone (inode 0), as after a truncation, and this one starts like it but ends before the
+                // position. So it was copied from ours before we read our last lines, and has nothing new.
                 let is_short_copy =
                     position.inode == 0 && sibling.size < position.offset && position.starts_like(&file)?;
                 if !is_short_copy {
@@ -112,13 +121,16 @@ pub(super) fn next(log: &Path, position: Option<&Position>) -> io::Result<Next> 
                 }
             }
         }
+        // No rotated file is left. The new `since` lies just past the last write to any of them, so that all count as
+        // read.
         let newest =
             siblings.iter().filter(|sibling| sibling.rank.is_some()).map(|sibling| sibling.written_at).max();
         return Ok(Next::Live { since: newest.map_or(0, |at| at.saturating_add(1)) });
     }
 }
 
-/// A compressed file of the log that was written after `time`. Compressors keep the time of the original.
+/// A compressed file of the log that was written after `time`, which is 0 if unknown. Compressors keep the modification
+/// time of the original, so such a file has lines from after `time`.
 pub(super) fn compressed_after(log: &Path, time: u64) -> io::Result<Option<PathBuf>> {
     let name = log.file_name().unwrap_or_default().as_encoded_bytes();
     let is_of_the_log = |sibling: &Sibling| {

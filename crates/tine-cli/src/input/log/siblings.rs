@@ -1,4 +1,7 @@
 //! Listing the files in a log's directory, with the rotated files in order of age.
+//!
+//! A *rotated* file is an earlier part of the log, such as `app.log.2` or `app.log-20260131`. Its *rank* is its age as
+//! told by that suffix.
 
 use std::{
     fs::{self, File, Metadata},
@@ -29,6 +32,7 @@ impl Rank {
             return None;
         }
         Some(match text.parse::<u16>() {
+            // Negated, so that a higher number, which usually means an older file, sorts first.
             Ok(counter) => Self::Counter(-i32::from(counter)),
             Err(_) => Self::Date(text.into()),
         })
@@ -96,7 +100,8 @@ pub(super) fn list(log: &Path) -> io::Result<Vec<Sibling>> {
     }
 }
 
-/// One listing of the regular files beside `log`, sorted by rank.
+/// One listing of the regular files beside `log`: first those without a rank, and then the rotated files from oldest to
+/// newest.
 fn list_once(log: &Path) -> io::Result<Vec<Sibling>> {
     let (name, stem) = (log.file_name().unwrap_or_default(), log.file_stem().unwrap_or_default());
     let mut siblings = Vec::new();
@@ -118,6 +123,7 @@ fn list_once(log: &Path) -> io::Result<Vec<Sibling>> {
             });
         }
     }
+    // `Rank::of` takes a higher number to mean an older file. Reverse that for a logger that counts the other way.
     if counts_upwards(&siblings) {
         for sibling in &mut siblings {
             if let Some(Rank::Counter(counter)) = &mut sibling.rank {
