@@ -58,7 +58,8 @@ impl TagFinder {
         Self { mark: FileMark::of(feed), sealer: Sealer::new(feed, None), parser: Parser::new(feed) }
     }
 
-    /// The tag of a public entry, a private one or a group's message, if it attaches a file.
+    /// The tag by which `entry` identifies the file that it attaches, if it attaches one. The tag's place differs in a
+    /// public entry, a private one and a group's message, so all three are tried.
     pub fn find(&self, index: u64, entry: &Bytes) -> Option<FileTag> {
         let in_private = || self.mark.tag_in(self.sealer.after_header(entry)?);
         let in_message = || match self.parser.parse(index, entry)? {

@@ -10,7 +10,8 @@ use tine_feed::{
 use crate::{StoreError, StoredFeed};
 
 const PIECE_SIZE: usize = 1 << 20;
-/// The entries whose low labels are recomputed from one another.
+/// The size of a *block*: the smallest subtree whose label is always stored. The labels inside a block are recomputed
+/// from its entries, so proving one entry needs the others of its block.
 const BLOCK: u64 = 1 << LANDMARK_HEIGHT;
 
 /// The result of checking some consecutive entries.
@@ -27,11 +28,13 @@ pub enum Finding {
 }
 
 impl StoredFeed {
-    /// Checks the next held entries from `from` on, if there are any, and says which they were.
+    /// Checks about 1 MiB of held entries from `from` on, by proving them against the head. Gives the range that was
+    /// checked and the finding, or `None` if no such entry is held.
     pub fn check_from(&self, from: u64) -> Result<Option<(Range<u64>, Finding)>, StoreError> {
         let record = self.record();
         let Some(run) = record.log.held.overlapping(from..u64::MAX).next() else { return Ok(None) };
         let (start, pool) = (run.start.max(from), record.log.outline.pool());
+        // The entries are proven under the subtree of the digest pool that contains `start`.
         let Some(&anchor) = pool.tiles().iter().find(|tile| start < tile.vertex.end()) else {
             return Ok(Some((start..run.end, Finding::Damaged)));
         };
@@ -43,12 +46,12 @@ impl StoredFeed {
         let (end, block_end) = (start + count, (start / BLOCK + 1) * BLOCK);
         for end in [end, end / BLOCK * BLOCK, end.min(block_end)].into_iter().filter(|&end| end > start) {
             if let Some(proven) = self.prove(anchor, start..end) {
-                // Of the labels over held entries, only the high ones must be stored. The others are recomputed.
-                let mut landmarks =
+                // The entries are sound. The labels of whole blocks and above must also be stored correctly.
+                let mut must_be_stored =
                     proven.tiles().iter().filter(|tile| tile.vertex.height() >= LANDMARK_HEIGHT);
                 let is_stored =
                     |tile: &Tile| self.read(|view| view.stored_label(tile.vertex)) == Ok(Some(tile.label));
-                let finding = if landmarks.all(is_stored) {
+                let finding = if must_be_stored.all(is_stored) {
                     Finding::Sound
                 } else {
                     Finding::DamagedLabels(proven.into())

@@ -38,7 +38,8 @@ impl Edit<'_> {
     /// Drops the held entries in `range` without marking them as cleared, so that they are fetched again if wanted.
     pub(crate) fn discard(&mut self, range: Range<u64>) -> Result<(), StoreError> {
         for run in self.held_runs(&range) {
-            // Store the labels that can still be computed, so that the neighbouring entries stay provable.
+            // Labels below `LANDMARK_HEIGHT` are normally recomputed from the entries. Store those that cover the run,
+            // where they can still be computed, so that the neighbouring entries stay provable.
             let low = cover(run.clone()).filter(|vertex| vertex.height() < LANDMARK_HEIGHT);
             let tiles = low.filter_map(|vertex| Some(Tile { vertex, label: self.view().label(vertex)? }));
             self.put_labels(tiles.collect::<Vec<_>>());
@@ -47,14 +48,17 @@ impl Edit<'_> {
         self.drop_unneeded_tree()
     }
 
-    /// Drops entries, and keeps only the labels that span each gap, so that a tail does not grow with the feed.
+    /// Drops the held entries in `range`, and the labels under them, so that a tail does not grow with the feed.
+    ///
+    /// A dropped run and the missing entries just before it form a *gap*. Of its labels, only those of the largest
+    /// subtrees that cover it are kept, since the proofs of other entries need them.
     pub(crate) fn evict(&mut self, range: Range<u64>) -> Result<(), StoreError> {
         for run in self.held_runs(&range) {
             let gap = self.gap_before(run.start)..run.end;
-            let spans =
+            let covering_labels =
                 cover(gap.clone()).map(|vertex| Some(Tile { vertex, label: self.view().label(vertex)? }));
-            // If a label that spans the gap cannot be computed, the labels below it must stay.
-            let Some(spans) = spans.collect::<Option<Vec<Tile>>>() else {
+            // If one of those labels cannot be computed, the labels below it must stay.
+            let Some(covering_labels) = covering_labels.collect::<Option<Vec<Tile>>>() else {
                 self.discard(run)?;
                 continue;
             };
@@ -64,7 +68,7 @@ impl Edit<'_> {
                 tables::labelled_vertex(key).is_none_or(|vertex| vertex.end() > gap.end)
             };
             self.tables.labels.retain(&first..&end, reaches_past_gap)?;
-            self.put_labels(spans);
+            self.put_labels(covering_labels);
         }
         Ok(())
     }
@@ -76,8 +80,10 @@ impl Edit<'_> {
         ends[0].max(ends[1])
     }
 
-    /// Drops all rows of the record. A cosigner must remember its head and fork proof, so for a feed that this node
-    /// has cosigned, a record with only those is left. Gives `true` if a record is left.
+    /// Drops all rows of the record, and gives `true` if a record must still be kept.
+    ///
+    /// That is so if this node has cosigned the feed: it must never cosign another branch. The record is then replaced
+    /// by one with only the head, its digest pool, the tally and any fork proof.
     pub(crate) fn purge(&mut self) -> Result<bool, StoreError> {
         let Tables { entries, leaves, labels, fork_entries, runs, .. } = self.tables;
         for table in [entries, leaves, labels, fork_entries, runs] {

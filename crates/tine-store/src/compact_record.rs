@@ -78,7 +78,8 @@ impl CompactRecord {
 /// Whether the record is an ordinary one, which is kept packed. The `Reader` looks for the other kinds among the
 /// unpacked records alone.
 fn can_be_packed(record: &Record) -> bool {
-    // A record with a pin, a freeze or a role other than member is rare, and is looked at for each entry that is read.
+    // A record whose readable entries are limited (`end`, `frozen`), or that is not a plain member, is rare. It is
+    // looked at for each entry that is read, which must not cost an unpacking.
     let limits_reads = |claim: &Claim| match &claim.role {
         Role::Member(member) => member.end().is_some() || member.frozen.is_some(),
         Role::Directory | Role::Owner | Role::Branch(_) | Role::Former(_) => true,
@@ -86,7 +87,8 @@ fn can_be_packed(record: &Record) -> bool {
     // Unpacking a fork proof would verify it each time. Runs that are stored in rows of their own are not in the packed
     // row. The own feeds of a group are found by scanning the unpacked records.
     let is_ordinary = record.fork().is_none() && record.log.runs_apart.is_none() && record.group().is_none();
-    // Drafts, and records that have yet to be searched for files, are found by such a scan too.
+    // Drafts (files that are still being written), and feeds whose entries have yet to be searched for attached files,
+    // are found by such a scan too.
     let is_unfinished = record.is_draft() || record.unsearched().is_some();
     is_ordinary && !is_unfinished && !record.claims().iter().any(limits_reads)
 }

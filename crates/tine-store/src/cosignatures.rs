@@ -37,6 +37,7 @@ impl Edit<'_> {
             new.head().feed() == self.record.id && self.is_on_branch(new.head().checkpoint()),
             Refusal::Stale,
         )?;
+        // This node cosigns nothing of a feed that it knows to have forked.
         require(!is_own || self.record.fork().is_none(), Refusal::Forked)?;
         if self.record.cosignature_of(new.witness()).is_none_or(|old| old.length() < new.length()) {
             let feed = self.record.feed_mut()?;

@@ -25,8 +25,8 @@ pub(crate) type Writable<'t> = [redb::Table<'t, Raw, Raw>];
 pub(crate) struct Database(Option<Arc<redb::Database>>);
 
 impl Database {
-    /// A blank file is given empty tables, and a newer format is refused. An older one stays until the
-    /// first write, so that opening needs no room.
+    /// Opens redb's file. A blank file is given empty tables, and a newer format is refused. An older format is
+    /// upgraded only by the first write, so that opening needs no free disk space.
     pub(crate) fn open(file: impl StorageBackend) -> Result<Self, StoreError> {
         let opened = catch_panic_on_thread(|| {
             Ok(Builder::new().set_cache_size(CACHE_SIZE).create_with_backend(file)?)

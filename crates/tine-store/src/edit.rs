@@ -1,4 +1,8 @@
 //! What each operation does to one feed.
+//!
+//! A record's *positions* are the lengths whose positional certificates it keeps in its outline. A witness or a sparse
+//! feed keeps them so that it can prove a fork without the entries. A record *keeps a tree* if it also stores labels
+//! outside its outline, as all do but a witness with no entries.
 
 use std::{sync::Arc, time::Duration};
 
@@ -72,8 +76,9 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Adds the entries of an append that [`check_append`](Self::check_append) has allowed, sealed if the feed is
-    /// private. The head lags behind the outline until the transaction signs.
+    /// Adds the entries of an append that [`check_append`](Self::check_append) has allowed, encrypted if the feed is
+    /// private. `file` identifies the attached file, if any. The head lags behind the outline until the transaction
+    /// signs.
     pub(crate) fn append(&mut self, batch: Batch, file: Option<FileTag>) -> Result<(), Failure> {
         if !batch.is_empty() {
             let start = self.record.log.outline.length();
@@ -97,7 +102,8 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Moves to a longer head, if the extension starts at our head and no fork forbids it.
+    /// Moves to a longer head, if the extension starts at our head and no fork forbids it. It stores the extension's
+    /// labels, and forgets the new head as an unlinked one.
     pub(crate) fn extend(&mut self, extension: &Extension) -> Result<(), Failure> {
         let (base, head) = (extension.base(), extension.head());
         require(head.feed() == self.record.author() && base == self.record.checkpoint(), Refusal::Stale)?;
@@ -112,7 +118,8 @@ impl Edit<'_> {
         self.record.log.head = Some(head);
         if let RecordKind::Feed(feed) = &mut self.record.kind {
             feed.unlinked.retain(|it| it.head.checkpoint() != head.checkpoint());
-            // The evidence for cosignatures beyond the old head says nothing of the new head.
+            // Cosignatures of longer heads were linked to the old head by `evidence`. Nothing links them to the new
+            // head, so both go.
             feed.cosignatures.retain(|cosignature| cosignature.length() <= base.length);
             feed.evidence = Outline::default();
         }
@@ -121,14 +128,15 @@ impl Edit<'_> {
     }
 
     /// Stores the proven entries that are not held yet, with their labels. They are refused if the record takes no
-    /// entries, or if their anchor is not a subtree of our tree.
+    /// entries (an empty witness, or a roster that has been replaced), or if their anchor is not a subtree of our tree.
     pub(crate) fn fill(&mut self, entries: &ProvenEntries) -> Result<(), Failure> {
         let (anchor, range) = (entries.anchor(), entries.range());
         let number = self.record.log.number;
         require(self.record.keeps_tree() && !self.record.is_retired_roster(), Refusal::Stale)?;
         require(self.view().try_label(anchor.vertex)? == Some(anchor.label), Refusal::Stale)?;
 
-        // Low labels that stood in for these entries can be recomputed from now on.
+        // Labels below `LANDMARK_HEIGHT` were stored only because these entries were missing. Drop those that can be
+        // recomputed from now on.
         let [first, end] = [range.start, range.end].map(|index| label_key(number, index, 0));
         let still_needed = |key: &[u8], _: &[u8]| {
             tables::labelled_vertex(key)
@@ -137,6 +145,7 @@ impl Edit<'_> {
         self.tables.labels.retain(&first..&end, still_needed)?;
         self.put_labels(entries.tiles().iter().copied());
 
+        // Cleared entries that are back no longer need their stored leaf labels.
         if self.record.log.cleared.overlaps(&range) {
             rows::remove(&mut self.tables.leaves, number, range.clone())?;
             self.record.log.cleared.remove(range.clone());
@@ -153,6 +162,7 @@ impl Edit<'_> {
             // The last entry brings most of the head's positional certificate.
             self.update_outline(&Outline::default());
         }
+        // The entries may show that this feed is the root of an identity.
         Ok(self.notice_root(entries)?)
     }
 
@@ -180,6 +190,7 @@ impl Edit<'_> {
                 .as_ref()
                 .is_some_and(|(index, batch)| batch.iter().all(|entry| sealer.open(*index, entry).is_ok()))
         };
+        // With no entry held, a first key is taken on trust, and a stored key cannot be replaced.
         let is_acceptable = match self.record.read_key() {
             Some(ours) if *ours == key => true,
             _ if self.record.is_own() => false,
@@ -191,7 +202,7 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Adds `peers` as the newest link peers, and forgets the oldest beyond [`MAX_LINK_PEERS`].
+    /// Adds `peers` to those that are kept connected for this feed, and forgets the oldest beyond [`MAX_LINK_PEERS`].
     pub(crate) fn add_link_peers(&mut self, peers: Vec<PeerId>) -> Result<(), Refusal> {
         let known = &mut self.record.feed_mut()?.link_peers;
         for peer in peers {
@@ -223,8 +234,8 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Keeps a fork proof of this feed, if it is the first or beats the stored one. `source` and `found_at` stay those
-    /// of the first proof.
+    /// Keeps a fork proof of this feed, if it is the first or ranks above the stored one, as by locating the fork
+    /// earlier. `source` and `found_at` stay those of the first proof.
     pub(crate) fn take_fork(
         &mut self,
         proof: ForkProof,
@@ -237,7 +248,8 @@ impl Edit<'_> {
         let (source, found_at) = old.map_or((source, found_at), |old| (old.source, old.found_at));
         self.record.feed_mut()?.fork = Some(Arc::new(Fork { proof, source, found_at, entries: [false; 2] }));
 
-        // The entries kept for the old proof may belong to the new one, on either side.
+        // The first differing entry of each branch is stored with a proof. Those of the old proof are kept if they fit
+        // either branch of the new one.
         let mut old_entries = Vec::new();
         for branch in Branch::BOTH {
             let key = fork_entry_key(self.record.log.number, branch);
@@ -305,8 +317,8 @@ impl Edit<'_> {
         self.set_outline(positions, new_labels);
     }
 
-    /// The record's positions with the head's length added. Beyond [`MAX_POSITIONS`], the first stays and the second
-    /// goes.
+    /// The record's positions with the head's length added. Beyond [`MAX_POSITIONS`], the oldest position stays and the
+    /// second oldest goes.
     fn next_positions(&self) -> Vec<u64> {
         let mut positions = self.record.log.positions.clone();
         positions.extend(self.record.log.head.map(|head| head.length()));
@@ -330,7 +342,8 @@ impl Edit<'_> {
     }
 }
 
-/// The subtrees of an outline, and those above them that are too high to be recomputed.
+/// The labels to store for an outline: its own subtrees, and their ancestors of [`LANDMARK_HEIGHT`] or more. Lower
+/// ancestors are cheap to recompute.
 fn labels_to_keep(outline: &Outline) -> Vec<Tile> {
     let high = outline.closure().into_iter().filter(|tile| tile.vertex.height() >= LANDMARK_HEIGHT);
     let low = outline.tiles().iter().copied().filter(|tile| tile.vertex.height() < LANDMARK_HEIGHT);

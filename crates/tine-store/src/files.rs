@@ -101,8 +101,10 @@ impl StorageBackend for StoreFile {
         Ok(write_all_at(&self.file, data, offset)?)
     }
 
-    /// After a failed sync, Linux keeps pages that never reached the disk, and takes them for written.
-    /// Read from there, a lost commit would look whole, and its head would be announced.
+    /// Syncs the file, and drops from the kernel's cache the older pages of downloaded files, which would crowd it.
+    ///
+    /// If the sync fails, all cached pages are dropped. Linux would keep pages that never reached the disk, so a lost
+    /// commit would look whole, and its head would be announced.
     fn sync_data(&self) -> Result<(), BackendError> {
         self.file.sync_data().inspect_err(|_| forget_cached_pages(&self.file, 0, None))?;
         for stale in self.downloads.as_deref().map(Downloads::take_stale).unwrap_or_default().iter() {

@@ -1,4 +1,7 @@
 //! Applying the user's settings, and the claims of identities, to how one feed is followed.
+//!
+//! The user can follow a feed *by its own id*, with what the code calls its *own* or *direct* settings. Identities can
+//! need the same feed, each through a claim. Together these are the feed's *reasons*.
 
 use std::sync::Arc;
 
@@ -56,7 +59,8 @@ impl Edit<'_> {
         Ok(self.set_own_settings(settings.map(|settings| FollowSettings { followed: false, ..settings }))?)
     }
 
-    /// A feed that was followed by its bare id turns out to be an identity when its first entry comes.
+    /// Makes the feed an identity if the first of the newly stored `entries` is its first held entry, and names a
+    /// roster. A feed that was followed by its id alone may not have been known to be a root until then.
     pub(crate) fn notice_root(&mut self, entries: &ProvenEntries) -> Result<(), StoreError> {
         let index = entries.range().start;
         let is_first = self.record.log.held.first().is_some_and(|run| run.start == index);
@@ -70,14 +74,15 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Only a feed that the user has asked for becomes an identity. Otherwise a roster could name identities without
-    /// end.
+    /// Marks the feed as the root of an identity, unless it is one already or is an own feed. The user must have asked
+    /// for the feed itself: otherwise a roster could name identities without end.
     fn become_identity(&mut self) -> Result<(), StoreError> {
         if let Some(settings) = self.record.own_settings()
             && let RecordKind::Feed(feed @ SignedFeed { identity: None, authorship: None, .. }) =
                 &mut self.record.kind
         {
             feed.identity = Some(Arc::new(Identity::new(settings.clone())));
+            // Now that the feed is a root, this turns the user's settings into the identity's claim.
             self.set_own_settings(Some(settings))?;
         }
         Ok(())
@@ -129,7 +134,8 @@ impl Edit<'_> {
         change(&mut reasons);
         let FollowSettings { followed, mut mode, mut quorum, quota, all_files } = reasons.combined();
         if self.record.is_own() {
-            // A restored manager needs only the last entry of its roster, and followers keep few others.
+            // An own feed is kept in full and needs no quorum, whatever the reasons say. A roster is the exception: a
+            // restored manager needs only its last entry, and followers keep few others.
             let is_roster = reasons.claims.iter().any(|claim| claim.role == Role::Directory);
             mode = if is_roster { Mode::Sparse { tail: 1 } } else { Mode::Full };
             quorum = None;

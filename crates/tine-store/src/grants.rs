@@ -1,4 +1,7 @@
 //! Keeping the grants of a group's feed while its entries come and go.
+//!
+//! A grant is an entry with the key of the messages after it. A node that holds a message needs its grant too, even if
+//! that lies outside the entries that it wants. [`GroupFeed::grants`] lists such grants.
 
 use std::ops::Range;
 
@@ -28,24 +31,24 @@ impl Edit<'_> {
         let held = &self.record.log.held;
         for (index, entry) in arrived {
             if let Entry::Message(message) = entry {
-                // A writer may have named a message as its grant.
+                // A faulty writer may have named this message as a grant. It is none, so it leaves the list.
                 state.grants.remove(*index..index + 1);
                 let grant = message.header().grant;
                 state.grants.extend(held.gaps(&(grant..grant + 1)));
             }
         }
-        // A grant counts as an ordinary entry once the entry after it is held.
+        // Once the entry after a grant is held, the grant is part of a run and not here just for its key.
         for run in held.overlapping(&range).filter(|run| run.end - run.start > 1) {
             state.grants.remove(run.start..run.end - 1);
         }
         self.set_group_feed(state);
     }
 
-    /// The parts of `range` that may be dropped from a group's feed. The record also notes what later messages need to
-    /// know of those entries.
+    /// The parts of `range` that may be dropped from a group's feed: all held entries but some grants. The record notes
+    /// the grants that stay, and what later messages need to know of the dropped messages.
     ///
-    /// `clear` keeps every grant, since peers may need them. An eviction, which `makes_room`, keeps only the grant in
-    /// force. Entries past the pin are not looked at, and may all be dropped.
+    /// Clearing keeps every grant, since peers may need them. An eviction, which `makes_room`, keeps only the grant
+    /// that the next held entry needs, or else the last one. Entries past the pin may all be dropped.
     pub(crate) fn droppable_keeping_grants(
         &mut self,
         range: Range<u64>,
@@ -62,6 +65,7 @@ impl Edit<'_> {
                     Err(StoreError::DamagedEntry(_)) => Default::default(),
                     batch => batch?,
                 };
+                // A damaged entry gives an empty batch, and is stepped over.
                 let count = batch.len().max(1) as u64;
                 for (index, entry) in (run.start..owned_length).zip(batch.into_entries()) {
                     match parser.parse(index, &entry) {

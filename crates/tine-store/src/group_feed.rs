@@ -18,7 +18,8 @@ pub struct GroupFeed {
 }
 
 impl GroupFeed {
-    /// Remembers what `message` names, and its summary if it is the newest message that has been dropped.
+    /// Remembers what must outlast a dropped `message`: how much of the other feeds it says that its writer had, and,
+    /// if it is the newest dropped message, its position and grant.
     pub(crate) fn note_dropped(&mut self, index: u64, message: &Entry) {
         if self.dropped.is_none_or(|newest| newest.length <= index) {
             self.dropped = Some(EntrySummary::of(index, message));

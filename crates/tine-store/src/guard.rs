@@ -29,8 +29,8 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Starts a recovery, or adds to it, and notes what its cause says about other copies. A restore or an import voids
-    /// the answers of an earlier recovery. A head that is no longer than ours starts none.
+    /// Starts a recovery of an own feed, or adds `update` to the one under way. It also notes what the cause says about
+    /// other copies of the feed that may sign. A head that is no longer than ours starts no recovery.
     pub(crate) fn recover(&mut self, update: Recovery) -> Result<(), Refusal> {
         let length = self.record.length();
         let longest_seen = update.longest_seen.max(self.record.longest_unlinked());
@@ -41,10 +41,13 @@ impl Edit<'_> {
 
         own.copies = own.copies.max(match update.cause {
             RecoveryCause::Restored => Copies::BackedUp,
-            // A recovery expects to meet the entries that this copy has lost.
+            // A recovery expects to meet the entries that this copy has lost, so they show no other copy. Under `max`,
+            // `None` changes nothing.
             RecoveryCause::LongerHead if own.recovery.is_some() => Copies::None,
             RecoveryCause::LongerHead | RecoveryCause::Imported => Copies::KeyShared,
         });
+        // A new recovery, a restore and an import all need fresh evidence: what peers have `vouched` for is forgotten,
+        // and every known holder must answer again.
         let starts_over = own.recovery.is_none() || !is_longer_head;
         let recovery = own.recovery.get_or_insert_with(|| update.cause.into());
         if starts_over {

@@ -56,7 +56,8 @@ impl Confirmed {
         self.add_runs(other.held().chain(other.earlier.iter().cloned()));
     }
 
-    /// Counts these runs as delivered too. Beyond `MAX_EARLIER_RUNS`, the first and the newest runs are kept.
+    /// Counts these runs as delivered too. Only those that the peer no longer holds need to be remembered in `earlier`.
+    /// Beyond `MAX_EARLIER_RUNS`, the first and the newest runs are kept.
     pub fn add_runs(&mut self, runs: impl Iterator<Item = Range<u64>>) {
         let is_held =
             |run: &Range<u64>| self.held().any(|held| held.start <= run.start && run.end <= held.end);

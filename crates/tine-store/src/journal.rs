@@ -82,8 +82,8 @@ impl Journal {
         Ok(Self { file, size, key: None, end: 0, frame: vec![0; HEADER_SIZE] })
     }
 
-    /// Gives `apply` the edits of the frames that were written under `key`. Says whether that is all of
-    /// them, apart from a last one whose write may have been cut short.
+    /// Gives `apply` the edits of the frames that were written under `key`. Gives `false` if the journal is damaged, so
+    /// that commits may be lost. A broken last frame is no damage: its write may never have finished.
     pub(crate) fn replay(
         &self,
         key: JournalKey,
@@ -98,6 +98,7 @@ impl Journal {
             frame.edits.into_iter().try_for_each(&mut apply)?;
             offset += (HEADER_SIZE + payload.len()).next_multiple_of(BLOCK);
         }
+        // A kill may have come between the last write and its sync. Sync now, before readers see those edits.
         if offset > 0 {
             // A kill may have come between the last write and its sync.
             self.file.sync_data()?;

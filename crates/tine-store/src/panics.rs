@@ -62,6 +62,7 @@ pub(crate) fn catch_panic_on_thread<T: Send + 'static>(
         _ = report.send(catch_panic(work));
         WRITE_THREAD.set(None);
     })?;
+    // Nothing is ever sent. This returns when the thread has finished, or has been parked and has left no result.
     _ = has_ended.recv();
     result.try_recv().unwrap_or_else(|_| Err(unreadable_page()))
 }

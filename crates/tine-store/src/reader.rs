@@ -127,7 +127,7 @@ impl Reader {
         Some(StoredFeed { record: kept.unpack(), tables })
     }
 
-    /// The feeds whose records are too damaged to load.
+    /// The feeds whose records are too damaged to load: they have a row in the table, but no record in memory.
     pub fn unreadable_feeds(&self) -> Result<Vec<FeedId>, StoreError> {
         let (tables, loaded) = {
             let catalog = self.catalog();
@@ -171,22 +171,23 @@ impl Reader {
     pub(crate) fn load(&self, tables: Tables) -> Result<bool, StoreError> {
         let mut catalog = self.catalog_mut();
         catalog.tally = Catalog::read_tally(&tables)?;
-        let is_whole = records::read_all(&tables, |record, row| {
+        let reached_all_records = records::read_all(&tables, |record, row| {
             catalog.add(&record, CompactRecord::decoded_from(&record, row))
         })?;
         // A map that was filled in order has half-empty nodes, until it is built anew.
         catalog.feeds = std::mem::take(&mut catalog.feeds).into_iter().collect();
         catalog.tables = Some(Arc::new(tables));
-        Ok(is_whole)
+        Ok(reached_all_records)
     }
 
-    /// Moves to `tables`, and says how their records differ from those that readers saw before. Fails if their tally is
-    /// lower, since the node could then sign something that conflicts with what was lost.
+    /// Moves to `tables` after the files were opened again, and says how their records differ from those that readers
+    /// saw before. Fails if their tally is lower: a commit with a signature is then lost, and the node could sign
+    /// something that conflicts with it.
     pub(crate) fn reload(&self, tables: Tables) -> Result<Vec<Update>, StoreError> {
         let mut updates = Vec::new();
         let mut not_found = BTreeSet::from_iter(self.ids());
         let mut tally = Catalog::read_tally(&tables)?;
-        let is_whole = records::read_all(&tables, |record, _| {
+        let reached_all_records = records::read_all(&tables, |record, _| {
             tally = tally.max(record.tally());
             not_found.remove(&record.id);
             let old = self.record(record.id);
@@ -195,11 +196,11 @@ impl Reader {
             }
         })?;
         // A record that cannot be reached is not known to be gone.
-        if !is_whole {
+        if !reached_all_records {
             not_found.clear();
         }
         updates.extend(not_found.into_iter().map(|feed| Update { feed, old: self.record(feed), new: None }));
-        if is_whole && tally < self.tally() {
+        if reached_all_records && tally < self.tally() {
             return Err(StoreError::Damaged(
                 "it has lost something that was signed; restart the node".into(),
             ));
@@ -208,14 +209,14 @@ impl Reader {
         Ok(updates)
     }
 
-    /// Replaces the records and the rows together.
+    /// Shows a commit to readers. The records and the rows change under one lock, so that they always match.
     pub(crate) fn publish(&self, tables: Tables, updates: &[Update]) {
-        let kept = updates.iter().filter_map(|update| update.new.as_ref()).map(CompactRecord::new).collect();
+        let compact_records = updates.iter().filter_map(|update| update.new.as_ref()).map(CompactRecord::new).collect();
         let mut catalog = self.catalog_mut();
-        catalog.apply(updates, kept);
-        let old = catalog.tables.replace(Arc::new(tables));
+        catalog.apply(updates, compact_records);
+        let old_tables = catalog.tables.replace(Arc::new(tables));
         // Readers need not wait while the old rows are freed.
-        drop((catalog, old));
+        drop((catalog, old_tables));
     }
 
     pub(crate) fn close(&self) {

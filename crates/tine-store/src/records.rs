@@ -54,8 +54,8 @@ pub(crate) fn write(tables: &mut Tables, old: Option<&Record>, new: &mut Record)
     }
 }
 
-/// Shows `each` every record that is not damaged, and the row that it was decoded from. Says whether all
-/// rows could be reached. Damage to one of redb's own pages can prevent that.
+/// Shows `each` every record that is not damaged, and the row that it was decoded from. Gives `false` if some rows
+/// could not be reached, because one of redb's own pages is damaged.
 pub(crate) fn read_all(
     tables: &Tables,
     mut each: impl FnMut(Arc<Record>, &[u8]),
@@ -79,7 +79,7 @@ pub(crate) fn read_all(
         Err(StoreError::Damaged(_)) => {}
         outcome => return outcome?.map_or(Ok(true), Err),
     }
-    // The rows beyond the damage are reached from the other end.
+    // The scan has stopped at a damaged page. Walk backwards from the last key to reach the rows beyond it.
     let mut end = Key::from(END);
     while let Ok(Some(key)) = tables.feeds.last_key(&[]..&end)
         && let Ok(Some(outcome)) = tables.feeds.get(&key, |stored| Some(visit_row(&key, stored)))
@@ -90,8 +90,8 @@ pub(crate) fn read_all(
     Ok(false)
 }
 
-/// Decodes a record, and adds the runs that are stored apart. `None` if it is damaged: the row is malformed, its digest
-/// pool does not match its head, or some runs are missing.
+/// Decodes a record, and adds its held and cleared runs if those have rows of their own (`runs_apart`). `None` if it is
+/// damaged: the row is malformed, its digest pool does not match its head, or some runs are missing.
 fn read(tables: &Tables, id: FeedId, row: &[u8]) -> Result<Option<Record>, StoreError> {
     let record = Record::decode(id, row).ok();
     // Appending to a pool that does not match the head would fork the feed.

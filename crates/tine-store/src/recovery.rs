@@ -166,6 +166,7 @@ impl Recovery {
             }
         } else {
             recovery.await_all(holders);
+            // Format 1 lists only the peers that were handed our head. They count as having answered.
             for taught in stored.taught {
                 recovery.apply(RecoveryStep::Answered(PeerId::from_proto(taught)?));
                 recovery.handed_out = length;

@@ -52,7 +52,8 @@ struct Fragment<'a> {
     more: bool,
 }
 
-/// The fragments of a stored row, or none if it is damaged.
+/// The fragments of a stored row, or none if it is damaged. The key gives the place of the first fragment, and each
+/// later one starts the next entry.
 fn fragments<'a>(key: &[u8], stored: &'a [u8]) -> impl Iterator<Item = Fragment<'a>> + use<'a> {
     let (mut next, mut rest) = (Place::from_key(key), tables::checked(key, stored).unwrap_or_default());
     std::iter::from_fn(move || {
@@ -83,7 +84,7 @@ pub(crate) fn read(
     let first = row_of(table, feed, Place::start_of(range.start)).map_err(as_damaged_entry(range.start))?;
     let end = Place::start_of(range.end).key(feed);
     let (mut index, mut split_entry) = (range.start, Vec::new());
-    let is_whole = table.scan(&first..&end, |key, stored| {
+    let found_no_gap = table.scan(&first..&end, |key, stored| {
         for Fragment { place, bytes, more } in
             fragments(key, stored).skip_while(|part| part.place.index < range.start)
         {
@@ -91,6 +92,7 @@ pub(crate) fn read(
             if (place.index, place.offset as usize) != (index, split_entry.len()) {
                 return ControlFlow::Break(false);
             }
+            // An entry that spans rows is collected in `split_entry`. Any other is shown straight from its row.
             if more || !split_entry.is_empty() {
                 split_entry.extend_from_slice(bytes);
             }
@@ -106,7 +108,7 @@ pub(crate) fn read(
         }
         ControlFlow::Continue(())
     });
-    if is_whole.map_err(as_damaged_entry(index))? == Some(true) {
+    if found_no_gap.map_err(as_damaged_entry(index))? == Some(true) {
         Ok(())
     } else {
         Err(StoreError::DamagedEntry(index))
@@ -140,8 +142,8 @@ pub(crate) fn read_part(
     let mut data = Vec::with_capacity(bytes.len());
     table.scan(&first..&end, |key, stored| {
         let fragment = fragments(key, stored).find(|part| part.place.index == index);
-        let skip = |part: Fragment| (bytes.start + data.len()).checked_sub(part.place.offset as usize);
-        let Some(rest) = fragment.and_then(|part| part.bytes.get(skip(part)?..)) else {
+        let offset_in_fragment = |part: Fragment| (bytes.start + data.len()).checked_sub(part.place.offset as usize);
+        let Some(rest) = fragment.and_then(|part| part.bytes.get(offset_in_fragment(part)?..)) else {
             return ControlFlow::Break(());
         };
         data.extend_from_slice(&rest[..rest.len().min(bytes.len() - data.len())]);
@@ -168,7 +170,8 @@ pub(crate) fn write<'a>(
     Ok(size as u64)
 }
 
-/// Removes the entries in `range`, and returns how many bytes they had.
+/// Removes the entries in `range`, and returns how many bytes they had. A *shared* row, which also has entries outside
+/// `range`, is removed and then written again with only those.
 pub(crate) fn remove(table: &mut Table, feed: u32, range: Range<u64>) -> Result<u64, StoreError> {
     let first = row_of(table, feed, Place::start_of(range.start))?;
     let [start, end] = [range.start, range.end].map(|index| Place::start_of(index).key(feed));
@@ -232,7 +235,7 @@ impl<'a> Packer<'a> {
     }
 
     /// Adds one entry, split over rows as needed. `following` is how many bytes this write has after the entry. A row
-    /// is wide if this write can fill it.
+    /// gets [`WIDE_ROW_SIZE`] if this write can fill that much, and [`ROW_SIZE`] otherwise.
     fn push(&mut self, mut rest: Fragment, following: usize) {
         loop {
             let can_fill_wide = self.row.len() + rest.bytes.len() + following >= WIDE_ROW_SIZE;
@@ -244,6 +247,8 @@ impl<'a> Packer<'a> {
             if self.row.len() + MAX_HEADER + rest.bytes.len() <= size {
                 break;
             }
+            // The rest does not fit. Fill the row with its first part, unless too little room is left to be worth a
+            // split.
             if room >= NEVER_SPLIT {
                 let (head, tail) = rest.bytes.split_at(room);
                 self.put(Fragment { bytes: head, more: true, ..rest });

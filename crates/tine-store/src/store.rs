@@ -105,6 +105,7 @@ impl Store {
             Ok(Files { database: Database::open(database)?, journal: Journal::new(Box::new(journal))? })
         });
         let (files, mut tables) = open()?.with_tables()?;
+        // Repeat the commits that are only in the journal. No key means that no journal was in use.
         let has_lost_commits = match tables.journal_key.as_deref().map(JournalKey::from_stored) {
             None => false,
             // The key is damaged, so no frame can be read.
@@ -156,6 +157,7 @@ impl Store {
         self.post_caches = PostCaches::default();
         let (files, mut tables) = (self.open)()?.with_tables()?;
         let before = self.reader.tables()?;
+        // Each merge changes the key. So with the same key, redb still lacks the rows that have changed in memory.
         if tables.journal_key == before.journal_key {
             tables.take_recent_rows(&before);
         }
@@ -202,8 +204,9 @@ impl Store {
         self.if_writable(|store| store.write(changes, false))
     }
 
-    /// As [`commit`](Self::commit), except that a few entries which were fetched only for a reader
-    /// reach the disk with the next commit, even an empty one. Losing them would cost a download.
+    /// As [`commit`](Self::commit), but saves the sync if the changes are small and only store entries that were
+    /// fetched for a reader. Those reach the disk with the next commit, even an empty one. Losing them would cost only
+    /// a download.
     pub fn commit_lazily(&mut self, changes: Vec<Change>) -> Result<Commit, StoreError> {
         let can_wait = |change: &Change| match change {
             Change::Record(feed, Op::Log(LogOp::Fill(entries))) => {
@@ -278,7 +281,8 @@ impl Store {
     /// Writes the changed rows of `tables` to redb and empties the journal. Gives the tables as redb then has them.
     fn merge_tables(&mut self, tables: Tables) -> Result<Tables, StoreError> {
         let Files { database, journal } = self.files.as_mut().ok_or_else(StoreError::closed)?;
-        // A lost journal must stay missing until this merge has stored the node's response to the loss.
+        // Bring the journal's file to its working size, unless commits were lost. The next start must see that loss
+        // again if this merge, which stores the node's response to it, does not finish.
         if !self.has_lost_commits {
             journal.prepare()?;
         }
@@ -292,8 +296,9 @@ impl Store {
         database.tables()
     }
 
-    /// Replaces the file at `path`, which must be this store's, by one that holds nothing that was
-    /// dropped. `note` is given the new file, and returns a note to commit with it.
+    /// Replaces the file at `path`, which must be this store's, by a copy of its live rows, so that no dropped data
+    /// stays on disk. `note` is given the new file's path, and returns the name and value of a [`Change::Note`] to
+    /// store in the copy.
     pub fn compact(
         &mut self,
         path: &Path,

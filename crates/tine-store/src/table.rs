@@ -65,12 +65,12 @@ impl Table {
     ) -> Result<Option<B>, StoreError> {
         let mut recent = self.recent_in(&keys).peekable();
         let mut show = |key: &[u8], value: Option<&[u8]>| visit(key, value?).break_value();
-        let broke = self.read_base(keys.start, |rows| {
+        let early_result = self.read_base(keys.start, |rows| {
             for row in rows.range(keys.clone())? {
                 let (key, value) = row?;
                 let (key, value) = (key.value(), value.value());
-                while let Some((before, value)) = recent.next_if(|(changed, _)| *changed < key) {
-                    if let Some(result) = show(before, value) {
+                while let Some((recent_key, value)) = recent.next_if(|(changed, _)| *changed < key) {
+                    if let Some(result) = show(recent_key, value) {
                         return Ok(Some(result));
                     }
                 }
@@ -81,7 +81,7 @@ impl Table {
             }
             Ok(None)
         })?;
-        Ok(broke.or_else(|| recent.find_map(|(key, value)| show(key, value))))
+        Ok(early_result.or_else(|| recent.find_map(|(key, value)| show(key, value))))
     }
 
     pub(crate) fn scan_all<B>(
@@ -155,8 +155,8 @@ impl Table {
         Ok(())
     }
 
-    /// Removes every row of one feed, without holding all their keys in memory. If redb has any, the feed is only
-    /// marked as wiped, and the merge removes them.
+    /// Removes every row of one feed. The recent rows go at once. If redb has rows too, the feed is marked as wiped,
+    /// which hides them until the merge removes them. So their keys are never all in memory.
     pub(crate) fn remove_feed(&mut self, number: u32) -> Result<(), StoreError> {
         let (first, end) = (number.to_be_bytes(), end_of_feed(number.to_be_bytes()));
         let first_row = self
@@ -195,8 +195,9 @@ impl Table {
         !self.wiped.is_empty()
     }
 
-    /// Ends a transaction, which began with the table as `before`, and gives its edits for the journal. Each edit says
-    /// how many bytes of the row's last recent value are `kept`, and has the `tail` that follows them.
+    /// Ends a transaction, which began with the table as `before`, and gives its edits for the journal. An append
+    /// changes only the end of a row. So to keep the journal small, an edit says how many bytes of the row's previous
+    /// value in `recent` are `kept`, and has only the `tail` that follows. No `tail` means that the row was removed.
     pub(crate) fn take_edits(&mut self, before: &Self) -> impl Iterator<Item = pb::RowEdit> {
         let mut keys = std::mem::take(&mut self.touched);
         keys.sort_unstable();
@@ -218,6 +219,7 @@ impl Table {
         Some(())
     }
 
+    /// Writes the changes since the last merge to redb: first the removal of whole feeds, and then the recent rows.
     pub(crate) fn merge_into(&self, rows: &mut redb::Table<Raw, Raw>) -> Result<(), StorageError> {
         for &feed in &self.wiped {
             rows.retain_in(&feed[..]..&end_of_feed(feed)[..], |_, _| false)?;

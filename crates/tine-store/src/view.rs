@@ -1,4 +1,8 @@
 //! Reading one feed's entries and tree, as committed or inside a transaction.
+//!
+//! Not every label is stored. A *high* label, of [`LANDMARK_HEIGHT`] or more, covers at least 64 entries and is stored.
+//! A *low* label is normally hashed again from its entries. The exception is the leaf label of a large entry, which is
+//! stored because hashing that entry is slow.
 
 use std::ops::{ControlFlow, Range};
 
@@ -70,16 +74,19 @@ impl View<'_> {
         tag.is_some_and(|tag| tag.file_id(feed, index) == id)
     }
 
-    /// The label of `vertex`. It comes from the outline or the table of labels. Otherwise it is recomputed: from the
-    /// leaves of cleared entries, from small held entries, or from its two children.
+    /// The label of `vertex`, or `None` if the record cannot give it. It comes from the outline or the table of labels.
+    /// Otherwise it is recomputed: from the leaves of cleared entries, from small held entries, or from its two
+    /// children.
     pub(crate) fn try_label(&self, vertex: Vertex) -> Result<Option<Label>, StoreError> {
         let View { tables, record } = self;
-        let outlined = record.log.outline.label(vertex);
-        if outlined.is_some() || vertex.end() > record.length() || !record.keeps_tree() {
-            return Ok(outlined);
+        let from_outline = record.log.outline.label(vertex);
+        // There is nowhere else to look for a vertex past the head, or in a record that stores no labels.
+        if from_outline.is_some() || vertex.end() > record.length() || !record.keeps_tree() {
+            return Ok(from_outline);
         }
         let stored = self.stored_label(vertex)?;
-        // A high label over entries that we have is missing only if it was damaged, and its children stand in.
+        // A high label over held or cleared entries is missing only if it was damaged, and is then recomputed from its
+        // children. If no such entry lies under it, there is nothing to recompute it from.
         let is_high = vertex.height() >= LANDMARK_HEIGHT;
         let overlaps = |set: &Indices| set.overlaps(&vertex.range());
         if stored.is_some() || (is_high && !overlaps(&record.log.held) && !overlaps(&record.log.cleared)) {
@@ -105,19 +112,22 @@ impl View<'_> {
         }
     }
 
-    /// The leaves of the subtree of [`LANDMARK_HEIGHT`] in which `range` starts, from which a proof's low labels can be
-    /// computed. It is empty if `range` covers that subtree, if some of its entries are not held, or if its low labels
-    /// are stored.
+    /// Hashes the leaf labels of the block of 64 entries in which `range` starts. A proof for `range` needs several
+    /// unstored labels from that block. With these leaves, the block is read once, and not once for each label.
+    ///
+    /// This is only a shortcut, so the result is empty where it would not help.
     pub(crate) fn leaves_around(&self, range: &Range<u64>) -> Result<Vec<Tile>, StoreError> {
         let mut leaves = Vec::new();
-        if let Some(landmark) = Vertex::above(range.start, LANDMARK_HEIGHT)
-            && (landmark.start() < range.start || range.end < landmark.end())
-            && self.record.held_until(landmark.start()) >= landmark.end()
-            && !self.has_labels_below(landmark)?
+        // A range that covers the whole block needs no label inside it. A block that is only partly held cannot be
+        // hashed. A block with stored labels inside it has large entries, which are slow to hash.
+        if let Some(block) = Vertex::above(range.start, LANDMARK_HEIGHT)
+            && (block.start() < range.start || range.end < block.end())
+            && self.record.held_until(block.start()) >= block.end()
+            && !self.has_labels_below(block)?
         {
-            let mut vertices = landmark.range().filter_map(|index| Vertex::above(index, 0));
-            rows::read(&self.tables.entries, self.record.log.number, landmark.range(), |entry| {
-                leaves.extend(vertices.next().map(|vertex| Tile { vertex, label: Label::leaf(entry) }));
+            let mut leaf_vertices = block.range().filter_map(|index| Vertex::above(index, 0));
+            rows::read(&self.tables.entries, self.record.log.number, block.range(), |entry| {
+                leaves.extend(leaf_vertices.next().map(|vertex| Tile { vertex, label: Label::leaf(entry) }));
                 ControlFlow::Continue(())
             })?;
         }

@@ -97,8 +97,8 @@ impl Claim {
         matches!(self.role, Role::Former(_))
     }
 
-    /// The identity's settings, adapted to the feed's role. A root or a roster is followed as a tail, with no quota and
-    /// no files.
+    /// The identity's settings, adapted to the feed's role. A root or a roster is followed as a tail with no files, and
+    /// with no quota, which could hold up a revocation.
     fn settings_for_feed(&self) -> FollowSettings {
         let settings = FollowSettings { followed: self.is_followed(), ..self.settings.clone() };
         match self.role {
@@ -141,8 +141,8 @@ impl FollowReasons {
         self.direct.as_ref().is_some_and(|settings| settings.followed)
     }
 
-    /// The settings that serve the user and all identities: the mode that keeps the most, the first quorum, and the
-    /// quota of the [budget](Self::budget).
+    /// The one set of settings that serves the user and all identities: the mode that keeps the most, all files if
+    /// anybody wants them, the first quorum, and the quota of the [budget](Self::budget).
     pub(crate) fn combined(&self) -> FollowSettings {
         let direct = if self.ignores_direct_settings() { None } else { self.direct.as_ref() };
         let mut all_settings: Vec<FollowSettings> =
@@ -150,7 +150,7 @@ impl FollowReasons {
         let followed = all_settings.iter().any(|settings| settings.followed);
         // If anybody follows the feed, only the followers' settings apply.
         all_settings.retain(|settings| settings.followed == followed);
-        let payer = self.paying_claim().map(|claim| &claim.settings).or(direct);
+        let settings_with_quota = self.paying_claim().map(|claim| &claim.settings).or(direct);
         FollowSettings {
             followed,
             mode: all_settings.iter().map(|settings| settings.mode).max().unwrap_or_default(),
@@ -160,7 +160,7 @@ impl FollowReasons {
             } else {
                 all_settings.into_iter().find_map(|settings| settings.quorum)
             },
-            quota: payer.and_then(|settings| settings.quota),
+            quota: settings_with_quota.and_then(|settings| settings.quota),
         }
     }
 

@@ -6,7 +6,8 @@ use super::Record;
 use crate::EntrySummary;
 
 impl Record {
-    /// The grants that held messages need and that are not held. Every mode but a witness's fetches them.
+    /// The grants that held messages need and that are not held, up to the end of the wanted entries. A witness fetches
+    /// no entries, and so lacks none.
     pub fn lacking_grants(&self) -> impl Iterator<Item = Range<u64>> {
         let wanted = self.wanted(self.length());
         let fetches = self.mode != crate::Mode::Witness;

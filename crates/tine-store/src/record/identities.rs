@@ -56,7 +56,7 @@ impl Record {
         followed.map(|member| member.pinned_length().unwrap_or(u64::MAX)).max().unwrap_or(u64::MAX)
     }
 
-    /// The ids of this record and of its second records.
+    /// The ids of the records that can hold this feed's entries: this one, and its second records.
     pub fn sources(&self) -> impl Iterator<Item = FeedId> {
         [self.id].into_iter().chain(self.branches().map(Membership::source))
     }
@@ -83,20 +83,21 @@ impl Record {
         !self.followed && self.claims().iter().any(|claim| claim.role == Role::Former(FormerRole::Roster))
     }
 
-    /// The bookmarks that a writer sees when it appends to this member through the identity with this `root`.
+    /// The bookmarks that a writer sees when it appends to this member through the identity with this `root`. For each
+    /// name, the root's bookmark wins, then this feed's, and then that of this node's newest other feed.
     ///
-    /// A bookmark's length is 0 unless this feed has set it. `others` gives the bookmarks of this node's other feeds in
-    /// the identity, which is where format 2 kept them.
+    /// `others` gives the bookmarks of those other feeds, which is where store format 2 kept them. A bookmark's length
+    /// is 0 unless this feed has set it, since a length in another feed means nothing here.
     pub fn bookmarks_through(&self, root: &Self, others: impl Fn(FeedId) -> Vec<Bookmark>) -> Vec<Bookmark> {
         let own_feeds = root.identity().into_iter().flat_map(|identity| identity.own.iter().rev());
-        let newest_first = root
+        let by_precedence = root
             .bookmarks()
             .iter()
             .chain(self.bookmarks())
             .cloned()
             .chain(own_feeds.flat_map(|&id| others(id)));
         let mut visible: Vec<Bookmark> = Vec::new();
-        for Bookmark { name, value, .. } in newest_first {
+        for Bookmark { name, value, .. } in by_precedence {
             if visible.iter().all(|known| known.name != name) {
                 let in_feed = self.bookmarks().iter().find(|ours| ours.name == name && ours.value == value);
                 visible.push(Bookmark { length: in_feed.map_or(0, |ours| ours.length), name, value });

@@ -175,9 +175,11 @@ impl Record {
         }
     }
 
-    /// Whether entries in `range` would be a mere cache, which a crash may lose: the mode does not want them, and peers
-    /// take only our first and last runs as confirmed. A feed of an identity has no cache, since the writers of a group
-    /// rely on all runs.
+    /// Whether new entries in `range` would be a mere cache, which a crash may lose without harm.
+    ///
+    /// Peers take our first and last runs as confirmed, so `range` must lie between those and touch neither. It must
+    /// also lie before the entries that the mode wants. A feed that an identity needs (`reasons`) has no cache, since
+    /// the writers of a group rely on all runs.
     pub(crate) fn only_caches(&self, range: Range<u64>) -> bool {
         self.reasons().is_none()
             && self.held_until(0) < range.start
@@ -197,10 +199,12 @@ impl Record {
         self.keeps_positions_in(self.mode)
     }
 
+    /// As [`keeps_positions`](Self::keeps_positions), were the record in `mode`.
     pub(crate) fn keeps_positions_in(&self, mode: Mode) -> bool {
         match mode {
             Mode::Witness => true,
-            // An identity fetches all recent entries of its root and its roster.
+            // A file or a second record takes no fork proofs. An identity fetches all recent entries of its root and
+            // its roster, which serve instead.
             Mode::Sparse { tail } => self.is_feed() && !self.is_own() && !(tail > 1 && self.is_directory()),
             Mode::Full => false,
         }

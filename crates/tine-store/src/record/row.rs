@@ -113,7 +113,8 @@ impl Contents {
         let direct = FollowSettings::optional(row.direct.take())?;
         let mut claims = Claim::repeated(take(&mut row.claims), usize::MAX)?;
         for claim in &mut claims {
-            // Format 2 went on hearing a revoked device until it was pinned.
+            // Store format 2 counted a revoked device's entries until it was pinned, and stored no limit. Set the limit
+            // now, at the feed's `length`.
             if let Role::Member(member) = &mut claim.role
                 && member.is_revoked
                 && member.row.pin().is_none()

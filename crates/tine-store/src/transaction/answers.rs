@@ -2,6 +2,9 @@
 //!
 //! Each message names how much of the other feeds its writer had. So all nodes that hold the same messages agree on
 //! how much of a removed member's feed was answered, whatever the manager knew when it set the pin.
+//!
+//! A message *names* a feed by giving a length of it, and thereby *answers* the entries below that length. A member is
+//! *shut out* once it is pinned or revoked.
 
 use std::collections::BTreeSet;
 
@@ -38,7 +41,8 @@ impl Transaction<'_> {
         self.peek(id, |record| record.group().or_else(|| record.member_of().find(is_group)))
     }
 
-    /// Counts the answers in the entries that have just arrived in record `id` of a group's feed.
+    /// Raises the answered length of each shut-out member that the `arrived` messages name. They have just been stored
+    /// in record `id`.
     pub(super) fn note_answers(
         &mut self,
         group: FeedId,
@@ -52,7 +56,8 @@ impl Transaction<'_> {
             names.add(entry);
         }
         for (feed, length) in names.0 {
-            // A member that is shut out always has an unusual record, so the other records need not be unpacked.
+            // Skip the feeds that cannot be shut out, to save unpacking their records. A shut-out member's record is
+            // either in this transaction or kept unpacked ("unusual").
             if self.records.contains_key(&feed) || self.committed.record_if_unusual(feed).is_some() {
                 self.set_answered(group, feed, length, false)?;
             }
@@ -87,7 +92,8 @@ impl Transaction<'_> {
                 add_latest_names(View { tables: self.tables, record }, answers_below(member), &mut names);
             });
         }
-        // Which answers of a revoked device count is known only once it has a pin.
+        // Which messages of a revoked device count as answers is known only once it has a pin. Until then, the lengths
+        // may be too low, and so must not lower any count.
         let is_complete = members.iter().all(|member| member.is_reader() || member.row.pin().is_some());
         for feed in members.iter().filter(|member| member.answered.is_some()).map(|member| member.row.feed())
         {
@@ -97,7 +103,7 @@ impl Transaction<'_> {
     }
 
     /// Notes that a shut-out member's first `length` entries have been answered. The count falls only if `is_exact`. A
-    /// member that has no count is left alone.
+    /// member whose `answered` is `None` is left alone: it is active, or only its pin decides what counts.
     fn set_answered(
         &mut self,
         group: FeedId,
@@ -126,8 +132,8 @@ fn add_dropped_names(record: &Record, end: u64, names: &mut NamedLengths) {
     }
 }
 
-/// Adds what the last messages below `end` name. Reading starts at their grant, since the first message after a grant
-/// names all feeds.
+/// Adds to `names` the lengths that the last held messages below `end` give for other feeds. Reading starts at the
+/// grant of the last message. Earlier messages add nothing, since the first message after a grant names all feeds.
 fn add_latest_names(view: View, end: u64, names: &mut NamedLengths) {
     let parser = Parser::new(view.record.author());
     let held = || view.record.log.held.iter().map(|run| run.start..run.end.min(end));

@@ -11,8 +11,8 @@ use crate::{
 };
 
 impl Transaction<'_> {
-    /// Checks `terms`, encrypts the batch if the feed is a group's, and adds it. The bookmark moves and the draft
-    /// becomes a file in the same step. The head is signed later, once for all appends.
+    /// Checks `terms`, encrypts the batch if the feed is a group's, and adds it. In the same step, the bookmark moves,
+    /// and a file that was written beforehand (the draft) is attached. The head is signed later, once for all appends.
     pub(super) fn append(
         &mut self,
         id: FeedId,
@@ -35,7 +35,7 @@ impl Transaction<'_> {
             Some(group) => self.seal_for_group(group, &key, batch, &terms, tag)?,
             None => batch,
         };
-        // The append was only for a grant, and none is owed.
+        // The append was made only to give newcomers a grant, and none needed one.
         if terms.grants_to_newcomers && batch.is_empty() {
             return Ok(());
         }
@@ -57,12 +57,13 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// By appending to a restored feed, the user says that no other copy of this home is in use. That holds for the
-    /// roster and the other own feeds of the feed's identities too.
+    /// Clears [`Copies::BackedUp`], which keeps the node from signing unasked. By appending to a restored feed, the
+    /// user says that no other copy of this home is in use. So the mark is also cleared on the roster and the other own
+    /// feeds of the feed's identities.
     fn mark_as_only_copy(&mut self, id: FeedId) {
-        let is_part = |claim: &&Claim| matches!(claim.role, Role::Member(_) | Role::Directory);
+        let is_member_or_directory = |claim: &&Claim| matches!(claim.role, Role::Member(_) | Role::Directory);
         let roots: Vec<FeedId> = self
-            .peek(id, |record| record.claims().iter().filter(is_part).map(|claim| claim.identity).collect());
+            .peek(id, |record| record.claims().iter().filter(is_member_or_directory).map(|claim| claim.identity).collect());
         let mut feeds = Vec::new();
         for root in roots {
             if let Some(identity) = self.peek(root, |record| record.identity().cloned()) {
@@ -89,8 +90,8 @@ impl Transaction<'_> {
         }
     }
 
-    /// Moves the bookmark in the feed, and in each identity in which the feed is active. The identity's copy lasts when
-    /// the feed is pinned.
+    /// Moves the bookmark in the feed, and in the root of each identity in which the feed is active. The root's copy
+    /// lets a writer go on in the next feed after this one is pinned.
     fn move_bookmark(&mut self, id: FeedId, bookmark: &BookmarkMove, length: u64) {
         let is_active =
             |&identity: &FeedId| self.membership(identity, id).is_some_and(|member| member.is_reader());

@@ -13,8 +13,8 @@ use crate::{
 };
 
 impl Transaction<'_> {
-    /// Stores entries, and opens their files if the feed fetches all files. In a group, it also notes which grants they
-    /// need and which messages they answer.
+    /// Stores entries. If the feed fetches all files, each file that they attach gets a record, so that it is fetched.
+    /// In a group, it also notes which grants the entries need, and how much of the removed members' feeds they answer.
     pub(super) fn fill(&mut self, id: FeedId, entries: &ProvenEntries) -> Result<(), Failure> {
         self.existing(id)?.fill(entries)?;
         let range = entries.range();
@@ -71,7 +71,8 @@ impl Transaction<'_> {
         for run in self.droppable(id, range.clone(), false)? {
             self.existing(id)?.clear(run)?;
         }
-        // A disowned file leaves no trace, so that it is fetched again if its entry comes to count.
+        // The file of an entry that counts keeps its record, marked as cleared. That of a disowned entry is purged, so
+        // that it is fetched again if its entry comes to count.
         let end = range.end.max(range.start);
         let disowned_from = self.peek(id, Record::owned_length).clamp(range.start, end);
         for file in self.files_without_entry(id, range.start..disowned_from) {

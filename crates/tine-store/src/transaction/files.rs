@@ -1,4 +1,7 @@
 //! The life of a file's record: written as a draft or opened from its entry, kept in step with its feed, and dropped.
+//!
+//! A *draft* is a file that is still being written here. To *open* a file is to give it an empty record, into which its
+//! chunks can be fetched. A *tag* is the part of an entry that identifies the attached file.
 
 use std::ops::Range;
 
@@ -41,6 +44,8 @@ impl Inherited {
         }
     }
 
+    /// Gives `file` these settings. It is fetched in full if it is wanted and was not cleared, and otherwise only for a
+    /// reader.
     fn pass_to(self, file: &mut Record) {
         let RecordKind::File(attachment) = &mut file.kind else { return };
         attachment.is_own = self.is_own;
@@ -69,8 +74,8 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// The tag of the `draft` that an append attaches. An append without a draft is refused if one of its entries looks
-    /// like the entry of a file.
+    /// The tag of the `draft` that an append attaches, or `None` without a draft. A draft must be for this feed, have
+    /// some chunks, and go with exactly one entry. Without a draft, no entry may look as if it attached a file.
     pub(super) fn tag_for_append(
         &self,
         feed: FeedId,
@@ -126,11 +131,13 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Opens the files of the next unsearched entries, about [`SEARCH_STEP`] bytes of them, and notes where to go on.
+    /// Does one step of the search for files in the entries that were held when the setting `all_files` was turned on.
+    /// It opens the files of about [`SEARCH_STEP`] bytes of entries, and notes in `unsearched` where to go on.
     pub(super) fn search_for_files(&mut self, id: FeedId) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?;
         let Some(start) = record.unsearched() else { return Ok(()) };
         let mean_size = record.log.bytes / record.held_count().max(1);
+        // The 32 bytes that are added for each entry keep a step short even if the entries are tiny.
         let entries_per_step = (SEARCH_STEP / (mean_size + 32)).max(1);
         let end = start.saturating_add(entries_per_step);
         let next = record.log.held.overlapping(end..u64::MAX).next().map(|run| run.start.max(end));
@@ -145,13 +152,14 @@ impl Transaction<'_> {
         if record.is_draft() { Ok(self.purge(id)?) } else { Ok(self.drop_chunks(id)?) }
     }
 
-    /// The files at these indices of record `id` whose entry is held neither there nor on another branch of the feed.
+    /// The files at these indices whose entry is gone: neither record `id` nor any other record of the same feed holds
+    /// it.
     pub(super) fn files_without_entry(&self, id: FeedId, entries: Range<u64>) -> Vec<FeedId> {
         let Some(feed) = self.peek(id, |record| Some(record.author())) else { return Vec::new() };
-        let sources: Vec<FeedId> = self.peek(feed, |record| record.sources().collect());
+        let records_of_feed: Vec<FeedId> = self.peek(feed, |record| record.sources().collect());
         let is_attached = |file: KnownFile| {
-            sources.iter().any(|&source| {
-                self.peek(source, |record| View { tables: self.tables, record }.attaches(file))
+            records_of_feed.iter().any(|&record_id| {
+                self.peek(record_id, |record| View { tables: self.tables, record }.attaches(file))
             })
         };
         self.files_of(feed, entries)
@@ -161,7 +169,8 @@ impl Transaction<'_> {
             .collect()
     }
 
-    /// Brings the new files, and those of the feeds whose settings have changed, in step with their feeds.
+    /// Passes a feed's [`Inherited`] settings on to its new files, and to all of its files if those settings have
+    /// changed.
     pub(super) fn settle_files(&mut self) {
         let mut files = std::mem::take(&mut self.new_files);
         for record in self.records.values().flatten().filter(|record| record.is_feed()) {

@@ -1,4 +1,8 @@
 //! Making a grant: who gets the new key, and which earlier keys it passes on.
+//!
+//! A writer's messages are encrypted under a key that its grant wraps for each reader's device. In a group *with
+//! history*, a grant also *passes on* earlier keys, so that newcomers can read older messages. A grant also lists the
+//! devices that it *shuts out*, which are those that its writer knows to be removed.
 
 use std::{collections::HashSet, sync::Arc};
 
@@ -89,8 +93,9 @@ impl Transaction<'_> {
         others.filter_map(last_key).collect()
     }
 
-    /// A member's newest grant to one of `devices`, with the index at which the messages under it end. `None` also if a
-    /// grant on the way back is missing, or shuts out one of `readers`.
+    /// A member's newest grant that is for one of our `devices`, with the index at which the messages under it end. The
+    /// search goes back from the member's newest grant. It gives `None` also if a grant on the way is missing, or shuts
+    /// out one of `readers`.
     fn last_grant_for(
         &self,
         member: &Membership,
@@ -117,8 +122,8 @@ impl Transaction<'_> {
         self.grant_at(member.source(), index)
     }
 
-    /// Whether the manager can open messages of another member that some reader has no key for. That happens when
-    /// the messages reach the manager after its last grant.
+    /// Whether the manager can open messages of another member that some reader has no key for, so that a new grant
+    /// should pass that key on. That happens when the messages reach the manager after its last grant.
     fn has_key_to_pass_on(
         &self,
         post: &Post,
@@ -165,12 +170,13 @@ impl Transaction<'_> {
     }
 }
 
-/// Sorts the members' devices into those that get the next key of the feed `writer`, and those that are shut out.
+/// Sorts the members' devices into those that get the next key of the feed `writer`, and those that are shut out. The
+/// writer always gets its own key. `previous` is its last grant.
 fn audience(members: &[Membership], writer: FeedId, previous: Option<&Grant>) -> Audience {
     let mut audience = Audience::default();
     for member in members {
         let device = member.row.device_key();
-        // A restore or a recovery may have lost a removal that the previous grant knew of.
+        // A device that the previous grant shut out stays out, since a restore or a recovery may have lost its removal.
         let was_shut_out = previous.is_some_and(|grant| grant.shuts_out(&device));
         // A member that a revoked manager has added goes on neither list, since it may yet become a reader.
         let is_undecided = member.is_doubted && member.row.pin().is_none();

@@ -48,7 +48,8 @@ impl Transaction<'_> {
     pub(super) fn delete(&mut self, id: FeedId) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
         require(record.is_own(), Refusal::NotWritable)?;
-        // The tally must not fall with the record that last raised it.
+        // The store's tally is the highest in any record. Save it apart, so that it does not fall when this record
+        // goes.
         let tally = record.tally().max(self.committed.tally());
         tables::put(&mut self.tables.meta, TALLY_KEY, tally.to_be_bytes());
         if self.identity_that_needs(&record).is_none() {
@@ -63,21 +64,21 @@ impl Transaction<'_> {
         edit.unfollow(true)
     }
 
-    /// Ends one identity's need for a feed, and purges the feed if nobody else needs the feed.
+    /// Ends one identity's need for a feed, and purges the feed if neither the user nor another identity needs it.
     pub(super) fn release(&mut self, id: FeedId, identity: FeedId) -> Result<(), StoreError> {
         let Some(mut edit) = self.edit(id).filter(|edit| edit.record.claim(identity).is_some()) else {
             return Ok(());
         };
         let is_last_need = edit.record.claims().len() == 1 && edit.record.own_settings().is_none();
-        let source = edit.record.membership(identity).map_or(id, Membership::source);
+        let record_with_entries = edit.record.membership(identity).map_or(id, Membership::source);
         if is_last_need {
             self.purge(id)?;
         } else {
             edit.drop_claim(identity)?;
         }
         // A member's second record goes with the member.
-        if source != id {
-            self.release(source, identity)?;
+        if record_with_entries != id {
+            self.release(record_with_entries, identity)?;
         }
         Ok(())
     }

@@ -130,6 +130,7 @@ impl<'a> Transaction<'a> {
                 Err(Failure::Refused(refusal)) => {
                     (*self.tables, self.records, self.new_names, self.new_files) = saved_data;
                     (self.unsigned, self.unsettled, self.replaced_branches) = saved_pending_work;
+                    // An undone append to a group may have changed these caches. They are rebuilt when needed.
                     *self.post_caches = PostCaches::default();
                     let refusal = match feed {
                         Some(feed) => Refusal::Part(feed, Box::new(refusal)),

@@ -12,6 +12,7 @@ use crate::{
 };
 
 impl Transaction<'_> {
+    /// Carries out one operation on the record `id`.
     pub(super) fn apply_op(&mut self, id: FeedId, op: Op) -> Result<(), Failure> {
         // Appends in a row share one signature. Any other operation needs the head to be current.
         if !matches!(op, Op::Author(AuthorOp::Append { .. })) {
@@ -27,7 +28,8 @@ impl Transaction<'_> {
             Op::Identity(IdentityOp::Identify) => Ok(self.existing(id)?.identify(true)?),
             Op::Identity(IdentityOp::OpenBranch(identity)) => self.open_branch(id, identity),
         }?;
-        // A restore must not forget unnoticed that a longer head of an own feed exists.
+        // The operation has started a recovery, or shown it a longer head. Raise the tally, so that a restore which
+        // forgets this is noticed.
         if self.peek(id, longest_seen) > seen_before {
             self.raise_tally(id)?;
         }
@@ -38,6 +40,7 @@ impl Transaction<'_> {
         match op {
             LogOp::Extend(extension) => {
                 let mut edit = self.existing(id)?;
+                // A feed with a quorum takes a head only with its cosignatures, through `FeedOp::Endorse`.
                 require(edit.record.quorum().is_none(), Refusal::NoQuorum)?;
                 edit.extend(&extension)
             }

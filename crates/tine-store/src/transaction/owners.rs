@@ -1,6 +1,9 @@
 //! Who reads a group: its active rows, less the devices that their owners have revoked.
 //!
 //! A row's *owner* is the identity that its device belongs to. The group follows the root and roster of each owner.
+//!
+//! An owner can also revoke the device of the group's manager. The rows that such a manager adds, and some pins that it
+//! sets, are *doubted*: they add no reader and no entries until the manager is back on a device that is not revoked.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -84,6 +87,7 @@ impl Transaction<'_> {
         self.peek(feed, |record| Some(record.claim(group)?.role.clone()))
     }
 
+    /// Finds the manager among the rows of the group `id`. `is_revoked` is what was last known of it.
     fn manager_of(&self, id: FeedId, identity: &Identity, is_revoked: bool) -> Manager {
         let members = self.memberships(id, identity);
         let feed = manager_rows(&members).find(|row| row.pin().is_none()).map(Row::feed);
@@ -91,6 +95,7 @@ impl Transaction<'_> {
         Manager { feed, owner, is_revoked }
     }
 
+    /// The members that have no pin and whose rows name an owner, by the id of that owner.
     fn active_members_by_owner(&self, id: FeedId, identity: &Identity) -> BTreeMap<FeedId, Vec<Membership>> {
         let mut by_owner: BTreeMap<FeedId, Vec<Membership>> = BTreeMap::new();
         for member in self.memberships(id, identity) {
@@ -128,6 +133,7 @@ impl Transaction<'_> {
                 Verdict::Revoked | Verdict::Dropped => true,
                 Verdict::Unknown => continue,
             };
+            // The owner's roster has a row for the device, active or revoked. `Dropped` means that it has none.
             if verdict != Verdict::Dropped {
                 member.is_vouched_for = true;
             }
@@ -150,7 +156,9 @@ impl Transaction<'_> {
         Ok(roster_feed)
     }
 
-    /// Accepts the rows and pins that the manager set while it was revoked, because the manager is back.
+    /// Accepts the rows and pins that the manager set while it was revoked, because the manager is back. It lifts the
+    /// limits that the doubt put on those members' entries: `answered` for an active row, and `frozen` unless the
+    /// identity's own state calls for it.
     fn end_doubts(&mut self, group: FeedId, identity: &Identity) -> Result<(), StoreError> {
         for &feed in &identity.members {
             if let Some(mut member) = self.membership(group, feed).filter(|member| member.is_doubted) {
@@ -190,8 +198,11 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// The value of [`Group::readers`]. Every new roster entry changes the digest, even if the readers are the same:
-    /// a member that joined and left meanwhile may have been passed a key that is still in use.
+    /// The value of [`Group::readers`], whose change tells writers to make a new key. It covers the lengths of the root
+    /// and the roster, and the revoked members.
+    ///
+    /// So every new roster entry changes the digest, even if the readers are the same: a member that joined and left
+    /// meanwhile may have been passed a key that is still in use.
     fn readers_digest(&self, id: FeedId, identity: &Identity) -> [u8; 32] {
         let mut hasher = blake3::Hasher::new();
         hasher.update(&self.peek(id, Record::length).to_be_bytes());

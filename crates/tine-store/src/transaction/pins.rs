@@ -51,12 +51,14 @@ impl Transaction<'_> {
         Ok(self.settle_pin(feed, identity, true)?)
     }
 
-    /// Compares a member's record with its pin, and opens a second record if the member's own record cannot reach the
-    /// pin: it is on another branch, or a fork has stopped it short. `is_stalled` says that the engine has found that
-    /// it cannot. A witness keeps no entries, and so opens no second record.
+    /// Compares a member's own record with its pin, and notes in its membership how many entries count.
+    ///
+    /// It makes a second record for the pinned branch if the own record cannot reach the pin: it is on another branch,
+    /// a fork has stopped it short, or the engine has found that it `is_stalled`. A witness keeps no entries, and so
+    /// gets no second record.
     fn settle_pin(&mut self, feed: FeedId, identity: FeedId, is_stalled: bool) -> Result<(), StoreError> {
-        let source = self.load(feed).and_then(|record| Some(record.membership(identity)?.source()));
-        let branch = source.filter(|&source| source != feed).and_then(|source| self.load(source).cloned());
+        let record_with_entries = self.load(feed).and_then(|record| Some(record.membership(identity)?.source()));
+        let branch = record_with_entries.filter(|&id| id != feed).and_then(|id| self.load(id).cloned());
         let Some(mut edit) = self.edit(feed) else { return Ok(()) };
         let Some(Claim { settings, role: Role::Member(mut member), .. }) =
             edit.record.claim(identity).cloned()
@@ -64,8 +66,8 @@ impl Transaction<'_> {
             return Ok(());
         };
         let Some(pin) = member.row.pin().cloned() else { return Ok(()) };
-        // Any peer can copy the pin's head from the roster. So a peer that shows this head is no evidence for a
-        // recovery.
+        // Any peer can copy the pin's head from the roster. So if the feed is our own and is recovering, a peer that
+        // shows this head is no evidence that our copy is whole. `HandedOut` records that.
         if let Ok(own) = edit.record.authorship_mut()
             && let Some((recovery, head)) = own.recovery.as_mut().zip(pin.head())
         {
@@ -76,6 +78,7 @@ impl Transaction<'_> {
         let needs_branch = (cannot_get_there || is_stalled) && settings.mode != Mode::Witness;
         let read_key = edit.record.read_key().cloned();
 
+        // Make the second record, or bring an existing one up to date.
         if (needs_branch || member.branch.is_some())
             && let Some(head) = pin.head()
         {
@@ -113,7 +116,9 @@ impl Edit<'_> {
         self.take_labels_of(pin)
     }
 
-    /// Stores the labels that cut our tree at the same lengths as the pin's outline, so that the two can be compared.
+    /// Stores labels from the pin's outline that we lack, so that our tree gives a digest at each length at which that
+    /// outline does (its `edges`). The two can then be compared. Nothing is stored if the record keeps no tree, has
+    /// those labels already, or is on another branch.
     fn take_labels_of(&mut self, pin: &Pin) -> Result<(), StoreError> {
         let edges: Vec<u64> = pin.outline().edges().filter(|&edge| edge <= pin.length()).collect();
         if !self.record.keeps_tree() || Outline::gather(&self.view(), &edges, pin.length()).is_some() {
@@ -159,7 +164,8 @@ impl Edit<'_> {
     }
 }
 
-/// Both branches of a fork, cut where they part.
+/// The outlines of both branches of a fork, each cut at the agreed length. There are none if the proof shows no
+/// agreement.
 fn outlines_in(proof: &ForkProof) -> impl Iterator<Item = Outline> {
     Branch::BOTH.into_iter().filter_map(|branch| {
         let agree = proof.claim().agree.as_ref()?;

@@ -1,6 +1,9 @@
 //! Turning what is appended to a group's feed into messages, after a grant if the readers have changed.
 //!
 //! It happens inside the transaction, so no message can slip out under an old key once a removal is stored.
+//!
+//! A message *names* another member's feed by saying how many of its entries the writer had. Readers use that to put
+//! the messages in order.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -38,8 +41,11 @@ pub(super) struct Post<'a> {
 }
 
 impl Transaction<'_> {
-    /// Encrypts `texts` as messages to the group `id`, after a new grant if one is due. An append that `grants_to_newcomers` may
-    /// have no texts, and then makes only a grant that newcomers lack.
+    /// Encrypts `texts` as messages to the group `id`, and gives the entries to append. A new grant comes first if this
+    /// feed has no usable key, or if the readers have changed since its last grant.
+    ///
+    /// An append that `grants_to_newcomers` may have no texts. It then makes only a grant, and only if newcomers need
+    /// one to read the group's history.
     pub(super) fn seal_for_group(
         &mut self,
         id: FeedId,
@@ -69,12 +75,13 @@ impl Transaction<'_> {
             Some(cache) if cache.log_number == log_number && cache.length == length => cache,
             _ => self.rebuild_post_cache(&post, log_number),
         };
-        // After a restore, the feed may be ahead of the roster. Its last grant may then know of more removals.
-        let terms = cache.grant.as_ref().map(Grant::terms);
-        require(terms.is_none_or(|terms| terms.revision <= post.revision), Refusal::ReadersUnknown(id))?;
+        // After a restore, the last grant may be based on a newer roster than ours, which may have removed more
+        // readers. Nothing is written until that roster has come.
+        let last_grant_terms = cache.grant.as_ref().map(Grant::terms);
+        require(last_grant_terms.is_none_or(|terms| terms.revision <= post.revision), Refusal::ReadersUnknown(id))?;
 
         let mut entries = BatchBuilder::with_capacity(texts.packed().len() + 64 * texts.len());
-        let needs_new_key = cache.key.is_none() || terms.is_none_or(|terms| terms.readers != group.readers);
+        let needs_new_key = cache.key.is_none() || last_grant_terms.is_none_or(|terms| terms.readers != group.readers);
         let is_grant_due =
             if texts.is_empty() { append.grants_to_newcomers && group.has_history } else { needs_new_key };
         if is_grant_due && let Some(grant) = self.make_grant(&post, &mut cache, texts.is_empty())? {
@@ -138,10 +145,12 @@ impl Transaction<'_> {
     ) -> Result<Result<(), BatchError>, StoreError> {
         let index = post.place.index;
         let (named, latest_position) = self.name_other_feeds(post, cache);
+        // `next_position` caps the other members' positions by this count. If no feed is named, there is nothing to
+        // cap.
         let entries_in_group = if named.is_empty() {
             0
         } else {
-            cache.named.values().fold(index, |sum, had| sum.saturating_add(had.end))
+            cache.named.values().fold(index, |sum, run_named| sum.saturating_add(run_named.end))
         };
         let position = next_position(cache.position, latest_position, entries_in_group);
         cache.position = position.saturating_add(texts.len() as u64 - 1);
@@ -152,9 +161,12 @@ impl Transaction<'_> {
         Ok(Message::seal(cipher, index + entries.count() as u64, header, texts, post.file, entries)?)
     }
 
-    /// The next message's [`Header::named`], and the highest position in the feeds that it names. A feed is named if
-    /// this node has more of the feed than its earlier messages under this key have said.
+    /// The next message's [`Header::named`], and the highest position in the feeds that it names.
+    ///
+    /// A feed is named if this node has more of it than its earlier messages under this key have said. It is named with
+    /// the end of our newest run of its entries, and a second time with that run's start, unless that is 0.
     fn name_other_feeds(&self, post: &Post, cache: &mut PostCache) -> (Vec<(FeedId, u64)>, u64) {
+        // Only the members that have changed since the last message can have more. `None` stands for all members.
         let feeds = match cache.changed_members.replace(BTreeSet::new()) {
             Some(changed) => Vec::from_iter(changed),
             None => post.identity.members.clone(),
@@ -182,7 +194,8 @@ impl Transaction<'_> {
         ([ends, starts].concat(), latest_position)
     }
 
-    /// The newest entry below `end` that this node holds or has dropped, and so may have shown to its user.
+    /// The newest entry below `end` that the record `source` holds or has dropped. The user may have seen even a
+    /// dropped one, so our next message must be ordered after it.
     pub(super) fn newest_known(&self, source: FeedId, end: u64) -> Option<EntrySummary> {
         self.peek(source, |record| {
             let last_held = record.log.held.overlapping(0..end).next_back().map(|run| run.end.min(end) - 1);
@@ -206,7 +219,8 @@ impl Transaction<'_> {
     }
 }
 
-/// The run of held or cleared entries that ends at `end`. The run is empty while the record lacks any grant.
+/// The run of held or cleared entries that ends at `end`. The run is empty while a grant is missing, since some held
+/// messages cannot be read without it.
 fn gapless_run_before(record: &Record, end: u64) -> Range<u64> {
     if record.lacking_grants().next().is_some() {
         return end..end;

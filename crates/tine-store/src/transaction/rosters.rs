@@ -1,4 +1,8 @@
 //! Turning the roster's rows into claims on the members' records, for each identity whose root or roster has changed.
+//!
+//! To *settle* an identity is to do that for it. A *directory* is a root or a roster. A *frozen* member stays at the
+//! entries that counted so far. A pin or a row is *doubted* if a group's manager set it after its own device was
+//! revoked.
 
 use std::{
     collections::{BTreeSet, HashSet},
@@ -58,6 +62,7 @@ impl Transaction<'_> {
             ..Identity::clone(&old)
         };
         if new.roster != old.roster {
+            // The root names another roster now, as after a recovery from the 24 words.
             new.former.extend(old.roster);
         }
         if let Some(feed) = new.roster {
@@ -103,6 +108,8 @@ impl Transaction<'_> {
             && [id, roster].into_iter().any(|feed| self.peek(feed, lacks_cosignatures))
     }
 
+    /// Works out the identity's state and rows from its stored root and roster. A row that is stored already was
+    /// verified then, so its signature is not checked again.
     fn resolve(&self, id: FeedId) -> Resolution {
         let is_known = |row: &Row| {
             self.peek(row.feed(), |record| record.membership(id).is_some_and(|known| known.row == *row))
@@ -129,6 +136,7 @@ impl Transaction<'_> {
             let membership = match old {
                 None => first_membership(row, is_group, has_revoked_manager),
                 Some(old) => {
+                    // The second record was for the old pin. It is released later, unless the new pin needs it too.
                     if is_new_pin && old.branch.is_some() {
                         self.replaced_branches.push((old.source(), id));
                     }
@@ -176,6 +184,7 @@ impl Transaction<'_> {
         let rosters_to_follow = match roster {
             // Until the new roster is held, another recovery may need the old ones.
             None => usize::MAX,
+            // The manager no longer copies joins and revocations from earlier rosters.
             Some(roster) if !roster.heeds_earlier => 0,
             // Only the newest earlier roster, so that a second recovery shuts out a thief who had the roster before the
             // first recovery.
@@ -187,6 +196,7 @@ impl Transaction<'_> {
         };
         let still_followed: Vec<FeedId> =
             identity.former.iter().rev().filter(is_earlier_roster).take(rosters_to_follow).copied().collect();
+        // Build the list anew, without duplicates, and without the feeds that the identity names now.
         let mut seen: HashSet<FeedId> = identity.members.iter().chain(&identity.roster).copied().collect();
         for feed in std::mem::take(&mut identity.former).into_iter().filter(|&feed| seen.insert(feed)) {
             let Some(old) = self.load(feed).and_then(|record| record.claim(id).cloned()) else { continue };
@@ -226,6 +236,7 @@ impl Transaction<'_> {
         let kind = self.load(id).map(|record| &record.kind);
         match (&claim.role, kind) {
             (Role::Branch(_), Some(RecordKind::Branch { .. })) => {}
+            // The id is a second record's, so whatever else is stored under it must go.
             (&Role::Branch(PinnedBranch { feed, .. }), _) => {
                 self.purge(id)?;
                 self.create(id, RecordKind::Branch { feed, contents: Contents::default() })?;
@@ -252,7 +263,8 @@ impl Transaction<'_> {
     }
 }
 
-/// The membership of a feed that had none in this identity.
+/// The membership of a feed that had none in this identity. If a revoked manager has added the row, none of its entries
+/// count for now: an active row is marked as revoked, and a pinned one is frozen at 0.
 fn first_membership(row: &Row, is_group: bool, has_revoked_manager: bool) -> Membership {
     // A revoked manager can add neither a reader nor, by a pin, any entries.
     let is_revoked = has_revoked_manager && is_group && row.pin().is_none();
@@ -270,7 +282,9 @@ fn first_membership(row: &Row, is_group: bool, has_revoked_manager: bool) -> Mem
     }
 }
 
-/// The membership that replaces `old` under `row`. The feed had `old_length` entries before this transaction.
+/// The membership that replaces `old` when a new roster entry has `row` for the feed. With the same pin, most of `old`
+/// stays. With another pin, the comparison with the pin starts again. The feed had `old_length` entries before this
+/// transaction.
 fn next_membership(
     row: &Row,
     old: Membership,
@@ -278,6 +292,7 @@ fn next_membership(
     is_group: bool,
     has_revoked_manager: bool,
 ) -> Membership {
+    // That an owner lists the device says nothing once the row names another owner.
     let is_vouched_for = old.is_vouched_for && old.row.owner() == row.owner();
     // A group never takes a feed back, so a recovery that has lost the pin must not make the feed a reader again.
     let is_revoked = is_group && !old.is_reader() && row.pin().is_none();
@@ -305,9 +320,11 @@ fn next_membership(
     }
 }
 
-/// What counts as [answered](Membership::answered) under a new `row`, before the other members' messages are looked at.
+/// The first value of [`Membership::answered`] under a new `row`: how many entries of a shut-out member count, before
+/// the other members' messages are looked at. `None` if the member is active, or if only its pin decides.
 fn answered_under(row: &Row, old: &Membership, is_revoked: bool) -> Option<u64> {
     if row.keeps_answered() {
+        // The row lets answered entries count past its pin. The count starts at 0 when the member is first pinned.
         Some(if old.row.pin().is_some() { old.answered.unwrap_or(0) } else { 0 })
     } else if is_revoked {
         // If a recovery has lost the pin, the entries that the pin disowned stay disowned.
@@ -331,6 +348,8 @@ fn longest_head(record: &Record) -> u64 {
     record.length().max(record.longest_unlinked())
 }
 
+/// What the rules of identities need to know of a root or a roster: its longest head, whether it has forked, and its
+/// last held entry.
 fn facts(view: View) -> Facts {
     let mut facts = Facts::default();
     facts.learn_head(longest_head(view.record));
