@@ -76,8 +76,11 @@ impl Indices {
         let range = range.borrow();
         // Runs are keyed by their starts, and the first that overlaps may start before `range`.
         let search_start = self.get(&range.start).map_or(range.start, |run| run.start);
-        let found =
-            if range.is_empty() || self.is_empty() { None } else { Some(self.runs.range(search_start..range.end)) };
+        let found = if range.is_empty() || self.is_empty() {
+            None
+        } else {
+            Some(self.runs.range(search_start..range.end))
+        };
         found.into_iter().flatten().map(|(_, run)| run)
     }
 

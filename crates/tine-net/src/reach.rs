@@ -148,14 +148,18 @@ impl Reach {
     /// Holds reservations on a few relays, or gives them all up once we are known to be public. A node that is a
     /// relay itself holds none. A reservation is made by listening on a circuit through its relay.
     pub(crate) fn use_relays(&mut self, swarm: &mut Swarm) {
-        let wanted_reservations = if self.is_relay || self.reachability() == Reachability::Public { 0 } else { RELAYS };
+        let wanted_reservations =
+            if self.is_relay || self.reachability() == Reachability::Public { 0 } else { RELAYS };
         let mut held_reservations = self.relays.values().filter(|relay| relay.listener.is_some()).count();
         for relay in self.relays.values_mut() {
             if wanted_reservations == 0
                 && let Some(listener) = relay.listener.take()
             {
                 swarm.remove_listener(listener);
-            } else if held_reservations < wanted_reservations && relay.listener.is_none() && relay.try_at <= Instant::now() {
+            } else if held_reservations < wanted_reservations
+                && relay.listener.is_none()
+                && relay.try_at <= Instant::now()
+            {
                 relay.listener = swarm.listen_on(relay.address.0.clone().with(Protocol::P2pCircuit)).ok();
                 held_reservations += 1;
             }

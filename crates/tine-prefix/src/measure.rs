@@ -104,7 +104,11 @@ pub fn measure(scheme: impl Scheme, length: u64) -> Result<Costs, Error> {
     for (position, &longer) in lengths.iter().enumerate() {
         for &shorter in &lengths[..position] {
             let certificate = vec![(); engine.certificate_vertices(shorter, longer)?.len()];
-            engine.verify(&Head { length: shorter, digest: () }, &Head { length: longer, digest: () }, &certificate)?;
+            engine.verify(
+                &Head { length: shorter, digest: () },
+                &Head { length: longer, digest: () },
+                &certificate,
+            )?;
             costs.prefix_certificate.add(certificate.len());
             costs.verification.add(counter.edges.take());
         }

@@ -211,7 +211,8 @@ impl Reader {
 
     /// Shows a commit to readers. The records and the rows change under one lock, so that they always match.
     pub(crate) fn publish(&self, tables: Tables, updates: &[Update]) {
-        let compact_records = updates.iter().filter_map(|update| update.new.as_ref()).map(CompactRecord::new).collect();
+        let compact_records =
+            updates.iter().filter_map(|update| update.new.as_ref()).map(CompactRecord::new).collect();
         let mut catalog = self.catalog_mut();
         catalog.apply(updates, compact_records);
         let old_tables = catalog.tables.replace(Arc::new(tables));

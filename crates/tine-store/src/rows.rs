@@ -142,7 +142,8 @@ pub(crate) fn read_part(
     let mut data = Vec::with_capacity(bytes.len());
     table.scan(&first..&end, |key, stored| {
         let fragment = fragments(key, stored).find(|part| part.place.index == index);
-        let offset_in_fragment = |part: Fragment| (bytes.start + data.len()).checked_sub(part.place.offset as usize);
+        let offset_in_fragment =
+            |part: Fragment| (bytes.start + data.len()).checked_sub(part.place.offset as usize);
         let Some(rest) = fragment.and_then(|part| part.bytes.get(offset_in_fragment(part)?..)) else {
             return ControlFlow::Break(());
         };

@@ -77,7 +77,8 @@ impl Cli {
             Identity::Recover { file, words, name, timeout } => {
                 // Catch recovery words that were given as arguments, whether one by one or quoted as the file name. A
                 // missing file whose name has 12 words or more is taken for the latter.
-                let file_name_is_words = !file.exists() && file.to_string_lossy().split_whitespace().count() > 11;
+                let file_name_is_words =
+                    !file.exists() && file.to_string_lossy().split_whitespace().count() > 11;
                 ensure!(
                     words.is_empty() && !file_name_is_words,
                     "give the name of a file that holds the words, or - for stdin; arguments are visible to other users, and stay in the shell's history"

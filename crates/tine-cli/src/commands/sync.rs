@@ -95,7 +95,12 @@ fn is_alone(feed: &FeedStatus) -> bool {
 
 /// Polls the feed's status to keep `bar` up to date. It opens a connection of its own, since the command's is waiting
 /// for the sync.
-async fn show_progress(home: &Home, feed_route: &str, wanted_length: Option<u64>, bar: &ProgressBar) -> Result<()> {
+async fn show_progress(
+    home: &Home,
+    feed_route: &str,
+    wanted_length: Option<u64>,
+    bar: &ProgressBar,
+) -> Result<()> {
     if bar.is_hidden() {
         return Ok(());
     }

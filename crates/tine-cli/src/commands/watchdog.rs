@@ -31,7 +31,8 @@ pub fn start(socket: PathBuf, limit: Limit, frozen: CancellationToken) {
                 Limit::Total(total) => total.saturating_sub(began.elapsed()),
                 Limit::Silence(silence) => silence,
             };
-            let outcome = probe(&socket, time_left.max(MIN_PROBE_TIMEOUT).saturating_add(MIN_PROBE_TIMEOUT / 2));
+            let outcome =
+                probe(&socket, time_left.max(MIN_PROBE_TIMEOUT).saturating_add(MIN_PROBE_TIMEOUT / 2));
             // Only silence means frozen. If the daemon is gone, the command's own request fails.
             if outcome.is_err_and(|error| matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut))
             {

@@ -173,8 +173,9 @@ impl Plans {
         // peers go first. Somebody may be waiting for a first try, so only retries wait for the radio.
         if table_size > 0 && self.to_look_up.is_empty() {
             due_for_lookup.sort_by_key(|feed| self.by_feed.get(feed).map(|plan| (plan.peers, plan.look_at)));
-            let (first_tries, retries): (Vec<FeedId>, Vec<FeedId>) =
-                due_for_lookup.iter().partition(|feed| self.by_feed.get(feed).is_some_and(Plan::is_first_try));
+            let (first_tries, retries): (Vec<FeedId>, Vec<FeedId>) = due_for_lookup
+                .iter()
+                .partition(|feed| self.by_feed.get(feed).is_some_and(Plan::is_first_try));
             self.to_look_up.extend(first_tries.into_iter().take(FIRST_LOOKUPS));
             if is_radio_awake {
                 self.to_look_up.extend(retries.into_iter().take(BACKGROUND_LOOKUPS));

@@ -80,7 +80,8 @@ impl<S: Scheme, H: HashRules> Engine<S, H> {
         let mut items = items.into_iter().peekable();
         loop {
             let numbered_items = items.by_ref().take(STEP).zip(pool.length + 1..);
-            let mut new_labels: Labelling<_> = numbered_items.map(|(item, n)| (Vertex::item(n), item)).collect();
+            let mut new_labels: Labelling<_> =
+                numbered_items.map(|(item, n)| (Vertex::item(n), item)).collect();
             let length = pool.length + new_labels.iter().len() as u64;
             self.check_lengths(pool.length + 1, length)?;
             let pool_labels = self.next_pool_labels(pool, &mut new_labels, length)?;

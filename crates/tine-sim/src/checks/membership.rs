@@ -147,7 +147,8 @@ pub fn check_messages_count(world: &Rc<World>) {
                 && reply.feed.is_some_and(|feed| model.is_in(feed))
                 && reply.readers.contains(&possible_feeds[0])
         };
-        let was_never_revoked = |&feed: &FeedId| model.is_unrevoked(feed) && model.has_unrevoked_devices(feed);
+        let was_never_revoked =
+            |&feed: &FeedId| model.is_unrevoked(feed) && model.has_unrevoked_devices(feed);
         if possible_feeds.iter().all(was_never_revoked) {
             let is_continued = possible_feeds.iter().any(|&feed| model.standing(feed) == Standing::Continued);
             // A message that a change of key has lost is reported under another rule.

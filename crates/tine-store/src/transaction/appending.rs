@@ -62,8 +62,9 @@ impl Transaction<'_> {
     /// feeds of the feed's identities.
     fn mark_as_only_copy(&mut self, id: FeedId) {
         let is_member_or_directory = |claim: &&Claim| matches!(claim.role, Role::Member(_) | Role::Directory);
-        let roots: Vec<FeedId> = self
-            .peek(id, |record| record.claims().iter().filter(is_member_or_directory).map(|claim| claim.identity).collect());
+        let roots: Vec<FeedId> = self.peek(id, |record| {
+            record.claims().iter().filter(is_member_or_directory).map(|claim| claim.identity).collect()
+        });
         let mut feeds = Vec::new();
         for root in roots {
             if let Some(identity) = self.peek(root, |record| record.identity().cloned()) {

@@ -57,7 +57,8 @@ impl Transaction<'_> {
     /// a fork has stopped it short, or the engine has found that it `is_stalled`. A witness keeps no entries, and so
     /// gets no second record.
     fn settle_pin(&mut self, feed: FeedId, identity: FeedId, is_stalled: bool) -> Result<(), StoreError> {
-        let record_with_entries = self.load(feed).and_then(|record| Some(record.membership(identity)?.source()));
+        let record_with_entries =
+            self.load(feed).and_then(|record| Some(record.membership(identity)?.source()));
         let branch = record_with_entries.filter(|&id| id != feed).and_then(|id| self.load(id).cloned());
         let Some(mut edit) = self.edit(feed) else { return Ok(()) };
         let Some(Claim { settings, role: Role::Member(mut member), .. }) =

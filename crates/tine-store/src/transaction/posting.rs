@@ -78,10 +78,14 @@ impl Transaction<'_> {
         // After a restore, the last grant may be based on a newer roster than ours, which may have removed more
         // readers. Nothing is written until that roster has come.
         let last_grant_terms = cache.grant.as_ref().map(Grant::terms);
-        require(last_grant_terms.is_none_or(|terms| terms.revision <= post.revision), Refusal::ReadersUnknown(id))?;
+        require(
+            last_grant_terms.is_none_or(|terms| terms.revision <= post.revision),
+            Refusal::ReadersUnknown(id),
+        )?;
 
         let mut entries = BatchBuilder::with_capacity(texts.packed().len() + 64 * texts.len());
-        let needs_new_key = cache.key.is_none() || last_grant_terms.is_none_or(|terms| terms.readers != group.readers);
+        let needs_new_key =
+            cache.key.is_none() || last_grant_terms.is_none_or(|terms| terms.readers != group.readers);
         let is_grant_due =
             if texts.is_empty() { append.grants_to_newcomers && group.has_history } else { needs_new_key };
         if is_grant_due && let Some(grant) = self.make_grant(&post, &mut cache, texts.is_empty())? {

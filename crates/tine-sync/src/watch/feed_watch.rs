@@ -152,7 +152,8 @@ impl FeedWatch {
         }
         let longer_interval = (self.trickle.interval() * INTERVAL_GROWTH).min(SETTLED);
         let has_fork_proof = self.known.as_ref().is_some_and(is_proof);
-        self.trickle = Trickle::new(cx, if has_fork_proof && longer_interval > BUSY { IDLE } else { longer_interval });
+        self.trickle =
+            Trickle::new(cx, if has_fork_proof && longer_interval > BUSY { IDLE } else { longer_interval });
         self.due = Some(self.trickle.deadline());
     }
 

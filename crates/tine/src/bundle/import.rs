@@ -120,8 +120,9 @@ impl Node {
             !earlier.contains(&claim.identity)
                 && identity.group.as_ref().is_some_and(|group| group.owners.contains_key(&feed))
         };
-        self.record(feed)
-            .is_ok_and(|record| record.own_settings().is_none() && record.claims().iter().all(is_claim_as_owner))
+        self.record(feed).is_ok_and(|record| {
+            record.own_settings().is_none() && record.claims().iter().all(is_claim_as_owner)
+        })
     }
 
     /// Finishes one feed's import, and adds its summary to `kept`, unless the feed has been dropped meanwhile.

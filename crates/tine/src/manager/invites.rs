@@ -62,7 +62,8 @@ impl Manager<'_> {
         // `None` if the roster has no row for this feed.
         let is_shut_out = draft.roster.row(row.feed()).map(|row| row.pin().is_some() || is_revoked);
         let owner_of = |row: &Row| row.owner().map(|owner| owner.identity);
-        let has_same_owner_as_before = draft.roster.row(row.feed()).is_some_and(|old| owner_of(old) == owner_of(&row));
+        let has_same_owner_as_before =
+            draft.roster.row(row.feed()).is_some_and(|old| owner_of(old) == owner_of(&row));
         Ok(match (redeemed, is_shut_out) {
             // An active member asks again, perhaps because its answer was lost. Naming another owner takes a new
             // invite.

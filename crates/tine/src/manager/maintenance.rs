@@ -79,7 +79,8 @@ impl Manager<'_> {
     fn take_up_earlier(&self, draft: &mut RosterDraft, shown_by_peers: &[Bytes]) {
         let identity = draft.identity;
         let own_feeds = self.store.active_feeds(identity);
-        let stored_rosters = earlier_rosters(self.store, identity).into_iter().filter_map(|feed| self.store.feed(feed));
+        let stored_rosters =
+            earlier_rosters(self.store, identity).into_iter().filter_map(|feed| self.store.feed(feed));
         let stored_rosters = stored_rosters.filter_map(|stored| {
             let last = stored.entry(stored.record().length().checked_sub(1)?)?;
             Some((last, Some(stored)))

@@ -62,7 +62,8 @@ impl Manager<'_> {
                 let file = KeyFile::named(feed_name, None)?;
                 // The identity cannot have the same name as the new feed.
                 name = name.filter(|name| Some(name) != file.name.as_ref());
-                let same_named_feed = file.name.as_ref().and_then(|name| self.store.record(self.store.named(name)?));
+                let same_named_feed =
+                    file.name.as_ref().and_then(|name| self.store.record(self.store.named(name)?));
                 // An earlier attempt may have left an empty, public own feed of this name, which is then used again.
                 let is_unused = |record: &Record| {
                     record.is_own()
@@ -204,7 +205,8 @@ impl Manager<'_> {
         let is_usable = |record: &Record| {
             // For a feed without a row: it has never been written to, or a purge has erased whether it is a member.
             let may_yet_be_admitted = record.log.head.is_none() || record.claim(group).is_none();
-            let is_or_may_be_member = record.membership(group).map_or(may_yet_be_admitted, |member| member.is_reader());
+            let is_or_may_be_member =
+                record.membership(group).map_or(may_yet_be_admitted, |member| member.is_reader());
             is_or_may_be_member && record.is_own() && record.fork().is_none()
         };
         let mut candidates = self.store.feeds_of(group).into_iter().filter(|feed| !refused.contains(feed));

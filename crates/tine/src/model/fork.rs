@@ -124,11 +124,13 @@ fn identities_pinning(store: &Reader, record: &Record, proof: &ForkProof, branch
     let differing = proof.differing(branch);
     let is_pinned_on_branch = |member: &Membership| {
         let Some(pin) = member.row.pin().filter(|pin| pin.length() >= differing.length) else { return false };
-        let checkpoint_from_pin = Outline::gather(pin.outline(), &[], differing.length).map(|it| it.pool().checkpoint());
+        let checkpoint_from_pin =
+            Outline::gather(pin.outline(), &[], differing.length).map(|it| it.pool().checkpoint());
         let checked_copy =
             if member.readable() >= differing.length { store.feed(member.source()) } else { None };
         let checkpoint_from_copy = checked_copy.and_then(|copy| copy.checkpoint_at(differing.length));
-        pin.head() == Some(proof.head(branch)) || checkpoint_from_pin.or(checkpoint_from_copy) == Some(differing)
+        pin.head() == Some(proof.head(branch))
+            || checkpoint_from_pin.or(checkpoint_from_copy) == Some(differing)
     };
     record
         .claims()

@@ -71,15 +71,15 @@ impl QuorumStatus {
             .collect();
         // How many more witnesses must cosign a head that is longer than ours.
         let missing_signers = quorum.required().saturating_sub(quorum.witnesses().len() - yet_to_sign.len());
-        let waiting_for = peer_length.filter(|&peer_length| peer_length > length && record.fork().is_none()).map(
-            |peer_length| match missing_signers {
+        let waiting_for = peer_length
+            .filter(|&peer_length| peer_length > length && record.fork().is_none())
+            .map(|peer_length| match missing_signers {
                 0 => "a peer that can link the cosigned heads to ours".into(),
                 _ => format!(
                     "{missing_signers} more of {} to cosign past length {length}; peers have {peer_length}",
                     yet_to_sign.join(", ")
                 ),
-            },
-        );
+            });
         let witnesses = quorum.witnesses().iter().copied().collect();
         Some(Self { witnesses, required: quorum.required(), majority: quorum.is_majority(), waiting_for })
     }

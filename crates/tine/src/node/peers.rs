@@ -141,7 +141,8 @@ impl Node {
             configured.into_iter().partition(|address| address.peer().is_some());
         with_peer_id.extend_from_slice(self.0.book.lock().await.all());
         with_peer_id.sort_by_key(|address| address.peer());
-        let mut peers: Vec<_> = with_peer_id.chunk_by(|a, b| a.peer() == b.peer()).map(<[_]>::to_vec).collect();
+        let mut peers: Vec<_> =
+            with_peer_id.chunk_by(|a, b| a.peer() == b.peer()).map(<[_]>::to_vec).collect();
         peers.extend(without_peer_id.into_iter().map(|address| vec![address]));
         self.tell_network(Request::Keep(peers)).await
     }

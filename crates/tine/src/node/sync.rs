@@ -101,7 +101,9 @@ impl Node {
             watched.entry(id).or_insert_with(|| self.0.hub.watch(id)).mark_unchanged();
         }
         let record_before: Vec<_> = ids.iter().map(|&id| self.store().record(id)).collect();
-        for ((report, id), record_before) in self.reports(ids.clone()).await?.into_iter().zip(ids).zip(record_before) {
+        for ((report, id), record_before) in
+            self.reports(ids.clone()).await?.into_iter().zip(ids).zip(record_before)
+        {
             let record = self.store().record(id);
             // The report says whether a recovery is about to end, which holds only for the record that it saw.
             if record.as_ref().is_none_or(|record| record.recovery().is_none()) || record == record_before {
@@ -138,7 +140,8 @@ impl Node {
         let mut likely_holders: Vec<PeerId> = report.peers.iter().map(|peer| peer.peer).collect();
         likely_holders.extend(record.link_peers());
         let is_relevant = |failure: &DialFailure| {
-            likely_holders.is_empty() || failure.address.peer().is_some_and(|peer| likely_holders.contains(&peer))
+            likely_holders.is_empty()
+                || failure.address.peer().is_some_and(|peer| likely_holders.contains(&peer))
         };
         Ok(self.ask_network(Request::Report).await?.dial_failures.into_iter().find(is_relevant))
     }

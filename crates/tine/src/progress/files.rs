@@ -96,11 +96,13 @@ impl Files {
         let (wanted, nobody) = (self.goal.replicas, Peers::new());
         let holders_of = |file: &KnownFile| self.copies.get(&file.id).unwrap_or(&nobody) & holders;
         let some_holder_lacks = |file: &&KnownFile| {
-            holders_of(file) != *holders && store.record(file.id).is_some_and(|record| record.log.head.is_some())
+            holders_of(file) != *holders
+                && store.record(file.id).is_some_and(|record| record.log.head.is_some())
         };
         let not_fully_copied: Vec<KnownFile> = self.all.iter().filter(some_holder_lacks).copied().collect();
         // How many holders have every file.
-        let found = not_fully_copied.iter().fold(holders.clone(), |rest, file| &rest & &holders_of(file)).len();
+        let found =
+            not_fully_copied.iter().fold(holders.clone(), |rest, file| &rest & &holders_of(file)).len();
         if found >= wanted {
             return Ok(());
         }
@@ -109,7 +111,8 @@ impl Files {
         let short_of_copies = asked.iter().find(|file| holders_of(file).len() < wanted);
         // Wait for a file with too few copies. If all were asked about and each has enough, but on different peers,
         // wait for the first. Otherwise ask about the next batch.
-        let file_to_wait_for = if unasked.is_empty() { short_of_copies.or(asked.first()) } else { short_of_copies };
+        let file_to_wait_for =
+            if unasked.is_empty() { short_of_copies.or(asked.first()) } else { short_of_copies };
         let Some(&file) = file_to_wait_for else {
             let next: Vec<KnownFile> = unasked.into_iter().take(ASKED_AT_ONCE).collect();
             // So that the wait wakes when a peer says more about one of them.

@@ -120,7 +120,8 @@ impl FeedReader {
             earlier.is_same_copy(record) && earlier.log.bytes.abs_diff(record.log.bytes) <= FRESH_SIZE
         };
         self.through.is_none()
-            && (!record.log.held.contains(&self.range.start) || self.missed_in.as_ref().is_some_and(has_grown_little))
+            && (!record.log.held.contains(&self.range.start)
+                || self.missed_in.as_ref().is_some_and(has_grown_little))
     }
 
     /// Reads the next entries if they are held, and otherwise asks for them to be fetched. Fails if the feed was
@@ -149,7 +150,8 @@ impl FeedReader {
         if self.is_cheap(&record)
             && let Some(earlier_record) = &self.missed_in
         {
-            range = earlier_record.log.held.gaps(&range).next().filter(|gap| gap.start == start).unwrap_or(range);
+            range =
+                earlier_record.log.held.gaps(&range).next().filter(|gap| gap.start == start).unwrap_or(range);
         }
         let mut run = self.read_run(&stored, range)?;
         run.iter_mut().for_each(|found| found.attribution = attribution);

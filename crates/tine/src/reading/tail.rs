@@ -83,7 +83,9 @@ impl TailSearch {
         let may_have_more = |&(feed, window_start): &(FeedId, u64)| {
             let Some(member) = self.conversation.members.get(&feed) else { return false };
             let is_before_oldest = |position_before_window: u64| {
-                oldest_kept.is_some_and(|&(position, oldest_feed, _)| (position_before_window, feed) < (position, oldest_feed))
+                oldest_kept.is_some_and(|&(position, oldest_feed, _)| {
+                    (position_before_window, feed) < (position, oldest_feed)
+                })
             };
             let has_enough =
                 self.left_out.contains_key(&feed) || member.earlier_position.is_some_and(is_before_oldest);

@@ -31,14 +31,23 @@ impl FeedView {
         let whole_feed = store.require_feed(feed)?;
         let record = whole_feed.record().clone();
         let Some(identity) = identity else {
-            return Ok(Self { stored: whole_feed, length: record.length(), readable: u64::MAX, attribution: None });
+            return Ok(Self {
+                stored: whole_feed,
+                length: record.length(),
+                readable: u64::MAX,
+                attribution: None,
+            });
         };
         let Some(member) = record.membership(identity) else {
             return Ok(Self { stored: whole_feed, length: 0, readable: 0, attribution: None });
         };
         let source = member.source();
         Ok(Self {
-            stored: if source == feed { whole_feed } else { store.feed(source).ok_or(Error::Overtaken(feed))? },
+            stored: if source == feed {
+                whole_feed
+            } else {
+                store.feed(source).ok_or(Error::Overtaken(feed))?
+            },
             length: member.length(record.length()),
             readable: member.readable(),
             attribution: Some(Attribution { identity, source }),

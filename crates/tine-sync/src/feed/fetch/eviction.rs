@@ -107,9 +107,12 @@ impl Eviction {
                         break;
                     }
                     let size = if is_charged_by_count { MIN_CHARGE } else { entry.len() as u64 };
-                    let grant_in_force =
-                        group_parser.and_then(|parser| parser.parse(next_index, &entry)).map(|parsed| parsed.grant());
-                    if let Some((_, grant_size)) = last_grant.take_if(|(index, _)| Some(*index) < grant_in_force) {
+                    let grant_in_force = group_parser
+                        .and_then(|parser| parser.parse(next_index, &entry))
+                        .map(|parsed| parsed.grant());
+                    if let Some((_, grant_size)) =
+                        last_grant.take_if(|(index, _)| Some(*index) < grant_in_force)
+                    {
                         eviction.freed += grant_size;
                     }
                     if grant_in_force == Some(next_index) {

@@ -95,8 +95,8 @@ fn prove(
     range: Range<u64>,
     shared_length: u64,
 ) -> Option<ProvenEntries> {
-    let anchor =
-        anchor(cx, history, &range, shared_length).filter(|tile| own.label(tile.vertex) == Some(tile.label))?;
+    let anchor = anchor(cx, history, &range, shared_length)
+        .filter(|tile| own.label(tile.vertex) == Some(tile.label))?;
     let batch = own.entries(range.start..range.end.min(anchor.vertex.end()), REPLY_SIZE).ok()?;
     let proof = own.range_proof(anchor.vertex, range.start..range.start + batch.len() as u64)?;
     ProvenEntries::verify(anchor, range.start, batch, &proof).ok()

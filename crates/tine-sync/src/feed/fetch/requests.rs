@@ -47,7 +47,8 @@ impl Fetcher {
         } else {
             cx.ledger.set_paused(history.id(), false);
         }
-        let mut sessions_to_ask = remotes.in_asking_order(cx, |remote| self.wants_any_of(cx, history, remote));
+        let mut sessions_to_ask =
+            remotes.in_asking_order(cx, |remote| self.wants_any_of(cx, history, remote));
         while !sessions_to_ask.is_empty() {
             sessions_to_ask.retain(|&session| self.request_one_range(cx, history, remotes, session));
         }
@@ -220,6 +221,7 @@ pub(super) fn anchor(cx: &Context, history: &History, range: &Range<u64>, their_
         .map_while(|height| Vertex::above(range.start, height))
         .take_while(|vertex| vertex.end() <= their_length.min(history.length()))
         .collect();
-    let (holding_part, holding_all) = ancestors.split_at(ancestors.partition_point(|vertex| vertex.end() < range.end));
+    let (holding_part, holding_all) =
+        ancestors.split_at(ancestors.partition_point(|vertex| vertex.end() < range.end));
     holding_all.iter().chain(holding_part.iter().rev()).find_map(|&vertex| known(vertex))
 }

@@ -48,7 +48,8 @@ impl Node {
             ReadOptions { through: Some(identity), ..ReadOptions::as_stored(index..index.saturating_add(1)) };
         let owned_entry = Reading::of(self, feed, options).next_run().await?;
         let identity_branch = FeedView::of(self.store(), feed, Some(identity))?.stored;
-        let record_to_prove = if owned_entry.is_some() && !wants_disowned { identity_branch.record().id } else { feed };
+        let record_to_prove =
+            if owned_entry.is_some() && !wants_disowned { identity_branch.record().id } else { feed };
         let prove_last_entry =
             async |feed: FeedId| self.entry_proof(feed, self.record(feed)?.length().saturating_sub(1)).await;
         let proofs = [
