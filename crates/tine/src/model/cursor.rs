@@ -148,7 +148,7 @@ struct Compact {
 }
 
 impl Serialize for Cursor {
-    /// Writes the [`Readable`] form for a format such as JSON, and the [`Compact`] form for a binary one.
+    /// Writes the `Readable` form for a format such as JSON, and the `Compact` form for a binary one.
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if serializer.is_human_readable() {
             let digests = self.digests.iter().map(|(&feed, digest)| (feed, digest.to_string())).collect();
@@ -170,7 +170,7 @@ impl Serialize for Cursor {
 }
 
 impl<'de> Deserialize<'de> for Cursor {
-    /// Reads the [`Readable`] form, or in a binary format the [`Compact`] form, whose keys are `FEED`, `FEED:DIGEST`,
+    /// Reads the `Readable` form, or in a binary format the `Compact` form, whose keys are `FEED`, `FEED:DIGEST`,
     /// or `FEED@START` for a run of missed entries.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut cursor = Self::default();
