@@ -159,7 +159,7 @@ fn the_secret_of_a_group_can_be_deleted_after_the_store_is_lost() {
     let group = string(&ann.json(&["group", "create", "club"])["id"]);
     ann.kill();
     std::fs::remove_file(ann.home.join("store.redb")).unwrap();
-    ann.restart();
+    ann.start();
     let secrets = || {
         let keys = std::fs::read_dir(ann.home.join("keys")).unwrap();
         let texts = keys.map(|key| std::fs::read_to_string(key.unwrap().path()).unwrap());
