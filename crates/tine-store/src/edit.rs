@@ -334,7 +334,8 @@ impl Edit<'_> {
     fn set_outline(&mut self, positions: Vec<u64>, new_labels: &Outline) {
         let (known, length) = (Union(new_labels, self.view()), self.record.length());
         let cuts = positions.iter().copied().flat_map(PositionalCertificate::cuts);
-        // The digest pool is in the old outline or in the new, so this cannot come up short.
+        // `gather_known` skips a cut whose labels are missing. It needs only those of the head's digest, which are
+        // always in the stored outline or in `new_labels`.
         if let Some(outline) = Outline::gather_known(&known, cuts, length) {
             self.record.log.outline = outline;
             self.record.log.positions = positions;

@@ -149,7 +149,7 @@ impl Cli {
         let mut next_byte = bytes.start;
         let mut was_cut_short = false;
         while next_byte < bytes.end {
-            // A response that is cut short carries no error. So after a cut, ask briefly for one byte: either that
+            // A response that is cut short does not say why. So after a cut, ask briefly for one byte: either that
             // fails with the cause, or the download can go on.
             let (range_to_request, max_wait) = if was_cut_short {
                 (next_byte..next_byte + 1, Some(RETRY_TIMEOUT))

@@ -41,10 +41,12 @@ impl Files {
             }
             let is_member = feed != goal.id;
             let view = FeedView::of(store, feed, if is_member { Some(goal.id) } else { None })?;
+            // A length that was asked for is that of all members together, and so limits no single member.
             let end = match goal.length {
                 Some(length) if !is_member => length.min(view.length),
                 _ => view.length,
             };
+            // Entries that lie past every pin are disowned, so nobody fetches their files.
             let mut files = store.files(feed, 0..end.min(record.owned_length()));
             // Files that were merely read here are not waited for.
             let is_fetched =
