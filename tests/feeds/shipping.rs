@@ -232,3 +232,34 @@ fn a_change_of_key_after_a_restore_ships_no_line_again() {
         assert_eq!(server.ok(&["read", "log"]), "one\ntwo\nthree\n", "{kind}");
     }
 }
+
+#[test]
+fn lines_in_a_feed_that_a_restore_has_lost_are_not_shipped_again() {
+    let (mut server, mirror) = (Daemon::new(), Daemon::new());
+    server.ok(&["identity", "create", "log"]);
+    server.ok(&["create", "first", "--identity", "log"]);
+    mirror.ok(&["follow", &server.link("log")]);
+    let (path, backup) = (server.file("app.log", ""), server.file("backup", ""));
+    let ship = |node: &Daemon, line: &str| {
+        add_to(&path, line);
+        let _shipper = Running::start(&mut node.command(&["append", "log", "--follow", &path]));
+        eventually("the line", || node.ok(&["read", "log"]).ends_with(line));
+        node.ok(&["sync", "log", "--replicas", "1"]);
+    };
+    ship(&server, "one\n");
+    server.ok(&["backup", &backup]);
+    server.ok(&["identity", "continue", "log", "first", "--name", "lost"]);
+    ship(&server, "two\n");
+    server.kill();
+    fs::remove_dir_all(&server.home).unwrap();
+
+    server.ok(&["restore", &backup]);
+    server.start();
+    server.connect(&mirror);
+    eventually("the lost feed", || server.ok(&["read", "log"]).ends_with("two\n"));
+    eventually("the recovery", || {
+        server.run(&["identity", "continue", "log", "first", "--name", "next"], "").status.success()
+    });
+    ship(&server, "three\n");
+    assert_eq!(server.ok(&["read", "log"]), "one\ntwo\nthree\n");
+}

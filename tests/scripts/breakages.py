@@ -73,7 +73,8 @@ BREAKAGES = [
         Swap("tine-store/src/recovery.rs", "self.awaited.is_empty()", "true")],
         directed=("sim", "a_known_holder_is_waited_for_however_many_others_agree")),
     Breakage("a recovery ends", "An answer does not strike a holder from the list", [
-        Swap("tine-store/src/recovery.rs", "awaited.peer != peer", "true")]),
+        Swap("tine-store/src/recovery.rs", "awaited.peer != peer", "true")],
+        directed=("sim", "a_known_holder_that_has_purged_the_feed_is_not_waited_for")),
     Breakage("only a real copy counts", "A confirmation from before the question counts", [
         Swap("tine-sync/src/report.rs", "self.polled >= poll", "true")],
         directed=("sim", "a_mirror_that_lost_its_entries_in_any_way")),
@@ -184,13 +185,15 @@ def broken_sources() -> dict[str, str]:
     """The text of each file that has a breakage, with the switches in it."""
     sources: dict[str, str] = {}
     stale: list[str] = []
-    for number, breakage in enumerate(BREAKAGES):
-        for file, sound, broken in breakage.swaps:
-            original = (ROOT / "crates" / file).read_text()
-            if original.count(sound) != 1:
-                stale.append(f"{file} has `{sound}` {original.count(sound)} times; update the breakage of '{breakage.promise}'")
-            switch = f'std::env::var("TINE_BREAKAGE").is_ok_and(|it| it == "{number}")'
-            sources[file] = sources.get(file, original).replace(sound, f"(if {switch} {{ {broken} }} else {{ {sound} }})")
+    swaps = [(number, swap) for number, breakage in enumerate(BREAKAGES) for swap in breakage.swaps]
+    # The longest first, since one expression may be a part of another.
+    for number, (file, sound, broken) in sorted(swaps, key=lambda numbered: -len(numbered[1].sound)):
+        original = (ROOT / "crates" / file).read_text()
+        source = sources.get(file, original)
+        if original.count(sound) != 1 or sound not in source:
+            stale.append(f"{file} has `{sound}` {original.count(sound)} times; update the breakage of '{BREAKAGES[number].promise}'")
+        switch = f'std::env::var("TINE_BREAKAGE").is_ok_and(|it| it == "{number}")'
+        sources[file] = source.replace(sound, f"(if {switch} {{ {broken} }} else {{ {sound} }})")
     if stale:
         sys.exit("\n".join(stale))
     return sources

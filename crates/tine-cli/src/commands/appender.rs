@@ -96,8 +96,8 @@ impl Appender {
         Ok(appender)
     }
 
-    /// The feed that takes the entries, followed by the feeds that it continues, newest first. In an identity or a
-    /// group, each comes with its row of the roster.
+    /// The feed that takes the entries, followed by all others that stem from the same first feed, newest first. In an
+    /// identity or a group, each comes with its row of the roster. After a restore, two feeds may continue the same one.
     ///
     /// The list is empty if this node has no active member there. An append then fails with the reason.
     pub async fn lineage(&mut self) -> Result<Vec<(FeedId, Option<Member>)>> {
@@ -107,10 +107,17 @@ impl Appender {
         let members = self.client.get::<IdentityStatus>(&Kind::Identity.route(self.target, "")).await?.feeds;
         // A pinned or forked member has ended, so the entries go to the newest own member that is neither.
         let newest = members.iter().rfind(|member| member.own && member.pinned.is_none() && !member.forked);
-        let lineage =
-            successors(newest, |next| members.iter().find(|earlier| Some(earlier.id) == next.continues));
-        // The `take` ends the list even if a roster says that feeds continue each other in a circle.
-        Ok(lineage.take(members.len()).map(|member| (member.id, Some(member.clone()))).collect())
+        let Some(newest) = newest else { return Ok(Vec::new()) };
+        let first_feed_of = |member: &Member| {
+            let continued =
+                |next: &&Member| members.iter().find(|earlier| Some(earlier.id) == next.continues);
+            // The `take` ends the search even if a roster says that feeds continue each other in a circle.
+            successors(Some(member), continued).take(members.len()).last().map(|first| first.id)
+        };
+        let first_feed = first_feed_of(newest);
+        let others =
+            members.iter().rev().filter(|other| other.id != newest.id && first_feed_of(other) == first_feed);
+        Ok([newest].into_iter().chain(others).map(|member| (member.id, Some(member.clone()))).collect())
     }
 
     pub async fn send(&mut self, packed: Bytes) -> Result<()> {
