@@ -118,7 +118,8 @@ BREAKAGES = [
     Breakage("a file that is read comes", "A reader's wish for a file is not passed on to peers", [
         Swap("tine-sync/src/files.rs", "feeds.get(id).filter(|slot| slot.is_file())", "None")], "files::files_reach"),
     Breakage("a tail gets its newest file", "A tail clears no file to make room", [
-        Swap("tine-sync/src/files.rs", "older.first()", "None::<&(FeedId, u64)>")], "files::files_reach"),
+        Swap("tine-sync/src/files.rs", "older.first()", "None::<&(FeedId, u64)>")], "files::files_reach",
+        directed=("node", "a_tail_clears_its_oldest_files_for_newer_ones")),
     Breakage("a file goes with its entry", "A purge leaves the files of the feed", [
         Swap("tine-store/src/transaction/leaving.rs", "self.files_of(id, 0..u64::MAX)", "self.files_of(id, 0..0)")],
         "files::files_reach"),
@@ -152,16 +153,19 @@ BREAKAGES = [
     Breakage("Acknowledged", "Bookmarks stay with the feed that set them", [
         Swap("tine/src/node/append.rs", "record.bookmarks_through(&root, of_feed)", "record.bookmarks().to_vec()")], NODES),
     Breakage("Claims", "A replica is awaited for a member that is empty", [
-        Swap("tine/src/progress/wait.rs", "length == 0", "false")], NODES),
+        Swap("tine/src/progress/wait.rs", "length == 0", "false")], NODES,
+        directed=("node", "a_replica_holds_all_members_and_an_empty_one_needs_none")),
     Breakage("Claims", "A tick does not ask whether the member has the key", [
         Swap("tine/src/progress/delivery.rs", "grant.is_for(&member.row.device_key())", "true")], NODES),
     Breakage("Claims", "The reader of a file that does not fit is woken without end", [
         Swap("tine-sync/src/files.rs", "cx.ledger.set_paused(blocked, is_paused)", "true")], NODES,
         directed=("sim", "a_reader_that_asks_again_for_a_file_over_the_quota")),
     Breakage("Managing", "A removal erases what others had answered", [
-        Swap("tine/src/manager/members.rs", "draft.is_group() && length.is_none()", "false")], NODES),
+        Swap("tine/src/manager/members.rs", "draft.is_group() && length.is_none()", "false")], NODES,
+        directed=("node", "a_removal_keeps_what_others_had_answered")),
     Breakage("Managing", "A recovery takes up nothing from earlier rosters", [
-        Swap("tine/src/manager/maintenance.rs", "draft.roster.heeds_earlier", "false")], NODES),
+        Swap("tine/src/manager/maintenance.rs", "draft.roster.heeds_earlier", "false")], NODES,
+        directed=("node", "a_recovery_takes_up_a_join_that_it_meets_later")),
     Breakage("News", "A light node soon gives up dialling for a write", [
         Swap("tine-net/src/radio.rs", "self.unsent_for > 0", "false")], NODES),
     Breakage("News", "A light node soon gives up dialling for a live read", [
@@ -169,7 +173,8 @@ BREAKAGES = [
     Breakage("News", "A light manager does not publish its identity", [
         Swap("tine-sync/src/replicator/mod.rs", "self.manages(feed)", "false")], NODES),
     Breakage("Failures", "An import overwrites the secret of a group", [
-        Swap("tine/src/node/authoring.rs", "old.root_secret.clone()", "None")], NODES),
+        Swap("tine/src/node/authoring.rs", "old.root_secret.clone()", "None")], NODES,
+        directed=("node", "the_secret_of_a_group_outlasts_an_import")),
     Breakage("Failures", "A recovery that fails leaves its identity followed", [
         Swap("tine/src/tasks.rs", "outcome.is_ok()", "true")], NODES),
     Breakage("Forks", "A sparse node keeps no positional certificate", [

@@ -141,12 +141,17 @@ impl Edit<'_> {
             quorum = None;
         }
         let first_held = self.record.log.held.first().map(|run| run.start);
+        let is_own = self.record.is_own();
         if let Some(contents) = self.record.contents_mut() {
             contents.reasons = (!reasons.claims.is_empty()).then(|| Arc::new(reasons));
             if contents.all_files != all_files {
                 contents.all_files = all_files;
-                // The entries that are held already must now be searched for files.
-                contents.unsearched = if all_files { first_held } else { None };
+                if all_files {
+                    // The entries that are held already must now be searched for files.
+                    contents.unsearched = first_held;
+                } else if !is_own {
+                    contents.unsearched = None;
+                }
             }
         }
         if mode != self.record.mode {

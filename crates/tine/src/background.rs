@@ -158,8 +158,8 @@ async fn maintain_roster(
     Ok(())
 }
 
-/// When the setting `all_files` is turned on for a feed, this goes through the entries that it holds already, so that
-/// their files are fetched too. The setting can come without any call by the app, as when a roster names the feed, so
+/// When the setting `all_files` is turned on for a feed, or its key is imported, this goes through the entries that it
+/// holds already, so that their files are known too. The setting can come without any call by the app, as when a roster names the feed, so
 /// no caller would do this search.
 async fn search_for_files(node: &Weak<Shared>) {
     while let Some(running) = node.upgrade().map(Node) {

@@ -61,7 +61,8 @@ pub struct Contents {
     pub group_feed: Option<Box<GroupFeed>>,
     /// Whether the files that the entries attach are fetched unasked.
     pub all_files: bool,
-    /// The next entry to search for files. It is set while entries that came before `all_files` are being searched.
+    /// The next entry to search for files. It is set while the entries are searched that came before `all_files` was
+    /// turned on, or before the feed became this node's own.
     pub unsearched: Option<u64>,
     /// Set if some identity needs the record. Its [`FollowSettings`](crate::FollowSettings) are then derived from this.
     pub reasons: Option<Arc<FollowReasons>>,

@@ -117,6 +117,12 @@ impl Record {
         self.contents().is_some_and(|contents| contents.all_files)
     }
 
+    /// Whether every file that a held entry attaches must have a record: because it is fetched unasked, or because this
+    /// node is its author and must know whether it has a replica.
+    pub(crate) fn lists_files(&self) -> bool {
+        self.all_files() || self.is_own()
+    }
+
     pub fn unsearched(&self) -> Option<u64> {
         self.contents()?.unsearched
     }

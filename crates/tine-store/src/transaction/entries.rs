@@ -13,7 +13,7 @@ use crate::{
 };
 
 impl Transaction<'_> {
-    /// Stores entries. If the feed fetches all files, each file that they attach gets a record, so that it is fetched.
+    /// Stores entries. If the feed [lists its files](Record::lists_files), each file that they attach gets a record.
     /// In a group, it also notes which grants the entries need, and how much of the removed members' feeds they answer.
     pub(super) fn fill(&mut self, id: FeedId, entries: &ProvenEntries) -> Result<(), Failure> {
         self.existing(id)?.fill(entries)?;
@@ -21,7 +21,7 @@ impl Transaction<'_> {
         let record = &*self.existing(id)?.record;
         let feed = record.author();
         let numbered = || range.clone().zip(entries.batch().clone().into_entries());
-        if record.all_files() {
+        if record.lists_files() {
             self.open_files_in(feed, numbered())?;
         }
         if let Some(group) = self.group_of(id) {

@@ -131,7 +131,7 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Does one step of the search for files in the entries that were held when the setting `all_files` was turned on.
+    /// Does one step of the search for files in the entries that were held when the feed began to list its files.
     /// It opens the files of about [`SEARCH_STEP`] bytes of entries, and notes in `unsearched` where to go on.
     pub(super) fn search_for_files(&mut self, id: FeedId) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?;

@@ -128,8 +128,13 @@ impl Transaction<'_> {
         let OwnFeedSettings { name, read_key, group, recovery } = owning;
         self.ensure_feed(id, name.as_deref())?;
         let mut edit = self.existing(id)?;
+        let first_held = edit.record.log.held.first().map(|run| run.start);
         let feed = edit.record.feed_mut()?;
         require(feed.identity.is_none(), Refusal::PartOf(id))?;
+        if feed.authorship.is_none() {
+            // The files of the entries that were fetched as a follower now count as this node's own.
+            feed.contents.unsearched = first_held;
+        }
         feed.authorship.get_or_insert_default().group = group;
         feed.contents.read_key = read_key.or(feed.contents.read_key.take());
         feed.name = name.or(feed.name.take());

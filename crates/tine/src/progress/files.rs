@@ -97,10 +97,8 @@ impl Files {
     ) -> Result<(), NotDone> {
         let (wanted, nobody) = (self.goal.replicas, Peers::new());
         let holders_of = |file: &KnownFile| self.copies.get(&file.id).unwrap_or(&nobody) & holders;
-        let some_holder_lacks = |file: &&KnownFile| {
-            holders_of(file) != *holders
-                && store.record(file.id).is_some_and(|record| record.log.head.is_some())
-        };
+        let some_holder_lacks =
+            |file: &&KnownFile| holders_of(file) != *holders && store.record(file.id).is_some();
         let not_fully_copied: Vec<KnownFile> = self.all.iter().filter(some_holder_lacks).copied().collect();
         // How many holders have every file.
         let found =
@@ -128,7 +126,8 @@ impl Files {
     /// Notes that peers were asked about `file`, and which of them have said since `poll` that they hold all of it.
     pub(super) fn note_copies(&mut self, store: &Reader, file: FeedId, report: FeedReport, poll: u64) {
         self.asked.insert(file);
-        if let Some(record) = store.record(file) {
+        // Without the file's head, as after a restore, its length is unknown. A peer that holds the file sends the head.
+        if let Some(record) = store.record(file).filter(|record| record.log.head.is_some()) {
             let length = record.length();
             self.copies
                 .entry(file)

@@ -157,6 +157,36 @@ async fn bundles_and_backups_carry_files() {
 }
 
 #[tokio::test]
+async fn an_own_file_that_was_attached_elsewhere_needs_a_replica_too() {
+    for is_key_imported_first in [true, false] {
+        let (author, feed) = author_of(&[2 * CHUNK]).await;
+        let (mirror, heir) = (follower_of(&author, feed, Files::OnDemand).await, node().await);
+        let key = author.export_key(feed).await.unwrap();
+        if is_key_imported_first {
+            heir.import_key(&key, None).await.unwrap();
+        }
+        heir.follow(mirror.link(feed).await.unwrap()).await.unwrap();
+        eventually(async || heir.feed(feed).await.unwrap().held == 1).await;
+        if !is_key_imported_first {
+            heir.import_key(&key, None).await.unwrap();
+        }
+        heir.force_unlock(feed).await.unwrap();
+        author.go_offline().await.unwrap();
+        eventually(async || {
+            let outcome = heir.sync(feed).replicas(1).timeout(MOMENT).await;
+            outcome.unwrap_err().to_string().contains("the file of entry 0: 0 of 1")
+        })
+        .await;
+
+        author.go_online().await.unwrap();
+        join(&mirror, &author).await;
+        assert_gives(&mirror, feed, 0, 2 * CHUNK).await;
+        author.shutdown().await;
+        soon(heir.sync(feed).replicas(1)).await.unwrap();
+    }
+}
+
+#[tokio::test]
 async fn each_branch_of_a_fork_has_its_own_file_and_a_pin_chooses() {
     let author = node().await;
     let identity = author.create_identity("me").await.unwrap().id;
