@@ -199,3 +199,9 @@ const _: fn() = || {
     fn can_be_shared<T: Send + Sync + Unpin + std::fmt::Debug>() {}
     can_be_shared::<(Subscription, Entries, Events)>();
 };
+
+/// Programs written against a release may start a node inside `catch_unwind`.
+const _: fn() = || {
+    fn is_unwind_safe<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    is_unwind_safe::<Builder>();
+};
