@@ -154,7 +154,7 @@ BREAKAGES = [
         Swap("tine/src/node/append.rs", "record.bookmarks_through(&root, of_feed)", "record.bookmarks().to_vec()")], NODES),
     Breakage("Claims", "A replica is awaited for a member that is empty", [
         Swap("tine/src/progress/wait.rs", "length == 0", "false")], NODES,
-        directed=("node", "a_replica_holds_all_members_and_an_empty_one_needs_none")),
+        directed=("node", "the_mirror_of_a_group_is_a_replica_of_a_members_identity")),
     Breakage("Claims", "A tick does not ask whether the member has the key", [
         Swap("tine/src/progress/delivery.rs", "grant.is_for(&member.row.device_key())", "true")], NODES),
     Breakage("Claims", "The reader of a file that does not fit is woken without end", [

@@ -25,7 +25,8 @@ ip link set lo up
 tine run --listen /ip4/127.0.0.1/tcp/0 2> log &
 until [ -S home/admin.sock ]; do sleep 0.1; done
 
-openapi-python-client generate --path "$document" --meta none --output-path generated > generator.log 2>&1
+openapi-python-client generate --path "$document" --meta none --output-path generated > generator.log 2>&1 ||
+  { cat generator.log; exit 1; }
 PYTHONPATH=$work python3 "$tests/scripts/fuzz-api/generated_client.py" home/admin.sock
 
 python3 "$tests/scripts/fuzz-api/proxy.py" home/admin.sock 8080 &

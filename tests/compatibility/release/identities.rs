@@ -169,3 +169,28 @@ fn a_device_that_a_release_knew_to_be_revoked_is_not_heard_after_the_upgrade() {
     success(bob.run(&["import", "-"], phone.run(&["export", "club"], "").stdout));
     assert_eq!(bob.ok(&["read", "club"]), "honest\n");
 }
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
+fn a_file_whose_entry_a_release_got_back_from_peers_needs_a_replica_after_the_upgrade() {
+    let (mut author, mirror) = (Released.daemon(), Today.daemon());
+    let (feed, link) = author.create("clips");
+    mirror.ok(&["follow", &link]);
+    let backup = author.file("backup", "");
+    author.ok(&["backup", &backup]);
+    success(author.run(&["attach", "clips", "-"], "a clip"));
+    mirror.sync_to(&feed, 1);
+    author.kill();
+    std::fs::remove_dir_all(&author.home).unwrap();
+    author.ok(&["restore", &backup]);
+    author.start();
+    author.connect(&mirror);
+    eventually("the recovery", || author.run(&["append", "clips", "after"], "").status.success());
+    author.stop();
+
+    Today.take_over(&mut author);
+    author.connect(&mirror);
+    eventually("a word about the file", || {
+        author.fails(&["sync", "clips", "--replicas", "1", "--timeout", "1"]).contains("the file of entry 0")
+    });
+}

@@ -119,7 +119,7 @@ impl Record {
 
     /// Whether every file that a held entry attaches must have a record: because it is fetched unasked, or because this
     /// node is its author and must know whether it has a replica.
-    pub(crate) fn lists_files(&self) -> bool {
+    pub fn lists_files(&self) -> bool {
         self.all_files() || self.is_own()
     }
 

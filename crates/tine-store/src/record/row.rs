@@ -122,6 +122,10 @@ impl Contents {
                 member.answered.get_or_insert(length);
             }
         }
+        // Format 2, whose rows have no `copies`, did not list the files of own entries that came back from peers.
+        if row.writable && row.copies.is_none() && (row.recovered > 0 || row.recovery.is_some()) {
+            row.unsearched = Some(0);
+        }
         Ok(Self {
             read_key: ReadKey::optional(row.read_key.take())?,
             group_feed: GroupFeed::optional(row.group_feed.take())?.map(Box::new),

@@ -27,7 +27,8 @@ pub(super) struct Files {
 }
 
 impl Files {
-    /// Lists the files to wait for: those that are fetched in full, and all of an own feed if replicas are wanted.
+    /// Lists the files to wait for: those that are fetched in full. If replicas are wanted, all files count of an own
+    /// feed and of one that is followed with all files, even those that were cleared here.
     /// Each feed's entries must first have been searched for files.
     pub(super) fn of(store: &Reader, goal: Goal) -> Result<Self, NotDone> {
         let mut all = Vec::new();
@@ -51,7 +52,7 @@ impl Files {
             // Files that were merely read here are not waited for.
             let is_fetched =
                 |file: &KnownFile| store.record(file.id).is_some_and(|file| file.mode == Mode::Full);
-            files.retain(|file| record.is_own() && goal.replicas > 0 || is_fetched(file));
+            files.retain(|file| goal.replicas > 0 && record.lists_files() || is_fetched(file));
             // Keep only the files that the identity's branch attaches.
             if is_member && record.fork().is_some() {
                 files.retain(|&file| view.stored.attaches(file));

@@ -187,6 +187,21 @@ async fn an_own_file_that_was_attached_elsewhere_needs_a_replica_too() {
 }
 
 #[tokio::test]
+async fn a_follower_of_all_files_wants_a_replica_of_one_that_it_has_cleared() {
+    let (author, feed) = author_of(&[2 * CHUNK]).await;
+    let follower = follower_of(&author, feed, Files::All).await;
+    let mirror = follower_of(&follower, feed, Files::OnDemand).await;
+    author.shutdown().await;
+    assert_eq!(follower.clear_files(feed, ..).await.unwrap(), 1);
+    eventually(async || {
+        let outcome = follower.sync(feed).replicas(1).timeout(MOMENT).await;
+        outcome.unwrap_err().to_string().contains("the file of entry 0: 0 of 1")
+    })
+    .await;
+    assert_eq!(file_bytes(&mirror, feed).await, 0);
+}
+
+#[tokio::test]
 async fn each_branch_of_a_fork_has_its_own_file_and_a_pin_chooses() {
     let author = node().await;
     let identity = author.create_identity("me").await.unwrap().id;

@@ -139,6 +139,15 @@ async fn a_replica_holds_all_members_and_an_empty_one_needs_none() {
 }
 
 #[tokio::test]
+async fn the_mirror_of_a_group_is_a_replica_of_a_members_identity_that_has_no_entries() {
+    let ((laptop, me, _), mirror) = (laptop().await, node().await);
+    let group = laptop.create_group("club").await.unwrap();
+    mirror.follow(laptop.link(group).await.unwrap()).await.unwrap();
+    soon(mirror.sync(group)).await.unwrap();
+    soon(laptop.sync(me.id).replicas(1)).await.unwrap();
+}
+
+#[tokio::test]
 async fn a_removal_keeps_an_answer_that_this_node_has_cleared() {
     let ann = Person::founder().await;
     let (bob, cy) = (ann.admit(node().await).await, ann.admit(node().await).await);

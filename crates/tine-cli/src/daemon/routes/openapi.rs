@@ -81,7 +81,11 @@ fn describe(operation: &Operation, Generators { requests, answers }: &mut Genera
 }
 
 fn content(forms: &[(&str, MakeSchema)], generator: &mut SchemaGenerator) -> Value {
-    forms.iter().map(|(media_type, schema)| (*media_type, json!({ "schema": schema(generator) }))).collect()
+    // The schema of any value is `true`, which generators of clients refuse. `ensure_object` makes that `{}`.
+    let describe = |(media_type, schema): &(&str, MakeSchema)| {
+        (media_type.to_string(), json!({ "schema": schema(generator).ensure_object() }))
+    };
+    forms.iter().map(describe).collect()
 }
 
 /// No body counts as `{}`, so a JSON body is needed only if one of its fields is.
