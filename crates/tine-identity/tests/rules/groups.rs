@@ -2,8 +2,9 @@
 
 use bytes::Bytes;
 use data_encoding::HEXLOWER;
+use prost::Message as _;
 use serde_json::Value;
-use tine_feed::{AuthorKey, FeedId, NodeKey, ReadKey};
+use tine_feed::{AuthorKey, Batch, BatchBuilder, FeedId, FileTag, NodeKey, ReadKey};
 use tine_identity::{group::*, *};
 
 fn key(number: u8) -> AuthorKey {
@@ -96,6 +97,12 @@ fn a_group_has_at_most_256_readers_and_a_key_of_low_order_is_none() {
     let outcomes: Vec<_> =
         (0..=MAX_READERS).map(|it| roster.put(Row::consenting(&member(it), group, ""))).collect();
     assert_eq!(outcomes[MAX_READERS - 1..], [Ok(()), Err(RosterError::Full)]);
+    assert_eq!(roster.put(Row::consenting(&member(0), group, "renamed")), Ok(()));
+    let full = Bytes::from(roster.encode().unwrap());
+    assert!(Roster::verify(group, &full, |_| true).is_ok());
+    let extra = Row::consenting(&member(MAX_READERS), group, "").encode().encode_to_vec();
+    let overfull = [&full[..], Batch::from_entries([extra]).unwrap().packed()].concat();
+    assert_eq!(Roster::verify(group, &overfull.into(), |_| true), Err(RosterError::Full));
 
     let place = Place { group, feed: key(1).id(), index: 0 };
     let terms = Terms { revision: [1, 1], rows: 1, readers: [0; 32], previous: None, position: 0 };
@@ -116,4 +123,59 @@ fn a_group_has_at_most_256_readers_and_a_key_of_low_order_is_none() {
     let device = roster.rows()[0].device_key();
     assert!(granted(&[device; MAX_READERS]).is_some() && granted(&[device; MAX_READERS + 1]).is_none());
     assert!(!granted(&[[0; 32]]).unwrap().is_for(&[0; 32]));
+}
+
+#[test]
+fn what_a_writer_seals_opens_in_order_with_a_fresh_nonce_for_each_message() {
+    let (read_key, earlier, other) =
+        (ReadKey::from_bytes([5; 32]), ReadKey::from_bytes([4; 32]), key(2).id());
+    let reader = DeviceSecret::of(&key(2)).public();
+    let place = Place { group: key(7).id(), feed: key(1).id(), index: 6 };
+    let terms = Terms { revision: [1, 1], rows: 2, readers: [0; 32], previous: Some(2), position: 9 };
+    let audience = Audience { readers: vec![reader], shut_out: Vec::new() };
+    let grant =
+        Bytes::from(Grant::seal(place, &read_key, terms, &audience, std::slice::from_ref(&earlier)).unwrap());
+    assert!(as_grant(2, &grant).is_none(), "a grant comes after the one that it names");
+    let grant = as_grant(6, &grant).unwrap();
+    assert!(grant.is_for(&reader) && !grant.is_for(&DeviceSecret::of(&key(3)).public()));
+    assert_eq!(grant.earlier_keys(&cipher(&read_key)), [earlier]);
+    assert_eq!((Entry::Grant(grant.clone()).grant(), Entry::Grant(grant).position()), (6, 9));
+
+    let header = Header { grant: 6, position: 10, named: vec![(other, 8), (key(3).id(), 5), (other, 3)] };
+    let (texts, mut sealed) =
+        (Batch::from_entries(["file", "same", "same"]).unwrap(), BatchBuilder::default());
+    Message::seal(&cipher(&read_key), 7, header, &texts, Some(FileTag([1; 24])), &mut sealed)
+        .unwrap()
+        .unwrap();
+    let entries: Vec<Bytes> = sealed.finish().into_entries().collect();
+    assert!(as_message(6, &entries[0]).is_none(), "a message comes after its grant");
+    let messages: Vec<Message> =
+        (7..).zip(&entries).map(|(index, entry)| as_message(index, entry).unwrap()).collect();
+    assert!(messages.iter().map(|message| message.open(&cipher(&read_key)).unwrap()).eq(texts.iter()));
+    let had_of = |number| messages[0].header().had_of(key(number).id());
+    assert_eq!([2, 3, 4].map(had_of), [Some(3..8), Some(0..5), None]);
+    let last = Entry::Message(messages[2].clone());
+    assert_eq!((last.grant(), last.position()), (6, 12));
+    let [first, second, third] = [0, 1, 2].map(|index| &messages[index].after_header()[..24]);
+    assert!(first == [1; 24] && second != third && second != [0; 24] && second != first);
+}
+
+#[test]
+fn a_message_comes_after_all_that_it_names_but_a_huge_position_is_not_believed() {
+    assert_eq!([next_position(7, 3, 0), next_position(3, 7, 0)], [8, 8]);
+    assert_eq!(next_position(3, u64::MAX, 10), (1 << 32) + 11);
+}
+
+#[test]
+fn a_grant_names_no_more_devices_and_passes_on_no_more_keys_than_a_roster_has_rows() {
+    let read_key = ReadKey::from_bytes([5; 32]);
+    let place = Place { group: key(7).id(), feed: key(1).id(), index: 0 };
+    let terms = Terms { revision: [1, 1], rows: 1, readers: [0; 32], previous: None, position: 0 };
+    let is_sound = |shut_out: usize, earlier: usize| {
+        let audience = Audience { readers: Vec::new(), shut_out: vec![[9; 32]; shut_out] };
+        let grant =
+            Grant::seal(place, &read_key, terms, &audience, &vec![read_key.clone(); earlier]).unwrap();
+        as_grant(0, &grant.into()).is_some()
+    };
+    assert!(is_sound(MAX_ROWS, MAX_ROWS) && !is_sound(MAX_ROWS + 1, 0) && !is_sound(0, MAX_ROWS + 1));
 }

@@ -3,8 +3,11 @@
 
 mod fixture;
 mod groups;
+mod invites;
 mod order;
+mod pins;
 mod proofs;
 mod rosters;
+mod rows;
 mod vectors;
 mod words;

@@ -62,3 +62,15 @@ fn other_mistakes_are_told_apart_and_other_text_is_not_quoted() {
     assert_eq!(error(&["hunter2".into()]), WordsError::Count(0));
     assert_eq!(error(&["x".repeat(70_000)]), WordsError::TooLong);
 }
+
+#[test]
+fn words_on_several_lines_are_told_from_other_text_whatever_ends_the_lines() {
+    let secret = crate::fixture::secret();
+    let file =
+        format!("keep this list safe\n\n{}\n\nnever share a word\n", secret.words().replace(' ', "\n"));
+    for line_end in ["\n", "\r\n", "\r"] {
+        let found = Secret::from_words(&file.replace('\n', line_end)).unwrap();
+        assert_eq!(*found.entropy(), std::array::from_fn(|place| place as u8));
+    }
+    assert_eq!(format!("{secret:?}"), format!("Secret(of {})", secret.identity()));
+}
