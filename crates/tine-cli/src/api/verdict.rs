@@ -29,7 +29,7 @@ pub struct Verdict {
 #[derive(Default, Serialize, JsonSchema)]
 struct Facts {
     #[serde(skip_serializing_if = "Option::is_none")]
-    r#type: Option<ProofType>,
+    r#type: Option<VerdictType>,
     #[serde(skip_serializing_if = "Option::is_none")]
     feed: Option<FeedId>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -62,7 +62,7 @@ struct Facts {
 
 #[derive(Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-enum ProofType {
+enum VerdictType {
     Fork,
     Entry,
     Prefix,
@@ -87,7 +87,7 @@ impl From<ProvenEntry> for ShownEntry {
 }
 
 impl Facts {
-    fn of(r#type: ProofType, feed: FeedId) -> Self {
+    fn of(r#type: VerdictType, feed: FeedId) -> Self {
         Self { r#type: Some(r#type), feed: Some(feed), ..Self::default() }
     }
 }
@@ -134,13 +134,13 @@ fn describe(proof: &Proof) -> Result<(String, Facts), String> {
             let facts = Facts {
                 agreed_length: Some(agreed_length),
                 located: Some(located),
-                ..Facts::of(ProofType::Fork, feed)
+                ..Facts::of(VerdictType::Fork, feed)
             };
             return Ok((message, facts));
         }
         Claim::Entry { length, entry, .. } => {
             let claim = format!("entry {} is {}", entry.index, quote(&entry));
-            (length, claim, Facts { entry: Some(entry.into()), ..Facts::of(ProofType::Entry, feed) })
+            (length, claim, Facts { entry: Some(entry.into()), ..Facts::of(VerdictType::Entry, feed) })
         }
         Claim::Prefix { length, prefix, digest, .. } => {
             let claim = format!("the prefix of length {prefix} has the digest {digest}");
@@ -150,7 +150,7 @@ fn describe(proof: &Proof) -> Result<(String, Facts), String> {
                 Facts {
                     prefix: Some(prefix),
                     digest: Some(digest.to_string()),
-                    ..Facts::of(ProofType::Prefix, feed)
+                    ..Facts::of(VerdictType::Prefix, feed)
                 },
             )
         }
@@ -162,7 +162,7 @@ fn describe(proof: &Proof) -> Result<(String, Facts), String> {
                 claim,
                 Facts {
                     entries: Some(entries.map(ShownEntry::from).into()),
-                    ..Facts::of(ProofType::Before, feed)
+                    ..Facts::of(VerdictType::Before, feed)
                 },
             )
         }
@@ -180,7 +180,7 @@ fn describe(proof: &Proof) -> Result<(String, Facts), String> {
                 Facts {
                     position: Some(position),
                     complete: Some(complete),
-                    ..Facts::of(ProofType::Position, feed)
+                    ..Facts::of(VerdictType::Position, feed)
                 },
             )
         }
@@ -197,7 +197,7 @@ fn describe(proof: &Proof) -> Result<(String, Facts), String> {
                 owned: Some(owned),
                 recoveries: Some(recoveries),
                 roster_entry: Some(roster_entry),
-                ..Facts::of(ProofType::Identity, feed)
+                ..Facts::of(VerdictType::Identity, feed)
             };
             (length, claim, facts)
         }
@@ -211,7 +211,10 @@ fn describe_pair(first: &Proof, second: &Proof) -> Result<(String, Facts), Strin
     let ([shorter, longer], feed) = (first.relate(second).map_err(|error| error.to_string())?, first.feed());
     let message =
         format!("In feed {feed}, the first {} are a prefix of the first {longer}.", entries(shorter));
-    Ok((message, Facts { prefix: Some(shorter), length: Some(longer), ..Facts::of(ProofType::Prefix, feed) }))
+    Ok((
+        message,
+        Facts { prefix: Some(shorter), length: Some(longer), ..Facts::of(VerdictType::Prefix, feed) },
+    ))
 }
 
 fn quote(ProvenEntry { data, encrypted, .. }: &ProvenEntry) -> String {

@@ -132,6 +132,13 @@ fn simplify(schema: &mut Schema) {
         schema.insert("type".into(), "string".into());
         schema.insert("enum".into(), values);
     }
+    // Generators name the variant of an event after its title, and otherwise only number it.
+    if let Some((first, rest)) =
+        schema.pointer("/properties/type/const").and_then(|tag| tag.as_str()?.split_at_checked(1))
+    {
+        let title = format!("{}{rest}Event", first.to_uppercase());
+        schema.insert("title".into(), title.into());
+    }
     if let Some(Value::String(description)) = schema.get_mut("description") {
         *description = without_links(&description.replace('\n', " "));
     }
