@@ -202,6 +202,27 @@ async fn a_follower_of_all_files_wants_a_replica_of_one_that_it_has_cleared() {
 }
 
 #[tokio::test]
+async fn the_file_of_a_cleared_entry_needs_a_replica_in_a_forked_member_too() {
+    let author = node().await;
+    let identity = author.create_identity("me").await.unwrap().id;
+    let feed = author.create_in(identity, "clips").await.unwrap();
+    let thief = double(&author, feed).await;
+    attach(&author, feed, 2 * CHUNK).await;
+    let _mirror = follower_of(&author, identity, Files::OnDemand).await;
+    thief.append(feed, "forged").await.unwrap();
+    let bundle: Vec<Bytes> = thief.export(&[feed], ..).unwrap().try_collect().await.unwrap();
+    _ = author.import(&bundle.concat()[..]).await;
+    assert_eq!(author.feed(feed).await.unwrap().state, FeedState::Forked);
+    author.continue_feed(identity, feed, "next").await.unwrap();
+    assert_eq!(author.force_clear(feed, ..).await.unwrap(), 1);
+    eventually(async || {
+        let outcome = author.sync(identity).replicas(1).timeout(MOMENT).await;
+        outcome.unwrap_err().to_string().contains("the file of entry 0")
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn each_branch_of_a_fork_has_its_own_file_and_a_pin_chooses() {
     let author = node().await;
     let identity = author.create_identity("me").await.unwrap().id;
