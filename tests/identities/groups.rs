@@ -170,3 +170,24 @@ fn the_secret_of_a_group_can_be_deleted_after_the_store_is_lost() {
     assert_eq!(secrets(), 0);
     assert_has(&ann.fails(&["delete", &group, "--force"]), "no feed here has the name or id");
 }
+
+#[test]
+fn delivery_speaks_of_the_last_message_after_a_grant_to_a_newcomer_and_a_change_of_key() {
+    let (ann, mut bob, cy) = (Daemon::new(), Daemon::new(), Daemon::new());
+    ann.ok(&["group", "create", "club", "--history", "--label", "Ann"]);
+    let admit =
+        |member: &Daemon| member.ok(&["join", &ann.ok(&["group", "invite", "club"]), "--name", "club"]);
+    admit(&bob);
+    let index = ann.json(&["append", "club", "hello"])["length"].as_u64().unwrap() - 1;
+    let delivery = || ann.json(&["group", "delivery", "club"]);
+    eventually("the tick", || delivery()["members"][0]["holds"] == true);
+    bob.stop();
+    admit(&cy);
+    let feed = string(&delivery()["feed"]);
+    eventually("the grant", || ann.feed(&feed)["length"].as_u64() > Some(index + 1));
+    let expected = json!([feed, index, true]);
+    let seen = || json!([delivery()["feed"], delivery()["index"], delivery()["members"][0]["holds"]]);
+    assert_eq!(seen(), expected);
+    ann.ok(&["identity", "continue", "club", "Ann", "--name", "next"]);
+    assert_eq!(seen(), expected);
+}

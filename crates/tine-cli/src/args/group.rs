@@ -45,7 +45,7 @@ pub enum Group {
     /// Show which members hold one of your messages
     Delivery {
         group: String,
-        /// The message's index [default: the last entry]
+        /// The message's index [default: that of the last message]
         #[arg(long, value_name = "I")]
         index: Option<u64>,
     },

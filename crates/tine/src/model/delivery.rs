@@ -9,6 +9,8 @@ use tine_proto::Indices;
 pub struct Delivery {
     /// This node's own feed in the group.
     pub feed: FeedId,
+    /// The index of the last message in that feed that counts, if it has any. Later entries only hand out keys.
+    pub last_message: Option<u64>,
     /// The other members that read the group now.
     pub members: Vec<Recipient>,
 }

@@ -61,7 +61,9 @@ pub(crate) fn delivery(
         let connected = peer.is_some_and(|peer| peer.connected);
         members.push(Recipient { id, label: member.row.label().into(), connected, readable });
     }
-    Ok(Delivery { feed, members })
+    let is_grant = |index: u64| grants.iter().any(|(grant, _)| grant.index() == index);
+    let last_message = (0..FeedView::of(store, feed, Some(group))?.length).rfind(|&index| !is_grant(index));
+    Ok(Delivery { feed, last_message, members })
 }
 
 /// The grants of a feed, newest first, each with the entries from it up to the next.

@@ -241,7 +241,7 @@ impl Reader {
                     // Each member starts where its reader would have, which honours a tail.
                     let mut start = Cursor::default();
                     readers.iter().for_each(|reader| start.set(reader.feed, reader.range.start));
-                    State::Live(Some(id), Box::new(RoundRobin::new(Some([id].into()), range.clone(), start)))
+                    State::Live(Some(id), Box::new(RoundRobin::for_read(id, range.clone(), start)))
                 } else {
                     State::Identity(readers)
                 }
@@ -323,8 +323,8 @@ fn group_state(
     start: Cursor,
 ) -> Result<State, Error> {
     Ok(if is_live {
-        let only = [scope.only.unwrap_or(scope.group)].into();
-        State::Live(Some(scope.group), Box::new(RoundRobin::new(Some(only), range.clone(), start)))
+        let id = scope.only.unwrap_or(scope.group);
+        State::Live(Some(scope.group), Box::new(RoundRobin::for_read(id, range.clone(), start)))
     } else {
         State::Group(scope, Box::new(Conversation::new(store, scope, range.clone(), start, false)?))
     })

@@ -20,6 +20,9 @@ use crate::{Cursor, Error, Event, lookup::Lookup};
 pub(super) struct RoundRobin {
     /// The feeds and identities to read. `None` means all that are followed.
     only: Option<BTreeSet<FeedId>>,
+    /// Whether feeds that are unfollowed or only witnessed are passed over, as a subscription does. A read gives what
+    /// is held of them.
+    skips_idle: bool,
     /// The indices to read in each feed.
     range: Range<u64>,
     /// Where to begin in each feed that has not been read yet.
@@ -56,9 +59,15 @@ enum ReadAs {
 }
 
 impl RoundRobin {
+    /// For a live read of one identity, group or member of a group.
+    pub(super) fn for_read(id: FeedId, range: Range<u64>, start: Cursor) -> Self {
+        Self { skips_idle: false, ..Self::new(Some([id].into()), range, start) }
+    }
+
     pub(super) fn new(only: Option<BTreeSet<FeedId>>, range: Range<u64>, start: Cursor) -> Self {
         Self {
             only,
+            skips_idle: true,
             range,
             start,
             readers: HashMap::new(),
@@ -75,7 +84,8 @@ impl RoundRobin {
     /// Drops what has been read ahead of `cursor`.
     pub(super) fn rewind(&mut self, cursor: &Cursor) {
         self.start.overlay(cursor);
-        *self = Self::new(self.only.take(), self.range.clone(), std::mem::take(&mut self.start));
+        let fresh = Self::new(self.only.take(), self.range.clone(), std::mem::take(&mut self.start));
+        *self = Self { skips_idle: self.skips_idle, ..fresh };
     }
 
     /// Reads the feeds that are due until one gives something. That feed goes to the back of the queue. A feed's error
@@ -193,7 +203,7 @@ impl RoundRobin {
     }
 
     /// The feed's next entries, or first a retraction if the identity that it is read `through` has disowned some
-    /// that were given. `None` if there is nothing new, or if the feed is unfollowed or only witnessed.
+    /// that were given. `None` if there is nothing new, or if the feed is passed over.
     fn read_feed(
         &mut self,
         cx: &mut Context,
@@ -214,7 +224,7 @@ impl RoundRobin {
         {
             return Ok(Some(Step::Retraction(retraction)));
         }
-        if !record.followed || record.mode == Mode::Witness {
+        if self.skips_idle && (!record.followed || record.mode == Mode::Witness) {
             return Ok(None);
         }
         match reader.read(cx) {
@@ -229,12 +239,12 @@ impl RoundRobin {
         }
     }
 
-    /// The next step of a conversation, or `None` if it has nothing to give, as when its group is unfollowed or only
-    /// witnessed. The entries that it needs go into `self.awaited`, so that other feeds are read meanwhile.
+    /// The next step of a conversation, or `None` if it has nothing to give, as when its group is passed
+    /// over. The entries that it needs go into `self.awaited`, so that other feeds are read meanwhile.
     fn read_group(&mut self, cx: &mut Context, scope: Scope) -> Result<Option<Step>, Error> {
         self.awaited.remove(&scope);
         let settings = cx.store.require_group(scope.group)?.settings.clone();
-        if scope.only.is_none() && (!settings.followed || settings.mode == Mode::Witness) {
+        if self.skips_idle && scope.only.is_none() && (!settings.followed || settings.mode == Mode::Witness) {
             return Ok(None);
         }
         let conversation = match self.conversations.entry(scope) {

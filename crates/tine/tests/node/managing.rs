@@ -336,3 +336,21 @@ async fn the_first_read_of_a_sparse_member_has_what_a_reply_has_kept() {
     carry(&ann.node, &di.node, &[ann.group]).await;
     assert_eq!(di.reads().await, ["question", "answer"]);
 }
+
+#[tokio::test]
+async fn a_live_read_gives_what_is_held_of_a_group_or_an_identity_that_is_witnessed_or_unfollowed() {
+    let ann = Person::founder().await;
+    let bob = ann.admit(node().await).await;
+    ann.say("hello").await;
+    bob.hear(&ann).await;
+    let (laptop, me, feed) = laptop().await;
+    laptop.append(feed, "hello").await.unwrap();
+    bob.node.follow(me.link.clone()).await.unwrap();
+    soon(bob.node.sync(me.id)).await.unwrap();
+    for id in [bob.group, me.id] {
+        bob.node.follow(id).mode(Mode::Witness).await.unwrap();
+        assert_eq!(soon(bob.node.read(id, ..).live().next()).await.unwrap().unwrap().data, "hello");
+        bob.node.unfollow(id).await.unwrap();
+        assert_eq!(soon(bob.node.read(id, ..).live().next()).await.unwrap().unwrap().data, "hello");
+    }
+}

@@ -53,15 +53,26 @@ pub async fn recover(
     Ok(Json(node.recover_group(group).timeout(or_never(request.timeout)).await?))
 }
 
-/// Which members hold one entry of this node's feed in the group, by default the newest.
+/// Which members hold one entry of this node's feed in the group, by default its last message.
 pub async fn delivery(
     State(node): State<Node>,
     Feed(group): Feed,
     Query(query): Query<AskDelivery>,
 ) -> Answer<Delivered> {
-    let delivery = node.delivery(group).await?;
-    let length = node.feed(delivery.feed).await?.length;
-    let index = query.index.or(length.checked_sub(1)).filter(|&index| index < length).ok_or_else(|| {
+    let mut delivery = node.delivery(group).await?;
+    let (current, length) = (delivery.feed, node.feed(delivery.feed).await?.length);
+    // After a change of key, the last message may be in an earlier feed.
+    let members = node.identity(group)?.feeds;
+    for earlier in members.iter().rev().filter(|member| member.own && member.id != current) {
+        if query.index.is_none() && delivery.last_message.is_none() {
+            delivery = node.delivery(earlier.id).await?;
+        }
+    }
+    let index = match query.index {
+        Some(index) => Some(index).filter(|&index| index < length),
+        None => delivery.last_message,
+    };
+    let index = index.ok_or_else(|| {
         ApiError::bad_request(format!(
             "there is no such message: this node's feed in the group has length {length}"
         ))

@@ -44,11 +44,14 @@ impl Node {
 
     /// Which members of a group hold the messages that this node has appended, and can open them. Ask again after
     /// [`Event::Confirmed`](crate::Event::Confirmed), and after a message of another member.
+    ///
+    /// In the place of the group, it takes an own feed in it, such as one from before a change of key.
     pub async fn delivery(&self, group: FeedId) -> Result<Delivery, Error> {
-        let (store, feed) = (
-            self.store().clone(),
-            self.store().require_group(group).and_then(|_| self.store().written_for(group))?,
-        );
+        let store = self.store().clone();
+        let (group, feed) = match store.record(group).and_then(|record| record.group()) {
+            Some(its_group) => (its_group, group),
+            None => (group, store.require_group(group).and_then(|_| store.written_for(group))?),
+        };
         let report = self.report(feed).await?;
         blocking(move || progress::delivery(&store, group, feed, &report)).await
     }
