@@ -177,6 +177,12 @@ BREAKAGES = [
         directed=("node", "the_secret_of_a_group_outlasts_an_import")),
     Breakage("Failures", "A recovery that fails leaves its identity followed", [
         Swap("tine/src/tasks.rs", "outcome.is_ok()", "true")], NODES),
+    Breakage("Failures", "A full disk is emptied without the reserve", [
+        Swap("tine/src/threads/writer/room.rs", "home.room.release_reserve()", "()")], NODES),
+    Breakage("Failures", "The new home of a move runs before the old one has given the node up", [
+        Swap("tine/src/home/moving.rs", "Ticket::read(&old.join(MOVED))?.is_some_and(is_for_this_home)", "true")], NODES),
+    Breakage("Failures", "A moved home is not sealed", [
+        Swap("tine/src/home/moving.rs", "is_current(old, &old_lock)?", "false")], NODES),
     Breakage("Forks", "A sparse node keeps no positional certificate", [
         Swap("tine-store/src/record/mod.rs", "!(tail > 1 && self.is_directory())", "false")], NODES),
     Breakage("Quiet", "A light node dials QUIC while TCP is still under way", [
