@@ -2,6 +2,7 @@
 
 mod everyday;
 mod files;
+mod logrotate;
 pub mod modes;
 mod private;
 mod proofs_and_bundles;

@@ -37,6 +37,11 @@ pub fn inode(file: &Metadata) -> u64 {
     file.ino()
 }
 
+/// How many names a file has. One that is open has none once it is deleted.
+pub fn link_count(file: &Metadata) -> u64 {
+    file.nlink()
+}
+
 /// How many bytes of the disk a file takes, which for a sparse file is less than its length.
 pub fn size_on_disk(file: &Metadata) -> u64 {
     file.blocks() * 512

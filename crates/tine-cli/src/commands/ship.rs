@@ -1,11 +1,11 @@
 //! `append --follow`: shipping a log's lines to a feed. The position in the log is kept in a bookmark of the feed,
 //! which moves in the same commit as the lines.
 
-use std::{path::Path, time::Duration};
+use std::{collections::BTreeMap, path::Path, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use tine::Bookmarks;
+use tine::{Bookmark, Bookmarks};
 use tine_os::process::Signals;
 
 use super::{
@@ -14,10 +14,11 @@ use super::{
     recovered_entries::RecoveredEntries,
 };
 use crate::{
-    input::log::{self, Log, Position, hash, overlap},
+    input::log::{Log, Position, hash, overlap},
     output::{Escaped, count, note},
 };
 
+const BOOKMARK_PREFIX: &str = "file-";
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 struct Shipper<'a> {
@@ -32,30 +33,47 @@ struct Shipper<'a> {
     recovered_length: u64,
 }
 
-/// Waits for the log at `path` to appear, and ships its lines until a signal comes. The bookmark is named after the
-/// full path, so that a later run finds it.
+/// Ships the lines of the log at `path` until a signal comes.
 pub async fn follow(appender: &mut Appender, path: &Path) -> Result<()> {
     appender.client.require_feature("--follow")?;
     let mut signals = Signals::interrupt_or_terminate()?;
-    if log::full_path(path)?.is_none_or(|path| !path.exists()) {
+    let is_irregular = path == Path::new("-") || path.metadata().is_ok_and(|file| !file.is_file());
+    ensure!(!is_irregular, "{} is not a regular file; for a pipe, use --lines", path.display());
+    if path.try_exists().is_ok_and(|exists| !exists) {
         note(format_args!("waiting for {} to appear", Escaped(path.as_os_str().as_encoded_bytes())));
     }
-    let ship = async {
-        let path = loop {
-            match log::full_path(path)? {
-                Some(path) => break path,
-                None => tokio::time::sleep(POLL_INTERVAL).await,
-            }
-        };
-        let bookmark = KnownBookmark {
-            name: format!("file-{:016x}", hash(path.as_os_str().as_encoded_bytes())),
-            value: None,
-        };
-        Shipper { appender, path: &path, bookmark, log: None, unsent: None, recovered_length: 0 }.run().await
-    };
+    // Symbolic links stay in the path, since their targets may change.
+    let path = &std::path::absolute(path)?;
+    let bookmark = KnownBookmark { name: bookmark_name(path), value: None };
+    let mut shipper = Shipper { appender, path, bookmark, log: None, unsent: None, recovered_length: 0 };
     tokio::select! {
-        outcome = ship => outcome,
+        outcome = shipper.run() => outcome,
         () = signals.next() => Ok(()),
+    }
+}
+
+/// A bookmark is named after its log's path, so that a later run finds it.
+fn bookmark_name(path: &Path) -> String {
+    format!("{BOOKMARK_PREFIX}{:016x}", hash(path.as_os_str().as_encoded_bytes()))
+}
+
+/// The bookmark that says how far the log at `path` has been shipped. The same file may have been followed by another
+/// path, and the second release named its bookmarks after the directory with its links resolved.
+fn latest_bookmark(path: &Path, bookmarks: &BTreeMap<String, Bookmark>) -> KnownBookmark {
+    let own_name = bookmark_name(path);
+    let resolve = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
+    let resolved_name = resolve().map(|path| bookmark_name(&path));
+    let is_of_the_log = |(name, bookmark): &(&String, &Bookmark)| {
+        **name == own_name
+            || Some(*name) == resolved_name.as_ref()
+            || name.starts_with(BOOKMARK_PREFIX)
+                && bookmark.value.parse().is_ok_and(|position| Log::is_at(path, &position))
+    };
+    let latest =
+        bookmarks.iter().filter(is_of_the_log).max_by_key(|(name, it)| (it.length, **name == own_name));
+    match latest {
+        Some((name, bookmark)) => KnownBookmark { name: name.clone(), value: Some(bookmark.value.clone()) },
+        None => KnownBookmark { name: own_name, value: None },
     }
 }
 
@@ -91,6 +109,7 @@ impl Shipper<'_> {
                     .await?;
             }
             self.unsent = log.read(usize::MAX)?.map(|lines| lines.packed().clone());
+            log.take_notes().into_iter().for_each(note);
             if self.unsent.is_none() {
                 tokio::time::sleep(POLL_INTERVAL).await;
             }
@@ -99,8 +118,8 @@ impl Shipper<'_> {
 
     /// Brings the log in step with the stored bookmark, at the start or after an interruption. Returns it positioned
     /// after the lines that are in the feed or in `unsent`.
-    async fn resume(&mut self, Bookmarks { mut bookmarks, recovered_length, .. }: Bookmarks) -> Result<Log> {
-        let stored = bookmarks.remove(&self.bookmark.name).map(|bookmark| bookmark.value);
+    async fn resume(&mut self, Bookmarks { bookmarks, recovered_length, .. }: Bookmarks) -> Result<Log> {
+        let stored = bookmarks.get(&self.bookmark.name).map(|bookmark| bookmark.value.clone());
         let expected = std::mem::replace(&mut self.bookmark.value, stored.clone());
         // Keep the open log if possible, since it can finish a file that has been deleted meanwhile. That is ruled out
         // if the feed has been through a recovery since, which may have changed the lines that it has.
@@ -123,14 +142,16 @@ impl Shipper<'_> {
         self.unsent = None;
         self.recovered_length = recovered_length;
         // Otherwise open the log again, at the stored bookmark.
-        let from: Option<Position> =
-            stored.map(|value| value.parse()).transpose().context("the log's bookmark is unreadable")?;
-        let mut log = Log::open(self.path, from, self.appender.limit)?;
-        if log.has_lost_its_file() {
-            note("warning: the file in which the log was left is gone, with any lines that it got since");
-        }
+        let latest = latest_bookmark(self.path, &bookmarks);
+        let from: Option<Position> = latest
+            .value
+            .as_deref()
+            .map(str::parse)
+            .transpose()
+            .context("the log's bookmark is unreadable")?;
+        let mut log = Log::open(self.path, from.clone(), self.appender.limit);
         // After a restore the bookmark may be behind the feed. Skip the lines that the feed has already.
-        let recovered = RecoveredEntries::after(&self.bookmark, self.appender).await?;
+        let recovered = RecoveredEntries::after(&latest, self.appender).await?;
         if recovered.count() > 0 {
             let shipped = self.count_shipped(from, &recovered).await?;
             let mut to_skip = shipped;
@@ -151,11 +172,12 @@ impl Shipper<'_> {
 
     /// How many of the lines after `from` are among the `recovered` entries, because a lost copy of this node shipped them.
     async fn count_shipped(&mut self, from: Option<Position>, recovered: &RecoveredEntries) -> Result<usize> {
-        let mut log = Log::open(self.path, from, self.appender.limit)?;
+        let has_bookmark = from.is_some();
+        let mut log = Log::open(self.path, from, self.appender.limit);
         let mut line_hashes = Vec::new();
         // If the log goes on exactly at the bookmark, the lines and the entries start at the same place. If not, the
         // best guess is that the entries end with the log's first lines.
-        let starts_together = from.is_some() && !log.has_lost_its_file();
+        let starts_together = has_bookmark && !log.has_lost_its_file();
         while (line_hashes.len() as u64) < recovered.count()
             && let Some(batch) = log.read(usize::MAX)?
         {

@@ -1,277 +1,419 @@
-//! Reading a log file as it grows, through rotation by rename or by truncation.
+//! Reading a log as it grows and is rotated.
 //!
-//! The *live* file is the one at the log's path. A *rotated* file is an earlier one, renamed or copied beside it.
-//!
-//! *Our* file is the one that is being read. A position's `since` is a time: rotated files that were last written
-//! before it count as read.
+//! The *live* file is the one at the log's path. A *rotated* file is an earlier one, which was renamed or copied. For
+//! each of the last few files, a [`Place`] says how far it has been read. A file is known by holding a place, that is,
+//! by its content. Names and times only tell which of the files that were never read belong to the log.
 
+mod directory;
+mod file;
+mod names;
 pub mod overlap;
 mod position;
 mod rotation;
-mod siblings;
+mod split;
+mod tracked;
 
 use std::{
-    fs::File,
+    fmt::Display,
     io,
     path::{Path, PathBuf},
-    time::Duration,
+    time::{Duration, Instant, SystemTime},
 };
 
-use anyhow::{Context, Result, bail, ensure};
-use tine::{Batch, BatchBuilder};
+use anyhow::{Context, Result};
+use tine::Batch;
 
 pub use self::position::{Position, hash};
 use self::{
-    rotation::Next,
-    siblings::{created_at, written_at},
+    file::{LogFile, Version, nanoseconds},
+    position::{MAX_PLACES, Place},
+    rotation::{Next, Search},
+    split::{Limits, Taken, take_lines},
+    tracked::Tracked,
 };
-use crate::output::{Escaped, note};
+use crate::output::Escaped;
 
-const CHUNK_SIZE: usize = 1 << 20;
-/// A renamed file is left only once it has been quiet for this long, since some writers reopen later than others.
-const QUIET: Duration = Duration::from_millis(500);
+/// A file that is being written counts as finished once it has been quiet for this long.
+const QUIET: Duration = Duration::from_millis(if cfg!(test) { 10 } else { 500 });
+/// After a longer pause between two looks at the log, whole files may have come and gone.
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 /// The lines of a log, byte for byte, without their line feeds.
 pub struct Log {
     path: PathBuf,
     /// The most bytes in an entry. A longer line becomes several.
     limit: usize,
-    /// The file that is being read, live or rotated. `None` if it is gone, or does not exist yet.
-    file: Option<File>,
-    position: Position,
+    /// The last few files that lines were read from, the newest first.
+    tracked: Vec<Tracked>,
+    /// Rotated files that were last written before this time need no reading.
+    since: u64,
+    /// The hash of the pattern that the names of the log's rotated files were last seen to have, or 0.
+    pattern: u64,
+    /// The inode of the live file when it was last seen empty, or 0. It shows how that file is renamed.
+    empty_inode: u64,
+    /// Files that were empty while they were live. A writer that reopens the log late may yet write to them.
+    empty_files: Vec<LogFile>,
+    /// When the live file was last looked at with no earlier file left to read.
+    caught_up_at: Option<Instant>,
+    /// The live file as of the last search that found nothing to read, and when that was.
+    searched: Option<(Option<Version>, Instant)>,
+    /// Since when a search has been putting off its decision.
+    waiting_since: Option<Instant>,
+    notes: Notes,
 }
 
-enum Reading {
-    Lines(Batch),
-    AtTheEnd,
-    /// The file no longer has what was read from it.
-    Truncated,
+/// What the user is to be told. Each thing is said once for each live file.
+#[derive(Default)]
+struct Notes {
+    said: Vec<String>,
+    new: Vec<String>,
 }
 
-/// The absolute path of a log, with its directory resolved, or `None` while that directory does not exist.
-/// If the log itself is a symbolic link, the link is not resolved, since its target may change.
-pub fn full_path(path: &Path) -> Result<Option<PathBuf>> {
-    let is_irregular = path == Path::new("-") || path.metadata().is_ok_and(|file| !file.is_file());
-    let absolute = std::path::absolute(path)?;
-    let (directory, name) = match (absolute.parent(), absolute.file_name()) {
-        (Some(directory), Some(name)) if !is_irregular => (directory, name),
-        _ => bail!("{} is not a regular file; for a pipe, use --lines", path.display()),
-    };
-    match directory.canonicalize() {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        other => Ok(Some(other.with_context(|| format!("cannot open {}", directory.display()))?.join(name))),
+impl Notes {
+    fn add(&mut self, note: String) {
+        if !self.said.contains(&note) {
+            self.said.push(note.clone());
+            self.new.push(note);
+        }
     }
+
+    fn warn(&mut self, warning: impl Display) {
+        self.add(format!("warning: {warning}"));
+    }
+}
+
+/// The outcome of one look at the log.
+enum Look {
+    Lines(Batch),
+    Nothing,
+    /// The files have changed meanwhile, or more is known of them now.
+    Again,
 }
 
 impl Log {
-    /// Goes on from `position`, or else starts with the file that is at `path`.
-    pub fn open(path: &Path, position: Option<Position>, limit: usize) -> Result<Self> {
-        let mut log = Self { path: path.into(), limit, file: None, position: Position::at_the_start(0, 0) };
-        let placed = match position {
-            Some(position) => log.relocate(position),
-            None => log.begin(),
-        };
-        placed.with_context(|| format!("cannot read {}", path.display()))?;
-        Ok(log)
+    /// Goes on from `position`. Without one, starts with the live file, and skips those that are rotated already.
+    pub fn open(path: &Path, position: Option<Position>, limit: usize) -> Self {
+        let Position { places, since, pattern } = position.unwrap_or_else(|| Self::beginning(path));
+        let (empty, begun): (Vec<Place>, Vec<Place>) =
+            places.into_iter().partition(|place| place.offset == 0);
+        Self {
+            path: path.into(),
+            limit,
+            tracked: begun.into_iter().map(Tracked::new).collect(),
+            since,
+            pattern,
+            empty_inode: empty.first().map_or(0, |place| place.inode),
+            empty_files: Vec::new(),
+            caught_up_at: None,
+            searched: None,
+            waiting_since: None,
+            notes: Notes::default(),
+        }
     }
 
-    /// Whether lines may be missing because the file that was being read is gone.
-    pub fn has_lost_its_file(&self) -> bool {
-        self.file.is_none() && self.position.offset > 0
+    fn beginning(path: &Path) -> Position {
+        let live = path.metadata().ok().map(|live| Version::of(&live));
+        let rotated = directory::list(path).into_iter().filter(|sibling| sibling.name.is_related);
+        let after_rotated = rotated.map(|sibling| sibling.version.written_at.saturating_add(1));
+        Position {
+            places: live.iter().map(|live| Place::at_the_start(live.inode)).collect(),
+            since: after_rotated.chain(live.map(|live| live.written_at)).max().unwrap_or(0),
+            pattern: 0,
+        }
     }
 
-    /// The place after the lines that have been returned.
+    /// The position after the lines that have been returned.
     pub fn position(&self) -> Position {
-        self.position
+        let mut places: Vec<Place> = self.tracked.iter().map(|tracked| tracked.place).collect();
+        if places.is_empty() {
+            places.push(Place::at_the_start(self.empty_inode));
+        }
+        Position { places, since: self.since, pattern: self.pattern }
     }
 
-    /// Up to `max_lines` further lines, if there are any now.
+    /// Whether the file at `path` is the very one that was being read at `position`.
+    pub fn is_at(path: &Path, position: &Position) -> bool {
+        let (Some(place), Ok(live)) = (position.places.first(), LogFile::open(path, false)) else {
+            return false;
+        };
+        place.offset > 0 && place.inode == live.opened.inode && place.is_in(&live)
+    }
+
+    /// Whether the file that was being read is gone, with no copy.
+    pub fn has_lost_its_file(&mut self) -> bool {
+        let live = LogFile::open(&self.path, false).ok();
+        let siblings = directory::list(&self.path);
+        self.tracked.first_mut().is_some_and(|newest| {
+            newest.find_file(&siblings, live.as_ref(), self.since, true);
+            newest.file.is_none() && !live.is_some_and(|live| newest.place.is_in(&live))
+        })
+    }
+
+    /// The warnings and other notes that have come up since the last call.
+    pub fn take_notes(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.notes.new)
+    }
+
+    /// Up to `max_lines` further lines, if there are any now. In the middle of a rotation it may block for some
+    /// seconds. A file that cannot be read gives a note and no lines.
     pub fn read(&mut self, max_lines: usize) -> Result<Option<Batch>> {
-        self.read_through_files(max_lines).with_context(|| format!("cannot read {}", self.path.display()))
-    }
-
-    /// Reads from the current file. If rotation has copied and truncated that file, goes on in the copy. If the file is
-    /// at its end and the writer has moved on, goes on in the next file.
-    fn read_through_files(&mut self, max_lines: usize) -> Result<Option<Batch>> {
+        let limits = Limits { lines: max_lines, entry_size: self.limit, takes_unfinished: false };
         loop {
-            match self.read_file(max_lines, false)? {
-                Reading::Lines(lines) => return Ok(Some(lines)),
-                Reading::Truncated => {
-                    self.relocate(self.position)?;
-                    if self.has_lost_its_file() {
-                        note(
-                            "warning: the log was truncated and no copy of it can be read, so its last lines may be missing",
-                        );
-                    }
-                    continue;
+            match self.look(limits) {
+                Ok(Look::Lines(lines)) => return Ok(Some(lines)),
+                Ok(Look::Nothing) => return Ok(None),
+                Ok(Look::Again) => {}
+                Err(error) if error.is::<io::Error>() => {
+                    self.notes.add(format!("waiting: cannot read {}: {error}", self.name()));
+                    return Ok(None);
                 }
-                Reading::AtTheEnd if !self.has_writer_moved_on()? => return Ok(None),
-                Reading::AtTheEnd => {}
+                Err(error) => {
+                    return Err(error).with_context(|| format!("cannot read {}", self.path.display()));
+                }
             }
-            // The writer has left this file, so take its last line even without a line feed.
-            if let Reading::Lines(lines) = self.read_file(max_lines, true)? {
-                return Ok(Some(lines));
-            }
-            self.open_next_file()?;
         }
     }
 
-    /// Starts at the beginning of the live file. Files that have been rotated already are skipped.
-    fn begin(&mut self) -> io::Result<()> {
-        let live = siblings::open(&self.path)?;
-        if let Next::Live { since } = rotation::next(&self.path, None)? {
-            self.position.since = since;
-        }
-        self.switch_to(live, Position::at_the_start(0, self.position.since))
+    fn name(&self) -> String {
+        Escaped(self.path.as_os_str().as_encoded_bytes()).to_string()
     }
 
-    /// Continues from `position`, in whichever file holds it now.
-    fn relocate(&mut self, position: Position) -> io::Result<()> {
-        self.switch_to(rotation::find(&self.path, &position)?, position)
-    }
-
-    /// Makes `file` the current one, at `position`, whose inode is replaced by the file's own, or by 0 without a file.
-    fn switch_to(&mut self, file: Option<File>, position: Position) -> io::Result<()> {
-        let inode = match &file {
-            Some(file) => tine_os::file::inode(&file.metadata()?),
-            None => 0,
+    /// Takes lines from the oldest file that has any: a file that was begun, then a rotated one that was not, and last
+    /// the live one.
+    fn look(&mut self, limits: Limits) -> Result<Look> {
+        // The live file is opened first. Whatever its writer wrote to an earlier file is then there to be found.
+        let (live, failure) = match LogFile::open(&self.path, false) {
+            Ok(live) => (Some(live), None),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => (None, None),
+            Err(error) => (None, Some(error)),
         };
-        self.file = file;
-        self.position = Position { inode, ..position };
-        Ok(())
-    }
-
-    /// Whether the log's writer has begun a later file, and has stopped writing to the one that is being read.
-    fn has_writer_moved_on(&self) -> io::Result<bool> {
-        let live = self.path.metadata().ok();
-        // We are reading the live file itself.
-        if live.as_ref().is_some_and(|live| tine_os::file::inode(live) == self.position.inode) {
-            return Ok(false);
+        let siblings = self.needs_search(live.as_ref()).then(|| self.find_files(live.as_ref()));
+        for index in (0..self.tracked.len()).rev() {
+            if let Some(lines) = self.read_rotated(index, live.as_ref(), limits)? {
+                return Ok(Look::Lines(lines));
+            }
         }
-        // A later file has been rotated already.
-        if let Next::Rotated(_) = rotation::next(&self.path, Some(&self.position))? {
-            return Ok(true);
+        if let Some(error) = failure {
+            return Err(error.into());
         }
-        // Until the new live file has bytes, the writer may still be using ours.
-        if live.is_none_or(|live| live.len() == 0) {
-            return Ok(false);
-        }
-        let Some(file) = &self.file else { return Ok(true) };
-        // Some writers reopen the log later than others, so ours is finished only if it stays the same size for a
-        // while.
-        let size = file.metadata()?.len();
-        std::thread::sleep(QUIET);
-        Ok(file.metadata()?.len() == size)
-    }
-
-    /// Switches to the next file: the oldest unread rotated file, or else the live file.
-    fn open_next_file(&mut self) -> io::Result<()> {
-        // Opened first, so that a rotation in between cannot make us skip a file.
-        let live = siblings::open(&self.path)?;
-        let ours_last_written_at = match &self.file {
-            Some(file) => written_at(&file.metadata()?),
-            None => self.position.since,
+        let next = match siblings {
+            _ if self.is_reading(live.as_ref()) && self.written_empty_file(live.as_ref()).is_none() => {
+                Next::Live(Some(0))
+            }
+            Some(siblings) => Search::new(self, live.as_ref(), &siblings).next()?,
+            None => Next::Nothing,
         };
-        // A compressed file cannot be read, so one that is newer than ours has lines that will be skipped.
-        if let Some(path) = rotation::compressed_after(&self.path, ours_last_written_at)? {
-            let name = Escaped(path.as_os_str().as_encoded_bytes());
-            note(format_args!(
-                "warning: {name} was compressed before it could be read, so lines may be missing"
-            ));
+        if !matches!(next, Next::Wait) {
+            self.waiting_since = None;
         }
-        let since = match rotation::next(&self.path, Some(&self.position))? {
-            Next::Rotated(file) => {
-                return self.switch_to(Some(file), Position::at_the_start(0, self.position.since));
+        match (next, live) {
+            (Next::Again, _) => Ok(Look::Again),
+            (Next::Wait, _) => {
+                self.waiting_since.get_or_insert_with(Instant::now);
+                std::thread::sleep(QUIET);
+                Ok(Look::Again)
             }
-            Next::Live { since } => since.max(self.position.since),
-        };
-        // Rotation may have copied the log, and not truncated it yet. Then our file is that copy: it is younger than
-        // the live file, which starts with the same bytes. Keep the offset, so as not to read those lines twice.
-        if let Some((ours, live)) = self.file.as_ref().zip(live.as_ref()) {
-            let is_copy = created_at(&ours.metadata()?) > created_at(&live.metadata()?);
-            if is_copy && self.position.offset > 0 && rotation::is_start_of(ours, live)? {
-                return self.switch_to(Some(live.try_clone()?), Position { since, ..self.position });
+            (Next::Rotated { file, continues, since }, _) => {
+                self.move_to(file, continues, since, false, limits)
+            }
+            (Next::Live(continues), Some(live)) => self.read_live(live, continues, limits),
+            (Next::Live(_) | Next::Nothing, live) => {
+                self.note_caught_up(live.as_ref().map(|live| live.opened));
+                self.keep_if_empty(live);
+                Ok(Look::Nothing)
             }
         }
-        self.switch_to(live, Position::at_the_start(0, since))
     }
 
-    /// Reads up to `max_lines` lines from the current file, and moves the position past them. With
-    /// `takes_unfinished`, its last line needs no line feed.
-    fn read_file(&mut self, max_lines: usize, takes_unfinished: bool) -> Result<Reading> {
-        let (Some(file), position) = (&self.file, &mut self.position) else { return Ok(Reading::AtTheEnd) };
-        let metadata = file.metadata()?;
-        let is_live = self
-            .path
-            .metadata()
-            .is_ok_and(|live| tine_os::file::inode(&live) == tine_os::file::inode(&metadata));
-        let mut read_size = CHUNK_SIZE;
-        loop {
-            let Some(bytes) = position.read_around(file, read_size as u64)? else {
-                return Ok(Reading::Truncated);
-            };
-            // Near the start of a file, what was written after a truncation may match the position by chance. Then only
-            // a rotated copy that goes on differently shows the truncation.
-            if is_live && rotation::diverging_copy(&self.path, position, file)?.is_some() {
-                return Ok(Reading::Truncated);
-            }
-            // `recent` are the bytes just before the position, which were read again to check that the file still has
-            // them.
-            let (recent, unread) = bytes.split_at(position.recent_size() as usize);
-            ensure!(
-                position.offset > 0 || !(unread.starts_with(b"\xff\xfe") || unread.starts_with(b"\xfe\xff")),
-                "it is in UTF-16, whose lines cannot be split as bytes; pipe it into --lines -"
+    /// Whether the log has gone unwatched for so long that whole files may have come and gone.
+    fn has_paused(&self) -> bool {
+        self.caught_up_at.is_none_or(|at| at.elapsed() > LONGEST_PAUSE)
+    }
+
+    /// Whether `live` is the file that lines were last read from.
+    fn is_reading(&self, live: Option<&LogFile>) -> bool {
+        let newest = self.tracked.first().zip(live);
+        newest
+            .is_some_and(|(newest, live)| newest.place.inode == live.opened.inode && newest.place.is_in(live))
+    }
+
+    /// Whether the files beside the log must be listed. A log that only grows needs no listing.
+    fn needs_search(&mut self, live: Option<&LogFile>) -> bool {
+        let mut has_closed_a_file = false;
+        for tracked in &mut self.tracked {
+            has_closed_a_file |= tracked.close_if_useless();
+        }
+        let Some((searched, searched_at)) = self.searched else { return true };
+        let has_changed = searched != live.map(|live| live.opened);
+        if has_closed_a_file || self.written_empty_file(live).is_some() {
+            true
+        } else if self.is_reading(live) {
+            // What is written after a truncation may hold a weak place by chance.
+            has_changed && self.tracked[0].place.is_weak()
+        } else {
+            has_changed || self.has_paused() || searched_at.elapsed() > LONGEST_PAUSE / 2
+        }
+    }
+
+    /// Lists the files beside the log, and opens those that hold our places.
+    fn find_files(&mut self, live: Option<&LogFile>) -> Vec<directory::Sibling> {
+        self.searched = None;
+        let siblings = directory::list(&self.path);
+        for (index, tracked) in self.tracked.iter_mut().enumerate() {
+            tracked.find_file(&siblings, live, self.since, index == 0);
+        }
+        if let Some((newest, live)) = self.tracked.first_mut().zip(live) {
+            newest.find_diverging_copy(&siblings, live, self.since);
+        }
+        siblings
+    }
+
+    /// Takes lines from a file that was begun, unless that is the live one.
+    fn read_rotated(
+        &mut self,
+        index: usize,
+        live: Option<&LogFile>,
+        limits: Limits,
+    ) -> Result<Option<Batch>> {
+        let tracked = &self.tracked[index];
+        let is_live = live.is_some_and(|live| live.opened.inode == tracked.place.inode);
+        let Some(file) = tracked.file.as_ref().filter(|_| !is_live) else { return Ok(None) };
+        // The newest file's unfinished line waits for the move to the next file, which may be a copy that has its end.
+        let takes_unfinished = index > 0 && age(file.version()?.written_at) > LONGEST_PAUSE;
+        let lines = self.take(index, Limits { takes_unfinished, ..limits })?;
+        if lines.is_none() && self.tracked[index].file.as_ref().is_some_and(LogFile::is_damaged) {
+            self.notes.warn("a compressed file of the log is damaged, so its last lines are missing");
+        }
+        Ok(lines)
+    }
+
+    fn take(&mut self, index: usize, limits: Limits) -> Result<Option<Batch>> {
+        let Tracked { file: Some(file), place, .. } = &self.tracked[index] else { return Ok(None) };
+        Ok(take_lines(file, *place, limits)?.map(|taken| self.accept(index, taken)))
+    }
+
+    /// Moves past lines that were taken from the tracked file with this index.
+    fn accept(&mut self, index: usize, taken: Taken) -> Batch {
+        self.tracked[index].advance(taken.end);
+        if taken.starts_in_mid_line {
+            self.notes.warn(
+                "a line has become several entries, as it is over the limit of 8 MiB or was finished after a rotation",
             );
-            let zeros_to_skip = hole_size(recent, unread);
-            let is_at_the_end = unread.len() < read_size;
-            if zeros_to_skip == 0 && !is_at_the_end && read_size <= self.limit && !unread.contains(&b'\n') {
-                // The line is longer than a chunk. Read again, with room for the largest entry.
-                read_size = self.limit + 1;
-                continue;
-            }
-            let (lines, taken) = match zeros_to_skip {
-                0 => split(unread, max_lines, self.limit, takes_unfinished && is_at_the_end)?,
-                _ => (Batch::default(), zeros_to_skip),
-            };
-            if taken == 0 {
-                return Ok(Reading::AtTheEnd);
-            }
-            position.advance(&bytes[..recent.len() + taken]);
-            if is_live {
-                // The live file is the newest, so any file that was written before it needs no reading.
-                position.since = position.since.max(written_at(&metadata));
-            }
-            if !lines.is_empty() {
-                return Ok(Reading::Lines(lines));
-            }
         }
+        taken.lines
+    }
+
+    /// Before the newest file is left, makes an entry of its unfinished last line, if it has one.
+    fn finish_newest(&mut self, limits: Limits) -> Result<Option<Look>> {
+        let Some(Tracked { file: Some(file), place, .. }) = self.tracked.first() else { return Ok(None) };
+        if file.read_at(place.offset, 1)?.is_empty() {
+            return Ok(None);
+        }
+        // Some writers reopen the log later than others, and may be about to finish the line.
+        let version = file.version()?;
+        std::thread::sleep(QUIET.saturating_sub(age(version.written_at)));
+        if file.version()? != version {
+            return Ok(Some(Look::Again));
+        }
+        Ok(self.take(0, Limits { takes_unfinished: true, ..limits })?.map(Look::Lines))
+    }
+
+    fn note_caught_up(&mut self, live: Option<Version>) {
+        let now = Instant::now();
+        self.caught_up_at = Some(now);
+        if self.searched.is_none_or(|(searched, _)| searched != live) {
+            self.searched = Some((live, now));
+        }
+    }
+
+    /// Keeps a live file open that has no line to read, in case it gets one only after it has been rotated.
+    fn keep_if_empty(&mut self, live: Option<LogFile>) {
+        let Some(live) = live.filter(|live| !live.head.contains(&b'\n')) else { return };
+        self.empty_inode = live.opened.inode;
+        self.empty_files.retain(|empty| empty.opened.inode != live.opened.inode);
+        self.empty_files.insert(0, live);
+        self.empty_files.truncate(MAX_PLACES);
+    }
+
+    /// The index of a file that was empty while it was live, and has been written since it was rotated.
+    fn written_empty_file(&self, live: Option<&LogFile>) -> Option<usize> {
+        self.empty_files.iter().position(|file| {
+            live.is_none_or(|live| live.opened.inode != file.opened.inode)
+                && file.version().is_ok_and(|now| now.size > 0)
+        })
+    }
+
+    /// Takes lines from the live file, which is new or else holds the place with the index `continues`.
+    fn read_live(&mut self, live: LogFile, continues: Option<usize>, limits: Limits) -> Result<Look> {
+        let version = live.opened;
+        // After the clock was set back, `since` must come back too, or no rotated file would count as unread.
+        let is_in_the_future = self.since > nanoseconds(SystemTime::now() + LONGEST_PAUSE);
+        let since = if is_in_the_future { version.written_at } else { self.since.max(version.written_at) };
+        let look = self.move_to(live, continues, since, true, limits)?;
+        if self.tracked.first().is_some_and(|newest| newest.place.inode == version.inode)
+            || matches!(look, Look::Nothing)
+        {
+            self.note_caught_up(Some(version));
+        }
+        Ok(look)
+    }
+
+    /// Makes `file` the newest tracked one, and takes its next lines. It is new, or else holds the place with the index
+    /// `continues`. Before that, the unfinished line of the file that is left becomes an entry.
+    fn move_to(
+        &mut self,
+        file: LogFile,
+        continues: Option<usize>,
+        since: u64,
+        is_live: bool,
+        limits: Limits,
+    ) -> Result<Look> {
+        if continues != Some(0)
+            && let Some(look) = self.finish_newest(limits)?
+        {
+            return Ok(look);
+        }
+        let inode = file.opened.inode;
+        let mut place = continues.map_or(Place::at_the_start(inode), |index| self.tracked[index].place);
+        place.inode = inode;
+        let mut taken = take_lines(&file, place, limits)?;
+        if taken.is_none() && continues.is_none() && !is_live {
+            taken = take_lines(&file, place, Limits { takes_unfinished: true, ..limits })?;
+        }
+        // The lines must be those of the file that was searched for, and not what was written after a truncation.
+        if is_live
+            && taken.is_some()
+            && (file.opened.size <= place.offset || file.read_at(0, file.head.len())? != file.head)
+        {
+            return Ok(Look::Again);
+        }
+        let mut tracked = match (continues, &taken) {
+            (Some(index), _) => self.tracked.remove(index),
+            (None, Some(_)) => Tracked::new(place),
+            (None, None) if is_live => return Ok(Look::Nothing),
+            // A rotated file with nothing but zeros has no place by which it could be known again.
+            (None, None) => {
+                self.since = self.since.max(file.opened.written_at.saturating_add(1));
+                return Ok(Look::Again);
+            }
+        };
+        if continues.is_none() && is_live {
+            self.notes.said.clear();
+        }
+        tracked.set_file(file);
+        self.empty_files.retain(|empty| empty.opened.inode != inode);
+        self.tracked.iter_mut().for_each(|other| other.forget_inode(inode));
+        self.tracked.insert(0, tracked);
+        self.tracked.truncate(MAX_PLACES);
+        let Some(taken) = taken else { return Ok(if is_live { Look::Nothing } else { Look::Again }) };
+        self.since = since;
+        Ok(Look::Lines(self.accept(0, taken)))
     }
 }
 
-/// How many zeros to skip at the start of `unread`. A writer that keeps its offset through a truncation leaves zeros
-/// at the start of the file, so they are skipped only if the `recent` bytes before them are all zeros too.
-fn hole_size(recent: &[u8], unread: &[u8]) -> usize {
-    let zeros = |bytes: &[u8]| bytes.iter().take_while(|&&byte| byte == 0).count();
-    if zeros(recent) == recent.len() { zeros(unread) } else { 0 }
-}
-
-/// Up to `max_lines` lines from the start of `bytes`, and how many bytes they took. If there is no line feed at all,
-/// the bytes still make a line in two cases: they are over `limit`, and are cut there; or `takes_unfinished` is set.
-fn split(bytes: &[u8], max_lines: usize, limit: usize, takes_unfinished: bool) -> Result<(Batch, usize)> {
-    let mut lines = BatchBuilder::default();
-    let mut taken = 0;
-    for end in memchr::memchr_iter(b'\n', bytes).take(max_lines) {
-        lines.push(&bytes[taken..end])?;
-        taken = end + 1;
-    }
-    if taken == 0 && (bytes.len() > limit || takes_unfinished && !bytes.is_empty()) {
-        if bytes.len() > limit {
-            note("warning: a line is over the limit of 8 MiB for an entry, and becomes several entries");
-        }
-        taken = bytes.len().min(limit);
-        lines.push(&bytes[..taken])?;
-    }
-    Ok((lines.finish(), taken))
+/// How long ago `time` was, or zero if it lies in the future.
+fn age(time: u64) -> Duration {
+    Duration::from_nanos(nanoseconds(SystemTime::now()).saturating_sub(time))
 }
 
 #[cfg(test)]

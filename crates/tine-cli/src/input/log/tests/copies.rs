@@ -1,0 +1,100 @@
+//! Copies of what was shipped, and logs behind symbolic links.
+
+use super::*;
+
+#[test]
+fn a_copy_in_the_logs_place_gives_only_its_new_lines() {
+    each_case(|case| {
+        case.write("", "one\ntwo\nthr");
+        assert_eq!(case.lines(), ["one", "two"]);
+        case.replace("one\ntwo\nthree\n");
+        assert_eq!(case.lines(), ["three"]);
+        // An editor keeps the old file as a backup.
+        case.rename("", "~");
+        case.write("", "one\ntwo\nthree\nfour\n");
+        assert_eq!(case.lines(), ["four"]);
+        assert_eq!(case.warnings(), "");
+    });
+}
+
+#[test]
+fn an_older_copy_in_the_logs_place_gives_nothing_until_it_has_caught_up() {
+    let mut case = Case::running();
+    case.write("", "one\ntwo\nthree\n");
+    assert_eq!(case.lines().len(), 3);
+    case.replace("one\ntwo\n");
+    assert!(case.lines().is_empty());
+    case.write("", "three\nfour\n");
+    assert_eq!(case.lines(), ["four"]);
+}
+
+#[test]
+fn a_log_that_is_trimmed_in_its_place_is_not_doubled_in_silence() {
+    each_case(|case| {
+        case.write("", "one\ntwo\nthree\n");
+        assert_eq!(case.lines().len(), 3);
+        case.replace("two\nthree\n");
+        assert_eq!(case.lines(), ["two", "three"]);
+        assert!(case.warnings().contains("shipped again"));
+    });
+}
+
+#[test]
+fn copies_and_touched_files_beside_the_log_are_not_shipped_again() {
+    each_case(|case| {
+        for day in 1..8 {
+            case.write("", &format!("day {day}\n"));
+            assert_eq!(case.lines(), [format!("day {day}")]);
+            case.rename("", &format!("-2026010{day}"));
+        }
+        case.write("", "one\ntwo\n");
+        assert_eq!(case.lines(), ["one", "two"]);
+        for day in 1..8 {
+            let file = File::options().append(true).open(case.path(&format!("-2026010{day}"))).unwrap();
+            file.set_modified(SystemTime::now()).unwrap();
+        }
+        case.copy("", ".7");
+        case.write("", "three\n");
+        case.copy("", "-20260109");
+        case.rename("", "-20260108");
+        case.write("", "four\n");
+        assert_eq!(case.lines(), ["three", "four"]);
+    });
+}
+
+#[cfg(unix)]
+#[test]
+fn a_link_to_the_directory_is_followed_to_a_new_release_and_back() {
+    each_case(|case| {
+        let deploy = |case: &Case, release: &str| {
+            fs::create_dir_all(case.path(release)).unwrap();
+            std::os::unix::fs::symlink(release, case.path("next")).unwrap();
+            case.rename("next", "current");
+        };
+        case.log = Log::open(&case.path("current/app.log"), None, LIMIT);
+        for (release, line) in [("r1", "one"), ("r2", "two"), ("r1", "three"), ("r2", "four")] {
+            deploy(case, release);
+            case.write("current/app.log", &format!("{line}\n"));
+            assert_eq!(case.lines(), [line]);
+        }
+    });
+}
+
+#[cfg(unix)]
+#[test]
+fn rotated_files_are_found_beside_the_target_of_a_link() {
+    each_case(|case| {
+        fs::create_dir(case.path("pod")).unwrap();
+        std::os::unix::fs::symlink("pod/0.log", case.path("")).unwrap();
+        case.write("", "one\n");
+        assert_eq!(case.lines(), ["one"]);
+        for (name, line) in [("pod/0.log.20260101-100000", "two\n"), ("pod/0.log.20260101-110000", "three\n")]
+        {
+            case.write("", line);
+            case.rename("pod/0.log", name);
+        }
+        case.write("", "four\n");
+        assert_eq!(case.lines(), ["two", "three", "four"]);
+        assert_eq!(case.warnings(), "");
+    });
+}
