@@ -1,5 +1,5 @@
 # All that CI checks.
-ci: fmt clippy doc test test-page test-shared
+ci: fmt clippy doc test test-logrotate test-page test-shared
     tests/scripts/breakages.py --check
     tests/scripts/import-circles.py
 
@@ -65,9 +65,13 @@ measure-light seconds="720":
 test-netns:
     cargo test --release -p tine-cli --test e2e netns:: -- --ignored --nocapture --test-threads 1
 
-# A file system whose device fails its writes. Needs root, loop devices and mkfs.ext4.
+# Real file systems: full, failing, rolled back or forgetful. Needs root, loop devices, mkfs.ext4, mkfs.btrfs and unionfs-fuse.
 test-device:
-    cargo test -p tine-cli --test e2e device:: -- --ignored
+    cargo test --workspace --test e2e -- --ignored device:: file_systems::
+
+# `append --follow` under each option of the real logrotate. Needs logrotate and xz.
+test-logrotate:
+    cargo test --workspace --test e2e logrotate:: -- --ignored
 
 # Builds the packages, and uses them, and the git repository, from outside the checkout.
 check-packages:

@@ -1,4 +1,5 @@
 //! The admin API, as other programs use it.
 
+mod bounds;
 pub mod curl;
 mod openapi;

@@ -1,5 +1,6 @@
 //! What users type and save, with their mistakes.
 
+mod files;
 mod limits;
 mod mistakes;
 mod saved_files;

@@ -3,5 +3,7 @@
 mod backup;
 mod damage;
 mod device;
+mod file_systems;
 mod monitoring;
+mod service;
 mod soak;

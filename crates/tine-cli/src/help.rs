@@ -11,11 +11,11 @@ const GROUPS: [(&str, &[&str]); 8] = [
     ("Use several devices, or talk in a group", &["identity", "group", "join"]),
     ("Choose peers", &["connect", "disconnect", "block", "unblock"]),
     ("Prove", &["forks", "prove", "verify"]),
-    ("Look after the store", &["backup", "restore", "export", "import", "clear", "compact", "check"]),
+    ("Look after the store", &["backup", "restore", "move", "export", "import", "clear", "compact", "check"]),
     ("Other tools", &["schemes", "prefix", "completions"]),
 ];
 
-const EXAMPLES: [(&str, &[&str]); 17] = [
+const EXAMPLES: [(&str, &[&str]); 18] = [
     ("run", &["tine run", "tine run --listen /ip4/0.0.0.0/tcp/4001 --store-quota 50GiB"]),
     ("create", &["tine create news", "tine create diary --private"]),
     (
@@ -56,6 +56,7 @@ const EXAMPLES: [(&str, &[&str]); 17] = [
     ("prove", &["tine prove news --entry 7 > proof.json"]),
     ("backup", &["tine backup node.backup"]),
     ("restore", &["tine restore node.backup --home new-home"]),
+    ("move", &["tine move /mnt/new-disk/tine"]),
     ("export", &["tine export > all.tine", "tine export news --from 1000 > recent.tine"]),
 ];
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use crate::output::shell_word;
+use crate::output::{note, shell_word};
 
 #[derive(Clone, Debug)]
 pub struct Home {
@@ -40,6 +40,18 @@ impl Home {
         self.directory.join("admin.sock")
     }
 
+    /// Warns if this process has made the home's files for a user who cannot read them: the owner of `model`.
+    pub fn warn_unless_owned_like(&self, model: &Path) {
+        if let Ok(owner) = model.metadata().map(|file| tine_os::file::owner(&file))
+            && owner != tine_os::file::current_user()
+        {
+            let home = shell_word(&self.directory.display().to_string()).to_string();
+            note(format_args!(
+                "warning: user {owner} will need to own the new files; run: chown -R {owner} {home}"
+            ));
+        }
+    }
+
     /// The command that starts a daemon here, safe to paste into a shell.
     pub fn run_command(&self) -> String {
         if self.is_default {
@@ -47,5 +59,19 @@ impl Home {
         } else {
             format!("tine run --home {}", shell_word(&self.directory.display().to_string()))
         }
+    }
+}
+
+/// Says why a file of a home may be unreadable, and what to do. If the file cannot even be looked at, the fault lies
+/// with the nearest directory that can.
+pub fn who_owns(path: &Path) -> String {
+    let user = tine_os::file::current_user();
+    match path.ancestors().find_map(|path| Some((path, tine_os::file::owner(&path.metadata().ok()?)))) {
+        Some((path, owner)) if owner != user => format!(
+            "{} belongs to user {owner}, and this process runs as user {user}; run it as that owner, or give it the whole \
+             home with `chown -R`",
+            path.display()
+        ),
+        _ => "check its permissions".into(),
     }
 }

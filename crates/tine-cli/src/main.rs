@@ -60,6 +60,7 @@ async fn run(Args { home, json, command }: Args) -> Result<()> {
         Command::Schemes { length } => commands::schemes::run(length, output),
         Command::Prefix(command) => commands::prefix::run(command, output),
         Command::Restore { file } => commands::backup::restore(&Home::locate(home)?, &file, output).await,
+        Command::Move { new_home } => commands::move_home::run(&Home::locate(home)?, &new_home, output).await,
         Command::Check { repair, timeout } => {
             commands::check::run(&Home::locate(home)?, repair, timeout, output).await
         }

@@ -30,6 +30,8 @@ pub enum Request {
     Disconnect { peer: PeerId, was_known: oneshot::Sender<bool> },
     /// Dial these peers no more, and close their sessions soon unless they share a feed.
     Release(Vec<PeerId>),
+    /// Undo [`Keep`](Self::Keep) for each peer that is kept under one of these addresses. Its session stays.
+    Unkeep(Vec<Address>),
     /// Refuse exactly these peers.
     SetBlocked { peers: BTreeSet<PeerId>, done: oneshot::Sender<()> },
     /// Close all connections and make none, or undo that.

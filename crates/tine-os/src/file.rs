@@ -52,6 +52,82 @@ pub fn change_time(file: &Metadata) -> u128 {
     file.ctime() as u128 * 1_000_000_000 + file.ctime_nsec() as u128
 }
 
+/// When a file was created, in nanoseconds since the Unix epoch, on file systems that keep that.
+pub fn birth_time(path: &Path) -> Option<u128> {
+    cfg_select! {
+        // The standard library asks for it only with glibc.
+        target_os = "linux" => {
+            use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
+
+            let file = statx(CWD, path, AtFlags::empty(), StatxFlags::BTIME).ok()?;
+            let seconds = u128::try_from(file.stx_btime.tv_sec).ok()?;
+            let is_kept = file.stx_mask & StatxFlags::BTIME.bits() != 0;
+            is_kept.then(|| seconds * 1_000_000_000 + u128::from(file.stx_btime.tv_nsec))
+        }
+        _ => {
+            Some(path.metadata().ok()?.created().ok()?.duration_since(std::time::UNIX_EPOCH).ok()?.as_nanos())
+        }
+    }
+}
+
+/// The id of the btrfs subvolume that a file is in. Other file systems' ids may change with each boot, and are left out.
+pub fn subvolume(path: &Path) -> Option<u64> {
+    cfg_select! {
+        target_os = "linux" => {
+            const BTRFS: u32 = 0x9123_683e;
+            let is_btrfs = rustix::fs::statfs(path).ok()?.f_type as u32 == BTRFS;
+            is_btrfs.then_some(rustix::fs::statvfs(path).ok()?.f_fsid)
+        }
+        _ => {
+            _ = path;
+            None
+        }
+    }
+}
+
+/// Gives an empty file `size` bytes of disk without making it longer, and syncs it. Only Linux and Android can.
+pub fn allocate_past_the_end(path: &Path, size: u64) -> io::Result<()> {
+    cfg_select! {
+        any(target_os = "linux", target_os = "android") => {
+            let file = File::options().write(true).open(path)?;
+            rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::KEEP_SIZE, 0, size)?;
+            file.sync_all()
+        }
+        _ => {
+            _ = (path, size);
+            Err(io::ErrorKind::Unsupported.into())
+        }
+    }
+}
+
+/// How many more bytes this user may write to the file system that has `path`.
+pub fn available_space(path: &Path) -> io::Result<u64> {
+    let disk = rustix::fs::statvfs(path)?;
+    Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
+}
+
+/// The id of the user whom a file belongs to.
+pub fn owner(file: &Metadata) -> u32 {
+    file.uid()
+}
+
+/// The id of the user whom this process acts as.
+pub fn current_user() -> u32 {
+    rustix::process::geteuid().as_raw()
+}
+
+/// Whether this process is denied reading or writing `path`.
+pub fn is_denied(path: &Path) -> bool {
+    use rustix::fs::{Access, access};
+
+    access(path, Access::READ_OK | Access::WRITE_OK) == Err(rustix::io::Errno::ACCESS)
+}
+
+/// The path whose [encoded bytes](std::ffi::OsStr::as_encoded_bytes) these are.
+pub fn path_from_bytes(bytes: &[u8]) -> std::path::PathBuf {
+    <std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(bytes).into()
+}
+
 /// Takes an exclusive lock, or fails with `WouldBlock` while another process holds it.
 pub fn try_lock(file: &File) -> io::Result<()> {
     // `File::try_lock` is the same call, but is unsupported on some Android targets.

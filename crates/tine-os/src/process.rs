@@ -23,6 +23,31 @@ pub fn survive_file_size_limit() -> io::Result<()> {
     signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw())).map(drop)
 }
 
+/// Raises the limit on open files as far as the system lets a process.
+pub fn raise_descriptor_limit() {
+    use rustix::process::{Resource, getrlimit, setrlimit};
+
+    /// The most that macOS grants, although it reports no hard limit.
+    const WITHOUT_HARD_LIMIT: u64 = 10_240;
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.current.map(|current| current.max(limit.maximum.unwrap_or(WITHOUT_HARD_LIMIT)));
+    _ = setrlimit(Resource::Nofile, limit);
+}
+
+/// If this process can open no more files, its limit.
+pub fn exhausted_descriptor_limit() -> Option<u64> {
+    let error = std::fs::File::open("/").err()?;
+    if error.raw_os_error() != Some(rustix::io::Errno::MFILE.raw_os_error()) {
+        return None;
+    }
+    rustix::process::getrlimit(rustix::process::Resource::Nofile).current
+}
+
+/// The signal that asks a daemon to read its options again. Once caught, it no longer ends the process.
+pub fn hangups() -> io::Result<Signal> {
+    signal(SignalKind::hangup())
+}
+
 /// Signals that ask a command to stop. Once caught, they no longer end the process.
 pub struct Signals {
     interrupt: Signal,

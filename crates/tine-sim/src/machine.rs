@@ -5,8 +5,8 @@ use std::{
     io,
     path::{Path, PathBuf},
     sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicI64, Ordering::Relaxed},
+        Arc, Mutex, MutexGuard,
+        atomic::{AtomicI64, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -27,7 +27,7 @@ pub const HUB: usize = 0;
 
 pub struct Machine {
     pub number: usize,
-    pub home: PathBuf,
+    pub home: RefCell<PathBuf>,
     pub is_light: bool,
     /// Whether the node joins the hub's network.
     pub bootstraps: bool,
@@ -41,16 +41,29 @@ pub struct Machine {
 }
 
 struct DiskState {
-    is_full: AtomicBool,
+    /// While the disk is full: the home on it, and how many bytes that took when the disk filled up.
+    full: Mutex<Option<(PathBuf, u64)>>,
     /// How many more writes it takes before the process dies.
     writes_left: AtomicI64,
 }
 
+/// How much of the disk a file or a directory takes.
+fn size_of(path: &Path) -> u64 {
+    match path.read_dir() {
+        Ok(entries) => entries.flatten().map(|entry| size_of(&entry.path())).sum(),
+        Err(_) => path.metadata().map_or(0, |file| tine_os::file::size_on_disk(&file)),
+    }
+}
+
 impl DiskState {
+    fn full(&self) -> MutexGuard<'_, Option<(PathBuf, u64)>> {
+        self.full.lock().expect("no write panics")
+    }
+
     fn permit_write(&self) -> io::Result<()> {
         if self.writes_left.fetch_sub(1, Relaxed) <= 0 {
             Err(io::Error::other("the process has been killed"))
-        } else if self.is_full.load(Relaxed) {
+        } else if self.full().as_ref().is_some_and(|(home, capacity)| size_of(home) >= *capacity) {
             Err(io::ErrorKind::StorageFull.into())
         } else {
             Ok(())
@@ -62,12 +75,12 @@ impl Machine {
     pub fn new(number: usize, folder: &Path, is_light: bool, bootstraps: bool) -> Self {
         Self {
             number,
-            home: folder.join(number.to_string()),
+            home: folder.join(number.to_string()).into(),
             is_light,
             bootstraps,
             calls: Cell::new(0),
             node: RefCell::new(None),
-            disk: Arc::new(DiskState { is_full: false.into(), writes_left: i64::MAX.into() }),
+            disk: Arc::new(DiskState { full: Mutex::default(), writes_left: i64::MAX.into() }),
             clock_offset: Arc::default(),
             created_at: Instant::now(),
         }
@@ -101,7 +114,8 @@ impl Machine {
         };
         let [tcp, quic] = Self::addresses(self.number);
         let is_hub = self.number == HUB;
-        let mut builder = Node::builder(&self.home).simulated(machine).listen(tcp).listen(quic);
+        let mut builder =
+            Node::builder(self.home.borrow().clone()).simulated(machine).listen(tcp).listen(quic);
         if self.bootstraps {
             builder = builder.bootstrap(Self::addresses(HUB)[0].clone());
         }
@@ -123,8 +137,14 @@ impl Machine {
         self.stop().await;
     }
 
+    /// A full disk takes writes only while the home is smaller than it is now.
     pub fn set_disk_full(&self, is_full: bool) {
-        self.disk.is_full.store(is_full, Relaxed);
+        let home = self.home.borrow();
+        *self.disk.full() = is_full.then(|| (home.clone(), size_of(&home)));
+    }
+
+    pub fn is_disk_full(&self) -> bool {
+        self.disk.full().is_some()
     }
 
     pub fn shift_clock(&self, seconds: i64) {

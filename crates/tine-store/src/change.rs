@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tine_feed::{Batch, FeedId, Head};
 use tine_identity::Secret;
 
-use crate::{AppendTerms, AuthorOp, FeedOp, FollowUpdate, LogOp, Op, Record, Refusal};
+use crate::{AppendTerms, AuthorOp, FeedOp, FileOp, FollowUpdate, LogOp, Op, Record, Refusal};
 
 /// The memory that any change holds while it waits: itself, and its feed's record and state.
 const RECORD_WEIGHT: usize = 2048;
@@ -35,6 +35,20 @@ impl Change {
             matches!(
                 op,
                 Op::Author(AuthorOp::Append { .. }) | Op::Feed(FeedOp::Cosignature { is_own: true, .. })
+            )
+        })
+    }
+
+    /// Whether the change drops what the user has asked to be dropped, and adds next to nothing. Making it twice does
+    /// no harm.
+    pub fn frees_space(&self) -> bool {
+        self.has_op(&|op| {
+            matches!(
+                op,
+                Op::Log(LogOp::Clear(_))
+                    | Op::Feed(FeedOp::Unfollow { .. })
+                    | Op::Author(AuthorOp::Delete)
+                    | Op::File(FileOp::ClearFile)
             )
         })
     }

@@ -81,6 +81,23 @@ impl Database {
         catch_panic(|| write(self.redb()?, None, fill))?
     }
 
+    /// Moves pages from the end of the file into its free space, and cuts the file short. Gives `false`,
+    /// and does nothing, if a read is open.
+    pub(crate) fn shrink(&mut self) -> Result<bool, StoreError> {
+        let mut database = self.0.take().and_then(Arc::into_inner).ok_or_else(StoreError::closed)?;
+        let (database, outcome) = catch_panic_on_thread(move || {
+            let outcome = database.compact(redb::CompactionMode::Balanced);
+            Ok((database, outcome))
+        })?;
+        self.0 = Some(Arc::new(database));
+        if let Err(redb::CompactionError::TransactionInProgress) = outcome {
+            return Ok(false);
+        }
+        outcome.map_err(redb::Error::from)?;
+        // The compaction's own commits leave out what a quick start after a kill needs.
+        self.fill(|_| Ok(true))
+    }
+
     pub(crate) fn close(mut self) -> Result<(), StoreError> {
         self.shut()
     }

@@ -29,6 +29,7 @@ struct WriteThread {
 }
 
 thread_local! {
+    /// Whether the next panic on this thread will be caught. One that comes during another is not.
     static IS_CATCHING: Cell<bool> = const { Cell::new(false) };
     static WRITE_THREAD: RefCell<Option<WriteThread>> = const { RefCell::new(None) };
 }
@@ -41,14 +42,17 @@ pub(crate) fn catch_panic_on_thread<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, StoreError> + Send + 'static,
 ) -> Result<T, StoreError> {
     static HOOK: Once = Once::new();
-    // A hook cannot be set by a thread that is unwinding.
-    if !thread::panicking() {
+    // A hook cannot be set by a thread that is unwinding. Where panics abort, none can be caught, so none is hidden.
+    if cfg!(panic = "unwind") && !thread::panicking() {
         HOOK.call_once(|| {
             let earlier_hook = panic::take_hook();
             panic::set_hook(Box::new(move |panic| {
                 // A panic of redb that becomes an error is not logged, since each read would repeat it.
                 let is_from_redb = panic.location().is_some_and(|location| location.file().contains("redb"));
-                if !(IS_CATCHING.get() && is_from_redb) {
+                let is_on_write_thread =
+                    WRITE_THREAD.try_with(|thread| thread.borrow().is_some()) == Ok(true);
+                let will_be_caught = IS_CATCHING.replace(false) || is_on_write_thread;
+                if !(will_be_caught && is_from_redb) {
                     earlier_hook(panic);
                 }
                 park_on_second_panic();

@@ -23,7 +23,14 @@ use crate::{
 
 /// A read-only handle on a store. Cloning is cheap.
 #[derive(Clone, Default)]
-pub struct Reader(Arc<RwLock<Catalog>>);
+pub struct Reader(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    catalog: RwLock<Catalog>,
+    /// Held for writing while redb moves its pages, which no read may overlap. Records can be read meanwhile.
+    rows: RwLock<()>,
+}
 
 impl Reader {
     /// The record of a feed.
@@ -121,7 +128,7 @@ impl Reader {
     /// A feed with its entries and tree. Drop it soon: until then, redb cannot reuse freed pages.
     pub fn feed(&self, feed: FeedId) -> Option<StoredFeed> {
         let (kept, tables) = {
-            let catalog = self.catalog();
+            let catalog = self.catalog_with_rows();
             (catalog.feeds.get(&feed)?.clone(), catalog.tables.clone())
         };
         Some(StoredFeed { record: kept.unpack(), tables })
@@ -130,7 +137,7 @@ impl Reader {
     /// The feeds whose records are too damaged to load: they have a row in the table, but no record in memory.
     pub fn unreadable_feeds(&self) -> Result<Vec<FeedId>, StoreError> {
         let (tables, loaded) = {
-            let catalog = self.catalog();
+            let catalog = self.catalog_with_rows();
             (catalog.tables.clone(), catalog.feeds.keys().copied().collect::<Vec<_>>())
         };
         let tables = tables.ok_or_else(StoreError::closed)?;
@@ -152,15 +159,21 @@ impl Reader {
         self.catalog().feeds.get(&feed).cloned()
     }
 
-    pub(crate) fn catalog(&self) -> RwLockReadGuard<'_, Catalog> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner)
+    /// The catalog, at a time when its rows can be read.
+    pub(crate) fn catalog_with_rows(&self) -> RwLockReadGuard<'_, Catalog> {
+        let _rows = self.0.rows.read().unwrap_or_else(PoisonError::into_inner);
+        self.catalog()
+    }
+
+    fn catalog(&self) -> RwLockReadGuard<'_, Catalog> {
+        self.0.catalog.read().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// What only the store's writer calls.
 impl Reader {
     pub(crate) fn tables(&self) -> Result<Arc<Tables>, StoreError> {
-        self.catalog().tables.clone().ok_or_else(StoreError::closed)
+        self.catalog_with_rows().tables.clone().ok_or_else(StoreError::closed)
     }
 
     pub(crate) fn has_failed(&self) -> bool {
@@ -220,12 +233,17 @@ impl Reader {
         drop((catalog, old_tables));
     }
 
+    /// Makes new reads of rows wait until the guard is dropped.
+    pub(crate) fn hold_reads(&self) -> RwLockWriteGuard<'_, ()> {
+        self.0.rows.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub(crate) fn close(&self) {
         self.catalog_mut().tables = None;
     }
 
     fn catalog_mut(&self) -> RwLockWriteGuard<'_, Catalog> {
-        self.0.write().unwrap_or_else(PoisonError::into_inner)
+        self.0.catalog.write().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

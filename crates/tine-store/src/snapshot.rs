@@ -35,7 +35,7 @@ pub struct Snapshot {
 impl Snapshot {
     /// A snapshot of the last commit.
     pub fn of(store: &Reader) -> Result<Self, StoreError> {
-        let catalog = store.catalog();
+        let catalog = store.catalog_with_rows();
         let tables = catalog.tables.clone().ok_or_else(StoreError::closed)?;
         Ok(Self { records: catalog.feeds.values().cloned().collect(), tables })
     }

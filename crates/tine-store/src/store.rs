@@ -5,13 +5,14 @@ use std::{
     hint::black_box,
     io,
     path::Path,
-    sync::{Arc, Once},
+    sync::{Arc, Once, Weak},
 };
 
 use redb::{StorageBackend, backends::InMemoryBackend};
 
 use crate::{
     Change, Commit, Disk, LogOp, Op, Reader, StoreError, Update,
+    base::Base,
     database::Database,
     downloads::Downloads,
     files::{StoreFile, rename_durably},
@@ -156,9 +157,10 @@ impl Store {
         self.files = None;
         self.post_caches = PostCaches::default();
         let (files, mut tables) = (self.open)()?.with_tables()?;
-        let before = self.reader.tables()?;
         // Each merge changes the key. So with the same key, redb still lacks the rows that have changed in memory.
-        if tables.journal_key == before.journal_key {
+        if let Ok(before) = self.reader.tables()
+            && tables.journal_key == before.journal_key
+        {
             tables.take_recent_rows(&before);
         }
         let updates = self.reader.reload(tables)?;
@@ -316,17 +318,51 @@ impl Store {
         journal.erase()?;
         let old_reads = Arc::downgrade(&self.reader.tables()?.base);
         self.reader.publish(database.tables()?, &[]);
-        // Reads of the old file get about a second to finish before that file is closed.
-        for _ in 0..1000 {
-            if old_reads.strong_count() == 0 {
-                break;
-            }
-            std::thread::sleep(std::time::Duration::from_millis(1));
-        }
+        await_end_of_reads(&old_reads);
         self.files = Some(Files { database, journal });
         self.damage = None;
         Ok(())
     }
+
+    /// Gives the store's free space back to the disk, with hardly any need for room. Reads of entries wait meanwhile.
+    /// Unlike [`compact`](Self::compact), it may leave dropped bytes in the file. It does nothing while a read goes on
+    /// for long, as a backup's does, and then gives `false`.
+    pub fn shrink(&mut self) -> Result<bool, StoreError> {
+        self.if_writable(|store| {
+            let Files { database, journal } = store.files.as_mut().ok_or_else(StoreError::closed)?;
+            // Reads of earlier commits keep redb from moving pages too, but only this one's can be waited for.
+            let tables = Tables::clone(&*store.reader.tables()?);
+            let old_reads = Arc::downgrade(&tables.base);
+            database.merge(tables, None)?;
+            journal.erase()?;
+            let _held = store.reader.hold_reads();
+            store.reader.close();
+            let outcome = if await_end_of_reads(&old_reads) { database.shrink() } else { Ok(false) };
+            // After a failure, redb may be unable to read until it is opened again.
+            let tables = match outcome {
+                Ok(_) => database.tables()?,
+                Err(_) => {
+                    store.files = None;
+                    let (files, tables) = (store.open)()?.with_tables()?;
+                    store.files = Some(files);
+                    tables
+                }
+            };
+            store.reader.publish(tables, &[]);
+            outcome
+        })
+    }
+}
+
+/// Waits up to about a second until nobody reads from `base`, and says whether that is so.
+fn await_end_of_reads(base: &Weak<Base>) -> bool {
+    for _ in 0..1000 {
+        if base.strong_count() == 0 {
+            return true;
+        }
+        std::thread::sleep(std::time::Duration::from_millis(1));
+    }
+    false
 }
 
 impl Drop for Store {

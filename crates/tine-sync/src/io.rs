@@ -73,6 +73,8 @@ pub enum Input {
     WriteFailed,
     /// Whether the store can take changes. While it cannot, nothing is fetched.
     Writable(bool),
+    /// The node's quotas have changed.
+    Quotas(crate::Quotas),
     /// A reader wants these entries, whatever the mode.
     Demand(FeedId, DemandId, Range<u64>),
     /// The reader has stopped wanting the entries of this demand.
@@ -116,6 +118,8 @@ pub enum Action {
     Seek(FeedId),
     /// The node has stopped cosigning, since its store may have lost some of what the node has cosigned.
     CosigningEnded,
+    /// A quota keeps entries of this feed out. It comes once for each quota.
+    QuotaReached(FeedId, crate::Pause),
 }
 
 /// What gossipsub should do with a message.

@@ -142,6 +142,8 @@ pub(crate) struct Ledger {
     /// Whether a shared quota has gained room, so that blocked feeds should try again.
     has_gained_room: bool,
     shortage: Option<Shortage>,
+    /// The quotas that have been reported as reached, each by its feed or identity and its size.
+    reported: BTreeSet<(Option<FeedId>, u64)>,
 }
 
 impl Ledger {
@@ -157,7 +159,23 @@ impl Ledger {
             yielding_file: None,
             has_gained_room: false,
             shortage: None,
+            reported: BTreeSet::new(),
         }
+    }
+
+    pub(crate) fn set_quotas(&mut self, quotas: Quotas) {
+        self.quotas = quotas;
+    }
+
+    /// The action that reports `pause`, if this is the first for its quota. A tail is meant to be full, and gets none.
+    pub(crate) fn report_once(&mut self, record: &Record, pause: Pause) -> Option<crate::Action> {
+        let quota = match pause.quota {
+            Quota::Feed(size) => (Some(feed_of(record)), size),
+            Quota::Identity(identity, size) => (Some(identity), size),
+            Quota::Store(size) => (None, size),
+        };
+        (!pause.is_tail && self.reported.insert(quota))
+            .then(|| crate::Action::QuotaReached(feed_of(record), pause))
     }
 
     /// `None` if no quota applies, as to an own feed.

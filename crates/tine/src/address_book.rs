@@ -23,8 +23,10 @@ pub(crate) struct AddressBook {
     addresses: Vec<Address>,
     /// The peers that only links have named. They are kept for as long as a feed needs them.
     from_links: BTreeSet<PeerId>,
-    /// The peers in the node's options, which are kept whatever becomes of their addresses here.
-    configured: BTreeSet<PeerId>,
+    /// The `peer` and the `bootstrap` addresses in the node's options. They are not stored, and their peers are kept
+    /// connected whatever becomes of the other addresses.
+    pub(crate) configured: Vec<Address>,
+    bootstrap: Vec<Address>,
 }
 
 /// The peers in a note that holds their keys.
@@ -37,10 +39,15 @@ pub(crate) fn peers_note(note: &'static str, peers: &BTreeSet<PeerId>) -> Change
 }
 
 impl AddressBook {
-    pub(crate) fn load(store: &Reader, configured: BTreeSet<PeerId>) -> Result<Self, StoreError> {
+    pub(crate) fn load(store: &Reader, bootstrap: Vec<Address>) -> Result<Self, StoreError> {
         let note = store.note(notes::KEPT_PEERS)?.unwrap_or_default();
         let addresses = String::from_utf8_lossy(&note).lines().flat_map(str::parse).collect();
-        Ok(Self { addresses, from_links: load_peers(store, notes::LINK_PEERS)?, configured })
+        Ok(Self {
+            addresses,
+            from_links: load_peers(store, notes::LINK_PEERS)?,
+            configured: Vec::new(),
+            bootstrap,
+        })
     }
 
     pub(crate) fn as_changes(&self) -> Vec<Change> {
@@ -61,7 +68,11 @@ impl AddressBook {
     }
 
     pub(crate) fn is_configured(&self, peer: PeerId) -> bool {
-        self.configured.contains(&peer)
+        self.in_options().any(|address| address.peer() == Some(peer))
+    }
+
+    pub(crate) fn in_options(&self) -> impl Iterator<Item = &Address> {
+        self.configured.iter().chain(&self.bootstrap)
     }
 
     pub(crate) fn remove(&mut self, peer: PeerId) {

@@ -10,9 +10,10 @@ use crate::{
     Address, Error, Node, PeerId,
     address_book::AddressBook,
     background::background_task,
-    home::Home,
+    home::{Home, move_home},
     hub::Hub,
     node::{Shared, load_blocked},
+    tasks::blocking,
     threads::{self, Listening, Parts, Threads, WriterThread},
 };
 
@@ -25,6 +26,16 @@ impl Node {
     /// A node that keeps nothing once it stops.
     pub fn in_memory() -> Builder {
         Builder::new(None)
+    }
+
+    /// Moves a stopped node from the home `old` to `new`, which must be empty or absent and may be on another disk.
+    /// Unlike a copy, its feeds need no recovery and it cosigns on under its id.
+    ///
+    /// The old home keeps its files, but no node starts in it. If the move is cut short at any point, a node starts in
+    /// exactly one of the two, and calling this again finishes the move.
+    pub async fn move_home(old: impl Into<PathBuf>, new: impl Into<PathBuf>) -> Result<(), Error> {
+        let (old, new) = (old.into(), new.into());
+        blocking(move || move_home(&old, &new, &Disk::default())).await
     }
 }
 
@@ -195,7 +206,7 @@ impl Builder {
             if let Some(ports) = ports {
                 _ = node.commit(Change::Note(ports.name, ports.bytes)).await;
             }
-            node.dial_at_start([self.peers, self.network.bootstrap].concat()).await
+            node.dial_at_start(self.peers).await
         };
         match join_network.await {
             Ok(()) => Ok(node),
@@ -210,14 +221,12 @@ impl Builder {
     /// home. Returns the node, and a receiver that answers once it is listening.
     fn spawn(
         &self,
-        Home { directory, store, node_key, keyring, seal }: Home,
+        Home { directory, store, node_key, keyring, on_disk }: Home,
         threads: Threads,
         writer_thread: WriterThread,
     ) -> Result<(Node, Listening), Error> {
         let (reader, hub) = (store.reader().clone(), Arc::new(Hub::new(self.network.clock.clone())));
-        let configured_peers =
-            self.peers.iter().chain(&self.network.bootstrap).filter_map(|address| address.peer());
-        let book = tokio::sync::Mutex::new(AddressBook::load(&reader, configured_peers.collect())?);
+        let book = tokio::sync::Mutex::new(AddressBook::load(&reader, self.network.bootstrap.clone())?);
         let memory =
             Memory { blocked: load_blocked(&reader)?, notes: Notes::load(|name| reader.note(name))? };
         let replication = Config {
@@ -236,7 +245,7 @@ impl Builder {
         let parts = Parts {
             writer_thread,
             store,
-            seal,
+            on_disk,
             hub: hub.clone(),
             replication,
             node_key: node_key.clone(),

@@ -26,10 +26,28 @@ pub enum Error {
     Open { path: PathBuf, cause: StoreError },
     #[error("{} is not a home: it has no store", .0.display())]
     NoHome(PathBuf),
-    #[error("{} is not empty, and a restore never overwrites; move it aside, or choose another home", .0.display())]
+    #[error("{} is not empty, and nothing in it is overwritten; move it aside, or choose another home", .0.display())]
     HomeExists(PathBuf),
     #[error("a restore into {} was cut short; restore the backup again", .0.display())]
     UnfinishedRestore(PathBuf),
+    #[error(
+        "{} belongs to user {owner}, and this process runs as user {user}; run it as that owner, or give it the whole home with `chown -R`",
+        path.display()
+    )]
+    #[non_exhaustive]
+    WrongOwner { path: PathBuf, owner: u32, user: u32 },
+    #[error(
+        "the node in {} has moved to {}; start it there. Only if that home is lost, delete the file `moved` in the old one",
+        old.display(), new.display()
+    )]
+    #[non_exhaustive]
+    Moved { old: PathBuf, new: PathBuf },
+    #[error(
+        "a move into {} was cut short, and the node is still in {}; start it there, or move it again",
+        new.display(), old.display()
+    )]
+    #[non_exhaustive]
+    UnfinishedMove { old: PathBuf, new: PathBuf },
     #[error(transparent)]
     Backup(#[from] BackupFault),
     #[error("the key file {} is missing or damaged; restore it from a backup", .0.display())]
@@ -330,6 +348,9 @@ impl Error {
             Self::NoHome(_) => "no_home",
             Self::HomeExists(_) => "home_exists",
             Self::UnfinishedRestore(_) => "unfinished_restore",
+            Self::WrongOwner { .. } => "wrong_owner",
+            Self::Moved { .. } => "moved",
+            Self::UnfinishedMove { .. } => "unfinished_move",
             Self::Open { .. } => "cannot_open",
             Self::Backup(_) => "bad_backup",
             Self::DamagedKey(_) => "damaged_key",

@@ -87,3 +87,8 @@ pub(crate) async fn handing_back<T>(future: impl Future<Output = T>) -> T {
     }
     future.await
 }
+
+/// As [`Node::move_home`](crate::Node::move_home), on a disk that may fail at any write.
+pub fn move_home(old: &std::path::Path, new: &std::path::Path, disk: &Disk) -> Result<(), crate::Error> {
+    crate::home::move_home(old, new, disk)
+}

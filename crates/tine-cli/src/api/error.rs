@@ -73,6 +73,7 @@ pub const CODES: &[(StatusCode, &[&str])] = &[
             "witness",
         ],
     ),
+    (StatusCode::PRECONDITION_FAILED, &["other_file"]),
     (StatusCode::PAYLOAD_TOO_LARGE, &["too_large"]),
     (StatusCode::RANGE_NOT_SATISFIABLE, &["bad_range"]),
     (StatusCode::INTERNAL_SERVER_ERROR, &["damaged", "internal", "storage"]),

@@ -14,6 +14,8 @@ pub struct Attach {
     #[serde(rename = "type")]
     pub media_type: Option<String>,
     pub text: Option<String>,
+    /// For a text that is too long for a query: the body starts with this many bytes of it, and the file follows.
+    pub text_size: Option<usize>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]

@@ -167,6 +167,11 @@ pub enum Command {
         /// The backup, or - for stdin
         file: PathBuf,
     },
+    /// Move a stopped node to another directory or disk, with no need for a recovery
+    Move {
+        /// It must be empty or absent
+        new_home: PathBuf,
+    },
     /// Print feeds as one bundle file, which holds no keys
     Export(Export),
     /// Verify a bundle, and store what is new in it

@@ -7,7 +7,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use futures::TryStreamExt;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
 use hyper::Method;
 use tokio_util::io::ReaderStream;
 
@@ -22,12 +23,15 @@ use crate::{
     input::Source,
 };
 
+/// A query has under 64 KiB, and an escaped byte takes three.
+const MAX_TEXT_IN_QUERY: usize = 20_000;
 const READ_SIZE: usize = 256 << 10;
 
 impl Cli {
     /// Streams a file or stdin to the daemon, which appends an entry that attaches it.
     pub async fn attach(mut self, Attach { feed, file: path, text, name, media_type }: Attach) -> Result<()> {
-        let Source { mut file, name: source } = Source::open(&path)?;
+        let source = Source::open(&path)?;
+        let (mut file, version) = (source.file.try_clone()?, source.version());
         let route = route_of(self.find_or_confirm(&feed).await?.id);
         self.client.require_feature("attach")?;
 
@@ -42,10 +46,28 @@ impl Cli {
         // A failed read would only show as a broken request, so its cause is kept here.
         let read_failure: Arc<OnceLock<String>> = Arc::default();
         let (progress, failure) = (bar.clone(), read_failure.clone());
+        let source_name = source.name.clone();
+        // An entry cannot be taken back, so the request must not end well if the file has changed.
+        let check_at_the_end = stream::once(async move {
+            if source.has_changed_since(&version) {
+                Err(io::Error::other("it changed while it was read; try again once it is complete"))
+            } else {
+                Ok(Bytes::new())
+            }
+        });
+        // A long text would not fit in the query, and goes ahead of the file. An older daemon takes only the query.
+        let (text, long_text) = match text {
+            Some(text) if text.len() > MAX_TEXT_IN_QUERY => (None, Some(Bytes::from(text))),
+            text => (text, None),
+        };
+        let text_size = long_text.as_ref().map(Bytes::len);
         let body = ReaderStream::with_capacity(tokio::fs::File::from_std(file), READ_SIZE)
             .inspect_ok(move |part| progress.inc(part.len() as u64))
+            .chain(check_at_the_end)
             .inspect_err(move |error: &io::Error| _ = failure.set(error.to_string()));
-        let request = files::Attach { name: name.unwrap_or_else(|| name_of(&path)), media_type, text };
+        let body = stream::iter(long_text.map(Ok)).chain(body);
+        let request =
+            files::Attach { name: name.unwrap_or_else(|| name_of(&path)), media_type, text, text_size };
         let route = with_query(route + "/files", &request)?;
         let answer = self
             .client
@@ -54,7 +76,7 @@ impl Cli {
         bar.finish_and_clear();
 
         if let Some(cause) = read_failure.get() {
-            bail!("cannot read {source}, so nothing was attached: {cause}");
+            bail!("cannot read {source_name}, so nothing was attached: {cause}");
         }
         let appended: Appended = match answer {
             Err(error) if error.is::<DaemonGone>() => {

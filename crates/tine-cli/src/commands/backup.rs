@@ -140,6 +140,7 @@ pub async fn restore(home: &Home, path: &Path, output: Output) -> Result<()> {
 
     warn_of_damage(&summary);
     output.show(&summary, |summary| format!("restored {}", describe(summary)))?;
+    home.warn_unless_owned_like(home.directory());
     note(format_args!(
         "start it with: {}\nnever run it beside the node that it is a copy of",
         home.run_command()

@@ -205,7 +205,7 @@ pub fn argument_or_stdin(text: String) -> Result<String> {
     if text != "-" {
         return Ok(text);
     }
-    let bytes = Source::open("-".as_ref())?.read_all(1 << 20, "it is not a link or an invite")?;
+    let bytes = Source::open("-".as_ref())?.read_text(1 << 20, "it is not a link or an invite")?;
     Ok(input::decode_loosely(&bytes).into_owned())
 }
 

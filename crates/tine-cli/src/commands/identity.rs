@@ -263,7 +263,7 @@ impl Cli {
     /// Makes this node the manager of the identity whose recovery words are in `file`. It waits for a peer that
     /// follows that identity.
     async fn recover(mut self, file: &Path, name: String, timeout: Option<Duration>) -> Result<()> {
-        let bytes = Zeroizing::new(Source::open(file)?.read_all(MAX_WORDS_FILE, "give the 24 words alone")?);
+        let bytes = Zeroizing::new(Source::open(file)?.read_text(MAX_WORDS_FILE, "give the 24 words alone")?);
         let words: RecoveryWords = Zeroizing::new(input::decode_loosely(&bytes).into_owned()).parse()?;
         self.client.give_up_after(timeout.map(Limit::Total));
         let waiting = format!(

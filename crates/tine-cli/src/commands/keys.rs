@@ -36,7 +36,7 @@ impl Cli {
                     !file.to_string_lossy().contains("\"secret\""),
                     "give the name of a file that holds the key, or - for stdin; arguments are visible to other users"
                 );
-                let key = Source::open(&file)?.read_all(MAX_KEY_FILE, "it is not an exported key")?;
+                let key = Source::open(&file)?.read_text(MAX_KEY_FILE, "it is not an exported key")?;
                 let route = with_query("/v1/keys".into(), &ImportKey { name })?;
                 let answer = self.client.send(Method::POST, &route, "application/json", key.into()).await?;
                 let feed: FeedStatus = answer.json().await?;

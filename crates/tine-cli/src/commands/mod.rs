@@ -17,6 +17,7 @@ mod hints;
 mod identity;
 mod keys;
 mod lines;
+pub mod move_home;
 mod peers;
 mod pick;
 pub mod prefix;

@@ -19,6 +19,8 @@ use crate::{
 };
 
 const BOOKMARK_PREFIX: &str = "file-";
+/// As many lines as the daemon takes in one request, whatever the feed.
+const MAX_LINES: usize = 1 << 20;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 struct Shipper<'a> {
@@ -108,7 +110,7 @@ impl Shipper<'_> {
                     )
                     .await?;
             }
-            self.unsent = log.read(usize::MAX)?.map(|lines| lines.packed().clone());
+            self.unsent = log.read(MAX_LINES)?.map(|lines| lines.packed().clone());
             log.take_notes().into_iter().for_each(note);
             if self.unsent.is_none() {
                 tokio::time::sleep(POLL_INTERVAL).await;

@@ -121,6 +121,11 @@ impl Cli {
 
     pub async fn compact(mut self) -> Result<()> {
         let answer: tine::Compaction = self.client.post("/v1/compact", &()).await?;
+        if answer.in_place {
+            note(
+                "the disk has no room for a copy, so the store was shrunk in place; dropped bytes may still be in its file",
+            );
+        }
         self.output.show(&answer, |answer| {
             format!(
                 "the store took {}, and takes {}",

@@ -4,21 +4,30 @@ use std::{collections::HashSet, path::PathBuf, process::Stdio, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use tine::{Event, FeedId, Node};
-use tokio::{io::AsyncWriteExt, process::Command};
+use tokio::{io::AsyncWriteExt, process::Command, sync::watch};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Runs `command` once for each forked feed. Each success leaves a marker file in the directory `reported`.
-/// After a failure or a crash there is no marker, so the command runs again when the daemon next starts.
-pub(super) async fn run_on_forks(node: Node, command: String, reported: PathBuf) {
+/// After a failure or a crash there is no marker, so the command runs again when the daemon next starts, or when
+/// it is given another command.
+pub(super) async fn run_on_forks(
+    node: Node,
+    mut commands: watch::Receiver<Option<String>>,
+    reported: PathBuf,
+) {
     let mut events = node.events();
     let mut tried = HashSet::new();
     loop {
+        let command = commands.borrow_and_update().clone();
         for feed in node.forks().await.unwrap_or_default().into_iter().map(|fork| fork.feed) {
             let marker = reported.join(feed.to_string());
-            if tried.insert(feed) && !marker.exists() {
+            if let Some(command) = &command
+                && tried.insert(feed)
+                && !marker.exists()
+            {
                 let run_and_mark = async {
-                    run(&node, &command, feed).await?;
+                    run(&node, command, feed).await?;
                     std::fs::create_dir_all(&reported)?;
                     anyhow::Ok(std::fs::write(&marker, "")?)
                 };
@@ -29,8 +38,15 @@ pub(super) async fn run_on_forks(node: Node, command: String, reported: PathBuf)
         }
         // Wait until there may be a new fork.
         loop {
+            let event = tokio::select! {
+                event = events.next() => event,
+                Ok(()) = commands.changed() => {
+                    tried.clear();
+                    break;
+                }
+            };
             // `Lagged` means that events were missed, which may have included a fork.
-            match events.next().await {
+            match event {
                 None => return,
                 Some(Event::Fork { .. } | Event::Lagged { .. }) => break,
                 Some(_) => {}

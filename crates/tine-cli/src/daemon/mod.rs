@@ -1,8 +1,10 @@
 //! `tine run`: a node, with its admin socket, until a signal stops it.
 
+mod admin_socket;
 mod hook;
 mod metrics_server;
 mod options;
+mod reload;
 mod routes;
 
 use std::{io::IsTerminal, time::Duration};
@@ -14,8 +16,8 @@ use tine_os::process::{self, LocalListener, Signals};
 use tokio::net::TcpListener;
 use tracing_subscriber::EnvFilter;
 
-use self::options::LogFormat;
 pub use self::options::Options;
+use self::{admin_socket::AdminSocket, options::LogFormat, reload::Reloader};
 use crate::{home::Home, output::Output};
 
 /// How long clients get to hear that the node has stopped.
@@ -28,7 +30,9 @@ pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
     process::create_only_private_files();
     process::survive_file_size_limit()?;
     let mut signals = Signals::interrupt_or_terminate()?;
-    let options = flags.or(Options::load(&home.directory().join("config.toml"))?);
+    let mut hangups = process::hangups()?;
+    process::raise_descriptor_limit();
+    let options = flags.clone().or(Options::load(home.directory())?);
     start_logging(options.log_format);
     let metrics_listener = match options.metrics {
         Some(address) => Some(
@@ -46,9 +50,12 @@ pub async fn run(home: Home, flags: Options, output: Output) -> Result<()> {
         tracing::info!("serving metrics on {}", listener.local_addr()?);
         tokio::spawn(metrics_server::serve(listener, node.clone()));
     }
-    if let Some(command) = options.on_fork {
-        tokio::spawn(hook::run_on_forks(node.clone(), command, home.directory().join("reported-forks")));
-    }
+    let mut reloader = Reloader::new(node.clone(), home.directory().into(), flags, options);
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            reloader.reload().await;
+        }
+    });
     let outcome = serve(&node, &home, output, &mut signals).await;
     tokio::select! {
         () = node.shutdown() => tracing::info!("stopped"),
@@ -111,6 +118,7 @@ pub fn serve_admin(node: &Node, home: &Home) -> Result<tokio::task::JoinHandle<(
         LocalListener::bind(&socket).with_context(|| format!("cannot create {}", socket.display()))?;
     let routes = routes::admin_routes(node.clone());
     let node = node.clone();
-    let server = axum::serve(listener, routes).with_graceful_shutdown(async move { node.stopped().await });
+    let server = axum::serve(AdminSocket::new(listener), routes)
+        .with_graceful_shutdown(async move { node.stopped().await });
     Ok(tokio::spawn(async { _ = server.await }))
 }

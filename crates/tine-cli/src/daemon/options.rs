@@ -5,25 +5,28 @@ use std::{fs::File, io::ErrorKind, net::SocketAddr, num::NonZeroUsize, path::Pat
 use anyhow::{Context, Result, anyhow, bail};
 use bytesize::ByteSize;
 use serde::Deserialize;
-use tine::{Address, Builder, PeerId};
+use tine::{Address, Builder, Node, PeerId};
 
 use crate::{
+    home::who_owns,
     input::{self, Source},
     values::{peer, size},
 };
 
 const MAX_CONFIG_FILE: usize = 1 << 20;
 
-#[derive(Clone, Copy, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
     Text,
     Json,
 }
 
-#[derive(Default, Deserialize, clap::Args)]
+#[derive(Clone, Default, Deserialize, clap::Args)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
-#[command(after_help = "config.toml in the home takes the same options, under the same names. Flags win.")]
+#[command(
+    after_help = "config.toml in the home takes the same options, under the same names. Flags win. SIGHUP makes the daemon read it again."
+)]
 pub struct Options {
     /// Listen here, instead of on every interface
     #[arg(long, value_name = "ADDR")]
@@ -76,10 +79,15 @@ pub struct Options {
 }
 
 impl Options {
-    pub(super) fn load(path: &Path) -> Result<Self> {
+    /// The options in a home's `config.toml`.
+    pub(super) fn load(home: &Path) -> Result<Self> {
+        let path = &home.join("config.toml");
         let file = match File::open(path) {
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
                 return Ok(Self::default());
+            }
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                bail!("cannot read {}: {error}; {}", path.display(), who_owns(path))
             }
             other => other.with_context(|| format!("cannot read {}", path.display()))?,
         };
@@ -130,6 +138,42 @@ impl Options {
             on_fork,
             log_format
         )
+    }
+
+    /// Gives a running node the options that it can take.
+    pub(super) async fn apply_to(&self, node: &Node) -> Result<(), tine::Error> {
+        node.set_quotas(self.feed_quota.map(|size| size.0), self.store_quota.map(|size| size.0)).await?;
+        node.set_peers(self.peer.clone().unwrap_or_default()).await
+    }
+
+    /// The names of the options that differ from those `at_start`, and that only a start applies.
+    pub(super) fn needing_restart(&self, at_start: &Self) -> Vec<String> {
+        macro_rules! changed {
+            ($($field:ident),*) => {{
+                // A new option must be named here or in the list below.
+                let Self { peer: _, feed_quota: _, store_quota: _, on_fork: _, $($field),* } = self;
+                [$((stringify!($field), *$field != at_start.$field)),*]
+            }};
+        }
+        let options = changed!(
+            listen,
+            bootstrap,
+            external_address,
+            allow,
+            mdns,
+            dht,
+            light,
+            relay_server,
+            cosign,
+            max_peers,
+            metrics,
+            log_format
+        );
+        options
+            .into_iter()
+            .filter(|(_, has_changed)| *has_changed)
+            .map(|(name, _)| name.replace('_', "-"))
+            .collect()
     }
 
     pub(super) fn configure(&self, mut builder: Builder) -> Builder {

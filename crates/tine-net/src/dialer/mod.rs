@@ -144,6 +144,17 @@ impl Dialer {
         }
     }
 
+    /// Stops keeping each peer that is kept under one of `addresses`, or is named by one.
+    pub(crate) fn unkeep(&mut self, addresses: &[Address]) {
+        self.targets.retain(|target| {
+            let is_meant = |address: &Address| {
+                target.addresses.contains(address)
+                    || address.peer().is_some() && address.peer() == target.peer
+            };
+            !(matches!(target.purpose, Purpose::Keep) && addresses.iter().any(is_meant))
+        });
+    }
+
     /// Stops dialling a peer, except where a caller waits for the outcome. Returns whether the peer was kept.
     pub(crate) fn forget(&mut self, peer: PeerId) -> bool {
         let was_kept = self.is_kept(peer);

@@ -35,6 +35,7 @@ impl Network {
                 }
             }
             Request::Disconnect { peer, was_known } => _ = was_known.send(self.disconnect(peer)),
+            Request::Unkeep(addresses) => self.dialer.unkeep(&addresses),
             Request::Release(peers) => {
                 for peer in peers {
                     self.dialer.forget(peer);

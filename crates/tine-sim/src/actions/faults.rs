@@ -2,11 +2,10 @@
 //!
 //! The *founder* is the machine that manages the group. The *hub* is the story's one server.
 
-use std::{fs, time::Duration};
+use std::fs;
 
 use futures::TryStreamExt;
 use tine::{Error, Node};
-use tokio::time::sleep;
 
 use crate::{
     actor::{Actor, DID_NOTHING, Outcome},
@@ -90,8 +89,8 @@ pub async fn back_up_or_restore(actor: &Actor) -> Outcome {
     };
     machine.stop().await;
     world.note_lost_store(number);
-    fs::remove_dir_all(&machine.home).expect("the home can be removed");
-    let home = machine.home.clone();
+    let home = machine.home.borrow().clone();
+    fs::remove_dir_all(&home).expect("the home can be removed");
     // The restore runs on a runtime and a thread of its own, while the simulation stands still.
     let restore = move || {
         tokio::runtime::Builder::new_current_thread()
@@ -116,22 +115,9 @@ pub async fn lose_store(actor: &Actor) -> Outcome {
     machine.stop().await;
     world.note_lost_store(actor.machine);
     for name in ["store.redb", "store.journal"] {
-        _ = fs::remove_file(machine.home.join(name));
+        _ = fs::remove_file(machine.home.borrow().join(name));
     }
     machine.start().await.map(|()| "and keeps its keys".into())
-}
-
-/// Makes the machine's writes fail for a while. The story goes on meanwhile.
-pub async fn fill_disk(actor: &Actor) -> Outcome {
-    let (world, machine) = (actor.world.clone(), actor.machine);
-    let time = Duration::from_millis(world.dice.pick([50, 1000, 5000]));
-    world.model.borrow_mut().losses += 1;
-    world.machines[machine].set_disk_full(true);
-    tokio::task::spawn_local(async move {
-        sleep(time).await;
-        world.machines[machine].set_disk_full(false);
-    });
-    Ok(format!("for {time:?}"))
 }
 
 pub async fn set_clock(actor: &Actor) -> Outcome {

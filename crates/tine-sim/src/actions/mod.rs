@@ -1,5 +1,6 @@
 //! All that can happen in a story: calls of the public API, and faults of machines and connections.
 
+mod disks;
 mod faults;
 mod following;
 pub mod joining;
@@ -95,7 +96,9 @@ actions! {
     Rare 2 faults::kill,
     Rare 3 faults::back_up_or_restore,
     Rare 1 faults::lose_store,
-    Rare 1 faults::fill_disk,
+    Rare 2 disks::fill_disk,
+    Rare 1 disks::move_home,
+    Rare 1 disks::change_options,
     Rare 1 faults::set_clock,
 }
 

@@ -135,6 +135,7 @@ impl Replicator {
                 self.for_feeds_where(|_| true, Feed::resume);
                 self.branches.advance_all(&mut self.cx);
             }
+            Input::Quotas(quotas) => self.set_quotas(quotas),
             Input::Demand(feed, id, range) => {
                 self.demand(feed, id, Some(range));
                 files::offer(&mut self.cx, &self.feeds, feed);

@@ -6,7 +6,11 @@ use tine_proto::Shard;
 use tine_store::{Refusal, Update};
 
 use super::Replicator;
-use crate::{feed::Feed, files, quota::Shortage};
+use crate::{
+    feed::Feed,
+    files,
+    quota::{Quotas, Shortage},
+};
 
 impl Replicator {
     /// Takes in a commit: ends the feeds that were unfollowed or purged, updates those that go on, and starts and
@@ -63,6 +67,22 @@ impl Replicator {
         if shards_may_differ {
             self.gossip.resubscribe(&mut self.cx, &self.feeds);
         }
+    }
+
+    /// Counts all records anew, since what counts depends on which quotas there are, and lets each feed act on them.
+    pub(super) fn set_quotas(&mut self, quotas: Quotas) {
+        self.cx.ledger.set_quotas(quotas);
+        for record in self.cx.store.records(..) {
+            self.cx.ledger.note_stored(record.id, Some(&record));
+        }
+        self.for_feeds_where(
+            |_| true,
+            |feed, cx| {
+                cx.wake_waiters(feed.record().id);
+                feed.advance(cx);
+            },
+        );
+        self.branches.advance_all(&mut self.cx);
     }
 
     /// Tells each feed of the last batch how its changes ended. `outcomes` is empty if the batch was lost.

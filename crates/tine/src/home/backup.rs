@@ -11,8 +11,8 @@ use zeroize::Zeroizing;
 
 use super::{
     files::{
-        KEYS, LOCK, NODE_KEY, RESTORING, STORE, create_directory, list, lock, read_small, rename_durably,
-        sync_parent, write_durably,
+        KEYS, LOCK, LOST_AND_FOUND, NODE_KEY, RESTORING, STORE, create_directory, list, lock, read_small,
+        rename_durably, sync_parent, write_durably,
     },
     keyring::Keyring,
     keys::print_node_key,
@@ -22,8 +22,6 @@ use crate::Error;
 /// The daemon's options, and the forks for which it has run the operator's command.
 const CONFIG: &str = "config.toml";
 const REPORTED_FORKS: &str = "reported-forks";
-/// The top of a file system has this, even when it is new.
-const LOST_AND_FOUND: &str = "lost+found";
 
 /// A file, by its path within the home.
 pub(crate) struct HomeFile {

@@ -4,7 +4,6 @@ use std::{
     fs::{self, File, OpenOptions},
     io::{self, Read, Write},
     path::{Path, PathBuf},
-    time::UNIX_EPOCH,
 };
 
 use tine_os::file::{create_owner_only_directory, owner_only, try_lock};
@@ -17,6 +16,13 @@ pub(super) const JOURNAL: &str = "store.journal";
 pub(super) const KEYS: &str = "keys";
 pub(super) const NODE_KEY: &str = "node.key";
 pub(super) const LOCK: &str = "lock";
+pub(super) const SEAL: &str = "seal";
+pub(super) const RESERVE: &str = "reserve";
+/// These keep the old and the new home of a move from running.
+pub(super) const MOVED: &str = "moved";
+pub(super) const ARRIVING: &str = "arriving";
+/// The top of a file system has this, even when it is new.
+pub(super) const LOST_AND_FOUND: &str = "lost+found";
 /// Where a restore gathers its files until all of the backup has proven sound.
 pub(super) const RESTORING: &str = "restoring";
 /// The limit for key files and the daemon's options.
@@ -70,11 +76,6 @@ pub(super) fn rename_durably(from: &Path, to: &Path) -> Result<(), Error> {
 pub(super) fn list(directory: &Path) -> Result<Vec<PathBuf>, Error> {
     let paths = fs::read_dir(directory).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
     paths.map_err(Error::file(directory))
-}
-
-/// In nanoseconds since the Unix epoch, on file systems that keep it.
-pub(super) fn birth_time(file: &fs::Metadata) -> Option<u128> {
-    Some(file.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos())
 }
 
 /// No other node can open the home until the file is dropped.

@@ -2,8 +2,11 @@
 
 mod backup;
 mod files;
+mod fingerprint;
 mod keyring;
 mod keys;
+mod moving;
+mod room;
 mod seal;
 mod tally;
 
@@ -17,11 +20,13 @@ use tine_feed::NodeKey;
 use tine_store::{Disk, Store};
 use tine_sync::Start;
 
-use self::files::{JOURNAL, KEYS, NODE_KEY, RESTORING, STORE, create_directory, lock};
+use self::files::{JOURNAL, KEYS, NODE_KEY, RESTORING, STORE, create_directory, list, lock};
 pub(crate) use self::{
     backup::{HomeFile, PendingRestore, home_files},
     keyring::Keyring,
     keys::KeyFile,
+    moving::move_home,
+    room::Room,
     seal::Seal,
 };
 use crate::Error;
@@ -32,8 +37,15 @@ pub(crate) struct Home {
     pub(crate) store: Store,
     pub(crate) node_key: NodeKey,
     pub(crate) keyring: Arc<Keyring>,
-    /// `None` in memory. The seal holds the lock on the directory.
-    pub(crate) seal: Option<Seal>,
+    /// `None` in memory.
+    pub(crate) on_disk: Option<OnDisk>,
+}
+
+/// What the writer of a store on disk looks after.
+pub(crate) struct OnDisk {
+    /// It holds the lock on the directory.
+    pub(crate) seal: Seal,
+    pub(crate) room: Room,
 }
 
 impl Home {
@@ -44,7 +56,7 @@ impl Home {
             store: Store::in_memory()?,
             node_key,
             keyring: Arc::default(),
-            seal: None,
+            on_disk: None,
         })
     }
 
@@ -52,20 +64,28 @@ impl Home {
     /// home last wrote, its own feeds begin a recovery.
     pub(crate) fn open(directory: &Path, disk: Disk) -> Result<Self, Error> {
         let directory = &std::path::absolute(directory).map_err(Error::file(directory))?;
+        require_access(directory)?;
         create_directory(directory)?;
         let lock = lock(directory)?;
         require_finished(directory)?;
+        moving::require_not_moved(directory)?;
+        moving::finish_arrival(directory, &lock, &disk)?;
+        let room = Room::new(directory, disk.clone());
+        // A start writes a little, and may drop what an interrupted attach has left. The writer restores the reserve.
+        if room.is_short() {
+            room.release_reserve();
+        }
         keep_others_out(directory);
         let key_path = directory.join(NODE_KEY);
         let known_key = keys::load_node_key(&key_path)?;
         let is_new_node = known_key.is_none();
         let node_key = known_key.map_or_else(NodeKey::generate, Ok).map_err(Error::System)?;
         let path = directory.join(STORE);
-        let mut store = Store::open_on(disk.clone(), &path).map_err(|cause| Error::Open { path, cause })?;
+        let mut store = Store::open_on(disk, &path).map_err(|cause| Error::Open { path, cause })?;
 
         let keyring = Keyring::open(directory.join(KEYS))?;
         let mut changes = keyring.reconcile(store.reader())?;
-        let mut seal = Seal::new(directory, lock, disk)?;
+        let mut seal = Seal::new(directory, &lock)?;
         if store.has_lost_commits() {
             tracing::error!("{}", Error::DamagedJournal(directory.join(JOURNAL)));
         }
@@ -100,7 +120,7 @@ impl Home {
             store,
             node_key,
             keyring: keyring.into(),
-            seal: Some(seal),
+            on_disk: Some(OnDisk { seal, room }),
         })
     }
 }
@@ -116,6 +136,7 @@ impl Inspection {
     /// Locks an existing home, and opens its store and keys. Fails if a restore is unfinished, or if the node's key or
     /// the journal is damaged.
     pub(crate) fn open(directory: &Path) -> Result<Self, Error> {
+        require_access(directory)?;
         require_finished(directory)?;
         let path = directory.join(STORE);
         if !path.try_exists().map_err(Error::file(&path))? {
@@ -129,6 +150,23 @@ impl Inspection {
         }
         Ok(Self { store, keyring: Keyring::open(directory.join(KEYS))?.into(), _lock: lock })
     }
+}
+
+/// Fails if this process cannot use a file of the home because another user owns it, as after a restore by root.
+fn require_access(home: &Path) -> Result<(), Error> {
+    let user = tine_os::file::current_user();
+    let files = [NODE_KEY, STORE, JOURNAL, KEYS, files::LOCK, files::SEAL, files::RESERVE]
+        .map(|name| home.join(name));
+    let keys = list(&home.join(KEYS)).unwrap_or_default();
+    for path in [home.into()].into_iter().chain(files).chain(keys) {
+        if let Ok(owner) = fs::metadata(&path).map(|file| tine_os::file::owner(&file))
+            && owner != user
+            && tine_os::file::is_denied(&path)
+        {
+            return Err(Error::WrongOwner { path, owner, user });
+        }
+    }
+    Ok(())
 }
 
 fn require_finished(home: &Path) -> Result<(), Error> {

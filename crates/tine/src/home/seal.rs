@@ -1,26 +1,25 @@
 //! Noticing that a store is not the file that this home last wrote.
 //!
-//! The store records the inode and birth time of itself and of a marker file, which no copy can
-//! reproduce and no rename or reboot changes. The marker is replaced at each start and stop, and
-//! soon after appends, so that an older store written over this one names a marker that is gone.
+//! The store records the [`Fingerprint`] of itself and of a marker file. The marker is replaced at each start and stop,
+//! and soon after appends, so that an older store written over this one names a marker that is gone.
 //! A [`Tally`] covers the appends that came too late for a new marker.
 
 use std::{
     fs::{self, File},
-    io::{self, Read},
+    io,
     path::{Path, PathBuf},
 };
 
-use tine_store::{Change, Disk, Reader, Store, StoreError};
+use tine_store::{Change, Reader, Store, StoreError};
 
 use super::{
-    files::{JOURNAL, STORE, birth_time, create_directory, list, private_file, write_durably},
+    files::{LOCK, SEAL, STORE, create_directory, list, write_durably},
+    fingerprint::{self, Fingerprint, Likeness},
     tally::Tally,
 };
 use crate::Error;
 
 const NOTE: &str = "seal";
-const PROBE_SIZE: u64 = 12 << 20;
 
 pub(crate) struct Seal {
     store: PathBuf,
@@ -28,30 +27,43 @@ pub(crate) struct Seal {
     /// The marker that the store was last given.
     marker: PathBuf,
     tally: Option<Tally>,
-    disk: Disk,
     _lock: File,
 }
 
 impl Seal {
-    pub(super) fn new(home: &Path, lock: File, disk: Disk) -> Result<Self, Error> {
-        let markers = home.join("seal");
+    /// The seal shares the `lock` on the home, and holds it until it is dropped.
+    pub(super) fn new(home: &Path, lock: &File) -> Result<Self, Error> {
+        let markers = home.join(SEAL);
         create_directory(&markers)?;
-        Ok(Self { store: home.join(STORE), markers, marker: PathBuf::new(), tally: None, disk, _lock: lock })
+        let lock = lock.try_clone().map_err(Error::file(home.join(LOCK)))?;
+        Ok(Self { store: home.join(STORE), markers, marker: PathBuf::new(), tally: None, _lock: lock })
     }
 
     /// Whether `store` is the one that this home last wrote: it names a marker that is here, and no tally is a copy or
     /// is ahead of the store. If so, that marker and the tally are carried on.
     pub(super) fn verify(&mut self, store: &Reader) -> Result<bool, Error> {
-        let Some(note) = store.note(NOTE)? else { return Ok(false) };
+        let Some(recorded) = store.note(NOTE)?.as_deref().and_then(Fingerprint::parse) else {
+            return Ok(false);
+        };
         let (tallies, markers): (Vec<PathBuf>, Vec<PathBuf>) =
             list(&self.markers)?.into_iter().partition(|path| Tally::is_tally_file(path));
-        let is_named_by_store =
-            |marker: &PathBuf| describe(&self.store, marker).is_ok_and(|text| text.as_bytes() == note);
+        let likeliest =
+            markers.into_iter().map(|marker| (recorded.compare(&self.store, &marker), marker)).max();
+        let marker = match likeliest {
+            Some((Likeness::Same, marker)) => marker,
+            Some((Likeness::Renumbered, _)) => {
+                tracing::warn!(
+                    "the inode numbers of this home's files have changed, as some file systems do with each mount. \
+                     That cannot be told from a restore; move the home to another file system"
+                );
+                return Ok(false);
+            }
+            _ => return Ok(false),
+        };
         let is_reached_by_store = |tally: &Tally| tally.count() <= store.tally();
         let tallies: Option<Vec<Tally>> =
             tallies.into_iter().map(|path| Tally::open(path).filter(is_reached_by_store)).collect();
-        let marker = markers.into_iter().find(is_named_by_store);
-        let (Some(mut tallies), Some(marker)) = (tallies, marker) else { return Ok(false) };
+        let Some(mut tallies) = tallies else { return Ok(false) };
         self.tally = tallies.pop();
         self.marker = marker;
         Ok(true)
@@ -78,10 +90,9 @@ impl Seal {
         let name = getrandom::u64().map_err(|error| Error::System(io::Error::other(error)))?;
         let marker = self.markers.join(format!("{name:016x}"));
         write_durably(&marker, b"")?;
-        changes.push(Change::Note(
-            NOTE,
-            describe(&self.store, &marker).map_err(Error::file(&marker))?.into_bytes(),
-        ));
+        fingerprint::pad(&marker);
+        let fingerprint = Fingerprint::of(&self.store, &marker).map_err(Error::file(&marker))?;
+        changes.push(Change::Note(NOTE, fingerprint.to_string().into()));
         self.marker = marker.clone();
         store.commit(changes)?;
         self.count(store.reader());
@@ -92,39 +103,8 @@ impl Seal {
         Ok(())
     }
 
-    /// Finds out whether the disk would take one large commit, by writing a file of [`PROBE_SIZE`] and deleting it.
-    /// Trying this first keeps a full disk from making us download the same entries over and over.
-    pub(crate) fn probe_for_room(&self) -> Result<(), StoreError> {
-        self.disk.permit_write()?;
-        let path = self.markers.join("probe");
-        let fill = |mut file: File| {
-            io::copy(&mut io::repeat(1).take(PROBE_SIZE), &mut file).and_then(|_| file.sync_data())
-        };
-        let outcome = private_file().open(&path).and_then(fill);
-        _ = fs::remove_file(&path);
-        Ok(outcome?)
+    /// Copies the store's live rows into a new file that is sealed as this one is.
+    pub(crate) fn compact(&self, store: &mut Store) -> Result<(), StoreError> {
+        store.compact(&self.store, |copy| Ok((NOTE, Fingerprint::of(copy, &self.marker)?.to_string().into())))
     }
-
-    /// Compacts the store into a new file that is sealed as this one is. Returns the size on disk before and after.
-    pub(crate) fn compact(&self, store: &mut Store) -> Result<[u64; 2], StoreError> {
-        let size_of = |path: &Path| fs::metadata(path).map(|file| tine_os::file::size_on_disk(&file));
-        let size = || io::Result::Ok(size_of(&self.store)? + size_of(&self.store.with_file_name(JOURNAL))?);
-        let before = size()?;
-        store.compact(&self.store, |copy| Ok((NOTE, describe(copy, &self.marker)?.into_bytes())))?;
-        Ok([before, size()?])
-    }
-}
-
-/// The text that the store keeps as its seal: the marker file's name, and the inode and birth time of both files.
-fn describe(store: &Path, marker: &Path) -> io::Result<String> {
-    let name = marker.file_name().unwrap_or_default().display();
-    let (store, marker) = (fs::metadata(store)?, fs::metadata(marker)?);
-    // Where birth times are not kept, the marker's change time serves: it is never written again.
-    let marker_born = birth_time(&marker).unwrap_or(tine_os::file::change_time(&marker));
-    Ok(format!(
-        "{name} {} {marker_born} {} {}",
-        tine_os::file::inode(&marker),
-        tine_os::file::inode(&store),
-        birth_time(&store).unwrap_or(0)
-    ))
 }

@@ -8,7 +8,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::files::{birth_time, private_file};
+use tine_os::file::birth_time;
+
+use super::files::private_file;
 
 const PREFIX: &str = "tally-";
 
@@ -23,7 +25,7 @@ impl Tally {
     pub(super) fn create(directory: &Path, count: u64) -> io::Result<Self> {
         let path = directory.join("draft");
         private_file().open(&path)?;
-        let mut tally = Self { identity: identity(&path)?, path, count: 0 };
+        let mut tally = Self { identity: identity(&path, birth_time(&path))?, path, count: 0 };
         tally.rename(count)?;
         Ok(tally)
     }
@@ -34,9 +36,12 @@ impl Tally {
 
     /// The tally at `path`, unless that file is a copy of one.
     pub(super) fn open(path: PathBuf) -> Option<Self> {
-        let identity = identity(&path).ok()?;
-        let count = path.file_name()?.to_str()?.strip_prefix(&identity)?.parse().ok()?;
-        Some(Self { path, identity, count })
+        // A build for musl of an earlier release saw no birth times.
+        [birth_time(&path), None].into_iter().find_map(|born| {
+            let identity = identity(&path, born).ok()?;
+            let count = path.file_name()?.to_str()?.strip_prefix(&identity)?.parse().ok()?;
+            Some(Self { path: path.clone(), identity, count })
+        })
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -57,7 +62,7 @@ impl Tally {
     }
 }
 
-fn identity(path: &Path) -> io::Result<String> {
+fn identity(path: &Path, born: Option<u128>) -> io::Result<String> {
     let file = fs::metadata(path)?;
-    Ok(format!("{PREFIX}{}-{}-", tine_os::file::inode(&file), birth_time(&file).unwrap_or(0)))
+    Ok(format!("{PREFIX}{}-{}-", tine_os::file::inode(&file), born.unwrap_or(0)))
 }

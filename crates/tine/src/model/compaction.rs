@@ -9,4 +9,7 @@ pub struct Compaction {
     pub bytes_before: u64,
     /// The size after the compaction.
     pub bytes_after: u64,
+    /// Whether the disk had no room for a new file, so that the old one was only shrunk. It may still have dropped bytes.
+    #[serde(default)]
+    pub in_place: bool,
 }

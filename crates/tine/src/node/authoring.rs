@@ -151,6 +151,7 @@ impl Node {
                 .collect();
             node.commit(Change::All(feeds.iter().map(|&feed| Change::new(feed, AuthorOp::Delete)).collect()))
                 .await?;
+            node.give_back_space().await?;
             let keyring = node.0.keyring.clone();
             blocking(move || {
                 feeds.into_iter().chain(rosters_with_secret).try_for_each(|feed| keyring.remove(feed))

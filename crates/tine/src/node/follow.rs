@@ -40,6 +40,7 @@ impl Node {
         to_the_end(async move {
             let link_peers = node.record(feed)?.link_peers().to_vec();
             node.change(feed, FeedOp::Unfollow { purge: true }).await?;
+            node.give_back_space().await?;
             node.release(link_peers).await
         })
         .await

@@ -17,6 +17,13 @@ pub(crate) fn load_blocked(store: &Reader) -> Result<BTreeSet<PeerId>, Error> {
     Ok(load_peers(store, notes::BLOCKED)?)
 }
 
+/// Groups addresses by peer. One that names no peer is a group by itself.
+fn by_peer<'a>(addresses: impl Iterator<Item = &'a tine_net::Address>) -> Vec<Vec<tine_net::Address>> {
+    let mut addresses: Vec<_> = addresses.cloned().collect();
+    addresses.sort_by_key(|address| (address.peer().is_none(), address.peer()));
+    addresses.chunk_by(|a, b| a.peer().is_some() && a.peer() == b.peer()).map(<[_]>::to_vec).collect()
+}
+
 impl Node {
     /// Where this node can be dialled. Each address ends in its id.
     pub async fn addresses(&self) -> Result<Vec<Address>, Error> {
@@ -44,6 +51,29 @@ impl Node {
             node.save(&mut book, without).await?;
             let was_known = node.ask_network(|was_known| Request::Disconnect { peer, was_known }).await?;
             if was_known { Ok(()) } else { Err(Error::UnknownPeer(peer)) }
+        })
+        .await
+    }
+
+    /// Replaces the peers that were given to [`Builder::peer`](crate::Builder::peer). One that is left out is dialled no
+    /// more, unless it is remembered from [`connect`](Self::connect) or a link.
+    pub async fn set_peers(&self, addresses: impl IntoIterator<Item = Address>) -> Result<(), Error> {
+        let (node, new): (_, Vec<_>) =
+            (self.clone(), addresses.into_iter().map(|address| address.0).collect());
+        to_the_end(async move {
+            let mut book = node.0.book.lock().await;
+            let old = std::mem::replace(&mut book.configured, new.clone());
+            let changed: Vec<_> =
+                old.iter().chain(&new).filter(|it| old.contains(it) != new.contains(it)).collect();
+            // The network keeps all addresses of a peer together, so the peer's other addresses are given again.
+            let is_affected = |address: &&tine_net::Address| {
+                changed
+                    .iter()
+                    .any(|other| other == address || other.peer().is_some() && other.peer() == address.peer())
+            };
+            let keep = by_peer(book.in_options().chain(book.all()).filter(is_affected));
+            node.tell_network(Request::Unkeep(changed.into_iter().cloned().collect())).await?;
+            node.tell_network(Request::Keep(keep)).await
         })
         .await
     }
@@ -134,17 +164,12 @@ impl Node {
         self.tell_network(Request::Release(link_peers)).await
     }
 
-    /// Has the network dial, and keep connected, the `configured` peers and those in the address book. The addresses
-    /// are grouped by peer. One that names no peer is a group by itself.
+    /// Has the network dial, and keep connected, the `configured` peers, the bootstrap peers and those in the address
+    /// book.
     pub(crate) async fn dial_at_start(&self, configured: Vec<tine_net::Address>) -> Result<(), Error> {
-        let (mut with_peer_id, without_peer_id): (Vec<_>, Vec<_>) =
-            configured.into_iter().partition(|address| address.peer().is_some());
-        with_peer_id.extend_from_slice(self.0.book.lock().await.all());
-        with_peer_id.sort_by_key(|address| address.peer());
-        let mut peers: Vec<_> =
-            with_peer_id.chunk_by(|a, b| a.peer() == b.peer()).map(<[_]>::to_vec).collect();
-        peers.extend(without_peer_id.into_iter().map(|address| vec![address]));
-        self.tell_network(Request::Keep(peers)).await
+        let mut book = self.0.book.lock().await;
+        book.configured = configured;
+        self.tell_network(Request::Keep(by_peer(book.in_options().chain(book.all())))).await
     }
 
     /// Stores `new` if it differs from `book`, and only then replaces `book` with it.

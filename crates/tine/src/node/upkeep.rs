@@ -1,13 +1,18 @@
-//! Giving disk space back.
+//! Limiting disk space, and giving it back.
 
 use std::ops::{Range, RangeBounds};
 
 use tine_feed::FeedId;
 use tine_proto::Indices;
 use tine_store::{Claim, LogOp, Record};
+use tine_sync::{Input, Quotas};
 
 use crate::{
-    Compaction, Error, Node, lookup::Lookup, model::indices, tasks::ask, threads::messages::ToWriter,
+    Compaction, Error, Node,
+    lookup::Lookup,
+    model::indices,
+    tasks::ask,
+    threads::messages::{ToEngine, ToWriter},
 };
 
 /// About how many bytes are cleared in one commit, so that appends are not kept waiting.
@@ -28,14 +33,16 @@ impl Node {
             }
             self.require_copies(&self.0.store.files(feed, range.clone())).await?;
         }
-        Ok(self.clear_runs(&record, runs).await? + self.clear_branches(&record, range).await?)
+        let cleared = self.clear_runs(&record, runs).await? + self.clear_branches(&record, range).await?;
+        self.give_back_space().await.map(|()| cleared)
     }
 
     /// As [`clear`](Self::clear), even if this node has the only copy.
     pub async fn force_clear(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Result<u64, Error> {
         let (range, record) = (indices(range), self.record(feed)?);
         let runs = held_within(&record, range.clone()).collect();
-        Ok(self.clear_runs(&record, runs).await? + self.clear_branches(&record, range).await?)
+        let cleared = self.clear_runs(&record, runs).await? + self.clear_branches(&record, range).await?;
+        self.give_back_space().await.map(|()| cleared)
     }
 
     /// Drops the entries that an identity or a group has disowned, which count against its quota while they are
@@ -57,7 +64,7 @@ impl Node {
                 cleared += self.clear_runs(&record, held_within(&record, from..u64::MAX).collect()).await?;
             }
         }
-        Ok(cleared)
+        self.give_back_space().await.map(|()| cleared)
     }
 
     /// Clears `range` in each pinned branch that is stored beside `record`. Returns how many entries were held.
@@ -87,8 +94,20 @@ impl Node {
         Ok(cleared)
     }
 
-    /// Rewrites the store without the bytes of cleared entries and purged feeds.
-    /// It needs room for a copy, and appends wait meanwhile.
+    /// On a disk that is short of room, waits until the space of what was just dropped is free.
+    pub(super) async fn give_back_space(&self) -> Result<(), Error> {
+        ask(&self.0.senders.writer, ToWriter::GiveBackSpace).await
+    }
+
+    /// Replaces both quotas that the node was started with; `None` is no limit. See
+    /// [`feed_quota`](crate::Builder::feed_quota) and [`store_quota`](crate::Builder::store_quota).
+    pub async fn set_quotas(&self, feed: Option<u64>, store: Option<u64>) -> Result<(), Error> {
+        let input = Input::Quotas(Quotas { feed, store });
+        self.0.senders.engine.send(ToEngine::Input(input)).await.map_err(|_| Error::Stopped)
+    }
+
+    /// Rewrites the store without the bytes of cleared entries and purged feeds. Appends wait meanwhile. If there is
+    /// no room for a copy, the store is [shrunk in place](Compaction::in_place), and reads wait too.
     pub async fn compact(&self) -> Result<Compaction, Error> {
         Ok(ask(&self.0.senders.writer, ToWriter::Compact).await??)
     }

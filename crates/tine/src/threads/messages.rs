@@ -44,6 +44,8 @@ pub(crate) enum ToWriter {
     /// Move all that is in the journal into the database.
     Merge(oneshot::Sender<Result<(), StoreError>>),
     Compact(oneshot::Sender<Result<Compaction, StoreError>>),
+    /// Data has been dropped. If the disk is short of room, shrink the store now.
+    GiveBackSpace(oneshot::Sender<()>),
 }
 
 /// Changes that are committed together.

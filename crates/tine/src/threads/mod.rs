@@ -31,7 +31,7 @@ use self::{
 };
 use crate::{
     Address, Error,
-    home::{Home, Seal},
+    home::{Home, OnDisk},
     hub::Hub,
 };
 
@@ -39,7 +39,7 @@ use crate::{
 pub(crate) struct Parts {
     pub(crate) writer_thread: WriterThread,
     pub(crate) store: Store,
-    pub(crate) seal: Option<Seal>,
+    pub(crate) on_disk: Option<OnDisk>,
     pub(crate) hub: Arc<Hub>,
     pub(crate) replication: Config,
     pub(crate) node_key: tine_feed::NodeKey,
@@ -89,7 +89,7 @@ pub(crate) async fn open_home(
 /// once the engine has loaded its feeds.
 pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listening), Error> {
     let Parts {
-        writer_thread, store, seal, hub, replication, node_key, settings, memory, background, ..
+        writer_thread, store, on_disk, hub, replication, node_key, settings, memory, background, ..
     } = parts;
     let BackgroundTask { joins, future: background } = background;
     let reader = store.reader().clone();
@@ -98,7 +98,7 @@ pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listeni
     let (engine_to_writer, from_engine) = mpsc::channel(2);
     let (to_network, engine_ends, network_ends) = tine_net::channels(hub.traffic.clone());
 
-    let writer = Writer::new(store, seal, hub.clone(), to_engine.clone());
+    let writer = Writer::new(store, on_disk, hub.clone(), to_engine.clone());
     let (report_loaded, engine_has_loaded) = oneshot::channel();
     let (store, stopping) = (reader.clone(), threads.stopping.clone());
     threads.spawn("engine", Runtime::enable_time, async move || {

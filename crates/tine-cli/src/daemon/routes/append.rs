@@ -4,11 +4,11 @@ use axum::{
     Json,
     body::Body,
     extract::State,
-    http::{HeaderMap, header},
+    http::{HeaderMap, StatusCode, header},
 };
 use serde::Deserialize;
 use serde_json::{Deserializer, value::RawValue};
-use tine::{Batch, BatchBuilder, Bookmarks, Error, MAX_ENTRY_SIZE, Node};
+use tine::{Batch, BatchBuilder, Bookmarks, Error, FeedId, MAX_ENTRY_SIZE, Node};
 
 use super::extract::{Answer, Feed, Query, as_text, has_media_type, parse_encoding, read_body};
 use crate::{
@@ -22,6 +22,10 @@ use crate::{
 
 /// The most bytes in one request's entries. It fits the largest entry in base64.
 const MAX_ENTRIES_BODY: usize = 2 * MAX_ENTRY_SIZE;
+
+/// The most entries in one request that are to be encrypted, which adds up to 80 bytes to each. It is more than the
+/// command line of any release sends.
+const MAX_ENCRYPTED_ENTRIES: usize = 1_200_000;
 
 /// Appends the body's entries in one commit, if the query's conditions hold. By default the whole body is one entry.
 pub async fn append(
@@ -42,6 +46,11 @@ pub async fn append(
         Batch::from_entries([body]).map_err(Error::from)?
     };
 
+    if batch.len() > MAX_ENCRYPTED_ENTRIES && encrypts(&node, feed).await? {
+        let message =
+            "a request to a private feed or a group has at most 1,200,000 entries; send them in parts";
+        return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message));
+    }
     let mut appending = node.append_if(feed, batch);
     if let Some(length) = query.at {
         appending = appending.at(length);
@@ -52,6 +61,19 @@ pub async fn append(
         _ => return Err(ApiError::bad_request("a bookmark needs both `bookmark` and `bookmark_to`")),
     }
     Ok(Json(Appended { length: appending.await? }))
+}
+
+/// Whether appends to `target` are encrypted. An identity's are if a member that this node writes is private.
+async fn encrypts(node: &Node, target: FeedId) -> Result<bool, Error> {
+    let members = node.identity(target).map_or(Vec::new(), |identity| identity.feeds);
+    let own_members = members.iter().filter(|member| member.own && member.pinned.is_none());
+    for feed in own_members.map(|member| member.id).chain([target]) {
+        let status = node.feed(feed).await?;
+        if status.has_read_key || status.part_of.iter().any(|part| part.group) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 pub async fn bookmarks(State(node): State<Node>, Feed(feed): Feed) -> Answer<Bookmarks> {

@@ -25,6 +25,11 @@ use crate::api::{
 
 /// More than the node reads at once, so that its next read runs while a chunk is being sent.
 const CHUNK_SIZE: usize = 1 << 20;
+/// The server queues 16 chunks for a client that has stopped reading, and JSON can be many times as large as its
+/// entries. So those chunks are small.
+const JSON_CHUNK_SIZE: usize = 4 << 10;
+/// It fits a list of 100,000 feeds and their cursor.
+const MAX_SUBSCRIPTION: usize = 32 << 20;
 /// About what the description of a file takes.
 const FILE_FRAME_SIZE: usize = 256;
 
@@ -48,10 +53,15 @@ pub async fn read(
     }
     let entries = if read.live { entries.live() } else { entries };
     let (mut entries, mut first_chunk) = (entries.limit(read.count.unwrap_or(u64::MAX)), None);
+    let (media_type, encode, chunk_size): (_, Encode, _) = if has_media_type(&headers, header::ACCEPT, RUNS) {
+        (RUNS, as_runs, CHUNK_SIZE)
+    } else {
+        (JSON_LINES, as_lines, JSON_CHUNK_SIZE)
+    };
     // Read the first chunk before answering, so that an error at the first entry becomes the HTTP status. A live read
     // may have no entry for a long time, so it answers at once.
     if !read.live {
-        first_chunk = match next_chunk(&mut entries, feed).await {
+        first_chunk = match next_chunk(&mut entries, feed, chunk_size).await {
             Some(Chunk { runs, error: Some(error) }) if runs.is_empty() => return Err(error.into()),
             None if is_unheard_of(&node, feed).await? => {
                 warnings.add("no peer has answered yet, so the feed may not be empty; sync it first");
@@ -61,10 +71,8 @@ pub async fn read(
         };
     }
     let rest = stream::unfold(entries, move |mut entries| async move {
-        Some((next_chunk(&mut entries, feed).await?, entries))
+        Some((next_chunk(&mut entries, feed, chunk_size).await?, entries))
     });
-    let (media_type, encode): (_, Encode) =
-        if has_media_type(&headers, header::ACCEPT, RUNS) { (RUNS, as_runs) } else { (JSON_LINES, as_lines) };
     let chunks = stream::iter(first_chunk).chain(rest).flat_map(move |Chunk { mut runs, error }| {
         // The frame that describes a file is sent only on request, since an older client does not know it.
         if media_type == RUNS && !read.files {
@@ -93,7 +101,7 @@ async fn is_unheard_of(node: &Node, feed: FeedId) -> Result<bool, Error> {
 /// Streams the entries of the named feeds, or of all, from a cursor on, as lines of JSON.
 pub async fn subscribe(
     State(node): State<Node>,
-    JsonBody(request): JsonBody<Subscribe>,
+    JsonBody(request): JsonBody<Subscribe, MAX_SUBSCRIPTION>,
 ) -> Result<Response, ApiError> {
     let cursor = request.cursor.unwrap_or_default();
     let subscription = match request.feeds {
@@ -124,7 +132,8 @@ async fn next_lines(subscription: &mut Subscription, node: &Node) -> Option<Vec<
                 framing::write_line(&mut lines, &ErrorBody { error: ApiError::from(error).named(node) })
             }
         }
-        next = if lines.len() < CHUNK_SIZE { subscription.next().now_or_never().flatten() } else { None };
+        next =
+            if lines.len() < JSON_CHUNK_SIZE { subscription.next().now_or_never().flatten() } else { None };
     }
     Some(lines)
 }
@@ -137,10 +146,10 @@ struct Chunk {
     error: Option<Error>,
 }
 
-/// Waits for the next entry, and takes those that are ready behind it, up to about `CHUNK_SIZE`. Groups them into runs:
+/// Waits for the next entry, and takes those that are ready behind it, up to about `chunk_size` bytes. Groups them into runs:
 /// the outer loop starts a run, and the inner one fills it. `asked_for` is the id that is being read, which may be an
 /// identity's or a group's.
-async fn next_chunk(entries: &mut Entries, asked_for: FeedId) -> Option<Chunk> {
+async fn next_chunk(entries: &mut Entries, asked_for: FeedId, chunk_size: usize) -> Option<Chunk> {
     let (mut runs, mut size, mut next) = (Vec::new(), 0, Some(entries.next().await?));
     while let Some(Ok(Entry { feed, index: start, disputed, position, ref file, .. })) = next {
         let (mut batch, file) = (BatchBuilder::default(), file.clone());
@@ -155,7 +164,7 @@ async fn next_chunk(entries: &mut Entries, asked_for: FeedId) -> Option<Chunk> {
             next.take_if(|next| next.as_ref().is_ok_and(|candidate| continues_run(candidate, batch.count())))
         {
             next = match batch.push(&entry.data) {
-                Ok(()) if size + batch.size() < CHUNK_SIZE => entries.next().now_or_never().flatten(),
+                Ok(()) if size + batch.size() < chunk_size => entries.next().now_or_never().flatten(),
                 // The chunk is full, or the push has failed. Either ends both loops.
                 outcome => outcome.err().map(|error| Err(error.into())),
             };

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use hyper::body::Body as _;
 use serde::{Deserialize, de::DeserializeOwned};
 use tine::{FeedId, Node, PeerId};
+use tine_feed::json_guard::JsonGuard;
 
 use super::remarks::Warnings;
 use crate::{
@@ -24,6 +25,8 @@ pub type Answer<T> = Result<Json<T>, ApiError>;
 
 /// The most bytes in a body, other than entries and bundles.
 pub const MAX_JSON_BODY: usize = 1 << 20;
+
+const MAX_JSON_VALUES: usize = 600_000;
 
 /// The feed that the route names.
 pub struct Feed(pub FeedId);
@@ -104,14 +107,19 @@ impl<T: DeserializeOwned> FromRequestParts<Node> for Query<T> {
 }
 
 /// A JSON body, whatever its content type, since `curl -d` calls it a form. No body is `{}`.
-pub struct JsonBody<T>(pub T);
+pub struct JsonBody<T, const LIMIT: usize = MAX_JSON_BODY>(pub T);
 
-impl<T: DeserializeOwned> FromRequest<Node> for JsonBody<T> {
+impl<T: DeserializeOwned, const LIMIT: usize> FromRequest<Node> for JsonBody<T, LIMIT> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, _: &Node) -> Result<Self, ApiError> {
-        let body = read_body(request.into_body(), MAX_JSON_BODY).await?;
+        let body = read_body(request.into_body(), LIMIT).await?;
         let text = as_text(&body)?;
+        // A large body of tiny values would take many times its size once it is parsed.
+        if text.len() > MAX_JSON_BODY {
+            let checked = JsonGuard::new(MAX_JSON_BODY, MAX_JSON_VALUES).check(text.as_bytes());
+            checked.map_err(|excess| ApiError::bad_request(format!("bad JSON body: {excess}")))?;
+        }
         let parsed = match text.trim() {
             "" => serde_json::from_str("{}"),
             // serde would also take an array, as the fields in their order.

@@ -1,6 +1,6 @@
 //! Attaching files, and serving them by range.
 
-use std::{ops::Range, time::Duration};
+use std::{ops::Range, pin::pin, time::Duration};
 
 use axum::{
     Json,
@@ -12,11 +12,14 @@ use axum::{
 use futures::{StreamExt, TryStreamExt, stream};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tine::{FileInfo, FileReader, HeldFile, Node};
-use tokio::time::timeout;
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    time::timeout,
+};
 use tokio_util::io::StreamReader;
 
 use super::{
-    extract::{Answer, Feed, Index, Query},
+    extract::{Answer, Feed, Index, MAX_JSON_BODY, Query},
     range::{self, Asked},
 };
 use crate::api::{
@@ -63,11 +66,19 @@ pub async fn attach(
     body: Body,
 ) -> Answer<Appended> {
     let mut source = StreamReader::new(body.into_data_stream().map_err(std::io::Error::other));
-    let mut attaching = node.attach(feed, &query.name, &mut source).text(query.text.unwrap_or_default());
-    if let Some(media_type) = query.media_type {
-        attaching = attaching.media_type(media_type);
+    let outcome = async {
+        let text = match (query.text, query.text_size) {
+            (text, None) => text.unwrap_or_default().into_bytes(),
+            (None, Some(size)) => read_text(&mut source, size).await?,
+            (Some(_), Some(_)) => return Err(ApiError::bad_request("give either `text` or `text_size`")),
+        };
+        let mut attaching = node.attach(feed, &query.name, &mut source).text(text);
+        if let Some(media_type) = query.media_type {
+            attaching = attaching.media_type(media_type);
+        }
+        Ok(attaching.await?)
     }
-    let outcome = attaching.await;
+    .await;
     // After a refusal, read and discard the rest of the body: a client that is still sending would otherwise get a
     // broken pipe in the place of the answer. Stop after `LINGER`, since a body from a pipe may never end.
     tokio::spawn(timeout(
@@ -75,6 +86,16 @@ pub async fn attach(
         async move { tokio::io::copy_buf(&mut source, &mut tokio::io::sink()).await },
     ));
     Ok(Json(Appended { length: outcome? }))
+}
+
+/// Takes the text from the start of a body. Of one that is too long, only enough is read for the node to refuse it.
+async fn read_text(body: impl AsyncRead + Unpin, size: usize) -> Result<Vec<u8>, ApiError> {
+    let mut text = vec![0; size.min(MAX_JSON_BODY)];
+    pin!(body)
+        .read_exact(&mut text)
+        .await
+        .map_err(|_| ApiError::bad_request("the body is shorter than `text_size`"))?;
+    Ok(text)
 }
 
 pub async fn describe(
@@ -99,7 +120,17 @@ pub async fn get(
 ) -> Result<Response, ApiError> {
     let reader = open(&node, feed, index, query).await?;
     let (size, mut headers) = (reader.info().size, headers_of(reader.info()));
-    let (status, bytes) = match requested_range(reader.info(), &request) {
+    // The order of the conditions is that of RFC 9110, section 13.2.2. A file has no date, so those on dates are ignored.
+    let tag = entity_tag(reader.info());
+    if has_tag(&request, header::IF_MATCH, &[&tag]) == Some(false) {
+        let message = "the file is not the one that `If-Match` names";
+        return Err(ApiError::new(StatusCode::PRECONDITION_FAILED, "other_file", message));
+    }
+    if has_tag(&request, header::IF_NONE_MATCH, &[&tag, &format!("W/{tag}")]) == Some(true) {
+        return Ok((StatusCode::NOT_MODIFIED, [(header::ETAG, tag)]).into_response());
+    }
+    let asked = if method == Method::GET { requested_range(reader.info(), &request) } else { Asked::Whole };
+    let (status, bytes) = match asked {
         Asked::Whole => (StatusCode::OK, 0..size),
         Asked::Part(bytes) => {
             headers.push((header::CONTENT_RANGE, format!("bytes {}-{}/{size}", bytes.start, bytes.end - 1)));
@@ -129,6 +160,13 @@ async fn open(node: &Node, feed: tine::FeedId, index: u64, query: Get) -> Result
     opening.await
 }
 
+/// Whether a header's list has `*` or one of `tags`. `None` if the request lacks that header.
+fn has_tag(request: &HeaderMap, name: HeaderName, tags: &[&str]) -> Option<bool> {
+    let lines = request.get_all(&name).into_iter().filter_map(|line| line.to_str().ok());
+    let mut listed = lines.flat_map(|line| line.split(',')).map(str::trim);
+    request.contains_key(name).then(|| listed.any(|tag| tag == "*" || tags.contains(&tag)))
+}
+
 /// What the `Range` header asks for. If `If-Range` names another file, the answer is the whole file, as HTTP
 /// requires.
 fn requested_range(file: &FileInfo, request: &HeaderMap) -> Asked {
@@ -144,10 +182,17 @@ fn requested_range(file: &FileInfo, request: &HeaderMap) -> Asked {
 fn headers_of(file: &FileInfo) -> Vec<(HeaderName, String)> {
     let claimed_type = file.media_type.split(';').next().unwrap_or_default().trim();
     let passive_type = PASSIVE_TYPES.into_iter().find(|known| known.eq_ignore_ascii_case(claimed_type));
-    let name = utf8_percent_encode(&file.safe_name(), NON_ALPHANUMERIC).to_string();
+    let name = file.safe_name();
+    // RFC 6266, appendix D: a plain name comes first, for clients such as curl that know no other. Some of those would
+    // take a backslash or a percent sign for an escape.
+    let plain_name = name.replace(|c: char| !matches!(c, ' '..='~') || "\"\\%".contains(c), "_");
+    let name = utf8_percent_encode(&name, NON_ALPHANUMERIC);
     vec![
         (header::CONTENT_TYPE, passive_type.unwrap_or("application/octet-stream").into()),
-        (header::CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{name}")),
+        (
+            header::CONTENT_DISPOSITION,
+            format!("attachment; filename=\"{plain_name}\"; filename*=UTF-8''{name}"),
+        ),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff".into()),
         (header::CONTENT_SECURITY_POLICY, "default-src 'none'; sandbox".into()),
         (header::ACCEPT_RANGES, "bytes".into()),

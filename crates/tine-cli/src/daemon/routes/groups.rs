@@ -1,7 +1,7 @@
 //! Making groups, and asking who holds a message. The other routes of a group are those of an identity.
 
 use axum::{
-    Json,
+    Extension, Json,
     extract::{Request, State},
     middleware::Next,
     response::Response,
@@ -10,7 +10,8 @@ use tine::{Error, Node, Recovered};
 
 use super::{
     extract::{Answer, Feed, JsonBody, Query},
-    identities::{chosen_identity, or_never},
+    identities::{chosen_identity, or_never, warn_if_cut},
+    remarks::Warnings,
 };
 use crate::api::{
     ApiError,
@@ -33,8 +34,14 @@ pub async fn require_group(
 
 /// Makes a group. The `label` and the identity are how this device appears in it, and `history` lets newcomers read
 /// earlier messages.
-pub async fn create(State(node): State<Node>, JsonBody(request): JsonBody<CreateGroup>) -> Answer<Linked> {
-    let mut creating = node.create_group(&request.name).label(request.label.unwrap_or_default());
+pub async fn create(
+    State(node): State<Node>,
+    Extension(warnings): Extension<Warnings>,
+    JsonBody(request): JsonBody<CreateGroup>,
+) -> Answer<Linked> {
+    let label = request.label.unwrap_or_default();
+    warn_if_cut(&label, &warnings);
+    let mut creating = node.create_group(&request.name).label(label);
     if request.history {
         creating = creating.history();
     }

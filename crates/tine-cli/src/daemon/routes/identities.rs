@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
-use axum::{Json, extract::State};
+use axum::{Extension, Json, extract::State};
 use tine::{Error, FeedId, IdentityStatus, Member, NewIdentity, Node, Recovered};
 
-use super::extract::{Answer, Feed, JsonBody};
+use super::{
+    extract::{Answer, Feed, JsonBody},
+    remarks::Warnings,
+};
 use crate::api::{
     ApiError,
     identity::{
@@ -67,8 +70,12 @@ pub async fn revoke(
 pub async fn continue_feed(
     State(node): State<Node>,
     Feed(identity): Feed,
+    Extension(warnings): Extension<Warnings>,
     JsonBody(request): JsonBody<Continue>,
 ) -> Answer<Member> {
+    if node.identity(identity)?.group {
+        warn_if_cut(&request.name, &warnings);
+    }
     let feed = node
         .find_member(identity, &request.feed)
         .or_else(|error| node.find(&request.feed).map_err(|_| error))?;
@@ -79,6 +86,7 @@ pub async fn continue_feed(
 /// belongs to, which only a group is told.
 pub async fn join(
     State(node): State<Node>,
+    Extension(warnings): Extension<Warnings>,
     JsonBody(Join { invite, name, feed, label, identity: owner, no_identity, timeout }): JsonBody<Join>,
 ) -> Answer<Joined> {
     let identity = invite.identity();
@@ -88,6 +96,7 @@ pub async fn join(
             "this invite is for an identity, where the feed's name is its label; a label and an identity go only with a group's",
         ));
     }
+    warn_if_cut(label.as_deref().unwrap_or_default(), &warnings);
     let mut joining = match (name, feed) {
         (Some(name), None) => node.join(invite, &name),
         (None, Some(feed)) => node.join_with(invite, node.find(&feed)?),
@@ -128,4 +137,13 @@ pub fn or_never(timeout: Option<Seconds>) -> Duration {
 fn member(node: &Node, identity: FeedId, feed: FeedId) -> Answer<Member> {
     let found = node.identity(identity)?.feeds.into_iter().find(|member| member.id == feed);
     Ok(Json(found.ok_or(Error::Overtaken(identity))?))
+}
+
+/// Warns of a label that is too long for a roster, which takes only its start.
+pub fn warn_if_cut(label: &str, warnings: &Warnings) {
+    const MAX_LABEL_SIZE: usize = 128;
+    if label.len() > MAX_LABEL_SIZE {
+        let kept = &label[..label.floor_char_boundary(MAX_LABEL_SIZE)];
+        warnings.add(format!("a label has at most {MAX_LABEL_SIZE} bytes, so this one is cut to: {kept}"));
+    }
 }

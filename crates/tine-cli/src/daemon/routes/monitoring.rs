@@ -1,6 +1,6 @@
 //! Prometheus metrics, and a health check. They hold the local names of feeds, and no id or address.
 
-use std::fmt::Display;
+use std::{collections::HashSet, fmt::Display};
 
 use axum::{
     Json,
@@ -52,16 +52,31 @@ impl Page {
         );
     }
 
-    fn per_feed(&mut self, name: &str, help: &str, feeds: &[FeedStatus], value: fn(&FeedStatus) -> u64) {
-        let named = feeds.iter().filter_map(|feed| Some((feed.name.as_deref()?, feed)));
-        let samples = named.take(MAX_FEEDS_WITH_METRICS).map(|(name, feed)| (feed_label(name), value(feed)));
-        self.family(name, "gauge", help, samples);
+    fn per_feed(
+        &mut self,
+        name: &str,
+        help: &str,
+        feeds: &[(String, &FeedStatus)],
+        value: fn(&FeedStatus) -> u64,
+    ) {
+        self.family(name, "gauge", help, feeds.iter().map(|(label, feed)| (label.clone(), value(feed))));
     }
 }
 
-fn feed_label(name: &str) -> String {
-    let escaped = Escaped(name).to_string().replace('\\', "\\\\").replace('"', "\\\"");
-    format!("{{feed=\"{escaped}\"}}")
+/// The named feeds, each with a label of its own. A name with a control character is written with an escape, and may
+/// then look like another name. It gets a `'` for each such clash.
+fn labelled(feeds: &[FeedStatus]) -> Vec<(String, &FeedStatus)> {
+    let named = feeds.iter().filter_map(|feed| Some((feed.name.as_deref()?, feed)));
+    let named: Vec<(&str, &FeedStatus)> = named.take(MAX_FEEDS_WITH_METRICS).collect();
+    let mut taken: HashSet<String> = named.iter().map(|(name, _)| name.to_string()).collect();
+    let mut label = |name: &str| {
+        let mut text = Escaped(name).to_string();
+        while text != name && !taken.insert(text.clone()) {
+            text.push('\'');
+        }
+        format!("{{feed=\"{}\"}}", text.replace('\\', "\\\\").replace('"', "\\\""))
+    };
+    named.into_iter().map(|(name, feed)| (label(name), feed)).collect()
 }
 
 /// How many connected peers have said that they hold all of a feed.
@@ -138,10 +153,11 @@ pub async fn metrics(State(node): State<Node>) -> Result<Response, ApiError> {
         "1 if the node was told to cosign, and may not under its id.",
         u8::from(status.cosign_error.is_some()),
     );
-    page.per_feed("feed_length", "The length of a named feed.", &status.feeds, |feed| feed.length);
-    page.per_feed("feed_held", "How many of its entries are stored here.", &status.feeds, |feed| feed.held);
-    page.per_feed("feed_lag", "How many that peers have announced are not.", &status.feeds, lag);
-    page.per_feed("feed_replicas", "The connected peers that hold all of it.", &status.feeds, replicas);
+    let named = labelled(&status.feeds);
+    page.per_feed("feed_length", "The length of a named feed.", &named, |feed| feed.length);
+    page.per_feed("feed_held", "How many of its entries are stored here.", &named, |feed| feed.held);
+    page.per_feed("feed_lag", "How many that peers have announced are not.", &named, lag);
+    page.per_feed("feed_replicas", "The connected peers that hold all of it.", &named, replicas);
     page.family("commit_seconds", "histogram", "The time that a commit takes.", buckets.chain(totals));
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], page.0).into_response())
 }

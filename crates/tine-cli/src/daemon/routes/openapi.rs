@@ -65,6 +65,7 @@ fn describe(operation: &Operation, Generators { requests, answers }: &mut Genera
         let (description, schema) = ("One range of bytes.", json!({ "type": "string" }));
         parameters
             .push(json!({ "name": "Range", "in": "header", "description": description, "schema": schema }));
+        responses["304"] = json!({ "description": "The file is the one that If-None-Match names" });
         responses["206"] = json!({ "description": "The range", "content": answer });
     }
     let mut described =

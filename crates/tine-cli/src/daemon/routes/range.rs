@@ -21,6 +21,8 @@ pub fn parse(header: &str, size: u64) -> Asked {
     let range = match (number(first), number(last)) {
         (Some(first), Some(last)) if first <= last => first..last.saturating_add(1).min(size),
         (Some(first), None) if last.is_empty() => first..size,
+        // The end of an empty file can be asked for, but no range can name it.
+        (None, Some(1..)) if size == 0 => return Asked::Whole,
         (None, Some(count)) if first.is_empty() => size.saturating_sub(count)..size,
         _ => return Asked::Whole,
     };

@@ -170,7 +170,7 @@ impl<T: JsonSchema> Describe for Query<T> {
     }
 }
 
-impl<T: JsonSchema> Describe for JsonBody<T> {
+impl<T: JsonSchema, const LIMIT: usize> Describe for JsonBody<T, LIMIT> {
     fn describe(operation: &mut Operation) {
         operation.bodies.push((JSON, of::<T>));
     }

@@ -24,13 +24,14 @@ pub(super) struct Sibling {
 }
 
 impl Sibling {
-    /// Fails with `NotFound` if the file has been renamed since it was listed.
+    /// Fails with `NotFound` if the file has been renamed since it was listed, and with `Unsupported` if it is
+    /// compressed in another way than gzip.
     pub(super) fn open(&self) -> io::Result<LogFile> {
         let file = LogFile::open(&self.path, true)?;
         if file.opened.inode != self.version.inode {
             Err(io::ErrorKind::NotFound.into())
         } else if self.name.is_compressed && !file.is_gzip() {
-            Err(io::Error::new(io::ErrorKind::Unsupported, "it is compressed, and not with gzip"))
+            Err(io::ErrorKind::Unsupported.into())
         } else {
             Ok(file)
         }

@@ -198,7 +198,13 @@ impl<'a> Search<'a> {
         if error.kind() != io::ErrorKind::Unsupported && self.has_paused && self.is_patient() {
             return true;
         }
-        self.warnings.push(format!("lines in {sibling} may be missing: {error}"));
+        self.warnings.push(if error.kind() == io::ErrorKind::Unsupported {
+            format!(
+                "{sibling} was compressed before it could be read, and not with gzip, so lines may be missing"
+            )
+        } else {
+            format!("lines in {sibling} may be missing: {error}")
+        });
         false
     }
 

@@ -41,8 +41,14 @@ impl Fetcher {
         if !history.record().keeps_tree() {
             return;
         }
+        let pause = self.blocked_by(cx, history);
+        if let Some(pause) = pause
+            && !crate::files::may_get_room(cx, history.record())
+        {
+            cx.actions.extend(cx.ledger.report_once(history.record(), pause));
+        }
         // Note a file that a quota blocks, since clearing an older file of its tail may make room.
-        if history.record().is_file() && self.blocked_by(cx, history).is_some() {
+        if history.record().is_file() && pause.is_some() {
             cx.ledger.note_blocked_file(history.id());
         } else {
             cx.ledger.set_paused(history.id(), false);

@@ -105,6 +105,7 @@ impl World {
                 | Action::JoinAsked(..)
                 | Action::Answered(..)
                 | Action::Seek(_)
+                | Action::QuotaReached(..)
                 | Action::CosigningEnded => {}
             }
         }

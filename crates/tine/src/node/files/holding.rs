@@ -81,6 +81,6 @@ impl Node {
             self.change(file.id, FileOp::ClearFile).await?;
             dropped += u64::from(!record.log.held.is_empty());
         }
-        Ok(dropped)
+        self.give_back_space().await.map(|()| dropped)
     }
 }

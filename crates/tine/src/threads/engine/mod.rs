@@ -270,6 +270,9 @@ impl Engine {
                         _ = asker.send(answer);
                     }
                 }
+                Action::QuotaReached(feed, pause) => {
+                    tracing::warn!(%feed, "a feed is not fetched in full: {pause}")
+                }
                 Action::CosigningEnded => self.hub.note_cosigning_ended(),
             }
         }

@@ -1,5 +1,7 @@
 //! The thread that owns the store. The changes that are waiting when a commit begins share it.
 
+mod room;
+
 use std::{sync::Arc, time::Duration};
 
 use tine_store::{AuthorOp, Change, FileOp, Op, Store, StoreError, Update};
@@ -10,7 +12,7 @@ use tokio::{
 };
 
 use super::messages::{Reply, Submission, ToEngine, ToWriter};
-use crate::{Compaction, Error, home::Seal, hub::Hub};
+use crate::{Compaction, Error, home::OnDisk, hub::Hub};
 
 /// A commit takes no more submissions once it has about this many bytes.
 const GROUP_WEIGHT: usize = 8 << 20;
@@ -38,13 +40,18 @@ struct Round {
     /// These are done after the group's commit.
     merge: Option<oneshot::Sender<Result<(), StoreError>>>,
     compaction: Option<oneshot::Sender<Result<Compaction, StoreError>>>,
+    give_back: Option<oneshot::Sender<()>>,
 }
 
 pub(super) struct Writer {
     store: Store,
-    seal: Option<Seal>,
+    on_disk: Option<OnDisk>,
     hub: Arc<Hub>,
     engine: mpsc::Sender<ToEngine>,
+    /// Whether space has been freed in the store since it last shrank.
+    has_freed: bool,
+    /// About how many bytes have been committed since the reserve was last looked after.
+    weight_since_reserve: usize,
     reseal_at: Option<Instant>,
     retry_at: Option<Instant>,
     unflushed: Option<Unflushed>,
@@ -53,11 +60,21 @@ pub(super) struct Writer {
 impl Writer {
     pub(super) fn new(
         store: Store,
-        seal: Option<Seal>,
+        on_disk: Option<OnDisk>,
         hub: Arc<Hub>,
         engine: mpsc::Sender<ToEngine>,
     ) -> Self {
-        Self { store, seal, hub, engine, reseal_at: None, retry_at: None, unflushed: None }
+        Self {
+            store,
+            on_disk,
+            hub,
+            engine,
+            has_freed: false,
+            weight_since_reserve: 0,
+            reseal_at: None,
+            retry_at: None,
+            unflushed: None,
+        }
     }
 
     /// In each round, commits all submissions that are waiting, and does the upkeep that is due. The engine has a
@@ -70,6 +87,7 @@ impl Writer {
         if let Some(damage) = self.store.damage().cloned() {
             self.pause(damage).await;
         }
+        self.keep_reserve().await;
         let mut caller_is_looping = false;
         loop {
             let check_at = Instant::now() + RETRY_DELAY;
@@ -92,17 +110,23 @@ impl Writer {
                 first.as_ref().is_some_and(has_a_caller) && idle_since.elapsed() < 2 * SPIN_TIME;
             let waiting =
                 std::iter::from_fn(|| from_application.try_recv().or_else(|_| from_engine.try_recv()).ok());
-            let Round { group, merge, compaction } = Round::gather(first.into_iter().chain(waiting));
-            let group: Vec<Submission> =
-                group.into_iter().filter_map(|job| self.refuse_append_if_paused(job)).collect();
-            if !group.is_empty() {
+            let Round { group, merge, compaction, give_back } =
+                Round::gather(first.into_iter().chain(waiting));
+            let (freeing, group): (Vec<Submission>, Vec<Submission>) =
+                group.into_iter().filter_map(|job| self.refuse_append_if_paused(job)).partition(is_freeing);
+            // `gather` ends the group with the submission that frees space, so the order is kept.
+            for group in [group, freeing].into_iter().filter(|group| !group.is_empty()) {
                 self.commit(group).await;
             }
             if let Some(answer) = merge {
                 _ = answer.send(self.merge().await);
             }
             if let Some(answer) = compaction {
-                _ = answer.send(self.compact());
+                _ = answer.send(self.compact().await);
+            }
+            if let Some(answer) = give_back {
+                self.give_back_space().await;
+                _ = answer.send(());
             }
             self.maintain().await;
         }
@@ -132,6 +156,7 @@ impl Writer {
     /// them are the engine's, the commit may be *lazy*, which means that it is synced to disk later. An empty group
     /// only syncs earlier lazy commits.
     async fn commit(&mut self, mut group: Vec<Submission>) {
+        let frees_space = group.iter().any(is_freeing);
         let change_counts: Vec<usize> = group.iter().map(|job| job.changes.len()).collect();
         let changes: Vec<Change> =
             group.iter_mut().flat_map(|job| std::mem::take(&mut job.changes)).collect();
@@ -140,11 +165,17 @@ impl Writer {
         if changes.iter().any(Change::must_be_remembered) {
             self.reseal_at.get_or_insert_with(|| Instant::now() + RESEAL_DELAY);
         }
-        let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
+        self.weight_since_reserve += changes.iter().map(Change::weight).sum::<usize>();
         let began = Instant::now();
         let must_sync = group.iter().any(|job| !matches!(job.reply, Reply::Engine));
-        let commit = if must_sync { Store::commit } else { Store::commit_lazily };
-        let mut outcomes = match reopened.and_then(|()| commit(&mut self.store, changes)) {
+        let outcome = if frees_space {
+            self.has_freed = true;
+            self.with_reserve(|store| store.commit(changes.clone())).await
+        } else {
+            let commit = if must_sync { Store::commit } else { Store::commit_lazily };
+            self.ensure_open().await.and_then(|()| commit(&mut self.store, changes))
+        };
+        let mut outcomes = match outcome {
             Ok(commit) => {
                 self.hub.commit_times.note(began.elapsed());
                 self.publish(commit.updates).await;
@@ -178,19 +209,13 @@ impl Writer {
         outcome
     }
 
-    fn compact(&mut self) -> Result<Compaction, StoreError> {
-        let Some(seal) = &self.seal else { return Ok(Compaction { bytes_before: 0, bytes_after: 0 }) };
-        let [bytes_before, bytes_after] = seal.compact(&mut self.store)?;
-        Ok(Compaction { bytes_before, bytes_after })
-    }
-
     /// Makes a commit known. The tally is raised first, since no signature may be shown before that. Then it tells the
     /// engine, which announces the changes to peers, and last those who wait to read them.
     async fn publish(&mut self, updates: Vec<Update>) {
         if updates.is_empty() {
             return;
         }
-        if let Some(seal) = &mut self.seal {
+        if let Some(OnDisk { seal, .. }) = &mut self.on_disk {
             seal.count(self.store.reader());
         }
         self.tell(Input::Stored(updates.clone())).await;
@@ -207,18 +232,21 @@ impl Writer {
     /// Whether the failed commit landed is unknown, so all is reloaded before anything is signed again.
     async fn fail(&mut self, error: StoreError) {
         self.pause(error).await;
-        if self.store.needs_reopening() {
-            _ = self.reopen().await;
-        }
+        _ = self.ensure_open().await;
     }
 
     /// Records the error for the status, stops the engine's fetching, and sets a time to try the store again.
     async fn pause(&mut self, error: StoreError) {
         if self.hub.storage_error.send_replace(Some(error.clone())).is_none() {
             tracing::error!(%error, "cannot write to the store; fetching is paused");
+            self.note_failed_commit();
         }
         self.retry_at = Some(Instant::now() + RETRY_DELAY);
         self.tell(Input::Writable(false)).await;
+    }
+
+    async fn ensure_open(&mut self) -> Result<(), StoreError> {
+        if self.store.needs_reopening() { self.reopen().await } else { Ok(()) }
     }
 
     async fn reopen(&mut self) -> Result<(), StoreError> {
@@ -245,13 +273,14 @@ impl Writer {
         } else if self.retry_at.is_none() && self.reseal_at.is_some_and(|at| at <= now) {
             self.reseal().await;
         }
+        if self.weight_since_reserve > room::WEIGHT_BETWEEN_CHECKS {
+            self.keep_reserve().await;
+        }
     }
 
     /// Ends the pause if the store opens, is not damaged and has room on disk. Otherwise it sets the next try.
     async fn retry(&mut self) {
-        let reopened = if self.store.needs_reopening() { self.reopen().await } else { Ok(()) };
-        let is_sound = reopened.and_then(|()| self.store.damage().cloned().map_or(Ok(()), Err));
-        match is_sound.and_then(|()| self.seal.as_ref().map_or(Ok(()), Seal::probe_for_room)) {
+        match self.require_room().await {
             Ok(()) => {
                 self.retry_at = None;
                 if self.hub.storage_error.send_replace(None).is_some() {
@@ -270,7 +299,7 @@ impl Writer {
     /// the writer. After any other failure, the old seal still holds.
     async fn reseal(&mut self) {
         self.reseal_at = None;
-        match self.seal.as_mut().map(|seal| seal.renew(&mut self.store, Vec::new())) {
+        match self.on_disk.as_mut().map(|home| home.seal.renew(&mut self.store, Vec::new())) {
             Some(Err(Error::Store(error))) => self.fail(error).await,
             Some(Err(error)) => tracing::debug!(%error, "keeping the old seal"),
             _ => {}
@@ -282,27 +311,35 @@ fn has_a_caller(message: &ToWriter) -> bool {
     matches!(message, ToWriter::Commit(Submission { reply: Reply::Caller(_), .. }))
 }
 
+/// Whether a caller asks for data to be dropped.
+fn is_freeing(submission: &Submission) -> bool {
+    !matches!(submission.reply, Reply::Engine) && submission.changes.iter().any(Change::frees_space)
+}
+
 fn is_append(change: &Change) -> bool {
     change
         .has_op(&|op| matches!(op, Op::Author(AuthorOp::Append { .. }) | Op::File(FileOp::AddChunks { .. })))
 }
 
 impl Round {
-    /// Takes messages until the commit is large enough, or a merge or a compaction is asked for.
+    /// Takes messages until the commit is large enough, or one asks for more than an ordinary commit.
     fn gather(messages: impl Iterator<Item = ToWriter>) -> Self {
         let (mut round, mut weight) = (Self::default(), 0);
         for message in messages {
             match message {
                 ToWriter::Commit(submission) => {
                     weight += submission.changes.iter().map(Change::weight).sum::<usize>();
+                    let has_room = weight < GROUP_WEIGHT && !is_freeing(&submission);
                     round.group.push(submission);
+                    if has_room {
+                        continue;
+                    }
                 }
                 ToWriter::Merge(answer) => round.merge = Some(answer),
                 ToWriter::Compact(answer) => round.compaction = Some(answer),
+                ToWriter::GiveBackSpace(answer) => round.give_back = Some(answer),
             }
-            if weight >= GROUP_WEIGHT || round.merge.is_some() || round.compaction.is_some() {
-                break;
-            }
+            break;
         }
         round
     }
