@@ -85,7 +85,7 @@ fn a_file_is_served_by_the_conditions_and_ranges_of_http() {
     };
     assert_eq!(get(0, &[]), 200);
     let sent = std::fs::read_to_string(&headers).unwrap();
-    assert_has(&sent, "attachment; filename=\"_ 100_.txt\"; filename*=UTF-8''%C3%A9%20100%25%2Etxt");
+    assert_has(&sent, "attachment; filename=\"_ 100_.txt\"; filename*=UTF-8''%C3%A9%20100%5F%2Etxt");
     let tag = sent.lines().find_map(|line| line.strip_prefix("etag: ")).unwrap();
     for (condition, status) in [
         (format!("If-Match: \"other\", {tag}"), 206),

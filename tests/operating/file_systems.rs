@@ -87,7 +87,8 @@ fn a_disk_with_nothing_free_is_emptied_by_each_command_that_drops_data() {
         }
         let [first, second, third] = feeds.each_ref().map(|(feed, _)| feed.as_str());
         disk.daemon.ok(&["unfollow", third, "--purge"]);
-        let commands: [&[&str]; 3] = [&["compact"], &["clear", first], &["unfollow", second, "--purge"]];
+        let commands: [&[&str]; 3] =
+            [&["compact"], &["clear", first, "--count", "20000"], &["unfollow", second, "--purge"]];
         for (round, command) in commands.into_iter().enumerate() {
             disk.fill();
             if round == 2 {

@@ -98,3 +98,11 @@ pub struct Recover {
     pub name: String,
     pub timeout: Option<Seconds>,
 }
+
+/// The warning for a label that is too long for a roster, which takes only its start.
+pub fn label_warning(label: &str) -> Option<String> {
+    const MAX_LABEL_SIZE: usize = 128;
+    let kept = &label[..label.floor_char_boundary(MAX_LABEL_SIZE)];
+    (kept != label)
+        .then(|| format!("a label has at most {MAX_LABEL_SIZE} bytes, so this one is cut to: {kept}"))
+}

@@ -28,6 +28,7 @@ impl Cli {
             Group::Create { name, history, introduction: Introduction { label, identity, no_identity } } => {
                 let request = CreateGroup { name, history, label, identity, no_identity };
                 let created: Linked = self.client.post("/v1/groups", &request).await?;
+                super::identity::warn_if_cut(request.label.as_deref());
                 self.output.show(&created, |Linked { id, link }| format!("id    {id}\nlink  {link}"))?;
                 note(format_args!(
                     "With the link, a mirror holds the group and cannot read it. `tine group invite {}` lets a member in.",

@@ -94,6 +94,7 @@ impl Cli {
         let id = self.find_or_confirm(identity).await?.id;
         let before: IdentityStatus = self.client.get(&route(id, "")).await?;
         let next: Member = self.client.post(&route(id, "/continue"), &request).await?;
+        warn_if_cut(Some(request.name.trim()));
         self.output
             .show(&next, |next| format!("pinned the old feed; go on in {}\nid  {}", label(next), next.id))?;
         match before.feeds.iter().find(|old| Some(old.id) == next.continues) {
@@ -120,6 +121,7 @@ impl Cli {
         args::Join { invite, name, feed, introduction, timeout }: args::Join,
     ) -> Result<()> {
         let Introduction { label, identity, no_identity } = introduction;
+        warn_if_cut(label.as_deref());
         let invite = argument_or_stdin(invite)?.parse()?;
         let feed = match feed {
             Some(text) => Some(self.find_or_confirm(&text).await?.id.to_string()),
@@ -383,4 +385,10 @@ pub fn describe(identity: &IdentityStatus) -> String {
     });
     text + "\n"
         + &table([["LABEL", "LENGTH", "HELD", "ID", "STATE"].map(String::from)].into_iter().chain(rows))
+}
+
+pub(super) fn warn_if_cut(label: Option<&str>) {
+    if let Some(warning) = label.and_then(crate::api::identity::label_warning) {
+        note(format_args!("warning: {}", Escaped(&warning)));
+    }
 }

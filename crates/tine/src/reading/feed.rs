@@ -21,6 +21,9 @@ use crate::{
 
 /// About how many bytes of entries one step gives.
 pub(super) const RUN_SIZE: usize = 256 << 10;
+/// How many entries a reader's first steps give. Each entry takes far more memory than a small one's bytes, which a
+/// reader that soon stops should not hold. Later steps give a quarter of all that came before.
+const FIRST_RUN_LENGTH: u64 = 256;
 /// Up to this many newly stored bytes are still in memory. Reading them takes less time than waking a thread.
 const FRESH_SIZE: u64 = 16 << 10;
 /// How far ahead of a reader missing entries are fetched.
@@ -36,6 +39,8 @@ pub(super) struct FeedReader {
     /// Whether to give the bytes that the author signed, even of a private feed.
     pub(super) as_stored: bool,
     pub(super) run_size: usize,
+    /// How many entries have been read.
+    given: u64,
     /// The indices that have yet to be read.
     pub(super) range: Range<u64>,
     /// No entry before this index is ever taken back.
@@ -72,6 +77,7 @@ impl FeedReader {
             through,
             as_stored: false,
             run_size: RUN_SIZE,
+            given: 0,
             first: range.start,
             range,
             running_digest: None,
@@ -153,7 +159,9 @@ impl FeedReader {
             range =
                 earlier_record.log.held.gaps(&range).next().filter(|gap| gap.start == start).unwrap_or(range);
         }
+        range.end = range.end.min(start.saturating_add(FIRST_RUN_LENGTH.max(self.given / 4)));
         let mut run = self.read_run(&stored, range)?;
+        self.given += run.len() as u64;
         run.iter_mut().for_each(|found| found.attribution = attribution);
         self.range.start += run.len() as u64;
         if self.range.start >= record.length() {

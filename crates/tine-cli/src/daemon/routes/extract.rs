@@ -1,6 +1,6 @@
 //! Taking requests apart, with errors in the API's own form.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, time::Duration};
 
 use axum::{
     Json,
@@ -13,6 +13,7 @@ use hyper::body::Body as _;
 use serde::{Deserialize, de::DeserializeOwned};
 use tine::{FeedId, Node, PeerId};
 use tine_feed::json_guard::JsonGuard;
+use tokio::{io::AsyncBufRead, time::timeout};
 
 use super::remarks::Warnings;
 use crate::{
@@ -167,4 +168,14 @@ pub async fn read_body(body: Body, limit: usize) -> Result<Bytes, ApiError> {
         let is_too_large = error.into_inner().is::<http_body_util::LengthLimitError>();
         if is_too_large { too_large() } else { ApiError::bad_request("the body was cut off") }
     })
+}
+
+/// After a refusal, reads and discards the rest of a body: a client that is still sending would otherwise get a broken
+/// pipe in the place of the answer. It stops after a while, since a body from a pipe may never end.
+pub fn discard_rest(mut body: impl AsyncBufRead + Unpin + Send + 'static) {
+    const LINGER: Duration = Duration::from_secs(10);
+    tokio::spawn(timeout(
+        LINGER,
+        async move { tokio::io::copy_buf(&mut body, &mut tokio::io::sink()).await },
+    ));
 }

@@ -1,6 +1,6 @@
 //! Attaching files, and serving them by range.
 
-use std::{ops::Range, pin::pin, time::Duration};
+use std::{ops::Range, pin::pin};
 
 use axum::{
     Json,
@@ -12,14 +12,11 @@ use axum::{
 use futures::{StreamExt, TryStreamExt, stream};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tine::{FileInfo, FileReader, HeldFile, Node};
-use tokio::{
-    io::{AsyncRead, AsyncReadExt},
-    time::timeout,
-};
+use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio_util::io::StreamReader;
 
 use super::{
-    extract::{Answer, Feed, Index, MAX_JSON_BODY, Query},
+    extract::{Answer, Feed, Index, MAX_JSON_BODY, Query, discard_rest},
     range::{self, Asked},
 };
 use crate::api::{
@@ -27,9 +24,6 @@ use crate::api::{
     files::{Attach, AttachedFile, Get, entity_tag},
     types::Appended,
 };
-
-/// How long the rest of a refused file is taken and thrown away, so that its sender gets to read the error.
-const LINGER: Duration = Duration::from_secs(10);
 
 /// The media types that no browser runs. A file of any other type is served as plain bytes.
 const PASSIVE_TYPES: [&str; 19] = [
@@ -79,12 +73,7 @@ pub async fn attach(
         Ok(attaching.await?)
     }
     .await;
-    // After a refusal, read and discard the rest of the body: a client that is still sending would otherwise get a
-    // broken pipe in the place of the answer. Stop after `LINGER`, since a body from a pipe may never end.
-    tokio::spawn(timeout(
-        LINGER,
-        async move { tokio::io::copy_buf(&mut source, &mut tokio::io::sink()).await },
-    ));
+    discard_rest(source);
     Ok(Json(Appended { length: outcome? }))
 }
 

@@ -10,12 +10,13 @@ use tine::{Error, Node, Recovered};
 
 use super::{
     extract::{Answer, Feed, JsonBody, Query},
-    identities::{chosen_identity, or_never, warn_if_cut},
+    identities::{chosen_identity, or_never},
     remarks::Warnings,
 };
 use crate::api::{
     ApiError,
     group::{AskDelivery, CreateGroup, Delivered, Receipt, RecoverGroup},
+    identity::label_warning,
     types::Linked,
 };
 
@@ -40,7 +41,7 @@ pub async fn create(
     JsonBody(request): JsonBody<CreateGroup>,
 ) -> Answer<Linked> {
     let label = request.label.unwrap_or_default();
-    warn_if_cut(&label, &warnings);
+    warnings.extend(label_warning(&label));
     let mut creating = node.create_group(&request.name).label(label);
     if request.history {
         creating = creating.history();

@@ -13,7 +13,7 @@ use crate::api::{
     ApiError,
     identity::{
         Add, Continue, CreateIdentity, DEFAULT_INVITE_LIFETIME, Invited, Join, Joined, MakeInvite, Recover,
-        Revoke, Withdraw, Withdrawn,
+        Revoke, Withdraw, Withdrawn, label_warning,
     },
     types::Seconds,
 };
@@ -74,7 +74,7 @@ pub async fn continue_feed(
     JsonBody(request): JsonBody<Continue>,
 ) -> Answer<Member> {
     if node.identity(identity)?.group {
-        warn_if_cut(&request.name, &warnings);
+        warnings.extend(label_warning(&request.name));
     }
     let feed = node
         .find_member(identity, &request.feed)
@@ -96,7 +96,7 @@ pub async fn join(
             "this invite is for an identity, where the feed's name is its label; a label and an identity go only with a group's",
         ));
     }
-    warn_if_cut(label.as_deref().unwrap_or_default(), &warnings);
+    warnings.extend(label.as_deref().and_then(label_warning));
     let mut joining = match (name, feed) {
         (Some(name), None) => node.join(invite, &name),
         (None, Some(feed)) => node.join_with(invite, node.find(&feed)?),
@@ -137,13 +137,4 @@ pub fn or_never(timeout: Option<Seconds>) -> Duration {
 fn member(node: &Node, identity: FeedId, feed: FeedId) -> Answer<Member> {
     let found = node.identity(identity)?.feeds.into_iter().find(|member| member.id == feed);
     Ok(Json(found.ok_or(Error::Overtaken(identity))?))
-}
-
-/// Warns of a label that is too long for a roster, which takes only its start.
-pub fn warn_if_cut(label: &str, warnings: &Warnings) {
-    const MAX_LABEL_SIZE: usize = 128;
-    if label.len() > MAX_LABEL_SIZE {
-        let kept = &label[..label.floor_char_boundary(MAX_LABEL_SIZE)];
-        warnings.add(format!("a label has at most {MAX_LABEL_SIZE} bytes, so this one is cut to: {kept}"));
-    }
 }

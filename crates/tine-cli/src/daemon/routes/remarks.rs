@@ -28,6 +28,10 @@ impl Warnings {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).push(text.into());
     }
 
+    pub fn extend(&self, text: Option<String>) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).extend(text);
+    }
+
     fn take(&self) -> Vec<String> {
         std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
     }

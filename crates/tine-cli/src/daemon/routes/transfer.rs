@@ -12,7 +12,7 @@ use tine::{Compaction, Imported, Node};
 use tokio_util::io::StreamReader;
 
 use super::{
-    extract::{Answer, Feed, JsonBody, Query},
+    extract::{Answer, Feed, JsonBody, Query, discard_rest},
     json_files::ProofFile,
 };
 use crate::api::{
@@ -71,8 +71,7 @@ pub async fn backup(State(node): State<Node>) -> Result<Response, ApiError> {
 pub async fn import(State(node): State<Node>, body: Body) -> Answer<Vec<Imported>> {
     let mut bundle = StreamReader::new(body.into_data_stream().map_err(std::io::Error::other));
     let outcome = node.import(&mut bundle).await;
-    // A client that is still sending would get a broken pipe in the place of the answer.
-    _ = tokio::io::copy_buf(&mut bundle, &mut tokio::io::sink()).await;
+    discard_rest(bundle);
     Ok(Json(outcome?))
 }
 
