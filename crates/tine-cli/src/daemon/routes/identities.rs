@@ -2,15 +2,18 @@
 
 use std::time::Duration;
 
-use axum::{Json, extract::State};
+use axum::{Extension, Json, extract::State};
 use tine::{Error, FeedId, IdentityStatus, Member, NewIdentity, Node, Recovered};
 
-use super::extract::{Answer, Feed, JsonBody};
+use super::{
+    extract::{Answer, Feed, JsonBody},
+    remarks::Warnings,
+};
 use crate::api::{
     ApiError,
     identity::{
         Add, Continue, CreateIdentity, DEFAULT_INVITE_LIFETIME, Invited, Join, Joined, MakeInvite, Recover,
-        Revoke, Withdraw, Withdrawn,
+        Revoke, Withdraw, Withdrawn, label_warning,
     },
     types::Seconds,
 };
@@ -67,8 +70,12 @@ pub async fn revoke(
 pub async fn continue_feed(
     State(node): State<Node>,
     Feed(identity): Feed,
+    Extension(warnings): Extension<Warnings>,
     JsonBody(request): JsonBody<Continue>,
 ) -> Answer<Member> {
+    if node.identity(identity)?.group {
+        warnings.extend(label_warning(&request.name));
+    }
     let feed = node
         .find_member(identity, &request.feed)
         .or_else(|error| node.find(&request.feed).map_err(|_| error))?;
@@ -79,6 +86,7 @@ pub async fn continue_feed(
 /// belongs to, which only a group is told.
 pub async fn join(
     State(node): State<Node>,
+    Extension(warnings): Extension<Warnings>,
     JsonBody(Join { invite, name, feed, label, identity: owner, no_identity, timeout }): JsonBody<Join>,
 ) -> Answer<Joined> {
     let identity = invite.identity();
@@ -88,6 +96,7 @@ pub async fn join(
             "this invite is for an identity, where the feed's name is its label; a label and an identity go only with a group's",
         ));
     }
+    warnings.extend(label.as_deref().and_then(label_warning));
     let mut joining = match (name, feed) {
         (Some(name), None) => node.join(invite, &name),
         (None, Some(feed)) => node.join_with(invite, node.find(&feed)?),
