@@ -45,7 +45,7 @@ fn each_command_refuses_a_file_of_the_wrong_kind_without_reading_to_its_end() {
         &["import", "-"],
         &["restore", "-", "--home", new_home.to_str().unwrap()],
         &["key", "import", "-"],
-        &["identity", "recover", "--words", "-"],
+        &["identity", "recover", "-", "--name", "me"],
         &["join", "-", "--name", "phone"],
         &["prefix", "verify", "-", "--scheme", "hypercore"],
     ];

@@ -168,6 +168,7 @@ fn a_message_comes_after_all_that_it_names_but_a_huge_position_is_not_believed()
 
 #[test]
 fn a_grant_names_no_more_devices_and_passes_on_no_more_keys_than_a_roster_has_rows() {
+    assert_eq!(MAX_MESSAGE_SIZE, 8_323_072);
     let read_key = ReadKey::from_bytes([5; 32]);
     let place = Place { group: key(7).id(), feed: key(1).id(), index: 0 };
     let terms = Terms { revision: [1, 1], rows: 1, readers: [0; 32], previous: None, position: 0 };

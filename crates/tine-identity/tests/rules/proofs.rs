@@ -10,6 +10,7 @@ fn prove(rows: impl IntoIterator<Item = Row>, of: &Log, index: u64, pinned: &Log
     let proof =
         IdentityProof::gather([root.prove(1), roster.prove(0), of.prove(index)], &pinned.tree).unwrap();
     assert_eq!(IdentityProof::from_json(&proof.to_json()).unwrap(), proof);
+    assert_eq!(proof.as_of(), [1, 0]);
     proof
 }
 

@@ -62,6 +62,7 @@ fn a_device_is_followed_through_its_own_changes_of_key_and_no_others() {
     assert_eq!(current(1, Some(node(1))), device(3).id());
     assert_eq!([current(1, Some(node(2))), current(4, None)], [device(1).id(), device(4).id()]);
     assert_eq!(current(6, Some(node(1))), device(6).id());
+    assert!(roster_of([ended(row(1)), after(2, 1).on_node(node(1))]).has_device(device(1).id()));
     assert_eq!([1, 4, 6, 8].map(|feed| roster.has_device(device(feed).id())), [true, false, true, false]);
 }
 
@@ -104,4 +105,19 @@ fn a_roster_that_lists_its_own_feed_is_invalid_and_proves_nothing() {
         let parts = proof.into_iter().map(|proof| (proof.as_of(), proof.row().cloned())).next();
         assert_eq!(parts, is_valid.then_some(([0, 0], Some(row(1)))));
     }
+}
+
+#[test]
+fn a_recovery_carries_no_row_that_its_feed_has_not_signed() {
+    let forged = Row::consenting(&device(2), device(9).id(), "");
+    let carried =
+        Carried::over(secret().identity(), [entry_of([row(1)]), entry_of([row(1), forged])]).unwrap();
+    assert_eq!(carried.roster.rows(), [row(1)]);
+}
+
+#[test]
+fn a_roster_entry_of_over_2_mib_is_refused_before_it_is_read() {
+    let padding = tine_feed::Batch::from_entries([vec![0; MAX_ROSTER_SIZE]]).unwrap();
+    let entry = [&entry_of([row(1)])[..], padding.packed()].concat();
+    assert_eq!(Roster::verify(secret().identity(), &entry.into(), |_| true), Err(RosterError::Full));
 }

@@ -74,3 +74,12 @@ fn words_on_several_lines_are_told_from_other_text_whatever_ends_the_lines() {
     }
     assert_eq!(format!("{secret:?}"), format!("Secret(of {})", secret.identity()));
 }
+
+#[test]
+fn a_wrong_word_is_quoted_only_if_most_of_the_text_is_recovery_words() {
+    let quotes = |known: usize, unknown: usize| {
+        let text = "abandon ".repeat(known) + &"qqqqqq ".repeat(unknown);
+        Secret::from_words(&text).unwrap_err().to_string().contains("qqqqqq")
+    };
+    assert_eq!([quotes(13, 11), quotes(12, 12), quotes(13, 1)], [true, false, false]);
+}
