@@ -167,15 +167,14 @@ impl Ledger {
         self.quotas = quotas;
     }
 
-    /// The action that reports `pause`, if this is the first for its quota. A tail is meant to be full, and gets none.
-    pub(crate) fn report_once(&mut self, record: &Record, pause: Pause) -> Option<crate::Action> {
+    /// The feed to report `pause` for, if it is the first under its quota. A tail is meant to be full, and is not reported.
+    pub(crate) fn report_once(&mut self, record: &Record, pause: Pause) -> Option<FeedId> {
         let quota = match pause.quota {
             Quota::Feed(size) => (Some(feed_of(record)), size),
             Quota::Identity(identity, size) => (Some(identity), size),
             Quota::Store(size) => (None, size),
         };
-        (!pause.is_tail && self.reported.insert(quota))
-            .then(|| crate::Action::QuotaReached(feed_of(record), pause))
+        (!pause.is_tail && self.reported.insert(quota)).then(|| feed_of(record))
     }
 
     /// `None` if no quota applies, as to an own feed.

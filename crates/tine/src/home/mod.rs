@@ -1,5 +1,6 @@
 //! The directory in which a node keeps its keys and its store.
 
+mod access;
 mod backup;
 mod files;
 mod fingerprint;
@@ -11,7 +12,7 @@ mod seal;
 mod tally;
 
 use std::{
-    fs::{self, File},
+    fs::File,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -20,7 +21,10 @@ use tine_feed::NodeKey;
 use tine_store::{Disk, Store};
 use tine_sync::Start;
 
-use self::files::{JOURNAL, KEYS, NODE_KEY, RESTORING, STORE, create_directory, list, lock};
+use self::{
+    access::{keep_others_out, require_access, require_finished},
+    files::{JOURNAL, KEYS, NODE_KEY, STORE, create_directory, lock},
+};
 pub(crate) use self::{
     backup::{HomeFile, PendingRestore, home_files},
     keyring::Keyring,
@@ -149,42 +153,5 @@ impl Inspection {
             return Err(Error::DamagedJournal(directory.join(JOURNAL)));
         }
         Ok(Self { store, keyring: Keyring::open(directory.join(KEYS))?.into(), _lock: lock })
-    }
-}
-
-/// Fails if this process cannot use a file of the home because another user owns it, as after a restore by root.
-fn require_access(home: &Path) -> Result<(), Error> {
-    let user = tine_os::file::current_user();
-    let files = [NODE_KEY, STORE, JOURNAL, KEYS, files::LOCK, files::SEAL, files::RESERVE]
-        .map(|name| home.join(name));
-    let keys = list(&home.join(KEYS)).unwrap_or_default();
-    for path in [home.into()].into_iter().chain(files).chain(keys) {
-        if let Ok(owner) = fs::metadata(&path).map(|file| tine_os::file::owner(&file))
-            && owner != user
-            && tine_os::file::is_denied(&path)
-        {
-            return Err(Error::WrongOwner { path, owner, user });
-        }
-    }
-    Ok(())
-}
-
-fn require_finished(home: &Path) -> Result<(), Error> {
-    if home.join(RESTORING).exists() { Err(Error::UnfinishedRestore(home.into())) } else { Ok(()) }
-}
-
-/// Takes away other users' access to the secrets, and their right to write to the home, which may have been made by
-/// hand or restored from an archive. A directory with the sticky bit, such as `/tmp`, is left alone.
-fn keep_others_out(home: &Path) {
-    const STICKY: u32 = 0o1000;
-    let secrets = [KEYS, NODE_KEY, STORE, JOURNAL].map(|name| (home.join(name), 0o077));
-    for (path, forbidden_bits) in secrets.into_iter().chain([(home.into(), 0o022)]) {
-        if let Ok(mode) = fs::metadata(&path).map(|file| tine_os::file::mode(&file))
-            && mode & forbidden_bits != 0
-            && mode & STICKY == 0
-            && let Err(error) = fs::set_permissions(&path, tine_os::file::permissions(mode & !forbidden_bits))
-        {
-            tracing::warn!(?path, %error, "other users have access to this, and it cannot be taken away");
-        }
     }
 }

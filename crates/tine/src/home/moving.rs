@@ -16,12 +16,13 @@ use std::{
 use tine_store::{Disk, Store};
 
 use super::{
-    Room, Seal,
+    access::{require_access, require_finished},
     files::{
         ARRIVING, LOCK, LOST_AND_FOUND, MOVED, RESERVE, SEAL, STORE, create_directory, list, lock,
         private_file, read_small, rename_durably, sync_parent, write_durably,
     },
-    require_access, require_finished,
+    room::Room,
+    seal::Seal,
 };
 use crate::Error;
 

@@ -12,7 +12,7 @@ use std::{
 
 use tine_store::{Disk, StoreError};
 
-use super::files::{JOURNAL, RESERVE, STORE, private_file};
+use super::files::{JOURNAL, RESERVE, SEAL, STORE, private_file};
 
 const MIB: u64 = 1 << 20;
 /// The room that a large commit needs.
@@ -69,7 +69,7 @@ impl Room {
     pub(crate) fn require_working_room(&self) -> Result<(), StoreError> {
         self.keep_reserve()?;
         // The seal's directory is swept at each start, in case the process is killed now.
-        let path = self.home.join(super::files::SEAL).join("probe");
+        let path = self.home.join(SEAL).join("probe");
         let outcome = private_file()
             .open(&path)
             .and_then(|file| self.fill(&file, WORKING_ROOM).and_then(|()| file.sync_data()));

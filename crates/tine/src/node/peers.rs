@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use tine_feed::PeerId;
 use tine_net::Request;
-use tine_store::{Change, FeedOp, Reader};
+use tine_store::{Change, FeedOp, Reader, StoreError};
 
 use crate::{
     Address, Error, Node,
@@ -134,7 +134,19 @@ impl Node {
     /// Forgets and stops redialling `link_peers`, the peers that were named in the links of a dropped feed. A peer
     /// stays if it was given to `connect`, if another feed's link names it, or if it has another followed feed. One
     /// that the node was started with leaves the address book, but stays connected.
-    pub(super) async fn release(&self, mut link_peers: Vec<PeerId>) -> Result<(), Error> {
+    ///
+    /// A full disk is no error, since the feed is gone either way. The peers then stay.
+    pub(super) async fn release(&self, link_peers: Vec<PeerId>) -> Result<(), Error> {
+        match self.forget_unneeded(link_peers).await {
+            Err(Error::Store(StoreError::Full)) => {
+                tracing::warn!("the disk is too full to forget a dropped feed's peers")
+            }
+            outcome => outcome?,
+        }
+        Ok(())
+    }
+
+    async fn forget_unneeded(&self, mut link_peers: Vec<PeerId>) -> Result<(), Error> {
         let mut book = self.0.book.lock().await;
         link_peers.retain(|&peer| book.is_only_from_links(peer));
         let mut records = self.0.store.records(..);

@@ -5,7 +5,7 @@ use std::{
     fs::{File, Metadata},
     io::{self, Read, Seek},
     path::Path,
-    time::{SystemTime, UNIX_EPOCH},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use flate2::read::MultiGzDecoder;
@@ -38,13 +38,18 @@ pub(super) fn nanoseconds(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).map_or(0, |age| age.as_nanos().try_into().unwrap_or(u64::MAX))
 }
 
+/// How long ago `time` was, or zero if it lies in the future.
+pub(super) fn age(time: u64) -> Duration {
+    Duration::from_nanos(nanoseconds(SystemTime::now()).saturating_sub(time))
+}
+
 pub(super) struct LogFile {
     file: File,
     /// The file as it was when it was opened.
     pub(super) opened: Version,
     /// The file's first bytes when it was opened.
     pub(super) head: Vec<u8>,
-    gzip: Option<RefCell<Gzip>>,
+    gzip: Option<Box<RefCell<Gzip>>>,
 }
 
 impl LogFile {
@@ -60,7 +65,7 @@ impl LogFile {
         if may_be_gzip && opened.head.starts_with(GZIP_START) {
             let mut gzip = Gzip::new(&opened.file)?;
             opened.head = gzip.read_at(&opened.file, 0, HEAD_SIZE)?;
-            opened.gzip = Some(RefCell::new(gzip));
+            opened.gzip = Some(Box::new(gzip.into()));
         }
         Ok(opened)
     }

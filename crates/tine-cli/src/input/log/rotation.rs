@@ -6,10 +6,10 @@
 use std::{io, time::Duration};
 
 use super::{
-    LONGEST_PAUSE, Log, QUIET, age,
     directory::{self, Sibling},
-    file::LogFile,
+    file::{LogFile, age},
     position::{RECENT_SIZE, hash},
+    state::{LONGEST_PAUSE, Log, QUIET},
     tracked::{Tracked, has_different_lines},
 };
 

@@ -12,9 +12,10 @@ use super::{
     runs::{Order, Run},
 };
 use crate::{
-    SessionId, Standing,
+    Action, SessionId, Standing,
     context::Context,
     feed::{history::History, remote::Remote, remotes::Remotes},
+    files::may_get_room,
     limits::REPLY_SIZE,
     partials::NextRequest,
     purpose::{AskedEntries, Purpose},
@@ -43,9 +44,10 @@ impl Fetcher {
         }
         let pause = self.blocked_by(cx, history);
         if let Some(pause) = pause
-            && !crate::files::may_get_room(cx, history.record())
+            && !may_get_room(cx, history.record())
+            && let Some(feed) = cx.ledger.report_once(history.record(), pause)
         {
-            cx.actions.extend(cx.ledger.report_once(history.record(), pause));
+            cx.actions.push_back(Action::QuotaReached(feed, pause));
         }
         // Note a file that a quota blocks, since clearing an older file of its tail may make room.
         if history.record().is_file() && pause.is_some() {

@@ -273,9 +273,7 @@ impl Writer {
         } else if self.retry_at.is_none() && self.reseal_at.is_some_and(|at| at <= now) {
             self.reseal().await;
         }
-        if self.weight_since_reserve > room::WEIGHT_BETWEEN_CHECKS {
-            self.keep_reserve().await;
-        }
+        self.keep_reserve_if_due().await;
     }
 
     /// Ends the pause if the store opens, is not damaged and has room on disk. Otherwise it sets the next try.

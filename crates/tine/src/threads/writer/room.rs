@@ -6,11 +6,17 @@ use super::Writer;
 use crate::{Compaction, home::OnDisk};
 
 /// The reserve grows with the store, and is looked after whenever about this many bytes have been committed.
-pub(super) const WEIGHT_BETWEEN_CHECKS: usize = 1 << 20;
+const WEIGHT_BETWEEN_CHECKS: usize = 1 << 20;
 /// Shrinking reads the whole store, and holds up other reads. A larger store is shrunk only after the user drops data.
 const SMALL_STORE: u64 = 256 << 20;
 
 impl Writer {
+    pub(super) async fn keep_reserve_if_due(&mut self) {
+        if self.weight_since_reserve >= WEIGHT_BETWEEN_CHECKS {
+            self.keep_reserve().await;
+        }
+    }
+
     /// Pauses if the disk has no room for the reserve.
     pub(super) async fn keep_reserve(&mut self) {
         self.weight_since_reserve = 0;
@@ -62,7 +68,7 @@ impl Writer {
         // Only a read that was in the way is a reason to try again.
         self.has_freed = outcome == Ok(false);
         self.unflushed = None;
-        self.weight_since_reserve = usize::MAX / 2;
+        self.weight_since_reserve = WEIGHT_BETWEEN_CHECKS;
         if let Err(error) = &outcome {
             self.fail(error.clone()).await;
         }

@@ -7,11 +7,13 @@ mod rotations;
 use std::{
     fs::{self, File},
     io::Write,
+    path::PathBuf,
+    time::SystemTime,
 };
 
 use flate2::{Compression, write::GzEncoder};
 
-use super::{split::CHUNK_SIZE, *};
+use super::{position::MAX_PLACES, split::CHUNK_SIZE, *};
 
 const LIMIT: usize = 2 * CHUNK_SIZE;
 

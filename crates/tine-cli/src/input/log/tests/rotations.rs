@@ -191,7 +191,8 @@ fn compressed_files_are_finished_and_read() {
 
 #[test]
 fn what_cannot_be_read_or_placed_gets_a_warning_and_stops_nothing() {
-    let spoil: [(fn(&Case), &str); 4] = [
+    type Spoil = fn(&Case);
+    let spoil: [(Spoil, &str); 4] = [
         (|case| case.rename(".1", ".1.xz"), "app.log.1.xz was compressed before it could be read"),
         (|case| case.rename(".1", ".yesterday"), "app.log.yesterday may be missing"),
         (|case| fs::remove_file(case.path(".2")).unwrap(), "no copy of it can be read"),
