@@ -35,6 +35,7 @@ fn a_request_has_no_more_entries_than_can_be_encrypted_in_bounded_memory() {
         curl(&daemon, &format!("/v1/feeds/{feed}/entries?lines=true"), &["--data-binary", &blank_lines]).0
     };
     assert_eq!(["private", "group", "public"].map(append), [413, 413, 200]);
+    assert_eq!(curl(&daemon, "/v1/prefix/digest?scheme=linear", &["--data-binary", &blank_lines]).0, 413);
 }
 
 #[test]
@@ -111,4 +112,15 @@ fn feeds_whose_names_look_alike_have_different_series() {
     daemon.append("a\tb", "entry");
     let length = |label: &str| metric(&daemon, &format!("tine_feed_length{{feed=\"{label}\"}}"));
     assert_eq!([length("a\\\\tb"), length("a\\\\tb'")], [0.0, 1.0]);
+}
+
+#[test]
+fn a_few_clients_that_stop_reading_large_answers_are_dropped_too() {
+    let daemon = Daemon::new();
+    daemon.create("feed");
+    // Each of these bytes takes six in JSON.
+    success(daemon.run(&["append", "feed", "-"], vec![1; 8 << 20]));
+    let _clients: Vec<UnixStream> =
+        (0..6).map(|_| request(&daemon, "GET /v1/feeds/feed/entries", b"")).collect();
+    eventually("a client to be dropped", || daemon.log().contains("dropped 1 clients of the admin socket"));
 }

@@ -177,3 +177,29 @@ fn a_home_of_another_user_is_named_as_that_and_a_log_that_cannot_be_read_is_wait
     disk.shell("chmod 644 app.log");
     eventually("the second line", || disk.daemon.ok(&["read", "log"]) == "one\ntwo\n");
 }
+
+#[test]
+#[ignore = "needs root: `just test-device`"]
+fn a_node_stays_where_it_is_if_it_could_not_work_on_the_new_disk() {
+    let (disk, mut daemon) = (OnDisk::new("mount -t tmpfs -o size=8m tmpfs disk"), Daemon::new());
+    let (feed, _) = daemon.create("news");
+    daemon.stop();
+    assert_has(&daemon.fails(&["move", disk.root.join("disk/new").to_str().unwrap()]), "no storage space");
+    daemon.start();
+    assert_eq!(daemon.feed(&feed)["state"], "ok");
+}
+
+#[test]
+#[ignore = "needs root: `just test-device`"]
+fn clearing_tiny_entries_does_not_use_up_the_reserve() {
+    let disk = OnDisk::new(TMPFS);
+    disk.daemon.create("own");
+    disk.daemon.append("own", lines_of(8, 600_000));
+    disk.daemon.ok(&["compact"]);
+    disk.fill();
+    let reserve = || disk.daemon.home.join("reserve").metadata().unwrap().len();
+    let before = reserve();
+    assert_has(&disk.daemon.fails(&["clear", "own", "--count", "600000", "--force"]), "Each leaves 32 bytes");
+    eventually("the reserve", || reserve() >= before);
+    disk.daemon.ok(&["delete", "own", "--force"]);
+}

@@ -73,6 +73,9 @@ fn a_moved_node_appends_and_cosigns_at_once_and_its_old_home_never_runs() {
     let (feed, _) = daemon.create("news");
     daemon.append("news", numbered("entry", 0..3000));
     daemon.configure("max-peers = 7");
+    fs::create_dir(daemon.home.join("hooks")).unwrap();
+    let scripts = ["lock.sh", "hooks/seal"];
+    scripts.iter().for_each(|name| fs::write(daemon.home.join(name), "").unwrap());
     let (old, id, new) = (daemon.home.clone(), daemon.id.clone(), daemon.directory.path().join("disk/new"));
     let to = |home: &std::path::Path| home.to_str().unwrap().to_owned();
     assert_has(&daemon.fails(&["move", &to(&new)]), "stop it first");
@@ -89,6 +92,7 @@ fn a_moved_node_appends_and_cosigns_at_once_and_its_old_home_never_runs() {
     assert_eq!((&daemon.id, daemon.ok(&["append", "news", "next"]).as_str()), (&id, "length 3001\n"));
     assert!(daemon.json(&["status"])["cosign_error"].is_null());
     assert_eq!(fs::read_to_string(daemon.home.join("config.toml")).unwrap(), "max-peers = 7");
+    assert!(scripts.iter().all(|name| daemon.home.join(name).exists()));
     daemon.ok(&["check"]);
     daemon.stop();
 

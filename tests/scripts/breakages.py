@@ -156,7 +156,7 @@ BREAKAGES = [
         Swap("tine/src/progress/wait.rs", "length == 0", "false")], NODES,
         directed=("node", "the_mirror_of_a_group_is_a_replica_of_a_members_identity")),
     Breakage("Claims", "A tick does not ask whether the member has the key", [
-        Swap("tine/src/progress/delivery.rs", "grant.is_for(&member.row.device_key())", "true")], NODES),
+        Swap("tine/src/progress/delivery.rs", "grant.is_for(key)", "true")], NODES),
     Breakage("Claims", "The reader of a file that does not fit is woken without end", [
         Swap("tine-sync/src/files.rs", "cx.ledger.set_paused(blocked, is_paused)", "true")], NODES,
         directed=("sim", "a_reader_that_asks_again_for_a_file_over_the_quota")),

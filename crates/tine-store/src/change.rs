@@ -5,10 +5,12 @@ use std::sync::Arc;
 use tine_feed::{Batch, FeedId, Head};
 use tine_identity::Secret;
 
-use crate::{AppendTerms, AuthorOp, FeedOp, FileOp, FollowUpdate, LogOp, Op, Record, Refusal};
+use crate::{AppendTerms, AuthorOp, FeedOp, FileOp, FollowUpdate, LogOp, Op, Reader, Record, Refusal};
 
 /// The memory that any change holds while it waits: itself, and its feed's record and state.
 const RECORD_WEIGHT: usize = 2048;
+const LABEL_SIZE: u64 = 32;
+const NEXT_TO_NOTHING: u64 = 64 << 10;
 
 /// One step of a commit.
 #[derive(Clone, Debug)]
@@ -41,16 +43,25 @@ impl Change {
 
     /// Whether the change drops what the user has asked to be dropped, and adds next to nothing. Making it twice does
     /// no harm.
-    pub fn frees_space(&self) -> bool {
-        self.has_op(&|op| {
-            matches!(
-                op,
-                Op::Log(LogOp::Clear(_))
-                    | Op::Feed(FeedOp::Unfollow { .. })
-                    | Op::Author(AuthorOp::Delete)
-                    | Op::File(FileOp::ClearFile)
-            )
-        })
+    pub fn frees_space(&self, store: &Reader) -> bool {
+        match self {
+            // A cleared entry leaves its label, which is larger than a tiny entry was.
+            Self::Record(id, Op::Log(LogOp::Clear(entries))) => store.record(*id).is_none_or(|record| {
+                let mean_size = record.log.bytes / record.held_count().max(1);
+                let growth = LABEL_SIZE
+                    .saturating_sub(mean_size)
+                    .saturating_mul(entries.end.saturating_sub(entries.start));
+                growth <= NEXT_TO_NOTHING
+            }),
+            _ => self.has_op(&|op| {
+                matches!(
+                    op,
+                    Op::Feed(FeedOp::Unfollow { .. })
+                        | Op::Author(AuthorOp::Delete)
+                        | Op::File(FileOp::ClearFile)
+                )
+            }),
+        }
     }
 
     /// Whether the change is, or includes, an operation that `matches`.

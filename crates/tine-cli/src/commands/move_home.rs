@@ -15,6 +15,9 @@ pub async fn run(old: &Home, new: &Path, output: Output) -> Result<()> {
     let new = Home::locate(Some(std::path::absolute(new)?))?;
     Node::move_home(old.directory(), new.directory()).await.map_err(|error| match error {
         tine::Error::HomeInUse(_) => anyhow!("{error}; stop it first"),
+        tine::Error::Store(_) | tine::Error::Open { .. } => anyhow!(
+            "{error}. Run the same command again once that is mended; a store that stays damaged can be copied with `cp -a`"
+        ),
         other => other.into(),
     })?;
     let path = new.directory().display().to_string();

@@ -43,7 +43,13 @@ impl Cli {
             never = in_background(explain_wait(&self.home, Some(&feed), &bar)) => match never {},
         };
         bar.finish_and_clear();
-        self.output.show(&outcome?, |feed| describe(feed, replicas))
+        let feed = outcome?;
+        if feed.recovery.is_some() {
+            note(
+                "warning: it is still recovering, and takes no appends yet; `tine status` says what it waits for",
+            );
+        }
+        self.output.show(&feed, |feed| describe(feed, replicas))
     }
 
     /// Waits for all followed feeds, and reports on each. Fails afterwards if any of them did not sync.

@@ -102,8 +102,14 @@ impl Cli {
 
     pub async fn clear(mut self, Clear { feed, from, count, files, disowned, force }: Clear) -> Result<()> {
         let route = route_of(self.find_or_confirm(&feed).await?.id) + "/clear";
-        let answer: Cleared =
-            self.client.post(&route, &types::Clear { from, count, disowned, files, force }).await?;
+        let answer = self.client.post(&route, &types::Clear { from, count, disowned, files, force }).await;
+        if answer.as_ref().is_err_and(|error| client::has_code(error, &["disk_full"])) {
+            note(
+                "some entries may have been cleared, and stay so. Each leaves 32 bytes, so clearing smaller ones takes room; \
+                 `tine unfollow FEED --purge` needs none",
+            );
+        }
+        let answer: Cleared = answer?;
         self.output.show(&answer, |answer| {
             let of_files = output::count(answer.files, "file", "files");
             let what = match (answer.cleared, answer.files) {

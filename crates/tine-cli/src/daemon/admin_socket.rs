@@ -19,30 +19,38 @@ use tokio::{
 const STALL_TIME: Duration = Duration::from_secs(2);
 /// Each stalled client holds on to the part of its answer that was made ready.
 const MAX_STALLED: usize = 256;
+/// Near the limit for an entry, one such part has many megabytes.
+const MAX_UNSENT_SIZE: usize = 256 << 20;
 const TICK: Duration = Duration::from_millis(250);
 
-/// The clients whose sockets are full, by since when and by their number. Each has the waker of its task.
+/// The clients whose sockets are full, by since when and by their number. Each has the waker of its task, and the size
+/// of what waits to be sent to it.
 #[derive(Clone, Default)]
-struct Blocked(Arc<Mutex<BTreeMap<(Instant, u64), Waker>>>);
+struct Blocked(Arc<Mutex<BlockedClients>>);
+
+type BlockedClients = BTreeMap<(Instant, u64), (Waker, usize)>;
 
 impl Blocked {
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<(Instant, u64), Waker>> {
+    fn lock(&self) -> MutexGuard<'_, BlockedClients> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// A client that finds itself removed ends its connection.
     fn remove_surplus(&self) {
         let (mut blocked, mut removed) = (self.lock(), 0);
-        while blocked.len() > MAX_STALLED
+        let mut unsent: usize = blocked.values().map(|(_, size)| size).sum();
+        while (blocked.len() > MAX_STALLED || unsent > MAX_UNSENT_SIZE)
             && let Some(longest) =
                 blocked.first_entry().filter(|longest| longest.key().0.elapsed() >= STALL_TIME)
         {
-            longest.remove().wake();
+            let (waker, size) = longest.remove();
+            waker.wake();
+            unsent -= size;
             removed += 1;
         }
         if removed > 0 {
             tracing::warn!(
-                "dropped {removed} clients of the admin socket, since over {MAX_STALLED} had stopped reading"
+                "dropped {removed} clients of the admin socket, since too many had stopped reading"
             );
         }
     }
@@ -131,7 +139,8 @@ impl AsyncWrite for Connection {
         let written = Pin::new(&mut self.stream).poll_write_vectored(cx, parts);
         if written.is_pending() {
             let since = *self.blocked_since.get_or_insert_with(Instant::now);
-            self.blocked.lock().insert((since, self.number), cx.waker().clone());
+            let size = parts.iter().map(|part| part.len()).sum();
+            self.blocked.lock().insert((since, self.number), (cx.waker().clone(), size));
         } else {
             self.blocked_since = None;
         }

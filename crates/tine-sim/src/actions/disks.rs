@@ -62,7 +62,8 @@ pub async fn move_home(actor: &Actor) -> Outcome {
     let new = old.with_added_extension("moved");
     _ = fs::remove_dir_all(&new);
 
-    let writes = world.dice.below(24) as i64;
+    // Some fifty writes in the middle only test for room.
+    let writes = (world.dice.pick([0, 55]) + world.dice.below(20)) as i64;
     let writes_left = AtomicI64::new(writes);
     let permit =
         move || if writes_left.fetch_sub(1, Relaxed) > 0 { Ok(()) } else { Err(io::Error::other("killed")) };

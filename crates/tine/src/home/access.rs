@@ -2,13 +2,13 @@
 
 use std::{fs, path::Path};
 
-use super::files::{JOURNAL, KEYS, LOCK, NODE_KEY, RESERVE, RESTORING, SEAL, STORE, list};
+use super::files::{JOURNAL, KEYS, LOCK, MOVED, NODE_KEY, RESERVE, RESTORING, SEAL, STORE, list};
 use crate::Error;
 
 /// Fails if this process cannot use a file of the home because another user owns it, as after a restore by root.
 pub(super) fn require_access(home: &Path) -> Result<(), Error> {
     let user = tine_os::file::current_user();
-    let files = [NODE_KEY, STORE, JOURNAL, KEYS, LOCK, SEAL, RESERVE].map(|name| home.join(name));
+    let files = [NODE_KEY, STORE, JOURNAL, KEYS, LOCK, SEAL, RESERVE, MOVED].map(|name| home.join(name));
     let keys = list(&home.join(KEYS)).unwrap_or_default();
     for path in [home.into()].into_iter().chain(files).chain(keys) {
         if let Ok(owner) = fs::metadata(&path).map(|file| tine_os::file::owner(&file))

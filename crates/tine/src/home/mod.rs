@@ -75,10 +75,6 @@ impl Home {
         moving::require_not_moved(directory)?;
         moving::finish_arrival(directory, &lock, &disk)?;
         let room = Room::new(directory, disk.clone());
-        // A start writes a little, and may drop what an interrupted attach has left. The writer restores the reserve.
-        if room.is_short() {
-            room.release_reserve();
-        }
         keep_others_out(directory);
         let key_path = directory.join(NODE_KEY);
         let known_key = keys::load_node_key(&key_path)?;
@@ -104,6 +100,10 @@ impl Home {
         // restart, where the store is the one last written and the node keeps its id.
         if store.damage().is_none() || !is_plain_restart {
             let may_start_without_commit = is_plain_restart && changes.is_empty();
+            // The writer restores the reserve. Dropping what an interrupted attach has left frees space.
+            if room.is_short() && !(may_start_without_commit && store.reader().drafts().is_empty()) {
+                room.release_reserve();
+            }
             changes.extend(Start { node: node_key.id(), is_new_node, is_current }.changes(store.reader())?);
             match seal.renew(&mut store, changes) {
                 // On a full disk, say. The old seal holds, and the writer will try the store again.

@@ -13,7 +13,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use tine_store::{Disk, Store};
+use tine_store::{Disk, Store, StoreError};
 
 use super::{
     access::{require_access, require_finished},
@@ -89,7 +89,9 @@ pub(crate) fn move_home(old: &Path, new: &Path, disk: &Disk) -> Result<(), Error
     let copied = ticket.write(&new.join(ARRIVING), disk).and_then(|()| {
         // The ticket is there before anything else is removed or added.
         remove_copy(new)?;
-        copy_directory(old, new, disk)
+        let stays = |path: &PathBuf| is_not_a_copy(path) || has_name(path, &[SEAL, RESERVE, "moved.new"]);
+        list(old)?.iter().filter(|path| !stays(path)).try_for_each(|path| copy_into(path, new, disk))?;
+        require_room(new, disk)
     });
     if let Err(error) = copied {
         _ = remove_copy(new);
@@ -157,7 +159,20 @@ fn prepare(old: &Path, new: &Path) -> Result<PathBuf, Error> {
 }
 
 fn is_not_a_copy(path: &Path) -> bool {
-    [LOCK, LOST_AND_FOUND, ARRIVING].iter().any(|name| path.with_extension("").ends_with(name))
+    has_name(path, &[LOCK, LOST_AND_FOUND, ARRIVING, "arriving.new"])
+}
+
+fn has_name(path: &Path, names: &[&str]) -> bool {
+    names.iter().any(|name| path.ends_with(name))
+}
+
+/// Fails unless the node could work in its new home. After the next step there is no going back.
+fn require_room(new: &Path, disk: &Disk) -> Result<(), Error> {
+    create_directory(&new.join(SEAL))?;
+    Room::new(new, disk.clone()).require_working_room().map_err(|error| match error {
+        StoreError::Full => Error::File { path: new.into(), cause: io::ErrorKind::StorageFull.into() },
+        other => other.into(),
+    })
 }
 
 fn remove_copy(new: &Path) -> Result<(), Error> {
@@ -168,20 +183,15 @@ fn remove_copy(new: &Path) -> Result<(), Error> {
     Ok(())
 }
 
-/// Copies the files in `from` durably, with the contents of any that are links. The seal and sockets stay behind.
-fn copy_directory(from: &Path, to: &Path, disk: &Disk) -> Result<(), Error> {
-    let stays = |path: &PathBuf| {
-        is_not_a_copy(path) || [SEAL, RESERVE, "moved.new"].iter().any(|name| path.ends_with(name))
-    };
-    for source in list(from)?.into_iter().filter(|path| !stays(path)) {
-        let target = to.join(source.file_name().unwrap_or_default());
-        if source.is_dir() {
-            create_directory(&target)?;
-            copy_directory(&source, &target, disk)?;
-        } else if source.is_file() {
-            let file = File::open(&source).map_err(Error::file(source))?;
-            copy_file(file, &target, disk).map_err(Error::file(target))?;
-        }
+/// Copies a file or a directory durably into `directory`. Links are followed, and sockets stay behind.
+fn copy_into(source: &Path, directory: &Path, disk: &Disk) -> Result<(), Error> {
+    let target = directory.join(source.file_name().unwrap_or_default());
+    if source.is_dir() {
+        create_directory(&target)?;
+        list(source)?.iter().try_for_each(|path| copy_into(path, &target, disk))?;
+    } else if source.is_file() {
+        let file = File::open(source).map_err(Error::file(source))?;
+        copy_file(file, &target, disk).map_err(Error::file(target))?;
     }
     Ok(())
 }

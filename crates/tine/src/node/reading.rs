@@ -11,6 +11,7 @@ use tokio::{
 
 use crate::{
     Cursor, Error, Events, Node,
+    lookup::Lookup,
     progress::require_room,
     reading::{Context, Demand, Found, GiveUp, Missing, ReadOptions, Reader, Step},
     tasks::blocking,
@@ -169,15 +170,23 @@ impl Reading {
         Ok(step)
     }
 
-    /// Waits until the feed that is read has caught up with its peers. A live read has no timeout.
+    /// Waits until the feed that is read has caught up with its peers. A live read has no timeout, and also
+    /// goes on once this node writes to the identity or group.
     async fn await_heads(&mut self) -> Result<(), Error> {
         let Reader { id: Some(id), options: ReadOptions { is_live, .. }, .. } = *self.reader()? else {
             return Ok(());
         };
         let syncing = self.node.sync(id).entries_only();
         if is_live {
-            // A live read goes on whatever is wrong with one member.
-            _ = syncing.await;
+            let has_written = tokio::select! {
+                // A live read goes on whatever is wrong with one member.
+                _ = syncing.into_future() => false,
+                outcome = await_own_entry(&self.node, id) => outcome.map(|()| true)?,
+            };
+            // No member had an entry when the read began, so all that this node has written since is new.
+            if has_written {
+                self.reader()?.options.tail = None;
+            }
             return Ok(());
         }
         syncing.timeout(self.timeout.unwrap_or(DEFAULT_TIMEOUT)).await.map(drop)
@@ -291,4 +300,14 @@ impl Node {
     pub(crate) fn not_fetched(&self, feed: FeedId, index: u64) -> Error {
         self.0.hub.storage_error.borrow().clone().map_or(Error::Unavailable { feed, index }, Error::from)
     }
+}
+
+/// Waits until this node has appended to its feed in `identity`.
+async fn await_own_entry(node: &Node, identity: FeedId) -> Result<(), Error> {
+    let Ok(feed) = node.store().written_for(identity) else { return std::future::pending().await };
+    let mut changes = node.0.hub.watch(feed);
+    while node.record(feed)?.length() == 0 {
+        node.changed(&mut changes).await?;
+    }
+    Ok(())
 }

@@ -3,7 +3,10 @@
 use std::ops::Range;
 
 use tine_feed::FeedId;
-use tine_identity::group::{Entry, Grant};
+use tine_identity::{
+    MAX_ROWS, Row,
+    group::{Entry, Grant},
+};
 use tine_proto::Indices;
 use tine_store::{Reader, StoredFeed};
 use tine_sync::FeedReport;
@@ -46,12 +49,13 @@ pub(crate) fn delivery(
             named.remove(start..u64::MAX);
         }
 
+        let device_keys = device_keys(store, group, &member.row);
         // The grants come newest first. With history, the key of a later grant also opens the one before it.
         let (mut readable, mut has_later_key) = (Indices::new(), false);
         for (grant, entries) in &grants {
             // A writer names only those entries whose grant it has.
             let has_grant = confirmed.contains(&entries.start) || named.overlaps(entries);
-            let has_key = has_grant && (grant.is_for(&member.row.device_key()) || has_later_key);
+            let has_key = has_grant && (device_keys.iter().any(|key| grant.is_for(key)) || has_later_key);
             if has_key {
                 let held = confirmed.overlapping(entries).chain(named.overlapping(entries));
                 readable.extend(held.map(|run| run.start.max(entries.start)..run.end.min(entries.end)));
@@ -64,6 +68,16 @@ pub(crate) fn delivery(
     let is_grant = |index: u64| grants.iter().any(|(grant, _)| grant.index() == index);
     let last_message = (0..FeedView::of(store, feed, Some(group))?.length).rfind(|&index| !is_grant(index));
     Ok(Delivery { feed, last_message, members })
+}
+
+/// The key of a member's device, and those that it had before it changed its key. Its node keeps them all.
+fn device_keys(store: &Reader, group: FeedId, row: &Row) -> Vec<[u8; 32]> {
+    let earlier = |row: &Row| {
+        let earlier = store.record(row.continues()?)?.membership(group)?.row.clone();
+        (earlier.node() == row.node()).then_some(earlier)
+    };
+    // Rows may continue each other in a circle.
+    std::iter::successors(Some(row.clone()), earlier).take(MAX_ROWS).map(|row| row.device_key()).collect()
 }
 
 /// The grants of a feed, newest first, each with the entries from it up to the next.

@@ -354,3 +354,31 @@ async fn a_live_read_gives_what_is_held_of_a_group_or_an_identity_that_is_witnes
         assert_eq!(soon(bob.node.read(id, ..).live().next()).await.unwrap().unwrap().data, "hello");
     }
 }
+
+#[tokio::test]
+async fn a_live_tail_of_an_empty_group_gives_what_this_node_writes_while_it_is_alone() {
+    let ann = Person::founder().await;
+    let bob = ann.admit(node().await).await;
+    ann.node.shutdown().await;
+    let mut entries = bob.node.read(bob.group, ..).tail(0).live();
+    assert!(tokio::time::timeout(BRIEFLY, entries.next()).await.is_err());
+    for text in ["one", "two"] {
+        bob.say(text).await;
+    }
+    for text in ["one", "two"] {
+        assert_eq!(soon(entries.next()).await.unwrap().unwrap().data, text);
+    }
+}
+
+#[tokio::test]
+async fn a_tick_stays_when_its_member_changes_its_key() {
+    let ann = Person::founder().await;
+    let bob = ann.admit(node().await).await;
+    let index = bob.say("hello").await - 1;
+    let next = ann.node.continue_feed(ann.group, ann.feed, "next").await.unwrap();
+    eventually(async || {
+        let members = bob.node.delivery(bob.group).await.unwrap().members;
+        members.iter().any(|member| member.id == next && member.holds(index))
+    })
+    .await;
+}

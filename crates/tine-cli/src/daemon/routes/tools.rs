@@ -1,6 +1,6 @@
 //! The schemes and their certificates, which have nothing to do with the node's feeds.
 
-use axum::{Json, body::Body};
+use axum::{Json, body::Body, body::Bytes, http::StatusCode};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -76,16 +76,30 @@ pub async fn schemes(Query(query): Query<Schemes>) -> Answer<Vec<SchemeCosts>> {
 }
 
 pub async fn digest(Query(query): Query<Digest>, body: Body) -> Answer<LogHead> {
-    let (job, body) = (job(&query.scheme, query.encoding.as_deref())?, read_body(body, MAX_BODY).await?);
+    let (job, body) = (job(&query.scheme, query.encoding.as_deref())?, read_lines(body).await?);
     answer(compute(move || job.digest(text(&body), query.length)).await?)
 }
 
 pub async fn certify(Query(query): Query<Certify>, body: Body) -> Answer<Certificate> {
-    let (job, body) = (job(&query.scheme, query.encoding.as_deref())?, read_body(body, MAX_BODY).await?);
+    let (job, body) = (job(&query.scheme, query.encoding.as_deref())?, read_lines(body).await?);
     answer(compute(move || job.certify(text(&body), query.from, query.to)).await?)
 }
 
 pub async fn verify(Query(query): Query<Verify>, body: Body) -> Answer<Validity> {
     let (job, body) = (job(&query.scheme, None)?, read_body(body, MAX_BODY).await?);
     Ok(Json(compute(move || Validity::of(&job.verify(text(&body), query.digest.as_slice()))).await?))
+}
+
+/// A body of lines. Each takes some hundred bytes of memory, however short it is.
+async fn read_lines(body: Body) -> Result<Bytes, ApiError> {
+    const MAX_LINES: usize = 400_000;
+    let body = read_body(body, MAX_BODY).await?;
+    let count = |end: u8| memchr::memchr_iter(end, &body).count();
+    // A line ends with LF, CR or both.
+    let both = memchr::memmem::find_iter(&body, "\r\n").count();
+    if count(b'\n') + count(b'\r') - both > MAX_LINES {
+        let message = "the request has over 400,000 lines; `tine prefix` takes any number";
+        return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message));
+    }
+    Ok(body)
 }

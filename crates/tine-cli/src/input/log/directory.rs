@@ -16,7 +16,7 @@ const MAX_LINKS: usize = 40;
 /// How often a listing is repeated while the log's files are being renamed.
 const MAX_LISTINGS: usize = 10;
 
-/// A file beside the log that is not empty.
+/// A file beside the log.
 pub(super) struct Sibling {
     path: PathBuf,
     pub(super) name: Name,
@@ -35,6 +35,11 @@ impl Sibling {
         } else {
             Ok(file)
         }
+    }
+
+    /// The warning for an old rotated file that has changed.
+    pub(super) fn written_late(&self) -> String {
+        format!("{self} has been written after it was rotated, and is not read; lines in it may be missing")
     }
 
     /// Whether the names say that this file was rotated before `other`.
@@ -67,11 +72,11 @@ pub(super) fn list(log: &Path) -> Vec<Sibling> {
         }
     }
     drop_unfinished_archives(&mut siblings);
-    if counts_upwards(&siblings) {
-        for sibling in &mut siblings {
-            if let Some(Rank::Counter(counter)) = &mut sibling.name.rank {
-                *counter = -*counter;
-            }
+    let are_days = siblings.iter().any(|sibling| sibling.name.is_numbered_log && sibling.name.is_padded);
+    let sign = if counts_upwards(&siblings) { -1 } else { 1 };
+    for sibling in &mut siblings {
+        if let Some(Rank::Counter(counter)) = sibling.name.rank {
+            sibling.name.rank = if are_days { None } else { Some(Rank::Counter(sign * counter)) };
         }
     }
     siblings.sort_by_key(|sibling| (sibling.version.written_at, sibling.name.rank.clone()));
@@ -99,7 +104,7 @@ fn list_once(log: &Path) -> Vec<Sibling> {
         let file = entry.metadata().ok()?;
         // The live file may have a second name.
         let is_live = entry.file_name() == log_name || Some(tine_os::file::inode(&file)) == live_inode;
-        (file.is_file() && file.len() > 0 && !is_live).then(|| Sibling {
+        (file.is_file() && !is_live).then(|| Sibling {
             path: entry.path(),
             name: Name::of(&entry.file_name().to_string_lossy(), &log_name.to_string_lossy()),
             version: Version::of(&file),
@@ -121,13 +126,21 @@ fn drop_unfinished_archives(siblings: &mut Vec<Sibling>) {
 
 /// Whether the highest number is on the newest file, as some loggers have it.
 fn counts_upwards(siblings: &[Sibling]) -> bool {
-    let is_counted =
-        |file: &&Sibling| file.name.is_numbered_log && matches!(file.name.rank, Some(Rank::Counter(_)));
+    // An empty file may have been left uncompressed.
+    let is_counted = |file: &&Sibling| {
+        file.version.size > 0 && file.name.is_numbered_log && matches!(file.name.rank, Some(Rank::Counter(_)))
+    };
     let counted = || siblings.iter().filter(is_counted);
     // The counters are negated, so the least rank has the highest number.
     let Some(highest) = counted().min_by_key(|file| &file.name.rank) else { return false };
     let Some(lowest) = counted().max_by_key(|file| &file.name.rank) else { return false };
-    // A late writer can make an older file look newer, but does not change its birth. Compression does.
-    let is_born_later = lowest.name.is_compressed || highest.version.created_at >= lowest.version.created_at;
-    highest.version.written_at > lowest.version.written_at && is_born_later
+    // Older files are compressed first. A late writer can make an older file look newer, but does not change its birth.
+    match (highest.name.is_compressed, lowest.name.is_compressed) {
+        (true, false) => false,
+        (false, true) => highest.version.written_at > lowest.version.written_at,
+        _ => {
+            highest.version.written_at > lowest.version.written_at
+                && highest.version.created_at() >= lowest.version.created_at()
+        }
+    }
 }

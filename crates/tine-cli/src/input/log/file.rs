@@ -22,15 +22,20 @@ pub(super) struct Version {
     pub(super) inode: u64,
     pub(super) size: u64,
     pub(super) written_at: u64,
-    /// The same as `written_at` on a file system that keeps no birth times.
-    pub(super) created_at: u64,
+    /// `None` on a file system that keeps no birth times.
+    pub(super) born_at: Option<u64>,
 }
 
 impl Version {
     pub(super) fn of(file: &Metadata) -> Self {
         let written_at = file.modified().map_or(0, nanoseconds);
-        let created_at = file.created().map_or(written_at, nanoseconds);
-        Self { inode: tine_os::file::inode(file), size: file.len(), written_at, created_at }
+        let born_at = file.created().ok().map(nanoseconds);
+        Self { inode: tine_os::file::inode(file), size: file.len(), written_at, born_at }
+    }
+
+    /// The birth time, or else the nearest that is known.
+    pub(super) fn created_at(&self) -> u64 {
+        self.born_at.unwrap_or(self.written_at)
     }
 }
 
@@ -110,6 +115,11 @@ impl LogFile {
         }
         bytes.truncate(filled);
         Ok(bytes)
+    }
+
+    /// Whether this is a plain file whose last byte is zero.
+    pub(super) fn ends_with_zero(&self) -> io::Result<bool> {
+        Ok(!self.is_gzip() && self.read_at(self.version()?.size.saturating_sub(1), 1)? == [0])
     }
 
     /// Whether `whole` starts with all of this file's contents.

@@ -14,6 +14,7 @@ mod rotation;
 mod split;
 mod state;
 mod tracked;
+mod warnings;
 
 pub use self::{
     position::{Position, hash},

@@ -28,6 +28,10 @@ pub(super) struct Name {
     pub(super) is_numbered_log: bool,
     /// Whether it is the log's name followed by a date or a number, which hardly any other file is.
     pub(super) is_usual: bool,
+    /// Whether its one number is written as `01` is. Such numbers are days or hours, which start over.
+    pub(super) is_padded: bool,
+    /// Whether it starts with all of the log's name, as a backup such as `app.log~` does.
+    pub(super) extends_log: bool,
     pub(super) is_compressed: bool,
 }
 
@@ -50,6 +54,8 @@ impl Name {
             is_numbered_log: pattern != rest
                 && words(&pattern).eq(words(&blank(&log_name.replacen(stem, "/", 1)))),
             is_usual: plain.strip_prefix(log_name).is_some_and(is_date_or_number),
+            is_padded: matches!(numbers_in(&rest)[..], [only] if only.len() == 2 && only.starts_with('0')),
+            extends_log: name.starts_with(log_name),
             is_compressed: uncompressed.is_some(),
             pattern,
         }
@@ -79,7 +85,8 @@ fn is_date_or_number(suffix: &str) -> bool {
 /// Replaces what differs from one rotation to the next. Long numbers are told from short ones, so that `app-2.log`,
 /// which may be another worker's log, does not pass for a sibling of `app-20260131.log`.
 fn blank(text: &str) -> String {
-    let mut pattern = String::new();
+    let (fixed, text) = text.split_at(start_of_variable_part(text));
+    let mut pattern = fixed.to_string();
     for word in runs(text, char::is_alphanumeric) {
         let lowercase = word.to_lowercase();
         if word.len() >= 6 && word.chars().all(|c| c.is_ascii_hexdigit()) {
@@ -94,6 +101,27 @@ fn blank(text: &str) -> String {
         }
     }
     pattern
+}
+
+/// Where the part of a name begins that rotation changes. Any number before a date is part of the log's own name, as in
+/// `web-1-20260131.log`. So is one at the end of a word, if another number follows, as in `web1.3.log`.
+fn start_of_variable_part(name: &str) -> usize {
+    let (mut numbers, mut start) = (Vec::new(), 0);
+    for run in runs(name, |c| c.is_ascii_digit()) {
+        if run.starts_with(|c: char| c.is_ascii_digit()) {
+            numbers.push((start, run));
+        }
+        start += run.len();
+    }
+    let start_of_word = |start: usize| name[..start].trim_end_matches(char::is_alphanumeric).len();
+    let starts_date = |&(place, &(_, number)): &(usize, &(usize, &str))| {
+        number.starts_with("20") && (number.len() >= 8 || number.len() == 4 && place + 2 < numbers.len())
+    };
+    match (numbers.iter().enumerate().find(starts_date), &numbers[..]) {
+        (Some((_, &(start, _))), _) => start_of_word(start),
+        (None, &[(first, _), (second, _), ..]) if start_of_word(first) < first => start_of_word(second),
+        _ => 0,
+    }
 }
 
 /// The fixed words of a pattern. The `T` and `Z` of a time are left out.
@@ -113,10 +141,13 @@ fn runs(mut text: &str, class: fn(char) -> bool) -> impl Iterator<Item = &str> {
     })
 }
 
+fn numbers_in(text: &str) -> Vec<&str> {
+    text.split(|c: char| !c.is_ascii_digit()).filter(|run| !run.is_empty()).collect()
+}
+
 /// The rank that the numbers in `text` give, unless they are neither one counter nor a date that sorts by age.
 fn rank_of(text: &str) -> Option<Rank> {
-    let numbers: Vec<&str> =
-        text.split(|c: char| !c.is_ascii_digit()).filter(|run| !run.is_empty()).collect();
+    let numbers = numbers_in(text);
     if let [only] = numbers[..]
         && only.len() <= 5
     {
@@ -144,6 +175,10 @@ mod tests {
             ("app.log", "app-20260131.log", "app-2.log", false),
             ("app.log", "app.log.1", "app-error.log.1", false),
             ("app.log", "app1.log", "db1.log", false),
+            ("web1-20260202.log", "web1-20260131.log", "web1-20260201.log", true),
+            ("web1-20260202.log", "web1-20260131.log", "web2-20260201.log", false),
+            ("app.log", "web-1-2026-01-31.log", "web-2-2026-02-01.log", false),
+            ("app.log", "web1.1.log", "web2.2.log", false),
             ("web-1.log", "web-1.log.1", "web-2.log.1", false),
             ("web-1.log", "web-1.log.1", "web-10.log.1", false),
         ] {

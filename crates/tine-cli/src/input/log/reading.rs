@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    time::{Instant, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use anyhow::{Context, Result};
@@ -17,6 +17,8 @@ use super::{
     state::{LONGEST_PAUSE, Log, QUIET},
     tracked::Tracked,
 };
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The outcome of one look at the log.
 enum Look {
@@ -67,6 +69,7 @@ impl Log {
         }
         let next = match siblings {
             _ if self.is_reading(live.as_ref()) && self.written_empty_file(live.as_ref()).is_none() => {
+                self.check_for_late_writes(live.as_ref());
                 Next::Live(Some(0))
             }
             Some(siblings) => Search::new(self, live.as_ref(), &siblings).next()?,
@@ -91,6 +94,17 @@ impl Log {
                 self.keep_if_empty(live);
                 Ok(Look::Nothing)
             }
+        }
+    }
+
+    /// Now and then, looks for rotated files that are written to although they are not being read.
+    fn check_for_late_writes(&mut self, live: Option<&LogFile>) {
+        // A log that is read from a bookmark is checked from there on.
+        let time = self.checked_at.unwrap_or(self.since.saturating_add(1));
+        if self.checked_at.is_none() || age(time) > CHECK_INTERVAL {
+            self.checked_at = Some(nanoseconds(SystemTime::now()));
+            let siblings = directory::list(&self.path);
+            Search::new(self, live, &siblings).warn_of_late_writes(time);
         }
     }
 
@@ -231,6 +245,10 @@ impl Log {
         };
         if continues.is_none() && is_live {
             self.notes.said.clear();
+        }
+        if continues != Some(0) {
+            // The search has accounted for all files so far.
+            self.checked_at = Some(nanoseconds(SystemTime::now()));
         }
         tracked.set_file(file);
         self.empty_files.retain(|empty| empty.opened.inode != inode);

@@ -1,4 +1,4 @@
-//! Choosing the file to read once those that were begun have no more lines, and saying what may be missing.
+//! Choosing the file to read once those that were begun have no more lines.
 //!
 //! A line that is shipped cannot be taken back. So a file is shipped only if it surely belongs to the log, and one that
 //! merely may gets a warning.
@@ -9,7 +9,7 @@ use super::{
     directory::{self, Sibling},
     file::{LogFile, age},
     position::{RECENT_SIZE, hash},
-    state::{LONGEST_PAUSE, Log, QUIET},
+    state::{Log, QUIET},
     tracked::{Tracked, has_different_lines},
 };
 
@@ -34,12 +34,12 @@ pub(super) enum Next {
 
 /// One search among the files beside a log whose live file is not the one that was being read.
 pub(super) struct Search<'a> {
-    log: &'a mut Log,
-    live: Option<&'a LogFile>,
-    siblings: &'a [Sibling],
-    has_paused: bool,
+    pub(super) log: &'a mut Log,
+    pub(super) live: Option<&'a LogFile>,
+    pub(super) siblings: &'a [Sibling],
+    pub(super) has_paused: bool,
     /// Warnings that are given only if the search comes to an end, since its files may be in mid-rotation.
-    warnings: Vec<String>,
+    pub(super) warnings: Vec<String>,
 }
 
 impl<'a> Search<'a> {
@@ -49,18 +49,16 @@ impl<'a> Search<'a> {
     }
 
     pub(super) fn next(mut self) -> io::Result<Next> {
-        self.note_copies();
+        self.note_copies(self.log.since);
         if let Some(predecessor) = self.predecessor().filter(|predecessor| predecessor.name.is_numbered) {
             self.log.pattern = hash(predecessor.name.pattern.as_bytes());
         }
-        let next = match self.next_rotated()? {
+        let rotated = if self.is_all_copied() { None } else { self.next_rotated()? };
+        let next = match rotated {
             Some(next) => next,
             None => self.next_in_live()?,
         };
-        let live_now = self.log.path.metadata().ok().map(|live| tine_os::file::inode(&live));
-        if live_now != self.live.map(|live| live.opened.inode)
-            || !directory::is_current(self.siblings, &self.log.path)
-        {
+        if !self.is_current() {
             return Ok(Next::Again);
         }
         let leaves_newest = match next {
@@ -75,6 +73,27 @@ impl<'a> Search<'a> {
         Ok(next)
     }
 
+    /// Whether the live file is a copy of the one that was being read, with no rotation in between. Its siblings may
+    /// then be copies too, as of a whole directory, and their times mean nothing.
+    fn is_all_copied(&mut self) -> bool {
+        let Some((newest, live)) = self.log.tracked.first().zip(self.live) else { return false };
+        let is_copy =
+            self.predecessor().is_none() && newest.is_surely_in(live) && self.live_continues(live, 0);
+        if is_copy {
+            let rotated = self.siblings.iter().filter(|sibling| self.is_rotated(sibling));
+            let newest = rotated.map(|sibling| sibling.version.written_at.saturating_add(1)).max();
+            self.log.since = self.log.since.max(newest.unwrap_or(0));
+        }
+        is_copy
+    }
+
+    /// Whether no file of the log has been renamed since the search began.
+    pub(super) fn is_current(&self) -> bool {
+        let live_now = self.log.path.metadata().ok().map(|live| tine_os::file::inode(&live));
+        live_now == self.live.map(|live| live.opened.inode)
+            && directory::is_current(self.siblings, &self.log.path)
+    }
+
     fn is_known(&self, sibling: &Sibling) -> bool {
         self.log
             .tracked
@@ -83,15 +102,18 @@ impl<'a> Search<'a> {
     }
 
     /// The siblings that have been written since the last line was read, and are not known to have been read.
-    fn unknown(&self) -> Vec<&'a Sibling> {
-        let is_unknown =
-            |sibling: &&Sibling| sibling.version.written_at >= self.log.since && !self.is_known(sibling);
-        self.siblings.iter().filter(is_unknown).collect()
+    pub(super) fn unknown(&self) -> Vec<&'a Sibling> {
+        self.unknown_since(self.log.since)
     }
 
-    /// Finds the unknown siblings that are mere copies of a tracked file, or of its start.
-    fn note_copies(&mut self) {
-        for sibling in self.unknown().into_iter().filter(|sibling| sibling.name.is_related) {
+    pub(super) fn unknown_since(&self, time: u64) -> Vec<&'a Sibling> {
+        let is_new = |sibling: &&Sibling| sibling.version.size > 0 && sibling.version.written_at >= time;
+        self.siblings.iter().filter(is_new).filter(|sibling| !self.is_known(sibling)).collect()
+    }
+
+    /// Finds the siblings that are mere copies of a tracked file, or of its start, among those written since `time`.
+    pub(super) fn note_copies(&mut self, time: u64) {
+        for sibling in self.unknown_since(time).into_iter().filter(|sibling| sibling.name.is_related) {
             let Some(file) = sibling.open().ok().filter(|file| !file.head.is_empty()) else { continue };
             let is_original = |tracked: &Tracked| {
                 tracked.file.as_ref().is_some_and(|original| file.is_start_of(original).unwrap_or(false))
@@ -106,14 +128,14 @@ impl<'a> Search<'a> {
     }
 
     /// Warns that a file is left out which may have been rotated while nobody watched.
-    fn doubt(&mut self, sibling: &Sibling, reason: &str) {
+    pub(super) fn doubt(&mut self, sibling: &Sibling, reason: &str) {
         if self.has_paused {
             self.log.notes.warn(format_args!("lines in {sibling} may be missing: {reason}"));
         }
     }
 
     /// The sibling that the newest tracked file has become. With no such file, the one that the empty log has become.
-    fn predecessor(&self) -> Option<&'a Sibling> {
+    pub(super) fn predecessor(&self) -> Option<&'a Sibling> {
         let Some(newest) = self.log.tracked.first() else {
             return self
                 .siblings
@@ -126,7 +148,7 @@ impl<'a> Search<'a> {
     }
 
     /// Whether a file is named as this log's rotated files are.
-    fn is_rotated(&self, sibling: &Sibling) -> bool {
+    pub(super) fn is_rotated(&self, sibling: &Sibling) -> bool {
         sibling.name.is_usual || hash(sibling.name.pattern.as_bytes()) == self.log.pattern
     }
 
@@ -134,19 +156,21 @@ impl<'a> Search<'a> {
     fn unread(&mut self) -> Vec<&'a Sibling> {
         let mut unread = self.unknown();
         unread.retain(|sibling| self.is_rotated(sibling));
+        // A compressed file is born when it is compressed, and some file systems keep no births.
+        let birth = |sibling: &Sibling| sibling.version.born_at.filter(|_| !sibling.name.is_compressed);
         if let Some(predecessor) = self.predecessor().filter(|_| !self.log.tracked.is_empty()) {
-            for older in
-                unread.extract_if(.., |sibling| sibling.is_named_before(predecessor)).collect::<Vec<_>>()
-            {
-                if older.version.written_at >= predecessor.version.written_at {
-                    self.doubt(older, "its name says that it is old, and its time that it is new");
-                }
+            let is_older = |sibling: &mut &Sibling| match birth(sibling).zip(birth(predecessor)) {
+                Some((born, predecessor_born)) if born < predecessor_born => true,
+                _ => sibling.is_named_before(predecessor),
+            };
+            for older in unread.extract_if(.., is_older) {
+                self.warnings.push(older.written_late());
             }
         }
-        // Names give the better order, since a late writer changes a file's time.
-        if unread
-            .iter()
-            .all(|sibling| sibling.name.rank.is_some() && sibling.name.pattern == unread[0].name.pattern)
+        // Births and names give a better order than the listing, since a late writer changes a file's time.
+        if unread.iter().all(|sibling| birth(sibling).is_some()) {
+            unread.sort_by_key(|sibling| (birth(sibling), &sibling.name.rank));
+        } else if unread.iter().all(|it| it.name.rank.is_some() && it.name.pattern == unread[0].name.pattern)
         {
             unread.sort_by_key(|sibling| &sibling.name.rank);
         }
@@ -171,9 +195,14 @@ impl<'a> Search<'a> {
                 }
                 continue;
             }
-            let continues = self.log.tracked.iter().position(|tracked| is_longer_copy(tracked, &file));
+            let continues = self.log.tracked.iter().position(|tracked| tracked.is_surely_in(&file));
             if continues.is_some_and(|index| self.log.tracked[index].place.is_weak()) {
                 self.doubt(sibling, "it starts with lines that were shipped before, and those are skipped");
+            }
+            // Its name gives no age, and its time is that of the compression.
+            let Sibling { name, version, .. } = sibling;
+            if name.rank.is_none() && file.is_gzip() && version.written_at >= version.created_at() {
+                self.warnings.push(format!("{sibling} is taken for a new file by its time alone; if it is an old one, its lines are shipped again"));
             }
             let since =
                 unread[position..].iter().map(|sibling| sibling.version.written_at).min().unwrap_or(0);
@@ -190,9 +219,7 @@ impl<'a> Search<'a> {
 
     /// Whether to wait for a rotated file that cannot be opened. If not, it may get a warning.
     fn waits_for_unreadable(&mut self, sibling: &Sibling, error: &io::Error) -> bool {
-        // A compressor gives its output the time of the original, so this is the file that was being read.
-        let newest = self.log.tracked.first().and_then(|newest| newest.file.as_ref()?.version().ok());
-        if newest.is_some_and(|newest| newest.written_at >= sibling.version.written_at) {
+        if self.has_time_of_tracked(sibling) {
             return false;
         }
         if error.kind() != io::ErrorKind::Unsupported && self.has_paused && self.is_patient() {
@@ -206,6 +233,12 @@ impl<'a> Search<'a> {
             format!("lines in {sibling} may be missing: {error}")
         });
         false
+    }
+
+    /// A compressor gives its output the time of the original, so such a sibling is a file that has been read.
+    pub(super) fn has_time_of_tracked(&self, sibling: &Sibling) -> bool {
+        let mut read = self.log.tracked.iter().filter_map(|tracked| tracked.file.as_ref()?.version().ok());
+        read.any(|file| file.written_at == sibling.version.written_at)
     }
 
     fn is_patient(&self) -> bool {
@@ -223,14 +256,14 @@ impl<'a> Search<'a> {
         // Rotation has copied the log before its last lines were read, and then truncated it.
         if let Some(newest) = self.log.tracked.first()
             && newest.file.is_none()
-            && may_be_shorter_copy(newest, file)?
+            && newest.may_start_with(file)?
         {
             return Ok(Some("it starts as a file that was shipped, and is taken for a copy"));
         }
         Ok(None)
     }
 
-    fn has_lost_newest(&self) -> bool {
+    pub(super) fn has_lost_newest(&self) -> bool {
         self.log.tracked.first().is_some_and(|newest| newest.file.is_none() && !newest.is_finished)
     }
 
@@ -249,7 +282,7 @@ impl<'a> Search<'a> {
         if let Some(newest) = self.log.tracked.first() {
             // A copy may be on its way over the log, in which case the place will be there again.
             let may_be_refilled =
-                newest.file.is_none() && (live.head.is_empty() || may_be_shorter_copy(newest, live)?);
+                newest.file.is_none() && (live.head.is_empty() || newest.may_start_with(live)?);
             if may_be_refilled && age(live.opened.written_at) < QUIET && self.is_patient() {
                 return Ok(Next::Wait);
             }
@@ -283,100 +316,10 @@ impl<'a> Search<'a> {
     }
 
     /// Whether a file has left the log's path by a rotation, and was not just replaced or kept as a backup.
-    fn was_rotated(&self, newest: &Tracked) -> bool {
+    pub(super) fn was_rotated(&self, newest: &Tracked) -> bool {
         match self.predecessor() {
             Some(predecessor) => predecessor.name.is_numbered,
             None => newest.file.as_ref().is_some_and(|file| !file.is_deleted()),
         }
     }
-
-    /// Warns if a live file that is shipped from its start may have lines that were shipped before.
-    fn warn_of_repeats(&mut self, live: &LogFile) -> io::Result<()> {
-        let (name, tracked) = (self.log.name(), &self.log.tracked);
-        let first_lines: Vec<u8> =
-            live.head.split_inclusive(|&byte| byte == b'\n').take(2).flatten().copied().collect();
-        // The file was edited or trimmed, and saved in its own place.
-        let replaced = tracked
-            .first()
-            .filter(|newest| !self.was_rotated(newest))
-            .and_then(|newest| newest.file.as_ref());
-        let is_edited = match replaced {
-            Some(replaced) => has_different_lines(&first_lines) && replaced.contains(&first_lines)?,
-            None => false,
-        };
-        if is_edited || tracked.iter().any(|tracked| is_longer_copy(tracked, live)) {
-            self.warnings.push(format!(
-                "{name} starts with lines that were shipped before, and they are shipped again"
-            ));
-        }
-        let is_other_file = tracked.first().is_some_and(|newest| newest.place.inode != live.opened.inode);
-        let began_at =
-            if is_other_file && self.predecessor().is_none() { live.opened.created_at } else { u64::MAX };
-        if began_at.min(live.opened.written_at).saturating_add(LONGEST_PAUSE.as_nanos() as u64)
-            < self.log.since
-        {
-            self.warnings.push(format!(
-                "{name} is older than the lines that were shipped before it; if the clock was set back, lines may be \
-                 missing, and if an earlier file is back, they may be shipped again"
-            ));
-        }
-        Ok(())
-    }
-
-    /// Warns of lines that may lie between the newest tracked file and the next one to be read.
-    fn warn_of_gaps(&mut self) {
-        let (name, predecessor) = (self.log.name(), self.predecessor());
-        if self.has_lost_newest() {
-            self.warnings.push(format!(
-                "{name} was truncated or replaced, and no copy of it can be read; its last lines may be missing, and any \
-                 that the new file repeats are shipped again"
-            ));
-        } else if self.has_paused && predecessor.is_none() && self.has_left_the_directory() {
-            self.warnings.push(format!(
-                "{name} was rotated out of its directory while nothing followed it; files in between may be missing"
-            ));
-        }
-        // Where rotated files do not have the log's name in theirs, any file may be one.
-        let may_be_any = predecessor.is_some_and(|predecessor| !predecessor.name.is_related);
-        // A file that has been written since the live one began is another program's.
-        let live_began_at =
-            self.live.map(|live| live.opened.created_at).filter(|&began| began > self.log.since);
-        let is_in_between = |sibling: &Sibling| {
-            live_began_at.is_none_or(|began| {
-                sibling.version.written_at <= began.saturating_add(QUIET.as_nanos() as u64)
-            })
-        };
-        for sibling in self.unknown() {
-            if (may_be_any || sibling.name.is_related)
-                && !self.is_rotated(sibling)
-                && is_in_between(sibling)
-                && self.has_moved()
-            {
-                self.doubt(sibling, "it may be a rotated file of the log, but is not named like the others");
-            }
-        }
-    }
-
-    /// Whether the file that was last seen at the log's path is no longer there.
-    fn has_moved(&self) -> bool {
-        !self.log.tracked.is_empty() || self.live.is_none_or(|live| live.opened.inode != self.log.empty_inode)
-    }
-
-    /// Whether a file that was at the log's path has gone without a trace among the siblings.
-    fn has_left_the_directory(&self) -> bool {
-        match self.log.tracked.first() {
-            Some(newest) => !newest.is_finished,
-            None => self.log.empty_inode != 0 && self.has_moved() && self.unknown().is_empty(),
-        }
-    }
-}
-
-/// Whether `file` has all that was read of a tracked file, and that is too much to be chance.
-fn is_longer_copy(tracked: &Tracked, file: &LogFile) -> bool {
-    tracked.place.read_around(file, 0).ok().flatten().is_some_and(|recent| has_different_lines(&recent))
-}
-
-/// Whether `file` has the first line of a tracked file, but ends before its place.
-fn may_be_shorter_copy(tracked: &Tracked, file: &LogFile) -> io::Result<bool> {
-    Ok(tracked.place.has_first_line_of(file)? && file.read_at(tracked.place.offset - 1, 1)?.is_empty())
 }

@@ -44,8 +44,15 @@ pub(super) fn take_lines(file: &LogFile, mut place: Place, limits: Limits) -> Re
             read_size = limits.entry_size + 1;
             continue;
         }
-        let takes_unfinished = limits.takes_unfinished && is_at_the_end;
-        let (lines, size) = split(unread, Limits { takes_unfinished, ..limits })?;
+        // Zeros up to the end of the file are room that its writer has allocated, and will write lines into.
+        let is_room = unread.last() == Some(&0) && (is_at_the_end || file.ends_with_zero()?);
+        let written = if is_room {
+            unread.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
+        } else {
+            unread.len()
+        };
+        let takes_unfinished = limits.takes_unfinished && (is_at_the_end || is_room);
+        let (lines, size) = split(&unread[..written], Limits { takes_unfinished, ..limits })?;
         if size == 0 {
             break;
         }

@@ -38,6 +38,8 @@ pub struct Log {
     pub(super) caught_up_at: Option<Instant>,
     /// The live file as of the last search that found nothing to read, and when that was.
     pub(super) searched: Option<(Option<Version>, Instant)>,
+    /// When the rotated files were last checked for late writes.
+    pub(super) checked_at: Option<u64>,
     /// Since when a search has been putting off its decision.
     pub(super) waiting_since: Option<Instant>,
     pub(super) notes: Notes,
@@ -79,6 +81,7 @@ impl Log {
             empty_files: Vec::new(),
             caught_up_at: None,
             searched: None,
+            checked_at: None,
             waiting_since: None,
             notes: Notes::default(),
         }

@@ -50,6 +50,16 @@ impl Tracked {
         self.file.as_ref().is_some_and(|file| file.opened.inode == sibling.version.inode)
     }
 
+    /// Whether `file` has all that was read of this one, and that is more than a header.
+    pub(super) fn is_surely_in(&self, file: &LogFile) -> bool {
+        self.place.read_around(file, 0).ok().flatten().is_some_and(|recent| has_different_lines(&recent))
+    }
+
+    /// Whether `file` has this one's first line and ends before the place, as a copy of its start would.
+    pub(super) fn may_start_with(&self, file: &LogFile) -> std::io::Result<bool> {
+        Ok(self.place.has_first_line_of(file)? && file.read_at(self.place.offset - 1, 1)?.is_empty())
+    }
+
     /// Closes the file if it has been truncated, or has been deleted and quiet for long. Says whether it did.
     pub(super) fn close_if_useless(&mut self) -> bool {
         let Some(file) = &self.file else { return false };
@@ -92,9 +102,14 @@ impl Tracked {
         let open_if_it_holds = |sibling: &Sibling| {
             let file = sibling.open().ok()?;
             let recent = place.read_around(&file, 0).ok()??;
-            // Another program's log may well start with the same header, and so may an old file of this log.
-            let is_new_copy = sibling.name.is_numbered_log && sibling.version.written_at >= since;
-            let is_plausible = is_same_file(sibling) || is_new_copy || has_different_lines(&recent);
+            // Another program's log may well start with the same lines, and so may an old file of this log.
+            let is_named_as_copy = sibling.name.is_numbered_log || sibling.name.extends_log;
+            let is_new = sibling.version.written_at >= since;
+            let adds_nothing = || file.read_at(place.offset, 1).is_ok_and(|rest| rest.is_empty());
+            let is_plausible = is_same_file(sibling)
+                || is_new && sibling.name.is_numbered_log
+                || has_different_lines(&recent)
+                    && (!place.is_weak() || is_named_as_copy && (is_new || adds_nothing()));
             is_plausible.then_some(file)
         };
         if let Some(file) = candidates.into_iter().find_map(open_if_it_holds) {
@@ -110,7 +125,7 @@ impl Tracked {
             return;
         }
         let is_new = |Sibling { name, version, .. }: &&Sibling| {
-            name.is_numbered_log && version.created_at.min(version.written_at) >= since
+            name.is_numbered_log && version.created_at().min(version.written_at) >= since
         };
         let diverges =
             |copy: &LogFile| place.is_in(copy) && copy.is_start_of(live).is_ok_and(|is_start| !is_start);

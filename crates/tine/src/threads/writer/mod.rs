@@ -4,7 +4,7 @@ mod room;
 
 use std::{sync::Arc, time::Duration};
 
-use tine_store::{AuthorOp, Change, FileOp, Op, Store, StoreError, Update};
+use tine_store::{AuthorOp, Change, FileOp, Op, Reader, Store, StoreError, Update};
 use tine_sync::Input;
 use tokio::{
     sync::{mpsc, oneshot},
@@ -111,9 +111,11 @@ impl Writer {
             let waiting =
                 std::iter::from_fn(|| from_application.try_recv().or_else(|_| from_engine.try_recv()).ok());
             let Round { group, merge, compaction, give_back } =
-                Round::gather(first.into_iter().chain(waiting));
-            let (freeing, group): (Vec<Submission>, Vec<Submission>) =
-                group.into_iter().filter_map(|job| self.refuse_append_if_paused(job)).partition(is_freeing);
+                Round::gather(first.into_iter().chain(waiting), self.store.reader());
+            let (freeing, group): (Vec<Submission>, Vec<Submission>) = group
+                .into_iter()
+                .filter_map(|job| self.refuse_append_if_paused(job))
+                .partition(|job| is_freeing(job, self.store.reader()));
             // `gather` ends the group with the submission that frees space, so the order is kept.
             for group in [group, freeing].into_iter().filter(|group| !group.is_empty()) {
                 self.commit(group).await;
@@ -156,7 +158,7 @@ impl Writer {
     /// them are the engine's, the commit may be *lazy*, which means that it is synced to disk later. An empty group
     /// only syncs earlier lazy commits.
     async fn commit(&mut self, mut group: Vec<Submission>) {
-        let frees_space = group.iter().any(is_freeing);
+        let frees_space = group.iter().any(|job| is_freeing(job, self.store.reader()));
         let change_counts: Vec<usize> = group.iter().map(|job| job.changes.len()).collect();
         let changes: Vec<Change> =
             group.iter_mut().flat_map(|job| std::mem::take(&mut job.changes)).collect();
@@ -310,8 +312,9 @@ fn has_a_caller(message: &ToWriter) -> bool {
 }
 
 /// Whether a caller asks for data to be dropped.
-fn is_freeing(submission: &Submission) -> bool {
-    !matches!(submission.reply, Reply::Engine) && submission.changes.iter().any(Change::frees_space)
+fn is_freeing(submission: &Submission, store: &Reader) -> bool {
+    !matches!(submission.reply, Reply::Engine)
+        && submission.changes.iter().any(|change| change.frees_space(store))
 }
 
 fn is_append(change: &Change) -> bool {
@@ -321,13 +324,13 @@ fn is_append(change: &Change) -> bool {
 
 impl Round {
     /// Takes messages until the commit is large enough, or one asks for more than an ordinary commit.
-    fn gather(messages: impl Iterator<Item = ToWriter>) -> Self {
+    fn gather(messages: impl Iterator<Item = ToWriter>, store: &Reader) -> Self {
         let (mut round, mut weight) = (Self::default(), 0);
         for message in messages {
             match message {
                 ToWriter::Commit(submission) => {
                     weight += submission.changes.iter().map(Change::weight).sum::<usize>();
-                    let has_room = weight < GROUP_WEIGHT && !is_freeing(&submission);
+                    let has_room = weight < GROUP_WEIGHT && !is_freeing(&submission, store);
                     round.group.push(submission);
                     if has_room {
                         continue;

@@ -98,3 +98,21 @@ fn rotated_files_are_found_beside_the_target_of_a_link() {
         assert_eq!(case.warnings(), "");
     });
 }
+
+#[test]
+fn a_copy_of_the_whole_directory_gives_only_the_new_lines() {
+    let mut case = Case::restarted();
+    for day in 1..7 {
+        case.write("", &format!("day {day}\nends\n"));
+        assert_eq!(case.lines().len(), 2);
+        if day < 6 {
+            case.rename("", &format!("-2026010{day}"));
+        }
+    }
+    for name in ["", "-20260101", "-20260102", "-20260103", "-20260104", "-20260105"] {
+        case.copy(name, "copy");
+        case.rename("copy", name);
+    }
+    case.write("", "new\n");
+    assert_eq!((case.lines(), case.warnings()), (vec!["new".into()], String::new()));
+}

@@ -242,3 +242,86 @@ fn the_logs_of_neighbours_are_left_alone() {
         assert_eq!(case.lines(), ["two"]);
     });
 }
+
+#[test]
+fn a_late_line_in_a_file_that_is_then_compressed_does_not_hide_the_next_file() {
+    let mut case = Case::restarted();
+    case.write("", "one\n");
+    assert_eq!(case.lines(), ["one"]);
+    case.rename("", ".2");
+    case.write(".1", "two\n");
+    case.write(".2", "late\n");
+    case.compress(".2");
+    case.write("", "three\n");
+    assert_eq!(case.lines(), ["late", "two", "three"]);
+}
+
+#[test]
+fn a_neighbour_with_the_same_banner_is_not_taken_for_a_copy() {
+    each_case(|case| {
+        case.write("", "server\nversion 1\n");
+        assert_eq!(case.lines().len(), 2);
+        for name in ["billing.log", "app-error.log"] {
+            case.write(name, "server\nversion 1\nnot ours\n");
+        }
+        case.truncate();
+        case.write("", "ours\n");
+        assert_eq!(case.lines(), ["ours"]);
+    });
+}
+
+#[test]
+fn a_gap_in_the_numbers_and_a_late_line_that_is_not_read_get_warnings() {
+    let mut case = Case::restarted();
+    case.write("", "one\n");
+    assert_eq!(case.lines(), ["one"]);
+    case.rename("", ".3");
+    case.write(".1", "three\n");
+    case.write("", "four\n");
+    assert_eq!(case.lines(), ["three", "four"]);
+    assert!(case.warnings().contains("app.log.3 is gone"));
+
+    case.write(".1", "late\n");
+    case.rename(".1", ".1.xz");
+    assert!(case.lines().is_empty() && case.warnings().contains("app.log.1.xz has been written after"));
+}
+
+#[test]
+fn an_old_file_whose_name_gives_no_age_is_not_shipped_again_for_a_late_line() {
+    each_case(|case| {
+        for day in 1..8 {
+            if day == 7 {
+                case.write("-01-12-2026", "late\n");
+            }
+            case.write("", &format!("day {day}\n"));
+            assert_eq!(case.lines(), [format!("day {day}")]);
+            case.rename("", &format!("-0{day}-12-2026"));
+        }
+        assert!(case.warnings().contains("app.log-01-12-2026 has been written after"));
+    });
+}
+
+#[test]
+fn days_of_the_month_are_read_in_order_across_its_end() {
+    each_case(|case| {
+        case.write("", "31\n");
+        assert_eq!(case.lines(), ["31"]);
+        case.rename("", ".31");
+        for day in ["01", "02"] {
+            case.write(&format!(".{day}"), &format!("{day}\n"));
+        }
+        assert_eq!(case.lines(), ["01", "02"]);
+    });
+}
+
+#[test]
+fn room_that_a_writer_has_allocated_is_no_line() {
+    each_case(|case| {
+        let file = File::create(case.path("")).unwrap();
+        file.set_len(2 * LIMIT as u64).unwrap();
+        for line in ["one", "two"] {
+            writeln!(&file, "{line}").unwrap();
+            assert_eq!(case.lines(), [line]);
+        }
+    });
+}
