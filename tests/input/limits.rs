@@ -10,7 +10,8 @@ use crate::harness::*;
 #[test]
 fn oversized_files_and_lists_are_refused() {
     let daemon = Daemon::new();
-    let (huge, feed) = (daemon.file("huge", ""), daemon.create("news").0);
+    // It starts as JSON does, or it would be refused from its first bytes.
+    let (huge, feed) = (daemon.file("huge", format!("{{{:100}", "")), daemon.create("news").0);
     File::options().write(true).open(&huge).unwrap().set_len(1 << 40).unwrap();
     assert_has(&daemon.fails(&["verify", &huge]), "over the limit of 48 MiB");
     assert_has(&daemon.fails(&["key", "import", &huge]), "over the limit of 1 MiB");

@@ -26,7 +26,7 @@ pub enum Error {
     Open { path: PathBuf, cause: StoreError },
     #[error("{} is not a home: it has no store", .0.display())]
     NoHome(PathBuf),
-    #[error("{} is not empty, and nothing in it is overwritten; move it aside, or choose another home", .0.display())]
+    #[error("{} is not empty, and a restore or a move never overwrites; move it aside, or choose another home", .0.display())]
     HomeExists(PathBuf),
     #[error("a restore into {} was cut short; restore the backup again", .0.display())]
     UnfinishedRestore(PathBuf),

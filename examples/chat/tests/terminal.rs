@@ -25,8 +25,11 @@ struct Terminal {
 impl Terminal {
     fn start(home: &Path, options: &str) -> Self {
         let program = env!("CARGO_BIN_EXE_tine-chat");
-        let command =
-            format!("stty cols 140 rows 30; exec {program} {} --listen {LOOPBACK} {options}", home.display());
+        // The program ends by the hangup of its terminal, which it would ignore under `nohup`.
+        let command = format!(
+            "stty cols 140 rows 30; exec env --default-signal=HUP {program} {} --listen {LOOPBACK} {options}",
+            home.display()
+        );
         let mut script = Command::new("script");
         script.args(["-qefc", &command, "/dev/null"]).stdin(Stdio::piped()).stdout(Stdio::piped());
         let (mut script, screen) =
