@@ -39,6 +39,17 @@ pub struct Have {
     pub identity_mark: Option<Signature>,
 }
 
+/// How many of a feed's attached files a node holds whole.
+///
+/// It is sent apart from the [`Have`], so that peers which differ only in their files still have equal fingerprints.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FileTally {
+    /// The number of those files.
+    pub count: u64,
+    /// One more than the index of the last entry that attaches one of them.
+    pub end: u64,
+}
+
 /// What a node holds of a pinned branch.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HeldBranch {

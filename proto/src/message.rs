@@ -10,8 +10,8 @@ use tine_feed::{
 };
 
 use crate::{
-    Announcement, Fingerprints, Have, Join, JoinAnswer, Malformed, Proto, Shards, WatchReply, WatchRequest,
-    WatchedFeed, array, pb,
+    Announcement, FileTally, Fingerprints, Have, Join, JoinAnswer, Malformed, Proto, Shards, WatchReply,
+    WatchRequest, WatchedFeed, array, pb,
 };
 
 /// Enough cuts for a quorum's heads and our own. An outline with more might not fit a frame.
@@ -68,6 +68,8 @@ pub enum Message {
     Unwatch(FeedId),
     /// I no longer watch for you, or no longer need you to.
     EndWatch,
+    /// I hold this many of the feed's files.
+    Files(FeedId, FileTally),
 }
 
 /// The subtree against which the asker will check entries.
@@ -185,6 +187,9 @@ impl Message {
             Self::Watch(feed) => Kind::Watch(feed.to_proto()),
             Self::Unwatch(feed) => Kind::Unwatch(feed.to_proto()),
             Self::EndWatch => Kind::EndWatch(pb::Empty {}),
+            &Self::Files(feed, FileTally { count, end }) => {
+                Kind::Files(pb::FileTally { feed: feed.to_proto(), count, end })
+            }
         };
         let size = kind.encoded_len();
         buffer.reserve(4 + size);
@@ -233,6 +238,9 @@ impl Message {
             Some(Kind::Watch(feed)) => WatchedFeed::from_proto(feed)?.map(|feed| Self::Watch(Box::new(feed))),
             Some(Kind::Unwatch(feed)) => Some(Self::Unwatch(FeedId::from_proto(feed)?)),
             Some(Kind::EndWatch(_)) => Some(Self::EndWatch),
+            Some(Kind::Files(pb::FileTally { feed, count, end })) => {
+                Some(Self::Files(FeedId::from_proto(feed)?, FileTally { count, end }))
+            }
         })
     }
 }

@@ -1,50 +1,11 @@
 // What the user can do, each in a dialog. Those that cannot be undone say so, and wait for a second step.
 
-import { isAway, json, messageOf, post } from "./api.js";
+import { json, messageOf, post } from "./api.js";
+import { ask } from "./dialog.js";
 import { html } from "./dom.js";
 import { refreshNow } from "./live.js";
-import { button, field, foreign, prose, toast } from "./parts.js";
+import { field, foreign, toast } from "./parts.js";
 import { entries, nameOf, shortPeer, visible } from "./words.js";
-
-/**
- * Stays open, with the error, if `act` fails.
- *
- * @param {{ title: Child, content: Child, verb: string, isFinal?: boolean, act: () => Promise<void> }} dialog
- */
-function ask({ title, content, verb, isFinal = false, act }) {
-  const problem = html("p", { class: "problem", role: "alert" });
-  const submit = html("button", { class: isFinal ? "danger" : "primary" }, verb);
-  const cancel = button("Cancel", () => dialog.close());
-  // A second press of Enter must not confirm what cannot be undone.
-  cancel.autofocus = isFinal;
-
-  /** @param {Event} event */
-  async function onsubmit(event) {
-    event.preventDefault();
-    if (submit.ariaDisabled) return;
-    [submit.ariaDisabled, problem.textContent] = ["true", ""];
-    try {
-      await act();
-      dialog.close();
-      refreshNow();
-    } catch (error) {
-      [submit.ariaDisabled, problem.textContent] = [null, visible(messageOf(error))];
-      // The daemon may have done it without answering, and a second try would then do it twice.
-      if (isFinal && isAway(error)) {
-        problem.append(" It may have been done all the same. Check that once the node is back, before you try again.");
-        cancel.textContent = "Close";
-        cancel.focus();
-        submit.remove();
-      }
-    }
-  }
-
-  const buttons = html("div", { class: "actions" }, cancel, submit);
-  const form = html("form", { onsubmit }, html("h2", { id: "question" }, title), content, problem, buttons);
-  const dialog = html("dialog", { "aria-labelledby": "question", onclose: () => dialog.remove() }, form);
-  document.body.append(dialog);
-  dialog.showModal();
-}
 
 /** @param {string} placeholder */
 function verbatimInput(placeholder) {
@@ -77,7 +38,7 @@ export function follow() {
   ask({
     title: "Follow a link",
     content: [
-      html("p", {}, prose("A link starts with tine1. Whoever has the feed gets one with `tine link`.")),
+      html("p", {}, "A link starts with tine1. Whoever has the feed can give you one."),
       field("Link or id", link),
       field("Name on this node (optional)", name),
       field("What to keep", mode),
@@ -90,7 +51,7 @@ export function follow() {
         name: name.value.trim() || null,
         mode: mode.value || null,
       });
-      location.hash = `#/feed/${feed.id}`;
+      return `#/feed/${feed.id}`;
     },
   });
 }
@@ -150,7 +111,7 @@ export function unfollow(feed) {
     async act() {
       await json(`v1/feeds/${feed.id}?purge=${purges.checked}`, { method: "DELETE" });
       toast(purges.checked ? "Deleted " : "No longer following ", foreign(nameOf(feed)), ".");
-      if (purges.checked) location.hash = "#/";
+      return purges.checked ? "#/" : undefined;
     },
   });
 }
@@ -164,7 +125,7 @@ export function purge(feed) {
     isFinal: true,
     async act() {
       await json(`v1/feeds/${feed.id}?purge=true`, { method: "DELETE" });
-      location.hash = "#/";
+      return "#/";
     },
   });
 }

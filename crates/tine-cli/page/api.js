@@ -3,7 +3,8 @@
 /** A request that the daemon has refused, or that has not reached it. */
 export class Failure extends Error {
   /**
-   * @param {string} code As in docs/admin-api.md; or `no_daemon`, or `no_server` once `tine ui` has stopped.
+   * @param {string} code As in docs/admin-api.md; or `no_daemon`; or `no_server` once `tine ui` has stopped, and
+   *   `forbidden` once it has been started anew.
    * @param {string} message
    */
   constructor(code, message) {
@@ -14,7 +15,7 @@ export class Failure extends Error {
 
 /** @param {unknown} error */
 export function isAway(error) {
-  return error instanceof Failure && ["no_daemon", "no_server", "stopped"].includes(error.code);
+  return error instanceof Failure && ["no_daemon", "no_server", "forbidden", "stopped"].includes(error.code);
 }
 
 /** @param {unknown} error */
@@ -32,6 +33,16 @@ export function messageOf(error) {
  */
 export function refusal(error) {
   if (error instanceof Failure && !isAway(error)) return error;
+  throw error;
+}
+
+/**
+ * For `catch`: gives as a value only the refusal that says that there is no such feed, or no such fork.
+ *
+ * @param {unknown} error
+ */
+export function absence(error) {
+  if (error instanceof Failure && ["unknown_feed", "not_forked"].includes(error.code)) return error;
   throw error;
 }
 
@@ -76,14 +87,14 @@ export function post(route, body) {
 }
 
 /**
- * The entries that could be read, and why there are no more, if something kept them back.
+ * The held entries that could be read, and why there are no more, if something kept them back.
  *
  * @param {string} feed
  * @param {string} query
  * @returns {Promise<{ entries: Entry[], failure?: Failure }>}
  */
 export async function readEntries(feed, query) {
-  const response = await request(`v1/feeds/${feed}/entries?timeout=2&${query}`).catch(refusal);
+  const response = await request(`v1/feeds/${feed}/entries?held=true&${query}`).catch(refusal);
   if (response instanceof Failure) return { entries: [], failure: response };
   const lines = (await textOf(response))
     .split("\n")

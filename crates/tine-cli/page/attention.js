@@ -10,9 +10,10 @@ const MOST_SHOWN = 6;
 
 /**
  * @param {Feed} feed
+ * @param {string | null} [roster] The roster of an identity, if its fork is to be linked.
  * @returns {Concern[]}
  */
-export function concernsOf(feed) {
+export function concernsOf(feed, roster) {
   /** @type {Concern[]} */
   const concerns = [];
   /** @type {(isGrave: boolean, what: string, wayOut: Child, link?: Concern["link"]) => void} */
@@ -21,7 +22,7 @@ export function concernsOf(feed) {
   };
   const id = short(feed.id);
 
-  if (feed.state === "forked" && !feed.part_of?.some((part) => part.pinned !== null || part.role === "former")) {
+  if (feed.state === "forked" && !feed.fork_settled) {
     const who = feed.writable ? "Your key has" : "Its author has";
     add(true, "has forked", `${who} signed two different histories. Do not rely on the disputed entries.`, {
       label: "See the fork",
@@ -35,14 +36,19 @@ export function concernsOf(feed) {
       prose(advice),
     ]);
   }
-  if (feed.paused) {
-    add(
-      false,
-      "is paused by a quota",
-      prose(`Fetching has stopped, since ${feed.paused}. \`tine follow ${id} --quota SIZE\` sets its own quota.`),
-    );
+  // A member shares the quota and the quorum of its identity, which is reported in its place.
+  const hasOwnSettings = feed.name !== null || feed.identity !== undefined || !feed.part_of?.length;
+  if (feed.paused && hasOwnSettings) {
+    const wayOut = feed.paused_by_store
+      ? "That option is in the node's config.toml, which it reads again on SIGHUP."
+      : `\`tine follow ${id} --quota SIZE\` sets its own quota.`;
+    add(false, "is paused by a quota", prose(`Fetching has stopped, since ${feed.paused}. ${wayOut}`));
   }
-  if (feed.quorum?.waiting_for) {
+  if (feed.quorum?.not_cosigned && hasOwnSettings) {
+    const reason = "Too few of its witnesses have cosigned its present head. A quorum applies only to later heads.";
+    add(false, "is not cosigned", reason);
+  }
+  if (feed.quorum?.waiting_for && hasOwnSettings) {
     add(
       false,
       "is waiting for its witnesses",
@@ -57,12 +63,8 @@ export function concernsOf(feed) {
     );
   }
   if (feed.identity?.state === "contested") {
-    const command = feed.identity.group ? `tine group recover ${id}` : "tine identity recover";
-    add(
-      true,
-      "is contested",
-      prose(`Its list of members has forked, so nothing new counts. Its owner must run \`${command}\`.`),
-    );
+    const reason = "Its list of members has forked, so nothing new counts until its owner recovers it.";
+    add(true, "is contested", reason, roster ? { label: "See the fork", href: `#/fork/${roster}` } : undefined);
   }
   if (feed.identity?.state === "dead") {
     add(true, "is dead", "Its recovery words are stolen, so nothing new counts. Ask its owner for a new link.");
@@ -109,7 +111,7 @@ export function concernsOfNode(status) {
     const effect = status.light.uses_shards
       ? "It has fallen back to shards, which takes more data."
       : "A fork may go unseen.";
-    const wayOut = prose(`${effect} Connect to another daemon, or run it with \`--bootstrap\`.`);
+    const wayOut = prose(`${effect} Connect to another daemon, or give it the option \`bootstrap\`.`);
     concerns.push({ isGrave: false, what: "No independent peer watches for this light node", wayOut });
   }
   for (const peer of status.cloned_peers ?? []) {
@@ -130,7 +132,7 @@ export function concernsOfNode(status) {
       ),
     );
   }
-  return [...concerns, ...status.feeds.flatMap(concernsOf)];
+  return [...concerns, ...status.feeds.flatMap((feed) => concernsOf(feed))];
 }
 
 /** @param {Concern[]} concerns */

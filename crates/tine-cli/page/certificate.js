@@ -1,9 +1,9 @@
 // The certificate that a feed's head continues some shorter length, which the user chooses.
 
-import { Failure, json, messageOf, refusal } from "./api.js";
+import { Failure, absence, json, messageOf, request } from "./api.js";
 import { html, update } from "./dom.js";
 import { refreshNow } from "./live.js";
-import { empty, feedLink, heading } from "./parts.js";
+import { button, empty, feedLink, heading } from "./parts.js";
 import { drawCertificate } from "./tree.js";
 import { nameOf, number, visible } from "./words.js";
 
@@ -27,7 +27,14 @@ export function certificateView(id) {
   };
   const from = html("input", { type: "number", min: 1, required: true, oninput });
   const chooser = html("label", { class: "chooser" }, "From length", from);
+  const growth = html("span");
   let [shownKey, hasFailed] = ["", false];
+  /** The length of the head that is drawn. The drawing stays as it is while the feed grows. */
+  let drawnLength = Infinity;
+  const drawAgain = () => {
+    shownKey = "";
+    refreshNow();
+  };
 
   /**
    * It may have to wait for a peer, and so runs beside the refreshes.
@@ -38,15 +45,15 @@ export function certificateView(id) {
   async function draw(feed, length) {
     const key = shownKey;
     try {
-      /** @type {CertifiedProof} */
-      const proof = await json(`v1/feeds/${id}/proof?prefix=${length}`);
-      const drawing = await drawCertificate(length, proof.head, proof.certificate ?? []);
+      const proof = await request(`v1/feeds/${id}/proof?prefix=${length}`);
+      const drawing = await drawCertificate(await proof.blob());
       if (key !== shownKey) return;
+      drawnLength = drawing.length;
       update(
         explanation,
-        `It proves that the feed at length ${number(feed.length)} continues what it was at length ${number(length)}.`,
+        `It proves that the feed at length ${number(drawnLength)} continues what it was at length ${number(length)}.`,
       );
-      update(picture, drawing);
+      picture.replaceChildren(...drawing.parts);
     } catch (error) {
       if (key !== shownKey) return;
       hasFailed = true;
@@ -58,10 +65,10 @@ export function certificateView(id) {
   }
 
   return {
-    element: html("div", {}, heading(["A certificate", name], explanation, chooser), picture),
+    element: html("div", {}, heading(["A certificate", name], [explanation, growth], chooser), picture),
     async refresh() {
       /** @type {Feed | Failure} */
-      const feed = await json(`v1/feeds/${id}`).catch(refusal);
+      const feed = await json(`v1/feeds/${id}`).catch(absence);
       chooser.hidden = feed instanceof Failure || feed.length < 2;
       if (feed instanceof Failure)
         return update(picture, empty("This node has no such feed. Pick one in the overview."));
@@ -72,7 +79,9 @@ export function certificateView(id) {
       // This is the page's first refresh. Such a length gives a tree with some of everything.
       if (!from.max && !from.value) from.valueAsNumber = Math.ceil(feed.length * 0.4);
       from.max = String(feed.length - 1);
-      const [length, key] = [from.valueAsNumber, `${from.value} ${feed.digest}`];
+      const [length, key] = [from.valueAsNumber, `${from.value} ${from.validity.valid}`];
+      const hasGrown = key === shownKey && feed.length > drawnLength;
+      update(growth, hasGrown && [" The feed has grown since. ", button("Draw it again", drawAgain, "more")]);
       if (typing || (key === shownKey && !hasFailed)) return;
       if (!from.validity.valid) {
         update(explanation);
@@ -81,7 +90,7 @@ export function certificateView(id) {
         update(explanation);
         update(picture, empty(`If entry ${number(length - 1)} is not held here, it is fetched from a peer…`));
       }
-      [shownKey, hasFailed] = [key, false];
+      [shownKey, hasFailed, drawnLength] = [key, false, Infinity];
       if (from.validity.valid) void draw(feed, length);
     },
   };

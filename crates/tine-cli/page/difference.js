@@ -1,106 +1,132 @@
-// The first entries that differ in a fork, shown so that the difference can be seen.
+// The first entries that differ in a fork. The daemon says where they differ, and this shows it so that it can be seen.
 
 import { html } from "./dom.js";
 import { foreign } from "./parts.js";
-import { entriesIn, number, size, visible } from "./words.js";
+import { bytesOf, entriesIn, hex, number, size, visible } from "./words.js";
 
-/** How much of a long entry is shown before, and from, the place where the two differ. */
-const [BEFORE, FROM] = [60, 240];
-
-/** @param {Payload | null | undefined} payload */
-function bytesOf(payload) {
-  if (payload?.base64 === undefined) return new TextEncoder().encode(payload?.text ?? "");
-  return Uint8Array.from(atob(payload.base64), (byte) => byte.charCodeAt(0));
-}
+/** How many bytes are shown on each side of a place in which the entries differ, and how many of the place itself. */
+const [AROUND, MARKED] = [40, 160];
 
 /**
- * Both entries as text that differs visibly. If either is binary, both are in hex, from a little before they differ.
- *
- * @param {(Payload | null)[]} payloads
- */
-function spelledOut(payloads) {
-  if (payloads.some((payload) => payload?.base64)) {
-    const [first, second] = [bytesOf(payloads[0]), bytesOf(payloads[1])];
-    let shared = 0;
-    while (shared < first.length && first[shared] === second[shared]) shared += 1;
-    const around = (/** @type {Uint8Array} */ bytes) => [
-      ...bytes.subarray(Math.max(0, shared - BEFORE), shared + FROM),
-    ];
-    return [first, second].map((bytes) =>
-      around(bytes)
-        .map((byte) => byte.toString(16).padStart(2, "0"))
-        .join(" "),
-    );
-  }
-  const texts = payloads.map((payload) => visible(payload?.text ?? ""));
-  const [first, second] = texts.map((text) => text.normalize("NFKC").replace(/\s+/g, " ").trim());
-  const escape = (/** @type {string} */ character) => `\\u{${character.codePointAt(0)?.toString(16)}}`;
-  return first === second ? texts.map((text) => text.replace(/[^ -~]|(?<=^| ) | $/gu, escape)) : texts;
-}
-
-/**
- * Both entries, from a little before the place where they differ, with that part marked.
+ * One branch's first differing entry.
  *
  * @param {Fork} fork
- * @returns {Child[]}
+ * @param {0 | 1} side
+ * @returns {Child}
  */
-export function excerpts({ branches }) {
-  const [first = "", second = ""] = spelledOut(branches.map((branch) => (branch.encrypted ? null : branch.entry)));
-  const isKnown = branches.every((branch) => branch.entry && !branch.encrypted);
-  let [start, tail] = [0, 0];
-  while (start < first.length && first[start] === second[start]) start += 1;
-  // Marks begin and end at whole words, which also keeps the halves of an emoji together.
-  start = Math.max(first.lastIndexOf(" ", start - 1) + 1, start - BEFORE / 2, 0);
-  while (tail < Math.min(first.length, second.length) - start && first.at(-1 - tail) === second.at(-1 - tail))
-    tail += 1;
-  while (tail > 0 && /[\p{L}\p{N}\p{Cs}]/u.test(first.at(-tail) ?? "")) tail -= 1;
-
-  return [first, second].map((text) => {
-    const [from, to] = [Math.max(0, start - BEFORE), Math.min(text.length, start + FROM)];
-    const end = Math.min(to, text.length - tail);
-    const middle = text.slice(start, end);
-    return [
-      from > 0 && "…",
-      text.slice(from, start),
-      isKnown && middle ? html("mark", {}, middle) : middle,
-      text.slice(end, to),
-      to < text.length && "…",
-    ];
-  });
-}
-
-/**
- * @param {Fork} fork
- * @param {Branch} branch
- * @param {Child} excerpt
- */
-export function firstEntry(fork, branch, excerpt) {
+export function firstEntry(fork, side) {
   if (!fork.located) {
+    const span = { start: fork.agreed_length, end: fork.differ_length };
+    return html("p", {}, `It first differs somewhere in ${entriesIn(span)}.`);
+  }
+  const [branch, other] = side === 0 ? fork.branches : [fork.branches[1], fork.branches[0]];
+  const isBinary = fork.branches.some((it) => it.entry?.base64 && !it.encrypted);
+  const title = (details = "") => html("small", {}, `Entry ${number(fork.agreed_length)}${details}`);
+  if (!branch.entry) return [title(), html("p", {}, "No peer has sent this entry yet.")];
+  if (branch.grant) return [title(), html("p", {}, "It is no message, but a new key for the next ones.")];
+  if (branch.encrypted) return [title(), html("p", {}, "It is encrypted, and this node lacks the key.")];
+  const bytes = bytesOf(branch.entry);
+  const text = bytes.length > 0 && marked(branch, other, isBinary);
+  if (branch.file) return [title(", a file"), fileFacts(branch.file, other.file), text];
+  return [title(`, ${size(bytes.length)}${isBinary ? ", in hex" : ""}`), text || html("p", {}, "It is empty.")];
+}
+
+/**
+ * @param {FileInfo} file
+ * @param {FileInfo} [other] The facts in which it differs are marked.
+ */
+export function fileFacts(file, other) {
+  /** @type {[string, keyof FileInfo, Child][]} */
+  const facts = [
+    ["Name", "name", foreign(file.name)],
+    ["Size", "size", file.size < 1024 ? size(file.size) : `${size(file.size)} (${number(file.size)} bytes)`],
+    ["Type", "type", foreign(file.type)],
+    ["BLAKE3", "blake3", html("code", {}, file.blake3)],
+  ];
+  const rows = facts.map(([name, key, value]) => [
+    html("dt", {}, name),
+    html("dd", {}, other && other[key] !== file[key] ? html("mark", {}, value) : value),
+  ]);
+  return html("dl", { class: "facts" }, rows);
+}
+
+/**
+ * An entry with its differing places marked. If it is long, only those are shown until it is opened.
+ *
+ * @param {Branch} branch
+ * @param {Branch} other
+ * @param {boolean} isBinary
+ */
+function marked(branch, other, isBinary) {
+  const [bytes, otherBytes] = [bytesOf(branch.entry), bytesOf(other.entry)];
+  const spell = isBinary ? (/** @type {Uint8Array} */ part) => hex(part) + (part.length > 0 ? " " : "") : decode;
+  // A cut in a text moves back to the start of its character.
+  const cutAt = (/** @type {number} */ at) => {
+    while (!isBinary && at > 0 && ((bytes[at] ?? 0) & 0xc0) === 0x80) at -= 1;
+    return at;
+  };
+  let isCut = false;
+
+  /** The bytes of a span. Of a long one, only the `first` and the `last` few are kept. */
+  const piece = (/** @type {Span} */ { start, end }, first = Infinity, last = 0) => {
+    if (end - start <= first + last + AROUND) return spell(bytes.subarray(start, end));
+    isCut = true;
+    return `${spell(bytes.subarray(start, cutAt(start + first)))} … ${spell(bytes.subarray(cutAt(end - last), end))}`;
+  };
+  const render = (/** @type {boolean} */ isWhole) => {
+    const places = branch.differences ?? [];
+    const around = isWhole ? Infinity : AROUND;
+    const children = places.flatMap((place, position) => {
+      const gap = { start: places[position - 1]?.end ?? 0, end: place.start };
+      const text = piece(place, isWhole ? Infinity : MARKED, AROUND);
+      const theirs = other.differences?.[position];
+      const isHidden =
+        !isBinary &&
+        theirs &&
+        place.end - place.start <= MARKED &&
+        looksAlike(text, decode(otherBytes.subarray(theirs.start, theirs.end)));
+      const mark = html(
+        "mark",
+        { title: text === "" && "The other entry has more here" },
+        visible(isHidden ? escaped(text) : text),
+      );
+      return [visible(piece(gap, position === 0 && !isWhole ? 0 : around, AROUND)), mark];
+    });
+    const rest = { start: places.at(-1)?.end ?? 0, end: bytes.length };
     return html(
-      "p",
-      {},
-      `It first differs somewhere in ${entriesIn({ start: fork.agreed_length, end: fork.differ_length })}.`,
+      "pre",
+      { dir: "auto" },
+      children,
+      visible(piece(rest, places.length === 0 && !isWhole ? MARKED : around)),
     );
-  }
-  const title = html(
-    "small",
-    {},
-    `Entry ${number(fork.agreed_length)}${branch.entry && !branch.encrypted && !branch.file ? `, ${size(bytesOf(branch.entry).length)}` : ""}${fork.branches.some((it) => it.entry?.base64 && !it.encrypted) ? ", in hex" : ""}`,
-  );
-  if (!branch.entry) return [title, html("p", {}, "No peer has sent this entry yet.")];
-  if (branch.encrypted) return [title, html("p", {}, "It is encrypted, and cannot be shown here.")];
-  if (branch.file) {
-    const { name, size: bytes, blake3 } = branch.file;
-    const file = html(
-      "p",
-      {},
-      "The file ",
-      foreign(name),
-      ` of ${size(bytes)}, whose hash starts with `,
-      html("code", {}, blake3.slice(0, 12)),
-      ".",
-    );
-    return [title, file, branch.entry.text !== "" && html("pre", { dir: "auto" }, excerpt)];
-  }
-  return [title, branch.entry.text === "" ? html("p", {}, "It is empty.") : html("pre", { dir: "auto" }, excerpt)];
+  };
+
+  const excerpt = render(false);
+  if (!isCut) return excerpt;
+  // An entry may have 8 MiB, so all of it is laid out only on request.
+  const ontoggle = (/** @type {Event} */ { target }) => {
+    if (target instanceof Element && target.childElementCount === 1) target.append(render(true));
+  };
+  return [excerpt, html("details", { ontoggle }, html("summary", {}, "Show all of it"))];
+}
+
+/** @param {Uint8Array} bytes */
+function decode(bytes) {
+  return new TextDecoder("utf-8", { ignoreBOM: true }).decode(bytes);
+}
+
+/**
+ * Whether two texts differ only in spacing, or in how their characters are composed.
+ *
+ * @param {string} first
+ * @param {string} second
+ */
+function looksAlike(first, second) {
+  const [a, b] = [first, second].map((text) => text.normalize("NFKC").replace(/\s+/g, " ").trim());
+  return a === b;
+}
+
+/** Spells out all but plain letters, and spaces that are not alone between two words. @param {string} text */
+function escaped(text) {
+  return text.replace(/[^ -~]|(?<=^| ) | $/gu, (character) => `\\u{${character.codePointAt(0)?.toString(16)}}`);
 }

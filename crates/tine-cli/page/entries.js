@@ -3,40 +3,94 @@
 import { append } from "./actions.js";
 import { messageOf, readEntries } from "./api.js";
 import { html, update } from "./dom.js";
-import { fileLink } from "./files.js";
+import { fileLink } from "./downloads.js";
 import { refreshNow } from "./live.js";
-import { badge, button, card, empty, foreign, prose } from "./parts.js";
-import { number, readable, short, visible } from "./words.js";
+import { before, from, placeInAddress, rememberPlace } from "./paging.js";
+import { badge, button, card, empty, foreign, prose, toast } from "./parts.js";
+import { bytesOf, hex, labelOf, number, short, startOf, visible } from "./words.js";
 
 const PAGE = 20;
 /** About how many bytes a page may have, where entries are large. */
 const PAGE_BYTES = 2 << 20;
-const EXCERPT = 1000;
+/** How many characters, and how many lines, are shown of an entry until it is opened. */
+const [EXCERPT, EXCERPT_LINES] = [1000, 15];
 
-export function entryList() {
+/** @typedef {{ query: string, buttons: Child }} Page */
+
+/** @param {string} id */
+export function entryList(id) {
   /** @type {Feed} */
   let feed;
-  /** Where each page that the user has gone back to ends. For an identity, only their number counts. @type {number[]} */
-  const ends = [];
+  /** The runs that are held, unless the feed is an identity. @type {Span[]} */
+  let held = [];
+  let place = placeInAddress();
   /** @type {{ key: string, entries: Entry[] }} */
   let shown = { key: "", entries: [] };
+  /** The long entries that are shown whole, each by its feed and index. @type {Set<string>} */
+  const opened = new Set();
 
   const draft = html("textarea", { rows: 2, required: true, placeholder: "Write an entry", "aria-label": "New entry" });
-  const onsubmit = (/** @type {Event} */ event) => {
-    event.preventDefault();
-    append(feed, draft);
-  };
-  const composer = html(
-    "form",
-    { class: "composer", hidden: true, onsubmit },
-    draft,
-    html("button", { class: "primary" }, "Append"),
-  );
+  const composer = form("composer", [draft, html("button", { class: "primary" }, "Append")], () => append(feed, draft));
+  const wanted = html("input", {
+    type: "number",
+    min: 0,
+    required: true,
+    "aria-label": "Go to entry",
+    placeholder: "Entry",
+  });
+  const finder = form("finder", [wanted, html("button", {}, "Go")], () => {
+    const index = wanted.valueAsNumber;
+    if (!held.some((run) => run.start <= index && index < run.end)) toast(`Entry ${number(index)} is not held here.`);
+    turnTo(from(held, index, pageLength(feed)));
+  });
   const list = html("div");
 
-  /** @param {() => unknown} move */
-  function turn(move) {
-    move();
+  /** @param {Span | undefined} next */
+  function turnTo(next) {
+    place = next;
+    rememberPlace(id, place);
+    refreshNow();
+  }
+
+  /**
+   * @param {string} label
+   * @param {Span | undefined} next Without it, there is no button.
+   */
+  const turner = (label, next) => next && button(label, () => turnTo(next));
+
+  /** @returns {Page} */
+  function pageOfFeed() {
+    const most = pageLength(feed);
+    const { start, end } = place ?? before(held, feed.length, most) ?? { start: 0, end: 0 };
+    const older = before(held, start, most);
+    const later = place && [button("Newest", () => turnTo(undefined)), turner("Newer", from(held, end, most))];
+    const earlier = older && [turner("Older", older), turner("Oldest", from(held, 0, most))];
+    // An address may have been typed, and more may be held by now.
+    const last = Math.min(end, from(held, start, 10 * most)?.end ?? start);
+    return {
+      query: `from=${start}&count=${Math.max(last - start, 0)}`,
+      buttons: (later || earlier) && [group(later), group(earlier)],
+    };
+  }
+
+  /**
+   * An identity's entries have no common index, so its page only grows. The place's end is how many it has.
+   *
+   * @returns {Page}
+   */
+  function pageOfIdentity() {
+    const most = pageLength(feed);
+    const count = place?.end ?? most;
+    const fewer =
+      place && button("Fewer", () => turnTo(count > 2 * most ? { start: 0, end: count - most } : undefined));
+    const older = feed.held > count && turner("Older", { start: 0, end: count + most });
+    return { query: `tail=${count}`, buttons: (fewer || older) && [group(fewer), group(older)] };
+  }
+
+  /** @param {string} entry */
+  function toggle(entry) {
+    if (!opened.delete(entry)) opened.add(entry);
+    shown.key = "";
     refreshNow();
   }
 
@@ -48,145 +102,135 @@ export function entryList() {
    * @param {Identity | undefined} identity
    */
   async function refresh(latest, ranges, identity) {
-    feed = latest;
-    composer.hidden = !takesAppends(feed, identity);
+    [feed, held] = [latest, ranges?.held ?? []];
+    composer.hidden = !feed.takes_appends;
+    finder.hidden = !ranges || feed.held <= pageLength(feed);
+    const { digest, length, state, has_read_key, followed, part_of, takes_appends } = feed;
     const key = JSON.stringify([
-      feed.digest,
-      feed.length,
+      digest,
+      length,
       feed.held,
-      feed.state,
-      feed.has_read_key,
-      feed.followed,
-      feed.part_of,
+      state,
+      has_read_key,
+      followed,
+      part_of,
+      takes_appends,
       identity,
-      ends,
+      place,
     ]);
     if (key === shown.key) return shown.entries;
 
-    const most = Math.min(PAGE, Math.ceil((PAGE_BYTES * (feed.held || 1)) / (feed.bytes || 1)));
-    const { queries, hasOlder } = ranges
-      ? pageOfFeed(ranges, ends.at(-1) ?? feed.length, most)
-      : pageOfIdentity(feed, most * (ends.length + 1));
-    const runs = await Promise.all((feed.held > 0 ? queries : []).map((query) => readEntries(feed.id, query)));
-    const [entries, failure] = [runs.flatMap((run) => run.entries), runs.find((run) => run.failure)?.failure];
-    shown = { key: failure?.code === "unavailable" ? "" : key, entries };
+    const { query, buttons } = ranges ? pageOfFeed() : pageOfIdentity();
+    const { entries, failure } = feed.held > 0 ? await readEntries(id, query) : { entries: [] };
+    shown = { key, entries };
     const hadFocus = list.contains(document.activeElement);
-    const newer = ends.length > 0 && button(ranges ? "Newer" : "Fewer", () => turn(() => ends.pop()));
-    const older =
-      hasOlder && entries.length > 0 && button("Older", () => turn(() => ends.push(shown.entries[0]?.index ?? 0)));
+    const rows = entries.toReversed().map((entry) => {
+      const name = `${entry.feed} ${entry.index}`;
+      return row(
+        feed,
+        entry,
+        identity,
+        content(entry, opened.has(name), () => toggle(name)),
+      );
+    });
     update(
       list,
-      entries.length > 0 &&
-        html(
-          "ol",
-          { class: "entries" },
-          entries.toReversed().map((entry) => row(feed, entry, identity)),
-        ),
+      rows.length > 0 && html("ol", { class: "entries" }, rows),
       failure && empty(visible(messageOf(failure))),
-      entries.length === 0 && !failure && empty(prose(whyNone(feed, !composer.hidden))),
-      (newer || older) && html("footer", {}, newer || html("span"), older),
+      rows.length === 0 &&
+        !failure &&
+        empty(prose(ranges && place ? "None of these entries is held here." : whyNone(feed))),
+      buttons && html("footer", {}, buttons),
     );
     // The button that was pressed is gone on the last page.
     if (hadFocus && !list.contains(document.activeElement)) list.querySelector("button")?.focus();
     return entries;
   }
 
-  return { element: card("Entries", [composer, list]), refresh };
+  return { element: card("Entries", [composer, list], finder), refresh };
 }
 
 /**
- * @param {Feed} feed
- * @param {Identity | undefined} identity
- */
-function takesAppends(feed, identity) {
-  if (identity)
-    return identity.feeds.filter((member) => member.own && member.pinned === null && !member.forked).length === 1;
-  return (
-    feed.writable &&
-    feed.state === "ok" &&
-    (feed.part_of ?? []).every((part) => part.role === "member" && part.pinned === null)
-  );
-}
-
-/**
- * The last held entries before `end`.
+ * A form that stays hidden until the feed is known.
  *
- * @param {Ranges} ranges
- * @param {number} end
- * @param {number} most
+ * @param {string} style
+ * @param {Child} controls
+ * @param {() => void} submit
  */
-function pageOfFeed({ held }, end, most) {
-  const queries = [];
-  let [first, left] = [end, most];
-  for (const run of held.filter((it) => it.start < end).reverse()) {
-    if (left === 0) break;
-    const last = Math.min(run.end, end);
-    first = Math.max(run.start, last - left);
-    left -= last - first;
-    queries.unshift(`from=${first}&count=${last - first}`);
-  }
-  return { queries, hasOlder: first > (held[0]?.start ?? end) };
+function form(style, controls, submit) {
+  const onsubmit = (/** @type {Event} */ event) => {
+    event.preventDefault();
+    submit();
+  };
+  return html("form", { class: style, hidden: true, onsubmit }, controls);
 }
 
-/**
- * @param {Feed} feed
- * @param {number} most
- */
-function pageOfIdentity(feed, most) {
-  const tail = feed.mode === "full" ? most : Math.min(most, feed.tail);
-  return { queries: tail > 0 ? [`tail=${tail}`] : [], hasOlder: tail === most && feed.held > most };
+/** @param {Child} buttons */
+function group(buttons) {
+  return html("div", { class: "actions" }, buttons);
 }
 
-/**
- * @param {Feed} feed
- * @param {boolean} canAppend
- */
-function whyNone(feed, canAppend) {
+/** @param {Feed} feed */
+function pageLength(feed) {
+  return Math.min(PAGE, Math.ceil((PAGE_BYTES * (feed.held || 1)) / (feed.bytes || 1)));
+}
+
+/** @param {Feed} feed */
+function whyNone(feed) {
   const id = short(feed.id);
   if (feed.mode === "witness")
     return `A witness keeps no entries. To read them, run \`tine follow ${id} --mode sparse\`.`;
   if (feed.length === 0 && feed.quorum)
     return "No entries yet. They appear here once its witnesses have cosigned them.";
-  if (feed.length > 0 && !canAppend)
-    return `No entry can be shown from what is held here. \`tine read ${id}\` fetches them.`;
-  return canAppend
+  if (feed.held < feed.length && !feed.followed)
+    return `No entry can be shown from what is held here. \`tine follow ${id}\` takes it up again.`;
+  if (feed.held < feed.length) return `No entry can be shown from what is held here. \`tine read ${id}\` fetches them.`;
+  return feed.takes_appends
     ? "Nothing to show yet. Write an entry above."
     : "No entries yet. They appear here as soon as a peer has some.";
+}
+
+/**
+ * An entry's text, or else its bytes in hex. A long one is cut, and has a button that opens it.
+ *
+ * @param {Entry} entry
+ * @param {boolean} isOpen
+ * @param {() => void} onclick
+ * @returns {Child}
+ */
+function content(entry, isOpen, onclick) {
+  // Of a large entry that is closed, only enough is spelled out to tell that it is long.
+  const whole = entry.text ?? hex(bytesOf({ base64: entry.base64?.slice(0, isOpen ? undefined : 4 * EXCERPT) }));
+  if (whole === "") return !entry.file && html("small", {}, "(empty)");
+  const excerpt = startOf(whole, EXCERPT).split("\n", EXCERPT_LINES).join("\n");
+  const isLong = excerpt.length < whole.length;
+  const style = entry.text === undefined && "binary";
+  return [
+    html("pre", { dir: "auto", class: style }, visible(isLong && !isOpen ? `${excerpt}…` : whole)),
+    // Its label changes and its attributes do not, so it keeps the focus.
+    isLong && html("button", { type: "button", class: "more", onclick }, isOpen ? "Show less" : "Show all of it"),
+  ];
 }
 
 /**
  * @param {Feed} feed
  * @param {Entry} entry
  * @param {Identity | undefined} identity
+ * @param {Child} text
  */
-function row(feed, entry, identity) {
-  const [text, writer] = [
-    readable(entry.text === undefined ? entry : { text: entry.text.slice(0, EXCERPT + 1) }),
-    entry.feed ?? feed.id,
-  ];
-  const member = identity?.feeds.find((it) => it.id === writer);
-  const isCut = (entry.text ?? text).length > EXCERPT;
-  const isSettled = member !== undefined && member.pinned !== null;
-  const isDisowned = !identity && feed.part_of?.some((part) => part.pinned !== null && entry.index >= part.pinned);
-  const command = `\`tine read ${short(writer)} --from ${entry.index} --count 1\` gives all of it.`;
+function row(feed, entry, identity, text) {
+  const member = identity?.feeds.find((it) => it.id === entry.feed);
+  const isSettled = member ? member.pinned !== null : feed.fork_settled;
+  const isDisowned = !identity && feed.part_of?.some((part) => entry.index >= (part.disowned_from ?? Infinity));
+  const writer =
+    identity &&
+    member &&
+    html("small", {}, foreign(labelOf(member, identity.feeds)), member.own && [" ", badge("accent", "You")]);
   return html(
     "li",
     {},
     html("span", { class: "index" }, number(entry.index)),
-    html(
-      "div",
-      {},
-      member && html("small", {}, foreign(member.label || short(writer))),
-      text &&
-        html(
-          "pre",
-          { dir: "auto", class: entry.text === undefined && "binary" },
-          isCut ? `${text.slice(0, EXCERPT)}…` : text,
-        ),
-      !text && !entry.file && html("small", {}, "(empty)"),
-      isCut && html("small", {}, prose(command)),
-      entry.file && fileLink(feed, entry, entry.file),
-    ),
+    html("div", {}, writer, text, entry.file && fileLink(feed, entry, entry.file)),
     isDisowned ? badge("bad", "Disowned") : entry.disputed && !isSettled && badge("bad", "Disputed"),
   );
 }

@@ -1,9 +1,10 @@
 // One feed, identity or group: its entries, who has it, and its link.
 
 import { followAgain, purge, unfollow } from "./actions.js";
-import { Failure, json, refusal } from "./api.js";
+import { Failure, absence, json } from "./api.js";
 import { attention, concernsOf, concernsOfOwnFeeds } from "./attention.js";
 import { html, svg, update } from "./dom.js";
+import { downloadsOf } from "./downloads.js";
 import { entryList } from "./entries.js";
 import { fileList } from "./files.js";
 import { linkCard } from "./link.js";
@@ -15,6 +16,7 @@ import {
   entriesIn,
   indices,
   kindOf,
+  labelOf,
   nameOf,
   number,
   roleOf,
@@ -32,7 +34,7 @@ const STEPS = 400;
  */
 export function feedView(id) {
   const [top, holding, others] = [html("div"), html("div"), html("div")];
-  const [list, files, link] = [entryList(), fileList(), linkCard(id)];
+  const [list, files, link] = [entryList(id), fileList(), linkCard(id)];
   const columns = html(
     "div",
     { class: "columns", hidden: true },
@@ -62,7 +64,7 @@ export function feedView(id) {
     element: html("div", {}, top, columns),
     async refresh() {
       /** @type {Feed | Failure} */
-      const answer = await json(`v1/feeds/${id}`).catch(refusal);
+      const answer = await json(`v1/feeds/${id}`).catch(absence);
       columns.hidden = answer instanceof Failure;
       if (answer instanceof Failure) {
         return update(
@@ -80,9 +82,10 @@ export function feedView(id) {
         top,
         heading(foreign(nameOf(feed)), details(feed), actions()),
         attention([
-          ...concernsOf(feed),
+          ...concernsOf(feed, identity?.roster),
           ...concernsOfOwnFeeds(feed, identity?.feeds.filter((member) => member.own) ?? []),
         ]),
+        downloadsOf(id),
       );
       update(holding, identity && members(identity), ranges && heldRanges(feed, ranges));
       update(others, holders(feed), cosignatures(feed));
@@ -100,23 +103,28 @@ function details(feed) {
     entries(feed.length),
     `${size(feed.bytes + (feed.file_bytes ?? 0))} stored`,
   ];
-  const owners = (feed.part_of ?? []).map((part) => [" · part of ", feedLink(part.identity, short(part.identity))]);
+  const owners = (feed.part_of ?? []).map((part) => [
+    " · part of ",
+    feedLink(part.identity, part.identity_name ?? short(part.identity)),
+  ]);
   return [stateBadge(feed), " ", facts.join(" · "), owners, html("code", { class: "id" }, feed.id)];
 }
 
 /** @param {Identity} identity */
-function members({ feeds, group }) {
+function members({ id, feeds, group, manager }) {
   const state = (/** @type {Member} */ member) => {
     const fate = feeds.some((other) => other.continues === member.id) ? "Continued" : group ? "Removed" : "Revoked";
     if (member.pinned !== null) return badge("plain", `${fate} after ${entries(member.pinned)}`);
     return member.forked ? badge("bad", "Forked") : badge("good", "Active");
   };
   const rows = feeds.map((member) => [
-    [feedLink(member.id, member.label || short(member.id)), member.own && html("small", {}, "this node")],
+    [feedLink(member.id, labelOf(member, feeds)), member.own && html("small", {}, "this node")],
     state(member),
     progress(member.held, member.length),
   ]);
-  const advice = `It has no feeds yet. Its manager adds a device with \`tine ${group ? "group" : "identity"} invite\`.`;
+  const advice = manager
+    ? `It has no feeds yet. \`tine create NAME --identity ${short(id)}\` makes one.`
+    : "It has no feeds yet. Its manager adds them.";
   if (rows.length === 0) return card("Members", empty(prose(advice)));
   const grants = group && html("footer", {}, "Beside messages, these count the entries that hand out keys.");
   return card("Members", [table(["Member", "State", "Entries held"], rows), grants]);
@@ -164,8 +172,12 @@ function heldRanges({ length, held, cleared }, ranges) {
 function whatItHas(feed, peer) {
   if (peer.standing === "other_branch") return `Is on another branch, at length ${number(peer.length)}`;
   if (peer.standing !== "confirmed") return `Announces length ${number(peer.length)}, which is not proven yet`;
-  if (feed.identity) return "Follows it";
-  if (peer.confirmed_length >= feed.length) return "Has every entry";
+  const hasFiles = (feed.file_bytes ?? 0) > 0 && (feed.writable || feed.files === "all");
+  if (peer.has_all && feed.length > 0) return hasFiles ? "Has every entry and file" : "Has every entry";
+  if (peer.has_all) return "Follows it";
+  if (peer.confirmed_length >= feed.length)
+    return peer.lacks_files ? "Has every entry, but not every file" : "Lacks the newest list of members";
+  if (feed.identity) return `Has ${number(peer.confirmed_length)} of its ${entries(feed.length)}`;
   const newest = peer.confirmed_newest.start > 0 && peer.confirmed_newest.end > peer.confirmed_newest.start;
   const runs = [
     peer.confirmed_length > 0 && entriesIn({ start: 0, end: peer.confirmed_length }),
@@ -220,7 +232,8 @@ function cosignatures({ cosignatures, quorum }) {
       "footer",
       {},
       `Each new head needs ${quorum.required} of ${count(quorum.witnesses.length, "witness", "witnesses")}.`,
+      quorum.not_cosigned && " The present one has too few.",
     );
-  const advice = prose("No witness has cosigned it. A node that follows it with `tine run --cosign` would.");
+  const advice = prose("No witness has cosigned it. A node that follows it, and has the option `cosign`, would.");
   return card("Cosignatures", [items.length > 0 ? html("ul", { class: "rows" }, items) : empty(advice), needed]);
 }

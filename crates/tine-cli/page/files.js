@@ -1,42 +1,12 @@
 // The files of a feed: those that this node holds something of, and those of the entries that are shown.
 
-import { Failure, json, messageOf, refusal, request } from "./api.js";
+import { Failure, json, refusal } from "./api.js";
 import { html, update } from "./dom.js";
-import { badge, card, foreign, table, toast } from "./parts.js";
-import { count, number, size, visible } from "./words.js";
+import { fileLink, routeOf, withTimeout } from "./downloads.js";
+import { badge, card, table } from "./parts.js";
+import { count, number, size } from "./words.js";
 
 const MOST_SHOWN = 20;
-
-/**
- * A member's file is asked of its identity, which may have pinned another branch than the member's feed is on.
- *
- * @param {Feed} feed
- * @param {{ feed?: string, index: number }} entry
- * @param {string} [suffix]
- */
-function routeOf(feed, entry, suffix = "") {
-  return `v1/feeds/${feed.id}/files/${entry.index}${suffix}${feed.identity ? `?member=${entry.feed}` : ""}`;
-}
-
-/**
- * @param {Feed} feed
- * @param {{ feed?: string, index: number }} entry
- * @param {FileInfo} file
- */
-export function fileLink(feed, entry, file) {
-  const href = routeOf(feed, entry);
-  /** A browser does not say why a download has failed, so the first byte is tried before. @param {Event} event */
-  function onclick(event) {
-    event.preventDefault();
-    toast("Asking for the file…");
-    request(href, { headers: file.size > 0 ? { Range: "bytes=0-0" } : {} }).then(
-      () => html("a", { href, download: true }).click(),
-      (error) => toast(visible(messageOf(error))),
-    );
-  }
-  const link = html("a", { href, download: true, onclick }, foreign(file.name || "file"));
-  return html("span", { class: "file" }, link, ` ${size(file.size)}`);
-}
 
 export function fileList() {
   const element = html("div");
@@ -49,7 +19,7 @@ export function fileList() {
    */
   async function row(feed, file) {
     const { index, bytes, complete } = file;
-    const route = `${routeOf(feed, file, "/info")}${feed.identity ? "&" : "?"}timeout=0.5`;
+    const route = withTimeout(routeOf(feed, file, "/info"), 0.5);
     const info =
       described.get(route) ??
       (await json(route).then((answer) => /** @type {{ file: FileInfo }} */ (answer).file, refusal));

@@ -1,14 +1,12 @@
 // A fork, drawn from top to bottom: what the histories share, where they part, and the two signed heads.
 
-import { Failure, json, refusal } from "./api.js";
-import { excerpts, firstEntry } from "./difference.js";
+import { Failure, absence, json } from "./api.js";
+import { firstEntry } from "./difference.js";
 import { html, svg, update } from "./dom.js";
-import { badge, card, empty, feedLink, foreign, heading, prose } from "./parts.js";
-import { age, entries, entriesIn, nameOf, number, short, shortPeer } from "./words.js";
+import { badge, card, empty, feedLink, heading } from "./parts.js";
+import { age, entries, entriesIn, number, short, shortPeer, visible } from "./words.js";
 
 const NAMES = /** @type {const} */ (["A", "B"]);
-
-/** @typedef {{ identity: Identity, length: number, next: Member | undefined }} Pin */
 
 /**
  * @param {string} id
@@ -21,7 +19,7 @@ export function forkView(id) {
     element,
     async refresh() {
       /** @type {Fork | Failure} */
-      const fork = await json(`v1/forks/${id}`).catch(refusal);
+      const fork = await json(`v1/forks/${id}`).catch(absence);
       if (fork instanceof Failure) {
         shownKey = "";
         const advice = ["If somebody has sent you a proof, ", html("a", { href: "#/verify" }, "verify it"), "."];
@@ -31,17 +29,16 @@ export function forkView(id) {
           empty(advice),
         );
       }
-      /** @type {[Feed, ForkProof, Pin[]]} */
-      const [feed, proof, pins] = await Promise.all([
-        json(`v1/feeds/${id}`),
-        json(`v1/forks/${id}/proof`),
-        pinsOf(fork),
-      ]);
-      const key = JSON.stringify([fork, nameOf(feed), pins, age(fork.found_at)]);
+      /** @type {ForkProof} */
+      const proof = await json(`v1/forks/${id}/proof`);
+      const key = JSON.stringify([fork, age(fork.found_at)]);
       if (key === shownKey) return;
       shownKey = key;
 
-      const found = `Found ${age(fork.found_at)}, ${fork.source ? `through peer ${shortPeer(fork.source)}` : "by this node itself or in a file"}.`;
+      const found = fork.source
+        ? `This node learned of it ${age(fork.found_at)} through peer ${shortPeer(fork.source)}, which may only have passed the proof on.`
+        : `This node found it ${age(fork.found_at)}, in a bundle or in heads that it had kept.`;
+      const title = feedLink(id, fork.title.charAt(0).toUpperCase() + fork.title.slice(1));
       const save = html(
         "a",
         { class: "button primary", href: `v1/forks/${id}/proof`, download: `fork-${short(id)}.json` },
@@ -49,12 +46,12 @@ export function forkView(id) {
       );
       const words = [
         card("What this proves", html("p", { class: "padded" }, meaning(fork))),
-        card("What to do", html("p", { class: "padded" }, advice(fork, pins))),
+        card("What to do", html("ol", { class: "padded steps" }, fork.advice.map(step))),
       ];
       update(
         element,
-        heading([feedLink(id, nameOf(feed)), " has forked"], found, save),
-        picture(fork, proof, pins),
+        heading([title, " has forked"], [fork.settled && [badge("good", "Settled"), " "], found], save),
+        picture(fork, proof),
         html("div", { class: "pair" }, words),
       );
     },
@@ -63,35 +60,18 @@ export function forkView(id) {
 
 /**
  * @param {Fork} fork
- * @returns {Promise<Pin[]>}
- */
-function pinsOf(fork) {
-  const pinned = (fork.part_of ?? []).filter((part) => part.pinned !== null);
-  return Promise.all(
-    pinned.map(async (part) => {
-      /** @type {Identity} */
-      const identity = await json(`v1/identities/${part.identity}`);
-      return {
-        identity,
-        length: part.pinned ?? 0,
-        next: identity.feeds.find((member) => member.continues === fork.feed),
-      };
-    }),
-  );
-}
-
-/**
- * @param {Fork} fork
  * @param {ForkProof} proof
- * @param {Pin[]} pins
  */
-function picture(fork, proof, pins) {
-  const pinsOn = (/** @type {Branch} */ branch) => pins.filter((pin) => branch.pinned_by?.includes(pin.identity.id));
-  const elsewhere = pins.filter((pin) => !fork.branches.some((branch) => pinsOn(branch).includes(pin)));
-  const texts = excerpts(fork);
+function picture(fork, proof) {
+  const pins = fork.pins ?? [];
+  const pinsOn = (/** @type {Branch} */ branch) => pins.filter((pin) => branch.pinned_by?.includes(pin.identity));
+  const elsewhere = pins.filter(
+    (pin) => !pin.on_trunk && !fork.branches.some((branch) => pinsOn(branch).includes(pin)),
+  );
   const branches = /** @type {const} */ ([0, 1]).map((side) => {
     const branch = fork.branches[side];
-    const isDisowned = pinsOn(branch).length === 0 && elsewhere.length < pins.length;
+    const holding = branch.shared_length >= branch.length ? "it" : `its first ${entries(branch.shared_length)}`;
+    const peers = (branch.peers ?? []).slice(0, 3).map((peer) => html("small", {}, `peer ${shortPeer(peer)} has it`));
     return html(
       "section",
       { class: `branch ${side === 0 ? "first" : "second"}`, "aria-label": `Branch ${NAMES[side]}` },
@@ -102,13 +82,13 @@ function picture(fork, proof, pins) {
           "h2",
           {},
           `Branch ${NAMES[side]}`,
-          branch.held && badge("accent", "This node holds it"),
-          isDisowned && badge("plain", "Disowned"),
+          branch.held && badge("accent", `This node holds ${holding}`),
+          branch.standing === "disowned" && badge("plain", "Disowned"),
         ),
-        firstEntry(fork, branch, texts[side]),
+        firstEntry(fork, side),
       ),
       html("div", { class: "track" }, blocks({ start: fork.differ_length, end: branch.length })),
-      signedHead(proof.heads[side]),
+      signedHead(proof.heads[side], peers),
       html("div", { class: "pins" }, pinsOn(branch).map(pinStop)),
     );
   });
@@ -120,42 +100,28 @@ function picture(fork, proof, pins) {
       svg("path", { class: "second", d: "M50 0C50 7 75 3 75 10" }),
     ],
   );
-  const isOnNeither = !fork.branches.some((branch) => branch.held);
   return html(
     "div",
     { class: "card fork" },
-    trunk(fork),
+    trunk(fork, pins.filter((pin) => pin.on_trunk).map(pinStop)),
     split,
     html("div", { class: "branches" }, branches),
     elsewhere.map(pinStop),
-    isOnNeither &&
-      html(
-        "p",
-        { class: "aside" },
-        fork.length > 0
-          ? `This node's copy, of ${entries(fork.length)}, is not shown to be on either branch.`
-          : "This node holds nothing of the feed.",
-      ),
+    html("p", { class: "aside" }, fork.holding),
   );
 }
 
-/** @param {Fork} fork */
-function trunk({ agreed_length: length, agreed_digest: digest, located }) {
-  if (length === 0) {
-    return html(
-      "div",
-      { class: "stop trunk" },
-      html("h2", {}, located ? "Nothing is shared" : "Nothing is proven to be shared"),
-    );
-  }
+/**
+ * @param {Fork} fork
+ * @param {Child} pins
+ */
+function trunk({ agreed_length: length, agreed_digest: digest, located }, pins) {
   const span = { start: 0, end: length };
-  return html(
-    "div",
-    { class: "stop trunk" },
-    html("h2", {}, `Shared: ${entriesIn(span)}`),
-    blocks(span),
-    hash("digest", digest),
-  );
+  const shared =
+    length === 0
+      ? html("h2", {}, located ? "Nothing is shared" : "Nothing is proven to be shared")
+      : [html("h2", {}, `Shared: ${entriesIn(span)}`), blocks(span), hash("digest", digest)];
+  return html("div", { class: "stop trunk" }, shared, pins);
 }
 
 /**
@@ -184,28 +150,31 @@ function hash(name, digits) {
   return html("small", {}, `${name} `, html("code", { title: digits }, short(digits)));
 }
 
-/** @param {SignedHead} head */
-function signedHead({ length, digest, signature }) {
+/**
+ * @param {SignedHead} head
+ * @param {Child} holders
+ */
+function signedHead({ length, digest, signature }, holders) {
   return html(
     "div",
     { class: "stop head" },
     html("h3", {}, `Signed head of ${entries(length)}`),
     hash("digest", digest),
     hash("signature", signature),
+    holders,
   );
 }
 
 /** @param {Pin} pin */
-function pinStop({ identity, length, next }) {
-  const owner = feedLink(identity.id, identity.name ?? short(identity.id));
+function pinStop({ identity, name, length, keeps, next, next_label }) {
   const sequel = next
-    ? ["It goes on in ", feedLink(next.id, next.label || short(next.id)), "."]
+    ? ["It goes on in ", feedLink(next, next_label || short(next)), "."]
     : "No other feed takes its place.";
   return html(
     "div",
     { class: "stop pin" },
-    html("h3", {}, "Pinned by ", owner, ` at ${entries(length)}`),
-    html("small", {}, sequel),
+    html("h3", {}, "Pinned by ", feedLink(identity, name ?? short(identity)), ` at ${entries(length)}`),
+    html("small", {}, keeps, " ", sequel),
   );
 }
 
@@ -222,36 +191,17 @@ function meaning({ own, located, agreed_length, differ_length }) {
   );
 }
 
-/**
- * @param {Fork} fork
- * @param {Pin[]} pins
- * @returns {Child}
- */
-function advice(fork, pins) {
-  const [pin] = pins;
-  if (pin) {
-    const owner = pin.identity.name ?? short(pin.identity.id);
-    return [
-      "Nothing more: ",
-      foreign(owner),
-      " has chosen which entries count, and each follower takes that over when it hears of it. Read them through ",
-      feedLink(pin.identity.id, owner),
-      ". The proof stays on record.",
-    ];
-  }
-  const member = fork.part_of?.find((part) => part.role === "member");
-  const command = `\`tine identity continue ${member ? short(member.identity) : "IDENTITY"} ${short(fork.feed)} --name NEW\``;
-  const steps = [
-    `Do not rely on the entries from ${number(fork.agreed_length)} on. They stay readable, and the feed grows no more.`,
-  ];
-  if (fork.part_of?.some((part) => part.role === "roster"))
-    steps.push(
-      "It lists an identity's members, so its owner must run `tine identity recover`, or `tine group recover`.",
-    );
-  else if (member) steps.push(`The manager of its identity can choose a branch and go on, with ${command}.`);
-  else if (fork.own) steps.push(`To go on, run \`tine identity create IDENTITY\` and then ${command}.`);
-  else steps.push("Send its author the proof, and ask for a new link.");
-  if (!fork.located)
-    steps.push("To find the exact entry, a node that holds all of one branch must connect to a peer on the other.");
-  return prose(steps.join(" "));
+/** @param {Fork["advice"][number]} advice */
+function step({ text, commands }) {
+  return html(
+    "li",
+    {},
+    visible(text),
+    commands &&
+      html(
+        "pre",
+        { class: "commands" },
+        commands.map((command) => html("code", {}, command)),
+      ),
+  );
 }

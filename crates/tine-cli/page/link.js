@@ -11,40 +11,53 @@ const QUIET_ZONE = 4;
 /** @param {string} id */
 export function linkCard(id) {
   const content = html("div", { class: "padded link" });
-  let [showsKey, link] = [false, ""];
+  let showsKey = false;
+  /** The link without its read key is kept, so that hiding the key needs no daemon. @type {SharedLink} */
+  let blind;
+  /** @type {Feed} */
+  let feed;
 
   function toggle() {
     showsKey = !showsKey;
-    refreshNow();
+    if (showsKey) refreshNow();
+    else show(blind);
   }
 
-  function copy() {
+  /** @param {string} link */
+  function copy(link) {
     navigator.clipboard.writeText(link).then(
       () => toast("The link is copied."),
       (error) => toast(messageOf(error)),
     );
   }
 
-  /** @param {Feed} feed */
-  async function refresh(feed) {
-    const hasKey = showsKey && feed.has_read_key;
-    /** @type {SharedLink} */
-    const shared = await json(`link/${id}?blind=${!hasKey}`);
-    link = shared.link;
+  /** @param {SharedLink} shared */
+  function show(shared) {
+    const hasKey = shared !== blind;
     update(
       content,
       shared.qr.length > 0 && qrCode(shared.qr),
-      html("code", {}, link),
+      html("code", {}, shared.link),
       html("p", { class: hasKey && "problem" }, explanation(feed, hasKey)),
       html(
         "div",
         { class: "actions" },
-        button("Copy", copy),
+        button("Copy", () => copy(shared.link)),
         // Its label changes and its attributes do not, so it keeps the focus.
         feed.has_read_key &&
           html("button", { type: "button", onclick: toggle }, hasKey ? "Hide the read key" : "Show with the read key"),
       ),
     );
+  }
+
+  /** @param {Feed} latest */
+  async function refresh(latest) {
+    feed = latest;
+    blind = await json(`link/${id}?blind=true`);
+    /** @type {SharedLink} */
+    const withKey = showsKey && feed.has_read_key ? await json(`link/${id}?blind=false`) : blind;
+    // The user may have hidden the key while it was asked for.
+    show(showsKey ? withKey : blind);
   }
 
   return { element: card("Link", content), refresh };

@@ -1,6 +1,6 @@
 // Keeping the view up to date: soon after the daemon reports an event, and now and then without one.
 
-import { isAway, messageOf, request } from "./api.js";
+import { Failure, isAway, messageOf, request } from "./api.js";
 import { html, update } from "./dom.js";
 import { prose } from "./parts.js";
 
@@ -52,7 +52,10 @@ export async function keepRefreshing(refresh, banner) {
 function report(banner, failure) {
   document.body.classList.toggle("away", isAway(failure));
   const heading = isAway(failure) ? "The node cannot be reached." : "This view could not be updated.";
-  const explanation = [html("strong", {}, heading), " ", prose(messageOf(failure)), " This page keeps trying."];
+  const explanation =
+    failure instanceof Failure && failure.code === "forbidden"
+      ? [html("strong", {}, "This address is out of date."), prose(" Use the one that `tine ui` has printed since.")]
+      : [html("strong", {}, heading), " ", prose(messageOf(failure)), " This page keeps trying."];
   update(banner, Boolean(failure) && html("p", {}, explanation));
 }
 

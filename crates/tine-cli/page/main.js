@@ -12,7 +12,7 @@ const banner = /** @type {HTMLElement} */ (document.getElementById("connection")
 
 /** @returns {View} */
 function viewOfAddress() {
-  const [, name, id] = /^#\/(\w+)\/([0-9a-f]{64})$/.exec(location.hash) ?? [];
+  const [, name, id] = /^#\/(\w+)\/([0-9a-f]{64})(?:\/\d+-\d+)?$/.exec(location.hash) ?? [];
   if (id && name === "feed") return feedView(id);
   if (id && name === "fork") return forkView(id);
   if (id && name === "certificate") return certificateView(id);

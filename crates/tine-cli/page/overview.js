@@ -110,8 +110,7 @@ function listed(feeds) {
  * @param {Feed[]} feeds
  */
 function summaryOf(status, feeds) {
-  const bytes = feeds.reduce((sum, feed) => sum + (feed.identity ? 0 : feed.bytes + (feed.file_bytes ?? 0)), 0);
-  return `${count(feeds.length, "feed")}, ${size(bytes)} stored, ${count(status.peers.length, "peer")}. ${REACHABILITY[status.reachability]}`;
+  return `${count(feeds.length, "feed")}, ${size(status.stored_bytes ?? 0)} stored, ${count(status.peers.length, "peer")}. ${REACHABILITY[status.reachability]}`;
 }
 
 /**
@@ -138,10 +137,9 @@ function feedRow(feed, all) {
  * @param {Feed} feed
  */
 function copiesOf(feed) {
-  if (feed.identity) return `${count(feed.peers.length, "follower")}`;
   if (feed.length === 0) return "–";
-  const copies = feed.peers.filter((peer) => peer.confirmed_length >= feed.length);
-  if (copies.length === 0) return feed.writable ? badge("warning", "None") : "None";
+  const copies = feed.peers.filter((peer) => peer.has_all);
+  if (copies.length === 0) return feed.writable || feed.identity?.manager ? badge("warning", "None") : "None";
   const away = copies.filter((peer) => !peer.connected).length;
   return away > 0 ? `${copies.length} (${away} away)` : String(copies.length);
 }

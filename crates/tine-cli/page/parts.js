@@ -26,13 +26,14 @@ export function badge(tone, text) {
 /** @param {Feed} feed */
 export function stateBadge(feed) {
   const isPinned = feed.part_of?.some((part) => part.pinned !== null);
-  if (feed.state === "forked") return isPinned ? badge("plain", "Forked, settled") : badge("bad", "Forked");
+  if (feed.state === "forked") return feed.fork_settled ? badge("plain", "Forked, settled") : badge("bad", "Forked");
   if (feed.state === "recovering") return badge("warning", "Recovering");
   if (feed.identity?.state === "pending") return badge("warning", "Pending");
   if (feed.identity?.state === "contested") return badge("bad", "Contested");
   if (feed.identity?.state === "dead") return badge("bad", "Dead");
   if (!feed.followed) return badge("plain", "Not followed");
   if (feed.paused) return badge("warning", "Paused");
+  if (feed.quorum?.not_cosigned) return badge("warning", "Not cosigned");
   if (feed.quorum?.waiting_for) return badge("warning", "Waiting");
   if (isPinned) return badge("plain", "Pinned");
   if (!feed.writable && !feed.identity && feed.length === 0 && feed.peers.length === 0)
@@ -42,22 +43,21 @@ export function stateBadge(feed) {
 }
 
 /**
+ * @param {number} part
+ * @param {number} whole
+ */
+export function meter(part, whole) {
+  const share = whole === 0 ? 0 : Math.min(100, (100 * part) / whole);
+  return svg("svg", { class: "meter", "aria-hidden": "true" }, svg("rect", { width: `${share}%`, height: "100%" }));
+}
+
+/**
  * @param {number} held
  * @param {number} length
  */
 export function progress(held, length) {
-  const share = length === 0 ? 0 : Math.min(100, (100 * held) / length);
-  const bar = svg(
-    "svg",
-    { class: "meter", "aria-hidden": "true" },
-    svg("rect", { width: `${share}%`, height: "100%" }),
-  );
-  return html(
-    "span",
-    { class: "progress" },
-    bar,
-    held === length ? number(length) : `${number(held)} of ${number(length)}`,
-  );
+  const words = held === length ? number(length) : `${number(held)} of ${number(length)}`;
+  return html("span", { class: "progress" }, meter(held, length), words);
 }
 
 /**

@@ -1,6 +1,6 @@
 // A certificate, drawn on its feed's tree. Each sent label has a column, above the entries that it stands for.
 
-import { post } from "./api.js";
+import { json } from "./api.js";
 import { html, svg } from "./dom.js";
 import { badge, card, table } from "./parts.js";
 import { count, entries, entriesIn, number, short } from "./words.js";
@@ -14,15 +14,15 @@ const [ABOVE, BELOW] = [92, 116];
 /** @typedef {Vertex & { x: number, y: number }} Placed */
 
 /**
- * Works a certificate out, and gives its drawing with an explanation.
+ * Works out the certificate in a proof file, and gives its drawing with an explanation. Only what the proof's signature
+ * covers is drawn.
  *
- * @param {number} from
- * @param {SignedHead} head
- * @param {string[]} certificate
+ * @param {Blob} proof
  */
-export async function drawCertificate(from, head, certificate) {
+export async function drawCertificate(proof) {
   /** @type {Drawing} */
-  const drawing = await post("drawing", { from, length: head.length, digest: head.digest, certificate });
+  const drawing = await json("drawing", { method: "POST", body: proof });
+  const [from, head] = [drawing.from.length, drawing.to];
   const sent = drawing.vertices.filter((vertex) => vertex.sent);
   const older = sent.filter((vertex) => vertex.end <= from).length;
   const legend = html(
@@ -57,14 +57,15 @@ export async function drawCertificate(from, head, certificate) {
     badge(vertex.sent ? "accent" : "plain", vertex.sent ? "Sent" : "Computed"),
     html("code", {}, vertex.label),
   ]);
-  return [
-    html(
-      "figure",
-      { class: "card tree" },
-      html("div", { class: "scroller", tabindex: 0, role: "group", "aria-label": "The tree" }, tree(drawing)),
-      html("small", { class: "hint" }, "Scroll sideways to see all of the tree."),
-      legend,
-    ),
+  const scroller = html(
+    "div",
+    { class: "scroller", tabindex: 0, role: "group", "aria-label": "The tree" },
+    tree(drawing),
+  );
+  const hint = html("small", { class: "hint", hidden: true }, "← Scroll sideways to see all of the tree →");
+  new ResizeObserver(() => (hint.hidden = scroller.scrollWidth <= scroller.clientWidth)).observe(scroller);
+  const parts = [
+    html("figure", { class: "card tree" }, hint, scroller, legend),
     card("How it links the two digests", steps),
     html(
       "details",
@@ -73,6 +74,7 @@ export async function drawCertificate(from, head, certificate) {
       table(["Stands for", "Kind", "Label"], rows),
     ),
   ];
+  return { length: head.length, parts };
 }
 
 /**

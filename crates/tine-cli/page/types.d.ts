@@ -15,6 +15,7 @@ interface Status {
   cloned_peers?: string[];
   offline: boolean;
   feeds: Feed[];
+  stored_bytes?: number;
   storage_error: string | null;
   cosign_error?: string | null;
   light?: { watchers: { peer_id: string; independent: boolean }[]; uses_shards: boolean };
@@ -44,9 +45,12 @@ interface Feed {
   has_read_key: boolean;
   followed: boolean;
   state: "ok" | "recovering" | "forked";
+  fork_settled?: boolean;
+  takes_appends?: boolean;
+  paused_by_store?: boolean;
   recovery: { waiting_for: string } | null;
   paused: string | null;
-  quorum: { witnesses: string[]; required: number; waiting_for: string | null } | null;
+  quorum: { witnesses: string[]; required: number; not_cosigned?: boolean; waiting_for: string | null } | null;
   cosignatures: { witness: string; length: number; signed_at: string }[];
   peers: FeedPeer[];
   identity?: { state: "ok" | "pending" | "contested" | "dead"; manager: boolean; group: boolean; feeds: number };
@@ -60,22 +64,28 @@ interface FeedPeer {
   standing: "confirmed" | "checking" | "unproven" | "other_branch";
   confirmed_length: number;
   confirmed_newest: Span;
+  has_all?: boolean;
+  lacks_files?: boolean;
   last_heard: string;
   late?: boolean;
 }
 
 interface Part {
   identity: string;
+  identity_name?: string;
   role: "member" | "roster" | "owner" | "former";
   label: string | null;
   pinned: number | null;
+  disowned_from?: number;
 }
 
 interface Identity {
   id: string;
   name: string | null;
   reason: string | null;
+  manager: boolean;
   group: boolean;
+  roster: string | null;
   feeds: Member[];
 }
 
@@ -123,7 +133,7 @@ interface Ranges {
 
 interface Fork {
   feed: string;
-  name: string | null;
+  title: string;
   own: boolean;
   agreed_length: number;
   agreed_digest: string;
@@ -131,19 +141,38 @@ interface Fork {
   located: boolean;
   branches: [Branch, Branch];
   length: number;
+  holding: string;
   source: string | null;
   found_at: string;
-  part_of?: Part[];
+  pins?: Pin[];
+  settled: boolean;
+  advice: { text: string; commands?: string[] }[];
 }
 
 interface Branch {
   length: number;
   digest: string;
+  standing: "disputed" | "pinned" | "disowned";
   held: boolean;
+  shared_length: number;
+  peers?: string[];
   entry: Payload | null;
   file?: FileInfo;
   encrypted: boolean;
+  grant?: boolean;
+  /** In bytes of the entry. */
+  differences?: Span[];
   pinned_by?: string[];
+}
+
+interface Pin {
+  identity: string;
+  name: string | null;
+  length: number;
+  on_trunk: boolean;
+  keeps: string;
+  next: string | null;
+  next_label: string | null;
 }
 
 interface SignedHead {
@@ -156,19 +185,13 @@ interface ForkProof {
   heads: [SignedHead, SignedHead];
 }
 
-/** A prefix proof has a `length`, and a proof of an entry has that `entry`. */
-interface CertifiedProof {
-  head: SignedHead;
-  certificate?: string[];
-  length?: number;
-  entry?: { index: number };
-}
-
 interface Verdict {
   valid: boolean;
   message: string;
   type?: string;
   feed?: string;
+  owned?: boolean;
+  entry?: { file?: FileInfo };
 }
 
 /** A certificate, worked out by `src/commands/ui/drawing.rs`. */

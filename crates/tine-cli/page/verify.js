@@ -1,6 +1,7 @@
 // Checking a proof file, which is chosen here or dropped anywhere on the page.
 
 import { json, messageOf } from "./api.js";
+import { fileFacts } from "./difference.js";
 import { html } from "./dom.js";
 import { heading } from "./parts.js";
 import { drawCertificate } from "./tree.js";
@@ -19,12 +20,12 @@ export function verifyView() {
     void verify([...(picker.files ?? [])]);
     picker.value = "";
   };
-  const picker = html("input", { type: "file", onchange });
+  const picker = html("input", { type: "file", multiple: true, onchange });
   const zone = html(
     "label",
     { class: "dropzone" },
     html("strong", {}, "Drop a proof file here"),
-    html("span", {}, "or choose one"),
+    html("span", {}, "or choose one, or two proofs of position together"),
     picker,
   );
   const details =
@@ -52,46 +53,81 @@ export function acceptDroppedProofs() {
 async function verify(files) {
   const check = ++checks;
   result.replaceChildren();
+  /** @type {(Verdict | undefined)[]} */
+  const verdicts = [];
   for (const file of files) {
-    const content = await judge(file).catch((error) => [verdictBox("warning", "Not checked", file, messageOf(error))]);
+    const { verdict, content } = await judge(file, file.name);
     if (check !== checks) return;
+    verdicts.push(verdict);
     result.append(...content);
   }
-}
-
-/** @param {File} file */
-async function judge(file) {
-  if (file.size > MAX_SIZE) return [verdictBox("bad", "Proves nothing", file, "No proof is that large.")];
-  /** @type {Verdict} */
-  const verdict = await json("v1/verify", { method: "POST", body: file });
-  if (!verdict.valid) return [verdictBox("bad", "Proves nothing", file, messageOf(verdict.message))];
-  const title = verdict.type === "fork" ? "Valid proof of a fork" : "Valid proof";
-  return [verdictBox("good", title, file, verdict.message), ...(await drawingOf(file).catch(() => []))];
+  if (verdicts.length !== 2 || verdicts.some((verdict) => verdict?.type !== "position")) return;
+  const pair = new Blob([`[${(await Promise.all(files.map(textOf))).join(",")}]`]);
+  const { content } = await judge(pair, `${files.map((file) => file.name).join(" and ")}, together`);
+  if (check === checks) result.prepend(...content);
 }
 
 /**
- * Of the proofs that rest on one certificate.
+ * Windows may have saved the file as UTF-16.
  *
  * @param {File} file
  */
-async function drawingOf(file) {
-  /** @type {CertifiedProof} */
-  const { head, certificate, length, entry } = JSON.parse(await file.text());
-  return certificate?.length ? drawCertificate(entry ? entry.index + 1 : (length ?? 0), head, certificate) : [];
+async function textOf(file) {
+  const bytes = new Uint8Array(await file.arrayBuffer());
+  const isBigEndian = bytes[0] === 0xfe || bytes[0] === 0;
+  const isLittleEndian = bytes[0] === 0xff || bytes[1] === 0;
+  return new TextDecoder(isBigEndian ? "utf-16be" : isLittleEndian ? "utf-16le" : "utf-8").decode(bytes);
+}
+
+/**
+ * @param {Blob} proof
+ * @param {string} name
+ * @returns {Promise<{ verdict?: Verdict, content: Node[] }>}
+ */
+async function judge(proof, name) {
+  if (proof.size > MAX_SIZE) return { content: [verdictBox("bad", "Proves nothing", name, "No proof is that large.")] };
+  try {
+    /** @type {Verdict} */
+    const verdict = await json("v1/verify", { method: "POST", body: proof });
+    if (!verdict.valid) return { content: [verdictBox("bad", "Proves nothing", name, messageOf(verdict.message))] };
+    const box = verdictBox(...headline(verdict), name, verdict.message, verdict.entry?.file);
+    // Only some kinds of proof rest on one certificate.
+    const isDrawn = proof instanceof File && ["entry", "prefix"].includes(verdict.type ?? "");
+    const drawing = isDrawn ? await drawCertificate(proof).catch(() => undefined) : undefined;
+    return { verdict, content: [box, ...(drawing?.parts ?? [])] };
+  } catch (error) {
+    return { content: [verdictBox("warning", "Not checked", name, messageOf(error))] };
+  }
+}
+
+/**
+ * What a valid proof shows comes first, since that may be bad news.
+ *
+ * @param {Verdict} verdict
+ * @returns {[import("./parts.js").Tone, string]}
+ */
+function headline({ type, owned }) {
+  if (type === "fork") return ["warning", "Valid proof of a fork"];
+  if (owned === undefined) return ["good", "Valid proof"];
+  return owned
+    ? ["good", "The identity owns this entry"]
+    : ["warning", "Disowned: the identity does not own this entry"];
 }
 
 /**
  * @param {import("./parts.js").Tone} tone
  * @param {string} title
- * @param {File} file
+ * @param {string} name
  * @param {string} message
+ * @param {FileInfo} [file] The file that the proven entry attaches.
  */
-function verdictBox(tone, title, file, message) {
+function verdictBox(tone, title, name, message, file) {
   return html(
     "section",
     { class: `verdict ${tone}` },
     html("h2", {}, title),
-    html("small", {}, visible(file.name)),
+    html("small", {}, visible(name)),
     html("p", {}, visible(message)),
+    file && fileFacts(file),
   );
 }

@@ -63,20 +63,52 @@ export function visible(text) {
   return text.replace(hidden, (character) => `\\u{${character.charCodeAt(0).toString(16)}}`);
 }
 
+/** @param {Payload | null | undefined} payload */
+export function bytesOf(payload) {
+  if (payload?.base64 === undefined) return new TextEncoder().encode(payload?.text ?? "");
+  return Uint8Array.from(atob(payload.base64), (byte) => byte.charCodeAt(0));
+}
+
+/** @param {Uint8Array} bytes */
+export function hex(bytes) {
+  return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join(" ");
+}
+
 /**
- * An entry's text, or else its bytes in hex.
+ * The start of a text, up to about `size` characters. It ends between two signs as people see them, such as emoji.
  *
- * @param {Payload} payload
+ * @param {string} text
+ * @param {number} size
  */
-export function readable({ text, base64 = "" }) {
-  if (text !== undefined) return visible(text);
-  const start = [...atob(base64.slice(0, 8192))];
-  return start.map((byte) => byte.charCodeAt(0).toString(16).padStart(2, "0")).join(" ");
+export function startOf(text, size) {
+  if (text.length <= size) return text;
+  // One sign can be made of any number of characters, so only a few more are looked at.
+  const last = new Intl.Segmenter().segment(text.slice(0, size + 64)).containing(size);
+  return text.slice(0, last?.index || size);
 }
 
 /** @param {Feed} feed */
 export function nameOf(feed) {
+  const roster = feed.part_of?.find((part) => part.role === "roster");
+  if (feed.name === null && roster) return `roster of ${roster.identity_name ?? short(roster.identity)}`;
   return feed.name ?? (feed.part_of?.find((part) => part.label)?.label || short(feed.id));
+}
+
+/**
+ * A member's label, with the start of its id if another member could be taken for it.
+ *
+ * @param {Member} member
+ * @param {Member[]} all
+ */
+export function labelOf(member, all) {
+  const looks = (/** @type {Member} */ { label }) =>
+    label
+      .normalize("NFKC")
+      .toLowerCase()
+      .replace(/\s|\p{C}/gu, "");
+  if (looks(member) === "") return short(member.id);
+  const isShared = all.some((other) => other.id !== member.id && looks(other) === looks(member));
+  return isShared ? `${member.label} (${member.id.slice(0, 8)})` : member.label;
 }
 
 /** @param {Feed} feed */

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use serde::Serialize;
-use tine::FeedId;
+use tine::{FeedId, FeedStatus, FileInfo};
 use unicode_width::UnicodeWidthStr;
 
 /// The reader of stdout has closed it, as `head` does. The command still exits with success.
@@ -137,6 +137,14 @@ pub fn feed_argument(feed: FeedId, name: Option<&str>) -> String {
     name.filter(is_plain).map_or_else(|| format!("{feed:.12}"), String::from)
 }
 
+/// `IDENTITY/LABEL`, for a feed that has a label in a named identity.
+pub fn name_as_member(feed: &FeedStatus) -> Option<String> {
+    feed.part_of.iter().find_map(|part| {
+        let label = part.label.as_deref().filter(|label| !label.is_empty())?;
+        Some(format!("{}/{label}", part.identity_name.as_ref()?))
+    })
+}
+
 pub fn count(number: u64, one: &str, many: &str) -> String {
     format!("{number} {}", if number == 1 { one } else { many })
 }
@@ -148,6 +156,15 @@ pub fn entries(number: u64) -> String {
 /// A phrase such as " and 5 MiB of files", to follow a count of entries. It is empty for 0 bytes.
 pub fn and_files(bytes: u64) -> String {
     if bytes == 0 { String::new() } else { format!(" and {} of files", indicatif::HumanBytes(bytes)) }
+}
+
+/// A file's name, size and type. The name and the type are its author's text.
+pub fn describe_file(file: &FileInfo) -> String {
+    let size = match file.size {
+        ..1024 => format!("{} B", file.size),
+        bytes => format!("{} ({bytes} bytes)", indicatif::HumanBytes(bytes)),
+    };
+    format!("file {}, {size}, {}", Escaped(&file.name), Escaped(&file.media_type))
 }
 
 pub fn age(time: SystemTime) -> String {

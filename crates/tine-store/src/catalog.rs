@@ -8,7 +8,8 @@ use std::{
 use tine_feed::FeedId;
 
 use crate::{
-    CompactRecord, KnownFile, Record, StoreError, Update,
+    CompactRecord, Record, StoreError, Update,
+    file_index::FileIndex,
     tables::{self, TALLY_KEY, Tables},
 };
 
@@ -17,8 +18,9 @@ pub(crate) struct Catalog {
     pub(crate) feeds: BTreeMap<FeedId, CompactRecord>,
     /// The named feeds, by a hash of the name. Unlike a string, the hash needs no allocation.
     names: HashMap<u128, FeedId>,
-    /// Each file that has a record, with the size of what is held of it.
-    pub(crate) files: BTreeMap<KnownFile, u64>,
+    pub(crate) files: FileIndex,
+    /// The size of all entries and chunks that are held.
+    pub(crate) bytes: u64,
     /// `None` once the store is closed.
     pub(crate) tables: Option<Arc<Tables>>,
     pub(crate) tally: u64,
@@ -36,7 +38,8 @@ impl Catalog {
 
     pub(crate) fn add(&mut self, record: &Record, compact: CompactRecord) {
         self.names.extend(record.name().map(|name| (hash(name), record.id)));
-        self.files.extend(record.as_file().map(|file| (file, record.log.bytes)));
+        self.files.add(record);
+        self.bytes = self.bytes.saturating_add(record.log.bytes);
         self.feeds.insert(record.id, compact);
         self.tally = self.tally.max(record.tally());
     }
@@ -49,8 +52,9 @@ impl Catalog {
             if let Some(name) = old.as_ref().and_then(|old| old.name()) {
                 self.names.remove(&hash(name));
             }
-            if let Some(file) = old.as_ref().and_then(|old| old.as_file()) {
-                self.files.remove(&file);
+            if let Some(old) = old {
+                self.files.remove(old);
+                self.bytes = self.bytes.saturating_sub(old.log.bytes);
             }
             if new.is_none() {
                 self.feeds.remove(feed);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tine_feed::{Batch, FeedId, Head};
 use tine_identity::Secret;
 
-use crate::{AppendTerms, AuthorOp, FeedOp, FileOp, FollowUpdate, LogOp, Op, Reader, Record, Refusal};
+use crate::{AppendTerms, AuthorOp, FeedOp, FileOp, FollowUpdate, LogOp, Op, Reader, Refusal, Update};
 
 /// The memory that any change holds while it waits: itself, and its feed's record and state.
 const RECORD_WEIGHT: usize = 2048;
@@ -107,17 +107,6 @@ impl Change {
                 Self::All(changes) => changes.iter().map(Self::weight).sum(),
             }
     }
-}
-
-/// What a commit did to a feed's record.
-#[derive(Clone, Debug)]
-pub struct Update {
-    /// The feed.
-    pub feed: FeedId,
-    /// The record before the commit. `None` if the feed is new to the store.
-    pub old: Option<Arc<Record>>,
-    /// The record after the commit. `None` if the feed was purged.
-    pub new: Option<Arc<Record>>,
 }
 
 /// A durable transaction.

@@ -1,6 +1,6 @@
 //! The operations on one record, by subject.
 
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use tine_feed::{
@@ -40,6 +40,8 @@ pub enum LogOp {
     Discard(Range<u64>),
     /// Stores the labels of an outline of our branch. A witness keeps only those of its positional certificates.
     Labels(Outline),
+    /// Replaces the [sizes](crate::Log::oversized) of the entries that did not fit.
+    Oversized(BTreeMap<u64, u64>),
 }
 
 /// An operation that only a signed feed allows.

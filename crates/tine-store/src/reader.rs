@@ -12,6 +12,7 @@ use tine_feed::{
     tree::{Checkpoint, Label, Labels, Outline, PrefixCertificate, RangeProof, Tiles, Union, Vertex},
 };
 use tine_identity::Pin;
+use tine_proto::FileTally;
 
 use crate::{
     CompactRecord, KnownFile, Record, StoreError, Update,
@@ -100,12 +101,27 @@ impl Reader {
 
     /// The files of these entries that have a record, in order.
     pub fn files(&self, feed: FeedId, entries: Range<u64>) -> Vec<KnownFile> {
-        self.catalog().files.range(KnownFile::bounds(feed, entries)).map(|(&file, _)| file).collect()
+        self.catalog().files.of_entries(feed, entries).collect()
     }
 
     /// The size of all that is held of a feed's files.
     pub fn file_bytes(&self, feed: FeedId) -> u64 {
-        self.catalog().files.range(KnownFile::bounds(feed, 0..u64::MAX)).map(|(_, bytes)| bytes).sum()
+        self.catalog().files.bytes(feed)
+    }
+
+    /// How many of a feed's files are held whole.
+    pub fn file_tally(&self, feed: FeedId) -> FileTally {
+        self.catalog().files.tally(feed)
+    }
+
+    /// Whether a peer with this tally holds the files of the feed's first `length` entries, as far as they are known here.
+    pub fn are_files_covered(&self, feed: FeedId, length: u64, tally: FileTally) -> bool {
+        self.catalog().files.is_covered(feed, length, tally)
+    }
+
+    /// The size of all entries and files that are held.
+    pub fn stored_bytes(&self) -> u64 {
+        self.catalog().bytes
     }
 
     fn unusual_feeds(&self, matches: impl Fn(&Record) -> bool) -> Vec<FeedId> {
@@ -118,6 +134,11 @@ impl Reader {
     /// own feed. A copy of the store that misses such a commit has a lower one.
     pub fn tally(&self) -> u64 {
         self.catalog().tally
+    }
+
+    /// A feed's local name.
+    pub fn name(&self, feed: FeedId) -> Option<String> {
+        self.record(feed)?.name().map(String::from)
     }
 
     /// The feed with this local name.

@@ -56,12 +56,19 @@ pub struct Pause {
     pub is_file: bool,
 }
 
+impl Pause {
+    /// Whether the quota is the one that all feeds share.
+    pub fn is_of_store(&self) -> bool {
+        matches!(self.quota, Quota::Store(_))
+    }
+}
+
 impl fmt::Display for Pause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (self.quota, self.is_tail) {
             (Quota::Store(bytes), _) if self.is_file => write!(
                 f,
-                "the store's quota of {bytes} bytes has no room for a file; raise that, or clear other files"
+                "the store's quota of {bytes} bytes has no room for a file; raise the option store-quota, or clear other files"
             ),
             (Quota::Feed(bytes) | Quota::Identity(_, bytes), _) if self.is_file => write!(
                 f,
@@ -71,13 +78,12 @@ impl fmt::Display for Pause {
                 f,
                 "the feeds of identity {identity:.12} have reached their quota of {bytes} bytes; follow the identity with a larger one"
             ),
-            (Quota::Feed(bytes), false) => write!(
-                f,
-                "it has reached its quota of {bytes} bytes; raise that, or make the feed sparse and clear some entries"
-            ),
+            (Quota::Feed(bytes), false) => {
+                write!(f, "it has reached its quota of {bytes} bytes; raise that, or clear some entries")
+            }
             (Quota::Store(bytes), false) => write!(
                 f,
-                "the store has reached its quota of {bytes} bytes; raise that, purge a feed, or make one sparse and clear it"
+                "the store has reached its quota of {bytes} bytes; raise the option store-quota, purge a feed, or clear some entries"
             ),
             (Quota::Feed(bytes), true) => write!(
                 f,
@@ -85,7 +91,7 @@ impl fmt::Display for Pause {
             ),
             (Quota::Store(bytes), true) => write!(
                 f,
-                "the store's quota of {bytes} bytes holds only the newest entries that fit; raise that, or purge a feed"
+                "the store's quota of {bytes} bytes holds only the newest entries that fit; raise the option store-quota, or purge a feed"
             ),
         }
     }

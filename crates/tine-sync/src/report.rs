@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use tine_feed::{FeedId, PeerId, SignedHead, tree::Digest};
-use tine_proto::Indices;
+use tine_proto::{FileTally, Indices};
 
 use crate::{Pause, Time};
 
@@ -40,6 +40,8 @@ pub struct PeerReport {
     /// The digests of the peer's head and of its pinned branches, each with how many entries the peer holds from the
     /// start. Empty unless the peer is connected.
     pub branches: Vec<(Digest, u64)>,
+    /// How many of the feed's files the peer holds.
+    pub files: FileTally,
     /// When the peer last said anything.
     pub heard_at: Time,
     /// The last [poll](crate::Replicator::poll_peers) that the peer has answered with a head on our branch.

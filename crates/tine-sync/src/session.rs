@@ -21,6 +21,8 @@ pub(crate) enum Outgoing {
     Offer(FeedId),
     /// Our state for a shared feed.
     Have(FeedId),
+    /// How many files of a shared feed we hold.
+    FileTally(FeedId),
     /// Our head or fork proof of a feed, for a watcher, and whether the watcher should publish it.
     Watch(FeedId, bool),
     /// The announcements that we have heard for a light node, and not yet sent to it.

@@ -116,19 +116,19 @@ pub enum Error {
     Recovering { feed: FeedId, recovery: Recovery },
     #[error("feed {0} changed in the meantime; try again")]
     Overtaken(FeedId),
-    #[error(
-        "timed out: no peer has served entry {index} of feed {feed}; its status shows which peers have it, and whether their heads are proven"
-    )]
+    /// If the entry was cleared here, `cleared_until` is the index of the next one that was not.
+    #[error("{}", describe_unavailable(*feed, *index, *cleared_until))]
     #[non_exhaustive]
-    Unavailable { feed: FeedId, index: u64 },
+    Unavailable { feed: FeedId, index: u64, cleared_until: Option<u64> },
     #[error(
         "no connected peer has confirmed that it holds the entries of feed {feed} from {from} on, so this may be the only copy"
     )]
     #[non_exhaustive]
     Unconfirmed { feed: FeedId, from: u64 },
+    /// `of_store` says whether the quota is the store's, and not the feed's or its identity's.
     #[error("fetching feed {feed} is paused: {reason}")]
     #[non_exhaustive]
-    Quota { feed: FeedId, reason: String },
+    Quota { feed: FeedId, reason: String, of_store: bool },
     #[error("entry {index} of feed {feed} cannot be read: {cause}")]
     #[non_exhaustive]
     Sealed { feed: FeedId, index: u64, cause: SealError },
@@ -182,9 +182,7 @@ pub enum Error {
     #[error("feed {feed} is stored as a part of identity or group {identity}, and comes and goes with it")]
     #[non_exhaustive]
     PartOf { feed: FeedId, identity: FeedId },
-    #[error(
-        "identity or group {0} has no room for this; revoke a feed at length 0, or in a group remove a member"
-    )]
+    #[error("identity or group {0} has no room for another feed; its status says what can be done")]
     RosterFull(FeedId),
     #[error("feed {feed} cannot be pinned at length {wanted}: this node knows {length} entries of it")]
     #[non_exhaustive]
@@ -257,6 +255,21 @@ fn describe_own_feeds(active: &[FeedId], is_revoked: bool) -> String {
         ([], true) => "has revoked this device, and disowns what it writes".into(),
         ([], false) => "has no feed that this node writes".into(),
         _ => format!("has several feeds that this node writes; append to one of {}", list(active)),
+    }
+}
+
+fn describe_unavailable(feed: FeedId, index: u64, cleared_until: Option<u64>) -> String {
+    match cleared_until {
+        None => format!(
+            "timed out: no peer has served entry {index} of feed {feed}; its status shows which peers have it, and whether their heads are proven"
+        ),
+        Some(end) if end == index + 1 => {
+            format!("entry {index} of feed {feed} was cleared here, and no connected peer has served it")
+        }
+        Some(end) => format!(
+            "entries {index} to {} of feed {feed} were cleared here, and no connected peer has served them",
+            end.saturating_sub(1)
+        ),
     }
 }
 

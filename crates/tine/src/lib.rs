@@ -27,6 +27,7 @@ mod check;
 mod describe;
 mod error;
 mod file;
+mod fork;
 mod home;
 mod hub;
 mod lookup;

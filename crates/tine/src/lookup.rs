@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use tine_feed::FeedId;
-use tine_store::{FormerRole, Identity, Reader, Record, Role, StoredFeed};
+use tine_identity::State;
+use tine_store::{Claim, FormerRole, Identity, Membership, Reader, Record, Role, StoredFeed};
 
 use crate::Error;
 
@@ -24,6 +25,8 @@ pub(crate) trait Lookup {
     /// The feed that an append to `feed` goes to. For an identity, that is this node's only active feed in it, and for
     /// a group its newest. Any other feed stands for itself, except a roster, which takes no appends.
     fn written_for(&self, feed: FeedId) -> Result<FeedId, Error>;
+    /// Whether an append to `record` would be accepted, and would count in each identity that the feed belongs to.
+    fn takes_appends(&self, record: &Record) -> bool;
     /// The own feeds that users address by the name of `identity`: its roster, and in a group this node's member feed.
     fn written_parts(&self, identity: FeedId) -> Vec<FeedId>;
     /// All the feeds that this node has had in a group, even those whose rows a recovery has lost.
@@ -107,6 +110,25 @@ impl Lookup for Reader {
             ([], Some(_)) => Err(Error::NotInGroup(feed)),
             _ => Err(Error::NoOwnFeed { identity: feed, active, is_revoked: !identity.own.is_empty() }),
         }
+    }
+
+    fn takes_appends(&self, record: &Record) -> bool {
+        if !record.is_own() && record.identity().is_none() {
+            return false;
+        }
+        let Ok(own) = self.written_for(record.id).and_then(|feed| self.require_record(feed)) else {
+            return false;
+        };
+        let counts = |claim: &Claim| {
+            let is_sound =
+                self.require_identity(claim.identity).is_ok_and(|identity| identity.state == State::Ok);
+            is_sound && claim.membership().is_some_and(Membership::is_reader)
+        };
+        // An append through an identity concerns that identity alone.
+        let mut claims =
+            own.claims().iter().filter(|claim| own.id == record.id || claim.identity == record.id);
+        let knows_readers = own.group().is_none_or(|group| own.claim(group).is_some_and(Claim::is_followed));
+        own.fork().is_none() && own.recovery().is_none() && knows_readers && claims.all(counts)
     }
 
     fn written_parts(&self, identity: FeedId) -> Vec<FeedId> {

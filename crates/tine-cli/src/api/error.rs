@@ -9,7 +9,7 @@ use axum::{
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tine::{Error, FeedId, Node};
+use tine::{Error, FeedId, IdentityState, Node};
 
 /// Every code that the API gives, under its usual status. Most are the library's [codes](Error::code).
 pub const CODES: &[(StatusCode, &[&str])] = &[
@@ -124,7 +124,16 @@ pub struct About {
     /// Whether that identity, or else the feed, is a group.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub group: bool,
-    /// The entries to take back, after `disowned`.
+    /// Whether this node manages that identity or group.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub manager: bool,
+    /// The state of the identity, after `unsound`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub state: Option<IdentityState>,
+    /// After `quota`, whether that is the quota of the whole store.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub store_quota: bool,
+    /// The entries to take back, after `disowned`. After `unavailable`, those that were cleared here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub entries: Option<Range<u64>>,
 }
@@ -138,7 +147,9 @@ impl ApiError {
     /// or group" becomes whichever it is. `about` gets the same facts.
     pub fn named(mut self, node: &Node) -> Self {
         if let Some(id) = self.about.identity.or(self.about.feed) {
-            self.about.group = node.identity(id).is_ok_and(|identity| identity.group);
+            let identity = node.identity(id).ok();
+            self.about.group = identity.as_ref().is_some_and(|identity| identity.group);
+            self.about.manager = identity.is_some_and(|identity| identity.manager);
             let kind = if self.about.group { "group" } else { "identity" };
             self.message = self.message.replacen(EITHER_KIND, kind, 1);
             if self.about.group {
@@ -179,13 +190,20 @@ impl From<Error> for ApiError {
             Some(&(status, _)) => (status, error.code()),
             None => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
         };
-        let length = if let Error::OtherLength { length, .. } = error { Some(length) } else { None };
-        let (identity, entries) = match &error {
-            Error::PartOf { identity, .. } => (Some(*identity), None),
-            Error::Disowned { identity, entries, .. } => (Some(*identity), Some(entries.clone())),
-            _ => (None, None),
-        };
-        let about = Box::new(About { feed: error.feed(), length, identity, entries, ..About::default() });
+        let mut about = Box::new(About { feed: error.feed(), ..About::default() });
+        match error {
+            Error::OtherLength { length, .. } => about.length = Some(length),
+            Error::PartOf { identity, .. } => about.identity = Some(identity),
+            Error::Disowned { identity, ref entries, .. } => {
+                (about.identity, about.entries) = (Some(identity), Some(entries.clone()));
+            }
+            Error::Unavailable { index, cleared_until, .. } => {
+                about.entries = cleared_until.map(|end| index..end)
+            }
+            Error::Unsound { state, .. } => about.state = Some(state),
+            Error::Quota { of_store, .. } => about.store_quota = of_store,
+            _ => {}
+        }
         Self { about, ..Self::new(status, code, error) }
     }
 }

@@ -12,7 +12,7 @@ pub mod schemes;
 pub mod types;
 pub mod verdict;
 
-pub use self::error::{ApiError, CODES, ErrorBody};
+pub use self::error::{About, ApiError, CODES, ErrorBody};
 
 /// A header of every answer. The first release has none, and ignores the conditions of an append.
 pub const REVISION_HEADER: &str = "tine-revision";

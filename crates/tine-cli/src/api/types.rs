@@ -170,6 +170,9 @@ pub struct Read {
     pub tail: Option<u64>,
     #[serde(default, deserialize_with = "flag")]
     pub live: bool,
+    /// Whether to give only the entries that are held here, and to fetch none.
+    #[serde(default, deserialize_with = "flag", skip_serializing_if = "std::ops::Not::not")]
+    pub held: bool,
     /// Whether a reader of runs knows the frame that describes a file.
     #[serde(default, deserialize_with = "flag", skip_serializing_if = "std::ops::Not::not")]
     pub files: bool,

@@ -2,11 +2,11 @@
 
 use schemars::JsonSchema;
 use serde::Serialize;
-use tine::{Claim, FeedId, Payload, Proof, ProvenEntry};
+use tine::{Claim, FeedId, FileInfo, Payload, Proof, ProvenEntry};
 
 use crate::{
     input,
-    output::{Escaped, entries},
+    output::{Escaped, describe_file, entries},
 };
 
 /// The type of the files of `tine prefix certify`, which nobody has signed.
@@ -78,11 +78,18 @@ struct ShownEntry {
     index: u64,
     #[serde(flatten)]
     data: Payload,
+    /// The file that the entry attaches.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    file: Option<FileInfo>,
 }
 
 impl From<ProvenEntry> for ShownEntry {
     fn from(proven: ProvenEntry) -> Self {
-        Self { index: proven.index, data: Payload(proven.data) }
+        Self {
+            index: proven.index,
+            data: Payload(proven.data),
+            file: proven.attachment.map(|(file, _)| file),
+        }
     }
 }
 
@@ -107,6 +114,12 @@ impl Verdict {
             Err(message) => Self { valid: false, message, facts: Facts::default() },
         }
     }
+
+    /// A valid proof's message after its verdict in a word. A proof that an entry is disowned must not pass for a good one.
+    pub fn announcement(&self) -> String {
+        let verdict = if self.facts.owned == Some(false) { "DISOWNED, by a valid proof." } else { "Valid." };
+        format!("{verdict} {}", self.message)
+    }
 }
 
 /// Reads and verifies a proof file. The error is a reason for the user.
@@ -114,7 +127,7 @@ pub fn parse(file: &[u8]) -> Result<Proof, String> {
     let text = input::decode(file).ok_or("it is not a proof file: it is not UTF-8 or UTF-16 text")?;
     Proof::from_json(&text).map_err(|error| {
         if text.contains(UNSIGNED_CERTIFICATE) {
-            "it is an unsigned certificate; check it with `tine prefix verify`".into()
+            "it is an unsigned certificate; check it with `tine prefix verify FILE`".into()
         } else {
             error.to_string()
         }
@@ -124,7 +137,7 @@ pub fn parse(file: &[u8]) -> Result<Proof, String> {
 /// What a valid proof shows, as a sentence for people and as facts for programs.
 fn describe(proof: &Proof) -> Result<(String, Facts), String> {
     let feed = proof.feed();
-    // Every claim but a fork is about one signed length, and is put into the common sentence at the end.
+    // A claim about one signed length alone is put into the common sentence at the end.
     let (length, claim, facts) = match proof.claim() {
         Claim::Fork { lengths: [first, second], agreed_length, differ_length, located, .. } => {
             let extent = fork_extent(agreed_length, differ_length, located);
@@ -186,8 +199,9 @@ fn describe(proof: &Proof) -> Result<(String, Facts), String> {
         }
         Claim::Identity { length, entry, identity, owned, recoveries, roster_entry, .. } => {
             let verdict = if owned { "owns" } else { "does NOT own" };
-            let claim = format!(
-                "entry {} is {}. Identity {identity} {verdict} it, as of entry {roster_entry} of its roster {recoveries}; a later roster may say otherwise",
+            let message = format!(
+                "Identity {identity} {verdict} entry {} of feed {feed}, as of entry {roster_entry} of its roster {recoveries}; a later roster may \
+                 say otherwise. In that feed, as its author signed it at length {length}, the entry is {}.",
                 entry.index,
                 quote(&entry)
             );
@@ -197,9 +211,10 @@ fn describe(proof: &Proof) -> Result<(String, Facts), String> {
                 owned: Some(owned),
                 recoveries: Some(recoveries),
                 roster_entry: Some(roster_entry),
+                length: Some(length),
                 ..Facts::of(VerdictType::Identity, feed)
             };
-            (length, claim, facts)
+            return Ok((message, facts));
         }
         _ => return Err("this release cannot describe it".into()),
     };
@@ -217,11 +232,23 @@ fn describe_pair(first: &Proof, second: &Proof) -> Result<(String, Facts), Strin
     ))
 }
 
-fn quote(ProvenEntry { data, encrypted, .. }: &ProvenEntry) -> String {
-    match data.split_at_checked(EXCERPT_SIZE) {
-        _ if *encrypted => format!("{} encrypted bytes", data.len()),
+fn quote(ProvenEntry { data, encrypted, attachment, .. }: &ProvenEntry) -> String {
+    let excerpt = |data: &[u8]| match data.split_at_checked(EXCERPT_SIZE) {
         Some((start, [_, ..])) => format!("\"{}\"… ({} bytes)", Escaped(start), data.len()),
         _ => format!("\"{}\"", Escaped(data)),
+    };
+    match attachment {
+        _ if *encrypted => format!("{} encrypted bytes", data.len()),
+        None => excerpt(data),
+        Some((file, text)) => {
+            let text =
+                if text.is_empty() { String::new() } else { format!(", and the text {}", excerpt(text)) };
+            format!(
+                "the {}, with the BLAKE3 hash {}{text}",
+                describe_file(file),
+                blake3::Hash::from_bytes(file.blake3)
+            )
+        }
     }
 }
 

@@ -101,9 +101,8 @@ fn one_entry(text: Option<OsString>, file: Option<PathBuf>) -> Result<Vec<u8>> {
 /// Appends one entry. If the request fails in a way that leaves its outcome unknown, the error says so.
 async fn append_one(appender: &mut Appender, entry: Vec<u8>) -> Result<()> {
     match appender.send(Batch::from_entries([entry])?.packed().clone()).await {
-        Err(error) if is_in_doubt(&error) => {
-            Err(error.context("the entry may or may not have been appended; check with `tine read`"))
-        }
+        Err(error) if is_in_doubt(&error) => Err(error
+            .context("the entry may or may not have been appended; check with `tine read FEED --tail 1`")),
         outcome => outcome,
     }
 }

@@ -80,8 +80,9 @@ impl Cli {
         }
         let appended: Appended = match answer {
             Err(error) if error.is::<DaemonGone>() => {
-                return Err(error)
-                    .context("the file may or may not have been attached; check with `tine read`");
+                return Err(error).context(
+                    "the file may or may not have been attached; check with `tine read FEED --tail 1`",
+                );
             }
             answer => answer.context("nothing was attached")?.json().await?,
         };

@@ -97,7 +97,7 @@ impl Demo<'_> {
         self.say("\n5. The proof is a small file that anyone can check offline. This is `tine verify`:\n")?;
         let verdict = Verdict::on(vec![verdict::parse(left.fork_proof(feed)?.to_json().as_bytes())]);
         ensure!(verdict.valid, "the proof does not verify: {}", verdict.message);
-        self.output.show(&verdict, |verdict| format!("Valid. {}", verdict.message))?;
+        self.output.show(&verdict, Verdict::announcement)?;
         self.continue_after_fork([&left, &right], identity, feed).await?;
         // The page shows `right`, so that node needs the names, and both differing entries.
         right.rename(identity, "shop").await?;

@@ -9,12 +9,13 @@ use super::{
     pick::{ask, possible_typo, title, warn_of_typo},
 };
 use crate::{
-    api::types::{
-        self, Create, Deleted, Force, LinkOptions, Linked, ListFeeds, Rename, Unfollow, Unfollowed,
+    api::{
+        ApiError,
+        types::{self, Create, Deleted, Force, LinkOptions, Linked, ListFeeds, Rename, Unfollow, Unfollowed},
     },
     args,
     input::{self, Source},
-    output::{and_files, count, entries, feed_argument, note, table},
+    output::{and_files, count, entries, feed_argument, name_as_member, note, table},
 };
 
 /// What this node is to `feed`, for the MODE column: its manager or author, or else how it follows it.
@@ -51,12 +52,24 @@ fn state(feed: &FeedStatus) -> String {
     };
     if feed.paused.is_some() {
         format!("{state}, paused")
+    } else if feed.quorum.as_ref().is_some_and(|quorum| quorum.not_cosigned) {
+        format!("{state}, not cosigned")
     } else if feed.quorum.as_ref().is_some_and(|quorum| quorum.waiting_for.is_some()) {
         format!("{state}, waiting")
     } else if feed.part_of.iter().any(|part| part.pinned.is_some()) {
         format!("{state}, pinned")
     } else {
         state
+    }
+}
+
+/// Warns if the feed has a quorum, and a head that the quorum has not cosigned.
+pub fn warn_if_not_cosigned(feed: &FeedStatus) {
+    if feed.quorum.as_ref().is_some_and(|quorum| quorum.not_cosigned) {
+        note(format_args!(
+            "warning: the present head of {} is NOT cosigned by its quorum, which applies only to the heads that come after it was set",
+            title(feed.id, &feed.name)
+        ));
     }
 }
 
@@ -71,7 +84,7 @@ impl Cli {
             }
             let rows = feeds.iter().map(|feed| {
                 [
-                    feed.name.as_deref().unwrap_or("-").into(),
+                    feed.name.clone().or_else(|| name_as_member(feed)).unwrap_or("-".into()),
                     feed.length.to_string(),
                     feed.held.to_string(),
                     role(feed),
@@ -126,6 +139,7 @@ impl Cli {
                 quorum.witnesses.len()
             ));
         }
+        warn_if_not_cosigned(&feed);
         self.output.show(&feed, |feed| {
             format!("following {} ({}{})", title(feed.id, &feed.name), role(feed), with_files(feed))
         })
@@ -133,8 +147,18 @@ impl Cli {
 
     pub async fn unfollow(mut self, feed: &str, purge: bool) -> Result<()> {
         let feed = if purge { self.find_or_confirm(feed).await? } else { self.find_or_warn(feed).await? };
-        let answer: Unfollowed =
-            self.client.delete(&with_query(route_of(feed.id), &Unfollow { purge })?).await?;
+        let answer = self.client.delete(&with_query(route_of(feed.id), &Unfollow { purge })?).await;
+        if let Some(ApiError { code, about, .. }) =
+            answer.as_ref().err().and_then(|error| error.downcast_ref())
+            && code == "part_of_identity"
+            && !about.manager
+            && let Some(identity) = about.identity
+        {
+            note(format_args!(
+                "`tine unfollow {identity:.12}` ends following all feeds that this one comes with"
+            ));
+        }
+        let answer: Unfollowed = answer?;
         let name = title(feed.id, &feed.name);
         self.output.show(&answer, |answer| {
             if answer.purged {
@@ -219,7 +243,9 @@ fn warn_of_read_key(link: &Link, feed: &str) {
 
 /// Says what would be lost, and has the user type `name`. Without a terminal, it fails and asks for `--force`.
 fn confirm_deletion(feed: &FeedStatus, name: &str) -> Result<()> {
-    let copies = feed.peers.iter().filter(|peer| peer.confirmed_length >= feed.length).count() as u64;
+    let copies =
+        feed.peers.iter().filter(|peer| peer.confirmed_length >= feed.length && !peer.lacks_files).count()
+            as u64;
     let loss = if feed.identity.is_some_and(|identity| identity.group) {
         format!(
             "deleting {name} destroys its secret, so without a backup nobody can ever invite or remove again"
@@ -230,15 +256,10 @@ fn confirm_deletion(feed: &FeedStatus, name: &str) -> Result<()> {
         )
     } else {
         format!(
-            "deleting {name} destroys its key and its {}{} here, so nobody can append to it again. {} known to have {}",
+            "deleting {name} destroys its key and its {}{} here, so nobody can append to it again. {} known to have a full copy",
             entries(feed.held),
             and_files(feed.file_bytes),
             count(copies, "peer is", "peers are"),
-            if feed.file_bytes > 0 {
-                "all its entries, which says nothing of the files"
-            } else {
-                "a full copy"
-            }
         )
     };
     match ask(&format!("{loss}.\nTo delete it, type {name}:"))? {

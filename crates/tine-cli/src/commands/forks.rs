@@ -1,17 +1,21 @@
 //! `forks`: the list, the picture, and the proof.
 
+use std::ops::Range;
+
 use anyhow::Result;
-use indicatif::HumanBytes;
-use tine::{BranchReport, ForkReport, PartRole};
+use tine::{Advice, BranchReport, BranchStanding, ForkReport, PinReport};
 
 use super::{Cli, client::route, pick::title};
 use crate::{
     args::Forks,
-    output::{Escaped, age, entries, note, table},
+    output::{Escaped, age, describe_file, entries, feed_argument, note, table},
 };
 
-/// How much of a differing entry the picture shows. `--json` has all of it.
+/// How much of a differing entry the picture shows at each place in which the two differ. `--json` has all of it.
 const EXCERPT_SIZE: usize = 60;
+const MOST_EXCERPTS: usize = 4;
+/// How many peers are named under a branch.
+const MOST_PEERS: usize = 3;
 
 impl Cli {
     pub async fn forks(mut self, command: Option<Forks>) -> Result<()> {
@@ -41,86 +45,161 @@ fn list(forks: &[ForkReport]) -> String {
             (false, 0) => "not located yet".into(),
             (false, shared) => format!("not located yet; from {shared}"),
         };
-        [fork.name.as_deref().unwrap_or("-").into(), entry, age(fork.found_at), format!("{:.12}", fork.feed)]
+        let name = Some(fork.title.trim_start_matches("feed ")).filter(|title| !title.is_empty());
+        let name = fork.name.as_deref().or(name).unwrap_or("-");
+        let state = if fork.settled { "settled" } else { "open" };
+        [name.into(), entry, age(fork.found_at), state.into(), format!("{:.12}", fork.feed)]
     });
-    table([["NAME", "FIRST DIFFERS AT", "FOUND", "ID"].map(String::from)].into_iter().chain(rows))
+    table([["NAME", "FIRST DIFFERS AT", "FOUND", "STATE", "ID"].map(String::from)].into_iter().chain(rows))
 }
 
 /// The text of `forks show`: a drawing of the shared entries and the two branches, and what to do about them.
 pub fn picture(fork: &ForkReport) -> String {
-    let (name, id) = (title(fork.feed, &fork.name), fork.feed);
-    let verdict = if fork.own {
-        format!("YOUR OWN feed {name} has forked: your key signed two different histories.")
-    } else {
-        format!("Feed {name} has forked: its author signed two different histories.")
-    };
     let trunk = match (fork.agreed_length, fork.located) {
         (0, true) => "no shared entries".into(),
         (0, false) => "no entries are proven to be shared".into(),
         (length, _) => format!("shared trunk: {}, digest {:.16}", entries(length), fork.agreed_digest),
     };
-    let draw_branch = |branch: &BranchReport, joint: &str, margin: &str| {
-        let lines = [first_entry(fork, branch), whereabouts(fork, branch)]
-            .map(|line| format!("  {margin}  {line}\n"));
-        format!("  {joint}● length {}, digest {:.16}\n{}", branch.length, branch.digest, lines.concat())
+    let mut text = format!("{}\nid {}\n\n  ● {trunk}\n", headline(fork), fork.feed);
+    for (branch, (letter, joint, margin)) in fork.branches.iter().zip([('A', "├─", "│ "), ('B', "└─", "  ")])
+    {
+        let standing = match branch.standing {
+            BranchStanding::Pinned => ", PINNED",
+            BranchStanding::Disowned => ", DISOWNED",
+            _ => "",
+        };
+        text += &format!(
+            "  │\n  {joint}● branch {letter}: length {}, digest {:.16}{standing}\n",
+            branch.length, branch.digest
+        );
+        let lines = first_entry(fork, branch).into_iter().chain(holders(fork, branch));
+        text.extend(lines.map(|line| format!("  {margin}  {line}\n")));
+    }
+    let facts = [fork.holding.clone(), origin(fork), dispute(fork)]
+        .into_iter()
+        .chain(fork.pins.iter().map(describe_pin));
+    text += "\n";
+    text.extend(facts.chain(how_to_see_all(fork)).filter(|line| !line.is_empty()).map(|line| line + "\n"));
+    text += "\nWhat to do:\n";
+    if fork.advice.is_empty() {
+        text += "  - The running daemon is of an older release, and gives no advice; restart it.\n";
+    }
+    for Advice { text: step, commands, .. } in &fork.advice {
+        text += &format!("  - {}\n", Escaped(step));
+        text.extend(commands.iter().map(|command| format!("      {}\n", Escaped(command))));
+    }
+    text.trim_end().into()
+}
+
+fn headline(fork: &ForkReport) -> String {
+    // A daemon of an older release gives no title.
+    let name = if fork.title.is_empty() {
+        format!("feed {}", title(fork.feed, &fork.name))
+    } else {
+        Escaped(&fork.title).to_string()
     };
-    let first = draw_branch(&fork.branches[0], "├─", "│ ");
-    let second = draw_branch(&fork.branches[1], "└─", "  ");
-    let copy_on_neither_branch = match fork.length {
-        _ if fork.branches.iter().any(|branch| branch.held) => String::new(),
-        0 => "This node holds nothing of the feed.\n".into(),
-        length => format!("This node's copy, of length {length}, is not shown to be on either branch.\n"),
-    };
-    format!(
-        "{verdict}\nid {id}\n\n  ● {trunk}\n  │\n{first}  │\n{second}\n{copy_on_neither_branch}\
-         {} They stay readable; the feed grows no more.\n\nWhat to do:\n{}",
-        dispute(fork),
-        advice(fork)
-    )
+    let settled = if fork.settled { " This is settled." } else { "" };
+    if fork.own {
+        format!(
+            "YOUR OWN {} has forked: your key signed two different histories.{settled}",
+            name.trim_start_matches("the ")
+        )
+    } else {
+        let (initial, rest) = name.split_at(name.ceil_char_boundary(1));
+        format!(
+            "{}{rest} has forked: its author signed two different histories.{settled}",
+            initial.to_uppercase()
+        )
+    }
+}
+
+fn origin(fork: &ForkReport) -> String {
+    let time = humantime::format_rfc3339_seconds(fork.found_at);
+    match fork.source {
+        Some(peer) => format!(
+            "This node learned of the fork at {time} through peer\n{peer}, which may only have passed the proof on."
+        ),
+        None => format!("This node found the fork at {time}, in a bundle or in heads that it had kept."),
+    }
 }
 
 fn dispute(fork: &ForkReport) -> String {
-    match (fork.located, fork.agreed_length) {
+    let disputed = match (fork.located, fork.agreed_length) {
         (false, 0) => "The fork is not located yet, so all entries count as disputed.".into(),
         (_, index) => format!("Entries from {index} on are disputed."),
-    }
-}
-
-/// The picture's line on the entry at which `branch` first differs, or on where that may be if the fork is not
-/// located.
-fn first_entry(fork: &ForkReport, branch: &BranchReport) -> String {
-    let index = fork.agreed_length;
-    match &branch.entry {
-        _ if !fork.located && index == 0 => format!("differs somewhere before entry {}", fork.differ_length),
-        _ if !fork.located => format!("first differs at an entry from {index} to {}", fork.differ_length - 1),
-        None => format!("entry {index}: not held here"),
-        Some(_) if branch.encrypted => format!("entry {index}: encrypted"),
-        Some(_) if let Some(file) = &branch.file => {
-            let hash = blake3::Hash::from_bytes(file.blake3);
-            format!(
-                "entry {index}: file {}, {}, BLAKE3 {:.12}",
-                file.safe_name(),
-                HumanBytes(file.size),
-                hash.to_hex()
-            )
-        }
-        Some(entry) if entry.0.len() <= EXCERPT_SIZE => format!("entry {index}: \"{}\"", Escaped(&entry.0)),
-        Some(entry) => {
-            // A long entry is cut to an excerpt, with `…` at each end that was cut.
-            let (start, size) = (excerpt_start(fork), entry.0.len());
-            let [from, to] = [start, start + EXCERPT_SIZE].map(|at| character_start(&entry.0, at));
-            let [before, after] = [from > 0, to < size].map(|is_cut| if is_cut { "…" } else { "" });
-            format!("entry {index}: {before}\"{}\"{after} ({size} bytes)", Escaped(&entry.0[from..to]))
-        }
-    }
-}
-
-/// Long entries are shown from a little before the byte at which they differ.
-fn excerpt_start(fork: &ForkReport) -> usize {
-    let [Some(first), Some(second)] = fork.branches.each_ref().map(|branch| branch.entry.as_ref()) else {
-        return 0;
     };
-    first.0.iter().zip(&second.0).take_while(|(a, b)| a == b).count().saturating_sub(EXCERPT_SIZE / 2)
+    disputed + " They stay readable; the feed grows no more."
+}
+
+fn describe_pin(pin: &PinReport) -> String {
+    let next = match (pin.next, pin.next_label.as_deref()) {
+        (None, _) => String::new(),
+        (Some(next), label) => {
+            format!(" It goes on in \"{}\" ({next:.12}).", Escaped(label.unwrap_or_default()))
+        }
+    };
+    format!("Pinned by {}. {}{next}", title(pin.identity, &pin.name), pin.keeps)
+}
+
+fn how_to_see_all(fork: &ForkReport) -> Option<String> {
+    let is_cut = |branch: &BranchReport| {
+        !branch.encrypted && branch.entry.as_ref().is_some_and(|entry| entry.0.len() > EXCERPT_SIZE)
+    };
+    let feed = feed_argument(fork.feed, fork.name.as_deref());
+    fork.branches
+        .iter()
+        .any(is_cut)
+        .then(|| format!("`tine forks show {feed} --json` gives both entries whole."))
+}
+
+/// The picture's lines on the entry at which `branch` first differs, or on where that may be if the fork is not
+/// located.
+fn first_entry(fork: &ForkReport, branch: &BranchReport) -> Vec<String> {
+    let index = fork.agreed_length;
+    let mut lines = match &branch.entry {
+        _ if !fork.located && index == 0 => {
+            return vec![format!("differs somewhere before entry {}", fork.differ_length)];
+        }
+        _ if !fork.located => {
+            return vec![format!("first differs at an entry from {index} to {}", fork.differ_length - 1)];
+        }
+        None => vec!["not held here".into()],
+        Some(_) if branch.grant => vec!["no message, but a new key for the next ones".into()],
+        Some(_) if branch.encrypted => vec!["encrypted".into()],
+        Some(entry) if let Some(file) = &branch.file => {
+            let hash = format!("BLAKE3 {}", blake3::Hash::from_bytes(file.blake3));
+            let text = if entry.0.is_empty() { Vec::new() } else { excerpts(&entry.0, &branch.differences) };
+            [describe_file(file), hash].into_iter().chain(text).collect()
+        }
+        Some(entry) => excerpts(&entry.0, &branch.differences),
+    };
+    let label = format!("entry {index}: ");
+    for (number, line) in lines.iter_mut().enumerate() {
+        line.insert_str(0, &if number == 0 { label.clone() } else { " ".repeat(label.len()) });
+    }
+    lines
+}
+
+/// A short entry in quotes. A long one gets a line for each place in which it differs, with `…` at each end that was cut.
+fn excerpts(entry: &[u8], differences: &[Range<usize>]) -> Vec<String> {
+    if entry.len() <= EXCERPT_SIZE {
+        return vec![format!("\"{}\"", Escaped(entry))];
+    }
+    let excerpt = |place: usize| {
+        let start = place.saturating_sub(EXCERPT_SIZE / 3);
+        let [from, to] = [start, start + EXCERPT_SIZE].map(|at| character_start(entry, at));
+        let [before, after] = [from > 0, to < entry.len()].map(|is_cut| if is_cut { "…" } else { "" });
+        format!("{before}\"{}\"{after}", Escaped(&entry[from..to]))
+    };
+    let mut lines: Vec<String> =
+        differences.iter().take(MOST_EXCERPTS).map(|place| excerpt(place.start)).collect();
+    if lines.is_empty() {
+        lines.push(excerpt(0));
+    }
+    let unshown = differences.len().saturating_sub(MOST_EXCERPTS);
+    let more = if unshown > 0 { format!("; it differs in {unshown} more places") } else { String::new() };
+    lines.push(format!("({} bytes{more})", entry.len()));
+    lines
 }
 
 /// Moves `at` back to the start of a UTF-8 character, past up to three continuation bytes (`0b10xx_xxxx`).
@@ -131,52 +210,15 @@ fn character_start(bytes: &[u8], at: usize) -> usize {
         .unwrap_or(at)
 }
 
-/// The picture's line that says that this node is on `branch`, or else where the proof came from.
-fn whereabouts(fork: &ForkReport, branch: &BranchReport) -> String {
-    if branch.held {
-        return format!("this node is on this branch, at length {}", fork.length);
+/// The picture's lines on who has `branch`: this node, and connected peers.
+fn holders(fork: &ForkReport, branch: &BranchReport) -> Vec<String> {
+    let mut lines = Vec::new();
+    if branch.held && branch.shared_length >= fork.length.min(branch.length) {
+        lines.push(format!("this node is on this branch, at length {}", fork.length));
     }
-    let source = fork.source.map_or_else(|| "a file".into(), |peer| peer.to_string());
-    format!("came from {source} at {}", humantime::format_rfc3339_seconds(fork.found_at))
-}
-
-/// The list under "What to do". Its first step depends on whether the feed is ours, and on its part in an identity.
-fn advice(fork: &ForkReport) -> String {
-    let membership = fork.part_of.iter().find(|part| part.role == PartRole::Member);
-    let is_roster = fork.part_of.iter().any(|part| part.role == PartRole::Roster);
-    let feed = fork.feed;
-    let question =
-        "  - Was the key used on two devices, or after restoring a backup? If not, it has been stolen.\n";
-    // By the identity that the feed is a member of, the length at which that has pinned it, and whether it is our own.
-    let next_step = match (membership.map(|part| (part.identity, part.pinned)), fork.own) {
-        _ if is_roster => {
-            "  - This is a roster. Its owner settles this with `tine identity recover`, or `tine group recover`.\n".into()
-        }
-        (Some((identity, Some(length))), _) => format!(
-            "  - Identity {identity:.12} has pinned one branch, at {}. `tine read {identity:.12}` gives that, and what follows it.\n",
-            entries(length)
-        ),
-        (Some((group, None)), true) if membership.is_some_and(|part| part.group) => format!(
-            "{question}  - Ask the group's manager to remove this feed and to invite you again. The manager itself runs:\n    tine identity continue {group:.12} {feed:.12} --name LABEL\n"
-        ),
-        (Some((identity, None)), true) => format!(
-            "{question}  - Go on from the manager of your identity:\n    tine identity continue {identity:.12} {feed:.12} --name NEW\n"
-        ),
-        (Some((identity, None)), false) => format!(
-            "  - Do not rely on the disputed entries until identity {identity:.12} has pinned a branch. Its manager runs:\n    tine identity continue {identity:.12} {feed:.12} --name NEW\n    or in a group: tine group remove {identity:.12} {feed:.12}\n"
-        ),
-        (None, true) => format!(
-            "{question}  - Go on under an identity, and give your followers its link:\n    tine identity create me; tine identity continue me {feed:.12} --name NEW\n"
-        ),
-        (None, false) => "  - Do not rely on the disputed entries. Ask the author for a new link.\n".into(),
-    };
-    let how_to_locate = if fork.located {
-        ""
-    } else {
-        "  - To find the exact entry, a node that holds all of one branch must connect to a peer on the other.\n"
-    };
-    format!(
-        "{next_step}{how_to_locate}  - Anyone can check the proof: tine forks export {:.12} > fork.json; tine verify fork.json",
-        fork.feed
-    )
+    lines.extend(branch.peers.iter().take(MOST_PEERS).map(|peer| format!("peer {peer} has this head")));
+    if branch.peers.len() > MOST_PEERS {
+        lines.push(format!("and {} more", branch.peers.len() - MOST_PEERS));
+    }
+    lines
 }

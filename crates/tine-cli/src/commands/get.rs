@@ -19,6 +19,7 @@ use super::{
     Cli,
     atomic_file::AtomicFile,
     client::{DaemonGone, route, with_query},
+    feeds::warn_if_not_cosigned,
     progress::progress_bar,
     watchdog::Limit,
 };
@@ -74,6 +75,7 @@ impl Cli {
                 "warning: this feed has forked, and entry {index} is disputed; see `tine forks show {feed}`"
             ));
         }
+        warn_if_not_cosigned(&self.find(&attached.feed.to_string()).await?);
         let size = attached.file.size;
         let wanted = range.unwrap_or(0..u64::MAX);
         ensure!(wanted.start <= size, "the range starts past the end of the file, which has {size} bytes");

@@ -1,9 +1,9 @@
 //! Reporting an error, with a hint at the commands that resolve it.
 
-use tine::StoreError;
+use tine::{IdentityState, StoreError};
 
 use crate::{
-    api::ApiError,
+    api::{About, ApiError},
     output::{Escaped, feed_argument, note},
 };
 
@@ -14,93 +14,119 @@ pub fn report(error: &anyhow::Error) {
         error.downcast_ref()
     {
         note(
-            "hint: `tine restore` a backup into a new home; or move store.redb aside, and own feeds recover from peers",
+            "hint: restore a backup with `tine --home NEW_HOME restore BACKUP`; or move store.redb aside, and own feeds recover from peers",
         );
     }
-    let Some(error) = error.chain().find_map(|cause| cause.downcast_ref::<ApiError>()) else { return };
-    if let Some(hint) = hint(error) {
-        // `FEED` in a hint becomes the identity that the error is about, or else its feed.
-        let feed = error.about.feed.map(|feed| feed_argument(feed, error.about.name.as_deref()));
-        let feed = error.about.identity.map(|identity| feed_argument(identity, None)).or(feed);
-        note(format_args!("hint: {}", hint.replace("FEED", feed.as_deref().unwrap_or("FEED"))));
+    if let Some(hint) = error.chain().find_map(|cause| cause.downcast_ref::<ApiError>()).and_then(hint) {
+        note(format_args!("hint: {hint}"));
     }
 }
 
-fn hint(error: &ApiError) -> Option<&'static str> {
+/// Every command in a hint works on this node, once its words in capitals are filled in. `tests/advice` runs them.
+fn hint(error: &ApiError) -> Option<String> {
+    let About { feed, name, identity, group, .. } = &*error.about;
+    // A hint speaks of the identity that the error is about, or else of its feed.
+    let argument = identity.map(|identity| feed_argument(identity, None));
+    let feed = argument.or(feed.map(|feed| feed_argument(feed, name.as_deref()))).unwrap_or("FEED".into());
+    hint_on_feeds(error, &feed)
+        .or_else(|| hint_on_identities(error, &feed, if *group { "group" } else { "identity" }))
+}
+
+fn hint_on_feeds(error: &ApiError, feed: &str) -> Option<String> {
+    let about = &error.about;
     Some(match error.code.as_str() {
-        "unknown_feed" => "`tine feeds --all` lists the feeds here, and `tine follow` adds one",
-        "unknown_peer" => "`tine status` lists the peers",
-        "name_taken" => "choose another name, or rename the other with `tine rename FEED NEW`",
-        "unknown_route" => "the running daemon is of an older release; restart it",
+        "unknown_feed" => "`tine feeds --all` lists the feeds here, and `tine follow LINK` adds one".into(),
+        "unknown_peer" => "`tine status` lists the peers".into(),
+        "name_taken" => format!("choose another name, or rename the other with `tine rename {feed} NAME`"),
+        "unknown_route" => "the running daemon is of an older release; restart it".into(),
         "not_writable" => {
-            "make a feed of your own with `tine create`, or take this one over with `tine key import`"
+            "make a feed of your own with `tine create NAME`, or take this one over with `tine key import KEY_FILE`".into()
         }
-        "own_feed" => "`tine clear` drops entries of it, and `tine delete FEED` destroys it",
-        "not_identity" => "`tine sync FEED` waits for a peer, and `tine feeds` shows which are identities",
-        "unsound" if error.about.group => {
-            "`tine group recover FEED` on its manager settles this; if it is pending, try `tine sync FEED` first"
+        "own_feed" => {
+            format!("`tine clear {feed} --count N` drops entries that a peer holds, and `tine delete {feed}` destroys it")
         }
-        "unsound" => "`tine identity recover` settles this; if it is pending, try `tine sync FEED` first",
-        "removes_itself" => "`tine identity continue FEED MEMBER --name LABEL` does that",
-        "forgotten_identity" => {
-            "follow its link and wait with `tine sync FEED`, or add --identity or --no-identity"
+        "quota" if about.store_quota => {
+            "raise store-quota in the node's config.toml and send it SIGHUP, or drop some of what `tine feeds --all` lists".into()
         }
-        "not_member" | "roster_full" | "no_own_feed" if error.about.group => {
-            "`tine group show FEED` shows its members"
-        }
-        "not_manager" if error.about.group => {
-            "if that device is lost, restore its backup, or make a new group"
-        }
-        "part_of_identity" if error.about.group => {
-            "`tine group show FEED` lists its members, and `tine unfollow FEED` ends following them all"
-        }
-        "not_member" | "roster_full" => "`tine identity show FEED` shows its state and its feeds",
-        "not_manager" => "if that device is lost, `tine identity recover` takes the identity's words",
-        "manager" => "`tine delete FEED` gives up managing it",
-        "no_own_feed" => "`tine identity show FEED` shows its feeds; `tine join` adds this device to it",
-        "not_group" => "`tine sync FEED` waits for a peer, and `tine feeds` shows which are groups",
-        "not_in_group" => {
-            "ask its manager for an invite; if this node is the manager, `tine identity continue FEED MEMBER --name LABEL` gives it a new feed"
-        }
-        "only_by_invite" => {
-            "`tine group invite FEED` on its manager, and `tine join INVITE --name NAME` on the other device"
-        }
-        "part_of_identity" => {
-            "`tine identity show FEED` lists its members, and `tine unfollow FEED` ends following them all"
-        }
-        "quota" if error.about.identity.is_some() => {
-            "raise the quota with `tine follow FEED --quota SIZE`; `tine clear FEED --disowned` frees what revoked feeds take"
-        }
-        "witness" => "`tine follow FEED --mode sparse` fetches what is read",
-        "encrypted" => "follow it again by a link that carries its read key",
+        "quota" if about.identity.is_some() => format!(
+            "raise the quota with `tine follow {feed} --quota SIZE`; `tine clear {feed} --disowned` frees what revoked feeds take"
+        ),
         "quota" => {
-            "raise the quota with `tine follow FEED --quota SIZE` or the node's options, or `tine clear` some entries or files"
+            format!("raise the quota with `tine follow {feed} --quota SIZE`, or drop entries with `tine clear {feed} --count N`")
         }
+        "witness" => format!("`tine follow {feed} --mode sparse` fetches what is read"),
+        "encrypted" => "follow it again by a link that carries its read key".into(),
         "other_length" => {
-            "`tine read FEED --tail 1` shows the last entry; give --at the present length to append after it"
+            format!("`tine read {feed} --tail 1` shows the last entry; give --at the present length to append after it")
         }
-        "no_entry" | "no_file" => {
-            "`tine read FEED` shows each file with its index, and `tine sync FEED` waits for more"
-        }
-        "not_forked" => "`tine forks` lists the forks that are known",
-        "not_followed" => "`tine follow FEED` takes it up again",
-        "forked" => "`tine forks show FEED` shows the fork and what to do",
-        "recovering" => {
-            "connect to a peer that follows it, and wait with `tine sync FEED`; or, if you are sure that this node holds every entry that was \
-                 ever signed, run `tine unlock FEED --force`"
-        }
-        "unconfirmed" => {
-            "connect to a peer that has them, wait with `tine sync FEED --replicas 1`, or add --force to lose them for good"
-        }
+        "no_entry" | "no_file" => format!("`tine read {feed}` shows each file with its index"),
+        "not_forked" => "`tine forks` lists the forks that are known".into(),
+        "not_followed" => format!("`tine follow {feed}` takes it up again"),
+        "forked" => format!("`tine forks show {feed}` shows the fork and what to do"),
+        "recovering" => format!(
+            "connect to a peer that follows it, and wait with `tine sync {feed}`; or, if you are sure that this node holds every \
+             entry that was ever signed, run `tine unlock {feed} --force`"
+        ),
+        "unconfirmed" => format!(
+            "connect to a peer that has them, wait with `tine sync {feed} --replicas 1`, or add --force to lose them for good"
+        ),
         "bad_bundle" => {
-            "copy or export it again; importing twice does no harm. For a proof file, use `tine verify`"
+            "copy or export it again; importing twice does no harm. For a proof file, use `tine verify FILE`".into()
         }
         "damaged" if error.to_string().contains("the store is damaged") => {
-            "if `tine compact` does not mend it, `tine restore` a backup into a new home; or save what `tine export` \
-             gives, stop the node and move store.redb aside"
+            "if `tine compact` does not mend it, restore a backup into a new home; or export what can be read, stop the node \
+             and move store.redb aside"
+                .into()
         }
-        "damaged" => "`tine check --repair` fetches what is damaged again from peers",
-        "unavailable" => "connect to a peer that holds it, or wait longer with --timeout",
+        "damaged" => "`tine check --repair` fetches what is damaged again from peers".into(),
+        "unavailable" if let Some(cleared) = &about.entries => {
+            format!("`tine read {feed} --from {}` gives the entries after that", cleared.end)
+        }
+        "unavailable" => "connect to a peer that holds it, or wait longer with --timeout".into(),
+        _ => return None,
+    })
+}
+
+/// `kind` is the family of commands: `identity` or `group`.
+fn hint_on_identities(error: &ApiError, feed: &str, kind: &str) -> Option<String> {
+    let About { group, manager, state, .. } = *error.about;
+    Some(match error.code.as_str() {
+        "not_identity" | "not_group" => {
+            "`tine feeds` shows which are identities and groups, once a peer has answered".into()
+        }
+        "unsound" if state == Some(IdentityState::Pending) => {
+            format!("connect to a peer that follows it, and wait with `tine sync {feed}`")
+        }
+        "unsound" => "`tine forks` lists its fork; show that to see what can be done".into(),
+        "removes_itself" => format!("`tine identity continue {feed} MEMBER --name LABEL` does that"),
+        "forgotten_identity" => {
+            format!(
+                "run `tine follow LINK` with its link and then `tine sync {feed}`, or add --identity or --no-identity"
+            )
+        }
+        "not_member" | "roster_full" | "part_of_identity" => {
+            format!("`tine {kind} show {feed}` shows its state and its members")
+        }
+        "not_manager" if group => "if that device is lost, restore its backup, or make a new group".into(),
+        "not_manager" => {
+            "if that device is lost, `tine identity recover WORDS_FILE --name NAME` takes the identity over"
+                .into()
+        }
+        "manager" => format!("`tine delete {feed}` gives up managing it"),
+        // The message lists the feeds to choose from.
+        "no_own_feed" if error.to_string().contains("several feeds") => return None,
+        "no_own_feed" if manager && !group => {
+            format!("`tine create NAME --identity {feed}` gives this node a feed in it")
+        }
+        "not_in_group" if manager => {
+            format!("`tine identity continue {feed} MEMBER --name LABEL` gives this node a new feed")
+        }
+        "only_by_invite" if manager => {
+            format!("`tine group invite {feed}` makes an invite for another device")
+        }
+        "no_own_feed" | "not_in_group" | "only_by_invite" => {
+            "with an invite from its manager, `tine join INVITE --name NAME` adds this device".into()
+        }
         _ => return None,
     })
 }

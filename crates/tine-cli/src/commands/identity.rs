@@ -224,7 +224,8 @@ impl Cli {
         identity: &str,
         expires: Option<Duration>,
     ) -> Result<()> {
-        let route = kind.route(self.find_or_confirm(identity).await?.id, "/invite");
+        let id = self.find_or_confirm(identity).await?.id;
+        let route = kind.route(id, "/invite");
         let invited: Invited =
             self.client.post(&route, &MakeInvite { expires: expires.map(Seconds) }).await?;
         let power =
@@ -234,7 +235,12 @@ impl Cli {
             humantime::format_duration(expires.unwrap_or(DEFAULT_INVITE_LIFETIME))
         ));
         if invited.invite.addresses().is_empty() {
-            note("warning: this node listens on no address, so it must `tine connect` to the device");
+            note(
+                "warning: this node listens on no address, so it must dial the device, with `tine connect ADDRESS`",
+            );
+        }
+        if let Some(reason) = self.client.get::<IdentityStatus>(&kind.route(id, "")).await?.full {
+            note(format_args!("warning: there is no room for another feed: {}", Escaped(reason)));
         }
         self.output.show(&invited, |invited| invited.invite.to_string())
     }
@@ -269,7 +275,7 @@ impl Cli {
         let words: RecoveryWords = Zeroizing::new(input::decode_loosely(&bytes).into_owned()).parse()?;
         self.client.give_up_after(timeout.map(Limit::Total));
         let waiting = format!(
-            "waiting for a peer that follows identity {:.12}; `tine connect` to one, or `tine follow` the identity's link",
+            "waiting for a peer that follows identity {:.12}; dial one with `tine connect ADDRESS`, or run `tine follow LINK` with the identity's link",
             words.identity()
         );
         let request = Recover { words: words.to_string().into(), name, timeout: timeout.map(Seconds) };
@@ -303,7 +309,7 @@ pub(super) fn advise_after_recovery(
         ));
     }
     note(format_args!(
-        "These feeds were carried over. Shut out each that you have lost or do not know, with `tine {} {} FEED`.",
+        "These feeds were carried over. Shut out each that you have lost or do not know, with `tine {} {} MEMBER`.",
         if identity.group { "group remove" } else { "identity revoke" },
         feed_argument(identity.id, identity.name.as_deref())
     ));
@@ -354,6 +360,9 @@ pub fn describe(identity: &IdentityStatus) -> String {
     );
     if let Some(reason) = &identity.reason {
         text += &format!("Nothing new counts, since {}.\n", Escaped(reason));
+    }
+    if let Some(reason) = &identity.full {
+        text += &format!("It has no room for another feed: {}.\n", Escaped(reason));
     }
     if identity.feeds.is_empty() {
         return text + "no feeds\n";

@@ -13,6 +13,7 @@ use tine::{FeedStatus, IdentityStatus, Mode};
 use super::{
     Cli,
     client::{has_code, route_of, with_query},
+    feeds::warn_if_not_cosigned,
     pick::title,
     watchdog::Limit,
 };
@@ -45,11 +46,19 @@ impl Cli {
         if status.length == 0 && status.followed && !is_written_here && status.mode != Mode::Sparse && !live {
             self.await_first_answer(&status, timeout.unwrap_or(FIRST_ANSWER)).await?;
         }
+        warn_if_not_cosigned(&status);
+        let argument = feed_argument(status.id, status.name.as_deref());
+        if live && status.cleared > 0 && from == 0 && tail.is_none() {
+            note(format_args!(
+                "warning: entries were cleared here, and a live read waits for a peer to serve them; `tine read {argument} --tail 1 --live` starts at the end"
+            ));
+        }
         let query = types::Read {
             from,
             count,
             tail,
             live,
+            held: false,
             // Ask for descriptions of attached files, unless the daemon is too old to know this parameter.
             files: self.client.is_past_first_release(),
             timeout: timeout.map(Seconds),
@@ -59,7 +68,6 @@ impl Cli {
             Err(error) if is_a_members_fault(&error) => return self.note_member_error(error.downcast()?),
             body => body?,
         };
-        let argument = feed_argument(status.id, status.name.as_deref());
         let mut feeds_warned_of_fork = HashSet::new();
         let mut shown = 0;
         while let Some(run) = body.next(Run::split).await? {
@@ -92,7 +100,11 @@ impl Cli {
         }
         // Tell a person why nothing was printed, unless they asked for no entries.
         if shown == 0 && count.or(tail) != Some(0) && std::io::stderr().is_terminal() {
-            let advice = if status.writable { "" } else { "; `tine sync` waits for more" };
+            let advice = if is_written_here {
+                String::new()
+            } else {
+                format!("; `tine sync {argument}` waits for more")
+            };
             let is_group = status.identity.is_some_and(|identity| identity.group);
             let content = if is_group { "no such message for you".into() } else { entries(status.length) };
             note(format_args!("{} has {content} here{advice}", title(status.id, &status.name)));

@@ -86,6 +86,7 @@ impl RecoveredEntries {
 
 async fn hash_entries(appender: &mut Appender, feed: FeedId, range: Range<u64>) -> Result<Vec<u64>> {
     let query = Read {
+        held: false,
         files: false,
         from: range.start,
         count: Some(range.end - range.start),

@@ -1,6 +1,7 @@
 //! `status`: the node, its peers, and who has each feed.
 
 use anyhow::Result;
+use indicatif::HumanBytes;
 use tine::{
     Address, Cosigned, FeedPeer, FeedState, FeedStatus, LightStatus, Part, PartRole, Standing, Status,
 };
@@ -10,7 +11,7 @@ use super::{
     feeds::{role, with_files},
     pick::title,
 };
-use crate::output::{Escaped, age, and_files, count, entries, feed_argument};
+use crate::output::{Escaped, age, and_files, count, entries, feed_argument, name_as_member};
 
 impl Cli {
     pub async fn status(mut self, feed: Option<String>) -> Result<()> {
@@ -71,7 +72,12 @@ fn describe(status: &Status) -> String {
     }
     text.extend(status.blocked.iter().map(|peer| format!("  {peer}  blocked\n")));
 
-    text += &format!("\nfeeds: {}\n", status.feeds.len());
+    let stored = if status.stored_bytes > 0 {
+        format!(", with {} stored", HumanBytes(status.stored_bytes))
+    } else {
+        String::new()
+    };
+    text += &format!("\nfeeds: {}{stored}\n", status.feeds.len());
     text.extend(status.feeds.iter().map(describe_feed));
     text
 }
@@ -110,15 +116,16 @@ fn describe_feed(feed: &FeedStatus) -> String {
     let held = if feed.held == feed.length { String::new() } else { format!(", {} held", feed.held) };
     let mut text = format!(
         "  {} ({}{}): {}{held}{}\n",
-        title(feed.id, &feed.name),
+        title(feed.id, &feed.name.clone().or_else(|| name_as_member(feed))),
         role(feed),
         with_files(feed),
         entries(feed.length),
         and_files(feed.file_bytes)
     );
     if feed.state == FeedState::Forked {
+        let state = if feed.fork_settled { "forked, and settled" } else { "FORKED" };
         text +=
-            &format!("    FORKED; see `tine forks show {}`\n", feed_argument(feed.id, feed.name.as_deref()));
+            &format!("    {state}; see `tine forks show {}`\n", feed_argument(feed.id, feed.name.as_deref()));
     }
     if let Some(identity) = feed.identity {
         let feeds = count(identity.feeds as u64, "feed", "feeds");
@@ -137,6 +144,9 @@ fn describe_feed(feed: &FeedStatus) -> String {
     if let Some(quorum) = &feed.quorum {
         let caveat = if quorum.majority { "" } else { ", which is NOT A MAJORITY" };
         text += &format!("    needs {} of {} witnesses{caveat}\n", quorum.required, quorum.witnesses.len());
+        if quorum.not_cosigned {
+            text += "    its present head is NOT cosigned by them\n";
+        }
         text.extend(quorum.waiting_for.iter().map(|what| format!("    waiting for {what}\n")));
     }
     // With a quorum, only the cosignatures of its witnesses are of interest.
@@ -154,16 +164,17 @@ fn describe_feed(feed: &FeedStatus) -> String {
 }
 
 /// One line on the role that a feed has in an identity or a group.
-fn describe_part(Part { identity, role, label, pinned, .. }: &Part) -> String {
+fn describe_part(Part { identity, identity_name, role, label, pinned, .. }: &Part) -> String {
+    let identity = title(*identity, identity_name);
     let label = Escaped(label.as_deref().unwrap_or_default());
     match (role, pinned) {
-        (PartRole::Roster, _) => format!("the roster of identity {identity:.12}"),
-        (PartRole::Owner, _) => format!("says which devices of a member group {identity:.12} leaves out"),
-        (PartRole::Member, None) => format!("\"{label}\" of identity {identity:.12}"),
+        (PartRole::Roster, _) => format!("the roster of identity {identity}"),
+        (PartRole::Owner, _) => format!("says which devices of a member group {identity} leaves out"),
+        (PartRole::Member, None) => format!("\"{label}\" of identity {identity}"),
         (PartRole::Member, Some(length)) => {
-            format!("\"{label}\" of identity {identity:.12}, pinned at {}", entries(*length))
+            format!("\"{label}\" of identity {identity}, pinned at {}", entries(*length))
         }
-        _ => format!("no longer a part of identity {identity:.12}"),
+        _ => format!("no longer a part of identity {identity}"),
     }
 }
 
@@ -172,8 +183,12 @@ fn describe_part(Part { identity, role, label, pinned, .. }: &Part) -> String {
 fn describe_peer(feed: &FeedStatus, peer: &FeedPeer) -> String {
     let (length, confirmed) = (peer.length, peer.confirmed_length);
     let has = match peer.standing {
-        // What a peer has of the members is shown under each member.
-        Standing::Confirmed if feed.identity.is_some() => "follows it".into(),
+        Standing::Confirmed if confirmed >= feed.length && peer.lacks_files => {
+            format!("has {}, but has not confirmed all of their files", entries(confirmed))
+        }
+        Standing::Confirmed if confirmed == feed.length && feed.identity.is_some() && !peer.has_all => {
+            format!("has {}, but not the newest roster", entries(confirmed))
+        }
         Standing::Confirmed if confirmed == feed.length => format!("has all {confirmed}"),
         Standing::Confirmed if confirmed > feed.length => format!("has {confirmed}, more than we have"),
         Standing::Confirmed if confirmed == length => format!("has {confirmed} of {}", feed.length),

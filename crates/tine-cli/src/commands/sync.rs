@@ -10,6 +10,7 @@ use tine::{DialFailure, FeedStatus, Mode, Status};
 use super::{
     Cli,
     client::{Client, route},
+    feeds::warn_if_not_cosigned,
     pick::title,
     watchdog::Limit,
 };
@@ -49,6 +50,7 @@ impl Cli {
                 "warning: it is still recovering, and takes no appends yet; `tine status` says what it waits for",
             );
         }
+        warn_if_not_cosigned(&feed);
         self.output.show(&feed, |feed| describe(feed, replicas))
     }
 
@@ -62,6 +64,7 @@ impl Cli {
         self.output.show(&synced, |synced| {
             synced.feeds.iter().map(|feed| describe(feed, request.replicas)).collect::<String>()
         })?;
+        synced.feeds.iter().for_each(warn_if_not_cosigned);
         for failure in &synced.failures {
             let name = failure.about.feed.map(|feed| title(feed, &failure.about.name)).unwrap_or_default();
             note(format_args!("{name}: {}", Escaped(&failure.message)));

@@ -15,9 +15,7 @@ pub fn run(first: &Path, second: Option<&Path>, output: Output) -> Result<()> {
     let sources = [first].into_iter().chain(second).map(Source::open).collect::<Result<Vec<_>>>()?;
     let read = |source: &Source| Ok(parse(&source.read_json(MAX_PROOF_FILE, "no proof is that large")?));
     let verdict = Verdict::on(sources.iter().map(read).collect::<Result<_>>()?);
-    output.show(&verdict, |verdict| {
-        if verdict.valid { format!("Valid. {}", verdict.message) } else { String::new() }
-    })?;
+    output.show(&verdict, |verdict| if verdict.valid { verdict.announcement() } else { String::new() })?;
     if verdict.valid {
         return Ok(());
     }

@@ -175,14 +175,10 @@ pub async fn check_ticks(actor: &Actor) -> Result<(), Error> {
         let devices: Vec<usize> = (0..model.machines.len())
             .filter(|&device| model.machines[device].keys.contains(&recipient.id))
             .collect();
-        let rows = members(&actor.node, world.group());
-        let continued = |feed: &FeedId| rows.iter().find(|row| row.id == *feed)?.continues;
-        let earlier_feeds: Vec<FeedId> = std::iter::successors(continued(&recipient.id), continued)
-            .take_while(|feed| devices.iter().any(|&device| model.machines[device].keys.contains(feed)))
-            .take(rows.len())
-            .collect();
+        let earlier_feeds: Vec<FeedId> =
+            devices.iter().flat_map(|&device| model.machines[device].keys.iter().copied()).collect();
         for (text, message) in own_messages().filter(|(_, message)| recipient.holds(message.index)) {
-            // A manager that has changed its key still has the old one.
+            // A device that has changed its key, or joined again, still has the old one.
             let is_known = |feed: FeedId| message.known.contains(&feed);
             let can_open = world.subjects().has_history
                 || is_known(recipient.id)

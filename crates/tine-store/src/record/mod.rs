@@ -8,7 +8,7 @@ mod identities;
 mod parts;
 mod row;
 
-use std::ops::Range;
+use std::{collections::BTreeMap, ops::Range};
 
 use tine_feed::{
     BadSignature, FeedId, Head, SignedHead,
@@ -56,6 +56,9 @@ pub struct Log {
     pub cleared: Indices,
     /// The size of the stored entries.
     pub bytes: u64,
+    /// The sizes of some entries that a quota had no room for, by index. With them, a restarted node knows that the
+    /// feed is paused without asking a peer.
+    pub oversized: BTreeMap<u64, u64>,
 }
 
 /// The kinds of record, each with the fields that only it needs.
@@ -117,6 +120,11 @@ impl Record {
     /// Which file the record is, if it is a finished file.
     pub fn as_file(&self) -> Option<KnownFile> {
         self.attachment().map(|&Attachment { feed, index, .. }| KnownFile { feed, index, id: self.id })
+    }
+
+    /// Whether the record is a file of which all chunks are held.
+    pub fn is_whole_file(&self) -> bool {
+        self.attachment().is_some() && self.log.head.is_some() && self.held_until(0) == self.length()
     }
 
     /// The id that the head is verified against. That is the record's own id, except in a second record.

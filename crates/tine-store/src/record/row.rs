@@ -81,6 +81,7 @@ impl Log {
         row.held = Some(inline(&self.held));
         row.cleared = Some(inline(&self.cleared));
         row.bytes = self.bytes;
+        row.oversized = self.oversized.iter().map(|(&index, &size)| pb::StoredSize { index, size }).collect();
     }
 
     /// Leaves the head out, since only the record's kind says who has signed it.
@@ -94,6 +95,7 @@ impl Log {
             held: Indices::required(row.held.take())?,
             cleared: Indices::required(row.cleared.take())?,
             bytes: row.bytes,
+            oversized: row.oversized.iter().map(|entry| (entry.index, entry.size)).collect(),
         })
     }
 }

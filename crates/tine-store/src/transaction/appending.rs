@@ -2,13 +2,31 @@
 
 use std::sync::Arc;
 
-use tine_feed::{AuthorKey, Batch, FeedId};
+use tine_feed::{AuthorKey, Batch, FeedId, MAX_PRIVATE_ENTRY_SIZE};
+use tine_identity::group::MAX_MESSAGE_SIZE;
 
 use super::Transaction;
 use crate::{
     AppendTerms, Bookmark, BookmarkMove, Claim, Copies, Record, Refusal, Role,
     edit::{Failure, require},
 };
+
+/// How many entries are encrypted at a time.
+const PIECE_LENGTH: usize = 1 << 14;
+
+/// Splits a long batch whose entries are to be encrypted, since small entries grow to many times their size. Only then
+/// is there a `size_limit`. A batch with an entry over it stays whole, so that it is refused before any of it is added.
+fn pieces(batch: Batch, size_limit: Option<usize>) -> Vec<Batch> {
+    if batch.len() <= PIECE_LENGTH
+        || size_limit.is_none_or(|limit| batch.iter().any(|entry| entry.len() > limit))
+    {
+        return vec![batch];
+    }
+    let mut entries = batch.iter();
+    let next_piece =
+        || Batch::from_entries(entries.by_ref().take(PIECE_LENGTH)).ok().filter(|piece| !piece.is_empty());
+    std::iter::from_fn(next_piece).collect()
+}
 
 impl Transaction<'_> {
     /// Checks `terms`, encrypts the batch if the feed is a group's, and adds it. In the same step, the bookmark moves,
@@ -23,6 +41,8 @@ impl Transaction<'_> {
         let edit = self.existing(id)?;
         edit.check_append(&key, &terms)?;
         let group = edit.record.group();
+        let size_limit =
+            group.map(|_| MAX_MESSAGE_SIZE).or(edit.record.read_key().map(|_| MAX_PRIVATE_ENTRY_SIZE));
         if let Some(identity) = terms.through {
             let is_active = self.membership(identity, id).is_some_and(|member| member.is_reader());
             require(is_active, Refusal::NotMember(identity))?;
@@ -31,17 +51,21 @@ impl Transaction<'_> {
             require(bookmark.expects_value_in(&self.bookmarks(id, terms.through)), Refusal::BookmarkMoved)?;
         }
         let tag = self.tag_for_append(id, &batch, terms.draft)?;
-        let batch = match group {
-            Some(group) => self.seal_for_group(group, &key, batch, &terms, tag)?,
-            None => batch,
-        };
+        let mut is_empty = true;
+        for piece in pieces(batch, size_limit) {
+            let entries = match group {
+                Some(group) => self.seal_for_group(group, &key, piece, &terms, tag)?,
+                None => piece,
+            };
+            is_empty &= entries.is_empty();
+            self.existing(id)?.append(entries, tag)?;
+        }
         // The append was made only to give newcomers a grant, and none needed one.
-        if terms.grants_to_newcomers && batch.is_empty() {
+        if terms.grants_to_newcomers && is_empty {
             return Ok(());
         }
-        let mut edit = self.existing(id)?;
-        let is_first_after_restore = edit.record.copies() == Copies::BackedUp && !batch.is_empty();
-        edit.append(batch, tag)?;
+        let edit = self.existing(id)?;
+        let is_first_after_restore = edit.record.copies() == Copies::BackedUp && !is_empty;
         let length = edit.record.log.outline.length();
         self.raise_tally(id)?;
         self.unsigned.insert(id, key);

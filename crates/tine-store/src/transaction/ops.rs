@@ -50,6 +50,10 @@ impl Transaction<'_> {
             LogOp::Clear(range) => self.clear(id, range),
             LogOp::Discard(range) => Ok(self.existing(id)?.discard(range)?),
             LogOp::Labels(outline) => self.existing(id)?.add_labels(&outline),
+            LogOp::Oversized(sizes) => {
+                self.existing(id)?.record.log.oversized = sizes;
+                Ok(())
+            }
         }
     }
 

@@ -83,6 +83,16 @@ pub(super) fn queue_have(cx: &mut Context, feed: FeedId, remotes: &mut Remotes, 
     }
 }
 
+/// Queues our tally of the feed's files, unless one is queued. It is counted once the session has room for it.
+pub(super) fn queue_file_tally(cx: &mut Context, feed: FeedId, remotes: &mut Remotes, session: SessionId) {
+    if let Some(remote) = remotes.get_mut(session)
+        && !remote.told.is_file_tally_queued
+    {
+        remote.told.is_file_tally_queued = true;
+        cx.enqueue(session, Outgoing::FileTally(feed));
+    }
+}
+
 /// Queues a `Have` for each peer with a shorter head. New labels may let us certify our head to such a peer.
 pub(super) fn queue_have_for_those_behind(cx: &mut Context, record: &Record, remotes: &mut Remotes) {
     for session in remotes.sessions_where(|remote| remote.length() < record.length()) {

@@ -25,7 +25,7 @@ pub(crate) struct PinnedBranch {
 impl PinnedBranch {
     pub(crate) fn new(cx: &mut Context, record: Arc<Record>) -> Self {
         let history = History::new(cx, record);
-        Self { history, remotes: Remotes::default(), fetcher: Fetcher::default(), own: Remote::default() }
+        Self { fetcher: Fetcher::new(&history), history, remotes: Remotes::default(), own: Remote::default() }
     }
 
     pub(crate) fn record(&self) -> &Record {

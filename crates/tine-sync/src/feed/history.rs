@@ -243,14 +243,20 @@ impl History {
     }
 
     /// Takes in what was heard, and verified, before the feed was followed.
-    pub(super) fn recall(&mut self, cx: &mut Context, remotes: &Remotes, announcement: Announcement) {
+    pub(super) fn recall(
+        &mut self,
+        cx: &mut Context,
+        remotes: &Remotes,
+        announcement: Announcement,
+        fork_source: Option<PeerId>,
+    ) {
         match announcement {
             Announcement::Head(feed, head) => {
                 self.note_head(cx, remotes, head.verified_earlier(feed), None);
             }
             Announcement::Fork(claim) => {
                 if let Ok(proof) = claim.verify() {
-                    self.adopt_proof(cx, proof, None);
+                    self.adopt_proof(cx, proof, fork_source);
                 }
             }
         }

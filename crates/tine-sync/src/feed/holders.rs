@@ -7,7 +7,7 @@ use std::{
 };
 
 use tine_feed::{FeedId, PeerId};
-use tine_proto::Lane;
+use tine_proto::{FileTally, Lane};
 use tine_store::{AuthorOp, Confirmed, Holder, Record};
 
 use super::{remote::Remote, remotes::Remotes};
@@ -31,6 +31,8 @@ struct LastHeard {
     holder: Holder,
     /// The last poll that the holder answered, or 0 if it has said nothing since the node started.
     polled: u64,
+    /// Its last tally of files, which is not saved.
+    files: FileTally,
 }
 
 impl LastHeard {
@@ -38,13 +40,19 @@ impl LastHeard {
         let session = cx.sessions.get(&session)?;
         let confirmed = remote.confirmed.clone();
         let holder = Holder { peer: session.peer, confirmed, heard_at: session.heard_at, has_left: false };
-        Some(Self { holder, polled: if remote.is(Standing::Confirmed) { session.polled } else { 0 } })
+        let polled = if remote.is(Standing::Confirmed) { session.polled } else { 0 };
+        Some(Self { holder, polled, files: remote.files })
+    }
+
+    /// A holder of which only the saved facts are known.
+    fn saved(holder: Holder) -> Self {
+        Self { holder, polled: 0, files: FileTally::default() }
     }
 }
 
 impl Holders {
     pub(super) fn new(record: &Record) -> Self {
-        let gone = record.holders().iter().map(|holder| LastHeard { holder: holder.clone(), polled: 0 });
+        let gone = record.holders().iter().cloned().map(LastHeard::saved);
         Self { gone: gone.collect(), save_at: None }
     }
 
@@ -103,7 +111,7 @@ impl Holders {
         if record.is_own() && !holder.confirmed.delivered().is_empty() {
             holder.confirmed.replace(0, 0, 0..0);
             holder.has_left = true;
-            self.gone.push(LastHeard { holder, polled: 0 });
+            self.gone.push(LastHeard::saved(holder));
         }
         true
     }
@@ -127,7 +135,7 @@ impl Holders {
 
     /// One report for each peer: from its newest session if it is connected, and otherwise from what it last said.
     pub(super) fn report(&self, cx: &Context, record: &Record, remotes: &Remotes) -> Vec<PeerReport> {
-        let describe = |LastHeard { holder, polled }: LastHeard| {
+        let describe = |LastHeard { holder, polled, files }: LastHeard| {
             let remote = remotes.iter().rfind(|&(session, _)| cx.peer(session) == Some(holder.peer));
             let session = remote.and_then(|(session, _)| cx.sessions.get(&session));
             let remote = remote.map(|(_, remote)| remote);
@@ -144,6 +152,7 @@ impl Holders {
                     .map_or(Standing::Confirmed, |remote| remote.standing.unwrap_or(Standing::Checking)),
                 confirmed: limit.min(*gapless),
                 newest: newest.start..limit.min(newest.end),
+                files,
                 heard_at: holder.heard_at,
                 polled,
                 answered: session.map_or(0, |session| session.polled),

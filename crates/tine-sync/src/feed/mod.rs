@@ -26,7 +26,7 @@ use std::{ops::Range, sync::Arc};
 
 use tine_feed::{ForkClaim, PeerId, SignedHead};
 use tine_identity::is_mark_of;
-use tine_proto::{Announcement, Have, Message, Reply};
+use tine_proto::{Announcement, FileTally, Have, Message, Reply};
 use tine_store::{Change, IdentityOp, Mode, Record};
 
 use self::{
@@ -73,23 +73,26 @@ pub(crate) struct Summary {
 /// Starting, advancing and leaving.
 impl Feed {
     pub(crate) fn new(cx: &mut Context, record: Arc<Record>) -> Self {
-        let mut feed = Self {
-            remotes: Remotes::default(),
-            fetcher: Fetcher::default(),
-            holders: Holders::new(&record),
-            announcer: Announcer::new(cx),
-            signed: SignedParts::of(cx, &record),
-            history: History::new(cx, record),
-            alarm: None,
-        };
+        let (holders, announcer) = (Holders::new(&record), Announcer::new(cx));
+        let signed = SignedParts::of(cx, &record);
+        let history = History::new(cx, record);
+        let fetcher = Fetcher::new(&history);
+        let mut feed =
+            Self { history, remotes: Remotes::default(), fetcher, holders, announcer, signed, alarm: None };
         feed.advance(cx);
         feed
     }
 
     /// Offers a feed that was just followed to every peer, after taking in what was `heard` of it before.
-    pub(crate) fn introduce(&mut self, cx: &mut Context, heard: Vec<Announcement>) {
+    /// `fork_source` is the peer that passed on the proof, if one was heard.
+    pub(crate) fn introduce(
+        &mut self,
+        cx: &mut Context,
+        heard: Vec<Announcement>,
+        fork_source: Option<PeerId>,
+    ) {
         for announcement in heard {
-            self.history.recall(cx, &self.remotes, announcement);
+            self.history.recall(cx, &self.remotes, announcement, fork_source);
         }
         for session in cx.sessions.values_mut() {
             session.enqueue(Outgoing::Offer(self.history.id()));
@@ -144,7 +147,8 @@ impl Feed {
         let id = self.history.id();
         let heads = self.history.unsaved_unlinked(cx.now).into_iter().map(|op| Change::new(id, op));
         let holders = self.holders.take_unsaved(cx, &self.remotes).map(|op| Change::new(id, op));
-        heads.chain(holders).collect()
+        let sizes = self.fetcher.take_unsaved_sizes().map(|op| Change::new(id, op));
+        heads.chain(holders).chain(sizes).collect()
     }
 
     /// Lets gossip know that the feed has something new to announce.
@@ -204,12 +208,22 @@ impl Feed {
         if wants_answer || has_old_offer || announce::owes_proof(history.record(), remotes, session) {
             announce::queue_have(cx, history.id(), remotes, session);
         }
+        if (is_new_peer || wants_answer) && cx.store.file_tally(history.id()).count > 0 {
+            announce::queue_file_tally(cx, history.id(), remotes, session);
+        }
         if let Some(growth) = growth
             && (HeadChecks { cx, history, remotes }).receive_growth(session, &growth)?
         {
             self.fetcher.receive_push(cx, history, growth)?;
         }
         Ok(())
+    }
+
+    /// Records how many of the feed's files a peer holds.
+    pub(crate) fn receive_file_tally(&mut self, session: SessionId, tally: FileTally) {
+        if let Some(remote) = self.remotes.get_mut(session) {
+            remote.files = tally;
+        }
     }
 
     /// Hands a reply to the part that asked for it.
@@ -381,6 +395,13 @@ impl Feed {
         self.advance(cx);
     }
 
+    /// Tells every peer that one of the feed's files has become whole here, or is so no longer.
+    pub(crate) fn announce_files(&mut self, cx: &mut Context) {
+        for session in self.remotes.sessions() {
+            announce::queue_file_tally(cx, self.history.id(), &mut self.remotes, session);
+        }
+    }
+
     /// Sets the entries that a reader wants. `None` withdraws the demand.
     pub(crate) fn demand(&mut self, id: DemandId, range: Option<Range<u64>>) {
         self.fetcher.demand(&self.history, id, range);
@@ -426,6 +447,12 @@ impl Feed {
     /// What to say now to a peer for which a `Have` was queued.
     pub(crate) fn next_have(&mut self, cx: &mut Context, session: SessionId) -> Option<Message> {
         announce::next_have(cx, self.history.record(), &mut self.remotes, session)
+    }
+
+    /// What to say now to a peer for which a tally of files was queued.
+    pub(crate) fn next_file_tally(&mut self, cx: &Context, session: SessionId) -> Option<Message> {
+        self.remotes.get_mut(session)?.told.is_file_tally_queued = false;
+        Some(Message::Files(self.history.id(), cx.store.file_tally(self.history.id())))
     }
 
     pub(crate) fn report(&self, cx: &Context) -> FeedReport {

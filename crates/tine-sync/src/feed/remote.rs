@@ -6,7 +6,7 @@ use tine_feed::{
     Cosignature, Endorsement, Extension, ForkRank, PeerId, SignedHead,
     tree::{Checkpoint, Digest},
 };
-use tine_proto::{ForkSummary, Have, HeldBranch, Indices, MAX_HELD_RANGES};
+use tine_proto::{FileTally, ForkSummary, Have, HeldBranch, Indices, MAX_HELD_RANGES};
 use tine_store::Confirmed;
 
 use crate::{SessionId, Standing};
@@ -24,6 +24,8 @@ pub(super) struct Remote {
     /// The witnesses of the peer's quorum.
     pub(super) witnesses: Vec<PeerId>,
     pub(super) branches: Vec<HeldBranch>,
+    /// Its last tally of the feed's files. A peer that holds none sends none.
+    pub(super) files: FileTally,
 
     // What we have made of that.
     /// Whether the signature of `head` has been checked.
@@ -79,6 +81,7 @@ pub(super) struct AwaitedReplies {
 pub(super) struct Told {
     /// Whether a `Have` for the peer is waiting to be sent.
     pub(super) is_have_queued: bool,
+    pub(super) is_file_tally_queued: bool,
     /// The length and the proof that the peer was last sent.
     pub(super) length: u64,
     pub(super) fork: Option<ForkRank>,

@@ -88,7 +88,7 @@ enum SleepingRemote {
     Whole(Box<Remote>),
 }
 
-/// A peer that has our head or none, holds one run from the start, and has been asked nothing.
+/// A peer that has our head or none, holds one run from the start and no file, and has been asked nothing.
 /// The fields are those of [`Remote`].
 struct PlainRemote {
     has_our_head: bool,
@@ -140,6 +140,7 @@ impl SleepingRemote {
             anchor_round: plain.anchor_round,
             told: Told {
                 is_have_queued: plain.is_have_queued,
+                is_file_tally_queued: false,
                 length: plain.told_length,
                 fork: None,
                 confirmed_runs: [0..plain.reported_gapless, 0..0],

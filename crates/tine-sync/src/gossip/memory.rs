@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use tine_feed::{FeedId, ForkClaim, Head, SignedHead};
+use tine_feed::{FeedId, ForkClaim, Head, PeerId, SignedHead};
 use tine_proto::Announcement;
 
 use crate::limits::{REMEMBERED_FORKS, REMEMBERED_HEADS};
@@ -37,12 +37,13 @@ pub(super) struct Memory {
     /// The last two different heads of each feed, newest first. Two are kept since they may be on different
     /// branches.
     heads: Bounded<[SignedHead; 2], REMEMBERED_HEADS>,
-    forks: Bounded<ForkClaim, REMEMBERED_FORKS>,
+    /// The best proof of each forked feed, and the peer that first showed the fork.
+    forks: Bounded<(ForkClaim, PeerId), REMEMBERED_FORKS>,
 }
 
 impl Memory {
-    /// Verifies and remembers an announcement. Says whether it was news, or `None` if it is invalid.
-    pub(super) fn remember(&mut self, announcement: &Announcement) -> Option<bool> {
+    /// Verifies and remembers an announcement from `peer`. Says whether it was news, or `None` if it is invalid.
+    pub(super) fn remember(&mut self, peer: PeerId, announcement: &Announcement) -> Option<bool> {
         match announcement {
             Announcement::Head(feed, head) => {
                 let known = self.heads.values.get(feed);
@@ -61,7 +62,8 @@ impl Memory {
                 claim.clone().verify().ok()?;
                 let is_best = known.is_none_or(|known| claim.rank().beats(&known.rank()));
                 if is_best {
-                    self.forks.insert(claim.feed, (**claim).clone());
+                    let source = self.fork_source(claim.feed).unwrap_or(peer);
+                    self.forks.insert(claim.feed, ((**claim).clone(), source));
                 }
                 Some(is_best)
             }
@@ -69,7 +71,11 @@ impl Memory {
     }
 
     pub(super) fn fork(&self, feed: FeedId) -> Option<&ForkClaim> {
-        self.forks.values.get(&feed)
+        self.forks.values.get(&feed).map(|(claim, _)| claim)
+    }
+
+    pub(super) fn fork_source(&self, feed: FeedId) -> Option<PeerId> {
+        self.forks.values.get(&feed).map(|&(_, peer)| peer)
     }
 
     pub(super) fn heads(&self, feed: FeedId) -> impl Iterator<Item = Head> {

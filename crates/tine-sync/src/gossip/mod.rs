@@ -127,7 +127,7 @@ impl Gossip {
         let Heard { verdict, is_news } = match (followed, &announcement) {
             (Some(feed), Announcement::Head(_, head)) => feed.hear_head(cx, peer, *head),
             (Some(feed), Announcement::Fork(claim)) => feed.hear_fork(cx, peer, (**claim).clone()),
-            (None, _) => match self.memory.remember(&announcement) {
+            (None, _) => match self.memory.remember(peer, &announcement) {
                 Some(is_news) => {
                     self.look_for_fork(cx, peer, &announcement);
                     Heard { verdict: Verdict::Accept, is_news }
@@ -172,6 +172,11 @@ impl Gossip {
         self.memory.about(feed)
     }
 
+    /// The peer that showed us the fork of a feed that we did not follow, if we remember its proof.
+    pub(crate) fn fork_source(&self, feed: FeedId) -> Option<PeerId> {
+        self.memory.fork_source(feed)
+    }
+
     /// Compares a verified announcement of a feed that we do not follow with what we remember of that feed, and with
     /// what we still store of it. A new proof is passed on. If the feed has a record, the best proof is stored there.
     fn look_for_fork(&mut self, cx: &mut Context, peer: PeerId, announcement: &Announcement) {
@@ -187,7 +192,7 @@ impl Gossip {
             };
             if let Some(proof) = proof {
                 let announcement = Announcement::Fork(Box::new(proof.claim().clone()));
-                self.memory.remember(&announcement);
+                self.memory.remember(peer, &announcement);
                 cx.outbox.pass_on(announcement);
             }
         }

@@ -224,6 +224,9 @@ impl Replicator {
                 Outgoing::Have(feed) => {
                     self.feeds.wake(feed).and_then(|feed| feed.next_have(&mut self.cx, session))
                 }
+                Outgoing::FileTally(feed) => {
+                    self.feeds.wake(feed).and_then(|feed| feed.next_file_tally(&self.cx, session))
+                }
             };
             if message.is_some() {
                 return message;

@@ -55,6 +55,7 @@ impl Replicator {
         let peer = session.peer;
         match message {
             Message::Have(have) => self.receive_have(id, *have)?,
+            Message::Files(feed, tally) => self.with_feed(feed, |feed, _| feed.receive_file_tally(id, tally)),
             Message::Leave(feed) => self.with_feed(feed, |feed, cx| feed.receive_leave(cx, id)),
             Message::Request(number, request) => self.receive_request(id, number, request)?,
             Message::Reply(number, reply) => self.receive_reply(id, number, reply)?,

@@ -22,6 +22,14 @@ impl Replicator {
             self.cx.ledger.note_stored(*feed, new.as_deref());
         }
         for Update { feed: id, old, new } in updates {
+            let [was_whole, is_whole] =
+                [&old, &new].map(|record| record.as_ref().is_some_and(|it| it.is_whole_file()));
+            if was_whole != is_whole
+                && let Some(file) = new.iter().chain(&old).find_map(|record| record.as_file())
+                && let Some(feed) = self.feeds.wake(file.feed)
+            {
+                feed.announce_files(&mut self.cx);
+            }
             let is_branch = new.iter().chain(&old).any(|record| record.as_branch().is_some());
             let record = new.filter(|record| record.followed);
             if is_branch {
@@ -58,7 +66,7 @@ impl Replicator {
                 files::offer(&mut self.cx, &self.feeds, id);
                 continue;
             }
-            feed.introduce(&mut self.cx, self.gossip.remembered(id));
+            feed.introduce(&mut self.cx, self.gossip.remembered(id), self.gossip.fork_source(id));
             self.feeds.insert(feed);
             self.watchers.review_soon(&self.cx);
             shards_may_differ |= self.cx.is_in_shards && !self.gossip.shards().contains(Shard::of(id));

@@ -8,7 +8,7 @@ use tokio::io::AsyncRead;
 
 use super::{Blocking, frames::Frames};
 use crate::{
-    BundleFault, Error, Imported, Node, Part, lookup::Lookup, model::checked_name, tasks::blocking_with_waits,
+    BundleFault, Error, Imported, Node, lookup::Lookup, model::checked_name, tasks::blocking_with_waits,
 };
 
 impl Node {
@@ -133,7 +133,8 @@ impl Node {
             outcome => outcome?,
         };
         let record = imported.record;
-        let pinned = Part::all_of(&record).iter().any(|part| part.pinned.is_some());
+        let pinned =
+            record.claims().iter().filter_map(Claim::membership).any(|member| member.row.pin().is_some());
         // A pinned branch comes right after the feed's own branch, and the two share one summary.
         let own_branch = kept.pop_if(|last| pinned && last.id == record.id);
         kept.push(Imported {

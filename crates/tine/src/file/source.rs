@@ -11,7 +11,7 @@ use crate::{
     Entry, Error, FileInfo, Node,
     model::Chunks,
     node::{DEFAULT_TIMEOUT, Reading},
-    reading::ReadOptions,
+    reading::{Missing, ReadOptions},
     threads::messages::ToEngine,
 };
 
@@ -104,7 +104,8 @@ impl Source {
         if !is_held {
             self.node.tell_network(Request::Hurry(self.feed)).await?;
         }
-        if head_in_time.await.map_err(|_| self.node.not_fetched(self.id, chunks.start))?? != self.head {
+        let missing = Missing { feed: self.id, record: self.id, index: chunks.start };
+        if head_in_time.await.map_err(|_| self.node.not_fetched(missing))?? != self.head {
             return Err(self.bad_file());
         }
         let mut reading = Reading::of(&self.node, self.id, ReadOptions::as_stored(chunks.clone()));
@@ -168,11 +169,11 @@ impl Source {
         match error {
             Error::Unavailable { .. } => Error::FileUnavailable { feed, index, offset },
             Error::Damaged { .. } => Error::DamagedFile { feed, index },
-            Error::Quota { reason, .. } => {
+            Error::Quota { reason, of_store, .. } => {
                 let reason = format!(
                     "{reason}. Whatever has come of the file of entry {index} takes up room until it is cleared"
                 );
-                Error::Quota { feed, reason }
+                Error::Quota { feed, reason, of_store }
             }
             Error::NotFollowed(_) => Error::NotFollowed(feed),
             Error::UnknownFeed(_) | Error::Overtaken(_) => Error::Overtaken(feed),

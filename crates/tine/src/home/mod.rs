@@ -80,8 +80,7 @@ impl Home {
         let known_key = keys::load_node_key(&key_path)?;
         let is_new_node = known_key.is_none();
         let node_key = known_key.map_or_else(NodeKey::generate, Ok).map_err(Error::System)?;
-        let path = directory.join(STORE);
-        let mut store = Store::open_on(disk, &path).map_err(|cause| Error::Open { path, cause })?;
+        let mut store = room::open_store(directory, &disk)?;
 
         let keyring = Keyring::open(directory.join(KEYS))?;
         let mut changes = keyring.reconcile(store.reader())?;
@@ -142,13 +141,12 @@ impl Inspection {
     pub(crate) fn open(directory: &Path) -> Result<Self, Error> {
         require_access(directory)?;
         require_finished(directory)?;
-        let path = directory.join(STORE);
-        if !path.try_exists().map_err(Error::file(&path))? {
+        if !directory.join(STORE).try_exists().map_err(Error::file(directory.join(STORE)))? {
             return Err(Error::NoHome(directory.into()));
         }
         let lock = lock(directory)?;
         keys::load_node_key(&directory.join(NODE_KEY))?;
-        let store = Store::open(&path).map_err(|cause| Error::Open { path, cause })?;
+        let store = room::open_store(directory, &Disk::default())?;
         if store.has_lost_commits() {
             return Err(Error::DamagedJournal(directory.join(JOURNAL)));
         }

@@ -13,7 +13,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use tine_store::{Disk, Store, StoreError};
+use tine_store::{Disk, StoreError};
 
 use super::{
     access::{require_access, require_finished},
@@ -21,7 +21,7 @@ use super::{
         ARRIVING, LOCK, LOST_AND_FOUND, MOVED, RESERVE, SEAL, STORE, create_directory, list, lock,
         private_file, read_small, rename_durably, sync_parent, write_durably,
     },
-    room::Room,
+    room::{Room, open_store},
     seal::Seal,
 };
 use crate::Error;
@@ -88,13 +88,13 @@ pub(crate) fn move_home(old: &Path, new: &Path, disk: &Disk) -> Result<(), Error
     let ticket = Ticket { token, was_current: is_current(old, &old_lock)?, other_home: old.into() };
     let copied = ticket.write(&new.join(ARRIVING), disk).and_then(|()| {
         // The ticket is there before anything else is removed or added.
-        remove_copy(new)?;
+        remove_copy(old, new)?;
         let stays = |path: &PathBuf| is_not_a_copy(path) || has_name(path, &[SEAL, RESERVE, "moved.new"]);
         list(old)?.iter().filter(|path| !stays(path)).try_for_each(|path| copy_into(path, new, disk))?;
         require_room(new, disk)
     });
     if let Err(error) = copied {
-        _ = remove_copy(new);
+        _ = remove_copy(old, new);
         return Err(error);
     }
     Ticket { other_home: new.into(), ..ticket }.write(&old.join(MOVED), disk)?;
@@ -123,8 +123,7 @@ pub(super) fn finish_arrival(home: &Path, lock: &File, disk: &Disk) -> Result<()
     // Whoever deletes `moved` to run the old home then finds its feeds recovering.
     _ = fs::remove_dir_all(old.join(SEAL));
     if ticket.was_current {
-        let path = home.join(STORE);
-        let mut store = Store::open_on(disk.clone(), &path).map_err(|cause| Error::Open { path, cause })?;
+        let mut store = open_store(home, disk)?;
         Seal::new(home, lock)?.renew(&mut store, Vec::new())?;
         store.close()?;
     }
@@ -133,8 +132,7 @@ pub(super) fn finish_arrival(home: &Path, lock: &File, disk: &Disk) -> Result<()
 
 /// Whether the store is the one that `home` last wrote.
 fn is_current(home: &Path, lock: &File) -> Result<bool, Error> {
-    let path = home.join(STORE);
-    let store = Store::open(&path).map_err(|cause| Error::Open { path, cause })?;
+    let store = open_store(home, &Disk::default())?;
     let is_current = !store.has_lost_commits() && Seal::new(home, lock)?.verify(store.reader())?;
     store.close()?;
     Ok(is_current)
@@ -152,7 +150,14 @@ fn prepare(old: &Path, new: &Path) -> Result<PathBuf, Error> {
     }
     create_directory(&new)?;
     let is_left_over = Ticket::read(&new.join(ARRIVING))?.is_some_and(|ticket| ticket.other_home == old);
-    if !is_left_over && !list(&new)?.iter().all(|path| is_not_a_copy(path) && !path.ends_with(ARRIVING)) {
+    let is_in_the_way = |path: &PathBuf| {
+        if is_not_a_copy(path) {
+            path.ends_with(ARRIVING) && !is_left_over
+        } else {
+            !is_left_over || !is_copy_from(old, path)
+        }
+    };
+    if list(&new)?.iter().any(is_in_the_way) {
         return Err(Error::HomeExists(new));
     }
     new.canonicalize().map_err(Error::file(new))
@@ -160,6 +165,12 @@ fn prepare(old: &Path, new: &Path) -> Result<PathBuf, Error> {
 
 fn is_not_a_copy(path: &Path) -> bool {
     has_name(path, &[LOCK, LOST_AND_FOUND, ARRIVING, "arriving.new"])
+}
+
+/// Whether a move from `old` could have made `path`. The user may have put other files beside what a failed move has left.
+fn is_copy_from(old: &Path, path: &Path) -> bool {
+    let is_in_old_home = path.file_name().is_some_and(|name| old.join(name).exists());
+    !is_not_a_copy(path) && (is_in_old_home || has_name(path, &[SEAL, RESERVE]))
 }
 
 fn has_name(path: &Path, names: &[&str]) -> bool {
@@ -175,8 +186,8 @@ fn require_room(new: &Path, disk: &Disk) -> Result<(), Error> {
     })
 }
 
-fn remove_copy(new: &Path) -> Result<(), Error> {
-    for path in list(new)?.into_iter().filter(|path| !is_not_a_copy(path)) {
+fn remove_copy(old: &Path, new: &Path) -> Result<(), Error> {
+    for path in list(new)?.into_iter().filter(|path| is_copy_from(old, path)) {
         let removed = if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
         removed.map_err(Error::file(path))?;
     }

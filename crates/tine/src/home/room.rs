@@ -10,9 +10,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use tine_store::{Disk, StoreError};
+use tine_store::{Disk, Store, StoreError};
 
 use super::files::{JOURNAL, RESERVE, SEAL, STORE, private_file};
+use crate::Error;
 
 const MIB: u64 = 1 << 20;
 /// The room that a large commit needs.
@@ -88,4 +89,18 @@ impl Room {
         }
         Ok(())
     }
+}
+
+/// Opens a home's store. That writes to its file, which on a copy-on-write file system takes new blocks. So on a full
+/// disk, the reserve is released for it.
+pub(super) fn open_store(home: &Path, disk: &Disk) -> Result<Store, Error> {
+    let path = home.join(STORE);
+    let opened = match Store::open_on(disk.clone(), &path) {
+        Err(StoreError::Full) => {
+            Room::new(home, disk.clone()).release_reserve();
+            Store::open_on(disk.clone(), &path)
+        }
+        outcome => outcome,
+    };
+    opened.map_err(|cause| Error::Open { path, cause })
 }

@@ -1,18 +1,16 @@
 //! A proven fork, laid out for people.
 
-use std::time::SystemTime;
+use std::{ops::Range, time::SystemTime};
 
 use serde::{Deserialize, Serialize};
-use tine_feed::{
-    Branch, FeedId, ForkProof, PeerId,
-    tree::{Digest, Outline},
-};
-use tine_store::{Membership, Reader, Record, StoredFeed};
+use tine_feed::{FeedId, PeerId, tree::Digest};
 
-use super::text::{HexDigest, Payload, Rfc3339, wall_time};
-use crate::{Entry, FileInfo, Part};
+use super::text::{HexDigest, Payload, Rfc3339};
+use crate::{FileInfo, Part};
 
-/// What is known of a feed's fork.
+/// What is known of a feed's fork, and what to do about it.
+///
+/// Its sentences call the branches A and B. They may quote names and labels, which are other people's text.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Fork"))]
 #[non_exhaustive]
@@ -21,6 +19,9 @@ pub struct ForkReport {
     pub feed: FeedId,
     /// Its local name.
     pub name: Option<String>,
+    /// What to call it, such as `feed news`, `feed club/Bob` or `the roster of identity shop`.
+    #[serde(default)]
+    pub title: String,
     /// Whether this node is its author.
     pub own: bool,
     /// How many entries the branches are shown to share.
@@ -36,7 +37,11 @@ pub struct ForkReport {
     pub branches: [BranchReport; 2],
     /// The length of this node's own copy.
     pub length: u64,
-    /// The peer that first showed the fork, unless a file did.
+    /// Where that copy lies in the fork, in words.
+    #[serde(default)]
+    pub holding: String,
+    /// The peer from which this node first learned of the fork. It may only have passed the proof on, and hold either
+    /// branch or none. `None` if this node found the fork in a bundle, or in heads that it had kept.
     pub source: Option<PeerId>,
     /// When this node learned of the fork.
     #[serde(with = "Rfc3339")]
@@ -44,6 +49,15 @@ pub struct ForkReport {
     /// The identities on this node that the feed belongs to. One that has pinned it has chosen a branch.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub part_of: Vec<Part>,
+    /// What each identity that has pinned the feed keeps of it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pins: Vec<PinReport>,
+    /// As [`FeedStatus::fork_settled`](crate::FeedStatus::fork_settled).
+    #[serde(default)]
+    pub settled: bool,
+    /// What to do, in order.
+    #[serde(default)]
+    pub advice: Vec<Advice>,
 }
 
 /// One of the histories in a fork.
@@ -56,8 +70,17 @@ pub struct BranchReport {
     /// The digest of that head.
     #[serde(with = "HexDigest")]
     pub digest: Digest,
-    /// Whether this node's copy is on this branch.
+    /// Whether an identity has chosen it.
+    #[serde(default)]
+    pub standing: BranchStanding,
+    /// Whether this node's copy has this branch's first differing entry, and is not known to leave the branch later.
     pub held: bool,
+    /// How many of its entries this node's copy is shown to share, from the start.
+    #[serde(default)]
+    pub shared_length: u64,
+    /// The connected peers that have this head.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub peers: Vec<PeerId>,
     /// Its first entry after the shared ones, if that is known and was asked for.
     pub entry: Option<Payload>,
     /// The file that this entry attaches. The `entry` is then the text that goes with it.
@@ -65,77 +88,62 @@ pub struct BranchReport {
     pub file: Option<FileInfo>,
     /// Whether that entry is still encrypted, for want of the read key.
     pub encrypted: bool,
+    /// Whether that entry is no message of its group, but a grant of the key for the next ones.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub grant: bool,
+    /// The bytes in which that entry differs from the other branch's, widened to whole words. Both branches have as
+    /// many of these places, and one of a pair may be empty.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub differences: Vec<Range<usize>>,
     /// The identities on this node whose pin is shown to lie on this branch.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub pinned_by: Vec<FeedId>,
 }
 
-impl ForkReport {
-    /// Gives `None` if the feed has not forked. `with_entries` adds each branch's first differing entry, where it is
-    /// held.
-    pub(crate) fn of(store: &Reader, stored: &StoredFeed, with_entries: bool) -> Option<Self> {
-        let record = stored.record();
-        let fork = record.fork()?;
-        let (proof, differ_length) = (&fork.proof, fork.proof.rank().differ);
-        let our_checkpoint = stored.checkpoint_at(differ_length);
-        let branches = Branch::BOTH.map(|branch| {
-            let head = proof.head(branch).checkpoint();
-            let (index, mut encrypted) = (proof.agreed().length, false);
-            let data = if with_entries { stored.fork_entry(branch).ok().flatten() } else { None };
-            let entry = data.map(|data| {
-                let mut entry = Entry::as_stored(record.id, index, data);
-                match record.sealer().open(index, &entry.data) {
-                    Ok(decrypted) => entry.open(decrypted),
-                    Err(_) => encrypted = true,
-                }
-                entry
-            });
-            BranchReport {
-                encrypted,
-                pinned_by: identities_pinning(store, record, proof, branch),
-                length: head.length,
-                digest: head.digest,
-                held: our_checkpoint == Some(proof.differing(branch)) || record.checkpoint() == head,
-                file: entry.as_ref().and_then(|entry| entry.file.as_deref().cloned()),
-                entry: entry.map(|entry| Payload(entry.data)),
-            }
-        });
-        Some(Self {
-            feed: record.id,
-            name: record.name().map(String::from),
-            own: record.is_own(),
-            agreed_length: proof.agreed().length,
-            agreed_digest: proof.agreed().digest,
-            differ_length,
-            located: proof.is_located(),
-            branches,
-            length: record.length(),
-            source: fork.source,
-            found_at: wall_time(fork.found_at),
-            part_of: Part::all_of(record),
-        })
-    }
+/// What the identities on this node have decided about a branch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum BranchStanding {
+    /// No pin is known to decide for the branch or against it.
+    #[default]
+    Disputed,
+    /// A pin lies on the branch.
+    Pinned,
+    /// Every identity of the feed has pinned it elsewhere.
+    Disowned,
 }
 
-/// The identities whose pin of this feed lies on `branch`. A pin that ends before the branches differ lies on neither.
-/// A longer one is on `branch` if it has that branch's head, or the branch's digest at the length where they differ.
-/// That digest comes from the pin's own labels, or else from the stored entries that were checked against the pin.
-fn identities_pinning(store: &Reader, record: &Record, proof: &ForkProof, branch: Branch) -> Vec<FeedId> {
-    let differing = proof.differing(branch);
-    let is_pinned_on_branch = |member: &Membership| {
-        let Some(pin) = member.row.pin().filter(|pin| pin.length() >= differing.length) else { return false };
-        let checkpoint_from_pin =
-            Outline::gather(pin.outline(), &[], differing.length).map(|it| it.pool().checkpoint());
-        let checked_copy =
-            if member.readable() >= differing.length { store.feed(member.source()) } else { None };
-        let checkpoint_from_copy = checked_copy.and_then(|copy| copy.checkpoint_at(differing.length));
-        pin.head() == Some(proof.head(branch))
-            || checkpoint_from_pin.or(checkpoint_from_copy) == Some(differing)
-    };
-    record
-        .claims()
-        .iter()
-        .filter(|claim| claim.membership().is_some_and(is_pinned_on_branch))
-        .map(|claim| claim.identity)
-        .collect()
+/// One identity's choice of the entries that count.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema), schemars(rename = "Pin"))]
+#[non_exhaustive]
+pub struct PinReport {
+    /// The identity or group.
+    pub identity: FeedId,
+    /// Its local name.
+    pub name: Option<String>,
+    /// How many entries it keeps.
+    pub length: u64,
+    /// Whether those all lie before the fork. If they lie on a branch, its `pinned_by` says so.
+    pub on_trunk: bool,
+    /// Which entries it keeps, in words.
+    pub keeps: String,
+    /// The feed that takes the place of the forked one, if any.
+    pub next: Option<FeedId>,
+    /// What the roster calls that feed.
+    pub next_label: Option<String>,
+}
+
+/// One step to take.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
+#[non_exhaustive]
+pub struct Advice {
+    /// What to do, or to know.
+    pub text: String,
+    /// The shell commands that do it on this node, in order. `INVITE` stands for an invite.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub commands: Vec<String>,
 }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt};
 use serde::{Deserialize, Serialize};
 use tine_feed::FeedId;
 use tine_identity::State;
-use tine_store::{Claim, Record, Role};
+use tine_store::{Claim, Membership, Reader, Record, Role};
 
 use crate::{Link, RecoveryWords};
 
@@ -92,6 +92,9 @@ pub struct IdentityStatus {
     pub history: bool,
     /// The feed of its roster, once that is known.
     pub roster: Option<FeedId>,
+    /// Set if it has no room for another feed: which limit it has reached, and what its manager can do.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub full: Option<String>,
     /// Its members, oldest first.
     pub feeds: Vec<Member>,
 }
@@ -148,6 +151,9 @@ pub struct Member {
 pub struct Part {
     /// The identity.
     pub identity: FeedId,
+    /// Its local name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identity_name: Option<String>,
     /// Whether the identity is a group, and this is an own feed whose entries are encrypted for it.
     #[serde(default)]
     pub group: bool,
@@ -157,6 +163,10 @@ pub struct Part {
     pub label: Option<String>,
     /// For a member that is revoked or continued, how many of its entries the identity owns.
     pub pinned: Option<u64>,
+    /// For such a member, the index from which the entries of this node's copy are disowned. It is less than `pinned`
+    /// if the copy is on another branch than the pin.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disowned_from: Option<u64>,
 }
 
 /// What a feed is to an identity.
@@ -177,26 +187,32 @@ pub enum PartRole {
 
 impl Part {
     /// The feed's place in each identity that it belongs to. A root's claim on itself is left out.
-    pub(crate) fn all_of(record: &Record) -> Vec<Self> {
+    pub(crate) fn all_of(store: &Reader, record: &Record) -> Vec<Self> {
         record
             .claims()
             .iter()
             .filter(|claim| claim.identity != record.id)
-            .map(|claim| Self::of(record, claim))
+            .map(|claim| Self::of(store, record, claim))
             .collect()
     }
 
-    fn of(record: &Record, claim: &Claim) -> Self {
+    fn of(store: &Reader, record: &Record, claim: &Claim) -> Self {
         let role = match claim.role {
             Role::Member(_) | Role::Branch(_) => PartRole::Member,
             Role::Directory => PartRole::Roster,
             Role::Owner => PartRole::Owner,
             Role::Former(_) => PartRole::Former,
         };
-        let row = claim.membership().map(|member| &member.row);
-        let (label, pinned) =
-            (row.map(|row| row.label().into()), claim.membership().and_then(|member| member.pinned_length()));
-        Self { identity: claim.identity, group: record.group() == Some(claim.identity), role, label, pinned }
+        let member = claim.membership();
+        Self {
+            identity: claim.identity,
+            identity_name: store.name(claim.identity),
+            group: record.group() == Some(claim.identity),
+            role,
+            label: member.map(|member| member.row.label().into()),
+            pinned: member.and_then(Membership::pinned_length),
+            disowned_from: member.and_then(Membership::disowned_from),
+        }
     }
 }
 

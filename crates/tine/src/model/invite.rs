@@ -46,7 +46,7 @@ pub enum InviteFault {
     #[error("the node that made this invite is no longer the manager; ask the manager for a new one")]
     NotManager,
     #[error(
-        "there is no room for another feed; the manager can revoke one at length 0, or in a group remove a member"
+        "the identity or group has no room for another feed; tell its manager, whose node shows what can be done"
     )]
     Full,
     #[error("the manager has refused this feed; join with a new one")]

@@ -38,7 +38,7 @@ pub use entry::Entry;
 pub use event::Event;
 pub(crate) use file::Chunks;
 pub use file::{FileInfo, Files, HeldFile};
-pub use fork::{BranchReport, ForkReport};
+pub use fork::{Advice, BranchReport, BranchStanding, ForkReport, PinReport};
 pub use identity::{
     IdentityState, IdentityStatus, IdentitySummary, Member, NewIdentity, Part, PartRole, Recovered,
 };
@@ -56,6 +56,6 @@ pub use ranges::Ranges;
 pub(crate) use ranges::indices;
 pub use recovery::{Recovery, RecoveryCause};
 pub use status::{DialFailure, FeedPeer, FeedState, FeedStatus, Mode, PeerStatus, Standing, Status};
-pub(crate) use text::excerpt;
 pub use text::{ParseError, Payload};
+pub(crate) use text::{excerpt, wall_time};
 pub use words::RecoveryWords;

@@ -6,6 +6,8 @@ use tine_feed::{
 };
 use tine_identity::{IDENTITY_PROOF, IdentityProof};
 
+use super::file::FileInfo;
+
 /// A proof that has been checked against the author's signature.
 ///
 /// ```
@@ -77,6 +79,8 @@ pub struct ProvenEntry {
     pub data: Bytes,
     /// Whether those are encrypted, as they are in a private feed.
     pub encrypted: bool,
+    /// The file that the entry attaches, with the text that goes with it. An encrypted entry does not show them.
+    pub attachment: Option<(FileInfo, Bytes)>,
 }
 
 impl Proof {
@@ -122,6 +126,7 @@ impl Proof {
             index: placed.index(),
             data: placed.entry().clone(),
             encrypted: Sealer::new(self.feed(), None).is_sealed(placed.entry()),
+            attachment: FileInfo::in_entry(self.feed(), placed.index(), placed.entry(), placed.entry()),
         };
         match &self.0 {
             Kind::Identity(proof) => {

@@ -48,6 +48,10 @@ pub struct QuorumStatus {
     pub required: usize,
     /// Whether that is more than half. If not, honest witnesses can endorse two branches.
     pub majority: bool,
+    /// Whether too few of them have cosigned the present head, as when that was taken before the quorum was set. For an
+    /// identity, whether that is so of any member.
+    #[serde(default)]
+    pub not_cosigned: bool,
     /// What keeps a longer head from being accepted, in words, while something does.
     pub waiting_for: Option<String>,
 }
@@ -81,6 +85,23 @@ impl QuorumStatus {
                 ),
             });
         let witnesses = quorum.witnesses().iter().copied().collect();
-        Some(Self { witnesses, required: quorum.required(), majority: quorum.is_majority(), waiting_for })
+        let not_cosigned = Self::lacks_cosignatures(record);
+        Some(Self {
+            witnesses,
+            required: quorum.required(),
+            majority: quorum.is_majority(),
+            not_cosigned,
+            waiting_for,
+        })
+    }
+
+    /// Whether the record has a quorum, and a head that too few of its witnesses vouch for. The cosignatures that are kept
+    /// are all on our branch, so one for a longer head vouches for ours too.
+    fn lacks_cosignatures(record: &Record) -> bool {
+        let Some((quorum, head)) = record.quorum().zip(record.log.head) else { return false };
+        let vouches = |witness: &&PeerId| {
+            record.cosignature_of(**witness).is_some_and(|it| it.length() >= head.length())
+        };
+        quorum.witnesses().iter().filter(vouches).count() < quorum.required()
     }
 }

@@ -6,11 +6,14 @@ use serde::{Deserialize, Serialize, Serializer};
 use tine_feed::{FeedId, PeerId, tree::Digest};
 use tine_net::{ConnectedPeer, Reachability, Transport};
 use tine_proto::Indices;
-use tine_store::Record;
+use tine_store::{Reader, Record};
 use tine_sync::{FeedReport, PeerReport};
 
 use super::text::{HexDigest, ParseError, Rfc3339, excerpt, wall_time};
-use crate::{Address, Cosigned, Files, IdentitySummary, LightStatus, Part, QuorumStatus, Recovery};
+use crate::{
+    Address, Cosigned, Files, IdentitySummary, LightStatus, Part, QuorumStatus, Recovery, fork,
+    lookup::Lookup, progress::Holding,
+};
 
 /// A node at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,6 +42,9 @@ pub struct Status {
     pub offline: bool,
     /// The feeds that it writes or follows.
     pub feeds: Vec<FeedStatus>,
+    /// The size of all entries and files in the store, those of feeds that are no longer followed included.
+    #[serde(default)]
+    pub stored_bytes: u64,
     /// Why nothing can be stored, while that is so.
     pub storage_error: Option<String>,
     /// Why it does not cosign although it was told to, and what to do about that.
@@ -202,12 +208,21 @@ pub struct FeedStatus {
     pub followed: bool,
     /// Whether it can grow.
     pub state: FeedState,
+    /// Whether it has forked and nothing is left to decide, since each of its identities has pinned or replaced it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub fork_settled: bool,
+    /// Whether an append to it would be accepted now, and would count in its identity or group.
+    #[serde(default)]
+    pub takes_appends: bool,
     /// Why it is recovering, while it is.
     pub recovery: Option<Recovery>,
     /// The most bytes of its entries that are fetched, if it has a quota of its own.
     pub quota: Option<u64>,
     /// Why its entries or files are not being fetched, while a quota stops that.
     pub paused: Option<String>,
+    /// Whether that quota is the store's, which no quota of the feed can lift.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub paused_by_store: bool,
     /// The cosignatures that its heads need, if any.
     pub quorum: Option<QuorumStatus>,
     /// The cosignatures that are kept, newest first.
@@ -224,7 +239,7 @@ pub struct FeedStatus {
     pub part_of: Vec<Part>,
 }
 
-/// What one peer last said about a feed.
+/// What one peer last said about a feed. For an identity, the lengths are those of its members together.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
@@ -241,6 +256,12 @@ pub struct FeedPeer {
     pub confirmed_length: u64,
     /// The last run of entries that it has confirmed, which in a sparse peer need not start at 0.
     pub confirmed_newest: Range<u64>,
+    /// Whether it holds every entry and file that counts, and of an identity also the newest roster.
+    #[serde(default)]
+    pub has_all: bool,
+    /// Whether it has not confirmed some file. Files count if this node has the feed's key, or fetches all of them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_files: bool,
     /// When it last said anything.
     #[serde(with = "Rfc3339")]
     pub last_heard: SystemTime,
@@ -260,7 +281,9 @@ fn serialize_followers<S: Serializer>(peers: &[FeedPeer], serializer: S) -> Resu
 }
 
 impl FeedStatus {
-    pub(crate) fn of(record: &Record, report: FeedReport, file_bytes: u64) -> Self {
+    /// The status of one record. `describe::feed` adds what depends on the members of an identity.
+    pub(crate) fn of(store: &Reader, record: &Record, report: &FeedReport) -> Self {
+        let pause = report.paused.or(report.files_paused);
         // A root is fetched in a way of its own, so an identity shows the settings that its members are followed with.
         let settings = record.identity().map(|identity| &identity.settings);
         let (mode, tail) = match settings.map_or(record.mode, |it| it.mode) {
@@ -279,7 +302,7 @@ impl FeedStatus {
             length: record.length(),
             held: record.held_below(u64::MAX),
             bytes: record.log.bytes,
-            file_bytes,
+            file_bytes: store.file_bytes(record.id),
             files: if settings.map_or(record.all_files(), |it| it.all_files) {
                 Files::All
             } else {
@@ -293,14 +316,21 @@ impl FeedStatus {
             has_read_key: record.read_key().is_some(),
             followed: record.followed,
             state,
+            fork_settled: fork::is_settled(store, record),
+            takes_appends: store.takes_appends(record),
             recovery: if state == FeedState::Recovering { Recovery::of(record) } else { None },
             quota: settings.map_or(record.quota, |it| it.quota),
-            paused: report.paused.or(report.files_paused).map(|pause| pause.to_string()),
-            quorum: QuorumStatus::of(record, &report),
+            paused: pause.map(|pause| pause.to_string()),
+            paused_by_store: pause.is_some_and(|pause| pause.is_of_store()),
+            quorum: QuorumStatus::of(record, report),
             cosignatures: Cosigned::of(record),
-            peers: report.peers.into_iter().map(FeedPeer::of).collect(),
+            peers: report
+                .peers
+                .iter()
+                .map(|peer| FeedPeer::of(peer, Holding::of_feed(store, record, peer)))
+                .collect(),
             identity: None,
-            part_of: Part::all_of(record),
+            part_of: Part::all_of(store, record),
         }
     }
 }
@@ -314,7 +344,14 @@ impl FeedPeer {
             || self.delivered.contains(&index)
     }
 
-    fn of(report: PeerReport) -> Self {
+    pub(crate) fn set_holding(&mut self, holding: Holding) {
+        self.length = holding.announced;
+        self.confirmed_length = holding.confirmed;
+        self.has_all = holding.has_all();
+        self.lacks_files = holding.lacks_files;
+    }
+
+    fn of(report: &PeerReport, holding: Holding) -> Self {
         let standing = match report.standing {
             tine_sync::Standing::Confirmed => Standing::Confirmed,
             tine_sync::Standing::Checking => Standing::Checking,
@@ -327,11 +364,13 @@ impl FeedPeer {
             length: report.length,
             standing,
             confirmed_length: report.confirmed,
-            confirmed_newest: report.newest,
+            confirmed_newest: report.newest.clone(),
+            has_all: holding.has_all(),
+            lacks_files: holding.lacks_files,
             last_heard: wall_time(report.heard_at),
             late: report.is_late,
             has_left: report.has_left,
-            delivered: report.delivered,
+            delivered: report.delivered.clone(),
         }
     }
 }

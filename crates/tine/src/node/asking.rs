@@ -1,12 +1,14 @@
 //! Questions to the peers: polls, and single requests that the engine carries and does not judge.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use tine_feed::{FeedId, Head, PeerId, ProvenEntries};
 use tine_proto::{Reply, Request};
 use tine_store::{KnownFile, Record};
 use tine_sync::{FeedReport, Input};
 
-use crate::{Error, Node, tasks::ask, threads::messages::ToEngine};
+use crate::{Error, Node, reading::Wanted, tasks::ask, threads::messages::ToEngine};
 
 impl Node {
     /// Asks the peers to say all that they have to say, and gives the number of that poll.
@@ -65,6 +67,34 @@ impl Node {
     pub(super) async fn ask_peer(&self, peer: PeerId, request: Request) -> Result<Option<Reply>, Error> {
         let question = |answer| ToEngine::Ask { peer, request: Box::new(request), answer };
         Ok(ask(&self.0.senders.engine, question).await?.map(|reply| *reply))
+    }
+
+    /// Asks each connected peer of a feed in turn for some entries, and gives the first that verify, without storing
+    /// them. Each peer has `timeout` to answer.
+    pub(super) async fn borrow(
+        &self,
+        wanted: &Wanted,
+        timeout: Duration,
+    ) -> Result<Option<ProvenEntries>, Error> {
+        let (feed, range, anchor) = (wanted.missing.feed, wanted.range.clone(), wanted.anchor);
+        let mut peers = self.report(feed).await?.peers;
+        peers.retain(|peer| peer.connected);
+        // Those that have confirmed the first entry are asked first, and those that are late with other answers last.
+        peers.sort_by_key(|peer| (peer.is_late, peer.confirmed <= range.start));
+        for peer in peers {
+            let request =
+                Request::Entries { feed, range: range.clone(), anchor: anchor.into(), portion: None };
+            let Ok(reply) = tokio::time::timeout(timeout, self.ask_peer(peer.peer, request)).await else {
+                continue;
+            };
+            if let Some(Reply::Entries(batch, proof)) = reply?
+                && !batch.is_empty()
+                && let Ok(entries) = ProvenEntries::verify(anchor, range.start, batch, &proof)
+            {
+                return Ok(Some(entries));
+            }
+        }
+        Ok(None)
     }
 
     /// For each distinct head of `feed` that a peer has announced and that `is_wanted`, fetches its last entry from

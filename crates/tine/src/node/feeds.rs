@@ -7,14 +7,35 @@ use tine_net::{Report, Request};
 use crate::tasks::ask;
 use crate::{
     Address, DialFailure, Error, FeedStatus, LightStatus, Link, Metrics, Node, PeerStatus, Ranges, Status,
+    lookup::Lookup,
     model::{could_be_link_or_id, excerpt},
+    progress::Observation,
     threads::messages::ToEngine,
 };
 
+/// A name has at most 128 bytes, so a later slash cannot end one.
+const MAX_SLASHES: usize = 129;
+
 impl Node {
     /// The feed that `text` means: a local name, an id, the start of just one id, or a link.
-    /// `name:NAME` means only a name.
+    /// `name:NAME` means only a name. `IDENTITY/LABEL` means a [member](Self::find_member), unless a feed has that name.
     pub fn find(&self, text: &str) -> Result<FeedId, Error> {
+        let mut outcome = self.find_by_itself(text);
+        // Both names and labels may have slashes, so each may be the one between them.
+        for (slash, _) in text.match_indices('/').take(MAX_SLASHES) {
+            if outcome.is_err()
+                && let Ok(identity) = self.find_by_itself(&text[..slash])
+                && self.store().require_identity(identity).is_ok()
+            {
+                let member = &text[slash + 1..];
+                outcome = self.member_meant_by(identity, member, self.find_by_itself(member).ok());
+            }
+        }
+        outcome
+    }
+
+    /// As [`find`](Self::find), without the form that names an identity.
+    fn find_by_itself(&self, text: &str) -> Result<FeedId, Error> {
         let text = text.trim();
         if let Some(feed) = self.0.store.named(text) {
             return Ok(feed);
@@ -44,13 +65,13 @@ impl Node {
 
     /// A feed's local name, if it has one.
     pub fn name(&self, feed: FeedId) -> Option<String> {
-        self.0.store.record(feed)?.name().map(String::from)
+        self.store().name(feed)
     }
 
     /// How one feed stands.
     pub async fn feed(&self, feed: FeedId) -> Result<FeedStatus, Error> {
         let report = self.report(feed).await?;
-        self.describe(&*self.record(feed)?, report).await
+        self.describe(Observation { record: self.record(feed)?, report }).await
     }
 
     /// Which entries of one feed are stored here.
@@ -68,8 +89,8 @@ impl Node {
         while all.len() > 0 {
             let records: Vec<_> = all.by_ref().take(512).filter(|it| it.is_feed()).collect();
             let reports = self.reports(records.iter().map(|record| record.id).collect()).await?;
-            for (record, report) in records.iter().zip(reports) {
-                feeds.push(self.describe(record, report).await?);
+            for (record, report) in records.into_iter().zip(reports) {
+                feeds.push(self.describe(Observation { record, report }).await?);
             }
         }
         // Feeds without a name come last.
@@ -106,6 +127,7 @@ impl Node {
             blocked,
             offline,
             feeds,
+            stored_bytes: self.store().stored_bytes(),
             storage_error,
             cosign_error: self.0.hub.cosign_error(),
         })

@@ -3,7 +3,7 @@
 use tine_feed::FeedId;
 
 use crate::tasks::blocking;
-use crate::{Error, ForkReport, Node, Proof};
+use crate::{Error, ForkReport, Node, Proof, fork};
 
 impl Node {
     /// Every proven fork, without the differing entries. Ask at start: [`Event::Fork`](crate::Event::Fork)
@@ -28,18 +28,25 @@ impl Node {
     /// # Ok(()) }
     /// ```
     pub async fn forks(&self) -> Result<Vec<ForkReport>, Error> {
-        let store = self.0.store.clone();
-        let forked = store.forked().into_iter();
+        let (node, forked) = (self.clone(), self.store().forked());
+        let reports = self.reports(forked.clone()).await?;
         blocking(move || {
-            Ok(forked.filter_map(|feed| ForkReport::of(&store, &store.feed(feed)?, false)).collect())
+            let report = |(feed, peers)| fork::report(&node.manager(), &node.store().feed(feed)?, &peers);
+            Ok(forked.into_iter().zip(reports).filter_map(report).collect())
         })
         .await
     }
 
     /// One feed's fork, with the first differing entry of each branch where that is known.
     pub async fn fork(&self, feed: FeedId) -> Result<ForkReport, Error> {
-        let (store, stored) = (self.0.store.clone(), self.stored(feed)?);
-        blocking(move || ForkReport::of(&store, &stored, true).ok_or(Error::NotForked(feed))).await
+        let (node, peers) = (self.clone(), self.report(feed).await?);
+        blocking(move || {
+            let (manager, stored) = (node.manager(), node.stored(feed)?);
+            let mut report = fork::report(&manager, &stored, &peers).ok_or(Error::NotForked(feed))?;
+            fork::add_entries(&manager, &stored, &mut report);
+            Ok(report)
+        })
+        .await
     }
 
     /// The proof of a feed's fork, which anyone can check without a node.

@@ -30,6 +30,15 @@ impl Node {
         })
     }
 
+    pub(super) fn manager(&self) -> Manager<'_> {
+        Manager {
+            store: self.store(),
+            keyring: &self.0.keyring,
+            node: self.peer_id(),
+            now: self.0.hub.steady_now(),
+        }
+    }
+
     /// Makes one plan and commits it, under the manager's lock. The inner error says why no plan could be made.
     async fn attempt<T: Send + 'static>(
         &self,
@@ -39,10 +48,7 @@ impl Node {
         let (node, decider) = (self.clone(), self.clone());
         to_the_end(async move {
             let _guard = node.0.managing.write().await;
-            let decision = blocking(move || {
-                let (store, keyring, now) = (decider.store(), &decider.0.keyring, decider.0.hub.steady_now());
-                Ok(decide(&Manager { store, keyring, node: decider.peer_id(), now }))
-            });
+            let decision = blocking(move || Ok(decide(&decider.manager())));
             match decision.await? {
                 Ok(plan) => node.carry_out(plan).await.map(Ok),
                 Err(error) => Ok(Err(error)),

@@ -25,6 +25,9 @@ impl Node {
     /// fetched from peers, verified and kept. A feed that has just been followed has length 0 until a peer
     /// has answered, which [`sync`](Self::sync) waits for.
     ///
+    /// Entries that were [cleared](Self::clear) are stored again only if `range` has an end. Otherwise they are just
+    /// shown, and if no connected peer has them, a read that is not live gives [`Error::Unavailable`] at once.
+    ///
     /// For an identity, it gives that range of each member in turn, without disowned entries. If a member
     /// cannot be read, the others still are, and the error comes last.
     ///
@@ -79,6 +82,12 @@ impl Entries {
     /// member, and in a group those of the conversation.
     pub fn tail(self, count: u64) -> Self {
         self.with(|options| options.tail = Some(count))
+    }
+
+    /// Gives only the entries that are held here, and fetches none. A [`tail`](Self::tail) is then the last of those.
+    /// It has no effect on a live read.
+    pub fn held_only(self) -> Self {
+        self.with(|options| options.is_held_only = true)
     }
 
     /// Ends after `count` entries in all. Unlike `take`, it still gives the error for any that it has passed over.

@@ -4,16 +4,17 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures::FutureExt;
 use tine_feed::FeedId;
+use tine_sync::FeedReport;
 use tokio::{
     sync::watch,
     time::{Instant, sleep, sleep_until},
 };
 
 use crate::{
-    Cursor, Error, Events, Node,
+    Cursor, Error, Event, Events, Node,
     lookup::Lookup,
     progress::require_room,
-    reading::{Context, Demand, Found, GiveUp, Missing, ReadOptions, Reader, Step},
+    reading::{Context, Demand, Found, GiveUp, Missing, ReadOptions, Reader, Step, Supply},
     tasks::blocking,
     threads::messages::ToEngine,
 };
@@ -32,6 +33,8 @@ pub(crate) struct Reading {
     reader: Option<Box<Reader>>,
     /// `None` for the default, which does not run out while parts of an entry are coming.
     pub(crate) timeout: Option<Duration>,
+    /// `None` before the first step, since the options may change until then.
+    supply: Option<Supply>,
     wakes: Wakes,
     waits: BTreeMap<Missing, Wait>,
     has_timed_out: bool,
@@ -65,6 +68,7 @@ impl Reading {
             node,
             reader,
             timeout: None,
+            supply: None,
             wakes,
             waits: BTreeMap::new(),
             has_timed_out: false,
@@ -109,6 +113,9 @@ impl Reading {
                 sleep(RETRY_DELAY).await;
                 continue;
             }
+            if self.settle_without_waiting(&step).await? {
+                continue;
+            }
             match step {
                 Step::NeedsHeads => self.await_heads().await?,
                 Step::Needs(missing) => self.wait(missing).await?,
@@ -120,6 +127,45 @@ impl Reading {
                 step => return Ok(step),
             }
         }
+    }
+
+    /// Deals with the missing entries that are not waited for: those that a read of held entries passes over, and
+    /// cleared ones, which a peer lends now or not at all. Says whether the reader may get further now.
+    async fn settle_without_waiting(&mut self, step: &Step) -> Result<bool, Error> {
+        let needed = match step {
+            Step::Needs(needed) => &needed[..],
+            Step::Nothing => &[],
+            _ => return Ok(false),
+        };
+        let (node, reader) = (&self.node, self.reader.as_mut().ok_or(Error::Stopped)?);
+        let loans = match (&mut self.supply, needed.first()) {
+            (Some(Supply::Borrow(loans)), _) => loans,
+            (Some(Supply::Nothing), Some(&missing)) => {
+                reader.give_up(GiveUp { missing, next_offered: None, error: node.unavailable(missing) });
+                return Ok(true);
+            }
+            _ => return Ok(false),
+        };
+        let mut may_go_on = false;
+        for wanted in std::mem::take(&mut loans.wanted) {
+            let (missing, report) = (wanted.missing, node.report(wanted.missing.record).await?);
+            let is_offered = report.offered.contains(&missing.index);
+            let timeout = self.timeout.unwrap_or(DEFAULT_TIMEOUT);
+            match if is_offered { node.borrow(&wanted, timeout).await? } else { None } {
+                Some(entries) => loans.lend(wanted, &entries),
+                None if reader.options.is_live => loans.refuse(missing),
+                None if needed.contains(&missing) => {
+                    let next_offered = next_offered(&report, missing.index);
+                    reader.give_up(GiveUp { missing, next_offered, error: node.unavailable(missing) });
+                    // Giving up may have moved the reader past the other entries.
+                    return Ok(true);
+                }
+                None => continue,
+            }
+            reader.notice(node.store(), Some(Event::Progress { feed: missing.feed, length: 0, held: 0 }));
+            may_go_on = true;
+        }
+        Ok(may_go_on)
     }
 
     /// For a live read, tells the network once that new entries are expected, which keeps a light node dialling.
@@ -154,13 +200,15 @@ impl Reading {
     async fn step(&mut self) -> Result<Step, Error> {
         let (mut reader, node) = (self.reader.take().ok_or(Error::Stopped)?, self.node.clone());
         let is_cheap = reader.is_cheap(&node.0.store);
+        let supply = self.supply.take().unwrap_or_else(|| reader.options.supply());
         let work = move || {
-            let mut cx = Context { store: &node.0.store, keyring: &node.0.keyring, demands: Vec::new() };
+            let mut cx = Context::new(&node.0.store, &node.0.keyring, supply);
             let step = reader.step(&mut cx);
-            Ok((reader, step, cx.demands))
+            Ok((reader, step, cx.demands, cx.supply))
         };
-        let (reader, step, demands) = if is_cheap { work() } else { blocking(work).await }?;
+        let (reader, step, demands, supply) = if is_cheap { work() } else { blocking(work).await }?;
         self.reader = Some(reader);
+        self.supply = Some(supply);
         for Demand { record, range, wanted, replaces } in demands {
             let demand = ToEngine::Demand { feed: record, range, wanted };
             self.node.0.senders.engine.send(demand).await.map_err(|_| Error::Stopped)?;
@@ -170,26 +218,29 @@ impl Reading {
         Ok(step)
     }
 
-    /// Waits until the feed that is read has caught up with its peers. A live read has no timeout, and also
-    /// goes on once this node writes to the identity or group.
+    /// Waits until the feed that is read has caught up with its peers. A live read has no timeout, but goes on soon
+    /// after any member has a head: the rest may never come.
     async fn await_heads(&mut self) -> Result<(), Error> {
         let Reader { id: Some(id), options: ReadOptions { is_live, .. }, .. } = *self.reader()? else {
             return Ok(());
         };
         let syncing = self.node.sync(id).entries_only();
-        if is_live {
-            let has_written = tokio::select! {
-                // A live read goes on whatever is wrong with one member.
-                _ = syncing.into_future() => false,
-                outcome = await_own_entry(&self.node, id) => outcome.map(|()| true)?,
-            };
-            // No member had an entry when the read began, so all that this node has written since is new.
-            if has_written {
-                self.reader()?.options.tail = None;
-            }
-            return Ok(());
+        if !is_live {
+            return syncing.timeout(self.timeout.unwrap_or(DEFAULT_TIMEOUT)).await.map(drop);
         }
-        syncing.timeout(self.timeout.unwrap_or(DEFAULT_TIMEOUT)).await.map(drop)
+        let mut syncing = syncing.into_future();
+        let is_only_ours = tokio::select! {
+            // A live read goes on whatever is wrong with one member.
+            _ = &mut syncing => return Ok(()),
+            outcome = await_first_head(&self.node, id) => outcome?,
+        };
+        if is_only_ours {
+            // No member had an entry when the read began, so all that this node has written since is new.
+            self.reader()?.options.tail = None;
+        } else {
+            _ = tokio::time::timeout(SHORT_TIMEOUT, syncing).await;
+        }
+        Ok(())
     }
 
     /// Sleeps until the reader's next step may give more: either a change that concerns it has come, or one of the
@@ -275,12 +326,8 @@ impl Reading {
             self.waits.insert(missing, wait);
             return Ok(false);
         }
-        // Tell the reader the next entry that peers offer, so that it can skip there. There is none to skip to if a
-        // quota has paused fetching, or if this very entry is on offer: it did not come, and neither would the next.
-        let first_offered = report.offered.overlapping(index..u64::MAX).next().map(|run| run.start);
-        let next_offered =
-            first_offered.filter(|&first_offered| first_offered > index && report.paused.is_none());
-        let error = require_room(feed, &report).err().unwrap_or_else(|| self.node.not_fetched(feed, index));
+        let next_offered = next_offered(&report, index);
+        let error = require_room(feed, &report).err().unwrap_or_else(|| self.node.not_fetched(missing));
         self.waits.remove(&missing);
         self.has_timed_out = true;
         self.reader()?.give_up(GiveUp { missing, next_offered, error });
@@ -288,26 +335,44 @@ impl Reading {
     }
 }
 
-async fn next_wake(node: &Node, wakes: &mut Wakes) -> Result<Option<crate::Event>, Error> {
+async fn next_wake(node: &Node, wakes: &mut Wakes) -> Result<Option<Event>, Error> {
     match wakes {
         Wakes::Watch(_, changes) => node.changed(changes).await.map(|()| None),
         Wakes::Events(events) => events.next().await.map(Some).ok_or(Error::Stopped),
     }
 }
 
+/// The next entry after a missing one that peers offer, so that a reader can skip there. There is none to skip to if a
+/// quota has paused fetching, or if this very entry is on offer: it did not come, and neither would the next.
+fn next_offered(report: &FeedReport, index: u64) -> Option<u64> {
+    let first_offered = report.offered.overlapping(index..u64::MAX).next().map(|run| run.start);
+    first_offered.filter(|&first_offered| first_offered > index && report.paused.is_none())
+}
+
 impl Node {
     /// Why an entry has not come in time. The peers are not to blame if it could not be stored.
-    pub(crate) fn not_fetched(&self, feed: FeedId, index: u64) -> Error {
-        self.0.hub.storage_error.borrow().clone().map_or(Error::Unavailable { feed, index }, Error::from)
+    pub(crate) fn not_fetched(&self, missing: Missing) -> Error {
+        let storage_error = self.0.hub.storage_error.borrow().clone();
+        storage_error.map_or_else(|| self.unavailable(missing), Error::from)
+    }
+
+    fn unavailable(&self, Missing { feed, record, index }: Missing) -> Error {
+        let cleared_until =
+            self.store().record(record).and_then(|record| Some(record.log.cleared.get(&index)?.end));
+        Error::Unavailable { feed, index, cleared_until }
     }
 }
 
-/// Waits until this node has appended to its feed in `identity`.
-async fn await_own_entry(node: &Node, identity: FeedId) -> Result<(), Error> {
-    let Ok(feed) = node.store().written_for(identity) else { return std::future::pending().await };
-    let mut changes = node.0.hub.watch(feed);
-    while node.record(feed)?.length() == 0 {
+/// Waits until some member of `identity` has a head. Says whether only this node's own feeds have one.
+async fn await_first_head(node: &Node, identity: FeedId) -> Result<bool, Error> {
+    let mut changes = node.0.hub.watch(identity);
+    loop {
+        let members = node.store().require_identity(identity)?.members.clone();
+        let records = members.into_iter().filter_map(|feed| node.store().record(feed));
+        let with_head: Vec<_> = records.filter(|record| record.log.head.is_some()).collect();
+        if !with_head.is_empty() {
+            return Ok(with_head.iter().all(|record| record.is_own()));
+        }
         node.changed(&mut changes).await?;
     }
-    Ok(())
 }

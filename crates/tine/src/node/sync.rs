@@ -211,7 +211,7 @@ impl IntoFuture for Syncing {
             )
             .await
             {
-                Ok(Ok(Some(Observation { record, report }))) => node.describe(&record, report).await,
+                Ok(Ok(Some(observed))) => node.describe(observed).await,
                 Ok(Ok(None)) => Err(Error::unknown(goal.id)),
                 Ok(Err(error)) => Err(error),
                 Err(_) => Err(node.timed_out(goal.id, waiting_for).await),

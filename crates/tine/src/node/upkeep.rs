@@ -1,6 +1,9 @@
 //! Limiting disk space, and giving it back.
 
-use std::ops::{Range, RangeBounds};
+use std::{
+    ops::{Range, RangeBounds},
+    sync::Arc,
+};
 
 use tine_feed::FeedId;
 use tine_proto::Indices;
@@ -20,29 +23,29 @@ const CLEAR_STEP: u64 = 8 << 20;
 
 impl Node {
     /// Drops the entries in `range` with their files, and returns how many were held. Proofs still work, and the
-    /// entries are fetched again only if they are read. Our own entries are dropped only if peers,
+    /// entries are stored again only if a range with an end is [read](Self::read). Our own entries are dropped only if peers,
     /// asked now, say that they hold each of them. In a group, the grants that hold the keys stay.
+    ///
+    /// For an identity or a group, it drops that range of each member.
     pub async fn clear(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Result<u64, Error> {
-        let (range, record) = (indices(range), self.record(feed)?);
-        let runs: Indices = held_within(&record, range.clone()).collect();
-        if record.is_own() && !runs.is_empty() {
-            let poll = self.poll_peers().await?;
-            let report = self.report(feed).await?;
-            if let Some(from) = report.first_without_copy(runs.clone(), poll) {
-                return Err(Error::Unconfirmed { feed, from });
+        let (range, records) = (indices(range), self.records_within(feed)?);
+        for record in records.iter().filter(|record| record.is_own()) {
+            let runs: Indices = held_within(record, range.clone()).collect();
+            if runs.is_empty() {
+                continue;
             }
-            self.require_copies(&self.0.store.files(feed, range.clone())).await?;
+            let poll = self.poll_peers().await?;
+            if let Some(from) = self.report(record.id).await?.first_without_copy(runs, poll) {
+                return Err(Error::Unconfirmed { feed: record.id, from });
+            }
+            self.require_copies(&self.0.store.files(record.id, range.clone())).await?;
         }
-        let cleared = self.clear_runs(&record, runs).await? + self.clear_branches(&record, range).await?;
-        self.give_back_space().await.map(|()| cleared)
+        self.clear_each(&records, range).await
     }
 
     /// As [`clear`](Self::clear), even if this node has the only copy.
     pub async fn force_clear(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Result<u64, Error> {
-        let (range, record) = (indices(range), self.record(feed)?);
-        let runs = held_within(&record, range.clone()).collect();
-        let cleared = self.clear_runs(&record, runs).await? + self.clear_branches(&record, range).await?;
-        self.give_back_space().await.map(|()| cleared)
+        self.clear_each(&self.records_within(feed)?, indices(range)).await
     }
 
     /// Drops the entries that an identity or a group has disowned, which count against its quota while they are
@@ -63,6 +66,21 @@ impl Node {
             if let Some(from) = owned_lengths.max() {
                 cleared += self.clear_runs(&record, held_within(&record, from..u64::MAX).collect()).await?;
             }
+        }
+        self.give_back_space().await.map(|()| cleared)
+    }
+
+    /// The records of an identity's members, or else that of the feed itself.
+    fn records_within(&self, feed: FeedId) -> Result<Vec<Arc<Record>>, Error> {
+        self.store().feeds_within(feed)?.into_iter().map(|feed| self.record(feed)).collect()
+    }
+
+    /// Clears what `records` show as held in `range`, and so nothing that has come since they were read.
+    async fn clear_each(&self, records: &[Arc<Record>], range: Range<u64>) -> Result<u64, Error> {
+        let mut cleared = 0;
+        for record in records {
+            cleared += self.clear_runs(record, held_within(record, range.clone()).collect()).await?;
+            cleared += self.clear_branches(record, range.clone()).await?;
         }
         self.give_back_space().await.map(|()| cleared)
     }

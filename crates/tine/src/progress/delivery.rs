@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use tine_feed::FeedId;
 use tine_identity::{
-    MAX_ROWS, Row,
+    Row,
     group::{Entry, Grant},
 };
 use tine_proto::Indices;
@@ -39,17 +39,19 @@ pub(crate) fn delivery(
         let confirmed = peer.map(|peer| peer.delivered.clone()).unwrap_or_default();
         let has_unconfirmed = confirmed.gaps(&(0..own.record().length())).next().is_some();
         // Each message names how much of the other feeds its writer had. Those are searched only if there is a need.
-        let mut named = if has_unconfirmed {
-            named_by(&FeedView::of(store, id, Some(group))?, feed)
-        } else {
-            Indices::new()
-        };
+        let rows = rows_of_device(store, group, &identity.members, &member.row);
+        let mut named = Indices::new();
+        for row in &rows {
+            if has_unconfirmed && !named.contains(&0) {
+                named.extend(named_by(&FeedView::of(store, row.feed(), Some(group))?, feed));
+            }
+        }
         // A message names only a length of our feed, and does not say on which branch.
         if let Some(start) = own.record().disputed_from() {
             named.remove(start..u64::MAX);
         }
 
-        let device_keys = device_keys(store, group, &member.row);
+        let device_keys: Vec<[u8; 32]> = rows.iter().map(Row::device_key).collect();
         // The grants come newest first. With history, the key of a later grant also opens the one before it.
         let (mut readable, mut has_later_key) = (Indices::new(), false);
         for (grant, entries) in &grants {
@@ -70,14 +72,14 @@ pub(crate) fn delivery(
     Ok(Delivery { feed, last_message, members })
 }
 
-/// The key of a member's device, and those that it had before it changed its key. Its node keeps them all.
-fn device_keys(store: &Reader, group: FeedId, row: &Row) -> Vec<[u8; 32]> {
-    let earlier = |row: &Row| {
-        let earlier = store.record(row.continues()?)?.membership(group)?.row.clone();
-        (earlier.node() == row.node()).then_some(earlier)
-    };
-    // Rows may continue each other in a circle.
-    std::iter::successors(Some(row.clone()), earlier).take(MAX_ROWS).map(|row| row.device_key()).collect()
+/// A member's row, and then the earlier rows of its node, newest first: those from before it changed its key or joined
+/// again. The node keeps the keys of them all.
+fn rows_of_device(store: &Reader, group: FeedId, members: &[FeedId], row: &Row) -> Vec<Row> {
+    let earlier_feeds = members.iter().rev().skip_while(|&&feed| feed != row.feed()).skip(1);
+    // The record of a pinned feed is never packed, so this passes over the active members cheaply.
+    let pinned_row = |&feed: &FeedId| Some(store.record_if_unusual(feed)?.membership(group)?.row.clone());
+    let is_of_device = |earlier: &Row| earlier.node().is_some() && earlier.node() == row.node();
+    [row.clone()].into_iter().chain(earlier_feeds.filter_map(pinned_row).filter(is_of_device)).collect()
 }
 
 /// The grants of a feed, newest first, each with the entries from it up to the next.

@@ -22,7 +22,9 @@ pub(super) enum Target {
 }
 
 pub(crate) fn require_room(feed: FeedId, report: &FeedReport) -> Result<(), Error> {
-    report.paused.map_or(Ok(()), |pause| Err(Error::Quota { feed, reason: pause.to_string() }))
+    report.paused.map_or(Ok(()), |pause| {
+        Err(Error::Quota { feed, reason: pause.to_string(), of_store: pause.is_of_store() })
+    })
 }
 
 impl Observation {

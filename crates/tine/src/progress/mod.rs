@@ -8,12 +8,14 @@
 //! | `wait.rs` | Resolves an id into its parts, and checks them together |
 //! | `feed.rs` | Whether one record has caught up, and which peers hold it |
 //! | `files.rs` | The same for the files that its entries attach |
+//! | `holding.rs` | What each peer holds by its last word, for a status |
 //! | `reason.rs` | Says what is still missing |
 //! | `delivery.rs` | Which members of a group can read which of our messages |
 
 mod delivery;
 mod feed;
 mod files;
+mod holding;
 mod reason;
 mod wait;
 
@@ -23,7 +25,7 @@ use tine_feed::FeedId;
 use tine_store::{KnownFile, Record};
 use tine_sync::FeedReport;
 
-pub(crate) use self::{delivery::delivery, feed::require_room, reason::Reason, wait::Wait};
+pub(crate) use self::{delivery::delivery, feed::require_room, holding::Holding, reason::Reason, wait::Wait};
 use crate::Error;
 
 /// What a caller waits for.

@@ -5,13 +5,14 @@
 
 use std::{ops::Range, sync::Arc};
 
-use tine_feed::{FeedId, tree::Digest};
+use bytes::Bytes;
+use tine_feed::{Batch, FeedId, tree::Digest};
 use tine_store::{Membership, Mode, Reader, Record, StoreError, StoredFeed};
 use tokio::sync::oneshot;
 
 use super::{
     running_digest::RunningDigest,
-    step::{Context, Demand, Found, Missing, Place, Retraction},
+    step::{Context, Demand, Found, Missing, Place, Retraction, Supply},
     view::{FeedView, still_owned},
 };
 use crate::{
@@ -39,6 +40,9 @@ pub(super) struct FeedReader {
     /// Whether to give the bytes that the author signed, even of a private feed.
     pub(super) as_stored: bool,
     pub(super) run_size: usize,
+    /// Whether cleared entries are borrowed, if the read as a whole allows that. A feed has one loan at a time, so
+    /// only its main reader borrows.
+    pub(super) borrows: bool,
     /// How many entries have been read.
     given: u64,
     /// The indices that have yet to be read.
@@ -77,6 +81,7 @@ impl FeedReader {
             through,
             as_stored: false,
             run_size: RUN_SIZE,
+            borrows: false,
             given: 0,
             first: range.start,
             range,
@@ -95,7 +100,7 @@ impl FeedReader {
 
     /// A live reader that goes on from `cursor`, and checks that the feed still has the history that was read.
     pub(super) fn resume(feed: FeedId, through: Option<FeedId>, range: Range<u64>, cursor: &Cursor) -> Self {
-        let mut reader = Self::new(feed, through, range);
+        let mut reader = Self { borrows: true, ..Self::new(feed, through, range) };
         let next = cursor.get(feed);
         // If the range starts past the cursor, the cursor's digest is not the one at which reading begins.
         let digest = if next >= reader.first { cursor.digest(feed) } else { None };
@@ -126,6 +131,7 @@ impl FeedReader {
             earlier.is_same_copy(record) && earlier.log.bytes.abs_diff(record.log.bytes) <= FRESH_SIZE
         };
         self.through.is_none()
+            && !record.log.cleared.contains(&self.range.start)
             && (!record.log.held.contains(&self.range.start)
                 || self.missed_in.as_ref().is_some_and(has_grown_little))
     }
@@ -146,21 +152,24 @@ impl FeedReader {
             return Ok(Next::AtEnd);
         }
         let mut range = start..self.range.end.min(readable);
-        if !record.log.held.contains(&start) || range.is_empty() {
-            self.missed_in = Some(record.clone());
-            self.fetch(cx, &record, length)?;
-            let missing = Missing { feed: self.feed, record: record.id, index: start };
-            return Ok(Next::Missing(missing, self.next_held(&record, readable)));
-        }
-        // A cheap step must not touch the disk, so it reads only the entries that have just arrived.
-        if self.is_cheap(&record)
-            && let Some(earlier_record) = &self.missed_in
-        {
-            range =
-                earlier_record.log.held.gaps(&range).next().filter(|gap| gap.start == start).unwrap_or(range);
-        }
         range.end = range.end.min(start.saturating_add(FIRST_RUN_LENGTH.max(self.given / 4)));
-        let mut run = self.read_run(&stored, range)?;
+        let lent = match &cx.supply {
+            Supply::Borrow(loans) if self.borrows && !range.is_empty() => loans.get(&record, range.clone()),
+            _ => None,
+        };
+        let entries: Vec<Bytes> = if let Some(lent) = lent {
+            lent.to_vec()
+        } else if record.log.held.contains(&start) && !range.is_empty() {
+            self.load(&stored, range)?.into_entries().collect()
+        } else {
+            self.missed_in = Some(record.clone());
+            let missing = Missing { feed: self.feed, record: record.id, index: start };
+            if !self.borrow(cx, &stored, missing, readable) {
+                self.fetch(cx, &record, length)?;
+            }
+            return Ok(Next::Missing(missing, self.next_held(&record, readable)));
+        };
+        let mut run = self.open_run(&stored, entries)?;
         self.given += run.len() as u64;
         run.iter_mut().for_each(|found| found.attribution = attribution);
         self.range.start += run.len() as u64;
@@ -180,9 +189,25 @@ impl FeedReader {
         run.map(|run| run.start.max(later.start))
     }
 
+    /// If the missing entry was cleared and this reader borrows, asks for a loan. Says whether it did.
+    fn borrow(&self, cx: &mut Context, stored: &StoredFeed, missing: Missing, readable: u64) -> bool {
+        let record = stored.record();
+        let (Supply::Borrow(loans), Some(cleared)) = (&mut cx.supply, record.log.cleared.get(&missing.index))
+        else {
+            return false;
+        };
+        let may_fetch = record.followed && record.mode != Mode::Witness;
+        self.borrows
+            && may_fetch
+            && loans.want(stored, missing, cleared.end.min(self.range.end).min(readable))
+    }
+
     /// Asks for the unread entries to be fetched, or says why they will never come. `length` is that of the view.
     pub(super) fn fetch(&mut self, cx: &mut Context, record: &Record, length: u64) -> Result<(), Error> {
         let start = self.range.start;
+        if let Supply::Nothing = cx.supply {
+            return Ok(());
+        }
         if !record.followed {
             return Err(Error::NotFollowed(self.feed));
         }
@@ -206,7 +231,14 @@ impl FeedReader {
             let pin = self.through.and_then(|identity| record.membership(identity)?.row.pin());
             let last_pinned = pin.map_or(length, |pin| pin.length()).saturating_sub(1);
             let start = if record.log.held.contains(&start) { last_pinned } else { start };
-            let range = start..end.max(start + 1).min(start.saturating_add(READ_AHEAD));
+            let mut range = start..end.max(start + 1).min(start.saturating_add(READ_AHEAD));
+            // Reading ahead must not store the cleared entries that will be borrowed.
+            if let Supply::Borrow(_) = cx.supply
+                && let Some(cleared) =
+                    record.log.cleared.overlapping(range.clone()).find(|run| run.start > start)
+            {
+                range.end = cleared.start;
+            }
             let (sender, wanted) = oneshot::channel();
             cx.demands.push(Demand {
                 record: record.id,
@@ -218,19 +250,30 @@ impl FeedReader {
         Ok(())
     }
 
-    /// Reads at least one entry, decrypted unless `as_stored`. The run ends before an entry that cannot be decrypted.
-    /// If that is the first entry, the result is an error.
-    fn read_run(&mut self, stored: &StoredFeed, range: Range<u64>) -> Result<Vec<Found>, Error> {
+    /// Reads at least one of the held entries at the start of `range`.
+    fn load(&self, stored: &StoredFeed, mut range: Range<u64>) -> Result<Batch, Error> {
+        // A cheap step must not touch the disk, so it reads only the entries that have just arrived.
+        if self.is_cheap(stored.record())
+            && let Some(earlier_record) = &self.missed_in
+        {
+            let arrived = earlier_record.log.held.gaps(&range).next();
+            range = arrived.filter(|gap| gap.start == range.start).unwrap_or(range);
+        }
+        stored.entries(range, self.run_size).map_err(|error| match error {
+            StoreError::DamagedEntry(index) => Error::Damaged { feed: stored.record().author(), index },
+            other => other.into(),
+        })
+    }
+
+    /// Makes a run of the entries that are due next, decrypted unless `as_stored`. The run ends before an entry that
+    /// cannot be decrypted. If that is the first entry, the result is an error.
+    fn open_run(&mut self, stored: &StoredFeed, entries: Vec<Bytes>) -> Result<Vec<Found>, Error> {
         let (feed, sealer) = (stored.record().author(), stored.record().sealer());
         if let Some(running_digest) = &mut self.running_digest {
-            running_digest.resume(stored, range.start)?;
+            running_digest.resume(stored, self.range.start)?;
         }
-        let batch = stored.entries(range.clone(), self.run_size).map_err(|error| match error {
-            StoreError::DamagedEntry(index) => Error::Damaged { feed, index },
-            other => other.into(),
-        })?;
-        let mut run = Vec::with_capacity(batch.len());
-        for (index, data) in range.zip(batch.into_entries()) {
+        let mut run = Vec::with_capacity(entries.len());
+        for (index, data) in (self.range.start..).zip(entries) {
             let opened = if self.as_stored { Ok(None) } else { sealer.open(index, &data) };
             let opened = match opened {
                 Ok(opened) => opened,

@@ -11,8 +11,9 @@ use tine_store::{Mode, Reader as Store, Record};
 use super::{
     conversation::{Conversation, Scope},
     feed::{FeedReader, Next},
+    loans::Loans,
     round_robin::RoundRobin,
-    step::{Context, GiveUp, Step, is_transient},
+    step::{Context, GiveUp, Step, Supply, is_transient},
     tail::TailSearch,
     view::FeedView,
 };
@@ -26,6 +27,8 @@ pub(crate) struct ReadOptions {
     pub(crate) is_live: bool,
     /// How many of the newest entries to start with.
     pub(crate) tail: Option<u64>,
+    /// Whether to pass over the entries that are not held, and to fetch nothing. A live read ignores this.
+    pub(crate) is_held_only: bool,
     /// Whether to read the id as one feed whatever it is, and to give the bytes that its author signed.
     pub(crate) as_stored: bool,
     /// With `as_stored`, the identity whose part of the feed is read.
@@ -34,11 +37,26 @@ pub(crate) struct ReadOptions {
 
 impl ReadOptions {
     pub(crate) fn of(range: Range<u64>) -> Self {
-        Self { range, is_live: false, tail: None, as_stored: false, through: None }
+        Self { range, is_live: false, tail: None, is_held_only: false, as_stored: false, through: None }
     }
 
     pub(crate) fn as_stored(range: Range<u64>) -> Self {
         Self { as_stored: true, ..Self::of(range) }
+    }
+
+    /// A range without an end covers cleared entries only by the way, so it does not store them again.
+    pub(crate) fn supply(&self) -> Supply {
+        if self.passes_over_missing() {
+            Supply::Nothing
+        } else if self.range.end == u64::MAX && !self.as_stored {
+            Supply::Borrow(Loans::default())
+        } else {
+            Supply::Store
+        }
+    }
+
+    fn passes_over_missing(&self) -> bool {
+        self.is_held_only && !self.is_live
     }
 }
 
@@ -189,6 +207,9 @@ impl Reader {
                 Err(needs) => return Ok(Some(needs)),
             },
             State::Group(_, conversation) => match conversation.step(cx)? {
+                Step::Failed(Error::Unavailable { .. }) if matches!(cx.supply, Supply::Nothing) => {
+                    return Ok(None);
+                }
                 Step::Failed(error) => {
                     self.failure.get_or_insert(error);
                     return Ok(None);
@@ -209,7 +230,7 @@ impl Reader {
     fn resolve(&mut self, store: &Store, id: FeedId) -> Result<Option<Step>, Error> {
         let record = store.require_record(id)?;
         let options = &self.options;
-        let ReadOptions { ref range, is_live, tail, as_stored, through } = *options;
+        let ReadOptions { ref range, is_live, tail, as_stored, through, .. } = *options;
         if self.lacks_heads(store, &record) {
             // A live tail of one feed needs only the first head that comes.
             if is_live && record.identity().is_none() {
@@ -270,7 +291,7 @@ impl Reader {
             ),
         };
         let needs_length = if is_live { tail.is_some() } else { matches!(mode, Mode::Sparse { .. }) };
-        awaits_first_head && needs_length
+        awaits_first_head && needs_length && !self.options.passes_over_missing()
     }
 }
 
@@ -281,12 +302,33 @@ fn feed_reader(
     through: Option<FeedId>,
     options: &ReadOptions,
 ) -> Result<FeedReader, Error> {
-    let present_end = FeedView::of(store, feed, through)?.length.min(options.range.end);
-    let start = options.tail.map_or(0, |count| present_end.saturating_sub(count)).max(options.range.start);
+    let view = FeedView::of(store, feed, through)?;
+    let present_end = view.length.min(options.range.end);
+    let tail_start = match options.tail {
+        None => 0,
+        Some(count) if options.passes_over_missing() => {
+            start_of_last_held(view.stored.record(), present_end, count)
+        }
+        Some(count) => present_end.saturating_sub(count),
+    };
+    let start = tail_start.max(options.range.start);
     let end = if options.is_live { options.range.end } else { present_end };
     let mut reader = FeedReader::new(feed, through, start..end);
     reader.as_stored = options.as_stored;
+    reader.borrows = true;
     Ok(reader)
+}
+
+/// Where the last `count` held entries below `end` begin.
+fn start_of_last_held(record: &Record, end: u64, mut count: u64) -> u64 {
+    for run in record.log.held.iter().rev().filter(|run| run.start < end) {
+        let run_end = run.end.min(end);
+        if run_end - run.start >= count {
+            return run_end - count;
+        }
+        count -= run_end - run.start;
+    }
+    0
 }
 
 /// One step of reading a single feed. Where an entry is not held, a live read waits for the store to change, and any
@@ -298,6 +340,10 @@ fn step_through_feed(cx: &mut Context, reader: &mut FeedReader, is_live: bool) -
     Ok(match reader.read(cx)? {
         Next::Run(run) => Step::Entries(run),
         Next::Missing(..) if is_live => Step::Nothing,
+        Next::Missing(_, next_held) if matches!(cx.supply, Supply::Nothing) => {
+            reader.move_to((next_held.unwrap_or(reader.range.end), None));
+            return step_through_feed(cx, reader, is_live);
+        }
         Next::Missing(missing, _) => Step::Needs(vec![missing]),
         // The identity's part of the feed ends here, perhaps at a pin that has come since the read began.
         Next::AtEnd if reader.through.is_some() => Step::End,
@@ -335,7 +381,7 @@ fn give_up_past_the_end(conversation: &mut Conversation, awaited: &[super::step:
     let Some(&missing) = awaited.iter().find(|&&missing| conversation.is_past_the_end(missing)) else {
         return false;
     };
-    let error = Error::Unavailable { feed: missing.feed, index: missing.index };
+    let error = Error::Unavailable { feed: missing.feed, index: missing.index, cleared_until: None };
     conversation.give_up(GiveUp { missing, next_offered: None, error });
     true
 }

@@ -316,11 +316,7 @@ mod tests {
         let mut round_robin = RoundRobin::new(None, 0..u64::MAX, Cursor::default());
         let mut step_after_progress = || {
             round_robin.notice(reader.store(), Some(Event::Progress { feed: secret, length: 1, held: 1 }));
-            round_robin.step(&mut Context {
-                store: reader.store(),
-                keyring: &reader.0.keyring,
-                demands: Vec::new(),
-            })
+            round_robin.step(&mut Context::new(reader.store(), &reader.0.keyring, Default::default()))
         };
         assert!(matches!(step_after_progress(), Step::Failed(Error::Sealed { .. })));
         assert!(matches!(step_after_progress(), Step::Nothing));

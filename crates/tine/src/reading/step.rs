@@ -6,7 +6,8 @@ use tine_feed::{FeedId, tree::Digest};
 use tine_store::{Reader, StoreError};
 use tokio::sync::oneshot;
 
-use super::view::Attribution;
+pub(crate) use super::missing::Missing;
+use super::{loans::Loans, view::Attribution};
 use crate::{Entry, Error, home::Keyring};
 
 pub(crate) struct Context<'a> {
@@ -14,6 +15,25 @@ pub(crate) struct Context<'a> {
     pub(crate) keyring: &'a Keyring,
     /// The entries that the step wants fetched. The driver passes them on to the engine.
     pub(crate) demands: Vec<Demand>,
+    pub(crate) supply: Supply,
+}
+
+/// How a reader gets the entries that are not held.
+#[derive(Default)]
+pub(crate) enum Supply {
+    /// They are fetched and stored.
+    #[default]
+    Store,
+    /// Those that were cleared are only borrowed, and the others are stored.
+    Borrow(Loans),
+    /// The reader does without them.
+    Nothing,
+}
+
+impl<'a> Context<'a> {
+    pub(crate) fn new(store: &'a Reader, keyring: &'a Keyring, supply: Supply) -> Self {
+        Self { store, keyring, demands: Vec::new(), supply }
+    }
 }
 
 /// Entries of one record, to be fetched until the sender of `wanted` is dropped.
@@ -63,14 +83,6 @@ pub(crate) struct Retraction {
     pub(crate) entries: Range<u64>,
     /// The digest of the entries before the retracted ones.
     pub(crate) digest: Option<Digest>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Missing {
-    pub(crate) feed: FeedId,
-    /// The record that would hold the entry: the feed's own, or that of its pinned branch.
-    pub(crate) record: FeedId,
-    pub(crate) index: u64,
 }
 
 /// The driver's decision that an entry is not worth waiting for any longer.

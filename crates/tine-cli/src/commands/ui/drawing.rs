@@ -3,16 +3,22 @@
 use axum::body::Bytes;
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
+use tine::Claim;
 use tine_feed::tree::{Checkpoint, Digest, Label, PrefixCertificate, Tile};
 
-use crate::api::ApiError;
+use crate::api::{ApiError, verdict::parse};
 
+/// The part of a proof file that is drawn.
 #[derive(Deserialize)]
 struct Certified {
-    from: u64,
+    head: CertifiedHead,
+    certificate: Vec<String>,
+}
+
+#[derive(Deserialize)]
+struct CertifiedHead {
     length: u64,
     digest: String,
-    certificate: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -37,11 +43,18 @@ struct Vertex {
     sent: bool,
 }
 
-/// Takes a prefix certificate, the shorter length `from`, and the longer checkpoint. Gives the tree to draw: the labels
-/// that the certificate holds (`sent`), and all that a verifier computes from them.
+/// Takes a proof file that rests on one certificate. Gives the tree to draw: the labels that the certificate holds
+/// (`sent`), and all that a verifier computes from them.
 pub async fn work_out(body: Bytes) -> Result<axum::Json<Drawing>, ApiError> {
-    let Certified { from, length, digest, certificate } =
-        serde_json::from_slice(&body).map_err(ApiError::bad_request)?;
+    let proof = parse(&body).map_err(ApiError::bad_request)?;
+    let from = match proof.claim() {
+        Claim::Prefix { prefix, .. } => prefix,
+        Claim::Entry { entry, .. } => entry.index + 1,
+        _ => return Err(ApiError::bad_request("this proof does not rest on one certificate")),
+    };
+    // The file may have further fields that nobody has signed. Written anew, it has only those that were checked.
+    let Certified { head: CertifiedHead { length, digest }, certificate } =
+        serde_json::from_str(&proof.to_json()).map_err(ApiError::bad_request)?;
     let hash =
         |digits: &String| blake3::Hash::from_hex(digits).map(<[u8; 32]>::from).map_err(ApiError::bad_request);
     let to = Checkpoint { length, digest: Digest(hash(&digest)?) };

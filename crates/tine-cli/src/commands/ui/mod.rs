@@ -22,12 +22,10 @@ use tokio::net::TcpListener;
 use self::guard::Guard;
 use super::client::Client;
 use crate::{
+    api::verdict::MAX_PROOF_FILE,
     home::Home,
     output::{Output, note},
 };
-
-/// A certificate has under 200 labels.
-const MAX_DRAWING_REQUEST: usize = 64 << 10;
 
 /// How to serve the page.
 #[derive(Clone, Copy)]
@@ -62,7 +60,7 @@ impl Page {
 
         let routes = Router::new()
             .route("/link/{feed}", get(link::with_qr_code))
-            .route("/drawing", post(drawing::work_out).layer(DefaultBodyLimit::max(MAX_DRAWING_REQUEST)))
+            .route("/drawing", post(drawing::work_out).layer(DefaultBodyLimit::max(MAX_PROOF_FILE)))
             .merge(proxy::routes())
             .fallback(assets::serve)
             .with_state(home);

@@ -8,7 +8,7 @@ use axum::{
 };
 use serde::Deserialize;
 use serde_json::{Deserializer, value::RawValue};
-use tine::{Batch, BatchBuilder, Bookmarks, Error, FeedId, MAX_ENTRY_SIZE, Node};
+use tine::{Batch, BatchBuilder, Bookmarks, Bytes, Error, FeedId, MAX_ENTRY_SIZE, Node};
 
 use super::extract::{Answer, Feed, Query, as_text, has_media_type, parse_encoding, read_body};
 use crate::{
@@ -35,20 +35,11 @@ pub async fn append(
     headers: HeaderMap,
     body: Body,
 ) -> Answer<Appended> {
-    let body = read_body(body, MAX_ENTRIES_BODY).await?;
-    let batch = if query.lines {
-        from_lines(&body, parse_encoding(query.encoding.as_deref())?)?
-    } else if has_media_type(&headers, header::CONTENT_TYPE, PACKED) {
-        Batch::from_packed(body).map_err(Error::from)?
-    } else if has_media_type(&headers, header::CONTENT_TYPE, JSON_LINES) {
-        from_json_lines(&as_text(&body)?)?
-    } else {
-        Batch::from_entries([body]).map_err(Error::from)?
-    };
-
-    if batch.len() > MAX_ENCRYPTED_ENTRIES && encrypts(&node, feed).await? {
-        let message =
-            "a request to a private feed or a group has at most 1,200,000 entries; send them in parts";
+    let batch = parse(read_body(body, MAX_ENTRIES_BODY).await?, &query, &headers)?;
+    // Lines in another encoding may have grown past the limit of the body.
+    let is_large = batch.len() > MAX_ENCRYPTED_ENTRIES || batch.payload_size() > MAX_ENTRIES_BODY;
+    if is_large && encrypts(&node, feed).await? {
+        let message = "a request to a private feed or a group has at most 1,200,000 entries, and 16 MiB as UTF-8; send them in parts";
         return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message));
     }
     let mut appending = node.append_if(feed, batch);
@@ -61,6 +52,19 @@ pub async fn append(
         _ => return Err(ApiError::bad_request("a bookmark needs both `bookmark` and `bookmark_to`")),
     }
     Ok(Json(Appended { length: appending.await? }))
+}
+
+/// The entries in a body.
+fn parse(body: Bytes, query: &Append, headers: &HeaderMap) -> Result<Batch, ApiError> {
+    if query.lines {
+        from_lines(&body, parse_encoding(query.encoding.as_deref())?)
+    } else if has_media_type(headers, header::CONTENT_TYPE, PACKED) {
+        Ok(Batch::from_packed(body).map_err(Error::from)?)
+    } else if has_media_type(headers, header::CONTENT_TYPE, JSON_LINES) {
+        from_json_lines(&as_text(&body)?)
+    } else {
+        Ok(Batch::from_entries([body]).map_err(Error::from)?)
+    }
 }
 
 /// Whether appends to `target` are encrypted. An identity's are if a member that this node writes is private.

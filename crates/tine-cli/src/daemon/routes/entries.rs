@@ -51,6 +51,9 @@ pub async fn read(
     if let Some(timeout) = read.timeout {
         entries = entries.timeout(timeout.0);
     }
+    if read.held {
+        entries = entries.held_only();
+    }
     let entries = if read.live { entries.live() } else { entries };
     let (mut entries, mut first_chunk) = (entries.limit(read.count.unwrap_or(u64::MAX)), None);
     let (media_type, encode, chunk_size): (_, Encode, _) = if has_media_type(&headers, header::ACCEPT, RUNS) {

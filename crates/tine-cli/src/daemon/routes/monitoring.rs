@@ -1,4 +1,4 @@
-//! Prometheus metrics, and a health check. They hold the local names of feeds, and no id or address.
+//! Prometheus metrics, and a health check. They hold the local names of feeds and the labels of members, and no id or address.
 
 use std::{collections::HashSet, fmt::Display};
 
@@ -8,12 +8,12 @@ use axum::{
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
-use tine::{FeedPeer, FeedState, FeedStatus, Mode, Node, Transport};
+use tine::{FeedState, FeedStatus, Mode, Node, Transport};
 
 use super::extract::Answer;
 use crate::{
     api::{ApiError, types::Health},
-    output::Escaped,
+    output::{Escaped, name_as_member},
 };
 
 /// Imports and apps can name any number of feeds, and each series costs the monitoring system memory.
@@ -63,26 +63,29 @@ impl Page {
     }
 }
 
-/// The named feeds, each with a label of its own. A name with a control character is written with an escape, and may
-/// then look like another name. It gets a `'` for each such clash.
-fn labelled(feeds: &[FeedStatus]) -> Vec<(String, &FeedStatus)> {
-    let named = feeds.iter().filter_map(|feed| Some((feed.name.as_deref()?, feed)));
-    let named: Vec<(&str, &FeedStatus)> = named.take(MAX_FEEDS_WITH_METRICS).collect();
-    let mut taken: HashSet<String> = named.iter().map(|(name, _)| name.to_string()).collect();
-    let mut label = |name: &str| {
-        let mut text = Escaped(name).to_string();
-        while text != name && !taken.insert(text.clone()) {
+/// The named feeds, and then the members of named identities as `IDENTITY/LABEL`, each with a label of its own. Two
+/// members may have one label, and a name with a control character is written with an escape that may look like another
+/// name. Such a one gets a `'` for each clash.
+fn labelled<'a>(feeds: &'a [FeedStatus]) -> Vec<(String, &'a FeedStatus)> {
+    let named = feeds.iter().filter_map(|feed| Some((feed.name.clone()?, feed)));
+    let unnamed = feeds.iter().filter(|feed| feed.name.is_none());
+    let mut members: Vec<_> = unnamed.filter_map(|feed| Some((name_as_member(feed)?, feed))).collect();
+    // An active member keeps its label, and a pinned one with the same label gives way.
+    members.sort_by_key(|(_, feed)| feed.part_of.iter().any(|part| part.pinned.is_some()));
+    let mut taken: HashSet<String> = feeds.iter().filter_map(|feed| feed.name.clone()).collect();
+    let label = |(name, feed): (String, &'a FeedStatus)| {
+        let mut text = Escaped(&name).to_string();
+        while feed.name.as_ref() != Some(&text) && !taken.insert(text.clone()) {
             text.push('\'');
         }
-        format!("{{feed=\"{}\"}}", text.replace('\\', "\\\\").replace('"', "\\\""))
+        (format!("{{feed=\"{}\"}}", text.replace('\\', "\\\\").replace('"', "\\\"")), feed)
     };
-    named.into_iter().map(|(name, feed)| (label(name), feed)).collect()
+    named.chain(members).take(MAX_FEEDS_WITH_METRICS).map(label).collect()
 }
 
-/// How many connected peers have said that they hold all of a feed.
+/// How many connected peers have said that they hold all of a feed, with its files.
 fn replicas(feed: &FeedStatus) -> u64 {
-    let has_all = |peer: &&FeedPeer| peer.connected && !peer.late && peer.confirmed_length >= feed.length;
-    feed.peers.iter().filter(has_all).count() as u64
+    feed.peers.iter().filter(|peer| peer.connected && !peer.late && peer.has_all).count() as u64
 }
 
 /// How many entries this node is behind the longest head that it or a connected peer knows. For a full follower, an
@@ -129,6 +132,11 @@ pub async fn metrics(State(node): State<Node>) -> Result<Response, ApiError> {
         feeds_where(&|feed| feed.state == FeedState::Forked),
     );
     page.single(
+        "unsettled_forks",
+        "Those of them that no pin or recovery has settled yet.",
+        feeds_where(&|feed| feed.state == FeedState::Forked && !feed.fork_settled),
+    );
+    page.single(
         "paused_feeds",
         "Feeds that a quota keeps from being fetched.",
         feeds_where(&|feed| feed.paused.is_some()),
@@ -136,13 +144,10 @@ pub async fn metrics(State(node): State<Node>) -> Result<Response, ApiError> {
     page.single(
         "lag_entries",
         "Entries that peers have announced and we lack.",
-        status.feeds.iter().map(lag).fold(0, u64::saturating_add),
+        // An identity is left out, since its members are among the feeds.
+        status.feeds.iter().filter(|feed| feed.identity.is_none()).map(lag).fold(0, u64::saturating_add),
     );
-    page.single(
-        "stored_bytes",
-        "The size of the entries of followed feeds.",
-        status.feeds.iter().map(|feed| feed.bytes).sum::<u64>(),
-    );
+    page.single("stored_bytes", "The size of all entries and files in the store.", status.stored_bytes);
     page.single(
         "storage_failing",
         "1 while nothing can be stored.",
@@ -156,8 +161,16 @@ pub async fn metrics(State(node): State<Node>) -> Result<Response, ApiError> {
     let named = labelled(&status.feeds);
     page.per_feed("feed_length", "The length of a named feed.", &named, |feed| feed.length);
     page.per_feed("feed_held", "How many of its entries are stored here.", &named, |feed| feed.held);
-    page.per_feed("feed_lag", "How many that peers have announced are not.", &named, lag);
-    page.per_feed("feed_replicas", "The connected peers that hold all of it.", &named, replicas);
+    page.per_feed("feed_bytes", "The size of those, and of its files.", &named, |feed| {
+        feed.bytes + feed.file_bytes
+    });
+    page.per_feed("feed_lag", "How many of its entries peers have announced and we lack.", &named, lag);
+    page.per_feed(
+        "feed_replicas",
+        "The connected peers that hold all of it, with its files.",
+        &named,
+        replicas,
+    );
     page.family("commit_seconds", "histogram", "The time that a commit takes.", buckets.chain(totals));
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], page.0).into_response())
 }

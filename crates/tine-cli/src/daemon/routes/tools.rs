@@ -98,7 +98,7 @@ async fn read_lines(body: Body) -> Result<Bytes, ApiError> {
     // A line ends with LF, CR or both.
     let both = memchr::memmem::find_iter(&body, "\r\n").count();
     if count(b'\n') + count(b'\r') - both > MAX_LINES {
-        let message = "the request has over 400,000 lines; `tine prefix` takes any number";
+        let message = "the request has over 400,000 lines; the command line takes any number";
         return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message));
     }
     Ok(body)

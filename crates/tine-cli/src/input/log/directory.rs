@@ -37,6 +37,11 @@ impl Sibling {
         }
     }
 
+    /// Whether `other` is the compressed form of this file, by its name.
+    pub(super) fn is_compressed_as(&self, other: &Self) -> bool {
+        other.path.to_str().and_then(uncompressed).is_some_and(|original| Path::new(original) == self.path)
+    }
+
     /// The warning for an old rotated file that has changed.
     pub(super) fn written_late(&self) -> String {
         format!("{self} has been written after it was rotated, and is not read; lines in it may be missing")

@@ -122,6 +122,15 @@ impl LogFile {
         Ok(!self.is_gzip() && self.read_at(self.version()?.size.saturating_sub(1), 1)? == [0])
     }
 
+    /// Whether the file starts with random bytes, as `shred` leaves them. A tenth of those are control characters, which
+    /// text in any encoding hardly has.
+    pub(super) fn looks_shredded(&self) -> bool {
+        let is_rare = |byte: &&u8| matches!(byte, 1..=8 | 0x0e..=0x1a | 0x1c..=0x1f);
+        !self.is_gzip()
+            && self.head.len() >= 512
+            && self.head.iter().filter(is_rare).count() > self.head.len() / 20
+    }
+
     /// Whether `whole` starts with all of this file's contents.
     pub(super) fn is_start_of(&self, whole: &Self) -> io::Result<bool> {
         // Most files differ in their heads, which saves rewinding a compressed one.

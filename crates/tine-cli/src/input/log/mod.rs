@@ -6,6 +6,7 @@
 
 mod directory;
 mod file;
+mod late;
 mod names;
 pub mod overlap;
 mod position;

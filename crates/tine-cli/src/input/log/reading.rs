@@ -104,7 +104,9 @@ impl Log {
         if self.checked_at.is_none() || age(time) > CHECK_INTERVAL {
             self.checked_at = Some(nanoseconds(SystemTime::now()));
             let siblings = directory::list(&self.path);
-            Search::new(self, live, &siblings).warn_of_late_writes(time);
+            let mut search = Search::new(self, live, &siblings);
+            search.take_up_late_copies(time);
+            search.warn_of_late_writes(time);
         }
     }
 
@@ -226,11 +228,9 @@ impl Log {
         if taken.is_none() && continues.is_none() && !is_live {
             taken = take_lines(&file, place, Limits { takes_unfinished: true, ..limits })?;
         }
-        // The lines must be those of the file that was searched for, and not what was written after a truncation.
-        if is_live
-            && taken.is_some()
-            && (file.opened.size <= place.offset || file.read_at(0, file.head.len())? != file.head)
-        {
+        // The lines must be those of the file that was searched for, and not what was written over it since.
+        let was_truncated = is_live && file.opened.size <= place.offset;
+        if taken.is_some() && (was_truncated || file.read_at(0, file.head.len())? != file.head) {
             return Ok(Look::Again);
         }
         let mut tracked = match (continues, &taken) {

@@ -184,6 +184,13 @@ impl<'a> Search<'a> {
             let file = match sibling.open() {
                 // An empty log was compressed.
                 Ok(file) if file.head.is_empty() && !file.is_damaged() => continue,
+                // The file has been compressed, and is being destroyed.
+                Ok(file)
+                    if file.looks_shredded()
+                        && self.siblings.iter().any(|other| sibling.is_compressed_as(other)) =>
+                {
+                    continue;
+                }
                 Ok(file) => file,
                 Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Some(Next::Again)),
                 Err(error) if self.waits_for_unreadable(sibling, &error) => return Ok(Some(Next::Wait)),
@@ -206,15 +213,35 @@ impl<'a> Search<'a> {
             }
             let since =
                 unread[position..].iter().map(|sibling| sibling.version.written_at).min().unwrap_or(0);
+            let file = self.original_of(file)?;
             return Ok(Some(Next::Rotated { file, continues, since }));
         }
         // A file that was empty when it was rotated is still open, wherever it is now.
-        let written = self.log.written_empty_file(self.live).map(|index| self.log.empty_files.remove(index));
-        Ok(written.map(LogFile::refreshed).transpose()?.map(|file| Next::Rotated {
-            file,
-            continues: None,
-            since: self.log.since,
-        }))
+        while let Some(index) = self.log.written_empty_file(self.live) {
+            let file = self.log.empty_files.remove(index).refreshed()?;
+            if !file.looks_shredded() {
+                return Ok(Some(Next::Rotated { file, continues: None, since: self.log.since }));
+            }
+            if !self.siblings.iter().any(|sibling| sibling.name.is_related && sibling.name.is_compressed) {
+                self.log.notes.warn(
+                    "a rotated file of the log was overwritten before it was read, so lines may be missing",
+                );
+            }
+        }
+        Ok(None)
+    }
+
+    /// The file to read in place of a rotated one that may be a copy. A file that was empty while it was live is still
+    /// open, and may have been filled, copied and deleted since. Only one of the two must be shipped.
+    fn original_of(&mut self, copy: LogFile) -> io::Result<LogFile> {
+        let live_inode = self.live.map(|live| live.opened.inode);
+        for (index, file) in self.log.empty_files.iter().enumerate() {
+            if Some(file.opened.inode) != live_inode && copy.is_start_of(file)? {
+                let original = self.log.empty_files.remove(index).refreshed()?;
+                return Ok(if original.looks_shredded() { copy } else { original });
+            }
+        }
+        Ok(copy)
     }
 
     /// Whether to wait for a rotated file that cannot be opened. If not, it may get a warning.

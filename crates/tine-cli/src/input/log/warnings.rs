@@ -30,6 +30,9 @@ impl Search<'_> {
             self.warnings.push(format!(
                 "{name} starts with lines that were shipped before, and they are shipped again"
             ));
+        } else if self.has_last_shipped_lines(live)? {
+            self.warnings
+                .push(format!("{name} has lines that were shipped before, and they are shipped again"));
         }
         let is_other_file = tracked.first().is_some_and(|newest| newest.place.inode != live.opened.inode);
         let began_at =
@@ -43,6 +46,20 @@ impl Search<'_> {
             ));
         }
         Ok(())
+    }
+
+    /// Whether `live` has the last few lines that were shipped, as after an edit or when a rotation keeps a tail. A short
+    /// rotated file does not count, since a job may log the same few lines each day.
+    fn has_last_shipped_lines(&self, live: &LogFile) -> io::Result<bool> {
+        let Some(newest) = self.log.tracked.first() else { return Ok(false) };
+        let Some(file) = &newest.file else { return Ok(false) };
+        if newest.place.is_weak() && self.was_rotated(newest) {
+            return Ok(false);
+        }
+        let recent = newest.place.read_around(file, 0)?.unwrap_or_default();
+        let size: usize = recent.split_inclusive(|&byte| byte == b'\n').rev().take(3).map(<[u8]>::len).sum();
+        let last_lines = &recent[recent.len() - size..];
+        Ok(has_different_lines(last_lines) && live.contains(last_lines)?)
     }
 
     /// Warns of lines that may lie between the newest tracked file and the next one to be read.
@@ -79,7 +96,7 @@ impl Search<'_> {
             if (may_be_any || sibling.name.is_related)
                 && !self.is_rotated(sibling)
                 && is_in_between(sibling)
-                && self.has_moved()
+                && (self.has_moved() || sibling.name.is_numbered_log)
             {
                 self.doubt(sibling, "it may be a rotated file of the log, but is not named like the others");
             }

@@ -22,16 +22,33 @@ pub(super) struct Oversized {
     /// A limit on the entries in one request. It halves with each reply that did not fit, until a single entry is to
     /// blame.
     pub(super) most_per_request: Option<u64>,
+    /// Whether a size has been learned that the store does not have.
+    is_unsaved: bool,
 }
 
 impl Oversized {
+    /// Starts from the sizes that were stored.
+    pub(super) fn stored(sizes: BTreeMap<u64, u64>) -> Self {
+        Self { sizes, ..Self::default() }
+    }
+
+    /// The sizes to store, if any is new. Of many, the first and the last few are enough, since fetching stops at one end.
+    pub(super) fn take_unsaved(&mut self) -> Option<BTreeMap<u64, u64>> {
+        if !std::mem::take(&mut self.is_unsaved) {
+            return None;
+        }
+        let most = MAX_PASSED_OVER + 1;
+        let ends = self.sizes.iter().take(most).chain(self.sizes.iter().rev().take(most));
+        Some(ends.map(|(&index, &size)| (index, size)).collect())
+    }
+
     /// Notes that the entries in `range`, of `size` bytes in all, did not fit. Several entries halve the next
     /// request; a single one has its size remembered.
     pub(super) fn note(&mut self, range: Range<u64>, size: u64) {
         let count = range.end - range.start;
         self.most_per_request = (count > 1).then_some(count / 2);
         if count == 1 {
-            self.sizes.insert(range.start, size);
+            self.is_unsaved |= self.sizes.insert(range.start, size) != Some(size);
         }
     }
 
@@ -52,6 +69,7 @@ impl Oversized {
 
     pub(super) fn retain(&mut self, mut is_wanted: impl FnMut(u64) -> bool) {
         self.sizes.retain(|&index, _| is_wanted(index));
+        self.is_unsaved &= !self.sizes.is_empty();
     }
 }
 

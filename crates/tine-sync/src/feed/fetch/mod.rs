@@ -13,8 +13,10 @@ mod wants;
 use std::{collections::BTreeMap, ops::Range};
 
 use tine_proto::Indices;
+use tine_store::LogOp;
 
 use self::eviction::Oversized;
+use super::history::History;
 use crate::{DemandId, Time, purpose::AskedEntries};
 
 #[derive(Default, PartialEq)]
@@ -51,6 +53,19 @@ struct Yielded {
 }
 
 impl Fetcher {
+    /// A fetcher that knows which of the wanted entries did not fit before.
+    pub(super) fn new(history: &History) -> Self {
+        let oversized = Oversized::stored(history.record().log.oversized.clone());
+        let mut fetcher = Self { oversized, ..Self::default() };
+        fetcher.forget_met_demands(history);
+        fetcher
+    }
+
+    /// The operation that stores the sizes of the entries that did not fit, if any is new.
+    pub(super) fn take_unsaved_sizes(&mut self) -> Option<LogOp> {
+        self.oversized.take_unsaved().map(LogOp::Oversized)
+    }
+
     /// An idle fetcher that expects entries of this size.
     pub(super) fn expecting(entry_size: Option<u64>) -> Self {
         Self { entry_size, ..Self::default() }

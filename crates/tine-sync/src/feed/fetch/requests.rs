@@ -49,6 +49,13 @@ impl Fetcher {
         {
             cx.actions.push_back(Action::QuotaReached(feed, pause));
         }
+        // A tail learns another size with each new entry, so its sizes are stored only when the node stops.
+        if pause.is_some_and(|pause| !pause.is_tail)
+            && cx.writes.has_room()
+            && let Some(op) = self.take_unsaved_sizes()
+        {
+            cx.writes.push(history.id(), op);
+        }
         // Note a file that a quota blocks, since clearing an older file of its tail may make room.
         if history.record().is_file() && pause.is_some() {
             cx.ledger.note_blocked_file(history.id());

@@ -12,8 +12,7 @@ impl Node {
     pub fn files(&self, feed: FeedId) -> Result<Vec<HeldFile>, Error> {
         let describe = |KnownFile { feed, index, id }: KnownFile| {
             let record = self.0.store.record(id)?;
-            let complete = record.log.head.is_some() && record.held_count() == record.length();
-            Some(HeldFile { feed, index, bytes: record.log.bytes, complete })
+            Some(HeldFile { feed, index, bytes: record.log.bytes, complete: record.is_whole_file() })
         };
         Ok(self.known_files(feed, 0..u64::MAX)?.into_iter().filter_map(describe).collect())
     }

@@ -1,10 +1,12 @@
 //! Looking identities and their members up, and saying how they stand.
 
-use tine_feed::FeedId;
-use tine_store::Record;
-use tine_sync::FeedReport;
+use std::collections::BTreeMap;
 
-use crate::{Error, FeedStatus, IdentityStatus, Member, Node, describe, model::excerpt};
+use tine_feed::FeedId;
+
+use crate::{
+    Error, FeedStatus, IdentityStatus, Member, Node, describe, model::excerpt, progress::Observation,
+};
 
 impl Node {
     /// How an identity stands, with its members.
@@ -14,9 +16,18 @@ impl Node {
 
     /// The member of an identity that `text` means: as for [`find`](Self::find), or else its label.
     pub fn find_member(&self, identity: FeedId, text: &str) -> Result<FeedId, Error> {
+        self.member_meant_by(identity, text, self.find(text).ok())
+    }
+
+    /// The member that `text` means, where `found` is the feed that it means as a name or an id.
+    pub(in crate::node) fn member_meant_by(
+        &self,
+        identity: FeedId,
+        text: &str,
+        found: Option<FeedId>,
+    ) -> Result<FeedId, Error> {
         let members = self.identity(identity)?.feeds;
-        let by_name_or_id =
-            self.find(text).ok().filter(|feed| members.iter().any(|member| member.id == *feed));
+        let by_name_or_id = found.filter(|feed| members.iter().any(|member| member.id == *feed));
         let is_local_name = by_name_or_id.is_some_and(|feed| self.name(feed).as_deref() == Some(text.trim()));
         // A device chooses its own label, so a local name or 8 digits of an id win over a label. Fewer digits do not.
         let is_long_id_prefix = by_name_or_id.is_some() && text.trim().len() >= 8;
@@ -49,22 +60,17 @@ impl Node {
         claims.min_by_key(|claim| !claim.is_followed()).map(|claim| claim.identity)
     }
 
-    /// The status of a feed, or of an identity's members together. An identity counts as paused if a quota has paused
-    /// the entries or files of any member.
-    pub(in crate::node) async fn describe(
-        &self,
-        record: &Record,
-        report: FeedReport,
-    ) -> Result<FeedStatus, Error> {
-        let (mut status, maybe_paused) = describe::feed(self.store(), record, report);
-        if record.identity().is_some() {
-            let pause = self
-                .reports(maybe_paused)
-                .await?
-                .into_iter()
-                .find_map(|report| report.paused.or(report.files_paused));
-            status.paused = pause.map(|pause| pause.to_string());
+    /// The status of a feed, or of an identity's members together.
+    pub(in crate::node) async fn describe(&self, observed: Observation) -> Result<FeedStatus, Error> {
+        let mut parts = BTreeMap::new();
+        if let Some(identity) = observed.record.identity() {
+            let ids = describe::parts(self.store(), observed.record.id, identity);
+            for (report, id) in self.reports(ids.clone()).await?.into_iter().zip(ids) {
+                parts.extend(self.store().record(id).map(|record| (id, Observation { record, report })));
+            }
         }
+        let mut status = describe::feed(self.store(), &observed, &parts);
+        status.takes_appends &= self.0.hub.storage_error.borrow().is_none();
         Ok(status)
     }
 }

@@ -116,3 +116,79 @@ fn a_copy_of_the_whole_directory_gives_only_the_new_lines() {
     case.write("", "new\n");
     assert_eq!((case.lines(), case.warnings()), (vec!["new".into()], String::new()));
 }
+
+fn numbered(range: std::ops::Range<u32>) -> String {
+    range
+        .map(|number| format!("line {number} of a log that is long enough to be known by its content\n"))
+        .collect()
+}
+
+#[test]
+fn an_empty_log_that_is_filled_rotated_and_compressed_at_once_is_shipped_once() {
+    for is_shredded in [false, true] {
+        let mut case = Case::running();
+        case.write("", "");
+        assert!(case.lines().is_empty());
+        case.write("", "one\ntwo\n");
+        case.rename("", ".1");
+        case.write("", "");
+        let original = File::options().write(true).open(case.path(".1")).unwrap();
+        case.compress(".1");
+        if is_shredded {
+            let mut noise = [0; 4096];
+            blake3::Hasher::new().finalize_xof().fill(&mut noise);
+            (&original).write_all(&noise).unwrap();
+            fs::write(case.path(".1"), noise).unwrap();
+        }
+        assert_eq!(case.lines(), ["one", "two"]);
+        case.write("", "three\n");
+        assert_eq!(case.lines(), ["three"]);
+    }
+}
+
+#[test]
+fn a_rotated_file_that_is_mirrored_after_the_new_log_gives_its_last_lines() {
+    let mut case = Case::running();
+    case.write("", &numbered(0..100));
+    assert_eq!(case.lines().len(), 100);
+    let rotated_at = SystemTime::now();
+    case.await_a_later_time();
+    case.replace("new\n");
+    assert_eq!(case.lines(), ["new"]);
+    case.write("incoming", &numbered(0..103));
+    File::options().write(true).open(case.path("incoming")).unwrap().set_modified(rotated_at).unwrap();
+    case.rename("incoming", ".1");
+    if case.path(".1").metadata().unwrap().created().is_ok() {
+        case.restart();
+        let late = [case.lines(), case.lines()].concat();
+        assert_eq!(late, numbered(100..103).lines().collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn a_log_that_has_lost_a_line_or_kept_a_tail_is_not_doubled_in_silence() {
+    for (is_rotated, text) in [(false, numbered(0..1) + &numbered(2..100)), (true, numbered(50..100))] {
+        let mut case = Case::running();
+        case.write("", &numbered(0..100));
+        assert_eq!(case.lines().len(), 100);
+        if is_rotated {
+            case.rename("", ".1");
+        }
+        case.replace(&text);
+        assert_eq!(case.lines().len(), text.lines().count());
+        assert!(case.warnings().contains("shipped again"));
+    }
+}
+
+#[test]
+fn a_first_copy_with_an_unusual_name_gets_a_warning() {
+    let mut case = Case::running();
+    case.write("", "");
+    assert!(case.lines().is_empty());
+    case.restart();
+    case.write("", "one\n");
+    case.copy_and_truncate("app.1.log");
+    case.write("", "two\n");
+    assert_eq!(case.lines(), ["two"]);
+    assert!(case.warnings().contains("app.1.log may be missing"), "{}", case.warnings());
+}

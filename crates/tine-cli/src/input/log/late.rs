@@ -1,0 +1,33 @@
+//! Rotated files that arrive after the log has gone on, as when a directory is mirrored and the new log comes first.
+
+use super::{directory::Sibling, file::LogFile, rotation::Search, state::QUIET};
+
+impl Search<'_> {
+    /// Looks at the rotated files that have been made since `time`, and bear an earlier time. One that goes on from a
+    /// place is read instead of the file that had it. One that was never seen gets a warning.
+    pub(super) fn take_up_late_copies(&mut self, time: u64) {
+        let is_late = |Sibling { version, .. }: &Sibling| {
+            version.written_at < time && version.created_at().saturating_add(QUIET.as_nanos() as u64) >= time
+        };
+        let mut copies = self.unknown_since(0);
+        copies.retain(|sibling| is_late(sibling) && self.is_rotated(sibling));
+        let earlier_file = self.log.tracked.get(1).and_then(|tracked| tracked.file.as_ref()?.version().ok());
+        for sibling in copies {
+            let Some(file) = sibling.open().ok().filter(|file| !file.head.is_empty()) else { continue };
+            let is_newer =
+                earlier_file.is_some_and(|earlier| earlier.written_at < sibling.version.written_at);
+            if let Some(tracked) =
+                self.log.tracked.iter_mut().skip(1).find(|tracked| tracked.is_surely_in(&file))
+            {
+                let has_more = file.read_at(tracked.place.offset, 1).is_ok_and(|rest| !rest.is_empty());
+                if has_more && tracked.file.as_ref().is_none_or(LogFile::is_deleted) {
+                    tracked.set_file(file);
+                }
+            } else if is_newer && !self.live.is_some_and(|live| file.is_start_of(live).unwrap_or(false)) {
+                self.warnings.push(format!(
+                    "{sibling} came after the log had gone on, and is not read; lines in it may be missing"
+                ));
+            }
+        }
+    }
+}
