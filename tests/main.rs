@@ -1,6 +1,7 @@
 //! The real binary, used as people use it, on loopback.
 #![cfg(test)]
 
+mod advice;
 mod api;
 mod compatibility;
 mod feeds;

@@ -39,6 +39,19 @@ fn a_request_has_no_more_entries_than_can_be_encrypted_in_bounded_memory() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn the_largest_request_to_a_private_feed_is_encrypted_piece_by_piece() {
+    let daemon = Daemon::new();
+    daemon.ok(&["create", "private", "--private"]);
+    let before = daemon.memory("VmHWM");
+    let lines = format!("@{}", daemon.file("lines", "x\n".repeat(1_200_000)));
+    assert_eq!(curl(&daemon, "/v1/feeds/private/entries?lines=true", &["--data-binary", &lines]).0, 200);
+    let taken = daemon.memory("VmHWM") - before;
+    assert!(taken < 256, "it took {taken} MiB");
+    assert_eq!(daemon.ok(&["read", "private", "--from", "16383", "--count", "2"]), "x\nx\n");
+}
+
+#[test]
 fn a_subscriber_resumes_with_a_cursor_of_100_000_feeds_but_not_with_endless_values() {
     let daemon = Daemon::new();
     // Ids must be keys, which are slow to make and to check. So most of the cursor is white space.

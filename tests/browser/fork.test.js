@@ -2,24 +2,8 @@
 
 import assert from "node:assert/strict";
 import { readFileSync, readdirSync } from "node:fs";
-import { region, shows, staged } from "./fixture.js";
+import { branchWith, drop, region, shows, staged } from "./fixture.js";
 import { forked, stop } from "./harness.js";
-
-function branchWith(page, text) {
-  return page.locator(".branch", { hasText: text });
-}
-
-async function drop(page, name, contents) {
-  const dataTransfer = await page.evaluateHandle(
-    ([name, contents]) => {
-      const transfer = new DataTransfer();
-      transfer.items.add(new File([contents], name));
-      return transfer;
-    },
-    [name, contents],
-  );
-  await page.dispatchEvent("main", "drop", { dataTransfer });
-}
 
 staged("a fork is drawn, its proof is saved, and a dropped proof is verified", async (stage) => {
   const { follower } = await forked(stage, ["pay Ann: 40"], ["pay Bob: 40", "close the account"]);

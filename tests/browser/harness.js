@@ -6,7 +6,7 @@ import { once } from "node:events";
 import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import http from "node:http";
 import { tmpdir } from "node:os";
-import { delimiter, join, resolve } from "node:path";
+import { delimiter, dirname, join, resolve } from "node:path";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import { chromium } from "playwright-core";
@@ -94,6 +94,14 @@ export async function stop(child, signal) {
     await Promise.all([once(child, "exit"), child.kill(signal)]);
 }
 
+function execute(program, args, options, input = "") {
+  return new Promise((done, fail) => {
+    const limits = { timeout: DEADLINE, encoding: "buffer", maxBuffer: 64 << 20 };
+    const child = execFile(program, args, { ...limits, ...options }, (error, out) => (error ? fail(error) : done(out)));
+    child.stdin.on("error", () => {}).end(input);
+  });
+}
+
 class Daemon {
   constructor(stage, home, options) {
     Object.assign(this, { stage, home, options });
@@ -106,13 +114,18 @@ class Daemon {
   }
 
   /** The output of a command, which must succeed. */
-  run(args, input = "") {
-    return new Promise((done, fail) => {
-      const child = execFile(TINE, ["--home", this.home, ...args], { timeout: DEADLINE }, (error, out) =>
-        error ? fail(error) : done(out),
-      );
-      child.stdin.on("error", () => {}).end(input);
-    });
+  async run(args, input = "") {
+    return (await this.bytes(args, input)).toString();
+  }
+
+  bytes(args, input = "") {
+    return execute(TINE, ["--home", this.home, ...args], {}, input);
+  }
+
+  /** Runs a line as if it were pasted into a shell. */
+  shell(line) {
+    const env = { ...process.env, TINE_HOME: this.home, PATH: dirname(TINE) + delimiter + process.env.PATH };
+    return execute("sh", ["-c", line], { env, cwd: this.stage.directory });
   }
 
   async json(...args) {
@@ -175,5 +188,5 @@ export async function forked(stage, ours, theirs) {
     const fork = await follower.json("forks", "show", "ledger").catch(() => undefined);
     return fork?.branches.every((branch) => branch.entry);
   });
-  return { id, author, follower };
+  return { id, author, double, follower };
 }

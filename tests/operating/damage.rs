@@ -133,12 +133,12 @@ fn damaged_entries_are_named_withheld_and_fetched_again() {
 }
 
 /// Where the pages of a store begin that hold rows, and not other pages.
-fn leaf_pages(store: &[u8]) -> Vec<usize> {
+pub fn leaf_pages(store: &[u8]) -> Vec<usize> {
     (0..store.len()).step_by(4096).filter(|&page| store[page] == 1 && store[page + 3] == 0).collect()
 }
 
 /// Makes a page claim more rows than fit, so that redb reads past its end.
-fn spoil(node: &Daemon, store: &[u8], page: usize) {
+pub fn spoil(node: &Daemon, store: &[u8], page: usize) {
     let mut spoiled = store.to_vec();
     spoiled[page + 3] = 0xff;
     fs::write(node.home.join("store.redb"), spoiled).unwrap();

@@ -105,6 +105,21 @@ fn a_disk_with_nothing_free_is_emptied_by_each_command_that_drops_data() {
 
 #[test]
 #[ignore = "needs root and mkfs.btrfs: `just test-device`"]
+fn a_node_starts_on_a_full_btrfs_where_even_overwriting_takes_space() {
+    let mut disk = OnDisk::new("truncate -s 320M image; mkfs.btrfs -q image; mount -o loop image disk");
+    disk.daemon.create("files");
+    success(disk.daemon.run(&["attach", "files", "-"], vec![7; 20 << 20]));
+    disk.fill();
+    disk.daemon.stop();
+    disk.shell("sync -f disk");
+    disk.fill();
+    disk.daemon.start();
+    disk.daemon.ok(&["clear", "files", "--files", "--force"]);
+    eventually("an append", || disk.daemon.run(&["append", "files", "more"], "").status.success());
+}
+
+#[test]
+#[ignore = "needs root and mkfs.btrfs: `just test-device`"]
 fn a_btrfs_snapshot_is_a_copy_and_a_remount_is_not() {
     let mut disk = OnDisk::new(
         "truncate -s 300M image; mkfs.btrfs -q image; mount -o loop image disk; btrfs subvolume create disk/home",
@@ -184,7 +199,11 @@ fn a_node_stays_where_it_is_if_it_could_not_work_on_the_new_disk() {
     let (disk, mut daemon) = (OnDisk::new("mount -t tmpfs -o size=8m tmpfs disk"), Daemon::new());
     let (feed, _) = daemon.create("news");
     daemon.stop();
-    assert_has(&daemon.fails(&["move", disk.root.join("disk/new").to_str().unwrap()]), "no storage space");
+    let new = disk.root.join("disk/new");
+    assert_has(&daemon.fails(&["move", new.to_str().unwrap()]), "no storage space");
+    disk.shell("echo mine > disk/new/notes.txt; mount -o remount,size=64m disk");
+    assert_has(&daemon.fails(&["move", new.to_str().unwrap()]), "is not empty");
+    assert_eq!(fs::read_to_string(new.join("notes.txt")).unwrap(), "mine\n");
     daemon.start();
     assert_eq!(daemon.feed(&feed)["state"], "ok");
 }

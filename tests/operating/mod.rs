@@ -1,7 +1,7 @@
 //! Running a node: monitoring, backups, damage and load.
 
 mod backup;
-mod damage;
+pub mod damage;
 mod device;
 mod file_systems;
 mod monitoring;

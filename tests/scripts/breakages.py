@@ -185,6 +185,16 @@ BREAKAGES = [
         Swap("tine/src/home/moving.rs", "is_current(old, &old_lock)?", "false")], NODES),
     Breakage("Forks", "A sparse node keeps no positional certificate", [
         Swap("tine-store/src/record/mod.rs", "!(tail > 1 && self.is_directory())", "false")], NODES),
+    Breakage("Forks", "A copy is said to be on each branch that it starts as", [
+        Swap("tine/src/fork/mod.rs", "copy.is_on(branch)", "(map.shared_with_copy(branch) >= proof.agreed().length)")], NODES),
+    Breakage("Forks", "Every peer is put under each branch", [
+        Swap("tine/src/fork/place.rs", "theirs.checkpoint == head", "true")], NODES),
+    Breakage("Forks", "A manager is advised a name that is taken", [
+        Swap("tine/src/fork/advice.rs", 'names::unused(store, Some(label), "next")', 'names::argument(store, identity)')], NODES),
+    Breakage("Claims", "A peer without the files has all", [
+        Swap("tine/src/progress/holding.rs", "!self.lacks_files", "true")], NODES),
+    Breakage("Claims", "A whole read stores cleared entries again", [
+        Swap("tine/src/reading/reader.rs", "self.range.end == u64::MAX && !self.as_stored", "false")], NODES),
     Breakage("Quiet", "A light node dials QUIC while TCP is still under way", [
         Swap("tine-net/src/network/mod.rs", "Dialer::new(settings.is_light)", "Dialer::new(false)")], NODES),
     Breakage("Quiet", "A beat does not count the time that the device slept", [

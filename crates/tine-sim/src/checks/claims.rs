@@ -5,6 +5,7 @@
 
 use tine::{Error, FeedId, FeedState, IdentityState, Node};
 
+use super::reports::node_with;
 use crate::{
     actor::Actor,
     rules::{Rule, require},
@@ -111,6 +112,18 @@ pub async fn check_replicas(actor: &Actor, subject: FeedId) -> Result<(), Error>
         _ => {}
     }
     outcome.map(drop)
+}
+
+/// Checks that each connected peer of which the status says "has all" does. The network must have settled.
+pub async fn check_has_all(actor: &Actor, subject: FeedId) -> Result<(), Error> {
+    let (world, machine) = (&actor.world, actor.machine);
+    let contents = Contents::of(actor, subject).await?;
+    for peer in actor.node.feed(subject).await?.peers.iter().filter(|peer| peer.connected && peer.has_all) {
+        let Some(other) = node_with(world, peer.peer_id) else { continue };
+        let (is_true, name) = (contents.is_held_by(&other, subject).await, world.name_of(subject));
+        require!(world, Rule::Claims, is_true, "{machine} says that {} has all of the {name}", peer.peer_id);
+    }
+    Ok(())
 }
 
 /// Whether the node has nothing to wait for but a replica: the subject is sound and wholly held, no fork was risked,

@@ -5,7 +5,7 @@ use std::{rc::Rc, time::Duration};
 use tine::{Error, FeedId, IdentityState};
 use tokio::time::sleep;
 
-use super::{claims, forks, light, membership, reads};
+use super::{claims, forks, light, membership, reads, reports};
 use crate::{
     actions::managing,
     actor::Actor,
@@ -22,7 +22,8 @@ pub async fn play(world: &Rc<World>) {
     require!(world, Rule::Claims, outcome.is_ok(), "a call fails in a healed network: {outcome:?}");
 }
 
-/// Reconnects all nodes and checks the story's outcome. Then it may play one more scene, about forks or light nodes.
+/// Reconnects all nodes and checks the story's outcome. Then it may play one more scene, about forks, light nodes or
+/// cleared entries.
 async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     sleep(SETTLING).await;
     world.log(format_args!("the network heals"));
@@ -39,6 +40,10 @@ async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     }
 
     forks::check_none_is_unasked(world).await?;
+    for actor in &actors {
+        reports::check_fork_accounts(actor).await?;
+        _ = claims::check_has_all(actor, world.any_subject()).await;
+    }
     // Sometimes read offline before the last round. That round brings new grants, and its reads fetch what is
     // missing, which would hide a lack of keys.
     if world.dice.one_in(2) {
@@ -54,12 +59,22 @@ async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     _ = claims::check_replicas(writer, world.any_subject()).await;
     check_offline_reads(&actors).await?;
     sleep(Duration::from_secs(2)).await;
+    // A new pin changes who is a member, which the last scenes do not expect.
+    for actor in &actors {
+        if reports::take_advice_on_forks(actor).await? {
+            return Ok(());
+        }
+    }
     match world.dice.below(6) {
         0 => forks::check_split_view(world).await,
         1 | 2 => light::check_outage(world).await,
         3 => light::check_stale_pair(world).await,
         4 => light::check_identity_is_found(world).await,
-        _ => Ok(()),
+        _ => {
+            // The node may not know the subject, or may hold its only copy.
+            _ = reports::check_cleared_stays_cleared(&actors[world.any_device()], world.any_subject()).await;
+            Ok(())
+        }
     }
 }
 

@@ -7,3 +7,4 @@ mod light;
 mod losses;
 mod membership;
 pub mod reads;
+mod reports;

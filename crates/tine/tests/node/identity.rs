@@ -40,7 +40,7 @@ impl Owner {
     }
 
     /// A thief with the phone's key, who has written `shared` of its entries again and then others up to `length`.
-    async fn forger(&self, shared: u64, length: u64) -> Node {
+    pub async fn forger(&self, shared: u64, length: u64) -> Node {
         let thief = double(&self.phone, self.feed).await;
         thief.append_batch(self.feed, numbered("good", 0..shared)).await.unwrap();
         thief.append_batch(self.feed, numbered("bad", shared..length)).await.unwrap();

@@ -1,11 +1,13 @@
 //! Nodes in one process, through the public API, on loopback.
 #![cfg(test)]
 
+mod copies;
 mod cursor;
 mod devices;
 mod file_keeping;
 mod files;
 mod fixture;
+mod fork_account;
 mod gossip;
 mod group;
 mod group_keys;

@@ -382,3 +382,38 @@ async fn a_tick_stays_when_its_member_changes_its_key() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn a_tick_stays_when_its_member_is_removed_and_joins_again() {
+    let ann = Person::founder().await;
+    let bob = ann.admit(node().await).await;
+    let index = ann.say("hello").await - 1;
+    bob.hear(&ann).await;
+    let is_ticked = async |feed| {
+        let members = ann.node.delivery(ann.group).await.unwrap().members;
+        members.iter().any(|member| member.id == feed && member.holds(index))
+    };
+    eventually(async || is_ticked(bob.feed).await).await;
+    ann.node.revoke(ann.group, bob.feed, None).await.unwrap();
+    bob.await_removal_of(&bob).await;
+    let bob = ann.admit(bob.node).await;
+    eventually(async || is_ticked(bob.feed).await).await;
+}
+
+#[tokio::test]
+async fn a_live_tail_that_starts_alone_is_not_held_up_by_an_earlier_entry_that_nobody_has() {
+    let (laptop, me, feed) = laptop().await;
+    let follower = node().await;
+    follower.follow(me.link.clone()).await.unwrap();
+    soon(follower.sync(me.id)).await.unwrap();
+    follower.go_offline().await.unwrap();
+    laptop.append_batch(feed, numbered("line", 0..4)).await.unwrap();
+    laptop.force_clear(feed, ..1).await.unwrap();
+
+    let mut entries = follower.read(me.id, ..).tail(2).live();
+    assert!(tokio::time::timeout(BRIEFLY, entries.next()).await.is_err());
+    follower.go_online().await.unwrap();
+    for text in ["line 2", "line 3"] {
+        assert_eq!(soon(entries.next()).await.unwrap().unwrap().data, text);
+    }
+}

@@ -1,0 +1,90 @@
+//! Advice after damage, and after a daemon has gone in the middle of a request.
+
+use std::{fs, io::Read, os::unix::net::UnixListener};
+
+use super::{Followed, feeds::pair};
+use crate::{
+    harness::*,
+    operating::damage::{leaf_pages, spoil},
+};
+
+pub const SCENES: &[fn(&Followed)] = &[a_damaged_entry, a_damaged_page, a_lost_store, a_daemon_that_has_gone];
+
+fn a_damaged_entry(advice: &Followed) {
+    let (mut author, follower) = pair(&[]);
+    follower.sync_to("news", 5);
+    for command in [&["read", "news"][..], &["check"]] {
+        author.stop();
+        let path = author.home.join("store.redb");
+        let mut bytes = fs::read(&path).unwrap();
+        memchr::memmem::find_iter(&bytes.clone(), b"3xxxx").for_each(|at| bytes[at] = b'9');
+        fs::write(&path, bytes).unwrap();
+        author.start();
+        author.connect(&follower);
+        advice.after_failure(&author, command, &[]);
+        assert_eq!(author.ok(&["read", "news"]), lines_of(1000, 5));
+    }
+}
+
+/// The hint says "if `tine compact` does not mend it", so that command may fail.
+fn a_damaged_page(advice: &Followed) {
+    let mut node = Daemon::new();
+    node.create("news");
+    node.append("news", numbered("an entry of the news", 0..20_000));
+    node.stop();
+    let store = fs::read(node.home.join("store.redb")).unwrap();
+    let entry = memchr::memmem::find(&store, b"news 12345").unwrap();
+    spoil(&node, &store, leaf_pages(&store).into_iter().rfind(|&page| page < entry).unwrap());
+    node.start();
+    advice.record(&node.fails(&["compact"]));
+    node.stop();
+    fs::rename(node.home.join("store.redb"), node.directory.path().join("aside")).unwrap();
+    node.start();
+    assert_eq!(node.json(&["status", "news"])["state"], "recovering");
+}
+
+fn a_lost_store(advice: &Followed) {
+    let mut node = Daemon::new();
+    node.create("news");
+    let backup = node.file("backup", "");
+    node.ok(&["backup", &backup]);
+    node.stop();
+    fs::write(node.home.join("store.redb"), "no store").unwrap();
+    advice.after_failure(&node, &["run", "--listen", TCP], &[("NEW_HOME", "second"), ("BACKUP", &backup)]);
+
+    node.home = node.directory.path().join("third");
+    let note = text(&node.run(&["restore", &backup], "").stderr);
+    node.start();
+    advice.run(&node, &note, &[]);
+}
+
+/// A stand-in passes requests on to the daemon, and hangs up on the one that would append.
+fn a_daemon_that_has_gone(advice: &Followed) {
+    let node = Daemon::new();
+    node.create("news");
+    let file = node.file("file", "contents");
+    let home = node.directory.path().join("stand-in");
+    fs::create_dir(&home).unwrap();
+    let listener = UnixListener::bind(home.join("admin.sock")).unwrap();
+    let socket = node.home.join("admin.sock");
+    std::thread::spawn(move || {
+        for mut client in listener.incoming().map_while(Result::ok) {
+            let mut daemon = std::os::unix::net::UnixStream::connect(&socket).unwrap();
+            let (mut answers, mut to_client) = (daemon.try_clone().unwrap(), client.try_clone().unwrap());
+            std::thread::spawn(move || std::io::copy(&mut answers, &mut to_client));
+            std::thread::spawn(move || {
+                let mut request = [0; 4096];
+                while let Ok(size @ 1..) = client.read(&mut request)
+                    && !request.starts_with(b"POST")
+                {
+                    std::io::Write::write_all(&mut daemon, &request[..size]).unwrap();
+                }
+                _ = client.shutdown(std::net::Shutdown::Both);
+            });
+        }
+    });
+    for command in [["append", "news", "text"], ["attach", "news", &file]] {
+        let output = finish(node.command(&command).env("TINE_HOME", &home), b"");
+        advice.run(&node, &failure(output), &[("FEED", "news")]);
+    }
+}
