@@ -1,6 +1,6 @@
 //! Advice on plain feeds.
 
-use super::{Followed, commands_in, shell_command};
+use super::{Followed, commands_in, shell, shell_command};
 use crate::harness::*;
 
 pub const SCENES: &[fn(&Followed)] =
@@ -29,6 +29,10 @@ fn first_steps(advice: &Followed) {
     advice.after_failure(&node, &["forks", "show", "mine"], &[]);
 
     node.append("mine", "entry");
+    success(node.run(&["attach", "mine", "-"], "contents"));
+    let listed = node.ok(&["read", "mine", "--from", "1"]);
+    let get = listed.split_once(": ").unwrap().1.trim_end_matches([']', '\n']);
+    assert_eq!(success(shell(&node, get, &[])), "contents");
     let proof = node.file("proof.json", node.ok(&["prove", "mine", "--entry", "0"]));
     advice.after_failure(&node, &["import", &proof], &[("FILE", &proof)]);
     let lines = node.file("lines", "a\nb\nc\n");

@@ -70,8 +70,10 @@ fn shell(node: &Daemon, line: &str, blanks: &[(&str, &str)]) -> Output {
 }
 
 fn shell_command(node: &Daemon, line: &str, blanks: &[(&str, &str)]) -> Command {
-    let fill = |word| blanks.iter().find(|(blank, _)| *blank == word).map_or(word, |(_, value)| value);
-    let mut words: Vec<&str> = line.split(' ').skip(1).map(fill).collect();
+    let mut words: Vec<&str> = line.split(' ').skip(1).collect();
+    for (blank, value) in blanks {
+        words.iter_mut().filter(|word| *word == blank).for_each(|word| *word = value);
+    }
     // `delete` asks for a confirmation, which a person would give.
     if words[0] == "delete" {
         words.push("--force");
@@ -97,6 +99,7 @@ fn fixed_parts(line: &str) -> Vec<&str> {
 }
 
 #[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs the `script` of util-linux")]
 fn every_command_that_a_message_advises_works_in_the_state_that_gave_it() {
     let followed = Followed::default();
     let scenes = [feeds::SCENES, forks::SCENES, identities::SCENES, trouble::SCENES].concat();

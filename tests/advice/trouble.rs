@@ -2,7 +2,7 @@
 
 use std::{fs, io::Read, os::unix::net::UnixListener};
 
-use super::{Followed, feeds::pair};
+use super::{Followed, feeds::pair, shell_command};
 use crate::{
     harness::*,
     operating::damage::{leaf_pages, spoil},
@@ -56,6 +56,13 @@ fn a_lost_store(advice: &Followed) {
     let note = text(&node.run(&["restore", &backup], "").stderr);
     node.start();
     advice.run(&node, &note, &[]);
+
+    node.stop();
+    node.configure(format!("listen = [{TCP:?}]"));
+    let refusal = node.fails(&["status"]);
+    let _daemon =
+        Running::start(&mut shell_command(&node, refusal.split_once("with: ").unwrap().1.trim(), &[]));
+    eventually("the daemon", || node.run(&["status"], "").status.success());
 }
 
 /// A stand-in passes requests on to the daemon, and hangs up on the one that would append.

@@ -10,7 +10,7 @@ pub enum Rule {
     Unasked,
     /// An append that is acknowledged through an identity or a group counts as part of it.
     Acknowledged,
-    /// Replicas, delivery ticks and proofs are real, and no call waits for what cannot come.
+    /// Replicas, delivery ticks and proofs are real, cleared entries stay cleared, and no call waits for what cannot come.
     Claims,
     /// Changes to a roster lose nobody's messages.
     Managing,
@@ -18,7 +18,7 @@ pub enum Rule {
     News,
     /// A call that fails changes nothing, and secrets and invites stay as they were left.
     Failures,
-    /// A sparse node proves every fork that a witness would.
+    /// A sparse node proves every fork that a witness would. The account of a fork is true, and its advice works.
     Forks,
     /// A light node is quiet on mobile links.
     Quiet,
