@@ -39,7 +39,11 @@ fn first_steps(advice: &Followed) {
     let certificate = node
         .file("certificate", node.ok(&["prefix", "certify", &lines, "--from", "1", "--scheme", "linear"]));
     let verdict = node.run(&["verify", &certificate], "");
-    advice.run(&node, &(text(&verdict.stdout) + &text(&verdict.stderr)), &[("FILE", &certificate)]);
+    advice.run(
+        &node,
+        &(text(&verdict.stdout) + &text(&verdict.stderr)),
+        &[("FILE", &certificate), ("NAME", "linear")],
+    );
     advice.run(&node, &text(&on_a_terminal(&node, "export", "").stdout), &[]);
 }
 

@@ -110,7 +110,7 @@ fn a_group_member(_: &Followed) {
     let _twin = fork_by_appending(&bob, &feed, &group);
     assert_eq!(take_steps(&ann, &feed, &[])[..2], ["group remove", "group invite"]);
     eventually("the pin", || bob.json(&["forks", "show", &feed])["settled"] == true);
-    assert_eq!(take_steps(&bob, &feed, &[("INVITE", &invite(&ann, "group", "club"))])[0], "join INVITE");
+    assert_eq!(take_steps(&bob, &feed, &[("INVITE", &invite(&ann, "group", "club"))])[1], "join INVITE");
     bob.ok(&["append", "club", "text"]);
 }
 

@@ -77,7 +77,6 @@ fn a_follower(advice: &Followed) {
     follower.sync_to("me", 5);
     advice.after_failure(&follower, &["unfollow", "me/laptop"], &[]);
 
-    // A bundle of the root alone leaves the identity without its roster.
     let (late, words) = (Daemon::new(), laptop.directory.path().join("words.txt").display().to_string());
     let link = laptop.link("me");
     laptop.stop();

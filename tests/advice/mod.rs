@@ -23,6 +23,9 @@ const NO_ADVICE: [(&str, &str); 4] = [
     ("args", "it is help text"),
 ];
 
+/// Advice that is given only on a full disk. `operating::file_systems` follows it, as root.
+const ON_A_FULL_DISK: &str = "--purge` needs none";
+
 /// The messages whose advice has been followed.
 #[derive(Default)]
 pub struct Followed(Mutex<Vec<String>>);
@@ -123,7 +126,9 @@ fn every_command_that_a_message_advises_works_in_the_state_that_gave_it() {
         let source = fs::read_to_string(path).unwrap();
         let advice =
             source.lines().map(str::trim).filter(|line| line.contains("`tine ") && !line.starts_with("//"));
-        unfollowed.extend(advice.filter(|line| !is_followed(line)).map(String::from));
+        unfollowed.extend(
+            advice.filter(|line| !is_followed(line) && !line.contains(ON_A_FULL_DISK)).map(String::from),
+        );
     }
     assert!(unfollowed.is_empty(), "no scene follows this advice: {unfollowed:#?}");
 }

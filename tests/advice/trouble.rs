@@ -13,7 +13,7 @@ pub const SCENES: &[fn(&Followed)] = &[a_damaged_entry, a_damaged_page, a_lost_s
 fn a_damaged_entry(advice: &Followed) {
     let (mut author, follower) = pair(&[]);
     follower.sync_to("news", 5);
-    for command in [&["read", "news"][..], &["check"]] {
+    for command in [&["read", "news"][..], &["check"], &["backup", &author.file("backup", "")]] {
         author.stop();
         let path = author.home.join("store.redb");
         let mut bytes = fs::read(&path).unwrap();
@@ -21,12 +21,12 @@ fn a_damaged_entry(advice: &Followed) {
         fs::write(&path, bytes).unwrap();
         author.start();
         author.connect(&follower);
-        advice.after_failure(&author, command, &[]);
+        advice.run(&author, &text(&author.run(command, "").stderr), &[]);
         assert_eq!(author.ok(&["read", "news"]), lines_of(1000, 5));
     }
 }
 
-/// The hint says "if `tine compact` does not mend it", so that command may fail.
+/// No command mends a page that cannot be read. The last resort in the hint works.
 fn a_damaged_page(advice: &Followed) {
     let mut node = Daemon::new();
     node.create("news");

@@ -45,7 +45,7 @@ fn a_feed_is_renamed_and_deleted_and_the_others_are_not_disturbed() {
     assert_eq!(follower.json(&["rename", "theirs", "archive"])["followed"], false);
     assert_has(&follower.fails(&["delete", "archive", "--force"]), "tine unfollow archive --purge");
 
-    assert_has(&node.fails(&["rename", "draft", "kept"]), "tine rename kept NEW");
+    assert_has(&node.fails(&["rename", "draft", "kept"]), "tine rename kept NAME");
     assert_eq!(node.ok(&["rename", "draft", "old"]), "renamed draft to old\n");
     assert_has(&node.fails(&["delete", "old"]), "add --force");
     assert_has(&text(&on_a_terminal(&node, "delete old", "y\n").stdout), "nothing was deleted");

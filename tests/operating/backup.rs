@@ -10,7 +10,7 @@ use crate::{forks::detection::split, harness::*};
 fn stored_state(daemon: &Daemon) -> Value {
     let mut feeds = daemon.json(&["feeds", "--all"]);
     for feed in feeds.as_array_mut().unwrap() {
-        for changing in ["peers", "state", "recovery"] {
+        for changing in ["peers", "state", "recovery", "takes_appends"] {
             feed[changing].take();
         }
     }

@@ -127,7 +127,7 @@ pub fn parse(file: &[u8]) -> Result<Proof, String> {
     let text = input::decode(file).ok_or("it is not a proof file: it is not UTF-8 or UTF-16 text")?;
     Proof::from_json(&text).map_err(|error| {
         if text.contains(UNSIGNED_CERTIFICATE) {
-            "it is an unsigned certificate; check it with `tine prefix verify FILE`".into()
+            "it is an unsigned certificate; check it with `tine prefix verify FILE --scheme NAME`".into()
         } else {
             error.to_string()
         }

@@ -106,7 +106,7 @@ impl Cli {
         if answer.as_ref().is_err_and(|error| client::has_code(error, &["disk_full"])) {
             note(
                 "some entries may have been cleared, and stay so. Each leaves 32 bytes, so clearing smaller ones takes room; \
-                 `tine unfollow FEED --purge` needs none",
+                 `tine unfollow FEED --purge` needs none, nor does `tine delete FEED` for an own feed",
             );
         }
         let answer: Cleared = answer?;

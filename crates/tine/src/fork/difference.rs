@@ -14,7 +14,7 @@ const MIN_GAP: usize = 8;
 /// How far a place grows on each side to take in a whole word.
 const MAX_WORD: usize = 24;
 /// The author chooses the entries, and so could make the search slow. After this long, it settles for wider places.
-const PATIENCE: Duration = Duration::from_millis(200);
+pub(super) const PATIENCE: Duration = Duration::from_secs(1);
 /// The search takes several times the memory of its input. A longer stretch between the first and the last difference
 /// is compared in blocks of bytes.
 const MAX_ITEMS: usize = 1 << 20;
@@ -23,10 +23,10 @@ const MAX_ITEMS: usize = 1 << 20;
 type Pair = (Range<usize>, Range<usize>);
 
 /// The places in which two entries differ, in order. In text, each begins and ends between characters.
-pub(super) fn places(first: &[u8], second: &[u8]) -> Vec<Pair> {
+pub(super) fn places(first: &[u8], second: &[u8], patience: Duration) -> Vec<Pair> {
     let is_text = [first, second].into_iter().all(|bytes| str::from_utf8(bytes).is_ok());
     let mut places: Vec<Pair> = Vec::new();
-    for (in_first, in_second) in changes(first, second) {
+    for (in_first, in_second) in changes(first, second, patience) {
         let (in_first, in_second) =
             if is_text { widen([first, second], (in_first, in_second)) } else { (in_first, in_second) };
         let is_full = places.len() == MAX_PLACES;
@@ -41,14 +41,14 @@ pub(super) fn places(first: &[u8], second: &[u8]) -> Vec<Pair> {
 }
 
 /// The runs of bytes that a diff finds changed.
-fn changes(first: &[u8], second: &[u8]) -> Vec<Pair> {
+fn changes(first: &[u8], second: &[u8], patience: Duration) -> Vec<Pair> {
     let start = first.iter().zip(second).take_while(|(a, b)| a == b).count();
     let same_end =
         first[start..].iter().rev().zip(second[start..].iter().rev()).take_while(|(a, b)| a == b).count();
     let middles = [first, second].map(|bytes| &bytes[start..bytes.len() - same_end]);
     let block_size = middles[0].len().max(middles[1].len()).div_ceil(MAX_ITEMS).max(1);
     let [first_blocks, second_blocks] = middles.map(|middle| middle.chunks(block_size).collect::<Vec<_>>());
-    let deadline = Some(Instant::now() + PATIENCE);
+    let deadline = Some(Instant::now() + patience);
     let steps = capture_diff_slices_deadline(Algorithm::Myers, &first_blocks, &second_blocks, deadline);
     let in_bytes = |blocks: Range<usize>, middle: &[u8]| {
         let [from, to] = [blocks.start, blocks.end].map(|block| start + middle.len().min(block * block_size));
@@ -87,7 +87,7 @@ mod tests {
     use super::*;
 
     fn marked<'a>(first: &'a str, second: &'a str) -> Vec<(&'a str, &'a str)> {
-        let places = places(first.as_bytes(), second.as_bytes());
+        let places = places(first.as_bytes(), second.as_bytes(), 60 * PATIENCE);
         places.into_iter().map(|(in_first, in_second)| (&first[in_first], &second[in_second])).collect()
     }
 
@@ -127,7 +127,7 @@ mod tests {
             }
             let second = chosen.concat();
             let mut ends = (0, 0);
-            for (in_first, in_second) in places(first.as_bytes(), second.as_bytes()) {
+            for (in_first, in_second) in places(first.as_bytes(), second.as_bytes(), 60 * PATIENCE) {
                 assert_eq!(
                     first[ends.0..in_first.start],
                     second[ends.1..in_second.start],

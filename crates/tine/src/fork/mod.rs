@@ -122,7 +122,7 @@ pub(crate) fn add_entries(manager: &Manager, stored: &StoredFeed, report: &mut F
         && !second.encrypted
     {
         (first.differences, second.differences) =
-            difference::places(first_entry, second_entry).into_iter().unzip();
+            difference::places(first_entry, second_entry, difference::PATIENCE).into_iter().unzip();
     }
 }
 

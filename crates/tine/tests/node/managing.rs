@@ -134,7 +134,7 @@ async fn a_replica_holds_all_members_and_an_empty_one_needs_none() {
     }
     assert!(matches!(laptop.sync(me.id).replicas(1).timeout(BRIEFLY).await, Err(Error::Timeout { .. })));
 
-    read_all(left.read(me.id, ..)).await;
+    read_all(left.read(first, 0..1)).await;
     soon(laptop.sync(me.id).replicas(1)).await.unwrap();
 }
 

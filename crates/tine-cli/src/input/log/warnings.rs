@@ -93,11 +93,10 @@ impl Search<'_> {
             })
         };
         for sibling in self.unknown() {
-            if (may_be_any || sibling.name.is_related)
-                && !self.is_rotated(sibling)
-                && is_in_between(sibling)
-                && (self.has_moved() || sibling.name.is_numbered_log)
-            {
+            // A log that was empty, and is still the same file, can only have been copied and truncated.
+            let could_be_rotated =
+                if self.has_moved() { is_in_between(sibling) } else { sibling.name.is_numbered_log };
+            if (may_be_any || sibling.name.is_related) && !self.is_rotated(sibling) && could_be_rotated {
                 self.doubt(sibling, "it may be a rotated file of the log, but is not named like the others");
             }
         }
