@@ -111,7 +111,7 @@ fn a_group_member(_: &Followed) {
     assert_eq!(take_steps(&ann, &feed, &[])[..2], ["group remove", "group invite"]);
     eventually("the pin", || bob.json(&["forks", "show", &feed])["settled"] == true);
     assert_eq!(take_steps(&bob, &feed, &[("INVITE", &invite(&ann, "group", "club"))])[1], "join INVITE");
-    bob.ok(&["append", "club", "text"]);
+    bob.ok(&["append", "club/Bob", "text"]);
 }
 
 fn a_roster(advice: &Followed) {

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::Followed;
+use super::{Followed, commands_in, shell};
 use crate::harness::*;
 
 pub const SCENES: &[fn(&Followed)] =
@@ -75,6 +75,18 @@ fn a_follower(advice: &Followed) {
     follower.ok(&["follow", &laptop.link("me"), "--name", "me", "--quota", "2500"]);
     advice.after_failure(&follower, &["sync", "me"], &[("SIZE", "1MB")]);
     follower.sync_to("me", 5);
+    follower.ok(&["clear", "me", "--count", "1"]);
+    laptop.ok(&["identity", "revoke", "me", "laptop", "--length", "3"]);
+    follower.ok(&["sync", "me"]);
+    assert_has(
+        &text(&follower.run(&["read", "me/laptop"], "").stderr),
+        "me has disowned this copy's entries from 3 on",
+    );
+    follower.ok(&["block", &laptop.id]);
+    let refusal = follower.fails(&["read", "me"]);
+    let rest = success(shell(&follower, commands_in(&refusal)[0], &[]));
+    assert_eq!(rest.lines().map(|line| &line[..1]).collect::<String>(), "12");
+    advice.record(&refusal);
     advice.after_failure(&follower, &["unfollow", "me/laptop"], &[]);
 
     let (late, words) = (Daemon::new(), laptop.directory.path().join("words.txt").display().to_string());
@@ -119,8 +131,8 @@ fn a_revoked_founder(advice: &Followed) {
     phone.ok(&["sync", &id]);
     phone.ok(&["join", &invite(&laptop, "identity", "me"), "--name", "found"]);
     let refusal = phone.fails(&["append", "club", "text"]);
-    let command = super::commands_in(&refusal)[0];
-    let continued = super::shell(&phone, command, &[("MEMBER", "Ann"), ("LABEL", "Anna")]);
+    let command = commands_in(&refusal)[0];
+    let continued = shell(&phone, command, &[("MEMBER", "Ann"), ("LABEL", "Anna")]);
     advice.record(&refusal);
     let warning = text(&continued.stderr);
     success(continued);

@@ -185,6 +185,7 @@ staged("each command that the page advises works, and no composer is offered in 
   await page.goto(`${url}#/feed/${id}`);
   await shows(entries, "A witness keeps no entries");
   await takeAdvice(node, entries);
+  await shows(entries, "fetches them");
   await node.run(["unfollow", id]);
   await shows(entries, "takes it up again");
   await takeAdvice(node, entries);
@@ -198,6 +199,9 @@ staged("each command that the page advises works, and no composer is offered in 
   await shows(concerns, "is paused by a quota");
   await takeAdvice(node, concerns, { SIZE: "1MB" });
   await shows(entries, "line 899.");
+  await node.run(["clear", id, "--count", "900"]);
+  await shows(entries, "Entries were cleared here");
+  await takeAdvice(node, entries);
 
   const device = await stage.daemon();
   await device.run(["key", "import", "-"], await author.run(["key", "export", id]));

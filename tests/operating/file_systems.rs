@@ -199,11 +199,12 @@ fn a_node_stays_where_it_is_if_it_could_not_work_on_the_new_disk() {
     let (disk, mut daemon) = (OnDisk::new("mount -t tmpfs -o size=8m tmpfs disk"), Daemon::new());
     let (feed, _) = daemon.create("news");
     daemon.stop();
+    daemon.configure("max-peers = 7");
     let new = disk.root.join("disk/new");
     assert_has(&daemon.fails(&["move", new.to_str().unwrap()]), "no storage space");
-    disk.shell("echo mine > disk/new/notes.txt; mount -o remount,size=64m disk");
+    disk.shell("echo mine > disk/new/config.toml; mount -o remount,size=64m disk");
     assert_has(&daemon.fails(&["move", new.to_str().unwrap()]), "is not empty");
-    assert_eq!(fs::read_to_string(new.join("notes.txt")).unwrap(), "mine\n");
+    assert_eq!(fs::read_to_string(new.join("config.toml")).unwrap(), "mine\n");
     daemon.start();
     assert_eq!(daemon.feed(&feed)["state"], "ok");
 }

@@ -105,11 +105,13 @@ export function entryList(id) {
     [feed, held] = [latest, ranges?.held ?? []];
     composer.hidden = !feed.takes_appends;
     finder.hidden = !ranges || feed.held <= pageLength(feed);
-    const { digest, length, state, has_read_key, followed, part_of, takes_appends } = feed;
+    const { digest, length, mode, cleared, state, has_read_key, followed, part_of, takes_appends } = feed;
     const key = JSON.stringify([
       digest,
       length,
       feed.held,
+      mode,
+      cleared,
       state,
       has_read_key,
       followed,
@@ -178,12 +180,15 @@ function pageLength(feed) {
 /** @param {Feed} feed */
 function whyNone(feed) {
   const id = short(feed.id);
+  // A member with no name here is followed through its identity.
+  const followed = short((feed.name === null && feed.part_of?.[0]?.identity) || feed.id);
   if (feed.mode === "witness")
-    return `A witness keeps no entries. To read them, run \`tine follow ${id} --mode sparse\`.`;
+    return `A witness keeps no entries. To read them, run \`tine follow ${followed} --mode sparse\`.`;
   if (feed.length === 0 && feed.quorum)
     return "No entries yet. They appear here once its witnesses have cosigned them.";
   if (feed.held < feed.length && !feed.followed)
-    return `No entry can be shown from what is held here. \`tine follow ${id}\` takes it up again.`;
+    return `No entry can be shown from what is held here. \`tine follow ${followed}\` takes it up again.`;
+  if (feed.cleared > 0) return `Entries were cleared here. \`tine read ${id}\` prints them, if a peer has them.`;
   if (feed.held < feed.length) return `No entry can be shown from what is held here. \`tine read ${id}\` fetches them.`;
   return feed.takes_appends
     ? "Nothing to show yet. Write an entry above."

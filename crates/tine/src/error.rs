@@ -116,7 +116,7 @@ pub enum Error {
     Recovering { feed: FeedId, recovery: Recovery },
     #[error("feed {0} changed in the meantime; try again")]
     Overtaken(FeedId),
-    /// If the entry was cleared here, `cleared_until` is the index of the next one that was not.
+    /// If the entry was cleared here, `cleared_until` is the index of the next one that was not, or that a peer offers.
     #[error("{}", describe_unavailable(*feed, *index, *cleared_until))]
     #[non_exhaustive]
     Unavailable { feed: FeedId, index: u64, cleared_until: Option<u64> },

@@ -311,6 +311,9 @@ pub struct Read {
     /// Keep printing entries as they come
     #[arg(long)]
     pub live: bool,
+    /// Print only the entries that are stored here, and fetch none
+    #[arg(long, conflicts_with = "live")]
+    pub held: bool,
     /// How long to wait for an entry that must be fetched [default: 10 without progress]
     #[arg(long, value_name = "SECONDS", value_parser = seconds, conflicts_with = "live")]
     pub timeout: Option<Duration>,

@@ -79,8 +79,11 @@ fn hint_on_feeds(error: &ApiError, feed: &str) -> Option<String> {
                 .into()
         }
         "damaged" => "`tine check --repair` fetches what is damaged again from peers".into(),
+        "unavailable" if about.entries.is_some() && about.identity.is_some() => {
+            format!("`tine read {feed} --held` gives the entries that are still here")
+        }
         "unavailable" if let Some(cleared) = &about.entries => {
-            format!("`tine read {feed} --from {}` gives the entries after that", cleared.end)
+            format!("`tine read {feed} --from {}` gives any entries after that", cleared.end)
         }
         "unavailable" => "connect to a peer that holds it, or wait longer with --timeout".into(),
         _ => return None,

@@ -33,7 +33,10 @@ const FIRST_ANSWER: Duration = Duration::from_secs(2);
 impl Cli {
     /// Prints the entries of a feed, an identity or a group. Forks and troubles with single members are warnings on
     /// stderr.
-    pub async fn read(mut self, Read { feed, from, count, tail, raw, live, timeout }: Read) -> Result<()> {
+    pub async fn read(
+        mut self,
+        Read { feed, from, count, tail, raw, live, held, timeout }: Read,
+    ) -> Result<()> {
         self.client.give_up_after(timeout.map(Limit::Silence));
         let status = self.find(&feed).await?;
         if tail.is_some() {
@@ -43,14 +46,21 @@ impl Cli {
         // A followed feed that is written elsewhere may look empty only because no peer has answered yet, so wait for
         // one. There is no need in a sparse read, which waits in the daemon, or in a live one, which gets the entries
         // when they come.
-        if status.length == 0 && status.followed && !is_written_here && status.mode != Mode::Sparse && !live {
+        if status.length == 0
+            && status.followed
+            && !is_written_here
+            && status.mode != Mode::Sparse
+            && !live
+            && !held
+        {
             self.await_first_answer(&status, timeout.unwrap_or(FIRST_ANSWER)).await?;
         }
         warn_if_not_cosigned(&status);
+        warn_if_disowned(&status);
         let argument = feed_argument(status.id, status.name.as_deref());
         if live && status.cleared > 0 && from == 0 && tail.is_none() {
             note(format_args!(
-                "warning: entries were cleared here, and a live read waits for a peer to serve them; `tine read {argument} --tail 1 --live` starts at the end"
+                "warning: entries were cleared here, so a live read needs a peer to serve them; `tine read {argument} --tail 1 --live` starts at the end"
             ));
         }
         let query = types::Read {
@@ -58,7 +68,7 @@ impl Cli {
             count,
             tail,
             live,
-            held: false,
+            held,
             // Ask for descriptions of attached files, unless the daemon is too old to know this parameter.
             files: self.client.is_past_first_release(),
             timeout: timeout.map(Seconds),
@@ -66,7 +76,7 @@ impl Cli {
         let route = with_query(route_of(status.id) + "/entries", &query)?;
         let mut body = match self.client.open(&route).await {
             Err(error) if is_a_members_fault(&error) => return self.note_member_error(error.downcast()?),
-            body => body?,
+            body => body.map_err(|error| name_identity(error, &status))?,
         };
         let mut feeds_warned_of_fork = HashSet::new();
         let mut shown = 0;
@@ -77,7 +87,7 @@ impl Cli {
                     self.note_member_error(error.downcast()?)?;
                     continue;
                 }
-                run => run?,
+                run => run.map_err(|error| name_identity(error, &status))?,
             };
             shown += run.batch.len() as u64;
             if run.disputed && feeds_warned_of_fork.insert(run.feed) {
@@ -149,6 +159,27 @@ fn is_about_a_member(error: &anyhow::Error, requested: &FeedStatus) -> bool {
     error
         .downcast_ref::<ApiError>()
         .is_some_and(|error| error.about.feed.is_some_and(|feed| feed != requested.id))
+}
+
+/// Makes the hint for a member's missing entry speak of the identity that was read. The member's own feed may go on
+/// with entries that the identity has disowned.
+fn name_identity(mut error: anyhow::Error, requested: &FeedStatus) -> anyhow::Error {
+    if let Some(ApiError { code, about, .. }) = error.downcast_mut()
+        && code == "unavailable"
+        && requested.identity.is_some()
+    {
+        about.identity = Some(requested.id);
+    }
+    error
+}
+
+fn warn_if_disowned(feed: &FeedStatus) {
+    for part in &feed.part_of {
+        if let Some(from) = part.disowned_from.filter(|&from| from < feed.length) {
+            let owner = title(part.identity, &part.identity_name);
+            note(format_args!("warning: {owner} has disowned this copy's entries from {from} on"));
+        }
+    }
 }
 
 /// Warns that `run` is disputed. Its feed is the `requested` one, or a member of that identity.

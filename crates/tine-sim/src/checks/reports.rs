@@ -6,7 +6,7 @@ use super::reads;
 use crate::{
     actor::Actor,
     rules::{Rule, require},
-    world::{PEER_TIMEOUT, World},
+    world::{PEER_TIMEOUT, World, members},
 };
 
 pub(super) fn node_with(world: &World, peer: PeerId) -> Option<Node> {
@@ -80,7 +80,8 @@ async fn pin_as_advised(node: &Node, fork: &ForkReport) -> Option<(FeedId, Resul
 }
 
 /// Clears what peers also hold of a subject's first entries, and checks that reading all of it stores none again. A
-/// machine with a subscriber is left out, since that stores what it has yet to show.
+/// machine with a subscriber is left out, since that stores what it has yet to show. In a group with history, one
+/// message of each member is allowed, since the search for keys starts from it.
 pub async fn check_cleared_stays_cleared(actor: &Actor, subject: FeedId) -> Result<(), Error> {
     let (world, node, machine) = (&actor.world, &actor.node, actor.machine);
     if world.model.borrow().machines[machine].subscriber.is_some() {
@@ -91,10 +92,12 @@ pub async fn check_cleared_stays_cleared(actor: &Actor, subject: FeedId) -> Resu
     let before = node.feed(subject).await?.cleared;
     let read = reads::collect(actor, subject, node.read(subject, ..).timeout(PEER_TIMEOUT)).await;
     let after = node.feed(subject).await?.cleared;
+    let seeks_keys = subject == world.group() && world.subjects().has_history;
+    let allowed = if seeks_keys { members(node, subject).len() as u64 } else { 0 };
     require!(
         world,
         Rule::Claims,
-        after >= before,
+        after + allowed >= before,
         "{machine} stores {} cleared entries to read {read}",
         before - after
     );

@@ -105,7 +105,7 @@ impl Source {
             self.node.tell_network(Request::Hurry(self.feed)).await?;
         }
         let missing = Missing { feed: self.id, record: self.id, index: chunks.start };
-        if head_in_time.await.map_err(|_| self.node.not_fetched(missing))?? != self.head {
+        if head_in_time.await.map_err(|_| self.node.not_fetched(missing, None))?? != self.head {
             return Err(self.bad_file());
         }
         let mut reading = Reading::of(&self.node, self.id, ReadOptions::as_stored(chunks.clone()));

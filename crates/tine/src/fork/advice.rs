@@ -89,7 +89,7 @@ impl Adviser<'_> {
             Role::Owner => self.say(format!(
                 "This feed is the root or the roster of the identity of a member of {owner}. Send that member the proof."
             )),
-            Role::Member(member) if member.row.pin().is_some() => self.for_pinned_member(identity),
+            Role::Member(member) if member.row.pin().is_some() => self.for_pinned_member(identity, member),
             Role::Member(member) if store.managed_roster(identity).is_some() => self.for_manager(identity, member),
             Role::Member(_) if self.record.is_own() => self.say(format!(
                 "Send the proof to the manager of {owner}, who can pin one branch. Then ask for a new invite."
@@ -129,7 +129,7 @@ impl Adviser<'_> {
         }
     }
 
-    fn for_pinned_member(&mut self, identity: FeedId) {
+    fn for_pinned_member(&mut self, identity: FeedId, member: &Membership) {
         let store = self.manager.store;
         let Ok(state) = store.require_identity(identity) else { return };
         let (owner, argument) = (names::identity(store, identity), self.argument(identity));
@@ -152,9 +152,16 @@ impl Adviser<'_> {
                 None => None,
             };
             let name = name.unwrap_or_else(|| names::unused(store, self.record.name(), "next"));
+            // In an identity, the feed's name is its label.
+            let label = names::plain_or(member.row.label(), "");
+            let label = if state.group.is_none() || label.is_empty() {
+                String::new()
+            } else {
+                format!(" --label {label}")
+            };
             self.run(
                 "To write there again, ask its manager for an invite:",
-                [format!("tine join INVITE --name {name}")],
+                [format!("tine join INVITE --name {name}{label}")],
             );
         }
     }

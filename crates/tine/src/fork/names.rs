@@ -15,6 +15,9 @@ pub(super) fn title(store: &Reader, record: &Record) -> String {
     if let Some(claim) = record.claims().iter().find(|claim| is_roster(&claim.role)) {
         return format!("the roster of {}", identity(store, claim.identity));
     }
+    if let Some(claim) = record.claims().iter().find(|claim| claim.role == Role::Owner) {
+        return format!("the roster of a member of {}", identity(store, claim.identity));
+    }
     let labelled = memberships(record).find(|(_, member)| !member.row.label().is_empty());
     match (record.name(), labelled) {
         (None, Some((identity, member))) => format!("feed {}/{}", name(store, identity), member.row.label()),

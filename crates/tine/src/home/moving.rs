@@ -94,7 +94,10 @@ pub(crate) fn move_home(old: &Path, new: &Path, disk: &Disk) -> Result<(), Error
         require_room(new, disk)
     });
     if let Err(error) = copied {
-        _ = remove_copy(old, new);
+        // Without its ticket, the directory is the user's again, and a later move removes nothing from it.
+        if remove_copy(old, new).is_ok() {
+            _ = fs::remove_file(new.join(ARRIVING));
+        }
         return Err(error);
     }
     Ticket { other_home: new.into(), ..ticket }.write(&old.join(MOVED), disk)?;

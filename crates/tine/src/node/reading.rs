@@ -141,7 +141,11 @@ impl Reading {
         let loans = match (&mut self.supply, needed.first()) {
             (Some(Supply::Borrow(loans)), _) => loans,
             (Some(Supply::Nothing), Some(&missing)) => {
-                reader.give_up(GiveUp { missing, next_offered: None, error: node.unavailable(missing) });
+                reader.give_up(GiveUp {
+                    missing,
+                    next_offered: None,
+                    error: node.unavailable(missing, None),
+                });
                 return Ok(true);
             }
             _ => return Ok(false),
@@ -156,7 +160,8 @@ impl Reading {
                 None if reader.options.is_live => loans.refuse(missing),
                 None if needed.contains(&missing) => {
                     let next_offered = next_offered(&report, missing.index);
-                    reader.give_up(GiveUp { missing, next_offered, error: node.unavailable(missing) });
+                    let error = node.unavailable(missing, next_offered);
+                    reader.give_up(GiveUp { missing, next_offered, error });
                     // Giving up may have moved the reader past the other entries.
                     return Ok(true);
                 }
@@ -327,7 +332,8 @@ impl Reading {
             return Ok(false);
         }
         let next_offered = next_offered(&report, index);
-        let error = require_room(feed, &report).err().unwrap_or_else(|| self.node.not_fetched(missing));
+        let error =
+            require_room(feed, &report).err().unwrap_or_else(|| self.node.not_fetched(missing, next_offered));
         self.waits.remove(&missing);
         self.has_timed_out = true;
         self.reader()?.give_up(GiveUp { missing, next_offered, error });
@@ -351,14 +357,14 @@ fn next_offered(report: &FeedReport, index: u64) -> Option<u64> {
 
 impl Node {
     /// Why an entry has not come in time. The peers are not to blame if it could not be stored.
-    pub(crate) fn not_fetched(&self, missing: Missing) -> Error {
+    pub(crate) fn not_fetched(&self, missing: Missing, next_offered: Option<u64>) -> Error {
         let storage_error = self.0.hub.storage_error.borrow().clone();
-        storage_error.map_or_else(|| self.unavailable(missing), Error::from)
+        storage_error.map_or_else(|| self.unavailable(missing, next_offered), Error::from)
     }
 
-    fn unavailable(&self, Missing { feed, record, index }: Missing) -> Error {
-        let cleared_until =
-            self.store().record(record).and_then(|record| Some(record.log.cleared.get(&index)?.end));
+    fn unavailable(&self, Missing { feed, record, index }: Missing, next_offered: Option<u64>) -> Error {
+        let cleared = self.store().record(record).and_then(|record| record.log.cleared.get(&index).cloned());
+        let cleared_until = cleared.map(|run| run.end.min(next_offered.unwrap_or(u64::MAX)));
         Error::Unavailable { feed, index, cleared_until }
     }
 }

@@ -22,14 +22,14 @@ impl Holding {
         !self.lacks_entries && !self.lacks_files
     }
 
-    /// Of a member that is followed only through its identities, just the entries that they own count.
+    /// As in `sync`, all entries count, and the files of those that are not disowned.
     pub(crate) fn of_feed(store: &Reader, record: &Record, peer: &PeerReport) -> Self {
-        let length = record.length().min(record.owned_length());
+        let (length, owned) = (record.length(), record.length().min(record.owned_length()));
         Self {
             announced: peer.length,
             confirmed: peer.confirmed,
             lacks_entries: peer.confirmed < length,
-            lacks_files: record.lists_files() && !store.are_files_covered(record.id, length, peer.files),
+            lacks_files: record.lists_files() && !store.are_files_covered(record.id, owned, peer.files),
         }
     }
 

@@ -104,10 +104,23 @@ impl Conversation {
         if let Some(step) = self.pending.pop_front() {
             return Ok(step);
         }
+        let mut late = self.take_late(cx)?;
+        if late.is_empty() {
+            return self.take_due(cx);
+        }
+        // What a late message answers may have come with it, and be due. An error here comes up again in the next step.
+        match self.take_due(cx) {
+            Ok(Step::Entries(due)) => late.extend(due),
+            Ok(step @ (Step::Failed(_) | Step::Retraction(_))) => self.pending.push_front(step),
+            _ => {}
+        }
+        late.sort_by_key(|found| (found.entry.position, found.entry.feed, found.entry.index));
+        Ok(Step::Entries(late))
+    }
+
+    /// The next messages in the group's order, or else what keeps them back.
+    fn take_due(&mut self, cx: &mut Context) -> Result<Step, Error> {
         for feed in self.members.keys().copied().collect::<Vec<_>>() {
-            if let Some(late) = self.take_late(cx, feed)? {
-                return Ok(Step::Entries(late));
-            }
             self.advance(cx, feed)?;
         }
         let is_locked = |member: &MemberReader| matches!(member.front, Front::Locked);
@@ -247,14 +260,18 @@ impl Conversation {
         MemberReader::new(reader, length, self.start.missed(feed))
     }
 
-    /// In a live read, messages of `feed` that were skipped as missing, and that can be read now.
-    fn take_late(&mut self, cx: &mut Context, feed: FeedId) -> Result<Option<Vec<Found>>, Error> {
-        if !self.is_live {
-            return Ok(None);
+    /// In a live read, messages that were skipped as missing and can be read now.
+    fn take_late(&mut self, cx: &mut Context) -> Result<Vec<Found>, Error> {
+        let mut late = Vec::new();
+        for member in self.members.values_mut().filter(|_| self.is_live) {
+            match member.take_late(cx, &mut self.keys) {
+                Ok(messages) => late.extend(messages),
+                Err(error) if late.is_empty() => return Err(error),
+                // What was taken must be given. The error comes up again in the next step.
+                Err(_) => break,
+            }
         }
-        let Some(member) = self.members.get_mut(&feed) else { return Ok(None) };
-        let late = member.take_late(cx, &mut self.keys)?;
-        Ok(if late.is_empty() { None } else { Some(late) })
+        Ok(late)
     }
 
     /// Brings a member's next message to the front, and queues the errors on the way. A feed that cannot be read at

@@ -69,6 +69,14 @@ async fn a_whole_read_borrows_cleared_entries_or_says_at_once_that_they_were_cle
     assert_eq!(read_all(follower.read(feed, 0..10)).await, numbered("line", 0..10));
     assert_eq!(follower.feed(feed).await.unwrap().held, 1010);
 
+    author.force_clear(feed, 10..64).await.unwrap();
+    soon(follower.sync(feed)).await.unwrap();
+    let outcome = soon(follower.read(feed, 10..).next()).await.unwrap();
+    assert!(
+        matches!(outcome, Err(Error::Unavailable { index: 10, cleared_until: Some(64), .. })),
+        "{outcome:?}"
+    );
+
     author.shutdown().await;
     eventually(async || follower.status().await.unwrap().peers.is_empty()).await;
     // The timeout is longer than the deadline, so only an answer that does not wait for it passes.
@@ -138,4 +146,38 @@ async fn a_member_is_found_by_its_identity_and_label_and_an_identity_is_cleared_
     let mut left = texts(follower.read(me.id, ..).held_only()).await;
     left.sort();
     assert_eq!(left, ["laptop 2", "phone 2"]);
+}
+
+#[tokio::test]
+async fn a_peer_with_only_the_pinned_entries_has_all_of_the_identity_and_not_of_the_member() {
+    let (laptop, me, feed) = laptop().await;
+    laptop.append_batch(feed, numbered("line", 0..6)).await.unwrap();
+    laptop.revoke(me.id, feed, 2).await.unwrap();
+    let mirror = follower_of(&laptop, me.id, Files::OnDemand).await;
+    mirror.clear_disowned(me.id).await.unwrap();
+    for (asked, has_all) in [(me.id, true), (feed, false)] {
+        eventually(async || copy_at(&laptop, asked, &mirror).await == Some((has_all, false))).await;
+    }
+}
+
+#[tokio::test]
+async fn cleared_messages_that_come_back_together_reach_a_live_reader_in_their_order() {
+    let ann = Person::founder().await;
+    let bob = ann.admit(node().await).await;
+    for (speaker, listener, text) in
+        [(&ann, &bob, "q0"), (&bob, &ann, "r0"), (&ann, &bob, "q1"), (&bob, &ann, "r1")]
+    {
+        speaker.say(text).await;
+        listener.hear(speaker).await;
+    }
+    bob.node.force_clear(bob.group, ..).await.unwrap();
+    bob.node.go_offline().await.unwrap();
+    bob.say("last").await;
+    let mut entries = bob.node.read(bob.group, ..).live();
+    while !soon(entries.next()).await.unwrap().is_ok_and(|entry| entry.data == "last") {}
+
+    carry(&ann.node, &bob.node, &[ann.group]).await;
+    for text in ["q0", "r0", "q1", "r1"] {
+        assert_eq!(soon(entries.next()).await.unwrap().unwrap().data, text);
+    }
 }

@@ -3,14 +3,21 @@
 use super::{directory::Sibling, file::LogFile, rotation::Search, state::QUIET};
 
 impl Search<'_> {
-    /// Looks at the rotated files that have been made since `time`, and bear an earlier time. One that goes on from a
-    /// place is read instead of the file that had it. One that was never seen gets a warning.
+    /// Looks at the rotated files that have come since the check at `time`, and bear an earlier time. One that goes on
+    /// from a place is read instead of the file that had it. One that was never seen gets a warning.
     pub(super) fn take_up_late_copies(&mut self, time: u64) {
+        let rotated = self.siblings.iter().filter(|sibling| self.is_rotated(sibling));
+        let versions = rotated.map(|sibling| sibling.version).collect();
+        let checked = self.log.checked_files.replace(versions);
+        // A file is born when its transfer starts, so its birth is used only where there is no earlier list.
         let is_late = |Sibling { version, .. }: &Sibling| {
-            version.written_at < time && version.created_at().saturating_add(QUIET.as_nanos() as u64) >= time
+            let is_born_since = version.created_at().saturating_add(QUIET.as_nanos() as u64) >= time;
+            version.written_at < time && checked.as_ref().map_or(is_born_since, |it| !it.contains(version))
         };
+        // A file may also have come just before a restart. Compressed ones are left out, since they are slow to open.
+        let may_have_come = |sibling: &Sibling| checked.is_none() && !sibling.name.is_compressed;
         let mut copies = self.unknown_since(0);
-        copies.retain(|sibling| is_late(sibling) && self.is_rotated(sibling));
+        copies.retain(|sibling| self.is_rotated(sibling) && (is_late(sibling) || may_have_come(sibling)));
         let earlier_file = self.log.tracked.get(1).and_then(|tracked| tracked.file.as_ref()?.version().ok());
         for sibling in copies {
             let Some(file) = sibling.open().ok().filter(|file| !file.head.is_empty()) else { continue };
@@ -23,7 +30,10 @@ impl Search<'_> {
                 if has_more && tracked.file.as_ref().is_none_or(LogFile::is_deleted) {
                     tracked.set_file(file);
                 }
-            } else if is_newer && !self.live.is_some_and(|live| file.is_start_of(live).unwrap_or(false)) {
+            } else if is_late(sibling)
+                && is_newer
+                && !self.live.is_some_and(|live| file.is_start_of(live).unwrap_or(false))
+            {
                 self.warnings.push(format!(
                     "{sibling} came after the log had gone on, and is not read; lines in it may be missing"
                 ));

@@ -40,6 +40,8 @@ pub struct Log {
     pub(super) searched: Option<(Option<Version>, Instant)>,
     /// When the rotated files were last checked for late writes.
     pub(super) checked_at: Option<u64>,
+    /// The rotated files that were there then.
+    pub(super) checked_files: Option<Vec<Version>>,
     /// Since when a search has been putting off its decision.
     pub(super) waiting_since: Option<Instant>,
     pub(super) notes: Notes,
@@ -82,6 +84,7 @@ impl Log {
             caught_up_at: None,
             searched: None,
             checked_at: None,
+            checked_files: None,
             waiting_since: None,
             notes: Notes::default(),
         }

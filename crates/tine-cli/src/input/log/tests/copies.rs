@@ -148,18 +148,23 @@ fn an_empty_log_that_is_filled_rotated_and_compressed_at_once_is_shipped_once() 
 
 #[test]
 fn a_rotated_file_that_is_mirrored_after_the_new_log_gives_its_last_lines() {
-    let mut case = Case::running();
-    case.write("", &numbered(0..100));
-    assert_eq!(case.lines().len(), 100);
-    let rotated_at = SystemTime::now();
-    case.await_a_later_time();
-    case.replace("new\n");
-    assert_eq!(case.lines(), ["new"]);
-    case.write("incoming", &numbered(0..103));
-    File::options().write(true).open(case.path("incoming")).unwrap().set_modified(rotated_at).unwrap();
-    case.rename("incoming", ".1");
-    if case.path(".1").metadata().unwrap().created().is_ok() {
-        case.restart();
+    for is_restarted in [false, true] {
+        let mut case = Case::running();
+        case.write("", &numbered(0..100));
+        assert_eq!(case.lines().len(), 100);
+        // The transfer of the rotated file starts first, and ends last.
+        fs::create_dir(case.path("partial")).unwrap();
+        case.write("partial/slow", &numbered(0..103));
+        for text in ["new\n", "new\nnewer\n"] {
+            case.replace(text);
+            case.log.checked_at = None;
+            assert_eq!(case.lines().len(), 1);
+        }
+        case.rename("partial/slow", ".1");
+        case.log.checked_at = None;
+        if is_restarted {
+            case.restart();
+        }
         let late = [case.lines(), case.lines()].concat();
         assert_eq!(late, numbered(100..103).lines().collect::<Vec<_>>());
     }
