@@ -57,14 +57,15 @@ impl Contents {
         Ok(Self { files: files.filter(counts).collect(), feeds, roster })
     }
 
-    /// Whether `node` holds every feed and file, and the roster's last entry. Of a forked member with a pin, the
-    /// pinned entries are counted instead of looked up by index.
+    /// Whether `node` holds every feed and file, and the roster's last entry. The entries of a member with a pin
+    /// are counted, since they may be in a second record, as after a fork or under a quorum.
     async fn is_held_by(&self, node: &Node, subject: FeedId) -> bool {
         let has_feed = |&FeedContents { id: feed, length, has_forked }: &FeedContents| {
             let rows = members(node, subject);
-            match rows.iter().find(|member| member.id == feed && has_forked && member.pinned.is_some()) {
-                Some(member) => member.held >= length,
-                None => (0..length).all(|index| holds(node, feed, index)),
+            let has_each_index = (0..length).all(|index| holds(node, feed, index));
+            match rows.iter().find(|member| member.id == feed && member.pinned.is_some()) {
+                Some(member) => member.held >= length || (has_each_index && !has_forked),
+                None => has_each_index,
             }
         };
         let has_file = |&(feed, index): &(FeedId, u64)| {

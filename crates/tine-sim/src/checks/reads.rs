@@ -125,7 +125,8 @@ pub async fn check_offline(actor: &Actor) -> Result<(), Error> {
     if may_wait || world.model.borrow().may_fork.contains(&group) {
         return node.go_online().await;
     }
-    for (text, message) in messages.iter().filter(|(_, message)| is_readable(actor, message)) {
+    let is_witness = node.feed(group).await?.mode == tine::Mode::Witness;
+    for (text, message) in messages.iter().filter(|(_, message)| is_readable(actor, message, is_witness)) {
         let (feed, index) = (message.feed.unwrap_or(group), message.index);
         require!(
             world,
@@ -144,7 +145,7 @@ pub async fn check_offline(actor: &Actor) -> Result<(), Error> {
             "the last {count} on {machine} are {tail}, but all are {whole}"
         );
     }
-    if node.feed(group).await?.mode != tine::Mode::Witness {
+    if !is_witness {
         let live = collect(actor, group, node.read(group, ..).live()).await;
         require!(
             world,
@@ -171,8 +172,9 @@ async fn lacks_room_for_grant(actor: &Actor, read: &Read, feed: FeedId, index: u
     Ok(lacks_earlier_entry && has_read_only_later && (has_read_from_feed || !has_room_for_newest))
 }
 
-/// Whether this node holds a message of the group, and is certain to have been given its key.
-fn is_readable(actor: &Actor, message: &Message) -> bool {
+/// Whether this node holds a message of the group, and is certain to have been given its key. A witness is not
+/// certain of the keys to the past, since it does not fetch the later grants that pass those on.
+fn is_readable(actor: &Actor, message: &Message, is_witness: bool) -> bool {
     let (world, model) = (&actor.world, actor.world.model.borrow());
     if message.subject != world.group() || message.may_be_lost {
         return false;
@@ -190,7 +192,7 @@ fn is_readable(actor: &Actor, message: &Message) -> bool {
     };
     let can_manager_grant =
         model.is_founder_in() && managers_machine.is_some_and(holds_everything) && model.recovered.is_empty();
-    let is_past_granted = model.is_in(feed) || can_manager_grant;
+    let is_past_granted = !is_witness && (model.is_in(feed) || can_manager_grant);
     let has_history = world.subjects().has_history && is_past_granted && world.all_have_spoken.get();
     let is_for_us =
         own.any(|member| message.readers.contains(&member.id) || (has_history && model.is_in(member.id)));

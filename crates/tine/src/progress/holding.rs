@@ -43,7 +43,8 @@ impl Holding {
     ) -> Self {
         let lacks_newest = |observed: &&Observation| {
             let length = observed.record.length();
-            length > 0 && !observed.copies(length - 1..length, 0).contains(&peer)
+            // No peer is known to have a roster that has not come here yet.
+            length == 0 || !observed.copies(length - 1..length, 0).contains(&peer)
         };
         let mut total = Self { lacks_entries: directories.iter().any(lacks_newest), ..Self::default() };
         for &observed in members {
