@@ -109,15 +109,48 @@ fn what_may_be_a_mistake_is_named_in_a_warning_header() {
     assert_has(&headers(&daemon, "/v1/feeds/gone/entries", &[]), "no peer has answered yet");
 }
 
+fn subscribe(daemon: &Daemon, request: Value) -> Running {
+    let mut curl = Command::new("curl");
+    curl.args(["-sSN", "-d", &request.to_string(), "http://tine/v1/subscribe", "--unix-socket"]);
+    Running::start(curl.arg(daemon.home.join("admin.sock")))
+}
+
+fn next(stream: &Running) -> Value {
+    serde_json::from_str(&stream.line()).unwrap()
+}
+
+#[test]
+fn a_cursor_made_of_lines_gets_a_late_message_once() {
+    let (ann, mirror) = (Daemon::new(), Daemon::new());
+    let group = string(&ann.json(&["group", "create", "club"])["id"]);
+    ann.append("club", "one\ntwo\nthree\n");
+    success(mirror.run(&["import", "-"], ann.run(&["export", "club"], "").stdout));
+    ann.ok(&["clear", "club", "--from", "2", "--count", "1", "--force"]);
+    let resume = |line: &Value| {
+        let mut cursor = json!({});
+        for (field, part) in [("next", "next"), ("digest", "digests"), ("missed", "missed")] {
+            if !line[field].is_null() {
+                cursor[part] = json!({ string(&line["feed"]): line[field] });
+            }
+        }
+        subscribe(&ann, json!({ "feeds": [group], "cursor": cursor }))
+    };
+    let stream = subscribe(&ann, json!({ "feeds": [group] }));
+    let [one, error, three] = [(); 3].map(|()| next(&stream));
+    assert_eq!([&one["text"], &error["error"]["code"], &three["text"]], ["one", "unavailable", "three"]);
+    drop(stream);
+
+    ann.connect(&mirror);
+    let late = next(&resume(&three));
+    assert_eq!(late["text"], "two");
+    ann.append("club", "four");
+    assert_eq!(next(&resume(&late))["text"], "four");
+}
+
 #[test]
 fn a_subscription_goes_on_from_a_cursor_made_of_its_lines() {
     let daemon = Daemon::new();
-    let subscribe = |request: Value| {
-        let mut curl = Command::new("curl");
-        curl.args(["-sSN", "-d", &request.to_string(), "http://tine/v1/subscribe", "--unix-socket"]);
-        Running::start(curl.arg(daemon.home.join("admin.sock")))
-    };
-    let next = |stream: &Running| serde_json::from_str::<Value>(&stream.line()).unwrap();
+    let subscribe = |request: Value| subscribe(&daemon, request);
     let ((feed, _), _) = (daemon.create("news"), daemon.create("other"));
     daemon.append("news", "one\ntwo\n");
     let first = next(&subscribe(json!({ "feeds": ["news"] })));

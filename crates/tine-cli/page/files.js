@@ -24,7 +24,8 @@ export function fileList() {
       described.get(route) ??
       (await json(route).then((answer) => /** @type {{ file: FileInfo }} */ (answer).file, refusal));
     described.set(route, info);
-    const state = complete ? badge("good", "All of it") : badge("plain", bytes > 0 ? size(bytes) : "Nothing yet");
+    const isWhole = complete || (!(info instanceof Failure) && info.size === 0);
+    const state = isWhole ? badge("good", "All of it") : badge("plain", bytes > 0 ? size(bytes) : "Nothing yet");
     return [
       info instanceof Failure ? `A file that this node cannot open` : fileLink(feed, file, info),
       number(index),

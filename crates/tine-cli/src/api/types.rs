@@ -193,9 +193,14 @@ pub struct Subscribe {
 pub struct SubscribedEntry {
     #[serde(flatten)]
     pub entry: Entry,
-    /// For the client's cursor.
+    /// This feed's `next` in the client's cursor. It is `index + 1`, unless this is a message that comes late.
+    pub next: u64,
+    /// Its digest there. A message that comes late has none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub digest: Option<String>,
+    /// Its `missed` there.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub missed: Vec<std::ops::Range<u64>>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]

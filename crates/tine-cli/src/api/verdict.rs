@@ -88,7 +88,7 @@ impl From<ProvenEntry> for ShownEntry {
         Self {
             index: proven.index,
             data: Payload(proven.data),
-            file: proven.attachment.map(|(file, _)| file),
+            file: proven.attachment.map(|attachment| attachment.0),
         }
     }
 }
@@ -237,7 +237,7 @@ fn quote(ProvenEntry { data, encrypted, attachment, .. }: &ProvenEntry) -> Strin
         Some((start, [_, ..])) => format!("\"{}\"… ({} bytes)", Escaped(start), data.len()),
         _ => format!("\"{}\"", Escaped(data)),
     };
-    match attachment {
+    match attachment.as_deref() {
         _ if *encrypted => format!("{} encrypted bytes", data.len()),
         None => excerpt(data),
         Some((file, text)) => {

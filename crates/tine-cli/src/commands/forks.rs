@@ -58,7 +58,10 @@ pub fn picture(fork: &ForkReport) -> String {
     let trunk = match (fork.agreed_length, fork.located) {
         (0, true) => "no shared entries".into(),
         (0, false) => "no entries are proven to be shared".into(),
-        (length, _) => format!("shared trunk: {}, digest {:.16}", entries(length), fork.agreed_digest),
+        (length, located) => {
+            let at_least = if located { "" } else { "at least " };
+            format!("shared trunk: {at_least}{}, digest {:.16}", entries(length), fork.agreed_digest)
+        }
     };
     let mut text = format!("{}\nid {}\n\n  ● {trunk}\n", headline(fork), fork.feed);
     for (branch, (letter, joint, margin)) in fork.branches.iter().zip([('A', "├─", "│ "), ('B', "└─", "  ")])

@@ -28,7 +28,7 @@ pub(super) fn for_fork(manager: &Manager, record: &Record, proof: &ForkProof) ->
         claims => claims.iter().for_each(|claim| adviser.for_claim(claim)),
     }
     if !proof.is_located() {
-        adviser.say("To find the exact entry, a node that holds all of one branch must connect to a peer on the other.");
+        adviser.say("To find the exact entry, a node that holds the entries of one branch must connect to a peer that holds those of the other.");
     }
     let export = format!("tine forks export {} > fork.json", adviser.argument(record.id));
     adviser
@@ -192,20 +192,35 @@ impl Adviser<'_> {
         }
         if self.record.is_own() {
             let command = format!("tine identity continue {argument} {feed:.12} --name {next}");
-            return self.run("Pin the branch that this node holds, and go on in a new feed:", [command]);
+            return self.run(format!("{} Go on in a new feed:", self.what_to_pin()), [command]);
         }
         let (family, shut_out) = if is_group { ("group", "remove") } else { ("identity", "revoke") };
+        let agreed = self.proof.agreed().length;
+        let or_neither = if self.record.length() > agreed {
+            format!(" To keep neither branch, add --length {agreed}")
+        } else {
+            " To do so now".into()
+        };
         self.run(
-            format!(
-                "Pin the branch that this node holds, which shuts the feed out of {owner}. To keep neither branch, add --length {}:",
-                self.proof.agreed().length
-            ),
+            format!("{} That shuts the feed out of {owner}.{or_neither}:", self.what_to_pin()),
             [format!("tine {family} {shut_out} {argument} {feed:.12}")],
         );
         self.run(
             "If you still trust its author, give them a new invite:",
             [format!("tine {family} invite {argument}")],
         );
+    }
+
+    /// A pin keeps what this node has, which may end before the fork.
+    fn what_to_pin(&self) -> String {
+        let (length, agreed) = (self.record.length(), self.proof.agreed().length);
+        if length < agreed {
+            format!(
+                "This node has only {length} of the {agreed} shared entries, and a pin would disown the others, so first connect to a peer that has them. Then pin this node's copy."
+            )
+        } else {
+            "Pin this node's copy.".into()
+        }
     }
 
     fn argument(&self, feed: FeedId) -> String {

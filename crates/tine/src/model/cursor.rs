@@ -67,6 +67,11 @@ impl Cursor {
         self.digests.get(&feed).copied()
     }
 
+    /// The entries before the next one that a group has gone on without. They are given late, if they come.
+    pub fn missed_entries(&self, feed: FeedId) -> Vec<Range<u64>> {
+        self.missed(feed).into_iter().collect()
+    }
+
     /// Makes `index` the next entry of a feed, whether that is forwards or back. `digest` is that of the entries before
     /// it, if known. Entries from `index` on no longer count as missed, since they are still to be read.
     pub(crate) fn advance(&mut self, feed: FeedId, index: u64, digest: Option<Digest>) {

@@ -80,7 +80,7 @@ pub struct ProvenEntry {
     /// Whether those are encrypted, as they are in a private feed.
     pub encrypted: bool,
     /// The file that the entry attaches, with the text that goes with it. An encrypted entry does not show them.
-    pub attachment: Option<(FileInfo, Bytes)>,
+    pub attachment: Option<Box<(FileInfo, Bytes)>>,
 }
 
 impl Proof {
@@ -126,7 +126,8 @@ impl Proof {
             index: placed.index(),
             data: placed.entry().clone(),
             encrypted: Sealer::new(self.feed(), None).is_sealed(placed.entry()),
-            attachment: FileInfo::in_entry(self.feed(), placed.index(), placed.entry(), placed.entry()),
+            attachment: FileInfo::in_entry(self.feed(), placed.index(), placed.entry(), placed.entry())
+                .map(Box::new),
         };
         match &self.0 {
             Kind::Identity(proof) => {

@@ -53,16 +53,7 @@ impl Files {
             let is_fetched =
                 |file: &KnownFile| store.record(file.id).is_some_and(|file| file.mode == Mode::Full);
             files.retain(|file| goal.replicas > 0 && record.lists_files() || is_fetched(file));
-            // Keep only the files that the identity's branch attaches. An entry that is not here cannot show that, so
-            // its file is kept if it lies before the fork, or if the entry was cleared from that branch.
-            if is_member && let Some(fork) = record.fork() {
-                let cleared = &view.stored.record().log.cleared;
-                files.retain(|&file| {
-                    file.index < fork.proof.agreed().length
-                        || cleared.contains(&file.index)
-                        || view.stored.attaches(file)
-                });
-            }
+            files.retain(|&file| !is_member || view.has_file(&record, file));
             all.extend(files);
         }
         Ok(Self { goal, all, settled: 0, failure: None, copies: BTreeMap::new(), asked: BTreeSet::new() })

@@ -2,7 +2,7 @@
 
 use tine_feed::{FeedId, tree::Digest};
 use tine_identity::agreement;
-use tine_store::{Membership, Reader, Record, StoredFeed};
+use tine_store::{KnownFile, Membership, Reader, Record, StoredFeed};
 
 use crate::{Error, lookup::Lookup};
 
@@ -24,6 +24,14 @@ pub(super) struct Attribution {
 }
 
 impl FeedView {
+    /// Whether a file of the feed with this `record` belongs to the view's branch. An entry that is not here cannot
+    /// show that, so its file counts if it lies before the fork, or if the entry was cleared from this branch.
+    pub(crate) fn has_file(&self, record: &Record, file: KnownFile) -> bool {
+        record.fork().is_none_or(|fork| file.index < fork.proof.agreed().length)
+            || self.stored.record().log.cleared.contains(&file.index)
+            || self.stored.attaches(file)
+    }
+
     /// The part of `feed` that `identity` owns, or the whole feed if no identity is given. The view is empty if the
     /// feed is not a member. If the member is pinned on another branch, the entries come from that branch's second
     /// record.

@@ -240,6 +240,9 @@ async fn each_branch_of_a_fork_has_its_own_file_and_a_pin_chooses() {
     author.shutdown().await;
     assert_gives(&follower, identity, 0, 2 * CHUNK).await;
     assert_gives(&follower, feed, 0, 3 * CHUNK).await;
+    let sizes =
+        |read| follower.files(read).unwrap().iter().map(|file| file.bytes as usize).collect::<Vec<_>>();
+    assert_eq!([sizes(identity), sizes(feed)], [[2 * CHUNK], [3 * CHUNK]]);
     assert_eq!(follower.open_file(identity, 0).member(feed).await.unwrap().info().size, 2 * CHUNK as u64);
     let fork = follower.fork(feed).await.unwrap();
     let mut sizes: Vec<u64> = fork.branches.iter().flat_map(|it| &it.file).map(|file| file.size).collect();

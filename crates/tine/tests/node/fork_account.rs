@@ -219,3 +219,23 @@ async fn a_name_that_a_shell_would_act_on_is_in_no_command() {
     assert!(commands(&fork).contains(&format!("tine identity continue me {feed:.12} --name next").as_str()));
     assert!(!commands(&fork).concat().contains("reboot"));
 }
+
+#[tokio::test]
+async fn a_manager_that_is_behind_the_fork_is_told_what_a_pin_would_lose() {
+    let owner = Owner::new().await;
+    owner.laptop.block(owner.phone.peer_id()).await.unwrap();
+    let thief = double(&owner.phone, owner.feed).await;
+    write(&owner.phone, owner.feed, &[("good", 5..9)]).await;
+    write(&thief, owner.feed, &[("good", 0..8), ("bad", 8..9)]).await;
+    let witness = node().await;
+    witness.follow(owner.phone.link(owner.feed).await.unwrap()).mode(Mode::Witness).await.unwrap();
+    soon(witness.sync(owner.feed)).await.unwrap();
+    join(&witness, &thief).await;
+    await_fork(&witness, owner.feed, |fork| fork.agreed_length == 8).await;
+    tokio::join!(owner.phone.shutdown(), thief.shutdown());
+    join(&witness, &owner.laptop).await;
+
+    let fork = await_fork(&owner.laptop, owner.feed, |fork| fork.agreed_length == 8).await;
+    let step = &fork.advice[0].text;
+    assert!(step.contains("only 5 of the 8 shared entries") && !step.contains("--length"), "{step}");
+}

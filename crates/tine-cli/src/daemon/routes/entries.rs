@@ -128,8 +128,12 @@ async fn next_lines(subscription: &mut Subscription, node: &Node) -> Option<Vec<
     while let Some(item) = next {
         match item {
             Ok(entry) => {
-                let digest = subscription.cursor().digest(entry.feed).map(|digest| digest.to_string());
-                framing::write_line(&mut lines, &SubscribedEntry { entry, digest });
+                let cursor = subscription.cursor();
+                let (next, missed) = (cursor.get(entry.feed), cursor.missed_entries(entry.feed));
+                // A client of an earlier release takes the digest to be that of the entries up to this one.
+                let digest = cursor.digest(entry.feed).filter(|_| next == entry.index + 1);
+                let digest = digest.map(|digest| digest.to_string());
+                framing::write_line(&mut lines, &SubscribedEntry { entry, next, digest, missed });
             }
             Err(error) => {
                 framing::write_line(&mut lines, &ErrorBody { error: ApiError::from(error).named(node) })

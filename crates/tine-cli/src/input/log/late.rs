@@ -23,11 +23,17 @@ impl Search<'_> {
             let Some(file) = sibling.open().ok().filter(|file| !file.head.is_empty()) else { continue };
             let is_newer =
                 earlier_file.is_some_and(|earlier| earlier.written_at < sibling.version.written_at);
-            if let Some(tracked) =
-                self.log.tracked.iter_mut().skip(1).find(|tracked| tracked.is_surely_in(&file))
+            // The file is that of the furthest place in it. A weak place may be only a header, which proves nothing.
+            let holders = self.log.tracked.iter_mut().enumerate().filter(|(_, it)| it.is_surely_in(&file));
+            let furthest = holders.max_by_key(|(_, tracked)| tracked.place.offset);
+            let has_more = |offset: u64| file.read_at(offset, 1).is_ok_and(|rest| !rest.is_empty());
+            if let Some((index, tracked)) = furthest
+                && !(tracked.place.is_weak() && has_more(tracked.place.offset))
             {
-                let has_more = file.read_at(tracked.place.offset, 1).is_ok_and(|rest| !rest.is_empty());
-                if has_more && tracked.file.as_ref().is_none_or(LogFile::is_deleted) {
+                if index > 0
+                    && has_more(tracked.place.offset)
+                    && tracked.file.as_ref().is_none_or(LogFile::is_deleted)
+                {
                     tracked.set_file(file);
                 }
             } else if is_late(sibling)

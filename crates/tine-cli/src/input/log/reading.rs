@@ -132,8 +132,9 @@ impl Log {
     fn find_files(&mut self, live: Option<&LogFile>) -> Vec<directory::Sibling> {
         self.searched = None;
         let siblings = directory::list(&self.path);
+        let places: Vec<_> = self.tracked.iter().map(|tracked| tracked.place).collect();
         for (index, tracked) in self.tracked.iter_mut().enumerate() {
-            tracked.find_file(&siblings, live, self.since, index == 0);
+            tracked.find_file(&siblings, live, self.since, index == 0, &places);
         }
         if let Some((newest, live)) = self.tracked.first_mut().zip(live) {
             newest.find_diverging_copy(&siblings, live, self.since);

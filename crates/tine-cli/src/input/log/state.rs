@@ -123,7 +123,7 @@ impl Log {
         let live = LogFile::open(&self.path, false).ok();
         let siblings = directory::list(&self.path);
         self.tracked.first_mut().is_some_and(|newest| {
-            newest.find_file(&siblings, live.as_ref(), self.since, true);
+            newest.find_file(&siblings, live.as_ref(), self.since, true, &[]);
             newest.file.is_none() && !live.is_some_and(|live| newest.place.is_in(&live))
         })
     }

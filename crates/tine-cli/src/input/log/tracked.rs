@@ -78,12 +78,14 @@ impl Tracked {
 
     /// Opens the sibling that holds the place, if none is open: the same file under any name, or else a copy of it.
     /// A copy from before `since` is looked for only if this is the newest file, and only as a last resort.
+    /// `places` are those of all tracked files.
     pub(super) fn find_file(
         &mut self,
         siblings: &[Sibling],
         live: Option<&LogFile>,
         since: u64,
         is_newest: bool,
+        places: &[Place],
     ) {
         let place = self.place;
         if self.file.is_some()
@@ -91,7 +93,13 @@ impl Tracked {
         {
             return;
         }
-        let is_same_file = |sibling: &Sibling| sibling.version.inode == place.inode;
+        // A later file, or a compressed one, may have got the inode of a deleted one, and start with the same header.
+        let is_later = |Sibling { name, version, .. }: &Sibling| {
+            name.is_compressed || version.born_at.is_some_and(|born| born > since)
+        };
+        let may_be_header = !is_newest && place.is_weak();
+        let is_same_file =
+            |sibling: &Sibling| sibling.version.inode == place.inode && !(may_be_header && is_later(sibling));
         let mut candidates: Vec<&Sibling> = siblings.iter().collect();
         candidates
             .retain(|sibling| is_newest || is_same_file(sibling) || sibling.version.written_at >= since);
@@ -106,11 +114,14 @@ impl Tracked {
             let is_named_as_copy = sibling.name.is_numbered_log || sibling.name.extends_log;
             let is_new = sibling.version.written_at >= since;
             let adds_nothing = || file.read_at(place.offset, 1).is_ok_and(|rest| rest.is_empty());
-            let is_plausible = is_same_file(sibling)
-                || is_new && sibling.name.is_numbered_log
+            let is_plausible = is_new && sibling.name.is_numbered_log
                 || has_different_lines(&recent)
                     && (!place.is_weak() || is_named_as_copy && (is_new || adds_nothing()));
-            is_plausible.then_some(file)
+            let is_copy = is_plausible && (!may_be_header || adds_nothing());
+            // Every file of the log holds the place of one that had only a header.
+            let is_read_further =
+                places.iter().any(|other| other.offset > place.offset && other.is_in(&file));
+            ((is_same_file(sibling) || is_copy) && !is_read_further).then_some(file)
         };
         if let Some(file) = candidates.into_iter().find_map(open_if_it_holds) {
             self.set_file(file);

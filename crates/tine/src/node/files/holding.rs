@@ -5,16 +5,27 @@ use std::ops::{Range, RangeBounds};
 use tine_feed::FeedId;
 use tine_store::{FileOp, KnownFile};
 
-use crate::{Error, HeldFile, Node, lookup::Lookup, model::indices};
+use crate::{Error, HeldFile, Node, lookup::Lookup, model::indices, reading::FeedView};
 
 impl Node {
     /// The files of a feed, an identity or a group that this node has written, has begun to read, or fetches unasked.
+    /// Of a forked feed, they are those of the branch that is read.
     pub fn files(&self, feed: FeedId) -> Result<Vec<HeldFile>, Error> {
         let describe = |KnownFile { feed, index, id }: KnownFile| {
             let record = self.0.store.record(id)?;
             Some(HeldFile { feed, index, bytes: record.log.bytes, complete: record.is_whole_file() })
         };
-        Ok(self.known_files(feed, 0..u64::MAX)?.into_iter().filter_map(describe).collect())
+        let mut held = Vec::new();
+        for member in self.store().feeds_within(feed)? {
+            let (record, mut files) = (self.record(member)?, self.store().files(member, 0..u64::MAX));
+            if record.fork().is_some() {
+                let view =
+                    FeedView::of(self.store(), member, if member == feed { None } else { Some(feed) })?;
+                files.retain(|&file| view.has_file(&record, file));
+            }
+            held.extend(files.into_iter().filter_map(describe));
+        }
+        Ok(held)
     }
 
     /// Drops the files of the entries in `range`, keeps the entries, and returns of how many files something was held.

@@ -171,6 +171,24 @@ fn a_rotated_file_that_is_mirrored_after_the_new_log_gives_its_last_lines() {
 }
 
 #[test]
+fn a_file_with_only_a_header_is_not_taken_to_go_on_in_an_older_one_that_is_compressed_later() {
+    each_case(|case| {
+        let header = "starting\nconfig loaded\n";
+        for (text, rotated) in [(numbered(0..200), ".2"), (String::new(), ".1")] {
+            case.write("", &(header.to_owned() + &text));
+            case.lines();
+            case.rename("", rotated);
+        }
+        case.write("", &(header.to_owned() + &numbered(200..400)));
+        case.lines();
+        case.compress(".1");
+        case.compress(".2");
+        case.log.checked_at = None;
+        assert_eq!([case.lines(), case.lines()].concat(), [""; 0]);
+    });
+}
+
+#[test]
 fn a_log_that_has_lost_a_line_or_kept_a_tail_is_not_doubled_in_silence() {
     for (is_rotated, text) in [(false, numbered(0..1) + &numbered(2..100)), (true, numbered(50..100))] {
         let mut case = Case::running();

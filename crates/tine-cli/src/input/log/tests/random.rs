@@ -20,6 +20,8 @@ struct Story {
     random: Xoshiro256PlusPlus,
     naming: fn(usize, usize) -> String,
     truncates: bool,
+    /// The lines with which each file starts.
+    header: &'static str,
     /// How many of the newest rotated files stay uncompressed, and how many are kept at all.
     uncompressed: usize,
     kept: usize,
@@ -63,6 +65,9 @@ impl Story {
         {
             case.compress(&naming(earlier, self.uncompressed));
         }
+        if !self.header.is_empty() {
+            case.write("", self.header);
+        }
         self.rotations += 1;
         // A reader that watches the log looks at it between any two rotations.
         if std::mem::replace(&mut self.is_behind, true) {
@@ -97,6 +102,7 @@ fn play(seed: u64) {
         case: Case::running(),
         naming: NAMINGS[random.random_range(0..NAMINGS.len())],
         truncates: random.random(),
+        header: ["", "", "time,status\n", "starting\nconfig loaded\n"][random.random_range(0..4)],
         uncompressed: [0, 1, usize::MAX][random.random_range(0..3)],
         kept: [1, 2, usize::MAX, usize::MAX][random.random_range(0..4)],
         rotations: 0,
@@ -105,11 +111,12 @@ fn play(seed: u64) {
         shipped: Vec::new(),
         random,
     };
-    let Story { truncates, uncompressed, kept, .. } = story;
+    let Story { truncates, header, uncompressed, kept, .. } = story;
     println!(
-        "seed {seed}: {}, truncates: {truncates}, {uncompressed} uncompressed, {kept} kept",
+        "seed {seed}: {}, truncates: {truncates}, {uncompressed} uncompressed, {kept} kept, header {header:?}",
         (story.naming)(0, 0)
     );
+    story.case.write("", header);
     story.write("");
     story.shipped.extend(story.case.lines());
     for _ in 0..25 {
@@ -119,20 +126,22 @@ fn play(seed: u64) {
     story.case.restart();
     story.shipped.extend(story.case.lines());
 
-    let Story { case, written, shipped, .. } = story;
+    let Story { case, written, mut shipped, .. } = story;
+    // Headers all look alike, so they are not counted, and may get a warning.
+    shipped.retain(|line| !header.lines().any(|fixed| fixed == line));
     let (mut rest, warnings) = (written.iter(), case.warnings());
-    assert!(
-        shipped.iter().all(|line| rest.any(|next| next == line)),
-        "seed {seed}: a line is doubled or out of order"
-    );
+    let misplaced = shipped.iter().position(|line| !rest.any(|next| next == line));
+    let around = misplaced.map(|at| &shipped[at - 1..=at]);
+    assert!(around.is_none(), "seed {seed}: a line is doubled or out of order: {around:?}; {warnings}");
     if kept == usize::MAX {
         assert!(
-            shipped == written && warnings.is_empty(),
+            shipped == written && (warnings.is_empty() || !header.is_empty()),
             "seed {seed}: {} of {}; {warnings}",
             shipped.len(),
             written.len()
         );
-    } else {
+    } else if header.is_empty() {
+        // With a header, a file that is gone looks like one that was filled again with the same lines: a stated limit.
         assert!(shipped == written || !warnings.is_empty(), "seed {seed}: lines are lost in silence");
     }
 }
