@@ -1,6 +1,6 @@
 //! Rotated files that arrive after the log has gone on, as when a directory is mirrored and the new log comes first.
 
-use super::{directory::Sibling, file::LogFile, rotation::Search, state::QUIET};
+use super::{directory::Sibling, file::LogFile, rotation::Search, state::QUIET, tracked::furthest_in};
 
 impl Search<'_> {
     /// Looks at the rotated files that have come since the check at `time`, and bear an earlier time. One that goes on
@@ -23,9 +23,9 @@ impl Search<'_> {
             let Some(file) = sibling.open().ok().filter(|file| !file.head.is_empty()) else { continue };
             let is_newer =
                 earlier_file.is_some_and(|earlier| earlier.written_at < sibling.version.written_at);
-            // The file is that of the furthest place in it. A weak place may be only a header, which proves nothing.
-            let holders = self.log.tracked.iter_mut().enumerate().filter(|(_, it)| it.is_surely_in(&file));
-            let furthest = holders.max_by_key(|(_, tracked)| tracked.place.offset);
+            // A weak place may be only a header, which proves nothing.
+            let furthest =
+                furthest_in(&file, &self.log.tracked).map(|index| (index, &mut self.log.tracked[index]));
             let has_more = |offset: u64| file.read_at(offset, 1).is_ok_and(|rest| !rest.is_empty());
             if let Some((index, tracked)) = furthest
                 && !(tracked.place.is_weak() && has_more(tracked.place.offset))

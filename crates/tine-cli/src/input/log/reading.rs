@@ -137,7 +137,7 @@ impl Log {
             tracked.find_file(&siblings, live, self.since, index == 0, &places);
         }
         if let Some((newest, live)) = self.tracked.first_mut().zip(live) {
-            newest.find_diverging_copy(&siblings, live, self.since);
+            newest.find_diverging_copy(&siblings, live, self.since, &places);
         }
         siblings
     }

@@ -10,7 +10,7 @@ use super::{
     file::{LogFile, age},
     position::{RECENT_SIZE, hash},
     state::{Log, QUIET},
-    tracked::{Tracked, has_different_lines},
+    tracked::{Tracked, furthest_in, has_different_lines},
 };
 
 /// How long a rotated file may stay unreadable, or a truncated log may be filled again, before it is given up on.
@@ -202,7 +202,7 @@ impl<'a> Search<'a> {
                 }
                 continue;
             }
-            let continues = self.log.tracked.iter().position(|tracked| tracked.is_surely_in(&file));
+            let continues = furthest_in(&file, &self.log.tracked);
             if continues.is_some_and(|index| self.log.tracked[index].place.is_weak()) {
                 self.doubt(sibling, "it starts with lines that were shipped before, and those are skipped");
             }

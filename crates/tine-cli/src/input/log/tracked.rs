@@ -118,10 +118,7 @@ impl Tracked {
                 || has_different_lines(&recent)
                     && (!place.is_weak() || is_named_as_copy && (is_new || adds_nothing()));
             let is_copy = is_plausible && (!may_be_header || adds_nothing());
-            // Every file of the log holds the place of one that had only a header.
-            let is_read_further =
-                places.iter().any(|other| other.offset > place.offset && other.is_in(&file));
-            ((is_same_file(sibling) || is_copy) && !is_read_further).then_some(file)
+            ((is_same_file(sibling) || is_copy) && !is_read_further(&file, place, places)).then_some(file)
         };
         if let Some(file) = candidates.into_iter().find_map(open_if_it_holds) {
             self.set_file(file);
@@ -130,7 +127,13 @@ impl Tracked {
 
     /// Notices a truncation of `live` after which it holds a weak place by chance. The sign is a new rotated copy that
     /// holds the place too, and goes on differently. That copy is then read instead.
-    pub(super) fn find_diverging_copy(&mut self, siblings: &[Sibling], live: &LogFile, since: u64) {
+    pub(super) fn find_diverging_copy(
+        &mut self,
+        siblings: &[Sibling],
+        live: &LogFile,
+        since: u64,
+        places: &[Place],
+    ) {
         let place = self.place;
         if place.inode != live.opened.inode || !place.is_weak() {
             return;
@@ -138,14 +141,29 @@ impl Tracked {
         let is_new = |Sibling { name, version, .. }: &&Sibling| {
             name.is_numbered_log && version.created_at().min(version.written_at) >= since
         };
-        let diverges =
-            |copy: &LogFile| place.is_in(copy) && copy.is_start_of(live).is_ok_and(|is_start| !is_start);
+        let diverges = |copy: &LogFile| {
+            place.is_in(copy)
+                && !is_read_further(copy, place, places)
+                && copy.is_start_of(live).is_ok_and(|is_start| !is_start)
+        };
         if let Some(copy) =
             siblings.iter().filter(is_new).filter_map(|sibling| sibling.open().ok()).find(diverges)
         {
             self.set_file(copy);
         }
     }
+}
+
+/// Whether `file` holds one of `places` past `place`, and so belongs to that. Every file of a log holds the place of
+/// one that had only a header.
+fn is_read_further(file: &LogFile, place: Place, places: &[Place]) -> bool {
+    places.iter().any(|other| other.offset > place.offset && other.is_in(file))
+}
+
+/// The index of the tracked file that `file` surely goes on from. Of several, it is the one that was read furthest.
+pub(super) fn furthest_in(file: &LogFile, tracked: &[Tracked]) -> Option<usize> {
+    let holders = (0..tracked.len()).rev().filter(|&index| tracked[index].is_surely_in(file));
+    holders.max_by_key(|&index| tracked[index].place.offset)
 }
 
 /// Whether `text` is more than a header or one line many times over, either of which many files start with.
