@@ -42,7 +42,10 @@ async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     forks::check_none_is_unasked(world).await?;
     for actor in &actors {
         reports::check_fork_accounts(actor).await?;
-        _ = claims::check_has_all(actor, world.any_subject()).await;
+        for subject in [world.group(), world.identity(), world.feed()] {
+            // The node may not know the subject.
+            _ = claims::check_has_all(actor, subject).await;
+        }
     }
     // Sometimes read offline before the last round. That round brings new grants, and its reads fetch what is
     // missing, which would hide a lack of keys.
