@@ -138,7 +138,8 @@ BREAKAGES = [
     Breakage("ShutOut", "A device joins without naming its identity", [
         Swap("tine/src/manager/rows.rs", "self.own_identity(group)", "None")], NODES),
     Breakage("ShutOut", "A routine change of key counts as a revocation", [
-        Swap("tine/src/manager/members.rs", "was_active && record.is_own() && record.fork().is_none()", "false")], NODES),
+        Swap("tine/src/manager/members.rs", "was_active && record.is_own() && record.fork().is_none()", "false")], NODES,
+        directed=("node", "a_routine_change_of_key_costs_no_group_and_no_bookmark")),
     Breakage("ShutOut", "Every group passes its past on to newcomers", [
         Swap("tine-store/src/transaction/granting.rs", "post.group.has_history", "true"),
         Swap("tine/src/reading/keys.rs", "key.is_none() && self.has_history()", "key.is_none()")], NODES),

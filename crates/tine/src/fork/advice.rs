@@ -86,8 +86,11 @@ impl Adviser<'_> {
                 self.say(format!("This is settled: {owner} has been recovered, and has a new roster."))
             }
             Role::Former(_) => self.say(format!("This is settled for {owner}, in which the feed no longer counts.")),
+            // The node follows that identity itself, and gives the advice for that.
+            Role::Owner if self.record.claims().iter().any(|claim| claim.role == Role::Directory) => {}
             Role::Owner => self.say(format!(
-                "This feed is the root or the roster of the identity of a member of {owner}. Send that member the proof."
+                "The identity of {} has forked. Send that member the proof. This node drops it once the member has recovered or left.",
+                names::owning_member(store, identity, self.record.id)
             )),
             Role::Member(member) if member.row.pin().is_some() => self.for_pinned_member(identity, member),
             Role::Member(member) if store.managed_roster(identity).is_some() => self.for_manager(identity, member),
@@ -199,7 +202,7 @@ impl Adviser<'_> {
         let or_neither = if self.record.length() > agreed {
             format!(" To keep neither branch, add --length {agreed}")
         } else {
-            " To do so now".into()
+            " The command is".into()
         };
         self.run(
             format!("{} That shuts the feed out of {owner}.{or_neither}:", self.what_to_pin()),

@@ -16,13 +16,28 @@ pub(super) fn title(store: &Reader, record: &Record) -> String {
         return format!("the roster of {}", identity(store, claim.identity));
     }
     if let Some(claim) = record.claims().iter().find(|claim| claim.role == Role::Owner) {
-        return format!("the roster of a member of {}", identity(store, claim.identity));
+        return format!("the roster of {}", owning_member(store, claim.identity, record.id));
     }
     let labelled = memberships(record).find(|(_, member)| !member.row.label().is_empty());
     match (record.name(), labelled) {
         (None, Some((identity, member))) => format!("feed {}/{}", name(store, identity), member.row.label()),
         _ => format!("feed {}", name(store, record.id)),
     }
+}
+
+/// Such as `member "Bob" of group club`, for the root or the roster of that member's identity.
+pub(super) fn owning_member(store: &Reader, group: FeedId, feed: FeedId) -> String {
+    let find_label = || {
+        let state = store.require_identity(group).ok()?;
+        let mut owners = state.group.as_ref()?.owners.iter();
+        let (&owner, _) = owners.find(|&(&owner, &roster)| owner == feed || roster == Some(feed))?;
+        let mut rows =
+            state.members.iter().filter_map(|&id| Some(store.record(id)?.membership(group)?.row.clone()));
+        let row = rows.rfind(|row| row.owner().is_some_and(|it| it.identity == owner))?;
+        Some(row.label().to_owned()).filter(|label| !label.is_empty())
+    };
+    let member = find_label().map_or("a member".into(), |label| format!("member \"{label}\""));
+    format!("{member} of {}", identity(store, group))
 }
 
 /// Such as `identity shop` or `group club`.

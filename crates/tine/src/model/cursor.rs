@@ -184,7 +184,11 @@ impl<'de> Deserialize<'de> for Cursor {
             for (feed, index) in next {
                 cursor.advance(feed, index, digests.get(&feed).map(|text| parse_digest(text)).transpose()?);
             }
-            missed.into_iter().for_each(|(feed, runs)| cursor.add_missed(feed, runs));
+            for (feed, runs) in missed {
+                cursor.add_missed(feed, runs);
+                // A client may have moved `next` back, and what lies past that is still to be read.
+                cursor.forget_missed(feed, cursor.get(feed)..u64::MAX);
+            }
         } else {
             for (key, index) in Compact::deserialize(deserializer)?.next {
                 if let Some((feed, start)) = key.split_once('@') {

@@ -63,3 +63,12 @@ fn a_cursor_that_the_first_release_saved_is_read_from_text_and_from_bytes() {
     let from_bytes: Cursor = postcard::from_bytes(&postcard::to_allocvec(&old).unwrap()).unwrap();
     assert_eq!([from_text.get(feed), from_bytes.get(feed)], [42; 2]);
 }
+
+#[test]
+fn a_cursor_that_a_client_has_moved_back_misses_nothing_past_its_place() {
+    let feed = tine_feed::AuthorKey::from_seed([7; 32]).id();
+    let id = feed.to_string();
+    let saved = serde_json::json!({ "next": { &id: 3 }, "missed": { &id: [{ "start": 2, "end": 6 }] } });
+    let cursor: Cursor = serde_json::from_value(saved).unwrap();
+    assert_eq!(cursor.missed_entries(feed), Vec::from_iter(std::iter::once(2..3)));
+}

@@ -66,6 +66,7 @@ async fn a_manager_reads_both_messages_of_a_forked_member_and_is_told_to_remove_
     let remove = format!("tine group remove club {:.12}", bob.feed);
     assert_eq!(commands(&fork)[..2], [&remove, "tine group invite club"]);
     assert!(!fork.settled);
+    assert_eq!(ann.node.fork(ann.group).await.unwrap().feed, bob.feed);
 
     let mirror = node().await;
     carry(&ann.node, &mirror, &[ann.group]).await;
@@ -238,4 +239,20 @@ async fn a_manager_that_is_behind_the_fork_is_told_what_a_pin_would_lose() {
     let fork = await_fork(&owner.laptop, owner.feed, |fork| fork.agreed_length == 8).await;
     let step = &fork.advice[0].text;
     assert!(step.contains("only 5 of the 8 shared entries") && !step.contains("--length"), "{step}");
+}
+
+#[tokio::test]
+async fn a_group_names_the_member_whose_identity_has_forked() {
+    let ((laptop, me, _), ann, thief) = (laptop().await, Person::founder().await, node().await);
+    let invite = ann.node.invite(ann.group, std::time::Duration::from_secs(3600)).await.unwrap();
+    soon(laptop.join(invite, "club").label("Bob")).await.unwrap();
+    let [_, roster] = root_and_roster(&laptop, me.id);
+    carry(&laptop, &thief, &[me.id]).await;
+    thief.import_key(&laptop.export_key(roster).await.unwrap(), None).await.unwrap();
+    thief.force_unlock(me.id).await.unwrap();
+    thief.create_in(me.id, "planted").await.unwrap();
+    laptop.create_in(me.id, "tablet").await.unwrap();
+    join(&thief, &laptop).await;
+    let fork = await_fork(&ann.node, roster, |_| true).await;
+    assert_eq!(fork.title, "the roster of member \"Bob\" of group club");
 }

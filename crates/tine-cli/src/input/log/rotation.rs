@@ -334,7 +334,10 @@ impl<'a> Search<'a> {
         let tracked = &self.log.tracked[index];
         let Ok(Some(recent)) = tracked.place.read_around(live, 0) else { return false };
         let is_convincing = has_different_lines(&recent);
-        if tracked.place.inode == live.opened.inode || is_convincing && !tracked.place.is_weak() {
+        // A live file that is new may have got the inode of an older one that was deleted.
+        let is_reused = index > 0 && live.opened.born_at.is_some_and(|born| born > self.log.since);
+        let is_same_file = tracked.place.inode == live.opened.inode && !is_reused;
+        if is_same_file || is_convincing && !tracked.place.is_weak() {
             return true;
         }
         let is_beside = self.siblings.iter().any(|sibling| tracked.is_file(sibling));

@@ -189,6 +189,25 @@ fn a_file_with_only_a_header_is_not_taken_to_go_on_in_an_older_one_that_is_compr
 }
 
 #[test]
+fn a_new_log_with_the_inode_of_an_older_one_that_had_only_a_header_is_shipped_whole() {
+    let mut case = Case::restarted();
+    case.write("", "header\n");
+    case.lines();
+    case.rename("", ".2");
+    case.write("", &format!("header\n{}", numbered(0..500)));
+    case.lines();
+    case.rename("", ".1");
+    fs::remove_file(case.path(".2")).unwrap();
+    case.write("", "header\nnext\n");
+    let new = case.path("").metadata().unwrap();
+    // No test can choose the inode of a new file, so the bookmark is changed instead.
+    case.log.tracked[1].place.inode = tine_os::file::inode(&new);
+    if new.created().is_ok() {
+        assert_eq!(case.lines(), ["header", "next"]);
+    }
+}
+
+#[test]
 fn a_log_that_has_lost_a_line_or_kept_a_tail_is_not_doubled_in_silence() {
     for (is_rotated, text) in [(false, numbered(0..1) + &numbered(2..100)), (true, numbered(50..100))] {
         let mut case = Case::running();
