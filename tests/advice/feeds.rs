@@ -102,9 +102,9 @@ fn an_own_feed(advice: &Followed) {
     let (author, follower) = (Daemon::new(), Daemon::new());
     let (_, link) = author.create("news");
     author.append("news", numbered("entry", 0..3));
-    let refusal = author.fails(&["clear", "news", "--count", "1"]);
-    follower.ok(&["follow", &link]);
-    advice.run(&author, &refusal, &[]);
+    assert_has(&author.fails(&["clear", "news", "--count", "1"]), "try again");
+    follower.ok(&["follow", &link, "--name", "news"]);
+    follower.sync_to("news", 3);
     advice.after_failure(&author, &["unfollow", "news"], &[("N", "1")]);
     author.create("draft");
     advice.after_success(&author, &["delete", "draft", "--force"], &[]);

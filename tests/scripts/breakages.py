@@ -181,7 +181,8 @@ BREAKAGES = [
     Breakage("Failures", "A full disk is emptied without the reserve", [
         Swap("tine/src/threads/writer/room.rs", "home.room.release_reserve()", "()")], NODES),
     Breakage("Failures", "The new home of a move runs before the old one has given the node up", [
-        Swap("tine/src/home/moving.rs", "Ticket::read(&old.join(MOVED))?.is_some_and(is_for_this_home)", "true")], NODES),
+        Swap("tine/src/home/moving.rs", "Ticket::read(&old.join(MOVED))?.is_some_and(is_for_this_home)", "true")], NODES,
+        directed=("node", "the_new_home_of_a_move_that_was_cut_short")),
     Breakage("Failures", "A moved home is not sealed", [
         Swap("tine/src/home/moving.rs", "is_current(old, &old_lock)?", "false")], NODES),
     Breakage("Forks", "A sparse node keeps no positional certificate", [
@@ -191,7 +192,8 @@ BREAKAGES = [
     Breakage("Forks", "Every peer is put under each branch", [
         Swap("tine/src/fork/place.rs", "theirs.checkpoint == head", "true")], NODES),
     Breakage("Forks", "A manager is advised a name that is taken", [
-        Swap("tine/src/fork/advice.rs", 'names::unused(store, Some(label), "next")', 'names::argument(store, identity)')], NODES),
+        Swap("tine/src/fork/advice.rs", 'names::unused(store, Some(label), "next")', 'names::argument(store, identity)')], NODES,
+        directed=("node", "a_manager_is_advised_a_free_name")),
     Breakage("Claims", "A peer without the files has all", [
         Swap("tine/src/progress/holding.rs", "!self.lacks_files", "true")], NODES),
     Breakage("Claims", "A whole read stores cleared entries again", [

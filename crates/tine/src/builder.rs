@@ -263,6 +263,7 @@ impl Builder {
             keyring,
             book,
             managing: Default::default(),
+            provisional: Default::default(),
             waiting: Arc::default(),
             hub,
             senders,

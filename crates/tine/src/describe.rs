@@ -4,7 +4,6 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use tine_feed::FeedId;
 use tine_identity::{MAX_READERS, MAX_ROWS};
-use tine_proto::Indices;
 use tine_store::{Identity, Reader, Record};
 
 use crate::{
@@ -75,7 +74,7 @@ pub(crate) fn feed(
     let mut pause = None;
     for (member, entries_record) in members(store, record.id, identity) {
         status.length = status.length.saturating_add(member.length);
-        status.cleared += count_below(&entries_record.log.cleared, member.length);
+        status.cleared += entries_record.cleared_below(member.length);
         status.held += member.held;
         status.bytes += entries_record.log.bytes;
         status.file_bytes += store.file_bytes(member.id);
@@ -146,8 +145,4 @@ fn members(store: &Reader, id: FeedId, identity: &Identity) -> Vec<(Member, Arc<
         Some((member, source))
     };
     identity.members.iter().filter_map(describe).collect()
-}
-
-fn count_below(indices: &Indices, end: u64) -> u64 {
-    indices.iter().map(|run| run.end.min(end).saturating_sub(run.start)).sum()
 }

@@ -67,9 +67,9 @@ fn hint_on_feeds(error: &ApiError, feed: &str) -> Option<String> {
             "connect to a peer that follows it, and wait with `tine sync {feed}`; or, if you are sure that this node holds every \
              entry that was ever signed, run `tine unlock {feed} --force`"
         ),
-        "unconfirmed" => format!(
-            "connect to a peer that has them, wait with `tine sync {feed} --replicas 1`, or add --force to lose them for good"
-        ),
+        "unconfirmed" => {
+            "connect to a peer that follows it, and try again once that has them; or add --force to lose them for good".into()
+        }
         "bad_bundle" => {
             "copy or export it again; importing twice does no harm. For a proof file, use `tine verify FILE`".into()
         }

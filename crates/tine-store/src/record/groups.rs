@@ -30,6 +30,15 @@ impl Record {
         held - held_grants
     }
 
+    /// How many entries below `end` were dropped on purpose. In a full copy, that includes the grants that
+    /// [`held_below`](Self::held_below) leaves out, so that the two add up to all that was fetched.
+    pub fn cleared_below(&self, end: u64) -> u64 {
+        let count = |run: &Range<u64>| run.end.min(end).saturating_sub(run.start);
+        let stored: u64 = self.log.held.iter().map(count).sum();
+        let kept_grants = if self.mode == crate::Mode::Full { stored - self.held_below(end) } else { 0 };
+        self.log.cleared.iter().map(count).sum::<u64>() + kept_grants
+    }
+
     /// What is known of the newest entry that has been dropped, in a group's feed.
     pub fn dropped(&self) -> Option<EntrySummary> {
         self.group_feed()?.dropped

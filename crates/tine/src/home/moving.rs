@@ -200,10 +200,12 @@ fn remove_copy(old: &Path, new: &Path) -> Result<(), Error> {
 /// Copies a file or a directory durably into `directory`. Links are followed, and sockets stay behind.
 fn copy_into(source: &Path, directory: &Path, disk: &Disk) -> Result<(), Error> {
     let target = directory.join(source.file_name().unwrap_or_default());
-    if source.is_dir() {
+    // A link whose target is away, as on a disk that is not mounted, fails here and is not left behind.
+    let metadata = source.metadata().map_err(Error::file(source))?;
+    if metadata.is_dir() {
         create_directory(&target)?;
         list(source)?.iter().try_for_each(|path| copy_into(path, &target, disk))?;
-    } else if source.is_file() {
+    } else if metadata.is_file() {
         let file = File::open(source).map_err(Error::file(source))?;
         copy_file(file, &target, disk).map_err(Error::file(target))?;
     }

@@ -308,7 +308,7 @@ impl FeedStatus {
             } else {
                 Files::OnDemand
             },
-            cleared: record.log.cleared.count(),
+            cleared: record.cleared_below(u64::MAX),
             digest: record.checkpoint().digest,
             mode,
             tail,

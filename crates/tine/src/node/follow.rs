@@ -120,6 +120,7 @@ impl IntoFuture for Follow {
             let wants_all_files = self.update.all_files == Some(true);
             let following = FollowUpdate { name, read_key, link_peers, is_identity, ..self.update };
             self.node.change(feed, FeedOp::Follow(following)).await?;
+            self.node.0.provisional.make_final(feed);
             self.node.remember(self.link.addresses(), Origin::Link).await?;
             if wants_all_files {
                 self.node.open_held_files(feed).await?;

@@ -68,6 +68,7 @@ pub(crate) struct Shared {
     pub(crate) book: Mutex<AddressBook>,
     /// Held for writing while a plan is made and carried out, and for reading by appends through an identity.
     pub(crate) managing: RwLock<()>,
+    pub(crate) provisional: identity::ProvisionalFollows,
     /// Each live reader and each wait holds a clone, by which the network knows that somebody expects news.
     pub(crate) waiting: Arc<()>,
     pub(crate) hub: Arc<Hub>,

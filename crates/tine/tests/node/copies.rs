@@ -96,7 +96,8 @@ async fn a_whole_read_of_a_group_stores_no_cleared_message_again() {
     }
     bob.hear(&ann).await;
     assert!(bob.node.clear(ann.feed, ..).await.unwrap() > 0);
-    let held = bob.node.feed(ann.feed).await.unwrap().held;
+    let FeedStatus { held, cleared, length, .. } = bob.node.feed(ann.feed).await.unwrap();
+    assert_eq!(held + cleared, length);
     assert_eq!(bob.reads().await, ["one", "two"]);
     assert_eq!(bob.node.feed(ann.feed).await.unwrap().held, held);
 }

@@ -256,3 +256,14 @@ async fn a_group_names_the_member_whose_identity_has_forked() {
     let fork = await_fork(&ann.node, roster, |_| true).await;
     assert_eq!(fork.title, "the roster of member \"Bob\" of group club");
 }
+
+#[tokio::test]
+async fn a_manager_is_advised_a_free_name_for_its_next_feed() {
+    let (laptop, _, feed) = laptop().await;
+    let twin = double(&laptop, feed).await;
+    laptop.append(feed, "one").await.unwrap();
+    twin.append(feed, "other").await.unwrap();
+    join(&laptop, &twin).await;
+    let fork = await_entries(&laptop, feed).await;
+    assert_eq!(commands(&fork)[0], format!("tine identity continue me {feed:.12} --name laptop-2"));
+}

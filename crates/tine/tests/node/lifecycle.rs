@@ -115,3 +115,15 @@ async fn a_link_can_point_readers_to_a_blind_mirror() {
     assert_eq!(soon(reader.read(feed, ..).live().next()).await.unwrap().unwrap().data, "dear diary");
     assert!(!mirror.link(feed).await.unwrap().has_read_key());
 }
+
+#[tokio::test]
+async fn the_new_home_of_a_move_that_was_cut_short_does_not_run_beside_the_old_one() {
+    let (old, new) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    Node::builder(old.path()).start().await.unwrap().shutdown().await;
+    Node::move_home(old.path(), new.path()).await.unwrap();
+    // This is how the two homes are once all is copied, and before the old one gives the node up.
+    std::fs::remove_file(old.path().join("moved")).unwrap();
+    std::fs::write(new.path().join("arriving"), format!("0123\ncurrent\n{}", old.path().display())).unwrap();
+    assert!(matches!(Node::builder(new.path()).start().await, Err(Error::UnfinishedMove { .. })));
+    Node::builder(old.path()).start().await.unwrap();
+}

@@ -417,3 +417,31 @@ async fn a_live_tail_that_starts_alone_is_not_held_up_by_an_earlier_entry_that_n
         assert_eq!(soon(entries.next()).await.unwrap().unwrap().data, text);
     }
 }
+
+#[tokio::test]
+async fn a_refused_join_leaves_what_a_second_join_or_a_follow_has_come_to_rely_on() {
+    for joins_again in [true, false] {
+        let (ann, bob) = (Person::founder().await, node().await);
+        let withdrawn = ann.node.invite(ann.group, HOUR).await.unwrap();
+        ann.node.withdraw(ann.group, None).await.unwrap();
+        let good = ann.node.invite(ann.group, HOUR).await.unwrap();
+        bob.go_offline().await.unwrap();
+        let refused = tokio::spawn(bob.join(withdrawn, "club").into_future());
+        eventually(async || bob.feed(ann.group).await.is_ok()).await;
+        let mut second = bob.join(good, "club").into_future();
+        if joins_again {
+            assert!(tokio::time::timeout(BRIEFLY, &mut second).await.is_err());
+        } else {
+            bob.follow(ann.group).await.unwrap();
+        }
+        bob.go_online().await.unwrap();
+        let refusal = async { assert!(matches!(soon(refused).await.unwrap(), Err(Error::Invite(_)))) };
+        if joins_again {
+            tokio::join!(refusal, soon(second)).1.unwrap();
+            bob.append(ann.group, "hello").await.unwrap();
+        } else {
+            refusal.await;
+        }
+        assert!(bob.feed(ann.group).await.unwrap().followed);
+    }
+}

@@ -298,7 +298,15 @@ impl<'a> Search<'a> {
     fn next_in_live(&mut self) -> io::Result<Next> {
         let Some(live) = self.live else { return Ok(Next::Nothing) };
         if let Some(index) = (0..self.log.tracked.len()).find(|&index| self.live_continues(live, index)) {
-            if self.log.tracked[index].place.inode != live.opened.inode {
+            let tracked = &self.log.tracked[index];
+            let is_other_file = tracked.place.inode != live.opened.inode;
+            if is_other_file && self.siblings.iter().any(|it| tracked.is_file(it) && it.name.is_numbered_log)
+            {
+                self.warnings.push(format!(
+                    "{} starts with all that was shipped of a rotated file, and is taken for a copy of it; if it is new, those lines are missing",
+                    self.log.name()
+                ));
+            } else if is_other_file {
                 self.log.notes.add(format!(
                     "{} is a copy of what was shipped; going on with its new lines",
                     self.log.name()

@@ -66,13 +66,15 @@ impl Joining {
     }
 
     /// Prepares the feed and its row, asks the manager until it answers, and waits for the roster that has the row. A
-    /// refusal undoes the preparation. A timeout keeps it, so that the call can be repeated.
+    /// refusal undoes the preparation, unless another call relies on it. A timeout keeps it, so that the call can be
+    /// repeated.
     async fn run(self) -> Result<FeedId, Error> {
         let (node, identity) = (&self.node, self.invite.identity);
         if self.invite.manager == node.peer_id() {
             return Err(InviteFault::Own.into());
         }
-        let record_before = node.store().record(identity);
+        let (record_before, provisional) =
+            (node.store().record(identity), node.0.provisional.begin(identity));
         let (mut row, mut is_new_feed) = self.prepare(Vec::new()).await?;
         // Note the identity in the feed's key file before asking the manager, which may add the feed without this node
         // ever hearing of it. By that note, the device knows its owner when it joins a group.
@@ -100,7 +102,7 @@ impl Joining {
             self.await_row(row.feed()).await
         });
         match joined.await {
-            Ok(Err(refusal @ Error::Invite(_))) => {
+            Ok(Err(refusal @ Error::Invite(_))) if provisional.may_be_undone() => {
                 // A feed that was made for this join is deleted, unless something has been appended to it.
                 if is_new_feed && node.record(row.feed())?.log.head.is_none() {
                     node.delete(row.feed()).await?;

@@ -3,8 +3,10 @@
 mod group;
 mod join;
 mod proofs;
+mod provisional;
 mod recover;
 mod roster;
 mod status;
 
+pub(crate) use self::provisional::ProvisionalFollows;
 pub use self::{group::CreateGroup, join::Joining, recover::Recover};

@@ -87,10 +87,13 @@ impl Recover {
 
         // The name and the quorum change only with the last commit, so the follow is all that a failure must undo.
         let (before, undoer) = (node.store().record(id), node.clone());
+        let provisional = node.0.provisional.begin(id);
         let undo = Undo::by(async move {
             // Leave the follow if the identity has been renamed or has become this node's to manage meanwhile.
             let is_untouched = |name| undoer.name(id) == name && undoer.store().managed_roster(id).is_none();
-            if is_untouched(before.as_ref().and_then(|record| record.name().map(String::from))) {
+            if provisional.may_be_undone()
+                && is_untouched(before.as_ref().and_then(|record| record.name().map(String::from)))
+            {
                 _ = undoer.undo_follow(id, before.as_deref()).await;
             }
         });

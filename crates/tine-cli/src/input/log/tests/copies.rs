@@ -208,6 +208,18 @@ fn a_new_log_with_the_inode_of_an_older_one_that_had_only_a_header_is_shipped_wh
 }
 
 #[test]
+fn a_new_log_that_repeats_all_of_a_long_rotated_one_gets_a_warning() {
+    each_case(|case| {
+        case.write("", &numbered(0..500));
+        case.lines();
+        case.rename("", ".1");
+        case.write("", &numbered(0..501));
+        assert_eq!(case.lines().len(), 1);
+        assert!(case.warnings().contains("is taken for a copy"), "{}", case.warnings());
+    });
+}
+
+#[test]
 fn a_log_that_has_lost_a_line_or_kept_a_tail_is_not_doubled_in_silence() {
     for (is_rotated, text) in [(false, numbered(0..1) + &numbered(2..100)), (true, numbered(50..100))] {
         let mut case = Case::running();
