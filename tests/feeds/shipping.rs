@@ -192,6 +192,28 @@ fn a_restored_node_ships_only_the_lines_that_its_peers_did_not_hand_back() {
 }
 
 #[test]
+fn a_restore_from_before_the_first_line_warns_if_the_log_has_been_rotated() {
+    let (mut server, mirror) = (Daemon::new(), Daemon::new());
+    let (feed, link) = server.create("log");
+    mirror.ok(&["follow", &link]);
+    let [backup, said] = ["backup", "said"].map(|name| server.file(name, ""));
+    server.ok(&["backup", &backup]);
+    server.append("log", "shipped");
+    mirror.sync_to(&feed, 1);
+    server.kill();
+    fs::remove_dir_all(&server.home).unwrap();
+
+    server.ok(&["restore", &backup]);
+    server.start();
+    server.connect(&mirror);
+    server.sync_to(&feed, 1);
+    let mut follow = server.command(&["append", "log", "--follow", &server.file("app.log", "new\n")]);
+    let _shipper = Running::start(follow.stderr(fs::File::create(&said).unwrap()));
+    mirror.sync_to(&feed, 2);
+    assert_has(&fs::read_to_string(&said).unwrap(), "lines may be missing");
+}
+
+#[test]
 fn a_change_of_key_after_a_restore_ships_no_line_again() {
     for (kind, has_bookmark) in [("identity", true), ("identity", false), ("group", true)] {
         let (mut server, mirror) = (Daemon::new(), Daemon::new());

@@ -82,9 +82,11 @@ fn a_moved_node_appends_and_cosigns_at_once_and_its_old_home_never_runs() {
     daemon.kill();
     assert_has(&daemon.fails(&["move", &to(daemon.directory.path())]), "is not empty");
     assert_has(&daemon.fails(&["move", &to(&old.join("inner"))]), "it lies in the old home");
-    std::os::unix::fs::symlink("not mounted", old.join("linked")).unwrap();
-    assert_has(&daemon.fails(&["move", &to(&new)]), "linked");
-    fs::remove_file(old.join("linked")).unwrap();
+    for target in ["not mounted", "../disk"] {
+        std::os::unix::fs::symlink(target, old.join("linked")).unwrap();
+        assert_has(&daemon.fails(&["move", &to(&new)]), "linked");
+        fs::remove_file(old.join("linked")).unwrap();
+    }
     assert_eq!(daemon.json(&["move", &to(&new)])["home"], to(&new));
     daemon.ok(&["move", &to(&new)]);
     assert_has(&daemon.fails(&["run", "--listen", TCP]), &format!("has moved to {}", to(&new)));

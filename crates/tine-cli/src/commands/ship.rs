@@ -186,13 +186,27 @@ impl Shipper<'_> {
             line_hashes.extend(batch.iter().map(hash));
         }
         if starts_together {
-            Ok(overlap::from_the_start(&line_hashes, &recovered.hash_last(u64::MAX, self.appender).await?))
+            let entries = recovered.hash_last(u64::MAX, self.appender).await?;
+            let shipped = overlap::from_the_start(&line_hashes, &entries);
+            if overlap::has_more_out_of_order(&line_hashes, shipped, &entries) {
+                note(
+                    "warning: some lines came back from peers in another order than the log has them, and are shipped again",
+                );
+            }
+            Ok(shipped)
         } else {
             // Only as many entries as there are lines can match. But in a group any number of grants may lie between
             // the messages, so there all entries are read.
             let entries_to_hash = if self.appender.is_group { u64::MAX } else { line_hashes.len() as u64 };
             let entries = recovered.hash_last(entries_to_hash, self.appender).await?;
-            Ok(overlap::at_the_end(&line_hashes, &entries[entries.len().saturating_sub(line_hashes.len())..]))
+            let last_entries = &entries[entries.len().saturating_sub(line_hashes.len())..];
+            let shipped = overlap::at_the_end(&line_hashes, last_entries);
+            if shipped == 0 && !has_bookmark {
+                note(
+                    "warning: the entries that came back from peers are not in this log; if it was rotated since they were shipped, lines may be missing",
+                );
+            }
+            Ok(shipped)
         }
     }
 }

@@ -203,6 +203,11 @@ fn copy_into(source: &Path, directory: &Path, disk: &Disk) -> Result<(), Error> 
     // A link whose target is away, as on a disk that is not mounted, fails here and is not left behind.
     let metadata = source.metadata().map_err(Error::file(source))?;
     if metadata.is_dir() {
+        if source.canonicalize().is_ok_and(|source| directory.starts_with(source)) {
+            let cause =
+                io::Error::other("it is a link to a directory that has the new home in it; remove the link");
+            return Err(Error::file(source)(cause));
+        }
         create_directory(&target)?;
         list(source)?.iter().try_for_each(|path| copy_into(path, &target, disk))?;
     } else if metadata.is_file() {

@@ -1,5 +1,7 @@
 //! How many of a log's next lines a recovered feed has already. Lines and entries are given by their hashes.
 
+use std::collections::HashSet;
+
 /// How many of the first `lines` appear among `entries`, in order. Other writers' entries may lie between them.
 pub fn from_the_start(lines: &[u64], entries: &[u64]) -> usize {
     let mut matched = 0;
@@ -9,6 +11,15 @@ pub fn from_the_start(lines: &[u64], entries: &[u64]) -> usize {
         }
     }
     matched
+}
+
+/// Whether a line after the first `skipped` is among the `entries` too, and is no repeat of a skipped one. That is so if
+/// the lines were shipped in another order, as when a rotated file was written to late.
+pub fn has_more_out_of_order(lines: &[u64], skipped: usize, entries: &[u64]) -> bool {
+    let (skipped, rest) = lines.split_at(skipped);
+    let mut unmatched: HashSet<&u64> = entries.iter().collect();
+    skipped.iter().for_each(|line| _ = unmatched.remove(line));
+    rest.iter().any(|line| unmatched.contains(line))
 }
 
 /// The length of the longest prefix of `lines` with which `entries` ends.
@@ -36,6 +47,12 @@ mod tests {
     #[test]
     fn other_writers_entries_are_passed_over() {
         assert_eq!(from_the_start(&[1, 2, 2, 3], &[9, 1, 9, 2, 9]), 2);
+    }
+
+    #[test]
+    fn a_late_line_is_noticed_and_a_repeated_one_is_no_sign_of_it() {
+        assert!(has_more_out_of_order(&[3, 1, 2, 4], 1, &[1, 2, 3, 4]));
+        assert!(!has_more_out_of_order(&[1, 2, 1, 3], 2, &[1, 9, 2]));
     }
 
     #[test]
