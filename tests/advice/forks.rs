@@ -124,6 +124,7 @@ fn a_roster(advice: &Followed) {
             Daemon::new().ok(&["join", &invite(manager, kind, &id), "--name", side]);
         });
         advice.after_failure(&node, &["sync", name], &[]);
+        assert_eq!(node.json(&["forks", "show", name])["feed"], roster);
         assert_eq!(take_steps(&node, &roster, &[])[0], format!("{kind} recover"));
         assert_eq!(node.json(&["forks", "show", &roster])["settled"], true);
         drop(twin);

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use anyhow::Result;
-use tine::{Advice, BranchReport, BranchStanding, ForkReport, PinReport};
+use tine::{Advice, BranchReport, BranchStanding, FeedState, FeedStatus, ForkReport, PinReport};
 
 use super::{Cli, client::route, pick::title};
 use crate::{
@@ -24,13 +24,27 @@ impl Cli {
                 self.output.show(&self.client.get::<Vec<ForkReport>>("/v1/forks").await?, |forks| list(forks))
             }
             Some(Forks::Show { feed }) => {
-                self.output.show(&self.client.get(&route("forks", &feed)).await?, picture)
+                let route = self.route_of_fork(&feed).await?;
+                self.output.show(&self.client.get(&route).await?, picture)
             }
             Some(Forks::Export { feed }) => {
-                let proof = self.client.open(&(route("forks", &feed) + "/proof")).await?.bytes().await?;
+                let route = self.route_of_fork(&feed).await?;
+                let proof = self.client.open(&(route + "/proof")).await?.bytes().await?;
                 self.output.write(&proof)
             }
         }
+    }
+
+    /// For an identity or a group whose root has not forked, this is a fork of one of its parts, an unsettled one first.
+    async fn route_of_fork(&mut self, feed: &str) -> Result<String> {
+        let status: FeedStatus = self.client.get(&route("feeds", feed)).await?;
+        let mut id = status.id;
+        if status.identity.is_some() && status.state != FeedState::Forked {
+            let forks: Vec<ForkReport> = self.client.get("/v1/forks").await?;
+            let of_parts = forks.iter().filter(|fork| fork.part_of.iter().any(|part| part.identity == id));
+            id = of_parts.min_by_key(|fork| fork.settled).map_or(id, |fork| fork.feed);
+        }
+        Ok(route("forks", &id.to_string()))
     }
 }
 

@@ -93,17 +93,6 @@ pub(crate) fn report(manager: &Manager, stored: &StoredFeed, peers: &FeedReport)
     })
 }
 
-/// The part of an identity whose fork matters most: its root, its roster or a member, and an unsettled one first.
-pub(crate) fn forked_part(store: &Reader, id: FeedId) -> Option<FeedId> {
-    let identity = store.require_identity(id).ok()?;
-    let parts = [id]
-        .into_iter()
-        .chain(identity.roster)
-        .chain(identity.members.iter().chain(&identity.former).copied());
-    let forked = parts.filter_map(|part| store.record(part)).filter(|record| record.fork().is_some());
-    forked.min_by_key(|record| is_settled(store, record)).map(|record| record.id)
-}
-
 /// Adds each branch's first differing entry, where it is held, and marks the places in which the two differ.
 pub(crate) fn add_entries(manager: &Manager, stored: &StoredFeed, report: &mut ForkReport) {
     for (side, branch) in Branch::BOTH.into_iter().zip(&mut report.branches) {

@@ -37,10 +37,8 @@ impl Node {
         .await
     }
 
-    /// One feed's fork, with the first differing entry of each branch where that is known. For an identity or a group,
-    /// it is a fork of one of its parts, and an unsettled one if there is any.
+    /// One feed's fork, with the first differing entry of each branch where that is known.
     pub async fn fork(&self, feed: FeedId) -> Result<ForkReport, Error> {
-        let feed = fork::forked_part(self.store(), feed).unwrap_or(feed);
         let (node, peers) = (self.clone(), self.report(feed).await?);
         blocking(move || {
             let (manager, stored) = (node.manager(), node.stored(feed)?);
@@ -53,7 +51,6 @@ impl Node {
 
     /// The proof of a feed's fork, which anyone can check without a node.
     pub fn fork_proof(&self, feed: FeedId) -> Result<Proof, Error> {
-        let feed = fork::forked_part(self.store(), feed).unwrap_or(feed);
         let fork = self.record(feed)?.fork().cloned().ok_or(Error::NotForked(feed))?;
         Ok(Proof::of_feed(tine_feed::Proof::Fork(fork.proof.clone())))
     }

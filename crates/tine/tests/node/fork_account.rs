@@ -66,7 +66,6 @@ async fn a_manager_reads_both_messages_of_a_forked_member_and_is_told_to_remove_
     let remove = format!("tine group remove club {:.12}", bob.feed);
     assert_eq!(commands(&fork)[..2], [&remove, "tine group invite club"]);
     assert!(!fork.settled);
-    assert_eq!(ann.node.fork(ann.group).await.unwrap().feed, bob.feed);
 
     let mirror = node().await;
     carry(&ann.node, &mirror, &[ann.group]).await;
