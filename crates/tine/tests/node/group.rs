@@ -291,9 +291,13 @@ async fn a_recovery_that_has_lost_a_removal_gives_the_removed_nothing() {
     bob.node.go_online().await.unwrap();
     join(&bob.node, &ann.node).await;
     eventually(async || ann.node.identity(ann.group).unwrap().state == IdentityState::Contested).await;
-    assert_eq!(soon(ann.node.recover_group(ann.group)).await.unwrap().identity.feeds[2].pinned, None);
+    // The recovery mostly lacks the removal. It takes that up only if the other branch of the roster comes in time.
+    soon(ann.node.recover_group(ann.group)).await.unwrap();
 
-    eventually(async || bob.node.identity(bob.group).unwrap().feeds[2].revoked).await;
+    let is_out = |member: &Member| member.revoked || member.pinned.is_some();
+    let roster = ann.node.identity(ann.group).unwrap().roster;
+    let has_heard = |group: IdentityStatus| group.roster == roster && is_out(&group.feeds[2]);
+    eventually(async || has_heard(bob.node.identity(bob.group).unwrap())).await;
     bob.say("Bob's secret").await;
     ann.hear(&bob).await;
     ann.say("another").await;
