@@ -140,7 +140,7 @@ staged("hostile entries, names, labels and files stay text, and inside a phone's
     ["#/", [`${MARKUP} has forked`]],
     [`#/fork/${id}`, [`${MARKUP}!`]],
     [`#/certificate/${id}`, [`A certificate of ${MARKUP}`, "Every label"]],
-    [`#/feed/${id}`, ["ff 00", "gives all of it"]],
+    [`#/feed/${id}`, ["ff 00", "Show all of it"]],
     [`#/feed/${group.id}`, [`${MARKUP}.html`, "All of it"]],
   ];
   for (const [view, texts] of views) {
@@ -157,6 +157,6 @@ staged("hostile entries, names, labels and files stay text, and inside a phone's
   await assert.rejects(page.goto(address), /Download is starting|ERR_ABORTED/);
 
   await page.goto(`${base}#/feed/${id}`);
-  await shows(page, "gives all of it");
+  await shows(page, "Show all of it");
   await shows(page, "\\u{202e}evil\\u{1b}[2J");
 });
