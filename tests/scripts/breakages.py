@@ -173,6 +173,8 @@ BREAKAGES = [
         Swap("tine-net/src/radio.rs", "self.waiting.strong_count() > 1", "false")], NODES),
     Breakage("News", "A light manager does not publish its identity", [
         Swap("tine-sync/src/replicator/mod.rs", "self.manages(feed)", "false")], NODES),
+    Breakage("News", "A server that is connected again stays out of the DHT's table", [
+        Swap("tine-net/src/network/requests.rs", "self.update_routing_table(connection.id)", "_ = connection")], NODES),
     Breakage("Failures", "An import overwrites the secret of a group", [
         Swap("tine/src/node/authoring.rs", "old.root_secret.clone()", "None")], NODES,
         directed=("node", "the_secret_of_a_group_outlasts_an_import")),

@@ -33,6 +33,7 @@ pub(crate) struct Connection {
 pub(crate) struct Introduction {
     pub(crate) addresses: Vec<Address>,
     pub(crate) instance: Instance,
+    pub(crate) serves_dht: bool,
 }
 
 /// The session that a connection carries.

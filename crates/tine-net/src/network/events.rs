@@ -151,7 +151,7 @@ impl Network {
         let is_dialler = connection.is_dialler();
         // A local address from another network would lead to some other machine in ours.
         addresses.retain(|address| address.is_within_reach_of(&seen_at));
-        connection.introduction = Some(Introduction { addresses: addresses.clone(), instance });
+        connection.introduction = Some(Introduction { addresses: addresses.clone(), instance, serves_dht });
         self.learn_from_session(id);
         // We know an address at which the relay listens only if we dialled it.
         if offers_relay && is_dialler {
@@ -163,15 +163,23 @@ impl Network {
         if !takes_pings {
             self.discovery.known.forget(peer);
         } else if self.discovery.has_joined {
-            self.discovery.known.learn(addresses.clone());
+            self.discovery.known.learn(addresses);
         }
+        self.update_routing_table(id);
+    }
+
+    /// Puts a connection's peer in the DHT's routing table or takes it out, once it has introduced itself.
+    pub(super) fn update_routing_table(&mut self, id: ConnectionId) {
+        let Some(Connection { peer, introduction: Some(introduction), .. }) = self.connections.get(id) else {
+            return;
+        };
         let Some(dht) = self.stack.dht() else { return };
         // The DHT dials the servers in its table, so a peer that the user has disconnected must stay out of it.
-        if serves_dht && !self.admission.disconnected_by_user.contains(&peer) {
-            addresses.retain(|address| address.transport() != Transport::Relay);
-            self.discovery.add_server(dht, peer, addresses);
+        if introduction.serves_dht && !self.admission.disconnected_by_user.contains(peer) {
+            let direct = introduction.addresses.iter().filter(|it| it.transport() != Transport::Relay);
+            self.discovery.add_server(dht, *peer, direct.cloned().collect());
         } else {
-            self.discovery.remove_server(dht, peer);
+            self.discovery.remove_server(dht, *peer);
         }
     }
 

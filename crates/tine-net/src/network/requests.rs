@@ -101,7 +101,12 @@ impl Network {
             if self.admission.is_me(peer) {
                 return;
             }
-            self.admission.disconnected_by_user.remove(&peer);
+            // `connect` dials first, so the peer may have introduced itself while it still counted as disconnected.
+            if self.admission.disconnected_by_user.remove(&peer)
+                && let Some(connection) = self.connections.session_with(peer)
+            {
+                self.update_routing_table(connection.id);
+            }
         }
         let has_new_address = self.dialer.keep(addresses);
         // A new address may mean that the peer has moved, and that our session with it is dead. A poll shows that.

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::{
     actor::Actor,
-    machine::HUB,
+    machine::{HUB, Machine},
     rules::{Rule, require},
     world::World,
 };
@@ -138,6 +138,11 @@ pub async fn check_identity_is_found(world: &Rc<World>) -> Result<(), Error> {
         world.machines[machine].start().await?;
     }
     let [manager, follower] = [light.at(light.machine)?.node, light.at(follower_machine)?.node];
+    // A server that was disconnected must be used again once the user connects to it.
+    if world.dice.one_in(2) {
+        _ = manager.disconnect(light.at(HUB)?.node.peer_id()).await;
+        manager.connect(Machine::addresses(HUB)[0].clone()).await?;
+    }
     let identity = manager.create_identity("found by its id").await?.id;
     sleep(PROMPTLY).await;
     follower.follow(identity).await?;
