@@ -192,6 +192,53 @@ fn a_restored_node_ships_only_the_lines_that_its_peers_did_not_hand_back() {
 }
 
 #[test]
+fn a_log_that_comes_back_after_a_restore_and_in_pieces_is_not_shipped_again() {
+    for has_bookmark in [true, false] {
+        let (mut server, mirror) = (Daemon::new(), Daemon::new());
+        let (feed, link) = server.create("log");
+        mirror.ok(&["follow", &link]);
+        let path = server.file("app.log", numbered("line", 0..10));
+        let [backup, said] = ["backup", "said"].map(|name| server.file(name, ""));
+        let follow = |node: &Daemon| {
+            let mut command = node.command(&["append", "log", "--follow", &path]);
+            Running::start(command.stderr(fs::File::create(&said).unwrap()))
+        };
+        let await_note = |note| eventually(note, || fs::read_to_string(&said).unwrap().contains(note));
+        let put_back = |lines| fs::rename(mirror.file("copy", numbered("line", 0..lines)), &path).unwrap();
+        server.ok(&["backup", &backup]);
+        let mut shipper = follow(&server);
+        mirror.sync_to(&feed, 10);
+        if has_bookmark {
+            server.ok(&["backup", &backup]);
+        }
+        add_to(&path, &numbered("line", 10..20));
+        mirror.sync_to(&feed, 20);
+        drop(shipper);
+        server.kill();
+        fs::remove_dir_all(&server.home).unwrap();
+        fs::remove_file(&path).unwrap();
+
+        server.ok(&["restore", &backup]);
+        server.start();
+        server.connect(&mirror);
+        server.sync_to(&feed, 20);
+        shipper = follow(&server);
+        await_note("to appear");
+        if has_bookmark {
+            put_back(13);
+            await_note("skipping 3 lines");
+            drop(shipper);
+            shipper = follow(&server);
+            await_note("skipping 3 lines");
+        }
+        put_back(22);
+        eventually("the last line", || mirror.ok(&["read", &feed]).ends_with("line 21\n"));
+        assert_eq!(mirror.ok(&["read", &feed]), numbered("line", 0..22));
+        drop(shipper);
+    }
+}
+
+#[test]
 fn a_restore_from_before_the_first_line_warns_if_the_log_has_been_rotated() {
     let (mut server, mirror) = (Daemon::new(), Daemon::new());
     let (feed, link) = server.create("log");

@@ -24,6 +24,7 @@ pub mod prefix;
 mod progress;
 mod read;
 mod recovered_entries;
+mod recovered_lines;
 pub mod schemes;
 mod ship;
 mod status;

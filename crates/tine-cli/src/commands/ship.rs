@@ -12,10 +12,11 @@ use super::{
     appender::{Appender, KnownBookmark, is_transient},
     client::has_code,
     recovered_entries::RecoveredEntries,
+    recovered_lines::RecoveredLines,
 };
 use crate::{
-    input::log::{Log, Position, hash, overlap},
-    output::{Escaped, count, note},
+    input::log::{Log, Position, hash},
+    output::{Escaped, note},
 };
 
 const BOOKMARK_PREFIX: &str = "file-";
@@ -33,6 +34,8 @@ struct Shipper<'a> {
     unsent: Option<Bytes>,
     /// The feed's recovered length, as of when the log was opened.
     recovered_length: u64,
+    /// The lines that the log has yet to give, and that the feed has already.
+    recovered: RecoveredLines,
 }
 
 /// Ships the lines of the log at `path` until a signal comes.
@@ -47,7 +50,15 @@ pub async fn follow(appender: &mut Appender, path: &Path) -> Result<()> {
     // Symbolic links stay in the path, since their targets may change.
     let path = &std::path::absolute(path)?;
     let bookmark = KnownBookmark { name: bookmark_name(path), value: None };
-    let mut shipper = Shipper { appender, path, bookmark, log: None, unsent: None, recovered_length: 0 };
+    let mut shipper = Shipper {
+        appender,
+        path,
+        bookmark,
+        log: None,
+        unsent: None,
+        recovered_length: 0,
+        recovered: RecoveredLines::default(),
+    };
     tokio::select! {
         outcome = shipper.run() => outcome,
         () = signals.next() => Ok(()),
@@ -100,8 +111,10 @@ impl Shipper<'_> {
         let log = self.log.insert(log);
         loop {
             // Send when there are lines, and also when only the position has changed, as for a log that is still empty.
+            // But the bookmark stays while recovered lines may come, since a later run looks for those after it.
             let position = log.position().to_string();
-            if self.unsent.is_some() || self.bookmark.value.as_ref() != Some(&position) {
+            let has_moved = self.bookmark.value.as_ref() != Some(&position);
+            if self.unsent.is_some() || (has_moved && !self.recovered.is_expecting()) {
                 self.appender
                     .send_with_bookmark(
                         &mut self.bookmark,
@@ -110,8 +123,17 @@ impl Shipper<'_> {
                     )
                     .await?;
             }
-            self.unsent = log.read(MAX_LINES)?.map(|lines| lines.packed().clone());
+            self.unsent = None;
+            let lines = log.read(MAX_LINES)?;
             log.take_notes().into_iter().for_each(note);
+            if let Some(lines) = lines {
+                self.unsent = self.recovered.keep_new(lines)?.map(|lines| lines.packed().clone());
+                // A long run of skipped lines gets one note, at its end.
+                if self.unsent.is_none() {
+                    continue;
+                }
+            }
+            self.recovered.take_notes().into_iter().for_each(note);
             if self.unsent.is_none() {
                 tokio::time::sleep(POLL_INTERVAL).await;
             }
@@ -151,62 +173,34 @@ impl Shipper<'_> {
             .map(str::parse)
             .transpose()
             .context("the log's bookmark is unreadable")?;
-        let mut log = Log::open(self.path, from.clone(), self.appender.limit);
-        // After a restore the bookmark may be behind the feed. Skip the lines that the feed has already.
+        let log = Log::open(self.path, from, self.appender.limit);
+        // After a restore the bookmark may be behind the feed.
         let recovered = RecoveredEntries::after(&latest, self.appender).await?;
-        if recovered.count() > 0 {
-            let shipped = self.count_shipped(from, &recovered).await?;
-            let mut to_skip = shipped;
-            while to_skip > 0
-                && let Some(lines) = log.read(to_skip)?
-            {
-                to_skip -= lines.len();
-            }
-            if shipped > 0 {
-                note(format_args!(
-                    "skipping {} that came back from peers",
-                    count(shipped as u64, "line", "lines")
-                ));
-            }
+        if recovered.count() == 0 {
+            self.recovered = RecoveredLines::default();
+            return Ok(log);
         }
-        Ok(log)
-    }
-
-    /// How many of the lines after `from` are among the `recovered` entries, because a lost copy of this node shipped them.
-    async fn count_shipped(&mut self, from: Option<Position>, recovered: &RecoveredEntries) -> Result<usize> {
-        let has_bookmark = from.is_some();
-        let mut log = Log::open(self.path, from, self.appender.limit);
-        let mut line_hashes = Vec::new();
-        // If the log goes on exactly at the bookmark, the lines and the entries start at the same place. If not, the
-        // best guess is that the entries end with the log's first lines.
-        let starts_together = has_bookmark && !log.has_lost_its_file();
-        while (line_hashes.len() as u64) < recovered.count()
-            && let Some(batch) = log.read(usize::MAX)?
-        {
-            line_hashes.extend(batch.iter().map(hash));
-        }
-        if starts_together {
-            let entries = recovered.hash_last(u64::MAX, self.appender).await?;
-            let shipped = overlap::from_the_start(&line_hashes, &entries);
-            if overlap::has_more_out_of_order(&line_hashes, shipped, &entries) {
-                note(
-                    "warning: some lines came back from peers in another order than the log has them, and are shipped again",
-                );
-            }
-            Ok(shipped)
+        // A log that is absent or unreadable says nothing yet of where it stands among the recovered entries.
+        let start = await_first_line(log).await?;
+        let (path, limit) = (self.path, self.appender.limit);
+        let open = || Log::open(path, Some(start.clone()), limit);
+        self.recovered = if latest.value.is_some() && !open().has_lost_its_file() {
+            RecoveredLines::starting_with(recovered.hash_last(u64::MAX, self.appender).await?)
         } else {
-            // Only as many entries as there are lines can match. But in a group any number of grants may lie between
-            // the messages, so there all entries are read.
-            let entries_to_hash = if self.appender.is_group { u64::MAX } else { line_hashes.len() as u64 };
-            let entries = recovered.hash_last(entries_to_hash, self.appender).await?;
-            let last_entries = &entries[entries.len().saturating_sub(line_hashes.len())..];
-            let shipped = overlap::at_the_end(&line_hashes, last_entries);
-            if shipped == 0 && !has_bookmark {
-                note(
-                    "warning: the entries that came back from peers are not in this log; if it was rotated since they were shipped, lines may be missing",
-                );
-            }
-            Ok(shipped)
+            RecoveredLines::guessed_from(open(), &recovered, self.appender).await?
+        };
+        Ok(open())
+    }
+}
+
+/// Waits until the log has a line, and returns the position before that.
+async fn await_first_line(mut log: Log) -> Result<Position> {
+    loop {
+        let position = log.position();
+        if log.read(1)?.is_some() {
+            return Ok(position);
         }
+        log.take_notes().into_iter().for_each(note);
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
 }

@@ -8,7 +8,6 @@ mod directory;
 mod file;
 mod late;
 mod names;
-pub mod overlap;
 mod position;
 mod reading;
 mod rotation;
