@@ -69,7 +69,9 @@ fn branches_of_unequal_length_are_caught_and_stay_readable() {
     let disputed: Vec<bool> = success(read).lines().map(|line| line.contains("\"disputed\":true")).collect();
     assert_eq!(disputed, [&[false; 10][..], &[true; 3]].concat());
     assert_has(&left.fails(&["sync", "news"]), "has forked");
-    assert_has(&left.ok(&["forks", "show", "news"]), &format!("peer {} has this head", right.id));
+    let shown = left.ok(&["forks", "show", "news"]);
+    assert_has(&shown, &format!("peer {} has this head", right.id));
+    assert_has(&shown, &format!("through peer\n{}", right.id));
     assert_eq!(
         left.feed(&feed)["peers"]
             .as_array()

@@ -288,18 +288,15 @@ async fn a_recovery_that_has_lost_a_removal_gives_the_removed_nothing() {
     carry(&bob.node, &ann.node, &[ann.feed]).await;
     ann.node.force_unlock(ann.group).await.unwrap();
     let dee = ann.admit(node().await).await;
-    bob.node.go_online().await.unwrap();
-    join(&bob.node, &ann.node).await;
+    // Bob stays offline. Otherwise Ann could fetch the lost removal from him, and take it up.
+    carry(&bob.node, &ann.node, &[ann.group]).await;
     eventually(async || ann.node.identity(ann.group).unwrap().state == IdentityState::Contested).await;
-    // The recovery mostly lacks the removal. It takes that up only if the other branch of the roster comes in time.
-    soon(ann.node.recover_group(ann.group)).await.unwrap();
+    assert_eq!(soon(ann.node.recover_group(ann.group)).await.unwrap().identity.feeds[2].pinned, None);
 
-    let is_out = |member: &Member| member.revoked || member.pinned.is_some();
-    let roster = ann.node.identity(ann.group).unwrap().roster;
-    let has_heard = |group: IdentityStatus| group.roster == roster && is_out(&group.feeds[2]);
-    eventually(async || has_heard(bob.node.identity(bob.group).unwrap())).await;
+    carry(&ann.node, &bob.node, &[ann.group]).await;
+    eventually(async || bob.node.identity(bob.group).unwrap().feeds[2].revoked).await;
     bob.say("Bob's secret").await;
-    ann.hear(&bob).await;
+    carry(&bob.node, &ann.node, &[bob.feed]).await;
     ann.say("another").await;
     dee.hear(&ann).await;
     soon(dee.node.sync(dee.group)).await.unwrap();
