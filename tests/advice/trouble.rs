@@ -3,10 +3,7 @@
 use std::{fs, io::Read, os::unix::net::UnixListener};
 
 use super::{Followed, feeds::pair, shell_command};
-use crate::{
-    harness::*,
-    operating::damage::{leaf_pages, spoil},
-};
+use crate::{harness::*, operating::damage::node_with_a_spoiled_page};
 
 pub const SCENES: &[fn(&Followed)] = &[a_damaged_entry, a_damaged_page, a_lost_store, a_daemon_that_has_gone];
 
@@ -28,14 +25,7 @@ fn a_damaged_entry(advice: &Followed) {
 
 /// No command mends a page that cannot be read. The last resort in the hint works.
 fn a_damaged_page(advice: &Followed) {
-    let mut node = Daemon::new();
-    node.create("news");
-    node.append("news", numbered("an entry of the news", 0..20_000));
-    node.stop();
-    let store = fs::read(node.home.join("store.redb")).unwrap();
-    let entry = memchr::memmem::find(&store, b"news 12345").unwrap();
-    spoil(&node, &store, leaf_pages(&store).into_iter().rfind(|&page| page < entry).unwrap());
-    node.start();
+    let mut node = node_with_a_spoiled_page();
     advice.record(&node.fails(&["compact"]));
     node.stop();
     fs::rename(node.home.join("store.redb"), node.directory.path().join("aside")).unwrap();

@@ -133,19 +133,19 @@ fn damaged_entries_are_named_withheld_and_fetched_again() {
 }
 
 /// Where the pages of a store begin that hold rows, and not other pages.
-pub fn leaf_pages(store: &[u8]) -> Vec<usize> {
+fn leaf_pages(store: &[u8]) -> Vec<usize> {
     (0..store.len()).step_by(4096).filter(|&page| store[page] == 1 && store[page + 3] == 0).collect()
 }
 
 /// Makes a page claim more rows than fit, so that redb reads past its end.
-pub fn spoil(node: &Daemon, store: &[u8], page: usize) {
+fn spoil(node: &Daemon, store: &[u8], page: usize) {
     let mut spoiled = store.to_vec();
     spoiled[page + 3] = 0xff;
     fs::write(node.home.join("store.redb"), spoiled).unwrap();
 }
 
-#[test]
-fn an_unreadable_page_of_entries_costs_only_those_entries() {
+/// A running node whose feed `news` has 20,000 entries, and an unreadable page with entry 12,345.
+pub fn node_with_a_spoiled_page() -> Daemon {
     let mut node = Daemon::new();
     node.create("news");
     node.append("news", numbered("an entry of the news", 0..20_000));
@@ -154,7 +154,12 @@ fn an_unreadable_page_of_entries_costs_only_those_entries() {
     let entry = memchr::memmem::find(&store, b"news 12345").unwrap();
     spoil(&node, &store, leaf_pages(&store).into_iter().rfind(|&page| page < entry).unwrap());
     node.start();
+    node
+}
 
+#[test]
+fn an_unreadable_page_of_entries_costs_only_those_entries() {
+    let mut node = node_with_a_spoiled_page();
     let read = node.run(&["read", "news"], "");
     assert!(text(&read.stdout).starts_with(&numbered("an entry of the news", 0..5000)));
     assert_has(&failure(read), "is damaged on disk");

@@ -262,8 +262,11 @@ impl Conversation {
 
     /// In a live read, messages that were skipped as missing and can be read now.
     fn take_late(&mut self, cx: &mut Context) -> Result<Vec<Found>, Error> {
+        if !self.is_live {
+            return Ok(Vec::new());
+        }
         let mut late = Vec::new();
-        for member in self.members.values_mut().filter(|_| self.is_live) {
+        for member in self.members.values_mut() {
             match member.take_late(cx, &mut self.keys) {
                 Ok(messages) => late.extend(messages),
                 Err(error) if late.is_empty() => return Err(error),

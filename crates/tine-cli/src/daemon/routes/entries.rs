@@ -131,7 +131,7 @@ async fn next_lines(subscription: &mut Subscription, node: &Node) -> Option<Vec<
                 let cursor = subscription.cursor();
                 let (next, missed) = (cursor.get(entry.feed), cursor.missed_entries(entry.feed));
                 // A client of an earlier release takes the digest to be that of the entries up to this one.
-                let digest = cursor.digest(entry.feed).filter(|_| next == entry.index + 1);
+                let digest = if next == entry.index + 1 { cursor.digest(entry.feed) } else { None };
                 let digest = digest.map(|digest| digest.to_string());
                 framing::write_line(&mut lines, &SubscribedEntry { entry, next, digest, missed });
             }
