@@ -6,7 +6,7 @@ use super::{Followed, commands_in, shell};
 use crate::harness::*;
 
 pub const SCENES: &[fn(&Followed)] =
-    &[a_manager, a_device, a_follower, a_group, a_recovery, a_revoked_founder];
+    &[a_manager, a_device, a_follower, a_pending_identity, a_group, a_recovery, a_revoked_founder];
 
 /// The manager of the identity `me`, and the file of its words.
 pub fn manager() -> (Daemon, String) {
@@ -100,6 +100,23 @@ fn a_follower(advice: &Followed) {
     laptop.start();
     advice.run(&late, &note, &[("ADDRESS", &laptop.address), ("LINK", &link)]);
     assert!(recovery.child.wait().unwrap().success());
+}
+
+/// The roster is held back until a witness has cosigned it.
+fn a_pending_identity(advice: &Followed) {
+    let ((laptop, _), follower) = (manager(), Daemon::new());
+    let mut witness = Daemon::unstarted(&["--listen", TCP, "--cosign"]);
+    witness.start();
+    let feed = string(&laptop.json(&["create", "laptop", "--identity", "me"])["id"]);
+    laptop.append("me", "text");
+    follower.ok(&["follow", &laptop.link("me"), "--name", "me", "--witness", &witness.id]);
+    eventually("its root", || follower.json(&["status", "me"])["identity"]["state"] == "pending");
+    let prove = ["prove", &feed, "--entry", "0", "--identity", "me"];
+    follower.ok(&["follow", &feed]);
+    let refusal = follower.fails(&prove);
+    witness.ok(&["follow", &laptop.link("me"), "--mode", "witness"]);
+    advice.run(&follower, &refusal, &[]);
+    follower.ok(&prove);
 }
 
 fn a_group(advice: &Followed) {

@@ -1,7 +1,8 @@
 // The page stays truthful while things fail, grow and go away.
 
 import assert from "node:assert/strict";
-import { readFileSync } from "node:fs";
+import { execFileSync } from "node:child_process";
+import { readdirSync, readFileSync } from "node:fs";
 import { picture, press, region, shows, staged } from "./fixture.js";
 import { eventually, stop } from "./harness.js";
 
@@ -14,10 +15,26 @@ async function nodeWith(stage, entries, ...options) {
   return { node, id };
 }
 
-/** Runs the one command that `place` advises. */
+/** The commands that `takeAdvice` has run, as the page gave them. */
+const taken = [];
+
+/** Runs each command that `place` advises. */
 async function takeAdvice(node, place, blanks = {}) {
-  const command = await place.locator("code", { hasText: "tine " }).innerText();
-  await node.shell(command.replace(/[A-Z]{4,}/g, (blank) => blanks[blank]));
+  const advised = place.locator("code", { hasText: "tine " });
+  await advised.first().waitFor();
+  for (const command of await advised.allInnerTexts()) {
+    await node.shell(command.replace(/[A-Z]{4,}/g, (blank) => blanks[blank]));
+    taken.push(command);
+  }
+}
+
+/** A pattern for each command that the page's source quotes. `tine ui` is left out: every test runs that. */
+function commandsInSource() {
+  const folder = new URL("../../crates/tine-cli/page/", import.meta.url);
+  const scripts = readdirSync(folder).filter((name) => name.endsWith(".js"));
+  const source = scripts.map((name) => readFileSync(new URL(name, folder), "utf8")).join("\n");
+  const quoted = source.matchAll(/`(tine (?!ui`)[^`\\]+)/g);
+  return Array.from(quoted, ([, command]) => new RegExp(`^${command.replace(/\$\{.*?\}/g, "\\w+")}$`));
 }
 
 staged("a download shows its progress, and then why it has failed until that is mended", async (stage) => {
@@ -210,4 +227,18 @@ staged("each command that the page advises works, and no composer is offered in 
   assert(await locked.getByLabel("New entry").isHidden());
   await takeAdvice(device, region(locked, "Needs attention"));
   await locked.getByLabel("New entry").waitFor();
+
+  // A limit on the size of its files is a full disk to the daemon.
+  execFileSync("prlimit", ["--pid", `${node.child.pid}`, `--fsize=${6 << 20}`]);
+  await assert.rejects(node.run(["append", "mine", "--file", "-"], "x".repeat(7 << 20)), /the disk is full/);
+  await page.goto(url);
+  await shows(concerns, "Nothing can be stored");
+  await takeAdvice(node, concerns);
+
+  const quoted = commandsInSource();
+  assert(quoted.length >= 10);
+  assert.deepEqual(
+    quoted.filter((pattern) => !taken.some((command) => pattern.test(command))),
+    [],
+  );
 });

@@ -211,15 +211,29 @@ fn a_node_stays_where_it_is_if_it_could_not_work_on_the_new_disk() {
 
 #[test]
 #[ignore = "needs root: `just test-device`"]
-fn clearing_tiny_entries_does_not_use_up_the_reserve() {
-    let disk = OnDisk::new(TMPFS);
-    disk.daemon.create("own");
-    disk.daemon.append("own", lines_of(8, 600_000));
-    disk.daemon.ok(&["compact"]);
-    disk.fill();
-    let reserve = || disk.daemon.home.join("reserve").metadata().unwrap().len();
-    let before = reserve();
-    assert_has(&disk.daemon.fails(&["clear", "own", "--count", "600000", "--force"]), "Each leaves 32 bytes");
-    eventually("the reserve", || reserve() >= before);
-    disk.daemon.ok(&["delete", "own", "--force"]);
+fn clearing_tiny_entries_does_not_use_up_the_reserve_and_its_advice_works() {
+    let author = Daemon::new();
+    let (feed, link) = author.create("theirs");
+    author.append("theirs", lines_of(8, 600_000));
+    for (name, advised) in
+        [("own", ["delete", "own", "--force"]), ("theirs", ["unfollow", "theirs", "--purge"])]
+    {
+        let disk = OnDisk::new(TMPFS);
+        if name == "own" {
+            disk.daemon.create("own");
+            disk.daemon.append("own", lines_of(8, 600_000));
+        } else {
+            disk.daemon.ok(&["follow", &link, "--name", name]);
+            disk.daemon.sync_to(&feed, 600_000);
+        }
+        disk.daemon.ok(&["compact"]);
+        disk.fill();
+        let reserve = || disk.daemon.home.join("reserve").metadata().unwrap().len();
+        let before = reserve();
+        let refusal = disk.daemon.fails(&["clear", name, "--count", "600000", "--force"]);
+        assert_has(&refusal, "Each leaves 32 bytes");
+        assert_has(&refusal, &format!("`tine {} FEED", advised[0]));
+        eventually("the reserve", || reserve() >= before);
+        disk.daemon.ok(&advised);
+    }
 }

@@ -98,7 +98,7 @@ fn hint_on_identities(error: &ApiError, feed: &str, kind: &str) -> Option<String
             "`tine feeds` shows which are identities and groups, once a peer has answered".into()
         }
         "unsound" if state == Some(IdentityState::Pending) => {
-            format!("connect to a peer that follows it, and wait with `tine sync {feed}`")
+            format!("connect to a peer that follows it, and wait for its roster with `tine sync {feed}`")
         }
         "unsound" => "`tine forks` lists its fork; show that to see what can be done".into(),
         "removes_itself" => format!("`tine identity continue {feed} MEMBER --name LABEL` does that"),

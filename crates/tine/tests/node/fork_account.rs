@@ -150,6 +150,43 @@ async fn a_peer_that_passes_a_proof_on_is_named_apart_from_those_that_hold_a_bra
 }
 
 #[tokio::test]
+async fn what_is_added_to_a_fork_proof_is_no_part_of_its_claim() {
+    let (author, twin, feed) = twins().await;
+    write(&author, feed, &[("left", 0..3)]).await;
+    write(&twin, feed, &[("right", 0..3)]).await;
+    let prefix = author.prove_prefix(feed, 2).await.unwrap();
+    join(&twin, &author).await;
+    await_entries(&author, feed).await;
+    let proof = author.fork_proof(feed).unwrap();
+
+    let [mut padded, prefix] =
+        [&proof, &prefix].map(|proof| serde_json::from_str::<serde_json::Value>(&proof.to_json()).unwrap());
+    for field in ["head", "certificate"] {
+        assert!(padded[field].is_null() && !prefix[field].is_null());
+        padded[field] = prefix[field].clone();
+    }
+    padded["head"]["signature"] = "00".into();
+    let checked = Proof::from_json(&padded.to_string()).unwrap();
+    assert!(matches!(checked.claim(), Claim::Fork { .. }));
+    assert_eq!(checked.to_json(), proof.to_json());
+}
+
+#[tokio::test]
+async fn a_proof_says_that_its_entry_is_disowned_and_which_file_that_attaches() {
+    let owner = Owner::new().await;
+    let index = owner.phone.attach(owner.feed, "release.tar", &b"the release"[..]).await.unwrap() - 1;
+    soon(owner.laptop.sync(owner.id).length(index + 1)).await.unwrap();
+    owner.laptop.revoke(owner.id, owner.feed, index).await.unwrap();
+    let proof = soon(owner.laptop.prove_disowned(owner.id, owner.feed, index)).await.unwrap();
+
+    let claim = Proof::from_json(&proof.to_json()).unwrap().claim();
+    let Claim::Identity { owned: false, entry, .. } = claim else { panic!("{claim:?}") };
+    let (file, _) = *entry.attachment.unwrap();
+    assert_eq!((file.name.as_str(), file.size), ("release.tar", 11));
+    assert_eq!(file.blake3, *blake3::hash(b"the release").as_bytes());
+}
+
+#[tokio::test]
 async fn a_forked_roster_is_called_by_its_identity_and_is_settled_by_a_recovery() {
     let (laptop, me, _) = laptop().await;
     let [_, roster] = root_and_roster(&laptop, me.id);
