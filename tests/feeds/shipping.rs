@@ -224,7 +224,9 @@ fn a_log_that_comes_back_after_a_restore_and_in_pieces_is_not_shipped_again() {
         server.sync_to(&feed, 20);
         shipper = follow(&server);
         await_note("to appear");
-        if has_bookmark {
+        if !has_bookmark {
+            fs::write(format!("{path}.1"), "rotated before the log was first followed\n").unwrap();
+        } else {
             put_back(13);
             await_note("skipping 3 lines");
             drop(shipper);

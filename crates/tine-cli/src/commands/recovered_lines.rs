@@ -3,8 +3,6 @@
 //! Lines are compared with the [recovered entries](super::recovered_entries) by their hashes, as the log gives them.
 //! The log may still be growing back to what it was, so the comparison ends only at the first line that is new.
 
-use std::collections::HashSet;
-
 use anyhow::Result;
 use tine::Batch;
 
@@ -19,10 +17,8 @@ use crate::{
 pub struct RecoveredLines {
     /// The entries that the log's next lines may be, oldest first. Other writers' entries may lie between them.
     expected: std::vec::IntoIter<u64>,
-    /// The entries that no line has matched.
-    unmatched: HashSet<u64>,
-    /// How many more lines could be among the entries, in whatever order.
-    lines_to_check: usize,
+    /// How many entries no line has matched.
+    unmatched: u64,
     /// How many lines were skipped since the last note.
     skipped: u64,
     notes: Vec<String>,
@@ -31,12 +27,7 @@ pub struct RecoveredLines {
 impl RecoveredLines {
     /// For a log whose next line is the first that the lost copy has shipped after the bookmark.
     pub fn starting_with(entries: Vec<u64>) -> Self {
-        Self {
-            unmatched: entries.iter().copied().collect(),
-            lines_to_check: entries.len(),
-            expected: entries.into_iter(),
-            ..Self::default()
-        }
+        Self { unmatched: entries.len() as u64, expected: entries.into_iter(), ..Self::default() }
     }
 
     /// For a log that has no known place among the entries. The best guess is that they end with its first lines.
@@ -75,32 +66,33 @@ impl RecoveredLines {
 
     /// Takes the log's next lines, and returns those that the feed lacks.
     pub fn keep_new(&mut self, lines: Batch) -> Result<Option<Batch>> {
-        let mut skipped = 0;
-        for line in lines.iter().take(self.lines_to_check).map(hash) {
-            // A search that fails uses up `expected`, so no later line is skipped.
-            if self.expected.any(|entry| entry == line) {
-                self.unmatched.remove(&line);
-                skipped += 1;
-            } else if self.unmatched.contains(&line) {
-                // That happens if a rotated file was written to late.
-                self.notes.push(
-                    "warning: some lines came back from peers in another order than the log has them, and are shipped again"
-                        .into(),
-                );
-                self.unmatched.clear();
-            }
+        if !self.is_expecting() {
+            return Ok(Some(lines));
         }
+        // A search that fails uses up `expected`, so no later line is skipped.
+        let is_recovered = |line: &u64| self.expected.any(|entry| entry == *line);
+        let skipped = lines.iter().map(hash).take_while(is_recovered).count();
         self.skipped += skipped as u64;
-        self.lines_to_check = self.lines_to_check.saturating_sub(lines.len());
-        if self.lines_to_check == 0 {
-            self.expected = Vec::new().into_iter();
-            self.unmatched = HashSet::new();
+        self.unmatched -= skipped as u64;
+        if !self.is_expecting() {
+            self.end_comparison();
         }
         Ok(match skipped {
             0 => Some(lines),
             _ if skipped == lines.len() => None,
             _ => Some(Batch::from_entries(lines.iter().skip(skipped))?),
         })
+    }
+
+    /// Warns of the entries that are left over. The bookmark is about to move past them, so that they are forgotten.
+    fn end_comparison(&mut self) {
+        self.expected = Vec::new().into_iter();
+        if self.unmatched > 0 {
+            self.notes.push(format!(
+                "warning: this log lacks {} that came back from peers; any that it gives later will be shipped again",
+                count(self.unmatched, "line", "lines")
+            ));
+        }
     }
 
     /// What the user is to be told since the last call.
@@ -156,14 +148,16 @@ mod tests {
     }
 
     #[test]
-    fn other_writers_entries_are_passed_over() {
-        assert_eq!(kept("xaxbx", &["abbc"]), ("bc".into(), false));
+    fn entries_that_the_log_lacks_are_passed_over_with_a_warning() {
+        assert_eq!(kept("xaxbx", &["abbc"]), ("bc".into(), true));
+        assert_eq!(kept("abcd", &["a", "cd"]), ("".into(), true));
+        assert_eq!(kept("abcd", &["a", "e"]), ("e".into(), true));
     }
 
     #[test]
-    fn a_late_line_is_noticed_and_a_repeated_one_is_no_sign_of_it() {
-        assert_eq!(kept("abcd", &["c", "abd"]), ("abd".into(), true));
-        assert_eq!(kept("axb", &["abac"]), ("ac".into(), false));
+    fn a_log_that_is_not_all_back_yet_gets_no_warning_and_a_repeated_line_is_new() {
+        assert_eq!(kept("abcd", &["ab"]), ("".into(), false));
+        assert_eq!(kept("ab", &["abac"]), ("ac".into(), false));
     }
 
     #[test]

@@ -173,16 +173,19 @@ impl Shipper<'_> {
             .map(str::parse)
             .transpose()
             .context("the log's bookmark is unreadable")?;
-        let log = Log::open(self.path, from, self.appender.limit);
+        let (path, limit) = (self.path, self.appender.limit);
         // After a restore the bookmark may be behind the feed.
         let recovered = RecoveredEntries::after(&latest, self.appender).await?;
         if recovered.count() == 0 {
             self.recovered = RecoveredLines::default();
-            return Ok(log);
+            return Ok(Log::open(path, from, limit));
+        }
+        // Without a bookmark, the log starts with its live file. Rotated files that come back before that do not count.
+        while from.is_none() && !path.exists() {
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
         // A log that is absent or unreadable says nothing yet of where it stands among the recovered entries.
-        let start = await_first_line(log).await?;
-        let (path, limit) = (self.path, self.appender.limit);
+        let start = await_first_line(Log::open(path, from, limit)).await?;
         let open = || Log::open(path, Some(start.clone()), limit);
         self.recovered = if latest.value.is_some() && !open().has_lost_its_file() {
             RecoveredLines::starting_with(recovered.hash_last(u64::MAX, self.appender).await?)
