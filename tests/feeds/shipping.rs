@@ -241,24 +241,46 @@ fn a_log_that_comes_back_after_a_restore_and_in_pieces_is_not_shipped_again() {
 }
 
 #[test]
+fn a_shipper_with_a_quiet_log_notices_a_restore_and_warns_if_its_place_is_lost() {
+    let mut server = Daemon::new();
+    let (feed, _) = server.create("log");
+    let [backup, said] = ["backup", "said"].map(|name| server.file(name, ""));
+    server.ok(&["backup", &backup]);
+    let mut follow = server.command(&["append", "log", "--follow", &server.file("app.log", "one\ntwo\n")]);
+    let _shipper = Running::start(follow.stderr(fs::File::create(&said).unwrap()));
+    await_length(&server, &feed, 2);
+    server.kill();
+    fs::remove_dir_all(&server.home).unwrap();
+
+    server.ok(&["restore", &backup]);
+    server.start();
+    server.ok(&["unlock", "log", "--force"]);
+    await_length(&server, &feed, 2);
+    assert_eq!(server.ok(&["read", "log"]), "one\ntwo\n");
+    assert_has(&fs::read_to_string(&said).unwrap(), "lines in rotated files may be missing");
+}
+
+#[test]
 fn a_restore_from_before_the_first_line_warns_if_the_log_has_been_rotated() {
     let (mut server, mirror) = (Daemon::new(), Daemon::new());
     let (feed, link) = server.create("log");
     mirror.ok(&["follow", &link]);
     let [backup, said] = ["backup", "said"].map(|name| server.file(name, ""));
     server.ok(&["backup", &backup]);
-    server.append("log", "shipped");
-    mirror.sync_to(&feed, 1);
+    server.append("log", "rotated\nshipped");
+    mirror.sync_to(&feed, 2);
     server.kill();
     fs::remove_dir_all(&server.home).unwrap();
 
     server.ok(&["restore", &backup]);
     server.start();
     server.connect(&mirror);
-    server.sync_to(&feed, 1);
-    let mut follow = server.command(&["append", "log", "--follow", &server.file("app.log", "new\n")]);
+    server.sync_to(&feed, 2);
+    let mut follow =
+        server.command(&["append", "log", "--follow", &server.file("app.log", "shipped\nnew\n")]);
     let _shipper = Running::start(follow.stderr(fs::File::create(&said).unwrap()));
-    mirror.sync_to(&feed, 2);
+    mirror.sync_to(&feed, 3);
+    assert_eq!(mirror.ok(&["read", &feed]), "rotated\nshipped\nnew\n");
     assert_has(&fs::read_to_string(&said).unwrap(), "lines may be missing");
 }
 

@@ -159,7 +159,7 @@ pub fn node_with_a_spoiled_page() -> Daemon {
 
 #[test]
 fn an_unreadable_page_of_entries_costs_only_those_entries() {
-    let mut node = node_with_a_spoiled_page();
+    let node = node_with_a_spoiled_page();
     let read = node.run(&["read", "news"], "");
     assert!(text(&read.stdout).starts_with(&numbered("an entry of the news", 0..5000)));
     assert_has(&failure(read), "is damaged on disk");

@@ -197,6 +197,12 @@ impl Appender {
         self.client.get(&format!("{}/bookmarks", route_of(self.target))).await
     }
 
+    /// The feed's bookmarks, if the daemon answers now. Nothing is written.
+    pub async fn peek_bookmarks(&mut self) -> Option<Bookmarks> {
+        self.client.reconnect().await.ok()?;
+        self.client.get(&format!("{}/bookmarks", route_of(self.target))).await.ok()
+    }
+
     /// Sends one append, and returns the feed's new length.
     async fn post(&mut self, packed: Bytes, query: Append) -> Result<u64> {
         let route = with_query(format!("{}/entries", route_of(self.target)), &query)?;

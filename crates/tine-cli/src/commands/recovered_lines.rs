@@ -48,10 +48,12 @@ impl RecoveredLines {
         let entries_to_hash = if appender.is_group { u64::MAX } else { lines.len() as u64 };
         let entries = recovered.hash_last(entries_to_hash, appender).await?;
         lines.truncate(longest_overlap(&lines, &entries));
+        let entry_count = if appender.is_group { entries.len() as u64 } else { recovered.count() };
+        let is_whole = lines.len() as u64 == entry_count;
         let mut guess = Self::starting_with(lines);
-        if !guess.is_expecting() {
+        if !is_whole {
             guess.notes.push(
-                "warning: this log does not start with the last entries that came back from peers; if they came from it, \
+                "warning: this log does not start with all the entries that came back from peers; if they came from it, \
                  lines may be missing, or be shipped again"
                     .into(),
             );

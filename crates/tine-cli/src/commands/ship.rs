@@ -1,7 +1,11 @@
 //! `append --follow`: shipping a log's lines to a feed. The position in the log is kept in a bookmark of the feed,
 //! which moves in the same commit as the lines.
 
-use std::{collections::BTreeMap, path::Path, time::Duration};
+use std::{
+    collections::BTreeMap,
+    path::Path,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
@@ -23,6 +27,8 @@ const BOOKMARK_PREFIX: &str = "file-";
 /// As many lines as the daemon takes in one request, whatever the feed.
 const MAX_LINES: usize = 1 << 20;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// While the log is quiet, the daemon is asked this often whether it has been restored.
+const CHECK_INTERVAL: Duration = Duration::from_secs(5);
 
 struct Shipper<'a> {
     appender: &'a mut Appender,
@@ -90,6 +96,14 @@ fn latest_bookmark(path: &Path, bookmarks: &BTreeMap<String, Bookmark>) -> Known
     }
 }
 
+/// Whether a bookmark is as it was last known, or has only been dropped. A feed has room for only so many.
+fn is_unmoved(known: &KnownBookmark, bookmarks: &BTreeMap<String, Bookmark>) -> bool {
+    match bookmarks.get(&known.name) {
+        Some(stored) => known.value.as_ref() == Some(&stored.value),
+        None => known.value.is_none() || !bookmarks.is_empty(),
+    }
+}
+
 impl Shipper<'_> {
     /// Ships the log. After a transient error, waits for the daemon and goes on from the stored bookmark.
     async fn run(&mut self) -> Result<()> {
@@ -100,15 +114,16 @@ impl Shipper<'_> {
                 Err(error) if is_transient(&error) || has_code(&error, &["bookmark_moved"]) => {
                     tokio::time::sleep(POLL_INTERVAL).await;
                 }
-                outcome => return outcome,
+                outcome => outcome?,
             }
         }
     }
 
-    /// Appends the log's lines as they come, and returns only with an error.
+    /// Appends the log's lines as they come. Returns with an error, or when the feed has changed behind a quiet log.
     async fn ship(&mut self, bookmarks: Bookmarks) -> Result<()> {
         let log = self.resume(bookmarks).await?;
         let log = self.log.insert(log);
+        let mut checked_at = Instant::now();
         loop {
             // Send when there are lines, and also when only the position has changed, as for a log that is still empty.
             // But the bookmark stays while recovered lines may come, since a later run looks for those after it.
@@ -134,8 +149,18 @@ impl Shipper<'_> {
                 }
             }
             self.recovered.take_notes().into_iter().for_each(note);
-            if self.unsent.is_none() {
-                tokio::time::sleep(POLL_INTERVAL).await;
+            if self.unsent.is_some() {
+                continue;
+            }
+            tokio::time::sleep(POLL_INTERVAL).await;
+            if checked_at.elapsed() > CHECK_INTERVAL {
+                if let Some(Bookmarks { bookmarks, recovered_length, .. }) =
+                    self.appender.peek_bookmarks().await
+                    && (recovered_length != self.recovered_length || !is_unmoved(&self.bookmark, &bookmarks))
+                {
+                    return Ok(());
+                }
+                checked_at = Instant::now();
             }
         }
     }
@@ -143,17 +168,16 @@ impl Shipper<'_> {
     /// Brings the log in step with the stored bookmark, at the start or after an interruption. Returns it positioned
     /// after the lines that are in the feed or in `unsent`.
     async fn resume(&mut self, Bookmarks { bookmarks, recovered_length, .. }: Bookmarks) -> Result<Log> {
+        let is_unmoved = is_unmoved(&self.bookmark, &bookmarks);
         let stored = bookmarks.get(&self.bookmark.name).map(|bookmark| bookmark.value.clone());
-        let expected = std::mem::replace(&mut self.bookmark.value, stored.clone());
+        let had_bookmark = std::mem::replace(&mut self.bookmark.value, stored.clone()).is_some();
         // Keep the open log if possible, since it can finish a file that has been deleted meanwhile. That is ruled out
         // if the feed has been through a recovery since, which may have changed the lines that it has.
         if let Some(log) = self.log.take()
             && self.recovered_length == recovered_length
         {
-            // A feed has room for only so many bookmarks, so ours may have been dropped for the others.
-            let was_dropped = stored.is_none() && !bookmarks.is_empty();
             // Nobody has moved the bookmark, so `unsent` is still to be sent.
-            if stored == expected || was_dropped {
+            if is_unmoved {
                 return Ok(log);
             }
             // The last append did land, although its answer was lost.
@@ -173,6 +197,11 @@ impl Shipper<'_> {
             .map(str::parse)
             .transpose()
             .context("the log's bookmark is unreadable")?;
+        if had_bookmark && from.is_none() {
+            note(
+                "warning: the feed has lost its place in this log, as in a restore; lines in rotated files may be missing",
+            );
+        }
         let (path, limit) = (self.path, self.appender.limit);
         // After a restore the bookmark may be behind the feed.
         let recovered = RecoveredEntries::after(&latest, self.appender).await?;
