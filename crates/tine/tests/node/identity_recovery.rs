@@ -128,7 +128,8 @@ async fn two_recoveries_at_once_write_the_same_root() {
     await_state(&right, owner.id, IdentityState::Contested).await;
 
     soon(right.recover_identity(owner.words.parse().unwrap(), "me")).await.unwrap();
-    eventually(async || labels(&left, owner.id) == ["phone", "right"]).await;
+    // The recovery starts from its own branch of the roster, and then takes up the join on the other.
+    eventually(async || labels(&left, owner.id) == ["phone", "right", "left"]).await;
     assert!(!left.identity(owner.id).unwrap().manager);
 }
 
