@@ -5,7 +5,10 @@ use tine_feed::{
     tree::{Digest, PrefixCertificate},
 };
 
-use crate::{Indices, Malformed, Proto, array, pb};
+use crate::{
+    Indices, Malformed, Proto, array,
+    pb::{self, interest::Level},
+};
 
 /// The most ranges that [`Have::held`] may list.
 pub const MAX_HELD_RANGES: usize = 256;
@@ -48,6 +51,39 @@ pub struct FileTally {
     pub count: u64,
     /// One more than the index of the last entry that attaches one of them.
     pub end: u64,
+}
+
+/// What a node wants to hear from one peer when a feed grows. A node with many peers needs each entry from only one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Interest {
+    /// Each new head, with its entries if they are small.
+    #[default]
+    Entries,
+    /// Each new head, without entries.
+    Heads,
+    /// Nothing until it asks.
+    Nothing,
+}
+
+impl Proto for Interest {
+    type Form = i32;
+
+    fn to_proto(&self) -> i32 {
+        i32::from(match self {
+            Self::Entries => Level::Entries,
+            Self::Heads => Level::Heads,
+            Self::Nothing => Level::Nothing,
+        })
+    }
+
+    /// A level that a later release added counts as the one that withholds nothing.
+    fn from_proto(level: i32) -> Result<Self, Malformed> {
+        Ok(match Level::try_from(level).unwrap_or_default() {
+            Level::Entries => Self::Entries,
+            Level::Heads => Self::Heads,
+            Level::Nothing => Self::Nothing,
+        })
+    }
 }
 
 /// What a node holds of a pinned branch.

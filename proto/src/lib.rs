@@ -21,7 +21,7 @@ pub mod pb {
 pub use announcement::{Announcement, Shard, Shards};
 pub use file::{FileEntry, MAX_FILE_NAME_SIZE};
 pub use fingerprints::Fingerprints;
-pub use have::{FileTally, ForkSummary, Growth, Have, HeldBranch, MAX_BRANCHES, MAX_HELD_RANGES};
+pub use have::{FileTally, ForkSummary, Growth, Have, HeldBranch, Interest, MAX_BRANCHES, MAX_HELD_RANGES};
 pub use indices::{Indices, RunChange};
 pub use join::{InviteSecret, Join, JoinAnswer};
 pub use message::{Anchor, Lane, Message, Part, Portion, Reply, Request};

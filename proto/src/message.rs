@@ -10,8 +10,8 @@ use tine_feed::{
 };
 
 use crate::{
-    Announcement, FileTally, Fingerprints, Have, Join, JoinAnswer, Malformed, Proto, Shards, WatchReply,
-    WatchRequest, WatchedFeed, array, pb,
+    Announcement, FileTally, Fingerprints, Have, Interest, Join, JoinAnswer, Malformed, Proto, Shards,
+    WatchReply, WatchRequest, WatchedFeed, array, pb,
 };
 
 /// Enough cuts for a quorum's heads and our own. An outline with more might not fit a frame.
@@ -70,6 +70,8 @@ pub enum Message {
     EndWatch,
     /// I hold this many of the feed's files.
     Files(FeedId, FileTally),
+    /// This is what I want to hear from you when the feed grows.
+    Interest(FeedId, Interest),
 }
 
 /// The subtree against which the asker will check entries.
@@ -190,6 +192,9 @@ impl Message {
             &Self::Files(feed, FileTally { count, end }) => {
                 Kind::Files(pb::FileTally { feed: feed.to_proto(), count, end })
             }
+            Self::Interest(feed, level) => {
+                Kind::Interest(pb::Interest { feed: feed.to_proto(), level: level.to_proto() })
+            }
         };
         let size = kind.encoded_len();
         buffer.reserve(4 + size);
@@ -240,6 +245,9 @@ impl Message {
             Some(Kind::EndWatch(_)) => Some(Self::EndWatch),
             Some(Kind::Files(pb::FileTally { feed, count, end })) => {
                 Some(Self::Files(FeedId::from_proto(feed)?, FileTally { count, end }))
+            }
+            Some(Kind::Interest(pb::Interest { feed, level })) => {
+                Some(Self::Interest(FeedId::from_proto(feed)?, Interest::from_proto(level)?))
             }
         })
     }

@@ -118,7 +118,7 @@ BREAKAGES = [
     Breakage("a file that is read comes", "A reader's wish for a file is not passed on to peers", [
         Swap("tine-sync/src/files.rs", "feeds.get(id).filter(|slot| slot.is_file())", "None")], "files::files_reach"),
     Breakage("a tail gets its newest file", "A tail clears no file to make room", [
-        Swap("tine-sync/src/files.rs", "older.first()", "None::<&(FeedId, u64)>")], "files::files_reach",
+        Swap("tine-sync/src/files.rs", "(room > whole_chunks.saturating_mul(CHUNK_SIZE as u64))", "(room + whole_chunks == 0)")], "files::files_reach",
         directed=("node", "a_tail_clears_its_oldest_files_for_newer_ones")),
     Breakage("a file goes with its entry", "A purge leaves the files of the feed", [
         Swap("tine-store/src/transaction/leaving.rs", "self.files_of(id, 0..u64::MAX)", "self.files_of(id, 0..0)")],
@@ -175,6 +175,21 @@ BREAKAGES = [
         Swap("tine-sync/src/replicator/mod.rs", "self.manages(feed)", "false")], NODES),
     Breakage("News", "A server that is connected again stays out of the DHT's table", [
         Swap("tine-net/src/network/requests.rs", "self.update_routing_table(connection.id)", "_ = connection")], NODES),
+    Breakage("Cost", "Every peer pushes every entry", [
+        Swap("tine-sync/src/feed/announce.rs", "remote.interests.theirs == Interest::Entries", "true")], NODES),
+    Breakage("Cost", "A file that has waited for room is fetched again", [
+        Swap("tine-sync/src/feed/fetch/requests.rs", "self.keep_awaiting(cx, history)", "()")], NODES),
+    Breakage("Cost", "A tail keeps the entries and records of the files that it drops", [
+        Swap("tine-sync/src/files.rs", "can_evict_before(cx, &tail, end)", "false")], NODES),
+    Breakage("an entry is fetched once", "A tail fetches again what it has just evicted", [
+        Swap("tine-sync/src/feed/fetch/wants.rs", "self.evicting.overlapping(&wanted).next_back()", "None::<&Range<u64>>")],
+        directed=("sim", "a_tail_at_its_quota_fetches_each_entry_once")),
+    Breakage("a crowd catches up", "Peers stay muted when the source goes", [
+        Swap("tine-sync/src/feed/peers.rs", "remote.interests.is_source", "false")],
+        directed=("sim", "entries_still_come_promptly_when_the_author_comes_back_to_only_one_follower")),
+    Breakage("a fork that was shown is proven", "No gossip goes to muted peers", [
+        Swap("tine-sync/src/feed/gossip.rs", "self.trickle.interval() > BUSY", "true")],
+        directed=("sim", "a_fork_is_proven_across_a_link_that_both_ends_have_muted")),
     Breakage("Failures", "An import overwrites the secret of a group", [
         Swap("tine/src/node/authoring.rs", "old.root_secret.clone()", "None")], NODES,
         directed=("node", "the_secret_of_a_group_outlasts_an_import")),

@@ -190,7 +190,8 @@ function whatItHas(feed, peer) {
 function holders(feed) {
   const presence = (/** @type {FeedPeer} */ peer) => {
     if (!peer.connected) return badge("plain", `Heard ${age(peer.last_heard)}`);
-    return peer.late ? badge("warning", "Not answering") : badge("good", "Connected");
+    if (peer.late) return badge("warning", "Not answering");
+    return badge("good", peer.may_hold_more ? "Connected, and may have more by now" : "Connected");
   };
   const items = feed.peers.map((peer) =>
     html(

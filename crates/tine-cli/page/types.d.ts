@@ -68,6 +68,7 @@ interface FeedPeer {
   lacks_files?: boolean;
   last_heard: string;
   late?: boolean;
+  may_hold_more?: boolean;
 }
 
 interface Part {

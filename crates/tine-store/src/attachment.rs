@@ -35,7 +35,7 @@ pub struct KnownFile {
 
 impl KnownFile {
     /// The keys between which the files of these entries lie.
-    pub(crate) fn bounds(feed: FeedId, entries: std::ops::Range<u64>) -> std::ops::Range<Self> {
+    pub fn bounds(feed: FeedId, entries: std::ops::Range<u64>) -> std::ops::Range<Self> {
         let [start, end] = [entries.start, entries.end.max(entries.start)].map(|index| Self {
             feed,
             index,

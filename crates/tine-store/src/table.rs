@@ -22,6 +22,8 @@ pub(crate) type Key = Arc<[u8]>;
 pub(crate) const END: &[u8] = &[0xff; 33];
 /// What a changed row costs in memory, beside its value.
 const ROW_OVERHEAD: usize = 160;
+/// Up to this many rows of a feed are removed one by one, which the journal can express, so that no merge is needed.
+const FEW_ROWS: usize = 16;
 
 /// Cloning is cheap, and a clone does not see what is changed afterwards.
 #[derive(Clone)]
@@ -155,13 +157,15 @@ impl Table {
         Ok(())
     }
 
-    /// Removes every row of one feed. The recent rows go at once. If redb has rows too, the feed is marked as wiped,
-    /// which hides them until the merge removes them. So their keys are never all in memory.
+    /// Removes every row of one feed. If redb has more than a few, the feed is marked as wiped, which hides them until
+    /// the merge removes them. So their keys are never all in memory.
     pub(crate) fn remove_feed(&mut self, number: u32) -> Result<(), StoreError> {
         let (first, end) = (number.to_be_bytes(), end_of_feed(number.to_be_bytes()));
-        let first_row = self
-            .read_base(&first, |rows| Ok(rows.range(&first[..]..&end[..])?.next().transpose()?.map(drop)))?;
-        if first_row.is_some() {
+        let row_count = self.read_base(&first, |rows| {
+            let mut first_rows = rows.range(&first[..]..&end[..])?.take(FEW_ROWS + 1);
+            first_rows.try_fold(0, |count, row| row.map(|_| count + 1)).map(Some)
+        })?;
+        if row_count > Some(FEW_ROWS) {
             self.wiped.insert(first);
         }
         self.retain(&first..&end, |_, _| false)

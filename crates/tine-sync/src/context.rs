@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rand::rngs::Xoshiro256PlusPlus;
-use tine_feed::{FeedId, NodeKey, PeerId};
+use tine_feed::{FeedId, NodeKey, PeerId, ProvenEntries};
 use tine_proto::{Lane, Message, Request};
 use tine_store::Reader;
 
@@ -27,6 +27,9 @@ pub(crate) struct Context {
     pub(crate) sessions: BTreeMap<SessionId, Session>,
     pub(crate) writes: Writes,
     pub(crate) ledger: Ledger,
+    /// The last verified entries that a quota had no room for, with their record. If a tail makes room for them, they
+    /// need not be fetched again.
+    pub(crate) awaiting_room: Option<(FeedId, ProvenEntries)>,
     pub(crate) partials: Partials,
     pub(crate) outbox: Outbox,
     pub(crate) actions: VecDeque<Action>,

@@ -1,9 +1,13 @@
 //! All followed feeds. Those that were used last are awake, and the others [sleep](Sleeper).
 
-use std::{collections::BTreeMap, ops::RangeBounds, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::RangeBounds,
+    sync::Arc,
+};
 
 use tine_feed::{FeedId, PeerId};
-use tine_store::{CompactRecord, Reader, Record};
+use tine_store::{CompactRecord, KnownFile, Reader, Record};
 
 use crate::{
     FeedReport, SessionId,
@@ -17,6 +21,8 @@ pub(crate) struct Feeds {
     /// The feeds that were woken or used last, oldest first. A feed that is too busy to sleep when it leaves this
     /// queue will be used again, and so rejoins the queue.
     recent: FeedQueue,
+    /// The files that are awake or wanted, so that a feed's wanted files are found without a pass over all of its files.
+    busy_files: BTreeSet<KnownFile>,
     most_awake: usize,
     store: Reader,
 }
@@ -28,7 +34,13 @@ pub(crate) enum Slot {
 
 impl Feeds {
     pub(crate) fn new(store: Reader, most_awake: usize) -> Self {
-        Self { slots: BTreeMap::new(), recent: FeedQueue::default(), most_awake, store }
+        Self {
+            slots: BTreeMap::new(),
+            recent: FeedQueue::default(),
+            busy_files: BTreeSet::new(),
+            most_awake,
+            store,
+        }
     }
 
     /// Rebuilds the map, since filling it in order leaves its nodes half empty.
@@ -54,6 +66,13 @@ impl Feeds {
         self.range(..)
     }
 
+    /// The followed files of `feed` that lack their head or some wanted chunks, in the order of their entries.
+    pub(crate) fn wanted_files(&self, feed: FeedId) -> impl Iterator<Item = (FeedId, &Slot)> {
+        let busy = self.busy_files.range(KnownFile::bounds(feed, 0..u64::MAX));
+        busy.filter_map(|file| Some((file.id, self.get(file.id)?)))
+            .filter(|(_, slot)| is_wanted(slot.summary()))
+    }
+
     /// The ids of the matching feeds and files.
     pub(crate) fn ids_where(&self, predicate: impl Fn(&Slot) -> bool) -> Vec<FeedId> {
         self.slots.iter().filter(|(_, slot)| predicate(slot)).map(|(&id, _)| id).collect()
@@ -67,7 +86,9 @@ impl Feeds {
         self.note_used(id);
         let slot = self.slots.get_mut(&id)?;
         if let Slot::Asleep(sleeper) = slot {
-            *slot = Slot::Awake(Box::new(sleeper.wake()));
+            let feed = sleeper.wake();
+            self.busy_files.extend(feed.record().as_file());
+            *slot = Slot::Awake(Box::new(feed));
         }
         if let Slot::Awake(feed) = slot { Some(feed) } else { None }
     }
@@ -75,14 +96,19 @@ impl Feeds {
     pub(crate) fn insert(&mut self, feed: Feed) {
         let id = feed.record().id;
         self.note_used(id);
+        self.busy_files.extend(feed.record().as_file());
         self.slots.insert(id, Slot::Awake(Box::new(feed)));
     }
 
     pub(crate) fn remove(&mut self, id: FeedId) -> Option<Feed> {
-        Some(match self.slots.remove(&id)? {
+        let feed = match self.slots.remove(&id)? {
             Slot::Awake(feed) => *feed,
             Slot::Asleep(sleeper) => sleeper.wake(),
-        })
+        };
+        if let Some(file) = feed.record().as_file() {
+            self.busy_files.remove(&file);
+        }
+        Some(feed)
     }
 
     /// Lets the feeds sleep that were used longest ago, if too many are awake.
@@ -94,6 +120,11 @@ impl Feeds {
                 && let Slot::Awake(feed) = slot
                 && let Some(sleeper) = Sleeper::of(feed, &self.store)
             {
+                if let Some(file) = feed.record().as_file()
+                    && !is_wanted(sleeper.summary)
+                {
+                    self.busy_files.remove(&file);
+                }
                 *slot = Slot::Asleep(Box::new(sleeper));
             }
         }
@@ -105,6 +136,10 @@ impl Feeds {
             self.recent.push(id);
         }
     }
+}
+
+fn is_wanted(file: Summary) -> bool {
+    file.lacks_entries || !file.has_head
 }
 
 /// What a pass over all feeds needs to know, without waking them.

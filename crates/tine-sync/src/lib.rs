@@ -9,6 +9,7 @@
 //! | What is done with a message or another input | `replicator/` |
 //! | How a request is answered | `serve.rs` |
 //! | What one feed does: its heads, fetching, cosigning, recovery, announcing | `feed/mod.rs` |
+//! | Which peers push a feed's new entries | `feed/supply.rs` |
 //! | What is done with gossip about feeds that are not followed | `gossip/` |
 //! | How a light node keeps its watchers, and what those do for it | `watch/` |
 //! | How much is asked of one peer, and when it counts as late | `pace.rs`, `limits.rs` |

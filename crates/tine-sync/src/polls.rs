@@ -39,6 +39,8 @@ impl Polls {
         }
         for session in cx.sessions.values_mut() {
             if session.polled < self.begun && !session.is_being_polled() {
+                // A muted peer that is behind then knows what we have, and says when it has caught up.
+                session.release_withheld();
                 session.ask(Request::Ping, Asker::Poll(self.begun), cx.now);
             }
         }

@@ -15,7 +15,8 @@ use tine_store::{Budget, Record};
 /// The least that entries count for, on average. An empty entry still takes room in its row and in the tree.
 pub(crate) const MIN_CHARGE: u64 = 4;
 
-/// What a file counts for on top of its chunks, since its record takes memory.
+/// What a file counts for on top of its chunks, since its record takes memory. A cleared file counts for nothing, or the
+/// records of a long tail would fill its quota.
 const FILE_CHARGE: u64 = 1 << 10;
 /// Files leave this part of a quota to entries, so that a large one cannot stop its feed.
 const ENTRIES_ONLY_SHARE: u64 = 16;
@@ -143,8 +144,8 @@ pub(crate) struct Ledger {
     blocked_files: BTreeSet<FeedId>,
     /// The files that lack room, and whose waiters have been told so.
     paused_files: BTreeSet<FeedId>,
-    /// The file that is being cleared to make room for a newer one.
-    yielding_file: Option<FeedId>,
+    /// The file or the feed that is dropping something to make room for a newer file.
+    yielding_to_file: Option<FeedId>,
     /// Whether a shared quota has gained room, so that blocked feeds should try again.
     has_gained_room: bool,
     shortage: Option<Shortage>,
@@ -162,7 +163,7 @@ impl Ledger {
             begun_files: BTreeMap::new(),
             blocked_files: BTreeSet::new(),
             paused_files: BTreeSet::new(),
-            yielding_file: None,
+            yielding_to_file: None,
             has_gained_room: false,
             shortage: None,
             reported: BTreeSet::new(),
@@ -213,7 +214,7 @@ impl Ledger {
 
     /// What clearing a file would give back, with any room that is set aside for it.
     pub(crate) fn taken_by_file(&self, file: FeedId) -> u64 {
-        self.begun_files.get(&file).copied().unwrap_or(self.used_by(file)).saturating_sub(FILE_CHARGE)
+        self.begun_files.get(&file).copied().unwrap_or(self.used_by(file))
     }
 
     pub(crate) fn note_blocked_file(&mut self, file: FeedId) {
@@ -229,12 +230,12 @@ impl Ledger {
         if is_paused { self.paused_files.insert(file) } else { self.paused_files.remove(&file) }
     }
 
-    pub(crate) fn note_yielding_file(&mut self, file: FeedId) {
-        self.yielding_file = Some(file);
+    pub(crate) fn note_yielding_to_file(&mut self, record: FeedId) {
+        self.yielding_to_file = Some(record);
     }
 
     pub(crate) fn is_making_room_for_files(&self) -> bool {
-        self.yielding_file.is_some()
+        self.yielding_to_file.is_some()
     }
 
     /// The room that `record` would have with this many more bytes counted against its own quota and the store's,
@@ -320,7 +321,8 @@ impl Ledger {
         // What is our own counts only against the store's quota.
         let counted = record.filter(|record| !is_own(record) || self.quotas.store.is_some());
         let stored = counted.map_or(0, |record| {
-            charge(record.log.bytes, record.held_count()) + if record.is_file() { FILE_CHARGE } else { 0 }
+            let has_charge = record.is_file() && !record.is_cleared_file();
+            charge(record.log.bytes, record.held_count()) + if has_charge { FILE_CHARGE } else { 0 }
         });
         let freed = old.stored.saturating_sub(stored);
         let pool = record.and_then(|record| self.pool(record));
@@ -331,7 +333,7 @@ impl Ledger {
     pub(crate) fn release_unused(&mut self, feed: FeedId) {
         let usage = self.usage(feed);
         self.set_usage(feed, Usage { promised: usage.stored, ..usage });
-        self.has_gained_room |= self.yielding_file.take_if(|file| *file == feed).is_some();
+        self.has_gained_room |= self.yielding_to_file.take_if(|record| *record == feed).is_some();
     }
 
     /// Whether a shared quota has gained room since this was last asked.

@@ -50,6 +50,8 @@ pub struct PeerReport {
     pub answered: u64,
     /// Whether the peer is connected, and late with an answer.
     pub is_late: bool,
+    /// Whether the peer may have more than it has said, since it was asked to say so only when polled.
+    pub is_outdated: bool,
     /// The entries that the peer has confirmed at any time, whatever it holds now.
     pub delivered: Indices,
     /// Whether the peer has stopped following the feed.

@@ -1,6 +1,6 @@
 //! One peer: what we have yet to say to it, and what it has yet to answer.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use tine_feed::{FeedId, PeerId};
 use tine_proto::{Lane, Message, Reply, Request, Shard, Shards};
@@ -87,6 +87,8 @@ pub(crate) struct Session {
     /// For each lane, the feeds that wait for room to ask.
     waiting_feeds: [FeedQueue; 2],
     outgoing: [VecDeque<Outgoing>; 2],
+    /// The feeds whose growth the peer has not been told, at its own wish.
+    pub(crate) withheld: BTreeSet<FeedId>,
     /// How many of the peer's requests wait for their replies.
     unserved: usize,
     /// The requests that wait for a recovering feed to hand out its head.
@@ -113,6 +115,7 @@ impl Session {
             waiting_feeds: Default::default(),
             heard_at: now,
             outgoing: Default::default(),
+            withheld: BTreeSet::new(),
             unserved: 0,
             postponed: Vec::new(),
             pending: BTreeMap::new(),
@@ -162,6 +165,13 @@ impl Session {
 
     pub(crate) fn send(&mut self, message: Message) {
         self.enqueue(message.into());
+    }
+
+    /// Queues our state of each feed that was withheld.
+    pub(crate) fn release_withheld(&mut self) {
+        for feed in std::mem::take(&mut self.withheld) {
+            self.enqueue(Outgoing::Have(feed));
+        }
     }
 
     /// Removes one [`Outgoing::AwaitResumption`] barrier, and puts `first` at the front of the queue.

@@ -199,6 +199,7 @@ fn describe_peer(feed: &FeedStatus, peer: &FeedPeer) -> String {
     let presence = match (peer.connected, peer.late) {
         (false, _) => ", gone",
         (true, true) => ", NOT ANSWERING",
+        (true, false) if peer.may_hold_more => ", and may have more by now",
         (true, false) => "",
     };
     format!("    {}\n      {has}; heard {}{presence}\n", peer.peer_id, age(peer.last_heard))

@@ -127,6 +127,11 @@ impl Record {
         self.attachment().is_some() && self.log.head.is_some() && self.held_until(0) == self.length()
     }
 
+    /// Whether the record is a file that was cleared, and of which nothing has been fetched since.
+    pub fn is_cleared_file(&self) -> bool {
+        self.attachment().is_some_and(|attachment| attachment.is_cleared) && self.log.held.is_empty()
+    }
+
     /// The id that the head is verified against. That is the record's own id, except in a second record.
     pub fn author(&self) -> FeedId {
         if let RecordKind::Branch { feed, .. } = self.kind { feed } else { self.id }

@@ -10,12 +10,12 @@ use std::{
 };
 
 use tine_feed::FeedId;
-use tine_identity::{Facts, Kind, MAX_ROWS, Resolution, Roster, Row, State, resolve};
+use tine_identity::{Facts, Kind, MAX_ROSTER_SIZE, MAX_ROWS, Resolution, Roster, Row, State, resolve};
 
 use super::Transaction;
 use crate::{
     Claim, Contents, FormerRole, Identity, Membership, PinnedBranch, Record, RecordKind, Role, SignedFeed,
-    StoreError, edit::Edit, view::View,
+    StoreError, edit::Edit, rows, view::View,
 };
 
 /// How many former feeds of one identity stay stored. Beyond these, a feed is purged when it is dropped.
@@ -23,6 +23,9 @@ const MAX_FORMER: usize = MAX_ROWS;
 /// How many earlier rosters of a group stay followed, so that the manager can copy the joins and removals that a
 /// recovery has missed.
 const EARLIER_GROUP_ROSTERS: usize = 3;
+/// How many bytes of its newest entries the manager keeps of a roster. Followers fetch up to [`MAX_ROSTER_SIZE`], and
+/// must find the next entry too, to learn that it does not fit.
+const KEPT_OF_ROSTER: u64 = 2 * MAX_ROSTER_SIZE as u64;
 
 impl Transaction<'_> {
     /// Settles each identity that is marked as unsettled, whose root or roster has changed, or one of whose feeds has
@@ -67,6 +70,7 @@ impl Transaction<'_> {
         }
         if let Some(feed) = new.roster {
             self.claim(feed, Claim { identity: id, settings: new.settings.clone(), role: Role::Directory })?;
+            self.clear_old_entries(feed)?;
         }
         match &roster {
             Some(roster) => self.apply_roster(id, &mut new, roster)?,
@@ -84,6 +88,27 @@ impl Transaction<'_> {
             root.identity = Some(Arc::new(new));
         }
         Ok(())
+    }
+
+    /// Clears the entries of an own roster that nobody asks for any more. Each is the whole list, so together they would
+    /// grow with the square of the changes. It waits until there are enough to be worth a pass.
+    fn clear_old_entries(&mut self, roster: FeedId) -> Result<(), StoreError> {
+        if !self
+            .peek(roster, |record| record.is_own() && record.log.bytes > KEPT_OF_ROSTER + KEPT_OF_ROSTER / 4)
+        {
+            return Ok(());
+        }
+        let Some(mut edit) = self.edit(roster) else { return Ok(()) };
+        let (mut first_kept, mut kept) = (edit.record.length(), 0);
+        for index in edit.record.log.held.iter().rev().flat_map(|run| run.clone().rev()) {
+            if kept > KEPT_OF_ROSTER {
+                break;
+            }
+            // A damaged entry counts for nothing.
+            kept += rows::size(&edit.tables.entries, edit.record.log.number, index).unwrap_or(0) as u64;
+            first_kept = index;
+        }
+        edit.clear(0..first_kept)
     }
 
     /// Whether a new roster entry has come without the cosignatures that the identity needs. That can happen only if a

@@ -2,11 +2,11 @@
 
 use tine_feed::{Batch, Cosignature, FeedId, Quorum, Signature};
 use tine_proto::{
-    Announcement, ForkSummary, Growth, Have, HeldBranch, MAX_BRANCHES, MAX_HELD_RANGES, Message,
+    Announcement, ForkSummary, Growth, Have, HeldBranch, Interest, MAX_BRANCHES, MAX_HELD_RANGES, Message,
 };
 use tine_store::{Membership, Mode, Record};
 
-use super::{history::History, recovery::withholds_head, remote::Remote, remotes::Remotes};
+use super::{history::History, recovery::withholds_head, remote::Remote, remotes::Remotes, supply};
 use crate::{SessionId, Standing, context::Context, limits::PUSH_SIZE, session::Outgoing};
 
 #[derive(Clone)]
@@ -26,7 +26,8 @@ impl Announcer {
     }
 
     /// Queues a `Have` for each peer that a commit concerns: all peers for most changes, but only those that lack
-    /// entries if just a run in the middle of what we hold has changed.
+    /// entries if just a run in the middle of what we hold has changed. Mere growth is withheld from the peers that
+    /// have muted us.
     pub(super) fn announce_change(
         &mut self,
         cx: &mut Context,
@@ -39,12 +40,14 @@ impl Announcer {
         }
         // These are the things that a `Have` tells, and the grants that we lack. Of the held entries, only the first
         // and the last run concern all peers, since those two are what a peer counts as confirmed.
-        let concerns_all = old.log.head != new.log.head
-            || old.mode != new.mode
+        let has_grown = old.log.head != new.log.head;
+        let is_more_than_growth = old.mode != new.mode
             || old.fork() != new.fork()
             || old.quorum() != new.quorum()
             || old.cosignatures() != new.cosignatures()
-            || held_branches(old) != held_branches(new)
+            || held_branches(old) != held_branches(new);
+        let concerns_all = has_grown
+            || is_more_than_growth
             || old.lacking_grants().ne(new.lacking_grants())
             || old.held_until(0) != new.held_until(0)
             || old.log.held.last() != new.log.held.last();
@@ -55,7 +58,16 @@ impl Announcer {
         self.revision = cx.revision;
         // A peer that has every entry does not care which ones we have fetched.
         for session in remotes.sessions_where(|remote| concerns_all || remote.gapless() < new.length()) {
-            queue_have(cx, new.id, remotes, session);
+            let is_muted = remotes.get(session).is_some_and(|it| supply::may_withhold(cx, new, session, it));
+            match cx.sessions.get_mut(&session).map(|session| &mut session.withheld) {
+                // A new head's entries may come in later commits.
+                Some(withheld)
+                    if is_muted && !is_more_than_growth && (has_grown || withheld.contains(&new.id)) =>
+                {
+                    withheld.insert(new.id);
+                }
+                _ => queue_have(cx, new.id, remotes, session),
+            }
         }
     }
 }
@@ -134,6 +146,7 @@ pub(super) fn next_have(
     let may_take_head = cx.peer(session).is_some_and(|peer| !withholds_head(record, peer));
     let growth = if may_take_head { growth_for(cx, record, remote) } else { None };
     let have = Message::Have(Box::new(Have { growth, ..have_of(record) }));
+    cx.sessions.get_mut(&session)?.withheld.remove(&record.id);
     remote.told.is_have_queued = false;
     remote.told.length = record.length();
     match record.fork() {
@@ -179,11 +192,9 @@ fn growth_for(cx: &Context, record: &Record, remote: &Remote) -> Option<Growth> 
     let mean_size = record.log.bytes / record.held_count().max(1);
     // Guess from the mean size first, to avoid reading entries that will not fit.
     let might_fit = count == 1 || count.saturating_mul(mean_size + 1) <= PUSH_SIZE as u64;
-    let entries = if remote.wants_entries && might_fit {
-        stored.entries(from..head.length(), PUSH_SIZE).ok()
-    } else {
-        None
-    };
+    let is_wanted = remote.wants_entries && (remote.interests.theirs == Interest::Entries || record.is_own());
+    let entries =
+        if is_wanted && might_fit { stored.entries(from..head.length(), PUSH_SIZE).ok() } else { None };
     let fits = |batch: &Batch| batch.len() as u64 == count && batch.packed().len() <= PUSH_SIZE;
     Some(Growth { from, certificate, entries: entries.filter(fits).unwrap_or_default() })
 }

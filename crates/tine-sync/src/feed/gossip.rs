@@ -4,7 +4,7 @@
 //! it. An announcement is *suppressed* if another node has said the same in that interval.
 
 use tine_feed::{ForkClaim, Head, PeerId, tree::Digest};
-use tine_proto::{Announcement, Shard};
+use tine_proto::{Announcement, Interest, Shard};
 use tine_store::Record;
 
 use super::{history::History, remote::Remote, remotes::Remotes};
@@ -117,10 +117,13 @@ impl Gossiper {
 
     /// Whether some peer in the feed's shard needs our announcement. A peer that shares the feed and has caught up
     /// does not: it hears from us directly, and announces to its own neighbours. A peer with an unproven head still
-    /// does.
+    /// does. So does a muted one, but it has other peers, and is spared the repeats between busy and idle.
     fn has_audience(&self, cx: &Context, record: &Record, remotes: &Remotes) -> bool {
-        let speaks_for_us =
-            |remote: &Remote| !remote.is(Standing::Unproven) && remote.length() >= self.baseline;
+        let is_early_repeat = self.trickle.interval() > BUSY && self.trickle.interval() < IDLE;
+        let speaks_for_us = |remote: &Remote| {
+            let is_spared = is_early_repeat && remote.interests.ours == Interest::Nothing;
+            !remote.is(Standing::Unproven) && (remote.length() >= self.baseline || is_spared)
+        };
         cx.sessions.iter().any(|(&id, session)| {
             !remotes.get(id).is_some_and(speaks_for_us) && session.relays(Shard::of(record.id))
         })

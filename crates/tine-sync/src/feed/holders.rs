@@ -7,7 +7,7 @@ use std::{
 };
 
 use tine_feed::{FeedId, PeerId};
-use tine_proto::{FileTally, Lane};
+use tine_proto::{FileTally, Interest, Lane};
 use tine_store::{AuthorOp, Confirmed, Holder, Record};
 
 use super::{remote::Remote, remotes::Remotes};
@@ -157,6 +157,9 @@ impl Holders {
                 polled,
                 answered: session.map_or(0, |session| session.polled),
                 is_late: session.is_some_and(|session| session.is_overdue(Lane::Control)),
+                is_outdated: remote.is_some_and(|it| {
+                    it.interests.ours == Interest::Nothing && it.length() < record.length()
+                }),
                 delivered: holder.confirmed.delivered(),
                 has_left: holder.has_left,
             }

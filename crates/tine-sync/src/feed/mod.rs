@@ -14,20 +14,21 @@ mod gossip;
 mod heads;
 mod history;
 mod holders;
+mod peers;
 mod recovery;
 mod remote;
 mod remotes;
 mod signed;
 mod sleeper;
 mod stall;
+mod supply;
 mod unlinked;
 
 use std::{ops::Range, sync::Arc};
 
-use tine_feed::{ForkClaim, PeerId, SignedHead};
-use tine_identity::is_mark_of;
-use tine_proto::{Announcement, FileTally, Have, Message, Reply};
-use tine_store::{Change, IdentityOp, Mode, Record};
+use tine_feed::PeerId;
+use tine_proto::{Announcement, Message};
+use tine_store::{Change, Mode, Record};
 
 use self::{
     announce::Announcer, fetch::Fetcher, heads::HeadChecks, history::History, holders::Holders,
@@ -36,13 +37,14 @@ use self::{
 pub(crate) use self::{
     announce::have_of,
     branch::PinnedBranch,
+    fetch::can_evict_before,
     gossip::{Heard, announcement},
     recovery::withholds_head,
     sleeper::Sleeper,
 };
 use crate::{
-    DemandId, FeedReport, Offence, SessionId, Time, Verdict, context::Context, purpose::Purpose,
-    quota::Shortage, session::Outgoing, writes::WriteOutcome,
+    DemandId, FeedReport, SessionId, Time, context::Context, quota::Shortage, session::Outgoing,
+    writes::WriteOutcome,
 };
 
 pub(crate) struct Feed {
@@ -65,7 +67,7 @@ pub(crate) struct Summary {
     pub(crate) keeps_tail: bool,
     pub(crate) lacks_entries: bool,
     /// Whether a connected peer can supply the next missing entry or, if none is missing, whether we or the peer
-    /// have a head (an own feed needs none). False if all peers are behind an unlinked head that we could grow to.
+    /// have a head (an own feed or a member needs none). False if all peers are behind an unlinked head that we could grow to.
     pub(crate) has_useful_peer: bool,
     pub(crate) has_unsaved_holders: bool,
 }
@@ -121,7 +123,16 @@ impl Feed {
             recoverer.advance(cx, history, remotes);
         }
         self.holders.advance(cx, history.record(), remotes);
+        if supply::has_source(remotes) && self.needs_all_peers() {
+            supply::ask_everybody(cx, self.history.id(), &mut self.remotes);
+        }
         self.set_alarm(cx);
+    }
+
+    /// Whether the feed must hear from every peer: it is our own, it has forked, or it lacks what none is known to have.
+    fn needs_all_peers(&self) -> bool {
+        let Summary { is_own, lacks_entries, has_useful_peer, .. } = self.summary();
+        is_own || self.history.fork().is_some() || (lacks_entries && !has_useful_peer)
     }
 
     /// The feed's alarm is due.
@@ -168,155 +179,6 @@ impl Feed {
         let next = deadlines.into_iter().flatten().min();
         cx.move_alarm(self.history.id(), self.alarm, next);
         self.alarm = next;
-    }
-}
-
-/// What peers say.
-impl Feed {
-    /// Records a peer's state, and takes any new head and entries that came with it. Our own `Have` is queued if the
-    /// peer asks for it, may have an outdated one, or lacks our fork proof.
-    pub(crate) fn receive_have(
-        &mut self,
-        cx: &mut Context,
-        session: SessionId,
-        mut have: Have,
-    ) -> Result<(), Offence> {
-        let Self { history, remotes, .. } = self;
-        let is_new_peer = !remotes.contains(session);
-        let wants_answer = have.ask;
-        let growth = have.growth.take();
-        let cosignatures = if self.signed.is_some() {
-            if is_new_peer {
-                cx.newly_shared.push((history.id(), session));
-            }
-            notice_identity(cx, history.record(), &have)?;
-            cosign::verify_new(cx, history, remotes, session, &have.cosignatures)?
-        } else {
-            require_unsigned(&have)?;
-            Vec::new()
-        };
-        let known_length = cx.peer(session).map_or(0, |peer| self.holders.last_length_of(peer));
-        // A returning peer starts from the length that it had confirmed when it went.
-        remotes.get_or_add(session, known_length).update(have, cosignatures);
-        tell_branches(cx, history.record(), session);
-        remotes.note_change();
-
-        if is_new_peer || wants_answer {
-            announce::tell_longest_unlinked(cx, history, remotes, session);
-        }
-        let has_old_offer = is_new_peer && self.announcer.has_changed_since_opening(cx, session);
-        if wants_answer || has_old_offer || announce::owes_proof(history.record(), remotes, session) {
-            announce::queue_have(cx, history.id(), remotes, session);
-        }
-        if (is_new_peer || wants_answer) && cx.store.file_tally(history.id()).count > 0 {
-            announce::queue_file_tally(cx, history.id(), remotes, session);
-        }
-        if let Some(growth) = growth
-            && (HeadChecks { cx, history, remotes }).receive_growth(session, &growth)?
-        {
-            self.fetcher.receive_push(cx, history, growth)?;
-        }
-        Ok(())
-    }
-
-    /// Records how many of the feed's files a peer holds.
-    pub(crate) fn receive_file_tally(&mut self, session: SessionId, tally: FileTally) {
-        if let Some(remote) = self.remotes.get_mut(session) {
-            remote.files = tally;
-        }
-    }
-
-    /// Hands a reply to the part that asked for it.
-    pub(crate) fn receive_reply(
-        &mut self,
-        cx: &mut Context,
-        session: SessionId,
-        purpose: Purpose,
-        reply: Reply,
-    ) -> Result<(), Offence> {
-        let Self { history, remotes, .. } = self;
-        let mut heads = HeadChecks { cx, history, remotes };
-        match purpose {
-            Purpose::Link(pair) => heads.receive_link(*pair, reply),
-            Purpose::Comparison(theirs) => heads.receive_comparison(session, *theirs, reply),
-            Purpose::Probe(search) => heads.receive_probe(session, *search, reply),
-            Purpose::ForkEntry(branch) => heads.receive_fork_entry(session, branch, reply),
-            Purpose::Position(to) => heads.receive_position(to, reply),
-            Purpose::Endorsement(offered) => {
-                cosign::receive_endorsement(cx, history, remotes.get_mut(session), &offered, reply)
-            }
-            Purpose::Entries(asked) => {
-                self.fetcher.receive_entries(cx, history, remotes, session, asked, reply)
-            }
-            Purpose::RollCall => {
-                let signed = self.signed.as_mut().ok_or(Offence::Unasked)?;
-                signed.recoverer.receive_roll_call(cx, history, session, reply)
-            }
-            Purpose::Vouch(head) => {
-                let signed = self.signed.as_mut().ok_or(Offence::Unasked)?;
-                remotes.note_change();
-                signed.recoverer.receive_vouch(cx, history, head, reply)
-            }
-        }
-    }
-
-    /// Stops counting on a request, because it was answered or is overdue.
-    pub(crate) fn stop_awaiting(&mut self, session: SessionId, purpose: &Purpose) {
-        match (purpose, &mut self.signed) {
-            (Purpose::Entries(asked), _) => self.fetcher.stop_awaiting(asked),
-            (Purpose::RollCall, Some(signed)) => signed.recoverer.stop_awaiting_roll_call(session),
-            (Purpose::Vouch(_), Some(signed)) => signed.recoverer.stop_awaiting_vouch(),
-            (other, _) => self.remotes.stop_awaiting(session, other),
-        }
-    }
-
-    /// Forgets a peer that has stopped following the feed. It serves nothing, and may have purged all that it
-    /// confirmed.
-    pub(crate) fn receive_leave(&mut self, cx: &mut Context, session: SessionId) {
-        self.forget_session(cx, session);
-        if cx.peer(session).is_some_and(|peer| self.holders.note_left(self.history.record(), peer)) {
-            self.remotes.note_change();
-        }
-    }
-
-    /// Notes that the peer's greeting is over, so that it has named every feed that it shares with us. If it did not
-    /// name this one, it is treated as having left, provided that it was a holder or the feed is recovering.
-    pub(crate) fn note_greeted(&mut self, cx: &mut Context, session: SessionId) {
-        let was_held = cx.peer(session).is_some_and(|peer| self.was_held_by(peer));
-        let is_recovering = self.signed.as_ref().is_some_and(|signed| signed.recoverer.is_active());
-        if !self.is_shared_with(session) && (was_held || is_recovering) {
-            self.receive_leave(cx, session);
-            self.advance(cx);
-        }
-    }
-
-    pub(crate) fn forget_session(&mut self, cx: &mut Context, session: SessionId) {
-        if let Some(remote) = self.remotes.remove(session) {
-            self.holders.note_gone(cx, session, &remote);
-            tell_branches(cx, self.history.record(), session);
-            cx.wake_waiters(self.history.id());
-        }
-    }
-
-    /// Verifies a head from gossip, notes it as evidence, and adjusts when we announce. A file is never gossiped, so
-    /// a head of one is rejected.
-    pub(crate) fn hear_head(&mut self, cx: &mut Context, peer: PeerId, head: SignedHead) -> Heard {
-        let (Some(signed), Ok(head)) = (&mut self.signed, self.history.verify(head)) else {
-            return Verdict::Reject.into();
-        };
-        let standing = self.history.note_head(cx, &self.remotes, head, Some(peer));
-        let heard = signed.gossiper.hear_head(cx, &self.history, &self.remotes, head, standing);
-        self.advance(cx);
-        heard
-    }
-
-    pub(crate) fn hear_fork(&mut self, cx: &mut Context, peer: PeerId, claim: ForkClaim) -> Heard {
-        let Some(signed) = &mut self.signed else { return Verdict::Reject.into() };
-        let verdict = signed.gossiper.hear_fork(cx, &mut self.history, peer, claim);
-        if verdict != Verdict::Reject {
-            self.advance(cx);
-        }
-        verdict.into()
     }
 }
 
@@ -412,6 +274,11 @@ impl Feed {
         self.fetcher.evict_spare_entries(cx, &self.history)
     }
 
+    /// Drops a tail's entries below `end`, to make room for a file.
+    pub(crate) fn evict_before(&mut self, cx: &mut Context, end: u64) {
+        self.fetcher.evict_before(cx, &self.history, end);
+    }
+
     /// Drops the start of a tail for another that is short of room, and says whether it did.
     pub(crate) fn yield_room(&mut self, cx: &mut Context, shortage: Shortage) -> bool {
         let has_yielded = self.fetcher.yield_room(cx, &self.history, shortage);
@@ -486,9 +353,10 @@ impl Feed {
         // take only once a peer has some of its entries.
         let next_missing =
             record.first_missing().or(self.fetcher.first_demanded(record)).or(next_of_longer_head);
+        let may_be_empty = record.is_own() || record.member_of().next().is_some();
         let has_useful_peer = self.remotes.values().any(|remote| match next_missing {
             Some(index) => remote.held.contains(&index) && !remote.declined.contains(&index),
-            None => record.log.head.is_some() || record.is_own() || remote.head.is_some(),
+            None => record.log.head.is_some() || may_be_empty || remote.head.is_some(),
         });
         // A head does not count if the author has chosen to append in spite of it.
         let unlinked = record.unlinked().iter().filter(|unlinked| !unlinked.is_overridden);
@@ -510,34 +378,4 @@ impl Feed {
             has_unsaved_holders: self.holders.deadline().is_some(),
         }
     }
-}
-
-/// Lets the feed's second records, if it has any, know that the state of `session` has changed.
-fn tell_branches(cx: &mut Context, record: &Record, session: SessionId) {
-    if record.branches().next().is_some() {
-        cx.news_for_branches.push((record.id, session));
-    }
-}
-
-/// Rejects a file's `Have` that carries signatures, since nobody signs anything about a file.
-fn require_unsigned(have: &Have) -> Result<(), Offence> {
-    let is_plain = have.cosignatures.is_empty() && have.fork.is_none() && have.identity_mark.is_none();
-    if is_plain { Ok(()) } else { Err(Offence::Signature) }
-}
-
-/// Records that the feed is an identity's root, if `have` carries the signature that says so, its *mark*. A node that
-/// fetches no entries has no other way to tell. The mark is ignored if the feed is known as a root, has entries here,
-/// is our own, or is followed only as part of another identity.
-fn notice_identity(cx: &mut Context, record: &Record, have: &Have) -> Result<(), Offence> {
-    let Some(mark) = have.identity_mark else { return Ok(()) };
-    let is_undecided =
-        record.identity().is_none() && record.log.held.is_empty() && record.own_settings().is_some();
-    if !is_undecided || record.is_own() {
-        return Ok(());
-    }
-    if !is_mark_of(record.id, &mark) {
-        return Err(Offence::Signature);
-    }
-    cx.writes.push(record.id, IdentityOp::Identify);
-    Ok(())
 }

@@ -9,6 +9,7 @@ use tine_feed::{
 use tine_proto::{FileTally, ForkSummary, Have, HeldBranch, Indices, MAX_HELD_RANGES};
 use tine_store::Confirmed;
 
+use super::supply::Interests;
 use crate::{SessionId, Standing};
 
 /// A connected peer that shares the feed.
@@ -42,6 +43,7 @@ pub(super) struct Remote {
     /// serve the same entries under a new anchor.
     pub(super) anchor_round: u64,
 
+    pub(super) interests: Interests,
     pub(super) asked: Asked,
     pub(super) awaited: AwaitedReplies,
     pub(super) told: Told,
@@ -157,6 +159,11 @@ impl Remote {
     pub(super) fn offer_of_branch(&self, head: Digest) -> Indices {
         let pinned = self.branches.iter().filter(|branch| branch.digest == head);
         self.held.iter().chain(pinned.flat_map(|branch| branch.held.iter())).cloned().collect()
+    }
+
+    /// Whether the peer holds the last entry under its head.
+    pub(super) fn holds_newest(&self) -> bool {
+        self.length().checked_sub(1).is_some_and(|newest| self.held.contains(&newest))
     }
 
     pub(super) fn is(&self, standing: Standing) -> bool {

@@ -16,6 +16,7 @@ use super::{
     remote::{Remote, Told},
     remotes::Remotes,
     signed::SignedParts,
+    supply::Interests,
 };
 use crate::{SessionId, Standing, Time};
 
@@ -96,6 +97,7 @@ struct PlainRemote {
     is_verified: bool,
     is_have_queued: bool,
     standing: Option<Standing>,
+    interests: Interests,
     gapless: u64,
     confirmed_length: u64,
     reported_gapless: u64,
@@ -112,6 +114,7 @@ impl SleepingRemote {
             is_verified: remote.is_verified,
             is_have_queued: remote.told.is_have_queued,
             standing: remote.standing,
+            interests: remote.interests,
             gapless: remote.gapless(),
             confirmed_length: remote.confirmed.length,
             reported_gapless: remote.told.confirmed_runs[0].end,
@@ -136,6 +139,7 @@ impl SleepingRemote {
             wants_entries: plain.wants_entries,
             is_verified: plain.is_verified,
             standing: plain.standing,
+            interests: plain.interests,
             confirmed,
             anchor_round: plain.anchor_round,
             told: Told {

@@ -70,6 +70,7 @@ impl Replicator {
             sessions: BTreeMap::new(),
             writes: Default::default(),
             ledger: Ledger::new(config.quotas),
+            awaiting_room: None,
             partials: Default::default(),
             outbox: Outbox::new(now),
             actions,
@@ -263,7 +264,7 @@ impl Replicator {
         survey.feeds.reserve_exact(self.feeds.len());
         for (feed, slot) in self.feeds.iter() {
             let (summary, sessions) = (slot.summary(), slot.sessions());
-            let lacks_file = files::lack_useful_peer(&self.cx, &self.feeds, feed);
+            let lacks_file = files::lack_useful_peer(&self.feeds, feed);
             // Peers that cannot supply what we lack count as none, so that the driver looks for others.
             let peers = if summary.has_useful_peer && !lacks_file { sessions.len() } else { 0 };
             survey.feeds.push(FeedConnectivity {
@@ -369,7 +370,7 @@ impl Replicator {
             self.branches.advance_all(&mut self.cx);
         }
         for file in self.cx.ledger.take_blocked_files() {
-            files::make_room_in_tail(&mut self.cx, file);
+            files::make_room_in_tail(&mut self.cx, &mut self.feeds, file);
         }
         self.advance_waiting_feeds();
         for feed in self.cx.partials.take_feeds_to_advance() {

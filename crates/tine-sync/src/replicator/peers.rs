@@ -48,14 +48,17 @@ impl Replicator {
     pub(super) fn receive(&mut self, id: SessionId, message: Message) -> Result<(), Offence> {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
         session.note_heard(self.cx.now);
-        // Enough for an offer, a state and a leave of every feed, and all the gossip that we remember.
-        if session.backlog() > 3 * self.most_feeds + 4096 {
+        // Enough for an offer, a state, an interest and a leave of every feed, and all the gossip that we remember.
+        if session.backlog() > 4 * self.most_feeds + 4096 {
             return Err(Offence::Flood);
         }
         let peer = session.peer;
         match message {
             Message::Have(have) => self.receive_have(id, *have)?,
             Message::Files(feed, tally) => self.with_feed(feed, |feed, _| feed.receive_file_tally(id, tally)),
+            Message::Interest(feed, interest) => {
+                self.with_feed(feed, |feed, cx| feed.receive_interest(cx, id, interest));
+            }
             Message::Leave(feed) => self.with_feed(feed, |feed, cx| feed.receive_leave(cx, id)),
             Message::Request(number, request) => self.receive_request(id, number, request)?,
             Message::Reply(number, reply) => self.receive_reply(id, number, reply)?,
@@ -112,6 +115,10 @@ impl Replicator {
             Request::Join(join) => {
                 self.cx.actions.push_back(Action::JoinAsked(ReplyTo(id, number), join));
                 Ok(())
+            }
+            Request::Ping => {
+                session.release_withheld();
+                session.serve(number, request)
             }
             _ => session.serve(number, request),
         }

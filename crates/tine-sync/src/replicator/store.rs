@@ -45,6 +45,7 @@ impl Replicator {
                 if !feed.record().is_file() {
                     self.watchers.note_unfollowed(&mut self.cx, id);
                 }
+                self.cx.awaiting_room.take_if(|(record, _)| *record == id);
                 feed.leave(&mut self.cx);
                 shards_may_differ = true;
             }

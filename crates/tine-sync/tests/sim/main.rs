@@ -4,6 +4,7 @@
 mod bundles;
 mod chaos;
 mod copies;
+mod crowds;
 mod evidence;
 mod files;
 mod history;

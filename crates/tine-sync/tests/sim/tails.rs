@@ -93,3 +93,26 @@ fn two_tails_share_the_quota_of_the_store_whichever_came_first() {
     world.run_for(10 * MINUTE);
     assert_eq!(world.traffic.commits, 0, "the tails take turns");
 }
+
+#[test]
+fn a_tail_at_its_quota_fetches_each_entry_once() {
+    // Entries that are pushed, and entries that are too large for that.
+    for size in [2000, 20_000] {
+        let (mut world, story) = (World::new(0), Story::even(1, 100, size));
+        let (author, feed) = (world.author(Conduct::Honest, &story, 60), story.feed());
+        let node = follower(&mut world, &story, Mode::Sparse { tail: 1024 }, &[]);
+        let quota = Some(Some(30 * size as u64));
+        world.change(node, feed, FeedOp::Follow(FollowUpdate { quota, ..Default::default() }));
+        world.connect(node, author);
+        world.run_for(MINUTE);
+        assert!(world.traffic.message_bytes < 45 * size, "{} B at first", world.traffic.message_bytes);
+
+        world.traffic = Default::default();
+        for _ in 0..40 {
+            world.write(author, &story, 1);
+            world.run_for(MINUTE);
+        }
+        assert!(holds(&world, node, feed, 70..100));
+        assert!(world.traffic.message_bytes < 60 * size, "{} B", world.traffic.message_bytes);
+    }
+}

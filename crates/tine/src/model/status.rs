@@ -268,6 +268,10 @@ pub struct FeedPeer {
     /// Whether it is connected and late with an answer, so that what it last said may be out of date.
     #[serde(default)]
     pub late: bool,
+    /// Whether it may hold more than it has said. Among many peers, most of those that get the feed from others tell
+    /// this node only when it [syncs](crate::Node::sync). They always tell the feed's author.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub may_hold_more: bool,
     /// Whether it has stopped following the feed, and so counts as holding none of it.
     #[serde(skip)]
     pub has_left: bool,
@@ -349,6 +353,7 @@ impl FeedPeer {
         self.confirmed_length = holding.confirmed;
         self.has_all = holding.has_all();
         self.lacks_files = holding.lacks_files;
+        self.may_hold_more = holding.is_outdated;
     }
 
     fn of(report: &PeerReport, holding: Holding) -> Self {
@@ -369,6 +374,7 @@ impl FeedPeer {
             lacks_files: holding.lacks_files,
             last_heard: wall_time(report.heard_at),
             late: report.is_late,
+            may_hold_more: holding.is_outdated,
             has_left: report.has_left,
             delivered: report.delivered.clone(),
         }

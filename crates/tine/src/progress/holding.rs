@@ -15,6 +15,8 @@ pub(crate) struct Holding {
     /// Whether it lacks an entry that counts, or the newest entry of a root or a roster.
     lacks_entries: bool,
     pub(crate) lacks_files: bool,
+    /// Whether it may hold more, and would say so if it were asked.
+    pub(crate) is_outdated: bool,
 }
 
 impl Holding {
@@ -30,6 +32,7 @@ impl Holding {
             confirmed: peer.confirmed,
             lacks_entries: peer.confirmed < length,
             lacks_files: record.lists_files() && !store.are_files_covered(record.id, owned, peer.files),
+            is_outdated: peer.is_outdated,
         }
     }
 
@@ -47,6 +50,8 @@ impl Holding {
             length == 0 || !observed.copies(length - 1..length, 0).contains(&peer)
         };
         let mut total = Self { lacks_entries: directories.iter().any(lacks_newest), ..Self::default() };
+        let mut all_reports = directories.iter().chain(members).flat_map(|observed| &observed.report.peers);
+        total.is_outdated = all_reports.any(|said| said.peer == peer && said.is_outdated);
         for &observed in members {
             let Observation { record, report } = observed;
             let Some(member) = record.membership(identity) else { continue };

@@ -12,6 +12,7 @@ mod gossip;
 mod group;
 mod group_keys;
 mod group_order;
+mod growth;
 mod identity;
 mod identity_recovery;
 mod lifecycle;

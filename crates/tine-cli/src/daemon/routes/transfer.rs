@@ -82,9 +82,12 @@ pub async fn clear(
     Feed(feed): Feed,
     JsonBody(request): JsonBody<Clear>,
 ) -> Answer<Cleared> {
-    let held_files =
-        || Ok::<_, tine::Error>(node.files(feed)?.iter().filter(|file| file.bytes > 0).count() as u64);
-    let (range, held_files_before) = (span(request.from, request.count), held_files()?);
+    let range = span(request.from, request.count);
+    let held_files = || {
+        let files = if request.disowned { node.files(feed) } else { node.files_in(feed, range.clone()) };
+        Ok::<_, tine::Error>(files?.iter().filter(|file| file.bytes > 0).count() as u64)
+    };
+    let (range, held_files_before) = (range.clone(), held_files()?);
     // Clearing files drops no entries, hence the 0. `force` clears even what no peer has a copy of.
     let cleared_entries = match (request.count, request.disowned, request.files, request.force) {
         (None, true, false, _) => node.clear_disowned(feed).await,

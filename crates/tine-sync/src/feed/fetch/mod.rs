@@ -16,6 +16,7 @@ use tine_proto::Indices;
 use tine_store::LogOp;
 
 use self::eviction::Oversized;
+pub(crate) use self::share::can_evict_before;
 use super::history::History;
 use crate::{DemandId, Time, purpose::AskedEntries};
 

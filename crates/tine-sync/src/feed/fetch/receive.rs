@@ -102,6 +102,22 @@ impl Fetcher {
         Ok(())
     }
 
+    /// Stores the entries that have been waiting for room, if they are this record's, are still wanted, and fit now.
+    pub(super) fn keep_awaiting(&mut self, cx: &mut Context, history: &History) {
+        let Some((_, entries)) = cx.awaiting_room.as_ref().filter(|(record, _)| *record == history.id())
+        else {
+            return;
+        };
+        let range = entries.range();
+        if range.end > history.length() || !self.is_wanted(history, range.start) {
+            cx.awaiting_room = None;
+        } else if self.make_room(cx, history, range.start, charge_for(entries)).is_some()
+            && let Some((_, entries)) = cx.awaiting_room.take()
+        {
+            self.keep(cx, history, entries);
+        }
+    }
+
     /// Sends verified entries to the store, along with the eviction of older ones if a quota requires that. Entries
     /// are ignored if the store takes no writes, the feed is only witnessed, or none of them is new.
     ///
@@ -109,9 +125,8 @@ impl Fetcher {
     /// reports a *shortage*, so that other tails under the same quota may give up room.
     pub(super) fn keep(&mut self, cx: &mut Context, history: &History, entries: ProvenEntries) {
         let (record, range) = (history.record(), entries.range());
-        let count = entries.batch().len().max(1) as u64;
-        let size = charge(entries.batch().payload_size() as u64, count);
-        self.entry_size = Some(size.div_ceil(count));
+        let size = charge_for(&entries);
+        self.entry_size = Some(size.div_ceil(entries.batch().len().max(1) as u64));
         let is_new = first_outside(&[&record.log.held, &self.arriving], range.clone()).is_some();
         // A late reply must not bring back what has been cleared since it was asked for.
         let has_unwanted = |run: &Range<u64>| {
@@ -136,6 +151,9 @@ impl Fetcher {
                 cx.ledger.note_shortage(record, size, is_newest);
             }
             self.oversized.note(range, size);
+            if record.keeps_tail() || record.is_file() {
+                cx.awaiting_room = Some((record.id, entries));
+            }
             return cx.wake_waiters(record.id);
         };
         self.oversized.most_per_request = None;
@@ -156,4 +174,8 @@ impl Fetcher {
         self.evicting.extend(eviction.runs.iter().cloned());
         cx.writes.push(record.id, LogOp::Displace { entries: Box::new(entries), old: eviction.runs });
     }
+}
+
+fn charge_for(entries: &ProvenEntries) -> u64 {
+    charge(entries.batch().payload_size() as u64, entries.batch().len().max(1) as u64)
 }

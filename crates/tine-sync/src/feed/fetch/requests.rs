@@ -42,6 +42,7 @@ impl Fetcher {
         if !history.record().keeps_tree() {
             return;
         }
+        self.keep_awaiting(cx, history);
         let pause = self.blocked_by(cx, history);
         if let Some(pause) = pause
             && !may_get_room(cx, history.record())

@@ -38,15 +38,22 @@ impl Fetcher {
     }
 
     /// How many entries of `run` the quotas let us ask for, beside those already requested. One is always worth a
-    /// try, unless it is known not to fit. A tail may count on the room of what it holds, since it can evict that.
+    /// try, unless it is known not to fit. A tail may count on as much room again as it holds, if it has entries that
+    /// `run` can evict, or shares its quota with tails that may give up theirs.
     pub(super) fn affordable(&self, cx: &Context, history: &History, run: &Run, entry_size: u64) -> u64 {
         let record = history.record();
         let Some(room) = cx.ledger.room(record) else { return u64::MAX };
         if self.is_blocked_at(cx, history, run.next_index()) {
             return 0;
         }
-        let bytes =
-            if record.keeps_tail() { room.bytes.saturating_add(record.log.bytes) } else { room.bytes };
+        let (held, tail_end) = (&record.log.held, record.wanted(history.length()).end);
+        let may_evict = held.overlaps(&(0..run.next_index())) || held.overlaps(&(tail_end..u64::MAX));
+        let is_shared = !matches!(room.quota, Quota::Feed(_));
+        let bytes = if record.keeps_tail() && (may_evict || is_shared) {
+            room.bytes.saturating_add(record.log.bytes)
+        } else {
+            room.bytes
+        };
         let count = (bytes / entry_size).clamp(1, self.oversized.most_per_request.unwrap_or(u64::MAX));
         count.saturating_sub(self.requested.iter().map(|range| range.end - range.start).sum())
     }

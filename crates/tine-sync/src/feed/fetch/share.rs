@@ -1,8 +1,8 @@
-//! Tails share the store's quota: one that is short of room gets it from the others.
+//! A tail gives up room to its own files, and to other tails under the same quota.
 
 use std::{ops::Range, time::Duration};
 
-use tine_store::LogOp;
+use tine_store::{LogOp, Record};
 
 use super::{Fetcher, Yielded, eviction::Eviction};
 use crate::{Time, context::Context, feed::history::History, quota::Shortage};
@@ -10,7 +10,17 @@ use crate::{Time, context::Context, feed::history::History, quota::Shortage};
 /// How long the other tail has to fill the room that was made for it.
 const YIELD_TIME: Duration = Duration::from_secs(10);
 
+/// Whether a tail would gain room by dropping its entries below `end`. It gains none by the grants that it must keep.
+pub(crate) fn can_evict_before(cx: &Context, record: &Record, end: u64) -> bool {
+    Eviction::plan(&cx.store, record.id, Fetcher::default().evictable_before(record, end), 1, 0).is_some()
+}
+
 impl Fetcher {
+    /// Drops a tail's entries below `end`.
+    pub(in crate::feed) fn evict_before(&mut self, cx: &mut Context, history: &History, end: u64) {
+        self.evict(cx, history, std::iter::once(0..end));
+    }
+
     /// Drops what a tail holds and no longer needs. Says whether there was any.
     pub(in crate::feed) fn evict_spare_entries(&mut self, cx: &mut Context, history: &History) -> bool {
         if !history.record().keeps_tail() {

@@ -42,7 +42,8 @@ impl Fetcher {
             let is_wanted = by_mode.contains(&index)
                 || record.lacks_grant(index)
                 || self.demands.values().any(|demand| demand.left.contains(&index));
-            is_wanted && !record.log.held.contains(&index)
+            // An entry that is being evicted is still held, and must not be fetched again once it is gone.
+            is_wanted && (!record.log.held.contains(&index) || self.evicting.contains(&index))
         });
     }
 
@@ -54,6 +55,15 @@ impl Fetcher {
         by_mode
             || record.lacks_grant(index)
             || self.demands.values().any(|demand| demand.left.contains(&index))
+    }
+
+    /// Whether a peer that holds all of the first `length` entries brings something new: a longer head, or a last entry
+    /// that we want and have from nobody else.
+    pub(in crate::feed) fn would_gain_by(&self, history: &History, length: u64) -> bool {
+        let Some(last) = length.checked_sub(1) else { return false };
+        let here_or_coming = [&history.record().log.held, &self.arriving, &self.requested];
+        length > history.length()
+            || (self.is_wanted(history, last) && !here_or_coming.iter().any(|set| set.contains(&last)))
     }
 
     /// The first entry that a reader waits for.
@@ -99,6 +109,9 @@ impl Fetcher {
             let passed_over = [&record.log.cleared, &self.too_large(cx, history)];
             // Skip the start of a tail that was lately dropped to make room for another tail.
             let start = self.yielded.map_or(wanted.start, |yielded| yielded.below.max(wanted.start));
+            // Nothing older fits than what is being evicted for lack of room.
+            let start =
+                self.evicting.overlapping(&wanted).next_back().map_or(start, |run| run.end.max(start));
             self.offered_run(record, remote, start..wanted.end.min(end), order, &passed_over)
         });
         let for_grants = record.lacking_grants().filter_map(move |grants| {

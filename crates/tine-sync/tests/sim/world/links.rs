@@ -36,6 +36,13 @@ impl World {
         self.nodes[node].links.clone().into_keys().for_each(|session| self.cut(node, session));
     }
 
+    /// Holds up the messages of a link, in both directions, for the next while.
+    pub fn stall(&mut self, session: SessionId, duration: Duration) {
+        for (_, free_at) in self.lane_free_at.iter_mut().filter(|((id, ..), _)| *id == session) {
+            *free_at = self.now + duration;
+        }
+    }
+
     pub fn send(&mut self, node: usize, to: usize, session: SessionId, lane: Lane, message: Message) {
         self.trace(node, || format!("to {to}: {message:?}"));
         let mut frame = Vec::new();
@@ -44,6 +51,7 @@ impl World {
         self.nodes[node].bytes_sent += frame.len();
         self.nodes[to].bytes_received += frame.len();
         self.traffic.messages += 1;
+        self.traffic.message_bytes += frame.len();
         self.traffic.requests += usize::from(matches!(message, Message::Request(..)));
         let is_head_for_light = matches!(message, Message::Tell(Announcement::Head(..))) && self.is_light(to);
         if is_head_for_light || matches!(message, Message::Watch(_)) {

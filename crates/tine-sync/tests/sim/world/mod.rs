@@ -57,6 +57,8 @@ enum Event {
 #[derive(Default)]
 pub struct Traffic {
     pub messages: usize,
+    /// The size of those, which leaves out gossip.
+    pub message_bytes: usize,
     pub requests: usize,
     /// Each different message that stands in for gossip to or from a light node, as the two nodes and the frame.
     pub light_gossip: HashSet<(usize, usize, Vec<u8>)>,

@@ -3,21 +3,30 @@
 use std::ops::{Range, RangeBounds};
 
 use tine_feed::FeedId;
-use tine_store::{FileOp, KnownFile};
+use tine_store::{Change, FileOp, KnownFile};
 
 use crate::{Error, HeldFile, Node, lookup::Lookup, model::indices, reading::FeedView};
+
+/// Few enough that a commit fits the reserve of a full disk, and keeps no append waiting for long.
+const FILES_PER_COMMIT: usize = 128;
 
 impl Node {
     /// The files of a feed, an identity or a group that this node has written, has begun to read, or fetches unasked.
     /// Of a forked feed, they are those of the branch that is read.
     pub fn files(&self, feed: FeedId) -> Result<Vec<HeldFile>, Error> {
+        self.files_in(feed, ..)
+    }
+
+    /// Those of its [`files`](Self::files) that the entries in `range` attach.
+    pub fn files_in(&self, feed: FeedId, range: impl RangeBounds<u64>) -> Result<Vec<HeldFile>, Error> {
+        let range = indices(range);
         let describe = |KnownFile { feed, index, id }: KnownFile| {
             let record = self.0.store.record(id)?;
             Some(HeldFile { feed, index, bytes: record.log.bytes, complete: record.is_whole_file() })
         };
         let mut held = Vec::new();
         for member in self.store().feeds_within(feed)? {
-            let (record, mut files) = (self.record(member)?, self.store().files(member, 0..u64::MAX));
+            let (record, mut files) = (self.record(member)?, self.store().files(member, range.clone()));
             if record.fork().is_some() {
                 let view =
                     FeedView::of(self.store(), member, if member == feed { None } else { Some(feed) })?;
@@ -83,13 +92,21 @@ impl Node {
         Ok(feeds.flat_map(|feed| self.0.store.files(feed, entries.clone())).collect())
     }
 
-    /// Clears each file, and returns of how many something was held.
+    /// Clears each file that is not cleared yet, and returns of how many something was held.
     async fn drop_files(&self, files: Vec<KnownFile>) -> Result<u64, Error> {
         let mut dropped = 0;
-        for file in files {
-            let Some(record) = self.0.store.record(file.id) else { continue };
-            self.change(file.id, FileOp::ClearFile).await?;
-            dropped += u64::from(!record.log.held.is_empty());
+        for files in files.chunks(FILES_PER_COMMIT) {
+            let mut records: Vec<_> = files.iter().filter_map(|file| self.0.store.record(file.id)).collect();
+            records.retain(|record| !record.is_cleared_file());
+            if records.is_empty() {
+                continue;
+            }
+            let outcomes = self
+                .commit_all(records.iter().map(|file| Change::new(file.id, FileOp::ClearFile)).collect())
+                .await?;
+            // The only refusal is of a file that has been purged meanwhile.
+            let cleared = records.iter().zip(outcomes).filter(|(_, outcome)| outcome.is_ok());
+            dropped += cleared.filter(|(record, _)| !record.log.held.is_empty()).count() as u64;
         }
         self.give_back_space().await.map(|()| dropped)
     }

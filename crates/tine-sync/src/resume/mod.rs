@@ -7,24 +7,20 @@
 //! These hashes are the *fingerprints*. A *barrier* in the send queue holds back all that follows it until an answer
 //! has come.
 
-use rand::RngExt;
-use tine_feed::{FeedId, PeerId};
-use tine_proto::{Fingerprints, Message, Reply, Request, Shard, Shards, WatchRequest};
-use tine_store::CompactRecord;
+mod guess;
 
+use rand::RngExt;
+use tine_feed::FeedId;
+use tine_proto::{Fingerprints, Message, Reply, Request, Shard, Shards, WatchRequest};
+
+use self::guess::{Guess, MIN_FEEDS};
 use crate::{
     Offence, SessionId,
     context::Context,
     feed::have_of,
-    feeds::{Feeds, Slot},
+    feeds::Feeds,
     session::{Asker, Outgoing},
 };
-
-/// Fewer feeds are not worth a round trip.
-const MIN_FEEDS: usize = 16;
-
-/// The feeds that a peer is guessed to share, each with our record, in order of id.
-type Guess = Vec<(FeedId, CompactRecord)>;
 
 /// Queues the first messages of a session that we dialled: an offer of each feed, except that fingerprints stand for
 /// the feeds that the peer is guessed to share, if there are enough of those.
@@ -33,9 +29,7 @@ type Guess = Vec<(FeedId, CompactRecord)>;
 /// of the others to offer.
 pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId, watch: Option<WatchRequest>) {
     let Some(session) = cx.sessions.get_mut(&id) else { return };
-    let [held_before, all_with_head] = guesses(feeds, session.peer);
-    // With no memory of the peer, guess that it shares all feeds, unless it is our watcher.
-    let guess = if held_before.is_empty() && watch.is_none() { all_with_head } else { held_before };
+    let guess = guess::of_dialler(feeds, session.peer, watch.is_some());
     let is_guessed = |feed: &FeedId| guess.binary_search_by_key(feed, |it| it.0).is_ok();
     let sends_fingerprints = guess.len() >= MIN_FEEDS;
     if sends_fingerprints {
@@ -63,7 +57,7 @@ pub(crate) fn greet(cx: &mut Context, feeds: &Feeds, id: SessionId, watch: Optio
     }
 }
 
-/// Answers the dialler's fingerprints with the shards in which either of our two guesses matches them. The feeds of
+/// Answers the dialler's fingerprints with the shards in which one of our guesses matches them. The feeds of
 /// those shards are then shared, without any `Have`.
 pub(crate) fn answer(
     cx: &mut Context,
@@ -79,7 +73,7 @@ pub(crate) fn answer(
     }
     let mut agreed = Guess::new();
     let mut shards = Shards::default();
-    for guess in guesses(feeds, session.peer) {
+    for guess in guess::of_listener(feeds, session.peer) {
         let matching_shards = fingerprint(theirs.salt, &guess).same_as(theirs);
         let is_newly_matched = |shard: Shard| matching_shards.contains(shard) && !shards.contains(shard);
         agreed.extend(guess.into_iter().filter(|(feed, _)| is_newly_matched(Shard::of(*feed))));
@@ -106,18 +100,6 @@ pub(crate) fn finish(
     let leaves = unfollowed.map(|(feed, _)| Message::Leave(*feed).into());
     session.resume_with(leaves.chain(others.iter().map(|(feed, _)| Outgoing::Offer(*feed))));
     assume_haves(cx, feeds, id, agreed)
-}
-
-/// Two guesses at what `peer` shares: the feeds that it held when it left, and all feeds that have a head.
-fn guesses(feeds: &Feeds, peer: PeerId) -> [Guess; 2] {
-    let guess = |predicate: &dyn Fn(&Slot) -> bool| {
-        feeds
-            .iter()
-            .filter(|(_, slot)| predicate(slot))
-            .map(|(feed, slot)| (feed, slot.kept_record()))
-            .collect()
-    };
-    [guess(&|slot| slot.was_held_by(peer)), guess(&|slot| slot.summary().has_head)]
 }
 
 fn fingerprint(salt: [u8; 32], guess: &Guess) -> Fingerprints {
