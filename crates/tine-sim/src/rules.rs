@@ -22,10 +22,12 @@ pub enum Rule {
     Forks,
     /// A light node is quiet on mobile links.
     Quiet,
+    /// An entry is fetched about once, and a steady load has a steady cost in bytes, commits and stored rows.
+    Cost,
 }
 
 impl Rule {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Order,
         Self::ShutOut,
         Self::Unasked,
@@ -36,6 +38,7 @@ impl Rule {
         Self::Failures,
         Self::Forks,
         Self::Quiet,
+        Self::Cost,
     ];
 
     pub fn named(name: &str) -> Option<Self> {

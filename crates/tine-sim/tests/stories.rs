@@ -16,6 +16,7 @@ const EXCUSED: &[(&str, &[&str])] = &[
             "check_home",
             "delivery",
             "files",
+            "files_in",
             "events",
             "failure",
             "feeds",

@@ -5,7 +5,7 @@ use std::{rc::Rc, time::Duration};
 use tine::{Error, FeedId, IdentityState};
 use tokio::time::sleep;
 
-use super::{claims, forks, light, membership, reads, reports};
+use super::{claims, costs, forks, light, membership, reads, reports};
 use crate::{
     actions::managing,
     actor::Actor,
@@ -22,8 +22,8 @@ pub async fn play(world: &Rc<World>) {
     require!(world, Rule::Claims, outcome.is_ok(), "a call fails in a healed network: {outcome:?}");
 }
 
-/// Reconnects all nodes and checks the story's outcome. Then it may play one more scene, about forks, light nodes or
-/// cleared entries.
+/// Reconnects all nodes and checks the story's outcome. Then it may play one more scene, about forks, light nodes,
+/// costs or cleared entries.
 async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     sleep(SETTLING).await;
     world.log(format_args!("the network heals"));
@@ -68,11 +68,13 @@ async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
             return Ok(());
         }
     }
-    match world.dice.below(6) {
+    match world.dice.below(8) {
         0 => forks::check_split_view(world).await,
         1 | 2 => light::check_outage(world).await,
         3 => light::check_stale_pair(world).await,
         4 => light::check_identity_is_found(world).await,
+        6 => costs::check_crowd(world).await,
+        7 => costs::check_tail(world).await,
         _ => {
             // The node may not know the subject, or may hold its only copy.
             _ = reports::check_cleared_stays_cleared(&actors[world.any_device()], world.any_subject()).await;

@@ -1,6 +1,7 @@
 //! Holding nodes to the [rules](crate::rules), by the public API and the model.
 
 pub mod claims;
+mod costs;
 pub mod ending;
 mod forks;
 mod light;
