@@ -14,20 +14,20 @@ pub const ALL: &[Workload] = &[
     ("group messages", || run(steady_messages())),
 ];
 
-const READERS: usize = 256;
-const LIFETIME: Duration = Duration::from_secs(600);
+pub const READERS: usize = 256;
+pub const LIFETIME: Duration = Duration::from_secs(600);
 
-fn run(workload: impl Future<Output = Result<Figures>>) -> Result<Figures> {
+pub fn run(workload: impl Future<Output = Result<Figures>>) -> Result<Figures> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(workload)
 }
 
-async fn on_disk() -> Result<(Node, TempDir)> {
+pub async fn on_disk() -> Result<(Node, TempDir)> {
     let home = tempfile::tempdir()?;
     Ok((Node::builder(home.path()).listen(TCP.parse()?).start().await?, home))
 }
 
 /// A member that joins, writes one message, and goes away. Only the manager's node stays.
-async fn add_member(manager: &Node, group: FeedId) -> Result<FeedId> {
+pub async fn add_member(manager: &Node, group: FeedId) -> Result<FeedId> {
     let member = Node::in_memory().dht(false).start().await?;
     let feed = member.join(manager.invite(group, LIFETIME).await?, "group").await?;
     manager.sync(feed).length(member.append(group, "hello").await?).await?;

@@ -2,9 +2,11 @@
 
 mod baselines;
 mod data;
+mod file_growth;
 mod file_worker;
 mod files;
 mod grid;
+mod group_growth;
 mod groups;
 mod growth;
 mod link;
@@ -52,6 +54,8 @@ fn main() -> Result<()> {
         ("compared", workloads::ALL),
         ("parts", parts::ALL),
         ("growth", growth::ALL),
+        ("growth", group_growth::ALL),
+        ("growth", file_growth::ALL),
         ("groups", groups::ALL),
         ("files", files::ALL),
         ("links", grid::ALL),

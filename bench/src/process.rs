@@ -19,6 +19,16 @@ use crate::{data::Shape, worker::Request};
 
 pub const TCP: &str = "/ip4/127.0.0.1/tcp/0";
 
+/// The CPU time of those threads of a process that are still alive.
+pub fn cpu_seconds_of(process: u32) -> Result<f64> {
+    let threads = fs::read_dir(format!("/proc/{process}/task"))?.flatten();
+    let nanos = threads.filter_map(|thread| {
+        let schedstat = fs::read_to_string(thread.path().join("schedstat")).ok()?;
+        schedstat.split(' ').next()?.parse::<f64>().ok()
+    });
+    Ok(nanos.sum::<f64>() / 1e9)
+}
+
 /// A child that answers in lines of JSON. It is killed when dropped.
 pub struct Process {
     child: Child,
@@ -76,14 +86,8 @@ impl Process {
         Ok(kib.parse::<f64>()? / 1024.0)
     }
 
-    /// The CPU time of the threads that are still alive.
     pub fn cpu_seconds(&self) -> Result<f64> {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id()))?.flatten();
-        let nanos = threads.filter_map(|thread| {
-            let schedstat = fs::read_to_string(thread.path().join("schedstat")).ok()?;
-            schedstat.split(' ').next()?.parse::<f64>().ok()
-        });
-        Ok(nanos.sum::<f64>() / 1e9)
+        cpu_seconds_of(self.child.id())
     }
 
     /// The TCP payload, both ways, of all its connections.
