@@ -32,7 +32,7 @@ test-shared folder=env("TINE_SHARED", "../shared"):
 
 # Many more simulated networks than CI runs.
 simulate seeds="0..20000":
-    TINE_SEEDS={{ seeds }} TINE_SLEEP_SEEDS=500 cargo test --profile simulate -p tine-sync --test sim -- chaos files::
+    TINE_SEEDS={{ seeds }} TINE_SLEEP_SEEDS=500 cargo test --profile simulate -p tine-sync --test sim -- chaos files:: crowds::a_crowd
 
 # Many more stories of whole nodes than CI plays.
 simulate-nodes seeds="0..5000":
