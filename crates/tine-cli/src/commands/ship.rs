@@ -26,6 +26,8 @@ use crate::{
 const BOOKMARK_PREFIX: &str = "file-";
 /// As many lines as the daemon takes in one request, whatever the feed.
 const MAX_LINES: usize = 1 << 20;
+/// A feed with this many bookmarks drops one for each new one.
+const MAX_BOOKMARKS: usize = 256;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// While the log is quiet, the daemon is asked this often whether it has been restored.
 const CHECK_INTERVAL: Duration = Duration::from_secs(5);
@@ -96,11 +98,11 @@ fn latest_bookmark(path: &Path, bookmarks: &BTreeMap<String, Bookmark>) -> Known
     }
 }
 
-/// Whether a bookmark is as it was last known, or has only been dropped. A feed has room for only so many.
+/// Whether a bookmark is as it was last known, or may only have been dropped to make room for others.
 fn is_unmoved(known: &KnownBookmark, bookmarks: &BTreeMap<String, Bookmark>) -> bool {
     match bookmarks.get(&known.name) {
         Some(stored) => known.value.as_ref() == Some(&stored.value),
-        None => known.value.is_none() || !bookmarks.is_empty(),
+        None => known.value.is_none() || bookmarks.len() >= MAX_BOOKMARKS,
     }
 }
 
@@ -234,5 +236,21 @@ async fn await_first_line(mut log: Log) -> Result<Position> {
         }
         log.take_notes().into_iter().for_each(note);
         tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bookmark_that_is_gone_counts_as_dropped_only_if_the_feed_has_no_room_for_it() {
+        let other: Bookmark = serde_json::from_str(r#"{ "value": "there", "length": 1 }"#).unwrap();
+        let others = |count: usize| (0..count).map(|name| (name.to_string(), other.clone())).collect();
+        let known = KnownBookmark { name: "ours".into(), value: Some("here".into()) };
+        assert_eq!(
+            [0, 1, MAX_BOOKMARKS].map(|count| is_unmoved(&known, &others(count))),
+            [false, false, true]
+        );
     }
 }
