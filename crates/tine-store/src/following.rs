@@ -108,14 +108,6 @@ impl Edit<'_> {
         if self.record.claim(claim.identity) == Some(&claim) {
             return Ok(());
         }
-        // Entries that were cleared as disowned are fetched again once they count after all.
-        let old_disowned_from = self.record.membership(claim.identity).and_then(|old| old.disowned_from());
-        if let Some((start, member)) = old_disowned_from.zip(claim.membership()) {
-            let owned_again = start..member.disowned_from().unwrap_or(u64::MAX);
-            if !owned_again.is_empty() {
-                self.record.log.cleared.remove(owned_again);
-            }
-        }
         self.change_reasons(|reasons| put_claim(reasons, claim))
     }
 

@@ -86,6 +86,7 @@ impl<'a> Transaction<'a> {
         self.settle_identities()?;
         self.settle_pins()?;
         self.settle_answers()?;
+        self.want_what_counts_again();
         self.settle_files();
 
         let mut updates = Vec::new();

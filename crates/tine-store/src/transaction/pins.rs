@@ -46,6 +46,23 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Entries that were cleared as disowned are fetched again once they count after all. That is known only after all
+    /// else has settled, since a new pin owns its whole length until it has been compared with the feed.
+    pub(super) fn want_what_counts_again(&mut self) {
+        for record in self.records.values_mut().flatten().filter(|record| !record.log.cleared.is_empty()) {
+            let Some(old) = self.before.get(&record.id) else { continue };
+            for claim in old.claims() {
+                if let Some(start) = claim.membership().and_then(Membership::disowned_from)
+                    && let Some(member) = record.membership(claim.identity)
+                    && let owned_again = (start..member.disowned_from().unwrap_or(u64::MAX))
+                    && !owned_again.is_empty()
+                {
+                    record.log.cleared.remove(owned_again);
+                }
+            }
+        }
+    }
+
     pub(super) fn open_branch(&mut self, feed: FeedId, identity: FeedId) -> Result<(), Failure> {
         self.existing(feed)?;
         Ok(self.settle_pin(feed, identity, true)?)

@@ -42,6 +42,12 @@ fn a_tail_drops_disowned_entries_to_reach_its_pin() {
     }
 }
 
+/// In this run, a recovery sets a new pin on the other branch than the one whose disowned entries were cleared.
+#[test]
+fn entries_that_a_new_pin_disowns_too_stay_cleared() {
+    Run::new(1747, 1747 % 3).play();
+}
+
 /// Plays the seeds on all cores, and names each promise that was broken.
 pub fn for_each_seed(run: fn(u64)) {
     let seeds = std::env::var("TINE_SEEDS").unwrap_or_else(|_| "0..60".into());
