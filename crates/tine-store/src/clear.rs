@@ -15,6 +15,10 @@ use crate::{
     view::READ_SIZE,
 };
 
+/// Up to this length, a roster keeps the labels of the entries that it evicts. With them it can show a restored manager
+/// that its newest entry continues the backup's.
+const ROSTER_WITH_ALL_LABELS: u64 = 1 << 14;
+
 impl Edit<'_> {
     /// Drops the held entries in `range` on purpose. Their leaf labels stay, so that other entries can still be proven.
     pub(crate) fn clear(&mut self, range: Range<u64>) -> Result<(), StoreError> {
@@ -54,6 +58,10 @@ impl Edit<'_> {
     /// subtrees that cover it are kept, since the proofs of other entries need them.
     pub(crate) fn evict(&mut self, range: Range<u64>) -> Result<(), StoreError> {
         for run in self.held_runs(&range) {
+            if self.record.is_directory() && self.record.length() <= ROSTER_WITH_ALL_LABELS {
+                run.into_iter().try_for_each(|index| self.discard(index..index + 1))?;
+                continue;
+            }
             let gap = self.gap_before(run.start)..run.end;
             let covering_labels =
                 cover(gap.clone()).map(|vertex| Some(Tile { vertex, label: self.view().label(vertex)? }));

@@ -3,8 +3,10 @@
 //! A file is replicated as a feed is, but it is offered only while we look for it, and only to the peers that
 //! share its feed. So files that are at rest cost no traffic.
 
+use std::sync::Arc;
+
 use tine_feed::{CHUNK_SIZE, FeedId};
-use tine_store::{FileOp, KnownFile, Record};
+use tine_store::{Budget, FileOp, KnownFile, Record};
 
 use crate::{
     Pause, SessionId,
@@ -88,22 +90,51 @@ pub(crate) fn may_get_room(cx: &Context, file: &Record) -> bool {
     file.is_file() && (cx.ledger.is_making_room_for_files() || oldest_to_drop_for(cx, file).is_some())
 }
 
-/// What the tail that `file` belongs to drops next, if dropping all that is older could make enough room for `file`.
+/// What is dropped next for `file`, if its feed keeps a tail and dropping could make enough room. What lies before a
+/// tail goes first: before its own, and then before those of the members that share its quota. The older files in its
+/// own tail go last.
 fn oldest_to_drop_for(cx: &Context, file: &Record) -> Option<Oldest> {
     let KnownFile { feed, index, .. } = file.as_file()?;
     let tail = cx.store.record(feed).filter(|record| record.keeps_tail())?;
-    let mut older = cx.store.files(feed, 0..index);
-    older.retain(|older| cx.ledger.taken_by_file(older.id) > 0);
-    let before_tail = tail.wanted(tail.length()).start.min(index);
-    let end = older.first().map_or(before_tail, |oldest| before_tail.min(oldest.index + 1));
-    let (oldest, of_entries) = if can_evict_before(cx, &tail, end) {
-        (Oldest::Entries(feed, end), tail.log.bytes)
-    } else {
-        (Oldest::File(older.first()?.id), 0)
-    };
-    let free = cx.ledger.room_for_whole_file(file)?.bytes.saturating_add(of_entries);
-    let room = older.iter().fold(free, |sum, older| sum.saturating_add(cx.ledger.taken_by_file(older.id)));
+    let older = files_with_room(cx, feed, index);
+    let mut room =
+        older.iter().fold(cx.ledger.room_for_whole_file(file)?.bytes, |sum, it| sum.saturating_add(it.1));
+    let mut oldest = None;
+    let others = members_beside(cx, &tail).into_iter().map(|member| (member, u64::MAX));
+    for (record, limit) in [(tail, index)].into_iter().chain(others) {
+        let before_tail = record.wanted(record.length()).start.min(limit);
+        let files = files_with_room(cx, record.id, before_tail);
+        let end = files.first().map_or(before_tail, |(first, _)| first.index + 1);
+        if can_evict_before(cx, &record, end) {
+            oldest.get_or_insert(Oldest::Entries(record.id, end));
+            // The feed's own older files are counted already.
+            let of_files: u64 = files.iter().filter(|(it, _)| it.feed != feed).map(|(_, taken)| taken).sum();
+            room = room.saturating_add(record.log.bytes).saturating_add(of_files);
+        }
+    }
     // The last chunk may be tiny, so it is not counted.
     let whole_chunks = (file.log.head?.length() - file.held_count()).saturating_sub(1);
-    (room > whole_chunks.saturating_mul(CHUNK_SIZE as u64)).then_some(oldest)
+    if room <= whole_chunks.saturating_mul(CHUNK_SIZE as u64) {
+        return None;
+    }
+    oldest.or_else(|| older.first().map(|(first, _)| Oldest::File(first.id)))
+}
+
+/// The files of the entries below `end` that take up room, each with how much.
+fn files_with_room(cx: &Context, feed: FeedId, end: u64) -> Vec<(KnownFile, u64)> {
+    let files = cx.store.files(feed, 0..end).into_iter();
+    files.map(|file| (file, cx.ledger.taken_by_file(file.id))).filter(|(_, taken)| *taken > 0).collect()
+}
+
+/// The other tails that share an identity's quota with `tail`.
+fn members_beside(cx: &Context, tail: &Record) -> Vec<Arc<Record>> {
+    let Budget::Identity(identity) = tail.budget() else { return Vec::new() };
+    let Some(identity) = cx.store.record(identity).and_then(|root| root.identity().cloned()) else {
+        return Vec::new();
+    };
+    let others = identity.members.iter().filter(|&&member| member != tail.id);
+    let records = others.filter_map(|&member| cx.store.record(member));
+    records
+        .filter(|record| record.followed && record.keeps_tail() && record.budget() == tail.budget())
+        .collect()
 }

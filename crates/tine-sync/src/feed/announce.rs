@@ -42,6 +42,7 @@ impl Announcer {
         // and the last run concern all peers, since those two are what a peer counts as confirmed.
         let has_grown = old.log.head != new.log.head;
         let is_more_than_growth = old.mode != new.mode
+            || old.log.cleared != new.log.cleared
             || old.fork() != new.fork()
             || old.quorum() != new.quorum()
             || old.cosignatures() != new.cosignatures()
