@@ -127,7 +127,7 @@ async fn maintain_identities(node: &Weak<Shared>) {
 }
 
 /// Has the manager update the present roster with changes that it finds in the rosters from before a recovery. If such
-/// a roster has forked, the last entry of each branch that the store lacks is first fetched from peers.
+/// a roster has forked or is behind, the last entry under each head that the store lacks is first fetched from peers.
 ///
 /// `used_digests` names the heads whose entries have been used already, and need no second fetch.
 async fn maintain_roster(
@@ -138,12 +138,13 @@ async fn maintain_roster(
     node.0.hub.maintain_on_change_of(feeds_to_watch(node.store(), identity), identity);
     let mut branch_ends = Vec::new();
     for roster in earlier_rosters(node.store(), identity) {
-        // The store follows one branch of a fork, and the joins may be on the other.
+        // The joins may be under a head that the store cannot take: on the other branch of a fork, or so far past a
+        // restored copy that no peer can link the two.
         let record = node.record(roster)?;
         let is_unused_branch = |head: &Head| {
-            record.fork().is_some()
-                && record.log.head != Some(*head)
-                && !used_digests.contains(&head.digest().0)
+            let is_on_other_branch = record.fork().is_some() && record.log.head != Some(*head);
+            let is_ahead = record.quorum().is_none() && head.length() > record.length();
+            (is_on_other_branch || is_ahead) && !used_digests.contains(&head.digest().0)
         };
         if let Ok(entries) = timeout(SHOWING_TIME, node.last_entries_shown(roster, is_unused_branch)).await {
             branch_ends.extend(entries?);

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use futures::TryStreamExt;
 use tine::*;
 
 use crate::{fixture::*, group::Person};
@@ -77,32 +76,6 @@ async fn a_manager_drops_old_rosters_and_still_serves_a_follower_and_a_recovery(
 
     soon(follower.recover_identity(me.recovery.to_string().parse().unwrap(), "me")).await.unwrap();
     assert_eq!(follower.identity(me.id).unwrap().feeds.len(), 260);
-}
-
-#[tokio::test]
-async fn a_restored_manager_catches_up_with_a_follower_that_has_evicted_the_rosters_since_the_backup() {
-    let (homes, follower) = (tempfile::tempdir().unwrap(), node().await);
-    let start = async |name| on_loopback(Node::builder(homes.path().join(name))).start().await.unwrap();
-    let manager = start("first").await;
-    let me = manager.create_identity("me").await.unwrap();
-    follower.follow(me.link).await.unwrap();
-    let mut backup: Vec<Bytes> = Vec::new();
-    for number in 0..170 {
-        manager.create_in(me.id, &format!("{number:-<120} feed")).await.unwrap();
-        soon(follower.sync(me.id)).await.unwrap();
-        if number == 20 {
-            backup = manager.backup().await.unwrap().try_collect().await.unwrap();
-        }
-    }
-    manager.shutdown().await;
-    let roster = follower.identity(me.id).unwrap().roster.unwrap();
-    assert!(follower.ranges(roster).unwrap().held[0].start > 30);
-
-    Node::restore(homes.path().join("second"), std::io::Cursor::new(backup.concat())).await.unwrap();
-    let manager = start("second").await;
-    join(&manager, &follower).await;
-    eventually(async || manager.create_in(me.id, "one more").await.is_ok()).await;
-    assert_eq!(manager.identity(me.id).unwrap().feeds.len(), 171);
 }
 
 #[tokio::test]

@@ -17,5 +17,6 @@ mod identity;
 mod identity_recovery;
 mod lifecycle;
 mod managing;
+mod outrun_roster;
 mod replication;
 mod subscription;

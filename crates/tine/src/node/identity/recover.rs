@@ -199,12 +199,16 @@ impl Search<'_> {
         }
         _ = timeout(GRACE, self.await_entries(roster)).await;
         let stored = node.stored(roster)?;
-        let (needs_quorum, length) = (stored.record().quorum().is_some(), stored.record().length());
+        let record = stored.record().clone();
         let mut entries = blocking(move || Ok(held_entries(&stored))).await?;
-        // The quorum may keep newer heads out of the store, so their last entries are asked of the peers directly.
-        if needs_quorum {
-            let shown = node.last_entries_shown(roster, |head| head.length() > length).await?;
-            entries.extend(shown.into_iter().map(|(_, entry)| entry));
+        // The store may be unable to take a newer head: a quorum holds it back, or no peer can link it to a restored
+        // copy. So the last entries under such heads are asked of the peers directly. After a fork, though, a longer
+        // head may be on the other branch, and a recovery starts from its own.
+        if record.quorum().is_some() || record.fork().is_none() {
+            let showing = node.last_entries_shown(roster, |head| head.length() > record.length());
+            if let Ok(shown) = timeout(GRACE, showing).await {
+                entries.extend(shown?.into_iter().map(|(_, entry)| entry));
+            }
         }
         undo.now().await;
         Ok(entries)
