@@ -13,7 +13,7 @@ struct Outrun {
     manager: Node,
     id: FeedId,
     words: String,
-    /// A follower from the start, and one that came last.
+    /// The phone, which has followed from the start, and a follower that came last.
     followers: [Node; 2],
     _homes: tempfile::TempDir,
 }
@@ -26,10 +26,9 @@ impl Outrun {
         let start = async |name| on_loopback(Node::builder(homes.path().join(name))).start().await.unwrap();
         let manager = start("first").await;
         let me = manager.create_identity("me").await.unwrap();
-        early.follow(me.link.clone()).await.unwrap();
-        let (phone, invite) = (node().await, manager.invite(me.id, Duration::from_secs(60)).await.unwrap());
-        soon(phone.join(invite, "phone")).await.unwrap();
-        phone.shutdown().await;
+        soon(early.join(manager.invite(me.id, Duration::from_secs(60)).await.unwrap(), "phone"))
+            .await
+            .unwrap();
         let mut backup: Vec<Bytes> = Vec::new();
         for number in 0..Self::FEEDS {
             manager.create_in(me.id, &format!("{number:-<120} feed")).await.unwrap();
