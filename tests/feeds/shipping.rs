@@ -211,7 +211,7 @@ fn a_log_that_comes_back_after_a_restore_and_in_pieces_is_not_shipped_again() {
         if has_bookmark {
             server.ok(&["backup", &backup]);
         }
-        add_to(&path, &numbered("line", 10..20));
+        add_to(&path, numbered("line", 10..20));
         mirror.sync_to(&feed, 20);
         drop(shipper);
         server.kill();

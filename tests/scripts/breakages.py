@@ -174,7 +174,8 @@ BREAKAGES = [
     Breakage("News", "A light manager does not publish its identity", [
         Swap("tine-sync/src/replicator/mod.rs", "self.manages(feed)", "false")], NODES),
     Breakage("News", "A server that is connected again stays out of the DHT's table", [
-        Swap("tine-net/src/network/requests.rs", "self.update_routing_table(connection.id)", "_ = connection")], NODES),
+        Swap("tine-net/src/network/requests.rs", "self.update_routing_table(connection.id)", "_ = connection")], NODES,
+        directed=("stories", "a_server_that_is_connected_again_takes_publications")),
     Breakage("Cost", "Every peer pushes every entry", [
         Swap("tine-sync/src/feed/announce.rs", "remote.interests.theirs == Interest::Entries", "true")], NODES),
     Breakage("Cost", "A file that has waited for room is fetched again", [

@@ -65,6 +65,12 @@ fn whole_nodes_keep_their_promises() {
     assert!(play(SEEDS).ends_with("seeds passed\n"));
 }
 
+/// None of the first seeds ends with a light node that disconnects its server and connects to it again.
+#[test]
+fn a_server_that_is_connected_again_takes_publications() {
+    assert!(play("136..137").ends_with("seeds passed\n"));
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     let stories = ["1", "2", "3"].map(|seed| [play(seed), play(seed)]);

@@ -294,8 +294,9 @@ pub(super) fn advise_after_recovery(
     Recovered { identity, previous_state, restored, repinned, .. }: &Recovered,
 ) {
     if *previous_state != IdentityState::Ok {
+        let kind = if identity.group { "group" } else { "identity" };
         note(format_args!(
-            "warning: the identity was {previous_state}, so its last changes may be missing above"
+            "warning: the {kind} was {previous_state}, so its last changes may be missing above"
         ));
     }
     for feed in restored {

@@ -139,8 +139,12 @@ pub async fn check_identity_is_found(world: &Rc<World>) -> Result<(), Error> {
     }
     let [manager, follower] = [light.at(light.machine)?.node, light.at(follower_machine)?.node];
     // A server that was disconnected must be used again once the user connects to it.
-    if world.dice.one_in(2) {
-        _ = manager.disconnect(light.at(HUB)?.node.peer_id()).await;
+    if !world.dice.one_in(3) {
+        // The dials of the start must have ended, or one of them would bring the server back.
+        sleep(Duration::from_secs(2)).await;
+        for (_, other) in world.nodes().iter().filter(|(machine, _)| *machine != light.machine) {
+            _ = manager.disconnect(other.peer_id()).await;
+        }
         manager.connect(Machine::addresses(HUB)[0].clone()).await?;
     }
     let identity = manager.create_identity("found by its id").await?.id;

@@ -202,9 +202,10 @@ impl Search<'_> {
         let record = stored.record().clone();
         let mut entries = blocking(move || Ok(held_entries(&stored))).await?;
         // The store may be unable to take a newer head: a quorum holds it back, or no peer can link it to a restored
-        // copy. So the last entries under such heads are asked of the peers directly. After a fork, though, a longer
-        // head may be on the other branch, and a recovery starts from its own.
-        if record.quorum().is_some() || record.fork().is_none() {
+        // copy. So the last entries under such heads are asked of the peers directly. But a recovery starts from its
+        // own branch, if the roster has forked or this node has gone on writing it.
+        let has_own_branch = record.fork().is_some() || (record.is_own() && record.recovery().is_none());
+        if record.quorum().is_some() || !has_own_branch {
             let showing = node.last_entries_shown(roster, |head| head.length() > record.length());
             if let Ok(shown) = timeout(GRACE, showing).await {
                 entries.extend(shown?.into_iter().map(|(_, entry)| entry));
