@@ -6,10 +6,9 @@ use tine_feed::{
     Cosignature, Endorsement, Extension, ForkRank, PeerId, SignedHead,
     tree::{Checkpoint, Digest},
 };
-use tine_proto::{FileTally, ForkSummary, Have, HeldBranch, Indices, MAX_HELD_RANGES};
+use tine_proto::{FileTally, ForkSummary, Have, HeldBranch, Indices, Interest, MAX_HELD_RANGES};
 use tine_store::Confirmed;
 
-use super::supply::Interests;
 use crate::{SessionId, Standing};
 
 /// A connected peer that shares the feed.
@@ -50,6 +49,15 @@ pub(super) struct Remote {
     pub(super) searching: SearchState,
     /// The number of the feed's last request to this peer. The peer with the lowest number is asked first.
     pub(super) last_asked: u64,
+}
+
+/// What we and one peer want of each other. [`supply`](super::supply) decides ours.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Interests {
+    pub(super) ours: Interest,
+    pub(super) theirs: Interest,
+    /// Whether the peer is the feed's source. Without a source, no peer is muted.
+    pub(super) is_source: bool,
 }
 
 /// What has been tried with a peer, and is not tried again until one side has news.

@@ -13,10 +13,9 @@ use super::{
     gossip::Gossiper,
     history::History,
     holders::Holders,
-    remote::{Remote, Told},
+    remote::{Interests, Remote, Told},
     remotes::Remotes,
     signed::SignedParts,
-    supply::Interests,
 };
 use crate::{SessionId, Standing, Time};
 

@@ -17,15 +17,6 @@ use crate::{SessionId, context::Context};
 
 const SPARES: usize = 2;
 
-/// What we and one peer want of each other.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Interests {
-    pub(super) ours: Interest,
-    pub(super) theirs: Interest,
-    /// Whether the peer is the feed's source. Without a source, no peer is muted.
-    pub(super) is_source: bool,
-}
-
 pub(super) fn has_source(remotes: &Remotes) -> bool {
     remotes.values().any(|remote| remote.interests.is_source)
 }
