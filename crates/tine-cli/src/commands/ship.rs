@@ -142,7 +142,9 @@ impl Shipper<'_> {
             }
             self.unsent = None;
             let lines = log.read(MAX_LINES)?;
-            log.take_notes().into_iter().for_each(note);
+            for text in log.take_notes() {
+                note(text);
+            }
             if let Some(lines) = lines {
                 self.unsent = self.recovered.keep_new(lines)?.map(|lines| lines.packed().clone());
                 // A long run of skipped lines gets one note, at its end.
@@ -150,7 +152,9 @@ impl Shipper<'_> {
                     continue;
                 }
             }
-            self.recovered.take_notes().into_iter().for_each(note);
+            for text in self.recovered.take_notes() {
+                note(text);
+            }
             if self.unsent.is_some() {
                 continue;
             }
@@ -234,7 +238,9 @@ async fn await_first_line(mut log: Log) -> Result<Position> {
         if log.read(1)?.is_some() {
             return Ok(position);
         }
-        log.take_notes().into_iter().for_each(note);
+        for text in log.take_notes() {
+            note(text);
+        }
         tokio::time::sleep(POLL_INTERVAL).await;
     }
 }
