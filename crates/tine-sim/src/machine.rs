@@ -21,6 +21,9 @@ use tracing::Instrument;
 /// When each story begins, in seconds since the Unix epoch.
 const START_TIME: i64 = 1_800_000_000;
 
+/// So small that nearly every commit of fetched entries is part of a merge.
+const SMALL_MERGE_SIZE: usize = 12 << 10;
+
 /// The number of the one server, which relays gossip, serves the DHT, cosigns and may mirror. The other machines are
 /// people's devices. "The hub" in this crate is always this machine, never the hub inside a node.
 pub const HUB: usize = 0;
@@ -31,6 +34,8 @@ pub struct Machine {
     pub is_light: bool,
     /// Whether the node joins the hub's network.
     pub bootstraps: bool,
+    /// Whether its store merges after every few commits, as a real one does only under load.
+    pub merges_often: bool,
     /// How many of the story's actions are under way on this machine.
     pub calls: Cell<usize>,
     node: RefCell<Option<Node>>,
@@ -78,6 +83,7 @@ impl Machine {
             home: folder.join(number.to_string()).into(),
             is_light,
             bootstraps,
+            merges_often: false,
             calls: Cell::new(0),
             node: RefCell::new(None),
             disk: Arc::new(DiskState { full: Mutex::default(), writes_left: i64::MAX.into() }),
@@ -107,11 +113,11 @@ impl Machine {
         let (disk, offset, created_at) = (self.disk.clone(), self.clock_offset.clone(), self.created_at);
         let now =
             move || Duration::from_secs((START_TIME + offset.load(Relaxed)) as u64) + created_at.elapsed();
-        let machine = simulation::Machine {
-            number: self.number,
-            disk: Disk::with_faults(move || disk.permit_write()),
-            clock: WallClock::simulated(now),
-        };
+        let mut disk = Disk::with_faults(move || disk.permit_write());
+        if self.merges_often {
+            disk = disk.merging_after(SMALL_MERGE_SIZE);
+        }
+        let machine = simulation::Machine { number: self.number, disk, clock: WallClock::simulated(now) };
         let [tcp, quic] = Self::addresses(self.number);
         let is_hub = self.number == HUB;
         let mut builder =

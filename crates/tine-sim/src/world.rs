@@ -65,8 +65,8 @@ pub struct World {
 }
 
 impl World {
-    /// Makes the machines of a story, and chooses by the seed their network delays, which of them are light nodes, and
-    /// whether they bootstrap from the server, `HUB`.
+    /// Makes the machines of a story, and chooses by the seed their network delays, which of them are light nodes,
+    /// whether they bootstrap from the server, `HUB`, and how often their stores merge.
     pub fn new(seed: u64, only: Option<Rule>) -> Rc<Self> {
         let dice = Dice::new(seed);
         let internet = internet();
@@ -76,7 +76,9 @@ impl World {
         let machine = |number: usize| {
             internet.set_delay(number, Duration::from_millis(dice.pick([1, 2, 10, 40])));
             let is_light = number != HUB && has_light_nodes && !dice.one_in(3);
-            Machine::new(number, scratch.path(), is_light, bootstraps && number != HUB)
+            let mut machine = Machine::new(number, scratch.path(), is_light, bootstraps && number != HUB);
+            machine.merges_often = seed % 2 == 1;
+            machine
         };
         let machines: Vec<Machine> = (0..MACHINES).map(machine).collect();
         let histories = machines.iter().map(|_| Default::default()).collect();

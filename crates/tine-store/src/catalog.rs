@@ -1,7 +1,7 @@
 //! The records of all feeds, in memory, with the rows that match them.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, VecDeque},
     sync::Arc,
 };
 
@@ -13,9 +13,14 @@ use crate::{
     tables::{self, TALLY_KEY, Tables},
 };
 
+/// How many of the records that changed last stay unpacked. They are likely to be read and changed again soon.
+const BUSY_RECORDS: usize = 16;
+
 #[derive(Default)]
 pub(crate) struct Catalog {
     pub(crate) feeds: BTreeMap<FeedId, CompactRecord>,
+    /// The records that changed last, oldest first.
+    busy: VecDeque<FeedId>,
     /// The named feeds, by a hash of the name. Unlike a string, the hash needs no allocation.
     names: HashMap<u128, FeedId>,
     pub(crate) files: FileIndex,
@@ -44,11 +49,12 @@ impl Catalog {
         self.tally = self.tally.max(record.tally());
     }
 
-    /// Brings the records, names and files up to date with a commit. `compact` has the new records of `updates`, in
-    /// order.
-    pub(crate) fn apply(&mut self, updates: &[Update], compact: Vec<CompactRecord>) {
+    /// Brings the records, names and files up to date with a commit. The new records are kept unpacked. Returns the
+    /// records that are no longer among the busy ones, and should now be packed.
+    pub(crate) fn apply(&mut self, updates: &[Update]) -> Vec<Arc<Record>> {
         // All old names go first, since one feed may have taken another's.
         for Update { feed, old, new } in updates {
+            self.busy.retain(|busy| busy != feed);
             if let Some(name) = old.as_ref().and_then(|old| old.name()) {
                 self.names.remove(&hash(name));
             }
@@ -60,9 +66,12 @@ impl Catalog {
                 self.feeds.remove(feed);
             }
         }
-        for (record, compact) in updates.iter().filter_map(|update| update.new.as_ref()).zip(compact) {
-            self.add(record, compact);
+        for record in updates.iter().filter_map(|update| update.new.as_ref()) {
+            self.add(record, record.clone().into());
+            self.busy.push_back(record.id);
         }
+        let idle = self.busy.drain(..self.busy.len().saturating_sub(BUSY_RECORDS));
+        idle.filter_map(|id| self.feeds.get(&id).map(CompactRecord::unpack)).collect()
     }
 }
 

@@ -7,7 +7,8 @@ use redb::{Builder, ReadableDatabase, ReadableTable, StorageBackend};
 use crate::{
     StoreError,
     base::{Base, NAMES, Raw, definition},
-    journal::JournalKey,
+    journal::Generation,
+    merge::Merge,
     panics::{catch_panic, catch_panic_on_thread},
     tables::{FORMAT_KEY, JOURNAL_KEY, NEXT_NUMBER_KEY, Tables, with_checksum},
 };
@@ -60,17 +61,17 @@ impl Database {
         catch_panic(|| Base::of(&**self.redb()?)).and_then(Tables::new)
     }
 
-    /// Writes the rows that have changed in `tables`, and the key for the journal's next frames.
-    pub(crate) fn merge(&self, tables: Tables, key: Option<JournalKey>) -> Result<(), StoreError> {
+    /// A merge that will write the rows that have changed in `tables`, and the journal's `next` generation.
+    pub(crate) fn plan_merge(&self, tables: Tables, next: Option<Generation>) -> Result<Merge, StoreError> {
         let database = self.redb()?.clone();
-        catch_panic_on_thread(move || {
-            write(&database, key, |targets| {
+        Ok(Merge::new(move || {
+            write(&database, next, |targets| {
                 for (table, target) in tables.each().into_iter().zip(targets) {
                     table.merge_into(target)?;
                 }
                 Ok(())
             })?
-        })
+        }))
     }
 
     /// Commits what `fill` puts into a new file, if it succeeds.
@@ -122,10 +123,10 @@ impl Drop for Database {
 }
 
 /// Runs `fill` in a write transaction, and gives its outcome. If `fill` succeeds, its rows are committed in the current
-/// format, with `key` as the journal's key. `None` says that no journal is in use.
+/// format, with the journal's `next` generation. `None` says that no journal is in use.
 fn write<T, E>(
     database: &redb::Database,
-    key: Option<JournalKey>,
+    next: Option<Generation>,
     fill: impl FnOnce(&mut Writable) -> Result<T, E>,
 ) -> Result<Result<T, E>, StoreError> {
     let mut transaction = database.begin_write()?;
@@ -139,8 +140,8 @@ fn write<T, E>(
         let meta = &mut tables[0];
         // Without a checksum, so that every release can read it whatever else changes.
         meta.insert(FORMAT_KEY, &FORMAT_VERSION.to_be_bytes()[..])?;
-        match key {
-            Some(key) => meta.insert(JOURNAL_KEY, &with_checksum(JOURNAL_KEY, key.0.into())[..])?,
+        match next {
+            Some(next) => meta.insert(JOURNAL_KEY, &with_checksum(JOURNAL_KEY, next.to_stored())[..])?,
             None => meta.remove(JOURNAL_KEY)?,
         };
         drop(tables);

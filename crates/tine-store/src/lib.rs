@@ -5,7 +5,8 @@
 //! that a verifier returns.
 //!
 //! A transaction changes rows in memory. A small one is then written to the *journal*, with one sync.
-//! When the journal is full, or a transaction is large, all changed rows are *merged* into redb.
+//! When the journal is full, or a transaction is large, all changed rows are *merged* into redb. A [`Merge`] can run on
+//! another thread, while commits go on.
 
 mod attachment;
 mod base;
@@ -31,6 +32,7 @@ mod guard;
 mod holder;
 mod identity;
 mod journal;
+mod merge;
 mod op;
 mod panics;
 mod post_cache;
@@ -63,6 +65,7 @@ pub use holder::{Confirmed, Holder};
 pub use identity::{
     Budget, Claim, FollowReasons, FormerRole, Group, Identity, Membership, PinnedBranch, Role, branch_id,
 };
+pub use merge::Merge;
 pub use op::{AuthorOp, FeedOp, FileOp, FollowUpdate, IdentityOp, LogOp, Op, OwnFeedSettings};
 pub use reader::{Reader, StoredFeed};
 pub use record::{Authorship, Contents, Fork, Log, Record, RecordKind, SignedFeed};

@@ -245,13 +245,15 @@ impl Reader {
 
     /// Shows a commit to readers. The records and the rows change under one lock, so that they always match.
     pub(crate) fn publish(&self, tables: Tables, updates: &[Update]) {
-        let compact_records =
-            updates.iter().filter_map(|update| update.new.as_ref()).map(CompactRecord::new).collect();
         let mut catalog = self.catalog_mut();
-        catalog.apply(updates, compact_records);
+        let idle = catalog.apply(updates);
         let old_tables = catalog.tables.replace(Arc::new(tables));
-        // Readers need not wait while the old rows are freed.
+        // Readers need not wait while the old rows are freed, or while records are packed.
         drop((catalog, old_tables));
+        for record in idle {
+            let packed = CompactRecord::new(&record);
+            self.catalog_mut().feeds.insert(record.id, packed);
+        }
     }
 
     /// Makes new reads of rows wait until the guard is dropped.

@@ -31,20 +31,41 @@ pub(crate) struct Table {
     base: Arc<Base>,
     /// The table's place in the list of tables.
     position: usize,
-    /// The rows that have changed; `None` for one that was removed.
-    recent: OrdMap<Key, Option<Bytes>>,
-    /// The memory that `recent` holds.
-    weight: usize,
+    /// The rows that have changed since the last merge.
+    recent: ChangedRows,
+    /// While a merge is under way: the recent rows that came too late for it.
+    after_merge: Option<ChangedRows>,
     /// The keys that the running transaction has changed.
     touched: Vec<Key>,
     /// The numbers of the feeds that the running transaction has removed from the base.
     wiped: BTreeSet<[u8; 4]>,
 }
 
+#[derive(Clone, Default)]
+struct ChangedRows {
+    /// `None` for a row that was removed.
+    rows: OrdMap<Key, Option<Bytes>>,
+    /// The memory that the rows hold.
+    weight: usize,
+}
+
+impl ChangedRows {
+    fn set(&mut self, key: Key, value: Option<Bytes>) {
+        let weigh = |value: &Option<Bytes>| ROW_OVERHEAD + value.as_ref().map_or(0, Bytes::len);
+        self.weight += weigh(&value);
+        self.weight -= self.rows.insert(key, value).as_ref().map_or(0, weigh);
+    }
+
+    fn value(&self, key: &[u8]) -> Option<&Bytes> {
+        self.rows.get(key)?.as_ref()
+    }
+}
+
 /// Reading.
 impl Table {
     pub(crate) fn new(base: Arc<Base>, position: usize) -> Self {
-        Self { base, position, recent: OrdMap::new(), weight: 0, touched: Vec::new(), wiped: BTreeSet::new() }
+        let recent = ChangedRows::default();
+        Self { base, position, recent, after_merge: None, touched: Vec::new(), wiped: BTreeSet::new() }
     }
 
     pub(crate) fn get<V>(
@@ -52,7 +73,7 @@ impl Table {
         key: &[u8],
         read: impl FnOnce(&[u8]) -> Option<V>,
     ) -> Result<Option<V>, StoreError> {
-        match self.recent.get(key) {
+        match self.recent.rows.get(key) {
             Some(value) => Ok(value.as_deref().and_then(read)),
             None => self.read_base(key, |rows| Ok(rows.get(key)?.and_then(|value| read(value.value())))),
         }
@@ -100,7 +121,7 @@ impl Table {
             for row in rows.range(last_recent.unwrap_or(keys.start)..keys.end)?.rev() {
                 let (key, _) = row?;
                 // A damaged page can hold keys that are out of order.
-                if keys.contains(&key.value()) && !self.recent.contains_key(key.value()) {
+                if keys.contains(&key.value()) && !self.recent.rows.contains_key(key.value()) {
                     return Ok(Some(key.value().into()));
                 }
             }
@@ -114,7 +135,7 @@ impl Table {
         keys: &Range<&[u8]>,
     ) -> impl DoubleEndedIterator<Item = (&[u8], Option<&[u8]>)> + use<'_> {
         let bounds = (Bound::Included(keys.start), Bound::Excluded(keys.end));
-        self.recent.range::<_, [u8]>(bounds).map(|(key, value)| (&key[..], value.as_deref()))
+        self.recent.rows.range::<_, [u8]>(bounds).map(|(key, value)| (&key[..], value.as_deref()))
     }
 
     /// Reads redb's rows, unless `key` belongs to a feed that has been removed.
@@ -173,25 +194,40 @@ impl Table {
 
     fn touch(&mut self, key: Key, value: Option<Bytes>) {
         self.touched.push(key.clone());
-        self.set(key, value);
-    }
-
-    fn set(&mut self, key: Key, value: Option<Bytes>) {
-        let weigh = |value: &Option<Bytes>| ROW_OVERHEAD + value.as_ref().map_or(0, Bytes::len);
-        self.weight += weigh(&value);
-        self.weight -= self.recent.insert(key, value).as_ref().map_or(0, weigh);
+        if let Some(after_merge) = &mut self.after_merge {
+            after_merge.set(key.clone(), value.clone());
+        }
+        self.recent.set(key, value);
     }
 }
 
 /// Making changes durable.
 impl Table {
     pub(crate) fn weight(&self) -> usize {
-        self.weight
+        self.recent.weight
+    }
+
+    /// Starts to note the rows that change from now on, which a merge of the present ones will not have.
+    pub(crate) fn begin_merge(&mut self) {
+        self.after_merge = Some(ChangedRows::default());
     }
 
     pub(crate) fn take_recent_rows(&mut self, other: &Self) {
         self.recent = other.recent.clone();
-        self.weight = other.weight;
+    }
+
+    pub(crate) fn take_rows_after_merge(&mut self, other: &Self) {
+        self.recent = other.after_merge.clone().unwrap_or_default();
+    }
+
+    /// The keys that the running transaction has changed.
+    pub(crate) fn touched(&self) -> &[Key] {
+        &self.touched
+    }
+
+    /// The rows that the journal's present generation has written.
+    fn journaled(&self) -> &ChangedRows {
+        self.after_merge.as_ref().unwrap_or(&self.recent)
     }
 
     /// Whether the running transaction has done something that the journal cannot express.
@@ -201,13 +237,13 @@ impl Table {
 
     /// Ends a transaction, which began with the table as `before`, and gives its edits for the journal. An append
     /// changes only the end of a row. So to keep the journal small, an edit says how many bytes of the row's previous
-    /// value in `recent` are `kept`, and has only the `tail` that follows. No `tail` means that the row was removed.
+    /// value in the journal are `kept`, and has only the `tail` that follows. No `tail` means that the row was removed.
     pub(crate) fn take_edits(&mut self, before: &Self) -> impl Iterator<Item = pb::RowEdit> {
         let mut keys = std::mem::take(&mut self.touched);
         keys.sort_unstable();
         keys.dedup();
         keys.into_iter().map(move |key| {
-            let [old, new] = [before, &*self].map(|table| table.recent.get(&key).and_then(Option::as_ref));
+            let [old, new] = [before, &*self].map(|table| table.journaled().value(&key));
             let kept = old.zip(new).map_or(0, |(old, new)| common_start(old, new));
             let tail = new.map(|value| value.slice(kept..));
             pb::RowEdit { table: self.position as u32, key: key.to_vec().into(), kept: kept as u64, tail }
@@ -216,10 +252,10 @@ impl Table {
 
     /// Repeats an edit from the journal, or gives `None` if it does not fit the edits before it.
     pub(crate) fn replay(&mut self, edit: pb::RowEdit) -> Option<()> {
-        let old = self.recent.get(&edit.key[..]).and_then(Option::as_deref).unwrap_or_default();
+        let old = self.recent.value(&edit.key).map_or(&[][..], |value| value);
         let kept = old.get(..usize::try_from(edit.kept).ok()?)?;
         let value = edit.tail.map(|tail| [kept, &tail].concat().into());
-        self.set(edit.key[..].into(), value);
+        self.recent.set(edit.key[..].into(), value);
         Some(())
     }
 
@@ -228,7 +264,7 @@ impl Table {
         for &feed in &self.wiped {
             rows.retain_in(&feed[..]..&end_of_feed(feed)[..], |_, _| false)?;
         }
-        for (key, value) in &self.recent {
+        for (key, value) in &self.recent.rows {
             match value {
                 Some(value) => rows.insert(&key[..], &value[..])?,
                 None => rows.remove(&key[..])?,

@@ -8,11 +8,12 @@ use tine_proto::pb;
 use crate::{
     StoreError,
     base::{Base, NAMES},
+    journal::Generation,
     table::Table,
 };
 
 pub(crate) const FORMAT_KEY: &[u8] = b"format";
-/// The key of the journal's frames. It is absent while the journal is not in use.
+/// The journal's [`Generation`]. It is absent while the journal is not in use.
 pub(crate) const JOURNAL_KEY: &[u8] = b"journal";
 pub(crate) const NEXT_NUMBER_KEY: &[u8] = b"next-number";
 /// The store's tally when an own feed was last deleted.
@@ -49,11 +50,24 @@ impl Tables {
         Ok(Self { base, journal_key, meta, feeds, entries, leaves, labels, fork_entries, runs })
     }
 
-    /// Copies the rows that have changed in `other` since the last merge. Both must have the same last merge.
-    pub(crate) fn take_recent_rows(&mut self, other: &Self) {
-        for (table, other) in self.each_mut().into_iter().zip(other.each()) {
-            table.take_recent_rows(other);
+    /// Lays the rows of `earlier` that redb still lacks over these tables, which were just read from redb. The journal's
+    /// key shows which those are, since each merge changes it.
+    pub(crate) fn take_unmerged_rows(&mut self, earlier: &Self) {
+        let take = if self.journal_key == earlier.journal_key {
+            Table::take_recent_rows
+        } else if self.generation().zip(earlier.generation()).is_some_and(|(new, old)| new.follows(old)) {
+            Table::take_rows_after_merge
+        } else {
+            return;
+        };
+        for (table, earlier) in self.each_mut().into_iter().zip(earlier.each()) {
+            take(table, earlier);
         }
+    }
+
+    /// The generation of the journal that goes on from redb's rows. `None` if there is none, or its row is damaged.
+    pub(crate) fn generation(&self) -> Option<Generation> {
+        Generation::from_stored(checked(JOURNAL_KEY, self.journal_key.as_deref()?)?)
     }
 
     /// All tables, in the order of [`NAMES`].

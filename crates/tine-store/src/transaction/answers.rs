@@ -58,7 +58,7 @@ impl Transaction<'_> {
         for (feed, length) in names.0 {
             // Skip the feeds that cannot be shut out, to save unpacking their records. A shut-out member's record is
             // either in this transaction or kept unpacked ("unusual").
-            if self.records.contains_key(&feed) || self.committed.record_if_unusual(feed).is_some() {
+            if self.records.contains_key(&feed) || self.consult(feed).record_if_unusual(feed).is_some() {
                 self.set_answered(group, feed, length, false)?;
             }
         }

@@ -175,7 +175,7 @@ impl Transaction<'_> {
         let mut files = std::mem::take(&mut self.new_files);
         for record in self.records.values().flatten().filter(|record| record.is_feed()) {
             if self.before.get(&record.id).is_some_and(|old| Inherited::of(old) != Inherited::of(record)) {
-                files.extend(self.committed.files(record.id, 0..u64::MAX));
+                files.extend(self.consult(record.id).files(record.id, 0..u64::MAX));
             }
         }
         for file in files {
@@ -197,7 +197,7 @@ impl Transaction<'_> {
         if entries.is_empty() {
             return Vec::new();
         }
-        let mut files = self.committed.files(feed, entries.clone());
+        let mut files = self.consult(feed).files(feed, entries.clone());
         files.extend(self.new_files.range(KnownFile::bounds(feed, entries)));
         files
     }

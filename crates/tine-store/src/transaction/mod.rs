@@ -15,6 +15,7 @@ mod posting;
 mod rosters;
 
 use std::{
+    cell::RefCell,
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
 };
@@ -47,6 +48,8 @@ pub(crate) struct Transaction<'a> {
     replaced_branches: Vec<(FeedId, FeedId)>,
     /// The files that have got a record in this transaction.
     new_files: BTreeSet<KnownFile>,
+    /// The ids of the committed records that were looked at or looked for, and of those whose files were listed.
+    consulted: RefCell<BTreeSet<FeedId>>,
 }
 
 impl<'a> Transaction<'a> {
@@ -66,12 +69,14 @@ impl<'a> Transaction<'a> {
             unsettled: BTreeSet::new(),
             replaced_branches: Vec::new(),
             new_files: BTreeSet::new(),
+            consulted: RefCell::default(),
         }
     }
 
     /// Applies `changes`, signs the appends, settles, and writes the changed records to the tables. A refused change is
-    /// left out, and any other failure ends the transaction.
-    pub(crate) fn run(mut self, changes: Vec<Change>) -> Result<Commit, StoreError> {
+    /// left out, and any other failure ends the transaction. Also returns the ids of the records on which the outcome
+    /// depends.
+    pub(crate) fn run(mut self, changes: Vec<Change>) -> Result<(Commit, BTreeSet<FeedId>), StoreError> {
         let mut outcomes = Vec::with_capacity(changes.len());
         for change in changes {
             outcomes.push(match self.apply(change) {
@@ -99,8 +104,7 @@ impl<'a> Transaction<'a> {
             }
             updates.push(Update { feed, old, new: new.map(Arc::new) });
         }
-        self.post_caches.note_changed_members(&updates);
-        Ok(Commit { outcomes, updates })
+        Ok((Commit { outcomes, updates }, self.consulted.into_inner()))
     }
 
     /// Gives the length that the record has after the change.
@@ -157,6 +161,7 @@ impl<'a> Transaction<'a> {
     /// The transaction's own copy of a record, which is made on first use.
     fn load(&mut self, id: FeedId) -> Option<&mut Record> {
         let copy = self.records.entry(id).or_insert_with(|| {
+            self.consulted.get_mut().insert(id);
             let committed = self.committed.record(id)?;
             self.before.insert(id, committed.clone());
             Some(Record::clone(&committed))
@@ -177,9 +182,15 @@ impl<'a> Transaction<'a> {
     fn peek<T: Default>(&self, id: FeedId, look: impl FnOnce(&Record) -> T) -> T {
         match self.records.get(&id) {
             Some(copy) => copy.as_ref().map(look),
-            None => self.committed.record(id).as_deref().map(look),
+            None => self.consult(id).record(id).as_deref().map(look),
         }
         .unwrap_or_default()
+    }
+
+    /// The committed state, for a question about the record `id`.
+    fn consult(&self, id: FeedId) -> &Reader {
+        self.consulted.borrow_mut().insert(id);
+        self.committed
     }
 
     /// Gives `id` an empty record that is not followed. Any record that it had must have been purged.

@@ -75,8 +75,14 @@ impl Disk {
     }
 
     pub fn open(&self) -> Result<Store, StoreError> {
+        self.open_on(tine_store::Disk::default())
+    }
+
+    pub fn open_on(&self, settings: tine_store::Disk) -> Result<Store, StoreError> {
         let disk = self.clone();
-        Store::with_backends(move || Ok([DATABASE, JOURNAL].map(|file| Handle { disk: disk.clone(), file })))
+        Store::with_backends_on(settings, move || {
+            Ok([DATABASE, JOURNAL].map(|file| Handle { disk: disk.clone(), file }))
+        })
     }
 
     /// The disk that would be found after a loss of power now.

@@ -7,6 +7,7 @@ mod faults;
 mod fixture;
 mod identities;
 mod journal;
+mod merges;
 mod model;
 mod on_disk;
 mod rules;

@@ -1,9 +1,11 @@
 //! The thread that owns the store. The changes that are waiting when a commit begins share it.
 
+mod merges;
 mod room;
 
 use std::{sync::Arc, time::Duration};
 
+use futures::future::{BoxFuture, OptionFuture};
 use tine_store::{AuthorOp, Change, FileOp, Op, Reader, Store, StoreError, Update};
 use tine_sync::Input;
 use tokio::{
@@ -55,6 +57,10 @@ pub(super) struct Writer {
     reseal_at: Option<Instant>,
     retry_at: Option<Instant>,
     unflushed: Option<Unflushed>,
+    /// Resolves when the merge that runs on another thread has ended.
+    merging: Option<BoxFuture<'static, ()>>,
+    /// When the download that is being merged was begun.
+    download_began: Instant,
 }
 
 impl Writer {
@@ -74,6 +80,8 @@ impl Writer {
             reseal_at: None,
             retry_at: None,
             unflushed: None,
+            merging: None,
+            download_began: Instant::now(),
         }
     }
 
@@ -90,6 +98,7 @@ impl Writer {
         self.keep_reserve().await;
         let mut caller_is_looping = false;
         loop {
+            self.follow_up_merges().await;
             let check_at = Instant::now() + RETRY_DELAY;
             let wake_at = self.flush_at().or(self.retry_at).or(self.reseal_at).unwrap_or(check_at);
             // Real time, which goes on in a simulation too.
@@ -104,6 +113,10 @@ impl Writer {
                     None => break,
                     message => message,
                 },
+                Some(()) = OptionFuture::from(self.merging.as_mut()) => {
+                    self.finish_merge().await;
+                    continue;
+                }
                 () = sleep_until(wake_at) => None,
             };
             caller_is_looping =
@@ -112,13 +125,17 @@ impl Writer {
                 std::iter::from_fn(|| from_application.try_recv().or_else(|_| from_engine.try_recv()).ok());
             let Round { group, merge, compaction, give_back } =
                 Round::gather(first.into_iter().chain(waiting), self.store.reader());
-            let (freeing, group): (Vec<Submission>, Vec<Submission>) = group
+            let (freeing, mut group): (Vec<Submission>, Vec<Submission>) = group
                 .into_iter()
                 .filter_map(|job| self.refuse_append_if_paused(job))
                 .partition(|job| is_freeing(job, self.store.reader()));
+            let download = self.take_download(&mut group);
             // `gather` ends the group with the submission that frees space, so the order is kept.
             for group in [group, freeing].into_iter().filter(|group| !group.is_empty()) {
                 self.commit(group).await;
+            }
+            if let Some(changes) = download {
+                self.begin_download(changes).await;
             }
             if let Some(answer) = merge {
                 _ = answer.send(self.merge().await);
@@ -177,6 +194,7 @@ impl Writer {
             let commit = if must_sync { Store::commit } else { Store::commit_lazily };
             self.ensure_open().await.and_then(|()| commit(&mut self.store, changes))
         };
+        self.report_download().await;
         let mut outcomes = match outcome {
             Ok(commit) => {
                 self.hub.commit_times.note(began.elapsed());
@@ -252,6 +270,7 @@ impl Writer {
     }
 
     async fn reopen(&mut self) -> Result<(), StoreError> {
+        self.report_download().await;
         let updates = self.store.reopen()?;
         self.publish(updates).await;
         // Peers may have been refused in the meantime, and are told again what we have.
