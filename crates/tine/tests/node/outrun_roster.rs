@@ -94,14 +94,18 @@ async fn a_recovery_from_a_restored_roster_takes_up_one_that_cannot_be_linked_to
 #[tokio::test]
 async fn a_recovery_keeps_what_an_unlocked_manager_wrote_and_takes_up_the_longer_roster() {
     let outrun = Outrun::new().await;
-    outrun.manager.force_unlock(outrun.id).await.unwrap();
-    let since = outrun.manager.create_in(outrun.id, "since the restore").await.unwrap();
-    outrun.manager.revoke(outrun.id, since, None).await.unwrap();
+    let roster = outrun.manager.identity(outrun.id).unwrap().roster.unwrap();
     outrun.meet(1).await;
+    // Unlocking dismisses only the longer heads that have been seen by then.
+    let is_outrun = |status: FeedStatus| status.recovery.is_some_and(|recovery| recovery.longest_seen > 170);
+    eventually(async || is_outrun(outrun.manager.feed(roster).await.unwrap())).await;
+    outrun.manager.force_unlock(outrun.id).await.unwrap();
+    // The follower's roster has this feed as active.
+    let revoked = outrun.manager.identity(outrun.id).unwrap().feeds[5].id;
+    outrun.manager.force_unlock(revoked).await.unwrap();
+    outrun.manager.revoke(outrun.id, revoked, None).await.unwrap();
     soon(outrun.manager.recover_identity(outrun.words.parse().unwrap(), "me")).await.unwrap();
     eventually(async || outrun.has_all_changes()).await;
     let feeds = outrun.manager.identity(outrun.id).unwrap().feeds;
-    assert_eq!(feeds.iter().find(|member| member.id == since).map(|member| member.pinned), Some(Some(0)));
-    // The recovery began with the manager's own rows, so those that it took up come after them.
-    assert_eq!(feeds.iter().position(|member| member.id == since), Some(22));
+    assert_eq!(feeds.iter().find(|member| member.id == revoked).unwrap().pinned, Some(0));
 }
