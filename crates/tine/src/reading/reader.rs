@@ -133,6 +133,7 @@ impl Reader {
     /// Whether the next step needs no disk, so that it need not be moved to a thread that may block.
     pub(crate) fn is_cheap(&self, store: &Store) -> bool {
         match &self.state {
+            &State::Unresolved(id) => self.options.through.is_none() && self.starts_cheaply(store, id),
             State::Feed(reader) => {
                 let is_cheap = |record: &Record| record.identity().is_none() && reader.is_cheap(record);
                 reader.range.is_empty() || store.record(reader.feed).is_some_and(|record| is_cheap(&record))
@@ -141,6 +142,13 @@ impl Reader {
             State::Ended => true,
             _ => false,
         }
+    }
+
+    /// Whether `id` is a plain feed that lacks the first entry to be read, so that the first step only asks for that.
+    fn starts_cheaply(&self, store: &Store, id: FeedId) -> bool {
+        let Some(record) = store.record(id) else { return true };
+        let is_plain = record.identity().is_none() && Scope::of(store, &record).is_none();
+        is_plain && feed_reader(store, id, None, &self.options).is_ok_and(|reader| reader.is_cheap(&record))
     }
 
     /// Stops waiting for an entry. A read of one feed then fails, and one of an identity goes on with its next
