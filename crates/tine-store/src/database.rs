@@ -9,7 +9,7 @@ use crate::{
     base::{Base, NAMES, Raw, definition},
     journal::Generation,
     merge::Merge,
-    panics::{catch_panic, catch_panic_on_thread},
+    panics::{WriteThread, catch_panic},
     tables::{FORMAT_KEY, JOURNAL_KEY, NEXT_NUMBER_KEY, Tables, with_checksum},
 };
 
@@ -22,17 +22,20 @@ const CACHE_SIZE: usize = 2 << 20;
 /// All tables inside one of redb's transactions, in the order of [`NAMES`].
 pub(crate) type Writable<'t> = [redb::Table<'t, Raw, Raw>];
 
-/// The inner value is `None` only while the database is being closed.
-pub(crate) struct Database(Option<Arc<redb::Database>>);
+pub(crate) struct Database {
+    /// `None` only while the database is being closed.
+    redb: Option<Arc<redb::Database>>,
+    thread: WriteThread,
+}
 
 impl Database {
     /// Opens redb's file. A blank file is given empty tables, and a newer format is refused. An older format is
     /// upgraded only by the first write, so that opening needs no free disk space.
     pub(crate) fn open(file: impl StorageBackend) -> Result<Self, StoreError> {
-        let opened = catch_panic_on_thread(|| {
-            Ok(Builder::new().set_cache_size(CACHE_SIZE).create_with_backend(file)?)
-        })?;
-        let database = Self(Some(Arc::new(opened)));
+        let thread = WriteThread::start()?;
+        let opened =
+            thread.run(|| Ok(Builder::new().set_cache_size(CACHE_SIZE).create_with_backend(file)?))?;
+        let database = Self { redb: Some(Arc::new(opened)), thread };
         catch_panic(|| database.check_format()).map(|()| database)
     }
 
@@ -63,15 +66,16 @@ impl Database {
 
     /// A merge that will write the rows that have changed in `tables`, and the journal's `next` generation.
     pub(crate) fn plan_merge(&self, tables: Tables, next: Option<Generation>) -> Result<Merge, StoreError> {
-        let database = self.redb()?.clone();
-        Ok(Merge::new(move || {
+        let (database, thread) = (self.redb()?.clone(), self.thread.clone());
+        let work = move || {
             write(&database, next, |targets| {
                 for (table, target) in tables.each().into_iter().zip(targets) {
                     table.merge_into(target)?;
                 }
                 Ok(())
             })?
-        }))
+        };
+        Ok(Merge::new(move || thread.run(work)))
     }
 
     /// Commits what `fill` puts into a new file, if it succeeds.
@@ -85,12 +89,12 @@ impl Database {
     /// Moves pages from the end of the file into its free space, and cuts the file short. Gives `false`,
     /// and does nothing, if a read is open.
     pub(crate) fn shrink(&mut self) -> Result<bool, StoreError> {
-        let mut database = self.0.take().and_then(Arc::into_inner).ok_or_else(StoreError::closed)?;
-        let (database, outcome) = catch_panic_on_thread(move || {
+        let mut database = self.redb.take().and_then(Arc::into_inner).ok_or_else(StoreError::closed)?;
+        let (database, outcome) = self.thread.run(move || {
             let outcome = database.compact(redb::CompactionMode::Balanced);
             Ok((database, outcome))
         })?;
-        self.0 = Some(Arc::new(database));
+        self.redb = Some(Arc::new(database));
         if let Err(redb::CompactionError::TransactionInProgress) = outcome {
             return Ok(false);
         }
@@ -105,14 +109,14 @@ impl Database {
 
     /// redb commits once more as it closes. A database that a stopped thread still holds is left open.
     fn shut(&mut self) -> Result<(), StoreError> {
-        self.0
+        self.redb
             .take()
             .and_then(Arc::into_inner)
-            .map_or(Ok(()), |database| catch_panic_on_thread(|| Ok(database.close()?)))
+            .map_or(Ok(()), |database| self.thread.run(|| Ok(database.close()?)))
     }
 
     fn redb(&self) -> Result<&Arc<redb::Database>, StoreError> {
-        self.0.as_ref().ok_or_else(StoreError::closed)
+        self.redb.as_ref().ok_or_else(StoreError::closed)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::{StoreError, panics::catch_panic_on_thread};
+use crate::StoreError;
 
 type Work = Box<dyn FnOnce() -> Result<(), StoreError> + Send>;
 
@@ -27,7 +27,7 @@ impl Merge {
     pub fn run(&self) -> Result<(), StoreError> {
         let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(work) = state.work.take() {
-            state.outcome = catch_panic_on_thread(work);
+            state.outcome = work();
         }
         state.outcome.clone()
     }

@@ -29,7 +29,7 @@ async fn no_thread_task_or_descriptor_outlives_a_node() {
             (Node::in_memory().start().await.unwrap(), author.create(&is_dropped.to_string()).await.unwrap());
         follower.follow(author.link(feed).await.unwrap()).await.unwrap();
         follower.sync(feed).await.unwrap();
-        assert_eq!(threads(), 6);
+        assert_eq!(threads(), 8);
         if !is_dropped {
             tokio::join!(author.shutdown(), follower.shutdown());
             assert_eq!(descriptors(), before);
