@@ -17,7 +17,7 @@ pub const PEER_WINDOW: usize = 4 << 20;
 /// The most bytes that count as in transit, from all peers. This fills 500 Mbit/s at a 600 ms round trip.
 pub const IN_TRANSIT: usize = 44 << 20;
 /// The most entry bytes that are asked for, or verified and not yet on disk, beside those in transit.
-pub const FETCH_BUDGET: usize = 6 << 20;
+pub const FETCH_BUDGET: usize = 5 << 20;
 /// The most bytes of entries that have come in part, and so cannot be verified yet.
 pub const PARTIAL_BYTES: usize = 32 << 20;
 /// The most entries that may have come in part.

@@ -27,6 +27,9 @@ use crate::{Arrival, SessionHandle, messages::ToEngine, shared_instant::SharedIn
 
 /// A frame's buffer grows by this much as its bytes come, whatever size the peer claims.
 const BUFFER_STEP: usize = 128 << 10;
+/// A frame's buffer starts with room for this much, which fits the usual reply of entries. Growing it later would leave
+/// holes in the heap.
+const FIRST_CAPACITY: usize = 320 << 10;
 /// Frames above this size hold one large entry.
 const LARGE_FRAME: usize = 2 * REPLY_SIZE + BUFFER_STEP;
 /// Less than this much of a frame is no sign of life, so that a peer cannot stay by sending single bytes.
@@ -191,13 +194,13 @@ impl<S: AsyncRead + Unpin> Incoming<'_, S> {
     }
 
     /// Reads the `size` bytes of a frame. The buffer grows with the bytes that have come, so a peer cannot take
-    /// memory just by claiming a size.
+    /// much memory just by claiming a size.
     async fn read_frame(&mut self, size: usize) -> Result<Vec<u8>, End> {
-        let mut frame = Vec::new();
+        let mut frame = Vec::with_capacity(size.min(FIRST_CAPACITY));
         while frame.len() < size {
             let start = frame.len();
             // Reserves up to eight times what has come, so that a large frame is copied only a few times.
-            if start > 0 {
+            if start + BUFFER_STEP > frame.capacity() {
                 frame.reserve_exact((size - start).min(8 * start));
             }
             frame.resize(size.min(start + BUFFER_STEP), 0);

@@ -15,7 +15,7 @@ use tokio::{
 use crate::{Error, Node, lookup::Lookup, tasks::blocking};
 
 /// How many chunks go into one commit. Other appends wait for one such commit at most.
-const CHUNKS_IN_A_PIECE: usize = 32;
+const CHUNKS_IN_A_PIECE: usize = 16;
 const PIECE_SIZE: usize = CHUNKS_IN_A_PIECE * CHUNK_SIZE;
 /// How soon dropping a draft is tried again, if the disk is too full even for that.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
