@@ -296,6 +296,13 @@ impl Drop for Daemon {
 }
 
 #[track_caller]
+/// An entry in JSON, without the time at which it was received. It must have one.
+#[track_caller]
+pub fn untimed(mut entry: Value) -> Value {
+    assert!(entry.as_object_mut().unwrap().remove("received").is_some(), "{entry}");
+    entry
+}
+
 pub fn string(value: &Value) -> String {
     value.as_str().unwrap().into()
 }

@@ -32,8 +32,10 @@ fn curl_can_create_append_and_read() {
         json!({ "index": 1, "text": "two", "disputed": false }),
         json!({ "index": 2, "base64": "/w==", "disputed": false }),
     ];
-    assert_eq!(curl(&daemon, entries, &[]), (200, expected.to_vec()));
-    assert_eq!(curl(&daemon, &format!("{entries}?from=1&count=1"), &[]).1, expected[1..2]);
+    for (query, range) in [("", 0..3), ("?from=1&count=1", 1..2)] {
+        let (status, read) = curl(&daemon, &format!("{entries}{query}"), &[]);
+        assert_eq!((status, read.into_iter().map(untimed).collect()), (200, expected[range].to_vec()));
+    }
 }
 
 #[test]

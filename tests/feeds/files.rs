@@ -52,7 +52,7 @@ fn a_file_over_the_limit_of_an_entry_is_read_whole_and_by_range() {
     let (_author, follower) = with_file(&bytes, &["--name", "talk.mp4", "--text", "the talk"]);
     let file = json!({ "name": "talk.mp4", "size": 9_000_000, "type": "video/mp4", "blake3": blake3::hash(&bytes).to_string() });
     assert_eq!(
-        follower.json(&["read", "clips"]),
+        untimed(follower.json(&["read", "clips"])),
         json!({ "index": 0, "text": "the talk", "disputed": false, "file": file })
     );
     assert_eq!(follower.ok(&["read", "clips"]), "the talk [file talk.mp4, 8.58 MiB: tine get clips 0]\n");

@@ -8,3 +8,4 @@ mod private;
 mod proofs_and_bundles;
 mod replication;
 mod shipping;
+mod times;

@@ -30,7 +30,7 @@ fn a_feed_outlives_its_author_and_goes_live_again_when_it_returns() {
     a.start();
     a.ok(&["append", "licence", "back again"]);
     let entry: Value = serde_json::from_str(&live.line()).unwrap();
-    assert_eq!(entry, json!({ "index": from, "text": "back again", "disputed": false }));
+    assert_eq!(untimed(entry), json!({ "index": from, "text": "back again", "disputed": false }));
 }
 
 #[test]
@@ -49,7 +49,7 @@ fn quic_carries_the_largest_entry_and_recovers_from_a_kill() {
     b.start();
     b.sync_to(&feed, 2);
     assert_eq!(
-        b.json(&["read", &feed, "--from", "1"]),
+        untimed(b.json(&["read", &feed, "--from", "1"])),
         json!({ "index": 1, "base64": "/wA=", "disputed": false })
     );
 }

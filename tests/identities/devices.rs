@@ -41,7 +41,7 @@ fn a_live_read_names_each_feed_and_says_what_to_take_back() {
     let (follower, feed) = (follower_of(&manager), phone.json(&["status", "phone"])["id"].clone());
     let live = Running::start(&mut follower.command(&["read", "me", "--live", "--tail", "2", "--json"]));
     let line = || serde_json::from_str::<Value>(&live.line()).unwrap();
-    assert_eq!(line(), json!({ "feed": feed, "index": 1, "text": "good 1", "disputed": false }));
+    assert_eq!(untimed(line()), json!({ "feed": feed, "index": 1, "text": "good 1", "disputed": false }));
     assert_eq!(line()["index"], 2);
 
     assert_eq!(manager.json(&["identity", "revoke", "me", "phone", "--length", "2"])["pinned"], 2);

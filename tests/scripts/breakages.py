@@ -182,6 +182,10 @@ BREAKAGES = [
         Swap("tine-sync/src/feed/fetch/requests.rs", "self.keep_awaiting(cx, history)", "()")], NODES),
     Breakage("Cost", "A tail keeps the entries and records of the files that it drops", [
         Swap("tine-sync/src/files.rs", "can_evict_before(cx, &record, end)", "false")], NODES),
+    Breakage("Time", "Entries are dropped at half of their time", [
+        Swap("tine/src/node/retention.rs", "now.saturating_sub(keep)", "now.saturating_sub(keep / 2)")], NODES),
+    Breakage("Time", "A jump of the clock drops all at once", [
+        Swap("tine/src/clock_jumps.rs", "left.is_zero()", "true")], NODES),
     Breakage("an entry is fetched once", "A tail fetches again what it has just evicted", [
         Swap("tine-sync/src/feed/fetch/wants.rs", "self.evicting.overlapping(&wanted).next_back()", "None::<&Range<u64>>")],
         directed=("sim", "a_tail_at_its_quota_fetches_each_entry_once")),

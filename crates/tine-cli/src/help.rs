@@ -26,10 +26,21 @@ const EXAMPLES: [(&str, &[&str]); 18] = [
     ("get", &["tine get news 7 --output talk.mp4", "tine get news 7 --range 0-1MB > start.bin"]),
     (
         "follow",
-        &["tine follow LINK --name news", "tine follow LINK --tail 100", "tine follow LINK --files all"],
+        &[
+            "tine follow LINK --name news",
+            "tine follow LINK --tail 100",
+            "tine follow LINK --files all --keep 30d",
+        ],
     ),
     ("sync", &["tine sync news --timeout 30", "tine sync news --replicas 2", "tine sync --all"]),
-    ("read", &["tine read news --from 100 --count 10", "tine read news --tail 20 --live"]),
+    (
+        "read",
+        &[
+            "tine read news --from 100 --count 10",
+            "tine read news --tail 20 --live",
+            "tine read log --since 14:00 --until 14:05",
+        ],
+    ),
     (
         "identity",
         &[

@@ -8,6 +8,7 @@ mod daemon;
 mod help;
 mod home;
 mod input;
+mod moment;
 mod output;
 mod values;
 

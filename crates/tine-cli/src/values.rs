@@ -8,6 +8,9 @@ use tine::PeerId;
 /// Bytes, or no quota. The alias keeps clap from taking the flag's value for optional.
 pub type Quota = Option<u64>;
 
+/// A time to keep entries for, or none for ever. As for [`Quota`], the alias is for clap.
+pub type Keep = Option<Duration>;
+
 pub fn seconds(text: &str) -> Result<Duration, String> {
     let plain = text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     plain
@@ -21,6 +24,15 @@ pub fn size(text: &str) -> Result<ByteSize, &'static str> {
 
 pub fn quota(text: &str) -> Result<Quota, &'static str> {
     if text == "none" { Ok(None) } else { Ok(Some(size(text)?.0)) }
+}
+
+/// It needs a unit, since `30` could be days as well as seconds.
+pub fn keep(text: &str) -> Result<Keep, &'static str> {
+    if ["forever", "none"].contains(&text.trim().to_ascii_lowercase().as_str()) {
+        return Ok(None);
+    }
+    let time = humantime::parse_duration(text).ok().filter(|time| time.as_secs() > 0);
+    time.map(Some).ok_or("give a time of a second or more, with its unit, such as 30d or 12h; or `forever`")
 }
 
 /// An id, or an address that ends in one.

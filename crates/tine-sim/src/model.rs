@@ -61,6 +61,8 @@ pub struct History {
     pub keys: BTreeSet<FeedId>,
     /// Whether the machine has ever dropped entries or files.
     pub has_dropped: bool,
+    /// Whether the machine may drop entries for their age, which can happen at any moment.
+    pub keeps_briefly: bool,
     /// Whether the machine has ever followed anything in less than full, or with a quorum.
     pub follows_partly: bool,
     /// Whether the machine has purged something, was restored, or has lost its store.
@@ -145,6 +147,11 @@ impl Model {
         let has_ended = |&device: &FeedId| is_removed(device) || self.standing(device) == Standing::Continued;
         let has_revoked_device = devices.iter().any(|&device| is_removed(device));
         is_removed(feed) || (has_revoked_device && devices.iter().all(has_ended))
+    }
+
+    /// Whether no machine can have dropped anything since the count of `losses` was taken.
+    pub fn has_lost_nothing_since(&self, losses: u64) -> bool {
+        losses == self.losses && !self.machines.iter().any(|history| history.keeps_briefly)
     }
 
     pub fn note_dropped(&mut self, machine: usize) {

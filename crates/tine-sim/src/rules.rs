@@ -24,10 +24,12 @@ pub enum Rule {
     Quiet,
     /// An entry is fetched about once, and a steady load has a steady cost in bytes, commits and stored rows.
     Cost,
+    /// Entries are dropped when they are too old and not before, and a jump of the clock empties no store.
+    Time,
 }
 
 impl Rule {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::Order,
         Self::ShutOut,
         Self::Unasked,
@@ -39,6 +41,7 @@ impl Rule {
         Self::Forks,
         Self::Quiet,
         Self::Cost,
+        Self::Time,
     ];
 
     pub fn named(name: &str) -> Option<Self> {

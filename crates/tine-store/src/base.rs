@@ -11,7 +11,8 @@ pub(crate) type Raw = &'static [u8];
 pub(crate) type BaseTable = ReadOnlyTable<Raw, Raw>;
 
 /// The names of the tables. The journal refers to a table by its position here.
-pub(crate) const NAMES: [&str; 7] = ["meta", "feeds", "entries", "leaves", "labels", "fork-entries", "runs"];
+pub(crate) const NAMES: [&str; 8] =
+    ["meta", "feeds", "entries", "leaves", "labels", "fork-entries", "runs", "times"];
 /// Format 1 has only the first tables.
 const TABLES_IN_FORMAT_1: usize = 6;
 
@@ -26,7 +27,7 @@ pub(crate) struct Base {
 }
 
 impl Base {
-    /// Opens all tables for reading. A file of format 1 may lack the later ones.
+    /// Opens all tables for reading. A file of an older format may lack the later ones.
     pub(crate) fn of(database: &impl ReadableDatabase) -> Result<Self, StoreError> {
         let transaction = database.begin_read()?;
         let mut tables = Vec::new();

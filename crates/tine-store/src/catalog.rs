@@ -1,7 +1,7 @@
 //! The records of all feeds, in memory, with the rows that match them.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
     sync::Arc,
 };
 
@@ -24,6 +24,8 @@ pub(crate) struct Catalog {
     /// The named feeds, by a hash of the name. Unlike a string, the hash needs no allocation.
     names: HashMap<u128, FeedId>,
     pub(crate) files: FileIndex,
+    /// The records that keep their entries for a limited time.
+    pub(crate) with_retention: BTreeSet<FeedId>,
     /// The size of all entries and chunks that are held.
     pub(crate) bytes: u64,
     /// `None` once the store is closed.
@@ -44,6 +46,7 @@ impl Catalog {
     pub(crate) fn add(&mut self, record: &Record, compact: CompactRecord) {
         self.names.extend(record.name().map(|name| (hash(name), record.id)));
         self.files.add(record);
+        self.with_retention.extend(record.retention().map(|_| record.id));
         self.bytes = self.bytes.saturating_add(record.log.bytes);
         self.feeds.insert(record.id, compact);
         self.tally = self.tally.max(record.tally());
@@ -60,6 +63,7 @@ impl Catalog {
             }
             if let Some(old) = old {
                 self.files.remove(old);
+                self.with_retention.remove(feed);
                 self.bytes = self.bytes.saturating_sub(old.log.bytes);
             }
             if new.is_none() {

@@ -57,6 +57,7 @@ impl Change {
                 matches!(
                     op,
                     Op::Feed(FeedOp::Unfollow { .. })
+                        | Op::Log(LogOp::Expire { .. })
                         | Op::Author(AuthorOp::Delete)
                         | Op::File(FileOp::ClearFile)
                 )

@@ -1,4 +1,4 @@
-//! Dropping entries, on purpose, to make room, or because they are damaged.
+//! Dropping entries, on purpose, to make room, for their age, or because they are damaged.
 
 use std::{ops::Range, sync::Arc};
 
@@ -12,6 +12,7 @@ use crate::{
     edit::Edit,
     rows,
     tables::{self, Tables, label_key},
+    times,
     view::READ_SIZE,
 };
 
@@ -62,23 +63,53 @@ impl Edit<'_> {
                 run.into_iter().try_for_each(|index| self.discard(index..index + 1))?;
                 continue;
             }
-            let gap = self.gap_before(run.start)..run.end;
-            let covering_labels =
-                cover(gap.clone()).map(|vertex| Some(Tile { vertex, label: self.view().label(vertex)? }));
-            // If one of those labels cannot be computed, the labels below it must stay.
-            let Some(covering_labels) = covering_labels.collect::<Option<Vec<Tile>>>() else {
-                self.discard(run)?;
-                continue;
-            };
-            self.remove_entries(run)?;
-            let [first, end] = [gap.start, gap.end].map(|index| label_key(self.record.log.number, index, 0));
-            let reaches_past_gap = |key: &[u8], _: &[u8]| {
-                tables::labelled_vertex(key).is_none_or(|vertex| vertex.end() > gap.end)
-            };
-            self.tables.labels.retain(&first..&end, reaches_past_gap)?;
-            self.put_labels(covering_labels);
+            self.drop_with_labels(self.gap_before(run.start), run, Vec::new())?;
         }
         Ok(())
+    }
+
+    /// Drops a run of held entries for their age. As after a [`clear`](Self::clear), they are fetched again only for a
+    /// reader. As after an [eviction](Self::evict), the labels under them go, back to the last entry that is held.
+    ///
+    /// The labels stay that link our head to a fork, to a pin, and to what each holder of an own feed has confirmed.
+    pub(crate) fn expire(&mut self, run: Range<u64>) -> Result<(), StoreError> {
+        let log = &self.record.log;
+        let gap_start =
+            log.held.overlapping(&(0..run.start)).next_back().map_or(0, |held| held.end.min(run.start));
+        let holders = self.record.holders().iter().map(|holder| holder.confirmed.length);
+        let cuts = holders.chain(self.record.divergence_lengths()).collect();
+        if self.drop_with_labels(gap_start, run.clone(), cuts)? && gap_start < run.start {
+            rows::remove(&mut self.tables.leaves, self.record.log.number, gap_start..run.start)?;
+        }
+        self.record.log.expired_below = self.record.log.expired_below.max(run.end);
+        self.record.log.cleared.insert(run);
+        self.drop_unneeded_tree()
+    }
+
+    /// Drops a run of held entries, and the labels from `gap_start` to its end but for those that cover that gap. Where
+    /// it can, it also keeps the labels on either side of each length in `cuts`. Says whether the other labels are gone.
+    fn drop_with_labels(
+        &mut self,
+        gap_start: u64,
+        run: Range<u64>,
+        cuts: Vec<u64>,
+    ) -> Result<bool, StoreError> {
+        let gap = gap_start..run.end;
+        let tile = |vertex| Some(Tile { vertex, label: self.view().label(vertex)? });
+        // If a covering label cannot be computed, the labels below it must stay.
+        let Some(mut kept) = cover(gap.clone()).map(tile).collect::<Option<Vec<Tile>>>() else {
+            return self.discard(run).map(|()| false);
+        };
+        for cut in cuts.into_iter().filter(|cut| gap.contains(cut)) {
+            kept.extend(cover(gap.start..cut).chain(cover(cut..gap.end)).filter_map(tile));
+        }
+        self.remove_entries(run)?;
+        let [first, end] = [gap.start, gap.end].map(|index| label_key(self.record.log.number, index, 0));
+        let reaches_past_gap =
+            |key: &[u8], _: &[u8]| tables::labelled_vertex(key).is_none_or(|vertex| vertex.end() > gap.end);
+        self.tables.labels.retain(&first..&end, reaches_past_gap)?;
+        self.put_labels(kept);
+        Ok(true)
     }
 
     /// Where the stretch before `index` begins in which nothing is held or cleared.
@@ -93,8 +124,8 @@ impl Edit<'_> {
     /// That is so if this node has cosigned the feed: it must never cosign another branch. The record is then replaced
     /// by one with only the head, its digest pool, the tally and any fork proof.
     pub(crate) fn purge(&mut self) -> Result<bool, StoreError> {
-        let Tables { entries, leaves, labels, fork_entries, runs, .. } = self.tables;
-        for table in [entries, leaves, labels, fork_entries, runs] {
+        let Tables { entries, leaves, labels, fork_entries, runs, times, .. } = self.tables;
+        for table in [entries, leaves, labels, fork_entries, runs, times] {
             table.remove_feed(self.record.log.number)?;
         }
         if !self.record.has_cosigned() {
@@ -150,6 +181,7 @@ impl Edit<'_> {
     fn remove_entries(&mut self, run: Range<u64>) -> Result<(), StoreError> {
         let freed = rows::remove(&mut self.tables.entries, self.record.log.number, run.clone())?;
         self.record.log.bytes = self.record.log.bytes.saturating_sub(freed);
+        times::forget(&mut self.tables.times, self.record.log.number, run.clone())?;
         self.record.log.held.remove(run);
         Ok(())
     }

@@ -16,6 +16,7 @@ use crate::{
     AppendTerms, Fork, Mode, Record, RecordKind, Recovery, RecoveryCause, Refusal, SignedFeed, StoreError,
     rows,
     tables::{self, Tables, fork_entry_key, label_key},
+    times::{self, Receipt},
     view::View,
 };
 
@@ -50,6 +51,8 @@ pub(crate) fn require(condition: bool, otherwise: Refusal) -> Result<(), Refusal
 pub(crate) struct Edit<'a> {
     pub(crate) tables: &'a mut Tables,
     pub(crate) record: &'a mut Record,
+    /// The time of the commit, if the store has been told it.
+    pub(crate) now: Option<Duration>,
 }
 
 impl Edit<'_> {
@@ -295,6 +298,14 @@ impl Edit<'_> {
         let end = start + entries.len() as u64;
         self.record.log.bytes +=
             rows::write(&mut self.tables.entries, self.record.log.number, start, entries)?;
+        // A file is as old as its entry.
+        if let Some(at) = self.now.filter(|_| !self.record.is_file()) {
+            let log = &mut self.record.log;
+            times::note(&mut self.tables.times, log.number, Receipt { entries: start..end, at })?;
+            if [&log.held, &log.cleared].iter().all(|runs| runs.last().is_none_or(|run| run.end < end)) {
+                log.last_received = Some(at);
+            }
+        }
         self.record.log.held.insert(start..end);
         Ok(())
     }

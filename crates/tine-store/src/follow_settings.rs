@@ -1,7 +1,11 @@
 //! How the user, or an identity, wants a feed to be followed.
 
+use std::time::Duration;
+
 use tine_feed::{MAX_WITNESSES, PeerId, Quorum};
 use tine_proto::{Malformed, Proto, pb};
+
+use crate::times::millis;
 
 /// How much of a feed a node keeps. A greater mode keeps more.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,6 +30,7 @@ pub struct FollowSettings {
     pub mode: Mode,
     pub quorum: Option<Quorum>,
     pub quota: Option<u64>,
+    pub keep: Option<Duration>,
     pub all_files: bool,
 }
 
@@ -45,6 +50,7 @@ impl Proto for FollowSettings {
             witnesses: self.quorum.iter().flat_map(Quorum::witnesses).map(Proto::to_proto).collect(),
             quorum: self.quorum.as_ref().map_or(0, Quorum::required) as u32,
             quota: self.quota,
+            keep_millis: self.keep.map(millis),
             all_files: self.all_files,
         }
     }
@@ -63,7 +69,13 @@ impl Proto for FollowSettings {
             mode,
             quorum,
             quota: settings.quota,
+            keep: settings.keep_millis.map(Duration::from_millis),
             all_files: settings.all_files,
         })
     }
+}
+
+/// The longest of some times to keep entries, where `None` is for ever.
+pub(crate) fn longest_keep(keeps: impl Iterator<Item = Option<Duration>>) -> Option<Duration> {
+    keeps.reduce(|longest, keep| Some(longest?.max(keep?))).flatten()
 }

@@ -12,13 +12,15 @@ use crate::{
     Claim, FollowReasons, FollowSettings, FollowUpdate, Identity, Mode, RecordKind, Refusal, Role,
     SignedFeed, StoreError,
     edit::{Edit, Failure, require},
+    times::as_stored,
 };
 
 impl Edit<'_> {
     /// Follows the feed by its own id, with the user's earlier settings where `update` has none. An own feed must stay
     /// in full mode, and takes no quorum.
     pub(crate) fn follow(&mut self, update: FollowUpdate) -> Result<(), Failure> {
-        let FollowUpdate { name, mode, quorum, quota, all_files, read_key, link_peers, is_identity } = update;
+        let FollowUpdate { name, mode, quorum, quota, keep, all_files, read_key, link_peers, is_identity } =
+            update;
         let suits_an_author = mode.is_none_or(|mode| mode == Mode::Full) && !matches!(quorum, Some(Some(_)));
         require(!self.record.is_own() || suits_an_author, Refusal::OwnFeed)?;
         require(self.record.is_feed(), Refusal::UnknownFeed)?;
@@ -31,6 +33,7 @@ impl Edit<'_> {
             mode: mode.unwrap_or(old.mode),
             quorum: quorum.unwrap_or(old.quorum),
             quota: quota.unwrap_or(old.quota),
+            keep: keep.map_or(old.keep, |keep| keep.map(as_stored)),
             all_files: all_files.unwrap_or(old.all_files),
         }))?;
         if name.is_some() {
@@ -124,7 +127,7 @@ impl Edit<'_> {
         let only_direct = || FollowReasons { direct: Some(self.record.settings()), claims: Vec::new() };
         let mut reasons = self.record.reasons().cloned().unwrap_or_else(only_direct);
         change(&mut reasons);
-        let FollowSettings { followed, mut mode, mut quorum, quota, all_files } = reasons.combined();
+        let FollowSettings { followed, mut mode, mut quorum, quota, keep, all_files } = reasons.combined();
         if self.record.is_own() {
             // An own feed is kept in full and needs no quorum, whatever the reasons say. A roster is the exception: a
             // restored manager needs only its last entry, and followers keep few others.
@@ -151,6 +154,7 @@ impl Edit<'_> {
         }
         self.record.followed = followed;
         self.record.quota = quota;
+        self.record.keep = keep;
         if let RecordKind::Feed(feed) = &mut self.record.kind {
             feed.quorum = quorum;
         }

@@ -36,6 +36,8 @@ pub enum LogOp {
     Evict(Range<u64>),
     /// Drops entries on purpose, and keeps their leaf labels.
     Clear(Range<u64>),
+    /// Drops entries that were all stored `before` some time, with their files and the labels under them.
+    Expire { entries: Range<u64>, before: Duration },
     /// Drops damaged entries, so that they are fetched again.
     Discard(Range<u64>),
     /// Stores the labels of an outline of our branch. A witness keeps only those of its positional certificates.
@@ -166,6 +168,8 @@ pub struct FollowUpdate {
     pub quorum: Option<Option<Quorum>>,
     /// The feed's own quota in bytes, if any.
     pub quota: Option<Option<u64>>,
+    /// For how long entries are kept, unless that is for ever.
+    pub keep: Option<Option<Duration>>,
     /// Whether the feed's files are fetched unasked.
     pub all_files: Option<bool>,
     /// The key of a private feed. It replaces a stored key only if it is seen to open an entry.

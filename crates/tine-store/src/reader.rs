@@ -4,6 +4,7 @@ use std::{
     collections::BTreeSet,
     ops::{ControlFlow, Range, RangeBounds},
     sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -15,10 +16,11 @@ use tine_identity::Pin;
 use tine_proto::FileTally;
 
 use crate::{
-    CompactRecord, KnownFile, Record, StoreError, Update,
+    CompactRecord, KnownFile, Receipt, Record, StoreError, Update,
     catalog::Catalog,
     records, rows,
     tables::{self, Tables},
+    times,
     view::View,
 };
 
@@ -85,6 +87,11 @@ impl Reader {
     /// The records whose held entries have yet to be searched for files.
     pub fn unsearched(&self) -> Vec<FeedId> {
         self.unusual_feeds(|record| record.unsearched().is_some())
+    }
+
+    /// The records that keep their entries for a [limited time](Record::retention).
+    pub fn with_retention(&self) -> Vec<FeedId> {
+        self.catalog().with_retention.iter().copied().collect()
     }
 
     /// The own feeds that are encrypted for a group, members or not.
@@ -290,6 +297,30 @@ impl StoredFeed {
     /// One entry, unless it is missing or damaged.
     pub fn entry(&self, index: u64) -> Option<Bytes> {
         self.read(|view| Ok(view.entry(index))).ok()?
+    }
+
+    /// When the held entries in `range` were stored, in order of index. Those of an older release have no time.
+    pub fn receipts(&self, range: Range<u64>) -> Result<Vec<Receipt>, StoreError> {
+        let mut receipts = Vec::new();
+        self.read(|view| {
+            times::read(&view.tables.times, self.record.log.number, range, |receipt| {
+                receipts.push(receipt);
+                ControlFlow::Continue(())
+            })
+        })?;
+        Ok(receipts)
+    }
+
+    /// The first run of held entries in `range` that were stored within `period`. It has at most `limit` entries.
+    pub fn first_run_within(
+        &self,
+        range: Range<u64>,
+        period: &Range<Duration>,
+        limit: u64,
+    ) -> Result<Option<Range<u64>>, StoreError> {
+        self.read(|view| {
+            times::first_run_within(&view.tables.times, self.record.log.number, range, period, limit)
+        })
     }
 
     /// One entry of a group's feed, parsed. It is `None` if it is missing, damaged or of no known kind.

@@ -39,15 +39,17 @@ pub(crate) struct Tables {
     pub(crate) fork_entries: Table,
     /// The held and cleared runs of the feeds that have many.
     pub(crate) runs: Table,
+    /// When the held entries were stored.
+    pub(crate) times: Table,
 }
 
 impl Tables {
     pub(crate) fn new(base: Base) -> Result<Self, StoreError> {
         let base = Arc::new(base);
-        let [meta, feeds, entries, leaves, labels, fork_entries, runs] =
+        let [meta, feeds, entries, leaves, labels, fork_entries, runs, times] =
             std::array::from_fn(|position| Table::new(base.clone(), position));
         let journal_key = meta.get(JOURNAL_KEY, |stored| Some(stored.into()))?;
-        Ok(Self { base, journal_key, meta, feeds, entries, leaves, labels, fork_entries, runs })
+        Ok(Self { base, journal_key, meta, feeds, entries, leaves, labels, fork_entries, runs, times })
     }
 
     /// Lays the rows of `earlier` that redb still lacks over these tables, which were just read from redb. The journal's
@@ -72,13 +74,13 @@ impl Tables {
 
     /// All tables, in the order of [`NAMES`].
     pub(crate) fn each(&self) -> [&Table; NAMES.len()] {
-        let Self { meta, feeds, entries, leaves, labels, fork_entries, runs, .. } = self;
-        [meta, feeds, entries, leaves, labels, fork_entries, runs]
+        let Self { meta, feeds, entries, leaves, labels, fork_entries, runs, times, .. } = self;
+        [meta, feeds, entries, leaves, labels, fork_entries, runs, times]
     }
 
     pub(crate) fn each_mut(&mut self) -> [&mut Table; NAMES.len()] {
-        let Self { meta, feeds, entries, leaves, labels, fork_entries, runs, .. } = self;
-        [meta, feeds, entries, leaves, labels, fork_entries, runs]
+        let Self { meta, feeds, entries, leaves, labels, fork_entries, runs, times, .. } = self;
+        [meta, feeds, entries, leaves, labels, fork_entries, runs, times]
     }
 
     /// The memory held by the rows that have changed since the last merge.

@@ -1,5 +1,5 @@
-//! A node's background task. It answers requests to join, expires invites, maintains identities, and searches held
-//! entries for files.
+//! A node's background task. It answers requests to join, expires invites, maintains identities, searches held
+//! entries for files, and drops old entries.
 
 use std::{collections::BTreeSet, sync::Weak, time::Duration};
 
@@ -16,7 +16,7 @@ use crate::{
     Error, Node,
     lookup::Lookup,
     manager::{earlier_rosters, feeds_to_watch},
-    node::Shared,
+    node::{Shared, drop_old_entries},
     threads::messages::{BackgroundTask, JoinRequest, ToEngine},
 };
 
@@ -31,7 +31,7 @@ const MAX_WAITING_JOINS: usize = 16;
 /// How soon work that could not be stored is tried again.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 
-/// Makes the background task, which runs this file's four loops side by side. They begin once the node is sent through
+/// Makes the background task, which runs its loops side by side. They begin once the node is sent through
 /// the returned sender. The task holds the node weakly, so it does not keep the node running.
 pub(crate) fn background_task() -> (oneshot::Sender<Weak<Shared>>, BackgroundTask) {
     let (give_node, node) = oneshot::channel();
@@ -42,7 +42,8 @@ pub(crate) fn background_task() -> (oneshot::Sender<Weak<Shared>>, BackgroundTas
                 answer_joins(&node, requests),
                 maintain_identities(&node),
                 expire_invites(&node),
-                search_for_files(&node)
+                search_for_files(&node),
+                drop_old_entries(&node)
             );
         }
     };

@@ -10,6 +10,7 @@ use crate::{
     Error, FeedState, FeedStatus, IdentityState, IdentityStatus, IdentitySummary, Member, QuorumStatus,
     Recovery,
     lookup::Lookup,
+    model::wall_time,
     progress::{Holding, Observation},
 };
 
@@ -71,11 +72,13 @@ pub(crate) fn feed(
     let mut status = FeedStatus::of(store, record, &observed.report);
     let Some(identity) = record.identity() else { return status };
     (status.length, status.held, status.bytes, status.cleared) = (0, 0, 0, 0);
+    status.last_received = None;
     let mut pause = None;
     for (member, entries_record) in members(store, record.id, identity) {
         status.length = status.length.saturating_add(member.length);
         status.cleared += entries_record.cleared_below(member.length);
         status.held += member.held;
+        status.last_received = status.last_received.max(entries_record.log.last_received.map(wall_time));
         status.bytes += entries_record.log.bytes;
         status.file_bytes += store.file_bytes(member.id);
         if entries_record.first_missing().is_some() {

@@ -39,6 +39,9 @@ pub(crate) struct Hub {
     steady: Mutex<(Duration, Instant)>,
     /// Told when held entries are to be searched for files.
     pub(crate) has_unsearched: Notify,
+    /// Told when a feed gets another time for which its entries are kept.
+    pub(crate) has_new_retention: Notify,
+    pub(crate) clock_warning: Mutex<Option<String>>,
     /// The last poll that all peers have answered.
     pub(crate) polled: watch::Sender<u64>,
     pub(crate) storage_error: watch::Sender<Option<StoreError>>,
@@ -59,6 +62,8 @@ impl Hub {
             maintenance_due: Mutex::default(),
             has_maintenance_due: Notify::new(),
             has_unsearched: Notify::new(),
+            has_new_retention: Notify::new(),
+            clock_warning: Mutex::default(),
             polled: watch::Sender::new(0),
             storage_error: watch::Sender::new(None),
             traffic: Arc::default(),

@@ -24,6 +24,7 @@ mod backup;
 mod builder;
 mod bundle;
 mod check;
+mod clock_jumps;
 mod describe;
 mod error;
 mod file;

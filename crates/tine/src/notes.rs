@@ -1,4 +1,4 @@
-//! The names of the notes in which a node stores the user's choice of peers. `tine_net` has notes of its own.
+//! The names of the notes in which a node stores what belongs to no feed. `tine_net` has notes of its own.
 
 /// The addresses of the peers to stay connected to, one on each line.
 pub(crate) const KEPT_PEERS: &str = "peers";
@@ -6,3 +6,5 @@ pub(crate) const KEPT_PEERS: &str = "peers";
 pub(crate) const BLOCKED: &str = "blocked";
 /// The keys of those of the kept peers that only links have named, one after the other.
 pub(crate) const LINK_PEERS: &str = "link-peers";
+/// What the clock last said, and its recent jumps.
+pub(crate) const CLOCK: &str = "clock";

@@ -3,13 +3,19 @@
 //! Each frame is a kind (1 byte), an index (8 bytes) and a size (4 bytes), all big-endian, and
 //! then that many bytes: packed entries from that index on, or an error as JSON. Before each run that is
 //! read through an identity, a frame gives the id of its feed, and in a group its first position.
-//! An entry that attaches a file is a run by itself, after a frame that describes the file in JSON.
+//! An entry that attaches a file is a run by itself, after a frame that describes the file in JSON. On request,
+//! the index of an empty frame before a run says when that was stored, in milliseconds since the Unix epoch.
+
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use tine::{Batch, FeedId, FileInfo, Payload};
 
-use super::{ApiError, ErrorBody, types::EntryLine};
+use super::{
+    ApiError, ErrorBody,
+    types::{EntryLine, Moment},
+};
 
 pub const JSON: &str = "application/json";
 pub const BYTES: &str = "application/octet-stream";
@@ -26,6 +32,7 @@ const ERROR: u8 = 2;
 const FEED: u8 = 3;
 const FEED_AND_POSITION: u8 = 4;
 const FILE: u8 = 5;
+const TIME: u8 = 6;
 
 pub struct Run {
     /// Only for entries that are read through an identity.
@@ -37,10 +44,12 @@ pub struct Run {
     pub disputed: bool,
     /// The file that its one entry attaches.
     pub file: Option<Box<FileInfo>>,
+    /// When all of its entries were stored.
+    pub received: Option<SystemTime>,
 }
 
 impl Run {
-    /// The run's bytes on the wire: the frames for its feed and its file, if it has them, and then that of its
+    /// The run's bytes on the wire: the frames for its feed, its file and its time, if it has them, and then that of its
     /// entries.
     pub fn frames(&self) -> impl Iterator<Item = Bytes> {
         let kind = if self.position.is_some() { FEED_AND_POSITION } else { FEED };
@@ -51,12 +60,14 @@ impl Run {
             .file
             .as_ref()
             .map(|file| frame(FILE, 0, serde_json::to_vec(file).unwrap_or_default().into()));
-        feed.into_iter().chain(file).flatten().chain(run)
+        let since_epoch = self.received.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+        let time = since_epoch.map(|time| frame(TIME, time.as_millis() as u64, Bytes::new()));
+        feed.into_iter().chain(file).chain(time).flatten().chain(run)
     }
 
     /// One line of JSON for each entry, for a client that has not asked for frames.
     pub fn into_lines(self) -> impl Iterator<Item = EntryLine> {
-        let Self { feed, position, start, batch, disputed, mut file } = self;
+        let Self { feed, position, start, batch, disputed, mut file, received } = self;
         (start..).zip(batch.into_entries()).map(move |(index, data)| EntryLine {
             feed,
             index,
@@ -64,6 +75,7 @@ impl Run {
             disputed,
             position: position.map(|first| first.saturating_add(index - start)),
             file: file.take(),
+            received: received.map(Moment),
         })
     }
 
@@ -73,8 +85,8 @@ impl Run {
         loop {
             let (kind, _, size) = header_of(buffer.get(end..)?)?;
             end += HEADER_SIZE + size;
-            // Those three kinds only describe the run that follows. Any other frame ends it.
-            if !matches!(kind, FEED | FEED_AND_POSITION | FILE) {
+            // Those kinds only describe the run that follows. Any other frame ends it.
+            if !matches!(kind, FEED | FEED_AND_POSITION | FILE | TIME) {
                 // Returns `None` until the last frame's body has arrived.
                 buffer.get(..end)?;
                 return Some(Self::parse(buffer.split_to(end).freeze()));
@@ -91,6 +103,7 @@ impl Run {
             batch: Batch::default(),
             disputed: false,
             file: None,
+            received: None,
         };
         while let Some((kind, index, size)) = header_of(&frames) {
             let body = frames.split_to(HEADER_SIZE + size).slice(HEADER_SIZE..);
@@ -100,6 +113,7 @@ impl Run {
                     run.position = (kind == FEED_AND_POSITION).then_some(index);
                 }
                 FILE => run.file = serde_json::from_slice(&body)?,
+                TIME => run.received = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(index)),
                 ERROR => return Err(serde_json::from_slice::<ErrorBody>(&body)?.error.into()),
                 _ => {
                     (run.start, run.batch, run.disputed) =

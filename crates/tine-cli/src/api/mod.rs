@@ -14,9 +14,9 @@ pub mod verdict;
 
 pub use self::error::{About, ApiError, CODES, ErrorBody};
 
-/// A header of every answer. The first release has none, and ignores the conditions of an append.
+/// A header of every answer, which says what the daemon can do. The first release has none, which counts as 1.
 pub const REVISION_HEADER: &str = "tine-revision";
-pub const REVISION: &str = "2";
+pub const REVISION: u32 = 3;
 /// A header of a backup: the size of its entries, for showing progress.
 pub const ENTRY_BYTES_HEADER: &str = "tine-entry-bytes";
 

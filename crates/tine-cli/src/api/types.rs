@@ -1,6 +1,6 @@
 //! The requests and answers that the library has no type for. Server and client share them.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -34,6 +34,31 @@ impl TryFrom<f64> for Seconds {
 impl From<Seconds> for f64 {
     fn from(seconds: Seconds) -> Self {
         seconds.0.as_secs_f64()
+    }
+}
+
+/// A time, as RFC 3339 writes it.
+#[derive(Clone, Copy, Serialize, Deserialize, JsonSchema)]
+#[serde(try_from = "String", into = "String")]
+#[schemars(extend("format" = "date-time"))]
+pub struct Moment(pub SystemTime);
+
+impl TryFrom<String> for Moment {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let time: jiff::Timestamp = text.parse().map_err(|_| "a time is written as 2026-03-01T14:05:00Z")?;
+        Ok(Self(time.into()))
+    }
+}
+
+impl From<Moment> for String {
+    /// In whole milliseconds, as entries have it.
+    fn from(Moment(time): Moment) -> Self {
+        format!(
+            "{:.3}",
+            jiff::Timestamp::try_from(time.max(SystemTime::UNIX_EPOCH)).unwrap_or(jiff::Timestamp::MAX)
+        )
     }
 }
 
@@ -90,6 +115,9 @@ pub struct Follow {
     /// In bytes. `null` lifts the feed's quota, while leaving the field out keeps it.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub quota: Option<Option<u64>>,
+    /// For how long entries are kept. `null` is for ever, while leaving the field out changes nothing.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub keep: Option<Option<Seconds>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub files: Option<Files>,
 }
@@ -168,6 +196,10 @@ pub struct Read {
     pub count: Option<u64>,
     /// Reads only the last so many entries of the range.
     pub tail: Option<u64>,
+    /// Gives only the entries that this node stored at this time or later.
+    pub since: Option<Moment>,
+    /// Gives only those that it stored before this time.
+    pub until: Option<Moment>,
     #[serde(default, deserialize_with = "flag")]
     pub live: bool,
     /// Whether to give only the entries that are held here, and to fetch none.
@@ -176,6 +208,9 @@ pub struct Read {
     /// Whether a reader of runs knows the frame that describes a file.
     #[serde(default, deserialize_with = "flag", skip_serializing_if = "std::ops::Not::not")]
     pub files: bool,
+    /// Whether a reader of runs wants the frame that says when they were stored.
+    #[serde(default, deserialize_with = "flag", skip_serializing_if = "std::ops::Not::not")]
+    pub times: bool,
     pub timeout: Option<Seconds>,
 }
 
@@ -231,6 +266,9 @@ pub struct EntryLine {
     pub position: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub file: Option<Box<FileInfo>>,
+    /// When this node stored it, unless an older release did.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub received: Option<Moment>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]

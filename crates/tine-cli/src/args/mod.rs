@@ -4,7 +4,10 @@ mod files;
 mod group;
 mod identity;
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::PathBuf,
+    time::{Duration, SystemTime},
+};
 
 use clap::{
     ArgGroup, Parser, Subcommand,
@@ -21,7 +24,8 @@ pub use self::{
 use crate::{
     daemon::Options,
     input::Encoding,
-    values::{Quota, peer, quota, seconds},
+    moment::moment,
+    values::{Keep, Quota, keep, peer, quota, seconds},
 };
 
 /// Replicate signed append-only feeds, and prove it when an author forks one.
@@ -272,6 +276,9 @@ pub struct Follow {
     /// Fetch at most this much of its entries and files, such as 500MiB; `none` leaves it to the node's quotas
     #[arg(long, value_name = "SIZE", value_parser = quota)]
     pub quota: Option<Quota>,
+    /// Drop entries and files this long after they came, such as 30d; `forever` ends that
+    #[arg(long, value_name = "TIME", value_parser = keep)]
+    pub keep: Option<Keep>,
 }
 
 #[derive(clap::Args)]
@@ -305,6 +312,12 @@ pub struct Read {
     /// Start with the last N entries
     #[arg(long, value_name = "N", conflicts_with_all = ["from", "count"])]
     pub tail: Option<u64>,
+    /// Only entries that this node stored from this time on, such as 14:00 or '2026-03-01 14:00', or in the last 15m
+    #[arg(long, value_name = "TIME", value_parser = moment, allow_hyphen_values = true, conflicts_with = "tail")]
+    pub since: Option<SystemTime>,
+    /// Only entries that it stored before this time
+    #[arg(long, value_name = "TIME", value_parser = moment, allow_hyphen_values = true, conflicts_with_all = ["tail", "live"])]
+    pub until: Option<SystemTime>,
     /// Write only the entries' bytes, with no newline after each
     #[arg(long, conflicts_with = "json")]
     pub raw: bool,

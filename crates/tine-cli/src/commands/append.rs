@@ -33,7 +33,7 @@ pub async fn run(home: Home, options: Append, output: Output) -> Result<()> {
     let max_wait = timeout.unwrap_or(if follow.is_some() { Duration::MAX } else { Duration::ZERO });
     let began = Instant::now();
     let mut has_warned = false;
-    let (client, feed) = loop {
+    let (mut client, feed) = loop {
         // No sleep is needed between tries: connecting waits a second for a daemon.
         match open(&home, &feed, timeout, output).await {
             Err(error) if is_transient(&error) && began.elapsed() < max_wait => {
@@ -46,7 +46,7 @@ pub async fn run(home: Home, options: Append, output: Output) -> Result<()> {
         }
     };
     if at.is_some() {
-        client.require_feature("--at")?;
+        client.require_revision(2, "--at").await?;
     }
     let mut appender = Appender::new(client, &feed, at, timeout).await?;
     match (lines, follow) {

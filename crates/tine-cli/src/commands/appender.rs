@@ -193,7 +193,7 @@ impl Appender {
         self.client.reconnect().await?;
         // An empty append tests whether the feed takes appends.
         self.length = self.post(Bytes::new(), Append::default()).await?;
-        self.client.require_feature("bookmarks")?;
+        self.client.require_revision(2, "bookmarks").await?;
         self.client.get(&format!("{}/bookmarks", route_of(self.target))).await
     }
 

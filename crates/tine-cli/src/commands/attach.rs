@@ -33,7 +33,7 @@ impl Cli {
         let source = Source::open(&path)?;
         let (mut file, version) = (source.file.try_clone()?, source.version());
         let route = route_of(self.find_or_confirm(&feed).await?.id);
-        self.client.require_feature("attach")?;
+        self.client.require_revision(2, "attach").await?;
 
         let metadata = file.metadata()?;
         // For the progress bar. A pipe has no size, and stdin may be a file that is partly read.

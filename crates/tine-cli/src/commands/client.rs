@@ -78,8 +78,8 @@ pub fn streamed(file: std::fs::File) -> axum::body::Body {
 pub struct Client {
     home: Home,
     sender: SendRequest<axum::body::Body>,
-    /// Whether the daemon's last answer had the revision header, which the first release does not send.
-    is_past_first_release: bool,
+    /// The revision of the API in the daemon's last answer.
+    revision: Option<u32>,
     /// Cancelled by the watchdog, if the daemon stops answering.
     frozen: CancellationToken,
 }
@@ -96,12 +96,7 @@ impl Client {
         })?;
         let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
-        Ok(Self {
-            home: home.clone(),
-            sender,
-            is_past_first_release: false,
-            frozen: CancellationToken::new(),
-        })
+        Ok(Self { home: home.clone(), sender, revision: None, frozen: CancellationToken::new() })
     }
 
     pub async fn reconnect(&mut self) -> Result<()> {
@@ -116,15 +111,19 @@ impl Client {
         }
     }
 
-    /// Whether the daemon is newer than the first release, judging by its last answer.
-    pub fn is_past_first_release(&self) -> bool {
-        self.is_past_first_release
+    /// The daemon's revision of the API, judging by its last answer.
+    pub fn revision(&self) -> u32 {
+        self.revision.unwrap_or(1)
     }
 
-    /// Fails if the daemon is of the first release, which lacks `feature`.
-    pub fn require_feature(&self, feature: &str) -> Result<()> {
+    /// Fails if the daemon is older than the `revision` that brought `feature`.
+    pub async fn require_revision(&mut self, revision: u32, feature: &str) -> Result<()> {
+        if self.revision.is_none() {
+            // Any answer has the revision, even that of an unknown route.
+            _ = self.open("/v1").await;
+        }
         ensure!(
-            self.is_past_first_release,
+            self.revision.is_none_or(|actual| actual >= revision),
             "the running daemon is of an older release, which lacks {feature}; restart it"
         );
         Ok(())
@@ -179,7 +178,8 @@ impl Client {
     async fn exchange(&mut self, request: Builder, body: axum::body::Body) -> Result<Body> {
         let request = request.body(body).context("an argument is too long")?;
         let (head, incoming) = self.pass_on(request).await?.into_parts();
-        self.is_past_first_release = head.headers.contains_key(REVISION_HEADER);
+        let revision = head.headers.get(REVISION_HEADER).and_then(|value| value.to_str().ok()?.parse().ok());
+        self.revision = Some(revision.unwrap_or(1));
         let body =
             Body { headers: head.headers, incoming, buffer: BytesMut::new(), frozen: self.frozen.clone() };
         if head.status.is_success() { Ok(body) } else { Err(body.json::<ErrorBody>().await?.error.into()) }

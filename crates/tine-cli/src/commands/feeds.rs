@@ -119,7 +119,7 @@ impl Cli {
     /// Follows a feed, or changes how it is followed. Warns of a possible typo, and of a quorum that is no majority.
     pub async fn follow(
         mut self,
-        args::Follow { feed, name, mode, tail, witness: witnesses, quorum, files, quota }: args::Follow,
+        args::Follow { feed, name, mode, tail, witness: witnesses, quorum, files, quota, keep }: args::Follow,
     ) -> Result<()> {
         let text = argument_or_stdin(feed)?;
         ensure!(!text.trim().is_empty(), "no link or id was given");
@@ -130,7 +130,11 @@ impl Cli {
         {
             warn_of_typo(&text, &known);
         }
-        let request = types::Follow { feed: text, name, mode, tail, witnesses, quorum, quota, files };
+        if keep.is_some() {
+            self.client.require_revision(3, "--keep").await?;
+        }
+        let keep = keep.map(|time| time.map(types::Seconds));
+        let request = types::Follow { feed: text, name, mode, tail, witnesses, quorum, quota, keep, files };
         let feed: FeedStatus = self.client.post("/v1/follow", &request).await?;
         if let Some(quorum) = feed.quorum.as_ref().filter(|quorum| !quorum.majority) {
             note(format_args!(

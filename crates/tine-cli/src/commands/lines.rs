@@ -58,7 +58,7 @@ pub async fn append(appender: &mut Appender, path: &Path, encoding: Option<Encod
         value: None,
     };
     let mut sender = LineSender {
-        bookmark: if is_pipe && appender.client.is_past_first_release() { Some(bookmark) } else { None },
+        bookmark: if is_pipe && appender.client.revision() >= 2 { Some(bookmark) } else { None },
         appender,
         batches: read_ahead(Lines::new(reader, encoding).with_limit(limit)),
         interrupt: Signals::interrupt()?,

@@ -47,7 +47,7 @@ impl Cli {
     pub(super) async fn find(&mut self, text: &str) -> Result<FeedStatus> {
         let found = self.client.get(&route("feeds", text)).await;
         if found.as_ref().is_err_and(|error| error.is::<ApiError>()) && text.starts_with("name:") {
-            self.client.require_feature("name:NAME")?;
+            self.client.require_revision(2, "name:NAME").await?;
         }
         found
     }

@@ -21,7 +21,7 @@ use crate::{
     api::{
         ApiError, ErrorBody,
         framing::Run,
-        types::{self, Seconds},
+        types::{self, Moment, Seconds},
     },
     args::Read,
     output::{Escaped, Output, entries, feed_argument, note},
@@ -35,13 +35,21 @@ impl Cli {
     /// stderr.
     pub async fn read(
         mut self,
-        Read { feed, from, count, tail, raw, live, held, timeout }: Read,
+        Read { feed, from, count, tail, since, until, raw, live, held, timeout }: Read,
     ) -> Result<()> {
         self.client.give_up_after(timeout.map(Limit::Silence));
         let status = self.find(&feed).await?;
         if tail.is_some() {
-            self.client.require_feature("--tail")?;
+            self.client.require_revision(2, "--tail").await?;
         }
+        let has_period = since.or(until).is_some();
+        if has_period {
+            self.client.require_revision(3, "--since and --until").await?;
+        }
+        ensure!(
+            since.zip(until).is_none_or(|(since, until)| since <= until),
+            "--since is later than --until"
+        );
         let is_written_here = status.writable || status.identity.is_some_and(|identity| identity.manager);
         // A followed feed that is written elsewhere may look empty only because no peer has answered yet, so wait for
         // one. There is no need in a sparse read, which waits in the daemon, or in a live one, which gets the entries
@@ -58,7 +66,7 @@ impl Cli {
         warn_if_not_cosigned(&status);
         warn_if_disowned(&status);
         let argument = feed_argument(status.id, status.name.as_deref());
-        if live && status.cleared > 0 && from == 0 && tail.is_none() {
+        if live && status.cleared > 0 && status.keep.is_none() && from == 0 && tail.is_none() && !has_period {
             note(format_args!(
                 "warning: entries were cleared here, so a live read needs a peer to serve them; `tine read {argument} --tail 1 --live` starts at the end"
             ));
@@ -67,10 +75,13 @@ impl Cli {
             from,
             count,
             tail,
+            since: since.map(Moment),
+            until: until.map(Moment),
             live,
             held,
             // Ask for descriptions of attached files, unless the daemon is too old to know this parameter.
-            files: self.client.is_past_first_release(),
+            files: self.client.revision() >= 2,
+            times: self.output.json && self.client.revision() >= 3,
             timeout: timeout.map(Seconds),
         };
         let route = with_query(route_of(status.id) + "/entries", &query)?;
@@ -116,7 +127,11 @@ impl Cli {
                 format!("; `tine sync {argument}` waits for more")
             };
             let is_group = status.identity.is_some_and(|identity| identity.group);
-            let content = if is_group { "no such message for you".into() } else { entries(status.length) };
+            let content = match (has_period, is_group) {
+                (true, _) => "no entry of that time".into(),
+                (false, true) => "no such message for you".into(),
+                (false, false) => entries(status.length),
+            };
             note(format_args!("{} has {content} here{advice}", title(status.id, &status.name)));
         }
         Ok(())

@@ -91,6 +91,9 @@ async fn hash_entries(appender: &mut Appender, feed: FeedId, range: Range<u64>) 
         from: range.start,
         count: Some(range.end - range.start),
         tail: None,
+        since: None,
+        until: None,
+        times: false,
         live: false,
         timeout: None,
     };

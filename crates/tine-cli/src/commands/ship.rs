@@ -48,7 +48,7 @@ struct Shipper<'a> {
 
 /// Ships the lines of the log at `path` until a signal comes.
 pub async fn follow(appender: &mut Appender, path: &Path) -> Result<()> {
-    appender.client.require_feature("--follow")?;
+    appender.client.require_revision(2, "--follow").await?;
     let mut signals = Signals::interrupt_or_terminate()?;
     let is_irregular = path == Path::new("-") || path.metadata().is_ok_and(|file| !file.is_file());
     ensure!(!is_irregular, "{} is not a regular file; for a pipe, use --lines", path.display());

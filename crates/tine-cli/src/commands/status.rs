@@ -38,6 +38,8 @@ fn describe(status: &Status) -> String {
         text += &format!("\nNOT COSIGNING: {}\n", Escaped(error));
     }
 
+    text.extend(status.clock_warning.iter().map(|warning| format!("\nWARNING: {}\n", Escaped(warning))));
+
     for peer in &status.cloned_peers {
         text += &format!(
             "\nWARNING: two nodes have the same node key, {peer}, and keep replacing each other; remove node.key \
@@ -140,6 +142,9 @@ fn describe_feed(feed: &FeedStatus) -> String {
         text +=
             &format!("    RECOVERING, because {}; waiting for {}\n", recovery.cause, recovery.waiting_for);
     }
+    text.extend(
+        feed.keep.map(|time| format!("    keeps entries for {}\n", humantime::format_duration(time))),
+    );
     text.extend(feed.paused.iter().map(|why| format!("    PAUSED: {why}\n")));
     if let Some(quorum) = &feed.quorum {
         let caveat = if quorum.majority { "" } else { ", which is NOT A MAJORITY" };

@@ -55,6 +55,18 @@ pub async fn unfollow(actor: &Actor) -> Outcome {
     Ok(format!("and purges the {}", world.name_of(subject)))
 }
 
+/// Keeps a random subject's entries for a few seconds, or again for ever.
+pub async fn keep_briefly(actor: &Actor) -> Outcome {
+    let (world, subject) = (&actor.world, actor.world.any_subject());
+    let time = world.dice.pick([Some(1), Some(5), None]).map(Duration::from_secs);
+    // Only a subject that the node knows, since following a new one takes its link.
+    actor.node.feed(subject).await?;
+    world.model.borrow_mut().note_dropped(actor.machine);
+    world.model.borrow_mut().machines[actor.machine].keeps_briefly = true;
+    actor.all_or_nothing(actor.node.follow(subject).keep(time)).await?;
+    Ok(format!("the {} for {time:?}", world.name_of(subject)))
+}
+
 pub async fn rename(actor: &Actor) -> Outcome {
     let name = actor.world.dice.pick(["group", "identity", "other"]);
     actor.all_or_nothing(actor.node.rename(actor.world.any_subject(), name)).await?;

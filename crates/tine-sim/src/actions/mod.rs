@@ -80,6 +80,7 @@ actions! {
     Rare 1 managing::recover_from_a_stale_peer,
     Rare 1 managing::delete,
     Rare 4 following::follow,
+    Rare 2 following::keep_briefly,
     Rare 1 following::unfollow,
     Rare 1 following::rename,
     Rare 3 following::clear,

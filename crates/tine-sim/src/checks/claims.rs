@@ -86,8 +86,8 @@ pub async fn check_replicas(actor: &Actor, subject: FeedId) -> Result<(), Error>
     let losses = world.model.borrow().losses;
     let was_in_reach = has_replica(actor, subject, &contents, Among::ConnectedFollowers).await?;
     let outcome = node.sync(subject).replicas(1).timeout(PEER_TIMEOUT).await;
-    let is_unchanged =
-        losses == world.model.borrow().losses && contents == Contents::of(actor, subject).await?;
+    let is_unchanged = world.model.borrow().has_lost_nothing_since(losses)
+        && contents == Contents::of(actor, subject).await?;
     let name = world.name_of(subject);
     match &outcome {
         Ok(_) if is_unchanged && world.nodes().len() == world.machines.len() => {

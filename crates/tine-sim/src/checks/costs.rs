@@ -18,15 +18,15 @@ const PER_ROUND: u64 = 12;
 
 /// What a node has spent since it started.
 #[derive(Clone, Copy)]
-struct Spent {
+pub(super) struct Spent {
     bytes: u64,
     commits: u64,
     /// The size of all of its stored rows, as a backup has them.
-    rows: u64,
+    pub(super) rows: u64,
 }
 
 impl Spent {
-    async fn by(node: &Node) -> Result<Self, Error> {
+    pub(super) async fn by(node: &Node) -> Result<Self, Error> {
         let rows = node.backup().await?.try_fold(0, async |sum, part| Ok(sum + part.len() as u64)).await?;
         let metrics = node.metrics();
         Ok(Self { bytes: metrics.bytes_received, commits: metrics.commits, rows })
@@ -58,7 +58,7 @@ fn require_steady(actor: &Actor, after: &[Spent], kept: u64, load: &str) {
 }
 
 /// Takes away the quotas that the story has set, and connects every node to every other.
-async fn prepare(world: &Rc<World>) -> Result<Vec<Actor>, Error> {
+pub(super) async fn prepare(world: &Rc<World>) -> Result<Vec<Actor>, Error> {
     let actors: Vec<Actor> = (0..MACHINES).filter_map(|machine| Actor::on(world, machine)).collect();
     for actor in &actors {
         actor.node.set_quotas(None, None).await?;

@@ -5,7 +5,7 @@ use std::{rc::Rc, time::Duration};
 use tine::{Error, FeedId, IdentityState};
 use tokio::time::sleep;
 
-use super::{claims, costs, forks, light, membership, reads, reports};
+use super::{claims, costs, forks, light, membership, reads, reports, retention};
 use crate::{
     actions::managing,
     actor::Actor,
@@ -23,7 +23,7 @@ pub async fn play(world: &Rc<World>) {
 }
 
 /// Reconnects all nodes and checks the story's outcome. Then it may play one more scene, about forks, light nodes,
-/// costs or cleared entries.
+/// costs, times or cleared entries.
 async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     sleep(SETTLING).await;
     world.log(format_args!("the network heals"));
@@ -73,6 +73,7 @@ async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
         1 | 2 => light::check_outage(world).await,
         3 => light::check_stale_pair(world).await,
         4 => light::check_identity_is_found(world).await,
+        5 if world.dice.one_in(2) => retention::check_steady_log(world).await,
         6 => costs::check_crowd(world).await,
         7 => costs::check_tail(world).await,
         _ => {
@@ -124,6 +125,13 @@ async fn meet_everybody(actor: &Actor) -> Result<(), Error> {
             node.follow(link.clone()).await?;
         }
     }
+    // The checks compare reads that are made one after the other, so nothing may be dropped between them.
+    for feed in node.feeds().await? {
+        if feed.keep.is_some() && [world.group(), world.identity(), world.feed()].contains(&feed.id) {
+            node.follow(feed.id).keep(None).await?;
+        }
+    }
+    world.model.borrow_mut().machines[actor.machine].keeps_briefly = false;
     Ok(())
 }
 

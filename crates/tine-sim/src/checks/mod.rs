@@ -9,3 +9,4 @@ mod losses;
 mod membership;
 pub mod reads;
 mod reports;
+mod retention;

@@ -8,7 +8,7 @@ use tine_proto::{
 };
 
 use super::Membership;
-use crate::{FollowSettings, Mode};
+use crate::{FollowSettings, Mode, follow_settings::longest_keep};
 
 /// One identity's need for a feed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -106,6 +106,7 @@ impl Claim {
             Role::Directory => FollowSettings {
                 mode: Mode::Sparse { tail: MAX_ROSTERS },
                 quota: None,
+                keep: None,
                 all_files: false,
                 ..settings
             },
@@ -114,6 +115,7 @@ impl Claim {
                 mode: Mode::Sparse { tail: 1 },
                 quorum: None,
                 quota: None,
+                keep: None,
                 all_files: false,
                 ..settings
             },
@@ -141,8 +143,8 @@ impl FollowReasons {
         self.direct.as_ref().is_some_and(|settings| settings.followed)
     }
 
-    /// The one set of settings that serves the user and all identities: the mode that keeps the most, all files if
-    /// anybody wants them, the first quorum, and the quota of the [budget](Self::budget).
+    /// The one set of settings that serves the user and all identities: the mode that keeps the most, for the
+    /// longest time, all files if anybody wants them, the first quorum, and the quota of the [budget](Self::budget).
     pub(crate) fn combined(&self) -> FollowSettings {
         let direct = if self.ignores_direct_settings() { None } else { self.direct.as_ref() };
         let mut all_settings: Vec<FollowSettings> =
@@ -154,6 +156,7 @@ impl FollowReasons {
         FollowSettings {
             followed,
             mode: all_settings.iter().map(|settings| settings.mode).max().unwrap_or_default(),
+            keep: longest_keep(all_settings.iter().map(|settings| settings.keep)),
             all_files: all_settings.iter().any(|settings| settings.all_files),
             quorum: if self.takes_any_head() {
                 None

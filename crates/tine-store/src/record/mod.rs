@@ -8,7 +8,7 @@ mod identities;
 mod parts;
 mod row;
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{collections::BTreeMap, ops::Range, time::Duration};
 
 use tine_feed::{
     BadSignature, FeedId, Head, SignedHead,
@@ -34,6 +34,8 @@ pub struct Record {
     pub mode: Mode,
     /// The most bytes of entries to fetch, in the place of the node's quota for a feed.
     pub quota: Option<u64>,
+    /// For how long after they were stored entries are kept; `None` for ever.
+    pub keep: Option<Duration>,
 }
 
 /// The head of a list of entries, and which of those are stored. The entries of a file are its chunks.
@@ -54,6 +56,10 @@ pub struct Log {
     /// The entries that were dropped on purpose, and are fetched only for a reader. Their leaf labels
     /// remain for as long as the record [keeps its tree](Record::keeps_tree).
     pub cleared: Indices,
+    /// The cleared entries below this index count as dropped for their age.
+    pub expired_below: u64,
+    /// When the entry with the highest index so far was first stored, since the Unix epoch.
+    pub last_received: Option<Duration>,
     /// The size of the stored entries.
     pub bytes: u64,
     /// The sizes of some entries that a quota had no room for, by index. With them, a restarted node knows that the
@@ -94,6 +100,7 @@ impl Record {
             followed: false,
             mode: Mode::Full,
             quota: None,
+            keep: None,
         }
     }
 
@@ -178,6 +185,17 @@ impl Record {
         self.log.held.get(&index).map_or(index, |range| range.end)
     }
 
+    /// The end of the run of entries from `index` on that were dropped for their age; `index` itself if there is none.
+    pub fn expired_until(&self, index: u64) -> u64 {
+        self.log.cleared.get(&index).map_or(index, |run| run.end.min(self.log.expired_below).max(index))
+    }
+
+    /// For how long entries are kept, unless that is for ever. A feed that nobody follows any more keeps what it has.
+    pub fn retention(&self) -> Option<Duration> {
+        let is_followed = self.followed || self.claims().iter().any(|claim| claim.settings.followed);
+        if is_followed && !self.is_directory() { self.keep } else { None }
+    }
+
     /// The entries that the mode fetches unasked, were the feed `length` long.
     pub fn wanted(&self, length: u64) -> Range<u64> {
         let length = self.reasons().map_or(length, |reasons| reasons.limit().min(length));
@@ -234,6 +252,7 @@ impl Record {
             mode: self.mode,
             quorum: self.quorum().cloned(),
             quota: self.quota,
+            keep: self.keep,
             all_files: self.all_files(),
         }
     }

@@ -9,15 +9,32 @@ use tine_proto::{Indices, Malformed, Proto, pb};
 use super::{Authorship, Contents, Fork, Log, Record, RecordKind, SignedFeed, identities::pinned_branch};
 use crate::{
     Attachment, Bookmark, Claim, Copies, FollowReasons, FollowSettings, GroupFeed, Holder, Identity,
-    MAX_UNLINKED, Recovery, Role, Unlinked,
+    MAX_UNLINKED, Recovery, Role, Unlinked, times::millis,
 };
 
 impl Record {
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let pb::StoredFollowSettings { followed, mode, tail, witnesses, quorum, quota, all_files } =
-            self.settings().to_proto();
-        let mut row =
-            pb::FeedRow { followed, mode, tail, witnesses, quorum, quota, all_files, ..Default::default() };
+        let pb::StoredFollowSettings {
+            followed,
+            mode,
+            tail,
+            witnesses,
+            quorum,
+            quota,
+            keep_millis,
+            all_files,
+        } = self.settings().to_proto();
+        let mut row = pb::FeedRow {
+            followed,
+            mode,
+            tail,
+            witnesses,
+            quorum,
+            quota,
+            keep_millis,
+            all_files,
+            ..Default::default()
+        };
         self.log.write(&mut row);
         match &self.kind {
             RecordKind::Feed(feed) => feed.write(&mut row),
@@ -46,9 +63,10 @@ impl Record {
             witnesses: take(&mut row.witnesses),
             quorum: row.quorum,
             quota: row.quota,
+            keep_millis: row.keep_millis,
             all_files: row.all_files,
         })?;
-        let FollowSettings { followed, mode, quorum, quota, .. } = settings;
+        let FollowSettings { followed, mode, quorum, quota, keep, .. } = settings;
         let head = SignedHead::optional(row.head.take())?;
         let length = head.map_or(0, |head| head.checkpoint.length);
         let log = Log::read(&mut row)?;
@@ -63,7 +81,7 @@ impl Record {
                 }
             }
         };
-        let mut record = Self { id, log, kind, followed, mode, quota };
+        let mut record = Self { id, log, kind, followed, mode, quota, keep };
         record.log.head = head.map(|head| head.verified_earlier(record.author()));
         Ok(record)
     }
@@ -80,6 +98,8 @@ impl Log {
         row.positions = self.positions.clone();
         row.held = Some(inline(&self.held));
         row.cleared = Some(inline(&self.cleared));
+        row.expired_below = self.expired_below;
+        row.last_received_unix_millis = self.last_received.map(millis);
         row.bytes = self.bytes;
         row.oversized = self.oversized.iter().map(|(&index, &size)| pb::StoredSize { index, size }).collect();
     }
@@ -94,6 +114,8 @@ impl Log {
             positions: take(&mut row.positions),
             held: Indices::required(row.held.take())?,
             cleared: Indices::required(row.cleared.take())?,
+            expired_below: row.expired_below,
+            last_received: row.last_received_unix_millis.map(Duration::from_millis),
             bytes: row.bytes,
             oversized: row.oversized.iter().map(|entry| (entry.index, entry.size)).collect(),
         })

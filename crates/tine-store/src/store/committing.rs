@@ -1,8 +1,10 @@
 //! Running a transaction, and making it durable in the journal if it fits there.
 
+use std::time::Duration;
+
 use super::{Store, under_way::Prepared};
 use crate::{
-    Change, Commit, LogOp, Op, StoreError, Update, post_cache::PostCaches, tables::Tables,
+    Change, Commit, LogOp, Op, StoreError, Update, post_cache::PostCaches, tables::Tables, times::as_stored,
     transaction::Transaction,
 };
 
@@ -10,6 +12,12 @@ use crate::{
 const MAX_LAZY_WEIGHT: usize = 32 << 10;
 
 impl Store {
+    /// Sets the time since the Unix epoch at which the entries of further commits count as stored. Before the first
+    /// call, they get no time.
+    pub fn set_time(&mut self, now: Duration) {
+        self.now = Some(as_stored(now));
+    }
+
     /// Applies `changes` in order, and returns once they are on disk.
     ///
     /// After an error they may or may not be on disk, so nothing more is committed until
@@ -87,7 +95,8 @@ impl Store {
     pub(super) fn prepare(&mut self, changes: Vec<Change>) -> Result<Prepared, StoreError> {
         self.files.as_ref().ok_or_else(StoreError::closed)?;
         let mut tables = Tables::clone(&*self.reader.tables()?);
-        let outcome = Transaction::new(&self.reader, &mut tables, &mut self.post_caches).run(changes);
+        let outcome =
+            Transaction::new(&self.reader, &mut tables, &mut self.post_caches, self.now).run(changes);
         // The transaction takes a label that it cannot read for a missing one, so a failed read voids its outcome.
         if let Some(error) = tables.base.failure() {
             return Err(error.clone());

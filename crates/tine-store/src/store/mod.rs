@@ -5,7 +5,7 @@ mod merging;
 mod rewriting;
 mod under_way;
 
-use std::{fs, io, path::Path, sync::Arc};
+use std::{fs, io, path::Path, sync::Arc, time::Duration};
 
 use redb::{StorageBackend, backends::InMemoryBackend};
 
@@ -48,6 +48,7 @@ pub struct Store {
     post_caches: PostCaches,
     downloads: Arc<Downloads>,
     disk: Disk,
+    now: Option<Duration>,
     /// Once redb's own pages are known to be damaged, nothing more is written.
     damage: Option<StoreError>,
     /// The outcome of a [download](Self::begin_download), until it is taken.
@@ -126,6 +127,7 @@ impl Store {
             post_caches: PostCaches::default(),
             downloads: Arc::default(),
             disk,
+            now: None,
             damage: None,
             download_outcome: None,
         };

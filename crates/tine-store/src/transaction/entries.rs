@@ -1,6 +1,6 @@
 //! Storing and dropping entries, with the effects on their files and on their group.
 
-use std::ops::Range;
+use std::{ops::Range, time::Duration};
 
 use tine_feed::{FeedId, ProvenEntries};
 use tine_identity::group::{Entry, Parser};
@@ -10,6 +10,7 @@ use super::Transaction;
 use crate::{
     Record, Refusal,
     edit::{Failure, require},
+    times,
 };
 
 impl Transaction<'_> {
@@ -79,6 +80,30 @@ impl Transaction<'_> {
             self.drop_chunks(file)?;
         }
         for file in self.files_without_entry(id, disowned_from..end) {
+            self.purge(file)?;
+        }
+        Ok(())
+    }
+
+    /// Drops entries for their age, and purges the files that they attached. It is refused unless the record still has
+    /// a time limit, and all of the entries were stored `before` that time.
+    pub(super) fn expire(&mut self, id: FeedId, range: Range<u64>, before: Duration) -> Result<(), Failure> {
+        let edit = self.existing(id)?;
+        let number = edit.record.log.number;
+        let old = times::first_run_within(
+            &edit.tables.times,
+            number,
+            range.clone(),
+            &(Duration::ZERO..before),
+            u64::MAX,
+        )?;
+        require(edit.record.retention().is_some() && old.as_ref() == Some(&range), Refusal::Stale)?;
+        for run in self.droppable(id, range.clone(), false)? {
+            self.existing(id)?.expire(run)?;
+        }
+        // A group's grants stay. They lose their time, so that they are not found to be old again.
+        times::forget(&mut self.tables.times, number, range.clone())?;
+        for file in self.files_without_entry(id, range) {
             self.purge(file)?;
         }
         Ok(())

@@ -18,6 +18,7 @@ use std::{
     cell::RefCell,
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
+    time::Duration,
 };
 
 use tine_feed::{AuthorKey, FeedId};
@@ -34,6 +35,8 @@ pub(crate) struct Transaction<'a> {
     committed: &'a Reader,
     tables: &'a mut Tables,
     post_caches: &'a mut PostCaches,
+    /// The time at which entries count as stored, if the store has been told it.
+    now: Option<Duration>,
     /// The feeds touched so far; `None` once purged.
     records: BTreeMap<FeedId, Option<Record>>,
     /// The touched feeds as they were before this transaction.
@@ -57,11 +60,13 @@ impl<'a> Transaction<'a> {
         committed: &'a Reader,
         tables: &'a mut Tables,
         post_caches: &'a mut PostCaches,
+        now: Option<Duration>,
     ) -> Self {
         Self {
             committed,
             tables,
             post_caches,
+            now,
             records: BTreeMap::new(),
             before: HashMap::new(),
             new_names: HashMap::new(),
@@ -171,7 +176,7 @@ impl<'a> Transaction<'a> {
 
     fn edit(&mut self, id: FeedId) -> Option<Edit<'_>> {
         self.load(id)?;
-        Some(Edit { tables: self.tables, record: self.records.get_mut(&id)?.as_mut()? })
+        Some(Edit { tables: self.tables, record: self.records.get_mut(&id)?.as_mut()?, now: self.now })
     }
 
     fn existing(&mut self, id: FeedId) -> Result<Edit<'_>, Refusal> {

@@ -1,7 +1,5 @@
 //! Which code carries out each operation.
 
-use std::time::Duration;
-
 use tine_feed::FeedId;
 
 use super::Transaction;
@@ -9,6 +7,7 @@ use crate::{
     AuthorOp, Copies, FeedOp, FileOp, FollowSettings, Holder, IdentityOp, LogOp, Op, OwnFeedSettings, Record,
     RecordKind, Refusal, SignedFeed,
     edit::{Failure, require},
+    times::as_stored,
 };
 
 impl Transaction<'_> {
@@ -48,6 +47,7 @@ impl Transaction<'_> {
             LogOp::Displace { entries, old } => self.displace(id, &entries, old),
             LogOp::Evict(range) => self.evict(id, range),
             LogOp::Clear(range) => self.clear(id, range),
+            LogOp::Expire { entries, before } => self.expire(id, entries, before),
             LogOp::Discard(range) => Ok(self.existing(id)?.discard(range)?),
             LogOp::Labels(outline) => self.existing(id)?.add_labels(&outline),
             LogOp::Oversized(sizes) => {
@@ -126,8 +126,8 @@ impl Transaction<'_> {
         }
     }
 
-    /// Makes this node the feed's author. The feed is then followed with no quorum, and keeps its quota and
-    /// `all_files`. The root of an identity is refused.
+    /// Makes this node the feed's author. The feed is then followed with no quorum, and keeps its other
+    /// settings but the mode. The root of an identity is refused.
     fn make_own(&mut self, id: FeedId, owning: OwnFeedSettings) -> Result<(), Failure> {
         let OwnFeedSettings { name, read_key, group, recovery } = owning;
         self.ensure_feed(id, name.as_deref())?;
@@ -142,8 +142,8 @@ impl Transaction<'_> {
         feed.authorship.get_or_insert_default().group = group;
         feed.contents.read_key = read_key.or(feed.contents.read_key.take());
         feed.name = name.or(feed.name.take());
-        let FollowSettings { quota, all_files, .. } = edit.record.own_settings().unwrap_or_default();
-        let settings = FollowSettings { followed: true, quota, all_files, ..FollowSettings::default() };
+        let FollowSettings { quota, keep, all_files, .. } = edit.record.own_settings().unwrap_or_default();
+        let settings = FollowSettings { followed: true, quota, keep, all_files, ..FollowSettings::default() };
         edit.set_own_settings(Some(settings))?;
         if let Some(recovery) = recovery {
             edit.recover(recovery)?;
@@ -170,9 +170,4 @@ impl Transaction<'_> {
         self.new_names.insert(name.into(), id);
         Ok(())
     }
-}
-
-/// Rounds to whole milliseconds, so that a record is the same after it has been read back.
-fn as_stored(time: Duration) -> Duration {
-    Duration::from_millis(time.as_millis() as u64)
 }

@@ -11,3 +11,4 @@ mod merges;
 mod model;
 mod on_disk;
 mod rules;
+mod times;

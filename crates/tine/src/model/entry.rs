@@ -1,16 +1,18 @@
 //! One entry, as a reader gets it.
 
+use std::time::SystemTime;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tine_feed::{FILE_ENTRY_START, FeedId};
 
 use super::{
     file::FileInfo,
-    text::{deserialize_payload, serialize_payload},
+    text::{OptionalRfc3339, deserialize_payload, serialize_payload},
 };
 
-/// A verified entry.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// A verified entry. Two are equal whenever each was received.
+#[derive(Clone, Debug, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "schema", derive(schemars::JsonSchema))]
 #[non_exhaustive]
 pub struct Entry {
@@ -32,11 +34,23 @@ pub struct Entry {
     /// the text that goes with it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub file: Option<Box<FileInfo>>,
+    /// When this node stored it, by its own clock. An entry has no such time if an older release stored it, or if it
+    /// was only borrowed from a peer.
+    #[serde(default, with = "OptionalRfc3339", skip_serializing_if = "Option::is_none")]
+    pub received: Option<SystemTime>,
+}
+
+impl PartialEq for Entry {
+    fn eq(&self, other: &Self) -> bool {
+        let Self { feed, index, data, disputed, position, file, received: _ } = self;
+        (feed, index, data, disputed, position, file)
+            == (&other.feed, &other.index, &other.data, &other.disputed, &other.position, &other.file)
+    }
 }
 
 impl Entry {
     pub(crate) fn as_stored(feed: FeedId, index: u64, data: Bytes) -> Self {
-        Self { feed, index, data, disputed: false, position: None, file: None }
+        Self { feed, index, data, disputed: false, position: None, file: None, received: None }
     }
 
     /// Turns the stored form into what its author wrote. If the entry attaches a file, that goes into `file`, and

@@ -5,7 +5,7 @@ use std::{borrow::Cow, ops::Range};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use tine_feed::FeedId;
 
-use super::text::{HexDigest, HexHash, Rfc3339};
+use super::text::{HexDigest, HexHash, OptionalRfc3339, OptionalSeconds, Rfc3339};
 use crate::{Address, Cursor, Invite, Link, Payload, RecoveryWords};
 
 macro_rules! schema {
@@ -25,6 +25,8 @@ macro_rules! schema {
 schema!(HexDigest as "Digest", |_| { "type": "string", "pattern": "^[0-9a-fA-F]{64}$" });
 schema!(HexHash as "Hash", |_| { "type": "string", "pattern": "^[0-9a-fA-F]{64}$" });
 schema!(Rfc3339 as "Time", |_| { "type": "string", "format": "date-time" });
+schema!(OptionalRfc3339 as "OptionalTime", |_| { "type": ["string", "null"], "format": "date-time" });
+schema!(OptionalSeconds as "OptionalSeconds", |_| { "type": ["number", "null"], "minimum": 0 });
 schema!(Link as "LinkText", |_| { "type": "string", "description": "A link, which starts with tine1." });
 schema!(Invite as "Invite", |_| { "type": "string", "description": "A secret that starts with tineinvite1." });
 schema!(RecoveryWords as "RecoveryWords", |_| { "type": "string", "description": "24 BIP-39 words." });

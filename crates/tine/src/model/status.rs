@@ -1,6 +1,11 @@
 //! The state of a node, its peers and its feeds.
 
-use std::{fmt, ops::Range, str::FromStr, time::SystemTime};
+use std::{
+    fmt,
+    ops::Range,
+    str::FromStr,
+    time::{Duration, SystemTime},
+};
 
 use serde::{Deserialize, Serialize, Serializer};
 use tine_feed::{FeedId, PeerId, tree::Digest};
@@ -9,7 +14,7 @@ use tine_proto::Indices;
 use tine_store::{Reader, Record};
 use tine_sync::{FeedReport, PeerReport};
 
-use super::text::{HexDigest, ParseError, Rfc3339, excerpt, wall_time};
+use super::text::{HexDigest, OptionalRfc3339, OptionalSeconds, ParseError, Rfc3339, excerpt, wall_time};
 use crate::{
     Address, Cosigned, Files, IdentitySummary, LightStatus, Part, QuorumStatus, Recovery, fork,
     lookup::Lookup, progress::Holding,
@@ -49,6 +54,9 @@ pub struct Status {
     pub storage_error: Option<String>,
     /// Why it does not cosign although it was told to, and what to do about that.
     pub cosign_error: Option<String>,
+    /// Why entries that are too old are dropped only by degrees, while that is so.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub clock_warning: Option<String>,
     /// Set if it is a light node.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub light: Option<LightStatus>,
@@ -218,6 +226,12 @@ pub struct FeedStatus {
     pub recovery: Option<Recovery>,
     /// The most bytes of its entries that are fetched, if it has a quota of its own.
     pub quota: Option<u64>,
+    /// For how long its entries are [kept](crate::Follow::keep), unless that is for ever.
+    #[serde(default, with = "OptionalSeconds", skip_serializing_if = "Option::is_none")]
+    pub keep: Option<Duration>,
+    /// When its newest entry was stored here. This stays when that entry is dropped.
+    #[serde(default, with = "OptionalRfc3339", skip_serializing_if = "Option::is_none")]
+    pub last_received: Option<SystemTime>,
     /// Why its entries or files are not being fetched, while a quota stops that.
     pub paused: Option<String>,
     /// Whether that quota is the store's, which no quota of the feed can lift.
@@ -324,6 +338,8 @@ impl FeedStatus {
             takes_appends: store.takes_appends(record),
             recovery: if state == FeedState::Recovering { Recovery::of(record) } else { None },
             quota: settings.map_or(record.quota, |it| it.quota),
+            keep: settings.map_or(record.keep, |it| it.keep),
+            last_received: record.log.last_received.map(wall_time),
             paused: pause.map(|pause| pause.to_string()),
             paused_by_store: pause.is_some_and(|pause| pause.is_of_store()),
             quorum: QuorumStatus::of(record, report),

@@ -144,6 +144,46 @@ impl Rfc3339 {
     }
 }
 
+/// As [`Rfc3339`], for a field that may be left out.
+pub(crate) struct OptionalRfc3339;
+
+impl OptionalRfc3339 {
+    pub(crate) fn serialize<S: Serializer>(
+        time: &Option<SystemTime>,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        time.map(|time| humantime::format_rfc3339_millis(time).to_string()).serialize(serializer)
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<SystemTime>, D::Error> {
+        let text = Option::<String>::deserialize(deserializer)?;
+        text.map(|text| humantime::parse_rfc3339(&text).map_err(D::Error::custom)).transpose()
+    }
+}
+
+/// A duration as a number of seconds, or `null`, for `#[serde(with)]`.
+pub(crate) struct OptionalSeconds;
+
+impl OptionalSeconds {
+    pub(crate) fn serialize<S: Serializer>(
+        time: &Option<Duration>,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        time.map(|time| time.as_secs_f64()).serialize(serializer)
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<Duration>, D::Error> {
+        Option::deserialize(deserializer)?
+            .map(Duration::try_from_secs_f64)
+            .transpose()
+            .map_err(D::Error::custom)
+    }
+}
+
 /// Gives types the serde form of their `Display` and `FromStr`.
 macro_rules! serde_as_text {
     ($type:ty) => {

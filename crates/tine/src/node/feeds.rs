@@ -9,6 +9,7 @@ use crate::{
     Address, DialFailure, Error, FeedStatus, LightStatus, Link, Metrics, Node, PeerStatus, Ranges, Status,
     lookup::Lookup,
     model::{could_be_link_or_id, excerpt},
+    mutex::lock,
     progress::Observation,
     threads::messages::ToEngine,
 };
@@ -129,6 +130,7 @@ impl Node {
             feeds,
             stored_bytes: self.store().stored_bytes(),
             storage_error,
+            clock_warning: lock(&self.0.hub.clock_warning).clone(),
             cosign_error: self.0.hub.cosign_error(),
         })
     }

@@ -1,5 +1,7 @@
 //! Starting and ending the replication of other people's feeds.
 
+use std::time::Duration;
+
 use futures::future::BoxFuture;
 use tine_feed::{FeedId, Quorum};
 use tine_store::{FeedOp, FollowUpdate};
@@ -94,6 +96,16 @@ impl Follow {
     /// Fetches at most this many bytes of its entries and files; with `None`, as many as the node's quotas allow.
     pub fn quota(mut self, bytes: impl Into<Option<u64>>) -> Self {
         self.update.quota = Some(bytes.into());
+        self
+    }
+
+    /// Drops each entry, with its file, this long after it was stored here; with `None`, never. An own feed's entries
+    /// go only once a peer says that it holds them, and a group's keys stay.
+    ///
+    /// A [read](Node::read) with no end passes over what has been dropped. If the clock jumps, or the node is off for
+    /// long, the entries that then seem too old are dropped by degrees.
+    pub fn keep(mut self, time: impl Into<Option<Duration>>) -> Self {
+        self.update.keep = Some(time.into());
         self
     }
 }

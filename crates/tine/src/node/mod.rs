@@ -14,6 +14,7 @@ mod peers;
 mod proofs;
 mod read;
 mod reading;
+mod retention;
 mod sync;
 mod upkeep;
 
@@ -40,6 +41,7 @@ pub use self::{
 pub(crate) use self::{
     peers::load_blocked,
     reading::{DEFAULT_TIMEOUT, Reading},
+    retention::drop_old_entries,
 };
 use crate::{
     Error,

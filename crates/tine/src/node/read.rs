@@ -3,10 +3,10 @@
 use std::{
     collections::BTreeSet,
     fmt,
-    ops::RangeBounds,
+    ops::{Range, RangeBounds},
     pin::Pin,
     task::{Context, Poll, ready},
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use futures::{FutureExt, Stream, StreamExt, future::BoxFuture};
@@ -20,6 +20,8 @@ use crate::{
     reading::{Found, Place, ReadOptions, Reader, Retraction, Step},
 };
 
+const ALL_TIME: Range<Duration> = Duration::ZERO..Duration::MAX;
+
 impl Node {
     /// The entries of a feed in `range`, up to its present length. Those that are not held are
     /// fetched from peers, verified and kept. A feed that has just been followed has length 0 until a peer
@@ -27,6 +29,7 @@ impl Node {
     ///
     /// Entries that were [cleared](Self::clear) are stored again only if `range` has an end. Otherwise they are just
     /// shown, and if no connected peer has them, a read that is not live gives [`Error::Unavailable`] at once.
+    /// Such a read passes over the entries that were dropped for their [age](crate::Follow::keep).
     ///
     /// For an identity, it gives that range of each member in turn, without disowned entries. If a member
     /// cannot be read, the others still are, and the error comes last.
@@ -65,6 +68,10 @@ impl Node {
     }
 }
 
+fn since_epoch(time: SystemTime) -> Duration {
+    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+}
+
 /// The stream from [`Node::read`]. It ends after an error, and with one if the feed is purged.
 #[must_use]
 pub struct Entries(EntryStream);
@@ -88,6 +95,17 @@ impl Entries {
     /// It has no effect on a live read.
     pub fn held_only(self) -> Self {
         self.with(|options| options.is_held_only = true)
+    }
+
+    /// Gives only the entries that were [received](Entry::received) at `time` or later. They are found without reading
+    /// the others. Unless the read is live, none is fetched.
+    pub fn since(self, time: SystemTime) -> Self {
+        self.with(|options| options.period.get_or_insert(ALL_TIME).start = since_epoch(time))
+    }
+
+    /// As [`since`](Self::since), for the entries that were received before `time`.
+    pub fn until(self, time: SystemTime) -> Self {
+        self.with(|options| options.period.get_or_insert(ALL_TIME).end = since_epoch(time))
     }
 
     /// Ends after `count` entries in all. Unlike `take`, it still gives the error for any that it has passed over.

@@ -208,6 +208,7 @@ impl Reading {
         let supply = self.supply.take().unwrap_or_else(|| reader.options.supply());
         let work = move || {
             let mut cx = Context::new(&node.0.store, &node.0.keyring, supply);
+            cx.period = reader.options.period.clone();
             let step = reader.step(&mut cx);
             Ok((reader, step, cx.demands, cx.supply))
         };

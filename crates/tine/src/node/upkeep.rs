@@ -97,9 +97,7 @@ impl Node {
 
     /// Clears `runs` in commits of about [`CLEAR_STEP`] bytes, and returns how many entries were held.
     async fn clear_runs(&self, record: &Record, runs: Indices) -> Result<u64, Error> {
-        // The average size, plus 32 so that even empty entries have a cost.
-        let bytes_per_entry = record.log.bytes / record.held_count().max(1) + 32;
-        let entries_per_commit = (CLEAR_STEP / bytes_per_entry).max(1);
+        let entries_per_commit = entries_per_commit(record);
         let mut cleared = 0;
         for run in runs {
             for start in run.clone().step_by(entries_per_commit as usize) {
@@ -129,6 +127,13 @@ impl Node {
     pub async fn compact(&self) -> Result<Compaction, Error> {
         Ok(ask(&self.0.senders.writer, ToWriter::Compact).await??)
     }
+}
+
+/// How many of a record's entries make about [`CLEAR_STEP`] bytes.
+pub(super) fn entries_per_commit(record: &Record) -> u64 {
+    // The average size, plus 32 so that even empty entries have a cost.
+    let bytes_per_entry = record.log.bytes / record.held_count().max(1) + 32;
+    (CLEAR_STEP / bytes_per_entry).max(1)
 }
 
 fn held_within(record: &Record, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {

@@ -255,7 +255,7 @@ impl Conversation {
         } else {
             FeedReader::new(feed, through, range.start.max(self.start.get(feed))..range.end.min(length))
         };
-        reader.borrows = true;
+        reader.is_main = true;
         reader.run_size = RUN_SIZE.min(READ_AHEAD_SIZE / member_count.max(1));
         MemberReader::new(reader, length, self.start.missed(feed))
     }

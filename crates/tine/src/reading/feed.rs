@@ -18,6 +18,7 @@ use super::{
 use crate::{
     Cursor, Entry, Error,
     lookup::{Lookup, require_unforked},
+    model::wall_time,
 };
 
 /// About how many bytes of entries one step gives.
@@ -40,9 +41,9 @@ pub(super) struct FeedReader {
     /// Whether to give the bytes that the author signed, even of a private feed.
     pub(super) as_stored: bool,
     pub(super) run_size: usize,
-    /// Whether cleared entries are borrowed, if the read as a whole allows that. A feed has one loan at a time, so
-    /// only its main reader borrows.
-    pub(super) borrows: bool,
+    /// Whether its entries are for the app, unlike those of a reader that looks for a key. Only a main reader borrows
+    /// cleared entries, since a feed has one loan at a time, and only it passes over entries because of their time.
+    pub(super) is_main: bool,
     /// How many entries have been read.
     given: u64,
     /// The indices that have yet to be read.
@@ -81,7 +82,7 @@ impl FeedReader {
             through,
             as_stored: false,
             run_size: RUN_SIZE,
-            borrows: false,
+            is_main: false,
             given: 0,
             first: range.start,
             range,
@@ -100,7 +101,7 @@ impl FeedReader {
 
     /// A live reader that goes on from `cursor`, and checks that the feed still has the history that was read.
     pub(super) fn resume(feed: FeedId, through: Option<FeedId>, range: Range<u64>, cursor: &Cursor) -> Self {
-        let mut reader = Self { borrows: true, ..Self::new(feed, through, range) };
+        let mut reader = Self { is_main: true, ..Self::new(feed, through, range) };
         let next = cursor.get(feed);
         // If the range starts past the cursor, the cursor's digest is not the one at which reading begins.
         let digest = if next >= reader.first { cursor.digest(feed) } else { None };
@@ -141,20 +142,21 @@ impl FeedReader {
     pub(super) fn read(&mut self, cx: &mut Context) -> Result<Next, Error> {
         let FeedView { stored, length, readable, attribution } = self.view(cx.store)?;
         let record = stored.record().clone();
-        let start = self.range.start;
         if self.running_digest.is_none()
             && self.read_from.as_ref().is_some_and(|earlier_record| !earlier_record.is_same_copy(&record))
         {
             return Err(Error::Overtaken(self.feed));
         }
+        let run_length = FIRST_RUN_LENGTH.max(self.given / 4);
+        let run_end = self.pass_over_by_time(cx, &stored, length, run_length)?;
+        let start = self.range.start;
         if start >= self.range.end.min(length) {
             self.missed_in = Some(record);
             return Ok(Next::AtEnd);
         }
-        let mut range = start..self.range.end.min(readable);
-        range.end = range.end.min(start.saturating_add(FIRST_RUN_LENGTH.max(self.given / 4)));
+        let range = start..self.range.end.min(readable).min(run_end);
         let lent = match &cx.supply {
-            Supply::Borrow(loans) if self.borrows && !range.is_empty() => loans.get(&record, range.clone()),
+            Supply::Borrow(loans) if self.is_main && !range.is_empty() => loans.get(&record, range.clone()),
             _ => None,
         };
         let entries: Vec<Bytes> = if let Some(lent) = lent {
@@ -182,6 +184,39 @@ impl FeedReader {
         Ok(Next::Run(run))
     }
 
+    /// Moves past the entries that the read leaves out: those that were stored outside its period, and in a read with
+    /// no end those that were dropped for their age. Returns where the next run must end, after at most `limit` entries.
+    fn pass_over_by_time(
+        &mut self,
+        cx: &Context,
+        stored: &StoredFeed,
+        length: u64,
+        limit: u64,
+    ) -> Result<u64, Error> {
+        let (record, rest) = (stored.record(), self.range.start..self.range.end.min(length));
+        let run = match (&cx.period, &cx.supply) {
+            _ if !self.is_main || rest.is_empty() => rest.start..u64::MAX,
+            (None, Supply::Store) => rest.start..u64::MAX,
+            (None, _) => record.expired_until(rest.start).min(rest.end)..u64::MAX,
+            (Some(period), supply) => {
+                // A live read stops at an entry that has yet to come, since that may come within the period.
+                let first_to_come =
+                    record.log.held.gaps(&rest).find_map(|gap| record.log.cleared.gaps(&gap).next());
+                let end = match (supply, first_to_come) {
+                    (Supply::Nothing, _) | (_, None) => rest.end,
+                    (_, Some(gap)) => gap.start,
+                };
+                stored.first_run_within(rest.start..end, period, limit)?.unwrap_or(end..u64::MAX)
+            }
+        };
+        if run.start > rest.start {
+            self.move_to((run.start, None));
+            // The entries from here on have not just arrived, so reading them may need the disk.
+            self.missed_in = None;
+        }
+        Ok(run.end.min(run.start.saturating_add(limit)))
+    }
+
     /// The index of the first entry that is held and readable, not counting the one that is due next.
     pub(super) fn next_held(&self, record: &Record, readable: u64) -> Option<u64> {
         let later = self.range.start.saturating_add(1)..self.range.end.min(readable);
@@ -197,7 +232,7 @@ impl FeedReader {
             return false;
         };
         let may_fetch = record.followed && record.mode != Mode::Witness;
-        self.borrows
+        self.is_main
             && may_fetch
             && loans.want(stored, missing, cleared.end.min(self.range.end).min(readable))
     }
@@ -273,6 +308,9 @@ impl FeedReader {
             running_digest.resume(stored, self.range.start)?;
         }
         let mut run = Vec::with_capacity(entries.len());
+        let receipts = stored.receipts(self.range.start..self.range.start + entries.len() as u64);
+        // Damage to the times must not cost the entries.
+        let mut receipts = receipts.unwrap_or_default().into_iter().peekable();
         for (index, data) in (self.range.start..).zip(entries) {
             let opened = if self.as_stored { Ok(None) } else { sealer.open(index, &data) };
             let opened = match opened {
@@ -282,6 +320,9 @@ impl FeedReader {
             };
             let digest = self.running_digest.as_mut().and_then(|running_digest| running_digest.push(&data));
             let mut entry = Entry::as_stored(feed, index, data);
+            receipts.next_if(|receipt| receipt.entries.end <= index);
+            let receipt = receipts.peek().filter(|receipt| receipt.entries.contains(&index));
+            entry.received = receipt.map(|receipt| wall_time(receipt.at));
             if !self.as_stored {
                 entry.open(opened);
             }

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeSet, VecDeque},
     ops::Range,
+    time::Duration,
 };
 
 use tine_feed::FeedId;
@@ -29,6 +30,8 @@ pub(crate) struct ReadOptions {
     pub(crate) tail: Option<u64>,
     /// Whether to pass over the entries that are not held, and to fetch nothing. A live read ignores this.
     pub(crate) is_held_only: bool,
+    /// If set, only the entries that were stored within these times since the Unix epoch are given.
+    pub(crate) period: Option<Range<Duration>>,
     /// Whether to read the id as one feed whatever it is, and to give the bytes that its author signed.
     pub(crate) as_stored: bool,
     /// With `as_stored`, the identity whose part of the feed is read.
@@ -37,7 +40,15 @@ pub(crate) struct ReadOptions {
 
 impl ReadOptions {
     pub(crate) fn of(range: Range<u64>) -> Self {
-        Self { range, is_live: false, tail: None, is_held_only: false, as_stored: false, through: None }
+        Self {
+            range,
+            is_live: false,
+            tail: None,
+            is_held_only: false,
+            period: None,
+            as_stored: false,
+            through: None,
+        }
     }
 
     pub(crate) fn as_stored(range: Range<u64>) -> Self {
@@ -56,7 +67,7 @@ impl ReadOptions {
     }
 
     fn passes_over_missing(&self) -> bool {
-        self.is_held_only && !self.is_live
+        (self.is_held_only || self.period.is_some()) && !self.is_live
     }
 }
 
@@ -133,6 +144,7 @@ impl Reader {
     /// Whether the next step needs no disk, so that it need not be moved to a thread that may block.
     pub(crate) fn is_cheap(&self, store: &Store) -> bool {
         match &self.state {
+            _ if self.options.period.is_some() => false,
             &State::Unresolved(id) => self.options.through.is_none() && self.starts_cheaply(store, id),
             State::Feed(reader) => {
                 let is_cheap = |record: &Record| record.identity().is_none() && reader.is_cheap(record);
@@ -323,7 +335,7 @@ fn feed_reader(
     let end = if options.is_live { options.range.end } else { present_end };
     let mut reader = FeedReader::new(feed, through, start..end);
     reader.as_stored = options.as_stored;
-    reader.borrows = true;
+    reader.is_main = true;
     Ok(reader)
 }
 
@@ -363,6 +375,8 @@ fn step_through_feed(cx: &mut Context, reader: &mut FeedReader, is_live: bool) -
             }
             Step::Nothing
         }
+        // The rest has been passed over.
+        Next::AtEnd if reader.range.is_empty() => Step::End,
         // The feed is now shorter than when the read began.
         Next::AtEnd => return Err(Error::Overtaken(reader.feed)),
     })

@@ -1,6 +1,6 @@
 //! The input and the result of one step of a reader.
 
-use std::ops::Range;
+use std::{ops::Range, time::Duration};
 
 use tine_feed::{FeedId, tree::Digest};
 use tine_store::{Reader, StoreError};
@@ -16,6 +16,8 @@ pub(crate) struct Context<'a> {
     /// The entries that the step wants fetched. The driver passes them on to the engine.
     pub(crate) demands: Vec<Demand>,
     pub(crate) supply: Supply,
+    /// If set, the read gives only the entries that were stored within these times since the Unix epoch.
+    pub(crate) period: Option<Range<Duration>>,
 }
 
 /// How a reader gets the entries that are not held.
@@ -32,7 +34,7 @@ pub(crate) enum Supply {
 
 impl<'a> Context<'a> {
     pub(crate) fn new(store: &'a Reader, keyring: &'a Keyring, supply: Supply) -> Self {
-        Self { store, keyring, demands: Vec::new(), supply }
+        Self { store, keyring, demands: Vec::new(), supply, period: None }
     }
 }
 

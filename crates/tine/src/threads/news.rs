@@ -16,6 +16,9 @@ impl Hub {
         if new.unsearched().is_some() {
             self.has_unsearched.notify_one();
         }
+        if new.retention() != old.and_then(Record::retention) {
+            self.has_new_retention.notify_one();
+        }
         match new.as_branch() {
             Some(branch) => {
                 self.emit(Event::Progress {

@@ -20,3 +20,4 @@ mod managing;
 mod outrun_roster;
 mod replication;
 mod subscription;
+mod times;

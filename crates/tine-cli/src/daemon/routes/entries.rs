@@ -20,7 +20,7 @@ use super::{
 use crate::api::{
     ApiError, ErrorBody,
     framing::{self, JSON_LINES, RUNS, Run},
-    types::{Read, Subscribe, SubscribedEntry, span},
+    types::{Moment, Read, Subscribe, SubscribedEntry, span},
 };
 
 /// More than the node reads at once, so that its next read runs while a chunk is being sent.
@@ -42,9 +42,16 @@ pub async fn read(
     Extension(warnings): Extension<Warnings>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    // In a group, not every entry is a message, so a count does not give an end index. `limit` below applies it.
+    // Where not every entry is given, as in a group, a count does not give an end index. `limit` below applies it.
     let is_group = node.identity(feed).is_ok_and(|identity| identity.group);
-    let mut entries = node.read(feed, span(read.from, if is_group { None } else { read.count }));
+    let has_gaps = is_group || read.since.or(read.until).is_some();
+    let mut entries = node.read(feed, span(read.from, if has_gaps { None } else { read.count }));
+    if let Some(Moment(time)) = read.since {
+        entries = entries.since(time);
+    }
+    if let Some(Moment(time)) = read.until {
+        entries = entries.until(time);
+    }
     if let Some(count) = read.tail {
         entries = entries.tail(count);
     }
@@ -61,10 +68,12 @@ pub async fn read(
     } else {
         (JSON_LINES, as_lines, JSON_CHUNK_SIZE)
     };
+    let chunking =
+        Chunking { asked_for: feed, size: chunk_size, has_times: media_type == JSON_LINES || read.times };
     // Read the first chunk before answering, so that an error at the first entry becomes the HTTP status. A live read
     // may have no entry for a long time, so it answers at once.
     if !read.live {
-        first_chunk = match next_chunk(&mut entries, feed, chunk_size).await {
+        first_chunk = match next_chunk(&mut entries, chunking).await {
             Some(Chunk { runs, error: Some(error) }) if runs.is_empty() => return Err(error.into()),
             None if is_unheard_of(&node, feed).await? => {
                 warnings.add("no peer has answered yet, so the feed may not be empty; sync it first");
@@ -74,7 +83,7 @@ pub async fn read(
         };
     }
     let rest = stream::unfold(entries, move |mut entries| async move {
-        Some((next_chunk(&mut entries, feed, chunk_size).await?, entries))
+        Some((next_chunk(&mut entries, chunking).await?, entries))
     });
     let chunks = stream::iter(first_chunk).chain(rest).flat_map(move |Chunk { mut runs, error }| {
         // The frame that describes a file is sent only on request, since an older client does not know it.
@@ -153,18 +162,30 @@ struct Chunk {
     error: Option<Error>,
 }
 
-/// Waits for the next entry, and takes those that are ready behind it, up to about `chunk_size` bytes. Groups them into runs:
-/// the outer loop starts a run, and the inner one fills it. `asked_for` is the id that is being read, which may be an
-/// identity's or a group's.
-async fn next_chunk(entries: &mut Entries, asked_for: FeedId, chunk_size: usize) -> Option<Chunk> {
+/// How entries are gathered into chunks.
+#[derive(Clone, Copy)]
+struct Chunking {
+    /// The id that is being read, which may be an identity's or a group's.
+    asked_for: FeedId,
+    /// About how many bytes a chunk has at most.
+    size: usize,
+    /// Whether runs say when they were stored, and so end wherever that changes.
+    has_times: bool,
+}
+
+/// Waits for the next entry, and takes those that are ready behind it, until the chunk is full. Groups them into runs:
+/// the outer loop starts a run, and the inner one fills it.
+async fn next_chunk(entries: &mut Entries, chunking: Chunking) -> Option<Chunk> {
+    let Chunking { asked_for, size: chunk_size, has_times } = chunking;
     let (mut runs, mut size, mut next) = (Vec::new(), 0, Some(entries.next().await?));
-    while let Some(Ok(Entry { feed, index: start, disputed, position, ref file, .. })) = next {
+    while let Some(Ok(Entry { feed, index: start, disputed, position, received, ref file, .. })) = next {
         let (mut batch, file) = (BatchBuilder::default(), file.clone());
         // A run has consecutive entries of one feed, all disputed or none, and in a group at consecutive positions.
         // An entry that attaches a file is a run by itself.
         let continues_run = |candidate: &Entry, count: usize| {
             (candidate.feed, candidate.index, candidate.disputed) == (feed, start + count as u64, disputed)
                 && (count == 0 || file.is_none() && candidate.file.is_none())
+                && (!has_times || candidate.received == received)
                 && candidate.position == position.map(|first| first.saturating_add(count as u64))
         };
         while let Some(Ok(entry)) =
@@ -179,7 +200,8 @@ async fn next_chunk(entries: &mut Entries, asked_for: FeedId, chunk_size: usize)
         size += batch.size() + if file.is_some() { FILE_FRAME_SIZE } else { 0 };
         // A run names its feed only if it is read through an identity or a group.
         let feed = (feed != asked_for || position.is_some()).then_some(feed);
-        runs.push(Run { feed, position, start, batch: batch.finish(), disputed, file });
+        let received = if has_times { received } else { None };
+        runs.push(Run { feed, position, start, batch: batch.finish(), disputed, file, received });
     }
     Some(Chunk { runs, error: next.and_then(Result::err) })
 }

@@ -83,6 +83,9 @@ pub async fn follow(State(node): State<Node>, JsonBody(request): JsonBody<Follow
     if let Some(bytes) = request.quota {
         follow = follow.quota(bytes);
     }
+    if let Some(time) = request.keep {
+        follow = follow.keep(time.map(|time| time.0));
+    }
     follow = match (request.mode, request.tail) {
         (None, None) => follow,
         (Some(mode), None) => follow.mode(mode),

@@ -1,6 +1,6 @@
 //! Prometheus metrics, and a health check. They hold the local names of feeds and the labels of members, and no id or address.
 
-use std::{collections::HashSet, fmt::Display};
+use std::{collections::HashSet, fmt::Display, time::SystemTime};
 
 use axum::{
     Json,
@@ -98,6 +98,10 @@ fn lag(feed: &FeedStatus) -> u64 {
     if feed.state == FeedState::Forked { 0 } else { announced.max(feed.length).saturating_sub(reached) }
 }
 
+fn unix_time(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs()
+}
+
 /// The node's metrics, in the text format of Prometheus.
 pub async fn metrics(State(node): State<Node>) -> Result<Response, ApiError> {
     let (status, metrics, mut page) = (node.status().await?, node.metrics(), Page::default());
@@ -170,6 +174,12 @@ pub async fn metrics(State(node): State<Node>) -> Result<Response, ApiError> {
         "The connected peers that hold all of it, with its files.",
         &named,
         replicas,
+    );
+    page.family(
+        "feed_last_entry_timestamp_seconds",
+        "gauge",
+        "When its newest entry was stored here, in Unix time.",
+        named.iter().filter_map(|(label, feed)| Some((label.clone(), unix_time(feed.last_received?)))),
     );
     page.family("commit_seconds", "histogram", "The time that a commit takes.", buckets.chain(totals));
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], page.0).into_response())

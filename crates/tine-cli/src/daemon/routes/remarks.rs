@@ -64,7 +64,7 @@ pub async fn add_remarks(
             response.headers_mut().append(header::WARNING, value);
         }
     }
-    response.headers_mut().insert(REVISION_HEADER, HeaderValue::from_static(REVISION));
+    response.headers_mut().insert(REVISION_HEADER, HeaderValue::from(REVISION));
     response
 }
 

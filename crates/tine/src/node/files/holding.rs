@@ -4,6 +4,7 @@ use std::ops::{Range, RangeBounds};
 
 use tine_feed::FeedId;
 use tine_store::{Change, FileOp, KnownFile};
+use tine_sync::FeedReport;
 
 use crate::{Error, HeldFile, Node, lookup::Lookup, model::indices, reading::FeedView};
 
@@ -53,21 +54,26 @@ impl Node {
     /// Guards against dropping the only copy. Of `files`, it takes those that this node has attached itself, and fails
     /// unless peers, asked now, say that they hold every chunk that is held here.
     pub(in crate::node) async fn require_copies(&self, files: &[KnownFile]) -> Result<(), Error> {
+        match self.without_copies(files).await?.first() {
+            Some(&KnownFile { feed, index, .. }) => Err(Error::UnconfirmedFile { feed, index }),
+            None => Ok(()),
+        }
+    }
+
+    /// Those of `files` that are this node's own, and of which it holds a chunk that no peer, asked now, says it holds.
+    pub(in crate::node) async fn without_copies(&self, files: &[KnownFile]) -> Result<Vec<KnownFile>, Error> {
         let with_chunks_if_own = |&file: &KnownFile| {
             let record = self.0.store.record(file.id).filter(|record| !record.log.held.is_empty())?;
             record.attachment()?.is_own.then(|| (file, record.log.held.clone()))
         };
         let (own_files, held): (Vec<KnownFile>, Vec<_>) = files.iter().filter_map(with_chunks_if_own).unzip();
         if own_files.is_empty() {
-            return Ok(());
+            return Ok(Vec::new());
         }
         let (poll, reports) = self.poll_about(&own_files).await?;
-        for ((KnownFile { feed, index, .. }, held), report) in own_files.into_iter().zip(held).zip(reports) {
-            if report.first_without_copy(held, poll).is_some() {
-                return Err(Error::UnconfirmedFile { feed, index });
-            }
-        }
-        Ok(())
+        let if_without_copy =
+            |((file, held), report): (_, FeedReport)| report.first_without_copy(held, poll).map(|_| file);
+        Ok(own_files.into_iter().zip(held).zip(reports).filter_map(if_without_copy).collect())
     }
 
     /// When the setting `all_files` is turned on, the entries that are held already must be searched for the files that

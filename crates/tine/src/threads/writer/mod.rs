@@ -121,6 +121,7 @@ impl Writer {
             };
             caller_is_looping =
                 first.as_ref().is_some_and(has_a_caller) && idle_since.elapsed() < 2 * SPIN_TIME;
+            self.store.set_time(self.hub.clock.now());
             let waiting =
                 std::iter::from_fn(|| from_application.try_recv().or_else(|_| from_engine.try_recv()).ok());
             let Round { group, merge, compaction, give_back } =
