@@ -3,13 +3,13 @@
 //! A file is replicated as a feed is, but it is offered only while we look for it, and only to the peers that
 //! share its feed. So files that are at rest cost no traffic.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use tine_feed::{CHUNK_SIZE, FeedId};
-use tine_store::{Budget, FileOp, KnownFile, Record};
+use tine_store::{Budget, FileOp, KnownFile, Mode, Record};
 
 use crate::{
-    Pause, SessionId,
+    Pause, Quota, SessionId,
     context::Context,
     feed::can_evict_before,
     feeds::{Feeds, Slot},
@@ -58,13 +58,21 @@ enum Oldest {
     Entries(FeedId, u64),
     /// The chunks of a file whose entry is in the tail.
     File(FeedId),
+    /// About so many bytes of the oldest entries within the tail, all before the entry of this file.
+    StartOfTail(KnownFile, u64),
 }
 
 /// Drops the oldest part of a tail to make room for the file `blocked`, which is tried again after that commit. Only
-/// one file is dropped at a time. If no room can be made, `blocked` is marked as paused.
-pub(crate) fn make_room_in_tail(cx: &mut Context, feeds: &mut Feeds, blocked: FeedId) {
+/// one file is dropped at a time. If no room can be made, `blocked` is marked as paused. `last_chunk` is the size of
+/// its last chunk, if that is known.
+pub(crate) fn make_room_in_tail(
+    cx: &mut Context,
+    feeds: &mut Feeds,
+    blocked: FeedId,
+    last_chunk: Option<u64>,
+) {
     if !cx.ledger.is_making_room_for_files() {
-        match cx.store.record(blocked).and_then(|file| oldest_to_drop_for(cx, &file)) {
+        match cx.store.record(blocked).and_then(|file| oldest_to_drop_for(cx, &file, last_chunk)) {
             Some(Oldest::Entries(id, end)) => {
                 if let Some(feed) = feeds.wake(id) {
                     feed.evict_before(cx, end);
@@ -74,6 +82,12 @@ pub(crate) fn make_room_in_tail(cx: &mut Context, feeds: &mut Feeds, blocked: Fe
             Some(Oldest::File(file)) => {
                 cx.writes.push(file, FileOp::ClearFile);
                 cx.ledger.note_yielding_to_file(file);
+            }
+            Some(Oldest::StartOfTail(file, bytes)) => {
+                let feed = feeds.wake(file.feed);
+                if feed.is_some_and(|feed| feed.yield_to_file(cx, file.index, bytes)) {
+                    cx.ledger.note_yielding_to_file(file.feed);
+                }
             }
             None => {}
         }
@@ -85,39 +99,59 @@ pub(crate) fn make_room_in_tail(cx: &mut Context, feeds: &mut Feeds, blocked: Fe
     }
 }
 
-/// Whether a file that is blocked now is about to get room.
-pub(crate) fn may_get_room(cx: &Context, file: &Record) -> bool {
-    file.is_file() && (cx.ledger.is_making_room_for_files() || oldest_to_drop_for(cx, file).is_some())
+/// Whether a file that is blocked now is about to get room. One that has been marked as paused is not, whatever could
+/// be dropped by now, since it is tried again only when a quota gains room.
+pub(crate) fn may_get_room(cx: &Context, file: &Record, last_chunk: Option<u64>) -> bool {
+    let will_try = || !cx.ledger.is_paused(file.id) && oldest_to_drop_for(cx, file, last_chunk).is_some();
+    file.is_file() && (cx.ledger.is_making_room_for_files() || will_try())
 }
 
 /// What is dropped next for `file`, if its feed keeps a tail and dropping could make enough room. What lies before a
-/// tail goes first: before its own, and then before those of the members that share its quota. The older files in its
-/// own tail go last.
-fn oldest_to_drop_for(cx: &Context, file: &Record) -> Option<Oldest> {
-    let KnownFile { feed, index, .. } = file.as_file()?;
+/// tail goes first: before its own, and then before the others that share its quota. The older files in its own tail go
+/// next. Last go the older entries in that tail, and those only for its newest file.
+fn oldest_to_drop_for(cx: &Context, file: &Record, last_chunk: Option<u64>) -> Option<Oldest> {
+    let known @ KnownFile { feed, index, .. } = file.as_file()?;
     let tail = cx.store.record(feed).filter(|record| record.keeps_tail())?;
+    let room = cx.ledger.room_for_whole_file(file)?;
+    // The last chunk may be tiny, so it counts only once it has been seen.
+    let whole_chunks = (file.log.head?.length() - file.held_count()).saturating_sub(1);
+    let size = whole_chunks.saturating_mul(CHUNK_SIZE as u64).saturating_add(last_chunk.unwrap_or(1));
+    let lacking = size.saturating_add(cx.ledger.used_beyond_room_for_files(&tail)).saturating_sub(room.bytes);
+
     let older = files_with_room(cx, feed, index);
-    let mut room =
-        older.iter().fold(cx.ledger.room_for_whole_file(file)?.bytes, |sum, it| sum.saturating_add(it.1));
+    let mut can_free = older.iter().fold(0, |sum: u64, (_, taken)| sum.saturating_add(*taken));
+    let is_newest = file.mode == Mode::Full && cx.store.files(feed, index + 1..u64::MAX).is_empty();
+    let can_shorten_tail = is_newest && can_evict_before(cx, &tail, index);
+    if can_shorten_tail {
+        can_free = can_free.saturating_add(tail.log.bytes);
+    }
     let mut oldest = None;
-    let others = members_beside(cx, &tail).into_iter().map(|member| (member, u64::MAX));
+    let others = tails_beside(cx, &tail, room.quota).map(|other| (other, u64::MAX));
     for (record, limit) in [(tail, index)].into_iter().chain(others) {
         let before_tail = record.wanted(record.length()).start.min(limit);
         let files = files_with_room(cx, record.id, before_tail);
         let end = files.first().map_or(before_tail, |(first, _)| first.index + 1);
         if can_evict_before(cx, &record, end) {
             oldest.get_or_insert(Oldest::Entries(record.id, end));
-            // The feed's own older files are counted already.
+            // Of the file's own feed, the older files are counted already, and so may the entries be.
             let of_files: u64 = files.iter().filter(|(it, _)| it.feed != feed).map(|(_, taken)| taken).sum();
-            room = room.saturating_add(record.log.bytes).saturating_add(of_files);
+            let of_entries = if record.id == feed && can_shorten_tail { 0 } else { record.log.bytes };
+            can_free = can_free.saturating_add(of_entries).saturating_add(of_files);
+        }
+        if oldest.is_some() && can_free >= lacking {
+            break;
         }
     }
-    // The last chunk may be tiny, so it is not counted.
-    let whole_chunks = (file.log.head?.length() - file.held_count()).saturating_sub(1);
-    if room <= whole_chunks.saturating_mul(CHUNK_SIZE as u64) {
+    if can_free < lacking {
         return None;
     }
-    oldest.or_else(|| older.first().map(|(first, _)| Oldest::File(first.id)))
+    let older_file = || older.first().map(|(first, _)| Oldest::File(first.id));
+    oldest.or_else(older_file).or(can_shorten_tail.then_some(Oldest::StartOfTail(known, lacking)))
+}
+
+/// What the files of these entries count for.
+pub(crate) fn used_by_files(cx: &Context, feed: FeedId, entries: Range<u64>) -> u64 {
+    cx.store.files(feed, entries).iter().map(|file| cx.ledger.used_by(file.id)).sum()
 }
 
 /// The files of the entries below `end` that take up room, each with how much.
@@ -126,15 +160,24 @@ fn files_with_room(cx: &Context, feed: FeedId, end: u64) -> Vec<(KnownFile, u64)
     files.map(|file| (file, cx.ledger.taken_by_file(file.id))).filter(|(_, taken)| *taken > 0).collect()
 }
 
-/// The other tails that share an identity's quota with `tail`.
-fn members_beside(cx: &Context, tail: &Record) -> Vec<Arc<Record>> {
-    let Budget::Identity(identity) = tail.budget() else { return Vec::new() };
-    let Some(identity) = cx.store.record(identity).and_then(|root| root.identity().cloned()) else {
-        return Vec::new();
+/// The other tails that share `quota` with `tail`.
+fn tails_beside<'a>(
+    cx: &'a Context,
+    tail: &Record,
+    quota: Quota,
+) -> impl Iterator<Item = Arc<Record>> + use<'a> {
+    let (id, budget, is_of_store) = (tail.id, tail.budget(), matches!(quota, Quota::Store(_)));
+    let sharers: Vec<FeedId> = match budget {
+        _ if is_of_store => cx.ledger.tails().collect(),
+        Budget::Identity(identity) => {
+            let members = |root: Arc<Record>| Some(root.identity()?.members.clone());
+            cx.store.record(identity).and_then(members).unwrap_or_default()
+        }
+        Budget::Feed | Budget::Directory => Vec::new(),
     };
-    let others = identity.members.iter().filter(|&&member| member != tail.id);
-    let records = others.filter_map(|&member| cx.store.record(member));
-    records
-        .filter(|record| record.followed && record.keeps_tail() && record.budget() == tail.budget())
-        .collect()
+    let others =
+        sharers.into_iter().filter(move |&other| other != id).filter_map(|other| cx.store.record(other));
+    others.filter(move |other| {
+        other.followed && other.keeps_tail() && (is_of_store || other.budget() == budget)
+    })
 }

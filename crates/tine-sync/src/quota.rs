@@ -46,6 +46,13 @@ pub enum Quota {
     Store(u64),
 }
 
+impl Quota {
+    fn size(self) -> u64 {
+        let (Self::Feed(size) | Self::Identity(_, size) | Self::Store(size)) = self;
+        size
+    }
+}
+
 /// Why wanted entries are not fetched. Its text tells the user what to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pause {
@@ -140,8 +147,10 @@ pub(crate) struct Ledger {
     pools: BTreeMap<FeedId, u64>,
     /// The files that are being fetched unasked, and what each will count for.
     begun_files: BTreeMap<FeedId, u64>,
-    /// The files that have just been found to lack room.
-    blocked_files: BTreeSet<FeedId>,
+    /// The feeds that keep a tail under the store's quota, apart from roots and rosters.
+    tails: BTreeSet<FeedId>,
+    /// The files that have just been found to lack room, each with the size of its last chunk if that is known.
+    blocked_files: BTreeMap<FeedId, Option<u64>>,
     /// The files that lack room, and whose waiters have been told so.
     paused_files: BTreeSet<FeedId>,
     /// The file or the feed that is dropping something to make room for a newer file.
@@ -161,7 +170,8 @@ impl Ledger {
             total: 0,
             pools: BTreeMap::new(),
             begun_files: BTreeMap::new(),
-            blocked_files: BTreeSet::new(),
+            tails: BTreeSet::new(),
+            blocked_files: BTreeMap::new(),
             paused_files: BTreeSet::new(),
             yielding_to_file: None,
             has_gained_room: false,
@@ -217,17 +227,31 @@ impl Ledger {
         self.begun_files.get(&file).copied().unwrap_or(self.used_by(file))
     }
 
-    pub(crate) fn note_blocked_file(&mut self, file: FeedId) {
-        self.blocked_files.insert(file);
+    pub(crate) fn note_blocked_file(&mut self, file: FeedId, last_chunk: Option<u64>) {
+        self.blocked_files.insert(file, last_chunk);
     }
 
-    pub(crate) fn take_blocked_files(&mut self) -> BTreeSet<FeedId> {
+    pub(crate) fn take_blocked_files(&mut self) -> BTreeMap<FeedId, Option<u64>> {
         std::mem::take(&mut self.blocked_files)
     }
 
     /// Marks a file as paused or not. Returns whether its state has changed.
     pub(crate) fn set_paused(&mut self, file: FeedId, is_paused: bool) -> bool {
         if is_paused { self.paused_files.insert(file) } else { self.paused_files.remove(&file) }
+    }
+
+    pub(crate) fn is_paused(&self, file: FeedId) -> bool {
+        self.paused_files.contains(&file)
+    }
+
+    pub(crate) fn tails(&self) -> impl Iterator<Item = FeedId> {
+        self.tails.iter().copied()
+    }
+
+    /// How much is used of the part of a feed's quota that files leave to entries. A file has no room before that is
+    /// free again.
+    pub(crate) fn used_beyond_room_for_files(&self, feed: &Record) -> u64 {
+        self.room(feed).map_or(0, |room| (room.quota.size() / ENTRIES_ONLY_SHARE).saturating_sub(room.bytes))
     }
 
     pub(crate) fn note_yielding_to_file(&mut self, record: FeedId) {
@@ -317,6 +341,12 @@ impl Ledger {
             self.has_gained_room |= self.begun_files.remove(&feed).is_some();
         }
         self.paused_files.remove(&feed);
+        let is_tail = |record: &Record| record.keeps_tail() && record.budget() != Budget::Directory;
+        if self.quotas.store.is_some() && record.is_some_and(is_tail) {
+            self.tails.insert(feed);
+        } else {
+            self.tails.remove(&feed);
+        }
         let old = self.usage(feed);
         // What is our own counts only against the store's quota.
         let counted = record.filter(|record| !is_own(record) || self.quotas.store.is_some());

@@ -188,6 +188,7 @@ impl Feed {
     /// decide, and tells the peers.
     pub(crate) fn stored(&mut self, cx: &mut Context, new: Arc<Record>) {
         let old = self.history.replace_record(cx, &mut self.remotes, new.clone());
+        self.fetcher.undo_late_chunks(cx, &old, &new);
         self.fetcher.forget_met_demands(&self.history);
         let has_new_head = old.log.head != new.log.head;
         let proof_rank = |record: &Record| record.fork().map(|fork| fork.proof.rank());
@@ -277,6 +278,11 @@ impl Feed {
     /// Drops a tail's entries below `end`, to make room for a file.
     pub(crate) fn evict_before(&mut self, cx: &mut Context, end: u64) {
         self.fetcher.evict_before(cx, &self.history, end);
+    }
+
+    /// Drops about `bytes` of a tail's oldest entries for the file of entry `index`, and says whether it did.
+    pub(crate) fn yield_to_file(&mut self, cx: &mut Context, index: u64, bytes: u64) -> bool {
+        self.fetcher.yield_to_file(cx, &self.history, index, bytes)
     }
 
     /// Drops the start of a tail for another that is short of room, and says whether it did.

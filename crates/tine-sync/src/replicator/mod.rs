@@ -369,8 +369,8 @@ impl Replicator {
             self.for_feeds_where(|slot| slot.is_awake() || slot.summary().lacks_entries, Feed::advance);
             self.branches.advance_all(&mut self.cx);
         }
-        for file in self.cx.ledger.take_blocked_files() {
-            files::make_room_in_tail(&mut self.cx, &mut self.feeds, file);
+        for (file, last_chunk) in self.cx.ledger.take_blocked_files() {
+            files::make_room_in_tail(&mut self.cx, &mut self.feeds, file, last_chunk);
         }
         self.advance_waiting_feeds();
         for feed in self.cx.partials.take_feeds_to_advance() {

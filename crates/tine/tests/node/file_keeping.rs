@@ -284,3 +284,87 @@ async fn a_tail_clears_the_files_that_were_read_for_a_newer_one_that_is() {
     }
     assert_eq!(complete(&tail, feed), [2, 3]);
 }
+
+/// A follower that keeps a tail of `length` entries with their files, in 1 MiB.
+async fn tail_of(author: &Node, feed: FeedId, length: u64) -> Node {
+    let tail = node().await;
+    tail.follow(author.link(feed).await.unwrap())
+        .tail(length)
+        .files(Files::All)
+        .quota(1 << 20)
+        .await
+        .unwrap();
+    tail
+}
+
+#[tokio::test]
+async fn a_tail_that_its_entries_have_filled_drops_the_oldest_for_each_new_file_and_fetches_none_again() {
+    let (author, feed) = author_of(&[]).await;
+    let tail = tail_of(&author, feed, 1000).await;
+    for _ in 0..40 {
+        author.append(feed, [0; 30_000]).await.unwrap();
+    }
+    soon(tail.sync(feed)).await.unwrap();
+    let before = tail.metrics().bytes_received;
+    for index in 40..50 {
+        author.attach(feed, "photo", &[7; 100_000][..]).text(vec![b'x'; 30_000]).await.unwrap();
+        soon(tail.sync(feed)).await.unwrap();
+        assert!(complete(&tail, feed).contains(&index));
+    }
+    assert!(tail.metrics().bytes_received - before < 10 * 130_000 * 3 / 2);
+    tail.follow(feed).quota(None).await.unwrap();
+    assert_eq!(soon(tail.sync(feed)).await.unwrap().held, 50);
+}
+
+#[tokio::test]
+async fn a_tail_that_its_files_have_filled_drops_the_oldest_for_a_large_entry() {
+    let (author, feed) = author_of(&[]).await;
+    let tail = tail_of(&author, feed, 3).await;
+    for _ in 0..5 {
+        attach(&author, feed, 240_000).await;
+        soon(tail.sync(feed)).await.unwrap();
+    }
+    author.append(feed, vec![0; 200_000]).await.unwrap();
+    soon(tail.sync(feed)).await.unwrap();
+    assert_eq!(
+        (tail.ranges(feed).unwrap().held.last().unwrap().end, complete(&tail, feed)),
+        (6, vec![2, 3, 4])
+    );
+}
+
+#[tokio::test]
+async fn a_tail_does_not_wait_for_an_older_file_that_it_has_given_up() {
+    let (author, feed) = author_of(&[100, 100, 500_000, 500_000]).await;
+    let tail = tail_of(&author, feed, 4).await;
+    for _ in 0..4 {
+        soon(tail.sync(feed)).await.unwrap();
+        assert!(complete(&tail, feed).contains(&3));
+        author.append(feed, "tiny").await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn at_the_quota_of_the_store_a_tail_drops_its_old_files_for_those_of_another() {
+    let ((author, large), tails) = (author_of(&[]).await, node().await);
+    let small = author.create("small").await.unwrap();
+    tails.set_quotas(None, Some(1 << 20)).await.unwrap();
+    for (feed, count) in [(large, 5), (small, 1)] {
+        tails.follow(author.link(feed).await.unwrap()).tail(1).files(Files::All).await.unwrap();
+        for _ in 0..count {
+            attach(&author, feed, 240_000).await;
+            soon(tails.sync(feed)).await.unwrap();
+        }
+    }
+    assert_eq!([large, small].map(|feed| complete(&tails, feed)), [vec![2, 3, 4], vec![0]]);
+}
+
+#[tokio::test]
+async fn a_file_that_is_cleared_while_it_comes_leaves_nothing() {
+    let (author, feed) = author_of(&[200 * CHUNK]).await;
+    let follower = follower_of(&author, feed, Files::All).await;
+    eventually(async || file_bytes(&follower, feed).await > 0).await;
+    follower.clear_files(feed, ..).await.unwrap();
+    // This comes after the chunks that were on their way.
+    soon(follower.sync(feed).length(author.append(feed, vec![0; 4 * CHUNK]).await.unwrap())).await.unwrap();
+    eventually(async || file_bytes(&follower, feed).await == 0).await;
+}

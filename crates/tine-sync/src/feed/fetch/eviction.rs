@@ -5,9 +5,9 @@ use std::{collections::BTreeMap, ops::Range};
 use tine_feed::FeedId;
 use tine_identity::group::Parser;
 use tine_proto::Indices;
-use tine_store::{Reader, StoreError};
+use tine_store::StoreError;
 
-use crate::{limits::REPLY_SIZE, quota::MIN_CHARGE};
+use crate::{context::Context, files::used_by_files, limits::REPLY_SIZE, quota::MIN_CHARGE};
 
 /// How many entries that exceed a whole quota are passed over. Each costs a download to find.
 const MAX_PASSED_OVER: usize = 8;
@@ -77,8 +77,9 @@ impl Oversized {
 #[derive(Default)]
 pub(super) struct Eviction {
     pub(super) runs: Vec<Range<u64>>,
-    /// How many bytes of the quota the entries free.
+    /// How many bytes of the quota the entries free, and how many of those their files do.
     pub(super) freed: u64,
+    pub(super) freed_by_files: u64,
     /// The size of the newest dropped entry.
     pub(super) last_size: u64,
 }
@@ -91,13 +92,13 @@ impl Eviction {
     /// In a group, the grant that the remaining messages need stays. The grant *in force* at an entry is the one that
     /// a message needs, or the entry itself if it is a grant.
     pub(super) fn plan(
-        store: &Reader,
+        cx: &Context,
         feed: FeedId,
         candidates: Indices,
         needed: u64,
         excess: u64,
     ) -> Option<Self> {
-        let stored = store.feed(feed)?;
+        let (store, stored) = (&cx.store, cx.store.feed(feed)?);
         let record = stored.record();
         let group_parser = store.group_of(record).map(|_| Parser::new(record.author()));
         // The index and size of the last grant that was passed. It counts as freed only once a later grant is in
@@ -105,6 +106,9 @@ impl Eviction {
         let mut last_grant: Option<(u64, u64)> = None;
         // A feed of tiny entries is charged by their number, not by their bytes.
         let is_charged_by_count = record.log.bytes < record.held_count().saturating_mul(MIN_CHARGE);
+        // After a fork, another branch may keep a file. A file that is being dropped already has its room spoken for.
+        let counts_files =
+            record.is_feed() && record.fork().is_none() && !cx.ledger.is_making_room_for_files();
         let mut eviction = Self::default();
         let mut dropped = Indices::new();
         let goal = needed + excess.min(MAX_EXCESS);
@@ -120,6 +124,8 @@ impl Eviction {
                     }
                     _ => return None,
                 };
+                let has_files =
+                    counts_files && used_by_files(cx, feed, next_index..next_index + batch.len() as u64) > 0;
                 for entry in batch.into_entries() {
                     if eviction.freed >= goal {
                         break;
@@ -138,6 +144,11 @@ impl Eviction {
                     } else {
                         eviction.last_size = size;
                         eviction.freed += size;
+                    }
+                    if has_files {
+                        let of_file = used_by_files(cx, feed, next_index..next_index + 1);
+                        eviction.freed += of_file;
+                        eviction.freed_by_files += of_file;
                     }
                     next_index += 1;
                 }

@@ -13,12 +13,12 @@ mod wants;
 use std::{collections::BTreeMap, ops::Range};
 
 use tine_proto::Indices;
-use tine_store::LogOp;
+use tine_store::{FileOp, LogOp, Mode, Record};
 
 use self::eviction::Oversized;
 pub(crate) use self::share::can_evict_before;
 use super::history::History;
-use crate::{DemandId, Time, purpose::AskedEntries};
+use crate::{DemandId, Quota, Time, context::Context, purpose::AskedEntries};
 
 #[derive(Default, PartialEq)]
 pub(super) struct Fetcher {
@@ -33,6 +33,8 @@ pub(super) struct Fetcher {
     evicting: Indices,
     oversized: Oversized,
     yielded: Option<Yielded>,
+    /// The entries of a tail below this index have been dropped for a file. They are not fetched again under this quota.
+    yielded_to_file: Option<(u64, Quota)>,
     /// The mean size of the entries last received.
     pub(super) entry_size: Option<u64>,
 }
@@ -76,6 +78,14 @@ impl Fetcher {
     pub(super) fn stop_awaiting(&mut self, asked: &AskedEntries) {
         if !asked.is_for_later_part() {
             self.requested.remove(asked.range.clone());
+        }
+    }
+
+    /// Clears a file once more if it has been cleared while chunks that no reader wants were on their way to disk.
+    pub(super) fn undo_late_chunks(&self, cx: &mut Context, old: &Record, new: &Record) {
+        let is_cleared = new.attachment().is_some_and(|attachment| attachment.is_cleared);
+        if is_cleared && old.mode == Mode::Full && !self.arriving.is_empty() && !self.has_waiting_reader() {
+            cx.writes.push(new.id, FileOp::ClearFile);
         }
     }
 

@@ -133,7 +133,9 @@ impl Fetcher {
             let mut overlap = run.start.max(range.start)..run.end.min(range.end);
             overlap.any(|index| !self.is_wanted(history, index))
         };
-        let revives_cleared = record.log.cleared.overlapping(&range).any(has_unwanted);
+        let is_cleared_file = record.attachment().is_some_and(|attachment| attachment.is_cleared);
+        let revives_cleared = record.log.cleared.overlapping(&range).any(has_unwanted)
+            || is_cleared_file && !range.clone().any(|index| self.is_wanted(history, index));
         if cx.writes.paused || !record.keeps_tree() || !is_new || revives_cleared {
             return;
         }

@@ -45,7 +45,7 @@ impl Fetcher {
         self.keep_awaiting(cx, history);
         let pause = self.blocked_by(cx, history);
         if let Some(pause) = pause
-            && !may_get_room(cx, history.record())
+            && !may_get_room(cx, history.record(), self.last_chunk(history))
             && let Some(feed) = cx.ledger.report_once(history.record(), pause)
         {
             cx.actions.push_back(Action::QuotaReached(feed, pause));
@@ -59,7 +59,7 @@ impl Fetcher {
         }
         // Note a file that a quota blocks, since clearing an older file of its tail may make room.
         if history.record().is_file() && pause.is_some() {
-            cx.ledger.note_blocked_file(history.id());
+            cx.ledger.note_blocked_file(history.id(), self.last_chunk(history));
         } else {
             cx.ledger.set_paused(history.id(), false);
         }

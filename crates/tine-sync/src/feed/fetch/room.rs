@@ -20,8 +20,20 @@ impl Fetcher {
         if self.lacks_room_for_file(cx, history).is_some() {
             return std::iter::once(record.wanted(history.length())).filter(|all| !all.is_empty()).collect();
         }
+        let (capacity, wanted) =
+            (room.bytes.saturating_add(record.log.bytes), record.wanted(history.length()));
+        let too_large = self.oversized.larger_than(capacity, wanted.clone());
+        if too_large.is_empty() || !record.keeps_tail() {
+            return too_large;
+        }
+        // A tail's files go with their entries. Counting them takes long, so it is done only now.
         self.oversized
-            .larger_than(room.bytes.saturating_add(record.log.bytes), record.wanted(history.length()))
+            .larger_than(capacity.saturating_add(files::used_by_files(cx, record.id, 0..u64::MAX)), wanted)
+    }
+
+    /// The size of a file's last chunk, if that has come and did not fit.
+    pub(super) fn last_chunk(&self, history: &History) -> Option<u64> {
+        self.oversized.size_of(history.length().checked_sub(1)?)
     }
 
     /// The quota that has no room for the rest of this file, if any. Half a file is of no use, and would keep
@@ -61,7 +73,7 @@ impl Fetcher {
     /// As [`blocked_by`](Self::blocked_by), unless a tail is about to make room.
     pub(in crate::feed) fn paused_by(&self, cx: &Context, history: &History) -> Option<Pause> {
         let pause = self.blocked_by(cx, history)?;
-        if files::may_get_room(cx, history.record()) { None } else { Some(pause) }
+        if files::may_get_room(cx, history.record(), self.last_chunk(history)) { None } else { Some(pause) }
     }
 
     /// The quota that keeps out the next wanted entry, if any does. That entry is a grant that held messages need, or
@@ -76,7 +88,10 @@ impl Fetcher {
             let excluded = [&record.log.held, &record.log.cleared, &self.too_large(cx, history)];
             let order = if record.keeps_tail() { Order::NewestFirst } else { Order::OldestFirst };
             let next = find_outside(&excluded, record.wanted(history.length()), order, &Some);
-            next.is_none_or(|range| self.is_blocked_at(cx, history, Run { range, order }.next_index()))
+            let next = next.map(|range| Run { range, order }.next_index());
+            next.is_none_or(|index| {
+                index < self.start_left_by_files(cx, record) || self.is_blocked_at(cx, history, index)
+            })
         } else {
             self.demanded().any(|index| index < history.length() && self.is_blocked_at(cx, history, index))
         };
@@ -122,7 +137,7 @@ impl Fetcher {
         };
         // Drops that are on their way to disk may be taking care of the excess.
         let excess = if self.evicting.is_empty() { cx.ledger.excess(record) } else { 0 };
-        Eviction::plan(&cx.store, record.id, candidates, needed, excess)
+        Eviction::plan(cx, record.id, candidates, needed, excess)
     }
 
     /// Whether the entry at `index` is known not to fit, even after evicting. If its size is unknown, a tail always

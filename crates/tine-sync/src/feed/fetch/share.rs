@@ -12,13 +12,37 @@ const YIELD_TIME: Duration = Duration::from_secs(10);
 
 /// Whether a tail would gain room by dropping its entries below `end`. It gains none by the grants that it must keep.
 pub(crate) fn can_evict_before(cx: &Context, record: &Record, end: u64) -> bool {
-    Eviction::plan(&cx.store, record.id, Fetcher::default().evictable_before(record, end), 1, 0).is_some()
+    Eviction::plan(cx, record.id, Fetcher::default().evictable_before(record, end), 1, 0).is_some()
 }
 
 impl Fetcher {
     /// Drops a tail's entries below `end`.
     pub(in crate::feed) fn evict_before(&mut self, cx: &mut Context, history: &History, end: u64) {
         self.evict(cx, history, std::iter::once(0..end));
+    }
+
+    /// Drops about `bytes` of the oldest entries below `index` for that entry's file, and says whether it did.
+    pub(in crate::feed) fn yield_to_file(
+        &mut self,
+        cx: &mut Context,
+        history: &History,
+        index: u64,
+        bytes: u64,
+    ) -> bool {
+        let record = history.record();
+        let eviction = Eviction::plan(cx, record.id, self.evictable_before(record, index), 1, bytes);
+        let runs = eviction.unwrap_or_default().runs;
+        let Some((last, room)) = runs.last().zip(cx.ledger.room(record)) else { return false };
+        self.yielded_to_file = Some((last.end.max(self.start_left_by_files(cx, record)), room.quota));
+        self.evict(cx, history, runs);
+        true
+    }
+
+    /// The first entry of a tail that has not been dropped for a file under the present quota.
+    pub(super) fn start_left_by_files(&self, cx: &Context, record: &Record) -> u64 {
+        let applies =
+            |quota| record.keeps_tail() && cx.ledger.room(record).is_some_and(|room| room.quota == quota);
+        self.yielded_to_file.filter(|&(_, quota)| applies(quota)).map_or(0, |(start, _)| start)
     }
 
     /// Drops what a tail holds and no longer needs. Says whether there was any.
@@ -43,12 +67,13 @@ impl Fetcher {
         let record = history.record();
         let Some(newest) = record.log.held.last().map(|run| run.end - 1) else { return false };
         let Some(eviction) =
-            Eviction::plan(&cx.store, record.id, self.evictable_before(record, newest), shortage.bytes, 0)
+            Eviction::plan(cx, record.id, self.evictable_before(record, newest), shortage.bytes, 0)
         else {
             return false;
         };
         let stays_larger =
-            cx.ledger.used_by(record.id).saturating_sub(eviction.freed) >= shortage.usage_after;
+            cx.ledger.used_by(record.id).saturating_sub(eviction.freed - eviction.freed_by_files)
+                >= shortage.usage_after;
         match eviction.runs.last() {
             Some(last_evicted) if shortage.is_newest || stays_larger => {
                 // Do not fetch the dropped entries again until the other tail has had time to use the room.

@@ -109,6 +109,7 @@ impl Fetcher {
             let passed_over = [&record.log.cleared, &self.too_large(cx, history)];
             // Skip the start of a tail that was lately dropped to make room for another tail.
             let start = self.yielded.map_or(wanted.start, |yielded| yielded.below.max(wanted.start));
+            let start = start.max(self.start_left_by_files(cx, record));
             // Nothing older fits than what is being evicted for lack of room.
             let start =
                 self.evicting.overlapping(&wanted).next_back().map_or(start, |run| run.end.max(start));
