@@ -71,10 +71,23 @@ impl Roster {
     /// Copies the joins and revocations that the recovery missed from an earlier roster. The rows of `own_feeds` stay.
     /// `our_entries` are this roster's published entries, and `their_entries` those of the earlier one, each oldest
     /// first.
-    pub fn take_up(&mut self, our_entries: &[Self], their_entries: &[Self], own_feeds: &[FeedId]) {
+    ///
+    /// If that is another branch than the one we recovered from, `inherited` has the entries of our branch at which the
+    /// two may have parted. A row that one of those has is no change of theirs.
+    pub fn take_up(
+        &mut self,
+        our_entries: &[Self],
+        their_entries: &[Self],
+        inherited: &[Self],
+        own_feeds: &[FeedId],
+    ) {
         let Some(their_last) = their_entries.last() else { return };
         for row in their_last.rows() {
-            if own_feeds.contains(&row.feed()) || !self.could_take(row) {
+            let is_inherited = || {
+                self.row(row.feed()).is_some()
+                    && inherited.iter().any(|entry| entry.row(row.feed()) == Some(row))
+            };
+            if own_feeds.contains(&row.feed()) || !self.could_take(row) || is_inherited() {
                 continue;
             }
             let our_rows = rows_of(row.feed(), our_entries.iter().chain([&*self]));

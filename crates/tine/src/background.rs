@@ -15,7 +15,7 @@ use tokio::{
 use crate::{
     Error, Node,
     lookup::Lookup,
-    manager::{earlier_rosters, feeds_to_watch},
+    manager::{ShownRoster, earlier_rosters, feeds_to_watch},
     node::{Shared, drop_old_entries},
     threads::messages::{BackgroundTask, JoinRequest, ToEngine},
 };
@@ -104,12 +104,12 @@ async fn maintain_identities(node: &Weak<Shared>) {
     };
     // The process may have been killed between a change and the maintenance that it calls for.
     identities.into_iter().for_each(|identity| hub.request_maintenance(identity));
-    let mut used_digests = BTreeSet::new();
+    let mut used_heads = BTreeSet::new();
     loop {
         let identity = hub.next_to_maintain().await;
         let Some(node) = node.upgrade().map(Node) else { return };
         if node.store().managed_roster(identity).is_some()
-            && let Err(error) = maintain_roster(&node, identity, &mut used_digests).await
+            && let Err(error) = maintain_roster(&node, identity, &mut used_heads).await
         {
             tracing::debug!(%identity, "cannot bring the roster up to date: {error}");
         }
@@ -127,36 +127,44 @@ async fn maintain_identities(node: &Weak<Shared>) {
     }
 }
 
+/// The digest of a head whose last entry has been used, with what was then known of the roster's fork: its agreed length,
+/// and whether it was located. Those decide which of the entry's rows are news.
+type UsedHead = ([u8; 32], Option<(u64, bool)>);
+
 /// Has the manager update the present roster with changes that it finds in the rosters from before a recovery. If such
 /// a roster has forked or is behind, the last entry under each head that the store lacks is first fetched from peers.
 ///
-/// `used_digests` names the heads whose entries have been used already, and need no second fetch.
+/// `used_heads` need no second fetch.
 async fn maintain_roster(
     node: &Node,
     identity: FeedId,
-    used_digests: &mut BTreeSet<[u8; 32]>,
+    used_heads: &mut BTreeSet<UsedHead>,
 ) -> Result<(), Error> {
     node.0.hub.maintain_on_change_of(feeds_to_watch(node.store(), identity), identity);
-    let mut branch_ends = Vec::new();
+    let (mut heads, mut shown) = (Vec::new(), Vec::new());
     for roster in earlier_rosters(node.store(), identity) {
         // The joins may be under a head that the store cannot take: on the other branch of a fork, or so far past a
         // restored copy that no peer can link the two.
         let record = node.record(roster)?;
+        let parting = record.fork().map(|fork| (fork.proof.agreed().length, fork.proof.is_located()));
         let is_unused_branch = |head: &Head| {
             let is_on_other_branch = record.fork().is_some() && record.log.head != Some(*head);
             let is_ahead = record.quorum().is_none() && head.length() > record.length();
-            (is_on_other_branch || is_ahead) && !used_digests.contains(&head.digest().0)
+            (is_on_other_branch || is_ahead) && !used_heads.contains(&(head.digest().0, parting))
         };
         if let Ok(entries) = timeout(SHOWING_TIME, node.last_entries_shown(roster, is_unused_branch)).await {
-            branch_ends.extend(entries?);
+            for (head, entry) in entries? {
+                heads.push((head.digest().0, parting));
+                shown.push(ShownRoster { feed: roster, entry });
+            }
         }
     }
-    let (heads, entries): (Vec<Head>, Vec<_>) = branch_ends.into_iter().unzip();
-    node.manage(move |manager| manager.maintain_roster(identity, &entries)).await?;
-    if used_digests.len() >= MAX_SHOWN {
-        used_digests.clear();
+    if node.manage(move |manager| manager.maintain_roster(identity, &shown)).await? {
+        if used_heads.len() >= MAX_SHOWN {
+            used_heads.clear();
+        }
+        used_heads.extend(heads);
     }
-    used_digests.extend(heads.iter().map(|head| head.digest().0));
     Ok(())
 }
 

@@ -101,7 +101,7 @@ fn taken_up(kind: Kind, ours: &[&Row], theirs: &[&Row], own: &[tine_feed::FeedId
     };
     let [ours, theirs] = [ours, theirs].map(|rows| rows.iter().map(entry).collect::<Vec<_>>());
     let mut roster = ours.last().cloned().unwrap_or(Roster::of_kind(secret().identity(), kind));
-    roster.take_up(&ours, &theirs, own);
+    roster.take_up(&ours, &theirs, &[], own);
     roster.rows()[0].clone()
 }
 

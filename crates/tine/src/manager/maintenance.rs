@@ -1,25 +1,12 @@
 //! What a node writes without a call by the app. It does so only with a key that exists nowhere else, since two
 //! copies that both write would fork the feed.
 
-use bytes::Bytes;
 use tine_feed::{Batch, FeedId};
-use tine_identity::{Pin, Roster, group::Entry};
-use tine_store::{AppendTerms, AuthorOp, Change, Copies, Reader, Role, StoredFeed};
+use tine_identity::{Pin, group::Entry};
+use tine_store::{AppendTerms, AuthorOp, Change, Copies, Reader};
 
-use super::{Decision, Manager, Plan, draft::RosterDraft, held_entries};
+use super::{Decision, Manager, Plan, ShownRoster, draft::RosterDraft, earlier_rosters};
 use crate::{Error, lookup::Lookup};
-
-/// The rosters from before a recovery that this node still follows, in order to copy changes that the recovery has
-/// missed. Oldest first.
-pub(crate) fn earlier_rosters(store: &Reader, identity: FeedId) -> Vec<FeedId> {
-    let is_heeded = |&feed: &FeedId| {
-        store
-            .record(feed)
-            .is_some_and(|record| record.claim(identity).is_some_and(|claim| claim.role == Role::Directory))
-    };
-    let Ok(record) = store.require_identity(identity) else { return Vec::new() };
-    record.former.iter().copied().filter(is_heeded).collect()
-}
 
 /// The feeds whose news may give the manager of an identity something to do: the earlier rosters, and in a group the
 /// shut-out members whose pins may have to move, and the members whose next grant may bring a new key.
@@ -54,48 +41,20 @@ fn last_readers(store: &Reader, feed: FeedId) -> Option<[u8; 32]> {
 
 impl Manager<'_> {
     /// Brings a roster up to date: after a recovery with the changes in earlier rosters, and in a group with the pins
-    /// that are due. Does nothing if the roster's key may exist elsewhere too. `shown_by_peers` has the last entries of
-    /// earlier rosters as peers have them.
-    pub(crate) fn maintain_roster(&self, identity: FeedId, shown_by_peers: &[Bytes]) -> Decision<()> {
+    /// that are due. Does nothing if the roster's key may exist elsewhere too. Says whether all that is `shown` has been
+    /// used, and need not be brought again.
+    pub(crate) fn maintain_roster(&self, identity: FeedId, shown: &[ShownRoster]) -> Decision<bool> {
         let mut draft = self.draft(identity)?;
         if draft.stored.record().copies() != Copies::None {
-            return Ok(Plan::returning(()));
+            return Ok(Plan::returning(false));
         }
         let before = draft.roster.clone();
-        if draft.roster.heeds_earlier {
-            self.take_up_earlier(&mut draft, shown_by_peers);
-        }
+        let has_used_all = !draft.roster.heeds_earlier || self.take_up_earlier(&mut draft, shown);
         if draft.is_group() {
             self.settle_pins(&mut draft)?;
         }
-        if draft.roster == before {
-            return Ok(Plan::returning(()));
-        }
-        Ok(Plan::returning(()).with([self.publish(&draft)?]))
-    }
-
-    /// Copies into the draft the joins and revocations of earlier rosters that the recovery has missed. It looks at the
-    /// last entry of each earlier roster that is stored here, and at those in `shown_by_peers`.
-    fn take_up_earlier(&self, draft: &mut RosterDraft, shown_by_peers: &[Bytes]) {
-        let identity = draft.identity;
-        let own_feeds = self.store.active_feeds(identity);
-        let stored_rosters =
-            earlier_rosters(self.store, identity).into_iter().filter_map(|feed| self.store.feed(feed));
-        let stored_rosters = stored_rosters.filter_map(|stored| {
-            let last = stored.entry(stored.record().length().checked_sub(1)?)?;
-            Some((last, Some(stored)))
-        });
-        for (last, stored) in stored_rosters.chain(shown_by_peers.iter().map(|entry| (entry.clone(), None))) {
-            // A row that the draft already has needs no check of its signature.
-            let last = Roster::verify(identity, &last, |row| draft.roster.row(row.feed()) == Some(row));
-            if let Some(last) = last.ok().filter(|last| draft.roster.may_have_missed(last)) {
-                // The entries of both rosters show which of the two has the newer row for a feed.
-                let mut earlier_versions =
-                    stored.map_or(Vec::new(), |stored| held_rosters(identity, &stored));
-                earlier_versions.push(last);
-                draft.roster.take_up(&held_rosters(identity, &draft.stored), &earlier_versions, &own_feeds);
-            }
-        }
+        let plan = Plan::returning(has_used_all);
+        Ok(if draft.roster == before { plan } else { plan.with([self.publish(&draft)?]) })
     }
 
     /// In a group, pins other nodes' devices that their owners have revoked. Also moves a removed member's pin up, if
@@ -168,9 +127,4 @@ impl Manager<'_> {
             AuthorOp::Append { key: self.keyring.get(feed)?.key.clone(), batch: Batch::default(), terms };
         Ok(Plan::returning(()).with([Change::new(feed, append)]))
     }
-}
-
-/// The held entries of a roster, oldest first. No row is taken from them, so their signatures are not checked.
-fn held_rosters(identity: FeedId, stored: &StoredFeed) -> Vec<Roster> {
-    held_entries(stored).iter().filter_map(|entry| Roster::verify(identity, entry, |_| true).ok()).collect()
 }

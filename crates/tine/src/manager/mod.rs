@@ -9,6 +9,7 @@
 //! | `members.rs` | Adding, revoking and continuing feeds |
 //! | `rows.rs` | The rows with which this node's own feeds consent |
 //! | `invites.rs` | Giving out invites, and answering those who present one |
+//! | `taking_up.rs` | The changes that a recovery has missed |
 //! | `maintenance.rs` | What the background task writes without a call by the app |
 //! | `recovery.rs` | The rows that a recovery carries over |
 
@@ -19,6 +20,7 @@ mod maintenance;
 mod members;
 mod recovery;
 mod rows;
+mod taking_up;
 
 use std::time::Duration;
 
@@ -26,9 +28,10 @@ use tine_feed::{FeedId, PeerId};
 use tine_store::{AuthorOp, Change, Reader, RecoveryCause};
 
 pub(crate) use self::{
-    maintenance::{earlier_rosters, feeds_to_watch},
-    recovery::held_entries,
+    maintenance::feeds_to_watch,
+    recovery::held_entries_in,
     rows::{Introduction, Joiner},
+    taking_up::{ShownRoster, earlier_rosters},
 };
 use crate::{
     Error,

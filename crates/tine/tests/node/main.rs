@@ -21,3 +21,4 @@ mod outrun_roster;
 mod replication;
 mod subscription;
 mod times;
+mod two_rosters;

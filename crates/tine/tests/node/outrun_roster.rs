@@ -95,15 +95,14 @@ async fn a_recovery_from_a_restored_roster_takes_up_one_that_cannot_be_linked_to
 async fn a_recovery_keeps_what_an_unlocked_manager_wrote_and_takes_up_the_longer_roster() {
     let outrun = Outrun::new().await;
     let roster = outrun.manager.identity(outrun.id).unwrap().roster.unwrap();
-    outrun.meet(1).await;
-    // Unlocking dismisses only the longer heads that have been seen by then.
-    let is_outrun = |status: FeedStatus| status.recovery.is_some_and(|recovery| recovery.longest_seen > 170);
-    eventually(async || is_outrun(outrun.manager.feed(roster).await.unwrap())).await;
     outrun.manager.force_unlock(outrun.id).await.unwrap();
     // The follower's roster has this feed as active.
     let revoked = outrun.manager.identity(outrun.id).unwrap().feeds[5].id;
     outrun.manager.force_unlock(revoked).await.unwrap();
     outrun.manager.revoke(outrun.id, revoked, None).await.unwrap();
+    outrun.meet(1).await;
+    let is_outrun = |status: FeedStatus| status.recovery.is_some_and(|recovery| recovery.longest_seen > 170);
+    eventually(async || is_outrun(outrun.manager.feed(roster).await.unwrap())).await;
     soon(outrun.manager.recover_identity(outrun.words.parse().unwrap(), "me")).await.unwrap();
     eventually(async || outrun.has_all_changes()).await;
     let feeds = outrun.manager.identity(outrun.id).unwrap().feeds;

@@ -6,13 +6,13 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use tine_feed::FeedId;
 use tine_identity::{Carried, Secret, State};
-use tine_store::{FeedOp, FollowUpdate, Mode};
+use tine_store::{Authorship, FeedOp, FollowUpdate, Mode, Recovery, RecoveryCause};
 use tokio::time::{sleep, timeout};
 
 use crate::{
     Error, Node, Recovered, RecoveryWords,
     lookup::{Lookup, require_free},
-    manager::held_entries,
+    manager::held_entries_in,
     model::checked_name,
     progress::{Extent, Goal},
     tasks::{Undo, blocking},
@@ -200,11 +200,18 @@ impl Search<'_> {
         _ = timeout(GRACE, self.await_entries(roster)).await;
         let stored = node.stored(roster)?;
         let record = stored.record().clone();
-        let mut entries = blocking(move || Ok(held_entries(&stored))).await?;
+        let mut entries = blocking(move || Ok(held_entries_in(&stored, 0..u64::MAX))).await?;
         // The store may be unable to take a newer head: a quorum holds it back, or no peer can link it to a restored
         // copy. So the last entries under such heads are asked of the peers directly. But a recovery starts from its
         // own branch, if the roster has forked or this node has gone on writing it.
-        let has_own_branch = record.fork().is_some() || (record.is_own() && record.recovery().is_none());
+        let has_written = |own: &Authorship| {
+            // A longer head stops a roster that was being written, whereas a restore has never let it go on.
+            let was_being_written = |recovery: &Recovery| {
+                recovery.cause == RecoveryCause::LongerHead && record.length() > own.recovered
+            };
+            own.recovery.as_ref().is_none_or(was_being_written)
+        };
+        let has_own_branch = record.fork().is_some() || record.authorship().is_some_and(has_written);
         if record.quorum().is_some() || !has_own_branch {
             let showing = node.last_entries_shown(roster, |head| head.length() > record.length());
             if let Ok(shown) = timeout(GRACE, showing).await {
