@@ -24,5 +24,5 @@ cp ../Cargo.lock .
 
 # The workspace forbids unsafe code, so the address sanitizer, which needs nightly, would add little.
 cargo fuzz build --sanitizer none
-printf '%s\n' bundle file group identity link proof rows wire | xargs -P 2 -I {} bash -c \
+printf '%s\n' bundle file group host identity link proof rows wire | xargs -P 2 -I {} bash -c \
   "set -o pipefail; cargo fuzz run --sanitizer none {} -- -max_total_time=$1 -timeout=10 2>&1 | tail -n 3 | sed 's/^/{}: /'"

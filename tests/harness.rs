@@ -295,7 +295,6 @@ impl Drop for Daemon {
     }
 }
 
-#[track_caller]
 /// An entry in JSON, without the time at which it was received. It must have one.
 #[track_caller]
 pub fn untimed(mut entry: Value) -> Value {
@@ -303,6 +302,7 @@ pub fn untimed(mut entry: Value) -> Value {
     entry
 }
 
+#[track_caller]
 pub fn string(value: &Value) -> String {
     value.as_str().unwrap().into()
 }

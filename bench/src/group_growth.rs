@@ -30,7 +30,7 @@ pub const ALL: &[Workload] = &[
 ];
 
 /// Long enough for what a join or a reconnection sets off to have ended.
-const SETTLING: Duration = Duration::from_secs(4);
+pub const SETTLING: Duration = Duration::from_secs(4);
 const MIB: f64 = (1 << 20) as f64;
 
 /// A new member joins, and connects to all that are in the group already. The first of `members` is the manager.

@@ -9,6 +9,7 @@ mod grid;
 mod group_growth;
 mod groups;
 mod growth;
+mod hosts;
 mod link;
 mod parts;
 mod process;
@@ -29,7 +30,7 @@ type Workload = (&'static str, fn() -> Result<Figures>);
 /// Measures tine, and beside it hypercore and iroh.
 #[derive(Parser)]
 struct Args {
-    /// Workloads, or the groups `compared`, `parts`, `growth`, `groups`, `files` and `links` [default: all]
+    /// Workloads, or the groups `compared`, `parts`, `growth`, `groups`, `hosts`, `files` and `links` [default: all]
     names: Vec<String>,
     /// The folder of the hypercore harness, with its packages installed
     #[arg(long, value_name = "DIR")]
@@ -57,6 +58,7 @@ fn main() -> Result<()> {
         ("growth", group_growth::ALL),
         ("growth", file_growth::ALL),
         ("groups", groups::ALL),
+        ("hosts", hosts::ALL),
         ("files", files::ALL),
         ("links", grid::ALL),
     ];

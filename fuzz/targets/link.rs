@@ -1,7 +1,7 @@
 //! All that people paste: links, invites, addresses and ids.
 #![no_main]
 
-use tine::{Address, FeedId, Invite, Link, PeerId};
+use tine::{Address, FeedId, HostInvite, Invite, Link, PeerId};
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let text = String::from_utf8_lossy(data);
@@ -15,6 +15,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         assert_eq!(link.to_string().parse(), Ok(link));
     }
     for invite in [text.parse::<Invite>(), format!("tineinvite1{summed}").parse()].into_iter().flatten() {
+        assert_eq!(invite.to_string().parse(), Ok(invite));
+    }
+    for invite in [text.parse::<HostInvite>(), format!("tinehost1{summed}").parse()].into_iter().flatten() {
         assert_eq!(invite.to_string().parse(), Ok(invite));
     }
 });

@@ -40,6 +40,8 @@ pub struct Have {
     pub branches: Vec<HeldBranch>,
     /// If the feed is the root of an identity, the signature by which its key says so.
     pub identity_mark: Option<Signature>,
+    /// The serial of the feed's [list of hosts](crate::HostList) that the sender has, or 0.
+    pub hosts_serial: u64,
 }
 
 /// How many of a feed's attached files a node holds whole.
@@ -146,6 +148,7 @@ impl Proto for Have {
             head: self.head.as_ref().map(Proto::to_proto),
             held: if self.held.is_empty() { None } else { Some(self.held.to_proto()) },
             ask: self.ask,
+            hosts_serial: self.hosts_serial,
             identity_mark: self.identity_mark.as_ref().map(Proto::to_proto),
             branches: self.branches.iter().map(Proto::to_proto).collect(),
             wants_entries: self.wants_entries,
@@ -185,6 +188,7 @@ impl Proto for Have {
             held: held_ranges(have.held)?,
             branches: Proto::repeated(have.branches, MAX_BRANCHES)?,
             ask: have.ask,
+            hosts_serial: have.hosts_serial,
             identity_mark: Signature::optional(have.identity_mark)?,
             wants_entries: have.wants_entries,
             cosignatures: Proto::repeated(have.cosignatures, MAX_WITNESSES)?,

@@ -6,6 +6,7 @@ mod announcement;
 mod file;
 mod fingerprints;
 mod have;
+mod host;
 mod indices;
 mod join;
 mod message;
@@ -22,6 +23,10 @@ pub use announcement::{Announcement, Shard, Shards};
 pub use file::{FileEntry, MAX_FILE_NAME_SIZE};
 pub use fingerprints::Fingerprints;
 pub use have::{FileTally, ForkSummary, Growth, Have, HeldBranch, Interest, MAX_BRANCHES, MAX_HELD_RANGES};
+pub use host::{
+    Account, HandedFeed, HeldPart, HostAnswer, HostHolding, HostList, HostReply, HostRequest, Limits,
+    MAX_HANDOVER, MAX_HELD_PARTS, MAX_HOST_LIST_SIZE, MAX_PART_RUNS, MAX_WAKE_TOKEN_SIZE,
+};
 pub use indices::{Indices, RunChange};
 pub use join::{InviteSecret, Join, JoinAnswer};
 pub use message::{Anchor, Lane, Message, Part, Portion, Reply, Request};

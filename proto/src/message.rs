@@ -10,8 +10,8 @@ use tine_feed::{
 };
 
 use crate::{
-    Announcement, FileTally, Fingerprints, Have, Interest, Join, JoinAnswer, Malformed, Proto, Shards,
-    WatchReply, WatchRequest, WatchedFeed, array, pb,
+    Announcement, FileTally, Fingerprints, Have, HostList, HostReply, HostRequest, Interest, Join,
+    JoinAnswer, Malformed, Proto, Shards, WatchReply, WatchRequest, WatchedFeed, array, pb,
 };
 
 /// Enough cuts for a quorum's heads and our own. An outline with more might not fit a frame.
@@ -72,6 +72,8 @@ pub enum Message {
     Files(FeedId, FileTally),
     /// This is what I want to hear from you when the feed grows.
     Interest(FeedId, Interest),
+    /// These are the hosts of a feed's writer.
+    Hosts(Box<HostList>),
 }
 
 /// The subtree against which the asker will check entries.
@@ -136,6 +138,8 @@ pub enum Request {
     Join(Box<Join>),
     /// Be my watcher.
     Watch(WatchRequest),
+    /// Something between a host and its client.
+    Host(Box<HostRequest>),
     /// Something that a later release added.
     Unknown,
 }
@@ -173,6 +177,8 @@ pub enum Reply {
     Joined(JoinAnswer),
     /// I am your watcher.
     Watching(WatchReply),
+    /// The reply to a request between a host and its client.
+    Host(Box<HostReply>),
 }
 
 impl Message {
@@ -188,6 +194,7 @@ impl Message {
             Self::Relaying(shards) => Kind::Relaying(shards.0),
             Self::Watch(feed) => Kind::Watch(feed.to_proto()),
             Self::Unwatch(feed) => Kind::Unwatch(feed.to_proto()),
+            Self::Hosts(list) => Kind::Hosts(list.to_proto()),
             Self::EndWatch => Kind::EndWatch(pb::Empty {}),
             &Self::Files(feed, FileTally { count, end }) => {
                 Kind::Files(pb::FileTally { feed: feed.to_proto(), count, end })
@@ -242,6 +249,7 @@ impl Message {
             Some(Kind::Relaying(shards)) => Some(Self::Relaying(Shards(shards))),
             Some(Kind::Watch(feed)) => WatchedFeed::from_proto(feed)?.map(|feed| Self::Watch(Box::new(feed))),
             Some(Kind::Unwatch(feed)) => Some(Self::Unwatch(FeedId::from_proto(feed)?)),
+            Some(Kind::Hosts(list)) => Some(Self::Hosts(Box::new(HostList::from_proto(list)?))),
             Some(Kind::EndWatch(_)) => Some(Self::EndWatch),
             Some(Kind::Files(pb::FileTally { feed, count, end })) => {
                 Some(Self::Files(FeedId::from_proto(feed)?, FileTally { count, end }))
@@ -288,6 +296,7 @@ impl Proto for Request {
             Self::Resume(fingerprints) => Kind::Resume(fingerprints.to_proto()),
             Self::Join(join) => Kind::Join(join.to_proto()),
             Self::Watch(request) => Kind::Watch(request.to_proto()),
+            Self::Host(request) => Kind::Host(request.to_proto()),
             // A request of a later release has no form in this one.
             Self::Unknown => return None,
         })
@@ -300,6 +309,9 @@ impl Proto for Request {
             None => Self::Unknown,
             Some(Kind::Ping(_)) => Self::Ping,
             Some(Kind::Watch(request)) => Self::Watch(WatchRequest::from_proto(request)?),
+            Some(Kind::Host(request)) => {
+                HostRequest::from_proto(request)?.map(Box::new).map_or(Self::Unknown, Self::Host)
+            }
             Some(Kind::Join(join)) => Self::Join(Box::new(Join::from_proto(join)?)),
             Some(Kind::Resume(fingerprints)) => Self::Resume(Fingerprints::from_proto(fingerprints)?),
             Some(Kind::Certificate(pb::CertificateRequest { feed, from, to, digest })) => {
@@ -348,6 +360,7 @@ impl Proto for Reply {
             Self::Pong => Kind::Pong(pb::Empty {}),
             Self::Joined(answer) => Kind::Joined((*answer).into()),
             Self::Watching(reply) => Kind::Watching(reply.to_proto()),
+            Self::Host(reply) => Kind::Host(reply.to_proto()),
             Self::Resumed(shards) => Kind::Resumed(shards.0),
             Self::Certificate(certificate) => Kind::Certificate(certificate.to_proto()),
             Self::Outline(outline) => Kind::Outline(outline.to_proto()),
@@ -371,6 +384,7 @@ impl Proto for Reply {
             // An answer that a later release added counts as the default, `NotManager`.
             Some(Kind::Joined(answer)) => Self::Joined(answer.try_into().unwrap_or_default()),
             Some(Kind::Watching(reply)) => Self::Watching(WatchReply::from_proto(reply)?),
+            Some(Kind::Host(reply)) => Self::Host(Box::new(HostReply::from_proto(reply)?)),
             Some(Kind::Resumed(shards)) => Self::Resumed(Shards(shards)),
             Some(Kind::Certificate(labels)) => Self::Certificate(Proto::from_proto(labels)?),
             Some(Kind::Outline(outline)) => Self::Outline(Outline::from_proto(outline)?),

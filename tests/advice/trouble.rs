@@ -1,11 +1,24 @@
-//! Advice after damage, and after a daemon has gone in the middle of a request.
+//! Advice of a host, after damage, and after a daemon has gone in the middle of a request.
 
 use std::{fs, io::Read, os::unix::net::UnixListener};
 
 use super::{Followed, feeds::pair, shell_command};
 use crate::{harness::*, operating::damage::node_with_a_spoiled_page};
 
-pub const SCENES: &[fn(&Followed)] = &[a_damaged_entry, a_damaged_page, a_lost_store, a_daemon_that_has_gone];
+pub const SCENES: &[fn(&Followed)] =
+    &[a_damaged_entry, a_damaged_page, a_lost_store, a_daemon_that_has_gone, a_host];
+
+fn a_host(advice: &Followed) {
+    let (host, client) = (Daemon::new(), Daemon::new());
+    let invited = host.run(&["host", "invite"], "");
+    let blanks = [("INVITE", text(&invited.stdout)), ("NAME", "web".into())];
+    advice.run(
+        &client,
+        &text(&invited.stderr),
+        &blanks.each_ref().map(|(blank, value)| (*blank, value.trim())),
+    );
+    advice.after_failure(&host, &["host", "remove", "wbe"], &[]);
+}
 
 fn a_damaged_entry(advice: &Followed) {
     let (mut author, follower) = pair(&[]);

@@ -72,7 +72,11 @@ fn every_route_is_described_and_answers_as_described() {
 
         let route = format!(
             "/v1/{}?{query}",
-            template.replace("{feed}", subject).replace("{peer}", subject).replace("{index}", "0")
+            template
+                .replace("{feed}", subject)
+                .replace("{peer}", subject)
+                .replace("{client}", subject)
+                .replace("{index}", "0")
         );
         let (status, values) = curl(&node, &route, &options);
         let content = &operation["responses"]["200"]["content"];
@@ -171,6 +175,20 @@ fn every_route_is_described_and_answers_as_described() {
     for (template, subject) in [("identities/{feed}", "me"), ("feeds", "")] {
         call("get", template, subject, "", Value::Null);
     }
+
+    let guest = Daemon::new();
+    let invite =
+        call("post", "host/invite", "", "", json!({ "quota": 9999, "keep": 60, "uses": 2, "expires": 60 }));
+    guest.ok(&["host", "use", &string(&invite["invite"]), "--name", "guest"]);
+    assert_eq!(call("post", "host/withdraw", "", "", invite)["withdrawn"], 1);
+    call("post", "host/clients/{client}", "guest", "", json!({ "quota": null }));
+    call("get", "host/clients", "", "", Value::Null);
+    call("post", "hosts", "", "", json!({ "invite": guest.ok(&["host", "invite"]), "name": "node" }));
+    call("post", "wake-token", "", "", json!({ "token": "ring" }));
+    call("post", "sync/hosts", "", "", json!({ "feed": "own", "timeout": 30 }));
+    call("get", "status", "", "", Value::Null);
+    call("delete", "hosts/{peer}", &guest.id, "", Value::Null);
+    call("delete", "host/clients/{client}", "guest", "", Value::Null);
 
     call("get", "schemes", "", "length=8", Value::Null);
     let head = call("post", "prefix/digest", "", "scheme=hypercore&length=2", json!("a\nb\nc\n"));

@@ -62,6 +62,7 @@ fn messages_with_too_much_in_them_do_not_decode() {
         let have = Have {
             branches: Vec::new(),
             identity_mark: None,
+            hosts_serial: 0,
             feed: AuthorKey::from_seed([1; 32]).id(),
             head: None,
             held: (0..ranges).map(|at| 2 * at..2 * at + 1).collect(),

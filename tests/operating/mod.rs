@@ -4,6 +4,7 @@ mod backup;
 pub mod damage;
 mod device;
 mod file_systems;
+mod hosts;
 mod monitoring;
 mod service;
 mod soak;

@@ -186,6 +186,14 @@ BREAKAGES = [
         Swap("tine/src/node/retention.rs", "now.saturating_sub(keep)", "now.saturating_sub(keep / 2)")], NODES),
     Breakage("Time", "A jump of the clock drops all at once", [
         Swap("tine/src/clock_jumps.rs", "left.is_zero()", "true")], NODES),
+    Breakage("Hosts", "A client's quota keeps nothing out", [
+        Swap("tine-sync/src/quota.rs", "self.accounts.room(record, share, quota, |limit| usable(record, limit))", "u64::MAX")], NODES),
+    Breakage("Hosts", "A host confirms entries that it lacks", [
+        Swap("tine/src/hosting/holding.rs", "record.expired_until(gap.start) < gap.end", "false")], NODES),
+    Breakage("Hosts", "Links name no host", [
+        Swap("tine/src/hosting/host_lists.rs", "as_handed(store, &record).is_some()", "false")], NODES),
+    Breakage("Hosts", "A message wakes nobody", [
+        Swap("tine/src/hosting/waking.rs", "!is_active(sender)", "true")], NODES),
     Breakage("an entry is fetched once", "A tail fetches again what it has just evicted", [
         Swap("tine-sync/src/feed/fetch/wants.rs", "self.evicting.overlapping(&wanted).next_back()", "None::<&Range<u64>>")],
         directed=("sim", "a_tail_at_its_quota_fetches_each_entry_once")),

@@ -1,6 +1,7 @@
 // What needs the user's attention, and the way out of each. Commands name a feed by its id, which is safe in a shell.
 
 import { html } from "./dom.js";
+import { concernsOfHost } from "./hosting.js";
 import { feedLink, prose } from "./parts.js";
 import { count, nameOf, short, shortPeer, visible } from "./words.js";
 
@@ -114,6 +115,7 @@ export function concernsOfNode(status) {
     const wayOut = prose(`${effect} Connect to another daemon, or give it the option \`bootstrap\`.`);
     concerns.push({ isGrave: false, what: "No independent peer watches for this light node", wayOut });
   }
+  concerns.push(...(status.hosts ?? []).flatMap(concernsOfHost));
   for (const peer of status.cloned_peers ?? []) {
     const wayOut = prose("They keep replacing each other. Remove `node.key` from the home of one.");
     concerns.push({ isGrave: false, what: `Two nodes have the key of ${shortPeer(peer)}`, wayOut });

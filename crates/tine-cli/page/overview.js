@@ -4,6 +4,7 @@ import { connect, follow } from "./actions.js";
 import { json } from "./api.js";
 import { attention, concernsOf, concernsOfNode } from "./attention.js";
 import { html, update } from "./dom.js";
+import { clientsCard, hostsCard } from "./hosting.js";
 import { refreshNow } from "./live.js";
 import { badge, button, card, empty, feedLink, foreign, heading, progress, prose, stateBadge, table } from "./parts.js";
 import { age, count, kindOf, nameOf, number, roleOf, short, shortPeer, size, visible } from "./words.js";
@@ -28,6 +29,7 @@ export function overview() {
   let limit = PAGE;
   const showsAll = html("input", { type: "checkbox", onchange: refreshNow });
   const [summary, concerns, list, peers] = [html("span"), html("div"), html("div"), html("div")];
+  const hosting = html("div");
   const search = html("input", {
     type: "search",
     placeholder: "Search by name or id",
@@ -79,6 +81,7 @@ export function overview() {
         ],
         search,
       ),
+      hosting,
       card("Peers", peers),
     ),
     async refresh() {
@@ -87,6 +90,8 @@ export function overview() {
       feeds = listed(showsAll.checked ? await json("v1/feeds?all=true") : status.feeds);
       update(summary, summaryOf(status, feeds));
       update(concerns, attention(concernsOfNode(status)));
+      // A daemon of an older release has no such route.
+      update(hosting, hostsCard(status.hosts ?? []), clientsCard(await json("v1/host/clients").catch(() => [])));
       update(peers, peerList(status));
       showFeeds(limit);
     },

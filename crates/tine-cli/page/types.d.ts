@@ -18,7 +18,25 @@ interface Status {
   stored_bytes?: number;
   storage_error: string | null;
   cosign_error?: string | null;
+  hosts?: Host[];
   light?: { watchers: { peer_id: string; independent: boolean }[]; uses_shards: boolean };
+}
+
+interface Host {
+  peer_id: string;
+  name: string;
+  state: "ok" | "connecting" | "full" | "gone" | "removed" | "forgotten";
+  quota: number | null;
+}
+
+interface Client {
+  name: string;
+  bytes: number;
+  quota: number | null;
+  feeds: number;
+  full: boolean;
+  connected: boolean;
+  last_seen: string;
 }
 
 interface Peer {

@@ -4,18 +4,19 @@ use clap::{Command, CommandFactory};
 
 use crate::args::Args;
 
-const GROUPS: [(&str, &[&str]); 8] = [
+const GROUPS: [(&str, &[&str]); 9] = [
     ("Start", &["demo", "run", "status", "ui", "events"]),
     ("Publish", &["create", "append", "attach", "link", "key", "unlock", "delete"]),
     ("Follow and read", &["follow", "sync", "read", "get", "feeds", "rename", "unfollow"]),
     ("Use several devices, or talk in a group", &["identity", "group", "join"]),
+    ("Stay reachable while switched off", &["host"]),
     ("Choose peers", &["connect", "disconnect", "block", "unblock"]),
     ("Prove", &["forks", "prove", "verify"]),
     ("Look after the store", &["backup", "restore", "move", "export", "import", "clear", "compact", "check"]),
     ("Other tools", &["schemes", "prefix", "completions"]),
 ];
 
-const EXAMPLES: [(&str, &[&str]); 18] = [
+const EXAMPLES: [(&str, &[&str]); 19] = [
     ("run", &["tine run", "tine run --listen /ip4/0.0.0.0/tcp/4001 --store-quota 50GiB"]),
     ("create", &["tine create news", "tine create diary --private"]),
     (
@@ -32,7 +33,7 @@ const EXAMPLES: [(&str, &[&str]); 18] = [
             "tine follow LINK --files all --keep 30d",
         ],
     ),
-    ("sync", &["tine sync news --timeout 30", "tine sync news --replicas 2", "tine sync --all"]),
+    ("sync", &["tine sync news --timeout 30", "tine sync news --replicas 2", "tine sync --all --hosts"]),
     (
         "read",
         &[
@@ -62,6 +63,15 @@ const EXAMPLES: [(&str, &[&str]); 18] = [
         ],
     ),
     ("join", &["tine join INVITE --name phone", "tine join INVITE --name club --label Bob"]),
+    (
+        "host",
+        &[
+            "tine host invite --quota 1GiB --keep 30d --uses 20",
+            "tine host use INVITE --name web1",
+            "tine host clients",
+            "tine host set web1 --quota 5GiB",
+        ],
+    ),
     ("connect", &["tine connect /ip4/192.0.2.7/tcp/4001"]),
     ("forks", &["tine forks show news", "tine forks export news > fork.json"]),
     ("prove", &["tine prove news --entry 7 > proof.json"]),

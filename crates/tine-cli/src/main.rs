@@ -77,6 +77,7 @@ async fn run(Args { home, json, command }: Args) -> Result<()> {
         Command::Create { name, private, identity } => cli().await?.create(name, private, identity).await,
         Command::Identity(command) => cli().await?.identity(command).await,
         Command::Group(command) => cli().await?.group(command).await,
+        Command::Host(command) => cli().await?.host(command).await,
         Command::Join(options) => cli().await?.join(options).await,
         Command::Link { feed, blind } => cli().await?.link(&feed, blind).await,
         Command::Append(options) => commands::append::run(Home::locate(home)?, options, output).await,

@@ -1,13 +1,31 @@
-//! The invites that a manager has given out. Only the hashes of their secrets are kept.
+//! The invites that a node has given out, as a manager or as a host. Only the hashes of their secrets are kept.
 
-use std::time::Duration;
+use std::{num::NonZeroU32, time::Duration};
 
 use prost::Message;
 use tine_feed::FeedId;
-use tine_proto::{InviteSecret, JoinAnswer, Proto, pb};
+use tine_proto::{InviteSecret, JoinAnswer, Limits, Proto, pb};
 
 /// How many invites a node remembers. Those that can no longer be used are forgotten first.
 pub const MAX_INVITES: usize = 256;
+
+/// What an invite allows.
+#[derive(Clone, Copy, Debug)]
+pub struct InviteTerms {
+    /// For how long it can be used.
+    pub lifetime: Duration,
+    /// How often it can be used.
+    pub uses: NonZeroU32,
+    /// For a host's invite, the limits of each client that it makes.
+    pub limits: Limits,
+}
+
+impl From<Duration> for InviteTerms {
+    /// For one use within this time.
+    fn from(lifetime: Duration) -> Self {
+        Self { lifetime, uses: NonZeroU32::MIN, limits: Limits::default() }
+    }
+}
 
 /// All invites of one node. Times are since the Unix epoch.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -24,8 +42,10 @@ impl Invites {
         pb::StoredInvites { invites: self.0.clone() }.encode_to_vec()
     }
 
-    /// Adds an invite. If the list is full, the oldest unusable invite makes room, or else the oldest of all.
-    pub fn add(&mut self, identity: FeedId, secret: &InviteSecret, now: Duration, lifetime: Duration) {
+    /// Adds an invite. If the list is full, the oldest unusable invite makes room, or else the oldest of all. A host
+    /// gives its own id as the `identity`.
+    pub fn add(&mut self, identity: FeedId, secret: &InviteSecret, now: Duration, terms: InviteTerms) {
+        let InviteTerms { lifetime, uses, limits } = terms;
         if self.0.len() >= MAX_INVITES {
             let unusable = self.0.iter().position(|invite| check_open(invite, now).is_err());
             self.0.remove(unusable.unwrap_or(0));
@@ -37,6 +57,8 @@ impl Invites {
             expires_unix_millis: millis(now.saturating_add(lifetime)),
             is_used: false,
             is_withdrawn: false,
+            further_uses: uses.get() - 1,
+            limits: Some(limits.into()),
         });
     }
 
@@ -68,17 +90,18 @@ impl Invites {
         count
     }
 
-    /// Uses an invite up, or says why it cannot be used.
+    /// Uses an invite once and gives its limits, or says why it cannot be used.
     pub fn redeem(
         &mut self,
         identity: FeedId,
         secret: &InviteSecret,
         now: Duration,
-    ) -> Result<(), JoinAnswer> {
+    ) -> Result<Limits, JoinAnswer> {
         let invite = self.matching(identity, Some(secret)).next().ok_or(JoinAnswer::Unknown)?;
         check_open(invite, now)?;
-        invite.is_used = true;
-        Ok(())
+        invite.is_used = invite.further_uses == 0;
+        invite.further_uses = invite.further_uses.saturating_sub(1);
+        Ok(invite.limits.into())
     }
 
     /// The invites of `identity`: all of them, or only those with this `secret`.

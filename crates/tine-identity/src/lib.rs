@@ -29,7 +29,7 @@ mod words;
 
 pub use carry::Carried;
 pub use device::DeviceSecret;
-pub use invites::{Invites, MAX_INVITES};
+pub use invites::{InviteTerms, Invites, MAX_INVITES};
 pub use owner::{Owner, Revision};
 pub use pin::{Agreement, Pin, agreement};
 pub use proof::{IDENTITY_PROOF, IdentityProof};

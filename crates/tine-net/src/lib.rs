@@ -44,6 +44,7 @@ mod peer_list;
 mod providers;
 mod radio;
 mod reach;
+mod relaying;
 mod report;
 mod session;
 mod settings;

@@ -34,6 +34,8 @@ pub enum Request {
     Unkeep(Vec<Address>),
     /// Refuse exactly these peers.
     SetBlocked { peers: BTreeSet<PeerId>, done: oneshot::Sender<()> },
+    /// Relay for these `clients` of this host, and be relayed by these `hosts` of this node.
+    SetHosting { clients: BTreeSet<PeerId>, hosts: BTreeSet<PeerId> },
     /// Close all connections and make none, or undo that.
     SetOffline { is_offline: bool, done: oneshot::Sender<()> },
     /// Somebody is waiting for this feed, so dial and look it up without delay.

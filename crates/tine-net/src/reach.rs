@@ -3,7 +3,10 @@
 //! A *probe* is a peer's attempt to dial us back, by libp2p's AutoNAT. A *reservation* is a relay's agreement to
 //! carry connections to us.
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::Duration,
+};
 
 use libp2p::{Multiaddr, autonat::NatStatus, core::transport::ListenerId, multiaddr::Protocol};
 use tine_feed::PeerId;
@@ -12,13 +15,16 @@ use tokio::time::Instant;
 use crate::{Address, MAX_ADDRESSES, Reachability, Transport, swarm::Swarm};
 
 const RELAYS: usize = 2;
-/// How long a relay that refused us is left alone.
+/// How long a relay that refused us is left alone. That doubles with each refusal, since a host refuses all but its
+/// clients.
 const RELAY_RETRY: Duration = Duration::from_secs(30);
+const LONGEST_RELAY_RETRY: Duration = Duration::from_secs(4 * 3600);
 
 struct Relay {
     address: Address,
     listener: Option<ListenerId>,
     try_at: Instant,
+    retry_delay: Duration,
 }
 
 pub(crate) struct Reach {
@@ -29,11 +35,19 @@ pub(crate) struct Reach {
     is_relay: bool,
     /// The connected peers that offer to relay.
     relays: HashMap<PeerId, Relay>,
+    hosts: BTreeSet<PeerId>,
 }
 
 impl Reach {
     pub(crate) fn new(me: PeerId, declared: Vec<Address>, is_relay: bool) -> Self {
-        Self { me, declared, probed: NatStatus::Unknown, is_relay, relays: HashMap::new() }
+        Self {
+            me,
+            declared,
+            probed: NatStatus::Unknown,
+            is_relay,
+            relays: HashMap::new(),
+            hosts: BTreeSet::new(),
+        }
     }
 
     /// Whether others can dial us. An address that the operator has declared counts most, then a probe that got
@@ -121,8 +135,19 @@ impl Reach {
                 address: address.with_peer(peer),
                 listener: None,
                 try_at: Instant::now(),
+                retry_delay: RELAY_RETRY,
             });
         }
+    }
+
+    /// A new host may have refused us as a stranger a moment ago, and is asked again at once.
+    pub(crate) fn set_hosts(&mut self, hosts: BTreeSet<PeerId>) {
+        for new in hosts.difference(&self.hosts) {
+            if let Some(relay) = self.relays.get_mut(new) {
+                (relay.try_at, relay.retry_delay) = (Instant::now(), RELAY_RETRY);
+            }
+        }
+        self.hosts = hosts;
     }
 
     pub(crate) fn relays_through(&self, peer: PeerId) -> bool {
@@ -141,25 +166,29 @@ impl Reach {
             return false;
         };
         relay.listener = None;
-        relay.try_at = Instant::now() + RELAY_RETRY;
+        // A reservation that has lasted was no refusal.
+        if relay.try_at.elapsed() > 2 * RELAY_RETRY.max(relay.retry_delay) {
+            relay.retry_delay = RELAY_RETRY;
+        }
+        relay.try_at = Instant::now() + relay.retry_delay;
+        relay.retry_delay = LONGEST_RELAY_RETRY.min(2 * relay.retry_delay);
         true
     }
 
-    /// Holds reservations on a few relays, or gives them all up once we are known to be public. A node that is a
+    /// Holds reservations on our hosts and a few other relays, or gives them all up once we are known to be public. A node that is a
     /// relay itself holds none. A reservation is made by listening on a circuit through its relay.
     pub(crate) fn use_relays(&mut self, swarm: &mut Swarm) {
         let wanted_reservations =
             if self.is_relay || self.reachability() == Reachability::Public { 0 } else { RELAYS };
         let mut held_reservations = self.relays.values().filter(|relay| relay.listener.is_some()).count();
-        for relay in self.relays.values_mut() {
+        for (peer, relay) in &mut self.relays {
+            let is_wanted = held_reservations < wanted_reservations
+                || wanted_reservations > 0 && self.hosts.contains(peer);
             if wanted_reservations == 0
                 && let Some(listener) = relay.listener.take()
             {
                 swarm.remove_listener(listener);
-            } else if held_reservations < wanted_reservations
-                && relay.listener.is_none()
-                && relay.try_at <= Instant::now()
-            {
+            } else if is_wanted && relay.listener.is_none() && relay.try_at <= Instant::now() {
                 relay.listener = swarm.listen_on(relay.address.0.clone().with(Protocol::P2pCircuit)).ok();
                 held_reservations += 1;
             }

@@ -30,6 +30,7 @@ use crate::{
     ids::to_libp2p,
     panics::Spawner,
     providers::{Kademlia, kademlia},
+    relaying::Relaying,
     session::SessionStreams,
     tuning,
 };
@@ -54,7 +55,7 @@ pub(crate) struct Behaviour {
     mdns: Toggle<mdns::tokio::Behaviour>,
     pub(crate) autonat: Filtered<Autonat>,
     relay_client: Filtered<RelayClient>,
-    relay_server: Toggle<relay::Behaviour>,
+    pub(crate) relay_server: Toggle<relay::Behaviour>,
     dcutr: dcutr::Behaviour,
 }
 
@@ -64,6 +65,7 @@ pub(crate) fn build(
     key: &NodeKey,
     settings: &Settings,
     is_followed: IsFollowed,
+    relaying: &Relaying,
     spawner: Spawner,
 ) -> Result<Swarm, BuildError> {
     let keypair = Keypair::ed25519_from_bytes(&mut *key.seed())?;
@@ -78,11 +80,8 @@ pub(crate) fn build(
         }
         allowed
     });
-    let relay_server = settings.relay_server.then(|| {
-        let mut server = relay::Behaviour::new(me, tuning::relay_server(settings.max_peers));
-        server.set_status(Some(relay::Status::Enable));
-        server
-    });
+    let may_relay = settings.relay_server || settings.serves_others;
+    let relay_server = may_relay.then(|| relaying.server(me, settings.max_peers));
     let behaviour = Behaviour {
         blocked: Default::default(),
         allowed: allowed.into(),

@@ -87,6 +87,8 @@ impl Actor {
         if let Err(error) = &outcome
             && !matches!(error, Error::Store(_) | Error::Stopped)
             && !error.to_string().contains("kept")
+            // On a host, feeds come and go as its clients please.
+            && !self.world.model.borrow().machines[self.machine].is_host
             && let (Ok(before), Ok(after)) = (before, self.settings().await)
         {
             let machine = self.machine;

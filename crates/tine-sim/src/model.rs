@@ -63,6 +63,8 @@ pub struct History {
     pub has_dropped: bool,
     /// Whether the machine may drop entries for their age, which can happen at any moment.
     pub keeps_briefly: bool,
+    /// Whether the machine has ever invited a client.
+    pub is_host: bool,
     /// Whether the machine has ever followed anything in less than full, or with a quorum.
     pub follows_partly: bool,
     /// Whether the machine has purged something, was restored, or has lost its store.

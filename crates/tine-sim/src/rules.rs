@@ -26,10 +26,12 @@ pub enum Rule {
     Cost,
     /// Entries are dropped when they are too old and not before, and a jump of the clock empties no store.
     Time,
+    /// Hosts hold what they confirm, keep to their quotas, and wake their clients. Losing one of two loses nothing.
+    Hosts,
 }
 
 impl Rule {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::Order,
         Self::ShutOut,
         Self::Unasked,
@@ -42,6 +44,7 @@ impl Rule {
         Self::Quiet,
         Self::Cost,
         Self::Time,
+        Self::Hosts,
     ];
 
     pub fn named(name: &str) -> Option<Self> {

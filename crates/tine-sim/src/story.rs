@@ -2,7 +2,7 @@
 
 use std::{rc::Rc, time::Duration};
 
-use tine::{Error, Files};
+use tine::{ClientLimits, Error, Files};
 use tokio::{task::spawn_local, time::sleep};
 
 use crate::{
@@ -29,13 +29,17 @@ const THEMES: [&[&str]; 9] = [
 ];
 
 /// Plays one story. Its steps are drawn from a menu: the actions that are in every story, four rare ones, and the
-/// rare ones of one theme.
+/// rare ones of one theme. Some stories also have hosts.
 pub async fn play(seed: u64, only: Option<Rule>) {
     let world = World::new(seed, only);
     open(&world).await.expect("nothing goes wrong in the opening");
     // A few actions that come often collide more than many that come once.
-    let mut menu: Vec<&Action> =
-        ACTIONS.iter().filter(|action| action.frequency != Frequency::Rare).collect();
+    let is_on_menu = |action: &&Action| match action.frequency {
+        Frequency::Overlapping | Frequency::Common => true,
+        Frequency::WithHosts => world.has_hosts,
+        Frequency::Rare => false,
+    };
+    let mut menu: Vec<&Action> = ACTIONS.iter().filter(is_on_menu).collect();
     let rare = || ACTIONS.iter().filter(|action| action.frequency == Frequency::Rare);
     for _ in 0..4 {
         let weighted = rare().flat_map(|action| vec![action; action.weight]);
@@ -128,6 +132,9 @@ async fn open(world: &Rc<World>) -> Result<(), Error> {
         if dice.one_in(2) {
             actions::joining::join_subject(&actor(machine), &founder, world.group(), "group").await?;
         }
+    }
+    for machine in (FOUNDER..MACHINES).filter(|_| world.has_hosts && dice.one_in(2)) {
+        actions::hosting::enrol(&actor(machine), &actor(HUB), ClientLimits::default()).await?;
     }
     // Members know only the manager's address, unless they are told of each other.
     if dice.one_in(2) {

@@ -54,6 +54,8 @@ pub struct World {
     pub dice: Dice,
     pub internet: Internet,
     pub machines: Vec<Machine>,
+    /// Whether the story has hosts and limits on time, as every fifth has.
+    pub has_hosts: bool,
     pub subjects: OnceCell<Subjects>,
     pub model: RefCell<Model>,
     /// Set in the ending, once each member that is in has written to the group.
@@ -87,6 +89,7 @@ impl World {
             dice,
             internet,
             machines,
+            has_hosts: seed % 5 == 4,
             subjects: OnceCell::new(),
             model,
             all_have_spoken: false.into(),

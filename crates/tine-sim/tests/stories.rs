@@ -14,6 +14,7 @@ const EXCUSED: &[(&str, &[&str])] = &[
             "addresses",
             "check",
             "check_home",
+            "client",
             "delivery",
             "files",
             "files_in",

@@ -26,6 +26,7 @@ pub(crate) struct Catalog {
     pub(crate) files: FileIndex,
     /// The records that keep their entries for a limited time.
     pub(crate) with_retention: BTreeSet<FeedId>,
+    pub(crate) with_host_list: BTreeSet<FeedId>,
     /// The size of all entries and chunks that are held.
     pub(crate) bytes: u64,
     /// `None` once the store is closed.
@@ -46,6 +47,7 @@ impl Catalog {
     pub(crate) fn add(&mut self, record: &Record, compact: CompactRecord) {
         self.names.extend(record.name().map(|name| (hash(name), record.id)));
         self.files.add(record);
+        self.with_host_list.extend(record.host_list().map(|_| record.id));
         self.with_retention.extend(record.retention().map(|_| record.id));
         self.bytes = self.bytes.saturating_add(record.log.bytes);
         self.feeds.insert(record.id, compact);
@@ -63,6 +65,7 @@ impl Catalog {
             }
             if let Some(old) = old {
                 self.files.remove(old);
+                self.with_host_list.remove(feed);
                 self.with_retention.remove(feed);
                 self.bytes = self.bytes.saturating_sub(old.log.bytes);
             }

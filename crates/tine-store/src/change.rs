@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tine_feed::{Batch, FeedId, Head};
+use tine_feed::{Batch, FeedId, Head, PeerId};
 use tine_identity::Secret;
 
 use crate::{AppendTerms, AuthorOp, FeedOp, FileOp, FollowUpdate, LogOp, Op, Reader, Refusal, Update};
@@ -14,12 +14,13 @@ const NEXT_TO_NOTHING: u64 = 64 << 10;
 
 /// One step of a commit.
 #[derive(Clone, Debug)]
-#[expect(clippy::large_enum_variant, reason = "nearly every change is of the large kind")]
 pub enum Change {
     /// An operation on the record with this id.
     Record(FeedId, Op),
     /// A note of the node's own, stored under a name.
     Note(&'static str, Vec<u8>),
+    /// Sets or removes the node's note on one peer, in the list with this name.
+    PeerNote(&'static str, PeerId, Option<Vec<u8>>),
     /// All of these changes are made, or none is. The outcome is that of the last.
     All(Vec<Change>),
 }
@@ -56,7 +57,7 @@ impl Change {
             _ => self.has_op(&|op| {
                 matches!(
                     op,
-                    Op::Feed(FeedOp::Unfollow { .. })
+                    Op::Feed(FeedOp::Unfollow { .. } | FeedOp::Unhost(_))
                         | Op::Log(LogOp::Expire { .. })
                         | Op::Author(AuthorOp::Delete)
                         | Op::File(FileOp::ClearFile)
@@ -69,7 +70,7 @@ impl Change {
     pub fn has_op(&self, matches: &impl Fn(&Op) -> bool) -> bool {
         match self {
             Self::Record(_, op) => matches(op),
-            Self::Note(..) => false,
+            Self::Note(..) | Self::PeerNote(..) => false,
             Self::All(changes) => changes.iter().any(|change| change.has_op(matches)),
         }
     }
@@ -105,6 +106,7 @@ impl Change {
             + match self {
                 Self::Record(_, op) => op.payload_size(),
                 Self::Note(_, value) => value.len(),
+                Self::PeerNote(_, _, value) => value.as_ref().map_or(0, Vec::len),
                 Self::All(changes) => changes.iter().map(Self::weight).sum(),
             }
     }

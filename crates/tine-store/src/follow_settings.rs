@@ -1,11 +1,11 @@
-//! How the user, or an identity, wants a feed to be followed.
+//! How the user, an identity or a host's clients want a feed to be followed.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tine_feed::{MAX_WITNESSES, PeerId, Quorum};
 use tine_proto::{Malformed, Proto, pb};
 
-use crate::times::millis;
+use crate::{Payers, Share, UserPart, hosting::longest_keep, times::millis};
 
 /// How much of a feed a node keeps. A greater mode keeps more.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,6 +32,7 @@ pub struct FollowSettings {
     pub quota: Option<u64>,
     pub keep: Option<Duration>,
     pub all_files: bool,
+    pub payers: Option<Arc<Payers>>,
 }
 
 impl Proto for FollowSettings {
@@ -52,6 +53,7 @@ impl Proto for FollowSettings {
             quota: self.quota,
             keep_millis: self.keep.map(millis),
             all_files: self.all_files,
+            payers: self.payers.as_deref().map(Proto::to_proto),
         }
     }
 
@@ -71,11 +73,81 @@ impl Proto for FollowSettings {
             quota: settings.quota,
             keep: settings.keep_millis.map(Duration::from_millis),
             all_files: settings.all_files,
+            payers: Payers::optional(settings.payers)?.map(Arc::new),
         })
     }
 }
 
-/// The longest of some times to keep entries, where `None` is for ever.
-pub(crate) fn longest_keep(keeps: impl Iterator<Item = Option<Duration>>) -> Option<Duration> {
-    keeps.reduce(|longest, keep| Some(longest?.max(keep?))).flatten()
+impl FollowSettings {
+    /// The one set of settings that serves `all`: the mode that keeps the most, for the longest time, all files if
+    /// anybody wants them, the first quorum, and everybody's payers. It has no quota.
+    pub(crate) fn serving(mut all: Vec<Self>) -> Self {
+        let followed = all.iter().any(|settings| settings.followed);
+        // If anybody follows the feed, only the followers' settings apply.
+        all.retain(|settings| settings.followed == followed);
+        let clients: Vec<Share> =
+            all.iter().flat_map(|it| &it.payers).flat_map(|payers| payers.clients.clone()).collect();
+        let payers =
+            (!clients.is_empty()).then(|| Payers::new(clients, all.iter().filter_map(Self::user_part)));
+        Self {
+            followed,
+            mode: all.iter().map(|settings| settings.mode).max().unwrap_or_default(),
+            quota: None,
+            keep: payers
+                .as_ref()
+                .map_or_else(|| longest_keep(all.iter().map(|settings| settings.keep)), Payers::keep),
+            all_files: all.iter().any(|settings| settings.all_files),
+            payers: payers.map(Arc::new),
+            quorum: all.into_iter().find_map(|settings| settings.quorum),
+        }
+    }
+
+    /// What the user wants by these settings, unless they are only for clients.
+    fn user_part(&self) -> Option<UserPart> {
+        match &self.payers {
+            Some(payers) => payers.user,
+            None => {
+                Some(UserPart { entries: self.mode == Mode::Full, files: self.all_files, keep: self.keep })
+            }
+        }
+    }
+}
+
+/// Who needs a feed or an identity by its own id, on a host whose clients have handed it over.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hosting {
+    /// How the host's own user follows it, if at all.
+    pub user: Option<FollowSettings>,
+    /// One share for each of those clients, oldest first.
+    pub shares: Vec<Share>,
+}
+
+impl Hosting {
+    /// The settings that serve all of them. Clients get all entries and all files.
+    pub(crate) fn combined(&self) -> FollowSettings {
+        let payers = Some(Arc::new(Payers { clients: self.shares.clone(), user: None }));
+        let for_clients =
+            FollowSettings { followed: true, all_files: true, payers, ..FollowSettings::default() };
+        let quota = self.user.as_ref().and_then(|user| user.quota);
+        FollowSettings {
+            quota,
+            ..FollowSettings::serving(self.user.iter().cloned().chain([for_clients]).collect())
+        }
+    }
+}
+
+impl Proto for Hosting {
+    type Form = pb::StoredHosting;
+
+    fn to_proto(&self) -> pb::StoredHosting {
+        let shares = self.shares.iter().map(Proto::to_proto).collect();
+        pb::StoredHosting { user: self.user.as_ref().map(Proto::to_proto), shares }
+    }
+
+    fn from_proto(stored: pb::StoredHosting) -> Result<Self, Malformed> {
+        Ok(Self {
+            user: FollowSettings::optional(stored.user)?,
+            shares: Share::repeated(stored.shares, usize::MAX)?,
+        })
+    }
 }

@@ -27,14 +27,15 @@ impl Edit<'_> {
         if let Some(key) = read_key {
             self.take_read_key(key)?;
         }
-        let old = self.record.own_settings().unwrap_or_default();
-        self.set_own_settings(Some(FollowSettings {
+        let old = self.record.user_settings().unwrap_or_default();
+        self.set_user_settings(Some(FollowSettings {
             followed: true,
             mode: mode.unwrap_or(old.mode),
             quorum: quorum.unwrap_or(old.quorum),
             quota: quota.unwrap_or(old.quota),
             keep: keep.map_or(old.keep, |keep| keep.map(as_stored)),
             all_files: all_files.unwrap_or(old.all_files),
+            payers: None,
         }))?;
         if name.is_some() {
             self.record.feed_mut()?.name = name;
@@ -58,8 +59,8 @@ impl Edit<'_> {
 
     /// Stops following the feed by its own id. With `forget`, the user's settings are dropped too.
     pub(crate) fn unfollow(&mut self, forget: bool) -> Result<(), Failure> {
-        let settings = if forget { None } else { self.record.own_settings() };
-        Ok(self.set_own_settings(settings.map(|settings| FollowSettings { followed: false, ..settings }))?)
+        let settings = if forget { None } else { self.record.user_settings() };
+        Ok(self.set_user_settings(settings.map(|settings| FollowSettings { followed: false, ..settings }))?)
     }
 
     /// Makes the feed an identity if the first of the newly stored `entries` is its first held entry, and names a
@@ -91,7 +92,19 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Sets how the user follows the feed by its own id. For a root, these are the identity's settings, and the root
+    /// Sets how the user follows the feed by its own id. What the clients of this host need stays.
+    pub(crate) fn set_user_settings(
+        &mut self,
+        mut settings: Option<FollowSettings>,
+    ) -> Result<(), StoreError> {
+        if let RecordKind::Feed(SignedFeed { hosting: Some(hosting), .. }) = &mut self.record.kind {
+            hosting.user = settings;
+            settings = Some(hosting.combined());
+        }
+        self.set_own_settings(settings)
+    }
+
+    /// Sets how the feed is followed by its own id. For a root, these are the identity's settings, and the root
     /// itself is followed through the identity's claim.
     pub(crate) fn set_own_settings(&mut self, settings: Option<FollowSettings>) -> Result<(), StoreError> {
         if let RecordKind::Feed(SignedFeed { identity: Some(identity), .. }) = &mut self.record.kind {
@@ -127,7 +140,8 @@ impl Edit<'_> {
         let only_direct = || FollowReasons { direct: Some(self.record.settings()), claims: Vec::new() };
         let mut reasons = self.record.reasons().cloned().unwrap_or_else(only_direct);
         change(&mut reasons);
-        let FollowSettings { followed, mut mode, mut quorum, quota, keep, all_files } = reasons.combined();
+        let FollowSettings { followed, mut mode, mut quorum, quota, keep, all_files, payers } =
+            reasons.combined();
         if self.record.is_own() {
             // An own feed is kept in full and needs no quorum, whatever the reasons say. A roster is the exception: a
             // restored manager needs only its last entry, and followers keep few others.
@@ -155,6 +169,7 @@ impl Edit<'_> {
         self.record.followed = followed;
         self.record.quota = quota;
         self.record.keep = keep;
+        self.record.payers = payers;
         if let RecordKind::Feed(feed) = &mut self.record.kind {
             feed.quorum = quorum;
         }

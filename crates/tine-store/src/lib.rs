@@ -30,6 +30,7 @@ mod grants;
 mod group_feed;
 mod guard;
 mod holder;
+mod hosting;
 mod identity;
 mod journal;
 mod merge;
@@ -60,9 +61,10 @@ pub use compact_record::CompactRecord;
 pub use database::FORMAT_VERSION;
 pub use disk::Disk;
 pub use error::StoreError;
-pub use follow_settings::{FollowSettings, Mode};
+pub use follow_settings::{FollowSettings, Hosting, Mode};
 pub use group_feed::{EntrySummary, GroupFeed, NamedLengths};
 pub use holder::{Confirmed, Holder};
+pub use hosting::{Payers, Share, UserPart};
 pub use identity::{
     Budget, Claim, FollowReasons, FormerRole, Group, Identity, Membership, PinnedBranch, Role, branch_id,
 };

@@ -8,8 +8,9 @@ use tine_feed::{
     Quorum, ReadKey,
     tree::{Checkpoint, Outline},
 };
+use tine_proto::HostList;
 
-use crate::{AppendTerms, Holder, Mode, Recovery, RecoveryStep};
+use crate::{AppendTerms, Holder, Mode, Recovery, RecoveryStep, Share};
 
 /// Any operation on one record. Each of the five kinds of operation converts into an `Op`.
 #[derive(Clone, Debug)]
@@ -54,6 +55,12 @@ pub enum FeedOp {
     Follow(FollowUpdate),
     /// Stops following the feed. With `purge`, also drops what is stored of it.
     Unfollow { purge: bool },
+    /// Keeps the feed for a client of this host, or changes that client's share. Any but a writer's is for an identity.
+    Host(Share),
+    /// Ends a client's share, and purges the feed unless somebody else needs it.
+    Unhost(PeerId),
+    /// Keeps a list of the writer's hosts, whose signature has been checked, unless a newer one is stored.
+    HostList(Box<HostList>),
     /// Sets or removes the local name.
     Rename(Option<String>),
     /// Adds to the peers that are kept connected for this feed.

@@ -9,7 +9,7 @@ use std::{
 
 use bytes::Bytes;
 use tine_feed::{
-    Batch, Branch, FeedId,
+    Batch, Branch, FeedId, PeerId,
     tree::{Checkpoint, Label, Labels, Outline, PrefixCertificate, RangeProof, Tiles, Union, Vertex},
 };
 use tine_identity::Pin;
@@ -19,6 +19,7 @@ use crate::{
     CompactRecord, KnownFile, Receipt, Record, StoreError, Update,
     catalog::Catalog,
     records, rows,
+    table::END,
     tables::{self, Tables},
     times,
     view::View,
@@ -92,6 +93,11 @@ impl Reader {
     /// The records that keep their entries for a [limited time](Record::retention).
     pub fn with_retention(&self) -> Vec<FeedId> {
         self.catalog().with_retention.iter().copied().collect()
+    }
+
+    /// The feeds that have a list of their writer's hosts.
+    pub fn with_host_list(&self) -> Vec<FeedId> {
+        self.catalog().with_host_list.iter().copied().collect()
     }
 
     /// The own feeds that are encrypted for a group, members or not.
@@ -181,6 +187,23 @@ impl Reader {
     pub fn note(&self, name: &str) -> Result<Option<Vec<u8>>, StoreError> {
         let tables = self.tables()?;
         tables::get(&tables.meta, &tables::note_key(name), |note| Some(note.to_vec()))
+    }
+
+    /// What the node last noted of `peer` in the list with this name.
+    pub fn peer_note(&self, list: &str, peer: PeerId) -> Result<Option<Vec<u8>>, StoreError> {
+        tables::get(&self.tables()?.meta, &tables::peer_note_key(list, &peer.0), |note| Some(note.to_vec()))
+    }
+
+    /// The notes in the list with this name, in order of their peers. A damaged one is left out.
+    pub fn peer_notes(&self, list: &str) -> Result<Vec<(PeerId, Vec<u8>)>, StoreError> {
+        let (mut notes, [first, end]) =
+            (Vec::new(), [&[][..], END].map(|peer| tables::peer_note_key(list, peer)));
+        self.tables()?.meta.scan::<()>(&first..&end, |key, stored| {
+            let peer = key.last_chunk().copied().map(PeerId);
+            notes.extend(peer.zip(tables::checked(key, stored).map(<[u8]>::to_vec)));
+            ControlFlow::Continue(())
+        })?;
+        Ok(notes)
     }
 
     fn kept(&self, feed: FeedId) -> Option<CompactRecord> {

@@ -1,6 +1,6 @@
 //! Why the store refuses a change.
 
-use tine_feed::{BatchError, FeedId};
+use tine_feed::{BatchError, FeedId, PeerId};
 
 /// Why one change was left out of a commit. It changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -48,6 +48,9 @@ pub enum Refusal {
     /// The feed is stored for the sake of this identity, and goes with it.
     #[error("the feed is part of identity {0}")]
     PartOf(FeedId),
+    /// The feed is stored for this client of the host, and goes with it.
+    #[error("the feed is kept for client {0}")]
+    Hosted(PeerId),
     /// The feed is no active member of this identity or group.
     #[error("the feed is no member of {0}")]
     NotMember(FeedId),

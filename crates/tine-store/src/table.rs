@@ -18,7 +18,7 @@ use crate::{
 
 pub(crate) type Key = Arc<[u8]>;
 
-/// Beyond every key, since none has more than 32 bytes.
+/// Beyond every key, since none starts with more than 32 bytes that are not text.
 pub(crate) const END: &[u8] = &[0xff; 33];
 /// What a changed row costs in memory, beside its value.
 const ROW_OVERHEAD: usize = 160;

@@ -107,6 +107,10 @@ pub(crate) fn note_key(name: &str) -> Vec<u8> {
     [b"note/", name.as_bytes()].concat()
 }
 
+pub(crate) fn peer_note_key(list: &str, peer: &[u8]) -> Vec<u8> {
+    [b"peer/", list.as_bytes(), b"/", peer].concat()
+}
+
 pub(crate) fn label_key(feed: u32, start: u64, height: u8) -> [u8; 13] {
     let mut key = [height; 13];
     key[..4].copy_from_slice(&feed.to_be_bytes());

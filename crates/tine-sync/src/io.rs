@@ -1,9 +1,9 @@
 //! What goes into the state machine, and what comes out.
 
-use std::{ops::Range, time::Duration};
+use std::{collections::BTreeSet, ops::Range, time::Duration};
 
 use tine_feed::{FeedId, NodeKey, PeerId, tree::ProofError};
-use tine_proto::{Announcement, Join, JoinAnswer, Malformed, Message, Reply, Request, Shards};
+use tine_proto::{Announcement, HostRequest, Join, Malformed, Message, Reply, Request, Shards};
 use tine_store::{Refusal, Update};
 
 /// The time since the Unix epoch. It must never run backwards.
@@ -83,8 +83,10 @@ pub enum Input {
     AskAbout(FeedId),
     /// Put a request of the driver to this peer. [`Action::Answered`] follows.
     Ask(QuestionId, PeerId, Box<Request>),
-    /// The answer to an [`Action::JoinAsked`].
-    JoinAnswered(ReplyTo, JoinAnswer),
+    /// The answer to an [`Action::JoinAsked`] or an [`Action::HostAsked`].
+    Answer(ReplyTo, Box<Reply>),
+    /// These peers are this node's hosts.
+    Hosts(BTreeSet<PeerId>),
     /// A lookup of a feed has named this peer, so the feed's author may control the peer.
     FoundForFeed(PeerId),
     /// A deadline may have passed.
@@ -109,8 +111,10 @@ pub enum Action {
     Polled(u64),
     /// This peer was late with the last poll, so its connection may be dead.
     Unanswered(PeerId),
-    /// A peer asks to join an identity. Answer with [`Input::JoinAnswered`].
+    /// A peer asks to join an identity. Answer with [`Input::Answer`].
     JoinAsked(ReplyTo, Box<Join>),
+    /// A peer asks something as a client or as a host. Answer with [`Input::Answer`].
+    HostAsked(ReplyTo, PeerId, Box<HostRequest>),
     /// The peer's answer, or `None` if there was no session with the peer, or the session ended first.
     Answered(QuestionId, Option<Box<Reply>>),
     /// A light node needs another peer for this feed. Either no peer has the head that gossip has shown, or no peer

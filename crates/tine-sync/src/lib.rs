@@ -17,6 +17,7 @@
 //! | Which peers are asked for a file | `files.rs` |
 //! | How a large entry is fetched in parts | `feed/fetch/parts.rs`, `partials.rs` |
 
+mod accounts;
 mod branches;
 mod bucket;
 pub mod bundle;

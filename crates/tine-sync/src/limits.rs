@@ -51,6 +51,8 @@ pub const STRANGERS_FORKS: Rate = Rate { per_second: 10, burst: 64 };
 /// Announcements taken from one peer about feeds that we watch for light nodes, once [`STRANGERS_HEADS`] or
 /// [`STRANGERS_FORKS`] is used up.
 pub const WATCHED_GOSSIP: Rate = Rate { per_second: 100, burst: 400 };
+/// Requests that a host takes in one session. Further ones are told that it is busy.
+pub const HOST_REQUESTS: Rate = Rate { per_second: 20, burst: 64 };
 /// Announcements that we publish.
 pub const PUBLISHING: Rate = Rate { per_second: 200, burst: 400 };
 /// How many feeds that we do not follow have their heads remembered, in memory only.

@@ -8,9 +8,11 @@ use std::{
     fmt,
 };
 
-use tine_feed::{CHUNK_SIZE, FeedId};
+use tine_feed::{CHUNK_SIZE, FeedId, PeerId};
 use tine_identity::MAX_ROSTER_SIZE;
-use tine_store::{Budget, Record};
+use tine_store::{Budget, Payers, Record, Share};
+
+use crate::accounts::Accounts;
 
 /// The least that entries count for, on average. An empty entry still takes room in its row and in the tree.
 pub(crate) const MIN_CHARGE: u64 = 4;
@@ -42,13 +44,15 @@ pub enum Quota {
     Feed(u64),
     /// The one that the members of this identity share.
     Identity(FeedId, u64),
+    /// That of a client of this host.
+    Client(u64),
     /// The store's.
     Store(u64),
 }
 
 impl Quota {
     fn size(self) -> u64 {
-        let (Self::Feed(size) | Self::Identity(_, size) | Self::Store(size)) = self;
+        let (Self::Feed(size) | Self::Identity(_, size) | Self::Client(size) | Self::Store(size)) = self;
         size
     }
 }
@@ -74,6 +78,10 @@ impl Pause {
 impl fmt::Display for Pause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (self.quota, self.is_tail) {
+            (Quota::Client(bytes), _) => write!(
+                f,
+                "it is kept for a client whose quota of {bytes} bytes has no room for it; raise that, or keep its entries for less long"
+            ),
             (Quota::Store(bytes), _) if self.is_file => write!(
                 f,
                 "the store's quota of {bytes} bytes has no room for a file; raise the option store-quota, or clear other files"
@@ -140,6 +148,7 @@ struct Usage {
 pub(crate) struct Ledger {
     quotas: Quotas,
     feeds: BTreeMap<FeedId, Usage>,
+    accounts: Accounts,
     /// What all feeds together have been promised.
     total: u64,
     /// What each pool has been promised. A pool is the members of an identity, or the files of any other feed. Only
@@ -167,6 +176,7 @@ impl Ledger {
         Self {
             quotas,
             feeds: BTreeMap::new(),
+            accounts: Accounts::default(),
             total: 0,
             pools: BTreeMap::new(),
             begun_files: BTreeMap::new(),
@@ -187,11 +197,16 @@ impl Ledger {
     /// The feed to report `pause` for, if it is the first under its quota. A tail is meant to be full, and is not reported.
     pub(crate) fn report_once(&mut self, record: &Record, pause: Pause) -> Option<FeedId> {
         let quota = match pause.quota {
-            Quota::Feed(size) => (Some(feed_of(record)), size),
+            Quota::Feed(size) | Quota::Client(size) => (Some(feed_of(record)), size),
             Quota::Identity(identity, size) => (Some(identity), size),
             Quota::Store(size) => (None, size),
         };
         (!pause.is_tail && self.reported.insert(quota)).then(|| feed_of(record))
+    }
+
+    /// What the entries and files of each client of this host count for.
+    pub(crate) fn usage_of_clients(&self) -> BTreeMap<PeerId, u64> {
+        self.accounts.usage()
     }
 
     /// `None` if no quota applies, as to an own feed.
@@ -207,7 +222,11 @@ impl Ledger {
             let usage = self.usage(other);
             let to_come = size.saturating_sub(usage.promised);
             in_store += to_come;
-            if usage.pool == self.pool(file) {
+            let shares_quota = match &file.payers {
+                Some(payers) => self.accounts.shares_client(other, payers),
+                None => usage.pool == self.pool(file),
+            };
+            if shares_quota {
                 in_pool += to_come;
             }
         }
@@ -269,9 +288,9 @@ impl Ledger {
         if is_own(record) {
             return None;
         }
-        let room = |limit: u64, used: u64, quota: Quota| {
-            let reserved = if record.is_file() { limit / ENTRIES_ONLY_SHARE } else { 0 };
-            Room { bytes: (limit - reserved).saturating_sub(used), quota }
+        let room = |limit: u64, used: u64, quota: Quota| Room {
+            bytes: usable(record, limit).saturating_sub(used),
+            quota,
         };
         let under_own_quota = self.limit(record).map(|limit| match identity_of(record) {
             Some(identity) => {
@@ -282,6 +301,10 @@ impl Ledger {
                 room(limit, self.used_by(feed) + self.used_by_pool(feed) + more_in_pool, Quota::Feed(limit))
             }
         });
+        let under_own_quota = match &record.payers {
+            Some(payers) => self.room_for_payers(record, payers, under_own_quota, more_in_pool),
+            None => under_own_quota,
+        };
         // The store's quota never stops a root or a roster, since a revocation must always get through.
         if record.budget() == Budget::Directory {
             return under_own_quota;
@@ -289,6 +312,35 @@ impl Ledger {
         let under_store_quota =
             self.quotas.store.map(|limit| room(limit, self.total + more_in_store, Quota::Store(limit)));
         under_own_quota.into_iter().chain(under_store_quota).min_by_key(|room| room.bytes)
+    }
+
+    /// The room of a record that is fetched for clients: the most that any payer has. `of_user` is the room that the
+    /// record would have without them.
+    fn room_for_payers(
+        &self,
+        record: &Record,
+        payers: &Payers,
+        of_user: Option<Room>,
+        set_aside: u64,
+    ) -> Option<Room> {
+        let of_client = |share: &Share| {
+            let quota = share.limits.quota?;
+            let bytes = self.accounts.room(record, share, quota, |limit| usable(record, limit));
+            Some(Room { bytes: bytes.saturating_sub(set_aside), quota: Quota::Client(quota) })
+        };
+        let size = |room: &Option<Room>| room.map_or(u64::MAX, |room| room.bytes);
+        let of_clients = payers.clients.iter().map(of_client).max_by_key(size).flatten();
+        let is_wanted_by_user =
+            payers.user.is_some_and(|user| if record.is_file() { user.files } else { user.entries });
+        match (record.budget(), payers.user) {
+            // A root or a roster keeps its own limit, and evicts its older entries under either.
+            (Budget::Directory, None) => {
+                of_user.map(|room| Room { bytes: room.bytes.min(size(&of_clients)), ..room })
+            }
+            (Budget::Directory, Some(_)) => of_user,
+            _ if is_wanted_by_user => std::cmp::max_by_key(of_clients, of_user, size),
+            _ => of_clients,
+        }
     }
 
     /// By how much a feed is over its own quota, or its identity's.
@@ -324,6 +376,13 @@ impl Ledger {
 
     pub(crate) fn promise(&mut self, record: &Record, bytes: u64) {
         let usage = self.usage(record.id);
+        self.accounts.charge(record.id, Some(record), usage.promised + bytes);
+        // A client is told each time that its quota is reached anew.
+        for quota in
+            record.payers.iter().flat_map(|payers| &payers.clients).filter_map(|share| share.limits.quota)
+        {
+            self.reported.remove(&(Some(feed_of(record)), quota));
+        }
         self.set_usage(
             record.id,
             Usage { promised: usage.promised + bytes, pool: self.pool(record), ..usage },
@@ -356,12 +415,15 @@ impl Ledger {
         });
         let freed = old.stored.saturating_sub(stored);
         let pool = record.and_then(|record| self.pool(record));
-        self.set_usage(feed, Usage { stored, promised: stored.max(old.promised - freed), pool });
+        let promised = stored.max(old.promised - freed);
+        self.has_gained_room |= self.accounts.charge(feed, counted, promised);
+        self.set_usage(feed, Usage { stored, promised, pool });
     }
 
     /// Gives back the room that was promised to `feed` and not used. Call it once the feed has no writes pending.
     pub(crate) fn release_unused(&mut self, feed: FeedId) {
         let usage = self.usage(feed);
+        self.has_gained_room |= self.accounts.recharge(feed, usage.stored);
         self.set_usage(feed, Usage { promised: usage.stored, ..usage });
         self.has_gained_room |= self.yielding_to_file.take_if(|record| *record == feed).is_some();
     }
@@ -418,6 +480,11 @@ impl Ledger {
         let has_left_pool = old.pool.is_some() && old.pool != new.pool;
         self.has_gained_room |= has_freed_shared_room || has_left_pool;
     }
+}
+
+/// How much of a quota of `limit` bytes the record may use.
+fn usable(record: &Record, limit: u64) -> u64 {
+    if record.is_file() { limit - limit / ENTRIES_ONLY_SHARE } else { limit }
 }
 
 fn is_own(record: &Record) -> bool {

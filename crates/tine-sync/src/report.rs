@@ -171,6 +171,8 @@ pub struct FeedConnectivity {
     pub has_head: bool,
     /// Whether we are its author, or manage the identity whose root it is.
     pub is_written_here: bool,
+    /// Whether we keep it only for the clients of this host, who bring it themselves.
+    pub is_only_for_clients: bool,
     /// Whether we want one of its files, and no connected peer has what comes next of that.
     pub lacks_file: bool,
     /// How many peers share the feed. It is 0 if none of them has what we are missing, or the longest head that we

@@ -42,7 +42,9 @@ pub(crate) fn serve(store: &Reader, peer: PeerId, request: Request) -> Reply {
             let branch = Branch::BOTH.into_iter().find(|&branch| proof.differing(branch).digest == digest)?;
             stored.fork_entry(branch).ok()?.map(Reply::ForkEntry)
         }),
-        Request::Resume(_) | Request::Join(_) | Request::Watch(_) | Request::Unknown => None,
+        Request::Resume(_) | Request::Host(_) | Request::Join(_) | Request::Watch(_) | Request::Unknown => {
+            None
+        }
     };
     reply.unwrap_or(Reply::Unavailable(0))
 }

@@ -8,7 +8,8 @@ use tine_store::CompactRecord;
 
 use crate::{
     Offence, QuestionId, Time,
-    limits::{OPEN_REQUESTS, SILENCE, WAITING_REQUESTS},
+    bucket::Bucket,
+    limits::{HOST_REQUESTS, OPEN_REQUESTS, SILENCE, WAITING_REQUESTS},
     pace::{Mark, Pace},
     purpose::Purpose,
     queue::{FeedQueue, release_spare_room},
@@ -83,6 +84,7 @@ pub(crate) struct Session {
     pub(crate) has_resumed: bool,
     /// When the peer last asked us to be its watcher.
     pub(crate) asked_to_watch_at: Option<Time>,
+    pub(crate) host_requests: Bucket,
     pub(crate) heard_at: Time,
     /// For each lane, the feeds that wait for room to ask.
     waiting_feeds: [FeedQueue; 2],
@@ -112,6 +114,7 @@ impl Session {
             polled,
             has_resumed: false,
             asked_to_watch_at: None,
+            host_requests: Bucket::new(HOST_REQUESTS, now),
             waiting_feeds: Default::default(),
             heard_at: now,
             outgoing: Default::default(),

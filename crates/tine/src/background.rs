@@ -1,10 +1,10 @@
 //! A node's background task. It answers requests to join, expires invites, maintains identities, searches held
-//! entries for files, and drops old entries.
+//! entries for files, drops old entries, and does the work of a host and of a client.
 
 use std::{collections::BTreeSet, sync::Weak, time::Duration};
 
 use tine_feed::{FeedId, Head};
-use tine_proto::{Join, JoinAnswer};
+use tine_proto::{Join, JoinAnswer, Reply};
 use tine_store::FileOp;
 use tine_sync::Input;
 use tokio::{
@@ -16,8 +16,8 @@ use crate::{
     Error, Node,
     lookup::Lookup,
     manager::{ShownRoster, earlier_rosters, feeds_to_watch},
-    node::{Shared, drop_old_entries},
-    threads::messages::{BackgroundTask, JoinRequest, ToEngine},
+    node::{Shared, drop_old_entries, host_and_be_hosted},
+    threads::messages::{BackgroundTask, JoinRequest, ToBackground, ToEngine},
 };
 
 /// How long peers get to show their branch of an earlier roster. Other identities wait meanwhile.
@@ -28,6 +28,8 @@ const MAX_SHOWN: usize = 1024;
 const CLOCK_CHECK: Duration = Duration::from_secs(60);
 /// Further requests are told that the manager is busy.
 const MAX_WAITING_JOINS: usize = 16;
+/// Likewise for a host.
+const MAX_WAITING_HOST_REQUESTS: usize = 512;
 /// How soon work that could not be stored is tried again.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 
@@ -36,6 +38,7 @@ const RETRY_DELAY: Duration = Duration::from_secs(2);
 pub(crate) fn background_task() -> (oneshot::Sender<Weak<Shared>>, BackgroundTask) {
     let (give_node, node) = oneshot::channel();
     let (joins, requests) = mpsc::channel(MAX_WAITING_JOINS);
+    let (hosting, host_questions) = mpsc::channel(MAX_WAITING_HOST_REQUESTS);
     let task = async move {
         if let Ok(node) = node.await {
             tokio::join!(
@@ -43,11 +46,12 @@ pub(crate) fn background_task() -> (oneshot::Sender<Weak<Shared>>, BackgroundTas
                 maintain_identities(&node),
                 expire_invites(&node),
                 search_for_files(&node),
-                drop_old_entries(&node)
+                drop_old_entries(&node),
+                host_and_be_hosted(&node, host_questions)
             );
         }
     };
-    (give_node, BackgroundTask { joins, future: Box::pin(task) })
+    (give_node, BackgroundTask { queues: ToBackground { joins, hosting }, future: Box::pin(task) })
 }
 
 /// Answers requests to join, one at a time. In a group with history, it then grants the newcomer the earlier keys.
@@ -57,7 +61,12 @@ async fn answer_joins(node: &Weak<Shared>, mut requests: mpsc::Receiver<JoinRequ
     {
         let identity = join.identity;
         let answer = answer(&node, *join).await;
-        _ = node.0.senders.engine.send(ToEngine::Input(Input::JoinAnswered(reply_to, answer))).await;
+        _ = node
+            .0
+            .senders
+            .engine
+            .send(ToEngine::Input(Input::Answer(reply_to, Box::new(Reply::Joined(answer)))))
+            .await;
         if answer == JoinAnswer::Admitted {
             tracing::info!(%identity, "a feed has joined this identity");
             _ = node.manage(move |manager| manager.welcome(identity, true)).await;

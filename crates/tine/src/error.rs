@@ -7,7 +7,7 @@ use tine_identity::{State, WordsError, group::MAX_MESSAGE_SIZE};
 use tine_store::StoreError;
 
 use crate::{
-    Address, BackupFault, BundleFault, IdentityState, Imported, InviteFault, ParseError, Recovery,
+    Address, BackupFault, BundleFault, HostFault, IdentityState, Imported, InviteFault, ParseError, Recovery,
     model::describe_kept,
 };
 
@@ -189,6 +189,20 @@ pub enum Error {
     PinTooLong { feed: FeedId, wanted: u64, length: u64 },
     #[error(transparent)]
     Invite(#[from] InviteFault),
+    #[error("host {peer} {fault}")]
+    #[non_exhaustive]
+    Host { peer: PeerId, fault: HostFault },
+    #[error("this node has no host; ask the operator of one for an invite")]
+    NoHosts,
+    #[error(
+        "feed {0} is not handed to hosts, which get only own feeds, and the identities and groups of this node"
+    )]
+    NotHanded(FeedId),
+    #[error("this host has no client named {0:?}")]
+    UnknownClient(String),
+    #[error("feed {feed} is kept for the client {client:?} of this host, and goes when that is removed")]
+    #[non_exhaustive]
+    Hosted { feed: FeedId, client: String },
     #[error(transparent)]
     Words(#[from] WordsError),
     #[error(
@@ -327,6 +341,16 @@ impl Error {
             Self::Invite(InviteFault::Expired) => "invite_expired",
             Self::Invite(InviteFault::Withdrawn) => "invite_withdrawn",
             Self::Invite(_) => "invite_refused",
+            Self::Host { fault: HostFault::Full, .. } => "host_full",
+            Self::Host { fault: HostFault::Removed, .. } => "host_removed",
+            Self::Host { fault: HostFault::Forgotten, .. } => "host_forgot",
+            Self::Host { fault: HostFault::NameTaken | HostFault::OtherName, .. } => "name_taken",
+            Self::Host { fault: HostFault::UnknownInvite | HostFault::Itself, .. } => "invite_refused",
+            Self::Host { fault: HostFault::Unknown, .. } => "unknown_peer",
+            Self::Host { .. } => "host_refused",
+            Self::NoHosts | Self::NotHanded(_) => "no_hosts",
+            Self::UnknownClient(_) => "unknown_client",
+            Self::Hosted { .. } => "hosted",
             Self::Manager(_) => "manager",
             Self::Unsound { .. } => "unsound",
             Self::PartOf { .. } => "part_of_identity",
@@ -394,6 +418,8 @@ impl Error {
             | Self::NotInGroup(feed)
             | Self::OnlyByInvite(feed)
             | Self::PosesAsFile(feed)
+            | Self::NotHanded(feed)
+            | Self::Hosted { feed, .. }
             | Self::NoEntry { feed, .. }
             | Self::NoFile { feed, .. }
             | Self::AmbiguousFile { identity: feed, .. }

@@ -1,7 +1,7 @@
 //! Where a node's threads leave news for the tasks that wait on it. Nobody here waits for a reader.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering},
@@ -9,15 +9,16 @@ use std::{
     time::Duration,
 };
 
-use tine_feed::FeedId;
+use tine_feed::{FeedId, PeerId};
 use tine_net::{Traffic, WallClock};
 use tine_store::StoreError;
+use tine_sync::SessionId;
 use tokio::{
     sync::{Notify, broadcast, watch},
     time::Instant,
 };
 
-use crate::{Event, model::CommitTimes, mutex::lock};
+use crate::{Event, model::CommitTimes, mutex::lock, pending::Pending};
 
 /// How far a reader of events may fall behind before it is told that it has.
 const EVENT_BACKLOG: usize = 4096;
@@ -30,8 +31,7 @@ pub(crate) struct Hub {
     events: broadcast::Sender<Event>,
     watched: Mutex<HashMap<FeedId, watch::Sender<()>>>,
     /// The identities for which the background task may have work.
-    maintenance_due: Mutex<BTreeSet<FeedId>>,
-    has_maintenance_due: Notify,
+    maintenance_due: Pending<FeedId>,
     /// Pairs of a feed and an identity. The identity is due for maintenance when the feed next changes.
     awaited_news: Mutex<BTreeSet<(FeedId, FeedId)>>,
     pub(crate) has_new_invite: Notify,
@@ -42,6 +42,18 @@ pub(crate) struct Hub {
     /// Told when a feed gets another time for which its entries are kept.
     pub(crate) has_new_retention: Notify,
     pub(crate) clock_warning: Mutex<Option<String>>,
+    /// The newest session of each connected peer.
+    pub(crate) sessions: watch::Sender<BTreeMap<PeerId, SessionId>>,
+    /// Told of a change to our hosts, to what we hand them, or to the hosts of others.
+    pub(crate) hosting_news: watch::Sender<()>,
+    /// Our hosts that are to be asked for our account.
+    pub(crate) check_ins_due: Mutex<BTreeSet<PeerId>>,
+    /// Our hosts that have been out of reach for a while.
+    pub(crate) gone_hosts: Mutex<BTreeSet<PeerId>>,
+    /// On a host, the clients whose accounts have changed.
+    pub(crate) to_nudge: Pending<PeerId>,
+    /// On a host, the new entries of groups' feeds, each as the feed, the first index and the end.
+    pub(crate) hosted_arrivals: Pending<(FeedId, u64, u64)>,
     /// The last poll that all peers have answered.
     pub(crate) polled: watch::Sender<u64>,
     pub(crate) storage_error: watch::Sender<Option<StoreError>>,
@@ -59,8 +71,13 @@ impl Hub {
             has_new_invite: Notify::new(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
             watched: Mutex::default(),
-            maintenance_due: Mutex::default(),
-            has_maintenance_due: Notify::new(),
+            maintenance_due: Pending::default(),
+            sessions: watch::Sender::default(),
+            hosting_news: watch::Sender::default(),
+            check_ins_due: Mutex::default(),
+            gone_hosts: Mutex::default(),
+            to_nudge: Pending::default(),
+            hosted_arrivals: Pending::default(),
             has_unsearched: Notify::new(),
             has_new_retention: Notify::new(),
             clock_warning: Mutex::default(),
@@ -120,17 +137,24 @@ impl Hub {
     }
 
     pub(crate) fn request_maintenance(&self, identity: FeedId) {
-        lock(&self.maintenance_due).insert(identity);
-        self.has_maintenance_due.notify_one();
+        self.maintenance_due.add(identity);
     }
 
     pub(crate) async fn next_to_maintain(&self) -> FeedId {
-        loop {
-            if let Some(identity) = lock(&self.maintenance_due).pop_first() {
-                return identity;
-            }
-            self.has_maintenance_due.notified().await;
-        }
+        self.maintenance_due.take_one().await
+    }
+
+    pub(crate) fn session_with(&self, peer: PeerId) -> Option<SessionId> {
+        self.sessions.borrow().get(&peer).copied()
+    }
+
+    pub(crate) fn note_hosting_news(&self) {
+        self.hosting_news.send_replace(());
+    }
+
+    pub(crate) fn check_in_with(&self, host: PeerId) {
+        lock(&self.check_ins_due).insert(host);
+        self.note_hosting_news();
     }
 
     pub(crate) fn note_cosigning_ended(&self) {

@@ -30,6 +30,7 @@ mod error;
 mod file;
 mod fork;
 mod home;
+mod hosting;
 mod hub;
 mod lookup;
 mod manager;
@@ -37,6 +38,7 @@ mod model;
 mod mutex;
 mod node;
 mod notes;
+mod pending;
 mod progress;
 mod reading;
 mod refusal;
@@ -56,7 +58,7 @@ pub use file::FileReader;
 pub use model::*;
 pub use node::{
     Appending, Attaching, CreateGroup, Entries, Events, Follow, Joining, Node, OpenFile, Recover,
-    Subscription, Syncing,
+    Subscription, Syncing, SyncingHosts,
 };
 pub use tine_feed::{
     Batch, BatchBuilder, BatchError, FeedId, ForkError, IdError, MAX_ENTRY_SIZE, MAX_PRIVATE_ENTRY_SIZE,

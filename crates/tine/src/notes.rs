@@ -8,3 +8,9 @@ pub(crate) const BLOCKED: &str = "blocked";
 pub(crate) const LINK_PEERS: &str = "link-peers";
 /// What the clock last said, and its recent jumps.
 pub(crate) const CLOCK: &str = "clock";
+/// The token with which this node's hosts can have it woken.
+pub(crate) const WAKE_TOKEN: &str = "wake-token";
+/// The list with a note on each client of this host.
+pub(crate) const CLIENTS: &str = "clients";
+/// The list with a note on each host of this node.
+pub(crate) const HOSTS: &str = "hosts";

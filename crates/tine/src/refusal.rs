@@ -6,6 +6,7 @@ use tine_store::{Reader, Refusal};
 
 use crate::{
     Error, Recovery,
+    hosting::Client,
     lookup::{Lookup, require_unforked},
 };
 
@@ -24,6 +25,10 @@ pub(crate) fn explain(store: &Reader, feed: FeedId, refusal: Refusal) -> Error {
         Refusal::PosesAsFile => Error::PosesAsFile(feed),
         Refusal::BookmarkMoved => Error::BookmarkMoved(feed),
         Refusal::PartOf(identity) => Error::PartOf { feed, identity },
+        Refusal::Hosted(peer) => {
+            let client = Client::load(store, peer).ok().flatten();
+            Error::Hosted { feed, client: client.map_or(peer.to_string(), |client| client.name) }
+        }
         Refusal::NotMember(identity) => why_no_member(store, identity),
         Refusal::Part(feed, refusal) => explain(store, feed, *refusal),
         Refusal::ReadersUnknown(group) => why_readers_are_unknown(store, group),

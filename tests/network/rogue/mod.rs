@@ -41,6 +41,7 @@ impl Truth {
         let have = Have {
             branches: Vec::new(),
             identity_mark: None,
+            hosts_serial: 0,
             feed: self.key.id(),
             head,
             held,

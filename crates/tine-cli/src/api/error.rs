@@ -22,6 +22,8 @@ pub const CODES: &[(StatusCode, &[&str])] = &[
         &[
             "bad_grant",
             "encrypted",
+            "host_forgot",
+            "host_removed",
             "invite_expired",
             "invite_refused",
             "invite_used",
@@ -42,6 +44,7 @@ pub const CODES: &[(StatusCode, &[&str])] = &[
             "not_group",
             "not_identity",
             "not_member",
+            "unknown_client",
             "unknown_feed",
             "unknown_peer",
             "unknown_route",
@@ -57,8 +60,10 @@ pub const CODES: &[(StatusCode, &[&str])] = &[
             "forgotten_identity",
             "forked",
             "held_back",
+            "hosted",
             "manager",
             "name_taken",
+            "no_hosts",
             "not_followed",
             "other_length",
             "other_read_key",
@@ -77,10 +82,10 @@ pub const CODES: &[(StatusCode, &[&str])] = &[
     (StatusCode::PAYLOAD_TOO_LARGE, &["too_large"]),
     (StatusCode::RANGE_NOT_SATISFIABLE, &["bad_range"]),
     (StatusCode::INTERNAL_SERVER_ERROR, &["damaged", "internal", "storage"]),
-    (StatusCode::BAD_GATEWAY, &["unreachable"]),
+    (StatusCode::BAD_GATEWAY, &["host_refused", "unreachable"]),
     (StatusCode::SERVICE_UNAVAILABLE, &["stopped"]),
     (StatusCode::GATEWAY_TIMEOUT, &["timeout", "unavailable"]),
-    (StatusCode::INSUFFICIENT_STORAGE, &["disk_full", "quota"]),
+    (StatusCode::INSUFFICIENT_STORAGE, &["disk_full", "host_full", "quota"]),
 ];
 
 /// How the library's messages speak of an id that may be of either kind.

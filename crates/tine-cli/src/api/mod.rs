@@ -6,6 +6,7 @@ mod error;
 pub mod files;
 pub mod framing;
 pub mod group;
+pub mod host;
 pub mod identity;
 pub mod prefix;
 pub mod schemes;

@@ -123,7 +123,9 @@ pub struct Follow {
 }
 
 /// Wraps any value in `Some`, so that a field that is `null` differs from one that is left out.
-fn present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(field: D) -> Result<Option<T>, D::Error> {
+pub(super) fn present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(
+    field: D,
+) -> Result<Option<T>, D::Error> {
     T::deserialize(field).map(Some)
 }
 

@@ -2,6 +2,7 @@
 
 mod files;
 mod group;
+mod host;
 mod identity;
 
 use std::{
@@ -19,6 +20,7 @@ use tine_prefix::{Scheme, schemes};
 pub use self::{
     files::{Attach, Get},
     group::{Group, Introduction},
+    host::{Host, Limits},
     identity::{Identity, Join},
 };
 use crate::{
@@ -92,6 +94,9 @@ pub enum Command {
     /// Talk in private with several people, and remove any of them
     #[command(subcommand)]
     Group(Group),
+    /// Keep feeds for other nodes, or have this node's kept
+    #[command(subcommand)]
+    Host(Host),
     /// Add this device to an identity or a group, with an invite from its manager
     Join(Join),
     /// Print one string with which others can follow a feed
@@ -295,6 +300,9 @@ pub struct Sync {
     /// Wait until this many peers have stored the feed
     #[arg(long, value_name = "K")]
     pub replicas: Option<usize>,
+    /// Wait instead until every host of this node holds all of it
+    #[arg(long, conflicts_with_all = ["length", "replicas"])]
+    pub hosts: bool,
     /// Give up after this long [default: never]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     pub timeout: Option<Duration>,

@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use tine::Event;
 
 use super::Cli;
+use crate::output::Escaped;
 
 impl Cli {
     pub async fn events(mut self) -> Result<()> {
@@ -56,6 +57,10 @@ fn describe(event: Event) -> Option<String> {
             entries.start,
             entries.end.saturating_sub(1)
         ),
+        Event::Host { peer, state, .. } => format!("host {peer} is now: {state}"),
+        Event::Wake { client, .. } => {
+            format!("a message has come for client {}, which is away", Escaped(client))
+        }
         Event::Lagged { missed, .. } => format!("{missed} events were missed"),
         _ => return None,
     })

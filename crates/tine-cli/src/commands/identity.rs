@@ -213,9 +213,7 @@ impl Cli {
         let route = kind.route(self.find_or_warn(identity).await?.id, "/withdraw");
         let invite = invite.map(|text| anyhow::Ok(argument_or_stdin(text)?.parse()?)).transpose()?;
         let answer: Withdrawn = self.client.post(&route, &Withdraw { invite }).await?;
-        self.output.show(&answer, |answer| {
-            format!("withdrew {}", count(answer.withdrawn as u64, "open invite", "open invites"))
-        })
+        self.output.show(&answer, describe_withdrawal)
     }
 
     pub(super) async fn invite(
@@ -401,4 +399,8 @@ pub(super) fn warn_if_cut(label: Option<&str>) {
     if let Some(warning) = label.and_then(crate::api::identity::label_warning) {
         note(format_args!("warning: {}", Escaped(&warning)));
     }
+}
+
+pub(super) fn describe_withdrawal(answer: &Withdrawn) -> String {
+    format!("withdrew {}", count(answer.withdrawn as u64, "open invite", "open invites"))
 }

@@ -14,6 +14,7 @@ mod forks;
 mod get;
 mod group;
 mod hints;
+mod host;
 mod identity;
 mod keys;
 mod lines;

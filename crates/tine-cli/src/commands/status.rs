@@ -9,6 +9,7 @@ use tine::{
 use super::{
     Cli,
     feeds::{role, with_files},
+    host::describe_host,
     pick::title,
 };
 use crate::output::{Escaped, age, and_files, count, entries, feed_argument, name_as_member};
@@ -47,6 +48,10 @@ fn describe(status: &Status) -> String {
         );
     }
 
+    if !status.hosts.is_empty() {
+        text += &format!("\nhosts: {}\n", status.hosts.len());
+        text.extend(status.hosts.iter().map(describe_host));
+    }
     if let Some(light) = &status.light {
         text += &describe_light(light);
     }
@@ -87,7 +92,9 @@ fn describe(status: &Status) -> String {
 /// Lists a light node's watchers. A watcher is *independent* if the author of a followed feed cannot have steered this
 /// node to it. Warns if the node has had to join the gossip shards for want of such a watcher, or may miss a fork.
 fn describe_light(light: &LightStatus) -> String {
-    let mut text = format!("\nlight node, with {} of 3 watchers\n", light.watchers.len());
+    // A host watches beside the usual three.
+    let (found, wanted) = (light.watchers.len(), light.watchers.len().max(3));
+    let mut text = format!("\nlight node, with {found} of {wanted} watchers\n");
     for watcher in &light.watchers {
         let doubt = match (watcher.independent, watcher.well_connected) {
             (false, _) => "  (an author may have chosen it)",

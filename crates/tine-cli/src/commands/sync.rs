@@ -30,9 +30,12 @@ const MOST_LINES_OF_EXPLANATION: usize = 5;
 impl Cli {
     /// Waits for one feed to catch up, or for all if none is named. Meanwhile it shows progress, and explains a long
     /// wait.
-    pub async fn sync(mut self, Sync { feed, all: _, length, replicas, timeout }: Sync) -> Result<()> {
+    pub async fn sync(mut self, Sync { feed, all: _, length, replicas, hosts, timeout }: Sync) -> Result<()> {
         self.client.give_up_after(timeout.map(Limit::Total));
         let timeout = timeout.map(Seconds);
+        if hosts {
+            return self.sync_hosts(feed, timeout).await;
+        }
         let Some(feed) = feed else { return self.sync_all(SyncAll { replicas, timeout }).await };
         let feed = route("feeds", &feed);
         let request = types::Sync { length, replicas, timeout };

@@ -73,6 +73,9 @@ pub struct Options {
     /// A shell command to run for each proven fork, with the proof on stdin
     #[arg(long, value_name = "COMMAND")]
     pub(super) on_fork: Option<String>,
+    /// On a host, a shell command that wakes a client, with TINE_WAKE_TOKEN and TINE_CLIENT in its environment
+    #[arg(long, value_name = "COMMAND")]
+    pub(super) on_wake: Option<String>,
     /// How to write the log, which RUST_LOG filters [default: text]
     #[arg(long, value_name = "FORMAT")]
     pub(super) log_format: Option<LogFormat>,
@@ -98,10 +101,11 @@ impl Options {
             format!("{}, line {}", path.display(), text.get(..offset).unwrap_or_default().split('\n').count())
         };
         let parsed: Result<Self, _> = toml::from_str(&text);
-        // Bytes of another encoding are tolerated only in comments. In any value but `on-fork`, they fail the parse.
+        // Bytes of another encoding are tolerated only in comments. In any value but a command, they fail the parse.
         let is_garbled = match &parsed {
-            Ok(Self { on_fork: Some(command), .. }) => command.contains(char::REPLACEMENT_CHARACTER),
-            Ok(_) => false,
+            Ok(Self { on_fork, on_wake, .. }) => {
+                on_fork.iter().chain(on_wake).any(|command| command.contains(char::REPLACEMENT_CHARACTER))
+            }
             Err(_) => true,
         };
         if is_garbled
@@ -136,6 +140,7 @@ impl Options {
             store_quota,
             metrics,
             on_fork,
+            on_wake,
             log_format
         )
     }
@@ -151,7 +156,7 @@ impl Options {
         macro_rules! changed {
             ($($field:ident),*) => {{
                 // A new option must be named here or in the list below.
-                let Self { peer: _, feed_quota: _, store_quota: _, on_fork: _, $($field),* } = self;
+                let Self { peer: _, feed_quota: _, store_quota: _, on_fork: _, on_wake: _, $($field),* } = self;
                 [$((stringify!($field), *$field != at_start.$field)),*]
             }};
         }

@@ -14,16 +14,21 @@ pub(super) struct Reloader {
     flags: Options,
     /// The options that the node was started with.
     at_start: Options,
-    on_fork: watch::Sender<Option<String>>,
-    hook: Option<JoinHandle<()>>,
+    on_fork: Hook,
+    on_wake: Hook,
 }
 
 impl Reloader {
     pub(super) fn new(node: Node, home: PathBuf, flags: Options, at_start: Options) -> Self {
-        let on_fork = at_start.on_fork.clone();
-        let mut reloader =
-            Self { node, home, flags, at_start, on_fork: watch::Sender::default(), hook: None };
-        reloader.set_on_fork(on_fork);
+        let mut reloader = Self {
+            node,
+            home,
+            flags,
+            at_start: at_start.clone(),
+            on_fork: Hook::default(),
+            on_wake: Hook::default(),
+        };
+        reloader.set_commands(&at_start);
         reloader
     }
 
@@ -44,19 +49,35 @@ impl Reloader {
     async fn try_reload(&mut self) -> Result<Vec<String>> {
         let options = self.flags.clone().or(Options::load(&self.home)?);
         options.apply_to(&self.node).await?;
-        self.set_on_fork(options.on_fork.clone());
+        self.set_commands(&options);
         Ok(options.needing_restart(&self.at_start))
     }
 
-    fn set_on_fork(&mut self, command: Option<String>) {
-        if command.is_some() && self.hook.is_none() {
-            let run = hook::run_on_forks(
-                self.node.clone(),
-                self.on_fork.subscribe(),
-                self.home.join("reported-forks"),
-            );
-            self.hook = Some(tokio::spawn(run));
+    fn set_commands(&mut self, options: &Options) {
+        let (node, reported) = (&self.node, self.home.join("reported-forks"));
+        self.on_fork.set(&options.on_fork, |commands| hook::run_on_forks(node.clone(), commands, reported));
+        self.on_wake.set(&options.on_wake, |commands| hook::run_on_wakes(node.clone(), commands));
+    }
+}
+
+/// One of the operator's commands, and the task that runs it. That starts with the first command.
+#[derive(Default)]
+struct Hook {
+    command: watch::Sender<Option<String>>,
+    task: Option<JoinHandle<()>>,
+}
+
+impl Hook {
+    fn set<Task>(
+        &mut self,
+        command: &Option<String>,
+        start: impl FnOnce(watch::Receiver<Option<String>>) -> Task,
+    ) where
+        Task: Future<Output = ()> + Send + 'static,
+    {
+        self.command.send_if_modified(|current| std::mem::replace(current, command.clone()) != *command);
+        if command.is_some() && self.task.is_none() {
+            self.task = Some(tokio::spawn(start(self.command.subscribe())));
         }
-        self.on_fork.send_if_modified(|current| std::mem::replace(current, command) != *current);
     }
 }

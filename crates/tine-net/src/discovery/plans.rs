@@ -192,8 +192,10 @@ impl Plans {
         let generation = self.generation.number;
         let may_republish = self.to_publish.is_empty();
         let mut due_for_lookup = Vec::new();
-        for (&FeedConnectivity { feed, has_head, is_written_here, lacks_file, peers }, plan) in
-            feeds.iter().zip(&mut self.by_feed.0)
+        for (
+            &FeedConnectivity { feed, has_head, is_written_here, is_only_for_clients, lacks_file, peers },
+            plan,
+        ) in feeds.iter().zip(&mut self.by_feed.0)
         {
             // A feed that has just lost its last peer is looked up at once.
             if peers == 0 && plan.peers > 0 {
@@ -217,7 +219,8 @@ impl Plans {
             // A node that has joined keeps looking, but a light one only while the feed has no peer. A node that has
             // not joined looks only for a feed that it has no other way to get.
             let wants_more_peers = self.has_joined && (!self.is_light || peers == 0);
-            if plan.look_at <= now && (wants_more_peers || has_no_source) {
+            // A client could publish any address for its feed, and must not make its host dial that.
+            if plan.look_at <= now && (wants_more_peers || has_no_source) && !is_only_for_clients {
                 due_for_lookup.push(feed);
             }
         }

@@ -46,6 +46,7 @@ impl Network {
                 self.set_blocked(peers);
                 _ = done.send(());
             }
+            Request::SetHosting { clients, hosts } => self.stack.presence().set_hosting(clients, hosts),
             Request::SetOffline { is_offline, done } => {
                 self.set_offline(is_offline);
                 _ = done.send(());

@@ -124,6 +124,8 @@ pub(crate) trait Presence {
     fn relays_through(&self, peer: PeerId) -> bool;
     fn note_relay(&mut self, peer: PeerId, address: Address);
     fn forget_relay(&mut self, peer: PeerId);
+    /// Relays for the `clients` from now on, and prefers the `hosts` as relays.
+    fn set_hosting(&mut self, clients: BTreeSet<PeerId>, hosts: BTreeSet<PeerId>);
     /// Has peers try again whether they can dial us.
     fn probe_again(&mut self);
     /// Brings relays and advertised addresses up to date, and says whether there are new addresses.

@@ -466,6 +466,8 @@ impl Presence for Simulated {
         false
     }
 
+    fn set_hosting(&mut self, _: BTreeSet<PeerId>, _: BTreeSet<PeerId>) {}
+
     fn note_relay(&mut self, _: PeerId, _: Address) {}
 
     fn forget_relay(&mut self, _: PeerId) {}

@@ -3,6 +3,7 @@
 mod disks;
 mod faults;
 mod following;
+pub mod hosting;
 pub mod joining;
 pub mod managing;
 pub mod reading;
@@ -36,6 +37,8 @@ pub enum Frequency {
     Common,
     /// The action is in some stories.
     Rare,
+    /// The action is in the stories that [have hosts](crate::world::World::has_hosts).
+    WithHosts,
 }
 
 macro_rules! actions {
@@ -80,7 +83,6 @@ actions! {
     Rare 1 managing::recover_from_a_stale_peer,
     Rare 1 managing::delete,
     Rare 4 following::follow,
-    Rare 2 following::keep_briefly,
     Rare 1 following::unfollow,
     Rare 1 following::rename,
     Rare 3 following::clear,
@@ -101,6 +103,12 @@ actions! {
     Rare 1 disks::move_home,
     Rare 1 disks::change_options,
     Rare 1 faults::set_clock,
+    WithHosts 1 following::keep_briefly,
+    WithHosts 1 hosting::use_host,
+    WithHosts 1 hosting::use_withdrawn_invite,
+    WithHosts 1 hosting::leave_host,
+    WithHosts 1 hosting::limit_client,
+    WithHosts 1 hosting::sync_hosts,
 }
 
 impl Action {

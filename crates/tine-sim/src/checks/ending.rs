@@ -5,7 +5,7 @@ use std::{rc::Rc, time::Duration};
 use tine::{Error, FeedId, IdentityState};
 use tokio::time::sleep;
 
-use super::{claims, costs, forks, light, membership, reads, reports, retention};
+use super::{claims, costs, forks, hosts, light, membership, reads, reports, retention};
 use crate::{
     actions::managing,
     actor::Actor,
@@ -23,7 +23,7 @@ pub async fn play(world: &Rc<World>) {
 }
 
 /// Reconnects all nodes and checks the story's outcome. Then it may play one more scene, about forks, light nodes,
-/// costs, times or cleared entries.
+/// costs, hosts, times or cleared entries.
 async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
     sleep(SETTLING).await;
     world.log(format_args!("the network heals"));
@@ -68,12 +68,18 @@ async fn heal_and_check(world: &Rc<World>) -> Result<(), Error> {
             return Ok(());
         }
     }
+    if world.has_hosts {
+        return match world.dice.below(4) {
+            0 => retention::check_steady_log(world).await,
+            1 => hosts::check_limits_and_waking(world).await,
+            _ => hosts::check_loss_of_a_host(world).await,
+        };
+    }
     match world.dice.below(8) {
         0 => forks::check_split_view(world).await,
         1 | 2 => light::check_outage(world).await,
         3 => light::check_stale_pair(world).await,
         4 => light::check_identity_is_found(world).await,
-        5 if world.dice.one_in(2) => retention::check_steady_log(world).await,
         6 => costs::check_crowd(world).await,
         7 => costs::check_tail(world).await,
         _ => {

@@ -4,6 +4,7 @@ pub mod claims;
 mod costs;
 pub mod ending;
 mod forks;
+mod hosts;
 mod light;
 mod losses;
 mod membership;

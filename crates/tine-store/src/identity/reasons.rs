@@ -8,7 +8,7 @@ use tine_proto::{
 };
 
 use super::Membership;
-use crate::{FollowSettings, Mode, follow_settings::longest_keep};
+use crate::{FollowSettings, Mode, Payers};
 
 /// One identity's need for a feed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -100,7 +100,8 @@ impl Claim {
     /// The identity's settings, adapted to the feed's role. A root or a roster is followed as a tail with no files, and
     /// with no quota, which could hold up a revocation.
     fn settings_for_feed(&self) -> FollowSettings {
-        let settings = FollowSettings { followed: self.is_followed(), ..self.settings.clone() };
+        let payers = self.settings.payers.as_deref().map(Payers::as_readers);
+        let settings = FollowSettings { followed: self.is_followed(), payers, ..self.settings.clone() };
         match self.role {
             // Only the last entry counts, but a recovery reads the earlier entries too.
             Role::Directory => FollowSettings {
@@ -143,27 +144,17 @@ impl FollowReasons {
         self.direct.as_ref().is_some_and(|settings| settings.followed)
     }
 
-    /// The one set of settings that serves the user and all identities: the mode that keeps the most, for the
-    /// longest time, all files if anybody wants them, the first quorum, and the quota of the [budget](Self::budget).
+    /// The one set of settings that [serves](FollowSettings::serving) the user and all identities, with the quota of the
+    /// [budget](Self::budget).
     pub(crate) fn combined(&self) -> FollowSettings {
         let direct = if self.ignores_direct_settings() { None } else { self.direct.as_ref() };
-        let mut all_settings: Vec<FollowSettings> =
-            direct.into_iter().cloned().chain(self.claims.iter().map(Claim::settings_for_feed)).collect();
-        let followed = all_settings.iter().any(|settings| settings.followed);
-        // If anybody follows the feed, only the followers' settings apply.
-        all_settings.retain(|settings| settings.followed == followed);
+        let of_claims = self.claims.iter().map(Claim::settings_for_feed);
+        let all = FollowSettings::serving(direct.into_iter().cloned().chain(of_claims).collect());
         let settings_with_quota = self.paying_claim().map(|claim| &claim.settings).or(direct);
         FollowSettings {
-            followed,
-            mode: all_settings.iter().map(|settings| settings.mode).max().unwrap_or_default(),
-            keep: longest_keep(all_settings.iter().map(|settings| settings.keep)),
-            all_files: all_settings.iter().any(|settings| settings.all_files),
-            quorum: if self.takes_any_head() {
-                None
-            } else {
-                all_settings.into_iter().find_map(|settings| settings.quorum)
-            },
+            quorum: if self.takes_any_head() { None } else { all.quorum },
             quota: settings_with_quota.and_then(|settings| settings.quota),
+            ..all
         }
     }
 
@@ -175,10 +166,11 @@ impl FollowReasons {
             && self.claims.iter().any(|claim| claim.is_followed() && claim.role == Role::Owner)
     }
 
-    /// Whether the user has put a quota on a root or a roster. Such settings are ignored, since a quota must not hold
-    /// up a revocation.
+    /// Whether the user, or a client, has put a quota on a root or a roster. Such settings are ignored, since a quota
+    /// must not hold up a revocation.
     fn ignores_direct_settings(&self) -> bool {
-        self.is_only_directory() && self.direct.as_ref().is_some_and(|settings| settings.quota.is_some())
+        self.is_only_directory()
+            && self.direct.as_ref().is_some_and(|it| it.quota.is_some() || it.payers.is_some())
     }
 
     /// Whether identities follow the feed, and all of them as a root or a roster.

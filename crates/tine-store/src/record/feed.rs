@@ -3,8 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use tine_feed::{Cosignature, FeedId, ForkProof, PeerId, Quorum, ReadKey, tree::Outline};
+use tine_proto::HostList;
 
-use crate::{Bookmark, Copies, FollowReasons, GroupFeed, Holder, Identity, Recovery, Unlinked};
+use crate::{Bookmark, Copies, FollowReasons, GroupFeed, Holder, Hosting, Identity, Recovery, Unlinked};
 
 /// What a feed has beyond its log.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -35,6 +36,10 @@ pub struct SignedFeed {
     pub authorship: Option<Authorship>,
     /// Set if the feed is the root of an identity.
     pub identity: Option<Arc<Identity>>,
+    /// Set if clients of this host have handed the feed over. Its own settings are then derived from this.
+    pub hosting: Option<Box<Hosting>>,
+    /// Who the hosts of its writer are, if it has said.
+    pub host_list: Option<Arc<HostList>>,
 }
 
 /// What only an own feed has.

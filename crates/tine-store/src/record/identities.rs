@@ -114,7 +114,12 @@ impl Record {
         self.attachment().and_then(|attachment| attachment.identity).map_or(Budget::Feed, Budget::Identity)
     }
 
-    /// How the user follows the feed by its own id, if at all. For a root, that is how the identity is followed.
+    /// As [`own_settings`](Self::own_settings), without what the clients of this host need.
+    pub fn user_settings(&self) -> Option<FollowSettings> {
+        self.hosting().map_or_else(|| self.own_settings(), |hosting| hosting.user.clone())
+    }
+
+    /// How the feed is followed by its own id, if at all. For a root, that is how the identity is followed.
     pub fn own_settings(&self) -> Option<FollowSettings> {
         match (self.identity(), self.reasons()) {
             (Some(identity), _) => Some(identity.settings.clone()),

@@ -8,7 +8,7 @@ mod identities;
 mod parts;
 mod row;
 
-use std::{collections::BTreeMap, ops::Range, time::Duration};
+use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use tine_feed::{
     BadSignature, FeedId, Head, SignedHead,
@@ -17,7 +17,7 @@ use tine_feed::{
 use tine_proto::Indices;
 
 pub use self::feed::{Authorship, Contents, Fork, SignedFeed};
-use crate::{Attachment, FollowSettings, KnownFile, Mode};
+use crate::{Attachment, FollowSettings, KnownFile, Mode, Payers};
 
 /// One feed, pinned branch or file in a store.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,6 +36,8 @@ pub struct Record {
     pub quota: Option<u64>,
     /// For how long after they were stored entries are kept; `None` for ever.
     pub keep: Option<Duration>,
+    /// Set if the record is fetched for the clients of this host.
+    pub payers: Option<Arc<Payers>>,
 }
 
 /// The head of a list of entries, and which of those are stored. The entries of a file are its chunks.
@@ -101,6 +103,7 @@ impl Record {
             mode: Mode::Full,
             quota: None,
             keep: None,
+            payers: None,
         }
     }
 
@@ -190,6 +193,11 @@ impl Record {
         self.log.cleared.get(&index).map_or(index, |run| run.end.min(self.log.expired_below).max(index))
     }
 
+    /// Whether the record is here only for the clients of this host.
+    pub fn is_only_for_clients(&self) -> bool {
+        self.payers.as_ref().is_some_and(|payers| payers.user.is_none())
+    }
+
     /// For how long entries are kept, unless that is for ever. A feed that nobody follows any more keeps what it has.
     pub fn retention(&self) -> Option<Duration> {
         let is_followed = self.followed || self.claims().iter().any(|claim| claim.settings.followed);
@@ -253,6 +261,7 @@ impl Record {
             quorum: self.quorum().cloned(),
             quota: self.quota,
             keep: self.keep,
+            payers: self.payers.clone(),
             all_files: self.all_files(),
         }
     }

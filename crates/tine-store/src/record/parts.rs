@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use tine_feed::{Cosignature, FeedId, Head, PeerId, Quorum, ReadKey, Sealer, tree::Outline};
+use tine_proto::HostList;
 
 use super::{Authorship, Contents, Fork, Record, RecordKind, SignedFeed};
-use crate::{Bookmark, Copies, FollowReasons, GroupFeed, Holder, Identity, Recovery, Refusal, Unlinked};
+use crate::{
+    Bookmark, Copies, FollowReasons, GroupFeed, Holder, Hosting, Identity, Recovery, Refusal, Unlinked,
+};
 
 impl Record {
     /// The fields of a signed feed, if the record is one.
@@ -87,6 +90,18 @@ impl Record {
 
     pub fn identity(&self) -> Option<&Arc<Identity>> {
         self.as_feed()?.identity.as_ref()
+    }
+
+    pub fn hosting(&self) -> Option<&Hosting> {
+        self.as_feed()?.hosting.as_deref()
+    }
+
+    pub fn host_list(&self) -> Option<&HostList> {
+        self.as_feed()?.host_list.as_deref()
+    }
+
+    pub fn hosts_serial(&self) -> u64 {
+        self.host_list().map_or(0, |list| list.serial)
     }
 
     pub fn is_own(&self) -> bool {

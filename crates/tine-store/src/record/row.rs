@@ -4,11 +4,11 @@ use std::{mem::take, sync::Arc, time::Duration};
 
 use prost::Message;
 use tine_feed::{CosignedHead, FeedId, ForkClaim, MAX_WITNESSES, PeerId, ReadKey, SignedHead, tree::Outline};
-use tine_proto::{Indices, Malformed, Proto, pb};
+use tine_proto::{HostList, Indices, Malformed, Proto, pb};
 
 use super::{Authorship, Contents, Fork, Log, Record, RecordKind, SignedFeed, identities::pinned_branch};
 use crate::{
-    Attachment, Bookmark, Claim, Copies, FollowReasons, FollowSettings, GroupFeed, Holder, Identity,
+    Attachment, Bookmark, Claim, Copies, FollowReasons, FollowSettings, GroupFeed, Holder, Hosting, Identity,
     MAX_UNLINKED, Recovery, Role, Unlinked, times::millis,
 };
 
@@ -22,6 +22,7 @@ impl Record {
             quorum,
             quota,
             keep_millis,
+            payers,
             all_files,
         } = self.settings().to_proto();
         let mut row = pb::FeedRow {
@@ -32,6 +33,7 @@ impl Record {
             quorum,
             quota,
             keep_millis,
+            payers,
             all_files,
             ..Default::default()
         };
@@ -64,9 +66,10 @@ impl Record {
             quorum: row.quorum,
             quota: row.quota,
             keep_millis: row.keep_millis,
+            payers: row.payers.take(),
             all_files: row.all_files,
         })?;
-        let FollowSettings { followed, mode, quorum, quota, keep, .. } = settings;
+        let FollowSettings { followed, mode, quorum, quota, keep, payers, .. } = settings;
         let head = SignedHead::optional(row.head.take())?;
         let length = head.map_or(0, |head| head.checkpoint.length);
         let log = Log::read(&mut row)?;
@@ -81,7 +84,7 @@ impl Record {
                 }
             }
         };
-        let mut record = Self { id, log, kind, followed, mode, quota, keep };
+        let mut record = Self { id, log, kind, followed, mode, quota, keep, payers };
         record.log.head = head.map(|head| head.verified_earlier(record.author()));
         Ok(record)
     }
@@ -173,6 +176,8 @@ impl SignedFeed {
         row.link_peers = self.link_peers.iter().map(Proto::to_proto).collect();
         row.bookmarks = self.bookmarks.iter().map(Bookmark::encode).collect();
         row.identity = self.identity.as_deref().map(Proto::to_proto);
+        row.hosting = self.hosting.as_deref().map(Proto::to_proto);
+        row.host_list = self.host_list.as_deref().map(Proto::to_proto);
         if let Some(own) = &self.authorship {
             row.writable = true;
             row.recovery = own.recovery.as_ref().map(Recovery::encode);
@@ -207,6 +212,8 @@ impl SignedFeed {
             bookmarks: row.bookmarks.into_iter().map(Bookmark::decode).collect(),
             authorship: row.writable.then_some(authorship),
             identity: Identity::optional(row.identity)?.map(Arc::new),
+            hosting: Hosting::optional(row.hosting)?.map(Box::new),
+            host_list: HostList::optional(row.host_list)?.map(Arc::new),
             ..Self::default()
         })
     }

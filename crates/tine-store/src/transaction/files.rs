@@ -3,14 +3,14 @@
 //! A *draft* is a file that is still being written here. To *open* a file is to give it an empty record, into which its
 //! chunks can be fetched. A *tag* is the part of an entry that identifies the attached file.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use tine_feed::{Batch, FILE_ENTRY_START, FeedId, FileMark, FileTag, SignedHead};
 
 use super::Transaction;
 use crate::{
-    Attachment, Budget, KnownFile, Mode, Record, RecordKind, Refusal, StoreError, TagFinder,
+    Attachment, Budget, KnownFile, Mode, Payers, Record, RecordKind, Refusal, StoreError, TagFinder,
     edit::{Failure, require},
     view::{READ_SIZE, View},
 };
@@ -19,7 +19,7 @@ use crate::{
 const SEARCH_STEP: u64 = 4 << 20;
 
 /// The settings that a file inherits from its feed.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Default, PartialEq)]
 struct Inherited {
     followed: bool,
     /// The files of the entries below this index are fetched unasked.
@@ -27,6 +27,7 @@ struct Inherited {
     is_own: bool,
     quota: Option<u64>,
     identity: Option<FeedId>,
+    payers: Option<Arc<Payers>>,
 }
 
 impl Inherited {
@@ -40,6 +41,7 @@ impl Inherited {
             },
             is_own: feed.is_own(),
             quota: feed.quota,
+            payers: feed.payers.clone(),
             identity: if let Budget::Identity(identity) = feed.budget() { Some(identity) } else { None },
         }
     }
@@ -52,6 +54,7 @@ impl Inherited {
         attachment.identity = self.identity;
         file.followed = self.followed;
         file.quota = self.quota;
+        file.payers = self.payers;
         let is_wanted = attachment.index < self.wanted_below;
         file.mode = if is_wanted && !attachment.is_cleared { Mode::Full } else { Mode::Sparse { tail: 0 } };
     }

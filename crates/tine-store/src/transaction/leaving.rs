@@ -4,7 +4,7 @@ use tine_feed::FeedId;
 
 use super::Transaction;
 use crate::{
-    Group, Identity, Membership, Record, Refusal, StoreError,
+    Group, Hosting, Identity, Membership, Record, Refusal, StoreError,
     edit::{Failure, require},
     tables::{self, TALLY_KEY},
 };
@@ -14,11 +14,16 @@ impl Transaction<'_> {
     /// only the user's settings and name go.
     ///
     /// It is refused for a file, an own feed, an identity that this node manages, and a feed that is here only for an
-    /// identity.
+    /// identity or for clients. What clients need is never purged.
     pub(super) fn unfollow(&mut self, id: FeedId, purge: bool) -> Result<(), Failure> {
         let record = self.load(id).ok_or(Refusal::UnknownFeed)?.clone();
         require(!record.is_file(), Refusal::UnknownFeed)?;
         require(!record.is_own(), Refusal::OwnFeed)?;
+        if let Some(Hosting { user, shares }) = record.hosting()
+            && let Some(share) = shares.first().filter(|_| purge || user.is_none())
+        {
+            return Err(Refusal::Hosted(share.client).into());
+        }
         if let Some(identity) = record.identity() {
             let roster = identity.roster.and_then(|roster| self.load(roster));
             require(!roster.is_some_and(|roster| roster.is_own()), Refusal::Manager)?;
@@ -52,10 +57,10 @@ impl Transaction<'_> {
         // goes.
         let tally = record.tally().max(self.committed.tally());
         tables::put(&mut self.tables.meta, TALLY_KEY, tally.to_be_bytes());
-        if self.identity_that_needs(&record).is_none() {
+        if self.identity_that_needs(&record).is_none() && record.hosting().is_none() {
             return Ok(self.purge(id)?);
         }
-        // An identity needs the feed, so the record stays, as that of somebody else's feed.
+        // An identity or a client needs the feed, so the record stays, as that of somebody else's feed.
         let mut edit = self.existing(id)?;
         let feed = edit.record.feed_mut()?;
         feed.authorship = None;

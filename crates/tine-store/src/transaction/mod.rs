@@ -13,6 +13,7 @@ mod owners;
 mod pins;
 mod posting;
 mod rosters;
+mod shares;
 
 use std::{
     cell::RefCell,
@@ -121,6 +122,14 @@ impl<'a> Transaction<'a> {
             }
             Change::Note(name, value) => {
                 tables::put(&mut self.tables.meta, &tables::note_key(name), value);
+                Ok(0)
+            }
+            Change::PeerNote(list, peer, value) => {
+                let key = tables::peer_note_key(list, &peer.0);
+                match value {
+                    Some(value) => tables::put(&mut self.tables.meta, &key, value),
+                    None => self.tables.meta.remove(&key),
+                }
                 Ok(0)
             }
             Change::All(changes) => self.apply_all(changes),

@@ -67,6 +67,14 @@ impl Transaction<'_> {
                 }
             }
             FeedOp::Unfollow { purge } => self.unfollow(id, purge)?,
+            FeedOp::Host(share) => self.host(id, share)?,
+            FeedOp::Unhost(client) => self.unhost(id, client)?,
+            FeedOp::HostList(list) => {
+                let record = self.existing(id)?.record;
+                if list.feed == id && list.serial > record.hosts_serial() {
+                    record.feed_mut()?.host_list = Some(list.into());
+                }
+            }
             FeedOp::Rename(name) => {
                 self.reserve_name(id, name.as_deref())?;
                 self.existing(id)?.record.feed_mut()?.name = name;
@@ -142,9 +150,9 @@ impl Transaction<'_> {
         feed.authorship.get_or_insert_default().group = group;
         feed.contents.read_key = read_key.or(feed.contents.read_key.take());
         feed.name = name.or(feed.name.take());
-        let FollowSettings { quota, keep, all_files, .. } = edit.record.own_settings().unwrap_or_default();
+        let FollowSettings { quota, keep, all_files, .. } = edit.record.user_settings().unwrap_or_default();
         let settings = FollowSettings { followed: true, quota, keep, all_files, ..FollowSettings::default() };
-        edit.set_own_settings(Some(settings))?;
+        edit.set_user_settings(Some(settings))?;
         if let Some(recovery) = recovery {
             edit.recover(recovery)?;
         }

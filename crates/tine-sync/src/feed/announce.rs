@@ -38,6 +38,9 @@ impl Announcer {
         if old.recovery().is_some() {
             release_head(cx, remotes, old, new);
         }
+        if old.hosts_serial() != new.hosts_serial() {
+            remotes.sessions().into_iter().for_each(|session| send_host_list(cx, new, session));
+        }
         // These are the things that a `Have` tells, and the grants that we lack. Of the held entries, only the first
         // and the last run concern all peers, since those two are what a peer counts as confirmed.
         let has_grown = old.log.head != new.log.head;
@@ -45,6 +48,7 @@ impl Announcer {
             || old.log.cleared != new.log.cleared
             || old.fork() != new.fork()
             || old.quorum() != new.quorum()
+            || old.hosts_serial() != new.hosts_serial()
             || old.cosignatures() != new.cosignatures()
             || held_branches(old) != held_branches(new);
         let concerns_all = has_grown
@@ -83,6 +87,12 @@ fn release_head(cx: &mut Context, remotes: &mut Remotes, old: &Record, new: &Rec
     }
     for session in cx.sessions.values_mut().filter(|session| !withholds_head(new, session.peer)) {
         session.serve_postponed(new.id);
+    }
+}
+
+pub(super) fn send_host_list(cx: &mut Context, record: &Record, session: SessionId) {
+    if let Some(list) = record.host_list() {
+        cx.send(session, Message::Hosts(Box::new(list.clone())));
     }
 }
 
@@ -169,6 +179,7 @@ pub(crate) fn have_of(record: &Record) -> Have {
         held: record.log.held.abridged(MAX_HELD_RANGES),
         branches: held_branches(record),
         ask: false,
+        hosts_serial: record.hosts_serial(),
         identity_mark: mark(record),
         wants_entries: !matches!(record.mode, Mode::Witness | Mode::Sparse { tail: 0 }),
         growth: None,

@@ -64,6 +64,7 @@ pub(crate) struct Summary {
     pub(crate) has_head: bool,
     pub(crate) is_own: bool,
     pub(crate) is_file: bool,
+    pub(crate) is_only_for_clients: bool,
     pub(crate) keeps_tail: bool,
     pub(crate) lacks_entries: bool,
     /// Whether a connected peer can supply the next missing entry or, if none is missing, whether we or the peer
@@ -378,6 +379,7 @@ impl Feed {
             has_head: record.log.head.is_some(),
             is_own: record.is_own(),
             is_file: record.is_file(),
+            is_only_for_clients: record.is_only_for_clients(),
             keeps_tail: record.keeps_tail(),
             lacks_entries: next_missing.is_some() || (is_sought_file && record.log.head.is_none()),
             has_useful_peer: has_useful_peer && !are_all_behind,

@@ -2,8 +2,8 @@
 
 use tine_feed::{ForkClaim, PeerId, SignedHead};
 use tine_identity::is_mark_of;
-use tine_proto::{FileTally, Have, Interest, Reply};
-use tine_store::{IdentityOp, Record};
+use tine_proto::{FileTally, Have, HostList, Interest, Reply};
+use tine_store::{FeedOp, IdentityOp, Record};
 
 use super::{Feed, Heard, announce, cosign, heads::HeadChecks, remote::Remote, supply};
 use crate::{Offence, SessionId, Standing, Verdict, context::Context, purpose::Purpose};
@@ -22,6 +22,10 @@ impl Feed {
         let wants_answer = have.ask;
         let old_length = remotes.get(session).map_or(0, Remote::length);
         let growth = have.growth.take();
+        // A later list is sent when it is stored.
+        if (is_new_peer || wants_answer) && have.hosts_serial < history.record().hosts_serial() {
+            announce::send_host_list(cx, history.record(), session);
+        }
         let cosignatures = if self.signed.is_some() {
             if is_new_peer {
                 cx.newly_shared.push((history.id(), session));
@@ -103,6 +107,15 @@ impl Feed {
         if has_missed && interest != Interest::Nothing {
             announce::queue_have(cx, self.history.id(), &mut self.remotes, session);
         }
+    }
+
+    /// Stores a list of the writer's hosts, if it is newer than ours.
+    pub(crate) fn receive_host_list(&mut self, cx: &mut Context, list: Box<HostList>) -> Result<(), Offence> {
+        if list.serial > self.history.record().hosts_serial() {
+            list.verify().map_err(|_| Offence::Signature)?;
+            cx.writes.push(list.feed, FeedOp::HostList(list));
+        }
+        Ok(())
     }
 
     /// Records how many of the feed's files a peer holds.

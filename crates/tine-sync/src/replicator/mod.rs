@@ -11,7 +11,7 @@ use std::{
 
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus};
 use tine_feed::{FeedId, PeerId};
-use tine_proto::{Announcement, Have, Lane, Message, Reply, WatchedFeed};
+use tine_proto::{Announcement, Have, Lane, Message, WatchedFeed};
 use tine_store::{Change, Reader};
 
 use crate::{
@@ -144,9 +144,10 @@ impl Replicator {
             Input::AskAbout(file) => files::offer(&mut self.cx, &self.feeds, file),
             Input::Withdraw(feed, id) => self.demand(feed, id, None),
             Input::Ask(id, peer, request) => questions::ask(&mut self.cx, id, peer, *request),
-            Input::JoinAnswered(ReplyTo(session, number), answer) => {
-                self.cx.send(session, Message::Reply(number, Reply::Joined(answer)))
+            Input::Answer(ReplyTo(session, number), reply) => {
+                self.cx.send(session, Message::Reply(number, *reply))
             }
+            Input::Hosts(hosts) => self.watchers.set_hosts(&self.cx, hosts),
             Input::FoundForFeed(peer) => self.watchers.note_found(peer),
             Input::Tick => self.tick(),
         }
@@ -253,6 +254,11 @@ impl Replicator {
         }
     }
 
+    /// On a host, what the entries and files of each client count for against its quota.
+    pub fn usage_of_clients(&self) -> BTreeMap<PeerId, u64> {
+        self.cx.ledger.usage_of_clients()
+    }
+
     /// Who watches for whom.
     pub fn watch_report(&self) -> WatchReport {
         WatchReport { clients: self.clients.connected().collect(), ..self.watchers.report(&self.cx) }
@@ -271,6 +277,7 @@ impl Replicator {
                 feed,
                 has_head: summary.has_head || summary.is_own,
                 is_written_here: summary.is_own || self.manages(feed),
+                is_only_for_clients: summary.is_only_for_clients,
                 lacks_file,
                 peers,
             });

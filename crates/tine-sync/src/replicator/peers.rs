@@ -1,7 +1,7 @@
 //! Sessions: their opening and closing, and each message that comes.
 
 use tine_feed::{FeedId, PeerId};
-use tine_proto::{Announcement, Have, Message, Reply, Request, Shards};
+use tine_proto::{Announcement, Have, HostAnswer, Message, Reply, Request, Shards};
 
 use super::Replicator;
 use crate::{
@@ -48,8 +48,8 @@ impl Replicator {
     pub(super) fn receive(&mut self, id: SessionId, message: Message) -> Result<(), Offence> {
         let Some(session) = self.cx.sessions.get_mut(&id) else { return Ok(()) };
         session.note_heard(self.cx.now);
-        // Enough for an offer, a state, an interest and a leave of every feed, and all the gossip that we remember.
-        if session.backlog() > 4 * self.most_feeds + 4096 {
+        // Enough for an offer, a state, an interest, a list of hosts and a leave of every feed, and all the gossip that we remember.
+        if session.backlog() > 5 * self.most_feeds + 4096 {
             return Err(Offence::Flood);
         }
         let peer = session.peer;
@@ -58,6 +58,11 @@ impl Replicator {
             Message::Files(feed, tally) => self.with_feed(feed, |feed, _| feed.receive_file_tally(id, tally)),
             Message::Interest(feed, interest) => {
                 self.with_feed(feed, |feed, cx| feed.receive_interest(cx, id, interest));
+            }
+            Message::Hosts(list) => {
+                if let Some(feed) = self.feeds.wake(list.feed) {
+                    feed.receive_host_list(&mut self.cx, list)?;
+                }
             }
             Message::Leave(feed) => self.with_feed(feed, |feed, cx| feed.receive_leave(cx, id)),
             Message::Request(number, request) => self.receive_request(id, number, request)?,
@@ -114,6 +119,14 @@ impl Replicator {
             }
             Request::Join(join) => {
                 self.cx.actions.push_back(Action::JoinAsked(ReplyTo(id, number), join));
+                Ok(())
+            }
+            Request::Host(request) => {
+                if session.host_requests.take(self.cx.now) {
+                    self.cx.actions.push_back(Action::HostAsked(ReplyTo(id, number), session.peer, request));
+                } else {
+                    session.send(Message::Reply(number, Reply::Host(Box::new(HostAnswer::Busy.into()))));
+                }
                 Ok(())
             }
             Request::Ping => {

@@ -1,9 +1,12 @@
 //! A light node's watchers: asking them, keeping them up to date, and replacing them.
 //!
 //! A watcher is *independent* if no author of a followed feed can have steered us to it. It is *good* if it is also
-//! well connected, and not yet due for its regular replacement.
+//! well connected, and not yet due for its regular replacement. One of the node's hosts watches beside those.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use rand::{RngExt, seq::SliceRandom};
 use tine_feed::{FeedId, PeerId};
@@ -46,6 +49,7 @@ pub(crate) struct Watchers {
     /// The peers that we have dismissed, each with the time until which it is asked only if we lack others.
     dismissed: BTreeMap<PeerId, Time>,
     found: FoundForFeeds,
+    hosts: BTreeSet<PeerId>,
     rotate_at: Option<Time>,
     /// Since when we have lacked an independent watcher while other peers gossip.
     lacking_since: Option<Time>,
@@ -80,6 +84,11 @@ impl Watchers {
             watcher.state = State::Away { until: cx.now + GRACE };
         }
         self.review_now(cx);
+    }
+
+    pub(crate) fn set_hosts(&mut self, cx: &Context, hosts: BTreeSet<PeerId>) {
+        self.hosts = hosts;
+        self.review_soon(cx);
     }
 
     pub(crate) fn note_found(&mut self, peer: PeerId) {
@@ -160,6 +169,11 @@ impl Watchers {
         self.list.iter_mut().find(|watcher| watcher.session() == Some(id))
     }
 
+    /// The host that watches, or is about to. It takes none of the [`WATCHERS`] places, and is never replaced.
+    fn watching_host(&self) -> Option<PeerId> {
+        self.list.iter().map(|watcher| watcher.peer).find(|peer| self.hosts.contains(peer))
+    }
+
     /// How many more good watchers we need. A peer that has yet to answer does not count.
     fn wanted(&self, now: Time) -> usize {
         let is_asked = |watcher: &Watcher| matches!(watcher.state, State::Asked { .. });
@@ -226,8 +240,9 @@ impl Watchers {
     /// Marks the longest-serving watcher for replacement, once in each term. It watches until another has taken
     /// over.
     fn rotate(&mut self, cx: &mut Context) {
+        let host = self.watching_host();
         if self.rotate_at.take_if(|at| *at <= cx.now).is_some()
-            && let Some(oldest) = self.list.first_mut()
+            && let Some(oldest) = self.list.iter_mut().find(|watcher| Some(watcher.peer) != host)
         {
             oldest.has_served_its_term = true;
         }
@@ -276,8 +291,10 @@ impl Watchers {
     /// Whether to ask a new peer: either we have too few watchers, or the peer is independent and could replace a
     /// worse one. A peer that we lately dismissed may replace only a watcher that is not independent.
     fn would_gain_by(&self, peer: PeerId, is_independent: bool, now: Time) -> bool {
-        let current = || self.list.iter().filter(|watcher| watcher.is_counted_on(now));
-        if current().count() < WATCHERS {
+        let host = self.watching_host();
+        let current =
+            || self.list.iter().filter(|watcher| watcher.is_counted_on(now) && Some(watcher.peer) != host);
+        if current().count() < WATCHERS || host.is_none() && self.hosts.contains(&peer) {
             return true;
         }
         let lacks_independent = current().filter(|watcher| watcher.is_independent).count() < WATCHERS;
@@ -300,8 +317,10 @@ impl Watchers {
 
     /// Dismisses the worst watchers while more than [`WATCHERS`] are watching.
     fn dismiss_surplus(&mut self, cx: &mut Context) {
+        let host = self.watching_host();
+        let takes_a_place = |watcher: &Watcher| watcher.is_watching() && Some(watcher.peer) != host;
         let watching =
-            |list: &[Watcher]| (0..list.len()).filter(|&at| list[at].is_watching()).collect::<Vec<_>>();
+            |list: &[Watcher]| (0..list.len()).filter(|&at| takes_a_place(&list[at])).collect::<Vec<_>>();
         // Of two that are alike, the newcomer goes.
         while let positions = watching(&self.list)
             && positions.len() > WATCHERS

@@ -36,6 +36,7 @@ impl Conduct {
                 let ask = Have {
                     branches: Vec::new(),
                     identity_mark: None,
+                    hosts_serial: 0,
                     feed: *feed,
                     head: None,
                     held,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tine_feed::FeedId;
-use tine_identity::{Invites, Row};
+use tine_identity::{InviteTerms, Invites, Row};
 use tine_proto::{InviteSecret, Join, JoinAnswer};
 use tine_store::Change;
 use tine_sync::INVITES_NOTE;
@@ -15,10 +15,14 @@ impl Manager<'_> {
     /// Makes and stores an invite, and returns its secret. Fails if this node could not add a joiner's row now.
     pub(crate) fn invite(&self, identity: FeedId, lifetime: Duration) -> Decision<InviteSecret> {
         self.draft(identity)?;
+        self.add_invite(identity, lifetime.into())
+    }
+
+    pub(super) fn add_invite(&self, identity: FeedId, terms: InviteTerms) -> Decision<InviteSecret> {
         let mut invites = self.invites()?;
         let mut secret = InviteSecret([0; 32]);
         getrandom::fill(&mut secret.0).map_err(|error| Error::System(std::io::Error::other(error)))?;
-        invites.add(identity, &secret, self.now, lifetime);
+        invites.add(identity, &secret, self.now, terms);
         Ok(Plan::returning(secret).with([note(&invites)]))
     }
 
@@ -26,6 +30,14 @@ impl Manager<'_> {
     pub(crate) fn withdraw(&self, identity: FeedId, secret: Option<&InviteSecret>) -> Decision<usize> {
         self.store.require_identity(identity)?;
         self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?;
+        self.withdraw_invites(identity, secret)
+    }
+
+    pub(super) fn withdraw_invites(
+        &self,
+        identity: FeedId,
+        secret: Option<&InviteSecret>,
+    ) -> Decision<usize> {
         let mut invites = self.invites()?;
         let count = invites.withdraw(identity, secret, self.now);
         Ok(Plan::returning(count).with([note(&invites)]))
@@ -43,7 +55,7 @@ impl Manager<'_> {
         let roster = self.store.managed_roster(identity).ok_or(Error::NotManager(identity))?;
         let mut invites = self.invites()?;
         let expiry_change = invites.expire(self.now).then(|| note(&invites));
-        let redeemed = invites.redeem(identity, &secret, self.now);
+        let redeemed = invites.redeem(identity, &secret, self.now).map(drop);
         // A bad invite is refused before any costly work, since any peer can ask. A used one goes on, as it may be a
         // repeated request from the joiner that used it.
         if let Some(refusal) = redeemed.err().filter(|&refusal| refusal != JoinAnswer::Used) {
@@ -78,11 +90,11 @@ impl Manager<'_> {
         })
     }
 
-    fn invites(&self) -> Result<Invites, Error> {
+    pub(super) fn invites(&self) -> Result<Invites, Error> {
         Ok(Invites::decode(&self.store.note(INVITES_NOTE)?.unwrap_or_default()))
     }
 }
 
-fn note(invites: &Invites) -> Change {
+pub(super) fn note(invites: &Invites) -> Change {
     Change::Note(INVITES_NOTE, invites.encode())
 }

@@ -1,4 +1,4 @@
-//! What the manager of an identity or a group decides. These are plain functions, and none of them waits.
+//! What the manager of an identity or a group decides, and a host of its clients. These are plain functions, and none of them waits.
 //!
 //! Each reads the store and gives a [`Plan`], which `node/managing.rs` commits whole or not at all.
 //!
@@ -10,9 +10,11 @@
 //! | `rows.rs` | The rows with which this node's own feeds consent |
 //! | `invites.rs` | Giving out invites, and answering those who present one |
 //! | `taking_up.rs` | The changes that a recovery has missed |
+//! | `clients.rs` | A host's clients, and what they hand over |
 //! | `maintenance.rs` | What the background task writes without a call by the app |
 //! | `recovery.rs` | The rows that a recovery carries over |
 
+mod clients;
 mod draft;
 mod founding;
 mod invites;
@@ -28,6 +30,7 @@ use tine_feed::{FeedId, PeerId};
 use tine_store::{AuthorOp, Change, Reader, RecoveryCause};
 
 pub(crate) use self::{
+    clients::Served,
     maintenance::feeds_to_watch,
     recovery::held_entries_in,
     rows::{Introduction, Joiner},

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use tine_feed::FeedId;
 use tine_identity::{Carried, Kind, MAX_ROSTERS, Roster, Secret, State};
 use tine_store::StoredFeed;
 

@@ -11,6 +11,7 @@ use super::{Manager, draft::RosterDraft, recovery::held_entries_in};
 use crate::lookup::Lookup;
 
 /// The last entry of an earlier roster as a peer has it, under a head that the store does not take.
+#[derive(Clone)]
 pub(crate) struct ShownRoster {
     pub(crate) feed: FeedId,
     pub(crate) entry: Bytes,

@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use tine_feed::{FeedId, PeerId};
 
-use crate::IdentityState;
+use crate::{HostState, IdentityState};
 
 /// Something that happened. What it says of a feed is on disk already.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,6 +45,12 @@ pub enum Event {
     /// of the entries that it has given, also after a restart.
     #[non_exhaustive]
     Disowned { identity: FeedId, feed: FeedId, entries: Range<u64> },
+    /// This node stands otherwise with one of its hosts.
+    #[non_exhaustive]
+    Host { peer: PeerId, state: HostState },
+    /// On a host: a message has come for a client that is away, and that has left this wake token.
+    #[non_exhaustive]
+    Wake { client: String, token: String },
     /// This reader was too slow, and missed some events. The status has the present state.
     #[non_exhaustive]
     Lagged { missed: u64 },

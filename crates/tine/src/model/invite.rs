@@ -7,9 +7,9 @@ use tine_feed::{FeedId, PeerId};
 use tine_proto::{InviteSecret, JoinAnswer, Proto, array, pb};
 
 use super::{
-    link::{addresses_of, link_peer},
+    link::{addresses_of, link_peer, link_peers},
     pasted::{self, Pasted},
-    text::{INVITE_PREFIX, LINK_PREFIX, ParseError, serde_as_text},
+    text::{HOST_INVITE_PREFIX, INVITE_PREFIX, LINK_PREFIX, ParseError, serde_as_text},
 };
 use crate::{Address, Link};
 
@@ -84,7 +84,7 @@ impl Invite {
         self.is_group
     }
 
-    /// Where its manager is dialled.
+    /// Where its manager is dialled, and then the manager's hosts.
     pub fn addresses(&self) -> &[Address] {
         &self.addresses
     }
@@ -92,6 +92,8 @@ impl Invite {
     fn decode(body: Vec<u8>) -> Option<Self> {
         let invite = pb::Invite::decode(&body[..]).ok()?;
         let (manager, mut addresses) = addresses_of(invite.manager?)?;
+        addresses
+            .extend(invite.hosts.into_iter().filter_map(addresses_of).flat_map(|(_, addresses)| addresses));
         addresses.truncate(Link::MAX_ADDRESSES);
         Some(Self {
             identity: FeedId::from_proto(invite.identity).ok().filter(FeedId::is_usable)?,
@@ -115,6 +117,7 @@ impl FromStr for Invite {
             [first, rest @ ..] if rest.iter().all(|invite| invite == first) => Ok(first.clone()),
             [_, ..] => Err(ParseError::SeveralInvites),
             [] if pasted.bodies(LINK_PREFIX).next().is_some() => Err(ParseError::LinkForInvite),
+            [] if pasted.mentions(HOST_INVITE_PREFIX) => Err(ParseError::MisplacedHostInvite),
             [] => Err(ParseError::Invite),
         }
     }
@@ -122,10 +125,13 @@ impl FromStr for Invite {
 
 impl fmt::Display for Invite {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (of_manager, of_hosts): (Vec<Address>, Vec<Address>) =
+            self.addresses.iter().cloned().partition(|address| address.peer() == Some(self.manager));
         let invite = pb::Invite {
             identity: self.identity.to_proto(),
             secret: self.secret.0.to_vec().into(),
-            manager: Some(link_peer(Some(self.manager), &self.addresses)),
+            manager: Some(link_peer(Some(self.manager), &of_manager)),
+            hosts: link_peers(&of_hosts),
             name: self.name.clone(),
             is_group: self.is_group,
         };

@@ -8,7 +8,7 @@ use tine_proto::{Proto, pb};
 
 use super::{
     pasted::{self, Pasted},
-    text::{INVITE_PREFIX, LINK_PREFIX, ParseError, excerpt, serde_as_text},
+    text::{HOST_INVITE_PREFIX, INVITE_PREFIX, LINK_PREFIX, ParseError, excerpt, serde_as_text},
 };
 use crate::Address;
 
@@ -85,13 +85,18 @@ impl Link {
 }
 
 /// A peer's id, and its addresses with that id added. An address of a kind that a later release added is passed over.
-pub(super) fn addresses_of(peer: pb::LinkPeer) -> Option<(PeerId, Vec<Address>)> {
+pub(crate) fn addresses_of(peer: pb::LinkPeer) -> Option<(PeerId, Vec<Address>)> {
     let id = PeerId::from_proto(peer.key).ok()?;
     let known = peer.addresses.iter().filter_map(|bytes| tine_net::Address::from_bytes(bytes));
     Some((id, known.map(|address| Address(address.with_peer(id))).collect()))
 }
 
-pub(super) fn link_peer(peer: Option<PeerId>, addresses: &[Address]) -> pb::LinkPeer {
+/// Groups consecutive addresses by their peer.
+pub(crate) fn link_peers(addresses: &[Address]) -> Vec<pb::LinkPeer> {
+    addresses.chunk_by(|a, b| a.peer() == b.peer()).map(|same| link_peer(same[0].peer(), same)).collect()
+}
+
+pub(crate) fn link_peer(peer: Option<PeerId>, addresses: &[Address]) -> pb::LinkPeer {
     pb::LinkPeer {
         key: peer.map(|peer| peer.to_proto()).unwrap_or_default(),
         addresses: addresses.iter().map(|address| address.0.without_peer().to_bytes().into()).collect(),
@@ -116,6 +121,7 @@ impl FromStr for Link {
             [first, rest @ ..] if rest.iter().all(|link| link == first) => Ok(first.clone()),
             [_, ..] => Err(ParseError::SeveralLinks),
             [] if text.trim_start().starts_with('/') => Err(ParseError::AddressForFeed),
+            [] if pasted.mentions(HOST_INVITE_PREFIX) => Err(ParseError::MisplacedHostInvite),
             [] if pasted.mentions(INVITE_PREFIX) => Err(ParseError::InviteForLink),
             [] if pasted.mentions(LINK_PREFIX) => Err(ParseError::Link),
             // Too long for an id, and not hex, so it is taken for a link whose prefix is damaged.
@@ -132,10 +138,9 @@ impl FromStr for Link {
 
 impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let peers = self.addresses.chunk_by(|a, b| a.peer() == b.peer());
         let link = pb::Link {
             feed: self.feed.to_proto(),
-            peers: peers.map(|addresses| link_peer(addresses[0].peer(), addresses)).collect(),
+            peers: link_peers(&self.addresses),
             read_key: self.read_key.as_ref().map(Proto::to_proto),
             is_identity: self.is_identity,
         };

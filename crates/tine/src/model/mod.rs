@@ -10,6 +10,7 @@ mod entry;
 mod event;
 mod file;
 mod fork;
+mod host;
 mod identity;
 mod imported;
 mod invite;
@@ -39,6 +40,7 @@ pub use event::Event;
 pub(crate) use file::Chunks;
 pub use file::{FileInfo, Files, HeldFile};
 pub use fork::{Advice, BranchReport, BranchStanding, ForkReport, PinReport};
+pub use host::{ClientLimits, ClientStatus, HostFault, HostInvite, HostState, HostStatus};
 pub use identity::{
     IdentityState, IdentityStatus, IdentitySummary, Member, NewIdentity, Part, PartRole, Recovered,
 };
@@ -47,9 +49,10 @@ pub use imported::{BundleFault, Imported};
 pub use invite::{Invite, InviteFault};
 pub use light::{LightStatus, Watcher};
 pub use link::Link;
+pub(crate) use link::{addresses_of, link_peer, link_peers};
 pub(crate) use metrics::CommitTimes;
 pub use metrics::Metrics;
-pub(crate) use name::{checked_name, could_be_link_or_id};
+pub(crate) use name::{checked_client_name, checked_name, could_be_link_or_id};
 pub use proof::{Claim, Proof, ProvenEntry};
 pub use quorum::{Cosigned, QuorumStatus};
 pub use ranges::Ranges;

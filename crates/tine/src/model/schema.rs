@@ -6,7 +6,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use tine_feed::FeedId;
 
 use super::text::{HexDigest, HexHash, OptionalRfc3339, OptionalSeconds, Rfc3339};
-use crate::{Address, Cursor, Invite, Link, Payload, RecoveryWords};
+use crate::{Address, Cursor, HostInvite, Invite, Link, Payload, RecoveryWords};
 
 macro_rules! schema {
     ($type:ty as $name:literal, |$generator:pat_param| $schema:tt) => {
@@ -29,6 +29,7 @@ schema!(OptionalRfc3339 as "OptionalTime", |_| { "type": ["string", "null"], "fo
 schema!(OptionalSeconds as "OptionalSeconds", |_| { "type": ["number", "null"], "minimum": 0 });
 schema!(Link as "LinkText", |_| { "type": "string", "description": "A link, which starts with tine1." });
 schema!(Invite as "Invite", |_| { "type": "string", "description": "A secret that starts with tineinvite1." });
+schema!(HostInvite as "HostInvite", |_| { "type": "string", "description": "A secret that starts with tinehost1." });
 schema!(RecoveryWords as "RecoveryWords", |_| { "type": "string", "description": "24 BIP-39 words." });
 schema!(Address as "Address", |_| {
     "type": "string",

@@ -16,7 +16,7 @@ use tine_sync::{FeedReport, PeerReport};
 
 use super::text::{HexDigest, OptionalRfc3339, OptionalSeconds, ParseError, Rfc3339, excerpt, wall_time};
 use crate::{
-    Address, Cosigned, Files, IdentitySummary, LightStatus, Part, QuorumStatus, Recovery, fork,
+    Address, Cosigned, Files, HostStatus, IdentitySummary, LightStatus, Part, QuorumStatus, Recovery, fork,
     lookup::Lookup, progress::Holding,
 };
 
@@ -57,6 +57,9 @@ pub struct Status {
     /// Why entries that are too old are dropped only by degrees, while that is so.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub clock_warning: Option<String>,
+    /// The hosts that keep what it writes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<HostStatus>,
     /// Set if it is a light node.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub light: Option<LightStatus>,

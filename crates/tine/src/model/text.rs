@@ -12,6 +12,7 @@ use tine_feed::{IdError, tree::Digest};
 
 pub(crate) const LINK_PREFIX: &str = "tine1";
 pub(crate) const INVITE_PREFIX: &str = "tineinvite1";
+pub(crate) const HOST_INVITE_PREFIX: &str = "tinehost1";
 const LINK_EXCERPT: usize = 20;
 
 /// Some text is not what it was taken for.
@@ -43,12 +44,24 @@ pub enum ParseError {
     InviteForLink,
     #[error("this is a link, not an invite; follow it, or ask the identity's manager for an invite")]
     LinkForInvite,
+    #[error(
+        "this is no host's invite, or it is mistyped or cut off; copy all of it again, from tinehost1 on"
+    )]
+    HostInvite,
+    #[error("this is a host's invite; use that host with it")]
+    MisplacedHostInvite,
+    #[error("a wake token is one line of up to 1,024 bytes")]
+    WakeToken,
 }
 
 /// The start of some text, short enough to quote in an error. A link or invite is cut before its secret.
 pub(crate) fn excerpt(text: &str) -> String {
     let start: String = text.chars().take(120).collect();
-    match [LINK_PREFIX, INVITE_PREFIX].iter().filter_map(|it| start.to_ascii_lowercase().find(it)).min() {
+    match [LINK_PREFIX, INVITE_PREFIX, HOST_INVITE_PREFIX]
+        .iter()
+        .filter_map(|it| start.to_ascii_lowercase().find(it))
+        .min()
+    {
         Some(at) if start.len() > at + LINK_EXCERPT => {
             format!("{}…", &start[..start.floor_char_boundary(at + LINK_EXCERPT)])
         }

@@ -7,6 +7,7 @@ use tine_net::{Report, Request};
 use crate::tasks::ask;
 use crate::{
     Address, DialFailure, Error, FeedStatus, LightStatus, Link, Metrics, Node, PeerStatus, Ranges, Status,
+    hosting::addresses_for_links,
     lookup::Lookup,
     model::{could_be_link_or_id, excerpt},
     mutex::lock,
@@ -130,6 +131,7 @@ impl Node {
             feeds,
             stored_bytes: self.store().stored_bytes(),
             storage_error,
+            hosts: self.describe_hosts(),
             clock_warning: lock(&self.0.hub.clock_warning).clone(),
             cosign_error: self.0.hub.cosign_error(),
         })
@@ -140,9 +142,12 @@ impl Node {
         Metrics::of(&self.0.hub.traffic, &self.0.hub.commit_times)
     }
 
-    /// A link to a feed, with the addresses at which others can reach this node, and any read key.
+    /// A link to a feed, with any read key, and the addresses of this node and of the hosts that keep the feed for it.
     pub async fn link(&self, feed: FeedId) -> Result<Link, Error> {
-        let mut link = Link::new(feed, Address::all(self.ask_network(Request::Advertised).await?));
+        // While the store is being reopened, a link has no hosts rather than failing.
+        let of_hosts = addresses_for_links(self.store(), feed).unwrap_or_default();
+        let own = self.advertised().await?.into_iter().take(Link::MAX_ADDRESSES - of_hosts.len());
+        let mut link = Link::new(feed, own.chain(of_hosts));
         let record = self.record(feed)?;
         link.read_key = record.read_key().cloned();
         link.is_identity = record.identity().is_some();

@@ -8,6 +8,7 @@ mod feeds;
 mod files;
 mod follow;
 mod forks;
+mod hosting;
 mod identity;
 mod managing;
 mod peers;
@@ -34,11 +35,13 @@ pub use self::{
     events::Events,
     files::{Attaching, OpenFile},
     follow::Follow,
+    hosting::SyncingHosts,
     identity::{CreateGroup, Joining, Recover},
     read::{Entries, Subscription},
     sync::Syncing,
 };
 pub(crate) use self::{
+    hosting::host_and_be_hosted,
     peers::load_blocked,
     reading::{DEFAULT_TIMEOUT, Reading},
     retention::drop_old_entries,

@@ -9,6 +9,7 @@ use tine_store::{Change, FeedOp, Reader, StoreError};
 use crate::{
     Address, Error, Node,
     address_book::{AddressBook, Origin, load_peers, peers_note},
+    hosting::Host,
     notes,
     tasks::to_the_end,
 };
@@ -98,7 +99,9 @@ impl Node {
     /// socket that the system has closed. A [light](crate::Builder::light) node also redials its watchers, which
     /// tell it what it has missed.
     pub async fn go_online(&self) -> Result<(), Error> {
-        self.ask_network(|done| Request::SetOffline { is_offline: false, done }).await
+        self.ask_network(|done| Request::SetOffline { is_offline: false, done }).await?;
+        self.0.hub.note_hosting_news();
+        Ok(())
     }
 
     async fn change_blocked(self, change: impl FnOnce(&mut BTreeSet<PeerId>)) -> Result<(), Error> {
@@ -132,7 +135,7 @@ impl Node {
     }
 
     /// Forgets and stops redialling `link_peers`, the peers that were named in the links of a dropped feed. A peer
-    /// stays if it was given to `connect`, if another feed's link names it, or if it has another followed feed. One
+    /// stays if it is a host or was given to `connect`, if another feed's link names it, or if it has another followed feed. One
     /// that the node was started with leaves the address book, but stays connected.
     ///
     /// A full disk is no error, since the feed is gone either way. The peers then stay.
@@ -148,7 +151,9 @@ impl Node {
 
     async fn forget_unneeded(&self, mut link_peers: Vec<PeerId>) -> Result<(), Error> {
         let mut book = self.0.book.lock().await;
-        link_peers.retain(|&peer| book.is_only_from_links(peer));
+        let hosts = Host::all(self.store())?;
+        link_peers
+            .retain(|&peer| book.is_only_from_links(peer) && hosts.iter().all(|host| host.peer != peer));
         let mut records = self.0.store.records(..);
         while !link_peers.is_empty()
             && let Some(record) = records.next()
@@ -173,6 +178,8 @@ impl Node {
         }
         self.save(&mut book, without).await?;
         link_peers.retain(|&peer| !book.is_configured(peer));
+        // One of them may be the host of somebody whom this node follows.
+        self.0.hub.note_hosting_news();
         self.tell_network(Request::Release(link_peers)).await
     }
 

@@ -25,6 +25,10 @@ use crate::Error;
 const MAX_DEMANDED_RUNS: usize = 16;
 
 /// What stands next in a member's feed.
+#[expect(
+    clippy::large_enum_variant,
+    reason = "it is nearly always a message, which a box would cost an allocation"
+)]
 pub(super) enum Front {
     Nothing,
     /// An entry that is not held, with the index of the next one that is.

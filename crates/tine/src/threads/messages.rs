@@ -1,10 +1,10 @@
 //! All that is said to the engine and to the writer. What is said to and by the network is in `tine_net`.
 
-use std::ops::Range;
+use std::{collections::BTreeMap, ops::Range};
 
 use futures::future::BoxFuture;
 use tine_feed::{FeedId, PeerId};
-use tine_proto::{Join, Request};
+use tine_proto::{HostRequest, Join, Request};
 use tine_store::{Change, Refusal, StoreError};
 use tine_sync::{FeedReport, Input, ReplyTo, WatchReport};
 use tokio::sync::{mpsc, oneshot};
@@ -22,6 +22,8 @@ pub(crate) enum ToEngine {
     Report { feeds: Vec<FeedId>, answer: oneshot::Sender<Vec<FeedReport>> },
     /// Say who watches for whom.
     WatchReport(oneshot::Sender<WatchReport>),
+    /// On a host, say how much each client stores.
+    UsageOfClients(oneshot::Sender<BTreeMap<PeerId, u64>>),
     /// Begin a poll of the peers, and give its number.
     Poll(oneshot::Sender<u64>),
     /// Send a request to a peer. The answer is `None` without a session.
@@ -31,10 +33,18 @@ pub(crate) enum ToEngine {
 /// A peer's request to join an identity, on its way from the engine to the background task.
 pub(crate) type JoinRequest = (ReplyTo, Box<Join>);
 
+/// Likewise, a request from a client or a host.
+pub(crate) type HostQuestion = (ReplyTo, PeerId, Box<HostRequest>);
+
+/// The queues of peers' requests to the background task.
+pub(crate) struct ToBackground {
+    pub(crate) joins: mpsc::Sender<JoinRequest>,
+    pub(crate) hosting: mpsc::Sender<HostQuestion>,
+}
+
 /// The node's background task, which the engine's thread runs.
 pub(crate) struct BackgroundTask {
-    /// The queue of peers' requests to join.
-    pub(crate) joins: mpsc::Sender<JoinRequest>,
+    pub(crate) queues: ToBackground,
     pub(crate) future: BoxFuture<'static, ()>,
 }
 

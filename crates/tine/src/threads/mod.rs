@@ -91,7 +91,7 @@ pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listeni
     let Parts {
         writer_thread, store, on_disk, hub, replication, node_key, settings, memory, background, ..
     } = parts;
-    let BackgroundTask { joins, future: background } = background;
+    let BackgroundTask { queues, future: background } = background;
     let reader = store.reader().clone();
     let (to_engine, engine_inbox) = mpsc::channel(256);
     let (to_writer, from_application) = mpsc::channel(1024);
@@ -102,7 +102,8 @@ pub(crate) fn start(threads: &Threads, parts: Parts) -> Result<(Senders, Listeni
     let (report_loaded, engine_has_loaded) = oneshot::channel();
     let (store, stopping) = (reader.clone(), threads.stopping.clone());
     threads.spawn("engine", Runtime::enable_time, async move || {
-        let engine = Engine::new(replication, store, hub, engine_to_writer, engine_ends, joins, engine_inbox);
+        let engine =
+            Engine::new(replication, store, hub, engine_to_writer, engine_ends, queues, engine_inbox);
         // The background task runs on this thread, so that it works whatever the application's runtime does.
         let _background = AbortOnDropHandle::new(tokio::spawn(background));
         // The writer starts only now, so that the engine hears of each commit that it has not seen, and of no other.

@@ -9,6 +9,7 @@ impl Hub {
     /// belongs to. A file gives no events, and the progress of a pinned branch is reported as its feed's.
     pub(super) fn report(&self, Update { feed, old, new }: Update) {
         self.wake(feed);
+        self.report_hosting(old.as_deref(), new.as_deref());
         let (old, Some(new)) = (old.as_deref(), new) else { return };
         if new.is_file() {
             return;
@@ -36,6 +37,25 @@ impl Hub {
                 self.report_membership(old, &new, claim);
             }
             self.wake(claim.identity);
+        }
+    }
+
+    /// Tells the background task of a change to what this node hands its hosts, or to the hosts of others. On a host, it
+    /// also notes the new entries for which a client may have to be woken.
+    fn report_hosting(&self, old: Option<&Record>, new: Option<&Record>) {
+        fn summary(record: &Record) -> Option<impl PartialEq + use<'_>> {
+            let is_concerned = record.is_own() || record.identity().is_some() || record.host_list().is_some();
+            let roles = (record.is_own(), record.identity(), record.claims());
+            is_concerned.then(|| (roles, record.name(), record.hosts_serial()))
+        }
+        if old.and_then(summary) != new.and_then(summary) {
+            self.note_hosting_news();
+        }
+        let held_end = |record: &Record| record.log.held.last().map_or(0, |run| run.end);
+        if let Some(new) = new.filter(|new| new.payers.is_some() && new.member_of().next().is_some())
+            && old.map_or(0, held_end) < held_end(new)
+        {
+            self.hosted_arrivals.add((new.id, old.map_or(0, held_end), held_end(new)));
         }
     }
 

@@ -13,6 +13,7 @@ mod group;
 mod group_keys;
 mod group_order;
 mod growth;
+mod hosts;
 mod identity;
 mod identity_recovery;
 mod lifecycle;

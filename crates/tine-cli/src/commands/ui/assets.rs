@@ -26,6 +26,7 @@ const FILES: &[(&str, &str)] = embedded!(
     "feed.js",
     "files.js",
     "fork.js",
+    "hosting.js",
     "icon.svg",
     "index.html",
     "link.js",

@@ -39,6 +39,7 @@ pub fn routes() -> Router<Home> {
         .route("/v1/feeds/{feed}/files/{index}", get(pass_on))
         .route("/v1/feeds/{feed}/files/{index}/info", get(pass_on))
         .route("/v1/identities/{feed}", get(pass_on))
+        .route("/v1/host/clients", get(pass_on))
         .route("/v1/forks", get(pass_on))
         .route("/v1/forks/{feed}", get(pass_on))
         .route("/v1/forks/{feed}/proof", get(pass_on))

@@ -96,6 +96,17 @@ impl FromRequestParts<Node> for PeerInPath {
     }
 }
 
+/// The name or the id of the host's client that the route names.
+pub struct ClientInPath(pub String);
+
+impl FromRequestParts<Node> for ClientInPath {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, node: &Node) -> Result<Self, ApiError> {
+        Ok(Self(Path::from_request_parts(parts, node).await.map_err(ApiError::bad_request)?.0))
+    }
+}
+
 pub struct Query<T>(pub T);
 
 impl<T: DeserializeOwned> FromRequestParts<Node> for Query<T> {

@@ -10,6 +10,7 @@ mod feeds;
 mod files;
 mod forks;
 mod groups;
+mod hosts;
 mod identities;
 mod json_files;
 mod monitoring;
@@ -40,7 +41,8 @@ use crate::api::{
 };
 
 static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {
-    let all = [node_routes(), feed_routes(), identity_routes(), group_routes(), proof_routes()];
+    let all =
+        [node_routes(), feed_routes(), identity_routes(), group_routes(), host_routes(), proof_routes()];
     openapi::document(&all.into_iter().flatten().collect::<Vec<_>>())
 });
 
@@ -58,6 +60,7 @@ pub fn admin_routes(node: Node) -> Router {
         .merge(router(feed_routes()))
         .merge(router(identity_routes()))
         .merge(router(group_routes()).route_layer(require_group))
+        .merge(router(host_routes()))
         .merge(router(proof_routes()))
         .fallback(async || {
             ApiError::new(StatusCode::NOT_FOUND, "unknown_route", "no such route; try /v1/status")
@@ -187,6 +190,24 @@ fn group_routes() -> Vec<Route> {
             .named("recover_group", "Start a new roster, from the secret in this home"),
         get("/v1/groups/{feed}/delivery", groups::delivery)
             .named("delivery", "Which members hold an entry of this node"),
+    ]
+}
+
+/// `host` is this node as a host, and `hosts` are those that it uses.
+fn host_routes() -> Vec<Route> {
+    vec![
+        post("/v1/host/invite", hosts::invite).named("invite_clients", "Make an invite to use this host"),
+        post("/v1/host/withdraw", hosts::withdraw)
+            .named("withdraw_from_clients", "Withdraw one such invite, or all"),
+        get("/v1/host/clients", hosts::clients).named("list_clients", "The clients of this host"),
+        post("/v1/host/clients/{client}", hosts::set_limits).named("set_limits", "Change a client's limits"),
+        delete("/v1/host/clients/{client}", hosts::remove)
+            .named("remove_client", "End a client, and drop what only it needed"),
+        post("/v1/hosts", hosts::use_host).named("use_host", "Become a client of a host"),
+        delete("/v1/hosts/{peer}", hosts::leave).named("leave_host", "Stop being a client of a host"),
+        post("/v1/sync/hosts", hosts::sync).named("sync_hosts", "Wait until every host holds all"),
+        post("/v1/wake-token", hosts::set_wake_token)
+            .named("set_wake_token", "Leave a token with which hosts wake this node"),
     ]
 }
 

@@ -1,4 +1,4 @@
-//! Prometheus metrics, and a health check. They hold the local names of feeds and the labels of members, and no id or address.
+//! Prometheus metrics, and a health check. They hold the local names of feeds, the labels of members and the names of clients, and no id or address.
 
 use std::{collections::HashSet, fmt::Display, time::SystemTime};
 
@@ -8,7 +8,7 @@ use axum::{
     http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
-use tine::{FeedState, FeedStatus, Mode, Node, Transport};
+use tine::{ClientStatus, FeedState, FeedStatus, HostState, HostStatus, Mode, Node, Transport};
 
 use super::extract::Answer;
 use crate::{
@@ -61,6 +61,33 @@ impl Page {
     ) {
         self.family(name, "gauge", help, feeds.iter().map(|(label, feed)| (label.clone(), value(feed))));
     }
+
+    fn hosts(&mut self, hosts: &[HostStatus]) {
+        use HostState::{Connecting, Forgotten, Full, Gone, Ok, Removed};
+        let by_state = [Ok, Connecting, Full, Gone, Removed, Forgotten].map(|state| {
+            (label_of("state", &state.to_string()), hosts.iter().filter(|host| host.state == state).count())
+        });
+        self.family("hosts", "gauge", "The hosts of this node.", by_state);
+    }
+
+    fn clients(&mut self, clients: &[ClientStatus]) {
+        let mut gauge = |name, help, value: fn(&ClientStatus) -> Option<u64>| {
+            let sample = |client: &ClientStatus| Some((label_of("client", &client.name), value(client)?));
+            self.family(name, "gauge", help, clients.iter().filter_map(sample));
+        };
+        gauge("client_bytes", "What a client of this host stores.", |client| Some(client.bytes));
+        gauge("client_quota_bytes", "Its quota, if it has one.", |client| client.limits.quota);
+        gauge("client_full", "1 while a quota keeps some of its entries or files out.", |client| {
+            Some(client.full.into())
+        });
+        gauge("client_last_seen_timestamp_seconds", "When it was last connected, in Unix time.", |client| {
+            Some(unix_time(client.last_seen))
+        });
+    }
+}
+
+fn label_of(name: &str, value: &str) -> String {
+    format!("{{{name}=\"{}\"}}", value.replace('\\', "\\\\").replace('"', "\\\""))
 }
 
 /// The named feeds, and then the members of named identities as `IDENTITY/LABEL`, each with a label of its own. Two
@@ -78,7 +105,7 @@ fn labelled<'a>(feeds: &'a [FeedStatus]) -> Vec<(String, &'a FeedStatus)> {
         while feed.name.as_ref() != Some(&text) && !taken.insert(text.clone()) {
             text.push('\'');
         }
-        (format!("{{feed=\"{}\"}}", text.replace('\\', "\\\\").replace('"', "\\\"")), feed)
+        (label_of("feed", &text), feed)
     };
     named.chain(members).take(MAX_FEEDS_WITH_METRICS).map(label).collect()
 }
@@ -181,6 +208,9 @@ pub async fn metrics(State(node): State<Node>) -> Result<Response, ApiError> {
         "When its newest entry was stored here, in Unix time.",
         named.iter().filter_map(|(label, feed)| Some((label.clone(), unix_time(feed.last_received?)))),
     );
+    page.hosts(&status.hosts);
+    // While the store is being reopened, the other metrics matter all the more.
+    page.clients(&node.clients().await.unwrap_or_default());
     page.family("commit_seconds", "histogram", "The time that a commit takes.", buckets.chain(totals));
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], page.0).into_response())
 }

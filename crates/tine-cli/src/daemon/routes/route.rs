@@ -13,7 +13,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use tine::{Node, PeerId};
 
 use super::{
-    extract::{Feed, FeedOrId, Index, JsonBody, PeerInPath, Query},
+    extract::{ClientInPath, Feed, FeedOrId, Index, JsonBody, PeerInPath, Query},
     json_files::{KeyFile, ProofFile},
 };
 use crate::api::{ApiError, framing::JSON};
@@ -161,6 +161,13 @@ impl Describe for Index {
 impl Describe for PeerInPath {
     fn describe(operation: &mut Operation) {
         operation.path_parameters.push(("peer", of::<PeerId>));
+    }
+}
+
+impl Describe for ClientInPath {
+    fn describe(operation: &mut Operation) {
+        let schema = |_: &mut SchemaGenerator| json_schema!({ "type": "string", "minLength": 1, "description": "A name or an id." });
+        operation.path_parameters.push(("client", schema));
     }
 }
 

@@ -31,6 +31,7 @@ use crate::{
     notes::PORTS,
     panics::{self, Panics},
     reach::Reach,
+    relaying::Relaying,
     session::Opened,
     swarm::{self, BehaviourEvent, BuildError, Swarm},
     tuning::{self, KAD_PROTOCOL},
@@ -43,6 +44,7 @@ pub(crate) struct Libp2p {
     swarm: Swarm,
     listeners: Listeners,
     reach: Reach,
+    relaying: Relaying,
     interfaces: Interfaces,
     panics: Panics,
     /// Announcements go straight to the engine, without becoming an `Event`.
@@ -62,8 +64,10 @@ impl Libp2p {
         engine: ToEngine,
     ) -> Result<Self, BuildError> {
         let (spawner, panics) = panics::channel();
+        let relaying = Relaying::new(settings);
         Ok(Self {
-            swarm: swarm::build(key, settings, is_followed, spawner)?,
+            swarm: swarm::build(key, settings, is_followed, &relaying, spawner)?,
+            relaying,
             listeners: Listeners::new(settings.listen.clone(), Ports::decode(notes.get(PORTS))),
             reach: Reach::new(key.id(), settings.external.clone(), settings.relay_server),
             interfaces: Interfaces::watch(),
@@ -323,6 +327,14 @@ impl Presence for Libp2p {
 
     fn relays_through(&self, peer: PeerId) -> bool {
         self.reach.relays_through(peer)
+    }
+
+    fn set_hosting(&mut self, clients: BTreeSet<PeerId>, hosts: BTreeSet<PeerId>) {
+        if let Some(server) = self.swarm.behaviour_mut().relay_server.as_mut() {
+            self.relaying.set_clients(server, clients);
+        }
+        self.reach.set_hosts(hosts);
+        self.reach.use_relays(&mut self.swarm);
     }
 
     fn note_relay(&mut self, peer: PeerId, address: Address) {

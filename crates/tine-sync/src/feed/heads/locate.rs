@@ -113,8 +113,10 @@ impl HeadChecks<'_> {
     fn fetch_fork_entry(&mut self, session: SessionId) {
         let record = self.history.record();
         let Some(fork) = record.fork() else { return };
-        let is_unwanted =
-            record.mode == Mode::Witness || record.log.cleared.contains(&fork.proof.agreed().length);
+        // The two entries would count against no client's quota.
+        let is_unwanted = record.mode == Mode::Witness
+            || record.is_only_for_clients()
+            || record.log.cleared.contains(&fork.proof.agreed().length);
         if is_unwanted || self.remotes.values().any(|remote| remote.awaited.fork_entry) {
             return;
         }

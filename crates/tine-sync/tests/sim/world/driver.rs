@@ -103,6 +103,7 @@ impl World {
                 | Action::Polled(_)
                 | Action::Unanswered(_)
                 | Action::JoinAsked(..)
+                | Action::HostAsked(..)
                 | Action::Answered(..)
                 | Action::Seek(_)
                 | Action::QuotaReached(..)

@@ -174,7 +174,7 @@ impl Node {
         let Some(before) = before else { return self.purge(identity).await };
         // The user did not follow the identity: its record was here only because a group needs it. Such a record
         // outlasts the purge, but loses its name, which is put back.
-        if before.own_settings().is_none() {
+        if before.user_settings().is_none() {
             self.purge(identity).await?;
             let name = before.name().map(String::from);
             return if name.is_some() {
@@ -183,7 +183,7 @@ impl Node {
                 Ok(())
             };
         }
-        let was_followed = before.own_settings().is_some_and(|settings| settings.followed);
+        let was_followed = before.user_settings().is_some_and(|settings| settings.followed);
         let mut changes = vec![Change::new(identity, FeedOp::Rename(before.name().map(String::from)))];
         if !was_followed {
             changes.push(Change::new(identity, FeedOp::Unfollow { purge: false }));

@@ -7,10 +7,11 @@ use std::{
 };
 
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use tine_feed::FeedId;
 use tine_net::{Arrival, EngineEnds, FromEngine, SessionHandle};
-use tine_proto::{JoinAnswer, Lane, Message, Request};
+use tine_proto::{HostAnswer, JoinAnswer, Lane, Message, Request};
 use tine_store::{Change, Reader};
-use tine_sync::{Action, Config, DemandId, Input, QuestionId, Replicator, SessionId};
+use tine_sync::{Action, Config, DemandId, Input, Pause, QuestionId, Quota, Replicator, SessionId};
 use tokio::{
     sync::{mpsc, oneshot},
     time::{Instant, sleep_until},
@@ -19,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     clock::Clock,
-    messages::{JoinRequest, Reply, Submission, ToEngine, ToWriter},
+    messages::{Reply, Submission, ToBackground, ToEngine, ToWriter},
 };
 use crate::{Event, hub::Hub};
 
@@ -28,6 +29,7 @@ const WRITE_SIZE: usize = 32 << 10;
 
 pub(super) struct Engine {
     replicator: Replicator,
+    store: Reader,
     clock: Clock,
     hub: Arc<Hub>,
     writer: mpsc::Sender<ToWriter>,
@@ -36,7 +38,7 @@ pub(super) struct Engine {
     /// Each gives the withdrawal of one demand, once its reader has gone.
     withdrawals: FuturesUnordered<BoxFuture<'static, Input>>,
     demands_made: u64,
-    joins: mpsc::Sender<JoinRequest>,
+    background: ToBackground,
     /// The callers' own requests to peers, until they are answered.
     questions: BTreeMap<QuestionId, oneshot::Sender<Option<Box<tine_proto::Reply>>>>,
     questions_asked: u64,
@@ -54,12 +56,12 @@ impl Engine {
         hub: Arc<Hub>,
         writer: mpsc::Sender<ToWriter>,
         network: EngineEnds,
-        joins: mpsc::Sender<JoinRequest>,
+        background: ToBackground,
         inbox: mpsc::Receiver<ToEngine>,
     ) -> Self {
         let mut clock = Clock::new(hub.clock.clone());
         Self {
-            replicator: Replicator::new(config, store, clock.now()),
+            replicator: Replicator::new(config, store.clone(), clock.now()),
             clock,
             hub,
             writer,
@@ -67,7 +69,8 @@ impl Engine {
             sessions: BTreeMap::new(),
             withdrawals: FuturesUnordered::new(),
             demands_made: 0,
-            joins,
+            background,
+            store,
             questions: BTreeMap::new(),
             questions_asked: 0,
             inbox,
@@ -122,6 +125,13 @@ impl Engine {
         self.replicator.handle(self.clock.now(), input);
     }
 
+    fn close(&mut self, session: SessionId) {
+        self.handle(Input::Closed(session));
+        self.hub
+            .sessions
+            .send_if_modified(|sessions| sessions.extract_if(.., |_, open| *open == session).count() > 0);
+    }
+
     fn on_control(&mut self, arrival: Arrival) {
         self.on_arrival(arrival);
         self.take_control_while(Replicator::has_room);
@@ -156,6 +166,7 @@ impl Engine {
                 self.handle(Input::Ask(id, peer, request));
             }
             ToEngine::WatchReport(answer) => _ = answer.send(self.replicator.watch_report()),
+            ToEngine::UsageOfClients(answer) => _ = answer.send(self.replicator.usage_of_clients()),
             ToEngine::Poll(answer) => self.waiting_polls.push(answer),
         }
     }
@@ -204,10 +215,11 @@ impl Engine {
                 }
                 self.sessions.insert(session, handle);
                 self.handle(Input::Opened { session, peer, dialled });
+                self.hub.sessions.send_modify(|sessions| _ = sessions.insert(peer, session));
             }
             Arrival::Closed(session) => {
                 self.sessions.remove(&session);
-                self.handle(Input::Closed(session));
+                self.close(session);
             }
             Arrival::Message(session, message) => {
                 // A ping is a peer's poll. Its answer must cover every append that was acknowledged before it came, so
@@ -225,7 +237,7 @@ impl Engine {
             Arrival::Connected(peer) => self.hub.emit(Event::Connected { peer }),
             Arrival::Disconnected { peer, session } => {
                 // Whoever hears of it must find the peer gone from the feeds too.
-                self.handle(Input::Closed(session));
+                self.close(session);
                 self.hub.emit(Event::Disconnected { peer });
             }
             Arrival::SurveyDue => self.tell_network(FromEngine::Survey(self.replicator.survey())),
@@ -261,8 +273,17 @@ impl Engine {
                 Action::Unanswered(peer) => self.tell_network(FromEngine::Unanswered(peer)),
                 Action::Seek(feed) => self.tell_network(FromEngine::Seek(feed)),
                 Action::JoinAsked(reply_to, join) => {
-                    if self.joins.try_send((reply_to, join)).is_err() {
-                        self.handle(Input::JoinAnswered(reply_to, JoinAnswer::Busy));
+                    if self.background.joins.try_send((reply_to, join)).is_err() {
+                        self.handle(Input::Answer(
+                            reply_to,
+                            Box::new(tine_proto::Reply::Joined(JoinAnswer::Busy)),
+                        ));
+                    }
+                }
+                Action::HostAsked(reply_to, peer, request) => {
+                    if self.background.hosting.try_send((reply_to, peer, request)).is_err() {
+                        let busy = tine_proto::Reply::Host(Box::new(HostAnswer::Busy.into()));
+                        self.handle(Input::Answer(reply_to, Box::new(busy)));
                     }
                 }
                 Action::Answered(id, answer) => {
@@ -270,11 +291,20 @@ impl Engine {
                         _ = asker.send(answer);
                     }
                 }
-                Action::QuotaReached(feed, pause) => {
-                    tracing::warn!(%feed, "a feed is not fetched in full: {pause}")
-                }
+                Action::QuotaReached(feed, pause) => self.report_quota(feed, pause),
                 Action::CosigningEnded => self.hub.note_cosigning_ended(),
             }
+        }
+    }
+
+    /// Tells the clients for whom a feed is kept that it is paused. Only a quota of the user's is logged, since a client
+    /// could reach its own as often as it liked.
+    fn report_quota(&self, feed: FeedId, pause: Pause) {
+        if let Some(payers) = self.store.record(feed).and_then(|record| record.payers.clone()) {
+            payers.clients.iter().for_each(|share| self.hub.to_nudge.add(share.client));
+        }
+        if !matches!(pause.quota, Quota::Client(_)) {
+            tracing::warn!(%feed, "a feed is not fetched in full: {pause}");
         }
     }
 

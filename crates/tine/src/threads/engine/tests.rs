@@ -30,7 +30,8 @@ fn length_told_before_the_answer(deliver: fn(&mut Engine, &mpsc::Sender<Arrival>
     let config =
         Config { role: Role::Follower, cosigner: None, quotas: Quotas::default(), awake_feeds: 8, seed: 0 };
     let (hub, reader) = (Arc::new(Hub::new(WallClock::default())), store.reader().clone());
-    let mut engine = Engine::new(config, reader, hub, mpsc::channel(1).0, network, mpsc::channel(1).0, inbox);
+    let background = ToBackground { joins: mpsc::channel(1).0, hosting: mpsc::channel(1).0 };
+    let mut engine = Engine::new(config, reader, hub, mpsc::channel(1).0, network, background, inbox);
     engine.handle(Input::Opened {
         session: SESSION,
         peer: NodeKey::generate().unwrap().id(),
@@ -48,6 +49,7 @@ fn length_told_before_the_answer(deliver: fn(&mut Engine, &mpsc::Sender<Arrival>
         witnesses: Vec::new(),
         branches: Vec::new(),
         identity_mark: None,
+        hosts_serial: 0,
     };
     engine.handle(Input::Message(SESSION, Message::Have(Box::new(have))));
     while engine.replicator.next_message(SESSION, Lane::Control).is_some() {}
