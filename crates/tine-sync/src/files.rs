@@ -113,9 +113,7 @@ fn oldest_to_drop_for(cx: &Context, file: &Record, last_chunk: Option<u64>) -> O
     let known @ KnownFile { feed, index, .. } = file.as_file()?;
     let tail = cx.store.record(feed).filter(|record| record.keeps_tail())?;
     let room = cx.ledger.room_for_whole_file(file)?;
-    // The last chunk may be tiny, so it counts only once it has been seen.
-    let whole_chunks = (file.log.head?.length() - file.held_count()).saturating_sub(1);
-    let size = whole_chunks.saturating_mul(CHUNK_SIZE as u64).saturating_add(last_chunk.unwrap_or(1));
+    let size = least_size(file.log.head?.length() - file.held_count(), last_chunk);
     let lacking = size.saturating_add(cx.ledger.used_beyond_room_for_files(&tail)).saturating_sub(room.bytes);
 
     let older = files_with_room(cx, feed, index);
@@ -147,6 +145,12 @@ fn oldest_to_drop_for(cx: &Context, file: &Record, last_chunk: Option<u64>) -> O
     }
     let older_file = || older.first().map(|(first, _)| Oldest::File(first.id));
     oldest.or_else(older_file).or(can_shorten_tail.then_some(Oldest::StartOfTail(known, lacking)))
+}
+
+/// The least that the `missing` chunks of a file take. The last may be tiny, so it counts only once it has been seen.
+pub(crate) fn least_size(missing: u64, last_chunk: Option<u64>) -> u64 {
+    let Some(whole_chunks) = missing.checked_sub(1) else { return 0 };
+    whole_chunks.saturating_mul(CHUNK_SIZE as u64).saturating_add(last_chunk.unwrap_or(1))
 }
 
 /// What the files of these entries count for.

@@ -152,6 +152,12 @@ impl Fetcher {
                 let is_newest = is_single && (range.start == newest || is_grant_of_newest());
                 cx.ledger.note_shortage(record, size, is_newest);
             }
+            // With the size of its last chunk, room is made for exactly a file, and these chunks need not come again.
+            if let Some(last) =
+                entries.batch().iter().last().filter(|_| record.is_file() && range.end == history.length())
+            {
+                self.oversized.note(range.end - 1..range.end, last.len() as u64);
+            }
             self.oversized.note(range, size);
             if record.keeps_tail() || record.is_file() {
                 cx.awaiting_room = Some((record.id, entries));

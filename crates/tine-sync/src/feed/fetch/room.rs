@@ -1,6 +1,5 @@
 //! Whether the quotas have room for entries. A tail makes room by dropping its oldest.
 
-use tine_feed::CHUNK_SIZE;
 use tine_proto::Indices;
 use tine_store::Record;
 
@@ -45,8 +44,7 @@ impl Fetcher {
         }
         let room = cx.ledger.room_for_whole_file(file)?;
         let missing = history.length().saturating_sub(file.held_count() + self.arriving.count());
-        // The last chunk may be tiny, so it is not counted.
-        (missing.saturating_sub(1).saturating_mul(CHUNK_SIZE as u64) > room.bytes).then_some(room.quota)
+        (files::least_size(missing, self.last_chunk(history)) > room.bytes).then_some(room.quota)
     }
 
     /// How many entries of `run` the quotas let us ask for, beside those already requested. One is always worth a
