@@ -209,3 +209,15 @@ staged("a removed member is told so, and what it wrote past its pin is marked", 
   await shows(page.locator(".entries li", { hasText: "stolen" }), "Disowned");
   assert.equal(await page.getByText("Disowned").count(), 1);
 });
+
+staged("a host shows what each client stores, and a client that its host is full", async (stage) => {
+  const [host, client] = await Promise.all([stage.daemon(), stage.daemon()]);
+  const { invite } = await host.json("host", "invite", "--quota", "10");
+  await client.json("host", "use", invite, "--name", "<b>web");
+  await client.json("create", "log");
+  await client.run(["append", "log", "more than ten bytes"]);
+  const clients = region(await host.page(), "Clients");
+  await shows(clients, "<b>web");
+  await shows(clients, "Full");
+  await shows(await client.page(), "It takes no more of what this node writes");
+});

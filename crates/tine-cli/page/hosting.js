@@ -52,7 +52,8 @@ export function clientsCard(clients) {
   ];
   const list = table(["Client", "Stored", "Quota", "Feeds", "Last seen"], sorted.slice(0, MOST_CLIENTS).map(row));
   const more =
-    clients.length > MOST_CLIENTS && html("footer", {}, prose(`\`tine host clients\` lists all ${number(clients.length)}.`));
+    clients.length > MOST_CLIENTS &&
+    html("footer", {}, prose(`\`tine host clients\` lists all ${number(clients.length)}.`));
   return clients.length > 0 && card("Clients", [list, more]);
 }
 

@@ -50,6 +50,8 @@ pub(crate) struct Hub {
     pub(crate) check_ins_due: Mutex<BTreeSet<PeerId>>,
     /// Our hosts that have been out of reach for a while.
     pub(crate) gone_hosts: Mutex<BTreeSet<PeerId>>,
+    /// The peers that the user has just disconnected, which the network has forgotten.
+    pub(crate) disconnected: Pending<PeerId>,
     /// On a host, the clients whose accounts have changed.
     pub(crate) to_nudge: Pending<PeerId>,
     /// On a host, the new entries of groups' feeds, each as the feed, the first index and the end.
@@ -76,6 +78,7 @@ impl Hub {
             hosting_news: watch::Sender::default(),
             check_ins_due: Mutex::default(),
             gone_hosts: Mutex::default(),
+            disconnected: Pending::default(),
             to_nudge: Pending::default(),
             hosted_arrivals: Pending::default(),
             has_unsearched: Notify::new(),

@@ -37,7 +37,7 @@ fn hint_on_feeds(error: &ApiError, feed: &str) -> Option<String> {
     Some(match error.code.as_str() {
         "unknown_feed" => "`tine feeds --all` lists the feeds here, and `tine follow LINK` adds one".into(),
         "unknown_peer" => "`tine status` lists the peers".into(),
-        "unknown_client" | "hosted" => "`tine host clients` lists the clients".into(),
+        "unknown_client" => "`tine host clients` lists the clients".into(),
         "name_taken" if about.feed.is_some() => format!("choose another name, or rename the other with `tine rename {feed} NAME`"),
         "unknown_route" => "the running daemon is of an older release; restart it".into(),
         "not_writable" => {

@@ -21,9 +21,9 @@ use crate::{
 const NOTICING: Duration = Duration::from_secs(40);
 const FILE: [u8; 1000] = [7; 1000];
 
-/// The hub, and then the devices in a random order. None has a host or a client any more.
-async fn cast(world: &Rc<World>) -> Result<[Actor; 5], Error> {
-    let mut actors = prepare(world).await?;
+/// The users of all machines, after each has left its hosts and removed its clients.
+pub(super) async fn without_hosts(world: &Rc<World>) -> Result<Vec<Actor>, Error> {
+    let actors = prepare(world).await?;
     for Actor { node, .. } in &actors {
         for host in node.status().await?.hosts {
             node.leave_host(host.peer_id).await?;
@@ -33,6 +33,12 @@ async fn cast(world: &Rc<World>) -> Result<[Actor; 5], Error> {
             _ = node.remove_client(&client.name).await;
         }
     }
+    Ok(actors)
+}
+
+/// The hub, and then the devices in a random order.
+async fn cast(world: &Rc<World>) -> Result<[Actor; 5], Error> {
+    let mut actors = without_hosts(world).await?;
     actors[HUB + 1..].rotate_left(world.dice.below(4) as usize);
     Ok(actors.try_into().ok().expect("all machines run"))
 }

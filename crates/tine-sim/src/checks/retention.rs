@@ -6,7 +6,7 @@ use futures::TryStreamExt;
 use tine::{Error, FeedId, Files};
 use tokio::time::sleep;
 
-use super::costs::{Spent, prepare};
+use super::{costs::Spent, hosts::without_hosts};
 use crate::{
     actor::Actor,
     rules::{Rule, require},
@@ -24,7 +24,8 @@ async fn texts(actor: &Actor, feed: FeedId) -> Result<Vec<Vec<u8>>, Error> {
 
 /// One node writes steadily to a feed or a group, and another keeps that for ten minutes.
 pub async fn check_steady_log(world: &Rc<World>) -> Result<(), Error> {
-    let mut actors = prepare(world).await?;
+    // A host would keep a client's feed for as long as that client wants.
+    let mut actors = without_hosts(world).await?;
     let author = actors.remove(world.any_device()).node;
     let keeper = world.dice.any(actors).expect("there are other nodes");
     let feed = if world.dice.one_in(2) {

@@ -197,6 +197,8 @@ pub enum HostFault {
     Itself,
     #[error("is none of this node's hosts; its status lists them")]
     Unknown,
+    #[error("is in use, and so is always dialled; leave it instead")]
+    InUse,
     #[error("would be one too many, since a node has at most 8 hosts; leave another first")]
     TooManyHosts,
 }

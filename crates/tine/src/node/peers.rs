@@ -7,7 +7,7 @@ use tine_net::Request;
 use tine_store::{Change, FeedOp, Reader, StoreError};
 
 use crate::{
-    Address, Error, Node,
+    Address, Error, HostFault, Node,
     address_book::{AddressBook, Origin, load_peers, peers_note},
     hosting::Host,
     notes,
@@ -43,7 +43,13 @@ impl Node {
     }
 
     /// Closes the connection to a peer, and forgets it. The peer may still dial us.
+    ///
+    /// A host of this node must be [left](Self::leave_host) instead. The host of another member of a group or an identity
+    /// is dialled again, unless it is [blocked](Self::block).
     pub async fn disconnect(&self, peer: PeerId) -> Result<(), Error> {
+        if Host::load(self.store(), peer)?.is_some() {
+            return Err(Error::Host { peer, fault: HostFault::InUse });
+        }
         let node = self.clone();
         to_the_end(async move {
             let mut book = node.0.book.lock().await;
@@ -51,6 +57,8 @@ impl Node {
             without.remove(peer);
             node.save(&mut book, without).await?;
             let was_known = node.ask_network(|was_known| Request::Disconnect { peer, was_known }).await?;
+            node.0.hub.disconnected.add(peer);
+            node.0.hub.note_hosting_news();
             if was_known { Ok(()) } else { Err(Error::UnknownPeer(peer)) }
         })
         .await

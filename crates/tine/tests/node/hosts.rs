@@ -94,6 +94,7 @@ async fn what_two_clients_share_stays_until_neither_needs_it() {
         soon(client.sync_hosts()).await.unwrap();
     }
 
+    assert_eq!(ann.disconnect(host.peer_id()).await.unwrap_err().code(), "hosted");
     host.remove_client("ann").await.unwrap();
     eventually(async || state(&ann).await == HostState::Removed).await;
     assert_eq!(soon(ann.sync_hosts()).await.unwrap_err().code(), "host_removed");

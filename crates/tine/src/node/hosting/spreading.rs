@@ -88,6 +88,9 @@ impl Spreading {
     /// Has the network stay connected to the hosts of the people whom this node follows, so that what it writes reaches
     /// them. The peers that the user has named are left as they are.
     async fn keep_hosts_of_others(&mut self, node: &Node) -> Result<(), Error> {
+        for peer in node.0.hub.disconnected.take_now() {
+            self.kept.remove(&peer);
+        }
         if self.kept.is_empty() && node.store().with_host_list().is_empty() {
             return Ok(());
         }
