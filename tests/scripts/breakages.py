@@ -118,7 +118,7 @@ BREAKAGES = [
     Breakage("a file that is read comes", "A reader's wish for a file is not passed on to peers", [
         Swap("tine-sync/src/files.rs", "feeds.get(id).filter(|slot| slot.is_file())", "None")], "files::files_reach"),
     Breakage("a tail gets its newest file", "A tail clears no file to make room", [
-        Swap("tine-sync/src/files.rs", "can_free < lacking", "true")], "files::files_reach",
+        Swap("tine-sync/src/files.rs", "file.as_file()?", "file.as_file().filter(|_| false)?")], "files::files_reach",
         directed=("node", "a_tail_clears_its_oldest_files_for_newer_ones")),
     Breakage("a file goes with its entry", "A purge leaves the files of the feed", [
         Swap("tine-store/src/transaction/leaving.rs", "self.files_of(id, 0..u64::MAX)", "self.files_of(id, 0..0)")],

@@ -16,6 +16,9 @@ use crate::{
     session::Outgoing,
 };
 
+/// How many bytes of a tail's entries are read, at most, to learn whether dropping them makes room for a file.
+const MOST_TO_COUNT: u64 = 64 << 20;
+
 /// Offers a file to the peers that share its feed but not yet the file. Does nothing if `id` is not a file.
 pub(crate) fn offer(cx: &mut Context, feeds: &Feeds, id: FeedId) {
     let Some(file) = feeds.get(id).filter(|slot| slot.is_file()) else { return };
@@ -114,37 +117,40 @@ fn oldest_to_drop_for(cx: &Context, file: &Record, last_chunk: Option<u64>) -> O
     let tail = cx.store.record(feed).filter(|record| record.keeps_tail())?;
     let room = cx.ledger.room_for_whole_file(file)?;
     let size = least_size(file.log.head?.length() - file.held_count(), last_chunk);
-    let lacking = size.saturating_add(cx.ledger.used_beyond_room_for_files(&tail)).saturating_sub(room.bytes);
+    let lacking = size.saturating_add(cx.ledger.used_beyond_room_for_files(&tail)).saturating_sub(room.bytes).max(1);
 
     let older = files_with_room(cx, feed, index);
-    let mut can_free = older.iter().fold(0, |sum: u64, (_, taken)| sum.saturating_add(*taken));
+    let of_older = older.iter().fold(0, |sum: u64, (_, taken)| sum.saturating_add(*taken));
     let is_newest = file.mode == Mode::Full && cx.store.files(feed, index + 1..u64::MAX).is_empty();
-    let can_shorten_tail = is_newest && can_evict_before(cx, &tail, index);
-    if can_shorten_tail {
-        can_free = can_free.saturating_add(tail.log.bytes);
-    }
-    let mut oldest = None;
+    // The most that could be freed. Entries within the tails count too, since leaving them out takes reading them.
+    let (mut can_free, mut before_a_tail) = (of_older.saturating_add(tail.log.bytes), None);
     let others = tails_beside(cx, &tail, room.quota).map(|other| (other, u64::MAX));
-    for (record, limit) in [(tail, index)].into_iter().chain(others) {
+    for (record, limit) in [(tail.clone(), index)].into_iter().chain(others) {
         let before_tail = record.wanted(record.length()).start.min(limit);
         let files = files_with_room(cx, record.id, before_tail);
         let end = files.first().map_or(before_tail, |(first, _)| first.index + 1);
-        if can_evict_before(cx, &record, end) {
-            oldest.get_or_insert(Oldest::Entries(record.id, end));
-            // Of the file's own feed, the older files are counted already, and so may the entries be.
-            let of_files: u64 = files.iter().filter(|(it, _)| it.feed != feed).map(|(_, taken)| taken).sum();
-            let of_entries = if record.id == feed && can_shorten_tail { 0 } else { record.log.bytes };
-            can_free = can_free.saturating_add(of_entries).saturating_add(of_files);
+        if can_evict_before(cx, &record, end, 1) {
+            before_a_tail.get_or_insert(Oldest::Entries(record.id, end));
+            if record.id != feed {
+                let of_files: u64 = files.iter().map(|(_, taken)| taken).sum();
+                can_free = can_free.saturating_add(record.log.bytes).saturating_add(of_files);
+            }
         }
-        if oldest.is_some() && can_free >= lacking {
-            break;
+        if before_a_tail.is_some() && can_free >= lacking {
+            return before_a_tail;
         }
     }
-    if can_free < lacking {
-        return None;
-    }
-    let older_file = || older.first().map(|(first, _)| Oldest::File(first.id));
-    oldest.or_else(older_file).or(can_shorten_tail.then_some(Oldest::StartOfTail(known, lacking)))
+    // What lies within the tail goes only if that is sure to be enough.
+    let to_count = lacking.min(of_older.saturating_add(MOST_TO_COUNT));
+    let is_enough = of_older >= lacking || is_newest && can_free >= lacking && can_evict_before(cx, &tail, index, to_count);
+    let oldest = older.first().map_or(Oldest::StartOfTail(known, lacking), |(first, _)| Oldest::File(first.id));
+    is_enough.then_some(oldest)
+}
+
+/// Whether the newest file of a feed is wanted, and may yet find room.
+pub(crate) fn expects_newest(cx: &Context, feed: FeedId) -> bool {
+    let newest = cx.store.files(feed, 0..u64::MAX).pop().and_then(|file| cx.store.record(file.id));
+    newest.is_some_and(|file| file.mode == Mode::Full && !file.is_whole_file() && !cx.ledger.is_paused(file.id))
 }
 
 /// The least that the `missing` chunks of a file take. The last may be tiny, so it counts only once it has been seen.

@@ -134,6 +134,13 @@ pub(crate) struct Room {
     pub(crate) quota: Quota,
 }
 
+impl Room {
+    /// Whether it is not much more than the part of the quota that files leave to entries.
+    pub(crate) fn is_small(self) -> bool {
+        self.bytes <= 2 * (self.quota.size() / ENTRIES_ONLY_SHARE)
+    }
+}
+
 /// What one feed counts for.
 #[derive(Clone, Copy, Default)]
 struct Usage {
@@ -345,7 +352,7 @@ impl Ledger {
 
     /// By how much a feed is over its own quota, or its identity's.
     pub(crate) fn excess(&self, record: &Record) -> u64 {
-        let used = self.pool(record).map_or(self.usage(record.id).stored, |pool| self.used_by_pool(pool));
+        let used = self.pool(record).map_or(self.usage(record.id).stored + self.used_by_pool(record.id), |pool| self.used_by_pool(pool));
         self.limit(record).map_or(0, |limit| used.saturating_sub(limit))
     }
 

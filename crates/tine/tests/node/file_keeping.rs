@@ -312,8 +312,35 @@ async fn a_tail_that_its_entries_have_filled_drops_the_oldest_for_each_new_file_
         assert!(complete(&tail, feed).contains(&index));
     }
     assert!(tail.metrics().bytes_received - before < 10 * 130_000 * 3 / 2);
-    tail.follow(feed).quota(None).await.unwrap();
-    assert_eq!(soon(tail.sync(feed)).await.unwrap().held, 50);
+}
+
+#[tokio::test]
+async fn a_tail_drops_entries_only_for_a_file_that_then_fits_and_gets_them_back_when_that_goes() {
+    let (author, feed) = author_of(&[]).await;
+    author.append_batch(feed, Batch::from_entries([[0; 30_000]; 10]).unwrap()).await.unwrap();
+    attach(&author, feed, 800_000).await;
+    let tail = tail_of(&author, feed, 1000).await;
+    assert!(soon(tail.sync(feed)).await.unwrap().held < 11);
+    tail.clear_files(feed, ..).await.unwrap();
+    eventually(async || tail.feed(feed).await.unwrap().held == 11).await;
+
+    tail.follow(feed).files(Files::OnDemand).await.unwrap();
+    author.append(feed, vec![0; 400_000]).await.unwrap();
+    soon(tail.sync(feed)).await.unwrap();
+    tail.follow(feed).files(Files::All).await.unwrap();
+    assert!(matches!(soon(tail.sync(feed)).await, Err(Error::Quota { .. })));
+    assert_eq!(tail.feed(feed).await.unwrap().held, 12);
+}
+
+#[tokio::test]
+async fn a_tail_of_files_comes_down_to_a_lowered_quota_with_its_next_entry() {
+    let (author, feed) = author_of(&[200_000; 5]).await;
+    let tail = tail_of(&author, feed, 1000).await;
+    tail.follow(feed).quota(2 << 20).await.unwrap();
+    eventually(async || complete(&tail, feed).len() >= 4).await;
+    tail.follow(feed).quota(300_000).await.unwrap();
+    soon(tail.sync(feed).length(author.append(feed, "next").await.unwrap())).await.unwrap();
+    eventually(async || file_bytes(&tail, feed).await <= 300_000).await;
 }
 
 #[tokio::test]

@@ -18,7 +18,7 @@ use tine_store::{FileOp, LogOp, Mode, Record};
 use self::eviction::Oversized;
 pub(crate) use self::share::can_evict_before;
 use super::history::History;
-use crate::{DemandId, Quota, Time, context::Context, purpose::AskedEntries};
+use crate::{DemandId, Time, context::Context, purpose::AskedEntries};
 
 #[derive(Default, PartialEq)]
 pub(super) struct Fetcher {
@@ -33,8 +33,8 @@ pub(super) struct Fetcher {
     evicting: Indices,
     oversized: Oversized,
     yielded: Option<Yielded>,
-    /// The entries of a tail below this index have been dropped for a file. They are not fetched again under this quota.
-    yielded_to_file: Option<(u64, Quota)>,
+    /// The entries of a tail below this index have been dropped for a file.
+    yielded_to_file: Option<u64>,
     /// The mean size of the entries last received.
     pub(super) entry_size: Option<u64>,
 }

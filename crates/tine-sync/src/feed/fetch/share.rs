@@ -5,14 +5,14 @@ use std::{ops::Range, time::Duration};
 use tine_store::{LogOp, Record};
 
 use super::{Fetcher, Yielded, eviction::Eviction};
-use crate::{Time, context::Context, feed::history::History, quota::Shortage};
+use crate::{Time, context::Context, feed::history::History, files, quota::Shortage};
 
 /// How long the other tail has to fill the room that was made for it.
 const YIELD_TIME: Duration = Duration::from_secs(10);
 
-/// Whether a tail would gain room by dropping its entries below `end`. It gains none by the grants that it must keep.
-pub(crate) fn can_evict_before(cx: &Context, record: &Record, end: u64) -> bool {
-    Eviction::plan(cx, record.id, Fetcher::default().evictable_before(record, end), 1, 0).is_some()
+/// Whether a tail would gain `bytes` of room by dropping its entries below `end`. It gains none by the grants that it must keep.
+pub(crate) fn can_evict_before(cx: &Context, record: &Record, end: u64, bytes: u64) -> bool {
+    Eviction::plan(cx, record.id, Fetcher::default().evictable_before(record, end), bytes, 0).is_some()
 }
 
 impl Fetcher {
@@ -32,17 +32,19 @@ impl Fetcher {
         let record = history.record();
         let eviction = Eviction::plan(cx, record.id, self.evictable_before(record, index), 1, bytes);
         let runs = eviction.unwrap_or_default().runs;
-        let Some((last, room)) = runs.last().zip(cx.ledger.room(record)) else { return false };
-        self.yielded_to_file = Some((last.end.max(self.start_left_by_files(cx, record)), room.quota));
+        let Some(last) = runs.last() else { return false };
+        self.yielded_to_file = Some(last.end);
         self.evict(cx, history, runs);
         true
     }
 
-    /// The first entry of a tail that has not been dropped for a file under the present quota.
+    /// The first entry that a tail fetches, if it has dropped older ones for a file. Those come back only into room that
+    /// no file needs, or each new file would push them out again.
     pub(super) fn start_left_by_files(&self, cx: &Context, record: &Record) -> u64 {
-        let applies =
-            |quota| record.keeps_tail() && cx.ledger.room(record).is_some_and(|room| room.quota == quota);
-        self.yielded_to_file.filter(|&(_, quota)| applies(quota)).map_or(0, |(start, _)| start)
+        let is_tight = || {
+            record.keeps_tail() && cx.ledger.room(record).is_some_and(|room| room.is_small() || files::expects_newest(cx, record.id))
+        };
+        self.yielded_to_file.filter(|_| is_tight()).unwrap_or(0)
     }
 
     /// Drops what a tail holds and no longer needs. Says whether there was any.

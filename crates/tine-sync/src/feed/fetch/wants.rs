@@ -38,6 +38,8 @@ impl Fetcher {
             record.mode != Mode::Witness && (!demand.left.is_empty() || record.keeps_tail())
         });
         let by_mode = record.wanted(history.length());
+        let has_all_again = record.first_missing().is_none() && self.evicting.is_empty();
+        self.yielded_to_file.take_if(|start| has_all_again || *start <= by_mode.start);
         self.oversized.retain(|index| {
             let is_wanted = by_mode.contains(&index)
                 || record.lacks_grant(index)
