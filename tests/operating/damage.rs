@@ -10,7 +10,7 @@ use std::{
 use rustix::process::getuid;
 use serde_json::json;
 
-use crate::{api::curl::curl, harness::*};
+use crate::harness::*;
 
 #[test]
 fn a_daemon_killed_in_mid_append_loses_nothing_and_never_forks() {
@@ -83,7 +83,10 @@ fn on_a_full_disk_appends_fail_and_fetching_pauses_until_there_is_room() {
         &node.fails(&["append", "own", "--file", &node.file("large", vec![b'x'; 7 << 20])]),
         "the disk is full",
     );
-    assert_eq!((curl(&node, "/v1/health", &[]).0, node.ok(&["read", "own"]).as_str()), (503, "before\n"));
+    assert_eq!(
+        (crate::api::curl::curl(&node, "/v1/health", &[]).0, node.ok(&["read", "own"]).as_str()),
+        (503, "before\n")
+    );
     assert_has(&node.fails(&["append", "own", "small"]), "the disk is full");
     let reader = Daemon::new();
     reader.ok(&["follow", &node.link("own")]);

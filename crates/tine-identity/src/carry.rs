@@ -1,6 +1,6 @@
 //! The rows that a recovery carries over. The last roster may be a thief's, so older ones count too.
 
-use std::collections::HashMap;
+use std::{cmp::Reverse, collections::HashMap};
 
 use bytes::Bytes;
 use tine_feed::FeedId;
@@ -69,29 +69,31 @@ impl Roster {
     }
 
     /// Copies the joins and revocations that the recovery missed from an earlier roster. The rows of `own_feeds` stay.
-    /// `our_entries` are this roster's published entries, and `their_entries` those of the earlier one, each oldest
-    /// first.
+    /// `our_entries` are those that were published after that roster, and `their_entries` are its own, each oldest first.
     ///
-    /// If that is another branch than the one we recovered from, `inherited` has the entries of our branch at which the
-    /// two may have parted. A row that one of those has is no change of theirs.
+    /// If those are of another branch than the one that is stored, `parting` has the stored entries after which the two
+    /// may have parted. A row that one of them has is no change of the other branch.
     pub fn take_up(
         &mut self,
         our_entries: &[Self],
         their_entries: &[Self],
-        inherited: &[Self],
+        parting: Option<&[Self]>,
         own_feeds: &[FeedId],
     ) {
         let Some(their_last) = their_entries.last() else { return };
         for row in their_last.rows() {
-            let is_inherited = || {
-                self.row(row.feed()).is_some()
-                    && inherited.iter().any(|entry| entry.row(row.feed()) == Some(row))
-            };
-            if own_feeds.contains(&row.feed()) || !self.could_take(row) || is_inherited() {
+            let feed = row.feed();
+            let is_inherited =
+                || self.row(feed).is_some() && rows_of(feed, parting.unwrap_or_default()).contains(&row);
+            if own_feeds.contains(&feed) || !self.could_take(row) || is_inherited() {
                 continue;
             }
-            let our_rows = rows_of(row.feed(), our_entries.iter().chain([&*self]));
-            if should_replace(&our_rows, &rows_of(row.feed(), their_entries)) {
+            let ours = rows_of(feed, our_entries.iter().chain([&*self]));
+            let is_new_and_stricter = || {
+                !ours.contains(&row)
+                    && ours.last().is_none_or(|present| is_stricter(row, present, parting.is_some()))
+            };
+            if is_behind(&ours, &rows_of(feed, their_entries)) || is_new_and_stricter() {
                 _ = self.put(row.clone());
             }
         }
@@ -112,18 +114,19 @@ fn rows_of<'a>(feed: FeedId, entries: impl IntoIterator<Item = &'a Roster>) -> V
     rows
 }
 
-/// Whether an earlier roster's row for a feed is to replace ours. `ours` and `theirs` are the rows that the feed has
-/// had in this roster and in the earlier one, oldest first.
-fn should_replace(ours: &[&Row], theirs: &[&Row]) -> bool {
-    // We are behind if their rows include all of ours, in the same order.
+/// Whether the rows that a feed has had in an earlier roster include all of `ours`, in the same order.
+fn is_behind(ours: &[&Row], theirs: &[&Row]) -> bool {
     let mut their_rows = theirs.iter();
-    let is_behind = ours.iter().all(|row| their_rows.any(|other| other == row));
-    // Otherwise the stricter row wins: any pin beats none, and an exact pin beats one past which
-    // answered messages still count.
-    let strictness = |row: &&Row| match row.pin() {
-        None => 0,
-        Some(_) if row.keeps_answered() => 1,
-        Some(_) => 2,
+    ours.iter().all(|row| their_rows.any(|other| other == row))
+}
+
+/// Any pin is stricter than none, and an exact pin than one past which answered messages still count. If the rows are
+/// `of_two_branches`, so that neither is known to be the later, the shorter of two exact pins is the stricter.
+fn is_stricter(row: &Row, other: &Row, of_two_branches: bool) -> bool {
+    let strictness = |row: &Row| match row.pin() {
+        None => (0, Reverse(0)),
+        Some(_) if row.keeps_answered() => (1, Reverse(0)),
+        Some(pin) => (2, Reverse(if of_two_branches { pin.length() } else { 0 })),
     };
-    is_behind || theirs.last().map_or(0, strictness) > ours.iter().map(strictness).max().unwrap_or(0)
+    strictness(row) > strictness(other)
 }

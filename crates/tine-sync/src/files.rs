@@ -117,7 +117,8 @@ fn oldest_to_drop_for(cx: &Context, file: &Record, last_chunk: Option<u64>) -> O
     let tail = cx.store.record(feed).filter(|record| record.keeps_tail())?;
     let room = cx.ledger.room_for_whole_file(file)?;
     let size = least_size(file.log.head?.length() - file.held_count(), last_chunk);
-    let lacking = size.saturating_add(cx.ledger.used_beyond_room_for_files(&tail)).saturating_sub(room.bytes).max(1);
+    let lacking =
+        size.saturating_add(cx.ledger.used_beyond_room_for_files(&tail)).saturating_sub(room.bytes).max(1);
 
     let older = files_with_room(cx, feed, index);
     let of_older = older.iter().fold(0, |sum: u64, (_, taken)| sum.saturating_add(*taken));
@@ -142,15 +143,18 @@ fn oldest_to_drop_for(cx: &Context, file: &Record, last_chunk: Option<u64>) -> O
     }
     // What lies within the tail goes only if that is sure to be enough.
     let to_count = lacking.min(of_older.saturating_add(MOST_TO_COUNT));
-    let is_enough = of_older >= lacking || is_newest && can_free >= lacking && can_evict_before(cx, &tail, index, to_count);
-    let oldest = older.first().map_or(Oldest::StartOfTail(known, lacking), |(first, _)| Oldest::File(first.id));
+    let is_enough = of_older >= lacking
+        || is_newest && can_free >= lacking && can_evict_before(cx, &tail, index, to_count);
+    let oldest =
+        older.first().map_or(Oldest::StartOfTail(known, lacking), |(first, _)| Oldest::File(first.id));
     is_enough.then_some(oldest)
 }
 
 /// Whether the newest file of a feed is wanted, and may yet find room.
 pub(crate) fn expects_newest(cx: &Context, feed: FeedId) -> bool {
     let newest = cx.store.files(feed, 0..u64::MAX).pop().and_then(|file| cx.store.record(file.id));
-    newest.is_some_and(|file| file.mode == Mode::Full && !file.is_whole_file() && !cx.ledger.is_paused(file.id))
+    newest
+        .is_some_and(|file| file.mode == Mode::Full && !file.is_whole_file() && !cx.ledger.is_paused(file.id))
 }
 
 /// The least that the `missing` chunks of a file take. The last may be tiny, so it counts only once it has been seen.

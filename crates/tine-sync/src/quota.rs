@@ -352,7 +352,10 @@ impl Ledger {
 
     /// By how much a feed is over its own quota, or its identity's.
     pub(crate) fn excess(&self, record: &Record) -> u64 {
-        let used = self.pool(record).map_or(self.usage(record.id).stored + self.used_by_pool(record.id), |pool| self.used_by_pool(pool));
+        let used =
+            self.pool(record).map_or(self.usage(record.id).stored + self.used_by_pool(record.id), |pool| {
+                self.used_by_pool(pool)
+            });
         self.limit(record).map_or(0, |limit| used.saturating_sub(limit))
     }
 

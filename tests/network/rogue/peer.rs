@@ -23,6 +23,7 @@ pub struct Rogue {
     pub id: String,
     streams: [Stream; 2],
     /// Takes more to publish, each with its topic.
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code, reason = "only a test in namespaces sends more"))]
     pub rumours: mpsc::UnboundedSender<(String, Vec<u8>)>,
     /// Ends when the connection does.
     connection: tokio::task::JoinHandle<()>,

@@ -92,8 +92,15 @@ fn a_recovery_puts_back_what_a_thief_dropped_and_names_the_pins_that_moved() {
     assert!(Carried::over(secret().identity(), ["junk".into()]).is_none());
 }
 
-/// The row that a recovered roster ends with, if one feed has had `ours` in it and `theirs` in the earlier one.
-fn taken_up(kind: Kind, ours: &[&Row], theirs: &[&Row], own: &[tine_feed::FeedId]) -> Row {
+/// The row that a recovered roster ends with, if one feed has had `ours` in it and `theirs` in the earlier one. If that
+/// `is_other_branch`, it has parted from ours after its first row.
+fn taken_up(
+    kind: Kind,
+    ours: &[&Row],
+    theirs: &[&Row],
+    is_other_branch: bool,
+    own: &[tine_feed::FeedId],
+) -> Row {
     let entry = |row: &&Row| {
         let mut roster = Roster::of_kind(secret().identity(), kind);
         roster.put(Row::clone(row)).unwrap();
@@ -101,7 +108,7 @@ fn taken_up(kind: Kind, ours: &[&Row], theirs: &[&Row], own: &[tine_feed::FeedId
     };
     let [ours, theirs] = [ours, theirs].map(|rows| rows.iter().map(entry).collect::<Vec<_>>());
     let mut roster = ours.last().cloned().unwrap_or(Roster::of_kind(secret().identity(), kind));
-    roster.take_up(&ours, &theirs, &[], own);
+    roster.take_up(&ours, &theirs, is_other_branch.then(|| &theirs[..1]), own);
     roster.rows()[0].clone()
 }
 
@@ -126,9 +133,24 @@ fn a_recovered_roster_takes_up_what_the_earlier_one_decided_later_and_undoes_not
         ("a return to a group", group, &[long], &[active, long, active], long),
     ];
     for (case, kind, ours, theirs, expected) in cases {
-        assert_eq!(&taken_up(kind, ours, theirs, &[]), expected, "{case}");
+        assert_eq!(&taken_up(kind, ours, theirs, false, &[]), expected, "{case}");
     }
-    assert_eq!(&taken_up(Kind::Person, &[active], &[active, long], &[active.feed()]), active);
+    assert_eq!(&taken_up(group, &[long, short], &[active, short, long], false, &[]), short);
+
+    let middle = &row(1).pinned(log.pin(2));
+    let of_other_branch = [
+        ("only their return", &[long][..], [long, back], back),
+        ("only our return", &[back], [long, long], back),
+        ("only their longer pin", &[short], [short, long], long),
+        ("a revocation after a return", &[short, back], [short, long], long),
+        ("a second, shorter pin", &[active, middle], [active, short], short),
+        ("a stale, longer pin", &[active, short], [active, middle], short),
+        ("a pin that we have moved since", &[active, short, long], [active, short], long),
+    ];
+    for (case, ours, theirs, expected) in of_other_branch {
+        assert_eq!(&taken_up(Kind::Person, ours, &theirs, true, &[]), expected, "{case}");
+    }
+    assert_eq!(&taken_up(Kind::Person, &[active], &[active, long], false, &[active.feed()]), active);
 }
 
 #[test]

@@ -36,9 +36,11 @@ impl Manager<'_> {
     pub(super) fn take_up_earlier(&self, draft: &mut RosterDraft, shown: &[ShownRoster]) -> bool {
         let (identity, mut is_done) = (draft.identity, true);
         let own_feeds = self.store.active_feeds(identity);
-        for stored in
-            earlier_rosters(self.store, identity).into_iter().filter_map(|feed| self.store.feed(feed))
-        {
+        let rosters: Vec<StoredFeed> = earlier_rosters(self.store, identity)
+            .into_iter()
+            .filter_map(|feed| self.store.feed(feed))
+            .collect();
+        for (position, stored) in rosters.iter().enumerate() {
             let record = stored.record();
             let last_stored = record.length().checked_sub(1).and_then(|index| stored.entry(index));
             let last_shown =
@@ -50,14 +52,17 @@ impl Manager<'_> {
                     continue;
                 };
                 // The entries before it show which of the two rosters has the newer row for a feed.
-                let (mut theirs, inherited) = if is_shown {
-                    shared_entries(identity, &stored)
+                let all_of = |stored| held_rosters(identity, stored, 0..u64::MAX);
+                let (mut theirs, parting) = if is_shown {
+                    let (shared, parting) = shared_entries(identity, stored);
+                    (shared, Some(parting))
                 } else {
-                    (held_rosters(identity, &stored, 0..u64::MAX), Vec::new())
+                    (all_of(stored), None)
                 };
                 theirs.push(last.clone());
-                let ours = held_rosters(identity, &draft.stored, 0..u64::MAX);
-                draft.roster.take_up(&ours, &theirs, &inherited, &own_feeds);
+                let ours: Vec<Roster> =
+                    rosters[position + 1..].iter().chain([&draft.stored]).flat_map(all_of).collect();
+                draft.roster.take_up(&ours, &theirs, parting.as_deref(), &own_feeds);
                 if draft.is_group() {
                     is_done &=
                         own_feeds.iter().all(|&feed| self.pin_if_continued(draft, feed, &last).is_some());

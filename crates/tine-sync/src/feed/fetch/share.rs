@@ -42,7 +42,11 @@ impl Fetcher {
     /// no file needs, or each new file would push them out again.
     pub(super) fn start_left_by_files(&self, cx: &Context, record: &Record) -> u64 {
         let is_tight = || {
-            record.keeps_tail() && cx.ledger.room(record).is_some_and(|room| room.is_small() || files::expects_newest(cx, record.id))
+            record.keeps_tail()
+                && cx
+                    .ledger
+                    .room(record)
+                    .is_some_and(|room| room.is_small() || files::expects_newest(cx, record.id))
         };
         self.yielded_to_file.filter(|_| is_tight()).unwrap_or(0)
     }
