@@ -181,7 +181,7 @@ BREAKAGES = [
     Breakage("Cost", "A file that has waited for room is fetched again", [
         Swap("tine-sync/src/feed/fetch/requests.rs", "self.keep_awaiting(cx, history)", "()")], NODES),
     Breakage("Cost", "A tail keeps the entries and records of the files that it drops", [
-        Swap("tine-sync/src/files.rs", "can_evict_before(cx, &record, end)", "false")], NODES),
+        Swap("tine-sync/src/files.rs", "can_evict_before(cx, &record, end, 1)", "false")], NODES),
     Breakage("Time", "Entries are dropped at half of their time", [
         Swap("tine/src/node/retention.rs", "now.saturating_sub(keep)", "now.saturating_sub(keep / 2)")], NODES),
     Breakage("Time", "A jump of the clock drops all at once", [
@@ -189,7 +189,7 @@ BREAKAGES = [
     Breakage("Hosts", "A client's quota keeps nothing out", [
         Swap("tine-sync/src/quota.rs", "self.accounts.room(record, share, quota, |limit| usable(record, limit))", "u64::MAX")], NODES),
     Breakage("Hosts", "A host confirms entries that it lacks", [
-        Swap("tine/src/hosting/holding.rs", "record.expired_until(gap.start) < gap.end", "false")], NODES),
+        Swap("tine/src/hosting/holding.rs", "first_owed(gap) < gap.end", "false")], NODES),
     Breakage("Hosts", "Links name no host", [
         Swap("tine/src/hosting/host_lists.rs", "as_handed(store, &record).is_some()", "false")], NODES),
     Breakage("Hosts", "A message wakes nobody", [

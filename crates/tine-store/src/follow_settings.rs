@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tine_feed::{MAX_WITNESSES, PeerId, Quorum};
 use tine_proto::{Malformed, Proto, pb};
 
-use crate::{Payers, Share, UserPart, hosting::longest_keep, times::millis};
+use crate::{Payers, Share, UserPart, times::millis};
 
 /// How much of a feed a node keeps. A greater mode keeps more.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -93,9 +93,7 @@ impl FollowSettings {
             followed,
             mode: all.iter().map(|settings| settings.mode).max().unwrap_or_default(),
             quota: None,
-            keep: payers
-                .as_ref()
-                .map_or_else(|| longest_keep(all.iter().map(|settings| settings.keep)), Payers::keep),
+            keep: longest_keep(all.iter().map(|settings| settings.keep)),
             all_files: all.iter().any(|settings| settings.all_files),
             payers: payers.map(Arc::new),
             quorum: all.into_iter().find_map(|settings| settings.quorum),
@@ -106,9 +104,7 @@ impl FollowSettings {
     fn user_part(&self) -> Option<UserPart> {
         match &self.payers {
             Some(payers) => payers.user,
-            None => {
-                Some(UserPart { entries: self.mode == Mode::Full, files: self.all_files, keep: self.keep })
-            }
+            None => Some(UserPart { entries: self.mode == Mode::Full, files: self.all_files }),
         }
     }
 }
@@ -126,8 +122,9 @@ impl Hosting {
     /// The settings that serve all of them. Clients get all entries and all files.
     pub(crate) fn combined(&self) -> FollowSettings {
         let payers = Some(Arc::new(Payers { clients: self.shares.clone(), user: None }));
+        let keep = longest_keep(self.shares.iter().map(|share| share.limits.keep));
         let for_clients =
-            FollowSettings { followed: true, all_files: true, payers, ..FollowSettings::default() };
+            FollowSettings { followed: true, all_files: true, keep, payers, ..FollowSettings::default() };
         let quota = self.user.as_ref().and_then(|user| user.quota);
         FollowSettings {
             quota,
@@ -150,4 +147,9 @@ impl Proto for Hosting {
             shares: Share::repeated(stored.shares, usize::MAX)?,
         })
     }
+}
+
+/// The longest of some times to keep entries, where `None` is for ever.
+pub(crate) fn longest_keep(keeps: impl Iterator<Item = Option<Duration>>) -> Option<Duration> {
+    keeps.reduce(|longest, keep| Some(longest?.max(keep?))).flatten()
 }

@@ -140,9 +140,10 @@ impl Edit<'_> {
         let only_direct = || FollowReasons { direct: Some(self.record.settings()), claims: Vec::new() };
         let mut reasons = self.record.reasons().cloned().unwrap_or_else(only_direct);
         change(&mut reasons);
-        let FollowSettings { followed, mut mode, mut quorum, quota, keep, all_files, payers } =
+        let FollowSettings { followed, mut mode, mut quorum, quota, mut keep, all_files, payers } =
             reasons.combined();
         if self.record.is_own() {
+            keep = reasons.keep_of_own_feed();
             // An own feed is kept in full and needs no quorum, whatever the reasons say. A roster is the exception: a
             // restored manager needs only its last entry, and followers keep few others.
             let is_roster = reasons.claims.iter().any(|claim| claim.role == Role::Directory);

@@ -1,11 +1,9 @@
 //! What the records of a host say of its clients: who has handed a feed over, and under whose quota it is fetched.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use tine_feed::PeerId;
 use tine_proto::{Limits, Malformed, Proto, pb};
-
-use crate::times::millis;
 
 /// One client's need for a feed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,8 +23,6 @@ pub struct UserPart {
     pub entries: bool,
     /// Likewise for all files.
     pub files: bool,
-    /// For how long the user keeps entries, unless that is for ever.
-    pub keep: Option<Duration>,
 }
 
 /// Those for whom a record is fetched. It counts against the quota of each, and grows while any of them has room.
@@ -45,19 +41,9 @@ impl Payers {
         }
         clients.sort_by_key(|share| share.client);
         clients.dedup_by_key(|share| share.client);
-        let user = users.reduce(|a, b| UserPart {
-            entries: a.entries || b.entries,
-            files: a.files || b.files,
-            keep: longest_keep([a.keep, b.keep].into_iter()),
-        });
+        let user =
+            users.reduce(|a, b| UserPart { entries: a.entries || b.entries, files: a.files || b.files });
         Self { clients, user }
-    }
-
-    /// The longest time for which any of them keeps entries.
-    pub(crate) fn keep(&self) -> Option<Duration> {
-        longest_keep(
-            self.clients.iter().map(|share| share.limits.keep).chain(self.user.map(|user| user.keep)),
-        )
     }
 
     /// The payers that an identity's feeds get from its root. Writing the root is not writing those.
@@ -65,11 +51,6 @@ impl Payers {
         let clients = self.clients.iter().map(|&share| Share { is_writer: false, ..share }).collect();
         Arc::new(Self { clients, user: self.user })
     }
-}
-
-/// The longest of some times to keep entries, where `None` is for ever.
-pub(crate) fn longest_keep(keeps: impl Iterator<Item = Option<Duration>>) -> Option<Duration> {
-    keeps.reduce(|longest, keep| Some(longest?.max(keep?))).flatten()
 }
 
 impl Proto for Share {
@@ -96,11 +77,7 @@ impl Proto for Payers {
     type Form = pb::StoredPayers;
 
     fn to_proto(&self) -> pb::StoredPayers {
-        let user = |UserPart { entries, files, keep }| pb::StoredUserPart {
-            entries,
-            files,
-            keep_millis: keep.map(millis),
-        };
+        let user = |UserPart { entries, files }| pb::StoredUserPart { entries, files };
         pb::StoredPayers {
             clients: self.clients.iter().map(Proto::to_proto).collect(),
             user: self.user.map(user),
@@ -108,11 +85,7 @@ impl Proto for Payers {
     }
 
     fn from_proto(stored: pb::StoredPayers) -> Result<Self, Malformed> {
-        let user = |pb::StoredUserPart { entries, files, keep_millis }| UserPart {
-            entries,
-            files,
-            keep: keep_millis.map(Duration::from_millis),
-        };
+        let user = |pb::StoredUserPart { entries, files }| UserPart { entries, files };
         Ok(Self { clients: Share::repeated(stored.clients, usize::MAX)?, user: stored.user.map(user) })
     }
 }

@@ -1,6 +1,7 @@
 //! The state that all feeds share, such as the sessions, the write queue and the time.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use tine_feed::{FeedId, NodeKey, PeerId, ProvenEntries};
@@ -53,6 +54,11 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) fn peer(&self, session: SessionId) -> Option<PeerId> {
         self.sessions.get(&session).map(|session| session.peer)
+    }
+
+    /// What the files of these entries count for under a quota.
+    pub(crate) fn used_by_files(&self, feed: FeedId, entries: Range<u64>) -> u64 {
+        self.store.files(feed, entries).iter().map(|file| self.ledger.used_by(file.id)).sum()
     }
 
     pub(crate) fn enqueue(&mut self, session: SessionId, outgoing: Outgoing) {

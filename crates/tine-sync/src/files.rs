@@ -3,7 +3,7 @@
 //! A file is replicated as a feed is, but it is offered only while we look for it, and only to the peers that
 //! share its feed. So files that are at rest cost no traffic.
 
-use std::{ops::Range, sync::Arc};
+use std::sync::Arc;
 
 use tine_feed::{CHUNK_SIZE, FeedId};
 use tine_store::{Budget, FileOp, KnownFile, Mode, Record};
@@ -150,22 +150,10 @@ fn oldest_to_drop_for(cx: &Context, file: &Record, last_chunk: Option<u64>) -> O
     is_enough.then_some(oldest)
 }
 
-/// Whether the newest file of a feed is wanted, and may yet find room.
-pub(crate) fn expects_newest(cx: &Context, feed: FeedId) -> bool {
-    let newest = cx.store.files(feed, 0..u64::MAX).pop().and_then(|file| cx.store.record(file.id));
-    newest
-        .is_some_and(|file| file.mode == Mode::Full && !file.is_whole_file() && !cx.ledger.is_paused(file.id))
-}
-
 /// The least that the `missing` chunks of a file take. The last may be tiny, so it counts only once it has been seen.
 pub(crate) fn least_size(missing: u64, last_chunk: Option<u64>) -> u64 {
     let Some(whole_chunks) = missing.checked_sub(1) else { return 0 };
     whole_chunks.saturating_mul(CHUNK_SIZE as u64).saturating_add(last_chunk.unwrap_or(1))
-}
-
-/// What the files of these entries count for.
-pub(crate) fn used_by_files(cx: &Context, feed: FeedId, entries: Range<u64>) -> u64 {
-    cx.store.files(feed, entries).iter().map(|file| cx.ledger.used_by(file.id)).sum()
 }
 
 /// The files of the entries below `end` that take up room, each with how much.

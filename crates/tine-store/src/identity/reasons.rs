@@ -1,5 +1,7 @@
 //! Who needs a feed, and the one way of following it that serves them all.
 
+use std::time::Duration;
+
 use tine_feed::FeedId;
 use tine_identity::MAX_ROSTERS;
 use tine_proto::{
@@ -8,7 +10,7 @@ use tine_proto::{
 };
 
 use super::Membership;
-use crate::{FollowSettings, Mode, Payers};
+use crate::{FollowSettings, Mode, Payers, follow_settings::longest_keep};
 
 /// One identity's need for a feed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -156,6 +158,15 @@ impl FollowReasons {
             quota: settings_with_quota.and_then(|settings| settings.quota),
             ..all
         }
+    }
+
+    /// For how long an own feed keeps its entries. It is always followed by its own id, so that counts only if it has a
+    /// time. Otherwise its identities decide.
+    pub(crate) fn keep_of_own_feed(&self) -> Option<Duration> {
+        let memberships =
+            self.claims.iter().filter(|claim| claim.is_followed() && claim.membership().is_some());
+        let given = self.direct.as_ref().and_then(|direct| direct.keep).map(Some);
+        longest_keep(memberships.map(|claim| claim.settings.keep).chain(given))
     }
 
     /// Whether heads are accepted without a quorum. A group must hear of a revoked device at once, even if the user

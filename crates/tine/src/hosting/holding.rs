@@ -83,8 +83,11 @@ pub(crate) fn holding(store: &Reader, part: &HeldPart) -> (HostHolding, Option<F
     };
     let record = stored.record();
     let mut missing = part.entries.iter().flat_map(|run| record.log.held.gaps(run));
-    if let Some(gap) = missing.find(|gap| record.expired_until(gap.start) < gap.end) {
-        let is_cleared = record.log.cleared.contains(&record.expired_until(gap.start));
+    // What was dropped for its age counts as held only while there is a limit on age.
+    let first_owed =
+        |gap: &Range<u64>| if record.keep.is_some() { record.expired_until(gap.start) } else { gap.start };
+    if let Some(gap) = missing.find(|gap| first_owed(gap) < gap.end) {
+        let is_cleared = record.log.cleared.contains(&first_owed(&gap));
         return if is_cleared {
             (HostHolding::Cleared, None)
         } else {

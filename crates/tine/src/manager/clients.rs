@@ -1,6 +1,9 @@
 //! A host's side: making clients, taking what they hand over, and ending them.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use tine_feed::{FeedId, PeerId};
 use tine_identity::InviteTerms;
@@ -134,26 +137,31 @@ impl Manager<'_> {
         if !keep.iter().all(is_sound) {
             return Ok(Plan::returning(Err(HostAnswer::BadRequest)));
         }
-        let mut changes = Vec::new();
+        let (mut changes, mut freed_names) = (Vec::new(), BTreeSet::new());
         for &feed in release {
             if let Some(handed) = client.feeds.remove(&feed) {
+                freed_names.extend(self.name_lost_by_release(&client, feed, &handed));
                 changes.extend(self.release(&client, feed, &handed));
             }
         }
-        let mut new_names = BTreeSet::new();
+        // Old names go first, since another feed may take one of them.
+        let mut new_names = BTreeMap::new();
         for HandedFeed { feed, name, authorship } in keep {
             let handed = Handed { name: name.clone(), is_identity: authorship.is_none() };
             let old_name =
                 client.feeds.insert(*feed, handed.clone()).and_then(|old| listed_name(&client, &old));
             changes.push(share(&client, *feed, &handed));
             // A name that the operator or another client has given stays.
-            let name = listed_name(&client, &handed);
-            let is_free = |name: &String| self.store.named(name).is_none() && new_names.insert(name.clone());
-            let present_name = self.store.name(*feed);
+            let (name, present_name) = (listed_name(&client, &handed), self.store.name(*feed));
             if (present_name.is_none() || present_name == old_name) && present_name != name {
-                changes.push(Change::new(*feed, FeedOp::Rename(name.filter(is_free))));
+                changes.push(Change::new(*feed, FeedOp::Rename(None)));
+                freed_names.extend(present_name);
+                new_names.extend(name.map(|name| (name, *feed)));
             }
         }
+        new_names.retain(|name, _| freed_names.contains(name) || self.store.named(name).is_none());
+        changes
+            .extend(new_names.into_iter().map(|(name, feed)| Change::new(feed, FeedOp::Rename(Some(name)))));
         if client.feeds.len() > MAX_FEEDS {
             return Ok(Plan::returning(Err(HostAnswer::TooManyFeeds)));
         }
@@ -174,13 +182,17 @@ impl Manager<'_> {
         client.feeds.iter().flat_map(|(&feed, handed)| self.release(client, feed, handed)).collect()
     }
 
-    /// Ends a share. The feed may stay for somebody else, but not under this client's name.
+    /// Ends a share.
     fn release(&self, client: &Client, feed: FeedId, handed: &Handed) -> Vec<Change> {
-        let has_its_name =
-            self.store.name(feed).is_some_and(|name| Some(name) == listed_name(client, handed));
-        let is_users = self.store.record(feed).is_some_and(|record| record.user_settings().is_some());
-        let unnaming = (has_its_name && !is_users).then(|| Change::new(feed, FeedOp::Rename(None)));
+        let unnaming =
+            self.name_lost_by_release(client, feed, handed).map(|_| Change::new(feed, FeedOp::Rename(None)));
         unnaming.into_iter().chain([Change::new(feed, FeedOp::Unhost(client.peer))]).collect()
+    }
+
+    /// A released feed may stay for another client, but not under this one's name. For the operator, it keeps that.
+    fn name_lost_by_release(&self, client: &Client, feed: FeedId, handed: &Handed) -> Option<String> {
+        let is_users = self.store.record(feed).is_some_and(|record| record.user_settings().is_some());
+        self.store.name(feed).filter(|name| !is_users && Some(name) == listed_name(client, handed).as_ref())
     }
 }
 

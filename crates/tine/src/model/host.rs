@@ -182,7 +182,7 @@ pub enum HostFault {
     )]
     Forgotten,
     #[error(
-        "has had some of these entries or files cleared by its operator, who can read them to fetch them again"
+        "has dropped some of these entries or files; its operator can fetch them again, by reading them by index"
     )]
     Cleared,
     #[error("does not know this invite, and may have been restored since; ask for a new one")]

@@ -121,7 +121,7 @@ async fn another_writer_has_only_a_part_of_a_quota_and_cannot_hold_up_its_remova
 }
 
 #[tokio::test]
-async fn what_a_host_has_dropped_for_its_age_counts_as_held() {
+async fn what_a_host_has_dropped_for_its_age_counts_as_held_while_it_has_that_limit() {
     let host = host().await;
     let client = client_of(&host, "ann", ClientLimits::default().keep(Duration::from_secs(1))).await;
     let feed = client.create("log").await.unwrap();
@@ -130,4 +130,37 @@ async fn what_a_host_has_dropped_for_its_age_counts_as_held() {
     eventually(async || host.status().await.unwrap().stored_bytes == 0).await;
     soon(client.sync_hosts()).await.unwrap();
     assert_eq!(client.feed(feed).await.unwrap().held, 1);
+    host.set_client_limits("ann", ClientLimits::default()).await.unwrap();
+    assert_eq!(soon(client.sync_hosts()).await.unwrap_err().code(), "host_refused");
+}
+
+#[tokio::test]
+async fn a_message_is_kept_for_the_longest_time_of_the_clients_in_its_group() {
+    let (host, second) = (host().await, Duration::from_secs(1));
+    let ann = client_of(&host, "ann", ClientLimits::default().keep(second)).await;
+    let bob = client_of(&host, "bob", ClientLimits::default().keep(DEADLINE)).await;
+    let group = ann.create_group("club").await.unwrap();
+    soon(bob.join(ann.invite(group, DEADLINE).await.unwrap(), "club")).await.unwrap();
+    for client in [&ann, &bob] {
+        soon(client.sync_hosts()).await.unwrap();
+    }
+    let anns_feed = ann.identity(group).unwrap().feeds[0].id;
+    assert_eq!(host.feed(anns_feed).await.unwrap().keep, Some(DEADLINE));
+    host.remove_client("bob").await.unwrap();
+    assert_eq!(host.feed(anns_feed).await.unwrap().keep, Some(second));
+}
+
+#[tokio::test]
+async fn a_new_feed_takes_the_name_that_an_old_one_has_given_up_while_the_host_was_away() {
+    let host = host().await;
+    let client = client_of(&host, "ann", ClientLimits::default()).await;
+    let [renamed, deleted] = [client.create("log").await.unwrap(), client.create("notes").await.unwrap()];
+    soon(client.sync_hosts()).await.unwrap();
+    client.go_offline().await.unwrap();
+    client.rename(renamed, "old").await.unwrap();
+    client.delete(deleted).await.unwrap();
+    let feeds = [renamed, client.create("log").await.unwrap(), client.create("notes").await.unwrap()];
+    client.go_online().await.unwrap();
+    soon(client.sync_hosts()).await.unwrap();
+    assert_eq!(["ann/old", "ann/log", "ann/notes"].map(|name| host.find(name).unwrap()), feeds);
 }

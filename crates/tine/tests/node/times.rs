@@ -97,6 +97,7 @@ async fn a_group_stays_readable_when_its_old_messages_go() {
     let group = ann.create_group("group").await.unwrap();
     soon(bob.join(ann.invite(group, DEADLINE).await.unwrap(), "group")).await.unwrap();
     ann.append(group, "old").await.unwrap();
+    bob.append(group, "own").await.unwrap();
     soon(bob.sync(group)).await.unwrap();
     bob.follow(group).keep(SECOND).await.unwrap();
     eventually(async || held(&bob, group).await == 0).await;

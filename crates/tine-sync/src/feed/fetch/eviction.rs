@@ -7,7 +7,7 @@ use tine_identity::group::Parser;
 use tine_proto::Indices;
 use tine_store::StoreError;
 
-use crate::{context::Context, files::used_by_files, limits::REPLY_SIZE, quota::MIN_CHARGE};
+use crate::{context::Context, limits::REPLY_SIZE, quota::MIN_CHARGE};
 
 /// How many entries that exceed a whole quota are passed over. Each costs a download to find.
 const MAX_PASSED_OVER: usize = 8;
@@ -125,7 +125,7 @@ impl Eviction {
                     _ => return None,
                 };
                 let has_files =
-                    counts_files && used_by_files(cx, feed, next_index..next_index + batch.len() as u64) > 0;
+                    counts_files && cx.used_by_files(feed, next_index..next_index + batch.len() as u64) > 0;
                 for entry in batch.into_entries() {
                     if eviction.freed >= goal {
                         break;
@@ -146,7 +146,7 @@ impl Eviction {
                         eviction.freed += size;
                     }
                     if has_files {
-                        let of_file = used_by_files(cx, feed, next_index..next_index + 1);
+                        let of_file = cx.used_by_files(feed, next_index..next_index + 1);
                         eviction.freed += of_file;
                         eviction.freed_by_files += of_file;
                     }

@@ -26,8 +26,7 @@ impl Fetcher {
             return too_large;
         }
         // A tail's files go with their entries. Counting them takes long, so it is done only now.
-        self.oversized
-            .larger_than(capacity.saturating_add(files::used_by_files(cx, record.id, 0..u64::MAX)), wanted)
+        self.oversized.larger_than(capacity.saturating_add(cx.used_by_files(record.id, 0..u64::MAX)), wanted)
     }
 
     /// The size of a file's last chunk, if that has come and did not fit.

@@ -2,10 +2,11 @@
 
 use std::{ops::Range, time::Duration};
 
-use tine_store::{LogOp, Record};
+use tine_feed::FeedId;
+use tine_store::{LogOp, Mode, Record};
 
 use super::{Fetcher, Yielded, eviction::Eviction};
-use crate::{Time, context::Context, feed::history::History, files, quota::Shortage};
+use crate::{Time, context::Context, feed::history::History, quota::Shortage};
 
 /// How long the other tail has to fill the room that was made for it.
 const YIELD_TIME: Duration = Duration::from_secs(10);
@@ -43,10 +44,7 @@ impl Fetcher {
     pub(super) fn start_left_by_files(&self, cx: &Context, record: &Record) -> u64 {
         let is_tight = || {
             record.keeps_tail()
-                && cx
-                    .ledger
-                    .room(record)
-                    .is_some_and(|room| room.is_small() || files::expects_newest(cx, record.id))
+                && cx.ledger.room(record).is_some_and(|room| room.is_small() || expects_newest(cx, record.id))
         };
         self.yielded_to_file.filter(|_| is_tight()).unwrap_or(0)
     }
@@ -105,4 +103,11 @@ impl Fetcher {
             cx.writes.push(history.id(), LogOp::Evict(run));
         }
     }
+}
+
+/// Whether the newest file of a feed is wanted, and may yet find room.
+fn expects_newest(cx: &Context, feed: FeedId) -> bool {
+    let newest = cx.store.files(feed, 0..u64::MAX).pop().and_then(|file| cx.store.record(file.id));
+    newest
+        .is_some_and(|file| file.mode == Mode::Full && !file.is_whole_file() && !cx.ledger.is_paused(file.id))
 }
