@@ -72,6 +72,12 @@ fn a_server_that_is_connected_again_takes_publications() {
     assert!(play("136..137").ends_with("seeds passed\n"));
 }
 
+/// In none of the first seeds does a device return before it has heard of its revocation.
+#[test]
+fn a_device_that_returns_at_once_stays_in_the_group_that_it_then_joins() {
+    assert!(play("2237..2238").ends_with("seeds passed\n"));
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     let stories = ["1", "2", "3"].map(|seed| [play(seed), play(seed)]);

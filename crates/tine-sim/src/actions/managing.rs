@@ -245,6 +245,8 @@ pub async fn delete(actor: &Actor) -> Outcome {
     if world.dice.one_in(2) {
         _ = recover_group(&founder).await;
     }
+    // Without a manager, nobody takes up the changes that a recovery has missed.
+    world.doubt_unheard_decisions(world.group());
     founder.all_or_nothing(founder.node.delete(world.group())).await?;
     world.model.borrow_mut().has_deleted_group = true;
     world.model.borrow_mut().machines[FOUNDER].backup = None;

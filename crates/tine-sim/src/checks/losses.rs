@@ -93,7 +93,7 @@ impl World {
         }
     }
 
-    /// Call this before the identity's manager stops heeding its old roster. Any decision that the manager has
+    /// Call this before a manager stops heeding its old roster. Any decision that the manager has
     /// not heard of may be lost, so its member becomes `Unsure`.
     pub fn doubt_unheard_decisions(&self, subject: FeedId) {
         let manager = self.node(self.manager_of(subject));

@@ -7,14 +7,18 @@ use tine_feed::FeedId;
 use tine_identity::Row;
 use tine_proto::{Join, JoinAnswer, Reply, Request};
 use tine_store::{Change, FeedOp, Record};
+use tine_sync::FeedReport;
 use tokio::time::{sleep, timeout};
 
 use crate::{
     Error, Event, Invite, InviteFault, Node,
     address_book::Origin,
+    lookup::Lookup,
     manager::{Introduction, Joiner},
 };
 
+/// How long a feed that joins again waits for the manager's roster, which a quorum may hold back.
+const CATCHING_UP_TIME: Duration = Duration::from_secs(3);
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 const KEPT: &str =
     "The feed is kept and its identity or group is followed, so the same call can go on from here";
@@ -86,6 +90,7 @@ impl Joining {
         let joined = timeout(self.timeout.unwrap_or(Duration::MAX), async {
             node.remember(&self.invite.addresses, Origin::Link).await?;
             node.tell_network(tine_net::Request::Hurry(identity)).await?;
+            let has_row = node.record(row.feed())?.membership(identity).is_some();
             let mut refused_feeds = Vec::new();
             loop {
                 match self.ask_until_admitted(&row, &mut waiting_for).await {
@@ -99,6 +104,10 @@ impl Joining {
                 }
             }
             waiting_for = "the roster that has this feed; the manager has added it";
+            // A row from before proves nothing: the feed may have been revoked since, and let back in just now.
+            if has_row && let Ok(outcome) = timeout(CATCHING_UP_TIME, self.await_roster_of_manager()).await {
+                outcome?;
+            }
             self.await_row(row.feed()).await
         });
         match joined.await {
@@ -149,6 +158,25 @@ impl Joining {
                     _ = timeout(RETRY_DELAY, connected).await;
                 }
             }
+        }
+    }
+
+    /// Waits until the root and then the roster have the last entries that the manager has now.
+    async fn await_roster_of_manager(&self) -> Result<(), Error> {
+        let (node, identity) = (&self.node, self.invite.identity);
+        let catch_up = async |feed| {
+            let poll = node.poll_after_commits().await?;
+            let is_current = |record: &Record, report: &FeedReport| {
+                let held_until = record.log.held.last().map_or(0, |run| run.end);
+                let of_manager = report.peers.iter().find(|peer| peer.peer == self.invite.manager);
+                of_manager.is_some_and(|manager| manager.answered >= poll && manager.length <= held_until)
+            };
+            node.until(feed, is_current).await
+        };
+        catch_up(identity).await?;
+        match node.store().require_identity(identity)?.roster {
+            Some(roster) => catch_up(roster).await,
+            None => Ok(()),
         }
     }
 
