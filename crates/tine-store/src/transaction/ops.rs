@@ -168,10 +168,12 @@ impl Transaction<'_> {
         Ok(())
     }
 
-    /// Takes `name` for the feed, unless another feed has it in the store or has taken it in this transaction.
+    /// Takes `name` for the feed, unless another feed still has it, or has taken it in this transaction.
     fn reserve_name(&mut self, id: FeedId, name: Option<&str>) -> Result<(), Refusal> {
         let Some(name) = name else { return Ok(()) };
-        let owner = self.new_names.get(name).copied().or_else(|| self.committed.named(name));
+        let still_has_it = |&owner: &FeedId| self.peek(owner, |record| record.name() == Some(name));
+        let owner =
+            self.new_names.get(name).copied().or_else(|| self.committed.named(name).filter(still_has_it));
         if let Some(other) = owner.filter(|&owner| owner != id) {
             return Err(Refusal::NameTaken(name.into(), other));
         }

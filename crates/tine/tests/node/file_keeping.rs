@@ -317,7 +317,7 @@ async fn a_tail_that_its_entries_have_filled_drops_the_oldest_for_each_new_file_
 #[tokio::test]
 async fn a_tail_drops_entries_only_for_a_file_that_then_fits_and_gets_them_back_when_that_goes() {
     let (author, feed) = author_of(&[]).await;
-    author.append_batch(feed, Batch::from_entries([[0; 30_000]; 10]).unwrap()).await.unwrap();
+    author.append_batch(feed, Batch::from_entries(vec![vec![0; 30_000]; 10]).unwrap()).await.unwrap();
     attach(&author, feed, 800_000).await;
     let tail = tail_of(&author, feed, 1000).await;
     assert!(soon(tail.sync(feed)).await.unwrap().held < 11);
