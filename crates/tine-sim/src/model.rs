@@ -63,6 +63,8 @@ pub struct History {
     pub has_dropped: bool,
     /// Whether the machine may drop entries for their age, which can happen at any moment.
     pub keeps_briefly: bool,
+    /// Whether that has ever been so.
+    pub has_kept_briefly: bool,
     /// Whether the machine has ever invited a client.
     pub is_host: bool,
     /// Whether the machine has ever followed anything in less than full, or with a quorum.

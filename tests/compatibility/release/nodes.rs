@@ -184,3 +184,21 @@ fn a_released_mirror_carries_the_entries_of_files_and_can_fetch_the_files_once_i
         assert!(reader.ok(&["get", "clips", "0", "--timeout", "60"]) == contents);
     }
 }
+
+#[test]
+#[ignore = "needs a release; run `just check-compat`"]
+fn a_released_node_fetches_from_a_host_by_a_link_and_its_entries_have_no_time() {
+    let (host, mut author, mut reader) = (Daemon::new(), Daemon::new(), Build::Released.daemon());
+    author.ok(&["host", "use", &host.ok(&["host", "invite"]), "--name", "ann"]);
+    let (_, link) = author.create("news");
+    author.append("news", "one\ntwo\n");
+    author.ok(&["sync", "--all", "--hosts", "--timeout", "60"]);
+    author.stop();
+    reader.ok(&["follow", &link, "--name", "news"]);
+    reader.sync_to("news", 2);
+
+    reader.stop();
+    Build::Today.take_over(&mut reader);
+    assert_eq!(reader.ok(&["read", "news"]), "one\ntwo\n");
+    assert_eq!(reader.ok(&["read", "news", "--until", "now"]), "");
+}

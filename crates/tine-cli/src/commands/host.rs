@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use indicatif::HumanBytes;
 use tine::{ClientLimits, ClientStatus, HostFault, HostState, HostStatus};
 
@@ -67,6 +67,8 @@ impl Cli {
             }
             Host::WakeToken { token, clear: _ } => {
                 let request = WakeToken { token: token.map(argument_or_stdin).transpose()? };
+                let is_empty = request.token.as_ref().is_some_and(|token| token.trim().is_empty());
+                ensure!(!is_empty, "the token is empty; to take one back, give --clear");
                 let set: WakeToken = self.client.post("/v1/wake-token", &request).await?;
                 self.output.show(&set, |set| {
                     if set.token.is_some() { "set the wake token" } else { "took the wake token back" }

@@ -63,6 +63,7 @@ pub async fn keep_briefly(actor: &Actor) -> Outcome {
     actor.node.feed(subject).await?;
     world.model.borrow_mut().note_dropped(actor.machine);
     world.model.borrow_mut().machines[actor.machine].keeps_briefly = true;
+    world.model.borrow_mut().machines[actor.machine].has_kept_briefly = true;
     actor.all_or_nothing(actor.node.follow(subject).keep(time)).await?;
     Ok(format!("the {} for {time:?}", world.name_of(subject)))
 }

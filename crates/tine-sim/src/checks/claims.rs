@@ -54,7 +54,11 @@ impl Contents {
         let counts = |&(id, index): &(FeedId, u64)| {
             feeds.iter().any(|feed| feed.id == id && index < feed.length && !feed.has_forked)
         };
-        Ok(Self { files: files.filter(counts).collect(), feeds, roster })
+        // A node forgets a file that it drops for its age.
+        let is_known = |&(feed, index): &(FeedId, u64)| {
+            !model.machines[actor.machine].has_kept_briefly || holds(node, feed, index)
+        };
+        Ok(Self { files: files.filter(counts).filter(is_known).collect(), feeds, roster })
     }
 
     /// Whether `node` holds every feed and file, and the roster's last entry. The entries of a member with a pin

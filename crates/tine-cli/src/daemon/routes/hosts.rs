@@ -76,6 +76,7 @@ pub async fn set_wake_token(
     State(node): State<Node>,
     JsonBody(request): JsonBody<WakeToken>,
 ) -> Answer<WakeToken> {
-    node.set_wake_token(request.token.as_deref()).await?;
-    Ok(Json(request))
+    let token = request.token.as_deref().map(str::trim).filter(|token| !token.is_empty());
+    node.set_wake_token(token).await?;
+    Ok(Json(WakeToken { token: token.map(String::from) }))
 }
