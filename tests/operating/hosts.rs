@@ -52,3 +52,29 @@ fn a_message_for_a_client_that_is_away_runs_the_wake_command_with_its_token_as_t
     phone.start();
     eventually("the message", || phone.ok(&["read", "club"]).contains("hello"));
 }
+
+#[test]
+fn a_restored_client_recovers_from_its_host_and_gives_a_forgotten_name_to_a_new_feed() {
+    let (host, mut client) = (Daemon::new(), Daemon::new());
+    client.ok(&["host", "use", &host.ok(&["host", "invite"]), "--name", "web"]);
+    client.ok(&["group", "create", "club"]);
+    let write_to_log = |client: &Daemon, text| {
+        client.create("log");
+        client.ok(&["append", "log", text]);
+        client.ok(&["sync", "--all", "--hosts", "--timeout", "60"]);
+    };
+    client.ok(&["append", "club", "hello"]);
+    client.ok(&["sync", "--all", "--hosts", "--timeout", "60"]);
+    let backup = client.file("backup", "");
+    client.ok(&["backup", &backup]);
+    write_to_log(&client, "forgotten");
+    client.stop();
+
+    client.home = client.directory.path().join("restored");
+    client.ok(&["restore", &backup]);
+    client.start();
+    client.ok(&["sync", "--all", "--timeout", "60"]);
+    write_to_log(&client, "new");
+    assert_eq!(host.ok(&["read", "web/log"]), "new\n");
+    assert_eq!(host.json(&["host", "clients"])[0]["feeds"], 4);
+}

@@ -159,6 +159,18 @@ impl Manager<'_> {
                 new_names.extend(name.map(|name| (name, *feed)));
             }
         }
+        // A client has each name once. So a feed that still has one of these is one that a restore has made it forget.
+        for name in new_names.keys() {
+            let Some(holder) = self.store.named(name) else { continue };
+            let is_listed_so =
+                client.feeds.get(&holder).and_then(|handed| listed_name(&client, handed)).as_ref()
+                    == Some(name);
+            if is_listed_so {
+                client.feeds.entry(holder).and_modify(|handed| handed.name = None);
+                changes.push(Change::new(holder, FeedOp::Rename(None)));
+                freed_names.insert(name.clone());
+            }
+        }
         new_names.retain(|name, _| freed_names.contains(name) || self.store.named(name).is_none());
         changes
             .extend(new_names.into_iter().map(|(name, feed)| Change::new(feed, FeedOp::Rename(Some(name)))));

@@ -45,10 +45,11 @@ pub async fn all(
     });
     let wait_for = async |feed: &FeedStatus| {
         // No peer can have more than we do of an own feed in the state `Ok`, or of such an identity that we manage and
-        // whose members are all ours. Asking for just the present length then spares the wait for a peer.
+        // whose members are all ours, unless one is recovering. Asking for just the present length then spares the wait for a peer.
         let is_complete = feed.writable && feed.state == FeedState::Ok
             || node.identity(feed.id).is_ok_and(|identity| {
                 identity.manager
+                    && feed.recovery.is_none()
                     && identity.state == IdentityState::Ok
                     && identity.feeds.iter().all(|member| member.own)
             });

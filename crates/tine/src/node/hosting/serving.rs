@@ -31,7 +31,10 @@ pub(super) async fn answer_questions(node: &Weak<Shared>, mut questions: mpsc::R
     while let Some((reply_to, peer, request)) = questions.recv().await
         && let Some(node) = node.upgrade().map(Node)
     {
-        let reply = node.answer(peer, *request).await.unwrap_or_else(|_| HostAnswer::Busy.into());
+        let reply = node.answer(peer, *request).await.unwrap_or_else(|error| {
+            tracing::debug!(%peer, "cannot carry out a client's request: {error}");
+            HostAnswer::Busy.into()
+        });
         let answer = Input::Answer(reply_to, Box::new(Reply::Host(Box::new(reply))));
         _ = node.0.senders.engine.send(ToEngine::Input(answer)).await;
     }
