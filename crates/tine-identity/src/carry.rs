@@ -69,7 +69,7 @@ impl Roster {
     }
 
     /// Copies the joins and revocations that the recovery missed from an earlier roster. The rows of `own_feeds` stay.
-    /// `our_entries` are those that were published after that roster, and `their_entries` are its own, each oldest first.
+    /// `our_entries` are those that were published after that roster, or since it has parted from ours, and `their_entries` are its own, each oldest first.
     ///
     /// If those are of another branch than the one that is stored, `parting` has the stored entries after which the two
     /// may have parted. A row that one of them has is no change of the other branch.
@@ -115,8 +115,13 @@ fn rows_of<'a>(feed: FeedId, entries: impl IntoIterator<Item = &'a Roster>) -> V
 }
 
 /// Whether the rows that a feed has had in an earlier roster include all of `ours`, in the same order.
+///
+/// A row can come back, so they may have had our first one several times. We are taken to have copied the last of those,
+/// or a pin that we have set since could be undone. An active row has no such pin, and must miss no revocation.
 fn is_behind(ours: &[&Row], theirs: &[&Row]) -> bool {
-    let mut their_rows = theirs.iter();
+    let has_pin = ours.last().is_some_and(|row| row.pin().is_some());
+    let copied_at = theirs.iter().rposition(|row| Some(row) == ours.first()).filter(|_| has_pin);
+    let mut their_rows = theirs[copied_at.unwrap_or(0)..].iter();
     ours.iter().all(|row| their_rows.any(|other| other == row))
 }
 

@@ -51,9 +51,10 @@ pub enum Quota {
 }
 
 impl Quota {
-    fn size(self) -> u64 {
+    /// The part of the quota that files leave to entries.
+    pub(crate) fn only_for_entries(self) -> u64 {
         let (Self::Feed(size) | Self::Identity(_, size) | Self::Client(size) | Self::Store(size)) = self;
-        size
+        size / ENTRIES_ONLY_SHARE
     }
 }
 
@@ -132,13 +133,6 @@ pub(crate) struct Shortage {
 pub(crate) struct Room {
     pub(crate) bytes: u64,
     pub(crate) quota: Quota,
-}
-
-impl Room {
-    /// Whether it is not much more than the part of the quota that files leave to entries.
-    pub(crate) fn is_small(self) -> bool {
-        self.bytes <= 2 * (self.quota.size() / ENTRIES_ONLY_SHARE)
-    }
 }
 
 /// What one feed counts for.
@@ -277,7 +271,7 @@ impl Ledger {
     /// How much is used of the part of a feed's quota that files leave to entries. A file has no room before that is
     /// free again.
     pub(crate) fn used_beyond_room_for_files(&self, feed: &Record) -> u64 {
-        self.room(feed).map_or(0, |room| (room.quota.size() / ENTRIES_ONLY_SHARE).saturating_sub(room.bytes))
+        self.room(feed).map_or(0, |room| room.quota.only_for_entries().saturating_sub(room.bytes))
     }
 
     pub(crate) fn note_yielding_to_file(&mut self, record: FeedId) {

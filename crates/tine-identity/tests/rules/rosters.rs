@@ -130,6 +130,8 @@ fn a_recovered_roster_takes_up_what_the_earlier_one_decided_later_and_undoes_not
         ("our own pin", group, &[long, short], &[active, long], short),
         ("a length against none", group, &[active, answered], &[active, short], short),
         ("none against a length", group, &[active, short], &[active, answered], short),
+        ("our own pin, which they once had", group, &[long, short], &[active, long, short, long], short),
+        ("the same revocation again", Kind::Person, &[long, back], &[active, long, back, long], long),
         ("a return to a group", group, &[long], &[active, long, active], long),
     ];
     for (case, kind, ours, theirs, expected) in cases {
@@ -145,6 +147,7 @@ fn a_recovered_roster_takes_up_what_the_earlier_one_decided_later_and_undoes_not
         ("a revocation after a return", &[short, back], [short, long], long),
         ("a second, shorter pin", &[active, middle], [active, short], short),
         ("a stale, longer pin", &[active, short], [active, middle], short),
+        ("our pin, moved and moved back", &[long, short, long], [long, back], long),
         ("a pin that we have moved since", &[active, short, long], [active, short], long),
     ];
     for (case, ours, theirs, expected) in of_other_branch {

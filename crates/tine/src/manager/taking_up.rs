@@ -53,15 +53,15 @@ impl Manager<'_> {
                 };
                 // The entries before it show which of the two rosters has the newer row for a feed.
                 let all_of = |stored| held_rosters(identity, stored, 0..u64::MAX);
-                let (mut theirs, parting) = if is_shown {
-                    let (shared, parting) = shared_entries(identity, stored);
-                    (shared, Some(parting))
+                let (mut ours, mut theirs, mut parting) = (Vec::new(), Vec::new(), None);
+                if is_shown {
+                    let branches = Branches::of(identity, stored);
+                    (ours, theirs, parting) = (branches.stored, branches.shared, Some(branches.parting));
                 } else {
-                    (all_of(stored), None)
-                };
+                    theirs.extend(all_of(stored));
+                }
                 theirs.push(last.clone());
-                let ours: Vec<Roster> =
-                    rosters[position + 1..].iter().chain([&draft.stored]).flat_map(all_of).collect();
+                ours.extend(rosters[position + 1..].iter().chain([&draft.stored]).flat_map(all_of));
                 draft.roster.take_up(&ours, &theirs, parting.as_deref(), &own_feeds);
                 if draft.is_group() {
                     is_done &=
@@ -87,14 +87,26 @@ impl Manager<'_> {
     }
 }
 
-/// What another branch of a roster has in common with the `stored` one: the last entry that it is proven to share, and
-/// all that may be the last. Those are the same once a fork is located.
-fn shared_entries(identity: FeedId, stored: &StoredFeed) -> (Vec<Roster>, Vec<Roster>) {
-    let proof = stored.record().fork().map(|fork| &fork.proof);
-    let agreed = proof.map_or(0, |proof| proof.agreed().length);
-    let end = if proof.is_some_and(|proof| proof.is_located()) { agreed } else { u64::MAX };
-    let from_last_agreed = |end| held_rosters(identity, stored, agreed.saturating_sub(1)..end);
-    (from_last_agreed(agreed), from_last_agreed(end))
+/// What is known of how another branch of a roster relates to the stored one.
+struct Branches {
+    /// The last entry that both are proven to share, if there is one.
+    shared: Vec<Roster>,
+    /// The entries after which they may have parted. That is only the shared one once a fork is located.
+    parting: Vec<Roster>,
+    /// The stored branch, from the shared entry on.
+    stored: Vec<Roster>,
+}
+
+impl Branches {
+    fn of(identity: FeedId, stored: &StoredFeed) -> Self {
+        let proof = stored.record().fork().map(|fork| &fork.proof);
+        let agreed = proof.map_or(0, |proof| proof.agreed().length);
+        let from_last_agreed = |end| held_rosters(identity, stored, agreed.saturating_sub(1)..end);
+        let (shared, stored) = (from_last_agreed(agreed), from_last_agreed(u64::MAX));
+        let parting =
+            if proof.is_some_and(|proof| proof.is_located()) { shared.clone() } else { stored.clone() };
+        Self { shared, parting, stored }
+    }
 }
 
 /// The held entries of a roster in `range`, oldest first. No row is taken from them, so their signatures are not checked.

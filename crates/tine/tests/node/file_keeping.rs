@@ -333,6 +333,22 @@ async fn a_tail_drops_entries_only_for_a_file_that_then_fits_and_gets_them_back_
 }
 
 #[tokio::test]
+async fn a_tail_gets_its_entries_back_under_a_larger_quota_although_nobody_serves_its_newest_file() {
+    let (author, feed) = author_of(&[]).await;
+    author.append_batch(feed, Batch::from_entries(vec![vec![0; 30_000]; 10]).unwrap()).await.unwrap();
+    attach(&author, feed, 800_000).await;
+    let tail = tail_of(&author, feed, 1000).await;
+    assert!(soon(tail.sync(feed)).await.unwrap().held < 11);
+    tail.go_offline().await.unwrap();
+    attach(&author, feed, 1000).await;
+    author.force_clear_files(feed, 11..).await.unwrap();
+    tail.go_online().await.unwrap();
+    eventually(async || tail.feed(feed).await.unwrap().length == 12).await;
+    tail.follow(feed).quota(1_300_000).await.unwrap();
+    eventually(async || tail.feed(feed).await.unwrap().held == 12).await;
+}
+
+#[tokio::test]
 async fn a_tail_of_files_comes_down_to_a_lowered_quota_with_its_next_entry() {
     let (author, feed) = author_of(&[200_000; 5]).await;
     let tail = tail_of(&author, feed, 1000).await;

@@ -33,8 +33,7 @@ pub(super) struct Fetcher {
     evicting: Indices,
     oversized: Oversized,
     yielded: Option<Yielded>,
-    /// The entries of a tail below this index have been dropped for a file.
-    yielded_to_file: Option<u64>,
+    yielded_to_file: Option<YieldedToFile>,
     /// The mean size of the entries last received.
     pub(super) entry_size: Option<u64>,
 }
@@ -53,6 +52,14 @@ struct Demand {
 struct Yielded {
     below: u64,
     until: Time,
+}
+
+/// The start of a tail, dropped to make room for one of its files.
+#[derive(Clone, Copy, PartialEq)]
+struct YieldedToFile {
+    below: u64,
+    /// The size of the newest entry that was dropped, which is the first to come back.
+    last_size: u64,
 }
 
 impl Fetcher {

@@ -2,10 +2,10 @@
 
 use std::{ops::Range, time::Duration};
 
-use tine_feed::FeedId;
+use tine_feed::CHUNK_SIZE;
 use tine_store::{LogOp, Mode, Record};
 
-use super::{Fetcher, Yielded, eviction::Eviction};
+use super::{Fetcher, Yielded, YieldedToFile, eviction::Eviction};
 use crate::{Time, context::Context, feed::history::History, quota::Shortage};
 
 /// How long the other tail has to fill the room that was made for it.
@@ -32,9 +32,9 @@ impl Fetcher {
     ) -> bool {
         let record = history.record();
         let eviction = Eviction::plan(cx, record.id, self.evictable_before(record, index), 1, bytes);
-        let runs = eviction.unwrap_or_default().runs;
+        let Eviction { runs, last_size, .. } = eviction.unwrap_or_default();
         let Some(last) = runs.last() else { return false };
-        self.yielded_to_file = Some(last.end);
+        self.yielded_to_file = Some(YieldedToFile { below: last.end, last_size });
         self.evict(cx, history, runs);
         true
     }
@@ -42,11 +42,13 @@ impl Fetcher {
     /// The first entry that a tail fetches, if it has dropped older ones for a file. Those come back only into room that
     /// no file needs, or each new file would push them out again.
     pub(super) fn start_left_by_files(&self, cx: &Context, record: &Record) -> u64 {
-        let is_tight = || {
-            record.keeps_tail()
-                && cx.ledger.room(record).is_some_and(|room| room.is_small() || expects_newest(cx, record.id))
-        };
-        self.yielded_to_file.filter(|_| is_tight()).unwrap_or(0)
+        let lacks_room = |yielded: &YieldedToFile| room_beside_files(cx, record) < yielded.last_size.max(1);
+        self.yielded_to_file.filter(lacks_room).map_or(0, |yielded| yielded.below)
+    }
+
+    /// The most bytes to ask for from entry `index` down, if that was dropped for a file.
+    pub(super) fn room_for_return(&self, cx: &Context, record: &Record, index: u64) -> Option<u64> {
+        self.yielded_to_file.filter(|yielded| index < yielded.below).map(|_| room_beside_files(cx, record))
     }
 
     /// Drops what a tail holds and no longer needs. Says whether there was any.
@@ -105,9 +107,14 @@ impl Fetcher {
     }
 }
 
-/// Whether the newest file of a feed is wanted, and may yet find room.
-fn expects_newest(cx: &Context, feed: FeedId) -> bool {
-    let newest = cx.store.files(feed, 0..u64::MAX).pop().and_then(|file| cx.store.record(file.id));
-    newest
-        .is_some_and(|file| file.mode == Mode::Full && !file.is_whole_file() && !cx.ledger.is_paused(file.id))
+/// The room of a tail, less what its newest file needs: the rest of its chunks, and the part of the quota that no file
+/// can use. A file that is not wanted, or has been given up, needs neither.
+fn room_beside_files(cx: &Context, tail: &Record) -> u64 {
+    let Some(room) = cx.ledger.room(tail).filter(|_| tail.keeps_tail()) else { return u64::MAX };
+    let newest = cx.store.files(tail.id, 0..u64::MAX).pop().and_then(|file| cx.store.record(file.id));
+    let Some(file) = newest.filter(|file| file.mode == Mode::Full && !cx.ledger.is_paused(file.id)) else {
+        return room.bytes;
+    };
+    let missing = (file.length() - file.held_count()).saturating_mul(CHUNK_SIZE as u64);
+    room.bytes.saturating_sub(room.quota.only_for_entries()).saturating_sub(missing)
 }

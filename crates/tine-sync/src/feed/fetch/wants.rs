@@ -39,7 +39,7 @@ impl Fetcher {
         });
         let by_mode = record.wanted(history.length());
         let has_all_again = record.first_missing().is_none() && self.evicting.is_empty();
-        self.yielded_to_file.take_if(|start| has_all_again || *start <= by_mode.start);
+        self.yielded_to_file.take_if(|yielded| has_all_again || yielded.below <= by_mode.start);
         self.oversized.retain(|index| {
             let is_wanted = by_mode.contains(&index)
                 || record.lacks_grant(index)
