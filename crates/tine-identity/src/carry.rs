@@ -116,11 +116,12 @@ fn rows_of<'a>(feed: FeedId, entries: impl IntoIterator<Item = &'a Roster>) -> V
 
 /// Whether the rows that a feed has had in an earlier roster include all of `ours`, in the same order.
 ///
-/// A row can come back, so they may have had our first one several times. We are taken to have copied the last of those,
-/// or a pin that we have set since could be undone. An active row has no such pin, and must miss no revocation.
+/// A row can come back, so they may have had our first one several times. If they end with a row that we have left for
+/// a pin, we are taken to have copied the last of those, since that pin may be our own decision.
 fn is_behind(ours: &[&Row], theirs: &[&Row]) -> bool {
     let has_pin = ours.last().is_some_and(|row| row.pin().is_some());
-    let copied_at = theirs.iter().rposition(|row| Some(row) == ours.first()).filter(|_| has_pin);
+    let would_go_back = has_pin && theirs.last().is_some_and(|last| ours.contains(last));
+    let copied_at = theirs.iter().rposition(|row| Some(row) == ours.first()).filter(|_| would_go_back);
     let mut their_rows = theirs[copied_at.unwrap_or(0)..].iter();
     ours.iter().all(|row| their_rows.any(|other| other == row))
 }

@@ -349,6 +349,21 @@ async fn a_tail_gets_its_entries_back_under_a_larger_quota_although_nobody_serve
 }
 
 #[tokio::test]
+async fn a_tail_fetches_only_the_entries_that_fit_beside_a_smaller_file() {
+    let (author, feed) = author_of(&[]).await;
+    author.append_batch(feed, Batch::from_entries(vec![vec![0; 15_000]; 60]).unwrap()).await.unwrap();
+    let tail = tail_of(&author, feed, 1000).await;
+    soon(tail.sync(feed)).await.unwrap();
+    attach(&author, feed, 700_000).await;
+    soon(tail.sync(feed)).await.unwrap();
+    let before = tail.metrics().bytes_received;
+    attach(&author, feed, 400_000).await;
+    eventually(async || complete(&tail, feed) == [61] && tail.feed(feed).await.unwrap().bytes > 550_000)
+        .await;
+    assert!(tail.metrics().bytes_received - before < 750_000);
+}
+
+#[tokio::test]
 async fn a_tail_of_files_comes_down_to_a_lowered_quota_with_its_next_entry() {
     let (author, feed) = author_of(&[200_000; 5]).await;
     let tail = tail_of(&author, feed, 1000).await;

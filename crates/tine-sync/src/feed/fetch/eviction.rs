@@ -80,8 +80,9 @@ pub(super) struct Eviction {
     /// How many bytes of the quota the entries free, and how many of those their files do.
     pub(super) freed: u64,
     pub(super) freed_by_files: u64,
-    /// The size of the newest dropped entry.
+    /// The size of the newest dropped entry, and of the largest.
     pub(super) last_size: u64,
+    pub(super) largest_size: u64,
 }
 
 impl Eviction {
@@ -143,6 +144,7 @@ impl Eviction {
                         last_grant = Some((next_index, size));
                     } else {
                         eviction.last_size = size;
+                        eviction.largest_size = eviction.largest_size.max(size);
                         eviction.freed += size;
                     }
                     if has_files {

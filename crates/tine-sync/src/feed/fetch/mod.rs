@@ -60,6 +60,7 @@ struct YieldedToFile {
     below: u64,
     /// The size of the newest entry that was dropped, which is the first to come back.
     last_size: u64,
+    largest_size: u64,
 }
 
 impl Fetcher {

@@ -63,8 +63,8 @@ impl Fetcher {
         } else {
             room.bytes
         };
-        let bytes = self.room_for_return(cx, record, run.next_index()).unwrap_or(bytes);
-        let count = (bytes / entry_size).clamp(1, self.oversized.most_per_request.unwrap_or(u64::MAX));
+        let count = self.count_that_may_return(cx, record, run.next_index()).unwrap_or(bytes / entry_size);
+        let count = count.clamp(1, self.oversized.most_per_request.unwrap_or(u64::MAX));
         count.saturating_sub(self.requested.iter().map(|range| range.end - range.start).sum())
     }
 

@@ -32,9 +32,10 @@ impl Fetcher {
     ) -> bool {
         let record = history.record();
         let eviction = Eviction::plan(cx, record.id, self.evictable_before(record, index), 1, bytes);
-        let Eviction { runs, last_size, .. } = eviction.unwrap_or_default();
+        let Eviction { runs, last_size, largest_size, .. } = eviction.unwrap_or_default();
         let Some(last) = runs.last() else { return false };
-        self.yielded_to_file = Some(YieldedToFile { below: last.end, last_size });
+        let largest_size = largest_size.max(self.yielded_to_file.map_or(0, |earlier| earlier.largest_size));
+        self.yielded_to_file = Some(YieldedToFile { below: last.end, last_size, largest_size });
         self.evict(cx, history, runs);
         true
     }
@@ -46,9 +47,11 @@ impl Fetcher {
         self.yielded_to_file.filter(lacks_room).map_or(0, |yielded| yielded.below)
     }
 
-    /// The most bytes to ask for from entry `index` down, if that was dropped for a file.
-    pub(super) fn room_for_return(&self, cx: &Context, record: &Record, index: u64) -> Option<u64> {
-        self.yielded_to_file.filter(|yielded| index < yielded.below).map(|_| room_beside_files(cx, record))
+    /// How many entries are sure to fit from entry `index` down, if that was dropped for a file. The last entry that
+    /// came was probably the file's, and says nothing of their size.
+    pub(super) fn count_that_may_return(&self, cx: &Context, record: &Record, index: u64) -> Option<u64> {
+        let yielded = self.yielded_to_file.filter(|yielded| index < yielded.below)?;
+        Some(room_beside_files(cx, record) / yielded.largest_size.max(1))
     }
 
     /// Drops what a tail holds and no longer needs. Says whether there was any.
