@@ -17,7 +17,7 @@ use crate::{
 
 impl Store {
     /// Replaces the file at `path`, which must be this store's, by a copy of its live rows, so that no dropped data
-    /// stays on disk. `note` is given the new file's path, and returns the name and value of a [`Change::Note`] to
+    /// stays on disk. `note` is given the new file's path, and returns the name and value of a [note](crate::Change::Note) to
     /// store in the copy.
     pub fn compact(
         &mut self,
