@@ -89,6 +89,9 @@ impl Roster {
                 continue;
             }
             let ours = rows_of(feed, our_entries.iter().chain([&*self]));
+            if has_replaced_pin(&ours, row) {
+                continue;
+            }
             let is_new_and_stricter = || {
                 !ours.contains(&row)
                     && ours.last().is_none_or(|present| is_stricter(row, present, parting.is_some()))
@@ -115,15 +118,17 @@ fn rows_of<'a>(feed: FeedId, entries: impl IntoIterator<Item = &'a Roster>) -> V
 }
 
 /// Whether the rows that a feed has had in an earlier roster include all of `ours`, in the same order.
-///
-/// A row can come back, so they may have had our first one several times. If they end with a row that we have left for
-/// a pin, we are taken to have copied the last of those, since that pin may be our own decision.
 fn is_behind(ours: &[&Row], theirs: &[&Row]) -> bool {
-    let has_pin = ours.last().is_some_and(|row| row.pin().is_some());
-    let would_go_back = has_pin && theirs.last().is_some_and(|last| ours.contains(last));
-    let copied_at = theirs.iter().rposition(|row| Some(row) == ours.first()).filter(|_| would_go_back);
-    let mut their_rows = theirs[copied_at.unwrap_or(0)..].iter();
+    let mut their_rows = theirs.iter();
     ours.iter().all(|row| their_rows.any(|other| other == row))
+}
+
+/// Whether `row` has a pin that we have had, and have replaced by another. That may have been our own decision.
+fn has_replaced_pin(ours: &[&Row], row: &Row) -> bool {
+    let terms = |row: &Row| Some((row.pin()?.length(), row.keeps_answered()));
+    let Some((present, earlier)) = ours.split_last() else { return false };
+    let are_other_pins = terms(present).zip(terms(row)).is_some_and(|(ours, theirs)| ours != theirs);
+    are_other_pins && earlier.iter().any(|old| terms(old) == terms(row))
 }
 
 /// Any pin is stricter than none, and an exact pin than one past which answered messages still count. If the rows are
