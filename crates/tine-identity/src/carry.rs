@@ -89,7 +89,9 @@ impl Roster {
                 continue;
             }
             let ours = rows_of(feed, our_entries.iter().chain([&*self]));
-            if has_replaced_pin(&ours, row) {
+            // A group's manager goes on taking up after its own removals, which look the same as those that it has copied.
+            let would_loosen = matches!(ours[..], [_, .., present] if is_stricter(present, row, true));
+            if has_replaced_pin(&ours, row) || would_loosen && self.kind() != Kind::Person {
                 continue;
             }
             let is_new_and_stricter = || {

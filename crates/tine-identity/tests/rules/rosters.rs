@@ -131,8 +131,15 @@ fn a_recovered_roster_takes_up_what_the_earlier_one_decided_later_and_undoes_not
         ("a length against none", group, &[active, answered], &[active, short], short),
         ("none against a length", group, &[active, short], &[active, answered], short),
         ("our own pin, which they once had", group, &[long, short], &[active, long, short, long], short),
-        ("a new pin after a repeated one", group, &[long, short], &[long, short, long, answered], answered),
+        (
+            "a new pin after a repeated one",
+            Kind::Person,
+            &[long, short],
+            &[long, short, long, answered],
+            answered,
+        ),
         ("the same, after a stale start", group, &[active, long, short], &[active, long, short, long], short),
+        ("our first pin", group, &[active, short], &[active, long, short, long], short),
         ("the same revocation again", Kind::Person, &[long, back], &[active, long, back, long], long),
         ("a return to a group", group, &[long], &[active, long, active], long),
     ];
