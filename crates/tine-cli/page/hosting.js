@@ -1,7 +1,7 @@
 // The hosts that keep this node's feeds, and the clients whose feeds it keeps.
 
 import { html } from "./dom.js";
-import { badge, card, foreign, prose, table } from "./parts.js";
+import { badge, card, foreign, table } from "./parts.js";
 import { age, number, shortPeer, size } from "./words.js";
 
 /** Only so many clients are drawn, which keeps the page quick with thousands. */
@@ -53,7 +53,7 @@ export function clientsCard(clients) {
   const list = table(["Client", "Stored", "Quota", "Feeds", "Last seen"], sorted.slice(0, MOST_CLIENTS).map(row));
   const more =
     clients.length > MOST_CLIENTS &&
-    html("footer", {}, prose(`\`tine host clients\` lists all ${number(clients.length)}.`));
+    html("footer", {}, `${number(MOST_CLIENTS)} of ${number(clients.length)}. The command line lists all.`);
   return clients.length > 0 && card("Clients", [list, more]);
 }
 
